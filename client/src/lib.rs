@@ -1,0 +1,1 @@
+//! Store, read and play video and audio in a Capstan cluster.

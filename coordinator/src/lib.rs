@@ -1,0 +1,1 @@
+//! The Capstan coordinator: Raft, catalogue, placement, admission and routing.

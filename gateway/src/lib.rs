@@ -1,0 +1,1 @@
+//! Serves a Capstan cluster's objects over HTTP.

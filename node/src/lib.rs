@@ -1,0 +1,1 @@
+//! A Capstan storage node: block store, calibration and one scheduler for each disk.

@@ -1,0 +1,16 @@
+//! Generates the RPC code with a compiler written in Rust, so no `protoc` is needed.
+
+use std::{env, error::Error, fs, path::PathBuf};
+
+use prost::Message;
+
+const FILES: [&str; 6] = ["common", "blocks", "catalogue", "cluster", "peer", "playback"];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=capstan");
+    let descriptors = protox::compile(FILES.map(|name| format!("capstan/v1/{name}.proto")), ["."])?;
+    let out_dir = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out_dir.join("descriptors.bin"), descriptors.encode_to_vec())?;
+    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    Ok(())
+}

@@ -1,0 +1,159 @@
+//! Small files that must survive a power cut, and folders that one process owns.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, ErrorKind, Read, Write},
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, de::DeserializeOwned};
+
+const MAX_TOML_BYTES: u64 = 1 << 20;
+
+/// Why a file or folder could not be used.
+#[derive(Debug, thiserror::Error)]
+pub enum FileError {
+    /// The operating system refused.
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io {
+        /// What was tried, as a verb.
+        action: &'static str,
+        /// On what.
+        path: PathBuf,
+        /// The system's answer.
+        cause: io::Error,
+    },
+    /// Another process holds the folder.
+    #[error("{0:?} is in use by another process; stop it or choose another folder")]
+    InUse(PathBuf),
+    /// The file's content makes no sense.
+    #[error("{path:?} is not valid: {problem}")]
+    Malformed {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        problem: String,
+    },
+    /// A later release wrote the file.
+    #[error("{path:?} has format version {found}, and this release reads up to {supported}; upgrade Capstan")]
+    TooNew {
+        /// The file.
+        path: PathBuf,
+        /// Its version.
+        found: u32,
+        /// The newest that this release reads.
+        supported: u32,
+    },
+}
+
+impl FileError {
+    /// For `map_err`: names the action and the path in an I/O error.
+    pub fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io { action, path: path.to_owned(), cause }
+    }
+}
+
+fn parent_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes a folder's entries durable.
+pub fn sync_dir(dir: &Path) -> io::Result<()> {
+    File::open(dir)?.sync_all()
+}
+
+/// Creates a folder and its missing parents, durably.
+pub fn create_dir_durably(dir: &Path) -> io::Result<()> {
+    if dir.is_dir() {
+        return Ok(());
+    }
+    let parent = parent_of(dir);
+    if !parent.exists() {
+        create_dir_durably(parent)?;
+    }
+    match fs::create_dir(dir) {
+        Err(error) if !(error.kind() == ErrorKind::AlreadyExists && dir.is_dir()) => Err(error),
+        _ => sync_dir(parent),
+    }
+}
+
+/// Replaces a file atomically and durably. Only its owner can read it.
+pub fn write_durably(path: &Path, content: &[u8]) -> Result<(), FileError> {
+    let write = || {
+        let mut file = tempfile::NamedTempFile::new_in(parent_of(path))?;
+        file.write_all(content)?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        sync_dir(parent_of(path))
+    };
+    write().map_err(FileError::io("write", path))
+}
+
+/// Reads a TOML file with a top-level `version`, however an editor saved it. `None` if it is absent.
+pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, FileError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+
+    let malformed = |problem: String| FileError::Malformed { path: path.to_owned(), problem };
+    let mut bytes = Vec::new();
+    match File::open(path).and_then(|file| file.take(MAX_TOML_BYTES + 1).read_to_end(&mut bytes)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        result => result.map_err(FileError::io("read", path))?,
+    };
+    if bytes.len() as u64 > MAX_TOML_BYTES {
+        return Err(malformed("it is larger than 1 MiB".to_owned()));
+    }
+    // A byte-order mark overrides the encoding.
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    // toml's own rendering quotes the line, which may hold a secret.
+    let explain = |error: toml::de::Error| {
+        let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
+        malformed(format!("line {line}: {}", error.message().replace('\n', "; ")))
+    };
+    let Versioned { version } = toml::from_str(&text).map_err(explain)?;
+    if version > supported {
+        return Err(FileError::TooNew { path: path.to_owned(), found: version, supported });
+    }
+    toml::from_str(&text).map(Some).map_err(explain)
+}
+
+/// Sole use of a folder, until this is dropped or the process ends.
+#[derive(Debug)]
+pub struct DirLock(File);
+
+impl DirLock {
+    /// Creates the folder if need be, and locks it without writing in it.
+    pub fn acquire(dir: &Path) -> Result<Self, FileError> {
+        create_dir_durably(dir).map_err(FileError::io("create the folder", dir))?;
+        let file = File::open(dir).map_err(FileError::io("open", dir))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Self(file)),
+            Err(TryLockError::WouldBlock) => Err(FileError::InUse(dir.to_owned())),
+            Err(TryLockError::Error(cause)) => Err(FileError::io("lock", dir)(cause)),
+        }
+    }
+}
+
+impl Drop for DirLock {
+    fn drop(&mut self) {
+        // Closing is not enough while a child process between fork and exec shares the file.
+        let _ = self.0.unlock();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_has_one_owner_at_a_time() {
+        let root = tempfile::tempdir().unwrap();
+        let dir = root.path().join("a/b");
+        let lock = DirLock::acquire(&dir).unwrap();
+        assert!(matches!(DirLock::acquire(&dir), Err(FileError::InUse(_))));
+        drop(lock);
+        DirLock::acquire(&dir).unwrap();
+    }
+}

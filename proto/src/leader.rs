@@ -1,0 +1,177 @@
+//! Finds the leading coordinator, and follows it when it changes.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tonic::{Response, Status};
+
+use crate::{
+    cluster_file::ClusterFile,
+    failure::Failure,
+    limits::MAX_MEMBERS,
+    transport::{Channel, Credentials},
+    v1::{ListMembersRequest, Reason, cluster_client::ClusterClient},
+};
+
+/// A call unanswered for this long prompts a look for a newer leader, while it goes on waiting.
+const SUSPICION: Duration = Duration::from_millis(500);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Old addresses are kept beside the current ones, since the member that was asked may be behind.
+const MAX_ADDRESSES: usize = 3 * MAX_MEMBERS;
+
+#[derive(Clone, Debug)]
+struct Peer {
+    address: String,
+    channel: Channel,
+}
+
+/// The coordinators of one cluster. Clones share connections and what they have learnt.
+#[derive(Clone, Debug)]
+pub struct Coordinators {
+    credentials: Credentials,
+    /// Never empty. The first is the one believed to lead.
+    peers: Arc<Mutex<Vec<Peer>>>,
+}
+
+impl Coordinators {
+    /// Starts from the addresses in a cluster file. Needs a tokio runtime, but does not connect.
+    pub fn new(file: &ClusterFile) -> Result<Self, Failure> {
+        let credentials = Credentials::new(file);
+        let peer = |address: &String| Ok(Peer { address: address.clone(), channel: credentials.channel(address)? });
+        let peers = file.coordinators.iter().map(peer).collect::<Result<Vec<_>, Failure>>()?;
+        if peers.is_empty() {
+            return Err(Failure::invalid("the cluster file lists no coordinator"));
+        }
+        Ok(Self { credentials, peers: Arc::new(Mutex::new(peers)) })
+    }
+
+    /// Adds addresses to those that are tried.
+    pub fn learn<'a>(&self, addresses: impl IntoIterator<Item = &'a str>) {
+        let mut peers = self.peers.lock();
+        for address in addresses {
+            if peers.iter().all(|peer| peer.address != address)
+                && let Ok(channel) = self.credentials.channel(address)
+            {
+                peers.insert(1, Peer { address: address.to_owned(), channel });
+                peers.truncate(MAX_ADDRESSES);
+            }
+        }
+    }
+
+    /// Makes a call at the leader, repeating it through elections and broken connections for up to
+    /// `patience`. The call must be safe to repeat.
+    pub async fn call<T, F>(&self, patience: Duration, mut rpc: impl FnMut(Channel) -> F) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let mut last_complaint = None;
+        let attempts = async {
+            for attempt in 0_u32.. {
+                let peer = self.peers.lock()[0].clone();
+                let failure = tokio::select! {
+                    result = rpc(peer.channel) => match result {
+                        Ok(response) => return Ok(response.into_inner()),
+                        Err(status) => Failure::from(status),
+                    },
+                    () = self.superseded(&peer.address) => continue,
+                };
+                match (failure.reason, &failure.leader_address) {
+                    (Reason::NotLeader, Some(leader)) => self.prefer(leader),
+                    (Reason::NotLeader | Reason::Unavailable, _) => {
+                        if last_complaint.is_none() || failure.reason == Reason::Unavailable {
+                            last_complaint = Some(complaint(&peer.address, &failure));
+                        }
+                        if self.survey().await == Survey::NoLeader {
+                            last_complaint = Some(NO_LEADER.to_owned());
+                        }
+                    }
+                    // Another cluster may have taken over a former member's address.
+                    (Reason::Unauthenticated, _) if self.survey().await != Survey::NoAnswer => {}
+                    (Reason::Unauthenticated, _) => {
+                        return Err(Failure::new(failure.reason, format!("{}: {failure}", peer.address)));
+                    }
+                    _ => return Err(failure),
+                }
+                if attempt > 0 {
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+            unreachable!("the deadline ends the attempts")
+        };
+        timeout_at(Instant::now() + patience, attempts).await.unwrap_or_else(|_| {
+            let silent = || format!("the coordinator at {} did not answer in time", self.peers.lock()[0].address);
+            Err(Failure::unavailable(last_complaint.unwrap_or_else(silent)))
+        })
+    }
+
+    /// Completes once a member other than `address` is known to lead.
+    async fn superseded(&self, address: &str) {
+        loop {
+            sleep(SUSPICION).await;
+            self.survey().await;
+            if self.peers.lock()[0].address != address {
+                return;
+            }
+        }
+    }
+
+    /// Asks every known member who leads, and stops at the first that says it does.
+    pub async fn survey(&self) -> Survey {
+        let ask = |peer: Peer| async move {
+            let reply =
+                timeout(SURVEY_TIMEOUT, ClusterClient::new(peer.channel).list_members(ListMembersRequest {})).await;
+            Some((peer.address, reply.ok()?.ok()?.into_inner().members))
+        };
+        let mut replies: FuturesUnordered<_> = self.peers.lock().iter().cloned().map(ask).collect();
+        let mut outcome = Survey::NoAnswer;
+        while let Some(reply) = replies.next().await {
+            let Some((address, members)) = reply else { continue };
+            self.learn(members.iter().map(|member| member.address.as_str()));
+            match members.iter().find(|member| member.leader) {
+                // Only a leader marks members reachable, so this one speaks of itself.
+                Some(leader) if leader.reachable => {
+                    self.prefer(&address);
+                    return Survey::Leader;
+                }
+                Some(leader) => {
+                    self.prefer(&leader.address);
+                    outcome = Survey::Leader;
+                }
+                None if outcome == Survey::NoAnswer => outcome = Survey::NoLeader,
+                None => {}
+            }
+        }
+        outcome
+    }
+
+    fn prefer(&self, address: &str) {
+        self.learn([address]);
+        let mut peers = self.peers.lock();
+        if let Some(at) = peers.iter().position(|peer| peer.address == address) {
+            peers[..=at].rotate_right(1);
+        }
+    }
+}
+
+/// What asking every coordinator showed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Survey {
+    /// Some member named a leader.
+    Leader,
+    /// Members answered, but none knows a leader.
+    NoLeader,
+    /// No member of this cluster answered.
+    NoAnswer,
+}
+
+const NO_LEADER: &str = "the cluster has no leader; more than half of its coordinators must be running";
+
+fn complaint(address: &str, failure: &Failure) -> String {
+    match failure.reason {
+        Reason::NotLeader => NO_LEADER.to_owned(),
+        _ => format!("the coordinator at {address} is unavailable: {failure}"),
+    }
+}

@@ -1,0 +1,25 @@
+//! The contract between Capstan's parts: RPCs, ids, limits, the disk cost model and channels.
+//!
+//! The `.proto` files are a stable interface. This crate's Rust items are internal to Capstan;
+//! programs use `capstan-client`.
+
+pub mod checksum;
+pub mod cluster_file;
+pub mod cost;
+pub mod failure;
+pub mod files;
+pub mod ids;
+pub mod leader;
+pub mod limits;
+pub mod link;
+pub mod names;
+pub mod server;
+pub mod timing;
+pub mod transport;
+pub mod units;
+
+/// Messages and services generated from `capstan/v1/*.proto`.
+#[allow(missing_docs, unreachable_pub, reason = "documented in the .proto files")]
+pub mod v1 {
+    tonic::include_proto!("capstan.v1");
+}

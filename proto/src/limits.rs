@@ -1,0 +1,59 @@
+//! Sizes that every part agrees on. Input past one of them is refused.
+
+/// 1,024 bytes.
+pub const KIB: u32 = 1 << 10;
+/// 1,024 KiB.
+pub const MIB: u32 = 1 << 20;
+
+/// The unit of checksums on disk, so the least that a read transfers.
+pub const CHUNK_BYTES: u32 = 64 * KIB;
+/// Media bytes in one RPC message.
+pub const PIECE_BYTES: u32 = 4 * CHUNK_BYTES;
+/// The block size unless an upload asks for another.
+pub const DEFAULT_BLOCK_BYTES: u32 = 4 * MIB;
+/// The least block size that an upload may ask for. A last block may be shorter.
+pub const MIN_BLOCK_BYTES: u32 = CHUNK_BYTES;
+/// The longest block.
+pub const MAX_BLOCK_BYTES: u32 = 32 * MIB;
+/// Blocks in one object: 4 TiB at the default block size.
+pub const MAX_OBJECT_BLOCKS: u32 = 1 << 20;
+/// Blocks in one page of the placement map.
+pub const PAGE_BLOCKS: u32 = 256;
+/// Blocks in one `GetMap` reply.
+pub const MAP_REPLY_BLOCKS: u32 = 16 * PAGE_BLOCKS;
+/// Copies of a block unless an upload asks for another number.
+pub const DEFAULT_COPIES: u32 = 2;
+/// Copies of one block.
+pub const MAX_COPIES: u32 = 8;
+
+/// Bytes in a key.
+pub const MAX_KEY_BYTES: usize = 1024;
+/// Bytes in a content type.
+pub const MAX_CONTENT_TYPE_BYTES: usize = 255;
+/// Bytes in a network address or a gateway's URL.
+pub const MAX_ADDRESS_BYTES: usize = 300;
+/// Buckets in a cluster.
+pub const MAX_BUCKETS: usize = 10_000;
+/// Objects in one page of a listing.
+pub const MAX_LIST_OBJECTS: u32 = 1000;
+/// Coordinators in a cluster, learners included.
+pub const MAX_MEMBERS: usize = 9;
+/// Disks in one node.
+pub const MAX_NODE_DISKS: usize = 128;
+/// Blobs in one `DeleteBlobs` call.
+pub const MAX_DELETE_BLOBS: usize = 4096;
+/// Reads in one `Route` call.
+pub const MAX_ROUTE_READS: usize = 1024;
+/// Leases of one session; also the versions and uploads that it may hold.
+pub const MAX_SESSION_LEASES: usize = 32_768;
+/// The fastest stream.
+pub const MAX_BITS_PER_SECOND: u64 = 100_000_000_000;
+/// One RPC message, encoded. This is gRPC's usual default.
+pub const MAX_MESSAGE_BYTES: usize = 4 * MIB as usize;
+
+const _: () = {
+    assert!(DEFAULT_BLOCK_BYTES.is_multiple_of(PIECE_BYTES));
+    assert!(MAX_LIST_OBJECTS as usize * (MAX_KEY_BYTES + MAX_CONTENT_TYPE_BYTES + 256) < MAX_MESSAGE_BYTES);
+    assert!((MAP_REPLY_BLOCKS * (16 + 5 * MAX_COPIES)) < MAX_MESSAGE_BYTES as u32 / 4);
+    assert!(MAX_SESSION_LEASES * 64 < MAX_MESSAGE_BYTES);
+};

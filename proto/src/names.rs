@@ -1,0 +1,108 @@
+//! Which names are allowed. Clients check to fail early; servers check because they must.
+
+use crate::{
+    failure::Failure,
+    limits::{MAX_ADDRESS_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_KEY_BYTES},
+};
+
+/// Bucket names are fit for a host name, as S3's are.
+pub fn check_bucket(name: &str) -> Result<(), Failure> {
+    let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    let is_valid = name.len() <= 63
+        && name.starts_with(is_plain)
+        && name.ends_with(is_plain)
+        && name.chars().all(|c| is_plain(c) || c == '-' || c == '.')
+        && !name.contains("..");
+    require(is_valid, || {
+        format!(
+            "{} is not a bucket name: use up to 63 lowercase letters, digits, hyphens and dots, \
+             with a letter or digit at each end",
+            excerpt(name)
+        )
+    })
+}
+
+/// A key is any text without control characters. It is never treated as a path.
+pub fn check_key(key: &str) -> Result<(), Failure> {
+    require(!key.is_empty(), || "the key is empty".to_owned())?;
+    require(key.len() <= MAX_KEY_BYTES, || {
+        format!("the key is {} bytes long; the limit is {MAX_KEY_BYTES}", key.len())
+    })?;
+    require(!key.contains(char::is_control), || format!("the key {} has a control character", excerpt(key)))
+}
+
+/// A content type must be fit for an HTTP header.
+pub fn check_content_type(content_type: &str) -> Result<(), Failure> {
+    let is_valid = content_type.len() <= MAX_CONTENT_TYPE_BYTES
+        && content_type.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
+        && content_type.split_once('/').is_some_and(|(kind, subtype)| !kind.is_empty() && !subtype.is_empty());
+    require(is_valid, || {
+        format!(
+            "{} is not a content type: use up to {MAX_CONTENT_TYPE_BYTES} ASCII characters, as in video/mp4",
+            excerpt(content_type)
+        )
+    })
+}
+
+/// An address is `HOST:PORT`, with an IPv6 host in brackets.
+pub fn check_address(address: &str) -> Result<(), Failure> {
+    let is_valid = address.len() <= MAX_ADDRESS_BYTES
+        && !address.contains('@')
+        && address.parse::<http::uri::Authority>().is_ok_and(|a| a.port().is_some() && !a.host().is_empty());
+    require(is_valid, || format!("{} is not an address: use HOST:PORT", excerpt(address)))
+}
+
+fn require(holds: bool, complaint: impl FnOnce() -> String) -> Result<(), Failure> {
+    if holds { Ok(()) } else { Err(Failure::invalid(complaint())) }
+}
+
+/// Users' text, quoted, escaped and short enough for one line of a message.
+pub fn excerpt(text: &str) -> String {
+    match text.floor_char_boundary(120) {
+        end if end < text.len() => format!("{:?}…", &text[..end]),
+        _ => format!("{text:?}"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bucket_names_are_host_names() {
+        for good in ["media", "b", "my-films.2026", &"a".repeat(63)] {
+            assert_eq!(check_bucket(good), Ok(()));
+        }
+        for bad in ["", "Media", "a_b", "-a", "a.", "a..b", "a/b", "é", &"a".repeat(64)] {
+            assert!(check_bucket(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn awkward_keys_are_allowed_and_complaints_stay_on_one_line() {
+        for good in ["50%.mp4", "a#b", "a b", "映画.mp4", "../x", "<b>x", &"k".repeat(1024)] {
+            assert_eq!(check_key(good), Ok(()));
+        }
+        for bad in ["", "a\nb", "a\0", &"k".repeat(1025)] {
+            assert!(!check_key(bad).unwrap_err().message.contains(['\n', '\0']));
+        }
+    }
+
+    #[test]
+    fn content_types_cannot_break_a_header() {
+        assert_eq!(check_content_type("text/plain; charset=utf-8"), Ok(()));
+        for bad in ["", "mp4", "a/", "a/b\r\nx: y"] {
+            assert!(check_content_type(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn addresses_need_a_host_and_a_port() {
+        for good in ["127.0.0.1:1", "[::1]:7410", "store.example:80"] {
+            assert_eq!(check_address(good), Ok(()));
+        }
+        for bad in ["", "host", ":80", "host:99999", "http://host:1", "me@host:1"] {
+            assert!(check_address(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Intervals that one part relies on another to keep.
+
+use std::time::Duration;
+
+/// How often a node reports to the leader.
+pub const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+/// A node silent for this long gets no new work.
+pub const NODE_SILENCE: Duration = Duration::from_millis(800);
+
+/// How often a node tells a waiting reader that it is alive.
+pub const SIGN_OF_LIFE_INTERVAL: Duration = Duration::from_millis(250);
+/// A read silent for this long is asked of another copy too.
+pub const READ_SILENCE: Duration = Duration::from_millis(700);
+
+/// How often a session renews.
+pub const RENEW_INTERVAL: Duration = Duration::from_secs(1);
+/// A session silent for this long loses its leases.
+pub const LEASE_LIFE: Duration = Duration::from_secs(8);
+/// A place in line lapses unless its owner asks again within this time.
+pub const LINE_LIFE: Duration = Duration::from_secs(2);
+/// How long a replaced version or an unfinished upload outlives the last sign of interest in it.
+pub const HOLD_LIFE: Duration = Duration::from_secs(30);
+
+/// A stream's bytes are due at the node this long before they are played, to cover their way out.
+pub const DELIVERY_MARGIN: Duration = Duration::from_millis(300);
+/// The media that a player wants before it begins. Reads of it are starts, not playing reads.
+pub const PREROLL: Duration = Duration::from_millis(1300);
+/// The longest that a start yields to playing streams.
+pub const START_PATIENCE: Duration = Duration::from_secs(3);
+/// The window over which a variable rate's peak is taken: about what a stream holds in memory.
+pub const PEAK_WINDOW: Duration = Duration::from_secs(4);
+
+const _: () = {
+    assert!(NODE_SILENCE.as_millis() >= 5 * REPORT_INTERVAL.as_millis());
+    assert!(READ_SILENCE.as_millis() > 2 * SIGN_OF_LIFE_INTERVAL.as_millis());
+    assert!(LEASE_LIFE.as_millis() >= 5 * RENEW_INTERVAL.as_millis());
+    assert!(HOLD_LIFE.as_millis() > LEASE_LIFE.as_millis());
+};
