@@ -1,1 +1,4 @@
 //! The Capstan coordinator: Raft, catalogue, placement, admission and routing.
+
+mod fleet;
+mod holds;

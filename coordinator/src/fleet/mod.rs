@@ -1,0 +1,156 @@
+//! The leader's view of nodes and disks: what is registered, joined with what they last reported.
+
+mod report;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{DiskId, NodeId},
+    timing::NODE_SILENCE,
+    v1::{DiskAddress, DiskProfile, DiskReport, DiskState, ReportNodeRequest, Scheduler},
+};
+
+/// How long a new leader gives the nodes to find it before it takes their silence for absence.
+pub(crate) const WARM_UP: Duration = Duration::from_secs(2);
+
+/// A registered node.
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub(crate) id: NodeId,
+    pub(crate) address: String,
+    /// Unspecified until it reports.
+    pub(crate) scheduler: Scheduler,
+    /// 0 for no limit.
+    pub(crate) link_bits_per_second: u64,
+    pub(crate) reported_at: Option<Instant>,
+}
+
+impl Node {
+    pub(crate) fn is_up(&self, now: Instant) -> bool {
+        is_recent(self.reported_at, now)
+    }
+}
+
+/// A registered disk.
+#[derive(Clone, Debug)]
+pub(crate) struct Disk {
+    pub(crate) id: DiskId,
+    pub(crate) node: NodeId,
+    pub(crate) path: String,
+    /// The last report to this leader. Before the first it has only the id and the capacity.
+    pub(crate) report: DiskReport,
+    pub(crate) reported_at: Option<Instant>,
+}
+
+impl Disk {
+    /// The reported state, or `Down` if the reports have stopped.
+    pub(crate) fn state(&self, now: Instant) -> DiskState {
+        if is_recent(self.reported_at, now) { self.report.state() } else { DiskState::Down }
+    }
+
+    /// Every number in it is finite and every rate positive. A disk that is up or slow has one.
+    pub(crate) fn profile(&self) -> Option<&DiskProfile> {
+        self.report.profile.as_ref()
+    }
+
+    pub(crate) fn free_bytes(&self) -> u64 {
+        self.report.capacity_bytes.saturating_sub(self.report.used_bytes)
+    }
+}
+
+fn is_recent(reported_at: Option<Instant>, now: Instant) -> bool {
+    reported_at.is_some_and(|at| now.saturating_duration_since(at) < NODE_SILENCE)
+}
+
+/// Every node and disk, as one leader knows them.
+#[derive(Clone, Debug)]
+pub(crate) struct Fleet {
+    nodes: BTreeMap<NodeId, Node>,
+    disks: BTreeMap<DiskId, Disk>,
+    led_since: Instant,
+}
+
+impl Fleet {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { nodes: BTreeMap::new(), disks: BTreeMap::new(), led_since: now }
+    }
+
+    /// Records a node, or its new address.
+    pub(crate) fn set_node(&mut self, id: NodeId, address: String) {
+        let scheduler = Scheduler::Unspecified;
+        let new = Node { id, address: String::new(), scheduler, link_bits_per_second: 0, reported_at: None };
+        self.nodes.entry(id).or_insert(new).address = address;
+    }
+
+    /// Records a disk of a known node, or its new place. A disk that moved is down until it is reported there.
+    pub(crate) fn set_disk(&mut self, id: DiskId, node: NodeId, path: String, capacity_bytes: u64) {
+        match self.disks.get_mut(&id) {
+            Some(disk) if disk.node == node => disk.path = path,
+            _ => {
+                let report = DiskReport { disk_id: id.0, capacity_bytes, ..DiskReport::default() };
+                self.disks.insert(id, Disk { id, node, path, report, reported_at: None });
+            }
+        }
+    }
+
+    /// Forgets the nodes that `keep` rejects, which must have no disks.
+    pub(crate) fn retain_nodes(&mut self, keep: impl Fn(NodeId) -> bool) {
+        self.nodes.retain(|&id, _| keep(id));
+    }
+
+    /// Takes in a report. Returns false if the node must register again.
+    pub(crate) fn report(&mut self, request: ReportNodeRequest, now: Instant) -> Result<bool, Failure> {
+        report::check(&request)?;
+        let Some(node) = self.nodes.get_mut(&NodeId(request.node_id)) else { return Ok(false) };
+        node.scheduler = request.scheduler();
+        node.link_bits_per_second = request.link_bits_per_second;
+        node.reported_at = Some(now);
+        let mut is_registered = true;
+        for reported in request.disks {
+            match self.disks.get_mut(&DiskId(reported.disk_id)).filter(|disk| disk.node == node.id) {
+                Some(disk) => {
+                    disk.report = report::clean(reported, disk.report.capacity_bytes);
+                    disk.reported_at = Some(now);
+                }
+                // A disk that was pulled out may be in another node by now, and must not be claimed back.
+                None => is_registered &= reported.state() == DiskState::Failed,
+            }
+        }
+        Ok(is_registered)
+    }
+
+    /// Whether this leader is so new that a node may be up without having reported yet.
+    pub(crate) fn is_warming_up(&self, now: Instant) -> bool {
+        now < self.led_since + WARM_UP && self.nodes().any(|node| node.reported_at.is_none())
+    }
+
+    pub(crate) fn node(&self, id: NodeId) -> Option<&Node> {
+        self.nodes.get(&id)
+    }
+
+    pub(crate) fn disk(&self, id: DiskId) -> Option<&Disk> {
+        self.disks.get(&id)
+    }
+
+    /// In order of id.
+    pub(crate) fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
+        self.nodes.values()
+    }
+
+    /// In order of id.
+    pub(crate) fn disks(&self) -> impl ExactSizeIterator<Item = &Disk> {
+        self.disks.values()
+    }
+
+    /// Where a disk can be reached.
+    pub(crate) fn address(&self, id: DiskId) -> Option<DiskAddress> {
+        let node = self.node(self.disk(id)?.node)?;
+        Some(DiskAddress { disk_id: id.0, node_id: node.id.0, address: node.address.clone() })
+    }
+}
