@@ -1,1 +1,62 @@
 //! Store, read and play video and audio in a Capstan cluster.
+//!
+//! ```no_run
+//! use capstan_client::{Client, PlayOptions, PutOptions};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::connect("cluster.toml").await?;
+//! client.put_file("media", "film.mp4", "film.mp4", PutOptions::new()).await?;
+//!
+//! let mut player = client.play("media", "film.mp4", PlayOptions::new()).await?;
+//! while let Some(bytes) = player.chunk().await? {
+//!     // Feed a decoder.
+//! }
+//! println!("{} stalls", player.stats().stalls);
+//! # Ok(()) }
+//! ```
+//!
+//! A [`Client`] finds the leading coordinator and follows it through elections. Media goes straight
+//! to and from the nodes, several blocks at a time. Every byte is checked against its checksum, and
+//! a read that fails or runs late moves to another copy.
+//!
+//! | To | Use | Service |
+//! |---|---|---|
+//! | watch or listen | [`Client::play`], a [`Player`] | Admitted or refused at once. If admitted, on time. |
+//! | fetch bytes | [`Client::read`], a [`Reader`] | Best effort, on the disk time that players leave. |
+//! | do both on one version | [`Client::open`], an [`Object`] | The version stays, even if replaced or deleted. |
+//!
+//! Everything needs a tokio runtime. Dropping a future, reader or player cancels its work.
+
+mod client;
+mod error;
+mod info;
+mod lease;
+mod map;
+mod media;
+mod nodes;
+mod object;
+mod player;
+mod put;
+mod read;
+mod reader;
+mod router;
+mod session;
+
+pub use bytes::Bytes;
+pub use capstan_proto::units::{BitRate, UnitError};
+pub use client::Client;
+pub use error::{Error, Result};
+pub use info::{Access, BucketInfo, ObjectInfo};
+pub use lease::Lease;
+pub use object::Object;
+pub use player::{PlayOptions, PlayStats, Player};
+pub use put::PutOptions;
+pub use reader::Reader;
+
+/// Callers spawn these futures, so losing `Send` would break their programs.
+#[expect(dead_code, reason = "checked by compiling")]
+fn futures_are_send(client: &Client, reader: Reader, player: Player) -> impl Send + Sized {
+    let put = (client.put("", "", &b""[..], PutOptions::new()), client.put_file("", "", "", PutOptions::new()));
+    let read = (client.read("", "", ..), client.play("", "", PlayOptions::new()), reader.bytes(), player);
+    (Client::connect(""), client.create_bucket("", Access::Public), client.delete("", ""), put, read)
+}

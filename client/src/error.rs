@@ -1,0 +1,96 @@
+//! What can go wrong, in terms that a caller can act on.
+
+use std::{io, time::Duration};
+
+use capstan_proto::{failure::Failure, v1::Reason};
+
+/// A result with this crate's [`Error`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. Each prints as one complete line.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The cluster file is missing, unreadable or malformed.
+    #[error("{0}")]
+    ClusterFile(String),
+    /// The cluster does not accept these credentials.
+    #[error("{0}; check that the cluster file is this cluster's")]
+    Unauthenticated(String),
+    /// A name, range or option is malformed or past a limit.
+    #[error("{0}")]
+    Invalid(String),
+    /// The bucket does not exist.
+    #[error("{0}")]
+    NoSuchBucket(String),
+    /// The object does not exist.
+    #[error("{0}")]
+    NoSuchObject(String),
+    /// A bucket of that name exists already.
+    #[error("{0}")]
+    BucketExists(String),
+    /// The bucket still holds objects.
+    #[error("{0}")]
+    BucketNotEmpty(String),
+    /// The disks are full.
+    #[error("{0}")]
+    NoSpace(String),
+    /// The cluster cannot carry another stream without stalling one.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    NoRoom {
+        /// What is full.
+        reason: String,
+        /// When another attempt is worth making.
+        retry_after: Duration,
+    },
+    /// Too little of the cluster answers. A change that fails so may still have been made, whole.
+    #[error("{0}")]
+    Unavailable(String),
+    /// Every copy of some bytes is damaged or gone. The rest of the object can still be read.
+    #[error("{0}")]
+    Damaged(String),
+    /// The data to store could not be read. Nothing was stored.
+    #[error("{0}")]
+    Source(io::Error),
+    /// The cluster refused for another reason, which the text gives.
+    #[error("{0}")]
+    Other(String),
+}
+
+impl Error {
+    pub(crate) fn from_failure(failure: Failure) -> Self {
+        let Failure { reason, message, retry_after, .. } = failure;
+        match reason {
+            Reason::Invalid => Self::Invalid(message),
+            Reason::Unauthenticated => Self::Unauthenticated(message),
+            Reason::NoSuchBucket => Self::NoSuchBucket(message),
+            Reason::NoSuchObject => Self::NoSuchObject(message),
+            Reason::BucketExists => Self::BucketExists(message),
+            Reason::BucketNotEmpty => Self::BucketNotEmpty(message),
+            Reason::NoSpace => Self::NoSpace(message),
+            Reason::NoRoom => Self::NoRoom { reason: message, retry_after },
+            Reason::NotLeader | Reason::Unavailable | Reason::DiskFailed | Reason::DiskSlow => {
+                Self::Unavailable(message)
+            }
+            Reason::Corrupt | Reason::NoSuchBlock => Self::Damaged(message),
+            _ => Self::Other(message),
+        }
+    }
+}
+
+/// Keeps the error inside, where [`io::Error::downcast`] finds it.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match &error {
+            Error::NoSuchBucket(_) | Error::NoSuchObject(_) => io::ErrorKind::NotFound,
+            Error::Invalid(_) => io::ErrorKind::InvalidInput,
+            Error::Unauthenticated(_) => io::ErrorKind::PermissionDenied,
+            Error::NoSpace(_) => io::ErrorKind::StorageFull,
+            Error::NoRoom { .. } => io::ErrorKind::ResourceBusy,
+            Error::Damaged(_) => io::ErrorKind::InvalidData,
+            _ => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}

@@ -1,0 +1,105 @@
+//! Descriptions of buckets and objects.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use capstan_proto::{units::BitRate, v1};
+
+/// Who may read a bucket through a gateway.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Access {
+    /// Only callers with credentials.
+    Private,
+    /// Anyone who can reach a gateway.
+    Public,
+}
+
+/// A bucket.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct BucketInfo {
+    /// Its name.
+    pub name: String,
+    /// Who may read it through a gateway.
+    pub access: Access,
+    /// When it was made.
+    pub created: SystemTime,
+}
+
+/// One version of an object.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct ObjectInfo {
+    /// The bucket that holds it.
+    pub bucket: String,
+    /// Its name in the bucket.
+    pub key: String,
+    /// Names these bytes; storing the key again makes a new version.
+    pub version: u64,
+    /// Its length in bytes.
+    pub size: u64,
+    /// Its media type, such as `video/mp4`.
+    pub content_type: String,
+    /// An opaque strong validator, without quotes.
+    pub etag: String,
+    /// The CRC32C of all its bytes.
+    pub crc32c: u32,
+    /// When it was stored.
+    pub modified: SystemTime,
+    /// Size over duration. `None` if it is not media.
+    pub bit_rate: Option<BitRate>,
+    /// The highest rate over a few seconds, which a stream of it reserves.
+    pub peak_bit_rate: Option<BitRate>,
+    /// How long it plays, if known.
+    pub duration: Option<Duration>,
+    /// Copies wanted of each block.
+    pub copies: f64,
+    /// How many blocks it has.
+    pub blocks: u32,
+    /// The length of its longest block.
+    pub block_bytes: u32,
+}
+
+impl BucketInfo {
+    pub(crate) fn new(bucket: v1::Bucket) -> Self {
+        let access = if bucket.public { Access::Public } else { Access::Private };
+        Self { name: bucket.name, access, created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms) }
+    }
+}
+
+impl ObjectInfo {
+    pub(crate) fn new(object: v1::Object) -> Self {
+        let rate = object.rate;
+        Self {
+            bucket: object.bucket,
+            key: object.key,
+            version: object.version_id,
+            size: object.size,
+            content_type: object.content_type,
+            etag: object.etag,
+            crc32c: object.checksum,
+            modified: UNIX_EPOCH + Duration::from_millis(object.modified_unix_ms),
+            bit_rate: rate.map(|rate| BitRate::from_bits_per_second(rate.mean_bits_per_second)),
+            peak_bit_rate: rate.map(|rate| BitRate::from_bits_per_second(rate.peak_bits_per_second)),
+            duration: rate.map(|rate| Duration::from_millis(rate.duration_ms)).filter(|time| !time.is_zero()),
+            copies: object.copies,
+            blocks: object.block_count,
+            block_bytes: object.block_bytes,
+        }
+    }
+
+    /// The offset of the byte that plays at `time`, going by the mean rate, and at most the size.
+    /// `None` if the object has no rate.
+    pub fn offset_at(&self, time: Duration) -> Option<u64> {
+        self.bit_rate.map(|rate| self.size.min((rate.bytes_per_second() * time.as_secs_f64()) as u64))
+    }
+
+    /// `bucket/key`, quoted for a message.
+    pub(crate) fn quoted_name(&self) -> String {
+        quoted_name(&self.bucket, &self.key)
+    }
+}
+
+pub(crate) fn quoted_name(bucket: &str, key: &str) -> String {
+    capstan_proto::names::excerpt(&format!("{bucket}/{key}"))
+}

@@ -1,0 +1,86 @@
+//! Room for one stream.
+
+use std::{fmt, ops::RangeBounds, sync::Arc, time::Duration};
+
+use capstan_proto::{ids::LeaseId, limits::CHUNK_BYTES, units::BitRate, v1};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::{Object, Player, Result, session::Claim};
+
+/// Room in the cluster for one stream of one object, from [`Object::reserve`]. It is given back
+/// when the last clone, and the last player made from it, is dropped.
+#[derive(Clone)]
+pub struct Lease {
+    grant: Arc<Grant>,
+}
+
+struct Grant {
+    object: Object,
+    claim: Claim,
+    rate: BitRate,
+    read_bytes: u32,
+    /// The live players, oldest first.
+    turns: Mutex<Vec<u64>>,
+}
+
+/// One player's use of a lease.
+pub(crate) struct Turn {
+    grant: Arc<Grant>,
+    id: u64,
+}
+
+impl Lease {
+    pub(crate) async fn admit(object: &Object, rate: BitRate, wait: Duration) -> Result<Self> {
+        let wanted = v1::Lease {
+            version_id: object.info().version,
+            bits_per_second: rate.bits_per_second(),
+            ..Default::default()
+        };
+        let (claim, read_bytes) = object.held.client.shared.session.admit(wanted, wait).await?;
+        object.load_map().await?;
+        let read_bytes = read_bytes.max(CHUNK_BYTES);
+        Ok(Self { grant: Arc::new(Grant { object: object.clone(), claim, rate, read_bytes, turns: Mutex::default() }) })
+    }
+
+    /// Plays a range of the object. A lease serves one player at a time: the newest has it, and
+    /// any older one carries on as best effort until that is dropped.
+    pub fn play(&self, range: impl RangeBounds<u64>) -> Result<Player> {
+        let object = &self.grant.object;
+        Ok(Player::new(object.clone(), object.resolve(range)?, Some(self.take_turn()), Instant::now()))
+    }
+
+    pub(crate) fn take_turn(&self) -> Turn {
+        let mut turns = self.grant.turns.lock();
+        let id = turns.last().map_or(0, |newest| newest + 1);
+        turns.push(id);
+        Turn { grant: self.grant.clone(), id }
+    }
+}
+
+impl fmt::Debug for Lease {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Lease").field("id", &self.grant.claim.id).field("rate", &self.grant.rate).finish()
+    }
+}
+
+impl Turn {
+    /// The lease's id, unless a newer player has it.
+    pub(crate) fn lease_id(&self) -> Option<LeaseId> {
+        (self.grant.turns.lock().last() == Some(&self.id)).then_some(self.grant.claim.id)
+    }
+
+    pub(crate) fn rate(&self) -> BitRate {
+        self.grant.rate
+    }
+
+    pub(crate) fn read_bytes(&self) -> u32 {
+        self.grant.read_bytes
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.grant.turns.lock().retain(|&id| id != self.id);
+    }
+}

@@ -1,0 +1,112 @@
+//! Connections to the storage nodes, and what their replies have shown of each disk.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{DiskId, NodeId},
+    limits::MIB,
+    transport::{Channel, Credentials},
+    v1::{self, blocks_client::BlocksClient},
+};
+use parking_lot::Mutex;
+use tokio::{sync::Semaphore, time::Instant};
+
+/// How long a disk or node that failed a read is tried last.
+const DISTRUST: Duration = Duration::from_secs(3);
+/// A queue length older than this says nothing.
+const QUEUE_MEMORY: Duration = Duration::from_secs(2);
+/// Less than the connection's flow-control window, so that writes which a node is not ready for
+/// cannot shut out those that it is waiting for.
+pub(crate) const WRITE_WINDOW_BYTES: u32 = 24 * MIB;
+
+pub(crate) struct Nodes {
+    credentials: Credentials,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    nodes: HashMap<NodeId, Arc<Node>>,
+    disks: HashMap<DiskId, Disk>,
+}
+
+pub(crate) struct Node {
+    pub(crate) address: String,
+    /// Reads have a connection of their own, so that they do not queue behind an upload.
+    pub(crate) reads: BlocksClient<Channel>,
+    pub(crate) writes: BlocksClient<Channel>,
+    pub(crate) write_window: Semaphore,
+}
+
+struct Disk {
+    node: NodeId,
+    /// The last reported length, plus the reads sent since.
+    queued_reads: u32,
+    reported: Instant,
+    distrusted_until: Instant,
+}
+
+impl Nodes {
+    pub(crate) fn new(credentials: Credentials) -> Self {
+        Self { credentials, state: Mutex::default() }
+    }
+
+    /// Notes where disks are now.
+    pub(crate) fn learn(&self, addresses: &[v1::DiskAddress]) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        for v1::DiskAddress { disk_id, node_id, address } in addresses {
+            let node = NodeId(*node_id);
+            if state.nodes.get(&node).is_none_or(|known| known.address != *address) {
+                let Ok(connected) = self.connect(address) else { continue };
+                state.nodes.insert(node, Arc::new(connected));
+            }
+            let fresh = Disk { node, queued_reads: 0, reported: now, distrusted_until: now };
+            state.disks.entry(DiskId(*disk_id)).or_insert(fresh).node = node;
+        }
+    }
+
+    fn connect(&self, address: &str) -> Result<Node, Failure> {
+        Ok(Node {
+            address: address.to_owned(),
+            reads: BlocksClient::new(self.credentials.channel(address)?),
+            writes: BlocksClient::new(self.credentials.channel(address)?),
+            write_window: Semaphore::new(WRITE_WINDOW_BYTES as usize),
+        })
+    }
+
+    pub(crate) fn holding(&self, disk: DiskId) -> Result<Arc<Node>, Failure> {
+        let state = self.state.lock();
+        let node = state.disks.get(&disk).and_then(|disk| state.nodes.get(&disk.node));
+        node.cloned().ok_or_else(|| Failure::unavailable("no node has it"))
+    }
+
+    /// Orders copies by the queue lengths on recent replies, for when no leader does it.
+    pub(crate) fn sort_by_queue(&self, copies: &mut [DiskId]) {
+        let mut state = self.state.lock();
+        let queued = |disk: &Disk| if disk.reported.elapsed() < QUEUE_MEMORY { disk.queued_reads } else { 0 };
+        copies.sort_by_cached_key(|id| (state.disks.get(id).map(queued), rand::random::<u8>()));
+        if let Some(chosen) = copies.first().and_then(|id| state.disks.get_mut(id)) {
+            chosen.queued_reads = chosen.queued_reads.saturating_add(1);
+        }
+    }
+
+    /// Moves copies that failed lately to the end. The leader may not know yet, or may reach a
+    /// node that this client cannot.
+    pub(crate) fn put_distrusted_last(&self, copies: &mut [DiskId]) {
+        let (state, now) = (self.state.lock(), Instant::now());
+        copies.sort_by_key(|id| state.disks.get(id).is_none_or(|disk| disk.distrusted_until > now));
+    }
+
+    pub(crate) fn note_queue(&self, disk: DiskId, queue: &v1::QueueReport) {
+        if let Some(disk) = self.state.lock().disks.get_mut(&disk) {
+            (disk.queued_reads, disk.reported) = (queue.reads, Instant::now());
+        }
+    }
+
+    pub(crate) fn distrust(&self, disk: DiskId) {
+        if let Some(disk) = self.state.lock().disks.get_mut(&disk) {
+            disk.distrusted_until = Instant::now() + DISTRUST;
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Playing a stream.
+
+use std::{fmt, ops::Range, time::Duration};
+
+use bytes::Bytes;
+use capstan_proto::units::BitRate;
+use tokio::time::Instant;
+
+use crate::{
+    Error, Lease, Object, ObjectInfo, Result,
+    lease::Turn,
+    read::{Pipeline, Service, impl_stream_and_async_read},
+};
+
+/// How to play. The default starts at the first byte, and fails at once if the cluster is full.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct PlayOptions {
+    offset: u64,
+    wait: Duration,
+    bit_rate: Option<BitRate>,
+}
+
+impl PlayOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Starts at this byte. [`ObjectInfo::offset_at`] estimates one from a time.
+    pub fn start_at(self, offset: u64) -> Self {
+        Self { offset, ..self }
+    }
+
+    /// If the cluster is full, stands in line for up to this long.
+    pub fn wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// Reserves this rate in place of the object's own peak, as for playing at double speed.
+    pub fn bit_rate(self, rate: BitRate) -> Self {
+        Self { bit_rate: Some(rate), ..self }
+    }
+}
+
+/// How a stream has gone so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PlayStats {
+    /// From asking to play, or from the last seek, to the first byte. `None` until that comes.
+    pub startup: Option<Duration>,
+    /// Times that a byte was waited for after it was due to play.
+    pub stalls: u64,
+    /// Their length together.
+    pub stalled: Duration,
+    /// Bytes handed over.
+    pub bytes: u64,
+}
+
+/// A stream whose bytes arrive before they are due, at the rate that was reserved for it.
+///
+/// Take it chunk by chunk, as a [`Stream`](futures::Stream) or as an
+/// [`AsyncRead`](tokio::io::AsyncRead). The caller sets the pace: taking bytes faster than they
+/// play uses spare disk time, and taking none costs none. It holds at most two blocks. After an
+/// error, reading again tries again from the same byte.
+pub struct Player {
+    pipeline: Pipeline,
+}
+
+impl Player {
+    pub(crate) async fn start(object: &Object, options: PlayOptions) -> Result<Self> {
+        let asked = Instant::now();
+        let range = object.resolve(options.offset..)?;
+        let turn = match options.bit_rate.or(object.info().peak_bit_rate) {
+            Some(rate) => Some(Lease::admit(object, rate, options.wait).await?.take_turn()),
+            None => object.load_map().await.map(|()| None)?,
+        };
+        Ok(Self::new(object.clone(), range, turn, asked))
+    }
+
+    pub(crate) fn new(object: Object, range: Range<u64>, turn: Option<Turn>, asked: Instant) -> Self {
+        let service = turn.map_or(Service::Bulk, Service::Stream);
+        Self { pipeline: Pipeline::new(object, range, service).asked_at(asked) }
+    }
+
+    /// The version being played.
+    pub fn info(&self) -> &ObjectInfo {
+        self.pipeline.object().info()
+    }
+
+    /// The offset of the next byte.
+    pub fn position(&self) -> u64 {
+        self.pipeline.position()
+    }
+
+    /// The next bytes, or `None` at the end. Nothing is lost if the future is dropped.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>> {
+        futures::TryStreamExt::try_next(self).await
+    }
+
+    /// Goes on from `offset` to the end of the object, under the same lease.
+    pub fn seek(&mut self, offset: u64) -> Result<()> {
+        let range = self.pipeline.object().resolve(offset..)?;
+        self.pipeline.restart(range);
+        Ok(())
+    }
+
+    /// Seeks to the byte that [`ObjectInfo::offset_at`] estimates for `time`.
+    pub fn seek_to_time(&mut self, time: Duration) -> Result<()> {
+        let no_rate = || Error::Invalid(format!("{} has no bit rate, so no times", self.info().quoted_name()));
+        self.seek(self.info().offset_at(time).ok_or_else(no_rate)?)
+    }
+
+    /// Stops the stream's clock and keeps the lease. The caller may go on filling its own buffer.
+    pub fn pause(&mut self) {
+        self.pipeline.clock().pause(Instant::now());
+    }
+
+    /// Starts the clock again.
+    pub fn resume(&mut self) {
+        self.pipeline.clock().resume(Instant::now());
+    }
+
+    /// Start-up time and stalls so far.
+    pub fn stats(&self) -> PlayStats {
+        self.pipeline.stats()
+    }
+}
+
+impl_stream_and_async_read!(Player);
+
+impl fmt::Debug for Player {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Player").field("key", &self.info().key).field("position", &self.position()).finish()
+    }
+}

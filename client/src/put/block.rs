@@ -1,0 +1,113 @@
+//! Writes every copy of a block, finding another disk for any that fails.
+
+use std::{collections::HashMap, iter, time::Duration};
+
+use bytes::Bytes;
+use capstan_proto::{
+    checksum::crc32c,
+    failure::Failure,
+    ids::{BlockId, DiskId},
+    limits::PIECE_BYTES,
+    v1::{self, Reason, write_block_request::Part},
+};
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{Client, Error, Result, nodes::WRITE_WINDOW_BYTES};
+
+/// An upload under way is worth more waiting than one not begun.
+pub(super) const MID_UPLOAD_PATIENCE: Duration = Duration::from_secs(15);
+/// On a disk full of streams, writes get only a small share. A dead node is noticed far sooner, by
+/// its connection.
+const WRITE_PATIENCE: Duration = Duration::from_secs(300);
+const AVOID_TIME: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+/// Shared by the blocks of one upload, so that all avoid a disk that failed one.
+pub(super) struct BlockWriter {
+    client: Client,
+    failed_at: Mutex<HashMap<u32, Instant>>,
+}
+
+impl BlockWriter {
+    pub(super) fn new(client: Client) -> Self {
+        Self { client, failed_at: Mutex::default() }
+    }
+
+    pub(super) fn avoids_any(&self, placement: &v1::Placement) -> bool {
+        self.avoided().iter().any(|disk| placement.disk_ids.contains(disk))
+    }
+
+    fn avoided(&self) -> Vec<u32> {
+        let mut failed_at = self.failed_at.lock();
+        failed_at.retain(|_, at| at.elapsed() < AVOID_TIME);
+        failed_at.keys().copied().collect()
+    }
+
+    /// Disks for `count` blocks from `first`, or for the copies of one beyond those that it `has`.
+    pub(super) async fn place(&self, first: BlockId, count: u32, has: &[u32]) -> Result<Vec<v1::Placement>> {
+        let ask = async |avoid_disk_ids, patience| {
+            let (blob_id, first_index, have_disk_ids) = (first.blob.0, first.index, has.to_vec());
+            let request = &v1::PlaceBlocksRequest { blob_id, first_index, count, avoid_disk_ids, have_disk_ids };
+            self.client.catalogue(patience, |mut rpc| async move { rpc.place_blocks(request.clone()).await }).await
+        };
+        let avoided = self.avoided();
+        let elsewhere = if avoided.is_empty() { None } else { ask(avoided, RETRY_PAUSE * 8).await.ok() };
+        let reply = match elsewhere {
+            Some(reply) => reply,
+            // There may be nowhere else, and the disk that failed may be back.
+            None => ask(Vec::new(), MID_UPLOAD_PATIENCE).await?,
+        };
+        self.client.shared.nodes.learn(&reply.disks);
+        Ok(reply.placements)
+    }
+
+    /// Returns once as many copies are durable as `placement` has disks.
+    pub(super) async fn write(&self, id: BlockId, data: Bytes, placement: v1::Placement) -> Result<v1::BlockRecord> {
+        let mut record = v1::BlockRecord { length: data.len() as u32, checksum: crc32c(&data), disk_ids: Vec::new() };
+        let mut targets = placement.disk_ids;
+        let mut failing_since = None;
+        loop {
+            let writes = targets.iter().map(|&disk| self.write_copy(DiskId(disk), id, &data, record.checksum));
+            let mut last_failure = None;
+            for (outcome, disk) in join_all(writes).await.into_iter().zip(targets) {
+                match outcome {
+                    Ok(()) => record.disk_ids.push(disk),
+                    Err(failure) => {
+                        tracing::debug!(block = %id, disk, %failure, "a disk failed a write");
+                        self.failed_at.lock().insert(disk, Instant::now());
+                        last_failure =
+                            Some(Failure::new(failure.reason, format!("cannot write to disk {disk}: {failure}")));
+                    }
+                }
+            }
+            let Some(failure) = last_failure else { return Ok(record) };
+            match failing_since {
+                None => failing_since = Some(Instant::now()),
+                Some(since) if since.elapsed() < patience_for(&failure) => sleep(RETRY_PAUSE).await,
+                Some(_) => return Err(Error::from_failure(failure)),
+            }
+            targets = self.place(id, 1, &record.disk_ids).await?.pop().unwrap_or_default().disk_ids;
+        }
+    }
+
+    async fn write_copy(&self, disk: DiskId, id: BlockId, data: &Bytes, checksum: u32) -> Result<(), Failure> {
+        let (node, length) = (self.client.shared.nodes.holding(disk)?, data.len() as u32);
+        let header = Part::Header(v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length });
+        let pieces = data.chunks(PIECE_BYTES as usize).map(|piece| Part::Data(data.slice_ref(piece)));
+        let parts = iter::once(header).chain(pieces).chain([Part::Finish(v1::WriteFinish { checksum })]);
+        let requests: Vec<_> = parts.map(|part| v1::WriteBlockRequest { part: Some(part) }).collect();
+        let write = async {
+            let _window = node.write_window.acquire_many(length.min(WRITE_WINDOW_BYTES)).await;
+            node.writes.clone().write_block(futures::stream::iter(requests)).await
+        };
+        timeout(WRITE_PATIENCE, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;
+        Ok(())
+    }
+}
+
+fn patience_for(failure: &Failure) -> Duration {
+    // A full disk will not be back in a moment, as a restarting node may.
+    if failure.reason == Reason::NoSpace { RETRY_PAUSE * 8 } else { MID_UPLOAD_PATIENCE * 2 }
+}

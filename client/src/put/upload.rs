@@ -1,0 +1,183 @@
+//! One upload: cuts its source into blocks, keeps a few on their way, and records them in order.
+
+use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+
+use bytes::{BufMut, Bytes};
+use capstan_proto::{
+    checksum::crc32c_append,
+    ids::{BlobId, BlockId},
+    limits::{CHUNK_BYTES, MAX_OBJECT_BLOCKS, MIB, PAGE_BLOCKS},
+    v1,
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    runtime::Handle,
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::block::{BlockWriter, MID_UPLOAD_PATIENCE};
+use crate::{
+    Client, Error, ObjectInfo, Result,
+    client::{PATIENCE, joined},
+    session::Hold,
+};
+
+/// Enough to keep several disks busy, and to give each a batch to sync.
+const IN_FLIGHT_BYTES: u32 = 32 * MIB;
+const MAX_IN_FLIGHT_BLOCKS: u32 = 32;
+/// Few enough that a long upload notices disks that come, go or fill.
+const PLACEMENT_BATCH: u32 = 96;
+const ABORT_PATIENCE: Duration = Duration::from_secs(2);
+
+type Progress = Arc<dyn Fn(u64) + Send + Sync>;
+
+pub(super) struct Upload {
+    client: Client,
+    blob: BlobId,
+    block_bytes: u32,
+    writer: Arc<BlockWriter>,
+    placements: VecDeque<v1::Placement>,
+    next_index: u32,
+    in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
+    /// Durable blocks that the catalogue has yet to hear of.
+    unrecorded: v1::BlockRun,
+    size: u64,
+    checksum: u32,
+    on_progress: Option<Progress>,
+    is_committed: bool,
+    _hold: Hold,
+}
+
+impl Upload {
+    pub(super) async fn begin(
+        client: Client,
+        request: &v1::BeginUploadRequest,
+        on_progress: Option<Progress>,
+    ) -> Result<Self> {
+        let begun =
+            client.catalogue(PATIENCE, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
+        client.shared.nodes.learn(&begun.disks);
+        Ok(Self {
+            _hold: client.shared.session.hold(begun.blob_id)?,
+            blob: BlobId(begun.blob_id),
+            block_bytes: begun.block_bytes.max(CHUNK_BYTES),
+            writer: Arc::new(BlockWriter::new(client.clone())),
+            placements: begun.placements.into(),
+            next_index: 0,
+            in_flight: VecDeque::new(),
+            unrecorded: v1::BlockRun { blob_id: begun.blob_id, ..Default::default() },
+            size: 0,
+            checksum: 0,
+            on_progress,
+            is_committed: false,
+            client,
+        })
+    }
+
+    /// The bytes that are durable.
+    pub(super) fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Returns when all of `source` is durable. `inspect` sees each block first.
+    pub(super) async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
+        let mut source = pin!(source);
+        let most_in_flight = (IN_FLIGHT_BYTES / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
+        loop {
+            // Most objects that fit in one block are far smaller than it.
+            let first_guess = if self.next_index == 0 { CHUNK_BYTES } else { self.block_bytes };
+            let data = read_block(&mut source, first_guess as usize, self.block_bytes as usize).await?;
+            let is_last = data.len() < self.block_bytes as usize;
+            if !data.is_empty() {
+                inspect(&data);
+                self.send(data).await?;
+            }
+            while let Some(oldest) = self.in_flight.front()
+                && (is_last || oldest.is_finished() || self.in_flight.len() >= most_in_flight)
+            {
+                self.settle_oldest().await?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn send(&mut self, data: Bytes) -> Result<()> {
+        if self.next_index == MAX_OBJECT_BLOCKS {
+            return Err(Error::Invalid(format!("an object may have {MAX_OBJECT_BLOCKS} blocks; use larger ones")));
+        }
+        let id = BlockId { blob: self.blob, index: self.next_index };
+        if self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement)) {
+            let count = PLACEMENT_BATCH.min(MAX_OBJECT_BLOCKS - id.index);
+            self.placements = self.writer.place(id, count, &[]).await?.into();
+        }
+        let (writer, placement) = (self.writer.clone(), self.placements.pop_front().unwrap_or_default());
+        self.in_flight
+            .push_back(AbortOnDropHandle::new(tokio::spawn(async move { writer.write(id, data, placement).await })));
+        self.next_index += 1;
+        Ok(())
+    }
+
+    async fn settle_oldest(&mut self) -> Result<()> {
+        let Some(oldest) = self.in_flight.pop_front() else { return Ok(()) };
+        let record = joined(oldest.await)?;
+        self.size += u64::from(record.length);
+        self.checksum = crc32c_append(self.checksum, record.checksum, record.length.into());
+        self.unrecorded.blocks.push(record);
+        if let Some(on_progress) = &self.on_progress {
+            on_progress(self.size);
+        }
+        if self.unrecorded.blocks.len() == PAGE_BLOCKS as usize {
+            let request = &v1::RecordBlocksRequest { run: Some(self.unrecorded.clone()) };
+            self.client
+                .catalogue(MID_UPLOAD_PATIENCE, |mut rpc| async move { rpc.record_blocks(request.clone()).await })
+                .await?;
+            self.unrecorded.first_index += PAGE_BLOCKS;
+            self.unrecorded.blocks.clear();
+        }
+        Ok(())
+    }
+
+    pub(super) async fn commit(mut self, content_type: String, rate: Option<v1::MediaRate>) -> Result<ObjectInfo> {
+        let run = Some(std::mem::take(&mut self.unrecorded));
+        let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, content_type, rate };
+        let reply = self
+            .client
+            .catalogue(MID_UPLOAD_PATIENCE, |mut rpc| async move { rpc.commit_upload(request.clone()).await });
+        let object = reply.await?.object.unwrap_or_default();
+        self.is_committed = true;
+        Ok(ObjectInfo::new(object))
+    }
+}
+
+impl Drop for Upload {
+    /// Frees the space early. If this never arrives, the leader frees it once the hold lapses.
+    fn drop(&mut self) {
+        if !self.is_committed
+            && let Ok(runtime) = Handle::try_current()
+        {
+            let (client, request) = (self.client.clone(), v1::AbortUploadRequest { blob_id: self.blob.0 });
+            runtime.spawn(async move {
+                client.catalogue(ABORT_PATIENCE, |mut rpc| async move { rpc.abort_upload(request).await }).await
+            });
+        }
+    }
+}
+
+/// Reads `block_bytes`, or fewer if the source ends.
+async fn read_block(source: &mut (impl AsyncRead + Unpin), first_guess: usize, block_bytes: usize) -> Result<Bytes> {
+    let mut data = Vec::with_capacity(first_guess);
+    while data.len() < block_bytes {
+        let missing = block_bytes - data.len();
+        if data.len() == data.capacity() {
+            data.reserve_exact(missing);
+        }
+        match source.read_buf(&mut (&mut data).limit(missing)).await {
+            Ok(0) => break,
+            Err(error) if error.kind() != std::io::ErrorKind::Interrupted => return Err(Error::Source(error)),
+            _ => {}
+        }
+    }
+    Ok(data.into())
+}

@@ -1,0 +1,146 @@
+//! The conversation with one node about one read.
+
+use std::{pin::pin, time::Duration};
+
+use bytes::Bytes;
+use capstan_proto::{
+    checksum::crc32c_joined,
+    failure::Failure,
+    ids::DiskId,
+    timing::READ_SILENCE,
+    v1::{self, ReadClass, Reason},
+};
+use tokio::{
+    sync::Notify,
+    time::{Instant, timeout, timeout_at},
+};
+use tonic::Streaming;
+
+use crate::Client;
+
+/// A node answers a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
+const AWAITED_SILENCE: Duration = Duration::from_millis(150);
+/// A node silent for this long is given up, even if there is no other copy.
+const DEAD_SILENCE: Duration = Duration::from_secs(10);
+/// A node that keeps answering is given up this long after the deadline.
+const OVERDUE: Duration = Duration::from_secs(120);
+/// Another copy is asked this long before the deadline, whatever the node says.
+const LAST_CALL: Duration = Duration::from_millis(100);
+
+/// A read that one copy is delivering.
+pub(super) struct CopyRead {
+    client: Client,
+    disk: DiskId,
+    replies: Streaming<v1::ReadBlockResponse>,
+    remaining_bytes: usize,
+}
+
+impl CopyRead {
+    /// Asks, and returns with the first data. Sounds `alarm` once if the read looks late.
+    pub(super) async fn open(
+        client: Client,
+        request: v1::ReadBlockRequest,
+        alarm: &Notify,
+    ) -> Result<(Self, Vec<Bytes>), Failure> {
+        let disk = DiskId(request.disk_id);
+        let deadline = Instant::now() + Duration::from_millis(request.deadline_ms.into());
+        let mut watch = Watch { client: &client, disk, alarm: Some(alarm), deadline };
+        let opened = timeout_at(deadline + OVERDUE, Self::await_data(request, &mut watch)).await;
+        let opened = opened.unwrap_or_else(|_| Err(Failure::unavailable("the disk did not get to the read")));
+        opened.inspect_err(|failure| distrust_for(&client, disk, failure))
+    }
+
+    async fn await_data(request: v1::ReadBlockRequest, watch: &mut Watch<'_>) -> Result<(Self, Vec<Bytes>), Failure> {
+        let (client, disk) = (watch.client.clone(), watch.disk);
+        let mut rpc = client.shared.nodes.holding(disk)?.reads.clone();
+        let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
+        let silence = if is_awaited { AWAITED_SILENCE } else { READ_SILENCE };
+        let replies = watch.listen(silence, rpc.read_block(request)).await??.into_inner();
+        let mut read = Self { client, disk, replies, remaining_bytes: request.length as usize };
+        loop {
+            let reply = watch.listen(READ_SILENCE, read.replies.message()).await??;
+            let reply = read.check(reply)?;
+            if !reply.data.is_empty() {
+                return Ok((read, reply.data));
+            }
+            if reply.at_risk {
+                watch.sound();
+            }
+        }
+    }
+
+    pub(super) fn disk(&self) -> DiskId {
+        self.disk
+    }
+
+    /// Further data, perhaps none yet.
+    pub(super) async fn next_data(&mut self, has_alternative: bool) -> Result<Vec<Bytes>, Failure> {
+        let patience = if has_alternative { READ_SILENCE } else { DEAD_SILENCE };
+        let reply = async {
+            let reply = timeout(patience, self.replies.message()).await.map_err(|_| silent())??;
+            Ok(self.check(reply)?.data)
+        };
+        reply.await.inspect_err(|failure| distrust_for(&self.client, self.disk, failure))
+    }
+
+    /// Lets the call end by itself, since a reset that crosses the node's last frame counts against
+    /// the connection.
+    pub(super) fn finish(mut self) {
+        tokio::spawn(async move { drop(timeout(READ_SILENCE, self.replies.message()).await) });
+    }
+
+    fn check(&mut self, reply: Option<v1::ReadBlockResponse>) -> Result<v1::ReadBlockResponse, Failure> {
+        let reply = reply.ok_or_else(|| Failure::unavailable("the node ended the read early"))?;
+        if let Some(queue) = &reply.queue {
+            self.client.shared.nodes.note_queue(self.disk, queue);
+        }
+        let length: usize = reply.data.iter().map(Bytes::len).sum();
+        if length > self.remaining_bytes || crc32c_joined(&reply.data) != reply.checksum {
+            return Err(Failure::unavailable("the data was damaged on its way"));
+        }
+        self.remaining_bytes -= length;
+        Ok(reply)
+    }
+}
+
+/// Watches a waiting read for signs that it will be late.
+struct Watch<'a> {
+    client: &'a Client,
+    disk: DiskId,
+    alarm: Option<&'a Notify>,
+    deadline: Instant,
+}
+
+impl Watch<'_> {
+    async fn listen<T>(&mut self, silence: Duration, reply: impl Future<Output = T>) -> Result<T, Failure> {
+        let (mut reply, began) = (pin!(reply), Instant::now());
+        if self.alarm.is_some() {
+            let last_call = self.deadline.checked_sub(LAST_CALL).unwrap_or(began);
+            if let Ok(reply) = timeout_at(last_call.min(began + silence), &mut reply).await {
+                return Ok(reply);
+            }
+            if began.elapsed() >= silence {
+                self.client.shared.nodes.distrust(self.disk);
+            }
+            self.sound();
+        }
+        timeout_at(began + DEAD_SILENCE, reply).await.map_err(|_| silent())
+    }
+
+    fn sound(&mut self) {
+        if let Some(alarm) = self.alarm.take() {
+            alarm.notify_one();
+        }
+    }
+}
+
+fn silent() -> Failure {
+    Failure::unavailable("the node does not answer")
+}
+
+fn distrust_for(client: &Client, disk: DiskId, failure: &Failure) {
+    // These concern one block, not the disk.
+    if !matches!(failure.reason, Reason::Corrupt | Reason::NoSuchBlock) {
+        client.shared.nodes.distrust(disk);
+    }
+}

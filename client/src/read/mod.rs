@@ -1,0 +1,41 @@
+//! The read path. A [`Pipeline`] keeps reads in flight ahead of its consumer, the `clock` dates
+//! them, the `window` bounds them, and `fetch` gets each from whichever copy answers.
+
+mod clock;
+mod copy;
+mod fetch;
+mod pipeline;
+mod window;
+
+pub(crate) use pipeline::{Pipeline, Service};
+
+/// Makes a type with a `pipeline` field a `Stream` of chunks and an `AsyncRead`.
+macro_rules! impl_stream_and_async_read {
+    ($name:ty) => {
+        impl futures::Stream for $name {
+            type Item = $crate::Result<bytes::Bytes>;
+
+            fn poll_next(
+                mut self: std::pin::Pin<&mut Self>,
+                cx: &mut std::task::Context<'_>,
+            ) -> std::task::Poll<Option<Self::Item>> {
+                self.pipeline.poll_chunk(cx, usize::MAX)
+            }
+        }
+
+        impl tokio::io::AsyncRead for $name {
+            fn poll_read(
+                mut self: std::pin::Pin<&mut Self>,
+                cx: &mut std::task::Context<'_>,
+                buffer: &mut tokio::io::ReadBuf<'_>,
+            ) -> std::task::Poll<std::io::Result<()>> {
+                if let Some(chunk) = std::task::ready!(self.pipeline.poll_chunk(cx, buffer.remaining())) {
+                    buffer.put_slice(&chunk?);
+                }
+                std::task::Poll::Ready(Ok(()))
+            }
+        }
+    };
+}
+
+pub(crate) use impl_stream_and_async_read;

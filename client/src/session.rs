@@ -1,0 +1,243 @@
+//! Tells the leader what this process holds: leases, open versions and uploads.
+//!
+//! The leader keeps none of that durably. Each renewal states all of it, so a new leader needs only
+//! to listen.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{LeaseId, SessionId},
+    leader::Coordinators,
+    limits::MAX_SESSION_LEASES,
+    timing::RENEW_INTERVAL,
+    v1::{self, Reason, playback_client::PlaybackClient},
+};
+use parking_lot::Mutex;
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep, timeout},
+};
+
+use crate::{Error, Result, client::PATIENCE};
+
+/// Leases that end within this time of each other are given back in one message.
+const RENEW_GAP: Duration = Duration::from_millis(20);
+const RENEW_PATIENCE: Duration = Duration::from_secs(3);
+const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+const LINE_POLL: Duration = Duration::from_millis(100);
+/// A new leader admits nobody until it has heard from every session, or given up on it.
+const ADMIT_PATIENCE: Duration = PATIENCE.saturating_add(capstan_proto::timing::LEASE_LIFE);
+
+pub(crate) struct Session {
+    link: Arc<Link>,
+}
+
+/// The part that the renewing task keeps, to say goodbye once the session is dropped.
+struct Link {
+    id: SessionId,
+    outlet: Option<v1::Outlet>,
+    coordinators: Coordinators,
+    state: Mutex<State>,
+    changed: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    sequence: u64,
+    /// `None` while the lease is being asked for.
+    leases: HashMap<LeaseId, Option<v1::Lease>>,
+    holders: HashMap<u64, usize>,
+    /// Set while the leader may still count a lease that has ended, to the sequence at that time.
+    released_at: Option<u64>,
+    is_known_to_leader: bool,
+    is_closed: bool,
+}
+
+/// Keeps a version's or an upload's blocks from being freed.
+pub(crate) struct Hold {
+    session: Arc<Session>,
+    id: u64,
+}
+
+/// A lease, or the request for one. Dropping it gives the room back.
+pub(crate) struct Claim {
+    session: Arc<Session>,
+    pub(crate) id: LeaseId,
+}
+
+impl Session {
+    pub(crate) fn start(coordinators: Coordinators, outlet: Option<v1::Outlet>) -> Arc<Self> {
+        let link =
+            Link { id: SessionId::random(), outlet, coordinators, state: Mutex::default(), changed: Notify::new() };
+        let session = Arc::new(Self { link: Arc::new(link) });
+        tokio::spawn(keep_renewing(session.link.clone(), Arc::downgrade(&session)));
+        session
+    }
+
+    pub(crate) fn hold(self: &Arc<Self>, id: u64) -> Result<Hold> {
+        let mut state = self.link.state.lock();
+        if state.holders.len() >= MAX_SESSION_LEASES && !state.holders.contains_key(&id) {
+            return Err(too_many("objects open"));
+        }
+        *state.holders.entry(id).or_default() += 1;
+        Ok(Hold { session: self.clone(), id })
+    }
+
+    /// Asks for a lease, standing in line for up to `wait`. Returns it with the size of its reads.
+    pub(crate) async fn admit(self: &Arc<Self>, wanted: v1::Lease, wait: Duration) -> Result<(Claim, u32)> {
+        let claim = self.claim()?;
+        let (link, began) = (&self.link, Instant::now());
+        let lease = Some(v1::Lease { id: claim.id.0, ..wanted });
+        let mut has_flushed = false;
+        loop {
+            let had_released = link.state.lock().released_at.is_some();
+            let ask = |channel| {
+                let session = Some(link.stamp(&mut link.state.lock()));
+                let request = v1::AdmitRequest { session, lease, wait_in_line: !wait.is_zero() };
+                async { PlaybackClient::new(channel).admit(request).await }
+            };
+            match link.coordinators.call(ADMIT_PATIENCE, ask).await {
+                Ok(reply) => {
+                    let granted = reply.lease.unwrap_or_default();
+                    link.state.lock().leases.insert(claim.id, Some(granted));
+                    return Ok((claim, granted.read_bytes));
+                }
+                // The room may be this session's own, not yet given back.
+                Err(failure) if failure.reason == Reason::NoRoom && had_released && !has_flushed => {
+                    has_flushed = true;
+                    let _ = self.renew(RENEW_PATIENCE).await;
+                }
+                Err(failure) if failure.reason == Reason::NoRoom && began.elapsed() < wait => sleep(LINE_POLL).await,
+                Err(failure) => {
+                    if failure.reason == Reason::NoRoom && wait.is_zero() {
+                        // The leader kept nothing, so there is nothing to give back.
+                        link.state.lock().leases.remove(&claim.id);
+                    }
+                    return Err(Error::from_failure(failure));
+                }
+            }
+        }
+    }
+
+    fn claim(self: &Arc<Self>) -> Result<Claim> {
+        let mut state = self.link.state.lock();
+        if state.is_closed {
+            return Err(Error::Invalid("the client has been closed".to_owned()));
+        }
+        if state.leases.len() >= MAX_SESSION_LEASES {
+            return Err(too_many("streams"));
+        }
+        let id = LeaseId::random();
+        state.leases.insert(id, None);
+        Ok(Claim { session: self.clone(), id })
+    }
+
+    pub(crate) async fn renew(&self, patience: Duration) -> Result<(), Failure> {
+        self.link.renew(patience).await
+    }
+
+    pub(crate) async fn close(&self) {
+        self.link.close().await;
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.link.changed.notify_one();
+    }
+}
+
+impl Link {
+    fn stamp(&self, state: &mut State) -> v1::Session {
+        state.sequence += 1;
+        state.is_known_to_leader = true;
+        v1::Session { id: self.id.0, sequence: state.sequence, outlet: self.outlet.clone() }
+    }
+
+    async fn renew(&self, patience: Duration) -> Result<(), Failure> {
+        let send = |channel| {
+            let mut state = self.state.lock();
+            let request = v1::RenewRequest {
+                session: Some(self.stamp(&mut state)),
+                leases: state.leases.values().flatten().copied().collect(),
+                pending_lease_ids: state
+                    .leases
+                    .iter()
+                    .filter(|(_, lease)| lease.is_none())
+                    .map(|(id, _)| id.0)
+                    .collect(),
+                held_ids: state.holders.keys().copied().collect(),
+                closing: state.is_closed,
+            };
+            let sequence = state.sequence;
+            async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|_| sequence)) }
+        };
+        let heard = self.coordinators.call(patience, send).await?;
+        self.state.lock().released_at.take_if(|released_at| *released_at < heard);
+        Ok(())
+    }
+
+    async fn close(&self) {
+        let must_tell = {
+            let mut state = self.state.lock();
+            !std::mem::replace(&mut state.is_closed, true) && state.is_known_to_leader
+        };
+        if must_tell && let Err(failure) = self.renew(CLOSE_PATIENCE).await {
+            tracing::debug!(%failure, "the session will expire instead of closing");
+        }
+    }
+}
+
+async fn keep_renewing(link: Arc<Link>, session: Weak<Session>) {
+    loop {
+        let _ = timeout(RENEW_INTERVAL - RENEW_GAP, link.changed.notified()).await;
+        let has_news = {
+            let state = link.state.lock();
+            if state.is_closed {
+                return;
+            }
+            state.is_known_to_leader || !state.holders.is_empty()
+        };
+        if session.strong_count() == 0 {
+            return link.close().await;
+        }
+        if has_news && let Err(failure) = link.renew(RENEW_PATIENCE).await {
+            tracing::debug!(%failure, "cannot renew the session; streams play on");
+            if failure.reason == Reason::Unavailable {
+                // A new leader is waiting to hear from this session.
+                link.changed.notify_one();
+            }
+        }
+        sleep(RENEW_GAP).await;
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut state = self.session.link.state.lock();
+        match state.holders.get_mut(&self.id) {
+            Some(holders) if *holders > 1 => *holders -= 1,
+            _ => drop(state.holders.remove(&self.id)),
+        }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        let link = &self.session.link;
+        let mut state = link.state.lock();
+        if state.leases.remove(&self.id).is_some() {
+            state.released_at = Some(state.sequence);
+            link.changed.notify_one();
+        }
+    }
+}
+
+fn too_many(what: &str) -> Error {
+    Error::Invalid(format!("one client may have at most {MAX_SESSION_LEASES} {what}"))
+}
