@@ -1,0 +1,34 @@
+//! How a coordinator is told to start.
+
+use std::path::PathBuf;
+
+use capstan_proto::cluster_file::ClusterFile;
+
+/// What to do with a folder that holds no member yet. One that does is resumed either way.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Start {
+    /// Make a new cluster, and write its `cluster.toml` in the folder.
+    Init,
+    /// Join this cluster.
+    Join(ClusterFile),
+}
+
+/// A coordinator's settings.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CoordinatorConfig {
+    /// The folder for its log and catalogue, created if need be.
+    pub dir: PathBuf,
+    /// Whether it founds a cluster or joins one.
+    pub start: Start,
+    /// The `HOST:PORT` at which others reach it, if not the address that it listens on.
+    pub advertise: Option<String>,
+}
+
+impl CoordinatorConfig {
+    /// The default settings.
+    pub fn new(dir: impl Into<PathBuf>, start: Start) -> Self {
+        Self { dir: dir.into(), start, advertise: None }
+    }
+}

@@ -1,0 +1,116 @@
+//! What the rest of the coordinator sees of Raft.
+
+use std::{
+    sync::{Arc, mpsc::SyncSender},
+    time::Duration,
+};
+
+use capstan_proto::{failure::Failure, ids::MemberId, limits::MIB, names, v1::Member};
+use tokio::{
+    sync::{Semaphore, oneshot, watch},
+    time::timeout,
+};
+
+use super::{Input, Request, Status, kv::View, store::Store};
+
+/// The longest command.
+pub(crate) const MAX_COMMAND_BYTES: usize = 2 * MIB as usize;
+/// Requests in progress. A command counts once more for each `BYTES_PER_PERMIT` in it.
+pub(super) const MAX_REQUESTS: usize = 4096;
+const BYTES_PER_PERMIT: usize = 8 << 10;
+/// The replica gives up on a request sooner; this covers a disk that hangs.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// This coordinator's member of the Raft group. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Consensus {
+    pub(super) id: MemberId,
+    pub(super) inputs: SyncSender<Input>,
+    pub(super) permits: Arc<Semaphore>,
+    pub(super) status: watch::Receiver<Status>,
+    pub(super) leadership: watch::Receiver<Option<u64>>,
+    pub(super) store: Store,
+}
+
+impl Consensus {
+    /// Commits a command and returns the state machine's reply. After `NotLeader` or `Unavailable`
+    /// the command may take effect all the same, so it must be safe to repeat.
+    pub(crate) async fn propose(&self, command: Vec<u8>) -> Result<Vec<u8>, Failure> {
+        self.ask(Request::Propose { command, frees_space: false }).await
+    }
+
+    /// Like `propose`, for a command that is let through when the coordinator's disk is nearly full.
+    pub(crate) async fn propose_freeing(&self, command: Vec<u8>) -> Result<Vec<u8>, Failure> {
+        self.ask(Request::Propose { command, frees_space: true }).await
+    }
+
+    /// Returns once this member is known to lead and its store holds every acknowledged write.
+    pub(crate) async fn read_barrier(&self) -> Result<(), Failure> {
+        if self.status.borrow().leads_alone {
+            return Ok(());
+        }
+        self.ask(Request::Read).await.map(drop)
+    }
+
+    /// Reads the store off the async workers, with no barrier. See `Store::read`.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&dyn View) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let store = self.store.clone();
+        tokio::task::spawn_blocking(move || store.read(read)).await.map_err(|_| stopping())?
+    }
+
+    /// The applied state, for callers that may block.
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// The term in which this member leads, once it has applied all that earlier leaders committed.
+    pub(crate) fn leadership(&self) -> watch::Receiver<Option<u64>> {
+        self.leadership.clone()
+    }
+
+    /// The refusal that points a caller to the leader.
+    pub(crate) fn not_leader(&self) -> Failure {
+        let status = self.status.borrow();
+        let leader = status.members.iter().find(|member| member.leader && member.id != self.id.0);
+        Failure::not_leader(leader.map(|leader| leader.address.clone()))
+    }
+
+    /// The members as this one knows them. Only a leader marks any reachable.
+    pub(crate) fn members(&self) -> Vec<Member> {
+        self.status.borrow().members.clone()
+    }
+
+    /// Adds a learner, which votes once it has caught up, or records a known member's new address.
+    pub(crate) async fn add_member(&self, id: MemberId, address: String) -> Result<(), Failure> {
+        names::check_address(&address)?;
+        self.ask(Request::AddMember { id, address }).await.map(drop)
+    }
+
+    /// Removes a member for good. A leader asked to remove itself hands over and answers `NotLeader`.
+    pub(crate) async fn remove_member(&self, id: MemberId) -> Result<(), Failure> {
+        self.ask(Request::RemoveMember { id }).await.map(drop)
+    }
+
+    async fn ask(&self, request: Request) -> Result<Vec<u8>, Failure> {
+        let bytes = if let Request::Propose { command, .. } = &request { command.len() } else { 0 };
+        if bytes > MAX_COMMAND_BYTES {
+            return Err(Failure::invalid(format!("the change takes {bytes} bytes; the limit is {MAX_COMMAND_BYTES}")));
+        }
+        let busy = || Failure::unavailable("the coordinator is too busy; try again");
+        let _permits = self.permits.try_acquire_many(1 + (bytes / BYTES_PER_PERMIT) as u32).map_err(|_| busy())?;
+        let (reply, answer) = oneshot::channel();
+        self.inputs.try_send(Input::Request(request, reply)).map_err(|error| match error {
+            std::sync::mpsc::TrySendError::Full(_) => busy(),
+            std::sync::mpsc::TrySendError::Disconnected(_) => stopping(),
+        })?;
+        let hung = |_| Failure::unavailable("the coordinator's disk does not answer");
+        timeout(PATIENCE, answer).await.map_err(hung)?.map_err(|_| stopping())?
+    }
+}
+
+pub(super) fn stopping() -> Failure {
+    Failure::unavailable("the coordinator is stopping")
+}

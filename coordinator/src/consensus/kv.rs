@@ -1,0 +1,146 @@
+//! The ordered key-value view that holds the whole of the state machine's state.
+
+use std::{collections::BTreeMap, iter, ops::Bound};
+
+use capstan_proto::{failure::Failure, v1::Reason};
+
+/// A key and its value.
+pub(crate) type Pair = (Vec<u8>, Vec<u8>);
+/// Pairs in the order of their keys.
+pub(crate) type Scan<'a> = Box<dyn Iterator<Item = Result<Pair, KvError>> + 'a>;
+/// New values by key; `None` deletes.
+pub(crate) type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+/// A store in memory.
+pub(crate) type MemoryKv = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// The store failed, or holds something that makes no sense.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("cannot use the coordinator's copy of the catalogue: {0}")]
+pub(crate) struct KvError(pub(crate) String);
+
+impl From<KvError> for Failure {
+    fn from(error: KvError) -> Self {
+        Self::new(Reason::Internal, error.to_string())
+    }
+}
+
+/// Why a command could not be applied. Either stops the coordinator, since skipping the command
+/// would set it apart from the others. A command that is merely refused has a reply that says so.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ApplyError {
+    #[error(transparent)]
+    Kv(#[from] KvError),
+    #[error("the cluster's log holds a command from a newer release; upgrade Capstan on this machine")]
+    TooNew,
+}
+
+/// The state machine: a pure function from the store and a command to changes and a reply.
+pub(crate) type Apply = fn(&mut dyn Txn, &[u8]) -> Result<Vec<u8>, ApplyError>;
+
+/// Read access to one consistent state.
+pub(crate) trait View {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError>;
+
+    /// The pairs from `start` up to but not including `end`; none if `end` is not after `start`.
+    fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_>;
+
+    /// The pairs whose keys begin with `prefix`.
+    fn scan_prefix(&self, prefix: &[u8]) -> Scan<'_> {
+        self.scan(prefix, prefix_end(prefix).as_deref())
+    }
+}
+
+/// Write access. Reads see earlier writes.
+pub(crate) trait Txn: View {
+    fn put(&mut self, key: &[u8], value: Vec<u8>);
+    fn delete(&mut self, key: &[u8]);
+}
+
+/// The first key after all that begin with `prefix`, if there is one.
+pub(crate) fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
+    let mut end = prefix[..=last].to_vec();
+    end[last] += 1;
+    Some(end)
+}
+
+fn bounds<'a>(start: &'a [u8], end: Option<&'a [u8]>) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
+    (Bound::Included(start), end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(start))))
+}
+
+impl View for MemoryKv {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
+        Ok(BTreeMap::get(self, key).cloned())
+    }
+
+    fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_> {
+        Box::new(self.range::<[u8], _>(bounds(start, end)).map(|(key, value)| Ok((key.clone(), value.clone()))))
+    }
+}
+
+impl Txn for MemoryKv {
+    fn put(&mut self, key: &[u8], value: Vec<u8>) {
+        self.insert(key.to_vec(), value);
+    }
+
+    fn delete(&mut self, key: &[u8]) {
+        self.remove(key);
+    }
+}
+
+/// Changes laid over a view that they leave untouched.
+pub(crate) struct Overlay<'a> {
+    base: &'a dyn View,
+    changes: Changes,
+}
+
+impl<'a> Overlay<'a> {
+    pub(crate) fn new(base: &'a dyn View) -> Self {
+        Self { base, changes: Changes::new() }
+    }
+
+    pub(crate) fn into_changes(self) -> Changes {
+        self.changes
+    }
+}
+
+impl View for Overlay<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
+        self.changes.get(key).map_or_else(|| self.base.get(key), |value| Ok(value.clone()))
+    }
+
+    fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_> {
+        scan_changed(self.base, &self.changes, start, end)
+    }
+}
+
+impl Txn for Overlay<'_> {
+    fn put(&mut self, key: &[u8], value: Vec<u8>) {
+        self.changes.insert(key.to_vec(), Some(value));
+    }
+
+    fn delete(&mut self, key: &[u8]) {
+        self.changes.insert(key.to_vec(), None);
+    }
+}
+
+/// Scans `base` as it would be after `changes`.
+pub(super) fn scan_changed<'a>(base: &'a dyn View, changes: &'a Changes, start: &[u8], end: Option<&[u8]>) -> Scan<'a> {
+    let mut below = base.scan(start, end).peekable();
+    let mut above = changes.range::<[u8], _>(bounds(start, end)).peekable();
+    Box::new(iter::from_fn(move || {
+        loop {
+            let Some(&(changed, value)) = above.peek() else { return below.next() };
+            match below.peek() {
+                Some(Err(_)) => return below.next(),
+                Some(Ok((key, _))) if key < changed => return below.next(),
+                Some(Ok((key, _))) if key == changed => drop(below.next()),
+                _ => {}
+            }
+            above.next();
+            if let Some(value) = value {
+                return Some(Ok((changed.clone(), value.clone())));
+            }
+        }
+    }))
+}

@@ -1,0 +1,111 @@
+//! The applied state, shared by one writer and many readers, and read as of one moment for snapshots.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::kv::{self, Changes, KvError, Pair, View};
+
+/// How much a scan for a snapshot reads before it lets the writer in.
+const FROZEN_STEP_BYTES: usize = 256 << 10;
+/// Old values kept for a snapshot under way. Past this the snapshot is given up and tried again.
+const MAX_UNDO_BYTES: usize = 128 << 20;
+/// What a key costs in memory beyond its bytes.
+const PAIR_OVERHEAD_BYTES: usize = 64;
+
+/// Somewhere to keep the pairs.
+pub(crate) trait Backend: View + Send + Sync {
+    /// Makes `changes`, and notes that they bring the state up to the log's entry `index`.
+    fn write(&mut self, changes: Changes, index: u64) -> Result<(), KvError>;
+}
+
+/// The applied state. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Store(Arc<Shared>);
+
+struct Shared {
+    backend: RwLock<Box<dyn Backend>>,
+    /// Locked after `backend`.
+    undo: Mutex<Option<Undo>>,
+}
+
+/// What keys held when a snapshot began, for those that have changed since and are yet to be read.
+#[derive(Default)]
+struct Undo {
+    next_key: Vec<u8>,
+    old_values: Changes,
+    bytes: usize,
+}
+
+impl Store {
+    pub(crate) fn new(backend: Box<dyn Backend>) -> Self {
+        Self(Arc::new(Shared { backend: RwLock::new(backend), undo: Mutex::new(None) }))
+    }
+
+    /// Reads one consistent state. It may wait for the disk, and it holds up the applying of
+    /// commands, so keep it to milliseconds and do not nest it.
+    pub(crate) fn read<T>(&self, read: impl FnOnce(&dyn View) -> T) -> T {
+        read(self.0.backend.read().as_ref())
+    }
+
+    pub(super) fn write(&self, changes: Changes, index: u64) -> Result<(), KvError> {
+        let mut backend = self.0.backend.write();
+        let mut slot = self.0.undo.lock();
+        if let Some(undo) = slot.as_mut() {
+            for key in changes.keys() {
+                if *key >= undo.next_key && !undo.old_values.contains_key(key) {
+                    let old = backend.get(key)?;
+                    undo.bytes += PAIR_OVERHEAD_BYTES + key.len() + old.as_ref().map_or(0, Vec::len);
+                    undo.old_values.insert(key.clone(), old);
+                }
+            }
+        }
+        slot.take_if(|undo| undo.bytes > MAX_UNDO_BYTES);
+        backend.write(changes, index)
+    }
+
+    /// Puts another state in this one's place, which fails a `Frozen` scan that is under way.
+    pub(super) fn replace(&self, new: Box<dyn Backend>) -> Box<dyn Backend> {
+        let mut backend = self.0.backend.write();
+        *self.0.undo.lock() = None;
+        std::mem::replace(&mut backend, new)
+    }
+
+    /// The pairs as they are now, to be read at leisure while writes go on. One at a time.
+    pub(super) fn freeze(&self) -> Frozen {
+        let earlier = self.0.undo.lock().replace(Undo::default());
+        assert!(earlier.is_none(), "two snapshots are being taken at once");
+        Frozen(self.clone())
+    }
+}
+
+/// The state at one moment.
+pub(crate) struct Frozen(Store);
+
+impl Frozen {
+    /// The next few pairs, or none at the end.
+    pub(crate) fn next_pairs(&mut self) -> Result<Vec<Pair>, KvError> {
+        let backend = self.0.0.backend.read();
+        let mut slot = self.0.0.undo.lock();
+        let undo = slot.as_mut().ok_or_else(|| KvError("it changed too much while it was copied".to_owned()))?;
+        let (mut pairs, mut bytes) = (Vec::new(), 0);
+        for pair in kv::scan_changed(backend.as_ref(), &undo.old_values, &undo.next_key, None) {
+            let (key, value) = pair?;
+            bytes += PAIR_OVERHEAD_BYTES + key.len() + value.len();
+            pairs.push((key, value));
+            if bytes >= FROZEN_STEP_BYTES {
+                break;
+            }
+        }
+        if let Some((last, _)) = pairs.last() {
+            undo.next_key = [last.as_slice(), &[0]].concat();
+        }
+        Ok(pairs)
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        *self.0.0.undo.lock() = None;
+    }
+}
