@@ -1,1 +1,5 @@
 //! A Capstan storage node: block store, calibration and one scheduler for each disk.
+
+mod measure;
+mod queue;
+pub mod scheduler;
