@@ -4,5 +4,6 @@ mod config;
 mod consensus;
 mod fleet;
 mod holds;
+mod placement;
 
 pub use config::{CoordinatorConfig, Start};
