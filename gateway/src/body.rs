@@ -1,0 +1,83 @@
+//! Response bodies.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use capstan_client::{Error, Player, Reader};
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use http_body::Frame;
+use metrics::Counter;
+
+use crate::{leases::Seat, meters};
+
+/// Dropping a body, as hyper does when the viewer hangs up, cancels its reads.
+#[derive(Default)]
+pub(crate) struct Body {
+    first: Option<Bytes>,
+    rest: Option<Source>,
+}
+
+struct Source {
+    chunks: BoxStream<'static, Result<Bytes, Error>>,
+    sent_bytes: Counter,
+    /// Declared after `chunks`, so that the reads end before the lease is passed on.
+    _seat: Option<Seat>,
+}
+
+impl Body {
+    pub(crate) fn text(text: String) -> Self {
+        Self { first: Some(text.into()), rest: None }
+    }
+
+    pub(crate) async fn stream(player: Player, seat: Seat) -> Result<Self, Error> {
+        Self::start(player.boxed(), "stream", Some(seat)).await
+    }
+
+    pub(crate) async fn best_effort(reader: Reader) -> Result<Self, Error> {
+        Self::start(reader.boxed(), "best_effort", None).await
+    }
+
+    /// Waits for the first bytes, so that a failure to get them can still have a status. A viewer
+    /// can do nothing with the headers before then.
+    async fn start(
+        chunks: BoxStream<'static, Result<Bytes, Error>>,
+        class: &'static str,
+        seat: Option<Seat>,
+    ) -> Result<Self, Error> {
+        let sent_bytes = metrics::counter!(meters::SENT_BYTES, "class" => class);
+        let mut source = Source { chunks, sent_bytes, _seat: seat };
+        let first = source.chunks.try_next().await?;
+        source.sent_bytes.increment(first.as_ref().map_or(0, Bytes::len) as u64);
+        Ok(Self { first, rest: Some(source) })
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Error;
+
+    /// An error makes hyper close the connection short of the stated length.
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        if let Some(first) = self.first.take() {
+            return Poll::Ready(Some(Ok(Frame::data(first))));
+        }
+        let Some(source) = &mut self.rest else { return Poll::Ready(None) };
+        let next = ready!(source.chunks.poll_next_unpin(cx));
+        match &next {
+            Some(Ok(chunk)) => source.sent_bytes.increment(chunk.len() as u64),
+            Some(Err(error)) => {
+                metrics::counter!(meters::ABORTS).increment(1);
+                tracing::warn!(%error, "a response was cut short");
+            }
+            None => {}
+        }
+        Poll::Ready(next.map(|chunk| chunk.map(Frame::data)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.first.is_none() && self.rest.is_none()
+    }
+}

@@ -1,0 +1,151 @@
+//! Starting and stopping a gateway.
+
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    sync::Arc,
+};
+
+use capstan_client::{BitRate, Client};
+use capstan_proto::{cluster_file::ClusterFile, limits::MAX_ADDRESS_BYTES, link, names, v1::Outlet};
+use http::Uri;
+use tokio::{net::TcpListener, task::JoinHandle};
+use tokio_util::sync::CancellationToken;
+
+use crate::{connections, meters, objects::Objects};
+
+const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
+
+/// How to run a gateway.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct GatewayConfig {
+    /// The cluster to serve.
+    pub cluster: ClusterFile,
+    /// The total for the streams' buffers; streams past it are refused. 2 GiB by default.
+    pub memory_bytes: u64,
+    /// The speed of the link to the viewers. By default, what the listener's interface states.
+    pub link: Option<BitRate>,
+    /// Where viewers reach this gateway: `HOST:PORT`, or a URL such as that of a proxy in front.
+    /// By default, the listener's address.
+    pub advertise: Option<String>,
+}
+
+impl GatewayConfig {
+    /// The defaults.
+    pub fn new(cluster: ClusterFile) -> Self {
+        Self { cluster, memory_bytes: DEFAULT_MEMORY_BYTES, link: None, advertise: None }
+    }
+}
+
+/// Why a gateway could not start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum GatewayError {
+    /// The address to advertise is malformed.
+    #[error("cannot advertise {0}: use HOST:PORT, or a URL such as https://media.example.com")]
+    Advertise(String),
+    /// The total for buffers is zero.
+    #[error("a gateway with no memory for streams could serve none; give it a size such as 2GiB")]
+    NoMemory,
+    /// The listener is unusable.
+    #[error("cannot use the gateway's listener: {0}")]
+    Listener(io::Error),
+    /// The cluster did not answer, or did not accept the gateway.
+    #[error(transparent)]
+    Cluster(#[from] capstan_client::Error),
+    /// A fault in the gateway itself.
+    #[error("the gateway failed: {0}; start it again")]
+    Failed(String),
+}
+
+/// A running gateway.
+#[derive(Debug)]
+pub struct Gateway {
+    url: String,
+    task: JoinHandle<()>,
+}
+
+impl Gateway {
+    /// Serves on `listener` until `stop`. Returns once the leader knows the gateway's URL.
+    pub async fn start(
+        config: GatewayConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> Result<Self, GatewayError> {
+        if config.memory_bytes == 0 {
+            return Err(GatewayError::NoMemory);
+        }
+        let address = listener.local_addr().map_err(GatewayError::Listener)?;
+        let url = match &config.advertise {
+            Some(advertised) => base_url(advertised)?,
+            None => format!("http://{}", reachable(address)),
+        };
+        let link = config.link.or_else(|| link::speed(address.ip()));
+        let outlet = Outlet {
+            url: url.clone(),
+            link_bits_per_second: link.map_or(0, BitRate::bits_per_second),
+            memory_bytes: config.memory_bytes,
+        };
+        let client = Client::connect_as(&config.cluster, Some(outlet)).await?;
+        meters::describe();
+        let objects = Arc::new(Objects::new(client.clone(), config.cluster.secret));
+        let task = tokio::spawn(async move {
+            connections::serve(listener, objects, stop).await;
+            client.close().await;
+        });
+        Ok(Self { url, task })
+    }
+
+    /// The base of this gateway's URLs, with no slash at the end.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Returns once the gateway has been told to stop, has closed its connections and has given
+    /// back its leases.
+    pub async fn stopped(self) -> Result<(), GatewayError> {
+        self.task.await.map_err(|error| GatewayError::Failed(error.to_string()))
+    }
+}
+
+fn base_url(advertised: &str) -> Result<String, GatewayError> {
+    let url = match names::check_address(advertised) {
+        Ok(()) => format!("http://{advertised}"),
+        Err(_) => advertised.trim_end_matches('/').to_owned(),
+    };
+    let is_web = |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host() != Some("");
+    let is_valid = url.len() <= MAX_ADDRESS_BYTES && !url.contains(['?', '#', '@']) && url.parse().is_ok_and(is_web);
+    if is_valid { Ok(url) } else { Err(GatewayError::Advertise(names::excerpt(advertised))) }
+}
+
+/// An address that stands for every interface is no use in a URL, so one of them is chosen.
+fn reachable(address: SocketAddr) -> SocketAddr {
+    if !address.ip().is_unspecified() {
+        return address;
+    }
+    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let outward = interfaces.iter().filter(|interface| !interface.is_loopback() && !interface.is_link_local());
+    let usable = outward.map(if_addrs::Interface::ip).filter(|ip| ip.is_ipv4() || address.is_ipv6());
+    SocketAddr::new(usable.min_by_key(IpAddr::is_ipv6).unwrap_or(Ipv4Addr::LOCALHOST.into()), address.port())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_or_a_url_can_be_advertised() {
+        assert_eq!(base_url("host:80").unwrap(), "http://host:80");
+        assert_eq!(base_url("https://example.com/films/").unwrap(), "https://example.com/films");
+        for bad in ["", "host", "ftp://host", "http://", "http://a b", "http://host/?a", "http://me@host"] {
+            assert!(base_url(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_wildcard_address_is_never_advertised() {
+        let address = reachable("0.0.0.0:7400".parse().unwrap());
+        assert!(address.is_ipv4() && !address.ip().is_unspecified() && address.port() == 7400, "{address}");
+    }
+}

@@ -1,0 +1,108 @@
+//! Keeps a player's lease from one request to the next, since over HTTP a seek is a new request.
+
+mod table;
+#[cfg(test)]
+mod tests;
+mod viewer;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use capstan_client::{Error, Lease, Object};
+use parking_lot::Mutex;
+use tokio::{
+    runtime::Handle,
+    time::{sleep, timeout},
+};
+
+use self::table::{LINGER, Table, Ticket};
+pub(crate) use self::viewer::Viewer;
+use crate::meters::{self, Counted};
+
+/// Time for a hang-up to be noticed, and for a seeking player to come back before a newcomer who
+/// looks the same can have its lease. Refusals may take this much longer.
+const GRACE: Duration = Duration::from_millis(25);
+/// How long a player that has a lease waits for a second one before it makes do with the first.
+const SECOND_LEASE_PATIENCE: Duration = Duration::from_millis(100);
+
+pub(crate) struct Leases {
+    table: Arc<Mutex<Table<Lease>>>,
+}
+
+/// A response's use of a lease. When the last is dropped, the lease lingers and is then given back.
+pub(crate) struct Seat {
+    table: Arc<Mutex<Table<Lease>>>,
+    ticket: Ticket,
+    runtime: Handle,
+    _counted: Counted,
+}
+
+impl Leases {
+    pub(crate) fn new() -> Self {
+        Self { table: Arc::new(Mutex::new(Table::new())) }
+    }
+
+    /// Finds the viewer a lease, old or new. `is_seek` says that the request starts past the first byte.
+    pub(crate) async fn acquire(
+        &self,
+        object: &Object,
+        viewer: Viewer,
+        is_seek: bool,
+        wait: Duration,
+    ) -> Result<(Lease, Seat), Error> {
+        let version = object.info().version;
+        let inherit = |lingered| self.take(|table| table.inherit(version, &viewer, lingered, Instant::now()));
+        let record = |lease| self.seat(self.table.lock().insert(version, viewer.clone(), lease));
+
+        let lingering = self.take(|table| table.resume(version, &viewer));
+        if let Some(taken) = lingering.or_else(|| is_seek.then(|| inherit(Duration::ZERO))?) {
+            return Ok(taken);
+        }
+        if self.table.lock().has_owner(version, |owner| owner.is(&viewer)) {
+            // The older response may be a second tab, which should keep its lease if there is room.
+            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_PATIENCE, object.reserve(Duration::ZERO)).await {
+                return Ok(record(lease));
+            }
+            if let Some(taken) = self.take(|table| table.displace(version, &viewer)) {
+                return Ok(taken);
+            }
+        }
+        let refusal = match object.reserve(Duration::ZERO).await {
+            Err(refusal @ Error::NoRoom { .. }) => refusal,
+            granted => return granted.map(record),
+        };
+        if self.table.lock().has_owner(version, |owner| owner.resembles(&viewer)) {
+            sleep(GRACE).await;
+            if let Some(taken) = inherit(if is_seek { Duration::ZERO } else { GRACE }) {
+                return Ok(taken);
+            }
+        }
+        if wait.is_zero() { Err(refusal) } else { object.reserve(wait).await.map(record) }
+    }
+
+    fn take(&self, find: impl FnOnce(&mut Table<Lease>) -> Option<(Lease, Ticket)>) -> Option<(Lease, Seat)> {
+        let found = find(&mut self.table.lock())?;
+        metrics::counter!(meters::HANDOVERS).increment(1);
+        Some(self.seat(found))
+    }
+
+    fn seat(&self, (lease, ticket): (Lease, Ticket)) -> (Lease, Seat) {
+        let _counted = Counted::new(meters::STREAMS);
+        (lease, Seat { table: self.table.clone(), ticket, runtime: Handle::current(), _counted })
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.table.lock().finish(self.ticket, Instant::now());
+        let (table, version) = (Arc::downgrade(&self.table), self.ticket.version);
+        self.runtime.spawn(async move {
+            sleep(LINGER).await;
+            if let Some(table) = table.upgrade() {
+                table.lock().expire(version, Instant::now());
+            }
+        });
+    }
+}

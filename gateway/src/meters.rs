@@ -1,0 +1,44 @@
+//! The gateway's metrics.
+
+use metrics::{Gauge, Unit, describe_counter, describe_gauge};
+
+pub(crate) const REQUESTS: &str = "capstan_gateway_requests_total";
+pub(crate) const SENT_BYTES: &str = "capstan_gateway_sent_bytes_total";
+pub(crate) const REFUSALS: &str = "capstan_gateway_refusals_total";
+pub(crate) const HANDOVERS: &str = "capstan_gateway_lease_handovers_total";
+pub(crate) const ABORTS: &str = "capstan_gateway_aborted_responses_total";
+pub(crate) const STREAMS: &str = "capstan_gateway_active_streams";
+pub(crate) const CONNECTIONS: &str = "capstan_gateway_open_connections";
+
+pub(crate) fn describe() {
+    describe_counter!(REQUESTS, Unit::Count, "Requests answered, by status");
+    describe_counter!(SENT_BYTES, Unit::Bytes, "Bytes of objects sent, by class");
+    describe_counter!(REFUSALS, Unit::Count, "Streams refused for want of room");
+    describe_counter!(HANDOVERS, Unit::Count, "Requests that took over an earlier request's lease");
+    describe_counter!(ABORTS, Unit::Count, "Responses cut short because a read failed");
+    describe_gauge!(STREAMS, Unit::Count, "Responses being sent as streams");
+    describe_gauge!(CONNECTIONS, Unit::Count, "Viewers' connections");
+    for counter in [REFUSALS, HANDOVERS, ABORTS] {
+        metrics::counter!(counter).increment(0);
+    }
+    for gauge in [STREAMS, CONNECTIONS] {
+        metrics::gauge!(gauge).increment(0);
+    }
+}
+
+/// Counts one in a gauge for as long as it lives.
+pub(crate) struct Counted(Gauge);
+
+impl Counted {
+    pub(crate) fn new(name: &'static str) -> Self {
+        let gauge = metrics::gauge!(name);
+        gauge.increment(1);
+        Self(gauge)
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.decrement(1);
+    }
+}

@@ -1,0 +1,103 @@
+//! Tells a viewer who has paused from one who has vanished.
+//!
+//! Keepalive covers only a connection with nothing to send. `TCP_USER_TIMEOUT` would cover the
+//! rest, but it also ends a connection whose peer answers and merely keeps its window shut, which
+//! is what a paused player does. So the gateway looks at the kernel's state of each connection.
+
+use std::{
+    io,
+    os::fd::{AsRawFd, RawFd},
+    time::Duration,
+};
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::{
+    io::AsyncWriteExt,
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+
+/// Bounds what waits in the kernel but not what is in flight, so a distant viewer is not slowed.
+const UNSENT_BYTES: u32 = 128 * 1024;
+const KEEPALIVE: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(4)).with_interval(Duration::from_secs(1)).with_retries(4);
+/// Caps the gap between probes of a shut window, which otherwise grows to two minutes. Linux 6.15.
+const TCP_RTO_MAX_MS: libc::c_int = 44;
+const PROBE_GAP_MS: libc::c_int = 2000;
+
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const SILENCE_MS: u32 = 6000;
+const UNANSWERED_PROBES: u8 = 3;
+/// FIN_WAIT2, TIME_WAIT and CLOSE: the peer has acknowledged everything, or never will.
+const DELIVERED_STATES: [u8; 3] = [5, 6, 7];
+
+pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(&KEEPALIVE)?;
+    cap_probe_gap(stream);
+    socket.set_tcp_notsent_lowat(UNSENT_BYTES)
+}
+
+/// Ends the conversation, and waits until the viewer has every byte: the kernel would soon discard
+/// the end of a response that a paused viewer left in a closed socket.
+pub(crate) async fn close_when_delivered(stream: &mut TcpStream) {
+    let _ = stream.shutdown().await;
+    let watch = Watch::new(stream);
+    while watch.info().is_some_and(|info| !DELIVERED_STATES.contains(&info.tcpi_state)) {
+        // Closing with input unread would reset the connection.
+        if timeout(CHECK_INTERVAL, tokio::io::copy(stream, &mut tokio::io::sink())).await.is_ok() {
+            return;
+        }
+    }
+}
+
+/// A view of a connection that something else reads and writes. It must not outlive the stream.
+pub(crate) struct Watch(RawFd);
+
+impl Watch {
+    pub(crate) fn new(stream: &TcpStream) -> Self {
+        Self(stream.as_raw_fd())
+    }
+
+    /// Returns once the peer has left what was sent to it unanswered for about eight seconds.
+    pub(crate) async fn vanished(&self) {
+        let mut was_silent = false;
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            let is_silent = self.info().is_some_and(|info| {
+                let is_owed_an_answer = info.tcpi_probes >= UNANSWERED_PROBES
+                    || (info.tcpi_unacked > 0 && info.tcpi_last_data_sent < info.tcpi_last_ack_recv);
+                is_owed_an_answer && info.tcpi_last_ack_recv >= SILENCE_MS
+            });
+            // One look could fall between a packet and its answer.
+            if is_silent && was_silent {
+                return;
+            }
+            was_silent = is_silent;
+        }
+    }
+
+    #[expect(unsafe_code, reason = "neither socket2 nor rustix offers TCP_INFO")]
+    fn info(&self) -> Option<libc::tcp_info> {
+        let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+        // SAFETY: `tcp_info` is all integers, so any bytes are valid, and the kernel writes at most
+        // `length` of them.
+        unsafe {
+            let mut info: libc::tcp_info = std::mem::zeroed();
+            let outcome =
+                libc::getsockopt(self.0, libc::IPPROTO_TCP, libc::TCP_INFO, (&raw mut info).cast(), &mut length);
+            (outcome == 0).then_some(info)
+        }
+    }
+}
+
+/// Older kernels refuse, and are slower to notice a viewer who vanishes while paused.
+#[expect(unsafe_code, reason = "neither socket2 nor rustix offers this option")]
+fn cap_probe_gap(stream: &TcpStream) {
+    let (gap_ms, length) = (PROBE_GAP_MS, size_of::<libc::c_int>() as libc::socklen_t);
+    // SAFETY: the kernel reads `length` bytes, which is the size of `gap_ms`.
+    unsafe {
+        libc::setsockopt(stream.as_raw_fd(), libc::IPPROTO_TCP, TCP_RTO_MAX_MS, (&raw const gap_ms).cast(), length)
+    };
+}
