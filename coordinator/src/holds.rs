@@ -12,12 +12,13 @@ const MAX_HOLDS: usize = 1 << 20;
 pub(crate) struct Holds {
     touched_at: HashMap<BlobId, Instant>,
     all_touched_at: Instant,
+    pruned_at: Instant,
 }
 
 impl Holds {
     /// Begins with everything held, since an earlier leader may have promised anything.
     pub(crate) fn new(now: Instant) -> Self {
-        Self { touched_at: HashMap::new(), all_touched_at: now }
+        Self { touched_at: HashMap::new(), all_touched_at: now, pruned_at: now }
     }
 
     /// Keeps these versions and uploads for `HOLD_LIFE` more.
@@ -39,9 +40,12 @@ impl Holds {
         now < self.all_touched_at + HOLD_LIFE || self.touched_at.get(&id).is_some_and(|&at| now < at + HOLD_LIFE)
     }
 
-    /// Frees the memory of holds that have lapsed.
+    /// Frees the memory of holds that have lapsed. Cheap to call often.
     pub(crate) fn forget_lapsed(&mut self, now: Instant) {
-        self.touched_at.retain(|_, &mut at| now < at + HOLD_LIFE);
+        if now >= self.pruned_at + HOLD_LIFE / 4 {
+            self.touched_at.retain(|_, &mut at| now < at + HOLD_LIFE);
+            self.pruned_at = now;
+        }
     }
 }
 

@@ -1,9 +1,13 @@
 //! The Capstan coordinator: Raft, catalogue, placement, admission and routing.
 
+mod catalogue;
 mod config;
 mod consensus;
 mod fleet;
 mod holds;
+mod leader;
+mod maintenance;
 mod placement;
+mod service;
 
 pub use config::{CoordinatorConfig, Start};

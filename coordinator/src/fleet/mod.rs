@@ -29,6 +29,8 @@ pub(crate) struct Node {
     /// 0 for no limit.
     pub(crate) link_bits_per_second: u64,
     pub(crate) reported_at: Option<Instant>,
+    /// When it registered, until its next report.
+    registered_at: Option<Instant>,
 }
 
 impl Node {
@@ -52,6 +54,11 @@ impl Disk {
     /// The reported state, or `Down` if the reports have stopped.
     pub(crate) fn state(&self, now: Instant) -> DiskState {
         if is_recent(self.reported_at, now) { self.report.state() } else { DiskState::Down }
+    }
+
+    /// Whether its blocks can be read, however slowly.
+    pub(crate) fn is_readable(&self, now: Instant) -> bool {
+        matches!(self.state(now), DiskState::Up | DiskState::Slow)
     }
 
     /// Every number in it is finite and every rate positive. A disk that is up or slow has one.
@@ -84,7 +91,14 @@ impl Fleet {
     /// Records a node, or its new address.
     pub(crate) fn set_node(&mut self, id: NodeId, address: String) {
         let scheduler = Scheduler::Unspecified;
-        let new = Node { id, address: String::new(), scheduler, link_bits_per_second: 0, reported_at: None };
+        let new = Node {
+            id,
+            address: String::new(),
+            scheduler,
+            link_bits_per_second: 0,
+            reported_at: None,
+            registered_at: None,
+        };
         self.nodes.entry(id).or_insert(new).address = address;
     }
 
@@ -111,6 +125,7 @@ impl Fleet {
         node.scheduler = request.scheduler();
         node.link_bits_per_second = request.link_bits_per_second;
         node.reported_at = Some(now);
+        node.registered_at = None;
         let mut is_registered = true;
         for reported in request.disks {
             match self.disks.get_mut(&DiskId(reported.disk_id)).filter(|disk| disk.node == node.id) {
@@ -128,6 +143,16 @@ impl Fleet {
     /// Whether this leader is so new that a node may be up without having reported yet.
     pub(crate) fn is_warming_up(&self, now: Instant) -> bool {
         now < self.led_since + WARM_UP && self.nodes().any(|node| node.reported_at.is_none())
+    }
+
+    /// Notes that a node has just registered, so that its report is on the way.
+    pub(crate) fn expect_report(&mut self, id: NodeId, now: Instant) {
+        self.nodes.entry(id).and_modify(|node| node.registered_at = Some(now));
+    }
+
+    /// Whether a moment's wait may show more disks to be up.
+    pub(crate) fn expects_reports(&self, now: Instant) -> bool {
+        self.is_warming_up(now) || self.nodes().any(|node| is_recent(node.registered_at, now))
     }
 
     pub(crate) fn node(&self, id: NodeId) -> Option<&Node> {

@@ -25,7 +25,8 @@ fn tally<T: Ord>(items: impl IntoIterator<Item = T>) -> Vec<u32> {
 #[test]
 fn the_first_block_of_a_batch_meets_each_disk_with_the_right_probability() {
     const DRAWS: u32 = 4000;
-    let cases: [(&[&[u64]], u32, &[f64]); 4] = [
+    type Nodes = &'static [&'static [u64]];
+    let cases: [(Nodes, u32, &[f64]); 4] = [
         // Drawing by weight without replacement would give the large disk 0.76.
         (&[&[4 * TB], &[2 * TB], &[TB, TB], &[TB]], 2, &[8.0 / 9.0, 4.0 / 9.0, 2.0 / 9.0, 2.0 / 9.0, 2.0 / 9.0]),
         // A node with most of the space still gets only one copy.

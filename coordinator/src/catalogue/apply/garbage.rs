@@ -1,0 +1,93 @@
+//! How pages enter and leave the map, and the log of dead blobs that every disk works through.
+
+use std::collections::BTreeMap;
+
+use capstan_proto::limits::{MAX_DELETE_BLOBS, PAGE_BLOCKS};
+
+use super::Machine;
+use crate::{
+    catalogue::{
+        command::{Free, Swept},
+        page::Page,
+        records::{Part, Retired},
+        tables::{DISKS, GARBAGE, PAGES, RETIRED, UPLOADS, USAGE, VERSIONS, page_row},
+    },
+    consensus::kv::KvError,
+};
+
+impl Machine<'_> {
+    /// Writes, replaces or removes the page that holds a block. All changes to the map come through here, which keeps
+    /// each disk's usage exact.
+    pub(super) fn set_page(&mut self, blob_id: u64, block_index: u32, new: Option<&Page>) -> Result<(), KvError> {
+        let row = page_row(blob_id, block_index);
+        let old = PAGES.get(self.txn, &row)?;
+        let mut changes = BTreeMap::<u32, (i64, i64)>::new();
+        for (page, sign) in [(old.as_ref(), -1), (new, 1)] {
+            for block in page.into_iter().flat_map(Page::blocks) {
+                for &disk_id in block.disk_ids {
+                    let (blocks, bytes) = changes.entry(disk_id).or_default();
+                    *blocks += sign;
+                    *bytes += sign * i64::from(block.length);
+                }
+            }
+        }
+        for (disk_id, (blocks, bytes)) in changes {
+            let mut usage = USAGE.get(self.txn, disk_id)?.unwrap_or_default();
+            usage.blocks = usage.blocks.saturating_add_signed(blocks);
+            usage.bytes = usage.bytes.saturating_add_signed(bytes);
+            USAGE.put(self.txn, disk_id, &usage);
+        }
+        match new {
+            Some(page) => PAGES.put(self.txn, &row, page),
+            None => PAGES.delete(self.txn, &row),
+        }
+        Ok(())
+    }
+
+    pub(super) fn retire(&mut self, id: u64, retired: &Retired) {
+        self.totals.retired += 1;
+        RETIRED.put(self.txn, id, retired);
+    }
+
+    pub(super) fn free(&mut self, command: Free) -> Result<(), KvError> {
+        for blob_id in command.upload_ids {
+            if let Some(upload) = UPLOADS.take(self.txn, blob_id)? {
+                self.free_blob(upload.recorded.part(blob_id))?;
+            }
+        }
+        for id in command.retired_ids {
+            if let Some(retired) = RETIRED.take(self.txn, id)? {
+                self.totals.retired -= 1;
+                VERSIONS.delete(self.txn, id);
+                retired.parts.into_iter().try_for_each(|part| self.free_blob(part))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn free_blob(&mut self, Part { blob_id, block_count }: Part) -> Result<(), KvError> {
+        for block_index in (0..block_count).step_by(PAGE_BLOCKS as usize) {
+            self.set_page(blob_id, block_index, None)?;
+        }
+        GARBAGE.put(self.txn, self.totals.garbage_end, &blob_id);
+        self.totals.garbage_end += 1;
+        Ok(())
+    }
+
+    pub(super) fn swept(&mut self, command: Swept) -> Result<(), KvError> {
+        for (disk_id, position) in command.positions {
+            if let Some(mut disk) = DISKS.get(self.txn, disk_id)? {
+                disk.swept_to = disk.swept_to.max(position).min(self.totals.garbage_end);
+                DISKS.put(self.txn, disk_id, &disk);
+            }
+        }
+        let start = self.totals.garbage_start;
+        let mut end = self.totals.garbage_end.min(start + MAX_DELETE_BLOBS as u64);
+        for row in DISKS.scan_numbered(self.txn, 0) {
+            end = end.min(row?.1.swept_to);
+        }
+        (start..end).for_each(|position| GARBAGE.delete(self.txn, position));
+        self.totals.garbage_start = end;
+        Ok(())
+    }
+}

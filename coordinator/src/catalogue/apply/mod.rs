@@ -1,0 +1,123 @@
+//! The state machine. It depends on nothing but the store and the command, and checks before it writes, so that a
+//! refused command changes nothing.
+
+mod garbage;
+mod namespace;
+mod registry;
+mod uploads;
+
+use capstan_proto::failure::Failure;
+use prost::Message;
+
+use super::{
+    command::{Change, Command, FORMAT, Reply},
+    records::Totals,
+    tables::{REPLIES, REPLY_RING, TOTALS},
+};
+use crate::consensus::kv::{ApplyError, KvError, Txn};
+
+/// How many of the latest requests get their first answer again when they are repeated.
+pub(super) const REMEMBERED_REPLIES: u64 = 1 << 16;
+
+/// Why a command did not take effect.
+enum Halt {
+    Refused(Failure),
+    Store(KvError),
+}
+
+impl From<Failure> for Halt {
+    fn from(failure: Failure) -> Self {
+        Self::Refused(failure)
+    }
+}
+
+impl From<KvError> for Halt {
+    fn from(error: KvError) -> Self {
+        Self::Store(error)
+    }
+}
+
+type Outcome<T = Reply> = Result<T, Halt>;
+
+/// One command at work.
+struct Machine<'a> {
+    txn: &'a mut dyn Txn,
+    totals: Totals,
+    unix_ms: u64,
+}
+
+/// Carries out an encoded `Command` and returns an encoded `Reply`.
+pub(crate) fn apply(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyError> {
+    let Ok(Command { format, unix_ms, change: Some(change) }) = Command::decode(command) else {
+        return Err(ApplyError::TooNew);
+    };
+    let before = TOTALS.get(txn, "")?.unwrap_or_default();
+    let totals = Totals { format: before.format.max(format), ..before };
+    if totals.format > FORMAT {
+        return Err(ApplyError::TooNew);
+    }
+    let mut machine = Machine { txn, totals, unix_ms };
+    let reply = machine.run_once(change)?;
+    if machine.totals != before {
+        TOTALS.put(machine.txn, "", &machine.totals);
+    }
+    Ok(reply.encode_to_vec())
+}
+
+impl Machine<'_> {
+    fn run_once(&mut self, change: Change) -> Result<Reply, KvError> {
+        let row = |kind: u8, id: u64| Some([&[kind], &id.to_be_bytes()[..]].concat());
+        // A refusal is remembered too, or a late twin of a refused delete could remove a newer object.
+        // Only a commit may be corrected and sent again.
+        let (row, remember_refusal) = match &change {
+            Change::CreateBucket(command) => (row(b'b', command.request_id), true),
+            Change::DeleteBucket(command) => (row(b'B', command.request_id), true),
+            Change::DeleteObject(command) => (row(b'O', command.request_id), true),
+            Change::CommitUpload(command) => (row(b'o', command.run.blob_id), false),
+            _ => (None, false),
+        };
+        if let Some(row) = &row
+            && let Some(reply) = REPLIES.get(self.txn, row)?
+        {
+            return Ok(reply);
+        }
+        let (reply, is_final) = match self.run(change) {
+            Ok(reply) => (reply, true),
+            Err(Halt::Refused(failure)) => (Reply::refusing(failure), remember_refusal),
+            Err(Halt::Store(error)) => return Err(error),
+        };
+        if let Some(row) = row.filter(|_| is_final) {
+            self.remember(row, &reply)?;
+        }
+        Ok(reply)
+    }
+
+    fn run(&mut self, change: Change) -> Outcome {
+        match change {
+            Change::CreateBucket(command) => return self.create_bucket(command),
+            Change::CommitUpload(command) => return self.commit_upload(command),
+            Change::RegisterNode(command) => return self.register_node(command),
+            Change::DeleteBucket(command) => self.delete_bucket(&command.name)?,
+            Change::DeleteObject(command) => self.delete_object(&command.bucket, &command.key)?,
+            Change::BeginUpload(command) => self.begin_upload(command)?,
+            Change::RecordBlocks(run) => self.record_blocks(&run)?,
+            Change::AbortUpload(blob_id) => self.abort_upload(blob_id)?,
+            Change::Free(command) => self.free(command)?,
+            Change::Swept(command) => self.swept(command)?,
+            Change::AddSession(session_id) => self.add_session(session_id)?,
+            Change::RemoveSessions(command) => self.remove_sessions(&command.session_ids)?,
+        }
+        Ok(Reply::default())
+    }
+
+    fn remember(&mut self, row: Vec<u8>, reply: &Reply) -> Result<(), KvError> {
+        let slot = self.totals.replies_ever % REMEMBERED_REPLIES;
+        self.totals.replies_ever += 1;
+        if let Some(oldest) = REPLY_RING.get(self.txn, slot)? {
+            REPLIES.delete(self.txn, &oldest);
+        }
+        REPLY_RING.put(self.txn, slot, &row);
+        REPLIES.put(self.txn, &row, reply);
+        Ok(())
+    }
+}

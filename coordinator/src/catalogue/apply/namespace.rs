@@ -1,0 +1,77 @@
+//! Buckets, and the keys in them.
+
+use capstan_proto::{failure::Failure, limits::MAX_BUCKETS, names::excerpt, v1::Reason};
+
+use super::{Machine, Outcome};
+use crate::{
+    catalogue::{
+        command::{CreateBucket, Reply},
+        no_such_bucket,
+        records::{Bucket, Object, Retired},
+        tables::{BUCKETS, OBJECTS, VERSIONS, damaged, object_row},
+    },
+    consensus::kv::KvError,
+};
+
+impl Machine<'_> {
+    pub(super) fn create_bucket(&mut self, command: CreateBucket) -> Outcome {
+        let name = command.name.as_str();
+        if BUCKETS.has(self.txn, name)? {
+            return Err(Failure::new(Reason::BucketExists, format!("the bucket {name:?} exists already")).into());
+        }
+        if self.totals.buckets >= MAX_BUCKETS as u64 {
+            return Err(
+                Failure::invalid(format!("a cluster has at most {MAX_BUCKETS} buckets; delete one first")).into()
+            );
+        }
+        self.totals.buckets += 1;
+        let bucket = Bucket { public: command.public, created_unix_ms: self.unix_ms };
+        BUCKETS.put(self.txn, name, &bucket);
+        Ok(Reply::of_bucket(bucket))
+    }
+
+    pub(super) fn delete_bucket(&mut self, name: &str) -> Outcome<()> {
+        self.require_bucket(name)?;
+        if OBJECTS.scan(self.txn, &object_row(name, ""), "").next().transpose()?.is_some() {
+            let message = format!("the bucket {name:?} is not empty; delete its objects first");
+            return Err(Failure::new(Reason::BucketNotEmpty, message).into());
+        }
+        self.totals.buckets -= 1;
+        BUCKETS.delete(self.txn, name);
+        Ok(())
+    }
+
+    pub(super) fn delete_object(&mut self, bucket: &str, key: &str) -> Outcome<()> {
+        self.require_bucket(bucket)?;
+        if !self.unlink(bucket, key)? {
+            let message = format!("there is no object {} in the bucket {bucket:?}", excerpt(key));
+            return Err(Failure::new(Reason::NoSuchObject, message).into());
+        }
+        Ok(())
+    }
+
+    pub(super) fn require_bucket(&self, name: &str) -> Outcome<()> {
+        if BUCKETS.has(self.txn, name)? { Ok(()) } else { Err(no_such_bucket(name).into()) }
+    }
+
+    /// Makes `object` the current version of a key.
+    pub(super) fn link(&mut self, bucket: &str, key: &str, object: &Object) -> Result<(), KvError> {
+        self.unlink(bucket, key)?;
+        self.totals.revision += 1;
+        self.totals.objects += 1;
+        self.totals.object_bytes += object.size;
+        OBJECTS.put(self.txn, &object_row(bucket, key), object);
+        Ok(())
+    }
+
+    /// Retires the current version of a key, and says whether there was one.
+    fn unlink(&mut self, bucket: &str, key: &str) -> Result<bool, KvError> {
+        let Some(object) = OBJECTS.take(self.txn, &object_row(bucket, key))? else { return Ok(false) };
+        self.totals.revision += 1;
+        self.totals.objects -= 1;
+        self.totals.object_bytes -= object.size;
+        let version = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
+        self.retire(object.version_id, &Retired { parts: version.parts, was_aborted: false });
+        Ok(true)
+    }
+}

@@ -1,0 +1,86 @@
+//! Nodes, disks and the sessions that may hold leases.
+
+use capstan_proto::{failure::Failure, names::excerpt, v1::Reason};
+
+use super::{Machine, Outcome};
+use crate::{
+    catalogue::{
+        command::{Label, RegisterNode, Reply},
+        records::{Disk, Node},
+        tables::{DISKS, LABELS, NODES, SESSIONS, damaged},
+    },
+    consensus::kv::KvError,
+};
+
+const MAX_SESSIONS: u64 = 1 << 16;
+
+impl Machine<'_> {
+    pub(super) fn register_node(&mut self, RegisterNode { node_id, address, disks }: RegisterNode) -> Outcome {
+        for label in disks.iter().filter(|label| label.disk_id != 0) {
+            if LABELS.get(self.txn, label.label_id)? != Some(label.disk_id) {
+                let message = format!(
+                    "{} is labelled as disk {}, but the catalogue does not know it as that; \
+                     check that these are the coordinators that it was used with",
+                    excerpt(&label.path),
+                    label.disk_id
+                );
+                return Err(Failure::new(Reason::Conflict, message).into());
+            }
+        }
+        let mut node = Node { address, ..NODES.get(self.txn, node_id)?.unwrap_or_default() };
+        let mut disk_ids = Vec::new();
+        for label in disks {
+            let (disk_id, old) = self.identify(&label)?;
+            if old.node_id != node_id {
+                self.take_disk_from(old.node_id)?;
+                node.disk_count += 1;
+            }
+            // A disk that has failed may not know its size.
+            let capacity_bytes = if label.capacity_bytes == 0 { old.capacity_bytes } else { label.capacity_bytes };
+            DISKS.put(self.txn, disk_id, &Disk { node_id, path: label.path, capacity_bytes, ..old });
+            disk_ids.push(disk_id);
+        }
+        NODES.put(self.txn, node_id, &node);
+        Ok(Reply::of_disks(disk_ids))
+    }
+
+    /// The id and record of the disk with this label. A new one belongs to no node, and has no garbage.
+    fn identify(&mut self, label: &Label) -> Result<(u32, Disk), KvError> {
+        if let Some(disk_id) = LABELS.get(self.txn, label.label_id)? {
+            return Ok((disk_id, DISKS.get(self.txn, disk_id)?.ok_or_else(|| damaged("a disk's record"))?));
+        }
+        self.totals.last_disk_id += 1;
+        LABELS.put(self.txn, label.label_id, &self.totals.last_disk_id);
+        Ok((self.totals.last_disk_id, Disk { swept_to: self.totals.garbage_end, ..Disk::default() }))
+    }
+
+    /// A node whose last disk moves away is forgotten, so that a reinstalled machine leaves no ghost.
+    fn take_disk_from(&mut self, node_id: u64) -> Result<(), KvError> {
+        if let Some(node) = NODES.take(self.txn, node_id)?.filter(|node| node.disk_count > 1) {
+            NODES.put(self.txn, node_id, &Node { disk_count: node.disk_count - 1, ..node });
+        }
+        Ok(())
+    }
+
+    pub(super) fn add_session(&mut self, session_id: u64) -> Outcome<()> {
+        if SESSIONS.has(self.txn, session_id)? {
+            return Ok(());
+        }
+        if self.totals.sessions >= MAX_SESSIONS {
+            let message = format!("{MAX_SESSIONS} client processes are playing, which is the limit; use a gateway");
+            return Err(Failure::new(Reason::NoRoom, message).into());
+        }
+        self.totals.sessions += 1;
+        SESSIONS.put(self.txn, session_id, &());
+        Ok(())
+    }
+
+    pub(super) fn remove_sessions(&mut self, session_ids: &[u64]) -> Result<(), KvError> {
+        for &session_id in session_ids {
+            if SESSIONS.take(self.txn, session_id)?.is_some() {
+                self.totals.sessions -= 1;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,216 @@
+//! What the log holds. These messages are a file format: a tag never changes its meaning.
+
+use capstan_proto::{failure::Failure, v1::Reason};
+use prost::{Message, Oneof};
+
+use super::{
+    page::Page,
+    records::{Bucket, Object, Rate, Upload},
+};
+
+/// The format of commands and records that this release writes, and the newest that it reads.
+pub(super) const FORMAT: u32 = 1;
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Command {
+    #[prost(uint32, tag = 1)]
+    pub(super) format: u32,
+    /// The leader's clock. It is only ever recorded, never compared.
+    #[prost(uint64, tag = 2)]
+    pub(super) unix_ms: u64,
+    #[prost(oneof = "Change", tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
+    pub(super) change: Option<Change>,
+}
+
+impl Command {
+    pub(crate) fn new(change: Change, unix_ms: u64) -> Self {
+        Self { format: FORMAT, unix_ms, change: Some(change) }
+    }
+}
+
+#[derive(Clone, PartialEq, Oneof)]
+pub(crate) enum Change {
+    #[prost(message, tag = 3)]
+    CreateBucket(CreateBucket),
+    #[prost(message, tag = 4)]
+    DeleteBucket(DeleteBucket),
+    #[prost(message, tag = 5)]
+    BeginUpload(BeginUpload),
+    #[prost(message, tag = 6)]
+    RecordBlocks(Run),
+    #[prost(message, tag = 7)]
+    CommitUpload(CommitUpload),
+    #[prost(fixed64, tag = 8)]
+    AbortUpload(u64),
+    #[prost(message, tag = 9)]
+    DeleteObject(DeleteObject),
+    #[prost(message, tag = 10)]
+    RegisterNode(RegisterNode),
+    #[prost(message, tag = 11)]
+    Free(Free),
+    #[prost(message, tag = 12)]
+    Swept(Swept),
+    #[prost(fixed64, tag = 13)]
+    AddSession(u64),
+    #[prost(message, tag = 14)]
+    RemoveSessions(RemoveSessions),
+}
+
+impl Change {
+    /// Whether it adds to the library. The rest must work even when the coordinator's disk is nearly full.
+    pub(crate) fn adds_data(&self) -> bool {
+        matches!(self, Self::CreateBucket(_) | Self::BeginUpload(_) | Self::RecordBlocks(_) | Self::CommitUpload(_))
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct CreateBucket {
+    #[prost(fixed64, tag = 1)]
+    pub(super) request_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) name: String,
+    #[prost(bool, tag = 3)]
+    pub(super) public: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct DeleteBucket {
+    #[prost(fixed64, tag = 1)]
+    pub(super) request_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) name: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct BeginUpload {
+    #[prost(fixed64, tag = 1)]
+    pub(crate) blob_id: u64,
+    #[prost(message, required, tag = 2)]
+    pub(crate) upload: Upload,
+}
+
+/// The next page of an upload.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Run {
+    #[prost(fixed64, tag = 1)]
+    pub(super) blob_id: u64,
+    #[prost(uint32, tag = 2)]
+    pub(super) first_index: u32,
+    #[prost(message, required, tag = 3)]
+    pub(super) page: Page,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct CommitUpload {
+    #[prost(message, required, tag = 1)]
+    pub(super) run: Run,
+    #[prost(uint64, tag = 2)]
+    pub(super) size: u64,
+    #[prost(fixed32, tag = 3)]
+    pub(super) checksum: u32,
+    #[prost(string, tag = 4)]
+    pub(super) content_type: String,
+    #[prost(message, optional, tag = 5)]
+    pub(super) rate: Option<Rate>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct DeleteObject {
+    #[prost(fixed64, tag = 1)]
+    pub(super) request_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) bucket: String,
+    #[prost(string, tag = 3)]
+    pub(super) key: String,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct RegisterNode {
+    #[prost(fixed64, tag = 1)]
+    pub(super) node_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) address: String,
+    #[prost(message, repeated, tag = 3)]
+    pub(super) disks: Vec<Label>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Label {
+    #[prost(fixed64, tag = 1)]
+    pub(super) label_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) path: String,
+    #[prost(uint64, tag = 3)]
+    pub(super) capacity_bytes: u64,
+    /// 0 if the label has none yet.
+    #[prost(uint32, tag = 4)]
+    pub(super) disk_id: u32,
+}
+
+/// Takes blobs out of the map and appends them to the garbage log. An id that is no longer what its list says is
+/// skipped, so an upload that commits at the last moment is safe.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Free {
+    #[prost(fixed64, repeated, tag = 1)]
+    pub(crate) upload_ids: Vec<u64>,
+    #[prost(fixed64, repeated, tag = 2)]
+    pub(crate) retired_ids: Vec<u64>,
+}
+
+/// Records how far disks have got in the garbage log, and trims what all have passed.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Swept {
+    #[prost(btree_map = "uint32, uint64", tag = 1)]
+    pub(crate) positions: std::collections::BTreeMap<u32, u64>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct RemoveSessions {
+    #[prost(fixed64, repeated, tag = 1)]
+    pub(crate) session_ids: Vec<u64>,
+}
+
+/// The outcome of a command. Each fills in only its own fields.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Reply {
+    /// A `Reason`, or 0 for success.
+    #[prost(int32, tag = 1)]
+    refusal: i32,
+    #[prost(string, tag = 2)]
+    complaint: String,
+    #[prost(message, required, tag = 3)]
+    pub(crate) bucket: Bucket,
+    #[prost(string, tag = 4)]
+    pub(crate) bucket_name: String,
+    #[prost(string, tag = 5)]
+    pub(crate) key: String,
+    #[prost(message, required, tag = 6)]
+    pub(crate) object: Object,
+    #[prost(uint32, repeated, tag = 7)]
+    pub(crate) disk_ids: Vec<u32>,
+}
+
+impl Reply {
+    pub(super) fn refusing(failure: Failure) -> Self {
+        Self { refusal: failure.reason.into(), complaint: failure.message, ..Self::default() }
+    }
+
+    pub(super) fn of_bucket(bucket: Bucket) -> Self {
+        Self { bucket, ..Self::default() }
+    }
+
+    pub(super) fn of_object(bucket_name: String, key: String, object: Object) -> Self {
+        Self { bucket_name, key, object, ..Self::default() }
+    }
+
+    pub(super) fn of_disks(disk_ids: Vec<u32>) -> Self {
+        Self { disk_ids, ..Self::default() }
+    }
+
+    pub(crate) fn into_result(self) -> Result<Self, Failure> {
+        match self.refusal {
+            0 => Ok(self),
+            reason => Err(Failure::new(reason.try_into().unwrap_or(Reason::Internal), self.complaint)),
+        }
+    }
+}

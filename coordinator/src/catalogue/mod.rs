@@ -1,0 +1,28 @@
+//! The replicated catalogue: buckets, objects, the placement map, nodes and disks.
+//!
+//! `requests` makes commands, `apply` carries them out on every coordinator alike, and `queries` reads the result.
+
+mod apply;
+pub(crate) mod command;
+pub(crate) mod page;
+pub(crate) mod queries;
+pub(crate) mod records;
+pub(crate) mod requests;
+mod tables;
+#[cfg(test)]
+pub(crate) mod tests;
+
+pub(crate) use apply::apply;
+use capstan_proto::{failure::Failure, ids::BlobId, names::excerpt, v1::Reason};
+
+fn no_such_bucket(name: &str) -> Failure {
+    let message = format!("there is no bucket {}; make it with `capstan bucket create`", excerpt(name));
+    Failure::new(Reason::NoSuchBucket, message)
+}
+
+fn no_such_upload(blob: BlobId) -> Failure {
+    Failure::new(
+        Reason::NoSuchUpload,
+        format!("upload {blob} has ended, or was left idle for too long; start it again"),
+    )
+}

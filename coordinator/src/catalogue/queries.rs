@@ -1,0 +1,163 @@
+//! Reads of the catalogue. Each sees one consistent state, and costs in proportion to what it returns.
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, DiskId, NodeId, SessionId},
+    limits::{MAP_REPLY_BLOCKS, MAX_KEY_BYTES, MAX_LIST_OBJECTS, PAGE_BLOCKS},
+    names,
+    v1::{self, Reason},
+};
+
+use super::{
+    command::FORMAT,
+    no_such_bucket, no_such_upload,
+    page::Page,
+    records::{Disk, Node, Retired, Totals, Upload, Usage, Version},
+    requests::require,
+    tables::{
+        BUCKETS, DISKS, GARBAGE, NODES, OBJECTS, PAGES, RETIRED, SESSIONS, TOTALS, UPLOADS, USAGE, VERSIONS, damaged,
+        object_row, page_row,
+    },
+};
+use crate::consensus::kv::{KvError, View};
+
+/// Fails if a newer release wrote the catalogue.
+pub(crate) fn totals(view: &dyn View) -> Result<Totals, KvError> {
+    match TOTALS.get(view, "")?.unwrap_or_default() {
+        totals if totals.format <= FORMAT => Ok(totals),
+        _ => Err(KvError("a newer release wrote it; upgrade Capstan on this machine".to_owned())),
+    }
+}
+
+pub(crate) fn buckets(view: &dyn View) -> Result<Vec<v1::Bucket>, KvError> {
+    BUCKETS.scan(view, "", "").map(|row| row.and_then(|(name, bucket)| Ok(bucket.describe(text(&name)?)))).collect()
+}
+
+pub(crate) fn bucket(view: &dyn View, name: &str) -> Result<v1::Bucket, Failure> {
+    names::check_bucket(name)?;
+    Ok(BUCKETS.get(view, name)?.ok_or_else(|| no_such_bucket(name))?.describe(name.to_owned()))
+}
+
+pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1::StatObjectResponse, Failure> {
+    names::check_key(&request.key)?;
+    let bucket = Some(bucket(view, &request.bucket)?);
+    let object = OBJECTS.get(view, &object_row(&request.bucket, &request.key))?;
+    Ok(v1::StatObjectResponse { bucket, object: object.map(|object| object.describe(request.bucket, request.key)) })
+}
+
+pub(crate) fn list(view: &dyn View, request: v1::ListObjectsRequest) -> Result<v1::ListObjectsResponse, Failure> {
+    let v1::ListObjectsRequest { bucket: name, prefix, start_after, limit } = request;
+    require!(limit <= MAX_LIST_OBJECTS, "a page of a listing has at most {MAX_LIST_OBJECTS} objects, not {limit}");
+    require!(prefix.len().max(start_after.len()) <= MAX_KEY_BYTES, "a key has at most {MAX_KEY_BYTES} bytes");
+    bucket(view, &name)?;
+    let (prefix, start) = (object_row(&name, &prefix), object_row(&name, &(start_after + "\0")));
+    let mut rows = OBJECTS.scan(view, &prefix, &start);
+    let mut objects = Vec::new();
+    for row in rows.by_ref().take(if limit == 0 { MAX_LIST_OBJECTS } else { limit } as usize) {
+        let (row, object) = row?;
+        objects.push(object.describe(name.clone(), text(&row[name.len() + 1..])?));
+    }
+    Ok(v1::ListObjectsResponse { objects, truncated: rows.next().transpose()?.is_some() })
+}
+
+fn text(name: &[u8]) -> Result<String, KvError> {
+    str::from_utf8(name).map(str::to_owned).map_err(|_| damaged("a name"))
+}
+
+pub(crate) fn upload(view: &dyn View, blob: BlobId) -> Result<Upload, Failure> {
+    UPLOADS.get(view, blob.0)?.ok_or_else(|| no_such_upload(blob))
+}
+
+/// A version that is current, or retired but not yet freed.
+pub(crate) fn version(view: &dyn View, id: BlobId) -> Result<Version, Failure> {
+    let gone =
+        || Failure::new(Reason::NoSuchObject, format!("version {id} of the object has been deleted or replaced"));
+    VERSIONS.get(view, id.0)?.ok_or_else(gone)
+}
+
+/// A page and its place in the map.
+pub(crate) struct MapPage {
+    pub(crate) blob: BlobId,
+    /// Of the page's first block, in its blob.
+    pub(crate) first_index: u32,
+    /// Of the page's first block, in its version.
+    pub(crate) position: u32,
+    pub(crate) page: Page,
+}
+
+/// A version's pages in order, from the one that holds the block at `position`. Each is read when it is reached.
+pub(crate) fn pages<'a>(
+    view: &'a dyn View,
+    version: &'a Version,
+    position: u32,
+) -> impl Iterator<Item = Result<MapPage, KvError>> + 'a {
+    let parts = version.parts.iter().scan(0, |end, part| Some((std::mem::replace(end, *end + part.block_count), part)));
+    parts.filter(move |(start, part)| position < start + part.block_count).flat_map(move |(start, part)| {
+        let from_index = position.saturating_sub(start) / PAGE_BLOCKS * PAGE_BLOCKS;
+        (from_index..part.block_count).step_by(PAGE_BLOCKS as usize).map(move |first_index| {
+            let page = PAGES.get(view, &page_row(part.blob_id, first_index))?;
+            let page = page.ok_or_else(|| damaged("a page of the map"))?;
+            Ok(MapPage { blob: BlobId(part.blob_id), first_index, position: start + first_index, page })
+        })
+    })
+}
+
+/// The next blocks of a version, as many as fit a reply.
+pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
+    let version = version(view, id)?;
+    let mut runs = Vec::new();
+    let mut room = MAP_REPLY_BLOCKS as usize;
+    for found in pages(view, &version, skip_blocks) {
+        let MapPage { blob, first_index, position, page } = found?;
+        let skip = skip_blocks.saturating_sub(position);
+        let blocks: Vec<_> = page.blocks().skip(skip as usize).take(room).map(Into::into).collect();
+        room -= blocks.len();
+        runs.push(v1::BlockRun { blob_id: blob.0, first_index: first_index + skip, blocks });
+        if room == 0 {
+            break;
+        }
+    }
+    Ok(runs)
+}
+
+/// Versions in order of id, from `start` on. Some may be retired.
+pub(crate) fn versions(view: &dyn View, start: u64) -> impl Iterator<Item = Result<(u64, Version), KvError>> {
+    VERSIONS.scan_numbered(view, start)
+}
+
+pub(crate) fn is_retired(view: &dyn View, id: BlobId) -> Result<bool, KvError> {
+    RETIRED.has(view, id.0)
+}
+
+/// Unfinished uploads in order of id, from `start` on.
+pub(crate) fn uploads(view: &dyn View, start: u64) -> impl Iterator<Item = Result<(u64, Upload), KvError>> {
+    UPLOADS.scan_numbered(view, start)
+}
+
+/// What waits to be freed in order of id, from `start` on.
+pub(crate) fn retired(view: &dyn View, start: u64) -> impl Iterator<Item = Result<(u64, Retired), KvError>> {
+    RETIRED.scan_numbered(view, start)
+}
+
+/// Up to `limit` blob ids of the garbage log, from `position` on.
+pub(crate) fn garbage(view: &dyn View, position: u64, limit: usize) -> Result<Vec<u64>, KvError> {
+    GARBAGE.scan_numbered(view, position).take(limit).map(|row| Ok(row?.1)).collect()
+}
+
+pub(crate) fn nodes(view: &dyn View) -> Result<Vec<(NodeId, Node)>, KvError> {
+    NODES.scan_numbered(view, 0).map(|row| row.map(|(id, node)| (NodeId(id), node))).collect()
+}
+
+pub(crate) fn disks(view: &dyn View) -> Result<Vec<(DiskId, Disk)>, KvError> {
+    DISKS.scan_numbered(view, 0).map(|row| row.map(|(id, disk)| (DiskId(id as u32), disk))).collect()
+}
+
+/// What the map puts on each disk that has ever had a block, unfinished and retired blobs included.
+pub(crate) fn usage(view: &dyn View) -> Result<Vec<(DiskId, Usage)>, KvError> {
+    USAGE.scan_numbered(view, 0).map(|row| row.map(|(id, usage)| (DiskId(id as u32), usage))).collect()
+}
+
+/// The sessions that may hold leases.
+pub(crate) fn sessions(view: &dyn View) -> Result<Vec<SessionId>, KvError> {
+    SESSIONS.scan_numbered(view, 0).map(|row| Ok(SessionId(row?.0))).collect()
+}

@@ -1,0 +1,233 @@
+//! What the catalogue stores. These messages are a file format: a tag never changes its meaning.
+
+use capstan_proto::{ids::BlobId, v1};
+use prost::Message;
+
+use crate::placement;
+
+/// Counts that every command keeps up to date, so that nothing has to scan.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Totals {
+    /// The newest format of any command applied.
+    #[prost(uint32, tag = 1)]
+    pub(super) format: u32,
+    #[prost(uint64, tag = 2)]
+    pub(crate) buckets: u64,
+    #[prost(uint64, tag = 3)]
+    pub(crate) objects: u64,
+    #[prost(uint64, tag = 4)]
+    pub(crate) object_bytes: u64,
+    #[prost(uint64, tag = 5)]
+    pub(super) retired: u64,
+    /// The garbage log holds the positions from this one up to `garbage_end`.
+    #[prost(uint64, tag = 6)]
+    pub(crate) garbage_start: u64,
+    #[prost(uint64, tag = 7)]
+    pub(crate) garbage_end: u64,
+    #[prost(uint32, tag = 8)]
+    pub(super) last_disk_id: u32,
+    #[prost(uint64, tag = 9)]
+    pub(super) replies_ever: u64,
+    #[prost(uint64, tag = 10)]
+    pub(super) sessions: u64,
+    /// Rises whenever the blocks of current versions change.
+    #[prost(uint64, tag = 11)]
+    pub(crate) revision: u64,
+}
+
+impl Totals {
+    /// Versions and uploads that are gone, but whose space is not free on every disk yet.
+    pub(crate) fn pending_deletes(&self) -> u64 {
+        self.retired + self.garbage_end - self.garbage_start
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Bucket {
+    #[prost(bool, tag = 1)]
+    pub(super) public: bool,
+    #[prost(uint64, tag = 2)]
+    pub(super) created_unix_ms: u64,
+}
+
+impl Bucket {
+    pub(crate) fn describe(self, name: String) -> v1::Bucket {
+        v1::Bucket { name, public: self.public, created_unix_ms: self.created_unix_ms }
+    }
+}
+
+/// Random replicated blocks. Another layout would add a field with its parameters.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Layout {
+    #[prost(double, tag = 1)]
+    pub(crate) copies: f64,
+    /// Nobody chose `copies`, so an object written to a lone disk wants more once there are more disks.
+    #[prost(bool, tag = 2)]
+    pub(crate) is_default: bool,
+}
+
+impl Layout {
+    pub(crate) fn placement(self) -> placement::Layout {
+        placement::Layout::Random { copies: self.copies as u32 }
+    }
+
+    /// The copies that each block should have in a cluster of so many disks.
+    pub(crate) fn wanted_copies(self, registered_disks: usize) -> u32 {
+        let least = if self.is_default { placement::default_copies(registered_disks) } else { 1 };
+        least.max(self.copies as u32)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Rate {
+    #[prost(uint64, tag = 1)]
+    pub(super) mean_bits_per_second: u64,
+    #[prost(uint64, tag = 2)]
+    pub(super) peak_bits_per_second: u64,
+    #[prost(uint64, tag = 3)]
+    pub(super) duration_ms: u64,
+}
+
+/// The current version of a key, with all that a listing shows.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Object {
+    #[prost(fixed64, tag = 1)]
+    pub(super) version_id: u64,
+    #[prost(uint64, tag = 2)]
+    pub(super) size: u64,
+    #[prost(fixed32, tag = 3)]
+    pub(super) checksum: u32,
+    #[prost(uint64, tag = 4)]
+    pub(super) modified_unix_ms: u64,
+    #[prost(string, tag = 5)]
+    pub(super) content_type: String,
+    #[prost(message, optional, tag = 6)]
+    pub(super) rate: Option<Rate>,
+    #[prost(message, required, tag = 7)]
+    pub(super) layout: Layout,
+    #[prost(uint32, tag = 8)]
+    pub(super) block_count: u32,
+    #[prost(uint32, tag = 9)]
+    pub(super) longest_block_bytes: u32,
+    /// Absent for the default, which is the version id.
+    #[prost(string, optional, tag = 10)]
+    pub(super) etag: Option<String>,
+}
+
+impl Object {
+    pub(crate) fn describe(self, bucket: String, key: String) -> v1::Object {
+        v1::Object {
+            bucket,
+            key,
+            version_id: self.version_id,
+            size: self.size,
+            content_type: self.content_type,
+            etag: self.etag.unwrap_or_else(|| BlobId(self.version_id).to_string()),
+            checksum: self.checksum,
+            modified_unix_ms: self.modified_unix_ms,
+            rate: self.rate.map(|Rate { mean_bits_per_second, peak_bits_per_second, duration_ms }| v1::MediaRate {
+                mean_bits_per_second,
+                peak_bits_per_second,
+                duration_ms,
+            }),
+            copies: self.layout.copies,
+            block_count: self.block_count,
+            block_bytes: self.longest_block_bytes,
+        }
+    }
+}
+
+/// One blob of a version.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Part {
+    #[prost(fixed64, tag = 1)]
+    pub(crate) blob_id: u64,
+    #[prost(uint32, tag = 2)]
+    pub(crate) block_count: u32,
+}
+
+/// What a version is made of. It outlives its `Object` for as long as somebody reads it.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Version {
+    #[prost(message, repeated, tag = 1)]
+    pub(crate) parts: Vec<Part>,
+    #[prost(message, required, tag = 2)]
+    pub(crate) layout: Layout,
+    #[prost(uint32, tag = 3)]
+    pub(crate) longest_block_bytes: u32,
+}
+
+/// A blob being written.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Upload {
+    #[prost(string, tag = 1)]
+    pub(super) bucket: String,
+    #[prost(string, tag = 2)]
+    pub(super) key: String,
+    #[prost(message, required, tag = 3)]
+    pub(crate) layout: Layout,
+    /// No block may be longer.
+    #[prost(uint32, tag = 4)]
+    pub(crate) block_bytes: u32,
+    #[prost(message, required, tag = 5)]
+    pub(crate) recorded: Extent,
+}
+
+/// A blob's blocks so far, summed up.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Extent {
+    #[prost(uint32, tag = 1)]
+    pub(crate) block_count: u32,
+    #[prost(uint64, tag = 2)]
+    pub(super) size: u64,
+    #[prost(fixed32, tag = 3)]
+    pub(super) checksum: u32,
+    #[prost(uint32, tag = 4)]
+    pub(super) longest_block_bytes: u32,
+}
+
+impl Extent {
+    pub(super) fn part(self, blob_id: u64) -> Part {
+        Part { blob_id, block_count: self.block_count }
+    }
+}
+
+/// A replaced or deleted version, or an aborted upload, that waits to be freed.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Retired {
+    #[prost(message, repeated, tag = 1)]
+    pub(crate) parts: Vec<Part>,
+    /// It was never visible, so nobody can be reading it.
+    #[prost(bool, tag = 2)]
+    pub(crate) was_aborted: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Node {
+    #[prost(string, tag = 1)]
+    pub(crate) address: String,
+    #[prost(uint32, tag = 2)]
+    pub(super) disk_count: u32,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Disk {
+    #[prost(fixed64, tag = 1)]
+    pub(crate) node_id: u64,
+    #[prost(string, tag = 2)]
+    pub(crate) path: String,
+    #[prost(uint64, tag = 3)]
+    pub(crate) capacity_bytes: u64,
+    /// It has deleted every blob before this position in the garbage log.
+    #[prost(uint64, tag = 4)]
+    pub(crate) swept_to: u64,
+}
+
+/// What the map puts on one disk.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Usage {
+    #[prost(uint64, tag = 1)]
+    pub(crate) blocks: u64,
+    #[prost(uint64, tag = 2)]
+    pub(crate) bytes: u64,
+}

@@ -1,0 +1,154 @@
+//! Turns requests into commands, with every check that needs no state.
+//!
+//! These checks run before the log, so a later release can change them without changing how the log replays.
+
+use std::{collections::HashSet, hash::Hash};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::BlobId,
+    limits::{
+        DEFAULT_BLOCK_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_NODE_DISKS, MAX_OBJECT_BLOCKS,
+        MIN_BLOCK_BYTES, PAGE_BLOCKS,
+    },
+    names, v1,
+};
+
+use super::{
+    command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
+    page::Page,
+    records::{Extent, Layout, Rate, Upload},
+};
+use crate::placement;
+
+const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
+const MAX_PATH_BYTES: usize = 4096;
+
+/// Refuses a request as invalid unless a condition holds.
+macro_rules! require {
+    ($holds:expr, $($complaint:tt)+) => {
+        if !$holds {
+            return Err(capstan_proto::failure::Failure::invalid(format!($($complaint)+)).into());
+        }
+    };
+}
+pub(crate) use require;
+
+pub(crate) fn create_bucket(request: v1::CreateBucketRequest) -> Result<Change, Failure> {
+    let v1::CreateBucketRequest { request_id, name, public } = request;
+    check_id("request", request_id)?;
+    names::check_bucket(&name)?;
+    Ok(Change::CreateBucket(CreateBucket { request_id, name, public }))
+}
+
+pub(crate) fn delete_bucket(request: v1::DeleteBucketRequest) -> Result<Change, Failure> {
+    let v1::DeleteBucketRequest { request_id, name } = request;
+    check_id("request", request_id)?;
+    names::check_bucket(&name)?;
+    Ok(Change::DeleteBucket(DeleteBucket { request_id, name }))
+}
+
+pub(crate) fn delete_object(request: v1::DeleteObjectRequest) -> Result<Change, Failure> {
+    let v1::DeleteObjectRequest { request_id, bucket, key } = request;
+    check_id("request", request_id)?;
+    names::check_bucket(&bucket)?;
+    names::check_key(&key)?;
+    Ok(Change::DeleteObject(DeleteObject { request_id, bucket, key }))
+}
+
+pub(crate) fn begin_upload(
+    request: v1::BeginUploadRequest,
+    blob: BlobId,
+    registered_disks: usize,
+) -> Result<BeginUpload, Failure> {
+    let v1::BeginUploadRequest { bucket, key, copies, block_bytes } = request;
+    names::check_bucket(&bucket)?;
+    names::check_key(&key)?;
+    let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { block_bytes };
+    require!(
+        (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block_bytes),
+        "a block size of {block_bytes} bytes is out of range: use {MIN_BLOCK_BYTES} to {MAX_BLOCK_BYTES}"
+    );
+    let layout =
+        Layout { copies: placement::choose_copies(copies, registered_disks)?.into(), is_default: copies == 0.0 };
+    let upload = Upload { bucket, key, layout, block_bytes, recorded: Extent::default() };
+    Ok(BeginUpload { blob_id: blob.0, upload })
+}
+
+pub(crate) fn record_blocks(request: v1::RecordBlocksRequest) -> Result<Change, Failure> {
+    let run = run(request.run)?;
+    let count = run.page.block_count();
+    require!(count == PAGE_BLOCKS, "a page has {PAGE_BLOCKS} blocks, not {count}; send the last ones with the commit");
+    Ok(Change::RecordBlocks(run))
+}
+
+pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, Failure> {
+    let v1::CommitUploadRequest { size, checksum, content_type, .. } = request;
+    let content_type = if content_type.is_empty() { DEFAULT_CONTENT_TYPE.to_owned() } else { content_type };
+    names::check_content_type(&content_type)?;
+    let rate = request.rate.map(rate).transpose()?;
+    Ok(Change::CommitUpload(CommitUpload { run: run(request.run)?, size, checksum, content_type, rate }))
+}
+
+pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, Failure> {
+    let v1::RegisterNodeRequest { node_id, address, disks } = request;
+    check_id("node", node_id)?;
+    names::check_address(&address)?;
+    require!(disks.len() <= MAX_NODE_DISKS, "the node has {} disks; the limit is {MAX_NODE_DISKS}", disks.len());
+    require!(
+        are_distinct(disks.iter().map(|disk| disk.label_id)),
+        "two of the node's disks have the same label; one is a copy of the other, or was named twice"
+    );
+    let label = |v1::DiskRegistration { label_id, path, capacity_bytes, disk_id }| {
+        check_id("label", label_id)?;
+        require!(path.len() <= MAX_PATH_BYTES, "a disk's path is longer than {MAX_PATH_BYTES} bytes");
+        Ok(Label { label_id, path, capacity_bytes, disk_id })
+    };
+    let disks = disks.into_iter().map(label).collect::<Result<_, Failure>>()?;
+    Ok(Change::RegisterNode(RegisterNode { node_id, address, disks }))
+}
+
+fn run(run: Option<v1::BlockRun>) -> Result<Run, Failure> {
+    let v1::BlockRun { blob_id, first_index, blocks } = run.unwrap_or_default();
+    check_id("blob", blob_id)?;
+    require!(blocks.len() <= PAGE_BLOCKS as usize, "a page has at most {PAGE_BLOCKS} blocks, not {}", blocks.len());
+    require!(
+        blocks.is_empty() || first_index.is_multiple_of(PAGE_BLOCKS),
+        "a page begins at a multiple of {PAGE_BLOCKS}, not at block {first_index}"
+    );
+    check_block_range(first_index, blocks.len() as u32)?;
+    for (block, index) in blocks.iter().zip(first_index..) {
+        require!(block.length > 0, "block {index} is empty");
+        require!(block.disk_ids.len() <= MAX_COPIES as usize, "block {index} has more than {MAX_COPIES} copies");
+        require!(are_distinct(&block.disk_ids), "block {index} has two copies on one disk");
+    }
+    Ok(Run { blob_id, first_index, page: Page::pack(&blocks) })
+}
+
+fn rate(rate: v1::MediaRate) -> Result<Rate, Failure> {
+    let v1::MediaRate { mean_bits_per_second: mean, peak_bits_per_second: peak, duration_ms } = rate;
+    require!(
+        0 < mean && mean <= peak && peak <= MAX_BITS_PER_SECOND,
+        "a mean of {mean} and a peak of {peak} bits a second make no bit rate: \
+         both must be from 1 to {MAX_BITS_PER_SECOND}, and the peak at least the mean"
+    );
+    Ok(Rate { mean_bits_per_second: mean, peak_bits_per_second: peak, duration_ms })
+}
+
+pub(crate) fn check_block_range(first_index: u32, count: u32) -> Result<(), Failure> {
+    require!(
+        first_index.saturating_add(count) <= MAX_OBJECT_BLOCKS,
+        "an object has at most {MAX_OBJECT_BLOCKS} blocks; use a larger block size"
+    );
+    Ok(())
+}
+
+pub(crate) fn check_id(kind: &str, id: u64) -> Result<(), Failure> {
+    require!(id != 0, "the {kind} id is missing");
+    Ok(())
+}
+
+pub(crate) fn are_distinct<T: Eq + Hash>(items: impl IntoIterator<Item = T>) -> bool {
+    let mut seen = HashSet::new();
+    items.into_iter().all(|item| seen.insert(item))
+}

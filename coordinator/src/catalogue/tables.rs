@@ -1,0 +1,156 @@
+//! The catalogue's keys: one letter for the table, then the row's name. Numbers are big-endian, so they sort.
+
+use std::marker::PhantomData;
+
+use capstan_proto::limits::PAGE_BLOCKS;
+use prost::Message;
+
+use super::{
+    command::Reply,
+    page::Page,
+    records::{Bucket, Disk, Node, Object, Retired, Totals, Upload, Usage, Version},
+};
+use crate::consensus::kv::{self, KvError, Txn, View};
+
+/// One row, with an empty name.
+pub(super) const TOTALS: Table<Totals> = Table::new(b't');
+/// By name.
+pub(super) const BUCKETS: Table<Bucket> = Table::new(b'b');
+/// By `object_row`.
+pub(super) const OBJECTS: Table<Object> = Table::new(b'o');
+/// By version id.
+pub(super) const VERSIONS: Table<Version> = Table::new(b'v');
+/// By blob id.
+pub(super) const UPLOADS: Table<Upload> = Table::new(b'u');
+/// By `page_row`.
+pub(super) const PAGES: Table<Page> = Table::new(b'm');
+/// By version id, or blob id for an upload.
+pub(super) const RETIRED: Table<Retired> = Table::new(b'r');
+/// Blob ids by position in the garbage log.
+pub(super) const GARBAGE: Table<u64> = Table::new(b'g');
+/// By node id.
+pub(super) const NODES: Table<Node> = Table::new(b'n');
+/// By disk id.
+pub(super) const DISKS: Table<Disk> = Table::new(b'd');
+/// Disk ids by label id.
+pub(super) const LABELS: Table<u32> = Table::new(b'l');
+/// By disk id.
+pub(super) const USAGE: Table<Usage> = Table::new(b'c');
+/// By kind of request and request id.
+pub(super) const REPLIES: Table<Reply> = Table::new(b'q');
+/// Rows of `REPLIES` by slot in a ring.
+pub(super) const REPLY_RING: Table<Vec<u8>> = Table::new(b'w');
+/// By session id.
+pub(super) const SESSIONS: Table<()> = Table::new(b's');
+
+/// Names hold no zero byte, so a bucket's keys lie together and in order.
+pub(super) fn object_row(bucket: &str, key: &str) -> Vec<u8> {
+    [bucket.as_bytes(), &[0], key.as_bytes()].concat()
+}
+
+/// The row of the page that holds a block.
+pub(super) fn page_row(blob_id: u64, block_index: u32) -> Vec<u8> {
+    [&blob_id.to_be_bytes()[..], &(block_index / PAGE_BLOCKS).to_be_bytes()].concat()
+}
+
+pub(super) fn damaged(what: impl std::fmt::Display) -> KvError {
+    KvError(format!("{what} is damaged or missing"))
+}
+
+/// The name of a row.
+pub(super) trait Row {
+    fn bytes(&self) -> impl AsRef<[u8]>;
+}
+
+impl Row for u64 {
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        self.to_be_bytes()
+    }
+}
+
+impl Row for u32 {
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        u64::from(*self).to_be_bytes()
+    }
+}
+
+impl Row for &str {
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        self
+    }
+}
+
+impl Row for &Vec<u8> {
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        self
+    }
+}
+
+/// Records of one type.
+pub(super) struct Table<T> {
+    letter: u8,
+    record: PhantomData<T>,
+}
+
+impl<T: Message + Default> Table<T> {
+    const fn new(letter: u8) -> Self {
+        Self { letter, record: PhantomData }
+    }
+
+    fn key(&self, row: impl Row) -> Vec<u8> {
+        [&[self.letter], row.bytes().as_ref()].concat()
+    }
+
+    fn decode(letter: u8, value: &[u8]) -> Result<T, KvError> {
+        T::decode(value).map_err(|_| damaged(format_args!("a record in table {}", char::from(letter))))
+    }
+
+    pub(super) fn get(&self, view: &dyn View, row: impl Row) -> Result<Option<T>, KvError> {
+        view.get(&self.key(row))?.map(|value| Self::decode(self.letter, &value)).transpose()
+    }
+
+    pub(super) fn has(&self, view: &dyn View, row: impl Row) -> Result<bool, KvError> {
+        Ok(view.get(&self.key(row))?.is_some())
+    }
+
+    pub(super) fn put(&self, txn: &mut dyn Txn, row: impl Row, record: &T) {
+        txn.put(&self.key(row), record.encode_to_vec());
+    }
+
+    pub(super) fn delete(&self, txn: &mut dyn Txn, row: impl Row) {
+        txn.delete(&self.key(row));
+    }
+
+    /// Deletes a row and returns what it held.
+    pub(super) fn take(&self, txn: &mut dyn Txn, row: impl Row + Copy) -> Result<Option<T>, KvError> {
+        Ok(self.get(txn, row)?.inspect(|_| self.delete(txn, row)))
+    }
+
+    /// The rows that begin with `prefix`, from `start` on, each with its name.
+    pub(super) fn scan<'a, P: Row, S: Row>(
+        &self,
+        view: &'a dyn View,
+        prefix: P,
+        start: S,
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T), KvError>> + use<'a, T, P, S> {
+        let (letter, prefix) = (self.letter, self.key(prefix));
+        let end = kv::prefix_end(&prefix);
+        view.scan(&self.key(start).max(prefix), end.as_deref()).map(move |pair| {
+            let (mut key, value) = pair?;
+            key.remove(0);
+            Ok((key, Self::decode(letter, &value)?))
+        })
+    }
+
+    /// The rows of a table that is keyed by a number, from `start` on.
+    pub(super) fn scan_numbered<'a>(
+        &self,
+        view: &'a dyn View,
+        start: u64,
+    ) -> impl Iterator<Item = Result<(u64, T), KvError>> + use<'a, T> {
+        self.scan(view, "", start).map(|row| {
+            let (name, record) = row?;
+            Ok((u64::from_be_bytes(name.try_into().map_err(|_| damaged("a key"))?), record))
+        })
+    }
+}

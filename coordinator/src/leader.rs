@@ -1,0 +1,151 @@
+//! What a coordinator knows and does only while it leads.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use capstan_proto::{failure::Failure, ids::NodeId, transport::Credentials};
+use parking_lot::{Mutex, RwLock};
+use prost::Message;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use crate::{
+    catalogue::{
+        command::{Change, Command, Reply},
+        queries,
+    },
+    consensus::{
+        Consensus,
+        kv::{KvError, View},
+    },
+    fleet::{Fleet, WARM_UP},
+    holds::Holds,
+    maintenance::{self, Census},
+};
+
+/// How long a call waits for a member that has just been elected to load its state.
+const TAKE_OFFICE_PATIENCE: Duration = Duration::from_secs(1);
+const REPORT_POLL: Duration = Duration::from_millis(10);
+
+/// The soft state of one spell of leadership. Take `fleet` before `holds`, and hold neither across an await.
+pub(crate) struct Term {
+    /// Raft's term.
+    pub(crate) number: u64,
+    pub(crate) fleet: RwLock<Fleet>,
+    pub(crate) holds: Mutex<Holds>,
+    /// The last complete count, once there is one.
+    pub(crate) census: watch::Sender<Option<Census>>,
+    /// Keeps an older reading of the registry from overwriting a newer one.
+    loading: tokio::sync::Mutex<()>,
+}
+
+impl Term {
+    /// Waits, for a bounded time, for the reports of nodes that have only just met this leader.
+    pub(crate) async fn settle(&self) {
+        let deadline = Instant::now() + WARM_UP;
+        while Instant::now() < deadline && self.fleet.read().expects_reports(Instant::now()) {
+            sleep(REPORT_POLL).await;
+        }
+    }
+}
+
+/// The services' way to the catalogue and to the current term. Clones share it.
+#[derive(Clone)]
+pub(crate) struct Leader {
+    pub(crate) consensus: Consensus,
+    term: watch::Sender<Option<Arc<Term>>>,
+}
+
+impl Leader {
+    pub(crate) fn new(consensus: Consensus) -> Self {
+        Self { consensus, term: watch::Sender::new(None) }
+    }
+
+    /// The current term, or `NotLeader`. This asks no other member, so it is no proof of leadership.
+    pub(crate) async fn term(&self) -> Result<Arc<Term>, Failure> {
+        let number = (*self.consensus.leadership().borrow()).ok_or_else(|| self.consensus.not_leader())?;
+        let mut terms = self.term.subscribe();
+        let begun = terms.wait_for(|term| term.as_ref().is_some_and(|term| term.number >= number));
+        let term = timeout(TAKE_OFFICE_PATIENCE, begun).await.ok().and_then(|term| term.ok()?.clone());
+        term.ok_or_else(|| Failure::unavailable("the leader has only just been elected; try again"))
+    }
+
+    /// Commits a change. After `NotLeader` or `Unavailable` it may take effect all the same.
+    pub(crate) async fn change(&self, change: Change) -> Result<Reply, Failure> {
+        let unix_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64);
+        let adds_data = change.adds_data();
+        let command = Command::new(change, unix_ms).encode_to_vec();
+        let reply = if adds_data {
+            self.consensus.propose(command).await
+        } else {
+            self.consensus.propose_freeing(command).await
+        };
+        Reply::decode(reply?.as_slice()).map_err(|error| KvError(error.to_string()))?.into_result()
+    }
+
+    /// A linearizable read.
+    pub(crate) async fn query<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&dyn View) -> Result<T, Failure> + Send + 'static,
+    ) -> Result<T, Failure> {
+        self.consensus.read_barrier().await?;
+        self.consensus.read(query).await
+    }
+
+    /// Brings a term's fleet up to date with the registered nodes and disks.
+    pub(crate) async fn load_fleet(&self, term: &Term) -> Result<(), Failure> {
+        let _loading = term.loading.lock().await;
+        let (nodes, disks) = self.consensus.read(|view| Ok((queries::nodes(view)?, queries::disks(view)?))).await?;
+        let mut fleet = term.fleet.write();
+        fleet.retain_nodes(|id| nodes.binary_search_by_key(&id, |(id, _)| *id).is_ok());
+        for (id, node) in nodes {
+            fleet.set_node(id, node.address);
+        }
+        for (id, disk) in disks {
+            fleet.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
+        }
+        Ok(())
+    }
+
+    /// Begins and ends terms, and runs their maintenance, until Raft stops.
+    pub(crate) async fn run(self, credentials: Credentials) {
+        let mut leadership = self.consensus.leadership();
+        loop {
+            let number = *leadership.borrow_and_update();
+            let changed = tokio::select! {
+                biased;
+                changed = leadership.wait_for(|now| *now != number) => changed.map(drop),
+                () = self.lead(number, &credentials) => unreachable!("only an election ends a term"),
+            };
+            self.term.send_replace(None);
+            if changed.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn lead(&self, number: Option<u64>, credentials: &Credentials) {
+        let Some(number) = number else { return std::future::pending().await };
+        let term = Arc::new(Term {
+            number,
+            fleet: RwLock::new(Fleet::new(Instant::now())),
+            holds: Mutex::new(Holds::new(Instant::now())),
+            census: watch::Sender::new(None),
+            loading: tokio::sync::Mutex::default(),
+        });
+        let load = async || {
+            self.consensus.read(|view| Ok(queries::totals(view)?)).await?;
+            self.load_fleet(&term).await
+        };
+        while let Err(failure) = load().await {
+            tracing::error!("cannot serve as leader: {failure}");
+            sleep(TAKE_OFFICE_PATIENCE).await;
+        }
+        self.term.send_replace(Some(term.clone()));
+        maintenance::run(self, &term, credentials).await;
+    }
+}

@@ -1,0 +1,60 @@
+//! The catalogue's metrics. Only the leader's gauges are above zero, so they can be summed over coordinators.
+
+use std::time::Instant;
+
+use capstan_proto::v1::DiskState;
+use metrics::{describe_counter, describe_gauge, gauge};
+
+use super::Census;
+use crate::{catalogue::records::Totals, fleet::Fleet};
+
+pub(super) const FREED: &str = "capstan_coordinator_freed_versions_total";
+pub(super) const FAILED_SWEEPS: &str = "capstan_coordinator_failed_sweeps_total";
+const DISKS: &str = "capstan_coordinator_disks";
+
+/// Sets the gauges, and zeroes them when dropped.
+pub(super) struct Gauges(());
+
+impl Gauges {
+    pub(super) fn new() -> Self {
+        describe_counter!(FREED, "Old versions and unfinished uploads taken out of the map.");
+        describe_counter!(FAILED_SWEEPS, "Orders to free space that a disk did not carry out, and will get again.");
+        describe_gauge!(DISKS, "Registered disks, by state.");
+        for (name, help, _) in readings(Totals::default(), Census::default()) {
+            describe_gauge!(name, help);
+        }
+        Self(())
+    }
+
+    pub(super) fn set(&self, totals: Totals, census: Census, fleet: &Fleet, now: Instant) {
+        for (name, _, value) in readings(totals, census) {
+            gauge!(name).set(value as f64);
+        }
+        use DiskState::*;
+        for (state, label) in [(Up, "up"), (Slow, "slow"), (Failed, "failed"), (Down, "down")] {
+            gauge!(DISKS, "state" => label).set(fleet.disks().filter(|disk| disk.state(now) == state).count() as f64);
+        }
+    }
+}
+
+impl Drop for Gauges {
+    fn drop(&mut self) {
+        let now = Instant::now();
+        self.set(Totals::default(), Census::default(), &Fleet::new(now), now);
+    }
+}
+
+fn readings(totals: Totals, census: Census) -> [(&'static str, &'static str, u64); 6] {
+    [
+        ("capstan_coordinator_buckets", "Buckets.", totals.buckets),
+        ("capstan_coordinator_objects", "Objects.", totals.objects),
+        ("capstan_coordinator_object_bytes", "The objects' sizes, counting one copy.", totals.object_bytes),
+        (
+            "capstan_coordinator_pending_deletes",
+            "Deleted versions whose space is not free yet.",
+            totals.pending_deletes(),
+        ),
+        ("capstan_coordinator_pending_blocks", "Blocks short of copies, or badly spread.", census.pending_blocks),
+        ("capstan_coordinator_unreadable_blocks", "Blocks with no copy on a working disk.", census.unreadable_blocks),
+    ]
+}

@@ -1,0 +1,158 @@
+//! Decides which blobs are dead, and which disks must be told.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    ids::{BlobId, DiskId},
+    limits::MAX_DELETE_BLOBS,
+    timing::HOLD_LIFE,
+};
+
+use crate::{
+    catalogue::{command::Free, queries},
+    consensus::kv::{KvError, View},
+    holds::Holds,
+};
+
+/// Lets the writes that were on their way when an upload was aborted land before they are deleted.
+pub(super) const ABORT_GRACE: Duration = Duration::from_secs(3);
+/// A leader that has not looked for this long was frozen, and has missed the renewals too.
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// Uploads, and retired versions, looked at in one step.
+pub(super) const SURVEY_ROWS: usize = 1024;
+/// No further blob joins a command that frees this many blocks.
+const FREE_BLOCKS: u64 = 1 << 16;
+
+const _: () = assert!(2 * LONGEST_PAUSE.as_millis() < HOLD_LIFE.as_millis());
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Upload,
+    Aborted,
+    Version,
+}
+
+struct Candidate {
+    id: BlobId,
+    kind: Kind,
+    blocks: u64,
+}
+
+/// Where the next survey begins in each table.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Cursor {
+    upload_id: u64,
+    retired_id: u64,
+}
+
+/// Some of what might be freed. Successive surveys go round all of it.
+pub(super) struct Survey {
+    candidates: Vec<Candidate>,
+    next: Cursor,
+}
+
+impl Survey {
+    pub(super) fn read(view: &dyn View, from: Cursor) -> Result<Self, KvError> {
+        let mut candidates = Vec::new();
+        let mut uploads = queries::uploads(view, from.upload_id);
+        for row in uploads.by_ref().take(SURVEY_ROWS) {
+            let (id, upload) = row?;
+            candidates.push(Candidate {
+                id: BlobId(id),
+                kind: Kind::Upload,
+                blocks: upload.recorded.block_count.into(),
+            });
+        }
+        let mut retired = queries::retired(view, from.retired_id);
+        for row in retired.by_ref().take(SURVEY_ROWS) {
+            let (id, retired) = row?;
+            let kind = if retired.was_aborted { Kind::Aborted } else { Kind::Version };
+            let blocks = retired.parts.iter().map(|part| u64::from(part.block_count)).sum();
+            candidates.push(Candidate { id: BlobId(id), kind, blocks });
+        }
+        let upload_id = uploads.next().transpose()?.map_or(0, |(id, _)| id);
+        let retired_id = retired.next().transpose()?.map_or(0, |(id, _)| id);
+        Ok(Self { candidates, next: Cursor { upload_id, retired_id } })
+    }
+}
+
+/// One leader's memory of what is waiting to be freed.
+pub(super) struct Reclaimer {
+    pub(super) cursor: Cursor,
+    /// Waits are timed from here, on this leader's own clock, so that no two clocks need agree.
+    first_seen_at: HashMap<BlobId, Instant>,
+    looked_at: Instant,
+}
+
+impl Reclaimer {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { cursor: Cursor::default(), first_seen_at: HashMap::new(), looked_at: now }
+    }
+
+    /// What to free now, if anything. Should the command be lost, its blobs come round again.
+    pub(super) fn decide(&mut self, survey: Survey, holds: &mut Holds, now: Instant) -> Option<Free> {
+        if now > self.looked_at + LONGEST_PAUSE {
+            holds.touch_all(now);
+        }
+        holds.forget_lapsed(now);
+        (self.cursor, self.looked_at) = (survey.next, now);
+        let (mut free, mut freed_blocks) = (Free::default(), 0);
+        for Candidate { id, kind, blocks } in survey.candidates {
+            let mut has_waited = |wait| now >= *self.first_seen_at.entry(id).or_insert(now) + wait;
+            let is_dead = match kind {
+                Kind::Upload => !holds.is_held(id, now),
+                Kind::Aborted => has_waited(ABORT_GRACE),
+                Kind::Version => has_waited(HOLD_LIFE) && !holds.is_held(id, now),
+            };
+            if is_dead && freed_blocks < FREE_BLOCKS {
+                freed_blocks += blocks;
+                self.first_seen_at.remove(&id);
+                if kind == Kind::Upload { &mut free.upload_ids } else { &mut free.retired_ids }.push(id.0);
+            }
+        }
+        (free != Free::default()).then_some(free)
+    }
+}
+
+/// The next stretch of the garbage log for some disks that have got equally far.
+pub(super) struct Sweep {
+    pub(super) disks: Vec<DiskId>,
+    pub(super) blob_ids: Vec<u64>,
+    /// How far a disk has got once it has deleted them.
+    pub(super) end: u64,
+}
+
+/// The state of the garbage log.
+#[derive(Default)]
+pub(super) struct Backlog {
+    /// Every disk gets every blob, since a failed write may have left a copy that the map never knew.
+    pub(super) sweeps: Vec<Sweep>,
+    /// Every disk has passed the start of the log.
+    pub(super) can_trim: bool,
+}
+
+impl Backlog {
+    /// Plans sweeps for the disks in `ready`, which is sorted. Others keep their place in the log for later.
+    pub(super) fn read(view: &dyn View, ready: &[DiskId]) -> Result<Self, KvError> {
+        let totals = queries::totals(view)?;
+        if totals.garbage_start == totals.garbage_end {
+            return Ok(Self::default());
+        }
+        let disks = queries::disks(view)?;
+        let mut behind = BTreeMap::<u64, Vec<DiskId>>::new();
+        for (id, disk) in &disks {
+            if disk.swept_to < totals.garbage_end && ready.binary_search(id).is_ok() {
+                behind.entry(disk.swept_to).or_default().push(*id);
+            }
+        }
+        let mut sweeps = Vec::new();
+        for (position, disks) in behind {
+            let blob_ids = queries::garbage(view, position, MAX_DELETE_BLOBS)?;
+            sweeps.push(Sweep { disks, end: position + blob_ids.len() as u64, blob_ids });
+        }
+        Ok(Self { sweeps, can_trim: disks.iter().all(|(_, disk)| disk.swept_to > totals.garbage_start) })
+    }
+}

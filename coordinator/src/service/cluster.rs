@@ -1,0 +1,102 @@
+//! The Cluster service.
+
+use std::time::{Duration, Instant};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{DiskId, MemberId, NodeId},
+    names::excerpt,
+    v1::{cluster_server::Cluster, *},
+};
+use tokio::time::timeout;
+use tonic::Request;
+
+use super::{Answer, answer, status};
+use crate::{
+    catalogue::{queries, requests},
+    fleet::Fleet,
+    leader::Leader,
+};
+
+const CENSUS_PATIENCE: Duration = Duration::from_millis(500);
+
+pub(crate) struct ClusterService {
+    leader: Leader,
+}
+
+impl ClusterService {
+    pub(crate) fn new(leader: Leader) -> Self {
+        Self { leader }
+    }
+}
+
+#[tonic::async_trait]
+impl Cluster for ClusterService {
+    async fn list_members(&self, _: Request<ListMembersRequest>) -> Answer<ListMembersResponse> {
+        answer(ListMembersResponse { members: self.leader.consensus.members() })
+    }
+
+    async fn add_member(&self, request: Request<AddMemberRequest>) -> Answer<AddMemberResponse> {
+        let AddMemberRequest { id, address } = request.into_inner();
+        requests::check_id("member", id)?;
+        self.leader.consensus.add_member(MemberId(id), address).await?;
+        answer(AddMemberResponse { members: self.leader.consensus.members() })
+    }
+
+    async fn remove_member(&self, request: Request<RemoveMemberRequest>) -> Answer<RemoveMemberResponse> {
+        let id = request.get_ref().id;
+        requests::check_id("member", id)?;
+        self.leader.consensus.remove_member(MemberId(id)).await?;
+        answer(RemoveMemberResponse {})
+    }
+
+    async fn register_node(&self, request: Request<RegisterNodeRequest>) -> Answer<RegisterNodeResponse> {
+        let (term, request) = (self.leader.term().await?, request.into_inner());
+        let node = NodeId(request.node_id);
+        let change = requests::register_node(request.clone())?;
+        check_unclaimed(&term.fleet.read(), &request, Instant::now())?;
+        let disk_ids = self.leader.change(change).await?.disk_ids;
+        self.leader.load_fleet(&term).await?;
+        term.fleet.write().expect_report(node, Instant::now());
+        tracing::debug!(%node, address = request.address, ?disk_ids, "node registered");
+        answer(RegisterNodeResponse { disk_ids })
+    }
+
+    async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
+        let term = self.leader.term().await?;
+        let is_registered = term.fleet.write().report(request.into_inner(), Instant::now())?;
+        let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
+        answer(ReportNodeResponse { register: !is_registered, coordinator_addresses })
+    }
+
+    async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
+        let term = self.leader.term().await?;
+        term.settle().await;
+        // A large library takes longer to count, and then the status says so.
+        timeout(CENSUS_PATIENCE, term.census.subscribe().wait_for(Option::is_some)).await.ok();
+        let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
+        let (members, census) = (self.leader.consensus.members(), *term.census.borrow());
+        let response = status::describe(members, &term.fleet.read(), totals, &usage, census, Instant::now());
+        answer(response)
+    }
+}
+
+/// A disk that is working in one node cannot have moved to another. Either it has only just been taken out, and
+/// this passes, or its folder was copied, and the two must not take turns at being the disk.
+fn check_unclaimed(fleet: &Fleet, request: &RegisterNodeRequest, now: Instant) -> Result<(), Failure> {
+    for label in &request.disks {
+        if let Some(disk) = fleet.disk(DiskId(label.disk_id))
+            && disk.node.0 != request.node_id
+            && disk.is_readable(now)
+            && let Some(owner) = fleet.node(disk.node)
+        {
+            return Err(Failure::unavailable(format!(
+                "{} is labelled as disk {}, which the node at {} is using; if it is a copy, leave it out",
+                excerpt(&label.path),
+                disk.id,
+                owner.address
+            )));
+        }
+    }
+    Ok(())
+}

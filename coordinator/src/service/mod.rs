@@ -1,0 +1,14 @@
+//! The gRPC services for the catalogue and the cluster.
+
+mod catalogue;
+mod cluster;
+mod status;
+
+pub(crate) use catalogue::CatalogueService;
+pub(crate) use cluster::ClusterService;
+
+type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
+
+fn answer<T>(response: T) -> Answer<T> {
+    Ok(tonic::Response::new(response))
+}

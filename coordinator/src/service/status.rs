@@ -1,0 +1,178 @@
+//! The state of the cluster, in figures and in words.
+
+use std::{collections::BTreeSet, time::Instant};
+
+use capstan_proto::{
+    ids::DiskId,
+    units::format_bytes,
+    v1::{DiskReport, DiskState, DiskStatus, GetStatusResponse, MaintenanceStatus, Member, NodeStatus},
+};
+
+use crate::{
+    catalogue::records::{Totals, Usage},
+    fleet::{Disk, Fleet, Node},
+    maintenance::Census,
+};
+
+const NEARLY_FULL: f64 = 0.9;
+const STILL_COUNTING: &str = "The leader is new, and is still counting the blocks that are short of copies.";
+
+/// Everything but what admission knows. `usage` is in order of disk.
+pub(super) fn describe(
+    members: Vec<Member>,
+    fleet: &Fleet,
+    totals: Totals,
+    usage: &[(DiskId, Usage)],
+    census: Option<Census>,
+    now: Instant,
+) -> GetStatusResponse {
+    let mut warnings = census.map_or_else(|| vec![STILL_COUNTING.to_owned()], census_warnings);
+    warnings.extend(members.iter().filter_map(member_warning));
+    warnings.extend(size_warning(fleet).map(str::to_owned));
+    warnings.extend(fleet.nodes().filter(|node| !node.is_up(now)).map(|node| {
+        let disks = fleet.disks().filter(|disk| disk.node == node.id).count();
+        format!("The node at {} is down, with its {}; start it again.", node.address, counted(disks as u64, "disk"))
+    }));
+    warnings.extend(fleet.disks().filter_map(|disk| disk_warning(disk, fleet.node(disk.node)?, now)));
+    let mapped = |id| usage.binary_search_by_key(&id, |(id, _)| *id).map(|at| usage[at].1).unwrap_or_default();
+    GetStatusResponse {
+        members,
+        nodes: fleet.nodes().map(|node| node_status(node, now)).collect(),
+        disks: fleet.disks().map(|disk| disk_status(disk, mapped(disk.id), now)).collect(),
+        maintenance: Some(MaintenanceStatus {
+            pending_blocks: census.unwrap_or_default().pending_blocks,
+            pending_deletes: totals.pending_deletes(),
+            ..MaintenanceStatus::default()
+        }),
+        buckets: totals.buckets,
+        objects: totals.objects,
+        object_bytes: totals.object_bytes,
+        warnings,
+        ..GetStatusResponse::default()
+    }
+}
+
+fn node_status(node: &Node, now: Instant) -> NodeStatus {
+    NodeStatus {
+        id: node.id.0,
+        address: node.address.clone(),
+        up: node.is_up(now),
+        scheduler: node.scheduler.into(),
+        link_bits_per_second: node.link_bits_per_second,
+    }
+}
+
+fn disk_status(disk: &Disk, mapped: Usage, now: Instant) -> DiskStatus {
+    let mut report = DiskReport { state: disk.state(now).into(), ..disk.report.clone() };
+    if report.state() == DiskState::Down {
+        (report.trouble, report.queue) = ("its node does not report it".to_owned(), None);
+    }
+    // A disk that cannot speak for itself is not empty.
+    if !disk.is_readable(now) && report.blocks == 0 {
+        (report.blocks, report.used_bytes) = (mapped.blocks, mapped.bytes);
+    }
+    DiskStatus { node_id: disk.node.0, path: disk.path.clone(), report: Some(report), ..DiskStatus::default() }
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn census_warnings(Census { pending_blocks, unreadable_blocks }: Census) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if unreadable_blocks > 0 {
+        let blocks = counted(unreadable_blocks, "block");
+        warnings.push(format!("{blocks} cannot be read, because no disk with a copy is working."));
+    }
+    if pending_blocks > unreadable_blocks {
+        let blocks = counted(pending_blocks - unreadable_blocks, "block");
+        warnings.push(format!("Copies of {blocks} are missing or share a node."));
+    }
+    warnings
+}
+
+fn member_warning(member: &Member) -> Option<String> {
+    let address = &member.address;
+    if !member.reachable && !member.leader {
+        return Some(format!("The coordinator at {address} is unreachable; start it again, or remove it."));
+    }
+    (!member.voter).then(|| format!("The coordinator at {address} is catching up, and does not vote yet."))
+}
+
+fn size_warning(fleet: &Fleet) -> Option<&'static str> {
+    let nodes: BTreeSet<_> = fleet.disks().map(|disk| disk.node).collect();
+    match (fleet.disks().len(), nodes.len()) {
+        (0, _) => Some("The cluster has no disks, so it can store nothing; start a node."),
+        (1, _) => Some("The cluster has one disk, so objects have one copy and are lost with it; add a disk."),
+        (_, 1) => Some("All disks are in one node, so nothing plays while it is down; add a node."),
+        _ => None,
+    }
+}
+
+fn disk_warning(disk: &Disk, node: &Node, now: Instant) -> Option<String> {
+    let DiskReport { trouble, used_bytes, capacity_bytes, .. } = &disk.report;
+    let because = if trouble.is_empty() { String::new() } else { format!(": {}", trouble.trim_end_matches('.')) };
+    let condition = match disk.state(now) {
+        // The node's own warning covers it.
+        DiskState::Down if !node.is_up(now) => return None,
+        DiskState::Down => "is missing from its node".to_owned(),
+        DiskState::Failed => format!("has failed{because}"),
+        DiskState::Slow => format!("is slow{because}"),
+        _ if *used_bytes as f64 >= NEARLY_FULL * *capacity_bytes as f64 => {
+            format!("is nearly full, with {} free; delete objects or add a disk", format_bytes(disk.free_bytes()))
+        }
+        _ => return None,
+    };
+    Some(format!("Disk {} ({:?} at {}) {condition}.", disk.id, disk.path, node.address))
+}
+
+#[cfg(test)]
+mod tests {
+    use capstan_proto::timing::NODE_SILENCE;
+
+    use super::*;
+    use crate::fleet::tests::{disk_report, fleet_of, node_report};
+
+    fn warnings(fleet: &Fleet, now: Instant) -> Vec<String> {
+        describe(Vec::new(), fleet, Totals::default(), &[], Some(Census::default()), now).warnings
+    }
+
+    #[test]
+    fn only_a_cluster_too_small_to_be_safe_is_warned_of() {
+        let now = Instant::now();
+        let cases: [(&[&[u64]], _); 3] = [(&[], "no disks"), (&[&[9]], "one copy"), (&[&[9, 9]], "one node")];
+        for (nodes, phrase) in cases {
+            assert!(matches!(&warnings(&fleet_of(nodes, now), now)[..], [only] if only.contains(phrase)));
+        }
+        assert_eq!(warnings(&fleet_of(&[&[9], &[9]], now), now), [""; 0]);
+    }
+
+    #[test]
+    fn each_trouble_gets_one_sentence() {
+        let start = Instant::now();
+        let (mut fleet, now) = (fleet_of(&[&[100; 4], &[100; 2]], start), start + NODE_SILENCE);
+        let disks = vec![
+            DiskReport { state: DiskState::Slow.into(), ..disk_report(1, 100) },
+            DiskReport { state: DiskState::Failed.into(), trouble: "not\nmounted".into(), ..disk_report(2, 100) },
+            DiskReport { used_bytes: 95, ..disk_report(3, 100) },
+        ];
+        fleet.report(node_report(1, disks), now).unwrap();
+        let lost = Member { address: "c:1".into(), voter: true, ..Member::default() };
+        let census = Census { pending_blocks: 3, unreadable_blocks: 1 };
+        let usage = [(DiskId(5), Usage { blocks: 2, bytes: 70 })];
+        let status = describe(vec![lost], &fleet, Totals::default(), &usage, Some(census), now);
+        let expected = [
+            "1 block cannot be read, because no disk with a copy is working.",
+            "Copies of 2 blocks are missing or share a node.",
+            "The coordinator at c:1 is unreachable; start it again, or remove it.",
+            "The node at node2:1 is down, with its 2 disks; start it again.",
+            "Disk 1 (\"/d1\" at node1:1) is slow.",
+            "Disk 2 (\"/d2\" at node1:1) has failed: not mounted.",
+            "Disk 3 (\"/d3\" at node1:1) is nearly full, with 5 B free; delete objects or add a disk.",
+            "Disk 4 (\"/d4\" at node1:1) is missing from its node.",
+        ];
+        assert_eq!(status.warnings, expected);
+        let away = status.disks[4].report.as_ref().unwrap();
+        assert_eq!((away.state(), away.used_bytes), (DiskState::Down, 70));
+    }
+}
