@@ -1,1 +1,201 @@
+//! Reclaiming and counting, in virtual time.
 
+use std::collections::BTreeMap;
+
+use capstan_proto::{
+    ids::{BlobId, DiskId},
+    limits::MAX_DELETE_BLOBS,
+    timing::{HOLD_LIFE, NODE_SILENCE},
+};
+
+use super::{
+    reclaim::{ABORT_GRACE, Backlog, SURVEY_ROWS},
+    *,
+};
+use crate::{
+    catalogue::{
+        command::Swept,
+        tests::{BUCKET, Bench, block},
+    },
+    fleet::{
+        Fleet,
+        tests::{disk_report, fleet_of, node_report},
+    },
+    holds::Holds,
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+struct World {
+    bench: Bench,
+    now: Instant,
+    reclaimer: Reclaimer,
+    holds: Holds,
+    /// Renewed every second.
+    held: Vec<u64>,
+    up: Vec<DiskId>,
+    deleted: BTreeMap<u32, Vec<u64>>,
+}
+
+impl World {
+    /// Three disks, under a leader that has led for long.
+    fn new() -> Self {
+        let now = Instant::now();
+        let (bench, up) = (Bench::with_nodes(&[1, 1, 1]), (1..=3).map(DiskId).collect());
+        let (reclaimer, holds) = (Reclaimer::new(now), Holds::new(now));
+        let mut world = Self { bench, now, reclaimer, holds, held: Vec::new(), up, deleted: BTreeMap::new() };
+        world.pass(2 * HOLD_LIFE);
+        world
+    }
+
+    fn elect(&mut self) {
+        (self.reclaimer, self.holds) = (Reclaimer::new(self.now), Holds::new(self.now));
+    }
+
+    fn pass(&mut self, time: Duration) {
+        for _ in 0..time.as_secs() {
+            self.now += SECOND;
+            self.holds.touch(self.held.iter().copied().map(BlobId), self.now);
+            let survey = Survey::read(&self.bench.kv, self.reclaimer.cursor).unwrap();
+            if let Some(free) = self.reclaimer.decide(survey, &mut self.holds, self.now) {
+                self.bench.run(Ok(Change::Free(free))).unwrap();
+            }
+            let backlog = Backlog::read(&self.bench.kv, &self.up).unwrap();
+            let mut swept = Swept::default();
+            for sweep in &backlog.sweeps {
+                assert!(sweep.blob_ids.len() <= MAX_DELETE_BLOBS);
+                for disk in &sweep.disks {
+                    self.deleted.entry(disk.0).or_default().extend(&sweep.blob_ids);
+                    swept.positions.insert(disk.0, sweep.end);
+                }
+            }
+            if backlog.can_trim || !swept.positions.is_empty() {
+                self.bench.run(Ok(Change::Swept(swept))).unwrap();
+            }
+        }
+    }
+
+    fn put(&mut self, key: &str) -> u64 {
+        self.bench.put(key, &[block(9, &[1, 2])])
+    }
+
+    fn deleted_on(&self, disk_id: u32) -> &[u64] {
+        self.deleted.get(&disk_id).map_or(&[], Vec::as_slice)
+    }
+
+    fn pending_deletes(&self) -> u64 {
+        queries::totals(&self.bench.kv).unwrap().pending_deletes()
+    }
+}
+
+#[test]
+fn a_replaced_version_is_freed_late_and_on_every_disk() {
+    let mut world = World::new();
+    let (old, new) = (world.put("film"), world.put("film"));
+    world.pass(HOLD_LIFE);
+    assert!(queries::version(&world.bench.kv, BlobId(old)).is_ok() && world.deleted.is_empty());
+    assert_eq!(world.pending_deletes(), 1);
+    world.pass(SECOND);
+    assert_eq!([1, 2, 3].map(|disk| world.deleted_on(disk)), [[old]; 3]);
+    assert_eq!(world.pending_deletes(), 0);
+    assert!(queries::version(&world.bench.kv, BlobId(new)).is_ok());
+}
+
+#[test]
+fn a_slow_reader_and_a_slow_upload_are_kept_until_they_fall_silent() {
+    let mut world = World::new();
+    let (version, upload) = (world.put("film"), world.bench.begin(BUCKET, "live", 0.0).unwrap());
+    world.bench.delete("film").unwrap();
+    world.held = vec![version, upload];
+    world.pass(100 * HOLD_LIFE);
+    world.held.clear();
+    world.pass(HOLD_LIFE - SECOND);
+    assert!(world.deleted.is_empty());
+    world.pass(SECOND);
+    assert_eq!(world.deleted_on(1), [upload, version]);
+}
+
+#[test]
+fn a_leader_that_is_new_or_was_frozen_waits_to_hear_of_holds() {
+    let interruptions: [fn(&mut World); 2] = [World::elect, |world| world.now += 10 * HOLD_LIFE];
+    for interrupt in interruptions {
+        let mut world = World::new();
+        let upload = world.bench.begin(BUCKET, "live", 0.0).unwrap();
+        interrupt(&mut world);
+        world.pass(HOLD_LIFE - SECOND);
+        assert!(world.deleted.is_empty());
+        world.pass(2 * SECOND);
+        assert_eq!(world.deleted_on(1), [upload]);
+    }
+}
+
+#[test]
+fn an_aborted_upload_goes_soon_even_if_held() {
+    let mut world = World::new();
+    let upload = world.bench.begin(BUCKET, "live", 0.0).unwrap();
+    world.held = vec![upload];
+    world.bench.run(Ok(Change::AbortUpload(upload))).unwrap();
+    world.pass(ABORT_GRACE);
+    assert!(world.deleted.is_empty());
+    world.pass(SECOND);
+    assert_eq!(world.deleted_on(3), [upload]);
+}
+
+#[test]
+fn a_disk_that_was_away_through_elections_catches_up_and_nothing_is_left() {
+    let mut world = World::new();
+    world.up.pop();
+    let count = MAX_DELETE_BLOBS + SURVEY_ROWS;
+    let mut versions: Vec<_> = (0..count).map(|_| world.bench.put("clip", &[])).collect();
+    world.bench.delete("clip").unwrap();
+    // More than one survey's worth are held, and must not hide the rest.
+    world.held = versions.drain(..=SURVEY_ROWS).collect();
+    world.pass(2 * HOLD_LIFE);
+    world.deleted.get_mut(&1).unwrap().sort_unstable();
+    assert_eq!(world.deleted_on(1), versions);
+
+    world.held.clear();
+    world.elect();
+    world.pass(2 * HOLD_LIFE);
+    assert_eq!((world.deleted_on(3).len(), world.pending_deletes()), (0, count as u64));
+    assert_eq!(world.bench.register(4, &[(4, 0)]), Ok(vec![4]));
+    world.up.extend([DiskId(3), DiskId(4)]);
+    world.elect();
+    world.pass(3 * SECOND);
+    assert_eq!([1, 2, 3, 4].map(|disk| world.deleted_on(disk).len()), [count, count, count, 0]);
+    assert_eq!(world.pending_deletes(), 0);
+    assert!(!world.bench.kv.keys().any(|key| b"vurgmo".contains(&key[0])));
+}
+
+/// Pending blocks, unreadable blocks and the steps taken.
+fn census(bench: &Bench, fleet: &Fleet, now: Instant) -> (u64, u64, u32) {
+    let mut pass = Pass::new(Terrain::of(fleet, now));
+    let (census, steps) = (1..).find_map(|steps| Some((pass.step(&bench.kv).unwrap()?, steps))).unwrap();
+    (census.pending_blocks, census.unreadable_blocks, steps)
+}
+
+#[test]
+fn a_census_counts_each_block_of_current_versions_once() {
+    let (mut bench, start) = (Bench::with_nodes(&[2, 1]), Instant::now());
+    let mut fleet = fleet_of(&[&[9, 9], &[9]], start);
+    for n in 0..100 {
+        bench.put(&n.to_string(), &vec![block(9, &[1, 2]); if n == 63 { 600 } else { 1 }]);
+    }
+    bench.put("spread", &[block(9, &[1, 3])]);
+    bench.delete("0").unwrap();
+    assert_eq!(census(&bench, &fleet, start), (698, 0, 2));
+
+    // With one node left, sharing it cannot be helped.
+    let now = start + NODE_SILENCE;
+    fleet.report(node_report(1, vec![disk_report(1, 9), disk_report(2, 9)]), now).unwrap();
+    assert_eq!(census(&bench, &fleet, now), (1, 0, 2));
+    assert_eq!(census(&bench, &fleet, now + NODE_SILENCE), (699, 699, 2));
+}
+
+#[test]
+fn an_object_on_a_lone_disk_wants_a_second_copy_once_there_is_a_second_disk() {
+    let (mut bench, now) = (Bench::with_nodes(&[1]), Instant::now());
+    bench.put("film", &[block(9, &[1])]);
+    assert_eq!(census(&bench, &fleet_of(&[&[9]], now), now).0, 0);
+    assert_eq!(census(&bench, &fleet_of(&[&[9, 9]], now), now).0, 1);
+}
