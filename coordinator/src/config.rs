@@ -4,6 +4,8 @@ use std::path::PathBuf;
 
 use capstan_proto::cluster_file::ClusterFile;
 
+use crate::Headroom;
+
 /// What to do with a folder that holds no member yet. One that does is resumed either way.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -24,11 +26,13 @@ pub struct CoordinatorConfig {
     pub start: Start,
     /// The `HOST:PORT` at which others reach it, if not the address that it listens on.
     pub advertise: Option<String>,
+    /// What admission holds back while this coordinator leads.
+    pub headroom: Headroom,
 }
 
 impl CoordinatorConfig {
     /// The default settings.
     pub fn new(dir: impl Into<PathBuf>, start: Start) -> Self {
-        Self { dir: dir.into(), start, advertise: None }
+        Self { dir: dir.into(), start, advertise: None, headroom: Headroom::default() }
     }
 }

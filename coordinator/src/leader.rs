@@ -25,6 +25,7 @@ use crate::{
     fleet::{Fleet, WARM_UP},
     holds::Holds,
     maintenance::{self, Census},
+    playback::{self, Headroom, Streams},
 };
 
 /// How long a call waits for a member that has just been elected to load its state.
@@ -37,6 +38,7 @@ pub(crate) struct Term {
     pub(crate) number: u64,
     pub(crate) fleet: RwLock<Fleet>,
     pub(crate) holds: Mutex<Holds>,
+    pub(crate) streams: Streams,
     /// The last complete count, once there is one.
     pub(crate) census: watch::Sender<Option<Census>>,
     /// Keeps an older reading of the registry from overwriting a newer one.
@@ -112,14 +114,14 @@ impl Leader {
     }
 
     /// Begins and ends terms, and runs their maintenance, until Raft stops.
-    pub(crate) async fn run(self, credentials: Credentials) {
+    pub(crate) async fn run(self, credentials: Credentials, headroom: Headroom) {
         let mut leadership = self.consensus.leadership();
         loop {
             let number = *leadership.borrow_and_update();
             let changed = tokio::select! {
                 biased;
                 changed = leadership.wait_for(|now| *now != number) => changed.map(drop),
-                () = self.lead(number, &credentials) => unreachable!("only an election ends a term"),
+                () = self.lead(number, &credentials, headroom) => unreachable!("only an election ends a term"),
             };
             self.term.send_replace(None);
             if changed.is_err() {
@@ -128,24 +130,32 @@ impl Leader {
         }
     }
 
-    async fn lead(&self, number: Option<u64>, credentials: &Credentials) {
+    async fn lead(&self, number: Option<u64>, credentials: &Credentials, headroom: Headroom) {
         let Some(number) = number else { return std::future::pending().await };
-        let term = Arc::new(Term {
+        let term = loop {
+            match self.take_office(number, headroom).await {
+                Ok(term) => break Arc::new(term),
+                Err(failure) => tracing::error!("cannot serve as leader: {failure}"),
+            }
+            sleep(TAKE_OFFICE_PATIENCE).await;
+        };
+        self.term.send_replace(Some(term.clone()));
+        tokio::join!(maintenance::run(self, &term, credentials), playback::run(self, &term));
+    }
+
+    async fn take_office(&self, number: u64, headroom: Headroom) -> Result<Term, Failure> {
+        // Reading the totals refuses a catalogue from a newer release.
+        let holders = self.consensus.read(|view| Ok(queries::totals(view).and(queries::sessions(view))?)).await?;
+        let now = Instant::now();
+        let term = Term {
             number,
-            fleet: RwLock::new(Fleet::new(Instant::now())),
-            holds: Mutex::new(Holds::new(Instant::now())),
+            fleet: RwLock::new(Fleet::new(now)),
+            holds: Mutex::new(Holds::new(now)),
+            streams: Streams::new(&holders, headroom, now),
             census: watch::Sender::new(None),
             loading: tokio::sync::Mutex::default(),
-        });
-        let load = async || {
-            self.consensus.read(|view| Ok(queries::totals(view)?)).await?;
-            self.load_fleet(&term).await
         };
-        while let Err(failure) = load().await {
-            tracing::error!("cannot serve as leader: {failure}");
-            sleep(TAKE_OFFICE_PATIENCE).await;
-        }
-        self.term.send_replace(Some(term.clone()));
-        maintenance::run(self, &term, credentials).await;
+        self.load_fleet(&term).await?;
+        Ok(term)
     }
 }

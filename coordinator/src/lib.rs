@@ -8,6 +8,8 @@ mod holds;
 mod leader;
 mod maintenance;
 mod placement;
+mod playback;
 mod service;
 
 pub use config::{CoordinatorConfig, Start};
+pub use playback::Headroom;

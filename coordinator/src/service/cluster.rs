@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 use capstan_proto::{
     failure::Failure,
     ids::{DiskId, MemberId, NodeId},
+    limits::MAX_BITS_PER_SECOND,
     names::excerpt,
+    units::BitRate,
     v1::{cluster_server::Cluster, *},
 };
 use tokio::time::timeout;
@@ -16,8 +18,10 @@ use crate::{
     catalogue::{queries, requests},
     fleet::Fleet,
     leader::Leader,
+    playback,
 };
 
+const FORECAST_RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
 const CENSUS_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(crate) struct ClusterService {
@@ -69,14 +73,19 @@ impl Cluster for ClusterService {
         answer(ReportNodeResponse { register: !is_registered, coordinator_addresses })
     }
 
-    async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
+    async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
+        let rate = match request.get_ref().bits_per_second {
+            0 => FORECAST_RATE,
+            bits => BitRate::from_bits_per_second(bits.min(MAX_BITS_PER_SECOND)),
+        };
         let term = self.leader.term().await?;
         term.settle().await;
         // A large library takes longer to count, and then the status says so.
         timeout(CENSUS_PATIENCE, term.census.subscribe().wait_for(Option::is_some)).await.ok();
         let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
         let (members, census) = (self.leader.consensus.members(), *term.census.borrow());
-        let response = status::describe(members, &term.fleet.read(), totals, &usage, census, Instant::now());
+        let mut response = status::describe(members, &term.fleet.read(), totals, &usage, census, Instant::now());
+        playback::describe(&self.leader, &term, rate, &mut response).await?;
         answer(response)
     }
 }

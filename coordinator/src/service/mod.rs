@@ -2,10 +2,12 @@
 
 mod catalogue;
 mod cluster;
+mod playback;
 mod status;
 
 pub(crate) use catalogue::CatalogueService;
 pub(crate) use cluster::ClusterService;
+pub(crate) use playback::PlaybackService;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
 

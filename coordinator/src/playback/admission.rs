@@ -1,0 +1,260 @@
+//! Decides who is let in: the leases, the line, and the load that they add up to.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, LeaseId, SessionId},
+    limits::MAX_SESSION_LEASES,
+    timing::LINE_LIFE,
+    units::BitRate,
+    v1::{self, Reason},
+};
+
+use super::{
+    demand::{Demand, Obstacle, Supply, outlet_load},
+    footprint::Footprint,
+    limit::Limit,
+    load::Load,
+    sessions::Sessions,
+};
+
+pub(super) const ADMISSIONS: &str = "capstan_coordinator_admissions_total";
+pub(super) const REFUSALS: &str = "capstan_coordinator_refusals_total";
+const MAX_LINE: usize = 1024;
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// Disks' profiles and states change, so the load is summed afresh at this age.
+const LOAD_AGE: Duration = Duration::from_millis(250);
+
+/// The footprints of the titles that a call names.
+pub(crate) type Titles = HashMap<BlobId, Arc<Footprint>>;
+
+/// A stream that has a lease or waits for one.
+#[derive(Clone)]
+struct Stream {
+    session: SessionId,
+    id: LeaseId,
+    version: BlobId,
+    title: Arc<Footprint>,
+    rate: BitRate,
+    read_bytes: u32,
+    /// Of the last message that named it.
+    sequence: u64,
+}
+
+struct Waiter {
+    stream: Stream,
+    asked: Instant,
+    limit: Limit,
+}
+
+pub(crate) struct Admission {
+    pub(super) sessions: Sessions,
+    leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
+    line: Vec<Waiter>,
+    load: Load,
+    /// `None` once a lease has come or gone without `load` following.
+    summed: Option<Instant>,
+}
+
+impl Admission {
+    /// `holders` are the sessions to which an earlier leader may have given leases.
+    pub(crate) fn new(holders: BTreeSet<SessionId>, now: Instant) -> Self {
+        let sessions = Sessions::new(holders, now);
+        Self { sessions, leases: BTreeMap::new(), line: Vec::new(), load: Load::default(), summed: None }
+    }
+
+    pub(crate) fn admit(
+        &mut self,
+        (session, wanted): (&v1::Session, &v1::Lease),
+        title: Arc<Footprint>,
+        wait_in_line: bool,
+        supply: Supply,
+    ) -> Result<v1::Lease, Failure> {
+        let owner = self.sessions.hear(session, supply.now)?;
+        if !self.sessions.are_all_known(supply.now) || supply.fleet.is_warming_up(supply.now) {
+            return Err(Failure::unavailable("a new leader is still learning which streams are playing"));
+        }
+        self.settle(supply);
+        let mut stream = Stream::new(session, wanted, title);
+        let held = self.leases.get(&owner);
+        if let Some(granted) = held.and_then(|held| held.get(&stream.id)) {
+            return Ok(granted.lease());
+        }
+        if held.is_some_and(|held| held.len() >= MAX_SESSION_LEASES) {
+            return Err(Failure::invalid(format!("one client may have at most {MAX_SESSION_LEASES} streams")));
+        }
+        if let Some(waiter) =
+            self.line.iter_mut().find(|waiter| (waiter.stream.session, waiter.stream.id) == (owner, stream.id))
+        {
+            waiter.asked = supply.now;
+            let limit = waiter.limit;
+            return Err(self.refusal(limit, supply));
+        }
+        stream.read_bytes = supply.read_bytes(&stream.title, stream.rate);
+        let (limit, is_hopeless) = match self.try_grant(&stream, &self.line_limits(), supply) {
+            Ok(()) => return Ok(stream.lease()),
+            Err(refused) => refused,
+        };
+        // One that can never fit would hold up the line for nothing.
+        if wait_in_line && !is_hopeless && self.line.len() < MAX_LINE {
+            self.line.push(Waiter { stream, asked: supply.now, limit });
+        }
+        metrics::counter!(REFUSALS).increment(1);
+        Err(self.refusal(limit, supply))
+    }
+
+    /// Takes the session's word for what it holds: a stream that is playing is never turned out.
+    pub(crate) fn renew(
+        &mut self,
+        session: &v1::Session,
+        request: &v1::RenewRequest,
+        titles: &Titles,
+        now: Instant,
+    ) -> Result<(), Failure> {
+        let owner = self.sessions.hear(session, now)?;
+        if !self.sessions.renew(owner, session.sequence) {
+            return Ok(());
+        }
+        if request.closing {
+            self.sessions.close(owner);
+            self.release_all(owner);
+            return Ok(());
+        }
+        let named: HashSet<_> =
+            request.leases.iter().map(|lease| lease.id).chain(request.pending_lease_ids.iter().copied()).collect();
+        let is_wanted = |stream: &Stream| named.contains(&stream.id.0) || stream.sequence > session.sequence;
+        let (held, waiting) = (self.leases.entry(owner).or_default(), self.line.len());
+        let before = held.len();
+        held.retain(|_, stream| is_wanted(stream));
+        self.line.retain(|waiter| waiter.stream.session != owner || is_wanted(&waiter.stream));
+        let mut has_changed = held.len() < before || self.line.len() < waiting;
+        for lease in &request.leases {
+            let title = titles.get(&BlobId(lease.version_id)).cloned().unwrap_or_default();
+            has_changed |= held.insert(LeaseId(lease.id), Stream::new(session, lease, title)).is_none();
+        }
+        if held.is_empty() {
+            self.leases.remove(&owner);
+        }
+        self.summed.take_if(|_| has_changed);
+        Ok(())
+    }
+
+    /// Drops what has lapsed, brings the load up to date, and gives free room to the line.
+    pub(crate) fn settle(&mut self, supply: Supply) {
+        if self.summed.is_some_and(|summed| supply.now < summed + LOAD_AGE) {
+            return;
+        }
+        for session in self.sessions.expire(supply.now) {
+            self.release_all(session);
+        }
+        let mut alike = BTreeMap::new();
+        for stream in self.leases.values().flat_map(BTreeMap::values) {
+            alike.entry((stream.version, stream.session, stream.rate, stream.read_bytes)).or_insert((stream, 0.0)).1 +=
+                1.0;
+        }
+        let mut load = Load::default();
+        alike.into_values().for_each(|(stream, count)| load.add_times(&self.demand(stream, supply).load, count));
+        (self.load, self.summed) = (load, Some(supply.now));
+
+        let mut limits_ahead = Vec::new();
+        for mut waiter in std::mem::take(&mut self.line) {
+            if supply.now < waiter.asked + LINE_LIFE
+                && let Err((limit, false)) = self.try_grant(&waiter.stream, &limits_ahead, supply)
+            {
+                waiter.limit = limit;
+                self.line.push(waiter);
+                if !limits_ahead.contains(&limit) {
+                    limits_ahead.push(limit);
+                }
+            }
+        }
+    }
+
+    /// Fails with what is in the way, and whether the stream would not fit even an idle cluster.
+    fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), (Limit, bool)> {
+        let Demand { load, obstacle } = self.demand(stream, supply);
+        let full = |taken: &Load| taken.bottleneck(&load).filter(|bottleneck| bottleneck.room == 0).map(Limit::Full);
+        if let Some(limit) =
+            obstacle.filter(|it| matches!(it, Obstacle::TooFast(_))).map(Limit::Disk).or_else(|| full(&Load::default()))
+        {
+            return Err((limit, true));
+        }
+        let awaited =
+            || limits_ahead.iter().copied().find(|limit| matches!(limit, Limit::Full(it) if load.uses(it.resource)));
+        if let Some(limit) = full(&self.load).or(obstacle.map(Limit::Disk)).or_else(awaited) {
+            return Err((limit, false));
+        }
+        self.load.add_times(&load, 1.0);
+        self.leases.entry(stream.session).or_default().insert(stream.id, stream.clone());
+        metrics::counter!(ADMISSIONS).increment(1);
+        Ok(())
+    }
+
+    fn demand(&self, stream: &Stream, supply: Supply) -> Demand {
+        let mut demand = supply.demand(&stream.title, stream.rate, stream.read_bytes);
+        if let Some(outlet) = self.sessions.outlet(stream.session) {
+            demand.load.add_times(&outlet_load(stream.session, outlet, stream.rate, stream.read_bytes), 1.0);
+        }
+        demand
+    }
+
+    fn line_limits(&self) -> Vec<Limit> {
+        self.line.iter().map(|waiter| waiter.limit).collect()
+    }
+
+    fn release_all(&mut self, session: SessionId) {
+        self.leases.remove(&session);
+        self.line.retain(|waiter| waiter.stream.session != session);
+        self.summed = None;
+    }
+
+    fn refusal(&self, limit: Limit, supply: Supply) -> Failure {
+        let message =
+            format!("there is no room for this stream: the limit is {}", limit.describe(supply.fleet, &self.sessions));
+        Failure { retry_after: RETRY_AFTER, ..Failure::new(Reason::NoRoom, message) }
+    }
+
+    /// Whether the session holds a lease, or may be given one without asking again.
+    pub(super) fn has_streams(&self, session: SessionId) -> bool {
+        self.leases.contains_key(&session) || self.line.iter().any(|waiter| waiter.stream.session == session)
+    }
+
+    pub(super) fn load(&self) -> &Load {
+        &self.load
+    }
+
+    /// The counts of the status; `room` fills in the rest.
+    pub(super) fn tally(&self) -> v1::StreamStatus {
+        let rates = || self.leases.values().flat_map(BTreeMap::values).map(|stream| stream.rate.bits_per_second());
+        v1::StreamStatus {
+            active: rates().count() as u32,
+            waiting: self.line.len() as u32,
+            reserved_bits_per_second: rates().fold(0, u64::saturating_add),
+            ..Default::default()
+        }
+    }
+}
+
+impl Stream {
+    fn new(session: &v1::Session, lease: &v1::Lease, title: Arc<Footprint>) -> Self {
+        Self {
+            session: SessionId(session.id),
+            id: LeaseId(lease.id),
+            version: BlobId(lease.version_id),
+            title,
+            rate: BitRate::from_bits_per_second(lease.bits_per_second),
+            read_bytes: lease.read_bytes,
+            sequence: session.sequence,
+        }
+    }
+
+    fn lease(&self) -> v1::Lease {
+        let bits_per_second = self.rate.bits_per_second();
+        v1::Lease { id: self.id.0, version_id: self.version.0, bits_per_second, read_bytes: self.read_bytes }
+    }
+}

@@ -1,0 +1,177 @@
+//! What one stream asks of each disk and link.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use capstan_proto::{
+    ids::{DiskId, NodeId, SessionId},
+    limits::CHUNK_BYTES,
+    units::BitRate,
+    v1::{DiskProfile, DiskState, Outlet},
+};
+
+use super::{
+    footprint::Footprint,
+    load::{Load, Resource},
+};
+use crate::fleet::{Disk, Fleet, Node};
+
+/// The part of a link's nominal speed left for media after framing, acknowledgements and bursts.
+const LINK_EFFICIENCY: f64 = 0.85;
+/// A stream's memory beyond its two reads: socket, task and protocol buffers.
+const STREAM_OVERHEAD_BYTES: u32 = 4 * CHUNK_BYTES;
+/// Randomly placed reads bunch up. At utilisation u, one in a million waits more than
+/// ln(1e6) / (2 (1 - u)) reads; this is that numerator, doubled because a sweep may need half the wait.
+const BUNCHING_READS: f64 = 13.8;
+
+/// Whether admission leaves room to lose a node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Headroom {
+    /// Streams play on if any one node is lost, where their copies allow that.
+    #[default]
+    Node,
+    /// That room goes to more streams.
+    None,
+}
+
+/// A disk that rules a new stream out, whatever is reserved.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Obstacle {
+    /// It is slow, and has the only copy of something.
+    Slow(DiskId),
+    /// It is only just keeping up, as are the other copies' disks.
+    Saturated(DiskId),
+    /// It could not carry the stream even alone.
+    TooFast(DiskId),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Demand {
+    pub(super) load: Load,
+    pub(super) obstacle: Option<Obstacle>,
+}
+
+/// The cluster as admission sees it at one moment.
+#[derive(Clone, Copy)]
+pub(crate) struct Supply<'a> {
+    pub(crate) fleet: &'a Fleet,
+    pub(crate) headroom: Headroom,
+    pub(crate) now: Instant,
+}
+
+/// A disk that can serve a stream's reads.
+#[derive(Clone, Copy)]
+struct Server<'a> {
+    disk: &'a Disk,
+    node: &'a Node,
+    /// Of the disk, if it served the whole stream.
+    share: f64,
+}
+
+/// The fraction of a stream's reads that each disk gets, or with a node, gains when that is lost.
+type Flows<'a> = BTreeMap<(Option<NodeId>, DiskId), (Server<'a>, f64)>;
+
+impl<'a> Supply<'a> {
+    /// The size of read that suits the disk which needs the longest.
+    pub(super) fn read_bytes(&self, title: &Footprint, rate: BitRate) -> u32 {
+        let profiles = title.sets.iter().flat_map(|(set, _)| set).filter_map(|&id| self.fleet.disk(id)?.profile());
+        let wanted = |profile: &DiskProfile| profile.stream_read_bytes(rate, title.block_bytes);
+        profiles.map(wanted).max().unwrap_or(title.block_bytes).max(CHUNK_BYTES)
+    }
+
+    /// The demand on disks and nodes' links. Reads are taken to divide among the copies by speed;
+    /// the router, which sees the queues, can only do better.
+    pub(super) fn demand(&self, title: &Footprint, rate: BitRate, read_bytes: u32) -> Demand {
+        let mut obstacle = None;
+        let mut flows = Flows::new();
+        let mut irreplaceable = Vec::new();
+        for (set, fraction) in &title.sets {
+            let servers: Vec<_> = set.iter().filter_map(|&id| self.server(id, rate, read_bytes)).collect();
+            obstacle = obstacle.or_else(|| self.obstacle(set, &servers));
+            divide(&mut flows, None, &servers, *fraction);
+            let mut nodes: Vec<_> = servers.iter().map(|server| server.node.id).collect();
+            nodes.sort_unstable();
+            nodes.dedup();
+            for lost in nodes.into_iter().filter(|_| self.headroom == Headroom::Node) {
+                let survivors: Vec<_> = servers.iter().copied().filter(|server| server.node.id != lost).collect();
+                if survivors.is_empty() {
+                    irreplaceable.push(lost);
+                }
+                divide(&mut flows, Some(lost), &servers, -fraction);
+                divide(&mut flows, Some(lost), &survivors, *fraction);
+            }
+        }
+        // No reservation could save the stream from losing such a node.
+        flows.retain(|(lost, _), _| lost.is_none_or(|lost| !irreplaceable.contains(&lost)));
+        Demand { load: load_of(&flows, rate), obstacle }
+    }
+
+    fn server(&self, id: DiskId, rate: BitRate, read_bytes: u32) -> Option<Server<'a>> {
+        let disk = self.fleet.disk(id).filter(|disk| disk.state(self.now) == DiskState::Up)?;
+        let node = self.fleet.node(disk.node)?;
+        Some(Server { disk, node, share: disk.profile()?.stream_share(node.scheduler, rate, read_bytes).min(f64::MAX) })
+    }
+
+    /// Blocks with no copy at all are no obstacle: reading them fails, and the rest plays.
+    fn obstacle(&self, set: &[DiskId], servers: &[Server]) -> Option<Obstacle> {
+        let Some(first) = servers.first() else {
+            let is_slow =
+                |&&id: &&DiskId| self.fleet.disk(id).is_some_and(|disk| disk.state(self.now) == DiskState::Slow);
+            return set.iter().find(is_slow).map(|&id| Obstacle::Slow(id));
+        };
+        if servers.iter().all(|server| server.share > 1.0) {
+            Some(Obstacle::TooFast(first.disk.id))
+        } else if servers.iter().all(|server| server.disk.report.queue.is_some_and(|queue| queue.saturated)) {
+            Some(Obstacle::Saturated(first.disk.id))
+        } else {
+            None
+        }
+    }
+}
+
+fn divide<'a>(flows: &mut Flows<'a>, lost: Option<NodeId>, servers: &[Server<'a>], fraction: f64) {
+    let speed: f64 = servers.iter().map(|server| server.share.recip()).sum();
+    for server in servers {
+        flows.entry((lost, server.disk.id)).or_insert((*server, 0.0)).1 += fraction * server.share.recip() / speed;
+    }
+}
+
+fn load_of(flows: &Flows, rate: BitRate) -> Load {
+    let mut fraction_on = BTreeMap::<Resource, f64>::new();
+    for (_, (server, fraction)) in flows.iter().filter(|((lost, _), _)| lost.is_none()) {
+        *fraction_on.entry(device_of(server.disk)).or_default() += fraction;
+    }
+    let mut load = Load::default();
+    for (&(lost, _), &(Server { disk, node, share }, fraction)) in flows {
+        // A stream can wait for 1 / share reads. Nothing bunches if all its reads go to one device.
+        let device = device_of(disk);
+        let utilisation = (1.0 - BUNCHING_READS * share * (1.0 - fraction_on[&device])).clamp(0.5, 1.0);
+        load.add(device, lost, fraction * share / utilisation);
+        if node.link_bits_per_second > 0 {
+            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(rate, node.link_bits_per_second));
+        }
+    }
+    load
+}
+
+/// A disk that does not name its device has one to itself.
+pub(super) fn device_of(disk: &Disk) -> Resource {
+    Resource::Device(if disk.report.device_id == 0 { disk.id.0.into() } else { disk.report.device_id })
+}
+
+fn link_share(rate: BitRate, link_bits_per_second: u64) -> f64 {
+    rate.bits_per_second() as f64 / (link_bits_per_second as f64 * LINK_EFFICIENCY)
+}
+
+/// The demand on the process that carries the stream to its viewer.
+pub(super) fn outlet_load(session: SessionId, outlet: &Outlet, rate: BitRate, read_bytes: u32) -> Load {
+    let mut load = Load::default();
+    if outlet.link_bits_per_second > 0 {
+        load.add(Resource::OutletLink(session), None, link_share(rate, outlet.link_bits_per_second));
+    }
+    if outlet.memory_bytes > 0 {
+        let bytes = 2.0 * f64::from(read_bytes) + f64::from(STREAM_OVERHEAD_BYTES);
+        load.add(Resource::OutletMemory(session), None, bytes / outlet.memory_bytes as f64);
+    }
+    load
+}

@@ -1,0 +1,54 @@
+//! The one durable fact about admission: which sessions may hold leases. It tells a new leader
+//! whom to wait for before it admits anyone, and costs one commit when a client begins to play.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{failure::Failure, ids::SessionId};
+use parking_lot::Mutex;
+use tokio::sync::RwLock;
+
+use crate::{
+    catalogue::command::{Change, RemoveSessions},
+    leader::Leader,
+};
+
+pub(super) struct Holders {
+    /// Sessions known to be in the catalogue, with when each last had a stream.
+    recorded: Mutex<BTreeMap<SessionId, Instant>>,
+    /// Removals exclude additions, so that the log has them in the order in which they were decided.
+    order: RwLock<()>,
+}
+
+impl Holders {
+    pub(super) fn new(recorded: &[SessionId], now: Instant) -> Self {
+        Self { recorded: Mutex::new(recorded.iter().map(|&id| (id, now)).collect()), order: RwLock::default() }
+    }
+
+    /// Call after the session is given a lease, and before it is told so.
+    pub(super) async fn record(&self, leader: &Leader, session: SessionId) -> Result<(), Failure> {
+        if self.recorded.lock().get_mut(&session).map(|seen| *seen = Instant::now()).is_none() {
+            let _order = self.order.read().await;
+            leader.change(Change::AddSession(session.0)).await?;
+            self.recorded.lock().insert(session, Instant::now());
+        }
+        Ok(())
+    }
+
+    /// Removes the sessions that `is_done` picks, given how long ago each was last recorded.
+    pub(super) async fn remove(
+        &self,
+        leader: &Leader,
+        is_done: impl Fn(SessionId, Duration) -> bool,
+    ) -> Result<(), Failure> {
+        let _order = self.order.write().await;
+        let done = |&id: &SessionId, seen: &mut Instant| is_done(id, seen.elapsed());
+        let session_ids: Vec<_> = self.recorded.lock().extract_if(.., done).map(|(id, _)| id.0).collect();
+        if !session_ids.is_empty() {
+            leader.change(Change::RemoveSessions(RemoveSessions { session_ids })).await?;
+        }
+        Ok(())
+    }
+}

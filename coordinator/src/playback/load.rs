@@ -1,0 +1,93 @@
+//! Sums of demand on each resource, with all nodes up and with any one lost.
+
+use std::collections::BTreeMap;
+
+use capstan_proto::ids::{NodeId, SessionId};
+
+/// Rounding must not refuse the stream that fills a resource exactly.
+const FULL: f64 = 1.0 + 1e-9;
+
+/// Something that streams use up. Its capacity is 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Resource {
+    /// The time of a physical device, whatever disks are on it.
+    Device(u64),
+    NodeLink(NodeId),
+    OutletLink(SessionId),
+    OutletMemory(SessionId),
+}
+
+/// Where a load runs out first.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Bottleneck {
+    pub(super) resource: Resource,
+    /// The node whose loss would fill it, if it is not full anyway.
+    pub(super) after_losing: Option<NodeId>,
+    /// How many more times the demand fits.
+    pub(super) room: u32,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Usage {
+    normal: f64,
+    /// What the loss of each node would add.
+    shifted: BTreeMap<NodeId, f64>,
+}
+
+impl Usage {
+    fn after_losing(&self, node: Option<NodeId>) -> f64 {
+        self.normal + node.and_then(|node| self.shifted.get(&node)).unwrap_or(&0.0)
+    }
+}
+
+/// The demand of one stream, or of many.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Load(BTreeMap<Resource, Usage>);
+
+impl Load {
+    pub(super) fn add(&mut self, resource: Resource, after_losing: Option<NodeId>, share: f64) {
+        let usage = self.0.entry(resource).or_default();
+        match after_losing {
+            None => usage.normal += share,
+            Some(node) => *usage.shifted.entry(node).or_default() += share,
+        }
+    }
+
+    pub(super) fn add_times(&mut self, other: &Self, times: f64) {
+        for (&resource, usage) in &other.0 {
+            self.add(resource, None, usage.normal * times);
+            for (&node, share) in &usage.shifted {
+                self.add(resource, Some(node), share * times);
+            }
+        }
+    }
+
+    pub(super) fn uses(&self, resource: Resource) -> bool {
+        self.0.contains_key(&resource)
+    }
+
+    /// Whether it makes allowance for the loss of a node.
+    pub(super) fn has_headroom(&self) -> bool {
+        self.0.values().any(|usage| !usage.shifted.is_empty())
+    }
+
+    /// The share of a resource that is taken with all nodes up.
+    pub(super) fn share_of(&self, resource: Resource) -> f64 {
+        self.0.get(&resource).map_or(0.0, |usage| usage.normal.max(0.0))
+    }
+
+    /// The resource on which `demand` fits the fewest more times; `None` if it demands nothing.
+    pub(super) fn bottleneck(&self, demand: &Self) -> Option<Bottleneck> {
+        let unused = Usage::default();
+        let limits = demand.0.iter().flat_map(|(&resource, wanted)| {
+            let taken = self.0.get(&resource).unwrap_or(&unused);
+            let losses = taken.shifted.keys().chain(wanted.shifted.keys()).copied().map(Some);
+            [None].into_iter().chain(losses).filter_map(move |after_losing| {
+                let each = wanted.after_losing(after_losing);
+                let room = ((FULL - taken.after_losing(after_losing)) / each) as u32;
+                (each > f64::EPSILON).then_some(Bottleneck { resource, after_losing, room })
+            })
+        });
+        limits.min_by_key(|limit| (limit.room, limit.after_losing.is_some()))
+    }
+}

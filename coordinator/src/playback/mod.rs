@@ -1,0 +1,191 @@
+//! Admission and routing at the leader.
+//!
+//! The decisions are plain code: `footprint` says where a title lies, `demand` what a stream of it
+//! costs, `load` adds demands up, `admission` grants leases and `router` picks copies. This file
+//! feeds them from the catalogue and the fleet.
+
+mod admission;
+mod demand;
+mod footprint;
+mod holders;
+mod limit;
+mod load;
+mod room;
+mod router;
+mod sessions;
+#[cfg(test)]
+mod tests;
+mod titles;
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use admission::{Admission, Titles};
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, DiskId, SessionId},
+    timing::LEASE_LIFE,
+    units::BitRate,
+    v1::{self, Reason},
+};
+pub use demand::Headroom;
+use demand::{Supply, device_of};
+use footprint::Footprint;
+use holders::Holders;
+use metrics::{describe_counter, describe_gauge, gauge};
+use parking_lot::Mutex;
+use router::Router;
+use titles::TitleCache;
+
+use crate::leader::{Leader, Term};
+
+const TICK: Duration = Duration::from_millis(500);
+const ACTIVE: &str = "capstan_coordinator_active_streams";
+const WAITING: &str = "capstan_coordinator_waiting_streams";
+const ROUTED: &str = "capstan_coordinator_routed_reads_total";
+
+/// One term's streams. Its locks come after the term's `fleet`.
+pub(crate) struct Streams {
+    admission: Mutex<Admission>,
+    router: Mutex<Router>,
+    titles: Mutex<TitleCache>,
+    holders: Holders,
+    headroom: Headroom,
+}
+
+impl Streams {
+    /// `holders` is the catalogue's list of sessions that may hold leases.
+    pub(crate) fn new(holders: &[SessionId], headroom: Headroom, now: Instant) -> Self {
+        Self {
+            admission: Mutex::new(Admission::new(holders.iter().copied().collect(), now)),
+            router: Mutex::default(),
+            titles: Mutex::default(),
+            holders: Holders::new(holders, now),
+            headroom,
+        }
+    }
+
+    async fn title(&self, leader: &Leader, id: BlobId) -> Result<Arc<Footprint>, Failure> {
+        if let Some(title) = self.titles.lock().get(id, Instant::now()) {
+            return Ok(title);
+        }
+        let title = Arc::new(leader.consensus.read(move |view| titles::footprint(view, id)).await?);
+        self.titles.lock().insert(id, title.clone(), Instant::now());
+        Ok(title)
+    }
+}
+
+fn decide<T>(term: &Term, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
+    let fleet = term.fleet.read();
+    let supply = Supply { fleet: &fleet, headroom: term.streams.headroom, now: Instant::now() };
+    decision(&mut term.streams.admission.lock(), supply)
+}
+
+pub(crate) async fn admit(
+    leader: &Leader,
+    session: &v1::Session,
+    wanted: &v1::Lease,
+    wait_in_line: bool,
+) -> Result<v1::Lease, Failure> {
+    let term = leader.term().await?;
+    let title = term.streams.title(leader, BlobId(wanted.version_id)).await?;
+    let lease = decide(&term, |admission, supply| admission.admit((session, wanted), title, wait_in_line, supply))?;
+    term.streams.holders.record(leader, SessionId(session.id)).await?;
+    Ok(lease)
+}
+
+pub(crate) async fn renew(leader: &Leader, session: &v1::Session, request: &v1::RenewRequest) -> Result<(), Failure> {
+    let (term, id) = (leader.term().await?, SessionId(session.id));
+    term.holds.lock().touch(request.held_ids.iter().copied().map(BlobId), Instant::now());
+    let mut titles = Titles::new();
+    for version in request.leases.iter().map(|lease| BlobId(lease.version_id)) {
+        match term.streams.title(leader, version).await {
+            Ok(title) => drop(titles.insert(version, title)),
+            // Freed while its reader was out of touch, so it will cost the disks nothing more.
+            Err(failure) if failure.reason == Reason::NoSuchObject => {}
+            Err(failure) => return Err(failure),
+        }
+    }
+    term.streams.admission.lock().renew(session, request, &titles, Instant::now())?;
+    if request.closing {
+        term.streams.holders.remove(leader, |holder, _| holder == id).await
+    } else if request.leases.is_empty() {
+        Ok(())
+    } else {
+        term.streams.holders.record(leader, id).await
+    }
+}
+
+pub(crate) fn route(term: &Term, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+    metrics::counter!(ROUTED).increment(reads.len() as u64);
+    let (fleet, now) = (term.fleet.read(), Instant::now());
+    let mut router = term.streams.router.lock();
+    reads.iter().map(|read| router.route(read, &fleet, now)).collect()
+}
+
+/// Adds the streams, the gateways and the disks' reservations to a status.
+pub(crate) async fn describe(
+    leader: &Leader,
+    term: &Term,
+    rate: BitRate,
+    status: &mut v1::GetStatusResponse,
+) -> Result<(), Failure> {
+    let mut sample = leader.consensus.read(|view| Ok(titles::sample(view)?)).await?;
+    decide(term, |admission, supply| {
+        if sample.is_empty() {
+            sample.extend(titles::imagined(supply.fleet, supply.now));
+        }
+        status.streams = Some(admission.status(&sample, rate, supply));
+        status.gateways = admission.sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect();
+        for disk in &mut status.disks {
+            let known = disk.report.as_ref().and_then(|report| supply.fleet.disk(DiskId(report.disk_id)));
+            disk.reserved = known.map_or(0.0, |known| admission.load().share_of(device_of(known)));
+        }
+    });
+    Ok(())
+}
+
+/// Expires what has lapsed and keeps the gauges current, until it is dropped.
+pub(crate) async fn run(leader: &Leader, term: &Term) {
+    let gauges = Gauges::new();
+    loop {
+        tokio::time::sleep(TICK).await;
+        gauges.set(&decide(term, |admission, supply| {
+            admission.settle(supply);
+            admission.tally()
+        }));
+        term.streams.titles.lock().forget_stale(Instant::now());
+        let is_idle = |id, age| age >= LEASE_LIFE && !term.streams.admission.lock().has_streams(id);
+        if let Err(failure) = term.streams.holders.remove(leader, is_idle).await {
+            tracing::debug!("idle sessions stay on record until the next election: {failure}");
+        }
+    }
+}
+
+/// Zeroed when dropped, so that they can be summed over coordinators.
+struct Gauges(());
+
+impl Gauges {
+    fn new() -> Self {
+        describe_gauge!(ACTIVE, "Streams that hold a lease.");
+        describe_gauge!(WAITING, "Streams that wait in line.");
+        describe_counter!(ROUTED, "Replicated reads sent to the shortest queue.");
+        describe_counter!(admission::ADMISSIONS, "Streams let in.");
+        describe_counter!(admission::REFUSALS, "Streams that did not fit when they first asked.");
+        [ROUTED, admission::ADMISSIONS, admission::REFUSALS].map(|name| metrics::counter!(name).increment(0));
+        Self(())
+    }
+
+    fn set(&self, streams: &v1::StreamStatus) {
+        gauge!(ACTIVE).set(streams.active);
+        gauge!(WAITING).set(streams.waiting);
+    }
+}
+
+impl Drop for Gauges {
+    fn drop(&mut self) {
+        self.set(&v1::StreamStatus::default());
+    }
+}

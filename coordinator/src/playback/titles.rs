@@ -1,0 +1,89 @@
+//! Footprints, read from the map and remembered for a while.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, DiskId},
+    limits::{DEFAULT_BLOCK_BYTES, PAGE_BLOCKS},
+};
+use rand::{SeedableRng, rngs::StdRng};
+
+use super::footprint::Footprint;
+use crate::{
+    catalogue::{queries, records::Version},
+    consensus::kv::{KvError, View},
+    fleet::Fleet,
+    placement::{self, Demand, Layout},
+};
+
+/// Maintenance moves blocks, so a footprint is read again at this age.
+const FRESH: Duration = Duration::from_secs(5);
+/// A longer title is judged by this many pages, evenly spaced.
+const TITLE_PAGES: u32 = 8;
+/// How many titles, and about how many blocks, stand for the library in a forecast.
+const SAMPLE_TITLES: usize = 256;
+const SAMPLE_BLOCKS: u32 = 32 * PAGE_BLOCKS;
+
+#[derive(Default)]
+pub(super) struct TitleCache(HashMap<BlobId, (Arc<Footprint>, Instant)>);
+
+impl TitleCache {
+    pub(super) fn get(&self, id: BlobId, now: Instant) -> Option<Arc<Footprint>> {
+        self.0.get(&id).filter(|(_, read)| now < *read + FRESH).map(|(footprint, _)| footprint.clone())
+    }
+
+    pub(super) fn insert(&mut self, id: BlobId, footprint: Arc<Footprint>, now: Instant) {
+        self.0.insert(id, (footprint, now));
+    }
+
+    pub(super) fn forget_stale(&mut self, now: Instant) {
+        self.0.retain(|_, (_, read)| now < *read + FRESH);
+    }
+}
+
+pub(super) fn footprint(view: &dyn View, id: BlobId) -> Result<Footprint, Failure> {
+    Ok(footprint_of(view, &queries::version(view, id)?)?)
+}
+
+fn footprint_of(view: &dyn View, version: &Version) -> Result<Footprint, KvError> {
+    let pages = block_count(version).div_ceil(PAGE_BLOCKS);
+    let mut blocks = Vec::new();
+    for number in (0..pages).step_by(pages.div_ceil(TITLE_PAGES).max(1) as usize) {
+        if let Some(found) = queries::pages(view, version, number * PAGE_BLOCKS).next().transpose()? {
+            let copies = |disk_ids: &[u32]| disk_ids.iter().copied().map(DiskId).collect();
+            blocks.extend(found.page.blocks().map(|block| (block.length, copies(block.disk_ids))));
+        }
+    }
+    Ok(Footprint::of(blocks))
+}
+
+fn block_count(version: &Version) -> u32 {
+    version.parts.iter().map(|part| part.block_count).sum()
+}
+
+/// Some titles of more than one block. Ids are random, so the first are a fair sample.
+pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
+    let (mut titles, mut blocks) = (Vec::new(), 0);
+    for row in queries::versions(view, 0).take(SAMPLE_TITLES) {
+        let (id, version) = row?;
+        if blocks < SAMPLE_BLOCKS && block_count(&version) > 1 && !queries::is_retired(view, BlobId(id))? {
+            blocks += block_count(&version).min(TITLE_PAGES * PAGE_BLOCKS);
+            titles.push(footprint_of(view, &version)?);
+        }
+    }
+    Ok(titles)
+}
+
+/// A film as it would be placed now, for a forecast with no library to go by.
+pub(super) fn imagined(fleet: &Fleet, now: Instant) -> Option<Footprint> {
+    let layout = Layout::Random { copies: placement::default_copies(fleet.disks().len()) };
+    let demand = Demand { layout, blocks: SAMPLE_BLOCKS, block_bytes: DEFAULT_BLOCK_BYTES, avoid: &[], have: &[] };
+    // A fixed seed keeps the forecast steady.
+    let blocks = placement::place(demand, fleet, now, &mut StdRng::seed_from_u64(0)).ok()?;
+    Some(Footprint::of(blocks.into_iter().map(|disks| (DEFAULT_BLOCK_BYTES, disks))))
+}

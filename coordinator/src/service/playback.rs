@@ -1,0 +1,77 @@
+//! The Playback service.
+
+use capstan_proto::{
+    failure::Failure,
+    limits::{
+        MAX_ADDRESS_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_ROUTE_READS, MAX_SESSION_LEASES,
+    },
+    v1::{playback_server::Playback, *},
+};
+use tonic::Request;
+
+use super::{Answer, answer};
+use crate::{
+    catalogue::requests::{check_id, require},
+    leader::Leader,
+    playback,
+};
+
+pub(crate) struct PlaybackService {
+    leader: Leader,
+}
+
+impl PlaybackService {
+    pub(crate) fn new(leader: Leader) -> Self {
+        Self { leader }
+    }
+}
+
+#[tonic::async_trait]
+impl Playback for PlaybackService {
+    async fn admit(&self, request: Request<AdmitRequest>) -> Answer<AdmitResponse> {
+        let AdmitRequest { session, lease, wait_in_line } = request.into_inner();
+        let (session, wanted) = (checked_session(session)?, lease.unwrap_or_default());
+        check_lease(&wanted)?;
+        answer(AdmitResponse { lease: Some(playback::admit(&self.leader, &session, &wanted, wait_in_line).await?) })
+    }
+
+    async fn renew(&self, request: Request<RenewRequest>) -> Answer<RenewResponse> {
+        let mut request = request.into_inner();
+        let session = checked_session(request.session.take())?;
+        let longest = request.held_ids.len().max(request.leases.len() + request.pending_lease_ids.len());
+        require!(longest <= MAX_SESSION_LEASES, "a session may hold at most {MAX_SESSION_LEASES} leases or objects");
+        for lease in &request.leases {
+            check_lease(lease)?;
+            require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
+        }
+        playback::renew(&self.leader, &session, &request).await?;
+        answer(RenewResponse {})
+    }
+
+    async fn route(&self, request: Request<RouteRequest>) -> Answer<RouteResponse> {
+        let reads = &request.get_ref().reads;
+        require!(reads.len() <= MAX_ROUTE_READS, "route at most {MAX_ROUTE_READS} reads at a time");
+        require!(
+            reads.iter().all(|read| read.disk_ids.len() <= 2 * MAX_COPIES as usize && read.length <= MAX_BLOCK_BYTES),
+            "a read is of one block, and names only that block's disks"
+        );
+        answer(RouteResponse { routes: playback::route(&*self.leader.term().await?, reads) })
+    }
+}
+
+fn checked_session(session: Option<Session>) -> Result<Session, Failure> {
+    let session = session.unwrap_or_default();
+    check_id("session", session.id)?;
+    let url = session.outlet.as_ref().map_or("", |outlet| &outlet.url);
+    require!(
+        url.len() <= MAX_ADDRESS_BYTES && url.bytes().all(|byte| byte.is_ascii_graphic()),
+        "a gateway's URL has at most {MAX_ADDRESS_BYTES} ASCII characters, with no spaces"
+    );
+    Ok(session)
+}
+
+fn check_lease(lease: &Lease) -> Result<(), Failure> {
+    check_id("lease", lease.id)?;
+    require!((1..=MAX_BITS_PER_SECOND).contains(&lease.bits_per_second), "the bit rate must be from 1bps to 100Gbps");
+    Ok(())
+}
