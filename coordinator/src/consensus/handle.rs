@@ -1,7 +1,7 @@
 //! What the rest of the coordinator sees of Raft.
 
 use std::{
-    sync::{Arc, mpsc::SyncSender},
+    sync::Arc,
     time::Duration,
 };
 
@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Input, Request, Status, kv::View, store::Store};
+use super::{driver::{Inbox, Input}, kv::View, replica::{Request, Status}, store::Store};
 
 /// The longest command.
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 * MIB as usize;
@@ -20,15 +20,17 @@ pub(super) const MAX_REQUESTS: usize = 4096;
 const BYTES_PER_PERMIT: usize = 8 << 10;
 /// The replica gives up on a request sooner; this covers a disk that hangs.
 const PATIENCE: Duration = Duration::from_secs(10);
+const LISTING_PATIENCE: Duration = Duration::from_secs(2);
 
 /// This coordinator's member of the Raft group. Clones share it.
 #[derive(Clone)]
 pub(crate) struct Consensus {
-    pub(super) id: MemberId,
-    pub(super) inputs: SyncSender<Input>,
+    pub(super) inbox: Inbox,
     pub(super) permits: Arc<Semaphore>,
     pub(super) status: watch::Receiver<Status>,
     pub(super) leadership: watch::Receiver<Option<u64>>,
+    /// The addresses in this coordinator's cluster file.
+    pub(super) listed: watch::Receiver<Vec<String>>,
     pub(super) store: Store,
 }
 
@@ -73,9 +75,12 @@ impl Consensus {
 
     /// The refusal that points a caller to the leader.
     pub(crate) fn not_leader(&self) -> Failure {
-        let status = self.status.borrow();
-        let leader = status.members.iter().find(|member| member.leader && member.id != self.id.0);
-        Failure::not_leader(leader.map(|leader| leader.address.clone()))
+        Failure::not_leader(self.status.borrow().leader_address.clone())
+    }
+
+    /// This member's view of the group, as it changes.
+    pub(crate) fn status(&self) -> watch::Receiver<Status> {
+        self.status.clone()
     }
 
     /// The members as this one knows them. Only a leader marks any reachable.
@@ -86,7 +91,13 @@ impl Consensus {
     /// Adds a learner, which votes once it has caught up, or records a known member's new address.
     pub(crate) async fn add_member(&self, id: MemberId, address: String) -> Result<(), Failure> {
         names::check_address(&address)?;
-        self.ask(Request::AddMember { id, address }).await.map(drop)
+        if id.0 == 0 {
+            return Err(Failure::invalid("a coordinator's id cannot be 0"));
+        }
+        self.ask(Request::AddMember { id, address: address.clone() }).await?;
+        // So that whoever copies the cluster file next finds the new member in it.
+        let _ = timeout(LISTING_PATIENCE, self.listed.clone().wait_for(|listed| listed.contains(&address))).await;
+        Ok(())
     }
 
     /// Removes a member for good. A leader asked to remove itself hands over and answers `NotLeader`.
@@ -99,13 +110,12 @@ impl Consensus {
         if bytes > MAX_COMMAND_BYTES {
             return Err(Failure::invalid(format!("the change takes {bytes} bytes; the limit is {MAX_COMMAND_BYTES}")));
         }
-        let busy = || Failure::unavailable("the coordinator is too busy; try again");
+        let busy = || Failure::unavailable("the coordinator is too busy, or is stopping; try again");
         let _permits = self.permits.try_acquire_many(1 + (bytes / BYTES_PER_PERMIT) as u32).map_err(|_| busy())?;
         let (reply, answer) = oneshot::channel();
-        self.inputs.try_send(Input::Request(request, reply)).map_err(|error| match error {
-            std::sync::mpsc::TrySendError::Full(_) => busy(),
-            std::sync::mpsc::TrySendError::Disconnected(_) => stopping(),
-        })?;
+        if !self.inbox.offer(Input::Request(request, reply)) {
+return Err(busy());
+}
         let hung = |_| Failure::unavailable("the coordinator's disk does not answer");
         timeout(PATIENCE, answer).await.map_err(hung)?.map_err(|_| stopping())?
     }

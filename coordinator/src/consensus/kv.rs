@@ -18,9 +18,16 @@ pub(crate) type MemoryKv = BTreeMap<Vec<u8>, Vec<u8>>;
 #[error("cannot use the coordinator's copy of the catalogue: {0}")]
 pub(crate) struct KvError(pub(crate) String);
 
+impl KvError {
+    pub(super) fn closed() -> Self {
+        Self("the coordinator is stopping".to_owned())
+    }
+}
+
 impl From<KvError> for Failure {
     fn from(error: KvError) -> Self {
-        Self::new(Reason::Internal, error.to_string())
+        let reason = if error == KvError::closed() { Reason::Unavailable } else { Reason::Internal };
+        Self::new(reason, error.to_string())
     }
 }
 

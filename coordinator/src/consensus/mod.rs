@@ -1,25 +1,22 @@
 //! Raft: keeps a state machine, of which it knows nothing, the same on every coordinator.
+//!
+//! `replica` decides everything and has no sockets, files or clock. `driver` runs it on a thread,
+//! with `disk` for storage and `transport` and `service` for the network.
 
+pub(crate) mod disk;
+mod driver;
+mod error;
 mod handle;
 pub(crate) mod kv;
-mod store;
+pub(crate) mod log;
+pub(crate) mod replica;
+pub(crate) mod roster;
+mod service;
+pub(crate) mod snapshot;
+pub(crate) mod store;
+mod transport;
 
-use capstan_proto::{failure::Failure, ids::MemberId, v1::Member};
+pub(crate) use driver::{Running, Settings, launch};
+pub(crate) use error::ConsensusError;
 pub(crate) use handle::Consensus;
 pub(crate) use store::Store;
-
-enum Request {
-    Propose { command: Vec<u8>, frees_space: bool },
-    Read,
-    AddMember { id: MemberId, address: String },
-    RemoveMember { id: MemberId },
-}
-
-enum Input {
-    Request(Request, tokio::sync::oneshot::Sender<Result<Vec<u8>, Failure>>),
-}
-
-struct Status {
-    members: Vec<Member>,
-    leads_alone: bool,
-}

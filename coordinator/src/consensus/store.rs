@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::kv::{self, Changes, KvError, Pair, View};
+use super::kv::{self, Changes, KvError, Pair, Scan, View};
 
 /// How much a scan for a snapshot reads before it lets the writer in.
 const FROZEN_STEP_BYTES: usize = 256 << 10;
@@ -17,6 +17,11 @@ const PAIR_OVERHEAD_BYTES: usize = 64;
 pub(crate) trait Backend: View + Send + Sync {
     /// Makes `changes`, and notes that they bring the state up to the log's entry `index`.
     fn write(&mut self, changes: Changes, index: u64) -> Result<(), KvError>;
+
+    /// Closes the store so that the next start can use it. One that is merely dropped is lost.
+    fn keep(self: Box<Self>) -> Result<(), KvError> {
+        Ok(())
+    }
 }
 
 /// The applied state. Clones share it.
@@ -71,6 +76,11 @@ impl Store {
         std::mem::replace(&mut backend, new)
     }
 
+    /// Takes the state away. Later reads fail.
+    pub(super) fn close(&self) -> Box<dyn Backend> {
+        self.replace(Box::new(Closed))
+    }
+
     /// The pairs as they are now, to be read at leisure while writes go on. One at a time.
     pub(super) fn freeze(&self) -> Frozen {
         let earlier = self.0.undo.lock().replace(Undo::default());
@@ -107,5 +117,27 @@ impl Frozen {
 impl Drop for Frozen {
     fn drop(&mut self) {
         *self.0.0.undo.lock() = None;
+    }
+}
+
+struct Closed;
+
+fn closed<T>() -> Result<T, KvError> {
+    Err(KvError::closed())
+}
+
+impl View for Closed {
+    fn get(&self, _: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
+        closed()
+    }
+
+    fn scan(&self, _: &[u8], _: Option<&[u8]>) -> Scan<'_> {
+        Box::new(std::iter::once(closed()))
+    }
+}
+
+impl Backend for Closed {
+    fn write(&mut self, _: Changes, _: u64) -> Result<(), KvError> {
+        closed()
     }
 }

@@ -1,0 +1,232 @@
+//! A member's files: the log and the snapshot, which are the truth, and the store, which is rebuilt from them.
+
+mod engine;
+mod sled_kv;
+mod space;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind, Read, Write},
+    path::{Path, PathBuf},
+};
+
+use capstan_proto::{
+    files::{self, FileError},
+    limits::MIB,
+};
+pub(super) use engine::EngineLog;
+use sled_kv::{Sealed, SledKv};
+use tempfile::NamedTempFile;
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    ConsensusError,
+    kv::{KvError, Pair},
+    log::{self, Log},
+    replica::{Received, Recovered},
+    snapshot::{self, Meta, Reader, SnapshotError},
+    store::Store,
+};
+
+const LOG_DIR: &str = "log";
+const SNAPSHOT_DIR: &str = "snapshots";
+const STATE_DIR: &str = "state";
+/// The folders that a member makes inside its own.
+pub(crate) const SUBFOLDERS: [&str; 3] = [LOG_DIR, SNAPSHOT_DIR, STATE_DIR];
+/// A snapshot is synced this often, so that the log's syncs never queue behind much of it.
+const SYNC_EVERY_BYTES: usize = 8 * MIB as usize;
+
+/// Makes the files of a new member, in place of any that an interrupted attempt left. A founder
+/// begins with the snapshot `first`; a joiner with nothing.
+pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusError> {
+    for path in SUBFOLDERS.map(|name| dir.join(name)) {
+        remove(&path)?;
+        files::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
+    }
+    let mut disk = Disk::open(dir, CancellationToken::new())?;
+    if let Some(meta) = &first {
+        disk.write_snapshot(meta, || Ok(Vec::new())).map_err(|error| disk.explain(error, meta.index))?;
+    }
+    log::create(&mut disk.log, first.unwrap_or_default())
+}
+
+fn remove(path: &Path) -> Result<(), FileError> {
+    match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(FileError::io("remove", path)(error)),
+        _ => Ok(()),
+    }
+}
+
+fn list(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
+    let paths = files::create_dir_durably(dir).and_then(|()| fs::read_dir(dir)?.map(|item| Ok(item?.path())).collect());
+    paths.map_err(FileError::io("list", dir))
+}
+
+/// One member's open files. Every method blocks.
+pub(super) struct Disk {
+    dir: PathBuf,
+    log: EngineLog,
+    /// Ends long reads and writes early.
+    stop: CancellationToken,
+}
+
+impl Disk {
+    pub(super) fn open(dir: &Path, stop: CancellationToken) -> Result<Self, ConsensusError> {
+        space::tend(dir, 0);
+        Ok(Self { dir: dir.to_owned(), log: EngineLog::open(&dir.join(LOG_DIR))?, stop })
+    }
+
+    /// Finds the state to start from, and deletes what a crash left half done.
+    pub(super) fn recover(&self) -> Result<Recovered<EngineLog>, ConsensusError> {
+        let log = Log::open(self.log.clone())?;
+        let index = log.snapshot_meta().index;
+        let snapshot_bytes = match self.check_snapshot(index) {
+            Err(error @ SnapshotError::TooNew(_)) => return Err(self.explain(error, index)),
+            checked => checked,
+        };
+        let states = list(&self.dir.join(STATE_DIR))?;
+        let sealed = states.iter().cloned().filter_map(Sealed::check).find(|sealed| sealed.index >= index);
+        if sealed.as_ref().is_some_and(|sealed| sealed.index > log.hard_state.commit) {
+            return Err(ConsensusError::Damaged("the Raft log has lost entries since the last clean stop".to_owned()));
+        }
+        let snapshot_bytes = match snapshot_bytes {
+            Err(error) if sealed.is_none() => return Err(self.explain(error, index)),
+            checked => checked.ok(),
+        };
+        let kept = [Some(self.snapshot_path(index)), sealed.as_ref().map(|sealed| sealed.dir.clone())];
+        for path in states.into_iter().chain(list(&self.dir.join(SNAPSHOT_DIR))?) {
+            if !kept.iter().flatten().any(|kept| *kept == path) {
+                remove(&path)?;
+            }
+        }
+        let (store_index, kv) = match sealed.and_then(|sealed| Some((sealed.index, sealed.open().ok()?))) {
+            Some(reopened) => reopened,
+            None if index == 0 => (0, SledKv::create(&self.dir.join(STATE_DIR))?),
+            None => {
+                tracing::debug!(index, "rebuilding the catalogue from the snapshot and the log");
+                (index, self.load(&self.snapshot_path(index)).map_err(|error| self.explain(error, index))?.1)
+            }
+        };
+        Ok(Recovered { log, store: Store::new(Box::new(kv)), store_index, snapshot_bytes })
+    }
+
+    pub(super) fn snapshot_path(&self, index: u64) -> PathBuf {
+        self.dir.join(SNAPSHOT_DIR).join(format!("{index:020}.snap"))
+    }
+
+    /// Writes a snapshot durably, and returns its length.
+    pub(super) fn write_snapshot(
+        &self,
+        meta: &Meta,
+        next_pairs: impl FnMut() -> Result<Vec<Pair>, KvError>,
+    ) -> Result<u64, SnapshotError> {
+        let mut draft = self.draft()?;
+        snapshot::write(&mut draft, meta, next_pairs)?;
+        Ok(self.publish(draft, meta.index)?)
+    }
+
+    /// A file that becomes a snapshot or is deleted.
+    pub(super) fn draft(&self) -> io::Result<Draft> {
+        let file = NamedTempFile::new_in(self.dir.join(SNAPSHOT_DIR))?;
+        Ok(Draft { file, unsynced_bytes: 0, stop: self.stop.clone() })
+    }
+
+    /// Checks a snapshot that another member sent, loads it into a new store and makes it durable.
+    pub(super) fn accept(&self, draft: Draft, index: u64, term: u64) -> Result<Received, SnapshotError> {
+        let (meta, kv) = self.load(draft.file.path())?;
+        if (meta.index, meta.term) != (index, term) {
+            return Err(SnapshotError::Damaged);
+        }
+        Ok(Received { bytes: self.publish(draft, index)?, meta, backend: Box::new(kv) })
+    }
+
+    /// Frees the space of the snapshots before `index`, and of the entries that the log has dropped.
+    pub(super) fn discard_before(&self, index: u64) -> Result<(), ConsensusError> {
+        let first_kept = self.snapshot_path(index);
+        for path in list(&self.dir.join(SNAPSHOT_DIR))? {
+            if path.extension() == first_kept.extension() && path < first_kept {
+                remove(&path)?;
+            }
+        }
+        self.log.purge()
+    }
+
+    pub(super) fn space_is_low(&self, snapshot_bytes: u64) -> bool {
+        space::tend(&self.dir, snapshot_bytes)
+    }
+
+    fn publish(&self, draft: Draft, index: u64) -> io::Result<u64> {
+        draft.file.as_file().sync_all()?;
+        let file = draft.file.persist(self.snapshot_path(index))?;
+        files::sync_dir(&self.dir.join(SNAPSHOT_DIR))?;
+        Ok(file.metadata()?.len())
+    }
+
+    fn reader(&self, path: &Path) -> Result<Reader<Stoppable>, SnapshotError> {
+        Reader::open(Stoppable(File::open(path)?, self.stop.clone()))
+    }
+
+    /// Reads a snapshot through, and returns its length.
+    fn check_snapshot(&self, index: u64) -> Result<u64, SnapshotError> {
+        if index == 0 {
+            return Ok(0);
+        }
+        let path = self.snapshot_path(index);
+        let mut reader = self.reader(&path)?;
+        while !reader.next_pairs()?.is_empty() {}
+        if reader.meta.index == index { Ok(fs::metadata(path)?.len()) } else { Err(SnapshotError::Damaged) }
+    }
+
+    fn load(&self, path: &Path) -> Result<(Meta, SledKv), SnapshotError> {
+        let reader = self.reader(path)?;
+        let mut kv = SledKv::create(&self.dir.join(STATE_DIR))?;
+        Ok((reader.load(&mut kv)?, kv))
+    }
+
+    fn explain(&self, error: SnapshotError, index: u64) -> ConsensusError {
+        let path = self.snapshot_path(index);
+        match error {
+            SnapshotError::Kv(error) => error.into(),
+            SnapshotError::Io(cause) if cause.kind() != ErrorKind::NotFound => FileError::io("use", &path)(cause).into(),
+            SnapshotError::TooNew(found) => FileError::TooNew { path, found, supported: snapshot::VERSION }.into(),
+            _ => ConsensusError::Damaged(format!("the snapshot {path:?} is missing or damaged")),
+        }
+    }
+}
+
+fn unless_stopped(stop: &CancellationToken) -> io::Result<()> {
+    if stop.is_cancelled() { Err(io::Error::other("the coordinator is stopping")) } else { Ok(()) }
+}
+
+struct Stoppable(File, CancellationToken);
+
+impl Read for Stoppable {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        unless_stopped(&self.1)?;
+        self.0.read(buffer)
+    }
+}
+
+/// A snapshot being written.
+pub(super) struct Draft {
+    file: NamedTempFile,
+    unsynced_bytes: usize,
+    stop: CancellationToken,
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        unless_stopped(&self.stop)?;
+        if self.unsynced_bytes >= SYNC_EVERY_BYTES {
+            self.flush()?;
+        }
+        self.file.write(bytes).inspect(|written| self.unsynced_bytes += written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.unsynced_bytes = 0;
+        self.file.as_file().sync_data()
+    }
+}

@@ -1,0 +1,158 @@
+//! The applied state, kept by `sled` as a cache of the snapshot and the log.
+//!
+//! sled does not sync its files, and may misread damaged ones. So it is opened again only if a
+//! seal, written at a clean stop, shows that its files are byte for byte as they were left.
+
+use std::{
+    fmt::Display,
+    fs::{self, File},
+    io::{self, Read},
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
+
+use capstan_proto::{checksum::crc32c_joined, files, ids::random_id, limits::MIB};
+use serde::Deserialize;
+
+use crate::consensus::{
+    kv::{Changes, KvError, Scan, View},
+    store::Backend,
+};
+
+const CACHE_BYTES: u32 = 32 * MIB;
+const SEAL_FILE: &str = "seal.toml";
+const SEAL_VERSION: u32 = 1;
+const INDEX_KEY: [u8; 1] = [0];
+/// Comes before each of the state machine's keys.
+const PAIR_PREFIX: u8 = 1;
+const CLOSE_POLLS: u32 = 200;
+const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+fn failed(cause: impl Display) -> KvError {
+    KvError(cause.to_string())
+}
+
+fn stored_key(key: &[u8]) -> Vec<u8> {
+    [&[PAIR_PREFIX], key].concat()
+}
+
+/// A folder that is deleted unless it was sealed.
+struct Scratch(Option<PathBuf>);
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        // What is left behind goes at the next start.
+        let _ = self.0.take().map(fs::remove_dir_all);
+    }
+}
+
+pub(super) struct SledKv {
+    db: sled::Db,
+    index: u64,
+    dir: Scratch,
+}
+
+/// A closed store whose files are as they were left.
+#[derive(Deserialize)]
+pub(super) struct Sealed {
+    #[serde(skip)]
+    pub(super) dir: PathBuf,
+    pub(super) index: u64,
+    checksum: u32,
+}
+
+impl Sealed {
+    pub(super) fn check(dir: PathBuf) -> Option<Self> {
+        let seal: Self = files::read_versioned_toml(&dir.join(SEAL_FILE), SEAL_VERSION).ok()??;
+        (checksum_tree(&dir, 0).ok()? == seal.checksum).then_some(Self { dir, ..seal })
+    }
+
+    pub(super) fn open(self) -> Result<SledKv, KvError> {
+        fs::remove_file(self.dir.join(SEAL_FILE)).map_err(failed)?;
+        let kv = SledKv::open(self.dir, self.index)?;
+        let stored_index = kv.db.get(INDEX_KEY).map_err(failed)?;
+        if stored_index.as_deref() != Some(&self.index.to_be_bytes()) {
+            return Err(failed("it is not as it was left"));
+        }
+        Ok(kv)
+    }
+}
+
+impl SledKv {
+    /// An empty store in a new folder under `parent`.
+    pub(super) fn create(parent: &Path) -> Result<Self, KvError> {
+        let mut kv = Self::open(parent.join(format!("{:016x}", random_id())), 0)?;
+        kv.write(Changes::new(), 0)?;
+        Ok(kv)
+    }
+
+    fn open(dir: PathBuf, index: u64) -> Result<Self, KvError> {
+        let config = sled::Config::new().path(&dir).cache_capacity(CACHE_BYTES.into());
+        let dir = Scratch(Some(dir));
+        Ok(Self { db: config.open().map_err(failed)?, index, dir })
+    }
+}
+
+impl View for SledKv {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
+        Ok(self.db.get(stored_key(key)).map_err(failed)?.map(|value| value.to_vec()))
+    }
+
+    fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_> {
+        let end = end.map_or_else(|| vec![PAIR_PREFIX + 1], |end| stored_key(end.max(start)));
+        let pairs = self.db.range(stored_key(start)..end);
+        Box::new(pairs.map(|pair| pair.map(|(key, value)| (key[1..].to_vec(), value.to_vec())).map_err(failed)))
+    }
+}
+
+impl Backend for SledKv {
+    fn write(&mut self, changes: Changes, index: u64) -> Result<(), KvError> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in changes {
+            match value {
+                Some(value) => batch.insert(stored_key(&key), value),
+                None => batch.remove(stored_key(&key)),
+            }
+        }
+        batch.insert(&INDEX_KEY, &index.to_be_bytes());
+        self.index = index;
+        self.db.apply_batch(batch).map_err(failed)
+    }
+
+    fn keep(self: Box<Self>) -> Result<(), KvError> {
+        let Self { db, index, dir: mut scratch } = *self;
+        db.flush().map_err(failed)?;
+        drop(db);
+        let dir = scratch.0.take().expect("an open store has a folder");
+        // sled's threads hold its file, and its lock, for a moment longer.
+        let file = File::open(dir.join("db")).map_err(failed)?;
+        for _ in (0..CLOSE_POLLS).take_while(|_| file.try_lock().is_err()) {
+            thread::sleep(CLOSE_POLL_INTERVAL);
+        }
+        let _ = file.unlock();
+        let checksum = checksum_tree(&dir, 0).map_err(failed)?;
+        let seal = format!("version = {SEAL_VERSION}\nindex = {index}\nchecksum = {checksum}\n");
+        fs::write(dir.join(SEAL_FILE), seal).map_err(failed)
+    }
+}
+
+/// Continues `checksum` over the names and content of everything under `dir` but the seal.
+fn checksum_tree(dir: &Path, mut checksum: u32) -> io::Result<u32> {
+    let mut entries = fs::read_dir(dir)?.collect::<io::Result<Vec<_>>>()?;
+    entries.sort_by_key(fs::DirEntry::file_name);
+    let mut buffer = Vec::new();
+    for entry in entries.iter().filter(|entry| entry.file_name() != SEAL_FILE) {
+        checksum = crc32c_joined([&checksum.to_le_bytes(), entry.file_name().as_encoded_bytes()]);
+        if entry.file_type()?.is_dir() {
+            checksum = checksum_tree(&entry.path(), checksum)?;
+            continue;
+        }
+        let mut file = File::open(entry.path())?;
+        while file.by_ref().take(MIB.into()).read_to_end(&mut buffer)? > 0 {
+            checksum = crc32c_joined([&checksum.to_le_bytes(), buffer.as_slice()]);
+            buffer.clear();
+        }
+    }
+    Ok(checksum)
+}

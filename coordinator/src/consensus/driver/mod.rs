@@ -1,0 +1,231 @@
+//! Runs a replica on a thread of its own, with real time, files and sockets.
+
+mod effects;
+mod inbox;
+
+use std::{
+    path::PathBuf,
+    sync::{Arc, mpsc::Receiver},
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    cluster_file::ClusterFile,
+    ids::MemberId,
+    limits::MIB,
+    transport::Credentials,
+    v1::peer_server::PeerServer,
+};
+use effects::Effects;
+use inbox::Ticket;
+pub(super) use inbox::{Inbox, Input};
+use metrics::gauge;
+use tokio::{
+    runtime::Handle,
+    sync::{Semaphore, oneshot, watch},
+    time::timeout,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{
+    Consensus, ConsensusError, Store,
+    disk::{Disk, EngineLog},
+    handle::MAX_REQUESTS,
+    kv::Apply,
+    replica::{Options, Replica, Status, TICK},
+    service::PeerService,
+    transport::{Origin, Transport},
+};
+
+const SPACE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
+const HANDOVER_PATIENCE: Duration = Duration::from_millis(1500);
+
+/// What is replicated, and how often it is copied to a snapshot.
+#[derive(Clone, Copy)]
+pub(crate) struct Settings {
+    pub(crate) apply: Apply,
+    pub(crate) snapshot_after_bytes: u64,
+}
+
+impl Settings {
+    pub(crate) fn new(apply: Apply) -> Self {
+        Self { apply, snapshot_after_bytes: (8 * MIB).into() }
+    }
+}
+
+/// A member at work.
+pub(crate) struct Running {
+    pub(crate) consensus: Consensus,
+    /// For whoever writes the cluster file to say what it lists.
+    pub(crate) listed: watch::Sender<Vec<String>>,
+    pub(crate) peer_service: PeerServer<PeerService>,
+    /// Cancelled when the driver has stopped, for whatever reason.
+    pub(crate) ended: CancellationToken,
+    outcome: oneshot::Receiver<Result<(), ConsensusError>>,
+    disk_work: TaskTracker,
+}
+
+/// Recovers the member in `dir` and starts its thread. Blocks, and needs a tokio runtime's context.
+pub(crate) fn launch(
+    dir: PathBuf,
+    id: MemberId,
+    address: String,
+    cluster: &ClusterFile,
+    settings: Settings,
+) -> Result<Running, ConsensusError> {
+    effects::describe_metrics();
+    let (ended, disk_work, runtime) = (CancellationToken::new(), TaskTracker::new(), Handle::current());
+    let end_on_drop = ended.clone().drop_guard();
+    let disk = Arc::new(Disk::open(&dir, ended.clone())?);
+    let recovered = disk.recover()?;
+    let store = recovered.store.clone();
+
+    let (inbox, inputs) = Inbox::new();
+    let (status_sender, status) = watch::channel(Status::default());
+    let (leadership_sender, leadership) = watch::channel(None);
+    let peer_service = PeerServer::new(PeerService {
+        id,
+        inbox: inbox.clone(),
+        status: status.clone(),
+        disk: Arc::downgrade(&disk),
+        disk_work: disk_work.clone(),
+        receiving: Arc::new(Semaphore::new(1)),
+    });
+    let origin = Origin {
+        id,
+        address: address.clone(),
+        credentials: Credentials::new(cluster),
+        inbox: inbox.clone(),
+        leadership: leadership.clone(),
+        stop: ended.clone(),
+    };
+    let mut effects = Effects {
+        transport: Transport::new(origin, disk.clone(), runtime.clone()),
+        disk,
+        disk_work: disk_work.clone(),
+        runtime,
+        inbox: inbox.clone(),
+        status: status_sender,
+        leadership: leadership_sender,
+    };
+    let Settings { apply, snapshot_after_bytes } = settings;
+    let options = Options { id, address, seed: rand::random(), apply, snapshot_after_bytes };
+    let replica = Replica::start(options, recovered, &mut |effect| effects.perform(effect))?;
+
+    let (report, outcome) = oneshot::channel();
+    let driver = Driver { id, replica, effects, space_is_low: false, ended: ended.clone() };
+    let run = move || {
+        let _end_on_drop = end_on_drop;
+        let _ = report.send(driver.run(inputs));
+    };
+    std::thread::Builder::new().name("raft".to_owned()).spawn(run).map_err(|_| ConsensusError::Panicked)?;
+
+    let (listed_sender, listed) = watch::channel(Vec::new());
+    let permits = Arc::new(Semaphore::new(MAX_REQUESTS));
+    let consensus = Consensus { inbox, permits, status, leadership, listed, store };
+    Ok(Running { consensus, listed: listed_sender, peer_service, ended, outcome, disk_work })
+}
+
+impl Running {
+    /// Gives the lead to another member if this one has it, so that the cluster need not time out.
+    pub(crate) async fn hand_over(&self) {
+        let (reply, has_begun) = oneshot::channel();
+        let handover = async {
+            self.consensus.inbox.deliver(Input::HandOver(reply)).await;
+            if has_begun.await == Ok(true) {
+                let _ = self.consensus.status().wait_for(|status| status.leader_address.is_some()).await;
+            }
+        };
+        let _ = timeout(HANDOVER_PATIENCE, handover).await;
+    }
+
+    /// Stops the member and closes its files. An error is what had stopped it already.
+    pub(crate) async fn stop(mut self) -> Result<(), ConsensusError> {
+        self.consensus.inbox.deliver(Input::Stop).await;
+        let outcome = (&mut self.outcome).await.unwrap_or(Err(ConsensusError::Panicked));
+        self.ended.cancelled().await;
+        self.disk_work.close();
+        self.disk_work.wait().await;
+        let (store, is_whole): (Store, _) = (self.consensus.store.clone(), outcome.is_ok());
+        let close = move || Some(store.close()).filter(|_| is_whole).map_or(Ok(()), |backend| backend.keep());
+        if let Ok(Err(error)) = tokio::task::spawn_blocking(close).await {
+            tracing::warn!("{error}; it will be rebuilt at the next start");
+        }
+        outcome
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.ended.cancel();
+    }
+}
+
+struct Driver {
+    id: MemberId,
+    replica: Replica<EngineLog, Ticket>,
+    effects: Effects,
+    space_is_low: bool,
+    ended: CancellationToken,
+}
+
+impl Driver {
+    fn run(mut self, inputs: Receiver<Input>) -> Result<(), ConsensusError> {
+        let outcome = self.serve(&inputs);
+        self.effects.publish(Status::default());
+        outcome.and_then(|()| self.replica.close())
+    }
+
+    fn serve(&mut self, inputs: &Receiver<Input>) -> Result<(), ConsensusError> {
+        let (mut next_tick, mut next_space_check) = (Instant::now() + TICK, Instant::now());
+        let mut has_work = false;
+        while !self.ended.is_cancelled() {
+            if Instant::now() >= next_space_check {
+                next_space_check = Instant::now() + SPACE_CHECK_INTERVAL;
+                self.check_space();
+            }
+            let wait = if has_work { Duration::ZERO } else { next_tick.saturating_duration_since(Instant::now()) };
+            // All that came during the last sync shares the next one, and is heard before time moves on.
+            for input in inputs.recv_timeout(wait).into_iter().chain(inputs.try_iter().take(inbox::CAPACITY)) {
+                if !self.take(input)? {
+                    return Ok(());
+                }
+            }
+            if Instant::now() >= next_tick {
+                next_tick = Instant::now() + TICK;
+                self.replica.tick();
+                gauge!("capstan_coordinator_raft_term").set(self.replica.term() as f64);
+                gauge!("capstan_coordinator_applied_index").set(self.replica.applied_index() as f64);
+                gauge!("capstan_coordinator_snapshot_bytes").set(self.replica.snapshot_bytes() as f64);
+            }
+            has_work = self.replica.advance(&mut |effect| self.effects.perform(effect))?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether to go on.
+    fn take(&mut self, input: Input) -> Result<bool, ConsensusError> {
+        let (replica, emit) = (&mut self.replica, &mut |effect| self.effects.perform(effect));
+        match input {
+            Input::Request(request, ticket) => replica.request(ticket, request),
+            Input::Messages(from, messages) => replica.step(MemberId(from.from_id), &from.from_address, messages)?,
+            Input::Snapshot(address, snapshot) => replica.step_snapshot(&address, snapshot.0, snapshot.1, emit)?,
+            Input::Unreachable(id) => replica.unreachable(id),
+            Input::SnapshotSent(to, delivery) => replica.snapshot_sent(to, delivery),
+            Input::SnapshotTaken(meta, bytes) => replica.snapshot_taken(meta, bytes, emit)?,
+            Input::HandOver(reply) => drop(reply.send(replica.hand_over())),
+            Input::Removed => return Err(ConsensusError::Removed(self.id)),
+            Input::Stop => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    fn check_space(&mut self) {
+        let is_low = self.effects.disk.space_is_low(self.replica.snapshot_bytes());
+        if is_low && !self.space_is_low {
+            tracing::warn!("the coordinator's disk is nearly full; while it leads, only deletes are taken");
+        }
+        self.space_is_low = is_low;
+        self.replica.set_space_is_low(is_low);
+    }
+}

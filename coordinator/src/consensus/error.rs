@@ -1,0 +1,27 @@
+//! What stops a member.
+
+use capstan_proto::{files::FileError, ids::MemberId};
+
+use super::kv::{ApplyError, KvError};
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ConsensusError {
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Apply(#[from] ApplyError),
+    #[error("cannot use the Raft log: {0}; check the disk and its free space, then start the coordinator again")]
+    Log(String),
+    #[error("{0}; if other coordinators are running, remove this one from the cluster and join with an empty folder")]
+    Damaged(String),
+    #[error("coordinator {0} has been removed from the cluster; to join again, start it with an empty folder")]
+    Removed(MemberId),
+    #[error("the coordinator stopped on an internal fault; start it again")]
+    Panicked,
+}
+
+impl From<KvError> for ConsensusError {
+    fn from(error: KvError) -> Self {
+        Self::Apply(error.into())
+    }
+}

@@ -1,0 +1,117 @@
+//! The leader's decisions about members: one change at a time, and none that loses the quorum.
+
+use capstan_proto::{failure::Failure, ids::MemberId, limits::MAX_MEMBERS, v1::Reason};
+use raft::ProgressState;
+
+use super::{Replica, SILENCE_TICKS};
+use crate::consensus::{log::LogStore, roster::Change};
+
+/// A learner this near the commit index may vote.
+const CAUGHT_UP_ENTRIES: u64 = 64;
+
+enum Verdict {
+    Propose,
+    AlreadySo,
+    Wait,
+    HandOver,
+    Refuse(String),
+}
+
+impl<L: LogStore, T> Replica<L, T> {
+    /// Asks the voter best able to lead to take over. Returns whether there was anything to ask.
+    pub(crate) fn hand_over(&mut self) -> bool {
+        let raft = &self.node.raft;
+        let others = self.roster.voters().filter(|&id| id != self.id() && self.is_reachable(id));
+        let heir = others.max_by_key(|&id| (raft.prs().get(id).map(|at| at.matched), self.contacts.heard_tick(id)));
+        let Some(heir) = heir.filter(|_| raft.leader_id == self.id()) else { return false };
+        if raft.lead_transferee.is_none() {
+            self.node.transfer_leader(heir);
+        }
+        true
+    }
+
+    pub(super) fn change_members(&mut self) {
+        let raft = &self.node.raft;
+        // Raft would turn a second pending change into an empty entry without saying so.
+        if self.leading_term().is_none() || raft.has_pending_conf() || raft.lead_transferee.is_some() {
+            return;
+        }
+        while let Some((waiter, change)) = self.pending.changes.pop_front() {
+            let outcome = match self.judge(&change, waiter.since_tick) {
+                Verdict::AlreadySo => Ok(Vec::new()),
+                Verdict::Refuse(why) => Err(Failure::new(Reason::Conflict, why)),
+                Verdict::Propose if self.propose_change(&change) => {
+                    self.pending.proposed.insert(self.node.raft.raft_log.last_index(), waiter);
+                    return;
+                }
+                Verdict::HandOver => {
+                    self.hand_over();
+                    return self.pending.changes.push_front((waiter, change));
+                }
+                Verdict::Propose | Verdict::Wait => return self.pending.changes.push_front((waiter, change)),
+            };
+            self.pending.replies.push((waiter.ticket, outcome));
+        }
+        if let Some(change) = self.upkeep() {
+            self.propose_change(&change);
+        }
+    }
+
+    fn propose_change(&mut self, change: &Change) -> bool {
+        self.node.propose_conf_change(Vec::new(), change.encode()).is_ok()
+    }
+
+    fn judge(&self, change: &Change, asked_tick: u64) -> Verdict {
+        let (Change::Seat { id, .. } | Change::Promote { id } | Change::Remove { id }) = *change;
+        let (name, was_removed) = (MemberId(id), self.roster.removed.contains(&id));
+        match (change, self.roster.seat(id)) {
+            (Change::Remove { .. }, None) if was_removed => Verdict::AlreadySo,
+            (Change::Remove { .. }, None) => Verdict::Refuse(format!("the cluster has no coordinator {name}")),
+            (Change::Remove { .. }, Some(seat)) if seat.voter => self.judge_removal(id, asked_tick),
+            (_, None) if was_removed => {
+                Verdict::Refuse(format!("coordinator {name} was removed; to join again, start it with an empty folder"))
+            }
+            (_, None) if self.roster.seats.len() >= MAX_MEMBERS => {
+                Verdict::Refuse(format!("the cluster has {MAX_MEMBERS} coordinators, the limit; remove one first"))
+            }
+            (Change::Seat { address, .. }, Some(seat)) if seat.address == *address => Verdict::AlreadySo,
+            _ => Verdict::Propose,
+        }
+    }
+
+    /// Counts only voters heard from since the request, as one may have died just before it.
+    fn judge_removal(&self, id: u64, asked_tick: u64) -> Verdict {
+        let rest: Vec<u64> = self.roster.voters().filter(|&voter| voter != id).collect();
+        let has_answered = |&&voter: &&u64| voter == self.id() || self.contacts.heard_tick(voter) > Some(asked_tick);
+        let answered = rest.iter().filter(has_answered).count();
+        if rest.is_empty() {
+            Verdict::Refuse("the only voting coordinator cannot be removed; add another first".to_owned())
+        } else if answered > rest.len() / 2 {
+            if id == self.id() { Verdict::HandOver } else { Verdict::Propose }
+        } else if self.ticks < asked_tick + SILENCE_TICKS {
+            Verdict::Wait
+        } else {
+            Verdict::Refuse(format!(
+                "without coordinator {} only {answered} of {} would be running, too few to elect a leader; \
+                 start or remove the stopped ones first",
+                MemberId(id),
+                rest.len()
+            ))
+        }
+    }
+
+    /// A change that nobody need ask for: recording a new address, or promoting a learner.
+    fn upkeep(&self) -> Option<Change> {
+        let raft = &self.node.raft;
+        self.roster.seats.iter().filter(|seat| self.is_reachable(seat.id)).find_map(|seat| {
+            let (id, address, progress) = (seat.id, self.address_of(seat.id)?, raft.prs().get(seat.id)?);
+            let has_caught_up = progress.state == ProgressState::Replicate
+                && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed;
+            if address != seat.address {
+                Some(Change::Seat { id, address: address.to_owned() })
+            } else {
+                (!seat.voter && has_caught_up).then_some(Change::Promote { id })
+            }
+        })
+    }
+}

@@ -1,0 +1,196 @@
+//! The one loop that stores, sends and applies, in the order that Raft's safety needs.
+
+use std::mem;
+
+use capstan_proto::ids::MemberId;
+use protobuf::Message as _;
+use raft::{
+    INVALID_ID, StateRole, Storage,
+    eraftpb::{ConfChange, Entry, EntryType, Message, MessageType},
+};
+
+use super::{Delivery, Effect, Replica, SNAPSHOT_RETRY_TICKS};
+use crate::consensus::{
+    ConsensusError,
+    kv::{ApplyError, Overlay},
+    log::LogStore,
+    roster::Change,
+    snapshot::Meta,
+};
+
+/// What an entry costs to keep and replay, beyond its bytes.
+const ENTRY_OVERHEAD_BYTES: u64 = 256;
+
+fn changes_members(entries: &[Entry]) -> bool {
+    entries.iter().any(|entry| entry.entry_type != EntryType::EntryNormal)
+}
+
+impl<L: LogStore, T> Replica<L, T> {
+    /// Does one round of work, and returns whether there is more. After an error the replica must be dropped.
+    pub(crate) fn advance(&mut self, emit: &mut impl FnMut(Effect<T>)) -> Result<bool, ConsensusError> {
+        self.fail_if_deposed();
+        self.submit_requests();
+        if self.node.has_ready() {
+            self.handle_ready(emit)?;
+        }
+        self.fail_if_deposed();
+        self.change_members();
+        if self.node.raft.state != StateRole::Leader && self.roster.voters().eq([self.id()]) {
+            // With nobody else to ask, there is no timeout to wait for.
+            let _ = self.node.campaign();
+        }
+        self.greet(emit);
+        self.begin_snapshot(emit);
+        // The status goes first, so that whoever gets a reply sees the members that it speaks of.
+        let status = self.current_status();
+        if status != self.status {
+            self.status = status.clone();
+            emit(Effect::Status(status));
+        }
+        self.pending.replies.drain(..).for_each(|(ticket, outcome)| emit(Effect::Reply(ticket, outcome)));
+        Ok(self.node.has_ready())
+    }
+
+    pub(super) fn handle_ready(&mut self, emit: &mut impl FnMut(Effect<T>)) -> Result<(), ConsensusError> {
+        let mut ready = self.node.ready();
+        self.send(ready.take_messages(), emit);
+
+        let received = (!ready.snapshot().is_empty()).then(|| self.received.take().expect("it came with its content"));
+        let mut committed = ready.take_committed_entries();
+        // A member that forgot a change of members that it had applied could count the wrong quorum.
+        let sync = ready.must_sync() || changes_members(&committed);
+        let log = self.node.mut_store();
+        if let Some(hard_state) = ready.hs() {
+            log.hard_state = hard_state.clone();
+        }
+        if sync || ready.hs().is_some() {
+            log.append(received.as_ref().map(|received| received.meta.clone()), ready.entries(), sync)?;
+        }
+        if let Some(received) = received {
+            self.roster = received.meta.roster;
+            (self.snapshot_bytes, self.applied_since_snapshot_bytes) = (received.bytes, 0);
+            let backend = Some(self.store.replace(received.backend));
+            emit(Effect::Discard { before_index: received.meta.index, backend });
+        }
+        self.send(ready.take_persisted_messages(), emit);
+        self.pending.confirm_reads(ready.take_read_states());
+
+        let mut light = self.node.advance_append(ready);
+        let sync = changes_members(light.committed_entries());
+        let log = self.node.mut_store();
+        if sync || light.commit_index().is_some() {
+            log.hard_state.commit = light.commit_index().unwrap_or(log.hard_state.commit);
+            log.append(None, &[], sync)?;
+        }
+        self.send(light.take_messages(), emit);
+        committed.extend(light.take_committed_entries());
+        self.apply(&committed)?;
+        self.node.advance_apply();
+        self.pending.release_reads(self.applied_index());
+        Ok(())
+    }
+
+    fn apply(&mut self, entries: &[Entry]) -> Result<(), ConsensusError> {
+        let Some(last) = entries.last() else { return Ok(()) };
+        let mut replies = Vec::with_capacity(entries.len());
+        let changes = self.store.read(|view| {
+            let mut txn = Overlay::new(view);
+            for entry in entries {
+                let is_command = entry.entry_type == EntryType::EntryNormal && !entry.data.is_empty();
+                let is_due = is_command && entry.index > self.store_index;
+                replies.push(if is_due { (self.options.apply)(&mut txn, &entry.data)? } else { Vec::new() });
+            }
+            Ok::<_, ApplyError>(txn.into_changes())
+        })?;
+        if last.index > self.store_index {
+            self.store.write(changes, last.index)?;
+        }
+        for (entry, reply) in entries.iter().zip(replies) {
+            if entry.entry_type != EntryType::EntryNormal {
+                self.apply_change(entry)?;
+            }
+            self.applied_since_snapshot_bytes += ENTRY_OVERHEAD_BYTES + entry.data.len() as u64;
+            if let Some(waiter) = self.pending.proposed.remove(&entry.index) {
+                self.pending.replies.push((waiter.ticket, Ok(reply)));
+            }
+        }
+        Ok(())
+    }
+
+    fn apply_change(&mut self, entry: &Entry) -> Result<(), ConsensusError> {
+        let encoded = ConfChange::parse_from_bytes(&entry.data).ok();
+        let encoded = encoded.filter(|_| entry.entry_type == EntryType::EntryConfChange).ok_or(ApplyError::TooNew)?;
+        let change = Change::decode(&encoded);
+        if let Change::Seat { id, address } = &change {
+            self.contacts.moved(*id, address);
+        }
+        if self.roster.apply(change) {
+            let nonsense = |error| ConsensusError::Damaged(format!("a change of members makes no sense: {error}"));
+            self.node.apply_conf_change(&encoded).map_err(nonsense)?;
+        }
+        // A leader can inherit its own removal. It stays to answer votes until another member tells
+        // it to stop, because until then it may be the only one who knows that this was committed.
+        if self.node.raft.state == StateRole::Leader && self.roster.seat(self.id()).is_none() {
+            self.node.raft.become_follower(self.term(), INVALID_ID);
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, messages: Vec<Message>, emit: &mut impl FnMut(Effect<T>)) {
+        for message in messages {
+            let to = MemberId(message.to);
+            match self.address_of(to.0) {
+                Some(address) => emit(Effect::Send { to, address: address.to_owned(), message: Some(message) }),
+                None if message.msg_type == MessageType::MsgSnapshot => self.snapshot_sent(to, Delivery::Failed),
+                None => {}
+            }
+        }
+    }
+
+    /// A member that hears no leader may have moved, or been removed. The others can tell from this.
+    fn greet(&mut self, emit: &mut impl FnMut(Effect<T>)) {
+        if mem::take(&mut self.greeting_due) && self.live_leader().is_none() {
+            for seat in self.roster.seats.iter().filter(|seat| seat.id != self.id()) {
+                let address = self.address_of(seat.id).unwrap_or(&seat.address).to_owned();
+                emit(Effect::Send { to: MemberId(seat.id), address, message: None });
+            }
+        }
+    }
+
+    fn begin_snapshot(&mut self, emit: &mut impl FnMut(Effect<T>)) {
+        let (log, index) = (self.node.store(), self.applied_index());
+        let is_due = log.snapshot_wanted.get()
+            || self.applied_since_snapshot_bytes >= self.options.snapshot_after_bytes.max(self.snapshot_bytes / 4);
+        if is_due && !self.taking_snapshot && self.ticks >= self.next_snapshot_tick {
+            let term = log.term(index).expect("the log keeps the term of the last applied entry");
+            let meta = Meta { cluster_id: log.snapshot_meta().cluster_id, index, term, roster: self.roster.clone() };
+            (self.taking_snapshot, self.applied_since_snapshot_bytes) = (true, 0);
+            emit(Effect::TakeSnapshot(meta, self.store.freeze()));
+        }
+    }
+
+    /// Ends an `Effect::TakeSnapshot`, with the file's length if it was written. Drop the `Frozen` first.
+    pub(crate) fn snapshot_taken(
+        &mut self,
+        meta: Meta,
+        bytes: Option<u64>,
+        emit: &mut impl FnMut(Effect<T>),
+    ) -> Result<(), ConsensusError> {
+        self.taking_snapshot = false;
+        let log = self.node.mut_store();
+        log.snapshot_wanted.set(bytes.is_none());
+        let previous_index = log.snapshot_meta().index;
+        match bytes {
+            None => self.next_snapshot_tick = self.ticks + SNAPSHOT_RETRY_TICKS,
+            Some(bytes) if meta.index >= previous_index => {
+                // Entries since the previous snapshot stay, to spare a member that is a little behind a whole copy.
+                let drop_index = if self.space_is_low { meta.index } else { previous_index };
+                log.compact(meta, drop_index)?;
+                self.snapshot_bytes = bytes;
+            }
+            Some(_) => {}
+        }
+        emit(Effect::Discard { before_index: log.snapshot_meta().index, backend: None });
+        Ok(())
+    }
+}

@@ -1,0 +1,150 @@
+//! The snapshot format: the whole replicated state as a stream that describes and checks itself.
+
+use std::io::{self, ErrorKind, Read, Write};
+
+use capstan_proto::{checksum::crc32c_joined, ids::ClusterId, limits::MIB};
+use prost::Message;
+
+use super::{
+    kv::{KvError, Pair},
+    roster::Roster,
+    store::Backend,
+};
+
+const MAGIC: [u8; 8] = *b"CAPSSNAP";
+pub(super) const VERSION: u32 = 1;
+const MAX_FRAME_BYTES: u32 = 64 * MIB;
+
+/// What a snapshot is of.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Meta {
+    #[prost(fixed64, tag = "1")]
+    pub(crate) cluster_id: u64,
+    /// The last entry of the log that it includes.
+    #[prost(uint64, tag = "2")]
+    pub(crate) index: u64,
+    #[prost(uint64, tag = "3")]
+    pub(crate) term: u64,
+    #[prost(message, required, tag = "4")]
+    pub(crate) roster: Roster,
+}
+
+impl Meta {
+    /// The state that a cluster begins with. Since no log holds entry 1, every joiner is sent a snapshot.
+    pub(crate) fn first(cluster: ClusterId, roster: Roster) -> Self {
+        Self { cluster_id: cluster.0, index: 1, term: 1, roster }
+    }
+}
+
+#[derive(Message)]
+struct Pairs {
+    #[prost(bytes = "vec", repeated, tag = "1")]
+    keys: Vec<Vec<u8>>,
+    #[prost(bytes = "vec", repeated, tag = "2")]
+    values: Vec<Vec<u8>>,
+}
+
+/// Why a snapshot could not be written or read.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SnapshotError {
+    #[error("{0}")]
+    Io(io::Error),
+    #[error(transparent)]
+    Kv(#[from] KvError),
+    #[error("the snapshot is damaged")]
+    Damaged,
+    #[error("the snapshot has format version {0}, and this release reads up to {VERSION}; upgrade Capstan")]
+    TooNew(u32),
+}
+
+impl From<io::Error> for SnapshotError {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == ErrorKind::UnexpectedEof { Self::Damaged } else { Self::Io(error) }
+    }
+}
+
+/// Each checksum covers the one before, so frames cannot be lost, repeated or swapped unnoticed.
+fn chain(previous: u32, payload: &[u8]) -> u32 {
+    crc32c_joined([&previous.to_le_bytes(), payload])
+}
+
+/// Writes a snapshot of what `next_pairs` gives until it gives nothing.
+pub(crate) fn write(
+    mut out: impl Write,
+    meta: &Meta,
+    mut next_pairs: impl FnMut() -> Result<Vec<Pair>, KvError>,
+) -> Result<(), SnapshotError> {
+    out.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+    let (mut checksum, mut payload) = (VERSION, meta.encode_to_vec());
+    loop {
+        if payload.len() > MAX_FRAME_BYTES as usize {
+            return Err(KvError("it holds a value too long for a snapshot".to_owned()).into());
+        }
+        checksum = chain(checksum, &payload);
+        out.write_all(&[(payload.len() as u32).to_le_bytes(), checksum.to_le_bytes()].concat())?;
+        if payload.is_empty() {
+            return Ok(());
+        }
+        out.write_all(&payload)?;
+        let (keys, values) = next_pairs()?.into_iter().unzip();
+        payload = Pairs { keys, values }.encode_to_vec();
+    }
+}
+
+/// A snapshot being read. It is whole only if `next_pairs` reaches the end.
+pub(crate) struct Reader<R> {
+    input: R,
+    checksum: u32,
+    pub(crate) meta: Meta,
+}
+
+impl<R: Read> Reader<R> {
+    pub(crate) fn open(input: R) -> Result<Self, SnapshotError> {
+        let mut reader = Self { input, checksum: VERSION, meta: Meta::default() };
+        if reader.array()? != MAGIC {
+            return Err(SnapshotError::Damaged);
+        }
+        match u32::from_le_bytes(reader.array()?) {
+            VERSION => {}
+            0 => return Err(SnapshotError::Damaged),
+            newer => return Err(SnapshotError::TooNew(newer)),
+        }
+        reader.meta = reader.frame()?;
+        Ok(reader)
+    }
+
+    /// The next few pairs, or none at the end.
+    pub(crate) fn next_pairs(&mut self) -> Result<Vec<Pair>, SnapshotError> {
+        let Pairs { keys, values } = self.frame()?;
+        Ok(keys.into_iter().zip(values).collect())
+    }
+
+    /// Reads all the pairs into an empty store.
+    pub(crate) fn load(mut self, backend: &mut dyn Backend) -> Result<Meta, SnapshotError> {
+        loop {
+            let pairs = self.next_pairs()?;
+            if pairs.is_empty() {
+                backend.write(Default::default(), self.meta.index)?;
+                return Ok(self.meta);
+            }
+            backend.write(pairs.into_iter().map(|(key, value)| (key, Some(value))).collect(), 0)?;
+        }
+    }
+
+    fn frame<M: Message + Default>(&mut self) -> Result<M, SnapshotError> {
+        let (length, checksum) = (u32::from_le_bytes(self.array()?), u32::from_le_bytes(self.array()?));
+        if length > MAX_FRAME_BYTES {
+            return Err(SnapshotError::Damaged);
+        }
+        let mut payload = vec![0; length as usize];
+        self.input.read_exact(&mut payload)?;
+        self.checksum = chain(self.checksum, &payload);
+        M::decode(payload.as_slice()).ok().filter(|_| checksum == self.checksum).ok_or(SnapshotError::Damaged)
+    }
+
+    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        self.input.read_exact(&mut bytes)?;
+        Ok(bytes)
+    }
+}

@@ -1,0 +1,130 @@
+//! Keeps a coordinator findable: joining, announcing a new address, and its copy of the cluster file.
+
+use std::{sync::Arc, time::Duration};
+
+use capstan_proto::{
+    cluster_file::ClusterFile,
+    failure::Failure,
+    ids::MemberId,
+    leader::Coordinators,
+    v1::{AddMemberRequest, ListMembersRequest, cluster_client::ClusterClient},
+};
+use tokio::{
+    sync::watch,
+    task::spawn_blocking,
+    time::{Instant, sleep, timeout},
+};
+
+use crate::{
+    consensus::{Consensus, replica::Status},
+    error::Cause,
+    folder::Folder,
+};
+
+const CALL_PATIENCE: Duration = Duration::from_secs(5);
+/// A joiner gives up after this long without a word from a leader.
+const LEADER_PATIENCE: Duration = Duration::from_secs(10);
+/// Enough to be sent the largest catalogue.
+const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3600);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// Checks that a cluster answers to this file, before a folder is tied to it.
+pub(crate) async fn probe(cluster: &ClusterFile) -> Result<(), Failure> {
+    let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
+    Coordinators::new(cluster)?.call(CALL_PATIENCE, list).await.map(drop)
+}
+
+/// A member's way to tell the leader where it is.
+pub(crate) struct Announcer {
+    pub(crate) id: MemberId,
+    pub(crate) address: String,
+    pub(crate) coordinators: Coordinators,
+    pub(crate) consensus: Consensus,
+}
+
+impl Announcer {
+    /// Asks for a seat, and returns once it votes.
+    pub(crate) async fn join(&self) -> Result<(), Cause> {
+        let mut status = self.consensus.status();
+        let votes = |status: &Status| status.members.iter().any(|member| member.id == self.id.0 && member.voter);
+        // One that got this far before may be needed for the quorum that it would be asking.
+        if votes(&status.borrow()) {
+            return Ok(());
+        }
+        self.announce().await.map_err(Cause::Join)?;
+        let (began, mut led_at) = (Instant::now(), Instant::now());
+        while !timeout(RETRY_PAUSE, status.wait_for(votes)).await.is_ok_and(|voting| voting.is_ok()) {
+            if status.has_changed().is_err() {
+                return Err(Cause::Interrupted);
+            } else if status.borrow().leader_address.is_some() {
+                led_at = Instant::now();
+            }
+            if led_at.elapsed() > LEADER_PATIENCE {
+                return Err(Cause::NotReached(self.address.clone()));
+            } else if began.elapsed() > CATCH_UP_PATIENCE {
+                return Err(Cause::Join(Failure::unavailable("this coordinator does not catch up with the leader")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Raft's own messages usually tell the leader of a move. This finds a leader that has moved too.
+    pub(crate) async fn announce_move(self) {
+        loop {
+            sleep(RETRY_PAUSE).await;
+            if self.consensus.status().borrow().is_recorded {
+                return;
+            }
+            if let Err(failure) = self.announce().await {
+                tracing::debug!(%failure, "cannot announce this coordinator's address yet");
+            }
+        }
+    }
+
+    async fn announce(&self) -> Result<(), Failure> {
+        let add = |channel| async {
+            let request = AddMemberRequest { id: self.id.0, address: self.address.clone() };
+            ClusterClient::new(channel).add_member(request).await
+        };
+        self.coordinators.call(CALL_PATIENCE, add).await.map(drop)
+    }
+}
+
+/// The members' addresses, each once, or none if this member does not know them yet.
+pub(crate) fn addresses(status: &Status) -> Vec<String> {
+    let mut addresses = Vec::new();
+    for member in &status.members {
+        if !addresses.contains(&member.address) {
+            addresses.push(member.address.clone());
+        }
+    }
+    addresses
+}
+
+/// Rewrites the folder's cluster file whenever the addresses change, until the member stops.
+pub(crate) async fn keep_cluster_file(
+    folder: Arc<Folder>,
+    mut status: watch::Receiver<Status>,
+    listed: watch::Sender<Vec<String>>,
+) {
+    let mut has_warned = false;
+    loop {
+        let coordinators = addresses(&status.borrow_and_update());
+        if !coordinators.is_empty() && coordinators != *listed.borrow() {
+            let file = ClusterFile { coordinators: coordinators.clone(), ..folder.cluster.clone() };
+            let path = folder.cluster_path();
+            let is_current = |old: ClusterFile, new: &ClusterFile| old.coordinators == new.coordinators;
+            let save = move || {
+                if ClusterFile::load(&path).is_ok_and(|old| is_current(old, &file)) { Ok(()) } else { file.save(&path) }
+            };
+            match spawn_blocking(save).await {
+                Ok(Ok(())) => drop(listed.send_replace(coordinators)),
+                Ok(Err(error)) if !std::mem::replace(&mut has_warned, true) => tracing::warn!("{error}"),
+                _ => {}
+            }
+        }
+        if let Ok(Err(_)) = timeout(RETRY_PAUSE, status.changed()).await {
+            return;
+        }
+    }
+}

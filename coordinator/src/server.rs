@@ -1,0 +1,165 @@
+//! Starts a coordinator and sees it through to its stop.
+
+use std::{sync::Arc, time::Duration};
+
+use capstan_proto::{cluster_file::ClusterFile, leader::Coordinators, names, server};
+use tokio::{
+    net::TcpListener,
+    sync::oneshot,
+    task::{JoinHandle, spawn_blocking},
+    time::timeout,
+};
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::{
+    CoordinatorConfig, CoordinatorError, Start,
+    consensus::{self, Consensus, Running, Settings},
+    error::Cause,
+    folder::{Folder, Found, Stage},
+    presence::{self, Announcer},
+};
+
+/// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
+const LISTING_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A running coordinator.
+pub struct Coordinator {
+    cluster: ClusterFile,
+    pub(crate) consensus: Consensus,
+    life: JoinHandle<Result<(), Cause>>,
+}
+
+impl Coordinator {
+    /// Starts a coordinator, which runs until `stop` is cancelled.
+    ///
+    /// One that is alone leads by the time this returns, and one that joins has become a voter. One
+    /// of several that resumes does not wait for the others.
+    pub async fn start(
+        config: CoordinatorConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> Result<Self, CoordinatorError> {
+        Ok(Self::start_with(config, listener, stop, Settings::new(APPLY)).await?)
+    }
+
+    pub(crate) async fn start_with(
+        config: CoordinatorConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+        settings: Settings,
+    ) -> Result<Self, Cause> {
+        let address = advertised(&config, &listener)?;
+        let folder = Arc::new(open_folder(config.clone(), address.clone()).await?);
+        let coordinators = Coordinators::new(&folder.cluster).map_err(Cause::Address)?;
+        if let Start::Join(given) = &config.start {
+            coordinators.learn(given.coordinators.iter().map(String::as_str));
+        }
+        let launch = {
+            let (folder, address) = (folder.clone(), address.clone());
+            move || consensus::launch(folder.dir.clone(), folder.id, address, &folder.cluster, settings)
+        };
+        let running = spawn_blocking(launch).await??;
+        let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
+        let announcer = Announcer { id: folder.id, address, coordinators, consensus: consensus.clone() };
+        let (ready, is_ready) = oneshot::channel();
+        let life = tokio::spawn(live(folder, running, announcer, listener, stop, ready));
+        if is_ready.await.is_err() {
+            return Err(life.await?.err().unwrap_or(Cause::Interrupted));
+        }
+        Ok(Self { cluster, consensus, life })
+    }
+
+    /// The cluster's credentials, and the addresses of its coordinators as this one now knows them.
+    pub fn cluster_file(&self) -> ClusterFile {
+        let coordinators = presence::addresses(&self.consensus.status().borrow());
+        let file = self.cluster.clone();
+        if coordinators.is_empty() { file } else { ClusterFile { coordinators, ..file } }
+    }
+
+    /// Returns once the coordinator has stopped and let go of its folder: cleanly after its token
+    /// was cancelled, or on a fatal error, or because it was removed from the cluster.
+    pub async fn stopped(self) -> Result<(), CoordinatorError> {
+        Ok(self.life.await.map_err(Cause::from)??)
+    }
+}
+
+impl std::fmt::Debug for Coordinator {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Coordinator").field("cluster", &self.cluster.id).finish_non_exhaustive()
+    }
+}
+
+fn advertised(config: &CoordinatorConfig, listener: &TcpListener) -> Result<String, Cause> {
+    let local = listener.local_addr().map_err(|error| Cause::Serve(error.to_string()))?;
+    let address = config.advertise.clone().unwrap_or_else(|| local.to_string());
+    names::check_address(&address).map_err(Cause::Address)?;
+    match address.parse::<std::net::SocketAddr>() {
+        Ok(socket) if socket.ip().is_unspecified() || socket.port() == 0 => Err(Cause::Unspecified(socket)),
+        _ => Ok(address),
+    }
+}
+
+async fn open_folder(config: CoordinatorConfig, address: String) -> Result<Folder, Cause> {
+    let CoordinatorConfig { dir, start, .. } = config.clone();
+    let lock = match spawn_blocking(move || Folder::inspect(&dir, &start)).await?? {
+        Found::Member(folder) => return Ok(folder),
+        Found::Vacant(lock) => lock,
+    };
+    if let Start::Join(cluster) = &config.start {
+        presence::probe(cluster).await.map_err(Cause::Join)?;
+    }
+    spawn_blocking(move || Folder::create(&config.dir, lock, &config.start, &address)).await?
+}
+
+/// Serves until told to stop or unable to go on, then takes everything down in order.
+async fn live(
+    folder: Arc<Folder>,
+    running: Running,
+    announcer: Announcer,
+    listener: TcpListener,
+    stop: CancellationToken,
+    ready: oneshot::Sender<()>,
+) -> Result<(), Cause> {
+    // Not a child of `stop`: a leader that hands over must still hear the others.
+    let stop_serving = CancellationToken::new();
+    let routes = Routes::default().add_service(running.peer_service.clone());
+    let serving = {
+        let (cluster, stop) = (folder.cluster.clone(), stop_serving.clone());
+        tokio::spawn(async move {
+            let _stop_on_drop = stop.clone().drop_guard();
+            server::serve(listener, &cluster, routes, stop).await
+        })
+    };
+    let keeper = presence::keep_cluster_file(folder.clone(), running.consensus.status(), running.listed.clone());
+    let keeper = tokio::spawn(keeper);
+
+    let work = async {
+        if folder.stage == Stage::Joining {
+            announcer.join().await?;
+            let folder = folder.clone();
+            spawn_blocking(move || folder.record(Stage::Member)).await??;
+        }
+        let mut listed = running.listed.subscribe();
+        let _ = timeout(LISTING_PATIENCE, listed.wait_for(|listed| listed.contains(&announcer.address))).await;
+        // Nobody holds a coordinator whose start was abandoned, so it stops.
+        ready.send(()).map_err(|()| Cause::Interrupted)?;
+        announcer.announce_move().await;
+        std::future::pending().await
+    };
+    let outcome: Result<(), Cause> = tokio::select! {
+        outcome = work => outcome,
+        () = stop.cancelled() => Ok(()),
+        () = running.ended.cancelled() => Ok(()),
+        () = stop_serving.cancelled() => Ok(()),
+    };
+
+    running.hand_over().await;
+    stop_serving.cancel();
+    let served = serving.await;
+    let stopped = running.stop().await;
+    keeper.await?;
+    stopped?;
+    served?.map_err(|error| Cause::Serve(error.to_string()))?;
+    outcome
+}
