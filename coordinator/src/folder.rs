@@ -104,8 +104,9 @@ impl Folder {
 
     pub(crate) fn record(&self, stage: Stage) -> Result<(), FileError> {
         let Self { id, cluster: ClusterFile { id: cluster_id, .. }, .. } = self;
-        let text =
-            format!("version = {VERSION}\ncluster_id = \"{cluster_id}\"\nmember_id = \"{id}\"\nstage = \"{stage:?}\"\n");
+        let text = format!(
+            "version = {VERSION}\ncluster_id = \"{cluster_id}\"\nmember_id = \"{id}\"\nstage = \"{stage:?}\"\n"
+        );
         files::write_durably(&self.dir.join(MEMBER_FILE), text.as_bytes())
     }
 }

@@ -3,13 +3,21 @@
 mod catalogue;
 mod config;
 mod consensus;
+mod error;
 mod fleet;
+mod folder;
 mod holds;
 mod leader;
 mod maintenance;
 mod placement;
 mod playback;
+mod presence;
+mod server;
 mod service;
+#[cfg(test)]
+mod simulation;
 
 pub use config::{CoordinatorConfig, Start};
+pub use error::CoordinatorError;
 pub use playback::Headroom;
+pub use server::Coordinator;

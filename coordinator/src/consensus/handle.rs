@@ -1,9 +1,6 @@
 //! What the rest of the coordinator sees of Raft.
 
-use std::{
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use capstan_proto::{failure::Failure, ids::MemberId, limits::MIB, names, v1::Member};
 use tokio::{
@@ -11,7 +8,12 @@ use tokio::{
     time::timeout,
 };
 
-use super::{driver::{Inbox, Input}, kv::View, replica::{Request, Status}, store::Store};
+use super::{
+    driver::{Inbox, Input},
+    kv::View,
+    replica::{Request, Status},
+    store::Store,
+};
 
 /// The longest command.
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 * MIB as usize;
@@ -114,8 +116,8 @@ impl Consensus {
         let _permits = self.permits.try_acquire_many(1 + (bytes / BYTES_PER_PERMIT) as u32).map_err(|_| busy())?;
         let (reply, answer) = oneshot::channel();
         if !self.inbox.offer(Input::Request(request, reply)) {
-return Err(busy());
-}
+            return Err(busy());
+        }
         let hung = |_| Failure::unavailable("the coordinator's disk does not answer");
         timeout(PATIENCE, answer).await.map_err(hung)?.map_err(|_| stopping())?
     }

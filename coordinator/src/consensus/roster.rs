@@ -28,9 +28,16 @@ pub(crate) struct Roster {
 #[derive(Clone, Debug)]
 pub(crate) enum Change {
     /// Adds a learner, or gives a member a new address.
-    Seat { id: u64, address: String },
-    Promote { id: u64 },
-    Remove { id: u64 },
+    Seat {
+        id: u64,
+        address: String,
+    },
+    Promote {
+        id: u64,
+    },
+    Remove {
+        id: u64,
+    },
 }
 
 impl Change {

@@ -8,7 +8,9 @@ use capstan_proto::{
     ids::MemberId,
     limits::{MAX_MEMBERS, MAX_MESSAGE_BYTES, MIB, PIECE_BYTES},
     transport::Credentials,
-    v1::{Envelope, InstallSnapshotRequest, Reason, StepRequest, install_snapshot_request::Part, peer_client::PeerClient},
+    v1::{
+        Envelope, InstallSnapshotRequest, Reason, StepRequest, install_snapshot_request::Part, peer_client::PeerClient,
+    },
 };
 use protobuf::Message as _;
 use raft::eraftpb::{Message, MessageType};

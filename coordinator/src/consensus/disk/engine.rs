@@ -65,7 +65,9 @@ impl LogStore for EngineLog {
 
     fn entries(&self, low: u64, high: u64, max_bytes: u64) -> Result<Vec<Entry>, ConsensusError> {
         let mut entries = Vec::new();
-        self.0.fetch_entries_to::<Entries>(GROUP, low, high, max_bytes.try_into().ok(), &mut entries).map_err(failed)?;
+        self.0
+            .fetch_entries_to::<Entries>(GROUP, low, high, max_bytes.try_into().ok(), &mut entries)
+            .map_err(failed)?;
         Ok(entries)
     }
 

@@ -189,7 +189,9 @@ impl Disk {
         let path = self.snapshot_path(index);
         match error {
             SnapshotError::Kv(error) => error.into(),
-            SnapshotError::Io(cause) if cause.kind() != ErrorKind::NotFound => FileError::io("use", &path)(cause).into(),
+            SnapshotError::Io(cause) if cause.kind() != ErrorKind::NotFound => {
+                FileError::io("use", &path)(cause).into()
+            }
             SnapshotError::TooNew(found) => FileError::TooNew { path, found, supported: snapshot::VERSION }.into(),
             _ => ConsensusError::Damaged(format!("the snapshot {path:?} is missing or damaged")),
         }

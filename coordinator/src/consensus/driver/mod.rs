@@ -10,11 +10,7 @@ use std::{
 };
 
 use capstan_proto::{
-    cluster_file::ClusterFile,
-    ids::MemberId,
-    limits::MIB,
-    transport::Credentials,
-    v1::peer_server::PeerServer,
+    cluster_file::ClusterFile, ids::MemberId, limits::MIB, transport::Credentials, v1::peer_server::PeerServer,
 };
 use effects::Effects;
 use inbox::Ticket;

@@ -64,24 +64,39 @@ pub(crate) struct Received {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Request {
-    Propose { command: Vec<u8>, frees_space: bool },
+    Propose {
+        command: Vec<u8>,
+        frees_space: bool,
+    },
     /// Answered when the store may be read.
     Read,
-    AddMember { id: MemberId, address: String },
-    RemoveMember { id: MemberId },
+    AddMember {
+        id: MemberId,
+        address: String,
+    },
+    RemoveMember {
+        id: MemberId,
+    },
 }
 
 /// Something for the driver to do. `T` is whatever it tells requests apart by.
 pub(crate) enum Effect<T> {
     /// Deliver this, or just the envelope if there is no message. A `MsgSnapshot` goes with its
     /// file, and is answered with `snapshot_sent`.
-    Send { to: MemberId, address: String, message: Option<Message> },
+    Send {
+        to: MemberId,
+        address: String,
+        message: Option<Message>,
+    },
     Reply(T, Result<Vec<u8>, Failure>),
     Status(Status),
     /// Write this durably, then call `snapshot_taken`.
     TakeSnapshot(Meta, Frozen),
     /// Snapshots before this index, and a store that was replaced or not needed, can go.
-    Discard { before_index: u64, backend: Option<Box<dyn Backend>> },
+    Discard {
+        before_index: u64,
+        backend: Option<Box<dyn Backend>>,
+    },
 }
 
 /// How sending a snapshot ended.
@@ -208,7 +223,9 @@ impl<L: LogStore, T> Replica<L, T> {
                 // Members never forward requests, and a snapshot comes with its content or not at all.
                 MessageType::MsgPropose | MessageType::MsgReadIndex | MessageType::MsgTransferLeader => {}
                 MessageType::MsgSnapshot if self.received.is_none() => {}
-                MessageType::MsgHeartbeat if message.term >= raft.term && message.commit > raft.raft_log.last_index() => {
+                MessageType::MsgHeartbeat
+                    if message.term >= raft.term && message.commit > raft.raft_log.last_index() =>
+                {
                     return Err(ConsensusError::Damaged("the Raft log has lost entries that it once held".to_owned()));
                 }
                 // What Raft refuses is as good as lost on the way.

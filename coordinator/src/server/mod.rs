@@ -1,8 +1,17 @@
 //! Starts a coordinator and sees it through to its stop.
 
+#[cfg(test)]
+mod tests;
+
 use std::{sync::Arc, time::Duration};
 
-use capstan_proto::{cluster_file::ClusterFile, leader::Coordinators, names, server};
+use capstan_proto::{
+    cluster_file::ClusterFile,
+    leader::Coordinators,
+    names, server,
+    transport::Credentials,
+    v1::{catalogue_server::CatalogueServer, cluster_server::ClusterServer},
+};
 use tokio::{
     net::TcpListener,
     sync::oneshot,
@@ -13,11 +22,13 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::{
-    CoordinatorConfig, CoordinatorError, Start,
+    CoordinatorConfig, CoordinatorError, Start, catalogue,
     consensus::{self, Consensus, Running, Settings},
     error::Cause,
     folder::{Folder, Found, Stage},
+    leader::Leader,
     presence::{self, Announcer},
+    service::{CatalogueService, ClusterService},
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
@@ -26,7 +37,7 @@ const LISTING_PATIENCE: Duration = Duration::from_secs(2);
 /// A running coordinator.
 pub struct Coordinator {
     cluster: ClusterFile,
-    pub(crate) consensus: Consensus,
+    consensus: Consensus,
     life: JoinHandle<Result<(), Cause>>,
 }
 
@@ -40,10 +51,10 @@ impl Coordinator {
         listener: TcpListener,
         stop: CancellationToken,
     ) -> Result<Self, CoordinatorError> {
-        Ok(Self::start_with(config, listener, stop, Settings::new(APPLY)).await?)
+        Ok(Self::start_with(config, listener, stop, Settings::new(catalogue::apply)).await?)
     }
 
-    pub(crate) async fn start_with(
+    async fn start_with(
         config: CoordinatorConfig,
         listener: TcpListener,
         stop: CancellationToken,
@@ -123,7 +134,12 @@ async fn live(
 ) -> Result<(), Cause> {
     // Not a child of `stop`: a leader that hands over must still hear the others.
     let stop_serving = CancellationToken::new();
-    let routes = Routes::default().add_service(running.peer_service.clone());
+    let leader = Leader::new(running.consensus.clone());
+    let routes = Routes::default()
+        .add_service(running.peer_service.clone())
+        .add_service(CatalogueServer::new(CatalogueService::new(leader.clone())))
+        .add_service(ClusterServer::new(ClusterService::new(leader.clone())));
+    let mut leading = tokio::spawn(leader.run(Credentials::new(&folder.cluster)));
     let serving = {
         let (cluster, stop) = (folder.cluster.clone(), stop_serving.clone());
         tokio::spawn(async move {
@@ -152,9 +168,11 @@ async fn live(
         () = stop.cancelled() => Ok(()),
         () = running.ended.cancelled() => Ok(()),
         () = stop_serving.cancelled() => Ok(()),
+        ended = &mut leading => ended.map_err(Cause::from),
     };
 
     running.hand_over().await;
+    leading.abort();
     stop_serving.cancel();
     let served = serving.await;
     let stopped = running.stop().await;

@@ -1,0 +1,307 @@
+//! The machines, the network between them and the passing of time.
+
+mod faults;
+mod network;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use capstan_proto::{
+    ids::{ClusterId, MemberId},
+    v1::Reason,
+};
+use network::Packet;
+use rand::{Rng, SeedableRng, rngs::StdRng};
+
+use super::{
+    Bug, Tally, Violation,
+    machine::{self, Machine, Ticket},
+    require, storage::MemoryLog,
+    workload::Workload,
+};
+use crate::consensus::{
+    ConsensusError,
+    kv::MemoryKv,
+    replica::{Delivery, Effect, Replica, Request, TICK},
+    roster::Roster,
+    snapshot::Meta,
+};
+
+const TICK_MS: u64 = TICK.as_millis() as u64;
+const CALM_MS: u64 = 1500;
+const STORM_MS: u64 = 20_000;
+const HEALING_MS: u64 = 60_000;
+
+type Tickets<W> = Ticket<<W as Workload>::Write, <W as Workload>::Read>;
+type Effects<W> = Vec<Effect<Tickets<W>>>;
+type Outcome = Result<(), Violation>;
+
+enum Event {
+    Tick(usize),
+    Arrive(Packet),
+    SnapshotSent { by: usize, to: MemberId, delivery: Delivery },
+    SnapshotWritten(usize),
+    Client,
+    Fault,
+}
+
+pub(super) struct World<W: Workload> {
+    random: StdRng,
+    bug: Option<Bug>,
+    now_ms: u64,
+    /// By time, then by order of scheduling.
+    events: BTreeMap<(u64, u64), Event>,
+    scheduled: u64,
+    machines: Vec<Machine<Tickets<W>>>,
+    is_stormy: bool,
+    loss: f64,
+    /// Directions in which nothing gets through.
+    cuts: BTreeSet<(usize, usize)>,
+    workload: W,
+    /// The state at each applied index, as the first member to get there had it.
+    states: BTreeMap<u64, MemoryKv>,
+    leaders: BTreeMap<u64, MemberId>,
+    tally: Tally,
+}
+
+impl<W: Workload> World<W> {
+    /// Runs one seed to its end.
+    pub(super) fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, Violation> {
+        let mut world = Self {
+            random: StdRng::seed_from_u64(seed),
+            bug,
+            now_ms: 0,
+            events: BTreeMap::new(),
+            scheduled: 0,
+            machines: Vec::new(),
+            is_stormy: false,
+            loss: 0.0,
+            cuts: BTreeSet::new(),
+            workload: W::default(),
+            states: BTreeMap::new(),
+            leaders: BTreeMap::new(),
+            tally: Tally::new(),
+        };
+        world.live([1, 3, 3, 5][seed as usize % 4]).map_err(|violation| format!("at {} ms {violation}", world.now_ms))?;
+        Ok(world.tally)
+    }
+
+    fn live(&mut self, members: usize) -> Outcome {
+        (0..members).try_for_each(|_| self.add_machine())?;
+        self.after(0, Event::Client);
+        self.pass(CALM_MS)?;
+        self.is_stormy = true;
+        self.after(0, Event::Fault);
+        self.pass(STORM_MS)?;
+        self.is_stormy = false;
+        self.heal()?;
+        let progress = |tally: &Tally| ["writes", "reads"].map(|what| tally.get(what).copied());
+        let (before, deadline_ms) = (progress(&self.tally), self.now_ms + HEALING_MS);
+        while !(self.has_converged() && progress(&self.tally).iter().zip(&before).all(|(now, before)| now > before)) {
+            require(self.now_ms < deadline_ms, || format!("the members did not converge: {}", self.describe()))?;
+            self.pass(TICK_MS / 4)?;
+        }
+        for process in self.machines.iter().filter_map(|machine| machine.process.as_ref()) {
+            process.store.read(|view| self.workload.check_read(self.workload.begin_read(), view))?;
+        }
+        Ok(())
+    }
+
+    /// Every machine still running votes, is recorded at its address and has applied the same entries.
+    fn has_converged(&self) -> bool {
+        let running: Vec<_> = self.machines.iter().filter_map(|machine| machine.process.as_ref()).collect();
+        running.iter().any(|process| process.status.leading_term.is_some())
+            && running.iter().all(|process| {
+                let members = &process.status.members;
+                process.status.is_recorded
+                    && process.replica.applied_index() == running[0].replica.applied_index()
+                    && members.len() == running.len()
+                    && members.iter().all(|member| member.voter)
+            })
+    }
+
+    fn describe(&self) -> String {
+        let describe = |machine: &Machine<_>| {
+            let process = machine.process.as_ref().map(|it| (it.replica.term(), it.replica.applied_index(), &it.status));
+            format!("\n{} at {}: {process:?}", machine.id.0, machine.address)
+        };
+        self.machines.iter().map(describe).collect()
+    }
+
+    fn after(&mut self, delay_ms: u64, event: Event) {
+        self.scheduled += 1;
+        self.events.insert((self.now_ms + delay_ms, self.scheduled), event);
+    }
+
+    fn count(&mut self, what: &'static str) {
+        *self.tally.entry(what).or_default() += 1;
+    }
+
+    fn pass(&mut self, duration_ms: u64) -> Outcome {
+        let end_ms = self.now_ms + duration_ms;
+        while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end_ms) {
+            self.now_ms = next.key().0;
+            match next.remove() {
+                Event::Tick(at) => self.tick(at)?,
+                Event::Arrive(packet) => self.arrive(packet)?,
+                Event::SnapshotSent { by, to, delivery } => self.tell(by, |replica| replica.snapshot_sent(to, delivery))?,
+                Event::SnapshotWritten(at) => {
+                    if let Some((meta, bytes)) = self.machines[at].write_snapshot() {
+                        self.count("snapshots taken");
+                        self.drive(at, |replica, effects| replica.snapshot_taken(meta, bytes, &mut |it| effects.push(it)))?;
+                    }
+                }
+                Event::Client => self.client()?,
+                Event::Fault if self.is_stormy => self.fault()?,
+                Event::Fault => {}
+            }
+        }
+        self.now_ms = end_ms;
+        Ok(())
+    }
+
+    fn add_machine(&mut self) -> Outcome {
+        let at = self.machines.len();
+        let (id, address) = (MemberId(at as u64 + 1), format!("m{at}:0"));
+        let first = (at == 0).then(|| Meta::first(ClusterId(1), Roster::of_founder(id, &address)));
+        let machine = Machine::new(id, address, first);
+        machine.log.0.borrow_mut().ignores_syncs = self.bug == Some(Bug::DroppedLogSync);
+        self.machines.push(machine);
+        self.after(0, Event::Tick(at));
+        self.start(at)
+    }
+
+    fn start(&mut self, at: usize) -> Outcome {
+        let (machine, mut effects) = (&mut self.machines[at], Vec::new());
+        if machine.process.is_some() || machine.is_retired {
+            return Ok(());
+        }
+        machine.start(W::APPLY, self.random.random(), &mut effects).map_err(|error| error.to_string())?;
+        self.perform(at, effects)
+    }
+
+    fn is_awake(&self, at: usize) -> bool {
+        self.machines[at].process.is_some() && self.machines[at].frozen_until_ms <= self.now_ms
+    }
+
+    /// Members that believe that they lead, rightly or not.
+    fn claimants(&self) -> Vec<usize> {
+        let leads = |at: usize| self.machines[at].process.as_ref().is_some_and(|it| it.status.leading_term.is_some());
+        (0..self.machines.len()).filter(|&at| self.is_awake(at) && leads(at)).collect()
+    }
+
+    fn tick(&mut self, at: usize) -> Outcome {
+        let delay_ms = self.random.random_range(TICK_MS..TICK_MS * 11 / 10);
+        self.after(delay_ms, Event::Tick(at));
+        if !self.is_awake(at) {
+            return Ok(());
+        }
+        // As a coordinator does while it joins, or after it has moved.
+        let machine = &self.machines[at];
+        if machine.process.as_ref().is_some_and(|it| !it.status.is_recorded) && self.random.random_ratio(1, 2) {
+            let request = Request::AddMember { id: machine.id, address: machine.address.clone() };
+            for leader in self.claimants() {
+                self.tell(leader, |replica| replica.request(Ticket::Membership, request.clone()))?;
+            }
+        }
+        self.tell(at, Replica::tick)
+    }
+
+    fn client(&mut self) -> Outcome {
+        let delay_ms = self.random.random_range(1..150);
+        self.after(delay_ms, Event::Client);
+        for at in self.claimants() {
+            let Some(process) = &self.machines[at].process else { continue };
+            let (store, leads_alone) = (process.store.clone(), process.status.leads_alone);
+            if self.random.random() {
+                let (command, write) = store.read(|view| self.workload.write(view, &mut self.random, self.now_ms));
+                let request = Request::Propose { command, frees_space: false };
+                self.tell(at, |replica| replica.request(Ticket::Write(write), request))?;
+            } else if leads_alone || self.bug == Some(Bug::ReadWithoutBarrier) {
+                self.perform(at, vec![Effect::Reply(Ticket::Read(self.workload.begin_read()), Ok(Vec::new()))])?;
+            } else {
+                let ticket = Ticket::Read(self.workload.begin_read());
+                self.tell(at, |replica| replica.request(ticket, Request::Read))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn tell(&mut self, at: usize, input: impl FnOnce(&mut Replica<MemoryLog, Tickets<W>>)) -> Outcome {
+        self.drive(at, |replica, _| {
+            input(replica);
+            Ok(())
+        })
+    }
+
+    /// Gives a running replica an input, and mostly lets it act at once; else inputs pile up, as in a driver.
+    fn drive(
+        &mut self,
+        at: usize,
+        input: impl FnOnce(&mut Replica<MemoryLog, Tickets<W>>, &mut Effects<W>) -> Result<(), ConsensusError>,
+    ) -> Outcome {
+        let Some(process) = &mut self.machines[at].process else { return Ok(()) };
+        let mut effects = Vec::new();
+        let mut result = input(&mut process.replica, &mut effects).map(|()| self.random.random_ratio(7, 8));
+        while let Ok(true) = result {
+            result = process.replica.advance(&mut |effect| effects.push(effect));
+        }
+        self.perform(at, effects)?;
+        match result {
+            Ok(_) => self.compare_state(at),
+            Err(ConsensusError::Log(_)) => {
+                self.count("power cuts during a write");
+                self.cut_power(at);
+                Ok(())
+            }
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    fn compare_state(&mut self, at: usize) -> Outcome {
+        let Some(process) = &mut self.machines[at].process else { return Ok(()) };
+        let index = process.replica.applied_index();
+        if std::mem::replace(&mut process.compared_index, index) == index {
+            return Ok(());
+        }
+        let state = process.store.read(machine::pairs);
+        let agrees = *self.states.entry(index).or_insert_with(|| state.clone()) == state;
+        require(agrees, || format!("members disagree on the state at index {index}"))
+    }
+
+    fn perform(&mut self, at: usize, effects: Effects<W>) -> Outcome {
+        for effect in effects {
+            let machine = &mut self.machines[at];
+            let process = machine.process.as_mut().expect("only a running replica has effects");
+            match effect {
+                Effect::Send { to, address, message } => self.send(at, to, address, message),
+                Effect::Reply(Ticket::Write(write), Ok(reply)) => {
+                    self.workload.acknowledged(write, &reply)?;
+                    self.count("writes");
+                }
+                Effect::Reply(Ticket::Read(read), Ok(_)) => {
+                    process.store.read(|view| self.workload.check_read(read, view))?;
+                    self.count("reads");
+                }
+                Effect::Reply(Ticket::Membership, Ok(_)) => {}
+                Effect::Reply(_, Err(failure)) if failure.reason == Reason::Conflict => self.count("refused changes"),
+                Effect::Reply(_, Err(_)) => self.count("failed requests"),
+                Effect::Status(status) => {
+                    let term = status.leading_term;
+                    process.status = status;
+                    let rival = term.and_then(|term| self.leaders.insert(term, machine.id));
+                    require(rival.is_none_or(|rival| rival == machine.id), || format!("term {term:?} has two leaders"))?;
+                    if term.is_some() && rival.is_none() {
+                        self.count("elections");
+                    }
+                }
+                Effect::TakeSnapshot(meta, frozen) => {
+                    process.snapshot_under_way = Some((meta, frozen));
+                    let delay_ms = self.random.random_range(1..300);
+                    self.after(delay_ms, Event::SnapshotWritten(at));
+                }
+                Effect::Discard { before_index, .. } => machine.snapshots.retain(|&index, _| index >= before_index),
+            }
+        }
+        Ok(())
+    }
+}
