@@ -10,7 +10,7 @@ use capstan_proto::{
     leader::Coordinators,
     names, server,
     transport::Credentials,
-    v1::{catalogue_server::CatalogueServer, cluster_server::ClusterServer},
+    v1::{catalogue_server::CatalogueServer, cluster_server::ClusterServer, playback_server::PlaybackServer},
 };
 use tokio::{
     net::TcpListener,
@@ -22,13 +22,13 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::{
-    CoordinatorConfig, CoordinatorError, Start, catalogue,
+    CoordinatorConfig, CoordinatorError, Headroom, Start, catalogue,
     consensus::{self, Consensus, Running, Settings},
     error::Cause,
     folder::{Folder, Found, Stage},
     leader::Leader,
     presence::{self, Announcer},
-    service::{CatalogueService, ClusterService},
+    service::{CatalogueService, ClusterService, PlaybackService},
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
@@ -74,7 +74,7 @@ impl Coordinator {
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
         let announcer = Announcer { id: folder.id, address, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
-        let life = tokio::spawn(live(folder, running, announcer, listener, stop, ready));
+        let life = tokio::spawn(live(folder, running, announcer, listener, config.headroom, stop, ready));
         if is_ready.await.is_err() {
             return Err(life.await?.err().unwrap_or(Cause::Interrupted));
         }
@@ -129,6 +129,7 @@ async fn live(
     running: Running,
     announcer: Announcer,
     listener: TcpListener,
+    headroom: Headroom,
     stop: CancellationToken,
     ready: oneshot::Sender<()>,
 ) -> Result<(), Cause> {
@@ -138,8 +139,9 @@ async fn live(
     let routes = Routes::default()
         .add_service(running.peer_service.clone())
         .add_service(CatalogueServer::new(CatalogueService::new(leader.clone())))
-        .add_service(ClusterServer::new(ClusterService::new(leader.clone())));
-    let mut leading = tokio::spawn(leader.run(Credentials::new(&folder.cluster)));
+        .add_service(ClusterServer::new(ClusterService::new(leader.clone())))
+        .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
+    let mut leading = tokio::spawn(leader.run(Credentials::new(&folder.cluster), headroom));
     let serving = {
         let (cluster, stop) = (folder.cluster.clone(), stop_serving.clone());
         tokio::spawn(async move {

@@ -67,7 +67,12 @@ impl<T> Machine<T> {
         Self { id, address, log, snapshots, sealed: None, process: None, is_retired: false, frozen_until_ms: 0 }
     }
 
-    pub(super) fn start(&mut self, apply: Apply, seed: u64, effects: &mut Vec<Effect<T>>) -> Result<(), ConsensusError> {
+    pub(super) fn start(
+        &mut self,
+        apply: Apply,
+        seed: u64,
+        effects: &mut Vec<Effect<T>>,
+    ) -> Result<(), ConsensusError> {
         let log = Log::open(self.log.clone())?;
         let index = log.snapshot_meta().index;
         let lost = || ConsensusError::Damaged("the log's snapshot is gone".to_owned());

@@ -42,7 +42,9 @@ fn a_seed_replays_exactly() {
 
 #[test]
 fn bugs_put_in_on_purpose_are_caught() {
-    for (bug, symptom) in [(Bug::DroppedLogSync, "acknowledged write was lost"), (Bug::ReadWithoutBarrier, "stale read")] {
+    for (bug, symptom) in
+        [(Bug::DroppedLogSync, "acknowledged write was lost"), (Bug::ReadWithoutBarrier, "stale read")]
+    {
         let catches = |seed| run(seed, Some(bug)).is_err_and(|violation| violation.contains(symptom));
         assert!((0..DEFAULT_SEEDS).any(catches), "{bug:?} went unnoticed");
     }

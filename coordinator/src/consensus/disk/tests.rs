@@ -62,7 +62,8 @@ fn dropped_entries_give_back_their_space() {
     let dir = founded();
     let disk = open(dir.path());
     let mut log = Log::open(disk.log.clone()).unwrap();
-    let log_bytes = || list(&dir.path().join(LOG_DIR)).unwrap().iter().map(|at| at.metadata().unwrap().len()).sum::<u64>();
+    let log_bytes =
+        || list(&dir.path().join(LOG_DIR)).unwrap().iter().map(|at| at.metadata().unwrap().len()).sum::<u64>();
     for entry in entries(2..=41, 2, MIB as usize) {
         log.append(None, &[entry], false).unwrap();
     }

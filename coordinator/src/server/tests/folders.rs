@@ -7,7 +7,8 @@ fn refusal(dir: &Path, start: Start) -> String {
 }
 
 fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
-    let read = |path: PathBuf| if path.is_dir() { contents(&path) } else { [(path.clone(), fs::read(path).unwrap())].into() };
+    let read =
+        |path: PathBuf| if path.is_dir() { contents(&path) } else { [(path.clone(), fs::read(path).unwrap())].into() };
     fs::read_dir(dir).unwrap().flat_map(|entry| read(entry.unwrap().path())).collect()
 }
 
@@ -17,15 +18,17 @@ fn a_lone_member_leads_at_once_and_rebuilds_what_it_can() {
     let dir = root.path();
     let mut member = Process::init(dir);
     let id = member.id();
-    let harms: [&dyn Fn(); 3] =
-        [&|| (), &|| damage_snapshots(dir), &|| fs::remove_dir_all(dir.join("state")).unwrap()];
+    let harms: [&dyn Fn(); 3] = [&|| (), &|| damage_snapshots(dir), &|| fs::remove_dir_all(dir.join("state")).unwrap()];
     for (round, harm) in harms.into_iter().enumerate() {
         member.create_buckets(round * 20..round * 20 + 20);
         member.stop();
         harm();
         member = Process::init(dir);
         assert!(member.leads());
-        assert_eq!((member.id(), member.buckets(), member.listed()), (id, round * 20 + 20, vec![member.address.clone()]));
+        assert_eq!(
+            (member.id(), member.buckets(), member.listed()),
+            (id, round * 20 + 20, vec![member.address.clone()])
+        );
     }
     member.stop();
     damage_snapshots(dir);
@@ -84,7 +87,8 @@ fn a_join_that_is_not_let_in_leaves_the_folder_free() {
     let refusal = refusal(&dir, Start::Join(ClusterFile::generate(vec![other.address.clone()])));
     assert!(refusal.contains("another cluster") && contents(&dir).is_empty(), "{refusal}");
 
-    let config = CoordinatorConfig { advertise: Some("0.0.0.0:7".to_owned()), ..CoordinatorConfig::new(&dir, Start::Init) };
+    let config =
+        CoordinatorConfig { advertise: Some("0.0.0.0:7".to_owned()), ..CoordinatorConfig::new(&dir, Start::Init) };
     assert!(matches!(Process::try_start(config), Err(Cause::Unspecified(_))));
 }
 

@@ -30,7 +30,8 @@ fn a_joiner_gets_a_snapshot_even_if_the_leaders_file_is_damaged() {
     let away = members.pop().unwrap().stop();
     let had = snapshots(&away);
     leader.create_buckets(0..60);
-    let settled = || Some(snapshots(&leader.dir)).filter(|own| own.len() == 1 && own[0].file_name() > had[0].file_name());
+    let settled =
+        || Some(snapshots(&leader.dir)).filter(|own| own.len() == 1 && own[0].file_name() > had[0].file_name());
     until("the leader has compacted its log", settled);
     damage_snapshots(&leader.dir);
 

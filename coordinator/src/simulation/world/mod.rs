@@ -15,7 +15,8 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use super::{
     Bug, Tally, Violation,
     machine::{self, Machine, Ticket},
-    require, storage::MemoryLog,
+    require,
+    storage::MemoryLog,
     workload::Workload,
 };
 use crate::consensus::{
@@ -81,7 +82,9 @@ impl<W: Workload> World<W> {
             leaders: BTreeMap::new(),
             tally: Tally::new(),
         };
-        world.live([1, 3, 3, 5][seed as usize % 4]).map_err(|violation| format!("at {} ms {violation}", world.now_ms))?;
+        world
+            .live([1, 3, 3, 5][seed as usize % 4])
+            .map_err(|violation| format!("at {} ms {violation}", world.now_ms))?;
         Ok(world.tally)
     }
 
@@ -121,7 +124,8 @@ impl<W: Workload> World<W> {
 
     fn describe(&self) -> String {
         let describe = |machine: &Machine<_>| {
-            let process = machine.process.as_ref().map(|it| (it.replica.term(), it.replica.applied_index(), &it.status));
+            let process =
+                machine.process.as_ref().map(|it| (it.replica.term(), it.replica.applied_index(), &it.status));
             format!("\n{} at {}: {process:?}", machine.id.0, machine.address)
         };
         self.machines.iter().map(describe).collect()
@@ -143,11 +147,15 @@ impl<W: Workload> World<W> {
             match next.remove() {
                 Event::Tick(at) => self.tick(at)?,
                 Event::Arrive(packet) => self.arrive(packet)?,
-                Event::SnapshotSent { by, to, delivery } => self.tell(by, |replica| replica.snapshot_sent(to, delivery))?,
+                Event::SnapshotSent { by, to, delivery } => {
+                    self.tell(by, |replica| replica.snapshot_sent(to, delivery))?
+                }
                 Event::SnapshotWritten(at) => {
                     if let Some((meta, bytes)) = self.machines[at].write_snapshot() {
                         self.count("snapshots taken");
-                        self.drive(at, |replica, effects| replica.snapshot_taken(meta, bytes, &mut |it| effects.push(it)))?;
+                        self.drive(at, |replica, effects| {
+                            replica.snapshot_taken(meta, bytes, &mut |it| effects.push(it))
+                        })?;
                     }
                 }
                 Event::Client => self.client()?,
@@ -289,7 +297,9 @@ impl<W: Workload> World<W> {
                     let term = status.leading_term;
                     process.status = status;
                     let rival = term.and_then(|term| self.leaders.insert(term, machine.id));
-                    require(rival.is_none_or(|rival| rival == machine.id), || format!("term {term:?} has two leaders"))?;
+                    require(rival.is_none_or(|rival| rival == machine.id), || {
+                        format!("term {term:?} has two leaders")
+                    })?;
                     if term.is_some() && rival.is_none() {
                         self.count("elections");
                     }
