@@ -1,5 +1,21 @@
 //! A Capstan storage node: block store, calibration and one scheduler for each disk.
 
+mod config;
+mod disk;
+mod error;
+mod identity;
+mod inventory;
+mod label;
 mod measure;
+mod membership;
+mod node;
+mod opening;
 mod queue;
 pub mod scheduler;
+mod service;
+mod store;
+mod telemetry;
+
+pub use config::{DiskConfig, NodeConfig};
+pub use error::NodeError;
+pub use node::Node;

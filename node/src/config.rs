@@ -1,0 +1,85 @@
+//! What an operator tells a node.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use capstan_proto::{
+    cluster_file::ClusterFile,
+    limits::{MAX_NODE_DISKS, MIB},
+    names,
+    units::BitRate,
+    v1::Scheduler,
+};
+
+use crate::NodeError;
+
+/// How to run a node.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeConfig {
+    /// The cluster to serve.
+    pub cluster: ClusterFile,
+    /// Where the node keeps its identity. It may also be, or contain, one of the disks.
+    pub dir: PathBuf,
+    /// At least one.
+    pub disks: Vec<DiskConfig>,
+    /// The order in which every disk serves its reads.
+    pub scheduler: Scheduler,
+    /// The speed of the network link. By default, what the listener's interface states.
+    pub link: Option<BitRate>,
+    /// The `HOST:PORT` at which others reach the node. By default, the listener's address.
+    pub advertise: Option<String>,
+}
+
+/// One folder that holds blocks.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DiskConfig {
+    /// Created if it is new to the node.
+    pub path: PathBuf,
+    /// The most bytes that its data files may take. By default, nearly all of the file system.
+    pub size: Option<u64>,
+    /// Its transfer rate in bytes a second. By default, as measured.
+    pub speed: Option<u64>,
+}
+
+impl DiskConfig {
+    /// A disk of the default size and speed.
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self { path: path.into(), size: None, speed: None }
+    }
+
+    fn check(&self) -> Result<(), NodeError> {
+        let problem = match self {
+            Self { path, .. } if path.as_os_str().is_empty() => "its path is empty",
+            Self { size: Some(size), .. } if *size < MIB.into() => "its size must be at least 1 MiB",
+            Self { speed: Some(0), .. } => "its speed must be more than 0",
+            _ => return Ok(()),
+        };
+        Err(NodeError::Config(format!("cannot use {:?} as a disk: {problem}", self.path)))
+    }
+}
+
+impl NodeConfig {
+    /// A node with the default scheduler, link and address.
+    pub fn new(cluster: ClusterFile, dir: impl Into<PathBuf>, disks: Vec<DiskConfig>) -> Self {
+        Self { cluster, dir: dir.into(), disks, scheduler: Scheduler::DeadlineScan, link: None, advertise: None }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), NodeError> {
+        let count = self.disks.len();
+        if !(1..=MAX_NODE_DISKS).contains(&count) {
+            return Err(NodeError::Config(format!("a node needs from 1 to {MAX_NODE_DISKS} disks, not {count}")));
+        }
+        self.disks.iter().try_for_each(DiskConfig::check)
+    }
+
+    pub(crate) fn advertised_address(&self, listening: SocketAddr) -> Result<String, NodeError> {
+        let address = self.advertise.clone().unwrap_or_else(|| listening.to_string());
+        if address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_unspecified()) {
+            let advice = "give the address at which they can with --advertise HOST:PORT";
+            return Err(NodeError::Config(format!("others cannot reach this node at {address}; {advice}")));
+        }
+        names::check_address(&address).map_err(|failure| NodeError::Config(failure.message))?;
+        Ok(address)
+    }
+}

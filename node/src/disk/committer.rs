@@ -1,0 +1,127 @@
+//! Gathers a disk's changes into batches, and commits each through the disk's queue.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use capstan_proto::{failure::Failure, ids::BlobId};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, oneshot, watch},
+    time::timeout,
+};
+
+use super::operation::run;
+use crate::{
+    queue::{DiskQueue, Work},
+    scheduler::Class,
+    store::{Batch, Geometry, Store, Written},
+    telemetry,
+};
+
+const MAX_WAITING_CHANGES: usize = 4096;
+/// A commit waits for writes in the queue to join it, for up to this many times what a sync costs.
+const LINGER_SYNCS: f64 = 4.0;
+const MAX_LINGER_SECONDS: f64 = 0.25;
+
+pub(crate) enum Change {
+    Put(Written),
+    DeleteBlobs(Vec<BlobId>),
+}
+
+impl Change {
+    fn records(&self) -> usize {
+        match self {
+            Self::Put(_) => 1,
+            Self::DeleteBlobs(blobs) => blobs.len(),
+        }
+    }
+}
+
+type Reply = oneshot::Sender<Result<(), Failure>>;
+
+#[derive(Default)]
+pub(crate) struct Committer {
+    waiting: Mutex<VecDeque<(Change, Reply)>>,
+    arrival: Notify,
+    /// Each write that is about to bring a change holds a receiver.
+    expected: watch::Sender<()>,
+}
+
+impl Committer {
+    /// Says that a change is on its way, until the result is dropped.
+    pub(crate) fn expect(&self) -> impl Send + use<> {
+        self.expected.subscribe()
+    }
+
+    /// Joins the next batch at once. The future ends when the change is durable.
+    pub(crate) fn submit(&self, change: Change) -> impl Future<Output = Result<(), Failure>> + use<> {
+        let (reply, outcome) = oneshot::channel();
+        let mut waiting = self.waiting.lock();
+        if waiting.len() < MAX_WAITING_CHANGES {
+            waiting.push_back((change, reply));
+            self.arrival.notify_one();
+        }
+        async { outcome.await.unwrap_or_else(|_| Err(Failure::unavailable("the disk has too many changes waiting"))) }
+    }
+
+    /// Commits until it is dropped.
+    pub(super) async fn run(self: &Arc<Self>, store: &Arc<Store>, queue: &DiskQueue) {
+        loop {
+            while self.waiting.lock().is_empty() {
+                self.arrival.notified().await;
+            }
+            let linger_seconds = (LINGER_SYNCS * queue.profile().sync_seconds).min(MAX_LINGER_SECONDS);
+            timeout(Duration::from_secs_f64(linger_seconds), self.expected.closed()).await.ok();
+            if let Err(failure) = self.compact_and_commit(store, queue).await {
+                for (_, reply) in self.waiting.lock().drain(..) {
+                    reply.send(Err(failure.clone())).ok();
+                }
+            }
+        }
+    }
+
+    async fn compact_and_commit(self: &Arc<Self>, store: &Arc<Store>, queue: &DiskQueue) -> Result<(), Failure> {
+        while store.needs_compaction() {
+            let (store, bytes) = (store.clone(), Geometry::STANDARD.compaction_step_bytes());
+            run(queue, Work::best_effort(Class::Sync, 0.0, bytes), move || store.compact_step()).await?;
+        }
+        let (committer, store) = (self.clone(), store.clone());
+        let commit = move || {
+            committer.commit(&store);
+            Ok(())
+        };
+        run(queue, Work::best_effort(Class::Sync, 0.0, 0), commit).await
+    }
+
+    /// The batch is taken only when the disk is ready for it, so all that arrived meanwhile shares the sync.
+    fn commit(&self, store: &Store) {
+        let (mut batch, mut put_replies, mut delete_replies) = (Batch::default(), Vec::new(), Vec::new());
+        let mut waiting = self.waiting.lock();
+        while let Some((change, reply)) =
+            waiting.pop_front_if(|(change, _)| batch.records() + change.records() <= Geometry::STANDARD.batch_records)
+        {
+            match change {
+                // Its writer has gone, and will not tell the catalogue of it.
+                Change::Put(_) if reply.is_closed() => {}
+                Change::Put(written) => {
+                    batch.puts.push(written);
+                    put_replies.push(reply);
+                }
+                Change::DeleteBlobs(blobs) => {
+                    batch.deleted_blobs.extend(blobs);
+                    delete_replies.push(reply);
+                }
+            }
+        }
+        drop(waiting);
+        telemetry::committed();
+        let result = store.commit(&batch).map_err(Failure::from);
+        drop(batch);
+        let (mut outcomes, otherwise) = match result {
+            Ok(outcomes) => (outcomes.into_iter(), Ok(())),
+            Err(failure) => (Vec::new().into_iter(), Err(failure)),
+        };
+        for reply in put_replies.into_iter().chain(delete_replies) {
+            reply.send(outcomes.next().map_or_else(|| otherwise.clone(), |outcome| Ok(outcome?))).ok();
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! A working disk: its store, behind its queue.
+
+mod budget;
+mod committer;
+pub(crate) mod operation;
+mod set;
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+pub(crate) use budget::Budget;
+use capstan_proto::{
+    failure::Failure,
+    files::DirLock,
+    timing::SIGN_OF_LIFE_INTERVAL,
+    v1::{DiskReport, DiskState, Reason},
+};
+pub(crate) use committer::Change;
+use committer::Committer;
+pub(crate) use set::{DiskSet, Slot};
+use tokio::{task::spawn_blocking, time::sleep};
+
+use crate::{
+    DiskConfig, NodeError,
+    queue::{DiskQueue, DiskQueues, Health, Stored},
+    store::{Geometry, LockedFolder, Store},
+};
+
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) struct Disk {
+    pub(crate) store: Arc<Store>,
+    pub(crate) queue: DiskQueue,
+    pub(crate) committer: Arc<Committer>,
+    /// Three budgets, so that neither uploads nor downloads can take the memory that streams need.
+    pub(crate) stream_memory: Budget,
+    pub(crate) other_read_memory: Budget,
+    pub(crate) write_memory: Budget,
+    has_size: bool,
+    sharers: AtomicU64,
+    capacity_bytes: AtomicU64,
+}
+
+impl Disk {
+    /// Opens a labelled folder. Blocks, for seconds if the disk must be measured.
+    pub(crate) fn open(config: &DiskConfig, lock: Arc<DirLock>, queues: &DiskQueues) -> Result<Self, NodeError> {
+        let queue = queues.open(&config.path, config.speed)?;
+        let folder = LockedFolder::new(&config.path, queue.device().clone(), lock);
+        let store = Store::open(folder, Geometry::STANDARD, config.size)
+            .map_err(|error| NodeError::Disk { path: config.path.clone(), problem: error.to_string() })?;
+        Ok(Self {
+            store,
+            queue,
+            committer: Arc::default(),
+            stream_memory: Budget::new(),
+            other_read_memory: Budget::new(),
+            write_memory: Budget::new(),
+            has_size: config.size.is_some(),
+            sharers: AtomicU64::new(1),
+            capacity_bytes: AtomicU64::new(0),
+        })
+    }
+
+    /// Does the disk's own work until it is dropped.
+    pub(crate) async fn run(self: Arc<Self>) {
+        let survey = async {
+            let mut surveyed_bytes = None;
+            loop {
+                let (disk, used_bytes) = (self.clone(), self.store.used_bytes());
+                let has_changed = surveyed_bytes.replace(used_bytes) != Some(used_bytes);
+                spawn_blocking(move || disk.survey(has_changed)).await.ok();
+                sleep(SURVEY_INTERVAL).await;
+            }
+        };
+        tokio::join!(self.committer.run(&self.store, &self.queue), survey);
+    }
+
+    fn share_file_system(&self, sharers: u64) {
+        self.sharers.store(sharers, Relaxed);
+        self.survey(true);
+    }
+
+    fn survey(&self, blocks_have_changed: bool) {
+        if let Ok(capacity_bytes) = self.store.capacity_bytes(self.sharers.load(Relaxed)) {
+            self.capacity_bytes.store(capacity_bytes, Relaxed);
+        }
+        if blocks_have_changed {
+            let occupied = self.store.occupied().into_iter();
+            self.queue.set_stored(&occupied.map(|(position, bytes)| Stored { position, bytes }).collect::<Vec<_>>());
+        }
+    }
+
+    fn capacity_bytes(&self) -> u64 {
+        self.capacity_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        match self.store.failure() {
+            Some(error) => Health { state: DiskState::Failed, trouble: error.to_string() },
+            None => self.queue.health(),
+        }
+    }
+
+    /// Gives up on `change` as soon as the disk has failed, since a hung disk never answers.
+    pub(crate) async fn unless_failed(&self, change: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+        let failure = async {
+            loop {
+                match self.health() {
+                    Health { state: DiskState::Failed, trouble } => return Failure::new(Reason::DiskFailed, trouble),
+                    _ => sleep(SIGN_OF_LIFE_INTERVAL).await,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            failure = failure => Err(failure),
+            result = change => result,
+        }
+    }
+
+    fn report(&self) -> DiskReport {
+        let (Health { state, trouble }, used_bytes) = (self.health(), self.store.used_bytes());
+        DiskReport {
+            state: state.into(),
+            trouble,
+            queue: Some(self.queue.report()),
+            used_bytes,
+            capacity_bytes: self.capacity_bytes().max(used_bytes),
+            blocks: self.store.blocks() as u64,
+            profile: Some(self.queue.profile()),
+            device_id: self.queue.device().id(),
+            missed_deadlines: self.queue.missed_deadlines(),
+            ..Default::default()
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! What a node remembers between runs.
+
+use std::path::{Path, PathBuf};
+
+use capstan_proto::{
+    files::{self, FileError},
+    ids::{ClusterId, random_id},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::label::HexId;
+
+const FILE_NAME: &str = "node.toml";
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    version: u32,
+    pub(crate) cluster_id: HexId,
+    pub(crate) node_id: HexId,
+    /// As last learnt from the leader.
+    pub(crate) coordinators: Vec<String>,
+    /// Every path at which the node has had a registered disk, and the last that it had there.
+    pub(crate) disks: Vec<KnownDisk>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct KnownDisk {
+    /// Absolute, and valid UTF-8.
+    pub(crate) path: PathBuf,
+    pub(crate) label_id: HexId,
+    /// 0 until the disk is registered.
+    pub(crate) disk_id: u32,
+}
+
+impl Identity {
+    pub(crate) fn new(cluster: ClusterId) -> Self {
+        let (cluster_id, node_id) = (HexId(cluster.0), HexId(random_id()));
+        Self { version: VERSION, cluster_id, node_id, coordinators: Vec::new(), disks: Vec::new() }
+    }
+
+    pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
+        files::read_versioned_toml(&dir.join(FILE_NAME), VERSION)
+    }
+
+    pub(crate) fn save(&self, dir: &Path) -> Result<(), FileError> {
+        let text = toml::to_string(self).expect("disks' paths are checked to be UTF-8");
+        files::write_durably(&dir.join(FILE_NAME), text.as_bytes())
+    }
+
+    pub(crate) fn has_registered(&self) -> bool {
+        !self.disks.is_empty()
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn remember(&mut self, disk: KnownDisk) -> bool {
+        let is_news = !self.disks.contains(&disk);
+        if is_news {
+            self.disks.retain(|known| known.path != disk.path);
+            self.disks.push(disk);
+        }
+        is_news
+    }
+}

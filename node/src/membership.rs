@@ -1,0 +1,154 @@
+//! Keeps the leader told of the node's address, disks and queues.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use capstan_proto::{
+    failure::Failure,
+    files::{DirLock, FileError},
+    leader::Coordinators,
+    limits::MAX_MEMBERS,
+    timing::REPORT_INTERVAL,
+    units::BitRate,
+    v1::{Reason, RegisterNodeRequest, ReportNodeRequest, Scheduler, cluster_client::ClusterClient},
+};
+use tokio::{
+    sync::watch,
+    time::{Instant, MissedTickBehavior, interval, sleep},
+};
+
+use crate::{
+    disk::{DiskSet, Slot},
+    identity::{Identity, KnownDisk},
+    node::blocking,
+    telemetry,
+};
+
+/// For each call once the node is running.
+pub(crate) const CALL_PATIENCE: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// Elections are over sooner, and are not worth a warning.
+const QUIET_OUTAGE: Duration = Duration::from_secs(3);
+
+pub(crate) struct Membership {
+    pub(crate) coordinators: Coordinators,
+    pub(crate) disks: DiskSet,
+    pub(crate) address: String,
+    pub(crate) scheduler: Scheduler,
+    pub(crate) link: Option<BitRate>,
+    pub(crate) dir: PathBuf,
+    pub(crate) dir_lock: Arc<DirLock>,
+    pub(crate) identity: watch::Sender<Identity>,
+}
+
+impl Membership {
+    /// Registers, then reports.
+    pub(crate) async fn join(&self, patience: Duration) -> Result<bool, Failure> {
+        let slots = self.disks.slots();
+        let request = &RegisterNodeRequest {
+            node_id: self.identity.borrow().node_id.0,
+            address: self.address.clone(),
+            disks: slots.iter().map(Slot::registration).collect(),
+        };
+        let register = |channel| async move { ClusterClient::new(channel).register_node(request.clone()).await };
+        let disk_ids = self.coordinators.call(patience, register).await?.disk_ids;
+        if disk_ids.len() != slots.len() || disk_ids.contains(&0) {
+            return Err(Failure::new(Reason::Internal, "the coordinator did not give every disk an id"));
+        }
+        let mut has_news = false;
+        for (slot, disk_id) in slots.into_iter().zip(disk_ids) {
+            let known = KnownDisk { disk_id, ..slot.known.clone() };
+            if slot.known.disk_id == 0 {
+                let (disks, known) = (self.disks.clone(), known.clone());
+                if let Err(error) = blocking(move || disks.assign_id(&known)).await {
+                    tracing::error!("{error}; the disk is not used until the node restarts");
+                    continue;
+                }
+            }
+            has_news |= self.identity.send_if_modified(|identity| identity.remember(known));
+        }
+        // A disk must be remembered before it is given blocks.
+        if has_news {
+            self.save().await;
+        }
+        self.report(patience).await
+    }
+
+    /// Returns whether the node is still registered.
+    async fn report(&self, patience: Duration) -> Result<bool, Failure> {
+        let node_id = self.identity.borrow().node_id.0;
+        let report = |channel| {
+            let request = ReportNodeRequest {
+                node_id,
+                scheduler: self.scheduler.into(),
+                link_bits_per_second: self.link.map_or(0, BitRate::bits_per_second),
+                disks: self.disks.reports(),
+            };
+            request.disks.iter().for_each(telemetry::reported);
+            async move { ClusterClient::new(channel).report_node(request).await }
+        };
+        let reply = self.coordinators.call(patience, report).await?;
+        let mut addresses = reply.coordinator_addresses;
+        addresses.truncate(MAX_MEMBERS);
+        addresses.sort();
+        if !addresses.is_empty() && addresses != self.identity.borrow().coordinators {
+            self.coordinators.learn(addresses.iter().map(String::as_str));
+            self.identity.send_modify(|identity| identity.coordinators = addresses);
+        }
+        Ok(!reply.register)
+    }
+
+    /// A node whose folder is full or broken goes on serving.
+    async fn save(&self) {
+        let (identity, dir, lock) = (self.identity.subscribe(), self.dir.clone(), self.dir_lock.clone());
+        let save = move || {
+            let _lock = lock;
+            // Of two saves at once the older may land last, so each goes on until it has stored the latest.
+            let mut saved = None;
+            loop {
+                let latest = identity.borrow().clone();
+                if saved.as_ref() == Some(&latest) {
+                    return Ok(());
+                }
+                latest.save(&dir)?;
+                saved = Some(latest);
+            }
+        };
+        blocking(save).await.unwrap_or_else(|error: FileError| tracing::warn!("{error}"));
+    }
+
+    /// Reports until it is dropped, and stores what `changes` tells of without holding up the reports.
+    pub(crate) async fn run(&self, is_registered: bool, mut changes: watch::Receiver<Identity>) {
+        let keep_saved = async {
+            while changes.changed().await.is_ok() {
+                self.save().await;
+            }
+        };
+        tokio::join!(self.keep_reporting(is_registered), keep_saved);
+    }
+
+    async fn keep_reporting(&self, mut is_registered: bool) {
+        let mut ticks = interval(REPORT_INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (mut heard_at, mut has_warned) = (Instant::now(), false);
+        loop {
+            ticks.tick().await;
+            match if is_registered { self.report(CALL_PATIENCE).await } else { self.join(CALL_PATIENCE).await } {
+                Ok(is_still_registered) => {
+                    if has_warned {
+                        tracing::info!("the leader hears this node again");
+                    }
+                    (is_registered, heard_at, has_warned) = (is_still_registered, Instant::now(), false);
+                }
+                Err(failure) => {
+                    if !has_warned && heard_at.elapsed() > QUIET_OUTAGE {
+                        tracing::warn!("cannot report to the leader: {failure}; serving and trying again");
+                        has_warned = true;
+                    }
+                    if failure.reason != Reason::Unavailable {
+                        sleep(RETRY_PAUSE).await;
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Starts and stops a node.
+
+use std::{
+    panic::resume_unwind,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use capstan_proto::{
+    files::DirLock,
+    leader::Coordinators,
+    link, server,
+    v1::{ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient},
+};
+use tokio::{
+    net::TcpListener,
+    sync::{oneshot, watch},
+    task::{JoinHandle, JoinSet, spawn_blocking},
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use crate::{
+    NodeConfig, NodeError,
+    inventory::Inventory,
+    membership::{CALL_PATIENCE, Membership},
+    opening::{Opened, open},
+    service::BlockService,
+    telemetry,
+};
+
+/// How long a new node looks for its cluster.
+const SEARCH_PATIENCE: Duration = Duration::from_secs(4);
+/// How long it then waits to be registered, which may take an election.
+const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a stopping node waits for operations that have reached a disk.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const RELEASE_POLL: Duration = Duration::from_millis(5);
+
+/// A running storage node.
+#[derive(Debug)]
+pub struct Node {
+    address: String,
+    task: JoinHandle<Result<(), NodeError>>,
+}
+
+impl Node {
+    /// Opens the disks, joins the cluster, and serves on `listener` until `stop` is cancelled. A node that has
+    /// joined before starts even if no coordinator answers.
+    pub async fn start(mut config: NodeConfig, listener: TcpListener, stop: CancellationToken) -> Result<Self, NodeError> {
+        telemetry::describe();
+        config.check()?;
+        if config.scheduler == Scheduler::Unspecified {
+            config.scheduler = Scheduler::DeadlineScan;
+        }
+        let listening = listener.local_addr().map_err(|error| NodeError::Serve(error.to_string()))?;
+        let (address, config) = (config.advertised_address(listening)?, Arc::new(config));
+        let coordinators = Coordinators::new(&config.cluster).map_err(NodeError::Join)?;
+
+        let inventory = blocking_with(&config, Inventory::take).await?;
+        coordinators.learn(inventory.identity.coordinators.iter().map(String::as_str));
+        let is_new = !inventory.identity.has_registered();
+        if is_new {
+            // Before anything is labelled, in case the cluster file is the wrong one.
+            let ask = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
+            coordinators.call(SEARCH_PATIENCE, ask).await.map_err(NodeError::Join)?;
+        }
+        let Opened { identity, dir_lock, disks, locks } =
+            blocking_with(&config, move |config| open(config, inventory)).await?;
+        let link = blocking_with(&config, move |config| config.link.or_else(|| link::speed(listening.ip()))).await;
+
+        let (identity, changes) = watch::channel(identity);
+        let (dir, scheduler) = (config.dir.clone(), config.scheduler);
+        let membership =
+            Membership { coordinators, disks, address: address.clone(), scheduler, link, dir, dir_lock, identity };
+        // The server runs first, since readers may come as soon as the leader knows the address.
+        let (stop, halt) = (stop.child_token(), CancellationToken::new());
+        let routes = Routes::new(BlocksServer::new(BlockService::new(membership.disks.clone(), halt.clone())));
+        let mut chores = JoinSet::new();
+        for disk in membership.disks.slots().into_iter().filter_map(|slot| slot.disk.ok()) {
+            chores.spawn(disk.run());
+        }
+        let (disks, server_stop, abandon) = (membership.disks.clone(), stop.clone(), stop.clone().drop_guard());
+        let (hand_over, handed) = oneshot::channel::<(Membership, bool)>();
+        let reporting_stop = stop.clone();
+        chores.spawn(async move {
+            if let Ok((membership, is_registered)) = handed.await {
+                reporting_stop.run_until_cancelled(membership.run(is_registered, changes)).await;
+            }
+        });
+        let task = tokio::spawn(async move {
+            let result = server::serve(listener, &config.cluster, routes, server_stop).await;
+            halt.cancel();
+            chores.shutdown().await;
+            disks.clear();
+            await_release(&locks).await;
+            result.map_err(|error| NodeError::Serve(error.to_string()))
+        });
+        let node = Self { address, task };
+
+        let is_registered = match membership.join(if is_new { JOIN_PATIENCE } else { CALL_PATIENCE }).await {
+            Err(failure) if is_new => {
+                drop((membership, abandon));
+                return node.stopped().await.and(Err(NodeError::Join(failure)));
+            }
+            result => result.unwrap_or(false),
+        };
+        hand_over.send((membership, is_registered)).ok();
+        abandon.disarm();
+        Ok(node)
+    }
+
+    /// The address at which others reach the node.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// Returns once the node has stopped and let go of its folders.
+    pub async fn stopped(self) -> Result<(), NodeError> {
+        self.task.await.map_err(|error| NodeError::Serve(error.to_string()))?
+    }
+}
+
+/// A folder stays locked until its last operation ends, which on a hung disk is never.
+async fn await_release(locks: &[Weak<DirLock>]) {
+    let released = async {
+        while locks.iter().any(|lock| lock.strong_count() > 0) {
+            sleep(RELEASE_POLL).await;
+        }
+    };
+    if timeout(RELEASE_PATIENCE, released).await.is_err() {
+        tracing::warn!("a disk is still busy; stopping without waiting for it");
+    }
+}
+
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+async fn blocking_with<T: Send + 'static>(
+    config: &Arc<NodeConfig>,
+    work: impl FnOnce(&NodeConfig) -> T + Send + 'static,
+) -> T {
+    let config = config.clone();
+    blocking(move || work(&config)).await
+}

@@ -1,0 +1,90 @@
+//! The Blocks service.
+
+mod outbox;
+mod read;
+mod write;
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, BlockId},
+    limits::MAX_DELETE_BLOBS,
+    v1::{
+        BlockName, DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, WriteBlockRequest, WriteBlockResponse,
+        blocks_server::Blocks,
+    },
+};
+use read::Read;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::{
+    disk::{Change, DiskSet},
+    store::BufferPool,
+    telemetry,
+};
+
+#[derive(Clone)]
+pub(crate) struct BlockService {
+    disks: DiskSet,
+    pool: BufferPool,
+    /// Cancelled once calls have had their time to finish.
+    halt: CancellationToken,
+}
+
+impl BlockService {
+    pub(crate) fn new(disks: DiskSet, halt: CancellationToken) -> Self {
+        Self { disks, pool: BufferPool::default(), halt }
+    }
+
+    async fn until_halted(&self, call: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+        self.halt.run_until_cancelled(call).await.unwrap_or_else(|| Err(Failure::unavailable("the node is stopping")))
+    }
+
+    async fn delete(&self, DeleteBlobsRequest { disk_id, blob_ids }: DeleteBlobsRequest) -> Result<(), Failure> {
+        if blob_ids.len() > MAX_DELETE_BLOBS {
+            let count = blob_ids.len();
+            return Err(Failure::invalid(format!("one call deletes at most {MAX_DELETE_BLOBS} blobs, not {count}")));
+        }
+        let (disk, blobs) = (self.disks.get(disk_id)?, blob_ids.into_iter().map(BlobId).collect());
+        disk.unless_failed(async { disk.committer.submit(Change::DeleteBlobs(blobs)).await }).await
+    }
+}
+
+#[tonic::async_trait]
+impl Blocks for BlockService {
+    type ReadBlockStream = outbox::Replies;
+
+    async fn write_block(
+        &self,
+        request: Request<Streaming<WriteBlockRequest>>,
+    ) -> Result<Response<WriteBlockResponse>, Status> {
+        let result = self.until_halted(write::write(&self.disks, &self.pool, request.into_inner())).await;
+        result.map_err(telemetry::failed("write"))?;
+        Ok(Response::new(WriteBlockResponse {}))
+    }
+
+    async fn read_block(&self, request: Request<ReadBlockRequest>) -> Result<Response<outbox::Replies>, Status> {
+        let read = Read::new(&self.disks, &self.pool, request.into_inner()).map_err(telemetry::failed("read"))?;
+        let (service, (outbox, replies)) = (self.clone(), outbox::new());
+        // A task of its own, because nothing polls the replies of a client that has stopped reading.
+        tokio::spawn(async move {
+            tokio::select! {
+                biased;
+                () = outbox.abandoned() => {}
+                result = service.until_halted(read.serve(&outbox)) => {
+                    result.map_err(telemetry::failed("read")).unwrap_or_else(|failure| outbox.fail(failure));
+                }
+            }
+        });
+        Ok(Response::new(replies))
+    }
+
+    async fn delete_blobs(&self, request: Request<DeleteBlobsRequest>) -> Result<Response<DeleteBlobsResponse>, Status> {
+        self.until_halted(self.delete(request.into_inner())).await.map_err(telemetry::failed("delete"))?;
+        Ok(Response::new(DeleteBlobsResponse {}))
+    }
+}
+
+fn block_id(name: Option<BlockName>) -> Result<BlockId, Failure> {
+    name.filter(|name| name.blob_id != 0).map(BlockId::from).ok_or_else(|| Failure::invalid("the call names no block"))
+}

@@ -1,0 +1,152 @@
+//! One read: checked, queued with signs of life, then sent.
+
+use std::{
+    convert::Infallible,
+    ops::Range,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use capstan_proto::{
+    checksum::crc32c_joined,
+    failure::Failure,
+    limits::{CHUNK_BYTES, MAX_BITS_PER_SECOND, PIECE_BYTES},
+    timing::SIGN_OF_LIFE_INTERVAL,
+    units::BitRate,
+    v1::{DiskState, ReadBlockRequest, ReadBlockResponse, ReadClass, Reason},
+};
+use tokio::{sync::OwnedSemaphorePermit, time::sleep};
+
+use super::{block_id, outbox::Outbox};
+use crate::{
+    disk::{Budget, Disk, DiskSet, operation},
+    queue::{Health, Work},
+    scheduler::Class,
+    store::{BufferPool, Pinned},
+    telemetry,
+};
+
+pub(super) struct Read {
+    disk: Arc<Disk>,
+    disk_id: u32,
+    pool: BufferPool,
+    block: Arc<Pinned>,
+    range: Range<u32>,
+    work: Work,
+    has_alternative: bool,
+}
+
+impl Read {
+    pub(super) fn new(disks: &DiskSet, pool: &BufferPool, request: ReadBlockRequest) -> Result<Self, Failure> {
+        let ReadBlockRequest { disk_id, offset, length, lease_id, bits_per_second, has_alternative, .. } = request;
+        let id = block_id(request.block)?;
+        if bits_per_second > MAX_BITS_PER_SECOND {
+            return Err(Failure::invalid(format!("a stream has at most {MAX_BITS_PER_SECOND} bits a second")));
+        }
+        let disk = disks.get(disk_id)?;
+        let absent = || Failure::new(Reason::NoSuchBlock, format!("disk {disk_id} does not have block {id}"));
+        let block = disk.store.pin(id).ok_or_else(absent)?;
+        if block.entry.checksum != request.block_checksum {
+            return Err(Failure::new(Reason::Corrupt, format!("this copy of block {id} is not the one in the map")));
+        }
+        let (range, block_bytes) = (offset..offset.saturating_add(length), block.entry.length);
+        if range.is_empty() || range.end > block_bytes {
+            let message = format!("cannot read {length} bytes from {offset} of block {id}, which has {block_bytes}");
+            return Err(Failure::invalid(message));
+        }
+        let health = disk.health();
+        if has_alternative && health.state != DiskState::Up {
+            return Err(refusal(health));
+        }
+        let class = match request.class() {
+            ReadClass::Stream => Class::Stream,
+            ReadClass::Start => Class::Start,
+            ReadClass::Prompt => Class::Prompt,
+            ReadClass::Bulk | ReadClass::Unspecified => Class::Bulk,
+        };
+        let (position, bytes) = block.transfer(&range);
+        let work = Work {
+            deadline: Instant::now() + Duration::from_millis(request.deadline_ms.into()),
+            lease_id,
+            rate: BitRate::from_bits_per_second(bits_per_second),
+            ..Work::best_effort(class, position, bytes)
+        };
+        Ok(Self { disk, disk_id, pool: pool.clone(), block: Arc::new(block), range, work, has_alternative })
+    }
+
+    fn memory(&self) -> &Budget {
+        let is_stream = matches!(self.work.class, Class::Stream | Class::Start);
+        if is_stream { &self.disk.stream_memory } else { &self.disk.other_read_memory }
+    }
+
+    pub(super) async fn serve(self, outbox: &Outbox) -> Result<(), Failure> {
+        let chunks = self.fetch(outbox).await.inspect_err(|failure| {
+            if failure.reason == Reason::Corrupt {
+                tracing::warn!(disk = self.disk_id, "{failure}");
+            }
+        })?;
+        for data in chunks.chunks((PIECE_BYTES / CHUNK_BYTES) as usize) {
+            let message = ReadBlockResponse { data: data.to_vec(), checksum: crc32c_joined(data), ..Default::default() };
+            tokio::select! {
+                biased;
+                () = outbox.deliver(message) => {}
+                () = self.memory().patience() => return Err(Failure::unavailable("the client stopped reading")),
+            }
+        }
+        telemetry::served(self.disk_id, self.range.len());
+        Ok(())
+    }
+
+    /// Memory is taken when the disk is ready. If there is none then, the read waits for some and queues again.
+    async fn fetch(&self, outbox: &Outbox) -> Result<Vec<Bytes>, Failure> {
+        let mut memory = None;
+        loop {
+            if let Some(chunks) = self.take_turn(outbox, memory).await? {
+                return Ok(chunks);
+            }
+            memory = Some(tokio::select! {
+                memory = self.memory().take(self.work.bytes) => memory,
+                never = self.show_life(outbox) => match never {},
+            });
+        }
+    }
+
+    async fn take_turn(
+        &self,
+        outbox: &Outbox,
+        memory: Option<OwnedSemaphorePermit>,
+    ) -> Result<Option<Vec<Bytes>>, Failure> {
+        let (block, range, pool) = (self.block.clone(), self.range.clone(), self.pool.clone());
+        let (budget, bytes) = (self.memory().clone(), self.work.bytes);
+        let mut ticket = operation::submit(&self.disk.queue, self.work, move || {
+            memory.or_else(|| budget.try_take(bytes)).map(|memory| block.read(&range, &pool, memory)).transpose()
+        })?;
+        let mut trouble = pin!(ticket.trouble());
+        loop {
+            outbox.offer(self.sign_of_life(ticket.is_at_risk()));
+            tokio::select! {
+                biased;
+                result = &mut ticket => return Ok(result??),
+                health = &mut trouble, if self.has_alternative => return Err(refusal(health)),
+                () = sleep(SIGN_OF_LIFE_INTERVAL) => {}
+            }
+        }
+    }
+
+    async fn show_life(&self, outbox: &Outbox) -> Infallible {
+        loop {
+            outbox.offer(self.sign_of_life(self.work.class != Class::Bulk));
+            sleep(SIGN_OF_LIFE_INTERVAL).await;
+        }
+    }
+
+    fn sign_of_life(&self, at_risk: bool) -> ReadBlockResponse {
+        ReadBlockResponse { queue: Some(self.disk.queue.report()), at_risk, ..Default::default() }
+    }
+}
+
+fn refusal(Health { state, trouble }: Health) -> Failure {
+    Failure::new(if state == DiskState::Slow { Reason::DiskSlow } else { Reason::DiskFailed }, trouble)
+}

@@ -1,0 +1,134 @@
+//! One write: received into memory, written in its turn, then committed with others.
+
+use std::{pin::pin, time::Duration};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::BlockId,
+    limits::{CHUNK_BYTES, MAX_BLOCK_BYTES, PIECE_BYTES},
+    v1::{Reason, WriteBlockRequest, WriteHeader, write_block_request::Part},
+};
+use tokio::time::timeout;
+use tonic::Streaming;
+
+use super::block_id;
+use crate::{
+    disk::{Change, Disk, DiskSet, operation::run},
+    queue::Work,
+    scheduler::Class,
+    store::{BufferPool, Frames, Reservation, Sealed, stored_bytes},
+    telemetry,
+};
+
+const HEADER_PATIENCE: Duration = Duration::from_secs(30);
+
+type Parts = Streaming<WriteBlockRequest>;
+
+pub(super) async fn write(disks: &DiskSet, pool: &BufferPool, mut parts: Parts) -> Result<(), Failure> {
+    let first = timeout(HEADER_PATIENCE, next(&mut parts)).await.map_err(|_| stalled())??;
+    let Part::Header(WriteHeader { disk_id, block, length }) = first else {
+        return Err(Failure::invalid("a write must begin with a header"));
+    };
+    let block = block_id(block)?;
+    if !(1..=MAX_BLOCK_BYTES).contains(&length) {
+        return Err(Failure::invalid(format!("a block has from 1 to {MAX_BLOCK_BYTES} bytes, not {length}")));
+    }
+    let disk = disks.get(disk_id)?;
+    disk.unless_failed(Write { disk: &disk, pool, block, length }.store(parts)).await?;
+    telemetry::stored(disk_id, length);
+    Ok(())
+}
+
+async fn next(parts: &mut Parts) -> Result<Part, Failure> {
+    let request = parts.message().await?.ok_or_else(|| Failure::invalid("the write ended without `finish`"))?;
+    request.part.ok_or_else(|| Failure::invalid("a message of the write is empty"))
+}
+
+fn stalled() -> Failure {
+    Failure::unavailable("the client stopped sending")
+}
+
+struct Write<'a> {
+    disk: &'a Disk,
+    pool: &'a BufferPool,
+    block: BlockId,
+    length: u32,
+}
+
+impl Write<'_> {
+    async fn store(&self, parts: Parts) -> Result<(), Failure> {
+        let (disk, bytes) = (self.disk, stored_bytes(self.length));
+        let memory = disk.write_memory.take(bytes).await;
+        // Space is taken before the data comes, because headers arrive more nearly in order than finishes do.
+        let claimed = disk.store.try_reserve(self.block, self.length);
+        let sealed = self.receive(parts).await?;
+        let expected = disk.committer.expect();
+        let reservation = match claimed {
+            Some(reservation) => reservation,
+            None => match self.claim().await {
+                Err(failure) if failure.reason == Reason::NoSpace => {
+                    return if self.is_stored(sealed.into_checksum()).await { Ok(()) } else { Err(failure) };
+                }
+                result => result?,
+            },
+        };
+        let work = Work::best_effort(Class::Write, reservation.position(), bytes);
+        let written = run(&disk.queue, work, move || {
+            let _memory = memory;
+            reservation.write(&sealed)
+        });
+        let committed = disk.committer.submit(Change::Put(written.await?));
+        drop(expected);
+        committed.await
+    }
+
+    async fn receive(&self, mut parts: Parts) -> Result<Sealed, Failure> {
+        let mut frames = Frames::new(self.pool, self.length);
+        let mut patience = pin!(self.disk.write_memory.patience());
+        // Only a chunk's worth renews the patience, so that a trickle cannot hold the memory for ever.
+        let mut progress_bytes = 0;
+        loop {
+            let part = tokio::select! {
+                biased;
+                part = next(&mut parts) => part?,
+                () = &mut patience => return Err(stalled()),
+            };
+            let complaint = match part {
+                Part::Header(_) => "a write has only one header",
+                Part::Data(data) if data.len() > PIECE_BYTES as usize => "a message carries at most 256 KiB of data",
+                Part::Data(data) if data.len() > frames.missing_bytes() => "the data is longer than the header said",
+                Part::Finish(_) if frames.missing_bytes() > 0 => "the data is shorter than the header said",
+                Part::Finish(finish) => return Ok(frames.seal(self.block, finish.checksum)?),
+                Part::Data(data) => {
+                    frames.append(&data);
+                    progress_bytes += data.len();
+                    if progress_bytes >= CHUNK_BYTES as usize {
+                        progress_bytes = 0;
+                        patience.set(self.disk.write_memory.patience());
+                    }
+                    continue;
+                }
+            };
+            return Err(Failure::invalid(complaint));
+        }
+    }
+
+    async fn claim(&self) -> Result<Reservation, Failure> {
+        let (store, block, length) = (self.disk.store.clone(), self.block, self.length);
+        match store.try_reserve(block, length) {
+            Some(reservation) => Ok(reservation),
+            None => run(&self.disk.queue, Work::best_effort(Class::Sync, 0.0, 0), move || store.reserve(block, length)).await,
+        }
+    }
+
+    /// A repeated write normally replaces the copy. With no room for that, a copy that reads back will do.
+    async fn is_stored(&self, checksum: u32) -> bool {
+        let (pinned, range, pool) = (self.disk.store.pin(self.block), 0..self.length, self.pool.clone());
+        let Some(pinned) = pinned.filter(|it| (it.entry.length, it.entry.checksum) == (self.length, checksum)) else {
+            return false;
+        };
+        let (position, bytes) = pinned.transfer(&range);
+        let work = Work::best_effort(Class::Bulk, position, bytes);
+        run(&self.disk.queue, work, move || pinned.read(&range, &pool, ())).await.is_ok()
+    }
+}

@@ -1,0 +1,64 @@
+//! Page-aligned buffers for direct I/O, reused because faulting in a fresh one costs more than filling it.
+
+use std::{collections::VecDeque, mem, sync::Arc};
+
+use parking_lot::Mutex;
+
+use super::PAGE_BYTES;
+
+/// Smaller buffers are left to the allocator, and larger ones are rounded up to a multiple of this.
+const GRAIN_BYTES: usize = 128 << 10;
+const MAX_IDLE_BYTES: usize = 32 << 20;
+
+/// Idle buffers, oldest first. Clones share them.
+#[derive(Clone, Default)]
+pub(crate) struct BufferPool(Arc<Mutex<VecDeque<Vec<u8>>>>);
+
+impl BufferPool {
+    /// A buffer of `length` bytes, with any content.
+    pub(super) fn take(&self, length: usize) -> Buffer {
+        let padded = length + PAGE_BYTES as usize;
+        let memory = if padded < GRAIN_BYTES {
+            vec![0; padded]
+        } else {
+            let rounded = padded.next_multiple_of(GRAIN_BYTES);
+            let mut idle = self.0.lock();
+            let reused = idle.iter().rposition(|memory| memory.len() == rounded).and_then(|at| idle.remove(at));
+            drop(idle);
+            reused.unwrap_or_else(|| vec![0; rounded])
+        };
+        let start = memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES as usize;
+        Buffer { memory, start, length, pool: self.clone() }
+    }
+}
+
+pub(super) struct Buffer {
+    memory: Vec<u8>,
+    start: usize,
+    length: usize,
+    pool: BufferPool,
+}
+
+impl AsRef<[u8]> for Buffer {
+    fn as_ref(&self) -> &[u8] {
+        &self.memory[self.start..][..self.length]
+    }
+}
+
+impl AsMut<[u8]> for Buffer {
+    fn as_mut(&mut self) -> &mut [u8] {
+        &mut self.memory[self.start..][..self.length]
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if (GRAIN_BYTES..=MAX_IDLE_BYTES).contains(&self.memory.len()) {
+            let mut idle = self.pool.0.lock();
+            idle.push_back(mem::take(&mut self.memory));
+            while idle.iter().map(Vec::len).sum::<usize>() > MAX_IDLE_BYTES {
+                idle.pop_front();
+            }
+        }
+    }
+}

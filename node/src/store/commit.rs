@@ -1,0 +1,115 @@
+//! Makes a batch of changes durable with one sync of the data and one of the index.
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    io,
+};
+
+use capstan_proto::ids::{BlobId, BlockId};
+
+use super::{Store, StoreError, Written, data::file_number, folder::is_out_of_space, log::Log, page::Record};
+
+/// A long blob leaves the table in pieces of this many blocks, so that reads are not kept waiting.
+const BLOCKS_PER_LOCK: usize = 1024;
+
+/// Changes that are committed together: the puts in order, then the deletes.
+#[derive(Default)]
+pub(crate) struct Batch {
+    /// A put of a block that is stored already replaces that copy, which mends it if it was damaged.
+    pub(crate) puts: Vec<Written>,
+    pub(crate) deleted_blobs: Vec<BlobId>,
+    pub(crate) deleted_blocks: Vec<BlockId>,
+}
+
+impl Batch {
+    /// At most `Geometry::batch_records`.
+    pub(crate) fn records(&self) -> usize {
+        self.puts.len() + self.deleted_blobs.len() + self.deleted_blocks.len()
+    }
+}
+
+impl Store {
+    /// Returns the outcome of each put. Reads see a change only once it is durable.
+    pub(crate) fn commit(&self, batch: &Batch) -> Result<Vec<Result<(), StoreError>>, StoreError> {
+        let mut log = self.log.lock();
+        while self.compact_step_of(&mut log)? {}
+        let has_room = batch.puts.is_empty()
+            || match log.make_room(self.blocks() + batch.puts.len()) {
+                Err(error) if is_out_of_space(&error) => false,
+                result => self.or_fail(result).map(|()| true)?,
+            };
+        let (records, outcomes) = self.plan(batch, has_room);
+        if !records.is_empty() {
+            let written_files: BTreeSet<_> = batch.puts.iter().map(|put| file_number(put.0.entry.address)).collect();
+            self.or_fail(written_files.into_iter().try_for_each(|number| self.data.file(number).sync()))?;
+            self.or_fail(log.append(&records))?;
+        }
+        for record in records {
+            match record {
+                Record::DeleteBlob(blob) => while self.forget_some_of(blob) {},
+                _ => self.table.lock().apply(record),
+            }
+        }
+        let mut table = self.table.lock();
+        batch.deleted_blobs.iter().for_each(|&blob| table.revoke_promises(blob));
+        Ok(outcomes)
+    }
+
+    fn plan(&self, batch: &Batch, has_room: bool) -> (Vec<Record>, Vec<Result<(), StoreError>>) {
+        let table = self.table.lock();
+        let (mut records, mut outcomes, mut accepted) = (Vec::new(), Vec::new(), HashMap::new());
+        for Written(put) in &batch.puts {
+            let (block, entry) = (put.block, put.entry);
+            let existing = accepted.get(&block).or(table.entries.get(&block));
+            outcomes.push(if existing.is_some_and(|old| (old.length, old.checksum) != (entry.length, entry.checksum)) {
+                Err(StoreError::Conflict(block))
+            } else if table.is_revoked(block, entry.address) {
+                Err(StoreError::DeletedMeanwhile(block))
+            } else if !has_room {
+                Err(StoreError::NoSpace)
+            } else {
+                accepted.insert(block, entry);
+                records.push(Record::Put(block, entry));
+                Ok(())
+            });
+        }
+        let new_blobs: BTreeSet<_> = accepted.keys().map(|block| block.blob).collect();
+        let is_known = |blob: &BlobId| new_blobs.contains(blob) || !table.blocks_of(*blob, 1).is_empty();
+        records.extend(batch.deleted_blobs.iter().copied().filter(is_known).map(Record::DeleteBlob));
+        records.extend(batch.deleted_blocks.iter().copied().map(Record::DeleteBlock));
+        (records, outcomes)
+    }
+
+    /// Returns whether there may be more.
+    fn forget_some_of(&self, blob: BlobId) -> bool {
+        let mut table = self.table.lock();
+        let blocks = table.blocks_of(blob, BLOCKS_PER_LOCK);
+        blocks.iter().for_each(|&block| table.apply(Record::DeleteBlock(block)));
+        blocks.len() == BLOCKS_PER_LOCK
+    }
+
+    /// Whether the next commit must compact the index first. Waits for a commit in progress.
+    pub(crate) fn needs_compaction(&self) -> bool {
+        self.failure().is_none() && self.log.lock().needs_compaction(self.blocks())
+    }
+
+    /// Does a short part of a compaction that is due, so that a long one need not keep the disk from its readers.
+    pub(crate) fn compact_step(&self) -> Result<(), StoreError> {
+        self.compact_step_of(&mut self.log.lock()).map(drop)
+    }
+
+    /// Returns whether there was anything to do.
+    fn compact_step_of(&self, log: &mut Log) -> Result<bool, StoreError> {
+        self.check()?;
+        let is_due = log.needs_compaction(self.blocks());
+        if is_due {
+            self.or_fail(log.compact_step(|after, most| self.list(after, most)))?;
+        }
+        Ok(is_due)
+    }
+
+    /// After a failed sync the kernel may have dropped the data and yet report the next sync as a success.
+    fn or_fail(&self, result: io::Result<()>) -> Result<(), StoreError> {
+        result.map_err(|cause| self.fail(cause.to_string()))
+    }
+}

@@ -1,0 +1,120 @@
+//! A block as it lies on disk: frames of one chunk and its checksum, padded at the end to a page.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use capstan_proto::{
+    checksum::{crc32c, crc32c_joined},
+    ids::BlockId,
+    limits::CHUNK_BYTES,
+};
+
+use super::{
+    PAGE_BYTES, StoreError,
+    buffer::{Buffer, BufferPool},
+};
+
+const CHUNK: usize = CHUNK_BYTES as usize;
+const TRAILER: usize = size_of::<u32>();
+const FRAME: usize = CHUNK + TRAILER;
+const PAGE: usize = PAGE_BYTES as usize;
+
+const fn framed_bytes(length: usize) -> usize {
+    length + length.div_ceil(CHUNK) * TRAILER
+}
+
+/// What a block of `length` bytes takes on disk.
+pub(crate) const fn stored_bytes(length: u32) -> u32 {
+    framed_bytes(length as usize).next_multiple_of(PAGE) as u32
+}
+
+/// Salted with what the chunk belongs to, so that stale or misplaced frames fail.
+fn trailer(block: BlockId, block_checksum: u32, number: usize, chunk: &[u8]) -> [u8; TRAILER] {
+    let [index, number, block_checksum] = [block.index, number as u32, block_checksum].map(u32::to_le_bytes);
+    let salt = crc32c_joined([&block.blob.0.to_le_bytes()[..], &index, &number, &block_checksum]);
+    (crc32c(chunk) ^ salt).to_le_bytes()
+}
+
+/// A block being received, laid out for writing.
+pub(crate) struct Frames {
+    buffer: Buffer,
+    length: usize,
+    filled: usize,
+}
+
+impl Frames {
+    pub(crate) fn new(pool: &BufferPool, length: u32) -> Self {
+        Self { buffer: pool.take(stored_bytes(length) as usize), length: length as usize, filled: 0 }
+    }
+
+    pub(crate) fn missing_bytes(&self) -> usize {
+        self.length - self.filled
+    }
+
+    pub(crate) fn append(&mut self, mut data: &[u8]) {
+        assert!(data.len() <= self.missing_bytes());
+        while !data.is_empty() {
+            let (number, within) = (self.filled / CHUNK, self.filled % CHUNK);
+            let (part, rest) = data.split_at(data.len().min(CHUNK - within));
+            self.buffer.as_mut()[number * FRAME + within..][..part.len()].copy_from_slice(part);
+            self.filled += part.len();
+            data = rest;
+        }
+    }
+
+    /// Fills in the trailers, then checks the whole, so that no unchecked byte gets a valid trailer on disk.
+    pub(crate) fn seal(mut self, block: BlockId, checksum: u32) -> Result<Sealed, StoreError> {
+        assert_eq!(self.missing_bytes(), 0);
+        let (frames, padding) = self.buffer.as_mut().split_at_mut(framed_bytes(self.length));
+        padding.fill(0);
+        for (number, frame) in frames.chunks_mut(FRAME).enumerate() {
+            let (chunk, end) = frame.split_at_mut(frame.len() - TRAILER);
+            end.copy_from_slice(&trailer(block, checksum, number, chunk));
+        }
+        if crc32c_joined(frames.chunks(FRAME).map(|frame| &frame[..frame.len() - TRAILER])) != checksum {
+            return Err(StoreError::DamagedInTransit(block));
+        }
+        Ok(Sealed { buffer: self.buffer, checksum })
+    }
+}
+
+/// A block that is ready to be written.
+pub(crate) struct Sealed {
+    pub(super) buffer: Buffer,
+    pub(super) checksum: u32,
+}
+
+impl Sealed {
+    /// Gives up the buffer.
+    pub(crate) fn into_checksum(self) -> u32 {
+        self.checksum
+    }
+}
+
+/// The pages of a stored block that hold the frames which `range` touches.
+pub(super) fn pages_of(length: u32, range: &Range<u32>) -> Range<usize> {
+    let start = range.start as usize / CHUNK * FRAME;
+    let end = framed_bytes((range.end as usize).next_multiple_of(CHUNK).min(length as usize));
+    start / PAGE * PAGE..end.next_multiple_of(PAGE)
+}
+
+/// Checks the frames in `pages`, as given by `pages_of`, and returns `range` as a slice of each.
+pub(super) fn unpack(
+    block: BlockId,
+    length: u32,
+    checksum: u32,
+    range: &Range<u32>,
+    pages: &Bytes,
+) -> Result<Vec<Bytes>, StoreError> {
+    let skipped = pages_of(length, range).start;
+    let (start, end) = (range.start as usize, range.end as usize);
+    let slice = |number: usize| {
+        let (first, at) = (number * CHUNK, number * FRAME - skipped);
+        let (chunk, rest) = pages[at..].split_at(CHUNK.min(length as usize - first));
+        if rest[..TRAILER] != trailer(block, checksum, number, chunk) {
+            return Err(StoreError::Damaged(block));
+        }
+        Ok(pages.slice_ref(&chunk[start.saturating_sub(first)..chunk.len().min(end - first)]))
+    };
+    (start / CHUNK..end.div_ceil(CHUNK)).map(slice).collect()
+}

@@ -1,0 +1,60 @@
+//! The claimed space that holds no block.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
+
+/// Free extents, by address and by size. Neighbours are always merged.
+#[derive(Default)]
+pub(super) struct FreeSpace {
+    ends_by_start: BTreeMap<u64, u64>,
+    by_size: BTreeSet<(u64, u64)>,
+}
+
+impl FreeSpace {
+    pub(super) fn add(&mut self, mut extent: Range<u64>) {
+        if extent.is_empty() {
+            return;
+        }
+        if let Some((&start, &end)) = self.ends_by_start.range(..extent.end).next_back() {
+            assert!(end <= extent.start, "space was freed twice");
+            if end == extent.start {
+                self.remove(start..end);
+                extent.start = start;
+            }
+        }
+        if let Some(&end) = self.ends_by_start.get(&extent.end) {
+            self.remove(extent.end..end);
+            extent.end = end;
+        }
+        self.ends_by_start.insert(extent.start, extent.end);
+        self.by_size.insert((extent.end - extent.start, extent.start));
+    }
+
+    fn remove(&mut self, extent: Range<u64>) {
+        self.ends_by_start.remove(&extent.start);
+        self.by_size.remove(&(extent.end - extent.start, extent.start));
+    }
+
+    /// Takes `bytes` at the first of the `preferred` addresses where they are free, else from the smallest extent
+    /// that has them.
+    pub(super) fn take(&mut self, bytes: u64, preferred: impl IntoIterator<Item = u64>) -> Option<u64> {
+        let best_fit = self.by_size.range((bytes, 0)..).next()?.1;
+        let (address, extent) = preferred.into_iter().chain([best_fit]).find_map(|address| {
+            let (&start, &end) = self.ends_by_start.range(..=address).next_back()?;
+            (address + bytes <= end).then_some((address, start..end))
+        })?;
+        self.remove(extent.clone());
+        self.add(extent.start..address);
+        self.add(address + bytes..extent.end);
+        Some(address)
+    }
+
+    /// The free bytes among `addresses`.
+    pub(super) fn bytes_in(&self, addresses: Range<u64>) -> u64 {
+        let before_end = self.ends_by_start.range(..addresses.end).rev();
+        let overlapping = before_end.take_while(|&(_, &end)| end > addresses.start);
+        overlapping.map(|(&start, &end)| end.min(addresses.end) - start.max(addresses.start)).sum()
+    }
+}

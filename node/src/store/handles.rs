@@ -1,0 +1,95 @@
+//! A read or write in progress, which holds its space until it is dropped.
+
+use std::{io::ErrorKind, ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use capstan_proto::ids::BlockId;
+
+use super::{
+    BufferPool, Entry, Store, StoreError,
+    buffer::Buffer,
+    data::{file_number, offset},
+    frames::{self, Sealed},
+};
+
+/// Space for one block.
+pub(crate) struct Reservation {
+    pub(super) store: Arc<Store>,
+    pub(super) block: BlockId,
+    pub(super) entry: Entry,
+}
+
+/// A block that is written, but neither durable nor readable until it is committed.
+pub(crate) struct Written(pub(super) Reservation);
+
+impl Reservation {
+    /// As a fraction of the device.
+    pub(crate) fn position(&self) -> f64 {
+        self.store.data.position(self.entry.address)
+    }
+
+    pub(crate) fn write(mut self, sealed: &Sealed) -> Result<Written, StoreError> {
+        let (bytes, address) = (sealed.buffer.as_ref(), self.entry.address);
+        assert_eq!(bytes.len(), frames::stored_bytes(self.entry.length) as usize);
+        self.store.check()?;
+        self.store.data.file(file_number(address)).write(offset(address), bytes)?;
+        self.entry.checksum = sealed.checksum;
+        Ok(Written(self))
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.store.table.lock().withdraw(self.block, self.entry.address);
+    }
+}
+
+/// A stored block, which stays readable through this even if it is deleted.
+pub(crate) struct Pinned {
+    pub(super) store: Arc<Store>,
+    pub(super) block: BlockId,
+    pub(crate) entry: Entry,
+}
+
+impl Pinned {
+    /// Where a read of `range` begins, as a fraction of the device, and the bytes that it transfers.
+    pub(crate) fn transfer(&self, range: &Range<u32>) -> (f64, u32) {
+        let pages = frames::pages_of(self.entry.length, range);
+        (self.store.data.position(self.entry.address + pages.start as u64), pages.len() as u32)
+    }
+
+    /// Reads and checks `range`, giving a slice for each chunk. `keepsake` is dropped with the last of the slices.
+    pub(crate) fn read(
+        &self,
+        range: &Range<u32>,
+        pool: &BufferPool,
+        keepsake: impl Send + 'static,
+    ) -> Result<Vec<Bytes>, StoreError> {
+        let Entry { address, length, checksum } = self.entry;
+        assert!(range.start < range.end && range.end <= length);
+        let pages = frames::pages_of(length, range);
+        let mut buffer = pool.take(pages.len());
+        match self.store.data.file(file_number(address)).read(offset(address) + pages.start as u64, buffer.as_mut()) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(StoreError::Damaged(self.block)),
+            result => result?,
+        }
+        frames::unpack(self.block, length, checksum, range, &Bytes::from_owner(Filled { buffer, _keepsake: keepsake }))
+    }
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        self.store.table.lock().unpin(self.entry);
+    }
+}
+
+struct Filled<K> {
+    buffer: Buffer,
+    _keepsake: K,
+}
+
+impl<K> AsRef<[u8]> for Filled<K> {
+    fn as_ref(&self) -> &[u8] {
+        self.buffer.as_ref()
+    }
+}

@@ -1,0 +1,190 @@
+//! The blocks on one disk. Synchronous: the caller decides when each operation reaches the disk.
+//!
+//! A block is stored by `reserve`, `Reservation::write` and `commit`, and read by `pin` and `Pinned::read`.
+
+mod buffer;
+mod commit;
+mod data;
+mod folder;
+mod frames;
+mod free;
+mod handles;
+mod log;
+mod page;
+mod table;
+
+use std::{
+    io,
+    ops::Range,
+    path::Path,
+    sync::{Arc, OnceLock},
+};
+
+pub(crate) use buffer::BufferPool;
+use capstan_proto::{ids::BlockId, limits::MAX_DELETE_BLOBS};
+pub(crate) use commit::Batch;
+use data::DataFiles;
+use folder::Folder;
+pub(crate) use folder::LockedFolder;
+pub(crate) use frames::{Frames, Sealed, stored_bytes};
+pub(crate) use handles::{Pinned, Reservation, Written};
+use log::Log;
+use parking_lot::Mutex;
+use table::{Entries, Entry, Table};
+
+/// The alignment of all I/O.
+const PAGE_BYTES: u64 = 4096;
+
+/// Why the store could not do something.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the disk is full; delete something or add a disk")]
+    NoSpace,
+    #[error("block {0} is stored already, with other content")]
+    Conflict(BlockId),
+    #[error("block {0} was deleted while it was being written")]
+    DeletedMeanwhile(BlockId),
+    #[error("block {0} arrived with bytes that do not match its checksum")]
+    DamagedInTransit(BlockId),
+    #[error("this copy of block {0} is damaged")]
+    Damaged(BlockId),
+    #[error("the disk's index is damaged ({0}); replace the disk")]
+    IndexDamaged(String),
+    #[error("a later release wrote the disk's index; upgrade Capstan")]
+    TooNew,
+    #[error("the disk could not make data durable ({0}); check it, then restart the node")]
+    Failed(String),
+    #[error("the disk returned an error: {0}")]
+    Io(io::Error),
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        if folder::is_out_of_space(&error) { Self::NoSpace } else { Self::Io(error) }
+    }
+}
+
+/// Sizes that are policy, not format. Tests shrink them to reach rare paths soon.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Geometry {
+    /// A data file this long is not grown further.
+    file_bytes: u64,
+    least_claim_bytes: u64,
+    most_claim_bytes: u64,
+    pub(crate) batch_records: usize,
+    /// The commits between compactions of a small index.
+    log_slack_pages: u64,
+    compaction_step_pages: usize,
+}
+
+impl Geometry {
+    pub(crate) const STANDARD: Self = Self {
+        file_bytes: 256 << 30,
+        least_claim_bytes: 1 << 20,
+        most_claim_bytes: 256 << 20,
+        batch_records: 2 * MAX_DELETE_BLOBS,
+        log_slack_pages: 128,
+        compaction_step_pages: 512,
+    };
+
+    pub(crate) fn compaction_step_bytes(self) -> u32 {
+        self.compaction_step_pages as u32 * PAGE_BYTES as u32
+    }
+}
+
+/// Whether `dir` holds a store's files.
+pub(crate) fn is_started_in(dir: &Path) -> bool {
+    log::NAMES.iter().any(|name| dir.join(name).exists())
+}
+
+pub(crate) struct Store {
+    data: DataFiles,
+    /// Never held during I/O, so async code may take it.
+    table: Mutex<Table>,
+    log: Mutex<Log>,
+    claiming: Mutex<()>,
+    failure: OnceLock<String>,
+}
+
+impl Store {
+    /// Opens the store in `folder`, or starts one. Its data files grow to `limit_bytes` at most.
+    pub(crate) fn open(
+        folder: impl Folder + 'static,
+        geometry: Geometry,
+        limit_bytes: Option<u64>,
+    ) -> Result<Arc<Self>, StoreError> {
+        let (mut entries, is_blank) = (Entries::new(), data::count_files(&folder)? == 0);
+        let log = Log::open(&folder, geometry, is_blank, |record| table::apply(&mut entries, record, drop))?;
+        let (mut table, used) = Table::new(entries)?;
+        let limit_bytes = limit_bytes.unwrap_or(u64::MAX);
+        let data = DataFiles::open(Box::new(folder), geometry, limit_bytes, &used, |extent| table.free.add(extent))?;
+        let (table, log) = (Mutex::new(table), Mutex::new(log));
+        Ok(Arc::new(Self { data, table, log, claiming: Mutex::default(), failure: OnceLock::new() }))
+    }
+
+    /// Takes space that is claimed already. Does no I/O.
+    pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32) -> Option<Reservation> {
+        let entry = self.table.lock().promise(block, length)?;
+        Some(Reservation { store: self.clone(), block, entry })
+    }
+
+    /// Takes space, claiming more from the file system if need be.
+    pub(crate) fn reserve(self: &Arc<Self>, block: BlockId, length: u32) -> Result<Reservation, StoreError> {
+        let _claiming = self.claiming.lock();
+        loop {
+            self.check()?;
+            if let Some(reservation) = self.try_reserve(block, length) {
+                return Ok(reservation);
+            }
+            match self.data.claim(stored_bytes(length).into()) {
+                Err(StoreError::Failed(cause)) => return Err(self.fail(cause)),
+                claimed => self.table.lock().free.add(claimed?),
+            }
+        }
+    }
+
+    /// Finds a block. Does no I/O.
+    pub(crate) fn pin(self: &Arc<Self>, block: BlockId) -> Option<Pinned> {
+        let entry = self.table.lock().pin(block)?;
+        Some(Pinned { store: self.clone(), block, entry })
+    }
+
+    /// Up to `most` blocks in order, from the first or from the one that follows `after`.
+    pub(crate) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
+        self.table.lock().list(after, most)
+    }
+
+    pub(crate) fn blocks(&self) -> usize {
+        self.table.lock().entries.len()
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.table.lock().used_bytes
+    }
+
+    /// What the disk could hold if `sharers` disks divide the spare room of its file system, which this asks.
+    pub(crate) fn capacity_bytes(&self, sharers: u64) -> io::Result<u64> {
+        Ok(self.data.capacity_bytes(sharers)?.max(self.used_bytes()))
+    }
+
+    /// Where blocks lie: positions as fractions of the device, and the bytes stored from each.
+    pub(crate) fn occupied(&self) -> Vec<(f64, u64)> {
+        let in_use = |(addresses, position): (Range<u64>, f64)| {
+            (position, addresses.end - addresses.start - self.table.lock().free.bytes_in(addresses))
+        };
+        self.data.runs().into_iter().map(in_use).filter(|&(_, bytes)| bytes > 0).collect()
+    }
+
+    /// Why the store takes no more changes. What it acknowledged before can still be read.
+    pub(crate) fn failure(&self) -> Option<StoreError> {
+        self.failure.get().cloned().map(StoreError::Failed)
+    }
+
+    fn check(&self) -> Result<(), StoreError> {
+        self.failure().map_or(Ok(()), Err)
+    }
+
+    fn fail(&self, cause: String) -> StoreError {
+        StoreError::Failed(self.failure.get_or_init(|| cause).clone())
+    }
+}

@@ -1,0 +1,150 @@
+//! The index in memory: where each block lies, and which space is free, promised or being read.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::{Bound, Range},
+};
+
+use capstan_proto::ids::{BlobId, BlockId};
+
+use super::{StoreError, frames::stored_bytes, free::FreeSpace, page::Record};
+
+/// How far out of order a blob's blocks may arrive and still be laid in order.
+const NEIGHBOURS: i32 = 4;
+
+/// One stored block. With its name that is 32 bytes, in a tree that is at least 45% full.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub(super) address: u64,
+    pub(crate) length: u32,
+    pub(crate) checksum: u32,
+}
+
+impl Entry {
+    pub(super) fn extent(self) -> Range<u64> {
+        self.address..self.address + u64::from(stored_bytes(self.length))
+    }
+}
+
+pub(super) type Entries = BTreeMap<BlockId, Entry>;
+
+/// Applies a record, passing each entry that it displaces to `displaced`.
+pub(super) fn apply(entries: &mut Entries, record: Record, mut displaced: impl FnMut(Entry)) {
+    match record {
+        Record::Put(block, entry) => entries.insert(block, entry).into_iter().for_each(displaced),
+        Record::DeleteBlock(block) => entries.remove(&block).into_iter().for_each(displaced),
+        Record::DeleteBlob(blob) => {
+            let blocks = BlockId { blob, index: 0 }..=BlockId { blob, index: u32::MAX };
+            entries.extract_if(blocks, |_, _| true).for_each(|(_, entry)| displaced(entry));
+        }
+    }
+}
+
+#[derive(Default)]
+struct Pin {
+    readers: u32,
+    is_deleted: bool,
+}
+
+struct Promise {
+    entry: Entry,
+    /// Its blob was deleted meanwhile, so nothing would ever free the block.
+    is_revoked: bool,
+}
+
+/// Holds only what is durable in `entries`.
+#[derive(Default)]
+pub(super) struct Table {
+    pub(super) entries: Entries,
+    pub(super) free: FreeSpace,
+    pub(super) used_bytes: u64,
+    /// Space given to writes in progress, by block and address.
+    promises: BTreeMap<(BlockId, u64), Promise>,
+    pins: HashMap<u64, Pin>,
+}
+
+impl Table {
+    /// Also returns the extents in use, in order.
+    pub(super) fn new(entries: Entries) -> Result<(Self, Vec<Range<u64>>), StoreError> {
+        let mut extents: Vec<_> = entries.values().map(|entry| entry.extent()).collect();
+        extents.sort_unstable_by_key(|extent| extent.start);
+        if extents.windows(2).any(|pair| pair[0].end > pair[1].start) {
+            return Err(StoreError::IndexDamaged("two blocks overlap".to_owned()));
+        }
+        let used_bytes = extents.iter().map(|extent| extent.end - extent.start).sum();
+        Ok((Self { entries, used_bytes, ..Self::default() }, extents))
+    }
+
+    pub(super) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        self.entries.range((start, Bound::Unbounded)).take(most).map(|(&block, &entry)| (block, entry)).collect()
+    }
+
+    /// Sets space aside, in line with the block's nearest neighbours if that is free.
+    pub(super) fn promise(&mut self, block: BlockId, length: u32) -> Option<Entry> {
+        let bytes = u64::from(stored_bytes(length));
+        let in_line_with = |distance: i32| {
+            let neighbour = BlockId { index: block.index.checked_add_signed(distance)?, ..block };
+            let promised = self.promises.range((neighbour, 0)..=(neighbour, u64::MAX)).next();
+            let extent = promised.map(|(_, promise)| &promise.entry).or(self.entries.get(&neighbour))?.extent();
+            let between_bytes = u64::from(distance.unsigned_abs() - 1) * (extent.end - extent.start);
+            if distance < 0 { Some(extent.end + between_bytes) } else { extent.start.checked_sub(between_bytes + bytes) }
+        };
+        let preferred = (1..=NEIGHBOURS).flat_map(|distance| [-distance, distance]).filter_map(in_line_with);
+        let entry = Entry { address: self.free.take(bytes, preferred)?, length, checksum: 0 };
+        self.promises.insert((block, entry.address), Promise { entry, is_revoked: false });
+        Some(entry)
+    }
+
+    /// Frees promised space, unless a block was committed in it.
+    pub(super) fn withdraw(&mut self, block: BlockId, address: u64) {
+        if let Some(promise) = self.promises.remove(&(block, address)) {
+            self.free.add(promise.entry.extent());
+        }
+    }
+
+    pub(super) fn is_revoked(&self, block: BlockId, address: u64) -> bool {
+        self.promises[&(block, address)].is_revoked
+    }
+
+    pub(super) fn revoke_promises(&mut self, blob: BlobId) {
+        let of_blob = (BlockId { blob, index: 0 }, 0)..=(BlockId { blob, index: u32::MAX }, u64::MAX);
+        self.promises.range_mut(of_blob).for_each(|(_, promise)| promise.is_revoked = true);
+    }
+
+    /// Up to `most` of a blob's blocks.
+    pub(super) fn blocks_of(&self, blob: BlobId, most: usize) -> Vec<BlockId> {
+        let from_first = self.entries.range(BlockId { blob, index: 0 }..).map(|(&block, _)| block);
+        from_first.take_while(|block| block.blob == blob).take(most).collect()
+    }
+
+    /// Applies a record that is durable.
+    pub(super) fn apply(&mut self, record: Record) {
+        if let Record::Put(block, entry) = record {
+            self.promises.remove(&(block, entry.address));
+            self.used_bytes += u64::from(stored_bytes(entry.length));
+        }
+        apply(&mut self.entries, record, |entry| {
+            self.used_bytes -= u64::from(stored_bytes(entry.length));
+            match self.pins.get_mut(&entry.address) {
+                Some(pin) => pin.is_deleted = true,
+                None => self.free.add(entry.extent()),
+            }
+        });
+    }
+
+    /// Keeps a block's space from being reused until `unpin`.
+    pub(super) fn pin(&mut self, block: BlockId) -> Option<Entry> {
+        let entry = *self.entries.get(&block)?;
+        self.pins.entry(entry.address).or_default().readers += 1;
+        Some(entry)
+    }
+
+    pub(super) fn unpin(&mut self, entry: Entry) {
+        let pin = self.pins.get_mut(&entry.address).expect("every unpin follows a pin");
+        pin.readers -= 1;
+        if pin.readers == 0 && self.pins.remove(&entry.address).is_some_and(|pin| pin.is_deleted) {
+            self.free.add(entry.extent());
+        }
+    }
+}

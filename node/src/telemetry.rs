@@ -1,0 +1,56 @@
+//! The metrics of a node's stores and calls. The queues keep their own.
+
+use capstan_proto::{
+    failure::Failure,
+    v1::{DiskReport, DiskState},
+};
+use metrics::{Unit, counter, describe_counter, describe_gauge, gauge};
+
+const SERVED: &str = "capstan_node_served_bytes_total";
+const STORED: &str = "capstan_node_stored_bytes_total";
+const COMMITS: &str = "capstan_node_commits_total";
+const FAILURES: &str = "capstan_node_failed_calls_total";
+const USED: &str = "capstan_node_disk_used_bytes";
+const CAPACITY: &str = "capstan_node_disk_capacity_bytes";
+const BLOCKS: &str = "capstan_node_disk_blocks";
+const UP: &str = "capstan_node_disk_up";
+
+pub(crate) fn describe() {
+    describe_counter!(SERVED, Unit::Bytes, "Bytes of the reads that were sent whole, by disk.");
+    describe_counter!(STORED, Unit::Bytes, "Bytes of the blocks that were made durable, by disk.");
+    describe_counter!(COMMITS, Unit::Count, "Batches of writes and deletes that shared a sync.");
+    describe_counter!(FAILURES, Unit::Count, "Calls that failed, by call and reason. CORRUPT reads are damaged copies.");
+    describe_gauge!(USED, Unit::Bytes, "Space that a disk's blocks take.");
+    describe_gauge!(CAPACITY, Unit::Bytes, "Space that a disk's blocks may take.");
+    describe_gauge!(BLOCKS, Unit::Count, "Blocks on a disk.");
+    describe_gauge!(UP, "1 for a disk that is neither slow nor failed, else 0.");
+}
+
+pub(crate) fn served(disk_id: u32, bytes: usize) {
+    counter!(SERVED, "disk" => disk_id.to_string()).increment(bytes as u64);
+}
+
+pub(crate) fn stored(disk_id: u32, bytes: u32) {
+    counter!(STORED, "disk" => disk_id.to_string()).increment(bytes.into());
+}
+
+pub(crate) fn committed() {
+    counter!(COMMITS).increment(1);
+}
+
+/// For `map_err`: counts the failure and passes it on.
+pub(crate) fn failed(call: &'static str) -> impl FnOnce(Failure) -> Failure {
+    move |failure| {
+        tracing::debug!(call, %failure, "a call failed");
+        let reason = failure.reason.as_str_name().trim_start_matches("REASON_");
+        counter!(FAILURES, "call" => call, "reason" => reason).increment(1);
+        failure
+    }
+}
+
+pub(crate) fn reported(disk: &DiskReport) {
+    let is_up = disk.state() == DiskState::Up;
+    for (name, value) in [(USED, disk.used_bytes), (CAPACITY, disk.capacity_bytes), (BLOCKS, disk.blocks), (UP, is_up.into())] {
+        gauge!(name, "disk" => disk.disk_id.to_string()).set(value as f64);
+    }
+}
