@@ -48,7 +48,11 @@ pub struct Node {
 impl Node {
     /// Opens the disks, joins the cluster, and serves on `listener` until `stop` is cancelled. A node that has
     /// joined before starts even if no coordinator answers.
-    pub async fn start(mut config: NodeConfig, listener: TcpListener, stop: CancellationToken) -> Result<Self, NodeError> {
+    pub async fn start(
+        mut config: NodeConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> Result<Self, NodeError> {
         telemetry::describe();
         config.check()?;
         if config.scheduler == Scheduler::Unspecified {

@@ -72,4 +72,3 @@ fn open_slot(
         result => Ok(Slot { known, disk: result.map(Arc::new).map_err(|error| error.to_string()) }),
     }
 }
-

@@ -19,7 +19,11 @@ pub(crate) fn describe() {
     describe_counter!(SERVED, Unit::Bytes, "Bytes of the reads that were sent whole, by disk.");
     describe_counter!(STORED, Unit::Bytes, "Bytes of the blocks that were made durable, by disk.");
     describe_counter!(COMMITS, Unit::Count, "Batches of writes and deletes that shared a sync.");
-    describe_counter!(FAILURES, Unit::Count, "Calls that failed, by call and reason. CORRUPT reads are damaged copies.");
+    describe_counter!(
+        FAILURES,
+        Unit::Count,
+        "Calls that failed, by call and reason. CORRUPT reads are damaged copies."
+    );
     describe_gauge!(USED, Unit::Bytes, "Space that a disk's blocks take.");
     describe_gauge!(CAPACITY, Unit::Bytes, "Space that a disk's blocks may take.");
     describe_gauge!(BLOCKS, Unit::Count, "Blocks on a disk.");
@@ -50,7 +54,9 @@ pub(crate) fn failed(call: &'static str) -> impl FnOnce(Failure) -> Failure {
 
 pub(crate) fn reported(disk: &DiskReport) {
     let is_up = disk.state() == DiskState::Up;
-    for (name, value) in [(USED, disk.used_bytes), (CAPACITY, disk.capacity_bytes), (BLOCKS, disk.blocks), (UP, is_up.into())] {
+    for (name, value) in
+        [(USED, disk.used_bytes), (CAPACITY, disk.capacity_bytes), (BLOCKS, disk.blocks), (UP, is_up.into())]
+    {
         gauge!(name, "disk" => disk.disk_id.to_string()).set(value as f64);
     }
 }

@@ -32,7 +32,9 @@ impl Slot {
     fn report(&self) -> DiskReport {
         let report = match &self.disk {
             Ok(disk) => disk.report(),
-            Err(trouble) => DiskReport { state: DiskState::Failed.into(), trouble: trouble.clone(), ..Default::default() },
+            Err(trouble) => {
+                DiskReport { state: DiskState::Failed.into(), trouble: trouble.clone(), ..Default::default() }
+            }
         };
         DiskReport { disk_id: self.known.disk_id, ..report }
     }
@@ -83,7 +85,10 @@ impl DiskSet {
         label.disk_id = known.disk_id;
         label.save(&known.path)?;
         let mut slots = self.0.write();
-        slots.iter_mut().filter(|slot| slot.known.label_id == known.label_id).for_each(|slot| slot.known = known.clone());
+        slots
+            .iter_mut()
+            .filter(|slot| slot.known.label_id == known.label_id)
+            .for_each(|slot| slot.known = known.clone());
         Ok(())
     }
 }

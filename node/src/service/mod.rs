@@ -79,7 +79,10 @@ impl Blocks for BlockService {
         Ok(Response::new(replies))
     }
 
-    async fn delete_blobs(&self, request: Request<DeleteBlobsRequest>) -> Result<Response<DeleteBlobsResponse>, Status> {
+    async fn delete_blobs(
+        &self,
+        request: Request<DeleteBlobsRequest>,
+    ) -> Result<Response<DeleteBlobsResponse>, Status> {
         self.until_halted(self.delete(request.into_inner())).await.map_err(telemetry::failed("delete"))?;
         Ok(Response::new(DeleteBlobsResponse {}))
     }

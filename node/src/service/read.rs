@@ -88,7 +88,8 @@ impl Read {
             }
         })?;
         for data in chunks.chunks((PIECE_BYTES / CHUNK_BYTES) as usize) {
-            let message = ReadBlockResponse { data: data.to_vec(), checksum: crc32c_joined(data), ..Default::default() };
+            let message =
+                ReadBlockResponse { data: data.to_vec(), checksum: crc32c_joined(data), ..Default::default() };
             tokio::select! {
                 biased;
                 () = outbox.deliver(message) => {}

@@ -117,7 +117,10 @@ impl Write<'_> {
         let (store, block, length) = (self.disk.store.clone(), self.block, self.length);
         match store.try_reserve(block, length) {
             Some(reservation) => Ok(reservation),
-            None => run(&self.disk.queue, Work::best_effort(Class::Sync, 0.0, 0), move || store.reserve(block, length)).await,
+            None => {
+                run(&self.disk.queue, Work::best_effort(Class::Sync, 0.0, 0), move || store.reserve(block, length))
+                    .await
+            }
         }
     }
 

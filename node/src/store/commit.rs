@@ -61,17 +61,19 @@ impl Store {
         for Written(put) in &batch.puts {
             let (block, entry) = (put.block, put.entry);
             let existing = accepted.get(&block).or(table.entries.get(&block));
-            outcomes.push(if existing.is_some_and(|old| (old.length, old.checksum) != (entry.length, entry.checksum)) {
-                Err(StoreError::Conflict(block))
-            } else if table.is_revoked(block, entry.address) {
-                Err(StoreError::DeletedMeanwhile(block))
-            } else if !has_room {
-                Err(StoreError::NoSpace)
-            } else {
-                accepted.insert(block, entry);
-                records.push(Record::Put(block, entry));
-                Ok(())
-            });
+            outcomes.push(
+                if existing.is_some_and(|old| (old.length, old.checksum) != (entry.length, entry.checksum)) {
+                    Err(StoreError::Conflict(block))
+                } else if table.is_revoked(block, entry.address) {
+                    Err(StoreError::DeletedMeanwhile(block))
+                } else if !has_room {
+                    Err(StoreError::NoSpace)
+                } else {
+                    accepted.insert(block, entry);
+                    records.push(Record::Put(block, entry));
+                    Ok(())
+                },
+            );
         }
         let new_blobs: BTreeSet<_> = accepted.keys().map(|block| block.blob).collect();
         let is_known = |blob: &BlobId| new_blobs.contains(blob) || !table.blocks_of(*blob, 1).is_empty();

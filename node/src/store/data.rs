@@ -109,7 +109,9 @@ impl DataFiles {
         let mut runs = Vec::new();
         for (number, file) in self.files.read().iter().enumerate() {
             let address = |offset: u64| base(number) + offset.min(file.claimed_bytes);
-            runs.extend(file.runs.iter().map(|run| (address(run.offset)..address(run.offset + run.bytes), run.position)));
+            runs.extend(
+                file.runs.iter().map(|run| (address(run.offset)..address(run.offset + run.bytes), run.position)),
+            );
         }
         runs
     }

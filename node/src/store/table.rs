@@ -88,7 +88,11 @@ impl Table {
             let promised = self.promises.range((neighbour, 0)..=(neighbour, u64::MAX)).next();
             let extent = promised.map(|(_, promise)| &promise.entry).or(self.entries.get(&neighbour))?.extent();
             let between_bytes = u64::from(distance.unsigned_abs() - 1) * (extent.end - extent.start);
-            if distance < 0 { Some(extent.end + between_bytes) } else { extent.start.checked_sub(between_bytes + bytes) }
+            if distance < 0 {
+                Some(extent.end + between_bytes)
+            } else {
+                extent.start.checked_sub(between_bytes + bytes)
+            }
         };
         let preferred = (1..=NEIGHBOURS).flat_map(|distance| [-distance, distance]).filter_map(in_line_with);
         let entry = Entry { address: self.free.take(bytes, preferred)?, length, checksum: 0 };
