@@ -109,3 +109,20 @@ fn check_unclaimed(fleet: &Fleet, request: &RegisterNodeRequest, now: Instant) -
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use capstan_proto::timing::NODE_SILENCE;
+
+    use super::*;
+    use crate::{catalogue::tests::registration, fleet::tests::fleet_of};
+
+    #[test]
+    fn another_node_may_claim_a_disk_only_once_its_owner_stops_reporting_it() {
+        let now = Instant::now();
+        let fleet = fleet_of(&[&[9]], now);
+        let claim = |node_id, now| check_unclaimed(&fleet, &registration(node_id, "new:1", &[(1, 1)]), now);
+        assert!(claim(2, now).unwrap_err().message.contains("the node at node1:1 is using"));
+        assert_eq!((claim(1, now), claim(2, now + NODE_SILENCE)), (Ok(()), Ok(())));
+    }
+}

@@ -4,6 +4,8 @@ mod catalogue;
 mod cluster;
 mod playback;
 mod status;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use catalogue::CatalogueService;
 pub(crate) use cluster::ClusterService;

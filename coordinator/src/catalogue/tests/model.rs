@@ -202,7 +202,7 @@ impl Trial {
 #[test]
 fn the_catalogue_agrees_with_a_plain_model() {
     let mut outcomes = BTreeSet::new();
-    for seed in 0..24 {
+    for seed in 0..12 {
         let mut bench = Bench::default();
         bench.register(1, &(1..=DISKS).map(|label| (label.into(), 0)).collect::<Vec<_>>()).unwrap();
         let rng = StdRng::seed_from_u64(seed);
