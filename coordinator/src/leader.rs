@@ -95,7 +95,8 @@ impl Leader {
         query: impl FnOnce(&dyn View) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Failure> {
         self.consensus.read_barrier().await?;
-        self.consensus.read(query).await
+        // Reading the totals refuses a catalogue that a newer release wrote.
+        self.consensus.read(|view| queries::totals(view).map_err(Failure::from).and_then(|_| query(view))).await
     }
 
     /// Brings a term's fleet up to date with the registered nodes and disks.
