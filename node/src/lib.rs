@@ -15,6 +15,8 @@ pub mod scheduler;
 mod service;
 mod store;
 mod telemetry;
+#[cfg(test)]
+mod tests;
 
 pub use config::{DiskConfig, NodeConfig};
 pub use error::NodeError;

@@ -12,6 +12,8 @@ mod handles;
 mod log;
 mod page;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::{
     io,
