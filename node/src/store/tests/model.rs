@@ -149,7 +149,7 @@ impl Harness<'_> {
         self.folder.machine().fuse = fuse.map(|(fuse, _)| fuse);
         match self.store.commit(&batch) {
             Ok(outcomes) => {
-                let is_as_expected = |(outcome, &conflicts): (&Result<(), StoreError>, _)| match outcome {
+                let is_as_expected = |(outcome, &conflicts): (&Result<(), StoreError>, &bool)| match outcome {
                     Ok(()) => !conflicts,
                     Err(error) => conflicts && matches!(error, StoreError::Conflict(_)),
                 };
