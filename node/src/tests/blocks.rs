@@ -121,7 +121,8 @@ async fn readers_that_stop_reading_make_way() {
     let mut stalled = node.new_connection().read_block(whole(1, 1, &data)).await.unwrap().into_inner();
     while stalled.message().await.unwrap().unwrap().data.is_empty() {}
 
-    let (mut waiting, mut signs_of_life) = (node.client.clone().read_block(whole(1, 1, &data)).await.unwrap().into_inner(), 0);
+    let (mut waiting, mut signs_of_life) =
+        (node.client.clone().read_block(whole(1, 1, &data)).await.unwrap().into_inner(), 0);
     while waiting.message().await.unwrap().unwrap().data.is_empty() {
         signs_of_life += 1;
     }

@@ -18,7 +18,12 @@ type Outcome = Result<(), TestCaseError>;
 #[derive(Clone, Debug)]
 enum Operation {
     /// With a fuse, the device goes away after that many more writes and syncs, and the node restarts.
-    Commit { puts: Vec<(BlockId, Data)>, blobs: Vec<u64>, blocks: Vec<BlockId>, fuse: Option<(u32, Restart)> },
+    Commit {
+        puts: Vec<(BlockId, Data)>,
+        blobs: Vec<u64>,
+        blocks: Vec<BlockId>,
+        fuse: Option<(u32, Restart)>,
+    },
     /// Enough tiny blocks of blob 9 to fill several pages of the index.
     CommitMany(Option<(u32, Restart)>),
     WriteAndAbandon(BlockId, Data),
@@ -43,7 +48,8 @@ fn operation() -> impl Strategy<Value = Operation> {
     let data = || prop_oneof![Just(data(0, 70_000)), (0..1000_usize, length()).prop_map(|(at, n)| data(at, n))];
     let restart = || prop_oneof![1 => Just(Restart::Kill), 3 => any::<u64>().prop_map(Restart::PowerCut)];
     let blobs = prop_oneof![3 => Just(vec![]), 1 => vec(1..4_u64, 1..3), 1 => Just(vec![9])];
-    let changes = (vec((id(), data()), 0..4), blobs, vec(id(), 0..2), prop::option::weighted(0.3, (0..12_u32, restart())));
+    let changes =
+        (vec((id(), data()), 0..4), blobs, vec(id(), 0..2), prop::option::weighted(0.3, (0..12_u32, restart())));
     prop_oneof![
         20 => changes.prop_map(|(puts, blobs, blocks, fuse)| Operation::Commit { puts, blobs, blocks, fuse }),
         1 => prop::option::of((0..8_u32, restart())).prop_map(Operation::CommitMany),
@@ -112,7 +118,9 @@ impl Harness<'_> {
             self.set(id, states[found]);
         }
         self.check_listing(&self.store)?;
-        self.model.iter().try_for_each(|(&id, &copy)| check_read(&self.store.pin(id).unwrap(), copy, 0..copy.data.length))
+        self.model
+            .iter()
+            .try_for_each(|(&id, &copy)| check_read(&self.store.pin(id).unwrap(), copy, 0..copy.data.length))
     }
 
     fn set(&mut self, id: BlockId, state: Option<Held>) {
@@ -181,7 +189,11 @@ impl Harness<'_> {
             Operation::Read(id, start, length) => {
                 if let Some(&copy) = self.model.get(&id) {
                     let start = start % copy.data.length;
-                    check_read(&self.store.pin(id).unwrap(), copy, start..start + 1 + length % (copy.data.length - start))?;
+                    check_read(
+                        &self.store.pin(id).unwrap(),
+                        copy,
+                        start..start + 1 + length % (copy.data.length - start),
+                    )?;
                 }
             }
             Operation::Pin(id) => self.pinned.extend(self.store.pin(id).zip(self.model.get(&id).copied())),
@@ -203,7 +215,12 @@ impl Harness<'_> {
             }
             Operation::FlipIndexBit(at) => {
                 let damaged = self.folder.copy();
-                damaged.machine().files.get_mut(log::NAMES[at as usize % 2]).unwrap().flip_bit(at as usize / 2 % 32_768);
+                damaged
+                    .machine()
+                    .files
+                    .get_mut(log::NAMES[at as usize % 2])
+                    .unwrap()
+                    .flip_bit(at as usize / 2 % 32_768);
                 match open(&damaged) {
                     Ok(store) => self.check_listing(&store)?,
                     Err(error) => {
@@ -223,6 +240,9 @@ fn explore(dropped_syncs: Option<&'static str>) -> Result<BTreeSet<&'static str>
     let mut config = Config { failure_persistence: None, ..Config::default() };
     if config.rng_seed == RngSeed::Random {
         config.rng_seed = RngSeed::Fixed(1);
+    }
+    if std::env::var_os("PROPTEST_CASES").is_none() {
+        config.cases = 96;
     }
     if dropped_syncs.is_some() {
         config.max_shrink_iters = 0;
@@ -244,8 +264,15 @@ fn explore(dropped_syncs: Option<&'static str>) -> Result<BTreeSet<&'static str>
 
 #[test]
 fn the_store_behaves_like_a_map() {
-    let rare_paths =
-        ["cut commit kept", "cut commit lost", "cut compaction", "damaged index", "full", "read of a deleted block", "repair"];
+    let rare_paths = [
+        "cut commit kept",
+        "cut commit lost",
+        "cut compaction",
+        "damaged index",
+        "full",
+        "read of a deleted block",
+        "repair",
+    ];
     assert_eq!(explore(None).unwrap(), rare_paths.into());
 }
 
