@@ -1,7 +1,6 @@
 //! The leader's decisions about members: one change at a time, and none that loses the quorum.
 
 use capstan_proto::{failure::Failure, ids::MemberId, limits::MAX_MEMBERS, v1::Reason};
-use raft::ProgressState;
 
 use super::{Replica, SILENCE_TICKS};
 use crate::consensus::{log::LogStore, roster::Change};
@@ -105,8 +104,7 @@ impl<L: LogStore, T> Replica<L, T> {
         let raft = &self.node.raft;
         self.roster.seats.iter().filter(|seat| self.is_reachable(seat.id)).find_map(|seat| {
             let (id, address, progress) = (seat.id, self.address_of(seat.id)?, raft.prs().get(seat.id)?);
-            let has_caught_up = progress.state == ProgressState::Replicate
-                && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed;
+            let has_caught_up = progress.matched > 0 && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed;
             if address != seat.address {
                 Some(Change::Seat { id, address: address.to_owned() })
             } else {

@@ -5,6 +5,7 @@ mod members;
 
 use std::{
     fs,
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     thread,
     time::Instant,
@@ -142,10 +143,8 @@ fn snapshots(dir: &Path) -> Vec<PathBuf> {
 }
 
 fn damage_snapshots(dir: &Path) {
-    for path in snapshots(dir) {
-        let mut bytes = fs::read(&path).unwrap();
-        let middle = bytes.len() / 2;
-        bytes[middle] ^= 1;
-        fs::write(path, bytes).unwrap();
+    // A running member may delete one meanwhile.
+    for file in snapshots(dir).iter().filter_map(|path| fs::File::options().write(true).open(path).ok()) {
+        file.write_all_at(b"damage", file.metadata().unwrap().len() / 2).unwrap();
     }
 }

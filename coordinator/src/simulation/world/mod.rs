@@ -1,26 +1,22 @@
 //! The machines, the network between them and the passing of time.
 
+mod driving;
 mod faults;
 mod network;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use capstan_proto::{
-    ids::{ClusterId, MemberId},
-    v1::Reason,
-};
+use capstan_proto::ids::{ClusterId, MemberId};
 use network::Packet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{
     Bug, Tally, Violation,
-    machine::{self, Machine, Ticket},
+    machine::{Machine, Ticket},
     require,
-    storage::MemoryLog,
     workload::Workload,
 };
 use crate::consensus::{
-    ConsensusError,
     kv::MemoryKv,
     replica::{Delivery, Effect, Replica, Request, TICK},
     roster::Roster,
@@ -54,6 +50,7 @@ pub(super) struct World<W: Workload> {
     scheduled: u64,
     machines: Vec<Machine<Tickets<W>>>,
     is_stormy: bool,
+    has_clients: bool,
     loss: f64,
     /// Directions in which nothing gets through.
     cuts: BTreeSet<(usize, usize)>,
@@ -75,6 +72,7 @@ impl<W: Workload> World<W> {
             scheduled: 0,
             machines: Vec::new(),
             is_stormy: false,
+            has_clients: true,
             loss: 0.0,
             cuts: BTreeSet::new(),
             workload: W::default(),
@@ -97,14 +95,24 @@ impl<W: Workload> World<W> {
         self.pass(STORM_MS)?;
         self.is_stormy = false;
         self.heal()?;
-        let progress = |tally: &Tally| ["writes", "reads"].map(|what| tally.get(what).copied());
-        let (before, deadline_ms) = (progress(&self.tally), self.now_ms + HEALING_MS);
-        while !(self.has_converged() && progress(&self.tally).iter().zip(&before).all(|(now, before)| now > before)) {
-            require(self.now_ms < deadline_ms, || format!("the members did not converge: {}", self.describe()))?;
-            self.pass(TICK_MS / 4)?;
-        }
+        // Without clients first, since their writes would nudge along a member that is stuck.
+        self.has_clients = false;
+        self.pass_until("converge", Self::has_converged)?;
+        self.has_clients = true;
+        let before = self.tally.clone();
+        let serves = |world: &Self| ["writes", "reads"].iter().all(|what| world.tally.get(what) > before.get(what));
+        self.pass_until("serve again", |world| serves(world) && world.has_converged())?;
         for process in self.machines.iter().filter_map(|machine| machine.process.as_ref()) {
             process.store.read(|view| self.workload.check_read(self.workload.begin_read(), view))?;
+        }
+        Ok(())
+    }
+
+    fn pass_until(&mut self, goal: &str, is_reached: impl Fn(&Self) -> bool) -> Outcome {
+        let deadline_ms = self.now_ms + HEALING_MS;
+        while !is_reached(self) {
+            require(self.now_ms < deadline_ms, || format!("the members did not {goal}: {}", self.describe()))?;
+            self.pass(TICK_MS / 4)?;
         }
         Ok(())
     }
@@ -206,8 +214,12 @@ impl<W: Workload> World<W> {
         // As a coordinator does while it joins, or after it has moved.
         let machine = &self.machines[at];
         if machine.process.as_ref().is_some_and(|it| !it.status.is_recorded) && self.random.random_ratio(1, 2) {
-            let request = Request::AddMember { id: machine.id, address: machine.address.clone() };
+            let id = machine.id;
+            let request = Request::AddMember { id, address: machine.address.clone() };
             for leader in self.claimants() {
+                if self.machines[leader].process.as_ref().is_some_and(|it| it.status.removed.contains(&id.0)) {
+                    self.retire(at);
+                }
                 self.tell(leader, |replica| replica.request(Ticket::Membership, request.clone()))?;
             }
         }
@@ -217,7 +229,7 @@ impl<W: Workload> World<W> {
     fn client(&mut self) -> Outcome {
         let delay_ms = self.random.random_range(1..150);
         self.after(delay_ms, Event::Client);
-        for at in self.claimants() {
+        for at in if self.has_clients { self.claimants() } else { Vec::new() } {
             let Some(process) = &self.machines[at].process else { continue };
             let (store, leads_alone) = (process.store.clone(), process.status.leads_alone);
             if self.random.random() {
@@ -229,87 +241,6 @@ impl<W: Workload> World<W> {
             } else {
                 let ticket = Ticket::Read(self.workload.begin_read());
                 self.tell(at, |replica| replica.request(ticket, Request::Read))?;
-            }
-        }
-        Ok(())
-    }
-
-    fn tell(&mut self, at: usize, input: impl FnOnce(&mut Replica<MemoryLog, Tickets<W>>)) -> Outcome {
-        self.drive(at, |replica, _| {
-            input(replica);
-            Ok(())
-        })
-    }
-
-    /// Gives a running replica an input, and mostly lets it act at once; else inputs pile up, as in a driver.
-    fn drive(
-        &mut self,
-        at: usize,
-        input: impl FnOnce(&mut Replica<MemoryLog, Tickets<W>>, &mut Effects<W>) -> Result<(), ConsensusError>,
-    ) -> Outcome {
-        let Some(process) = &mut self.machines[at].process else { return Ok(()) };
-        let mut effects = Vec::new();
-        let mut result = input(&mut process.replica, &mut effects).map(|()| self.random.random_ratio(7, 8));
-        while let Ok(true) = result {
-            result = process.replica.advance(&mut |effect| effects.push(effect));
-        }
-        self.perform(at, effects)?;
-        match result {
-            Ok(_) => self.compare_state(at),
-            Err(ConsensusError::Log(_)) => {
-                self.count("power cuts during a write");
-                self.cut_power(at);
-                Ok(())
-            }
-            Err(error) => Err(error.to_string()),
-        }
-    }
-
-    fn compare_state(&mut self, at: usize) -> Outcome {
-        let Some(process) = &mut self.machines[at].process else { return Ok(()) };
-        let index = process.replica.applied_index();
-        if std::mem::replace(&mut process.compared_index, index) == index {
-            return Ok(());
-        }
-        let state = process.store.read(machine::pairs);
-        let agrees = *self.states.entry(index).or_insert_with(|| state.clone()) == state;
-        require(agrees, || format!("members disagree on the state at index {index}"))
-    }
-
-    fn perform(&mut self, at: usize, effects: Effects<W>) -> Outcome {
-        for effect in effects {
-            let machine = &mut self.machines[at];
-            let process = machine.process.as_mut().expect("only a running replica has effects");
-            match effect {
-                Effect::Send { to, address, message } => self.send(at, to, address, message),
-                Effect::Reply(Ticket::Write(write), Ok(reply)) => {
-                    self.workload.acknowledged(write, &reply)?;
-                    self.count("writes");
-                }
-                Effect::Reply(Ticket::Read(read), Ok(_)) => {
-                    process.store.read(|view| self.workload.check_read(read, view))?;
-                    self.count("reads");
-                }
-                Effect::Reply(Ticket::Membership, Ok(_)) => {}
-                Effect::Reply(_, Err(failure)) if failure.reason == Reason::Conflict => self.count("refused changes"),
-                Effect::Reply(_, Err(_)) => self.count("failed requests"),
-                Effect::Status(status) => {
-                    let term = status.leading_term;
-                    process.status = status;
-                    let rival = term.and_then(|term| self.leaders.insert(term, machine.id));
-                    require(rival.is_none_or(|rival| rival == machine.id), || {
-                        format!("term {term:?} has two leaders")
-                    })?;
-                    if term.is_some() && rival.is_none() {
-                        self.count("elections");
-                    }
-                }
-                Effect::TakeSnapshot(meta, frozen) => {
-                    process.snapshot_under_way = Some((meta, frozen));
-                    let delay_ms = self.random.random_range(1..300);
-                    self.after(delay_ms, Event::SnapshotWritten(at));
-                }
-                Effect::Discard { before_index, .. } => machine.snapshots.retain(|&index, _| index >= before_index),
             }
         }
         Ok(())

@@ -51,7 +51,8 @@ impl<W: Workload> World<W> {
         let is_removed = process.map(|process| process.status.removed.contains(&sender.0));
         if snapshot.is_some() {
             let delivery = if is_removed.is_some() { Delivery::Done } else { Delivery::Failed };
-            self.after(5, Event::SnapshotSent { by: from, to, delivery });
+            let delay_ms = self.random.random_range(1..30);
+            self.after(delay_ms, Event::SnapshotSent { by: from, to, delivery });
         }
         match (is_removed, snapshot, message) {
             (None, ..) if self.random.random() => self.tell(from, |replica| replica.unreachable(to)),
@@ -74,7 +75,7 @@ impl<W: Workload> World<W> {
         }
     }
 
-    fn retire(&mut self, at: usize) {
+    pub(super) fn retire(&mut self, at: usize) {
         self.machines[at].process = None;
         if !std::mem::replace(&mut self.machines[at].is_retired, true) {
             self.count("removals");
