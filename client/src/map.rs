@@ -15,9 +15,7 @@ use tokio::time::Instant;
 
 use crate::{Client, Error, ObjectInfo, Result, client::PATIENCE};
 
-/// A map in use is fetched again at this age, to learn of copies that were added or moved.
-pub(crate) const ROUTINE_AGE: Duration = Duration::from_secs(15);
-/// After a failed read it is fetched again unless it is younger than this.
+/// After a failed read a map is fetched again unless it is younger than this.
 pub(crate) const SUSPECT_AGE: Duration = Duration::from_millis(500);
 /// Maps kept after their last reader has gone, since players come back for the next range.
 const RECENT_MAPS: usize = 32;

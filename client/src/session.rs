@@ -14,7 +14,7 @@ use capstan_proto::{
     ids::{LeaseId, SessionId},
     leader::Coordinators,
     limits::MAX_SESSION_LEASES,
-    timing::RENEW_INTERVAL,
+    timing::{MOVING_MAP_AGE, RENEW_INTERVAL},
     v1::{self, Reason, playback_client::PlaybackClient},
 };
 use parking_lot::Mutex;
@@ -29,6 +29,8 @@ use crate::{Error, Result, client::PATIENCE};
 const RENEW_GAP: Duration = Duration::from_millis(20);
 const RENEW_PATIENCE: Duration = Duration::from_secs(3);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+/// Covers what a client misses while it holds nothing, and so does not renew.
+const QUIET_MAP_AGE: Duration = Duration::from_secs(30);
 const LINE_POLL: Duration = Duration::from_millis(100);
 /// A new leader admits nobody until it has heard from every session, or given up on it.
 const ADMIT_PATIENCE: Duration = PATIENCE.saturating_add(capstan_proto::timing::LEASE_LIFE);
@@ -54,6 +56,8 @@ struct State {
     holders: HashMap<u64, usize>,
     /// Set while the leader may still count a lease that has ended, to the sequence at that time.
     released_at: Option<u64>,
+    /// When the leader last said that copies are moving.
+    copies_moved: Option<Instant>,
     is_known_to_leader: bool,
     is_closed: bool,
 }
@@ -141,6 +145,13 @@ impl Session {
         self.link.renew(patience).await
     }
 
+    /// How old a map in use may grow before it is fetched again.
+    pub(crate) fn map_age(&self) -> Duration {
+        // A map fetched before the last move is out of date, however long ago that was.
+        let since_move = self.link.state.lock().copies_moved.map(|moved| moved.elapsed());
+        since_move.map_or(QUIET_MAP_AGE, |since| since.clamp(MOVING_MAP_AGE, QUIET_MAP_AGE))
+    }
+
     pub(crate) async fn close(&self) {
         self.link.close().await;
     }
@@ -175,10 +186,14 @@ impl Link {
                 closing: state.is_closed,
             };
             let sequence = state.sequence;
-            async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|_| sequence)) }
+            async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|reply| (sequence, reply))) }
         };
-        let heard = self.coordinators.call(patience, send).await?;
-        self.state.lock().released_at.take_if(|released_at| *released_at < heard);
+        let (heard, reply) = self.coordinators.call(patience, send).await?;
+        let mut state = self.state.lock();
+        state.released_at.take_if(|released_at| *released_at < heard);
+        if reply.copies_are_moving {
+            state.copies_moved = Some(Instant::now());
+        }
         Ok(())
     }
 

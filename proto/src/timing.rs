@@ -20,6 +20,10 @@ pub const LEASE_LIFE: Duration = Duration::from_secs(8);
 pub const LINE_LIFE: Duration = Duration::from_secs(2);
 /// How long a replaced version or an unfinished upload outlives the last sign of interest in it.
 pub const HOLD_LIFE: Duration = Duration::from_secs(30);
+/// While copies are moving, a reader's map is at most this old.
+pub const MOVING_MAP_AGE: Duration = Duration::from_secs(3);
+/// How long a copy stays on its disk after it has left the map, for readers with an older map.
+pub const MOVE_GRACE: Duration = Duration::from_secs(8);
 
 /// A stream's bytes are due at the node this long before they are played, to cover their way out.
 pub const DELIVERY_MARGIN: Duration = Duration::from_millis(300);
@@ -34,5 +38,6 @@ const _: () = {
     assert!(NODE_SILENCE.as_millis() >= 5 * REPORT_INTERVAL.as_millis());
     assert!(READ_SILENCE.as_millis() > 2 * SIGN_OF_LIFE_INTERVAL.as_millis());
     assert!(LEASE_LIFE.as_millis() >= 5 * RENEW_INTERVAL.as_millis());
+    assert!(MOVE_GRACE.as_millis() > 2 * MOVING_MAP_AGE.as_millis());
     assert!(HOLD_LIFE.as_millis() > LEASE_LIFE.as_millis());
 };

@@ -20,7 +20,7 @@ use super::{
     fetch::{Fetch, Urgency},
     window::Window,
 };
-use crate::{Object, PlayStats, Result, lease::Turn, map};
+use crate::{Object, PlayStats, Result, lease::Turn};
 
 /// Blocks that a download may have in flight, each likely from another disk.
 const BULK_BLOCKS: u32 = 4;
@@ -156,7 +156,7 @@ impl Pipeline {
                 return;
             }
             let Some(urgency) = self.urgency(self.requested - self.range.start, now) else { return };
-            self.object.refresh_map_soon(map::ROUTINE_AGE);
+            self.object.refresh_map_soon(self.object.held.client.shared.session.map_age());
             self.fetches.push_back(Fetch::start(self.object.clone(), self.requested..end, urgency));
             self.requested = end;
         }

@@ -174,7 +174,9 @@ impl Gauges {
         describe_counter!(ROUTED, "Replicated reads sent to the shortest queue.");
         describe_counter!(admission::ADMISSIONS, "Streams let in.");
         describe_counter!(admission::REFUSALS, "Streams that did not fit when they first asked.");
-        [ROUTED, admission::ADMISSIONS, admission::REFUSALS].map(|name| metrics::counter!(name).increment(0));
+        for name in [ROUTED, admission::ADMISSIONS, admission::REFUSALS] {
+            metrics::counter!(name).increment(0);
+        }
         Self(())
     }
 
