@@ -1,22 +1,35 @@
 //! One queue for each disk: every read, write and sync of the disk goes through it.
 
+mod drive;
+mod health;
+mod meters;
+mod probe;
+mod state;
+#[cfg(test)]
+mod tests;
+mod ticket;
 mod work;
 
 use std::{
+    collections::HashMap,
     io,
     path::Path,
-    pin::Pin,
-    task::{Context, Poll},
+    sync::{Arc, Weak},
 };
 
 use capstan_proto::{
     files::FileError,
-    v1::{DiskProfile, DiskState, QueueReport, Scheduler},
+    v1::{DiskProfile, QueueReport, Scheduler},
 };
-use tokio::sync::oneshot;
-pub(crate) use work::{Stored, Work};
+use drive::Drive;
+pub(crate) use health::Health;
+use parking_lot::Mutex;
+use state::{Member, State};
+pub(crate) use ticket::Ticket;
+pub(crate) use work::Work;
 
-use crate::measure::Device;
+pub(crate) use crate::measure::Stored;
+use crate::measure::{Device, Gauge, Spread};
 
 /// Why an operation has no result.
 #[derive(Debug, thiserror::Error)]
@@ -29,35 +42,70 @@ pub(crate) enum QueueError {
     Io(io::Error),
 }
 
-/// Whether a disk should be given work.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Health {
-    /// Up, slow or failed.
-    pub(crate) state: DiskState,
-    /// Why it is not up, for people.
-    pub(crate) trouble: String,
+/// The queues of one node. Its disks on one device share a scheduler, a profile and their health.
+pub(crate) struct DiskQueues {
+    scheduler: Scheduler,
+    /// By device. The inner lock is held while a folder on that device is opened.
+    drives: Mutex<HashMap<u64, Arc<Mutex<Weak<Drive>>>>>,
 }
 
-/// The queues of one node.
-pub(crate) struct DiskQueues;
-
 impl DiskQueues {
-    pub(crate) fn new(_scheduler: Scheduler) -> Self {
-        Self
+    pub(crate) fn new(scheduler: Scheduler) -> Self {
+        Self { scheduler, drives: Mutex::default() }
     }
 
     /// Starts the queue of the disk in the existing folder `dir`, and measures the disk if it is new. Blocks, for
     /// seconds on a new hard disk; several disks may be opened at once. Call it after the folder is locked and
-    /// labelled, and before the store claims space. It keeps the files `profile.toml`, `probe` and `probe.wide` there.
-    /// An operator's `typed_bytes_per_second` replaces the measured transfer rate.
-    pub(crate) fn open(&self, dir: &Path, _typed_bytes_per_second: Option<u64>) -> Result<DiskQueue, FileError> {
-        Ok(DiskQueue(Device::of(dir).map_err(FileError::io("examine", dir))?))
+    /// labelled, and before the store claims space. It keeps the files `profile.toml` and `probe` there.
+    /// An operator's `typed_bytes_per_second` replaces the measured transfer rate in `profile`.
+    pub(crate) fn open(&self, dir: &Path, typed_bytes_per_second: Option<u64>) -> Result<DiskQueue, FileError> {
+        let device = Device::of(dir).map_err(FileError::io("examine", dir))?;
+        let slot = self.drives.lock().entry(device.id()).or_default().clone();
+        let mut slot = slot.lock();
+        let shared = slot.upgrade();
+        let known = shared.as_ref().map(|drive| drive.lock().state.live.measured().clone());
+        let (gauge, measured) = Gauge::open(dir, device.clone(), known)?;
+        let member = Member { gauge: Arc::new(gauge), spread: Spread::default(), missed_deadlines: 0 };
+        let join = |state: &mut State| {
+            let id = state.new_id();
+            state.members.insert(id, member.clone());
+            id
+        };
+        // A drive whose last folder has gone is stopping.
+        let joined = shared.and_then(|drive| {
+            let id = Some(&mut drive.lock().state).filter(|state| !state.members.is_empty()).map(join)?;
+            Some((drive, id))
+        });
+        let (drive, id) = match joined {
+            Some(joined) => joined,
+            None => {
+                let mut state = State::new(self.scheduler, measured, device.size_bytes());
+                let id = join(&mut state);
+                let drive = Drive::start(dir.display().to_string(), state);
+                (drive.map_err(FileError::io("start threads for", dir))?, id)
+            }
+        };
+        *slot = Arc::downgrade(&drive);
+        Ok(DiskQueue(Arc::new(Membership { drive, id, device, typed_bytes_per_second })))
     }
 }
 
-/// One disk's queue. Its threads end when the last clone is dropped.
+struct Membership {
+    drive: Arc<Drive>,
+    id: u64,
+    device: Device,
+    typed_bytes_per_second: Option<u64>,
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        self.drive.lock().state.members.remove(&self.id);
+    }
+}
+
+/// One disk's queue. Its threads end when the last clone is dropped and nothing waits.
 #[derive(Clone)]
-pub(crate) struct DiskQueue(Device);
+pub(crate) struct DiskQueue(Arc<Membership>);
 
 impl DiskQueue {
     /// Queues `operation`, which runs on one of the queue's threads and should do little but its I/O. Never blocks.
@@ -65,67 +113,48 @@ impl DiskQueue {
     /// still takes work: the caller decides from `health`.
     pub(crate) fn submit<T: Send + 'static>(
         &self,
-        _work: Work,
+        work: Work,
         operation: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Result<Ticket<T>, QueueError> {
-        let (sender, result) = oneshot::channel();
-        std::thread::spawn(move || sender.send(operation()));
-        Ok(Ticket(result))
+        self.0.drive.submit(Some(self.0.id), work, operation)
     }
 
     /// Gives the id for reports, and files' positions.
     pub(crate) fn device(&self) -> &Device {
-        &self.0
+        &self.0.device
     }
 
+    /// The work that waits for the whole device.
     pub(crate) fn report(&self) -> QueueReport {
-        QueueReport::default()
+        self.0.drive.lock().state.scheduler.report(self.0.drive.now())
     }
 
     /// As corrected in service.
     pub(crate) fn profile(&self) -> DiskProfile {
-        let (read_bytes_per_second, write_bytes_per_second) = (1e8, 1e8);
-        DiskProfile { read_bytes_per_second, write_bytes_per_second, ..Default::default() }
+        let mut profile = self.0.drive.lock().state.scheduler.profile().clone();
+        if let Some(typed) = self.0.typed_bytes_per_second {
+            let ratio = typed.max(1) as f64 / profile.read_bytes_per_second;
+            profile.zones.iter_mut().for_each(|zone| zone.read_bytes_per_second *= ratio);
+            profile.read_bytes_per_second = typed.max(1) as f64;
+        }
+        profile
     }
 
     pub(crate) fn health(&self) -> Health {
-        Health { state: DiskState::Up, trouble: String::new() }
+        self.0.drive.health.borrow().clone()
     }
 
     /// Stream reads served late.
     pub(crate) fn missed_deadlines(&self) -> u64 {
-        0
+        self.0.drive.lock().state.members[&self.0.id].missed_deadlines
     }
 
     /// Says where the disk's data lies now: an entry for each file or extent. Call it at the start, and then about
     /// once a second while that changes.
-    pub(crate) fn set_stored(&self, _stored: &[Stored]) {}
-}
-
-/// A queued operation, and the future of its result. Dropping it cancels an operation that has not begun.
-pub(crate) struct Ticket<T>(oneshot::Receiver<io::Result<T>>);
-
-impl<T> Ticket<T> {
-    /// The deadline will probably be missed, or the disk is not up.
-    pub(crate) fn is_at_risk(&self) -> bool {
-        false
-    }
-
-    /// Ends as soon as the disk is slow or failed, at once if it is already. It does not borrow the ticket.
-    pub(crate) fn trouble(&self) -> impl Future<Output = Health> + Send + use<T> {
-        std::future::pending()
-    }
-
-    /// Waits for the result on a thread that is not tokio's.
-    pub(crate) fn wait(self) -> Result<T, QueueError> {
-        futures::executor::block_on(self)
-    }
-}
-
-impl<T> Future for Ticket<T> {
-    type Output = Result<T, QueueError>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Pin::new(&mut self.0).poll(cx).map(|result| result.map_err(|_| QueueError::Dropped)?.map_err(QueueError::Io))
+    pub(crate) fn set_stored(&self, stored: &[Stored]) {
+        let spread = Spread::of(stored, self.0.device.size_bytes());
+        let state = &mut self.0.drive.lock().state;
+        state.members.entry(self.0.id).and_modify(|member| member.spread = spread);
+        state.replan();
     }
 }

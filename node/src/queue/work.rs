@@ -29,11 +29,3 @@ impl Work {
         Self { class, deadline, position, bytes, lease_id: 0, rate: BitRate::from_bits_per_second(0) }
     }
 }
-
-/// Stored bytes that lie together.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Stored {
-    /// Where they begin, as a fraction of the device.
-    pub(crate) position: f64,
-    pub(crate) bytes: u64,
-}

@@ -1,0 +1,177 @@
+//! Measures the disk under one folder: when it is new, and again while it serves.
+
+use std::{
+    fs::{self, File},
+    io::{self, ErrorKind},
+    os::{
+        linux::net::SocketAddrExt,
+        unix::{
+            fs::FileExt,
+            net::{SocketAddr, UnixDatagram},
+        },
+    },
+    path::{Path, PathBuf},
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{files::FileError, limits::MIB, v1::DiskProfile};
+use parking_lot::Mutex;
+use rand::seq::IndexedRandom;
+
+use super::{
+    Device, saved,
+    sites::{PAGE_BYTES, Pages, Site, Spot, large_files, time_reads, uncached},
+    survey::{self, Timer},
+    wide,
+};
+
+pub(super) const PROBE_FILE_NAME: &str = "probe";
+const PROBE_FILE_BYTES: u32 = 2 * MIB;
+/// The files that a measurement in service reads from.
+const SURVEY_FILES: usize = 64;
+const LISTING_LIFE: Duration = Duration::from_secs(30);
+/// A process that has stopped in its turn does not hold up others for longer.
+const TURN_PATIENCE: Duration = Duration::from_secs(30);
+
+pub(crate) struct Gauge {
+    dir: PathBuf,
+    device: Device,
+    /// Something to read on an empty disk, and to write on one that has failed. A full disk may have none.
+    probe: Option<Site>,
+    listing: Mutex<Option<(Instant, Vec<PathBuf>)>>,
+}
+
+impl Gauge {
+    /// Gives the saved profile too; or else `known`, that of another folder on the device; or else measures.
+    pub(crate) fn open(
+        dir: &Path,
+        device: Device,
+        known: Option<DiskProfile>,
+    ) -> Result<(Self, DiskProfile), FileError> {
+        let saved = saved::load(dir)?;
+        let turn = (saved.is_none() && known.is_none()).then(|| take_turn(&device));
+        let probe = open_probe(&dir.join(PROBE_FILE_NAME), &device);
+        let mut gauge = Self { dir: dir.to_owned(), device, probe: None, listing: Mutex::default() };
+        match probe {
+            Ok(probe) => gauge.probe = Some(probe),
+            Err(error) if error.kind() == ErrorKind::StorageFull || turn.is_none() => {}
+            Err(error) => return Err(FileError::io("measure the disk of", dir)(error)),
+        }
+        if let Some(profile) = saved {
+            return Ok((gauge, profile));
+        }
+        let profile = known.map_or_else(|| gauge.calibrate(), Ok).map_err(FileError::io("measure the disk of", dir))?;
+        drop(turn);
+        gauge.save(&profile);
+        Ok((gauge, profile))
+    }
+
+    pub(crate) fn save(&self, profile: &DiskProfile) {
+        saved::save(&self.dir, profile);
+    }
+
+    fn calibrate(&self) -> io::Result<DiskProfile> {
+        let (mut sites, random) = (self.sites(SURVEY_FILES), &mut rand::rng());
+        let timer = &mut |spots: Vec<Spot>| time_reads(&spots);
+        if sites.is_empty() {
+            return Ok(survey::typical_hard_disk());
+        }
+        let mut profile;
+        if self.spins(&sites, timer)? {
+            // Without room or fallocate, the sites at hand must do.
+            let written = wide::write_sites(&self.dir, &self.device).unwrap_or_default();
+            sites.extend(written.iter().map(|(site, _)| site.clone()));
+            profile = survey::rotational(&sites, timer, random)?;
+            let ratio = |(site, seconds): &(Site, f64)| {
+                let transfer = site.bytes as f64 / profile.bytes_per_second_at(site.position);
+                (profile.positioning_seconds(1.0 / survey::BANDS as f64) + transfer) / seconds
+            };
+            let ratios: Vec<_> = written.iter().map(ratio).collect();
+            // A write that seems quicker than a read went to a cache.
+            profile.write_bytes_per_second *=
+                if ratios.is_empty() { 1.0 } else { survey::quantile(ratios, 0.5).min(1.0) };
+        } else {
+            profile = survey::solid_state(&sites, timer, random)?;
+            if let Some(probe) = &self.probe {
+                let (seconds, _) = time_write(&probe.file, PROBE_FILE_BYTES)?;
+                profile.write_bytes_per_second = f64::from(PROBE_FILE_BYTES) / seconds;
+            }
+        }
+        profile.sync_seconds = self.write_probe()?.unwrap_or(profile.sync_seconds);
+        Ok(profile)
+    }
+
+    /// Whether the disk behaves like a hard disk now.
+    pub(crate) fn seems_to_spin(&self, timer: Timer<'_>) -> io::Result<bool> {
+        self.spins(&self.sites(SURVEY_FILES), timer)
+    }
+
+    /// Measures by reading stored data, so that nothing is claimed or written while the disk serves.
+    pub(crate) fn measure_again(&self, timer: Timer<'_>) -> io::Result<DiskProfile> {
+        *self.listing.lock() = None;
+        let sites = self.sites(SURVEY_FILES);
+        let survey = if self.spins(&sites, timer)? { survey::rotational } else { survey::solid_state };
+        survey(&sites, timer, &mut rand::rng())
+    }
+
+    /// A random place in the stored data, which a drive is unlikely to have in its cache.
+    pub(crate) fn any_spot(&self, bytes: u32) -> Option<Spot> {
+        let random = &mut rand::rng();
+        Some(self.sites(1).choose(random)?.spot(bytes.max(PAGE_BYTES), random))
+    }
+
+    /// Writes a page durably, and gives the seconds that the sync took.
+    pub(crate) fn write_probe(&self) -> io::Result<Option<f64>> {
+        self.probe.as_ref().map(|probe| Ok(time_write(&probe.file, PAGE_BYTES)?.1)).transpose()
+    }
+
+    fn spins(&self, sites: &[Site], timer: Timer<'_>) -> io::Result<bool> {
+        // A drive's cache can hold all that there is to read, so a drive that says that it spins is believed.
+        Ok(self.device.reports_spinning() || survey::seems_to_spin(sites, timer, &mut rand::rng())?)
+    }
+
+    fn sites(&self, most_files: usize) -> Vec<Site> {
+        let mut listing = self.listing.lock();
+        listing.take_if(|(made, _)| made.elapsed() > LISTING_LIFE);
+        let (_, paths) = listing.get_or_insert_with(|| (Instant::now(), large_files(&self.dir)));
+        let files = paths.choose_multiple(&mut rand::rng(), most_files).filter_map(|path| File::open(path).ok());
+        let sites: Vec<_> = files.flat_map(|file| Site::all_in(&uncached(file), &self.device)).collect();
+        if sites.is_empty() { self.probe.iter().cloned().collect() } else { sites }
+    }
+}
+
+/// The seconds that a write at the start of `file` takes, and then its sync.
+fn time_write(file: &File, bytes: u32) -> io::Result<(f64, f64)> {
+    let (mut pages, began) = (Pages::random(bytes), Instant::now());
+    file.write_all_at(pages.first(bytes), 0)?;
+    let written = began.elapsed();
+    file.sync_data()?;
+    Ok((written.as_secs_f64(), (began.elapsed() - written).as_secs_f64()))
+}
+
+fn open_probe(path: &Path, device: &Device) -> io::Result<Site> {
+    let file: Arc<File> = uncached(File::options().read(true).write(true).create(true).truncate(false).open(path)?);
+    if file.metadata()?.len() != u64::from(PROBE_FILE_BYTES) {
+        file.set_len(0)?;
+        time_write(&file, PROBE_FILE_BYTES).inspect_err(|_| drop(fs::remove_file(path)))?;
+    }
+    let position = device.extents(&file, 1).first().map_or(0.0, |extent| extent.position);
+    Ok(Site { file, offset: 0, bytes: PROBE_FILE_BYTES.into(), position, device_bytes: device.size_bytes() as f64 })
+}
+
+/// Waits until no other node is measuring the device. The lock is a name in the kernel's abstract namespace: it needs
+/// no folder that all users can write to, and ends with its process. Nothing is sent or received through it.
+fn take_turn(device: &Device) -> Option<UnixDatagram> {
+    let name = SocketAddr::from_abstract_name(format!("capstan-measuring-{:x}", device.id())).ok()?;
+    let began = Instant::now();
+    loop {
+        match UnixDatagram::bind_addr(&name) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse && began.elapsed() < TURN_PATIENCE => {
+                thread::sleep(Duration::from_millis(2));
+            }
+            bound => return bound.ok(),
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Judges whether a disk is up, slow or failed.
+//!
+//! While the disk works it runs up a debt of time, and each operation that it completes pays off a generous allowance.
+//! So one rule catches a hung operation, one very slow one and many fairly slow ones, at any depth of queue.
+
+use std::io;
+
+use capstan_proto::{limits::MIB, v1::DiskState};
+use rustix::io::Errno;
+
+use crate::scheduler::{Class, Request};
+
+/// An operation may take this many times what is expected, or as long as on the poorest sound hard disk.
+const ALLOWED_RATIO: f64 = 4.0;
+const POOR_POSITIONING_SECONDS: f64 = 0.03;
+const POOR_BYTES_PER_SECOND: f64 = 50e6;
+/// Writes and syncs also wait for the file system's journal.
+const WRITE_GRACE_SECONDS: f64 = 0.25;
+const SYNC_GRACE_SECONDS: f64 = 1.0;
+/// The debt that makes a disk slow. A solid-state disk is often virtual, and pauses for its neighbours.
+const ROTATIONAL_DEBT_SECONDS: f64 = 0.3;
+const SOLID_STATE_DEBT_SECONDS: f64 = 0.6;
+/// An operation is hung after this long, however well others fare.
+const HUNG_READ_SECONDS: f64 = 3.0;
+const HUNG_WRITE_SECONDS: f64 = 15.0;
+/// Errors in a row that fail a disk, and sound operations in a row that bring it back.
+const FAILING_ERRORS: u32 = 3;
+const RECOVERING_OPERATIONS: u32 = 5;
+/// A shorter read can be quick by luck, so it does not show that a disk has recovered.
+pub(super) const TELLING_BYTES: u32 = MIB;
+
+/// Whether a disk should be given work.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Health {
+    /// Up, slow or failed.
+    pub(crate) state: DiskState,
+    /// Why it is not up, for people.
+    pub(crate) trouble: String,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self { state: DiskState::Up, trouble: String::new() }
+    }
+}
+
+/// An operation that has begun.
+#[derive(Clone, Copy)]
+pub(super) struct Trial {
+    pub(super) request: Request,
+    pub(super) expected_seconds: f64,
+    /// Since it began, less what its thread lost to the processor.
+    pub(super) disk_seconds: f64,
+    pub(super) processor_seconds: f64,
+}
+
+impl Trial {
+    fn allowed_seconds(&self) -> f64 {
+        let poor = POOR_POSITIONING_SECONDS + f64::from(self.request.bytes) / POOR_BYTES_PER_SECOND;
+        let grace = match self.request.class {
+            Class::Write => WRITE_GRACE_SECONDS,
+            Class::Sync => SYNC_GRACE_SECONDS,
+            _ => 0.0,
+        };
+        poor.max(ALLOWED_RATIO * self.expected_seconds) + grace
+    }
+}
+
+/// Whether the error speaks of the device, unlike a full file system or a missing file.
+pub(super) fn is_device_error(error: &io::Error) -> bool {
+    const ERRORS: [Errno; 7] =
+        [Errno::IO, Errno::NODEV, Errno::NXIO, Errno::ROFS, Errno::NOTCONN, Errno::STALE, Errno::UCLEAN];
+    Errno::from_io_error(error).is_some_and(|errno| ERRORS.contains(&errno))
+}
+
+#[derive(Default)]
+pub(super) struct Judge {
+    pub(super) is_rotational: bool,
+    health: Health,
+    debt_seconds: f64,
+    /// In a row. A file system that has turned read-only still reads well, so they are counted apart.
+    read_errors: u32,
+    write_errors: u32,
+    sound_operations: u32,
+}
+
+impl Judge {
+    pub(super) fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub(super) fn is_up(&self) -> bool {
+        self.health.state == DiskState::Up
+    }
+
+    /// Only a write can show that the disk is sound.
+    pub(super) fn needs_write(&self) -> bool {
+        self.write_errors > 0
+    }
+
+    /// A few more operations would settle whether the disk's state has changed.
+    pub(super) fn is_curious(&self) -> bool {
+        let is_suspect = self.debt_seconds > 0.0 || self.read_errors + self.write_errors > 0;
+        if self.is_up() { is_suspect } else { self.sound_operations > 0 }
+    }
+
+    /// Whether time counts against the disk while it does this. A solid-state disk's writes hold up no reads, and on
+    /// a virtual one they can take long for no fault.
+    pub(super) fn is_timed(&self, class: Class) -> bool {
+        self.is_rotational || class.is_read()
+    }
+
+    pub(super) fn charge(&mut self, seconds: f64) {
+        self.debt_seconds += seconds;
+    }
+
+    /// The time was not the disk's doing.
+    pub(super) fn forgive(&mut self) {
+        self.debt_seconds = 0.0;
+    }
+
+    /// Looks at the operations in flight.
+    pub(super) fn review(&mut self, running: &[Trial]) {
+        let is_hung = |trial: &Trial| {
+            let limit = if trial.request.class.is_read() { HUNG_READ_SECONDS } else { HUNG_WRITE_SECONDS };
+            trial.disk_seconds > limit + trial.allowed_seconds()
+        };
+        let credit = running.iter().map(|trial| trial.allowed_seconds() + trial.processor_seconds).fold(0.0, f64::max);
+        let limit = if self.is_rotational { ROTATIONAL_DEBT_SECONDS } else { SOLID_STATE_DEBT_SECONDS };
+        if self.debt_seconds > limit + credit || running.iter().any(is_hung) {
+            (self.debt_seconds, self.sound_operations) = (0.0, 0);
+            if self.is_up() {
+                let trouble = "it is far slower than it was measured to be, or hung".to_owned();
+                self.health = Health { state: DiskState::Slow, trouble };
+            }
+        }
+    }
+
+    /// An operation has ended.
+    pub(super) fn pay(&mut self, trial: &Trial) {
+        if self.is_timed(trial.request.class) {
+            self.debt_seconds = (self.debt_seconds - trial.allowed_seconds() - trial.processor_seconds).max(0.0);
+        }
+    }
+
+    /// An operation has ended well, or with an error of the device. `others` are still in flight.
+    pub(super) fn conclude(&mut self, trial: &Trial, device_error: Option<&str>, others: &[Trial]) {
+        let class = trial.request.class;
+        self.pay(trial);
+        let errors = if class.is_read() { &mut self.read_errors } else { &mut self.write_errors };
+        *errors = if device_error.is_some() { errors.saturating_add(1) } else { 0 };
+        if let Some(error) = device_error.filter(|_| *errors >= FAILING_ERRORS) {
+            self.health = Health { state: DiskState::Failed, trouble: format!("it returns errors: {error}") };
+        }
+        let is_late =
+            |trial: &Trial| self.is_timed(trial.request.class) && trial.disk_seconds > trial.allowed_seconds();
+        if device_error.is_some() || is_late(trial) {
+            self.sound_operations = 0;
+        } else if class.is_read() && trial.request.bytes >= TELLING_BYTES {
+            self.sound_operations = self.sound_operations.saturating_add(1);
+        }
+        let is_stuck = others.iter().any(|other| other.disk_seconds > other.allowed_seconds());
+        if !self.is_up() && self.sound_operations >= RECOVERING_OPERATIONS && !self.needs_write() && !is_stuck {
+            (self.health, self.debt_seconds) = (Health::default(), 0.0);
+        }
+    }
+}
