@@ -1,3 +1,53 @@
-//! The `capstan` command.
+//! The `capstan` command: arguments and output. `docs/cli.md` is its manual.
 
-fn main() {}
+mod args;
+mod cluster;
+mod exit;
+mod logs;
+mod objects;
+mod operate;
+mod output;
+mod servers;
+mod signals;
+mod values;
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+
+use crate::{
+    args::{Arguments, Command},
+    cluster::Locator,
+};
+
+fn main() -> ExitCode {
+    exit::report(args::parse().and_then(run)).into()
+}
+
+fn run(Arguments { cluster, command }: Arguments) -> Result<()> {
+    logs::init(command.is_server())?;
+    let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
+    let outcome = runtime.block_on(dispatch(command, &Locator::new(cluster)));
+    // A thread may be stuck on a pipe, and must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
+    match command {
+        Command::Dev(dev) => dev.run(cluster).await,
+        Command::Coordinator(coordinator) => coordinator.run(cluster).await,
+        Command::Node(node) => node.run(cluster).await,
+        Command::Gateway(gateway) => gateway.run(cluster).await,
+        Command::Bucket(bucket) => bucket.run(cluster).await,
+        Command::Put(put) => put.run(cluster).await,
+        Command::Get(get) => get.run(cluster).await,
+        Command::Play(play) => play.run(cluster).await,
+        Command::Ls(ls) => ls.run(cluster).await,
+        Command::Stat(stat) => stat.run(cluster).await,
+        Command::Rm(rm) => rm.run(cluster).await,
+        Command::Url(url) => url.run(cluster).await,
+        Command::Status(status) => status.run(cluster).await,
+        Command::Member(member) => member.run(cluster).await,
+    }
+}

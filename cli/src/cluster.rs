@@ -1,0 +1,92 @@
+//! Finds the cluster, and calls it.
+
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow};
+use capstan_client::{BitRate, Client};
+use capstan_proto::{
+    cluster_file::{self, ClusterFile},
+    failure::Failure,
+    leader::Coordinators,
+    transport::Channel,
+    v1::{GetStatusRequest, GetStatusResponse, Reason, cluster_client::ClusterClient},
+};
+
+use crate::exit::Stop;
+
+/// Long enough for an election.
+const PATIENCE: Duration = Duration::from_secs(4);
+const HOW_TO_FIND: &str = "start one with `capstan dev`, or name its cluster file with --cluster or CAPSTAN_CLUSTER";
+
+/// The `--cluster` option and its fallbacks.
+pub(crate) struct Locator {
+    given: Option<PathBuf>,
+}
+
+impl Locator {
+    pub(crate) fn new(given: Option<PathBuf>) -> Self {
+        Self { given }
+    }
+
+    pub(crate) fn given(&self) -> Option<&Path> {
+        self.given.as_deref()
+    }
+
+    pub(crate) fn load(&self) -> Result<ClusterFile> {
+        let path = self.given.clone().or_else(cluster_file::default_path);
+        let path = path.ok_or_else(|| Stop::Unavailable(format!("found no cluster; {HOW_TO_FIND}")))?;
+        if path.try_exists().is_ok_and(|exists| !exists) {
+            return Err(Stop::Unavailable(format!("found no cluster, as there is no {path:?}; {HOW_TO_FIND}")).into());
+        }
+        if path.is_dir() {
+            return Err(Stop::usage(format!("{path:?} is a folder; name the {} in it", cluster_file::FILE_NAME)));
+        }
+        Ok(ClusterFile::load(&path)?)
+    }
+
+    pub(crate) async fn client(&self) -> Result<Client> {
+        Ok(Client::connect_as(&self.load()?, None).await?)
+    }
+
+    pub(crate) fn operator(&self) -> Result<Operator> {
+        Operator::new(&self.load()?)
+    }
+}
+
+/// Calls the leader's Cluster service.
+pub(crate) struct Operator(Coordinators);
+
+impl Operator {
+    pub(crate) fn new(file: &ClusterFile) -> Result<Self> {
+        Ok(Self(Coordinators::new(file)?))
+    }
+
+    pub(crate) async fn call<T, F>(&self, rpc: impl Fn(ClusterClient<Channel>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        self.0.call(PATIENCE, |channel| rpc(ClusterClient::new(channel))).await.map_err(explain)
+    }
+
+    /// Makes the leader, if there is one, the first to be asked.
+    pub(crate) async fn find_leader(&self) {
+        self.0.survey().await;
+    }
+
+    pub(crate) async fn status(&self, rate: Option<BitRate>) -> Result<GetStatusResponse> {
+        let request = GetStatusRequest { bits_per_second: rate.map_or(0, BitRate::bits_per_second) };
+        self.call(|mut rpc| async move { rpc.get_status(request).await }).await
+    }
+}
+
+fn explain(failure: Failure) -> anyhow::Error {
+    match failure.reason {
+        Reason::Unavailable if failure.message.contains(';') => Stop::Unavailable(failure.message).into(),
+        Reason::Unavailable => Stop::Unavailable(format!("{failure}; is the cluster running?")).into(),
+        Reason::Unauthenticated => anyhow!(capstan_client::Error::Unauthenticated(failure.message)),
+        _ => failure.into(),
+    }
+}

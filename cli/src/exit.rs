@@ -1,0 +1,78 @@
+//! How the process ends: one line on stderr, and a code that scripts can rely on.
+
+use capstan_client::Error as ClientError;
+use capstan_gateway::GatewayError;
+use capstan_proto::{failure::Failure, v1::Reason};
+
+use crate::output;
+
+const FAILED: u8 = 1;
+const USAGE: u8 = 2;
+const NOT_FOUND: u8 = 3;
+const UNAVAILABLE: u8 = 4;
+const NO_ROOM: u8 = 5;
+const NO_SPACE: u8 = 6;
+const DAMAGED: u8 = 7;
+const SIGNALLED: u8 = 128;
+
+/// The command's own reasons to end early.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Stop {
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("interrupted")]
+    Signal(u8),
+    /// Whoever read the output has seen enough, which is no failure.
+    #[error("the output was closed")]
+    OutputClosed,
+}
+
+impl Stop {
+    pub(crate) fn usage(message: impl Into<String>) -> anyhow::Error {
+        Self::Usage(message.into()).into()
+    }
+}
+
+/// Says what went wrong, if anything, and returns the exit code.
+pub(crate) fn report(outcome: anyhow::Result<()>) -> u8 {
+    let Err(error) = outcome else { return 0 };
+    match error.downcast_ref() {
+        Some(Stop::OutputClosed) => return 0,
+        Some(Stop::Signal(number)) => return SIGNALLED + number,
+        _ => {}
+    }
+    // Some errors already quote their cause.
+    let line = error.chain().map(ToString::to_string).reduce(|line, cause| match line.contains(&cause) {
+        true => line,
+        false => format!("{line}: {cause}"),
+    });
+    output::note(format_args!("error: {}", line.unwrap_or_default()));
+    code(&error)
+}
+
+fn code(error: &anyhow::Error) -> u8 {
+    match (error.downcast_ref(), error.downcast_ref(), error.downcast_ref(), error.downcast_ref::<Failure>()) {
+        (Some(Stop::Usage(_)), ..) => USAGE,
+        (Some(Stop::NotFound(_)), ..) => NOT_FOUND,
+        (Some(Stop::Unavailable(_)), ..) => UNAVAILABLE,
+        (_, Some(error), ..) | (_, _, Some(GatewayError::Cluster(error)), _) => client_code(error),
+        (.., Some(Failure { reason: Reason::Invalid, .. })) => USAGE,
+        _ => FAILED,
+    }
+}
+
+fn client_code(error: &ClientError) -> u8 {
+    match error {
+        ClientError::Invalid(_) => USAGE,
+        ClientError::NoSuchBucket(_) | ClientError::NoSuchObject(_) => NOT_FOUND,
+        ClientError::Unavailable(_) => UNAVAILABLE,
+        ClientError::NoRoom { .. } => NO_ROOM,
+        ClientError::NoSpace(_) => NO_SPACE,
+        ClientError::Damaged(_) => DAMAGED,
+        _ => FAILED,
+    }
+}

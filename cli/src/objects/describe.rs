@@ -1,0 +1,98 @@
+//! `capstan ls` and `capstan stat`.
+
+use anyhow::Result;
+use capstan_client::{BitRate, ObjectInfo};
+use capstan_proto::units::format_bytes;
+use clap::Args;
+use futures::TryStreamExt;
+use serde_json::{Value, json};
+
+use super::bucket;
+use crate::{
+    cluster::Locator,
+    output::{self, Format, or_absent},
+    values::Place,
+};
+
+/// List objects, or with no argument the buckets
+#[derive(Args)]
+#[command(after_help = "Examples:\n  capstan ls media\n  capstan ls media/show/ --json")]
+pub(crate) struct Ls {
+    /// The bucket, and what the keys must start with
+    #[arg(value_name = "BUCKET[/PREFIX]")]
+    place: Option<Place>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Ls {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let client = cluster.client().await?;
+        let Some(place) = self.place else { return bucket::list(&client, self.format).await };
+        // Printed as it comes, since a bucket may hold millions.
+        let mut objects = client.list(&place.bucket, &place.key);
+        let mut opening = '[';
+        while let Some(object) = objects.try_next().await? {
+            let separator = std::mem::replace(&mut opening, ',');
+            output::line(if self.format.json { format!("{separator}{}", to_json(&object)) } else { row(&object) })?;
+        }
+        if self.format.json { output::line(if opening == '[' { "[]" } else { "]" }) } else { Ok(()) }
+    }
+}
+
+fn row(object: &ObjectInfo) -> String {
+    let (date, size) = (output::date(object.modified), format_bytes(object.size));
+    let (length, rate) = (or_absent(object.duration.map(output::clock)), or_absent(object.bit_rate));
+    format!("{date}  {size:>10}  {length:>8}  {rate:>10}  {}", object.key)
+}
+
+/// Describe an object
+#[derive(Args)]
+#[command(after_help = "Example:\n  capstan stat media/film.mp4 --json")]
+pub(crate) struct Stat {
+    /// The object
+    #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
+    object: Place,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Stat {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let object = cluster.client().await?.stat(&self.object.bucket, &self.object.key).await?;
+        let facts = [
+            ("name", self.object.to_string()),
+            ("size", format!("{} ({} bytes)", format_bytes(object.size), object.size)),
+            ("content type", object.content_type.clone()),
+            ("duration", or_absent(object.duration.map(output::clock))),
+            ("bit rate", or_absent(object.bit_rate)),
+            ("peak bit rate", or_absent(object.peak_bit_rate)),
+            ("copies", object.copies.to_string()),
+            ("blocks", format!("{}, of up to {}", object.blocks, format_bytes(object.block_bytes.into()))),
+            ("modified", output::date(object.modified)),
+            ("version", output::hex(object.version)),
+            ("etag", object.etag.clone()),
+            ("crc32c", format!("{:08x}", object.crc32c)),
+        ];
+        self.format.print(to_json(&object), output::table(facts.map(|(name, value)| [name.to_owned(), value])))
+    }
+}
+
+pub(super) fn to_json(object: &ObjectInfo) -> Value {
+    json!({
+        "bucket": object.bucket,
+        "key": object.key,
+        "size": object.size,
+        "content_type": object.content_type,
+        "duration_seconds": object.duration.map(|time| time.as_secs_f64()),
+        "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),
+        "peak_bits_per_second": object.peak_bit_rate.map(BitRate::bits_per_second),
+        "copies": object.copies,
+        "blocks": object.blocks,
+        "block_bytes": object.block_bytes,
+        "modified": output::date(object.modified),
+        "version": output::hex(object.version),
+        "etag": object.etag,
+        "crc32c": format!("{:08x}", object.crc32c),
+    })
+}

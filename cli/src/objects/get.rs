@@ -1,0 +1,64 @@
+//! `capstan get`.
+
+use std::{
+    io::{self, IsTerminal},
+    path::PathBuf,
+};
+
+use anyhow::Result;
+use clap::Args;
+use indicatif::ProgressBar;
+
+use super::sink::Sink;
+use crate::{cluster::Locator, exit::Stop, output, signals::interruptible, values::Place};
+
+/// Download an object, on the disk time that viewers leave
+#[derive(Args)]
+#[command(after_help = "Examples:\n  capstan get media/film.mp4 .\n  capstan get media/film.mp4 - | sha256sum")]
+pub(crate) struct Get {
+    /// The object
+    #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
+    object: Place,
+    /// A file, which appears only once it is whole; a folder to put it in; or - for stdout
+    #[arg(value_name = "FILE")]
+    destination: PathBuf,
+}
+
+impl Get {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let path = self.path()?;
+        let mut reader = cluster.client().await?.read(&self.object.bucket, &self.object.key, ..).await?;
+        let shares_terminal = path.is_none() && io::stdout().is_terminal();
+        let bar = if shares_terminal { ProgressBar::hidden() } else { output::progress(Some(reader.remaining())) };
+        interruptible(async {
+            let sink = match path {
+                Some(path) => Sink::create(path).await?,
+                None => Sink::stdout()?,
+            };
+            while let Some(bytes) = reader.chunk().await? {
+                bar.inc(bytes.len() as u64);
+                sink.write(bytes).await?;
+            }
+            sink.finish().await
+        })
+        .await
+    }
+
+    /// `None` for stdout.
+    fn path(&self) -> Result<Option<PathBuf>> {
+        let text = self.destination.as_os_str();
+        if text == "-" {
+            return Ok(None);
+        }
+        if !self.destination.is_dir() && !text.as_encoded_bytes().ends_with(b"/") {
+            return Ok(Some(self.destination.clone()));
+        }
+        // Only the key's last part, so that no key can lead out of the folder.
+        match self.object.key.rsplit('/').next() {
+            None | Some("" | "." | "..") => {
+                Err(Stop::usage(format!("{} does not end in a file name; name the file", self.object.quoted())))
+            }
+            Some(name) => Ok(Some(self.destination.join(name))),
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! The commands that work on buckets and objects.
+
+mod bucket;
+mod describe;
+mod get;
+mod play;
+mod put;
+mod rm;
+mod sink;
+mod sources;
+mod url;
+
+pub(crate) use self::{
+    bucket::Bucket,
+    describe::{Ls, Stat},
+    get::Get,
+    play::Play,
+    put::{Put, Uploader},
+    rm::Rm,
+    sources::{Source, find_sources},
+    url::Url,
+};

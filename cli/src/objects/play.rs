@@ -1,0 +1,155 @@
+//! `capstan play`.
+
+use std::{
+    io::{self, IsTerminal},
+    time::Duration,
+};
+
+use anyhow::Result;
+use capstan_client::{Error, Object, PlayOptions, PlayStats, Player};
+use capstan_proto::units::{format_bytes, parse_duration};
+use clap::Args;
+use serde_json::json;
+
+use super::sink::Sink;
+use crate::{
+    cluster::Locator,
+    exit::Stop,
+    output::{self, Format},
+    signals::interruptible,
+    values::Place,
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  capstan play media/film.mkv | ffplay -
+  capstan play media/match.ts --from 45m --wait 30s | mpv -
+
+Start-up time and stalls are reported on stderr.";
+
+/// Enough for three transport packets.
+const HEAD_BYTES: u64 = 512;
+
+/// Play an object to stdout, as a stream that is kept on time
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Play {
+    /// The object
+    #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
+    object: Place,
+    /// Start at about this time. Players can enter MPEG-TS, MP3 and AAC midway; for others, seek in the URL
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    from: Option<Duration>,
+    /// If the cluster is full, wait in line for up to this long
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    wait: Option<Duration>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Play {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        if io::stdout().is_terminal() {
+            return Err(Stop::usage("media would garble the terminal; pipe it to a player, as in `| ffplay -`"));
+        }
+        let client = cluster.client().await?;
+        let outcome = interruptible(async {
+            let object = client.open(&self.object.bucket, &self.object.key).await?;
+            let options = PlayOptions::new().start_at(self.offset(&object).await?).wait(self.wait.unwrap_or_default());
+            let player = object.play(options).await.map_err(|error| match error {
+                Error::NoRoom { .. } if self.wait.is_none() => {
+                    let advice = format!("{error}; --wait 1m would wait in line");
+                    anyhow::Error::new(error).context(advice)
+                }
+                error => error.into(),
+            })?;
+            if object.info().bit_rate.is_none() {
+                self.note("note: it has no bit rate, so it plays with no promise; store it with --bitrate for one");
+            }
+            Showing { player, play: &self }.run().await
+        })
+        .await;
+        client.close().await;
+        outcome
+    }
+
+    async fn offset(&self, object: &Object) -> Result<u64> {
+        let Some(time) = self.from.filter(|time| !time.is_zero()) else { return Ok(0) };
+        let (info, name) = (object.info(), self.object.quoted());
+        let no_rate = || Stop::usage(format!("{name} has no bit rate, so no times; store it with --bitrate"));
+        let offset = info.offset_at(time).ok_or_else(no_rate)?;
+        if offset >= info.size {
+            let length = output::clock(info.duration.unwrap_or_default());
+            return Err(Stop::usage(format!("{name} ends at {length}; give --from an earlier time")));
+        }
+        let head = object.read(..HEAD_BYTES).await?.bytes().await?;
+        if needs_header(&head) {
+            output::note(format_args!(
+                "warning: players cannot decode this container without its start, which --from leaves out; \
+                 to watch it, give `ffplay -ss {}` the address from `capstan url`",
+                time.as_secs_f64()
+            ));
+        }
+        Ok(offset - offset % packet_bytes(&head))
+    }
+
+    fn note(&self, text: impl std::fmt::Display) {
+        if !self.format.json {
+            output::note(text);
+        }
+    }
+}
+
+/// A stream under way, which is summed up however it ends.
+struct Showing<'a> {
+    player: Player,
+    play: &'a Play,
+}
+
+impl Showing<'_> {
+    async fn run(mut self) -> Result<()> {
+        let sink = Sink::stdout()?;
+        let mut told = PlayStats::default();
+        while let Some(bytes) = self.player.chunk().await? {
+            let stats = self.player.stats();
+            if let (None, Some(startup)) = (told.startup, stats.startup) {
+                self.play.note(format_args!("started in {} ms", startup.as_millis()));
+            }
+            if stats.stalls > told.stalls {
+                self.play
+                    .note(format_args!("stalled for {} ms", stats.stalled.saturating_sub(told.stalled).as_millis()));
+            }
+            told = stats;
+            sink.write(bytes).await?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Showing<'_> {
+    fn drop(&mut self) {
+        let PlayStats { startup, stalls, stalled, bytes, .. } = self.player.stats();
+        if self.play.format.json {
+            output::note(json!({
+                "startup_seconds": startup.map(|time| time.as_secs_f64()),
+                "stalls": stalls,
+                "stalled_seconds": stalled.as_secs_f64(),
+                "bytes": bytes,
+            }));
+        } else if startup.is_some() {
+            output::note(format_args!("played {} with {}", format_bytes(bytes), output::counted(stalls, "stall")));
+        }
+    }
+}
+
+/// MP4 and MOV, Matroska and WebM, FLAC, Ogg, WAV and AVI.
+fn needs_header(head: &[u8]) -> bool {
+    matches!(head.get(4..8), Some(b"ftyp" | b"moov" | b"mdat" | b"wide"))
+        || matches!(head.get(..4), Some(b"\x1a\x45\xdf\xa3" | b"fLaC" | b"OggS" | b"RIFF"))
+}
+
+/// The length of an MPEG-TS packet, bare or with a time stamp before it; 1 for anything else.
+fn packet_bytes(head: &[u8]) -> u64 {
+    let is_in_sync = |&(first, length): &(usize, usize)| (0..3).all(|n| head.get(first + n * length) == Some(&0x47));
+    [(0, 188), (4, 192)].into_iter().find(is_in_sync).map_or(1, |(_, length)| length as u64)
+}

@@ -1,0 +1,85 @@
+//! Where an object's bytes go.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, Write},
+    os::{fd::AsFd, unix::fs::PermissionsExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Result, anyhow};
+use capstan_client::Bytes;
+use tempfile::TempPath;
+use tokio::task::spawn_blocking;
+
+use crate::output;
+
+/// A file that appears whole or not at all, or else a pipe or device.
+pub(super) struct Sink {
+    file: Arc<File>,
+    label: String,
+    /// The file being written, which is removed if this is dropped, and the name that it will take.
+    staged: Option<(TempPath, PathBuf)>,
+}
+
+impl Sink {
+    pub(super) fn stdout() -> Result<Self> {
+        // Rust's own handle would search the media for line ends.
+        let copy = io::stdout().as_fd().try_clone_to_owned();
+        let file = File::from(copy.map_err(|error| output::write_failed(error, "the output"))?);
+        Ok(Self { file: Arc::new(file), label: "the output".to_owned(), staged: None })
+    }
+
+    pub(super) async fn create(path: PathBuf) -> Result<Self> {
+        let label = format!("{path:?}");
+        let opened = if is_stream(&path) {
+            // Opening a pipe waits for its reader.
+            spawn_blocking(move || File::options().append(true).open(path)).await?.map(|file| (file, None))
+        } else {
+            stage(path).map(|(file, temporary, path)| (file, Some((temporary, path))))
+        };
+        let (file, staged) = opened.map_err(|error| anyhow!("cannot write {label}: {error}; choose another place"))?;
+        Ok(Self { file: Arc::new(file), label, staged })
+    }
+
+    pub(super) async fn write(&self, bytes: Bytes) -> Result<()> {
+        self.with_file(move |mut file| file.write_all(&bytes)).await
+    }
+
+    pub(super) async fn finish(mut self) -> Result<()> {
+        let Some((temporary, path)) = self.staged.take() else { return Ok(()) };
+        // Else a power cut could leave the name on a file that lacks its end.
+        self.with_file(File::sync_all).await?;
+        temporary.persist(path).map_err(|failure| output::write_failed(failure.error, &self.label))
+    }
+
+    async fn with_file(&self, work: impl FnOnce(&File) -> io::Result<()> + Send + 'static) -> Result<()> {
+        let file = self.file.clone();
+        spawn_blocking(move || work(&file)).await?.map_err(|error| output::write_failed(error, &self.label))
+    }
+}
+
+/// A name for an open descriptor counts even if that is a file, which the shell has opened as it wants it.
+fn is_stream(path: &Path) -> bool {
+    ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|special| path.starts_with(special))
+        || fs::metadata(path).is_ok_and(|metadata| !metadata.is_file())
+}
+
+fn stage(path: PathBuf) -> io::Result<(File, TempPath, PathBuf)> {
+    // A link stays a link, and a private file stays private.
+    let path = fs::canonicalize(&path).unwrap_or(path);
+    let existing = match fs::metadata(&path) {
+        Ok(metadata) => Some(Permissions::from_mode(metadata.permissions().mode() & 0o777)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+        Err(error) => return Err(error),
+    };
+    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let create = |name: &Path| File::create_new(name);
+    let (file, temporary) =
+        tempfile::Builder::new().prefix(".capstan-").suffix(".part").make_in(folder, create)?.into_parts();
+    if let Some(permissions) = existing {
+        file.set_permissions(permissions)?;
+    }
+    Ok((file, temporary, path))
+}

@@ -1,0 +1,190 @@
+//! `capstan status`.
+
+use anyhow::Result;
+use capstan_proto::{
+    units::{BitRate, format_bytes},
+    v1::{DiskKind, DiskProfile, DiskState, DiskStatus, GetStatusResponse, NodeStatus, Outlet},
+};
+use clap::Args;
+use serde_json::{Value, json};
+
+use super::member;
+use crate::{
+    cluster::Locator,
+    output::{self, Format, counted, headed_table, hex, or_absent},
+    values::scheduler_name,
+};
+
+/// Show the cluster's health, its disks, and how many more viewers fit
+#[derive(Args)]
+#[command(after_help = "Examples:\n  capstan status --bitrate 25Mbps\n  capstan status --json | jq .streams.room")]
+pub(crate) struct Status {
+    /// Count the viewers that still fit at this rate [default: 8Mbps]
+    #[arg(long, value_name = "RATE")]
+    bitrate: Option<BitRate>,
+    #[command(flatten)]
+    format: Format,
+}
+
+impl Status {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let status = cluster.operator()?.status(self.bitrate).await?;
+        self.format.print(to_json(&status), to_text(&status))
+    }
+}
+
+fn to_text(status: &GetStatusResponse) -> Vec<String> {
+    let disks = status.disks.iter().map(disk_row);
+    let tables = [
+        member::table(&status.members),
+        headed_table(["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK"], status.nodes.iter().map(node_row)),
+        headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PATH"], disks),
+        headed_table(["GATEWAY", "MEMORY", "LINK"], status.gateways.iter().map(gateway_row)),
+    ];
+    let warnings: Vec<_> = status.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
+    let mut sections = vec![summary(status)];
+    sections.extend(tables.into_iter().filter(|table| table.len() > 1));
+    sections.extend((!warnings.is_empty()).then_some(warnings));
+    sections.join(&String::new())
+}
+
+fn summary(status: &GetStatusResponse) -> Vec<String> {
+    let (streams, maintenance) = (status.streams.clone().unwrap_or_default(), status.maintenance.unwrap_or_default());
+    let (objects, buckets) = (counted(status.objects, "object"), counted(status.buckets, "bucket"));
+    let rate = BitRate::from_bits_per_second;
+    let mut room = format!("{} at {}", counted(streams.room.into(), "more viewer"), rate(streams.room_bits_per_second));
+    if streams.headroom {
+        room += ", even if a node is lost";
+    }
+    let (playing, reserved) = (streams.active, rate(streams.reserved_bits_per_second));
+    let (short, deletes) =
+        (counted(maintenance.pending_blocks, "block"), counted(maintenance.pending_deletes, "delete"));
+    let facts = [
+        ("stored", format!("{objects} in {buckets}, {}", format_bytes(status.object_bytes))),
+        ("streams", format!("{playing} playing ({reserved}), {} waiting", streams.waiting)),
+        ("room for", room),
+        ("limited by", streams.limited_by),
+        ("pending", format!("{short} short of copies, {deletes}")),
+    ];
+    output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
+}
+
+fn node_row(node: &NodeStatus) -> [String; 5] {
+    let scheduler = or_absent(scheduler_name(node.scheduler()));
+    [hex(node.id), node.address.clone(), node_state(node).to_owned(), scheduler, link(node.link_bits_per_second)]
+}
+
+fn disk_row(disk: &DiskStatus) -> [String; 8] {
+    let report = disk.report.clone().unwrap_or_default();
+    let speed = |profile: &DiskProfile| format!("{}/s", format_bytes(profile.read_bytes_per_second as u64));
+    [
+        report.disk_id.to_string(),
+        hex(disk.node_id),
+        disk_state(report.state()).to_owned(),
+        format_bytes(report.used_bytes),
+        format_bytes(report.capacity_bytes),
+        or_absent(report.profile.as_ref().map(speed)),
+        format!("{:.0}%", disk.reserved * 100.0),
+        disk.path.clone(),
+    ]
+}
+
+fn gateway_row(gateway: &Outlet) -> [String; 3] {
+    [gateway.url.clone(), or_absent(limit(gateway.memory_bytes).map(format_bytes)), link(gateway.link_bits_per_second)]
+}
+
+fn link(bits_per_second: u64) -> String {
+    or_absent(limit(bits_per_second).map(BitRate::from_bits_per_second))
+}
+
+/// The RPCs say 0 for no limit.
+fn limit(value: u64) -> Option<u64> {
+    (value > 0).then_some(value)
+}
+
+fn node_state(node: &NodeStatus) -> &'static str {
+    if node.up { "up" } else { "down" }
+}
+
+fn disk_state(state: DiskState) -> &'static str {
+    match state {
+        DiskState::Up => "up",
+        DiskState::Slow => "slow",
+        DiskState::Failed => "failed",
+        DiskState::Down => "down",
+        DiskState::Unspecified => "unknown",
+    }
+}
+
+fn to_json(status: &GetStatusResponse) -> Value {
+    let (streams, maintenance) = (status.streams.clone().unwrap_or_default(), status.maintenance.unwrap_or_default());
+    json!({
+        "members": member::to_json(&status.members),
+        "nodes": status.nodes.iter().map(node_json).collect::<Value>(),
+        "disks": status.disks.iter().map(disk_json).collect::<Value>(),
+        "gateways": status.gateways.iter().map(gateway_json).collect::<Value>(),
+        "streams": {
+            "active": streams.active,
+            "waiting": streams.waiting,
+            "reserved_bits_per_second": streams.reserved_bits_per_second,
+            "room": streams.room,
+            "room_bits_per_second": streams.room_bits_per_second,
+            "limited_by": streams.limited_by,
+            "headroom": streams.headroom,
+        },
+        "maintenance": {
+            "pending_blocks": maintenance.pending_blocks,
+            "moved_bytes": maintenance.moved_bytes,
+            "pending_deletes": maintenance.pending_deletes,
+        },
+        "buckets": status.buckets,
+        "objects": status.objects,
+        "object_bytes": status.object_bytes,
+        "warnings": status.warnings,
+    })
+}
+
+fn node_json(node: &NodeStatus) -> Value {
+    json!({
+        "id": hex(node.id),
+        "address": node.address,
+        "state": node_state(node),
+        "scheduler": scheduler_name(node.scheduler()),
+        "link_bits_per_second": limit(node.link_bits_per_second),
+    })
+}
+
+fn disk_json(disk: &DiskStatus) -> Value {
+    let report = disk.report.clone().unwrap_or_default();
+    let profile = |profile: &DiskProfile| {
+        json!({
+            "rotational": profile.kind() == DiskKind::Rotational,
+            "read_bytes_per_second": profile.read_bytes_per_second.round() as u64,
+            "write_bytes_per_second": profile.write_bytes_per_second.round() as u64,
+            "near_positioning_seconds": profile.near_positioning_seconds,
+            "far_positioning_seconds": profile.far_positioning_seconds,
+        })
+    };
+    json!({
+        "id": report.disk_id,
+        "node": hex(disk.node_id),
+        "path": disk.path,
+        "state": disk_state(report.state()),
+        "trouble": Some(&report.trouble).filter(|trouble| !trouble.is_empty()),
+        "used_bytes": report.used_bytes,
+        "capacity_bytes": report.capacity_bytes,
+        "blocks": report.blocks,
+        "reserved": disk.reserved,
+        "queued_reads": report.queue.unwrap_or_default().reads,
+        "missed_deadlines": report.missed_deadlines,
+        "profile": report.profile.as_ref().map(profile),
+    })
+}
+
+fn gateway_json(gateway: &Outlet) -> Value {
+    json!({
+        "url": gateway.url,
+        "memory_bytes": limit(gateway.memory_bytes),
+        "link_bits_per_second": limit(gateway.link_bits_per_second),
+    })
+}

@@ -1,0 +1,133 @@
+//! Everything that people and scripts read. Names pass through here, so none can steer a terminal.
+
+use std::{
+    fmt::{Display, Write as _},
+    io::{self, Write},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::Value;
+
+use crate::exit::Stop;
+
+/// What a table shows for a value that is absent.
+pub(crate) const ABSENT: &str = "-";
+
+#[derive(Args, Clone, Copy)]
+pub(crate) struct Format {
+    /// Report in JSON
+    #[arg(long, display_order = 99)]
+    pub(crate) json: bool,
+}
+
+impl Format {
+    /// Prints whichever was asked for.
+    pub(crate) fn print(self, json: Value, text: impl IntoIterator<Item = String>) -> Result<()> {
+        if self.json { line(json) } else { text.into_iter().try_for_each(line) }
+    }
+}
+
+/// Prints one line on stdout.
+pub(crate) fn line(text: impl Display) -> Result<()> {
+    io::stdout().write_all(safe_line(text).as_bytes()).map_err(|error| write_failed(error, "the output"))
+}
+
+/// Prints one line on stderr, if anybody is there to read it.
+pub(crate) fn note(text: impl Display) {
+    let _ = io::stderr().write_all(safe_line(text).as_bytes());
+}
+
+pub(crate) fn write_failed(error: io::Error, target: impl Display) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Stop::OutputClosed.into(),
+        _ => anyhow!("cannot write {target}: {error}"),
+    }
+}
+
+/// Escapes control characters, and those that reorder or break a line, in a way that suits JSON too.
+fn safe_line(text: impl Display) -> String {
+    let mut line = String::new();
+    for c in text.to_string().chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            let _ = write!(line, "\\u{:04x}", u32::from(c));
+        } else {
+            line.push(c);
+        }
+    }
+    line + "\n"
+}
+
+/// Lines with aligned columns.
+pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
+    let rows: Vec<_> = rows.into_iter().collect();
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: [usize; N] = std::array::from_fn(width);
+    let join = |row: &[String; N]| -> String {
+        let padding = |cell: &String, width: usize| " ".repeat(width + 2 - cell.chars().count());
+        row.iter().zip(widths).map(|(cell, width)| cell.clone() + &padding(cell, width)).collect()
+    };
+    rows.iter().map(|row| join(row).trim_end().to_owned()).collect()
+}
+
+/// A [`table`] under a row of headings.
+pub(crate) fn headed_table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Vec<String> {
+    table([headings.map(String::from)].into_iter().chain(rows))
+}
+
+/// A bar on stderr, drawn only on a terminal, that vanishes when dropped.
+pub(crate) fn progress(total_bytes: Option<u64>) -> ProgressBar {
+    let (bar, template) = match total_bytes {
+        Some(total) => (ProgressBar::new(total), "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left"),
+        None => (ProgressBar::no_length(), "{spinner} {bytes}, {bytes_per_sec}"),
+    };
+    let style = ProgressStyle::with_template(template).expect("the templates are well formed");
+    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// A 64-bit id as text, since JSON's numbers cannot hold one.
+pub(crate) fn hex(id: u64) -> String {
+    format!("{id:016x}")
+}
+
+pub(crate) fn date(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+/// A running time such as `1:32:05`.
+pub(crate) fn clock(time: Duration) -> String {
+    let seconds = time.as_secs_f64().round() as u64;
+    format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+}
+
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub(crate) fn or_absent(value: Option<impl Display>) -> String {
+    value.map_or_else(|| ABSENT.to_owned(), |value| value.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escaped_json_means_the_same() {
+        let name = "a\u{1b}[2J\u{9b}\u{7f}\n\u{202e}映画";
+        let line = safe_line(Value::from(name));
+        assert!(line.trim_end().chars().all(|c| c.is_ascii_graphic() || "映画".contains(c)), "{line:?}");
+        assert_eq!(serde_json::from_str::<String>(&line).unwrap(), name);
+    }
+
+    #[test]
+    fn columns_line_up() {
+        let rows = [["é", "x"].map(String::from), ["long", ""].map(String::from)];
+        assert_eq!(headed_table(["A", "B"], rows), ["A     B", "é     x", "long"]);
+    }
+}

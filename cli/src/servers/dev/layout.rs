@@ -1,0 +1,134 @@
+//! The nodes and disks of a dev cluster. They are remembered, and never become fewer: each may hold data.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use capstan_node::NodeError;
+use capstan_proto::{cluster_file, files};
+use serde::{Deserialize, Serialize};
+
+use crate::{exit::Stop, output, values::Disk};
+
+const FILE_NAME: &str = "dev.toml";
+const VERSION: u32 = 1;
+const DEFAULT_NODES: usize = 3;
+const DEFAULT_DISKS: usize = 2;
+
+/// Relative paths start at the cluster's folder, so that it can be moved.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct NodeLayout {
+    pub(super) dir: PathBuf,
+    pub(super) disks: Vec<Disk>,
+}
+
+impl NodeLayout {
+    fn is_inside(&self) -> bool {
+        self.disks.iter().all(|disk| disk.path.is_relative())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    version: u32,
+    nodes: Vec<NodeLayout>,
+}
+
+pub(super) struct Layout {
+    path: PathBuf,
+    nodes: Vec<NodeLayout>,
+}
+
+impl Layout {
+    /// Reads the layout in a locked folder, or marks the folder as a new dev cluster's.
+    pub(super) fn open(dir: &Path) -> Result<Self> {
+        let mut layout = Self { path: dir.join(FILE_NAME), nodes: Vec::new() };
+        if let Some(stored) = files::read_versioned_toml::<Stored>(&layout.path, VERSION)? {
+            layout.nodes = stored.nodes;
+        } else {
+            let is_taken = dir.join(cluster_file::FILE_NAME).exists();
+            ensure!(!is_taken, "{dir:?} belongs to a cluster that `capstan dev` did not make; choose another --dir");
+            layout.save()?;
+        }
+        Ok(layout)
+    }
+
+    /// The known nodes, with more nodes and disks inside the folder if the counts call for them.
+    pub(super) fn grown(&self, node_count: Option<u32>, disk_count: Option<u32>) -> Vec<NodeLayout> {
+        let mut nodes = self.nodes.clone();
+        let inside = || self.nodes.iter().filter(|node| node.is_inside());
+        let (known_nodes, known_disks) = (inside().count(), inside().map(|node| node.disks.len()).max());
+        let default_nodes = if nodes.is_empty() { DEFAULT_NODES } else { known_nodes };
+        let node_count = node_count.map_or(default_nodes, |count| count as usize);
+        let disk_count = disk_count.map_or(known_disks.unwrap_or(DEFAULT_DISKS), |count| count as usize);
+        if node_count < known_nodes || known_disks.is_some_and(|known| disk_count < known) {
+            output::note("note: keeping the nodes and disks of earlier runs; for fewer, choose another --dir");
+        }
+        for _ in known_nodes..node_count {
+            nodes.push(NodeLayout { dir: unused_dir(&nodes), disks: Vec::new() });
+        }
+        for node in nodes.iter_mut().filter(|node| node.is_inside()) {
+            for number in node.disks.len() + 1..=disk_count {
+                node.disks.push(Disk { path: node.dir.join(format!("disk-{number}")), size_bytes: None });
+            }
+        }
+        nodes
+    }
+
+    /// The known nodes, and one more for each of `disks` that is new.
+    pub(super) fn with(&self, disks: &[Disk]) -> Result<Vec<NodeLayout>> {
+        let mut nodes = self.nodes.clone();
+        let mut seen = Vec::new();
+        for disk in disks {
+            let path = resolve(&disk.path).with_context(|| format!("cannot use {:?} as a disk", disk.path))?;
+            if seen.contains(&path) {
+                return Err(Stop::usage(format!("{path:?} is given twice; give each disk once")));
+            }
+            seen.push(path.clone());
+            match nodes.iter_mut().flat_map(|node| &mut node.disks).find(|known| known.path == path) {
+                Some(known) => known.size_bytes = disk.size_bytes.or(known.size_bytes),
+                None => nodes.push(NodeLayout { dir: unused_dir(&nodes), disks: vec![Disk { path, ..*disk }] }),
+            }
+        }
+        Ok(nodes)
+    }
+
+    /// Remembers the nodes that started, so that a mistyped disk is not tried for ever, and fails if any did not.
+    /// But the cluster can do without a known disk outside its folder, which may be unplugged.
+    pub(super) fn settle(&mut self, wanted: Vec<NodeLayout>, outcomes: Vec<Result<(), NodeError>>) -> Result<()> {
+        let (any_started, mut failure) = (outcomes.iter().any(Result::is_ok), None);
+        for (node, outcome) in wanted.into_iter().zip(outcomes) {
+            match (self.nodes.iter_mut().find(|known| known.dir == node.dir), outcome) {
+                (Some(known), Ok(())) => *known = node,
+                (None, Ok(())) => self.nodes.push(node),
+                (Some(known), Err(error)) if any_started && *known == node && !node.is_inside() => {
+                    tracing::warn!("going on without a node: {error}");
+                }
+                (_, Err(error)) => failure = failure.or(Some(error)),
+            }
+        }
+        self.save()?;
+        failure.map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    fn save(&self) -> Result<()> {
+        let text = toml::to_string(&Stored { version: VERSION, nodes: self.nodes.clone() })?;
+        Ok(files::write_durably(&self.path, text.as_bytes())?)
+    }
+}
+
+fn unused_dir(nodes: &[NodeLayout]) -> PathBuf {
+    let mut names = (1..).map(|number| PathBuf::from(format!("node-{number}")));
+    names.find(|name| nodes.iter().all(|node| node.dir != *name)).expect("there are more numbers than nodes")
+}
+
+/// One spelling for a folder, the same before and after it is made.
+fn resolve(path: &Path) -> std::io::Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    match (fs::canonicalize(&path), path.parent(), path.file_name()) {
+        (Err(_), Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
+        (outcome, ..) => outcome,
+    }
+}

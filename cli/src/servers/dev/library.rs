@@ -1,0 +1,61 @@
+//! The bucket of a dev cluster, and the files in it.
+
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
+
+use anyhow::{Context, Result};
+use capstan_client::{Access, Client, Error, PutOptions};
+use capstan_gateway::object_url;
+use capstan_proto::{
+    checksum::{crc32c, crc32c_append},
+    cluster_file::ClusterFile,
+    limits::MIB,
+};
+use tokio::task::spawn_blocking;
+
+use crate::objects::{Source, Uploader};
+
+pub(super) const BUCKET: &str = "media";
+
+/// Stores the sources that are new or have changed, and prints the URL of each.
+pub(super) async fn stock(cluster: &ClusterFile, sources: &[Source], gateway_url: &str) -> Result<()> {
+    let client = Client::connect_as(cluster, None).await?;
+    match client.create_bucket(BUCKET, Access::Public).await {
+        Ok(_) | Err(Error::BucketExists(_)) => {}
+        Err(error) => return Err(error.into()),
+    }
+    let uploader = Uploader::new(&client, BUCKET, PutOptions::new(), sources);
+    let stocked = uploader.each(sources, async |source| {
+        if is_stored(&client, source).await? {
+            uploader.skip(source);
+        } else {
+            uploader.store(source).await?;
+        }
+        uploader.print(object_url(gateway_url, BUCKET, &source.key))
+    });
+    stocked.await?;
+    client.close().await;
+    Ok(())
+}
+
+async fn is_stored(client: &Client, source: &Source) -> Result<bool> {
+    let stored = match client.stat(BUCKET, &source.key).await {
+        Err(Error::NoSuchObject(_)) => return Ok(false),
+        outcome => outcome?,
+    };
+    let Some(path) = source.path.clone().filter(|_| source.size == Some(stored.size)) else { return Ok(false) };
+    let read = move || checksum(&path).with_context(|| format!("cannot read {path:?}"));
+    Ok(spawn_blocking(read).await?? == stored.crc32c)
+}
+
+fn checksum(path: &Path) -> io::Result<u32> {
+    let (file, mut buffer, mut checksum) = (File::open(path)?, Vec::new(), 0);
+    while (&file).take((4 * MIB).into()).read_to_end(&mut buffer)? > 0 {
+        checksum = crc32c_append(checksum, crc32c(&buffer), buffer.len() as u64);
+        buffer.clear();
+    }
+    Ok(checksum)
+}

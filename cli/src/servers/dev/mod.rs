@@ -1,0 +1,108 @@
+//! `capstan dev`: a whole cluster in one process.
+
+mod layout;
+mod library;
+mod roles;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use capstan_proto::{cluster_file, files::DirLock, v1::Scheduler};
+use clap::{Args, value_parser};
+use tokio::net::TcpListener;
+
+use self::{layout::Layout, roles::Roles};
+use super::{
+    listen::listen,
+    process::{Process, ProcessOptions},
+};
+use crate::{
+    cluster::Locator,
+    exit::Stop,
+    objects::{Source, find_sources},
+    output,
+    values::{self, Disk, Place},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  capstan dev film.mp4
+  capstan dev ~/Videos --disk /mnt/a/capstan --disk /mnt/b/capstan:500GB
+
+It remembers its nodes and disks, and keeps everything when it is stopped.";
+
+const MAX_NODES: i64 = 32;
+const MAX_DISKS: i64 = 16;
+
+/// Run a whole cluster in one process, on loopback, and serve some files from it
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Dev {
+    /// Files or folders to store in the public bucket `media`
+    #[arg(value_name = "FILE")]
+    paths: Vec<PathBuf>,
+    /// The folder for the cluster [default: ~/.local/share/capstan/dev]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+    /// The gateway's port; 0 picks a free one
+    #[arg(long, default_value_t = 7400)]
+    port: u16,
+    /// Nodes with their disks in DIR [default: 3]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_NODES))]
+    nodes: Option<u32>,
+    /// Disks in each of those nodes [default: 2]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_DISKS))]
+    disks: Option<u32>,
+    /// A folder to use as a disk, in a node of its own; may be repeated
+    #[arg(long, value_name = "PATH[:SIZE]", conflicts_with_all = ["nodes", "disks"])]
+    disk: Vec<Disk>,
+    /// The order in which hard disks serve reads
+    #[arg(long, default_value = "deadline-scan", value_parser = values::scheduler())]
+    scheduler: Scheduler,
+    #[command(flatten)]
+    process: ProcessOptions,
+}
+
+impl Dev {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        if cluster.given().is_some() {
+            return Err(Stop::usage("dev runs its own cluster and takes no --cluster; choose its folder with --dir"));
+        }
+        let dir = self.dir.clone().or_else(cluster_file::default_dev_dir);
+        let dir = dir.ok_or_else(|| Stop::usage("there is no home folder; choose a folder with --dir"))?;
+        let dir = std::path::absolute(dir).context("cannot use that --dir")?;
+        let sources = find_sources(&self.paths, &Place { bucket: library::BUCKET.to_owned(), key: String::new() })?;
+        let listener = listen(&format!("127.0.0.1:{}", self.port)).await?;
+        let process = Process::prepare(&self.process).await?;
+        let _lock = DirLock::acquire(&dir)?;
+
+        let mut roles = Roles::new(process.stop.clone());
+        let started = process.start(self.start(&dir, listener, &sources, &mut roles)).await;
+        if let Ok(Some(url)) = &started {
+            suggest_cluster_file(&dir.join(cluster_file::FILE_NAME));
+            process.ready(url);
+            process.stop.cancelled().await;
+        }
+        let stopped = roles.stop().await;
+        started.and(stopped)
+    }
+
+    /// Returns the gateway's URL.
+    async fn start(&self, dir: &Path, listener: TcpListener, sources: &[Source], roles: &mut Roles) -> Result<String> {
+        let mut layout = Layout::open(dir)?;
+        let wanted =
+            if self.disk.is_empty() { layout.grown(self.nodes, self.disks) } else { layout.with(&self.disk)? };
+        let cluster = roles.start_coordinator(dir).await?;
+        let outcomes = roles.start_nodes(&cluster, dir, &wanted, self.scheduler).await?;
+        layout.settle(wanted, outcomes)?;
+        let url = roles.start_gateway(&cluster, listener).await?;
+        library::stock(&cluster, sources, &url).await?;
+        Ok(url)
+    }
+}
+
+fn suggest_cluster_file(path: &Path) {
+    if cluster_file::default_path().is_none_or(|found| found != path) {
+        output::note(format_args!("note: other commands reach this cluster with --cluster {path:?}"));
+    }
+}

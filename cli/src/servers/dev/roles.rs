@@ -1,0 +1,106 @@
+//! Starts a dev cluster's roles, and stops them in the opposite order.
+
+use std::path::Path;
+
+use anyhow::Result;
+use capstan_coordinator::{Coordinator, CoordinatorConfig, Start};
+use capstan_gateway::{Gateway, GatewayConfig};
+use capstan_node::{Node, NodeConfig, NodeError};
+use capstan_proto::{
+    cluster_file::{self, ClusterFile},
+    v1::Scheduler,
+};
+use futures::future::join_all;
+use tokio::{net::TcpListener, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use super::layout::NodeLayout;
+use crate::{servers::listen::listen, values::Disk};
+
+const ANY_PORT: &str = "127.0.0.1:0";
+
+/// The roles of one kind.
+struct Tier {
+    stop: CancellationToken,
+    /// Cancelled when a role ends, since the cluster is not whole without it.
+    stop_all: CancellationToken,
+    running: JoinSet<Result<()>>,
+}
+
+impl Tier {
+    fn watch<E: Into<anyhow::Error>>(&mut self, stopped: impl Future<Output = Result<(), E>> + Send + 'static) {
+        let guard = self.stop_all.clone().drop_guard();
+        self.running.spawn(async move {
+            let _guard = guard;
+            stopped.await.map_err(Into::into)
+        });
+    }
+
+    async fn stop(self) -> Result<()> {
+        self.stop.cancel();
+        self.running.join_all().await.into_iter().collect()
+    }
+}
+
+pub(super) struct Roles {
+    coordinator: Tier,
+    nodes: Tier,
+    gateway: Tier,
+}
+
+impl Roles {
+    pub(super) fn new(stop_all: CancellationToken) -> Self {
+        let tier = || Tier { stop: CancellationToken::new(), stop_all: stop_all.clone(), running: JoinSet::new() };
+        Self { coordinator: tier(), nodes: tier(), gateway: tier() }
+    }
+
+    /// Also writes the cluster file in `dir`.
+    pub(super) async fn start_coordinator(&mut self, dir: &Path) -> Result<ClusterFile> {
+        let path = dir.join(cluster_file::FILE_NAME);
+        // Copies of the cluster file stay good for as long as the port does.
+        let previous = ClusterFile::load(&path).ok().and_then(|file| file.coordinators.into_iter().next());
+        let previous = previous.filter(|address| address.starts_with("127.0.0.1:"));
+        let listener = match listen(previous.as_deref().unwrap_or(ANY_PORT)).await {
+            Ok(listener) => listener,
+            Err(_) => listen(ANY_PORT).await?,
+        };
+        let config = CoordinatorConfig::new(dir.join("coordinator"), Start::Init);
+        let coordinator = Coordinator::start(config, listener, self.coordinator.stop.clone()).await?;
+        let cluster = coordinator.cluster_file();
+        self.coordinator.watch(coordinator.stopped());
+        cluster.save(&path)?;
+        Ok(cluster)
+    }
+
+    /// Returns how each one fared.
+    pub(super) async fn start_nodes(
+        &mut self,
+        cluster: &ClusterFile,
+        dir: &Path,
+        nodes: &[NodeLayout],
+        scheduler: Scheduler,
+    ) -> Result<Vec<Result<(), NodeError>>> {
+        let mut starts = Vec::new();
+        for node in nodes {
+            let disks = node.disks.iter().map(|disk| Disk { path: dir.join(&disk.path), ..*disk }.config());
+            let mut config = NodeConfig::new(cluster.clone(), dir.join(&node.dir), disks.collect());
+            config.scheduler = scheduler;
+            starts.push(Node::start(config, listen(ANY_PORT).await?, self.nodes.stop.clone()));
+        }
+        let started = join_all(starts).await.into_iter();
+        Ok(started.map(|outcome| outcome.map(|node| self.nodes.watch(node.stopped()))).collect())
+    }
+
+    /// Returns its URL.
+    pub(super) async fn start_gateway(&mut self, cluster: &ClusterFile, listener: TcpListener) -> Result<String> {
+        let gateway = Gateway::start(GatewayConfig::new(cluster.clone()), listener, self.gateway.stop.clone()).await?;
+        let url = gateway.url().to_owned();
+        self.gateway.watch(gateway.stopped());
+        Ok(url)
+    }
+
+    pub(super) async fn stop(self) -> Result<()> {
+        let (gateway, nodes) = (self.gateway.stop().await, self.nodes.stop().await);
+        self.coordinator.stop().await.and(nodes).and(gateway)
+    }
+}

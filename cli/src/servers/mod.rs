@@ -1,0 +1,11 @@
+//! The commands that serve until they are told to stop.
+
+mod coordinator;
+mod dev;
+mod gateway;
+mod listen;
+mod metrics;
+mod node;
+mod process;
+
+pub(crate) use self::{coordinator::Coordinator, dev::Dev, gateway::Gateway, node::Node};

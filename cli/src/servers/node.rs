@@ -1,0 +1,65 @@
+//! `capstan node`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use capstan_node::NodeConfig;
+use capstan_proto::{units::BitRate, v1::Scheduler};
+use clap::Args;
+
+use super::{
+    listen::listen,
+    process::{Process, ProcessOptions},
+};
+use crate::{
+    cluster::Locator,
+    values::{self, Disk},
+};
+
+const EXAMPLES: &str = "\
+Example:
+  capstan node --cluster cluster.toml --dir /var/lib/capstan-node --listen 10.0.0.4:7420 \\
+      --disk /mnt/a/capstan --disk /mnt/b/capstan:2TB";
+
+/// Run a storage node, which keeps blocks on its disks
+#[derive(Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Node {
+    /// The folder for its identity; it stays small
+    #[arg(long)]
+    dir: PathBuf,
+    /// A folder on a disk, and the most that it may hold [default SIZE: nearly all of the file system]
+    #[arg(long = "disk", value_name = "PATH[:SIZE]", required = true, num_args = 1..)]
+    disks: Vec<Disk>,
+    /// HOST:PORT to listen on; port 0 picks a free one
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7420", value_parser = values::address)]
+    listen: String,
+    /// HOST:PORT at which others reach this node [default: the address it listens on]
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    advertise: Option<String>,
+    /// The order in which hard disks serve reads
+    #[arg(long, default_value = "deadline-scan", value_parser = values::scheduler())]
+    scheduler: Scheduler,
+    /// The speed of the network link, such as 10Gbps [default: what the interface states]
+    #[arg(long, value_name = "RATE")]
+    link: Option<BitRate>,
+    /// Each disk's transfer rate, such as 150MB/s [default: measured]
+    #[arg(long, value_name = "SPEED", value_parser = values::disk_speed)]
+    disk_speed: Option<u64>,
+    #[command(flatten)]
+    process: ProcessOptions,
+}
+
+impl Node {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let mut config = NodeConfig::new(cluster.load()?, self.dir, self.disks.iter().map(Disk::config).collect());
+        config.disks.iter_mut().for_each(|disk| disk.speed = self.disk_speed);
+        (config.scheduler, config.link, config.advertise) = (self.scheduler, self.link, self.advertise);
+        let listener = listen(&self.listen).await?;
+        let process = Process::prepare(&self.process).await?;
+        let start = capstan_node::Node::start(config, listener, process.stop.clone());
+        let Some(node) = process.start(start).await? else { return Ok(()) };
+        process.ready(node.address());
+        Ok(node.stopped().await?)
+    }
+}

@@ -1,0 +1,67 @@
+//! What every server does once for its process: limits, metrics, signals and the `ready` line.
+
+use anyhow::Result;
+use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio_util::sync::CancellationToken;
+
+use super::metrics;
+use crate::{output, signals::Signals, values};
+
+/// For systems whose hard limit is "unlimited", which they do not accept as a soft one.
+const FALLBACK_OPEN_FILES: u64 = 10_240;
+
+#[derive(Args)]
+pub(super) struct ProcessOptions {
+    /// Serve Prometheus metrics at http://ADDR/metrics, to anyone who can reach it
+    #[arg(long, value_name = "ADDR", value_parser = values::address, display_order = 90)]
+    metrics: Option<String>,
+}
+
+pub(super) struct Process {
+    /// Cancelled by SIGINT and SIGTERM.
+    pub(super) stop: CancellationToken,
+    metrics_url: Option<String>,
+}
+
+impl Process {
+    /// Comes before any role starts, so that its metrics are recorded from the first.
+    pub(super) async fn prepare(options: &ProcessOptions) -> Result<Self> {
+        raise_open_files_limit();
+        let (stop, mut signals) = (CancellationToken::new(), Signals::catch()?);
+        let on_signal = stop.clone();
+        tokio::spawn(async move {
+            signals.next().await;
+            on_signal.cancel();
+            // Told twice, it does not wait. That is as safe as a crash.
+            std::process::exit(crate::exit::report(Err(signals.next().await.into())).into());
+        });
+        let metrics_url = match &options.metrics {
+            Some(address) => Some(metrics::serve(address).await?),
+            None => None,
+        };
+        Ok(Self { stop, metrics_url })
+    }
+
+    /// A server serves whether or not anybody reads this.
+    pub(super) fn ready(&self, address: &str) {
+        let metrics = self.metrics_url.as_ref().map(|url| format!(" metrics {url}")).unwrap_or_default();
+        let _ = output::line(format_args!("ready {address}{metrics}"));
+    }
+
+    /// Runs a role's start. `None` if the process was told to stop meanwhile.
+    pub(super) async fn start<T, E>(&self, start: impl Future<Output = Result<T, E>>) -> Result<Option<T>, E> {
+        self.stop.run_until_cancelled(start).await.filter(|_| !self.stop.is_cancelled()).transpose()
+    }
+}
+
+/// Each viewer and each data file takes a descriptor, and the usual soft limit is 1,024.
+fn raise_open_files_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(FALLBACK_OPEN_FILES);
+    if current.is_some_and(|current| current < wanted)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}

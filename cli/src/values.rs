@@ -1,0 +1,152 @@
+//! The values that arguments take. A bad one is refused before anything is touched.
+
+use std::{fmt, path::PathBuf, str::FromStr};
+
+use anyhow::{Context, Result, ensure};
+use capstan_node::DiskConfig;
+use capstan_proto::{
+    limits::{MAX_BLOCK_BYTES, MIN_BLOCK_BYTES},
+    names::{self, excerpt},
+    units::{BitRate, format_bytes, parse_bytes},
+    v1::Scheduler,
+};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+const SCHEDULERS: [(&str, Scheduler); 5] = [
+    ("deadline-scan", Scheduler::DeadlineScan),
+    ("fixed-stretch", Scheduler::FixedStretch),
+    ("bubble-up", Scheduler::BubbleUp),
+    ("scan", Scheduler::Scan),
+    ("fifo", Scheduler::Fifo),
+];
+
+/// `BUCKET`, or `BUCKET/` and a key or the start of one.
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    pub(crate) bucket: String,
+    pub(crate) key: String,
+}
+
+impl Place {
+    /// Parses a place that must name an object.
+    pub(crate) fn object(text: &str) -> Result<Self> {
+        let place: Self = text.parse()?;
+        ensure!(!place.key.is_empty(), "{} names no object: use BUCKET/KEY", excerpt(text));
+        Ok(place)
+    }
+
+    /// The key as the start of the keys in a folder.
+    pub(crate) fn folder(&self) -> String {
+        if self.is_folder() { self.key.clone() } else { format!("{}/", self.key) }
+    }
+
+    pub(crate) fn is_folder(&self) -> bool {
+        self.key.is_empty() || self.key.ends_with('/')
+    }
+
+    pub(crate) fn quoted(&self) -> String {
+        excerpt(&self.to_string())
+    }
+}
+
+impl FromStr for Place {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
+        names::check_bucket(bucket)?;
+        if !key.is_empty() {
+            names::check_key(key)?;
+        }
+        Ok(Self { bucket: bucket.to_owned(), key: key.to_owned() })
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+/// `PATH[:SIZE]`.
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Disk {
+    pub(crate) path: PathBuf,
+    pub(crate) size_bytes: Option<u64>,
+}
+
+impl Disk {
+    pub(crate) fn config(&self) -> DiskConfig {
+        let mut config = DiskConfig::new(&self.path);
+        config.size = self.size_bytes;
+        config
+    }
+}
+
+impl FromStr for Disk {
+    type Err = anyhow::Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        // A colon before the last slash is part of the path.
+        let (path, size) = match text.rsplit_once(':') {
+            Some((path, size)) if !size.contains('/') => (path, Some(parse_bytes(size)?)),
+            _ => (text, None),
+        };
+        ensure!(!path.is_empty() && size != Some(0), "{} is not a disk: use PATH or PATH:2TB", excerpt(text));
+        Ok(Self { path: path.into(), size_bytes: size })
+    }
+}
+
+pub(crate) fn bucket(text: &str) -> Result<String> {
+    let name = text.strip_suffix('/').unwrap_or(text);
+    names::check_bucket(name)?;
+    Ok(name.to_owned())
+}
+
+pub(crate) fn address(text: &str) -> Result<String> {
+    names::check_address(text)?;
+    Ok(text.to_owned())
+}
+
+pub(crate) fn block_bytes(text: &str) -> Result<u32> {
+    let (bytes, least, most) = (parse_bytes(text)?, MIN_BLOCK_BYTES.into(), MAX_BLOCK_BYTES.into());
+    ensure!((least..=most).contains(&bytes), "a block has from {} to {}", format_bytes(least), format_bytes(most));
+    Ok(bytes as u32)
+}
+
+/// Bytes a second, from `150MB/s`, or from a bit rate.
+pub(crate) fn disk_speed(text: &str) -> Result<u64> {
+    let in_bits = text.parse().ok().map(|rate: BitRate| rate.bits_per_second() / 8);
+    let in_bytes = text.strip_suffix("/s").filter(|size| size.ends_with('B')).and_then(|size| parse_bytes(size).ok());
+    let speed = in_bits.or(in_bytes).filter(|&bytes| bytes > 0);
+    speed.with_context(|| format!("{} is not a speed, such as 150MB/s", excerpt(text)))
+}
+
+pub(crate) fn scheduler() -> impl TypedValueParser<Value = Scheduler> {
+    let named = |name: String| SCHEDULERS.iter().find(|(known, _)| *known == name).map(|(_, scheduler)| *scheduler);
+    PossibleValuesParser::new(SCHEDULERS.map(|(name, _)| name)).map(move |name| named(name).unwrap_or_default())
+}
+
+pub(crate) fn scheduler_name(scheduler: Scheduler) -> Option<&'static str> {
+    SCHEDULERS.iter().find(|(_, known)| *known == scheduler).map(|(name, _)| *name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_may_have_a_size_and_colons_in_its_path() {
+        for (text, path, size_bytes) in [
+            ("/d", "/d", None),
+            ("/d:1KiB", "/d", Some(1024)),
+            ("/a:b/", "/a:b/", None),
+            ("a:b:2kB", "a:b", Some(2000)),
+        ] {
+            assert_eq!(text.parse::<Disk>().unwrap(), Disk { path: path.into(), size_bytes });
+        }
+        for bad in ["", ":1GiB", "/d:", "/d:10", "/d:0B", "/d:lots"] {
+            assert!(bad.parse::<Disk>().is_err(), "{bad}");
+        }
+    }
+}
