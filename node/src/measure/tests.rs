@@ -111,7 +111,7 @@ fn slower_is_believed_quickly_and_faster_slowly() {
 #[test]
 fn neither_sickness_nor_a_spell_of_cache_hits_moves_the_profile() {
     let mut service = Service::new(Platter::profile());
-    assert!(service.download(2.5, 20.0) < 0.6);
+    assert!(service.download(8.0, 20.0) < 0.6);
     service.live.forget_recent();
     assert_near(service.download(300.0, 0.05), 1.0, 0.01);
     assert_eq!(service.live.doubt(service.now), None);
