@@ -18,12 +18,15 @@ use capstan_proto::{
     failure::Failure,
     files::DirLock,
     timing::SIGN_OF_LIFE_INTERVAL,
-    v1::{DiskReport, DiskState, Reason},
+    v1::{DiskReport, DiskState},
 };
 pub(crate) use committer::Change;
 use committer::Committer;
 pub(crate) use set::{DiskSet, Slot};
-use tokio::{task::spawn_blocking, time::sleep};
+use tokio::{
+    task::spawn_blocking,
+    time::{Instant, sleep},
+};
 
 use crate::{
     DiskConfig, NodeError,
@@ -32,6 +35,7 @@ use crate::{
 };
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+const SLOW_CHANGE_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(crate) struct Disk {
     pub(crate) store: Arc<Store>,
@@ -106,14 +110,18 @@ impl Disk {
         }
     }
 
-    /// Gives up on `change` as soon as the disk has failed, since a hung disk never answers.
+    /// Gives up on `change` once the disk has failed or has long been slow, since a hung disk never answers.
     pub(crate) async fn unless_failed(&self, change: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
         let failure = async {
+            let mut up_at = Instant::now();
             loop {
-                match self.health() {
-                    Health { state: DiskState::Failed, trouble } => return Failure::new(Reason::DiskFailed, trouble),
-                    _ => sleep(SIGN_OF_LIFE_INTERVAL).await,
+                let health = self.health();
+                match health.state {
+                    DiskState::Up => up_at = Instant::now(),
+                    DiskState::Slow if up_at.elapsed() < SLOW_CHANGE_PATIENCE => {}
+                    _ => return Failure::from(health),
                 }
+                sleep(SIGN_OF_LIFE_INTERVAL).await;
             }
         };
         tokio::select! {

@@ -1,9 +1,12 @@
 //! Runs an operation of the store in its turn at the disk, and words its failure for the caller.
 
-use capstan_proto::{failure::Failure, v1::Reason};
+use capstan_proto::{
+    failure::Failure,
+    v1::{DiskState, Reason},
+};
 
 use crate::{
-    queue::{DiskQueue, QueueError, Ticket, Work},
+    queue::{DiskQueue, Health, QueueError, Ticket, Work},
     store::StoreError,
 };
 
@@ -33,6 +36,12 @@ impl From<QueueError> for Failure {
             QueueError::Io(error) => StoreError::Io(error).into(),
             _ => Self::unavailable(error.to_string()),
         }
+    }
+}
+
+impl From<Health> for Failure {
+    fn from(Health { state, trouble }: Health) -> Self {
+        Self::new(if state == DiskState::Slow { Reason::DiskSlow } else { Reason::DiskFailed }, trouble)
     }
 }
 

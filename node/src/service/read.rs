@@ -22,7 +22,7 @@ use tokio::{sync::OwnedSemaphorePermit, time::sleep};
 use super::{block_id, outbox::Outbox};
 use crate::{
     disk::{Budget, Disk, DiskSet, operation},
-    queue::{Health, Work},
+    queue::Work,
     scheduler::Class,
     store::{BufferPool, Pinned},
     telemetry,
@@ -58,7 +58,7 @@ impl Read {
         }
         let health = disk.health();
         if has_alternative && health.state != DiskState::Up {
-            return Err(refusal(health));
+            return Err(health.into());
         }
         let class = match request.class() {
             ReadClass::Stream => Class::Stream,
@@ -130,7 +130,7 @@ impl Read {
             tokio::select! {
                 biased;
                 result = &mut ticket => return Ok(result??),
-                health = &mut trouble, if self.has_alternative => return Err(refusal(health)),
+                health = &mut trouble, if self.has_alternative => return Err(health.into()),
                 () = sleep(SIGN_OF_LIFE_INTERVAL) => {}
             }
         }
@@ -146,8 +146,4 @@ impl Read {
     fn sign_of_life(&self, at_risk: bool) -> ReadBlockResponse {
         ReadBlockResponse { queue: Some(self.disk.queue.report()), at_risk, ..Default::default() }
     }
-}
-
-fn refusal(Health { state, trouble }: Health) -> Failure {
-    Failure::new(if state == DiskState::Slow { Reason::DiskSlow } else { Reason::DiskFailed }, trouble)
 }

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod coordinator;
+mod hung;
 mod lifecycle;
 
 use std::{

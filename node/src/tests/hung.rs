@@ -1,0 +1,98 @@
+//! The service in front of a disk whose queue is kept from moving.
+
+use std::sync::Arc;
+
+use capstan_proto::{cluster_file::ClusterFile, files::DirLock, ids::BlockId, v1::blocks_server::BlocksServer};
+use tonic::service::Routes;
+
+use super::*;
+use crate::{
+    disk::{Change, Disk, DiskSet, Slot},
+    identity::KnownDisk,
+    label::HexId,
+    queue::{DiskQueues, Work},
+    scheduler::Class,
+    service::BlockService,
+    store::{BufferPool, Frames},
+};
+
+/// More than any queue runs at once.
+const BLOCKERS: usize = 100;
+
+fn open(dir: &Path) -> Arc<Disk> {
+    let (lock, queues) = (Arc::new(DirLock::acquire(dir).unwrap()), DiskQueues::new(Scheduler::DeadlineScan));
+    let disk = Arc::new(Disk::open(&DiskConfig::new(dir), lock, &queues).unwrap());
+    tokio::spawn(disk.clone().run());
+    disk
+}
+
+fn put(disk: &Disk, blob_id: u64, data: &Bytes) -> impl Future<Output = Result<(), Failure>> + use<> {
+    let (block, length) = (BlockId::from(BlockName { blob_id, index: 0 }), data.len() as u32);
+    let mut frames = Frames::new(&BufferPool::default(), length);
+    frames.append(data);
+    let written = disk.store.reserve(block, length).unwrap().write(&frames.seal(block, crc32c(data)).unwrap());
+    disk.committer.submit(Change::Put(written.unwrap()))
+}
+
+fn serve(disk: &Arc<Disk>) -> BlocksClient<Channel> {
+    let (disks, listener, stop) = (DiskSet::default(), listener(), CancellationToken::new());
+    let known = KnownDisk { path: PathBuf::new(), label_id: HexId(1), disk_id: 1 };
+    disks.extend([Slot { known, disk: Ok(disk.clone()) }]);
+    let cluster = ClusterFile::generate(Vec::new());
+    let channel = Credentials::new(&cluster).channel(&listener.local_addr().unwrap().to_string()).unwrap();
+    let routes = Routes::new(BlocksServer::new(BlockService::new(disks, stop.clone())));
+    tokio::spawn(async move { server::serve(listener, &cluster, routes, stop).await });
+    BlocksClient::new(channel)
+}
+
+#[tokio::test]
+async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
+    let (dir, data) = (tempfile::tempdir().unwrap(), noise(1000));
+    let disk = open(dir.path());
+    put(&disk, 1, &data).await.unwrap();
+    let mut client = serve(&disk);
+
+    let gate = CancellationToken::new();
+    let closed = gate.clone().drop_guard();
+    let block = |_| {
+        let work = Work { deadline: std::time::Instant::now(), ..Work::best_effort(Class::Stream, 0.0, 4096) };
+        let gate = gate.clone();
+        let hang = move || {
+            futures::executor::block_on(gate.cancelled());
+            Ok(())
+        };
+        disk.queue.submit(work, hang).unwrap()
+    };
+    let _blockers: Vec<_> = (0..BLOCKERS).map(block).collect();
+
+    let request = ReadBlockRequest { class: ReadClass::Stream.into(), deadline_ms: 500, ..whole(1, 1, &data) };
+    let hedged = ReadBlockRequest { has_alternative: true, ..request };
+    let mut patient = client.read_block(request).await.unwrap().into_inner();
+    let queued_in_time = async { collect(client.read_block(hedged).await?.into_inner()).await };
+    assert_eq!(timeout(PATIENCE, queued_in_time).await.unwrap().unwrap_err().reason, Reason::DiskSlow);
+    assert_eq!(Failure::from(client.read_block(hedged).await.unwrap_err()).reason, Reason::DiskSlow);
+    while !patient.message().await.unwrap().unwrap().at_risk {}
+
+    let mut cancelled = client.read_block(request).await.unwrap().into_inner();
+    let reads = cancelled.message().await.unwrap().unwrap().queue.unwrap().reads;
+    drop(cancelled);
+    eventually(|| disk.queue.report().reads < reads).await;
+
+    drop(closed);
+    let mut received = Vec::new();
+    while let Some(reply) = patient.message().await.unwrap() {
+        received.extend(reply.data);
+    }
+    assert_eq!(received.concat(), data);
+}
+
+#[tokio::test]
+async fn changes_that_wait_together_share_a_commit() {
+    let (dir, data) = (tempfile::tempdir().unwrap(), noise(1000));
+    let disk = open(dir.path());
+    let mut puts = (1..=50).map(|blob| put(&disk, blob, &data)).collect::<Vec<_>>();
+    puts.remove(0).await.unwrap();
+    let index = std::fs::read(dir.path().join("index.1")).unwrap();
+    let records_in_first_page = index[4096 + 12];
+    assert_eq!(records_in_first_page, 50);
+}
