@@ -84,6 +84,7 @@ async fn answer_requests(
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(REQUEST_PATIENCE)
+        .max_header_size(BUFFER_BYTES)
         .max_buf_size(BUFFER_BYTES)
         .title_case_headers(true)
         .serve_connection(TokioIo::new(stream), service);

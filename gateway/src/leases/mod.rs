@@ -29,6 +29,8 @@ const SECOND_LEASE_PATIENCE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Leases {
     table: Arc<Mutex<Table<Lease>>>,
+    /// Each request that waits in line holds a clone.
+    line: Arc<()>,
 }
 
 /// A response's use of a lease. When the last is dropped, the lease lingers and is then given back.
@@ -41,7 +43,7 @@ pub(crate) struct Seat {
 
 impl Leases {
     pub(crate) fn new() -> Self {
-        Self { table: Arc::new(Mutex::new(Table::new())) }
+        Self { table: Arc::new(Mutex::new(Table::new())), line: Arc::default() }
     }
 
     /// Finds the viewer a lease, old or new. `is_seek` says that the request starts past the first byte.
@@ -73,13 +75,19 @@ impl Leases {
             Err(refusal @ Error::NoRoom { .. }) => refusal,
             granted => return granted.map(record),
         };
-        if self.table.lock().has_owner(version, |owner| owner.resembles(&viewer)) {
+        // A request for the first byte is most likely a newcomer's, who must not pass those in line.
+        let may_inherit = is_seek || Arc::strong_count(&self.line) == 1;
+        if may_inherit && self.table.lock().has_owner(version, |owner| owner.resembles(&viewer)) {
             sleep(GRACE).await;
             if let Some(taken) = inherit(if is_seek { Duration::ZERO } else { GRACE }) {
                 return Ok(taken);
             }
         }
-        if wait.is_zero() { Err(refusal) } else { object.reserve(wait).await.map(record) }
+        if wait.is_zero() {
+            return Err(refusal);
+        }
+        let _place = self.line.clone();
+        object.reserve(wait).await.map(record)
     }
 
     fn take(&self, find: impl FnOnce(&mut Table<Lease>) -> Option<(Lease, Ticket)>) -> Option<(Lease, Seat)> {

@@ -1,0 +1,7 @@
+//! A gateway in front of a whole cluster in this process, spoken to over real sockets.
+
+mod cluster;
+mod lifetime;
+mod objects;
+mod streams;
+mod wire;

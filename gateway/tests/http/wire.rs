@@ -1,0 +1,62 @@
+//! An HTTP client that does only what it is told: it can stop reading, hang up or send nonsense.
+
+use std::net::SocketAddr;
+
+use http::HeaderMap;
+use tokio::{
+    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    net::{TcpSocket, TcpStream},
+};
+
+/// Small, so that a viewer who stops reading soon holds the gateway up.
+const RECEIVE_BUFFER_BYTES: u32 = 128 * 1024;
+
+/// A response whose body is still on the wire. Dropping it hangs up.
+pub(crate) struct Reply {
+    pub(crate) status: u16,
+    pub(crate) headers: HeaderMap,
+    pub(crate) connection: BufReader<TcpStream>,
+}
+
+pub(crate) async fn connect(address: SocketAddr) -> BufReader<TcpStream> {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(RECEIVE_BUFFER_BYTES).unwrap();
+    BufReader::new(socket.connect(address).await.unwrap())
+}
+
+pub(crate) async fn send(mut connection: BufReader<TcpStream>, method: &str, target: &str, headers: &[&str]) -> Reply {
+    let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
+    connection
+        .write_all(format!("{method} {target} HTTP/1.1\r\nHost: test\r\n{headers}\r\n").as_bytes())
+        .await
+        .unwrap();
+    let mut lines = (&mut connection).lines();
+    let status = lines.next_line().await.unwrap().unwrap().split(' ').nth(1).unwrap().parse().unwrap();
+    let mut headers = HeaderMap::new();
+    while let Some((name, value)) = lines.next_line().await.unwrap().unwrap().split_once(": ") {
+        headers.append(name.parse::<http::HeaderName>().unwrap(), value.parse().unwrap());
+    }
+    Reply { status, headers, connection }
+}
+
+impl Reply {
+    pub(crate) fn header(&self, name: &str) -> &str {
+        self.headers.get(name).unwrap_or_else(|| panic!("no {name} in {:?}", self.headers)).to_str().unwrap()
+    }
+
+    /// The header that returns this response's cookie.
+    pub(crate) fn cookie(&self) -> String {
+        format!("Cookie: {}", self.header("set-cookie").split(';').next().unwrap())
+    }
+
+    /// Up to `count` bytes; fewer only if the connection ends.
+    pub(crate) async fn read(&mut self, count: usize) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(count);
+        let _ = (&mut self.connection).take(count as u64).read_to_end(&mut bytes).await;
+        bytes
+    }
+
+    pub(crate) async fn body(&mut self) -> Vec<u8> {
+        self.read(self.header("content-length").parse().unwrap()).await
+    }
+}
