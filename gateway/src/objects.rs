@@ -94,8 +94,9 @@ impl Objects {
         } else if info.bit_rate.is_some() && !query.is_bulk && range.end - range.start > PROBE_BYTES {
             let viewer = Viewer::of(&request.headers, peer, query.viewer);
             if let Some(cookie) = viewer.new_cookie() {
+                headers.insert(header::SET_COOKIE, cookie);
                 // A shared cache would give many viewers one identity.
-                headers.extend([(header::SET_COOKIE, cookie), (header::CACHE_CONTROL, OWN_CACHE)]);
+                headers.insert(header::CACHE_CONTROL, OWN_CACHE);
             }
             let (lease, seat) = self.leases.acquire(&object, viewer, range.start > 0, query.wait).await?;
             Body::stream(lease.play(range)?, seat).await?

@@ -12,6 +12,7 @@ async fn a_full_cluster_refuses_streams_and_serves_everything_else() {
     let cluster = Cluster::with_film().await;
     cluster.client.put("media", "archive", &FILM[..], PutOptions::new()).await.unwrap();
     let mut first = cluster.watch("").await;
+    assert_eq!(first.header("cache-control"), "private, no-cache", "the cookie must stay out of shared caches");
     // These look exactly like the first viewer.
     for headers in [&[][..], &[SEEK]] {
         let refused = cluster.get(FILM_PATH, headers).await;
