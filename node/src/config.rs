@@ -28,6 +28,8 @@ pub struct NodeConfig {
     pub link: Option<BitRate>,
     /// The `HOST:PORT` at which others reach the node. By default, the listener's address.
     pub advertise: Option<String>,
+    /// The rack or room that the node may be lost with. Copies of a block go to different ones.
+    pub domain: Option<String>,
 }
 
 /// One folder that holds blocks.
@@ -62,7 +64,15 @@ impl DiskConfig {
 impl NodeConfig {
     /// A node with the default scheduler, link and address.
     pub fn new(cluster: ClusterFile, dir: impl Into<PathBuf>, disks: Vec<DiskConfig>) -> Self {
-        Self { cluster, dir: dir.into(), disks, scheduler: Scheduler::DeadlineScan, link: None, advertise: None }
+        Self {
+            cluster,
+            dir: dir.into(),
+            disks,
+            scheduler: Scheduler::DeadlineScan,
+            link: None,
+            advertise: None,
+            domain: None,
+        }
     }
 
     pub(crate) fn check(&self) -> Result<(), NodeError> {
@@ -70,6 +80,8 @@ impl NodeConfig {
         if !(1..=MAX_NODE_DISKS).contains(&count) {
             return Err(NodeError::Config(format!("a node needs from 1 to {MAX_NODE_DISKS} disks, not {count}")));
         }
+        let domain = self.domain.as_deref().unwrap_or_default();
+        names::check_domain(domain).map_err(|failure| NodeError::Config(failure.message))?;
         self.disks.iter().try_for_each(DiskConfig::check)
     }
 

@@ -33,6 +33,7 @@ pub(crate) struct Membership {
     pub(crate) coordinators: Coordinators,
     pub(crate) disks: DiskSet,
     pub(crate) address: String,
+    pub(crate) domain: String,
     pub(crate) scheduler: Scheduler,
     pub(crate) link: Option<BitRate>,
     pub(crate) dir: PathBuf,
@@ -47,6 +48,7 @@ impl Membership {
         let request = &RegisterNodeRequest {
             node_id: self.identity.borrow().node_id.0,
             address: self.address.clone(),
+            domain: self.domain.clone(),
             disks: slots.iter().map(Slot::registration).collect(),
         };
         let register = |channel| async move { ClusterClient::new(channel).register_node(request.clone()).await };

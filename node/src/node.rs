@@ -75,9 +75,19 @@ impl Node {
         let link = blocking_with(&config, move |config| config.link.or_else(|| link::speed(listening.ip()))).await;
 
         let (identity, changes) = watch::channel(identity);
-        let (dir, scheduler) = (config.dir.clone(), config.scheduler);
-        let membership =
-            Membership { coordinators, disks, address: address.clone(), scheduler, link, dir, dir_lock, identity };
+        let (dir, scheduler, domain) =
+            (config.dir.clone(), config.scheduler, config.domain.clone().unwrap_or_default());
+        let membership = Membership {
+            coordinators,
+            disks,
+            address: address.clone(),
+            domain,
+            scheduler,
+            link,
+            dir,
+            dir_lock,
+            identity,
+        };
         // The server runs first, since readers may come as soon as the leader knows the address.
         let (stop, halt) = (stop.child_token(), CancellationToken::new());
         let routes = Routes::new(BlocksServer::new(BlockService::new(membership.disks.clone(), halt.clone())));

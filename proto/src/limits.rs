@@ -32,6 +32,8 @@ pub const MAX_KEY_BYTES: usize = 1024;
 pub const MAX_CONTENT_TYPE_BYTES: usize = 255;
 /// Bytes in a network address or a gateway's URL.
 pub const MAX_ADDRESS_BYTES: usize = 300;
+/// Bytes in the name of a failure domain.
+pub const MAX_DOMAIN_BYTES: usize = 64;
 /// Buckets in a cluster.
 pub const MAX_BUCKETS: usize = 10_000;
 /// Objects in one page of a listing.

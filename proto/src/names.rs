@@ -64,6 +64,16 @@ pub fn excerpt(text: &str) -> String {
     }
 }
 
+/// A rack or room label, or nothing.
+pub fn check_domain(domain: &str) -> Result<(), Failure> {
+    let most_bytes = crate::limits::MAX_DOMAIN_BYTES;
+    if domain.len() <= most_bytes && domain.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Ok(());
+    }
+    let advice = format!("use at most {most_bytes} ASCII characters, with no spaces");
+    Err(Failure::invalid(format!("{} cannot name a failure domain: {advice}", excerpt(domain))))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -37,6 +37,9 @@ pub(crate) struct Node {
     /// HOST:PORT at which others reach this node [default: the address it listens on]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     advertise: Option<String>,
+    /// The rack or room that it may be lost with; copies of a block go to different ones
+    #[arg(long, value_name = "NAME")]
+    domain: Option<String>,
     /// The order in which hard disks serve reads
     #[arg(long, default_value = "deadline-scan", value_parser = values::scheduler())]
     scheduler: Scheduler,
@@ -55,6 +58,7 @@ impl Node {
         let mut config = NodeConfig::new(cluster.load()?, self.dir, self.disks.iter().map(Disk::config).collect());
         config.disks.iter_mut().for_each(|disk| disk.speed = self.disk_speed);
         (config.scheduler, config.link, config.advertise) = (self.scheduler, self.link, self.advertise);
+        config.domain = self.domain;
         let listener = listen(&self.listen).await?;
         let process = Process::prepare(&self.process).await?;
         let start = capstan_node::Node::start(config, listener, process.stop.clone());

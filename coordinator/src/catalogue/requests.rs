@@ -91,7 +91,7 @@ pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, 
 }
 
 pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, Failure> {
-    let v1::RegisterNodeRequest { node_id, address, disks } = request;
+    let v1::RegisterNodeRequest { node_id, address, disks, .. } = request;
     check_id("node", node_id)?;
     names::check_address(&address)?;
     require!(disks.len() <= MAX_NODE_DISKS, "the node has {} disks; the limit is {MAX_NODE_DISKS}", disks.len());

@@ -59,6 +59,7 @@ fn node_status(node: &Node, now: Instant) -> NodeStatus {
         up: node.is_up(now),
         scheduler: node.scheduler.into(),
         link_bits_per_second: node.link_bits_per_second,
+        ..NodeStatus::default()
     }
 }
 

@@ -65,6 +65,7 @@ impl Read {
             ReadClass::Start => Class::Start,
             ReadClass::Prompt => Class::Prompt,
             ReadClass::Bulk | ReadClass::Unspecified => Class::Bulk,
+            ReadClass::Maintenance | ReadClass::Repair => Class::Maintenance,
         };
         let (position, bytes) = block.transfer(&range);
         let work = Work {

@@ -66,14 +66,14 @@ impl Cluster for Coordinator {
             disk_ids.push(1 + heard.label_ids.iter().position(|&id| id == disk.label_id).unwrap() as u32);
         }
         heard.registration = Some(request);
-        Ok(Response::new(RegisterNodeResponse { disk_ids }))
+        Ok(Response::new(RegisterNodeResponse { disk_ids, ..Default::default() }))
     }
 
     async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
         let mut heard = self.heard.lock();
         heard.report = request.into_inner();
         let (register, coordinator_addresses) = (heard.registration.is_none(), heard.addresses.clone());
-        Ok(Response::new(ReportNodeResponse { register, coordinator_addresses }))
+        Ok(Response::new(ReportNodeResponse { register, coordinator_addresses, ..Default::default() }))
     }
 
     async fn add_member(&self, _: Request<AddMemberRequest>) -> Answer<AddMemberResponse> {

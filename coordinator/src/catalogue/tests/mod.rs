@@ -87,7 +87,12 @@ pub(crate) fn registration(node_id: u64, address: &str, disks: &[(u64, u32)]) ->
         path: format!("/node{node_id}/{label_id}"),
         capacity_bytes: 1 << 40,
     };
-    RegisterNodeRequest { node_id, address: address.into(), disks: disks.iter().map(disk).collect() }
+    RegisterNodeRequest {
+        node_id,
+        address: address.into(),
+        disks: disks.iter().map(disk).collect(),
+        domain: String::new(),
+    }
 }
 
 pub(crate) fn block(length: u32, disk_ids: &[u32]) -> BlockRecord {
