@@ -65,11 +65,6 @@ impl Consensus {
         tokio::task::spawn_blocking(move || store.read(read)).await.map_err(|_| stopping())?
     }
 
-    /// The applied state, for callers that may block.
-    pub(crate) fn store(&self) -> &Store {
-        &self.store
-    }
-
     /// The term in which this member leads, once it has applied all that earlier leaders committed.
     pub(crate) fn leadership(&self) -> watch::Receiver<Option<u64>> {
         self.leadership.clone()

@@ -50,11 +50,6 @@ pub(crate) trait View {
 
     /// The pairs from `start` up to but not including `end`; none if `end` is not after `start`.
     fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_>;
-
-    /// The pairs whose keys begin with `prefix`.
-    fn scan_prefix(&self, prefix: &[u8]) -> Scan<'_> {
-        self.scan(prefix, prefix_end(prefix).as_deref())
-    }
 }
 
 /// Write access. Reads see earlier writes.

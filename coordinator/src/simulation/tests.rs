@@ -1,6 +1,21 @@
 use std::{ops::Range, panic};
 
-use super::{Bug, Tally, Violation, workload::Ledger, world::World};
+use capstan_proto::{
+    ids::{ClusterId, MemberId},
+    v1::Reason,
+};
+
+use super::{
+    Bug, Tally, Violation,
+    machine::Machine,
+    workload::{Ledger, Workload},
+    world::World,
+};
+use crate::consensus::{
+    replica::{Effect, Request},
+    roster::Roster,
+    snapshot::Meta,
+};
 
 const DEFAULT_SEEDS: u64 = 200;
 
@@ -48,4 +63,25 @@ fn bugs_put_in_on_purpose_are_caught() {
         let catches = |seed| run(seed, Some(bug)).is_err_and(|violation| violation.contains(symptom));
         assert!((0..DEFAULT_SEEDS).any(catches), "{bug:?} went unnoticed");
     }
+}
+
+#[test]
+fn while_space_is_low_only_commands_that_free_some_are_taken() {
+    let (id, address) = (MemberId(1), "m:0");
+    let first = Meta::first(ClusterId(1), Roster::of_founder(id, address));
+    let mut machine = Machine::new(id, address.to_owned(), Some(first));
+    machine.start(Ledger::APPLY, 0, &mut Vec::new()).unwrap();
+    let replica = &mut machine.process.unwrap().replica;
+    replica.set_space_is_low(true);
+    for frees_space in [false, true] {
+        replica.request(frees_space, Request::Propose { command: vec![1; 8], frees_space });
+    }
+    let mut replies = Vec::new();
+    let mut note = |effect| {
+        if let Effect::Reply(frees_space, outcome) = effect {
+            replies.push((frees_space, outcome.err().map(|failure| failure.reason)));
+        }
+    };
+    while replica.advance(&mut note).unwrap() {}
+    assert_eq!(replies, [(false, Some(Reason::NoSpace)), (true, None)]);
 }
