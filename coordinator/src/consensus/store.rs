@@ -22,6 +22,9 @@ pub(crate) trait Backend: View + Send + Sync {
     fn keep(self: Box<Self>) -> Result<(), KvError> {
         Ok(())
     }
+
+    /// Closes a store that cannot be trusted, but holds on to its space for the one that replaces it.
+    fn abandon(self: Box<Self>) {}
 }
 
 /// The applied state. Clones share it.

@@ -37,7 +37,7 @@ fn stored_key(key: &[u8]) -> Vec<u8> {
     [&[PAIR_PREFIX], key].concat()
 }
 
-/// A folder that is deleted unless it was sealed.
+/// A folder that is deleted unless it is taken out first.
 struct Scratch(Option<PathBuf>);
 
 impl Drop for Scratch {
@@ -118,6 +118,10 @@ impl Backend for SledKv {
         batch.insert(&INDEX_KEY, &index.to_be_bytes());
         self.index = index;
         self.db.apply_batch(batch).map_err(failed)
+    }
+
+    fn abandon(mut self: Box<Self>) {
+        self.dir.0 = None;
     }
 
     fn keep(self: Box<Self>) -> Result<(), KvError> {

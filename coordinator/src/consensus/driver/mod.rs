@@ -24,7 +24,7 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    Consensus, ConsensusError, Store,
+    Consensus, ConsensusError,
     disk::{Disk, EngineLog},
     handle::MAX_REQUESTS,
     kv::Apply,
@@ -142,8 +142,14 @@ impl Running {
         self.ended.cancelled().await;
         self.disk_work.close();
         self.disk_work.wait().await;
-        let (store, is_whole): (Store, _) = (self.consensus.store.clone(), outcome.is_ok());
-        let close = move || Some(store.close()).filter(|_| is_whole).map_or(Ok(()), |backend| backend.keep());
+        let (store, is_whole) = (self.consensus.store.clone(), outcome.is_ok());
+        let close = move || {
+            if is_whole {
+                return store.close().keep();
+            }
+            store.close().abandon();
+            Ok(())
+        };
         if let Ok(Err(error)) = tokio::task::spawn_blocking(close).await {
             tracing::warn!("{error}; it will be rebuilt at the next start");
         }
