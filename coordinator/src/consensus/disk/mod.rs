@@ -69,7 +69,7 @@ pub(super) struct Disk {
     dir: PathBuf,
     log: EngineLog,
     /// Ends long reads and writes early.
-    stop: CancellationToken,
+    pub(super) stop: CancellationToken,
 }
 
 impl Disk {

@@ -37,6 +37,7 @@ impl Effects {
                     drop(frozen);
                     match &written {
                         Ok(_) => histogram!("capstan_coordinator_snapshot_seconds").record(began.elapsed()),
+                        Err(_) if disk.stop.is_cancelled() => {}
                         Err(error) => tracing::warn!("cannot write a snapshot, and will try again: {error}"),
                     }
                     inbox.deliver_blocking(Input::SnapshotTaken(meta, written.ok()));

@@ -67,6 +67,11 @@ impl<L: LogStore, T> Replica<L, T> {
             log.append(received.as_ref().map(|received| received.meta.clone()), ready.entries(), sync)?;
         }
         if let Some(received) = received {
+            for seat in &received.meta.roster.seats {
+                if self.roster.seat(seat.id).is_some_and(|old| old.address != seat.address) {
+                    self.contacts.moved(seat.id, &seat.address);
+                }
+            }
             self.roster = received.meta.roster;
             (self.snapshot_bytes, self.applied_since_snapshot_bytes) = (received.bytes, 0);
             let backend = Some(self.store.replace(received.backend));
