@@ -19,4 +19,3 @@ mod transport;
 pub(crate) use driver::{Running, Settings, launch};
 pub(crate) use error::ConsensusError;
 pub(crate) use handle::Consensus;
-pub(crate) use store::Store;

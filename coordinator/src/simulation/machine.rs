@@ -6,12 +6,12 @@ use capstan_proto::ids::MemberId;
 
 use super::storage::MemoryLog;
 use crate::consensus::{
-    ConsensusError, Store,
+    ConsensusError,
     kv::{Apply, MemoryKv, View},
     log::{self, Log},
     replica::{Effect, Options, Received, Recovered, Replica, Status},
     snapshot::{self, Meta, Reader},
-    store::Frozen,
+    store::{Frozen, Store},
 };
 
 /// About a dozen entries, so that every run takes and sends snapshots.

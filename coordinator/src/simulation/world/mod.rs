@@ -34,7 +34,7 @@ type Outcome = Result<(), Violation>;
 
 enum Event {
     Tick(usize),
-    Arrive(Packet),
+    Arrive(Box<Packet>),
     SnapshotSent { by: usize, to: MemberId, delivery: Delivery },
     SnapshotWritten(usize),
     Client,

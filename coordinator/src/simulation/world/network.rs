@@ -28,7 +28,7 @@ impl<W: Workload> World<W> {
             Some(None) => return self.after(1, Event::SnapshotSent { by: from, to, delivery: Delivery::Unusable }),
             file => file.flatten().cloned(),
         };
-        let packet = Packet { from, from_address: sender.address.clone(), to, to_address, message, snapshot };
+        let packet = Box::new(Packet { from, from_address: sender.address.clone(), to, to_address, message, snapshot });
         if self.is_stormy && self.random.random_ratio(1, 30) {
             let delay_ms = self.random.random_range(1..3000);
             self.after(delay_ms, Event::Arrive(packet.clone()));
@@ -38,13 +38,13 @@ impl<W: Workload> World<W> {
         self.after(delay_ms, Event::Arrive(packet));
     }
 
-    pub(super) fn arrive(&mut self, packet: Packet) -> Outcome {
+    pub(super) fn arrive(&mut self, packet: Box<Packet>) -> Outcome {
         let at = packet.to.0 as usize - 1;
         if let Some(wait_ms @ 1..) = self.machines[at].frozen_until_ms.checked_sub(self.now_ms) {
             self.after(wait_ms, Event::Arrive(packet));
             return Ok(());
         }
-        let Packet { from, from_address, to, to_address, message, snapshot } = packet;
+        let Packet { from, from_address, to, to_address, message, snapshot } = *packet;
         let is_lost = self.cuts.contains(&(from, at)) || self.random.random_bool(self.loss);
         let (sender, receiver) = (self.machines[from].id, &self.machines[at]);
         let process = receiver.process.as_ref().filter(|_| !is_lost && receiver.address == to_address);
