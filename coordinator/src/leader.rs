@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::{failure::Failure, ids::NodeId, transport::Credentials};
+use capstan_proto::{failure::Failure, transport::Credentials};
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::{
@@ -22,7 +22,7 @@ use crate::{
         Consensus,
         kv::{KvError, View},
     },
-    fleet::{Fleet, WARM_UP},
+    fleet::{Fleet, Registry, WARM_UP},
     holds::Holds,
     maintenance::{self, Census},
     playback::{self, Headroom, Streams},
@@ -102,15 +102,8 @@ impl Leader {
     /// Brings a term's fleet up to date with the registered nodes and disks.
     pub(crate) async fn load_fleet(&self, term: &Term) -> Result<(), Failure> {
         let _loading = term.loading.lock().await;
-        let (nodes, disks) = self.consensus.read(|view| Ok((queries::nodes(view)?, queries::disks(view)?))).await?;
-        let mut fleet = term.fleet.write();
-        fleet.retain_nodes(|id| nodes.binary_search_by_key(&id, |(id, _)| *id).is_ok());
-        for (id, node) in nodes {
-            fleet.set_node(id, node.address);
-        }
-        for (id, disk) in disks {
-            fleet.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
-        }
+        let registry = self.consensus.read(|view| Ok(Registry::read(view)?)).await?;
+        term.fleet.write().load(registry);
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use prost::{Message, Oneof};
 
 use super::{
     page::Page,
-    records::{Bucket, Object, Rate, Upload},
+    records::{Bucket, Mark, Object, Rate, Upload},
 };
 
 /// The format of commands and records that this release writes, and the newest that it reads.
@@ -18,7 +18,7 @@ pub(crate) struct Command {
     /// The leader's clock. It is only ever recorded, never compared.
     #[prost(uint64, tag = 2)]
     pub(super) unix_ms: u64,
-    #[prost(oneof = "Change", tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14")]
+    #[prost(oneof = "Change", tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19")]
     pub(super) change: Option<Change>,
 }
 
@@ -54,6 +54,16 @@ pub(crate) enum Change {
     AddSession(u64),
     #[prost(message, tag = 14)]
     RemoveSessions(RemoveSessions),
+    #[prost(message, tag = 15)]
+    Remap(Remap),
+    #[prost(message, tag = 16)]
+    SetCopies(SetCopies),
+    #[prost(bool, tag = 17)]
+    PauseRebalance(bool),
+    #[prost(message, tag = 18)]
+    DrainDisks(DrainDisks),
+    #[prost(message, tag = 19)]
+    RemoveDisks(RemoveDisks),
 }
 
 impl Change {
@@ -132,6 +142,8 @@ pub(crate) struct RegisterNode {
     pub(super) address: String,
     #[prost(message, repeated, tag = 3)]
     pub(super) disks: Vec<Label>,
+    #[prost(string, tag = 4)]
+    pub(super) domain: String,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -168,6 +180,63 @@ pub(crate) struct Swept {
 pub(crate) struct RemoveSessions {
     #[prost(fixed64, repeated, tag = 1)]
     pub(crate) session_ids: Vec<u64>,
+}
+
+/// Records the work of maintenance. It has no effect unless its mark is the latest yet, so it takes effect at most
+/// once, and never after a later one.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Remap {
+    #[prost(message, required, tag = 1)]
+    pub(crate) mark: Mark,
+    /// In order of block.
+    #[prost(message, repeated, tag = 2)]
+    pub(crate) relocations: Vec<Relocation>,
+    #[prost(uint64, tag = 3)]
+    pub(crate) copied_bytes: u64,
+    #[prost(fixed64, tag = 4)]
+    pub(crate) balanced_for: u64,
+    #[prost(uint32, repeated, tag = 5)]
+    pub(crate) gone_disk_ids: Vec<u32>,
+}
+
+/// Skipped unless the block is of a current version and on exactly the old disks, and the new ones exist.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Relocation {
+    #[prost(fixed64, tag = 1)]
+    pub(crate) blob_id: u64,
+    #[prost(uint32, tag = 2)]
+    pub(crate) index: u32,
+    #[prost(uint32, repeated, tag = 3)]
+    pub(crate) old_disk_ids: Vec<u32>,
+    #[prost(uint32, repeated, tag = 4)]
+    pub(crate) new_disk_ids: Vec<u32>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct SetCopies {
+    #[prost(string, tag = 1)]
+    pub(super) bucket: String,
+    #[prost(string, tag = 2)]
+    pub(super) key: String,
+    #[prost(double, tag = 3)]
+    pub(super) copies: f64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct DrainDisks {
+    #[prost(uint32, repeated, tag = 1)]
+    pub(crate) disk_ids: Vec<u32>,
+    #[prost(bool, tag = 2)]
+    pub(crate) cancel: bool,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct RemoveDisks {
+    /// The command is refused if the map puts anything on one of these.
+    #[prost(uint32, repeated, tag = 1)]
+    pub(crate) empty_disk_ids: Vec<u32>,
+    #[prost(uint32, repeated, tag = 2)]
+    pub(crate) dead_disk_ids: Vec<u32>,
 }
 
 /// The outcome of a command. Each fills in only its own fields.

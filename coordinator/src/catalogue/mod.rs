@@ -20,6 +20,14 @@ fn no_such_bucket(name: &str) -> Failure {
     Failure::new(Reason::NoSuchBucket, message)
 }
 
+pub(crate) fn no_such_object(bucket: &str, key: &str) -> Failure {
+    Failure::new(Reason::NoSuchObject, format!("there is no object {} in the bucket {bucket:?}", excerpt(key)))
+}
+
+pub(crate) fn no_such_disk(disk_id: u32) -> Failure {
+    Failure::invalid(format!("the cluster has no disk {disk_id}; see `capstan disk ls`"))
+}
+
 fn no_such_upload(blob: BlobId) -> Failure {
     Failure::new(
         Reason::NoSuchUpload,

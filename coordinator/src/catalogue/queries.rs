@@ -1,8 +1,10 @@
 //! Reads of the catalogue. Each sees one consistent state, and costs in proportion to what it returns.
 
+use std::collections::BTreeSet;
+
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, DiskId, NodeId, SessionId},
+    ids::{BlobId, BlockId, DiskId, NodeId, SessionId},
     limits::{MAP_REPLY_BLOCKS, MAX_KEY_BYTES, MAX_LIST_OBJECTS, PAGE_BLOCKS},
     names,
     v1::{self, Reason},
@@ -12,11 +14,11 @@ use super::{
     command::FORMAT,
     no_such_bucket, no_such_upload,
     page::Page,
-    records::{Disk, Node, Retired, Totals, Upload, Usage, Version},
+    records::{Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
     requests::require,
     tables::{
-        BUCKETS, DISKS, GARBAGE, NODES, OBJECTS, PAGES, RETIRED, SESSIONS, TOTALS, UPLOADS, USAGE, VERSIONS, damaged,
-        object_row, page_row,
+        BUCKETS, CLASSES, DISKS, GARBAGE, NODES, OBJECTS, PAGES, REMOVED, RETIRED, SESSIONS, TOTALS, UPKEEP, UPLOADS,
+        USAGE, VERSIONS, damaged, object_row, page_row,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -127,6 +129,55 @@ pub(crate) fn versions(view: &dyn View, start: u64) -> impl Iterator<Item = Resu
 
 pub(crate) fn is_retired(view: &dyn View, id: BlobId) -> Result<bool, KvError> {
     RETIRED.has(view, id.0)
+}
+
+/// What the catalogue knows of a blob.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Blob {
+    /// It is part of the current version of a key.
+    Current(Layout),
+    /// It is being written, or waits to be freed.
+    Passing,
+    Unknown,
+}
+
+/// A version has one blob, of its own id. This is the only place where maintenance relies on that.
+pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
+    if RETIRED.has(view, blob_id)? {
+        return Ok(Blob::Passing);
+    }
+    Ok(match VERSIONS.get(view, blob_id)? {
+        Some(version) => Blob::Current(version.layout),
+        None if UPLOADS.has(view, blob_id)? => Blob::Passing,
+        None => Blob::Unknown,
+    })
+}
+
+/// Every page of the map with the name of its first block, in order, from the one that would hold `start`.
+pub(crate) fn all_pages(view: &dyn View, start: BlockId) -> impl Iterator<Item = Result<(BlockId, Page), KvError>> {
+    PAGES.scan(view, "", page_row(start.blob.0, start.index)).map(|row| {
+        let (name, page) = row?;
+        let (blob, number) = name.split_first_chunk().ok_or_else(|| damaged("a key"))?;
+        let number = u32::from_be_bytes(number.try_into().map_err(|_| damaged("a key"))?);
+        Ok((BlockId { blob: BlobId(u64::from_be_bytes(*blob)), index: number * PAGE_BLOCKS }, page))
+    })
+}
+
+/// The page that holds a block.
+pub(crate) fn page(view: &dyn View, block: BlockId) -> Result<Option<Page>, KvError> {
+    PAGES.get(view, &page_row(block.blob.0, block.index))
+}
+
+pub(crate) fn upkeep(view: &dyn View) -> Result<Upkeep, KvError> {
+    Ok(UPKEEP.get(view, "")?.unwrap_or_default())
+}
+
+pub(crate) fn classes(view: &dyn View) -> Result<Vec<Class>, KvError> {
+    CLASSES.scan_numbered(view, 0).map(|row| Ok(row?.1)).collect()
+}
+
+pub(crate) fn removed_disks(view: &dyn View) -> Result<BTreeSet<DiskId>, KvError> {
+    REMOVED.scan_numbered(view, 0).map(|row| Ok(DiskId(row?.0 as u32))).collect()
 }
 
 /// Unfinished uploads in order of id, from `start` on.

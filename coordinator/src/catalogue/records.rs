@@ -33,6 +33,12 @@ pub(crate) struct Totals {
     /// Rises whenever the blocks of current versions change.
     #[prost(uint64, tag = 11)]
     pub(crate) revision: u64,
+    /// Rises when the catalogue is restored or recovered, since Raft's terms may then start again.
+    #[prost(uint64, tag = 12)]
+    pub(crate) generation: u64,
+    /// Orders to drain so far.
+    #[prost(uint64, tag = 13)]
+    pub(super) drains: u64,
 }
 
 impl Totals {
@@ -171,6 +177,9 @@ pub(crate) struct Upload {
     pub(crate) block_bytes: u32,
     #[prost(message, required, tag = 5)]
     pub(crate) recorded: Extent,
+    /// `Totals::drains` when it began. It may write to a disk whose drain came later.
+    #[prost(uint64, tag = 6)]
+    pub(crate) drains: u64,
 }
 
 /// A blob's blocks so far, summed up.
@@ -208,6 +217,8 @@ pub(crate) struct Node {
     pub(crate) address: String,
     #[prost(uint32, tag = 2)]
     pub(super) disk_count: u32,
+    #[prost(string, tag = 3)]
+    pub(crate) domain: String,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -221,6 +232,9 @@ pub(crate) struct Disk {
     /// It has deleted every blob before this position in the garbage log.
     #[prost(uint64, tag = 4)]
     pub(crate) swept_to: u64,
+    /// The number of the order to drain it, while that stands.
+    #[prost(uint64, optional, tag = 5)]
+    pub(crate) drain: Option<u64>,
 }
 
 /// What the map puts on one disk.
@@ -230,4 +244,51 @@ pub(crate) struct Usage {
     pub(crate) blocks: u64,
     #[prost(uint64, tag = 2)]
     pub(crate) bytes: u64,
+    /// Those of current versions, which are all that maintenance moves.
+    #[prost(uint64, tag = 3)]
+    pub(crate) current_bytes: u64,
+}
+
+/// The current versions that have one layout.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Class {
+    #[prost(message, required, tag = 1)]
+    pub(crate) layout: Layout,
+    #[prost(uint64, tag = 2)]
+    pub(super) objects: u64,
+    /// Of one copy.
+    #[prost(uint64, tag = 3)]
+    pub(crate) bytes: u64,
+    /// The sum of the squares of their block sizes, which tells how uneven chance makes the disks.
+    #[prost(uint64, tag = 4)]
+    pub(crate) squared_block_kib: u64,
+}
+
+/// The place of a change to the map among all that leaders have proposed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Message)]
+pub(crate) struct Mark {
+    #[prost(uint64, tag = 1)]
+    pub(crate) generation: u64,
+    #[prost(uint64, tag = 2)]
+    pub(crate) term: u64,
+    #[prost(uint64, tag = 3)]
+    pub(crate) sequence: u64,
+}
+
+/// What one leader's maintenance leaves for the next.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Upkeep {
+    /// Of the last `Remap` that took effect.
+    #[prost(message, required, tag = 1)]
+    pub(crate) mark: Mark,
+    #[prost(uint64, tag = 2)]
+    pub(crate) moved_bytes: u64,
+    /// The fingerprint of the disks that were last evened out, or 0 while that is under way.
+    #[prost(fixed64, tag = 3)]
+    pub(crate) balanced_for: u64,
+    /// Disks that are no longer waited for.
+    #[prost(uint32, repeated, tag = 4)]
+    pub(crate) gone_disk_ids: Vec<u32>,
+    #[prost(bool, tag = 5)]
+    pub(crate) is_paused: bool,
 }

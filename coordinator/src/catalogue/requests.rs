@@ -15,7 +15,10 @@ use capstan_proto::{
 };
 
 use super::{
-    command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
+    command::{
+        BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run,
+        SetCopies,
+    },
     page::Page,
     records::{Extent, Layout, Rate, Upload},
 };
@@ -71,7 +74,7 @@ pub(crate) fn begin_upload(
     );
     let layout =
         Layout { copies: placement::choose_copies(copies, registered_disks)?.into(), is_default: copies == 0.0 };
-    let upload = Upload { bucket, key, layout, block_bytes, recorded: Extent::default() };
+    let upload = Upload { bucket, key, layout, block_bytes, recorded: Extent::default(), drains: 0 };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }
 
@@ -91,7 +94,8 @@ pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, 
 }
 
 pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, Failure> {
-    let v1::RegisterNodeRequest { node_id, address, disks, .. } = request;
+    let v1::RegisterNodeRequest { node_id, address, disks, domain } = request;
+    names::check_domain(&domain)?;
     check_id("node", node_id)?;
     names::check_address(&address)?;
     require!(disks.len() <= MAX_NODE_DISKS, "the node has {} disks; the limit is {MAX_NODE_DISKS}", disks.len());
@@ -105,7 +109,16 @@ pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, 
         Ok(Label { label_id, path, capacity_bytes, disk_id })
     };
     let disks = disks.into_iter().map(label).collect::<Result<_, Failure>>()?;
-    Ok(Change::RegisterNode(RegisterNode { node_id, address, disks }))
+    Ok(Change::RegisterNode(RegisterNode { node_id, address, disks, domain }))
+}
+
+pub(crate) fn set_copies(request: v1::SetCopiesRequest, active_disks: usize) -> Result<Change, Failure> {
+    let v1::SetCopiesRequest { bucket, key, copies } = request;
+    names::check_bucket(&bucket)?;
+    names::check_key(&key)?;
+    require!(copies != 0.0, "an object needs at least one copy; to delete it, use `capstan rm`");
+    let copies = placement::choose_copies(copies, active_disks)?.into();
+    Ok(Change::SetCopies(SetCopies { bucket, key, copies }))
 }
 
 fn run(run: Option<v1::BlockRun>) -> Result<Run, Failure> {

@@ -8,7 +8,7 @@ use prost::Message;
 use super::{
     command::Reply,
     page::Page,
-    records::{Bucket, Disk, Node, Object, Retired, Totals, Upload, Usage, Version},
+    records::{Bucket, Class, Disk, Node, Object, Retired, Totals, Upkeep, Upload, Usage, Version},
 };
 use crate::consensus::kv::{self, KvError, Txn, View};
 
@@ -36,6 +36,12 @@ pub(super) const DISKS: Table<Disk> = Table::new(b'd');
 pub(super) const LABELS: Table<u32> = Table::new(b'l');
 /// By disk id.
 pub(super) const USAGE: Table<Usage> = Table::new(b'c');
+/// By disk id: the disks that were removed, whose labels and ids are never used again.
+pub(super) const REMOVED: Table<()> = Table::new(b'x');
+/// By twice the copies, plus one for the default.
+pub(super) const CLASSES: Table<Class> = Table::new(b'k');
+/// One row, with an empty name.
+pub(super) const UPKEEP: Table<Upkeep> = Table::new(b'p');
 /// By kind of request and request id.
 pub(super) const REPLIES: Table<Reply> = Table::new(b'q');
 /// Rows of `REPLIES` by slot in a ring.
@@ -75,6 +81,12 @@ impl Row for u32 {
 }
 
 impl Row for &str {
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        self
+    }
+}
+
+impl Row for Vec<u8> {
     fn bytes(&self) -> impl AsRef<[u8]> {
         self
     }

@@ -5,7 +5,7 @@ mod report;
 pub(crate) mod tests;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
@@ -16,6 +16,11 @@ use capstan_proto::{
     v1::{DiskAddress, DiskProfile, DiskReport, DiskState, ReportNodeRequest, Scheduler},
 };
 
+use crate::{
+    catalogue::{queries, records},
+    consensus::kv::{KvError, View},
+};
+
 /// How long a new leader gives the nodes to find it before it takes their silence for absence.
 pub(crate) const WARM_UP: Duration = Duration::from_secs(2);
 
@@ -24,6 +29,8 @@ pub(crate) const WARM_UP: Duration = Duration::from_secs(2);
 pub(crate) struct Node {
     pub(crate) id: NodeId,
     pub(crate) address: String,
+    /// Its rack or room, or empty.
+    pub(crate) domain: String,
     /// Unspecified until it reports.
     pub(crate) scheduler: Scheduler,
     /// 0 for no limit.
@@ -45,6 +52,8 @@ pub(crate) struct Disk {
     pub(crate) id: DiskId,
     pub(crate) node: NodeId,
     pub(crate) path: String,
+    /// It gets no new blocks.
+    pub(crate) is_draining: bool,
     /// The last report to this leader. Before the first it has only the id and the capacity.
     pub(crate) report: DiskReport,
     pub(crate) reported_at: Option<Instant>,
@@ -75,17 +84,46 @@ fn is_recent(reported_at: Option<Instant>, now: Instant) -> bool {
     reported_at.is_some_and(|at| now.saturating_duration_since(at) < NODE_SILENCE)
 }
 
+/// What the catalogue says of nodes and disks, each in order of id.
+pub(crate) struct Registry {
+    nodes: Vec<(NodeId, records::Node)>,
+    disks: Vec<(DiskId, records::Disk)>,
+    removed: BTreeSet<DiskId>,
+}
+
+impl Registry {
+    pub(crate) fn read(view: &dyn View) -> Result<Self, KvError> {
+        Ok(Self { nodes: queries::nodes(view)?, disks: queries::disks(view)?, removed: queries::removed_disks(view)? })
+    }
+}
+
 /// Every node and disk, as one leader knows them.
 #[derive(Clone, Debug)]
 pub(crate) struct Fleet {
     nodes: BTreeMap<NodeId, Node>,
     disks: BTreeMap<DiskId, Disk>,
+    removed: BTreeSet<DiskId>,
     led_since: Instant,
 }
 
 impl Fleet {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { nodes: BTreeMap::new(), disks: BTreeMap::new(), led_since: now }
+        Self { nodes: BTreeMap::new(), disks: BTreeMap::new(), removed: BTreeSet::new(), led_since: now }
+    }
+
+    /// Brings the fleet up to date with the catalogue, and keeps the reports that still apply.
+    pub(crate) fn load(&mut self, Registry { nodes, disks, removed }: Registry) {
+        self.nodes.retain(|id, _| nodes.binary_search_by_key(id, |(id, _)| *id).is_ok());
+        self.disks.retain(|id, _| !removed.contains(id));
+        self.removed = removed;
+        for (id, node) in nodes {
+            self.set_node(id, node.address);
+            self.nodes.entry(id).and_modify(|known| known.domain = node.domain);
+        }
+        for (id, disk) in disks {
+            self.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
+            self.disks.entry(id).and_modify(|known| known.is_draining = disk.drain.is_some());
+        }
     }
 
     /// Records a node, or its new address.
@@ -94,6 +132,7 @@ impl Fleet {
         let new = Node {
             id,
             address: String::new(),
+            domain: String::new(),
             scheduler,
             link_bits_per_second: 0,
             reported_at: None,
@@ -108,20 +147,17 @@ impl Fleet {
             Some(disk) if disk.node == node => disk.path = path,
             _ => {
                 let report = DiskReport { disk_id: id.0, capacity_bytes, ..DiskReport::default() };
-                self.disks.insert(id, Disk { id, node, path, report, reported_at: None });
+                self.disks.insert(id, Disk { id, node, path, is_draining: false, report, reported_at: None });
             }
         }
     }
 
-    /// Forgets the nodes that `keep` rejects, which must have no disks.
-    pub(crate) fn retain_nodes(&mut self, keep: impl Fn(NodeId) -> bool) {
-        self.nodes.retain(|&id, _| keep(id));
-    }
-
     /// Takes in a report. Returns false if the node must register again.
-    pub(crate) fn report(&mut self, request: ReportNodeRequest, now: Instant) -> Result<bool, Failure> {
+    pub(crate) fn report(&mut self, mut request: ReportNodeRequest, now: Instant) -> Result<bool, Failure> {
         report::check(&request)?;
-        let Some(node) = self.nodes.get_mut(&NodeId(request.node_id)) else { return Ok(false) };
+        request.disks.retain(|disk| !self.removed.contains(&DiskId(disk.disk_id)));
+        // A node whose disks have all been removed has nothing to register.
+        let Some(node) = self.nodes.get_mut(&NodeId(request.node_id)) else { return Ok(request.disks.is_empty()) };
         node.scheduler = request.scheduler();
         node.link_bits_per_second = request.link_bits_per_second;
         node.reported_at = Some(now);
@@ -171,6 +207,16 @@ impl Fleet {
     /// In order of id.
     pub(crate) fn disks(&self) -> impl ExactSizeIterator<Item = &Disk> {
         self.disks.values()
+    }
+
+    /// How many disks are not draining, whatever their state.
+    pub(crate) fn active_disks(&self) -> usize {
+        self.disks().filter(|disk| !disk.is_draining).count()
+    }
+
+    /// Those of `disk_ids` that were removed from the cluster.
+    pub(crate) fn removed_among(&self, disk_ids: impl IntoIterator<Item = u32>) -> Vec<u32> {
+        disk_ids.into_iter().filter(|&id| self.removed.contains(&DiskId(id))).collect()
     }
 
     /// Where a disk can be reached.

@@ -78,7 +78,7 @@ fn a_nonsensical_profile_fails_only_its_own_disk() {
 fn strangers_must_register_but_a_pulled_disk_is_not_claimed_back() {
     let now = Instant::now();
     let mut fleet = fleet_of(&[&[9], &[9]], now);
-    assert_eq!(fleet.report(node_report(3, vec![]), now), Ok(false));
+    assert_eq!(fleet.report(node_report(3, vec![disk_report(0, 9)]), now), Ok(false));
     assert_eq!(fleet.report(node_report(1, vec![disk_report(2, 9)]), now), Ok(false));
     let pulled = DiskReport { state: DiskState::Failed.into(), ..disk_report(2, 9) };
     assert_eq!(fleet.report(node_report(1, vec![pulled]), now), Ok(true));

@@ -11,7 +11,7 @@ use crate::{
     catalogue::{queries, records::Layout},
     consensus::kv::{KvError, View},
     fleet::Fleet,
-    placement::Domain,
+    placement::{Candidate, Domain},
 };
 
 /// Versions and pages read in one step, which holds up writes.
@@ -37,7 +37,7 @@ pub(super) struct Terrain {
 impl Terrain {
     pub(super) fn of(fleet: &Fleet, now: Instant) -> Self {
         let disks = fleet.disks().filter(|disk| disk.is_readable(now));
-        let readable: BTreeMap<_, _> = disks.map(|disk| (disk.id.0, Domain::of(disk))).collect();
+        let readable: BTreeMap<_, _> = disks.map(|disk| (disk.id.0, Candidate::of(disk, fleet).site.domain)).collect();
         let domains = readable.values().collect::<BTreeSet<_>>().len();
         Self { readable, domains, registered_disks: fleet.disks().len() }
     }

@@ -1,6 +1,7 @@
 //! Which disks get new blocks. This file finds the disks that may; a layout chooses among them.
 
 mod random;
+mod shares;
 #[cfg(test)]
 mod tests;
 
@@ -8,12 +9,13 @@ use std::time::Instant;
 
 use capstan_proto::{
     failure::Failure,
-    ids::DiskId,
+    ids::{DiskId, NodeId},
     limits::{DEFAULT_COPIES, MAX_COPIES},
     units::format_bytes,
     v1::{DiskState, Reason},
 };
 use rand::Rng;
+pub(crate) use shares::{Candidate, LONG_RUN_BLOCKS, long_run_quotas};
 
 use crate::fleet::{Disk, Fleet};
 
@@ -36,14 +38,28 @@ pub(crate) struct Demand<'a> {
     pub(crate) have: &'a [DiskId],
 }
 
-/// Disks that may be lost together have the same domain.
+/// Disks that may be lost together: those of a rack or room, or of one node that names none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Domain(u64);
+pub(crate) struct Domain(pub(crate) u64);
 
-impl Domain {
-    pub(crate) fn of(disk: &Disk) -> Self {
-        Self(disk.node.0)
+/// Where a disk is. The copies of a block go to as many nodes and as many domains as they can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Site {
+    pub(crate) domain: Domain,
+    pub(crate) node: NodeId,
+}
+
+impl Candidate {
+    pub(crate) fn of(disk: &Disk, fleet: &Fleet) -> Self {
+        let name = fleet.node(disk.node).map_or("", |node| &node.domain);
+        let domain = Domain(if name.is_empty() { disk.node.0 } else { fingerprint(name.bytes()) });
+        Self { site: Site { domain, node: disk.node }, disk: disk.id, capacity_bytes: disk.report.capacity_bytes }
     }
+}
+
+/// FNV-1a, which unlike the standard hasher is the same in every release.
+pub(crate) fn fingerprint(bytes: impl IntoIterator<Item = u8>) -> u64 {
+    bytes.into_iter().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
 }
 
 /// The copies that a cluster of so many disks keeps unless told otherwise.
@@ -80,18 +96,20 @@ pub(crate) fn place(
     let Layout::Random { copies } = demand.layout;
     let further = (copies as usize).saturating_sub(demand.have.len());
     let candidates = candidates(demand, copies as usize, fleet, now)?;
-    let taken: Vec<_> = demand.have.iter().filter_map(|&id| fleet.disk(id)).map(Domain::of).collect();
+    let candidates: Vec<_> = candidates.into_iter().map(|disk| Candidate::of(disk, fleet)).collect();
+    let have = demand.have.iter().filter_map(|&id| fleet.disk(id));
+    let taken: Vec<_> = have.map(|disk| Candidate::of(disk, fleet).site).collect();
     Ok(random::place(&candidates, &taken, further, demand.blocks as usize, rng))
 }
 
 /// The disks that may take a copy, provided that with those in `have` they number `needed`.
 fn candidates<'a>(demand: Demand, needed: usize, fleet: &'a Fleet, now: Instant) -> Result<Vec<&'a Disk>, Failure> {
-    let registered = fleet.disks().len();
+    let registered = fleet.active_disks();
     if registered == 0 {
         return Err(Failure::unavailable("the cluster has no disks yet; start a node with `capstan node`"));
     }
     let shortfall = |disks: &[&Disk]| Some(disks.len() + demand.have.len()).filter(|&count| count < needed);
-    let mut disks: Vec<_> = fleet.disks().filter(|disk| !demand.have.contains(&disk.id)).collect();
+    let mut disks: Vec<_> = fleet.disks().filter(|disk| !disk.is_draining && !demand.have.contains(&disk.id)).collect();
 
     disks.retain(|disk| disk.state(now) == DiskState::Up);
     if let Some(count) = shortfall(&disks) {

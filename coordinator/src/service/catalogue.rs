@@ -68,7 +68,7 @@ impl Catalogue for CatalogueService {
         let bucket = request.bucket.clone();
         self.leader.query(move |view| queries::bucket(view, &bucket)).await?;
         term.settle().await;
-        let command = requests::begin_upload(request, blob, term.fleet.read().disks().len())?;
+        let command = requests::begin_upload(request, blob, term.fleet.read().active_disks())?;
         let block_bytes = command.upload.block_bytes;
         let PlaceBlocksResponse { placements, disks } = place(&term, &command.upload, FIRST_BLOCKS, &[], &[])?;
         self.leader.change(Change::BeginUpload(command)).await?;

@@ -63,14 +63,16 @@ impl Cluster for ClusterService {
         self.leader.load_fleet(&term).await?;
         term.fleet.write().expect_report(node, Instant::now());
         tracing::debug!(%node, address = request.address, ?disk_ids, "node registered");
-        answer(RegisterNodeResponse { disk_ids, ..Default::default() })
+        let removed_disk_ids = term.fleet.read().removed_among(disk_ids.iter().copied());
+        answer(RegisterNodeResponse { disk_ids, removed_disk_ids })
     }
 
     async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
         let term = self.leader.term().await?;
+        let removed_disk_ids = term.fleet.read().removed_among(request.get_ref().disks.iter().map(|disk| disk.disk_id));
         let is_registered = term.fleet.write().report(request.into_inner(), Instant::now())?;
         let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
-        answer(ReportNodeResponse { register: !is_registered, coordinator_addresses, ..Default::default() })
+        answer(ReportNodeResponse { register: !is_registered, coordinator_addresses, removed_disk_ids })
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {

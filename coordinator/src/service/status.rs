@@ -59,7 +59,7 @@ fn node_status(node: &Node, now: Instant) -> NodeStatus {
         up: node.is_up(now),
         scheduler: node.scheduler.into(),
         link_bits_per_second: node.link_bits_per_second,
-        ..NodeStatus::default()
+        domain: node.domain.clone(),
     }
 }
 
@@ -160,7 +160,7 @@ mod tests {
         fleet.report(node_report(1, disks), now).unwrap();
         let lost = Member { address: "c:1".into(), voter: true, ..Member::default() };
         let census = Census { pending_blocks: 3, unreadable_blocks: 1 };
-        let usage = [(DiskId(5), Usage { blocks: 2, bytes: 70 })];
+        let usage = [(DiskId(5), Usage { blocks: 2, bytes: 70, current_bytes: 70 })];
         let status = describe(vec![lost], &fleet, Totals::default(), &usage, Some(census), now);
         let expected = [
             "1 block cannot be read, because no disk with a copy is working.",

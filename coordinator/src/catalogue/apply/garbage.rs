@@ -1,10 +1,8 @@
 //! How pages enter and leave the map, and the log of dead blobs that every disk works through.
 
-use std::collections::BTreeMap;
-
 use capstan_proto::limits::{MAX_DELETE_BLOBS, PAGE_BLOCKS};
 
-use super::Machine;
+use super::{Machine, upkeep::usage_changes};
 use crate::{
     catalogue::{
         command::{Free, Swept},
@@ -21,17 +19,8 @@ impl Machine<'_> {
     pub(super) fn set_page(&mut self, blob_id: u64, block_index: u32, new: Option<&Page>) -> Result<(), KvError> {
         let row = page_row(blob_id, block_index);
         let old = PAGES.get(self.txn, &row)?;
-        let mut changes = BTreeMap::<u32, (i64, i64)>::new();
-        for (page, sign) in [(old.as_ref(), -1), (new, 1)] {
-            for block in page.into_iter().flat_map(Page::blocks) {
-                for &disk_id in block.disk_ids {
-                    let (blocks, bytes) = changes.entry(disk_id).or_default();
-                    *blocks += sign;
-                    *bytes += sign * i64::from(block.length);
-                }
-            }
-        }
-        for (disk_id, (blocks, bytes)) in changes {
+        let pages = old.iter().map(|page| (page, -1)).chain(new.map(|page| (page, 1)));
+        for (disk_id, (blocks, bytes)) in usage_changes(pages) {
             let mut usage = USAGE.get(self.txn, disk_id)?.unwrap_or_default();
             usage.blocks = usage.blocks.saturating_add_signed(blocks);
             usage.bytes = usage.bytes.saturating_add_signed(bytes);

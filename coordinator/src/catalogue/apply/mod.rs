@@ -4,6 +4,7 @@
 mod garbage;
 mod namespace;
 mod registry;
+mod upkeep;
 mod uploads;
 
 use capstan_proto::failure::Failure;
@@ -106,6 +107,11 @@ impl Machine<'_> {
             Change::Swept(command) => self.swept(command)?,
             Change::AddSession(session_id) => self.add_session(session_id)?,
             Change::RemoveSessions(command) => self.remove_sessions(&command.session_ids)?,
+            Change::Remap(command) => self.remap(command)?,
+            Change::SetCopies(command) => self.set_copies(command)?,
+            Change::PauseRebalance(is_paused) => self.pause_rebalance(is_paused)?,
+            Change::DrainDisks(command) => self.drain_disks(command)?,
+            Change::RemoveDisks(command) => self.remove_disks(command)?,
         }
         Ok(Reply::default())
     }

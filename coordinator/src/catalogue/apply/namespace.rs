@@ -1,13 +1,13 @@
 //! Buckets, and the keys in them.
 
-use capstan_proto::{failure::Failure, limits::MAX_BUCKETS, names::excerpt, v1::Reason};
+use capstan_proto::{failure::Failure, limits::MAX_BUCKETS, v1::Reason};
 
 use super::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{CreateBucket, Reply},
-        no_such_bucket,
-        records::{Bucket, Object, Retired},
+        no_such_bucket, no_such_object,
+        records::{Bucket, Object, Retired, Version},
         tables::{BUCKETS, OBJECTS, VERSIONS, damaged, object_row},
     },
     consensus::kv::KvError,
@@ -44,8 +44,7 @@ impl Machine<'_> {
     pub(super) fn delete_object(&mut self, bucket: &str, key: &str) -> Outcome<()> {
         self.require_bucket(bucket)?;
         if !self.unlink(bucket, key)? {
-            let message = format!("there is no object {} in the bucket {bucket:?}", excerpt(key));
-            return Err(Failure::new(Reason::NoSuchObject, message).into());
+            return Err(no_such_object(bucket, key).into());
         }
         Ok(())
     }
@@ -55,13 +54,14 @@ impl Machine<'_> {
     }
 
     /// Makes `object` the current version of a key.
-    pub(super) fn link(&mut self, bucket: &str, key: &str, object: &Object) -> Result<(), KvError> {
+    pub(super) fn link(&mut self, bucket: &str, key: &str, object: &Object, version: &Version) -> Result<(), KvError> {
         self.unlink(bucket, key)?;
         self.totals.revision += 1;
         self.totals.objects += 1;
         self.totals.object_bytes += object.size;
+        VERSIONS.put(self.txn, object.version_id, version);
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
-        Ok(())
+        self.weigh(version, object.size, 1)
     }
 
     /// Retires the current version of a key, and says whether there was one.
@@ -71,6 +71,7 @@ impl Machine<'_> {
         self.totals.objects -= 1;
         self.totals.object_bytes -= object.size;
         let version = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
+        self.weigh(&version, object.size, -1)?;
         self.retire(object.version_id, &Retired { parts: version.parts, was_aborted: false });
         Ok(true)
     }

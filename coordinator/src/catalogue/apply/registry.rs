@@ -7,7 +7,7 @@ use crate::{
     catalogue::{
         command::{Label, RegisterNode, Reply},
         records::{Disk, Node},
-        tables::{DISKS, LABELS, NODES, SESSIONS, damaged},
+        tables::{DISKS, LABELS, NODES, REMOVED, SESSIONS, damaged},
     },
     consensus::kv::KvError,
 };
@@ -15,7 +15,8 @@ use crate::{
 const MAX_SESSIONS: u64 = 1 << 16;
 
 impl Machine<'_> {
-    pub(super) fn register_node(&mut self, RegisterNode { node_id, address, disks }: RegisterNode) -> Outcome {
+    pub(super) fn register_node(&mut self, command: RegisterNode) -> Outcome {
+        let RegisterNode { node_id, address, disks, domain } = command;
         for label in disks.iter().filter(|label| label.disk_id != 0) {
             if LABELS.get(self.txn, label.label_id)? != Some(label.disk_id) {
                 let message = format!(
@@ -27,9 +28,15 @@ impl Machine<'_> {
                 return Err(Failure::new(Reason::Conflict, message).into());
             }
         }
-        let mut node = Node { address, ..NODES.get(self.txn, node_id)?.unwrap_or_default() };
+        let mut node = Node { address, domain, ..NODES.get(self.txn, node_id)?.unwrap_or_default() };
         let mut disk_ids = Vec::new();
         for label in disks {
+            if let Some(disk_id) = LABELS.get(self.txn, label.label_id)?
+                && REMOVED.has(self.txn, disk_id)?
+            {
+                disk_ids.push(disk_id);
+                continue;
+            }
             let (disk_id, old) = self.identify(&label)?;
             if old.node_id != node_id {
                 self.take_disk_from(old.node_id)?;
@@ -40,7 +47,9 @@ impl Machine<'_> {
             DISKS.put(self.txn, disk_id, &Disk { node_id, path: label.path, capacity_bytes, ..old });
             disk_ids.push(disk_id);
         }
-        NODES.put(self.txn, node_id, &node);
+        if node.disk_count > 0 {
+            NODES.put(self.txn, node_id, &node);
+        }
         Ok(Reply::of_disks(disk_ids))
     }
 
@@ -55,7 +64,7 @@ impl Machine<'_> {
     }
 
     /// A node whose last disk moves away is forgotten, so that a reinstalled machine leaves no ghost.
-    fn take_disk_from(&mut self, node_id: u64) -> Result<(), KvError> {
+    pub(super) fn take_disk_from(&mut self, node_id: u64) -> Result<(), KvError> {
         if let Some(node) = NODES.take(self.txn, node_id)?.filter(|node| node.disk_count > 1) {
             NODES.put(self.txn, node_id, &Node { disk_count: node.disk_count - 1, ..node });
         }

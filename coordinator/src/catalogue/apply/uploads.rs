@@ -22,7 +22,7 @@ impl Machine<'_> {
         if UPLOADS.has(self.txn, blob_id)? || VERSIONS.has(self.txn, blob_id)? || RETIRED.has(self.txn, blob_id)? {
             return Err(Failure::unavailable("the upload drew an id that is in use; try again").into());
         }
-        UPLOADS.put(self.txn, blob_id, &upload);
+        UPLOADS.put(self.txn, blob_id, &Upload { drains: self.totals.drains, ..upload });
         Ok(())
     }
 
@@ -57,7 +57,6 @@ impl Machine<'_> {
         self.add_page(&run)?;
         UPLOADS.delete(self.txn, run.blob_id);
         let parts = vec![whole.part(run.blob_id)];
-        VERSIONS.put(self.txn, version_id, &Version { parts, layout, longest_block_bytes });
         let object = Object {
             version_id,
             size,
@@ -70,7 +69,7 @@ impl Machine<'_> {
             longest_block_bytes,
             etag: None,
         };
-        self.link(&bucket, &key, &object)?;
+        self.link(&bucket, &key, &object, &Version { parts, layout, longest_block_bytes })?;
         Ok(Reply::of_object(bucket, key, object))
     }
 

@@ -1,0 +1,151 @@
+//! What maintenance and its operator change: where copies lie, how many there are, and which disks may hold them.
+
+use std::collections::BTreeMap;
+
+use capstan_proto::{failure::Failure, limits::PAGE_BLOCKS, v1::BlockRecord, v1::Reason};
+
+use super::{Machine, Outcome};
+use crate::{
+    catalogue::{
+        command::{DrainDisks, Relocation, Remap, RemoveDisks, SetCopies},
+        no_such_disk, no_such_object,
+        page::Page,
+        queries::{self, Blob},
+        records::{Layout, Upkeep, Version},
+        tables::{CLASSES, DISKS, OBJECTS, PAGES, REMOVED, UPKEEP, USAGE, VERSIONS, damaged, object_row, page_row},
+    },
+    consensus::kv::KvError,
+};
+
+impl Machine<'_> {
+    pub(super) fn remap(&mut self, command: Remap) -> Result<(), KvError> {
+        let Remap { mark, relocations, copied_bytes, balanced_for, gone_disk_ids } = command;
+        let old = queries::upkeep(self.txn)?;
+        if mark <= old.mark || mark.generation != self.totals.generation {
+            return Ok(());
+        }
+        let moved_bytes = old.moved_bytes + copied_bytes;
+        UPKEEP.put(self.txn, "", &Upkeep { mark, moved_bytes, balanced_for, gone_disk_ids, ..old });
+        let page_of = |moved: &Relocation| (moved.blob_id, moved.index / PAGE_BLOCKS);
+        relocations.chunk_by(|a, b| page_of(a) == page_of(b)).try_for_each(|in_page| self.relocate(in_page))
+    }
+
+    fn relocate(&mut self, in_page: &[Relocation]) -> Result<(), KvError> {
+        let Relocation { blob_id, index, .. } = in_page[0];
+        let Blob::Current(_) = queries::blob(self.txn, blob_id)? else { return Ok(()) };
+        let Some(old) = PAGES.get(self.txn, &page_row(blob_id, index))? else { return Ok(()) };
+        let mut blocks: Vec<BlockRecord> = old.blocks().map(Into::into).collect();
+        for Relocation { index, old_disk_ids, new_disk_ids, .. } in in_page {
+            let mut is_possible = !new_disk_ids.is_empty();
+            for &disk_id in new_disk_ids.iter().filter(|disk_id| !old_disk_ids.contains(disk_id)) {
+                is_possible &= DISKS.has(self.txn, disk_id)?;
+            }
+            match blocks.get_mut((index % PAGE_BLOCKS) as usize) {
+                Some(block) if is_possible && block.disk_ids == *old_disk_ids => {
+                    block.disk_ids.clone_from(new_disk_ids);
+                }
+                _ => {}
+            }
+        }
+        let new = Page::pack(&blocks);
+        self.totals.revision += 1;
+        self.count_current([(&old, -1), (&new, 1)])?;
+        self.set_page(blob_id, index, Some(&new))
+    }
+
+    /// Adds a version to the figures that describe current versions, or with a `sign` of -1 takes it out.
+    pub(super) fn weigh(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
+        let pages = queries::pages(self.txn, version, 0).collect::<Result<Vec<_>, _>>()?;
+        self.count_current(pages.iter().map(|found| (&found.page, sign)))?;
+        self.classify(version, size, sign)
+    }
+
+    fn count_current<'a>(&mut self, pages: impl IntoIterator<Item = (&'a Page, i64)>) -> Result<(), KvError> {
+        for (disk_id, (_, bytes)) in usage_changes(pages) {
+            let mut usage = USAGE.get(self.txn, disk_id)?.unwrap_or_default();
+            usage.current_bytes = usage.current_bytes.saturating_add_signed(bytes);
+            USAGE.put(self.txn, disk_id, &usage);
+        }
+        Ok(())
+    }
+
+    fn classify(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
+        let row = u64::from(version.layout.copies as u32) << 1 | u64::from(version.layout.is_default);
+        let mut class = CLASSES.get(self.txn, row)?.unwrap_or_default();
+        let block_kib = i64::from(version.longest_block_bytes.div_ceil(1024));
+        class.layout = version.layout;
+        class.objects = class.objects.saturating_add_signed(sign);
+        class.bytes = class.bytes.saturating_add_signed(sign * size as i64);
+        class.squared_block_kib = class.squared_block_kib.saturating_add_signed(sign * block_kib * block_kib);
+        match class.objects {
+            0 => CLASSES.delete(self.txn, row),
+            _ => CLASSES.put(self.txn, row, &class),
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_copies(&mut self, SetCopies { bucket, key, copies }: SetCopies) -> Outcome<()> {
+        self.require_bucket(&bucket)?;
+        let row = object_row(&bucket, &key);
+        let mut object = OBJECTS.get(self.txn, &row)?.ok_or_else(|| no_such_object(&bucket, &key))?;
+        let mut version = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
+        self.classify(&version, object.size, -1)?;
+        version.layout = Layout { copies, is_default: false };
+        object.layout = version.layout;
+        self.classify(&version, object.size, 1)?;
+        VERSIONS.put(self.txn, object.version_id, &version);
+        OBJECTS.put(self.txn, &row, &object);
+        self.totals.revision += 1;
+        Ok(())
+    }
+
+    pub(super) fn pause_rebalance(&mut self, is_paused: bool) -> Result<(), KvError> {
+        let upkeep = Upkeep { is_paused, ..queries::upkeep(self.txn)? };
+        UPKEEP.put(self.txn, "", &upkeep);
+        Ok(())
+    }
+
+    pub(super) fn drain_disks(&mut self, DrainDisks { disk_ids, cancel }: DrainDisks) -> Outcome<()> {
+        let mut disks = Vec::new();
+        for disk_id in disk_ids {
+            disks.push((disk_id, DISKS.get(self.txn, disk_id)?.ok_or_else(|| no_such_disk(disk_id))?));
+        }
+        self.totals.drains += 1;
+        for (disk_id, mut disk) in disks {
+            disk.drain = (!cancel).then(|| disk.drain.unwrap_or(self.totals.drains));
+            DISKS.put(self.txn, disk_id, &disk);
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove_disks(&mut self, RemoveDisks { empty_disk_ids, dead_disk_ids }: RemoveDisks) -> Outcome<()> {
+        for &disk_id in &empty_disk_ids {
+            if USAGE.get(self.txn, disk_id)?.is_some_and(|usage| usage.blocks > 0) {
+                let message = format!("disk {disk_id} still holds copies; see `capstan disk ls`");
+                return Err(Failure::new(Reason::Conflict, message).into());
+            }
+        }
+        for disk_id in empty_disk_ids.into_iter().chain(dead_disk_ids) {
+            if let Some(disk) = DISKS.take(self.txn, disk_id)? {
+                REMOVED.put(self.txn, disk_id, &());
+                self.take_disk_from(disk.node_id)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The blocks and bytes that each disk gains when pages, each with its sign, enter and leave the map.
+pub(super) fn usage_changes<'a>(pages: impl IntoIterator<Item = (&'a Page, i64)>) -> BTreeMap<u32, (i64, i64)> {
+    let mut changes = BTreeMap::<u32, (i64, i64)>::new();
+    for (page, sign) in pages {
+        for block in page.blocks() {
+            for &disk_id in block.disk_ids {
+                let (blocks, bytes) = changes.entry(disk_id).or_default();
+                *blocks += sign;
+                *bytes += sign * i64::from(block.length);
+            }
+        }
+    }
+    changes
+}
