@@ -14,6 +14,8 @@ const UNREAL_RATIO: f64 = 0.6;
 const SICK_RATIO: f64 = 4.0;
 /// A correction beyond this calls for a new measurement.
 const FAR_OFF_FACTOR: f64 = 1.5;
+/// Only a new measurement can make a disk quicker than this.
+const LEAST_FACTOR: f64 = 0.8;
 /// Reads in a row that must all be far off.
 const STREAK_READS: u32 = 3;
 /// How long a hard disk must be unreally quick before that is looked into: one that has shown its seeks, or any other.
@@ -62,8 +64,8 @@ impl LiveProfile {
         Self {
             device_bytes: device_bytes as f64,
             arm_position: 0.0,
-            reads: Factor::within(0.8, most),
-            writes: Factor::within(0.8, most),
+            reads: Factor::within(LEAST_FACTOR, most),
+            writes: Factor::within(LEAST_FACTOR, most),
             syncs: Factor::within(0.1, 50.0),
             watched_pace: 1.0,
             streak: None,
@@ -141,7 +143,8 @@ impl LiveProfile {
             return Some(Doubt::TooQuick);
         }
         let has_outgrown = self.spread.span() > 1.5 * measured.span + 0.05;
-        (odd_since.is_none() && (has_outgrown || self.reads.value() > FAR_OFF_FACTOR)).then_some(Doubt::Inexact)
+        let is_far_off = self.reads.value() > FAR_OFF_FACTOR || self.reads.value() <= LEAST_FACTOR;
+        (odd_since.is_none() && (has_outgrown || is_far_off)).then_some(Doubt::Inexact)
     }
 
     /// The profile to plan with.

@@ -18,6 +18,8 @@ use super::{Device, stopwatch::Stopwatch};
 /// The alignment of direct I/O, and the least that is read.
 pub(super) const PAGE_BYTES: u32 = 4096;
 pub(super) const LEAST_SITE_BYTES: u64 = MIB as u64;
+/// File systems compress no more than this together.
+const RECORD_BYTES: u32 = 128 << 10;
 const MAX_FOLDER_ENTRIES: usize = 32_768;
 const MAX_FILE_EXTENTS: usize = 256;
 
@@ -109,9 +111,9 @@ impl Pages {
 
     /// Content that a drive or a file system cannot compress.
     pub(super) fn random(bytes: u32) -> Self {
-        let mut pages = Self::new(bytes);
-        rand::rng().fill_bytes(&mut pages.0);
-        pages
+        let mut record = vec![0; RECORD_BYTES.min(bytes) as usize];
+        rand::rng().fill_bytes(&mut record);
+        Self(record.repeat((bytes + PAGE_BYTES).div_ceil(record.len() as u32) as usize))
     }
 
     pub(super) fn first(&mut self, bytes: u32) -> &mut [u8] {
@@ -120,7 +122,7 @@ impl Pages {
     }
 }
 
-/// Reads the spots in order, and gives the seconds that each took, less any wait for a processor.
+/// Reads the spots in order, and gives the seconds that each took.
 pub(crate) fn time_reads(spots: &[Spot]) -> io::Result<Vec<f64>> {
     let mut pages = Pages::new(spots.iter().map(|spot| spot.bytes).max().unwrap_or(0));
     let stopwatch = Stopwatch::for_this_thread();
@@ -130,7 +132,10 @@ pub(crate) fn time_reads(spots: &[Spot]) -> io::Result<Vec<f64>> {
         }
         let (before, began) = (stopwatch.read(), Instant::now());
         spot.file.read_exact_at(pages.first(spot.bytes), spot.offset)?;
-        Ok((began.elapsed().as_secs_f64() - (stopwatch.read().queued_seconds - before.queued_seconds)).max(1e-6))
+        let seconds = began.elapsed().as_secs_f64();
+        // A wait for a processor adds to a short read, but may overlap a long one.
+        let lost = if spot.bytes > PAGE_BYTES { 0.0 } else { stopwatch.read().queued_seconds - before.queued_seconds };
+        Ok((seconds - lost).max(1e-6))
     };
     spots.iter().map(time).collect()
 }

@@ -104,10 +104,15 @@ pub(super) fn rotational(sites: &[Site], timer: Timer<'_>, random: &mut impl Rng
             let run = any_site(band, random)?.run(RUN_BYTES, random);
             runs.push((run[1].position, f64::from(run[1].bytes) / timer(run.to_vec())?[1]));
         }
-        runs.sort_by(|a, b| a.1.total_cmp(&b.1));
-        rates.push(runs[1]);
+        // Other programs only ever slow a read down.
+        rates.extend(runs.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)));
     }
     rates.sort_by(|a, b| a.0.total_cmp(&b.0));
+    // Rates fall towards the spindle, so a band that is slower than both its neighbours was disturbed.
+    for inner in 1..rates.len() {
+        let outer = inner.checked_sub(2).map_or(f64::INFINITY, |outer| rates[outer].1);
+        rates[inner - 1].1 = rates[inner - 1].1.max(outer.min(rates[inner].1));
+    }
     Ok(hard_disk(fit_positioning(uncached), &rates, span))
 }
 
