@@ -122,6 +122,10 @@ impl LiveProfile {
     /// The disk has turned out to be sick, so what it has just shown is not its nature.
     pub(crate) fn forget_recent(&mut self) {
         [&mut self.reads, &mut self.writes, &mut self.syncs].into_iter().for_each(Factor::forget_recent);
+        self.dismiss_doubt();
+    }
+
+    pub(crate) fn dismiss_doubt(&mut self) {
         self.streak = None;
     }
 

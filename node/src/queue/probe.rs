@@ -40,6 +40,7 @@ pub(super) fn run(drive: &Arc<Drive>) {
             if let Err(error) = measure_again(drive, &gauge, doubt) {
                 tracing::debug!(disk = ?drive.name, "a measurement was given up: {error}");
             }
+            drive.lock().state.live.dismiss_doubt();
             measured = drive.now();
         } else if now - last_news > quiet_seconds {
             // The queue judges the result.
@@ -117,5 +118,6 @@ fn find_profile(drive: &Arc<Drive>, gauge: &Gauge, doubt: Doubt) -> io::Result<O
         // At once, so that no more viewers are let in than a hard disk can serve.
         drive.lock().state.set_measured(typical_hard_disk());
     }
-    gauge.measure_again(timer).map(Some)
+    // Reads that all came from the drive's cache give only the typical profile, which is no better than a measured one.
+    Ok(Some(gauge.measure_again(timer)?).filter(|found| doubt == Doubt::MaySpin || *found != typical_hard_disk()))
 }

@@ -46,9 +46,9 @@ fn wait_until(what: &str, holds: impl Fn() -> bool) {
 }
 
 /// Returns once an operation has begun that lasts until the sender is dropped.
-fn hang(queue: &DiskQueue, class: Class) -> (mpsc::SyncSender<()>, Ticket<()>) {
+fn hang(queue: &DiskQueue, class: Class) -> (mpsc::SyncSender<()>, Ticket<usize>) {
     let (sender, receiver) = mpsc::sync_channel(0);
-    let ticket = queue.submit(block(class), move || Ok(receiver.iter().for_each(|()| ()))).unwrap();
+    let ticket = queue.submit(block(class), move || Ok(receiver.iter().count())).unwrap();
     sender.send(()).unwrap();
     (sender, ticket)
 }
@@ -81,15 +81,16 @@ fn a_solid_state_disk_serves_many_at_once_and_stuck_syncs_leave_room_for_streams
         queue.submit(block(class), move || Ok(barrier.wait().is_leader())).unwrap()
     };
     let (hold, _held) = hang(&queue, Class::Sync);
-    let gate = Arc::new(parking_lot::RwLock::new(()));
+    let gate = Arc::new(parking_lot::RwLock::new(true));
     let closed = gate.write();
-    let sync = |gate: Arc<parking_lot::RwLock<()>>| queue.submit(block(Class::Sync), move || Ok(*gate.read())).unwrap();
+    let sync =
+        |gate: Arc<parking_lot::RwLock<bool>>| queue.submit(block(Class::Sync), move || Ok(*gate.read())).unwrap();
     let syncs: Vec<_> = (0..2 * state::SOLID_STATE_DEPTH).map(|_| sync(gate.clone())).collect();
     let together = Arc::new(Barrier::new(8));
     let reads: Vec<_> = (0..8).map(|_| submit(Class::Stream, &together)).collect();
     assert_eq!(reads.into_iter().map(|read| u32::from(read.wait().unwrap())).sum::<u32>(), 1);
     drop((closed, hold));
-    syncs.into_iter().for_each(|sync| sync.wait().unwrap());
+    assert!(syncs.into_iter().all(|sync| sync.wait().unwrap()));
 }
 
 #[test]

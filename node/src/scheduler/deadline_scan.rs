@@ -1,23 +1,26 @@
 //! A one-way sweep over as many of the waiting reads as their deadlines allow.
 //!
 //! Plain deadline order costs a random seek for each read, so a full disk that fell back to it would fall further
-//! behind. The sweep therefore narrows early and by degrees: to the reads due soonest, as soon as those need half of
-//! the time that they have left. The other half is what lets them be swept too, and lets starts go at once.
+//! behind. The sweep therefore narrows early and by degrees: to the reads due soonest, as soon as those need about
+//! half of the time that they have left. The rest is what lets them be swept too, and lets starts go at once.
 
 use super::{
     arm::{Arm, Waiting},
-    outlook::Outlook,
+    outlook::{Outlook, Step},
     policy::{Choice, Policy, View},
 };
 
 /// The sweep narrows to the reads that need this fraction of their time.
-const NARROWING_PRESSURE: f64 = 0.5;
+const NARROWING_PRESSURE: f64 = 0.45;
 /// Covers the read that would go first, a start or two, and the error of the estimates.
-const GUARD_SECONDS: f64 = 0.3;
-/// Reads that are late anyway are swept together with those due this soon after them.
-const LATE_BAND_SECONDS: f64 = 1.0;
-/// A sweep narrowed to fewer reads is a detour, after which the arm goes back to where it was.
-const DETOUR_READS: usize = 4;
+const GUARD_SECONDS: f64 = 0.35;
+/// Above this pressure the disk is falling behind. It then keeps a band of deadlines to choose from, though a read may
+/// be late by that much, and widens the band as it gets later.
+const BEHIND_PRESSURE: f64 = 0.85;
+const LEAST_BAND_SECONDS: f64 = 0.3;
+const MOST_BAND_SECONDS: f64 = 1.0;
+/// With less work than this to choose from, the way back costs a sweep too much, and the nearest read goes next.
+const SHORT_SWEEP_SECONDS: f64 = 1.2;
 /// Other work may go first while the reads that gather meanwhile are fewer than this, and have this much slack.
 const EASY_BACKLOG_SECONDS: f64 = 0.5;
 const EASY_SLACK_SECONDS: f64 = 2.0;
@@ -31,14 +34,11 @@ pub(super) struct DeadlineScan {
 /// How many of the reads that are due soonest may be served in any order.
 fn breadth(outlook: &Outlook) -> usize {
     let steps = &outlook.0;
-    if let Some(first) = steps.first().filter(|first| first.left_seconds < 0.0) {
-        // The band opens as the disk falls behind, so that one late read is not made later.
-        let band = (-first.left_seconds).min(LATE_BAND_SECONDS);
-        return steps.partition_point(|step| step.left_seconds <= first.left_seconds + band);
-    }
-    let tight =
-        steps.iter().position(|step| step.work_seconds / NARROWING_PRESSURE + GUARD_SECONDS > step.free_seconds);
-    tight.map_or(steps.len(), |last| last + 1)
+    let is_tight = |step: &Step| step.work_seconds / NARROWING_PRESSURE + GUARD_SECONDS > step.free_seconds;
+    let narrowed = steps.iter().position(is_tight).map_or(steps.len(), |last| last + 1);
+    let Some(first) = steps.first().filter(|_| outlook.pressure() > BEHIND_PRESSURE) else { return narrowed };
+    let band = (LEAST_BAND_SECONDS - first.left_seconds).clamp(LEAST_BAND_SECONDS, MOST_BAND_SECONDS);
+    narrowed.max(steps.partition_point(|step| step.left_seconds <= first.left_seconds + band))
 }
 
 impl Policy for DeadlineScan {
@@ -54,11 +54,13 @@ impl Policy for DeadlineScan {
         if let Some(read) = follower.filter(|read| slack < 0.0 || slack > read.transfer_seconds + GUARD_SECONDS / 2.0) {
             return Choice::Serve(read.request.id);
         }
-        let ahead = |read: &&Waiting| (read.request.position - self.cursor).rem_euclid(1.0);
-        let next = reads.iter().min_by(|a, b| ahead(a).total_cmp(&ahead(b)));
-        if let Some(next) = next.filter(|_| reads.len() >= DETOUR_READS.min(near.len())) {
-            self.cursor = next.request.position;
-        }
+        let is_short = reads.len() < near.len() && view.outlook.0[reads.len() - 1].work_seconds < SHORT_SWEEP_SECONDS;
+        let distance = |read: &Waiting| match read.request.position {
+            position if is_short => (position - view.arm.position).abs(),
+            position => (position - self.cursor).rem_euclid(1.0),
+        };
+        let next = reads.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)));
+        self.cursor = next.map_or(self.cursor, |next| next.request.position);
         Choice::of(next)
     }
 

@@ -30,14 +30,14 @@ use spare::{Share, Spare};
 
 // As the pressure on a disk rises, first reads with no lease wait, then newcomers are refused, then starts wait.
 const PROMPT_PRESSURE: f64 = 0.5;
-const SATURATED_PRESSURE: f64 = 0.6;
-const START_PRESSURE: f64 = 0.7;
+const SATURATED_PRESSURE: f64 = 0.62;
+const START_PRESSURE: f64 = 0.65;
 /// A start past its deadline waits on only above this, where it would make playing streams stall.
-const OVERDUE_START_PRESSURE: f64 = 0.8;
+const OVERDUE_START_PRESSURE: f64 = 0.7;
 /// A disk stays saturated for this long, so that the lull after a burst does not let a crowd in.
 const SATURATED_SECONDS: f64 = 1.0;
 /// The slack that playing streams keep when other work goes first, for the error of the estimates.
-const KEPT_SLACK_SECONDS: f64 = 0.1;
+const KEPT_SLACK_SECONDS: f64 = 0.15;
 /// A start that has waited this long is not going at once.
 const HELD_SECONDS: f64 = 0.25;
 /// On a disk that cannot keep up, work this far overdue goes whatever it costs.

@@ -5,7 +5,9 @@ use super::{arm::Waiting, arrivals::Arrivals};
 /// Reads due later than this are read-ahead, and have no claim on the disk yet.
 pub(super) const HORIZON_SECONDS: f64 = 8.0;
 /// Less work than this says nothing about the load, however soon it is due.
-const BACKLOG_SECONDS: f64 = 0.6;
+const BACKLOG_SECONDS: f64 = 0.5;
+/// A backlog longer than this needs no more slack, since its sweeps would get no cheaper.
+const FULL_BACKLOG_SECONDS: f64 = 3.0;
 
 /// One read, together with all that are due before it.
 #[derive(Clone, Copy)]
@@ -59,6 +61,10 @@ impl Outlook {
     /// The greatest fraction of the time until some deadline that a backlog needs. Above 1 it will be missed.
     pub(super) fn pressure(&self) -> f64 {
         let backlogs = self.0.iter().filter(|step| step.work_seconds >= BACKLOG_SECONDS);
-        backlogs.map(|step| step.work_seconds / step.free_seconds.max(f64::EPSILON)).fold(0.0, f64::max)
+        let pressure = |step: &Step| {
+            let excess = (step.work_seconds - FULL_BACKLOG_SECONDS).max(0.0);
+            (step.work_seconds - excess) / (step.free_seconds - excess).max(f64::EPSILON)
+        };
+        backlogs.map(pressure).fold(0.0, f64::max)
     }
 }

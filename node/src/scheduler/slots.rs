@@ -9,6 +9,9 @@ use super::{
     policy::{Choice, Policy, View},
 };
 
+/// Whatever its turn, no read or start is left until less time than this is to spare.
+const SPARE_SECONDS: f64 = 0.5;
+
 pub(super) struct Slots {
     /// Serve streams before their turn, so that the free slots are the nearest ones and a start can take the next.
     bubbles_up: bool,
@@ -40,9 +43,6 @@ impl Slots {
         })
     }
 }
-
-/// Short reads have short windows, but none is left later than this.
-const SPARE_SECONDS: f64 = 0.5;
 
 impl Policy for Slots {
     fn choose(&mut self, view: &View<'_>) -> Choice {
