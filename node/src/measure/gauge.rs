@@ -99,7 +99,8 @@ impl Gauge {
                 profile.write_bytes_per_second = f64::from(PROBE_FILE_BYTES) / seconds;
             }
         }
-        profile.sync_seconds = self.write_probe()?.unwrap_or(profile.sync_seconds);
+        // Overwriting a page needs no commit of the journal, so it can only show that syncs are slower than assumed.
+        profile.sync_seconds = self.write_probe()?.unwrap_or(0.0).max(profile.sync_seconds);
         Ok(profile)
     }
 
@@ -122,7 +123,7 @@ impl Gauge {
         Some(self.sites(1).choose(random)?.spot(bytes.max(PAGE_BYTES), random))
     }
 
-    /// Writes a page durably, and gives the seconds that the sync took.
+    /// Writes a page durably, and gives the seconds that that took.
     pub(crate) fn write_probe(&self) -> io::Result<Option<f64>> {
         self.probe.as_ref().map(|probe| Ok(time_write(&probe.file, PAGE_BYTES)?.1)).transpose()
     }
@@ -142,13 +143,13 @@ impl Gauge {
     }
 }
 
-/// The seconds that a write at the start of `file` takes, and then its sync.
+/// The seconds that a write at the start of `file` takes, without and with its sync.
 fn time_write(file: &File, bytes: u32) -> io::Result<(f64, f64)> {
     let (mut pages, began) = (Pages::random(bytes), Instant::now());
     file.write_all_at(pages.first(bytes), 0)?;
     let written = began.elapsed();
     file.sync_data()?;
-    Ok((written.as_secs_f64(), (began.elapsed() - written).as_secs_f64()))
+    Ok((written.as_secs_f64(), began.elapsed().as_secs_f64()))
 }
 
 fn open_probe(path: &Path, device: &Device) -> io::Result<Site> {
