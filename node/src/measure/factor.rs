@@ -3,10 +3,11 @@
 /// Operations are judged in batches, which evens out the turning of the platter.
 const BATCH_SECONDS: f64 = 1.0;
 const BATCH_OPERATIONS: u32 = 64;
-/// A batch this much slower than believed is news, not noise.
+/// Batches this much slower than believed, three in a row, are news. Fewer are noise, and since the belief rises more
+/// quickly than it falls, heeding them would hold it at the peaks of the noise.
 const NEWS_RATIO: f64 = 1.1;
-/// How far the belief moves towards a batch that is news, and towards any other.
-const QUICK_GAIN: f64 = 0.4;
+/// How far the belief moves towards news, and towards any other batch.
+const QUICK_GAIN: f64 = 0.6;
 const SLOW_GAIN: f64 = 0.05;
 
 /// Believes "slower" within seconds and "faster" within a minute of service.
@@ -15,6 +16,8 @@ pub(super) struct Factor {
     most: f64,
     /// The present belief, then the two before it.
     values: [f64; 3],
+    /// The last two batches.
+    ratios: [f64; 2],
     batch: Batch,
 }
 
@@ -27,7 +30,7 @@ struct Batch {
 
 impl Factor {
     pub(super) fn within(least: f64, most: f64) -> Self {
-        Self { least, most, values: [1.0; 3], batch: Batch::default() }
+        Self { least, most, values: [1.0; 3], ratios: [1.0; 2], batch: Batch::default() }
     }
 
     pub(super) fn value(&self) -> f64 {
@@ -43,12 +46,14 @@ impl Factor {
             return;
         }
         let (ratio, [value, previous, _]) = (batch.seconds / batch.expected_seconds, self.values);
-        let gain = if ratio > NEWS_RATIO * value { QUICK_GAIN } else { SLOW_GAIN };
-        self.values = [(value + gain * (ratio - value)).clamp(self.least, self.most), value, previous];
-        self.batch = Batch::default();
+        let lasting = self.ratios.into_iter().fold(ratio, f64::min);
+        let change =
+            if lasting > NEWS_RATIO * value { QUICK_GAIN * (lasting - value) } else { SLOW_GAIN * (ratio - value) };
+        self.values = [(value + change).clamp(self.least, self.most), value, previous];
+        (self.ratios, self.batch) = ([ratio, self.ratios[0]], Batch::default());
     }
 
     pub(super) fn forget_recent(&mut self) {
-        (self.values, self.batch) = ([self.values[2]; 3], Batch::default());
+        (self.values, self.ratios, self.batch) = ([self.values[2]; 3], [1.0; 2], Batch::default());
     }
 }

@@ -100,7 +100,7 @@ impl Service {
 fn slower_is_believed_quickly_and_faster_slowly() {
     let mut service = Service::new(Platter::profile());
     assert_near(service.download(60.0, 1.0), 1.0, 0.01);
-    assert!(service.download(4.0, 1.4) < 0.8);
+    assert!(service.download(5.0, 1.4) < 0.8);
     assert!(service.download(4.0, 1.0) < 0.85);
     assert_near(service.download(120.0, 1.0), 1.0, 0.01);
     assert_eq!(service.live.doubt(service.now), None);
@@ -111,12 +111,21 @@ fn slower_is_believed_quickly_and_faster_slowly() {
 #[test]
 fn neither_sickness_nor_a_spell_of_cache_hits_moves_the_profile() {
     let mut service = Service::new(Platter::profile());
-    assert!(service.download(8.0, 20.0) < 0.6);
+    assert!(service.download(8.0, 20.0) < 0.9);
     service.live.forget_recent();
     assert_near(service.download(300.0, 0.05), 1.0, 0.01);
     assert_eq!(service.live.doubt(service.now), None);
     service.download(400.0, 0.05);
     assert_eq!(service.live.doubt(service.now), Some(Doubt::TooQuick));
+}
+
+#[test]
+fn brief_disturbances_count_for_no_more_than_their_mean() {
+    let mut service = Service::new(Platter::profile());
+    for _ in 0..20 {
+        service.download(1.0, 1.4);
+        assert!(service.download(4.0, 1.0) > 0.92);
+    }
 }
 
 #[test]
