@@ -1,0 +1,126 @@
+"""Crowds of the yardstick's players: steady ones, and ones that come, go and seek."""
+
+import argparse
+import ast
+import asyncio
+import json
+import random
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from rig import TITLE_BYTES, YARDSTICK
+
+VISIT_SECONDS = (30, 150)
+SECONDS_BETWEEN_SEEKS = (5, 55)
+SECONDS_AWAY = (1, 5)
+RAMP_SECONDS = 15
+
+
+@dataclass
+class Outcome:
+    """What `viewers` prints."""
+
+    viewers: int
+    smooth: int
+    stalled: int
+    refused: int
+    never_started: int
+    error: int
+    startup_p50_ms: int
+    startup_p99_ms: int
+
+    @property
+    def failed(self) -> int:
+        return self.never_started + self.error
+
+
+def watch(urls: Sequence[str], count: int, *options: str) -> Outcome:
+    printed = subprocess.check_output([sys.executable, YARDSTICK / "viewers", "-n", str(count), *options, *urls])
+    print(f"  {printed.decode().strip()}", flush=True)
+    figures = json.loads(printed)
+    return Outcome(**{field.name: figures[field.name] for field in fields(Outcome)})
+
+
+@dataclass
+class Churn:
+    """The tally of a restless crowd. A play runs from a start or a seek to the next."""
+
+    plays: Outcome
+    seeks: int
+    seeks_refused: int
+    mean_watching: float
+    mean_mbps: float
+
+
+def load_players() -> dict[str, Any]:
+    """The yardstick's own code, less its last line, which would start a steady crowd."""
+    module = ast.parse((YARDSTICK / "viewers").read_text())
+    module.body.pop()
+    names: dict[str, Any] = {"__name__": __name__}
+    exec(compile(module, "viewers", "exec"), names)  # noqa: S102
+    return names
+
+
+class RestlessCrowd:
+    """People who each pick a title, watch and seek for a while, leave, and come back for another."""
+
+    def __init__(self, titles: Sequence[tuple[str, int]], seconds: float) -> None:
+        self.titles, self.seconds = titles, seconds
+        self.players = load_players()
+        self.scratch = memoryview(bytearray(256 << 10))
+        self.plays: list[Any] = []
+        self.seeks = self.seeks_refused = 0
+        self.watched_seconds = self.watched_megabits = 0.0
+
+    def run(self, people: int) -> Churn:
+        async def everyone() -> None:
+            end = time.monotonic() + RAMP_SECONDS + self.seconds
+            await asyncio.gather(*(self.live(n, RAMP_SECONDS * n / people, end) for n in range(people)))
+
+        asyncio.run(everyone())
+        startups = sorted(round(play.startup_s * 1e3) for play in self.plays if play.startup_s)
+        kinds = ("smooth", "stalled", "refused", "never_started", "error")
+        plays = Outcome(
+            viewers=people,
+            startup_p50_ms=startups[len(startups) // 2],
+            startup_p99_ms=startups[int(len(startups) * 0.99)],
+            **{kind: sum(play.outcome == kind for play in self.plays) for kind in kinds},
+        )
+        span = self.seconds + RAMP_SECONDS / 2
+        churn = Churn(plays, self.seeks, self.seeks_refused, self.watched_seconds / span, self.watched_megabits / span)
+        print(f"  {churn}", flush=True)
+        return churn
+
+    async def live(self, person: int, arrival: float, end: float) -> None:
+        dice = random.Random(person)
+        await asyncio.sleep(arrival)
+        while end - time.monotonic() > SECONDS_BETWEEN_SEEKS[0]:
+            await self.visit(person, dice, min(end, time.monotonic() + dice.uniform(*VISIT_SECONDS)))
+            await asyncio.sleep(dice.uniform(*SECONDS_AWAY))
+
+    async def visit(self, person: int, dice: random.Random, end: float) -> None:
+        url, mbps = dice.choice(self.titles)
+        # Everyone here has one address, so the user agent tells them apart as an address would.
+        options = argparse.Namespace(mbps=mbps, preroll=1, buffer=4, header=[f"User-Agent: person/{person}"])
+        is_seek = False
+        while (left := end - time.monotonic()) > 0:
+            seconds = dice.uniform(*SECONDS_BETWEEN_SEEKS)
+            if left - seconds < SECONDS_BETWEEN_SEEKS[0]:
+                seconds = left
+            play = self.players["Viewer"](url, dice.randrange(TITLE_BYTES - int((seconds + 6) * mbps * 1e6 / 8)))
+            task = asyncio.create_task(self.players["watch"](play, 0, options, self.scratch))
+            await asyncio.wait([task], timeout=seconds)
+            task.cancel()
+            await asyncio.wait([task])
+            self.plays.append(play)
+            self.seeks += is_seek
+            if play.outcome in ("refused", "error"):
+                self.seeks_refused += is_seek
+                return
+            self.watched_seconds += seconds
+            self.watched_megabits += seconds * mbps
+            is_seek = True

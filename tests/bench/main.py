@@ -1,0 +1,34 @@
+"""Measures Capstan beside nginx on emulated hard disks, and writes the results into docs/benchmarks.md."""
+
+import argparse
+import shutil
+import tempfile
+from pathlib import Path
+
+from faults import faults
+from one_disk import capacity, churn, schedulers
+from rig import ROOT
+
+PARTS = {part.__name__: part for part in (capacity, schedulers, churn, faults)}
+
+
+def main() -> None:
+    parts = "\n".join(f"  {name:<12}{part.__doc__}" for name, part in PARTS.items())
+    parser = argparse.ArgumentParser(
+        "tests/bench/run", None, __doc__, f"parts:\n{parts}", formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (everything)")
+    parser.add_argument("--dir", type=Path, default=ROOT / "target", help="where to put 30 GiB of disk images")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part named {min(unknown)}; choose from {', '.join(PARTS)}")
+
+    work = Path(tempfile.mkdtemp(prefix="bench-", dir=args.dir)).resolve()
+    print(f"Logs are in {work} until the run succeeds.", flush=True)
+    for name in dict.fromkeys(args.parts or PARTS):
+        PARTS[name](work)
+    shutil.rmtree(work)
+
+
+if __name__ == "__main__":
+    main()

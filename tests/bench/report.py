@@ -1,0 +1,47 @@
+"""Writes results into docs/benchmarks.md, each table between its own markers."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from crowd import Outcome
+from rig import ROOT
+
+PAGE = ROOT / "docs/benchmarks.md"
+PLOT = ROOT / "docs/one-disk.svg"
+
+Row = Sequence[str | int]
+CROWD_HEADINGS = ("Offered", "Smooth", "Stalled", "Refused", "Failed", "Start-up p50", "Start-up p99")
+
+
+def crowd_cells(outcome: Outcome) -> Row:
+    counts = (outcome.viewers, outcome.smooth, outcome.stalled, outcome.refused, outcome.failed)
+    return (*counts, f"{outcome.startup_p50_ms:,} ms", f"{outcome.startup_p99_ms:,} ms")
+
+
+def write_table(name: str, headings: Sequence[str], rows: Sequence[Row]) -> None:
+    lines = [headings, ["---"] + ["---:"] * (len(headings) - 1), *rows]
+    table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    print(table, flush=True)
+    start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
+    page, found = re.subn(f"{start}.*?{end}", lambda _: start + table + end, PAGE.read_text(), flags=re.DOTALL)
+    if not found:
+        raise LookupError(f"{PAGE} has no place for the table {name}")
+    PAGE.write_text(page)
+
+
+def write_plot(runs: Mapping[str, Sequence[Outcome]]) -> None:
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "capstan"}):
+        figure = Figure(figsize=(7, 4), layout="constrained")
+        axes = figure.subplots()
+        for server, outcomes in runs.items():
+            points = sorted((outcome.viewers, outcome.smooth) for outcome in outcomes)
+            axes.plot(*zip(*points, strict=True), marker="o", label=server)
+        axes.set(xlabel="Viewers offered, 8 Mb/s each", ylabel="Viewers who never stalled", ylim=(-3, None))
+        axes.set_title("One emulated 7200 rpm disk")
+        axes.grid(alpha=0.3)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.legend(loc="lower left")
+        figure.savefig(PLOT, metadata={"Date": None, "Creator": None})

@@ -1,0 +1,195 @@
+"""The things under test: emulated disks, nginx, and Capstan clusters of real processes."""
+
+import json
+import os
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[2]
+YARDSTICK = ROOT / "tests/yardstick"
+CAPSTAN = ROOT / "target/release/capstan"
+TITLE_BYTES = 512 << 20
+
+
+def wait_until(what: str, holds: Callable[[], object], seconds: float = 120) -> None:
+    deadline = time.monotonic() + seconds
+    while not holds():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"gave up waiting for {what}")
+        time.sleep(0.1)
+
+
+def drop_page_cache() -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("3")
+
+
+def title_file(work: Path) -> Path:
+    """Random bytes that stand for a film. No server here looks inside or merges equal files."""
+    path = work / "title"
+    if not path.exists():
+        path.write_bytes(os.urandom(TITLE_BYTES))
+    return path
+
+
+@dataclass
+class Spindle:
+    path: Path
+
+    def tell(self, verb: str, *args: str) -> str:
+        return subprocess.check_output([YARDSTICK / "spindle", verb, self.path, *args], text=True)
+
+    def stats(self) -> dict[str, float]:
+        return dict(json.loads(self.tell("stats")))
+
+
+@contextmanager
+def spindle(path: Path, size: str) -> Iterator[Spindle]:
+    disk = Spindle(path)
+    disk.tell("up", size)
+    try:
+        yield disk
+    finally:
+        disk.tell("speed", "0")
+        disk.tell("down")
+        shutil.rmtree(f"{path}.spindle")
+
+
+@contextmanager
+def filling(disks: Sequence[Spindle]) -> Iterator[None]:
+    """The disks have no delays inside; afterwards they are real again, with nothing cached."""
+    for disk in disks:
+        disk.tell("speed", "0")
+    yield
+    drop_page_cache()
+    for disk in disks:
+        disk.tell("speed", "1")
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def nginx(prefix: Path, port: int) -> Iterator[None]:
+    """Serves prefix/media. Started afresh for each run, so that no reads are left from the last."""
+    with subprocess.Popen(["nginx", "-p", prefix, "-c", YARDSTICK / "nginx.conf"], stderr=subprocess.DEVNULL) as server:
+        try:
+            wait_until("nginx", lambda: is_listening(port))
+            yield
+        finally:
+            server.terminate()
+
+
+class Server:
+    """One Capstan process, which keeps its address when it is started again."""
+
+    def __init__(self, log: Path, args: Sequence[str | Path]) -> None:
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            self.address = f"127.0.0.1:{free.getsockname()[1]}"
+        self.log, self.args = log, [*args, "--listen", self.address]
+        self.start()
+
+    def start(self, *extra: str) -> None:
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen([CAPSTAN, *self.args, *extra], stdout=subprocess.PIPE, stderr=log)
+        output = self.process.stdout
+        if not (output and select.select([output], [], [], 120)[0] and output.readline().startswith(b"ready")):
+            self.kill()
+            raise RuntimeError(f"{self.args[0]} did not start: {self.log.read_text()[-500:]}")
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self) -> None:
+        self.process.send_signal(signal.SIGCONT)
+        self.process.terminate()
+        self.process.wait(60)
+
+    def peak_memory_mib(self) -> int:
+        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) >> 10 for line in lines if line.startswith("VmHWM"))
+
+
+class Cluster(ExitStack):
+    """Coordinators, one node for each disk, and a gateway, all with default settings."""
+
+    def __init__(self, work: Path, coordinators: int = 1) -> None:
+        super().__init__()
+        self.work, self.file = work, work / "coordinator0/cluster.toml"
+        self.coordinator_count = coordinators
+        self.coordinators: list[Server] = []
+        self.nodes: list[Server] = []
+
+    def start(self, disks: Sequence[Spindle]) -> None:
+        for n in range(self.coordinator_count):
+            joining = ["--cluster", str(self.file)] if n else ["--init"]
+            self.coordinators.append(self.serve(f"coordinator{n}", "--dir", self.work / f"coordinator{n}", *joining))
+        for disk in disks:
+            self.add_node(disk)
+        self.gateway = self.serve("gateway0", "--cluster", self.file)
+        self.run("bucket", "create", "media", "--public")
+
+    def add_node(self, disk: Spindle) -> Server:
+        name = f"node{len(self.nodes)}"
+        self.nodes.append(self.serve(name, "--cluster", self.file, "--dir", self.work / name, "--disk", disk.path))
+        return self.nodes[-1]
+
+    def serve(self, name: str, *args: str | Path) -> Server:
+        server = Server(self.work / f"{name}.log", [name.rstrip("0123456789"), *args])
+        self.callback(server.kill)
+        return server
+
+    def command(self, *args: str | Path) -> list[str | Path]:
+        return [CAPSTAN, *args, "--cluster", self.file]
+
+    def run(self, *args: str | Path) -> str:
+        return subprocess.check_output(self.command(*args), text=True)
+
+    def status(self) -> Any:
+        return json.loads(self.run("status", "--json"))
+
+    def store(self, rates_mbps: Sequence[int]) -> list[str]:
+        """Stores one title for each rate, and returns their URLs."""
+        for n, rate in enumerate(rates_mbps):
+            self.run("put", title_file(self.work.parent), f"media/{n}", "--bitrate", f"{rate}Mbps")
+        return [f"http://{self.gateway.address}/media/{n}" for n in range(len(rates_mbps))]
+
+    def settle(self) -> None:
+        """Waits until every disk is up, no stream is left, and the forecast of viewers holds still."""
+        rooms: list[int] = []
+
+        def is_settled() -> bool:
+            status = self.status()
+            is_idle = not status["streams"]["active"] and all(disk["state"] == "up" for disk in status["disks"])
+            rooms.append(status["streams"]["room"] if is_idle else 0)
+            return len(rooms) >= 40 and min(rooms[-40:]) >= 0.99 * max(rooms[-40:]) > 0
+
+        wait_until("the cluster to settle", is_settled)
+
+
+@contextmanager
+def stocked_cluster(
+    work: Path, sizes: Sequence[str], rates_mbps: Sequence[int], coordinators: int = 1
+) -> Iterator[tuple[Cluster, list[Spindle], list[str]]]:
+    """A cluster on new spindles of these sizes, holding titles of these rates."""
+    work.mkdir()
+    with ExitStack() as mounts:
+        disks = [mounts.enter_context(spindle(work / f"disk{n}", size)) for n, size in enumerate(sizes)]
+        with Cluster(work, coordinators) as cluster:
+            cluster.start(disks)
+            with filling(disks):
+                urls = cluster.store(rates_mbps)
+            cluster.settle()
+            yield cluster, disks, urls
