@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, ops::Range, time::SystemTime};
 
-use capstan_client::{Access, Client, Object};
+use capstan_client::{Access, Client, Object, ObjectInfo};
 use capstan_proto::{cluster_file::Secret, limits::MIB};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 
@@ -91,7 +91,7 @@ impl Objects {
 
         let body = if !is_get || range.is_empty() {
             Body::default()
-        } else if info.bit_rate.is_some() && !query.is_bulk && range.end - range.start > PROBE_BYTES {
+        } else if is_title(info) && !query.is_bulk && range.end - range.start > PROBE_BYTES {
             let viewer = Viewer::of(&request.headers, peer, query.viewer);
             if let Some(cookie) = viewer.new_cookie() {
                 headers.insert(header::SET_COOKIE, cookie);
@@ -115,6 +115,12 @@ impl Objects {
         }
         Ok((bucket.access, object.ok_or(Problem::NoSuchObject)?))
     }
+}
+
+/// An HLS segment has a rate too, but a lease on one would hold no room for the next.
+fn is_title(info: &ObjectInfo) -> bool {
+    let is_segment = info.size <= SMALL_OBJECT_BYTES && info.content_type.eq_ignore_ascii_case("video/mp2t");
+    info.bit_rate.is_some() && !is_segment
 }
 
 async fn best_effort(object: &Object, range: Range<u64>, is_bulk: bool) -> capstan_client::Result<Body> {

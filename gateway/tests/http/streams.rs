@@ -26,6 +26,9 @@ async fn a_full_cluster_refuses_streams_and_serves_everything_else() {
     for best_effort in ["/media/film.mp4?class=bulk", "/media/archive"] {
         assert!(cluster.get(best_effort, &[]).await.body().await == *FILM, "{best_effort}");
     }
+    let (segment, rated) = (&FILM[..2 * MIB], PutOptions::new().bit_rate("8Mbps".parse().unwrap()));
+    cluster.client.put("media", "hls/1.ts", segment, rated).await.unwrap();
+    assert!(cluster.get("/media/hls/1.ts", &[]).await.body().await == segment);
     cluster.streams_become(1, 0).await;
     assert!(first.body().await == *FILM);
 }
