@@ -84,8 +84,6 @@ impl Operator {
 
 fn explain(failure: Failure) -> anyhow::Error {
     match failure.reason {
-        Reason::Unavailable if failure.message.contains(';') => Stop::Unavailable(failure.message).into(),
-        Reason::Unavailable => Stop::Unavailable(format!("{failure}; is the cluster running?")).into(),
         Reason::Unauthenticated => anyhow!(capstan_client::Error::Unauthenticated(failure.message)),
         _ => failure.into(),
     }

@@ -50,8 +50,24 @@ pub(crate) fn report(outcome: anyhow::Result<()>) -> u8 {
         true => line,
         false => format!("{line}: {cause}"),
     });
-    output::note(format_args!("error: {}", line.unwrap_or_default()));
-    code(&error)
+    let (line, code) = (line.unwrap_or_default(), code(&error));
+    // An error gives its own advice after a semicolon.
+    match advice(code).filter(|_| !line.contains("; ")) {
+        Some(advice) => output::note(format_args!("error: {line}; {advice}")),
+        None => output::note(format_args!("error: {line}")),
+    }
+    code
+}
+
+fn advice(code: u8) -> Option<&'static str> {
+    match code {
+        NOT_FOUND => Some("`capstan ls` shows what there is"),
+        UNAVAILABLE => Some("check that the cluster is running"),
+        NO_ROOM => Some("try again later, or wait in line with --wait"),
+        NO_SPACE => Some("remove objects or add a disk"),
+        DAMAGED => Some("`capstan status` shows the disks' health"),
+        _ => None,
+    }
 }
 
 fn code(error: &anyhow::Error) -> u8 {
@@ -61,6 +77,7 @@ fn code(error: &anyhow::Error) -> u8 {
         (Some(Stop::Unavailable(_)), ..) => UNAVAILABLE,
         (_, Some(error), ..) | (_, _, Some(GatewayError::Cluster(error)), _) => client_code(error),
         (.., Some(Failure { reason: Reason::Invalid, .. })) => USAGE,
+        (.., Some(Failure { reason: Reason::Unavailable, .. })) => UNAVAILABLE,
         _ => FAILED,
     }
 }

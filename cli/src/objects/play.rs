@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_client::{Error, Object, PlayOptions, PlayStats, Player};
+use capstan_client::{Object, PlayOptions, PlayStats, Player};
 use capstan_proto::units::{format_bytes, parse_duration};
 use clap::Args;
 use serde_json::json;
@@ -56,13 +56,7 @@ impl Play {
         let outcome = interruptible(async {
             let object = client.open(&self.object.bucket, &self.object.key).await?;
             let options = PlayOptions::new().start_at(self.offset(&object).await?).wait(self.wait.unwrap_or_default());
-            let player = object.play(options).await.map_err(|error| match error {
-                Error::NoRoom { .. } if self.wait.is_none() => {
-                    let advice = format!("{error}; --wait 1m would wait in line");
-                    anyhow::Error::new(error).context(advice)
-                }
-                error => error.into(),
-            })?;
+            let player = object.play(options).await?;
             if object.info().bit_rate.is_none() {
                 self.note("note: it has no bit rate, so it plays with no promise; store it with --bitrate for one");
             }

@@ -1,0 +1,13 @@
+//! Whole clusters of real processes. These need only Rust; `tests/e2e` has the long ones.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod access;
+mod bad_input;
+mod commands;
+mod dev;
+mod failover;
+mod members;
+mod playing;
+mod serving;

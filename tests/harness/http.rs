@@ -1,0 +1,56 @@
+//! An HTTP client that reads only when it is told to, so that it can crawl, pause and hang up.
+
+use std::{
+    collections::HashMap,
+    io::{self, BufRead, BufReader, Read, Write},
+    net::TcpStream,
+};
+
+use super::PATIENCE;
+
+/// Reading it gives the body; dropping it hangs up.
+pub(crate) struct Response {
+    pub(crate) status: u16,
+    headers: HashMap<String, String>,
+    body: BufReader<TcpStream>,
+}
+
+pub(crate) fn get(url: &str, headers: &[&str]) -> Response {
+    request("GET", url, headers)
+}
+
+/// `headers` are whole lines, such as `Range: bytes=0-1`.
+pub(crate) fn request(method: &str, url: &str, headers: &[&str]) -> Response {
+    let (host, path) = url.strip_prefix("http://").and_then(|rest| rest.split_once('/')).expect("a URL with a path");
+    let mut socket = TcpStream::connect(host).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
+    let head = format!("{method} /{path} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n{headers}\r\n");
+    socket.write_all(head.as_bytes()).unwrap();
+
+    let mut body = BufReader::new(socket);
+    let mut lines = body.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
+    let status = lines.next().expect("a response").split(' ').nth(1).unwrap().parse().unwrap();
+    let split = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.to_owned()));
+    let headers = lines.filter_map(split).collect();
+    Response { status, headers, body }
+}
+
+impl Response {
+    /// `name` is in lower case. An absent header is empty.
+    pub(crate) fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", String::as_str)
+    }
+
+    pub(crate) fn bytes(mut self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.read_to_end(&mut bytes).unwrap();
+        bytes
+    }
+}
+
+impl Read for Response {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.body.read(buffer)
+    }
+}

@@ -1,0 +1,49 @@
+//! The client library, for tests that are not async.
+
+use std::{
+    io::{self, Read},
+    path::Path,
+    sync::Arc,
+};
+
+use capstan_client::Client;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    runtime::{Builder, Runtime},
+    time::timeout,
+};
+
+use super::PATIENCE;
+
+#[derive(Clone)]
+pub(crate) struct Library {
+    pub(crate) client: Client,
+    runtime: Arc<Runtime>,
+}
+
+impl Library {
+    pub(crate) fn connect(cluster_file: &Path) -> Self {
+        let runtime = Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
+        Self { client: runtime.block_on(Client::connect(cluster_file)).unwrap(), runtime: Arc::new(runtime) }
+    }
+
+    pub(crate) fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.block_on(async { timeout(PATIENCE, work).await.expect("the library answers") })
+    }
+
+    /// A player or reader as a plain [`Read`].
+    pub(crate) fn blocking<R: AsyncRead + Unpin>(&self, source: R) -> impl Read + use<R> {
+        Blocking { source, library: self.clone() }
+    }
+}
+
+struct Blocking<R> {
+    source: R,
+    library: Library,
+}
+
+impl<R: AsyncRead + Unpin> Read for Blocking<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.library.block_on(self.source.read(buffer))
+    }
+}

@@ -1,0 +1,63 @@
+//! A test's own folder and loopback address.
+
+use std::{
+    ffi::OsStr,
+    fs::{self, File},
+    io,
+    net::Ipv4Addr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use tempfile::TempDir;
+
+use super::{Capstan, Data};
+
+#[derive(Clone)]
+pub(crate) struct Sandbox {
+    root: Arc<TempDir>,
+    /// No other test takes ports here, so a server that restarts finds its port free.
+    pub(crate) ip: Ipv4Addr,
+}
+
+impl Sandbox {
+    pub(crate) fn new() -> Self {
+        // Not the system's temporary folder, which may be in memory.
+        let root = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let octet = || rand::random_range(1..255);
+        Self { root: Arc::new(root), ip: Ipv4Addr::new(127, octet(), octet(), octet()) }
+    }
+
+    pub(crate) fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
+        self.root.path().join(relative)
+    }
+
+    /// A command, split at spaces. [`Capstan::arg`] adds words that have spaces in them.
+    pub(crate) fn capstan(&self, line: &str) -> Capstan {
+        self.program(env!("CARGO_BIN_EXE_capstan")).args(line)
+    }
+
+    pub(crate) fn program(&self, program: impl AsRef<OsStr>) -> Capstan {
+        Capstan::new(self.clone(), program.as_ref())
+    }
+
+    /// Writes a file, and the folders above it.
+    pub(crate) fn write(&self, relative: &str, mut data: Data) -> Data {
+        let (path, whole) = (self.path(relative), data.clone());
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        io::copy(&mut data, &mut File::create(path).unwrap()).unwrap();
+        whole
+    }
+
+    pub(crate) fn read(&self, relative: &str) -> Vec<u8> {
+        fs::read(self.path(relative)).unwrap()
+    }
+
+    /// The names in a folder, sorted.
+    pub(crate) fn list(&self, relative: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(relative)).unwrap();
+        let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+        names.sort();
+        names
+    }
+}
