@@ -86,6 +86,8 @@ impl Coordinators {
                         }
                         if self.survey().await == Survey::NoLeader {
                             last_complaint = Some(NO_LEADER.to_owned());
+                            // Some calls need no leader, only a member that is running.
+                            self.peers.lock().rotate_left(1);
                         }
                     }
                     // Another cluster may have taken over a former member's address.
