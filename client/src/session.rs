@@ -189,6 +189,7 @@ impl Link {
             async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|reply| (sequence, reply))) }
         };
         let (heard, reply) = self.coordinators.call(patience, send).await?;
+        self.coordinators.learn(reply.coordinator_addresses.iter().map(String::as_str));
         let mut state = self.state.lock();
         state.released_at.take_if(|released_at| *released_at < heard);
         if reply.copies_are_moving {

@@ -45,7 +45,8 @@ impl Playback for PlaybackService {
             require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
         }
         playback::renew(&self.leader, &session, &request).await?;
-        answer(RenewResponse::default())
+        let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
+        answer(RenewResponse { coordinator_addresses, ..RenewResponse::default() })
     }
 
     async fn route(&self, request: Request<RouteRequest>) -> Answer<RouteResponse> {
