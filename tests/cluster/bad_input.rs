@@ -50,7 +50,7 @@ fn bad_arguments_are_refused_before_a_cluster_is_looked_for() {
     sandbox.capstan("stat").arg(format!("media/{}", "k".repeat(1025))).fails(2, "1024");
     for line in ["stat", "dev", "ls --cluster", "member"] {
         let outcome = sandbox.capstan(line).arg("media/\u{1b}]0;x\u{7}\n\u{9b}").run();
-        outcome.fails(outcome.code.filter(|&code| code != 0).unwrap(), "media/");
+        outcome.fails(outcome.code.filter(|&code| code != 0).unwrap(), "; ");
     }
     assert_eq!(sandbox.list(""), ["a", "broken", "empty", "sub"]);
 }

@@ -11,11 +11,16 @@ fn members(cluster: &Cluster) -> Vec<Value> {
 #[test]
 fn every_founding_member_can_be_replaced() {
     let mut cluster = Cluster::start(Shape { coordinators: 3, ..Shape::SMALL });
-    let film = cluster.store("film", Data::new(MIB), "");
+    let film = cluster.store("film", Data::new(8 * MIB), "--bitrate 1Mbps");
     cluster.add_coordinator();
     cluster.add_coordinator();
     let five = members(&cluster);
     assert!(five.len() == 5 && five.iter().all(|member| member["voter"] == true), "{five:?}");
+    // A stream's end reaches the leader in a renewal, whose answer tells the gateway of the new members.
+    let viewer = http::get(&cluster.url("film"), &[]);
+    cluster.await_streams(1);
+    drop(viewer);
+    cluster.await_streams(0);
 
     // A dead member goes by its id, and living ones, of which one leads, by their addresses.
     let dead = (cluster.leader() + 1) % 3;
