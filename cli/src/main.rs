@@ -3,6 +3,8 @@
 mod args;
 mod cluster;
 mod exit;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod heap;
 mod logs;
 mod objects;
 mod operate;
@@ -25,6 +27,8 @@ fn main() -> ExitCode {
 }
 
 fn run(Arguments { cluster, command }: Arguments) -> Result<()> {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    heap::restrain();
     logs::init(command.is_server())?;
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let outcome = runtime.block_on(dispatch(command, &Locator::new(cluster)));

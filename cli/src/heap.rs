@@ -1,0 +1,27 @@
+//! Keeps glibc's heap close to what is in use.
+//!
+//! Blocks are allocated on one thread and freed on another. With eight arenas for each core, every arena grows to hold
+//! a busy moment's blocks and keeps them, so resident memory would grow with the machine and never fall.
+
+#![allow(unsafe_code, reason = "the allocator has only a C interface")]
+
+use std::{thread, time::Duration};
+
+const MAX_ARENAS: i32 = 4;
+const TRIM_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Call it before any thread starts.
+pub(crate) fn restrain() {
+    if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
+        // SAFETY: it takes no pointers, and no other thread is allocating.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, MAX_ARENAS) };
+    }
+    // Without this thread the process only keeps more memory.
+    let _ = thread::Builder::new().name("heap".to_owned()).spawn(|| {
+        loop {
+            thread::sleep(TRIM_INTERVAL);
+            // SAFETY: it takes no pointers, locks each arena, and gives up only pages that are free.
+            unsafe { libc::malloc_trim(0) };
+        }
+    });
+}
