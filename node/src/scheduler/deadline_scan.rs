@@ -21,6 +21,8 @@ const LEAST_BAND_SECONDS: f64 = 0.3;
 const MOST_BAND_SECONDS: f64 = 1.0;
 /// With less work than this to choose from, the way back costs a sweep too much, and the nearest read goes next.
 const SHORT_SWEEP_SECONDS: f64 = 1.2;
+/// The slack that is kept when a read goes out of turn because it needs no seek.
+const FOLLOWING_SLACK_SECONDS: f64 = 0.7;
 /// Other work may go first while the reads that gather meanwhile are fewer than this, and have this much slack.
 const EASY_BACKLOG_SECONDS: f64 = 0.5;
 const EASY_SLACK_SECONDS: f64 = 2.0;
@@ -51,7 +53,9 @@ impl Policy for DeadlineScan {
         // A read that follows on needs no seek, which is worth some slack, and is how a disk that is behind catches up.
         let slack = view.outlook.slack_seconds();
         let follower = near.iter().find(|read| view.arm.is_at(&read.request));
-        if let Some(read) = follower.filter(|read| slack < 0.0 || slack > read.transfer_seconds + GUARD_SECONDS / 2.0) {
+        if let Some(read) =
+            follower.filter(|read| slack < 0.0 || slack > read.transfer_seconds + FOLLOWING_SLACK_SECONDS)
+        {
             return Choice::Serve(read.request.id);
         }
         let is_short = reads.len() < near.len() && view.outlook.0[reads.len() - 1].work_seconds < SHORT_SWEEP_SECONDS;
