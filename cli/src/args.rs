@@ -45,6 +45,12 @@ pub(crate) enum Command {
     Rm(objects::Rm),
     Url(objects::Url),
     Status(operate::Status),
+    Wait(operate::Wait),
+    Rebalance(operate::Rebalance),
+    Copies(operate::Copies),
+    Verify(operate::Verify),
+    #[command(subcommand)]
+    Disk(operate::Disk),
     #[command(subcommand)]
     Member(operate::Member),
 }

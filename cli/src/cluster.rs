@@ -12,13 +12,18 @@ use capstan_proto::{
     failure::Failure,
     leader::Coordinators,
     transport::Channel,
-    v1::{GetStatusRequest, GetStatusResponse, Reason, cluster_client::ClusterClient},
+    v1::{
+        GetStatusRequest, GetStatusResponse, Reason, cluster_client::ClusterClient,
+        maintenance_client::MaintenanceClient,
+    },
 };
 
 use crate::exit::Stop;
 
 /// Long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(4);
+/// For calls that themselves wait for a moment.
+const LONG_PATIENCE: Duration = Duration::from_secs(8);
 const HOW_TO_FIND: &str = "start one with `capstan dev`, or name its cluster file with --cluster or CAPSTAN_CLUSTER";
 
 /// The `--cluster` option and its fallbacks.
@@ -56,7 +61,7 @@ impl Locator {
     }
 }
 
-/// Calls the leader's Cluster service.
+/// Calls the leader.
 pub(crate) struct Operator(Coordinators);
 
 impl Operator {
@@ -69,6 +74,20 @@ impl Operator {
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
         self.0.call(PATIENCE, |channel| rpc(ClusterClient::new(channel))).await.map_err(explain)
+    }
+
+    pub(crate) async fn maintain<T, F>(&self, rpc: impl Fn(MaintenanceClient<Channel>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        self.call_patiently(MaintenanceClient::new, rpc).await
+    }
+
+    pub(crate) async fn call_patiently<C, T, F>(&self, client: fn(Channel) -> C, rpc: impl Fn(C) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        self.0.call(LONG_PATIENCE, |channel| rpc(client(channel))).await.map_err(explain)
     }
 
     /// Makes the leader, if there is one, the first to be asked.
@@ -84,6 +103,7 @@ impl Operator {
 
 fn explain(failure: Failure) -> anyhow::Error {
     match failure.reason {
+        Reason::NoSuchBucket | Reason::NoSuchObject => Stop::NotFound(failure.message).into(),
         Reason::Unauthenticated => anyhow!(capstan_client::Error::Unauthenticated(failure.message)),
         _ => failure.into(),
     }

@@ -24,6 +24,8 @@ pub(crate) enum Stop {
     NotFound(String),
     #[error("{0}")]
     Unavailable(String),
+    #[error("{0}")]
+    Damaged(String),
     #[error("interrupted")]
     Signal(u8),
     /// Whoever read the output has seen enough, which is no failure.
@@ -75,9 +77,11 @@ fn code(error: &anyhow::Error) -> u8 {
         (Some(Stop::Usage(_)), ..) => USAGE,
         (Some(Stop::NotFound(_)), ..) => NOT_FOUND,
         (Some(Stop::Unavailable(_)), ..) => UNAVAILABLE,
+        (Some(Stop::Damaged(_)), ..) => DAMAGED,
         (_, Some(error), ..) | (_, _, Some(GatewayError::Cluster(error)), _) => client_code(error),
         (.., Some(Failure { reason: Reason::Invalid, .. })) => USAGE,
         (.., Some(Failure { reason: Reason::Unavailable, .. })) => UNAVAILABLE,
+        (.., Some(Failure { reason: Reason::NoSpace, .. })) => NO_SPACE,
         _ => FAILED,
     }
 }

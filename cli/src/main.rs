@@ -52,6 +52,11 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Rm(rm) => rm.run(cluster).await,
         Command::Url(url) => url.run(cluster).await,
         Command::Status(status) => status.run(cluster).await,
+        Command::Wait(wait) => wait.run(cluster).await,
+        Command::Rebalance(rebalance) => rebalance.run(cluster).await,
+        Command::Copies(copies) => copies.run(cluster).await,
+        Command::Verify(verify) => verify.run(cluster).await,
+        Command::Disk(disk) => disk.run(cluster).await,
         Command::Member(member) => member.run(cluster).await,
     }
 }

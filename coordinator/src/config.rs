@@ -1,10 +1,13 @@
 //! How a coordinator is told to start.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use capstan_proto::cluster_file::ClusterFile;
 
 use crate::Headroom;
+
+/// Longer than a reboot takes.
+const REPAIR_AFTER: Duration = Duration::from_secs(600);
 
 /// What to do with a folder that holds no member yet. One that does is resumed either way.
 #[derive(Clone, Debug)]
@@ -28,11 +31,13 @@ pub struct CoordinatorConfig {
     pub advertise: Option<String>,
     /// What admission holds back while this coordinator leads.
     pub headroom: Headroom,
+    /// How long a silent node is waited for before its copies are replaced. Ten minutes by default.
+    pub repair_after: Duration,
 }
 
 impl CoordinatorConfig {
     /// The default settings.
     pub fn new(dir: impl Into<PathBuf>, start: Start) -> Self {
-        Self { dir: dir.into(), start, advertise: None, headroom: Headroom::default() }
+        Self { dir: dir.into(), start, advertise: None, headroom: Headroom::default(), repair_after: REPAIR_AFTER }
     }
 }

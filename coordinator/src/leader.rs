@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::{failure::Failure, transport::Credentials};
+use capstan_proto::failure::Failure;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::{
@@ -24,13 +24,20 @@ use crate::{
     },
     fleet::{Fleet, Registry, WARM_UP},
     holds::Holds,
-    maintenance::{self, Census},
+    maintenance::{self, Nodes, Progress},
     playback::{self, Headroom, Streams},
 };
 
 /// How long a call waits for a member that has just been elected to load its state.
 const TAKE_OFFICE_PATIENCE: Duration = Duration::from_secs(1);
 const REPORT_POLL: Duration = Duration::from_millis(10);
+
+/// The settings that apply while a coordinator leads.
+#[derive(Clone, Copy)]
+pub(crate) struct Policy {
+    pub(crate) headroom: Headroom,
+    pub(crate) repair_after: Duration,
+}
 
 /// The soft state of one spell of leadership. Take `fleet` before `holds`, and hold neither across an await.
 pub(crate) struct Term {
@@ -39,8 +46,10 @@ pub(crate) struct Term {
     pub(crate) fleet: RwLock<Fleet>,
     pub(crate) holds: Mutex<Holds>,
     pub(crate) streams: Streams,
-    /// The last complete count, once there is one.
-    pub(crate) census: watch::Sender<Option<Census>>,
+    /// What maintenance last said of itself.
+    pub(crate) progress: watch::Sender<Arc<Progress>>,
+    /// The number of the latest request for a count of the map.
+    pub(crate) counts_asked: watch::Sender<u64>,
     /// Keeps an older reading of the registry from overwriting a newer one.
     loading: tokio::sync::Mutex<()>,
 }
@@ -52,6 +61,18 @@ impl Term {
         while Instant::now() < deadline && self.fleet.read().expects_reports(Instant::now()) {
             sleep(REPORT_POLL).await;
         }
+    }
+
+    /// Asks for a count of the map as it is from now on, and returns the request's number.
+    pub(crate) fn ask_for_count(&self) -> u64 {
+        self.counts_asked.send_modify(|number| *number += 1);
+        *self.counts_asked.borrow()
+    }
+
+    /// The progress once it answers a request for a count, or as it is when patience runs out.
+    pub(crate) async fn await_count(&self, number: u64, patience: Duration) -> Arc<Progress> {
+        timeout(patience, self.progress.subscribe().wait_for(|progress| progress.answers >= number)).await.ok();
+        self.progress.borrow().clone()
     }
 }
 
@@ -108,14 +129,14 @@ impl Leader {
     }
 
     /// Begins and ends terms, and runs their maintenance, until Raft stops.
-    pub(crate) async fn run(self, credentials: Credentials, headroom: Headroom) {
+    pub(crate) async fn run(self, nodes: Nodes, policy: Policy) {
         let mut leadership = self.consensus.leadership();
         loop {
             let number = *leadership.borrow_and_update();
             let changed = tokio::select! {
                 biased;
                 changed = leadership.wait_for(|now| *now != number) => changed.map(drop),
-                () = self.lead(number, &credentials, headroom) => unreachable!("only an election ends a term"),
+                () = self.lead(number, &nodes, policy) => unreachable!("only an election ends a term"),
             };
             self.term.send_replace(None);
             if changed.is_err() {
@@ -124,17 +145,17 @@ impl Leader {
         }
     }
 
-    async fn lead(&self, number: Option<u64>, credentials: &Credentials, headroom: Headroom) {
+    async fn lead(&self, number: Option<u64>, nodes: &Nodes, policy: Policy) {
         let Some(number) = number else { return std::future::pending().await };
         let term = loop {
-            match self.take_office(number, headroom).await {
+            match self.take_office(number, policy.headroom).await {
                 Ok(term) => break Arc::new(term),
                 Err(failure) => tracing::error!("cannot serve as leader: {failure}"),
             }
             sleep(TAKE_OFFICE_PATIENCE).await;
         };
         self.term.send_replace(Some(term.clone()));
-        tokio::join!(maintenance::run(self, &term, credentials), playback::run(self, &term));
+        tokio::join!(maintenance::run(self, &term, nodes, policy.repair_after), playback::run(self, &term));
     }
 
     async fn take_office(&self, number: u64, headroom: Headroom) -> Result<Term, Failure> {
@@ -146,7 +167,8 @@ impl Leader {
             fleet: RwLock::new(Fleet::new(now)),
             holds: Mutex::new(Holds::new(now)),
             streams: Streams::new(&holders, headroom, now),
-            census: watch::Sender::new(None),
+            progress: watch::Sender::new(Arc::new(Progress::unknown())),
+            counts_asked: watch::Sender::new(0),
             loading: tokio::sync::Mutex::default(),
         };
         self.load_fleet(&term).await?;

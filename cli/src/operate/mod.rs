@@ -1,6 +1,14 @@
 //! The commands that work on the cluster itself.
 
+mod copies;
+mod disk;
 mod member;
+mod progress;
+mod rebalance;
 mod status;
+mod verify;
+mod wait;
 
-pub(crate) use self::{member::Member, status::Status};
+pub(crate) use self::{
+    copies::Copies, disk::Disk, member::Member, rebalance::Rebalance, status::Status, verify::Verify, wait::Wait,
+};

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use capstan_proto::{
     units::{BitRate, format_bytes},
-    v1::{DiskKind, DiskProfile, DiskState, DiskStatus, GetStatusResponse, NodeStatus, Outlet},
+    v1::{DiskKind, DiskProfile, DiskRole, DiskState, DiskStatus, GetStatusResponse, NodeStatus, Outlet},
 };
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::member;
+use super::{disk, member, progress};
 use crate::{
     cluster::Locator,
     output::{self, Format, counted, headed_table, hex, or_absent},
@@ -37,7 +37,7 @@ fn to_text(status: &GetStatusResponse) -> Vec<String> {
     let disks = status.disks.iter().map(disk_row);
     let tables = [
         member::table(&status.members),
-        headed_table(["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK"], status.nodes.iter().map(node_row)),
+        headed_table(["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK", "DOMAIN"], status.nodes.iter().map(node_row)),
         headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PATH"], disks),
         headed_table(["GATEWAY", "MEMORY", "LINK"], status.gateways.iter().map(gateway_row)),
     ];
@@ -57,21 +57,26 @@ fn summary(status: &GetStatusResponse) -> Vec<String> {
         room += ", even if a node is lost";
     }
     let (playing, reserved) = (streams.active, rate(streams.reserved_bits_per_second));
-    let (short, deletes) =
-        (counted(maintenance.pending_blocks, "block"), counted(maintenance.pending_deletes, "delete"));
     let facts = [
         ("stored", format!("{objects} in {buckets}, {}", format_bytes(status.object_bytes))),
         ("streams", format!("{playing} playing ({reserved}), {} waiting", streams.waiting)),
         ("room for", room),
         ("limited by", streams.limited_by),
-        ("pending", format!("{short} short of copies, {deletes}")),
+        ("maintenance", progress::to_text(&maintenance)),
     ];
     output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
 }
 
-fn node_row(node: &NodeStatus) -> [String; 5] {
+fn node_row(node: &NodeStatus) -> [String; 6] {
     let scheduler = or_absent(scheduler_name(node.scheduler()));
-    [hex(node.id), node.address.clone(), node_state(node).to_owned(), scheduler, link(node.link_bits_per_second)]
+    [
+        hex(node.id),
+        node.address.clone(),
+        node_state(node).to_owned(),
+        scheduler,
+        link(node.link_bits_per_second),
+        or_absent(domain(node)),
+    ]
 }
 
 fn disk_row(disk: &DiskStatus) -> [String; 8] {
@@ -80,7 +85,12 @@ fn disk_row(disk: &DiskStatus) -> [String; 8] {
     [
         report.disk_id.to_string(),
         hex(disk.node_id),
-        disk_state(report.state()).to_owned(),
+        match disk.role() {
+            DiskRole::Draining | DiskRole::Drained => {
+                format!("{}, {}", disk_state(report.state()), disk::role_name(disk.role()))
+            }
+            _ => disk_state(report.state()).to_owned(),
+        },
         format_bytes(report.used_bytes),
         format_bytes(report.capacity_bytes),
         or_absent(report.profile.as_ref().map(speed)),
@@ -102,11 +112,15 @@ fn limit(value: u64) -> Option<u64> {
     (value > 0).then_some(value)
 }
 
+fn domain(node: &NodeStatus) -> Option<&String> {
+    Some(&node.domain).filter(|domain| !domain.is_empty())
+}
+
 fn node_state(node: &NodeStatus) -> &'static str {
     if node.up { "up" } else { "down" }
 }
 
-fn disk_state(state: DiskState) -> &'static str {
+pub(super) fn disk_state(state: DiskState) -> &'static str {
     match state {
         DiskState::Up => "up",
         DiskState::Slow => "slow",
@@ -132,11 +146,7 @@ fn to_json(status: &GetStatusResponse) -> Value {
             "limited_by": streams.limited_by,
             "headroom": streams.headroom,
         },
-        "maintenance": {
-            "pending_blocks": maintenance.pending_blocks,
-            "moved_bytes": maintenance.moved_bytes,
-            "pending_deletes": maintenance.pending_deletes,
-        },
+        "maintenance": progress::to_json(&maintenance),
         "buckets": status.buckets,
         "objects": status.objects,
         "object_bytes": status.object_bytes,
@@ -149,12 +159,13 @@ fn node_json(node: &NodeStatus) -> Value {
         "id": hex(node.id),
         "address": node.address,
         "state": node_state(node),
+        "domain": domain(node),
         "scheduler": scheduler_name(node.scheduler()),
         "link_bits_per_second": limit(node.link_bits_per_second),
     })
 }
 
-fn disk_json(disk: &DiskStatus) -> Value {
+pub(super) fn disk_json(disk: &DiskStatus) -> Value {
     let report = disk.report.clone().unwrap_or_default();
     let profile = |profile: &DiskProfile| {
         json!({
@@ -174,6 +185,13 @@ fn disk_json(disk: &DiskStatus) -> Value {
         "used_bytes": report.used_bytes,
         "capacity_bytes": report.capacity_bytes,
         "blocks": report.blocks,
+        "role": disk::role_name(disk.role()),
+        "mapped_bytes": disk.mapped_bytes,
+        "arriving_bytes": disk.arriving_bytes,
+        "leaving_bytes": disk.leaving_bytes,
+        "damaged_blocks": report.damaged_blocks,
+        "scrubbed_fraction": report.scrubbed_fraction,
+        "last_scrub_unix_ms": (report.last_scrub_unix_ms > 0).then_some(report.last_scrub_unix_ms),
         "reserved": disk.reserved,
         "queued_reads": report.queue.unwrap_or_default().reads,
         "missed_deadlines": report.missed_deadlines,

@@ -1,10 +1,13 @@
 //! `capstan coordinator`.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use capstan_coordinator::{CoordinatorConfig, Start};
-use capstan_proto::cluster_file::{self, ClusterFile};
+use capstan_proto::{
+    cluster_file::{self, ClusterFile},
+    units::parse_duration,
+};
 use clap::{Args, ValueEnum};
 
 use super::{
@@ -47,6 +50,9 @@ pub(crate) struct Coordinator {
     /// What admission holds back; give every coordinator the same
     #[arg(long, value_enum, default_value = "node")]
     headroom: Headroom,
+    /// How long to wait for a silent node before its copies are replaced; give every coordinator the same [default: 10m]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    repair_after: Option<Duration>,
     #[command(flatten)]
     process: ProcessOptions,
 }
@@ -55,6 +61,7 @@ impl Coordinator {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let mut config = CoordinatorConfig::new(&self.dir, self.start(cluster)?);
         config.advertise = self.advertise.clone();
+        config.repair_after = self.repair_after.unwrap_or(config.repair_after);
         config.headroom = match self.headroom {
             Headroom::Node => capstan_coordinator::Headroom::Node,
             Headroom::None => capstan_coordinator::Headroom::None,

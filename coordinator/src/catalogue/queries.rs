@@ -17,8 +17,8 @@ use super::{
     records::{Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
     requests::require,
     tables::{
-        BUCKETS, CLASSES, DISKS, GARBAGE, NODES, OBJECTS, PAGES, REMOVED, RETIRED, SESSIONS, TOTALS, UPKEEP, UPLOADS,
-        USAGE, VERSIONS, damaged, object_row, page_row,
+        BUCKETS, CLASSES, DISKS, GARBAGE, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED, SESSIONS, TOTALS, UPKEEP,
+        UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -155,7 +155,7 @@ pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
 
 /// Every page of the map with the name of its first block, in order, from the one that would hold `start`.
 pub(crate) fn all_pages(view: &dyn View, start: BlockId) -> impl Iterator<Item = Result<(BlockId, Page), KvError>> {
-    PAGES.scan(view, "", page_row(start.blob.0, start.index)).map(|row| {
+    PAGES.scan(view, "", PageRow(start)).map(|row| {
         let (name, page) = row?;
         let (blob, number) = name.split_first_chunk().ok_or_else(|| damaged("a key"))?;
         let number = u32::from_be_bytes(number.try_into().map_err(|_| damaged("a key"))?);

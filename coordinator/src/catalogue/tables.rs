@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use capstan_proto::limits::PAGE_BLOCKS;
+use capstan_proto::{ids::BlockId, limits::PAGE_BLOCKS};
 use prost::Message;
 
 use super::{
@@ -86,9 +86,12 @@ impl Row for &str {
     }
 }
 
-impl Row for Vec<u8> {
+/// Owns its bytes, for a scan that outlives its caller.
+pub(super) struct PageRow(pub(super) BlockId);
+
+impl Row for PageRow {
     fn bytes(&self) -> impl AsRef<[u8]> {
-        self
+        page_row(self.0.blob.0, self.0.index)
     }
 }
 

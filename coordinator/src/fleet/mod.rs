@@ -209,6 +209,11 @@ impl Fleet {
         self.disks.values()
     }
 
+    /// Whether every disk that counts as working has been reported after a moment.
+    pub(crate) fn has_news_since(&self, moment: Instant, now: Instant) -> bool {
+        self.disks().all(|disk| !disk.is_readable(now) || disk.reported_at > Some(moment))
+    }
+
     /// How many disks are not draining, whatever their state.
     pub(crate) fn active_disks(&self) -> usize {
         self.disks().filter(|disk| !disk.is_draining).count()

@@ -2,14 +2,14 @@
 
 use std::time::Instant;
 
-use capstan_proto::v1::DiskState;
+use capstan_proto::v1::{DiskState, MaintenanceStatus};
 use metrics::{describe_counter, describe_gauge, gauge};
 
-use super::Census;
 use crate::{catalogue::records::Totals, fleet::Fleet};
 
 pub(super) const FREED: &str = "capstan_coordinator_freed_versions_total";
 pub(super) const FAILED_SWEEPS: &str = "capstan_coordinator_failed_sweeps_total";
+pub(super) const ORDERS: &str = "capstan_coordinator_maintenance_orders_total";
 const DISKS: &str = "capstan_coordinator_disks";
 
 /// Sets the gauges, and zeroes them when dropped.
@@ -19,15 +19,16 @@ impl Gauges {
     pub(super) fn new() -> Self {
         describe_counter!(FREED, "Old versions and unfinished uploads taken out of the map.");
         describe_counter!(FAILED_SWEEPS, "Orders to free space that a disk did not carry out, and will get again.");
+        describe_counter!(ORDERS, "Repairs, moves, drops, listings and commits, by kind and outcome.");
         describe_gauge!(DISKS, "Registered disks, by state.");
-        for (name, help, _) in readings(Totals::default(), Census::default()) {
+        for (name, help, _) in readings(Totals::default(), MaintenanceStatus::default()) {
             describe_gauge!(name, help);
         }
         Self(())
     }
 
-    pub(super) fn set(&self, totals: Totals, census: Census, fleet: &Fleet, now: Instant) {
-        for (name, _, value) in readings(totals, census) {
+    pub(super) fn set(&self, totals: Totals, status: MaintenanceStatus, fleet: &Fleet, now: Instant) {
+        for (name, _, value) in readings(totals, status) {
             gauge!(name).set(value as f64);
         }
         use DiskState::*;
@@ -40,11 +41,11 @@ impl Gauges {
 impl Drop for Gauges {
     fn drop(&mut self) {
         let now = Instant::now();
-        self.set(Totals::default(), Census::default(), &Fleet::new(now), now);
+        self.set(Totals::default(), MaintenanceStatus::default(), &Fleet::new(now), now);
     }
 }
 
-fn readings(totals: Totals, census: Census) -> [(&'static str, &'static str, u64); 6] {
+fn readings(totals: Totals, status: MaintenanceStatus) -> [(&'static str, &'static str, u64); 11] {
     [
         ("capstan_coordinator_buckets", "Buckets.", totals.buckets),
         ("capstan_coordinator_objects", "Objects.", totals.objects),
@@ -54,7 +55,12 @@ fn readings(totals: Totals, census: Census) -> [(&'static str, &'static str, u64
             "Deleted versions whose space is not free yet.",
             totals.pending_deletes(),
         ),
-        ("capstan_coordinator_pending_blocks", "Blocks short of copies, or badly spread.", census.pending_blocks),
-        ("capstan_coordinator_unreadable_blocks", "Blocks with no copy on a working disk.", census.unreadable_blocks),
+        ("capstan_coordinator_pending_blocks", "Blocks that maintenance has yet to deal with.", status.pending_blocks),
+        ("capstan_coordinator_pending_bytes", "What maintenance has yet to copy.", status.pending_bytes),
+        ("capstan_coordinator_moved_bytes", "What it has copied since the cluster was founded.", status.moved_bytes),
+        ("capstan_coordinator_rebalance_paused", "1 while rebalancing is paused.", status.paused.into()),
+        ("capstan_coordinator_endangered_blocks", "Blocks short of sound copies.", status.endangered_blocks),
+        ("capstan_coordinator_unreadable_blocks", "Blocks with no copy on a working disk.", status.unreadable_blocks),
+        ("capstan_coordinator_lost_blocks", "Blocks whose every copy is damaged or gone.", status.lost_blocks),
     ]
 }

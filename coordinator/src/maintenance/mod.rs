@@ -1,8 +1,11 @@
 //! The leader's loop that compares what is wanted with what is there. All its progress is in the catalogue, so the
 //! next leader simply carries on.
 
-mod census;
+mod driver;
 mod gauges;
+pub(crate) mod guards;
+mod mender;
+mod nodes;
 mod reclaim;
 mod sweeper;
 #[cfg(test)]
@@ -10,10 +13,10 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use capstan_proto::{failure::Failure, transport::Credentials, v1::Reason};
-pub(crate) use census::Census;
-use census::{Pass, Terrain};
+use capstan_proto::{failure::Failure, v1::Reason};
 use gauges::Gauges;
+pub(crate) use mender::{Action, Done, Mender, Order, Progress};
+pub(crate) use nodes::Nodes;
 use reclaim::{Reclaimer, Survey};
 use sweeper::Sweeper;
 use tokio::time::sleep;
@@ -24,13 +27,13 @@ use crate::{
 };
 
 const TICK: Duration = Duration::from_millis(250);
-/// A census rests this many times as long as it works.
-const CENSUS_REST: u32 = 4;
+/// A change to the disks that was reported as failed may have taken effect all the same.
+const RELOAD_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Runs until it is dropped, which must happen as soon as the term ends.
-pub(crate) async fn run(leader: &Leader, term: &Term, credentials: &Credentials) {
+pub(crate) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_after: Duration) {
     let reclaiming = async {
-        let (mut reclaimer, mut sweeper) = (Reclaimer::new(Instant::now()), Sweeper::new(credentials));
+        let (mut reclaimer, mut sweeper) = (Reclaimer::new(Instant::now()), Sweeper::new(nodes));
         let gauges = Gauges::new();
         loop {
             log_failure(free(leader, term, &mut reclaimer).await);
@@ -39,15 +42,17 @@ pub(crate) async fn run(leader: &Leader, term: &Term, credentials: &Credentials)
             sleep(TICK).await;
         }
     };
-    let counting = async {
-        let mut counted = None;
+    let reloading = async {
         loop {
-            term.settle().await;
-            log_failure(count(leader, term, &mut counted).await);
-            sleep(TICK).await;
+            sleep(RELOAD_INTERVAL).await;
+            log_failure(leader.load_fleet(term).await);
         }
     };
-    tokio::join!(reclaiming, counting);
+    tokio::join!(reclaiming, reloading, driver::run(leader, term, nodes, repair_after));
+}
+
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 fn log_failure(result: Result<(), Failure>) {
@@ -72,34 +77,7 @@ async fn free(leader: &Leader, term: &Term, reclaimer: &mut Reclaimer) -> Result
 
 async fn measure(leader: &Leader, term: &Term, gauges: &Gauges) -> Result<(), Failure> {
     let totals = leader.consensus.read(|view| Ok(queries::totals(view)?)).await?;
-    let census = term.census.borrow().unwrap_or_default();
-    gauges.set(totals, census, &term.fleet.read(), Instant::now());
-    Ok(())
-}
-
-/// Takes a census, unless neither the objects nor the disks have changed since the last.
-async fn count(leader: &Leader, term: &Term, counted: &mut Option<(u64, Terrain)>) -> Result<(), Failure> {
-    let revision = leader.consensus.read(|view| Ok(queries::totals(view)?.revision)).await?;
-    let subject = (revision, Terrain::of(&term.fleet.read(), Instant::now()));
-    if counted.as_ref() == Some(&subject) {
-        return Ok(());
-    }
-    let mut pass = Pass::new(subject.1.clone());
-    let mut rest = Duration::ZERO;
-    let census = loop {
-        let began = Instant::now();
-        let result;
-        (result, pass) = leader.consensus.read(move |view| Ok((pass.step(view)?, pass))).await?;
-        if let Some(census) = result {
-            break census;
-        }
-        // Steps are far shorter than a timer's grain, so their rests are saved up.
-        rest += began.elapsed() * CENSUS_REST;
-        if rest >= TICK / 10 {
-            sleep(std::mem::take(&mut rest).min(TICK)).await;
-        }
-    };
-    term.census.send_replace(Some(census));
-    *counted = Some(subject);
+    let status = term.progress.borrow().status;
+    gauges.set(totals, status, &term.fleet.read(), Instant::now());
     Ok(())
 }

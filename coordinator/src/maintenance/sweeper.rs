@@ -1,22 +1,18 @@
 //! Carries the garbage log to the disks, each at its own pace, so that a hung one holds up no other.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     time::{Duration, Instant},
 };
 
 use capstan_proto::{
     failure::Failure,
     ids::DiskId,
-    transport::{Channel, Credentials},
     v1::{DeleteBlobsRequest, blocks_client::BlocksClient},
 };
-use tokio::{
-    task::JoinSet,
-    time::{sleep, timeout},
-};
+use tokio::{task::JoinSet, time::sleep};
 
-use super::reclaim::Backlog;
+use super::{Nodes, reclaim::Backlog};
 use crate::{
     catalogue::command::{Change, Swept},
     leader::{Leader, Term},
@@ -26,16 +22,15 @@ const DELETE_PATIENCE: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Sweeper<'a> {
-    credentials: &'a Credentials,
-    channels: HashMap<String, Channel>,
+    nodes: &'a Nodes,
     /// Each gives its disk, and that disk's new position if the call succeeded.
     calls: JoinSet<(DiskId, Option<u64>)>,
     busy: HashSet<DiskId>,
 }
 
 impl<'a> Sweeper<'a> {
-    pub(super) fn new(credentials: &'a Credentials) -> Self {
-        Self { credentials, channels: HashMap::new(), calls: JoinSet::new(), busy: HashSet::new() }
+    pub(super) fn new(nodes: &'a Nodes) -> Self {
+        Self { nodes, calls: JoinSet::new(), busy: HashSet::new() }
     }
 
     /// Commits what the disks have finished, and gives the idle ones more.
@@ -56,14 +51,11 @@ impl<'a> Sweeper<'a> {
             disks.map(|disk| disk.id).collect()
         };
         let backlog = leader.consensus.read(move |view| Ok(Backlog::read(view, &ready)?)).await?;
-        if backlog.sweeps.is_empty() {
-            self.channels.clear();
-        }
         for sweep in backlog.sweeps {
             for &disk in &sweep.disks {
                 let Some(place) = term.fleet.read().address(disk) else { continue };
-                let channel = self.channel(place.address)?;
-                self.calls.spawn(delete(channel, disk, sweep.blob_ids.clone(), sweep.end));
+                let request = DeleteBlobsRequest { disk_id: disk.0, blob_ids: sweep.blob_ids.clone() };
+                self.calls.spawn(delete(self.nodes.clone(), place.address, request, sweep.end));
                 self.busy.insert(disk);
             }
         }
@@ -72,25 +64,12 @@ impl<'a> Sweeper<'a> {
         }
         Ok(())
     }
-
-    fn channel(&mut self, address: String) -> Result<Channel, Failure> {
-        if let Some(channel) = self.channels.get(&address) {
-            return Ok(channel.clone());
-        }
-        let channel = self.credentials.channel(&address)?;
-        self.channels.insert(address, channel.clone());
-        Ok(channel)
-    }
 }
 
-async fn delete(channel: Channel, disk: DiskId, blob_ids: Vec<u64>, end: u64) -> (DiskId, Option<u64>) {
-    let mut node = BlocksClient::new(channel);
-    let complaint =
-        match timeout(DELETE_PATIENCE, node.delete_blobs(DeleteBlobsRequest { disk_id: disk.0, blob_ids })).await {
-            Ok(Ok(_)) => return (disk, Some(end)),
-            Ok(Err(status)) => Failure::from(status).message,
-            Err(_) => "it did not answer in time".to_owned(),
-        };
+async fn delete(nodes: Nodes, address: String, request: DeleteBlobsRequest, end: u64) -> (DiskId, Option<u64>) {
+    let disk = DiskId(request.disk_id);
+    let rpc = |channel| async { BlocksClient::new(channel).delete_blobs(request).await };
+    let Err(complaint) = nodes.call(&address, DELETE_PATIENCE, rpc).await else { return (disk, Some(end)) };
     tracing::debug!(%disk, "cannot free space on the disk yet: {complaint}");
     metrics::counter!(super::gauges::FAILED_SWEEPS).increment(1);
     sleep(RETRY_PAUSE).await;

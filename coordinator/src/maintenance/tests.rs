@@ -1,11 +1,11 @@
-//! Reclaiming and counting, in virtual time.
+//! Reclaiming, in virtual time.
 
 use std::collections::BTreeMap;
 
 use capstan_proto::{
     ids::{BlobId, DiskId},
     limits::MAX_DELETE_BLOBS,
-    timing::{HOLD_LIFE, NODE_SILENCE},
+    timing::HOLD_LIFE,
 };
 
 use super::{
@@ -16,10 +16,6 @@ use crate::{
     catalogue::{
         command::Swept,
         tests::{BUCKET, Bench, block},
-    },
-    fleet::{
-        Fleet,
-        tests::{disk_report, fleet_of, node_report},
     },
     holds::Holds,
 };
@@ -165,37 +161,4 @@ fn a_disk_that_was_away_through_elections_catches_up_and_nothing_is_left() {
     assert_eq!([1, 2, 3, 4].map(|disk| world.deleted_on(disk).len()), [count, count, count, 0]);
     assert_eq!(world.pending_deletes(), 0);
     assert!(!world.bench.kv.keys().any(|key| b"vurgmo".contains(&key[0])));
-}
-
-/// Pending blocks, unreadable blocks and the steps taken.
-fn census(bench: &Bench, fleet: &Fleet, now: Instant) -> (u64, u64, u32) {
-    let mut pass = Pass::new(Terrain::of(fleet, now));
-    let (census, steps) = (1..).find_map(|steps| Some((pass.step(&bench.kv).unwrap()?, steps))).unwrap();
-    (census.pending_blocks, census.unreadable_blocks, steps)
-}
-
-#[test]
-fn a_census_counts_each_block_of_current_versions_once() {
-    let (mut bench, start) = (Bench::with_nodes(&[2, 1]), Instant::now());
-    let mut fleet = fleet_of(&[&[9, 9], &[9]], start);
-    for n in 0..100 {
-        bench.put(&n.to_string(), &vec![block(9, &[1, 2]); if n == 63 { 600 } else { 1 }]);
-    }
-    bench.put("spread", &[block(9, &[1, 3])]);
-    bench.delete("0").unwrap();
-    assert_eq!(census(&bench, &fleet, start), (698, 0, 2));
-
-    // With one node left, sharing it cannot be helped.
-    let now = start + NODE_SILENCE;
-    fleet.report(node_report(1, vec![disk_report(1, 9), disk_report(2, 9)]), now).unwrap();
-    assert_eq!(census(&bench, &fleet, now), (1, 0, 2));
-    assert_eq!(census(&bench, &fleet, now + NODE_SILENCE), (699, 699, 2));
-}
-
-#[test]
-fn an_object_on_a_lone_disk_wants_a_second_copy_once_there_is_a_second_disk() {
-    let (mut bench, now) = (Bench::with_nodes(&[1]), Instant::now());
-    bench.put("film", &[block(9, &[1])]);
-    assert_eq!(census(&bench, &fleet_of(&[&[9]], now), now).0, 0);
-    assert_eq!(census(&bench, &fleet_of(&[&[9, 9]], now), now).0, 1);
 }

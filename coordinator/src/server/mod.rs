@@ -10,7 +10,10 @@ use capstan_proto::{
     leader::Coordinators,
     names, server,
     transport::Credentials,
-    v1::{catalogue_server::CatalogueServer, cluster_server::ClusterServer, playback_server::PlaybackServer},
+    v1::{
+        catalogue_server::CatalogueServer, cluster_server::ClusterServer, maintenance_server::MaintenanceServer,
+        playback_server::PlaybackServer,
+    },
 };
 use tokio::{
     net::TcpListener,
@@ -22,13 +25,14 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::{
-    CoordinatorConfig, CoordinatorError, Headroom, Start, catalogue,
+    CoordinatorConfig, CoordinatorError, Start, catalogue,
     consensus::{self, Consensus, Running, Settings},
     error::Cause,
     folder::{Folder, Found, Stage},
-    leader::Leader,
+    leader::{Leader, Policy},
+    maintenance::Nodes,
     presence::{self, Announcer},
-    service::{CatalogueService, ClusterService, PlaybackService},
+    service::{CatalogueService, ClusterService, MaintenanceService, PlaybackService},
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
@@ -74,7 +78,8 @@ impl Coordinator {
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
         let announcer = Announcer { id: folder.id, address, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
-        let life = tokio::spawn(live(folder, running, announcer, listener, config.headroom, stop, ready));
+        let policy = Policy { headroom: config.headroom, repair_after: config.repair_after };
+        let life = tokio::spawn(live(folder, running, announcer, listener, policy, stop, ready));
         if is_ready.await.is_err() {
             return Err(life.await?.err().unwrap_or(Cause::Interrupted));
         }
@@ -129,19 +134,21 @@ async fn live(
     running: Running,
     announcer: Announcer,
     listener: TcpListener,
-    headroom: Headroom,
+    policy: Policy,
     stop: CancellationToken,
     ready: oneshot::Sender<()>,
 ) -> Result<(), Cause> {
     // Not a child of `stop`: a leader that hands over must still hear the others.
     let stop_serving = CancellationToken::new();
     let leader = Leader::new(running.consensus.clone());
+    let nodes = Nodes::new(Credentials::new(&folder.cluster));
     let routes = Routes::default()
         .add_service(running.peer_service.clone())
         .add_service(CatalogueServer::new(CatalogueService::new(leader.clone())))
         .add_service(ClusterServer::new(ClusterService::new(leader.clone())))
+        .add_service(MaintenanceServer::new(MaintenanceService::new(leader.clone(), nodes.clone())))
         .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
-    let mut leading = tokio::spawn(leader.run(Credentials::new(&folder.cluster), headroom));
+    let mut leading = tokio::spawn(leader.run(nodes, policy));
     let serving = {
         let (cluster, stop) = (folder.cluster.clone(), stop_serving.clone());
         tokio::spawn(async move {

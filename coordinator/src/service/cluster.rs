@@ -10,7 +10,6 @@ use capstan_proto::{
     units::BitRate,
     v1::{cluster_server::Cluster, *},
 };
-use tokio::time::timeout;
 use tonic::Request;
 
 use super::{Answer, answer, status};
@@ -82,11 +81,11 @@ impl Cluster for ClusterService {
         };
         let term = self.leader.term().await?;
         term.settle().await;
-        // A large library takes longer to count, and then the status says so.
-        timeout(CENSUS_PATIENCE, term.census.subscribe().wait_for(Option::is_some)).await.ok();
+        // A large library takes longer to count, and then the last count has to do.
+        let progress = term.await_count(term.ask_for_count(), CENSUS_PATIENCE).await;
         let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
-        let (members, census) = (self.leader.consensus.members(), *term.census.borrow());
-        let mut response = status::describe(members, &term.fleet.read(), totals, &usage, census, Instant::now());
+        let members = self.leader.consensus.members();
+        let mut response = status::describe(members, &term.fleet.read(), totals, &usage, &progress, Instant::now());
         playback::describe(&self.leader, &term, rate, &mut response).await?;
         answer(response)
     }

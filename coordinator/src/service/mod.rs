@@ -2,6 +2,7 @@
 
 mod catalogue;
 mod cluster;
+mod maintenance;
 mod playback;
 mod status;
 #[cfg(test)]
@@ -9,6 +10,7 @@ mod tests;
 
 pub(crate) use catalogue::CatalogueService;
 pub(crate) use cluster::ClusterService;
+pub(crate) use maintenance::MaintenanceService;
 pub(crate) use playback::PlaybackService;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;

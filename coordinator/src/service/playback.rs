@@ -45,8 +45,9 @@ impl Playback for PlaybackService {
             require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
         }
         playback::renew(&self.leader, &session, &request).await?;
+        let copies_are_moving = self.leader.term().await?.progress.borrow().copies_are_moving;
         let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
-        answer(RenewResponse { coordinator_addresses, ..RenewResponse::default() })
+        answer(RenewResponse { coordinator_addresses, copies_are_moving })
     }
 
     async fn route(&self, request: Request<RouteRequest>) -> Answer<RouteResponse> {

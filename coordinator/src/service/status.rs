@@ -11,11 +11,10 @@ use capstan_proto::{
 use crate::{
     catalogue::records::{Totals, Usage},
     fleet::{Disk, Fleet, Node},
-    maintenance::Census,
+    maintenance::{Progress, counted},
 };
 
 const NEARLY_FULL: f64 = 0.9;
-const STILL_COUNTING: &str = "The leader is new, and is still counting the blocks that are short of copies.";
 
 /// Everything but what admission knows. `usage` is in order of disk.
 pub(super) fn describe(
@@ -23,27 +22,28 @@ pub(super) fn describe(
     fleet: &Fleet,
     totals: Totals,
     usage: &[(DiskId, Usage)],
-    census: Option<Census>,
+    progress: &Progress,
     now: Instant,
 ) -> GetStatusResponse {
-    let mut warnings = census.map_or_else(|| vec![STILL_COUNTING.to_owned()], census_warnings);
+    let mut warnings = progress.warnings.clone();
     warnings.extend(members.iter().filter_map(member_warning));
     warnings.extend(size_warning(fleet).map(str::to_owned));
+    warnings.extend(domain_warning(fleet).map(str::to_owned));
     warnings.extend(fleet.nodes().filter(|node| !node.is_up(now)).map(|node| {
         let disks = fleet.disks().filter(|disk| disk.node == node.id).count();
-        format!("The node at {} is down, with its {}; start it again.", node.address, counted(disks as u64, "disk"))
+        format!(
+            "The node at {} is down, with its {}; start it again, or remove it.",
+            node.address,
+            counted(disks as u64, "disk")
+        )
     }));
     warnings.extend(fleet.disks().filter_map(|disk| disk_warning(disk, fleet.node(disk.node)?, now)));
     let mapped = |id| usage.binary_search_by_key(&id, |(id, _)| *id).map(|at| usage[at].1).unwrap_or_default();
     GetStatusResponse {
         members,
         nodes: fleet.nodes().map(|node| node_status(node, now)).collect(),
-        disks: fleet.disks().map(|disk| disk_status(disk, mapped(disk.id), now)).collect(),
-        maintenance: Some(MaintenanceStatus {
-            pending_blocks: census.unwrap_or_default().pending_blocks,
-            pending_deletes: totals.pending_deletes(),
-            ..MaintenanceStatus::default()
-        }),
+        disks: fleet.disks().map(|disk| disk_status(disk, mapped(disk.id), progress, now)).collect(),
+        maintenance: Some(MaintenanceStatus { pending_deletes: totals.pending_deletes(), ..progress.status }),
         buckets: totals.buckets,
         objects: totals.objects,
         object_bytes: totals.object_bytes,
@@ -63,7 +63,7 @@ fn node_status(node: &Node, now: Instant) -> NodeStatus {
     }
 }
 
-fn disk_status(disk: &Disk, mapped: Usage, now: Instant) -> DiskStatus {
+fn disk_status(disk: &Disk, mapped: Usage, progress: &Progress, now: Instant) -> DiskStatus {
     let mut report = DiskReport { state: disk.state(now).into(), ..disk.report.clone() };
     if report.state() == DiskState::Down {
         (report.trouble, report.queue) = ("its node does not report it".to_owned(), None);
@@ -72,24 +72,17 @@ fn disk_status(disk: &Disk, mapped: Usage, now: Instant) -> DiskStatus {
     if !disk.is_readable(now) && report.blocks == 0 {
         (report.blocks, report.used_bytes) = (mapped.blocks, mapped.bytes);
     }
-    DiskStatus { node_id: disk.node.0, path: disk.path.clone(), report: Some(report), ..DiskStatus::default() }
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
-fn census_warnings(Census { pending_blocks, unreadable_blocks }: Census) -> Vec<String> {
-    let mut warnings = Vec::new();
-    if unreadable_blocks > 0 {
-        let blocks = counted(unreadable_blocks, "block");
-        warnings.push(format!("{blocks} cannot be read, because no disk with a copy is working."));
+    let progress = progress.disks.get(&disk.id).copied().unwrap_or_default();
+    DiskStatus {
+        node_id: disk.node.0,
+        path: disk.path.clone(),
+        report: Some(report),
+        role: progress.role(disk.is_draining).into(),
+        mapped_bytes: mapped.bytes,
+        arriving_bytes: progress.arriving_bytes,
+        leaving_bytes: progress.leaving_bytes,
+        ..DiskStatus::default()
     }
-    if pending_blocks > unreadable_blocks {
-        let blocks = counted(pending_blocks - unreadable_blocks, "block");
-        warnings.push(format!("Copies of {blocks} are missing or share a node."));
-    }
-    warnings
 }
 
 fn member_warning(member: &Member) -> Option<String> {
@@ -101,13 +94,19 @@ fn member_warning(member: &Member) -> Option<String> {
 }
 
 fn size_warning(fleet: &Fleet) -> Option<&'static str> {
-    let nodes: BTreeSet<_> = fleet.disks().map(|disk| disk.node).collect();
-    match (fleet.disks().len(), nodes.len()) {
+    let nodes: BTreeSet<_> = fleet.disks().filter(|disk| !disk.is_draining).map(|disk| disk.node).collect();
+    match (fleet.active_disks(), nodes.len()) {
         (0, _) => Some("The cluster has no disks, so it can store nothing; start a node."),
         (1, _) => Some("The cluster has one disk, so objects have one copy and are lost with it; add a disk."),
         (_, 1) => Some("All disks are in one node, so nothing plays while it is down; add a node."),
         _ => None,
     }
+}
+
+fn domain_warning(fleet: &Fleet) -> Option<&'static str> {
+    let domains: BTreeSet<_> = fleet.nodes().map(|node| node.domain.as_str()).collect();
+    (domains.len() > 1 && domains.contains(""))
+        .then_some("Some nodes name no --domain, so each of them is taken to be in a domain of its own.")
 }
 
 fn disk_warning(disk: &Disk, node: &Node, now: Instant) -> Option<String> {
@@ -135,7 +134,7 @@ mod tests {
     use crate::fleet::tests::{disk_report, fleet_of, node_report};
 
     fn warnings(fleet: &Fleet, now: Instant) -> Vec<String> {
-        describe(Vec::new(), fleet, Totals::default(), &[], Some(Census::default()), now).warnings
+        describe(Vec::new(), fleet, Totals::default(), &[], &Progress::default(), now).warnings
     }
 
     #[test]
@@ -159,14 +158,13 @@ mod tests {
         ];
         fleet.report(node_report(1, disks), now).unwrap();
         let lost = Member { address: "c:1".into(), voter: true, ..Member::default() };
-        let census = Census { pending_blocks: 3, unreadable_blocks: 1 };
+        let progress = Progress { warnings: vec!["Blocks are in trouble.".into()], ..Progress::default() };
         let usage = [(DiskId(5), Usage { blocks: 2, bytes: 70, current_bytes: 70 })];
-        let status = describe(vec![lost], &fleet, Totals::default(), &usage, Some(census), now);
+        let status = describe(vec![lost], &fleet, Totals::default(), &usage, &progress, now);
         let expected = [
-            "1 block cannot be read, because no disk with a copy is working.",
-            "Copies of 2 blocks are missing or share a node.",
+            "Blocks are in trouble.",
             "The coordinator at c:1 is unreachable; start it again, or remove it.",
-            "The node at node2:1 is down, with its 2 disks; start it again.",
+            "The node at node2:1 is down, with its 2 disks; start it again, or remove it.",
             "Disk 1 (\"/d1\" at node1:1) is slow.",
             "Disk 2 (\"/d2\" at node1:1) has failed: not mounted.",
             "Disk 3 (\"/d3\" at node1:1) is nearly full, with 5 B free; delete objects or add a disk.",

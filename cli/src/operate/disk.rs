@@ -1,0 +1,174 @@
+//! `capstan disk`.
+
+use anyhow::Result;
+use capstan_proto::{
+    names::excerpt,
+    units::format_bytes,
+    v1::{DiskRole, DiskStatus, DrainDisksRequest, GetStatusResponse, NodeStatus, RemoveDisksRequest},
+};
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::{status, wait};
+use crate::{
+    cluster::{Locator, Operator},
+    exit::Stop,
+    output::{self, Format, counted, or_absent},
+};
+
+const DRAIN_EXAMPLES: &str = "\
+Examples:
+  capstan disk drain 3 --wait && capstan disk remove 3
+  capstan disk drain --node 10.0.0.4:7420
+  capstan disk drain 3 --cancel";
+
+/// List, drain and remove disks, or all those of a node
+#[derive(Subcommand)]
+pub(crate) enum Disk {
+    /// List the disks, and what has yet to move to and from each
+    Ls(Format),
+    /// Move every copy off disks, so that they can be unplugged
+    #[command(after_help = DRAIN_EXAMPLES)]
+    Drain {
+        #[command(flatten)]
+        choice: Choice,
+        /// Return only when unplugging is safe
+        #[arg(long)]
+        wait: bool,
+        /// Put the disks back in service
+        #[arg(long, conflicts_with = "wait")]
+        cancel: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Forget drained or dead disks for good; a node goes with its last disk
+    #[command(visible_alias = "rm", after_help = "Example:\n  capstan disk remove --node 10.0.0.4:7420")]
+    Remove {
+        #[command(flatten)]
+        choice: Choice,
+        /// Even if they have the only copies of some blocks, which are then lost
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub(crate) struct Choice {
+    /// Their ids, as `capstan disk ls` shows them
+    #[arg(value_name = "DISK")]
+    disks: Vec<u32>,
+    /// All the disks of this node
+    #[arg(long, value_name = "ID|ADDRESS")]
+    node: Option<String>,
+}
+
+impl Choice {
+    async fn disk_ids(self, operator: &Operator) -> Result<Vec<u32>> {
+        let Some(name) = self.node else { return Ok(self.disks) };
+        let GetStatusResponse { nodes, disks, .. } = operator.status(None).await?;
+        let named: Vec<_> = nodes.iter().filter(|node| output::hex(node.id) == name || node.address == name).collect();
+        let name = excerpt(&name);
+        match named[..] {
+            [node] => Ok(disks.iter().filter(|disk| disk.node_id == node.id).map(id).collect()),
+            [] => Err(Stop::NotFound(format!("there is no node {name}; see `capstan status`")).into()),
+            _ => {
+                Err(Stop::usage(format!("several nodes have had the address {name}; use an id from `capstan status`")))
+            }
+        }
+    }
+}
+
+impl Disk {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let operator = cluster.operator()?;
+        match self {
+            Self::Ls(format) => {
+                let status = operator.status(None).await?;
+                format.print(to_json(&status.disks), table(&status.disks, &status.nodes))
+            }
+            Self::Drain { choice, wait, cancel, format } => {
+                let request = &DrainDisksRequest { disk_ids: choice.disk_ids(&operator).await?, cancel };
+                operator.maintain(|mut rpc| async move { rpc.drain_disks(request.clone()).await }).await?;
+                let chosen = async || {
+                    let disks = operator.status(None).await?.disks.into_iter();
+                    anyhow::Ok(disks.filter(|disk| request.disk_ids.contains(&id(disk))).collect::<Vec<_>>())
+                };
+                if wait {
+                    let have_ended = async || Ok(chosen().await?.iter().all(|disk| disk.role() != DiskRole::Draining));
+                    wait::until(&operator, &mut None, have_ended).await?;
+                }
+                let disks = chosen().await?;
+                if let Some(disk) = disks.iter().find(|disk| wait && disk.role() != DiskRole::Drained) {
+                    anyhow::bail!("disk {} is not drained after all; see `capstan disk ls`", id(disk));
+                }
+                format.print(to_json(&disks), disks.iter().map(prospect))
+            }
+            Self::Remove { choice, force, format } => {
+                let request = &RemoveDisksRequest { disk_ids: choice.disk_ids(&operator).await?, force };
+                let remove = operator.maintain(|mut rpc| async move { rpc.remove_disks(request.clone()).await });
+                let lost_blocks = remove.await?.lost_blocks;
+                let removed = request.disk_ids.iter().map(|id| format!("disk {id} is removed"));
+                let loss = format!(
+                    "this has lost {}; `capstan verify --quick` names the objects",
+                    counted(lost_blocks, "block")
+                );
+                let json = json!({ "removed": request.disk_ids, "lost_blocks": lost_blocks });
+                format.print(json, removed.chain((lost_blocks > 0).then_some(loss)))
+            }
+        }
+    }
+}
+
+pub(super) fn id(disk: &DiskStatus) -> u32 {
+    disk.report.as_ref().map_or(0, |report| report.disk_id)
+}
+
+fn prospect(disk: &DiskStatus) -> String {
+    match disk.role() {
+        DiskRole::Drained => safe_to_unplug(disk),
+        DiskRole::Draining => {
+            let (id, bytes) = (id(disk), format_bytes(disk.mapped_bytes));
+            format!("disk {id} is draining, with {bytes} to move; `capstan wait` says when it can be unplugged")
+        }
+        _ => format!("disk {} is in service", id(disk)),
+    }
+}
+
+pub(super) fn safe_to_unplug(disk: &DiskStatus) -> String {
+    format!("disk {0} is drained, and safe to unplug; `capstan disk remove {0}` forgets it", id(disk))
+}
+
+pub(super) fn role_name(role: DiskRole) -> &'static str {
+    match role {
+        DiskRole::Active | DiskRole::Unspecified => "active",
+        DiskRole::Draining => "draining",
+        DiskRole::Drained => "drained",
+    }
+}
+
+pub(super) fn table(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Vec<String> {
+    let some_bytes = |bytes: u64| or_absent((bytes > 0).then(|| format_bytes(bytes)));
+    let row = |disk: &DiskStatus| {
+        let report = disk.report.clone().unwrap_or_default();
+        [
+            report.disk_id.to_string(),
+            or_absent(nodes.iter().find(|node| node.id == disk.node_id).map(|node| &node.address)),
+            status::disk_state(report.state()).to_owned(),
+            role_name(disk.role()).to_owned(),
+            format_bytes(report.used_bytes),
+            format!("{:.0}%", 100.0 * report.used_bytes as f64 / report.capacity_bytes.max(1) as f64),
+            some_bytes(disk.arriving_bytes),
+            some_bytes(disk.leaving_bytes),
+            disk.path.clone(),
+        ]
+    };
+    let headings = ["DISK", "NODE", "STATE", "ROLE", "USED", "FULL", "ARRIVING", "LEAVING", "PATH"];
+    output::headed_table(headings, disks.iter().map(row))
+}
+
+pub(super) fn to_json(disks: &[DiskStatus]) -> Value {
+    disks.iter().map(status::disk_json).collect()
+}

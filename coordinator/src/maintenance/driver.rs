@@ -1,0 +1,101 @@
+//! Runs the mender: gives it the time, the fleet and the catalogue, and carries out its orders.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{failure::Failure, v1::upkeep_client::UpkeepClient};
+use parking_lot::Mutex;
+use tokio::{task::JoinSet, time::sleep};
+
+use super::{Action, Done, Mender, Nodes, Order, TICK, gauges, log_failure};
+use crate::leader::{Leader, Term};
+
+const IDLE_STEP: Duration = Duration::from_millis(100);
+/// A step rests as long as it has worked, and at least this long, so that answers are taken in batches.
+const LEAST_REST: Duration = Duration::from_millis(2);
+/// A move may have to wait for a disk that viewers keep busy.
+const COPY_PATIENCE: Duration = Duration::from_secs(120);
+const CALL_PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_after: Duration) {
+    let number = term.number;
+    let mender = loop {
+        match leader.consensus.read(move |view| Ok(Mender::new(view, number, repair_after)?)).await {
+            Ok(mender) => break Arc::new(Mutex::new(mender)),
+            Err(failure) => log_failure(Err(failure)),
+        }
+        sleep(TICK).await;
+    };
+    let (mut calls, mut asked) = (JoinSet::new(), term.counts_asked.subscribe());
+    let mut report_at = Instant::now();
+    loop {
+        let (began, asked_number) = (Instant::now(), *asked.borrow_and_update());
+        {
+            let mut mender = mender.lock();
+            mender.ask(asked_number);
+            mender.observe(&term.fleet.read(), began);
+        }
+        let is_report_due = began >= report_at || term.progress.borrow().answers < asked_number;
+        let stepping = mender.clone();
+        let stepped = leader.consensus.read(move |view| {
+            let (mut mender, now) = (stepping.lock(), Instant::now());
+            let orders = mender.step(view, now, &mut rand::rng())?;
+            Ok((orders, is_report_due.then(|| mender.progress(view, now).ok()).flatten()))
+        });
+        let (orders, progress) = stepped.await.map_err(|failure| log_failure(Err(failure))).unwrap_or_default();
+        for Order { id, action } in orders {
+            let (leader, nodes) = (leader.clone(), nodes.clone());
+            calls.spawn(async move { (id, carry_out(action, &leader, &nodes).await) });
+        }
+        if let Some(progress) = progress {
+            term.progress.send_replace(Arc::new(progress));
+            report_at = began + IDLE_STEP;
+        }
+
+        sleep(began.elapsed().clamp(LEAST_REST, IDLE_STEP)).await;
+        let mut first = None;
+        if !mender.lock().is_eager() {
+            tokio::select! {
+                Some(call) = calls.join_next() => first = Some(call),
+                _ = asked.changed() => {}
+                () = sleep(IDLE_STEP) => {}
+            }
+        }
+        for call in first.into_iter().chain(std::iter::from_fn(|| calls.try_join_next())) {
+            match call {
+                Ok((id, answer)) => mender.lock().finish(id, answer, Instant::now()),
+                Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                // The runtime is stopping.
+                Err(_) => {}
+            }
+        }
+    }
+}
+
+async fn carry_out(action: Action, leader: &Leader, nodes: &Nodes) -> Result<Done, Failure> {
+    let (kind, answer) = match action {
+        Action::Copy(address, request) => {
+            let kind = if request.repair { "repair" } else { "move" };
+            let rpc = |channel| async { UpkeepClient::new(channel).copy_block(request).await };
+            let answer = nodes.call(&address, COPY_PATIENCE, rpc).await;
+            (kind, answer.map(|response| Done::Copy { copied_bytes: response.copied_bytes }))
+        }
+        Action::Drop(address, request) => {
+            let rpc = |channel| async { UpkeepClient::new(channel).drop_blocks(request).await };
+            ("drop", nodes.call(&address, CALL_PATIENCE, rpc).await.map(|_| Done::Drop))
+        }
+        Action::List(address, request) => {
+            let rpc = |channel| async move { UpkeepClient::new(channel).list_blocks(request).await };
+            ("list", nodes.call(&address, CALL_PATIENCE, rpc).await.map(Done::List))
+        }
+        Action::Commit(change) => ("commit", leader.change(change).await.map(|_| Done::Commit)),
+    };
+    if let Err(failure) = &answer {
+        tracing::debug!(kind, "an order of maintenance failed: {failure}");
+    }
+    let outcome = if answer.is_ok() { "done" } else { "failed" };
+    metrics::counter!(gauges::ORDERS, "kind" => kind, "outcome" => outcome).increment(1);
+    answer
+}

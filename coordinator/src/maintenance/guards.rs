@@ -1,0 +1,153 @@
+//! The checks that keep an operator's request from costing data.
+
+use std::{collections::BTreeSet, time::Instant};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::DiskId,
+    units::format_bytes,
+    v1::{BlockSummary, DiskState, ListedBlock, Object, Reason},
+};
+
+use super::{Progress, counted};
+use crate::{
+    catalogue::{
+        command::RemoveDisks,
+        no_such_disk,
+        queries::{self, Blob},
+        records::Class,
+    },
+    consensus::kv::{KvError, View},
+    fleet::{Disk, Fleet},
+};
+
+/// The part of a disk that blocks can be counted on to fill.
+const USABLE_PART: f64 = 0.98;
+const MAX_GARBAGE_BLOBS: usize = 1 << 16;
+
+fn conflict(message: String) -> Failure {
+    Failure::new(Reason::Conflict, message)
+}
+
+/// What has to be kept.
+pub(crate) struct Stock {
+    classes: Vec<Class>,
+    gone_disk_ids: Vec<u32>,
+}
+
+impl Stock {
+    pub(crate) fn read(view: &dyn View) -> Result<Self, KvError> {
+        Ok(Self { classes: queries::classes(view)?, gone_disk_ids: queries::upkeep(view)?.gone_disk_ids })
+    }
+}
+
+/// Refuses a drain unless the other disks can hold every copy.
+pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet, now: Instant) -> Result<(), Failure> {
+    if let Some(unknown) = disks.iter().find(|&&id| fleet.disk(id).is_none()) {
+        return Err(no_such_disk(unknown.0));
+    }
+    let is_dead = |disk: &Disk| {
+        disk.state(now) == DiskState::Failed || !disk.is_readable(now) && stock.gone_disk_ids.contains(&disk.id.0)
+    };
+    let rest = fleet.disks().filter(|disk| !disk.is_draining && !disks.contains(&disk.id) && !is_dead(disk));
+    let capacities: Vec<_> = rest.map(|disk| disk.report.capacity_bytes as f64 * USABLE_PART).collect();
+    let copies = |class: &Class| class.layout.wanted_copies(fleet.active_disks());
+    let most_copies = stock.classes.iter().map(copies).max().unwrap_or(0);
+    if capacities.len() < most_copies as usize {
+        return Err(conflict(format!(
+            "{} would be left, and some objects need {most_copies} for their copies; add a disk first, or lower their \
+             copies with `capstan copies`",
+            counted(capacities.len() as u64, "working disk")
+        )));
+    }
+    // No disk may hold a block twice, so its room beyond one copy of everything is of no use.
+    let one_copy_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64).sum();
+    let room_bytes: f64 = capacities.iter().map(|capacity| capacity.min(one_copy_bytes)).sum();
+    let needed_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64 * f64::from(copies(class))).sum();
+    if room_bytes < needed_bytes {
+        let [room, needed] = [room_bytes, needed_bytes].map(|bytes| format_bytes(bytes as u64));
+        return Err(conflict(format!(
+            "the other disks can hold only {room} of the {needed} that all copies take; add a disk first, or delete objects"
+        )));
+    }
+    Ok(())
+}
+
+/// The command that removes these disks, and the blocks that it loses.
+pub(crate) fn check_removal(
+    disks: &BTreeSet<DiskId>,
+    force: bool,
+    progress: &Progress,
+    fleet: &Fleet,
+    now: Instant,
+) -> Result<(RemoveDisks, u64), Failure> {
+    let (mut command, mut sole_copies) = (RemoveDisks::default(), 0);
+    for &id in disks.iter().filter(|id| fleet.removed_among([id.0]).is_empty()) {
+        let disk = fleet.disk(id).ok_or_else(|| no_such_disk(id.0))?;
+        let counted =
+            progress.disks.get(&id).filter(|found| progress.is_current && found.is_working == disk.is_readable(now));
+        let found = counted.ok_or_else(|| Failure::unavailable("the leader is still counting blocks; try again"))?;
+        sole_copies += found.sole_copies;
+        match (found.is_working, disk.is_draining) {
+            (false, _) => command.dead_disk_ids.push(id.0),
+            (true, true) if found.is_drained => command.empty_disk_ids.push(id.0),
+            // What no attempt can read must not keep a disk in the cluster for ever.
+            (true, true) if found.holds_only_lost_blocks => command.dead_disk_ids.push(id.0),
+            (true, true) => return Err(conflict(format!("disk {id} is still draining; run `capstan wait` first"))),
+            (true, false) => {
+                return Err(conflict(format!("disk {id} is in service; run `capstan disk drain {id}` first")));
+            }
+        }
+    }
+    let lost_blocks = sole_copies.min(progress.status.unreadable_blocks + progress.status.lost_blocks);
+    if lost_blocks > 0 && !force {
+        return Err(conflict(format!(
+            "this would lose {}, of which no working disk has a sound copy; `capstan verify --quick` names the objects, \
+             and --force accepts the loss",
+            counted(lost_blocks, "block")
+        )));
+    }
+    Ok((command, lost_blocks))
+}
+
+/// Refuses further copies of an object that the disks have no room for.
+pub(crate) fn check_copies(object: &Object, copies: f64, fleet: &Fleet, now: Instant) -> Result<(), Failure> {
+    let disks = fleet.disks().filter(|disk| !disk.is_draining && disk.is_readable(now));
+    let room_bytes: u64 = disks.map(|disk| disk.free_bytes().min(object.size)).sum();
+    let needed_bytes = ((copies - object.copies) * object.size as f64) as u64;
+    if needed_bytes <= room_bytes {
+        return Ok(());
+    }
+    let [needed, room] = [needed_bytes, room_bytes].map(format_bytes);
+    let message =
+        format!("the further copies take {needed}, and there is room for {room}; delete objects or add a disk");
+    Err(Failure::new(Reason::NoSpace, message))
+}
+
+/// A disk's position in the garbage log.
+pub(crate) fn swept_to(view: &dyn View, disk: DiskId) -> Result<u64, Failure> {
+    let found = queries::disks(view)?.into_iter().find(|(id, _)| *id == disk);
+    Ok(found.ok_or_else(|| no_such_disk(disk.0))?.1.swept_to)
+}
+
+/// The blocks whose blobs the catalogue does not know, among those that a disk listed after it had reached `swept_to`.
+pub(crate) fn unknown_among(
+    view: &dyn View,
+    listed: &[ListedBlock],
+    swept_to: u64,
+) -> Result<Vec<BlockSummary>, Failure> {
+    let garbage: BTreeSet<_> = queries::garbage(view, swept_to, MAX_GARBAGE_BLOBS)?.into_iter().collect();
+    let blocks: Vec<_> = listed.iter().filter_map(|listed| listed.block).collect();
+    let blob_id = |block: &BlockSummary| block.name.unwrap_or_default().blob_id;
+    let mut unknown = Vec::new();
+    for of_blob in blocks.chunk_by(|a, b| blob_id(a) == blob_id(b)) {
+        let id = blob_id(&of_blob[0]);
+        if !garbage.contains(&id) && queries::blob(view, id)? == Blob::Unknown {
+            unknown.extend(of_blob);
+        }
+    }
+    if !unknown.is_empty() && (garbage.len() == MAX_GARBAGE_BLOBS || queries::totals(view)?.garbage_start > swept_to) {
+        return Err(Failure::unavailable("the disk is still freeing deleted objects; try again"));
+    }
+    Ok(unknown)
+}

@@ -1,0 +1,110 @@
+//! Reads the blocks of current versions: in order a few at a time, or by name.
+
+use std::ops::ControlFlow;
+
+use capstan_proto::{
+    ids::{BlobId, BlockId, DiskId},
+    limits::PAGE_BLOCKS,
+    v1::BlockSummary,
+};
+
+use crate::{
+    catalogue::{
+        page::{Block, Page},
+        queries::{self, Blob},
+        records::Layout,
+    },
+    consensus::kv::{KvError, View},
+};
+
+/// The pages, and the blocks, that a walk reads in one step, which holds up writes.
+const STEP_PAGES: usize = 128;
+const STEP_BLOCKS: u32 = 16 * PAGE_BLOCKS;
+
+pub(super) const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
+
+/// A block as the map has it.
+#[derive(Clone, Copy)]
+pub(super) struct Entry<'a> {
+    pub(super) id: BlockId,
+    pub(super) block: Block<'a>,
+    pub(super) layout: Layout,
+}
+
+impl Entry<'_> {
+    pub(super) fn holders(&self) -> impl Iterator<Item = DiskId> {
+        self.block.disk_ids.iter().copied().map(DiskId)
+    }
+
+    pub(super) fn is_on(&self, disk: DiskId) -> bool {
+        self.block.disk_ids.contains(&disk.0)
+    }
+
+    pub(super) fn summary(&self) -> BlockSummary {
+        BlockSummary { name: Some(self.id.into()), length: self.block.length, checksum: self.block.checksum }
+    }
+}
+
+/// Why a walk stopped.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Walked {
+    ToTheEnd,
+    ForAStep,
+    /// The visitor declined the block at the cursor.
+    Halted,
+}
+
+/// Visits blocks from `cursor` on, and leaves it at the first that has not been dealt with.
+pub(super) fn walk(
+    view: &dyn View,
+    cursor: &mut BlockId,
+    mut visit: impl FnMut(Entry) -> ControlFlow<()>,
+) -> Result<Walked, KvError> {
+    let (start, mut blocks) = (*cursor, 0);
+    for (pages, row) in queries::all_pages(view, start).enumerate() {
+        let (first, page) = row?;
+        if pages == STEP_PAGES || blocks >= STEP_BLOCKS {
+            *cursor = first;
+            return Ok(Walked::ForAStep);
+        }
+        let Blob::Current(layout) = queries::blob(view, first.blob.0)? else { continue };
+        blocks += page.block_count();
+        for (block, index) in page.blocks().zip(first.index..) {
+            let id = BlockId { index, ..first };
+            if id >= start && visit(Entry { id, block, layout }).is_break() {
+                *cursor = id;
+                return Ok(Walked::Halted);
+            }
+        }
+    }
+    Ok(Walked::ToTheEnd)
+}
+
+pub(super) enum Found<'a> {
+    Current(Entry<'a>),
+    /// It goes, or stays, with its blob.
+    Passing,
+    Unknown,
+}
+
+/// Finds blocks in one view. Neighbours share the cost of their page.
+#[derive(Default)]
+pub(super) struct Finder {
+    last: Option<((BlobId, u32), Blob, Option<Page>)>,
+}
+
+impl Finder {
+    pub(super) fn find(&mut self, view: &dyn View, id: BlockId) -> Result<Found<'_>, KvError> {
+        let key = (id.blob, id.index / PAGE_BLOCKS);
+        let (_, blob, page) = match self.last.take() {
+            Some(last) if last.0 == key => self.last.insert(last),
+            _ => self.last.insert((key, queries::blob(view, id.blob.0)?, queries::page(view, id)?)),
+        };
+        let block = page.as_ref().and_then(|page| page.blocks().nth((id.index % PAGE_BLOCKS) as usize));
+        Ok(match (*blob, block) {
+            (Blob::Current(layout), Some(block)) => Found::Current(Entry { id, block, layout }),
+            (Blob::Unknown, _) => Found::Unknown,
+            _ => Found::Passing,
+        })
+    }
+}

@@ -1,0 +1,220 @@
+//! How far maintenance has got, for `status` and for those who wait.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    ids::DiskId,
+    timing::MOVE_GRACE,
+    v1::{DiskRole, MaintenanceStatus},
+};
+
+use super::{Mender, balance, census::Census, terrain::Disk};
+use crate::{
+    catalogue::queries,
+    consensus::kv::{KvError, View},
+    maintenance::counted,
+};
+
+/// Until copying has gone on this long, its rate is guessed: at this part of the destination's.
+const MEASURING_TIME: Duration = Duration::from_secs(5);
+const GUESSED_EFFICIENCY: f64 = 0.7;
+const TROUBLE_LIFE: Duration = Duration::from_secs(70);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct DiskProgress {
+    pub(crate) is_working: bool,
+    pub(crate) is_drained: bool,
+    pub(crate) holds_only_lost_blocks: bool,
+    pub(crate) arriving_bytes: u64,
+    pub(crate) leaving_bytes: u64,
+    /// Blocks that the map puts here, and that have no sound copy on any working disk.
+    pub(crate) sole_copies: u64,
+}
+
+impl DiskProgress {
+    pub(crate) fn role(&self, is_draining: bool) -> DiskRole {
+        match (is_draining, self.is_drained) {
+            (false, _) => DiskRole::Active,
+            (true, false) => DiskRole::Draining,
+            (true, true) => DiskRole::Drained,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Progress {
+    /// The number of the latest request for a count that this answers.
+    pub(crate) answers: u64,
+    /// There is a count, and no disk has come or gone since it began.
+    pub(crate) is_current: bool,
+    /// Nothing is left to do.
+    pub(crate) is_settled: bool,
+    /// Why what is left cannot be done.
+    pub(crate) obstacle: Option<String>,
+    pub(crate) copies_are_moving: bool,
+    pub(crate) status: MaintenanceStatus,
+    pub(crate) disks: BTreeMap<DiskId, DiskProgress>,
+    /// Whole sentences.
+    pub(crate) warnings: Vec<String>,
+}
+
+impl Progress {
+    /// Before the first count of a term.
+    pub(crate) fn unknown() -> Self {
+        let warning = "The leader is new, and is still counting the blocks that are short of copies.";
+        Self { copies_are_moving: true, warnings: vec![warning.to_owned()], ..Self::default() }
+    }
+}
+
+impl Mender {
+    /// To be called right after a step, with its view.
+    pub(crate) fn progress(&self, view: &dyn View, now: Instant) -> Result<Progress, KvError> {
+        let totals = queries::totals(view)?;
+        let mut status = MaintenanceStatus {
+            moved_bytes: self.upkeep.moved_bytes,
+            pending_deletes: totals.pending_deletes(),
+            paused: self.upkeep.is_paused,
+            ..MaintenanceStatus::default()
+        };
+        let Some(census) = &self.counter.last else { return Ok(Progress { status, ..Progress::unknown() }) };
+        let (mut with_spares, mut spare_blocks, mut has_fresh_spares, mut has_news) =
+            (BTreeSet::new(), 0, false, false);
+        for case in self.cases.iter() {
+            with_spares.extend(case.spares.iter().map(|spare| spare.disk));
+            spare_blocks += u64::from(case.spares.iter().any(|spare| self.terrain.working(spare.disk).is_some()));
+            has_fresh_spares |= case.drops > 0 || case.spares.iter().any(|spare| now < spare.due + MOVE_GRACE / 4);
+            has_news |= case.has_news;
+        }
+
+        let is_balanced = self.balancer.balanced_for == self.terrain.fingerprint;
+        let is_even = balance::is_even(&self.terrain, &self.ledger, census.longest_block_bytes.into());
+        let is_moving = !self.jobs.by_block.is_empty() || !is_balanced && !is_even;
+        let (mut disks, mut warnings) = (BTreeMap::new(), census_warnings(census));
+        for (id, record) in queries::disks(view)? {
+            let Some(disk) = self.terrain.disk(id) else { continue };
+            let mut progress = self.flows(disk, is_moving || census.pending_bytes > 0);
+            progress.sole_copies = census.sole_copies.get(&id).copied().unwrap_or(0);
+            progress.is_working = disk.is_working();
+            progress.holds_only_lost_blocks = census.treatable_blocks == 0
+                && (1..=progress.sole_copies).contains(&self.ledger.account(disk).usage.blocks)
+                && !with_spares.contains(&id);
+            if let Some(drain) = record.drain.filter(|_| self.ledger.account(disk).usage.current_bytes == 0) {
+                let is_awaited = self.ledger.account(disk).usage.blocks > 0 || has_upload_before(view, drain)?;
+                let is_known = !disk.is_working() || self.auditor.has_seen_all_of(disk);
+                let is_filling = self.jobs.by_block.values().any(|job| job.to == Some(id));
+                progress.is_drained = is_known && !is_awaited && !is_filling && !with_spares.contains(&id);
+                if is_awaited {
+                    warnings.push(format!(
+                        "The drain of disk {id} waits for earlier uploads to end, and deleted objects to be freed."
+                    ));
+                }
+            }
+            disks.insert(id, progress);
+        }
+        if let Some((at, trouble)) = &self.jobs.trouble
+            && now < *at + TROUBLE_LIFE
+            && (is_moving || census.treatable_blocks > 0)
+        {
+            warnings.push(format!("Some copies keep failing, such as that of {trouble}."));
+        }
+
+        let arriving_bytes = if is_moving { disks.values().map(|disk| disk.arriving_bytes).sum() } else { 0 };
+        status.pending_bytes = census.pending_bytes.max(if is_balanced { 0 } else { arriving_bytes });
+        let mean_block_bytes = (census.bytes / census.blocks.max(1)).max(1);
+        let moves = (status.pending_bytes - census.pending_bytes).div_ceil(mean_block_bytes);
+        status.pending_blocks = (census.pending_blocks + moves).max(self.jobs.by_block.len() as u64) + spare_blocks;
+        status.time_left_ms = (self.seconds_left(status.pending_bytes, &disks, now) * 1000.0) as u64;
+        status.endangered_blocks = census.endangered_blocks;
+        (status.unreadable_blocks, status.lost_blocks) = (census.unreadable_blocks, census.lost_blocks);
+
+        let is_current = census.basis.terrain == self.terrain.revision;
+        let working = || self.terrain.disks().filter(|disk| disk.is_working());
+        let is_informed = is_current && !has_news && census.basis.cases == self.cases.revision;
+        let is_informed = is_informed && working().all(|disk| self.auditor.has_seen_all_of(disk));
+        let are_drained = self
+            .terrain
+            .disks()
+            .all(|disk| !disk.is_draining || disks.get(&disk.id).is_some_and(|disk| disk.is_drained));
+        let is_at_rest =
+            is_informed && census.treatable_blocks == 0 && self.jobs.by_block.is_empty() && !has_fresh_spares;
+        let frees_space = status.pending_deletes > 0 && self.terrain.disks().all(Disk::is_working);
+        // So much is lost that no audit will ever be complete.
+        let is_swamped = census.lost_blocks > 0 && census.treatable_blocks == 0 && self.cases.is_full_of_flaws();
+        Ok(Progress {
+            answers: self.counter.answers,
+            is_current,
+            is_settled: is_at_rest && status.pending_blocks == 0 && is_balanced && are_drained && self.scribe.is_idle(),
+            obstacle: self.obstacle(census, is_balanced, frees_space).filter(|_| is_at_rest || is_swamped),
+            copies_are_moving: self.changed_at.is_some_and(|at| now < at + MOVE_GRACE) || has_fresh_spares,
+            status,
+            disks,
+            warnings,
+        })
+    }
+
+    fn flows(&self, disk: &Disk, has_work: bool) -> DiskProgress {
+        let is_changing = disk.is_draining || has_work && disk.is_member();
+        let excess_bytes = if is_changing { self.ledger.account(disk).mapped_excess_bytes() } else { 0.0 };
+        // A cast turns a negative number into 0.
+        DiskProgress { arriving_bytes: -excess_bytes as u64, leaving_bytes: excess_bytes as u64, ..Default::default() }
+    }
+
+    fn seconds_left(&self, pending_bytes: u64, disks: &BTreeMap<DiskId, DiskProgress>, now: Instant) -> f64 {
+        if let Some((since, bytes_before)) = self.spell
+            && now >= since + MEASURING_TIME
+            && self.upkeep.moved_bytes > bytes_before
+        {
+            return (now - since).as_secs_f64() * pending_bytes as f64
+                / (self.upkeep.moved_bytes - bytes_before) as f64;
+        }
+        let seconds = |disk: &Disk| {
+            let bytes = disks.get(&disk.id).map_or(0, |disk| disk.arriving_bytes).min(pending_bytes);
+            bytes as f64 / (GUESSED_EFFICIENCY * disk.write_bytes_per_second)
+        };
+        self.terrain.members().map(seconds).fold(0.0, f64::max)
+    }
+
+    /// Why the rest cannot be done, given that nothing is being done.
+    fn obstacle(&self, census: &Census, is_balanced: bool, frees_space: bool) -> Option<String> {
+        let (is_paused, is_waiting) = (self.upkeep.is_paused, self.terrain.awaits_a_member());
+        if !is_balanced && !is_paused && !is_waiting {
+            return None;
+        }
+        let blocks = |count| counted(count, "block");
+        Some(if census.lost_blocks > 0 {
+            format!("no sound copy is left of {}; `capstan verify` names the objects", blocks(census.lost_blocks))
+        } else if census.stranded_blocks > 0 {
+            let blocks = blocks(census.stranded_blocks);
+            format!("the only copies of {blocks} are on disks that do not work; bring those back, or remove them")
+        } else if is_waiting {
+            return None;
+        } else if !is_balanced {
+            "rebalancing is paused; run `capstan rebalance resume`".to_owned()
+        } else if census.blocked_blocks > 0 && !frees_space {
+            format!("no disk can take the copies that {} should have; {MAKE_ROOM}", blocks(census.blocked_blocks))
+        } else {
+            return None;
+        })
+    }
+}
+
+const MAKE_ROOM: &str = "add a disk or a node, delete objects, or lower their copies";
+
+fn has_upload_before(view: &dyn View, drain: u64) -> Result<bool, KvError> {
+    let earlier = queries::uploads(view, 0).find(|row| row.as_ref().map_or(true, |(_, upload)| upload.drains < drain));
+    Ok(earlier.transpose()?.is_some())
+}
+
+fn census_warnings(census: &Census) -> Vec<String> {
+    let sentences = [
+        (census.lost_blocks, "No sound copy is left of ", "; `capstan verify` names the objects.".to_owned()),
+        (census.unreadable_blocks, "", " cannot be read, because no disk with a copy is working.".to_owned()),
+        (census.endangered_blocks, "Copies of ", " are missing or damaged.".to_owned()),
+        (census.blocked_blocks, "No disk can take the copies that ", format!(" should have; {MAKE_ROOM}.")),
+    ];
+    let true_ones = sentences.into_iter().filter(|&(count, ..)| count > 0);
+    true_ones.map(|(count, before, after)| format!("{before}{}{after}", counted(count, "block"))).collect()
+}

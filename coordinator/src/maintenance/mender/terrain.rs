@@ -1,0 +1,222 @@
+//! The disks as maintenance sees them: which work, which are waited for, and what share each should hold.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    ids::DiskId,
+    limits::MAX_COPIES,
+    v1::{DiskAddress, DiskState},
+};
+
+use crate::{
+    fleet::{self, Fleet},
+    placement::{self, Candidate, LONG_RUN_BLOCKS, Site},
+};
+
+/// How long a disk that its node reports as failed has to recover.
+pub(super) const FAILURE_PATIENCE: Duration = Duration::from_secs(10);
+/// A file system's free space wavers. Shares follow a capacity only once it has changed by this part.
+const CAPACITY_TOLERANCE: u64 = 200;
+
+/// A figure for each number of copies that a block may want.
+pub(super) type ByCopies = [f64; MAX_COPIES as usize + 1];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Standing {
+    Working,
+    /// Its copies cannot be read, but are not replaced yet.
+    Away,
+    Gone,
+}
+
+pub(super) struct Disk {
+    pub(super) id: DiskId,
+    pub(super) site: Site,
+    pub(super) address: String,
+    pub(super) standing: Standing,
+    pub(super) is_draining: bool,
+    pub(super) is_slow: bool,
+    pub(super) capacity_bytes: u64,
+    pub(super) free_bytes: u64,
+    pub(super) write_bytes_per_second: f64,
+    pub(super) urgent_work_us: u32,
+    pub(super) opening_id: u64,
+    pub(super) damaged_blocks: u64,
+    /// The part of all blocks that should have a copy here.
+    pub(super) shares: ByCopies,
+    away_since: Option<Instant>,
+    failed_since: Option<Instant>,
+}
+
+impl Disk {
+    pub(super) fn is_working(&self) -> bool {
+        self.standing == Standing::Working
+    }
+
+    /// Whether it should hold a share of the copies.
+    pub(super) fn is_member(&self) -> bool {
+        !self.is_draining && self.standing != Standing::Gone
+    }
+
+    /// Its share of so many bytes of blocks.
+    pub(super) fn share_of(&self, bytes: &ByCopies) -> f64 {
+        self.shares.iter().zip(bytes).map(|(share, bytes)| share * bytes).sum()
+    }
+
+    pub(super) fn locate(&self) -> DiskAddress {
+        DiskAddress { disk_id: self.id.0, node_id: self.site.node.0, address: self.address.clone() }
+    }
+
+    fn shape(&self) -> (Site, Standing, bool, u64) {
+        (self.site, self.standing, self.is_draining, self.capacity_bytes)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Terrain {
+    disks: BTreeMap<DiskId, Disk>,
+    repair_after: Duration,
+    /// Those that an earlier leader gave up on, until the first look at the fleet.
+    inherited_gone: Vec<u32>,
+    /// Every node that is up has had time to report.
+    pub(super) is_known: bool,
+    /// Rises whenever a disk comes, goes or changes its standing.
+    pub(super) revision: u64,
+    /// Names the members and their sites. Never 0.
+    pub(super) fingerprint: u64,
+    pub(super) active_disks: usize,
+    member_nodes: usize,
+    member_domains: usize,
+}
+
+impl Terrain {
+    pub(super) fn new(repair_after: Duration, inherited_gone: Vec<u32>) -> Self {
+        Self { repair_after, inherited_gone, ..Self::default() }
+    }
+
+    pub(super) fn repair_after(&self) -> Duration {
+        self.repair_after
+    }
+
+    pub(super) fn observe(&mut self, fleet: &Fleet, now: Instant) {
+        // When nothing at all answers, the power or the network is out, and the wait begins once that ends.
+        let is_outage = !fleet.disks().any(|disk| disk.is_readable(now));
+        let mut has_changed = self.revision == 0 || self.disks.len() != fleet.disks().len();
+        let mut old_disks = std::mem::take(&mut self.disks);
+        for seen in fleet.disks() {
+            let old = old_disks.remove(&seen.id);
+            let disk = self.follow(seen, old.as_ref(), fleet, is_outage, now);
+            if disk.standing == Standing::Gone && !disk.is_draining && old.as_ref().is_some_and(Disk::is_member) {
+                tracing::warn!(disk = %disk.id, node = disk.address, "the disk is gone; its copies will be replaced");
+            }
+            has_changed |= old.is_none_or(|old| old.shape() != disk.shape());
+            self.disks.insert(seen.id, disk);
+        }
+        self.inherited_gone.clear();
+        self.is_known |= !fleet.is_warming_up(now);
+        if has_changed {
+            self.reshape();
+        }
+    }
+
+    fn follow(&self, seen: &fleet::Disk, old: Option<&Disk>, fleet: &Fleet, is_outage: bool, now: Instant) -> Disk {
+        let (state, is_working) = (seen.state(now), seen.is_readable(now));
+        let away_since = (!is_working && !is_outage).then(|| old.and_then(|old| old.away_since).unwrap_or(now));
+        let failed_since = (state == DiskState::Failed).then(|| old.and_then(|old| old.failed_since).unwrap_or(now));
+        let has_lasted = |since: Option<Instant>, wait| since.is_some_and(|since| now.duration_since(since) >= wait);
+        let is_gone = old.map_or(self.inherited_gone.contains(&seen.id.0), |old| old.standing == Standing::Gone)
+            || has_lasted(away_since, self.repair_after)
+            || has_lasted(failed_since, FAILURE_PATIENCE);
+        let Candidate { site, capacity_bytes, .. } = Candidate::of(seen, fleet);
+        let is_near = |&old: &u64| old.abs_diff(capacity_bytes) <= old / CAPACITY_TOLERANCE;
+        Disk {
+            id: seen.id,
+            site,
+            address: fleet.node(seen.node).map(|node| node.address.clone()).unwrap_or_default(),
+            standing: match (is_working, is_gone) {
+                (true, _) => Standing::Working,
+                (false, false) => Standing::Away,
+                (false, true) => Standing::Gone,
+            },
+            is_draining: seen.is_draining,
+            is_slow: state == DiskState::Slow,
+            capacity_bytes: old.map(|old| old.capacity_bytes).filter(is_near).unwrap_or(capacity_bytes),
+            free_bytes: seen.free_bytes(),
+            write_bytes_per_second: seen.profile().map_or(f64::INFINITY, |profile| profile.write_bytes_per_second),
+            urgent_work_us: seen.report.queue.unwrap_or_default().urgent_work_us,
+            opening_id: seen.report.opening_id,
+            damaged_blocks: seen.report.damaged_blocks,
+            shares: old.map(|old| old.shares).unwrap_or_default(),
+            away_since,
+            failed_since,
+        }
+    }
+
+    fn reshape(&mut self) {
+        let candidate = |disk: &Disk| Candidate { site: disk.site, disk: disk.id, capacity_bytes: disk.capacity_bytes };
+        let members: Vec<_> = self.members().map(candidate).collect();
+        self.revision += 1;
+        self.active_disks = self.disks().filter(|disk| !disk.is_draining).count();
+        self.member_nodes = members.iter().map(|disk| disk.site).collect::<BTreeSet<_>>().len();
+        self.member_domains = members.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len();
+        let words = members.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
+        self.fingerprint = placement::fingerprint(words.flat_map(u64::to_le_bytes)).max(1);
+        self.disks.values_mut().for_each(|disk| disk.shares = ByCopies::default());
+        for copies in (1..=MAX_COPIES as usize).filter(|_| !members.is_empty()) {
+            for quota in placement::long_run_quotas(&members, &[], copies.min(members.len()) as u64) {
+                let share = quota.copies as f64 / LONG_RUN_BLOCKS as f64;
+                self.disks.entry(quota.disk).and_modify(|disk| disk.shares[copies] = share);
+            }
+        }
+    }
+
+    /// `None` for a disk that was removed.
+    pub(super) fn disk(&self, id: DiskId) -> Option<&Disk> {
+        self.disks.get(&id)
+    }
+
+    pub(super) fn working(&self, id: DiskId) -> Option<&Disk> {
+        self.disk(id).filter(|disk| disk.is_working())
+    }
+
+    /// Whether a disk is gone or was removed.
+    pub(super) fn has_lost(&self, id: DiskId) -> bool {
+        self.disk(id).is_none_or(|disk| disk.standing == Standing::Gone)
+    }
+
+    pub(super) fn disks(&self) -> impl Iterator<Item = &Disk> {
+        self.disks.values()
+    }
+
+    pub(super) fn members(&self) -> impl Iterator<Item = &Disk> {
+        self.disks().filter(|disk| disk.is_member())
+    }
+
+    pub(super) fn awaits_a_member(&self) -> bool {
+        self.members().any(|disk| !disk.is_working())
+    }
+
+    pub(super) fn gone_disk_ids(&self) -> Vec<u32> {
+        self.disks().filter(|disk| disk.standing == Standing::Gone).map(|disk| disk.id.0).collect()
+    }
+
+    /// The best `spread` that so many copies can have.
+    pub(super) fn best_spread(&self, copies: usize) -> usize {
+        copies.min(self.member_nodes) + copies.min(self.member_domains)
+    }
+}
+
+/// The nodes, plus the domains, that hold these disks.
+pub(super) fn spread(disks: &[&Disk]) -> usize {
+    disks.iter().enumerate().map(|(at, disk)| spread_gain(disks[..at].iter().copied(), disk)).sum()
+}
+
+/// What a further disk adds to the spread of others.
+pub(super) fn spread_gain<'a>(others: impl Iterator<Item = &'a Disk>, disk: &Disk) -> usize {
+    let shared =
+        |other: &Disk| usize::from(other.site == disk.site) + usize::from(other.site.domain == disk.site.domain);
+    2 - others.map(shared).max().unwrap_or(0)
+}

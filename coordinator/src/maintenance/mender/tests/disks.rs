@@ -1,0 +1,77 @@
+//! Model disks, which obey orders as `upkeep.proto` says.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use capstan_proto::{failure::Failure, ids::BlockId, v1::*};
+
+use crate::fleet::tests::disk_report;
+
+/// Small, so that every listing has several pages.
+const PAGE_BLOCKS: usize = 100;
+
+pub(super) struct ModelDisk {
+    pub(super) node_id: u64,
+    pub(super) capacity_bytes: u64,
+    /// `Down` if its node says nothing of it.
+    pub(super) state: DiskState,
+    pub(super) opening_id: u64,
+    pub(super) copies: BTreeMap<BlockId, ListedBlock>,
+    pub(super) busy_until: Instant,
+    latest_order: (u64, u64),
+    latest_copy: (u64, u64, u64),
+}
+
+impl ModelDisk {
+    pub(super) fn new(node_id: u64, capacity_bytes: u64, now: Instant) -> Self {
+        let (state, copies, latest_order, latest_copy) = (DiskState::Up, BTreeMap::new(), (0, 0), (0, 0, 0));
+        Self { node_id, capacity_bytes, state, opening_id: 1, copies, busy_until: now, latest_order, latest_copy }
+    }
+
+    pub(super) fn used_bytes(&self) -> u64 {
+        self.copies.values().map(|copy| u64::from(copy.block.unwrap().length)).sum()
+    }
+
+    pub(super) fn report(&self, disk_id: u32) -> DiskReport {
+        DiskReport {
+            state: self.state.into(),
+            used_bytes: self.used_bytes(),
+            damaged_blocks: self.copies.values().filter(|copy| copy.damaged).count() as u64,
+            opening_id: self.opening_id,
+            ..disk_report(disk_id, self.capacity_bytes)
+        }
+    }
+
+    pub(super) fn has_sound(&self, block: BlockId) -> bool {
+        self.copies.get(&block).is_some_and(|copy| !copy.damaged)
+    }
+
+    pub(super) fn store(&mut self, block: BlockSummary) {
+        self.copies.insert(block.name.unwrap().into(), ListedBlock { block: Some(block), damaged: false });
+    }
+
+    pub(super) fn check_up(&self) -> Result<(), Failure> {
+        if self.state == DiskState::Up { Ok(()) } else { Err(Failure::unavailable("the disk is away")) }
+    }
+
+    /// Lets an order in, or refuses it.
+    pub(super) fn admit(&mut self, fence: Option<Fence>, is_drop: bool) -> Result<(), Failure> {
+        self.check_up()?;
+        let Fence { generation, term, sequence } = fence.unwrap();
+        if (generation, term) < self.latest_order || is_drop && (generation, term, sequence) <= self.latest_copy {
+            return Err(Failure::new(Reason::Conflict, "the order is out of date"));
+        }
+        self.latest_order = (generation, term);
+        if !is_drop {
+            self.latest_copy = self.latest_copy.max((generation, term, sequence));
+        }
+        Ok(())
+    }
+
+    pub(super) fn list(&self, request: ListBlocksRequest) -> Result<ListBlocksResponse, Failure> {
+        self.check_up()?;
+        let from = self.copies.range(BlockId::from(request.start.unwrap_or_default())..);
+        let mut found = from.map(|(_, copy)| *copy).filter(|copy| copy.damaged || !request.damaged_only);
+        let blocks = found.by_ref().take(PAGE_BLOCKS).collect();
+        Ok(ListBlocksResponse { blocks, next: found.next().and_then(|copy| copy.block?.name) })
+    }
+}

@@ -1,0 +1,13 @@
+//! The mender against model disks, in virtual time.
+
+mod balance;
+mod disks;
+mod drain;
+mod repair;
+mod world;
+
+use std::time::Duration;
+
+use capstan_proto::limits::DEFAULT_BLOCK_BYTES as BLOCK;
+
+const SECOND: Duration = Duration::from_secs(1);

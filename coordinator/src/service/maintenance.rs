@@ -1,0 +1,159 @@
+//! The Maintenance service.
+
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::DiskId,
+    limits::MAX_NODE_DISKS,
+    timing::REPORT_INTERVAL,
+    v1::{blocks_client::BlocksClient, maintenance_server::Maintenance, upkeep_client::UpkeepClient, *},
+};
+use tokio::{sync::Mutex, time::sleep};
+use tonic::Request;
+
+use super::{Answer, answer};
+use crate::{
+    catalogue::{
+        self,
+        command::{Change, DrainDisks},
+        no_such_disk, queries,
+        requests::{self, require},
+    },
+    consensus::kv::View,
+    leader::{Leader, Term},
+    maintenance::{Nodes, guards},
+};
+
+const COUNT_PATIENCE: Duration = Duration::from_secs(2);
+const NODE_PATIENCE: Duration = Duration::from_secs(20);
+
+pub(crate) struct MaintenanceService {
+    leader: Leader,
+    nodes: Nodes,
+    /// Two requests that are each safe alone must not both pass their checks before either is made.
+    one_at_a_time: Mutex<()>,
+}
+
+impl MaintenanceService {
+    pub(crate) fn new(leader: Leader, nodes: Nodes) -> Self {
+        Self { leader, nodes, one_at_a_time: Mutex::default() }
+    }
+
+    async fn settled_term(&self) -> Result<Arc<Term>, Failure> {
+        let term = self.leader.term().await?;
+        term.settle().await;
+        Ok(term)
+    }
+
+    async fn change_disks(&self, term: &Term, change: Change) -> Result<(), Failure> {
+        self.leader.change(change).await?;
+        self.leader.load_fleet(term).await
+    }
+}
+
+#[tonic::async_trait]
+impl Maintenance for MaintenanceService {
+    async fn pause_rebalance(&self, request: Request<PauseRebalanceRequest>) -> Answer<PauseRebalanceResponse> {
+        self.leader.change(Change::PauseRebalance(request.get_ref().paused)).await?;
+        answer(PauseRebalanceResponse {})
+    }
+
+    async fn drain_disks(&self, request: Request<DrainDisksRequest>) -> Answer<DrainDisksResponse> {
+        let DrainDisksRequest { disk_ids, cancel } = request.into_inner();
+        let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
+        let _alone = self.one_at_a_time.lock().await;
+        if !cancel {
+            let stock = self.leader.query(|view| Ok(guards::Stock::read(view)?)).await?;
+            guards::check_drain(&disks, &stock, &term.fleet.read(), Instant::now())?;
+        }
+        self.change_disks(&term, Change::DrainDisks(DrainDisks { disk_ids, cancel })).await?;
+        answer(DrainDisksResponse {})
+    }
+
+    async fn remove_disks(&self, request: Request<RemoveDisksRequest>) -> Answer<RemoveDisksResponse> {
+        let RemoveDisksRequest { disk_ids, force } = request.into_inner();
+        let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
+        let _alone = self.one_at_a_time.lock().await;
+        await_news(&term).await;
+        let progress = term.await_count(term.ask_for_count(), COUNT_PATIENCE).await;
+        let (command, lost_blocks) =
+            guards::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
+        self.change_disks(&term, Change::RemoveDisks(command)).await?;
+        tracing::info!(?disk_ids, lost_blocks, "disks were removed");
+        answer(RemoveDisksResponse { lost_blocks })
+    }
+
+    async fn set_copies(&self, request: Request<SetCopiesRequest>) -> Answer<SetCopiesResponse> {
+        let (term, request) = (self.settled_term().await?, request.into_inner());
+        let _alone = self.one_at_a_time.lock().await;
+        let change = requests::set_copies(request.clone(), term.fleet.read().active_disks())?;
+        let SetCopiesRequest { bucket, key, copies } = request;
+        let stat = move |view: &dyn View| {
+            let found = queries::stat(view, StatObjectRequest { bucket: bucket.clone(), key: key.clone() })?;
+            found.object.ok_or_else(|| catalogue::no_such_object(&bucket, &key))
+        };
+        guards::check_copies(&self.leader.query(stat).await?, copies, &term.fleet.read(), Instant::now())?;
+        self.leader.change(change).await?;
+        answer(SetCopiesResponse {})
+    }
+
+    async fn await_count(&self, request: Request<AwaitCountRequest>) -> Answer<AwaitCountResponse> {
+        let term = self.settled_term().await?;
+        let since = match request.into_inner().since {
+            Some(since) if since.term == term.number && since.count <= *term.counts_asked.borrow() => since,
+            _ => {
+                await_news(&term).await;
+                CountMark { term: term.number, count: term.ask_for_count() }
+            }
+        };
+        let progress = term.await_count(since.count, COUNT_PATIENCE).await;
+        // A deposed leader's count would say nothing of what its successor has been asked to do.
+        self.leader.consensus.read_barrier().await?;
+        let is_fresh = progress.answers >= since.count;
+        answer(AwaitCountResponse {
+            since: Some(since),
+            settled: is_fresh && progress.is_settled,
+            obstacle: progress.obstacle.clone().filter(|_| is_fresh).unwrap_or_default(),
+            status: Some(progress.status),
+        })
+    }
+
+    async fn find_unknown(&self, request: Request<FindUnknownRequest>) -> Answer<FindUnknownResponse> {
+        let FindUnknownRequest { disk_id, start, discard } = request.into_inner();
+        let place = self.leader.term().await?.fleet.read().address(DiskId(disk_id));
+        let address = place.ok_or_else(|| no_such_disk(disk_id))?.address;
+        let swept_to = self.leader.query(move |view| guards::swept_to(view, DiskId(disk_id))).await?;
+        let listing = ListBlocksRequest { disk_id, start, damaged_only: false };
+        let list = |channel| async move { UpkeepClient::new(channel).list_blocks(listing).await };
+        let ListBlocksResponse { blocks, next } = self.nodes.call(&address, NODE_PATIENCE, list).await?;
+        // An upload is in the catalogue before its first block is written, so this later read knows every live one.
+        let unknown = self.leader.query(move |view| guards::unknown_among(view, &blocks, swept_to)).await?;
+        let blob_ids: BTreeSet<_> = unknown.iter().filter_map(|block| Some(block.name?.blob_id)).collect();
+        if discard && !blob_ids.is_empty() {
+            tracing::info!(disk_id, blobs = blob_ids.len(), "discarding unknown blobs, as the operator asks");
+            let deletion = DeleteBlobsRequest { disk_id, blob_ids: blob_ids.into_iter().collect() };
+            let delete = |channel| async { BlocksClient::new(channel).delete_blobs(deletion).await };
+            self.nodes.call(&address, NODE_PATIENCE, delete).await?;
+        }
+        let bytes = unknown.iter().map(|block| u64::from(block.length)).sum();
+        answer(FindUnknownResponse { blocks: unknown.len() as u64, bytes, next })
+    }
+}
+
+/// Returns once each node has told what it knew at the time of the call, or has been found silent.
+async fn await_news(term: &Term) {
+    let moment = Instant::now() + REPORT_INTERVAL;
+    while !term.fleet.read().has_news_since(moment, Instant::now()) {
+        sleep(REPORT_INTERVAL / 2).await;
+    }
+}
+
+fn checked(disk_ids: &[u32]) -> Result<BTreeSet<DiskId>, Failure> {
+    require!((1..=MAX_NODE_DISKS).contains(&disk_ids.len()), "name from 1 to {MAX_NODE_DISKS} disks at a time");
+    Ok(disk_ids.iter().copied().map(DiskId).collect())
+}
