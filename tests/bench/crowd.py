@@ -65,6 +65,38 @@ def load_players() -> dict[str, Any]:
     return names
 
 
+def tally(people: int, plays: Sequence[Any]) -> Outcome:
+    startups = sorted(round(play.startup_s * 1e3) for play in plays if play.startup_s)
+    kinds = ("smooth", "stalled", "refused", "never_started", "error")
+    return Outcome(
+        viewers=people,
+        startup_p50_ms=startups[len(startups) // 2],
+        startup_p99_ms=startups[int(len(startups) * 0.99)],
+        **{kind: sum(play.outcome == kind for play in plays) for kind in kinds},
+    )
+
+
+def watch_long(urls: Sequence[str], count: int, seconds: float) -> Outcome:
+    """A steady crowd at 8 Mb/s, from random places, for longer than the titles could give each bytes of its own."""
+    players, dice, scratch = load_players(), random.Random(0), memoryview(bytearray(256 << 10))
+    options = argparse.Namespace(mbps=8, preroll=1, buffer=4, header=[])
+    latest = TITLE_BYTES - int((RAMP_SECONDS + seconds + 6) * 1e6)
+    plays = [players["Viewer"](urls[n % len(urls)], dice.randrange(latest)) for n in range(count)]
+
+    async def everyone() -> None:
+        watches = (players["watch"](play, RAMP_SECONDS * n / count, options, scratch) for n, play in enumerate(plays))
+        tasks = [asyncio.create_task(it) for it in watches]
+        await asyncio.wait(tasks, timeout=RAMP_SECONDS + seconds)
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+
+    asyncio.run(everyone())
+    outcome = tally(count, plays)
+    print(f"  {outcome}", flush=True)
+    return outcome
+
+
 class RestlessCrowd:
     """People who each pick a title, watch and seek for a while, leave, and come back for another."""
 
@@ -82,14 +114,7 @@ class RestlessCrowd:
             await asyncio.gather(*(self.live(n, RAMP_SECONDS * n / people, end) for n in range(people)))
 
         asyncio.run(everyone())
-        startups = sorted(round(play.startup_s * 1e3) for play in self.plays if play.startup_s)
-        kinds = ("smooth", "stalled", "refused", "never_started", "error")
-        plays = Outcome(
-            viewers=people,
-            startup_p50_ms=startups[len(startups) // 2],
-            startup_p99_ms=startups[int(len(startups) * 0.99)],
-            **{kind: sum(play.outcome == kind for play in self.plays) for kind in kinds},
-        )
+        plays = tally(people, self.plays)
         span = self.seconds + RAMP_SECONDS / 2
         churn = Churn(plays, self.seeks, self.seeks_refused, self.watched_seconds / span, self.watched_megabits / span)
         print(f"  {churn}", flush=True)

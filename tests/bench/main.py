@@ -6,10 +6,12 @@ import tempfile
 from pathlib import Path
 
 from faults import faults
+from maintenance import growth, upheaval
 from one_disk import capacity, churn, schedulers
 from rig import ROOT
+from waits import waits
 
-PARTS = {part.__name__: part for part in (capacity, schedulers, churn, faults)}
+PARTS = {part.__name__: part for part in (capacity, schedulers, churn, faults, growth, upheaval, waits)}
 
 
 def main() -> None:

@@ -48,8 +48,16 @@ class Spindle:
     def tell(self, verb: str, *args: str) -> str:
         return subprocess.check_output([YARDSTICK / "spindle", verb, self.path, *args], text=True)
 
-    def stats(self) -> dict[str, float]:
-        return dict(json.loads(self.tell("stats")))
+    def sequential_rate(self, size: int) -> float:
+        """Bytes a second, in direct 4 MiB writes to the start of the free space."""
+        file = self.path / "sequential"
+        subprocess.run(["fallocate", "--length", str(size), file], check=True)
+        began = time.monotonic()
+        options = ["bs=4M", f"count={size >> 22}", "oflag=direct", "conv=notrunc,fsync", "status=none"]
+        subprocess.run(["dd", "if=/dev/zero", f"of={file}", *options], check=True)
+        seconds = time.monotonic() - began
+        file.unlink()
+        return size / seconds
 
 
 @contextmanager
@@ -132,7 +140,7 @@ class Cluster(ExitStack):
         self.coordinators: list[Server] = []
         self.nodes: list[Server] = []
 
-    def start(self, disks: Sequence[Spindle]) -> None:
+    def start(self, disks: Sequence[Path]) -> None:
         for n in range(self.coordinator_count):
             joining = ["--cluster", str(self.file)] if n else ["--init"]
             self.coordinators.append(self.serve(f"coordinator{n}", "--dir", self.work / f"coordinator{n}", *joining))
@@ -141,9 +149,9 @@ class Cluster(ExitStack):
         self.gateway = self.serve("gateway0", "--cluster", self.file)
         self.run("bucket", "create", "media", "--public")
 
-    def add_node(self, disk: Spindle) -> Server:
+    def add_node(self, disk: Path) -> Server:
         name = f"node{len(self.nodes)}"
-        self.nodes.append(self.serve(name, "--cluster", self.file, "--dir", self.work / name, "--disk", disk.path))
+        self.nodes.append(self.serve(name, "--cluster", self.file, "--dir", self.work / name, "--disk", disk))
         return self.nodes[-1]
 
     def serve(self, name: str, *args: str | Path) -> Server:
@@ -188,7 +196,7 @@ def stocked_cluster(
     with ExitStack() as mounts:
         disks = [mounts.enter_context(spindle(work / f"disk{n}", size)) for n, size in enumerate(sizes)]
         with Cluster(work, coordinators) as cluster:
-            cluster.start(disks)
+            cluster.start([disk.path for disk in disks])
             with filling(disks):
                 urls = cluster.store(rates_mbps)
             cluster.settle()
