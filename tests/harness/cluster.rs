@@ -1,6 +1,6 @@
 //! A cluster of separate processes, with a public bucket `media`.
 
-use std::{io::Read, ops::Deref, sync::OnceLock};
+use std::{collections::HashMap, io::Read, ops::Deref, sync::OnceLock};
 
 use capstan_client::{Client, PlayOptions};
 use capstan_proto::cluster_file::ClusterFile;
@@ -14,12 +14,14 @@ pub(crate) struct Shape {
     pub(crate) nodes: usize,
     /// Of each node's one disk.
     pub(crate) disk_size: &'static str,
+    pub(crate) node_options: &'static str,
     pub(crate) gateway_options: &'static str,
 }
 
 impl Shape {
     /// The least that keeps two copies.
-    pub(crate) const SMALL: Self = Self { coordinators: 1, nodes: 2, disk_size: "1GiB", gateway_options: "" };
+    pub(crate) const SMALL: Self =
+        Self { coordinators: 1, nodes: 2, disk_size: "1GiB", node_options: "", gateway_options: "" };
     /// Goes on working without any one process.
     pub(crate) const REPLICATED: Self = Self { coordinators: 3, nodes: 3, ..Self::SMALL };
 }
@@ -30,6 +32,8 @@ pub(crate) struct Cluster {
     pub(crate) nodes: Vec<Server>,
     pub(crate) coordinators: Vec<Server>,
     library: OnceLock<Library>,
+    node_options: &'static str,
+    hosts: HashMap<String, Sandbox>,
     sandbox: Sandbox,
 }
 
@@ -45,8 +49,14 @@ impl Cluster {
     pub(crate) const FILE: &str = "config/capstan/cluster.toml";
 
     pub(crate) fn start(shape: Shape) -> Self {
-        let (gateways, nodes, coordinators) = Default::default();
-        let mut cluster = Self { gateways, nodes, coordinators, library: OnceLock::new(), sandbox: Sandbox::new() };
+        Self::start_in(Sandbox::new(), HashMap::new(), shape)
+    }
+
+    /// `hosts` gives servers, by names such as `node-0`, an address and a launcher of their own.
+    pub(crate) fn start_in(sandbox: Sandbox, hosts: HashMap<String, Sandbox>, shape: Shape) -> Self {
+        let (gateways, nodes, coordinators, library) = Default::default();
+        let node_options = shape.node_options;
+        let mut cluster = Self { gateways, nodes, coordinators, library, node_options, hosts, sandbox };
         (0..shape.coordinators).for_each(|_| cluster.add_coordinator());
         (0..shape.nodes).for_each(|_| cluster.add_node(shape.disk_size));
         cluster.add_gateway(shape.gateway_options);
@@ -59,7 +69,7 @@ impl Cluster {
         let dir = format!("coordinator-{}", self.coordinators.len());
         let start =
             if self.coordinators.is_empty() { "--init".to_owned() } else { format!("--cluster {}", Self::FILE) };
-        self.coordinators.push(self.serve(&format!("coordinator --dir {dir} {start}")));
+        self.coordinators.push(self.serve(&dir, &format!("coordinator --dir {dir} {start}")));
         let mut file = ClusterFile::load(&self.path(dir).join("cluster.toml")).unwrap();
         file.coordinators = self.coordinators.iter().map(|server| server.address.clone()).collect();
         std::fs::create_dir_all(self.path(Self::FILE).parent().unwrap()).unwrap();
@@ -68,16 +78,18 @@ impl Cluster {
 
     /// In `node-N`, with its disk in `disk-N`. The speed is given, so that admission does not follow the machine's load.
     pub(crate) fn add_node(&mut self, disk_size: &str) {
-        let n = self.nodes.len();
-        self.nodes.push(self.serve(&format!("node --dir node-{n} --disk disk-{n}:{disk_size} --disk-speed 2GB/s")));
+        let (n, options) = (self.nodes.len(), self.node_options);
+        let line = format!("node --dir node-{n} --disk disk-{n}:{disk_size} --disk-speed 2GB/s {options}");
+        self.nodes.push(self.serve(&format!("node-{n}"), &line));
     }
 
     pub(crate) fn add_gateway(&mut self, options: &str) {
-        self.gateways.push(self.serve(&format!("gateway {options}")));
+        self.gateways.push(self.serve(&format!("gateway-{}", self.gateways.len()), &format!("gateway {options}")));
     }
 
-    fn serve(&self, line: &str) -> Server {
-        Server::start(self, &format!("{line} --listen {0}:0 --metrics {0}:0", self.ip))
+    fn serve(&self, name: &str, line: &str) -> Server {
+        let host = self.hosts.get(name).unwrap_or(self);
+        Server::start(host, &format!("{line} --listen {0}:0 --metrics {0}:0", host.ip))
     }
 
     pub(crate) fn servers(&mut self) -> impl Iterator<Item = &mut Server> {

@@ -12,6 +12,7 @@ use tokio::{
     runtime::{Builder, Runtime},
     time::timeout,
 };
+use tokio_util::task::AbortOnDropHandle;
 
 use super::PATIENCE;
 
@@ -29,6 +30,10 @@ impl Library {
 
     pub(crate) fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
         self.runtime.block_on(async { timeout(PATIENCE, work).await.expect("the library answers") })
+    }
+
+    pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> AbortOnDropHandle<()> {
+        AbortOnDropHandle::new(self.runtime.spawn(work))
     }
 
     /// A player or reader as a plain [`Read`].

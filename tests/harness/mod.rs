@@ -61,3 +61,8 @@ pub(crate) fn wait_up_to<T>(limit: Duration, what: &str, mut probe: impl FnMut()
         pause = POLL.min(pause * 2);
     }
 }
+
+/// A number from the environment, for long runs and replays.
+pub(crate) fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number")))
+}

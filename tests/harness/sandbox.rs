@@ -18,14 +18,20 @@ pub(crate) struct Sandbox {
     root: Arc<TempDir>,
     /// No other test takes ports here, so a server that restarts finds its port free.
     pub(crate) ip: Ipv4Addr,
+    /// Words that go before every `capstan`, such as `eatmydata`. They must end by executing it.
+    pub(crate) launcher: String,
 }
 
 impl Sandbox {
     pub(crate) fn new() -> Self {
         // Not the system's temporary folder, which may be in memory.
-        let root = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        Self::new_in(env!("CARGO_TARGET_TMPDIR"))
+    }
+
+    pub(crate) fn new_in(parent: &str) -> Self {
+        let root = Arc::new(tempfile::tempdir_in(parent).unwrap());
         let octet = || rand::random_range(1..255);
-        Self { root: Arc::new(root), ip: Ipv4Addr::new(127, octet(), octet(), octet()) }
+        Self { root, ip: Ipv4Addr::new(127, octet(), octet(), octet()), launcher: String::new() }
     }
 
     pub(crate) fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
@@ -34,7 +40,9 @@ impl Sandbox {
 
     /// A command, split at spaces. [`Capstan::arg`] adds words that have spaces in them.
     pub(crate) fn capstan(&self, line: &str) -> Capstan {
-        self.program(env!("CARGO_BIN_EXE_capstan")).args(line)
+        let mut words = self.launcher.split_whitespace().chain([env!("CARGO_BIN_EXE_capstan")]);
+        let program = self.program(words.next().unwrap());
+        words.fold(program, Capstan::arg).args(line)
     }
 
     pub(crate) fn program(&self, program: impl AsRef<OsStr>) -> Capstan {

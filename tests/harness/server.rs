@@ -1,6 +1,6 @@
 //! A process that serves, and can be killed and started again.
 
-use std::{fs, thread};
+use std::{fs, net::TcpListener, thread};
 
 use rustix::process::Signal;
 use tempfile::NamedTempFile;
@@ -8,7 +8,8 @@ use tempfile::NamedTempFile;
 use super::{Outcome, Running, Sandbox, http, wait_for};
 
 pub(crate) struct Server {
-    sandbox: Sandbox,
+    /// Where it runs.
+    pub(crate) sandbox: Sandbox,
     /// The command that starts it. Change it to restart with other options.
     pub(crate) line: String,
     /// `HOST:PORT`, or a gateway's URL.
@@ -54,6 +55,14 @@ impl Server {
         self.line = self.line.replace(&format!("--listen {}:0", self.sandbox.ip), &pinned);
     }
 
+    /// Starts it again on a port that it has not had.
+    pub(crate) fn restart_elsewhere(&mut self) {
+        let old = self.address.trim_start_matches("http://").to_owned();
+        let _taken = TcpListener::bind(&old).unwrap();
+        self.line = self.line.replace(&format!("--listen {old}"), &format!("--listen {}:0", self.sandbox.ip));
+        self.restart();
+    }
+
     pub(crate) fn is_running(&self) -> bool {
         self.running.is_some()
     }
@@ -66,6 +75,11 @@ impl Server {
     pub(crate) fn kill(&mut self) {
         self.process().signal(Signal::KILL);
         self.ended();
+    }
+
+    /// Kills it unless it has ended, and forgives its last words: its disk was taken away first.
+    pub(crate) fn lose_power(&mut self) {
+        self.earlier_logs += &self.running.take().expect("the server is running").stderr();
     }
 
     /// Sends SIGTERM, and asserts a clean stop.
