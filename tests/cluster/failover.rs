@@ -1,4 +1,4 @@
-//! `kill -9`, in the middle of things.
+//! `kill -9` and SIGSTOP, in the middle of things.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering},
@@ -6,8 +6,10 @@ use std::{
 };
 
 use capstan_client::{Error, PutOptions};
+use rustix::process::Signal;
+use serde_json::Value;
 
-use crate::harness::{Cluster, Data, MIB, Server, Shape, wait_until};
+use crate::harness::{Cluster, Data, MIB, Server, Shape, items, number, wait_until};
 
 const STORED: &str = "capstan_node_stored_bytes_total";
 const SERVED: &str = "capstan_node_served_bytes_total";
@@ -48,6 +50,16 @@ fn an_upload_outlives_a_node_and_still_has_two_copies() {
     }
 }
 
+#[test]
+fn an_upload_outlives_a_frozen_node_which_is_used_again_once_it_thaws() {
+    let (mut cluster, film) = upload_through(|cluster| cluster.nodes[0].process().signal(Signal::STOP));
+    cluster.await_disks_up(2);
+    cluster.nodes[0].process().signal(Signal::CONT);
+    cluster.await_disks_up(3);
+    cluster.nodes[1].kill();
+    cluster.expect("film", &film);
+}
+
 /// Plays the start of a film through every entrance, breaks something, and plays the rest.
 fn play_through(fault: impl FnOnce(&mut Cluster)) {
     let mut cluster = Cluster::start(Shape::REPLICATED);
@@ -64,6 +76,11 @@ fn play_through(fault: impl FnOnce(&mut Cluster)) {
 #[test]
 fn streams_outlive_a_node() {
     play_through(|cluster| cluster.nodes[1].kill());
+}
+
+#[test]
+fn streams_outlive_a_frozen_node() {
+    play_through(|cluster| cluster.nodes[1].process().signal(Signal::STOP));
 }
 
 #[test]
@@ -90,6 +107,31 @@ fn a_killed_upload_leaves_the_old_version() {
     wait_until("blocks are durable", || cluster.node_total(STORED) > MIB);
     drop(put);
     cluster.expect("film", &old);
+}
+
+#[test]
+fn a_new_leader_frees_a_broken_upload_and_spares_a_slow_one() {
+    let mut cluster = Cluster::start(Shape { coordinators: 3, ..Shape::SMALL });
+    let film = Data::new(2 * MIB);
+    // The slow one is the older, so it would be the first to go.
+    let (mut slow, mut unsent) = (cluster.capstan("put - media/slow").args(OPTIONS).spawn(), film.clone());
+    slow.feed(unsent.split_to(MIB));
+    let mut broken = cluster.capstan("put - media/broken").args(OPTIONS).spawn();
+    broken.feed(Data::new(4 * MIB));
+    wait_until("both are on the disks", || cluster.disk_total("used_bytes") >= 2 * 5 * MIB);
+    drop(broken);
+    let leader = cluster.leader();
+    cluster.coordinators[leader].kill();
+
+    cluster.status_when("only the slow upload takes space", |status| {
+        let holds_little =
+            |disk: &Value| disk["state"] == "up" && (MIB..2 * MIB).contains(&number(&disk["used_bytes"]));
+        items(&status["disks"]).iter().all(holds_little)
+    });
+    slow.feed(unsent);
+    slow.finish().ok();
+    cluster.expect("slow", &film);
+    cluster.capstan("stat media/broken").fails(3, "no object");
 }
 
 #[test]

@@ -8,6 +8,8 @@ mod bad_input;
 mod commands;
 mod dev;
 mod failover;
+mod leases;
 mod members;
+mod outages;
 mod playing;
 mod serving;
