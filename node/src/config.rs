@@ -1,6 +1,6 @@
 //! What an operator tells a node.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use capstan_proto::{
     cluster_file::ClusterFile,
@@ -11,6 +11,8 @@ use capstan_proto::{
 };
 
 use crate::NodeError;
+
+const DEFAULT_SCRUB_PERIOD: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// How to run a node.
 #[derive(Clone, Debug)]
@@ -30,6 +32,8 @@ pub struct NodeConfig {
     pub advertise: Option<String>,
     /// The rack or room that the node may be lost with. Copies of a block go to different ones.
     pub domain: Option<String>,
+    /// The time in which each disk reads back all its blocks, if it has the slack. By default, 30 days.
+    pub scrub_every: Duration,
 }
 
 /// One folder that holds blocks.
@@ -50,7 +54,7 @@ impl DiskConfig {
         Self { path: path.into(), size: None, speed: None }
     }
 
-    fn check(&self) -> Result<(), NodeError> {
+    pub(crate) fn check(&self) -> Result<(), NodeError> {
         let problem = match self {
             Self { path, .. } if path.as_os_str().is_empty() => "its path is empty",
             Self { size: Some(size), .. } if *size < MIB.into() => "its size must be at least 1 MiB",
@@ -72,6 +76,7 @@ impl NodeConfig {
             link: None,
             advertise: None,
             domain: None,
+            scrub_every: DEFAULT_SCRUB_PERIOD,
         }
     }
 
@@ -80,9 +85,17 @@ impl NodeConfig {
         if !(1..=MAX_NODE_DISKS).contains(&count) {
             return Err(NodeError::Config(format!("a node needs from 1 to {MAX_NODE_DISKS} disks, not {count}")));
         }
+        if self.scrub_every < Duration::from_secs(1) {
+            return Err(NodeError::Config("a round of the scrub must take at least 1s".to_owned()));
+        }
         let domain = self.domain.as_deref().unwrap_or_default();
         names::check_domain(domain).map_err(|failure| NodeError::Config(failure.message))?;
         self.disks.iter().try_for_each(DiskConfig::check)
+    }
+
+    /// A disk that is added later. A typed speed is taken to be that of all the node's disks.
+    pub(crate) fn further_disk(&self, path: PathBuf, size: Option<u64>) -> DiskConfig {
+        DiskConfig { path, size, speed: self.disks.first().and_then(|disk| disk.speed) }
     }
 
     pub(crate) fn advertised_address(&self, listening: SocketAddr) -> Result<String, NodeError> {

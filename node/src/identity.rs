@@ -7,6 +7,7 @@ use capstan_proto::{
     ids::{ClusterId, random_id},
 };
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::label::HexId;
 
@@ -22,6 +23,16 @@ pub(crate) struct Identity {
     pub(crate) coordinators: Vec<String>,
     /// Every path at which the node has had a registered disk, and the last that it had there.
     pub(crate) disks: Vec<KnownDisk>,
+    /// The disks that it was given while running, which it uses besides those in its configuration.
+    #[serde(default)]
+    pub(crate) added: Vec<AddedDisk>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct AddedDisk {
+    /// Absolute, and valid UTF-8.
+    pub(crate) path: PathBuf,
+    pub(crate) size_bytes: Option<i64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -36,7 +47,7 @@ pub(crate) struct KnownDisk {
 impl Identity {
     pub(crate) fn new(cluster: ClusterId) -> Self {
         let (cluster_id, node_id) = (HexId(cluster.0), HexId(random_id()));
-        Self { version: VERSION, cluster_id, node_id, coordinators: Vec::new(), disks: Vec::new() }
+        Self { version: VERSION, cluster_id, node_id, coordinators: Vec::new(), disks: Vec::new(), added: Vec::new() }
     }
 
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
@@ -46,6 +57,19 @@ impl Identity {
     pub(crate) fn save(&self, dir: &Path) -> Result<(), FileError> {
         let text = toml::to_string(self).expect("disks' paths are checked to be UTF-8");
         files::write_durably(&dir.join(FILE_NAME), text.as_bytes())
+    }
+
+    /// Of two saves at once the older may land last, so each goes on until it has stored the latest.
+    pub(crate) fn save_latest(identity: &watch::Receiver<Self>, dir: &Path) -> Result<(), FileError> {
+        let mut saved = None;
+        loop {
+            let latest = identity.borrow().clone();
+            if saved.as_ref() == Some(&latest) {
+                return Ok(());
+            }
+            latest.save(dir)?;
+            saved = Some(latest);
+        }
     }
 
     pub(crate) fn has_registered(&self) -> bool {

@@ -1,11 +1,13 @@
 //! Looks over a node's folders, changing nothing until all of them have passed.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs,
     io::ErrorKind,
     path::{self, Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, mpsc},
+    thread,
+    time::{Duration, Instant},
 };
 
 use capstan_proto::{
@@ -15,13 +17,16 @@ use capstan_proto::{
 
 use crate::{
     DiskConfig, NodeConfig, NodeError,
-    identity::{Identity, KnownDisk},
+    identity::{AddedDisk, Identity, KnownDisk},
     label::Label,
     store,
 };
 
 /// An operator's word, given on the disk itself, that a blank folder is a replacement and not a bare mount point.
 const REPLACED_MARKER: &str = "new-disk";
+
+/// How long a disk that has been in service may take to show its label before the node starts without it.
+const LABEL_PATIENCE: Duration = Duration::from_secs(5);
 
 /// What is at a disk's path.
 pub(crate) enum Finding {
@@ -37,45 +42,67 @@ pub(crate) struct Inventory {
     pub(crate) disks: Vec<(DiskConfig, Finding)>,
     /// By resolved path, since the node's folder may be a disk's too.
     locks: HashMap<PathBuf, Arc<DirLock>>,
+    /// Known paths that hang, and so must not be touched.
+    silent: HashSet<PathBuf>,
 }
 
 impl Inventory {
     /// Locks and reads the folders that exist.
     pub(crate) fn take(config: &NodeConfig) -> Result<Self, NodeError> {
         let cluster = config.cluster.id;
-        let mut inventory = Self { identity: Identity::new(cluster), disks: Vec::new(), locks: HashMap::new() };
+        let mut inventory =
+            Self { identity: Identity::new(cluster), disks: Vec::new(), locks: HashMap::new(), silent: HashSet::new() };
         inventory.lock_if_present(&config.dir)?;
         if let Some(identity) = Identity::load(&config.dir)? {
             if identity.cluster_id.0 != cluster.0 {
                 return Err(NodeError::OtherCluster(config.dir.clone()));
             }
+            inventory.silent = find_silent(identity.disks.iter().map(|known| known.path.clone()).collect());
             inventory.identity = identity;
         }
-        for disk in &config.disks {
-            let path: PathBuf =
-                path::absolute(&disk.path).map_err(FileError::io("find", &disk.path))?.components().collect();
-            if path.to_str().is_none() {
-                return Err(NodeError::Disk { path, problem: "its path is not valid UTF-8".to_owned() });
+        config.disks.iter().try_for_each(|disk| inventory.include(disk, cluster))?;
+        for AddedDisk { path, size_bytes } in inventory.identity.added.clone() {
+            // No change of the command line could get past a refusal of one of these.
+            match inventory.include(&config.further_disk(path, size_bytes.map(i64::unsigned_abs)), cluster) {
+                Ok(()) | Err(NodeError::SameDisk(..)) => {}
+                Err(error) => tracing::error!("a disk that was added is left out: {error}"),
             }
-            let finding = inventory.examine(&path, cluster)?;
-            inventory.check_distinct(&path, &finding)?;
-            inventory.disks.push((DiskConfig { path, ..disk.clone() }, finding));
         }
         inventory.drop_moved();
         Ok(inventory)
     }
 
-    fn examine(&mut self, path: &Path, cluster: ClusterId) -> Result<Finding, NodeError> {
-        let resolved = resolve(path);
-        let known = self.identity.disks.iter().rfind(|known| resolve(&known.path) == resolved);
+    /// For a further disk of a running node.
+    pub(crate) fn of_running(identity: Identity, dir: &Path, dir_lock: Arc<DirLock>) -> Self {
+        Self { identity, disks: Vec::new(), locks: HashMap::from([(resolve(dir), dir_lock)]), silent: HashSet::new() }
+    }
+
+    fn include(&mut self, disk: &DiskConfig, cluster: ClusterId) -> Result<(), NodeError> {
+        let path: PathBuf =
+            path::absolute(&disk.path).map_err(FileError::io("find", &disk.path))?.components().collect();
+        if path.to_str().is_none() {
+            return Err(NodeError::Disk { path, problem: "its path is not valid UTF-8".to_owned() });
+        }
+        let finding = self.examine(&path, cluster)?;
+        self.check_distinct(&path, &finding)?;
+        self.disks.push((DiskConfig { path, ..disk.clone() }, finding));
+        Ok(())
+    }
+
+    pub(crate) fn examine(&mut self, path: &Path, cluster: ClusterId) -> Result<Finding, NodeError> {
+        let resolved = self.resolve(path);
+        let known = self.identity.disks.iter().rfind(|known| self.resolve(&known.path) == resolved);
         let known = known.map(|known| KnownDisk { path: path.to_owned(), ..known.clone() });
+        if let Some(known) = known.as_ref().filter(|_| self.silent.contains(path)) {
+            return Ok(Finding::Missing(known.clone(), no_answer(path)));
+        }
         match (self.lock_if_present(path).and_then(|()| Label::load(path)), known) {
             (Ok(Some(label)), _) if label.cluster_id.0 != cluster.0 => Err(NodeError::OtherCluster(path.to_owned())),
             (Ok(Some(label)), _) => Ok(Finding::Labelled(label)),
             (Ok(None), Some(known)) if !path.join(REPLACED_MARKER).exists() => {
                 let trouble = format!(
-                    "{path:?} has no disk label; mount the disk and restart the node, or if this is a replacement, \
-                     first create an empty file named {REPLACED_MARKER} in that folder"
+                    "{path:?} has no disk label; mount the disk, or if this is a replacement, \
+                     create an empty file named {REPLACED_MARKER} in that folder"
                 );
                 Ok(Finding::Missing(known, trouble))
             }
@@ -94,7 +121,7 @@ impl Inventory {
     fn check_distinct(&self, path: &Path, finding: &Finding) -> Result<(), NodeError> {
         let is_same = |(other, found): &&(DiskConfig, Finding)| match (finding, found) {
             (Finding::Labelled(ours), Finding::Labelled(theirs)) => ours.label_id == theirs.label_id,
-            _ => resolve(&other.path) == resolve(path),
+            _ => self.resolve(&other.path) == self.resolve(path),
         };
         match self.disks.iter().find(is_same) {
             Some((other, _)) => Err(NodeError::SameDisk(other.path.clone(), path.to_owned())),
@@ -120,6 +147,10 @@ impl Inventory {
         });
     }
 
+    fn resolve(&self, path: &Path) -> PathBuf {
+        if self.silent.contains(path) { path.to_owned() } else { resolve(path) }
+    }
+
     fn lock_if_present(&mut self, dir: &Path) -> Result<(), FileError> {
         match fs::read_dir(dir) {
             Ok(_) => self.lock(dir).map(drop),
@@ -138,6 +169,27 @@ impl Inventory {
     }
 }
 
+pub(crate) fn no_answer(path: &Path) -> String {
+    format!("{path:?} does not answer; it will be used once it does")
+}
+
+/// The folders at which an attempt to read a label does not end in time. Each such attempt keeps its thread.
+fn find_silent(mut paths: HashSet<PathBuf>) -> HashSet<PathBuf> {
+    let ((sender, answers), deadline) = (mpsc::channel(), Instant::now() + LABEL_PATIENCE);
+    for path in paths.clone() {
+        let sender = sender.clone();
+        thread::spawn(move || {
+            Label::load(&resolve(&path)).ok();
+            sender.send(path).ok();
+        });
+    }
+    drop(sender);
+    while let Ok(path) = answers.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+        paths.remove(&path);
+    }
+    paths
+}
+
 /// Gives a blank, locked folder its label.
 pub(crate) fn label_blank(path: &Path, cluster: ClusterId) -> Result<Label, NodeError> {
     // A folder that did not exist could not be locked when it was examined.
@@ -151,7 +203,7 @@ pub(crate) fn label_blank(path: &Path, cluster: ClusterId) -> Result<Label, Node
 }
 
 /// The path without links, as far as it exists.
-fn resolve(path: &Path) -> PathBuf {
+pub(crate) fn resolve(path: &Path) -> PathBuf {
     let path = path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let through = |ancestor: &Path| Some(ancestor.canonicalize().ok()?.join(path.strip_prefix(ancestor).ok()?));
     path.ancestors().find_map(through).unwrap_or_else(|| path.clone())

@@ -1,5 +1,6 @@
 //! A Capstan storage node: block store, calibration and one scheduler for each disk.
 
+mod bay;
 mod config;
 mod disk;
 mod error;
@@ -17,6 +18,7 @@ mod store;
 mod telemetry;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 pub use config::{DiskConfig, NodeConfig};
 pub use error::NodeError;

@@ -9,7 +9,9 @@ use capstan_proto::{
     limits::MAX_MEMBERS,
     timing::REPORT_INTERVAL,
     units::BitRate,
-    v1::{Reason, RegisterNodeRequest, ReportNodeRequest, Scheduler, cluster_client::ClusterClient},
+    v1::{
+        Reason, RegisterNodeRequest, RegisterNodeResponse, ReportNodeRequest, Scheduler, cluster_client::ClusterClient,
+    },
 };
 use tokio::{
     sync::watch,
@@ -17,6 +19,7 @@ use tokio::{
 };
 
 use crate::{
+    bay::Bay,
     disk::{DiskSet, Slot},
     identity::{Identity, KnownDisk},
     node::blocking,
@@ -39,12 +42,17 @@ pub(crate) struct Membership {
     pub(crate) dir: PathBuf,
     pub(crate) dir_lock: Arc<DirLock>,
     pub(crate) identity: watch::Sender<Identity>,
+    pub(crate) bay: Arc<Bay>,
 }
 
 impl Membership {
     /// Registers, then reports.
     pub(crate) async fn join(&self, patience: Duration) -> Result<bool, Failure> {
-        let slots = self.disks.slots();
+        let mut slots = self.disks.slots();
+        // A disk that is missing may be in another node by now, and must not be claimed back.
+        if slots.iter().any(|slot| slot.disk.is_ok()) {
+            slots.retain(|slot| slot.disk.is_ok());
+        }
         let request = &RegisterNodeRequest {
             node_id: self.identity.borrow().node_id.0,
             address: self.address.clone(),
@@ -52,7 +60,8 @@ impl Membership {
             disks: slots.iter().map(Slot::registration).collect(),
         };
         let register = |channel| async move { ClusterClient::new(channel).register_node(request.clone()).await };
-        let disk_ids = self.coordinators.call(patience, register).await?.disk_ids;
+        let RegisterNodeResponse { disk_ids, removed_disk_ids, .. } =
+            self.coordinators.call(patience, register).await?;
         if disk_ids.len() != slots.len() || disk_ids.contains(&0) {
             return Err(Failure::new(Reason::Internal, "the coordinator did not give every disk an id"));
         }
@@ -68,6 +77,7 @@ impl Membership {
             }
             has_news |= self.identity.send_if_modified(|identity| identity.remember(known));
         }
+        self.bay.close_removed(&removed_disk_ids);
         // A disk must be remembered before it is given blocks.
         if has_news {
             self.save().await;
@@ -89,6 +99,7 @@ impl Membership {
             async move { ClusterClient::new(channel).report_node(request).await }
         };
         let reply = self.coordinators.call(patience, report).await?;
+        self.bay.close_removed(&reply.removed_disk_ids);
         let mut addresses = reply.coordinator_addresses;
         addresses.truncate(MAX_MEMBERS);
         addresses.sort();
@@ -104,16 +115,7 @@ impl Membership {
         let (identity, dir, lock) = (self.identity.subscribe(), self.dir.clone(), self.dir_lock.clone());
         let save = move || {
             let _lock = lock;
-            // Of two saves at once the older may land last, so each goes on until it has stored the latest.
-            let mut saved = None;
-            loop {
-                let latest = identity.borrow().clone();
-                if saved.as_ref() == Some(&latest) {
-                    return Ok(());
-                }
-                latest.save(&dir)?;
-                saved = Some(latest);
-            }
+            Identity::save_latest(&identity, &dir)
         };
         blocking(save).await.unwrap_or_else(|error: FileError| tracing::warn!("{error}"));
     }
@@ -134,6 +136,7 @@ impl Membership {
         let (mut heard_at, mut has_warned) = (Instant::now(), false);
         loop {
             ticks.tick().await;
+            is_registered &= !self.bay.take_news();
             match if is_registered { self.report(CALL_PATIENCE).await } else { self.join(CALL_PATIENCE).await } {
                 Ok(is_still_registered) => {
                     if has_warned {

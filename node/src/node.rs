@@ -3,6 +3,7 @@
 use std::{
     panic::resume_unwind,
     sync::{Arc, Weak},
+    thread,
     time::Duration,
 };
 
@@ -10,10 +11,14 @@ use capstan_proto::{
     files::DirLock,
     leader::Coordinators,
     link, server,
-    v1::{ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient},
+    v1::{
+        ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient,
+        upkeep_server::UpkeepServer,
+    },
 };
 use tokio::{
     net::TcpListener,
+    runtime::Handle,
     sync::{oneshot, watch},
     task::{JoinHandle, JoinSet, spawn_blocking},
     time::{sleep, timeout},
@@ -23,11 +28,14 @@ use tonic::service::Routes;
 
 use crate::{
     NodeConfig, NodeError,
+    bay::Bay,
     inventory::Inventory,
     membership::{CALL_PATIENCE, Membership},
     opening::{Opened, open},
     service::BlockService,
+    store::BufferPool,
     telemetry,
+    upkeep::UpkeepService,
 };
 
 /// How long a new node looks for its cluster.
@@ -70,11 +78,22 @@ impl Node {
             let ask = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
             coordinators.call(SEARCH_PATIENCE, ask).await.map_err(NodeError::Join)?;
         }
-        let Opened { identity, dir_lock, disks, locks } =
-            blocking_with(&config, move |config| open(config, inventory)).await?;
+        let Opened { identity, dir_lock, disks, locks, queues, absentees } = open(&config, inventory).await?;
         let link = blocking_with(&config, move |config| config.link.or_else(|| link::speed(listening.ip()))).await;
 
         let (identity, changes) = watch::channel(identity);
+        let (halt, pool) = (CancellationToken::new(), BufferPool::default());
+        let bay = Arc::new(Bay {
+            config: config.clone(),
+            disks: disks.clone(),
+            queues,
+            pool: pool.clone(),
+            identity: identity.clone(),
+            dir_lock: Arc::downgrade(&dir_lock),
+            locks: locks.into(),
+            halt: halt.clone(),
+            changes: Default::default(),
+        });
         let (dir, scheduler, domain) =
             (config.dir.clone(), config.scheduler, config.domain.clone().unwrap_or_default());
         let membership = Membership {
@@ -87,15 +106,18 @@ impl Node {
             dir,
             dir_lock,
             identity,
+            bay: bay.clone(),
         };
         // The server runs first, since readers may come as soon as the leader knows the address.
-        let (stop, halt) = (stop.child_token(), CancellationToken::new());
-        let routes = Routes::new(BlocksServer::new(BlockService::new(membership.disks.clone(), halt.clone())));
+        let stop = stop.child_token();
+        let routes = Routes::new(BlocksServer::new(BlockService::new(membership.disks.clone(), pool, halt.clone())));
+        let routes = routes.add_service(UpkeepServer::new(UpkeepService::new(bay.clone())));
         let mut chores = JoinSet::new();
-        for disk in membership.disks.slots().into_iter().filter_map(|slot| slot.disk.ok()) {
-            chores.spawn(disk.run());
+        bay.disks.slots().iter().for_each(|slot| bay.run(slot));
+        for absentee in absentees {
+            chores.spawn(bay.clone().await_absentee(absentee));
         }
-        let (disks, server_stop, abandon) = (membership.disks.clone(), stop.clone(), stop.clone().drop_guard());
+        let (server_stop, abandon) = (stop.clone(), stop.clone().drop_guard());
         let (hand_over, handed) = oneshot::channel::<(Membership, bool)>();
         let reporting_stop = stop.clone();
         chores.spawn(async move {
@@ -107,7 +129,8 @@ impl Node {
             let result = server::serve(listener, &config.cluster, routes, server_stop).await;
             halt.cancel();
             chores.shutdown().await;
-            disks.clear();
+            bay.disks.close(|_| true);
+            let locks = bay.locks.lock().clone();
             await_release(&locks).await;
             result.map_err(|error| NodeError::Serve(error.to_string()))
         });
@@ -155,6 +178,16 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
         // The runtime is shutting down, and is about to drop this task too.
         Err(Err(_)) => std::future::pending().await,
     }
+}
+
+/// Like `blocking`, but it begins at once, and work that hangs does not keep the runtime from stopping.
+pub(crate) fn detached<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> impl Future<Output = T> + Send {
+    let ((sender, result), runtime) = (oneshot::channel(), Handle::current());
+    thread::spawn(move || {
+        let _entered = runtime.enter();
+        sender.send(work()).ok();
+    });
+    async { result.await.expect("the work does not panic") }
 }
 
 async fn blocking_with<T: Send + 'static>(

@@ -1,64 +1,117 @@
 //! Brings a node's folders into service.
 
 use std::{
-    panic::resume_unwind,
+    path::Path,
     sync::{Arc, Weak},
-    thread,
+    time::Duration,
 };
 
 use capstan_proto::files::DirLock;
+use futures::future::BoxFuture;
+use tokio::time::{Instant, timeout_at};
 
 use crate::{
     DiskConfig, NodeConfig, NodeError,
     disk::{Disk, DiskSet, Slot},
     identity::{Identity, KnownDisk},
-    inventory::{Finding, Inventory, label_blank},
+    inventory::{Finding, Inventory, label_blank, no_answer},
     label::Label,
+    node::{blocking, detached},
     queue::DiskQueues,
 };
+
+/// How long a disk that has been in service may take to open before the node starts without it.
+const OPENING_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) type Opening = BoxFuture<'static, Result<Slot, NodeError>>;
+
+/// A disk that is not there at the start, but may be later.
+pub(crate) enum Absentee {
+    Missing(DiskConfig),
+    Slow(Opening),
+}
 
 pub(crate) struct Opened {
     pub(crate) identity: Identity,
     pub(crate) dir_lock: Arc<DirLock>,
     pub(crate) disks: DiskSet,
     pub(crate) locks: Vec<Weak<DirLock>>,
+    pub(crate) queues: Arc<DiskQueues>,
+    pub(crate) absentees: Vec<Absentee>,
 }
 
 /// Labels the blank disks, and opens all of them at once.
-pub(crate) fn open(config: &NodeConfig, mut inventory: Inventory) -> Result<Opened, NodeError> {
-    let dir_lock = inventory.lock(&config.dir)?;
-    let (mut locks, mut present, mut slots) = (vec![Arc::downgrade(&dir_lock)], Vec::new(), Vec::new());
-    for (disk, finding) in std::mem::take(&mut inventory.disks) {
-        match finding {
-            Finding::Missing(known, trouble) => slots.push(Slot { known, disk: Err(trouble) }),
-            Finding::Blank => present.push((inventory.lock(&disk.path)?, disk, None)),
-            Finding::Labelled(label) => present.push((inventory.lock(&disk.path)?, disk, Some(label))),
+pub(crate) async fn open(config: &Arc<NodeConfig>, inventory: Inventory) -> Result<Opened, NodeError> {
+    let dir = config.dir.clone();
+    let Locked { identity, dir_lock, present, missing } = blocking(move || lock(&dir, inventory)).await?;
+    let locks = present.iter().map(|(lock, ..)| lock).chain([&dir_lock]).map(Arc::downgrade).collect();
+    let queues = Arc::new(DiskQueues::new(config.scheduler));
+    let begin = |(lock, disk, label): Present| {
+        let known = label.filter(|label| label.disk_id != 0).map(|label| known_as(&disk, label));
+        let (config, queues) = (config.clone(), queues.clone());
+        (known, Box::pin(detached(move || open_slot(&config, &queues, &disk, label, lock))) as Opening)
+    };
+    let openings: Vec<_> = present.into_iter().map(begin).collect();
+    let (mut slots, mut absentees): (Vec<_>, Vec<_>) = missing.into_iter().unzip();
+    let (deadline, mut refusal) = (Instant::now() + OPENING_PATIENCE, None);
+    for (known, mut opening) in openings {
+        let opened = match known {
+            None => opening.await,
+            Some(known) => timeout_at(deadline, &mut opening).await.unwrap_or_else(|_| {
+                absentees.push(Absentee::Slow(opening));
+                Ok(Slot { disk: Err(no_answer(&known.path)), known })
+            }),
+        };
+        match opened {
+            Ok(slot) => slots.push(slot),
+            // The others are waited for, so that a refusal leaves their folders free.
+            Err(error) => refusal = refusal.or(Some(error)),
         }
     }
-    locks.extend(present.iter().map(|(lock, ..)| Arc::downgrade(lock)));
-    if !inventory.identity.has_registered() {
-        inventory.identity.save(&config.dir)?;
-    }
-    let queues = &DiskQueues::new(config.scheduler);
-    thread::scope(|scope| {
-        let spawn = |(lock, disk, label)| scope.spawn(move || open_slot(config, queues, &disk, label, lock));
-        for opening in present.into_iter().map(spawn).collect::<Vec<_>>() {
-            slots.push(opening.join().unwrap_or_else(|panic| resume_unwind(panic))?);
-        }
-        Ok::<_, NodeError>(())
-    })?;
+    refusal.map_or(Ok(()), Err)?;
     for slot in &slots {
         if let Err(trouble) = &slot.disk {
             tracing::error!(disk = slot.known.disk_id, "{trouble}");
         }
     }
     let disks = DiskSet::default();
-    disks.extend(slots);
-    Ok(Opened { identity: inventory.identity, dir_lock, disks, locks })
+    let filled = disks.clone();
+    blocking(move || filled.extend(slots)).await;
+    Ok(Opened { identity, dir_lock, disks, locks, queues, absentees })
+}
+
+type Present = (Arc<DirLock>, DiskConfig, Option<Label>);
+
+struct Locked {
+    identity: Identity,
+    dir_lock: Arc<DirLock>,
+    present: Vec<Present>,
+    missing: Vec<(Slot, Absentee)>,
+}
+
+fn lock(dir: &Path, mut inventory: Inventory) -> Result<Locked, NodeError> {
+    let (dir_lock, mut present, mut missing) = (inventory.lock(dir)?, Vec::new(), Vec::new());
+    for (disk, finding) in std::mem::take(&mut inventory.disks) {
+        match finding {
+            Finding::Missing(known, trouble) => {
+                missing.push((Slot { known, disk: Err(trouble) }, Absentee::Missing(disk)))
+            }
+            Finding::Blank => present.push((inventory.lock(&disk.path)?, disk, None)),
+            Finding::Labelled(label) => present.push((inventory.lock(&disk.path)?, disk, Some(label))),
+        }
+    }
+    if !inventory.identity.has_registered() {
+        inventory.identity.save(dir)?;
+    }
+    Ok(Locked { identity: inventory.identity, dir_lock, present, missing })
+}
+
+fn known_as(disk: &DiskConfig, label: Label) -> KnownDisk {
+    KnownDisk { path: disk.path.clone(), label_id: label.label_id, disk_id: label.disk_id }
 }
 
 /// A disk that has been in service may fail to open without stopping the node; a new one may not.
-fn open_slot(
+pub(crate) fn open_slot(
     config: &NodeConfig,
     queues: &DiskQueues,
     disk: &DiskConfig,
@@ -66,7 +119,7 @@ fn open_slot(
     lock: Arc<DirLock>,
 ) -> Result<Slot, NodeError> {
     let label = label.map_or_else(|| label_blank(&disk.path, config.cluster.id), Ok)?;
-    let known = KnownDisk { path: disk.path.clone(), label_id: label.label_id, disk_id: label.disk_id };
+    let known = known_as(disk, label);
     match Disk::open(disk, lock, queues) {
         Err(error) if label.disk_id == 0 => Err(error),
         result => Ok(Slot { known, disk: result.map(Arc::new).map_err(|error| error.to_string()) }),

@@ -8,6 +8,8 @@ use metrics::{Unit, counter, describe_counter, describe_gauge, gauge};
 
 const SERVED: &str = "capstan_node_served_bytes_total";
 const STORED: &str = "capstan_node_stored_bytes_total";
+const SCRUBBED: &str = "capstan_node_scrubbed_bytes_total";
+const DAMAGED: &str = "capstan_node_disk_damaged_blocks";
 const COMMITS: &str = "capstan_node_commits_total";
 const FAILURES: &str = "capstan_node_failed_calls_total";
 const USED: &str = "capstan_node_disk_used_bytes";
@@ -18,6 +20,8 @@ const UP: &str = "capstan_node_disk_up";
 pub(crate) fn describe() {
     describe_counter!(SERVED, Unit::Bytes, "Bytes of the reads that were sent whole, by disk.");
     describe_counter!(STORED, Unit::Bytes, "Bytes of the blocks that were made durable, by disk.");
+    describe_counter!(SCRUBBED, Unit::Bytes, "Bytes that the scrub has read back.");
+    describe_gauge!(DAMAGED, Unit::Count, "Copies on a disk that are known to be damaged.");
     describe_counter!(COMMITS, Unit::Count, "Batches of writes and deletes that shared a sync.");
     describe_counter!(
         FAILURES,
@@ -38,6 +42,10 @@ pub(crate) fn stored(disk_id: u32, bytes: u32) {
     counter!(STORED, "disk" => disk_id.to_string()).increment(bytes.into());
 }
 
+pub(crate) fn scrubbed(bytes: u32) {
+    counter!(SCRUBBED).increment(bytes.into());
+}
+
 pub(crate) fn committed() {
     counter!(COMMITS).increment(1);
 }
@@ -54,9 +62,13 @@ pub(crate) fn failed(call: &'static str) -> impl FnOnce(Failure) -> Failure {
 
 pub(crate) fn reported(disk: &DiskReport) {
     let is_up = disk.state() == DiskState::Up;
-    for (name, value) in
-        [(USED, disk.used_bytes), (CAPACITY, disk.capacity_bytes), (BLOCKS, disk.blocks), (UP, is_up.into())]
-    {
+    for (name, value) in [
+        (USED, disk.used_bytes),
+        (CAPACITY, disk.capacity_bytes),
+        (BLOCKS, disk.blocks),
+        (DAMAGED, disk.damaged_blocks),
+        (UP, is_up.into()),
+    ] {
         gauge!(name, "disk" => disk.disk_id.to_string()).set(value as f64);
     }
 }

@@ -1,20 +1,32 @@
 //! `capstan disk`.
 
-use anyhow::Result;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
 use capstan_proto::{
+    failure::Failure,
     names::excerpt,
+    transport::Credentials,
     units::format_bytes,
-    v1::{DiskRole, DiskStatus, DrainDisksRequest, GetStatusResponse, NodeStatus, RemoveDisksRequest},
+    v1::{
+        AddDiskRequest, DiskRole, DiskStatus, DrainDisksRequest, GetStatusResponse, NodeStatus, RemoveDisksRequest,
+        upkeep_client::UpkeepClient,
+    },
 };
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::{status, wait};
 use crate::{
     cluster::{Locator, Operator},
     exit::Stop,
     output::{self, Format, counted, or_absent},
+    values,
 };
+
+/// A new hard disk is measured first.
+const ADD_PATIENCE: Duration = Duration::from_secs(120);
 
 const DRAIN_EXAMPLES: &str = "\
 Examples:
@@ -22,11 +34,23 @@ Examples:
   capstan disk drain --node 10.0.0.4:7420
   capstan disk drain 3 --cancel";
 
-/// List, drain and remove disks, or all those of a node
+/// List, add, drain and remove disks
 #[derive(Subcommand)]
 pub(crate) enum Disk {
     /// List the disks, and what has yet to move to and from each
     Ls(Format),
+    /// Give a running node a further disk, which it keeps through restarts
+    #[command(after_help = "Example:\n  capstan disk add /mnt/c/capstan --node 10.0.0.4:7420")]
+    Add {
+        /// A folder on the node's machine, and the most that it may hold [default SIZE: nearly all of the file system]
+        #[arg(value_name = "PATH[:SIZE]")]
+        disk: values::Disk,
+        /// The node [default: the only one]
+        #[arg(long, value_name = "ID|ADDRESS")]
+        node: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Move every copy off disks, so that they can be unplugged
     #[command(after_help = DRAIN_EXAMPLES)]
     Drain {
@@ -69,16 +93,28 @@ impl Choice {
     async fn disk_ids(self, operator: &Operator) -> Result<Vec<u32>> {
         let Some(name) = self.node else { return Ok(self.disks) };
         let GetStatusResponse { nodes, disks, .. } = operator.status(None).await?;
-        let named: Vec<_> = nodes.iter().filter(|node| output::hex(node.id) == name || node.address == name).collect();
-        let name = excerpt(&name);
-        match named[..] {
-            [node] => Ok(disks.iter().filter(|disk| disk.node_id == node.id).map(id).collect()),
-            [] => Err(Stop::NotFound(format!("there is no node {name}; see `capstan status`")).into()),
-            _ => {
-                Err(Stop::usage(format!("several nodes have had the address {name}; use an id from `capstan status`")))
-            }
-        }
+        let node = find_node(&nodes, &name)?;
+        Ok(disks.iter().filter(|disk| disk.node_id == node.id).map(id).collect())
     }
+}
+
+fn find_node<'a>(nodes: &'a [NodeStatus], name: &str) -> Result<&'a NodeStatus> {
+    let named: Vec<_> = nodes.iter().filter(|node| output::hex(node.id) == name || node.address == name).collect();
+    let name = excerpt(name);
+    match named[..] {
+        [node] => Ok(node),
+        [] => Err(Stop::NotFound(format!("there is no node {name}; see `capstan status`")).into()),
+        _ => Err(Stop::usage(format!("several nodes have had the address {name}; use an id from `capstan status`"))),
+    }
+}
+
+async fn add(cluster: &Locator, address: &str, disk: &values::Disk) -> Result<u32> {
+    let request =
+        AddDiskRequest { path: disk.path.to_string_lossy().into_owned(), size_bytes: disk.size_bytes.unwrap_or(0) };
+    let mut node = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(address)?);
+    let silent = |_| Failure::unavailable("it did not answer in time; repeating the command is safe");
+    let answer = timeout(ADD_PATIENCE, node.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
+    Ok(answer.with_context(|| format!("the node at {address} did not add the disk"))?.into_inner().disk_id)
 }
 
 impl Disk {
@@ -88,6 +124,19 @@ impl Disk {
             Self::Ls(format) => {
                 let status = operator.status(None).await?;
                 format.print(to_json(&status.disks), table(&status.disks, &status.nodes))
+            }
+            Self::Add { disk, node, format } => {
+                let nodes = operator.status(None).await?.nodes;
+                let node = match (node, &nodes[..]) {
+                    (Some(name), _) => find_node(&nodes, &name)?,
+                    (None, [only]) => only,
+                    (None, _) => {
+                        return Err(Stop::usage("say which node has the disk with --node; see `capstan status`"));
+                    }
+                };
+                let disk_id = add(cluster, &node.address, &disk).await?;
+                let json = json!({ "id": disk_id, "node": output::hex(node.id), "path": disk.path });
+                format.print(json, [format!("disk {disk_id} is added; `capstan wait` returns once it has its share")])
             }
             Self::Drain { choice, wait, cancel, format } => {
                 let request = &DrainDisksRequest { disk_ids: choice.disk_ids(&operator).await?, cancel };

@@ -1,10 +1,13 @@
 //! `capstan node`.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
 use capstan_node::NodeConfig;
-use capstan_proto::{units::BitRate, v1::Scheduler};
+use capstan_proto::{
+    units::{BitRate, parse_duration},
+    v1::Scheduler,
+};
 use clap::Args;
 
 use super::{
@@ -49,6 +52,9 @@ pub(crate) struct Node {
     /// Each disk's transfer rate, such as 150MB/s [default: measured]
     #[arg(long, value_name = "SPEED", value_parser = values::disk_speed)]
     disk_speed: Option<u64>,
+    /// The time in which each disk reads back and checks all its blocks [default: 30d]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    scrub_every: Option<Duration>,
     #[command(flatten)]
     process: ProcessOptions,
 }
@@ -59,6 +65,7 @@ impl Node {
         config.disks.iter_mut().for_each(|disk| disk.speed = self.disk_speed);
         (config.scheduler, config.link, config.advertise) = (self.scheduler, self.link, self.advertise);
         config.domain = self.domain;
+        config.scrub_every = self.scrub_every.unwrap_or(config.scrub_every);
         let listener = listen(&self.listen).await?;
         let process = Process::prepare(&self.process).await?;
         let start = capstan_node::Node::start(config, listener, process.stop.clone());

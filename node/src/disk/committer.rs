@@ -2,14 +2,17 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use capstan_proto::{failure::Failure, ids::BlobId};
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, BlockId},
+};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot, watch},
     time::timeout,
 };
 
-use super::operation::run;
+use super::{fence::Turn, operation::run};
 use crate::{
     queue::{DiskQueue, Work},
     scheduler::Class,
@@ -21,16 +24,22 @@ const MAX_WAITING_CHANGES: usize = 4096;
 /// A commit waits for writes in the queue to join it, for up to this many times what a sync costs.
 const LINGER_SYNCS: f64 = 4.0;
 const MAX_LINGER_SECONDS: f64 = 0.25;
+/// Nobody waits for a copy between disks, so many share each trip of the arm to the index.
+const COPY_LINGER: Duration = Duration::from_millis(750);
 
 pub(crate) enum Change {
     Put(Written),
+    Copy(Written),
     DeleteBlobs(Vec<BlobId>),
+    /// Keeps later orders out until it has taken effect, even if its caller has gone.
+    DropBlocks(Vec<BlockId>, Turn),
 }
 
 impl Change {
     fn records(&self) -> usize {
         match self {
-            Self::Put(_) => 1,
+            Self::Put(_) | Self::Copy(_) => 1,
+            Self::DropBlocks(blocks, _) => blocks.len(),
             Self::DeleteBlobs(blobs) => blobs.len(),
         }
     }
@@ -44,12 +53,18 @@ pub(crate) struct Committer {
     arrival: Notify,
     /// Each write that is about to bring a change holds a receiver.
     expected: watch::Sender<()>,
+    expected_copies: watch::Sender<()>,
 }
 
 impl Committer {
     /// Says that a change is on its way, until the result is dropped.
     pub(crate) fn expect(&self) -> impl Send + use<> {
         self.expected.subscribe()
+    }
+
+    /// Like `expect`, for a copy. Only other copies wait for it.
+    pub(crate) fn expect_copy(&self) -> impl Send + use<> {
+        self.expected_copies.subscribe()
     }
 
     /// Joins the next batch at once. The future ends when the change is durable.
@@ -69,12 +84,23 @@ impl Committer {
             while self.waiting.lock().is_empty() {
                 self.arrival.notified().await;
             }
+            timeout(COPY_LINGER, self.gather_copies()).await.ok();
             let linger_seconds = (LINGER_SYNCS * queue.profile().sync_seconds).min(MAX_LINGER_SECONDS);
             timeout(Duration::from_secs_f64(linger_seconds), self.expected.closed()).await.ok();
             if let Err(failure) = self.compact_and_commit(store, queue).await {
                 for (_, reply) in self.waiting.lock().drain(..) {
                     reply.send(Err(failure.clone())).ok();
                 }
+            }
+        }
+    }
+
+    /// Ends when no further copy is on its way, or a change of another kind waits.
+    async fn gather_copies(&self) {
+        while self.waiting.lock().iter().all(|(change, _)| matches!(change, Change::Copy(_))) {
+            tokio::select! {
+                () = self.expected_copies.closed() => return,
+                () = self.arrival.notified() => {}
             }
         }
     }
@@ -95,14 +121,14 @@ impl Committer {
     /// The batch is taken only when the disk is ready for it, so all that arrived meanwhile shares the sync.
     fn commit(&self, store: &Store) {
         let (mut batch, mut put_replies, mut delete_replies) = (Batch::default(), Vec::new(), Vec::new());
-        let mut waiting = self.waiting.lock();
+        let (mut waiting, mut turns) = (self.waiting.lock(), Vec::new());
         while let Some((change, reply)) =
             waiting.pop_front_if(|(change, _)| batch.records() + change.records() <= Geometry::STANDARD.batch_records)
         {
             match change {
                 // Its writer has gone, and will not tell the catalogue of it.
-                Change::Put(_) if reply.is_closed() => {}
-                Change::Put(written) => {
+                Change::Put(_) | Change::Copy(_) if reply.is_closed() => {}
+                Change::Put(written) | Change::Copy(written) => {
                     batch.puts.push(written);
                     put_replies.push(reply);
                 }
@@ -110,12 +136,17 @@ impl Committer {
                     batch.deleted_blobs.extend(blobs);
                     delete_replies.push(reply);
                 }
+                Change::DropBlocks(blocks, turn) => {
+                    batch.deleted_blocks.extend(blocks);
+                    turns.push(turn);
+                    delete_replies.push(reply);
+                }
             }
         }
         drop(waiting);
         telemetry::committed();
         let result = store.commit(&batch).map_err(Failure::from);
-        drop(batch);
+        drop((batch, turns));
         let (mut outcomes, otherwise) = match result {
             Ok(outcomes) => (outcomes.into_iter(), Ok(())),
             Err(failure) => (Vec::new().into_iter(), Err(failure)),

@@ -1,11 +1,15 @@
 //! A working disk: its store, behind its queue.
 
 mod budget;
+mod check;
 mod committer;
+mod fence;
 pub(crate) mod operation;
+mod scrub;
 mod set;
 
 use std::{
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -17,21 +21,28 @@ pub(crate) use budget::Budget;
 use capstan_proto::{
     failure::Failure,
     files::DirLock,
+    ids::{BlockId, random_id},
     timing::SIGN_OF_LIFE_INTERVAL,
     v1::{DiskReport, DiskState},
 };
+pub(crate) use check::SPAN_BYTES;
 pub(crate) use committer::Change;
 use committer::Committer;
+use fence::Gate;
+use parking_lot::Mutex;
+use scrub::Round;
 pub(crate) use set::{DiskSet, Slot};
 use tokio::{
     task::spawn_blocking,
     time::{Instant, sleep},
 };
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     DiskConfig, NodeError,
-    queue::{DiskQueue, DiskQueues, Health, Stored},
-    store::{Geometry, LockedFolder, Store},
+    queue::{DiskQueue, DiskQueues, Health, Stored, Work},
+    scheduler::Class,
+    store::{Geometry, LockedFolder, Origin, Reservation, Store},
 };
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
@@ -45,6 +56,17 @@ pub(crate) struct Disk {
     pub(crate) stream_memory: Budget,
     pub(crate) other_read_memory: Budget,
     pub(crate) write_memory: Budget,
+    /// Two more for copies, so that repairs do not wait behind moves that get no disk time.
+    pub(crate) move_memory: Budget,
+    pub(crate) repair_memory: Budget,
+    /// Held by a copy from taking its space until its write is queued, so that writes come in order of address.
+    pub(crate) copy_order: tokio::sync::Mutex<()>,
+    /// Cancelled when the disk leaves its node's set.
+    pub(crate) closed: CancellationToken,
+    path: PathBuf,
+    gate: Gate,
+    round: Mutex<Round>,
+    opening_id: u64,
     has_size: bool,
     sharers: AtomicU64,
     capacity_bytes: AtomicU64,
@@ -53,10 +75,12 @@ pub(crate) struct Disk {
 impl Disk {
     /// Opens a labelled folder. Blocks, for seconds if the disk must be measured.
     pub(crate) fn open(config: &DiskConfig, lock: Arc<DirLock>, queues: &DiskQueues) -> Result<Self, NodeError> {
+        let (gate, (round, damaged)) = (Gate::open(&config.path)?, scrub::load(&config.path)?);
         let queue = queues.open(&config.path, config.speed)?;
         let folder = LockedFolder::new(&config.path, queue.device().clone(), lock);
         let store = Store::open(folder, Geometry::STANDARD, config.size)
             .map_err(|error| NodeError::Disk { path: config.path.clone(), problem: error.to_string() })?;
+        damaged.into_iter().filter_map(|block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
         Ok(Self {
             store,
             queue,
@@ -64,6 +88,14 @@ impl Disk {
             stream_memory: Budget::new(),
             other_read_memory: Budget::new(),
             write_memory: Budget::new(),
+            move_memory: Budget::new(),
+            repair_memory: Budget::new(),
+            copy_order: tokio::sync::Mutex::default(),
+            closed: CancellationToken::new(),
+            path: config.path.clone(),
+            gate,
+            round: Mutex::new(round),
+            opening_id: random_id(),
             has_size: config.size.is_some(),
             sharers: AtomicU64::new(1),
             capacity_bytes: AtomicU64::new(0),
@@ -103,6 +135,15 @@ impl Disk {
         self.capacity_bytes.load(Relaxed)
     }
 
+    /// Takes space for a block. Only claiming more from the file system needs a turn at the disk.
+    pub(crate) async fn reserve(&self, block: BlockId, length: u32, origin: Origin) -> Result<Reservation, Failure> {
+        if let Some(reservation) = self.store.try_reserve(block, length, origin) {
+            return Ok(reservation);
+        }
+        let (store, work) = (self.store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
+        operation::run(&self.queue, work, move || store.reserve(block, length, origin)).await
+    }
+
     pub(crate) fn health(&self) -> Health {
         match self.store.failure() {
             Some(error) => Health { state: DiskState::Failed, trouble: error.to_string() },
@@ -111,7 +152,10 @@ impl Disk {
     }
 
     /// Gives up on `change` once the disk has failed or has long been slow, since a hung disk never answers.
-    pub(crate) async fn unless_failed(&self, change: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    pub(crate) async fn unless_failed<T>(
+        &self,
+        change: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
         let failure = async {
             let mut up_at = Instant::now();
             loop {
@@ -127,12 +171,14 @@ impl Disk {
         tokio::select! {
             biased;
             failure = failure => Err(failure),
+            () = self.closed.cancelled() => Err(Failure::unavailable("the disk has been closed")),
             result = change => result,
         }
     }
 
     fn report(&self) -> DiskReport {
         let (Health { state, trouble }, used_bytes) = (self.health(), self.store.used_bytes());
+        let round = *self.round.lock();
         DiskReport {
             state: state.into(),
             trouble,
@@ -143,6 +189,10 @@ impl Disk {
             profile: Some(self.queue.profile()),
             device_id: self.queue.device().id(),
             missed_deadlines: self.queue.missed_deadlines(),
+            damaged_blocks: self.store.damaged_blocks() as u64,
+            opening_id: self.opening_id,
+            scrubbed_fraction: (round.read_bytes as f64 / used_bytes.max(1) as f64).min(1.0),
+            last_scrub_unix_ms: round.last_ended_unix_ms,
             ..Default::default()
         }
     }

@@ -48,7 +48,8 @@ impl DiskSet {
     /// Blocks. Disks on one file system divide its spare room, so that it is not counted twice.
     pub(crate) fn extend(&self, slots: impl IntoIterator<Item = Slot>) {
         self.0.write().extend(slots);
-        let working = |slot: Slot| Some((fs::metadata(&slot.known.path).ok()?.dev(), slot.disk.ok()?));
+        let working =
+            |slot: Slot| slot.disk.ok().and_then(|disk| Some((fs::metadata(&slot.known.path).ok()?.dev(), disk)));
         let disks: Vec<_> = self.slots().into_iter().filter_map(working).collect();
         for (file_system, disk) in &disks {
             let rivals = disks.iter().filter(|(other, rival)| other == file_system && !rival.has_size);
@@ -56,8 +57,11 @@ impl DiskSet {
         }
     }
 
-    pub(crate) fn clear(&self) {
-        self.0.write().clear();
+    /// Closes the disks that are chosen, and returns what was known of them.
+    pub(crate) fn close(&self, is_chosen: impl Fn(&Slot) -> bool) -> Vec<KnownDisk> {
+        let slots: Vec<_> = self.0.write().extract_if(.., |slot| is_chosen(slot)).collect();
+        slots.iter().flat_map(|slot| &slot.disk).for_each(|disk| disk.closed.cancel());
+        slots.into_iter().map(|slot| slot.known).collect()
     }
 
     pub(crate) fn slots(&self) -> Vec<Slot> {

@@ -17,7 +17,10 @@ use super::{
     meters::Meters,
     state::{Ended, Fault, Job, State},
 };
-use crate::{measure::Stopwatch, scheduler::Request};
+use crate::{
+    measure::Stopwatch,
+    scheduler::{Class, Request},
+};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(40);
 /// A review this late means that the process itself was held up.
@@ -88,7 +91,8 @@ impl Drive {
         }
         let request = Request::new(shared.state.new_id(), work.class, deadline, position, work.bytes);
         let request = Request { lease_id: work.lease_id, rate: work.rate, ..request };
-        let pushed = shared.state.push(request, Job { class: work.class, member, operation }, self.now());
+        let class = if work.writes { Class::Write } else { work.class };
+        let pushed = shared.state.push(request, Job { class, member, operation }, self.now());
         let wanted = (shared.state.in_flight() + shared.state.waiting()).min(shared.state.depth());
         // If no further thread can be had, the present ones do the work.
         if shared.workers < wanted && self.spawn("disk", Self::work).is_ok() {

@@ -37,6 +37,7 @@ impl From<&io::Error> for Fault {
 }
 
 pub(super) struct Job {
+    /// As it is counted and judged. A copy's write waits in another class.
     pub(super) class: Class,
     /// The folder that it is for. A measurement's reads have none, and teach the live profile nothing.
     pub(super) member: Option<u64>,
@@ -134,7 +135,7 @@ impl State {
 
     /// Gives the job back if too many of its class wait.
     pub(super) fn push(&mut self, request: Request, job: Job, now: f64) -> Result<(), Job> {
-        let waiting = self.waiting.entry(request.class).or_default();
+        let waiting = self.waiting.entry(job.class).or_default();
         if *waiting >= if request.class == Class::Stream { MAX_STREAM_READS } else { MAX_CLASS_OPERATIONS } {
             return Err(job);
         }
@@ -164,7 +165,8 @@ impl State {
             Next::WaitUntil(time) => return Err(Some(time)),
             Next::Idle => return Err(None),
         };
-        let Job { member, operation, .. } = self.take(request.id).expect("every request has a job");
+        let Job { class, member, operation } = self.take(request.id).expect("every request has a job");
+        let request = Request { class, ..request };
         self.charge(now);
         let (expected, stopwatch) = (self.live.begin(&request), (stopwatch.clone(), stopwatch.read()));
         self.running.push(Running { request, member, expected, began: now, stopwatch });

@@ -10,6 +10,8 @@ use crate::scheduler::Class;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Work {
     pub(crate) class: Class,
+    /// It waits as its class does, but is timed and judged as a write.
+    pub(crate) writes: bool,
     /// Ignored unless the class is `Stream`, `Start` or `Prompt`.
     pub(crate) deadline: Instant,
     /// Where it begins, as a fraction of the device. Ignored for `Sync`.
@@ -26,6 +28,6 @@ impl Work {
     /// Work with no deadline and no lease.
     pub(crate) fn best_effort(class: Class, position: f64, bytes: u32) -> Self {
         let deadline = Instant::now() + Duration::from_secs(30);
-        Self { class, deadline, position, bytes, lease_id: 0, rate: BitRate::from_bits_per_second(0) }
+        Self { class, writes: false, deadline, position, bytes, lease_id: 0, rate: BitRate::from_bits_per_second(0) }
     }
 }

@@ -18,12 +18,14 @@ pub enum Class {
     Write,
     /// Makes earlier writes durable.
     Sync,
+    /// Copies a block that is short of copies. It has a turn in the slack, and in the share that admission keeps.
+    Repair,
     /// Uses what all the others leave, or the share that it has been guaranteed.
     Maintenance,
 }
 
 impl Class {
-    /// Maintenance counts as reading.
+    /// Repair and maintenance count as reading.
     pub(crate) fn is_read(self) -> bool {
         !matches!(self, Self::Write | Self::Sync)
     }

@@ -35,12 +35,12 @@ impl Share {
 }
 
 /// The kinds of work that take turns, so that many downloads cannot hold up one upload. `Stream` is read-ahead.
-const TURNS: [Class; 5] = [Class::Stream, Class::Prompt, Class::Write, Class::Sync, Class::Bulk];
+const TURNS: [Class; 6] = [Class::Stream, Class::Prompt, Class::Write, Class::Sync, Class::Bulk, Class::Repair];
 
 /// Each kind in order of arrival.
 #[derive(Default)]
 pub(super) struct Spare {
-    lanes: [VecDeque<Waiting>; 5],
+    lanes: [VecDeque<Waiting>; TURNS.len()],
     last_turn: usize,
     run: u32,
 }
@@ -75,7 +75,8 @@ impl Spare {
 
     /// Work that prompt reads have overtaken for long enough, so that it now alternates with them.
     pub(super) fn long_overtaken(&self, now: f64) -> Option<&Waiting> {
-        let fronts = [Class::Write, Class::Sync, Class::Bulk].into_iter().filter_map(|class| self.oldest(class));
+        let classes = [Class::Write, Class::Sync, Class::Bulk, Class::Repair];
+        let fronts = classes.into_iter().filter_map(|class| self.oldest(class));
         let oldest = fronts.min_by(|a, b| a.arrived.total_cmp(&b.arrived));
         oldest.filter(|oldest| TURNS[self.last_turn] == Class::Prompt && now - oldest.arrived > OVERTAKEN_SECONDS)
     }

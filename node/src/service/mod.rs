@@ -32,8 +32,8 @@ pub(crate) struct BlockService {
 }
 
 impl BlockService {
-    pub(crate) fn new(disks: DiskSet, halt: CancellationToken) -> Self {
-        Self { disks, pool: BufferPool::default(), halt }
+    pub(crate) fn new(disks: DiskSet, pool: BufferPool, halt: CancellationToken) -> Self {
+        Self { disks, pool, halt }
     }
 
     async fn until_halted(&self, call: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
@@ -88,6 +88,6 @@ impl Blocks for BlockService {
     }
 }
 
-fn block_id(name: Option<BlockName>) -> Result<BlockId, Failure> {
+pub(crate) fn block_id(name: Option<BlockName>) -> Result<BlockId, Failure> {
     name.filter(|name| name.blob_id != 0).map(BlockId::from).ok_or_else(|| Failure::invalid("the call names no block"))
 }

@@ -49,6 +49,7 @@ impl Read {
         let absent = || Failure::new(Reason::NoSuchBlock, format!("disk {disk_id} does not have block {id}"));
         let block = disk.store.pin(id).ok_or_else(absent)?;
         if block.entry.checksum != request.block_checksum {
+            block.set_damaged(true);
             return Err(Failure::new(Reason::Corrupt, format!("this copy of block {id} is not the one in the map")));
         }
         let (range, block_bytes) = (offset..offset.saturating_add(length), block.entry.length);
@@ -65,7 +66,8 @@ impl Read {
             ReadClass::Start => Class::Start,
             ReadClass::Prompt => Class::Prompt,
             ReadClass::Bulk | ReadClass::Unspecified => Class::Bulk,
-            ReadClass::Maintenance | ReadClass::Repair => Class::Maintenance,
+            ReadClass::Maintenance => Class::Maintenance,
+            ReadClass::Repair => Class::Repair,
         };
         let (position, bytes) = block.transfer(&range);
         let work = Work {
@@ -83,7 +85,8 @@ impl Read {
     }
 
     pub(super) async fn serve(self, outbox: &Outbox) -> Result<(), Failure> {
-        let chunks = self.fetch(outbox).await.inspect_err(|failure| {
+        let fetched = self.fetch(outbox).await.map_err(|failure| self.disk.blame(&self.block, failure));
+        let chunks = fetched.inspect_err(|failure| {
             if failure.reason == Reason::Corrupt {
                 tracing::warn!(disk = self.disk_id, "{failure}");
             }

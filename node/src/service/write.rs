@@ -16,7 +16,7 @@ use crate::{
     disk::{Change, Disk, DiskSet, operation::run},
     queue::Work,
     scheduler::Class,
-    store::{BufferPool, Frames, Reservation, Sealed, stored_bytes},
+    store::{BufferPool, Frames, Origin, Sealed, stored_bytes},
     telemetry,
 };
 
@@ -60,12 +60,12 @@ impl Write<'_> {
         let (disk, bytes) = (self.disk, stored_bytes(self.length));
         let memory = disk.write_memory.take(bytes).await;
         // Space is taken before the data comes, because headers arrive more nearly in order than finishes do.
-        let claimed = disk.store.try_reserve(self.block, self.length);
+        let claimed = disk.store.try_reserve(self.block, self.length, Origin::Upload);
         let sealed = self.receive(parts).await?;
         let expected = disk.committer.expect();
         let reservation = match claimed {
             Some(reservation) => reservation,
-            None => match self.claim().await {
+            None => match disk.reserve(self.block, self.length, Origin::Upload).await {
                 Err(failure) if failure.reason == Reason::NoSpace => {
                     return if self.is_stored(sealed.into_checksum()).await { Ok(()) } else { Err(failure) };
                 }
@@ -110,17 +110,6 @@ impl Write<'_> {
                 }
             };
             return Err(Failure::invalid(complaint));
-        }
-    }
-
-    async fn claim(&self) -> Result<Reservation, Failure> {
-        let (store, block, length) = (self.disk.store.clone(), self.block, self.length);
-        match store.try_reserve(block, length) {
-            Some(reservation) => Ok(reservation),
-            None => {
-                run(&self.disk.queue, Work::best_effort(Class::Sync, 0.0, 0), move || store.reserve(block, length))
-                    .await
-            }
         }
     }
 

@@ -7,7 +7,7 @@ use std::{
 
 use capstan_proto::ids::{BlobId, BlockId};
 
-use super::{Store, StoreError, Written, data::file_number, folder::is_out_of_space, log::Log, page::Record};
+use super::{Origin, Store, StoreError, Written, data::file_number, folder::is_out_of_space, log::Log, page::Record};
 
 /// A long blob leaves the table in pieces of this many blocks, so that reads are not kept waiting.
 const BLOCKS_PER_LOCK: usize = 1024;
@@ -60,7 +60,8 @@ impl Store {
         let (mut records, mut outcomes, mut accepted) = (Vec::new(), Vec::new(), HashMap::new());
         for Written(put) in &batch.puts {
             let (block, entry) = (put.block, put.entry);
-            let existing = accepted.get(&block).or(table.entries.get(&block));
+            let is_upload = table.origin(block, entry.address) == Origin::Upload;
+            let existing = accepted.get(&block).or(table.entries.get(&block)).filter(|_| is_upload);
             outcomes.push(
                 if existing.is_some_and(|old| (old.length, old.checksum) != (entry.length, entry.checksum)) {
                     Err(StoreError::Conflict(block))

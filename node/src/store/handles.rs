@@ -4,6 +4,7 @@ use std::{io::ErrorKind, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use capstan_proto::ids::BlockId;
+use rustix::io::Errno;
 
 use super::{
     BufferPool, Entry, Store, StoreError,
@@ -59,7 +60,20 @@ impl Pinned {
     }
 
     /// Reads and checks `range`, giving a slice for each chunk. `keepsake` is dropped with the last of the slices.
+    /// Wrong bytes and unreadable sectors mark the copy as damaged.
     pub(crate) fn read(
+        &self,
+        range: &Range<u32>,
+        pool: &BufferPool,
+        keepsake: impl Send + 'static,
+    ) -> Result<Vec<Bytes>, StoreError> {
+        self.read_frames(range, pool, keepsake).inspect_err(|error| match error {
+            StoreError::Io(cause) if Errno::from_io_error(cause) != Some(Errno::IO) => {}
+            _ => self.set_damaged(true),
+        })
+    }
+
+    fn read_frames(
         &self,
         range: &Range<u32>,
         pool: &BufferPool,

@@ -4,6 +4,7 @@
 
 mod buffer;
 mod commit;
+mod damage;
 mod data;
 mod folder;
 mod frames;
@@ -32,7 +33,8 @@ pub(crate) use frames::{Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
 use parking_lot::Mutex;
-use table::{Entries, Entry, Table};
+use table::{Entries, Table};
+pub(crate) use table::{Entry, Origin};
 
 /// The alignment of all I/O.
 const PAGE_BYTES: u64 = 4096;
@@ -125,17 +127,22 @@ impl Store {
     }
 
     /// Takes space that is claimed already. Does no I/O.
-    pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32) -> Option<Reservation> {
-        let entry = self.table.lock().promise(block, length)?;
+    pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32, origin: Origin) -> Option<Reservation> {
+        let entry = self.table.lock().promise(block, length, origin)?;
         Some(Reservation { store: self.clone(), block, entry })
     }
 
     /// Takes space, claiming more from the file system if need be.
-    pub(crate) fn reserve(self: &Arc<Self>, block: BlockId, length: u32) -> Result<Reservation, StoreError> {
+    pub(crate) fn reserve(
+        self: &Arc<Self>,
+        block: BlockId,
+        length: u32,
+        origin: Origin,
+    ) -> Result<Reservation, StoreError> {
         let _claiming = self.claiming.lock();
         loop {
             self.check()?;
-            if let Some(reservation) = self.try_reserve(block, length) {
+            if let Some(reservation) = self.try_reserve(block, length, origin) {
                 return Ok(reservation);
             }
             match self.data.claim(stored_bytes(length).into()) {

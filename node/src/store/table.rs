@@ -1,7 +1,7 @@
 //! The index in memory: where each block lies, and which space is free, promised or being read.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     ops::{Bound, Range},
 };
 
@@ -40,6 +40,14 @@ pub(super) fn apply(entries: &mut Entries, record: Record, mut displaced: impl F
     }
 }
 
+/// Where a block that is being written comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    Upload,
+    /// Another disk. It matches the map, so it replaces whatever has its name.
+    Copy,
+}
+
 #[derive(Default)]
 struct Pin {
     readers: u32,
@@ -50,6 +58,7 @@ struct Promise {
     entry: Entry,
     /// Its blob was deleted meanwhile, so nothing would ever free the block.
     is_revoked: bool,
+    origin: Origin,
 }
 
 /// Holds only what is durable in `entries`.
@@ -58,6 +67,10 @@ pub(super) struct Table {
     pub(super) entries: Entries,
     pub(super) free: FreeSpace,
     pub(super) used_bytes: u64,
+    /// The entries that did not read back.
+    pub(super) damaged: BTreeSet<BlockId>,
+    /// Where the space of the latest copy ends.
+    copies_end: u64,
     /// Space given to writes in progress, by block and address.
     promises: BTreeMap<(BlockId, u64), Promise>,
     pins: HashMap<u64, Pin>,
@@ -80,9 +93,20 @@ impl Table {
         self.entries.range((start, Bound::Unbounded)).take(most).map(|(&block, &entry)| (block, entry)).collect()
     }
 
-    /// Sets space aside, in line with the block's nearest neighbours if that is free.
-    pub(super) fn promise(&mut self, block: BlockId, length: u32) -> Option<Entry> {
+    /// Sets space aside. Copies go one after another, so that a disk is filled without seeking.
+    pub(super) fn promise(&mut self, block: BlockId, length: u32, origin: Origin) -> Option<Entry> {
         let bytes = u64::from(stored_bytes(length));
+        let address = match origin {
+            Origin::Upload => self.take_in_line(block, bytes)?,
+            Origin::Copy => self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes)?,
+        };
+        let entry = Entry { address, length, checksum: 0 };
+        self.promises.insert((block, address), Promise { entry, is_revoked: false, origin });
+        Some(entry)
+    }
+
+    /// Takes space in line with the block's nearest neighbours, if that is free.
+    fn take_in_line(&mut self, block: BlockId, bytes: u64) -> Option<u64> {
         let in_line_with = |distance: i32| {
             let neighbour = BlockId { index: block.index.checked_add_signed(distance)?, ..block };
             let promised = self.promises.range((neighbour, 0)..=(neighbour, u64::MAX)).next();
@@ -95,9 +119,7 @@ impl Table {
             }
         };
         let preferred = (1..=NEIGHBOURS).flat_map(|distance| [-distance, distance]).filter_map(in_line_with);
-        let entry = Entry { address: self.free.take(bytes, preferred)?, length, checksum: 0 };
-        self.promises.insert((block, entry.address), Promise { entry, is_revoked: false });
-        Some(entry)
+        self.free.take(bytes, preferred)
     }
 
     /// Frees promised space, unless a block was committed in it.
@@ -109,6 +131,10 @@ impl Table {
 
     pub(super) fn is_revoked(&self, block: BlockId, address: u64) -> bool {
         self.promises[&(block, address)].is_revoked
+    }
+
+    pub(super) fn origin(&self, block: BlockId, address: u64) -> Origin {
+        self.promises[&(block, address)].origin
     }
 
     pub(super) fn revoke_promises(&mut self, blob: BlobId) {
@@ -127,6 +153,10 @@ impl Table {
         if let Record::Put(block, entry) = record {
             self.promises.remove(&(block, entry.address));
             self.used_bytes += u64::from(stored_bytes(entry.length));
+        }
+        match record {
+            Record::Put(block, _) | Record::DeleteBlock(block) => drop(self.damaged.remove(&block)),
+            Record::DeleteBlob(blob) => self.damaged.retain(|block| block.blob != blob),
         }
         apply(&mut self.entries, record, |entry| {
             self.used_bytes -= u64::from(stored_bytes(entry.length));

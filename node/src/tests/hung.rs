@@ -13,7 +13,7 @@ use crate::{
     queue::{DiskQueues, Work},
     scheduler::Class,
     service::BlockService,
-    store::{BufferPool, Frames},
+    store::{BufferPool, Frames, Origin},
 };
 
 /// More than any queue runs at once.
@@ -30,7 +30,8 @@ fn put(disk: &Disk, blob_id: u64, data: &Bytes) -> impl Future<Output = Result<(
     let (block, length) = (BlockId::from(BlockName { blob_id, index: 0 }), data.len() as u32);
     let mut frames = Frames::new(&BufferPool::default(), length);
     frames.append(data);
-    let written = disk.store.reserve(block, length).unwrap().write(&frames.seal(block, crc32c(data)).unwrap());
+    let written =
+        disk.store.reserve(block, length, Origin::Upload).unwrap().write(&frames.seal(block, crc32c(data)).unwrap());
     disk.committer.submit(Change::Put(written.unwrap()))
 }
 
@@ -40,7 +41,7 @@ fn serve(disk: &Arc<Disk>) -> BlocksClient<Channel> {
     disks.extend([Slot { known, disk: Ok(disk.clone()) }]);
     let cluster = ClusterFile::generate(Vec::new());
     let channel = Credentials::new(&cluster).channel(&listener.local_addr().unwrap().to_string()).unwrap();
-    let routes = Routes::new(BlocksServer::new(BlockService::new(disks, stop.clone())));
+    let routes = Routes::new(BlocksServer::new(BlockService::new(disks, BufferPool::default(), stop.clone())));
     tokio::spawn(async move { server::serve(listener, &cluster, routes, stop).await });
     BlocksClient::new(channel)
 }

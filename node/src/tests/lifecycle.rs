@@ -129,3 +129,31 @@ async fn a_node_that_has_joined_serves_alone_and_finds_coordinators_that_it_lear
     let node = site.start().await;
     eventually(|| site.coordinator.heard.lock().registration.as_ref().unwrap().address == node.node.address()).await;
 }
+
+#[tokio::test]
+async fn disks_that_hang_do_not_keep_the_node_from_starting_and_are_used_once_they_answer() {
+    let (site, data) = (Site::new(&["a", "b", "c"]), noise(10));
+    let node = site.start().await;
+    node.write(parts(2, 1, &data)).await.unwrap();
+    node.stop().await;
+    // Opening a pipe hangs until it has a writer. One is met in the first look, and one as the disk is opened.
+    let pipes = ["a/disk.toml", "b/fence.toml"].map(|name| {
+        let (path, content) = (site.path(name), fs::read(site.path(name)).unwrap());
+        fs::remove_file(&path).unwrap();
+        rustix::fs::mkfifoat(rustix::fs::CWD, &path, rustix::fs::Mode::RWXU).unwrap();
+        (path, content)
+    });
+
+    let node = site.start().await;
+    assert!([1, 2].iter().all(|&disk_id| site.coordinator.disk(disk_id).trouble.contains("does not answer")));
+    node.write(parts(3, 1, &data)).await.unwrap();
+
+    for (path, content) in pipes {
+        let mut pipe = fs::File::create(&path).unwrap();
+        capstan_proto::files::write_durably(&path, &content).unwrap();
+        std::io::Write::write_all(&mut pipe, &content).unwrap();
+    }
+    let is_up = |disk: &&DiskReport| disk.state() == DiskState::Up;
+    eventually(|| site.coordinator.heard.lock().report.disks.iter().filter(is_up).count() == 3).await;
+    assert_eq!(node.read(whole(2, 1, &data)).await.unwrap(), data);
+}

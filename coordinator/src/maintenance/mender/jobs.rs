@@ -21,7 +21,7 @@ use super::{
 };
 
 /// Copies in flight to a disk, or from one: enough that it writes without a pause and shares its syncs.
-pub(super) const DISK_COPIES: u32 = 24;
+pub(super) const DISK_COPIES: u32 = 48;
 /// A longer block counts as several.
 const COPY_BYTES: u32 = 4 * MIB;
 const SLOW_DISK_COPIES: u32 = 2;

@@ -55,7 +55,7 @@ fn open_standard(folder: &SimulatedFolder) -> Arc<Store> {
 fn write(store: &Arc<Store>, id: BlockId, data: Data) -> Result<Written, StoreError> {
     let mut frames = Frames::new(&BufferPool::default(), data.length);
     data.bytes().chunks(50_000).for_each(|piece| frames.append(piece));
-    store.reserve(id, data.length)?.write(&frames.seal(id, crc32c(data.bytes()))?)
+    store.reserve(id, data.length, Origin::Upload)?.write(&frames.seal(id, crc32c(data.bytes()))?)
 }
 
 fn commit(store: &Store, written: Written) -> Result<(), StoreError> {
@@ -107,7 +107,7 @@ fn a_small_read_transfers_one_frame() {
 fn blocks_that_arrive_a_little_out_of_order_lie_in_order() {
     let store = open_standard(&SimulatedFolder::new(usize::MAX));
     let order = [0, 2, 1, 5, 3, 4, 7, 6];
-    let mut reservations = order.map(|index| store.reserve(block(1, index), 60_000).unwrap());
+    let mut reservations = order.map(|index| store.reserve(block(1, index), 60_000, Origin::Upload).unwrap());
     reservations.sort_by_key(|reservation| reservation.block);
     assert!(reservations.windows(2).all(|pair| pair[0].entry.extent().end == pair[1].entry.address));
     assert!(reservations.windows(2).all(|pair| pair[0].position() < pair[1].position()));

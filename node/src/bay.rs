@@ -1,0 +1,233 @@
+//! Puts disks into a running node, and takes them out.
+
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use capstan_proto::{failure::Failure, files::DirLock, limits::MAX_NODE_DISKS, timing::REPORT_INTERVAL, v1::Reason};
+use parking_lot::Mutex;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    DiskConfig, NodeConfig, NodeError,
+    disk::{DiskSet, Slot},
+    identity::{AddedDisk, Identity},
+    inventory::{Finding, Inventory, resolve},
+    label::HexId,
+    node::detached,
+    opening::{Absentee, open_slot},
+    queue::DiskQueues,
+    store::BufferPool,
+};
+
+/// How often the path of a missing disk is looked at.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const REGISTRATION_PATIENCE: Duration = Duration::from_secs(15);
+const MAX_PATH_BYTES: usize = 4096;
+
+pub(crate) struct Bay {
+    pub(crate) config: Arc<NodeConfig>,
+    pub(crate) disks: DiskSet,
+    pub(crate) queues: Arc<DiskQueues>,
+    pub(crate) pool: BufferPool,
+    pub(crate) identity: watch::Sender<Identity>,
+    /// Weak, since a connection may keep the bay after the node has stopped.
+    pub(crate) dir_lock: Weak<DirLock>,
+    /// Those of all the node's folders.
+    pub(crate) locks: Mutex<Vec<Weak<DirLock>>>,
+    pub(crate) halt: CancellationToken,
+    pub(crate) changes: Mutex<Changes>,
+}
+
+#[derive(Default)]
+pub(crate) struct Changes {
+    /// The paths that are being opened. One that hangs holds up no other.
+    opening: HashSet<PathBuf>,
+    /// The leader has yet to be told of a disk.
+    has_news: bool,
+}
+
+/// Why a disk is opened.
+#[derive(Clone, Copy, PartialEq)]
+enum Occasion {
+    Added,
+    Awaited,
+}
+
+fn refusal(path: &Path, problem: impl Into<String>) -> NodeError {
+    NodeError::Disk { path: path.to_owned(), problem: problem.into() }
+}
+
+impl Bay {
+    /// Starts a disk's own work, which goes on until the disk is closed.
+    pub(crate) fn run(&self, slot: &Slot) {
+        let Ok(disk) = slot.disk.clone() else { return };
+        let (period, pool) = (self.config.scrub_every, self.pool.clone());
+        tokio::spawn(async move {
+            let work = async { tokio::join!(disk.clone().run(), disk.scrub(period, &pool)) };
+            disk.closed.run_until_cancelled(work).await;
+        });
+    }
+
+    /// Whether the node should register again.
+    pub(crate) fn take_news(&self) -> bool {
+        std::mem::take(&mut self.changes.lock().has_news)
+    }
+
+    /// Their paths stay known, so that a restart does not take a bare mount point for a new disk.
+    pub(crate) fn close_removed(&self, disk_ids: &[u32]) {
+        for known in self.disks.close(|slot| disk_ids.contains(&slot.known.disk_id)) {
+            tracing::info!(disk = known.disk_id, path = ?known.path, "the disk was removed from the cluster, and is closed");
+            let forget =
+                |identity: &mut Identity| identity.added.extract_if(.., |added| added.path == known.path).count() > 0;
+            self.identity.send_if_modified(forget);
+        }
+    }
+
+    /// Takes in a disk that was not there at the start, once it is.
+    pub(crate) async fn await_absentee(self: Arc<Self>, absentee: Absentee) {
+        match absentee {
+            Absentee::Missing(disk) => self.await_missing(disk).await,
+            Absentee::Slow(opening) => match opening.await {
+                Ok(slot) => detached(move || self.insert(slot)).await,
+                Err(error) => tracing::error!("{error}"),
+            },
+        }
+    }
+
+    /// Looks until the disk is mounted, or declared replaced.
+    async fn await_missing(self: Arc<Self>, disk: DiskConfig) {
+        loop {
+            sleep(LOOK_INTERVAL).await;
+            if !self.disks.slots().iter().any(|slot| slot.known.path == disk.path && slot.disk.is_err()) {
+                return;
+            }
+            let (bay, config) = (self.clone(), disk.clone());
+            match detached(move || bay.open(&config, Occasion::Awaited)).await {
+                Ok(_) => return,
+                Err(error) => tracing::trace!("{error}"),
+            }
+        }
+    }
+
+    /// Returns the disk's id once it is registered.
+    pub(crate) async fn add(self: Arc<Self>, path: &str, size: Option<u64>) -> Result<u32, Failure> {
+        if !Path::new(path).is_absolute() || path.len() > MAX_PATH_BYTES {
+            return Err(Failure::invalid(format!("a disk needs an absolute path of at most {MAX_PATH_BYTES} bytes")));
+        }
+        let (bay, disk) = (self.clone(), self.config.further_disk(Path::new(path).components().collect(), size));
+        disk.check().map_err(|error| Failure::invalid(error.to_string()))?;
+        let opened = detached(move || bay.open(&disk, Occasion::Added)).await;
+        let label_id = opened.map_err(|error| Failure::new(Reason::Conflict, error.to_string()))?;
+        let registered = async {
+            loop {
+                sleep(3 * REPORT_INTERVAL).await;
+                let slot = self.disks.slots().into_iter().find(|slot| slot.known.label_id == label_id);
+                match slot.map(|slot| slot.known.disk_id) {
+                    Some(0) => {}
+                    Some(disk_id) => return Ok(disk_id),
+                    None => {
+                        let message =
+                            format!("{path:?} was removed from the cluster; empty it to use it as a new disk");
+                        return Err(Failure::new(Reason::Conflict, message));
+                    }
+                }
+            }
+        };
+        let unheard = |_| Failure::unavailable("the disk is open, and will be used once the leader has registered it");
+        timeout(REGISTRATION_PATIENCE, registered).await.map_err(unheard)?
+    }
+
+    /// Blocks. Returns the id in the disk's label.
+    fn open(&self, disk: &DiskConfig, occasion: Occasion) -> Result<HexId, NodeError> {
+        if !self.changes.lock().opening.insert(disk.path.clone()) {
+            return Err(refusal(&disk.path, "it is still being opened; try again"));
+        }
+        let result = self.open_alone(disk, occasion);
+        self.changes.lock().opening.remove(&disk.path);
+        result
+    }
+
+    fn open_alone(&self, disk: &DiskConfig, occasion: Occasion) -> Result<HexId, NodeError> {
+        let (path, slots) = (&disk.path, self.disks.slots());
+        let present = slots.iter().find(|slot| slot.known.path == *path);
+        match present {
+            Some(slot) if slot.disk.is_ok() => return Ok(slot.known.label_id),
+            None if slots.len() >= MAX_NODE_DISKS => {
+                return Err(refusal(path, format!("a node has at most {MAX_NODE_DISKS} disks")));
+            }
+            None if !path.parent().is_some_and(Path::is_dir) => {
+                return Err(refusal(path, "the folder above it does not exist; is the disk mounted?"));
+            }
+            _ => {}
+        }
+        if let Some(same) = slots
+            .iter()
+            .find(|slot| present.is_none() && slot.disk.is_ok() && resolve(&slot.known.path) == resolve(path))
+        {
+            return Err(NodeError::SameDisk(same.known.path.clone(), path.clone()));
+        }
+        let dir_lock = self.dir_lock.upgrade().ok_or_else(|| refusal(path, "the node is stopping"))?;
+        let mut identity = self.identity.borrow().clone();
+        // Where a disk has been removed, the operator's word is enough that a blank folder is a new one.
+        identity.disks.retain(|known| present.is_some() && known.path == *path);
+        let mut inventory = Inventory::of_running(identity, &self.config.dir, dir_lock);
+        let label = match inventory.examine(path, self.config.cluster.id)? {
+            Finding::Missing(_, trouble) => return Err(NodeError::Config(trouble)),
+            Finding::Labelled(label) => Some(label),
+            Finding::Blank => None,
+        };
+        let is_twin =
+            |slot: &&Slot| slot.disk.is_ok() && label.is_some_and(|label| label.label_id == slot.known.label_id);
+        if let Some(twin) = slots.iter().find(is_twin) {
+            return Err(NodeError::SameDisk(twin.known.path.clone(), path.clone()));
+        }
+        let lock = inventory.lock(path)?;
+        self.note_lock(&lock);
+        let slot = open_slot(&self.config, &self.queues, disk, label, lock)?;
+        if occasion == Occasion::Added {
+            slot.disk.as_ref().map_err(|trouble| NodeError::Config(trouble.clone()))?;
+            self.remember(disk)?;
+        }
+        let label_id = slot.known.label_id;
+        self.insert(slot);
+        Ok(label_id)
+    }
+
+    fn note_lock(&self, lock: &Arc<DirLock>) {
+        let mut locks = self.locks.lock();
+        locks.retain(|lock| lock.strong_count() > 0);
+        locks.push(Arc::downgrade(lock));
+    }
+
+    fn remember(&self, disk: &DiskConfig) -> Result<(), NodeError> {
+        let size_bytes = disk.size.map(|size| size.try_into().unwrap_or(i64::MAX));
+        self.identity.send_modify(|identity| {
+            identity.added.retain(|added| added.path != disk.path);
+            identity.added.push(AddedDisk { path: disk.path.clone(), size_bytes });
+        });
+        Ok(Identity::save_latest(&self.identity.subscribe(), &self.config.dir)?)
+    }
+
+    /// Blocks. The disk takes the place of a missing one that had its path or its label.
+    fn insert(&self, slot: Slot) {
+        let known = &slot.known;
+        match &slot.disk {
+            Ok(_) => tracing::info!(path = ?known.path, "a disk has been opened"),
+            Err(trouble) => tracing::error!(disk = known.disk_id, "{trouble}"),
+        }
+        self.disks
+            .close(|old| old.disk.is_err() && (old.known.path == known.path || old.known.label_id == known.label_id));
+        self.run(&slot);
+        self.disks.extend([slot]);
+        self.changes.lock().has_news = true;
+        self.disks.close(|_| self.halt.is_cancelled());
+    }
+}

@@ -1,0 +1,156 @@
+//! Reads back every block at an even pace, round after round, and keeps its place and findings through restarts.
+
+use std::{
+    io,
+    path::Path,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use capstan_proto::{
+    failure::Failure,
+    files::{self, FileError},
+    ids::{BlobId, BlockId},
+    limits::MAX_BLOCK_BYTES,
+    v1::DiskState,
+};
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use super::{Disk, operation::run};
+use crate::{
+    label::{HexId, Label},
+    queue::Work,
+    scheduler::Class,
+    store::{BufferPool, stored_bytes},
+    telemetry,
+};
+
+const FILE_NAME: &str = "scrub.toml";
+const VERSION: u32 = 1;
+const TICK: Duration = Duration::from_millis(250);
+/// The most that a scrub which has been kept waiting makes up for.
+const MAX_ARREARS_BYTES: f64 = 32.0 * MAX_BLOCK_BYTES as f64;
+/// The place is saved so many times in a round, within these limits.
+const SAVES_PER_ROUND: u32 = 20;
+const LEAST_SAVE_PAUSE: Duration = Duration::from_secs(1);
+const MOST_SAVE_PAUSE: Duration = Duration::from_secs(300);
+/// Further ones have to be found again after a restart.
+const MAX_SAVED_MARKS: usize = 4096;
+const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct Name(HexId, u32);
+
+impl From<BlockId> for Name {
+    fn from(block: BlockId) -> Self {
+        Self(HexId(block.blob.0), block.index)
+    }
+}
+
+impl From<Name> for BlockId {
+    fn from(Name(blob, index): Name) -> Self {
+        Self { blob: BlobId(blob.0), index }
+    }
+}
+
+/// How far the scrub has got.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Round {
+    /// The last block that it has read.
+    after: Option<Name>,
+    pub(super) read_bytes: u64,
+    pub(super) last_ended_unix_ms: u64,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Saved {
+    version: u32,
+    damaged: Vec<Name>,
+    round: Round,
+}
+
+/// Also gives the copies that were known to be damaged. A file that makes no sense is no loss.
+pub(super) fn load(dir: &Path) -> Result<(Round, Vec<BlockId>), FileError> {
+    match files::read_versioned_toml::<Saved>(&dir.join(FILE_NAME), VERSION) {
+        Ok(Some(saved)) => Ok((saved.round, saved.damaged.into_iter().map(Into::into).collect())),
+        Ok(None) | Err(FileError::Malformed { .. }) => Ok(Default::default()),
+        Err(error) => Err(error),
+    }
+}
+
+impl Disk {
+    /// Scrubs until it is dropped, aiming at a round in each `period`.
+    pub(crate) async fn scrub(&self, period: Duration, pool: &BufferPool) {
+        tokio::join!(self.keep_reading(period, pool), self.keep_saved(period));
+    }
+
+    async fn keep_reading(&self, period: Duration, pool: &BufferPool) {
+        let (mut due_bytes, mut counted_at) = (0.0, Instant::now());
+        loop {
+            let (now, used_bytes) = (Instant::now(), self.store.used_bytes() as f64);
+            due_bytes += (now - counted_at).div_duration_f64(period) * used_bytes;
+            (due_bytes, counted_at) = (due_bytes.min(used_bytes).min(MAX_ARREARS_BYTES), now);
+            match self.read_next(due_bytes, pool).await {
+                Some(bytes) => due_bytes -= f64::from(bytes),
+                None => sleep(TICK).await,
+            }
+        }
+    }
+
+    /// Returns the size of the block that it read, if one was due.
+    async fn read_next(&self, due_bytes: f64, pool: &BufferPool) -> Option<u32> {
+        let round = *self.round.lock();
+        let Some((block, entry)) = self.store.list(round.after.map(Into::into), 1).pop() else {
+            let last_ended_unix_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+            *self.round.lock() = round.after.map(|_| Round { last_ended_unix_ms, ..Round::default() })?;
+            return Some(0);
+        };
+        let bytes = stored_bytes(entry.length);
+        if f64::from(bytes) > due_bytes || self.health().state != DiskState::Up {
+            return None;
+        }
+        let copy = Arc::new(self.store.pin(block)?);
+        if !copy.is_damaged() && !self.reads_back(&copy, Class::Maintenance, pool).await.ok()? {
+            tracing::warn!(disk = ?self.path, "the scrub has found the copy of block {block} damaged");
+        }
+        telemetry::scrubbed(entry.length);
+        *self.round.lock() =
+            Round { after: Some(block.into()), read_bytes: round.read_bytes + u64::from(bytes), ..round };
+        Some(bytes)
+    }
+
+    async fn keep_saved(&self, period: Duration) {
+        let pause = (period / SAVES_PER_ROUND).clamp(LEAST_SAVE_PAUSE, MOST_SAVE_PAUSE);
+        let (mut saved, mut saved_at) = (self.to_save(), Instant::now());
+        loop {
+            sleep(LEAST_SAVE_PAUSE).await;
+            let latest = self.to_save();
+            if latest.damaged != saved.damaged || (latest != saved && saved_at.elapsed() >= pause) {
+                if let Err(failure) = self.save(&latest).await {
+                    tracing::debug!(disk = ?self.path, "cannot save the scrub's place: {failure}");
+                }
+                (saved, saved_at) = (latest, Instant::now());
+            }
+        }
+    }
+
+    fn to_save(&self) -> Saved {
+        let damaged = self.store.list_from(FIRST_BLOCK, true, MAX_SAVED_MARKS);
+        let damaged = damaged.into_iter().map(|listed| listed.block.into()).collect();
+        Saved { version: VERSION, damaged, round: *self.round.lock() }
+    }
+
+    async fn save(&self, saved: &Saved) -> Result<(), Failure> {
+        let text = toml::to_string(saved).expect("strings and small numbers are valid TOML");
+        let (dir, store) = (self.path.clone(), self.store.clone());
+        let save = move || {
+            // The store keeps the folder locked. With no label there, the disk has been unmounted.
+            let _store = store;
+            let write = |_| files::write_durably(&dir.join(FILE_NAME), text.as_bytes());
+            Label::load(&dir).and_then(|label| label.map_or(Ok(()), write)).map_err(io::Error::other)?;
+            Ok(())
+        };
+        run(&self.queue, Work::best_effort(Class::Sync, 0.0, 0), save).await
+    }
+}
