@@ -81,13 +81,14 @@ impl Coordinators {
                 match (failure.reason, &failure.leader_address) {
                     (Reason::NotLeader, Some(leader)) => self.prefer(leader),
                     (Reason::NotLeader | Reason::Unavailable, _) => {
-                        if last_complaint.is_none() || failure.reason == Reason::Unavailable {
-                            last_complaint = Some(complaint(&peer.address, &failure));
-                        }
+                        // Time may run out during the survey, and one dead member must not hide a lost quorum.
+                        last_complaint.get_or_insert_with(|| complaint(&peer.address, &failure));
                         if self.survey().await == Survey::NoLeader {
                             last_complaint = Some(NO_LEADER.to_owned());
                             // Some calls need no leader, only a member that is running.
                             self.peers.lock().rotate_left(1);
+                        } else if failure.reason == Reason::Unavailable {
+                            last_complaint = Some(complaint(&peer.address, &failure));
                         }
                     }
                     // Another cluster may have taken over a former member's address.
