@@ -79,7 +79,18 @@ impl Data {
 }
 
 impl Read for Data {
+    /// Fills the buffer: a command that is fed a page at a time spends its time waking up.
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        let mut filled = 0;
+        while let count @ 1.. = self.read_from_page(&mut buffer[filled..]) {
+            filled += count;
+        }
+        Ok(filled)
+    }
+}
+
+impl Data {
+    fn read_from_page(&mut self, buffer: &mut [u8]) -> usize {
         let (number, within) = (self.left.start as usize / PAGE_BYTES, self.left.start as usize % PAGE_BYTES);
         let mut page = [0; PAGE_BYTES];
         page.copy_from_slice(&NOISE[number % PAGES * PAGE_BYTES..][..PAGE_BYTES]);
@@ -88,6 +99,6 @@ impl Read for Data {
         let count = buffer.len().min(PAGE_BYTES - within).min(self.len() as usize);
         buffer[..count].copy_from_slice(&page[within..][..count]);
         self.left.start += count as u64;
-        Ok(count)
+        count
     }
 }

@@ -1,0 +1,138 @@
+//! Power cuts under load. A machine here is one server, with all of its files on one spindle.
+
+use std::{collections::HashMap, ops::Range, slice, thread, time::Duration};
+
+use crate::{
+    harness::{Cluster, KIB, Server, Shape, setting, wait_until},
+    history::{History, Load},
+    rigs::{Spindle, sandbox_for_spindles},
+};
+
+/// Places in [`Cluster::servers`].
+const COORDINATORS: Range<usize> = 0..3;
+const NODES: Range<usize> = 3..6;
+const EVERYTHING: Range<usize> = 0..6;
+/// Enough that most writes are still the latest when the power goes.
+const KEYS: Range<u64> = 0..64;
+const WORKERS: usize = 12;
+
+struct Room {
+    cluster: Cluster,
+    spindles: Vec<Spindle>,
+    history: History,
+}
+
+impl Room {
+    fn new() -> Self {
+        let sandbox = sandbox_for_spindles();
+        let mount = |machine| Spindle::mount(&sandbox, &format!("machine-{machine}"), "512M");
+        let spindles: Vec<_> = EVERYTHING.map(mount).collect();
+        for (n, node) in COORDINATORS.zip(NODES) {
+            for (machine, folder) in [(n, "coordinator"), (node, "node"), (node, "disk")] {
+                let target = sandbox.path(format!("machine-{machine}/{folder}"));
+                std::fs::create_dir(&target).unwrap();
+                std::os::unix::fs::symlink(target, sandbox.path(format!("{folder}-{n}"))).unwrap();
+            }
+        }
+        spindles.iter().for_each(Spindle::sync);
+        let cluster = Cluster::start_in(sandbox, HashMap::new(), Shape { disk_size: "320MiB", ..Shape::REPLICATED });
+        Self { cluster, spindles, history: History::new(300 * KIB) }
+    }
+
+    fn servers(&mut self, machines: &Range<usize>) -> impl Iterator<Item = &mut Server> {
+        self.cluster.servers().take(machines.end).skip(machines.start)
+    }
+
+    fn at_once(&self, machines: &Range<usize>, act: fn(&Spindle)) {
+        thread::scope(|scope| self.spindles[machines.clone()].iter().for_each(|it| drop(scope.spawn(move || act(it)))));
+    }
+
+    fn await_puts(&self, count: u64) {
+        let before = self.history.tally().puts;
+        wait_until("puts are acknowledged", || self.history.tally().puts >= before + count);
+    }
+
+    /// Cuts the power in the middle of the load, and starts the same commands again.
+    fn cut(&mut self, machines: &Range<usize>) {
+        let load = Load::start(&self.history, slice::from_ref(self.cluster.library()), WORKERS, KEYS, rand::random());
+        self.await_puts(20);
+        thread::sleep(Duration::from_millis(rand::random_range(0..1000)));
+        // The disks go first, so that no write in flight can finish.
+        self.at_once(machines, Spindle::cut_power);
+        self.servers(machines).for_each(Server::lose_power);
+        if machines.len() == 1 {
+            self.await_puts(10);
+        }
+        // Later writes would cover up what was lost.
+        load.stop();
+        self.at_once(machines, Spindle::restore_power);
+        self.servers(machines).for_each(Server::restart);
+        self.cluster.await_disks_up(NODES.len());
+    }
+
+    /// Every copy must be there, before repair has had time to hide a loss, and every key must read as it should.
+    fn audit(&self) -> Result<(), String> {
+        let verified = self.cluster.capstan("verify").run();
+        for key in KEYS {
+            let has_failed = || self.history.check().is_err();
+            let get = || self.cluster.block_on(self.history.get(self.cluster.client(), key));
+            wait_until("the key can be read", || verified.code == Some(7) || get() || has_failed());
+        }
+        self.history.check()?;
+        let report = String::from_utf8_lossy(&verified.stdout);
+        if verified.code == Some(0) { Ok(()) } else { Err(format!("verify failed: {report}{}", verified.stderr)) }
+    }
+}
+
+#[test]
+fn power_cuts_lose_nothing_that_was_acknowledged() {
+    let mut room = Room::new();
+    for cut in 0..setting("CAPSTAN_POWER_CUTS", 4) as usize {
+        let (node, leader) = (NODES.start + cut % NODES.len(), room.cluster.leader());
+        let machines = [node..node + 1, leader..leader + 1, COORDINATORS, EVERYTHING][cut % 4].clone();
+        room.cut(&machines);
+        room.audit().unwrap_or_else(|violation| panic!("after cut {cut}, of machines {machines:?}: {violation}"));
+        println!("cut {cut}, of machines {machines:?}: {:?}", room.history.tally());
+    }
+    let tally = room.history.tally();
+    assert!(tally.writes_in_doubt > 0, "no cut came in the middle of a write");
+    room.cluster.capstan("wait --timeout 100s").ok();
+    assert_eq!(room.cluster.capstan("verify").json()["troubled_objects"], 0);
+}
+
+/// What the audit finds when these machines' syncs do nothing.
+fn without_syncs(machines: &Range<usize>) -> String {
+    let mut room = Room::new();
+    // The kernel may have happened to write everything just before a cut.
+    for _ in 0..5 {
+        for server in room.servers(machines) {
+            server.stop();
+            server.sandbox.launcher = "eatmydata".to_owned();
+            server.restart();
+        }
+        room.cluster.await_disks_up(NODES.len());
+        // A server that cannot start would be too easy to notice.
+        room.at_once(machines, Spindle::sync);
+        room.cut(machines);
+        if let Err(violation) = room.audit() {
+            println!("{}", violation.lines().next().unwrap());
+            return violation;
+        }
+    }
+    panic!("the dropped syncs went unnoticed");
+}
+
+#[test]
+fn nodes_that_drop_their_syncs_are_caught() {
+    let violation = without_syncs(&NODES);
+    assert!(
+        ["missing in every copy", "no sound copy", "missing copies"].iter().any(|loss| violation.contains(loss)),
+        "{violation}"
+    );
+}
+
+#[test]
+fn coordinators_that_drop_their_syncs_are_caught() {
+    let violation = without_syncs(&COORDINATORS);
+    assert!(violation.contains("not linearizable"), "{violation}");
+}

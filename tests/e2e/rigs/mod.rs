@@ -1,0 +1,13 @@
+//! Hardware that a test can break. All of it needs root.
+
+mod network;
+mod spindle;
+
+pub(crate) use self::{
+    network::{Block, Network},
+    spindle::{Spindle, sandbox_for_spindles},
+};
+
+fn require_root() {
+    assert!(rustix::process::geteuid().is_root(), "this test needs root; see docs/testing.md");
+}
