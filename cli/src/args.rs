@@ -49,6 +49,7 @@ pub(crate) enum Command {
     Rebalance(operate::Rebalance),
     Copies(operate::Copies),
     Verify(operate::Verify),
+    Backup(operate::Backup),
     #[command(subcommand)]
     Disk(operate::Disk),
     #[command(subcommand)]

@@ -56,6 +56,7 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Rebalance(rebalance) => rebalance.run(cluster).await,
         Command::Copies(copies) => copies.run(cluster).await,
         Command::Verify(verify) => verify.run(cluster).await,
+        Command::Backup(backup) => backup.run(cluster).await,
         Command::Disk(disk) => disk.run(cluster).await,
         Command::Member(member) => member.run(cluster).await,
     }

@@ -8,8 +8,9 @@ use crate::Headroom;
 
 /// Longer than a reboot takes.
 const REPAIR_AFTER: Duration = Duration::from_secs(600);
+const BACKUP_EVERY: Duration = Duration::from_secs(60);
 
-/// What to do with a folder that holds no member yet. One that does is resumed either way.
+/// What to do with the folder. `Init` and `Join` resume a member that it holds already.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Start {
@@ -17,6 +18,29 @@ pub enum Start {
     Init,
     /// Join this cluster.
     Join(ClusterFile),
+    /// Become this cluster's only coordinator, from a backup. The folder must hold no member.
+    Restore(ClusterFile, BackupSource),
+    /// Make the member in the folder this cluster's only coordinator.
+    Recover(ClusterFile),
+}
+
+impl Start {
+    pub(crate) fn cluster(&self) -> Option<&ClusterFile> {
+        match self {
+            Self::Init => None,
+            Self::Join(file) | Self::Restore(file, _) | Self::Recover(file) => Some(file),
+        }
+    }
+}
+
+/// Where the backup to restore is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum BackupSource {
+    /// In this file.
+    File(PathBuf),
+    /// It is the newest on the nodes at these addresses, or on any other node that a backup of theirs names.
+    Nodes(Vec<String>),
 }
 
 /// A coordinator's settings.
@@ -33,11 +57,20 @@ pub struct CoordinatorConfig {
     pub headroom: Headroom,
     /// How long a silent node is waited for before its copies are replaced. Ten minutes by default.
     pub repair_after: Duration,
+    /// The least time between automatic backups onto the nodes. A minute by default.
+    pub backup_every: Duration,
 }
 
 impl CoordinatorConfig {
     /// The default settings.
     pub fn new(dir: impl Into<PathBuf>, start: Start) -> Self {
-        Self { dir: dir.into(), start, advertise: None, headroom: Headroom::default(), repair_after: REPAIR_AFTER }
+        Self {
+            dir: dir.into(),
+            start,
+            advertise: None,
+            headroom: Headroom::default(),
+            repair_after: REPAIR_AFTER,
+            backup_every: BACKUP_EVERY,
+        }
     }
 }

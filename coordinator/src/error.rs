@@ -4,7 +4,7 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use capstan_proto::{failure::Failure, files::FileError, ids::ClusterId};
 
-use crate::consensus::ConsensusError;
+use crate::{backup::fetch::Flaw, consensus::ConsensusError};
 
 /// Why a coordinator did not start, or stopped. It displays as one line that says what to do.
 #[derive(Debug, thiserror::Error)]
@@ -12,9 +12,9 @@ use crate::consensus::ConsensusError;
 pub struct CoordinatorError(Cause);
 
 impl CoordinatorError {
-    /// Whether the coordinator stopped because it was removed from its cluster.
+    /// Whether the coordinator stopped because it was removed from its cluster, or replaced by a restore or recovery.
     pub fn is_removed(&self) -> bool {
-        matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)))
+        matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)) | Cause::Superseded(_))
     }
 }
 
@@ -40,6 +40,23 @@ pub(crate) enum Cause {
     Occupied(PathBuf),
     #[error("{0:?} is missing; copy it from another coordinator or a client, or name a copy with --cluster")]
     NoClusterFile(PathBuf),
+    #[error("{0} {1}")]
+    Backup(String, Flaw),
+    #[error("found no backup on those nodes: {0}")]
+    NoBackup(String),
+    #[error("{0:?} holds a coordinator already; start it without restoring, or restore into an empty folder")]
+    HoldsMember(PathBuf),
+    #[error("{0:?} holds no catalogue to recover; use another coordinator's folder, or restore a backup")]
+    NothingToRecover(PathBuf),
+    #[error("the cluster's coordinator at {0} is running; stop every one first, if they are really to be replaced")]
+    StillRunning(String),
+    #[error("the recovery of {0:?} was cut short; start it with --recover again")]
+    HalfRecovered(PathBuf),
+    #[error(
+        "the cluster has been restored or recovered without the coordinator in {0:?}; to join again, start it with an \
+         empty folder"
+    )]
+    Superseded(PathBuf),
     #[error("cannot join the cluster: {0}")]
     Join(Failure),
     #[error("the cluster's leader did not reach this coordinator at {0}; check the address and any firewall")]

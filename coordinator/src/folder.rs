@@ -26,6 +26,8 @@ pub(crate) enum Stage {
     /// The cluster may know it, but it has not been seen to vote.
     Joining,
     Member,
+    /// It has a new id, and its log may still be that of the old one.
+    Recovering,
 }
 
 #[derive(Deserialize)]
@@ -33,6 +35,8 @@ struct Stored {
     cluster_id: String,
     member_id: String,
     stage: Stage,
+    #[serde(default)]
+    superseded_by: u64,
 }
 
 /// A locked folder that holds a member.
@@ -41,6 +45,8 @@ pub(crate) struct Folder {
     pub(crate) id: MemberId,
     pub(crate) stage: Stage,
     pub(crate) cluster: ClusterFile,
+    /// A later generation of the catalogue that a node told of, or 0.
+    pub(crate) superseded_by: u64,
     _lock: DirLock,
 }
 
@@ -55,7 +61,7 @@ impl Folder {
         let lock = DirLock::acquire(dir)?;
         let (member_path, cluster_path) = (dir.join(MEMBER_FILE), dir.join(cluster_file::FILE_NAME));
         let stored: Option<Stored> = files::read_versioned_toml(&member_path, VERSION)?;
-        let given = if let Start::Join(file) = start { Some(file) } else { None };
+        let given = start.cluster();
         let own = cluster_path.exists().then(|| ClusterFile::load(&cluster_path)).transpose()?;
         let check = |found: ClusterId, file: Option<&ClusterFile>| match file {
             Some(file) if file.id != found => Err(Cause::OtherCluster { dir: dir.to_owned(), found, wanted: file.id }),
@@ -79,18 +85,29 @@ impl Folder {
         check(cluster_id, given)?;
         check(cluster_id, own.as_ref())?;
         let cluster = own.or_else(|| given.cloned()).ok_or(Cause::NoClusterFile(cluster_path))?;
-        Ok(Found::Member(Self { dir: dir.to_owned(), id, stage: stored.stage, cluster, _lock: lock }))
+        let (Stored { stage, superseded_by, .. }, dir) = (stored, dir.to_owned());
+        match start {
+            Start::Restore(..) => Err(Cause::HoldsMember(dir)),
+            Start::Init | Start::Join(_) if stage == Stage::Recovering => Err(Cause::HalfRecovered(dir)),
+            Start::Init | Start::Join(_) if superseded_by > 0 => Err(Cause::Superseded(dir)),
+            _ => Ok(Found::Member(Self { dir, id, stage, cluster, superseded_by, _lock: lock })),
+        }
+    }
+
+    /// A member that a vacant folder is about to hold.
+    pub(crate) fn unrecorded(dir: &Path, lock: DirLock, cluster: ClusterFile) -> Self {
+        Self { dir: dir.to_owned(), id: MemberId::random(), stage: Stage::New, cluster, superseded_by: 0, _lock: lock }
     }
 
     /// Makes a new member in a vacant folder.
     pub(crate) fn create(dir: &Path, lock: DirLock, start: &Start, address: &str) -> Result<Self, Cause> {
-        let id = MemberId::random();
-        let (cluster, stage) = match start {
-            Start::Init => (ClusterFile::generate(vec![address.to_owned()]), Stage::Member),
-            Start::Join(file) => (file.clone(), Stage::Joining),
+        let (cluster, stage) = match start.cluster() {
+            None => (ClusterFile::generate(vec![address.to_owned()]), Stage::Member),
+            Some(file) => (file.clone(), Stage::Joining),
         };
-        let first = (stage == Stage::Member).then(|| Meta::first(cluster.id, Roster::of_founder(id, address)));
-        let folder = Self { dir: dir.to_owned(), id, stage, cluster, _lock: lock };
+        let folder = Self { stage, ..Self::unrecorded(dir, lock, cluster) };
+        let first =
+            (stage == Stage::Member).then(|| Meta::first(folder.cluster.id, Roster::of_founder(folder.id, address)));
         folder.record(Stage::New)?;
         disk::create(dir, first)?;
         folder.cluster.save(&folder.cluster_path())?;
@@ -103,10 +120,22 @@ impl Folder {
     }
 
     pub(crate) fn record(&self, stage: Stage) -> Result<(), FileError> {
+        self.write(stage, self.superseded_by)
+    }
+
+    /// Keeps the member from starting again, even where no node can tell it why not.
+    pub(crate) fn record_superseded(&self, generation: u64) -> Result<(), FileError> {
+        self.write(Stage::Member, generation)
+    }
+
+    fn write(&self, stage: Stage, superseded_by: u64) -> Result<(), FileError> {
         let Self { id, cluster: ClusterFile { id: cluster_id, .. }, .. } = self;
-        let text = format!(
+        let mut text = format!(
             "version = {VERSION}\ncluster_id = \"{cluster_id}\"\nmember_id = \"{id}\"\nstage = \"{stage:?}\"\n"
         );
+        if superseded_by > 0 {
+            text += &format!("superseded_by = {superseded_by}\n");
+        }
         files::write_durably(&self.dir.join(MEMBER_FILE), text.as_bytes())
     }
 }

@@ -14,6 +14,7 @@ use tokio::{
 };
 
 use crate::{
+    backup::keeper::{self, Standing},
     catalogue::{
         command::{Change, Command, Reply},
         queries,
@@ -37,12 +38,15 @@ const REPORT_POLL: Duration = Duration::from_millis(10);
 pub(crate) struct Policy {
     pub(crate) headroom: Headroom,
     pub(crate) repair_after: Duration,
+    pub(crate) backup_every: Duration,
 }
 
 /// The soft state of one spell of leadership. Take `fleet` before `holds`, and hold neither across an await.
 pub(crate) struct Term {
     /// Raft's term.
     pub(crate) number: u64,
+    /// The catalogue's, which no running group ever changes.
+    pub(crate) generation: u64,
     pub(crate) fleet: RwLock<Fleet>,
     pub(crate) holds: Mutex<Holds>,
     pub(crate) streams: Streams,
@@ -50,6 +54,7 @@ pub(crate) struct Term {
     pub(crate) progress: watch::Sender<Arc<Progress>>,
     /// The number of the latest request for a count of the map.
     pub(crate) counts_asked: watch::Sender<u64>,
+    pub(crate) backups: Mutex<Standing>,
     /// Keeps an older reading of the registry from overwriting a newer one.
     loading: tokio::sync::Mutex<()>,
 }
@@ -155,20 +160,27 @@ impl Leader {
             sleep(TAKE_OFFICE_PATIENCE).await;
         };
         self.term.send_replace(Some(term.clone()));
-        tokio::join!(maintenance::run(self, &term, nodes, policy.repair_after), playback::run(self, &term));
+        tokio::join!(
+            maintenance::run(self, &term, nodes, policy.repair_after),
+            playback::run(self, &term),
+            keeper::run(self, &term, nodes, policy.backup_every)
+        );
     }
 
     async fn take_office(&self, number: u64, headroom: Headroom) -> Result<Term, Failure> {
         // Reading the totals refuses a catalogue from a newer release.
-        let holders = self.consensus.read(|view| Ok(queries::totals(view).and(queries::sessions(view))?)).await?;
+        let (totals, holders) =
+            self.consensus.read(|view| Ok((queries::totals(view)?, queries::sessions(view)?))).await?;
         let now = Instant::now();
         let term = Term {
             number,
+            generation: totals.generation,
             fleet: RwLock::new(Fleet::new(now)),
             holds: Mutex::new(Holds::new(now)),
             streams: Streams::new(&holders, headroom, now),
             progress: watch::Sender::new(Arc::new(Progress::unknown())),
             counts_asked: watch::Sender::new(0),
+            backups: Mutex::default(),
             loading: tokio::sync::Mutex::default(),
         };
         self.load_fleet(&term).await?;

@@ -1,5 +1,6 @@
 //! The Capstan coordinator: Raft, catalogue, placement, admission and routing.
 
+mod backup;
 mod catalogue;
 mod config;
 mod consensus;
@@ -17,7 +18,7 @@ mod service;
 #[cfg(test)]
 mod simulation;
 
-pub use config::{CoordinatorConfig, Start};
+pub use config::{BackupSource, CoordinatorConfig, Start};
 pub use error::CoordinatorError;
 pub use playback::Headroom;
 pub use server::Coordinator;

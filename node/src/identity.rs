@@ -21,6 +21,9 @@ pub(crate) struct Identity {
     pub(crate) node_id: HexId,
     /// As last learnt from the leader.
     pub(crate) coordinators: Vec<String>,
+    /// The latest generation of the catalogue. Coordinators of an earlier one have been replaced.
+    #[serde(default)]
+    pub(crate) generation: u64,
     /// Every path at which the node has had a registered disk, and the last that it had there.
     pub(crate) disks: Vec<KnownDisk>,
     /// The disks that it was given while running, which it uses besides those in its configuration.
@@ -47,7 +50,15 @@ pub(crate) struct KnownDisk {
 impl Identity {
     pub(crate) fn new(cluster: ClusterId) -> Self {
         let (cluster_id, node_id) = (HexId(cluster.0), HexId(random_id()));
-        Self { version: VERSION, cluster_id, node_id, coordinators: Vec::new(), disks: Vec::new(), added: Vec::new() }
+        Self {
+            version: VERSION,
+            cluster_id,
+            node_id,
+            coordinators: Vec::new(),
+            generation: 0,
+            disks: Vec::new(),
+            added: Vec::new(),
+        }
     }
 
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
@@ -74,6 +85,13 @@ impl Identity {
 
     pub(crate) fn has_registered(&self) -> bool {
         !self.disks.is_empty()
+    }
+
+    /// Notes a generation, and returns whether it is a later one.
+    pub(crate) fn follow(&mut self, generation: u64) -> bool {
+        let is_later = generation > self.generation;
+        self.generation = self.generation.max(generation);
+        is_later
     }
 
     /// Returns whether that is news.

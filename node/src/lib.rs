@@ -19,6 +19,7 @@ mod telemetry;
 #[cfg(test)]
 mod tests;
 mod upkeep;
+mod vault;
 
 pub use config::{DiskConfig, NodeConfig};
 pub use error::NodeError;

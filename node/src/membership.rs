@@ -94,12 +94,14 @@ impl Membership {
                 scheduler: self.scheduler.into(),
                 link_bits_per_second: self.link.map_or(0, BitRate::bits_per_second),
                 disks: self.disks.reports(),
+                generation: self.identity.borrow().generation,
             };
             request.disks.iter().for_each(telemetry::reported);
             async move { ClusterClient::new(channel).report_node(request).await }
         };
         let reply = self.coordinators.call(patience, report).await?;
         self.bay.close_removed(&reply.removed_disk_ids);
+        self.identity.send_if_modified(|identity| identity.follow(reply.generation));
         let mut addresses = reply.coordinator_addresses;
         addresses.truncate(MAX_MEMBERS);
         addresses.sort();

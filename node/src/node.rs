@@ -13,7 +13,7 @@ use capstan_proto::{
     link, server,
     v1::{
         ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient,
-        upkeep_server::UpkeepServer,
+        upkeep_server::UpkeepServer, vault_server::VaultServer,
     },
 };
 use tokio::{
@@ -36,6 +36,7 @@ use crate::{
     store::BufferPool,
     telemetry,
     upkeep::UpkeepService,
+    vault::VaultService,
 };
 
 /// How long a new node looks for its cluster.
@@ -112,6 +113,8 @@ impl Node {
         let stop = stop.child_token();
         let routes = Routes::new(BlocksServer::new(BlockService::new(membership.disks.clone(), pool, halt.clone())));
         let routes = routes.add_service(UpkeepServer::new(UpkeepService::new(bay.clone())));
+        let vault = VaultService::new(&config.dir, membership.identity.clone(), membership.coordinators.clone());
+        let routes = routes.add_service(VaultServer::new(vault));
         let mut chores = JoinSet::new();
         bay.disks.slots().iter().for_each(|slot| bay.run(slot));
         for absentee in absentees {

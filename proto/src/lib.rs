@@ -3,6 +3,7 @@
 //! The `.proto` files are a stable interface. This crate's Rust items are internal to Capstan;
 //! programs use `capstan-client`.
 
+pub mod backup;
 pub mod checksum;
 pub mod cluster_file;
 pub mod cost;

@@ -15,5 +15,6 @@ mod leases;
 mod members;
 mod outages;
 mod playing;
+mod recovery;
 mod repair;
 mod serving;

@@ -17,6 +17,7 @@ pub(crate) use self::{
     play::Play,
     put::{Put, Uploader},
     rm::Rm,
+    sink::Sink,
     sources::{Source, find_sources},
     url::Url,
 };

@@ -10,13 +10,14 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use capstan_client::Bytes;
+use capstan_proto::files;
 use tempfile::TempPath;
 use tokio::task::spawn_blocking;
 
 use crate::output;
 
 /// A file that appears whole or not at all, or else a pipe or device.
-pub(super) struct Sink {
+pub(crate) struct Sink {
     file: Arc<File>,
     label: String,
     /// The file being written, which is removed if this is dropped, and the name that it will take.
@@ -24,14 +25,14 @@ pub(super) struct Sink {
 }
 
 impl Sink {
-    pub(super) fn stdout() -> Result<Self> {
+    pub(crate) fn stdout() -> Result<Self> {
         // Rust's own handle would search the media for line ends.
         let copy = io::stdout().as_fd().try_clone_to_owned();
         let file = File::from(copy.map_err(|error| output::write_failed(error, "the output"))?);
         Ok(Self { file: Arc::new(file), label: "the output".to_owned(), staged: None })
     }
 
-    pub(super) async fn create(path: PathBuf) -> Result<Self> {
+    pub(crate) async fn create(path: PathBuf) -> Result<Self> {
         let label = format!("{path:?}");
         let opened = if is_stream(&path) {
             // Opening a pipe waits for its reader.
@@ -43,15 +44,18 @@ impl Sink {
         Ok(Self { file: Arc::new(file), label, staged })
     }
 
-    pub(super) async fn write(&self, bytes: Bytes) -> Result<()> {
+    pub(crate) async fn write(&self, bytes: Bytes) -> Result<()> {
         self.with_file(move |mut file| file.write_all(&bytes)).await
     }
 
-    pub(super) async fn finish(mut self) -> Result<()> {
+    pub(crate) async fn finish(mut self) -> Result<()> {
         let Some((temporary, path)) = self.staged.take() else { return Ok(()) };
         // Else a power cut could leave the name on a file that lacks its end.
         self.with_file(File::sync_all).await?;
-        temporary.persist(path).map_err(|failure| output::write_failed(failure.error, &self.label))
+        temporary.persist(&path).map_err(|failure| output::write_failed(failure.error, &self.label))?;
+        // A folder that can be written but not read cannot be synced, and the file is whole all the same.
+        let _ = spawn_blocking(move || files::sync_dir(folder_of(&path))).await?;
+        Ok(())
     }
 
     async fn with_file(&self, work: impl FnOnce(&File) -> io::Result<()> + Send + 'static) -> Result<()> {
@@ -66,6 +70,10 @@ fn is_stream(path: &Path) -> bool {
         || fs::metadata(path).is_ok_and(|metadata| !metadata.is_file())
 }
 
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
 fn stage(path: PathBuf) -> io::Result<(File, TempPath, PathBuf)> {
     // A link stays a link, and a private file stays private.
     let path = fs::canonicalize(&path).unwrap_or(path);
@@ -74,10 +82,9 @@ fn stage(path: PathBuf) -> io::Result<(File, TempPath, PathBuf)> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         Err(error) => return Err(error),
     };
-    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let create = |name: &Path| File::create_new(name);
     let (file, temporary) =
-        tempfile::Builder::new().prefix(".capstan-").suffix(".part").make_in(folder, create)?.into_parts();
+        tempfile::Builder::new().prefix(".capstan-").suffix(".part").make_in(folder_of(&path), create)?.into_parts();
     if let Some(permissions) = existing {
         file.set_permissions(permissions)?;
     }

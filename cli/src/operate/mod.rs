@@ -1,5 +1,6 @@
 //! The commands that work on the cluster itself.
 
+mod backup;
 mod copies;
 mod disk;
 mod member;
@@ -10,5 +11,6 @@ mod verify;
 mod wait;
 
 pub(crate) use self::{
-    copies::Copies, disk::Disk, member::Member, rebalance::Rebalance, status::Status, verify::Verify, wait::Wait,
+    backup::Backup, copies::Copies, disk::Disk, member::Member, rebalance::Rebalance, status::Status, verify::Verify,
+    wait::Wait,
 };

@@ -8,7 +8,7 @@ use capstan_proto::{
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{disk, member, progress};
+use super::{backup, disk, member, progress};
 use crate::{
     cluster::Locator,
     output::{self, Format, counted, headed_table, hex, or_absent},
@@ -63,6 +63,7 @@ fn summary(status: &GetStatusResponse) -> Vec<String> {
         ("room for", room),
         ("limited by", streams.limited_by),
         ("maintenance", progress::to_text(&maintenance)),
+        ("backup", backup::to_text(status.backup.as_ref())),
     ];
     output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
 }
@@ -147,6 +148,7 @@ fn to_json(status: &GetStatusResponse) -> Value {
             "headroom": streams.headroom,
         },
         "maintenance": progress::to_json(&maintenance),
+        "backup": status.backup.as_ref().map(backup::to_json),
         "buckets": status.buckets,
         "objects": status.objects,
         "object_bytes": status.object_bytes,

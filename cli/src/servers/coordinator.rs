@@ -3,12 +3,12 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use capstan_coordinator::{CoordinatorConfig, Start};
+use capstan_coordinator::{BackupSource, CoordinatorConfig, Start};
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
     units::parse_duration,
 };
-use clap::{Args, ValueEnum};
+use clap::{ArgGroup, Args, ValueEnum};
 
 use super::{
     listen::listen,
@@ -21,7 +21,12 @@ Examples:
   capstan coordinator --dir /var/lib/capstan --listen 10.0.0.1:7410 --init
   capstan coordinator --dir /var/lib/capstan --listen 10.0.0.2:7410 --cluster cluster.toml
 
-Run one, three or five. The same command starts a coordinator again.";
+Run one, three or five. The same command starts a coordinator again.
+
+When most coordinators are lost for good, use one of these once, and then join others with empty folders:
+  capstan coordinator --dir /var/lib/capstan --listen 10.0.0.1:7410 --recover
+  capstan coordinator --dir /var/lib/capstan --listen 10.0.0.1:7410 --cluster cluster.toml \\
+      --restore-from 10.0.0.4:7420";
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Headroom {
@@ -33,14 +38,23 @@ enum Headroom {
 
 /// Run a coordinator, which keeps the catalogue and admits viewers
 #[derive(Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, group = ArgGroup::new("origin"))]
 pub(crate) struct Coordinator {
     /// The folder for its log and catalogue
     #[arg(long)]
     dir: PathBuf,
     /// Found a new cluster and write DIR/cluster.toml, unless DIR holds a coordinator already
-    #[arg(long)]
+    #[arg(long, group = "origin")]
     init: bool,
+    /// Become the cluster's only coordinator, in an empty DIR, from a file that `capstan backup` wrote
+    #[arg(long, value_name = "FILE", group = "origin")]
+    restore: Option<PathBuf>,
+    /// The same, from the newest automatic backup on the nodes; give one or more nodes' HOST:PORT
+    #[arg(long, value_name = "ADDR,...", group = "origin", value_delimiter = ',', value_parser = values::address)]
+    restore_from: Vec<String>,
+    /// Make the coordinator in DIR the cluster's only one, because the others are lost
+    #[arg(long, group = "origin")]
+    recover: bool,
     /// HOST:PORT to listen on; port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7410", value_parser = values::address)]
     listen: String,
@@ -53,6 +67,9 @@ pub(crate) struct Coordinator {
     /// How long to wait for a silent node before its copies are replaced; give every coordinator the same [default: 10m]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     repair_after: Option<Duration>,
+    /// The least time between automatic backups onto the nodes; give every coordinator the same [default: 1m]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    backup_every: Option<Duration>,
     #[command(flatten)]
     process: ProcessOptions,
 }
@@ -62,6 +79,7 @@ impl Coordinator {
         let mut config = CoordinatorConfig::new(&self.dir, self.start(cluster)?);
         config.advertise = self.advertise.clone();
         config.repair_after = self.repair_after.unwrap_or(config.repair_after);
+        config.backup_every = self.backup_every.unwrap_or(config.backup_every);
         config.headroom = match self.headroom {
             Headroom::Node => capstan_coordinator::Headroom::Node,
             Headroom::None => capstan_coordinator::Headroom::None,
@@ -84,6 +102,20 @@ impl Coordinator {
     fn start(&self, cluster: &Locator) -> Result<Start> {
         let own_file = self.dir.join(cluster_file::FILE_NAME);
         let is_in_environment = std::env::var_os("CAPSTAN_CLUSTER").is_some_and(|path| !path.is_empty());
+        let named = || match cluster.given() {
+            None if own_file.exists() => Ok(ClusterFile::load(&own_file)?),
+            None if !is_in_environment => {
+                Err(Stop::usage("name the cluster's file with --cluster; every node has a copy"))
+            }
+            _ => cluster.load(),
+        };
+        if self.recover {
+            return Ok(Start::Recover(named()?));
+        } else if let Some(file) = &self.restore {
+            return Ok(Start::Restore(named()?, BackupSource::File(file.clone())));
+        } else if !self.restore_from.is_empty() {
+            return Ok(Start::Restore(named()?, BackupSource::Nodes(self.restore_from.clone())));
+        }
         match (self.init, cluster.given()) {
             (true, Some(_)) => Err(Stop::usage("--init founds a cluster and --cluster joins one; give only one")),
             (true, None) => Ok(Start::Init),

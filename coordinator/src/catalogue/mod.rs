@@ -12,8 +12,9 @@ mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub(crate) use apply::apply;
+pub(crate) use apply::{Renewal, apply};
 use capstan_proto::{failure::Failure, ids::BlobId, names::excerpt, v1::Reason};
+pub(crate) use tables::is_in_outline;
 
 fn no_such_bucket(name: &str) -> Failure {
     let message = format!("there is no bucket {}; make it with `capstan bucket create`", excerpt(name));

@@ -31,6 +31,12 @@ pub(crate) fn totals(view: &dyn View) -> Result<Totals, KvError> {
     }
 }
 
+/// Rises with every change that is worth a backup, and not with viewers, elections or unfinished uploads.
+pub(crate) fn edition(view: &dyn View) -> Result<u64, KvError> {
+    let Totals { revision, replies_ever, drains, last_disk_id, .. } = totals(view)?;
+    Ok(revision + replies_ever + drains + u64::from(last_disk_id) + removed_disks(view)?.len() as u64)
+}
+
 pub(crate) fn buckets(view: &dyn View) -> Result<Vec<v1::Bucket>, KvError> {
     BUCKETS.scan(view, "", "").map(|row| row.and_then(|(name, bucket)| Ok(bucket.describe(text(&name)?)))).collect()
 }

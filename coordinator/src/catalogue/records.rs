@@ -30,7 +30,7 @@ pub(crate) struct Totals {
     pub(super) replies_ever: u64,
     #[prost(uint64, tag = 10)]
     pub(super) sessions: u64,
-    /// Rises whenever the blocks of current versions change.
+    /// Rises whenever the blocks of current versions change, or a node's address does.
     #[prost(uint64, tag = 11)]
     pub(crate) revision: u64,
     /// Rises when the catalogue is restored or recovered, since Raft's terms may then start again.
@@ -219,6 +219,9 @@ pub(crate) struct Node {
     pub(super) disk_count: u32,
     #[prost(string, tag = 3)]
     pub(crate) domain: String,
+    /// The record is from before a restore or recovery, and may be out of date.
+    #[prost(bool, tag = 4)]
+    pub(crate) must_register: bool,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -49,6 +49,11 @@ pub(super) const REPLY_RING: Table<Vec<u8>> = Table::new(b'w');
 /// By session id.
 pub(super) const SESSIONS: Table<()> = Table::new(b's');
 
+/// Whether a key is one of the few that `queries::totals` and `queries::nodes` read.
+pub(crate) fn is_in_outline(key: &[u8]) -> bool {
+    key.first().is_some_and(|letter| [TOTALS.letter, NODES.letter].contains(letter))
+}
+
 /// Names hold no zero byte, so a bucket's keys lie together and in order.
 pub(super) fn object_row(bucket: &str, key: &str) -> Vec<u8> {
     [bucket.as_bytes(), &[0], key.as_bytes()].concat()

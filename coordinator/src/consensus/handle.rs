@@ -1,6 +1,6 @@
 //! What the rest of the coordinator sees of Raft.
 
-use std::{sync::Arc, time::Duration};
+use std::{fs::File, sync::Arc, time::Duration};
 
 use capstan_proto::{failure::Failure, ids::MemberId, limits::MIB, names, v1::Member};
 use tokio::{
@@ -22,6 +22,8 @@ pub(super) const MAX_REQUESTS: usize = 4096;
 const BYTES_PER_PERMIT: usize = 8 << 10;
 /// The replica gives up on a request sooner; this covers a disk that hangs.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// Enough to write out the largest catalogue.
+const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(1800);
 const LISTING_PATIENCE: Duration = Duration::from_secs(2);
 
 /// This coordinator's member of the Raft group. Clones share it.
@@ -63,6 +65,16 @@ impl Consensus {
     ) -> Result<T, Failure> {
         let store = self.store.clone();
         tokio::task::spawn_blocking(move || store.read(read)).await.map_err(|_| stopping())?
+    }
+
+    /// Takes a snapshot of all that this member has applied, with no barrier, and opens it.
+    pub(crate) async fn snapshot(&self) -> Result<File, Failure> {
+        let (ticket, answer) = oneshot::channel();
+        let taken = async {
+            self.inbox.deliver(Input::Copy(ticket)).await;
+            answer.await.map_err(|_| stopping())?
+        };
+        timeout(SNAPSHOT_PATIENCE, taken).await.map_err(|_| hung())?
     }
 
     /// The term in which this member leads, once it has applied all that earlier leaders committed.
@@ -113,9 +125,12 @@ impl Consensus {
         if !self.inbox.offer(Input::Request(request, reply)) {
             return Err(busy());
         }
-        let hung = |_| Failure::unavailable("the coordinator's disk does not answer");
-        timeout(PATIENCE, answer).await.map_err(hung)?.map_err(|_| stopping())?
+        timeout(PATIENCE, answer).await.map_err(|_| hung())?.map_err(|_| stopping())?
     }
+}
+
+fn hung() -> Failure {
+    Failure::unavailable("the coordinator's disk does not answer")
 }
 
 pub(super) fn stopping() -> Failure {

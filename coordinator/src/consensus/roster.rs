@@ -1,7 +1,10 @@
 //! Who the members are. Part of the replicated state, changed only by entries in the log.
 
 use capstan_proto::ids::MemberId;
-use raft::eraftpb::{ConfChange, ConfChangeType, ConfState};
+use protobuf::Message as _;
+use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry, EntryType};
+
+use super::kv::ApplyError;
 
 /// Former members that are remembered, so that they can be told to stop.
 const MAX_REMOVED: usize = 1024;
@@ -40,6 +43,12 @@ pub(crate) enum Change {
     },
 }
 
+/// What an entry that is not a command holds.
+pub(super) fn conf_change(entry: &Entry) -> Result<ConfChange, ApplyError> {
+    let encoded = ConfChange::parse_from_bytes(&entry.data).ok();
+    encoded.filter(|_| entry.entry_type == EntryType::EntryConfChange).ok_or(ApplyError::TooNew)
+}
+
 impl Change {
     pub(super) fn encode(&self) -> ConfChange {
         let (change_type, node_id, address) = match self {
@@ -66,6 +75,14 @@ impl Roster {
     /// A cluster of one.
     pub(crate) fn of_founder(id: MemberId, address: &str) -> Self {
         Self { seats: vec![Seat { id: id.0, address: address.to_owned(), voter: true }], removed: Vec::new() }
+    }
+
+    /// A cluster of one, from which all of these have been removed.
+    pub(super) fn succeeded_by(self, id: MemberId, address: &str) -> Self {
+        let mut removed = self.removed;
+        removed.extend(self.seats.iter().map(|seat| seat.id));
+        removed.drain(..removed.len().saturating_sub(MAX_REMOVED));
+        Self { removed, ..Self::of_founder(id, address) }
     }
 
     pub(crate) fn seat(&self, id: u64) -> Option<&Seat> {

@@ -103,12 +103,16 @@ async fn next_part(parts: &mut Streaming<InstallSnapshotRequest>) -> Result<Part
 #[tonic::async_trait]
 impl Peer for PeerService {
     async fn step(&self, request: Request<StepRequest>) -> tonic::Result<Response<StepResponse>> {
-        let (envelope, messages) = self.open(request.into_inner())?;
-        let removed = self.status.borrow().removed.contains(&envelope.from_id);
-        if !removed && !self.inbox.offer(Input::Messages(envelope, messages)) {
+        let request = request.into_inner();
+        // Whomever it meant: after a recovery, former members call this one by its old id.
+        if request.envelope.as_ref().is_some_and(|envelope| self.status.borrow().removed.contains(&envelope.from_id)) {
+            return Ok(Response::new(StepResponse { removed: true }));
+        }
+        let (envelope, messages) = self.open(request)?;
+        if !self.inbox.offer(Input::Messages(envelope, messages)) {
             return Err(Failure::unavailable("the coordinator is too busy, or is stopping").into());
         }
-        Ok(Response::new(StepResponse { removed }))
+        Ok(Response::new(StepResponse { removed: false }))
     }
 
     async fn install_snapshot(

@@ -11,7 +11,7 @@ use super::{
     store::Backend,
 };
 
-const MAGIC: [u8; 8] = *b"CAPSSNAP";
+pub(crate) const MAGIC: [u8; 8] = *b"CAPSSNAP";
 pub(super) const VERSION: u32 = 1;
 const MAX_FRAME_BYTES: u32 = 64 * MIB;
 

@@ -38,6 +38,7 @@ pub(crate) struct Node {
     pub(crate) reported_at: Option<Instant>,
     /// When it registered, until its next report.
     registered_at: Option<Instant>,
+    must_register: bool,
 }
 
 impl Node {
@@ -118,7 +119,9 @@ impl Fleet {
         self.removed = removed;
         for (id, node) in nodes {
             self.set_node(id, node.address);
-            self.nodes.entry(id).and_modify(|known| known.domain = node.domain);
+            self.nodes
+                .entry(id)
+                .and_modify(|known| (known.domain, known.must_register) = (node.domain, node.must_register));
         }
         for (id, disk) in disks {
             self.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
@@ -137,6 +140,7 @@ impl Fleet {
             link_bits_per_second: 0,
             reported_at: None,
             registered_at: None,
+            must_register: false,
         };
         self.nodes.entry(id).or_insert(new).address = address;
     }
@@ -162,7 +166,7 @@ impl Fleet {
         node.link_bits_per_second = request.link_bits_per_second;
         node.reported_at = Some(now);
         node.registered_at = None;
-        let mut is_registered = true;
+        let mut is_registered = !node.must_register;
         for reported in request.disks {
             match self.disks.get_mut(&DiskId(reported.disk_id)).filter(|disk| disk.node == node.id) {
                 Some(disk) => {

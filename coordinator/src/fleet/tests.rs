@@ -18,7 +18,7 @@ pub(crate) fn disk_report(disk_id: u32, capacity_bytes: u64) -> DiskReport {
 }
 
 pub(crate) fn node_report(node_id: u64, disks: Vec<DiskReport>) -> ReportNodeRequest {
-    ReportNodeRequest { node_id, scheduler: Scheduler::DeadlineScan.into(), link_bits_per_second: 0, disks }
+    ReportNodeRequest { node_id, scheduler: Scheduler::DeadlineScan.into(), disks, ..ReportNodeRequest::default() }
 }
 
 /// Nodes with disks of these capacities, all up. Nodes and disks are each numbered from 1.

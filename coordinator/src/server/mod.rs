@@ -11,8 +11,8 @@ use capstan_proto::{
     names, server,
     transport::Credentials,
     v1::{
-        catalogue_server::CatalogueServer, cluster_server::ClusterServer, maintenance_server::MaintenanceServer,
-        playback_server::PlaybackServer,
+        backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
+        maintenance_server::MaintenanceServer, playback_server::PlaybackServer,
     },
 };
 use tokio::{
@@ -25,14 +25,16 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use crate::{
-    CoordinatorConfig, CoordinatorError, Start, catalogue,
+    CoordinatorConfig, CoordinatorError, Start,
+    backup::{lookout, restore},
+    catalogue,
     consensus::{self, Consensus, Running, Settings},
     error::Cause,
     folder::{Folder, Found, Stage},
     leader::{Leader, Policy},
     maintenance::Nodes,
     presence::{self, Announcer},
-    service::{CatalogueService, ClusterService, MaintenanceService, PlaybackService},
+    service::{BackupService, CatalogueService, ClusterService, MaintenanceService, PlaybackService},
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
@@ -78,7 +80,8 @@ impl Coordinator {
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
         let announcer = Announcer { id: folder.id, address, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
-        let policy = Policy { headroom: config.headroom, repair_after: config.repair_after };
+        let policy =
+            Policy { headroom: config.headroom, repair_after: config.repair_after, backup_every: config.backup_every };
         let life = tokio::spawn(live(folder, running, announcer, listener, policy, stop, ready));
         if is_ready.await.is_err() {
             return Err(life.await?.err().unwrap_or(Cause::Interrupted));
@@ -118,14 +121,27 @@ fn advertised(config: &CoordinatorConfig, listener: &TcpListener) -> Result<Stri
 
 async fn open_folder(config: CoordinatorConfig, address: String) -> Result<Folder, Cause> {
     let CoordinatorConfig { dir, start, .. } = config.clone();
-    let lock = match spawn_blocking(move || Folder::inspect(&dir, &start)).await?? {
-        Found::Member(folder) => return Ok(folder),
-        Found::Vacant(lock) => lock,
+    let lock = match (spawn_blocking(move || Folder::inspect(&dir, &start)).await??, &config.start) {
+        (Found::Member(folder), Start::Recover(given)) => return restore::recover(folder, given, &address).await,
+        (Found::Member(folder), _) => return Ok(folder),
+        (Found::Vacant(_), Start::Recover(_)) => return Err(Cause::NothingToRecover(config.dir)),
+        (Found::Vacant(lock), Start::Restore(cluster, source)) => {
+            return restore::restore(&config.dir, lock, cluster, source, &address).await;
+        }
+        (Found::Vacant(lock), _) => lock,
     };
     if let Start::Join(cluster) = &config.start {
         presence::probe(cluster).await.map_err(Cause::Join)?;
     }
     spawn_blocking(move || Folder::create(&config.dir, lock, &config.start, &address)).await?
+}
+
+async fn superseded(folder: Arc<Folder>, generation: u64) -> Cause {
+    let dir = folder.dir.clone();
+    if let Ok(Err(error)) = spawn_blocking(move || folder.record_superseded(generation)).await {
+        tracing::warn!("{error}");
+    }
+    Cause::Superseded(dir)
 }
 
 /// Serves until told to stop or unable to go on, then takes everything down in order.
@@ -144,11 +160,12 @@ async fn live(
     let nodes = Nodes::new(Credentials::new(&folder.cluster));
     let routes = Routes::default()
         .add_service(running.peer_service.clone())
+        .add_service(BackupsServer::new(BackupService::new(leader.clone())))
         .add_service(CatalogueServer::new(CatalogueService::new(leader.clone())))
         .add_service(ClusterServer::new(ClusterService::new(leader.clone())))
         .add_service(MaintenanceServer::new(MaintenanceService::new(leader.clone(), nodes.clone())))
         .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
-    let mut leading = tokio::spawn(leader.run(nodes, policy));
+    let mut leading = tokio::spawn(leader.clone().run(nodes.clone(), policy));
     let serving = {
         let (cluster, stop) = (folder.cluster.clone(), stop_serving.clone());
         tokio::spawn(async move {
@@ -174,6 +191,7 @@ async fn live(
     };
     let outcome: Result<(), Cause> = tokio::select! {
         outcome = work => outcome,
+        generation = lookout::watch(&leader, &nodes) => Err(superseded(folder.clone(), generation).await),
         () = stop.cancelled() => Ok(()),
         () = running.ended.cancelled() => Ok(()),
         () = stop_serving.cancelled() => Ok(()),

@@ -68,10 +68,15 @@ impl Cluster for ClusterService {
 
     async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
         let term = self.leader.term().await?;
+        let generation = term.generation;
+        // The node stays silent here, and so will be greeted, and its answer will stop this coordinator.
+        if request.get_ref().generation > generation {
+            return Err(Failure::not_leader(None).into());
+        }
         let removed_disk_ids = term.fleet.read().removed_among(request.get_ref().disks.iter().map(|disk| disk.disk_id));
         let is_registered = term.fleet.write().report(request.into_inner(), Instant::now())?;
         let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
-        answer(ReportNodeResponse { register: !is_registered, coordinator_addresses, removed_disk_ids })
+        answer(ReportNodeResponse { register: !is_registered, coordinator_addresses, removed_disk_ids, generation })
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
@@ -86,6 +91,8 @@ impl Cluster for ClusterService {
         let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
         let members = self.leader.consensus.members();
         let mut response = status::describe(members, &term.fleet.read(), totals, &usage, &progress, Instant::now());
+        let edition = self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?;
+        term.backups.lock().describe(edition, Instant::now(), &mut response);
         playback::describe(&self.leader, &term, rate, &mut response).await?;
         answer(response)
     }

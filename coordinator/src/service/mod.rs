@@ -1,5 +1,6 @@
 //! The gRPC services for the catalogue and the cluster.
 
+mod backups;
 mod catalogue;
 mod cluster;
 mod maintenance;
@@ -8,6 +9,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use backups::BackupService;
 pub(crate) use catalogue::CatalogueService;
 pub(crate) use cluster::ClusterService;
 pub(crate) use maintenance::MaintenanceService;

@@ -54,11 +54,13 @@ impl Machine<'_> {
         Ok(())
     }
 
-    fn free_blob(&mut self, Part { blob_id, block_count }: Part) -> Result<(), KvError> {
-        for block_index in (0..block_count).step_by(PAGE_BLOCKS as usize) {
-            self.set_page(blob_id, block_index, None)?;
-        }
-        GARBAGE.put(self.txn, self.totals.garbage_end, &blob_id);
+    pub(super) fn unmap(&mut self, Part { blob_id, block_count }: Part) -> Result<(), KvError> {
+        (0..block_count).step_by(PAGE_BLOCKS as usize).try_for_each(|index| self.set_page(blob_id, index, None))
+    }
+
+    fn free_blob(&mut self, part: Part) -> Result<(), KvError> {
+        self.unmap(part)?;
+        GARBAGE.put(self.txn, self.totals.garbage_end, &part.blob_id);
         self.totals.garbage_end += 1;
         Ok(())
     }

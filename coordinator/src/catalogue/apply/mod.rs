@@ -4,11 +4,13 @@
 mod garbage;
 mod namespace;
 mod registry;
+mod renewal;
 mod upkeep;
 mod uploads;
 
 use capstan_proto::failure::Failure;
 use prost::Message;
+pub(crate) use renewal::Renewal;
 
 use super::{
     command::{Change, Command, FORMAT, Reply},

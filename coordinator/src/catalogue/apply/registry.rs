@@ -18,7 +18,8 @@ impl Machine<'_> {
     pub(super) fn register_node(&mut self, command: RegisterNode) -> Outcome {
         let RegisterNode { node_id, address, disks, domain } = command;
         for label in disks.iter().filter(|label| label.disk_id != 0) {
-            if LABELS.get(self.txn, label.label_id)? != Some(label.disk_id) {
+            let is_shared = disks.iter().filter(|other| other.disk_id == label.disk_id).count() > 1;
+            if LABELS.get(self.txn, label.label_id)? != Some(label.disk_id) && (is_shared || !self.has_missed(label)?) {
                 let message = format!(
                     "{} is labelled as disk {}, but the catalogue does not know it as that; \
                      check that these are the coordinators that it was used with",
@@ -28,7 +29,10 @@ impl Machine<'_> {
                 return Err(Failure::new(Reason::Conflict, message).into());
             }
         }
-        let mut node = Node { address, domain, ..NODES.get(self.txn, node_id)?.unwrap_or_default() };
+        let known = NODES.get(self.txn, node_id)?;
+        // A move calls for a new backup, since a restored coordinator looks for the nodes where that says.
+        self.totals.revision += u64::from(known.as_ref().is_some_and(|known| known.address != address));
+        let mut node = Node { address, domain, must_register: false, ..known.unwrap_or_default() };
         let mut disk_ids = Vec::new();
         for label in disks {
             if let Some(disk_id) = LABELS.get(self.txn, label.label_id)?
@@ -53,10 +57,24 @@ impl Machine<'_> {
         Ok(Reply::of_disks(disk_ids))
     }
 
-    /// The id and record of the disk with this label. A new one belongs to no node, and has no garbage.
+    /// Whether a disk got its id in a part of the cluster's history that a restore or recovery has lost.
+    fn has_missed(&self, label: &Label) -> Result<bool, KvError> {
+        Ok(self.totals.generation > 0
+            && !LABELS.has(self.txn, label.label_id)?
+            && !DISKS.has(self.txn, label.disk_id)?
+            && !REMOVED.has(self.txn, label.disk_id)?)
+    }
+
+    /// The id and record of the disk with this label. A new one belongs to no node, and has no garbage; one that
+    /// was missed keeps its id.
     fn identify(&mut self, label: &Label) -> Result<(u32, Disk), KvError> {
         if let Some(disk_id) = LABELS.get(self.txn, label.label_id)? {
             return Ok((disk_id, DISKS.get(self.txn, disk_id)?.ok_or_else(|| damaged("a disk's record"))?));
+        }
+        if label.disk_id != 0 {
+            self.totals.last_disk_id = self.totals.last_disk_id.max(label.disk_id);
+            LABELS.put(self.txn, label.label_id, &label.disk_id);
+            return Ok((label.disk_id, Disk { swept_to: self.totals.garbage_start, ..Disk::default() }));
         }
         self.totals.last_disk_id += 1;
         LABELS.put(self.txn, label.label_id, &self.totals.last_disk_id);

@@ -1,6 +1,7 @@
 //! A catalogue in memory, for the tests here and those of its users.
 
 mod model;
+mod renewal;
 mod rules;
 
 use capstan_proto::{checksum::crc32c_append, failure::Failure, ids::BlobId, limits::PAGE_BLOCKS, v1::*};

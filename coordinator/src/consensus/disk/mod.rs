@@ -1,6 +1,7 @@
 //! A member's files: the log and the snapshot, which are the truth, and the store, which is rebuilt from them.
 
 mod engine;
+mod salvage;
 mod sled_kv;
 mod space;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use capstan_proto::{
     limits::MIB,
 };
 pub(super) use engine::EngineLog;
+pub(crate) use salvage::Salvage;
 use sled_kv::{Sealed, SledKv};
 use tempfile::NamedTempFile;
 use tokio_util::sync::CancellationToken;

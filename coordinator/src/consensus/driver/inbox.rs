@@ -6,6 +6,7 @@ use capstan_proto::{failure::Failure, ids::MemberId, v1::Envelope};
 use raft::eraftpb::Message;
 use tokio::sync::oneshot;
 
+use super::copies::CopyTicket;
 use crate::consensus::{
     handle::MAX_REQUESTS,
     replica::{Delivery, Received, Request, TICK},
@@ -25,6 +26,8 @@ pub(crate) enum Input {
     Unreachable(MemberId),
     SnapshotSent(MemberId, Delivery),
     SnapshotTaken(Meta, Option<u64>),
+    /// Asks for a snapshot of all that has been applied.
+    Copy(CopyTicket),
     /// Another member says that this one has been removed.
     Removed,
     /// Answered with whether a handover has begun.

@@ -1,5 +1,6 @@
 //! Runs a replica on a thread of its own, with real time, files and sockets.
 
+mod copies;
 mod effects;
 mod inbox;
 
@@ -12,6 +13,7 @@ use std::{
 use capstan_proto::{
     cluster_file::ClusterFile, ids::MemberId, limits::MIB, transport::Credentials, v1::peer_server::PeerServer,
 };
+use copies::Copiers;
 use effects::Effects;
 use inbox::Ticket;
 pub(super) use inbox::{Inbox, Input};
@@ -109,7 +111,8 @@ pub(crate) fn launch(
     let replica = Replica::start(options, recovered, &mut |effect| effects.perform(effect))?;
 
     let (report, outcome) = oneshot::channel();
-    let driver = Driver { id, replica, effects, space_is_low: false, ended: ended.clone() };
+    let driver =
+        Driver { id, replica, effects, copiers: Copiers::default(), space_is_low: false, ended: ended.clone() };
     let run = move || {
         let _end_on_drop = end_on_drop;
         let _ = report.send(driver.run(inputs));
@@ -167,6 +170,7 @@ struct Driver {
     id: MemberId,
     replica: Replica<EngineLog, Ticket>,
     effects: Effects,
+    copiers: Copiers,
     space_is_low: bool,
     ended: CancellationToken,
 }
@@ -200,6 +204,9 @@ impl Driver {
                 gauge!("capstan_coordinator_applied_index").set(self.replica.applied_index() as f64);
                 gauge!("capstan_coordinator_snapshot_bytes").set(self.replica.snapshot_bytes() as f64);
             }
+            if self.copiers.are_waiting() {
+                self.replica.want_snapshot();
+            }
             has_work = self.replica.advance(&mut |effect| self.effects.perform(effect))?;
         }
         Ok(())
@@ -207,6 +214,9 @@ impl Driver {
 
     /// Returns whether to go on.
     fn take(&mut self, input: Input) -> Result<bool, ConsensusError> {
+        if let Input::SnapshotTaken(meta, bytes) = &input {
+            self.copiers.serve(meta.index, bytes.map(|_| self.effects.disk.snapshot_path(meta.index)).as_deref());
+        }
         let (replica, emit) = (&mut self.replica, &mut |effect| self.effects.perform(effect));
         match input {
             Input::Request(request, ticket) => replica.request(ticket, request),
@@ -215,6 +225,7 @@ impl Driver {
             Input::Unreachable(id) => replica.unreachable(id),
             Input::SnapshotSent(to, delivery) => replica.snapshot_sent(to, delivery),
             Input::SnapshotTaken(meta, bytes) => replica.snapshot_taken(meta, bytes, emit)?,
+            Input::Copy(ticket) => self.copiers.add(replica.applied_index(), ticket),
             Input::HandOver(reply) => drop(reply.send(replica.hand_over())),
             Input::Removed => return Err(ConsensusError::Removed(self.id)),
             Input::Stop => return Ok(false),

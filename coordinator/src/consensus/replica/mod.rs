@@ -258,10 +258,15 @@ impl<L: LogStore, T> Replica<L, T> {
 
     pub(crate) fn snapshot_sent(&mut self, to: MemberId, delivery: Delivery) {
         if delivery == Delivery::Unusable {
-            self.node.store().snapshot_wanted.set(true);
+            self.want_snapshot();
         }
         let status = if delivery == Delivery::Done { SnapshotStatus::Finish } else { SnapshotStatus::Failure };
         self.node.report_snapshot(to.0, status);
+    }
+
+    /// Has a snapshot taken soon, however little the log has grown. One that is under way counts.
+    pub(crate) fn want_snapshot(&mut self) {
+        self.node.store().snapshot_wanted.set(true);
     }
 
     /// While space is low, only commands that free some are taken.

@@ -3,10 +3,9 @@
 use std::mem;
 
 use capstan_proto::ids::MemberId;
-use protobuf::Message as _;
 use raft::{
     INVALID_ID, StateRole, Storage,
-    eraftpb::{ConfChange, Entry, EntryType, Message, MessageType},
+    eraftpb::{Entry, EntryType, Message, MessageType},
 };
 
 use super::{Delivery, Effect, Replica, SNAPSHOT_RETRY_TICKS};
@@ -14,7 +13,7 @@ use crate::consensus::{
     ConsensusError,
     kv::{ApplyError, Overlay},
     log::LogStore,
-    roster::Change,
+    roster::{Change, conf_change},
     snapshot::Meta,
 };
 
@@ -123,8 +122,7 @@ impl<L: LogStore, T> Replica<L, T> {
     }
 
     fn apply_change(&mut self, entry: &Entry) -> Result<(), ConsensusError> {
-        let encoded = ConfChange::parse_from_bytes(&entry.data).ok();
-        let encoded = encoded.filter(|_| entry.entry_type == EntryType::EntryConfChange).ok_or(ApplyError::TooNew)?;
+        let encoded = conf_change(entry)?;
         let change = Change::decode(&encoded);
         if let Change::Seat { id, address } = &change {
             self.contacts.moved(*id, address);

@@ -1,0 +1,165 @@
+//! Finds a backup to restore, in a file or on the nodes, and checks all of it before anything is written.
+
+use std::{
+    collections::BTreeSet,
+    fs::File,
+    io::{Read, Seek},
+    path::Path,
+    time::Duration,
+};
+
+use capstan_proto::{
+    backup::Incoming,
+    failure::Failure,
+    files::FileError,
+    ids::ClusterId,
+    v1::{BackupLabel, FetchBackupRequest, vault_client::VaultClient},
+};
+use tokio::{io::AsyncWriteExt, task::spawn_blocking};
+
+use super::ask_all;
+use crate::{
+    catalogue::{self, queries},
+    consensus::{
+        kv::MemoryKv,
+        snapshot::{self, Meta, Reader, SnapshotError},
+    },
+    error::Cause,
+    maintenance::Nodes,
+};
+
+const FETCH_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Why a file cannot be restored.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Flaw {
+    #[error("is not a backup of a Capstan catalogue; `capstan backup` makes one")]
+    Unrecognised,
+    #[error("is damaged or cut short; use another backup")]
+    Damaged,
+    #[error("was written by a newer release; upgrade Capstan")]
+    TooNew,
+    #[error("is a backup of cluster {found}, not of {wanted}; give that cluster's file with --cluster")]
+    Foreign { found: ClusterId, wanted: ClusterId },
+    #[error("cannot be read: {0}")]
+    Unreadable(std::io::Error),
+}
+
+impl From<SnapshotError> for Flaw {
+    fn from(error: SnapshotError) -> Self {
+        match error {
+            SnapshotError::Io(cause) => Self::Unreadable(cause),
+            SnapshotError::TooNew(_) => Self::TooNew,
+            SnapshotError::Damaged | SnapshotError::Kv(_) => Self::Damaged,
+        }
+    }
+}
+
+/// A backup that is whole, of the right cluster, and of a format that this release reads.
+pub(super) struct Checked {
+    /// At its start.
+    pub(super) file: File,
+    pub(super) meta: Meta,
+    pub(super) node_addresses: Vec<String>,
+}
+
+fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
+    let mut magic = Vec::new();
+    file.rewind().map_err(Flaw::Unreadable)?;
+    (&file).take(snapshot::MAGIC.len() as u64).read_to_end(&mut magic).map_err(Flaw::Unreadable)?;
+    if !snapshot::MAGIC.starts_with(&magic) {
+        return Err(Flaw::Unrecognised);
+    }
+    let mut reader = Reader::open(magic.as_slice().chain(&file))?;
+    if reader.meta.cluster_id != wanted.0 {
+        return Err(Flaw::Foreign { found: ClusterId(reader.meta.cluster_id), wanted });
+    }
+    let mut outline = MemoryKv::new();
+    while let pairs = reader.next_pairs()?
+        && !pairs.is_empty()
+    {
+        outline.extend(pairs.into_iter().filter(|(key, _)| catalogue::is_in_outline(key)));
+    }
+    let meta = reader.meta;
+    queries::totals(&outline).map_err(|_| Flaw::TooNew)?;
+    let nodes = queries::nodes(&outline).map_err(|_| Flaw::Damaged)?;
+    file.rewind().map_err(Flaw::Unreadable)?;
+    Ok(Checked { file, meta, node_addresses: nodes.into_iter().map(|(_, node)| node.address).collect() })
+}
+
+pub(super) async fn from_file(path: &Path, cluster: ClusterId) -> Result<Checked, Cause> {
+    let opened = path.to_owned();
+    let checked = spawn_blocking(move || check(File::open(opened).map_err(Flaw::Unreadable)?, cluster)).await?;
+    checked.map_err(|flaw| Cause::Backup(format!("{path:?}"), flaw))
+}
+
+/// The newest sound backup on these nodes, or on any other that it names. `dir` holds it, under no name.
+pub(super) async fn from_nodes(
+    nodes: &Nodes,
+    mut addresses: Vec<String>,
+    cluster: ClusterId,
+    dir: &Path,
+) -> Result<Checked, Cause> {
+    let (mut asked, mut offers, mut complaints) = (BTreeSet::new(), Vec::new(), Vec::new());
+    let mut best: Option<(BackupLabel, String, Checked)> = None;
+    loop {
+        addresses.retain(|address| asked.insert(address.clone()));
+        for (address, answer) in ask_all(nodes, std::mem::take(&mut addresses)).await {
+            match answer {
+                Ok(answer) => offers.extend(answer.backups.into_iter().map(|label| (label, address.clone()))),
+                Err(failure) => complaints.push(format!("cannot ask the node at {address}: {failure}")),
+            }
+        }
+        offers.sort_by_key(|(label, _)| label.rank());
+        let is_newer =
+            |(label, _): &mut (BackupLabel, _)| best.as_ref().is_none_or(|best| label.rank() > best.0.rank());
+        let Some((label, address)) = offers.pop_if(is_newer) else { break };
+        let name = format!("the backup on the node at {address}");
+        let outcome = match download(nodes, &address, label, dir).await? {
+            Ok(file) => spawn_blocking(move || check(file, cluster)).await?,
+            Err(failure) => Err(Flaw::Unreadable(std::io::Error::other(failure))),
+        };
+        match outcome {
+            Ok(checked) => {
+                addresses.clone_from(&checked.node_addresses);
+                best = Some((label, address, checked));
+            }
+            // An older one would do, but would lose changes that an upgrade can keep.
+            Err(flaw @ Flaw::TooNew) => return Err(Cause::Backup(name, flaw)),
+            Err(flaw) => complaints.push(format!("{name} {flaw}")),
+        }
+    }
+    let Some((label, address, checked)) = best else {
+        return Err(Cause::NoBackup(complaints.pop().unwrap_or("they keep none; name other nodes too".to_owned())));
+    };
+    complaints.iter().for_each(|complaint| tracing::warn!("a newer backup may have been missed: {complaint}"));
+    let age_seconds = super::unix_ms().saturating_sub(label.unix_ms) / 1000;
+    tracing::info!(age_seconds, "the newest backup is that on the node at {address}");
+    Ok(checked)
+}
+
+/// The outer error is this machine's, and the inner one the node's.
+async fn download(
+    nodes: &Nodes,
+    address: &str,
+    label: BackupLabel,
+    dir: &Path,
+) -> Result<Result<File, Failure>, FileError> {
+    let unwritable = || FileError::io("write the backup in", dir);
+    let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(dir).map_err(unwritable())?);
+    let request = FetchBackupRequest { label: Some(label) };
+    let rpc = |channel| async move { VaultClient::new(channel).fetch_backup(request).await };
+    let mut incoming = match async { Incoming::open(nodes.call(address, FETCH_PATIENCE, rpc).await?).await }.await {
+        Ok(incoming) => incoming,
+        Err(failure) => return Ok(Err(failure)),
+    };
+    loop {
+        match incoming.next().await {
+            Ok(Some(data)) => file.write_all(&data).await.map_err(unwritable())?,
+            Ok(None) => break,
+            Err(failure) => return Ok(Err(failure)),
+        }
+    }
+    file.flush().await.map_err(unwritable())?;
+    Ok(Ok(file.into_std().await))
+}

@@ -1,0 +1,199 @@
+//! Keeps a recent backup on several nodes. What they hold is the only record, so a new leader just asks them.
+
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{
+    backup,
+    failure::Failure,
+    limits::MIB,
+    v1::{BackupLabel, BackupStatus, GetStatusResponse, vault_client::VaultClient},
+};
+use futures::{StreamExt, future::join_all};
+use tokio::{sync::mpsc, time::sleep};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{ask_all, take, unix_ms};
+use crate::{
+    catalogue::queries,
+    fleet::Fleet,
+    leader::{Leader, Term},
+    maintenance::{Nodes, counted},
+};
+
+const KEEPING_NODES: usize = 5;
+const TICK: Duration = Duration::from_millis(500);
+/// A large catalogue is copied less often, so that this takes no more than a twentieth of the time.
+const REST_FACTOR: u32 = 20;
+/// A backup is stale once it has been wanted for this many intervals, and at least `LEAST_STALENESS`.
+const STALE_INTERVALS: u32 = 3;
+const LEAST_STALENESS: Duration = Duration::from_secs(5);
+/// A node is given this, and a second for each MiB.
+const STORE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// What a leader knows of the backups on the nodes.
+#[derive(Default)]
+pub(crate) struct Standing {
+    /// The newest, and the addresses of the working nodes that have it.
+    newest: Option<(BackupLabel, Vec<String>)>,
+    /// When the backup counts as stale, unless a full set is made first. `None` while none is wanted.
+    stale_at: Option<Instant>,
+    trouble: Option<String>,
+}
+
+impl Standing {
+    /// Adds the backup, and any warning, to a status. `edition` is the catalogue's.
+    pub(crate) fn describe(&self, edition: u64, now: Instant, status: &mut GetStatusResponse) {
+        status.backup = self.newest.clone().map(|(label, node_addresses)| BackupStatus {
+            unix_ms: label.unix_ms,
+            age_ms: unix_ms().saturating_sub(label.unix_ms),
+            current: label.edition >= edition,
+            node_addresses,
+        });
+        if self.stale_at.is_some_and(|at| now >= at) {
+            let state = match &status.backup {
+                None => "No node has a backup of the catalogue".to_owned(),
+                Some(BackupStatus { current: false, .. }) => "The catalogue's backup is stale".to_owned(),
+                Some(backup) => {
+                    format!("The catalogue's backup is on only {}", counted(backup.node_addresses.len() as u64, "node"))
+                }
+            };
+            let because = self.trouble.as_ref().map(|trouble| format!(": {trouble}")).unwrap_or_default();
+            status.warnings.push(format!("{state}{because}."));
+        }
+    }
+}
+
+struct Keeper<'a> {
+    leader: &'a Leader,
+    term: &'a Term,
+    nodes: &'a Nodes,
+    /// The newest backup of this generation at each working node that has been asked.
+    held: BTreeMap<String, Option<BackupLabel>>,
+    asked_all_at: Instant,
+    /// The least time between backups, as asked for and as stretched for a large catalogue.
+    interval: Duration,
+    rest: Duration,
+    tried_at: Option<Instant>,
+}
+
+/// Runs until it is dropped, which must happen as soon as the term ends.
+pub(crate) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, interval: Duration) {
+    let (held, asked_all_at) = (BTreeMap::new(), Instant::now());
+    let mut keeper = Keeper { leader, term, nodes, held, asked_all_at, interval, rest: interval, tried_at: None };
+    term.settle().await;
+    loop {
+        if let Err(failure) = keeper.step().await {
+            tracing::debug!("the backup is put off: {failure}");
+            term.backups.lock().trouble = Some(failure.message);
+        }
+        sleep(TICK).await;
+    }
+}
+
+impl Keeper<'_> {
+    async fn step(&mut self) -> Result<(), Failure> {
+        let working = in_order_of_choice(&self.term.fleet.read(), Instant::now());
+        self.ask(&working).await;
+        let (edition, wanted) =
+            (self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?, working.len().min(KEEPING_NODES));
+        if self.publish(edition, wanted) || self.tried_at.is_some_and(|at| at.elapsed() < self.rest) {
+            return Ok(());
+        }
+        let began = *self.tried_at.insert(Instant::now());
+        let (label, file) = take(self.leader).await?;
+        let (mut left, mut stored) = (working.into_iter(), 0);
+        while stored < wanted && left.len() > 0 {
+            let addresses: Vec<_> = left.by_ref().take(wanted - stored).collect();
+            let outcomes = join_all(addresses.iter().map(|address| self.store(address, label, file.clone()))).await;
+            for (address, outcome) in addresses.into_iter().zip(outcomes) {
+                match outcome {
+                    Ok(()) => {
+                        self.held.insert(address, Some(label));
+                        stored += 1;
+                    }
+                    Err(failure) => {
+                        self.term.backups.lock().trouble = Some(format!("the node at {address} failed: {failure}"));
+                    }
+                }
+            }
+        }
+        // Time spent waiting for a node that hangs says nothing of the catalogue's size.
+        if stored == wanted && label.length > MIB.into() {
+            self.rest = self.interval.max(began.elapsed() * REST_FACTOR);
+        }
+        self.publish(edition, wanted);
+        Ok(())
+    }
+
+    /// Asks nodes that have just come up, and now and then all, since a folder may have been emptied.
+    async fn ask(&mut self, working: &[String]) {
+        self.held.retain(|address, _| working.contains(address));
+        let asks_all = self.asked_all_at.elapsed() >= self.rest;
+        if asks_all {
+            self.asked_all_at = Instant::now();
+        }
+        let due = working.iter().filter(|address| asks_all || !self.held.contains_key(*address)).cloned().collect();
+        for (address, answer) in ask_all(self.nodes, due).await {
+            let held = self.held.entry(address).or_default();
+            if let Ok(answer) = answer {
+                *held = answer.backups.into_iter().find(|label| label.generation == self.term.generation);
+            }
+        }
+    }
+
+    /// Tells `status` how things stand, and returns whether enough nodes have this edition.
+    fn publish(&self, edition: u64, wanted: usize) -> bool {
+        let holders = |least: u64| {
+            let holding = self.held.iter().filter(move |(_, held)| held.is_some_and(|label| label.edition >= least));
+            holding.map(|(address, _)| address.clone())
+        };
+        let newest = self.held.values().flatten().max_by_key(|label| label.rank());
+        let is_done = holders(edition).count() >= wanted;
+        let mut standing = self.term.backups.lock();
+        standing.newest = newest.map(|&label| (label, holders(label.edition).collect()));
+        if is_done {
+            (standing.stale_at, standing.trouble) = (None, None);
+        } else if standing.stale_at.is_none() {
+            standing.stale_at =
+                Instant::now().checked_add(self.rest.saturating_mul(STALE_INTERVALS).max(LEAST_STALENESS));
+        }
+        is_done
+    }
+
+    async fn store(&self, address: &str, label: BackupLabel, file: Arc<File>) -> Result<(), Failure> {
+        let (sender, receiver) = mpsc::channel(1);
+        // A piece that cannot be read ends the stream early, and the node then refuses the whole.
+        let feed = async move {
+            let mut pieces = backup::send(label, file);
+            while let Some(Ok(piece)) = pieces.next().await
+                && sender.send(piece).await.is_ok()
+            {}
+        };
+        let patience = STORE_PATIENCE + Duration::from_secs(label.length / u64::from(MIB));
+        let rpc = |channel| async { VaultClient::new(channel).store_backup(ReceiverStream::new(receiver)).await };
+        let mut call = pin!(self.nodes.call(address, patience, rpc));
+        tokio::select! {
+            outcome = &mut call => outcome.map(drop),
+            () = feed => call.await.map(drop),
+        }
+    }
+}
+
+/// The working nodes' addresses: one of each failure domain, then a second of each, and so on.
+fn in_order_of_choice(fleet: &Fleet, now: Instant) -> Vec<String> {
+    let mut counts = BTreeMap::<&str, usize>::new();
+    let mut ranked = Vec::new();
+    for node in fleet.nodes().filter(|node| node.is_up(now)) {
+        let earlier = counts.entry(&node.domain).or_default();
+        ranked.push((*earlier, node.id, node.address.clone()));
+        *earlier += usize::from(!node.domain.is_empty());
+    }
+    ranked.sort();
+    ranked.into_iter().map(|(.., address)| address).collect()
+}

@@ -1,0 +1,85 @@
+//! Makes a catalogue that has missed changes safe to go on from.
+
+use super::Machine;
+use crate::{
+    catalogue::{
+        records::{Disk, Node, Totals},
+        tables::{DISKS, GARBAGE, NODES, RETIRED, TOTALS, UPLOADS, VERSIONS},
+    },
+    consensus::kv::{KvError, Txn},
+};
+
+/// Rows of each table that one step forgets.
+const STEP_ROWS: usize = 256;
+/// Disk ids that are left unused whatever the clock says.
+const DISK_ID_GAP: u32 = 10_000;
+/// 2026-01-01, from which disk ids count seconds.
+const DISK_ID_EPOCH_SECONDS: u64 = 1_767_225_600;
+/// A clock that is far ahead must not use up the ids.
+const LAST_TIMED_DISK_ID: u64 = 3 << 30;
+
+/// The start of a new generation. Ids other than the disks' are random, and so need no care.
+#[derive(Clone, Copy)]
+pub(crate) struct Renewal {
+    generation: u64,
+    last_disk_id: u32,
+}
+
+impl Renewal {
+    /// `known_generation` is the latest that anybody could tell of. The clock stands in for those who could not, and
+    /// sets two restores of one backup apart.
+    pub(crate) fn after(totals: Totals, known_generation: u64, unix_ms: u64) -> Self {
+        let generation = totals.generation.max(known_generation).saturating_add(1).max(unix_ms);
+        let seconds = (generation / 1000).saturating_sub(DISK_ID_EPOCH_SECONDS).min(LAST_TIMED_DISK_ID) as u32;
+        Self { generation, last_disk_id: seconds.max(totals.last_disk_id.saturating_add(DISK_ID_GAP)) }
+    }
+
+    /// Does a bounded part of the work, and returns whether there is more.
+    pub(crate) fn step(self, txn: &mut dyn Txn) -> Result<bool, KvError> {
+        let totals = TOTALS.get(txn, "")?.unwrap_or_default();
+        let Self { generation, last_disk_id } = self;
+        let mut machine = Machine { txn, totals: Totals { generation, last_disk_id, ..totals }, unix_ms: 0 };
+        let has_more = machine.forget_the_doomed()?;
+        if !has_more {
+            machine.doubt_the_registry()?;
+        }
+        TOTALS.put(machine.txn, "", &machine.totals);
+        Ok(has_more)
+    }
+}
+
+impl Machine<'_> {
+    /// An upload may have been committed since, and a survivor's log may end in an order to free it that never took
+    /// effect. So all that was to be deleted is forgotten instead, and stays on the disks until an operator decides.
+    fn forget_the_doomed(&mut self) -> Result<bool, KvError> {
+        let uploads = UPLOADS.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
+        let retired = RETIRED.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
+        let garbage = self.totals.garbage_start..self.totals.garbage_end;
+        let has_work = !(uploads.is_empty() && retired.is_empty() && garbage.is_empty());
+        for (blob_id, upload) in uploads {
+            UPLOADS.delete(self.txn, blob_id);
+            self.unmap(upload.recorded.part(blob_id))?;
+        }
+        for (id, retired) in retired {
+            RETIRED.delete(self.txn, id);
+            VERSIONS.delete(self.txn, id);
+            self.totals.retired -= 1;
+            retired.parts.into_iter().try_for_each(|part| self.unmap(part))?;
+        }
+        for position in garbage.take(STEP_ROWS) {
+            GARBAGE.delete(self.txn, position);
+            self.totals.garbage_start += 1;
+        }
+        Ok(has_work)
+    }
+
+    fn doubt_the_registry(&mut self) -> Result<(), KvError> {
+        for (id, disk) in DISKS.scan_numbered(self.txn, 0).collect::<Result<Vec<_>, _>>()? {
+            DISKS.put(self.txn, id, &Disk { swept_to: self.totals.garbage_end, ..disk });
+        }
+        for (id, node) in NODES.scan_numbered(self.txn, 0).collect::<Result<Vec<_>, _>>()? {
+            NODES.put(self.txn, id, &Node { must_register: true, ..node });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,96 @@
+//! The `Vault` service: keeps backups of the catalogue, and tells coordinators which generation is the latest.
+
+mod shelf;
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use capstan_proto::{
+    backup::{self, Incoming, Pieces},
+    failure::Failure,
+    leader::Coordinators,
+    limits::{MAX_MEMBERS, MIB},
+    v1::{
+        BackupPiece, FetchBackupRequest, GreetRequest, GreetResponse, Reason, StoreBackupResponse, vault_server::Vault,
+    },
+};
+use shelf::Shelf;
+use tokio::{
+    sync::{Semaphore, watch},
+    time::sleep,
+};
+use tonic::{Request, Response, Streaming};
+
+use crate::{identity::Identity, node::blocking};
+
+/// The node's folder may share a device with its disks, whose schedulers do not see these writes.
+const WRITE_BYTES_PER_SECOND: f64 = 8.0 * MIB as f64;
+
+pub(crate) struct VaultService {
+    shelf: Shelf,
+    identity: watch::Sender<Identity>,
+    coordinators: Coordinators,
+    /// One backup is received at a time.
+    receiving: Semaphore,
+}
+
+impl VaultService {
+    pub(crate) fn new(dir: &Path, identity: watch::Sender<Identity>, coordinators: Coordinators) -> Self {
+        Self { shelf: Shelf::new(dir), identity, coordinators, receiving: Semaphore::new(1) }
+    }
+
+    async fn on_shelf<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Shelf) -> std::io::Result<T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        let shelf = self.shelf.clone();
+        let complain = |dir: &Path, cause| Failure::unavailable(format!("cannot use {dir:?}: {cause}"));
+        blocking(move || work(&shelf).map_err(|cause| complain(&shelf.dir, cause))).await
+    }
+
+    async fn store(&self, pieces: Streaming<BackupPiece>) -> Result<(), Failure> {
+        let mut incoming = Incoming::open(pieces).await?;
+        let _alone = self.receiving.try_acquire().map_err(|_| Failure::unavailable("another backup is arriving"))?;
+        let label = incoming.label;
+        if label.generation < self.identity.borrow().generation {
+            return Err(Failure::new(Reason::Conflict, "the catalogue has since been restored or recovered"));
+        }
+        let mut draft = self.on_shelf(move |shelf| shelf.draft(label.length)).await?;
+        while let Some(data) = incoming.next().await? {
+            sleep(Duration::from_secs_f64(data.len() as f64 / WRITE_BYTES_PER_SECOND)).await;
+            draft = self.on_shelf(move |_| draft.append(&data).map(|()| draft)).await?;
+        }
+        self.on_shelf(move |shelf| shelf.publish(draft, &label)).await
+    }
+}
+
+#[tonic::async_trait]
+impl Vault for VaultService {
+    type FetchBackupStream = Pieces;
+
+    async fn greet(&self, request: Request<GreetRequest>) -> tonic::Result<Response<GreetResponse>> {
+        let GreetRequest { generation, coordinator_addresses } = request.into_inner();
+        self.identity.send_if_modified(|identity| identity.follow(generation));
+        let latest = self.identity.borrow().generation;
+        if generation == latest {
+            self.coordinators.learn(coordinator_addresses.iter().take(MAX_MEMBERS).map(String::as_str));
+        }
+        // The generation must get through even if the folder is broken.
+        let backups = self.on_shelf(Shelf::list).await.unwrap_or_default();
+        let coordinator_addresses = self.identity.borrow().coordinators.clone();
+        Ok(Response::new(GreetResponse { generation: latest, backups, coordinator_addresses }))
+    }
+
+    async fn store_backup(
+        &self,
+        request: Request<Streaming<BackupPiece>>,
+    ) -> tonic::Result<Response<StoreBackupResponse>> {
+        self.store(request.into_inner()).await?;
+        Ok(Response::new(StoreBackupResponse {}))
+    }
+
+    async fn fetch_backup(&self, request: Request<FetchBackupRequest>) -> tonic::Result<Response<Pieces>> {
+        let label = request.into_inner().label.ok_or_else(|| Failure::invalid("the call names no backup"))?;
+        let file = self.on_shelf(move |shelf| shelf.open(&label)).await?;
+        Ok(Response::new(backup::send(label, Arc::new(file))))
+    }
+}

@@ -1,0 +1,130 @@
+//! The backups in a node's folder. Each file's name is its label, and its content is the coordinators' business.
+
+use std::{
+    cmp::Reverse,
+    fs::{self, File},
+    io::{self, ErrorKind, Write},
+    path::{Path, PathBuf},
+};
+
+use capstan_proto::{files, limits::MIB, units::format_bytes, v1::BackupLabel};
+use tempfile::NamedTempFile;
+
+const DIR_NAME: &str = "backups";
+const DRAFT_PREFIX: &str = "draft-";
+const KEPT_BACKUPS: usize = 4;
+/// A backup is not taken in if it would leave less than this free.
+const SPARE_BYTES: u64 = 64 * MIB as u64;
+/// Small, so that no sync holds up a stream's read for long.
+const SYNC_EVERY_BYTES: usize = 2 * MIB as usize;
+
+/// Every method blocks.
+#[derive(Clone)]
+pub(super) struct Shelf {
+    pub(super) dir: PathBuf,
+}
+
+/// A file that becomes a backup or is deleted.
+pub(super) struct Draft {
+    file: NamedTempFile,
+    unsynced_bytes: usize,
+}
+
+impl Draft {
+    pub(super) fn append(&mut self, data: &[u8]) -> io::Result<()> {
+        self.file.write_all(data)?;
+        self.unsynced_bytes += data.len();
+        if self.unsynced_bytes >= SYNC_EVERY_BYTES {
+            self.unsynced_bytes = 0;
+            self.file.as_file().sync_data()?;
+        }
+        Ok(())
+    }
+}
+
+impl Shelf {
+    pub(super) fn new(node_dir: &Path) -> Self {
+        Self { dir: node_dir.join(DIR_NAME) }
+    }
+
+    /// The newest first.
+    pub(super) fn list(&self) -> io::Result<Vec<BackupLabel>> {
+        let mut labels: Vec<_> = self.names()?.iter().filter_map(|name| parse(name)).collect();
+        labels.sort_by_key(|label| Reverse(label.rank()));
+        Ok(labels)
+    }
+
+    pub(super) fn open(&self, label: &BackupLabel) -> io::Result<File> {
+        File::open(self.path(label))
+    }
+
+    /// Begins a backup, in place of any that a crash left half written.
+    pub(super) fn draft(&self, length: u64) -> io::Result<Draft> {
+        files::create_dir_durably(&self.dir)?;
+        for name in self.names()?.iter().filter(|name| name.starts_with(DRAFT_PREFIX)) {
+            fs::remove_file(self.dir.join(name))?;
+        }
+        let stats = rustix::fs::statvfs(&self.dir)?;
+        if stats.f_bavail.saturating_mul(stats.f_frsize) < length.saturating_add(SPARE_BYTES) {
+            return Err(io::Error::other(format!("there is no room for {}", format_bytes(length))));
+        }
+        Ok(Draft { file: NamedTempFile::with_prefix_in(DRAFT_PREFIX, &self.dir)?, unsynced_bytes: 0 })
+    }
+
+    /// Makes a backup durable, and only then lets older ones go.
+    pub(super) fn publish(&self, draft: Draft, label: &BackupLabel) -> io::Result<()> {
+        draft.file.as_file().sync_all()?;
+        draft.file.persist(self.path(label))?;
+        files::sync_dir(&self.dir)?;
+        let labels = self.list()?;
+        // The last one from before a restore stays, in case the wrong backup was restored.
+        let before_restore = labels.iter().find(|old| old.generation < label.generation);
+        let mut surplus = labels.iter().skip(KEPT_BACKUPS).filter(|&old| Some(old) != before_restore);
+        surplus.try_for_each(|old| fs::remove_file(self.path(old)))
+    }
+
+    fn names(&self) -> io::Result<Vec<String>> {
+        match fs::read_dir(&self.dir) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            entries => entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect(),
+        }
+    }
+
+    fn path(&self, label: &BackupLabel) -> PathBuf {
+        self.dir.join(file_name(label))
+    }
+}
+
+fn file_name(BackupLabel { generation, edition, unix_ms, length, checksum }: &BackupLabel) -> String {
+    format!("{generation:013}-{edition:013}-{unix_ms:013}-{length}-{checksum}.backup")
+}
+
+fn parse(name: &str) -> Option<BackupLabel> {
+    let numbers = name.strip_suffix(".backup")?.split('-').map(|number| number.parse().ok());
+    let [generation, edition, unix_ms, length, checksum] = numbers.collect::<Option<Vec<u64>>>()?.try_into().ok()?;
+    let label = BackupLabel { generation, edition, unix_ms, length, checksum: checksum.try_into().ok()? };
+    (file_name(&label) == name).then_some(label)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_newest_stay_with_the_last_from_before_a_restore_and_whatever_is_not_a_backup() {
+        let dir = tempfile::tempdir().unwrap();
+        let shelf = Shelf::new(dir.path());
+        shelf.draft(0).unwrap().file.keep().unwrap();
+        fs::write(shelf.dir.join("1-2-3-4-5.backup"), "an operator's own").unwrap();
+        for (generation, editions) in [(0, 8..11), (7, 1..7)] {
+            for edition in editions {
+                let label = BackupLabel { generation, edition, ..BackupLabel::default() };
+                shelf.publish(shelf.draft(0).unwrap(), &label).unwrap();
+            }
+        }
+        let kept: Vec<_> = shelf.list().unwrap().iter().map(|label| (label.generation, label.edition)).collect();
+        assert_eq!(kept, [(7, 6), (7, 5), (7, 4), (7, 3), (0, 10)]);
+        assert_eq!(shelf.names().unwrap().len(), kept.len() + 1);
+        assert!(shelf.draft(u64::MAX).is_err_and(|error| error.to_string().contains("no room")));
+    }
+}
