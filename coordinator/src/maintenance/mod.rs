@@ -4,9 +4,9 @@
 mod driver;
 mod gauges;
 pub(crate) mod guards;
-mod mender;
+pub(crate) mod mender;
 mod nodes;
-mod reclaim;
+pub(crate) mod reclaim;
 mod sweeper;
 #[cfg(test)]
 mod tests;

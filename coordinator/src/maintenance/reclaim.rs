@@ -43,19 +43,19 @@ struct Candidate {
 
 /// Where the next survey begins in each table.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     upload_id: u64,
     retired_id: u64,
 }
 
 /// Some of what might be freed. Successive surveys go round all of it.
-pub(super) struct Survey {
+pub(crate) struct Survey {
     candidates: Vec<Candidate>,
     next: Cursor,
 }
 
 impl Survey {
-    pub(super) fn read(view: &dyn View, from: Cursor) -> Result<Self, KvError> {
+    pub(crate) fn read(view: &dyn View, from: Cursor) -> Result<Self, KvError> {
         let mut candidates = Vec::new();
         let mut uploads = queries::uploads(view, from.upload_id);
         for row in uploads.by_ref().take(SURVEY_ROWS) {
@@ -80,20 +80,20 @@ impl Survey {
 }
 
 /// One leader's memory of what is waiting to be freed.
-pub(super) struct Reclaimer {
-    pub(super) cursor: Cursor,
+pub(crate) struct Reclaimer {
+    pub(crate) cursor: Cursor,
     /// Waits are timed from here, on this leader's own clock, so that no two clocks need agree.
     first_seen_at: HashMap<BlobId, Instant>,
     looked_at: Instant,
 }
 
 impl Reclaimer {
-    pub(super) fn new(now: Instant) -> Self {
+    pub(crate) fn new(now: Instant) -> Self {
         Self { cursor: Cursor::default(), first_seen_at: HashMap::new(), looked_at: now }
     }
 
     /// What to free now, if anything. Should the command be lost, its blobs come round again.
-    pub(super) fn decide(&mut self, survey: Survey, holds: &mut Holds, now: Instant) -> Option<Free> {
+    pub(crate) fn decide(&mut self, survey: Survey, holds: &mut Holds, now: Instant) -> Option<Free> {
         if now > self.looked_at + LONGEST_PAUSE {
             holds.touch_all(now);
         }
@@ -118,25 +118,25 @@ impl Reclaimer {
 }
 
 /// The next stretch of the garbage log for some disks that have got equally far.
-pub(super) struct Sweep {
-    pub(super) disks: Vec<DiskId>,
-    pub(super) blob_ids: Vec<u64>,
+pub(crate) struct Sweep {
+    pub(crate) disks: Vec<DiskId>,
+    pub(crate) blob_ids: Vec<u64>,
     /// How far a disk has got once it has deleted them.
-    pub(super) end: u64,
+    pub(crate) end: u64,
 }
 
 /// The state of the garbage log.
 #[derive(Default)]
-pub(super) struct Backlog {
+pub(crate) struct Backlog {
     /// Every disk gets every blob, since a failed write may have left a copy that the map never knew.
-    pub(super) sweeps: Vec<Sweep>,
+    pub(crate) sweeps: Vec<Sweep>,
     /// Every disk has passed the start of the log.
-    pub(super) can_trim: bool,
+    pub(crate) can_trim: bool,
 }
 
 impl Backlog {
     /// Plans sweeps for the disks in `ready`, which is sorted. Others keep their place in the log for later.
-    pub(super) fn read(view: &dyn View, ready: &[DiskId]) -> Result<Self, KvError> {
+    pub(crate) fn read(view: &dyn View, ready: &[DiskId]) -> Result<Self, KvError> {
         let totals = queries::totals(view)?;
         if totals.garbage_start == totals.garbage_end {
             return Ok(Self::default());

@@ -1,9 +1,12 @@
 //! Runs real replicas through lost, late and repeated messages, partitions, power cuts and changes
-//! of members, all drawn from one seed; then heals everything and demands that they converge.
+//! of members, all drawn from one seed; then heals everything and demands that they converge. They
+//! carry a `ledger`, which tests Raft alone, or a `library`: the catalogue and its maintenance.
 //!
 //! `CAPSTAN_SIM_SEED` is the first seed and `CAPSTAN_SIM_SEEDS` how many to run. A failure names
 //! its seed, which replays it exactly.
 
+mod ledger;
+mod library;
 mod machine;
 mod storage;
 mod tests;
@@ -17,6 +20,14 @@ use std::collections::BTreeMap;
 enum Bug {
     DroppedLogSync,
     ReadWithoutBarrier,
+    /// A moved copy is freed as soon as the change to the map is proposed.
+    FreeBeforeCommit,
+    /// A node answers for a copy that it has not synced.
+    DroppedCopySync,
+    /// A disk obeys an order however old it is.
+    IgnoredFence,
+    /// A disk says that it has deleted blobs, and keeps them.
+    IgnoredSweep,
 }
 
 /// How often each thing of note happened.
@@ -24,7 +35,12 @@ type Tally = BTreeMap<&'static str, u64>;
 
 /// The invariant that was broken.
 type Violation = String;
+type Outcome = Result<(), Violation>;
 
-fn require(holds: bool, violation: impl FnOnce() -> Violation) -> Result<(), Violation> {
+fn count(tally: &mut Tally, what: &'static str) {
+    *tally.entry(what).or_default() += 1;
+}
+
+fn require(holds: bool, violation: impl FnOnce() -> Violation) -> Outcome {
     if holds { Ok(()) } else { Err(violation()) }
 }

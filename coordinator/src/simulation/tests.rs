@@ -1,15 +1,13 @@
-use std::{ops::Range, panic};
+use std::{ops::Range, panic, thread};
 
 use capstan_proto::{
     ids::{ClusterId, MemberId},
     v1::Reason,
 };
+use parking_lot::Mutex;
 
 use super::{
-    Bug, Tally, Violation,
-    machine::Machine,
-    workload::{Ledger, Workload},
-    world::World,
+    Bug, Tally, Violation, ledger::Ledger, library::Library, machine::Machine, workload::Workload, world::World,
 };
 use crate::consensus::{
     replica::{Effect, Request},
@@ -18,6 +16,15 @@ use crate::consensus::{
 };
 
 const DEFAULT_SEEDS: u64 = 200;
+const RARE_IN_RAFT: [&str; 7] = [
+    "snapshots received",
+    "removals",
+    "refused changes",
+    "moves",
+    "power cuts during a write",
+    "power cuts that lost writes",
+    "failed requests",
+];
 
 fn seeds() -> Range<u64> {
     let setting = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
@@ -27,42 +34,90 @@ fn seeds() -> Range<u64> {
     }
 }
 
-fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, Violation> {
-    panic::catch_unwind(|| World::<Ledger>::run(seed, bug)).unwrap_or_else(|_| Err("an assertion failed".to_owned()))
+fn run<W: Workload>(seed: u64, bug: Option<Bug>) -> Result<Tally, Violation> {
+    panic::catch_unwind(|| World::<W>::run(seed, bug)).unwrap_or_else(|_| Err("an assertion failed".to_owned()))
 }
 
-#[test]
-fn every_seed_keeps_the_invariants_and_converges() {
-    let mut total = Tally::new();
-    for seed in seeds() {
-        let tally = run(seed, None).unwrap_or_else(|violation| panic!("CAPSTAN_SIM_SEED={seed}: {violation}"));
-        tally.into_iter().for_each(|(what, count)| *total.entry(what).or_default() += count);
-    }
+/// Runs the seeds on every core. Enough of them must between them reach each of the `rare` events.
+fn run_seeds<W: Workload>(rare: &[&str]) {
+    let (left, total, failures) = (Mutex::new(seeds()), Mutex::new(Tally::new()), Mutex::new(Vec::new()));
+    let next = || left.lock().next().filter(|_| failures.lock().is_empty());
+    let work = || {
+        while let Some(seed) = next() {
+            match run::<W>(seed, None) {
+                Ok(tally) => {
+                    tally.into_iter().for_each(|(what, count)| *total.lock().entry(what).or_default() += count)
+                }
+                Err(violation) => failures.lock().push(format!("CAPSTAN_SIM_SEED={seed}: {violation}")),
+            }
+        }
+    };
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
+    let (total, failures) = (total.into_inner(), failures.into_inner());
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     println!("{total:#?}");
     if seeds().count() as u64 >= DEFAULT_SEEDS {
-        let rare = ["snapshots received", "removals", "refused changes", "moves", "power cuts during a write"];
-        for what in rare.into_iter().chain(["power cuts that lost writes", "failed requests"]) {
+        for what in RARE_IN_RAFT.iter().chain(rare) {
             assert!(total.contains_key(what), "no seed had any {what}");
         }
         assert!(total["elections"] > 2 * DEFAULT_SEEDS);
     }
 }
 
+#[track_caller]
+fn expect_caught<W: Workload>(bug: Bug, symptom: &str) {
+    let catches = |&seed: &u64| run::<W>(seed, Some(bug)).is_err_and(|violation| violation.contains(symptom));
+    let seed = (0..DEFAULT_SEEDS).find(catches).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
+    println!("seed {seed} catches {bug:?}");
+}
+
+#[test]
+fn the_ledger_keeps_its_invariants_and_converges() {
+    run_seeds::<Ledger>(&[]);
+}
+
+#[test]
+fn the_library_keeps_its_invariants_and_converges() {
+    run_seeds::<Library>(&[
+        "objects stored",
+        "objects deleted",
+        "uploads abandoned",
+        "uploads that outlasted a hold",
+        "copies repaired",
+        "copies moved",
+        "copies dropped in the storm",
+        "copies swept",
+        "copies damaged",
+        "disks destroyed",
+        "drained disks removed",
+        "orders refused by a fence",
+        "steps by a deposed leader",
+    ]);
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..4 {
-        assert_eq!(run(seed, None), run(seed, None));
+        assert_eq!(run::<Ledger>(seed, None), run::<Ledger>(seed, None));
+        assert_eq!(run::<Library>(seed, None), run::<Library>(seed, None));
     }
 }
 
 #[test]
-fn bugs_put_in_on_purpose_are_caught() {
-    for (bug, symptom) in
-        [(Bug::DroppedLogSync, "acknowledged write was lost"), (Bug::ReadWithoutBarrier, "stale read")]
-    {
-        let catches = |seed| run(seed, Some(bug)).is_err_and(|violation| violation.contains(symptom));
-        assert!((0..DEFAULT_SEEDS).any(catches), "{bug:?} went unnoticed");
-    }
+fn bugs_put_into_raft_on_purpose_are_caught() {
+    expect_caught::<Ledger>(Bug::DroppedLogSync, "acknowledged write was lost");
+    expect_caught::<Ledger>(Bug::ReadWithoutBarrier, "stale read");
+    expect_caught::<Library>(Bug::DroppedLogSync, "acknowledged change was lost");
+    expect_caught::<Library>(Bug::ReadWithoutBarrier, "stale read");
+}
+
+#[test]
+fn bugs_put_into_maintenance_on_purpose_are_caught() {
+    expect_caught::<Library>(Bug::FreeBeforeCommit, "while the map names it");
+    expect_caught::<Library>(Bug::DroppedCopySync, "which does not have it");
+    expect_caught::<Library>(Bug::IgnoredFence, "while the map names it");
+    expect_caught::<Library>(Bug::IgnoredSweep, "is garbage");
 }
 
 #[test]

@@ -19,7 +19,7 @@ mod review;
 mod scribe;
 mod terrain;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::{
     collections::BTreeSet,

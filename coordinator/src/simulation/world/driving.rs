@@ -37,6 +37,7 @@ impl<W: Workload> World<W> {
         while let Ok(true) = result {
             result = process.replica.advance(&mut |effect| effects.push(effect));
         }
+        self.note_state(at)?;
         self.perform(at, effects)?;
         match result {
             Ok(_) => self.compare_state(at),
@@ -49,10 +50,17 @@ impl<W: Workload> World<W> {
         }
     }
 
+    pub(super) fn note_state(&mut self, at: usize) -> Outcome {
+        let process = self.machines[at].process.as_ref();
+        let Some(ahead) = process.filter(|it| it.replica.applied_index() > self.committed_index) else { return Ok(()) };
+        self.committed_index = ahead.replica.applied_index();
+        ahead.store.read(|view| self.workload.committed(view))
+    }
+
     fn compare_state(&mut self, at: usize) -> Outcome {
         let Some(process) = &mut self.machines[at].process else { return Ok(()) };
         let index = process.replica.applied_index();
-        if std::mem::replace(&mut process.compared_index, index) == index {
+        if std::mem::replace(&mut process.compared_index, index) == index || !index.is_multiple_of(W::COMPARE_EVERY) {
             return Ok(());
         }
         let state = process.store.read(machine::pairs);
@@ -66,9 +74,9 @@ impl<W: Workload> World<W> {
             let process = machine.process.as_mut().expect("only a running replica has effects");
             match effect {
                 Effect::Send { to, address, message } => self.send(at, to, address, message),
-                Effect::Reply(Ticket::Write(write), Ok(reply)) => {
-                    self.workload.acknowledged(write, &reply)?;
-                    self.count("writes");
+                Effect::Reply(Ticket::Write(write), reply) => {
+                    self.count(if reply.is_ok() { "writes" } else { "failed requests" });
+                    self.workload.answered(write, reply)?;
                 }
                 Effect::Reply(Ticket::Read(read), Ok(_)) => {
                     process.store.read(|view| self.workload.check_read(read, view))?;

@@ -12,7 +12,7 @@ const MAX_MACHINES: usize = 8;
 
 impl<W: Workload> World<W> {
     pub(super) fn fault(&mut self) -> Outcome {
-        let delay_ms = self.random.random_range(20..1200);
+        let delay_ms = self.random.random_range(20..self.lull_ms);
         self.after(delay_ms, Event::Fault);
         let everyone = 0..self.machines.len();
         for at in everyone.clone() {

@@ -11,10 +11,10 @@ use network::Packet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{
-    Bug, Tally, Violation,
-    machine::{Machine, Ticket},
+    Bug, Outcome, Tally, Violation,
+    machine::{self, Machine, Ticket},
     require,
-    workload::Workload,
+    workload::{Ask, Claimant, Phase, Turn, Workload},
 };
 use crate::consensus::{
     kv::MemoryKv,
@@ -25,12 +25,10 @@ use crate::consensus::{
 
 const TICK_MS: u64 = TICK.as_millis() as u64;
 const CALM_MS: u64 = 1500;
-const STORM_MS: u64 = 20_000;
 const HEALING_MS: u64 = 60_000;
 
 type Tickets<W> = Ticket<<W as Workload>::Write, <W as Workload>::Read>;
 type Effects<W> = Vec<Effect<Tickets<W>>>;
-type Outcome = Result<(), Violation>;
 
 enum Event {
     Tick(usize),
@@ -49,7 +47,9 @@ pub(super) struct World<W: Workload> {
     events: BTreeMap<(u64, u64), Event>,
     scheduled: u64,
     machines: Vec<Machine<Tickets<W>>>,
-    is_stormy: bool,
+    phase: Phase,
+    /// The longest time between faults.
+    lull_ms: u64,
     has_clients: bool,
     loss: f64,
     /// Directions in which nothing gets through.
@@ -57,6 +57,8 @@ pub(super) struct World<W: Workload> {
     workload: W,
     /// The state at each applied index, as the first member to get there had it.
     states: BTreeMap<u64, MemoryKv>,
+    /// The highest index that any member has applied.
+    committed_index: u64,
     leaders: BTreeMap<u64, MemberId>,
     tally: Tally,
 }
@@ -64,18 +66,22 @@ pub(super) struct World<W: Workload> {
 impl<W: Workload> World<W> {
     /// Runs one seed to its end.
     pub(super) fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, Violation> {
+        let mut random = StdRng::seed_from_u64(seed);
         let mut world = Self {
-            random: StdRng::seed_from_u64(seed),
+            workload: W::new(StdRng::from_rng(&mut random), bug),
+            // Work that takes many steps gets far only between rarer faults.
+            lull_ms: if random.random_ratio(1, 3) { 4000 } else { 1200 },
+            random,
             bug,
             now_ms: 0,
             events: BTreeMap::new(),
             scheduled: 0,
             machines: Vec::new(),
-            is_stormy: false,
+            phase: Phase::Calm,
             has_clients: true,
             loss: 0.0,
             cuts: BTreeSet::new(),
-            workload: W::default(),
+            committed_index: 0,
             states: BTreeMap::new(),
             leaders: BTreeMap::new(),
             tally: Tally::new(),
@@ -83,6 +89,7 @@ impl<W: Workload> World<W> {
         world
             .live([1, 3, 3, 5][seed as usize % 4])
             .map_err(|violation| format!("at {} ms {violation}", world.now_ms))?;
+        world.tally.extend(world.workload.into_tally());
         Ok(world.tally)
     }
 
@@ -90,10 +97,10 @@ impl<W: Workload> World<W> {
         (0..members).try_for_each(|_| self.add_machine())?;
         self.after(0, Event::Client);
         self.pass(CALM_MS)?;
-        self.is_stormy = true;
+        self.phase = Phase::Storm;
         self.after(0, Event::Fault);
-        self.pass(STORM_MS)?;
-        self.is_stormy = false;
+        self.pass(W::STORM_MS)?;
+        self.phase = Phase::Healed;
         self.heal()?;
         // Without clients first, since their writes would nudge along a member that is stuck.
         self.has_clients = false;
@@ -102,7 +109,11 @@ impl<W: Workload> World<W> {
         let before = self.tally.clone();
         let serves = |world: &Self| ["writes", "reads"].iter().all(|what| world.tally.get(what) > before.get(what));
         self.pass_until("serve again", |world| serves(world) && world.has_converged())?;
+        self.pass_until("settle", |world| world.workload.check_settled().is_ok() && world.has_converged())?;
+        let mut first = None;
         for process in self.machines.iter().filter_map(|machine| machine.process.as_ref()) {
+            let state = process.store.read(machine::pairs);
+            require(*first.get_or_insert_with(|| state.clone()) == state, || "members disagree at the end".to_owned())?;
             process.store.read(|view| self.workload.check_read(self.workload.begin_read(), view))?;
         }
         Ok(())
@@ -136,7 +147,7 @@ impl<W: Workload> World<W> {
                 machine.process.as_ref().map(|it| (it.replica.term(), it.replica.applied_index(), &it.status));
             format!("\n{} at {}: {process:?}", machine.id.0, machine.address)
         };
-        self.machines.iter().map(describe).collect()
+        self.workload.check_settled().err().into_iter().chain(self.machines.iter().map(describe)).collect()
     }
 
     fn after(&mut self, delay_ms: u64, event: Event) {
@@ -145,7 +156,7 @@ impl<W: Workload> World<W> {
     }
 
     fn count(&mut self, what: &'static str) {
-        *self.tally.entry(what).or_default() += 1;
+        super::count(&mut self.tally, what);
     }
 
     fn pass(&mut self, duration_ms: u64) -> Outcome {
@@ -167,7 +178,7 @@ impl<W: Workload> World<W> {
                     }
                 }
                 Event::Client => self.client()?,
-                Event::Fault if self.is_stormy => self.fault()?,
+                Event::Fault if self.phase == Phase::Storm => self.fault()?,
                 Event::Fault => {}
             }
         }
@@ -192,6 +203,7 @@ impl<W: Workload> World<W> {
             return Ok(());
         }
         machine.start(W::APPLY, self.random.random(), &mut effects).map_err(|error| error.to_string())?;
+        self.note_state(at)?;
         self.perform(at, effects)
     }
 
@@ -229,20 +241,29 @@ impl<W: Workload> World<W> {
     fn client(&mut self) -> Outcome {
         let delay_ms = self.random.random_range(1..150);
         self.after(delay_ms, Event::Client);
-        for at in if self.has_clients { self.claimants() } else { Vec::new() } {
-            let Some(process) = &self.machines[at].process else { continue };
-            let (store, leads_alone) = (process.store.clone(), process.status.leads_alone);
-            if self.random.random() {
-                let (command, write) = store.read(|view| self.workload.write(view, &mut self.random, self.now_ms));
-                let request = Request::Propose { command, frees_space: false };
-                self.tell(at, |replica| replica.request(Ticket::Write(write), request))?;
-            } else if leads_alone || self.bug == Some(Bug::ReadWithoutBarrier) {
-                self.perform(at, vec![Effect::Reply(Ticket::Read(self.workload.begin_read()), Ok(Vec::new()))])?;
-            } else {
-                let ticket = Ticket::Read(self.workload.begin_read());
-                self.tell(at, |replica| replica.request(ticket, Request::Read))?;
-            }
+        let claimant = |at: usize| {
+            let process = self.machines[at].process.as_ref()?;
+            let term = process.status.leading_term?;
+            Some(Claimant { at, term, store: process.store.clone(), is_awake: self.is_awake(at) })
+        };
+        let claimants = (0..self.machines.len()).filter_map(claimant).collect();
+        let mut turn = Turn { now_ms: self.now_ms, phase: self.phase, claimants, asks: Vec::new() };
+        if self.has_clients {
+            self.workload.act(&mut turn)?;
         }
-        Ok(())
+        turn.asks.into_iter().try_for_each(|(at, ask)| self.ask(at, ask))
+    }
+
+    fn ask(&mut self, at: usize, ask: Ask<W::Write>) -> Outcome {
+        let Some(process) = &self.machines[at].process else { return Ok(()) };
+        let (ticket, request) = match ask {
+            Ask::Write(command, write) => (Ticket::Write(write), Request::Propose { command, frees_space: false }),
+            Ask::Read => (Ticket::Read(self.workload.begin_read()), Request::Read),
+        };
+        let needs_barrier = !process.status.leads_alone && self.bug != Some(Bug::ReadWithoutBarrier);
+        if matches!(request, Request::Read) && !needs_barrier {
+            return self.perform(at, vec![Effect::Reply(ticket, Ok(Vec::new()))]);
+        }
+        self.tell(at, |replica| replica.request(ticket, request))
     }
 }

@@ -9,29 +9,29 @@ use crate::fleet::tests::disk_report;
 /// Small, so that every listing has several pages.
 const PAGE_BLOCKS: usize = 100;
 
-pub(super) struct ModelDisk {
-    pub(super) node_id: u64,
-    pub(super) capacity_bytes: u64,
+pub(crate) struct ModelDisk {
+    pub(crate) node_id: u64,
+    pub(crate) capacity_bytes: u64,
     /// `Down` if its node says nothing of it.
-    pub(super) state: DiskState,
-    pub(super) opening_id: u64,
-    pub(super) copies: BTreeMap<BlockId, ListedBlock>,
-    pub(super) busy_until: Instant,
+    pub(crate) state: DiskState,
+    pub(crate) opening_id: u64,
+    pub(crate) copies: BTreeMap<BlockId, ListedBlock>,
+    pub(crate) busy_until: Instant,
     latest_order: (u64, u64),
     latest_copy: (u64, u64, u64),
 }
 
 impl ModelDisk {
-    pub(super) fn new(node_id: u64, capacity_bytes: u64, now: Instant) -> Self {
+    pub(crate) fn new(node_id: u64, capacity_bytes: u64, now: Instant) -> Self {
         let (state, copies, latest_order, latest_copy) = (DiskState::Up, BTreeMap::new(), (0, 0), (0, 0, 0));
         Self { node_id, capacity_bytes, state, opening_id: 1, copies, busy_until: now, latest_order, latest_copy }
     }
 
-    pub(super) fn used_bytes(&self) -> u64 {
+    pub(crate) fn used_bytes(&self) -> u64 {
         self.copies.values().map(|copy| u64::from(copy.block.unwrap().length)).sum()
     }
 
-    pub(super) fn report(&self, disk_id: u32) -> DiskReport {
+    pub(crate) fn report(&self, disk_id: u32) -> DiskReport {
         DiskReport {
             state: self.state.into(),
             used_bytes: self.used_bytes(),
@@ -41,20 +41,20 @@ impl ModelDisk {
         }
     }
 
-    pub(super) fn has_sound(&self, block: BlockId) -> bool {
+    pub(crate) fn has_sound(&self, block: BlockId) -> bool {
         self.copies.get(&block).is_some_and(|copy| !copy.damaged)
     }
 
-    pub(super) fn store(&mut self, block: BlockSummary) {
+    pub(crate) fn store(&mut self, block: BlockSummary) {
         self.copies.insert(block.name.unwrap().into(), ListedBlock { block: Some(block), damaged: false });
     }
 
-    pub(super) fn check_up(&self) -> Result<(), Failure> {
+    pub(crate) fn check_up(&self) -> Result<(), Failure> {
         if self.state == DiskState::Up { Ok(()) } else { Err(Failure::unavailable("the disk is away")) }
     }
 
     /// Lets an order in, or refuses it.
-    pub(super) fn admit(&mut self, fence: Option<Fence>, is_drop: bool) -> Result<(), Failure> {
+    pub(crate) fn admit(&mut self, fence: Option<Fence>, is_drop: bool) -> Result<(), Failure> {
         self.check_up()?;
         let Fence { generation, term, sequence } = fence.unwrap();
         if (generation, term) < self.latest_order || is_drop && (generation, term, sequence) <= self.latest_copy {
@@ -67,7 +67,7 @@ impl ModelDisk {
         Ok(())
     }
 
-    pub(super) fn list(&self, request: ListBlocksRequest) -> Result<ListBlocksResponse, Failure> {
+    pub(crate) fn list(&self, request: ListBlocksRequest) -> Result<ListBlocksResponse, Failure> {
         self.check_up()?;
         let from = self.copies.range(BlockId::from(request.start.unwrap_or_default())..);
         let mut found = from.map(|(_, copy)| *copy).filter(|copy| copy.damaged || !request.damaged_only);

@@ -1,7 +1,7 @@
 //! The mender against model disks, in virtual time.
 
 mod balance;
-mod disks;
+pub(crate) mod disks;
 mod drain;
 mod repair;
 mod world;

@@ -1,0 +1,175 @@
+//! The invariants, and what convergence means. They compare the committed catalogue with the clients and the disks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use capstan_proto::{
+    ids::{BlobId, BlockId, DiskId},
+    v1::{DiskState, ListObjectsRequest},
+};
+
+use super::Library;
+use crate::{
+    catalogue::{
+        page::Page,
+        queries::{self, Blob},
+        tests::BUCKET,
+    },
+    consensus::kv::View,
+    placement::{self, Candidate, LONG_RUN_BLOCKS},
+    simulation::{Outcome, require},
+};
+
+/// How far from its share a disk may end.
+const IMBALANCE_BLOCKS: f64 = 2.0;
+
+/// A blob in the map. Those of the simulation have one page.
+pub(super) struct Mapped {
+    page: Page,
+    /// `None` once it has been replaced or deleted.
+    pub(super) wanted_copies: Option<usize>,
+}
+
+impl Mapped {
+    pub(super) fn holders(&self, block: BlockId) -> &[u32] {
+        self.page.blocks().nth(block.index as usize).map_or(&[], |block| block.disk_ids)
+    }
+
+    fn blocks(&self, blob: BlobId) -> impl Iterator<Item = (BlockId, &[u32])> {
+        self.page.blocks().zip(0..).map(move |(block, index)| (BlockId { blob, index }, block.disk_ids))
+    }
+}
+
+/// The latest state that any member has applied, whatever the leaders believe.
+#[derive(Default)]
+pub(super) struct Truth {
+    pub(super) blobs: BTreeMap<BlobId, Mapped>,
+    /// The map's revision and the end of the garbage log when `blobs` was read.
+    read_at: (u64, u64),
+    has_garbage: bool,
+}
+
+impl Library {
+    pub(super) fn follow_catalogue(&mut self, view: &dyn View) -> Outcome {
+        let totals = queries::totals(view).unwrap();
+        self.truth.has_garbage = totals.pending_deletes() > 0 || queries::uploads(view, 0).next().is_some();
+        let read_at = (totals.revision, totals.garbage_end);
+        if std::mem::replace(&mut self.truth.read_at, read_at) != read_at {
+            let acknowledged: Vec<_> = self.clients.iter().map(|client| client.acknowledged()).collect();
+            let lost = |violation| format!("an acknowledged change was lost: {violation}");
+            self.check_objects(&acknowledged, view).map_err(lost)?;
+            self.read_map(view)?;
+        }
+        for DiskId(disk_id) in queries::removed_disks(view).unwrap() {
+            if self.nodes.unplugged.insert(disk_id) {
+                let disk = self.nodes.disk(disk_id);
+                (disk.state, disk.copies) = (DiskState::Down, BTreeMap::new());
+                let was_dead = self.nodes.destroyed.contains(&disk_id);
+                self.count(if was_dead { "dead disks removed" } else { "drained disks removed" });
+                self.check_map()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_map(&mut self, view: &dyn View) -> Outcome {
+        let old = std::mem::take(&mut self.truth.blobs);
+        for row in queries::all_pages(view, BlockId { blob: BlobId(0), index: 0 }) {
+            let (BlockId { blob, .. }, page) = row.unwrap();
+            let wanted_copies = match queries::blob(view, blob.0).unwrap() {
+                Blob::Current(layout) => Some(layout.copies as usize),
+                _ => None,
+            };
+            let mapped = Mapped { page, wanted_copies };
+            if old.get(&blob).is_none_or(|old| old.page != mapped.page) {
+                self.check_blob(blob, &mapped)?;
+            }
+            self.truth.blobs.insert(blob, mapped);
+        }
+        Ok(())
+    }
+
+    /// Each key has the version at the place `least` in its history, or a later one.
+    pub(super) fn check_objects(&self, least: &[usize], view: &dyn View) -> Outcome {
+        let request = ListObjectsRequest { bucket: BUCKET.into(), ..ListObjectsRequest::default() };
+        let objects = queries::list(view, request).unwrap_or_default().objects;
+        self.clients.iter().zip(least).try_for_each(|(client, &least)| {
+            let found = objects.iter().find(|object| object.key == client.key).map(|object| BlobId(object.version_id));
+            let allowed = &client.history[least..];
+            require(allowed.contains(&found), || format!("{:?} is {found:?}, not one of {allowed:?}", client.key))
+        })
+    }
+
+    pub(super) fn check_map(&self) -> Outcome {
+        self.truth.blobs.iter().try_for_each(|(&blob, mapped)| self.check_blob(blob, mapped))
+    }
+
+    /// Every copy that the map names is durable, unless a fault destroyed its disk.
+    fn check_blob(&self, blob: BlobId, mapped: &Mapped) -> Outcome {
+        for (block, holders) in mapped.blocks(blob) {
+            for disk_id in holders.iter().filter(|id| !self.nodes.destroyed.contains(id)) {
+                let has_it = self.nodes.disks[disk_id].copies.contains_key(&block);
+                require(has_it, || format!("the map puts {block} on disk {disk_id}, which does not have it"))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_freed(&self, disk_id: u32, block: BlockId) -> Outcome {
+        let Some(mapped) = self.truth.blobs.get(&block.blob) else { return Ok(()) };
+        let is_named = mapped.holders(block).contains(&disk_id);
+        require(!is_named, || format!("{block} was freed on disk {disk_id} while the map names it"))?;
+        let survives = mapped.wanted_copies.is_none() || self.nodes.living().any(|(_, disk)| disk.has_sound(block));
+        require(survives, || format!("the last sound copy of {block} was freed on disk {disk_id}"))
+    }
+
+    /// Everybody has finished, and `capstan wait` would return.
+    pub(super) fn check_rest(&self) -> Outcome {
+        let is_idle = self.operator.is_done() && self.twins.is_empty() && self.nodes.in_transit.is_empty();
+        require(is_idle, || "calls are still being made".to_owned())?;
+        let office = self.offices.get(&self.latest_term).ok_or("nobody leads")?;
+        require(office.progress.is_settled, || format!("maintenance goes on: {:?}", office.progress))?;
+        let members = office.fleet.disks().filter(|disk| !disk.is_draining).map(|disk| disk.id.0);
+        let are_gone = office.fleet.active_disks() == office.fleet.disks().len();
+        let are_alive = members.eq(self.nodes.living().map(|(id, _)| id));
+        require(are_gone && are_alive, || "a dead or drained disk cannot be removed".to_owned())?;
+        require(!self.truth.has_garbage, || "uploads or deleted objects are still to be freed".to_owned())
+    }
+
+    /// Every block has its copies, sound and on different nodes, and the disks hold nothing else but strays.
+    pub(super) fn check_copies(&self) -> Outcome {
+        for (&blob, mapped) in &self.truth.blobs {
+            for (block, holders) in mapped.blocks(blob) {
+                let sound = holders.iter().map(|id| &self.nodes.disks[id]).filter(|disk| disk.has_sound(block));
+                let nodes: BTreeSet<_> = sound.map(|disk| disk.node_id).collect();
+                let is_right = [nodes.len(), holders.len()].map(Some) == [mapped.wanted_copies; 2];
+                require(is_right, || format!("{block} is on disks {holders:?}, and sound on nodes {nodes:?}"))?;
+            }
+        }
+        let garbage = self.unmapped().find(|copy| !self.nodes.strays.contains(copy));
+        garbage.map_or(Ok(()), |(disk_id, block)| Err(format!("{block} on disk {disk_id} is garbage")))
+    }
+
+    pub(super) fn strays_left(&self) -> usize {
+        self.unmapped().count()
+    }
+
+    fn unmapped(&self) -> impl Iterator<Item = (u32, BlockId)> {
+        let copies = self.nodes.living().flat_map(|(id, disk)| disk.copies.keys().map(move |&block| (id, block)));
+        copies.filter(|(id, block)| self.truth.blobs.get(&block.blob).is_none_or(|it| !it.holders(*block).contains(id)))
+    }
+
+    pub(super) fn check_balance(&self) -> Outcome {
+        let fleet = &self.offices[&self.latest_term].fleet;
+        let disks: Vec<_> = fleet.disks().map(|disk| Candidate::of(disk, fleet)).collect();
+        let mut excess = BTreeMap::<u32, f64>::new();
+        for (&blob, mapped) in &self.truth.blobs {
+            let blocks = f64::from(mapped.page.block_count());
+            for quota in placement::long_run_quotas(&disks, &[], mapped.wanted_copies.unwrap_or(0) as u64) {
+                *excess.entry(quota.disk.0).or_default() -= blocks * quota.copies as f64 / LONG_RUN_BLOCKS as f64;
+            }
+            mapped.blocks(blob).flat_map(|(_, holders)| holders).for_each(|&id| *excess.entry(id).or_default() += 1.0);
+        }
+        let is_even = excess.values().all(|blocks| blocks.abs() <= IMBALANCE_BLOCKS);
+        require(is_even, || format!("the disks are over their shares by {excess:?} blocks"))
+    }
+}

@@ -1,0 +1,90 @@
+//! What befalls the nodes and disks. No fault takes a block's last copy, so any loss is the coordinators' doing.
+
+use capstan_proto::{ids::BlockId, v1::DiskState};
+use rand::{Rng, seq::IteratorRandom};
+
+use super::Library;
+use crate::simulation::{Outcome, workload::Phase};
+
+const LONGEST_LULL_MS: u64 = 6000;
+const LONGEST_REBOOT_MS: u64 = 15_000;
+
+impl Library {
+    pub(super) fn inflict_faults(&mut self) -> Outcome {
+        let (now, is_healed) = (self.now, self.phase == Phase::Healed);
+        let returning: Vec<_> = self.nodes.rebooting.extract_if(.., |_, until| is_healed || *until <= now).collect();
+        returning.into_iter().for_each(|(node_id, _)| self.switch(node_id, DiskState::Up));
+        if is_healed {
+            self.nodes.cuts.clear();
+        }
+        if self.phase != Phase::Storm || now < self.next_fault_at || !self.operator.is_founded {
+            return Ok(());
+        }
+        self.next_fault_at = self.within(LONGEST_LULL_MS);
+        let living = self.nodes.living().map(|(id, disk)| (id, disk.node_id));
+        let (disk_id, node_id) = living.choose(&mut self.random).expect("some disks are always spared");
+        match self.random.random_range(0..12) {
+            0 | 1 => return self.cut_power(node_id),
+            2 => self.nodes.cuts.extend(self.offices.values().map(|office| (office.at, node_id))),
+            3 => self.destroy(disk_id),
+            4 | 5 => self.damage(disk_id),
+            6 | 7 => self.add_disk(),
+            8 | 9 => self.drain(disk_id),
+            10 => self.change_copies(),
+            _ => self.nodes.cuts.clear(),
+        }
+        Ok(())
+    }
+
+    fn switch(&mut self, node_id: u64, state: DiskState) {
+        let of_node = self.nodes.living().filter(|(_, disk)| disk.node_id == node_id);
+        for disk_id in of_node.map(|(id, _)| id).collect::<Vec<_>>() {
+            let disk = self.nodes.disk(disk_id);
+            (disk.state, disk.opening_id) = (state, disk.opening_id + 1);
+        }
+    }
+
+    fn cut_power(&mut self, node_id: u64) -> Outcome {
+        let until = self.within(LONGEST_REBOOT_MS);
+        self.nodes.rebooting.insert(node_id, until);
+        self.switch(node_id, DiskState::Down);
+        for (disk_id, block) in std::mem::take(&mut self.nodes.unsynced) {
+            let disk = self.nodes.disk(disk_id);
+            if disk.node_id == node_id {
+                disk.copies.remove(&block);
+            }
+        }
+        self.check_map()
+    }
+
+    /// Whether the map, or an upload about to enter it, has a sound copy elsewhere.
+    fn can_lose(&self, disk_id: u32, block: BlockId) -> bool {
+        let upload = self.clients.iter().filter_map(|client| client.written()).find(|it| it.blob == block.blob);
+        let holders = match (self.truth.blobs.get(&block.blob), upload) {
+            (Some(mapped), _) if mapped.wanted_copies.is_some() => mapped.holders(block),
+            (None, Some(upload)) => &upload.blocks[block.index as usize].disk_ids,
+            _ => return true,
+        };
+        holders.iter().any(|id| *id != disk_id && self.nodes.disks[id].has_sound(block))
+    }
+
+    fn destroy(&mut self, disk_id: u32) {
+        if self.nodes.disks[&disk_id].copies.keys().all(|&block| self.can_lose(disk_id, block)) && self.doom(disk_id) {
+            let state = if self.random.random() { DiskState::Failed } else { DiskState::Down };
+            let disk = self.nodes.disk(disk_id);
+            (disk.state, disk.copies) = (state, Default::default());
+            self.nodes.destroyed.insert(disk_id);
+            self.count("disks destroyed");
+        }
+    }
+
+    /// The scrub finds it at once.
+    fn damage(&mut self, disk_id: u32) {
+        for block in self.nodes.disks[&disk_id].copies.keys().copied().choose_multiple(&mut self.random, 3) {
+            if self.can_lose(disk_id, block) {
+                self.nodes.disk(disk_id).copies.entry(block).and_modify(|copy| copy.damaged = true);
+                self.count("copies damaged");
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! What a coordinator does while it leads, in the order of `maintenance::run` but with no tasks or timers.
+
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{failure::Failure, ids::DiskId};
+use rand::rngs::StdRng;
+
+use super::{Asker, Library, nodes::Call};
+use crate::{
+    catalogue::command::{Change, Swept},
+    consensus::{
+        kv::{KvError, View},
+        store::Store,
+    },
+    fleet::{Fleet, Registry},
+    holds::Holds,
+    maintenance::{
+        Action, Done, Mender, Order, Progress,
+        reclaim::{Backlog, Reclaimer, Survey},
+    },
+    simulation::{Bug, Outcome, workload::Claimant},
+};
+
+/// Shorter than some reboots, so that disks return after they were given up.
+const REPAIR_AFTER: Duration = Duration::from_secs(6);
+const CHORE_INTERVAL: Duration = Duration::from_secs(2);
+const MOST_STEPS_AT_ONCE: usize = 4;
+
+/// One leader's soft state.
+pub(super) struct Office {
+    pub(super) at: usize,
+    pub(super) is_awake: bool,
+    pub(super) store: Store,
+    pub(super) fleet: Fleet,
+    pub(super) holds: Holds,
+    /// As of the last chores.
+    pub(super) progress: Progress,
+    mender: Mender,
+    reclaimer: Reclaimer,
+    sweeping: BTreeSet<DiskId>,
+    swept: Swept,
+    chores_at: Instant,
+}
+
+/// What a step wants done.
+#[derive(Default)]
+struct Errands {
+    orders: Vec<Order>,
+    sweeps: Vec<Call>,
+    changes: Vec<Change>,
+}
+
+impl Office {
+    fn open(claimant: &Claimant, now: Instant) -> Self {
+        let mut fleet = Fleet::new(now);
+        fleet.load(claimant.store.read(Registry::read).unwrap());
+        Self {
+            at: claimant.at,
+            is_awake: true,
+            store: claimant.store.clone(),
+            fleet,
+            holds: Holds::new(now),
+            progress: Progress::unknown(),
+            mender: claimant.store.read(|view| Mender::new(view, claimant.term, REPAIR_AFTER)).unwrap(),
+            reclaimer: Reclaimer::new(now),
+            sweeping: BTreeSet::new(),
+            swept: Swept::default(),
+            chores_at: now,
+        }
+    }
+
+    fn step(&mut self, view: &dyn View, now: Instant, random: &mut StdRng) -> Result<Errands, KvError> {
+        let mut errands = Errands::default();
+        self.mender.observe(&self.fleet, now);
+        for _ in 0..MOST_STEPS_AT_ONCE {
+            errands.orders.extend(self.mender.step(view, now, random)?);
+            if !self.mender.is_eager() {
+                break;
+            }
+        }
+        if now >= self.chores_at {
+            self.chores_at = now + CHORE_INTERVAL;
+            self.progress = self.mender.progress(view, now)?;
+            self.reclaim(view, now, &mut errands)?;
+            self.fleet.load(Registry::read(view)?);
+        }
+        Ok(errands)
+    }
+
+    fn reclaim(&mut self, view: &dyn View, now: Instant, errands: &mut Errands) -> Result<(), KvError> {
+        let survey = Survey::read(view, self.reclaimer.cursor)?;
+        errands.changes.extend(self.reclaimer.decide(survey, &mut self.holds, now).map(Change::Free));
+        let idle = self.fleet.disks().filter(|disk| disk.is_readable(now) && !self.sweeping.contains(&disk.id));
+        let idle = idle.map(|disk| disk.id).filter(|id| !self.swept.positions.contains_key(&id.0));
+        let backlog = Backlog::read(view, &idle.collect::<Vec<_>>())?;
+        if backlog.can_trim || !self.swept.positions.is_empty() {
+            errands.changes.push(Change::Swept(std::mem::take(&mut self.swept)));
+        }
+        for sweep in backlog.sweeps {
+            self.sweeping.extend(&sweep.disks);
+            let call = |&disk| Call::Sweep { disk, blob_ids: sweep.blob_ids.clone(), end: sweep.end };
+            errands.sweeps.extend(sweep.disks.iter().map(call));
+        }
+        Ok(())
+    }
+
+    /// `position` is the disk's new place in the garbage log, if the call succeeded.
+    pub(super) fn finish_sweep(&mut self, disk: DiskId, position: Option<u64>) {
+        self.sweeping.remove(&disk);
+        self.swept.positions.extend(position.map(|position| (disk.0, position)));
+    }
+}
+
+impl Library {
+    pub(super) fn follow_claimants(&mut self, claimants: &[Claimant]) {
+        self.offices.retain(|&term, _| claimants.iter().any(|claimant| claimant.term == term));
+        for claimant in claimants {
+            let office = self.offices.entry(claimant.term).or_insert_with(|| Office::open(claimant, self.now));
+            office.is_awake = claimant.is_awake;
+            self.latest_term = self.latest_term.max(claimant.term);
+        }
+    }
+
+    pub(super) fn run_office(&mut self, term: u64) -> Outcome {
+        let Some(office) = self.offices.get_mut(&term).filter(|office| office.is_awake) else { return Ok(()) };
+        for report in self.nodes.reports_to(office.at) {
+            office.fleet.report(report, self.now).unwrap();
+        }
+        office.holds.touch(self.clients.iter().filter_map(|client| Some(client.upload()?.blob)), self.now);
+        let stepped = office.store.clone().read(|view| office.step(view, self.now, &mut self.random));
+        let Errands { orders, sweeps, changes } = stepped.map_err(|error| error.to_string())?;
+        if term < self.latest_term {
+            self.count("steps by a deposed leader");
+        }
+        for Order { id, action } in orders {
+            let Action::Commit(change) = action else {
+                self.send(term, Call::Order(id, action));
+                continue;
+            };
+            if self.bug == Some(Bug::FreeBeforeCommit) {
+                self.free_vacated(&change)?;
+            }
+            self.propose(term, change, Asker::Mender { term, id });
+        }
+        sweeps.into_iter().for_each(|call| self.send(term, call));
+        changes.into_iter().for_each(|change| self.propose(term, change, Asker::Nobody));
+        Ok(())
+    }
+
+    pub(super) fn answer_mender(&mut self, term: u64, id: u64, answer: Result<Done, Failure>) {
+        if let Some(office) = self.offices.get_mut(&term) {
+            office.mender.finish(id, answer, self.now);
+        }
+    }
+}

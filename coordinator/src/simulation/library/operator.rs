@@ -1,0 +1,158 @@
+//! The operator, who adds, drains and removes disks, and changes objects' copies.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::DiskId,
+    limits::DEFAULT_BLOCK_BYTES,
+    v1::{CreateBucketRequest, DiskState, SetCopiesRequest},
+};
+use rand::{Rng, seq::IteratorRandom};
+
+use super::{Asker, CLIENTS, Library, PATIENCE, clients::Client};
+use crate::{
+    catalogue::{
+        command::{Change, DrainDisks, Reply},
+        requests,
+        tests::{BUCKET, registration},
+    },
+    fleet::Registry,
+    maintenance::{
+        guards::{self, Stock},
+        mender::tests::disks::ModelDisk,
+    },
+    simulation::{Outcome, workload::Phase},
+};
+
+const FIRST_NODES: u64 = 4;
+const MOST_NODES: u64 = 6;
+const MOST_DISKS: usize = 8;
+/// As many as any object has copies.
+const LEAST_NODES: usize = 3;
+
+/// A change that is repeated until it is answered.
+struct Request {
+    change: Change,
+    /// The node and capacity of the disk that it registers.
+    disk: Option<(u64, u64)>,
+    due: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct Operator {
+    requests: BTreeMap<u64, Request>,
+    /// Disks that were destroyed, or that a drain may have reached.
+    doomed: BTreeSet<u32>,
+    pub(super) is_founded: bool,
+    /// A last disk has been added after the last change to the objects, so the end must be in balance.
+    has_closed: bool,
+}
+
+impl Operator {
+    pub(super) fn is_done(&self) -> bool {
+        self.has_closed && self.requests.is_empty()
+    }
+}
+
+impl Library {
+    pub(super) fn found(&mut self) {
+        let change = requests::create_bucket(CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false });
+        self.operator.requests.insert(1, Request { change: change.unwrap(), disk: None, due: self.now });
+        (1..=FIRST_NODES).for_each(|node_id| self.register(node_id));
+    }
+
+    fn register(&mut self, node_id: u64) {
+        let label_id = self.random.random();
+        let capacity_bytes = self.random.random_range(400..800) * u64::from(DEFAULT_BLOCK_BYTES);
+        let mut request = registration(node_id, "node:1", &[(label_id, 0)]);
+        request.disks[0].capacity_bytes = capacity_bytes;
+        let (change, disk) = (requests::register_node(request).unwrap(), Some((node_id, capacity_bytes)));
+        self.operator.requests.insert(label_id, Request { change, disk, due: self.now });
+    }
+
+    /// In a new node or an old one.
+    pub(super) fn add_disk(&mut self) {
+        if self.nodes.disks.len() + self.operator.requests.len() < MOST_DISKS {
+            let node_id = self.random.random_range(1..=MOST_NODES);
+            self.register(node_id);
+        }
+    }
+
+    pub(super) fn operate(&mut self, term: u64) {
+        let is_over = self.phase == Phase::Healed && self.clients.iter().all(Client::is_resting);
+        if is_over && !std::mem::replace(&mut self.operator.has_closed, true) {
+            self.register(MOST_NODES + 1);
+        }
+        let mut due = Vec::new();
+        for (&id, request) in self.operator.requests.iter_mut().filter(|(_, request)| request.due <= self.now) {
+            request.due = self.now + PATIENCE;
+            due.push((id, request.change.clone()));
+        }
+        due.into_iter().for_each(|(id, change)| self.request(term, change, Asker::Operator { id }));
+        if self.random.random_ratio(1, 8) {
+            self.remove_a_disk(term);
+        }
+    }
+
+    pub(super) fn answer_operator(&mut self, id: u64, reply: Result<Reply, Failure>) -> Outcome {
+        let reply = reply.map_err(|refusal| format!("the operator was refused: {refusal}"))?;
+        if let Some((node_id, capacity_bytes)) = self.operator.requests.remove(&id).and_then(|request| request.disk) {
+            let mut disk = ModelDisk::new(node_id, capacity_bytes, self.now);
+            if self.nodes.rebooting.contains_key(&node_id) {
+                disk.state = DiskState::Down;
+            }
+            self.nodes.disks.insert(reply.disk_ids[0], disk);
+            for office in self.offices.values_mut() {
+                office.fleet.load(office.store.read(Registry::read).unwrap());
+            }
+        }
+        self.operator.is_founded |= self.operator.requests.is_empty();
+        Ok(())
+    }
+
+    /// Marks a disk as one that may go, unless too few nodes would be left.
+    pub(super) fn doom(&mut self, disk_id: u32) -> bool {
+        let others = self.nodes.living().filter(|(id, _)| *id != disk_id && !self.operator.doomed.contains(id));
+        let can_go = others.map(|(_, disk)| disk.node_id).collect::<BTreeSet<_>>().len() >= LEAST_NODES;
+        self.operator.doomed.extend(can_go.then_some(disk_id));
+        can_go
+    }
+
+    pub(super) fn drain(&mut self, disk_id: u32) {
+        let Some(term) = self.find_leader() else { return };
+        let office = &self.offices[&term];
+        let cancel = office.fleet.disk(DiskId(disk_id)).is_some_and(|disk| disk.is_draining);
+        let stock = office.store.read(Stock::read).unwrap();
+        let is_allowed = guards::check_drain(&[DiskId(disk_id)].into(), &stock, &office.fleet, self.now).is_ok();
+        if cancel || is_allowed && self.doom(disk_id) {
+            self.propose(term, Change::DrainDisks(DrainDisks { disk_ids: vec![disk_id], cancel }), Asker::Nobody);
+        }
+    }
+
+    pub(super) fn change_copies(&mut self) {
+        let Some(term) = self.find_leader() else { return };
+        let key = self.clients[self.random.random_range(0..CLIENTS)].key.clone();
+        let request = SetCopiesRequest { bucket: BUCKET.into(), key, copies: self.random.random_range(2..=3).into() };
+        if let Ok(change) = requests::set_copies(request, self.offices[&term].fleet.active_disks()) {
+            self.propose(term, change, Asker::Nobody);
+        }
+    }
+
+    /// Never by force, and never one that is merely away.
+    fn remove_a_disk(&mut self, term: u64) {
+        let doomed = self.operator.doomed.difference(&self.nodes.unplugged);
+        let Some(&disk_id) = doomed.choose(&mut self.random) else { return };
+        let office = &self.offices[&term];
+        let checked =
+            guards::check_removal(&[DiskId(disk_id)].into(), false, &office.progress, &office.fleet, self.now);
+        if let Ok((command, _)) = checked
+            && command.dead_disk_ids.iter().all(|id| self.nodes.destroyed.contains(id))
+        {
+            self.propose(term, Change::RemoveDisks(command), Asker::Nobody);
+        }
+    }
+}
