@@ -195,8 +195,7 @@ fn an_empty_coordinator_at_the_old_address_costs_the_nodes_nothing() {
 
     // Not even an operator who hands a node the new cluster's file.
     cluster.nodes[1].stop();
-    let refusal = cluster.capstan(&cluster.nodes[1].line).args("--cluster empty/cluster.toml").run();
-    assert!(refusal.code == Some(1) && refusal.stderr.contains("belongs to cluster"), "{}", refusal.stderr);
+    cluster.capstan(&cluster.nodes[1].line).args("--cluster empty/cluster.toml").fails(1, "belongs to another cluster");
     assert!(items(&cluster.capstan("status --cluster empty/cluster.toml").json()["disks"]).is_empty());
 
     empty.stop();
