@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 
 use crate::{
     Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, info::quoted_name,
-    map::MapCache, nodes::Nodes, router::Router, session::Session,
+    map::MapCache, meters, nodes::Nodes, router::Router, session::Session,
 };
 
 /// Long enough for an election, and short enough to report a cluster with no quorum promptly.
@@ -66,6 +66,7 @@ impl Client {
                 error => error,
             })?;
         }
+        meters::describe();
         let announces = outlet.is_some();
         let session = Session::start(coordinators.clone(), outlet);
         if announces {

@@ -33,6 +33,7 @@ mod info;
 mod lease;
 mod map;
 mod media;
+mod meters;
 mod nodes;
 mod object;
 mod player;

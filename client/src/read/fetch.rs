@@ -26,6 +26,7 @@ use super::copy::CopyRead;
 use crate::{
     Error, Object, Result,
     map::{self, Block},
+    meters,
 };
 
 /// How long a read goes on trying while no copy answers: time enough for a node to restart.
@@ -195,7 +196,7 @@ impl Job {
                     None => return Err(failures),
                 },
                 () = alarm.notified(), if !untried.is_empty() => {
-                    metrics::counter!("capstan_client_hedged_reads_total").increment(1);
+                    metrics::counter!(meters::HEDGES).increment(1);
                 }
             }
         }
@@ -203,7 +204,7 @@ impl Job {
 
     fn note_failure(&mut self, block: &Block, disk: DiskId, failure: &Failure) {
         tracing::debug!(block = %block.id, %disk, %failure, "a copy failed a read");
-        metrics::counter!("capstan_client_failed_copy_reads_total").increment(1);
+        metrics::counter!(meters::FAILED_COPY_READS).increment(1);
         if failure.reason == Reason::DiskSlow {
             self.slow_disks.retain(|&slow| slow != disk);
             self.slow_disks.push(disk);

@@ -20,7 +20,7 @@ use super::{
     fetch::{Fetch, Urgency},
     window::Window,
 };
-use crate::{Object, PlayStats, Result, lease::Turn};
+use crate::{Object, PlayStats, Result, lease::Turn, meters};
 
 /// Blocks that a download may have in flight, each likely from another disk.
 const BULK_BLOCKS: u32 = 4;
@@ -135,11 +135,11 @@ impl Pipeline {
         self.window.consume(chunk.len());
         let is_first = !self.clock.has_started();
         if let Some(stall) = self.clock.hand_over(chunk.len(), now) {
-            metrics::counter!("capstan_client_stalls_total").increment(1);
+            metrics::counter!(meters::STALLS).increment(1);
             tracing::warn!(object = %self.object.info().quoted_name(), ?stall, "a stream ran late");
         }
         if is_first && let (Service::Stream(_), Some(startup)) = (&self.service, self.clock.stats().startup) {
-            metrics::histogram!("capstan_client_startup_seconds").record(startup);
+            metrics::histogram!(meters::STARTUP).record(startup);
         }
         self.read_ahead(now);
         chunk
