@@ -114,7 +114,7 @@ fn the_history_is_linearizable_under_partitions() {
         let tally = history.tally();
         assert!(rounds < FAULTS.len() as u64 || tally.failures > 1 && tally.deletes > 0, "{tally:?}");
         cluster.capstan("wait --timeout 100s").ok();
-        cluster.capstan("verify").ok();
+        cluster.verdict().ok();
     });
 }
 

@@ -44,7 +44,7 @@ fn streams_and_uploads_go_round_a_disk_that_is_slow_or_hung() {
     }
     cluster.await_disks_up(3);
     cluster.capstan("wait --timeout 100s").ok();
-    cluster.capstan("verify").ok();
+    cluster.verdict().ok();
 }
 
 #[test]
@@ -116,5 +116,5 @@ fn a_node_whose_file_system_is_full_reads_deletes_and_restarts() {
 
     spindle.remove_filler();
     wait_until("there is room again", || cluster.capstan("put large media").run().code == Some(0));
-    cluster.capstan("verify").ok();
+    cluster.verdict().ok();
 }

@@ -6,7 +6,7 @@ use capstan_client::{Client, PlayOptions};
 use capstan_proto::cluster_file::ClusterFile;
 use serde_json::Value;
 
-use super::{Data, Library, Sandbox, Server, http, wait_for};
+use super::{Data, Library, Outcome, Sandbox, Server, http, wait_for};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
@@ -119,6 +119,11 @@ impl Cluster {
     pub(crate) fn await_disks_up(&self, count: usize) {
         let up = |status: &Value| items(&status["disks"]).iter().filter(|disk| disk["state"] == "up").count();
         self.status_when(&format!("{count} disks are up"), |status| up(status) == count);
+    }
+
+    /// `verify`, once enough of the cluster answers for it to reach a verdict.
+    pub(crate) fn verdict(&self) -> Outcome {
+        wait_for("verify is answered", || Some(self.capstan("verify").run()).filter(|outcome| outcome.code != Some(4)))
     }
 
     /// One of the disks' figures in the status, summed.
