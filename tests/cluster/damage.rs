@@ -130,3 +130,15 @@ fn a_block_with_no_sound_copy_is_named_and_holds_up_neither_reads_nor_a_drain() 
     assert!(rotten.status >= 500 || bytes.is_empty());
     assert_eq!(cluster.capstan(&format!("disk remove {id} --force")).json()["lost_blocks"], 1);
 }
+
+#[test]
+fn lowering_an_object_to_one_copy_never_keeps_a_rotten_one() {
+    let cluster = Cluster::start(Shape::SMALL);
+    let film = cluster.store("film", Data::new(32 * BLOCK), OPTIONS);
+    let offsets = || (0..32).map(|block| block * BLOCK);
+    assert!(rot(&cluster, 0, &film, offsets().take(16)) && rot(&cluster, 1, &film, offsets().skip(16)));
+    cluster.capstan("copies media/film 1").ok();
+    cluster.capstan("wait").ok();
+    assert!(cluster.disk_total("blocks") == 32 && moved_bytes(&cluster) > 0);
+    cluster.expect("film", &film);
+}

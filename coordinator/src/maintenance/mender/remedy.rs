@@ -32,7 +32,10 @@ impl Scene<'_> {
             Need::Nothing | Need::Patience => return None,
             Need::Shedding => return Some(Options { vacated: found.dispensable().collect(), destinations: vec![] }),
             Need::Trimming => {
-                return Some(Options { vacated: vec![self.least_useful(&found.settled)?], destinations: vec![] });
+                let surplus = self.least_useful(&found.settled)?;
+                // What may become the only copy is ordered anew, which reads it, and mends it while that is possible.
+                let kept = found.settled.iter().copied().filter(|disk| found.wanted == 1 && disk.id != surplus);
+                return Some(Options { vacated: vec![surplus], destinations: kept.collect() });
             }
             Need::Repair => (found.useless.first().or(found.forsaken.first()).copied(), 0),
             Need::Evacuation => (Some(found.leaving.first()?.id), 0),

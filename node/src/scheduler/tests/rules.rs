@@ -137,6 +137,13 @@ fn maintenance_gets_only_the_share_that_it_is_guaranteed() {
 }
 
 #[test]
+fn repair_is_starved_by_neither_streams_nor_downloads_nor_moves() {
+    let classes = [Class::Stream, Class::Bulk, Class::Maintenance, Class::Repair];
+    let [.., bulk, moves, repairs] = turns(&mut scheduler(Method::DeadlineScan), classes);
+    assert!(repairs > 0 && repairs.abs_diff(bulk) <= 1 && moves == 0, "{bulk} {moves} {repairs}");
+}
+
+#[test]
 fn a_flood_of_prompt_reads_starves_neither_streams_nor_writes() {
     for method in [Method::DeadlineScan, Method::Scan, Method::Fifo] {
         let [prompts, streams, writes] = turns(&mut scheduler(method), [Class::Prompt, Class::Stream, Class::Write]);
