@@ -55,7 +55,9 @@ fn a_coordinator_whose_folder_is_full_reads_deletes_and_restarts() {
     let mut cluster = Cluster::start_in(sandbox, HashMap::new(), Shape::SMALL);
     let film = cluster.store("film", Data::new(2 * MIB), OPTIONS);
     let doomed = ["running", "killed", "stopped"];
-    doomed.iter().for_each(|key| drop(cluster.store(key, Data::new(10), "")));
+    for key in &doomed {
+        cluster.store(key, Data::new(10), "");
+    }
 
     for key in doomed {
         let reserve = cluster.path("coordinator-0/reserve");
