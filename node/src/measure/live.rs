@@ -1,7 +1,7 @@
 //! Corrects a measured profile from service times, and says when it is too far off to correct.
 
 use capstan_proto::{
-    limits::{CHUNK_BYTES, PIECE_BYTES},
+    limits::{CHUNK_BYTES, DEFAULT_BLOCK_BYTES, PIECE_BYTES},
     v1::DiskProfile,
 };
 
@@ -21,8 +21,9 @@ const STREAK_READS: u32 = 3;
 /// How long a hard disk must be unreally quick before that is looked into: one that has shown its seeks, or any other.
 const PROVEN_PATIENCE_SECONDS: f64 = 600.0;
 const UNPROVEN_PATIENCE_SECONDS: f64 = 5.0;
-/// The stream reads over which the zones that viewers are watching are averaged.
-const WATCHED_READS: f64 = 400.0;
+/// The zones that viewers are watching are averaged over about this long, together with a few reads of mean pace.
+const WATCHED_SECONDS: f64 = 8.0;
+const MEAN_READS: f64 = 20.0;
 
 /// What an operation should take by the measured profile.
 #[derive(Clone, Copy, Debug)]
@@ -42,6 +43,32 @@ pub(crate) enum Doubt {
     Inexact,
 }
 
+/// Streams' recent reads, in blocks. A crowd that gathers on slow zones must show before it has all been let in.
+#[derive(Default)]
+struct Watched {
+    reads: f64,
+    /// What they took beyond the same reads at the stored data's mean pace.
+    excess_reads: f64,
+    faded_at: f64,
+}
+
+impl Watched {
+    fn fade(&mut self, now: f64) {
+        let kept = (-(now - self.faded_at).max(0.0) / WATCHED_SECONDS).exp();
+        *self = Self { reads: self.reads * kept, excess_reads: self.excess_reads * kept, faded_at: now };
+    }
+
+    fn add(&mut self, pace: f64, reads: f64) {
+        self.reads += reads;
+        self.excess_reads += reads * (pace - 1.0);
+    }
+
+    /// Seconds for a byte, over that of all stored data.
+    fn pace(&self) -> f64 {
+        1.0 + self.excess_reads / (self.reads + MEAN_READS)
+    }
+}
+
 pub(crate) struct LiveProfile {
     measured: DiskProfile,
     device_bytes: f64,
@@ -50,8 +77,7 @@ pub(crate) struct LiveProfile {
     reads: Factor,
     writes: Factor,
     syncs: Factor,
-    /// Seconds for a byte in the zones that streams are reading, over that of all stored data.
-    watched_pace: f64,
+    watched: Watched,
     /// Since when, and how many, reads in a row have been unlike the disk's kind.
     streak: Option<(f64, u32)>,
     /// Seconds for a byte of the stored data.
@@ -67,7 +93,7 @@ impl LiveProfile {
             reads: Factor::within(LEAST_FACTOR, most),
             writes: Factor::within(LEAST_FACTOR, most),
             syncs: Factor::within(0.1, 50.0),
-            watched_pace: 1.0,
+            watched: Watched::default(),
             streak: None,
             stored_pace: spread.seconds_per_byte(&measured),
             spread,
@@ -113,10 +139,16 @@ impl LiveProfile {
             let (since, reads) = self.streak.unwrap_or((now, 0));
             self.streak = is_odd.then_some((since, reads.saturating_add(1)));
         }
-        if request.class == Class::Stream {
+        self.age(now);
+        if matches!(request.class, Class::Stream | Class::Start) {
             let pace = 1.0 / self.measured.bytes_per_second_at(request.position) / self.stored_pace;
-            self.watched_pace += (pace - self.watched_pace) / WATCHED_READS;
+            self.watched.add(pace, f64::from(request.bytes) / f64::from(DEFAULT_BLOCK_BYTES));
         }
+    }
+
+    /// Forgets by degrees where streams have been reading.
+    pub(crate) fn age(&mut self, now: f64) {
+        self.watched.fade(now);
     }
 
     /// The disk has turned out to be sick, so what it has just shown is not its nature.
@@ -159,7 +191,7 @@ impl LiveProfile {
         profile.far_positioning_seconds *= slowness;
         profile.zones.iter_mut().for_each(|zone| zone.read_bytes_per_second /= slowness);
         // Viewers who crowd into slow zones lower the rate. Those in fast ones do not raise it, since they may move.
-        let pace = self.stored_pace * self.watched_pace.max(1.0);
+        let pace = self.stored_pace * self.watched.pace().max(1.0);
         profile.read_bytes_per_second = 1.0 / (pace * slowness);
         profile.write_bytes_per_second = write_ratio / (pace * self.writes.value());
         profile.sync_seconds *= self.syncs.value();

@@ -129,8 +129,10 @@ fn brief_disturbances_count_for_no_more_than_their_mean() {
 }
 
 #[test]
-fn viewers_in_slow_zones_lower_the_rate() {
-    assert!(Service::new(Platter::profile()).run(30.0, 1.0, Class::Stream, 0.7) < 0.85);
+fn viewers_in_slow_zones_lower_the_rate_within_seconds_and_until_they_leave() {
+    let mut service = Service::new(Platter::profile());
+    assert!(service.run(4.0, 1.0, Class::Stream, 0.7) < 0.85);
+    assert_near(service.download(60.0, 1.0), 1.0, 0.01);
 }
 
 #[test]

@@ -204,6 +204,7 @@ impl State {
     /// Judges the operations in flight. After a pause of the whole process, they begin afresh.
     pub(super) fn review(&mut self, was_paused: bool, now: f64) {
         self.charge(now);
+        self.live.age(now);
         if was_paused {
             self.judge.forgive();
             self.running.iter_mut().for_each(|run| run.began = now);
