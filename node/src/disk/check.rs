@@ -28,7 +28,7 @@ impl Disk {
         pool: &BufferPool,
     ) -> Result<Vec<Bytes>, Failure> {
         let ((position, bytes), pinned, pool) = (copy.transfer(&range), copy.clone(), pool.clone());
-        let read = run(&self.queue, Work::best_effort(class, position, bytes), move || pinned.read(&range, &pool, ()));
+        let read = run(&self.queue, Work::best_effort(class, position, bytes), move || pinned.read(&range, &pool));
         read.await.map_err(|failure| self.blame(copy, failure))
     }
 

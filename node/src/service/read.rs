@@ -126,14 +126,14 @@ impl Read {
         let (block, range, pool) = (self.block.clone(), self.range.clone(), self.pool.clone());
         let (budget, bytes) = (self.memory().clone(), self.work.bytes);
         let mut ticket = operation::submit(&self.disk.queue, self.work, move || {
-            memory.or_else(|| budget.try_take(bytes)).map(|memory| block.read(&range, &pool, memory)).transpose()
+            memory.or_else(|| budget.try_take(bytes)).map(|memory| block.fetch(&range, &pool, memory)).transpose()
         })?;
         let mut trouble = pin!(ticket.trouble());
         loop {
             outbox.offer(self.sign_of_life(ticket.is_at_risk()));
             tokio::select! {
                 biased;
-                result = &mut ticket => return Ok(result??),
+                result = &mut ticket => return Ok(result??.map(|pages| self.block.check(&pages)).transpose()?),
                 health = &mut trouble, if self.has_alternative => return Err(health.into()),
                 () = sleep(SIGN_OF_LIFE_INTERVAL) => {}
             }

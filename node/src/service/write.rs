@@ -121,6 +121,6 @@ impl Write<'_> {
         };
         let (position, bytes) = pinned.transfer(&range);
         let work = Work::best_effort(Class::Bulk, position, bytes);
-        run(&self.disk.queue, work, move || pinned.read(&range, &pool, ())).await.is_ok()
+        run(&self.disk.queue, work, move || pinned.read(&range, &pool)).await.is_ok()
     }
 }

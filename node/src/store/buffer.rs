@@ -23,7 +23,9 @@ impl BufferPool {
         } else {
             let rounded = padded.next_multiple_of(GRAIN_BYTES);
             let mut idle = self.0.lock();
-            let reused = idle.iter().rposition(|memory| memory.len() == rounded).and_then(|at| idle.remove(at));
+            let fitting = idle.iter().enumerate().filter(|(_, memory)| (rounded..=2 * rounded).contains(&memory.len()));
+            let closest = fitting.rev().min_by_key(|(_, memory)| memory.len()).map(|(at, _)| at);
+            let reused = closest.and_then(|at| idle.remove(at));
             drop(idle);
             reused.unwrap_or_else(|| vec![0; rounded])
         };

@@ -59,36 +59,51 @@ impl Pinned {
         (self.store.data.position(self.entry.address + pages.start as u64), pages.len() as u32)
     }
 
-    /// Reads and checks `range`, giving a slice for each chunk. `keepsake` is dropped with the last of the slices.
-    /// Wrong bytes and unreadable sectors mark the copy as damaged.
-    pub(crate) fn read(
-        &self,
-        range: &Range<u32>,
-        pool: &BufferPool,
-        keepsake: impl Send + 'static,
-    ) -> Result<Vec<Bytes>, StoreError> {
-        self.read_frames(range, pool, keepsake).inspect_err(|error| match error {
-            StoreError::Io(cause) if Errno::from_io_error(cause) != Some(Errno::IO) => {}
-            _ => self.set_damaged(true),
-        })
+    /// Reads and checks `range`, giving a slice for each chunk.
+    pub(crate) fn read(&self, range: &Range<u32>, pool: &BufferPool) -> Result<Vec<Bytes>, StoreError> {
+        self.check(&self.fetch(range, pool, ())?)
     }
 
-    fn read_frames(
+    /// The disk's half of `read`. `keepsake` is dropped with the last of the slices.
+    pub(crate) fn fetch(
         &self,
         range: &Range<u32>,
         pool: &BufferPool,
         keepsake: impl Send + 'static,
-    ) -> Result<Vec<Bytes>, StoreError> {
-        let Entry { address, length, checksum } = self.entry;
+    ) -> Result<Unchecked, StoreError> {
+        let Entry { address, length, .. } = self.entry;
         assert!(range.start < range.end && range.end <= length);
         let pages = frames::pages_of(length, range);
         let mut buffer = pool.take(pages.len());
         match self.store.data.file(file_number(address)).read(offset(address) + pages.start as u64, buffer.as_mut()) {
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Err(StoreError::Damaged(self.block)),
-            result => result?,
+            Ok(()) => {
+                let pages = Bytes::from_owner(Filled { buffer, _keepsake: keepsake });
+                Ok(Unchecked { pages, range: range.clone() })
+            }
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(self.blame(StoreError::Damaged(self.block))),
+            Err(error) => Err(self.blame(error.into())),
         }
-        frames::unpack(self.block, length, checksum, range, &Bytes::from_owner(Filled { buffer, _keepsake: keepsake }))
     }
+
+    /// The other half, for which the disk need not wait.
+    pub(crate) fn check(&self, Unchecked { pages, range }: &Unchecked) -> Result<Vec<Bytes>, StoreError> {
+        let Entry { length, checksum, .. } = self.entry;
+        frames::unpack(self.block, length, checksum, range, pages).map_err(|error| self.blame(error))
+    }
+
+    fn blame(&self, error: StoreError) -> StoreError {
+        match &error {
+            StoreError::Io(cause) if Errno::from_io_error(cause) != Some(Errno::IO) => {}
+            _ => self.set_damaged(true),
+        }
+        error
+    }
+}
+
+/// Bytes from the disk that only `Pinned::check` can open.
+pub(crate) struct Unchecked {
+    pages: Bytes,
+    range: Range<u32>,
 }
 
 impl Drop for Pinned {
