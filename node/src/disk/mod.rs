@@ -7,6 +7,7 @@ mod fence;
 pub(crate) mod operation;
 mod scrub;
 mod set;
+mod whole;
 
 use std::{
     path::PathBuf,
@@ -37,15 +38,17 @@ use tokio::{
     time::{Instant, sleep},
 };
 use tokio_util::sync::CancellationToken;
+use whole::is_empty_file_system;
 
 use crate::{
     DiskConfig, NodeError,
     queue::{DiskQueue, DiskQueues, Health, Stored, Work},
     scheduler::Class,
-    store::{Geometry, LockedFolder, Origin, Reservation, Store},
+    store::{self, Geometry, LockedFolder, Origin, Reservation, Store, StoreError},
 };
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+const CLAIM_PATIENCE: Duration = Duration::from_secs(20);
 const SLOW_CHANGE_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(crate) struct Disk {
@@ -78,8 +81,13 @@ impl Disk {
         let (gate, (round, damaged)) = (Gate::open(&config.path)?, scrub::load(&config.path)?);
         let queue = queues.open(&config.path, config.speed)?;
         let folder = LockedFolder::new(&config.path, queue.device().clone(), lock);
-        let store = Store::open(folder, Geometry::STANDARD, config.size)
-            .map_err(|error| NodeError::Disk { path: config.path.clone(), problem: error.to_string() })?;
+        let refusal = |error: StoreError| NodeError::Disk { path: config.path.clone(), problem: error.to_string() };
+        let is_new = !store::is_started_in(&config.path);
+        let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;
+        if is_new && config.size.is_none() && queue.profile().is_rotational() && is_empty_file_system(&config.path) {
+            tracing::info!(disk = ?config.path, "claiming the whole hard disk, to fill it from its fastest zones");
+            store.claim_all(CLAIM_PATIENCE).map_err(refusal)?;
+        }
         damaged.into_iter().filter_map(|block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
         Ok(Self {
             store,

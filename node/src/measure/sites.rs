@@ -21,7 +21,7 @@ pub(super) const LEAST_SITE_BYTES: u64 = MIB as u64;
 /// File systems compress no more than this together.
 const RECORD_BYTES: u32 = 128 << 10;
 const MAX_FOLDER_ENTRIES: usize = 32_768;
-const MAX_FILE_EXTENTS: usize = 256;
+const MAX_FILE_EXTENTS: usize = 4096;
 
 /// Written bytes that are contiguous on the device.
 #[derive(Clone, Debug)]

@@ -41,14 +41,17 @@ impl FreeSpace {
     /// that has them.
     pub(super) fn take(&mut self, bytes: u64, preferred: impl IntoIterator<Item = u64>) -> Option<u64> {
         let best_fit = self.by_size.range((bytes, 0)..).next()?.1;
-        let (address, extent) = preferred.into_iter().chain([best_fit]).find_map(|address| {
-            let (&start, &end) = self.ends_by_start.range(..=address).next_back()?;
-            (address + bytes <= end).then_some((address, start..end))
-        })?;
-        self.remove(extent.clone());
-        self.add(extent.start..address);
-        self.add(address + bytes..extent.end);
-        Some(address)
+        preferred.into_iter().chain([best_fit]).find(|&address| self.take_exactly(&(address..address + bytes)))
+    }
+
+    /// Takes `wanted` if all of it is free.
+    pub(super) fn take_exactly(&mut self, wanted: &Range<u64>) -> bool {
+        let around = self.ends_by_start.range(..=wanted.start).next_back();
+        let Some((&start, &end)) = around.filter(|&(_, &end)| wanted.end <= end) else { return false };
+        self.remove(start..end);
+        self.add(start..wanted.start);
+        self.add(wanted.end..end);
+        true
     }
 
     /// The free bytes among `addresses`.

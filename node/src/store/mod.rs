@@ -17,10 +17,12 @@ mod table;
 mod tests;
 
 use std::{
+    collections::HashSet,
     io,
     ops::Range,
     path::Path,
     sync::{Arc, OnceLock},
+    time::{Duration, Instant},
 };
 
 pub(crate) use buffer::BufferPool;
@@ -38,6 +40,7 @@ pub(crate) use table::{Entry, Origin};
 
 /// The alignment of all I/O.
 const PAGE_BYTES: u64 = 4096;
+const LONG_CLAIM_BYTES: u64 = 4 << 30;
 
 /// Why the store could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -122,8 +125,23 @@ impl Store {
         let (mut table, used) = Table::new(entries)?;
         let limit_bytes = limit_bytes.unwrap_or(u64::MAX);
         let data = DataFiles::open(Box::new(folder), geometry, limit_bytes, &used, |extent| table.free.add(extent))?;
+        table.lay_fallow(data.runs());
         let (table, log) = (Mutex::new(table), Mutex::new(log));
         Ok(Arc::new(Self { data, table, log, claiming: Mutex::default(), failure: OnceLock::new() }))
+    }
+
+    /// Claims all the space that the file system can spare, or what it gives within `patience`. Left to itself, it
+    /// would hand out fast and slow zones in any order.
+    pub(crate) fn claim_all(&self, patience: Duration) -> Result<(), StoreError> {
+        let (_claiming, began) = (self.claiming.lock(), Instant::now());
+        while began.elapsed() < patience {
+            match self.data.claim(LONG_CLAIM_BYTES) {
+                Err(StoreError::NoSpace) => break,
+                claimed => self.table.lock().free.add(claimed?),
+            }
+        }
+        self.table.lock().lay_fallow(self.data.runs());
+        Ok(())
     }
 
     /// Takes space that is claimed already. Does no I/O.
@@ -181,7 +199,9 @@ impl Store {
         let in_use = |(addresses, position): (Range<u64>, f64)| {
             (position, addresses.end - addresses.start - self.table.lock().free.bytes_in(addresses))
         };
-        self.data.runs().into_iter().map(in_use).filter(|&(_, bytes)| bytes > 0).collect()
+        let fallow: HashSet<_> = self.table.lock().fallow.iter().cloned().collect();
+        let begun = self.data.runs().into_iter().filter(|(addresses, _)| !fallow.contains(addresses));
+        begun.map(in_use).filter(|&(_, bytes)| bytes > 0).collect()
     }
 
     /// Why the store takes no more changes. What it acknowledged before can still be read.

@@ -66,6 +66,8 @@ struct Promise {
 pub(super) struct Table {
     pub(super) entries: Entries,
     pub(super) free: FreeSpace,
+    /// Empty runs of the data files, innermost first. They become free one by one, so a disk fills from its fast rim.
+    pub(super) fallow: Vec<Range<u64>>,
     pub(super) used_bytes: u64,
     /// The entries that did not read back.
     pub(super) damaged: BTreeSet<BlockId>,
@@ -96,13 +98,26 @@ impl Table {
     /// Sets space aside. Copies go one after another, so that a disk is filled without seeking.
     pub(super) fn promise(&mut self, block: BlockId, length: u32, origin: Origin) -> Option<Entry> {
         let bytes = u64::from(stored_bytes(length));
-        let address = match origin {
-            Origin::Upload => self.take_in_line(block, bytes)?,
-            Origin::Copy => self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes)?,
+        let address = loop {
+            let taken = match origin {
+                Origin::Upload => self.take_in_line(block, bytes),
+                Origin::Copy => self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes),
+            };
+            match taken {
+                Some(address) => break address,
+                None => self.free.add(self.fallow.pop()?),
+            }
         };
         let entry = Entry { address, length, checksum: 0 };
         self.promises.insert((block, address), Promise { entry, is_revoked: false, origin });
         Some(entry)
+    }
+
+    /// Holds back those of `runs`, given with their positions, that are wholly free.
+    pub(super) fn lay_fallow(&mut self, mut runs: Vec<(Range<u64>, f64)>) {
+        self.fallow.drain(..).for_each(|run| self.free.add(run));
+        runs.sort_by(|a, b| b.1.total_cmp(&a.1));
+        self.fallow = runs.into_iter().map(|(run, _)| run).filter(|run| self.free.take_exactly(run)).collect();
     }
 
     /// Takes space in line with the block's nearest neighbours, if that is free.

@@ -71,7 +71,7 @@ fn delete(store: &Store, blob: u64) {
 }
 
 fn read(pinned: &Pinned, range: Range<u32>) -> Result<Vec<u8>, StoreError> {
-    Ok(pinned.read(&range, &BufferPool::default(), ())?.concat())
+    Ok(pinned.read(&range, &BufferPool::default())?.concat())
 }
 
 #[test]
@@ -111,6 +111,24 @@ fn blocks_that_arrive_a_little_out_of_order_lie_in_order() {
     reservations.sort_by_key(|reservation| reservation.block);
     assert!(reservations.windows(2).all(|pair| pair[0].entry.extent().end == pair[1].entry.address));
     assert!(reservations.windows(2).all(|pair| pair[0].position() < pair[1].position()));
+}
+
+#[test]
+fn a_disk_that_is_claimed_whole_fills_from_its_rim_across_restarts() {
+    let folder = SimulatedFolder::new(8 << 20);
+    folder.machine().positions = vec![0.5, 0.6, 0.7, 0.1, 0.2, 0.8, 0.3, 0.9];
+    let mut store = open_standard(&folder);
+    store.claim_all(Duration::from_secs(60)).unwrap();
+    assert_eq!((folder.spare_bytes().unwrap(), store.occupied()), (0, vec![]));
+    for (index, expected) in (0..).zip([0.1, 0.2, 0.3, 0.5, 0.6, 0.7]) {
+        // With its checksums this is 1 MiB.
+        put(&store, block(index, 0), data(0, (1 << 20) - 64)).unwrap();
+        assert_eq!(store.pin(block(index, 0)).unwrap().transfer(&(0..1)).0, expected);
+        assert_eq!(store.occupied().len() as u64, index + 1);
+        if index % 2 == 1 {
+            store = open_standard(&folder);
+        }
+    }
 }
 
 #[test]

@@ -49,6 +49,8 @@ pub(super) struct Machine {
     /// Syncs of the files whose names begin with this succeed and do nothing.
     pub(super) dropped_syncs: Option<&'static str>,
     pub(super) bytes_read: usize,
+    /// Where each MiB of a file lies.
+    pub(super) positions: Vec<f64>,
 }
 
 impl Machine {
@@ -180,6 +182,8 @@ impl StoreFile for SimulatedFile {
     }
 
     fn runs(&self) -> Vec<Run> {
-        Vec::new()
+        let (length, machine) = (self.length().unwrap(), self.folder.machine());
+        let run = |(&position, number)| Run { offset: number << 20, bytes: 1 << 20, position };
+        machine.positions.iter().zip(0..length.div_ceil(1 << 20)).map(run).collect()
     }
 }

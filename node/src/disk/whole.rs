@@ -1,0 +1,47 @@
+//! Tells a disk that was given whole from a folder that shares its file system.
+
+use std::{fs, io, os::unix::fs::MetadataExt, path::Path};
+
+/// These keep a file where they first put it.
+const STEADY_FILE_SYSTEMS: [&str; 2] = ["ext4", "xfs"];
+/// A new file system's own records take less than one part in this many.
+const RECORDS_PART: u64 = 40;
+
+/// Whether `dir` is the top of a file system that holds next to nothing.
+pub(super) fn is_empty_file_system(dir: &Path) -> bool {
+    let find_out = || -> io::Result<bool> {
+        let (device, space) = (fs::metadata(dir)?.dev(), rustix::fs::statvfs(dir)?);
+        let name = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+        Ok(fs::metadata(dir.join(".."))?.dev() != device
+            && space.f_blocks.saturating_sub(space.f_bfree) < space.f_blocks / RECORDS_PART
+            && is_mounted_whole(&fs::read_to_string("/proc/self/mountinfo")?, &name))
+    };
+    find_out().unwrap_or(false)
+}
+
+/// A container's volume looks like the top of a file system, but may be one folder of it.
+fn is_mounted_whole(mounts: &str, device: &str) -> bool {
+    let mounts = mounts.lines().map(|line| line.split(' ').collect::<Vec<_>>());
+    let mut of_device = mounts.filter(|fields| fields.get(2) == Some(&device)).peekable();
+    of_device.peek().is_some()
+        && of_device.all(|fields| {
+            let kind = fields.iter().skip_while(|&&field| field != "-").nth(1);
+            fields.get(3) == Some(&"/") && kind.is_some_and(|kind| STEADY_FILE_SYSTEMS.contains(kind))
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_file_system_of_a_steady_kind_counts() {
+        let mounts = "\
+31 1 8:1 / /mnt/a rw shared:1 - ext4 /dev/sda1 rw
+32 1 8:17 /volumes/b /mnt/b rw - xfs /dev/sdb1 rw
+33 1 0:40 / /mnt/c rw - btrfs /dev/sdc1 rw";
+        let whole = ["8:1", "8:17", "0:40", "8:33"].map(|device| is_mounted_whole(mounts, device));
+        assert_eq!(whole, [true, false, false, false]);
+        assert!(!is_empty_file_system(tempfile::tempdir().unwrap().path()));
+    }
+}
