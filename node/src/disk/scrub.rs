@@ -12,7 +12,7 @@ use capstan_proto::{
     files::{self, FileError},
     ids::{BlobId, BlockId},
     limits::MAX_BLOCK_BYTES,
-    v1::DiskState,
+    v1::{DiskState, Reason},
 };
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
@@ -111,8 +111,15 @@ impl Disk {
             return None;
         }
         let copy = Arc::new(self.store.pin(block)?);
-        if !copy.is_damaged() && !self.reads_back(&copy, Class::Maintenance, pool).await.ok()? {
-            tracing::warn!(disk = ?self.path, "the scrub has found the copy of block {block} damaged");
+        if !copy.is_damaged() {
+            match self.reads_back(&copy, Class::Maintenance, pool).await {
+                Ok(true) => {}
+                Ok(false) => tracing::warn!(disk = ?self.path, "the scrub has found the copy of block {block} damaged"),
+                Err(failure) if failure.reason == Reason::DiskFailed => {
+                    tracing::warn!(disk = ?self.path, "the scrub has passed over block {block}: {failure}");
+                }
+                Err(_) => return None,
+            }
         }
         telemetry::scrubbed(entry.length);
         *self.round.lock() =

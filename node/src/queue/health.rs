@@ -8,7 +8,10 @@ use std::io;
 use capstan_proto::{limits::MIB, v1::DiskState};
 use rustix::io::Errno;
 
-use crate::scheduler::{Class, Request};
+use crate::{
+    scheduler::{Class, Request},
+    store::is_bad_sector,
+};
 
 /// An operation may take this many times what is expected, or as long as on the poorest sound hard disk.
 const ALLOWED_RATIO: f64 = 4.0;
@@ -68,9 +71,10 @@ impl Trial {
 
 /// Whether the error speaks of the device, unlike a full file system or a missing file.
 pub(super) fn is_device_error(error: &io::Error) -> bool {
-    const ERRORS: [Errno; 7] =
-        [Errno::IO, Errno::NODEV, Errno::NXIO, Errno::ROFS, Errno::NOTCONN, Errno::STALE, Errno::UCLEAN];
-    Errno::from_io_error(error).is_some_and(|errno| ERRORS.contains(&errno))
+    use Errno as E;
+    const ERRORS: [Errno; 9] =
+        [E::NODEV, E::NXIO, E::ROFS, E::NOTCONN, E::STALE, E::UCLEAN, E::TIMEDOUT, E::NOLINK, E::REMOTEIO];
+    is_bad_sector(error) || Errno::from_io_error(error).is_some_and(|errno| ERRORS.contains(&errno))
 }
 
 #[derive(Default)]

@@ -1,16 +1,20 @@
 //! A read or write in progress, which holds its space until it is dropped.
 
-use std::{io::ErrorKind, ops::Range, sync::Arc};
+use std::{
+    io::{self, ErrorKind},
+    ops::Range,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use capstan_proto::ids::BlockId;
-use rustix::io::Errno;
 
 use super::{
     BufferPool, Entry, Store, StoreError,
     buffer::Buffer,
     data::{file_number, offset},
     frames::{self, Sealed},
+    is_bad_sector,
 };
 
 /// Space for one block.
@@ -81,6 +85,9 @@ impl Pinned {
                 Ok(Unchecked { pages, range: range.clone() })
             }
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(self.blame(StoreError::Damaged(self.block))),
+            Err(error) if !is_bad_sector(&error) => Err(error.into()),
+            // Without its number it does not count against the disk again, which piecing a block together would fail.
+            Err(error) if self.is_damaged() => Err(StoreError::Io(io::Error::other(error.to_string()))),
             Err(error) => Err(self.blame(error.into())),
         }
     }
@@ -92,10 +99,7 @@ impl Pinned {
     }
 
     fn blame(&self, error: StoreError) -> StoreError {
-        match &error {
-            StoreError::Io(cause) if Errno::from_io_error(cause) != Some(Errno::IO) => {}
-            _ => self.set_damaged(true),
-        }
+        self.set_damaged(true);
         error
     }
 }

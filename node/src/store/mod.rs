@@ -30,7 +30,7 @@ use capstan_proto::{ids::BlockId, limits::MAX_DELETE_BLOBS};
 pub(crate) use commit::Batch;
 use data::DataFiles;
 use folder::Folder;
-pub(crate) use folder::LockedFolder;
+pub(crate) use folder::{LockedFolder, is_bad_sector};
 pub(crate) use frames::{Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;

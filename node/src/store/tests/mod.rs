@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use capstan_proto::{checksum::crc32c, ids::BlobId, limits::CHUNK_BYTES};
 use rand::{RngCore, SeedableRng, rngs::StdRng};
+use rustix::io::Errno;
 use simulated::SimulatedFolder;
 
 use super::*;
@@ -178,6 +179,22 @@ fn a_sound_frame_in_the_wrong_place_is_damage() {
     [0, 1].into_iter().for_each(|index| put(&store, block(1, index), data(index as usize, 100)).unwrap());
     folder.machine().files.get_mut("data.00000").unwrap().cached.copy_within(..4096, 4096);
     assert!(matches!(read(&store.pin(block(1, 1)).unwrap(), 0..1), Err(StoreError::Damaged(_))));
+}
+
+#[test]
+fn a_bad_sector_marks_its_copy_and_counts_against_the_disk_once() {
+    let folder = SimulatedFolder::new(usize::MAX);
+    let store = open_standard(&folder);
+    put(&store, block(1, 0), data(0, 100)).unwrap();
+    let copy = store.pin(block(1, 0)).unwrap();
+    let fail = |errno| {
+        folder.machine().read_error = Some(errno);
+        let Err(StoreError::Io(error)) = read(&copy, 0..1) else { panic!("it was read") };
+        (Errno::from_io_error(&error), copy.is_damaged())
+    };
+    assert_eq!(fail(Errno::NOMEM), (Some(Errno::NOMEM), false));
+    assert_eq!(fail(Errno::NODATA), (Some(Errno::NODATA), true));
+    assert_eq!(fail(Errno::NODATA), (None, true));
 }
 
 #[test]

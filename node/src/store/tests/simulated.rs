@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, io, sync::Arc};
 
 use parking_lot::{Mutex, MutexGuard};
 use rand::Rng;
+use rustix::io::Errno;
 
 use crate::store::folder::{Access, Folder, Run, StoreFile};
 
@@ -49,6 +50,7 @@ pub(super) struct Machine {
     /// Syncs of the files whose names begin with this succeed and do nothing.
     pub(super) dropped_syncs: Option<&'static str>,
     pub(super) bytes_read: usize,
+    pub(super) read_error: Option<Errno>,
     /// Where each MiB of a file lies.
     pub(super) positions: Vec<f64>,
 }
@@ -153,6 +155,7 @@ impl StoreFile for SimulatedFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.check_alignment(offset, buffer);
         let mut machine = self.folder.machine();
+        machine.read_error.map_or(Ok(()), Err)?;
         machine.bytes_read += buffer.len();
         let bytes = machine.files[&self.name].cached.get(offset as usize..offset as usize + buffer.len());
         buffer.copy_from_slice(bytes.ok_or(io::ErrorKind::UnexpectedEof)?);
