@@ -26,6 +26,8 @@ const SOLID_STATE_DEBT_SECONDS: f64 = 0.6;
 /// An operation is hung after this long, however well others fare.
 const HUNG_READ_SECONDS: f64 = 3.0;
 const HUNG_WRITE_SECONDS: f64 = 15.0;
+/// A disk that hangs this long has failed, so that its copies are replaced.
+const DEAD_SECONDS: f64 = 60.0;
 /// Errors in a row that fail a disk, and sound operations in a row that bring it back.
 const FAILING_ERRORS: u32 = 3;
 const RECOVERING_OPERATIONS: u32 = 5;
@@ -137,6 +139,9 @@ impl Judge {
                 let trouble = "it is far slower than it was measured to be, or hung".to_owned();
                 self.health = Health { state: DiskState::Slow, trouble };
             }
+        }
+        if running.iter().any(|trial| trial.disk_seconds > DEAD_SECONDS + trial.allowed_seconds()) {
+            self.health = Health { state: DiskState::Failed, trouble: "it has hung".to_owned() };
         }
     }
 

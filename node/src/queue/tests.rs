@@ -180,3 +180,15 @@ fn only_the_disks_own_slowness_counts_against_it() {
     assert!(!stays_up(false, Class::Sync, 0, 20.0, 0.0));
     assert!(!stays_up(false, Class::Stream, DEFAULT_BLOCK_BYTES, 0.8, 0.0));
 }
+
+#[test]
+fn a_disk_that_hangs_for_a_minute_has_failed_until_it_reads_well_again() {
+    let (mut judge, request) = (Judge::default(), Request::new(0, Class::Stream, 0.0, 0.0, DEFAULT_BLOCK_BYTES));
+    let trial = |disk_seconds| Trial { request, expected_seconds: 0.04, disk_seconds, processor_seconds: 0.0 };
+    for (seconds, state) in [(50.0, DiskState::Slow), (61.0, DiskState::Failed)] {
+        judge.review(&[trial(seconds)]);
+        assert_eq!(judge.health().state, state);
+    }
+    (0..5).for_each(|_| judge.conclude(&trial(0.04), None, &[]));
+    assert!(judge.is_up());
+}
