@@ -99,7 +99,7 @@ pub(crate) fn check_removal(
             }
         }
     }
-    let lost_blocks = sole_copies.min(progress.status.unreadable_blocks + progress.status.lost_blocks);
+    let lost_blocks = sole_copies.min(progress.unsound_blocks);
     if lost_blocks > 0 && !force {
         return Err(conflict(format!(
             "this would lose {}, of which no working disk has a sound copy; `capstan verify --quick` names the objects, \

@@ -49,7 +49,9 @@ pub(super) struct Census {
     /// Those of them whose disks are not waited for any more.
     pub(super) stranded_blocks: u64,
     pub(super) lost_blocks: u64,
-    /// By disk, the unreadable and lost blocks that the map puts there.
+    /// With no sound copy on a working disk, whether or not they may yet be pieced together.
+    pub(super) unsound_blocks: u64,
+    /// By disk, those of them that the map puts there.
     pub(super) sole_copies: BTreeMap<DiskId, u64>,
     /// Of the work that has no job yet.
     pub(super) unplanned: BTreeSet<Urgency>,
@@ -67,6 +69,7 @@ impl Census {
         }
         self.pending_blocks += 1;
         if found.sound() == 0 {
+            self.unsound_blocks += 1;
             entry.holders().for_each(|disk| *self.sole_copies.entry(disk).or_default() += 1);
             if found.need == Need::Patience || case.is_some_and(|case| case.is_hopeless) {
                 let elsewhere = entry.holders().filter(|disk| !found.useless.contains(disk));

@@ -55,6 +55,8 @@ pub(crate) struct Progress {
     /// Why what is left cannot be done.
     pub(crate) obstacle: Option<String>,
     pub(crate) copies_are_moving: bool,
+    /// With no sound copy on a working disk.
+    pub(crate) unsound_blocks: u64,
     pub(crate) status: MaintenanceStatus,
     pub(crate) disks: BTreeMap<DiskId, DiskProgress>,
     /// Whole sentences.
@@ -149,6 +151,7 @@ impl Mender {
             is_settled: is_at_rest && status.pending_blocks == 0 && is_balanced && are_drained && self.scribe.is_idle(),
             obstacle: self.obstacle(census, is_balanced, frees_space).filter(|_| is_at_rest || is_swamped),
             copies_are_moving: self.changed_at.is_some_and(|at| now < at + MOVE_GRACE) || has_fresh_spares,
+            unsound_blocks: census.unsound_blocks,
             status,
             disks,
             warnings,

@@ -28,14 +28,20 @@ impl Scene<'_> {
     /// `None` if no disk can take the copy, or there is no need.
     pub(super) fn options<'a>(&'a self, entry: Entry, found: &Diagnosis<'a>) -> Option<Options<'a>> {
         let mut kept: Vec<_> = found.settled.iter().chain(&found.awaited).copied().collect();
+        // What may become the only copy is ordered anew, which reads it, and mends it while that is possible.
+        let sole_survivor = |vacated: &[DiskId]| {
+            let stays = |disk: &&Disk| found.wanted == 1 && found.sound() > 1 && !vacated.contains(&disk.id);
+            found.settled.iter().copied().filter(stays).collect()
+        };
         let (vacated, least_gain) = match found.need {
             Need::Nothing | Need::Patience => return None,
-            Need::Shedding => return Some(Options { vacated: found.dispensable().collect(), destinations: vec![] }),
+            Need::Shedding => {
+                let vacated: Vec<_> = found.dispensable().collect();
+                return Some(Options { destinations: sole_survivor(&vacated), vacated });
+            }
             Need::Trimming => {
-                let surplus = self.least_useful(&found.settled)?;
-                // What may become the only copy is ordered anew, which reads it, and mends it while that is possible.
-                let kept = found.settled.iter().copied().filter(|disk| found.wanted == 1 && disk.id != surplus);
-                return Some(Options { vacated: vec![surplus], destinations: kept.collect() });
+                let vacated = vec![self.least_useful(&found.settled)?];
+                return Some(Options { destinations: sole_survivor(&vacated), vacated });
             }
             Need::Repair => (found.useless.first().or(found.forsaken.first()).copied(), 0),
             Need::Evacuation => (Some(found.leaving.first()?.id), 0),
