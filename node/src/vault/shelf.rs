@@ -13,6 +13,7 @@ use tempfile::NamedTempFile;
 const DIR_NAME: &str = "backups";
 const DRAFT_PREFIX: &str = "draft-";
 const KEPT_BACKUPS: usize = 4;
+const KEPT_GENERATIONS: usize = 5;
 /// A backup is not taken in if it would leave less than this free.
 const SPARE_BYTES: u64 = 64 * MIB as u64;
 /// Small, so that no sync holds up a stream's read for long.
@@ -77,9 +78,10 @@ impl Shelf {
         draft.file.persist(self.path(label))?;
         files::sync_dir(&self.dir)?;
         let labels = self.list()?;
-        // The last one from before a restore stays, in case the wrong backup was restored.
-        let before_restore = labels.iter().find(|old| old.generation < label.generation);
-        let mut surplus = labels.iter().skip(KEPT_BACKUPS).filter(|&old| Some(old) != before_restore);
+        // The last one from before each restore stays, in case the wrong backup was restored.
+        let generations = labels.chunk_by(|a, b| a.generation == b.generation).take(KEPT_GENERATIONS);
+        let lasts: Vec<_> = generations.map(|run| &run[0]).collect();
+        let mut surplus = labels.iter().skip(KEPT_BACKUPS).filter(|old| !lasts.contains(old));
         surplus.try_for_each(|old| fs::remove_file(self.path(old)))
     }
 
@@ -111,19 +113,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_newest_stay_with_the_last_from_before_a_restore_and_whatever_is_not_a_backup() {
+    fn the_newest_stay_with_the_last_from_before_each_restore_and_whatever_is_not_a_backup() {
         let dir = tempfile::tempdir().unwrap();
         let shelf = Shelf::new(dir.path());
         shelf.draft(0).unwrap().file.keep().unwrap();
         fs::write(shelf.dir.join("1-2-3-4-5.backup"), "an operator's own").unwrap();
-        for (generation, editions) in [(0, 8..11), (7, 1..7)] {
+        for (generation, editions) in [(0, 8..11), (3, 1..6), (7, 1..7)] {
             for edition in editions {
                 let label = BackupLabel { generation, edition, ..BackupLabel::default() };
                 shelf.publish(shelf.draft(0).unwrap(), &label).unwrap();
             }
         }
         let kept: Vec<_> = shelf.list().unwrap().iter().map(|label| (label.generation, label.edition)).collect();
-        assert_eq!(kept, [(7, 6), (7, 5), (7, 4), (7, 3), (0, 10)]);
+        assert_eq!(kept, [(7, 6), (7, 5), (7, 4), (7, 3), (3, 5), (0, 10)]);
         assert_eq!(shelf.names().unwrap().len(), kept.len() + 1);
         assert!(shelf.draft(u64::MAX).is_err_and(|error| error.to_string().contains("no room")));
     }
