@@ -7,7 +7,14 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{failure::Failure, files::DirLock, limits::MAX_NODE_DISKS, timing::REPORT_INTERVAL, v1::Reason};
+use capstan_proto::{
+    failure::Failure,
+    files::DirLock,
+    leader::Coordinators,
+    limits::MAX_NODE_DISKS,
+    timing::REPORT_INTERVAL,
+    v1::{DiskState, GetStatusRequest, Reason, cluster_client::ClusterClient},
+};
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
@@ -20,7 +27,8 @@ use crate::{
     disk::{DiskSet, Slot},
     identity::{AddedDisk, Identity},
     inventory::{Finding, Inventory, resolve},
-    label::HexId,
+    label::{HexId, Label},
+    membership::CALL_PATIENCE,
     node::detached,
     opening::{Absentee, open_slot},
     queue::DiskQueues,
@@ -34,6 +42,7 @@ const MAX_PATH_BYTES: usize = 4096;
 
 pub(crate) struct Bay {
     pub(crate) config: Arc<NodeConfig>,
+    pub(crate) coordinators: Coordinators,
     pub(crate) disks: DiskSet,
     pub(crate) queues: Arc<DiskQueues>,
     pub(crate) pool: BufferPool,
@@ -124,6 +133,7 @@ impl Bay {
         }
         let (bay, disk) = (self.clone(), self.config.further_disk(Path::new(path).components().collect(), size));
         disk.check().map_err(|error| Failure::invalid(error.to_string()))?;
+        self.refuse_a_twin(disk.path.clone()).await?;
         let opened = detached(move || bay.open(&disk, Occasion::Added)).await;
         let label_id = opened.map_err(|error| Failure::new(Reason::Conflict, error.to_string()))?;
         let registered = async {
@@ -143,6 +153,25 @@ impl Bay {
         };
         let unheard = |_| Failure::unavailable("the disk is open, and will be used once the leader has registered it");
         timeout(REGISTRATION_PATIENCE, registered).await.map_err(unheard)?
+    }
+
+    /// The leader would not register a copy of a disk that works elsewhere, nor hear this node until it had.
+    async fn refuse_a_twin(&self, path: PathBuf) -> Result<(), Failure> {
+        let (place, cluster_id) = (path.clone(), HexId(self.config.cluster.id.0));
+        let label = detached(move || Label::load(&place)).await.ok().flatten();
+        let Some(Label { disk_id, .. }) = label.filter(|label| label.cluster_id == cluster_id && label.disk_id != 0)
+        else {
+            return Ok(());
+        };
+        let ask = |channel| async { ClusterClient::new(channel).get_status(GetStatusRequest::default()).await };
+        let (disks, node_id) =
+            (self.coordinators.call(CALL_PATIENCE, ask).await?.disks, self.identity.borrow().node_id.0);
+        let mut elsewhere = disks.iter().filter(|disk| disk.node_id != node_id).filter_map(|disk| disk.report.as_ref());
+        if elsewhere.any(|disk| disk.disk_id == disk_id && matches!(disk.state(), DiskState::Up | DiskState::Slow)) {
+            let message = format!("{path:?} is a copy of disk {disk_id}, which works in another node; empty it first");
+            return Err(Failure::new(Reason::Conflict, message));
+        }
+        Ok(())
     }
 
     /// Blocks. Returns the id in the disk's label.

@@ -86,6 +86,7 @@ impl Node {
         let (halt, pool) = (CancellationToken::new(), BufferPool::default());
         let bay = Arc::new(Bay {
             config: config.clone(),
+            coordinators: coordinators.clone(),
             disks: disks.clone(),
             queues,
             pool: pool.clone(),

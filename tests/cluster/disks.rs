@@ -43,6 +43,17 @@ fn a_removed_disk_is_closed_and_comes_back_only_as_a_new_one() {
 }
 
 #[test]
+fn a_copy_of_another_nodes_disk_is_refused_and_silences_nobody() {
+    let cluster = Cluster::start(Shape::SMALL);
+    fs::create_dir(cluster.path("clone")).unwrap();
+    fs::copy(cluster.path("disk-0/disk.toml"), cluster.path("clone/disk.toml")).unwrap();
+    let add = format!("disk add --node {}", cluster.nodes[1].address);
+    cluster.capstan(&add).arg(cluster.path("clone")).fails(1, "works in another node");
+    cluster.expect("film", &cluster.store("film", Data::new(KIB), "--copies 2"));
+    assert_eq!(cluster.list("clone"), ["disk.toml"]);
+}
+
+#[test]
 fn full_disks_still_read_restart_and_delete_and_then_have_room_again() {
     let mut cluster = Cluster::start(Shape { disk_size: "8MiB", ..Shape::SMALL });
     let kept = cluster.store("kept", Data::new(MIB), "--block-size 64KiB");
