@@ -44,6 +44,8 @@ const HELD_SECONDS: f64 = 0.25;
 const STARVED_SECONDS: f64 = 10.0;
 /// How soon to look again at work that is held back while the disk is free.
 const RETRY_SECONDS: f64 = 0.02;
+/// What maintenance gets of the disk's time in place of uploads and downloads, so that those cannot stop a drain.
+const MAINTENANCE_IN_SLACK: f64 = 0.1;
 
 /// The requests that wait for one disk.
 pub struct Scheduler {
@@ -57,6 +59,7 @@ pub struct Scheduler {
     arrivals: Arrivals,
     best_effort: Share,
     maintenance: Share,
+    maintenance_in_slack: Share,
     saturated_until: f64,
 }
 
@@ -74,6 +77,7 @@ impl Scheduler {
             arrivals: Arrivals::default(),
             best_effort: Share::new(BEST_EFFORT_SHARE),
             maintenance: Share::new(0.0),
+            maintenance_in_slack: Share::new(MAINTENANCE_IN_SLACK),
             saturated_until: f64::NEG_INFINITY,
         }
     }
@@ -148,7 +152,7 @@ impl Scheduler {
             Choice::Free => f64::INFINITY,
         };
         let fits = |waiting: &&Waiting| takes_spare && now + self.arm.service_seconds(&waiting.request) <= free_until;
-        match self.filler(&outlook).or(self.spare.oldest(Class::Maintenance)).filter(fits).copied() {
+        match self.filler(&outlook, now).or(self.spare.oldest(Class::Maintenance)).filter(fits).copied() {
             Some(waiting) => self.serve_spare(waiting, now),
             None if free_until.is_finite() => Next::WaitUntil(free_until.max(now + f64::from(f32::EPSILON))),
             None if self.starts.is_empty() => Next::Idle,
@@ -206,19 +210,25 @@ impl Scheduler {
             .or_else(|| {
                 prompt.filter(fits).and_then(|prompt| self.spare.long_overtaken(now).filter(fits).or(Some(prompt)))
             })
-            .or_else(|| self.filler(outlook).filter(fits).filter(|_| self.policy.is_at_ease(outlook)))
+            .or_else(|| self.filler(outlook, now).filter(fits).filter(|_| self.policy.is_at_ease(outlook)))
     }
 
     /// What should use time that streams and starts leave.
-    fn filler(&self, outlook: &Outlook) -> Option<&Waiting> {
+    fn filler(&self, outlook: &Outlook, now: f64) -> Option<&Waiting> {
         let read_ahead = self.streams.get(outlook.len()).filter(|_| self.policy.reads_ahead());
-        self.spare.following_on(&self.arm).or_else(|| self.spare.in_turn(read_ahead))
+        let other = self.spare.following_on(&self.arm).or_else(|| self.spare.in_turn(read_ahead))?;
+        let is_owed = |waiting: &&Waiting| self.maintenance_in_slack.owed_for(waiting, now).is_some();
+        let gives_way = matches!(other.request.class, Class::Bulk | Class::Write);
+        self.spare.oldest(Class::Maintenance).filter(|_| gives_way).filter(is_owed).or(Some(other))
     }
 
     fn serve_spare(&mut self, waiting: Waiting, now: f64) -> Next {
         let cost_seconds = self.policy.extra_seconds(&self.arm, &waiting);
         match waiting.request.class {
-            Class::Maintenance => self.maintenance.spend(cost_seconds, now),
+            Class::Maintenance => {
+                self.maintenance.spend(cost_seconds, now);
+                self.maintenance_in_slack.spend(cost_seconds, now);
+            }
             class => {
                 if class != Class::Stream {
                     self.best_effort.spend(cost_seconds, now);

@@ -128,19 +128,22 @@ fn turns<const N: usize>(scheduler: &mut Scheduler, classes: [Class; N]) -> [usi
 }
 
 #[test]
-fn maintenance_gets_only_the_share_that_it_is_guaranteed() {
-    assert_eq!(turns(&mut scheduler(Method::DeadlineScan), [Class::Bulk, Class::Maintenance]), [1000, 0]);
-    let mut scheduler = scheduler(Method::DeadlineScan);
-    scheduler.guarantee_maintenance(0.1);
-    let [_, maintenance] = turns(&mut scheduler, [Class::Bulk, Class::Maintenance]);
-    assert!((60..=110).contains(&maintenance), "{maintenance}");
+fn maintenance_takes_a_tenth_from_downloads_and_from_streams_only_what_it_is_guaranteed() {
+    for (rival, guaranteed, expected) in
+        [(Class::Bulk, 0.0, 60..=110), (Class::Stream, 0.0, 0..=0), (Class::Stream, 0.1, 60..=110)]
+    {
+        let mut scheduler = scheduler(Method::DeadlineScan);
+        scheduler.guarantee_maintenance(guaranteed);
+        let [_, maintenance] = turns(&mut scheduler, [rival, Class::Maintenance]);
+        assert!(expected.contains(&maintenance), "{maintenance} beside {rival:?}");
+    }
 }
 
 #[test]
 fn repair_is_starved_by_neither_streams_nor_downloads_nor_moves() {
     let classes = [Class::Stream, Class::Bulk, Class::Maintenance, Class::Repair];
     let [.., bulk, moves, repairs] = turns(&mut scheduler(Method::DeadlineScan), classes);
-    assert!(repairs > 0 && repairs.abs_diff(bulk) <= 1 && moves == 0, "{bulk} {moves} {repairs}");
+    assert!(repairs > 0 && repairs.abs_diff(bulk) <= 1 && moves <= 110, "{bulk} {moves} {repairs}");
 }
 
 #[test]
