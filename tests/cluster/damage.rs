@@ -1,6 +1,6 @@
 //! Bytes rot on the disks.
 
-use std::{fs::OpenOptions, io::Read, os::unix::fs::FileExt};
+use std::{fs::OpenOptions, os::unix::fs::FileExt};
 
 use serde_json::json;
 
@@ -125,9 +125,7 @@ fn a_block_with_no_sound_copy_is_named_and_holds_up_neither_reads_nor_a_drain() 
     for (start, end) in [(0, 5 * BLOCK), (5 * BLOCK + CHUNK, film.len())] {
         film.slice(start..end).expect_all(range(&cluster, start, end));
     }
-    let (mut rotten, mut bytes) = (range(&cluster, 5 * BLOCK, 5 * BLOCK + 1), Vec::new());
-    rotten.read_to_end(&mut bytes).ok();
-    assert!(rotten.status >= 500 || bytes.is_empty());
+    assert_eq!(range(&cluster, 5 * BLOCK, 5 * BLOCK + 1).status, 500);
     assert_eq!(cluster.capstan(&format!("disk remove {id} --force")).json()["lost_blocks"], 1);
 }
 

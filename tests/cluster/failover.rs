@@ -9,7 +9,7 @@ use capstan_client::{Error, PutOptions};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Cluster, Data, MIB, Server, Shape, items, number, wait_until};
+use crate::harness::{Cluster, Data, MIB, Server, Shape, http, items, number, wait_until};
 
 const STORED: &str = "capstan_node_stored_bytes_total";
 const SERVED: &str = "capstan_node_served_bytes_total";
@@ -61,7 +61,7 @@ fn an_upload_outlives_a_frozen_node_which_is_used_again_once_it_thaws() {
 }
 
 /// Plays the start of a film through every entrance, breaks something, and plays the rest.
-fn play_through(fault: impl FnOnce(&mut Cluster)) {
+fn play_through(fault: impl FnOnce(&mut Cluster)) -> Cluster {
     let mut cluster = Cluster::start(Shape::REPLICATED);
     let mut unseen = cluster.store("film", Data::new(24 * MIB), "--bitrate 8Mbps --block-size 256KiB");
     let (mut viewers, start) = (cluster.viewers("film"), unseen.split_to(6 * MIB));
@@ -69,8 +69,10 @@ fn play_through(fault: impl FnOnce(&mut Cluster)) {
     cluster.await_streams(3);
     assert!(cluster.nodes.iter().all(|node| node.metric(SERVED) > 0.0), "every node has a part in the streams");
     assert!(cluster.node_total(SERVED) < 3 * 12 * MIB, "most of the film has yet to be read");
+    assert!(cluster.coordinators.iter().any(|member| member.metric("capstan_coordinator_routed_reads_total") > 0.0));
     fault(&mut cluster);
     viewers.into_iter().for_each(|viewer| unseen.expect_all(viewer));
+    cluster
 }
 
 #[test]
@@ -81,6 +83,19 @@ fn streams_outlive_a_node() {
 #[test]
 fn streams_outlive_a_frozen_node() {
     play_through(|cluster| cluster.nodes[1].process().signal(Signal::STOP));
+}
+
+#[test]
+fn a_read_that_a_frozen_node_does_not_answer_is_asked_of_the_other_copy_too() {
+    let mut cluster = Cluster::start(Shape::SMALL);
+    let mut unseen = cluster.store("film", Data::new(24 * MIB), "--bitrate 8Mbps --block-size 256KiB");
+    let mut viewer = http::get(&cluster.url("film"), &[]);
+    unseen.split_to(MIB).expect_next(&mut viewer);
+    // With no leader to steer reads away from the node, only the gateway can.
+    cluster.coordinators[0].kill();
+    cluster.nodes[1].process().signal(Signal::STOP);
+    unseen.expect_all(viewer);
+    assert!(cluster.gateways[0].metric("capstan_client_hedged_reads_total") > 0.0);
 }
 
 #[test]

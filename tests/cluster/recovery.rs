@@ -66,6 +66,33 @@ fn restoring_an_old_backup_discards_nothing_that_came_later() {
 }
 
 #[test]
+fn unknown_blocks_go_only_by_their_exact_count_and_take_nothing_else_along() {
+    let mut cluster = Cluster::start(Shape::SMALL);
+    let film = cluster.store("film", Data::new(MIB), SMALL_BLOCKS);
+    cluster.capstan("backup old.backup").ok();
+    cluster.store("forgotten", film.variant(1), SMALL_BLOCKS);
+    cluster.coordinators[0].kill();
+    let place = format!("--dir restored --listen {}", cluster.coordinators[0].address);
+    replace(&mut cluster, &format!("coordinator {place} --cluster {} --restore old.backup", Cluster::FILE));
+    cluster.await_disks_up(2);
+    cluster.capstan("wait").ok();
+    let (upload, mut unsent) = (film.variant(2), film.variant(2));
+    let mut put = cluster.capstan("put - media/upload").args(SMALL_BLOCKS).spawn();
+    put.feed(unsent.split_to(MIB / 2));
+    wait_until("the upload is on the disks", || cluster.disk_total("blocks") > 2 * 32);
+
+    assert_eq!(cluster.capstan("verify").json()["unknown_blocks"], 32);
+    cluster.capstan("verify --discard-unknown 31").fails(1, "nothing was discarded");
+    assert_eq!(cluster.capstan("verify --discard-unknown 32").json()["unknown_blocks"], 0);
+    put.feed(unsent);
+    put.finish().ok();
+    cluster.expect("film", &film);
+    cluster.expect("upload", &upload);
+    cluster.capstan("verify").ok();
+    wait_until("only the two objects are left", || cluster.disk_total("blocks") == 2 * 32);
+}
+
+#[test]
 fn the_newest_sound_backup_on_any_node_replaces_every_coordinator() {
     let mut cluster = Cluster::start(Shape::SMALL);
     cluster.coordinators[0].stop();

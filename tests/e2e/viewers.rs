@@ -84,9 +84,10 @@ fn a_pause_longer_than_every_timeout_ends_with_the_right_bytes_even_of_a_removed
     cluster.capstan("rm media/film").ok();
     await_quiet_disks(&mut cluster);
 
-    let before = cluster.bytes_read_by_nodes();
+    let served = || cluster.node_total("capstan_node_served_bytes_total");
+    let before = served();
     sleep(HOLD_LIFE * 2 + Duration::from_secs(5));
-    assert!(cluster.bytes_read_by_nodes() - before < BLOCK_BYTES, "a pause costs no disk time");
+    assert!(served() - before < BLOCK_BYTES, "a pause costs no disk time");
     assert_eq!(cluster.status()["streams"]["active"], 3);
 
     readers.into_iter().for_each(|reader| unseen.expect_all(reader));

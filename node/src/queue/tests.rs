@@ -74,6 +74,18 @@ fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_ticket_cancels() {
 }
 
 #[test]
+fn every_scheduler_serves_every_class_on_a_hard_disk() {
+    for method in
+        [Scheduler::DeadlineScan, Scheduler::FixedStretch, Scheduler::BubbleUp, Scheduler::Scan, Scheduler::Fifo]
+    {
+        let (queue, _dir) = open_in(&DiskQueues::new(method), true, None);
+        let classes = [Class::Start, Class::Stream, Class::Prompt, Class::Bulk, Class::Write, Class::Maintenance];
+        let tickets = classes.map(|class| queue.submit(block(class), move || Ok(class)).unwrap());
+        assert_eq!(tickets.map(|ticket| ticket.wait().unwrap()), classes, "{method:?}");
+    }
+}
+
+#[test]
 fn a_solid_state_disk_serves_many_at_once_and_stuck_syncs_leave_room_for_streams() {
     let (queue, _dir) = open(false);
     let submit = |class, barrier: &Arc<Barrier>| {
