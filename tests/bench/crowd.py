@@ -38,6 +38,16 @@ class Outcome:
         return self.never_started + self.error
 
 
+BROKEN_PROMISES: list[Outcome] = []
+
+
+def promised(outcome: Outcome) -> Outcome:
+    """Notes a crowd of Capstan's in which someone stalled or failed, and lets the run go on."""
+    if outcome.stalled or outcome.failed:
+        BROKEN_PROMISES.append(outcome)
+    return outcome
+
+
 def watch(urls: Sequence[str], count: int, *options: str) -> Outcome:
     printed = subprocess.check_output([sys.executable, YARDSTICK / "viewers", "-n", str(count), *options, *urls])
     print(f"  {printed.decode().strip()}", flush=True)

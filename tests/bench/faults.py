@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from threading import Timer
 
-from crowd import watch
+from crowd import promised, watch
 from report import CROWD_HEADINGS, crowd_cells, write_table
 from rig import stocked_cluster
 
@@ -41,7 +41,7 @@ def faults(work: Path) -> None:
             print(f"Fault: {name}", flush=True)
             timer = Timer(FAULT_SECONDS, strike)
             timer.start()
-            rows.append((name, *crowd_cells(watch(urls, OFFERED))))
+            rows.append((name, *crowd_cells(promised(watch(urls, OFFERED)))))
             timer.join()
             mend()
     write_table("faults", ("Fault", *CROWD_HEADINGS), rows)

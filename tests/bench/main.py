@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from crowd import BROKEN_PROMISES
 from faults import faults
 from maintenance import growth, upheaval
 from one_disk import capacity, churn, schedulers
@@ -29,6 +30,8 @@ def main() -> None:
     print(f"Logs are in {work} until the run succeeds.", flush=True)
     for name in dict.fromkeys(args.parts or PARTS):
         PARTS[name](work)
+    if BROKEN_PROMISES:
+        raise SystemExit(f"bench: viewers stalled or failed in {BROKEN_PROMISES}")
     shutil.rmtree(work)
 
 

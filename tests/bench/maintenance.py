@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from crowd import RAMP_SECONDS, watch_long
+from crowd import RAMP_SECONDS, promised, watch_long
 from report import CROWD_HEADINGS, crowd_cells, write_table
 from rig import TITLE_BYTES, Cluster, filling, spindle, stocked_cluster, wait_until
 
@@ -81,7 +81,7 @@ def upheaval(work: Path) -> None:
             return cluster.status()
 
         last_status = pool.submit(upset)
-        outcome = watch_long(urls, round(LOAD * room), WATCH_SECONDS)
+        outcome = promised(watch_long(urls, round(LOAD * room), WATCH_SECONDS))
         status = last_status.result()
         with filling([disks[0], disks[2], new]):
             cluster.run("wait", "--timeout", "10m")

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Event
 
-from crowd import Churn, Outcome, RestlessCrowd, watch
+from crowd import Churn, Outcome, RestlessCrowd, promised, watch
 from report import CROWD_HEADINGS, Row, crowd_cells, write_plot, write_table
 from rig import Cluster, drop_page_cache, filling, nginx, spindle, stocked_cluster, title_file
 
@@ -65,7 +65,9 @@ def capacity(work: Path) -> None:
         print("Capstan", flush=True)
         overloaded = watch(urls, OVERLOAD)
         cluster.settle()
-        runs = {"Capstan": [watch(urls, min(overloaded.smooth, cluster.status()["streams"]["room"])), overloaded]}
+        runs = {"Capstan": [watch(urls, overloaded.smooth + overloaded.stalled), overloaded]}
+    for outcome in runs["Capstan"]:
+        promised(outcome)
     runs |= measure_nginx(work)
     rows = [(server, *crowd_cells(most_smooth(outcomes))) for server, outcomes in runs.items()]
     write_table("capacity", ("Server", *CROWD_HEADINGS), rows)
@@ -84,7 +86,7 @@ def schedulers(work: Path) -> None:
             cluster.settle()
             if scheduler in SCHEDULERS:
                 print(scheduler, flush=True)
-                rows.append((f"`{scheduler}`", *crowd_cells(watch(urls, OVERLOAD))))
+                rows.append((f"`{scheduler}`", *crowd_cells(promised(watch(urls, OVERLOAD)))))
         write_table("schedulers", ("Scheduler", *CROWD_HEADINGS), rows)
         beside_bulk(cluster, urls)
 
@@ -110,7 +112,7 @@ def beside_bulk(cluster: Cluster, urls: list[str]) -> None:
         upload = pool.submit(pump, cluster.command("put", "-", "media/upload"), True)
         downloads = [pool.submit(pump, ["curl", "-sf", f"{url}?class=bulk"], False) for url in urls[::3][:8]]
         try:
-            outcome = watch(urls, 80)
+            outcome = promised(watch(urls, 80))
         finally:
             done.set()
         seconds = time.monotonic() - steady_from
@@ -132,6 +134,6 @@ def churn(work: Path) -> None:
 
 
 def churn_cells(tally: Churn) -> Row:
-    plays, watching = tally.plays, f"{tally.mean_watching:.0f} ({tally.mean_mbps:.0f} Mb/s)"
+    plays, watching = promised(tally.plays), f"{tally.mean_watching:.0f} ({tally.mean_mbps:.0f} Mb/s)"
     counts = (plays.smooth + plays.stalled, tally.seeks, tally.seeks_refused, plays.stalled, plays.failed)
     return (watching, *counts, *crowd_cells(plays)[-2:])
