@@ -60,7 +60,7 @@ fn assert_evenly_paired(world: &World, film: BlobId, blocks_per_pair: u32) {
 #[test]
 fn a_seventh_disk_among_unequal_ones_costs_no_more_than_its_share() {
     // The last takes its node almost to the limit of one copy of every block.
-    for (seed, node, capacity) in [(0, 1, 150), (1, 2, 400), (2, 3, 250), (3, 4, 900), (4, 1, 700), (5, 3, 440)] {
+    for (seed, node, capacity) in [(0, 1, 150), (1, 2, 400), (2, 3, 250), (3, 4, 900), (4, 1, 450), (5, 3, 440)] {
         let mut world = World::new(seed, &[&[100, 400], &[200, 300], &[250, 300]]);
         world.put_films(4, 70);
         for clip in 0..120 {
