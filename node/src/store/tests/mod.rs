@@ -116,8 +116,8 @@ fn blocks_that_arrive_a_little_out_of_order_lie_in_order() {
 
 #[test]
 fn a_disk_that_is_claimed_whole_fills_from_its_rim_across_restarts() {
-    let folder = SimulatedFolder::new(8 << 20);
-    folder.machine().positions = vec![0.5, 0.6, 0.7, 0.1, 0.2, 0.8, 0.3, 0.9];
+    let folder = SimulatedFolder::new(10 << 20);
+    folder.machine().positions = vec![0.5, 0.6, 0.7, 0.1, 0.2, 0.8, 0.3, 0.9, 0.95];
     let mut store = open_standard(&folder);
     store.claim_all(Duration::from_secs(60)).unwrap();
     assert_eq!((folder.spare_bytes().unwrap(), store.occupied()), (0, vec![]));
