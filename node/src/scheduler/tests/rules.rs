@@ -112,7 +112,7 @@ fn starts_go_before_prompt_reads_and_cancelled_requests_go_nowhere() {
     scheduler.cancel(4);
     scheduler.cancel(5);
     assert_eq!(scheduler.report(0.0).reads, 3);
-    assert_eq!(drain(&mut scheduler).0, [3, 2, 1, 0]);
+    assert_eq!(drain(&mut scheduler).0, [3, 2, 0, 1]);
 }
 
 /// How many of 1,000 operations go to each class, when another of each always waits.
