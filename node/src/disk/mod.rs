@@ -186,7 +186,7 @@ impl Disk {
 
     fn report(&self) -> DiskReport {
         let (Health { state, trouble }, used_bytes) = (self.health(), self.store.used_bytes());
-        let round = *self.round.lock();
+        let (round, (damaged_blocks, damage_findings)) = (*self.round.lock(), self.store.damage());
         DiskReport {
             state: state.into(),
             trouble,
@@ -197,7 +197,8 @@ impl Disk {
             profile: Some(self.queue.profile()),
             device_id: self.queue.device().id(),
             missed_deadlines: self.queue.missed_deadlines(),
-            damaged_blocks: self.store.damaged_blocks() as u64,
+            damaged_blocks,
+            damage_findings,
             opening_id: self.opening_id,
             scrubbed_fraction: (round.read_bytes as f64 / used_bytes.max(1) as f64).min(1.0),
             last_scrub_unix_ms: round.last_ended_unix_ms,

@@ -12,8 +12,10 @@ pub(crate) struct Listed {
 }
 
 impl Store {
-    pub(crate) fn damaged_blocks(&self) -> usize {
-        self.table.lock().damaged.len()
+    /// The copies that are marked, and the marks that have ever been made.
+    pub(crate) fn damage(&self) -> (u64, u64) {
+        let table = self.table.lock();
+        (table.damaged.len() as u64, table.damage_findings)
     }
 
     /// Up to `most` blocks in order, from `start` on.
@@ -38,9 +40,9 @@ impl Pinned {
     pub(crate) fn set_damaged(&self, is_damaged: bool) {
         let mut table = self.store.table.lock();
         match (table.entries.get(&self.block) == Some(&self.entry), is_damaged) {
-            (true, true) => table.damaged.insert(self.block),
-            (true, false) => table.damaged.remove(&self.block),
-            (false, _) => return,
-        };
+            (true, true) => table.damage_findings += u64::from(table.damaged.insert(self.block)),
+            (true, false) => _ = table.damaged.remove(&self.block),
+            (false, _) => {}
+        }
     }
 }

@@ -71,6 +71,8 @@ pub(super) struct Table {
     pub(super) used_bytes: u64,
     /// The entries that did not read back.
     pub(super) damaged: BTreeSet<BlockId>,
+    /// The times that one has been added to them.
+    pub(super) damage_findings: u64,
     /// Where the space of the latest copy ends.
     copies_end: u64,
     /// Space given to writes in progress, by block and address.

@@ -18,7 +18,7 @@ use super::{
     cases::Cases,
     map::{self, Entry, FIRST_BLOCK, Walked},
     orders::{Action, Orders, Purpose},
-    terrain::{Disk, Terrain},
+    terrain::{Damage, Disk, Terrain},
 };
 use crate::consensus::kv::{KvError, View};
 
@@ -26,7 +26,7 @@ const AUDIT_INTERVAL: Duration = Duration::from_secs(3600);
 /// By then a copy that was given up on has landed or never will.
 const AFTER_FAILURE: Duration = Duration::from_secs(180);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
-/// A list of damaged copies may change without changing its length.
+/// Damaged copies that stay are listed again this often.
 const DAMAGE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What is known of one opening of a disk.
@@ -37,15 +37,15 @@ struct Watch {
     /// And so has every spare copy.
     is_tidy: bool,
     audit_at: Instant,
-    /// The count of damaged copies that the last complete list answered.
-    known_damage: u64,
+    /// What the last complete list of damaged copies answered.
+    known_damage: Damage,
     damage_listed_at: Instant,
     damage_list: Option<DamageList>,
 }
 
 struct DamageList {
     order: u64,
-    reported: u64,
+    reported: Damage,
 }
 
 /// One disk's part in an audit.
@@ -73,7 +73,7 @@ pub(super) struct Auditor {
 impl Auditor {
     /// Whether the copies that the map puts on a disk are sound, as far as can be known, unless a case says otherwise.
     pub(super) fn vouches_for(&self, disk: &Disk) -> bool {
-        self.watch(disk).is_some_and(|watch| watch.is_audited && watch.known_damage == disk.damaged_blocks)
+        self.watch(disk).is_some_and(|watch| watch.is_audited && watch.known_damage == disk.damage)
     }
 
     pub(super) fn has_audited(&self, disk: &Disk) -> bool {
@@ -157,7 +157,7 @@ impl Auditor {
                 is_audited: false,
                 is_tidy: false,
                 audit_at: now,
-                known_damage: 0,
+                known_damage: Damage::default(),
                 damage_listed_at: now,
                 damage_list: None,
             });
@@ -165,12 +165,12 @@ impl Auditor {
                 let next = Some(FIRST_BLOCK);
                 due.insert(disk.id, Listing { next, order: None, has_unnoted_flaws: false, has_unnoted_spares: false });
             }
-            let pause = if watch.known_damage == disk.damaged_blocks { DAMAGE_INTERVAL } else { DAMAGE_INTERVAL / 20 };
-            if disk.damaged_blocks == 0 {
-                (watch.known_damage, watch.damage_list) = (0, None);
+            let pause = if watch.known_damage == disk.damage { DAMAGE_INTERVAL } else { DAMAGE_INTERVAL / 20 };
+            if disk.damage.blocks == 0 {
+                (watch.known_damage, watch.damage_list) = (disk.damage, None);
             } else if watch.damage_list.is_none() && now >= watch.damage_listed_at + pause {
                 let order = list(disk, Purpose::ListDamage(disk.id), None, orders);
-                watch.damage_list = Some(DamageList { order, reported: disk.damaged_blocks });
+                watch.damage_list = Some(DamageList { order, reported: disk.damage });
             }
         }
         if self.audit.is_none() && !due.is_empty() {

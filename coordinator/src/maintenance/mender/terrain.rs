@@ -32,6 +32,13 @@ pub(super) enum Standing {
     Gone,
 }
 
+/// A disk's damaged copies. Their number alone would hide one that is found just as another is mended.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Damage {
+    pub(super) blocks: u64,
+    findings: u64,
+}
+
 pub(super) struct Disk {
     pub(super) id: DiskId,
     pub(super) site: Site,
@@ -44,7 +51,7 @@ pub(super) struct Disk {
     pub(super) write_bytes_per_second: f64,
     pub(super) urgent_work_us: u32,
     pub(super) opening_id: u64,
-    pub(super) damaged_blocks: u64,
+    pub(super) damage: Damage,
     /// The part of all blocks that should have a copy here.
     pub(super) shares: ByCopies,
     away_since: Option<Instant>,
@@ -148,7 +155,7 @@ impl Terrain {
             write_bytes_per_second: seen.profile().map_or(f64::INFINITY, |profile| profile.write_bytes_per_second),
             urgent_work_us: seen.report.queue.unwrap_or_default().urgent_work_us,
             opening_id: seen.report.opening_id,
-            damaged_blocks: seen.report.damaged_blocks,
+            damage: Damage { blocks: seen.report.damaged_blocks, findings: seen.report.damage_findings },
             shares: old.map(|old| old.shares).unwrap_or_default(),
             away_since,
             failed_since,

@@ -17,6 +17,9 @@ pub(crate) struct ModelDisk {
     pub(crate) opening_id: u64,
     pub(crate) copies: BTreeMap<BlockId, ListedBlock>,
     pub(crate) busy_until: Instant,
+    /// Found damaged at the moment that another copy is stored.
+    pub(crate) next_to_rot: Option<BlockId>,
+    mended_blocks: u64,
     latest_order: (u64, u64),
     latest_copy: (u64, u64, u64),
 }
@@ -24,7 +27,18 @@ pub(crate) struct ModelDisk {
 impl ModelDisk {
     pub(crate) fn new(node_id: u64, capacity_bytes: u64, now: Instant) -> Self {
         let (state, copies, latest_order, latest_copy) = (DiskState::Up, BTreeMap::new(), (0, 0), (0, 0, 0));
-        Self { node_id, capacity_bytes, state, opening_id: 1, copies, busy_until: now, latest_order, latest_copy }
+        Self {
+            node_id,
+            capacity_bytes,
+            state,
+            opening_id: 1,
+            copies,
+            busy_until: now,
+            next_to_rot: None,
+            mended_blocks: 0,
+            latest_order,
+            latest_copy,
+        }
     }
 
     pub(crate) fn used_bytes(&self) -> u64 {
@@ -32,10 +46,12 @@ impl ModelDisk {
     }
 
     pub(crate) fn report(&self, disk_id: u32) -> DiskReport {
+        let damaged_blocks = self.copies.values().filter(|copy| copy.damaged).count() as u64;
         DiskReport {
             state: self.state.into(),
             used_bytes: self.used_bytes(),
-            damaged_blocks: self.copies.values().filter(|copy| copy.damaged).count() as u64,
+            damaged_blocks,
+            damage_findings: damaged_blocks + self.mended_blocks,
             opening_id: self.opening_id,
             ..disk_report(disk_id, self.capacity_bytes)
         }
@@ -46,7 +62,11 @@ impl ModelDisk {
     }
 
     pub(crate) fn store(&mut self, block: BlockSummary) {
-        self.copies.insert(block.name.unwrap().into(), ListedBlock { block: Some(block), damaged: false });
+        let old = self.copies.insert(block.name.unwrap().into(), ListedBlock { block: Some(block), damaged: false });
+        self.mended_blocks += u64::from(old.is_some_and(|old| old.damaged));
+        if let Some(copy) = self.next_to_rot.take().and_then(|block| self.copies.get_mut(&block)) {
+            copy.damaged = true;
+        }
     }
 
     pub(crate) fn check_up(&self) -> Result<(), Failure> {

@@ -176,3 +176,14 @@ fn late_orders_elections_and_reboots_lose_nothing_and_leave_nothing_behind() {
     }
     assert!(refused_orders > 0);
 }
+
+#[test]
+fn damage_that_is_found_just_as_other_damage_is_mended_is_waited_for() {
+    let mut world = World::new(0, &[&[100][..]; 2]);
+    world.put_films(1, 10);
+    let blocks: Vec<_> = world.disk(1).copies.keys().copied().collect();
+    world.disk(1).copies.get_mut(&blocks[0]).unwrap().damaged = true;
+    world.disk(1).next_to_rot = Some(blocks[1]);
+    world.settle();
+    assert_eq!(world.copied.len(), 2);
+}
