@@ -1,7 +1,9 @@
 """The things under test: emulated disks, nginx, and Capstan clusters of real processes."""
 
 import json
+import mmap
 import os
+import random
 import select
 import shutil
 import signal
@@ -18,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[2]
 YARDSTICK = ROOT / "tests/yardstick"
 CAPSTAN = ROOT / "target/release/capstan"
 TITLE_BYTES = 512 << 20
+CALM_SECONDS, PAUSE_SECONDS = 12, 0.1
 
 
 def wait_until(what: str, holds: Callable[[], object], seconds: float = 120) -> None:
@@ -79,8 +82,23 @@ def filling(disks: Sequence[Spindle]) -> Iterator[None]:
         disk.tell("speed", "0")
     yield
     drop_page_cache()
+    await_calm(disks)
     for disk in disks:
         disk.tell("speed", "1")
+
+
+def await_calm(disks: Sequence[Spindle]) -> None:
+    """A virtual machine's own disk pauses for a while after gigabytes of writes, and every spindle with it."""
+    began = troubled = time.monotonic()
+    buffer = mmap.mmap(-1, 1 << 20)
+    while (now := time.monotonic()) - troubled < CALM_SECONDS:
+        if now - began > 300:
+            raise TimeoutError("the machine's own disk is too busy for a benchmark")
+        image = os.open(f"{random.choice(disks).path}.spindle/image", os.O_RDONLY | os.O_DIRECT)
+        os.preadv(image, [buffer], random.randrange(os.fstat(image).st_size >> 20) << 20)
+        os.close(image)
+        if time.monotonic() - now > PAUSE_SECONDS:
+            troubled = time.monotonic()
 
 
 def is_listening(port: int) -> bool:
