@@ -12,6 +12,9 @@ use crate::{
 
 /// Operations in flight on a disk with no arm. Half of them are kept for streams, so that syncs cannot block those.
 pub(super) const SOLID_STATE_DEPTH: usize = 32;
+/// A hard disk is given its next operation this long before a stream's read should end, so that its arm does not idle
+/// while the one is handed up and the other down. Any earlier would only hold up starts.
+const LEAD_SECONDS: f64 = 0.008;
 /// Operations that may wait: streams' reads, and each other class.
 const MAX_STREAM_READS: usize = 8192;
 pub(super) const MAX_CLASS_OPERATIONS: usize = 2048;
@@ -122,7 +125,7 @@ impl State {
     }
 
     pub(super) fn depth(&self) -> usize {
-        if self.judge.is_rotational { 1 } else { SOLID_STATE_DEPTH }
+        if self.judge.is_rotational { 2 } else { SOLID_STATE_DEPTH }
     }
 
     pub(super) fn waiting(&self) -> usize {
@@ -154,13 +157,7 @@ impl State {
 
     /// The operation that the calling thread must do now, with its id; or else when to ask again.
     pub(super) fn begin(&mut self, stopwatch: &Arc<Stopwatch>, now: f64) -> Result<(u64, Operation), Option<f64>> {
-        let others = self.running.iter().filter(|run| !matches!(run.request.class, Class::Stream | Class::Start));
-        let next = match others.count() {
-            _ if self.running.len() >= self.depth() => Next::Idle,
-            others if others >= SOLID_STATE_DEPTH / 2 => self.scheduler.next_leased(now),
-            _ => self.scheduler.next(now),
-        };
-        let request = match next {
+        let request = match self.next(now) {
             Next::Serve(request) => request,
             Next::WaitUntil(time) => return Err(Some(time)),
             Next::Idle => return Err(None),
@@ -171,6 +168,23 @@ impl State {
         let (expected, stopwatch) = (self.live.begin(&request), (stopwatch.clone(), stopwatch.read()));
         self.running.push(Running { request, member, expected, began: now, stopwatch });
         Ok((request.id, operation))
+    }
+
+    fn next(&mut self, now: f64) -> Next {
+        let is_leased = |run: &Running| matches!(run.request.class, Class::Stream | Class::Start);
+        if self.running.len() >= self.depth() {
+            return Next::Idle;
+        }
+        if let ([run], true) = (&self.running[..], self.judge.is_rotational) {
+            let due = run.began.max(self.last_ended) + run.expected.seconds - LEAD_SECONDS;
+            if self.jobs.is_empty() || !is_leased(run) || !self.judge.is_up() || now > due + 2.0 * LEAD_SECONDS {
+                return Next::Idle;
+            } else if now < due {
+                return Next::WaitUntil(due);
+            }
+        }
+        let others = self.running.iter().filter(|run| !is_leased(run)).count();
+        if others >= SOLID_STATE_DEPTH / 2 { self.scheduler.next_leased(now) } else { self.scheduler.next(now) }
     }
 
     /// Accounts for an operation that has ended, and gives it with the seconds that it took.
@@ -187,9 +201,9 @@ impl State {
             None => self.judge.conclude(&trial, None, &others),
         }
         if error.is_none() && run.member.is_some() && self.judge.is_up() {
-            // An arm is idle while its thread computes. In a deep queue others go on, and share the time.
-            let shared = trial.disk_seconds.min(now - self.last_ended);
-            self.live.observe(&request, run.expected, if self.judge.is_rotational { seconds } else { shared }, now);
+            // An arm is idle while its thread computes. Time that operations shared is counted once.
+            let own = if self.judge.is_rotational { seconds } else { trial.disk_seconds };
+            self.live.observe(&request, run.expected, own.min(now - self.last_ended), now);
         }
         self.last_ended = now;
         if request.class.is_read() && (self.judge.is_up() || request.bytes >= super::health::TELLING_BYTES) {

@@ -11,9 +11,16 @@ use tempfile::TempDir;
 
 use super::{
     health::{Judge, Trial},
+    state::{Ended, Job, State},
     *,
 };
-use crate::scheduler::{Class, Request};
+use crate::{
+    measure::Stopwatch,
+    scheduler::{
+        Class, Request,
+        tests::platter::{DEVICE_BYTES, Platter},
+    },
+};
 
 /// Opens a folder whose saved profile is of the given kind.
 fn open_in(queues: &DiskQueues, is_rotational: bool, typed: Option<u64>) -> (DiskQueue, TempDir) {
@@ -74,6 +81,28 @@ fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_ticket_cancels() {
 }
 
 #[test]
+fn a_hard_disk_gets_its_next_read_just_before_one_ends_and_none_once_that_is_overdue() {
+    let (stopwatch, profile) = (Arc::new(Stopwatch::for_this_thread()), Platter::profile());
+    let begun = || {
+        let mut state = State::new(Scheduler::DeadlineScan, profile.clone(), DEVICE_BYTES as u64);
+        for id in 1..=3 {
+            let operation = Box::new(|| Ended { error: None, deliver: Box::new(|| ()) });
+            let job = Job { class: Class::Stream, member: None, operation };
+            let request = Request::new(id, Class::Stream, 3.0, id as f64 / 4.0, DEFAULT_BLOCK_BYTES);
+            assert!(state.push(request, job, 0.0).is_ok());
+        }
+        assert!(state.begin(&stopwatch, 0.0).is_ok());
+        state
+    };
+    let mut state = begun();
+    let due = state.begin(&stopwatch, 0.0).err().flatten().unwrap();
+    assert!((0.025..0.04).contains(&due), "a read of about 41 ms was followed after {due}");
+    assert!(state.begin(&stopwatch, due).is_ok());
+    assert_eq!(state.begin(&stopwatch, due).err(), Some(None));
+    assert_eq!(begun().begin(&stopwatch, 0.1).err(), Some(None));
+}
+
+#[test]
 fn every_scheduler_serves_every_class_on_a_hard_disk() {
     for method in
         [Scheduler::DeadlineScan, Scheduler::FixedStretch, Scheduler::BubbleUp, Scheduler::Scan, Scheduler::Fifo]
@@ -121,7 +150,7 @@ fn a_full_class_is_refused_and_others_are_not() {
 fn a_hung_disk_tells_those_who_wait_still_serves_them_and_recovers() {
     let (queue, _dir) = open(true);
     let before = queue.profile();
-    let (hold, _held) = hang(&queue, Class::Stream);
+    let (hold, _held) = hang(&queue, Class::Bulk);
     let waiting = queue.submit(block(Class::Stream), || Ok(7)).unwrap();
     assert_eq!(futures::executor::block_on(waiting.trouble()).state, DiskState::Slow);
     assert!(waiting.is_at_risk());
