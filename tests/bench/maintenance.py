@@ -26,8 +26,8 @@ def fills(disks: list[Any]) -> list[float]:
 def growth(work: Path) -> None:
     """A fourth node joins an idle cluster."""
     with (
+        spindle(work / "growth-new", SIZE) as new,
         stocked_cluster(work / "growth", [SIZE] * 3, [8] * TITLES) as (cluster, _, _),
-        spindle(work / "growth/new", SIZE) as new,
     ):
         least = 2 * TITLES * TITLE_BYTES // 4
         sequential = new.sequential_rate(least)
@@ -55,8 +55,8 @@ def growth(work: Path) -> None:
 def upheaval(work: Path) -> None:
     """Under viewers a node joins, one drains, a disk dies and the scrub runs."""
     with (
+        spindle(work / "upheaval-new", SIZE) as new,
         stocked_cluster(work / "upheaval", [SIZE] * 3, [8] * TITLES, coordinators=3) as (cluster, disks, urls),
-        spindle(work / "upheaval/new", SIZE) as new,
         ThreadPoolExecutor(1) as pool,
     ):
         # At its default pace the scrub would read next to nothing in so short a run.
