@@ -1,7 +1,7 @@
 //! What a read costs a disk. Schedulers, admission and routing all use this one model.
 
 use crate::{
-    limits::{DEFAULT_BLOCK_BYTES, PIECE_BYTES},
+    limits::{DEFAULT_BLOCK_BYTES, KIB, PIECE_BYTES},
     timing::{DELIVERY_MARGIN, PREROLL},
     units::BitRate,
     v1::{DiskKind, DiskProfile, Scheduler},
@@ -12,6 +12,8 @@ pub const BEST_EFFORT_SHARE: f64 = 0.02;
 /// The notice that a disk may get of the read that follows a stream's opening, however slow the stream.
 pub const OPENING_WINDOW_SECONDS: f64 = PREROLL.as_secs_f64() - DELIVERY_MARGIN.as_secs_f64();
 
+/// A default block as it lies on a disk, with its checksums and in whole pages.
+const SLOT_BYTES: u32 = DEFAULT_BLOCK_BYTES + 8 * KIB;
 /// The media in one read from a disk that has no arm to spare.
 const SOLID_STATE_READ_SECONDS: f64 = 2.0;
 /// The mean root of the distance between two random points of a unit line.
@@ -79,7 +81,7 @@ impl DiskProfile {
         let slowest =
             self.zones.iter().map(|zone| zone.read_bytes_per_second).fold(self.read_bytes_per_second, f64::min);
         let worst = |bytes| self.far_positioning_seconds + self.rotation_seconds / 2.0 + f64::from(bytes) / slowest;
-        let (slot, needed) = (worst(DEFAULT_BLOCK_BYTES), worst(bytes));
+        let (slot, needed) = (worst(SLOT_BYTES), worst(bytes));
         if needed > slot { slot * (needed / slot).ceil() } else { slot / (slot / needed).floor() }
     }
 

@@ -153,3 +153,10 @@ fn a_flood_of_prompt_reads_starves_neither_streams_nor_writes() {
         assert!(prompts > 500 && streams >= 13 && writes > 50, "{method:?}: {prompts} {streams} {writes}");
     }
 }
+
+#[test]
+fn a_block_and_its_checksums_take_the_one_slot_that_admission_counts() {
+    let slot = |bytes| Platter::profile().slot_seconds(bytes);
+    assert_eq!(slot(crate::store::stored_bytes(DEFAULT_BLOCK_BYTES)), slot(DEFAULT_BLOCK_BYTES));
+    assert_eq!(slot(crate::store::stored_bytes(2 * DEFAULT_BLOCK_BYTES)), 2.0 * slot(DEFAULT_BLOCK_BYTES));
+}
