@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, iter, ops::Bound};
 
-use capstan_proto::{failure::Failure, v1::Reason};
+use capstan_proto::failure::Failure;
 
 /// A key and its value.
 pub(crate) type Pair = (Vec<u8>, Vec<u8>);
@@ -25,9 +25,9 @@ impl KvError {
 }
 
 impl From<KvError> for Failure {
+    /// The trouble is this member's own, so the caller should try another.
     fn from(error: KvError) -> Self {
-        let reason = if error == KvError::closed() { Reason::Unavailable } else { Reason::Internal };
-        Self::new(reason, error.to_string())
+        Self::unavailable(error.to_string())
     }
 }
 
