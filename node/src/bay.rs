@@ -168,7 +168,7 @@ impl Bay {
             (self.coordinators.call(CALL_PATIENCE, ask).await?.disks, self.identity.borrow().node_id.0);
         let mut elsewhere = disks.iter().filter(|disk| disk.node_id != node_id).filter_map(|disk| disk.report.as_ref());
         if elsewhere.any(|disk| disk.disk_id == disk_id && matches!(disk.state(), DiskState::Up | DiskState::Slow)) {
-            let message = format!("{path:?} is a copy of disk {disk_id}, which works in another node; empty it first");
+            let message = format!("{path:?} is disk {disk_id} or a copy of it, and that is in use by another node");
             return Err(Failure::new(Reason::Conflict, message));
         }
         Ok(())

@@ -48,7 +48,7 @@ fn a_copy_of_another_nodes_disk_is_refused_and_silences_nobody() {
     fs::create_dir(cluster.path("clone")).unwrap();
     fs::copy(cluster.path("disk-0/disk.toml"), cluster.path("clone/disk.toml")).unwrap();
     let add = format!("disk add --node {}", cluster.nodes[1].address);
-    cluster.capstan(&add).arg(cluster.path("clone")).fails(1, "works in another node");
+    cluster.capstan(&add).arg(cluster.path("clone")).fails(1, "in use by another node");
     cluster.expect("film", &cluster.store("film", Data::new(KIB), "--copies 2"));
     assert_eq!(cluster.list("clone"), ["disk.toml"]);
 }
