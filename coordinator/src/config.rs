@@ -9,6 +9,8 @@ use crate::Headroom;
 /// Longer than a reboot takes.
 const REPAIR_AFTER: Duration = Duration::from_secs(600);
 const BACKUP_EVERY: Duration = Duration::from_secs(60);
+/// Enough for titles with two copies, by Chang, Garcia-Molina and Li.
+pub(crate) const CUSHION_SLOTS: u32 = 2;
 
 /// What to do with the folder. `Init` and `Join` resume a member that it holds already.
 #[derive(Clone, Debug)]
@@ -55,6 +57,8 @@ pub struct CoordinatorConfig {
     pub advertise: Option<String>,
     /// What admission holds back while this coordinator leads.
     pub headroom: Headroom,
+    /// The reads in each period that a disk keeps free for chunked titles, so that starts can go first. 2 by default.
+    pub cushion_slots: u32,
     /// How long a silent node is waited for before its copies are replaced. Ten minutes by default.
     pub repair_after: Duration,
     /// The least time between automatic backups onto the nodes. A minute by default.
@@ -69,6 +73,7 @@ impl CoordinatorConfig {
             start,
             advertise: None,
             headroom: Headroom::default(),
+            cushion_slots: CUSHION_SLOTS,
             repair_after: REPAIR_AFTER,
             backup_every: BACKUP_EVERY,
         }

@@ -31,6 +31,10 @@ pub const DELIVERY_MARGIN: Duration = Duration::from_millis(300);
 pub const PREROLL: Duration = Duration::from_millis(1300);
 /// The longest that a start yields to playing streams.
 pub const START_PATIENCE: Duration = Duration::from_secs(3);
+/// The longest wait for a striped title's time slot, however many clusters there are.
+pub const MAX_SLOT_WAIT: Duration = Duration::from_secs(600);
+/// The longest that the leader holds a chunked title's read for others to be matched with.
+pub const GATHERING: Duration = Duration::from_millis(30);
 /// The window over which a variable rate's peak is taken: about what a stream holds in memory.
 pub const PEAK_WINDOW: Duration = Duration::from_secs(4);
 

@@ -11,7 +11,6 @@ use capstan_proto::{
     ids::{BlobId, LeaseId, SessionId},
     limits::MAX_SESSION_LEASES,
     timing::LINE_LIFE,
-    units::BitRate,
     v1::{self, Reason},
 };
 
@@ -20,7 +19,9 @@ use super::{
     footprint::Footprint,
     limit::Limit,
     load::Load,
+    rotation::{Member, Rotation},
     sessions::Sessions,
+    terms::Terms,
 };
 
 pub(super) const ADMISSIONS: &str = "capstan_coordinator_admissions_total";
@@ -40,8 +41,7 @@ struct Stream {
     id: LeaseId,
     version: BlobId,
     title: Arc<Footprint>,
-    rate: BitRate,
-    read_bytes: u32,
+    terms: Terms,
     /// Of the last message that named it.
     sequence: u64,
 }
@@ -57,6 +57,7 @@ pub(crate) struct Admission {
     leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
     line: Vec<Waiter>,
     load: Load,
+    rotation: Rotation,
     /// `None` once a lease has come or gone without `load` following.
     summed: Option<Instant>,
 }
@@ -65,7 +66,8 @@ impl Admission {
     /// `holders` are the sessions to which an earlier leader may have given leases.
     pub(crate) fn new(holders: BTreeSet<SessionId>, now: Instant) -> Self {
         let sessions = Sessions::new(holders, now);
-        Self { sessions, leases: BTreeMap::new(), line: Vec::new(), load: Load::default(), summed: None }
+        let (leases, line, load, rotation) = Default::default();
+        Self { sessions, leases, line, load, rotation, summed: None }
     }
 
     pub(crate) fn admit(
@@ -95,7 +97,7 @@ impl Admission {
             let limit = waiter.limit;
             return Err(self.refusal(limit, supply));
         }
-        stream.read_bytes = supply.read_bytes(&stream.title, stream.rate);
+        stream.terms = Terms::offer(&stream.title, stream.terms.rate, supply.fleet);
         let (limit, is_hopeless) = match self.try_grant(&stream, &self.line_limits(), supply) {
             Ok(()) => return Ok(stream.lease()),
             Err(refused) => refused,
@@ -152,14 +154,9 @@ impl Admission {
         for session in self.sessions.expire(supply.now) {
             self.release_all(session);
         }
-        let mut alike = BTreeMap::new();
-        for stream in self.leases.values().flat_map(BTreeMap::values) {
-            alike.entry((stream.version, stream.session, stream.rate, stream.read_bytes)).or_insert((stream, 0.0)).1 +=
-                1.0;
-        }
-        let mut load = Load::default();
-        alike.into_values().for_each(|(stream, count)| load.add_times(&self.demand(stream, supply).load, count));
-        (self.load, self.summed) = (load, Some(supply.now));
+        let (load, mut rotation) = self.sum(supply);
+        rotation.inherit_places(&self.rotation);
+        (self.load, self.rotation, self.summed) = (load, rotation, Some(supply.now));
 
         let mut limits_ahead = Vec::new();
         for mut waiter in std::mem::take(&mut self.line) {
@@ -175,9 +172,43 @@ impl Admission {
         }
     }
 
+    /// Prices streams that are alike once.
+    fn sum(&self, supply: Supply) -> (Load, Rotation) {
+        let (mut load, mut rotation) = (Load::default(), Rotation::default());
+        let mut alike = BTreeMap::<_, Vec<&Stream>>::new();
+        for stream in self.streams() {
+            // Each renewal brings a stream's footprint up to date, so any of a version's will do.
+            alike.entry((stream.version, stream.terms)).or_default().push(stream);
+        }
+        for streams in alike.into_values() {
+            let demand = supply.demand(&streams[0].title, streams[0].terms);
+            load.add_times(&demand.load, streams.len() as f64);
+            if let Some(member) = Member::of(&streams[0].title, streams[0].terms, &demand.load) {
+                streams.iter().for_each(|stream| rotation.add(stream.id, member.clone()));
+            }
+            for together in streams.chunk_by(|a, b| a.session == b.session) {
+                load.add_times(&self.outlet_load(together[0]), together.len() as f64);
+            }
+        }
+        (load, rotation)
+    }
+
+    /// Notes a striped stream's place. If it is opening, returns how long it must wait for its time slot.
+    pub(crate) fn place(&mut self, place: &v1::Place, supply: Supply) -> Duration {
+        if !place.opening {
+            self.rotation.note(place, supply.now);
+            return Duration::ZERO;
+        }
+        self.settle(supply);
+        let spare = |title: &Footprint| self.load.spare(supply.resources(title));
+        self.rotation.join(place, spare, supply.now)
+    }
+
     /// Fails with what is in the way, and whether the stream would not fit even an idle cluster.
     fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), (Limit, bool)> {
-        let Demand { load, obstacle } = self.demand(stream, supply);
+        let Demand { mut load, obstacle } = supply.demand(&stream.title, stream.terms);
+        let member = Member::of(&stream.title, stream.terms, &load);
+        load.add_times(&self.outlet_load(stream), 1.0);
         let full = |taken: &Load| taken.bottleneck(&load).filter(|bottleneck| bottleneck.room == 0).map(Limit::Full);
         if let Some(limit) =
             obstacle.filter(|it| matches!(it, Obstacle::TooFast(_))).map(Limit::Disk).or_else(|| full(&Load::default()))
@@ -190,17 +221,19 @@ impl Admission {
             return Err((limit, false));
         }
         self.load.add_times(&load, 1.0);
+        member.into_iter().for_each(|member| self.rotation.add(stream.id, member));
         self.leases.entry(stream.session).or_default().insert(stream.id, stream.clone());
         metrics::counter!(ADMISSIONS).increment(1);
         Ok(())
     }
 
-    fn demand(&self, stream: &Stream, supply: Supply) -> Demand {
-        let mut demand = supply.demand(&stream.title, stream.rate, stream.read_bytes);
-        if let Some(outlet) = self.sessions.outlet(stream.session) {
-            demand.load.add_times(&outlet_load(stream.session, outlet, stream.rate, stream.read_bytes), 1.0);
-        }
-        demand
+    fn outlet_load(&self, stream: &Stream) -> Load {
+        let outlet = self.sessions.outlet(stream.session);
+        outlet.map(|outlet| outlet_load(stream.session, outlet, stream.terms)).unwrap_or_default()
+    }
+
+    fn streams(&self) -> impl Iterator<Item = &Stream> {
+        self.leases.values().flat_map(BTreeMap::values)
     }
 
     fn line_limits(&self) -> Vec<Limit> {
@@ -230,7 +263,7 @@ impl Admission {
 
     /// The counts of the status; `room` fills in the rest.
     pub(super) fn tally(&self) -> v1::StreamStatus {
-        let rates = || self.leases.values().flat_map(BTreeMap::values).map(|stream| stream.rate.bits_per_second());
+        let rates = || self.streams().map(|stream| stream.terms.rate.bits_per_second());
         v1::StreamStatus {
             active: rates().count() as u32,
             waiting: self.line.len() as u32,
@@ -247,14 +280,12 @@ impl Stream {
             id: LeaseId(lease.id),
             version: BlobId(lease.version_id),
             title,
-            rate: BitRate::from_bits_per_second(lease.bits_per_second),
-            read_bytes: lease.read_bytes,
+            terms: Terms::of(lease),
             sequence: session.sequence,
         }
     }
 
     fn lease(&self) -> v1::Lease {
-        let bits_per_second = self.rate.bits_per_second();
-        v1::Lease { id: self.id.0, version_id: self.version.0, bits_per_second, read_bytes: self.read_bytes }
+        self.terms.lease(self.id.0, self.version.0)
     }
 }

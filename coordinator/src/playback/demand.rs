@@ -1,23 +1,27 @@
 //! What one stream asks of each disk and link.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Instant,
+};
 
 use capstan_proto::{
     ids::{DiskId, NodeId, SessionId},
     limits::CHUNK_BYTES,
     units::BitRate,
-    v1::{DiskProfile, DiskState, Outlet},
+    v1::{DiskState, Outlet},
 };
 
 use super::{
-    footprint::Footprint,
+    footprint::{Arrangement, Footprint},
     load::{Load, Resource},
+    terms::Terms,
 };
 use crate::fleet::{Disk, Fleet, Node};
 
 /// The part of a link's nominal speed left for media after framing, acknowledgements and bursts.
 const LINK_EFFICIENCY: f64 = 0.85;
-/// A stream's memory beyond its two reads: socket, task and protocol buffers.
+/// A stream's memory beyond its reads: socket, task and protocol buffers.
 const STREAM_OVERHEAD_BYTES: u32 = 4 * CHUNK_BYTES;
 /// Randomly placed reads bunch up. At utilisation u, one in a million waits more than
 /// ln(1e6) / (2 (1 - u)) reads; this is that numerator, doubled because a sweep may need half the wait.
@@ -41,7 +45,7 @@ pub(crate) enum Obstacle {
     Slow(DiskId),
     /// It is only just keeping up, as are the other copies' disks.
     Saturated(DiskId),
-    /// It could not carry the stream even alone.
+    /// It could not carry the stream, or one lane of a striped stream, even alone.
     TooFast(DiskId),
 }
 
@@ -56,6 +60,8 @@ pub(crate) struct Demand {
 pub(crate) struct Supply<'a> {
     pub(crate) fleet: &'a Fleet,
     pub(crate) headroom: Headroom,
+    /// Reads in each period of a chunked title's stream that its disks keep free.
+    pub(crate) cushion_slots: u32,
     pub(crate) now: Instant,
 }
 
@@ -64,7 +70,7 @@ pub(crate) struct Supply<'a> {
 struct Server<'a> {
     disk: &'a Disk,
     node: &'a Node,
-    /// Of the disk, if it served the whole stream.
+    /// Of the disk, if it served the whole of one lane.
     share: f64,
 }
 
@@ -72,21 +78,20 @@ struct Server<'a> {
 type Flows<'a> = BTreeMap<(Option<NodeId>, DiskId), (Server<'a>, f64)>;
 
 impl<'a> Supply<'a> {
-    /// The size of read that suits the disk which needs the longest.
-    pub(super) fn read_bytes(&self, title: &Footprint, rate: BitRate) -> u32 {
-        let profiles = title.sets.iter().flat_map(|(set, _)| set).filter_map(|&id| self.fleet.disk(id)?.profile());
-        let wanted = |profile: &DiskProfile| profile.stream_read_bytes(rate, title.block_bytes);
-        profiles.map(wanted).max().unwrap_or(title.block_bytes).max(CHUNK_BYTES)
-    }
-
     /// The demand on disks and nodes' links. Reads are taken to divide among the copies by speed;
     /// the router, which sees the queues, can only do better.
-    pub(super) fn demand(&self, title: &Footprint, rate: BitRate, read_bytes: u32) -> Demand {
+    pub(super) fn demand(&self, title: &Footprint, terms: Terms) -> Demand {
+        let up: BTreeMap<_, _> = title.disks.iter().filter_map(|&id| Some((id, self.server(id, terms)?))).collect();
         let mut obstacle = None;
         let mut flows = Flows::new();
-        let mut irreplaceable = Vec::new();
+        let mut irreplaceable = BTreeSet::new();
+        // The fraction that has no choice of disk, or with a node, loses its choice when that is lost.
+        let mut choiceless = BTreeMap::<Option<NodeId>, f64>::new();
         for (set, fraction) in &title.sets {
-            let servers: Vec<_> = set.iter().filter_map(|&id| self.server(id, rate, read_bytes)).collect();
+            let servers: Vec<_> = set.iter().filter_map(|id| up.get(id).copied()).collect();
+            if servers.len() == 1 {
+                *choiceless.entry(None).or_default() += fraction;
+            }
             obstacle = obstacle.or_else(|| self.obstacle(set, &servers));
             divide(&mut flows, None, &servers, *fraction);
             let mut nodes: Vec<_> = servers.iter().map(|server| server.node.id).collect();
@@ -94,22 +99,47 @@ impl<'a> Supply<'a> {
             nodes.dedup();
             for lost in nodes.into_iter().filter(|_| self.headroom == Headroom::Node) {
                 let survivors: Vec<_> = servers.iter().copied().filter(|server| server.node.id != lost).collect();
-                if survivors.is_empty() {
-                    irreplaceable.push(lost);
+                match survivors.len() {
+                    0 => drop(irreplaceable.insert(lost)),
+                    1 => *choiceless.entry(Some(lost)).or_default() += fraction,
+                    _ => {}
                 }
                 divide(&mut flows, Some(lost), &servers, -fraction);
                 divide(&mut flows, Some(lost), &survivors, *fraction);
             }
         }
         // No reservation could save the stream from losing such a node.
-        flows.retain(|(lost, _), _| lost.is_none_or(|lost| !irreplaceable.contains(&lost)));
-        Demand { load: load_of(&flows, rate), obstacle }
+        let is_survivable = |lost: &Option<NodeId>| lost.is_none_or(|lost| !irreplaceable.contains(&lost));
+        flows.retain(|(lost, _), _| is_survivable(lost));
+        choiceless.retain(|lost, _| is_survivable(lost));
+        let choiceless = choiceless.remove(&None).unwrap_or(0.0) + choiceless.into_values().fold(0.0, f64::max);
+        let margin = |fraction| self.margin_reads(title.arrangement, terms, fraction, choiceless);
+        Demand { load: load_of(&flows, terms, margin), obstacle }
     }
 
-    fn server(&self, id: DiskId, rate: BitRate, read_bytes: u32) -> Option<Server<'a>> {
+    /// The reads in each period of a lane that a device keeps free, if it serves `fraction` of the title.
+    fn margin_reads(&self, arrangement: Arrangement, terms: Terms, fraction: f64, choiceless: f64) -> f64 {
+        // Nothing bunches on a device that the stream is always on.
+        let bunching = |presence: f64| BUNCHING_READS * (1.0 - presence.min(1.0));
+        match arrangement {
+            Arrangement::Random => bunching(fraction),
+            Arrangement::Striped(_) => bunching(fraction * f64::from(terms.lanes)),
+            // Matching evens out the reads that have a choice.
+            Arrangement::Chunked => f64::from(self.cushion_slots) + choiceless * bunching(fraction),
+        }
+    }
+
+    /// The devices and links that a title is read through.
+    pub(super) fn resources(&self, title: &Footprint) -> impl Iterator<Item = Resource> {
+        let disks = title.disks.iter().filter_map(|&id| self.fleet.disk(id));
+        disks.flat_map(|disk| [device_of(disk), Resource::NodeLink(disk.node)])
+    }
+
+    fn server(&self, id: DiskId, terms: Terms) -> Option<Server<'a>> {
         let disk = self.fleet.disk(id).filter(|disk| disk.state(self.now) == DiskState::Up)?;
         let node = self.fleet.node(disk.node)?;
-        Some(Server { disk, node, share: disk.profile()?.stream_share(node.scheduler, rate, read_bytes).min(f64::MAX) })
+        let share = disk.profile()?.stream_share(node.scheduler, terms.lane_rate(), terms.read_bytes);
+        Some(Server { disk, node, share: share.min(f64::MAX) })
     }
 
     /// Blocks with no copy at all are no obstacle: reading them fails, and the rest plays.
@@ -136,19 +166,19 @@ fn divide<'a>(flows: &mut Flows<'a>, lost: Option<NodeId>, servers: &[Server<'a>
     }
 }
 
-fn load_of(flows: &Flows, rate: BitRate) -> Load {
+fn load_of(flows: &Flows, terms: Terms, margin_reads: impl Fn(f64) -> f64) -> Load {
     let mut fraction_on = BTreeMap::<Resource, f64>::new();
     for (_, (server, fraction)) in flows.iter().filter(|((lost, _), _)| lost.is_none()) {
         *fraction_on.entry(device_of(server.disk)).or_default() += fraction;
     }
     let mut load = Load::default();
     for (&(lost, _), &(Server { disk, node, share }, fraction)) in flows {
-        // A stream can wait for 1 / share reads. Nothing bunches if all its reads go to one device.
+        // A lane can wait for 1 / share reads.
         let device = device_of(disk);
-        let utilisation = (1.0 - BUNCHING_READS * share * (1.0 - fraction_on[&device])).clamp(0.5, 1.0);
-        load.add(device, lost, fraction * share / utilisation);
+        let utilisation = (1.0 - share * margin_reads(fraction_on[&device])).clamp(0.5, 1.0);
+        load.add(device, lost, fraction * f64::from(terms.lanes) * share / utilisation);
         if node.link_bits_per_second > 0 {
-            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(rate, node.link_bits_per_second));
+            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(terms.rate, node.link_bits_per_second));
         }
     }
     load
@@ -164,13 +194,13 @@ fn link_share(rate: BitRate, link_bits_per_second: u64) -> f64 {
 }
 
 /// The demand on the process that carries the stream to its viewer.
-pub(super) fn outlet_load(session: SessionId, outlet: &Outlet, rate: BitRate, read_bytes: u32) -> Load {
+pub(super) fn outlet_load(session: SessionId, outlet: &Outlet, terms: Terms) -> Load {
     let mut load = Load::default();
     if outlet.link_bits_per_second > 0 {
-        load.add(Resource::OutletLink(session), None, link_share(rate, outlet.link_bits_per_second));
+        load.add(Resource::OutletLink(session), None, link_share(terms.rate, outlet.link_bits_per_second));
     }
     if outlet.memory_bytes > 0 {
-        let bytes = 2.0 * f64::from(read_bytes) + f64::from(STREAM_OVERHEAD_BYTES);
+        let bytes = terms.buffer_bytes() + f64::from(STREAM_OVERHEAD_BYTES);
         load.add(Resource::OutletMemory(session), None, bytes / outlet.memory_bytes as f64);
     }
     load

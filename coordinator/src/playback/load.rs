@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use capstan_proto::ids::{NodeId, SessionId};
 
 /// Rounding must not refuse the stream that fills a resource exactly.
-const FULL: f64 = 1.0 + 1e-9;
+pub(super) const FULL: f64 = 1.0 + 1e-9;
 
 /// Something that streams use up. Its capacity is 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +37,10 @@ struct Usage {
 impl Usage {
     fn after_losing(&self, node: Option<NodeId>) -> f64 {
         self.normal + node.and_then(|node| self.shifted.get(&node)).unwrap_or(&0.0)
+    }
+
+    fn peak(&self) -> f64 {
+        self.normal + self.shifted.values().copied().fold(0.0, f64::max)
     }
 }
 
@@ -74,6 +78,16 @@ impl Load {
     /// The share of a resource that is taken with all nodes up.
     pub(super) fn share_of(&self, resource: Resource) -> f64 {
         self.0.get(&resource).map_or(0.0, |usage| usage.normal.max(0.0))
+    }
+
+    /// The greatest share of any resource, whichever node is lost.
+    pub(super) fn peak(&self) -> f64 {
+        self.0.values().map(Usage::peak).fold(0.0, f64::max)
+    }
+
+    /// What is left of the fullest of these resources, whichever node is lost.
+    pub(super) fn spare(&self, resources: impl Iterator<Item = Resource>) -> f64 {
+        (1.0 - resources.filter_map(|resource| self.0.get(&resource)).map(Usage::peak).fold(0.0, f64::max)).max(0.0)
     }
 
     /// The resource on which `demand` fits the fewest more times; `None` if it demands nothing.

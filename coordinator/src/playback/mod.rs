@@ -1,18 +1,23 @@
 //! Admission and routing at the leader.
 //!
-//! The decisions are plain code: `footprint` says where a title lies, `demand` what a stream of it
-//! costs, `load` adds demands up, `admission` grants leases and `router` picks copies. This file
-//! feeds them from the catalogue and the fleet.
+//! The decisions are plain code: `footprint` says where a title lies, `terms` how a stream reads
+//! it, `demand` what that costs, `load` adds demands up, `admission` grants leases and `router`
+//! picks copies. Striped titles add `rotation`, and chunked ones `gathering` and `matching`. This
+//! file feeds them from the catalogue and the fleet.
 
 mod admission;
 mod demand;
 mod footprint;
+mod gathering;
 mod holders;
 mod limit;
 mod load;
+mod matching;
 mod room;
+mod rotation;
 mod router;
 mod sessions;
+mod terms;
 #[cfg(test)]
 mod tests;
 mod titles;
@@ -22,7 +27,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use admission::{Admission, Titles};
+pub(crate) use admission::{Admission, Titles};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, DiskId, SessionId},
@@ -31,12 +36,17 @@ use capstan_proto::{
     v1::{self, Reason},
 };
 pub use demand::Headroom;
-use demand::{Supply, device_of};
-use footprint::Footprint;
+pub(crate) use demand::Supply;
+use demand::device_of;
+#[allow(unused_imports)]
+pub(crate) use footprint::{Arrangement, Footprint};
+use gathering::Gathering;
 use holders::Holders;
+#[allow(unused_imports)]
+pub(crate) use matching::match_slot;
 use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
-use router::Router;
+pub(crate) use router::Router;
 use titles::TitleCache;
 
 use crate::leader::{Leader, Term};
@@ -45,25 +55,32 @@ const TICK: Duration = Duration::from_millis(500);
 const ACTIVE: &str = "capstan_coordinator_active_streams";
 const WAITING: &str = "capstan_coordinator_waiting_streams";
 const ROUTED: &str = "capstan_coordinator_routed_reads_total";
+const MATCHED: &str = "capstan_coordinator_matched_reads_total";
+const MATCHINGS: &str = "capstan_coordinator_matchings_total";
+const SLOT_WAITS: &str = "capstan_coordinator_slot_waits_total";
 
 /// One term's streams. Its locks come after the term's `fleet`.
 pub(crate) struct Streams {
     admission: Mutex<Admission>,
     router: Mutex<Router>,
+    gathering: Gathering,
     titles: Mutex<TitleCache>,
     holders: Holders,
     headroom: Headroom,
+    cushion_slots: u32,
 }
 
 impl Streams {
     /// `holders` is the catalogue's list of sessions that may hold leases.
-    pub(crate) fn new(holders: &[SessionId], headroom: Headroom, now: Instant) -> Self {
+    pub(crate) fn new(holders: &[SessionId], headroom: Headroom, cushion_slots: u32, now: Instant) -> Self {
         Self {
             admission: Mutex::new(Admission::new(holders.iter().copied().collect(), now)),
             router: Mutex::default(),
+            gathering: Gathering::default(),
             titles: Mutex::default(),
             holders: Holders::new(holders, now),
             headroom,
+            cushion_slots,
         }
     }
 
@@ -71,6 +88,17 @@ impl Streams {
         if let Some(title) = self.titles.lock().get(id, Instant::now()) {
             return Ok(title);
         }
+        self.read_title(leader, id).await
+    }
+
+    /// A lease's terms last as long as it does, so they must not come from a layout that the title has just left.
+    async fn title_to_admit(&self, leader: &Leader, id: BlobId) -> Result<Arc<Footprint>, Failure> {
+        let title = self.title(leader, id).await?;
+        let arrangement = leader.consensus.read(move |view| titles::arrangement(view, id)).await?;
+        if title.arrangement == arrangement { Ok(title) } else { self.read_title(leader, id).await }
+    }
+
+    async fn read_title(&self, leader: &Leader, id: BlobId) -> Result<Arc<Footprint>, Failure> {
         let title = Arc::new(leader.consensus.read(move |view| titles::footprint(view, id)).await?);
         self.titles.lock().insert(id, title.clone(), Instant::now());
         Ok(title)
@@ -79,7 +107,8 @@ impl Streams {
 
 fn decide<T>(term: &Term, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
     let fleet = term.fleet.read();
-    let supply = Supply { fleet: &fleet, headroom: term.streams.headroom, now: Instant::now() };
+    let Streams { headroom, cushion_slots, .. } = term.streams;
+    let supply = Supply { fleet: &fleet, headroom, cushion_slots, now: Instant::now() };
     decision(&mut term.streams.admission.lock(), supply)
 }
 
@@ -90,9 +119,10 @@ pub(crate) async fn admit(
     wait_in_line: bool,
 ) -> Result<v1::Lease, Failure> {
     let term = leader.term().await?;
-    let title = term.streams.title(leader, BlobId(wanted.version_id)).await?;
+    let title = term.streams.title_to_admit(leader, BlobId(wanted.version_id)).await?;
     let lease = decide(&term, |admission, supply| admission.admit((session, wanted), title, wait_in_line, supply))?;
     term.streams.holders.record(leader, SessionId(session.id)).await?;
+    term.plays.lock().note(BlobId(wanted.version_id));
     Ok(lease)
 }
 
@@ -118,7 +148,36 @@ pub(crate) async fn renew(leader: &Leader, session: &v1::Session, request: &v1::
     }
 }
 
-pub(crate) fn route(term: &Term, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+pub(crate) async fn route(term: &Term, request: v1::RouteRequest) -> v1::RouteResponse {
+    let waits_ms = if request.places.is_empty() { Vec::new() } else { place(term, &request.places) };
+    let is_matched: Vec<_> = request.reads.iter().map(|read| read.priority.is_some()).collect();
+    let (together, singly): (Vec<_>, Vec<_>) = request.reads.into_iter().partition(|read| read.priority.is_some());
+    let mut singly = route_singly(term, &singly).into_iter();
+    let mut matched = Vec::new().into_iter();
+    if !together.is_empty() {
+        let decide = |reads: &[v1::ReadChoice]| route_together(term, reads);
+        matched = term.streams.gathering.route(together, request.can_wait, decide).await.into_iter();
+    }
+    let next = |is_matched| if is_matched { matched.next() } else { singly.next() }.unwrap_or_default();
+    v1::RouteResponse { routes: is_matched.into_iter().map(next).collect(), waits_ms }
+}
+
+fn place(term: &Term, places: &[v1::Place]) -> Vec<u32> {
+    let waits_ms: Vec<_> = decide(term, |admission, supply| {
+        places.iter().map(|place| admission.place(place, supply).as_millis() as u32).collect()
+    });
+    metrics::counter!(SLOT_WAITS).increment(waits_ms.iter().filter(|&&wait| wait > 0).count() as u64);
+    waits_ms
+}
+
+fn route_together(term: &Term, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+    metrics::counter!(MATCHED).increment(reads.len() as u64);
+    metrics::counter!(MATCHINGS).increment(1);
+    let fleet = term.fleet.read();
+    term.streams.router.lock().route_together(reads, &fleet, Instant::now())
+}
+
+fn route_singly(term: &Term, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
     metrics::counter!(ROUTED).increment(reads.len() as u64);
     let (fleet, now) = (term.fleet.read(), Instant::now());
     let mut router = term.streams.router.lock();
@@ -172,9 +231,12 @@ impl Gauges {
         describe_gauge!(ACTIVE, "Streams that hold a lease.");
         describe_gauge!(WAITING, "Streams that wait in line.");
         describe_counter!(ROUTED, "Replicated reads sent to the shortest queue.");
+        describe_counter!(MATCHED, "Reads of chunked titles that were matched to disks.");
+        describe_counter!(MATCHINGS, "The batches in which they were matched.");
+        describe_counter!(SLOT_WAITS, "Starts and seeks of striped titles that had to wait for a time slot.");
         describe_counter!(admission::ADMISSIONS, "Streams let in.");
         describe_counter!(admission::REFUSALS, "Streams that did not fit when they first asked.");
-        for name in [ROUTED, admission::ADMISSIONS, admission::REFUSALS] {
+        for name in [ROUTED, MATCHED, MATCHINGS, SLOT_WAITS, admission::ADMISSIONS, admission::REFUSALS] {
             metrics::counter!(name).increment(0);
         }
         Self(())

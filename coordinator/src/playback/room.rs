@@ -8,6 +8,7 @@ use super::{
     footprint::Footprint,
     limit::Limit,
     load::Load,
+    terms::Terms,
 };
 
 impl Admission {
@@ -15,21 +16,21 @@ impl Admission {
     pub(crate) fn status(&mut self, sample: &[Footprint], rate: BitRate, supply: Supply) -> StreamStatus {
         self.settle(supply);
         let sample_bytes: f64 = sample.iter().map(|title| title.bytes as f64).sum();
-        let (mut typical, mut obstacle, mut read_bytes) = (Load::default(), None, 0);
+        let (mut typical, mut obstacle, mut largest) = (Load::default(), None, None::<Terms>);
         for title in sample {
-            let title_read_bytes = supply.read_bytes(title, rate);
-            let demand = supply.demand(title, rate, title_read_bytes);
+            let terms = Terms::offer(title, rate, supply.fleet);
+            let demand = supply.demand(title, terms);
             typical.add_times(&demand.load, title.bytes as f64 / sample_bytes);
             obstacle = obstacle.or(demand.obstacle);
-            read_bytes = read_bytes.max(title_read_bytes);
+            largest = largest.filter(|it| it.buffer_bytes() > terms.buffer_bytes()).or(Some(terms));
         }
         let storage = self.load().bottleneck(&typical).map(|bottleneck| match obstacle {
             Some(obstacle) if bottleneck.room > 0 => (0, Limit::Disk(obstacle)),
             _ => (bottleneck.room, Limit::Full(bottleneck)),
         });
         let limit = storage.or(obstacle.map(|obstacle| (0, Limit::Disk(obstacle))));
-        let limit =
-            limit.map(|limit| self.gateways_limit(rate, read_bytes).filter(|it| it.0 < limit.0).unwrap_or(limit));
+        let gateways = largest.and_then(|terms| self.gateways_limit(terms));
+        let limit = limit.map(|limit| gateways.filter(|it| it.0 < limit.0).unwrap_or(limit));
         let describe = |(_, limit): (u32, Limit)| limit.describe(supply.fleet, &self.sessions);
         StreamStatus {
             room: limit.map_or(0, |(room, _)| room),
@@ -41,9 +42,9 @@ impl Admission {
     }
 
     /// The room in all gateways together; `None` if there are none, or one has no limit.
-    fn gateways_limit(&self, rate: BitRate, read_bytes: u32) -> Option<(u32, Limit)> {
+    fn gateways_limit(&self, terms: Terms) -> Option<(u32, Limit)> {
         let gateways = self.sessions.gateways().into_iter();
-        let each = gateways.map(|(id, outlet)| self.load().bottleneck(&outlet_load(id, outlet, rate, read_bytes)));
+        let each = gateways.map(|(id, outlet)| self.load().bottleneck(&outlet_load(id, outlet, terms)));
         let bottlenecks: Vec<_> = each.collect::<Option<_>>()?;
         let room = bottlenecks.iter().map(|bottleneck| bottleneck.room).fold(0, u32::saturating_add);
         Some((room, Limit::Full(*bottlenecks.first()?)))

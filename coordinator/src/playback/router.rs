@@ -1,4 +1,5 @@
-//! Sends each replicated read to the queue that will be done with it soonest.
+//! Sends each replicated read to the queue that will be done with it soonest, and matches a batch of chunked titles'
+//! reads to the disks' coming slots.
 
 use std::{collections::HashMap, time::Instant};
 
@@ -7,7 +8,13 @@ use capstan_proto::{
     v1::{DiskState, ReadChoice, Route},
 };
 
+use super::matching::match_slot;
 use crate::fleet::{Disk, Fleet};
+
+/// The slot of a disk that has no profile.
+const LEAST_SLOT_SECONDS: f64 = 1e-6;
+/// A disk is free in a slot if it is less than this part of a read behind the disk that is free first.
+const BEHIND_READS: f64 = 0.99;
 
 /// Work sent to a disk that its latest report cannot have counted.
 struct Unreported {
@@ -32,14 +39,60 @@ enum Fitness {
     Failed,
 }
 
+/// A copy's fitness, the seconds until it would be done with the read, and its disk.
+type Ranked = (Fitness, f64, u32);
+
 impl Router {
     pub(crate) fn route(&mut self, read: &ReadChoice, fleet: &Fleet, now: Instant) -> Route {
+        let copies = self.rank(read, fleet, now);
+        self.commit(read, copies, fleet)
+    }
+
+    /// Fills the disks' slots one after another, until every read has one. A disk's first slot follows its queue.
+    pub(crate) fn route_together(&mut self, reads: &[ReadChoice], fleet: &Fleet, now: Instant) -> Vec<Route> {
+        let mut routes = vec![Route::default(); reads.len()];
+        let mut waiting: Vec<_> = (0..reads.len()).filter(|&index| !reads[index].disk_ids.is_empty()).collect();
+        while !waiting.is_empty() {
+            let ranked: Vec<_> = waiting.iter().map(|&index| self.rank(&reads[index], fleet, now)).collect();
+            // The slot is that of the read which could be done soonest.
+            let (soonest, copies) =
+                waiting.iter().zip(&ranked).min_by(|a, b| a.1[0].1.total_cmp(&b.1[0].1)).expect("a read waits");
+            let (_, done, disk) = copies[0];
+            let slot = fleet.disk(DiskId(disk)).map_or(0.0, |disk| read_seconds(disk, &reads[*soonest]));
+            let slot = slot.max(LEAST_SLOT_SECONDS);
+            let free_disks = |copies: &Vec<Ranked>| -> Vec<u32> {
+                let is_free = |copy: &&Ranked| copy.0 == copies[0].0 && copy.1 <= done + BEHIND_READS * slot;
+                copies.iter().filter(is_free).map(|copy| copy.2).collect()
+            };
+            let free: Vec<_> = ranked.iter().map(free_disks).collect();
+            let wants: Vec<_> =
+                waiting.iter().zip(&free).map(|(&index, free)| (class(&reads[index], slot), free.as_slice())).collect();
+            let matched = match_slot(&wants);
+            for ((index, mut copies), disk) in std::mem::take(&mut waiting).into_iter().zip(ranked).zip(matched) {
+                if let Some(disk) = disk {
+                    copies.sort_by_key(|&(.., id)| id != disk);
+                    routes[index] = self.commit(&reads[index], copies, fleet);
+                } else {
+                    waiting.push(index);
+                }
+            }
+        }
+        routes
+    }
+
+    /// The copies, best first.
+    fn rank(&mut self, read: &ReadChoice, fleet: &Fleet, now: Instant) -> Vec<Ranked> {
         let rank = |&id: &u32| match fleet.disk(DiskId(id)) {
             Some(disk) => (fitness(disk, now), self.wait_seconds(disk, read.bulk) + read_seconds(disk, read), id),
             None => (Fitness::Failed, 0.0, id),
         };
         let mut copies: Vec<_> = read.disk_ids.iter().map(rank).collect();
         copies.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        copies
+    }
+
+    /// Counts the read as sent to the first of `copies`.
+    fn commit(&mut self, read: &ReadChoice, copies: Vec<Ranked>, fleet: &Fleet) -> Route {
         if let Some(chosen) = copies.first().and_then(|&(.., id)| fleet.disk(DiskId(id))) {
             let unreported = self.unreported(chosen);
             unreported.total_seconds += read_seconds(chosen, read);
@@ -70,6 +123,12 @@ impl Router {
         }
         unreported
     }
+}
+
+/// Starts and fast scans are class 0. The others go by the number of slots until their deadlines.
+fn class(read: &ReadChoice, slot_seconds: f64) -> u32 {
+    let priority = read.priority.unwrap_or_default();
+    if priority.first { 0 } else { (1.0 + f64::from(priority.due_ms) / 1e3 / slot_seconds) as u32 }
 }
 
 fn fitness(disk: &Disk, now: Instant) -> Fitness {

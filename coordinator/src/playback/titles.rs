@@ -13,12 +13,12 @@ use capstan_proto::{
 };
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::footprint::Footprint;
+use super::footprint::{Arrangement, Footprint};
 use crate::{
     catalogue::{queries, records::Version},
     consensus::kv::{KvError, View},
     fleet::Fleet,
-    placement::{self, Demand, Layout},
+    placement::{self, Demand, Layout, Shape},
 };
 
 /// Maintenance moves blocks, so a footprint is read again at this age.
@@ -47,10 +47,23 @@ impl TitleCache {
 }
 
 pub(super) fn footprint(view: &dyn View, id: BlobId) -> Result<Footprint, Failure> {
-    Ok(footprint_of(view, &queries::version(view, id)?)?)
+    Ok(footprint_of(view, id, &queries::version(view, id)?)?)
 }
 
-fn footprint_of(view: &dyn View, version: &Version) -> Result<Footprint, KvError> {
+/// How a title is arranged now, which costs far less to read than its footprint.
+pub(super) fn arrangement(view: &dyn View, id: BlobId) -> Result<Arrangement, Failure> {
+    Ok(arrangement_of(id, &queries::version(view, id)?))
+}
+
+fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
+    match (version.layout.stripes(id), version.layout.shape()) {
+        (Some(stripes), _) => Arrangement::Striped(stripes),
+        (None, Shape::Chunked { .. }) => Arrangement::Chunked,
+        (None, _) => Arrangement::Random,
+    }
+}
+
+fn footprint_of(view: &dyn View, id: BlobId, version: &Version) -> Result<Footprint, KvError> {
     let pages = block_count(version).div_ceil(PAGE_BLOCKS);
     let mut blocks = Vec::new();
     for number in (0..pages).step_by(pages.div_ceil(TITLE_PAGES).max(1) as usize) {
@@ -59,7 +72,7 @@ fn footprint_of(view: &dyn View, version: &Version) -> Result<Footprint, KvError
             blocks.extend(found.page.blocks().map(|block| (block.length, copies(block.disk_ids))));
         }
     }
-    Ok(Footprint::of(blocks))
+    Ok(Footprint::of(blocks).arranged(arrangement_of(id, version)))
 }
 
 fn block_count(version: &Version) -> u32 {
@@ -73,7 +86,7 @@ pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
         let (id, version) = row?;
         if blocks < SAMPLE_BLOCKS && block_count(&version) > 1 && !queries::is_retired(view, BlobId(id))? {
             blocks += block_count(&version).min(TITLE_PAGES * PAGE_BLOCKS);
-            titles.push(footprint_of(view, &version)?);
+            titles.push(footprint_of(view, BlobId(id), &version)?);
         }
     }
     Ok(titles)
@@ -81,8 +94,8 @@ pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
 
 /// A film as it would be placed now, for a forecast with no library to go by.
 pub(super) fn imagined(fleet: &Fleet, now: Instant) -> Option<Footprint> {
-    let layout = Layout::Random { copies: placement::default_copies(fleet.disks().len()) };
-    let demand = Demand { layout, blocks: SAMPLE_BLOCKS, block_bytes: DEFAULT_BLOCK_BYTES, avoid: &[], have: &[] };
+    let layout = Layout::random(placement::default_copies(fleet.disks().len()));
+    let demand = Demand::new(layout, BlobId(0), SAMPLE_BLOCKS, DEFAULT_BLOCK_BYTES);
     // A fixed seed keeps the forecast steady.
     let blocks = placement::place(demand, fleet, now, &mut StdRng::seed_from_u64(0)).ok()?;
     Some(Footprint::of(blocks.into_iter().map(|disks| (DEFAULT_BLOCK_BYTES, disks))))

@@ -51,13 +51,13 @@ impl Playback for PlaybackService {
     }
 
     async fn route(&self, request: Request<RouteRequest>) -> Answer<RouteResponse> {
-        let reads = &request.get_ref().reads;
-        require!(reads.len() <= MAX_ROUTE_READS, "route at most {MAX_ROUTE_READS} reads at a time");
+        let RouteRequest { reads, places, .. } = request.get_ref();
+        require!(reads.len().max(places.len()) <= MAX_ROUTE_READS, "route at most {MAX_ROUTE_READS} reads at a time");
         require!(
             reads.iter().all(|read| read.disk_ids.len() <= 2 * MAX_COPIES as usize && read.length <= MAX_BLOCK_BYTES),
             "a read is of one block, and names only that block's disks"
         );
-        answer(RouteResponse { routes: playback::route(&*self.leader.term().await?, reads) })
+        answer(playback::route(&*self.leader.term().await?, request.into_inner()).await)
     }
 }
 

@@ -15,7 +15,7 @@ use capstan_proto::{
 
 use super::{
     admission::{Admission, Titles},
-    demand::{Headroom, Supply},
+    demand::{Headroom, Supply, device_of},
     footprint::Footprint,
     router::Router,
 };
@@ -23,6 +23,16 @@ use crate::fleet::{
     Fleet,
     tests::{disk_report, fleet_of, node_report},
 };
+
+/// A macro, so that it borrows only these fields.
+macro_rules! supply {
+    ($leader:ident) => {{
+        let Leader { ref fleet, headroom, cushion_slots, now, .. } = *$leader;
+        Supply { fleet, headroom, cushion_slots, now }
+    }};
+}
+
+mod layouts;
 
 const RATE: u64 = 8_000_000;
 const PAIRS: &[&[u32]] = &[&[1, 2], &[1, 3], &[2, 3]];
@@ -38,6 +48,7 @@ struct Leader {
     admission: Admission,
     title: Footprint,
     headroom: Headroom,
+    cushion_slots: u32,
     now: Instant,
 }
 
@@ -60,6 +71,7 @@ impl Leader {
             admission: Admission::new(BTreeSet::new(), now),
             title: footprint(sets),
             headroom: Headroom::Node,
+            cushion_slots: 2,
             now,
         }
     }
@@ -77,8 +89,8 @@ impl Leader {
 
     fn ask(&mut self, client: &mut Client, id: u64, bits_per_second: u64, wait: bool) -> Result<(), Failure> {
         client.session.sequence += 1;
-        let wanted = v1::Lease { id, version_id: 1, bits_per_second, read_bytes: 0 };
-        let supply = Supply { fleet: &self.fleet, headroom: self.headroom, now: self.now };
+        let wanted = v1::Lease { id, version_id: 1, bits_per_second, ..Default::default() };
+        let supply = supply!(self);
         let lease = self.admission.admit((&client.session, &wanted), Arc::new(self.title.clone()), wait, supply)?;
         client.leases.push(lease);
         Ok(())
@@ -110,7 +122,7 @@ impl Leader {
     }
 
     fn status(&mut self) -> v1::StreamStatus {
-        let supply = Supply { fleet: &self.fleet, headroom: self.headroom, now: self.now };
+        let supply = supply!(self);
         self.admission.status(std::slice::from_ref(&self.title), BitRate::from_bits_per_second(RATE), supply)
     }
 }
@@ -276,7 +288,7 @@ fn room_that_comes_free_goes_to_the_line_in_order() {
 }
 
 fn first_choices(router: &mut Router, leader: &Leader, reads: usize) -> [usize; 2] {
-    let read = v1::ReadChoice { disk_ids: vec![1, 2], length: DEFAULT_BLOCK_BYTES, bulk: false };
+    let read = v1::ReadChoice { disk_ids: vec![1, 2], length: DEFAULT_BLOCK_BYTES, ..Default::default() };
     let to_first = (0..reads).filter(|_| router.route(&read, &leader.fleet, leader.now).disk_ids[0] == 1).count();
     [to_first, reads - to_first]
 }
@@ -310,7 +322,7 @@ fn routing_puts_sick_and_unknown_disks_last() {
     let mut leader = Leader::new(3, &[]);
     leader.change_disk(1, |disk| disk.set_state(DiskState::Slow));
     leader.change_disk(3, |disk| disk.queue = Some(QueueReport { urgent_work_us: u32::MAX, ..Default::default() }));
-    let read = v1::ReadChoice { disk_ids: vec![9, 1, 3, 2], length: 1, bulk: false };
+    let read = v1::ReadChoice { disk_ids: vec![9, 1, 3, 2], length: 1, ..Default::default() };
     let route = Router::default().route(&read, &leader.fleet, leader.now);
     assert_eq!((route.disk_ids, route.usable), (vec![2, 3, 1, 9], 2));
 }
