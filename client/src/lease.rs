@@ -19,7 +19,7 @@ struct Grant {
     object: Object,
     claim: Claim,
     rate: BitRate,
-    read_bytes: u32,
+    terms: v1::Lease,
     /// The live players, oldest first.
     turns: Mutex<Vec<u64>>,
 }
@@ -37,10 +37,14 @@ impl Lease {
             bits_per_second: rate.bits_per_second(),
             ..Default::default()
         };
-        let (claim, read_bytes) = object.held.client.shared.session.admit(wanted, wait).await?;
+        let (claim, terms) = object.held.client.shared.session.admit(wanted, wait).await?;
         object.load_map().await?;
-        let read_bytes = read_bytes.max(CHUNK_BYTES);
-        Ok(Self { grant: Arc::new(Grant { object: object.clone(), claim, rate, read_bytes, turns: Mutex::default() }) })
+        Ok(Self { grant: Arc::new(Grant { object: object.clone(), claim, rate, terms, turns: Mutex::default() }) })
+    }
+
+    /// The longest that a start or a seek waits for a time slot. Zero unless the object is striped.
+    pub fn worst_slot_wait(&self) -> Duration {
+        self.grant.worst_slot_wait()
     }
 
     /// Plays a range of the object. A lease serves one player at a time: the newest has it, and
@@ -55,6 +59,12 @@ impl Lease {
         let id = turns.last().map_or(0, |newest| newest + 1);
         turns.push(id);
         Turn { grant: self.grant.clone(), id }
+    }
+}
+
+impl Grant {
+    fn worst_slot_wait(&self) -> Duration {
+        Duration::from_millis(self.terms.worst_wait_ms.into())
     }
 }
 
@@ -75,7 +85,34 @@ impl Turn {
     }
 
     pub(crate) fn read_bytes(&self) -> u32 {
-        self.grant.read_bytes
+        self.grant.terms.read_bytes.max(CHUNK_BYTES)
+    }
+
+    /// The rate that the stream has in the eyes of a disk.
+    pub(crate) fn lane_rate(&self) -> BitRate {
+        BitRate::from_bits_per_second(self.rate().bits_per_second().div_ceil(self.grant.terms.lanes.max(1).into()))
+    }
+
+    /// How many pairs of reads the stream may hold.
+    pub(crate) fn pairs(&self) -> u64 {
+        u64::from(self.grant.terms.lanes.max(1)) * u64::from(self.grant.terms.depth.max(1))
+    }
+
+    /// The blocks that are read together.
+    pub(crate) fn width(&self) -> u32 {
+        self.grant.terms.width.max(1)
+    }
+
+    pub(crate) fn is_striped(&self) -> bool {
+        self.grant.terms.width > 0
+    }
+
+    pub(crate) fn is_matched(&self) -> bool {
+        self.grant.terms.matched
+    }
+
+    pub(crate) fn worst_slot_wait(&self) -> Duration {
+        self.grant.worst_slot_wait()
     }
 }
 

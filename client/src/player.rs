@@ -12,11 +12,15 @@ use crate::{
     read::{Pipeline, Service, impl_stream_and_async_read},
 };
 
+/// The fastest scan, in either direction.
+const MAX_SPEED: u32 = 64;
+
 /// How to play. The default starts at the first byte, and fails at once if the cluster is full.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct PlayOptions {
-    offset: u64,
+    offset: Option<u64>,
+    speed: Option<i32>,
     wait: Duration,
     bit_rate: Option<BitRate>,
 }
@@ -29,7 +33,13 @@ impl PlayOptions {
 
     /// Starts at this byte. [`ObjectInfo::offset_at`] estimates one from a time.
     pub fn start_at(self, offset: u64) -> Self {
-        Self { offset, ..self }
+        Self { offset: Some(offset), ..self }
+    }
+
+    /// Starts in fast forward or rewind: see [`Player::set_speed`]. A rewind starts at the end
+    /// unless it is given an offset.
+    pub fn speed(self, speed: i32) -> Self {
+        Self { speed: Some(speed), ..self }
     }
 
     /// If the cluster is full, stands in line for up to this long.
@@ -49,6 +59,8 @@ impl PlayOptions {
 pub struct PlayStats {
     /// From asking to play, or from the last seek, to the first byte. `None` until that comes.
     pub startup: Option<Duration>,
+    /// The part of that which was spent waiting for a striped object's time slot.
+    pub slot_wait: Duration,
     /// Times that a byte was waited for after it was due to play.
     pub stalls: u64,
     /// Their length together.
@@ -61,26 +73,30 @@ pub struct PlayStats {
 ///
 /// Take it chunk by chunk, as a [`Stream`](futures::Stream) or as an
 /// [`AsyncRead`](tokio::io::AsyncRead). The caller sets the pace: taking bytes faster than they
-/// play uses spare disk time, and taking none costs none. It holds at most two blocks. After an
-/// error, reading again tries again from the same byte.
+/// play uses spare disk time, and taking none costs none. It holds what its lease allows, which is
+/// normally two blocks. After an error, reading again tries again from the same byte.
 pub struct Player {
     pipeline: Pipeline,
+    speed: i32,
 }
 
 impl Player {
     pub(crate) async fn start(object: &Object, options: PlayOptions) -> Result<Self> {
         let asked = Instant::now();
-        let range = object.resolve(options.offset..)?;
+        let speed = check_speed(options.speed.unwrap_or(1))?;
+        let range = object.resolve(options.offset.unwrap_or(if speed < 0 { object.info().size } else { 0 })..)?;
         let turn = match options.bit_rate.or(object.info().peak_bit_rate) {
             Some(rate) => Some(Lease::admit(object, rate, options.wait).await?.take_turn()),
             None => object.load_map().await.map(|()| None)?,
         };
-        Ok(Self::new(object.clone(), range, turn, asked))
+        let mut player = Self::new(object.clone(), range, turn, asked);
+        player.set_speed(speed)?;
+        Ok(Self { pipeline: player.pipeline.asked_at(asked), speed })
     }
 
     pub(crate) fn new(object: Object, range: Range<u64>, turn: Option<Turn>, asked: Instant) -> Self {
         let service = turn.map_or(Service::Bulk, Service::Stream);
-        Self { pipeline: Pipeline::new(object, range, service).asked_at(asked) }
+        Self { pipeline: Pipeline::new(object, range, service).asked_at(asked), speed: 1 }
     }
 
     /// The version being played.
@@ -88,7 +104,7 @@ impl Player {
         self.pipeline.object().info()
     }
 
-    /// The offset of the next byte.
+    /// The offset of the next byte. The bytes of one chunk, or one read, follow on from it at any speed.
     pub fn position(&self) -> u64 {
         self.pipeline.position()
     }
@@ -98,11 +114,35 @@ impl Player {
         futures::TryStreamExt::try_next(self).await
     }
 
-    /// Goes on from `offset` to the end of the object, under the same lease.
+    /// Goes on from `offset` to the end of the object, under the same lease and at the same speed.
     pub fn seek(&mut self, offset: u64) -> Result<()> {
         let range = self.pipeline.object().resolve(offset..)?;
-        self.pipeline.restart(range);
+        self.pipeline.restart(range.start, self.speed);
         Ok(())
+    }
+
+    /// Goes on from the present position in fast forward (2 to 64), rewind (-1 to -64) or normal play (1).
+    ///
+    /// A scan plays one piece of every `speed`, each about a block long, and ends at the end or
+    /// the beginning of the object. Bytes come at the usual rate, under the same lease and the same
+    /// promise, and [`position`](Self::position) shows the jumps. A change is served like a seek.
+    pub fn set_speed(&mut self, speed: i32) -> Result<()> {
+        if check_speed(speed)? != self.speed {
+            self.speed = speed;
+            self.pipeline.restart(self.position(), speed);
+        }
+        Ok(())
+    }
+
+    /// 1 in normal play.
+    pub fn speed(&self) -> i32 {
+        self.speed
+    }
+
+    /// The longest that a start, a seek or a change of speed waits for a time slot, before its
+    /// first reads. Zero unless the object is striped.
+    pub fn worst_slot_wait(&self) -> Duration {
+        self.pipeline.turn().map_or(Duration::ZERO, Turn::worst_slot_wait)
     }
 
     /// Seeks to the byte that [`ObjectInfo::offset_at`] estimates for `time`.
@@ -125,6 +165,14 @@ impl Player {
     pub fn stats(&self) -> PlayStats {
         self.pipeline.stats()
     }
+}
+
+fn check_speed(speed: i32) -> Result<i32> {
+    if (1..=MAX_SPEED).contains(&speed.unsigned_abs()) {
+        return Ok(speed);
+    }
+    let advice = format!("use 1 to {MAX_SPEED}, or -1 to -{MAX_SPEED} to rewind");
+    Err(Error::Invalid(format!("cannot play at speed {speed}: {advice}")))
 }
 
 impl_stream_and_async_read!(Player);

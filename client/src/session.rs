@@ -92,8 +92,8 @@ impl Session {
         Ok(Hold { session: self.clone(), id })
     }
 
-    /// Asks for a lease, standing in line for up to `wait`. Returns it with the size of its reads.
-    pub(crate) async fn admit(self: &Arc<Self>, wanted: v1::Lease, wait: Duration) -> Result<(Claim, u32)> {
+    /// Asks for a lease, standing in line for up to `wait`. Returns it with its terms.
+    pub(crate) async fn admit(self: &Arc<Self>, wanted: v1::Lease, wait: Duration) -> Result<(Claim, v1::Lease)> {
         let claim = self.claim()?;
         let (link, began) = (&self.link, Instant::now());
         let lease = Some(v1::Lease { id: claim.id.0, ..wanted });
@@ -109,7 +109,7 @@ impl Session {
                 Ok(reply) => {
                     let granted = reply.lease.unwrap_or_default();
                     link.state.lock().leases.insert(claim.id, Some(granted));
-                    return Ok((claim, granted.read_bytes));
+                    return Ok((claim, granted));
                 }
                 // The room may be this session's own, not yet given back.
                 Err(failure) if failure.reason == Reason::NoRoom && had_released && !has_flushed => {

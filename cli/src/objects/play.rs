@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_client::{Object, PlayOptions, PlayStats, Player};
+use capstan_client::{Bytes, Object, PlayOptions, PlayStats, Player};
 use capstan_proto::units::{format_bytes, parse_duration};
 use clap::Args;
 use serde_json::json;
@@ -24,6 +24,7 @@ const EXAMPLES: &str = "\
 Examples:
   capstan play media/film.mkv | ffplay -
   capstan play media/match.ts --from 45m --wait 30s | mpv -
+  capstan play media/match.ts --from 45m --speed -4 | ffplay -
 
 Start-up time and stalls are reported on stderr.";
 
@@ -40,6 +41,9 @@ pub(crate) struct Play {
     /// Start at about this time. Players can enter MPEG-TS, MP3 and AAC midway; for others, seek in the URL
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     from: Option<Duration>,
+    /// Fast forward (2 to 64) or rewind (-1 to -64), by playing one piece in so many. Rewind starts at --from or the end
+    #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
+    speed: i32,
     /// If the cluster is full, wait in line for up to this long
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     wait: Option<Duration>,
@@ -55,8 +59,19 @@ impl Play {
         let client = cluster.client().await?;
         let outcome = interruptible(async {
             let object = client.open(&self.object.bucket, &self.object.key).await?;
-            let options = PlayOptions::new().start_at(self.offset(&object).await?).wait(self.wait.unwrap_or_default());
+            let mut options = PlayOptions::new().speed(self.speed).wait(self.wait.unwrap_or_default());
+            if let Some(offset) = self.offset(&object).await? {
+                options = options.start_at(offset);
+            }
             let player = object.play(options).await?;
+            if self.speed != 1 && needs_header(&head(&object).await?) {
+                output::note(
+                    "warning: players cannot decode this container in pieces; --speed suits MPEG-TS, MP3 and AAC",
+                );
+            }
+            if let worst @ 1.. = player.worst_slot_wait().as_millis() {
+                self.note(format_args!("waiting at most {worst} ms for a time slot"));
+            }
             if object.info().bit_rate.is_none() {
                 self.note("note: it has no bit rate, so it plays with no promise; store it with --bitrate for one");
             }
@@ -67,8 +82,8 @@ impl Play {
         outcome
     }
 
-    async fn offset(&self, object: &Object) -> Result<u64> {
-        let Some(time) = self.from.filter(|time| !time.is_zero()) else { return Ok(0) };
+    async fn offset(&self, object: &Object) -> Result<Option<u64>> {
+        let Some(time) = self.from.filter(|time| !time.is_zero()) else { return Ok(self.from.map(|_| 0)) };
         let (info, name) = (object.info(), self.object.quoted());
         let no_rate = || Stop::usage(format!("{name} has no bit rate, so no times; store it with --bitrate"));
         let offset = info.offset_at(time).ok_or_else(no_rate)?;
@@ -76,15 +91,15 @@ impl Play {
             let length = output::clock(info.duration.unwrap_or_default());
             return Err(Stop::usage(format!("{name} ends at {length}; give --from an earlier time")));
         }
-        let head = object.read(..HEAD_BYTES).await?.bytes().await?;
-        if needs_header(&head) {
+        let head = head(object).await?;
+        if self.speed == 1 && needs_header(&head) {
             output::note(format_args!(
                 "warning: players cannot decode this container without its start, which --from leaves out; \
                  to watch it, give `ffplay -ss {}` the address from `capstan url`",
                 time.as_secs_f64()
             ));
         }
-        Ok(offset - offset % packet_bytes(&head))
+        Ok(Some(offset - offset % packet_bytes(&head)))
     }
 
     fn note(&self, text: impl std::fmt::Display) {
@@ -122,10 +137,12 @@ impl Showing<'_> {
 
 impl Drop for Showing<'_> {
     fn drop(&mut self) {
-        let PlayStats { startup, stalls, stalled, bytes, .. } = self.player.stats();
+        let PlayStats { startup, slot_wait, stalls, stalled, bytes, .. } = self.player.stats();
         if self.play.format.json {
             output::note(json!({
                 "startup_seconds": startup.map(|time| time.as_secs_f64()),
+                "slot_wait_seconds": slot_wait.as_secs_f64(),
+                "worst_slot_wait_seconds": self.player.worst_slot_wait().as_secs_f64(),
                 "stalls": stalls,
                 "stalled_seconds": stalled.as_secs_f64(),
                 "bytes": bytes,
@@ -134,6 +151,10 @@ impl Drop for Showing<'_> {
             output::note(format_args!("played {} with {}", format_bytes(bytes), output::counted(stalls, "stall")));
         }
     }
+}
+
+async fn head(object: &Object) -> Result<Bytes> {
+    Ok(object.read(..HEAD_BYTES).await?.bytes().await?)
 }
 
 /// MP4 and MOV, Matroska and WebM, FLAC, Ogg, WAV and AVI.

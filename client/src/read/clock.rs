@@ -43,6 +43,11 @@ impl Clock {
     pub(super) fn restart(&mut self, now: Instant) {
         (self.asked, self.updated) = (now, now);
         (self.buffered_bytes, self.waiting_since, self.stats.startup) = (0.0, None, None);
+        self.stats.slot_wait = Duration::ZERO;
+    }
+
+    pub(super) fn note_slot_wait(&mut self, wait: Duration) {
+        self.stats.slot_wait = wait;
     }
 
     pub(super) fn has_started(&self) -> bool {

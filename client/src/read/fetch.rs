@@ -41,7 +41,11 @@ const ROUTE_PATIENCE: Duration = Duration::from_millis(100);
 pub(super) struct Urgency {
     pub(super) class: ReadClass,
     pub(super) deadline: Instant,
+    /// With the rate of one of its lanes.
     pub(super) lease: Option<(LeaseId, BitRate)>,
+    /// The leader is to match it to a disk together with other reads.
+    pub(super) is_matched: bool,
+    pub(super) is_scan: bool,
 }
 
 /// A read under way in a task of its own, so that it finishes whether or not anyone polls, and a
@@ -156,13 +160,17 @@ impl Job {
     async fn order_copies(&self, block: &Block) -> Vec<DiskId> {
         let shared = &self.object.held.client.shared;
         let mut copies = block.disks.to_vec();
-        if copies.len() > 1 {
+        let Urgency { class, deadline, is_matched, is_scan, .. } = self.urgency;
+        // A read with one copy has no choice, but the others must be matched around it.
+        if copies.len() > 1 || is_matched {
+            let is_awaited = matches!(class, ReadClass::Start | ReadClass::Prompt);
+            let due_ms = if is_awaited { 0 } else { (deadline - Instant::now()).as_millis() as u32 };
             let read = v1::ReadChoice {
                 disk_ids: copies.iter().map(|disk| disk.0).collect(),
                 length: (self.range.end - self.range.start) as u32,
-                bulk: self.urgency.class == ReadClass::Bulk,
+                bulk: class == ReadClass::Bulk,
+                priority: is_matched.then_some(v1::Priority { due_ms, first: is_awaited || is_scan }),
             };
-            let is_awaited = matches!(self.urgency.class, ReadClass::Start | ReadClass::Prompt);
             match shared.router.route(read, if is_awaited { URGENT_ROUTE_PATIENCE } else { ROUTE_PATIENCE }).await {
                 Some(route) => copies = route,
                 None => shared.nodes.sort_by_queue(&mut copies),
@@ -214,7 +222,7 @@ impl Job {
     }
 
     fn request(&self, block: &Block, disk: DiskId, has_alternative: bool) -> v1::ReadBlockRequest {
-        let Urgency { class, deadline, lease } = self.urgency;
+        let Urgency { class, deadline, lease, .. } = self.urgency;
         v1::ReadBlockRequest {
             disk_id: disk.0,
             block: Some(block.id.into()),

@@ -1,10 +1,15 @@
-//! The read path. A [`Pipeline`] keeps reads in flight ahead of its consumer, the `clock` dates
-//! them, the `window` bounds them, and `fetch` gets each from whichever copy answers.
+//! The read path. A [`Pipeline`] keeps reads in flight ahead of its consumer, the `course` says
+//! which, the `clock` dates them, the `window` bounds them, and `fetch` gets each from whichever copy
+//! answers.
 
 mod clock;
 mod copy;
+mod course;
 mod fetch;
+mod grain;
 mod pipeline;
+mod scan;
+mod slot;
 mod window;
 
 pub(crate) use pipeline::{Pipeline, Service};

@@ -11,13 +11,17 @@ use bytes::Bytes;
 use capstan_proto::{
     limits::{MAX_BLOCK_BYTES, PIECE_BYTES},
     timing::{DELIVERY_MARGIN, PREROLL, START_PATIENCE},
-    v1::ReadClass,
+    v1::{self, ReadClass},
 };
 use tokio::time::Instant;
 
 use super::{
     clock::Clock,
+    course::Course,
     fetch::{Fetch, Urgency},
+    grain::{Grain, parts},
+    scan::Scan,
+    slot::SlotWait,
     window::Window,
 };
 use crate::{Object, PlayStats, Result, lease::Turn, meters};
@@ -39,12 +43,21 @@ pub(crate) struct Pipeline {
     object: Object,
     service: Service,
     /// What the consumer has yet to take.
-    range: Range<u64>,
-    /// The end of what has been asked for.
-    requested: u64,
+    course: Course,
+    /// How much of that has been asked for.
+    requested_bytes: u64,
     fetches: VecDeque<Fetch>,
+    /// Of one pair of reads. A lease may allow several.
     window: Window,
     clock: Clock,
+    slot: Slot,
+}
+
+/// A start or seek reads nothing until it has its time slot.
+enum Slot {
+    Wanted,
+    Awaited(SlotWait),
+    Held,
 }
 
 impl Pipeline {
@@ -52,14 +65,18 @@ impl Pipeline {
     pub(crate) fn new(object: Object, range: Range<u64>, service: Service) -> Self {
         let (block_bytes, spare) = (object.info().block_bytes, object.held.client.shared.spare_buffer.clone());
         let (mut window, rate) = match &service {
-            Service::Stream(turn) => (Window::new(2 * turn.read_bytes(), 2 * block_bytes, spare), Some(turn.rate())),
+            Service::Stream(turn) => {
+                let most_bytes = if turn.pairs() == 1 { 2 * block_bytes } else { 0 };
+                (Window::new(2 * turn.read_bytes(), most_bytes, spare), Some(turn.rate()))
+            }
             _ => (Window::new(2 * PIECE_BYTES, (BULK_BLOCKS * block_bytes).min(2 * MAX_BLOCK_BYTES), spare), None),
         };
         if matches!(service, Service::Prompt) {
             window.grow_to(u32::try_from(2 * (range.end - range.start)).unwrap_or(u32::MAX));
         }
         let clock = Clock::new(rate, Instant::now());
-        Self { object, service, requested: range.start, range, fetches: VecDeque::new(), window, clock }
+        let (course, fetches) = (Course::straight(range), VecDeque::new());
+        Self { object, service, course, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted }
     }
 
     /// Counts start-up time from an earlier moment.
@@ -73,11 +90,15 @@ impl Pipeline {
     }
 
     pub(crate) fn position(&self) -> u64 {
-        self.range.start
+        self.course.position()
     }
 
     pub(crate) fn remaining(&self) -> u64 {
-        self.range.end - self.range.start
+        self.course.remaining()
+    }
+
+    pub(crate) fn turn(&self) -> Option<&Turn> {
+        if let Service::Stream(turn) = &self.service { Some(turn) } else { None }
     }
 
     pub(crate) fn stats(&self) -> PlayStats {
@@ -88,17 +109,25 @@ impl Pipeline {
         &mut self.clock
     }
 
-    pub(crate) fn restart(&mut self, range: Range<u64>) {
-        self.range = range;
+    /// Goes on from `offset` to the end of the object, or at a negative speed to its beginning.
+    pub(crate) fn restart(&mut self, offset: u64, speed: i32) {
+        self.course = if speed == 1 {
+            Course::straight(offset..self.object.info().size)
+        } else {
+            let read_bytes = self.turn().map_or(self.object.info().block_bytes, Turn::read_bytes);
+            Course::scanning(Scan::new(self.object.clone(), self.grain(read_bytes), offset, speed))
+        };
+        self.slot = Slot::Wanted;
         self.cancel_fetches();
         self.clock.restart(Instant::now());
     }
 
     /// The next bytes, at most `limit` of them.
     pub(crate) fn poll_chunk(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<Option<Result<Bytes>>> {
-        if self.range.is_empty() || limit == 0 {
+        if self.course.remaining() == 0 || limit == 0 {
             return Poll::Ready(None);
         }
+        ready!(self.poll_slot(cx));
         let now = Instant::now();
         self.read_ahead(now);
         match self.poll_arrival(cx) {
@@ -118,6 +147,28 @@ impl Pipeline {
         }
     }
 
+    fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if matches!(self.slot, Slot::Wanted) {
+            let worst = self.turn().map_or(Duration::ZERO, Turn::worst_slot_wait);
+            self.slot = match self.place(self.position(), Duration::ZERO).filter(|_| !worst.is_zero()) {
+                Some(place) => Slot::Awaited(SlotWait::start(self.object.held.client.clone(), place, worst)),
+                None => Slot::Held,
+            };
+        }
+        if let Slot::Awaited(wait) = &mut self.slot {
+            self.clock.note_slot_wait(ready!(wait.poll(cx)));
+            self.slot = Slot::Held;
+        }
+        Poll::Ready(())
+    }
+
+    /// `None` unless this is a striped stream that has its lease.
+    fn place(&self, offset: u64, due_in: Duration) -> Option<v1::Place> {
+        let lease_id = self.turn().filter(|turn| turn.is_striped())?.lease_id()?.0;
+        let block = self.object.held.map.block_at(offset).id.index;
+        Some(v1::Place { lease_id, block, due_ms: due_in.as_millis() as u32, opening: false })
+    }
+
     /// A stream begins only when its whole opening has come, since that has no firm deadline.
     fn poll_arrival(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         let is_opening = matches!(self.service, Service::Stream(_)) && !self.clock.has_started();
@@ -131,7 +182,8 @@ impl Pipeline {
     fn hand_over(&mut self, limit: usize, now: Instant) -> Bytes {
         let chunk = self.fetches[0].take(limit);
         self.fetches.pop_front_if(|fetch| fetch.is_finished());
-        self.range.start += chunk.len() as u64;
+        self.course.advance(chunk.len() as u64);
+        self.requested_bytes -= chunk.len() as u64;
         self.window.consume(chunk.len());
         let is_first = !self.clock.has_started();
         if let Some(stall) = self.clock.hand_over(chunk.len(), now) {
@@ -146,43 +198,47 @@ impl Pipeline {
     }
 
     fn read_ahead(&mut self, now: Instant) {
-        while self.requested < self.range.end {
-            let block = self.object.held.map.block_at(self.requested);
-            // Reads end on multiples of their size, so that no checksummed chunk is read twice.
-            let step = u64::from(self.window.read_bytes());
-            let next_multiple = block.start + (self.requested - block.start + 1).next_multiple_of(step);
-            let end = next_multiple.min(block.end()).min(self.range.end);
-            if end - self.range.start > self.window.bytes() {
+        let (grain, held) = (self.grain(self.window.read_bytes()), &self.object.held);
+        let most_bytes = self.window.bytes() * self.turn().map_or(1, Turn::pairs);
+        while let Some(Range { start, end }) = self.course.beyond(self.requested_bytes) {
+            let (distance, end) = (self.requested_bytes, end.min(grain.unit_at(&held.map, start, held.info.size).end));
+            if distance > 0 && distance + (end - start) > most_bytes {
                 return;
             }
-            let Some(urgency) = self.urgency(self.requested - self.range.start, now) else { return };
-            self.object.refresh_map_soon(self.object.held.client.shared.session.map_age());
-            self.fetches.push_back(Fetch::start(self.object.clone(), self.requested..end, urgency));
-            self.requested = end;
+            let Some(urgency) = self.urgency(distance, now) else { return };
+            self.object.refresh_map_soon(held.client.shared.session.map_age());
+            if let Some(place) = self.place(start, self.clock.time_until(distance, now)) {
+                held.client.shared.router.tell(place);
+            }
+            let reads =
+                parts(&held.map, start..end).map(|(_, range)| Fetch::start(self.object.clone(), range, urgency));
+            self.fetches.extend(reads);
+            self.requested_bytes += end - start;
         }
+    }
+
+    fn grain(&self, read_bytes: u32) -> Grain {
+        Grain { read_bytes, width: self.turn().map_or(1, Turn::width) }
     }
 
     /// What is owed to a read that begins `distance` beyond the consumer; `None` if it must wait
     /// for the stream's clock to start.
     fn urgency(&self, distance: u64, now: Instant) -> Option<Urgency> {
-        let unleased = |class, patience| Some(Urgency { class, deadline: now + patience, lease: None });
-        let lease = match &self.service {
-            Service::Prompt => return unleased(ReadClass::Prompt, START_PATIENCE),
-            Service::Stream(turn) => turn.lease_id().map(|id| (id, turn.rate())),
-            Service::Bulk => None,
-        };
+        let lease = self.turn().and_then(|turn| Some((turn.lease_id()?, turn.lane_rate())));
         let due_in = self.clock.time_until(distance, now);
-        if lease.is_none() {
-            unleased(ReadClass::Bulk, BULK_DEADLINE)
-        } else if self.clock.has_started() {
-            Some(Urgency { class: ReadClass::Stream, deadline: now + due_in.saturating_sub(DELIVERY_MARGIN), lease })
-        } else {
-            (due_in < PREROLL).then_some(Urgency { class: ReadClass::Start, deadline: now + START_PATIENCE, lease })
-        }
+        let (class, time_left) = match self.service {
+            Service::Prompt => (ReadClass::Prompt, START_PATIENCE),
+            _ if lease.is_none() => (ReadClass::Bulk, BULK_DEADLINE),
+            _ if self.clock.has_started() => (ReadClass::Stream, due_in.saturating_sub(DELIVERY_MARGIN)),
+            _ if due_in < PREROLL => (ReadClass::Start, START_PATIENCE),
+            _ => return None,
+        };
+        let is_matched = lease.is_some() && self.turn().is_some_and(Turn::is_matched);
+        Some(Urgency { class, deadline: now + time_left, lease, is_matched, is_scan: self.course.is_scan() })
     }
 
     fn cancel_fetches(&mut self) {
         self.fetches.clear();
-        self.requested = self.range.start;
+        self.requested_bytes = 0;
     }
 }

@@ -1,0 +1,32 @@
+//! A striped stream's wait for its time slot, before a start or a seek.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use capstan_proto::v1;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Client;
+
+/// Ends when the slot has come, with the time that the leader said to wait.
+pub(super) struct SlotWait(AbortOnDropHandle<Duration>);
+
+impl SlotWait {
+    pub(super) fn start(client: Client, place: v1::Place, worst: Duration) -> Self {
+        Self(AbortOnDropHandle::new(tokio::spawn(async move {
+            let wait = client.shared.router.slot(place).await.unwrap_or_default().min(worst);
+            if !wait.is_zero() {
+                sleep(wait).await;
+            }
+            wait
+        })))
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Duration> {
+        Pin::new(&mut self.0).poll(cx).map(Result::unwrap_or_default)
+    }
+}
