@@ -4,8 +4,8 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 9] =
-    ["common", "backup", "blocks", "catalogue", "cluster", "maintenance", "peer", "playback", "upkeep"];
+const FILES: [&str; 10] =
+    ["common", "backup", "blocks", "catalogue", "cluster", "layout", "maintenance", "peer", "playback", "upkeep"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=capstan");

@@ -8,7 +8,7 @@ use clap::{
     error::{ContextKind, ErrorKind},
 };
 
-use crate::{exit::Stop, objects, operate, servers};
+use crate::{exit::Stop, objects, operate, plan, servers, simulate};
 
 const AFTER_HELP: &str = "\
 Start here:
@@ -48,12 +48,16 @@ pub(crate) enum Command {
     Wait(operate::Wait),
     Rebalance(operate::Rebalance),
     Copies(operate::Copies),
+    Relayout(operate::Relayout),
+    Popularity(operate::Popularity),
     Verify(operate::Verify),
     Backup(operate::Backup),
     #[command(subcommand)]
     Disk(operate::Disk),
     #[command(subcommand)]
     Member(operate::Member),
+    Plan(plan::PlanArgs),
+    Simulate(simulate::SimulateArgs),
 }
 
 impl Command {

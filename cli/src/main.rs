@@ -5,12 +5,15 @@ mod cluster;
 mod exit;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
+mod layout;
 mod logs;
 mod objects;
 mod operate;
 mod output;
+mod plan;
 mod servers;
 mod signals;
+mod simulate;
 mod values;
 
 use std::process::ExitCode;
@@ -55,9 +58,13 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Wait(wait) => wait.run(cluster).await,
         Command::Rebalance(rebalance) => rebalance.run(cluster).await,
         Command::Copies(copies) => copies.run(cluster).await,
+        Command::Relayout(relayout) => relayout.run(cluster).await,
+        Command::Popularity(popularity) => popularity.run(cluster).await,
         Command::Verify(verify) => verify.run(cluster).await,
         Command::Backup(backup) => backup.run(cluster).await,
         Command::Disk(disk) => disk.run(cluster).await,
         Command::Member(member) => member.run(cluster).await,
+        Command::Plan(args) => plan::run(args, cluster).await,
+        Command::Simulate(args) => simulate::run(args, cluster).await,
     }
 }

@@ -93,7 +93,8 @@ impl Client {
     pub async fn create_bucket(&self, name: &str, access: Access) -> Result<BucketInfo> {
         names::check_bucket(name).map_err(Error::from_failure)?;
         let public = access == Access::Public;
-        let request = &v1::CreateBucketRequest { request_id: random_id(), name: name.to_owned(), public };
+        let request =
+            &v1::CreateBucketRequest { request_id: random_id(), name: name.to_owned(), public, ..Default::default() };
         let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.create_bucket(request.clone()).await }).await?;
         Ok(BucketInfo::new(reply.bucket.unwrap_or_default()))
     }

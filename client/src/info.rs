@@ -4,6 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use capstan_proto::{units::BitRate, v1};
 
+use crate::Layout;
+
 /// Who may read a bucket through a gateway.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -24,6 +26,10 @@ pub struct BucketInfo {
     pub access: Access,
     /// When it was made.
     pub created: SystemTime,
+    /// For objects that are stored with none of their own.
+    pub layout: Layout,
+    /// Likewise; `None` for the default.
+    pub copies: Option<f64>,
 }
 
 /// One version of an object.
@@ -52,8 +58,14 @@ pub struct ObjectInfo {
     pub peak_bit_rate: Option<BitRate>,
     /// How long it plays, if known.
     pub duration: Option<Duration>,
-    /// Copies wanted of each block.
+    /// Copies wanted of each block, on average.
     pub copies: f64,
+    /// Copies beyond those, because it is much played. A listing gives 0.
+    pub extra_copies: u32,
+    /// How its blocks are spread over the disks.
+    pub layout: Layout,
+    /// The layout that it is still being moved from. A listing gives `None`.
+    pub old_layout: Option<Layout>,
     /// How many blocks it has.
     pub blocks: u32,
     /// The length of its longest block.
@@ -61,9 +73,17 @@ pub struct ObjectInfo {
 }
 
 impl BucketInfo {
-    pub(crate) fn new(bucket: v1::Bucket) -> Self {
+    /// For Capstan's own commands.
+    #[doc(hidden)]
+    pub fn new(bucket: v1::Bucket) -> Self {
         let access = if bucket.public { Access::Public } else { Access::Private };
-        Self { name: bucket.name, access, created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms) }
+        Self {
+            name: bucket.name,
+            access,
+            created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms),
+            layout: Layout::from_wire(bucket.layout),
+            copies: Some(bucket.copies).filter(|&copies| copies > 0.0),
+        }
     }
 }
 
@@ -83,6 +103,9 @@ impl ObjectInfo {
             peak_bit_rate: rate.map(|rate| BitRate::from_bits_per_second(rate.peak_bits_per_second)),
             duration: rate.map(|rate| Duration::from_millis(rate.duration_ms)).filter(|time| !time.is_zero()),
             copies: object.copies,
+            extra_copies: object.extra_copies,
+            layout: Layout::from_wire(object.layout),
+            old_layout: object.old_layout.map(|layout| Layout::from_wire(Some(layout))),
             blocks: object.block_count,
             block_bytes: object.block_bytes,
         }

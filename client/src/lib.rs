@@ -30,6 +30,7 @@
 mod client;
 mod error;
 mod info;
+mod layout;
 mod lease;
 mod map;
 mod media;
@@ -48,6 +49,7 @@ pub use capstan_proto::units::{BitRate, UnitError};
 pub use client::Client;
 pub use error::{Error, Result};
 pub use info::{Access, BucketInfo, ObjectInfo};
+pub use layout::{BlockInfo, Layout};
 pub use lease::Lease;
 pub use object::Object;
 pub use player::{PlayOptions, PlayStats, Player};

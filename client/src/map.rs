@@ -51,6 +51,10 @@ impl Map {
         blocks[blocks.partition_point(|block| block.end() <= offset)].clone()
     }
 
+    pub(crate) fn blocks(&self) -> Vec<Block> {
+        self.blocks.lock().clone()
+    }
+
     pub(crate) async fn load(&self, client: &Client, object: &ObjectInfo) -> Result<()> {
         let is_loaded = || self.blocks.lock().len() == object.blocks as usize;
         if is_loaded() {

@@ -27,6 +27,7 @@ use crate::{
     holds::Holds,
     maintenance::{self, Nodes, Progress},
     playback::{self, Headroom, Streams},
+    popularity::{self, Plays},
 };
 
 /// How long a call waits for a member that has just been elected to load its state.
@@ -37,6 +38,7 @@ const REPORT_POLL: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy)]
 pub(crate) struct Policy {
     pub(crate) headroom: Headroom,
+    pub(crate) cushion_slots: u32,
     pub(crate) repair_after: Duration,
     pub(crate) backup_every: Duration,
 }
@@ -50,6 +52,7 @@ pub(crate) struct Term {
     pub(crate) fleet: RwLock<Fleet>,
     pub(crate) holds: Mutex<Holds>,
     pub(crate) streams: Streams,
+    pub(crate) plays: Mutex<Plays>,
     /// What maintenance last said of itself.
     pub(crate) progress: watch::Sender<Arc<Progress>>,
     /// The number of the latest request for a count of the map.
@@ -153,7 +156,7 @@ impl Leader {
     async fn lead(&self, number: Option<u64>, nodes: &Nodes, policy: Policy) {
         let Some(number) = number else { return std::future::pending().await };
         let term = loop {
-            match self.take_office(number, policy.headroom).await {
+            match self.take_office(number, policy).await {
                 Ok(term) => break Arc::new(term),
                 Err(failure) => tracing::error!("cannot serve as leader: {failure}"),
             }
@@ -163,11 +166,12 @@ impl Leader {
         tokio::join!(
             maintenance::run(self, &term, nodes, policy.repair_after),
             playback::run(self, &term),
+            popularity::run(self, &term),
             keeper::run(self, &term, nodes, policy.backup_every)
         );
     }
 
-    async fn take_office(&self, number: u64, headroom: Headroom) -> Result<Term, Failure> {
+    async fn take_office(&self, number: u64, policy: Policy) -> Result<Term, Failure> {
         // Reading the totals refuses a catalogue from a newer release.
         let (totals, holders) =
             self.consensus.read(|view| Ok((queries::totals(view)?, queries::sessions(view)?))).await?;
@@ -177,7 +181,8 @@ impl Leader {
             generation: totals.generation,
             fleet: RwLock::new(Fleet::new(now)),
             holds: Mutex::new(Holds::new(now)),
-            streams: Streams::new(&holders, headroom, now),
+            streams: Streams::new(&holders, policy.headroom, policy.cushion_slots, now),
+            plays: Mutex::default(),
             progress: watch::Sender::new(Arc::new(Progress::unknown())),
             counts_asked: watch::Sender::new(0),
             backups: Mutex::default(),

@@ -2,11 +2,16 @@
 
 use anyhow::Result;
 use capstan_client::{Access, BucketInfo, Client};
+use capstan_proto::{
+    ids::random_id,
+    v1::{CreateBucketRequest, catalogue_client::CatalogueClient},
+};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
 use crate::{
     cluster::Locator,
+    layout::{self, LayoutArgs},
     output::{self, Format},
     values,
 };
@@ -15,7 +20,8 @@ use crate::{
 #[derive(Subcommand)]
 pub(crate) enum Bucket {
     /// Make a bucket
-    #[command(after_help = "Example:\n  capstan bucket create films --public")]
+    #[command(after_help = "The layout and the copies are for objects that are stored with none of their own.\n\n\
+                            Example:\n  capstan bucket create films --public")]
     Create {
         /// Up to 63 lowercase letters, digits, hyphens and dots
         #[arg(value_parser = values::bucket)]
@@ -23,6 +29,8 @@ pub(crate) enum Bucket {
         /// Let anyone who can reach a gateway read it
         #[arg(long)]
         public: bool,
+        #[command(flatten)]
+        layout: LayoutArgs,
         #[command(flatten)]
         format: Format,
     },
@@ -38,14 +46,18 @@ pub(crate) enum Bucket {
 
 impl Bucket {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let client = cluster.client().await?;
         match self {
-            Self::Create { name, public, format } => {
-                let bucket = client.create_bucket(&name, if public { Access::Public } else { Access::Private }).await?;
+            Self::Create { name, public, layout, format } => {
+                let (layout, copies) = layout.to_wire()?;
+                let request =
+                    &CreateBucketRequest { request_id: random_id(), name: name.clone(), public, layout, copies };
+                let create = |mut rpc: CatalogueClient<_>| async move { rpc.create_bucket(request.clone()).await };
+                let made = cluster.operator()?.call_patiently(CatalogueClient::new, create).await?;
+                let bucket = BucketInfo::new(made.bucket.unwrap_or_default());
                 format.print(to_json(&bucket), [format!("made the {} bucket {name}", access(&bucket))])
             }
-            Self::Ls(format) => list(&client, format).await,
-            Self::Rm { name } => Ok(client.delete_bucket(&name).await?),
+            Self::Ls(format) => list(&cluster.client().await?, format).await,
+            Self::Rm { name } => Ok(cluster.client().await?.delete_bucket(&name).await?),
         }
     }
 }
@@ -61,5 +73,11 @@ fn access(bucket: &BucketInfo) -> &'static str {
 }
 
 fn to_json(bucket: &BucketInfo) -> Value {
-    json!({ "name": bucket.name, "public": bucket.access == Access::Public, "created": output::date(bucket.created) })
+    json!({
+        "name": bucket.name,
+        "public": bucket.access == Access::Public,
+        "created": output::date(bucket.created),
+        "layout": layout::to_json(bucket.layout),
+        "copies": bucket.copies,
+    })
 }

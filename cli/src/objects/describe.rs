@@ -7,9 +7,10 @@ use clap::Args;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::bucket;
+use super::{bucket, whereabouts};
 use crate::{
     cluster::Locator,
+    layout,
     output::{self, Format, or_absent},
     values::Place,
 };
@@ -46,20 +47,30 @@ fn row(object: &ObjectInfo) -> String {
     format!("{date}  {size:>10}  {length:>8}  {rate:>10}  {}", object.key)
 }
 
-/// Describe an object
+/// Describe an object, and show where its blocks lie
 #[derive(Args)]
 #[command(after_help = "Example:\n  capstan stat media/film.mp4 --json")]
 pub(crate) struct Stat {
     /// The object
     #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
     object: Place,
+    /// List every block with its disks
+    #[arg(long)]
+    blocks: bool,
     #[command(flatten)]
     format: Format,
 }
 
 impl Stat {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let object = cluster.client().await?.stat(&self.object.bucket, &self.object.key).await?;
+        let opened = cluster.client().await?.open(&self.object.bucket, &self.object.key).await?;
+        let (object, blocks) = (opened.info(), opened.blocks().await?);
+        let extra = if object.extra_copies > 0 {
+            format!(", and {} while it is popular", object.extra_copies)
+        } else {
+            String::new()
+        };
+        let moving = object.old_layout.map(|old| format!("; still moving from {old}")).unwrap_or_default();
         let facts = [
             ("name", self.object.to_string()),
             ("size", format!("{} ({} bytes)", format_bytes(object.size), object.size)),
@@ -67,14 +78,26 @@ impl Stat {
             ("duration", or_absent(object.duration.map(output::clock))),
             ("bit rate", or_absent(object.bit_rate)),
             ("peak bit rate", or_absent(object.peak_bit_rate)),
-            ("copies", object.copies.to_string()),
+            ("copies", format!("{}{extra}", layout::round_copies(object.copies))),
+            ("layout", format!("{}{moving}", object.layout)),
             ("blocks", format!("{}, of up to {}", object.blocks, format_bytes(object.block_bytes.into()))),
             ("modified", output::date(object.modified)),
             ("version", output::hex(object.version)),
             ("etag", object.etag.clone()),
             ("crc32c", format!("{:08x}", object.crc32c)),
         ];
-        self.format.print(to_json(&object), output::table(facts.map(|(name, value)| [name.to_owned(), value])))
+        let (mut json, mut lines) =
+            (to_json(object), output::table(facts.map(|(name, value)| [name.to_owned(), value])));
+        json["extra_copies"] = object.extra_copies.into();
+        json["old_layout"] = object.old_layout.map(layout::to_json).into();
+        json["disks"] = whereabouts::disks_to_json(&blocks);
+        lines.extend(whereabouts::picture(&blocks));
+        match (self.blocks, self.format.json) {
+            (true, true) => json["map"] = whereabouts::map_to_json(&blocks),
+            (true, false) => lines.extend(whereabouts::map(&blocks)),
+            (false, _) => {}
+        }
+        self.format.print(json, lines)
     }
 }
 
@@ -88,6 +111,7 @@ pub(super) fn to_json(object: &ObjectInfo) -> Value {
         "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),
         "peak_bits_per_second": object.peak_bit_rate.map(BitRate::bits_per_second),
         "copies": object.copies,
+        "layout": layout::to_json(object.layout),
         "blocks": object.blocks,
         "block_bytes": object.block_bytes,
         "modified": output::date(object.modified),

@@ -9,6 +9,7 @@ mod rm;
 mod sink;
 mod sources;
 mod url;
+mod whereabouts;
 
 pub(crate) use self::{
     bucket::Bucket,

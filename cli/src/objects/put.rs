@@ -7,11 +7,8 @@ use std::{
 
 use anyhow::Result;
 use capstan_client::{BitRate, Client, ObjectInfo, PutOptions};
-use capstan_proto::{
-    limits::{MAX_COPIES, MIB},
-    units::format_bytes,
-};
-use clap::{Args, ValueEnum, value_parser};
+use capstan_proto::{limits::MIB, units::format_bytes};
+use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::sync::Semaphore;
@@ -20,6 +17,7 @@ use super::{Source, describe, find_sources};
 use crate::{
     cluster::Locator,
     exit::Stop,
+    layout::{self, LayoutArgs},
     output::{self, Format},
     signals::interruptible,
     values::{self, Place},
@@ -30,17 +28,12 @@ Examples:
   capstan put film.mp4 media                  # as media/film.mp4
   capstan put season-1 media/show/            # as media/show/season-1/...
   capstan put *.flac music/album/ --copies 3
+  capstan put master.mov media --layout striped --width 4 --block-size 16MiB
   ffmpeg -i film.mov -f mpegts - | capstan put - media/film.ts";
 
 /// Small files go together, to share the disks' syncs. A large one keeps the disks busy by itself.
 const FILES_AT_ONCE: usize = 64;
 const BYTES_AT_ONCE: u32 = 32 * MIB;
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Layout {
-    /// Each block's copies on disks chosen at random, in different nodes
-    Random,
-}
 
 /// Store files, folders or stdin
 #[derive(Args)]
@@ -55,27 +48,23 @@ pub(crate) struct Put {
     /// The rate at which it plays, such as 8Mbps [default: read from the file]
     #[arg(long, value_name = "RATE")]
     bitrate: Option<BitRate>,
-    /// Copies of each block [default: 2, or 1 if the cluster has one disk]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(MAX_COPIES)))]
-    copies: Option<u32>,
+    #[command(flatten)]
+    layout: LayoutArgs,
     /// The type that gateways send [default: by the key's extension]
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
-    /// From 64KiB to 32MiB [default: 4MiB]
+    /// From 64KiB to 32MiB; if striped, of a whole stripe [default: 4MiB]
     #[arg(long, value_name = "SIZE", value_parser = values::block_bytes)]
     block_size: Option<u32>,
-    /// How blocks are spread over the disks
-    #[arg(long, value_enum, default_value = "random")]
-    layout: Layout,
     #[command(flatten)]
     format: Format,
 }
 
 impl Put {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let sources = find_sources(&self.paths, &self.target)?;
+        let (options, sources) = (self.options()?, find_sources(&self.paths, &self.target)?);
         let client = cluster.client().await?;
-        let uploader = Uploader::new(&client, &self.target.bucket, self.options(), &sources);
+        let uploader = Uploader::new(&client, &self.target.bucket, options, &sources);
         let outcome = interruptible(uploader.each(&sources, async |source| {
             let object = uploader.store(source).await?;
             uploader.print(if self.format.json { describe::to_json(&object).to_string() } else { summary(&object) })
@@ -85,14 +74,15 @@ impl Put {
         outcome
     }
 
-    fn options(&self) -> PutOptions {
-        let mut options = match self.layout {
-            Layout::Random => PutOptions::new(),
-        };
+    fn options(&self) -> Result<PutOptions> {
+        let mut options = PutOptions::new();
+        if let Some(layout) = self.layout.layout()? {
+            options = options.layout(layout);
+        }
         if let Some(rate) = self.bitrate {
             options = options.bit_rate(rate);
         }
-        if let Some(copies) = self.copies {
+        if let Some(copies) = self.layout.copies {
             options = options.copies(copies);
         }
         if let Some(content_type) = &self.content_type {
@@ -101,13 +91,13 @@ impl Put {
         if let Some(bytes) = self.block_size {
             options = options.block_bytes(bytes);
         }
-        options
+        Ok(options)
     }
 }
 
 fn summary(object: &ObjectInfo) -> String {
     let rate = object.bit_rate.map_or_else(|| "no bit rate".to_owned(), |rate| rate.to_string());
-    let copies = if object.copies == 1.0 { "1 copy".to_owned() } else { format!("{} copies", object.copies) };
+    let copies = layout::copies_in_words(object.copies);
     format!("stored {}/{} ({}, {rate}, {copies})", object.bucket, object.key, format_bytes(object.size))
 }
 

@@ -5,7 +5,7 @@ use capstan_proto::v1::SetCopiesRequest;
 use clap::Args;
 use serde_json::json;
 
-use crate::{cluster::Locator, output::Format, values::Place};
+use crate::{cluster::Locator, layout::copies_in_words, output::Format, values::Place};
 
 /// Change an object's number of copies, in place and while it plays
 #[derive(Args)]
@@ -14,7 +14,7 @@ pub(crate) struct Copies {
     /// The object
     #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
     place: Place,
-    /// From 1 to 8, and at most the number of disks
+    /// From 1 to 8, and at most the number of disks; with 1.25, a quarter of the blocks have two
     copies: f64,
     #[command(flatten)]
     format: Format,
@@ -25,8 +25,7 @@ impl Copies {
         let Self { place, copies, format } = self;
         let request = &SetCopiesRequest { bucket: place.bucket.clone(), key: place.key.clone(), copies };
         cluster.operator()?.maintain(|mut rpc| async move { rpc.set_copies(request.clone()).await }).await?;
-        let noun = if copies == 1.0 { "copy" } else { "copies" };
-        let line = format!("{place} will have {copies} {noun}; `capstan wait` returns when it does");
+        let line = format!("{place} will have {}; `capstan wait` returns when it does", copies_in_words(copies));
         format.print(json!({ "bucket": place.bucket, "key": place.key, "copies": copies }), [line])
     }
 }

@@ -4,13 +4,16 @@ mod backup;
 mod copies;
 mod disk;
 mod member;
+mod platter;
+mod popularity;
 mod progress;
 mod rebalance;
+mod relayout;
 mod status;
 mod verify;
 mod wait;
 
 pub(crate) use self::{
-    backup::Backup, copies::Copies, disk::Disk, member::Member, rebalance::Rebalance, status::Status, verify::Verify,
-    wait::Wait,
+    backup::Backup, copies::Copies, disk::Disk, member::Member, popularity::Popularity, rebalance::Rebalance,
+    relayout::Relayout, status::Status, verify::Verify, wait::Wait,
 };

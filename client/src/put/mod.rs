@@ -11,7 +11,7 @@ use tokio::io::AsyncRead;
 
 use self::{ends::Ends, upload::Upload};
 use crate::{
-    Client, Error, ObjectInfo, Result,
+    Client, Error, Layout, ObjectInfo, Result,
     client::{blocking, check_name},
     media,
 };
@@ -23,6 +23,7 @@ pub struct PutOptions {
     content_type: Option<String>,
     bit_rate: Option<BitRate>,
     copies: Option<f64>,
+    layout: Option<Layout>,
     block_bytes: Option<u32>,
     on_progress: Option<Arc<dyn Fn(u64) + Send + Sync>>,
 }
@@ -44,14 +45,19 @@ impl PutOptions {
         Self { bit_rate: Some(rate), ..self }
     }
 
-    /// Copies of each block, a whole number from 1 to 8. The default is two, or one in a cluster
-    /// with a single disk.
+    /// Copies of each block, from 1 to 8; with 1.25, a quarter of the blocks have two. The default
+    /// is the bucket's, else two, or one in a cluster with a single disk.
     pub fn copies(self, copies: impl Into<f64>) -> Self {
         Self { copies: Some(copies.into()), ..self }
     }
 
+    /// How the blocks are spread over the disks. The default is the bucket's, else random.
+    pub fn layout(self, layout: Layout) -> Self {
+        Self { layout: Some(layout), ..self }
+    }
+
     /// The block size, from 64 KiB to 32 MiB; 4 MiB by default. Larger blocks let a hard disk carry
-    /// more streams, each with more memory.
+    /// more streams, each with more memory. For a striped object this is the size of a stripe.
     pub fn block_bytes(self, bytes: u32) -> Self {
         Self { block_bytes: Some(bytes), ..self }
     }
@@ -82,6 +88,7 @@ impl fmt::Debug for PutOptions {
             .field("content_type", &self.content_type)
             .field("bit_rate", &self.bit_rate)
             .field("copies", &self.copies)
+            .field("layout", &self.layout)
             .field("block_bytes", &self.block_bytes)
             .finish_non_exhaustive()
     }
@@ -140,6 +147,7 @@ impl Client {
             key: key.to_owned(),
             copies: options.copies.unwrap_or_default(),
             block_bytes: options.block_bytes.unwrap_or_default(),
+            layout: options.layout.map(Layout::to_wire),
         };
         Upload::begin(self.clone(), &request, options.on_progress.clone()).await
     }

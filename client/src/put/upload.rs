@@ -37,6 +37,8 @@ pub(super) struct Upload {
     block_bytes: u32,
     writer: Arc<BlockWriter>,
     placements: VecDeque<v1::Placement>,
+    /// Placements have asked for lengths of their own.
+    has_varied: bool,
     next_index: u32,
     in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
     /// Durable blocks that the catalogue has yet to hear of.
@@ -63,6 +65,7 @@ impl Upload {
             block_bytes: begun.block_bytes.max(CHUNK_BYTES),
             writer: Arc::new(BlockWriter::new(client.clone())),
             placements: begun.placements.into(),
+            has_varied: false,
             next_index: 0,
             in_flight: VecDeque::new(),
             unrecorded: v1::BlockRun { blob_id: begun.blob_id, ..Default::default() },
@@ -84,10 +87,11 @@ impl Upload {
         let mut source = pin!(source);
         let most_in_flight = (IN_FLIGHT_BYTES / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
         loop {
+            let length = self.next_length().await?;
             // Most objects that fit in one block are far smaller than it.
-            let first_guess = if self.next_index == 0 { CHUNK_BYTES } else { self.block_bytes };
-            let data = read_block(&mut source, first_guess as usize, self.block_bytes as usize).await?;
-            let is_last = data.len() < self.block_bytes as usize;
+            let first_guess = if self.next_index == 0 { CHUNK_BYTES } else { length };
+            let data = read_block(&mut source, first_guess as usize, length as usize).await?;
+            let is_last = data.len() < length as usize;
             if !data.is_empty() {
                 inspect(&data);
                 self.send(data).await?;
@@ -103,15 +107,32 @@ impl Upload {
         }
     }
 
+    /// Where the next block is cut, which may depend on the zone that it will lie in.
+    async fn next_length(&mut self) -> Result<u32> {
+        if self.has_varied && self.next_index < MAX_OBJECT_BLOCKS {
+            self.place_next().await?;
+        }
+        let asked = self.placements.front().map_or(0, |placement| placement.length);
+        self.has_varied |= asked != 0;
+        Ok(if asked == 0 { self.block_bytes } else { asked.clamp(CHUNK_BYTES, self.block_bytes) })
+    }
+
+    /// Sees to it that the next block has a placement that is worth trying.
+    async fn place_next(&mut self) -> Result<()> {
+        if self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement)) {
+            let count = PLACEMENT_BATCH.min(MAX_OBJECT_BLOCKS - self.next_index);
+            self.placements =
+                self.writer.place(BlockId { blob: self.blob, index: self.next_index }, count, &[]).await?.into();
+        }
+        Ok(())
+    }
+
     async fn send(&mut self, data: Bytes) -> Result<()> {
         if self.next_index == MAX_OBJECT_BLOCKS {
             return Err(Error::Invalid(format!("an object may have {MAX_OBJECT_BLOCKS} blocks; use larger ones")));
         }
         let id = BlockId { blob: self.blob, index: self.next_index };
-        if self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement)) {
-            let count = PLACEMENT_BATCH.min(MAX_OBJECT_BLOCKS - id.index);
-            self.placements = self.writer.place(id, count, &[]).await?.into();
-        }
+        self.place_next().await?;
         let (writer, placement) = (self.writer.clone(), self.placements.pop_front().unwrap_or_default());
         self.in_flight
             .push_back(AbortOnDropHandle::new(tokio::spawn(async move { writer.write(id, data, placement).await })));

@@ -5,11 +5,11 @@ use prost::{Message, Oneof};
 
 use super::{
     page::Page,
-    records::{Bucket, Mark, Object, Rate, Upload},
+    records::{Bucket, Layout, Mark, Object, Popularity, Rate, Upload},
 };
 
 /// The format of commands and records that this release writes, and the newest that it reads.
-pub(super) const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 2;
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Command {
@@ -18,7 +18,7 @@ pub(crate) struct Command {
     /// The leader's clock. It is only ever recorded, never compared.
     #[prost(uint64, tag = 2)]
     pub(super) unix_ms: u64,
-    #[prost(oneof = "Change", tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19")]
+    #[prost(oneof = "Change", tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22")]
     pub(super) change: Option<Change>,
 }
 
@@ -64,6 +64,12 @@ pub(crate) enum Change {
     DrainDisks(DrainDisks),
     #[prost(message, tag = 19)]
     RemoveDisks(RemoveDisks),
+    #[prost(message, tag = 20)]
+    Relayout(Relayout),
+    #[prost(message, tag = 21)]
+    Boost(Boost),
+    #[prost(message, tag = 22)]
+    SetPopularity(Popularity),
 }
 
 impl Change {
@@ -81,6 +87,8 @@ pub(crate) struct CreateBucket {
     pub(super) name: String,
     #[prost(bool, tag = 3)]
     pub(super) public: bool,
+    #[prost(message, optional, tag = 4)]
+    pub(super) layout: Option<Layout>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -197,6 +205,17 @@ pub(crate) struct Remap {
     pub(crate) balanced_for: u64,
     #[prost(uint32, repeated, tag = 5)]
     pub(crate) gone_disk_ids: Vec<u32>,
+    #[prost(message, repeated, tag = 6)]
+    pub(crate) switches: Vec<Switch>,
+}
+
+/// Puts a version's layout in force on a ring. Skipped if the version has since been given another shape.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Switch {
+    #[prost(fixed64, tag = 1)]
+    pub(crate) version_id: u64,
+    #[prost(message, required, tag = 2)]
+    pub(crate) layout: Layout,
 }
 
 /// Skipped unless the block is of a current version and on exactly the old disks, and the new ones exist.
@@ -212,6 +231,7 @@ pub(crate) struct Relocation {
     pub(crate) new_disk_ids: Vec<u32>,
 }
 
+/// Only in logs of format 1.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct SetCopies {
     #[prost(string, tag = 1)]
@@ -220,6 +240,29 @@ pub(crate) struct SetCopies {
     pub(super) key: String,
     #[prost(double, tag = 3)]
     pub(super) copies: f64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Relayout {
+    #[prost(string, tag = 1)]
+    pub(crate) bucket: String,
+    /// Empty for the bucket itself.
+    #[prost(string, tag = 2)]
+    pub(crate) key: String,
+    /// The command is refused if the key has another by now.
+    #[prost(fixed64, tag = 3)]
+    pub(crate) version_id: u64,
+    #[prost(message, required, tag = 4)]
+    pub(crate) layout: Layout,
+}
+
+/// Versions that gain and lose the copy for their popularity.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Boost {
+    #[prost(fixed64, repeated, tag = 1)]
+    pub(crate) gain_ids: Vec<u64>,
+    #[prost(fixed64, repeated, tag = 2)]
+    pub(crate) lose_ids: Vec<u64>,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -4,6 +4,7 @@
 
 mod apply;
 pub(crate) mod command;
+mod layout;
 pub(crate) mod page;
 pub(crate) mod queries;
 pub(crate) mod records;

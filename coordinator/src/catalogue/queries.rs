@@ -1,6 +1,6 @@
 //! Reads of the catalogue. Each sees one consistent state, and costs in proportion to what it returns.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use capstan_proto::{
     failure::Failure,
@@ -17,8 +17,8 @@ use super::{
     records::{Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
     requests::require,
     tables::{
-        BUCKETS, CLASSES, DISKS, GARBAGE, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED, SESSIONS, TOTALS, UPKEEP,
-        UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
+        BOOSTED, BUCKETS, CLASSES, DISKS, GARBAGE, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED, SESSIONS, TOTALS,
+        UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -50,7 +50,12 @@ pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1
     names::check_key(&request.key)?;
     let bucket = Some(bucket(view, &request.bucket)?);
     let object = OBJECTS.get(view, &object_row(&request.bucket, &request.key))?;
-    Ok(v1::StatObjectResponse { bucket, object: object.map(|object| object.describe(request.bucket, request.key)) })
+    let mut object = object.map(|object| object.describe(request.bucket, request.key));
+    if let Some(object) = &mut object {
+        let Version { layout, next, .. } = version(view, BlobId(object.version_id))?;
+        (object.old_layout, object.extra_copies) = (next.map(|_| layout.shape().into()), layout.extra_copies);
+    }
+    Ok(v1::StatObjectResponse { bucket, object })
 }
 
 pub(crate) fn list(view: &dyn View, request: v1::ListObjectsRequest) -> Result<v1::ListObjectsResponse, Failure> {
@@ -81,6 +86,16 @@ pub(crate) fn version(view: &dyn View, id: BlobId) -> Result<Version, Failure> {
     let gone =
         || Failure::new(Reason::NoSuchObject, format!("version {id} of the object has been deleted or replaced"));
     VERSIONS.get(view, id.0)?.ok_or_else(gone)
+}
+
+/// `None` unless it is the current version of a key.
+pub(crate) fn current_version(view: &dyn View, id: BlobId) -> Result<Option<Version>, KvError> {
+    if RETIRED.has(view, id.0)? { Ok(None) } else { VERSIONS.get(view, id.0) }
+}
+
+/// The size of each version that has a further copy for its popularity.
+pub(crate) fn boosted(view: &dyn View) -> Result<BTreeMap<BlobId, u64>, KvError> {
+    BOOSTED.scan_numbered(view, 0).map(|row| row.map(|(id, size)| (BlobId(id), size))).collect()
 }
 
 /// A page and its place in the map.
@@ -140,7 +155,7 @@ pub(crate) fn is_retired(view: &dyn View, id: BlobId) -> Result<bool, KvError> {
 /// What the catalogue knows of a blob.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Blob {
-    /// It is part of the current version of a key.
+    /// It is part of the current version of a key, which should come to have this layout.
     Current(Layout),
     /// It is being written, or waits to be freed.
     Passing,
@@ -153,7 +168,7 @@ pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
         return Ok(Blob::Passing);
     }
     Ok(match VERSIONS.get(view, blob_id)? {
-        Some(version) => Blob::Current(version.layout),
+        Some(version) => Blob::Current(version.aim()),
         None if UPLOADS.has(view, blob_id)? => Blob::Passing,
         None => Blob::Unknown,
     })

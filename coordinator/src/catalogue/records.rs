@@ -1,9 +1,12 @@
 //! What the catalogue stores. These messages are a file format: a tag never changes its meaning.
 
+use std::time::Duration;
+
 use capstan_proto::{ids::BlobId, v1};
 use prost::Message;
 
-use crate::placement;
+pub(crate) use super::layout::Layout;
+use crate::popularity::DEFAULT_HALF_LIFE;
 
 /// Counts that every command keeps up to date, so that nothing has to scan.
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -54,33 +57,20 @@ pub(crate) struct Bucket {
     pub(super) public: bool,
     #[prost(uint64, tag = 2)]
     pub(super) created_unix_ms: u64,
+    /// For uploads that name none.
+    #[prost(message, optional, tag = 3)]
+    pub(super) layout: Option<Layout>,
 }
 
 impl Bucket {
     pub(crate) fn describe(self, name: String) -> v1::Bucket {
-        v1::Bucket { name, public: self.public, created_unix_ms: self.created_unix_ms }
-    }
-}
-
-/// Random replicated blocks. Another layout would add a field with its parameters.
-#[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct Layout {
-    #[prost(double, tag = 1)]
-    pub(crate) copies: f64,
-    /// Nobody chose `copies`, so an object written to a lone disk wants more once there are more disks.
-    #[prost(bool, tag = 2)]
-    pub(crate) is_default: bool,
-}
-
-impl Layout {
-    pub(crate) fn placement(self) -> placement::Layout {
-        placement::Layout::Random { copies: self.copies as u32 }
-    }
-
-    /// The copies that each block should have in a cluster of so many disks.
-    pub(crate) fn wanted_copies(self, registered_disks: usize) -> u32 {
-        let least = if self.is_default { placement::default_copies(registered_disks) } else { 1 };
-        least.max(self.copies as u32)
+        v1::Bucket {
+            name,
+            public: self.public,
+            created_unix_ms: self.created_unix_ms,
+            layout: Some(self.layout.unwrap_or_default().shape().into()),
+            copies: self.layout.filter(|layout| !layout.is_default).map_or(0.0, |layout| layout.copies),
+        }
     }
 }
 
@@ -109,6 +99,7 @@ pub(crate) struct Object {
     pub(super) content_type: String,
     #[prost(message, optional, tag = 6)]
     pub(super) rate: Option<Rate>,
+    /// As it was last asked for. The version's record says how far it has got.
     #[prost(message, required, tag = 7)]
     pub(super) layout: Layout,
     #[prost(uint32, tag = 8)]
@@ -139,6 +130,9 @@ impl Object {
             copies: self.layout.copies,
             block_count: self.block_count,
             block_bytes: self.longest_block_bytes,
+            layout: Some(self.layout.shape().into()),
+            old_layout: None,
+            extra_copies: 0,
         }
     }
 }
@@ -161,6 +155,25 @@ pub(crate) struct Version {
     pub(crate) layout: Layout,
     #[prost(uint32, tag = 3)]
     pub(crate) longest_block_bytes: u32,
+    /// The layout that replaces `layout` once its copies are there.
+    #[prost(message, optional, tag = 4)]
+    pub(crate) next: Option<Layout>,
+    /// 0 in a record of format 1.
+    #[prost(uint64, tag = 5)]
+    pub(super) size: u64,
+}
+
+impl Version {
+    /// The layout that maintenance works towards.
+    pub(crate) fn aim(&self) -> Layout {
+        self.next.unwrap_or(self.layout)
+    }
+
+    /// Its size, or failing that a bound on it.
+    pub(crate) fn most_bytes(&self) -> u64 {
+        let blocks: u64 = self.parts.iter().map(|part| u64::from(part.block_count)).sum();
+        if self.size > 0 { self.size } else { blocks * u64::from(self.longest_block_bytes) }
+    }
 }
 
 /// A blob being written.
@@ -250,6 +263,9 @@ pub(crate) struct Usage {
     /// Those of current versions, which are all that maintenance moves.
     #[prost(uint64, tag = 3)]
     pub(crate) current_bytes: u64,
+    /// The part of those whose layout names their disks.
+    #[prost(uint64, tag = 4)]
+    pub(crate) pinned_bytes: u64,
 }
 
 /// The current versions that have one layout.
@@ -294,4 +310,23 @@ pub(crate) struct Upkeep {
     pub(crate) gone_disk_ids: Vec<u32>,
     #[prost(bool, tag = 5)]
     pub(crate) is_paused: bool,
+    #[prost(message, required, tag = 6)]
+    pub(crate) popularity: Popularity,
+}
+
+/// The policy that gives the most played titles a further copy.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Popularity {
+    /// 0 while it is off.
+    #[prost(uint64, tag = 1)]
+    pub(crate) budget_bytes: u64,
+    /// 0 for the default.
+    #[prost(uint64, tag = 2)]
+    pub(crate) half_life_ms: u64,
+}
+
+impl Popularity {
+    pub(crate) fn half_life(self) -> Duration {
+        if self.half_life_ms == 0 { DEFAULT_HALF_LIFE } else { Duration::from_millis(self.half_life_ms) }
+    }
 }

@@ -15,14 +15,11 @@ use capstan_proto::{
 };
 
 use super::{
-    command::{
-        BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run,
-        SetCopies,
-    },
+    command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
     page::Page,
     records::{Extent, Layout, Rate, Upload},
 };
-use crate::placement;
+use crate::placement::{self, Shape};
 
 const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
 const MAX_PATH_BYTES: usize = 4096;
@@ -37,11 +34,13 @@ macro_rules! require {
 }
 pub(crate) use require;
 
-pub(crate) fn create_bucket(request: v1::CreateBucketRequest) -> Result<Change, Failure> {
-    let v1::CreateBucketRequest { request_id, name, public } = request;
+pub(crate) fn create_bucket(request: v1::CreateBucketRequest, registered_disks: usize) -> Result<Change, Failure> {
+    let v1::CreateBucketRequest { request_id, name, public, layout: shape, copies } = request;
     check_id("request", request_id)?;
     names::check_bucket(&name)?;
-    Ok(Change::CreateBucket(CreateBucket { request_id, name, public }))
+    let is_chosen = shape.is_some() || copies != 0.0;
+    let layout = is_chosen.then(|| layout((shape, copies), (None, 0.0), registered_disks)).transpose()?;
+    Ok(Change::CreateBucket(CreateBucket { request_id, name, public, layout }))
 }
 
 pub(crate) fn delete_bucket(request: v1::DeleteBucketRequest) -> Result<Change, Failure> {
@@ -62,9 +61,10 @@ pub(crate) fn delete_object(request: v1::DeleteObjectRequest) -> Result<Change, 
 pub(crate) fn begin_upload(
     request: v1::BeginUploadRequest,
     blob: BlobId,
+    defaults: &v1::Bucket,
     registered_disks: usize,
 ) -> Result<BeginUpload, Failure> {
-    let v1::BeginUploadRequest { bucket, key, copies, block_bytes } = request;
+    let v1::BeginUploadRequest { bucket, key, copies, block_bytes, layout: shape } = request;
     names::check_bucket(&bucket)?;
     names::check_key(&key)?;
     let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { block_bytes };
@@ -72,10 +72,23 @@ pub(crate) fn begin_upload(
         (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block_bytes),
         "a block size of {block_bytes} bytes is out of range: use {MIN_BLOCK_BYTES} to {MAX_BLOCK_BYTES}"
     );
-    let layout =
-        Layout { copies: placement::choose_copies(copies, registered_disks)?.into(), is_default: copies == 0.0 };
+    let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
+    let block_bytes = layout.placement().stored_bytes(block_bytes);
     let upload = Upload { bucket, key, layout, block_bytes, recorded: Extent::default(), drains: 0 };
     Ok(BeginUpload { blob_id: blob.0, upload })
+}
+
+/// A shape and a number of copies. Either may be left out, as `None` or 0.
+pub(crate) type Choice = (Option<v1::Layout>, f64);
+
+/// The layout that is asked for, with what is left out taken from `base`, and then from the defaults.
+pub(crate) fn layout(asked: Choice, base: Choice, registered_disks: usize) -> Result<Layout, Failure> {
+    let base_shape = base.0.map_or(Ok(Shape::Random), Shape::try_from)?;
+    let inherited = if asked.1 == 0.0 { base_shape } else { base_shape.for_other_copies() };
+    let shape = asked.0.map_or(Ok(inherited), Shape::try_from)?;
+    let fixes_copies = matches!(shape, Shape::Chunked { chunk: 1.., .. });
+    let copies = if asked.1 != 0.0 || fixes_copies { asked.1 } else { base.1 };
+    Ok(Layout::new(placement::Layout::choose(shape, copies, registered_disks)?, copies == 0.0))
 }
 
 pub(crate) fn record_blocks(request: v1::RecordBlocksRequest) -> Result<Change, Failure> {
@@ -110,15 +123,6 @@ pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, 
     };
     let disks = disks.into_iter().map(label).collect::<Result<_, Failure>>()?;
     Ok(Change::RegisterNode(RegisterNode { node_id, address, disks, domain }))
-}
-
-pub(crate) fn set_copies(request: v1::SetCopiesRequest, active_disks: usize) -> Result<Change, Failure> {
-    let v1::SetCopiesRequest { bucket, key, copies } = request;
-    names::check_bucket(&bucket)?;
-    names::check_key(&key)?;
-    require!(copies != 0.0, "an object needs at least one copy; to delete it, use `capstan rm`");
-    let copies = placement::choose_copies(copies, active_disks)?.into();
-    Ok(Change::SetCopies(SetCopies { bucket, key, copies }))
 }
 
 fn run(run: Option<v1::BlockRun>) -> Result<Run, Failure> {

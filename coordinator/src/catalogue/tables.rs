@@ -38,8 +38,10 @@ pub(super) const LABELS: Table<u32> = Table::new(b'l');
 pub(super) const USAGE: Table<Usage> = Table::new(b'c');
 /// By disk id: the disks that were removed, whose labels and ids are never used again.
 pub(super) const REMOVED: Table<()> = Table::new(b'x');
-/// By twice the copies, plus one for the default.
+/// By `Layout::class`.
 pub(super) const CLASSES: Table<Class> = Table::new(b'k');
+/// Sizes by version id: the versions that have a further copy for their popularity.
+pub(super) const BOOSTED: Table<u64> = Table::new(b'h');
 /// One row, with an empty name.
 pub(super) const UPKEEP: Table<Upkeep> = Table::new(b'p');
 /// By kind of request and request id.

@@ -51,9 +51,17 @@ pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet
     };
     let rest = fleet.disks().filter(|disk| !disk.is_draining && !disks.contains(&disk.id) && !is_dead(disk));
     let capacities: Vec<_> = rest.map(|disk| disk.report.capacity_bytes as f64 * USABLE_PART).collect();
-    let copies = |class: &Class| class.layout.wanted_copies(fleet.active_disks());
-    let most_copies = stock.classes.iter().map(copies).max().unwrap_or(0);
-    if capacities.len() < most_copies as usize {
+    let required = |class: &Class| class.layout.required(fleet.active_disks());
+    let width = stock.classes.iter().map(|class| class.layout.shape().width()).max().unwrap_or(0);
+    if width > 1 && capacities.len() < width as usize {
+        return Err(conflict(format!(
+            "{} would be left, and some objects are striped over clusters of {width}; add a disk first, or narrow \
+             them with `capstan relayout`",
+            counted(capacities.len() as u64, "working disk")
+        )));
+    }
+    let most_copies = stock.classes.iter().map(|class| required(class).copies.ceil() as usize).max().unwrap_or(0);
+    if capacities.len() < most_copies {
         return Err(conflict(format!(
             "{} would be left, and some objects need {most_copies} for their copies; add a disk first, or lower their \
              copies with `capstan copies`",
@@ -63,7 +71,7 @@ pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet
     // No disk may hold a block twice, so its room beyond one copy of everything is of no use.
     let one_copy_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64).sum();
     let room_bytes: f64 = capacities.iter().map(|capacity| capacity.min(one_copy_bytes)).sum();
-    let needed_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64 * f64::from(copies(class))).sum();
+    let needed_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64 * required(class).copies).sum();
     if room_bytes < needed_bytes {
         let [room, needed] = [room_bytes, needed_bytes].map(|bytes| format_bytes(bytes as u64));
         return Err(conflict(format!(

@@ -1,7 +1,11 @@
 //! Which disks get new blocks. This file finds the disks that may; a layout chooses among them.
 
+mod chunked;
+mod layout;
 mod random;
+mod ring;
 mod shares;
+mod striped;
 #[cfg(test)]
 mod tests;
 
@@ -9,33 +13,51 @@ use std::time::Instant;
 
 use capstan_proto::{
     failure::Failure,
-    ids::{DiskId, NodeId},
-    limits::{DEFAULT_COPIES, MAX_COPIES},
+    ids::{BlobId, BlockId, DiskId, NodeId},
     units::format_bytes,
     v1::{DiskState, Reason},
 };
+pub(crate) use layout::{Layout, Shape, choose_copies, default_copies};
 use rand::Rng;
+pub(crate) use ring::Ring;
 pub(crate) use shares::{Candidate, LONG_RUN_BLOCKS, long_run_quotas};
+pub(crate) use striped::Stripes;
 
 use crate::fleet::{Disk, Fleet};
-
-/// How an object's blocks are spread over the disks.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Layout {
-    /// Whole copies on random disks in different failure domains.
-    Random { copies: u32 },
-}
 
 /// Blocks that need disks.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Demand<'a> {
     pub(crate) layout: Layout,
+    pub(crate) first: BlockId,
     pub(crate) blocks: u32,
     pub(crate) block_bytes: u32,
     /// Disks that must not be chosen.
     pub(crate) avoid: &'a [DiskId],
     /// Distinct disks that hold a copy already. Only the further ones are chosen.
     pub(crate) have: &'a [DiskId],
+    /// Disks that maintenance no longer waits for.
+    pub(crate) gone_disk_ids: &'a [u32],
+}
+
+impl Demand<'_> {
+    /// For a blob's first blocks.
+    pub(crate) fn new(layout: Layout, blob: BlobId, blocks: u32, block_bytes: u32) -> Self {
+        let first = BlockId { blob, index: 0 };
+        Self { layout, first, blocks, block_bytes, avoid: &[], have: &[], gone_disk_ids: &[] }
+    }
+
+    pub(crate) fn block_ids(self) -> impl Iterator<Item = BlockId> + use<> {
+        let (first, blocks) = (self.first, self.blocks);
+        (first.index..first.index + blocks).map(move |index| BlockId { index, ..first })
+    }
+
+    /// The length that suits the place of a block's first copy. A stripe's fragments stay equal.
+    pub(crate) fn length_of(self, block: BlockId, disks: &[DiskId], fleet: &Fleet) -> u32 {
+        let is_free = !matches!(self.layout.shape, Shape::Striped { .. });
+        let profile = disks.first().and_then(|&id| fleet.disk(id)?.profile()).filter(|_| is_free);
+        profile.map_or(self.block_bytes, |profile| profile.block_length(block, self.block_bytes))
+    }
 }
 
 /// Disks that may be lost together: those of a rack or room, or of one node that names none.
@@ -62,28 +84,10 @@ pub(crate) fn fingerprint(bytes: impl IntoIterator<Item = u8>) -> u64 {
     bytes.into_iter().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
 }
 
-/// The copies that a cluster of so many disks keeps unless told otherwise.
-pub(crate) fn default_copies(registered_disks: usize) -> u32 {
-    registered_disks.clamp(1, DEFAULT_COPIES as usize) as u32
-}
-
-/// The copies to write for an upload that asks for `asked`, where 0 is the default.
-pub(crate) fn choose_copies(asked: f64, registered_disks: usize) -> Result<u32, Failure> {
-    if asked == 0.0 {
-        return Ok(default_copies(registered_disks));
-    }
-    if !(1.0..=f64::from(MAX_COPIES)).contains(&asked) || asked.fract() != 0.0 {
-        return Err(Failure::invalid(format!(
-            "cannot keep {asked:?} copies: use a whole number from 1 to {MAX_COPIES}"
-        )));
-    }
-    // With no disks at all the nodes are probably still starting, which `place` reports.
-    if registered_disks > 0 && asked as usize > registered_disks {
-        return Err(Failure::invalid(format!(
-            "{asked} copies need {asked} disks, and the cluster has {registered_disks}; add disks or ask for fewer copies"
-        )));
-    }
-    Ok(asked as u32)
+/// The ring as maintenance sees it: a disk that is only away keeps its place.
+pub(crate) fn ring(fleet: &Fleet, gone_disk_ids: &[u32], now: Instant) -> Ring {
+    let is_member = |disk: &&Disk| !disk.is_draining && (disk.is_readable(now) || !gone_disk_ids.contains(&disk.id.0));
+    Ring::new(fleet.disks().filter(is_member).map(|disk| Candidate::of(disk, fleet)).collect())
 }
 
 /// The disks for each block of `demand`.
@@ -93,16 +97,31 @@ pub(crate) fn place(
     now: Instant,
     rng: &mut impl Rng,
 ) -> Result<Vec<Vec<DiskId>>, Failure> {
-    let Layout::Random { copies } = demand.layout;
-    let further = (copies as usize).saturating_sub(demand.have.len());
-    let candidates = candidates(demand, copies as usize, fleet, now)?;
+    let copies: Vec<_> = demand.block_ids().map(|block| demand.layout.copies_of(block)).collect();
+    let candidates = candidates(demand, copies.iter().copied().max().unwrap_or(0), fleet, now)?;
     let candidates: Vec<_> = candidates.into_iter().map(|disk| Candidate::of(disk, fleet)).collect();
-    let have = demand.have.iter().filter_map(|&id| fleet.disk(id));
-    let taken: Vec<_> = have.map(|disk| Candidate::of(disk, fleet).site).collect();
-    Ok(random::place(&candidates, &taken, further, demand.blocks as usize, rng))
+    let sites = |disks: &[DiskId]| -> Vec<_> {
+        disks.iter().filter_map(|&id| Some(Candidate::of(fleet.disk(id)?, fleet).site)).collect()
+    };
+    let further: Vec<_> = copies.iter().map(|copies| copies.saturating_sub(demand.have.len())).collect();
+    if demand.layout.shape == Shape::Random || !demand.have.is_empty() {
+        return Ok(random::place_each(&candidates, &sites(demand.have), &further, rng));
+    }
+    // Any disk stands in for a home that cannot be written to, until maintenance takes the copy there.
+    let ring = ring(fleet, demand.gone_disk_ids, now);
+    let place_one = |(block, copies): (BlockId, usize)| {
+        let mut disks = demand.layout.homes(block, copies, &ring).unwrap_or_default();
+        disks.retain(|home| candidates.binary_search_by_key(home, |candidate| candidate.disk).is_ok());
+        if disks.len() < copies {
+            let others: Vec<_> = candidates.iter().copied().filter(|other| !disks.contains(&other.disk)).collect();
+            disks.extend(random::place_each(&others, &sites(&disks), &[copies - disks.len()], rng).concat());
+        }
+        disks
+    };
+    Ok(demand.block_ids().zip(copies).map(place_one).collect())
 }
 
-/// The disks that may take a copy, provided that with those in `have` they number `needed`.
+/// The disks that may take a copy, in order of id, provided that with those in `have` they number `needed`.
 fn candidates<'a>(demand: Demand, needed: usize, fleet: &'a Fleet, now: Instant) -> Result<Vec<&'a Disk>, Failure> {
     let registered = fleet.active_disks();
     if registered == 0 {

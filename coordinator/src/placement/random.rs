@@ -6,7 +6,7 @@
 //! than one, so any stretch of the batch is spread almost evenly, and limits on a disk or a domain that hold for the
 //! run hold for each block.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use capstan_proto::ids::DiskId;
 use rand::{Rng, seq::SliceRandom};
@@ -19,14 +19,22 @@ use super::{
 /// Ways to split two blocks' copies that are compared to find the least used pairs of nodes.
 const PAIRINGS_TRIED: usize = 6;
 
-/// Chooses `copies` of `disks`, which must suffice, for each block. `taken` has the site of each existing copy.
-pub(super) fn place(
+/// Chooses so many of `disks`, which must suffice, for each block. `taken` has the site of each existing copy.
+pub(super) fn place_each(
     disks: &[Candidate],
     taken: &[Site],
-    copies: usize,
-    blocks: usize,
+    copies: &[usize],
     rng: &mut impl Rng,
 ) -> Vec<Vec<DiskId>> {
+    let mut hands = BTreeMap::new();
+    let mut next = |count: usize| {
+        let blocks = || copies.iter().filter(|&&other| other == count).count();
+        hands.entry(count).or_insert_with(|| place(disks, taken, count, blocks(), rng).into_iter()).next()
+    };
+    copies.iter().filter_map(|&count| next(count)).collect()
+}
+
+fn place(disks: &[Candidate], taken: &[Site], copies: usize, blocks: usize, rng: &mut impl Rng) -> Vec<Vec<DiskId>> {
     let run_blocks = blocks.next_power_of_two() as u64;
     let (quotas, _) = cut(&long_run_quotas(disks, taken, copies as u64), LONG_RUN_BLOCKS / run_blocks, rng);
     let mut dealer = Dealer { wanted_blocks: blocks, placements: Vec::new(), pair_uses: HashMap::new() };

@@ -80,8 +80,12 @@ impl Coordinator {
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
         let announcer = Announcer { id: folder.id, address, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
-        let policy =
-            Policy { headroom: config.headroom, repair_after: config.repair_after, backup_every: config.backup_every };
+        let policy = Policy {
+            headroom: config.headroom,
+            cushion_slots: config.cushion_slots,
+            repair_after: config.repair_after,
+            backup_every: config.backup_every,
+        };
         let life = tokio::spawn(live(folder, running, announcer, listener, policy, stop, ready));
         if is_ready.await.is_err() {
             return Err(life.await?.err().unwrap_or(Cause::Interrupted));

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, DiskId},
+    ids::{BlobId, BlockId, DiskId},
     limits::{MAX_COPIES, PAGE_BLOCKS},
     v1::{catalogue_server::Catalogue, *},
 };
@@ -15,7 +15,6 @@ use crate::{
     catalogue::{
         command::Change,
         queries,
-        records::Upload,
         requests::{self, require},
     },
     fleet::Fleet,
@@ -48,7 +47,8 @@ impl CatalogueService {
 impl Catalogue for CatalogueService {
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Answer<CreateBucketResponse> {
         let name = request.get_ref().name.clone();
-        let reply = self.leader.change(requests::create_bucket(request.into_inner())?).await?;
+        let active_disks = self.leader.term().await?.fleet.read().active_disks();
+        let reply = self.leader.change(requests::create_bucket(request.into_inner(), active_disks)?).await?;
         answer(CreateBucketResponse { bucket: Some(reply.bucket.describe(name)) })
     }
 
@@ -66,11 +66,17 @@ impl Catalogue for CatalogueService {
         let term = self.hold(blob.0).await?;
         // A missing bucket is the thing to complain of, whatever the state of the disks.
         let bucket = request.bucket.clone();
-        self.leader.query(move |view| queries::bucket(view, &bucket)).await?;
+        let (bucket, upkeep) =
+            self.leader.query(move |view| Ok((queries::bucket(view, &bucket)?, queries::upkeep(view)?))).await?;
         term.settle().await;
-        let command = requests::begin_upload(request, blob, term.fleet.read().active_disks())?;
-        let block_bytes = command.upload.block_bytes;
-        let PlaceBlocksResponse { placements, disks } = place(&term, &command.upload, FIRST_BLOCKS, &[], &[])?;
+        let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
+        let (layout, block_bytes) = (command.upload.layout, command.upload.block_bytes);
+        let gone_disk_ids = &upkeep.gone_disk_ids;
+        if layout.is_pinned() {
+            command.upload.layout = layout.on(&placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now()));
+        }
+        let demand = Demand { gone_disk_ids, ..Demand::new(layout.placement(), blob, FIRST_BLOCKS, block_bytes) };
+        let PlaceBlocksResponse { placements, disks } = place(&term, demand)?;
         self.leader.change(Change::BeginUpload(command)).await?;
         answer(BeginUploadResponse { blob_id: blob.0, block_bytes, placements, disks })
     }
@@ -87,10 +93,21 @@ impl Catalogue for CatalogueService {
             "the copies already written must be of one block, on at most {MAX_COPIES} different disks"
         );
         let term = self.hold(blob_id).await?;
-        let upload = self.leader.query(move |view| queries::upload(view, BlobId(blob_id))).await?;
+        let blob = BlobId(blob_id);
+        let (upload, upkeep) =
+            self.leader.query(move |view| Ok((queries::upload(view, blob)?, queries::upkeep(view)?))).await?;
         term.settle().await;
         let [avoid, have] = [avoid_disk_ids, have_disk_ids].map(|ids| ids.into_iter().map(DiskId).collect::<Vec<_>>());
-        answer(place(&term, &upload, count, &avoid, &have)?)
+        let demand = Demand {
+            layout: upload.layout.placement(),
+            first: BlockId { blob, index: first_index },
+            blocks: count,
+            block_bytes: upload.block_bytes,
+            avoid: &avoid,
+            have: &have,
+            gone_disk_ids: &upkeep.gone_disk_ids,
+        };
+        answer(place(&term, demand)?)
     }
 
     async fn record_blocks(&self, request: Request<RecordBlocksRequest>) -> Answer<RecordBlocksResponse> {
@@ -139,21 +156,17 @@ impl Catalogue for CatalogueService {
     }
 }
 
-fn place(
-    term: &Term,
-    upload: &Upload,
-    blocks: u32,
-    avoid: &[DiskId],
-    have: &[DiskId],
-) -> Result<PlaceBlocksResponse, Failure> {
+fn place(term: &Term, demand: Demand) -> Result<PlaceBlocksResponse, Failure> {
     let fleet = term.fleet.read();
-    if let Some(unknown) = have.iter().find(|&&id| fleet.disk(id).is_none()) {
+    if let Some(unknown) = demand.have.iter().find(|&&id| fleet.disk(id).is_none()) {
         return Err(Failure::invalid(format!("the cluster has no disk {unknown}")));
     }
-    let demand = Demand { layout: upload.layout.placement(), blocks, block_bytes: upload.block_bytes, avoid, have };
     let chosen = placement::place(demand, &fleet, Instant::now(), &mut rand::rng())?;
-    let placements: Vec<_> =
-        chosen.iter().map(|disks| Placement { disk_ids: disks.iter().map(|disk| disk.0).collect() }).collect();
+    let describe = |(block, disks): (BlockId, Vec<DiskId>)| Placement {
+        length: Some(demand.length_of(block, &disks, &fleet)).filter(|&it| it != demand.block_bytes).unwrap_or(0),
+        disk_ids: disks.iter().map(|disk| disk.0).collect(),
+    };
+    let placements: Vec<_> = demand.block_ids().zip(chosen).map(describe).collect();
     let disks = addresses(&fleet, placements.iter().flat_map(|placement| &placement.disk_ids));
     Ok(PlaceBlocksResponse { placements, disks })
 }

@@ -2,14 +2,16 @@
 
 use std::{
     collections::BTreeSet,
+    ops::RangeInclusive,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use capstan_proto::{
     failure::Failure,
-    ids::DiskId,
+    ids::{BlobId, DiskId},
     limits::MAX_NODE_DISKS,
+    names,
     timing::REPORT_INTERVAL,
     v1::{blocks_client::BlocksClient, maintenance_server::Maintenance, upkeep_client::UpkeepClient, *},
 };
@@ -20,17 +22,17 @@ use super::{Answer, answer};
 use crate::{
     catalogue::{
         self,
-        command::{Change, DrainDisks},
-        no_such_disk, queries,
+        command::{Change, DrainDisks, Relayout},
+        no_such_disk, queries, records,
         requests::{self, require},
     },
-    consensus::kv::View,
     leader::{Leader, Term},
     maintenance::{Nodes, guards},
 };
 
 const COUNT_PATIENCE: Duration = Duration::from_secs(2);
 const NODE_PATIENCE: Duration = Duration::from_secs(20);
+const HALF_LIVES_MS: RangeInclusive<u64> = 1000..=366 * 24 * 3600 * 1000;
 
 pub(crate) struct MaintenanceService {
     leader: Leader,
@@ -53,6 +55,38 @@ impl MaintenanceService {
     async fn change_disks(&self, term: &Term, change: Change) -> Result<(), Failure> {
         self.leader.change(change).await?;
         self.leader.load_fleet(term).await
+    }
+
+    /// Checks and commits a change of shape or copies, and returns the layout that results.
+    async fn change_layout(&self, request: RelayoutRequest) -> Result<records::Layout, Failure> {
+        let RelayoutRequest { bucket, key, layout, copies } = request;
+        names::check_bucket(&bucket)?;
+        let term = self.settled_term().await?;
+        let _alone = self.one_at_a_time.lock().await;
+        let choose = |base| requests::layout((layout, copies), base, term.fleet.read().active_disks());
+        let (layout, version_id) = if key.is_empty() {
+            let name = bucket.clone();
+            let present = self.leader.query(move |view| queries::bucket(view, &name)).await?;
+            (choose((present.layout, present.copies))?, 0)
+        } else {
+            let (object, present) = self.object(&bucket, &key).await?;
+            let layout = choose((object.layout, if present.is_default { 0.0 } else { present.copies }))?;
+            guards::check_copies(&object, layout.copies, &term.fleet.read(), Instant::now())?;
+            (layout, object.version_id)
+        };
+        self.leader.change(Change::Relayout(Relayout { bucket, key, version_id, layout })).await?;
+        Ok(layout)
+    }
+
+    async fn object(&self, bucket: &str, key: &str) -> Result<(Object, records::Layout), Failure> {
+        let request = StatObjectRequest { bucket: bucket.to_owned(), key: key.to_owned() };
+        let found = self.leader.query(move |view| {
+            let found = queries::stat(view, request.clone())?.object;
+            let object = found.ok_or_else(|| catalogue::no_such_object(&request.bucket, &request.key))?;
+            let layout = queries::version(view, BlobId(object.version_id))?.aim();
+            Ok((object, layout))
+        });
+        found.await
     }
 }
 
@@ -89,17 +123,37 @@ impl Maintenance for MaintenanceService {
     }
 
     async fn set_copies(&self, request: Request<SetCopiesRequest>) -> Answer<SetCopiesResponse> {
-        let (term, request) = (self.settled_term().await?, request.into_inner());
-        let _alone = self.one_at_a_time.lock().await;
-        let change = requests::set_copies(request.clone(), term.fleet.read().active_disks())?;
-        let SetCopiesRequest { bucket, key, copies } = request;
-        let stat = move |view: &dyn View| {
-            let found = queries::stat(view, StatObjectRequest { bucket: bucket.clone(), key: key.clone() })?;
-            found.object.ok_or_else(|| catalogue::no_such_object(&bucket, &key))
-        };
-        guards::check_copies(&self.leader.query(stat).await?, copies, &term.fleet.read(), Instant::now())?;
-        self.leader.change(change).await?;
+        let SetCopiesRequest { bucket, key, copies } = request.into_inner();
+        names::check_key(&key)?;
+        require!(copies != 0.0, "an object needs at least one copy; to delete it, use `capstan rm`");
+        self.change_layout(RelayoutRequest { bucket, key, layout: None, copies }).await?;
         answer(SetCopiesResponse {})
+    }
+
+    async fn relayout(&self, request: Request<RelayoutRequest>) -> Answer<RelayoutResponse> {
+        let layout = self.change_layout(request.into_inner()).await?;
+        answer(RelayoutResponse { layout: Some(layout.shape().into()), copies: layout.copies })
+    }
+
+    async fn popularity(&self, request: Request<PopularityRequest>) -> Answer<PopularityResponse> {
+        let PopularityRequest { budget_bytes, half_life_ms } = request.into_inner();
+        require!(half_life_ms.is_none_or(|ms| HALF_LIVES_MS.contains(&ms)), "the half-life must be from 1s to a year");
+        let _alone = self.one_at_a_time.lock().await;
+        let (old, boosted) =
+            self.leader.query(|view| Ok((queries::upkeep(view)?.popularity, queries::boosted(view)?))).await?;
+        let policy = records::Popularity {
+            budget_bytes: budget_bytes.unwrap_or(old.budget_bytes),
+            half_life_ms: half_life_ms.unwrap_or(old.half_life_ms),
+        };
+        if policy != old {
+            self.leader.change(Change::SetPopularity(policy)).await?;
+        }
+        answer(PopularityResponse {
+            budget_bytes: policy.budget_bytes,
+            half_life_ms: policy.half_life().as_millis() as u64,
+            titles: boosted.len() as u32,
+            used_bytes: boosted.values().sum(),
+        })
     }
 
     async fn await_count(&self, request: Request<AwaitCountRequest>) -> Answer<AwaitCountResponse> {

@@ -159,7 +159,7 @@ mod tests {
         fleet.report(node_report(1, disks), now).unwrap();
         let lost = Member { address: "c:1".into(), voter: true, ..Member::default() };
         let progress = Progress { warnings: vec!["Blocks are in trouble.".into()], ..Progress::default() };
-        let usage = [(DiskId(5), Usage { blocks: 2, bytes: 70, current_bytes: 70 })];
+        let usage = [(DiskId(5), Usage { blocks: 2, bytes: 70, current_bytes: 70, pinned_bytes: 0 })];
         let status = describe(vec![lost], &fleet, Totals::default(), &usage, &progress, now);
         let expected = [
             "Blocks are in trouble.",

@@ -2,6 +2,7 @@
 //! refused command changes nothing.
 
 mod garbage;
+mod layouts;
 mod namespace;
 mod registry;
 mod renewal;
@@ -111,6 +112,9 @@ impl Machine<'_> {
             Change::RemoveSessions(command) => self.remove_sessions(&command.session_ids)?,
             Change::Remap(command) => self.remap(command)?,
             Change::SetCopies(command) => self.set_copies(command)?,
+            Change::Relayout(command) => self.relayout(command)?,
+            Change::Boost(command) => self.boost(command)?,
+            Change::SetPopularity(policy) => self.set_popularity(policy)?,
             Change::PauseRebalance(is_paused) => self.pause_rebalance(is_paused)?,
             Change::DrainDisks(command) => self.drain_disks(command)?,
             Change::RemoveDisks(command) => self.remove_disks(command)?,

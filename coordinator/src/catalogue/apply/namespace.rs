@@ -8,7 +8,7 @@ use crate::{
         command::{CreateBucket, Reply},
         no_such_bucket, no_such_object,
         records::{Bucket, Object, Retired, Version},
-        tables::{BUCKETS, OBJECTS, VERSIONS, damaged, object_row},
+        tables::{BOOSTED, BUCKETS, OBJECTS, VERSIONS, damaged, object_row},
     },
     consensus::kv::KvError,
 };
@@ -25,7 +25,7 @@ impl Machine<'_> {
             );
         }
         self.totals.buckets += 1;
-        let bucket = Bucket { public: command.public, created_unix_ms: self.unix_ms };
+        let bucket = Bucket { public: command.public, created_unix_ms: self.unix_ms, layout: command.layout };
         BUCKETS.put(self.txn, name, &bucket);
         Ok(Reply::of_bucket(bucket))
     }
@@ -61,7 +61,7 @@ impl Machine<'_> {
         self.totals.object_bytes += object.size;
         VERSIONS.put(self.txn, object.version_id, version);
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
-        self.weigh(version, object.size, 1)
+        self.weigh(version, 1).map(drop)
     }
 
     /// Retires the current version of a key, and says whether there was one.
@@ -71,7 +71,8 @@ impl Machine<'_> {
         self.totals.objects -= 1;
         self.totals.object_bytes -= object.size;
         let version = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
-        self.weigh(&version, object.size, -1)?;
+        self.weigh(&version, -1)?;
+        BOOSTED.delete(self.txn, object.version_id);
         self.retire(object.version_id, &Retired { parts: version.parts, was_aborted: false });
         Ok(true)
     }

@@ -7,19 +7,19 @@ use capstan_proto::{failure::Failure, limits::PAGE_BLOCKS, v1::BlockRecord, v1::
 use super::{Machine, Outcome};
 use crate::{
     catalogue::{
-        command::{DrainDisks, Relocation, Remap, RemoveDisks, SetCopies},
-        no_such_disk, no_such_object,
+        command::{DrainDisks, Relocation, Remap, RemoveDisks},
+        no_such_disk,
         page::Page,
         queries::{self, Blob},
         records::{Layout, Upkeep, Version},
-        tables::{CLASSES, DISKS, OBJECTS, PAGES, REMOVED, UPKEEP, USAGE, VERSIONS, damaged, object_row, page_row},
+        tables::{CLASSES, DISKS, PAGES, REMOVED, UPKEEP, USAGE, page_row},
     },
     consensus::kv::KvError,
 };
 
 impl Machine<'_> {
     pub(super) fn remap(&mut self, command: Remap) -> Result<(), KvError> {
-        let Remap { mark, relocations, copied_bytes, balanced_for, gone_disk_ids } = command;
+        let Remap { mark, relocations, copied_bytes, balanced_for, gone_disk_ids, switches } = command;
         let old = queries::upkeep(self.txn)?;
         if mark <= old.mark || mark.generation != self.totals.generation {
             return Ok(());
@@ -27,12 +27,13 @@ impl Machine<'_> {
         let moved_bytes = old.moved_bytes + copied_bytes;
         UPKEEP.put(self.txn, "", &Upkeep { mark, moved_bytes, balanced_for, gone_disk_ids, ..old });
         let page_of = |moved: &Relocation| (moved.blob_id, moved.index / PAGE_BLOCKS);
-        relocations.chunk_by(|a, b| page_of(a) == page_of(b)).try_for_each(|in_page| self.relocate(in_page))
+        relocations.chunk_by(|a, b| page_of(a) == page_of(b)).try_for_each(|in_page| self.relocate(in_page))?;
+        switches.into_iter().try_for_each(|switch| self.switch(switch))
     }
 
     fn relocate(&mut self, in_page: &[Relocation]) -> Result<(), KvError> {
         let Relocation { blob_id, index, .. } = in_page[0];
-        let Blob::Current(_) = queries::blob(self.txn, blob_id)? else { return Ok(()) };
+        let Blob::Current(layout) = queries::blob(self.txn, blob_id)? else { return Ok(()) };
         let Some(old) = PAGES.get(self.txn, &page_row(blob_id, index))? else { return Ok(()) };
         let mut blocks: Vec<BlockRecord> = old.blocks().map(Into::into).collect();
         for Relocation { index, old_disk_ids, new_disk_ids, .. } in in_page {
@@ -49,31 +50,40 @@ impl Machine<'_> {
         }
         let new = Page::pack(&blocks);
         self.totals.revision += 1;
-        self.count_current([(&old, -1), (&new, 1)])?;
+        self.count_current(layout, [(&old, -1), (&new, 1)])?;
         self.set_page(blob_id, index, Some(&new))
     }
 
-    /// Adds a version to the figures that describe current versions, or with a `sign` of -1 takes it out.
-    pub(super) fn weigh(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
+    /// Adds a version to the figures that describe current versions, or with a `sign` of -1 takes it out. Returns
+    /// its size.
+    pub(super) fn weigh(&mut self, version: &Version, sign: i64) -> Result<u64, KvError> {
         let pages = queries::pages(self.txn, version, 0).collect::<Result<Vec<_>, _>>()?;
-        self.count_current(pages.iter().map(|found| (&found.page, sign)))?;
-        self.classify(version, size, sign)
+        let size = pages.iter().flat_map(|found| found.page.blocks()).map(|block| u64::from(block.length)).sum();
+        self.count_current(version.aim(), pages.iter().map(|found| (&found.page, sign)))?;
+        self.classify(version, size, sign).map(|()| size)
     }
 
-    fn count_current<'a>(&mut self, pages: impl IntoIterator<Item = (&'a Page, i64)>) -> Result<(), KvError> {
+    fn count_current<'a>(
+        &mut self,
+        layout: Layout,
+        pages: impl IntoIterator<Item = (&'a Page, i64)>,
+    ) -> Result<(), KvError> {
         for (disk_id, (_, bytes)) in usage_changes(pages) {
             let mut usage = USAGE.get(self.txn, disk_id)?.unwrap_or_default();
             usage.current_bytes = usage.current_bytes.saturating_add_signed(bytes);
+            if layout.is_pinned() {
+                usage.pinned_bytes = usage.pinned_bytes.saturating_add_signed(bytes);
+            }
             USAGE.put(self.txn, disk_id, &usage);
         }
         Ok(())
     }
 
     fn classify(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
-        let row = u64::from(version.layout.copies as u32) << 1 | u64::from(version.layout.is_default);
+        let (layout, row) = version.aim().class();
         let mut class = CLASSES.get(self.txn, row)?.unwrap_or_default();
         let block_kib = i64::from(version.longest_block_bytes.div_ceil(1024));
-        class.layout = version.layout;
+        class.layout = layout;
         class.objects = class.objects.saturating_add_signed(sign);
         class.bytes = class.bytes.saturating_add_signed(sign * size as i64);
         class.squared_block_kib = class.squared_block_kib.saturating_add_signed(sign * block_kib * block_kib);
@@ -81,21 +91,6 @@ impl Machine<'_> {
             0 => CLASSES.delete(self.txn, row),
             _ => CLASSES.put(self.txn, row, &class),
         }
-        Ok(())
-    }
-
-    pub(super) fn set_copies(&mut self, SetCopies { bucket, key, copies }: SetCopies) -> Outcome<()> {
-        self.require_bucket(&bucket)?;
-        let row = object_row(&bucket, &key);
-        let mut object = OBJECTS.get(self.txn, &row)?.ok_or_else(|| no_such_object(&bucket, &key))?;
-        let mut version = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
-        self.classify(&version, object.size, -1)?;
-        version.layout = Layout { copies, is_default: false };
-        object.layout = version.layout;
-        self.classify(&version, object.size, 1)?;
-        VERSIONS.put(self.txn, object.version_id, &version);
-        OBJECTS.put(self.txn, &row, &object);
-        self.totals.revision += 1;
         Ok(())
     }
 

@@ -69,7 +69,7 @@ impl Machine<'_> {
             longest_block_bytes,
             etag: None,
         };
-        self.link(&bucket, &key, &object, &Version { parts, layout, longest_block_bytes })?;
+        self.link(&bucket, &key, &object, &Version { parts, layout, longest_block_bytes, next: None, size })?;
         Ok(Reply::of_object(bucket, key, object))
     }
 

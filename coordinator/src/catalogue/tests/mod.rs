@@ -9,10 +9,13 @@ use prost::Message;
 
 use super::{
     apply,
-    command::{Change, Command, Reply},
+    command::{Change, Command, Relayout, Reply},
     queries, requests,
 };
-use crate::consensus::kv::MemoryKv;
+use crate::{
+    consensus::kv::{MemoryKv, View},
+    placement::Shape,
+};
 
 pub(crate) const BUCKET: &str = "media";
 
@@ -30,8 +33,9 @@ impl Bench {
         for (node_id, &count) in (1..).zip(disk_counts) {
             bench.register(node_id, &labels.by_ref().take(count).map(|label| (label, 0)).collect::<Vec<_>>()).unwrap();
         }
-        let request = CreateBucketRequest { request_id: bench.id(), name: BUCKET.into(), public: false };
-        bench.run(requests::create_bucket(request)).unwrap();
+        let request =
+            CreateBucketRequest { request_id: bench.id(), name: BUCKET.into(), public: false, ..Default::default() };
+        bench.run(requests::create_bucket(request, 0)).unwrap();
         bench
     }
 
@@ -52,9 +56,9 @@ impl Bench {
     }
 
     pub(crate) fn begin(&mut self, bucket: &str, key: &str, copies: f64) -> Result<u64, Failure> {
-        let request = BeginUploadRequest { bucket: bucket.into(), key: key.into(), copies, block_bytes: 0 };
+        let request = BeginUploadRequest { bucket: bucket.into(), key: key.into(), copies, ..Default::default() };
         let (blob_id, disks) = (self.id(), queries::disks(&self.kv)?.len());
-        self.run(requests::begin_upload(request, BlobId(blob_id), disks).map(Change::BeginUpload))?;
+        self.run(requests::begin_upload(request, BlobId(blob_id), &Bucket::default(), disks).map(Change::BeginUpload))?;
         Ok(blob_id)
     }
 
@@ -79,6 +83,20 @@ impl Bench {
         let request = DeleteObjectRequest { request_id: self.id(), bucket: BUCKET.into(), key: key.into() };
         self.run(requests::delete_object(request))
     }
+}
+
+/// The command that gives a key of `BUCKET` another shape, other copies, or both.
+pub(crate) fn relayout(
+    view: &dyn View,
+    key: &str,
+    shape: Option<Shape>,
+    copies: f64,
+    disks: usize,
+) -> Result<Change, Failure> {
+    let found = queries::stat(view, StatObjectRequest { bucket: BUCKET.into(), key: key.into() })?.object;
+    let object = found.ok_or_else(|| super::no_such_object(BUCKET, key))?;
+    let layout = requests::layout((shape.map(Into::into), copies), (object.layout, object.copies), disks)?;
+    Ok(Change::Relayout(Relayout { bucket: BUCKET.into(), key: key.into(), version_id: object.version_id, layout }))
 }
 
 pub(crate) fn registration(node_id: u64, address: &str, disks: &[(u64, u32)]) -> RegisterNodeRequest {

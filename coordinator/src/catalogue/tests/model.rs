@@ -69,8 +69,10 @@ impl Trial {
         let blob_id = open_blob.filter(|_| self.rng.random_bool(0.8)).or(any_blob).unwrap_or(u64::MAX);
         match self.rng.random_range(0..20) {
             0..2 => {
-                let change =
-                    requests::create_bucket(CreateBucketRequest { request_id, name: bucket.into(), public: true });
+                let change = requests::create_bucket(
+                    CreateBucketRequest { request_id, name: bucket.into(), public: true, ..Default::default() },
+                    0,
+                );
                 self.expect("create", change, no_bucket.is_none().then_some(Reason::BucketExists));
                 self.model.buckets.insert(bucket);
             }

@@ -112,7 +112,10 @@ fn a_disk_follows_its_label_and_a_strange_label_is_refused() {
 #[test]
 fn remembered_replies_are_bounded() {
     let mut bench = Bench::with_nodes(&[]);
-    let first = requests::create_bucket(CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false });
+    let first = requests::create_bucket(
+        CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false, ..Default::default() },
+        0,
+    );
     for _ in 1..REMEMBERED_REPLIES {
         assert_eq!(reason(bench.delete("nothing")), Reason::NoSuchObject);
     }

@@ -161,6 +161,9 @@ impl Mender {
 
 impl Pass {
     fn visit(&mut self, entry: Entry, takers: &[DiskId], roles: &Roles, scene: &Scene, now: Instant) -> Option<Job> {
+        if entry.layout.is_pinned() {
+            return None;
+        }
         let (case, length) = (scene.cases.get(entry.id), f64::from(entry.block.length));
         let found = Diagnosis::of(entry, case, scene.terrain);
         self.walked_bytes[found.wanted] += length;

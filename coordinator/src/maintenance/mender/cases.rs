@@ -49,6 +49,11 @@ impl Case {
         self.drops > 0 || self.retry_at.is_some_and(|at| now < at)
     }
 
+    /// Whether a spare copy is about to go.
+    pub(super) fn is_freeing(&self, now: Instant) -> bool {
+        self.drops > 0 || self.spares.iter().any(|spare| now < spare.due + MOVE_GRACE / 4)
+    }
+
     pub(super) fn flag(&mut self, disk: DiskId) {
         if !self.flawed.contains(&disk) {
             self.flawed.push(disk);

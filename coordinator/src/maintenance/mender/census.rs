@@ -12,6 +12,7 @@ use super::{
     Scene,
     diagnosis::{Diagnosis, Need, Urgency},
     map::{self, Entry, FIRST_BLOCK, Walked},
+    restripe::Restriping,
     terrain::Standing,
 };
 use crate::consensus::kv::{KvError, View};
@@ -26,6 +27,7 @@ pub(super) struct Basis {
     pub(super) map: u64,
     pub(super) terrain: u64,
     pub(super) cases: u64,
+    pub(super) is_paused: bool,
 }
 
 /// What a walk through the map found among current versions.
@@ -55,12 +57,26 @@ pub(super) struct Census {
     pub(super) sole_copies: BTreeMap<DiskId, u64>,
     /// Of the work that has no job yet.
     pub(super) unplanned: BTreeSet<Urgency>,
+    /// By disk, the bytes that layouts want there.
+    pub(super) homing_bytes: BTreeMap<DiskId, u64>,
+    pub(super) restriping: Restriping,
 }
 
 impl Census {
     fn count(&mut self, entry: Entry, scene: &Scene, now: Instant) {
+        let found = Diagnosis::of(entry, scene.cases.get(entry.id), scene.terrain);
+        let given_up = (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
+        self.count_need(entry, &found, scene, now);
+        if found.is_restriping {
+            // What cannot be copied must not hold the switch up.
+            let can_come = given_up == (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
+            self.restriping.count(entry, if can_come { found.empty_homes().count() } else { 0 }, scene, now);
+        }
+        self.restriping.is_trimming |= found.need == Need::Trimming;
+    }
+
+    fn count_need(&mut self, entry: Entry, found: &Diagnosis, scene: &Scene, now: Instant) {
         let (case, length) = (scene.cases.get(entry.id), entry.block.length);
-        let found = Diagnosis::of(entry, case, scene.terrain);
         self.blocks += 1;
         self.bytes += u64::from(length);
         self.longest_block_bytes = self.longest_block_bytes.max(length);
@@ -80,16 +96,22 @@ impl Census {
                 return;
             }
         }
-        self.endangered_blocks += u64::from(found.sound() < found.wanted);
+        self.endangered_blocks += u64::from(found.sound() < found.required);
+        self.treatable_blocks += u64::from(found.need == Need::Switching && !scene.is_paused);
         let Some(urgency) = found.urgency() else { return };
         let copies = match found.need {
             Need::Shedding | Need::Trimming => 0,
+            _ if !found.homes.is_empty() => found.empty_homes().count(),
             _ => found.wanted.saturating_sub(found.settled.len() + found.awaited.len()).max(1),
         };
         self.pending_bytes += copies as u64 * u64::from(length);
+        found.empty_homes().for_each(|home| *self.homing_bytes.entry(home).or_default() += u64::from(length));
+        if scene.is_paused && found.is_restriping && found.need == Need::Homing {
+            return;
+        }
         if scene.jobs.get(entry.id).is_some() || case.is_some_and(|case| case.is_resting(now)) {
             self.treatable_blocks += 1;
-        } else if scene.options(entry, &found).is_some() {
+        } else if scene.options(entry, found).is_some() {
             self.treatable_blocks += 1;
             self.unplanned.insert(urgency);
         } else {
@@ -122,14 +144,14 @@ impl Counter {
         self.count.is_some()
     }
 
-    /// Counts on, or begins to if that is due. Returns the work without a job if a count has just ended.
+    /// Counts on, or begins to if that is due. Returns a count that has just ended.
     pub(super) fn step(
         &mut self,
         view: &dyn View,
         scene: &Scene,
         basis: Basis,
         now: Instant,
-    ) -> Result<Option<BTreeSet<Urgency>>, KvError> {
+    ) -> Result<Option<&Census>, KvError> {
         if self.count.is_none() && self.is_due(basis, now) {
             let found = Census { basis, ..Census::default() };
             self.count = Some(Count { cursor: FIRST_BLOCK, found, began_at: now, answers: self.asked });
@@ -143,9 +165,12 @@ impl Counter {
             ControlFlow::Continue(())
         };
         let is_complete = map::walk(view, cursor, visit)? == Walked::ToTheEnd;
-        let Some(Count { found, began_at, answers, .. }) = self.count.take_if(|_| is_complete) else { return Ok(None) };
+        let Some(Count { mut found, began_at, answers, .. }) = self.count.take_if(|_| is_complete) else {
+            return Ok(None);
+        };
         (self.ended, self.answers) = (Some((now, now - began_at)), answers);
-        Ok(Some(self.last.insert(found).unplanned.clone()))
+        found.restriping.conclude(scene, now);
+        Ok(Some(self.last.insert(found)))
     }
 
     fn is_due(&self, basis: Basis, now: Instant) -> bool {

@@ -9,7 +9,7 @@ use super::{
 };
 
 /// Copies on disks that are gone stay in the map, in case they return, until a block has this many.
-const MAX_HOLDERS: usize = 2 * MAX_COPIES as usize;
+pub(super) const MAX_HOLDERS: usize = 2 * MAX_COPIES as usize;
 
 /// Why a block is copied, the most pressing first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,11 +43,22 @@ pub(super) enum Need {
     Trimming,
     /// Its copies share a node or a domain although they need not.
     Spreading,
+    /// A copy on a disk that its layout names.
+    Homing,
+    /// Its object's switch, after which its other copies can go.
+    Switching,
 }
 
 /// A block's holders, sorted by what they are worth. Those on disks that are gone are in no list.
 pub(super) struct Diagnosis<'a> {
+    /// With fewer copies it is short of them.
+    pub(super) required: usize,
+    /// Those, and any for its popularity.
     pub(super) wanted: usize,
+    /// The disks that its layout names, if that names any.
+    pub(super) homes: Vec<DiskId>,
+    /// Its object has yet to switch to those, and keeps its other copies until then.
+    pub(super) is_restriping: bool,
     pub(super) need: Need,
     /// Sound, on working disks that are to keep them.
     pub(super) settled: Vec<&'a Disk>,
@@ -63,9 +74,22 @@ pub(super) struct Diagnosis<'a> {
 
 impl<'a> Diagnosis<'a> {
     pub(super) fn of(entry: Entry, case: Option<&Case>, terrain: &'a Terrain) -> Self {
-        let wanted = entry.layout.wanted_copies(terrain.active_disks) as usize;
+        let (required, wanted) = entry.layout.copies_of(entry.id, terrain.active_disks);
+        let homes = entry.layout.placement().homes(entry.id, wanted, &terrain.ring).unwrap_or_default();
+        let is_restriping = !homes.is_empty() && entry.layout.ring != terrain.ring.fingerprint;
         let (settled, leaving, awaited, useless, forsaken) = Default::default();
-        let mut found = Self { wanted, need: Need::Nothing, settled, leaving, awaited, useless, forsaken };
+        let mut found = Self {
+            required,
+            wanted,
+            homes,
+            is_restriping,
+            need: Need::Nothing,
+            settled,
+            leaving,
+            awaited,
+            useless,
+            forsaken,
+        };
         for id in entry.holders() {
             let is_flawed = case.is_some_and(|case| case.flawed.contains(&id));
             match terrain.disk(id).filter(|_| !is_flawed).map(|disk| (disk, disk.standing, disk.is_draining)) {
@@ -91,6 +115,8 @@ impl<'a> Diagnosis<'a> {
             Need::Patience
         } else if found.dispensable().next().is_some() {
             Need::Shedding
+        } else if !found.homes.is_empty() {
+            found.need_of_pattern(terrain)
         } else if settled > wanted {
             Need::Trimming
         } else if spread(&found.settled) < terrain.best_spread(wanted) {
@@ -99,6 +125,31 @@ impl<'a> Diagnosis<'a> {
             Need::Nothing
         };
         found
+    }
+
+    /// For a block that is safe, and has homes.
+    fn need_of_pattern(&self, terrain: &Terrain) -> Need {
+        if self.empty_homes().any(|id| terrain.working(id).is_some()) {
+            Need::Homing
+        } else if self.empty_homes().next().is_some() {
+            Need::Patience
+        } else if self.is_restriping {
+            Need::Switching
+        } else if self.settled.len() > self.homes.len() {
+            Need::Trimming
+        } else {
+            Need::Nothing
+        }
+    }
+
+    /// The homes that are not known to have a sound copy.
+    pub(super) fn empty_homes(&self) -> impl Iterator<Item = DiskId> {
+        self.homes.iter().copied().filter(|&home| self.settled.iter().all(|disk| disk.id != home))
+    }
+
+    /// The settled copies that are not at home.
+    pub(super) fn strays(&self) -> impl Iterator<Item = DiskId> {
+        self.settled.iter().map(|disk| disk.id).filter(|id| !self.homes.contains(id))
     }
 
     /// The copies that can be read.
@@ -114,7 +165,10 @@ impl<'a> Diagnosis<'a> {
     /// `None` if there is nothing to do.
     pub(super) fn urgency(&self) -> Option<Urgency> {
         match self.need {
-            Need::Nothing | Need::Patience => None,
+            Need::Nothing | Need::Patience | Need::Switching => None,
+            Need::Repair if self.sound() > 0 && self.sound() + self.awaited.len() >= self.required => {
+                Some(Urgency::Misplaced)
+            }
             Need::Repair if self.sound() <= 1 => Some(Urgency::Critical),
             Need::Repair => Some(Urgency::Short),
             _ => Some(Urgency::Misplaced),

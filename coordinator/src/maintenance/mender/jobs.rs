@@ -50,6 +50,7 @@ pub(super) struct Job {
     pub(super) new: Vec<DiskId>,
     pub(super) urgency: Urgency,
     pub(super) stage: Stage,
+    pub(super) is_pinned: bool,
 }
 
 impl Job {
@@ -57,7 +58,8 @@ impl Job {
         let mut new: Vec<_> = entry.holders().filter(|&disk| Some(disk) == to || !vacated.contains(&disk)).collect();
         new.extend(to.filter(|&to| !entry.is_on(to)));
         let stage = if to.is_some() { Stage::Queued } else { Stage::Ready };
-        Self { block: entry.summary(), to, old: entry.holders().collect(), new, urgency, stage }
+        let is_pinned = entry.layout.is_pinned();
+        Self { block: entry.summary(), to, old: entry.holders().collect(), new, urgency, stage, is_pinned }
     }
 
     pub(super) fn vacated(&self) -> impl Iterator<Item = DiskId> {

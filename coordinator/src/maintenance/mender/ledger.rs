@@ -26,9 +26,9 @@ pub(super) struct Account {
 }
 
 impl Account {
-    /// How far above its target the map puts the disk now.
+    /// How far above its target the map puts the disk now. Pinned blocks count towards neither.
     pub(super) fn mapped_excess_bytes(&self) -> f64 {
-        self.usage.current_bytes as f64 - self.target_bytes
+        self.usage.current_bytes as f64 - self.usage.pinned_bytes as f64 - self.target_bytes
     }
 }
 
@@ -46,10 +46,11 @@ impl Ledger {
         jobs: impl Iterator<Item = &'a Job>,
     ) -> Result<Self, KvError> {
         let (mut ledger, mut bytes) = (Self::default(), ByCopies::default());
-        for class in queries::classes(view)? {
-            let copies = class.layout.wanted_copies(terrain.active_disks) as usize;
-            bytes[copies] += class.bytes as f64;
-            ledger.squared_block_bytes[copies] += class.squared_block_kib as f64 * 1024.0 * 1024.0;
+        for class in queries::classes(view)?.into_iter().filter(|class| !class.layout.is_pinned()) {
+            for (copies, part) in class.layout.mix(terrain.active_disks) {
+                bytes[copies] += part * class.bytes as f64;
+                ledger.squared_block_bytes[copies] += part * class.squared_block_kib as f64 * 1024.0 * 1024.0;
+            }
         }
         for disk in terrain.disks() {
             ledger.accounts.insert(disk.id, Account { target_bytes: disk.share_of(&bytes), ..Account::default() });
@@ -63,11 +64,12 @@ impl Ledger {
 
     pub(super) fn book(&mut self, job: &Job) {
         let length = f64::from(job.block.length);
+        let balanced = if job.is_pinned { 0.0 } else { length };
         for id in job.vacated() {
-            self.accounts.entry(id).and_modify(|account| account.promised_bytes -= length);
+            self.accounts.entry(id).and_modify(|account| account.promised_bytes -= balanced);
         }
         if let Some(account) = job.to.filter(|to| !job.old.contains(to)).and_then(|to| self.accounts.get_mut(&to)) {
-            account.promised_bytes += length;
+            account.promised_bytes += balanced;
             account.inbound_bytes += length;
         }
     }

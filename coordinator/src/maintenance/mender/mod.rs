@@ -15,6 +15,7 @@ mod map;
 mod orders;
 mod progress;
 mod remedy;
+mod restripe;
 mod review;
 mod scribe;
 mod terrain;
@@ -27,7 +28,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::{failure::Failure, ids::BlockId};
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, BlockId},
+};
 use rand::Rng;
 
 use self::{
@@ -63,6 +67,9 @@ struct Scene<'a> {
     cases: &'a Cases,
     jobs: &'a Jobs,
     auditor: &'a Auditor,
+    is_paused: bool,
+    /// The last object whose turn it is to be restriped.
+    horizon: Option<BlobId>,
 }
 
 /// One leader's maintenance, for one term.
@@ -207,10 +214,15 @@ impl Mender {
 
     /// Counts, and plans the most pressing work that the count found.
     fn plan(&mut self, view: &dyn View, map_revision: u64, now: Instant, rng: &mut impl Rng) -> Result<(), KvError> {
-        let basis = Basis { map: map_revision, terrain: self.terrain.revision, cases: self.cases.revision };
+        let is_paused = self.upkeep.is_paused;
+        let basis = Basis { map: map_revision, terrain: self.terrain.revision, cases: self.cases.revision, is_paused };
         let Self { terrain, ledger, cases, jobs, auditor, counter, .. } = self;
-        if let Some(unplanned) = counter.step(view, &Scene { terrain, ledger, cases, jobs, auditor }, basis, now)? {
-            self.walks_due = unplanned;
+        let scene = Scene { terrain, ledger, cases, jobs, auditor, is_paused, horizon: None };
+        if let Some(census) = counter.step(view, &scene, basis, now)? {
+            self.walks_due.clone_from(&census.unplanned);
+            if !is_paused && census.basis.terrain == basis.terrain {
+                self.scribe.switches.clone_from(&census.restriping.switches);
+            }
         }
         self.is_eager |= self.counter.is_counting();
         if let Some(&first) = self.walks_due.first()
@@ -247,8 +259,11 @@ impl Mender {
     }
 
     fn scene(&self) -> Scene<'_> {
-        let Self { terrain, ledger, cases, jobs, auditor, .. } = self;
-        Scene { terrain, ledger, cases, jobs, auditor }
+        let Self { terrain, ledger, cases, jobs, auditor, counter, upkeep, .. } = self;
+        let census =
+            counter.last.as_ref().filter(|census| !upkeep.is_paused && census.basis.terrain == terrain.revision);
+        let horizon = census.and_then(|census| census.restriping.horizon);
+        Scene { terrain, ledger, cases, jobs, auditor, is_paused: upkeep.is_paused, horizon }
     }
 
     fn has_room(&self, urgency: Urgency) -> bool {

@@ -87,7 +87,7 @@ impl Mender {
         for case in self.cases.iter() {
             with_spares.extend(case.spares.iter().map(|spare| spare.disk));
             spare_blocks += u64::from(case.spares.iter().any(|spare| self.terrain.working(spare.disk).is_some()));
-            has_fresh_spares |= case.drops > 0 || case.spares.iter().any(|spare| now < spare.due + MOVE_GRACE / 4);
+            has_fresh_spares |= case.is_freeing(now);
             has_news |= case.has_news;
         }
 
@@ -98,6 +98,7 @@ impl Mender {
         for (id, record) in queries::disks(view)? {
             let Some(disk) = self.terrain.disk(id) else { continue };
             let mut progress = self.flows(disk, is_moving || census.pending_bytes > 0);
+            progress.arriving_bytes += census.homing_bytes.get(&id).copied().unwrap_or(0);
             progress.sole_copies = census.sole_copies.get(&id).copied().unwrap_or(0);
             progress.is_working = disk.is_working();
             progress.holds_only_lost_blocks = census.treatable_blocks == 0
@@ -160,7 +161,9 @@ impl Mender {
 
     fn flows(&self, disk: &Disk, has_work: bool) -> DiskProgress {
         let is_changing = disk.is_draining || has_work && disk.is_member();
-        let excess_bytes = if is_changing { self.ledger.account(disk).mapped_excess_bytes() } else { 0.0 };
+        let account = self.ledger.account(disk);
+        let pinned_bytes = if disk.is_draining { account.usage.pinned_bytes as f64 } else { 0.0 };
+        let excess_bytes = if is_changing { account.mapped_excess_bytes() + pinned_bytes } else { 0.0 };
         // A cast turns a negative number into 0.
         DiskProgress { arriving_bytes: -excess_bytes as u64, leaving_bytes: excess_bytes as u64, ..Default::default() }
     }
@@ -194,7 +197,7 @@ impl Mender {
             format!("the only copies of {blocks} are on disks that do not work; bring those back, or remove them")
         } else if is_waiting {
             return None;
-        } else if !is_balanced {
+        } else if !is_balanced || is_paused && census.restriping.objects > 0 {
             "rebalancing is paused; run `capstan rebalance resume`".to_owned()
         } else if census.blocked_blocks > 0 && !frees_space {
             format!("no disk can take the copies that {} should have; {MAKE_ROOM}", blocks(census.blocked_blocks))

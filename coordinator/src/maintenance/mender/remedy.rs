@@ -8,7 +8,7 @@ use rand::{Rng, seq::IndexedRandom};
 use super::{
     Scene,
     cases::Case,
-    diagnosis::{Diagnosis, Need},
+    diagnosis::{Diagnosis, MAX_HOLDERS, Need},
     jobs::Job,
     map::Entry,
     terrain::{Disk, spread, spread_gain},
@@ -34,13 +34,23 @@ impl Scene<'_> {
             found.settled.iter().copied().filter(stays).collect()
         };
         let (vacated, least_gain) = match found.need {
-            Need::Nothing | Need::Patience => return None,
+            Need::Nothing | Need::Patience | Need::Switching => return None,
+            Need::Homing => {
+                let homes = found.empty_homes().filter_map(|id| self.terrain.working(id));
+                let destinations: Vec<_> = homes.filter(|disk| self.can_take(disk, entry)).collect();
+                let vacated = found.strays().take(usize::from(entry.block.disk_ids.len() >= MAX_HOLDERS)).collect();
+                return (!destinations.is_empty()).then_some(Options { vacated, destinations });
+            }
             Need::Shedding => {
                 let vacated: Vec<_> = found.dispensable().collect();
                 return Some(Options { destinations: sole_survivor(&vacated), vacated });
             }
             Need::Trimming => {
-                let vacated = vec![self.least_useful(&found.settled)?];
+                let vacated = if found.homes.is_empty() {
+                    vec![self.least_useful(&found.settled)?]
+                } else {
+                    found.strays().collect()
+                };
                 return Some(Options { destinations: sole_survivor(&vacated), vacated });
             }
             Need::Repair => (found.useless.first().or(found.forsaken.first()).copied(), 0),
@@ -52,14 +62,14 @@ impl Scene<'_> {
             }
         };
         let case = self.cases.get(entry.id);
-        let mut best = ((least_gain, 0), Vec::new());
+        let mut best = ((least_gain, false, 0), Vec::new());
         for disk in self.terrain.members().filter(|disk| disk.is_working()) {
-            let head_start = head_start(disk.id, case, entry);
             let is_taken = entry.is_on(disk.id) && !found.useless.contains(&disk.id);
-            if is_taken || (head_start < ADOPTION && !self.ledger.has_room(disk, entry.block.length)) {
+            if is_taken || !self.can_take(disk, entry) {
                 continue;
             }
-            let rank = (spread_gain(kept.iter().copied(), disk), head_start);
+            let is_home = found.homes.contains(&disk.id) && case.is_none_or(|case| case.failures % 2 == 0);
+            let rank = (spread_gain(kept.iter().copied(), disk), is_home, head_start(disk.id, case, entry));
             if rank > best.0 {
                 best = (rank, Vec::new());
             }
@@ -68,6 +78,11 @@ impl Scene<'_> {
             }
         }
         (!best.1.is_empty()).then(|| Options { vacated: vacated.into_iter().collect(), destinations: best.1 })
+    }
+
+    fn can_take(&self, disk: &Disk, entry: Entry) -> bool {
+        head_start(disk.id, self.cases.get(entry.id), entry) == ADOPTION
+            || self.ledger.has_room(disk, entry.block.length)
     }
 
     /// The holder whose loss leaves the best spread, and of those the fullest.
@@ -85,7 +100,9 @@ impl Scene<'_> {
         let is_resting = self.cases.get(entry.id).is_some_and(|case| case.is_resting(now));
         let gives_up_a_sound_copy =
             found.need == Need::Trimming || found.need == Need::Shedding && found.sound() > found.settled.len();
+        let awaits_its_turn = found.need == Need::Homing && found.is_restriping && self.horizon < Some(entry.id.blob);
         if self.jobs.get(entry.id).is_some()
+            || awaits_its_turn
             || is_resting
             || gives_up_a_sound_copy && !found.settled.iter().all(|disk| self.auditor.vouches_for(disk))
         {

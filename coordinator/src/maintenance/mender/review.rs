@@ -84,13 +84,19 @@ impl Mender {
         let found = Diagnosis::of(entry, Some(&case), &self.terrain);
         let is_awaiting_retry = case.failures > 0 && (case.is_resting(now) || found.urgency().is_some());
         if case.flawed.is_empty() && case.spares.is_empty() && !is_awaiting_retry {
+            // A block on its way home goes straight on, so that the space of its old copies comes back soon.
+            if let Some(job) =
+                (!found.homes.is_empty()).then(|| self.scene().prescribe(entry, &found, now, rng)).flatten()
+            {
+                self.take_on(entry.id, job);
+            }
             return;
         }
         let times = || case.spares.iter().map(|spare| spare.due).chain(case.retry_at).filter(|&at| at > now);
         let is_only_waiting = found.urgency().is_none() && case.spares.iter().all(|spare| spare.due > now);
         let next = times().min().filter(|&at| at < later || is_only_waiting).unwrap_or(later);
         let vouched = found.settled.iter().chain(&found.leaving).filter(|disk| self.auditor.vouches_for(disk));
-        let can_spare = vouched.count() >= found.wanted;
+        let can_spare = vouched.count() >= found.required;
         // Spares that wait for an audit must not crowd out its findings. A later audit will find them again.
         if !can_spare && found.need == Need::Nothing && !self.cases.admits_spare(entry.id) {
             case.spares.iter().for_each(|spare| self.auditor.note_untidy(spare.disk, now));

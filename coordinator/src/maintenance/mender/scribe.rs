@@ -13,7 +13,7 @@ use super::{
     orders::{Action, Orders, Purpose},
 };
 use crate::catalogue::{
-    command::{Change, Relocation, Remap},
+    command::{Change, Relocation, Remap, Switch},
     records::{Mark, Upkeep},
 };
 
@@ -27,11 +27,13 @@ pub(super) struct Scribe {
     proposed_at: Option<Instant>,
     /// A batch of this term has taken effect, so nobody else changes the map.
     pub(super) is_established: bool,
+    /// For the next batch.
+    pub(super) switches: Vec<Switch>,
 }
 
 impl Scribe {
     pub(super) fn is_idle(&self) -> bool {
-        self.batch.is_none()
+        self.batch.is_none() && self.switches.is_empty()
     }
 
     pub(super) fn note_answer(&mut self) {
@@ -74,7 +76,7 @@ impl Scribe {
                 Relocation { blob_id: block.blob.0, index: block.index, old_disk_ids, new_disk_ids }
             });
             let relocations: Vec<_> = relocations.collect();
-            if relocations.is_empty() && self.is_established && wanted == stored {
+            if relocations.is_empty() && self.switches.is_empty() && self.is_established && wanted == stored {
                 return;
             }
             self.batch = Some(Remap {
@@ -83,6 +85,7 @@ impl Scribe {
                 copied_bytes: std::mem::take(&mut jobs.copied_bytes),
                 balanced_for: wanted.balanced_for,
                 gone_disk_ids: wanted.gone_disk_ids.clone(),
+                switches: std::mem::take(&mut self.switches),
             });
         }
         if let Some(batch) = &self.batch {

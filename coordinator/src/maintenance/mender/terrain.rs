@@ -13,7 +13,7 @@ use capstan_proto::{
 
 use crate::{
     fleet::{self, Fleet},
-    placement::{self, Candidate, LONG_RUN_BLOCKS, Site},
+    placement::{self, Candidate, LONG_RUN_BLOCKS, Ring, Site},
 };
 
 /// How long a disk that its node reports as failed has to recover.
@@ -95,6 +95,8 @@ pub(super) struct Terrain {
     /// Names the members and their sites. Never 0.
     pub(super) fingerprint: u64,
     pub(super) active_disks: usize,
+    /// Of the members.
+    pub(super) ring: Ring,
     member_nodes: usize,
     member_domains: usize,
 }
@@ -171,6 +173,7 @@ impl Terrain {
         self.member_domains = members.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len();
         let words = members.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
         self.fingerprint = placement::fingerprint(words.flat_map(u64::to_le_bytes)).max(1);
+        self.ring = Ring::new(members.clone());
         self.disks.values_mut().for_each(|disk| disk.shares = ByCopies::default());
         for copies in (1..=MAX_COPIES as usize).filter(|_| !members.is_empty()) {
             for quota in placement::long_run_quotas(&members, &[], copies.min(members.len()) as u64) {

@@ -104,7 +104,12 @@ impl Process {
 
     fn create_buckets(&self, numbers: std::ops::Range<usize>) {
         for number in numbers {
-            let request = &CreateBucketRequest { request_id: random_id(), name: format!("b{number}"), public: false };
+            let request = &CreateBucketRequest {
+                request_id: random_id(),
+                name: format!("b{number}"),
+                public: false,
+                ..Default::default()
+            };
             self.call(|channel| async { CatalogueClient::new(channel).create_bucket(request.clone()).await }).unwrap();
         }
     }

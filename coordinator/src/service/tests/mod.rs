@@ -11,12 +11,13 @@ use rig::{Rig, call};
 use crate::catalogue::tests::{BUCKET, block, commit};
 
 async fn create_bucket(rig: &Rig) -> CreateBucketResponse {
-    let request = CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: true };
+    let request = CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: true, ..Default::default() };
     call!(rig.leader, CatalogueClient.create_bucket(request)).unwrap()
 }
 
 async fn begin(rig: &Rig, bucket: &str, copies: f64) -> Result<BeginUploadResponse, Failure> {
-    let request = BeginUploadRequest { bucket: bucket.into(), key: "50% 映画.mp4".into(), copies, block_bytes: 0 };
+    let request =
+        BeginUploadRequest { bucket: bucket.into(), key: "50% 映画.mp4".into(), copies, ..Default::default() };
     call!(rig.leader, CatalogueClient.begin_upload(request))
 }
 
@@ -43,7 +44,7 @@ async fn an_object_is_placed_committed_mapped_listed_and_deleted() {
     let further = call!(rig.leader, CatalogueClient.place_blocks(more.clone())).unwrap().placements;
     let second = PlaceBlocksRequest { count: 1, have_disk_ids: vec![1], ..more.clone() };
     let second = call!(rig.leader, CatalogueClient.place_blocks(second)).unwrap().placements;
-    assert_eq!(second, [Placement { disk_ids: vec![2] }]);
+    assert_eq!(second, [Placement { disk_ids: vec![2], length: 0 }]);
     let too_many = call!(rig.leader, CatalogueClient.place_blocks(PlaceBlocksRequest { count: 257, ..more }));
     assert_eq!(too_many.unwrap_err().reason, Reason::Invalid);
 

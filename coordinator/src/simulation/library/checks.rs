@@ -12,10 +12,11 @@ use crate::{
     catalogue::{
         page::Page,
         queries::{self, Blob},
+        records::Layout,
         tests::BUCKET,
     },
     consensus::kv::View,
-    placement::{self, Candidate, LONG_RUN_BLOCKS},
+    placement::{self, Candidate, LONG_RUN_BLOCKS, Ring},
     simulation::{Outcome, require},
 };
 
@@ -27,6 +28,8 @@ pub(super) struct Mapped {
     page: Page,
     /// `None` once it has been replaced or deleted.
     pub(super) wanted_copies: Option<usize>,
+    /// Its layout, if that names its disks.
+    pinned: Option<Layout>,
 }
 
 impl Mapped {
@@ -75,11 +78,12 @@ impl Library {
         let old = std::mem::take(&mut self.truth.blobs);
         for row in queries::all_pages(view, BlockId { blob: BlobId(0), index: 0 }) {
             let (BlockId { blob, .. }, page) = row.unwrap();
-            let wanted_copies = match queries::blob(view, blob.0).unwrap() {
-                Blob::Current(layout) => Some(layout.copies as usize),
+            let layout = match queries::blob(view, blob.0).unwrap() {
+                Blob::Current(layout) => Some(layout),
                 _ => None,
             };
-            let mapped = Mapped { page, wanted_copies };
+            let (wanted_copies, pinned) = (layout.map(|it| it.copies as usize), layout.filter(|it| it.is_pinned()));
+            let mapped = Mapped { page, wanted_copies, pinned };
             if old.get(&blob).is_none_or(|old| old.page != mapped.page) {
                 self.check_blob(blob, &mapped)?;
             }
@@ -162,7 +166,17 @@ impl Library {
         let fleet = &self.offices[&self.latest_term].fleet;
         let disks: Vec<_> = fleet.disks().map(|disk| Candidate::of(disk, fleet)).collect();
         let mut excess = BTreeMap::<u32, f64>::new();
+        let ring = Ring::new(disks.clone());
         for (&blob, mapped) in &self.truth.blobs {
+            if let Some(layout) = mapped.pinned {
+                require(layout.ring == ring.fingerprint, || format!("{blob} has not switched to the present disks"))?;
+                for (block, holders) in mapped.blocks(blob) {
+                    let homes = layout.placement().homes(block, holders.len(), &ring).unwrap_or_default();
+                    let is_home = holders.iter().all(|&id| homes.contains(&DiskId(id)));
+                    require(is_home, || format!("{block} is on disks {holders:?}, not {homes:?}"))?;
+                }
+                continue;
+            }
             let blocks = f64::from(mapped.page.block_count());
             for quota in placement::long_run_quotas(&disks, &[], mapped.wanted_copies.unwrap_or(0) as u64) {
                 *excess.entry(quota.disk.0).or_default() -= blocks * quota.copies as f64 / LONG_RUN_BLOCKS as f64;

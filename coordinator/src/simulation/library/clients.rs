@@ -7,7 +7,7 @@ use capstan_proto::{
     ids::{BlobId, BlockId},
     limits::DEFAULT_BLOCK_BYTES,
     timing::HOLD_LIFE,
-    v1::{BeginUploadRequest, BlockRecord, BlockSummary, DeleteObjectRequest, Reason},
+    v1::{BeginUploadRequest, BlockRecord, BlockSummary, Bucket, DeleteObjectRequest, Reason},
 };
 use rand::Rng;
 
@@ -115,9 +115,9 @@ impl Library {
         let copies = if self.random.random_ratio(1, 4) { 3.0 } else { 0.0 };
         let (key, block_bytes) = (self.clients[at].key.clone(), DEFAULT_BLOCK_BYTES);
         let fleet = &self.offices[&term].fleet;
-        let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes };
-        let command = requests::begin_upload(request, blob, fleet.active_disks())?;
-        let demand = Demand { layout: command.upload.layout.placement(), blocks, block_bytes, avoid: &[], have: &[] };
+        let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, layout: None };
+        let command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
+        let demand = Demand::new(command.upload.layout.placement(), blob, blocks, block_bytes);
         let places = placement::place(demand, fleet, self.now, &mut self.random)?;
         let blocks = places.iter().map(|disks| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>()));
         self.propose(term, Change::BeginUpload(command), Asker::Client { at, id: blob.0 });

@@ -1,4 +1,4 @@
-//! The operator, who adds, drains and removes disks, and changes objects' copies.
+//! The operator, who adds, drains and removes disks, and changes objects' copies and layouts.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -9,7 +9,7 @@ use capstan_proto::{
     failure::Failure,
     ids::DiskId,
     limits::DEFAULT_BLOCK_BYTES,
-    v1::{CreateBucketRequest, DiskState, SetCopiesRequest},
+    v1::{CreateBucketRequest, DiskState},
 };
 use rand::{Rng, seq::IteratorRandom};
 
@@ -18,13 +18,14 @@ use crate::{
     catalogue::{
         command::{Change, DrainDisks, Reply},
         requests,
-        tests::{BUCKET, registration},
+        tests::{BUCKET, registration, relayout},
     },
     fleet::Registry,
     maintenance::{
         guards::{self, Stock},
         mender::tests::disks::ModelDisk,
     },
+    placement::Shape,
     simulation::{Outcome, workload::Phase},
 };
 
@@ -60,7 +61,10 @@ impl Operator {
 
 impl Library {
     pub(super) fn found(&mut self) {
-        let change = requests::create_bucket(CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false });
+        let change = requests::create_bucket(
+            CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false, ..Default::default() },
+            0,
+        );
         self.operator.requests.insert(1, Request { change: change.unwrap(), disk: None, due: self.now });
         (1..=FIRST_NODES).for_each(|node_id| self.register(node_id));
     }
@@ -136,8 +140,10 @@ impl Library {
     pub(super) fn change_copies(&mut self) {
         let Some(term) = self.find_leader() else { return };
         let key = self.clients[self.random.random_range(0..CLIENTS)].key.clone();
-        let request = SetCopiesRequest { bucket: BUCKET.into(), key, copies: self.random.random_range(2..=3).into() };
-        if let Ok(change) = requests::set_copies(request, self.offices[&term].fleet.active_disks()) {
+        let shapes = [Shape::Random, Shape::Striped { width: 2 }, Shape::Chunked { chunk: 0, overlap: 0 }];
+        let (shape, copies) = (shapes.into_iter().choose(&mut self.random), self.random.random_range(2..=3).into());
+        let office = &self.offices[&term];
+        if let Ok(change) = office.store.read(|view| relayout(view, &key, shape, copies, office.fleet.active_disks())) {
             self.propose(term, change, Asker::Nobody);
         }
     }

@@ -3,6 +3,7 @@
 mod balance;
 pub(crate) mod disks;
 mod drain;
+mod layouts;
 mod repair;
 mod world;
 

@@ -19,14 +19,14 @@ use crate::{
     catalogue::{
         command::{Change, DrainDisks},
         requests,
-        tests::{BUCKET, Bench, block, registration},
+        tests::{Bench, block, registration, relayout},
     },
     fleet::{Fleet, Registry, tests::node_report},
     maintenance::{
         Action, Done, Mender, Order, Progress,
         mender::map::{self, Entry, FIRST_BLOCK, Finder, Found, Walked},
     },
-    placement::{self, Demand, Layout},
+    placement::{self, Demand, Layout, Shape},
 };
 
 pub(super) const REPAIR_AFTER: Duration = Duration::from_secs(60);
@@ -118,8 +118,8 @@ impl World {
     /// Stores an object as a client would, with the default copies.
     pub(super) fn put(&mut self, key: &str, blocks: u32, block_bytes: u32) -> BlobId {
         self.report();
-        let layout = Layout::Random { copies: placement::default_copies(self.fleet.active_disks()) };
-        let demand = Demand { layout, blocks, block_bytes, avoid: &[], have: &[] };
+        let layout = Layout::random(placement::default_copies(self.fleet.active_disks()));
+        let demand = Demand::new(layout, BlobId(0), blocks, block_bytes);
         let places = placement::place(demand, &self.fleet, self.now, &mut self.rng).unwrap();
         let record = |disks: &Vec<DiskId>| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>());
         let records: Vec<_> = places.iter().map(record).collect();
@@ -144,8 +144,11 @@ impl World {
     }
 
     pub(super) fn set_copies(&mut self, key: &str, copies: f64) {
-        let request = SetCopiesRequest { bucket: BUCKET.into(), key: key.into(), copies };
-        self.change(requests::set_copies(request, self.disks.len()).unwrap());
+        self.change(relayout(&self.bench.kv, key, None, copies, self.disks.len()).unwrap());
+    }
+
+    pub(super) fn relayout(&mut self, key: &str, shape: Shape, copies: f64) {
+        self.change(relayout(&self.bench.kv, key, Some(shape), copies, self.disks.len()).unwrap());
     }
 
     /// The old leader's orders are still on their way.

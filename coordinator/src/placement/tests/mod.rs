@@ -1,6 +1,12 @@
+mod patterns;
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use capstan_proto::{limits::MIB, timing::NODE_SILENCE, v1::DiskReport};
+use capstan_proto::{
+    limits::{MAX_COPIES, MIB},
+    timing::NODE_SILENCE,
+    v1::DiskReport,
+};
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::*;
@@ -9,7 +15,7 @@ use crate::fleet::tests::{disk_report, fleet_of, node_report};
 const TB: u64 = 1 << 40;
 
 fn demand(copies: u32, blocks: u32) -> Demand<'static> {
-    Demand { layout: Layout::Random { copies }, blocks, block_bytes: 4 * MIB, avoid: &[], have: &[] }
+    Demand::new(Layout::random(copies), BlobId(0), blocks, 4 * MIB)
 }
 
 fn nodes_of(fleet: &Fleet, disks: &[DiskId]) -> BTreeSet<u64> {
@@ -108,10 +114,10 @@ fn unfit_disks_are_skipped_and_a_shortage_names_its_cause() {
 
 #[test]
 fn copies_default_to_what_the_cluster_can_hold_and_impossible_ones_are_refused() {
-    assert_eq!([1, 2, 9].map(|disks| choose_copies(0.0, disks)), [Ok(1), Ok(2), Ok(2)]);
-    assert_eq!(choose_copies(3.0, 3), Ok(3));
+    assert_eq!([1, 2, 9].map(|disks| choose_copies(0.0, disks)), [Ok(1.0), Ok(2.0), Ok(2.0)]);
+    assert_eq!(choose_copies(3.0, 3), Ok(3.0));
     assert!(choose_copies(3.0, 2).unwrap_err().message.contains("the cluster has 2"));
-    for bad in [-1.0, 0.5, 1.25, 9.0, f64::NAN, f64::INFINITY] {
+    for bad in [-1.0, 0.5, 8.25, 9.0, f64::NAN, f64::INFINITY] {
         assert_eq!(choose_copies(bad, 100).unwrap_err().reason, Reason::Invalid);
     }
 }

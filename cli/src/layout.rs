@@ -1,0 +1,83 @@
+//! The options that choose a layout, and how one is reported.
+
+use anyhow::{Context, Result};
+use capstan_client::Layout;
+use capstan_proto::{limits::MAX_COPIES, names::excerpt, v1};
+use clap::{Args, ValueEnum, value_parser};
+use serde_json::{Value, json};
+
+use crate::exit::Stop;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Kind {
+    /// Each block's copies on disks chosen at random, in different nodes
+    Random,
+    /// Each block split over a cluster of disks, and the next over the next cluster
+    Striped,
+    /// Overlapping runs of blocks, round the disks in turn
+    Chunked,
+}
+
+#[derive(Args)]
+pub(crate) struct LayoutArgs {
+    /// How blocks are spread over the disks
+    #[arg(long, value_enum)]
+    layout: Option<Kind>,
+    /// Copies of each block, from 1 to 8; with 1.25, a quarter of the blocks have two
+    #[arg(long, value_name = "N", value_parser = copies)]
+    pub(crate) copies: Option<f64>,
+    /// If striped: the disks in a cluster [default: 2]
+    #[arg(long, value_name = "DISKS", value_parser = value_parser!(u32).range(1..))]
+    width: Option<u32>,
+    /// If chunked: the blocks in a run [default: the fewest that make the copies]
+    #[arg(long, value_name = "BLOCKS", value_parser = value_parser!(u32).range(1..), requires = "overlap")]
+    chunk: Option<u32>,
+    /// If chunked: the blocks that a run shares with the one before
+    #[arg(long, value_name = "BLOCKS", requires = "chunk")]
+    overlap: Option<u32>,
+}
+
+impl LayoutArgs {
+    /// `None` if none was named. An option of one layout names it.
+    pub(crate) fn layout(&self) -> Result<Option<Layout>> {
+        let implied = self.width.map(|_| Kind::Striped).or(self.chunk.map(|_| Kind::Chunked));
+        let Some(kind) = self.layout.or(implied) else { return Ok(None) };
+        if self.width.is_some() && kind != Kind::Striped {
+            return Err(Stop::usage("--width is only for --layout striped"));
+        }
+        if self.chunk.is_some() && kind != Kind::Chunked {
+            return Err(Stop::usage("--chunk and --overlap are only for --layout chunked"));
+        }
+        Ok(Some(match kind {
+            Kind::Random => Layout::Random,
+            Kind::Striped => Layout::Striped { width: self.width.unwrap_or(0) },
+            Kind::Chunked => Layout::Chunked { chunk: self.chunk.unwrap_or(0), overlap: self.overlap.unwrap_or(0) },
+        }))
+    }
+
+    /// The layout and the copies, as a request has them.
+    pub(crate) fn to_wire(&self) -> Result<(Option<v1::Layout>, f64)> {
+        Ok((self.layout()?.map(Layout::to_wire), self.copies.unwrap_or(0.0)))
+    }
+}
+
+fn copies(text: &str) -> Result<f64> {
+    let copies = text.parse().ok().filter(|copies| (1.0..=f64::from(MAX_COPIES)).contains(copies));
+    copies.with_context(|| format!("{} is not a number of copies from 1 to {MAX_COPIES}", excerpt(text)))
+}
+
+pub(crate) fn to_json(layout: Layout) -> Value {
+    match layout {
+        Layout::Striped { width } => json!({ "name": "striped", "width": width }),
+        Layout::Chunked { chunk, overlap } => json!({ "name": "chunked", "chunk": chunk, "overlap": overlap }),
+        other => json!({ "name": other.to_string() }),
+    }
+}
+
+pub(crate) fn round_copies(copies: f64) -> f64 {
+    (copies * 1000.0).round() / 1000.0
+}
+
+pub(crate) fn copies_in_words(copies: f64) -> String {
+    if copies == 1.0 { "1 copy".to_owned() } else { format!("{} copies", round_copies(copies)) }
+}

@@ -1,0 +1,87 @@
+//! How an object's blocks are spread over the disks, and where they lie now.
+
+use std::{fmt, time::Duration};
+
+use capstan_proto::v1::{self, layout};
+
+use crate::{Object, Result};
+
+/// How an object's blocks are spread over the disks. Every layout is read and played alike.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Layout {
+    /// Copies on disks chosen at random, in different nodes.
+    #[default]
+    Random,
+    /// The disks form clusters. Each stripe is split over the disks of one, and the next goes to the next.
+    Striped {
+        /// Disks in a cluster; 0 asks for the default.
+        width: u32,
+    },
+    /// Runs of blocks go round the disks, each repeating the end of the one before. That makes
+    /// `chunk / (chunk - overlap)` copies.
+    Chunked {
+        /// Blocks in a run; 0 asks for the shortest that makes the copies wanted.
+        chunk: u32,
+        /// Blocks that it shares with the run before.
+        overlap: u32,
+    },
+}
+
+/// One block of an object, or one fragment of a stripe.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlockInfo {
+    /// Where it begins in the object.
+    pub offset: u64,
+    /// Its length in bytes.
+    pub length: u32,
+    /// The disks that hold a copy, in order of id.
+    pub disk_ids: Vec<u32>,
+}
+
+impl Layout {
+    /// For Capstan's own commands. A layout of a later release reads like a random one.
+    #[doc(hidden)]
+    pub fn from_wire(layout: Option<v1::Layout>) -> Self {
+        match layout.and_then(|layout| layout.shape) {
+            Some(layout::Shape::Striped(layout::Striped { width })) => Self::Striped { width },
+            Some(layout::Shape::Chunked(layout::Chunked { chunk, overlap })) => Self::Chunked { chunk, overlap },
+            Some(layout::Shape::Random(_)) | None => Self::Random,
+        }
+    }
+
+    /// For Capstan's own commands.
+    #[doc(hidden)]
+    pub fn to_wire(self) -> v1::Layout {
+        let shape = match self {
+            Self::Random => layout::Shape::Random(layout::Random {}),
+            Self::Striped { width } => layout::Shape::Striped(layout::Striped { width }),
+            Self::Chunked { chunk, overlap } => layout::Shape::Chunked(layout::Chunked { chunk, overlap }),
+        };
+        v1::Layout { shape: Some(shape) }
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Random => f.write_str("random"),
+            Self::Striped { width } => write!(f, "striped (width {width})"),
+            Self::Chunked { chunk, overlap } => write!(f, "chunked (chunk {chunk}, overlap {overlap})"),
+        }
+    }
+}
+
+impl Object {
+    /// Where its blocks lie now, in order.
+    pub async fn blocks(&self) -> Result<Vec<BlockInfo>> {
+        self.refresh_map(Duration::ZERO).await?;
+        let blocks = self.held.map.blocks().into_iter().map(|block| {
+            let mut disk_ids: Vec<_> = block.disks.iter().map(|disk| disk.0).collect();
+            disk_ids.sort_unstable();
+            BlockInfo { offset: block.start, length: block.length, disk_ids }
+        });
+        Ok(blocks.collect())
+    }
+}

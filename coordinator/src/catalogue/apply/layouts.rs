@@ -1,0 +1,96 @@
+//! Changes to what an object's layout should be. Maintenance then moves its copies to match.
+
+use capstan_proto::{failure::Failure, ids::BlobId, v1::Reason};
+
+use super::{Machine, Outcome};
+use crate::{
+    catalogue::{
+        command::{Boost, Relayout, SetCopies, Switch},
+        no_such_bucket, no_such_object, queries,
+        records::{Bucket, Layout, Object, Popularity, Upkeep, Version},
+        tables::{BOOSTED, BUCKETS, OBJECTS, UPKEEP, VERSIONS, damaged, object_row},
+    },
+    consensus::kv::KvError,
+    placement::Shape,
+};
+
+impl Machine<'_> {
+    pub(super) fn set_copies(&mut self, SetCopies { bucket, key, copies }: SetCopies) -> Outcome<()> {
+        let object = self.object(&bucket, &key)?;
+        let layout = Layout { copies, is_default: false, ..object.layout };
+        Ok(self.retarget(&object_row(&bucket, &key), Object { layout, ..object })?)
+    }
+
+    pub(super) fn relayout(&mut self, Relayout { bucket, key, version_id, layout }: Relayout) -> Outcome<()> {
+        if key.is_empty() {
+            let old = BUCKETS.get(self.txn, bucket.as_str())?.ok_or_else(|| no_such_bucket(&bucket))?;
+            BUCKETS.put(self.txn, bucket.as_str(), &Bucket { layout: Some(layout), ..old });
+            self.totals.revision += 1;
+            return Ok(());
+        }
+        let object = self.object(&bucket, &key)?;
+        if object.version_id != version_id {
+            return Err(Failure::new(Reason::Conflict, "the object was replaced meanwhile; try again").into());
+        }
+        Ok(self.retarget(&object_row(&bucket, &key), Object { layout, ..object })?)
+    }
+
+    fn object(&self, bucket: &str, key: &str) -> Outcome<Object> {
+        self.require_bucket(bucket)?;
+        Ok(OBJECTS.get(self.txn, &object_row(bucket, key))?.ok_or_else(|| no_such_object(bucket, key))?)
+    }
+
+    /// A new shape comes into force once its copies are there, unless it asks for no particular disks.
+    fn retarget(&mut self, row: &Vec<u8>, object: Object) -> Result<(), KvError> {
+        let old = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
+        let Layout { extra_copies, ring, ring_disks, .. } = old.layout;
+        let wanted = Layout { extra_copies, ring: 0, ring_disks: 0, ..object.layout };
+        let (layout, next) = match wanted.shape() {
+            shape if shape == old.layout.shape() => (Layout { ring, ring_disks, ..wanted }, None),
+            shape if shape == Shape::Random || object.block_count == 0 => (wanted, None),
+            _ => (old.layout, Some(wanted)),
+        };
+        OBJECTS.put(self.txn, row, &object);
+        self.revise(object.version_id, &old, &Version { layout, next, ..old.clone() }).map(drop)
+    }
+
+    /// Replaces the record of a current version, and returns its size.
+    fn revise(&mut self, id: u64, old: &Version, new: &Version) -> Result<u64, KvError> {
+        self.totals.revision += 1;
+        VERSIONS.put(self.txn, id, new);
+        self.weigh(old, -1)?;
+        self.weigh(new, 1)
+    }
+
+    pub(super) fn switch(&mut self, Switch { version_id, layout }: Switch) -> Result<(), KvError> {
+        let version = queries::current_version(self.txn, BlobId(version_id))?;
+        if let Some(version) = version.filter(|version| version.aim().shape() == layout.shape()) {
+            let layout = Layout { ring: layout.ring, ring_disks: layout.ring_disks, ..version.aim() };
+            VERSIONS.put(self.txn, version_id, &Version { layout, next: None, ..version });
+            self.totals.revision += 1;
+        }
+        Ok(())
+    }
+
+    pub(super) fn boost(&mut self, Boost { gain_ids, lose_ids }: Boost) -> Result<(), KvError> {
+        let changes = lose_ids.into_iter().map(|id| (id, 0)).chain(gain_ids.into_iter().map(|id| (id, 1)));
+        for (id, extra_copies) in changes {
+            let Some(old) = queries::current_version(self.txn, BlobId(id))? else { continue };
+            let with_extra = |layout| Layout { extra_copies, ..layout };
+            let new = Version { layout: with_extra(old.layout), next: old.next.map(with_extra), ..old.clone() };
+            let size = self.revise(id, &old, &new)?;
+            match extra_copies {
+                0 => BOOSTED.delete(self.txn, id),
+                _ => BOOSTED.put(self.txn, id, &size),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_popularity(&mut self, popularity: Popularity) -> Result<(), KvError> {
+        let upkeep = Upkeep { popularity, ..queries::upkeep(self.txn)? };
+        UPKEEP.put(self.txn, "", &upkeep);
+        self.totals.revision += 1;
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! An object's layout as the catalogue stores it. This is a file format: a tag never changes its meaning.
+
+use capstan_proto::{
+    ids::{BlobId, BlockId},
+    limits::MAX_COPIES,
+};
+use prost::Message;
+
+use crate::placement::{self, Ring, Shape, Stripes};
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Layout {
+    #[prost(double, tag = 1)]
+    pub(crate) copies: f64,
+    /// Nobody chose `copies`, so an object written to a lone disk wants more once there are more disks.
+    #[prost(bool, tag = 2)]
+    pub(crate) is_default: bool,
+    /// Not 0 if it is striped.
+    #[prost(uint32, tag = 3)]
+    pub(super) width: u32,
+    /// Not 0 if it is chunked.
+    #[prost(uint32, tag = 4)]
+    pub(super) chunk: u32,
+    #[prost(uint32, tag = 5)]
+    pub(super) overlap: u32,
+    /// The fingerprint and size of the ring on which the shape is in force, or 0.
+    #[prost(fixed64, tag = 6)]
+    pub(crate) ring: u64,
+    #[prost(uint32, tag = 7)]
+    pub(crate) ring_disks: u32,
+    /// For its popularity.
+    #[prost(uint32, tag = 8)]
+    pub(crate) extra_copies: u32,
+}
+
+impl Layout {
+    pub(crate) fn new(placement::Layout { shape, copies }: placement::Layout, is_default: bool) -> Self {
+        let plain = Self { copies, is_default, ..Self::default() };
+        match shape {
+            Shape::Random => plain,
+            Shape::Striped { width } => Self { width, ..plain },
+            Shape::Chunked { chunk, overlap } => Self { chunk, overlap, is_default: false, ..plain },
+        }
+    }
+
+    pub(crate) fn shape(self) -> Shape {
+        match self {
+            Self { width: width @ 1.., .. } => Shape::Striped { width },
+            Self { chunk: chunk @ 1.., overlap, .. } => Shape::Chunked { chunk, overlap },
+            _ => Shape::Random,
+        }
+    }
+
+    /// Whether its blocks belong on particular disks, and so take no part in balancing.
+    pub(crate) fn is_pinned(self) -> bool {
+        self.shape() != Shape::Random
+    }
+
+    pub(crate) fn on(self, ring: &Ring) -> Self {
+        if self.is_pinned() { Self { ring: ring.fingerprint, ring_disks: ring.len() as u32, ..self } } else { self }
+    }
+
+    pub(crate) fn stripes(self, blob: BlobId) -> Option<Stripes> {
+        (self.width > 0).then(|| Stripes::new(blob, self.width, self.ring, self.ring_disks))
+    }
+
+    pub(crate) fn placement(self) -> placement::Layout {
+        placement::Layout { shape: self.shape(), copies: self.copies }
+    }
+
+    /// What the object must have in a cluster of so many disks.
+    pub(crate) fn required(self, registered_disks: usize) -> placement::Layout {
+        let least = if self.is_default { placement::default_copies(registered_disks) } else { 1 };
+        placement::Layout { shape: self.shape(), copies: self.copies.max(least.into()) }
+    }
+
+    /// The copies that a block must have, and those that it should have for its popularity too.
+    pub(crate) fn copies_of(self, block: BlockId, registered_disks: usize) -> (usize, usize) {
+        let required = self.required(registered_disks).copies_of(block);
+        (required, self.with_extra(required, registered_disks))
+    }
+
+    /// Each number of copies that its blocks should have, with the part of them that should.
+    pub(crate) fn mix(self, registered_disks: usize) -> [(usize, f64); 2] {
+        let copies = self.required(registered_disks).copies;
+        [(copies.floor(), 1.0 - copies.fract()), (copies.ceil(), copies.fract())]
+            .map(|(copies, part)| (self.with_extra(copies as usize, registered_disks), part))
+    }
+
+    fn with_extra(self, copies: usize, registered_disks: usize) -> usize {
+        (copies + self.extra_copies as usize).min(registered_disks.min(MAX_COPIES as usize)).max(copies)
+    }
+
+    /// The same for all layouts that maintenance and its guards need not tell apart, and the row of their class.
+    pub(super) fn class(self) -> (Self, u64) {
+        let class = Self { ring: 0, ring_disks: 0, ..self };
+        let is_plain = !self.is_pinned() && self.extra_copies == 0 && self.copies.fract() == 0.0;
+        let row = match is_plain {
+            true => (self.copies as u64) << 1 | u64::from(self.is_default),
+            false => placement::fingerprint(class.encode_to_vec()) | 1 << 63,
+        };
+        (class, row)
+    }
+}
