@@ -46,9 +46,11 @@ fn a_stream_faster_than_a_disk_fits_only_if_it_is_striped() {
     assert!(random.ask(&mut client(1), 1, FAST, false).unwrap_err().message.contains("slower than the stream"));
 
     let (mut leader, mut gateway) = (striped(4, 4), client(1));
-    gateway.session.outlet = Some(v1::Outlet { memory_bytes: (600 * MIB).into(), ..Default::default() });
-    let (admitted, refusal) = leader.fill(&mut gateway, FAST);
-    assert!(admitted == 1 && refusal.message.contains("memory"), "{admitted} {refusal}");
+    let outlet = |mib: u32| Some(v1::Outlet { memory_bytes: (mib * MIB).into(), ..Default::default() });
+    gateway.session.outlet = outlet(512);
+    assert!(leader.ask(&mut gateway, 1, FAST, false).unwrap_err().message.contains("memory"));
+    gateway.session.outlet = outlet(513);
+    leader.ask(&mut gateway, 1, FAST, false).unwrap();
     let lease = gateway.leases[0];
     assert_eq!((lease.width, lease.lanes, lease.worst_wait_ms), (4, 64, 0));
     let each_disk = 16.0 * share_of_a_disk(FAST / 64);
