@@ -1,0 +1,49 @@
+//! `capstan plan`.
+
+pub(crate) mod drives;
+mod prices;
+mod regions;
+pub(crate) mod report;
+mod striping;
+pub(crate) mod values;
+mod zones;
+
+use anyhow::Result;
+use capstan_planner::PlanError;
+use clap::{Args, Subcommand};
+
+use crate::{cluster::Locator, exit::Stop};
+
+/// Plan a cluster before buying it
+#[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true, arg_required_else_help = true)]
+pub(crate) struct PlanArgs {
+    #[command(subcommand)]
+    planner: Option<Planner>,
+}
+
+#[derive(Subcommand)]
+enum Planner {
+    Striping(striping::Striping),
+    Zones(zones::Zones),
+    Regions(regions::Regions),
+    Drives(drives::Drives),
+}
+
+pub(crate) async fn run(args: PlanArgs, cluster: &Locator) -> Result<()> {
+    match args.planner {
+        Some(Planner::Striping(striping)) => striping.run(cluster).await,
+        Some(Planner::Zones(zones)) => zones.run(cluster).await,
+        Some(Planner::Regions(regions)) => regions.run(cluster).await,
+        Some(Planner::Drives(drives)) => drives.run(cluster).await,
+        None => Ok(()),
+    }
+}
+
+/// Gives a question that makes no sense the exit code of bad usage.
+pub(crate) fn explain(error: PlanError) -> anyhow::Error {
+    match error {
+        PlanError::Impossible { .. } => error.into(),
+        _ => Stop::usage(error.to_string()),
+    }
+}
