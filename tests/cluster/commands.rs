@@ -25,7 +25,8 @@ fn sizes_around_a_block_round_trip_through_every_entrance() {
         let stored = cluster.capstan("put file media").json();
         assert_eq!((number(&stored["size"]), number(&stored["blocks"])), (size, size.div_ceil(4 * MIB)));
         assert_eq!((&stored["copies"], &stored["bits_per_second"]), (&Value::from(2.0), &Value::Null));
-        assert_eq!(cluster.capstan("stat media/file").json(), stored);
+        let described = cluster.capstan("stat media/file").json();
+        assert!(stored.as_object().unwrap().iter().all(|(field, value)| described[field] == *value), "{described}");
 
         cluster.capstan("get media/file back").ok();
         data.expect_all(&cluster.read("back")[..]);

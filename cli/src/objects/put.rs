@@ -28,7 +28,7 @@ Examples:
   capstan put film.mp4 media                  # as media/film.mp4
   capstan put season-1 media/show/            # as media/show/season-1/...
   capstan put *.flac music/album/ --copies 3
-  capstan put master.mov media --layout striped --width 4 --block-size 16MiB
+  capstan put master.mov media --layout striped --width 4
   ffmpeg -i film.mov -f mpegts - | capstan put - media/film.ts";
 
 /// Small files go together, to share the disks' syncs. A large one keeps the disks busy by itself.
@@ -53,7 +53,7 @@ pub(crate) struct Put {
     /// The type that gateways send [default: by the key's extension]
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
-    /// From 64KiB to 32MiB; if striped, of a whole stripe [default: 4MiB]
+    /// From 64KiB to 32MiB; if striped, of a whole stripe [default: 4MiB on each disk]
     #[arg(long, value_name = "SIZE", value_parser = values::block_bytes)]
     block_size: Option<u32>,
     #[command(flatten)]

@@ -57,7 +57,8 @@ impl PutOptions {
     }
 
     /// The block size, from 64 KiB to 32 MiB; 4 MiB by default. Larger blocks let a hard disk carry
-    /// more streams, each with more memory. For a striped object this is the size of a stripe.
+    /// more streams, each with more memory. For a striped object this is the size of a whole stripe,
+    /// and the default is 4 MiB on each disk.
     pub fn block_bytes(self, bytes: u32) -> Self {
         Self { block_bytes: Some(bytes), ..self }
     }

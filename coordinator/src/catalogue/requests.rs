@@ -67,13 +67,12 @@ pub(crate) fn begin_upload(
     let v1::BeginUploadRequest { bucket, key, copies, block_bytes, layout: shape } = request;
     names::check_bucket(&bucket)?;
     names::check_key(&key)?;
-    let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { block_bytes };
     require!(
-        (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block_bytes),
+        block_bytes == 0 || (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block_bytes),
         "a block size of {block_bytes} bytes is out of range: use {MIN_BLOCK_BYTES} to {MAX_BLOCK_BYTES}"
     );
     let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
-    let block_bytes = layout.placement().stored_bytes(block_bytes);
+    let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.placement().stored_bytes(block_bytes) };
     let upload = Upload { bucket, key, layout, block_bytes, recorded: Extent::default(), drains: 0 };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }
