@@ -23,7 +23,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    DiskConfig, NodeConfig, NodeError,
+    DiskConfig, NodeConfig, NodeError, Openings, PlatterConfig,
     disk::{DiskSet, Slot},
     identity::{AddedDisk, Identity},
     inventory::{Finding, Inventory, resolve},
@@ -121,18 +121,30 @@ impl Bay {
             let (bay, config) = (self.clone(), disk.clone());
             match detached(move || bay.open(&config, Occasion::Awaited)).await {
                 Ok(_) => return,
+                Err(error @ NodeError::Platter { .. }) => return tracing::error!("{error}"),
                 Err(error) => tracing::trace!("{error}"),
             }
         }
     }
 
     /// Returns the disk's id once it is registered.
-    pub(crate) async fn add(self: Arc<Self>, path: &str, size: Option<u64>) -> Result<u32, Failure> {
+    pub(crate) async fn add(
+        self: Arc<Self>,
+        path: &str,
+        size: Option<u64>,
+        platter: PlatterConfig,
+    ) -> Result<u32, Failure> {
         if !Path::new(path).is_absolute() || path.len() > MAX_PATH_BYTES {
             return Err(Failure::invalid(format!("a disk needs an absolute path of at most {MAX_PATH_BYTES} bytes")));
         }
-        let (bay, disk) = (self.clone(), self.config.further_disk(Path::new(path).components().collect(), size));
-        disk.check().map_err(|error| Failure::invalid(error.to_string()))?;
+        if let Some(Openings::Disk { path, .. }) = &platter.openings
+            && !(path.is_absolute() && path.as_os_str().len() <= MAX_PATH_BYTES)
+        {
+            return Err(Failure::invalid(format!("openings need an absolute path of at most {MAX_PATH_BYTES} bytes")));
+        }
+        let disk = DiskConfig { platter, ..self.config.further_disk(Path::new(path).components().collect(), size) };
+        let bay = self.clone();
+        disk.check(self.config.scheduler).map_err(|error| Failure::invalid(error.to_string()))?;
         self.refuse_a_twin(disk.path.clone()).await?;
         let opened = detached(move || bay.open(&disk, Occasion::Added)).await;
         let label_id = opened.map_err(|error| Failure::new(Reason::Conflict, error.to_string()))?;
@@ -188,6 +200,12 @@ impl Bay {
         let (path, slots) = (&disk.path, self.disks.slots());
         let present = slots.iter().find(|slot| slot.known.path == *path);
         match present {
+            Some(Slot { disk: Ok(open), .. }) if !open.platter.is(&disk.platter) => {
+                return Err(refusal(
+                    path,
+                    "it is in use under another scheme, which changes only when its node starts",
+                ));
+            }
             Some(slot) if slot.disk.is_ok() => return Ok(slot.known.label_id),
             None if slots.len() >= MAX_NODE_DISKS => {
                 return Err(refusal(path, format!("a node has at most {MAX_NODE_DISKS} disks")));

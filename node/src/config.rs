@@ -10,7 +10,7 @@ use capstan_proto::{
     v1::Scheduler,
 };
 
-use crate::NodeError;
+use crate::{NodeError, PlatterConfig};
 
 const DEFAULT_SCRUB_PERIOD: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -46,20 +46,22 @@ pub struct DiskConfig {
     pub size: Option<u64>,
     /// Its transfer rate in bytes a second. By default, as measured.
     pub speed: Option<u64>,
+    /// Its scheme and start-up replicas. By default, those that it remembers.
+    pub platter: PlatterConfig,
 }
 
 impl DiskConfig {
     /// A disk of the default size and speed.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self { path: path.into(), size: None, speed: None }
+        Self { path: path.into(), size: None, speed: None, platter: PlatterConfig::default() }
     }
 
-    pub(crate) fn check(&self) -> Result<(), NodeError> {
+    pub(crate) fn check(&self, scheduler: Scheduler) -> Result<(), NodeError> {
         let problem = match self {
             Self { path, .. } if path.as_os_str().is_empty() => "its path is empty",
             Self { size: Some(size), .. } if *size < MIB.into() => "its size must be at least 1 MiB",
             Self { speed: Some(0), .. } => "its speed must be more than 0",
-            _ => return Ok(()),
+            _ => return self.platter.check(scheduler).map_err(|error| NodeError::platter(&self.path, error)),
         };
         Err(NodeError::Config(format!("cannot use {:?} as a disk: {problem}", self.path)))
     }
@@ -90,12 +92,12 @@ impl NodeConfig {
         }
         let domain = self.domain.as_deref().unwrap_or_default();
         names::check_domain(domain).map_err(|failure| NodeError::Config(failure.message))?;
-        self.disks.iter().try_for_each(DiskConfig::check)
+        self.disks.iter().try_for_each(|disk| disk.check(self.scheduler))
     }
 
     /// A disk that is added later. A typed speed is taken to be that of all the node's disks.
     pub(crate) fn further_disk(&self, path: PathBuf, size: Option<u64>) -> DiskConfig {
-        DiskConfig { path, size, speed: self.disks.first().and_then(|disk| disk.speed) }
+        DiskConfig { size, speed: self.disks.first().and_then(|disk| disk.speed), ..DiskConfig::new(path) }
     }
 
     pub(crate) fn advertised_address(&self, listening: SocketAddr) -> Result<String, NodeError> {

@@ -1,8 +1,8 @@
 //! Why a node did not start, or stopped.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use capstan_proto::{failure::Failure, files::FileError};
+use capstan_proto::{failure::Failure, files::FileError, platter::PlatterError};
 
 /// Why a node did not start, or stopped.
 #[derive(Debug, thiserror::Error)]
@@ -28,10 +28,24 @@ pub enum NodeError {
         /// What went wrong.
         problem: String,
     },
+    /// A disk cannot have the scheme or the start-up replicas that were chosen for it.
+    #[error("cannot lay out {path:?} that way: {problem}")]
+    Platter {
+        /// Its folder.
+        path: PathBuf,
+        /// Why not.
+        problem: PlatterError,
+    },
     /// A new node was not taken in.
     #[error("cannot join the cluster: {0}; check the cluster file, and that its coordinators are running")]
     Join(Failure),
     /// The server broke down.
     #[error("the node cannot serve: {0}")]
     Serve(String),
+}
+
+impl NodeError {
+    pub(crate) fn platter(path: &Path, problem: PlatterError) -> Self {
+        Self::Platter { path: path.to_owned(), problem }
+    }
 }

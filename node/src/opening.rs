@@ -110,7 +110,8 @@ fn known_as(disk: &DiskConfig, label: Label) -> KnownDisk {
     KnownDisk { path: disk.path.clone(), label_id: label.label_id, disk_id: label.disk_id }
 }
 
-/// A disk that has been in service may fail to open without stopping the node; a new one may not.
+/// A disk that has been in service may fail to open without stopping the node; a new one may not, and nor may one
+/// that was asked for the impossible.
 pub(crate) fn open_slot(
     config: &NodeConfig,
     queues: &DiskQueues,
@@ -121,7 +122,7 @@ pub(crate) fn open_slot(
     let label = label.map_or_else(|| label_blank(&disk.path, config.cluster.id), Ok)?;
     let known = known_as(disk, label);
     match Disk::open(disk, lock, queues) {
-        Err(error) if label.disk_id == 0 => Err(error),
+        Err(error) if label.disk_id == 0 || matches!(error, NodeError::Platter { .. }) => Err(error),
         result => Ok(Slot { known, disk: result.map(Arc::new).map_err(|error| error.to_string()) }),
     }
 }

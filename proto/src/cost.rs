@@ -17,13 +17,13 @@ const SLOT_BYTES: u32 = DEFAULT_BLOCK_BYTES + 8 * KIB;
 /// The media in one read from a disk that has no arm to spare.
 const SOLID_STATE_READ_SECONDS: f64 = 2.0;
 /// The mean root of the distance between two random points of a unit line.
-const MEAN_ROOT_DISTANCE: f64 = 8.0 / 15.0;
+pub(crate) const MEAN_ROOT_DISTANCE: f64 = 8.0 / 15.0;
 /// The mean root of the gaps between many random points, over the root of their mean: Γ(3/2).
 const MEAN_ROOT_GAP: f64 = 0.886;
 /// The longest sweep that admission counts on, since a longer one would save little more; and that of a disk that is
 /// nearly full.
 const LONG_SWEEP_SECONDS: f64 = 2.0;
-const USUAL_SWEEP_SECONDS: f64 = 1.5;
+pub(crate) const USUAL_SWEEP_SECONDS: f64 = 1.5;
 /// The accepted chance that a queue of random arrivals holds a read past its window.
 const LATE_CHANCE: f64 = 1e-6;
 
@@ -97,6 +97,7 @@ impl DiskProfile {
     /// The fraction of what this disk can give to streams that one stream takes, if all its reads
     /// come here. Streams whose shares add up to at most 1 meet their deadlines.
     pub fn stream_share(&self, scheduler: Scheduler, rate: BitRate, read_bytes: u32) -> f64 {
+        let read_bytes = self.mean_read_bytes(read_bytes);
         let window = window_seconds(rate, read_bytes);
         let reads_per_second = rate.bytes_per_second() / f64::from(read_bytes);
         let busy = match scheduler {
@@ -113,7 +114,7 @@ impl DiskProfile {
     }
 
     fn transfer_seconds(&self, bytes: u32) -> f64 {
-        f64::from(bytes) / self.read_bytes_per_second
+        f64::from(bytes) / self.counted_bytes_per_second()
     }
 
     /// A random read, and the idle time that keeps a queue of them short. At load ρ, by Kingman's bound, a wait
@@ -133,7 +134,7 @@ impl DiskProfile {
     /// stream must therefore often be fetched out of turn, and pays for the seeks there and back.
     fn swept_seconds(&self, bytes: u32, window: f64) -> f64 {
         let transfer = self.transfer_seconds(bytes);
-        let in_turn = self.sweep_positioning_seconds(LONG_SWEEP_SECONDS / (transfer + self.near_positioning_seconds));
+        let in_turn = self.tour_positioning_seconds(LONG_SWEEP_SECONDS / (transfer + self.near_positioning_seconds));
         let out_of_turn = (1.0 - window / 2.0 / USUAL_SWEEP_SECONDS).max(0.0);
         transfer + in_turn + out_of_turn * 2.0 * (self.random_positioning_seconds() - in_turn)
     }

@@ -14,6 +14,7 @@ pub mod leader;
 pub mod limits;
 pub mod link;
 pub mod names;
+pub mod platter;
 pub mod server;
 pub mod timing;
 pub mod transport;

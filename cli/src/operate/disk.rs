@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use capstan_node::PlatterConfig;
 use capstan_proto::{
     failure::Failure,
     names::excerpt,
@@ -17,11 +18,12 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::{status, wait};
+use super::{platter, status, wait};
 use crate::{
     cluster::{Locator, Operator},
     exit::Stop,
     output::{self, Format, counted, or_absent},
+    servers::PlatterOptions,
     values,
 };
 
@@ -50,6 +52,8 @@ pub(crate) enum Disk {
         node: Option<String>,
         #[command(flatten)]
         format: Format,
+        #[command(flatten)]
+        platter: PlatterOptions,
     },
     /// Move every copy off disks, so that they can be unplugged
     #[command(after_help = DRAIN_EXAMPLES)]
@@ -108,9 +112,18 @@ fn find_node<'a>(nodes: &'a [NodeStatus], name: &str) -> Result<&'a NodeStatus> 
     }
 }
 
-async fn add(cluster: &Locator, address: &str, disk: &values::Disk) -> Result<u32> {
-    let request =
-        AddDiskRequest { path: disk.path.to_string_lossy().into_owned(), size_bytes: disk.size_bytes.unwrap_or(0) };
+async fn add(cluster: &Locator, address: &str, disk: &values::Disk, platter: &PlatterConfig) -> Result<u32> {
+    fn text(choice: Option<&impl ToString>) -> String {
+        choice.map(ToString::to_string).unwrap_or_default()
+    }
+    let request = AddDiskRequest {
+        path: disk.path.to_string_lossy().into_owned(),
+        size_bytes: disk.size_bytes.unwrap_or(0),
+        platter: text(platter.scheme.as_ref()),
+        zones: text(platter.zones.as_ref()),
+        regions: platter.regions.unwrap_or(0),
+        openings: text(platter.openings.as_ref()),
+    };
     let mut node = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(address)?);
     let silent = |_| Failure::unavailable("it did not answer in time; repeating the command is safe");
     let answer = timeout(ADD_PATIENCE, node.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
@@ -125,7 +138,8 @@ impl Disk {
                 let status = operator.status(None).await?;
                 format.print(to_json(&status.disks), table(&status.disks, &status.nodes))
             }
-            Self::Add { disk, node, format } => {
+            Self::Add { disk, node, format, platter } => {
+                let platter = platter.of(Some(&disk), std::slice::from_ref(&disk))?;
                 let nodes = operator.status(None).await?.nodes;
                 let node = match (node, &nodes[..]) {
                     (Some(name), _) => find_node(&nodes, &name)?,
@@ -134,7 +148,7 @@ impl Disk {
                         return Err(Stop::usage("say which node has the disk with --node; see `capstan status`"));
                     }
                 };
-                let disk_id = add(cluster, &node.address, &disk).await?;
+                let disk_id = add(cluster, &node.address, &disk, &platter).await?;
                 let json = json!({ "id": disk_id, "node": output::hex(node.id), "path": disk.path });
                 format.print(json, [format!("disk {disk_id} is added; `capstan wait` returns once it has its share")])
             }
@@ -211,10 +225,11 @@ pub(super) fn table(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Vec<String> {
             format!("{:.0}%", 100.0 * report.used_bytes as f64 / report.capacity_bytes.max(1) as f64),
             some_bytes(disk.arriving_bytes),
             some_bytes(disk.leaving_bytes),
+            platter::to_text(&report),
             disk.path.clone(),
         ]
     };
-    let headings = ["DISK", "NODE", "STATE", "ROLE", "USED", "FULL", "ARRIVING", "LEAVING", "PATH"];
+    let headings = ["DISK", "NODE", "STATE", "ROLE", "USED", "FULL", "ARRIVING", "LEAVING", "PLATTER", "PATH"];
     output::headed_table(headings, disks.iter().map(row))
 }
 

@@ -8,7 +8,7 @@ use capstan_proto::{
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{backup, disk, member, progress};
+use super::{backup, disk, member, platter, progress};
 use crate::{
     cluster::Locator,
     output::{self, Format, counted, headed_table, hex, or_absent},
@@ -38,7 +38,7 @@ fn to_text(status: &GetStatusResponse) -> Vec<String> {
     let tables = [
         member::table(&status.members),
         headed_table(["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK", "DOMAIN"], status.nodes.iter().map(node_row)),
-        headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PATH"], disks),
+        headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PLATTER", "PATH"], disks),
         headed_table(["GATEWAY", "MEMORY", "LINK"], status.gateways.iter().map(gateway_row)),
     ];
     let warnings: Vec<_> = status.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
@@ -80,7 +80,7 @@ fn node_row(node: &NodeStatus) -> [String; 6] {
     ]
 }
 
-fn disk_row(disk: &DiskStatus) -> [String; 8] {
+fn disk_row(disk: &DiskStatus) -> [String; 9] {
     let report = disk.report.clone().unwrap_or_default();
     let speed = |profile: &DiskProfile| format!("{}/s", format_bytes(profile.read_bytes_per_second as u64));
     [
@@ -96,6 +96,7 @@ fn disk_row(disk: &DiskStatus) -> [String; 8] {
         format_bytes(report.capacity_bytes),
         or_absent(report.profile.as_ref().map(speed)),
         format!("{:.0}%", disk.reserved * 100.0),
+        platter::to_text(&report),
         disk.path.clone(),
     ]
 }
@@ -198,6 +199,7 @@ pub(super) fn disk_json(disk: &DiskStatus) -> Value {
         "queued_reads": report.queue.unwrap_or_default().reads,
         "missed_deadlines": report.missed_deadlines,
         "profile": report.profile.as_ref().map(profile),
+        "platter": platter::to_json(&report),
     })
 }
 

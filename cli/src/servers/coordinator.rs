@@ -64,6 +64,9 @@ pub(crate) struct Coordinator {
     /// What admission holds back; give every coordinator the same
     #[arg(long, value_enum, default_value = "node")]
     headroom: Headroom,
+    /// Reads that each disk keeps free in every period for chunked titles, so that starts can go first [default: 2]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(0..=64))]
+    cushion_slots: Option<u32>,
     /// How long to wait for a silent node before its copies are replaced; give every coordinator the same [default: 10m]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     repair_after: Option<Duration>,
@@ -78,6 +81,7 @@ impl Coordinator {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let mut config = CoordinatorConfig::new(&self.dir, self.start(cluster)?);
         config.advertise = self.advertise.clone();
+        config.cushion_slots = self.cushion_slots.unwrap_or(config.cushion_slots);
         config.repair_after = self.repair_after.unwrap_or(config.repair_after);
         config.backup_every = self.backup_every.unwrap_or(config.backup_every);
         config.headroom = match self.headroom {

@@ -6,6 +6,7 @@ mod gateway;
 mod listen;
 mod metrics;
 mod node;
+mod platter;
 mod process;
 
-pub(crate) use self::{coordinator::Coordinator, dev::Dev, gateway::Gateway, node::Node};
+pub(crate) use self::{coordinator::Coordinator, dev::Dev, gateway::Gateway, node::Node, platter::PlatterOptions};

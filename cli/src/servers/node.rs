@@ -12,6 +12,7 @@ use clap::Args;
 
 use super::{
     listen::listen,
+    platter::PlatterOptions,
     process::{Process, ProcessOptions},
 };
 use crate::{
@@ -57,12 +58,16 @@ pub(crate) struct Node {
     scrub_every: Option<Duration>,
     #[command(flatten)]
     process: ProcessOptions,
+    #[command(flatten)]
+    platter: PlatterOptions,
 }
 
 impl Node {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let mut config = NodeConfig::new(cluster.load()?, self.dir, self.disks.iter().map(Disk::config).collect());
-        config.disks.iter_mut().for_each(|disk| disk.speed = self.disk_speed);
+        for (disk, given) in config.disks.iter_mut().zip(&self.disks) {
+            (disk.speed, disk.platter) = (self.disk_speed, self.platter.of(Some(given), &self.disks)?);
+        }
         (config.scheduler, config.link, config.advertise) = (self.scheduler, self.link, self.advertise);
         config.domain = self.domain;
         config.scrub_every = self.scrub_every.unwrap_or(config.scrub_every);

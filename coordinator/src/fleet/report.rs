@@ -3,10 +3,13 @@
 use capstan_proto::{
     failure::Failure,
     limits::MAX_NODE_DISKS,
+    platter::MAX_BANDS,
     v1::{DiskProfile, DiskReport, DiskState, ReportNodeRequest},
 };
+use prost::Message;
 
 const MAX_TROUBLE_BYTES: usize = 512;
+const MAX_PLATTER_BYTES: usize = 16 << 10;
 const MAX_ZONES: usize = 256;
 
 pub(super) fn check(request: &ReportNodeRequest) -> Result<(), Failure> {
@@ -23,6 +26,7 @@ pub(super) fn clean(mut report: DiskReport, known_capacity_bytes: u64) -> DiskRe
     report.trouble.truncate(report.trouble.floor_char_boundary(MAX_TROUBLE_BYTES));
     report.trouble = report.trouble.replace(char::is_control, " ");
     report.profile = report.profile.filter(is_usable);
+    report.platter = report.platter.filter(|platter| platter.encoded_len() <= MAX_PLATTER_BYTES);
     if report.capacity_bytes == 0 {
         report.capacity_bytes = known_capacity_bytes;
     }
@@ -49,4 +53,6 @@ fn is_usable(profile: &DiskProfile) -> bool {
         && is_fraction(profile.span)
         && profile.zones.len() <= MAX_ZONES
         && profile.zones.iter().all(|zone| is_fraction(zone.start) && is_rate(zone.read_bytes_per_second))
+        && profile.bands.len() <= MAX_BANDS
+        && profile.bands.iter().all(|band| is_fraction(band.start) && is_fraction(band.end))
 }

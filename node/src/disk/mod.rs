@@ -42,18 +42,21 @@ use whole::is_empty_file_system;
 
 use crate::{
     DiskConfig, NodeError,
+    platter::Platter,
     queue::{DiskQueue, DiskQueues, Health, Stored, Work},
+    replicas::Replicas,
     scheduler::Class,
     store::{self, Geometry, LockedFolder, Origin, Reservation, Store, StoreError},
 };
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
-const CLAIM_PATIENCE: Duration = Duration::from_secs(20);
+pub(crate) const CLAIM_PATIENCE: Duration = Duration::from_secs(20);
 const SLOW_CHANGE_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(crate) struct Disk {
     pub(crate) store: Arc<Store>,
     pub(crate) queue: DiskQueue,
+    pub(crate) platter: Platter,
     pub(crate) committer: Arc<Committer>,
     /// Three budgets, so that neither uploads nor downloads can take the memory that streams need.
     pub(crate) stream_memory: Budget,
@@ -84,14 +87,17 @@ impl Disk {
         let refusal = |error: StoreError| NodeError::Disk { path: config.path.clone(), problem: error.to_string() };
         let is_new = !store::is_started_in(&config.path);
         let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;
-        if is_new && config.size.is_none() && queue.profile().is_rotational() && is_empty_file_system(&config.path) {
+        let is_whole = config.size.is_none() && is_empty_file_system(&config.path);
+        if is_new && is_whole && queue.profile().is_rotational() {
             tracing::info!(disk = ?config.path, "claiming the whole hard disk, to fill it from its fastest zones");
             store.claim_all(CLAIM_PATIENCE).map_err(refusal)?;
         }
+        let platter = Platter::open(config, is_whole, (&store, &queue), queues)?;
         damaged.into_iter().filter_map(|block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
         Ok(Self {
             store,
             queue,
+            platter,
             committer: Arc::default(),
             stream_memory: Budget::new(),
             other_read_memory: Budget::new(),
@@ -121,7 +127,7 @@ impl Disk {
                 sleep(SURVEY_INTERVAL).await;
             }
         };
-        tokio::join!(self.committer.run(&self.store, &self.queue), survey);
+        tokio::join!(self.committer.run(&self.store, &self.queue), survey, self.keep_replicas());
     }
 
     fn share_file_system(&self, sharers: u64) {
@@ -133,13 +139,14 @@ impl Disk {
         if let Ok(capacity_bytes) = self.store.capacity_bytes(self.sharers.load(Relaxed)) {
             self.capacity_bytes.store(capacity_bytes, Relaxed);
         }
+        self.platter.survey(&self.store);
         if blocks_have_changed {
             let occupied = self.store.occupied().into_iter();
             self.queue.set_stored(&occupied.map(|(position, bytes)| Stored { position, bytes }).collect::<Vec<_>>());
         }
     }
 
-    fn capacity_bytes(&self) -> u64 {
+    pub(crate) fn capacity_bytes(&self) -> u64 {
         self.capacity_bytes.load(Relaxed)
     }
 
@@ -148,8 +155,14 @@ impl Disk {
         if let Some(reservation) = self.store.try_reserve(block, length, origin) {
             return Ok(reservation);
         }
+        self.platter.replicas.iter().for_each(Replicas::give_way);
         let (store, work) = (self.store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
         operation::run(&self.queue, work, move || store.reserve(block, length, origin)).await
+    }
+
+    /// The memory that a read of this class takes its buffer from.
+    pub(crate) fn memory_for(&self, class: Class) -> &Budget {
+        if matches!(class, Class::Stream | Class::Start) { &self.stream_memory } else { &self.other_read_memory }
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -202,6 +215,7 @@ impl Disk {
             opening_id: self.opening_id,
             scrubbed_fraction: (round.read_bytes as f64 / used_bytes.max(1) as f64).min(1.0),
             last_scrub_unix_ms: round.last_ended_unix_ms,
+            platter: Some(self.platter.report()),
             ..Default::default()
         }
     }

@@ -19,4 +19,4 @@ pub(crate) use live::{Doubt, Expected, LiveProfile};
 pub(crate) use sites::{Spot, time_reads};
 pub(crate) use spread::{Spread, Stored};
 pub(crate) use stopwatch::{Stopwatch, ThreadTime};
-pub(crate) use survey::typical_hard_disk;
+pub(crate) use survey::{BANDS, typical_hard_disk};

@@ -62,6 +62,7 @@ pub(super) fn load(dir: &Path) -> Result<Option<DiskProfile>, FileError> {
         write_bytes_per_second: saved.write_bytes_per_second,
         sync_seconds: saved.sync_seconds,
         span: saved.measured_span,
+        ..Default::default()
     }))
 }
 

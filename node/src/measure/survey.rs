@@ -20,7 +20,7 @@ const CACHED_SECONDS: f64 = 0.8e-3;
 /// More than a turn of any platter from the mean, so another program was in the way.
 const OUTLIER_SECONDS: f64 = 9e-3;
 /// The bands in which the transfer rate is measured, and the bytes read for that.
-pub(super) const BANDS: usize = 8;
+pub(crate) const BANDS: usize = 8;
 pub(super) const RUN_BYTES: u32 = 4 * MIB;
 const ZONES: u32 = 32;
 /// A typical 7200 rpm disk, which fills in what cannot be measured.
@@ -184,5 +184,6 @@ fn hard_disk((near, stroke, turn): (f64, f64, f64), rates: &[(f64, f64)], span: 
         // A journal's commit: there and back, and a turn.
         sync_seconds: 2.0 * near + stroke + turn,
         span,
+        ..Default::default()
     }
 }

@@ -19,7 +19,8 @@ use std::{
 
 use capstan_proto::{
     files::FileError,
-    v1::{DiskProfile, QueueReport, Scheduler},
+    platter::PlatterError,
+    v1::{Band, DiskProfile, PlatterScheme, QueueReport, Scheduler},
 };
 use drive::Drive;
 pub(crate) use health::Health;
@@ -44,7 +45,7 @@ pub(crate) enum QueueError {
 
 /// The queues of one node. Its disks on one device share a scheduler, a profile and their health.
 pub(crate) struct DiskQueues {
-    scheduler: Scheduler,
+    pub(crate) scheduler: Scheduler,
     /// By device. The inner lock is held while a folder on that device is opened.
     drives: Mutex<HashMap<u64, Arc<Mutex<Weak<Drive>>>>>,
 }
@@ -65,7 +66,13 @@ impl DiskQueues {
         let shared = slot.upgrade();
         let known = shared.as_ref().map(|drive| drive.lock().state.live.measured().clone());
         let (gauge, measured) = Gauge::open(dir, device.clone(), known)?;
-        let member = Member { gauge: Arc::new(gauge), spread: Spread::default(), missed_deadlines: 0 };
+        let member = Member {
+            gauge: Arc::new(gauge),
+            spread: Spread::default(),
+            missed_deadlines: 0,
+            scheme: PlatterScheme::Unspecified,
+            bands: Vec::new(),
+        };
         let join = |state: &mut State| {
             let id = state.new_id();
             state.members.insert(id, member.clone());
@@ -131,13 +138,38 @@ impl DiskQueue {
 
     /// As corrected in service.
     pub(crate) fn profile(&self) -> DiskProfile {
-        let mut profile = self.0.drive.lock().state.scheduler.profile().clone();
+        let shared = self.0.drive.lock();
+        let mut profile = shared.state.scheduler.profile().clone();
+        shared.state.members[&self.0.id].describe(&mut profile);
+        drop(shared);
         if let Some(typed) = self.0.typed_bytes_per_second {
             let ratio = typed.max(1) as f64 / profile.read_bytes_per_second;
             profile.zones.iter_mut().for_each(|zone| zone.read_bytes_per_second *= ratio);
             profile.read_bytes_per_second = typed.max(1) as f64;
         }
         profile
+    }
+
+    /// Serves and prices the disk by a scheme from now on. An arm can make only one round, so a folder with bands
+    /// cannot share a hard disk.
+    pub(crate) fn set_scheme(&self, scheme: PlatterScheme, bands: Vec<Band>) -> Result<(), PlatterError> {
+        let state = &mut self.0.drive.lock().state;
+        let mut others = state.members.iter().filter(|(id, _)| **id != self.0.id).map(|(_, member)| member.scheme);
+        if let Some(other) = others.find(|other| state.judge.is_rotational && (scheme.has_bands() || other.has_bands()))
+        {
+            let banded = if scheme.has_bands() { scheme } else { other };
+            return Err(PlatterError(format!(
+                "another folder is on the same hard disk, and {banded} cannot share a disk"
+            )));
+        }
+        state.members.entry(self.0.id).and_modify(|member| (member.scheme, member.bands) = (scheme, bands));
+        state.replan();
+        Ok(())
+    }
+
+    /// Which of several copies, given by position, the arm reaches first.
+    pub(crate) fn soonest(&self, positions: &[f64]) -> usize {
+        self.0.drive.lock().state.scheduler.soonest(positions)
     }
 
     pub(crate) fn health(&self) -> Health {

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, io, sync::Arc};
 
-use capstan_proto::v1::{self, DiskProfile};
+use capstan_proto::v1::{self, Band, DiskProfile, PlatterScheme};
 
 use super::health::{Judge, Trial};
 use crate::{
@@ -69,6 +69,14 @@ pub(super) struct Member {
     pub(super) gauge: Arc<Gauge>,
     pub(super) spread: Spread,
     pub(super) missed_deadlines: u64,
+    pub(super) scheme: PlatterScheme,
+    pub(super) bands: Vec<Band>,
+}
+
+impl Member {
+    pub(super) fn describe(&self, profile: &mut DiskProfile) {
+        (profile.scheme, profile.bands) = (self.scheme.into(), self.bands.clone());
+    }
 }
 
 pub(super) struct State {
@@ -121,7 +129,13 @@ impl State {
     pub(super) fn replan(&mut self) {
         self.live.set_spread(self.members.values().fold(Spread::default(), |all, member| all.join(&member.spread)));
         self.judge.is_rotational = self.live.measured().is_rotational();
-        self.scheduler.set_profile(self.live.corrected());
+        let mut profile = self.live.corrected();
+        // On a hard disk only one folder can have bands.
+        if let Some(member) = self.members.values().find(|member| self.judge.is_rotational && !member.bands.is_empty())
+        {
+            member.describe(&mut profile);
+        }
+        self.scheduler.set_profile(profile);
     }
 
     pub(super) fn depth(&self) -> usize {

@@ -20,7 +20,7 @@ const BEHIND_PRESSURE: f64 = 0.85;
 const LEAST_BAND_SECONDS: f64 = 0.3;
 const MOST_BAND_SECONDS: f64 = 1.0;
 /// With less work than this to choose from, the way back costs a sweep too much, and the nearest read goes next.
-const SHORT_SWEEP_SECONDS: f64 = 1.2;
+pub(super) const SHORT_SWEEP_SECONDS: f64 = 1.2;
 /// The slack that is kept when a read goes out of turn because it needs no seek.
 const FOLLOWING_SLACK_SECONDS: f64 = 0.7;
 /// Other work may go first while the reads that gather meanwhile are fewer than this, and have this much slack.
@@ -34,13 +34,17 @@ pub(super) struct DeadlineScan {
 }
 
 /// How many of the reads that are due soonest may be served in any order.
-fn breadth(outlook: &Outlook) -> usize {
+pub(super) fn breadth(outlook: &Outlook) -> usize {
     let steps = &outlook.0;
     let is_tight = |step: &Step| step.work_seconds / NARROWING_PRESSURE + GUARD_SECONDS > step.free_seconds;
     let narrowed = steps.iter().position(is_tight).map_or(steps.len(), |last| last + 1);
     let Some(first) = steps.first().filter(|_| outlook.pressure() > BEHIND_PRESSURE) else { return narrowed };
     let band = (LEAST_BAND_SECONDS - first.left_seconds).clamp(LEAST_BAND_SECONDS, MOST_BAND_SECONDS);
     narrowed.max(steps.partition_point(|step| step.left_seconds <= first.left_seconds + band))
+}
+
+pub(super) fn is_easy(outlook: &Outlook) -> bool {
+    outlook.work_seconds() < EASY_BACKLOG_SECONDS && outlook.slack_seconds() > EASY_SLACK_SECONDS
 }
 
 impl Policy for DeadlineScan {
@@ -74,6 +78,6 @@ impl Policy for DeadlineScan {
     }
 
     fn is_at_ease(&self, outlook: &Outlook) -> bool {
-        outlook.work_seconds() < EASY_BACKLOG_SECONDS && outlook.slack_seconds() > EASY_SLACK_SECONDS
+        is_easy(outlook)
     }
 }

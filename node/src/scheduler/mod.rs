@@ -16,6 +16,7 @@ mod slots;
 mod spare;
 #[cfg(test)]
 pub(crate) mod tests;
+mod touring;
 
 use arm::{Arm, Waiting};
 use arrivals::Arrivals;
@@ -64,7 +65,7 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    /// A solid-state disk is served in deadline order, whatever the method.
+    /// A solid-state disk is served in deadline order, whatever the method, and a hard disk with bands in its scheme's.
     pub fn new(method: v1::Scheduler, profile: DiskProfile, device_bytes: u64) -> Self {
         let arm = Arm { profile, device_bytes: device_bytes as f64, position: 0.0 };
         Self {
@@ -90,7 +91,7 @@ impl Scheduler {
     /// Plans with a corrected profile from now on.
     pub fn set_profile(&mut self, profile: DiskProfile) {
         let old = std::mem::replace(&mut self.arm.profile, profile);
-        if old.kind != self.arm.profile.kind {
+        if (old.kind, old.tour()) != (self.arm.profile.kind, self.arm.profile.tour()) {
             self.policy = policy::for_disk(self.method, &self.arm);
             for waiting in self.streams.iter_mut().chain(&mut self.starts) {
                 waiting.transfer_seconds = waiting.request.transfer_seconds(&self.arm.profile);
@@ -160,6 +161,12 @@ impl Scheduler {
         }
     }
 
+    /// Which of several copies, given by position, the arm reaches first. Of equals it is the earliest.
+    pub fn soonest(&self, positions: &[f64]) -> usize {
+        let turn = |copy: &usize| self.policy.turn(&self.arm, positions[*copy]);
+        (0..positions.len()).min_by(|a, b| turn(a).total_cmp(&turn(b))).unwrap_or(0)
+    }
+
     /// Whether a waiting stream read will probably be late, or a waiting start is being held back.
     pub fn is_at_risk(&self, id: u64, now: f64) -> bool {
         if let Some(rank) = self.streams.iter().position(|read| read.request.id == id) {
@@ -198,7 +205,7 @@ impl Scheduler {
     /// Work with no firm deadline that goes before streams now.
     fn claim(&self, outlook: &Outlook, pressure: f64, now: f64) -> Option<&Waiting> {
         let slack = outlook.slack_seconds() - KEPT_SLACK_SECONDS;
-        let has_way = self.starts.is_empty();
+        let has_way = self.starts.is_empty() || self.policy.keeps_starts_waiting();
         let fits = |waiting: &&Waiting| has_way && self.policy.extra_seconds(&self.arm, waiting) < slack;
         let owed = |share: &Share, waiting| {
             let owed_for = share.owed_for(waiting, now)?;
@@ -210,12 +217,15 @@ impl Scheduler {
             .or_else(|| {
                 prompt.filter(fits).and_then(|prompt| self.spare.long_overtaken(now).filter(fits).or(Some(prompt)))
             })
-            .or_else(|| self.filler(outlook, now).filter(fits).filter(|_| self.policy.is_at_ease(outlook)))
+            .or_else(|| {
+                let is_at_ease = self.starts.is_empty() && self.policy.is_at_ease(outlook);
+                is_at_ease.then(|| self.filler(outlook, now).filter(fits))?
+            })
     }
 
     /// What should use time that streams and starts leave.
     fn filler(&self, outlook: &Outlook, now: f64) -> Option<&Waiting> {
-        let read_ahead = self.streams.get(outlook.len()).filter(|_| self.policy.reads_ahead());
+        let read_ahead = self.policy.read_ahead(&self.arm, &self.streams[outlook.len()..]);
         let other = self.spare.following_on(&self.arm).or_else(|| self.spare.in_turn(read_ahead))?;
         let is_owed = |waiting: &&Waiting| self.maintenance_in_slack.owed_for(waiting, now).is_some();
         let gives_way = matches!(other.request.class, Class::Bulk | Class::Write);
@@ -230,7 +240,9 @@ impl Scheduler {
                 self.maintenance_in_slack.spend(cost_seconds, now);
             }
             class => {
-                if class != Class::Stream {
+                if class == Class::Stream {
+                    self.policy.advance(&self.arm, &waiting, now);
+                } else {
                     self.best_effort.spend(cost_seconds, now);
                 }
                 self.spare.note_served(class, self.arm.is_at(&waiting.request));

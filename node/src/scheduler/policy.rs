@@ -9,6 +9,7 @@ use super::{
     outlook::Outlook,
     scan::Scan,
     slots::Slots,
+    touring::Touring,
 };
 
 /// What a policy decides from.
@@ -70,9 +71,22 @@ pub(super) trait Policy: Send {
         false
     }
 
-    /// Whether reads beyond the horizon may be served whenever the disk is free.
-    fn reads_ahead(&self) -> bool {
-        true
+    /// Which of the reads beyond the horizon may be served whenever the disk is free.
+    fn read_ahead<'a>(&self, _arm: &Arm, far: &'a [Waiting]) -> Option<&'a Waiting> {
+        far.first()
+    }
+
+    /// The arm goes to the read that `read_ahead` gave.
+    fn advance(&mut self, _arm: &Arm, _read: &Waiting, _now: f64) {}
+
+    /// Whether a busy disk nearly always has a start waiting for its turn, which other work then cannot wait for.
+    fn keeps_starts_waiting(&self) -> bool {
+        false
+    }
+
+    /// How soon a start at `position` would have its turn, on any scale.
+    fn turn(&self, _arm: &Arm, _position: f64) -> f64 {
+        0.0
     }
 }
 
@@ -86,6 +100,9 @@ impl Policy for EarliestDeadline {
 }
 
 pub(super) fn for_disk(method: v1::Scheduler, arm: &Arm) -> Box<dyn Policy> {
+    if let Some(tour) = arm.profile.tour().filter(|_| arm.profile.is_rotational()) {
+        return Box::new(Touring::new(tour));
+    }
     match method {
         _ if !arm.profile.is_rotational() => Box::new(EarliestDeadline),
         v1::Scheduler::DeadlineScan | v1::Scheduler::Unspecified => Box::new(DeadlineScan::default()),

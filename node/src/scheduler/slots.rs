@@ -72,7 +72,7 @@ impl Policy for Slots {
         arm.profile.slot_seconds(waiting.request.bytes).max(arm.detour_seconds(waiting))
     }
 
-    fn reads_ahead(&self) -> bool {
-        self.bubbles_up
+    fn read_ahead<'a>(&self, _arm: &Arm, far: &'a [Waiting]) -> Option<&'a Waiting> {
+        far.first().filter(|_| self.bubbles_up)
     }
 }

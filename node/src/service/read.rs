@@ -80,8 +80,7 @@ impl Read {
     }
 
     fn memory(&self) -> &Budget {
-        let is_stream = matches!(self.work.class, Class::Stream | Class::Start);
-        if is_stream { &self.disk.stream_memory } else { &self.disk.other_read_memory }
+        self.disk.memory_for(self.work.class)
     }
 
     pub(super) async fn serve(self, outbox: &Outbox) -> Result<(), Failure> {
@@ -106,6 +105,9 @@ impl Read {
 
     /// Memory is taken when the disk is ready. If there is none then, the read waits for some and queues again.
     async fn fetch(&self, outbox: &Outbox) -> Result<Vec<Bytes>, Failure> {
+        if let Some(chunks) = self.fetch_replica(outbox).await {
+            return Ok(chunks);
+        }
         let mut memory = None;
         loop {
             if let Some(chunks) = self.take_turn(outbox, memory).await? {
@@ -113,8 +115,17 @@ impl Read {
             }
             memory = Some(tokio::select! {
                 memory = self.memory().take(self.work.bytes) => memory,
-                never = self.show_life(outbox) => match never {},
+                never = self.show_life(outbox, self.work.class != Class::Bulk) => match never {},
             });
+        }
+    }
+
+    async fn fetch_replica(&self, outbox: &Outbox) -> Option<Vec<Bytes>> {
+        let replicas = self.disk.platter.replicas.as_ref()?;
+        tokio::select! {
+            biased;
+            never = self.show_life(outbox, false) => match never {},
+            chunks = replicas.read(&self.disk, &self.block, &self.range, self.work, &self.pool) => chunks,
         }
     }
 
@@ -140,9 +151,9 @@ impl Read {
         }
     }
 
-    async fn show_life(&self, outbox: &Outbox) -> Infallible {
+    async fn show_life(&self, outbox: &Outbox, at_risk: bool) -> Infallible {
         loop {
-            outbox.offer(self.sign_of_life(self.work.class != Class::Bulk));
+            outbox.offer(self.sign_of_life(at_risk));
             sleep(SIGN_OF_LIFE_INTERVAL).await;
         }
     }

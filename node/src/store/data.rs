@@ -116,7 +116,21 @@ impl DataFiles {
         runs
     }
 
-    fn claimed_bytes(&self) -> u64 {
+    /// All the claimed addresses, in whole pages. Those that the file system says nothing of follow the run before.
+    pub(super) fn in_order_of_position(&self) -> Vec<Range<u64>> {
+        let mut runs = Vec::new();
+        for (number, file) in self.files.read().iter().enumerate() {
+            let address = |offset: u64| base(number) + offset.min(file.claimed_bytes) / PAGE_BYTES * PAGE_BYTES;
+            let (ends, mut start) = (file.runs.iter().skip(1).map(|run| run.offset).chain([u64::MAX]), base(number));
+            for (run, end) in file.runs.iter().zip(ends) {
+                runs.push((std::mem::replace(&mut start, address(end))..address(end), run.position));
+            }
+        }
+        runs.sort_by(|a, b| a.1.total_cmp(&b.1));
+        runs.into_iter().map(|(run, _)| run).filter(|run| !run.is_empty()).collect()
+    }
+
+    pub(super) fn claimed_bytes(&self) -> u64 {
         self.files.read().iter().map(|file| file.claimed_bytes).sum()
     }
 

@@ -60,31 +60,58 @@ pub(crate) trait StoreFile: Send + Sync {
 
 /// A real folder, which stays locked for as long as anything can write to it.
 pub(crate) struct LockedFolder {
-    path: PathBuf,
-    device: Device,
-    holds_system: bool,
+    place: ScratchFolder,
     _lock: Arc<DirLock>,
 }
 
 impl LockedFolder {
     pub(crate) fn new(path: &Path, device: Device, lock: Arc<DirLock>) -> Self {
-        let file_system = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
-        let holds_system = SYSTEM_FOLDERS.iter().any(|system| file_system(Path::new(system)) == file_system(path));
-        Self { path: path.to_owned(), device, holds_system, _lock: lock }
+        Self { place: ScratchFolder::new(path, device), _lock: lock }
     }
 }
 
 impl Folder for LockedFolder {
     fn names(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        fs::read_dir(&self.place.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
-        let path = self.path.join(name);
-        let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path)?;
+        let path = self.place.path.join(name);
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        self.place.adopt(file, access)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        sync_dir(&self.place.path)
+    }
+
+    fn spare_bytes(&self) -> io::Result<u64> {
+        self.place.spare_bytes()
+    }
+
+    fn device_bytes(&self) -> u64 {
+        self.place.device_bytes()
+    }
+}
+
+/// A folder whose files have no names, so that the file system frees them when they are closed, or after a crash.
+pub(crate) struct ScratchFolder {
+    path: PathBuf,
+    device: Device,
+    holds_system: bool,
+}
+
+impl ScratchFolder {
+    pub(crate) fn new(path: &Path, device: Device) -> Self {
+        let file_system = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
+        let holds_system = SYSTEM_FOLDERS.iter().any(|system| file_system(Path::new(system)) == file_system(path));
+        Self { path: path.to_owned(), device, holds_system }
+    }
+
+    fn adopt(&self, file: File, access: Access) -> io::Result<Arc<dyn StoreFile>> {
         if access == Access::Direct {
             match rustix::fs::fcntl_setfl(&file, OFlags::DIRECT) {
-                Err(Errno::INVAL) => tracing::debug!(?path, "the file system refuses direct I/O"),
+                Err(Errno::INVAL) => tracing::debug!(path = ?self.path, "the file system refuses direct I/O"),
                 result => result?,
             }
         }
@@ -92,9 +119,19 @@ impl Folder for LockedFolder {
         rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).ok();
         Ok(Arc::new(DeviceFile { file, device: self.device.clone() }))
     }
+}
+
+impl Folder for ScratchFolder {
+    fn names(&self) -> io::Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    fn open(&self, _name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
+        self.adopt(tempfile::tempfile_in(&self.path)?, access)
+    }
 
     fn sync(&self) -> io::Result<()> {
-        sync_dir(&self.path)
+        Ok(())
     }
 
     fn spare_bytes(&self) -> io::Result<u64> {

@@ -44,6 +44,17 @@ impl FreeSpace {
         preferred.into_iter().chain([best_fit]).find(|&address| self.take_exactly(&(address..address + bytes)))
     }
 
+    /// Takes the first `bytes` that are free `within` a range, from about the address `from`. It leaves room for a whole
+    /// number of such blocks before it.
+    pub(super) fn take_first(&mut self, within: &Range<u64>, from: u64, bytes: u64) -> Option<u64> {
+        let around = self.ends_by_start.range(..=from).next_back().map_or(from, |(&start, _)| start);
+        let extents = self.ends_by_start.range(around..).take_while(|&(&start, _)| start < within.end);
+        let clipped = extents.map(|(&start, &end)| (start.max(within.start), end.min(within.end)));
+        let mut starts = clipped.map(|(start, end)| (start + from.saturating_sub(start) / bytes * bytes, end));
+        let (start, _) = starts.find(|&(start, end)| start + bytes <= end && from < end)?;
+        self.take_exactly(&(start..start + bytes)).then_some(start)
+    }
+
     /// Takes `wanted` if all of it is free.
     pub(super) fn take_exactly(&mut self, wanted: &Range<u64>) -> bool {
         let around = self.ends_by_start.range(..=wanted.start).next_back();

@@ -52,7 +52,7 @@ impl Drop for Reservation {
 /// A stored block, which stays readable through this even if it is deleted.
 pub(crate) struct Pinned {
     pub(super) store: Arc<Store>,
-    pub(super) block: BlockId,
+    pub(crate) block: BlockId,
     pub(crate) entry: Entry,
 }
 
@@ -106,7 +106,7 @@ impl Pinned {
 
 /// Bytes from the disk that only `Pinned::check` can open.
 pub(crate) struct Unchecked {
-    pages: Bytes,
+    pub(super) pages: Bytes,
     range: Range<u32>,
 }
 
@@ -116,9 +116,9 @@ impl Drop for Pinned {
     }
 }
 
-struct Filled<K> {
-    buffer: Buffer,
-    _keepsake: K,
+pub(super) struct Filled<K> {
+    pub(super) buffer: Buffer,
+    pub(super) _keepsake: K,
 }
 
 impl<K> AsRef<[u8]> for Filled<K> {

@@ -2,6 +2,7 @@
 //!
 //! A block is stored by `reserve`, `Reservation::write` and `commit`, and read by `pin` and `Pinned::read`.
 
+mod bands;
 mod buffer;
 mod commit;
 mod damage;
@@ -12,6 +13,7 @@ mod free;
 mod handles;
 mod log;
 mod page;
+mod replica;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -25,22 +27,27 @@ use std::{
     time::{Duration, Instant},
 };
 
+use bands::Bands;
+pub(crate) use bands::ZONES;
 pub(crate) use buffer::BufferPool;
 use capstan_proto::{ids::BlockId, limits::MAX_DELETE_BLOBS};
 pub(crate) use commit::Batch;
 use data::DataFiles;
 use folder::Folder;
-pub(crate) use folder::{LockedFolder, is_bad_sector};
+pub(crate) use folder::{LockedFolder, ScratchFolder, is_bad_sector};
 pub(crate) use frames::{Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
 use parking_lot::Mutex;
+pub(crate) use replica::{Image, Replica};
 use table::{Entries, Table};
 pub(crate) use table::{Entry, Origin};
 
 /// The alignment of all I/O.
 const PAGE_BYTES: u64 = 4096;
 const LONG_CLAIM_BYTES: u64 = 4 << 30;
+/// Blocks may lie anywhere in the runs of a divided disk, so it is surveyed in about this many pieces.
+const SURVEYED_PIECES: u64 = 256;
 
 /// Why the store could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -162,6 +169,8 @@ impl Store {
             self.check()?;
             if let Some(reservation) = self.try_reserve(block, length, origin) {
                 return Ok(reservation);
+            } else if self.table.lock().bands.is_some() {
+                return Err(StoreError::NoSpace);
             }
             match self.data.claim(stored_bytes(length).into()) {
                 Err(StoreError::Failed(cause)) => return Err(self.fail(cause)),
@@ -189,9 +198,20 @@ impl Store {
         self.table.lock().used_bytes
     }
 
+    /// What its files have taken from the file system.
+    pub(crate) fn claimed_bytes(&self) -> u64 {
+        self.data.claimed_bytes()
+    }
+
+    /// Rises whenever a block is stored or deleted.
+    pub(crate) fn changes(&self) -> u64 {
+        self.table.lock().changes
+    }
+
     /// What the disk could hold if `sharers` disks divide the spare room of its file system, which this asks.
     pub(crate) fn capacity_bytes(&self, sharers: u64) -> io::Result<u64> {
-        Ok(self.data.capacity_bytes(sharers)?.max(self.used_bytes()))
+        let in_bands = self.table.lock().bands.as_ref().map(Bands::capacity_bytes);
+        Ok(in_bands.map_or_else(|| self.data.capacity_bytes(sharers), Ok)?.max(self.used_bytes()))
     }
 
     /// Where blocks lie: positions as fractions of the device, and the bytes stored from each.
@@ -199,6 +219,13 @@ impl Store {
         let in_use = |(addresses, position): (Range<u64>, f64)| {
             (position, addresses.end - addresses.start - self.table.lock().free.bytes_in(addresses))
         };
+        if self.table.lock().bands.is_some() {
+            let step = (self.claimed_bytes() / SURVEYED_PIECES).max(PAGE_BYTES);
+            let pieces = |run: Range<u64>| run.clone().step_by(step as usize).map(move |at| at..run.end.min(at + step));
+            let pieces = self.data.in_order_of_position().into_iter().flat_map(pieces);
+            let placed = pieces.map(|piece| (piece.clone(), self.data.position(piece.start)));
+            return placed.map(in_use).filter(|&(_, bytes)| bytes > 0).collect();
+        }
         let fallow: HashSet<_> = self.table.lock().fallow.iter().cloned().collect();
         let begun = self.data.runs().into_iter().filter(|(addresses, _)| !fallow.contains(addresses));
         begun.map(in_use).filter(|&(_, bytes)| bytes > 0).collect()

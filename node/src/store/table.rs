@@ -7,7 +7,7 @@ use std::{
 
 use capstan_proto::ids::{BlobId, BlockId};
 
-use super::{StoreError, frames::stored_bytes, free::FreeSpace, page::Record};
+use super::{StoreError, bands::Bands, frames::stored_bytes, free::FreeSpace, page::Record};
 
 /// How far out of order a blob's blocks may arrive and still be laid in order.
 const NEIGHBOURS: i32 = 4;
@@ -68,7 +68,11 @@ pub(super) struct Table {
     pub(super) free: FreeSpace,
     /// Empty runs of the data files, innermost first. They become free one by one, so a disk fills from its fast rim.
     pub(super) fallow: Vec<Range<u64>>,
+    /// Under a scheme with zones or regions, these say where each block goes.
+    pub(super) bands: Option<Bands>,
     pub(super) used_bytes: u64,
+    /// The records applied since the store was opened.
+    pub(super) changes: u64,
     /// The entries that did not read back.
     pub(super) damaged: BTreeSet<BlockId>,
     /// The times that one has been added to them.
@@ -101,18 +105,26 @@ impl Table {
     pub(super) fn promise(&mut self, block: BlockId, length: u32, origin: Origin) -> Option<Entry> {
         let bytes = u64::from(stored_bytes(length));
         let address = loop {
-            let taken = match origin {
-                Origin::Upload => self.take_in_line(block, bytes),
-                Origin::Copy => self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes),
+            let taken = match (&self.bands, origin) {
+                (Some(bands), _) => bands.take(&mut self.free, bands.tour.spot(block), bytes),
+                (None, Origin::Upload) => self.take_in_line(block, bytes),
+                (None, Origin::Copy) => {
+                    self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes)
+                }
             };
             match taken {
                 Some(address) => break address,
                 None => self.free.add(self.fallow.pop()?),
             }
         };
+        Some(self.promise_at(address, block, length, origin))
+    }
+
+    /// Notes space that has been taken.
+    pub(super) fn promise_at(&mut self, address: u64, block: BlockId, length: u32, origin: Origin) -> Entry {
         let entry = Entry { address, length, checksum: 0 };
         self.promises.insert((block, address), Promise { entry, is_revoked: false, origin });
-        Some(entry)
+        entry
     }
 
     /// Holds back those of `runs`, given with their positions, that are wholly free.
@@ -167,6 +179,7 @@ impl Table {
 
     /// Applies a record that is durable.
     pub(super) fn apply(&mut self, record: Record) {
+        self.changes += 1;
         if let Record::Put(block, entry) = record {
             self.promises.remove(&(block, entry.address));
             self.used_bytes += u64::from(stored_bytes(entry.length));

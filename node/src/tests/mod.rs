@@ -4,6 +4,7 @@ mod blocks;
 mod coordinator;
 mod hung;
 mod lifecycle;
+mod replicas;
 mod upkeep;
 
 use std::{

@@ -16,6 +16,7 @@ use peers::Peers;
 use tonic::{Request, Response, Status};
 
 use crate::{
+    PlatterConfig,
     bay::Bay,
     disk::Disk,
     scheduler::Class,
@@ -141,8 +142,11 @@ impl Upkeep for UpkeepService {
     }
 
     async fn add_disk(&self, request: Request<AddDiskRequest>) -> Answer<AddDiskResponse> {
-        let AddDiskRequest { path, size_bytes } = request.into_inner();
-        let added = self.bay.clone().add(&path, Some(size_bytes).filter(|&size| size > 0)).await;
+        let AddDiskRequest { path, size_bytes, platter, zones, regions, openings } = request.into_inner();
+        let added = match PlatterConfig::parse(&platter, &zones, regions, &openings) {
+            Ok(platter) => self.bay.clone().add(&path, Some(size_bytes).filter(|&size| size > 0), platter).await,
+            Err(error) => Err(Failure::invalid(error.0)),
+        };
         answer("add", added.map(|disk_id| AddDiskResponse { disk_id }))
     }
 }

@@ -103,7 +103,12 @@ impl Layout {
             match (self.nodes.iter_mut().find(|known| known.dir == node.dir), outcome) {
                 (Some(known), Ok(())) => *known = node,
                 (None, Ok(())) => self.nodes.push(node),
-                (Some(known), Err(error)) if any_started && *known == node && !node.is_inside() => {
+                (Some(known), Err(error))
+                    if any_started
+                        && !matches!(error, NodeError::Platter { .. })
+                        && *known == node
+                        && !node.is_inside() =>
+                {
                     tracing::warn!("going on without a node: {error}");
                 }
                 (_, Err(error)) => failure = failure.or(Some(error)),
@@ -125,7 +130,7 @@ fn unused_dir(nodes: &[NodeLayout]) -> PathBuf {
 }
 
 /// One spelling for a folder, the same before and after it is made.
-fn resolve(path: &Path) -> std::io::Result<PathBuf> {
+pub(super) fn resolve(path: &Path) -> std::io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     match (fs::canonicalize(&path), path.parent(), path.file_name()) {
         (Err(_), Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),

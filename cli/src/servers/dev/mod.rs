@@ -7,6 +7,7 @@ mod roles;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use capstan_node::{DiskConfig, PlatterConfig};
 use capstan_proto::{cluster_file, files::DirLock, v1::Scheduler};
 use clap::{Args, value_parser};
 use tokio::net::TcpListener;
@@ -14,6 +15,7 @@ use tokio::net::TcpListener;
 use self::{layout::Layout, roles::Roles};
 use super::{
     listen::listen,
+    platter::PlatterOptions,
     process::{Process, ProcessOptions},
 };
 use crate::{
@@ -33,6 +35,8 @@ It remembers its nodes and disks, and keeps everything when it is stopped.";
 
 const MAX_NODES: i64 = 32;
 const MAX_DISKS: i64 = 16;
+/// The size of a disk in the cluster's own folder under a scheme with zones or regions, which needs one.
+const DIVIDED_DISK_BYTES: u64 = 1 << 30;
 
 /// Run a whole cluster in one process, on loopback, and serve some files from it
 #[derive(Args)]
@@ -61,6 +65,8 @@ pub(crate) struct Dev {
     scheduler: Scheduler,
     #[command(flatten)]
     process: ProcessOptions,
+    #[command(flatten)]
+    platter: PlatterOptions,
 }
 
 impl Dev {
@@ -71,6 +77,7 @@ impl Dev {
         let dir = self.dir.clone().or_else(cluster_file::default_dev_dir);
         let dir = dir.ok_or_else(|| Stop::usage("there is no home folder; choose a folder with --dir"))?;
         let dir = std::path::absolute(dir).context("cannot use that --dir")?;
+        self.disk.iter().map(Some).chain([None]).try_for_each(|disk| self.platter.of(disk, &self.disk).map(drop))?;
         let sources = find_sources(&self.paths, &Place { bucket: library::BUCKET.to_owned(), key: String::new() })?;
         let listener = listen(&format!("127.0.0.1:{}", self.port)).await?;
         let process = Process::prepare(&self.process).await?;
@@ -93,11 +100,24 @@ impl Dev {
         let wanted =
             if self.disk.is_empty() { layout.grown(self.nodes, self.disks) } else { layout.with(&self.disk)? };
         let cluster = roles.start_coordinator(dir).await?;
-        let outcomes = roles.start_nodes(&cluster, dir, &wanted, self.scheduler).await?;
+        let outcomes =
+            roles.start_nodes(&cluster, dir, &wanted, self.scheduler, |disk| self.configure(dir, disk)).await?;
         layout.settle(wanted, outcomes)?;
         let url = roles.start_gateway(&cluster, listener).await?;
         library::stock(&cluster, sources, &url).await?;
         Ok(url)
+    }
+
+    /// With `--disk`, the choices of scheme are for those disks alone.
+    fn configure(&self, dir: &Path, disk: &Disk) -> Result<DiskConfig> {
+        let mut config = Disk { path: dir.join(&disk.path), ..*disk }.config();
+        let given = self.disk.iter().find(|given| layout::resolve(&given.path).is_ok_and(|path| path == disk.path));
+        let is_chosen_for = given.is_some() || self.disk.is_empty();
+        config.platter = if is_chosen_for { self.platter.of(given, &self.disk)? } else { PlatterConfig::default() };
+        if disk.path.is_relative() && config.platter.scheme.is_some_and(|scheme| scheme.has_bands()) {
+            config.size = Some(DIVIDED_DISK_BYTES);
+        }
+        Ok(config)
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::Result;
 use capstan_coordinator::{Coordinator, CoordinatorConfig, Start};
 use capstan_gateway::{Gateway, GatewayConfig};
-use capstan_node::{Node, NodeConfig, NodeError};
+use capstan_node::{DiskConfig, Node, NodeConfig, NodeError};
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
     v1::Scheduler,
@@ -79,11 +79,12 @@ impl Roles {
         dir: &Path,
         nodes: &[NodeLayout],
         scheduler: Scheduler,
+        configure: impl Fn(&Disk) -> Result<DiskConfig>,
     ) -> Result<Vec<Result<(), NodeError>>> {
         let mut starts = Vec::new();
         for node in nodes {
-            let disks = node.disks.iter().map(|disk| Disk { path: dir.join(&disk.path), ..*disk }.config());
-            let mut config = NodeConfig::new(cluster.clone(), dir.join(&node.dir), disks.collect());
+            let disks = node.disks.iter().map(&configure).collect::<Result<_>>()?;
+            let mut config = NodeConfig::new(cluster.clone(), dir.join(&node.dir), disks);
             config.scheduler = scheduler;
             starts.push(Node::start(config, listen(ANY_PORT).await?, self.nodes.stop.clone()));
         }

@@ -10,7 +10,10 @@ use capstan_proto::{
 };
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::platter::{DEVICE_BYTES, Platter, STORED_SPAN};
+use super::{
+    platter::{DEVICE_BYTES, Platter, STORED_SPAN},
+    shelving::{Cursor, Shelving},
+};
 use crate::{
     measure::{LiveProfile, Spread, Stored},
     scheduler::{Class, Next, Request, Scheduler},
@@ -23,13 +26,15 @@ const REPORT_SECONDS: f64 = 0.25;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Scene {
     pub(super) method: v1::Scheduler,
+    pub(super) shelving: Shelving,
     pub(super) seed: u64,
     pub(super) seconds: f64,
     pub(super) megabits: &'static [u64],
     /// The media that a player holds beyond its stream's two blocks.
     pub(super) buffer_seconds: f64,
-    /// This many arrive in the first 15 s.
+    /// This many arrive, evenly over that time.
     pub(super) offered: usize,
+    pub(super) arrival_seconds: f64,
     /// What the shares of those admitted may add up to. Above 1, `saturated` is ignored too.
     pub(super) load: f64,
     /// The mean time until a viewer seeks, or as often leaves. Those who leave or are refused come back.
@@ -64,12 +69,14 @@ struct Viewer {
     play: Option<Play>,
 }
 
-/// Offsets are on the device, where each title lies in one piece.
+/// Offsets count from where it began.
 struct Play {
     asked_at: f64,
     began_at: Option<f64>,
-    first: f64,
+    cursor: Cursor,
     requested: f64,
+    /// The most that it asks for beyond what its player has taken.
+    window_bytes: f64,
     /// The ids and offsets of the reads that have not come.
     pending: Vec<(u64, f64)>,
 }
@@ -92,7 +99,7 @@ pub(super) fn run(scene: Scene) -> Outcome {
     let viewer = |index: usize| Viewer {
         rate: BitRate::from_bits_per_second(scene.megabits.choose(&mut random).unwrap() * 1_000_000),
         buffer_seconds: scene.buffer_seconds,
-        acts_at: 15.0 * index as f64 / scene.offered as f64,
+        acts_at: scene.arrival_seconds * index as f64 / scene.offered as f64,
         play: None,
     };
     let viewers = (0..scene.offered).map(viewer).collect();
@@ -103,7 +110,7 @@ pub(super) fn run(scene: Scene) -> Outcome {
         scene,
         random,
         platter: Platter::new(scene.seed),
-        scheduler: Scheduler::new(scene.method, Platter::profile(), DEVICE_BYTES as u64),
+        scheduler: Scheduler::new(scene.method, scene.shelving.describe(Platter::profile()), DEVICE_BYTES as u64),
         viewers,
         owners: HashMap::new(),
         last_id: 0,
@@ -143,7 +150,7 @@ impl Crowd {
             Next::Idle => self.now += TICK_SECONDS,
         }
         if (self.now / REPORT_SECONDS).floor() > (before / REPORT_SECONDS).floor() {
-            self.scheduler.set_profile(self.live.corrected());
+            self.scheduler.set_profile(self.scene.shelving.describe(self.live.corrected()));
             self.outcome.mean_load += self.load() * REPORT_SECONDS / self.scene.seconds;
         }
     }
@@ -171,36 +178,54 @@ impl Crowd {
             let is_saturated = self.scene.load <= 1.0 && self.scheduler.report(self.now).saturated;
             !is_saturated && self.load() + self.share(self.viewers[index].rate) <= self.scene.load
         };
-        let first = self.random.random_range(0.0..STORED_SPAN * DEVICE_BYTES).floor();
+        let cursor = self.scene.shelving.begin(&mut self.random);
+        let depth = self.scheduler.profile().stream_depth(self.viewers[index].rate, DEFAULT_BLOCK_BYTES);
+        let window_bytes = 2.0 * f64::from(depth) * BLOCK;
         let mean_seconds = self.scene.churn_seconds.map(|seconds| if watches { seconds } else { 5.0 });
         let wait = mean_seconds.map_or(f64::INFINITY, |mean| -mean * self.random.random::<f64>().ln());
         let viewer = &mut self.viewers[index];
         viewer.acts_at = self.now + wait;
-        viewer.play =
-            watches.then_some(Play { asked_at, began_at: None, first, requested: first, pending: Vec::new() });
+        viewer.play = watches.then_some(Play {
+            asked_at,
+            began_at: None,
+            cursor,
+            requested: 0.0,
+            window_bytes,
+            pending: Vec::new(),
+        });
         let watching = self.viewers.iter().filter(|viewer| viewer.play.is_some()).count();
         self.outcome.most_viewers = self.outcome.most_viewers.max(watching);
     }
 
-    /// Asks for what the client would: up to two blocks beyond what the player has taken.
+    /// Asks for what the client would: up to its window beyond what the player has taken.
     fn read_ahead(&mut self, index: usize) {
         let Viewer { rate, buffer_seconds, play: Some(play), .. } = &mut self.viewers[index] else { return };
         loop {
             let arrived = play.pending.first().map_or(play.requested, |&(_, offset)| offset);
             let wanted_seconds = play.began_at.map_or(0.0, |began| self.now - began + *buffer_seconds);
-            let taken = arrived.min(play.first + wanted_seconds * rate.bytes_per_second());
-            let end = ((play.requested / BLOCK).floor() + 1.0) * BLOCK;
-            let media_seconds = (play.requested - play.first) / rate.bytes_per_second();
+            let taken = arrived.min(wanted_seconds * rate.bytes_per_second());
+            let end = play.requested + play.cursor.read_bytes(self.scheduler.profile());
+            let media_seconds = play.requested / rate.bytes_per_second();
             let (class, deadline) = match play.began_at {
-                _ if end - taken > 2.0 * BLOCK => return,
+                _ if end - taken > play.window_bytes => return,
                 Some(began) => (Class::Stream, began + media_seconds - DELIVERY_MARGIN.as_secs_f64()),
                 None if media_seconds < PREROLL.as_secs_f64() => {
                     (Class::Start, self.now + START_PATIENCE.as_secs_f64())
                 }
+                None if play.pending.is_empty() => {
+                    play.began_at = Some(self.now);
+                    self.outcome.startups.push(self.now - play.asked_at);
+                    continue;
+                }
                 None => return,
             };
+            let position = self.scene.shelving.position(&play.cursor, &self.scheduler, &mut self.random);
+            play.cursor.advance();
+            let Some(position) = position else {
+                play.requested = end;
+                continue;
+            };
             self.last_id += 1;
-            let position = play.requested / DEVICE_BYTES % STORED_SPAN;
             let request = Request::new(self.last_id, class, deadline, position, (end - play.requested) as u32);
             self.scheduler.push(Request { lease_id: index as u64 + 1, rate: *rate, ..request }, self.now);
             self.owners.insert(self.last_id, index);

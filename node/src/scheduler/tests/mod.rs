@@ -3,9 +3,12 @@
 mod crowd;
 pub(crate) mod platter;
 mod rules;
+mod schemes;
+mod shelving;
 
 use capstan_proto::v1::Scheduler as Method;
 use crowd::{Outcome, Scene};
+use shelving::Shelving;
 
 const METHODS: [Method; 5] = [Method::DeadlineScan, Method::FixedStretch, Method::BubbleUp, Method::Scan, Method::Fifo];
 const MIXED: &[u64] = &[2, 8, 25];
@@ -13,11 +16,13 @@ const MIXED: &[u64] = &[2, 8, 25];
 /// More viewers at 8 Mb/s than fit.
 const CROWD: Scene = Scene {
     method: Method::DeadlineScan,
+    shelving: Shelving::PLAIN,
     seed: 1,
     seconds: 60.0,
     megabits: &[8],
     buffer_seconds: 4.0,
     offered: 150,
+    arrival_seconds: 15.0,
     load: 1.0,
     churn_seconds: None,
     has_bulk: false,

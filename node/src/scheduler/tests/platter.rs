@@ -42,6 +42,7 @@ impl Platter {
             write_bytes_per_second: read_bytes_per_second,
             sync_seconds: SYNC_SECONDS,
             span: STORED_SPAN,
+            ..Default::default()
         }
     }
 

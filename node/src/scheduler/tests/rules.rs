@@ -18,20 +18,20 @@ fn scheduler(method: Method) -> Scheduler {
     Scheduler::new(method, Platter::profile(), DEVICE_BYTES as u64)
 }
 
-fn request(id: u64, class: Class, deadline: f64, position: f64) -> Request {
+pub(super) fn request(id: u64, class: Class, deadline: f64, position: f64) -> Request {
     let rate = BitRate::from_bits_per_second(8_000_000);
     Request { rate, ..Request::new(id, class, deadline, position, DEFAULT_BLOCK_BYTES) }
 }
 
 /// Pushes streams' reads, given as deadline and position, a moment apart and with ids from 0.
-fn push_streams(scheduler: &mut Scheduler, reads: &[(f64, f64)]) {
+pub(super) fn push_streams(scheduler: &mut Scheduler, reads: &[(f64, f64)]) {
     for (&(deadline, position), id) in reads.iter().zip(0..) {
         scheduler.push(request(id, Class::Stream, deadline, position), id as f64 * 1e-6);
     }
 }
 
 /// Serves everything, and gives each id with the time at which it began.
-fn drain(scheduler: &mut Scheduler) -> (Vec<u64>, Vec<f64>) {
+pub(super) fn drain(scheduler: &mut Scheduler) -> (Vec<u64>, Vec<f64>) {
     let (mut now, mut served) = (0.001, Vec::new());
     loop {
         match scheduler.next(now) {

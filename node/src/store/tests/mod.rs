@@ -1,3 +1,4 @@
+mod bands;
 mod model;
 mod simulated;
 

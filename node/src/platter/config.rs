@@ -1,0 +1,121 @@
+//! What an operator chooses for one disk, and which choices go together.
+
+use capstan_proto::{
+    platter::{Arrangement, Group, MAX_BANDS, PlatterError, Tour},
+    v1::{PlatterScheme, Scheduler},
+};
+
+use super::Openings;
+use crate::{measure::BANDS, store::ZONES};
+
+const DEFAULT_REGIONS: u32 = 4;
+
+/// A disk's scheme and start-up replicas. Whatever is `None` stays as the disk remembers it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PlatterConfig {
+    /// How it places and serves blocks.
+    pub scheme: Option<PlatterScheme>,
+    /// For FIXB and VARB. By default, the eight bands whose rates calibration measures.
+    pub zones: Option<Arrangement>,
+    /// For the schemes with regions. By default, 4.
+    pub regions: Option<u32>,
+    /// By default, none.
+    pub openings: Option<Openings>,
+}
+
+fn merged(zones: std::ops::Range<usize>, parts: usize) -> Group {
+    Group { zones: zones.collect(), parts }
+}
+
+impl PlatterConfig {
+    /// Reads the choices as their flags take them. An empty text, or 0 regions, is no choice.
+    pub(crate) fn parse(scheme: &str, zones: &str, regions: u32, openings: &str) -> Result<Self, PlatterError> {
+        fn given<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {
+            (!text.is_empty()).then(|| text.parse()).transpose()
+        }
+        let regions = (regions > 0).then_some(regions);
+        Ok(Self { scheme: given(scheme)?, zones: given(zones)?, regions, openings: given(openings)? })
+    }
+
+    /// These choices, with the rest from `remembered` where that suits the scheme, or else the defaults.
+    pub(super) fn over(&self, remembered: &Self) -> Self {
+        let scheme = self.scheme.or(remembered.scheme).unwrap_or_default();
+        let measured_bands = || {
+            let groups = (0..BANDS).map(|band| merged(band * ZONES / BANDS..(band + 1) * ZONES / BANDS, 1));
+            Arrangement::new(groups.collect()).expect("the bands are in order")
+        };
+        let zones = scheme.has_zones().then(|| remembered.zones.clone().unwrap_or_else(measured_bands));
+        let regions = scheme.has_regions().then(|| remembered.regions.unwrap_or(DEFAULT_REGIONS));
+        let mut openings = self.openings.clone().or_else(|| remembered.openings.clone()).unwrap_or(Openings::None);
+        if let Openings::Disk { path, .. } = &mut openings {
+            *path = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
+        }
+        Self {
+            scheme: Some(scheme),
+            zones: self.zones.clone().or(zones),
+            regions: self.regions.or(regions),
+            openings: Some(openings),
+        }
+    }
+
+    /// Refuses choices that contradict each other or the node's scheduler, as far as they are made.
+    pub(crate) fn check(&self, scheduler: Scheduler) -> Result<(), PlatterError> {
+        self.zones.as_ref().map_or(Ok(()), |zones| zones.check(ZONES))?;
+        let is_scheme = |holds: fn(PlatterScheme) -> bool| self.scheme.is_none_or(holds);
+        let is_spread = matches!(self.openings, Some(Openings::Spread { .. }));
+        let scheme = self.scheme.unwrap_or_default();
+        let problem = if self.zones.is_some() && self.regions.is_some() {
+            "zones and regions cannot share a disk; give --zones or --regions".to_owned()
+        } else if self.zones.is_some() && !is_scheme(PlatterScheme::has_zones) {
+            format!("--zones needs --platter fixb or varb, and its scheme is {scheme}")
+        } else if self.regions.is_some() && !is_scheme(PlatterScheme::has_regions) {
+            format!("--regions needs a scheme with regions, such as --platter sequential, and its scheme is {scheme}")
+        } else if let Some(bands) = self.bands().filter(|bands| !(1..=MAX_BANDS).contains(bands)) {
+            format!("a disk has from 1 to {MAX_BANDS} zones or regions, not {bands}")
+        } else if scheme.has_bands() && !matches!(scheduler, Scheduler::DeadlineScan | Scheduler::Unspecified) {
+            format!("{scheme} has its own order of service, which --scheduler contradicts; leave that out")
+        } else if is_spread && !is_scheme(PlatterScheme::has_bands) {
+            format!("openings can be spread only round zones or regions, and {scheme} has none; keep them in memory")
+        } else if let (Some(Openings::Spread { copies, .. }), Some(tour)) = (&self.openings, self.tour())
+            && copies.unwrap_or(1) >= tour.steps()
+        {
+            let most = tour.steps() - 1;
+            format!("its round has room for {most} spread copies of an opening; give it more zones or regions")
+        } else {
+            return Ok(());
+        };
+        Err(PlatterError(problem))
+    }
+
+    fn bands(&self) -> Option<usize> {
+        self.zones.as_ref().map(Arrangement::count).or(self.regions.map(|regions| regions as usize))
+    }
+
+    pub(super) fn tour(&self) -> Option<Tour> {
+        Tour::new(self.scheme?, self.bands()?)
+    }
+
+    /// Regions are all the zones, merged and then split.
+    pub(super) fn arrangement(&self) -> Result<Arrangement, PlatterError> {
+        self.zones.clone().map_or_else(|| Arrangement::new(vec![merged(0..ZONES, self.bands().unwrap_or(1))]), Ok)
+    }
+
+    /// Whether blocks that were placed under `old` lie where this needs them.
+    pub(super) fn can_follow(&self, old: &Self) -> bool {
+        let placing = |config: &Self| match config.scheme {
+            Some(PlatterScheme::Sequential) => Some(PlatterScheme::Unidirectional),
+            scheme => scheme,
+        };
+        self.tour().is_none() || (placing(self), &self.zones, self.regions) == (placing(old), &old.zones, old.regions)
+    }
+
+    /// The scheme in words.
+    pub(super) fn describe(&self) -> String {
+        match (self.scheme.unwrap_or_default(), &self.zones, self.regions) {
+            (scheme, Some(zones), _) => format!("{scheme} over zones {zones}"),
+            (scheme, _, Some(regions)) => format!("{scheme} with --regions {regions}"),
+            (scheme, ..) => scheme.to_string(),
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! `platter.toml`: the choices that a disk remembers. One that was never given any has no such file.
+
+use std::path::Path;
+
+use capstan_proto::files::{FileError, read_versioned_toml, write_durably};
+use serde::{Deserialize, Serialize};
+
+use super::PlatterConfig;
+
+const FILE_NAME: &str = "platter.toml";
+const VERSION: u32 = 1;
+
+#[derive(Deserialize, Serialize)]
+struct Saved {
+    version: u32,
+    scheme: String,
+    zones: String,
+    regions: u32,
+    openings: String,
+}
+
+pub(super) fn load(dir: &Path) -> Result<PlatterConfig, FileError> {
+    let path = dir.join(FILE_NAME);
+    let Some(saved) = read_versioned_toml::<Saved>(&path, VERSION)? else { return Ok(PlatterConfig::default()) };
+    let config = PlatterConfig::parse(&saved.scheme, &saved.zones, saved.regions, &saved.openings);
+    config.map_err(|error| FileError::Malformed { path, problem: error.0 })
+}
+
+pub(super) fn save(dir: &Path, config: &PlatterConfig) -> Result<(), FileError> {
+    let saved = Saved {
+        version: VERSION,
+        scheme: config.scheme.unwrap_or_default().to_string(),
+        zones: config.zones.as_ref().map(ToString::to_string).unwrap_or_default(),
+        regions: config.regions.unwrap_or(0),
+        openings: config.openings.as_ref().map(ToString::to_string).unwrap_or_default(),
+    };
+    let text = toml::to_string(&saved).expect("strings and numbers are valid TOML");
+    write_durably(&dir.join(FILE_NAME), text.as_bytes())
+}

@@ -1,0 +1,163 @@
+//! Start-up replicas, from Chang and Garcia-Molina's "Reducing Initial Latency in a Multimedia Storage System": further
+//! copies of each title's first blocks, where a start need not wait for the arm.
+//!
+//! They are a cache. A read finds the block in the index first, every replica carries the block's checksums, and one
+//! that fails in any way gives way to the block itself.
+
+mod keeper;
+mod shelf;
+
+use std::{
+    collections::{HashMap, VecDeque},
+    ops::Range,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, BlockId},
+    platter::{PlatterError, Tour},
+    v1::{DiskState, OpeningsReport},
+};
+use parking_lot::Mutex;
+use shelf::Shelf;
+
+use crate::{
+    Openings,
+    disk::{Disk, operation},
+    queue::{DiskQueue, DiskQueues, Work},
+    scheduler::Class,
+    store::{BufferPool, Image, Pinned, Replica},
+};
+
+/// The titles that are remembered as lately started.
+const MAX_STARTED: usize = 4096;
+
+pub(crate) struct Replicas {
+    shelf: Shelf,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    held: HashMap<BlockId, Held>,
+    /// The latest first. These have the first claim on the budget.
+    started: VecDeque<BlobId>,
+    /// What is held may no longer be what should be.
+    is_stale: bool,
+    report: OpeningsReport,
+}
+
+/// The replicas of one block.
+struct Held {
+    /// The block's length and checksum.
+    content: (u32, u32),
+    copies: Copies,
+}
+
+#[derive(Clone)]
+enum Copies {
+    InMemory(Arc<Image>),
+    /// Fewer than wanted, even none, where there was no room.
+    OnDisk(Vec<Arc<Replica>>),
+}
+
+impl Replicas {
+    /// Blocks, if a further disk must be measured.
+    pub(crate) fn open(
+        openings: &Openings,
+        tour: Option<Tour>,
+        queue: &DiskQueue,
+        queues: &DiskQueues,
+    ) -> Result<Option<Self>, PlatterError> {
+        let report = OpeningsReport { kept: openings.to_string(), building: true, ..Default::default() };
+        let state = Mutex::new(State { is_stale: true, report, ..Default::default() });
+        Ok(Shelf::open(openings, tour, queue, queues)?.map(|shelf| Self { shelf, state }))
+    }
+
+    pub(crate) fn report(&self) -> OpeningsReport {
+        self.state.lock().report.clone()
+    }
+
+    /// Frees the space that replicas take on the disk itself.
+    pub(crate) fn give_way(&self) {
+        if matches!(self.shelf, Shelf::Spread { .. }) {
+            let mut state = self.state.lock();
+            state.held.clear();
+            state.is_stale = true;
+        }
+    }
+
+    /// Serves a viewer's read, if a replica can do so sooner than the block itself.
+    pub(crate) async fn read(
+        &self,
+        disk: &Disk,
+        block: &Pinned,
+        range: &Range<u32>,
+        work: Work,
+        pool: &BufferPool,
+    ) -> Option<Vec<Bytes>> {
+        let outcome = match self.find(block, work.class)? {
+            Copies::InMemory(image) => image.read(range).map_err(Into::into),
+            Copies::OnDisk(replicas) => {
+                let (queue, replica) = self.soonest(disk, &replicas, range, work)?;
+                let (position, bytes) = replica.transfer(range);
+                let (source, wanted, pool, budget) =
+                    (replica.clone(), range.clone(), pool.clone(), disk.memory_for(work.class).clone());
+                let fetch =
+                    move || budget.try_take(bytes).map(|memory| source.fetch(&wanted, &pool, memory)).transpose();
+                let ticket = operation::submit(queue, Work { position, ..work }, fetch).ok()?;
+                let trouble = ticket.trouble();
+                let fetched = tokio::select! {
+                    biased;
+                    fetched = ticket => fetched.map_err(Failure::from).and_then(|fetched| Ok(fetched?)),
+                    _ = trouble => return None,
+                };
+                fetched.transpose()?.and_then(|pages| Ok(replica.check(range, &pages)?))
+            }
+        };
+        let mut state = self.state.lock();
+        match &outcome {
+            Ok(_) => state.report.reads += 1,
+            Err(failure) => {
+                tracing::warn!("a start-up replica of block {} is dropped: {failure}", block.block);
+                state.held.remove(&block.block);
+                state.is_stale = true;
+            }
+        }
+        outcome.ok()
+    }
+
+    fn find(&self, block: &Pinned, class: Class) -> Option<Copies> {
+        let BlockId { blob, index } = block.block;
+        if index >= self.shelf.reach() || !matches!(class, Class::Start | Class::Stream | Class::Prompt) {
+            return None;
+        }
+        let state = &mut *self.state.lock();
+        let held =
+            state.held.get(&block.block).filter(|held| held.content == (block.entry.length, block.entry.checksum));
+        if class != Class::Prompt {
+            state.started.retain(|&other| other != blob);
+            state.started.push_front(blob);
+            state.started.truncate(MAX_STARTED);
+            state.is_stale |= held.is_none();
+        }
+        held.map(|held| held.copies.clone())
+    }
+
+    /// The replica to read and its queue; `None` if the arm reaches the block itself first.
+    fn soonest<'a>(
+        &'a self,
+        disk: &'a Disk,
+        replicas: &'a [Arc<Replica>],
+        range: &Range<u32>,
+        work: Work,
+    ) -> Option<(&'a DiskQueue, &'a Arc<Replica>)> {
+        if let Shelf::Disk { queue, .. } = &self.shelf {
+            return replicas.first().filter(|_| queue.health().state == DiskState::Up).map(|replica| (queue, replica));
+        }
+        let positions: Vec<_> = replicas.iter().map(|it| it.transfer(range).0).chain([work.position]).collect();
+        Some((&disk.queue, replicas.get(disk.queue.soonest(&positions))?))
+    }
+}

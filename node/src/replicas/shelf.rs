@@ -1,0 +1,129 @@
+//! The three places for start-up replicas: what each holds of a title, and how a replica gets there.
+
+use std::{fs, path::Path, sync::Arc};
+
+use capstan_proto::{
+    failure::Failure,
+    ids::BlockId,
+    platter::{PlatterError, Tour},
+    v1::{PlatterScheme, Reason},
+};
+
+use super::Copies;
+use crate::{
+    Openings,
+    disk::{Disk, operation::run},
+    queue::{DiskQueue, DiskQueues, Work},
+    scheduler::Class,
+    store::{Geometry, Origin, Pinned, Reservation, ScratchFolder, Store, stored_bytes},
+};
+
+/// What a stream holds. It asks for its next block a whole block ahead, like any stream that is playing.
+const OPENING_BLOCKS: u32 = 2;
+const DEFAULT_SPREAD_COPIES: usize = 3;
+/// Spread replicas take one part in this many of the disk, unless they are given a budget.
+const DEFAULT_SPREAD_PART: u64 = 16;
+/// Made in the folder that the operator names, for the further disk's measurement.
+const FOLDER_NAME: &str = "capstan-openings";
+
+pub(super) enum Shelf {
+    Memory { budget_bytes: u64 },
+    Spread { tour: Tour, copies: usize, budget_bytes: Option<u64> },
+    Disk { store: Arc<Store>, queue: DiskQueue, budget_bytes: u64 },
+}
+
+impl Shelf {
+    pub(super) fn open(
+        openings: &Openings,
+        tour: Option<Tour>,
+        own: &DiskQueue,
+        queues: &DiskQueues,
+    ) -> Result<Option<Self>, PlatterError> {
+        Ok(match *openings {
+            Openings::None => None,
+            Openings::Memory { budget_bytes } => Some(Self::Memory { budget_bytes }),
+            Openings::Spread { copies, budget_bytes } => tour.map(|tour| {
+                let copies = copies.unwrap_or(DEFAULT_SPREAD_COPIES).min(tour.steps() - 1);
+                Self::Spread { tour, copies, budget_bytes }
+            }),
+            Openings::Disk { ref path, budget_bytes } => {
+                let refusal = |problem| PlatterError(format!("its openings cannot be kept in {path:?}: {problem}"));
+                Some(Self::on_disk(&path.join(FOLDER_NAME), budget_bytes, own, queues).map_err(refusal)?)
+            }
+        })
+    }
+
+    fn on_disk(
+        dir: &Path,
+        budget_bytes: u64,
+        own: &DiskQueue,
+        queues: &DiskQueues,
+    ) -> Result<Self, Box<dyn std::error::Error>> {
+        fs::create_dir_all(dir)?;
+        let queue = queues.open(dir, None)?;
+        if queue.device().id() == own.device().id() && own.profile().is_rotational() {
+            return Err("that is the same hard disk; choose another, or `spread`".into());
+        }
+        queue.set_scheme(PlatterScheme::Unspecified, Vec::new())?;
+        let store =
+            Store::open(ScratchFolder::new(dir, queue.device().clone()), Geometry::STANDARD, Some(budget_bytes))?;
+        Ok(Self::Disk { store, queue, budget_bytes })
+    }
+
+    /// No block from this index on has a replica.
+    pub(super) fn reach(&self) -> u32 {
+        match self {
+            Self::Spread { tour, copies, .. } => (tour.steps() - tour.steps() / (copies + 1)) as u32,
+            _ => OPENING_BLOCKS,
+        }
+    }
+
+    /// How many replicas a block within reach has.
+    pub(super) fn count(&self, block: BlockId) -> usize {
+        match self {
+            Self::Spread { tour, copies, .. } => tour.replica_spots(block, *copies).count(),
+            _ => 1,
+        }
+    }
+
+    /// What replicas may take now. On the disk itself they leave at least half of the free space.
+    pub(super) fn budget_bytes(&self, disk: &Disk) -> u64 {
+        match *self {
+            Self::Memory { budget_bytes } | Self::Disk { budget_bytes, .. } => budget_bytes,
+            Self::Spread { budget_bytes, .. } => {
+                let free_bytes = disk.capacity_bytes().saturating_sub(disk.store.used_bytes());
+                budget_bytes.unwrap_or(disk.capacity_bytes() / DEFAULT_SPREAD_PART).min(free_bytes / 2)
+            }
+        }
+    }
+
+    /// Makes a block's replicas, in the time that viewers leave.
+    pub(super) async fn copy(&self, disk: &Disk, original: Pinned) -> Result<Copies, Failure> {
+        let (block, length) = (original.block, original.entry.length);
+        let (position, bytes) = original.transfer(&(0..length));
+        let read = run(&disk.queue, Work::best_effort(Class::Maintenance, position, bytes), move || original.image());
+        let image = Arc::new(read.await?);
+        let (queue, spaces): (_, Vec<Reservation>) = match self {
+            Self::Memory { .. } => return Ok(Copies::InMemory(image)),
+            Self::Spread { tour, copies, .. } => {
+                let spots = tour.replica_spots(block, *copies);
+                (&disk.queue, spots.filter_map(|spot| disk.store.reserve_at(spot, block, length)).collect())
+            }
+            Self::Disk { store, queue, .. } => {
+                let (store, work) = (store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
+                match run(queue, work, move || store.reserve(block, length, Origin::Copy)).await {
+                    Err(failure) if failure.reason == Reason::NoSpace => (queue, Vec::new()),
+                    space => (queue, vec![space?]),
+                }
+            }
+        };
+        let mut replicas = Vec::new();
+        for space in spaces {
+            let work = Work::best_effort(Class::Maintenance, space.position(), stored_bytes(length));
+            let image = image.clone();
+            replicas
+                .push(Arc::new(run(queue, Work { writes: true, ..work }, move || space.write_replica(&image)).await?));
+        }
+        Ok(Copies::OnDisk(replicas))
+    }
+}
