@@ -133,6 +133,7 @@ async fn tick(leader: &Leader, term: &Term, last_tick: &mut Option<Instant>) -> 
         if policy.budget_bytes == 0 { Vec::new() } else { plays.ranking(&boosted) }
     };
     let room = Room::of(&term.fleet.read(), &upkeep.gone_disk_ids, now);
+    let room = if policy.budget_bytes == 0 { Some(Room { free_bytes: 0, disks: 0 }) } else { room };
     let Some(room) = room.filter(|_| !(ranking.is_empty() && boosted.is_empty())) else { return Ok(()) };
     let decide = move |view: &dyn View| Ok(decide(view, &ranking, &boosted, policy.budget_bytes, room)?);
     let boost = leader.consensus.read(decide).await?;

@@ -108,11 +108,13 @@ fn a_bucket_gives_its_layout_to_uploads_and_impossible_ones_are_refused() {
     assert_eq!(put("films/one"), (chunked(6, 2), 1.5));
     assert_eq!(put("films/two --copies 3"), (chunked(3, 2), 3.0));
     assert_eq!(put("films/three --layout random"), (json!({ "name": "random" }), 1.5));
+    assert_eq!(put("films/two --layout chunked --copies 1.5"), (chunked(6, 2), 1.5));
     cluster.capstan("copies films/one 2").ok();
     assert_eq!(cluster.capstan("stat films/one").json()["layout"], chunked(2, 1));
 
     cluster.capstan("relayout films --width 3 --copies 1 --recursive").ok();
-    put("films/four");
+    put("films/four --layout striped");
+    put("media/a");
     let listed = cluster.capstan("ls films").json();
     let layouts: BTreeSet<_> = items(&listed).iter().map(|object| object["layout"].to_string()).collect();
     assert_eq!(Vec::from_iter(layouts), [json!({ "name": "striped", "width": 3 }).to_string()]);
@@ -125,6 +127,7 @@ fn a_bucket_gives_its_layout_to_uploads_and_impossible_ones_are_refused() {
         ("put a media --layout chunked --width 2", 2, "only for --layout striped"),
         ("bucket create wide --width 4", 2, "wider than the 3"),
         ("relayout films/one --width 4", 2, "wider than the 3"),
+        ("relayout media/a --chunk 4 --overlap 1", 2, "lower the copies from 2.000 to 1.333"),
         ("relayout films/one", 2, "nothing to change"),
         ("relayout films/none --layout random", 3, "no object"),
         ("relayout none --layout random", 3, "no bucket"),
@@ -132,7 +135,7 @@ fn a_bucket_gives_its_layout_to_uploads_and_impossible_ones_are_refused() {
         ("popularity --half-life 1ms", 2, "half-life"),
     ];
     refusals.into_iter().for_each(|(line, code, reason)| cluster.capstan(line).fails(code, reason));
-    assert_eq!(cluster.status()["objects"], 4);
+    assert_eq!(cluster.status()["objects"], 5);
 }
 
 #[test]

@@ -20,7 +20,7 @@ What is not named stays as it is. The blocks keep their size, so a stripe is --w
 
 Examples:
   capstan relayout media/film.mp4 --layout striped --width 3 && capstan wait
-  capstan relayout media/show/ --layout chunked --chunk 4 --overlap 1 --recursive
+  capstan relayout media/show/ --layout chunked --chunk 4 --overlap 2 --recursive
   capstan relayout media --copies 3       # only for what is stored from now on";
 
 /// Move an object to another layout, in place and while it plays, or set a bucket's layout

@@ -83,8 +83,7 @@ pub(crate) type Choice = (Option<v1::Layout>, f64);
 /// The layout that is asked for, with what is left out taken from `base`, and then from the defaults.
 pub(crate) fn layout(asked: Choice, base: Choice, registered_disks: usize) -> Result<Layout, Failure> {
     let base_shape = base.0.map_or(Ok(Shape::Random), Shape::try_from)?;
-    let inherited = if asked.1 == 0.0 { base_shape } else { base_shape.for_other_copies() };
-    let shape = asked.0.map_or(Ok(inherited), Shape::try_from)?;
+    let shape = asked.0.map_or(Ok(base_shape.kind()), Shape::try_from)?.or(base_shape, asked.1);
     let fixes_copies = matches!(shape, Shape::Chunked { chunk: 1.., .. });
     let copies = if asked.1 != 0.0 || fixes_copies { asked.1 } else { base.1 };
     Ok(Layout::new(placement::Layout::choose(shape, copies, registered_disks)?, copies == 0.0))

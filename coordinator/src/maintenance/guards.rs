@@ -15,7 +15,7 @@ use crate::{
         command::RemoveDisks,
         no_such_disk,
         queries::{self, Blob},
-        records::Class,
+        records::{Class, Layout},
     },
     consensus::kv::{KvError, View},
     fleet::{Disk, Fleet},
@@ -118,11 +118,18 @@ pub(crate) fn check_removal(
     Ok((command, lost_blocks))
 }
 
-/// Refuses further copies of an object that the disks have no room for.
-pub(crate) fn check_copies(object: &Object, copies: f64, fleet: &Fleet, now: Instant) -> Result<(), Failure> {
-    let disks = fleet.disks().filter(|disk| !disk.is_draining && disk.is_readable(now));
-    let room_bytes: u64 = disks.map(|disk| disk.free_bytes().min(object.size)).sum();
-    let needed_bytes = ((copies - object.copies) * object.size as f64) as u64;
+/// Refuses a layout for an object if the disks have no room for it.
+pub(crate) fn check_room(object: &Object, layout: Layout, fleet: &Fleet, now: Instant) -> Result<(), Failure> {
+    let disks: Vec<_> = fleet.disks().filter(|disk| !disk.is_draining && disk.is_readable(now)).collect();
+    let share_bytes = (layout.copies * object.size as f64) as u64 / fleet.active_disks().max(1) as u64;
+    if let Some(small) = disks.iter().find(|disk| layout.is_pinned() && disk.report.capacity_bytes < share_bytes) {
+        let (share, id) = (format_bytes(share_bytes), small.id);
+        let message =
+            format!("this layout puts {share} on every disk, and disk {id} is smaller; drain it, or use random");
+        return Err(Failure::new(Reason::NoSpace, message));
+    }
+    let room_bytes: u64 = disks.iter().map(|disk| disk.free_bytes().min(object.size)).sum();
+    let needed_bytes = ((layout.copies - object.copies) * object.size as f64) as u64;
     if needed_bytes <= room_bytes {
         return Ok(());
     }

@@ -2,7 +2,11 @@
 
 use std::ops::RangeInclusive;
 
-use capstan_proto::{failure::Failure, ids::BlockId, limits::MAX_COPIES};
+use capstan_proto::{
+    failure::Failure,
+    ids::BlockId,
+    limits::{DEFAULT_COPIES, MAX_COPIES},
+};
 
 use super::{Layout, Shape, choose_copies, ring::Seats};
 
@@ -32,7 +36,12 @@ pub(super) fn seats(block: BlockId, chunk: u32, overlap: u32, ring_disks: usize)
 pub(super) fn choose(chunk: u32, overlap: u32, asked_copies: f64, registered_disks: usize) -> Result<Layout, Failure> {
     let refuse = |complaint: String| Err(Failure::invalid(complaint));
     if (chunk, overlap) == (0, 0) {
-        let copies = choose_copies(asked_copies, registered_disks)?;
+        // Unlike the other layouts' default, a chunk does not grow with the cluster.
+        if asked_copies == 0.0 && registered_disks == 1 {
+            return refuse("with one disk, chunks would keep one copy for good; add a disk, or ask for 1 copy".into());
+        }
+        let copies =
+            choose_copies(if asked_copies == 0.0 { DEFAULT_COPIES.into() } else { asked_copies }, registered_disks)?;
         let mut sizes = (2..=LONGEST_CHOSEN_CHUNK).flat_map(|chunk| (0..chunk).map(move |overlap| (chunk, overlap)));
         return match sizes.find(|&(chunk, overlap)| makes(chunk, overlap, copies)) {
             Some((chunk, overlap)) => choose(chunk, overlap, 0.0, registered_disks),
@@ -63,6 +72,6 @@ fn copies_made(chunk: u32, overlap: u32) -> f64 {
     f64::from(chunk) / f64::from(chunk - overlap)
 }
 
-fn makes(chunk: u32, overlap: u32, copies: f64) -> bool {
+pub(super) fn makes(chunk: u32, overlap: u32, copies: f64) -> bool {
     (copies_made(chunk, overlap) - copies).abs() < COPIES_TOLERANCE
 }

@@ -123,9 +123,26 @@ impl Shape {
         if let Self::Striped { width } = self { width } else { 1 }
     }
 
-    /// The same, less what a change of copies must choose anew.
-    pub(crate) fn for_other_copies(self) -> Self {
-        if matches!(self, Self::Chunked { .. }) { Self::Chunked { chunk: 0, overlap: 0 } } else { self }
+    /// With what it leaves at 0 taken from `base`, if that is of its kind and suits the copies that are asked for.
+    pub(crate) fn or(self, base: Self, asked_copies: f64) -> Self {
+        match (self, base) {
+            (Self::Striped { width: 0 }, Self::Striped { .. }) => base,
+            (Self::Chunked { chunk: 0, overlap: 0 }, Self::Chunked { chunk, overlap })
+                if asked_copies == 0.0 || chunked::makes(chunk, overlap, asked_copies) =>
+            {
+                base
+            }
+            _ => self,
+        }
+    }
+
+    /// Its kind alone.
+    pub(crate) fn kind(self) -> Self {
+        match self {
+            Self::Random => self,
+            Self::Striped { .. } => Self::Striped { width: 0 },
+            Self::Chunked { .. } => Self::Chunked { chunk: 0, overlap: 0 },
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use capstan_proto::{
 
 use super::ring::Seats;
 
-const DEFAULT_WIDTH: usize = 2;
+const DEFAULT_WIDTH: u32 = 2;
 const MAX_WIDTH: u32 = 64;
 
 /// How one title goes round the clusters. Titles with the same `ring` and `width` share them.
@@ -29,7 +29,7 @@ impl Stripes {
 
 pub(super) fn choose_width(asked: u32, registered_disks: usize) -> Result<u32, Failure> {
     match asked {
-        0 => Ok(registered_disks.clamp(1, DEFAULT_WIDTH) as u32),
+        0 => Ok(if registered_disks == 1 { 1 } else { DEFAULT_WIDTH }),
         _ if registered_disks > 0 && asked as usize > registered_disks => Err(Failure::invalid(format!(
             "a cluster of {asked} disks is wider than the {registered_disks} that there are; add disks or lower the width"
         ))),

@@ -28,6 +28,7 @@ use crate::{
     },
     leader::{Leader, Term},
     maintenance::{Nodes, guards},
+    placement,
 };
 
 const COUNT_PATIENCE: Duration = Duration::from_secs(2);
@@ -63,7 +64,9 @@ impl MaintenanceService {
         names::check_bucket(&bucket)?;
         let term = self.settled_term().await?;
         let _alone = self.one_at_a_time.lock().await;
-        let choose = |base| requests::layout((layout, copies), base, term.fleet.read().active_disks());
+        let gone_disk_ids = self.leader.query(|view| Ok(queries::upkeep(view)?.gone_disk_ids)).await?;
+        let disks = placement::ring(&term.fleet.read(), &gone_disk_ids, Instant::now()).len();
+        let choose = |base| requests::layout((layout, copies), base, disks);
         let (layout, version_id) = if key.is_empty() {
             let name = bucket.clone();
             let present = self.leader.query(move |view| queries::bucket(view, &name)).await?;
@@ -71,7 +74,13 @@ impl MaintenanceService {
         } else {
             let (object, present) = self.object(&bucket, &key).await?;
             let layout = choose((object.layout, if present.is_default { 0.0 } else { present.copies }))?;
-            guards::check_copies(&object, layout.copies, &term.fleet.read(), Instant::now())?;
+            require!(
+                copies != 0.0 || layout.copies >= object.copies || layout.is_default,
+                "that would lower the copies from {:.3} to {:.3}; if you mean to, add --copies {1:.3}",
+                object.copies,
+                layout.copies
+            );
+            guards::check_room(&object, layout, &term.fleet.read(), Instant::now())?;
             (layout, object.version_id)
         };
         self.leader.change(Change::Relayout(Relayout { bucket, key, version_id, layout })).await?;

@@ -34,6 +34,7 @@ pub(super) struct Basis {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Census {
     pub(super) basis: Basis,
+    pub(super) began_at: Option<Instant>,
     pub(super) blocks: u64,
     pub(super) bytes: u64,
     pub(super) longest_block_bytes: u32,
@@ -153,7 +154,7 @@ impl Counter {
         now: Instant,
     ) -> Result<Option<&Census>, KvError> {
         if self.count.is_none() && self.is_due(basis, now) {
-            let found = Census { basis, ..Census::default() };
+            let found = Census { basis, began_at: Some(now), ..Census::default() };
             self.count = Some(Count { cursor: FIRST_BLOCK, found, began_at: now, answers: self.asked });
         }
         let Some(Count { cursor, found, .. }) = &mut self.count else {

@@ -77,6 +77,11 @@ impl<'a> Diagnosis<'a> {
         let (required, wanted) = entry.layout.copies_of(entry.id, terrain.active_disks);
         let homes = entry.layout.placement().homes(entry.id, wanted, &terrain.ring).unwrap_or_default();
         let is_restriping = !homes.is_empty() && entry.layout.ring != terrain.ring.fingerprint;
+        // A new shape gives a fraction of a copy to other blocks, which are not short of it meanwhile.
+        let is_new_shape = is_restriping && entry.layout.ring == 0;
+        let required =
+            if is_new_shape { entry.layout.required(terrain.active_disks).copies as usize } else { required };
+        let least = if is_new_shape { required } else { wanted };
         let (settled, leaving, awaited, useless, forsaken) = Default::default();
         let mut found = Self {
             required,
@@ -107,11 +112,11 @@ impl<'a> Diagnosis<'a> {
             let spares = case.into_iter().flat_map(|case| &case.spares).map(|spare| spare.disk);
             let has_source = entry.holders().chain(spares).any(|id| terrain.working(id).is_some());
             if has_source { Need::Repair } else { Need::Patience }
-        } else if found.sound() + awaited < wanted {
+        } else if found.sound() + awaited < least {
             Need::Repair
-        } else if settled + awaited < wanted {
+        } else if settled + awaited < least {
             Need::Evacuation
-        } else if settled < wanted {
+        } else if settled < least {
             Need::Patience
         } else if found.dispensable().next().is_some() {
             Need::Shedding
@@ -129,14 +134,14 @@ impl<'a> Diagnosis<'a> {
 
     /// For a block that is safe, and has homes.
     fn need_of_pattern(&self, terrain: &Terrain) -> Need {
-        if self.empty_homes().any(|id| terrain.working(id).is_some()) {
+        if !self.is_restriping && self.settled.len() > self.homes.len() {
+            Need::Trimming
+        } else if self.empty_homes().any(|id| terrain.working(id).is_some()) {
             Need::Homing
         } else if self.empty_homes().next().is_some() {
             Need::Patience
         } else if self.is_restriping {
             Need::Switching
-        } else if self.settled.len() > self.homes.len() {
-            Need::Trimming
         } else {
             Need::Nothing
         }

@@ -109,8 +109,12 @@ impl Jobs {
 
     /// Repairs have room of their own.
     pub(super) fn has_room(&self, terrain: &Terrain, urgency: Urgency) -> bool {
-        let limit = (JOBS_PER_DISK * terrain.active_disks.max(1)).min(MAX_JOBS);
-        self.by_block.len() < if urgency.is_repair() { 2 * limit } else { limit }
+        self.by_block.len() < limit(terrain) * if urgency.is_repair() { 2 } else { 1 }
+    }
+
+    /// So do the later steps of a block's move, but less.
+    pub(super) fn has_room_to_go_on(&self, terrain: &Terrain) -> bool {
+        self.by_block.len() < limit(terrain) * 3 / 2
     }
 
     pub(super) fn is_shunned(&self, disk: DiskId, now: Instant) -> bool {
@@ -236,6 +240,10 @@ impl Jobs {
         self.strikes.insert(to, (strikes + 1, now));
         Some(to)
     }
+}
+
+fn limit(terrain: &Terrain) -> usize {
+    (JOBS_PER_DISK * terrain.active_disks.max(1)).min(MAX_JOBS)
 }
 
 /// The working disks that may have the block, the best first. The destination is among them only if it is alone.

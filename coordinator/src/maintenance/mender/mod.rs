@@ -92,6 +92,8 @@ pub(crate) struct Mender {
     walks_due: BTreeSet<Urgency>,
     /// When the map last changed, or may have under an earlier leader.
     changed_at: Option<Instant>,
+    /// When a disk last freed the space of spare copies.
+    dropped_at: Option<Instant>,
     /// When the present spell of copying began, and the bytes moved before it.
     spell: Option<(Instant, u64)>,
     is_eager: bool,
@@ -116,6 +118,7 @@ impl Mender {
             walk: None,
             walks_due: BTreeSet::new(),
             changed_at: None,
+            dropped_at: None,
             spell: None,
             is_eager: false,
         })

@@ -7,7 +7,7 @@ use std::{
 
 use capstan_proto::{
     ids::DiskId,
-    timing::MOVE_GRACE,
+    timing::{MOVE_GRACE, NODE_SILENCE},
     v1::{DiskRole, MaintenanceStatus},
 };
 
@@ -143,7 +143,8 @@ impl Mender {
             .all(|disk| !disk.is_draining || disks.get(&disk.id).is_some_and(|disk| disk.is_drained));
         let is_at_rest =
             is_informed && census.treatable_blocks == 0 && self.jobs.by_block.is_empty() && !has_fresh_spares;
-        let frees_space = status.pending_deletes > 0 && self.terrain.disks().all(Disk::is_working);
+        let has_freed_since = self.dropped_at.map(|at| at + NODE_SILENCE) > census.began_at;
+        let frees_space = has_freed_since || status.pending_deletes > 0 && self.terrain.disks().all(Disk::is_working);
         // So much is lost that no audit will ever be complete.
         let is_swamped = census.lost_blocks > 0 && census.treatable_blocks == 0 && self.cases.is_full_of_flaws();
         Ok(Progress {

@@ -46,17 +46,14 @@ impl Scene<'_> {
                 return Some(Options { destinations: sole_survivor(&vacated), vacated });
             }
             Need::Trimming => {
-                let vacated = if found.homes.is_empty() {
-                    vec![self.least_useful(&found.settled)?]
-                } else {
-                    found.strays().collect()
-                };
+                let is_all_home = !found.homes.is_empty() && found.empty_homes().next().is_none();
+                let vacated = if is_all_home { found.strays().collect() } else { vec![self.least_useful(found)?] };
                 return Some(Options { destinations: sole_survivor(&vacated), vacated });
             }
             Need::Repair => (found.useless.first().or(found.forsaken.first()).copied(), 0),
             Need::Evacuation => (Some(found.leaving.first()?.id), 0),
             Need::Spreading => {
-                let crowded = self.least_useful(&found.settled)?;
+                let crowded = self.least_useful(found)?;
                 kept = found.settled.iter().copied().filter(|disk| disk.id != crowded).collect();
                 (Some(crowded), spread(&found.settled) - spread(&kept) + 1)
             }
@@ -85,13 +82,14 @@ impl Scene<'_> {
             || self.ledger.has_room(disk, entry.block.length)
     }
 
-    /// The holder whose loss leaves the best spread, and of those the fullest.
-    fn least_useful(&self, holders: &[&Disk]) -> Option<DiskId> {
+    /// The holder, other than a home, whose loss leaves the best spread, and of those the fullest.
+    fn least_useful(&self, found: &Diagnosis) -> Option<DiskId> {
+        let holders = &found.settled;
         let worth = |disk: &Disk| {
             let others = holders.iter().copied().filter(|other| other.id != disk.id);
             (spread_gain(others, disk), -self.ledger.excess_bytes(disk) as i64)
         };
-        holders.iter().min_by_key(|disk| worth(disk)).map(|disk| disk.id)
+        holders.iter().filter(|disk| !found.homes.contains(&disk.id)).min_by_key(|disk| worth(disk)).map(|disk| disk.id)
     }
 
     /// Plans what a block needs, if it can be done now.

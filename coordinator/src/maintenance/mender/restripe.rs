@@ -13,7 +13,7 @@ use crate::catalogue::{command::Switch, records::Layout};
 /// The parts of the free space that the new copies of all objects under way, and of any one, may take.
 const ALL_PART: f64 = 0.25;
 const ONE_PART: f64 = 0.75;
-const MAX_SWITCHES: usize = 1024;
+const MAX_SWITCHES: usize = 1 << 16;
 
 /// What a census finds among the objects that have yet to switch.
 #[derive(Clone, Debug, Default)]

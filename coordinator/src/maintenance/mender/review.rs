@@ -85,9 +85,8 @@ impl Mender {
         let is_awaiting_retry = case.failures > 0 && (case.is_resting(now) || found.urgency().is_some());
         if case.flawed.is_empty() && case.spares.is_empty() && !is_awaiting_retry {
             // A block on its way home goes straight on, so that the space of its old copies comes back soon.
-            if let Some(job) =
-                (!found.homes.is_empty()).then(|| self.scene().prescribe(entry, &found, now, rng)).flatten()
-            {
+            let goes_on = !found.homes.is_empty() && self.jobs.has_room_to_go_on(&self.terrain);
+            if let Some(job) = goes_on.then(|| self.scene().prescribe(entry, &found, now, rng)).flatten() {
                 self.take_on(entry.id, job);
             }
             return;
@@ -122,6 +121,7 @@ impl Mender {
     }
 
     pub(super) fn finish_drop(&mut self, disk: DiskId, blocks: Vec<BlockId>, has_dropped: bool, now: Instant) {
+        self.dropped_at = Some(now);
         for block in blocks {
             let case = self.cases.open(block, if has_dropped { now } else { now + REVIEW_INTERVAL });
             case.drops = case.drops.saturating_sub(1);

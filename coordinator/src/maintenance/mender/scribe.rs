@@ -27,7 +27,7 @@ pub(super) struct Scribe {
     proposed_at: Option<Instant>,
     /// A batch of this term has taken effect, so nobody else changes the map.
     pub(super) is_established: bool,
-    /// For the next batch.
+    /// For the next batches.
     pub(super) switches: Vec<Switch>,
 }
 
@@ -85,7 +85,7 @@ impl Scribe {
                 copied_bytes: std::mem::take(&mut jobs.copied_bytes),
                 balanced_for: wanted.balanced_for,
                 gone_disk_ids: wanted.gone_disk_ids.clone(),
-                switches: std::mem::take(&mut self.switches),
+                switches: self.switches.split_off(self.switches.len().saturating_sub(BATCH_JOBS)),
             });
         }
         if let Some(batch) = &self.batch {

@@ -180,3 +180,25 @@ fn fractions_of_a_copy_and_copies_for_popularity_come_and_go() {
     settle_at_home(&mut world, &blobs[1..]);
     assert_eq!([copies(&world, blobs[0]), copies(&world, blobs[1])], [80, 96]);
 }
+
+#[test]
+fn a_home_that_is_too_small_leaves_no_surplus_and_holds_up_nothing_that_fits() {
+    let mut world = World::new(8, &[&[500], &[500], &[500], &[60]]);
+    let blobs = world.put_films(1, 200);
+    world.relayout("film 0", STRIPED, 2.0);
+    assert!(world.wait().unwrap_err().contains("no disk can take"));
+    assert!(world.nodes_of_blocks().all(|(_, nodes)| nodes.len() == 2));
+    world.set_copies("film 0", 1.0);
+    settle_at_home(&mut world, &blobs);
+}
+
+#[test]
+fn a_new_shape_for_a_fraction_of_a_copy_is_no_emergency() {
+    let mut world = World::new(9, &[&[1000][..]; 4]);
+    let blobs = world.put_films(1, 60);
+    world.set_copies("film 0", 1.5);
+    world.settle();
+    world.relayout("film 0", Shape::Chunked { chunk: 3, overlap: 1 }, 1.5);
+    settle_at_home(&mut world, &blobs);
+    assert!(world.copied.iter().all(|copy| !copy.is_repair));
+}
