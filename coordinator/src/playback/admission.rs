@@ -15,8 +15,9 @@ use capstan_proto::{
 };
 
 use super::{
-    demand::{Demand, Obstacle, Supply, outlet_load},
+    demand::{Obstacle, Supply, outlet_load},
     footprint::Footprint,
+    ledger::Ledger,
     limit::Limit,
     load::Load,
     rotation::{Member, Rotation},
@@ -56,6 +57,8 @@ pub(crate) struct Admission {
     pub(super) sessions: Sessions,
     leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
     line: Vec<Waiter>,
+    ledger: Ledger,
+    /// The ledger's total, with the clients' own links and memory, and the leases granted since its review.
     load: Load,
     rotation: Rotation,
     /// `None` once a lease has come or gone without `load` following.
@@ -66,8 +69,8 @@ impl Admission {
     /// `holders` are the sessions to which an earlier leader may have given leases.
     pub(crate) fn new(holders: BTreeSet<SessionId>, now: Instant) -> Self {
         let sessions = Sessions::new(holders, now);
-        let (leases, line, load, rotation) = Default::default();
-        Self { sessions, leases, line, load, rotation, summed: None }
+        let (leases, line, ledger, load, rotation) = Default::default();
+        Self { sessions, leases, line, ledger, load, rotation, summed: None }
     }
 
     pub(crate) fn admit(
@@ -173,17 +176,16 @@ impl Admission {
     }
 
     /// Prices streams that are alike once.
-    fn sum(&self, supply: Supply) -> (Load, Rotation) {
-        let (mut load, mut rotation) = (Load::default(), Rotation::default());
+    fn sum(&mut self, supply: Supply) -> (Load, Rotation) {
         let mut alike = BTreeMap::<_, Vec<&Stream>>::new();
-        for stream in self.streams() {
+        for stream in self.leases.values().flat_map(BTreeMap::values) {
             // Each renewal brings a stream's footprint up to date, so any of a version's will do.
             alike.entry((stream.version, stream.terms)).or_default().push(stream);
         }
-        for streams in alike.into_values() {
-            let demand = supply.demand(&streams[0].title, streams[0].terms);
-            load.add_times(&demand.load, streams.len() as f64);
-            if let Some(member) = Member::of(&streams[0].title, streams[0].terms, &demand.load) {
+        let playing = alike.iter().map(|(&kind, streams)| (kind, (&*streams[0].title, streams.len()))).collect();
+        let (mut load, mut rotation) = (self.ledger.review(&playing, supply).clone(), Rotation::default());
+        for (kind, streams) in alike {
+            if let Some(member) = Member::of(&streams[0].title, streams[0].terms, self.ledger.price(kind)) {
                 streams.iter().for_each(|stream| rotation.add(stream.id, member.clone()));
             }
             for together in streams.chunk_by(|a, b| a.session == b.session) {
@@ -206,22 +208,28 @@ impl Admission {
 
     /// Fails with what is in the way, and whether the stream would not fit even an idle cluster.
     fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), (Limit, bool)> {
-        let Demand { mut load, obstacle } = supply.demand(&stream.title, stream.terms);
-        let member = Member::of(&stream.title, stream.terms, &load);
-        load.add_times(&self.outlet_load(stream), 1.0);
-        let full = |taken: &Load| taken.bottleneck(&load).filter(|bottleneck| bottleneck.room == 0).map(Limit::Full);
+        let storage = self.ledger.quote((stream.version, stream.terms), &stream.title, supply);
+        let (outlet, obstacle) = (self.outlet_load(stream), supply.obstacle_to(&stream.title, stream.terms));
+        let loads = [&*storage, &outlet];
+        let full = |taken: &Load| {
+            let overflows = loads.into_iter().filter_map(|load| taken.overflow(load));
+            overflows.min_by_key(|bottleneck| bottleneck.after_losing.is_some()).map(Limit::Full)
+        };
         if let Some(limit) =
             obstacle.filter(|it| matches!(it, Obstacle::TooFast(_))).map(Limit::Disk).or_else(|| full(&Load::default()))
         {
             return Err((limit, true));
         }
+        let uses = |resource| loads.iter().any(|load| load.uses(resource));
         let awaited =
-            || limits_ahead.iter().copied().find(|limit| matches!(limit, Limit::Full(it) if load.uses(it.resource)));
+            || limits_ahead.iter().copied().find(|limit| matches!(limit, Limit::Full(it) if uses(it.resource)));
         if let Some(limit) = full(&self.load).or(obstacle.map(Limit::Disk)).or_else(awaited) {
             return Err((limit, false));
         }
-        self.load.add_times(&load, 1.0);
-        member.into_iter().for_each(|member| self.rotation.add(stream.id, member));
+        loads.into_iter().for_each(|load| self.load.add_times(load, 1.0));
+        if let Some(member) = Member::of(&stream.title, stream.terms, &storage) {
+            self.rotation.add(stream.id, member);
+        }
         self.leases.entry(stream.session).or_default().insert(stream.id, stream.clone());
         metrics::counter!(ADMISSIONS).increment(1);
         Ok(())

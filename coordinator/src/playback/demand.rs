@@ -49,12 +49,6 @@ pub(crate) enum Obstacle {
     TooFast(DiskId),
 }
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Demand {
-    pub(super) load: Load,
-    pub(super) obstacle: Option<Obstacle>,
-}
-
 /// The cluster as admission sees it at one moment.
 #[derive(Clone, Copy)]
 pub(crate) struct Supply<'a> {
@@ -74,15 +68,20 @@ struct Server<'a> {
     share: f64,
 }
 
+impl Server<'_> {
+    fn is_saturated(&self) -> bool {
+        self.disk.report.queue.is_some_and(|queue| queue.saturated)
+    }
+}
+
 /// The fraction of a stream's reads that each disk gets, or with a node, gains when that is lost.
 type Flows<'a> = BTreeMap<(Option<NodeId>, DiskId), (Server<'a>, f64)>;
 
 impl<'a> Supply<'a> {
     /// The demand on disks and nodes' links. Reads are taken to divide among the copies by speed;
     /// the router, which sees the queues, can only do better.
-    pub(super) fn demand(&self, title: &Footprint, terms: Terms) -> Demand {
+    pub(super) fn demand(&self, title: &Footprint, terms: Terms) -> Load {
         let up: BTreeMap<_, _> = title.disks.iter().filter_map(|&id| Some((id, self.server(id, terms)?))).collect();
-        let mut obstacle = None;
         let mut flows = Flows::new();
         let mut irreplaceable = BTreeSet::new();
         // The fraction that has no choice of disk, or with a node, loses its choice when that is lost.
@@ -92,7 +91,6 @@ impl<'a> Supply<'a> {
             if servers.len() == 1 {
                 *choiceless.entry(None).or_default() += fraction;
             }
-            obstacle = obstacle.or_else(|| self.obstacle(set, &servers));
             divide(&mut flows, None, &servers, *fraction);
             let mut nodes: Vec<_> = servers.iter().map(|server| server.node.id).collect();
             nodes.sort_unstable();
@@ -114,7 +112,17 @@ impl<'a> Supply<'a> {
         choiceless.retain(|lost, _| is_survivable(lost));
         let choiceless = choiceless.remove(&None).unwrap_or(0.0) + choiceless.into_values().fold(0.0, f64::max);
         let margin = |fraction| self.margin_reads(title.arrangement, terms, fraction, choiceless);
-        Demand { load: load_of(&flows, terms, margin), obstacle }
+        load_of(&flows, terms, margin)
+    }
+
+    /// What rules a new stream of the title out, whatever is reserved.
+    pub(super) fn obstacle_to(&self, title: &Footprint, terms: Terms) -> Option<Obstacle> {
+        let is_fit = |id| self.server(id, terms).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
+        let unfit: Vec<_> = title.disks.iter().copied().filter(|&id| !is_fit(id)).collect();
+        let sets = title.sets.iter().map(|(set, _)| set).take_while(|_| !unfit.is_empty());
+        sets.filter(|set| set.iter().all(|id| unfit.binary_search(id).is_ok())).find_map(|set| {
+            self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, terms)).collect::<Vec<_>>())
+        })
     }
 
     /// The reads in each period of a lane that a device keeps free, if it serves `fraction` of the title.
@@ -151,7 +159,7 @@ impl<'a> Supply<'a> {
         };
         if servers.iter().all(|server| server.share > 1.0) {
             Some(Obstacle::TooFast(first.disk.id))
-        } else if servers.iter().all(|server| server.disk.report.queue.is_some_and(|queue| queue.saturated)) {
+        } else if servers.iter().all(Server::is_saturated) {
             Some(Obstacle::Saturated(first.disk.id))
         } else {
             None

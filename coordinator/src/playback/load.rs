@@ -30,17 +30,29 @@ pub(crate) struct Bottleneck {
 #[derive(Clone, Debug, Default)]
 struct Usage {
     normal: f64,
-    /// What the loss of each node would add.
-    shifted: BTreeMap<NodeId, f64>,
+    /// What the loss of each node would add, in order of node.
+    shifted: Vec<(NodeId, f64)>,
 }
 
 impl Usage {
+    fn add(&mut self, after_losing: Option<NodeId>, share: f64) {
+        match after_losing.map(|node| (node, self.find(node))) {
+            None => self.normal += share,
+            Some((_, Ok(known))) => self.shifted[known].1 += share,
+            Some((node, Err(place))) => self.shifted.insert(place, (node, share)),
+        }
+    }
+
+    fn find(&self, node: NodeId) -> Result<usize, usize> {
+        self.shifted.binary_search_by_key(&node, |&(lost, _)| lost)
+    }
+
     fn after_losing(&self, node: Option<NodeId>) -> f64 {
-        self.normal + node.and_then(|node| self.shifted.get(&node)).unwrap_or(&0.0)
+        self.normal + node.and_then(|node| self.find(node).ok()).map_or(0.0, |known| self.shifted[known].1)
     }
 
     fn peak(&self) -> f64 {
-        self.normal + self.shifted.values().copied().fold(0.0, f64::max)
+        self.normal + self.shifted.iter().map(|&(_, share)| share).fold(0.0, f64::max)
     }
 }
 
@@ -50,19 +62,14 @@ pub(crate) struct Load(BTreeMap<Resource, Usage>);
 
 impl Load {
     pub(super) fn add(&mut self, resource: Resource, after_losing: Option<NodeId>, share: f64) {
-        let usage = self.0.entry(resource).or_default();
-        match after_losing {
-            None => usage.normal += share,
-            Some(node) => *usage.shifted.entry(node).or_default() += share,
-        }
+        self.0.entry(resource).or_default().add(after_losing, share);
     }
 
     pub(super) fn add_times(&mut self, other: &Self, times: f64) {
         for (&resource, usage) in &other.0 {
-            self.add(resource, None, usage.normal * times);
-            for (&node, share) in &usage.shifted {
-                self.add(resource, Some(node), share * times);
-            }
+            let sum = self.0.entry(resource).or_default();
+            sum.add(None, usage.normal * times);
+            usage.shifted.iter().for_each(|&(node, share)| sum.add(Some(node), share * times));
         }
     }
 
@@ -92,10 +99,21 @@ impl Load {
 
     /// The resource on which `demand` fits the fewest more times; `None` if it demands nothing.
     pub(super) fn bottleneck(&self, demand: &Self) -> Option<Bottleneck> {
+        self.tightest(demand.0.iter())
+    }
+
+    /// A resource on which `demand` does not fit even once.
+    pub(super) fn overflow(&self, demand: &Self) -> Option<Bottleneck> {
+        let peak = |resource| self.0.get(resource).map_or(0.0, Usage::peak);
+        let doubtful = demand.0.iter().filter(|&(resource, wanted)| peak(resource) + wanted.peak() > 1.0);
+        self.tightest(doubtful).filter(|bottleneck| bottleneck.room == 0)
+    }
+
+    fn tightest<'a>(&self, demand: impl Iterator<Item = (&'a Resource, &'a Usage)>) -> Option<Bottleneck> {
         let unused = Usage::default();
-        let limits = demand.0.iter().flat_map(|(&resource, wanted)| {
+        let limits = demand.flat_map(|(&resource, wanted)| {
             let taken = self.0.get(&resource).unwrap_or(&unused);
-            let losses = taken.shifted.keys().chain(wanted.shifted.keys()).copied().map(Some);
+            let losses = taken.shifted.iter().chain(&wanted.shifted).map(|&(node, _)| Some(node));
             [None].into_iter().chain(losses).filter_map(move |after_losing| {
                 let each = wanted.after_losing(after_losing);
                 let room = ((FULL - taken.after_losing(after_losing)) / each) as u32;

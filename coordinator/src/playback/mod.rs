@@ -10,6 +10,7 @@ mod demand;
 mod footprint;
 mod gathering;
 mod holders;
+mod ledger;
 mod limit;
 mod load;
 mod matching;
@@ -38,11 +39,9 @@ use capstan_proto::{
 pub use demand::Headroom;
 pub(crate) use demand::Supply;
 use demand::device_of;
-#[allow(unused_imports)]
 pub(crate) use footprint::{Arrangement, Footprint};
 use gathering::Gathering;
 use holders::Holders;
-#[allow(unused_imports)]
 pub(crate) use matching::match_slot;
 use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;

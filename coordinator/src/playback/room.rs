@@ -19,9 +19,8 @@ impl Admission {
         let (mut typical, mut obstacle, mut largest) = (Load::default(), None, None::<Terms>);
         for title in sample {
             let terms = Terms::offer(title, rate, supply.fleet);
-            let demand = supply.demand(title, terms);
-            typical.add_times(&demand.load, title.bytes as f64 / sample_bytes);
-            obstacle = obstacle.or(demand.obstacle);
+            typical.add_times(&supply.demand(title, terms), title.bytes as f64 / sample_bytes);
+            obstacle = obstacle.or_else(|| supply.obstacle_to(title, terms));
             largest = largest.filter(|it| it.buffer_bytes() > terms.buffer_bytes()).or(Some(terms));
         }
         let storage = self.load().bottleneck(&typical).map(|bottleneck| match obstacle {

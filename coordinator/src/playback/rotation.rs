@@ -5,7 +5,7 @@
 //! not assigned, so a pause, a variable rate or a new leader needs no care.
 
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -83,7 +83,7 @@ impl Member {
 
 #[derive(Default)]
 pub(super) struct Rotation {
-    members: HashMap<LeaseId, Member>,
+    members: BTreeMap<LeaseId, Member>,
 }
 
 impl Rotation {
