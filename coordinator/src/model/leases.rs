@@ -1,0 +1,98 @@
+//! Admission, and the clients that hold and renew the leases.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use capstan_proto::{
+    failure::Failure,
+    timing::LEASE_LIFE,
+    units::BitRate,
+    v1::{Lease, Outlet, Place, RenewRequest, Session, StreamStatus},
+};
+
+use super::{Model, Title};
+use crate::playback::{Admission, Supply};
+
+/// Streams are dealt to this many clients, none of which has a limit of its own.
+const CLIENTS: u64 = 64;
+
+#[derive(Default)]
+pub(super) struct Clients {
+    by_id: BTreeMap<u64, Client>,
+    sequence: u64,
+}
+
+#[derive(Default)]
+struct Client {
+    leases: BTreeMap<u64, Lease>,
+    renews_at: f64,
+}
+
+impl Clients {
+    pub(super) fn renew_all_soon(&mut self) {
+        self.by_id.values_mut().for_each(|client| client.renews_at = 0.0);
+    }
+
+    fn of(&mut self, lease_id: u64) -> (Session, &mut Client) {
+        self.sequence += 1;
+        let id = 1 + lease_id % CLIENTS;
+        (Session { id, sequence: self.sequence, outlet: None }, self.by_id.entry(id).or_default())
+    }
+}
+
+impl Model {
+    /// Asks for a lease, under an id that has not been used before.
+    pub fn admit(&mut self, id: u64, title: &Title, rate: BitRate, now: f64) -> Result<Lease, Failure> {
+        let (version_id, bits_per_second) = (title.blob.0, rate.bits_per_second());
+        let (session, wanted) =
+            (self.clients.of(id).0, Lease { id, version_id, bits_per_second, ..Default::default() });
+        let footprint = title.footprint.clone();
+        let lease =
+            self.decide(now, |admission, supply| admission.admit((&session, &wanted), footprint, false, supply))?;
+        self.clients.of(id).1.leases.insert(id, lease);
+        Ok(lease)
+    }
+
+    /// Ends a lease. Its room is free after the next [`tick`](Self::tick).
+    pub fn release(&mut self, id: u64) {
+        let client = self.clients.of(id).1;
+        client.leases.remove(&id);
+        client.renews_at = 0.0;
+    }
+
+    /// Renews the leases and has the leader look over them. Call it every second.
+    pub fn tick(&mut self, now: f64) {
+        let instant = self.instant(now);
+        self.clients.sequence += 1;
+        for (&id, client) in self.clients.by_id.iter_mut().filter(|(_, client)| client.renews_at <= now) {
+            // A renewal that says nothing new only has to keep the leases alive.
+            client.renews_at = now + LEASE_LIFE.as_secs_f64() / 2.0;
+            let session = Session { id, sequence: self.clients.sequence, outlet: None };
+            let request = RenewRequest { leases: client.leases.values().copied().collect(), ..Default::default() };
+            self.admission.renew(&session, &request, &self.footprints, instant).expect("there are few clients");
+        }
+        self.decide(now, |admission, supply| admission.settle(supply));
+    }
+
+    /// Has [`status`](Self::status) count a gateway's link and memory too. Each needs a URL of its own.
+    pub fn add_gateway(&mut self, outlet: Outlet, now: f64) {
+        self.clients.sequence += 1;
+        let session = Session { id: CLIENTS + self.clients.sequence, sequence: 0, outlet: Some(outlet) };
+        let instant = self.instant(now);
+        let _ = self.admission.renew(&session, &RenewRequest::default(), &self.footprints, instant);
+    }
+
+    /// Notes where a striped stream is. If it is opening, returns its wait for a time slot.
+    pub fn place(&mut self, place: &Place, now: f64) -> Duration {
+        self.decide(now, |admission, supply| admission.place(place, supply))
+    }
+
+    /// What `capstan status` would say of the room for more streams at `rate` on titles like this one.
+    pub fn status(&mut self, title: &Title, rate: BitRate, now: f64) -> StreamStatus {
+        self.decide(now, |admission, supply| admission.status(std::slice::from_ref(&title.footprint), rate, supply))
+    }
+
+    fn decide<T>(&mut self, now: f64, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
+        let (headroom, cushion_slots, now) = (self.headroom, self.cushion_slots, self.instant(now));
+        decision(&mut self.admission, Supply { fleet: &self.fleet, headroom, cushion_slots, now })
+    }
+}

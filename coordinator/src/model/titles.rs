@@ -1,0 +1,186 @@
+//! Titles, placed as uploads are and placed again when the disks change.
+
+use std::sync::Arc;
+
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, BlockId, DiskId},
+};
+use rand::Rng;
+
+use super::Model;
+use crate::{
+    placement::{self, Demand, Layout, Stripes},
+    playback::{Arrangement, Footprint},
+};
+
+/// The pattern in which a title's blocks lie on the disks. Sizes left at 0 are chosen as for an upload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// On any disks.
+    Random,
+    /// Round clusters of disks.
+    Striped {
+        /// The disks in a cluster.
+        width: u32,
+    },
+    /// In overlapping chunks that go round the disks.
+    Chunked {
+        /// The blocks in a chunk.
+        chunk: u32,
+        /// Those of them that begin the next chunk too.
+        overlap: u32,
+    },
+}
+
+/// What `capstan put` is told.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Storage {
+    /// The layout.
+    pub shape: Shape,
+    /// Perhaps fractional; 0 for the default.
+    pub copies: f64,
+    /// The size of a block, or of a whole stripe.
+    pub block_bytes: u32,
+}
+
+/// A block of the map. A stripe is several.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Block {
+    /// Where it begins in its title.
+    pub offset: u64,
+    /// Its length.
+    pub bytes: u32,
+    /// The disks that hold it.
+    pub disk_ids: Vec<u32>,
+}
+
+/// A stored title.
+#[derive(Clone, Debug)]
+pub struct Title {
+    pub(super) blob: BlobId,
+    pub(super) layout: Layout,
+    pub(super) footprint: Arc<Footprint>,
+    blocks: Vec<Block>,
+    /// Disks with higher numbers have joined since it was placed.
+    last_disk_id: u32,
+}
+
+impl Title {
+    /// Never empty.
+    pub fn blocks(&self) -> &[Block] {
+        &self.blocks
+    }
+
+    /// The name of one of its blocks.
+    pub fn block_id(&self, index: usize) -> BlockId {
+        BlockId { blob: self.blob, index: index as u32 }
+    }
+
+    /// Its length.
+    pub fn bytes(&self) -> u64 {
+        self.blocks.last().map_or(0, |block| block.offset + u64::from(block.bytes))
+    }
+
+    /// The copies of a block, on average.
+    pub fn copies(&self) -> f64 {
+        self.layout.copies
+    }
+}
+
+impl Model {
+    /// Places a title of about `bytes`, in whole blocks.
+    pub fn store(&mut self, storage: Storage, bytes: u64, rng: &mut impl Rng, now: f64) -> Result<Title, Failure> {
+        let layout = self.layout(storage)?;
+        let block_bytes = layout.stored_bytes(storage.block_bytes);
+        let blocks = bytes.div_ceil(block_bytes.into()).max(1) as u32;
+        let demand = Demand::new(layout, BlobId(rng.random()), blocks, block_bytes);
+        let placed = placement::place(demand, &self.fleet, self.instant(now), rng)?;
+        let sized = |(id, disks): (BlockId, Vec<DiskId>)| (demand.length_of(id, &disks, &self.fleet), disks);
+        let title = self.title(demand, demand.block_ids().zip(placed).map(sized).collect(), now);
+        self.publish(&title);
+        Ok(title)
+    }
+
+    /// A title with one block on each of these sets of disks.
+    pub fn store_on(&mut self, storage: Storage, sets: Vec<Vec<u32>>, now: f64) -> Result<Title, Failure> {
+        let layout = self.layout(storage)?;
+        let block_bytes = layout.stored_bytes(storage.block_bytes);
+        let demand = Demand::new(layout, BlobId(0), sets.len() as u32, block_bytes);
+        let block = |set: Vec<u32>| (block_bytes, set.into_iter().map(DiskId).collect());
+        let title = self.title(demand, sets.into_iter().map(block).collect(), now);
+        self.publish(&title);
+        Ok(title)
+    }
+
+    /// Where a title belongs now that disks have joined, or those in `gone_disk_ids` are no longer waited for.
+    /// Admission goes by the old places until the result is [published](Self::publish).
+    pub fn mend(&self, old: &Title, gone_disk_ids: &[u32], rng: &mut impl Rng, now: f64) -> Result<Title, Failure> {
+        let demand = Demand::new(old.layout, old.blob, old.blocks.len() as u32, old.blocks[0].bytes);
+        let (demand, instant) = (Demand { gone_disk_ids, ..demand }, self.instant(now));
+        let mut blocks = Vec::new();
+        let fresh = placement::place(demand, &self.fleet, instant, rng)?;
+        for ((first, block), fresh) in demand.block_ids().zip(&old.blocks).zip(fresh) {
+            let left = block.disk_ids.iter().filter(|id| !gone_disk_ids.contains(id));
+            let mut disks: Vec<_> = left.copied().map(DiskId).collect();
+            if disks.is_empty() {
+                disks.extend(block.disk_ids.iter().copied().map(DiskId));
+            } else if old.layout.shape != placement::Shape::Random {
+                disks = fresh;
+            } else {
+                // New disks take just the copies that an upload would give them, so no more moves than must.
+                let joined: Vec<_> = fresh.iter().filter(|disk| disk.0 > old.last_disk_id).collect();
+                while disks.len() + joined.len() > fresh.len() {
+                    disks.swap_remove(rng.random_range(0..disks.len()));
+                }
+                disks.extend(joined);
+                if disks.len() < fresh.len() {
+                    let short = Demand { first, blocks: 1, have: &disks, ..demand };
+                    let further = placement::place(short, &self.fleet, instant, rng)?;
+                    disks.extend(further.concat());
+                }
+            }
+            blocks.push((block.bytes, disks));
+        }
+        Ok(self.title(demand, blocks, now))
+    }
+
+    /// Has admission price a title's streams by where it lies now.
+    pub fn publish(&mut self, title: &Title) {
+        self.footprints.insert(title.blob, title.footprint.clone());
+        self.clients.renew_all_soon();
+    }
+
+    /// The copies that a title would be stored with.
+    pub fn copies(&self, storage: Storage) -> Result<f64, Failure> {
+        Ok(self.layout(storage)?.copies)
+    }
+
+    pub(super) fn layout(&self, storage: Storage) -> Result<Layout, Failure> {
+        let shape = match storage.shape {
+            Shape::Random => placement::Shape::Random,
+            Shape::Striped { width } => placement::Shape::Striped { width },
+            Shape::Chunked { chunk, overlap } => placement::Shape::Chunked { chunk, overlap },
+        };
+        Layout::choose(shape, storage.copies, self.fleet.active_disks())
+    }
+
+    fn title(&self, demand: Demand, placed: Vec<(u32, Vec<DiskId>)>, now: f64) -> Title {
+        let (blob, layout) = (demand.first.blob, demand.layout);
+        let arrangement = match layout.shape {
+            placement::Shape::Random => Arrangement::Random,
+            placement::Shape::Chunked { .. } => Arrangement::Chunked,
+            placement::Shape::Striped { width } => {
+                let ring = placement::ring(&self.fleet, demand.gone_disk_ids, self.instant(now));
+                Arrangement::Striped(Stripes::new(blob, width, ring.fingerprint, ring.len() as u32))
+            }
+        };
+        let (mut blocks, mut offset) = (Vec::with_capacity(placed.len()), 0);
+        for (bytes, disks) in &placed {
+            blocks.push(Block { offset, bytes: *bytes, disk_ids: disks.iter().map(|disk| disk.0).collect() });
+            offset += u64::from(*bytes);
+        }
+        let footprint = Arc::new(Footprint::of(placed).arranged(arrangement));
+        Title { blob, layout, footprint, blocks, last_disk_id: self.fleet.disks().len() as u32 }
+    }
+}

@@ -1,0 +1,51 @@
+//! What is to happen, in order of time.
+
+use std::{cmp::Reverse, collections::BinaryHeap};
+
+/// Disks and seats are counted from 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Event {
+    /// A viewer asks for a title.
+    Arrive(u32),
+    /// A viewer seeks, leaves or has room for a read, if its time for that has come.
+    Wake(u32),
+    /// A disk ends its operation.
+    Served(u32),
+    /// A disk that was told to wait asks again.
+    Look(u32),
+    /// A read comes from a node's memory.
+    Recalled(u64),
+    /// A read has had no answer, and goes to another copy.
+    Retry(u64),
+    /// The gathered reads of chunked titles are matched.
+    Match,
+    /// The nodes report.
+    Report,
+    /// Each second: leases are renewed, and the run is sampled.
+    Tick,
+    /// The first crowd has arrived.
+    Steady,
+    /// The scenario's incident with this index.
+    Incident(u32),
+    /// Maintenance looks for blocks that are out of place.
+    Survey,
+}
+
+/// Events of one moment keep the order in which they were added.
+#[derive(Default)]
+pub(super) struct Agenda {
+    /// Times are never negative, so their bits are in their order.
+    heap: BinaryHeap<Reverse<(u64, u64, Event)>>,
+    added: u64,
+}
+
+impl Agenda {
+    pub(super) fn add(&mut self, time: f64, event: Event) {
+        self.added += 1;
+        self.heap.push(Reverse((time.abs().to_bits(), self.added, event)));
+    }
+
+    pub(super) fn take(&mut self) -> Option<(f64, Event)> {
+        self.heap.pop().map(|Reverse((bits, _, event))| (f64::from_bits(bits), event))
+    }
+}

@@ -1,0 +1,200 @@
+//! One start or seek and what follows: which reads a client asks for, when, and whether its viewer stalls.
+
+use std::collections::VecDeque;
+
+use capstan_coordinator::model::Title;
+use capstan_node::scheduler::Class;
+use capstan_proto::{
+    timing::{DELIVERY_MARGIN, PREROLL, START_PATIENCE},
+    v1::Lease,
+};
+
+/// Times that differ by less are the same, whatever rounding has done.
+pub(super) const INSTANT: f64 = 1e-7;
+
+/// A read that has been asked for, and not yet played.
+#[derive(Clone, Copy)]
+pub(super) struct Piece {
+    pub(super) id: u64,
+    pub(super) block: usize,
+    pub(super) offset: u64,
+    pub(super) bytes: u32,
+    pub(super) class: Class,
+    pub(super) deadline: f64,
+    /// Where it waits, once it has been routed.
+    pub(super) disk: Option<u32>,
+    pub(super) has_arrived: bool,
+    /// The media before it, and its own.
+    from_seconds: f64,
+    seconds: f64,
+}
+
+impl Piece {
+    fn end(&self) -> u64 {
+        self.offset + u64::from(self.bytes)
+    }
+}
+
+pub(super) enum Step {
+    /// Ask for all before this offset.
+    Ask(u64),
+    /// For this time, which may be infinite, or for a read.
+    Wait(f64),
+    Ended,
+}
+
+pub(super) enum Arrival {
+    /// The opening is whole, this long after it was asked for.
+    Started(f64),
+    /// The viewer had waited this long for it.
+    Stalled(f64),
+    InTime,
+}
+
+pub(super) struct Play {
+    pub(super) lease: Lease,
+    pub(super) pieces: VecDeque<Piece>,
+    asked_at: f64,
+    /// A striped stream reads nothing before its time slot.
+    slot_at: f64,
+    /// When the first byte was played, plus the stalls since.
+    began_at: Option<f64>,
+    first: u64,
+    /// The end of what has been asked for, the block that comes next, and the media up to there.
+    requested: u64,
+    block: usize,
+    requested_seconds: f64,
+}
+
+impl Play {
+    pub(super) fn new(lease: Lease, title: &Title, offset: u64, now: f64) -> Self {
+        Self {
+            lease,
+            pieces: VecDeque::new(),
+            asked_at: now,
+            slot_at: now,
+            began_at: None,
+            first: offset,
+            requested: offset,
+            block: title.blocks().partition_point(|block| block.offset <= offset) - 1,
+            requested_seconds: 0.0,
+        }
+    }
+
+    pub(super) fn wait_for_slot(&mut self, seconds: f64) {
+        self.slot_at += seconds;
+    }
+
+    pub(super) fn next_block(&self) -> u32 {
+        self.block as u32
+    }
+
+    /// A stream holds two reads for each lane, beyond what its player has taken.
+    pub(super) fn step(&mut self, title: &Title, buffer_seconds: f64, now: f64) -> Step {
+        let wait = |time: f64, then| if time > now + INSTANT { Step::Wait(time) } else { then };
+        let Lease { lanes, depth, read_bytes, .. } = self.lease;
+        let end = self.unit_end(title);
+        let taken = end.saturating_sub(2 * u64::from(lanes * depth) * u64::from(read_bytes)).min(self.requested);
+        let Some(began) = self.began_at else {
+            let is_opening = self.peak_seconds(self.requested - self.first) < PREROLL.as_secs_f64();
+            let may_ask = is_opening && end > self.requested && taken <= self.first;
+            return if may_ask { wait(self.slot_at, Step::Ask(end)) } else { Step::Wait(f64::INFINITY) };
+        };
+        let is_played =
+            |piece: &mut Piece| piece.has_arrived && began + piece.from_seconds + piece.seconds <= now + INSTANT;
+        while self.pieces.pop_front_if(is_played).is_some() {}
+        let (needed, early, then) = match end > self.requested {
+            true => (taken, buffer_seconds, Step::Ask(end)),
+            false => (end, 0.0, Step::Ended),
+        };
+        let mut ready_at = now;
+        for piece in self.pieces.iter().take_while(|piece| piece.offset < needed) {
+            if !piece.has_arrived {
+                return Step::Wait(f64::INFINITY);
+            }
+            let part = (needed.min(piece.end()) - piece.offset) as f64 / f64::from(piece.bytes);
+            ready_at = began + piece.from_seconds + piece.seconds * part - early;
+        }
+        wait(ready_at, then)
+    }
+
+    /// The end of the stripe or read that comes next.
+    fn unit_end(&self, title: &Title) -> u64 {
+        let (blocks, width) = (title.blocks(), self.lease.width as usize);
+        let Some(block) = blocks.get(self.block) else { return self.requested };
+        if width > 1 {
+            return blocks.get((self.block + 1).next_multiple_of(width)).map_or(title.bytes(), |next| next.offset);
+        }
+        let within = (self.requested - block.offset + 1).next_multiple_of(self.lease.read_bytes.into());
+        block.offset + within.min(block.bytes.into())
+    }
+
+    /// The time until the next byte to ask for is played. A client knows only the peak rate.
+    pub(super) fn due_in(&self, now: f64) -> f64 {
+        let played = match (self.pieces.front(), self.began_at) {
+            (Some(piece), Some(began)) if piece.has_arrived => {
+                let part = ((now - began - piece.from_seconds) / piece.seconds).clamp(0.0, 1.0);
+                piece.offset + (f64::from(piece.bytes) * part) as u64
+            }
+            (piece, _) => piece.map_or(self.requested, |piece| piece.offset),
+        };
+        self.peak_seconds(self.requested - played)
+    }
+
+    /// Asks for one block's part of all before `end`, which plays at `pace` times the peak rate.
+    pub(super) fn ask(
+        &mut self,
+        id: u64,
+        title: &Title,
+        end: u64,
+        (due_in, pace): (f64, f64),
+        now: f64,
+    ) -> Option<Piece> {
+        let block = title.blocks().get(self.block).filter(|_| self.requested < end)?;
+        let block_end = block.offset + u64::from(block.bytes);
+        let bytes = end.min(block_end) - self.requested;
+        let (class, deadline) = match self.began_at {
+            Some(_) => (Class::Stream, now + (due_in - DELIVERY_MARGIN.as_secs_f64()).max(0.0)),
+            None => (Class::Start, now + START_PATIENCE.as_secs_f64()),
+        };
+        let piece = Piece {
+            id,
+            block: self.block,
+            offset: self.requested,
+            bytes: bytes as u32,
+            class,
+            deadline,
+            disk: None,
+            has_arrived: false,
+            from_seconds: self.requested_seconds,
+            seconds: self.peak_seconds(bytes) / pace,
+        };
+        (self.requested, self.requested_seconds) = (piece.end(), piece.from_seconds + piece.seconds);
+        self.block += usize::from(self.requested == block_end);
+        self.pieces.push_back(piece);
+        Some(piece)
+    }
+
+    /// Takes in a read, unless it is no longer wanted.
+    pub(super) fn arrive(&mut self, id: u64, now: f64) -> Option<Arrival> {
+        let is_next = self.pieces.iter().find(|piece| !piece.has_arrived)?.id == id;
+        let piece = self.pieces.iter_mut().find(|piece| piece.id == id)?;
+        piece.has_arrived = true;
+        let from_seconds = piece.from_seconds;
+        Some(match self.began_at {
+            None if self.pieces.iter().all(|piece| piece.has_arrived) => {
+                self.began_at = Some(now);
+                Arrival::Started(now - self.asked_at)
+            }
+            Some(began) if is_next && now > began + from_seconds + INSTANT => {
+                self.began_at = Some(now - from_seconds);
+                Arrival::Stalled(now - began - from_seconds)
+            }
+            _ => Arrival::InTime,
+        })
+    }
+
+    fn peak_seconds(&self, bytes: u64) -> f64 {
+        bytes as f64 * 8.0 / self.lease.bits_per_second as f64
+    }
+}
