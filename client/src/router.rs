@@ -1,12 +1,6 @@
 //! Asks the leader which copy to read and when to start, many questions to a call.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::time::Duration;
 
 use capstan_proto::{
     ids::DiskId,
@@ -35,19 +29,16 @@ pub(crate) struct Router {
     questions: mpsc::Sender<Question>,
     /// The leader may hold these, so they have calls of their own.
     patient_questions: mpsc::Sender<Question>,
-    /// The last call failed.
-    is_leaderless: Arc<AtomicBool>,
 }
 
 impl Router {
     pub(crate) fn start(coordinators: Coordinators) -> Self {
-        let is_leaderless = Arc::<AtomicBool>::default();
         let [questions, patient_questions] = [false, true].map(|can_wait| {
             let (questions, queue) = mpsc::channel(MAX_ROUTE_READS);
-            tokio::spawn(ask_in_batches(coordinators.clone(), queue, can_wait, is_leaderless.clone()));
+            tokio::spawn(ask_in_batches(coordinators.clone(), queue, can_wait));
             questions
         });
-        Self { questions, patient_questions, is_leaderless }
+        Self { questions, patient_questions }
     }
 
     /// The copies, best first; `None` if the leader does not say within `patience`.
@@ -68,21 +59,13 @@ impl Router {
 
     /// How long a striped stream must wait before it starts at this place; `None` if there is no leader to say.
     pub(crate) async fn slot(&self, place: v1::Place) -> Option<Duration> {
-        if self.is_leaderless.load(Relaxed) {
-            return None;
-        }
         let (answer, answered) = oneshot::channel();
         self.questions.try_send(Question::Place(v1::Place { opening: true, ..place }, Some(answer))).ok()?;
         Some(Duration::from_millis(answered.await.ok()?.into()))
     }
 }
 
-async fn ask_in_batches(
-    coordinators: Coordinators,
-    mut queue: mpsc::Receiver<Question>,
-    can_wait: bool,
-    is_leaderless: Arc<AtomicBool>,
-) {
+async fn ask_in_batches(coordinators: Coordinators, mut queue: mpsc::Receiver<Question>, can_wait: bool) {
     let mut batch = Vec::new();
     let mut resting_until = Instant::now();
     while queue.recv_many(&mut batch, MAX_ROUTE_READS).await > 0 {
@@ -106,9 +89,7 @@ async fn ask_in_batches(
         }
         let request = &request;
         let ask = |channel| async { PlaybackClient::new(channel).route(request.clone()).await };
-        let reply = coordinators.call(CALL_PATIENCE, ask).await;
-        is_leaderless.store(reply.is_err(), Relaxed);
-        match reply {
+        match coordinators.call(CALL_PATIENCE, ask).await {
             Ok(reply) => {
                 routed.into_iter().zip(reply.routes).for_each(|(answer, route)| drop(answer.send(route)));
                 for (answer, wait_ms) in placed.into_iter().zip(reply.waits_ms) {
