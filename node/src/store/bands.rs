@@ -12,6 +12,9 @@ use super::{PAGE_BYTES, Store, free::FreeSpace};
 /// The zones that an arrangement names: equal parts of the claimed space, from the rim inwards.
 pub(crate) const ZONES: usize = 32;
 
+/// Blocks may lie anywhere in the runs of a divided disk, so it is surveyed in about this many pieces.
+const SURVEYED_PIECES: u64 = 256;
+
 /// Ranges of addresses.
 type Stretches = Vec<Range<u64>>;
 
@@ -99,6 +102,19 @@ impl Store {
         table.lay_fallow(Vec::new());
         table.bands = Some(Bands { tour, bands, joined: join(all) });
         Ok(positions)
+    }
+
+    /// Like `occupied`. Replicas are left out, since a viewer reads only a few of them.
+    pub(super) fn occupied_in_bands(&self) -> Vec<(f64, u64)> {
+        let step = (self.claimed_bytes() / SURVEYED_PIECES).max(PAGE_BYTES);
+        let promised = self.table.lock().promised();
+        let pieces = |run: Range<u64>| run.clone().step_by(step as usize).map(move |at| at..run.end.min(at + step));
+        let stored = |piece: Range<u64>| {
+            let other_bytes = self.table.lock().free.bytes_in(piece.clone()) + promised.bytes_in(piece.clone());
+            (self.data.position(piece.start), (piece.end - piece.start).saturating_sub(other_bytes))
+        };
+        let pieces = self.data.in_order_of_position().into_iter().flat_map(pieces);
+        pieces.map(stored).filter(|&(_, bytes)| bytes > 0).collect()
     }
 
     /// Empty unless the disk is divided.

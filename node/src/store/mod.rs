@@ -46,8 +46,6 @@ pub(crate) use table::{Entry, Origin};
 /// The alignment of all I/O.
 const PAGE_BYTES: u64 = 4096;
 const LONG_CLAIM_BYTES: u64 = 4 << 30;
-/// Blocks may lie anywhere in the runs of a divided disk, so it is surveyed in about this many pieces.
-const SURVEYED_PIECES: u64 = 256;
 
 /// Why the store could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -216,16 +214,12 @@ impl Store {
 
     /// Where blocks lie: positions as fractions of the device, and the bytes stored from each.
     pub(crate) fn occupied(&self) -> Vec<(f64, u64)> {
+        if self.table.lock().bands.is_some() {
+            return self.occupied_in_bands();
+        }
         let in_use = |(addresses, position): (Range<u64>, f64)| {
             (position, addresses.end - addresses.start - self.table.lock().free.bytes_in(addresses))
         };
-        if self.table.lock().bands.is_some() {
-            let step = (self.claimed_bytes() / SURVEYED_PIECES).max(PAGE_BYTES);
-            let pieces = |run: Range<u64>| run.clone().step_by(step as usize).map(move |at| at..run.end.min(at + step));
-            let pieces = self.data.in_order_of_position().into_iter().flat_map(pieces);
-            let placed = pieces.map(|piece| (piece.clone(), self.data.position(piece.start)));
-            return placed.map(in_use).filter(|&(_, bytes)| bytes > 0).collect();
-        }
         let fallow: HashSet<_> = self.table.lock().fallow.iter().cloned().collect();
         let begun = self.data.runs().into_iter().filter(|(addresses, _)| !fallow.contains(addresses));
         begun.map(in_use).filter(|&(_, bytes)| bytes > 0).collect()

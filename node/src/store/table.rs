@@ -127,6 +127,13 @@ impl Table {
         entry
     }
 
+    /// The space that is neither free nor in the index.
+    pub(super) fn promised(&self) -> FreeSpace {
+        let mut space = FreeSpace::default();
+        self.promises.values().for_each(|promise| space.add(promise.entry.extent()));
+        space
+    }
+
     /// Holds back those of `runs`, given with their positions, that are wholly free.
     pub(super) fn lay_fallow(&mut self, mut runs: Vec<(Range<u64>, f64)>) {
         self.fallow.drain(..).for_each(|run| self.free.add(run));

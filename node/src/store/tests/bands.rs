@@ -94,6 +94,7 @@ fn a_replica_is_checked_and_gives_its_space_back() {
     assert!(matches!(from_replica(), Err(StoreError::Damaged(_))));
     assert_eq!(store.damage(), (0, 0), "the block itself is sound");
     assert!(store.band_spaces()[2].used_bytes > 0);
+    assert_eq!(store.occupied().iter().map(|(_, bytes)| bytes).sum::<u64>(), store.used_bytes());
     drop(replica);
     assert_eq!(store.band_spaces()[2].used_bytes, 0);
 }
