@@ -6,8 +6,10 @@ pub mod drive;
 mod error;
 pub mod plot;
 mod prices;
+pub mod purchase;
 pub mod regions;
 mod search;
+pub mod simulate;
 pub mod striping;
 pub mod zones;
 

@@ -5,6 +5,7 @@ mod harness;
 
 mod access;
 mod bad_input;
+mod buying;
 mod commands;
 mod damage;
 mod dev;
@@ -22,4 +23,5 @@ mod recovery;
 mod repair;
 mod scanning;
 mod serving;
+mod simulating;
 mod slots;

@@ -2,6 +2,7 @@
 
 pub(crate) mod drives;
 mod prices;
+mod purchase;
 mod regions;
 pub(crate) mod report;
 mod striping;
@@ -20,6 +21,8 @@ use crate::{cluster::Locator, exit::Stop};
 pub(crate) struct PlanArgs {
     #[command(subcommand)]
     planner: Option<Planner>,
+    #[command(flatten)]
+    purchase: purchase::PurchaseArgs,
 }
 
 #[derive(Subcommand)]
@@ -36,7 +39,7 @@ pub(crate) async fn run(args: PlanArgs, cluster: &Locator) -> Result<()> {
         Some(Planner::Zones(zones)) => zones.run(cluster).await,
         Some(Planner::Regions(regions)) => regions.run(cluster).await,
         Some(Planner::Drives(drives)) => drives.run(cluster).await,
-        None => Ok(()),
+        None => purchase::run(args.purchase, cluster).await,
     }
 }
 

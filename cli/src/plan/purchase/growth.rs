@@ -1,0 +1,79 @@
+//! The running cluster before and after it grows, for people and for scripts.
+
+use anyhow::Result;
+use capstan_planner::purchase::{Addition, Growth, Outlook};
+use serde_json::{Value, json};
+
+use super::setup::{self, exact_size};
+use crate::{
+    output::{Format, counted, headed_table, table},
+    plan::report::{figure, size},
+};
+
+const NOTE: &str = "the library is taken to be in the random layout, and failure domains are not modelled";
+
+pub(super) fn print(format: Format, addition: &Addition, growth: &Growth) -> Result<()> {
+    let steps = setup::of_growth(addition, growth);
+    let json = json!({
+        "bits_per_second": addition.rate.bits_per_second(),
+        "drive": addition.drive.name,
+        "now": to_json(&growth.now),
+        "after": to_json(&growth.after),
+        "moved_bytes": growth.moved_bytes as u64,
+        "cost": growth.cost,
+        "setup": setup::to_json(&steps),
+        "notes": [NOTE],
+    });
+    let drive = &addition.drive;
+    let heading =
+        format!("Viewers at {}, with new disks like {} ({})", addition.rate, drive.name, size(drive.capacity_bytes()));
+    let headings = ["", "NODES", "DISKS", "COPIES", "SPACE", "VIEWERS", "LIMITED BY"];
+    let outlooks = headed_table(headings, [row("now", &growth.now), row("after", &growth.after)]);
+    let sections =
+        [vec![heading], outlooks, facts(addition, growth), setup::to_text(&steps), vec![format!("note: {NOTE}")]];
+    format.print(json, sections.join(&String::new()))
+}
+
+fn facts(addition: &Addition, growth: &Growth) -> Vec<String> {
+    let Outlook { viewers, storage_viewers, .. } = growth.after;
+    let machines = format!(
+        "{} with {} of memory",
+        counted(addition.nodes.into(), "machine"),
+        exact_size(growth.node_memory_bytes)
+    );
+    let facts = [
+        ("to move", Some(size(growth.moved_bytes))),
+        (
+            "gateways",
+            (storage_viewers > viewers).then(|| format!("with more or larger ones, {storage_viewers} viewers")),
+        ),
+        ("new nodes", (addition.nodes > 0).then_some(machines)),
+        ("cost", growth.cost.map(figure)),
+    ];
+    table(facts.into_iter().filter_map(|(name, fact)| Some([name.to_owned(), fact?])))
+}
+
+fn row(when: &str, outlook: &Outlook) -> [String; 7] {
+    [
+        when.to_owned(),
+        outlook.nodes.to_string(),
+        outlook.disks.to_string(),
+        figure(outlook.copies),
+        size(outlook.space_bytes),
+        outlook.viewers.to_string(),
+        outlook.limited_by.clone(),
+    ]
+}
+
+fn to_json(outlook: &Outlook) -> Value {
+    json!({
+        "nodes": outlook.nodes,
+        "disks": outlook.disks,
+        "copies": outlook.copies,
+        "viewers": outlook.viewers,
+        "limited_by": outlook.limited_by,
+        "storage_viewers": outlook.storage_viewers,
+        "headroom": outlook.has_headroom,
+        "space_bytes": outlook.space_bytes.round() as u64,
+    })
+}

@@ -1,0 +1,178 @@
+//! Plans, for people and for scripts.
+
+use anyhow::Result;
+use capstan_planner::purchase::{Hardware, Limit, Plan, Question, Shape};
+use serde_json::{Value, json};
+
+use super::setup::{self, exact_size};
+use crate::{
+    output::{Format, counted, headed_table, or_absent, table},
+    plan::report::{figure, size, time},
+};
+
+/// `plans` begins with the one to buy. `viewers` are those that were asked for, if any were.
+pub(super) fn print(format: Format, question: &Question, viewers: Option<u32>, plans: &[Plan]) -> Result<()> {
+    let (steps, notes) = (setup::of_plan(&plans[0], question.failures), notes(question, &plans[0]));
+    let mut json = to_json(&plans[0]);
+    json["failures"] = question.failures.into();
+    json["bits_per_second"] = question.rate.bits_per_second().into();
+    json["runners_up"] = plans[1..].iter().map(to_json).collect();
+    json["setup"] = setup::to_json(&steps);
+    json["notes"] = notes.clone().into();
+
+    let mut sections = vec![vec![heading(question, viewers)], facts(&plans[0])];
+    if plans.len() > 1 {
+        let headings =
+            ["", "COST", "DRIVE", "MACHINES", "DISKS", "LAYOUT", "BLOCK", "START-UP", "FULL", "VIEWERS", "LIMITED BY"];
+        sections.push(headed_table(headings, plans.iter().zip(1..).map(|(plan, place)| row(plan, place))));
+    }
+    sections.extend([setup::to_text(&steps), notes.iter().map(|note| format!("note: {note}")).collect()]);
+    sections.retain(|section| !section.is_empty());
+    format.print(json, sections.join(&String::new()))
+}
+
+fn heading(question: &Question, viewers: Option<u32>) -> String {
+    let rate = question.rate;
+    let crowd = viewers.map_or_else(
+        || format!("Viewers at {rate}"),
+        |it| format!("{} at {rate} starting within {}", counted(it.into(), "viewer"), time(question.startup_seconds)),
+    );
+    let library =
+        question.library_bytes.map(|bytes| format!(", from a library of {}", size(bytes))).unwrap_or_default();
+    match question.failures {
+        0 => format!("{crowd}{library}, if nothing fails"),
+        1 => format!("{crowd}{library}, with any one machine lost"),
+        failures => format!("{crowd}{library}, with any {failures} machines lost"),
+    }
+}
+
+fn facts(plan: &Plan) -> Vec<String> {
+    let (Plan { hardware, outfit, drive, .. }, mut facts) = (plan, Vec::new());
+    let machines =
+        |count: u32, bytes: u64| format!("{} with {} of memory", counted(count.into(), "machine"), exact_size(bytes));
+    let disks =
+        format!("{} ({}, {})", counted(hardware.node_disks.into(), "disk"), drive.name, size(drive.capacity_bytes()));
+    let each = if hardware.nodes > 1 { " each" } else { "" };
+    facts.push(("nodes", format!("{} and {disks}{each}", machines(hardware.nodes, outfit.node_memory_bytes))));
+    facts.push(match hardware.gateway_machines {
+        0 => ("gateways", "one beside each node".to_owned()),
+        count => ("gateways", machines(count, outfit.gateway_memory_bytes)),
+    });
+    facts.push((
+        "coordinators",
+        match outfit.coordinator_machines {
+            0 => format!("{}, on the same machines", outfit.coordinators),
+            count => {
+                format!("{}, on those and on {}", outfit.coordinators, machines(count, outfit.coordinator_memory_bytes))
+            }
+        },
+    ));
+    let copies = if plan.copies == 1 { "1 copy".to_owned() } else { format!("{} copies", plan.copies) };
+    let parts = format!("machines {}, memory {}", figure(outfit.machines_cost), figure(outfit.memory_cost));
+    let cost = match (outfit.cost(), outfit.disks_cost) {
+        (Some(all), Some(disks)) => format!("{} ({parts}, disks {})", figure(all), figure(disks)),
+        _ => format!("{parts}; --disk-cost prices the disks"),
+    };
+    facts.extend([
+        ("layout", format!("{}, {copies}, blocks of {}", layout(plan.shape), exact_size(plan.block_bytes.into()))),
+        ("viewers", format!("{}, limited by {}", plan.viewers, limit(plan.limit).1)),
+        ("start-up", format!("about {}", startup(plan))),
+        ("space", format!("{} of titles, {} full", size(plan.space_bytes), percent(plan.fill))),
+        ("cost", cost),
+    ]);
+    table(facts.into_iter().map(|(name, fact)| [name.to_owned(), fact]))
+}
+
+fn row(plan: &Plan, place: u32) -> [String; 11] {
+    [
+        place.to_string(),
+        or_absent(plan.outfit.cost().map(figure)),
+        plan.drive.name.clone(),
+        machines(plan).to_string(),
+        format!("{} x {}", plan.hardware.nodes, plan.hardware.node_disks),
+        layout(plan.shape),
+        exact_size(plan.block_bytes.into()),
+        startup(plan),
+        percent(plan.fill),
+        plan.viewers.to_string(),
+        limit(plan.limit).1.to_owned(),
+    ]
+}
+
+fn notes(question: &Question, plan: &Plan) -> Vec<String> {
+    let notes = [
+        (
+            plan.viewers == 0 && plan.limit == Limit::Disks,
+            "one stream is too fast for these disks; `--viewers 1` finds a layout and the disks that carry it",
+        ),
+        (question.library_bytes.is_none(), "no --library was given, so the disks are taken to be 90% full"),
+        (question.failures == 0, "with no failures planned for, viewers may stall when a disk or a machine is lost"),
+        (
+            question.failures > 1,
+            "admission keeps room for one lost node only, so it may let in more viewers than outlive these failures",
+        ),
+        (true, "start-up is an estimate; on a disk that is fully booked a start may wait about 3 s longer"),
+        (!plan.drive.is_rotational(), "processors are not modelled, and may run out before these drives do"),
+    ];
+    notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
+}
+
+fn to_json(plan: &Plan) -> Value {
+    let Plan { hardware, outfit, .. } = plan;
+    let Hardware { nodes, node_disks, gateway_machines } = *hardware;
+    json!({
+        "viewers": plan.viewers,
+        "limited_by": limit(plan.limit).0,
+        "startup_s": plan.startup_seconds,
+        "drive": plan.drive.name,
+        "machines": machines(plan),
+        "nodes": nodes,
+        "disks_per_node": node_disks,
+        "disks": hardware.disks(),
+        "node_memory_bytes": outfit.node_memory_bytes,
+        "gateways": hardware.gateways(),
+        "gateway_machines": gateway_machines,
+        "gateway_memory_bytes": outfit.gateway_memory_bytes,
+        "gateway_buffer_bytes": outfit.buffer_bytes,
+        "coordinators": outfit.coordinators,
+        "layout": setup::layout_name(plan.shape),
+        "width": if let Shape::Striped { width } = plan.shape { Some(width) } else { None },
+        "copies": plan.copies,
+        "block_bytes": plan.block_bytes,
+        "space_bytes": plan.space_bytes.round() as u64,
+        "fill": plan.fill,
+        "cost": outfit.cost(),
+        "costs": { "machines": outfit.machines_cost, "memory": outfit.memory_cost, "disks": outfit.disks_cost },
+    })
+}
+
+fn machines(plan: &Plan) -> u32 {
+    plan.hardware.nodes + plan.hardware.gateway_machines + plan.outfit.coordinator_machines
+}
+
+/// In whole milliseconds, since it is an estimate.
+fn startup(plan: &Plan) -> String {
+    time((plan.startup_seconds * 1e3).ceil() / 1e3)
+}
+
+fn percent(fraction: f64) -> String {
+    format!("{:.0}%", fraction * 100.0)
+}
+
+fn layout(shape: Shape) -> String {
+    match shape {
+        Shape::Striped { width } => format!("striped over {width}"),
+        _ => setup::layout_name(shape).to_owned(),
+    }
+}
+
+/// For scripts, and for people.
+fn limit(limit: Limit) -> (&'static str, &'static str) {
+    match limit {
+        Limit::Disks => ("disks", "the disks' time"),
+        Limit::NodeLinks => ("node_links", "the nodes' links"),
+        Limit::GatewayLinks => ("gateway_links", "the gateways' links"),
+        Limit::GatewayMemory => ("gateway_memory", "the gateways' memory"),
+        Limit::GatewayStreams => ("gateway_streams", "the streams that a gateway may hold"),
+    }
+}

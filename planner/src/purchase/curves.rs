@@ -1,0 +1,53 @@
+//! Plans for other crowds and other sizes, as charts.
+
+use super::{Hardware, MAX_NODES, Planner};
+use crate::{
+    MAX_STREAMS, PlanError,
+    plot::{Axis, Chart},
+};
+
+/// The crowds or the nodes that are tried, over those that were asked about.
+const SCALES: [f64; 8] = [0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0];
+
+impl Planner {
+    /// The least cost with each drive, for up to twice `viewers`. `progress` is told the part that is done.
+    pub fn cost_chart(&self, viewers: u32, mut progress: impl FnMut(f64)) -> Result<Chart, PlanError> {
+        self.check_demand(viewers)?;
+        let (crowds, drives) = (around(viewers, MAX_STREAMS), &self.question.drives);
+        let mut lines = vec![Vec::new(); drives.len()];
+        for (done, &viewers) in crowds.iter().enumerate() {
+            let series = self.series(viewers, self.question.startup_seconds);
+            for (drive, line) in lines.iter_mut().enumerate() {
+                let offer = self.cheapest(&series, viewers, |design| design.drive == drive)?;
+                line.extend(offer.map(|offer| (f64::from(viewers), offer.cost)));
+            }
+            progress((done + 1) as f64 / crowds.len() as f64);
+        }
+        let title = format!("The cheapest cluster at {}", self.question.rate);
+        let chart = Chart::new(title, Axis::linear("viewers"), Axis::linear("cost"));
+        Ok(drives.iter().zip(lines).fold(chart, |chart, (drive, line)| chart.line(&drive.name, line)))
+    }
+
+    /// The viewers for up to twice the nodes, with these disks in each and with fewer and more.
+    pub fn viewers_chart(&self, hardware: Hardware) -> Chart {
+        let title = format!("Viewers at {}", self.question.rate);
+        let mut chart = Chart::new(title, Axis::linear("nodes"), Axis::linear("viewers"));
+        let mut fittings = vec![hardware.node_disks.div_ceil(2), hardware.node_disks, hardware.node_disks * 2];
+        fittings.dedup();
+        for node_disks in fittings.into_iter().filter(|&disks| disks <= self.question.workstation.bays) {
+            let point = |nodes: u32| {
+                let plan = self.forecast(Hardware { nodes, node_disks, ..hardware }).ok()?;
+                Some((f64::from(nodes), f64::from(plan.viewers)))
+            };
+            let points = around(hardware.nodes, MAX_NODES).into_iter().filter_map(point);
+            chart = chart.line(format!("{node_disks} to a node"), points);
+        }
+        chart
+    }
+}
+
+pub(super) fn around(count: u32, limit: u32) -> Vec<u32> {
+    let mut counts = SCALES.map(|scale| ((f64::from(count) * scale).ceil() as u32).min(limit)).to_vec();
+    counts.dedup();
+    counts
+}

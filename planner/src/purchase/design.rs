@@ -1,0 +1,107 @@
+//! The ways to store a library: a drive, a layout and a block size.
+
+use capstan_coordinator::model::{Shape, Storage};
+use capstan_proto::{
+    limits::{DEFAULT_BLOCK_BYTES, DEFAULT_COPIES, KIB, MIB},
+    timing::{MAX_SLOT_WAIT, PREROLL},
+};
+
+use super::{Hardware, Question, stream::Stream};
+use crate::PlanError;
+
+const WIDTHS: [u32; 5] = [2, 4, 8, 16, 1];
+/// The default, and then those further and further from it.
+const BLOCK_SIZES: [u32; 8] = [DEFAULT_BLOCK_BYTES, 8 * MIB, 2 * MIB, 16 * MIB, MIB, 32 * MIB, 512 * KIB, 256 * KIB];
+
+/// What a search may choose from, each in order of preference.
+#[derive(Clone, Debug)]
+pub struct Choices {
+    /// Layouts.
+    pub shapes: Vec<Shape>,
+    /// Sizes of a block, or of a whole stripe.
+    pub block_sizes: Vec<u32>,
+    /// `None` for the fewest that outlive the failures.
+    pub copies: Option<u32>,
+}
+
+impl Default for Choices {
+    fn default() -> Self {
+        let unstriped = [Shape::Random, Shape::Chunked { chunk: 0, overlap: 0 }];
+        let shapes = unstriped.into_iter().chain(WIDTHS.map(|width| Shape::Striped { width })).collect();
+        Self { shapes, block_sizes: BLOCK_SIZES.to_vec(), copies: None }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Design {
+    /// Its place among the designs.
+    pub(super) rank: usize,
+    /// Its place among the question's drives.
+    pub(super) drive: usize,
+    pub(super) shape: Shape,
+    pub(super) copies: u32,
+    pub(super) block_bytes: u32,
+    pub(super) stream: Stream,
+    disk_bytes: f64,
+    opening_seconds: f64,
+}
+
+impl Design {
+    pub(super) fn all(question: &Question) -> Result<Vec<Self>, PlanError> {
+        let mut designs = Vec::new();
+        for &shape in &question.choices.shapes {
+            for &block_bytes in &question.choices.block_sizes {
+                for drive in 0..question.drives.len() {
+                    designs.push(Self::new(question, designs.len(), drive, shape, block_bytes)?);
+                }
+            }
+        }
+        Ok(designs)
+    }
+
+    fn new(question: &Question, rank: usize, drive: usize, shape: Shape, block_bytes: u32) -> Result<Self, PlanError> {
+        // Chunks gain by the choice between copies, so one copy would do nothing for them.
+        let useful_copies = if matches!(shape, Shape::Chunked { .. }) { DEFAULT_COPIES } else { 1 };
+        let copies = question.choices.copies.unwrap_or(useful_copies.max(question.failures + 1));
+        let (profile, disk_bytes) = (question.drives[drive].profile(), question.drives[drive].capacity_bytes());
+        let stream = Stream::of(profile.kind(), shape, block_bytes, question.rate)?;
+        let opening_bytes = question.rate.bytes_per_second() * PREROLL.as_secs_f64();
+        let opening_reads = (opening_bytes / f64::from(width_of(shape)) / f64::from(stream.read_bytes)).ceil();
+        // A start goes next, after the read that the disk has begun.
+        let reading_seconds = (1.0 + opening_reads) * profile.read_seconds(stream.read_bytes);
+        let opening_seconds = reading_seconds + opening_bytes / question.workstation.link.bytes_per_second();
+        Ok(Self { rank, drive, shape, copies, block_bytes, stream, disk_bytes, opening_seconds })
+    }
+
+    pub(super) fn storage(&self) -> Storage {
+        Storage { shape: self.shape, copies: self.copies.into(), block_bytes: self.block_bytes }
+    }
+
+    pub(super) fn width(&self) -> u32 {
+        width_of(self.shape)
+    }
+
+    /// The length of a block in the map, where a stripe is several.
+    pub(super) fn stored_bytes(&self) -> u32 {
+        if matches!(self.shape, Shape::Striped { .. }) { self.stream.read_bytes } else { self.block_bytes }
+    }
+
+    /// The fewest nodes whose disks make whole stripes.
+    pub(super) fn node_step(&self, node_disks: u32) -> u32 {
+        (1..self.width()).find(|nodes| (nodes * node_disks).is_multiple_of(self.width())).unwrap_or(self.width())
+    }
+
+    pub(super) fn space_bytes(&self, hardware: Hardware) -> f64 {
+        self.disk_bytes * f64::from(hardware.disks()) / f64::from(self.copies)
+    }
+
+    /// Reading and sending the opening, after the longest wait for a striped title's time slot.
+    pub(super) fn startup_seconds(&self, disks: u32) -> f64 {
+        let periods = f64::from((disks / self.width()).saturating_sub(1));
+        self.opening_seconds + (self.stream.slot_period_seconds * periods).min(MAX_SLOT_WAIT.as_secs_f64())
+    }
+}
+
+pub(super) fn width_of(shape: Shape) -> u32 {
+    if let Shape::Striped { width } = shape { width.max(1) } else { 1 }
+}

@@ -1,0 +1,91 @@
+//! Why no plan meets a demand, and what would.
+
+use capstan_proto::units::{BitRate, format_bytes};
+
+use super::{Design, Hardware, MAX_NODES, MOST_FULL, Planner, search::Series, stream};
+use crate::{
+    MAX_STREAMS, PlanError,
+    search::{most, three_digits},
+};
+
+/// The designs that are put to admission in looking for the largest crowd.
+const DESIGNS_TRIED: usize = 16;
+
+impl Planner {
+    pub(super) fn why_not(&self, viewers: u32) -> Result<PlanError, PlanError> {
+        let (rate, workstation) = (self.question.rate, &self.question.workstation);
+        let largest = Hardware { nodes: MAX_NODES, node_disks: workstation.bays, gateway_machines: MAX_NODES };
+        let spaces = self.designs.iter().map(|design| design.space_bytes(largest) * MOST_FULL);
+        let space_bytes = spaces.fold(0.0, f64::max);
+        let (reason, nearest) = if self.link_viewers.0 == 0 {
+            (format!("a link of {} cannot carry one stream of {rate}", workstation.link), self.fastest_rate())
+        } else if self.question.library_bytes.is_some_and(|bytes| bytes > space_bytes) {
+            let terabytes = three_digits(space_bytes / 1e12, f64::floor);
+            (format!("the library needs more than {MAX_NODES} nodes"), Some(format!("a library of {terabytes}TB")))
+        } else if let Some(seconds) = self.quickest_startup(viewers)? {
+            let reason = format!("no drive and layout start a stream within {}s", self.question.startup_seconds);
+            (reason, Some(format!("a start-up time of {}s", three_digits(seconds, f64::ceil))))
+        } else if let Some(crowd) = self.largest_crowd()? {
+            let reason = format!("{viewers} viewers at {rate} need more than {MAX_NODES} nodes or gateways");
+            (reason, Some(format!("{crowd} viewers")))
+        } else if self.designs.iter().all(|design| self.most_admitted(design, largest) < 1.0) {
+            (format!("a stream of {rate} is too fast for the drives in these layouts and blocks"), None)
+        } else if self.series(1, f64::INFINITY).is_empty() {
+            let memory = format_bytes(workstation.memory_bytes);
+            let reason = format!("a machine's {memory} cannot hold a disk's index, or a stream's buffers");
+            return Ok(PlanError::Impossible {
+                reason,
+                nearest: "it needs more memory or another block size".to_owned(),
+            });
+        } else {
+            let seconds = self.question.startup_seconds;
+            (format!("no cluster of up to {MAX_NODES} nodes starts a stream of {rate} within {seconds}s"), None)
+        };
+        Ok(PlanError::impossible(reason, [nearest]))
+    }
+
+    /// That the link carries, in whole kilobits.
+    fn fastest_rate(&self) -> Option<String> {
+        let (link, rate) =
+            (self.question.workstation.link, |it: u32| BitRate::from_bits_per_second(u64::from(it) * 1000));
+        let fits = |kilobits| stream::link_viewers(link, rate(kilobits)).is_ok_and(|viewers| viewers > 0);
+        let kilobits = most((link.bits_per_second() / 1000).try_into().ok()?, fits)?;
+        Some(format!("{}Mbps", three_digits(f64::from(kilobits) / 1e3, f64::floor)))
+    }
+
+    /// Among the plans that meet the rest of the demand.
+    fn quickest_startup(&self, viewers: u32) -> Result<Option<f64>, PlanError> {
+        let startup = |series: &Series, size| series.design.startup_seconds(series.at(size).disks());
+        let least_startup = |series: &Series| startup(series, *series.sizes.start());
+        let mut all = self.series(viewers, f64::INFINITY);
+        all.sort_by(|a, b| least_startup(a).total_cmp(&least_startup(b)));
+        let mut quickest = None::<f64>;
+        for series in &all {
+            if quickest.is_some_and(|seconds| seconds <= least_startup(series)) {
+                break;
+            } else if let Some(size) = self.smallest(series, series.sizes.clone(), viewers)? {
+                quickest = Some(startup(series, size).min(quickest.unwrap_or(f64::INFINITY)));
+            }
+        }
+        Ok(quickest)
+    }
+
+    fn largest_crowd(&self) -> Result<Option<u32>, PlanError> {
+        let passed = |design: &Design, hardware| {
+            self.gateway_viewers(design, hardware, self.outfit(design, hardware, MAX_STREAMS).buffer_bytes).0
+        };
+        let at_largest = |series: &Series| {
+            let hardware = Hardware { gateway_machines: MAX_NODES, ..series.at(*series.sizes.end()) };
+            let hope = self.most_admitted(series.design, hardware).min(passed(series.design, hardware).into());
+            (hope, series.design.rank, hardware)
+        };
+        let mut hopes: Vec<_> = self.series(1, self.question.startup_seconds).iter().map(at_largest).collect();
+        hopes.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let mut crowd = 0;
+        for &(_, rank, hardware) in hopes.iter().take(DESIGNS_TRIED) {
+            let design = &self.designs[rank];
+            crowd = crowd.max(self.admitted(design, hardware)?.0.min(passed(design, hardware)));
+        }
+        Ok((crowd > 0).then_some(crowd))
+    }
+}

@@ -1,0 +1,68 @@
+//! What admission grants one stream, and what that takes of a gateway.
+//!
+//! Both are asked of a cluster whose disks take no time, so that the gateway is its only limit.
+
+use capstan_coordinator::{
+    Headroom,
+    model::{DEFAULT_CUSHION_SLOTS, Machine, Model, Shape, Storage, Title},
+};
+use capstan_proto::{
+    limits::{DEFAULT_BLOCK_BYTES, MAX_NODE_DISKS},
+    units::BitRate,
+    v1::{DiskKind, DiskProfile, Outlet, Scheduler},
+};
+
+use super::{design::width_of, refused};
+use crate::PlanError;
+
+/// The streams that a disk which takes no time is built to carry.
+const COUNTLESS: f64 = 1e9;
+/// Holds so many streams that rounding their number loses next to nothing.
+const AMPLE_BYTES: u64 = 1 << 44;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Stream {
+    pub(super) read_bytes: u32,
+    /// It counts as this many slower streams.
+    pub(super) lanes: u32,
+    /// Of its gateway.
+    pub(super) memory_bytes: u64,
+    /// What each further cluster of a striped title adds to the wait for a time slot.
+    pub(super) slot_period_seconds: f64,
+}
+
+impl Stream {
+    pub(super) fn of(kind: DiskKind, shape: Shape, block_bytes: u32, rate: BitRate) -> Result<Self, PlanError> {
+        let gateway = Outlet { memory_bytes: AMPLE_BYTES, ..Default::default() };
+        let (mut model, title) = behind(gateway, kind, Storage { shape, copies: 1.0, block_bytes }, rate)?;
+        let streams = model.status(&title, rate, 0.0).room;
+        let lease = model.admit(1, &title, rate, 0.0).map_err(refused)?;
+        Ok(Self {
+            read_bytes: lease.read_bytes,
+            lanes: lease.lanes.max(1),
+            memory_bytes: AMPLE_BYTES / u64::from(streams.max(1)),
+            slot_period_seconds: f64::from(lease.worst_wait_ms) / 1e3,
+        })
+    }
+}
+
+pub(super) fn link_viewers(link: BitRate, rate: BitRate) -> Result<u32, PlanError> {
+    let gateway = Outlet { link_bits_per_second: link.bits_per_second(), ..Default::default() };
+    let storage = Storage { shape: Shape::Random, copies: 1.0, block_bytes: DEFAULT_BLOCK_BYTES };
+    let (mut model, title) = behind(gateway, DiskKind::SolidState, storage, rate)?;
+    Ok(model.status(&title, rate, 0.0).room)
+}
+
+/// There are disks for two stripes, so the lease's wait for a time slot is one period.
+fn behind(gateway: Outlet, kind: DiskKind, storage: Storage, rate: BitRate) -> Result<(Model, Title), PlanError> {
+    let speed = rate.bytes_per_second() * COUNTLESS;
+    let mut profile = DiskProfile { read_bytes_per_second: speed, write_bytes_per_second: speed, ..Default::default() };
+    profile.set_kind(kind);
+    let disks = width_of(storage.shape).saturating_mul(2).min(MAX_NODE_DISKS as u32);
+    let scheduler = Scheduler::DeadlineScan;
+    let mut model = Model::new(Headroom::None, DEFAULT_CUSHION_SLOTS);
+    model.add_node(&Machine { disks, disk_bytes: AMPLE_BYTES, profile, scheduler, link_bits_per_second: 0 }, 0.0);
+    model.add_gateway(Outlet { url: "gateway".to_owned(), ..gateway }, 0.0);
+    let title = model.store_on(storage, vec![vec![1]], 0.0).map_err(refused)?;
+    Ok((model, title))
+}
