@@ -154,6 +154,10 @@ impl Admission {
         if self.summed.is_some_and(|summed| supply.now < summed + LOAD_AGE) {
             return;
         }
+        // Disks that have yet to report would be priced at nothing, and the ledger may keep a price for long.
+        if supply.fleet.is_warming_up(supply.now) {
+            return;
+        }
         for session in self.sessions.expire(supply.now) {
             self.release_all(session);
         }

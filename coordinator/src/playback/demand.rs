@@ -130,10 +130,10 @@ impl<'a> Supply<'a> {
         // Nothing bunches on a device that the stream is always on.
         let bunching = |presence: f64| BUNCHING_READS * (1.0 - presence.min(1.0));
         match arrangement {
-            Arrangement::Random => bunching(fraction),
             Arrangement::Striped(_) => bunching(fraction * f64::from(terms.lanes)),
             // Matching evens out the reads that have a choice.
-            Arrangement::Chunked => f64::from(self.cushion_slots) + choiceless * bunching(fraction),
+            Arrangement::Chunked if terms.is_matched => f64::from(self.cushion_slots) + choiceless * bunching(fraction),
+            Arrangement::Chunked | Arrangement::Random => bunching(fraction),
         }
     }
 

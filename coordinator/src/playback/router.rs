@@ -15,6 +15,8 @@ use crate::fleet::{Disk, Fleet};
 const LEAST_SLOT_SECONDS: f64 = 1e-6;
 /// A disk is free in a slot if it is less than this part of a read behind the disk that is free first.
 const BEHIND_READS: f64 = 0.99;
+/// Each slot looks at every waiting read, and nodes' reports wait meanwhile, so a batch is matched only this far ahead.
+const MOST_SLOTS: usize = 32;
 
 /// Work sent to a disk that its latest report cannot have counted.
 struct Unreported {
@@ -48,15 +50,16 @@ impl Router {
         self.commit(read, copies, fleet)
     }
 
-    /// Fills the disks' slots one after another, until every read has one. A disk's first slot follows its queue.
+    /// Fills the disks' slots one after another, and sends any reads that are left to the shortest queue. A disk's first
+    /// slot follows its queue.
     pub(crate) fn route_together(&mut self, reads: &[ReadChoice], fleet: &Fleet, now: Instant) -> Vec<Route> {
         let mut routes = vec![Route::default(); reads.len()];
         let mut waiting: Vec<_> = (0..reads.len()).filter(|&index| !reads[index].disk_ids.is_empty()).collect();
-        while !waiting.is_empty() {
+        for _ in 0..MOST_SLOTS {
             let ranked: Vec<_> = waiting.iter().map(|&index| self.rank(&reads[index], fleet, now)).collect();
             // The slot is that of the read which could be done soonest.
-            let (soonest, copies) =
-                waiting.iter().zip(&ranked).min_by(|a, b| a.1[0].1.total_cmp(&b.1[0].1)).expect("a read waits");
+            let soonest = waiting.iter().zip(&ranked).min_by(|a, b| a.1[0].1.total_cmp(&b.1[0].1));
+            let Some((soonest, copies)) = soonest else { break };
             let (_, done, disk) = copies[0];
             let slot = fleet.disk(DiskId(disk)).map_or(0.0, |disk| read_seconds(disk, &reads[*soonest]));
             let slot = slot.max(LEAST_SLOT_SECONDS);
@@ -77,6 +80,9 @@ impl Router {
                 }
             }
         }
+        // Those with the least choice go first, so that the others can even the queues out.
+        waiting.sort_by_key(|&index| reads[index].disk_ids.len());
+        waiting.into_iter().for_each(|index| routes[index] = self.route(&reads[index], fleet, now));
         routes
     }
 

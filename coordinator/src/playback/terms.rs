@@ -27,7 +27,7 @@ pub(super) struct Terms {
     /// 0 unless the title is striped.
     pub(super) width: u32,
     worst_wait_ms: u32,
-    is_matched: bool,
+    pub(super) is_matched: bool,
 }
 
 impl Terms {

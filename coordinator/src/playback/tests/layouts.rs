@@ -1,6 +1,9 @@
 //! Admission and routing for striped, chunked and partly replicated titles.
 
-use capstan_proto::limits::MIB;
+use capstan_proto::{
+    ids::NodeId,
+    limits::{MAX_ROUTE_READS, MIB},
+};
 
 use super::*;
 use crate::{placement::Stripes, playback::footprint::Arrangement};
@@ -120,6 +123,42 @@ fn cushion_slots_are_kept_back_on_each_disk() {
 }
 
 #[test]
+fn a_stream_whose_reads_are_not_matched_keeps_its_margin_when_its_title_is_chunked() {
+    let (mut leader, mut viewer) = (Leader { headroom: Headroom::None, ..Leader::new(3, PAIRS) }, client(1));
+    leader.ask(&mut viewer, 1, RATE, false).unwrap();
+    let share = leader.reserved(1);
+    leader.title = footprint(PAIRS).arranged(Arrangement::Chunked);
+    leader.renew(&mut viewer, &[]);
+    leader.pass(Duration::from_secs(1));
+    assert_eq!(leader.reserved(1), share);
+}
+
+#[test]
+fn a_new_leader_keeps_no_price_from_before_the_disks_reported() {
+    let pairs = (1..=32).flat_map(|a| (33..=64).map(move |b| (DEFAULT_BLOCK_BYTES, vec![DiskId(a), DiskId(b)])));
+    let title = Footprint::of(pairs);
+    let reserved = |is_new| {
+        let mut leader = Leader { title: title.clone(), headroom: Headroom::None, ..Leader::new(64, &[]) };
+        if is_new {
+            leader.fleet = Fleet::new(leader.now);
+            for id in 1..=64_u32 {
+                leader.fleet.set_node(NodeId(id.into()), format!("node{id}:1"));
+                leader.fleet.set_disk(DiskId(id), NodeId(id.into()), format!("/d{id}"), 1 << 40);
+            }
+        }
+        // Each rate has a price of its own, and they are too many for one review.
+        let read_bytes = DEFAULT_BLOCK_BYTES;
+        let lease = |id| v1::Lease { id, version_id: 1, bits_per_second: RATE + id, read_bytes, ..Default::default() };
+        leader.renew(&mut Client { leases: (1..=10).map(lease).collect(), ..client(1) }, &[]);
+        leader.status();
+        leader.pass(Duration::from_millis(300));
+        leader.reserved(1)
+    };
+    let (old, new) = (reserved(false), reserved(true));
+    assert!(old > 0.0 && (old - new).abs() < 1e-9, "{old} {new}");
+}
+
+#[test]
 fn a_partly_replicated_title_keeps_no_room_for_a_loss_that_it_cannot_survive() {
     const PARTLY: &[&[u32]] = &[&[1], &[2], &[3], &[1, 2], &[1, 3], &[2, 3]];
     let mut leader = Leader::new(3, PARTLY);
@@ -168,4 +207,11 @@ fn matching_avoids_a_sick_disk_and_answers_every_read() {
     leader.change_disk(1, |disk| disk.set_state(DiskState::Slow));
     let reads = [&[1, 2][..], &[1, 2], &[], &[1], &[9], &[9]].map(|disks| matched(disks, 0, false));
     assert_eq!(disks_of(&leader, &reads), [2, 2, 1, 9, 9]);
+}
+
+#[test]
+fn a_batch_longer_than_the_slots_that_are_matched_is_spread_evenly() {
+    let reads: Vec<_> = (0..MAX_ROUTE_READS).map(|n| matched(if n < 600 { &[1, 2] } else { &[1] }, 0, true)).collect();
+    let disks = disks_of(&Leader::new(2, &[]), &reads);
+    assert_eq!([1, 2].map(|disk| disks.iter().filter(|&&it| it == disk).count()), [MAX_ROUTE_READS / 2; 2]);
 }
