@@ -50,8 +50,8 @@ impl Router {
         self.commit(read, copies, fleet)
     }
 
-    /// Fills the disks' slots one after another, and sends any reads that are left to the shortest queue. A disk's first
-    /// slot follows its queue.
+    /// Fills the disks' slots one after another, and sends any reads that are left to the shortest queue. A disk's
+    /// first slot follows its queue.
     pub(crate) fn route_together(&mut self, reads: &[ReadChoice], fleet: &Fleet, now: Instant) -> Vec<Route> {
         let mut routes = vec![Route::default(); reads.len()];
         let mut waiting: Vec<_> = (0..reads.len()).filter(|&index| !reads[index].disk_ids.is_empty()).collect();
