@@ -76,7 +76,7 @@ def load_players() -> dict[str, Any]:
 
 
 def tally(people: int, plays: Sequence[Any]) -> Outcome:
-    startups = sorted(round(play.startup_s * 1e3) for play in plays if play.startup_s)
+    startups = sorted(round(play.startup_s * 1e3) for play in plays if play.startup_s) or [0]
     kinds = ("smooth", "stalled", "refused", "never_started", "error")
     return Outcome(
         viewers=people,
@@ -86,23 +86,29 @@ def tally(people: int, plays: Sequence[Any]) -> Outcome:
     )
 
 
-def watch_long(urls: Sequence[str], count: int, seconds: float) -> Outcome:
-    """A steady crowd at 8 Mb/s, from random places, for longer than the titles could give each bytes of its own."""
-    players, dice, scratch = load_players(), random.Random(0), memoryview(bytearray(256 << 10))
-    options = argparse.Namespace(mbps=8, preroll=1, buffer=4, header=[])
-    latest = TITLE_BYTES - int((RAMP_SECONDS + seconds + 6) * 1e6)
-    plays = [players["Viewer"](urls[n % len(urls)], dice.randrange(latest)) for n in range(count)]
+def play_all(seats: Sequence[tuple[str, int]], mbps: float, ramp_seconds: float, seconds: float) -> list[Any]:
+    """Runs one of the yardstick's players from each URL and offset, and returns them."""
+    players, scratch = load_players(), memoryview(bytearray(256 << 10))
+    options = argparse.Namespace(mbps=mbps, preroll=1, buffer=4, header=[])
+    plays = [players["Viewer"](url, offset) for url, offset in seats]
 
     async def everyone() -> None:
-        watches = (players["watch"](play, RAMP_SECONDS * n / count, options, scratch) for n, play in enumerate(plays))
-        tasks = [asyncio.create_task(it) for it in watches]
-        await asyncio.wait(tasks, timeout=RAMP_SECONDS + seconds)
+        arrivals = ((play, ramp_seconds * n / len(plays)) for n, play in enumerate(plays))
+        tasks = [asyncio.create_task(players["watch"](play, delay, options, scratch)) for play, delay in arrivals]
+        await asyncio.wait(tasks, timeout=ramp_seconds + seconds)
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
 
     asyncio.run(everyone())
-    outcome = tally(count, plays)
+    return plays
+
+
+def watch_long(urls: Sequence[str], count: int, seconds: float) -> Outcome:
+    """A steady crowd at 8 Mb/s, from random places, for longer than the titles could give each bytes of its own."""
+    dice, latest = random.Random(0), TITLE_BYTES - int((RAMP_SECONDS + seconds + 6) * 1e6)
+    seats = [(urls[n % len(urls)], dice.randrange(latest)) for n in range(count)]
+    outcome = tally(count, play_all(seats, 8, RAMP_SECONDS, seconds))
     print(f"  {outcome}", flush=True)
     return outcome
 

@@ -7,12 +7,16 @@ from pathlib import Path
 
 from crowd import BROKEN_PROMISES
 from faults import faults
+from layout_row import ONLY
+from layouts import layouts
 from maintenance import growth, upheaval
 from one_disk import capacity, churn, schedulers
 from rig import ROOT
 from waits import waits
 
-PARTS = {part.__name__: part for part in (capacity, schedulers, churn, faults, growth, upheaval, waits)}
+PARTS = {
+    part.__name__: part for part in (capacity, schedulers, churn, faults, growth, upheaval, waits, layouts)
+}
 
 
 def main() -> None:
@@ -22,7 +26,9 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (everything)")
     parser.add_argument("--dir", type=Path, default=ROOT / "target", help="where to put 30 GiB of disk images")
+    parser.add_argument("--row", action="append", default=[], help="of the layouts, only rows with this in their name")
     args = parser.parse_args()
+    ONLY.extend(args.row)
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"there is no part named {min(unknown)}; choose from {', '.join(PARTS)}")
 

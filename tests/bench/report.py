@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
@@ -21,15 +22,21 @@ def crowd_cells(outcome: Outcome) -> Row:
     return (*counts, f"{outcome.startup_p50_ms:,} ms", f"{outcome.startup_p99_ms:,} ms")
 
 
-def write_table(name: str, headings: Sequence[str], rows: Sequence[Row]) -> None:
+def write_table(name: str, headings: Sequence[str], rows: Sequence[Row], page: Path = PAGE) -> None:
     lines = [headings, ["---"] + ["---:"] * (len(headings) - 1), *rows]
     table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
     print(table, flush=True)
     start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
-    page, found = re.subn(f"{start}.*?{end}", lambda _: start + table + end, PAGE.read_text(), flags=re.DOTALL)
+    text, found = re.subn(f"{start}.*?{end}", lambda _: start + table + end, page.read_text(), flags=re.DOTALL)
     if not found:
-        raise LookupError(f"{PAGE} has no place for the table {name}")
-    PAGE.write_text(page)
+        raise LookupError(f"{page} has no place for the table {name}")
+    page.write_text(text)
+
+
+def read_table(name: str) -> list[list[str]]:
+    """The rows that are on the page now."""
+    lines = PAGE.read_text().split(f"<!-- {name} -->\n")[1].split(f"<!-- /{name} -->")[0].splitlines()
+    return [line[2:-2].split(" | ") for line in lines[2:]]
 
 
 def write_plot(runs: Mapping[str, Sequence[Outcome]]) -> None:

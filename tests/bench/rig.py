@@ -76,22 +76,22 @@ def spindle(path: Path, size: str) -> Iterator[Spindle]:
 
 
 @contextmanager
-def filling(disks: Sequence[Spindle]) -> Iterator[None]:
+def filling(disks: Sequence[Spindle], calm_seconds: float = CALM_SECONDS) -> Iterator[None]:
     """The disks have no delays inside; afterwards they are real again, with nothing cached."""
     for disk in disks:
         disk.tell("speed", "0")
     yield
     drop_page_cache()
-    await_calm(disks)
+    await_calm(disks, calm_seconds)
     for disk in disks:
         disk.tell("speed", "1")
 
 
-def await_calm(disks: Sequence[Spindle]) -> None:
+def await_calm(disks: Sequence[Spindle], calm_seconds: float) -> None:
     """A virtual machine's own disk pauses for a while after gigabytes of writes, and every spindle with it."""
     began = troubled = time.monotonic()
     buffer = mmap.mmap(-1, 1 << 20)
-    while (now := time.monotonic()) - troubled < CALM_SECONDS:
+    while (now := time.monotonic()) - troubled < calm_seconds:
         if now - began > 300:
             raise TimeoutError("the machine's own disk is too busy for a benchmark")
         image = os.open(f"{random.choice(disks).path}.spindle/image", os.O_RDONLY | os.O_DIRECT)
@@ -143,13 +143,16 @@ class Server:
         self.process.terminate()
         self.process.wait(60)
 
+    def forget_peak_memory(self) -> None:
+        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
+
     def peak_memory_mib(self) -> int:
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) >> 10 for line in lines if line.startswith("VmHWM"))
 
 
 class Cluster(ExitStack):
-    """Coordinators, one node for each disk, and a gateway, all with default settings."""
+    """Coordinators, one node for each disk, and a gateway."""
 
     def __init__(self, work: Path, coordinators: int = 1) -> None:
         super().__init__()
@@ -158,18 +161,19 @@ class Cluster(ExitStack):
         self.coordinators: list[Server] = []
         self.nodes: list[Server] = []
 
-    def start(self, disks: Sequence[Path]) -> None:
+    def start(self, disks: Sequence[Path], *node_options: str) -> None:
         for n in range(self.coordinator_count):
             joining = ["--cluster", str(self.file)] if n else ["--init"]
             self.coordinators.append(self.serve(f"coordinator{n}", "--dir", self.work / f"coordinator{n}", *joining))
         for disk in disks:
-            self.add_node(disk)
+            self.add_node(disk, *node_options)
         self.gateway = self.serve("gateway0", "--cluster", self.file)
         self.run("bucket", "create", "media", "--public")
 
-    def add_node(self, disk: Path) -> Server:
+    def add_node(self, disk: str | Path, *options: str) -> Server:
         name = f"node{len(self.nodes)}"
-        self.nodes.append(self.serve(name, "--cluster", self.file, "--dir", self.work / name, "--disk", disk))
+        place = ("--dir", self.work / name, "--disk", disk)
+        self.nodes.append(self.serve(name, "--cluster", self.file, *place, *options))
         return self.nodes[-1]
 
     def serve(self, name: str, *args: str | Path) -> Server:
