@@ -177,3 +177,30 @@ fn impossible_choices_are_refused_with_the_reason() {
     cluster.status_when("it is plain again", |status| platter(status, 0)["scheme"] == "plain");
     cluster.expect("title", &title);
 }
+
+#[test]
+fn a_disk_serves_its_blocks_whatever_became_of_its_choices() {
+    let mut cluster = Cluster::start(EMPTY);
+    let mut options = "--platter zigzag --openings disk:fast:1MiB";
+    add_node(&mut cluster, options);
+    let title = cluster.store("title", Data::new(MIB), "--block-size 64KiB");
+    let mut restart = |cluster: &mut Cluster, new_options: &'static str, scheme: &str, has_openings: bool| {
+        cluster.nodes[0].line = cluster.nodes[0].line.replace(options, new_options);
+        options = new_options;
+        cluster.nodes[0].restart();
+        cluster.status_when(&format!("it is open with {new_options}"), |status| {
+            platter(status, 0)["scheme"] == scheme && platter(status, 0)["openings"].is_object() == has_openings
+        });
+        cluster.expect("title", &title);
+        cluster.nodes[0].kill();
+    };
+    cluster.nodes[0].kill();
+    fs::remove_dir_all(cluster.path("fast")).unwrap();
+    restart(&mut cluster, "--platter zigzag", "zigzag", false);
+    assert!(!cluster.path("fast").exists());
+
+    fs::write(cluster.path("disk-0/platter.toml"), "damaged").unwrap();
+    restart(&mut cluster, "--openings none", "plain", false);
+    restart(&mut cluster, "--platter zigzag --openings spread", "zigzag", true);
+    restart(&mut cluster, "--platter plain", "plain", false);
+}

@@ -44,7 +44,6 @@ use crate::{
     DiskConfig, NodeError,
     platter::Platter,
     queue::{DiskQueue, DiskQueues, Health, Stored, Work},
-    replicas::Replicas,
     scheduler::Class,
     store::{self, Geometry, LockedFolder, Origin, Reservation, Store, StoreError},
 };
@@ -87,7 +86,7 @@ impl Disk {
         let refusal = |error: StoreError| NodeError::Disk { path: config.path.clone(), problem: error.to_string() };
         let is_new = !store::is_started_in(&config.path);
         let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;
-        let is_whole = config.size.is_none() && is_empty_file_system(&config.path);
+        let is_whole = config.size.is_none() && is_empty_file_system(&config.path, store.claimed_bytes());
         if is_new && is_whole && queue.profile().is_rotational() {
             tracing::info!(disk = ?config.path, "claiming the whole hard disk, to fill it from its fastest zones");
             store.claim_all(CLAIM_PATIENCE).map_err(refusal)?;
@@ -155,7 +154,12 @@ impl Disk {
         if let Some(reservation) = self.store.try_reserve(block, length, origin) {
             return Ok(reservation);
         }
-        self.platter.replicas.iter().for_each(Replicas::give_way);
+        if let Some(replicas) = &self.platter.replicas {
+            replicas.give_way();
+            if let Some(reservation) = self.store.try_reserve(block, length, origin) {
+                return Ok(reservation);
+            }
+        }
         let (store, work) = (self.store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
         operation::run(&self.queue, work, move || store.reserve(block, length, origin)).await
     }

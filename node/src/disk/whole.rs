@@ -7,13 +7,14 @@ const STEADY_FILE_SYSTEMS: [&str; 2] = ["ext4", "xfs"];
 /// A new file system's own records take less than one part in this many.
 const RECORDS_PART: u64 = 40;
 
-/// Whether `dir` is the top of a file system that holds next to nothing.
-pub(super) fn is_empty_file_system(dir: &Path) -> bool {
+/// Whether `dir` is the top of a file system that holds next to nothing but the disk's `own_bytes`.
+pub(super) fn is_empty_file_system(dir: &Path, own_bytes: u64) -> bool {
     let find_out = || -> io::Result<bool> {
         let (device, space) = (fs::metadata(dir)?.dev(), rustix::fs::statvfs(dir)?);
         let name = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+        let used_blocks = space.f_blocks.saturating_sub(space.f_bfree);
         Ok(fs::metadata(dir.join(".."))?.dev() != device
-            && space.f_blocks.saturating_sub(space.f_bfree) < space.f_blocks / RECORDS_PART
+            && used_blocks.saturating_sub(own_bytes / space.f_frsize.max(1)) < space.f_blocks / RECORDS_PART
             && is_mounted_whole(&fs::read_to_string("/proc/self/mountinfo")?, &name))
     };
     find_out().unwrap_or(false)
@@ -42,6 +43,6 @@ mod tests {
 33 1 0:40 / /mnt/c rw - btrfs /dev/sdc1 rw";
         let whole = ["8:1", "8:17", "0:40", "8:33"].map(|device| is_mounted_whole(mounts, device));
         assert_eq!(whole, [true, false, false, false]);
-        assert!(!is_empty_file_system(tempfile::tempdir().unwrap().path()));
+        assert!(!is_empty_file_system(tempfile::tempdir().unwrap().path(), 0));
     }
 }

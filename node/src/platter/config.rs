@@ -47,7 +47,9 @@ impl PlatterConfig {
         };
         let zones = scheme.has_zones().then(|| remembered.zones.clone().unwrap_or_else(measured_bands));
         let regions = scheme.has_regions().then(|| remembered.regions.unwrap_or(DEFAULT_REGIONS));
-        let mut openings = self.openings.clone().or_else(|| remembered.openings.clone()).unwrap_or(Openings::None);
+        let suits = |openings: &Openings| scheme.has_bands() || !matches!(openings, Openings::Spread { .. });
+        let mut openings =
+            self.openings.clone().or(remembered.openings.clone().filter(suits)).unwrap_or(Openings::None);
         if let Openings::Disk { path, .. } = &mut openings {
             *path = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
         }

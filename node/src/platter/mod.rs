@@ -6,6 +6,7 @@ mod openings;
 mod saved;
 
 use capstan_proto::{
+    files::FileError,
     limits::MIB,
     platter::PlatterError,
     v1::{PlatterReport, PlatterScheme},
@@ -41,10 +42,18 @@ impl Platter {
         queues: &DiskQueues,
     ) -> Result<Self, NodeError> {
         let refusal = |error| NodeError::platter(&disk.path, error);
-        let old = saved::load(&disk.path)?.over(&PlatterConfig::default());
+        let (old, is_forgotten) = match saved::load(&disk.path) {
+            // Blocks can be read without it.
+            Err(error @ FileError::Malformed { .. }) => {
+                tracing::error!("{error}; the disk goes on as its flags say, or else as plain");
+                (PlatterConfig::default(), true)
+            }
+            loaded => (loaded?, false),
+        };
+        let old = old.over(&PlatterConfig::default());
         let config = disk.platter.over(&old);
         config.check(queues.scheduler).map_err(refusal)?;
-        if store.blocks() > 0 && !config.can_follow(&old) {
+        if store.blocks() > 0 && !is_forgotten && !config.can_follow(&old) {
             let (old, new) = (old.describe(), config.describe());
             let problem = format!("its blocks were placed as {old}, so it cannot become {new}; drain it first");
             return Err(refusal(PlatterError(problem)));
@@ -52,9 +61,10 @@ impl Platter {
         let scheme = config.scheme.unwrap_or_default();
         queue.set_scheme(scheme, Vec::new()).map_err(refusal)?;
         let openings = config.openings.as_ref().unwrap_or(&Openings::None);
-        let replicas = match Replicas::open(openings, config.tour(), queue, queues) {
+        let is_remembered = config.openings == old.openings;
+        let replicas = match Replicas::open(openings, is_remembered, config.tour(), queue, queues) {
             // The disk's own blocks must not depend on another disk.
-            Err(error) if config.openings == old.openings => {
+            Err(error) if is_remembered => {
                 tracing::error!(disk = ?disk.path, "going on without start-up replicas: {error}");
                 None
             }
@@ -65,7 +75,9 @@ impl Platter {
             let bands = config.arrangement().and_then(|zones| store.divide(tour, &zones)).map_err(refusal)?;
             queue.set_scheme(scheme, bands).map_err(refusal)?;
         }
-        if config != old {
+        // A damaged file stays until a scheme is named, so that a later start may still name any.
+        let must_save = if is_forgotten { disk.platter.scheme.is_some() } else { config != old };
+        if must_save {
             saved::save(&disk.path, &config)?;
         }
         Ok(Self { config, replicas, space: Mutex::default() })
@@ -101,7 +113,14 @@ fn claim(
     let trouble = |problem: String| NodeError::Disk { path: disk.path.clone(), problem };
     let claimed_bytes = store.claimed_bytes();
     if store.blocks() == 0 && (disk.size.is_some() || is_whole) {
-        return store.claim_all(CLAIM_PATIENCE).map_err(|error| trouble(error.to_string()));
+        store.claim_all(CLAIM_PATIENCE).map_err(|error| trouble(error.to_string()))?;
+        let could_hold = store.capacity_bytes(1).map_err(|error| trouble(error.to_string()))?;
+        let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(could_hold));
+        if wanted > got + u64::from(MIB) {
+            let remedy = "it can claim the rest at a restart, but only while it has no blocks";
+            tracing::warn!(disk = ?disk.path, "{scheme} could claim only {got} of {wanted} bytes; {remedy}");
+        }
+        return Ok(());
     }
     if disk.size.is_some_and(|size| size > claimed_bytes + u64::from(MIB)) {
         tracing::warn!(disk = ?disk.path, "under {scheme} a disk with blocks cannot grow; drain it first");

@@ -44,15 +44,18 @@ pub(crate) enum QueueError {
 }
 
 /// The queues of one node. Its disks on one device share a scheduler, a profile and their health.
+#[derive(Clone)]
 pub(crate) struct DiskQueues {
     pub(crate) scheduler: Scheduler,
     /// By device. The inner lock is held while a folder on that device is opened.
-    drives: Mutex<HashMap<u64, Arc<Mutex<Weak<Drive>>>>>,
+    drives: Arc<Mutex<HashMap<u64, DriveSlot>>>,
 }
+
+type DriveSlot = Arc<Mutex<Weak<Drive>>>;
 
 impl DiskQueues {
     pub(crate) fn new(scheduler: Scheduler) -> Self {
-        Self { scheduler, drives: Mutex::default() }
+        Self { scheduler, drives: Arc::default() }
     }
 
     /// Starts the queue of the disk in the existing folder `dir`, and measures the disk if it is new. Blocks, for
@@ -60,6 +63,15 @@ impl DiskQueues {
     /// labelled, and before the store claims space. It keeps the files `profile.toml` and `probe` there.
     /// An operator's `typed_bytes_per_second` replaces the measured transfer rate in `profile`.
     pub(crate) fn open(&self, dir: &Path, typed_bytes_per_second: Option<u64>) -> Result<DiskQueue, FileError> {
+        self.join(dir, typed_bytes_per_second, false)
+    }
+
+    /// Like `open`, for a folder of start-up replicas, which never keeps the device's own folder from having bands.
+    pub(crate) fn open_as_guest(&self, dir: &Path) -> Result<DiskQueue, FileError> {
+        self.join(dir, None, true)
+    }
+
+    fn join(&self, dir: &Path, typed_bytes_per_second: Option<u64>, is_guest: bool) -> Result<DiskQueue, FileError> {
         let device = Device::of(dir).map_err(FileError::io("examine", dir))?;
         let slot = self.drives.lock().entry(device.id()).or_default().clone();
         let mut slot = slot.lock();
@@ -72,6 +84,7 @@ impl DiskQueues {
             missed_deadlines: 0,
             scheme: PlatterScheme::Unspecified,
             bands: Vec::new(),
+            is_guest,
         };
         let join = |state: &mut State| {
             let id = state.new_id();
@@ -154,7 +167,8 @@ impl DiskQueue {
     /// cannot share a hard disk.
     pub(crate) fn set_scheme(&self, scheme: PlatterScheme, bands: Vec<Band>) -> Result<(), PlatterError> {
         let state = &mut self.0.drive.lock().state;
-        let mut others = state.members.iter().filter(|(id, _)| **id != self.0.id).map(|(_, member)| member.scheme);
+        let others = state.members.iter().filter(|(id, member)| **id != self.0.id && !member.is_guest);
+        let mut others = others.map(|(_, member)| member.scheme);
         if let Some(other) = others.find(|other| state.judge.is_rotational && (scheme.has_bands() || other.has_bands()))
         {
             let banded = if scheme.has_bands() { scheme } else { other };
@@ -165,6 +179,11 @@ impl DiskQueue {
         state.members.entry(self.0.id).and_modify(|member| (member.scheme, member.bands) = (scheme, bands));
         state.replan();
         Ok(())
+    }
+
+    /// Whether some folder's bands decide where the device's arm goes.
+    pub(crate) fn is_toured(&self) -> bool {
+        self.0.drive.lock().state.scheduler.profile().tour().is_some()
     }
 
     /// Which of several copies, given by position, the arm reaches first.

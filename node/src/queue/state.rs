@@ -71,6 +71,8 @@ pub(super) struct Member {
     pub(super) missed_deadlines: u64,
     pub(super) scheme: PlatterScheme,
     pub(super) bands: Vec<Band>,
+    /// It holds only another disk's start-up replicas.
+    pub(super) is_guest: bool,
 }
 
 impl Member {

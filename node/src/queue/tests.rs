@@ -61,6 +61,20 @@ fn hang(queue: &DiskQueue, class: Class) -> (mpsc::SyncSender<()>, Ticket<usize>
 }
 
 #[test]
+fn a_guest_does_not_keep_a_hard_disk_from_having_bands() {
+    let queues = DiskQueues::new(Scheduler::DeadlineScan);
+    let (own, _dir) = open_in(&queues, true, None);
+    let (other, other_dir) = open_in(&queues, true, None);
+    let divide = || own.set_scheme(PlatterScheme::Fixb, Band::equal(4));
+    assert!(divide().is_err());
+    drop(other);
+    let guest = queues.open_as_guest(other_dir.path()).unwrap();
+    assert!(!guest.is_toured());
+    divide().unwrap();
+    assert!(guest.is_toured());
+}
+
+#[test]
 fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_ticket_cancels() {
     let queues = DiskQueues::new(Scheduler::DeadlineScan);
     let ((first, _first_dir), (second, _second_dir)) = (open_in(&queues, true, None), open_in(&queues, true, None));

@@ -11,13 +11,15 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
 };
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{Copies, Held, Replicas, State};
 use crate::{disk::Disk, node::blocking, store::stored_bytes};
 
 const TICK: Duration = Duration::from_millis(500);
 const FAILURE_PAUSE: Duration = Duration::from_secs(10);
+/// A plan is followed for this long, and then made afresh.
+const PLAN_LIFE: Duration = Duration::from_secs(5);
 /// The titles that are considered, besides those lately started.
 const MAX_TITLES: usize = 16_384;
 
@@ -28,8 +30,12 @@ impl Disk {
     /// Keeps the disk's start-up replicas, if it has any, until it is dropped.
     pub(crate) async fn keep_replicas(self: &Arc<Self>) {
         let Some(replicas) = &self.platter.replicas else { return };
-        let mut seen = None;
+        let (mut seen, mut used_bytes) = (None, 0);
         loop {
+            let used_before = std::mem::replace(&mut used_bytes, self.store.used_bytes());
+            if used_bytes < used_before {
+                replicas.forget_incomplete();
+            }
             let changes = Some((self.store.changes(), self.capacity_bytes()));
             let is_stale = std::mem::take(&mut replicas.state.lock().is_stale);
             if std::mem::replace(&mut seen, changes) != changes || is_stale {
@@ -47,8 +53,19 @@ impl Disk {
 }
 
 impl Replicas {
+    /// Has the replicas that found no room tried again.
+    fn forget_incomplete(&self) {
+        let state = &mut *self.state.lock();
+        state.held.retain(|&block, held| match &held.copies {
+            Copies::InMemory(_) => true,
+            Copies::OnDisk(replicas) => replicas.len() == self.shelf.count(block),
+        });
+        state.is_stale = true;
+    }
+
     /// Whole openings, as far as the budget goes.
     fn plan(&self, disk: &Disk) -> Vec<Wanted> {
+        self.state.lock().has_given_way = false;
         let (budget_bytes, reach) = (self.shelf.budget_bytes(disk), self.shelf.reach());
         let started = {
             let mut state = self.state.lock();
@@ -79,7 +96,12 @@ impl Replicas {
             plan.retain(|(block, _)| !state.held.contains_key(block));
             state.count(!plan.is_empty());
         }
+        let began = Instant::now();
         for (block, _) in plan {
+            if began.elapsed() > PLAN_LIFE || self.state.lock().has_given_way {
+                self.state.lock().is_stale = true;
+                return Ok(());
+            }
             let Some(original) = disk.store.pin(block).filter(|original| !original.is_damaged()) else { continue };
             let content = (original.entry.length, original.entry.checksum);
             let copies = self.shelf.copy(disk, original).await?;

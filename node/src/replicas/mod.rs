@@ -10,6 +10,7 @@ mod shelf;
 use std::{
     collections::{HashMap, VecDeque},
     ops::Range,
+    pin::pin,
     sync::Arc,
 };
 
@@ -18,10 +19,12 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
     platter::{PlatterError, Tour},
+    timing::SIGN_OF_LIFE_INTERVAL,
     v1::{DiskState, OpeningsReport},
 };
 use parking_lot::Mutex;
 use shelf::Shelf;
+use tokio::time::sleep;
 
 use crate::{
     Openings,
@@ -46,6 +49,8 @@ struct State {
     started: VecDeque<BlobId>,
     /// What is held may no longer be what should be.
     is_stale: bool,
+    /// The disk has been full since the last plan was made.
+    has_given_way: bool,
     report: OpeningsReport,
 }
 
@@ -67,13 +72,14 @@ impl Replicas {
     /// Blocks, if a further disk must be measured.
     pub(crate) fn open(
         openings: &Openings,
+        is_remembered: bool,
         tour: Option<Tour>,
         queue: &DiskQueue,
         queues: &DiskQueues,
     ) -> Result<Option<Self>, PlatterError> {
         let report = OpeningsReport { kept: openings.to_string(), building: true, ..Default::default() };
         let state = Mutex::new(State { is_stale: true, report, ..Default::default() });
-        Ok(Shelf::open(openings, tour, queue, queues)?.map(|shelf| Self { shelf, state }))
+        Ok(Shelf::open(openings, is_remembered, tour, queue, queues)?.map(|shelf| Self { shelf, state }))
     }
 
     pub(crate) fn report(&self) -> OpeningsReport {
@@ -85,11 +91,12 @@ impl Replicas {
         if matches!(self.shelf, Shelf::Spread { .. }) {
             let mut state = self.state.lock();
             state.held.clear();
-            state.is_stale = true;
+            (state.is_stale, state.has_given_way) = (true, true);
         }
     }
 
-    /// Serves a viewer's read, if a replica can do so sooner than the block itself.
+    /// Serves a viewer's read, if a replica can do so sooner than the block itself. Meanwhile `show_life` is told
+    /// whether the read is at risk.
     pub(crate) async fn read(
         &self,
         disk: &Disk,
@@ -97,9 +104,13 @@ impl Replicas {
         range: &Range<u32>,
         work: Work,
         pool: &BufferPool,
+        show_life: impl Fn(bool),
     ) -> Option<Vec<Bytes>> {
         let outcome = match self.find(block, work.class)? {
-            Copies::InMemory(image) => image.read(range).map_err(Into::into),
+            Copies::InMemory(image) => {
+                show_life(false);
+                image.read(range).map_err(Into::into)
+            }
             Copies::OnDisk(replicas) => {
                 let (queue, replica) = self.soonest(disk, &replicas, range, work)?;
                 let (position, bytes) = replica.transfer(range);
@@ -107,12 +118,16 @@ impl Replicas {
                     (replica.clone(), range.clone(), pool.clone(), disk.memory_for(work.class).clone());
                 let fetch =
                     move || budget.try_take(bytes).map(|memory| source.fetch(&wanted, &pool, memory)).transpose();
-                let ticket = operation::submit(queue, Work { position, ..work }, fetch).ok()?;
-                let trouble = ticket.trouble();
-                let fetched = tokio::select! {
-                    biased;
-                    fetched = ticket => fetched.map_err(Failure::from).and_then(|fetched| Ok(fetched?)),
-                    _ = trouble => return None,
+                let mut ticket = operation::submit(queue, Work { position, ..work }, fetch).ok()?;
+                let mut trouble = pin!(ticket.trouble());
+                let fetched = loop {
+                    show_life(ticket.is_at_risk());
+                    tokio::select! {
+                        biased;
+                        fetched = &mut ticket => break fetched.map_err(Failure::from).and_then(|fetched| Ok(fetched?)),
+                        _ = &mut trouble => return None,
+                        () = sleep(SIGN_OF_LIFE_INTERVAL) => {}
+                    }
                 };
                 fetched.transpose()?.and_then(|pages| Ok(replica.check(range, &pages)?))
             }
@@ -155,7 +170,8 @@ impl Replicas {
         work: Work,
     ) -> Option<(&'a DiskQueue, &'a Arc<Replica>)> {
         if let Shelf::Disk { queue, .. } = &self.shelf {
-            return replicas.first().filter(|_| queue.health().state == DiskState::Up).map(|replica| (queue, replica));
+            let is_fit = queue.health().state == DiskState::Up && !queue.is_toured();
+            return replicas.first().filter(|_| is_fit).map(|replica| (queue, replica));
         }
         let positions: Vec<_> = replicas.iter().map(|it| it.transfer(range).0).chain([work.position]).collect();
         Some((&disk.queue, replicas.get(disk.queue.soonest(&positions))?))

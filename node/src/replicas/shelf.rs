@@ -1,6 +1,12 @@
 //! The three places for start-up replicas: what each holds of a title, and how a replica gets there.
 
-use std::{fs, path::Path, sync::Arc};
+use std::{
+    fs,
+    path::Path,
+    sync::{Arc, mpsc},
+    thread,
+    time::Duration,
+};
 
 use capstan_proto::{
     failure::Failure,
@@ -25,6 +31,10 @@ const DEFAULT_SPREAD_COPIES: usize = 3;
 const DEFAULT_SPREAD_PART: u64 = 16;
 /// Made in the folder that the operator names, for the further disk's measurement.
 const FOLDER_NAME: &str = "capstan-openings";
+/// How long a disk waits for the further disk that it remembers. Less than a node waits for the disk itself.
+const REMEMBERED_PATIENCE: Duration = Duration::from_secs(5);
+
+type Problem = Box<dyn std::error::Error + Send + Sync>;
 
 pub(super) enum Shelf {
     Memory { budget_bytes: u64 },
@@ -35,6 +45,7 @@ pub(super) enum Shelf {
 impl Shelf {
     pub(super) fn open(
         openings: &Openings,
+        is_remembered: bool,
         tour: Option<Tour>,
         own: &DiskQueue,
         queues: &DiskQueues,
@@ -48,20 +59,34 @@ impl Shelf {
             }),
             Openings::Disk { ref path, budget_bytes } => {
                 let refusal = |problem| PlatterError(format!("its openings cannot be kept in {path:?}: {problem}"));
-                Some(Self::on_disk(&path.join(FOLDER_NAME), budget_bytes, own, queues).map_err(refusal)?)
+                let (dir, queues, (sender, opened)) = (path.join(FOLDER_NAME), queues.clone(), mpsc::channel());
+                let own_arm = own.profile().is_rotational().then(|| own.device().id());
+                // On a thread, since the further disk may hang.
+                thread::spawn(move || {
+                    sender.send(Self::on_disk(&dir, is_remembered, budget_bytes, own_arm, &queues)).ok()
+                });
+                let opened = opened.recv_timeout(if is_remembered { REMEMBERED_PATIENCE } else { Duration::MAX });
+                Some(opened.unwrap_or_else(|_| Err("it does not answer".into())).map_err(refusal)?)
             }
         })
     }
 
     fn on_disk(
         dir: &Path,
+        is_remembered: bool,
         budget_bytes: u64,
-        own: &DiskQueue,
+        own_arm: Option<u64>,
         queues: &DiskQueues,
-    ) -> Result<Self, Box<dyn std::error::Error>> {
+    ) -> Result<Self, Problem> {
+        // Made again, it might land on the disk under an empty mount point.
+        if is_remembered && !dir.try_exists()? {
+            return Err(
+                format!("{FOLDER_NAME} is gone; mount its disk or make that folder, then restart the node").into()
+            );
+        }
         fs::create_dir_all(dir)?;
-        let queue = queues.open(dir, None)?;
-        if queue.device().id() == own.device().id() && own.profile().is_rotational() {
+        let queue = queues.open_as_guest(dir)?;
+        if Some(queue.device().id()) == own_arm {
             return Err("that is the same hard disk; choose another, or `spread`".into());
         }
         queue.set_scheme(PlatterScheme::Unspecified, Vec::new())?;

@@ -41,6 +41,8 @@ const SATURATED_SECONDS: f64 = 1.0;
 const KEPT_SLACK_SECONDS: f64 = 0.15;
 /// A start that has waited this long is not going at once.
 const HELD_SECONDS: f64 = 0.25;
+/// Where starts wait for the arm, prompt reads pass one only until it has waited this long.
+const PASSED_SECONDS: f64 = 1.0;
 /// On a disk that cannot keep up, work this far overdue goes whatever it costs.
 const STARVED_SECONDS: f64 = 10.0;
 /// How soon to look again at work that is held back while the disk is free.
@@ -211,7 +213,8 @@ impl Scheduler {
             let owed_for = share.owed_for(waiting, now)?;
             (fits(&waiting) || owed_for > STARVED_SECONDS).then_some(waiting)
         };
-        let prompt = self.spare.oldest(Class::Prompt).filter(|_| pressure < PROMPT_PRESSURE);
+        let may_pass = self.starts.first().is_none_or(|start| now - start.arrived < PASSED_SECONDS);
+        let prompt = self.spare.oldest(Class::Prompt).filter(|_| may_pass && pressure < PROMPT_PRESSURE);
         (self.spare.in_turn(None).and_then(|waiting| owed(&self.best_effort, waiting)))
             .or_else(|| owed(&self.maintenance, self.spare.oldest(Class::Maintenance)?))
             .or_else(|| {

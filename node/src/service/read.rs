@@ -122,11 +122,8 @@ impl Read {
 
     async fn fetch_replica(&self, outbox: &Outbox) -> Option<Vec<Bytes>> {
         let replicas = self.disk.platter.replicas.as_ref()?;
-        tokio::select! {
-            biased;
-            never = self.show_life(outbox, false) => match never {},
-            chunks = replicas.read(&self.disk, &self.block, &self.range, self.work, &self.pool) => chunks,
-        }
+        let show_life = |at_risk| outbox.offer(self.sign_of_life(at_risk));
+        replicas.read(&self.disk, &self.block, &self.range, self.work, &self.pool, show_life).await
     }
 
     async fn take_turn(

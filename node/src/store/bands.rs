@@ -107,7 +107,9 @@ impl Store {
     /// Like `occupied`. Replicas are left out, since a viewer reads only a few of them.
     pub(super) fn occupied_in_bands(&self) -> Vec<(f64, u64)> {
         let step = (self.claimed_bytes() / SURVEYED_PIECES).max(PAGE_BYTES);
-        let promised = self.table.lock().promised();
+        let extents = self.table.lock().promised();
+        let mut promised = FreeSpace::default();
+        extents.into_iter().for_each(|extent| promised.add(extent));
         let pieces = |run: Range<u64>| run.clone().step_by(step as usize).map(move |at| at..run.end.min(at + step));
         let stored = |piece: Range<u64>| {
             let other_bytes = self.table.lock().free.bytes_in(piece.clone()) + promised.bytes_in(piece.clone());

@@ -47,6 +47,7 @@ impl FreeSpace {
     /// Takes the first `bytes` that are free `within` a range, from about the address `from`. It leaves room for a whole
     /// number of such blocks before it.
     pub(super) fn take_first(&mut self, within: &Range<u64>, from: u64, bytes: u64) -> Option<u64> {
+        self.by_size.last().filter(|&&(largest, _)| largest >= bytes)?;
         let around = self.ends_by_start.range(..=from).next_back().map_or(from, |(&start, _)| start);
         let extents = self.ends_by_start.range(around..).take_while(|&(&start, _)| start < within.end);
         let clipped = extents.map(|(&start, &end)| (start.max(within.start), end.min(within.end)));

@@ -128,10 +128,8 @@ impl Table {
     }
 
     /// The space that is neither free nor in the index.
-    pub(super) fn promised(&self) -> FreeSpace {
-        let mut space = FreeSpace::default();
-        self.promises.values().for_each(|promise| space.add(promise.entry.extent()));
-        space
+    pub(super) fn promised(&self) -> Vec<Range<u64>> {
+        self.promises.values().map(|promise| promise.entry.extent()).collect()
     }
 
     /// Holds back those of `runs`, given with their positions, that are wholly free.

@@ -55,6 +55,18 @@ fn a_start_waits_for_the_arm_and_a_pressing_read_does_not() {
 }
 
 #[test]
+fn endless_prompt_reads_do_not_keep_a_start_waiting() {
+    let mut scheduler = in_third_band(Fixb);
+    scheduler.push(request(0, Class::Start, 3.0, 0.1), 0.0);
+    let starts = |&id: &u64| {
+        let now = id as f64 * 0.04;
+        scheduler.push(request(id, Class::Prompt, now, 0.6), now);
+        matches!(scheduler.next(now), Next::Serve(served) if served.id == 0)
+    };
+    assert!((1..50).find(starts).is_some());
+}
+
+#[test]
 fn the_load_that_a_scheme_admits_misses_no_deadline() {
     for scheme in SCHEMES {
         let steady = Scene { shelving: shelving(scheme), ..CROWD };
