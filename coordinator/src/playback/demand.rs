@@ -9,7 +9,7 @@ use capstan_proto::{
     ids::{DiskId, NodeId, SessionId},
     limits::CHUNK_BYTES,
     units::BitRate,
-    v1::{DiskState, Outlet},
+    v1::{DiskState, Outlet, PlatterScheme},
 };
 
 use super::{
@@ -81,7 +81,8 @@ impl<'a> Supply<'a> {
     /// The demand on disks and nodes' links. Reads are taken to divide among the copies by speed;
     /// the router, which sees the queues, can only do better.
     pub(super) fn demand(&self, title: &Footprint, terms: Terms) -> Load {
-        let up: BTreeMap<_, _> = title.disks.iter().filter_map(|&id| Some((id, self.server(id, terms)?))).collect();
+        let up: BTreeMap<_, _> =
+            title.disks.iter().filter_map(|&id| Some((id, self.server(id, title, terms)?))).collect();
         let mut flows = Flows::new();
         let mut irreplaceable = BTreeSet::new();
         // The fraction that has no choice of disk, or with a node, loses its choice when that is lost.
@@ -117,11 +118,12 @@ impl<'a> Supply<'a> {
 
     /// What rules a new stream of the title out, whatever is reserved.
     pub(super) fn obstacle_to(&self, title: &Footprint, terms: Terms) -> Option<Obstacle> {
-        let is_fit = |id| self.server(id, terms).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
+        let is_fit =
+            |id| self.server(id, title, terms).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
         let unfit: Vec<_> = title.disks.iter().copied().filter(|&id| !is_fit(id)).collect();
         let sets = title.sets.iter().map(|(set, _)| set).take_while(|_| !unfit.is_empty());
         sets.filter(|set| set.iter().all(|id| unfit.binary_search(id).is_ok())).find_map(|set| {
-            self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, terms)).collect::<Vec<_>>())
+            self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, title, terms)).collect::<Vec<_>>())
         })
     }
 
@@ -143,10 +145,14 @@ impl<'a> Supply<'a> {
         disks.flat_map(|disk| [device_of(disk), Resource::NodeLink(disk.node)])
     }
 
-    fn server(&self, id: DiskId, terms: Terms) -> Option<Server<'a>> {
+    fn server(&self, id: DiskId, title: &Footprint, terms: Terms) -> Option<Server<'a>> {
         let disk = self.fleet.disk(id).filter(|disk| disk.state(self.now) == DiskState::Up)?;
         let node = self.fleet.node(disk.node)?;
-        let share = disk.profile()?.stream_share(node.scheduler, terms.lane_rate(), terms.read_bytes);
+        let profile = disk.profile()?;
+        // Shorter blocks mean more seeks, which only a VARB disk's own price allows for.
+        let uneven_bytes = title.uneven_block_bytes.filter(|_| profile.scheme() != PlatterScheme::Varb);
+        let read_bytes = uneven_bytes.map_or(terms.read_bytes, |mean| mean.max(CHUNK_BYTES).min(terms.read_bytes));
+        let share = profile.stream_share(node.scheduler, terms.lane_rate(), read_bytes);
         Some(Server { disk, node, share: share.min(f64::MAX) })
     }
 
