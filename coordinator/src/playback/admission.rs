@@ -15,6 +15,7 @@ use capstan_proto::{
 };
 
 use super::{
+    booked::{Booked, Quote},
     demand::{Obstacle, Supply, outlet_load},
     footprint::Footprint,
     ledger::Ledger,
@@ -31,6 +32,8 @@ const MAX_LINE: usize = 1024;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// Disks' profiles and states change, so the load is summed afresh at this age.
 const LOAD_AGE: Duration = Duration::from_millis(250);
+/// Or this for each stream, if that is longer, so that summing takes a small part of a leader's time.
+const STREAM_AGE: Duration = Duration::from_micros(10);
 
 /// The footprints of the titles that a call names.
 pub(crate) type Titles = HashMap<BlobId, Arc<Footprint>>;
@@ -59,18 +62,18 @@ pub(crate) struct Admission {
     line: Vec<Waiter>,
     ledger: Ledger,
     /// The ledger's total, with the clients' own links and memory, and the leases granted since its review.
-    load: Load,
+    pub(super) booked: Booked,
     rotation: Rotation,
-    /// `None` once a lease has come or gone without `load` following.
-    summed: Option<Instant>,
+    /// `None` once a lease has come or gone without `booked` following.
+    fresh_until: Option<Instant>,
 }
 
 impl Admission {
     /// `holders` are the sessions to which an earlier leader may have given leases.
     pub(crate) fn new(holders: BTreeSet<SessionId>, now: Instant) -> Self {
         let sessions = Sessions::new(holders, now);
-        let (leases, line, ledger, load, rotation) = Default::default();
-        Self { sessions, leases, line, ledger, load, rotation, summed: None }
+        let (leases, line, ledger, booked, rotation) = Default::default();
+        Self { sessions, leases, line, ledger, booked, rotation, fresh_until: None }
     }
 
     pub(crate) fn admit(
@@ -145,13 +148,13 @@ impl Admission {
         if held.is_empty() {
             self.leases.remove(&owner);
         }
-        self.summed.take_if(|_| has_changed);
+        self.fresh_until.take_if(|_| has_changed);
         Ok(())
     }
 
     /// Drops what has lapsed, brings the load up to date, and gives free room to the line.
     pub(crate) fn settle(&mut self, supply: Supply) {
-        if self.summed.is_some_and(|summed| supply.now < summed + LOAD_AGE) {
+        if self.fresh_until.is_some_and(|until| supply.now < until) {
             return;
         }
         // Disks that have yet to report would be priced at nothing, and the ledger may keep a price for long.
@@ -163,7 +166,8 @@ impl Admission {
         }
         let (load, mut rotation) = self.sum(supply);
         rotation.inherit_places(&self.rotation);
-        (self.load, self.rotation, self.summed) = (load, rotation, Some(supply.now));
+        let age = LOAD_AGE.max(STREAM_AGE * self.leases.values().map(BTreeMap::len).sum::<usize>() as u32);
+        (self.booked, self.rotation, self.fresh_until) = (Booked::new(load), rotation, Some(supply.now + age));
 
         let mut limits_ahead = Vec::new();
         for mut waiter in std::mem::take(&mut self.line) {
@@ -206,32 +210,36 @@ impl Admission {
             return Duration::ZERO;
         }
         self.settle(supply);
-        let spare = |title: &Footprint| self.load.spare(supply.resources(title));
+        let load = self.booked.add_up();
+        let spare = |title: &Footprint| load.spare(supply.resources(title));
         self.rotation.join(place, spare, supply.now)
     }
 
     /// Fails with what is in the way, and whether the stream would not fit even an idle cluster.
     fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), (Limit, bool)> {
         let storage = self.ledger.quote((stream.version, stream.terms), &stream.title, supply);
-        let (outlet, obstacle) = (self.outlet_load(stream), supply.obstacle_to(&stream.title, stream.terms));
-        let loads = [&*storage, &outlet];
-        let full = |taken: &Load| {
-            let overflows = loads.into_iter().filter_map(|load| taken.overflow(load));
+        let (outlet, obstacle) =
+            (Quote::new(self.outlet_load(stream)), supply.obstacle_to(&stream.title, stream.terms));
+        let quotes = [&storage, &outlet];
+        let full = |taken: &mut Booked| {
+            let overflows = quotes.into_iter().filter_map(|quote| taken.overflow(quote));
             overflows.min_by_key(|bottleneck| bottleneck.after_losing.is_some()).map(Limit::Full)
         };
-        if let Some(limit) =
-            obstacle.filter(|it| matches!(it, Obstacle::TooFast(_))).map(Limit::Disk).or_else(|| full(&Load::default()))
+        if let Some(limit) = obstacle
+            .filter(|it| matches!(it, Obstacle::TooFast(_)))
+            .map(Limit::Disk)
+            .or_else(|| full(&mut Booked::default()))
         {
             return Err((limit, true));
         }
-        let uses = |resource| loads.iter().any(|load| load.uses(resource));
+        let uses = |resource| quotes.iter().any(|quote| quote.load.uses(resource));
         let awaited =
             || limits_ahead.iter().copied().find(|limit| matches!(limit, Limit::Full(it) if uses(it.resource)));
-        if let Some(limit) = full(&self.load).or(obstacle.map(Limit::Disk)).or_else(awaited) {
+        if let Some(limit) = full(&mut self.booked).or(obstacle.map(Limit::Disk)).or_else(awaited) {
             return Err((limit, false));
         }
-        loads.into_iter().for_each(|load| self.load.add_times(load, 1.0));
-        if let Some(member) = Member::of(&stream.title, stream.terms, &storage) {
+        quotes.into_iter().for_each(|quote| self.booked.add(quote));
+        if let Some(member) = Member::of(&stream.title, stream.terms, &storage.load) {
             self.rotation.add(stream.id, member);
         }
         self.leases.entry(stream.session).or_default().insert(stream.id, stream.clone());
@@ -255,7 +263,7 @@ impl Admission {
     fn release_all(&mut self, session: SessionId) {
         self.leases.remove(&session);
         self.line.retain(|waiter| waiter.stream.session != session);
-        self.summed = None;
+        self.fresh_until = None;
     }
 
     fn refusal(&self, limit: Limit, supply: Supply) -> Failure {
@@ -269,8 +277,9 @@ impl Admission {
         self.leases.contains_key(&session) || self.line.iter().any(|waiter| waiter.stream.session == session)
     }
 
+    /// As of the last status.
     pub(super) fn load(&self) -> &Load {
-        &self.load
+        self.booked.added()
     }
 
     /// The counts of the status; `room` fills in the rest.

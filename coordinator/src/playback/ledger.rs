@@ -9,6 +9,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use capstan_proto::ids::BlobId;
 
 use super::{
+    booked::Quote,
     demand::Supply,
     footprint::{Arrangement, Footprint},
     load::Load,
@@ -24,7 +25,7 @@ const FEW_SETS: usize = 64;
 pub(super) type Kind = (BlobId, Terms);
 
 struct Account {
-    each: Arc<Load>,
+    each: Arc<Quote>,
     arrangement: Arrangement,
     /// How many streams the total has of it.
     streams: usize,
@@ -34,7 +35,7 @@ struct Account {
 
 impl Account {
     fn new(title: &Footprint, terms: Terms, turn: usize, supply: Supply) -> Self {
-        Self { each: Arc::new(supply.demand(title, terms)), arrangement: title.arrangement, streams: 0, turn }
+        Self { each: Quote::new(supply.demand(title, terms)), arrangement: title.arrangement, streams: 0, turn }
     }
 }
 
@@ -49,7 +50,7 @@ pub(super) struct Ledger {
 
 impl Ledger {
     /// What one more stream would ask.
-    pub(super) fn quote(&mut self, kind: Kind, title: &Footprint, supply: Supply) -> Arc<Load> {
+    pub(super) fn quote(&mut self, kind: Kind, title: &Footprint, supply: Supply) -> Arc<Quote> {
         let open = || Account::new(title, kind.1, self.turn, supply);
         if title.sets.len() <= FEW_SETS {
             return open().each;
@@ -59,13 +60,13 @@ impl Ledger {
 
     /// What a stream of a kind that the last review was given is counted as.
     pub(super) fn price(&self, kind: Kind) -> &Load {
-        &self.accounts[&kind].each
+        &self.accounts[&kind].each.load
     }
 
     /// The total for `playing`, which has each kind's title and number of streams.
     pub(super) fn review(&mut self, playing: &BTreeMap<Kind, (&Footprint, usize)>, supply: Supply) -> &Load {
         for (_, ended) in self.accounts.extract_if(.., |kind, _| !playing.contains_key(kind)) {
-            self.total.add_times(&ended.each, -(ended.streams as f64));
+            self.total.add_times(&ended.each.load, -(ended.streams as f64));
         }
         let mut oldest_first: Vec<_> = playing.iter().collect();
         // A title with a new layout goes before all others.
@@ -77,18 +78,18 @@ impl Ledger {
             if priced_sets < REVIEW_SETS || !self.accounts.contains_key(&kind) {
                 (priced_sets, self.turn) = (priced_sets + title.sets.len(), self.turn + 1);
                 if let Some(old) = self.accounts.insert(kind, Account::new(title, kind.1, self.turn, supply)) {
-                    self.total.add_times(&old.each, -(old.streams as f64));
+                    self.total.add_times(&old.each.load, -(old.streams as f64));
                 }
             }
             if let Some(account) = self.accounts.get_mut(&kind).filter(|account| account.streams != streams) {
-                self.total.add_times(&account.each, streams as f64 - account.streams as f64);
+                self.total.add_times(&account.each.load, streams as f64 - account.streams as f64);
                 account.streams = streams;
             }
         }
         // Once in each round, so that neither rounding errors nor departed disks pile up.
         if self.turn - self.summed_turn >= self.accounts.len() {
             (self.total, self.summed_turn) = (Load::default(), self.turn);
-            self.accounts.values().for_each(|account| self.total.add_times(&account.each, account.streams as f64));
+            self.accounts.values().for_each(|account| self.total.add_times(&account.each.load, account.streams as f64));
         }
         &self.total
     }

@@ -73,6 +73,10 @@ impl Load {
         }
     }
 
+    pub(super) fn resources(&self) -> usize {
+        self.0.len()
+    }
+
     pub(super) fn uses(&self, resource: Resource) -> bool {
         self.0.contains_key(&resource)
     }

@@ -6,6 +6,7 @@
 //! file feeds them from the catalogue and the fleet.
 
 mod admission;
+mod booked;
 mod demand;
 mod footprint;
 mod gathering;

@@ -15,6 +15,7 @@ impl Admission {
     /// The streams now, and the room for more at `rate` on titles like those in `sample`.
     pub(crate) fn status(&mut self, sample: &[Footprint], rate: BitRate, supply: Supply) -> StreamStatus {
         self.settle(supply);
+        self.booked.add_up();
         let sample_bytes: f64 = sample.iter().map(|title| title.bytes as f64).sum();
         let (mut typical, mut obstacle, mut largest) = (Load::default(), None, None::<Terms>);
         for title in sample {
