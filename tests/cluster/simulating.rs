@@ -10,7 +10,7 @@ fn a_seed_decides_the_output_and_no_cluster_is_needed() {
     let sandbox = Sandbox::new();
     let run = |options| sandbox.capstan(RANDOM).args(options).json();
     let first = run("--replication 1 --seed 7");
-    assert!((3.0..5.0).contains(&first["delay_bound"].as_f64().unwrap()), "{first}");
+    assert!((4.0..7.0).contains(&first["delay_bound"].as_f64().unwrap()), "{first}");
     assert_eq!(first, run("--replication 100% --seed 7"));
     assert_ne!(first["mean_delay"], run("--replication 1 --seed 8")["mean_delay"]);
 

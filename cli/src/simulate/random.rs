@@ -45,7 +45,7 @@ impl Random {
         let Self { disks, load, replication, requests, seed, .. } = self;
         let delays = with_progress(|progress| Queues { disks, load, replication, requests, seed }.run(progress))?;
         self.plot.draw(|| Ok(vec![queues::tail(&delays)]))?;
-        let (bound, is_resolved) = (delays.bound(MISS_CHANCE), requests as f64 * MISS_CHANCE >= 1.0);
+        let (bound, sampled) = (queues::delay_bound(&delays), delays.bound(MISS_CHANCE));
         let json = json!({
             "disks": disks,
             "load": load,
@@ -53,13 +53,13 @@ impl Random {
             "requests": requests,
             "seed": seed,
             "delay_bound": bound,
-            "miss_chance": MISS_CHANCE.max(1.0 / requests as f64),
+            "sampled_bound": sampled,
             "mean_delay": delays.mean(),
             "longest_delay": delays.most(),
         });
-        let meaning = if is_resolved { "passed by one read in a million" } else { "the longest of too few reads" };
         let rows = [
-            ("Delay bound", format!("{} mean service times ({meaning})", figure(bound))),
+            ("Delay bound", format!("{} mean service times (passed by one read in a million)", figure(bound))),
+            ("Among these reads", figure(sampled)),
             ("One in a thousand", figure(delays.bound(1e-3))),
             ("Mean delay", figure(delays.mean())),
             ("Longest delay", figure(delays.most())),

@@ -15,7 +15,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use super::{
     Progress, check_range, check_steps, in_parallel,
     mechanism::Mechanism,
-    queues::{MISS_CHANCE, Queues},
+    queues::{MISS_CHANCE, Queues, delay_bound},
 };
 use crate::{
     Drive, MEGABYTE, PlanError,
@@ -99,7 +99,7 @@ impl Comparison {
         let too_many = format!("this drive could carry more than {MAX_DISK_STREAMS} such streams, which is the limit");
         PlanError::ensure(self.drive.fastest_bytes_per_second() / rate <= MAX_DISK_STREAMS, too_many)?;
 
-        let found = in_parallel(runs, progress, |run, progress| (run.load, run.delays(progress).bound(MISS_CHANCE)));
+        let found = in_parallel(runs, progress, |run, progress| (run.load, delay_bound(&run.delays(progress))));
         let bounds = std::array::from_fn(|index| found[index * LOADS.len()..][..LOADS.len()].to_vec());
         let streams = |striped_bytes: f64, random_bytes| Streams {
             striped_worst: self.most_in_cycle(striped_bytes / 2.0, Self::worst_cycle_seconds),

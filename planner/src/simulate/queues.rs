@@ -8,6 +8,7 @@ use std::f64::consts::TAU;
 use capstan_node::scheduler::{Class, Next, Request, Scheduler};
 use capstan_proto::{
     limits::CHUNK_BYTES,
+    timing::REPORT_INTERVAL,
     v1::{self, DiskKind, DiskProfile, QueueReport, ReadChoice},
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
@@ -30,6 +31,7 @@ const SERVICE_SECONDS: f64 = 1.0 / 32.0;
 const NOTICE_SECONDS: f64 = 1.0;
 /// A long run is made of independent parts with at least this many reads.
 const PART_REQUESTS: u64 = 10_000_000;
+const TRUSTED_BURSTS: f64 = 100.0;
 const PROGRESS_REQUESTS: u64 = 1 << 16;
 
 /// Disks under an even flow of random reads.
@@ -83,9 +85,12 @@ impl Queues {
                 for id in [chosen, other] {
                     let disk = &mut disks[id as usize - 1];
                     disk.work_until(now, &mut delays, rng);
-                    leader.report(id, |_| Some(disk.report(now)), now);
+                    if let Some(report) = disk.news(now) {
+                        leader.report(id, |_| Some(report), now);
+                    }
                 }
                 chosen = leader.route(&read, now).disk_ids[0];
+                disks[chosen as usize - 1].known_reads += 1;
             }
             let disk = &mut disks[chosen as usize - 1];
             disk.work_until(now, &mut delays, rng);
@@ -97,6 +102,19 @@ impl Queues {
         disks.iter_mut().for_each(|disk| disk.work_until(f64::INFINITY, &mut delays, rng));
         delays
     }
+}
+
+/// The delay that a read passes with [`MISS_CHANCE`].
+///
+/// Long delays come in bursts, so the longest 20 of 20 million may all be from one, and are then a poor guide. The tail
+/// is therefore read where it still has enough bursts, and continued at the slope that it has there.
+pub fn delay_bound(delays: &Histogram) -> f64 {
+    // The delay over which the chance falls by a factor of e, on the way down to `chance`.
+    let scale = |chance: f64| (delays.bound(chance) - delays.bound(100.0 * chance)) / 100_f64.ln();
+    // A queue wanders, so it takes about the square of that many reads to cover that distance.
+    let burst_reads = 1.0 + scale(1e-3).powi(2);
+    let trusted = (TRUSTED_BURSTS * burst_reads / delays.count() as f64).clamp(MISS_CHANCE, 1e-3);
+    delays.bound(trusted) + scale(trusted) * (trusted / MISS_CHANCE).ln()
 }
 
 /// The chance that a read takes longer than each delay.
@@ -112,11 +130,20 @@ struct Disk {
     scheduler: Scheduler,
     waiting: u32,
     free_at: f64,
+    /// The queue as the leader reckons it, and when it must be told again in any case.
+    known_reads: u32,
+    reports_at: f64,
 }
 
 impl Disk {
     fn new(profile: DiskProfile) -> Self {
-        Self { scheduler: Scheduler::new(v1::Scheduler::Fifo, profile, 1 << 40), waiting: 0, free_at: 0.0 }
+        Self {
+            scheduler: Scheduler::new(v1::Scheduler::Fifo, profile, 1 << 40),
+            waiting: 0,
+            free_at: 0.0,
+            known_reads: 0,
+            reports_at: 0.0,
+        }
     }
 
     fn push(&mut self, id: u64, now: f64) {
@@ -134,11 +161,16 @@ impl Disk {
         }
     }
 
-    /// The paper's queue includes the read that is being served.
-    fn report(&self, now: f64) -> QueueReport {
+    /// The paper's router always knows each queue, the read that is being served included. `None` if the leader does.
+    fn news(&mut self, now: f64) -> Option<QueueReport> {
+        let reads = self.waiting + u32::from(self.free_at > now);
+        if reads == self.known_reads && now < self.reports_at {
+            return None;
+        }
+        (self.known_reads, self.reports_at) = (reads, now + REPORT_INTERVAL.as_secs_f64());
         let mut report = self.scheduler.report(now);
         report.urgent_work_us += if self.free_at > now { (SERVICE_SECONDS * 1e6) as u32 } else { 0 };
-        QueueReport { saturated: false, ..report }
+        Some(QueueReport { saturated: false, ..report })
     }
 }
 
@@ -150,7 +182,14 @@ mod tests {
         Queues { disks: 14, load, replication, requests: 30_000, seed }.run(&|_| ()).unwrap()
     }
 
-    /// The bounds at one in a million need too many reads for a test, and are among the benchmarks.
+    #[test]
+    fn an_exponential_tail_is_continued_to_one_in_a_million() {
+        let mut delays = Histogram::new(0.01);
+        (1..=100_000).for_each(|rank| delays.note(-2.0 * (f64::from(rank) / 1e5).ln()));
+        assert!((delay_bound(&delays) - 2.0 * 1e6_f64.ln()).abs() < 0.1, "{}", delay_bound(&delays));
+    }
+
+    /// The paper's bounds need too many reads for a test, and are among the benchmarks.
     #[test]
     fn lone_copies_queue_as_theory_says_and_second_copies_cut_the_tail() {
         let [lone, quarter, full] = [0.0, 0.25, 1.0].map(|replication| delays(0.7, replication, 1));
