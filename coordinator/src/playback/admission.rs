@@ -32,7 +32,7 @@ const MAX_LINE: usize = 1024;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// Disks' profiles and states change, so the load is summed afresh at this age.
 const LOAD_AGE: Duration = Duration::from_millis(250);
-/// Or this for each stream, if that is longer, so that summing takes a small part of a leader's time.
+/// Or this for each stream, if that is longer and no loss waits to be priced. A lease that ends cuts either short.
 const STREAM_AGE: Duration = Duration::from_micros(10);
 
 /// The footprints of the titles that a call names.
@@ -166,7 +166,10 @@ impl Admission {
         }
         let (load, mut rotation) = self.sum(supply);
         rotation.inherit_places(&self.rotation);
-        let age = LOAD_AGE.max(STREAM_AGE * self.leases.values().map(BTreeMap::len).sum::<usize>() as u32);
+        let age = match self.ledger.understatement(supply.headroom) {
+            Some(_) => LOAD_AGE,
+            None => LOAD_AGE.max(STREAM_AGE * self.leases.values().map(BTreeMap::len).sum::<usize>() as u32),
+        };
         (self.booked, self.rotation, self.fresh_until) = (Booked::new(load), rotation, Some(supply.now + age));
 
         let mut limits_ahead = Vec::new();
@@ -235,7 +238,9 @@ impl Admission {
         let uses = |resource| quotes.iter().any(|quote| quote.load.uses(resource));
         let awaited =
             || limits_ahead.iter().copied().find(|limit| matches!(limit, Limit::Full(it) if uses(it.resource)));
-        if let Some(limit) = full(&mut self.booked).or(obstacle.map(Limit::Disk)).or_else(awaited) {
+        let times = self.ledger.understatement(supply.headroom);
+        let perhaps_full = times.and_then(|times| self.booked.overflow_times(&storage, times)).map(Limit::Full);
+        if let Some(limit) = full(&mut self.booked).or(perhaps_full).or(obstacle.map(Limit::Disk)).or_else(awaited) {
             return Err((limit, false));
         }
         quotes.into_iter().for_each(|quote| self.booked.add(quote));

@@ -50,6 +50,17 @@ impl Booked {
         if self.ceiling + quote.peak <= 1.0 { None } else { self.add_up().overflow(&quote.load) }
     }
 
+    /// The same, if this load and the quote may both be so many times what they seem.
+    pub(super) fn overflow_times(&mut self, quote: &Quote, times: f64) -> Option<Bottleneck> {
+        if (self.ceiling + quote.peak) * times <= 1.0 {
+            return None;
+        }
+        let (mut taken, mut wanted) = (Load::default(), Load::default());
+        taken.add_times(self.add_up(), times);
+        wanted.add_times(&quote.load, times);
+        taken.overflow(&wanted)
+    }
+
     pub(super) fn add(&mut self, quote: &Arc<Quote>) {
         self.ceiling += quote.peak;
         if quote.load.resources() <= FEW_RESOURCES {
@@ -76,5 +87,8 @@ mod tests {
             (0..99).take_while(|_| booked.overflow(&quote).is_none().then(|| booked.add(&quote)).is_some()).count()
         };
         assert_eq!([on(0..100), on(100..200), on(199..300)].map(&mut fill), [10, 10, 0]);
+        let quote = on(400..500);
+        (0..4).for_each(|_| booked.add(&quote));
+        assert_eq!([1.5, 3.0].map(|times| booked.overflow_times(&quote, times).is_some()), [false, true]);
     }
 }

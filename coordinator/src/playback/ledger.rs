@@ -2,15 +2,22 @@
 //!
 //! Disks' profiles and states change, so prices must be worked out again and again. On a thousand disks that takes
 //! milliseconds for each title, so each review does only so much, oldest price first. A small cluster's are all new
-//! after every review. A large one's lag, which the headroom allows for when a node is lost.
+//! after every review. A large one's lag, which the headroom allows for when a node is lost. After any other loss
+//! admission must allow for it: see [`Ledger::understatement`].
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use capstan_proto::ids::BlobId;
+use capstan_proto::{
+    ids::{BlobId, DiskId, NodeId},
+    v1::DiskState,
+};
 
 use super::{
     booked::Quote,
-    demand::Supply,
+    demand::{Headroom, Supply},
     footprint::{Arrangement, Footprint},
     load::Load,
     terms::Terms,
@@ -27,6 +34,8 @@ pub(super) type Kind = (BlobId, Terms);
 struct Account {
     each: Arc<Quote>,
     arrangement: Arrangement,
+    /// The most that a block has.
+    copies: usize,
     /// How many streams the total has of it.
     streams: usize,
     /// Lower for an older price.
@@ -35,7 +44,8 @@ struct Account {
 
 impl Account {
     fn new(title: &Footprint, terms: Terms, turn: usize, supply: Supply) -> Self {
-        Self { each: Quote::new(supply.demand(title, terms)), arrangement: title.arrangement, streams: 0, turn }
+        let copies = title.sets.iter().map(|(set, _)| set.len()).max().unwrap_or(1);
+        Self { each: Quote::new(supply.demand(title, terms)), arrangement: title.arrangement, copies, streams: 0, turn }
     }
 }
 
@@ -46,6 +56,11 @@ pub(super) struct Ledger {
     turn: usize,
     /// The turn at which the total was last added up from nothing.
     summed_turn: usize,
+    /// The disks that were up at the last review.
+    up: BTreeMap<DiskId, NodeId>,
+    /// The nodes that have lost a disk since the oldest price, and the turn of the last such loss.
+    losses: BTreeSet<NodeId>,
+    loss_turn: usize,
 }
 
 impl Ledger {
@@ -63,8 +78,28 @@ impl Ledger {
         &self.accounts[&kind].each.load
     }
 
+    /// While some prices are older than a loss that the headroom does not cover: how many times the total a disk may
+    /// really carry. At worst it is left with the reads of all the other copies, if their disks were no faster.
+    pub(super) fn understatement(&self, headroom: Headroom) -> Option<f64> {
+        if self.losses.len() <= usize::from(headroom == Headroom::Node) {
+            return None;
+        }
+        self.accounts.values().map(|account| account.copies).max().map(|copies| copies as f64)
+    }
+
+    fn note_losses(&mut self, supply: Supply) {
+        let up = supply.fleet.disks().filter(|disk| disk.state(supply.now) == DiskState::Up);
+        for (disk, node) in std::mem::replace(&mut self.up, up.map(|disk| (disk.id, disk.node)).collect()) {
+            if !self.up.contains_key(&disk) {
+                self.losses.insert(node);
+                self.loss_turn = self.turn;
+            }
+        }
+    }
+
     /// The total for `playing`, which has each kind's title and number of streams.
     pub(super) fn review(&mut self, playing: &BTreeMap<Kind, (&Footprint, usize)>, supply: Supply) -> &Load {
+        self.note_losses(supply);
         for (_, ended) in self.accounts.extract_if(.., |kind, _| !playing.contains_key(kind)) {
             self.total.add_times(&ended.each.load, -(ended.streams as f64));
         }
@@ -86,6 +121,9 @@ impl Ledger {
                 account.streams = streams;
             }
         }
+        if self.accounts.values().all(|account| account.turn > self.loss_turn) {
+            self.losses.clear();
+        }
         // Once in each round, so that neither rounding errors nor departed disks pile up.
         if self.turn - self.summed_turn >= self.accounts.len() {
             (self.total, self.summed_turn) = (Load::default(), self.turn);
@@ -102,7 +140,7 @@ mod tests {
     use capstan_proto::{ids::DiskId, limits::DEFAULT_BLOCK_BYTES, timing::NODE_SILENCE};
 
     use super::*;
-    use crate::{Headroom, fleet::tests::fleet_of};
+    use crate::fleet::tests::fleet_of;
 
     #[test]
     fn a_library_too_large_for_one_review_is_counted_exactly_and_priced_in_turn() {
@@ -116,13 +154,14 @@ mod tests {
         let mut ledger = Ledger::default();
         let mut counted = |titles: usize, streams, supply| {
             let playing = (0..titles as u64).map(|id| ((BlobId(id), terms), (&title, streams))).collect();
-            (ledger.review(&playing, supply).peak() / each * 1e6).round() / 1e6
+            let total = (ledger.review(&playing, supply).peak() / each * 1e6).round() / 1e6;
+            (total, ledger.understatement(Headroom::None))
         };
-        assert_eq!(counted(2 * per_review + 1, 1, supply), (2 * per_review + 1) as f64);
-        assert_eq!(counted(2 * per_review, 3, supply), (6 * per_review) as f64);
+        assert_eq!(counted(2 * per_review + 1, 1, supply), ((2 * per_review + 1) as f64, None));
+        assert_eq!(counted(2 * per_review, 3, supply), ((6 * per_review) as f64, None));
         // Silent disks serve nothing, so each new price is zero.
         let silent = Supply { now: now + NODE_SILENCE, ..supply };
-        assert_eq!(counted(2 * per_review, 3, silent), (3 * per_review) as f64);
-        assert_eq!(counted(2 * per_review, 3, silent), 0.0);
+        assert_eq!(counted(2 * per_review, 3, silent), ((3 * per_review) as f64, Some(2.0)));
+        assert_eq!(counted(2 * per_review, 3, silent), (0.0, None));
     }
 }
