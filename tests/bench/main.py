@@ -12,10 +12,11 @@ from layouts import layouts
 from maintenance import growth, upheaval
 from one_disk import capacity, churn, schedulers
 from rig import ROOT
+from simulator import simulator
 from waits import waits
 
 PARTS = {
-    part.__name__: part for part in (capacity, schedulers, churn, faults, growth, upheaval, waits, layouts)
+    part.__name__: part for part in (capacity, schedulers, churn, faults, growth, upheaval, waits, layouts, simulator)
 }
 
 

@@ -3,6 +3,7 @@
 import json
 import resource
 import subprocess
+import time
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,13 @@ BATCHES = "1,3,5,10"
 BENCHMARK = "cluster --drive spindle --disks 1 --zipf 0 --ramp 15s --duration 45s --buffer 4s"
 ONE_DISK = "--nodes 1 --titles 28 --length 536s --viewers"
 THREE_DISKS = "--nodes 3 --titles 21 --length 536s --viewers 210 --lose-node 20s"
+MISSES: list[str] = []
+
+
+def expect(is_met: bool, target: str) -> None:
+    """Notes a miss, which fails the part once its tables are written."""
+    if not is_met:
+        MISSES.append(target)
 
 
 def simulate(options: str) -> tuple[Any, float]:
@@ -54,8 +62,12 @@ def delay_bounds() -> None:
     rows: list[Row] = []
     for load, ranges in DELAY_BOUNDS.items():
         for replication, (low, high) in zip(("0%", "25%", "100%"), ranges, strict=True):
+            began = time.monotonic()
             run, seconds = simulate(f"random --disks 14 --load {load} --replication {replication} --requests 2e7")
             bound, reference = run["delay_bound"], f"{low:g}" if low == high else f"{low:g} to {high:g}"
+            case = f"load {load} with {replication} copied"
+            expect(time.monotonic() - began <= 20, f"20 s for {case}")
+            expect(abs(bound / ((low + high) / 2) - 1) <= 0.15, f"a bound within 15% for {case}")
             off = f"{bound / ((low + high) / 2) - 1:+.0%}"
             figures = (f"{bound:.1f}", off, f"{run['sampled_bound']:.1f}", f"{seconds:.0f} s")
             rows.append((f"{load:.2f}", replication, reference, *figures))
@@ -121,6 +133,8 @@ def benchmarks() -> None:
 def scale() -> None:
     found, seconds = simulate("cluster --nodes 100 --disks 10 --titles 1000 --viewers 100000 --lose-node 5m")
     (run,) = found["runs"]
+    expect(seconds <= 300, "five minutes for a thousand disks")
+    expect(run["stalled"] == run["failed"] == 0, "no viewer harmed on a thousand disks")
     counts = (f"{run[key]:,}" for key in ("most_watching", "refused", "stalled", "failed", "reads"))
     headings = ("At once", "Refused", "Stalled", "Failed", "Reads", "Start-up p99", "Processor time")
     write_table("scale", headings, [(*counts, milliseconds(run["startup_p99_s"]), f"{seconds:.0f} s")], page=PAGE)
@@ -130,3 +144,5 @@ def simulator(_work: Path) -> None:
     """The simulator's long runs, for docs/papers.md."""
     for part in (delay_bounds, comparison, bubble_up, benchmarks, scale):
         part()
+    if MISSES:
+        raise SystemExit(f"bench: the simulator missed {'; '.join(MISSES)}")

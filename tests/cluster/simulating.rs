@@ -56,6 +56,7 @@ fn absurd_runs_are_refused_with_the_limit() {
         ("bubble-up --duration 10y", 2, "the limit is 1e9"),
         ("cluster --duration 600", 2, "a time with a unit"),
         ("cluster --duration 10y", 2, "the limit is 1e9"),
+        ("cluster --viewers 1 --seek-every 1ns", 2, "at least 1 ms"),
         ("cluster --nodes 1000 --disks 100", 2, "from 1 to 4096"),
         ("cluster --titles 100000", 2, "from 1 to 4000000"),
         ("cluster --lose-node 1h", 2, "before the run ends"),

@@ -1,7 +1,7 @@
 //! Seeded runs in virtual time. `docs/simulation.md` is the manual.
 //!
-//! Every decision is made by the code that a cluster runs: a node's scheduler, and a leader's placement, admission,
-//! router and matcher. Only disks, viewers and the clock are modelled.
+//! A node's scheduler, and a leader's placement, admission, router and matcher are the code that a cluster runs. Disks,
+//! clients, maintenance and the papers' baselines are modelled; the manual says which command uses what.
 
 pub mod cluster;
 pub mod compare;

@@ -127,6 +127,7 @@ impl<'a> World<'a> {
                 progress((1.0 - STOCKING_WORK) * RENEW_INTERVAL.as_secs_f64() / seconds);
             }
         }
+        self.seats.iter_mut().flatten().for_each(|viewer| viewer.cut_short(*seconds, &mut self.outcome));
         let working = self.disks.iter().filter(|disk| disk.works());
         let busy: Vec<_> =
             working.map(|disk| (disk.busy_seconds / (seconds - audience.ramp_seconds)).min(1.0)).collect();

@@ -39,7 +39,7 @@ pub struct Outcome {
     pub most_busy: f64,
     /// What repair and rebalancing wrote.
     pub copied_bytes: u64,
-    /// The titles that they had not finished with at the end.
+    /// The titles that they had not finished with at the end, or could not make whole.
     pub unfinished_titles: usize,
     /// The course of the run.
     pub timeline: Vec<Sample>,

@@ -12,6 +12,9 @@ use capstan_proto::{
 /// Times that differ by less are the same, whatever rounding has done.
 pub(super) const INSTANT: f64 = 1e-7;
 
+/// A start that is cut short after so long was starved. No scheduler keeps one waiting like that by design.
+const STARVED_START_SECONDS: f64 = 10.0;
+
 /// A read that has been asked for, and not yet played.
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
@@ -192,6 +195,15 @@ impl Play {
             }
             _ => Arrival::InTime,
         })
+    }
+
+    /// How long the viewer has by now been starved of a read, if it is.
+    pub(super) fn starved_for(&self, now: f64) -> Option<f64> {
+        let missing = self.pieces.iter().find(|piece| !piece.has_arrived)?;
+        match self.began_at {
+            Some(began) => Some(now - began - missing.from_seconds).filter(|&seconds| seconds > INSTANT),
+            None => Some(now - self.slot_at).filter(|&seconds| seconds > STARVED_START_SECONDS),
+        }
     }
 
     fn peak_seconds(&self, bytes: u64) -> f64 {

@@ -20,6 +20,8 @@ use crate::{
 const MAX_TITLES: u32 = 100_000;
 const MAX_LIBRARY_BLOCKS: f64 = 4e6;
 const MAX_BUFFER_SECONDS: f64 = 60.0;
+/// Of a title, a visit or the time between seeks. With much less, time would stand still.
+const MIN_SECONDS: f64 = 0.001;
 /// About how often a viewer who is refused asks again.
 const RETRY_SECONDS: f64 = 2.0;
 
@@ -132,7 +134,10 @@ impl Scenario {
         check_range("the Zipf exponent", audience.zipf, 0.0..=10.0)?;
         check_range("the seconds in a player's buffer", audience.buffer_seconds, 0.0..=MAX_BUFFER_SECONDS)?;
         let mut times = audience.watch_seconds.iter().chain(&audience.seek_seconds).chain([&library.title_seconds]);
-        times.try_for_each(|&seconds| PlanError::check_positive("a time", seconds))?;
+        times.try_for_each(|&seconds| {
+            PlanError::check_positive("a time", seconds)?;
+            PlanError::ensure(seconds >= MIN_SECONDS, "a title, a visit and the time between seeks need at least 1 ms")
+        })?;
         check_range("the number of titles", library.titles, 1..=MAX_TITLES)?;
         check_range("the variation", library.variation, 0.0..=0.99)?;
         check_range("the fraction of titles with a further copy", library.boosted, 0.0..=1.0)?;

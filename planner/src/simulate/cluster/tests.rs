@@ -82,6 +82,15 @@ fn a_lost_node_harms_viewers_only_without_headroom_or_copies() {
 }
 
 #[test]
+fn titles_that_cannot_be_repaired_stay_unfinished() {
+    let outcome = outcome(2, 5, |it| {
+        (it.library.storage.copies, it.repair_after_seconds) = (2.0, 2.0);
+        it.incidents.push((20.0, Incident::LoseNode));
+    });
+    assert_eq!((outcome.unfinished_titles, outcome.copied_bytes), (20, 0));
+}
+
+#[test]
 fn every_layout_plays_through_churn_repair_and_growth() {
     for shape in [Shape::Random, Shape::Striped { width: 2 }, Shape::Chunked { chunk: 2, overlap: 1 }] {
         let busy = |seed| {

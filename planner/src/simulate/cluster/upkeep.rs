@@ -3,7 +3,7 @@
 //! The leader's placement says where blocks belong, and each disk's scheduler says when it has time for them. The order
 //! of the copies is simpler than a cluster's: title by title, the most popular first.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use capstan_coordinator::model::Title;
 use capstan_node::scheduler::{Class, Request};
@@ -20,6 +20,8 @@ pub(super) struct Upkeep {
     unseen: std::ops::Range<usize>,
     /// By shelf: where a title is going, and the copies that it lacks there.
     moving: BTreeMap<usize, (Title, usize)>,
+    /// The shelves whose titles cannot be made whole.
+    damaged: BTreeSet<usize>,
     waiting: VecDeque<Job>,
     /// By the id of the operation, with the disk that has it.
     running: BTreeMap<u64, (u32, Job)>,
@@ -27,7 +29,7 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     pub(super) fn unfinished_titles(&self) -> usize {
-        self.unseen.len() + self.moving.len()
+        self.unseen.len() + self.damaged.len() + self.moving.keys().filter(|it| !self.damaged.contains(it)).count()
     }
 }
 
@@ -113,7 +115,12 @@ impl World<'_> {
         let gone: Vec<_> = (1..).zip(&self.disks).filter(|(_, disk)| !disk.works()).map(|(id, _)| id).collect();
         let old = &self.shelves.all[shelf].title;
         // With too few disks left for its copies, a title stays as it is.
-        let Ok(new) = self.leader.mend(old, &gone, &mut self.chance, self.now) else { return };
+        let mended = self.leader.mend(old, &gone, &mut self.chance, self.now);
+        let blocks = mended.as_ref().unwrap_or(old).blocks();
+        if blocks.iter().flat_map(|block| &block.disk_ids).any(|id| gone.contains(id)) {
+            self.upkeep.damaged.insert(shelf);
+        }
+        let Ok(new) = mended else { return };
         for (block, (old, new)) in old.blocks().iter().zip(new.blocks()).enumerate() {
             let class =
                 if old.disk_ids.iter().any(|id| gone.contains(id)) { Class::Repair } else { Class::Maintenance };

@@ -4,7 +4,7 @@ use capstan_proto::v1::{Lease, Place};
 use rand::Rng;
 
 use super::{
-    World,
+    Outcome, World,
     events::Event,
     play::{Arrival, INSTANT, Play, Step},
 };
@@ -24,6 +24,21 @@ pub(super) struct Viewer {
     /// The soonest wake on the agenda.
     wakes_at: f64,
     has_stalled: bool,
+}
+
+impl Viewer {
+    fn stall(&mut self, seconds: f64, outcome: &mut Outcome) {
+        outcome.stalled += u64::from(!std::mem::replace(&mut self.has_stalled, true));
+        outcome.stalls += 1;
+        outcome.stall_seconds += seconds;
+    }
+
+    /// Counts a stall that no read will end, because the play or the run ends first.
+    pub(super) fn cut_short(&mut self, now: f64, outcome: &mut Outcome) {
+        if let Some(seconds) = self.play.starved_for(now) {
+            self.stall(seconds, outcome);
+        }
+    }
 }
 
 pub(super) fn seat_of(read_id: u64) -> u32 {
@@ -95,11 +110,7 @@ impl World<'_> {
             None => return,
             Some(Arrival::InTime) => {}
             Some(Arrival::Started(seconds)) => self.outcome.startups.note(seconds),
-            Some(Arrival::Stalled(seconds)) => {
-                self.outcome.stalled += u64::from(!std::mem::replace(&mut viewer.has_stalled, true));
-                self.outcome.stalls += 1;
-                self.outcome.stall_seconds += seconds;
-            }
+            Some(Arrival::Stalled(seconds)) => viewer.stall(seconds, &mut self.outcome),
         }
         self.attend(seat);
     }
@@ -123,7 +134,8 @@ impl World<'_> {
 
     /// Empties a seat, and takes its reads out of the queues.
     fn stop(&mut self, seat: u32) -> Option<Viewer> {
-        let viewer = self.seats[seat as usize].take()?;
+        let mut viewer = self.seats[seat as usize].take()?;
+        viewer.cut_short(self.now, &mut self.outcome);
         for piece in viewer.play.pieces.iter().filter(|piece| !piece.has_arrived) {
             piece.disk.into_iter().for_each(|disk| self.disks[disk as usize].scheduler.cancel(piece.id));
         }
