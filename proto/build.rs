@@ -4,14 +4,26 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 10] =
-    ["common", "backup", "blocks", "catalogue", "cluster", "layout", "maintenance", "peer", "playback", "upkeep"];
+const FILES: [&str; 12] = [
+    "common",
+    "backup",
+    "blocks",
+    "catalogue",
+    "cluster",
+    "keys",
+    "layout",
+    "maintenance",
+    "multipart",
+    "peer",
+    "playback",
+    "upkeep",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=capstan");
     let descriptors = protox::compile(FILES.map(|name| format!("capstan/v1/{name}.proto")), ["."])?;
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    tonic_prost_build::configure().bytes(".").btree_map(".").compile_fds(descriptors)?;
     Ok(())
 }

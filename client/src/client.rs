@@ -15,8 +15,8 @@ use futures::{Stream, TryStreamExt, stream};
 use tokio::sync::Semaphore;
 
 use crate::{
-    Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, info::quoted_name,
-    map::MapCache, meters, nodes::Nodes, router::Router, session::Session,
+    Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, gateway::KeyCache,
+    info::quoted_name, map::MapCache, meters, nodes::Nodes, router::Router, session::Session,
 };
 
 /// Long enough for an election, and short enough to report a cluster with no quorum promptly.
@@ -37,6 +37,7 @@ pub(crate) struct Shared {
     pub(crate) nodes: Nodes,
     pub(crate) router: Router,
     pub(crate) maps: MapCache,
+    pub(crate) keys: KeyCache,
     pub(crate) spare_buffer: Arc<Semaphore>,
 }
 
@@ -77,6 +78,7 @@ impl Client {
             nodes: Nodes::new(Credentials::new(file)),
             router: Router::start(coordinators.clone()),
             maps: MapCache::default(),
+            keys: KeyCache::default(),
             spare_buffer: Arc::new(Semaphore::new(SPARE_BUFFER_BYTES as usize)),
             coordinators,
         };
@@ -181,8 +183,15 @@ impl Client {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        let reply = self.shared.coordinators.call(patience, move |channel| call(CatalogueClient::new(channel)));
-        reply.await.map_err(Error::from_failure)
+        self.leader(patience, move |channel| call(CatalogueClient::new(channel))).await
+    }
+
+    /// Makes any call at the leader.
+    pub(crate) async fn leader<T, F>(&self, patience: Duration, call: impl Fn(Channel) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        self.shared.coordinators.call(patience, call).await.map_err(Error::from_failure)
     }
 }
 
@@ -196,7 +205,7 @@ pub(crate) fn check_name(bucket: &str, key: &str) -> Result<()> {
     names::check_bucket(bucket).and_then(|()| names::check_key(key)).map_err(Error::from_failure)
 }
 
-fn no_such_object(bucket: &str, key: &str) -> Error {
+pub(crate) fn no_such_object(bucket: &str, key: &str) -> Error {
     Error::NoSuchObject(format!("there is no object {}", quoted_name(bucket, key)))
 }
 

@@ -32,6 +32,15 @@ pub enum Error {
     /// The bucket still holds objects.
     #[error("{0}")]
     BucketNotEmpty(String),
+    /// The key's object is not what a conditional change asked for. Nothing was changed.
+    #[error("{0}")]
+    PreconditionFailed(String),
+    /// The multipart upload has ended, or never was.
+    #[error("{0}")]
+    NoSuchUpload(String),
+    /// A part of a multipart upload is missing, or has another ETag.
+    #[error("{0}")]
+    InvalidPart(String),
     /// The disks are full.
     #[error("{0}")]
     NoSpace(String),
@@ -68,6 +77,9 @@ impl Error {
             Reason::NoSuchObject => Self::NoSuchObject(message),
             Reason::BucketExists => Self::BucketExists(message),
             Reason::BucketNotEmpty => Self::BucketNotEmpty(message),
+            Reason::PreconditionFailed => Self::PreconditionFailed(message),
+            Reason::NoSuchMultipart => Self::NoSuchUpload(message),
+            Reason::InvalidPart => Self::InvalidPart(message),
             Reason::NoSpace => Self::NoSpace(message),
             Reason::NoRoom => Self::NoRoom { reason: message, retry_after },
             Reason::NotLeader | Reason::Unavailable | Reason::DiskFailed | Reason::DiskSlow => {

@@ -1,7 +1,11 @@
 //! Descriptions of buckets and objects.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
+use bytes::Bytes;
 use capstan_proto::{units::BitRate, v1};
 
 use crate::Layout;
@@ -30,6 +34,9 @@ pub struct BucketInfo {
     pub layout: Layout,
     /// Likewise; `None` for the default.
     pub copies: Option<f64>,
+    /// For gateways. A listing gives none.
+    #[doc(hidden)]
+    pub cors: Bytes,
 }
 
 /// One version of an object.
@@ -70,6 +77,16 @@ pub struct ObjectInfo {
     pub blocks: u32,
     /// The length of its longest block.
     pub block_bytes: u32,
+    /// The HTTP headers that it is served with, by lower-case name. A listing gives none.
+    pub metadata: BTreeMap<String, String>,
+    /// Anyone who can reach a gateway may read it, whatever its bucket's access.
+    pub public: bool,
+    /// For gateways: what was given when it was stored. A listing gives none.
+    #[doc(hidden)]
+    pub checksums: BTreeMap<String, String>,
+    /// For gateways: how many parts it was joined from, or 0.
+    #[doc(hidden)]
+    pub parts: u32,
 }
 
 impl BucketInfo {
@@ -83,6 +100,7 @@ impl BucketInfo {
             created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms),
             layout: Layout::from_wire(bucket.layout),
             copies: Some(bucket.copies).filter(|&copies| copies > 0.0),
+            cors: bucket.cors,
         }
     }
 }
@@ -108,6 +126,10 @@ impl ObjectInfo {
             old_layout: object.old_layout.map(|layout| Layout::from_wire(Some(layout))),
             blocks: object.block_count,
             block_bytes: object.block_bytes,
+            metadata: object.metadata,
+            public: object.public,
+            checksums: object.checksums,
+            parts: object.part_count,
         }
     }
 

@@ -29,6 +29,8 @@
 
 mod client;
 mod error;
+#[doc(hidden)]
+pub mod gateway;
 mod info;
 mod layout;
 mod lease;

@@ -30,6 +30,24 @@ pub const MAX_COPIES: u32 = 8;
 pub const MAX_KEY_BYTES: usize = 1024;
 /// Bytes in a content type.
 pub const MAX_CONTENT_TYPE_BYTES: usize = 255;
+/// Bytes in the names and values of an object's metadata.
+pub const MAX_METADATA_BYTES: usize = 8 * KIB as usize;
+/// Entries in an object's metadata.
+pub const MAX_METADATA_FIELDS: usize = 256;
+/// Bytes in the names and values of an object's checksums, or of a multipart upload's notes.
+pub const MAX_NOTE_BYTES: usize = 512;
+/// Bytes in an ETag.
+pub const MAX_ETAG_BYTES: usize = 64;
+/// Bytes in a bucket's CORS rules.
+pub const MAX_CORS_BYTES: usize = 64 * KIB as usize;
+/// The highest number of a part of a multipart upload.
+pub const MAX_PARTS: u32 = 10_000;
+/// Objects in one `DeleteObjects` call.
+pub const MAX_DELETE_OBJECTS: usize = 250;
+/// Access keys in a cluster.
+pub const MAX_ACCESS_KEYS: usize = 1000;
+/// Buckets that one access key names.
+pub const MAX_ACCESS_KEY_BUCKETS: usize = 50;
 /// Bytes in a network address or a gateway's URL.
 pub const MAX_ADDRESS_BYTES: usize = 300;
 /// Bytes in the name of a failure domain.
@@ -57,5 +75,7 @@ const _: () = {
     assert!(DEFAULT_BLOCK_BYTES.is_multiple_of(PIECE_BYTES));
     assert!(MAX_LIST_OBJECTS as usize * (MAX_KEY_BYTES + MAX_CONTENT_TYPE_BYTES + 256) < MAX_MESSAGE_BYTES);
     assert!((MAP_REPLY_BLOCKS * (16 + 5 * MAX_COPIES)) < MAX_MESSAGE_BYTES as u32 / 4);
+    assert!(MAX_ACCESS_KEYS * (MAX_ACCESS_KEY_BUCKETS * 65 + 256) < MAX_MESSAGE_BYTES);
+    assert!(MAX_PARTS as usize * (MAX_ETAG_BYTES + 16) < MAX_MESSAGE_BYTES / 4);
     assert!(MAX_SESSION_LEASES * 64 < MAX_MESSAGE_BYTES);
 };

@@ -1,8 +1,10 @@
 //! Which names are allowed. Clients check to fail early; servers check because they must.
 
+use std::collections::BTreeMap;
+
 use crate::{
     failure::Failure,
-    limits::{MAX_ADDRESS_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_KEY_BYTES},
+    limits::{MAX_ADDRESS_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_ETAG_BYTES, MAX_KEY_BYTES, MAX_METADATA_FIELDS},
 };
 
 /// Bucket names are fit for a host name, as S3's are.
@@ -41,6 +43,39 @@ pub fn check_content_type(content_type: &str) -> Result<(), Failure> {
             "{} is not a content type: use up to {MAX_CONTENT_TYPE_BYTES} ASCII characters, as in video/mp4",
             excerpt(content_type)
         )
+    })
+}
+
+/// An ETag must be fit to stand between quotes.
+pub fn check_etag(etag: &str) -> Result<(), Failure> {
+    let is_valid = etag.len() <= MAX_ETAG_BYTES && etag.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'"');
+    require(is_valid, || {
+        format!("{} is not an ETag: use up to {MAX_ETAG_BYTES} ASCII characters, with no quotes", excerpt(etag))
+    })
+}
+
+/// Metadata and the like must be fit for HTTP headers. `what` names them in a complaint.
+pub fn check_fields(what: &str, fields: &BTreeMap<String, String>, most_bytes: usize) -> Result<(), Failure> {
+    let bytes: usize = fields.iter().map(|(name, value)| name.len() + value.len()).sum();
+    require(bytes <= most_bytes, || format!("there are {bytes} bytes of {what}; the limit is {most_bytes}"))?;
+    require(fields.len() <= MAX_METADATA_FIELDS, || {
+        format!("there are {} entries of {what}; the limit is {MAX_METADATA_FIELDS}", fields.len())
+    })?;
+    fields.iter().try_for_each(|(name, value)| {
+        require(name.parse::<http::HeaderName>().is_ok_and(|header| header.as_str() == name), || {
+            format!("{} cannot name an entry of {what}: use a header's name, in lower case", excerpt(name))
+        })?;
+        require(http::HeaderValue::from_str(value).is_ok(), || {
+            format!("the value of {} has a control character", excerpt(name))
+        })
+    })
+}
+
+/// What an operator calls an access key. The access keys themselves pass too.
+pub fn check_access_key_name(name: &str) -> Result<(), Failure> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
+    require((1..=64).contains(&name.len()) && name.bytes().all(is_plain), || {
+        format!("{} cannot name a key: use up to 64 ASCII letters, digits and any of -_.@", excerpt(name))
     })
 }
 
@@ -103,6 +138,15 @@ mod tests {
         assert_eq!(check_content_type("text/plain; charset=utf-8"), Ok(()));
         for bad in ["", "mp4", "a/", "a/b\r\nx: y"] {
             assert!(check_content_type(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn metadata_is_bounded_and_cannot_break_a_header() {
+        let check = |name: &str, value: &str| check_fields("metadata", &[(name.into(), value.into())].into(), 32);
+        assert_eq!(check("x-amz-meta-title", "映画\t1"), Ok(()));
+        for (name, value) in [("", "a"), ("Expires", "0"), ("a b", "c"), ("a", "b\r\nc: d"), ("a", &"b".repeat(32))] {
+            assert!(check(name, value).is_err(), "{name}");
         }
     }
 

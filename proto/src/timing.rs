@@ -38,6 +38,11 @@ pub const GATHERING: Duration = Duration::from_millis(30);
 /// The window over which a variable rate's peak is taken: about what a stream holds in memory.
 pub const PEAK_WINDOW: Duration = Duration::from_secs(4);
 
+/// A multipart upload is aborted once no part has been begun or stored for this long.
+pub const MULTIPART_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
+/// How long a gateway goes by an access key before it asks whether that has been removed.
+pub const ACCESS_KEY_TRUST: Duration = Duration::from_secs(2);
+
 const _: () = {
     assert!(NODE_SILENCE.as_millis() >= 5 * REPORT_INTERVAL.as_millis());
     assert!(READ_SILENCE.as_millis() > 2 * SIGN_OF_LIFE_INTERVAL.as_millis());

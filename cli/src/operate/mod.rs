@@ -3,6 +3,7 @@
 mod backup;
 mod copies;
 mod disk;
+mod key;
 mod member;
 mod platter;
 mod popularity;
@@ -14,6 +15,6 @@ mod verify;
 mod wait;
 
 pub(crate) use self::{
-    backup::Backup, copies::Copies, disk::Disk, member::Member, popularity::Popularity, rebalance::Rebalance,
+    backup::Backup, copies::Copies, disk::Disk, key::Key, member::Member, popularity::Popularity, rebalance::Rebalance,
     relayout::Relayout, status::Status, verify::Verify, wait::Wait,
 };

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::{Client, Error, Result, nodes::WRITE_WINDOW_BYTES};
 
 /// An upload under way is worth more waiting than one not begun.
-pub(super) const MID_UPLOAD_PATIENCE: Duration = Duration::from_secs(15);
+pub(crate) const MID_UPLOAD_PATIENCE: Duration = Duration::from_secs(15);
 /// On a disk full of streams, writes get only a small share. A dead node is noticed far sooner, by
 /// its connection.
 const WRITE_PATIENCE: Duration = Duration::from_secs(300);

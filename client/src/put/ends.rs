@@ -8,11 +8,11 @@ use std::{
 use bytes::Bytes;
 use capstan_proto::limits::MIB;
 
-const END_BYTES: u64 = 16 * MIB as u64;
+pub(crate) const END_BYTES: u64 = 16 * MIB as u64;
 
 /// Reads like the whole upload, but fails between the ends.
 #[derive(Default)]
-pub(super) struct Ends {
+pub(crate) struct Ends {
     /// The blocks kept, each with its offset.
     head: Vec<(u64, Bytes)>,
     tail: VecDeque<(u64, Bytes)>,
@@ -21,7 +21,7 @@ pub(super) struct Ends {
 }
 
 impl Ends {
-    pub(super) fn push(&mut self, block: &Bytes) {
+    pub(crate) fn push(&mut self, block: &Bytes) {
         let kept = (self.size, block.clone());
         if self.size < END_BYTES {
             self.head.push(kept)

@@ -9,7 +9,11 @@ use std::{fmt, fs::File, io, path::Path, sync::Arc};
 use capstan_proto::{limits::MAX_BITS_PER_SECOND, names, units::BitRate, v1};
 use tokio::io::AsyncRead;
 
-use self::{ends::Ends, upload::Upload};
+pub(crate) use self::{
+    block::MID_UPLOAD_PATIENCE,
+    ends::{END_BYTES, Ends},
+    upload::Upload,
+};
 use crate::{
     Client, Error, Layout, ObjectInfo, Result,
     client::{blocking, check_name},
@@ -140,7 +144,7 @@ impl Client {
         stored.await.map_err(|error| if let Error::Source(error) = error { unreadable(error) } else { error })
     }
 
-    async fn begin(&self, bucket: &str, key: &str, options: &PutOptions) -> Result<Upload> {
+    pub(crate) async fn begin(&self, bucket: &str, key: &str, options: &PutOptions) -> Result<Upload> {
         check_name(bucket, key)?;
         options.check()?;
         let request = v1::BeginUploadRequest {
@@ -149,6 +153,7 @@ impl Client {
             copies: options.copies.unwrap_or_default(),
             block_bytes: options.block_bytes.unwrap_or_default(),
             layout: options.layout.map(Layout::to_wire),
+            ..Default::default()
         };
         Upload::begin(self.clone(), &request, options.on_progress.clone()).await
     }
@@ -170,6 +175,6 @@ impl Client {
             None => blocking(move || content.rewind().ok().and_then(|()| media::probe(&mut content, size))).await,
         };
         let content_type = options.content_type.clone().unwrap_or_else(|| media::content_type_for(key).to_string());
-        upload.commit(content_type, rate).await
+        upload.commit(v1::CommitUploadRequest { content_type, rate, ..Default::default() }).await
     }
 }

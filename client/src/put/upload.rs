@@ -31,7 +31,7 @@ const ABORT_PATIENCE: Duration = Duration::from_secs(2);
 
 type Progress = Arc<dyn Fn(u64) + Send + Sync>;
 
-pub(super) struct Upload {
+pub(crate) struct Upload {
     client: Client,
     blob: BlobId,
     block_bytes: u32,
@@ -51,7 +51,7 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    pub(super) async fn begin(
+    pub(crate) async fn begin(
         client: Client,
         request: &v1::BeginUploadRequest,
         on_progress: Option<Progress>,
@@ -78,12 +78,17 @@ impl Upload {
     }
 
     /// The bytes that are durable.
-    pub(super) fn size(&self) -> u64 {
+    pub(crate) fn size(&self) -> u64 {
         self.size
     }
 
+    /// Their CRC32C.
+    pub(crate) fn checksum(&self) -> u32 {
+        self.checksum
+    }
+
     /// Returns when all of `source` is durable. `inspect` sees each block first.
-    pub(super) async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
+    pub(crate) async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
         let mut source = pin!(source);
         let most_in_flight = (IN_FLIGHT_BYTES / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
         loop {
@@ -160,15 +165,16 @@ impl Upload {
         Ok(())
     }
 
-    pub(super) async fn commit(mut self, content_type: String, rate: Option<v1::MediaRate>) -> Result<ObjectInfo> {
+    /// `details` has all but the blocks, the size and the checksum.
+    pub(crate) async fn commit(mut self, details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
         let run = Some(std::mem::take(&mut self.unrecorded));
-        let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, content_type, rate };
+        let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
         let reply = self
             .client
             .catalogue(MID_UPLOAD_PATIENCE, |mut rpc| async move { rpc.commit_upload(request.clone()).await });
         let object = reply.await?.object.unwrap_or_default();
         self.is_committed = true;
-        Ok(ObjectInfo::new(object))
+        Ok(ObjectInfo::new(v1::Object { metadata: request.metadata.clone(), ..object }))
     }
 }
 

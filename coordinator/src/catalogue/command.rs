@@ -4,6 +4,9 @@ use capstan_proto::{failure::Failure, v1::Reason};
 use prost::{Message, Oneof};
 
 use super::{
+    details::{Condition, DeleteObjects, Digests, Metadata, UpdateBucket, UpdateObject},
+    keys::{CreateKey, DeleteKey},
+    multipart::{AbortMultipart, CompleteMultipart, CreateMultipart},
     page::Page,
     records::{Bucket, Layout, Mark, Object, Popularity, Rate, Upload},
 };
@@ -15,10 +18,13 @@ pub(super) const FORMAT: u32 = 2;
 pub(crate) struct Command {
     #[prost(uint32, tag = 1)]
     pub(super) format: u32,
-    /// The leader's clock. It is only ever recorded, never compared.
+    /// The leader's clock. Applying a command only ever records it.
     #[prost(uint64, tag = 2)]
     pub(super) unix_ms: u64,
-    #[prost(oneof = "Change", tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22")]
+    #[prost(
+        oneof = "Change",
+        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30"
+    )]
     pub(super) change: Option<Change>,
 }
 
@@ -70,12 +76,34 @@ pub(crate) enum Change {
     Boost(Boost),
     #[prost(message, tag = 22)]
     SetPopularity(Popularity),
+    #[prost(message, tag = 23)]
+    UpdateBucket(UpdateBucket),
+    #[prost(message, tag = 24)]
+    UpdateObject(UpdateObject),
+    #[prost(message, tag = 25)]
+    DeleteObjects(DeleteObjects),
+    #[prost(message, tag = 26)]
+    CreateMultipart(CreateMultipart),
+    #[prost(message, tag = 27)]
+    CompleteMultipart(CompleteMultipart),
+    #[prost(message, tag = 28)]
+    AbortMultipart(AbortMultipart),
+    #[prost(message, tag = 29)]
+    CreateKey(CreateKey),
+    #[prost(message, tag = 30)]
+    DeleteKey(DeleteKey),
 }
 
 impl Change {
     /// Whether it adds to the library. The rest must work even when the coordinator's disk is nearly full.
     pub(crate) fn adds_data(&self) -> bool {
-        matches!(self, Self::CreateBucket(_) | Self::BeginUpload(_) | Self::RecordBlocks(_) | Self::CommitUpload(_))
+        match self {
+            Self::CreateBucket(_) | Self::BeginUpload(_) | Self::RecordBlocks(_) | Self::CommitUpload(_) => true,
+            Self::CreateMultipart(_) | Self::CompleteMultipart(_) | Self::CreateKey(_) => true,
+            Self::UpdateObject(update) => update.description.is_some(),
+            Self::UpdateBucket(update) => update.cors.as_ref().is_some_and(|cors| !cors.is_empty()),
+            _ => false,
+        }
     }
 }
 
@@ -130,6 +158,14 @@ pub(crate) struct CommitUpload {
     pub(super) content_type: String,
     #[prost(message, optional, tag = 5)]
     pub(super) rate: Option<Rate>,
+    #[prost(message, required, tag = 6)]
+    pub(super) metadata: Metadata,
+    #[prost(bool, tag = 7)]
+    pub(super) public: bool,
+    #[prost(message, required, tag = 8)]
+    pub(super) digests: Digests,
+    #[prost(message, required, tag = 9)]
+    pub(super) condition: Condition,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -287,9 +323,9 @@ pub(crate) struct RemoveDisks {
 pub(crate) struct Reply {
     /// A `Reason`, or 0 for success.
     #[prost(int32, tag = 1)]
-    refusal: i32,
+    pub(super) refusal: i32,
     #[prost(string, tag = 2)]
-    complaint: String,
+    pub(super) complaint: String,
     #[prost(message, required, tag = 3)]
     pub(crate) bucket: Bucket,
     #[prost(string, tag = 4)]
@@ -300,6 +336,11 @@ pub(crate) struct Reply {
     pub(crate) object: Object,
     #[prost(uint32, repeated, tag = 7)]
     pub(crate) disk_ids: Vec<u32>,
+    /// For each key of a batch, as `refusal` is for the whole.
+    #[prost(int32, repeated, tag = 8)]
+    pub(crate) refusals: Vec<i32>,
+    #[prost(fixed64, tag = 9)]
+    pub(crate) multipart_id: u64,
 }
 
 impl Reply {

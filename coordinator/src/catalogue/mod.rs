@@ -4,7 +4,11 @@
 
 mod apply;
 pub(crate) mod command;
+pub(crate) mod details;
+pub(crate) mod keys;
 mod layout;
+pub(crate) mod listing;
+pub(crate) mod multipart;
 pub(crate) mod page;
 pub(crate) mod queries;
 pub(crate) mod records;

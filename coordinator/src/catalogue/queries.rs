@@ -5,20 +5,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId, NodeId, SessionId},
-    limits::{MAP_REPLY_BLOCKS, MAX_KEY_BYTES, MAX_LIST_OBJECTS, PAGE_BLOCKS},
+    limits::{MAP_REPLY_BLOCKS, PAGE_BLOCKS},
     names,
     v1::{self, Reason},
 };
 
+pub(crate) use super::listing::objects as list;
 use super::{
     command::FORMAT,
     no_such_bucket, no_such_upload,
     page::Page,
     records::{Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
-    requests::require,
     tables::{
-        BOOSTED, BUCKETS, CLASSES, DISKS, GARBAGE, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED, SESSIONS, TOTALS,
-        UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
+        BOOSTED, BUCKETS, CLASSES, CORS, DISKS, GARBAGE, METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED,
+        SESSIONS, TOTALS, UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -43,7 +43,8 @@ pub(crate) fn buckets(view: &dyn View) -> Result<Vec<v1::Bucket>, KvError> {
 
 pub(crate) fn bucket(view: &dyn View, name: &str) -> Result<v1::Bucket, Failure> {
     names::check_bucket(name)?;
-    Ok(BUCKETS.get(view, name)?.ok_or_else(|| no_such_bucket(name))?.describe(name.to_owned()))
+    let bucket = BUCKETS.get(view, name)?.ok_or_else(|| no_such_bucket(name))?.describe(name.to_owned());
+    Ok(v1::Bucket { cors: CORS.get(view, name)?.unwrap_or_default().into(), ..bucket })
 }
 
 pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1::StatObjectResponse, Failure> {
@@ -54,26 +55,12 @@ pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1
     if let Some(object) = &mut object {
         let Version { layout, next, .. } = version(view, BlobId(object.version_id))?;
         (object.old_layout, object.extra_copies) = (next.map(|_| layout.shape().into()), layout.extra_copies);
+        object.metadata = METADATA.get(view, object.version_id)?.unwrap_or_default().fields;
     }
     Ok(v1::StatObjectResponse { bucket, object })
 }
 
-pub(crate) fn list(view: &dyn View, request: v1::ListObjectsRequest) -> Result<v1::ListObjectsResponse, Failure> {
-    let v1::ListObjectsRequest { bucket: name, prefix, start_after, limit } = request;
-    require!(limit <= MAX_LIST_OBJECTS, "a page of a listing has at most {MAX_LIST_OBJECTS} objects, not {limit}");
-    require!(prefix.len().max(start_after.len()) <= MAX_KEY_BYTES, "a key has at most {MAX_KEY_BYTES} bytes");
-    bucket(view, &name)?;
-    let (prefix, start) = (object_row(&name, &prefix), object_row(&name, &(start_after + "\0")));
-    let mut rows = OBJECTS.scan(view, &prefix, &start);
-    let mut objects = Vec::new();
-    for row in rows.by_ref().take(if limit == 0 { MAX_LIST_OBJECTS } else { limit } as usize) {
-        let (row, object) = row?;
-        objects.push(object.describe(name.clone(), text(&row[name.len() + 1..])?));
-    }
-    Ok(v1::ListObjectsResponse { objects, truncated: rows.next().transpose()?.is_some() })
-}
-
-fn text(name: &[u8]) -> Result<String, KvError> {
+pub(super) fn text(name: &[u8]) -> Result<String, KvError> {
     str::from_utf8(name).map(str::to_owned).map_err(|_| damaged("a name"))
 }
 
@@ -88,9 +75,10 @@ pub(crate) fn version(view: &dyn View, id: BlobId) -> Result<Version, Failure> {
     VERSIONS.get(view, id.0)?.ok_or_else(gone)
 }
 
-/// `None` unless it is the current version of a key.
+/// `None` unless it is the current version of a key, a part of one, or a part of an unfinished multipart upload.
 pub(crate) fn current_version(view: &dyn View, id: BlobId) -> Result<Option<Version>, KvError> {
-    if RETIRED.has(view, id.0)? { Ok(None) } else { VERSIONS.get(view, id.0) }
+    let Some(version) = VERSIONS.get(view, id.0)? else { return Ok(None) };
+    Ok((!RETIRED.has(view, version.owner.unwrap_or(id.0))?).then_some(version))
 }
 
 /// The size of each version that has a further copy for its popularity.
@@ -148,26 +136,23 @@ pub(crate) fn versions(view: &dyn View, start: u64) -> impl Iterator<Item = Resu
     VERSIONS.scan_numbered(view, start)
 }
 
-pub(crate) fn is_retired(view: &dyn View, id: BlobId) -> Result<bool, KvError> {
-    RETIRED.has(view, id.0)
-}
-
 /// What the catalogue knows of a blob.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Blob {
-    /// It is part of the current version of a key, which should come to have this layout.
+    /// It is of a current version, and should come to have this layout.
     Current(Layout),
     /// It is being written, or waits to be freed.
     Passing,
     Unknown,
 }
 
-/// A version has one blob, of its own id. This is the only place where maintenance relies on that.
+/// Costs the same however many parts the blob's object has, since each part has a version of its own id.
 pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
     if RETIRED.has(view, blob_id)? {
         return Ok(Blob::Passing);
     }
     Ok(match VERSIONS.get(view, blob_id)? {
+        Some(Version { owner: Some(owner), .. }) if RETIRED.has(view, owner)? => Blob::Passing,
         Some(version) => Blob::Current(version.aim()),
         None if UPLOADS.has(view, blob_id)? => Blob::Passing,
         None => Blob::Unknown,

@@ -1,6 +1,6 @@
 //! What the catalogue stores. These messages are a file format: a tag never changes its meaning.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use capstan_proto::{ids::BlobId, v1};
 use prost::Message;
@@ -42,6 +42,8 @@ pub(crate) struct Totals {
     /// Orders to drain so far.
     #[prost(uint64, tag = 13)]
     pub(super) drains: u64,
+    #[prost(uint64, tag = 14)]
+    pub(super) access_keys: u64,
 }
 
 impl Totals {
@@ -70,6 +72,7 @@ impl Bucket {
             created_unix_ms: self.created_unix_ms,
             layout: Some(self.layout.unwrap_or_default().shape().into()),
             copies: self.layout.filter(|layout| !layout.is_default).map_or(0.0, |layout| layout.copies),
+            cors: Default::default(),
         }
     }
 }
@@ -84,7 +87,7 @@ pub(crate) struct Rate {
     pub(super) duration_ms: u64,
 }
 
-/// The current version of a key, with all that a listing shows.
+/// The current version of a key, or a part of a multipart upload, with all that a listing shows.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Object {
     #[prost(fixed64, tag = 1)]
@@ -109,17 +112,28 @@ pub(crate) struct Object {
     /// Absent for the default, which is the version id.
     #[prost(string, optional, tag = 10)]
     pub(super) etag: Option<String>,
+    #[prost(btree_map = "string, string", tag = 11)]
+    pub(super) checksums: BTreeMap<String, String>,
+    #[prost(bool, tag = 12)]
+    pub(super) public: bool,
+    /// 0 unless it was joined from parts.
+    #[prost(uint32, tag = 13)]
+    pub(super) part_count: u32,
 }
 
 impl Object {
+    pub(super) fn shown_etag(&self) -> String {
+        self.etag.clone().unwrap_or_else(|| BlobId(self.version_id).to_string())
+    }
+
     pub(crate) fn describe(self, bucket: String, key: String) -> v1::Object {
         v1::Object {
+            etag: self.shown_etag(),
             bucket,
             key,
             version_id: self.version_id,
             size: self.size,
             content_type: self.content_type,
-            etag: self.etag.unwrap_or_else(|| BlobId(self.version_id).to_string()),
             checksum: self.checksum,
             modified_unix_ms: self.modified_unix_ms,
             rate: self.rate.map(|Rate { mean_bits_per_second, peak_bits_per_second, duration_ms }| v1::MediaRate {
@@ -133,6 +147,10 @@ impl Object {
             layout: Some(self.layout.shape().into()),
             old_layout: None,
             extra_copies: 0,
+            metadata: BTreeMap::new(),
+            checksums: self.checksums,
+            public: self.public,
+            part_count: self.part_count,
         }
     }
 }
@@ -147,6 +165,9 @@ pub(crate) struct Part {
 }
 
 /// What a version is made of. It outlives its `Object` for as long as somebody reads it.
+///
+/// Every stored blob has one under its own id, which is all that maintenance goes by. An object that is joined from
+/// parts has one more, under the id of its multipart upload, that lists their blobs.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Version {
     #[prost(message, repeated, tag = 1)]
@@ -161,6 +182,15 @@ pub(crate) struct Version {
     /// 0 in a record of format 1.
     #[prost(uint64, tag = 5)]
     pub(super) size: u64,
+    /// It was stored as a part of a multipart upload, so no key names it.
+    #[prost(bool, tag = 6)]
+    pub(crate) is_part: bool,
+    /// Of a part: the version that it has been joined into.
+    #[prost(fixed64, optional, tag = 7)]
+    pub(crate) owner: Option<u64>,
+    /// It has no blob of its own.
+    #[prost(bool, tag = 8)]
+    pub(crate) is_joined: bool,
 }
 
 impl Version {
@@ -193,6 +223,11 @@ pub(crate) struct Upload {
     /// `Totals::drains` when it began. It may write to a disk whose drain came later.
     #[prost(uint64, tag = 6)]
     pub(crate) drains: u64,
+    /// Not 0 if it is a part of this multipart upload of the key.
+    #[prost(fixed64, tag = 7)]
+    pub(super) multipart_id: u64,
+    #[prost(uint32, tag = 8)]
+    pub(super) part_number: u32,
 }
 
 /// A blob's blocks so far, summed up.

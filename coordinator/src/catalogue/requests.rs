@@ -9,19 +9,19 @@ use capstan_proto::{
     ids::BlobId,
     limits::{
         DEFAULT_BLOCK_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_NODE_DISKS, MAX_OBJECT_BLOCKS,
-        MIN_BLOCK_BYTES, PAGE_BLOCKS,
+        MAX_PARTS, MIN_BLOCK_BYTES, PAGE_BLOCKS,
     },
     names, v1,
 };
 
 use super::{
     command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
+    details::{Condition, Description, Digests},
     page::Page,
     records::{Extent, Layout, Rate, Upload},
 };
 use crate::placement::{self, Shape};
 
-const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
 const MAX_PATH_BYTES: usize = 4096;
 
 /// Refuses a request as invalid unless a condition holds.
@@ -64,16 +64,22 @@ pub(crate) fn begin_upload(
     defaults: &v1::Bucket,
     registered_disks: usize,
 ) -> Result<BeginUpload, Failure> {
-    let v1::BeginUploadRequest { bucket, key, copies, block_bytes, layout: shape } = request;
+    let v1::BeginUploadRequest { bucket, key, copies, block_bytes, layout: shape, multipart_id, part_number } = request;
     names::check_bucket(&bucket)?;
     names::check_key(&key)?;
+    if multipart_id != 0 || part_number != 0 {
+        check_id("multipart upload", multipart_id)?;
+        require!((1..=MAX_PARTS).contains(&part_number), "parts are numbered from 1 to {MAX_PARTS}, not {part_number}");
+        require!(shape.is_none() && copies == 0.0, "a part has the layout and the copies of its multipart upload");
+    }
     require!(
         block_bytes == 0 || (MIN_BLOCK_BYTES..=MAX_BLOCK_BYTES).contains(&block_bytes),
         "a block size of {block_bytes} bytes is out of range: use {MIN_BLOCK_BYTES} to {MAX_BLOCK_BYTES}"
     );
     let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
     let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.placement().stored_bytes(block_bytes) };
-    let upload = Upload { bucket, key, layout, block_bytes, recorded: Extent::default(), drains: 0 };
+    let upload =
+        Upload { bucket, key, layout, block_bytes, recorded: Extent::default(), drains: 0, multipart_id, part_number };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }
 
@@ -97,11 +103,14 @@ pub(crate) fn record_blocks(request: v1::RecordBlocksRequest) -> Result<Change, 
 }
 
 pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, Failure> {
-    let v1::CommitUploadRequest { size, checksum, content_type, .. } = request;
-    let content_type = if content_type.is_empty() { DEFAULT_CONTENT_TYPE.to_owned() } else { content_type };
-    names::check_content_type(&content_type)?;
+    let v1::CommitUploadRequest { size, checksum, content_type, metadata, public, .. } = request;
+    let Description { content_type, metadata, public } =
+        Description::checked(v1::Description { content_type, metadata, public })?;
+    let (digests, condition) = (Digests::checked(request.digests)?, Condition::checked(request.condition)?);
     let rate = request.rate.map(rate).transpose()?;
-    Ok(Change::CommitUpload(CommitUpload { run: run(request.run)?, size, checksum, content_type, rate }))
+    let run = run(request.run)?;
+    let command = CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition };
+    Ok(Change::CommitUpload(command))
 }
 
 pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, Failure> {
@@ -140,7 +149,7 @@ fn run(run: Option<v1::BlockRun>) -> Result<Run, Failure> {
     Ok(Run { blob_id, first_index, page: Page::pack(&blocks) })
 }
 
-fn rate(rate: v1::MediaRate) -> Result<Rate, Failure> {
+pub(super) fn rate(rate: v1::MediaRate) -> Result<Rate, Failure> {
     let v1::MediaRate { mean_bits_per_second: mean, peak_bits_per_second: peak, duration_ms } = rate;
     require!(
         0 < mean && mean <= peak && peak <= MAX_BITS_PER_SECOND,

@@ -7,6 +7,9 @@ use prost::Message;
 
 use super::{
     command::Reply,
+    details::Metadata,
+    keys::AccessKey,
+    multipart::Multipart,
     page::Page,
     records::{Bucket, Class, Disk, Node, Object, Retired, Totals, Upkeep, Upload, Usage, Version},
 };
@@ -50,6 +53,18 @@ pub(super) const REPLIES: Table<Reply> = Table::new(b'q');
 pub(super) const REPLY_RING: Table<Vec<u8>> = Table::new(b'w');
 /// By session id.
 pub(super) const SESSIONS: Table<()> = Table::new(b's');
+/// By version id, for current versions that have any. Apart from `OBJECTS`, so that listings need not read it.
+pub(super) const METADATA: Table<Metadata> = Table::new(b'e');
+/// By bucket, for those that have any.
+pub(super) const CORS: Table<Vec<u8>> = Table::new(b'y');
+/// By `multipart::Name::row`.
+pub(super) const MULTIPARTS: Table<Multipart> = Table::new(b'i');
+/// By `PartRow`.
+pub(super) const PARTS: Table<Object> = Table::new(b'j');
+/// By access key.
+pub(super) const KEYS: Table<AccessKey> = Table::new(b'a');
+/// Access keys by name.
+pub(super) const KEY_NAMES: Table<String> = Table::new(b'f');
 
 /// Whether a key is one of the few that `queries::totals` and `queries::nodes` read.
 pub(crate) fn is_in_outline(key: &[u8]) -> bool {
@@ -105,6 +120,16 @@ impl Row for PageRow {
 impl Row for &Vec<u8> {
     fn bytes(&self) -> impl AsRef<[u8]> {
         self
+    }
+}
+
+/// A multipart upload's id and a part's number.
+#[derive(Clone, Copy)]
+pub(super) struct PartRow(pub(super) u64, pub(super) u32);
+
+impl Row for PartRow {
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        [&self.0.to_be_bytes()[..], &self.1.to_be_bytes()].concat()
     }
 }
 

@@ -2,6 +2,7 @@
 //! next leader simply carries on.
 
 mod driver;
+mod expiry;
 mod gauges;
 pub(crate) mod guards;
 pub(crate) mod mender;
@@ -48,7 +49,7 @@ pub(crate) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
             log_failure(leader.load_fleet(term).await);
         }
     };
-    tokio::join!(reclaiming, reloading, driver::run(leader, term, nodes, repair_after));
+    tokio::join!(reclaiming, reloading, expiry::run(leader), driver::run(leader, term, nodes, repair_after));
 }
 
 pub(crate) fn counted(count: u64, noun: &str) -> String {

@@ -1,14 +1,14 @@
 //! Footprints, read from the map and remembered for a while.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, DiskId},
+    ids::{BlobId, BlockId, DiskId},
     limits::{DEFAULT_BLOCK_BYTES, PAGE_BLOCKS},
 };
 use rand::{SeedableRng, rngs::StdRng};
@@ -23,7 +23,7 @@ use crate::{
 
 /// Maintenance moves blocks, so a footprint is read again at this age.
 const FRESH: Duration = Duration::from_secs(5);
-/// A longer title is judged by this many pages, evenly spaced.
+/// A longer title is judged by this many pages' worth of blocks, evenly spaced.
 const TITLE_PAGES: u32 = 8;
 /// How many titles, and about how many blocks, stand for the library in a forecast.
 const SAMPLE_TITLES: usize = 256;
@@ -57,6 +57,8 @@ pub(super) fn arrangement(view: &dyn View, id: BlobId) -> Result<Arrangement, Fa
 
 fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
     match (version.layout.stripes(id), version.layout.shape()) {
+        // Each part begins its pattern afresh, so the whole follows none.
+        _ if version.is_joined => Arrangement::Random,
         (Some(stripes), _) => Arrangement::Striped(stripes),
         (None, Shape::Chunked { .. }) => Arrangement::Chunked,
         (None, _) => Arrangement::Random,
@@ -64,13 +66,15 @@ fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
 }
 
 fn footprint_of(view: &dyn View, id: BlobId, version: &Version) -> Result<Footprint, KvError> {
-    let pages = block_count(version).div_ceil(PAGE_BLOCKS);
+    // A part's last page may be short, so the pages are spaced to give as many blocks as full ones would.
+    let pages = version.parts.iter().flat_map(|part| {
+        (0..part.block_count).step_by(PAGE_BLOCKS as usize).map(|index| BlockId { blob: BlobId(part.blob_id), index })
+    });
     let mut blocks = Vec::new();
-    for number in (0..pages).step_by(pages.div_ceil(TITLE_PAGES).max(1) as usize) {
-        if let Some(found) = queries::pages(view, version, number * PAGE_BLOCKS).next().transpose()? {
-            let copies = |disk_ids: &[u32]| disk_ids.iter().copied().map(DiskId).collect();
-            blocks.extend(found.page.blocks().map(|block| (block.length, copies(block.disk_ids))));
-        }
+    for first in pages.step_by(block_count(version).div_ceil(TITLE_PAGES * PAGE_BLOCKS).max(1) as usize) {
+        let page = queries::page(view, first)?.ok_or_else(|| KvError("a page of the map is missing".to_owned()))?;
+        let copies = |disk_ids: &[u32]| disk_ids.iter().copied().map(DiskId).collect();
+        blocks.extend(page.blocks().map(|block| (block.length, copies(block.disk_ids))));
     }
     Ok(Footprint::of(blocks).arranged(arrangement_of(id, version)))
 }
@@ -81,12 +85,19 @@ fn block_count(version: &Version) -> u32 {
 
 /// Some titles of more than one block. Ids are random, so the first are a fair sample.
 pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
-    let (mut titles, mut blocks) = (Vec::new(), 0);
+    let (mut titles, mut blocks, mut seen) = (Vec::new(), 0, HashSet::new());
     for row in queries::versions(view, 0).take(SAMPLE_TITLES) {
         let (id, version) = row?;
-        if blocks < SAMPLE_BLOCKS && block_count(&version) > 1 && !queries::is_retired(view, BlobId(id))? {
+        // A part stands for its title, or parts would crowd the titles out.
+        let id = BlobId(version.owner.unwrap_or(id));
+        if blocks < SAMPLE_BLOCKS
+            && seen.insert(id)
+            && let Some(version) = queries::current_version(view, id)?
+            && !version.is_part
+            && block_count(&version) > 1
+        {
             blocks += block_count(&version).min(TITLE_PAGES * PAGE_BLOCKS);
-            titles.push(footprint_of(view, BlobId(id), &version)?);
+            titles.push(footprint_of(view, id, &version)?);
         }
     }
     Ok(titles)

@@ -12,7 +12,8 @@ use capstan_proto::{
     transport::Credentials,
     v1::{
         backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
-        maintenance_server::MaintenanceServer, playback_server::PlaybackServer,
+        keys_server::KeysServer, maintenance_server::MaintenanceServer, multiparts_server::MultipartsServer,
+        playback_server::PlaybackServer,
     },
 };
 use tokio::{
@@ -34,7 +35,10 @@ use crate::{
     leader::{Leader, Policy},
     maintenance::Nodes,
     presence::{self, Announcer},
-    service::{BackupService, CatalogueService, ClusterService, MaintenanceService, PlaybackService},
+    service::{
+        BackupService, CatalogueService, ClusterService, KeyService, MaintenanceService, MultipartService,
+        PlaybackService,
+    },
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
@@ -167,7 +171,9 @@ async fn live(
         .add_service(BackupsServer::new(BackupService::new(leader.clone())))
         .add_service(CatalogueServer::new(CatalogueService::new(leader.clone())))
         .add_service(ClusterServer::new(ClusterService::new(leader.clone())))
+        .add_service(KeysServer::new(KeyService::new(leader.clone())))
         .add_service(MaintenanceServer::new(MaintenanceService::new(leader.clone(), nodes.clone())))
+        .add_service(MultipartsServer::new(MultipartService::new(leader.clone())))
         .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
     let mut leading = tokio::spawn(leader.clone().run(nodes.clone(), policy));
     let serving = {

@@ -14,7 +14,7 @@ use super::{Answer, answer};
 use crate::{
     catalogue::{
         command::Change,
-        queries,
+        details, multipart, queries,
         requests::{self, require},
     },
     fleet::Fleet,
@@ -61,13 +61,23 @@ impl Catalogue for CatalogueService {
         answer(ListBucketsResponse { buckets: self.leader.query(|view| Ok(queries::buckets(view)?)).await? })
     }
 
+    async fn stat_bucket(&self, request: Request<StatBucketRequest>) -> Answer<StatBucketResponse> {
+        let name = request.into_inner().name;
+        answer(StatBucketResponse { bucket: Some(self.leader.query(move |view| queries::bucket(view, &name)).await?) })
+    }
+
+    async fn update_bucket(&self, request: Request<UpdateBucketRequest>) -> Answer<UpdateBucketResponse> {
+        self.leader.change(details::update_bucket(request.into_inner())?).await?;
+        answer(UpdateBucketResponse {})
+    }
+
     async fn begin_upload(&self, request: Request<BeginUploadRequest>) -> Answer<BeginUploadResponse> {
         let (request, blob) = (request.into_inner(), BlobId::random());
         let term = self.hold(blob.0).await?;
         // A missing bucket is the thing to complain of, whatever the state of the disks.
-        let bucket = request.bucket.clone();
+        let asked = request.clone();
         let (bucket, upkeep) =
-            self.leader.query(move |view| Ok((queries::bucket(view, &bucket)?, queries::upkeep(view)?))).await?;
+            self.leader.query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::upkeep(view)?))).await?;
         term.settle().await;
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
         let (layout, block_bytes) = (command.upload.layout, command.upload.block_bytes);
@@ -144,6 +154,16 @@ impl Catalogue for CatalogueService {
     async fn delete_object(&self, request: Request<DeleteObjectRequest>) -> Answer<DeleteObjectResponse> {
         self.leader.change(requests::delete_object(request.into_inner())?).await?;
         answer(DeleteObjectResponse {})
+    }
+
+    async fn delete_objects(&self, request: Request<DeleteObjectsRequest>) -> Answer<DeleteObjectsResponse> {
+        let reply = self.leader.change(details::delete_objects(request.into_inner())?).await?;
+        answer(DeleteObjectsResponse { refusals: reply.refusals })
+    }
+
+    async fn update_object(&self, request: Request<UpdateObjectRequest>) -> Answer<UpdateObjectResponse> {
+        let reply = self.leader.change(details::update_object(request.into_inner())?).await?;
+        answer(UpdateObjectResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
     }
 
     async fn get_map(&self, request: Request<GetMapRequest>) -> Answer<GetMapResponse> {

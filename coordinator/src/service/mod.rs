@@ -3,7 +3,9 @@
 mod backups;
 mod catalogue;
 mod cluster;
+mod keys;
 mod maintenance;
+mod multipart;
 mod playback;
 mod status;
 #[cfg(test)]
@@ -12,7 +14,9 @@ mod tests;
 pub(crate) use backups::BackupService;
 pub(crate) use catalogue::CatalogueService;
 pub(crate) use cluster::ClusterService;
+pub(crate) use keys::KeyService;
 pub(crate) use maintenance::MaintenanceService;
+pub(crate) use multipart::MultipartService;
 pub(crate) use playback::PlaybackService;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;

@@ -46,12 +46,18 @@ impl Machine<'_> {
         }
         for id in command.retired_ids {
             if let Some(retired) = RETIRED.take(self.txn, id)? {
-                self.totals.retired -= 1;
-                VERSIONS.delete(self.txn, id);
+                self.forget_retired(id, &retired);
                 retired.parts.into_iter().try_for_each(|part| self.free_blob(part))?;
             }
         }
         Ok(())
+    }
+
+    /// Drops what is left of a version once its row in `RETIRED` has gone, but for its pages.
+    pub(super) fn forget_retired(&mut self, id: u64, retired: &Retired) {
+        self.totals.retired -= 1;
+        VERSIONS.delete(self.txn, id);
+        retired.parts.iter().for_each(|part| VERSIONS.delete(self.txn, part.blob_id));
     }
 
     pub(super) fn unmap(&mut self, Part { blob_id, block_count }: Part) -> Result<(), KvError> {

@@ -1,5 +1,7 @@
 //! Changes to what an object's layout should be. Maintenance then moves its copies to match.
 
+use std::collections::BTreeSet;
+
 use capstan_proto::{failure::Failure, ids::BlobId, v1::Reason};
 
 use super::{Machine, Outcome};
@@ -8,7 +10,7 @@ use crate::{
         command::{Boost, Relayout, SetCopies, Switch},
         no_such_bucket, no_such_object, queries,
         records::{Bucket, Layout, Object, Popularity, Upkeep, Version},
-        tables::{BOOSTED, BUCKETS, OBJECTS, UPKEEP, VERSIONS, damaged, object_row},
+        tables::{BOOSTED, BUCKETS, OBJECTS, UPKEEP, VERSIONS, object_row},
     },
     consensus::kv::KvError,
     placement::Shape,
@@ -35,50 +37,82 @@ impl Machine<'_> {
         Ok(self.retarget(&object_row(&bucket, &key), Object { layout, ..object })?)
     }
 
-    fn object(&self, bucket: &str, key: &str) -> Outcome<Object> {
+    pub(super) fn object(&self, bucket: &str, key: &str) -> Outcome<Object> {
         self.require_bucket(bucket)?;
         Ok(OBJECTS.get(self.txn, &object_row(bucket, key))?.ok_or_else(|| no_such_object(bucket, key))?)
     }
 
     /// A new shape comes into force once its copies are there, unless it asks for no particular disks.
     fn retarget(&mut self, row: &Vec<u8>, object: Object) -> Result<(), KvError> {
-        let old = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
-        let Layout { extra_copies, ring, ring_disks, .. } = old.layout;
-        let wanted = Layout { extra_copies, ring: 0, ring_disks: 0, ..object.layout };
-        let (layout, next) = match wanted.shape() {
-            shape if shape == old.layout.shape() => (Layout { ring, ring_disks, ..wanted }, None),
-            shape if shape == Shape::Random || object.block_count == 0 => (wanted, None),
-            _ => (old.layout, Some(wanted)),
-        };
         OBJECTS.put(self.txn, row, &object);
-        self.revise(object.version_id, &old, &Version { layout, next, ..old.clone() }).map(drop)
+        let retargeted = |old: &Version| {
+            let Layout { extra_copies, ring, ring_disks, .. } = old.layout;
+            let wanted = Layout { extra_copies, ring: 0, ring_disks: 0, ..object.layout };
+            let (layout, next) = match wanted.shape() {
+                shape if shape == old.layout.shape() => (Layout { ring, ring_disks, ..wanted }, None),
+                shape if shape == Shape::Random || old.most_bytes() == 0 => (wanted, None),
+                _ => (old.layout, Some(wanted)),
+            };
+            Version { layout, next, ..old.clone() }
+        };
+        self.revise(object.version_id, retargeted).map(drop)
     }
 
-    /// Replaces the record of a current version, and returns its size.
-    fn revise(&mut self, id: u64, old: &Version, new: &Version) -> Result<u64, KvError> {
+    /// Changes the record of a current version and those of its parts, and returns its size.
+    fn revise(&mut self, id: u64, change: impl Fn(&Version) -> Version) -> Result<u64, KvError> {
         self.totals.revision += 1;
-        VERSIONS.put(self.txn, id, new);
-        self.weigh(old, -1)?;
-        self.weigh(new, 1)
+        let (whole, mut size) = (self.version(id)?, 0);
+        for (blob_id, old) in self.stored_versions(&whole)? {
+            let new = change(&old);
+            VERSIONS.put(self.txn, blob_id, &new);
+            self.weigh(&old, -1)?;
+            size += self.weigh(&new, 1)?;
+        }
+        if whole.is_joined {
+            self.follow_parts(id, change(&whole))?;
+        }
+        Ok(size)
     }
 
-    pub(super) fn switch(&mut self, Switch { version_id, layout }: Switch) -> Result<(), KvError> {
-        let version = queries::current_version(self.txn, BlobId(version_id))?;
-        if let Some(version) = version.filter(|version| version.aim().shape() == layout.shape()) {
-            let layout = Layout { ring: layout.ring, ring_disks: layout.ring_disks, ..version.aim() };
-            VERSIONS.put(self.txn, version_id, &Version { layout, next: None, ..version });
-            self.totals.revision += 1;
+    /// Stores a joined version, with its next layout in force if that of every part is.
+    fn follow_parts(&mut self, id: u64, whole: Version) -> Result<(), KvError> {
+        for part in &whole.parts {
+            if self.version(part.blob_id)?.next.is_some() {
+                VERSIONS.put(self.txn, id, &whole);
+                return Ok(());
+            }
         }
+        VERSIONS.put(self.txn, id, &Version { layout: whole.aim(), next: None, ..whole });
         Ok(())
+    }
+
+    pub(super) fn switch(&mut self, switches: Vec<Switch>) -> Result<(), KvError> {
+        let mut owners = BTreeSet::new();
+        for Switch { version_id, layout } in switches {
+            let version = queries::current_version(self.txn, BlobId(version_id))?;
+            if let Some(version) = version.filter(|version| version.aim().shape() == layout.shape()) {
+                let layout = Layout { ring: layout.ring, ring_disks: layout.ring_disks, ..version.aim() };
+                owners.extend(version.owner);
+                VERSIONS.put(self.txn, version_id, &Version { layout, next: None, ..version });
+                self.totals.revision += 1;
+            }
+        }
+        owners.into_iter().try_for_each(|id| self.follow_parts(id, self.version(id)?))
     }
 
     pub(super) fn boost(&mut self, Boost { gain_ids, lose_ids }: Boost) -> Result<(), KvError> {
         let changes = lose_ids.into_iter().map(|id| (id, 0)).chain(gain_ids.into_iter().map(|id| (id, 1)));
         for (id, extra_copies) in changes {
-            let Some(old) = queries::current_version(self.txn, BlobId(id))? else { continue };
+            if queries::current_version(self.txn, BlobId(id))?.is_none_or(|version| version.is_part) {
+                continue;
+            }
             let with_extra = |layout| Layout { extra_copies, ..layout };
-            let new = Version { layout: with_extra(old.layout), next: old.next.map(with_extra), ..old.clone() };
-            let size = self.revise(id, &old, &new)?;
+            let boosted = |old: &Version| Version {
+                layout: with_extra(old.layout),
+                next: old.next.map(with_extra),
+                ..old.clone()
+            };
+            let size = self.revise(id, boosted)?;
             match extra_copies {
                 0 => BOOSTED.delete(self.txn, id),
                 _ => BOOSTED.put(self.txn, id, &size),

@@ -1,15 +1,18 @@
 //! The state machine. It depends on nothing but the store and the command, and checks before it writes, so that a
 //! refused command changes nothing.
 
+mod details;
 mod garbage;
+mod keys;
 mod layouts;
+mod multipart;
 mod namespace;
 mod registry;
 mod renewal;
 mod upkeep;
 mod uploads;
 
-use capstan_proto::failure::Failure;
+use capstan_proto::{failure::Failure, v1::Reason};
 use prost::Message;
 pub(crate) use renewal::Renewal;
 
@@ -72,12 +75,20 @@ impl Machine<'_> {
     fn run_once(&mut self, change: Change) -> Result<Reply, KvError> {
         let row = |kind: u8, id: u64| Some([&[kind], &id.to_be_bytes()[..]].concat());
         // A refusal is remembered too, or a late twin of a refused delete could remove a newer object.
-        // Only a commit may be corrected and sent again.
+        // Only a commit may be corrected and sent again, and not one whose condition has failed.
         let (row, remember_refusal) = match &change {
             Change::CreateBucket(command) => (row(b'b', command.request_id), true),
             Change::DeleteBucket(command) => (row(b'B', command.request_id), true),
             Change::DeleteObject(command) => (row(b'O', command.request_id), true),
             Change::CommitUpload(command) => (row(b'o', command.run.blob_id), false),
+            Change::UpdateBucket(command) => (row(b'c', command.request_id), true),
+            Change::UpdateObject(command) => (row(b'u', command.request_id), true),
+            Change::DeleteObjects(command) => (row(b'D', command.request_id), true),
+            Change::CreateMultipart(command) => (row(b'm', command.request_id), true),
+            Change::CompleteMultipart(command) => (row(b'j', command.request_id), true),
+            Change::AbortMultipart(command) => (row(b'M', command.request_id), true),
+            Change::CreateKey(command) => (row(b'k', command.request_id), true),
+            Change::DeleteKey(command) => (row(b'K', command.request_id), true),
             _ => (None, false),
         };
         if let Some(row) = &row
@@ -87,7 +98,10 @@ impl Machine<'_> {
         }
         let (reply, is_final) = match self.run(change) {
             Ok(reply) => (reply, true),
-            Err(Halt::Refused(failure)) => (Reply::refusing(failure), remember_refusal),
+            Err(Halt::Refused(failure)) => {
+                let is_unmet = matches!(failure.reason, Reason::PreconditionFailed | Reason::NoSuchObject);
+                (Reply::refusing(failure), remember_refusal || is_unmet)
+            }
             Err(Halt::Store(error)) => return Err(error),
         };
         if let Some(row) = row.filter(|_| is_final) {
@@ -101,6 +115,14 @@ impl Machine<'_> {
             Change::CreateBucket(command) => return self.create_bucket(command),
             Change::CommitUpload(command) => return self.commit_upload(command),
             Change::RegisterNode(command) => return self.register_node(command),
+            Change::UpdateObject(command) => return self.update_object(command),
+            Change::DeleteObjects(command) => return self.delete_objects(command),
+            Change::CreateMultipart(command) => return self.create_multipart(command.upload),
+            Change::CompleteMultipart(command) => return self.complete_multipart(command),
+            Change::CreateKey(command) => return self.create_key(command.key),
+            Change::DeleteKey(command) => self.delete_key(&command.name)?,
+            Change::AbortMultipart(command) => self.abort_multipart(command)?,
+            Change::UpdateBucket(command) => self.update_bucket(command)?,
             Change::DeleteBucket(command) => self.delete_bucket(&command.name)?,
             Change::DeleteObject(command) => self.delete_object(&command.bucket, &command.key)?,
             Change::BeginUpload(command) => self.begin_upload(command)?,

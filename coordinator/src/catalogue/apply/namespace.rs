@@ -8,7 +8,7 @@ use crate::{
         command::{CreateBucket, Reply},
         no_such_bucket, no_such_object,
         records::{Bucket, Object, Retired, Version},
-        tables::{BOOSTED, BUCKETS, OBJECTS, VERSIONS, damaged, object_row},
+        tables::{BOOSTED, BUCKETS, CORS, METADATA, OBJECTS, VERSIONS, damaged, object_row},
     },
     consensus::kv::KvError,
 };
@@ -36,7 +36,9 @@ impl Machine<'_> {
             let message = format!("the bucket {name:?} is not empty; delete its objects first");
             return Err(Failure::new(Reason::BucketNotEmpty, message).into());
         }
+        self.abort_multiparts_in(name)?;
         self.totals.buckets -= 1;
+        CORS.delete(self.txn, name);
         BUCKETS.delete(self.txn, name);
         Ok(())
     }
@@ -61,7 +63,8 @@ impl Machine<'_> {
         self.totals.object_bytes += object.size;
         VERSIONS.put(self.txn, object.version_id, version);
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
-        self.weigh(version, 1).map(drop)
+        // Parts have counted since they were stored.
+        if version.is_joined { Ok(()) } else { self.weigh(version, 1).map(drop) }
     }
 
     /// Retires the current version of a key, and says whether there was one.
@@ -70,10 +73,22 @@ impl Machine<'_> {
         self.totals.revision += 1;
         self.totals.objects -= 1;
         self.totals.object_bytes -= object.size;
-        let version = VERSIONS.get(self.txn, object.version_id)?.ok_or_else(|| damaged("an object's version"))?;
-        self.weigh(&version, -1)?;
+        let version = self.version(object.version_id)?;
+        for (_, stored) in self.stored_versions(&version)? {
+            self.weigh(&stored, -1)?;
+        }
+        METADATA.delete(self.txn, object.version_id);
         BOOSTED.delete(self.txn, object.version_id);
         self.retire(object.version_id, &Retired { parts: version.parts, was_aborted: false });
         Ok(true)
+    }
+
+    /// The record of each blob of a version, with its id.
+    pub(super) fn stored_versions(&self, version: &Version) -> Result<Vec<(u64, Version)>, KvError> {
+        version.parts.iter().map(|part| Ok((part.blob_id, self.version(part.blob_id)?))).collect()
+    }
+
+    pub(super) fn version(&self, id: u64) -> Result<Version, KvError> {
+        VERSIONS.get(self.txn, id)?.ok_or_else(|| damaged("an object's version"))
     }
 }

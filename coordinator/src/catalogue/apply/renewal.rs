@@ -4,7 +4,7 @@ use super::Machine;
 use crate::{
     catalogue::{
         records::{Disk, Node, Totals},
-        tables::{DISKS, GARBAGE, NODES, RETIRED, TOTALS, UPLOADS, VERSIONS},
+        tables::{DISKS, GARBAGE, NODES, RETIRED, TOTALS, UPLOADS},
     },
     consensus::kv::{KvError, Txn},
 };
@@ -39,7 +39,7 @@ impl Renewal {
         let totals = TOTALS.get(txn, "")?.unwrap_or_default();
         let Self { generation, last_disk_id } = self;
         let mut machine = Machine { txn, totals: Totals { generation, last_disk_id, ..totals }, unix_ms: 0 };
-        let has_more = machine.forget_the_doomed()?;
+        let has_more = machine.give_up_multiparts(STEP_ROWS)? || machine.forget_the_doomed()?;
         if !has_more {
             machine.doubt_the_registry()?;
         }
@@ -62,8 +62,7 @@ impl Machine<'_> {
         }
         for (id, retired) in retired {
             RETIRED.delete(self.txn, id);
-            VERSIONS.delete(self.txn, id);
-            self.totals.retired -= 1;
+            self.forget_retired(id, &retired);
             retired.parts.into_iter().try_for_each(|part| self.unmap(part))?;
         }
         for position in garbage.take(STEP_ROWS) {

@@ -28,7 +28,7 @@ impl Machine<'_> {
         UPKEEP.put(self.txn, "", &Upkeep { mark, moved_bytes, balanced_for, gone_disk_ids, ..old });
         let page_of = |moved: &Relocation| (moved.blob_id, moved.index / PAGE_BLOCKS);
         relocations.chunk_by(|a, b| page_of(a) == page_of(b)).try_for_each(|in_page| self.relocate(in_page))?;
-        switches.into_iter().try_for_each(|switch| self.switch(switch))
+        self.switch(switches)
     }
 
     fn relocate(&mut self, in_page: &[Relocation]) -> Result<(), KvError> {

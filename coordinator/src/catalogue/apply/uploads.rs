@@ -19,10 +19,18 @@ use crate::{
 impl Machine<'_> {
     pub(super) fn begin_upload(&mut self, BeginUpload { blob_id, upload }: BeginUpload) -> Outcome<()> {
         self.require_bucket(&upload.bucket)?;
-        if UPLOADS.has(self.txn, blob_id)? || VERSIONS.has(self.txn, blob_id)? || RETIRED.has(self.txn, blob_id)? {
-            return Err(Failure::unavailable("the upload drew an id that is in use; try again").into());
+        self.require_unused(blob_id)?;
+        if upload.multipart_id != 0 {
+            self.touch_multipart(&upload)?;
         }
         UPLOADS.put(self.txn, blob_id, &Upload { drains: self.totals.drains, ..upload });
+        Ok(())
+    }
+
+    pub(super) fn require_unused(&self, id: u64) -> Outcome<()> {
+        if UPLOADS.has(self.txn, id)? || VERSIONS.has(self.txn, id)? || RETIRED.has(self.txn, id)? {
+            return Err(Failure::unavailable("the upload drew an id that is in use; try again").into());
+        }
         Ok(())
     }
 
@@ -42,7 +50,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn commit_upload(&mut self, command: CommitUpload) -> Outcome {
-        let CommitUpload { run, size, checksum, content_type, rate } = command;
+        let CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition } = command;
         let upload = self.upload(run.blob_id)?;
         self.require_bucket(&upload.bucket)?;
         let whole = self.extended(&upload, &run)?;
@@ -51,8 +59,14 @@ impl Machine<'_> {
             let message = "the upload's blocks do not match its checksum; nothing was stored";
             return Err(Failure::new(Reason::Corrupt, message).into());
         }
+        let is_part = upload.multipart_id != 0;
+        if is_part {
+            self.touch_multipart(&upload)?;
+        } else {
+            self.test(&upload.bucket, &upload.key, &condition)?;
+        }
 
-        let (Upload { bucket, key, layout, .. }, version_id) = (upload, run.blob_id);
+        let (Upload { bucket, key, layout, .. }, version_id) = (upload.clone(), run.blob_id);
         let Extent { block_count, longest_block_bytes, .. } = whole;
         self.add_page(&run)?;
         UPLOADS.delete(self.txn, run.blob_id);
@@ -67,9 +81,18 @@ impl Machine<'_> {
             layout,
             block_count,
             longest_block_bytes,
-            etag: None,
+            etag: digests.etag,
+            checksums: digests.checksums,
+            public,
+            part_count: 0,
         };
-        self.link(&bucket, &key, &object, &Version { parts, layout, longest_block_bytes, next: None, size })?;
+        let version = Version { parts, layout, longest_block_bytes, size, is_part, ..Version::default() };
+        if is_part {
+            self.store_part(&upload, &object, &version)?;
+        } else {
+            self.link(&bucket, &key, &object, &version)?;
+            self.set_metadata(version_id, &metadata);
+        }
         Ok(Reply::of_object(bucket, key, object))
     }
 

@@ -1,6 +1,9 @@
 //! A catalogue in memory, for the tests here and those of its users.
 
+mod details;
+mod listing;
 mod model;
+mod multipart;
 mod renewal;
 mod rules;
 

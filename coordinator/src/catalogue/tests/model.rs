@@ -170,8 +170,13 @@ impl Trial {
         for &bucket in &model.buckets {
             let mut text = || KEYS.choose(&mut self.rng).filter(|_| self.rng.random()).map_or("", |key| key);
             let (prefix, after, limit) = (text(), text(), self.rng.random_range(1..4));
-            let request =
-                ListObjectsRequest { bucket: bucket.into(), prefix: prefix.into(), start_after: after.into(), limit };
+            let request = ListObjectsRequest {
+                bucket: bucket.into(),
+                prefix: prefix.into(),
+                start_after: after.into(),
+                limit,
+                ..Default::default()
+            };
             let page = queries::list(kv, request).unwrap();
             let matches =
                 model.objects.iter().filter(|((b, key), _)| *b == bucket && key.starts_with(prefix) && *key > after);

@@ -3,7 +3,7 @@
 use super::*;
 use crate::catalogue::{Renewal, command::Free, queries::Blob};
 
-fn renew(bench: &mut Bench, known_generation: u64, unix_ms: u64) {
+pub(super) fn renew(bench: &mut Bench, known_generation: u64, unix_ms: u64) {
     let renewal = Renewal::after(queries::totals(&bench.kv).unwrap(), known_generation, unix_ms);
     while renewal.step(&mut bench.kv).unwrap() {}
 }

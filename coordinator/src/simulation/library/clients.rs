@@ -115,7 +115,7 @@ impl Library {
         let copies = if self.random.random_ratio(1, 4) { 3.0 } else { 0.0 };
         let (key, block_bytes) = (self.clients[at].key.clone(), DEFAULT_BLOCK_BYTES);
         let fleet = &self.offices[&term].fleet;
-        let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, layout: None };
+        let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, ..Default::default() };
         let command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
         let demand = Demand::new(command.upload.layout.placement(), blob, blocks, block_bytes);
         let places = placement::place(demand, fleet, self.now, &mut self.random)?;

@@ -1,0 +1,80 @@
+//! `capstan key`.
+
+use anyhow::Result;
+use capstan_client::gateway::AccessKey;
+use clap::Subcommand;
+use serde_json::{Value, json};
+
+use crate::{
+    cluster::Locator,
+    output::{self, Format},
+    values,
+};
+
+/// Make, list and remove the keys that S3 clients sign with
+#[derive(Subcommand)]
+pub(crate) enum Key {
+    /// Make a key, and show its secret this once
+    #[command(after_help = "Example:\n  capstan key create recorder --bucket films")]
+    Create {
+        /// What to call it: up to 64 letters, digits and any of -_.@
+        name: String,
+        /// A bucket that it may use; repeat for more [default: all, and it may make buckets]
+        #[arg(long = "bucket", value_name = "BUCKET", value_parser = values::bucket)]
+        buckets: Vec<String>,
+        /// Let it read and list, and change nothing
+        #[arg(long)]
+        read_only: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List the keys, without their secrets
+    Ls(Format),
+    /// Remove a key; gateways refuse it within 2 s
+    Rm {
+        /// Its name or its access key
+        name: String,
+    },
+}
+
+impl Key {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let client = cluster.client().await?;
+        match self {
+            Self::Create { name, buckets, read_only, format } => {
+                let key = client.create_key(&name, &buckets, read_only).await?;
+                let mut json = to_json(&key);
+                json["secret_key"] = key.secret_key.as_str().into();
+                let text = [
+                    format!("made the key {name}, which may {}; its secret is not shown again", rights(&key)),
+                    format!("AWS_ACCESS_KEY_ID={}", key.access_key),
+                    format!("AWS_SECRET_ACCESS_KEY={}", key.secret_key),
+                ];
+                format.print(json, text)
+            }
+            Self::Ls(format) => {
+                let keys = client.keys().await?;
+                let row = |key: &AccessKey| {
+                    [output::date(key.created), key.access_key.clone(), key.name.clone(), rights(key)]
+                };
+                format.print(keys.iter().map(to_json).collect(), output::table(keys.iter().map(row)))
+            }
+            Self::Rm { name } => Ok(client.delete_key(&name).await?),
+        }
+    }
+}
+
+fn rights(key: &AccessKey) -> String {
+    let buckets = if key.buckets.is_empty() { "all buckets".to_owned() } else { key.buckets.join(", ") };
+    format!("{} {buckets}", if key.read_only { "read" } else { "read and write" })
+}
+
+fn to_json(key: &AccessKey) -> Value {
+    json!({
+        "name": key.name,
+        "access_key": key.access_key,
+        "buckets": key.buckets,
+        "read_only": key.read_only,
+        "created": output::date(key.created),
+    })
+}

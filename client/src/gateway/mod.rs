@@ -1,0 +1,26 @@
+//! What Capstan's own gateway needs in order to speak S3. It is no part of the stable interface.
+
+mod assembly;
+mod changes;
+mod details;
+mod keys;
+mod listing;
+mod multipart;
+mod probe;
+mod stage;
+
+use std::time::{Duration, SystemTime};
+
+pub(crate) use self::keys::KeyCache;
+pub use self::{
+    assembly::{Assembled, Assembly},
+    details::{Condition, Description, Digests, Fields},
+    keys::AccessKey,
+    listing::{Listing, Page},
+    multipart::{PartInfo, Parts, StagedPart, UploadInfo, UploadName},
+    stage::Staged,
+};
+
+fn time(unix_ms: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_millis(unix_ms)
+}

@@ -1,0 +1,64 @@
+//! Changes that depend on a key's current object, and changes to what is said of objects and buckets.
+
+use capstan_proto::v1::Reason;
+
+use super::{Halt, Machine, Outcome};
+use crate::catalogue::{
+    command::Reply,
+    details::{Condition, DeleteObjects, Metadata, Target, UpdateBucket, UpdateObject},
+    no_such_bucket,
+    records::Bucket,
+    tables::{BUCKETS, CORS, METADATA, OBJECTS, object_row},
+};
+
+impl Machine<'_> {
+    pub(super) fn test(&self, bucket: &str, key: &str, condition: &Condition) -> Outcome<()> {
+        Ok(condition.test(bucket, key, OBJECTS.get(self.txn, &object_row(bucket, key))?.as_ref())?)
+    }
+
+    pub(super) fn set_metadata(&mut self, version_id: u64, metadata: &Metadata) {
+        match metadata.fields.is_empty() {
+            true => METADATA.delete(self.txn, version_id),
+            false => METADATA.put(self.txn, version_id, metadata),
+        }
+    }
+
+    pub(super) fn update_bucket(&mut self, UpdateBucket { name, public, cors, .. }: UpdateBucket) -> Outcome<()> {
+        let name = name.as_str();
+        let old = BUCKETS.get(self.txn, name)?.ok_or_else(|| no_such_bucket(name))?;
+        BUCKETS.put(self.txn, name, &Bucket { public: public.unwrap_or(old.public), ..old });
+        match cors {
+            Some(cors) if cors.is_empty() => CORS.delete(self.txn, name),
+            Some(cors) => CORS.put(self.txn, name, &cors),
+            None => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn update_object(&mut self, command: UpdateObject) -> Outcome {
+        let UpdateObject { bucket, target: Target { key, condition }, public, description, .. } = command;
+        let mut object = self.object(&bucket, &key)?;
+        condition.test(&bucket, &key, Some(&object))?;
+        object.public = public;
+        if let Some(description) = description {
+            (object.content_type, object.modified_unix_ms) = (description.content_type, self.unix_ms);
+            self.set_metadata(object.version_id, &description.metadata);
+        }
+        OBJECTS.put(self.txn, &object_row(&bucket, &key), &object);
+        Ok(Reply::of_object(bucket, key, object))
+    }
+
+    pub(super) fn delete_objects(&mut self, DeleteObjects { bucket, targets, .. }: DeleteObjects) -> Outcome {
+        self.require_bucket(&bucket)?;
+        let mut refusals = Vec::new();
+        for Target { key, condition } in targets {
+            let refusal = match self.test(&bucket, &key, &condition).and_then(|()| self.delete_object(&bucket, &key)) {
+                Ok(()) => Reason::Unspecified,
+                Err(Halt::Refused(failure)) => failure.reason,
+                Err(halt) => return Err(halt),
+            };
+            refusals.push(refusal.into());
+        }
+        Ok(Reply { refusals, ..Reply::default() })
+    }
+}

@@ -1,0 +1,153 @@
+//! A multipart upload, from its beginning to its end.
+//!
+//! Each part is a current version that no key names, so maintenance cares for it like any other. Completion only
+//! writes a version that lists the parts' blobs, and makes that their owner.
+
+use capstan_proto::{
+    checksum::crc32c_append,
+    failure::Failure,
+    limits::{MAX_OBJECT_BLOCKS, MAX_PARTS},
+    v1::Reason,
+};
+
+use super::{Machine, Outcome};
+use crate::{
+    catalogue::{
+        command::Reply,
+        details::Description,
+        multipart::{self, AbortMultipart, CompleteMultipart, Multipart, Name, no_such_multipart},
+        no_such_bucket,
+        records::{Object, Part, Retired, Upload, Version},
+        requests::require,
+        tables::{BUCKETS, MULTIPARTS, PARTS, PartRow, Row, VERSIONS, object_row},
+    },
+    consensus::kv::KvError,
+};
+
+/// The uploads and parts that may go with their bucket, in one command.
+const MAX_ABORTED_ROWS: usize = 2 * MAX_PARTS as usize;
+
+impl Machine<'_> {
+    pub(super) fn create_multipart(&mut self, mut upload: Multipart) -> Outcome {
+        let bucket = upload.name.bucket.as_str();
+        upload.layout = BUCKETS.get(self.txn, bucket)?.ok_or_else(|| no_such_bucket(bucket))?.layout;
+        (upload.created_unix_ms, upload.touched_unix_ms) = (self.unix_ms, self.unix_ms);
+        MULTIPARTS.put(self.txn, &upload.name.row(), &upload);
+        Ok(Reply { multipart_id: upload.name.id, ..Reply::default() })
+    }
+
+    fn multipart(&self, name: &Name) -> Outcome<Multipart> {
+        self.require_bucket(&name.bucket)?;
+        Ok(multipart::find(self.txn, name)?.ok_or_else(|| no_such_multipart(name))?)
+    }
+
+    /// Puts off the expiry of the upload that `part` belongs to, or refuses if that has ended.
+    pub(super) fn touch_multipart(&mut self, part: &Upload) -> Outcome<()> {
+        let name = Name { bucket: part.bucket.clone(), key: part.key.clone(), id: part.multipart_id };
+        let mut upload = self.multipart(&name)?;
+        upload.touched_unix_ms = self.unix_ms;
+        MULTIPARTS.put(self.txn, &name.row(), &upload);
+        Ok(())
+    }
+
+    pub(super) fn store_part(&mut self, upload: &Upload, part: &Object, version: &Version) -> Result<(), KvError> {
+        let row = PartRow(upload.multipart_id, upload.part_number);
+        self.drop_part(row)?;
+        self.totals.revision += 1;
+        PARTS.put(self.txn, row, part);
+        VERSIONS.put(self.txn, part.version_id, version);
+        self.weigh(version, 1).map(drop)
+    }
+
+    fn drop_part(&mut self, row: impl Row + Copy) -> Result<(), KvError> {
+        let Some(part) = PARTS.take(self.txn, row)? else { return Ok(()) };
+        let version = self.version(part.version_id)?;
+        self.totals.revision += 1;
+        self.weigh(&version, -1)?;
+        self.retire(part.version_id, &Retired { parts: version.parts, was_aborted: true });
+        Ok(())
+    }
+
+    pub(super) fn complete_multipart(&mut self, command: CompleteMultipart) -> Outcome {
+        let CompleteMultipart { name, etags, rate, digests, condition, .. } = command;
+        let Description { content_type, metadata, public } = self.multipart(&name)?.description;
+        let mut chosen = Vec::new();
+        for (&number, etag) in &etags {
+            let part = PARTS.get(self.txn, PartRow(name.id, number))?.filter(|part| part.shown_etag() == *etag);
+            let message = || format!("part {number} is missing, or has another ETag than {etag:?}");
+            chosen.push(part.ok_or_else(|| Failure::new(Reason::InvalidPart, message()))?);
+        }
+        let block_count: u64 = chosen.iter().map(|part| u64::from(part.block_count)).sum();
+        require!(block_count <= MAX_OBJECT_BLOCKS.into(), "an object has at most {MAX_OBJECT_BLOCKS} blocks");
+        self.test(&name.bucket, &name.key, &condition)?;
+        self.require_unused(name.id)?;
+
+        for (&number, part) in etags.keys().zip(&chosen) {
+            PARTS.delete(self.txn, PartRow(name.id, number));
+            let version = Version { owner: Some(name.id), ..self.version(part.version_id)? };
+            VERSIONS.put(self.txn, part.version_id, &version);
+        }
+        self.end_multipart(&name)?;
+        let object = Object {
+            version_id: name.id,
+            size: chosen.iter().map(|part| part.size).sum(),
+            checksum: chosen.iter().fold(0, |sum, part| crc32c_append(sum, part.checksum, part.size)),
+            modified_unix_ms: self.unix_ms,
+            content_type,
+            rate,
+            layout: chosen.first().map(|part| part.layout).unwrap_or_default(),
+            block_count: block_count as u32,
+            longest_block_bytes: chosen.iter().map(|part| part.longest_block_bytes).fold(0, u32::max),
+            etag: digests.etag,
+            checksums: digests.checksums,
+            public,
+            part_count: chosen.len() as u32,
+        };
+        let Object { layout, longest_block_bytes, size, .. } = object;
+        let parts =
+            chosen.iter().map(|part| Part { blob_id: part.version_id, block_count: part.block_count }).collect();
+        let version = Version { parts, layout, longest_block_bytes, size, is_joined: true, ..Version::default() };
+        self.link(&name.bucket, &name.key, &object, &version)?;
+        self.set_metadata(name.id, &metadata);
+        Ok(Reply::of_object(name.bucket, name.key, object))
+    }
+
+    pub(super) fn abort_multipart(&mut self, command: AbortMultipart) -> Outcome<()> {
+        let upload = self.multipart(&command.name)?;
+        if command.touched_unix_ms.is_none_or(|touched| touched == upload.touched_unix_ms) {
+            self.end_multipart(&command.name)?;
+        }
+        Ok(())
+    }
+
+    /// Removes an upload, and retires the parts that it still has.
+    fn end_multipart(&mut self, name: &Name) -> Result<(), KvError> {
+        MULTIPARTS.delete(self.txn, &name.row());
+        let parts = PARTS.scan(self.txn, name.id, "").collect::<Result<Vec<_>, _>>()?;
+        parts.iter().try_for_each(|(row, _)| self.drop_part(row))
+    }
+
+    pub(super) fn abort_multiparts_in(&mut self, bucket: &str) -> Outcome<()> {
+        let (mut names, mut rows) = (Vec::new(), 0);
+        for row in MULTIPARTS.scan(self.txn, &object_row(bucket, ""), "") {
+            let name = row?.1.name;
+            rows += 1 + multipart::parts(self.txn, name.id, 0).count();
+            if rows > MAX_ABORTED_ROWS {
+                let message = format!("the bucket {bucket:?} has many unfinished multipart uploads; abort them first");
+                return Err(Failure::new(Reason::BucketNotEmpty, message).into());
+            }
+            names.push(name);
+        }
+        Ok(names.iter().try_for_each(|name| self.end_multipart(name))?)
+    }
+
+    /// For a catalogue that has missed changes: an upload may have been completed since, so its expiry must not free
+    /// the parts. Retires up to `most` of them for the renewal to forget, and returns whether there was anything to do.
+    pub(super) fn give_up_multiparts(&mut self, most: usize) -> Result<bool, KvError> {
+        let uploads = MULTIPARTS.scan(self.txn, "", "").take(most).collect::<Result<Vec<_>, _>>()?;
+        let parts = PARTS.scan(self.txn, "", "").take(most).collect::<Result<Vec<_>, _>>()?;
+        uploads.iter().for_each(|(row, _)| MULTIPARTS.delete(self.txn, row));
+        parts.iter().try_for_each(|(row, _)| self.drop_part(row))?;
+        Ok(!(uploads.is_empty() && parts.is_empty()))
+    }
+}

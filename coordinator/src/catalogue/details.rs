@@ -1,0 +1,180 @@
+//! What is said of objects and buckets, the conditions on changing them, and the commands that do so.
+//!
+//! These messages are a file format: a tag never changes its meaning.
+
+use std::collections::BTreeMap;
+
+use capstan_proto::{
+    failure::Failure,
+    limits::{MAX_CORS_BYTES, MAX_DELETE_OBJECTS, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_NOTE_BYTES},
+    names,
+    v1::{self, Reason, condition::Test, update_object_request::Update},
+};
+use prost::Message;
+
+use super::{
+    command::Change,
+    no_such_object,
+    records::Object,
+    requests::{check_id, require},
+};
+
+const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Metadata {
+    #[prost(btree_map = "string, string", tag = 1)]
+    pub(super) fields: BTreeMap<String, String>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Description {
+    #[prost(string, tag = 1)]
+    pub(super) content_type: String,
+    #[prost(message, required, tag = 2)]
+    pub(super) metadata: Metadata,
+    #[prost(bool, tag = 3)]
+    pub(super) public: bool,
+}
+
+impl Description {
+    pub(super) fn checked(given: v1::Description) -> Result<Self, Failure> {
+        let v1::Description { content_type, metadata: fields, public } = given;
+        let content_type = if content_type.is_empty() { DEFAULT_CONTENT_TYPE.to_owned() } else { content_type };
+        names::check_content_type(&content_type)?;
+        names::check_fields("metadata", &fields, MAX_METADATA_BYTES)?;
+        Ok(Self { content_type, metadata: Metadata { fields }, public })
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Digests {
+    #[prost(string, optional, tag = 1)]
+    pub(super) etag: Option<String>,
+    #[prost(btree_map = "string, string", tag = 2)]
+    pub(super) checksums: BTreeMap<String, String>,
+}
+
+impl Digests {
+    pub(super) fn checked(given: Option<v1::Digests>) -> Result<Self, Failure> {
+        let v1::Digests { etag, checksums } = given.unwrap_or_default();
+        names::check_etag(&etag)?;
+        names::check_fields("checksums", &checksums, MAX_NOTE_BYTES)?;
+        Ok(Self { etag: Some(etag).filter(|etag| !etag.is_empty()), checksums })
+    }
+}
+
+/// What must hold of a key. With nothing set, it always does.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Condition {
+    #[prost(bool, optional, tag = 1)]
+    exists: Option<bool>,
+    #[prost(string, optional, tag = 2)]
+    etag: Option<String>,
+}
+
+impl Condition {
+    pub(super) fn checked(given: Option<v1::Condition>) -> Result<Self, Failure> {
+        Ok(match given.and_then(|condition| condition.test) {
+            None => Self::default(),
+            Some(Test::Exists(exists)) => Self { exists: Some(exists), etag: None },
+            Some(Test::Etag(etag)) => {
+                require!(etag.len() <= MAX_KEY_BYTES, "{} is too long for an ETag", names::excerpt(&etag));
+                Self { exists: Some(true), etag: Some(etag) }
+            }
+        })
+    }
+
+    pub(super) fn test(&self, bucket: &str, key: &str, current: Option<&Object>) -> Result<(), Failure> {
+        let complaint = match current {
+            None if self.exists == Some(true) => return Err(no_such_object(bucket, key)),
+            Some(_) if self.exists == Some(false) => "exists already",
+            Some(object) if self.etag.as_ref().is_some_and(|etag| *etag != object.shown_etag()) => "has another ETag",
+            _ => return Ok(()),
+        };
+        let message = format!("the object {} {complaint}; nothing was changed", names::excerpt(key));
+        Err(Failure::new(Reason::PreconditionFailed, message))
+    }
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct UpdateBucket {
+    #[prost(fixed64, tag = 1)]
+    pub(super) request_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) name: String,
+    #[prost(bool, optional, tag = 3)]
+    pub(super) public: Option<bool>,
+    #[prost(bytes = "vec", optional, tag = 4)]
+    pub(super) cors: Option<Vec<u8>>,
+}
+
+pub(crate) fn update_bucket(request: v1::UpdateBucketRequest) -> Result<Change, Failure> {
+    let v1::UpdateBucketRequest { request_id, name, public, cors } = request;
+    check_id("request", request_id)?;
+    names::check_bucket(&name)?;
+    let cors_bytes = cors.as_ref().map_or(0, |cors| cors.len());
+    require!(cors_bytes <= MAX_CORS_BYTES, "the CORS rules take {cors_bytes} bytes; the limit is {MAX_CORS_BYTES}");
+    Ok(Change::UpdateBucket(UpdateBucket { request_id, name, public, cors: cors.map(Vec::from) }))
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct UpdateObject {
+    #[prost(fixed64, tag = 1)]
+    pub(super) request_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) bucket: String,
+    #[prost(message, required, tag = 3)]
+    pub(super) target: Target,
+    #[prost(bool, tag = 4)]
+    pub(super) public: bool,
+    /// Absent if only `public` changes.
+    #[prost(message, optional, tag = 5)]
+    pub(super) description: Option<Description>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Target {
+    #[prost(string, tag = 1)]
+    pub(super) key: String,
+    #[prost(message, required, tag = 2)]
+    pub(super) condition: Condition,
+}
+
+impl Target {
+    fn checked(key: String, condition: Option<v1::Condition>) -> Result<Self, Failure> {
+        names::check_key(&key)?;
+        Ok(Self { key, condition: Condition::checked(condition)? })
+    }
+}
+
+pub(crate) fn update_object(request: v1::UpdateObjectRequest) -> Result<Change, Failure> {
+    let v1::UpdateObjectRequest { request_id, bucket, key, condition, update } = request;
+    check_id("request", request_id)?;
+    names::check_bucket(&bucket)?;
+    let (public, description) = match update.ok_or_else(|| Failure::invalid("the request changes nothing"))? {
+        Update::Public(public) => (public, None),
+        Update::Description(description) => (description.public, Some(Description::checked(description)?)),
+    };
+    let target = Target::checked(key, condition)?;
+    Ok(Change::UpdateObject(UpdateObject { request_id, bucket, target, public, description }))
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct DeleteObjects {
+    #[prost(fixed64, tag = 1)]
+    pub(super) request_id: u64,
+    #[prost(string, tag = 2)]
+    pub(super) bucket: String,
+    #[prost(message, repeated, tag = 3)]
+    pub(super) targets: Vec<Target>,
+}
+
+pub(crate) fn delete_objects(request: v1::DeleteObjectsRequest) -> Result<Change, Failure> {
+    let v1::DeleteObjectsRequest { request_id, bucket, targets } = request;
+    check_id("request", request_id)?;
+    names::check_bucket(&bucket)?;
+    require!(targets.len() <= MAX_DELETE_OBJECTS, "delete at most {MAX_DELETE_OBJECTS} objects at a time");
+    let targets = targets.into_iter().map(|target| Target::checked(target.key, target.condition));
+    Ok(Change::DeleteObjects(DeleteObjects { request_id, bucket, targets: targets.collect::<Result<_, _>>()? }))
+}

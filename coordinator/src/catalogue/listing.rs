@@ -1,0 +1,90 @@
+//! Pages of what a bucket holds. A page costs the same however much lies before it, after it or under its prefixes.
+
+use capstan_proto::{
+    failure::Failure,
+    limits::{MAX_KEY_BYTES, MAX_LIST_OBJECTS},
+    v1,
+};
+use prost::Message;
+
+use super::{
+    multipart::Name,
+    no_such_bucket,
+    queries::text,
+    requests::require,
+    tables::{BUCKETS, MULTIPARTS, OBJECTS, Table, object_row},
+};
+use crate::consensus::kv::{View, prefix_end};
+
+#[derive(Default)]
+struct Listed<T> {
+    /// Each with its key.
+    records: Vec<(String, T)>,
+    prefixes: Vec<String>,
+    truncated: bool,
+}
+
+pub(crate) fn objects(view: &dyn View, request: v1::ListObjectsRequest) -> Result<v1::ListObjectsResponse, Failure> {
+    let Listed { records, prefixes, truncated } = page(view, &OBJECTS, &request, past_key(&request))?;
+    let described = records.into_iter().map(|(key, object)| object.describe(request.bucket.clone(), key));
+    let objects = described.map(|object| v1::Object { checksums: Default::default(), ..object }).collect();
+    Ok(v1::ListObjectsResponse { objects, truncated, prefixes })
+}
+
+pub(crate) fn multiparts(
+    view: &dyn View,
+    request: v1::ListMultipartsRequest,
+) -> Result<v1::ListMultipartsResponse, Failure> {
+    let asked = request.page.unwrap_or_default();
+    let start = match request.after_id {
+        Some(id) => [Name { bucket: asked.bucket.clone(), key: asked.start_after.clone(), id }.row(), vec![0]].concat(),
+        None => past_key(&asked),
+    };
+    let Listed { records, prefixes, truncated } = page(view, &MULTIPARTS, &asked, start)?;
+    let uploads = records.into_iter().map(|(_, upload)| upload.describe()).collect();
+    Ok(v1::ListMultipartsResponse { uploads, truncated, prefixes })
+}
+
+/// Keys hold no control character, so this comes after all rows of `start_after` and before any later key's.
+fn past_key(request: &v1::ListObjectsRequest) -> Vec<u8> {
+    [object_row(&request.bucket, &request.start_after), vec![1]].concat()
+}
+
+/// Reads from `start` on in a table whose rows are an `object_row`, perhaps with a zero byte and more after it.
+fn page<T: Message + Default>(
+    view: &dyn View,
+    table: &Table<T>,
+    request: &v1::ListObjectsRequest,
+    start: Vec<u8>,
+) -> Result<Listed<T>, Failure> {
+    let v1::ListObjectsRequest { bucket, prefix, start_after, limit, delimiter } = request;
+    require!(*limit <= MAX_LIST_OBJECTS, "a page of a listing has at most {MAX_LIST_OBJECTS} objects, not {limit}");
+    let longest = prefix.len().max(start_after.len()).max(delimiter.len());
+    require!(longest <= MAX_KEY_BYTES, "a key has at most {MAX_KEY_BYTES} bytes");
+    capstan_proto::names::check_bucket(bucket)?;
+    if !BUCKETS.has(view, bucket.as_str())? {
+        return Err(no_such_bucket(bucket));
+    }
+    let limit = if *limit == 0 { MAX_LIST_OBJECTS } else { *limit } as usize;
+    let (within, mut listed, mut start) = (object_row(bucket, prefix), Listed::<T>::default(), Some(start));
+    while let Some(from) = start.take() {
+        for row in table.scan(view, &within, &from) {
+            let (row, record) = row?;
+            let key = text(row.split(|&byte| byte == 0).nth(1).unwrap_or_default())?;
+            let Some(rest) = key.strip_prefix(prefix) else { break };
+            let end = rest.find(delimiter).filter(|_| !delimiter.is_empty());
+            let common = end.map(|end| &key[..prefix.len() + end + delimiter.len()]);
+            let is_new = common.is_none_or(|common| common > start_after.as_str());
+            if is_new && listed.records.len() + listed.prefixes.len() == limit {
+                return Ok(Listed { truncated: true, ..listed });
+            }
+            if let Some(common) = common {
+                listed.prefixes.extend(is_new.then(|| common.to_owned()));
+                start = prefix_end(&object_row(bucket, common));
+                break;
+            }
+            listed.records.push((key, record));
+        }
+    }
+    Ok(listed)
+}
