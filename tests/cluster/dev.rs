@@ -17,7 +17,8 @@ fn it_serves_a_file_and_still_has_it_after_a_stop_or_a_kill() {
     let sandbox = Sandbox::new();
     let film = sandbox.write("film#1.mp4", Data::new(5 * MIB));
     let mut dev = Server::start(&sandbox, "dev film#1.mp4 --port 0");
-    assert_eq!(dev.printed, [format!("{}/media/film%231.mp4", dev.address)]);
+    assert_eq!(dev.printed[0], format!("{}/media/film%231.mp4", dev.address));
+    assert!(matches!(&dev.printed[1..], [only] if only.starts_with("console http://")), "{:?}", dev.printed);
     film.expect_all(http::get(&dev.printed[0], &[]));
     assert_eq!(count(&sandbox, ""), (3, 6));
     let stat = || sandbox.capstan("stat media/film#1.mp4").json();

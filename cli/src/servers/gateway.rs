@@ -1,7 +1,9 @@
 //! `capstan gateway`.
 
+use std::net::SocketAddr;
+
 use anyhow::Result;
-use capstan_gateway::GatewayConfig;
+use capstan_gateway::{Console, ConsoleConfig, GatewayConfig};
 use capstan_proto::units::{BitRate, parse_bytes};
 use clap::Args;
 
@@ -9,7 +11,7 @@ use super::{
     listen::listen,
     process::{Process, ProcessOptions},
 };
-use crate::{cluster::Locator, values};
+use crate::{cluster::Locator, output, values};
 
 /// Run a gateway, which serves http://ADDR/BUCKET/KEY
 #[derive(Args)]
@@ -27,20 +29,55 @@ pub(crate) struct Gateway {
     /// The speed of the link to the viewers, such as 10Gbps [default: what the interface states]
     #[arg(long, value_name = "RATE")]
     link: Option<BitRate>,
+    /// Also serve each bucket at BUCKET.NAME, as S3's virtual-host style asks [default: localhost]
+    #[arg(long, value_name = "NAME")]
+    domain: Option<String>,
+    /// Serve the web console at this HOST:PORT; `capstan console` prints a link that signs you in
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    console: Option<String>,
+    /// URL or HOST:PORT at which operators reach the console, if by a name that is not in --console
+    #[arg(long, value_name = "URL", requires = "console")]
+    console_url: Option<String>,
     #[command(flatten)]
     process: ProcessOptions,
 }
 
 impl Gateway {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let mut config = GatewayConfig::new(cluster.load()?);
+        let cluster = cluster.load()?;
+        let mut config = GatewayConfig::new(cluster.clone());
+        config.domain = self.domain.unwrap_or(config.domain);
         config.memory_bytes = self.memory.unwrap_or(config.memory_bytes);
         (config.link, config.advertise) = (self.link, self.advertise);
         let listener = listen(&self.listen).await?;
+        let console_listener = match &self.console {
+            Some(address) => Some((address, listen(address).await?)),
+            None => None,
+        };
         let process = Process::prepare(&self.process).await?;
         let start = capstan_gateway::Gateway::start(config, listener, process.stop.clone());
         let Some(gateway) = process.start(start).await? else { return Ok(()) };
+        let Some((address, listener)) = console_listener else {
+            process.ready(gateway.url());
+            return Ok(gateway.stopped().await?);
+        };
+
+        let mut config = ConsoleConfig::new(cluster, gateway.url());
+        config.advertise = self.console_url.or(named(address, listener.local_addr()?));
+        let Some(console) = process.start(Console::start(config, listener, process.stop.clone())).await? else {
+            return Ok(gateway.stopped().await?);
+        };
+        // With no ticket, since a server's output is often kept.
+        let _ = output::line(format_args!("console {}", console.url()));
         process.ready(gateway.url());
-        Ok(gateway.stopped().await?)
+        let (gateway, console) = tokio::join!(gateway.stopped(), console.stopped());
+        gateway?;
+        Ok(console?)
     }
+}
+
+/// `given` with the port that it got, if it has a name rather than an IP address.
+fn named(given: &str, bound: SocketAddr) -> Option<String> {
+    let (name, _) = given.rsplit_once(':').filter(|_| given.parse::<SocketAddr>().is_err())?;
+    Some(format!("{name}:{}", bound.port()))
 }

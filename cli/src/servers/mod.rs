@@ -1,5 +1,6 @@
 //! The commands that serve until they are told to stop.
 
+mod console;
 mod coordinator;
 mod dev;
 mod gateway;
@@ -9,4 +10,6 @@ mod node;
 mod platter;
 mod process;
 
-pub(crate) use self::{coordinator::Coordinator, dev::Dev, gateway::Gateway, node::Node, platter::PlatterOptions};
+pub(crate) use self::{
+    console::Console, coordinator::Coordinator, dev::Dev, gateway::Gateway, node::Node, platter::PlatterOptions,
+};

@@ -214,6 +214,8 @@ impl Disk {
             profile: Some(self.queue.profile()),
             device_id: self.queue.device().id(),
             missed_deadlines: self.queue.missed_deadlines(),
+            least_slack_ms: self.queue.least_slack_ms(),
+            read_bytes: self.queue.read_bytes(),
             damaged_blocks,
             damage_findings,
             opening_id: self.opening_id,

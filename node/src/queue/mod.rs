@@ -4,6 +4,7 @@ mod drive;
 mod health;
 mod meters;
 mod probe;
+mod service;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -82,6 +83,7 @@ impl DiskQueues {
             gauge: Arc::new(gauge),
             spread: Spread::default(),
             missed_deadlines: 0,
+            service: Default::default(),
             scheme: PlatterScheme::Unspecified,
             bands: Vec::new(),
             is_guest,
@@ -198,6 +200,15 @@ impl DiskQueue {
     /// Stream reads served late.
     pub(crate) fn missed_deadlines(&self) -> u64 {
         self.0.drive.lock().state.members[&self.0.id].missed_deadlines
+    }
+
+    /// The least time to spare of the streams' reads in the last few seconds.
+    pub(crate) fn least_slack_ms(&self) -> Option<i32> {
+        self.0.drive.lock().state.members[&self.0.id].service.least_slack_ms(self.0.drive.now())
+    }
+
+    pub(crate) fn read_bytes(&self) -> u64 {
+        self.0.drive.lock().state.members[&self.0.id].service.read_bytes
     }
 
     /// Says where the disk's data lies now: an entry for each file or extent. Call it at the start, and then about

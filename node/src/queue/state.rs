@@ -4,7 +4,10 @@ use std::{collections::HashMap, io, sync::Arc};
 
 use capstan_proto::v1::{self, Band, DiskProfile, PlatterScheme};
 
-use super::health::{Judge, Trial};
+use super::{
+    health::{Judge, Trial},
+    service::Service,
+};
 use crate::{
     measure::{Expected, Gauge, LiveProfile, Spread, Stopwatch, ThreadTime},
     scheduler::{Class, Next, Request, Scheduler},
@@ -69,6 +72,7 @@ pub(super) struct Member {
     pub(super) gauge: Arc<Gauge>,
     pub(super) spread: Spread,
     pub(super) missed_deadlines: u64,
+    pub(super) service: Service,
     pub(super) scheme: PlatterScheme,
     pub(super) bands: Vec<Band>,
     /// It holds only another disk's start-up replicas.
@@ -227,6 +231,7 @@ impl State {
         }
         if let Some(member) = run.member.and_then(|member| self.members.get_mut(&member)) {
             member.missed_deadlines += u64::from(request.class == Class::Stream && now > request.deadline);
+            member.service.note(&request, now);
         }
         (request, seconds)
     }

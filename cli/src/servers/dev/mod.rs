@@ -4,9 +4,13 @@ mod layout;
 mod library;
 mod roles;
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
 
 use anyhow::{Context, Result};
+use capstan_gateway::{ConsoleConfig, console_link};
 use capstan_node::{DiskConfig, PlatterConfig};
 use capstan_proto::{cluster_file, files::DirLock, v1::Scheduler};
 use clap::{Args, value_parser};
@@ -33,6 +37,7 @@ Examples:
 
 It remembers its nodes and disks, and keeps everything when it is stopped.";
 
+const LINK_LIFE: Duration = Duration::from_secs(12 * 3600);
 const MAX_NODES: i64 = 32;
 const MAX_DISKS: i64 = 16;
 /// The size of a disk in the cluster's own folder under a scheme with zones or regions, which needs one.
@@ -48,7 +53,7 @@ pub(crate) struct Dev {
     /// The folder for the cluster [default: ~/.local/share/capstan/dev]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// The gateway's port; 0 picks a free one
+    /// The gateway's port, with the console on the next; 0 picks free ones
     #[arg(long, default_value_t = 7400)]
     port: u16,
     /// Nodes with their disks in DIR [default: 3]
@@ -104,7 +109,11 @@ impl Dev {
             roles.start_nodes(&cluster, dir, &wanted, self.scheduler, |disk| self.configure(dir, disk)).await?;
         layout.settle(wanted, outcomes)?;
         let url = roles.start_gateway(&cluster, listener).await?;
+        let console_port = self.port.checked_add(1).filter(|_| self.port != 0);
+        let console_url = roles.start_console(ConsoleConfig::new(cluster.clone(), &url), console_port).await?;
         library::stock(&cluster, sources, &url).await?;
+        let link = console_link(&console_url, &cluster.secret, SystemTime::now() + LINK_LIFE)?;
+        let _ = output::line(format_args!("console {link}"));
         Ok(url)
     }
 

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use capstan_coordinator::{Coordinator, CoordinatorConfig, Start};
-use capstan_gateway::{Gateway, GatewayConfig};
+use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayConfig};
 use capstan_node::{DiskConfig, Node, NodeConfig, NodeError};
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
@@ -15,7 +15,7 @@ use tokio::{net::TcpListener, task::JoinSet};
 use tokio_util::sync::CancellationToken;
 
 use super::layout::NodeLayout;
-use crate::{servers::listen::listen, values::Disk};
+use crate::{output, servers::listen::listen, values::Disk};
 
 const ANY_PORT: &str = "127.0.0.1:0";
 
@@ -97,6 +97,21 @@ impl Roles {
         let gateway = Gateway::start(GatewayConfig::new(cluster.clone()), listener, self.gateway.stop.clone()).await?;
         let url = gateway.url().to_owned();
         self.gateway.watch(gateway.stopped());
+        Ok(url)
+    }
+
+    /// Takes any port if `port` is `None`, or is in use. Returns its URL.
+    pub(super) async fn start_console(&mut self, config: ConsoleConfig, port: Option<u16>) -> Result<String> {
+        let listener = match listen(&format!("127.0.0.1:{}", port.unwrap_or(0))).await {
+            Ok(listener) => listener,
+            Err(_) => {
+                output::note("note: the port after the gateway's is taken, so the console has another");
+                listen(ANY_PORT).await?
+            }
+        };
+        let console = Console::start(config, listener, self.gateway.stop.clone()).await?;
+        let url = console.url().to_owned();
+        self.gateway.watch(console.stopped());
         Ok(url)
     }
 

@@ -1,0 +1,121 @@
+//! Passes each request through the guards to its answer.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use capstan_proto::cluster_file::Secret;
+use http::{HeaderMap, Method, Request, StatusCode, header, request::Parts};
+use hyper::body::Incoming;
+use serde_json::{Value, json};
+use tokio::{sync::Semaphore, time::timeout};
+
+use super::{
+    assets,
+    cluster::Leader,
+    guard::Guard,
+    library::Library,
+    monitor::Monitor,
+    reply::{Arguments, Refusal, Reply, json_reply},
+    sessions::Sessions,
+    ticket,
+    upload::Uploads,
+};
+
+/// Calls in progress, apart from uploads and the status. Others wait their turn.
+const MAX_CALLS: usize = 8;
+const CALL_PATIENCE: Duration = Duration::from_secs(20);
+
+pub(super) struct Api {
+    guard: Guard,
+    secret: Secret,
+    sessions: Sessions,
+    leader: Leader,
+    pub(super) monitor: Monitor,
+    library: Library,
+    uploads: Uploads,
+    calls: Semaphore,
+}
+
+impl Api {
+    pub(super) fn new(guard: Guard, secret: Secret, leader: Leader, library: Library) -> Self {
+        let (monitor, uploads) = (Monitor::new(leader.clone()), Uploads::new(library.client.clone()));
+        let (sessions, calls) = (Sessions::default(), Semaphore::new(MAX_CALLS));
+        Self { guard, secret, sessions, leader, monitor, library, uploads, calls }
+    }
+
+    pub(super) async fn answer(&self, request: Request<Incoming>) -> Reply {
+        let (request, body) = request.into_parts();
+        let mut reply = self.route(&request, body).await.unwrap_or_else(Refusal::into_reply);
+        self.guard.protect(reply.headers_mut());
+        let status = reply.status().as_u16();
+        tracing::debug!(method = %request.method, path = ?request.uri.path(), status, "the console answered");
+        reply
+    }
+
+    async fn route(&self, request: &Parts, body: Incoming) -> Result<Reply, Refusal> {
+        self.guard.check_host(&request.headers)?;
+        let Some(call) = request.uri.path().strip_prefix("/api/") else {
+            let is_read = matches!(request.method, Method::GET | Method::HEAD);
+            return assets::find(request.uri.path()).filter(|_| is_read).ok_or_else(not_found);
+        };
+        self.guard.check_origin(request)?;
+        let (method, arguments) = (request.method.as_str(), Arguments::parse(request.uri.query()));
+        if (method, call) == ("POST", "session") {
+            return self.sign_in(&request.headers);
+        }
+        if !self.sessions.admit(&request.headers, Instant::now()) {
+            return Err(Refusal::signed_out(
+                "you are not signed in; `capstan console` prints a link that signs you in",
+            ));
+        }
+        let answer = match (method, call) {
+            ("DELETE", "session") => return Ok(self.sign_out(&request.headers)),
+            ("GET", "status") => self.monitor.now().await,
+            ("PUT", "object") => self.uploads.store(&arguments, body).await?,
+            _ => {
+                let late = |_| Refusal::unavailable("the cluster did not answer in time; try again");
+                timeout(CALL_PATIENCE, self.call(method, call, &arguments)).await.map_err(late)??
+            }
+        };
+        Ok(json_reply(&answer))
+    }
+
+    async fn call(&self, method: &str, call: &str, arguments: &Arguments) -> Result<Value, Refusal> {
+        let _turn = self.calls.acquire().await;
+        let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
+        let (prefix, after) = (arguments.text("prefix"), arguments.text("after"));
+        match (method, call) {
+            ("GET", "buckets") => return self.library.buckets().await,
+            ("GET", "folder") => return self.library.folder(bucket, prefix, after).await,
+            ("GET", "search") => return self.library.search(bucket, prefix, arguments.text("words"), after).await,
+            ("GET", "object") => return self.library.describe(bucket, key).await,
+            ("GET", "blocks") => return self.library.blocks(bucket, key).await,
+            ("POST", "link") => return self.library.link(bucket, key, arguments.number("seconds")?).await,
+            ("POST", "buckets") => self.library.create_bucket(bucket, arguments.flag("public")?).await?,
+            ("POST", "drain") => self.leader.drain(arguments.number("disk")?, arguments.flag("cancel")?).await?,
+            ("POST", "rebalance") => self.leader.pause(arguments.flag("paused")?).await?,
+            _ => return Err(not_found()),
+        }
+        // The next look at the cluster must show the change.
+        self.monitor.forget().await;
+        Ok(json!({}))
+    }
+
+    fn sign_in(&self, request: &HeaderMap) -> Result<Reply, Refusal> {
+        let shown = request.get("capstan-ticket").and_then(|ticket| ticket.to_str().ok());
+        ticket::check(&self.secret, shown.unwrap_or_default(), SystemTime::now())?;
+        let (cookie, key) = self.sessions.open(request, Instant::now());
+        let mut reply = json_reply(&json!({ "key": key }));
+        reply.headers_mut().insert(header::SET_COOKIE, cookie);
+        Ok(reply)
+    }
+
+    fn sign_out(&self, request: &HeaderMap) -> Reply {
+        let mut reply = json_reply(&json!({}));
+        reply.headers_mut().insert(header::SET_COOKIE, self.sessions.close(request));
+        reply
+    }
+}
+
+fn not_found() -> Refusal {
+    Refusal::new(StatusCode::NOT_FOUND, "the console has no such page or call; objects are on the gateway's port")
+}

@@ -1,0 +1,141 @@
+//! Buckets, folders and objects. Every answer is one bounded page.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use capstan_client::{
+    Access, BitRate, BucketInfo, Client, ObjectInfo,
+    gateway::{Listing, Page},
+};
+use capstan_proto::cluster_file::Secret;
+use serde_json::{Value, json};
+use tokio::task::spawn_blocking;
+
+use super::{blocks, reply::Refusal};
+use crate::{folder_link, object_link, object_url};
+
+/// Entries in one answer.
+const PAGE_ENTRIES: u16 = 200;
+/// The catalogue has no index of words, so one call of a search reads this many pages of this many keys.
+const SEARCH_PAGES: usize = 5;
+const SEARCH_PAGE_KEYS: u16 = 1000;
+const MAX_SEARCH_BYTES: usize = 200;
+const MAX_LINK_SECONDS: u32 = 7 * 24 * 3600;
+
+pub(super) struct Library {
+    pub(super) client: Client,
+    secret: Secret,
+    gateway_url: String,
+}
+
+impl Library {
+    pub(super) fn new(client: Client, secret: Secret, gateway_url: String) -> Self {
+        Self { client, secret, gateway_url }
+    }
+
+    pub(super) async fn buckets(&self) -> Result<Value, Refusal> {
+        let describe =
+            |bucket: &BucketInfo| json!({ "name": bucket.name, "is_public": bucket.access == Access::Public });
+        Ok(self.client.buckets().await?.iter().map(describe).collect())
+    }
+
+    pub(super) async fn create_bucket(&self, name: &str, is_public: bool) -> Result<(), Refusal> {
+        self.client.create_bucket(name, if is_public { Access::Public } else { Access::Private }).await?;
+        Ok(())
+    }
+
+    pub(super) async fn folder(&self, bucket: &str, prefix: &str, after: &str) -> Result<Value, Refusal> {
+        let Page { items, prefixes, next, .. } = self.page(bucket, prefix, "/", after, PAGE_ENTRIES).await?;
+        Ok(
+            json!({ "folders": prefixes, "objects": items.iter().map(describe_object).collect::<Value>(), "next": next }),
+        )
+    }
+
+    /// Finds the keys under `prefix` whose rest has all the words, in any case. `next` says where to go on.
+    pub(super) async fn search(&self, bucket: &str, prefix: &str, words: &str, after: &str) -> Result<Value, Refusal> {
+        if words.len() > MAX_SEARCH_BYTES {
+            return Err(Refusal::invalid(format!("a search may have up to {MAX_SEARCH_BYTES} bytes")));
+        }
+        let words = words.to_lowercase();
+        let (mut found, mut searched, mut next) = (Vec::new(), 0, Some(after.to_owned()));
+        'pages: for _ in 0..SEARCH_PAGES {
+            let Some(after) = next.take() else { break };
+            let page = self.page(bucket, prefix, "", &after, SEARCH_PAGE_KEYS).await?;
+            for object in &page.items {
+                searched += 1;
+                let rest = object.key.strip_prefix(prefix).unwrap_or_default().to_lowercase();
+                if words.split_whitespace().all(|word| rest.contains(word)) {
+                    found.push(describe_object(object));
+                }
+                if found.len() == usize::from(PAGE_ENTRIES) {
+                    next = Some(object.key.clone());
+                    break 'pages;
+                }
+            }
+            next = page.next;
+        }
+        Ok(json!({ "folders": [], "objects": found, "searched": searched, "next": next }))
+    }
+
+    pub(super) async fn describe(&self, bucket: &str, key: &str) -> Result<Value, Refusal> {
+        let (object, is_public) = self.look_up(bucket, key).await?;
+        let mut description = describe_object(&object);
+        description["is_public"] = is_public.into();
+        Ok(description)
+    }
+
+    /// A public object's URL needs no signature, and does not expire.
+    pub(super) async fn link(&self, bucket: &str, key: &str, seconds: u32) -> Result<Value, Refusal> {
+        if !(1..=MAX_LINK_SECONDS).contains(&seconds) {
+            return Err(Refusal::invalid("a link may last from a second to 7 days"));
+        }
+        let (object, is_public) = self.look_up(bucket, key).await?;
+        let (base, expires) = (&self.gateway_url, SystemTime::now() + Duration::from_secs(seconds.into()));
+        let url = match key.rsplit_once('/') {
+            _ if is_public => object_url(base, bucket, key),
+            // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
+            Some((folder, name)) if object.content_type.to_ascii_lowercase().contains("mpegurl") => {
+                folder_link(base, &self.secret, bucket, &format!("{folder}/"), name, expires)
+            }
+            _ => object_link(base, &self.secret, bucket, key, expires),
+        };
+        Ok(json!({ "url": url }))
+    }
+
+    pub(super) async fn blocks(&self, bucket: &str, key: &str) -> Result<Value, Refusal> {
+        let blocks = self.client.open(bucket, key).await?.blocks().await?;
+        spawn_blocking(move || blocks::picture(&blocks)).await.map_err(|_| Refusal::unavailable("it is stopping"))
+    }
+
+    async fn look_up(&self, bucket: &str, key: &str) -> Result<(ObjectInfo, bool), Refusal> {
+        let (bucket, object) = tokio::try_join!(self.client.bucket(bucket), self.client.stat(bucket, key))?;
+        let is_public = bucket.access == Access::Public || object.public;
+        Ok((object, is_public))
+    }
+
+    async fn page(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        delimiter: &str,
+        after: &str,
+        limit: u16,
+    ) -> Result<Page<ObjectInfo>, Refusal> {
+        let listing =
+            Listing { prefix: prefix.into(), delimiter: delimiter.into(), after: after.into(), limit: limit.into() };
+        Ok(self.client.list_page(bucket, &listing).await?)
+    }
+}
+
+pub(super) fn describe_object(object: &ObjectInfo) -> Value {
+    json!({
+        "key": object.key,
+        "size": object.size,
+        "content_type": object.content_type,
+        "modified_ms": object.modified.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
+        "duration_ms": object.duration.map(|duration| duration.as_millis() as u64),
+        "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),
+        "peak_bits_per_second": object.peak_bit_rate.map(BitRate::bits_per_second),
+        "copies": object.copies + f64::from(object.extra_copies),
+        "layout": object.layout.to_string(),
+    })
+}

@@ -1,0 +1,144 @@
+//! The web console: a page, and the JSON calls behind it. `docs/console.md` is its manual.
+//!
+//! It has a port, and so an origin, of its own, and never serves an object's bytes. Those come from
+//! the gateway, so nothing that is uploaded can run as the console.
+
+mod api;
+mod assets;
+mod blocks;
+mod cluster;
+mod connections;
+mod guard;
+mod health;
+mod library;
+mod monitor;
+mod overview;
+mod reply;
+mod sessions;
+mod ticket;
+mod upload;
+
+use std::{io, sync::Arc};
+
+use capstan_client::Client;
+use capstan_proto::{cluster_file::ClusterFile, names};
+use tokio::{net::TcpListener, task::JoinHandle};
+use tokio_util::sync::CancellationToken;
+
+pub use self::ticket::console_link;
+use self::{api::Api, cluster::Leader, guard::Guard, library::Library};
+
+/// How to run a console.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ConsoleConfig {
+    /// The cluster to show.
+    pub cluster: ClusterFile,
+    /// The gateway from which the console plays objects, and to which its links lead.
+    pub gateway_url: String,
+    /// Where operators reach the console: `HOST:PORT`, or the URL of a proxy in front. It answers to
+    /// no other name but `localhost`. By default, the listener's address.
+    pub advertise: Option<String>,
+}
+
+impl ConsoleConfig {
+    /// The defaults.
+    pub fn new(cluster: ClusterFile, gateway_url: impl Into<String>) -> Self {
+        Self { cluster, gateway_url: gateway_url.into(), advertise: None }
+    }
+}
+
+/// Why a console could not start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConsoleError {
+    /// The console's address is malformed.
+    #[error("{0} cannot be a console's address: use HOST:PORT, or a URL with no path such as https://ops.example.com")]
+    Address(String),
+    /// The console would share an origin with what users upload.
+    #[error("the console and the gateway cannot both be at {0}; give the console a port or a name of its own")]
+    SharedOrigin(String),
+    /// The listener is unusable.
+    #[error("cannot use the console's listener: {0}")]
+    Listener(io::Error),
+    /// The cluster did not answer.
+    #[error(transparent)]
+    Cluster(#[from] capstan_client::Error),
+    /// A fault in the console itself.
+    #[error("the console failed: {0}; start it again")]
+    Failed(String),
+}
+
+/// A running console.
+#[derive(Debug)]
+pub struct Console {
+    url: String,
+    task: JoinHandle<()>,
+}
+
+impl Console {
+    /// Serves on `listener` until `stop`.
+    pub async fn start(
+        config: ConsoleConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> Result<Self, ConsoleError> {
+        let ConsoleConfig { cluster, gateway_url, advertise } = config;
+        let address = listener.local_addr().map_err(ConsoleError::Listener)?;
+        let url = origin(&advertise.unwrap_or_else(|| crate::gateway::reachable(address).to_string()))?;
+        if guard::origin_of(&gateway_url).is_some_and(|gateway| gateway == url) {
+            return Err(ConsoleError::SharedOrigin(url));
+        }
+        let client = Client::connect_as(&cluster, None).await?;
+        let leader = Leader::new(&cluster).map_err(|failure| ConsoleError::Failed(failure.message))?;
+        let guard = Guard::new(&url, &gateway_url);
+        let library = Library::new(client.clone(), cluster.secret.clone(), gateway_url);
+        let api = Arc::new(Api::new(guard, cluster.secret, leader, library));
+        let task = tokio::spawn(async move {
+            tokio::select! {
+                () = connections::serve(listener, api.clone()) => {}
+                () = api.monitor.keep_history() => {}
+                () = stop.cancelled() => {}
+            }
+            client.close().await;
+        });
+        Ok(Self { url, task })
+    }
+
+    /// Where it is reached, with no slash at the end.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Returns once the console has been told to stop.
+    pub async fn stopped(self) -> Result<(), ConsoleError> {
+        self.task.await.map_err(|error| ConsoleError::Failed(error.to_string()))
+    }
+}
+
+/// An address as an operator gives it, as a browser would name it in `Origin`.
+fn origin(address: &str) -> Result<String, ConsoleError> {
+    let url = if names::check_address(address).is_ok() { format!("http://{address}") } else { address.to_owned() };
+    let is_bare = url.trim_end_matches('/').matches('/').count() == 2 && !url.contains(['?', '#', '@']);
+    guard::origin_of(&url).filter(|_| is_bare).ok_or_else(|| ConsoleError::Address(names::excerpt(address)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_spelled_as_browsers_spell_it() {
+        for (given, expected) in [
+            ("Ops:7401", "http://ops:7401"),
+            ("ops:80", "http://ops"),
+            ("https://ops.example:443/", "https://ops.example"),
+            ("[::1]:7401", "http://[::1]:7401"),
+        ] {
+            assert_eq!(origin(given).unwrap(), expected);
+        }
+        for bad in ["", "ops", "ftp://ops", "http://", "http://ops/console", "http://ops?a", "http://me@ops"] {
+            assert!(origin(bad).is_err(), "{bad}");
+        }
+    }
+}

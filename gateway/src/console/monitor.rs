@@ -1,0 +1,132 @@
+//! The cluster's state and its recent past. However many pages watch, the leader is asked about once a second.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use capstan_proto::v1::{DiskReport, GetStatusResponse};
+use serde_json::{Value, json};
+use tokio::{sync::Mutex, time::sleep};
+
+use super::{cluster::Leader, health::Health, overview};
+
+const FRESH: Duration = Duration::from_millis(900);
+/// Between looks while no page is open.
+const IDLE_INTERVAL: Duration = Duration::from_secs(5);
+const HISTORY: Duration = Duration::from_secs(300);
+
+pub(super) struct Monitor {
+    leader: Leader,
+    /// Held while the leader is asked, so that others wait for that answer.
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    asked: Option<Instant>,
+    /// The latest answer, which stays on show while there is no newer one.
+    latest: Option<(Instant, GetStatusResponse)>,
+    silence: Option<String>,
+    history: VecDeque<(Instant, Value)>,
+}
+
+impl Monitor {
+    pub(super) fn new(leader: Leader) -> Self {
+        Self { leader, state: Mutex::default() }
+    }
+
+    pub(super) async fn now(&self) -> Value {
+        let mut state = self.state.lock().await;
+        self.refresh(&mut state).await;
+        let age = |at: &Instant| at.elapsed().as_millis() as u64;
+        let health = match (&state.silence, &state.latest) {
+            (None, Some((_, status))) => Health::of(status),
+            (cause, _) => Health::of_silence(cause.as_deref().unwrap_or_default()),
+        };
+        json!({
+            "health": health.to_json(),
+            "is_live": state.silence.is_none(),
+            "age_ms": state.latest.as_ref().map(|(at, _)| age(at)),
+            "cluster": state.latest.as_ref().map(|(_, status)| overview::describe(status)),
+            "history": state.history.iter().map(|(at, point)| json!([age(at), point])).collect::<Value>(),
+        })
+    }
+
+    pub(super) async fn forget(&self) {
+        self.state.lock().await.asked = None;
+    }
+
+    /// Gives the charts a past when a page opens. Never returns.
+    pub(super) async fn keep_history(&self) {
+        loop {
+            sleep(IDLE_INTERVAL).await;
+            self.refresh(&mut *self.state.lock().await).await;
+        }
+    }
+
+    async fn refresh(&self, state: &mut State) {
+        if state.asked.is_some_and(|asked| asked.elapsed() < FRESH) {
+            return;
+        }
+        let (answer, now) = (self.leader.status().await, Instant::now());
+        (state.asked, state.silence) = (Some(now), answer.as_ref().err().map(ToString::to_string));
+        if let Ok(status) = answer {
+            state.record(status, now);
+        }
+    }
+}
+
+impl State {
+    fn record(&mut self, status: GetStatusResponse, now: Instant) {
+        if self.history.back().is_none_or(|(at, _)| now - *at >= FRESH) {
+            let read_rate = self.latest.as_ref().map(|(then, earlier)| {
+                (bytes_read_between(earlier, &status) as f64 / (now - *then).as_secs_f64().max(1e-3)) as u64
+            });
+            let point = json!({
+                "viewers": status.streams.as_ref().map_or(0, |streams| streams.active),
+                "read_bytes_per_second": read_rate,
+                "queued_reads": reports(&status).filter_map(|disk| disk.queue).map(|queue| queue.reads).max(),
+                "slack_ms": reports(&status).filter_map(overview::slack_ms).min(),
+            });
+            self.history.push_back((now, point));
+        }
+        self.history.retain(|(at, _)| now - *at <= HISTORY);
+        self.latest = Some((now, status));
+    }
+}
+
+fn reports(status: &GetStatusResponse) -> impl Iterator<Item = &DiskReport> {
+    status.disks.iter().filter_map(|disk| disk.report.as_ref())
+}
+
+/// A disk's count begins again when it is opened, and a new leader has none until the disk reports.
+fn bytes_read_between(earlier: &GetStatusResponse, later: &GetStatusResponse) -> u64 {
+    let opening = |disk: &DiskReport| (disk.disk_id, disk.opening_id);
+    let before: HashMap<_, _> = reports(earlier).map(|disk| (opening(disk), disk.read_bytes)).collect();
+    reports(later).filter_map(|disk| disk.read_bytes.checked_sub(*before.get(&opening(disk))?)).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use capstan_proto::v1::DiskStatus;
+
+    use super::*;
+
+    fn status(opening_id: u64, read_bytes: u64) -> GetStatusResponse {
+        let report = Some(DiskReport { opening_id, read_bytes, ..Default::default() });
+        GetStatusResponse { disks: vec![DiskStatus { report, ..Default::default() }], ..Default::default() }
+    }
+
+    #[test]
+    fn the_read_rate_skips_a_restart_and_old_points_go() {
+        let (mut state, start) = (State::default(), Instant::now());
+        for (seconds, opening_id, read_bytes) in [(0, 1, 100), (2, 1, 700), (4, 2, 9000), (5, 2, 9050)] {
+            state.record(status(opening_id, read_bytes), start + Duration::from_secs(seconds));
+        }
+        let rates: Vec<_> = state.history.iter().map(|(_, point)| point["read_bytes_per_second"].as_u64()).collect();
+        assert_eq!(rates, [None, Some(300), Some(0), Some(50)]);
+        state.record(status(2, 9050), start + HISTORY + Duration::from_secs(3));
+        assert_eq!(state.history.len(), 3);
+    }
+}

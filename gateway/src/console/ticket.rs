@@ -1,0 +1,56 @@
+//! Links that sign in: an expiry, signed with the cluster's secret.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use capstan_proto::cluster_file::Secret;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use subtle::ConstantTimeEq;
+
+use super::{ConsoleError, origin, reply::Refusal};
+
+/// A link that signs in to the console at `address` until `expires`.
+///
+/// The ticket is in the fragment, which browsers send to no server, so no proxy logs it.
+pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Result<String, ConsoleError> {
+    Ok(format!("{}/#ticket={}", origin(address)?, issue(secret, unix_seconds(expires))))
+}
+
+pub(super) fn check(secret: &Secret, ticket: &str, now: SystemTime) -> Result<(), Refusal> {
+    let expires = ticket.split_once('.').and_then(|(expires, _)| expires.parse().ok());
+    match expires.filter(|&expires| issue(secret, expires).as_bytes().ct_eq(ticket.as_bytes()).into()) {
+        None => Err(Refusal::signed_out("this link is incomplete, or is for another cluster")),
+        Some(expires) if expires <= unix_seconds(now) => Err(Refusal::signed_out("this link has expired")),
+        Some(_) => Ok(()),
+    }
+}
+
+fn issue(secret: &Secret, expires: u64) -> String {
+    let mut mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes()).expect("a key may have any length");
+    mac.update(format!("capstan console sign-in 1\n{expires}").as_bytes());
+    let signature = base64_simd::URL_SAFE_NO_PAD.encode_to_string(&mac.finalize().into_bytes()[..24]);
+    format!("{expires}.{signature}")
+}
+
+fn unix_seconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO).as_secs()
+}
+
+#[cfg(test)]
+mod tests {
+    use capstan_proto::cluster_file::ClusterFile;
+
+    use super::*;
+
+    #[test]
+    fn a_ticket_is_good_for_one_cluster_until_it_expires() {
+        let [own, other] = [(); 2].map(|()| ClusterFile::generate(Vec::new()).secret);
+        let (ticket, at) = (issue(&own, 1000), |seconds| UNIX_EPOCH + Duration::from_secs(seconds));
+        assert!(check(&own, &ticket, at(999)).is_ok());
+        assert!(check(&own, &ticket, at(1000)).unwrap_err().message.contains("expired"));
+        assert!(check(&other, &ticket, at(999)).is_err());
+        for altered in [ticket.replacen("1000", "2000", 1), format!("+{ticket}"), "1000.".to_owned(), String::new()] {
+            assert!(check(&own, &altered, at(999)).is_err(), "{altered}");
+        }
+    }
+}
