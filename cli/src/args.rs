@@ -44,7 +44,10 @@ pub(crate) enum Command {
     Stat(objects::Stat),
     Rm(objects::Rm),
     Url(objects::Url),
+    #[command(subcommand)]
+    Key(operate::Key),
     Status(operate::Status),
+    Console(servers::Console),
     Wait(operate::Wait),
     Rebalance(operate::Rebalance),
     Copies(operate::Copies),

@@ -8,7 +8,7 @@ use tracing_subscriber::EnvFilter;
 use crate::exit::Stop;
 
 /// Libraries that narrate their ordinary work. `RUST_LOG` must name one to hear it.
-const CHATTER: &str = "raft=off,raft_engine=error,sled=error,h2=warn,hyper_util=warn,tower=warn";
+const CHATTER: &str = "raft=off,raft_engine=error,s3s=off,sled=error,h2=warn,hyper_util=warn,tower=warn";
 
 pub(crate) fn init(is_server: bool) -> Result<()> {
     // Other commands say all that matters in their output and their one line of error.

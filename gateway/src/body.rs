@@ -28,8 +28,8 @@ struct Source {
 }
 
 impl Body {
-    pub(crate) fn text(text: String) -> Self {
-        Self { first: Some(text.into()), rest: None }
+    pub(crate) fn text(text: impl Into<Bytes>) -> Self {
+        Self { first: Some(text.into()).filter(|text: &Bytes| !text.is_empty()), rest: None }
     }
 
     pub(crate) async fn stream(player: Player, seat: Seat) -> Result<Self, Error> {

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     meters::{self, Counted},
-    objects::Objects,
+    router::Router,
     socket::{self, Watch},
 };
 
@@ -28,7 +28,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 const DRAIN_TIME: Duration = Duration::from_secs(1);
 
 /// Returns after `stop`, once every connection is closed.
-pub(crate) async fn serve(listener: TcpListener, objects: Arc<Objects>, stop: CancellationToken) {
+pub(crate) async fn serve(listener: TcpListener, router: Arc<Router>, stop: CancellationToken) {
     // Viewers must leave descriptors for the connections to nodes.
     let limit = getrlimit(Resource::Nofile).current.map_or(MAX_CONNECTIONS, |files| MAX_CONNECTIONS.min(files / 4 * 3));
     let mut connections = JoinSet::new();
@@ -38,7 +38,7 @@ pub(crate) async fn serve(listener: TcpListener, objects: Arc<Objects>, stop: Ca
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if (connections.len() as u64) < limit => match accepted {
                 Ok((stream, peer)) => {
-                    connections.spawn(converse(stream, peer.ip(), objects.clone(), stop.clone()));
+                    connections.spawn(converse(stream, peer.ip(), router.clone(), stop.clone()));
                 }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
@@ -52,14 +52,14 @@ pub(crate) async fn serve(listener: TcpListener, objects: Arc<Objects>, stop: Ca
     connections.shutdown().await;
 }
 
-async fn converse(mut stream: TcpStream, peer: IpAddr, objects: Arc<Objects>, stop: CancellationToken) {
+async fn converse(mut stream: TcpStream, peer: IpAddr, router: Arc<Router>, stop: CancellationToken) {
     let _counted = Counted::new(meters::CONNECTIONS);
     if let Err(error) = socket::tune(&stream) {
         tracing::debug!(%peer, %error, "cannot set a connection's options");
     }
     let watch = Watch::new(&stream);
     let conversation = async {
-        if let Err(error) = answer_requests(&mut stream, peer, &objects, &stop).await {
+        if let Err(error) = answer_requests(&mut stream, peer, &router, &stop).await {
             tracing::debug!(%peer, %error, "a connection ended early");
         }
         socket::close_when_delivered(&mut stream).await;
@@ -74,12 +74,12 @@ async fn converse(mut stream: TcpStream, peer: IpAddr, objects: Arc<Objects>, st
 async fn answer_requests(
     stream: &mut TcpStream,
     peer: IpAddr,
-    objects: &Arc<Objects>,
+    router: &Arc<Router>,
     stop: &CancellationToken,
 ) -> hyper::Result<()> {
     let service = service_fn(|request: Request<Incoming>| {
-        let (objects, (head, _)) = (objects.clone(), request.into_parts());
-        async move { Ok::<_, Infallible>(objects.answer(&head, peer).await) }
+        let router = router.clone();
+        async move { Ok::<_, Infallible>(router.answer(request, peer).await) }
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

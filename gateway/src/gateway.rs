@@ -12,7 +12,7 @@ use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
-use crate::{connections, meters, objects::Objects};
+use crate::{connections, host::Domain, meters, router::Router};
 
 const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
 
@@ -29,12 +29,14 @@ pub struct GatewayConfig {
     /// Where viewers reach this gateway: `HOST:PORT`, or a URL such as that of a proxy in front.
     /// By default, the listener's address.
     pub advertise: Option<String>,
+    /// Each bucket is also served at the host `BUCKET.DOMAIN`. By default, `localhost`.
+    pub domain: String,
 }
 
 impl GatewayConfig {
     /// The defaults.
     pub fn new(cluster: ClusterFile) -> Self {
-        Self { cluster, memory_bytes: DEFAULT_MEMORY_BYTES, link: None, advertise: None }
+        Self { cluster, memory_bytes: DEFAULT_MEMORY_BYTES, link: None, advertise: None, domain: "localhost".into() }
     }
 }
 
@@ -45,6 +47,9 @@ pub enum GatewayError {
     /// The address to advertise is malformed.
     #[error("cannot advertise {0}: use HOST:PORT, or a URL such as https://media.example.com")]
     Advertise(String),
+    /// The domain is malformed.
+    #[error("{0} cannot be the buckets' domain: use a host name with no port, such as s3.example.com")]
+    Domain(String),
     /// The total for buffers is zero.
     #[error("a gateway with no memory for streams could serve none; give it a size such as 2GiB")]
     NoMemory,
@@ -76,6 +81,7 @@ impl Gateway {
         if config.memory_bytes == 0 {
             return Err(GatewayError::NoMemory);
         }
+        let domain = Domain::new(&config.domain).ok_or_else(|| GatewayError::Domain(names::excerpt(&config.domain)))?;
         let address = listener.local_addr().map_err(GatewayError::Listener)?;
         let url = match &config.advertise {
             Some(advertised) => base_url(advertised)?,
@@ -89,9 +95,9 @@ impl Gateway {
         };
         let client = Client::connect_as(&config.cluster, Some(outlet)).await?;
         meters::describe();
-        let objects = Arc::new(Objects::new(client.clone(), config.cluster.secret));
+        let router = Arc::new(Router::new(client.clone(), config.cluster.secret, domain));
         let task = tokio::spawn(async move {
-            connections::serve(listener, objects, stop).await;
+            connections::serve(listener, router, stop).await;
             client.close().await;
         });
         Ok(Self { url, task })
@@ -120,7 +126,7 @@ fn base_url(advertised: &str) -> Result<String, GatewayError> {
 }
 
 /// An address that stands for every interface is no use in a URL, so one of them is chosen.
-fn reachable(address: SocketAddr) -> SocketAddr {
+pub(crate) fn reachable(address: SocketAddr) -> SocketAddr {
     if !address.ip().is_unspecified() {
         return address;
     }

@@ -1,4 +1,4 @@
-//! Serves a Capstan cluster's objects over HTTP, at `/BUCKET/KEY`.
+//! Serves a Capstan cluster's objects over HTTP, at `/BUCKET/KEY`, and speaks S3 at the same URLs.
 //!
 //! A GET of an object with a bit rate is a stream: it is admitted or refused at once, and keeps its
 //! lease across seeks. `docs/http.md` describes what a viewer sees.
@@ -6,15 +6,23 @@
 mod body;
 mod conditions;
 mod connections;
+mod console;
+mod cors;
 mod gateway;
+mod host;
 mod leases;
+mod link;
 mod meters;
 mod objects;
 mod problem;
 mod query;
 mod range;
+mod router;
+mod s3;
 mod socket;
 mod url;
 
+pub use console::{Console, ConsoleConfig, ConsoleError, console_link};
 pub use gateway::{Gateway, GatewayConfig, GatewayError};
+pub use link::{folder_link, object_link};
 pub use url::object_url;

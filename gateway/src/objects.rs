@@ -2,18 +2,20 @@
 
 use std::{net::IpAddr, ops::Range, time::SystemTime};
 
-use capstan_client::{Access, Client, Object, ObjectInfo};
+use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo};
 use capstan_proto::{cluster_file::Secret, limits::MIB};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 
 use crate::{
     body::Body,
     conditions::{Validators, Verdict},
+    cors::Policy,
     leases::{Leases, Viewer},
-    meters,
-    problem::{METHODS, Problem},
+    link, meters,
+    problem::Problem,
     query::Query,
     range::{self, Selection},
+    router::Target,
     url,
 };
 
@@ -22,17 +24,43 @@ const PROBE_BYTES: u64 = MIB as u64;
 /// An object up to this long is read promptly even as best effort.
 const SMALL_OBJECT_BYTES: u64 = 8 * MIB as u64;
 
-const ON_EVERY_RESPONSE: [(HeaderName, &str); 3] = [
-    (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-    (header::ACCESS_CONTROL_EXPOSE_HEADERS, "Accept-Ranges, Content-Length, Content-Range, Date, ETag, Retry-After"),
-    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-];
-/// The wildcard does not cover `Authorization`, and older browsers do not know it.
-const ALLOWED_HEADERS: &str =
-    "Authorization, Range, If-Range, If-Match, If-None-Match, If-Modified-Since, If-Unmodified-Since, *";
+/// The headers that are stored with an object and sent with it, besides its type and users' metadata.
+pub(crate) const STORED_HEADERS: [&str; 5] =
+    ["cache-control", "content-disposition", "content-encoding", "content-language", "expires"];
+pub(crate) const METADATA_PREFIX: &str = "x-amz-meta-";
 /// A key can be stored again at any time, so caches must always ask.
 const ANY_CACHE: HeaderValue = HeaderValue::from_static("no-cache");
 const OWN_CACHE: HeaderValue = HeaderValue::from_static("private, no-cache");
+
+/// What kind of thing asks.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Caller {
+    /// A player or browser, with a plain URL or a link.
+    Web,
+    /// The same, with a URL that was signed for S3.
+    Presigned,
+    /// An S3 library.
+    Program,
+}
+
+/// An object that the caller may read.
+pub(crate) struct Opened {
+    pub(crate) object: Object,
+    /// Whether anyone else may too.
+    access: Access,
+}
+
+impl Opened {
+    /// Without `has_right`, only what is public can be opened, and what is absent looks private.
+    pub(crate) fn new(bucket: &BucketInfo, object: Option<Object>, has_right: bool) -> Result<Self, Problem> {
+        let is_public = object.as_ref().is_some_and(|object| object.info().public);
+        let access = if is_public { Access::Public } else { bucket.access };
+        if access != Access::Public && !has_right {
+            return Err(Problem::Unauthorized);
+        }
+        Ok(Self { object: object.ok_or(Problem::NoSuchObject)?, access })
+    }
+}
 
 pub(crate) struct Objects {
     client: Client,
@@ -45,31 +73,42 @@ impl Objects {
         Self { client, secret, leases: Leases::new() }
     }
 
-    pub(crate) async fn answer(&self, request: &Parts, peer: IpAddr) -> Response<Body> {
-        let outcome = match request.method {
-            Method::GET | Method::HEAD => self.get(request, peer).await,
-            Method::OPTIONS => Ok(options()),
-            _ => Err(Problem::MethodNotAllowed),
+    /// Answers a GET or HEAD of a plain URL or a link. Sets `policy` once the bucket is found, since
+    /// it applies to errors too.
+    pub(crate) async fn get(
+        &self,
+        request: &Parts,
+        target: &Target<'_>,
+        peer: IpAddr,
+        policy: &mut Policy,
+    ) -> Result<Response<Body>, Problem> {
+        let query = Query::parse(request.uri.query())?;
+        let (bucket, key) = url::parse(&target.path, query.key.as_deref())?;
+        let has_right = match target.token {
+            Some(token) => link::check(&self.secret, token, &bucket, &key, SystemTime::now()).map(|()| true)?,
+            None => {
+                request.headers.get(header::AUTHORIZATION).is_some_and(|sent| self.secret.authorizes(sent.as_bytes()))
+            }
         };
-        if matches!(outcome, Err(Problem::NoRoom { .. })) {
-            metrics::counter!(meters::REFUSALS).increment(1);
-        }
-        let mut response = outcome.unwrap_or_else(Problem::into_response);
-        response.headers_mut().extend(ON_EVERY_RESPONSE.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        let status = response.status().as_u16();
-        metrics::counter!(meters::REQUESTS, "status" => status.to_string()).increment(1);
-        tracing::debug!(%peer, method = %request.method, path = ?request.uri.path(), status, "answered");
-        response
+        let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await?;
+        *policy = Policy::of(&bucket);
+        let opened = Opened::new(&bucket, object, has_right)?;
+        self.send(request, peer, &opened, query, Caller::Web).await
     }
 
-    async fn get(&self, request: &Parts, peer: IpAddr) -> Result<Response<Body>, Problem> {
-        let query = Query::parse(request.uri.query())?;
-        let (access, object) = self.open(request, &query).await?;
+    pub(crate) async fn send(
+        &self,
+        request: &Parts,
+        peer: IpAddr,
+        Opened { object, access }: &Opened,
+        query: Query,
+        caller: Caller,
+    ) -> Result<Response<Body>, Problem> {
         let info = object.info();
         let validators = Validators::new(&info.etag, info.modified, SystemTime::now()).ok_or(Problem::Unreadable)?;
         let mut headers = HeaderMap::new();
         validators.add_to(&mut headers);
-        headers.insert(header::CACHE_CONTROL, if access == Access::Public { ANY_CACHE } else { OWN_CACHE });
+        add_stored(&mut headers, info, *access, caller);
         match validators.judge(&request.headers) {
             Verdict::Failed => return Err(Problem::PreconditionFailed),
             Verdict::NotModified => return Ok(response(StatusCode::NOT_MODIFIED, headers, Body::default())),
@@ -77,7 +116,7 @@ impl Objects {
         }
 
         let is_get = request.method == Method::GET;
-        let asked = validators.range(&request.headers).filter(|_| is_get);
+        let asked = validators.range(&request.headers).filter(|_| is_get || caller == Caller::Program);
         let (status, range) = match asked.map_or(Selection::Whole, |asked| range::select(asked, info.size)) {
             Selection::Whole => (StatusCode::OK, 0..info.size),
             Selection::Part(range) => {
@@ -87,40 +126,48 @@ impl Objects {
             }
             Selection::Unsatisfiable => return Err(Problem::Unsatisfiable { size: info.size }),
         };
-        describe_content(&mut headers, &info.content_type, range.end - range.start);
+        let length = range.end - range.start;
+        describe_type(&mut headers, &info.content_type);
+        headers.insert(header::CONTENT_LENGTH, length.into());
+        headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
+        let is_piece = caller == Caller::Program && length < info.size && is_piece_of_download(&request.headers);
         let body = if !is_get || range.is_empty() {
             Body::default()
-        } else if is_title(info) && !query.is_bulk && range.end - range.start > PROBE_BYTES {
+        } else if is_title(info) && !query.is_bulk && !is_piece && length > PROBE_BYTES {
             let viewer = Viewer::of(&request.headers, peer, query.viewer);
-            if let Some(cookie) = viewer.new_cookie() {
+            if let Some(cookie) = viewer.new_cookie().filter(|_| caller != Caller::Program) {
                 headers.insert(header::SET_COOKIE, cookie);
                 // A shared cache would give many viewers one identity.
                 headers.insert(header::CACHE_CONTROL, OWN_CACHE);
             }
-            let (lease, seat) = self.leases.acquire(&object, viewer, range.start > 0, query.wait).await?;
+            let acquired = self.leases.acquire(object, viewer, range.start > 0, query.wait).await;
+            if matches!(acquired, Err(capstan_client::Error::NoRoom { .. })) {
+                metrics::counter!(meters::REFUSALS).increment(1);
+            }
+            let (lease, mut seat) = acquired?;
+            // A program that copies one film after another would leave a trail of leases.
+            seat.lingers = caller != Caller::Program || asked.is_some();
             Body::stream(lease.play(range)?, seat).await?
         } else {
-            best_effort(&object, range, query.is_bulk).await?
+            best_effort(object, range, query.is_bulk).await?
         };
         Ok(response(status, headers, body))
-    }
-
-    async fn open(&self, request: &Parts, query: &Query) -> Result<(Access, Object), Problem> {
-        let (bucket, key) = url::parse(request.uri.path(), query.key.as_deref())?;
-        let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await?;
-        let credentials = request.headers.get(header::AUTHORIZATION);
-        if bucket.access != Access::Public && !credentials.is_some_and(|sent| self.secret.authorizes(sent.as_bytes())) {
-            return Err(Problem::Unauthorized);
-        }
-        Ok((bucket.access, object.ok_or(Problem::NoSuchObject)?))
     }
 }
 
 /// An HLS segment has a rate too, but a lease on one would hold no room for the next.
 fn is_title(info: &ObjectInfo) -> bool {
-    let is_segment = info.size <= SMALL_OBJECT_BYTES && info.content_type.eq_ignore_ascii_case("video/mp2t");
-    info.bit_rate.is_some() && !is_segment
+    // Uploading tools often take `.ts` for some other type.
+    let is_transport_stream = info.content_type.eq_ignore_ascii_case("video/mp2t") || info.key.ends_with(".ts");
+    info.bit_rate.is_some() && !(is_transport_stream && info.size <= SMALL_OBJECT_BYTES)
+}
+
+/// S3 libraries download many ranges at once. Each has an end, but for the last, which names the
+/// version. A player's range has neither.
+fn is_piece_of_download(request: &HeaderMap) -> bool {
+    let has_end = request.get(header::RANGE).is_some_and(|range| !range.as_bytes().ends_with(b"-"));
+    has_end || request.contains_key(header::IF_MATCH)
 }
 
 async fn best_effort(object: &Object, range: Range<u64>, is_bulk: bool) -> capstan_client::Result<Body> {
@@ -129,12 +176,32 @@ async fn best_effort(object: &Object, range: Range<u64>, is_bulk: bool) -> capst
     Body::best_effort(if can_wait { object.read_bulk(range).await? } else { object.read(range).await? }).await
 }
 
-fn describe_content(headers: &mut HeaderMap, content_type: &str, length: u64) {
+fn add_stored(headers: &mut HeaderMap, info: &ObjectInfo, access: Access, caller: Caller) {
+    let is_sent = |name: &str| STORED_HEADERS.contains(&name) || name.starts_with(METADATA_PREFIX);
+    let stored = info.metadata.iter().filter(|(name, _)| is_sent(name));
+    headers.extend(stored.filter_map(stored_header));
+    let is_stated = headers.contains_key(header::CACHE_CONTROL);
+    let caching = match (caller, access == Access::Public) {
+        // It would take the default for part of the object, and store it with its copies.
+        (Caller::Program, _) => return,
+        (Caller::Presigned, _) | (_, true) if is_stated => return,
+        (_, true) => ANY_CACHE,
+        (_, false) => OWN_CACHE,
+    };
+    headers.insert(header::CACHE_CONTROL, caching);
+}
+
+pub(crate) fn stored_header((name, value): (&String, &String)) -> Option<(HeaderName, HeaderValue)> {
+    name.try_into().ok().zip(value.try_into().ok())
+}
+
+/// The only way to set a response's type, since most types must be kept from running scripts.
+pub(crate) fn describe_type(headers: &mut HeaderMap, content_type: &str) {
     let stated = HeaderValue::from_str(content_type).ok().filter(|stated| !stated.is_empty());
     headers.insert(header::CONTENT_TYPE, stated.unwrap_or(HeaderValue::from_static("application/octet-stream")));
-    headers.insert(header::CONTENT_LENGTH, length.into());
-    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    if !is_plain_media(content_type) {
+    if is_plain_media(content_type) {
+        headers.remove(header::CONTENT_SECURITY_POLICY);
+    } else {
         headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
     }
 }
@@ -145,16 +212,6 @@ fn is_plain_media(content_type: &str) -> bool {
     // Of several types, browsers take the last; and any XML may hold scripts.
     let hides_another = content_type.matches('/').count() > 1 || content_type.contains("xml");
     (content_type.starts_with("video/") || content_type.starts_with("audio/")) && !hides_another
-}
-
-fn options() -> Response<Body> {
-    let headers = HeaderMap::from_iter([
-        (header::ALLOW, METHODS),
-        (header::ACCESS_CONTROL_ALLOW_METHODS, METHODS),
-        (header::ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static(ALLOWED_HEADERS)),
-        (header::ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("86400")),
-    ]);
-    response(StatusCode::NO_CONTENT, headers, Body::default())
 }
 
 fn response(status: StatusCode, headers: HeaderMap, body: Body) -> Response<Body> {

@@ -7,22 +7,28 @@ use http::{HeaderValue, Response, StatusCode, header};
 
 use crate::body::Body;
 
-pub(crate) const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS");
+pub(crate) const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS, PUT, POST, DELETE");
 
 /// Strangers read these texts, so they say nothing of the cluster's insides; the log does.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Problem {
     #[error("{0}")]
     BadRequest(String),
-    #[error("this bucket is private; send Authorization: Bearer SECRET")]
+    #[error("this bucket is private; use a link from `capstan url`, or send Authorization: Bearer SECRET")]
     Unauthorized,
+    #[error("this link is not for this object")]
+    WrongLink,
+    #[error("this link has expired")]
+    ExpiredLink,
+    #[error("the bucket's CORS rules do not allow this")]
+    ForeignPage,
     #[error("objects are at /BUCKET/KEY")]
     NoKey,
     #[error("there is no such bucket")]
     NoSuchBucket,
     #[error("there is no such object")]
     NoSuchObject,
-    #[error("only GET, HEAD and OPTIONS are allowed")]
+    #[error("use GET, HEAD or OPTIONS; changes need a request signed for S3")]
     MethodNotAllowed,
     #[error("the object is not the version that the request names")]
     PreconditionFailed,
@@ -58,6 +64,7 @@ impl Problem {
         match self {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
+            Self::WrongLink | Self::ExpiredLink | Self::ForeignPage => StatusCode::FORBIDDEN,
             Self::NoKey | Self::NoSuchBucket | Self::NoSuchObject => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,

@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_perc
 use crate::problem::Problem;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-const ESCAPED_BUT_SLASHES: &AsciiSet = &ESCAPED.remove(b'/');
+pub(crate) const ESCAPED_BUT_SLASHES: &AsciiSet = &ESCAPED.remove(b'/');
 
 /// The URL of an object at the gateway whose base URL is `base`.
 ///
@@ -18,8 +18,12 @@ pub fn object_url(base: &str, bucket: &str, key: &str) -> String {
         // Browsers remove these even when the dots are escaped.
         return format!("{base}/{bucket}/?key={key}");
     }
+    format!("{base}/{bucket}/{}", escape(key))
+}
+
+pub(crate) fn escape(key: &str) -> String {
     let is_tidy = key.split('/').all(|segment| !matches!(segment, "" | "." | ".."));
-    format!("{base}/{bucket}/{}", utf8_percent_encode(key, if is_tidy { ESCAPED_BUT_SLASHES } else { ESCAPED }))
+    utf8_percent_encode(key, if is_tidy { ESCAPED_BUT_SLASHES } else { ESCAPED }).to_string()
 }
 
 /// The bucket and key that a request names. `query_key` stands in for a path with no key.

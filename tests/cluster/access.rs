@@ -92,7 +92,8 @@ fn a_private_bucket_needs_the_secret() {
 
     let printed = cluster.capstan("url own/a").run();
     assert!(printed.stderr.contains("private"), "{}", printed.stderr);
-    let url = printed.ok();
+    data.expect_all(http::get(printed.ok().trim(), &[]));
+    let url = format!("{}/own/a", cluster.gateways[0].address);
     for stranger in [&[][..], &["Authorization: Bearer 0123456789abcdef"]] {
         assert_eq!(http::get(url.trim(), stranger).status, 401);
     }

@@ -10,13 +10,13 @@ const SECONDS: f64 = 12.0;
 const SOURCES: &str = "-f lavfi -i testsrc2=size=320x180:rate=25 -f lavfi -i sine=frequency=440";
 const CODECS: &str = "-c:v libx264 -preset ultrafast -g 25 -c:a aac";
 /// Enough for several blocks, and for requests to be streams.
-const STEADY: &str = "-b:v 4M -minrate 4M -maxrate 4M -bufsize 1M -x264-params nal-hrd=cbr";
+pub(crate) const STEADY: &str = "-b:v 4M -minrate 4M -maxrate 4M -bufsize 1M -x264-params nal-hrd=cbr";
 
-fn ffmpeg(sandbox: &Sandbox) -> Capstan {
+pub(crate) fn ffmpeg(sandbox: &Sandbox) -> Capstan {
     sandbox.program("ffmpeg").args("-nostdin -loglevel error")
 }
 
-fn make(sandbox: &Sandbox, name: &str, options: &str) {
+pub(crate) fn make(sandbox: &Sandbox, name: &str, options: &str) {
     ffmpeg(sandbox).args(&format!("{SOURCES} -t {SECONDS} {CODECS} {options} {name}")).ok();
 }
 
@@ -27,7 +27,7 @@ fn frames(sandbox: &Sandbox, seek: &str, input: &str) -> Vec<String> {
 }
 
 #[track_caller]
-fn expect_same_frames(sandbox: &Sandbox, file: &str, url: &str) {
+pub(crate) fn expect_same_frames(sandbox: &Sandbox, file: &str, url: &str) {
     for (seek, least) in [("", 300), ("-ss 7.3", 90)] {
         let local = frames(sandbox, seek, file);
         assert!(local.len() >= least, "{file} has only {} frames", local.len());

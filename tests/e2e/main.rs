@@ -3,11 +3,14 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod console;
 mod films;
 mod history;
+mod hls;
 mod partitions;
 mod power;
 mod rigs;
+mod s3;
 mod scale;
 mod sick_disks;
 mod viewers;

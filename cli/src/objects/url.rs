@@ -1,10 +1,16 @@
 //! `capstan url`.
 
+use std::time::{Duration, SystemTime};
+
 use anyhow::{Context, Result, ensure};
-use capstan_client::Access;
-use capstan_gateway::object_url;
-use capstan_proto::names::{check_address, excerpt};
+use capstan_client::{Access, Client, Error};
+use capstan_gateway::{folder_link, object_link, object_url};
+use capstan_proto::{
+    names::{check_address, excerpt},
+    units::parse_duration,
+};
 use clap::Args;
+use futures::StreamExt;
 use serde_json::json;
 
 use crate::{
@@ -13,13 +19,23 @@ use crate::{
     values::Place,
 };
 
-/// Print the URL at which a gateway serves an object
+/// For what is private, when no time is given. Long enough for a film, with pauses.
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
+
+/// Print the URL of an object or a folder; for a private one, a link that expires
 #[derive(Args)]
-#[command(after_help = "Example:\n  ffplay \"$(capstan url media/film.mp4)\"")]
+#[command(after_help = "Examples:\n  ffplay \"$(capstan url media/film.mp4)\"\n  \
+                        ffplay \"$(capstan url vault/show/index.m3u8 --folder --expires 1h)\"")]
 pub(crate) struct Url {
-    /// The object
-    #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
-    object: Place,
+    /// The object or folder
+    #[arg(value_name = "BUCKET/KEY", value_parser = place)]
+    place: Place,
+    /// Make a link that anyone can use for this long, such as 1h [default: 12h, if it is private]
+    #[arg(long, value_name = "TIME", value_parser = lifetime)]
+    expires: Option<Duration>,
+    /// Let the link open the rest of the object's folder too, as a playlist needs
+    #[arg(long)]
+    folder: bool,
     /// The gateway's URL or HOST:PORT [default: one that is running]
     #[arg(long, value_name = "URL", value_parser = base_url)]
     gateway: Option<String>,
@@ -28,29 +44,76 @@ pub(crate) struct Url {
 }
 
 impl Url {
-    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let Place { bucket, key } = &self.object;
-        let client = cluster.client().await?;
-        client.stat(bucket, key).await?;
-        let buckets = client.buckets().await?;
-        let is_public = buckets.iter().any(|known| known.name == *bucket && known.access == Access::Public);
-        let base = match self.gateway {
-            Some(base) => base,
+    pub(crate) async fn run(mut self, cluster: &Locator) -> Result<()> {
+        let is_public = self.look_up(&cluster.client().await?).await?;
+        let Place { bucket, key } = &self.place;
+        let base = match &self.gateway {
+            Some(base) => base.clone(),
             None => {
                 let gateways = cluster.operator()?.status(None).await?.gateways;
                 let first = gateways.into_iter().map(|gateway| gateway.url).min();
                 first.context("no gateway is running; start one with `capstan gateway`, or name one with --gateway")?
             }
         };
+        let expiry = self.expires.or((!is_public).then_some(DEFAULT_LIFETIME)).map(|time| SystemTime::now() + time);
+        let secret = cluster.load()?.secret;
+        let (folder, name) = key.split_at(key.rfind('/').map_or(0, |slash| slash + 1));
+        let url = match expiry {
+            Some(expiry) if self.opens_folder() => folder_link(&base, &secret, bucket, folder, name, expiry),
+            Some(expiry) => object_link(&base, &secret, bucket, key, expiry),
+            None if name.is_empty() => {
+                object_url(&base, bucket, key.strip_suffix('/').unwrap_or(key)).trim_end_matches('/').to_owned() + "/"
+            }
+            None => object_url(&base, bucket, key),
+        };
         if !is_public && !self.format.json {
+            self.explain();
+        }
+        let expires = expiry.map(|time| humantime::format_rfc3339_seconds(time).to_string());
+        self.format.print(json!({ "url": url, "public": is_public, "expires": expires }), [url])
+    }
+
+    fn opens_folder(&self) -> bool {
+        self.folder || self.place.is_folder()
+    }
+
+    /// Whether anyone may read it. A folder named with its slash may be empty, as before a recording begins.
+    async fn look_up(&mut self, client: &Client) -> Result<bool> {
+        let mut is_marked = false;
+        if !self.place.is_folder() {
+            let (Place { bucket, key }, folder) = (&self.place, self.place.folder());
+            match client.stat(bucket, key).await {
+                Err(Error::NoSuchObject(_)) if matches!(client.list(bucket, &folder).next().await, Some(Ok(_))) => {
+                    self.place.key = folder;
+                }
+                found => is_marked = found?.public && !self.folder,
+            }
+        }
+        Ok(is_marked || client.bucket(&self.place.bucket).await?.access == Access::Public)
+    }
+
+    fn explain(&self) {
+        if self.expires.is_none() {
+            let (bucket, time) = (&self.place.bucket, humantime::format_duration(DEFAULT_LIFETIME));
             output::note(format_args!(
-                "note: the bucket {bucket} is private, so a request needs the header \
-                 `Authorization: Bearer SECRET`, with the secret from the cluster file"
+                "note: the bucket {bucket} is private, so this link expires in {time}; see --expires"
             ));
         }
-        let url = object_url(&base, bucket, key);
-        self.format.print(json!({ "url": url, "public": is_public }), [url])
+        if !self.opens_folder() && [".m3u8", ".mpd"].iter().any(|ending| self.place.key.ends_with(ending)) {
+            output::note("note: this link opens only the playlist; add --folder for its segments");
+        }
     }
+}
+
+/// A whole bucket takes a slash, so that nobody gives one away by leaving out the key.
+fn place(text: &str) -> Result<Place> {
+    if text.ends_with('/') { text.parse() } else { Place::object(text) }
+}
+
+fn lifetime(text: &str) -> Result<Duration> {
+    let time = parse_duration(text)?;
+    ensure!(time >= Duration::from_secs(1), "a link must last for at least 1s");
+    Ok(time)
 }
 
 fn base_url(text: &str) -> Result<String> {

@@ -37,6 +37,8 @@ pub(crate) struct Leases {
 pub(crate) struct Seat {
     table: Arc<Mutex<Table<Lease>>>,
     ticket: Ticket,
+    /// Whether a next request is to be expected.
+    pub(crate) lingers: bool,
     runtime: Handle,
     _counted: Counted,
 }
@@ -98,13 +100,21 @@ impl Leases {
 
     fn seat(&self, (lease, ticket): (Lease, Ticket)) -> (Lease, Seat) {
         let _counted = Counted::new(meters::STREAMS);
-        (lease, Seat { table: self.table.clone(), ticket, runtime: Handle::current(), _counted })
+        (lease, Seat { table: self.table.clone(), ticket, lingers: true, runtime: Handle::current(), _counted })
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.table.lock().finish(self.ticket, Instant::now());
+        let now = Instant::now();
+        if !self.lingers
+            && let Some(long_ago) = now.checked_sub(LINGER)
+        {
+            let mut table = self.table.lock();
+            table.finish(self.ticket, long_ago);
+            return table.expire(self.ticket.version, now);
+        }
+        self.table.lock().finish(self.ticket, now);
         let (table, version) = (Arc::downgrade(&self.table), self.ticket.version);
         self.runtime.spawn(async move {
             sleep(LINGER).await;

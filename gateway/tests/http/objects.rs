@@ -135,7 +135,8 @@ async fn mistakes_get_a_status_and_a_line() {
         ("GET", "/media/absent", 404, "no such object"),
         ("GET", "/media/a%0D%0Ab", 400, "control character"),
         ("GET", "/media/a?wait=30", 400, "30s"),
-        ("DELETE", "/media/a", 405, "GET"),
+        ("DELETE", "/media/a", 403, "<Code>AccessDenied</Code>"),
+        ("PATCH", "/media/a", 405, "GET"),
     ] {
         let mut reply = cluster.request(method, target, &[]).await;
         let text = String::from_utf8(reply.body().await).unwrap();

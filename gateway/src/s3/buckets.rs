@@ -1,0 +1,130 @@
+//! Buckets and their settings.
+
+use bytes::Bytes;
+use capstan_client::{BucketInfo, Client, Error};
+use s3s::{
+    S3Error, S3Request, S3Result,
+    dto::*,
+    s3_error,
+    xml::{Serialize, Serializer},
+};
+
+use super::{access::signer, acl, errors::translate};
+use crate::cors;
+
+/// What libraries assume. A request may be signed for any region.
+const REGION: &str = "us-east-1";
+const MAX_CORS_RULES: usize = 100;
+const CORS_METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
+
+pub(super) async fn list_buckets(client: &Client, request: S3Request<ListBucketsInput>) -> S3Result<ListBucketsOutput> {
+    let ListBucketsInput { prefix, continuation_token, max_buckets, .. } = request.input;
+    let mut buckets = client.buckets().await.map_err(translate)?;
+    buckets.retain(|BucketInfo { name, .. }| {
+        signer(&request.extensions).may_read(name)
+            && name.starts_with(prefix.as_deref().unwrap_or_default())
+            && continuation_token.as_ref().is_none_or(|last| name > last)
+    });
+    let limit = max_buckets.map_or(usize::MAX, |limit| limit.max(1) as usize);
+    let continuation_token = (buckets.len() > limit).then(|| buckets[limit - 1].name.clone());
+    let entry =
+        |it: BucketInfo| Bucket { name: Some(it.name), creation_date: Some(it.created.into()), bucket_region: None };
+    let buckets = Some(buckets.into_iter().take(limit).map(entry).collect());
+    Ok(ListBucketsOutput { buckets, continuation_token, prefix, owner: Some(acl::owner()) })
+}
+
+pub(super) async fn create_bucket(
+    client: &Client,
+    request: S3Request<CreateBucketInput>,
+) -> S3Result<CreateBucketOutput> {
+    let name = &request.input.bucket;
+    if request.input.object_lock_enabled_for_bucket == Some(true) {
+        return Err(s3_error!(NotImplemented, "locking objects is not implemented"));
+    }
+    if !signer(&request.extensions).may_make_buckets() {
+        // rclone makes sure of its bucket in this way before it uploads.
+        return Err(match client.bucket(name).await {
+            Ok(_) => s3_error!(BucketAlreadyOwnedByYou, "the bucket {name} exists already"),
+            Err(Error::NoSuchBucket(_)) => s3_error!(AccessDenied, "only a key for all buckets may make one"),
+            Err(error) => translate(error),
+        });
+    }
+    client.create_bucket(name, acl::access(&request.headers, None)?).await.map_err(translate)?;
+    Ok(CreateBucketOutput { location: Some(format!("/{name}")) })
+}
+
+pub(super) async fn delete_bucket(
+    client: &Client,
+    request: S3Request<DeleteBucketInput>,
+) -> S3Result<DeleteBucketOutput> {
+    client.delete_bucket(&request.input.bucket).await.map_err(translate)?;
+    Ok(Default::default())
+}
+
+pub(super) async fn head_bucket(client: &Client, request: S3Request<HeadBucketInput>) -> S3Result<HeadBucketOutput> {
+    client.bucket(&request.input.bucket).await.map_err(translate)?;
+    Ok(HeadBucketOutput { bucket_region: Some(REGION.into()), ..Default::default() })
+}
+
+/// No location stands for the default region.
+pub(super) async fn get_bucket_location(
+    client: &Client,
+    request: S3Request<GetBucketLocationInput>,
+) -> S3Result<GetBucketLocationOutput> {
+    client.bucket(&request.input.bucket).await.map_err(translate)?;
+    Ok(Default::default())
+}
+
+/// No status says that versioning has never been on.
+pub(super) async fn get_bucket_versioning(
+    client: &Client,
+    request: S3Request<GetBucketVersioningInput>,
+) -> S3Result<GetBucketVersioningOutput> {
+    client.bucket(&request.input.bucket).await.map_err(translate)?;
+    Ok(Default::default())
+}
+
+pub(super) async fn get_bucket_cors(
+    client: &Client,
+    request: S3Request<GetBucketCorsInput>,
+) -> S3Result<GetBucketCorsOutput> {
+    let rules = cors::decode(&client.bucket(&request.input.bucket).await.map_err(translate)?.cors);
+    let rules =
+        rules.ok_or_else(|| s3_error!(NoSuchCORSConfiguration, "the bucket has no rules, so any page may use it"))?;
+    Ok(GetBucketCorsOutput { cors_rules: Some(rules) })
+}
+
+pub(super) async fn put_bucket_cors(
+    client: &Client,
+    request: S3Request<PutBucketCorsInput>,
+) -> S3Result<PutBucketCorsOutput> {
+    let PutBucketCorsInput { bucket, cors_configuration, .. } = &request.input;
+    if !(1..=MAX_CORS_RULES).contains(&cors_configuration.cors_rules.len()) {
+        return Err(s3_error!(MalformedXML, "give from 1 to {MAX_CORS_RULES} rules"));
+    }
+    for rule in &cors_configuration.cors_rules {
+        if !rule.allowed_methods.iter().all(|method| CORS_METHODS.contains(&method.as_str())) {
+            return Err(s3_error!(InvalidRequest, "a rule may allow only {}", CORS_METHODS.join(", ")));
+        }
+        if rule
+            .allowed_origins
+            .iter()
+            .chain(rule.allowed_headers.iter().flatten())
+            .any(|it| it.matches('*').count() > 1)
+        {
+            return Err(s3_error!(InvalidRequest, "an origin or a header may have only one *"));
+        }
+    }
+    let mut document = Vec::new();
+    cors_configuration.serialize(&mut Serializer::new(&mut document)).map_err(S3Error::internal_error)?;
+    client.set_bucket_cors(bucket, document.into()).await.map_err(translate)?;
+    Ok(Default::default())
+}
+
+pub(super) async fn delete_bucket_cors(
+    client: &Client,
+    request: S3Request<DeleteBucketCorsInput>,
+) -> S3Result<DeleteBucketCorsOutput> {
+    client.set_bucket_cors(&request.input.bucket, Bytes::new()).await.map_err(translate)?;
+    Ok(Default::default())
+}

@@ -1,0 +1,55 @@
+//! Failures, in S3's words.
+
+use capstan_client::Error;
+use http::{StatusCode, header};
+use s3s::{S3Error, S3ErrorCode as Code, s3_error};
+
+use crate::problem::Problem;
+
+pub(super) fn translate(error: Error) -> S3Error {
+    let code = match error {
+        Error::Source(source) => return source.downcast().unwrap_or_else(|_| s3_error!(IncompleteBody)),
+        Error::Invalid(_) => Code::InvalidArgument,
+        Error::NoSuchBucket(_) => Code::NoSuchBucket,
+        Error::NoSuchObject(_) => Code::NoSuchKey,
+        Error::NoSuchUpload(_) => Code::NoSuchUpload,
+        Error::InvalidPart(_) => Code::InvalidPart,
+        Error::PreconditionFailed(_) => Code::PreconditionFailed,
+        Error::BucketExists(_) => Code::BucketAlreadyOwnedByYou,
+        Error::BucketNotEmpty(_) => Code::BucketNotEmpty,
+        Error::NoSpace(cause) => return custom("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, cause),
+        error => return Problem::from(error).into(),
+    };
+    S3Error::with_message(code, error.to_string())
+}
+
+/// An error whose code `s3s` does not know.
+pub(super) fn custom(code: &'static str, status: StatusCode, message: String) -> S3Error {
+    let mut error = S3Error::with_message(Code::Custom(code.into()), message);
+    error.set_status_code(status);
+    error
+}
+
+impl From<Problem> for S3Error {
+    fn from(problem: Problem) -> Self {
+        let mut error = match problem {
+            Problem::Unauthorized => s3_error!(AccessDenied, "this needs a key that may read the bucket"),
+            Problem::NoRoom { .. } => s3_error!(SlowDown, "there is no room for another stream; try again"),
+            Problem::BadRequest(_) | Problem::NoKey => s3_error!(InvalidArgument, "{problem}"),
+            Problem::WrongLink | Problem::ExpiredLink | Problem::ForeignPage => s3_error!(AccessDenied, "{problem}"),
+            Problem::NoSuchBucket => s3_error!(NoSuchBucket, "{problem}"),
+            Problem::NoSuchObject => s3_error!(NoSuchKey, "{problem}"),
+            Problem::MethodNotAllowed => s3_error!(MethodNotAllowed, "{problem}"),
+            Problem::PreconditionFailed => s3_error!(PreconditionFailed, "{problem}"),
+            Problem::Unsatisfiable { .. } => s3_error!(InvalidRange, "{problem}"),
+            Problem::Unavailable => s3_error!(ServiceUnavailable, "{problem}"),
+            Problem::Unreadable => s3_error!(InternalError, "the request failed; the gateway's log says why"),
+        };
+        let mut plain = problem.into_response();
+        let kept = [header::RETRY_AFTER, header::CONTENT_RANGE].into_iter();
+        error.set_headers(
+            kept.filter_map(|name| plain.headers_mut().remove(&name).map(|value| (name, value))).collect(),
+        );
+        error
+    }
+}

@@ -1,0 +1,143 @@
+//! Measures and hashes bytes on their way into the cluster, and judges them by what was stated.
+
+use std::{io, pin::Pin};
+
+use base64_simd::STANDARD as BASE64;
+use bytes::Bytes;
+use capstan_client::gateway::{Digests, Fields};
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use http::{HeaderMap, StatusCode};
+use s3s::{
+    S3Error, S3Result, StdError, TrailingHeaders,
+    checksum::ChecksumHasher,
+    crypto::{Checksum, Md5},
+    dto::StreamingBlob,
+    s3_error,
+};
+use tokio::io::AsyncRead;
+use tokio_util::io::StreamReader;
+
+use super::{
+    checksums::{self, Algorithm, checksums_in},
+    errors, screen, text,
+};
+
+pub(super) type Source = BoxStream<'static, S3Result<Bytes>>;
+
+pub(super) struct Intake {
+    pub(super) expected_bytes: u64,
+    taken_bytes: u64,
+    md5: Md5,
+    hasher: ChecksumHasher,
+    stated_md5: Option<Vec<u8>>,
+    stated: Fields,
+    /// The checksums that are to follow the body.
+    promised: Vec<Algorithm>,
+    trailers: Option<TrailingHeaders>,
+}
+
+impl Intake {
+    pub(super) fn new(expected_bytes: u64) -> Self {
+        let (md5, hasher, stated, promised) = Default::default();
+        Self { expected_bytes, taken_bytes: 0, md5, hasher, stated_md5: None, stated, promised, trailers: None }
+    }
+
+    pub(super) fn of_body(headers: &HeaderMap, trailers: Option<TrailingHeaders>) -> S3Result<Self> {
+        let length = screen::body_bytes(headers).or((!headers.contains_key("transfer-encoding")).then_some(0));
+        let length = length.ok_or_else(|| s3_error!(MissingContentLength, "the body's length must be stated"))?;
+        let mut intake = Self { trailers, ..Self::new(length) };
+        if let Some(stated) = headers.get("content-md5") {
+            let digest = BASE64.decode_to_vec(stated).ok().filter(|digest| digest.len() == 16);
+            intake.stated_md5 = Some(digest.ok_or_else(|| s3_error!(InvalidDigest, "Content-MD5 is malformed"))?);
+        }
+        for (name, value) in stated_checksums(headers) {
+            intake.compute(Algorithm::parse(&name)?);
+            intake.stated.insert(name, value);
+        }
+        for name in text(headers, "x-amz-trailer").into_iter().flat_map(|names| names.split(',')) {
+            let algorithm = Algorithm::parse(name.trim())?;
+            intake.compute(algorithm);
+            intake.promised.push(algorithm);
+        }
+        if let Some(name) = text(headers, "x-amz-sdk-checksum-algorithm") {
+            intake.compute(Algorithm::parse(name)?);
+        }
+        Ok(intake)
+    }
+
+    /// Call before the first bytes.
+    pub(super) fn compute(&mut self, algorithm: Algorithm) {
+        algorithm.add_to(&mut self.hasher);
+    }
+
+    pub(super) fn take(&mut self, data: &[u8]) -> S3Result {
+        self.taken_bytes += data.len() as u64;
+        if self.taken_bytes > self.expected_bytes {
+            return Err(s3_error!(IncompleteBody, "the body is longer than the {} bytes stated", self.expected_bytes));
+        }
+        self.md5.update(data);
+        self.hasher.update(data);
+        Ok(())
+    }
+
+    /// `source`, taken as it is read. [`errors::translate`] gets its errors back.
+    pub(super) fn watch(&mut self, source: Source) -> Pin<Box<dyn AsyncRead + Send + '_>> {
+        let taken = source.map(|data| data.and_then(|data| self.take(&data).map(|()| data)).map_err(io::Error::other));
+        Box::pin(StreamReader::new(taken))
+    }
+
+    /// The ETag and checksums, if the bytes were all that was stated of them.
+    pub(super) fn finish(mut self) -> S3Result<Digests> {
+        if self.taken_bytes < self.expected_bytes {
+            return Err(s3_error!(
+                IncompleteBody,
+                "the body has {} bytes of {}",
+                self.taken_bytes,
+                self.expected_bytes
+            ));
+        }
+        let (md5, checksums) = (self.md5.finalize(), checksums_in!(self.hasher.finalize()));
+        if self.stated_md5.is_some_and(|stated| stated != md5) {
+            return Err(s3_error!(BadDigest, "the body does not match its Content-MD5"));
+        }
+        let trailing = stated_checksums(&self.trailers.take().and_then(|it| it.take()).unwrap_or_default());
+        if let Some(missing) = self.promised.iter().find(|algorithm| !trailing.contains_key(&algorithm.header())) {
+            return Err(s3_error!(IncompleteBody, "the trailer {} is missing", missing.header()));
+        }
+        match self.stated.iter().chain(&trailing).find(|(name, value)| checksums.get(*name) != Some(value)) {
+            Some((name, _)) => Err(s3_error!(BadDigest, "the body does not match its {name}")),
+            None => Ok(Digests { etag: Some(hex(&md5)), checksums }),
+        }
+    }
+}
+
+pub(super) fn stated_checksums(headers: &HeaderMap) -> Fields {
+    let is_checksum = |name: &str| {
+        name.strip_prefix(checksums::PREFIX).is_some_and(|rest| !["algorithm", "mode", "type"].contains(&rest))
+    };
+    let stated = headers.iter().filter(|(name, _)| is_checksum(name.as_str()));
+    stated.map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value.as_bytes()).into())).collect()
+}
+
+pub(super) fn hex(digest: &[u8]) -> String {
+    hex_simd::encode_to_string(digest, hex_simd::AsciiCase::Lower)
+}
+
+/// A request's body, decoded.
+pub(super) fn source(body: Option<StreamingBlob>) -> Source {
+    body.unwrap_or_else(|| s3s::Body::empty().into()).map_err(explain).boxed()
+}
+
+/// The types of these errors are private to `s3s`.
+fn explain(error: StdError) -> S3Error {
+    match error.to_string() {
+        text if text.contains("Sha256Mismatch") => payload_mismatch(),
+        text if text.contains("SignatureMismatch") => s3_error!(SignatureDoesNotMatch, "a chunk's signature is wrong"),
+        _ => s3_error!(IncompleteBody, "the body is cut short or malformed"),
+    }
+}
+
+pub(super) fn payload_mismatch() -> S3Error {
+    let message = "the body does not match its x-amz-content-sha256".to_owned();
+    errors::custom("XAmzContentSHA256Mismatch", StatusCode::BAD_REQUEST, message)
+}

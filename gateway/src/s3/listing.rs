@@ -1,0 +1,199 @@
+//! Listing objects, uploads and parts.
+
+use base64_simd::URL_SAFE_NO_PAD as BASE64;
+use capstan_client::{
+    Client, ObjectInfo,
+    gateway::{Listing, PartInfo, UploadInfo},
+};
+use percent_encoding::utf8_percent_encode;
+use s3s::{S3Request, S3Result, dto::*, s3_error};
+
+use super::{
+    acl::owner,
+    checksums::{ALGORITHM, TYPE, with_checksums},
+    errors::translate,
+    multipart::{upload_id, upload_name},
+};
+use crate::url::ESCAPED_BUT_SLASHES;
+
+const MAX_PAGE: i32 = 1000;
+const STANDARD: &str = "STANDARD";
+
+/// How keys are written in the answer.
+#[derive(Clone, Copy)]
+struct Spelling {
+    is_escaped: bool,
+}
+
+impl Spelling {
+    fn new(asked: Option<&EncodingType>) -> S3Result<Self> {
+        match asked.map(EncodingType::as_str) {
+            None | Some("url") => Ok(Self { is_escaped: asked.is_some() }),
+            Some(_) => Err(s3_error!(InvalidArgument, "encoding-type must be url")),
+        }
+    }
+
+    fn of(self, text: &str) -> Option<String> {
+        Some(if self.is_escaped { utf8_percent_encode(text, ESCAPED_BUT_SLASHES).to_string() } else { text.to_owned() })
+    }
+
+    fn unless_empty(self, text: &str) -> Option<String> {
+        self.of(text).filter(|text| !text.is_empty())
+    }
+
+    fn prefixes(self, prefixes: &[String]) -> Option<Vec<CommonPrefix>> {
+        Some(prefixes.iter().map(|prefix| CommonPrefix { prefix: self.of(prefix) }).collect())
+    }
+
+    fn objects(self, objects: Vec<ObjectInfo>, has_owner: bool) -> Option<Vec<Object>> {
+        let entry = |object: ObjectInfo| Object {
+            key: self.of(&object.key),
+            size: Some(object.size as i64),
+            e_tag: Some(ETag::Strong(object.etag)),
+            last_modified: Some(object.modified.into()),
+            storage_class: Some(ObjectStorageClass::from_static(STANDARD)),
+            owner: has_owner.then(owner),
+            ..Default::default()
+        };
+        Some(objects.into_iter().map(entry).collect())
+    }
+}
+
+fn limit(asked: Option<i32>) -> S3Result<u32> {
+    let limit = asked.unwrap_or(MAX_PAGE).min(MAX_PAGE);
+    limit.try_into().map_err(|_| s3_error!(InvalidArgument, "a page cannot have {limit} entries"))
+}
+
+fn listing(texts: [Option<String>; 3], asked: Option<i32>) -> S3Result<Listing> {
+    let [prefix, delimiter, after] = texts.map(Option::unwrap_or_default);
+    Ok(Listing { prefix, delimiter, after, limit: limit(asked)? })
+}
+
+pub(super) async fn list_objects(client: &Client, request: S3Request<ListObjectsInput>) -> S3Result<ListObjectsOutput> {
+    let ListObjectsInput { bucket, prefix, delimiter, marker, max_keys, encoding_type, .. } = request.input;
+    let (spelling, listing) = (Spelling::new(encoding_type.as_ref())?, listing([prefix, delimiter, marker], max_keys)?);
+    let page = client.list_page(&bucket, &listing).await.map_err(translate)?;
+    Ok(ListObjectsOutput {
+        name: Some(bucket),
+        // boto3 does not unescape this one.
+        prefix: Some(listing.prefix),
+        delimiter: spelling.unless_empty(&listing.delimiter),
+        marker: spelling.of(&listing.after),
+        max_keys: max_keys.or(Some(MAX_PAGE)),
+        is_truncated: Some(page.next.is_some()),
+        next_marker: page.next.and_then(|next| spelling.of(&next)),
+        common_prefixes: spelling.prefixes(&page.prefixes),
+        contents: spelling.objects(page.items, true),
+        encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(super) async fn list_objects_v2(
+    client: &Client,
+    request: S3Request<ListObjectsV2Input>,
+) -> S3Result<ListObjectsV2Output> {
+    let input = request.input;
+    let after = match input.continuation_token.as_deref().filter(|token| !token.is_empty()) {
+        Some(token) => {
+            let after = BASE64.decode_to_vec(token).ok().and_then(|key| String::from_utf8(key).ok());
+            Some(after.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is malformed"))?)
+        }
+        None => input.start_after.clone(),
+    };
+    let spelling = Spelling::new(input.encoding_type.as_ref())?;
+    let listing = listing([input.prefix, input.delimiter, after], input.max_keys)?;
+    let page = client.list_page(&input.bucket, &listing).await.map_err(translate)?;
+    Ok(ListObjectsV2Output {
+        name: Some(input.bucket),
+        prefix: spelling.of(&listing.prefix),
+        delimiter: spelling.unless_empty(&listing.delimiter),
+        start_after: input.start_after.and_then(|key| spelling.of(&key)),
+        continuation_token: input.continuation_token,
+        max_keys: input.max_keys.or(Some(MAX_PAGE)),
+        key_count: Some((page.items.len() + page.prefixes.len()) as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_continuation_token: page.next.map(|next| BASE64.encode_to_string(next)),
+        common_prefixes: spelling.prefixes(&page.prefixes),
+        contents: spelling.objects(page.items, input.fetch_owner == Some(true)),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(super) async fn list_multipart_uploads(
+    client: &Client,
+    request: S3Request<ListMultipartUploadsInput>,
+) -> S3Result<ListMultipartUploadsOutput> {
+    let input = request.input;
+    let spelling = Spelling::new(input.encoding_type.as_ref())?;
+    let listing = listing([input.prefix, input.delimiter, input.key_marker], input.max_uploads)?;
+    let marker = input.upload_id_marker.as_deref().filter(|id| !id.is_empty() && !listing.after.is_empty());
+    let after_id = marker.map(|id| u64::from_str_radix(id, 16)).transpose();
+    let after_id = after_id.map_err(|_| s3_error!(InvalidArgument, "upload-id-marker is not an upload's id"))?;
+    let page = client.list_multiparts(&input.bucket, &listing, after_id).await.map_err(translate)?;
+    let last = page.items.last().filter(|last| Some(&last.name.key) == page.next.as_ref());
+    let entry = |upload: &UploadInfo| MultipartUpload {
+        key: spelling.of(&upload.name.key),
+        upload_id: Some(upload_id(upload.name.id)),
+        initiated: Some(upload.created.into()),
+        checksum_algorithm: upload.notes.get(ALGORITHM).cloned().map(Into::into),
+        checksum_type: upload.notes.get(TYPE).cloned().map(Into::into),
+        storage_class: Some(StorageClass::from_static(STANDARD)),
+        owner: Some(owner()),
+        initiator: Some(initiator()),
+    };
+    Ok(ListMultipartUploadsOutput {
+        bucket: Some(input.bucket),
+        prefix: spelling.of(&listing.prefix),
+        delimiter: spelling.unless_empty(&listing.delimiter),
+        key_marker: spelling.of(&listing.after),
+        upload_id_marker: input.upload_id_marker,
+        max_uploads: Some(listing.limit as i32),
+        is_truncated: Some(page.next.is_some()),
+        next_key_marker: page.next.as_deref().and_then(|next| spelling.of(next)),
+        next_upload_id_marker: last.map(|last| upload_id(last.name.id)),
+        common_prefixes: spelling.prefixes(&page.prefixes),
+        uploads: Some(page.items.iter().map(entry).collect()),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(super) async fn list_parts(client: &Client, request: S3Request<ListPartsInput>) -> S3Result<ListPartsOutput> {
+    let ListPartsInput { bucket, key, upload_id, part_number_marker, max_parts, .. } = request.input;
+    let (after, limit) = (part_number_marker.unwrap_or_default().max(0), limit(max_parts)?);
+    let upload = upload_name(&bucket, &key, &upload_id)?;
+    let page = client.list_parts(&upload, after as u32, limit).await.map_err(translate)?;
+    let entry = |part: &PartInfo| {
+        let entry = Part {
+            part_number: Some(part.number as i32),
+            size: Some(part.size as i64),
+            e_tag: Some(ETag::Strong(part.etag.clone())),
+            last_modified: Some(part.modified.into()),
+            ..Default::default()
+        };
+        with_checksums!(part.checksums, entry)
+    };
+    Ok(ListPartsOutput {
+        bucket: Some(bucket),
+        key: Some(key),
+        upload_id: Some(upload_id),
+        part_number_marker: Some(after),
+        next_part_number_marker: page.parts.last().map(|last| last.number as i32),
+        max_parts: Some(limit as i32),
+        is_truncated: Some(page.truncated && limit > 0),
+        parts: Some(page.parts.iter().map(entry).collect()),
+        checksum_algorithm: page.upload.notes.get(ALGORITHM).cloned().map(Into::into),
+        checksum_type: page.upload.notes.get(TYPE).cloned().map(Into::into),
+        storage_class: Some(StorageClass::from_static(STANDARD)),
+        owner: Some(owner()),
+        initiator: Some(initiator()),
+        ..Default::default()
+    })
+}
+
+fn initiator() -> Initiator {
+    let Owner { id, display_name } = owner();
+    Initiator { id, display_name }
+}

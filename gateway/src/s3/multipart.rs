@@ -1,0 +1,186 @@
+//! Multipart uploads. An upload's notes hold the algorithm and type of its checksum.
+
+use capstan_client::{
+    Client,
+    gateway::{Assembled, Assembly, Digests, Fields, PartInfo, UploadName},
+};
+use capstan_proto::limits::MIB;
+use http::HeaderMap;
+use s3s::{
+    S3Request, S3Result,
+    crypto::{Checksum as _, Md5},
+    dto::*,
+    s3_error,
+};
+
+use super::{
+    checksums::{ALGORITHM, Algorithm, TYPE, checksums_in, with_checksums},
+    description::{condition, description},
+    errors::translate,
+    intake::{self, Intake, Source, hex, stated_checksums},
+    text,
+};
+
+/// For every part but the last.
+const MIN_PART_BYTES: u64 = 5 * MIB as u64;
+const MAX_PARTS: u32 = 10_000;
+
+pub(super) fn upload_id(id: u64) -> String {
+    format!("{id:016x}")
+}
+
+pub(super) fn upload_name(bucket: &str, key: &str, id: &str) -> S3Result<UploadName> {
+    let id = u64::from_str_radix(id, 16).map_err(|_| s3_error!(NoSuchUpload, "that is not an upload's id"))?;
+    Ok(UploadName { bucket: bucket.to_owned(), key: key.to_owned(), id })
+}
+
+pub(super) async fn create_multipart_upload(
+    client: &Client,
+    request: S3Request<CreateMultipartUploadInput>,
+) -> S3Result<CreateMultipartUploadOutput> {
+    let CreateMultipartUploadInput { bucket, key, checksum_algorithm, checksum_type, .. } = request.input;
+    let mut notes = Fields::new();
+    if let Some(name) = &checksum_algorithm {
+        let algorithm = Algorithm::parse(name.as_str())?;
+        let checksum_type = algorithm.choose_type(checksum_type.as_ref().map(ChecksumType::as_str))?;
+        notes.extend([(ALGORITHM.into(), algorithm.name().into()), (TYPE.into(), checksum_type.into())]);
+    }
+    let (description, checksum_type) = (description(&key, &request.headers)?, notes.get(TYPE).cloned().map(Into::into));
+    let upload = client.create_multipart(&bucket, &key, description, notes).await.map_err(translate)?;
+    Ok(CreateMultipartUploadOutput {
+        bucket: Some(bucket),
+        key: Some(key),
+        upload_id: Some(upload_id(upload.id)),
+        checksum_algorithm,
+        checksum_type,
+        ..Default::default()
+    })
+}
+
+pub(super) async fn upload_part(client: &Client, request: S3Request<UploadPartInput>) -> S3Result<UploadPartOutput> {
+    let UploadPartInput { bucket, key, upload_id, part_number, body, .. } = request.input;
+    let upload = upload_name(&bucket, &key, &upload_id)?;
+    let intake = Intake::of_body(&request.headers, request.trailing_headers)?;
+    let part = store_part(client, &upload, part_number, intake, intake::source(body)).await?;
+    Ok(with_checksums!(part.checksums, UploadPartOutput { e_tag: Some(ETag::Strong(part.etag)), ..Default::default() }))
+}
+
+pub(super) async fn store_part(
+    client: &Client,
+    upload: &UploadName,
+    number: i32,
+    mut intake: Intake,
+    source: Source,
+) -> S3Result<PartInfo> {
+    let number = part_number(Some(number))?;
+    if let Some(name) = client.list_parts(upload, 0, 0).await.map_err(translate)?.upload.notes.get(ALGORITHM) {
+        intake.compute(Algorithm::parse(name)?);
+    }
+    let size = Some(intake.expected_bytes);
+    let staged = client.stage_part(upload, number, size, intake.watch(source)).await.map_err(translate)?;
+    staged.commit(intake.finish()?).await.map_err(translate)
+}
+
+fn part_number(stated: Option<i32>) -> S3Result<u32> {
+    let number = stated.and_then(|number| u32::try_from(number).ok()).filter(|number| (1..=MAX_PARTS).contains(number));
+    number.ok_or_else(|| s3_error!(InvalidArgument, "a part's number must be from 1 to {MAX_PARTS}"))
+}
+
+pub(super) async fn abort_multipart_upload(
+    client: &Client,
+    request: S3Request<AbortMultipartUploadInput>,
+) -> S3Result<AbortMultipartUploadOutput> {
+    let AbortMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
+    client.abort_multipart(&upload_name(bucket, key, upload_id)?).await.map_err(translate)?;
+    Ok(Default::default())
+}
+
+pub(super) async fn complete_multipart_upload(
+    client: &Client,
+    request: S3Request<CompleteMultipartUploadInput>,
+) -> S3Result<CompleteMultipartUploadOutput> {
+    let CompleteMultipartUploadInput { bucket, key, upload_id, multipart_upload, mpu_object_size, .. } = request.input;
+    let (upload, condition) = (upload_name(&bucket, &key, &upload_id)?, condition(&request.headers)?);
+    let listed = multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
+    let chosen = choose(&listed)?;
+    let etag = etag_of(&chosen)?;
+    let stored = match client.assemble(&upload, &chosen).await.map_err(translate)? {
+        Assembly::Done(stored) if stored.etag == etag => stored,
+        Assembly::Done(_) => return Err(s3_error!(NoSuchUpload, "the upload has been completed with other parts")),
+        Assembly::Ready(assembled) => {
+            check_parts(assembled.parts(), &listed, mpu_object_size)?;
+            let digests = Digests { etag: Some(etag), checksums: checksums_of(&assembled, &request.headers)? };
+            assembled.commit(digests, condition).await.map_err(translate)?
+        }
+    };
+    let output = CompleteMultipartUploadOutput {
+        location: text(&request.headers, "host").map(|host| format!("http://{host}{}", request.uri.path())),
+        bucket: Some(bucket),
+        key: Some(key),
+        e_tag: Some(ETag::Strong(stored.etag)),
+        checksum_type: stored.checksums.get(TYPE).cloned().map(Into::into),
+        ..Default::default()
+    };
+    Ok(with_checksums!(stored.checksums, output))
+}
+
+/// The number and ETag of each part.
+fn choose(listed: &[CompletedPart]) -> S3Result<Vec<(u32, String)>> {
+    let named = |part: &CompletedPart| {
+        let etag = part.e_tag.as_ref().ok_or_else(|| s3_error!(MalformedXML, "each part needs its ETag"))?;
+        Ok((part_number(part.part_number)?, etag.value().to_owned()))
+    };
+    let chosen = listed.iter().map(named).collect::<S3Result<Vec<_>>>()?;
+    if chosen.is_empty() {
+        return Err(s3_error!(MalformedXML, "name at least one part"));
+    }
+    if !chosen.is_sorted_by(|earlier, later| earlier.0 < later.0) {
+        return Err(s3_error!(InvalidPartOrder, "the parts must be in the order of their numbers"));
+    }
+    Ok(chosen)
+}
+
+/// The MD5 of the parts' MD5s, and their number.
+fn etag_of(chosen: &[(u32, String)]) -> S3Result<String> {
+    let mut md5 = Md5::new();
+    for (number, etag) in chosen {
+        md5.update(
+            &hex_simd::decode_to_vec(etag).map_err(|_| s3_error!(InvalidPart, "part {number} has another ETag"))?,
+        );
+    }
+    Ok(format!("{}-{}", hex(&md5.finalize()), chosen.len()))
+}
+
+fn check_parts(parts: &[PartInfo], listed: &[CompletedPart], stated_bytes: Option<i64>) -> S3Result {
+    for (part, listed) in parts.iter().zip(listed) {
+        if checksums_in!(listed).iter().any(|(name, value)| part.checksums.get(name) != Some(value)) {
+            return Err(s3_error!(InvalidPart, "part {} has another checksum", part.number));
+        }
+    }
+    if let Some(small) = parts.iter().rev().skip(1).find(|part| part.size < MIN_PART_BYTES) {
+        return Err(s3_error!(EntityTooSmall, "part {} is under 5 MiB, and is not the last", small.number));
+    }
+    let size: u64 = parts.iter().map(|part| part.size).sum();
+    match stated_bytes {
+        Some(stated) if stated != size as i64 => {
+            Err(s3_error!(InvalidRequest, "the parts have {size} bytes, not {stated}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The object's checksum, if the upload or its completion asks for one and any that is stated is right.
+fn checksums_of(assembled: &Assembled, headers: &HeaderMap) -> S3Result<Fields> {
+    let (notes, stated) = (&assembled.upload().notes, stated_checksums(headers));
+    let Some(name) = notes.get(ALGORITHM).or(stated.keys().next()) else { return Ok(Fields::new()) };
+    let algorithm = Algorithm::parse(name)?;
+    let checksum_type = algorithm.choose_type(notes.get(TYPE).map(String::as_str).or(text(headers, TYPE)))?;
+    let checksum = algorithm.combine(assembled.parts(), checksum_type);
+    let checksum = checksum.ok_or_else(|| s3_error!(InvalidRequest, "not every part has a {}", algorithm.name()))?;
+    // The number of parts may be left off.
+    let is_right = |value: &str| value == checksum || Some(value) == checksum.split('-').next();
+    if let Some((name, _)) = stated.iter().find(|(name, value)| **name != algorithm.header() || !is_right(value)) {
+        return Err(s3_error!(BadDigest, "the object does not match its {name}"));
+    }
+    Ok(Fields::from([(algorithm.header(), checksum), (TYPE.to_owned(), checksum_type.to_owned())]))
+}

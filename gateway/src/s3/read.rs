@@ -1,0 +1,134 @@
+//! GetObject and HeadObject. `s3s` checks the signature, and the plain path's code does the rest.
+
+use std::net::IpAddr;
+
+use async_trait::async_trait;
+use capstan_client::Object;
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri, header, request::Parts};
+use s3s::{S3Request, S3Response, S3Result, auth::Credentials, route::S3Route, s3_error};
+
+use super::{
+    S3,
+    access::find_key,
+    errors,
+    screen::{self, Parameters},
+    spelling, text,
+};
+use crate::{
+    body::Body,
+    objects::{self, Caller, Objects, Opened, STORED_HEADERS},
+    problem::Problem,
+    query::Query,
+    router::Target,
+    url,
+};
+
+/// In a request's extensions, makes `s3s` answer with the signer's credentials in its response's.
+#[derive(Clone)]
+pub(super) struct SignatureOnly;
+
+#[async_trait]
+impl S3Route for SignatureOnly {
+    fn is_match(&self, _: &Method, _: &Uri, _: &HeaderMap, extensions: &mut Extensions) -> bool {
+        extensions.get::<Self>().is_some()
+    }
+
+    async fn check_access(&self, _: &mut S3Request<s3s::Body>) -> S3Result {
+        Ok(())
+    }
+
+    async fn call(&self, request: S3Request<s3s::Body>) -> S3Result<S3Response<s3s::Body>> {
+        let mut response = S3Response::new(s3s::Body::empty());
+        response.extensions.insert(request.credentials);
+        Ok(response)
+    }
+}
+
+impl S3 {
+    pub(super) async fn read(
+        &self,
+        mut request: Parts,
+        target: &Target<'_>,
+        objects: &Objects,
+        peer: IpAddr,
+    ) -> S3Result<Response<Body>> {
+        request.extensions.insert(SignatureOnly);
+        let mut verdict = self.call(request.clone(), s3s::Body::empty()).await?;
+        let Some(signer) = verdict.extensions_mut().remove::<Option<Credentials>>() else { return Ok(verdict) };
+        let (bucket, key) = url::parse(&target.path, None)?;
+        let has_right = match &signer {
+            Some(signer) => find_key(&self.client, &signer.access_key).await?.may_read(&bucket),
+            None => false,
+        };
+        let (query, parameters) = (Query::parse(request.uri.query())?, screen::parameters(&request)?);
+        let overrides = overrides(&parameters, has_right)?;
+        let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await.map_err(Problem::from)?;
+        let opened = Opened::new(&bucket, object, has_right)?;
+        let info = opened.object.info();
+        if let Some(number) = parameters.get("partNumber") {
+            ask_for_part(&opened.object, number, &mut request.headers).await?;
+        }
+
+        quote_tags(&mut request.headers);
+        let caller = if screen::is_from_program(&request.headers) { Caller::Program } else { Caller::Presigned };
+        let mut response = objects.send(&request, peer, &opened, query, caller).await?;
+        let (is_whole, headers) = (response.status() == StatusCode::OK, response.headers_mut());
+        for (name, value) in overrides {
+            match name {
+                header::CONTENT_TYPE => objects::describe_type(headers, value.to_str().unwrap_or_default()),
+                header::CACHE_CONTROL if headers.contains_key(header::SET_COOKIE) => {}
+                name => drop(headers.insert(name, value)),
+            }
+        }
+        if is_whole && text(&request.headers, "x-amz-checksum-mode") == Some("ENABLED") {
+            headers.extend(info.checksums.iter().filter_map(objects::stored_header));
+        }
+        if info.parts > 0 && parameters.contains_key("partNumber") {
+            headers.insert("x-amz-mp-parts-count", info.parts.into());
+        }
+        spelling::keep_metadata_in_lower_case(&mut response).await;
+        Ok(response)
+    }
+}
+
+/// The headers that `response-` parameters ask for.
+fn overrides(parameters: &Parameters, has_right: bool) -> S3Result<Vec<(HeaderName, HeaderValue)>> {
+    let mut overrides = Vec::new();
+    for name in STORED_HEADERS.into_iter().chain(["content-type"]) {
+        let Some(value) = parameters.get(&format!("response-{name}")) else { continue };
+        if !has_right {
+            return Err(s3_error!(InvalidRequest, "response-{name} needs a key that may read the bucket"));
+        }
+        let value = value.try_into().map_err(|_| s3_error!(InvalidArgument, "response-{name} is malformed"))?;
+        overrides.push((HeaderName::from_static(name), value));
+    }
+    Ok(overrides)
+}
+
+/// Turns a part's number into a range. An object that came in one piece is its own first part.
+async fn ask_for_part(object: &Object, number: &str, request: &mut HeaderMap) -> S3Result {
+    if request.contains_key(header::RANGE) {
+        return Err(s3_error!(InvalidRequest, "give a range or a part's number, not both"));
+    }
+    let sizes = object.part_sizes().await.map_err(Problem::from)?;
+    let Some(number) = number.parse().ok().filter(|number| (1..=sizes.len()).contains(number)) else {
+        let message = format!("partNumber must be from 1 to {}", sizes.len());
+        return Err(errors::custom("InvalidPartNumber", StatusCode::RANGE_NOT_SATISFIABLE, message));
+    };
+    let (start, size) = (sizes[..number - 1].iter().sum::<u64>(), sizes[number - 1]);
+    if object.info().size > 0 {
+        let range = format!("bytes={start}-{}", start + size.max(1) - 1);
+        request.insert(header::RANGE, range.try_into().expect("numbers are fit for a header"));
+    }
+    Ok(())
+}
+
+/// S3 takes an ETag without its quotes too.
+pub(super) fn quote_tags(request: &mut HeaderMap) {
+    for name in ["if-match", "if-none-match"] {
+        let bare = text(request, name).filter(|tag| !tag.contains(['"', '*']));
+        if let Some(quoted) = bare.and_then(|tag| format!("\"{tag}\"").try_into().ok()) {
+            request.insert(name, quoted);
+        }
+    }
+}

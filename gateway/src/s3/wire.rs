@@ -1,0 +1,150 @@
+//! A request's body on its way to `s3s`, which would wait for it for ever.
+
+use std::{collections::VecDeque, io, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures::stream;
+use http::{Method, request::Parts};
+use http_body::{Body as _, Frame};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use s3s::{
+    S3Error, S3Result,
+    crypto::{Checksum, Sha256},
+    s3_error,
+};
+use tokio::{runtime::Handle, time::timeout};
+
+use super::{
+    chunks::Chunks,
+    intake::{Intake, payload_mismatch},
+    screen::{self, Kind},
+    text,
+};
+
+/// How long a client may send nothing when the gateway is ready for more.
+const SILENCE: Duration = Duration::from_secs(20);
+const DRAIN_TIME: Duration = Duration::from_secs(5);
+
+/// Why a body was cut off.
+pub(super) type Fault = Arc<Mutex<Option<S3Error>>>;
+
+/// What has yet to come. If it is refused it is read on for a while, since many clients look for an
+/// answer only when they have sent everything, and would see just a broken connection.
+pub(super) struct Unread {
+    body: Option<Incoming>,
+    /// The client waits to be asked for it.
+    is_held_back: bool,
+}
+
+impl Unread {
+    pub(super) fn new(body: Incoming, is_held_back: bool) -> Self {
+        Self { body: Some(body).filter(|body| !body.is_end_stream()), is_held_back }
+    }
+
+    async fn next(&mut self) -> S3Result<Option<Bytes>> {
+        self.is_held_back = false;
+        // It is put back only if there is more to expect.
+        let Some(mut body) = self.body.take() else { return Ok(None) };
+        let frame = timeout(SILENCE, body.frame()).await;
+        let frame = frame.map_err(|_| s3_error!(RequestTimeout, "nothing was sent for {} s", SILENCE.as_secs()))?;
+        let frame = frame.transpose().map_err(|_| s3_error!(IncompleteBody, "the body ended early"))?;
+        self.body = Some(body).filter(|body| frame.is_some() && !body.is_end_stream());
+        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+}
+
+impl Drop for Unread {
+    fn drop(&mut self) {
+        if let (Some(mut body), false, Ok(runtime)) = (self.body.take(), self.is_held_back, Handle::try_current()) {
+            runtime.spawn(
+                async move { timeout(DRAIN_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await },
+            );
+        }
+    }
+}
+
+struct Wire {
+    unread: Unread,
+    chunks: Option<Chunks>,
+    document: Option<Document>,
+    ready: VecDeque<Bytes>,
+}
+
+/// The digests of an XML body. `s3s` ignores most, and takes a wrong SHA-256 for a fault of its own.
+struct Document {
+    intake: Intake,
+    payload: Option<(Sha256, Vec<u8>)>,
+}
+
+pub(super) fn open(unread: Unread, request: &Parts, kind: Kind) -> S3Result<(s3s::Body, Fault)> {
+    let (headers, fault) = (&request.headers, Fault::default());
+    if unread.body.is_none() {
+        return Ok((s3s::Body::empty(), fault));
+    }
+    let payload = text(headers, "x-amz-content-sha256").unwrap_or_default();
+    let chunks = screen::is_framed(headers)
+        .then(|| Chunks::new(!payload.contains("UNSIGNED"), screen::body_bytes(headers).unwrap_or_default()));
+    let document = if kind == Kind::Other && chunks.is_none() {
+        let mut headers = headers.clone();
+        if request.method == Method::POST && screen::parameters(request)?.contains_key("uploadId") {
+            // Here a checksum is that of the object to be completed.
+            let is_kept = |name: &&http::HeaderName| !name.as_str().contains("-checksum-");
+            headers = headers.keys().filter(is_kept).map(|name| (name.clone(), headers[name].clone())).collect();
+        }
+        let payload = hex_simd::decode_to_vec(payload).ok().filter(|digest| !digest.is_empty());
+        Some(Document { intake: Intake::of_body(&headers, None)?, payload: payload.map(|sum| (Sha256::new(), sum)) })
+    } else {
+        None
+    };
+    let wire = Wire { unread, chunks, document, ready: VecDeque::new() };
+    let frames = stream::try_unfold((wire, fault.clone()), |(mut wire, fault)| async move {
+        match wire.next().await {
+            Ok(data) => Ok(data.map(|data| (Frame::data(data), (wire, fault)))),
+            Err(error) => {
+                *fault.lock() = Some(error);
+                Err(io::Error::other("the body was refused"))
+            }
+        }
+    });
+    Ok((s3s::Body::http_body_unsync(StreamBody::new(frames)), fault))
+}
+
+impl Wire {
+    async fn next(&mut self) -> S3Result<Option<Bytes>> {
+        while self.ready.is_empty() {
+            let Some(data) = self.unread.next().await? else {
+                return self.chunks.as_ref().map_or(Ok(()), Chunks::finish).map(|()| None);
+            };
+            if let Some(document) = &mut self.document {
+                document.take(&data)?;
+            }
+            // Before `s3s` has the last bytes, and acts on them.
+            if let Some(document) = self.document.take_if(|_| self.unread.body.is_none()) {
+                document.finish()?;
+            }
+            match &mut self.chunks {
+                Some(chunks) => chunks.feed(data, &mut self.ready)?,
+                None => self.ready.push_back(data),
+            }
+        }
+        Ok(self.ready.pop_front())
+    }
+}
+
+impl Document {
+    fn take(&mut self, data: &[u8]) -> S3Result {
+        if let Some((hasher, _)) = &mut self.payload {
+            hasher.update(data);
+        }
+        self.intake.take(data)
+    }
+
+    fn finish(self) -> S3Result {
+        if self.payload.is_some_and(|(hasher, stated)| hasher.finalize()[..] != stated[..]) {
+            return Err(payload_mismatch());
+        }
+        self.intake.finish().map(drop)
+    }
+}
