@@ -65,7 +65,7 @@ pub fn check_fields(what: &str, fields: &BTreeMap<String, String>, most_bytes: u
         require(name.parse::<http::HeaderName>().is_ok_and(|header| header.as_str() == name), || {
             format!("{} cannot name an entry of {what}: use a header's name, in lower case", excerpt(name))
         })?;
-        require(http::HeaderValue::from_str(value).is_ok(), || {
+        require(value.bytes().all(|byte| byte == b'\t' || !byte.is_ascii_control()), || {
             format!("the value of {} has a control character", excerpt(name))
         })
     })

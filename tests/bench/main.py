@@ -9,6 +9,7 @@ from crowd import BROKEN_PROMISES
 from faults import faults
 from layout_row import ONLY
 from layouts import layouts
+from listing import listing
 from maintenance import growth, upheaval
 from one_disk import capacity, churn, schedulers
 from rig import ROOT
@@ -16,7 +17,8 @@ from simulator import simulator
 from waits import waits
 
 PARTS = {
-    part.__name__: part for part in (capacity, schedulers, churn, faults, growth, upheaval, waits, layouts, simulator)
+    part.__name__: part
+    for part in (capacity, schedulers, churn, faults, growth, upheaval, waits, listing, layouts, simulator)
 }
 
 
