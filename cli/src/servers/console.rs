@@ -22,7 +22,8 @@ const MAX_LIFE: Duration = Duration::from_secs(24 * 3600);
 Example:
   capstan console --url 10.0.0.9:7401
 
-`capstan dev` and `capstan gateway --console ADDR` serve the console. Whoever has the link can sign in until it expires.")]
+`capstan dev` and `capstan gateway --console ADDR` serve the console.
+Whoever has the link can sign in until it expires.")]
 pub(crate) struct Console {
     /// The console's URL or HOST:PORT
     #[arg(long, default_value = "127.0.0.1:7401")]

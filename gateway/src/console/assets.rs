@@ -10,6 +10,7 @@ const FILES: &[(&str, &str)] = &files![
     "index.html",
     "icon.svg",
     "base.css",
+    "parts.css",
     "cluster.css",
     "library.css",
     "api.js",

@@ -45,9 +45,8 @@ impl Library {
 
     pub(super) async fn folder(&self, bucket: &str, prefix: &str, after: &str) -> Result<Value, Refusal> {
         let Page { items, prefixes, next, .. } = self.page(bucket, prefix, "/", after, PAGE_ENTRIES).await?;
-        Ok(
-            json!({ "folders": prefixes, "objects": items.iter().map(describe_object).collect::<Value>(), "next": next }),
-        )
+        let objects: Value = items.iter().map(describe_object).collect();
+        Ok(json!({ "folders": prefixes, "objects": objects, "next": next }))
     }
 
     /// Finds the keys under `prefix` whose rest has all the words, in any case. `next` says where to go on.

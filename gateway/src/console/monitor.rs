@@ -15,6 +15,8 @@ const FRESH: Duration = Duration::from_millis(900);
 /// Between looks while no page is open.
 const IDLE_INTERVAL: Duration = Duration::from_secs(5);
 const HISTORY: Duration = Duration::from_secs(300);
+/// With nothing copied for this long, as while a node is awaited, an estimate of the time left means nothing.
+const STANDSTILL: Duration = Duration::from_secs(10);
 
 pub(super) struct Monitor {
     leader: Leader,
@@ -28,6 +30,8 @@ struct State {
     /// The latest answer, which stays on show while there is no newer one.
     latest: Option<(Instant, GetStatusResponse)>,
     silence: Option<String>,
+    /// When maintenance last copied something, or had nothing to copy.
+    progressed: Option<Instant>,
     history: VecDeque<(Instant, Value)>,
 }
 
@@ -47,6 +51,7 @@ impl Monitor {
         json!({
             "health": health.to_json(),
             "is_live": state.silence.is_none(),
+            "is_copying_held_up": state.is_copying_held_up(),
             "age_ms": state.latest.as_ref().map(|(at, _)| age(at)),
             "cluster": state.latest.as_ref().map(|(_, status)| overview::describe(status)),
             "history": state.history.iter().map(|(at, point)| json!([age(at), point])).collect::<Value>(),
@@ -78,6 +83,10 @@ impl Monitor {
 }
 
 impl State {
+    fn is_copying_held_up(&self) -> bool {
+        self.latest.as_ref().zip(self.progressed).is_some_and(|((at, _), progressed)| *at - progressed >= STANDSTILL)
+    }
+
     fn record(&mut self, status: GetStatusResponse, now: Instant) {
         if self.history.back().is_none_or(|(at, _)| now - *at >= FRESH) {
             let read_rate = self.latest.as_ref().map(|(then, earlier)| {
@@ -90,6 +99,11 @@ impl State {
                 "slack_ms": reports(&status).filter_map(overview::slack_ms).min(),
             });
             self.history.push_back((now, point));
+        }
+        let maintenance = status.maintenance.unwrap_or_default();
+        let moved_before = self.latest.as_ref().and_then(|(_, earlier)| Some(earlier.maintenance?.moved_bytes));
+        if maintenance.pending_bytes == 0 || moved_before != Some(maintenance.moved_bytes) {
+            self.progressed = Some(now);
         }
         self.history.retain(|(at, _)| now - *at <= HISTORY);
         self.latest = Some((now, status));
@@ -109,7 +123,7 @@ fn bytes_read_between(earlier: &GetStatusResponse, later: &GetStatusResponse) ->
 
 #[cfg(test)]
 mod tests {
-    use capstan_proto::v1::DiskStatus;
+    use capstan_proto::v1::{DiskStatus, MaintenanceStatus};
 
     use super::*;
 
@@ -128,5 +142,17 @@ mod tests {
         assert_eq!(rates, [None, Some(300), Some(0), Some(50)]);
         state.record(status(2, 9050), start + HISTORY + Duration::from_secs(3));
         assert_eq!(state.history.len(), 3);
+    }
+
+    #[test]
+    fn copying_is_held_up_when_bytes_are_pending_and_none_move() {
+        let (mut state, start) = (State::default(), Instant::now());
+        for (seconds, pending_bytes, moved_bytes, expected) in
+            [(0, 0, 0, false), (20, 0, 0, false), (25, 9, 0, false), (30, 9, 0, true), (31, 5, 4, false)]
+        {
+            let maintenance = Some(MaintenanceStatus { pending_bytes, moved_bytes, ..Default::default() });
+            state.record(GetStatusResponse { maintenance, ..Default::default() }, start + Duration::from_secs(seconds));
+            assert_eq!(state.is_copying_held_up(), expected, "at {seconds} s");
+        }
     }
 }

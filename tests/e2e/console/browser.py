@@ -148,19 +148,23 @@ def uploaded_pages_are_powerless(page):
         assert not other.url.startswith(f"{CONSOLE}/")
         assert not other.evaluate("window.ran") and not page.evaluate("window.ran")
 
+    # The page is told nothing of the answers, so they are read off the wire.
+    wire, statuses = page.context.new_cdp_session(other), []
+    wire.on("Network.responseReceivedExtraInfo", lambda response: statuses.append(response["statusCode"]))
+    wire.send("Network.enable")
     with ThreadingHTTPServer((urlsplit(CONSOLE).hostname, 0), Neighbour) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         other.goto("http://{}:{}/".format(*server.server_address))
         wait_until(other, "window.outcome")
         server.shutdown()
-    # The first call reaches the console, cookie and all. That it did nothing shows in `operate`.
-    assert other.evaluate("window.outcome") == ["fulfilled", "rejected", "rejected"]
+    assert other.evaluate("window.outcome") == ["rejected"] * 3
+    assert 403 in statuses, statuses
     other.close()
 
 
 def operate(page):
     page.goto(CONSOLE)
-    expect(page.get_by_role("button", name="rebalancing")).to_have_text("Pause rebalancing")
+    expect(page.get_by_role("button", name="rebalancing"), "no other page paused it").to_have_text("Pause rebalancing")
     press(page, "Pause rebalancing")
     expect(page.get_by_role("button", name="Resume rebalancing")).to_be_focused()
     press(page, "Resume rebalancing")

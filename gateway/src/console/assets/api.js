@@ -1,9 +1,9 @@
 // The console's calls, and the shapes of their answers.
 
 /**
- * @typedef {{id: number, path: string, state: "up" | "slow" | "failed" | "down", role: "active" | "draining" | "drained",
- *   trouble: string, used_bytes: number, capacity_bytes: number, mapped_bytes: number, reserved: number,
- *   queued_reads: number?, slack_ms: number?, missed_deadlines: number}} Disk
+ * @typedef {{id: number, path: string, state: "up" | "slow" | "failed" | "down", trouble: string,
+ *   role: "active" | "draining" | "drained", used_bytes: number, capacity_bytes: number, mapped_bytes: number,
+ *   reserved: number, queued_reads: number?, slack_ms: number?, missed_deadlines: number}} Disk
  * @typedef {{id: string, address: string, domain: string, is_up: boolean, disks: Disk[]}} StorageNode
  * @typedef {{active: number, waiting: number, reserved_bits_per_second: number, room: number,
  *   room_bits_per_second: number, limited_by: string, headroom: boolean}} Streams
@@ -13,9 +13,11 @@
  *   streams: Streams, maintenance: Maintenance, buckets: number, objects: number, object_bytes: number}} Cluster
  * @typedef {Record<"viewers" | "read_bytes_per_second" | "queued_reads" | "slack_ms", number?>} Point
  * @typedef {{level: "good" | "warning" | "critical", headline: string, details: string[]}} Health
- * @typedef {{health: Health, is_live: boolean, age_ms: number?, cluster: Cluster?, history: [number, Point][]}} Status
+ * @typedef {{health: Health, is_live: boolean, is_copying_held_up?: boolean, age_ms: number?,
+ *   cluster: Cluster?, history: [number, Point][]}} Status
  * @typedef {{key: string, size: number, content_type: string, modified_ms: number, duration_ms: number?,
- *   bits_per_second: number?, peak_bits_per_second: number?, copies: number, layout: string, is_public?: boolean}} Stored
+ *   bits_per_second: number?, peak_bits_per_second: number?, copies: number, layout: string,
+ *   is_public?: boolean}} Stored
  * @typedef {{folders: string[], objects: Stored[], searched?: number, next: string?}} Listing
  * @typedef {Record<string, string | number | boolean>} Arguments
  */
@@ -27,17 +29,6 @@ const UNREACHABLE = "the console's server cannot be reached";
 
 /** Fires `signed-out` when the server no longer knows the session, and `changed` when the cluster was changed. */
 export const events = new EventTarget();
-
-export class Refusal extends Error {
-  /**
-   * @param {number} status 0 if there was no answer.
-   * @param {string} message
-   */
-  constructor(status, message) {
-    super(message);
-    this.status = status;
-  }
-}
 
 /**
  * @param {string} method
@@ -61,9 +52,9 @@ export function request(method, call, args = {}, { ticket, body, signal, onProgr
       const { status, response } = exchange;
       if (status === 200) return resolve(response);
       if (status === 401 && !ticket && session === localStorage.getItem(SESSION)) forgetSession();
-      reject(new Refusal(status, response?.error ?? (status ? `the server answered ${status}` : UNREACHABLE)));
+      reject(new Error(response?.error ?? (status ? `the server answered ${status}` : UNREACHABLE)));
     };
-    if (signal?.aborted) return reject(new Refusal(0, "cancelled"));
+    if (signal?.aborted) return reject(new Error("cancelled"));
     signal?.addEventListener("abort", () => exchange.abort());
     exchange.send(body);
   });

@@ -40,9 +40,15 @@ export function blocksSection(bucket, key, signal) {
   function draw() {
     if (!picture) return;
     const { blocks, blocks_per_column, rows } = picture;
-    const disks = counted(rows.reduce((sum, row) => sum + row.disks.length, 0), "disk");
+    const disks = counted(
+      rows.reduce((sum, row) => sum + row.disks.length, 0),
+      "disk",
+    );
     const scale = blocks_per_column > 1 ? `; each column is ${number(blocks_per_column)} blocks` : "";
-    update(caption, blocks > 0 ? `${counted(blocks, "block")} on ${disks}, from first to last${scale}` : "It has no blocks.");
+    update(
+      caption,
+      blocks > 0 ? `${counted(blocks, "block")} on ${disks}, from first to last${scale}` : "It has no blocks.",
+    );
     const homes = new Map(nodes.flatMap((node, place) => node.disks.map((disk) => [disk.id, { node, place, disk }])));
     const most = Math.max(...rows.map((row) => Math.max(...row.cells)));
     const lines = rows.map((row) => {
@@ -91,6 +97,13 @@ function strip(cells, most, label) {
     const d = cells.map((cell, column) => (cell === count ? `M${column} 0h${width}v1h-${width}z` : "")).join("");
     return svg("path", { d, opacity: 0.3 + (0.7 * count) / most });
   });
-  const summary = `${label}: ${counted(cells.reduce((sum, cell) => sum + cell, 0), "block")}`;
-  return svg("svg", { viewBox: `0 0 ${cells.length - 1 + width} 1`, preserveAspectRatio: "none", role: "img", "aria-label": summary }, paths);
+  const summary = `${label}: ${counted(
+    cells.reduce((sum, cell) => sum + cell, 0),
+    "block",
+  )}`;
+  return svg(
+    "svg",
+    { viewBox: `0 0 ${cells.length - 1 + width} 1`, preserveAspectRatio: "none", role: "img", "aria-label": summary },
+    paths,
+  );
 }

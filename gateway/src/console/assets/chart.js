@@ -9,7 +9,8 @@ const SPANS_MINUTES = [1, 2, 5];
 const GAP_MS = 12e3;
 
 /**
- * @param {{label: string, hint: string, figure: keyof import("./api.js").Point, format: (value: number) => string}} kind
+ * @param {{label: string, hint: string, figure: keyof import("./api.js").Point,
+ *   format: (value: number) => string}} kind
  * @param {import("./api.js").Status} status
  */
 export function chart({ label, hint, figure, format }, { history, is_live }) {
@@ -17,7 +18,8 @@ export function chart({ label, hint, figure, format }, { history, is_live }) {
   const values = history.flatMap(([, point]) => point[figure] ?? []);
   const [least, most] = [Math.min(0, ...values), Math.max(0, ...values)];
   const x = (/** @type {number} */ ageMs) => (WIDTH * (1 - ageMs / (minutes * 60e3))).toFixed(1);
-  const y = (/** @type {number} */ value) => (HEIGHT - ((HEIGHT - 4) * (value - least)) / (most - least || 1)).toFixed(1);
+  const y = (/** @type {number} */ value) =>
+    (HEIGHT - ((HEIGHT - 4) * (value - least)) / (most - least || 1)).toFixed(1);
 
   /** @type {[number, number][][]} */
   const runs = [];
@@ -30,7 +32,7 @@ export function chart({ label, hint, figure, format }, { history, is_live }) {
   const lines = runs.map((run) => `M${run.map(([age, value]) => `${x(age)} ${y(value)}`).join("L")}h0`);
   const areas = runs.map((run, index) => `${lines[index]}V${y(0)}H${x(run[0][0])}Z`);
 
-  const now = is_live ? history[history.length - 1]?.[1][figure] ?? null : null;
+  const now = is_live ? (history[history.length - 1]?.[1][figure] ?? null) : null;
   return h(
     "figure",
     { class: `chart${least < 0 ? " critical" : ""}`, title: hint },

@@ -12,7 +12,12 @@ import { SLACK_HINT, nodesSection } from "./nodes.js";
 /** @type {Parameters<typeof chart>[0][]} */
 const CHARTS = [
   { label: "Viewers", figure: "viewers", format: number, hint: "Streams that hold a lease" },
-  { label: "Disk reads", figure: "read_bytes_per_second", format: (value) => `${bytes(value)}/s`, hint: "On all disks" },
+  {
+    label: "Disk reads",
+    figure: "read_bytes_per_second",
+    format: (value) => `${bytes(value)}/s`,
+    hint: "On all disks",
+  },
   { label: "Longest queue", figure: "queued_reads", format: number, hint: "Reads that wait for the busiest disk" },
   { label: "Least slack", figure: "slack_ms", format: time, hint: SLACK_HINT },
 ];
@@ -31,16 +36,32 @@ export function clusterPage() {
     title: "Cluster",
     element: h("div", { class: "stack" }, health, figures),
     show(status) {
-      const { cluster, is_live, age_ms, health: { level, headline, details } } = status;
+      const {
+        cluster,
+        is_live,
+        age_ms,
+        health: { level, headline, details },
+      } = status;
       const staleness = `The figures below are ${age_ms ? `${time(age_ms)} old` : "the last that were known"}.`;
       const lines = cluster && !is_live ? [...details, staleness] : details;
       health.className = `health ${level}`;
-      update(health, h("h1", {}, headline), h("ul", {}, lines.map((line) => h("li", {}, prose(line)))));
+      update(
+        health,
+        h("h1", {}, headline),
+        h(
+          "ul",
+          {},
+          lines.map((line) => h("li", {}, prose(line))),
+        ),
+      );
       figures.hidden = !cluster;
       figures.classList.toggle("stale", !is_live);
       if (!cluster) return;
-      update(cards, viewersCard(cluster), storageCard(cluster), maintenanceCard(cluster));
-      update(charts, CHARTS.map((kind) => chart(kind, status)));
+      update(cards, viewersCard(cluster), storageCard(cluster), maintenanceCard(cluster, status.is_copying_held_up));
+      update(
+        charts,
+        CHARTS.map((kind) => chart(kind, status)),
+      );
       nodes.show(cluster);
       update(servers, serverCards(cluster));
     },
@@ -70,7 +91,8 @@ function viewersCard({ streams }) {
   const limit = limited_by ? ` The limit: ${limited_by.replace(/\.$/, "")}.` : "";
   const bar = meter(active / (active + room || 1), active > 0 && room === 0 ? "warning" : "");
   const use = active > 0 ? `playing, at ${rate(streams.reserved_bits_per_second)}` : "playing";
-  const space = `${room > 0 ? `Room for ${number(room)} more` : "No room for more"} at ${rate(streams.room_bits_per_second)}`;
+  const verdict = room > 0 ? `Room for ${number(room)} more` : "No room for more";
+  const space = `${verdict} at ${rate(streams.room_bits_per_second)}`;
   return card(h("h2", {}, "Viewers"), [number(active), waiting > 0 ? `${use}; ${number(waiting)} in line` : use], bar, [
     `${space}${streams.headroom && room > 0 ? ", even if a node is lost" : ""}.${room === 0 ? limit : ""}`,
   ]);
@@ -89,30 +111,34 @@ function storageCard({ nodes, objects, buckets, object_bytes }) {
 }
 
 /** @param {Cluster} cluster */
-function maintenanceCard({ maintenance, nodes }) {
+function maintenanceCard({ maintenance, nodes }, isHeldUp = false) {
   const { pending_blocks, pending_bytes, endangered_blocks, moved_bytes, paused } = maintenance;
   peakPendingBytes = pending_blocks > 0 ? Math.max(peakPendingBytes, pending_bytes) : 0;
   const isDraining = nodes.some((node) => node.disks.some((disk) => disk.role === "draining"));
   const isRepairing = endangered_blocks > 0;
-  const isHeld = paused && !isRepairing && !isDraining;
+  const isPaused = paused && !isRepairing && !isDraining;
 
   /** @type {[string, string]} */
-  let figure = [isHeld ? "Paused" : "Idle", ""];
+  let figure = [isPaused ? "Paused" : "Idle", ""];
   let note = `Nothing to repair or move.${moved_bytes > 0 ? ` ${bytes(moved_bytes)} moved in all.` : ""}`;
   if (pending_bytes > 0) {
     const left = `about ${time(Math.max(1000, maintenance.time_left_ms))} left`;
-    figure = isHeld ? figure : [isRepairing ? "Repairing" : isDraining ? "Draining" : "Rebalancing", left];
+    const work = isRepairing ? "Repairing" : isDraining ? "Draining" : "Rebalancing";
+    if (!isPaused) figure = isHeldUp ? ["Waiting", "nothing has moved lately"] : [work, left];
     note = `${bytes(pending_bytes)} to copy; ${counted(pending_blocks, "block")} pending.`;
   } else if (isRepairing) {
     figure = ["Waiting", "to repair"];
-    note = `Copies of ${counted(endangered_blocks, "block")} wait for their disks to return, or for others to take them.`;
+    note = `Copies of ${counted(endangered_blocks, "block")} wait for their disks, or for others to take them.`;
   } else if (pending_blocks > 0) {
-    figure = isHeld ? figure : ["Finishing", ""];
+    figure = isPaused ? figure : ["Finishing", ""];
     note = `${counted(pending_blocks, "block")} pending, with nothing to copy.`;
   }
   const toggle = () => change("rebalance", { paused: !paused }).catch(complain);
   return card(
-    [h("h2", {}, "Maintenance"), button(paused ? "Resume rebalancing" : "Pause rebalancing", toggle, { class: "small" })],
+    [
+      h("h2", {}, "Maintenance"),
+      button(paused ? "Resume rebalancing" : "Pause rebalancing", toggle, { class: "small" }),
+    ],
     figure,
     meter(peakPendingBytes > 0 ? 1 - pending_bytes / peakPendingBytes : 0),
     paused ? [note, "Rebalancing is paused. Repairs and drains go on."] : [note],
@@ -128,10 +154,16 @@ function serverCards({ coordinators, gateways }) {
   };
   const tone = (/** @type {string} */ word) => ({ unreachable: "critical", "catching up": "warning" })[word] ?? "good";
   /** @type {[string, HTMLElement | string][]} */
-  const outlets = [...gateways].sort().slice(0, MAX_GATEWAYS).map((url) => [url, state("good", "up")]);
+  const outlets = [...gateways]
+    .sort()
+    .slice(0, MAX_GATEWAYS)
+    .map((url) => [url, state("good", "up")]);
   if (gateways.length > MAX_GATEWAYS) outlets.push([`and ${number(gateways.length - MAX_GATEWAYS)} more`, ""]);
   return [
-    list("Coordinators", coordinators.map((member) => [member.address, state(tone(member.state), member.state)])),
+    list(
+      "Coordinators",
+      coordinators.map((member) => [member.address, state(tone(member.state), member.state)]),
+    ),
     list("Gateways", outlets),
   ];
 }

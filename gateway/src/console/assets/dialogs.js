@@ -60,7 +60,10 @@ export function copyable(text) {
   const control = button("Copy", async () => {
     getSelection()?.selectAllChildren(code);
     // Over plain HTTP there is no clipboard interface, except on loopback.
-    const isCopied = await navigator.clipboard?.writeText(text).then(() => true, () => false);
+    const isCopied = await navigator.clipboard?.writeText(text).then(
+      () => true,
+      () => false,
+    );
     control.textContent = isCopied || document.execCommand("copy") ? "Copied" : "Selected";
   });
   return h("div", { class: "copyable" }, code, control);

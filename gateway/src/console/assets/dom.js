@@ -112,7 +112,8 @@ export const prose = (text) => text.split("`").map((part, index) => (index % 2 ?
  * @param {() => unknown} onclick
  * @param {Attributes} attributes
  */
-export const button = (label, onclick, attributes = {}) => h("button", { type: "button", onclick, ...attributes }, label);
+export const button = (label, onclick, attributes = {}) =>
+  h("button", { type: "button", onclick, ...attributes }, label);
 
 /**
  * Repeats a figure that stands beside it.
@@ -120,7 +121,11 @@ export const button = (label, onclick, attributes = {}) => h("button", { type: "
  */
 export function meter(fraction, tone = "") {
   const percent = fraction > 0 ? Math.min(100, Math.max(1, 100 * fraction)) : 0;
-  return h("span", { class: `meter ${tone}`, "aria-hidden": "true" }, h("span", { style: `width: ${percent.toFixed(1)}%` }));
+  return h(
+    "span",
+    { class: `meter ${tone}`, "aria-hidden": "true" },
+    h("span", { style: `width: ${percent.toFixed(1)}%` }),
+  );
 }
 
 /**

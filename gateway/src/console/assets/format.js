@@ -33,7 +33,8 @@ export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ?
 export function time(ms) {
   const size = Math.abs(ms);
   /** @type {[number, string]} */
-  const [unit, label] = size < 1000 ? [1, "ms"] : size < 90e3 ? [1e3, "s"] : size < 5400e3 ? [60e3, "min"] : [3600e3, "h"];
+  const [unit, label] =
+    size < 1000 ? [1, "ms"] : size < 90e3 ? [1e3, "s"] : size < 5400e3 ? [60e3, "min"] : [3600e3, "h"];
   return `${ms < 0 ? "−" : ""}${Number((size / unit).toFixed(size < 10 * unit ? 1 : 0))}\u00a0${label}`;
 }
 
@@ -41,7 +42,9 @@ export function time(ms) {
 export function clock(ms) {
   const seconds = Math.round(ms / 1000);
   const [minutes, rest] = [Math.floor(seconds / 60), String(seconds % 60).padStart(2, "0")];
-  return minutes < 60 ? `${minutes}:${rest}` : `${Math.floor(minutes / 60)}:${String(minutes % 60).padStart(2, "0")}:${rest}`;
+  return minutes < 60
+    ? `${minutes}:${rest}`
+    : `${Math.floor(minutes / 60)}:${String(minutes % 60).padStart(2, "0")}:${rest}`;
 }
 
 const DATE = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });

@@ -16,7 +16,12 @@ const TYPING_PAUSE_MS = 250;
 export function bucketsPage() {
   /** @type {{name: string, is_public: boolean}[]} */
   let buckets = [];
-  const filter = h("input", { type: "search", placeholder: "Find a bucket", "aria-label": "Find a bucket", oninput: draw });
+  const filter = h("input", {
+    type: "search",
+    placeholder: "Find a bucket",
+    "aria-label": "Find a bucket",
+    oninput: draw,
+  });
   const [list, footer] = [h("ul", { class: "buckets" }), h("footer", { role: "status" }, "Loading…")];
 
   function draw() {
@@ -37,7 +42,13 @@ export function bucketsPage() {
     (error) => update(footer, sentence(error)),
   );
 
-  const header = h("header", {}, h("h1", {}, "Library"), filter, button("New bucket", askForBucket, { class: "primary" }));
+  const header = h(
+    "header",
+    {},
+    h("h1", {}, "Library"),
+    filter,
+    button("New bucket", askForBucket, { class: "primary" }),
+  );
   return { title: "Library", element: h("section", { class: "card panel" }, header, list, footer) };
 }
 
@@ -72,13 +83,22 @@ export function folderPage(bucket, prefix, words, signal) {
     try {
       do {
         /** @type {import("./api.js").Listing} */
-        const page = await request("GET", words ? "search" : "folder", { bucket, prefix, words, after: own.after }, { signal });
+        const page = await request(
+          "GET",
+          words ? "search" : "folder",
+          { bucket, prefix, words, after: own.after },
+          { signal },
+        );
         if (own !== listing) return;
         const fresh = [...page.folders.map(folderRow), ...page.objects.map(objectRow)];
         if (own.after) rows.append(...fresh);
         else update(rows, fresh);
         if (document.activeElement === more) rows.children[own.shown]?.querySelector("a")?.focus();
-        Object.assign(own, { after: page.next ?? "", shown: own.shown + fresh.length, searched: own.searched + (page.searched ?? 0) });
+        Object.assign(own, {
+          after: page.next ?? "",
+          shown: own.shown + fresh.length,
+          searched: own.searched + (page.searched ?? 0),
+        });
         update(tally, summary(own));
         [more.hidden, more.textContent] = [!own.after, words ? "Search further" : "Show more"];
       } while (words && own.after && own.shown < enoughShown && own.searched < enoughSearched);
@@ -118,8 +138,18 @@ export function folderPage(bucket, prefix, words, signal) {
   function objectRow({ key, size, content_type, duration_ms, bits_per_second, modified_ms }) {
     const kind = content_type.startsWith("video/") ? "video" : content_type.startsWith("audio/") ? "audio" : "file";
     const link = h("a", { href: href({ bucket, key }) }, icon(kind), name(key.slice(prefix.length) || key));
-    const cells = [duration_ms && clock(duration_ms), bits_per_second && rate(bits_per_second), bytes(size), date(modified_ms)];
-    return h("tr", { "data-key": key }, h("th", { scope: "row" }, link), cells.map((text) => h("td", {}, text || "")));
+    const cells = [
+      duration_ms && clock(duration_ms),
+      bits_per_second && rate(bits_per_second),
+      bytes(size),
+      date(modified_ms),
+    ];
+    return h(
+      "tr",
+      { "data-key": key },
+      h("th", { scope: "row" }, link),
+      cells.map((text) => h("td", {}, text || "")),
+    );
   }
 
   const label = prefix ? "Search this folder" : "Search this bucket";
@@ -127,14 +157,24 @@ export function folderPage(bucket, prefix, words, signal) {
   search.oninput = () => reloadSoon();
   const picker = h("input", { type: "file", multiple: true, hidden: true });
   picker.onchange = () => {
-    upload(bucket, [...(picker.files ?? [])].map((file) => ({ file, key: prefix + file.name })));
+    upload(
+      bucket,
+      [...(picker.files ?? [])].map((file) => ({ file, key: prefix + file.name })),
+    );
     picker.value = "";
   };
   const headings = ["Name", "Length", "Rate", "Size", "Stored"].map((text) => h("th", { scope: "col" }, text));
   const element = h(
     "section",
     { class: "card panel" },
-    h("header", {}, trail(bucket, prefix), search, picker, button("Upload", () => picker.click(), { class: "primary" })),
+    h(
+      "header",
+      {},
+      trail(bucket, prefix),
+      search,
+      picker,
+      button("Upload", () => picker.click(), { class: "primary" }),
+    ),
     h("table", { class: "objects" }, h("thead", {}, h("tr", {}, headings)), rows),
     h("footer", {}, tally, more),
   );
@@ -159,5 +199,6 @@ function acceptDrops(element, take, signal) {
     element.classList.toggle("dropping", event.type === "dragover");
     if (event.type === "drop") take(event.dataTransfer);
   }
-  for (const type of /** @type {const} */ (["dragover", "dragleave", "drop"])) addEventListener(type, follow, { signal });
+  for (const type of /** @type {const} */ (["dragover", "dragleave", "drop"]))
+    addEventListener(type, follow, { signal });
 }

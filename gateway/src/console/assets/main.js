@@ -107,7 +107,7 @@ function signInPage(problem) {
     { class: "card sign-in" },
     h("h1", {}, "Sign in"),
     h("p", { class: "problem", role: "alert" }, problem),
-    h("p", {}, "On a machine that has the cluster file, run this, and open the link that it prints."),
+    h("p", {}, "Run this where the cluster file is, and open the link that it prints."),
     copyable(`capstan console --url ${location.origin.includes("[") ? `'${location.origin}'` : location.origin}`),
     h(
       "form",

@@ -35,7 +35,14 @@ export function nodesSection() {
   const label = "Find a node or disk";
   const filter = h("input", { type: "search", placeholder: label, "aria-label": label, oninput: () => turnTo(0) });
   const [count, table, footer] = [h("span", { class: "note" }), h("table", { class: "disks" }), h("footer")];
-  const header = h("header", {}, h("h2", {}, "Nodes"), count, filter, button("Add a node", () => explainGrowth(cluster)));
+  const header = h(
+    "header",
+    {},
+    h("h2", {}, "Nodes"),
+    count,
+    filter,
+    button("Add a node", () => explainGrowth(cluster)),
+  );
 
   function draw() {
     const disks = cluster.nodes.flatMap((node) => node.disks);
@@ -51,7 +58,8 @@ export function nodesSection() {
     table.hidden = rows.length === 0;
     update(table, h("thead", {}, h("tr", {}, headings, h("td"))), groups);
     footer.hidden = pages === 1;
-    if (pages === 0) return update(footer, disks.length > 0 ? "Nothing matches." : "Add a node to store and play films.");
+    if (pages === 0)
+      return update(footer, disks.length > 0 ? "Nothing matches." : "Add a node to store and play films.");
     update(
       footer,
       h("span", {}, `Page ${page + 1} of ${pages}, those in trouble first`),
@@ -79,13 +87,20 @@ function matching(nodes, text) {
   const sorted = [...nodes].sort((a, b) => isWell(a) - isWell(b) || ORDER.compare(a.address, b.address));
   const rows = sorted.flatMap((node) => node.disks.map((disk) => ({ node, disk })));
   return rows.filter(({ node, disk }) =>
-    `${node.address} ${node.domain} disk ${disk.id} ${disk.path} ${disk.state} ${disk.role}`.toLowerCase().includes(text),
+    `${node.address} ${node.domain} disk ${disk.id} ${disk.path} ${disk.state} ${disk.role}`
+      .toLowerCase()
+      .includes(text),
   );
 }
 
 /** @param {StorageNode} node */
 function nodeRow(node) {
-  const heading = h("th", { scope: "rowgroup" }, name(node.address), node.domain && h("span", { class: "tag" }, node.domain));
+  const heading = h(
+    "th",
+    { scope: "rowgroup" },
+    name(node.address),
+    node.domain && h("span", { class: "tag" }, node.domain),
+  );
   const standing = node.is_up ? state("good", "up") : state("critical", "down");
   return h("tr", { class: "node" }, heading, h("td", { colspan: COLUMNS.length }, standing));
 }
@@ -97,7 +112,8 @@ function diskRow({ node, disk }) {
   /** @type {(label: string, tone: string, ...content: import("./dom.js").Child[]) => HTMLElement} */
   const cell = (label, tone, ...content) => h("td", { "data-label": label, class: tone }, ...content);
   /** @type {(fraction: number, text: string) => HTMLElement} */
-  const gauge = (fraction, text) => h("div", { class: "gauge" }, meter(fraction, fraction >= 0.9 ? "warning" : ""), text);
+  const gauge = (fraction, text) =>
+    h("div", { class: "gauge" }, meter(fraction, fraction >= 0.9 ? "warning" : ""), text);
   const path = h("span", { class: "path", title: disk.path }, name(disk.path));
   return h(
     "tr",
@@ -115,7 +131,8 @@ function diskRow({ node, disk }) {
 
 /** @param {Disk} disk */
 function diskState({ state: word, role }) {
-  if (word === "up") return role === "active" ? state("good", word) : state("busy", role === "drained" ? "safe to unplug" : role);
+  if (word === "up")
+    return role === "active" ? state("good", word) : state("busy", role === "drained" ? "safe to unplug" : role);
   return state(word === "slow" ? "warning" : "critical", role === "active" ? word : `${word}, ${role}`);
 }
 
@@ -126,11 +143,25 @@ function diskState({ state: word, role }) {
 function drainButton(node, { id, role, path, mapped_bytes }) {
   const label = { active: "Drain", draining: "Cancel drain", drained: "Put back" }[role];
   const attributes = { class: "small quiet", "aria-label": `${label}: disk ${id}` };
-  if (role !== "active") return button(label, () => change("drain", { disk: id, cancel: true }).catch(complain), attributes);
+  if (role !== "active")
+    return button(label, () => change("drain", { disk: id, cancel: true }).catch(complain), attributes);
   const ask = () => {
-    const effect = h("p", {}, `The ${bytes(mapped_bytes)} in `, name(path), " at ", name(node.address), " will move to other disks.");
-    const after = `Viewers play on, and you can cancel at any time. Once it is safe to unplug, \`capstan disk remove ${id}\` forgets it.`;
-    dialog(`Drain disk ${id}?`, [effect, h("p", {}, prose(after))], { label: "Drain", run: () => change("drain", { disk: id }) });
+    const effect = h(
+      "p",
+      {},
+      `The ${bytes(mapped_bytes)} in `,
+      name(path),
+      " at ",
+      name(node.address),
+      " will move to other disks.",
+    );
+    const after =
+      "Viewers play on, and you can cancel at any time. " +
+      `Once it is safe to unplug, \`capstan disk remove ${id}\` forgets it.`;
+    dialog(`Drain disk ${id}?`, [effect, h("p", {}, prose(after))], {
+      label: "Drain",
+      run: () => change("drain", { disk: id }),
+    });
   };
   return button(label, ask, attributes);
 }
@@ -138,15 +169,23 @@ function drainButton(node, { id, role, path, mapped_bytes }) {
 /** @param {Cluster} cluster */
 function explainGrowth({ coordinators }) {
   const isLocal = coordinators.every(({ address }) => /^(127\.|localhost:|\[::1\])/.test(address));
-  const [dir, address, disk] = isLocal ? ["node-new", "127.0.0.1:0", "disk-new:10GB"] : ["/var/lib/capstan-node", "ITS-ADDRESS:7420", "/mnt/a/capstan"];
+  const [dir, address, disk] = isLocal
+    ? ["node-new", "127.0.0.1:0", "disk-new:10GB"]
+    : ["/var/lib/capstan-node", "ITS-ADDRESS:7420", "/mnt/a/capstan"];
   const first = isLocal
-    ? "Find `cluster.toml` in the folder of `capstan dev` or of a coordinator. This cluster is on loopback, so only a node on the same machine can join."
-    : "Copy `capstan`, and `cluster.toml` from a coordinator's folder, to the new machine. That file holds the cluster's secret, so keep it private.";
+    ? "Find `cluster.toml` in the folder of `capstan dev` or of a coordinator. " +
+      "This cluster is on loopback, so only a node on the same machine can join."
+    : "Copy `capstan`, and `cluster.toml` from a coordinator's folder, to the new machine. " +
+      "That file holds the cluster's secret, so keep it private.";
   const command = `capstan node --cluster cluster.toml --dir ${dir} \\\n    --listen ${address} --disk ${disk}`;
   const steps = [
     h("li", {}, prose(first)),
     h("li", {}, prose("Start the node, with a `--disk` for each of its disks."), copyable(command)),
-    h("li", {}, "It appears here within seconds. Its share of the blocks then moves to it, in the time that viewers leave."),
+    h(
+      "li",
+      {},
+      "It appears here within seconds. Its share of the blocks then moves to it, in the time that viewers leave.",
+    ),
   ];
   dialog("Add a node", [h("ol", {}, steps)]);
 }

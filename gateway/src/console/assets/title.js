@@ -25,8 +25,12 @@ const UNPLAYABLE =
  */
 export function titlePage(bucket, key, signal) {
   const cut = key.lastIndexOf("/") + 1;
-  const [body, blocks] = [h("div", { class: "stack" }, h("p", { class: "note" }, "Loading…")), blocksSection(bucket, key, signal)];
-  const linkFor = async (/** @type {number} */ seconds) => String((await request("POST", "link", { bucket, key, seconds })).url);
+  const [body, blocks] = [
+    h("div", { class: "stack" }, h("p", { class: "note" }, "Loading…")),
+    blocksSection(bucket, key, signal),
+  ];
+  const linkFor = async (/** @type {number} */ seconds) =>
+    String((await request("POST", "link", { bucket, key, seconds })).url);
 
   async function load() {
     /** @type {[Stored, string]} */
@@ -34,10 +38,17 @@ export function titlePage(bucket, key, signal) {
     if (signal.aborted) return;
     const share = button("Copy a link", () => offerLink(object, linkFor).catch(complain), { class: "primary" });
     const about = h("section", { class: "card about" }, h("h1", {}, name(key.slice(cut) || key)), facts(object), share);
-    body.replaceChildren(h("div", { class: "title" }, stage(object, url, blocks.follow, signal), about), blocks.element);
+    body.replaceChildren(
+      h("div", { class: "title" }, stage(object, url, blocks.follow, signal), about),
+      blocks.element,
+    );
   }
   load().catch((error) => update(body, h("p", { class: "problem", role: "alert" }, sentence(error))));
-  return { title: key, element: h("div", { class: "stack" }, trail(bucket, key.slice(0, cut)), body), show: blocks.show };
+  return {
+    title: key,
+    element: h("div", { class: "stack" }, trail(bucket, key.slice(0, cut)), body),
+    show: blocks.show,
+  };
 }
 
 /**
@@ -52,12 +63,19 @@ function stage({ content_type, size }, url, onPosition, signal) {
   const apologise = (/** @type {import("./dom.js").Child[]} */ ...content) =>
     box.replaceChildren(h("div", { class: "nothing" }, icon("file"), ...content));
   if (type.startsWith("image/") && size <= MAX_PICTURE_BYTES) {
-    box.append(h("img", { src: url, alt: "The picture", onerror: () => apologise(h("p", {}, "This picture cannot be shown.")) }));
+    box.append(
+      h("img", { src: url, alt: "The picture", onerror: () => apologise(h("p", {}, "This picture cannot be shown.")) }),
+    );
   } else if (/^(video|audio)\/|mpegurl/.test(type)) {
     // The name keeps the viewer's lease across seeks, wherever the gateway is.
     const source = new URL(url);
     source.searchParams.set("viewer", `console-${crypto.getRandomValues(new Uint32Array(2)).join("-")}`);
-    const player = h(type.startsWith("audio/") ? "audio" : "video", { src: source.href, controls: true, playsinline: true, preload: "metadata" });
+    const player = h(type.startsWith("audio/") ? "audio" : "video", {
+      src: source.href,
+      controls: true,
+      playsinline: true,
+      preload: "metadata",
+    });
     const retry = () => {
       box.replaceChildren(player);
       player.load();
@@ -90,7 +108,11 @@ function facts(object) {
     Access: object.is_public ? "public" : "private",
     Stored: date(object.modified_ms),
   });
-  return h("dl", {}, rows.flatMap(([term, value]) => (value ? [h("div", {}, h("dt", {}, term), h("dd", {}, value))] : [])));
+  return h(
+    "dl",
+    {},
+    rows.flatMap(([term, value]) => (value ? [h("div", {}, h("dt", {}, term), h("dd", {}, value))] : [])),
+  );
 }
 
 /**
@@ -99,14 +121,20 @@ function facts(object) {
  */
 async function offerLink({ is_public, content_type, key }, linkFor) {
   const holder = h("div", {}, copyable(await linkFor(HOUR)));
-  if (is_public) return dialog("Copy a link", [h("p", {}, "This object is public, so its link does not expire."), holder]);
-  const choice = h("select", {}, LIFETIMES.map(([label, value]) => h("option", { value }, label)));
+  if (is_public)
+    return dialog("Copy a link", [h("p", {}, "This object is public, so its link does not expire."), holder]);
+  const choice = h(
+    "select",
+    {},
+    LIFETIMES.map(([label, value]) => h("option", { value }, label)),
+  );
   choice.onchange = async () => {
     const seconds = choice.value;
     holder.replaceChildren();
     const link = await linkFor(Number(seconds)).then(copyable, sentence);
     if (seconds === choice.value) holder.replaceChildren(link);
   };
-  const reach = /mpegurl/i.test(content_type) && key.includes("/") ? "everything in this playlist's folder" : "this object";
+  const reach =
+    /mpegurl/i.test(content_type) && key.includes("/") ? "everything in this playlist's folder" : "this object";
   dialog("Copy a link", [h("label", { class: "row" }, `Whoever has it can read ${reach} for`, choice), holder]);
 }

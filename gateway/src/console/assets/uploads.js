@@ -1,6 +1,6 @@
 // Uploads, which go on while one moves about the console, and the tray that shows them.
 
-import { Refusal, events, request } from "./api.js";
+import { events, request } from "./api.js";
 import { complain } from "./dialogs.js";
 import { button, byId, h, name, update } from "./dom.js";
 import { bytes, number, percent, sentence } from "./format.js";
@@ -33,9 +33,19 @@ const at = (/** @type {Stage[]} */ ...stages) => jobs.filter((job) => stages.inc
  */
 export function upload(bucket, sources) {
   jobs = jobs.filter((job) => job.stage !== "stored");
-  if (jobs.length + sources.length > MAX_JOBS) return complain(`upload up to ${number(MAX_JOBS)} files here, or use \`capstan put\``);
+  if (jobs.length + sources.length > MAX_JOBS)
+    return complain(`upload up to ${number(MAX_JOBS)} files here, or use \`capstan put\``);
   for (const source of sources) {
-    jobs.push({ ...source, id: ++lastId, bucket, stage: "waiting", sent: 0, replace: false, problem: "", stop: new AbortController() });
+    jobs.push({
+      ...source,
+      id: ++lastId,
+      bucket,
+      stage: "waiting",
+      sent: 0,
+      replace: false,
+      problem: "",
+      stop: new AbortController(),
+    });
   }
   advance();
 }
@@ -52,7 +62,9 @@ export async function uploadDropped(bucket, prefix, dropped) {
   /** @param {FileSystemEntry} entry */
   async function walk(entry) {
     if (entry.isFile) {
-      const file = await new Promise((resolve, reject) => /** @type {FileSystemFileEntry} */ (entry).file(resolve, reject));
+      const file = await new Promise((resolve, reject) =>
+        /** @type {FileSystemFileEntry} */ (entry).file(resolve, reject),
+      );
       return void sources.push({ file, key: prefix + entry.fullPath.slice(1) });
     }
     const reader = /** @type {FileSystemDirectoryEntry} */ (entry).createReader();
@@ -77,13 +89,21 @@ export async function uploadDropped(bucket, prefix, dropped) {
 }
 
 function advance() {
-  at("waiting").slice(0, AT_ONCE - at("sending").length).forEach(send);
+  at("waiting")
+    .slice(0, AT_ONCE - at("sending").length)
+    .forEach(send);
   draw();
 }
 
 /** @param {Job} job */
 async function send(job) {
-  const { bucket, key, file, replace, stop: { signal } } = job;
+  const {
+    bucket,
+    key,
+    file,
+    replace,
+    stop: { signal },
+  } = job;
   [job.stage, job.sent] = ["sending", 0];
   const onProgress = (/** @type {number} */ sent) => {
     job.sent = sent;
@@ -91,7 +111,7 @@ async function send(job) {
   };
   try {
     // Asking first spares sending a whole film only to have it refused.
-    const exists = !replace && (await request("GET", "object", { bucket, key }).catch(unlessAbsent));
+    const exists = !replace && (await request("GET", "folder", { bucket, prefix: key })).objects[0]?.key === key;
     if (!exists) await request("PUT", "object", { bucket, key, replace }, { body: file, signal, onProgress });
     job.stage = exists ? "exists" : "stored";
     if (!exists) uploadEvents.dispatchEvent(new Event("stored"));
@@ -99,11 +119,6 @@ async function send(job) {
     [job.stage, job.problem] = ["failed", sentence(error)];
   }
   advance();
-}
-
-/** @param {unknown} error */
-function unlessAbsent(error) {
-  if (!(error instanceof Refusal && error.status === 404)) throw error;
 }
 
 /** @param {Job[]} unwanted */
@@ -116,12 +131,18 @@ function drop(unwanted) {
 
 function draw() {
   const [tray, left] = [byId("uploads"), at("waiting", "sending").length];
-  const heading = left > 0 ? `Uploading, ${number(left)} to go` : `${number(at("stored").length)} of ${number(jobs.length)} stored`;
+  const heading =
+    left > 0 ? `Uploading, ${number(left)} to go` : `${number(at("stored").length)} of ${number(jobs.length)} stored`;
   const shown = ROW_ORDER.flatMap((stage) => at(stage)).slice(0, MAX_ROWS);
   tray.hidden = jobs.length === 0;
   update(
     tray,
-    h("header", {}, h("h2", { role: "status" }, heading), button(left > 0 ? "Cancel all" : "Close", () => drop(jobs), { class: "small quiet" })),
+    h(
+      "header",
+      {},
+      h("h2", { role: "status" }, heading),
+      button(left > 0 ? "Cancel all" : "Close", () => drop(jobs), { class: "small quiet" }),
+    ),
     h("ul", {}, shown.map(row)),
   );
 }
@@ -147,7 +168,12 @@ function row(job) {
   return h(
     "li",
     { "data-key": job.id },
-    h("div", {}, stage === "stored" ? h("a", { href: href({ bucket, key }) }, name(key)) : name(key), h("p", { class: isStuck ? "problem" : "note" }, note)),
+    h(
+      "div",
+      {},
+      stage === "stored" ? h("a", { href: href({ bucket, key }) }, name(key)) : name(key),
+      h("p", { class: isStuck ? "problem" : "note" }, note),
+    ),
     action,
     stage === "sending" && h("progress", { value: sent, max: file.size || 1, "aria-label": key }),
   );
