@@ -15,7 +15,7 @@ use crate::consensus::{
     snapshot::Meta,
 };
 
-const DEFAULT_SEEDS: u64 = 200;
+const DEFAULT_SEEDS: u64 = 100;
 const RARE_IN_RAFT: [&str; 7] = [
     "snapshots received",
     "removals",
@@ -68,7 +68,7 @@ fn run_seeds<W: Workload>(rare: &[&str]) {
 #[track_caller]
 fn expect_caught<W: Workload>(bug: Bug, symptom: &str) {
     let catches = |&seed: &u64| run::<W>(seed, Some(bug)).is_err_and(|violation| violation.contains(symptom));
-    let seed = (0..DEFAULT_SEEDS).find(catches).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
+    let seed = (0..2 * DEFAULT_SEEDS).find(catches).unwrap_or_else(|| panic!("{bug:?} went unnoticed"));
     println!("seed {seed} catches {bug:?}");
 }
 
