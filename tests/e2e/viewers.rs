@@ -63,7 +63,7 @@ fn a_crowd_that_crawls_or_stops_takes_bounded_memory_and_holds_nobody_up() {
         levels.push(memory(&mut cluster).saturating_sub(idle) / MIB);
     }
     println!("the crowd takes {levels:?} MiB");
-    assert!(levels.iter().all(|level| level * MIB < CROWD * 4 * BLOCK_BYTES), "{levels:?}");
+    assert!(levels.iter().all(|level| level * MIB < CROWD * 3 * BLOCK_BYTES), "{levels:?}");
     assert!(levels[2] < levels[0] + 150, "the crawlers read 400 MiB more, and memory went {levels:?}");
 
     cluster.viewers("film").into_iter().for_each(|viewer| film.expect_all(viewer));

@@ -147,6 +147,8 @@ impl Job {
         loop {
             for chunk in chunks {
                 self.range.start += chunk.len() as u64;
+                // A stream holds its reads for seconds, and a chunk pins a decoder's buffer of up to twice its size.
+                let chunk = if self.urgency.lease.is_some() { Bytes::copy_from_slice(&chunk) } else { chunk };
                 let _ = self.sender.send(Ok(chunk)).await;
             }
             if self.range.is_empty() {
