@@ -81,12 +81,13 @@ impl Gateway {
         if config.memory_bytes == 0 {
             return Err(GatewayError::NoMemory);
         }
-        let domain = Domain::new(&config.domain).ok_or_else(|| GatewayError::Domain(names::excerpt(&config.domain)))?;
         let address = listener.local_addr().map_err(GatewayError::Listener)?;
         let url = match &config.advertise {
             Some(advertised) => base_url(advertised)?,
             None => format!("http://{}", reachable(address)),
         };
+        let domain =
+            Domain::new(&config.domain, &url).ok_or_else(|| GatewayError::Domain(names::excerpt(&config.domain)))?;
         let link = config.link.or_else(|| link::speed(address.ip()));
         let outlet = Outlet {
             url: url.clone(),

@@ -1,27 +1,30 @@
 //! Buckets' names in host names, which S3 calls the virtual-host style.
 
 use capstan_proto::names;
-use http::{HeaderMap, header};
+use http::{HeaderMap, Uri, header};
 
 /// The name under which each bucket has a host of its own.
 #[derive(Clone)]
 pub(crate) struct Domain {
     /// With a dot in front.
     suffix: String,
+    /// The host in the gateway's own URLs, whose buckets are in their paths.
+    own_host: String,
 }
 
 impl Domain {
     /// `None` unless `name` is a host's name, with no port.
-    pub(crate) fn new(name: &str) -> Option<Self> {
+    pub(crate) fn new(name: &str, own_url: &str) -> Option<Self> {
         let name = name.to_ascii_lowercase();
         let is_address = name.rsplit('.').next().is_some_and(|last| last.parse::<u32>().is_ok());
         let is_valid = !is_address && name.split('.').all(|label| names::check_bucket(label).is_ok());
-        is_valid.then(|| Self { suffix: format!(".{name}") })
+        let own_host = own_url.parse::<Uri>().ok().and_then(|url| url.host().map(String::from)).unwrap_or_default();
+        is_valid.then(|| Self { suffix: format!(".{name}"), own_host })
     }
 
     /// The bucket that a `Host` header names. Any other host leaves that to the path.
     pub(crate) fn bucket_in(&self, host: &str) -> Option<String> {
-        let name = host.split(':').next()?;
+        let name = host.split(':').next().filter(|name| !name.eq_ignore_ascii_case(&self.own_host))?;
         let (bucket, suffix) = name.split_at_checked(name.len().checked_sub(self.suffix.len())?)?;
         (suffix.eq_ignore_ascii_case(&self.suffix) && !bucket.contains('/')).then(|| bucket.to_ascii_lowercase())
     }
@@ -37,13 +40,14 @@ mod tests {
 
     #[test]
     fn only_hosts_under_the_domain_name_a_bucket() {
-        let domain = Domain::new("S3.example").unwrap();
+        let domain = Domain::new("S3.example", "https://own.s3.example:8443").unwrap();
+        assert_eq!(domain.bucket_in("Own.s3.example:8443"), None);
         assert_eq!(domain.bucket_in("My.Films.s3.EXAMPLE:7400").unwrap(), "my.films");
         for other in ["s3.example", "xs3.example:1", "a.s3.example.org", "127.0.0.1:80", "[::1]:80", ""] {
             assert_eq!(domain.bucket_in(other), None, "{other}");
         }
         for bad in ["", "a:80", "http://a", ".a", "10.0.0.1"] {
-            assert!(Domain::new(bad).is_none(), "{bad}");
+            assert!(Domain::new(bad, "").is_none(), "{bad}");
         }
     }
 }

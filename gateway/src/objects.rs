@@ -84,11 +84,12 @@ impl Objects {
     ) -> Result<Response<Body>, Problem> {
         let query = Query::parse(request.uri.query())?;
         let (bucket, key) = url::parse(&target.path, query.key.as_deref())?;
-        let has_right = match target.token {
+        let credentials = request.headers.get(header::AUTHORIZATION);
+        let has_secret = credentials.is_some_and(|sent| self.secret.authorizes(sent.as_bytes()));
+        // A server that sends the secret may keep what `capstan url` printed for ever.
+        let has_right = match target.token.filter(|_| !has_secret) {
             Some(token) => link::check(&self.secret, token, &bucket, &key, SystemTime::now()).map(|()| true)?,
-            None => {
-                request.headers.get(header::AUTHORIZATION).is_some_and(|sent| self.secret.authorizes(sent.as_bytes()))
-            }
+            None => has_secret,
         };
         let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await?;
         *policy = Policy::of(&bucket);

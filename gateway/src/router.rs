@@ -32,7 +32,14 @@ pub(crate) struct Target<'a> {
     pub(crate) token: Option<&'a str>,
 }
 
-impl Target<'_> {
+impl<'a> Target<'a> {
+    /// What the path alone says.
+    fn in_path(request: &'a Parts) -> Self {
+        let path = request.uri.path();
+        let (token, path) = link::split(path).map_or((None, path), |(token, path)| (Some(token), path));
+        Self { path: path.into(), token }
+    }
+
     /// The bucket and the key, either of which may be empty.
     pub(crate) fn split(&self) -> (&str, &str) {
         let path = self.path.strip_prefix('/').unwrap_or_default();
@@ -58,11 +65,13 @@ impl Router {
     }
 
     fn target<'a>(&self, request: &'a Parts) -> Target<'a> {
-        let path = request.uri.path();
-        match (self.domain.bucket_of(&request.headers), link::split(path)) {
-            (Some(bucket), _) => Target { path: format!("/{bucket}{path}").into(), token: None },
-            (None, Some((token, path))) => Target { path: path.into(), token: Some(token) },
-            (None, None) => Target { path: path.into(), token: None },
+        let in_path = Target::in_path(request);
+        match self.domain.bucket_of(&request.headers) {
+            // A link is good at any host.
+            Some(bucket) if in_path.token.is_none() || s3::is_spoken_by(request) => {
+                Target { path: format!("/{bucket}{}", request.uri.path()).into(), token: None }
+            }
+            _ => in_path,
         }
     }
 
@@ -72,7 +81,14 @@ impl Router {
         let (mut response, policy) = match request.method {
             Method::GET | Method::HEAD if is_link || !s3::is_spoken_by(request) => {
                 let mut policy = Policy::Open;
-                let outcome = self.objects.get(request, target, peer, &mut policy).await;
+                let in_path = Target::in_path(request);
+                let outcome = match self.objects.get(request, target, peer, &mut policy).await {
+                    // A host such as `video.localhost` may be just a name for the gateway.
+                    Err(Problem::NoSuchBucket) if in_path.path != target.path => {
+                        Box::pin(self.objects.get(request, &in_path, peer, &mut policy)).await
+                    }
+                    outcome => outcome,
+                };
                 (outcome.unwrap_or_else(Problem::into_response), policy)
             }
             Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::DELETE if !is_link => {

@@ -75,7 +75,7 @@ impl S3 {
         objects: &Objects,
         peer: IpAddr,
     ) -> Response<Body> {
-        let is_holding_back = !body.is_end_stream() && request.headers.contains_key(header::EXPECT);
+        let (is_empty, is_holding_back) = (body.is_end_stream(), request.headers.contains_key(header::EXPECT));
         let body = wire::Unread::new(body, is_holding_back);
         let outcome = match screen::check(request, target) {
             Ok((request, Kind::Read)) => self.read(request, target, objects, peer).await,
@@ -83,8 +83,9 @@ impl S3 {
             Err(refusal) => Err(refusal),
         };
         let mut response = outcome.unwrap_or_else(error_response);
-        if is_holding_back && !response.status().is_success() {
-            // The client may or may not send its body now, so what comes next cannot be told.
+        if is_holding_back && (is_empty || !response.status().is_success()) {
+            // A refused client may or may not send its body now, so what comes next cannot be told. An
+            // empty body is never asked for, after which older boto3s misread the connection's next answer.
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response

@@ -12,6 +12,26 @@ use crate::router::Target;
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
 /// With one of these, a request is about an object rather than for its bytes.
 const ABOUT_OBJECT: [&str; 6] = ["acl", "attributes", "legal-hold", "retention", "tagging", "torrent"];
+/// A parameter with no value names an operation, and `s3s` takes one that it does not know for a plain
+/// put, get or delete. These are the ones that are implemented, and those whose value may be empty.
+const KNOWN_WITHOUT_VALUE: [&str; 16] = [
+    "acl",
+    "cors",
+    "delete",
+    "location",
+    "tagging",
+    "uploads",
+    "versioning",
+    "continuation-token",
+    "delimiter",
+    "encoding-type",
+    "key-marker",
+    "marker",
+    "prefix",
+    "start-after",
+    "upload-id-marker",
+    "uploadId",
+];
 /// Ignoring these would leave the caller believing in a protection or an effect that is not there.
 const UNSUPPORTED_HEADERS: [&str; 6] = [
     "x-amz-server-side-encryption",
@@ -158,14 +178,15 @@ fn check_features(request: &Parts, parameters: &Parameters) -> S3Result {
     let headers = &request.headers;
     let is_unsupported = |name: &&HeaderName| UNSUPPORTED_HEADERS.iter().any(|start| name.as_str().starts_with(start));
     let is_form = |value: &HeaderValue| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
+    let operation = unknown_operation(request, parameters).map(excerpt);
     let feature = if let Some(name) = headers.keys().find(is_unsupported) {
         name.as_str()
     } else if headers.get("x-amz-tagging").is_some_and(|tags| !tags.is_empty()) {
         "tagging"
     } else if parameters.get("versionId").is_some_and(|version| version != "null") {
         "versioning"
-    } else if parameters.contains_key("renameObject") {
-        "RenameObject"
+    } else if let Some(name) = &operation {
+        name.as_str()
     } else if request.method == Method::POST && headers.get_all("content-type").iter().any(is_form) {
         // `s3s` would hold the whole file in memory, before it asked for any rights.
         "uploading by a form"
@@ -177,6 +198,16 @@ fn check_features(request: &Parts, parameters: &Parameters) -> S3Result {
         return Ok(());
     };
     Err(s3_error!(NotImplemented, "{feature} is not implemented"))
+}
+
+fn unknown_operation<'a>(request: &Parts, parameters: &'a Parameters) -> Option<&'a str> {
+    // Players and pages add parameters of their own.
+    if request.method.is_safe() && !is_from_program(&request.headers) {
+        return None;
+    }
+    let is_header = |name: &str| ["x-", "X-", "content-", "response-"].iter().any(|start| name.starts_with(start));
+    let mut bare = parameters.iter().filter(|(_, value)| value.is_empty()).map(|(name, _)| name.as_str());
+    bare.find(|name| !KNOWN_WITHOUT_VALUE.contains(name) && !is_header(name))
 }
 
 fn check_body(headers: &HeaderMap, kind: Kind, signing: Signing<'_>) -> S3Result {

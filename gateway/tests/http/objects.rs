@@ -1,9 +1,9 @@
 //! Names, ranges, headers and access.
 
-use std::{fs, os::unix::fs::FileExt};
+use std::{fs, os::unix::fs::FileExt, time::UNIX_EPOCH};
 
 use capstan_client::{Access, PutOptions};
-use capstan_gateway::object_url;
+use capstan_gateway::{object_link, object_url};
 
 use crate::{
     cluster::{Cluster, FILM, FILM_PATH, MIB},
@@ -124,6 +124,10 @@ async fn a_private_bucket_shows_strangers_nothing() {
     assert_eq!(reply.body().await, b"secret");
     assert!(reply.header("cache-control").contains("private"));
     assert_eq!(cluster.get("/vault/absent", &[&credentials]).await.status, 404);
+
+    let expired = object_link("", &cluster.file.secret, "vault", "here", UNIX_EPOCH);
+    assert_eq!(cluster.get(&expired, &["Authorization: Bearer wrong"]).await.status, 403);
+    assert_eq!(cluster.get(&expired, &[&credentials]).await.body().await, b"secret");
 }
 
 #[tokio::test]
@@ -136,6 +140,7 @@ async fn mistakes_get_a_status_and_a_line() {
         ("GET", "/media/a%0D%0Ab", 400, "control character"),
         ("GET", "/media/a?wait=30", 400, "30s"),
         ("DELETE", "/media/a", 403, "<Code>AccessDenied</Code>"),
+        ("DELETE", "/media/a?annotation", 501, "<Code>NotImplemented</Code>"),
         ("PATCH", "/media/a", 405, "GET"),
     ] {
         let mut reply = cluster.request(method, target, &[]).await;

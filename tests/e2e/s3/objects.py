@@ -5,7 +5,7 @@ import hashlib
 import zlib
 from datetime import UTC, datetime
 
-from rig import MIB, NAMES, UNLIKE_FILES, Case, client, fetch, noise, s3, v4
+from rig import MIB, NAMES, UNLIKE_FILES, Case, capstan, client, fetch, noise, s3, v4
 
 
 class Objects(Case):
@@ -34,7 +34,7 @@ class Objects(Case):
         edge, data = 4 * MIB, noise(4 * MIB + 600)
         size = len(data)
         self.put(body=data)
-        self.put("empty", b"")
+        self.assertEqual(self.put("empty", b"")["ResponseMetadata"]["HTTPHeaders"]["connection"], "close")
         self.assertEqual(self.get("empty"), b"")
         for asked, first, last in [
             ("0-1", 0, 1),
@@ -130,3 +130,6 @@ class Objects(Case):
         self.assertEqual(hosted.get_object(**self.at("d/a b"))["Body"].read(), self.get("d/a b"))
         self.assertEqual(hosted.list_objects_v2(Bucket=self.bucket)["KeyCount"], 1)
         self.assertEqual(fetch("GET", f"{s3.meta.endpoint_url}/d/a%20b", {"Host": host}).data, b"hosted")
+        self.assertEqual(fetch("GET", self.url("d/a%20b"), {"Host": "no-such-bucket.localhost"}).data, b"hosted")
+        link = capstan("url", f"{self.bucket}/d/a b", "--expires", "1h")["url"]
+        self.assertEqual(fetch("GET", link, {"Host": host}).data, b"hosted")

@@ -195,5 +195,10 @@ class Refusals(Case):
         self.refused("NotImplemented", self.get, VersionId="1")
         for option in [{"ServerSideEncryption": "AES256"}, {"Tagging": "a=b"}, {"ObjectLockLegalHoldStatus": "ON"}]:
             self.refused("NotImplemented", self.put, **option)
+        self.put("kept")
+        for method in ["PUT", "DELETE", "GET"]:
+            url = self.url("kept") + "?annotation="
+            self.answered("NotImplemented", fetch(method, url, Signed(method, url, sha256(b"")).headers))
+        self.assertEqual(self.get("kept"), b"data")
         form = {"Content-Type": "multipart/form-data; boundary=x"}
         self.answered("NotImplemented", fetch("POST", f"{GATEWAY}/{self.bucket}", form, b"--x--"))
