@@ -1,12 +1,12 @@
 //! Access keys, as the command makes them and a gateway finds them.
 
-use capstan_proto::timing::ACCESS_KEY_TRUST;
+use capstan_client::Error;
 use serde_json::json;
 
 use crate::harness::*;
 
 #[test]
-fn a_key_works_from_its_making_to_its_removal_and_without_a_leader() {
+fn a_key_works_from_its_making_to_its_removal_and_is_not_trusted_without_a_leader() {
     let mut cluster = Cluster::start(Shape { nodes: 0, ..Shape::SMALL });
     let made = ["all", "viewer --bucket media --bucket films --read-only"];
     let made = made.map(|line| cluster.capstan("key create").args(line).json());
@@ -29,16 +29,14 @@ fn a_key_works_from_its_making_to_its_removal_and_without_a_leader() {
     cluster.capstan("key rm all").ok();
     wait_until("the removed key is refused", || find(all).is_none());
     assert!(!cluster.coordinators[0].process().stderr().contains(secret));
+    assert!(find(viewer).is_some());
+    cluster.capstan("key rm").arg(viewer).ok();
     cluster.coordinators[0].kill();
-    let killed_at = std::time::Instant::now();
-    wait_until("the key has had to be checked with no leader", || {
-        let is_stale = killed_at.elapsed() > ACCESS_KEY_TRUST;
-        assert!(find(viewer).is_some() && find(all).is_none());
-        is_stale
+    wait_until("a key that was removed since its last use is not let through", || {
+        matches!(library.block_on(library.client.access_key(viewer)), Err(Error::Unavailable(_)) | Ok(None))
     });
 
     cluster.coordinators[0].restart();
     cluster.status();
-    cluster.capstan("key rm").arg(viewer).ok();
     assert_eq!(cluster.capstan("key ls").json(), json!([]));
 }

@@ -71,10 +71,10 @@ impl Client {
         self.delete_many(bucket, &[(key.to_owned(), condition)]).await?.into_iter().collect()
     }
 
-    /// Removes objects, 250 to a commit, and says how each fared. If the whole fails, some may have gone.
+    /// Removes objects, up to 250 to a commit, and says how each fared. If the whole fails, some may have gone.
     pub async fn delete_many(&self, bucket: &str, keys: &[(String, Condition)]) -> Result<Vec<Result<()>>> {
         let mut outcomes = Vec::new();
-        for batch in keys.chunks(MAX_DELETE_OBJECTS) {
+        while let Some(batch) = keys[outcomes.len()..].chunks(MAX_DELETE_OBJECTS).next() {
             let targets = batch.iter().filter(|(key, _)| names::check_key(key).is_ok());
             let targets = targets.cloned().map(|(key, condition)| Target { key, condition: condition.into_wire() });
             let targets = targets.collect();
@@ -83,8 +83,12 @@ impl Client {
                 self.catalogue(PATIENCE, |mut rpc| async move { rpc.delete_objects(request.clone()).await }).await?;
             let mut refusals = reply.refusals();
             for (key, _) in batch {
-                let checked = names::check_key(key).map_err(Error::from_failure);
-                outcomes.push(checked.and_then(|()| outcome(bucket, key, refusals.next())));
+                match names::check_key(key).map(|()| refusals.next()) {
+                    // Objects of many parts have filled the commit. It always takes the first.
+                    Ok(Some(Reason::Unavailable)) => break,
+                    Ok(refusal) => outcomes.push(outcome(bucket, key, refusal)),
+                    Err(failure) => outcomes.push(Err(Error::from_failure(failure))),
+                }
             }
         }
         Ok(outcomes)

@@ -1,11 +1,6 @@
 //! The keys with which S3 requests are signed.
 
-use std::{
-    collections::HashMap,
-    fmt,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{collections::HashMap, fmt, sync::Arc, time::SystemTime};
 
 use capstan_proto::{
     ids::random_id,
@@ -19,9 +14,6 @@ use tokio::time::Instant;
 
 use super::time;
 use crate::{Client, Error, Result, client::PATIENCE};
-
-/// How long a request with a known key waits for a leader before it goes on without.
-const RECHECK_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A key and its rights.
 #[derive(Clone, PartialEq)]
@@ -68,57 +60,41 @@ impl fmt::Debug for AccessKey {
     }
 }
 
-/// The keys that have been found, by access key. Others are not remembered, so strangers cannot fill it.
+/// The keys that have been found, by access key, each with when it was asked after. Others are not remembered, so
+/// strangers cannot fill it.
 #[derive(Default)]
-pub(crate) struct KeyCache(Mutex<HashMap<String, Arc<Known>>>);
-
-struct Known {
-    key: Arc<AccessKey>,
-    /// When it was last asked after, or `None` once it is known to be gone. Locked while it is being asked after.
-    checked_at: tokio::sync::Mutex<Option<Instant>>,
-}
+pub(crate) struct KeyCache(Mutex<HashMap<String, (Arc<AccessKey>, Instant)>>);
 
 impl KeyCache {
-    fn insert(&self, key: Arc<AccessKey>, checked_at: Instant) {
+    fn get(&self, access_key: &str) -> Option<Arc<AccessKey>> {
+        let known = self.0.lock();
+        known.get(access_key).filter(|(_, asked_at)| asked_at.elapsed() < ACCESS_KEY_TRUST).map(|(key, _)| key.clone())
+    }
+
+    fn insert(&self, key: Arc<AccessKey>, asked_at: Instant) {
         let mut known = self.0.lock();
-        // Only keys that were removed, and not used since, can make so many.
+        // Only keys that were removed can make so many.
         if known.len() >= 2 * MAX_ACCESS_KEYS {
             known.clear();
         }
-        known.insert(key.access_key.clone(), Arc::new(Known { key, checked_at: Some(checked_at).into() }));
+        known.insert(key.access_key.clone(), (key, asked_at));
     }
 }
 
 #[doc(hidden)]
 impl Client {
-    /// Looks a key up. One that is removed is not found from 2 s later; while no leader answers, one that has been
-    /// found before still is.
+    /// Looks a key up. One that is removed is not found from 2 s later, so with no leader this then fails.
     pub async fn access_key(&self, access_key: &str) -> Result<Option<Arc<AccessKey>>> {
         if names::check_access_key_name(access_key).is_err() {
             return Ok(None);
         }
-        let known = self.shared.keys.0.lock().get(access_key).cloned();
-        let Some(known) = known else {
-            let asked_at = Instant::now();
-            let key = self.fetch_key(access_key, PATIENCE).await?.map(Arc::new);
-            return Ok(key.inspect(|key| self.shared.keys.insert(key.clone(), asked_at)));
-        };
-        let mut checked_at = known.checked_at.lock().await;
-        if checked_at.is_some_and(|at| at.elapsed() >= ACCESS_KEY_TRUST) {
-            let asked_at = Instant::now();
-            *checked_at = match self.fetch_key(access_key, RECHECK_PATIENCE).await {
-                Ok(key) => key.map(|_| asked_at),
-                Err(Error::Unavailable(_)) => Some(Instant::now()),
-                Err(error) => return Err(error),
-            };
+        if let Some(key) = self.shared.keys.get(access_key) {
+            return Ok(Some(key));
         }
-        Ok(checked_at.map(|_| known.key.clone()))
-    }
-
-    async fn fetch_key(&self, access_key: &str, patience: Duration) -> Result<Option<AccessKey>> {
-        let request = &v1::GetKeyRequest { access_key: access_key.to_owned() };
+        let (request, asked_at) = (&v1::GetKeyRequest { access_key: access_key.to_owned() }, Instant::now());
         let get = |channel| async move { KeysClient::new(channel).get_key(request.clone()).await };
-        Ok(self.leader(patience, get).await?.key.map(AccessKey::new))
+        let key = self.leader(PATIENCE, get).await?.key.map(|key| Arc::new(AccessKey::new(key)));
+        Ok(key.inspect(|key| self.shared.keys.insert(key.clone(), asked_at)))
     }
 
     /// Makes a key for some buckets, or with none named, for all.

@@ -12,7 +12,7 @@ use super::{
 };
 
 /// The format of commands and records that this release writes, and the newest that it reads.
-pub(super) const FORMAT: u32 = 2;
+pub(super) const FORMAT: u32 = 3;
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Command {

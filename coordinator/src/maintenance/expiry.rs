@@ -4,7 +4,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use capstan_proto::failure::Failure;
+use capstan_proto::{failure::Failure, v1::Reason};
 use tokio::time::sleep;
 
 use super::log_failure;
@@ -27,8 +27,12 @@ async fn expire(leader: &Leader) -> Result<(), Failure> {
         let aborts;
         (aborts, next) = leader.consensus.read(move |view| Ok(multipart::expired(view, start, unix_ms)?)).await?;
         for abort in aborts {
-            leader.change(abort).await?;
-            tracing::info!("an idle multipart upload has expired");
+            match leader.change(abort).await {
+                Ok(_) => tracing::info!("an idle multipart upload has expired"),
+                // It has ended since it was read.
+                Err(failure) if matches!(failure.reason, Reason::NoSuchMultipart | Reason::NoSuchBucket) => {}
+                Err(failure) => return Err(failure),
+            }
         }
     }
     Ok(())

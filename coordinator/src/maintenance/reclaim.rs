@@ -25,6 +25,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 pub(super) const SURVEY_ROWS: usize = 1024;
 /// No further blob joins a command that frees this many blocks.
 const FREE_BLOCKS: u64 = 1 << 16;
+/// A blob counts as at least this many, since each has rows of its own however short it is.
+const LEAST_BLOB_BLOCKS: u32 = 32;
 
 const _: () = assert!(2 * LONGEST_PAUSE.as_millis() < HOLD_LIFE.as_millis());
 
@@ -70,7 +72,7 @@ impl Survey {
         for row in retired.by_ref().take(SURVEY_ROWS) {
             let (id, retired) = row?;
             let kind = if retired.was_aborted { Kind::Aborted } else { Kind::Version };
-            let blocks = retired.parts.iter().map(|part| u64::from(part.block_count)).sum();
+            let blocks = retired.parts.iter().map(|part| u64::from(part.block_count.max(LEAST_BLOB_BLOCKS))).sum();
             candidates.push(Candidate { id: BlobId(id), kind, blocks });
         }
         let upload_id = uploads.next().transpose()?.map_or(0, |(id, _)| id);

@@ -2,7 +2,7 @@
 
 use capstan_proto::v1::Reason;
 
-use super::{Halt, Machine, Outcome};
+use super::{BATCH_PARTS, Halt, Machine, Outcome};
 use crate::catalogue::{
     command::Reply,
     details::{Condition, DeleteObjects, Metadata, Target, UpdateBucket, UpdateObject},
@@ -50,8 +50,14 @@ impl Machine<'_> {
 
     pub(super) fn delete_objects(&mut self, DeleteObjects { bucket, targets, .. }: DeleteObjects) -> Outcome {
         self.require_bucket(&bucket)?;
-        let mut refusals = Vec::new();
+        let (mut refusals, mut parts) = (Vec::new(), 0);
         for Target { key, condition } in targets {
+            if parts >= BATCH_PARTS {
+                // The client sends these again.
+                refusals.push(Reason::Unavailable.into());
+                continue;
+            }
+            parts += OBJECTS.get(self.txn, &object_row(&bucket, &key))?.map_or(0, |object| object.part_count as usize);
             let refusal = match self.test(&bucket, &key, &condition).and_then(|()| self.delete_object(&bucket, &key)) {
                 Ok(()) => Reason::Unspecified,
                 Err(Halt::Refused(failure)) => failure.reason,

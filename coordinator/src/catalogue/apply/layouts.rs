@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use capstan_proto::{failure::Failure, ids::BlobId, v1::Reason};
 
-use super::{Machine, Outcome};
+use super::{BATCH_PARTS, Machine, Outcome};
 use crate::{
     catalogue::{
         command::{Boost, Relayout, SetCopies, Switch},
@@ -102,10 +102,16 @@ impl Machine<'_> {
 
     pub(super) fn boost(&mut self, Boost { gain_ids, lose_ids }: Boost) -> Result<(), KvError> {
         let changes = lose_ids.into_iter().map(|id| (id, 0)).chain(gain_ids.into_iter().map(|id| (id, 1)));
+        let mut parts = 0;
         for (id, extra_copies) in changes {
-            if queries::current_version(self.txn, BlobId(id))?.is_none_or(|version| version.is_part) {
-                continue;
+            // The policy asks again for what is left.
+            if parts >= BATCH_PARTS {
+                break;
             }
+            let Some(whole) = queries::current_version(self.txn, BlobId(id))?.filter(|it| !it.is_part) else {
+                continue;
+            };
+            parts += whole.parts.len();
             let with_extra = |layout| Layout { extra_copies, ..layout };
             let boosted = |old: &Version| Version {
                 layout: with_extra(old.layout),

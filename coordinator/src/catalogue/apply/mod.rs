@@ -25,6 +25,8 @@ use crate::consensus::kv::{ApplyError, KvError, Txn};
 
 /// How many of the latest requests get their first answer again when they are repeated.
 pub(super) const REMEMBERED_REPLIES: u64 = 1 << 16;
+/// A command for many objects takes up no further one after this many parts, since reads wait while it is applied.
+const BATCH_PARTS: usize = 2048;
 
 /// Why a command did not take effect.
 enum Halt {

@@ -1,11 +1,15 @@
 //! Objects that are joined from parts.
 
-use capstan_proto::{limits::MAX_PARTS, timing::MULTIPART_LIFE, v1::complete_multipart_request::Choice};
+use capstan_proto::{
+    limits::MAX_PARTS,
+    timing::MULTIPART_LIFE,
+    v1::{complete_multipart_request::Choice, delete_objects_request::Target},
+};
 
 use super::{renewal::renew, *};
 use crate::catalogue::{
     command::{Boost, Free},
-    multipart,
+    details, multipart,
     queries::Blob,
     tables::{MULTIPARTS, PARTS, VERSIONS},
 };
@@ -104,7 +108,7 @@ fn the_chosen_parts_become_the_object_and_every_blob_is_freed_once() {
 }
 
 #[test]
-fn an_object_may_have_ten_thousand_parts_and_is_boosted_whole() {
+fn an_object_may_have_ten_thousand_parts_and_is_boosted_and_deleted_whole_and_alone() {
     let mut bench = Bench::with_nodes(&[1, 1]);
     let name = bench.create_multipart("film");
     let parts: Vec<_> = (1..=MAX_PARTS).map(|number| (number, bench.put_part(&name, number, 3))).collect();
@@ -112,10 +116,17 @@ fn an_object_may_have_ten_thousand_parts_and_is_boosted_whole() {
     let runs = queries::map(&bench.kv, BlobId(name.id), MAX_PARTS - 2).unwrap();
     assert_eq!(runs.iter().map(|run| run.blob_id).collect::<Vec<_>>(), [parts[9998].1, parts[9999].1]);
 
-    bench.run(Ok(Change::Boost(Boost { gain_ids: vec![name.id, parts[0].1], lose_ids: Vec::new() }))).unwrap();
+    let gain_ids = vec![parts[0].1, name.id, bench.put("next", &[])];
+    bench.run(Ok(Change::Boost(Boost { gain_ids, lose_ids: Vec::new() }))).unwrap();
     assert_eq!(queries::boosted(&bench.kv).unwrap(), [(BlobId(name.id), 30_000)].into());
     assert!(matches!(queries::blob(&bench.kv, parts[9999].1), Ok(Blob::Current(layout)) if layout.extra_copies == 1));
     bench.assert_holds(30_000);
+
+    let targets = ["film", "next"].map(|key| Target { key: key.into(), condition: None });
+    let request = DeleteObjectsRequest { request_id: bench.id(), bucket: BUCKET.into(), targets: targets.into() };
+    let refusals = bench.run(details::delete_objects(request)).unwrap().refusals;
+    assert_eq!(refusals, [Reason::Unspecified, Reason::Unavailable].map(i32::from));
+    assert!(bench.stat("film").is_none() && bench.stat("next").is_some());
 }
 
 #[test]
