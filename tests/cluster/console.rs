@@ -20,6 +20,15 @@ struct Answer {
     json: Value,
 }
 
+impl Answer {
+    fn read(socket: TcpStream) -> Self {
+        let text = std::io::read_to_string(socket).unwrap();
+        let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
+        let status = head.split(' ').nth(1).map_or(0, |status| status.parse().unwrap());
+        Self { status, head: head.to_owned(), json: serde_json::from_str(body).unwrap_or_default() }
+    }
+}
+
 /// Calls a console as its page does.
 #[derive(Clone)]
 struct Page {
@@ -65,18 +74,21 @@ impl Page {
         answer.json
     }
 
-    fn send(&self, line: &str, body: &[u8], stated_length: usize) -> Answer {
+    fn begin(&self, line: &str, stated_length: usize) -> TcpStream {
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         let head = format!("{line} HTTP/1.1\r\n{headers}Content-Length: {stated_length}\r\nConnection: close\r\n\r\n");
-        let (mut socket, mut text) = (TcpStream::connect(&self.address).unwrap(), String::new());
-        socket.write_all(&[head.as_bytes(), body].concat()).unwrap();
+        let mut socket = TcpStream::connect(&self.address).unwrap();
+        socket.write_all(head.as_bytes()).unwrap();
+        socket
+    }
+
+    fn send(&self, line: &str, body: &[u8], stated_length: usize) -> Answer {
+        let mut socket = self.begin(line, stated_length);
+        socket.write_all(body).unwrap();
         if body.len() < stated_length {
             socket.shutdown(Shutdown::Write).unwrap();
         }
-        socket.read_to_string(&mut text).unwrap();
-        let (head, body) = text.split_once("\r\n\r\n").unwrap_or_default();
-        let status = head.split(' ').nth(1).map_or(0, |status| status.parse().unwrap());
-        Answer { status, head: head.to_owned(), json: serde_json::from_str(body).unwrap_or_default() }
+        Answer::read(socket)
     }
 
     #[track_caller]
@@ -165,6 +177,15 @@ fn the_library_is_stored_in_listed_searched_and_linked_to() {
     assert_eq!(page.send(put, b"<p>old", 6).json["content_type"], "text/html");
     assert_eq!(page.send(put, b"<p>new", 6).status, 409);
     assert_eq!(page.send(&format!("{put}&replace=true"), b"<p>new", 6).status, 200);
+
+    // An object that appears during an upload is not replaced unasked.
+    let (mut slow, mut go_on) =
+        (page.with("Expect", "100-continue").begin("PUT /api/object?bucket=media&key=a", 1), [0; 25]);
+    slow.read_exact(&mut go_on).unwrap();
+    let first = cluster.store("a", Data::new(10), "");
+    slow.write_all(b"x").unwrap();
+    assert_eq!(Answer::read(slow).status, 409);
+    cluster.expect("a", &first);
 
     let signed = page.ok("POST /api/link?bucket=own&key=pages%2F%3Cb%3E.html&seconds=600");
     let (signed, gateway) = (signed["url"].as_str().unwrap(), &cluster.gateways[0].address);

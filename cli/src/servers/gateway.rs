@@ -70,9 +70,8 @@ impl Gateway {
         // With no ticket, since a server's output is often kept.
         let _ = output::line(format_args!("console {}", console.url()));
         process.ready(gateway.url());
-        let (gateway, console) = tokio::join!(gateway.stopped(), console.stopped());
-        gateway?;
-        Ok(console?)
+        tokio::try_join!(async { anyhow::Ok(gateway.stopped().await?) }, async { Ok(console.stopped().await?) })?;
+        Ok(())
     }
 }
 

@@ -3,7 +3,10 @@
 use std::{io, time::Duration};
 
 use bytes::Bytes;
-use capstan_client::{Client, Error, PutOptions};
+use capstan_client::{
+    Client, Error,
+    gateway::{Condition, Description, Digests},
+};
 use capstan_proto::names::excerpt;
 use futures::{Stream, StreamExt, stream};
 use http::StatusCode;
@@ -37,15 +40,18 @@ impl Uploads {
         let busy = |_| Refusal::unavailable("the console is busy with other uploads; try again");
         let _place = self.places.try_acquire().map_err(busy)?;
         let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
-        if !arguments.flag("replace")? {
+        let may_replace = arguments.flag("replace")?;
+        // The commit decides; this only refuses early.
+        if !may_replace {
             match self.client.stat(bucket, key).await {
                 Ok(_) => return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key)))),
                 Err(Error::NoSuchObject(_)) => {}
                 Err(error) => return Err(error.into()),
             }
         }
-        let stored = self.client.put(bucket, key, StreamReader::new(chunks(body).boxed()), PutOptions::new()).await?;
-        Ok(describe_object(&stored))
+        let staged = self.client.stage(bucket, key, StreamReader::new(chunks(body).boxed())).await?;
+        let condition = if may_replace { Condition::Always } else { Condition::Absent };
+        Ok(describe_object(&staged.commit(Description::default(), Digests::default(), condition).await?))
     }
 }
 

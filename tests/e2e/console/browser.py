@@ -184,9 +184,12 @@ def operate(page):
 
 
 def see_a_node_die(page):
+    drain = page.get_by_role("button", name="Drain: disk 3")
+    drain.focus()
     print("kill the node", flush=True)
     expect(page.get_by_role("heading", level=1)).to_have_text("1 node is down")
     expect(page.locator("tr.node").first).to_have_text(f"{NODE}down")
+    expect(drain, "the focus follows a row that moves").to_be_focused()
 
 
 def fit_a_phone(page):

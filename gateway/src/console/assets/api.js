@@ -52,7 +52,7 @@ export function request(method, call, args = {}, { ticket, body, signal, onProgr
       const { status, response } = exchange;
       if (status === 200) return resolve(response);
       if (status === 401 && !ticket && session === localStorage.getItem(SESSION)) forgetSession();
-      reject(new Error(response?.error ?? (status ? `the server answered ${status}` : UNREACHABLE)));
+      reject(new Error(response?.error ?? (status ? `the server answered ${status}` : UNREACHABLE), { cause: status }));
     };
     if (signal?.aborted) return reject(new Error("cancelled"));
     signal?.addEventListener("abort", () => exchange.abort());

@@ -10,7 +10,7 @@ let toastTimer = 0;
 export function toast(text) {
   update(byId("toast"), prose(text));
   clearTimeout(toastTimer);
-  toastTimer = window.setTimeout(() => update(byId("toast")), TOAST_MS);
+  toastTimer = setTimeout(() => update(byId("toast")), TOAST_MS);
 }
 
 /** @param {unknown} error */

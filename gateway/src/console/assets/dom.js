@@ -49,13 +49,19 @@ export function svg(tag, attributes = {}, ...children) {
 
 /**
  * Gives `parent` these children, keeping the elements that it has where it can, and so the focus and the
- * selection. An element is not reused for one with another `data-key`.
+ * selection. An element with a `data-key` follows that key to its new place.
  * @param {Element} parent
  * @param {Child[]} children
  */
 export function update(parent, ...children) {
-  const wanted = nodes(children);
+  const [wanted, focused] = [nodes(children), document.activeElement];
+  const keyed = new Map([...parent.children].map((child) => [keyOf(child), child]));
   wanted.forEach((fresh, index) => {
+    const displaced = keyOf(fresh) !== undefined && keyed.get(keyOf(fresh));
+    if (keyOf(fresh) !== undefined && displaced !== parent.childNodes[index]) {
+      parent.insertBefore(displaced || fresh, parent.childNodes[index] ?? null);
+      if (!displaced) return;
+    }
     const old = parent.childNodes[index];
     if (!old) parent.append(fresh);
     else if (old.nodeName !== fresh.nodeName || keyOf(old) !== keyOf(fresh)) old.replaceWith(fresh);
@@ -63,6 +69,8 @@ export function update(parent, ...children) {
     else if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
   });
   while (parent.childNodes.length > wanted.length) parent.lastChild?.remove();
+  // An element loses the focus when it is moved.
+  if (focused instanceof HTMLElement && focused !== document.activeElement) focused.focus({ preventScroll: true });
 }
 
 /**

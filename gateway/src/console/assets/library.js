@@ -74,6 +74,7 @@ export function folderPage(bucket, prefix, words, signal) {
   const [rows, tally] = [h("tbody"), h("span", { role: "status" })];
   const more = button("", () => load(), { class: "small", hidden: true });
   let [listing, timer] = [{ after: "", shown: 0, searched: 0, isBusy: false }, 0];
+  let hasFurtherPages = false;
 
   async function load() {
     const own = listing;
@@ -91,7 +92,8 @@ export function folderPage(bucket, prefix, words, signal) {
         );
         if (own !== listing) return;
         const fresh = [...page.folders.map(folderRow), ...page.objects.map(objectRow)];
-        if (own.after) rows.append(...fresh);
+        hasFurtherPages = own.after !== "";
+        if (hasFurtherPages) rows.append(...fresh);
         else update(rows, fresh);
         if (document.activeElement === more) rows.children[own.shown]?.querySelector("a")?.focus();
         Object.assign(own, {
@@ -119,7 +121,7 @@ export function folderPage(bucket, prefix, words, signal) {
 
   function reloadSoon(delayMs = TYPING_PAUSE_MS) {
     clearTimeout(timer);
-    timer = window.setTimeout(() => {
+    timer = setTimeout(() => {
       if (signal.aborted) return;
       words = search.value.trim();
       history.replaceState(null, "", href({ bucket, prefix, words }));
@@ -179,7 +181,12 @@ export function folderPage(bucket, prefix, words, signal) {
     h("footer", {}, tally, more),
   );
   acceptDrops(element, (dropped) => uploadDropped(bucket, prefix, dropped), signal);
-  uploadEvents.addEventListener("stored", () => reloadSoon(), { signal });
+  /** A search, or further pages, would be lost by reloading. */
+  const onStored = (/** @type {Event} */ event) => {
+    const isHere = event instanceof CustomEvent && event.detail.startsWith(`${bucket}/${prefix}`);
+    if (isHere && !words && !hasFurtherPages) reloadSoon();
+  };
+  uploadEvents.addEventListener("stored", onStored, { signal });
   update(tally, "Loading…");
   load();
   return { title: `${bucket}/${prefix}`, element };

@@ -2,7 +2,7 @@
 
 import { events, hasSession, request, signIn, signOut } from "./api.js";
 import { clusterPage } from "./cluster.js";
-import { complain, copyable } from "./dialogs.js";
+import { complain, copyable, toast } from "./dialogs.js";
 import { button, byId, h, state, update } from "./dom.js";
 import { sentence } from "./format.js";
 import { bucketsPage, folderPage } from "./library.js";
@@ -29,6 +29,7 @@ async function navigate() {
     await signIn(ticket).catch((error) => (problem = sentence(error)));
   }
   open(problem);
+  if (problem && hasSession()) toast(problem);
   if (!status) poll();
 }
 
@@ -80,7 +81,7 @@ async function poll() {
   if (turn !== polls || !hasSession()) return;
   status = answer;
   const disks = status?.cluster?.nodes.reduce((sum, node) => sum + node.disks.length, 0) ?? 0;
-  pollTimer = window.setTimeout(poll, Math.max(POLL_MS, POLL_MS_PER_DISK * disks));
+  pollTimer = setTimeout(poll, Math.max(POLL_MS, POLL_MS_PER_DISK * disks));
   show();
 }
 

@@ -53,7 +53,12 @@ export function nodesSection() {
     const shown = rows.slice(page * PAGE_DISKS, (page + 1) * PAGE_DISKS);
     const headings = COLUMNS.map(([text, title]) => h("th", { scope: "col", title: title || null }, text));
     const groups = [...new Set(shown.map(({ node }) => node))].map((node) =>
-      h("tbody", { "data-key": node.id }, nodeRow(node), shown.filter((row) => row.node === node).map(diskRow)),
+      h(
+        "tbody",
+        { "data-key": node.id },
+        nodeRow(node),
+        shown.map((row) => row.node === node && row.disk && diskRow(node, row.disk)),
+      ),
     );
     table.hidden = rows.length === 0;
     update(table, h("thead", {}, h("tr", {}, headings, h("td"))), groups);
@@ -83,11 +88,12 @@ export function nodesSection() {
  * @param {string} text
  */
 function matching(nodes, text) {
-  const isWell = (/** @type {StorageNode} */ node) => Number(node.disks.every((disk) => disk.state === "up"));
+  const isWell = (/** @type {StorageNode} */ node) =>
+    Number(node.is_up && node.disks.every((disk) => disk.state === "up"));
   const sorted = [...nodes].sort((a, b) => isWell(a) - isWell(b) || ORDER.compare(a.address, b.address));
-  const rows = sorted.flatMap((node) => node.disks.map((disk) => ({ node, disk })));
+  const rows = sorted.flatMap((node) => (node.disks.length > 0 ? node.disks : [null]).map((disk) => ({ node, disk })));
   return rows.filter(({ node, disk }) =>
-    `${node.address} ${node.domain} disk ${disk.id} ${disk.path} ${disk.state} ${disk.role}`
+    `${node.address} ${node.domain} ${disk ? `disk ${disk.id} ${disk.path} ${disk.state} ${disk.role}` : ""}`
       .toLowerCase()
       .includes(text),
   );
@@ -105,8 +111,11 @@ function nodeRow(node) {
   return h("tr", { class: "node" }, heading, h("td", { colspan: COLUMNS.length }, standing));
 }
 
-/** @param {{node: StorageNode, disk: Disk}} row */
-function diskRow({ node, disk }) {
+/**
+ * @param {StorageNode} node
+ * @param {Disk} disk
+ */
+function diskRow(node, disk) {
   const { id, queued_reads, slack_ms, missed_deadlines } = disk;
   const fill = disk.used_bytes / (disk.capacity_bytes || 1);
   /** @type {(label: string, tone: string, ...content: import("./dom.js").Child[]) => HTMLElement} */

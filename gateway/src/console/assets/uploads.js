@@ -19,7 +19,7 @@ const MAX_ROWS = 30;
 /** @type {Stage[]} */
 const ROW_ORDER = ["sending", "exists", "failed", "waiting", "stored"];
 
-/** Fires `stored` for each file. */
+/** Fires `stored` for each file, with `BUCKET/KEY`. */
 export const uploadEvents = new EventTarget();
 /** @type {Job[]} */
 let jobs = [];
@@ -114,9 +114,10 @@ async function send(job) {
     const exists = !replace && (await request("GET", "folder", { bucket, prefix: key })).objects[0]?.key === key;
     if (!exists) await request("PUT", "object", { bucket, key, replace }, { body: file, signal, onProgress });
     job.stage = exists ? "exists" : "stored";
-    if (!exists) uploadEvents.dispatchEvent(new Event("stored"));
+    if (!exists) uploadEvents.dispatchEvent(new CustomEvent("stored", { detail: `${bucket}/${key}` }));
   } catch (error) {
-    [job.stage, job.problem] = ["failed", sentence(error)];
+    const isTaken = error instanceof Error && error.cause === 409;
+    [job.stage, job.problem] = [isTaken ? "exists" : "failed", sentence(error)];
   }
   advance();
 }
