@@ -43,7 +43,10 @@ fn each_layout_lies_by_its_rule_and_plays_through_a_killed_node_and_a_new_disk()
         let [random, striped, chunked] = layouts.map(|(key, _)| map(cluster, key));
         assert_eq!([&random, &striped, &chunked].map(|map| map.concat().len()), [144, 128, 128]);
         assert!(goes_round(&striped, ring, [0, 2]), "{striped:?}");
-        assert!((0..4).any(|at| goes_round(&chunked, ring, [at]) && goes_round(&chunked, ring, [at + 1])), "{chunked:?}");
+        assert!(
+            (0..4).any(|at| goes_round(&chunked, ring, [at]) && goes_round(&chunked, ring, [at + 1])),
+            "{chunked:?}"
+        );
         assert!(!goes_round(&random, ring, 0..4));
     };
     let check_playing = |cluster: &Cluster| {

@@ -9,7 +9,7 @@ use capstan_proto::{
     ids::{DiskId, NodeId, SessionId},
     limits::CHUNK_BYTES,
     units::BitRate,
-    v1::{DiskState, Outlet, PlatterScheme},
+    v1::{DiskState, Outlet},
 };
 
 use super::{
@@ -149,9 +149,10 @@ impl<'a> Supply<'a> {
         let disk = self.fleet.disk(id).filter(|disk| disk.state(self.now) == DiskState::Up)?;
         let node = self.fleet.node(disk.node)?;
         let profile = disk.profile()?;
-        // Shorter blocks mean more seeks, which only a VARB disk's own price allows for.
-        let uneven_bytes = title.uneven_block_bytes.filter(|_| profile.scheme() != PlatterScheme::Varb);
-        let read_bytes = uneven_bytes.map_or(terms.read_bytes, |mean| mean.max(CHUNK_BYTES).min(terms.read_bytes));
+        // Shorter blocks mean more seeks. A VARB disk's own price allows for as much as it would shorten them itself.
+        let allowed_for = f64::from(profile.mean_read_bytes(terms.read_bytes)) / f64::from(terms.read_bytes);
+        let as_if = |mean: u32| ((f64::from(mean) / allowed_for) as u32).max(CHUNK_BYTES).min(terms.read_bytes);
+        let read_bytes = title.uneven_block_bytes.map_or(terms.read_bytes, as_if);
         let share = profile.stream_share(node.scheduler, terms.lane_rate(), read_bytes);
         Some(Server { disk, node, share: share.min(f64::MAX) })
     }

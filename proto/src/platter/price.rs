@@ -76,7 +76,7 @@ impl DiskProfile {
     }
 
     /// The mean length of a stream's reads, if the longest has `read_bytes`.
-    pub(crate) fn mean_read_bytes(&self, read_bytes: u32) -> u32 {
+    pub fn mean_read_bytes(&self, read_bytes: u32) -> u32 {
         if self.scheme() != PlatterScheme::Varb || self.bands.is_empty() {
             return read_bytes;
         }
