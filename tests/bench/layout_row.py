@@ -45,7 +45,9 @@ def store(cluster: Cluster, trial: Trial) -> list[str]:
     with title_file(cluster.work.parent).open("rb") as file:
         mebibyte = file.read(1 << 20)
     for n in range(trial.titles):
-        command = cluster.command("put", "-", f"media/{n}", "--bitrate", f"{trial.mbps}Mbps", *trial.put_options.split())
+        command = cluster.command(
+            "put", "-", f"media/{n}", "--bitrate", f"{trial.mbps}Mbps", *trial.put_options.split()
+        )
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as put:
             if put.stdin:
                 put.stdin.writelines([mebibyte] * trial.title_mib)

@@ -161,7 +161,7 @@ class Cluster(ExitStack):
         self.coordinators: list[Server] = []
         self.nodes: list[Server] = []
 
-    def start(self, disks: Sequence[Path], *node_options: str) -> None:
+    def start(self, disks: Sequence[str | Path], *node_options: str) -> None:
         for n in range(self.coordinator_count):
             joining = ["--cluster", str(self.file)] if n else ["--init"]
             self.coordinators.append(self.serve(f"coordinator{n}", "--dir", self.work / f"coordinator{n}", *joining))

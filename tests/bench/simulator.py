@@ -63,15 +63,16 @@ def delay_bounds() -> None:
     for load, ranges in DELAY_BOUNDS.items():
         for replication, (low, high) in zip(("0%", "25%", "100%"), ranges, strict=True):
             began = time.monotonic()
-            run, seconds = simulate(f"random --disks 14 --load {load} --replication {replication} --requests 2e7")
+            run, _ = simulate(f"random --disks 14 --load {load} --replication {replication} --requests 2e7")
+            seconds = time.monotonic() - began
             bound, reference = run["delay_bound"], f"{low:g}" if low == high else f"{low:g} to {high:g}"
             case = f"load {load} with {replication} copied"
-            expect(time.monotonic() - began <= 20, f"20 s for {case}")
+            expect(seconds <= 20, f"20 s for {case}")
             expect(abs(bound / ((low + high) / 2) - 1) <= 0.15, f"a bound within 15% for {case}")
             off = f"{bound / ((low + high) / 2) - 1:+.0%}"
             figures = (f"{bound:.1f}", off, f"{run['sampled_bound']:.1f}", f"{seconds:.0f} s")
             rows.append((f"{load:.2f}", replication, reference, *figures))
-    headings = ("Load", "Copied", "Reference", "Capstan", "From its middle", "Among the reads", "Processor time")
+    headings = ("Load", "Copied", "Reference", "Capstan", "From its middle", "Among the reads", "Time")
     write_table("delay-bounds", headings, rows, page=PAGE)
 
 
@@ -95,8 +96,8 @@ def comparison() -> None:
 
 def bubble_up() -> None:
     rows: list[Row] = []
-    for copies, paper in ((1, ("0.5", "", "", "", "0")), (2, ("0.1", "", "0", "", ""))):
-        rows.append(("Paper", copies, *paper))
+    for copies, published in ((1, ("0.5", "", "", "", "0")), (2, ("0.1", "", "0", "", ""))):
+        rows.append(("Paper", copies, *published))
         for reads in ("whole", "top-up", "top-up-anywhere"):
             found = runs(f"bubble-up --copies {copies} --reads {reads} --cushion {','.join(map(str, CUSHIONS))}")
             rows.append((f"`{reads}`", copies, *(f"{run['hiccup_fraction']:.2g}" for run in found)))

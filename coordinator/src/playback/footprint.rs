@@ -25,7 +25,7 @@ pub(crate) struct Footprint {
     pub(super) arrangement: Arrangement,
     /// The length of the longest block.
     pub(super) block_bytes: u32,
-    /// The mean length of the blocks before the last, if they were cut unevenly for a VARB disk.
+    /// The mean length of the blocks before the last, if they were cut unevenly: for a VARB disk, or in parts.
     pub(super) uneven_block_bytes: Option<u32>,
     pub(super) bytes: u64,
 }
