@@ -59,6 +59,8 @@ struct State {
     /// When the leader last said that copies are moving.
     copies_moved: Option<Instant>,
     is_known_to_leader: bool,
+    /// Set once a gateway is stopping, to those that can take its viewers.
+    successors: Option<Vec<String>>,
     is_closed: bool,
 }
 
@@ -99,6 +101,10 @@ impl Session {
         let lease = Some(v1::Lease { id: claim.id.0, ..wanted });
         let mut has_flushed = false;
         loop {
+            if link.state.lock().successors.is_some() {
+                let stopping = Failure::new(Reason::NoRoom, "the gateway is stopping");
+                return Err(Error::from_failure(Failure { retry_after: RENEW_INTERVAL, ..stopping }));
+            }
             let had_released = link.state.lock().released_at.is_some();
             let ask = |channel| {
                 let session = Some(link.stamp(&mut link.state.lock()));
@@ -152,6 +158,21 @@ impl Session {
         since_move.map_or(QUIET_MAP_AGE, |since| since.clamp(MOVING_MAP_AGE, QUIET_MAP_AGE))
     }
 
+    pub(crate) async fn withdraw(&self) {
+        self.link.state.lock().successors.get_or_insert_default();
+        let _ = self.renew(CLOSE_PATIENCE).await;
+    }
+
+    pub(crate) fn other_gateways(&self) -> Vec<String> {
+        self.link.state.lock().successors.clone().unwrap_or_default()
+    }
+
+    pub(crate) async fn release_leases(&self) {
+        if !std::mem::take(&mut self.link.state.lock().leases).is_empty() {
+            let _ = self.renew(CLOSE_PATIENCE).await;
+        }
+    }
+
     pub(crate) async fn close(&self) {
         self.link.close().await;
     }
@@ -167,7 +188,11 @@ impl Link {
     fn stamp(&self, state: &mut State) -> v1::Session {
         state.sequence += 1;
         state.is_known_to_leader = true;
-        v1::Session { id: self.id.0, sequence: state.sequence, outlet: self.outlet.clone() }
+        let mut outlet = self.outlet.clone();
+        if let (Some(outlet), Some(_)) = (&mut outlet, &state.successors) {
+            outlet.url.clear();
+        }
+        v1::Session { id: self.id.0, sequence: state.sequence, outlet }
     }
 
     async fn renew(&self, patience: Duration) -> Result<(), Failure> {
@@ -184,14 +209,18 @@ impl Link {
                     .collect(),
                 held_ids: state.holders.keys().copied().collect(),
                 closing: state.is_closed,
+                leaving: state.successors.is_some(),
             };
-            let sequence = state.sequence;
-            async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|reply| (sequence, reply))) }
+            let sent = (state.sequence, request.leaving);
+            async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|reply| (sent, reply))) }
         };
-        let (heard, reply) = self.coordinators.call(patience, send).await?;
+        let ((heard, was_leaving), reply) = self.coordinators.call(patience, send).await?;
         self.coordinators.learn(reply.coordinator_addresses.iter().map(String::as_str));
         let mut state = self.state.lock();
         state.released_at.take_if(|released_at| *released_at < heard);
+        if was_leaving {
+            state.successors = Some(reply.gateway_urls);
+        }
         if reply.copies_are_moving {
             state.copies_moved = Some(Instant::now());
         }

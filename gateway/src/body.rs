@@ -55,6 +55,12 @@ impl Body {
     }
 }
 
+impl From<String> for Body {
+    fn from(text: String) -> Self {
+        Self::text(text)
+    }
+}
+
 impl http_body::Body for Body {
     type Data = Bytes;
     type Error = Error;

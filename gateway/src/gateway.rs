@@ -4,17 +4,22 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     sync::Arc,
+    time::Duration,
 };
 
 use capstan_client::{BitRate, Client};
-use capstan_proto::{cluster_file::ClusterFile, limits::MAX_ADDRESS_BYTES, link, names, v1::Outlet};
+use capstan_proto::{
+    cluster_file::ClusterFile, leader::Coordinators, limits::MAX_ADDRESS_BYTES, link, names, v1::Outlet,
+};
 use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
-use crate::{connections, host::Domain, meters, router::Router};
+use crate::{Https, connections, departure::Departure, host::Domain, meters, router::Router};
 
 const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
+const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
+const DEFAULT_STOP_GRACE: Duration = Duration::from_secs(5);
 
 /// How to run a gateway.
 #[derive(Clone, Debug)]
@@ -31,12 +36,27 @@ pub struct GatewayConfig {
     pub advertise: Option<String>,
     /// Each bucket is also served at the host `BUCKET.DOMAIN`. By default, `localhost`.
     pub domain: String,
+    /// With this, the port speaks only HTTPS.
+    pub https: Option<Https>,
+    /// 16,384 by default. It is lowered to three quarters of the limit on open files.
+    pub max_connections: usize,
+    /// How long streams and downloads go on once the gateway is told to stop. 5 s by default.
+    pub stop_grace: Duration,
 }
 
 impl GatewayConfig {
     /// The defaults.
     pub fn new(cluster: ClusterFile) -> Self {
-        Self { cluster, memory_bytes: DEFAULT_MEMORY_BYTES, link: None, advertise: None, domain: "localhost".into() }
+        Self {
+            cluster,
+            memory_bytes: DEFAULT_MEMORY_BYTES,
+            link: None,
+            advertise: None,
+            domain: "localhost".into(),
+            https: None,
+            max_connections: DEFAULT_MAX_CONNECTIONS,
+            stop_grace: DEFAULT_STOP_GRACE,
+        }
     }
 }
 
@@ -68,6 +88,7 @@ pub enum GatewayError {
 #[derive(Debug)]
 pub struct Gateway {
     url: String,
+    coordinators: Coordinators,
     task: JoinHandle<()>,
 }
 
@@ -82,10 +103,8 @@ impl Gateway {
             return Err(GatewayError::NoMemory);
         }
         let address = listener.local_addr().map_err(GatewayError::Listener)?;
-        let url = match &config.advertise {
-            Some(advertised) => base_url(advertised)?,
-            None => format!("http://{}", reachable(address)),
-        };
+        let https = config.https.as_ref();
+        let url = base_url(&config.advertise.unwrap_or_else(|| default_address(address, https)), scheme(https))?;
         let domain =
             Domain::new(&config.domain, &url).ok_or_else(|| GatewayError::Domain(names::excerpt(&config.domain)))?;
         let link = config.link.or_else(|| link::speed(address.ip()));
@@ -93,15 +112,24 @@ impl Gateway {
             url: url.clone(),
             link_bits_per_second: link.map_or(0, BitRate::bits_per_second),
             memory_bytes: config.memory_bytes,
+            open_files_limit: capstan_proto::checkup::open_files_limit(),
+            version: Some(capstan_proto::v1::Version::own()),
         };
         let client = Client::connect_as(&config.cluster, Some(outlet)).await?;
         meters::describe();
-        let router = Arc::new(Router::new(client.clone(), config.cluster.secret, domain));
+        https.inspect(|https| https.introduce(&url, "--advertise"));
+        let departure = Departure::new(client.clone(), url.clone(), stop);
+        let (port, grace) = (connections::port(config.max_connections, config.https), config.stop_grace);
+        let router = Arc::new(Router::new(client.clone(), config.cluster.secret, domain, departure));
+        let coordinators = client.coordinators();
         let task = tokio::spawn(async move {
-            connections::serve(listener, router, stop).await;
+            tokio::select! {
+                () = connections::serve(listener, port.clone(), router.clone()) => {}
+                () = router.departure.run(&port, grace) => {}
+            }
             client.close().await;
         });
-        Ok(Self { url, task })
+        Ok(Self { url, coordinators, task })
     }
 
     /// The base of this gateway's URLs, with no slash at the end.
@@ -109,16 +137,31 @@ impl Gateway {
         &self.url
     }
 
-    /// Returns once the gateway has been told to stop, has closed its connections and has given
+    /// The coordinators as the gateway knows them. It tries any address that they are taught.
+    pub fn coordinators(&self) -> Coordinators {
+        self.coordinators.clone()
+    }
+
+    /// Returns once the gateway has been told to stop, has handed its viewers over and has given
     /// back its leases.
     pub async fn stopped(self) -> Result<(), GatewayError> {
         self.task.await.map_err(|error| GatewayError::Failed(error.to_string()))
     }
 }
 
-fn base_url(advertised: &str) -> Result<String, GatewayError> {
+pub(crate) fn scheme(https: Option<&Https>) -> &'static str {
+    if https.is_some() { "https" } else { "http" }
+}
+
+/// The `HOST:PORT` of a server that was given none to advertise.
+pub(crate) fn default_address(listening: SocketAddr, https: Option<&Https>) -> String {
+    let address = reachable(listening);
+    https.map_or_else(|| address.to_string(), |https| https.name_for(address))
+}
+
+fn base_url(advertised: &str, scheme: &str) -> Result<String, GatewayError> {
     let url = match names::check_address(advertised) {
-        Ok(()) => format!("http://{advertised}"),
+        Ok(()) => format!("{scheme}://{advertised}"),
         Err(_) => advertised.trim_end_matches('/').to_owned(),
     };
     let is_web = |uri: Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.host() != Some("");
@@ -127,7 +170,7 @@ fn base_url(advertised: &str) -> Result<String, GatewayError> {
 }
 
 /// An address that stands for every interface is no use in a URL, so one of them is chosen.
-pub(crate) fn reachable(address: SocketAddr) -> SocketAddr {
+fn reachable(address: SocketAddr) -> SocketAddr {
     if !address.ip().is_unspecified() {
         return address;
     }
@@ -143,10 +186,10 @@ mod tests {
 
     #[test]
     fn an_address_or_a_url_can_be_advertised() {
-        assert_eq!(base_url("host:80").unwrap(), "http://host:80");
-        assert_eq!(base_url("https://example.com/films/").unwrap(), "https://example.com/films");
+        assert_eq!(base_url("host:80", "https").unwrap(), "https://host:80");
+        assert_eq!(base_url("https://example.com/films/", "http").unwrap(), "https://example.com/films");
         for bad in ["", "host", "ftp://host", "http://", "http://a b", "http://host/?a", "http://me@host"] {
-            assert!(base_url(bad).is_err(), "{bad}");
+            assert!(base_url(bad, "http").is_err(), "{bad}");
         }
     }
 

@@ -4,22 +4,22 @@
 //! an underscore. A token is `1.EXPIRY.REACH.SIGNATURE`, where the reach is `o` for one object, or
 //! else the length of the start of the key that names a folder. Keys are never tidied as paths are,
 //! so whatever starts with the folder's name is inside it.
+//!
+//! The signature is the cluster's authority's, so a gateway can check a link but cannot make one.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use base64_simd::URL_SAFE_NO_PAD;
 use capstan_proto::cluster_file::Secret;
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
-use subtle::ConstantTimeEq;
 
 use crate::{problem::Problem, url::object_url};
 
 const ROOT: &str = "/_link/";
 const VERSION: u32 = 1;
 const ONE_OBJECT: &str = "o";
-const SIGNATURE_BYTES: usize = 18;
 
 /// A URL at which anyone can read one object until `expires`, at any gateway of the cluster.
+/// It works only if `secret` is the cluster's own.
 pub fn object_link(base: &str, secret: &Secret, bucket: &str, key: &str, expires: SystemTime) -> String {
     link(base, &token(secret, unix_seconds(expires), ONE_OBJECT, bucket, key), bucket, key)
 }
@@ -50,13 +50,15 @@ pub(crate) fn split(path: &str) -> Option<(&str, &str)> {
 /// Whether `shown` opens this object now.
 pub(crate) fn check(secret: &Secret, shown: &str, bucket: &str, key: &str, now: SystemTime) -> Result<(), Problem> {
     let genuine_expiry = || {
-        let mut fields = shown.split('.').skip(1);
-        let (expiry, reach) = (fields.next()?.parse().ok()?, fields.next()?);
+        let (claims, signature) = shown.rsplit_once('.')?;
+        let mut fields = claims.split('.').skip(1);
+        let (expiry, reach): (u64, _) = (fields.next()?.parse().ok()?, fields.next()?);
         let scope = match reach {
             ONE_OBJECT => key,
             length => key.get(..length.parse().ok()?).filter(|folder| folder.is_empty() || folder.ends_with('/'))?,
         };
-        bool::from(token(secret, expiry, reach, bucket, scope).as_bytes().ct_eq(shown.as_bytes())).then_some(expiry)
+        let signature = URL_SAFE_NO_PAD.decode_to_vec(signature).ok()?;
+        secret.is_vouched_for(&statement(claims, bucket, scope), &signature).then_some(expiry)
     };
     match genuine_expiry() {
         None => Err(Problem::WrongLink),
@@ -67,10 +69,12 @@ pub(crate) fn check(secret: &Secret, shown: &str, bucket: &str, key: &str, now: 
 
 fn token(secret: &Secret, expiry: u64, reach: &str, bucket: &str, scope: &str) -> String {
     let claims = format!("{VERSION}.{expiry}.{reach}");
-    let mut mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes()).expect("a key may have any length");
-    mac.update(format!("capstan link\n{claims}\n{bucket}\n{scope}").as_bytes());
-    let signature = base64_simd::URL_SAFE_NO_PAD.encode_to_string(&mac.finalize().into_bytes()[..SIGNATURE_BYTES]);
-    format!("{claims}.{signature}")
+    let signature = secret.vouch(&statement(&claims, bucket, scope)).unwrap_or_default();
+    format!("{claims}.{}", URL_SAFE_NO_PAD.encode_to_string(signature))
+}
+
+fn statement(claims: &str, bucket: &str, scope: &str) -> Vec<u8> {
+    format!("link\n{claims}\n{bucket}\n{scope}").into_bytes()
 }
 
 fn unix_seconds(time: SystemTime) -> u64 {

@@ -9,6 +9,7 @@ pub(crate) const HANDOVERS: &str = "capstan_gateway_lease_handovers_total";
 pub(crate) const ABORTS: &str = "capstan_gateway_aborted_responses_total";
 pub(crate) const STREAMS: &str = "capstan_gateway_active_streams";
 pub(crate) const CONNECTIONS: &str = "capstan_gateway_open_connections";
+pub(crate) const CERTIFICATE_EXPIRY: &str = "capstan_gateway_certificate_expiry_timestamp_seconds";
 
 pub(crate) fn describe() {
     describe_counter!(REQUESTS, Unit::Count, "Requests answered, by status");
@@ -18,6 +19,7 @@ pub(crate) fn describe() {
     describe_counter!(ABORTS, Unit::Count, "Responses cut short because a read failed");
     describe_gauge!(STREAMS, Unit::Count, "Responses being sent as streams");
     describe_gauge!(CONNECTIONS, Unit::Count, "Viewers' connections");
+    describe_gauge!(CERTIFICATE_EXPIRY, Unit::Seconds, "When the HTTPS certificate in use expires, in Unix time");
     for counter in [REFUSALS, HANDOVERS, ABORTS] {
         metrics::counter!(counter).increment(0);
     }

@@ -12,6 +12,7 @@ use crate::{
     cors::Policy,
     leases::{Leases, Viewer},
     link, meters,
+    port::Activity,
     problem::Problem,
     query::Query,
     range::{self, Selection},
@@ -133,6 +134,7 @@ impl Objects {
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
         let is_piece = caller == Caller::Program && length < info.size && is_piece_of_download(&request.headers);
+        let mut activity = if length > SMALL_OBJECT_BYTES { Activity::Downloading } else { Activity::Answering };
         let body = if !is_get || range.is_empty() {
             Body::default()
         } else if is_title(info) && !query.is_bulk && !is_piece && length > PROBE_BYTES {
@@ -149,11 +151,14 @@ impl Objects {
             let (lease, mut seat) = acquired?;
             // A program that copies one film after another would leave a trail of leases.
             seat.lingers = caller != Caller::Program || asked.is_some();
+            activity = Activity::Streaming;
             Body::stream(lease.play(range)?, seat).await?
         } else {
             best_effort(object, range, query.is_bulk).await?
         };
-        Ok(response(status, headers, body))
+        let mut response = response(status, headers, body);
+        response.extensions_mut().insert(activity);
+        Ok(response)
     }
 }
 

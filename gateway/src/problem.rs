@@ -38,6 +38,8 @@ pub(crate) enum Problem {
     NoRoom { retry_after: Duration },
     #[error("the cluster is not answering; try again")]
     Unavailable,
+    #[error("this gateway is stopping; try again, or use another")]
+    Stopping,
     #[error("the object cannot be read; the gateway's log says why")]
     Unreadable,
 }
@@ -69,7 +71,7 @@ impl Problem {
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::Unsatisfiable { .. } => StatusCode::RANGE_NOT_SATISFIABLE,
-            Self::NoRoom { .. } | Self::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Self::NoRoom { .. } | Self::Unavailable | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
             Self::Unreadable => StatusCode::INTERNAL_SERVER_ERROR,
         }
     }
@@ -88,7 +90,7 @@ impl Problem {
             Self::NoRoom { retry_after } => {
                 response.header(header::RETRY_AFTER, (retry_after.as_secs_f64().ceil() as u64).max(1))
             }
-            Self::Unavailable => response.header(header::RETRY_AFTER, 1),
+            Self::Unavailable | Self::Stopping => response.header(header::RETRY_AFTER, 1),
             _ => response,
         };
         response.body(Body::text(text)).expect("the headers are constants and numbers")

@@ -4,12 +4,13 @@ use std::{borrow::Cow, net::IpAddr};
 
 use capstan_client::Client;
 use capstan_proto::cluster_file::Secret;
-use http::{HeaderValue, Method, Request, Response, header, request::Parts};
+use http::{HeaderValue, Method, Request, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 
 use crate::{
     body::Body,
     cors::Policy,
+    departure::{Departure, Stage},
     host::Domain,
     link, meters,
     objects::Objects,
@@ -22,6 +23,7 @@ pub(crate) struct Router {
     domain: Domain,
     objects: Objects,
     s3: S3,
+    pub(crate) departure: Departure,
 }
 
 /// What a request is for, wherever its URL says so.
@@ -48,15 +50,15 @@ impl<'a> Target<'a> {
 }
 
 impl Router {
-    pub(crate) fn new(client: Client, secret: Secret, domain: Domain) -> Self {
+    pub(crate) fn new(client: Client, secret: Secret, domain: Domain, departure: Departure) -> Self {
         let (objects, s3) = (Objects::new(client.clone(), secret), S3::new(client.clone(), domain.clone()));
-        Self { client, domain, objects, s3 }
+        Self { client, domain, objects, s3, departure }
     }
 
     pub(crate) async fn answer(&self, request: Request<Incoming>, peer: IpAddr) -> Response<Body> {
         let (request, body) = request.into_parts();
         let target = self.target(&request);
-        let mut response = self.dispatch(&request, body, &target, peer).await;
+        let mut response = self.serve_or_hand_over(&request, body, &target, peer).await;
         response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
         let status = response.status().as_u16();
         metrics::counter!(meters::REQUESTS, "status" => status.to_string()).increment(1);
@@ -73,6 +75,68 @@ impl Router {
             }
             _ => in_path,
         }
+    }
+
+    async fn serve_or_hand_over(
+        &self,
+        request: &Parts,
+        body: Incoming,
+        target: &Target<'_>,
+        peer: IpAddr,
+    ) -> Response<Body> {
+        let stage = self.departure.stage().await;
+        // A seek may find its lease here, and no room anywhere else.
+        if (stage == Stage::Leaving || (stage == Stage::Grace && !is_seek(request)))
+            && let Some(redirect) = self.redirect(request, target, peer).await
+        {
+            return redirect;
+        }
+        if stage != Stage::Leaving {
+            let response = self.dispatch(request, body, target, peer).await;
+            let is_refusal = response.status() == StatusCode::SERVICE_UNAVAILABLE;
+            // A request that stood in line may be older than the stop.
+            if !is_refusal || self.departure.stage().await == Stage::Serving {
+                return response;
+            }
+            if let Some(redirect) = self.redirect(request, target, peer).await {
+                return redirect;
+            }
+        }
+        self.refuse_as_stopping(request, target).await
+    }
+
+    /// Sends a read to another gateway, unless it would fail there: a signature covers the host, clients keep
+    /// credentials to one host, and a browser hides the page's origin after a redirect.
+    async fn redirect(&self, request: &Parts, target: &Target<'_>, peer: IpAddr) -> Option<Response<Body>> {
+        let is_portable = matches!(request.method, Method::GET | Method::HEAD)
+            && !s3::is_spoken_by(request)
+            && !request.headers.contains_key(header::AUTHORIZATION)
+            && Target::in_path(request).path == target.path;
+        let base = self.departure.successor(peer, &target.path).filter(|_| is_portable)?;
+        let path = request.uri.path_and_query().filter(|path| path.path().starts_with('/'))?;
+        let Policy::Open = Policy::look_up(&self.client, target.split().0, &request.headers).await else { return None };
+        let redirect = Response::builder()
+            .status(StatusCode::TEMPORARY_REDIRECT)
+            .header(header::LOCATION, format!("{base}{path}"))
+            .header(header::CACHE_CONTROL, "no-store")
+            .header(header::CONNECTION, "close");
+        let mut redirect = redirect.body(Body::default()).ok()?;
+        Policy::Open.apply(request, redirect.headers_mut());
+        if is_seek(request) {
+            self.departure.note_return();
+        }
+        Some(redirect)
+    }
+
+    async fn refuse_as_stopping(&self, request: &Parts, target: &Target<'_>) -> Response<Body> {
+        let mut response = if s3::is_spoken_by(request) {
+            s3::error_response(Problem::Stopping.into())
+        } else {
+            Problem::Stopping.into_response()
+        };
+        Policy::look_up(&self.client, target.split().0, &request.headers).await.apply(request, response.headers_mut());
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        response
     }
 
     async fn dispatch(&self, request: &Parts, body: Incoming, target: &Target<'_>, peer: IpAddr) -> Response<Body> {
@@ -101,4 +165,8 @@ impl Router {
         policy.apply(request, response.headers_mut());
         response
     }
+}
+
+fn is_seek(request: &Parts) -> bool {
+    request.headers.get(header::RANGE).is_some_and(|range| !range.as_bytes().starts_with(b"bytes=0-"))
 }

@@ -8,20 +8,24 @@ use capstan_proto::{
     leader::Coordinators,
     limits::MAX_MEMBERS,
     timing::REPORT_INTERVAL,
+    trust::Revocations,
     units::BitRate,
     v1::{
-        Reason, RegisterNodeRequest, RegisterNodeResponse, ReportNodeRequest, Scheduler, cluster_client::ClusterClient,
+        Reason, RegisterNodeRequest, RegisterNodeResponse, ReportNodeRequest, Scheduler, Version,
+        cluster_client::ClusterClient,
     },
 };
 use tokio::{
     sync::watch,
     time::{Instant, MissedTickBehavior, interval, sleep},
 };
+use tokio_util::sync::CancellationToken;
 
 use crate::{
     bay::Bay,
     disk::{DiskSet, Slot},
     identity::{Identity, KnownDisk},
+    label::HexId,
     node::blocking,
     telemetry,
 };
@@ -43,6 +47,8 @@ pub(crate) struct Membership {
     pub(crate) dir_lock: Arc<DirLock>,
     pub(crate) identity: watch::Sender<Identity>,
     pub(crate) bay: Arc<Bay>,
+    pub(crate) revoked: Revocations,
+    pub(crate) stop: CancellationToken,
 }
 
 impl Membership {
@@ -94,7 +100,10 @@ impl Membership {
                 scheduler: self.scheduler.into(),
                 link_bits_per_second: self.link.map_or(0, BitRate::bits_per_second),
                 disks: self.disks.reports(),
+                version: Some(Version::own()),
                 generation: self.identity.borrow().generation,
+                revoked_digest: self.revoked.digest(),
+                leaving: self.stop.is_cancelled(),
             };
             request.disks.iter().for_each(telemetry::reported);
             async move { ClusterClient::new(channel).report_node(request).await }
@@ -102,6 +111,10 @@ impl Membership {
         let reply = self.coordinators.call(patience, report).await?;
         self.bay.close_removed(&reply.removed_disk_ids);
         self.identity.send_if_modified(|identity| identity.follow(reply.generation));
+        if let Some(revoked) = reply.revoked {
+            self.revoked.set(revoked.ids.iter().copied());
+            self.identity.send_modify(|identity| identity.revoked = revoked.ids.into_iter().map(HexId).collect());
+        }
         let mut addresses = reply.coordinator_addresses;
         addresses.truncate(MAX_MEMBERS);
         addresses.sort();
@@ -122,22 +135,25 @@ impl Membership {
         blocking(save).await.unwrap_or_else(|error: FileError| tracing::warn!("{error}"));
     }
 
-    /// Reports until it is dropped, and stores what `changes` tells of without holding up the reports.
+    /// Reports until it has said that the node is leaving, and stores what `changes` tells of without holding up the reports.
     pub(crate) async fn run(&self, is_registered: bool, mut changes: watch::Receiver<Identity>) {
         let keep_saved = async {
             while changes.changed().await.is_ok() {
                 self.save().await;
             }
         };
-        tokio::join!(self.keep_reporting(is_registered), keep_saved);
+        tokio::select! {
+            () = self.keep_reporting(is_registered) => {}
+            () = keep_saved => {}
+        }
     }
 
     async fn keep_reporting(&self, mut is_registered: bool) {
         let mut ticks = interval(REPORT_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut heard_at, mut has_warned) = (Instant::now(), false);
-        loop {
-            ticks.tick().await;
+        // A report is never abandoned, since it might then overtake the last one.
+        while self.stop.run_until_cancelled(ticks.tick()).await.is_some() {
             is_registered &= !self.bay.take_news();
             match if is_registered { self.report(CALL_PATIENCE).await } else { self.join(CALL_PATIENCE).await } {
                 Ok(is_still_registered) => {
@@ -156,6 +172,9 @@ impl Membership {
                     }
                 }
             }
+        }
+        if let Err(failure) = self.report(CALL_PATIENCE).await {
+            tracing::debug!(%failure, "the leader will learn from its silence that this node has left");
         }
     }
 }

@@ -8,9 +8,12 @@ use std::{
 };
 
 use capstan_proto::{
+    checkup::CheckupService,
+    enrolment,
     files::DirLock,
     leader::Coordinators,
     link, server,
+    trust::Revocations,
     v1::{
         ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient,
         upkeep_server::UpkeepServer, vault_server::VaultServer,
@@ -23,12 +26,13 @@ use tokio::{
     task::{JoinHandle, JoinSet, spawn_blocking},
     time::{sleep, timeout},
 };
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tonic::service::Routes;
 
 use crate::{
     NodeConfig, NodeError,
     bay::Bay,
+    footing,
     inventory::Inventory,
     membership::{CALL_PATIENCE, Membership},
     opening::{Opened, open},
@@ -43,6 +47,10 @@ use crate::{
 const SEARCH_PATIENCE: Duration = Duration::from_secs(4);
 /// How long it then waits to be registered, which may take an election.
 const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a stopping node waits for the leader to hear of it. With no leader, readers find out for themselves.
+const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
+/// How long it then waits for the reads and writes that it has taken on.
+const FINISH_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a stopping node waits for operations that have reached a disk.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const RELEASE_POLL: Duration = Duration::from_millis(5);
@@ -51,7 +59,8 @@ const RELEASE_POLL: Duration = Duration::from_millis(5);
 #[derive(Debug)]
 pub struct Node {
     address: String,
-    task: JoinHandle<Result<(), NodeError>>,
+    coordinators: Coordinators,
+    task: JoinHandle<()>,
 }
 
 impl Node {
@@ -82,6 +91,8 @@ impl Node {
         let Opened { identity, dir_lock, disks, locks, queues, absentees } = open(&config, inventory).await?;
         let link = blocking_with(&config, move |config| config.link.or_else(|| link::speed(listening.ip()))).await;
 
+        let revoked = Revocations::default();
+        revoked.set(identity.revoked.iter().map(|id| id.0));
         let (identity, changes) = watch::channel(identity);
         let (halt, pool) = (CancellationToken::new(), BufferPool::default());
         let bay = Arc::new(Bay {
@@ -98,6 +109,7 @@ impl Node {
         });
         let (dir, scheduler, domain) =
             (config.dir.clone(), config.scheduler, config.domain.clone().unwrap_or_default());
+        let stop = stop.child_token();
         let membership = Membership {
             coordinators,
             disks,
@@ -109,36 +121,43 @@ impl Node {
             dir_lock,
             identity,
             bay: bay.clone(),
+            revoked: revoked.clone(),
+            stop: stop.clone(),
         };
         // The server runs first, since readers may come as soon as the leader knows the address.
-        let stop = stop.child_token();
-        let routes = Routes::new(BlocksServer::new(BlockService::new(membership.disks.clone(), pool, halt.clone())));
+        let blocks = BlockService::new(config.cluster.secret.clone(), membership.disks.clone(), pool, halt.clone());
+        let (calls, routes) = (blocks.calls.clone(), Routes::new(BlocksServer::new(blocks)));
         let routes = routes.add_service(UpkeepServer::new(UpkeepService::new(bay.clone())));
         let vault = VaultService::new(&config.dir, membership.identity.clone(), membership.coordinators.clone());
         let routes = routes.add_service(VaultServer::new(vault));
+        let (id, examined) = (membership.identity.borrow().node_id.0, membership.disks.clone());
+        let checkup = CheckupService::server(id, &config.cluster, move |it| it.disks = footing::survey(&examined));
+        let routes = routes.add_service(checkup);
         let mut chores = JoinSet::new();
+        chores.spawn(enrolment::keep_fresh(config.cluster.secret.clone(), membership.coordinators.clone()));
         bay.disks.slots().iter().for_each(|slot| bay.run(slot));
         for absentee in absentees {
             chores.spawn(bay.clone().await_absentee(absentee));
         }
-        let (server_stop, abandon) = (stop.clone(), stop.clone().drop_guard());
+        let (server_stop, abandon) = (CancellationToken::new(), stop.clone().drop_guard());
         let (hand_over, handed) = oneshot::channel::<(Membership, bool)>();
-        let reporting_stop = stop.clone();
+        let (reporting, reporting_ended) = oneshot::channel::<()>();
+        chores.spawn(leave(stop, reporting_ended, calls, server_stop.clone()));
         chores.spawn(async move {
+            let _reporting = reporting;
             if let Ok((membership, is_registered)) = handed.await {
-                reporting_stop.run_until_cancelled(membership.run(is_registered, changes)).await;
+                membership.run(is_registered, changes).await;
             }
         });
         let task = tokio::spawn(async move {
-            let result = server::serve(listener, &config.cluster, routes, server_stop).await;
+            server::serve(listener, &config.cluster, revoked, routes, server_stop).await;
             halt.cancel();
             chores.shutdown().await;
             bay.disks.close(|_| true);
             let locks = bay.locks.lock().clone();
             await_release(&locks).await;
-            result.map_err(|error| NodeError::Serve(error.to_string()))
         });
-        let node = Self { address, task };
+        let node = Self { address, coordinators: membership.coordinators.clone(), task };
 
         let is_registered = match membership.join(if is_new { JOIN_PATIENCE } else { CALL_PATIENCE }).await {
             Err(failure) if is_new => {
@@ -157,10 +176,31 @@ impl Node {
         &self.address
     }
 
+    /// The node's way to the leader, with the addresses that it has learnt.
+    pub fn coordinators(&self) -> Coordinators {
+        self.coordinators.clone()
+    }
+
     /// Returns once the node has stopped and let go of its folders.
     pub async fn stopped(self) -> Result<(), NodeError> {
-        self.task.await.map_err(|error| NodeError::Serve(error.to_string()))?
+        self.task.await.map_err(|error| NodeError::Serve(error.to_string()))
     }
+}
+
+/// Keeps the server running after `stop` until the leader sends nothing more here, and what it has sent is done.
+async fn leave(
+    stop: CancellationToken,
+    reporting_ended: oneshot::Receiver<()>,
+    calls: TaskTracker,
+    server_stop: CancellationToken,
+) {
+    stop.cancelled().await;
+    let _ = timeout(FAREWELL_PATIENCE, reporting_ended).await;
+    calls.close();
+    if timeout(FINISH_PATIENCE, calls.wait()).await.is_err() {
+        tracing::warn!(calls = calls.len(), "stopping with reads or writes unfinished");
+    }
+    server_stop.cancel();
 }
 
 /// A folder stays locked until its last operation ends, which on a hung disk is never.

@@ -169,7 +169,7 @@ fn only_its_own_page_with_a_whole_session_is_answered() {
 
 #[test]
 fn the_library_is_stored_in_listed_searched_and_linked_to() {
-    let (cluster, link) = start(Shape::SMALL);
+    let (mut cluster, link) = start(Shape::SMALL);
     let page = Page::sign_in(&link);
     page.ok("POST /api/buckets?bucket=own");
     let put = "PUT /api/object?bucket=own&key=pages%2F%3Cb%3E.html";
@@ -204,6 +204,15 @@ fn the_library_is_stored_in_listed_searched_and_linked_to() {
     }
     assert_eq!(items(&page.ok("GET /api/search?bucket=own&words=TAKE+229")["objects"]).len(), 1);
     assert_eq!(page.call("GET /api/folder?bucket=absent").status, 404);
+
+    // An upload outlives the order to stop.
+    let mut last = page.with("Expect", "100-continue").begin("PUT /api/object?bucket=media&key=last", 1);
+    last.read_exact(&mut go_on).unwrap();
+    cluster.gateways[0].process().signal(rustix::process::Signal::TERM);
+    wait_for("the port is closed", || TcpStream::connect(&page.address).err());
+    last.write_all(b"x").unwrap();
+    assert_eq!(Answer::read(last).status, 200);
+    cluster.gateways[0].ended().ok();
 }
 
 #[test]

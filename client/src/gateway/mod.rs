@@ -2,6 +2,7 @@
 
 mod assembly;
 mod changes;
+mod departure;
 mod details;
 mod keys;
 mod listing;

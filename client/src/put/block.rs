@@ -27,12 +27,13 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// Shared by the blocks of one upload, so that all avoid a disk that failed one.
 pub(super) struct BlockWriter {
     client: Client,
+    permit: Bytes,
     failed_at: Mutex<HashMap<u32, Instant>>,
 }
 
 impl BlockWriter {
-    pub(super) fn new(client: Client) -> Self {
-        Self { client, failed_at: Mutex::default() }
+    pub(super) fn new(client: Client, permit: Bytes) -> Self {
+        Self { client, permit, failed_at: Mutex::default() }
     }
 
     pub(super) fn avoids_any(&self, placement: &v1::Placement) -> bool {
@@ -57,7 +58,12 @@ impl BlockWriter {
         let reply = match elsewhere {
             Some(reply) => reply,
             // There may be nowhere else, and the disk that failed may be back.
-            None => ask(Vec::new(), MID_UPLOAD_PATIENCE).await?,
+            None => {
+                let reply = ask(Vec::new(), MID_UPLOAD_PATIENCE).await?;
+                // Or every block would wait like this one, while nodes restart in turn.
+                self.failed_at.lock().retain(|disk, _| !reply.placements.iter().any(|it| it.disk_ids.contains(disk)));
+                reply
+            }
         };
         self.client.shared.nodes.learn(&reply.disks);
         Ok(reply.placements)
@@ -94,7 +100,12 @@ impl BlockWriter {
 
     async fn write_copy(&self, disk: DiskId, id: BlockId, data: &Bytes, checksum: u32) -> Result<(), Failure> {
         let (node, length) = (self.client.shared.nodes.holding(disk)?, data.len() as u32);
-        let header = Part::Header(v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length });
+        let header = Part::Header(v1::WriteHeader {
+            disk_id: disk.0,
+            block: Some(id.into()),
+            length,
+            permit: self.permit.clone(),
+        });
         let pieces = data.chunks(PIECE_BYTES as usize).map(|piece| Part::Data(data.slice_ref(piece)));
         let parts = iter::once(header).chain(pieces).chain([Part::Finish(v1::WriteFinish { checksum })]);
         let requests: Vec<_> = parts.map(|part| v1::WriteBlockRequest { part: Some(part) }).collect();

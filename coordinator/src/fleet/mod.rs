@@ -13,7 +13,7 @@ use capstan_proto::{
     failure::Failure,
     ids::{DiskId, NodeId},
     timing::NODE_SILENCE,
-    v1::{DiskAddress, DiskProfile, DiskReport, DiskState, ReportNodeRequest, Scheduler},
+    v1::{DiskAddress, DiskProfile, DiskReport, DiskState, ReportNodeRequest, Scheduler, Version},
 };
 
 use crate::{
@@ -35,6 +35,8 @@ pub(crate) struct Node {
     pub(crate) scheduler: Scheduler,
     /// 0 for no limit.
     pub(crate) link_bits_per_second: u64,
+    /// `None` until it reports.
+    pub(crate) version: Option<Version>,
     pub(crate) reported_at: Option<Instant>,
     /// When it registered, until its next report.
     registered_at: Option<Instant>,
@@ -138,6 +140,7 @@ impl Fleet {
             domain: String::new(),
             scheduler,
             link_bits_per_second: 0,
+            version: None,
             reported_at: None,
             registered_at: None,
             must_register: false,
@@ -163,15 +166,18 @@ impl Fleet {
         // A node whose disks have all been removed has nothing to register.
         let Some(node) = self.nodes.get_mut(&NodeId(request.node_id)) else { return Ok(request.disks.is_empty()) };
         node.scheduler = request.scheduler();
+        node.version = Some(Version::as_stated(request.version.take()));
         node.link_bits_per_second = request.link_bits_per_second;
-        node.reported_at = Some(now);
+        // One that says it is leaving is spared the wait for its silence.
+        let reported_at = if request.leaving { now.checked_sub(NODE_SILENCE) } else { Some(now) };
+        node.reported_at = reported_at;
         node.registered_at = None;
         let mut is_registered = !node.must_register;
         for reported in request.disks {
             match self.disks.get_mut(&DiskId(reported.disk_id)).filter(|disk| disk.node == node.id) {
                 Some(disk) => {
                     disk.report = report::clean(reported, disk.report.capacity_bytes);
-                    disk.reported_at = Some(now);
+                    disk.reported_at = reported_at;
                 }
                 // A disk that was pulled out may be in another node by now, and must not be claimed back.
                 None => is_registered &= reported.state() == DiskState::Failed,

@@ -52,6 +52,17 @@ fn a_disk_is_down_once_its_node_is_silent_or_leaves_it_out() {
 }
 
 #[test]
+fn a_node_that_is_leaving_is_down_at_once_and_until_it_is_back() {
+    let now = Instant::now();
+    let mut fleet = fleet_of(&[&[9], &[9]], now);
+    for (leaving, state) in [(true, DiskState::Down), (false, DiskState::Up)] {
+        fleet.report(ReportNodeRequest { leaving, ..node_report(1, vec![disk_report(1, 9)]) }, now).unwrap();
+        assert_eq!(states(&fleet, now), [state, DiskState::Up]);
+        assert_eq!(fleet.node(NodeId(1)).unwrap().is_up(now), !leaving);
+    }
+}
+
+#[test]
 fn a_new_leader_warms_up_until_all_report_or_time_runs_out() {
     let start = Instant::now();
     let mut fleet = Fleet::new(start);

@@ -148,6 +148,11 @@ pub(crate) async fn renew(leader: &Leader, session: &v1::Session, request: &v1::
     }
 }
 
+/// Where a stopping gateway can send its viewers.
+pub(crate) fn successors(term: &Term) -> Vec<String> {
+    term.streams.admission.lock().sessions.successors(Instant::now())
+}
+
 pub(crate) async fn route(term: &Term, request: v1::RouteRequest) -> v1::RouteResponse {
     let waits_ms = if request.places.is_empty() { Vec::new() } else { place(term, &request.places) };
     let is_matched: Vec<_> = request.reads.iter().map(|read| read.priority.is_some()).collect();

@@ -8,11 +8,12 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::SessionId,
-    timing::LEASE_LIFE,
+    timing::{LEASE_LIFE, RENEW_INTERVAL},
     v1::{self, Outlet},
 };
 
 const MAX_SESSIONS: usize = 1 << 16;
+const MAX_SUCCESSORS: usize = 16;
 
 struct Session {
     outlet: Outlet,
@@ -69,6 +70,12 @@ impl Sessions {
 
     pub(super) fn outlet(&self, id: SessionId) -> Option<&Outlet> {
         self.live.get(&id).map(|session| &session.outlet)
+    }
+
+    /// The URLs of some gateways that have not missed a renewal.
+    pub(super) fn successors(&self, now: Instant) -> Vec<String> {
+        let is_alive = |session: &&Session| !session.outlet.url.is_empty() && now < session.heard + 2 * RENEW_INTERVAL;
+        self.live.values().filter(is_alive).take(MAX_SUCCESSORS).map(|session| session.outlet.url.clone()).collect()
     }
 
     /// The gateways; of two with one URL, the one heard last, since the other must be dead.

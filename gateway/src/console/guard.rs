@@ -2,7 +2,11 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header, request::Parts, uri::Authority};
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header,
+    request::Parts,
+    uri::{Authority, Scheme},
+};
 
 use super::reply::Refusal;
 
@@ -27,7 +31,8 @@ impl Guard {
         let name = origin.parse::<Uri>().ok().and_then(|uri| uri.host().map(str::to_owned)).unwrap_or_default();
         // A policy cannot name an IPv6 address.
         let can_be_named = |origin: &String| origin.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-".contains(c));
-        let gateway = origin_of(gateway_url).filter(can_be_named).unwrap_or_else(|| "http:".to_owned());
+        let scheme = if gateway_url.starts_with("https:") { "https:" } else { "http:" };
+        let gateway = origin_of(gateway_url).filter(can_be_named).unwrap_or_else(|| scheme.to_owned());
         let policy = format!(
             "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' {gateway}; \
              media-src {gateway}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -51,7 +56,8 @@ impl Guard {
 
     /// Browsers send `Origin` with every change, and with every read that another origin could see.
     pub(super) fn check_origin(&self, request: &Parts) -> Result<(), Refusal> {
-        let direct = host(&request.headers).map(|host| format!("http://{host}"));
+        let scheme = request.extensions.get::<Scheme>().map_or("http", Scheme::as_str);
+        let direct = host(&request.headers).map(|host| format!("{scheme}://{host}"));
         let is_own = match request.headers.get(header::ORIGIN) {
             Some(origin) => *origin == self.origin || direct.is_some_and(|direct| *origin == direct),
             None => request.method == Method::GET,

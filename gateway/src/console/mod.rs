@@ -27,6 +27,10 @@ use tokio_util::sync::CancellationToken;
 
 pub use self::ticket::console_link;
 use self::{api::Api, cluster::Leader, guard::Guard, library::Library};
+use crate::{
+    Https,
+    gateway::{default_address, scheme},
+};
 
 /// How to run a console.
 #[derive(Clone, Debug)]
@@ -39,12 +43,14 @@ pub struct ConsoleConfig {
     /// Where operators reach the console: `HOST:PORT`, or the URL of a proxy in front. It answers to
     /// no other name but `localhost`. By default, the listener's address.
     pub advertise: Option<String>,
+    /// With this, the port speaks only HTTPS.
+    pub https: Option<Https>,
 }
 
 impl ConsoleConfig {
     /// The defaults.
     pub fn new(cluster: ClusterFile, gateway_url: impl Into<String>) -> Self {
-        Self { cluster, gateway_url: gateway_url.into(), advertise: None }
+        Self { cluster, gateway_url: gateway_url.into(), advertise: None, https: None }
     }
 }
 
@@ -58,6 +64,9 @@ pub enum ConsoleError {
     /// The console would share an origin with what users upload.
     #[error("the console and the gateway cannot both be at {0}; give the console a port or a name of its own")]
     SharedOrigin(String),
+    /// The credentials cannot administer.
+    #[error("the console takes the administrator's cluster file, since it drains disks and signs links")]
+    NoSecret,
     /// The listener is unusable.
     #[error("cannot use the console's listener: {0}")]
     Listener(io::Error),
@@ -83,22 +92,24 @@ impl Console {
         listener: TcpListener,
         stop: CancellationToken,
     ) -> Result<Self, ConsoleError> {
-        let ConsoleConfig { cluster, gateway_url, advertise } = config;
+        let ConsoleConfig { cluster, gateway_url, advertise, https } = config;
+        cluster.secret.root().ok_or(ConsoleError::NoSecret)?;
         let address = listener.local_addr().map_err(ConsoleError::Listener)?;
-        let url = origin(&advertise.unwrap_or_else(|| crate::gateway::reachable(address).to_string()))?;
+        let advertised = advertise.unwrap_or_else(|| default_address(address, https.as_ref()));
+        let url = origin_with(scheme(https.as_ref()), &advertised)?;
         if guard::origin_of(&gateway_url).is_some_and(|gateway| gateway == url) {
             return Err(ConsoleError::SharedOrigin(url));
         }
         let client = Client::connect_as(&cluster, None).await?;
         let leader = Leader::new(&cluster).map_err(|failure| ConsoleError::Failed(failure.message))?;
+        https.as_ref().inspect(|https| https.introduce(&url, "--console-url"));
         let guard = Guard::new(&url, &gateway_url);
         let library = Library::new(client.clone(), cluster.secret.clone(), gateway_url);
         let api = Arc::new(Api::new(guard, cluster.secret, leader, library));
         let task = tokio::spawn(async move {
             tokio::select! {
-                () = connections::serve(listener, api.clone()) => {}
+                () = connections::serve(listener, https, api.clone(), stop) => {}
                 () = api.monitor.keep_history() => {}
-                () = stop.cancelled() => {}
             }
             client.close().await;
         });
@@ -110,7 +121,7 @@ impl Console {
         &self.url
     }
 
-    /// Returns once the console has been told to stop.
+    /// Returns once the console has been told to stop, and its uploads have ended.
     pub async fn stopped(self) -> Result<(), ConsoleError> {
         self.task.await.map_err(|error| ConsoleError::Failed(error.to_string()))
     }
@@ -118,7 +129,12 @@ impl Console {
 
 /// An address as an operator gives it, as a browser would name it in `Origin`.
 fn origin(address: &str) -> Result<String, ConsoleError> {
-    let url = if names::check_address(address).is_ok() { format!("http://{address}") } else { address.to_owned() };
+    origin_with("http", address)
+}
+
+/// `scheme` is for an address that has none.
+fn origin_with(scheme: &str, address: &str) -> Result<String, ConsoleError> {
+    let url = if names::check_address(address).is_ok() { format!("{scheme}://{address}") } else { address.to_owned() };
     let is_bare = url.trim_end_matches('/').matches('/').count() == 2 && !url.contains(['?', '#', '@']);
     guard::origin_of(&url).filter(|_| is_bare).ok_or_else(|| ConsoleError::Address(names::excerpt(address)))
 }

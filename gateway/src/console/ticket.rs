@@ -2,10 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use base64_simd::URL_SAFE_NO_PAD;
 use capstan_proto::cluster_file::Secret;
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
-use subtle::ConstantTimeEq;
 
 use super::{ConsoleError, origin, reply::Refusal};
 
@@ -17,8 +15,12 @@ pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Resu
 }
 
 pub(super) fn check(secret: &Secret, ticket: &str, now: SystemTime) -> Result<(), Refusal> {
-    let expires = ticket.split_once('.').and_then(|(expires, _)| expires.parse().ok());
-    match expires.filter(|&expires| issue(secret, expires).as_bytes().ct_eq(ticket.as_bytes()).into()) {
+    let genuine_expiry = || {
+        let (expires, signature) = ticket.split_once('.')?;
+        let is_genuine = secret.is_vouched_for(&statement(expires), &URL_SAFE_NO_PAD.decode_to_vec(signature).ok()?);
+        expires.parse::<u64>().ok().filter(|_| is_genuine)
+    };
+    match genuine_expiry() {
         None => Err(Refusal::signed_out("this link is incomplete, or is for another cluster")),
         Some(expires) if expires <= unix_seconds(now) => Err(Refusal::signed_out("this link has expired")),
         Some(_) => Ok(()),
@@ -26,10 +28,12 @@ pub(super) fn check(secret: &Secret, ticket: &str, now: SystemTime) -> Result<()
 }
 
 fn issue(secret: &Secret, expires: u64) -> String {
-    let mut mac = Hmac::<Sha256>::new_from_slice(secret.expose().as_bytes()).expect("a key may have any length");
-    mac.update(format!("capstan console sign-in 1\n{expires}").as_bytes());
-    let signature = base64_simd::URL_SAFE_NO_PAD.encode_to_string(&mac.finalize().into_bytes()[..24]);
-    format!("{expires}.{signature}")
+    let signature = secret.vouch(&statement(&expires.to_string())).unwrap_or_default();
+    format!("{expires}.{}", URL_SAFE_NO_PAD.encode_to_string(signature))
+}
+
+fn statement(expires: &str) -> Vec<u8> {
+    format!("console sign-in 1\n{expires}").into_bytes()
 }
 
 fn unix_seconds(time: SystemTime) -> u64 {

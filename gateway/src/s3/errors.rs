@@ -42,7 +42,7 @@ impl From<Problem> for S3Error {
             Problem::MethodNotAllowed => s3_error!(MethodNotAllowed, "{problem}"),
             Problem::PreconditionFailed => s3_error!(PreconditionFailed, "{problem}"),
             Problem::Unsatisfiable { .. } => s3_error!(InvalidRange, "{problem}"),
-            Problem::Unavailable => s3_error!(ServiceUnavailable, "{problem}"),
+            Problem::Unavailable | Problem::Stopping => s3_error!(ServiceUnavailable, "{problem}"),
             Problem::Unreadable => s3_error!(InternalError, "the request failed; the gateway's log says why"),
         };
         let mut plain = problem.into_response();

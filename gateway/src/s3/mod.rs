@@ -107,7 +107,7 @@ impl S3 {
     }
 }
 
-fn error_response(error: S3Error) -> Response<Body> {
+pub(crate) fn error_response(error: S3Error) -> Response<Body> {
     finish(error.to_http_response().expect("an error is only text"))
 }
 

@@ -113,8 +113,9 @@ pub(super) async fn complete_multipart_upload(
             assembled.commit(digests, condition).await.map_err(translate)?
         }
     };
+    let scheme = request.extensions.get::<http::uri::Scheme>().map_or("http", |scheme| scheme.as_str());
     let output = CompleteMultipartUploadOutput {
-        location: text(&request.headers, "host").map(|host| format!("http://{host}{}", request.uri.path())),
+        location: text(&request.headers, "host").map(|host| format!("{scheme}://{host}{}", request.uri.path())),
         bucket: Some(bucket),
         key: Some(key),
         e_tag: Some(ETag::Strong(stored.etag)),

@@ -28,6 +28,8 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 /// Where [`Cluster::with_film`] keeps [`FILM`].
 pub(crate) const FILM_PATH: &str = "/media/film.mp4";
 const FILM_RATE: BitRate = BitRate::from_bits_per_second(2_000_000);
+/// A link with room for one stream of [`FILM`].
+pub(crate) const ROOM_FOR_ONE: BitRate = BitRate::from_bits_per_second(FILM_RATE.bits_per_second() * 7 / 4);
 /// Longer than a stream's buffers, and not a whole number of blocks.
 pub(crate) static FILM: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut bytes = vec![0; 13 * MIB + 5];
@@ -42,6 +44,7 @@ pub(crate) struct Cluster {
     pub(crate) address: SocketAddr,
     pub(crate) disk: PathBuf,
     pub(crate) stop_gateway: CancellationToken,
+    stop: CancellationToken,
     _stop: DropGuard,
     _dir: TempDir,
 }
@@ -53,6 +56,10 @@ pub(crate) async fn listener() -> TcpListener {
 impl Cluster {
     /// With a public bucket `media`.
     pub(crate) async fn start(link: Option<BitRate>) -> Self {
+        Self::start_with(None, |config| (config.link, config.stop_grace) = (link, Duration::ZERO)).await
+    }
+
+    pub(crate) async fn start_with(node_link: Option<BitRate>, configure: impl FnOnce(&mut GatewayConfig)) -> Self {
         let (dir, stop) = (tempfile::tempdir().unwrap(), CancellationToken::new());
         let (home, disk) = (dir.path().join("coordinator"), dir.path().join("disk"));
         Coordinator::start(CoordinatorConfig::new(&home, Start::Init), listener().await, stop.clone()).await.unwrap();
@@ -61,22 +68,31 @@ impl Cluster {
         let mut disk_config = DiskConfig::new(&disk);
         // A stated speed leaves only the gateway's link to refuse streams, however busy the machine.
         (disk_config.size, disk_config.speed) = (Some(64 * MIB as u64), Some(500_000_000));
-        let config = NodeConfig::new(file.clone(), dir.path().join("node"), vec![disk_config]);
+        let mut config = NodeConfig::new(file.clone(), dir.path().join("node"), vec![disk_config]);
+        config.link = node_link;
         Node::start(config, listener().await, stop.clone()).await.unwrap();
 
         let mut config = GatewayConfig::new(file.clone());
-        config.link = link;
+        configure(&mut config);
         let (listener, stop_gateway) = (listener().await, stop.child_token());
         let address = listener.local_addr().unwrap();
         let gateway = Gateway::start(config, listener, stop_gateway.clone()).await.unwrap();
         let client = Client::connect(path).await.unwrap();
         client.create_bucket("media", Access::Public).await.unwrap();
-        Self { client, file, gateway, address, disk, stop_gateway, _stop: stop.drop_guard(), _dir: dir }
+        Self { client, file, gateway, address, disk, stop_gateway, _stop: stop.clone().drop_guard(), stop, _dir: dir }
+    }
+
+    /// Another, which outlives `stop_gateway`.
+    pub(crate) async fn add_gateway(&self, configure: impl FnOnce(&mut GatewayConfig)) -> (Gateway, SocketAddr) {
+        let (mut config, listener) = (GatewayConfig::new(self.file.clone()), listener().await);
+        configure(&mut config);
+        let address = listener.local_addr().unwrap();
+        (Gateway::start(config, listener, self.stop.clone()).await.unwrap(), address)
     }
 
     /// With [`FILM`], and a link that has room for one stream of it.
     pub(crate) async fn with_film() -> Self {
-        let cluster = Self::start(Some(BitRate::from_bits_per_second(FILM_RATE.bits_per_second() * 7 / 4))).await;
+        let cluster = Self::start(Some(ROOM_FOR_ONE)).await;
         cluster.put_film(&FILM).await;
         cluster
     }

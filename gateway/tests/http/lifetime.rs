@@ -11,6 +11,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     cluster::{self, Cluster, FILM, FILM_PATH, PATIENCE},
+    https::Certificate,
     wire,
 };
 
@@ -22,7 +23,12 @@ async fn a_pause_outlasts_the_timeout_that_ends_an_unfinished_request() {
     let mut nearly_done = cluster.get(FILM_PATH, &["Range: bytes=0-299999", "Connection: close"]).await;
     let mut dawdler = wire::connect(cluster.address).await;
     dawdler.write_all(b"GET /media/film.mp4 HTTP/1.1\r\n").await.unwrap();
-    timeout(PATIENCE, dawdler.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
+    let (_, secure) = cluster.add_gateway(|config| config.https = Some(Certificate::new().load())).await;
+    let (silent, mut half_greeted) = (wire::connect(secure).await, wire::connect(secure).await);
+    half_greeted.write_all(&[0x16, 3, 1]).await.unwrap();
+    for mut unfinished in [dawdler, silent, half_greeted] {
+        timeout(PATIENCE, unfinished.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
+    }
 
     cluster.streams_become(1, 0).await;
     assert!(paused.body().await == *FILM);

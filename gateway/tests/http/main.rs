@@ -1,6 +1,9 @@
 //! A gateway in front of a whole cluster in this process, spoken to over real sockets.
 
 mod cluster;
+mod crowds;
+mod handover;
+mod https;
 mod lifetime;
 mod objects;
 mod streams;

@@ -119,7 +119,7 @@ async fn a_private_bucket_shows_strangers_nothing() {
     }
     assert!(answers.iter().all(|answer| answer.0 == 401 && *answer == answers[0]), "{answers:?}");
 
-    let credentials = format!("Authorization: Bearer {}", cluster.file.secret.expose());
+    let credentials = format!("Authorization: Bearer {}", cluster.file.secret.root().unwrap());
     let mut reply = cluster.get("/vault/here", &[&credentials]).await;
     assert_eq!(reply.body().await, b"secret");
     assert!(reply.header("cache-control").contains("private"));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use http::HeaderMap;
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader},
     net::{TcpSocket, TcpStream},
 };
 
@@ -12,10 +12,10 @@ use tokio::{
 const RECEIVE_BUFFER_BYTES: u32 = 128 * 1024;
 
 /// A response whose body is still on the wire. Dropping it hangs up.
-pub(crate) struct Reply {
+pub(crate) struct Reply<S = TcpStream> {
     pub(crate) status: u16,
     pub(crate) headers: HeaderMap,
-    pub(crate) connection: BufReader<TcpStream>,
+    pub(crate) connection: BufReader<S>,
 }
 
 pub(crate) async fn connect(address: SocketAddr) -> BufReader<TcpStream> {
@@ -24,12 +24,15 @@ pub(crate) async fn connect(address: SocketAddr) -> BufReader<TcpStream> {
     BufReader::new(socket.connect(address).await.unwrap())
 }
 
-pub(crate) async fn send(mut connection: BufReader<TcpStream>, method: &str, target: &str, headers: &[&str]) -> Reply {
+pub(crate) async fn send<S: AsyncRead + AsyncWrite + Unpin>(
+    mut connection: BufReader<S>,
+    method: &str,
+    target: &str,
+    headers: &[&str],
+) -> Reply<S> {
+    let host = if headers.iter().any(|header| header.starts_with("Host:")) { "" } else { "Host: test\r\n" };
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-    connection
-        .write_all(format!("{method} {target} HTTP/1.1\r\nHost: test\r\n{headers}\r\n").as_bytes())
-        .await
-        .unwrap();
+    connection.write_all(format!("{method} {target} HTTP/1.1\r\n{host}{headers}\r\n").as_bytes()).await.unwrap();
     let mut lines = (&mut connection).lines();
     let status = lines.next_line().await.unwrap().unwrap().split(' ').nth(1).unwrap().parse().unwrap();
     let mut headers = HeaderMap::new();
@@ -39,7 +42,7 @@ pub(crate) async fn send(mut connection: BufReader<TcpStream>, method: &str, tar
     Reply { status, headers, connection }
 }
 
-impl Reply {
+impl<S: AsyncRead + Unpin> Reply<S> {
     pub(crate) fn header(&self, name: &str) -> &str {
         self.headers.get(name).unwrap_or_else(|| panic!("no {name} in {:?}", self.headers)).to_str().unwrap()
     }

@@ -5,16 +5,18 @@ mod read;
 mod write;
 
 use capstan_proto::{
+    cluster_file::Secret,
     failure::Failure,
     ids::{BlobId, BlockId},
     limits::MAX_DELETE_BLOBS,
+    trust::{Access, Holder},
     v1::{
         BlockName, DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, WriteBlockRequest, WriteBlockResponse,
         blocks_server::Blocks,
     },
 };
 use read::Read;
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
@@ -25,19 +27,22 @@ use crate::{
 
 #[derive(Clone)]
 pub(crate) struct BlockService {
+    secret: Secret,
     disks: DiskSet,
     pool: BufferPool,
     /// Cancelled once calls have had their time to finish.
     halt: CancellationToken,
+    /// The reads and writes that a stopping node waits for. Closed once it takes on no more.
+    pub(crate) calls: TaskTracker,
 }
 
 impl BlockService {
-    pub(crate) fn new(disks: DiskSet, pool: BufferPool, halt: CancellationToken) -> Self {
-        Self { disks, pool, halt }
+    pub(crate) fn new(secret: Secret, disks: DiskSet, pool: BufferPool, halt: CancellationToken) -> Self {
+        Self { secret, calls: TaskTracker::new(), disks, pool, halt }
     }
 
     async fn until_halted(&self, call: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
-        self.halt.run_until_cancelled(call).await.unwrap_or_else(|| Err(Failure::unavailable("the node is stopping")))
+        self.halt.run_until_cancelled(call).await.unwrap_or_else(|| Err(stopping()))
     }
 
     async fn delete(&self, DeleteBlobsRequest { disk_id, blob_ids }: DeleteBlobsRequest) -> Result<(), Failure> {
@@ -58,16 +63,28 @@ impl Blocks for BlockService {
         &self,
         request: Request<Streaming<WriteBlockRequest>>,
     ) -> Result<Response<WriteBlockResponse>, Status> {
-        let result = self.until_halted(write::write(&self.disks, &self.pool, request.into_inner())).await;
+        // An upload has disks for many blocks to come, and asks for others only when one refuses.
+        if self.calls.is_closed() {
+            return Err(stopping().into());
+        }
+        let _call = self.calls.token();
+        let caller = Holder::of(&request);
+        let check = |blob: BlobId, permit: &[u8]| self.secret.check_permit(&caller, blob.0, Access::Write, permit);
+        let result = self.until_halted(write::write(&self.disks, &self.pool, request.into_inner(), check)).await;
         result.map_err(telemetry::failed("write"))?;
         Ok(Response::new(WriteBlockResponse {}))
     }
 
     async fn read_block(&self, request: Request<ReadBlockRequest>) -> Result<Response<outbox::Replies>, Status> {
-        let read = Read::new(&self.disks, &self.pool, request.into_inner()).map_err(telemetry::failed("read"))?;
+        let (caller, request) = (Holder::of(&request), request.into_inner());
+        self.secret.check_permit(&caller, request.block.unwrap_or_default().blob_id, Access::Read, &request.permit)?;
+        let read = Read::new(&self.disks, &self.pool, request, caller.role).map_err(telemetry::failed("read"))?;
         let (service, (outbox, replies)) = (self.clone(), outbox::new());
+        // One that comes to a stopping node has no other copy, most likely. It is served, but not waited for.
+        let call = (!self.calls.is_closed()).then(|| self.calls.token());
         // A task of its own, because nothing polls the replies of a client that has stopped reading.
         tokio::spawn(async move {
+            let _call = call;
             tokio::select! {
                 biased;
                 () = outbox.abandoned() => {}
@@ -86,6 +103,10 @@ impl Blocks for BlockService {
         self.until_halted(self.delete(request.into_inner())).await.map_err(telemetry::failed("delete"))?;
         Ok(Response::new(DeleteBlobsResponse {}))
     }
+}
+
+fn stopping() -> Failure {
+    Failure::unavailable("the node is stopping")
 }
 
 pub(crate) fn block_id(name: Option<BlockName>) -> Result<BlockId, Failure> {

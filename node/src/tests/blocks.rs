@@ -56,14 +56,14 @@ async fn bad_calls_are_refused_and_change_nothing() {
     for (request, reason) in [
         (whole(1, 2, &data), Reason::NoSuchBlock),
         (whole(0, 1, &data), Reason::DiskFailed),
-        (ReadBlockRequest { block: None, ..good }, Reason::Invalid),
-        (ReadBlockRequest { length: 0, ..good }, Reason::Invalid),
-        (ReadBlockRequest { offset: 1, ..good }, Reason::Invalid),
-        (ReadBlockRequest { offset: u32::MAX, ..good }, Reason::Invalid),
-        (ReadBlockRequest { bits_per_second: u64::MAX, ..good }, Reason::Invalid),
-        (ReadBlockRequest { block_checksum: 7, ..good }, Reason::Corrupt),
+        (ReadBlockRequest { block: None, ..good.clone() }, Reason::Invalid),
+        (ReadBlockRequest { length: 0, ..good.clone() }, Reason::Invalid),
+        (ReadBlockRequest { offset: 1, ..good.clone() }, Reason::Invalid),
+        (ReadBlockRequest { offset: u32::MAX, ..good.clone() }, Reason::Invalid),
+        (ReadBlockRequest { bits_per_second: u64::MAX, ..good.clone() }, Reason::Invalid),
+        (ReadBlockRequest { block_checksum: 7, ..good.clone() }, Reason::Corrupt),
     ] {
-        assert_eq!(node.read(request).await.unwrap_err().reason, reason, "{request:?}");
+        assert_eq!(node.read(request.clone()).await.unwrap_err().reason, reason, "{request:?}");
     }
     assert_eq!(node.delete(1, vec![1; MAX_DELETE_BLOBS + 1]).await.unwrap_err().reason, Reason::Invalid);
     assert_eq!(node.read(good).await.unwrap(), data);
@@ -96,6 +96,34 @@ async fn a_full_disk_refuses_only_new_blocks() {
     node.delete(1, vec![1]).await.unwrap();
     node.write(parts(1, 2, &data)).await.unwrap();
     assert_eq!(std::fs::metadata(site.path("disk/data.00000")).unwrap().len(), MIB.into());
+}
+
+#[tokio::test]
+async fn a_stopping_node_tells_the_leader_and_finishes_a_write_but_takes_no_other() {
+    let (site, data) = (Site::new(&["disk"]), noise(MIB));
+    let node = site.start().await;
+    let (mut client, (sender, requests)) = (node.client.clone(), futures::channel::mpsc::unbounded());
+    let send = |part| sender.unbounded_send(WriteBlockRequest { part: Some(part) }).unwrap();
+    let mut unsent = parts(1, 1, &data).into_iter();
+    unsent.by_ref().take(2).for_each(send);
+    let write = tokio::spawn(async move { client.write_block(requests).await });
+    // On the same connection, so the first write has begun once this one has ended.
+    tokio::task::yield_now().await;
+    node.write(parts(1, 2, &data)).await.unwrap();
+
+    node.stop.cancel();
+    eventually(|| site.coordinator.heard.lock().report.leaving).await;
+    let refusal = loop {
+        if let Err(failure) = node.write(parts(1, 3, &noise(1))).await {
+            break failure;
+        }
+    };
+    assert_eq!(refusal.message, "the node is stopping");
+    assert_eq!(node.read(whole(1, 2, &data)).await.unwrap(), data);
+    unsent.for_each(send);
+    write.await.unwrap().unwrap();
+    node.stop().await;
+    assert_eq!(site.start().await.read(whole(1, 1, &data)).await.unwrap(), data);
 }
 
 #[tokio::test]

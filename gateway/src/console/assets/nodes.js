@@ -178,18 +178,22 @@ function drainButton(node, { id, role, path, mapped_bytes }) {
 /** @param {Cluster} cluster */
 function explainGrowth({ coordinators }) {
   const isLocal = coordinators.every(({ address }) => /^(127\.|localhost:|\[::1\])/.test(address));
-  const [dir, address, disk] = isLocal
-    ? ["node-new", "127.0.0.1:0", "disk-new:10GB"]
-    : ["/var/lib/capstan-node", "ITS-ADDRESS:7420", "/mnt/a/capstan"];
-  const first = isLocal
-    ? "Find `cluster.toml` in the folder of `capstan dev` or of a coordinator. " +
-      "This cluster is on loopback, so only a node on the same machine can join."
-    : "Copy `capstan`, and `cluster.toml` from a coordinator's folder, to the new machine. " +
-      "That file holds the cluster's secret, so keep it private.";
-  const command = `capstan node --cluster cluster.toml --dir ${dir} \\\n    --listen ${address} --disk ${disk}`;
+  const [first, second, command] = isLocal
+    ? [
+        "Find `cluster.toml` in the folder of `capstan dev` or of a coordinator. " +
+          "This cluster is on loopback, so only a node on the same machine can join.",
+        "Start the node, with a `--disk` for each of its disks.",
+        "capstan node --cluster cluster.toml --dir node-new \\\n    --listen 127.0.0.1:0 --disk disk-new:10GB",
+      ]
+    : [
+        "Run `capstan invite` on a machine that has a coordinator. " +
+          "Whoever has the invitation can join for an hour, so keep it private.",
+        "On the new machine, give the invitation to `capstan up`, with a `--disk` for each of its disks.",
+        "CAPSTAN_JOIN=capstan1-... capstan up --disk /mnt/a/capstan",
+      ];
   const steps = [
     h("li", {}, prose(first)),
-    h("li", {}, prose("Start the node, with a `--disk` for each of its disks."), copyable(command)),
+    h("li", {}, prose(second), copyable(command)),
     h(
       "li",
       {},

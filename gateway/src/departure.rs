@@ -1,0 +1,142 @@
+//! How a stopping gateway hands its viewers over.
+//!
+//! A response cannot be moved, but a player whose response ends early asks the same URL for the rest. So the gateway
+//! gives its leases back, cuts its streams, and stays to redirect those requests.
+
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    net::IpAddr,
+    sync::atomic::{AtomicUsize, Ordering},
+    time::Duration,
+};
+
+use capstan_client::Client;
+use http::Uri;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::port::Port;
+
+/// How long uploads and short responses may go on once streams have been cut.
+pub(crate) const FINISH_TIME: Duration = Duration::from_secs(15);
+/// The part of that in which players are awaited. One notices the cut only when it has read what was on its way.
+const RETURN_TIME: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Stage {
+    Serving,
+    /// No stream is let in, and those that are playing go on.
+    Grace,
+    /// The leases have been given back.
+    Leaving,
+}
+
+pub(crate) struct Departure {
+    client: Client,
+    own_url: String,
+    stop: CancellationToken,
+    /// The leader has named the other gateways, or has had its time to.
+    announced: CancellationToken,
+    grace_ended: CancellationToken,
+    /// The players that were cut, and have yet to be redirected.
+    awaited: AtomicUsize,
+}
+
+impl Departure {
+    pub(crate) fn new(client: Client, own_url: String, stop: CancellationToken) -> Self {
+        let (announced, grace_ended, awaited) = Default::default();
+        Self { client, own_url, stop, announced, grace_ended, awaited }
+    }
+
+    pub(crate) async fn stage(&self) -> Stage {
+        if !self.stop.is_cancelled() {
+            return Stage::Serving;
+        }
+        self.announced.cancelled().await;
+        if self.grace_ended.is_cancelled() { Stage::Leaving } else { Stage::Grace }
+    }
+
+    /// The base URL of the gateway to send a viewer to. It is the same each time, so that seeks find their lease.
+    pub(crate) fn successor(&self, viewer: IpAddr, path: &str) -> Option<String> {
+        self.successors().max_by_key(|url| {
+            let mut hasher = DefaultHasher::new();
+            (url, viewer, path).hash(&mut hasher);
+            hasher.finish()
+        })
+    }
+
+    fn successors(&self) -> impl Iterator<Item = String> {
+        self.client.other_gateways().into_iter().filter(|url| can_stand_in(url, &self.own_url))
+    }
+
+    /// A player has come back for the rest of a response, and has been redirected.
+    pub(crate) fn note_return(&self) {
+        let _ = self.awaited.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |awaited| awaited.checked_sub(1));
+    }
+
+    /// Waits for the stop, and closes the port when it is time. Returns when what remains has had its time too.
+    pub(crate) async fn run(&self, port: &Port, grace: Duration) {
+        self.stop.cancelled().await;
+        let is_needed = port.lobby.is_busy();
+        if is_needed {
+            tracing::info!(?grace, "handing over to other gateways before stopping");
+            self.client.withdraw().await;
+        }
+        self.announced.cancel();
+        let _ = timeout(grace, until(|| !port.lobby.is_busy())).await;
+        self.grace_ended.cancel();
+        if port.lobby.is_busy() {
+            // Before the cut, so that a player who is back at once finds the room free.
+            self.client.release_leases().await;
+        }
+        // Again and again, since a response may be only about to begin.
+        let cut = || self.awaited.fetch_add(port.lobby.cut_long_responses(), Ordering::Relaxed);
+        let is_over = || {
+            cut();
+            self.awaited.load(Ordering::Relaxed) == 0 || self.successors().next().is_none()
+        };
+        let finish = async {
+            let _ = timeout(RETURN_TIME, until(is_over)).await;
+            port.closing.cancel();
+            loop {
+                sleep(POLL).await;
+                cut();
+            }
+        };
+        let _: Result<(), _> = timeout(FINISH_TIME, finish).await;
+        tracing::warn!("stopping with requests unfinished");
+    }
+}
+
+async fn until(holds: impl Fn() -> bool) {
+    while !holds() {
+        sleep(POLL).await;
+    }
+}
+
+/// Whether those who reach `own` can be sent to `other`: not round in a circle, out of HTTPS, or to their own machine.
+fn can_stand_in(other: &str, own: &str) -> bool {
+    let is_local = |url: &str| {
+        let is_loopback = |host: &str| host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        url.parse::<Uri>().is_ok_and(|uri| uri.host().is_some_and(|host| host == "localhost" || is_loopback(host)))
+    };
+    let is_as_safe = other.starts_with("https://") || (other.starts_with("http://") && own.starts_with("http://"));
+    other != own && is_as_safe && (is_local(own) || !is_local(other))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn viewers_are_sent_only_where_they_can_safely_go() {
+        for (other, own) in [("http://b", "http://a"), ("https://b", "http://a"), ("http://[::1]:2", "http://[::1]:1")]
+        {
+            assert!(can_stand_in(other, own), "{other}");
+        }
+        for other in ["https://a", "http://b", "ftp://b", "https://127.0.0.1:1", "https://[::1]", "https://localhost"] {
+            assert!(!can_stand_in(other, "https://a"), "{other}");
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Who is connected and what each is doing, so that a full port can choose whom to turn out.
+
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, HashMap},
+    net::{IpAddr, Ipv6Addr},
+    sync::Arc,
+};
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+/// What a connection is doing, with the least to lose first. A response may name its own in an extension.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Activity {
+    /// For a handshake or a request.
+    Waiting,
+    /// A long response with no lease.
+    Downloading,
+    /// An upload, or any other request that ends by itself soon.
+    Answering,
+    Streaming,
+}
+
+/// One source's connections, by activity and then by age.
+type Crowd = BTreeMap<(Activity, u64), CancellationToken>;
+
+pub(crate) struct Lobby {
+    pub(super) limit: usize,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Streams are under `None`: admission bounds them, and they are never turned out.
+    crowds: HashMap<Option<IpAddr>, Crowd>,
+    open: usize,
+    next_id: u64,
+}
+
+/// One connection's entry.
+pub(crate) struct Place {
+    lobby: Arc<Lobby>,
+    pub(crate) peer: IpAddr,
+    id: u64,
+    activity: Mutex<Activity>,
+    /// Cancelled when the connection is to be dropped.
+    pub(super) closed: CancellationToken,
+}
+
+impl Lobby {
+    pub(crate) fn new(limit: usize) -> Arc<Self> {
+        Arc::new(Self { limit, state: Mutex::default() })
+    }
+
+    /// If that makes one too many, the source with the most connections loses one, which may be this one.
+    pub(super) fn enter(self: &Arc<Self>, peer: IpAddr) -> Place {
+        let (mut state, closed) = (self.state.lock(), CancellationToken::new());
+        state.next_id += 1;
+        let id = state.next_id;
+        state.insert(Some(source(peer)), (Activity::Waiting, id), closed.clone());
+        if state.open > self.limit {
+            state.turn_one_out();
+        }
+        Place { lobby: self.clone(), peer, id, activity: Mutex::new(Activity::Waiting), closed }
+    }
+
+    /// Whether any request is being answered.
+    pub(crate) fn is_busy(&self) -> bool {
+        let state = self.state.lock();
+        state.crowds.values().filter_map(Crowd::last_key_value).any(|((activity, _), _)| *activity != Activity::Waiting)
+    }
+
+    /// Drops the connections of streams and downloads, and counts them.
+    pub(crate) fn cut_long_responses(&self) -> usize {
+        let (state, mut count) = (self.state.lock(), 0);
+        for ((activity, _), closed) in state.crowds.values().flatten() {
+            if matches!(activity, Activity::Downloading | Activity::Streaming) && !closed.is_cancelled() {
+                closed.cancel();
+                count += 1;
+            }
+        }
+        count
+    }
+}
+
+impl State {
+    fn insert(&mut self, crowd: Option<IpAddr>, key: (Activity, u64), closed: CancellationToken) {
+        self.crowds.entry(crowd).or_default().insert(key, closed);
+        self.open += 1;
+    }
+
+    fn remove(&mut self, crowd: Option<IpAddr>, key: (Activity, u64)) -> Option<CancellationToken> {
+        let members = self.crowds.get_mut(&crowd)?;
+        let closed = members.remove(&key)?;
+        if members.is_empty() {
+            self.crowds.remove(&crowd);
+        }
+        self.open -= 1;
+        Some(closed)
+    }
+
+    fn turn_one_out(&mut self) {
+        let first_of = |(source, crowd): (&Option<IpAddr>, &Crowd)| {
+            Some((crowd.len(), Reverse(*crowd.first_key_value()?.0), (*source)?))
+        };
+        if let Some((held, Reverse(key), source)) = self.crowds.iter().filter_map(first_of).max()
+            && let Some(closed) = self.remove(Some(source), key)
+        {
+            tracing::debug!(%source, held, "the port is full; closing a connection");
+            closed.cancel();
+        }
+    }
+}
+
+impl Place {
+    pub(super) fn begin(&self, next: Activity) {
+        let (mut activity, mut state) = (self.activity.lock(), self.lobby.state.lock());
+        if let Some(closed) = state.remove(self.crowd(*activity), (*activity, self.id)) {
+            state.insert(self.crowd(next), (next, self.id), closed);
+        }
+        *activity = next;
+    }
+
+    fn crowd(&self, activity: Activity) -> Option<IpAddr> {
+        (activity != Activity::Streaming).then(|| source(self.peer))
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let activity = *self.activity.get_mut();
+        self.lobby.state.lock().remove(self.crowd(activity), (activity, self.id));
+    }
+}
+
+/// One IPv6 host can use any address in its /64.
+fn source(peer: IpAddr) -> IpAddr {
+    match peer.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 64)).into(),
+        address => address,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_largest_crowd_loses_its_least_useful_connection_and_never_a_stream() {
+        let lobby = Lobby::new(5);
+        let enter = |peer: &str, activity| {
+            let place = lobby.enter(peer.parse().unwrap());
+            place.begin(activity);
+            place
+        };
+        let mut places = vec![
+            enter("::ffff:10.0.0.1", Activity::Waiting),
+            enter("fd00::1", Activity::Streaming),
+            enter("fd00::2", Activity::Answering),
+            enter("fd00::3", Activity::Downloading),
+            enter("fd00::4", Activity::Waiting),
+        ];
+        let closed = |places: &[Place]| -> Vec<_> {
+            (0..places.len()).filter(|&index| places[index].closed.is_cancelled()).collect()
+        };
+        places.push(enter("::ffff:10.0.0.2", Activity::Streaming));
+        assert_eq!(closed(&places), [4]);
+        places.push(enter("10.0.0.3", Activity::Streaming));
+        assert_eq!(closed(&places), [3, 4]);
+        places.extend(["10.0.0.4"; 3].map(|peer| enter(peer, Activity::Streaming)));
+        assert_eq!(closed(&places), [0, 2, 3, 4, 9], "among streams alone, the newcomer goes");
+        drop(places);
+        let state = lobby.state.lock();
+        assert!(state.open == 0 && state.crowds.is_empty());
+    }
+}

@@ -1,0 +1,163 @@
+//! What the gateway's port and the console's share: accepting, TLS, and the limits on unfinished requests.
+
+mod lobby;
+
+use std::{convert::Infallible, io, pin::pin, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{
+    HeaderValue, Request, Response, StatusCode, header,
+    uri::{Authority, Scheme},
+};
+use http_body_util::BodyExt;
+use hyper::{body::Incoming, server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::{
+    net::{TcpListener, TcpStream},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tokio_rustls::server::TlsStream;
+use tokio_util::{either::Either, sync::CancellationToken};
+
+pub(crate) use self::lobby::{Activity, Lobby, Place};
+use crate::Https;
+
+const HEAD_BYTES: usize = 32 * 1024;
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// How long a connection may take to send a request's head, whether its first or its next.
+const REQUEST_PATIENCE: Duration = Duration::from_secs(20);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
+/// The first byte of every TLS connection.
+const HANDSHAKE_RECORD: u8 = 0x16;
+
+type Wire<'a> = Either<&'a mut TcpStream, Box<TlsStream<&'a mut TcpStream>>>;
+
+pub(crate) struct Port {
+    pub(crate) lobby: Arc<Lobby>,
+    /// Once cancelled, nothing is accepted, and each connection ends after its response.
+    pub(crate) closing: CancellationToken,
+    pub(crate) http: http1::Builder,
+    https: Option<Https>,
+}
+
+/// Ends a connection's activity when its response has been sent.
+struct Busy(Arc<Place>);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.begin(Activity::Waiting);
+    }
+}
+
+impl Port {
+    pub(crate) fn new(max_connections: usize, https: Option<Https>, closing: CancellationToken) -> Self {
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(REQUEST_PATIENCE).max_header_size(HEAD_BYTES);
+        Self { lobby: Lobby::new(max_connections), closing, http, https }
+    }
+
+    /// Returns once the port is closing and every connection has ended. Dropping this ends them at once.
+    pub(crate) async fn serve<F>(&self, listener: TcpListener, converse: impl Fn(TcpStream, Arc<Place>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        // Those that were turned out keep their descriptors until their tasks have run.
+        let most_tasks = self.lobby.limit + self.lobby.limit / 16 + 1;
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                () = self.closing.cancelled() => break,
+                Some(_) = connections.join_next() => {}
+                accepted = listener.accept(), if connections.len() < most_tasks => match accepted {
+                    Ok((stream, peer)) => {
+                        let place = Arc::new(self.lobby.enter(peer.ip()));
+                        connections.spawn(place.closed.clone().run_until_cancelled_owned(converse(stream, place)));
+                    }
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a connection");
+                        sleep(ACCEPT_PAUSE).await;
+                    }
+                },
+            }
+        }
+        drop(listener);
+        while connections.join_next().await.is_some() {}
+    }
+
+    /// Gives each request its [`Scheme`] as an extension. Hyper goes on reading while it waits for a response or its
+    /// body, so a hang-up ends this at once.
+    pub(crate) async fn answer_requests<B, F>(
+        &self,
+        stream: &mut TcpStream,
+        place: &Arc<Place>,
+        answer: impl Fn(Request<Incoming>) -> F,
+    ) -> io::Result<()>
+    where
+        F: Future<Output = Response<B>>,
+        B: http_body::Body<Data = Bytes> + From<String> + 'static,
+        B::Error: std::error::Error + Send + Sync,
+    {
+        let handshake = timeout(HANDSHAKE_PATIENCE, self.shake_hands(stream));
+        let Some(wire) = self.closing.run_until_cancelled(handshake).await else { return Ok(()) };
+        let wire = wire??;
+        let is_secure = matches!(wire, Either::Right(_));
+        let service = service_fn(|mut request: Request<Incoming>| {
+            place.begin(Activity::Answering);
+            let busy = Busy(place.clone());
+            request.extensions_mut().insert(if is_secure { Scheme::HTTPS } else { Scheme::HTTP });
+            let answering =
+                if is_secure == self.https.is_some() { Ok(answer(request)) } else { Err(point_to_https(&request)) };
+            async move {
+                let response = match answering {
+                    Ok(answering) => answering.await,
+                    Err(advice) => advice.map(B::from),
+                };
+                if let Some(&activity) = response.extensions().get::<Activity>() {
+                    busy.0.begin(activity);
+                }
+                // The closure is only a way for the body to own the guard.
+                let keep_busy = move |error: B::Error| {
+                    let _ = &busy;
+                    error
+                };
+                Ok::<_, Infallible>(response.map(|body| body.map_err(keep_busy)))
+            }
+        });
+        let mut connection = pin!(self.http.serve_connection(TokioIo::new(wire), service));
+        if let Some(outcome) = self.closing.run_until_cancelled(connection.as_mut()).await {
+            return outcome.map_err(io::Error::other);
+        }
+        connection.as_mut().graceful_shutdown();
+        connection.await.map_err(io::Error::other)
+    }
+
+    async fn shake_hands<'a>(&self, stream: &'a mut TcpStream) -> io::Result<Wire<'a>> {
+        let mut first = [0];
+        match &self.https {
+            Some(https) if stream.peek(&mut first).await? == 1 && first == [HANDSHAKE_RECORD] => {
+                Ok(Either::Right(Box::new(https.acceptor().accept(stream).await?)))
+            }
+            _ => Ok(Either::Left(stream)),
+        }
+    }
+}
+
+/// The answer to plain HTTP on a port that speaks HTTPS. A program that sends credentials or data in the clear is
+/// refused, since a redirect would hide the mistake.
+fn point_to_https(request: &Request<Incoming>) -> Response<String> {
+    let host = request.headers().get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let path = request.uri().path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
+    let is_plain_read = request.method().is_safe() && !request.headers().contains_key(header::AUTHORIZATION);
+    let location = host.zip(path).filter(|_| is_plain_read).map(|(host, path)| format!("https://{host}{path}"));
+    let response = Response::builder()
+        .header(header::CONTENT_TYPE, "text/plain; charset=utf-8")
+        .header(header::CACHE_CONTROL, "no-store")
+        .header(header::CONNECTION, "close");
+    let response = match location.and_then(|location| HeaderValue::try_from(location).ok()) {
+        Some(location) => response.status(StatusCode::TEMPORARY_REDIRECT).header(header::LOCATION, location),
+        None => response.status(StatusCode::BAD_REQUEST),
+    };
+    let text = "this port speaks HTTPS; start the URL with https://\n";
+    response.header(header::CONTENT_LENGTH, text.len()).body(text.to_owned()).expect("the headers were checked")
+}
