@@ -3,20 +3,24 @@
 use std::{error::Error as _, path::PathBuf};
 
 use anyhow::Result;
+use capstan_proto::names::excerpt;
 use clap::{
-    CommandFactory, Parser, Subcommand,
-    error::{ContextKind, ErrorKind},
+    CommandFactory, FromArgMatches, Parser, Subcommand,
+    error::{ContextKind, ContextValue, ErrorKind},
 };
 
-use crate::{exit::Stop, objects, operate, plan, servers, simulate};
+use crate::{
+    completions, doctor, exit::Stop, health, logs::LogFormat, objects, operate, plan, servers, settings, simulate,
+};
 
 const AFTER_HELP: &str = "\
 Start here:
   capstan dev film.mp4      # a whole cluster on this machine; prints a URL that plays
+  capstan up --disk PATH    # this machine's part of a real cluster; prints how others join
 
 Exit codes:
   0 done, 1 failed, 2 bad usage, 3 no such bucket or object, 4 cluster unavailable,
-  5 no room for another stream, 6 disks full, 7 data damaged, 130 or 143 interrupted";
+  5 no room for another stream, 6 disks full, 7 data damaged, 8 doctor has warnings, 130 or 143 interrupted";
 
 /// A storage cluster for video and audio in which a viewer who is let in does not stall
 #[derive(Parser)]
@@ -32,6 +36,7 @@ pub(crate) struct Arguments {
 #[derive(Subcommand)]
 pub(crate) enum Command {
     Dev(servers::Dev),
+    Up(Box<servers::Up>),
     Coordinator(servers::Coordinator),
     Node(servers::Node),
     Gateway(servers::Gateway),
@@ -46,7 +51,12 @@ pub(crate) enum Command {
     Url(objects::Url),
     #[command(subcommand)]
     Key(operate::Key),
+    #[command(subcommand)]
+    Credentials(operate::Credentials),
+    Invite(operate::Invite),
     Status(operate::Status),
+    Doctor(doctor::Doctor),
+    Health(health::Health),
     Console(servers::Console),
     Wait(operate::Wait),
     Rebalance(operate::Rebalance),
@@ -61,22 +71,47 @@ pub(crate) enum Command {
     Member(operate::Member),
     Plan(plan::PlanArgs),
     Simulate(simulate::SimulateArgs),
+    Completions(completions::Completions),
 }
 
-impl Command {
-    pub(crate) fn is_server(&self) -> bool {
-        matches!(self, Self::Dev(_) | Self::Coordinator(_) | Self::Node(_) | Self::Gateway(_))
-    }
+/// What to run, and how it logs.
+pub(crate) struct Invocation {
+    pub(crate) arguments: Arguments,
+    /// `None` unless it is a server.
+    pub(crate) log_format: Option<LogFormat>,
+    pub(crate) warnings: Vec<String>,
 }
 
-/// Reads the command line. Help and the version are printed here, and end the process.
-pub(crate) fn parse() -> Result<Arguments> {
-    Arguments::try_parse().map_err(|error| {
+/// The whole command line's definition.
+pub(crate) fn command() -> clap::Command {
+    Arguments::command().mut_subcommands(settings::augment)
+}
+
+/// Reads the command line and a server's settings. Help and the version are printed here, and end the process.
+pub(crate) fn parse() -> Result<Invocation> {
+    let words: Vec<_> = std::env::args_os().collect();
+    let additions = settings::gather(command(), &words, &std::env::vars_os().collect())?;
+    let explain = |error: clap::Error| {
         if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
             error.exit();
         }
-        Stop::usage(format!("{}; see `{} --help`", complaint(&error), named_command()))
-    })
+        let complaint = complaint(&error);
+        Stop::usage(format!("{complaint}{}; see `{} --help`", additions.explain(&complaint), named_command()))
+    };
+    let matches = command().try_get_matches_from(additions.apply(words)).map_err(explain)?;
+    let arguments = Arguments::from_arg_matches(&matches).map_err(explain)?;
+    Ok(Invocation { arguments, log_format: settings::log_format(&matches), warnings: additions.warnings })
+}
+
+/// What is wrong with a value, without naming its flag.
+pub(crate) fn complaint_about_value(error: &clap::Error) -> String {
+    match (error.source(), error.get(ContextKind::InvalidValue), error.get(ContextKind::ValidValue)) {
+        (Some(cause), ..) => cause.to_string(),
+        (_, Some(value), Some(ContextValue::Strings(choices))) if !choices.is_empty() => {
+            format!("{} is not one of {}", excerpt(&value.to_string()), choices.join(", "))
+        }
+        _ => error.kind().to_string(),
+    }
 }
 
 fn complaint(error: &clap::Error) -> String {

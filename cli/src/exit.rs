@@ -13,6 +13,7 @@ const UNAVAILABLE: u8 = 4;
 const NO_ROOM: u8 = 5;
 const NO_SPACE: u8 = 6;
 const DAMAGED: u8 = 7;
+const WARNED: u8 = 8;
 const SIGNALLED: u8 = 128;
 
 /// The command's own reasons to end early.
@@ -26,6 +27,9 @@ pub(crate) enum Stop {
     Unavailable(String),
     #[error("{0}")]
     Damaged(String),
+    /// The output has said all there is to say.
+    #[error("there are warnings")]
+    Warned,
     #[error("interrupted")]
     Signal(u8),
     /// Whoever read the output has seen enough, which is no failure.
@@ -44,6 +48,7 @@ pub(crate) fn report(outcome: anyhow::Result<()>) -> u8 {
     let Err(error) = outcome else { return 0 };
     match error.downcast_ref() {
         Some(Stop::OutputClosed) => return 0,
+        Some(Stop::Warned) => return WARNED,
         Some(Stop::Signal(number)) => return SIGNALLED + number,
         _ => {}
     }
@@ -52,7 +57,7 @@ pub(crate) fn report(outcome: anyhow::Result<()>) -> u8 {
         true => line,
         false => format!("{line}: {cause}"),
     });
-    let (line, code) = (line.unwrap_or_default(), code(&error));
+    let (line, code) = (output::without_invitations(&line.unwrap_or_default()), code(&error));
     // An error gives its own advice after a semicolon.
     match advice(code).filter(|_| !line.contains("; ")) {
         Some(advice) => output::note(format_args!("error: {line}; {advice}")),

@@ -2,7 +2,10 @@
 
 mod args;
 mod cluster;
+mod completions;
+mod doctor;
 mod exit;
+mod health;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;
 mod layout;
@@ -12,6 +15,7 @@ mod operate;
 mod output;
 mod plan;
 mod servers;
+mod settings;
 mod signals;
 mod simulate;
 mod values;
@@ -21,7 +25,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 
 use crate::{
-    args::{Arguments, Command},
+    args::{Arguments, Command, Invocation},
     cluster::Locator,
 };
 
@@ -29,10 +33,11 @@ fn main() -> ExitCode {
     exit::report(args::parse().and_then(run)).into()
 }
 
-fn run(Arguments { cluster, command }: Arguments) -> Result<()> {
+fn run(Invocation { arguments: Arguments { cluster, command }, log_format, warnings }: Invocation) -> Result<()> {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     heap::restrain();
-    logs::init(command.is_server())?;
+    logs::init(log_format)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let outcome = runtime.block_on(dispatch(command, &Locator::new(cluster)));
     // A thread may be stuck on a pipe, and must not hold up the exit.
@@ -43,6 +48,7 @@ fn run(Arguments { cluster, command }: Arguments) -> Result<()> {
 async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
     match command {
         Command::Dev(dev) => dev.run(cluster).await,
+        Command::Up(up) => up.run(cluster).await,
         Command::Coordinator(coordinator) => coordinator.run(cluster).await,
         Command::Node(node) => node.run(cluster).await,
         Command::Gateway(gateway) => gateway.run(cluster).await,
@@ -55,7 +61,11 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Rm(rm) => rm.run(cluster).await,
         Command::Url(url) => url.run(cluster).await,
         Command::Key(key) => key.run(cluster).await,
+        Command::Credentials(credentials) => credentials.run(cluster).await,
+        Command::Invite(invite) => invite.run(cluster).await,
         Command::Status(status) => status.run(cluster).await,
+        Command::Doctor(doctor) => doctor.run(cluster).await,
+        Command::Health(health) => health.run().await,
         Command::Console(console) => console.run(cluster),
         Command::Wait(wait) => wait.run(cluster).await,
         Command::Rebalance(rebalance) => rebalance.run(cluster).await,
@@ -68,5 +78,6 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Member(member) => member.run(cluster).await,
         Command::Plan(args) => plan::run(args, cluster).await,
         Command::Simulate(args) => simulate::run(args, cluster).await,
+        Command::Completions(completions) => completions.run(),
     }
 }

@@ -11,10 +11,11 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
-use crate::exit::Stop;
+use crate::{exit::Stop, logs};
 
 /// What a table shows for a value that is absent.
 pub(crate) const ABSENT: &str = "-";
+pub(crate) const INVITATION_PREFIX: &str = "capstan1-";
 
 #[derive(Args, Clone, Copy)]
 pub(crate) struct Format {
@@ -37,7 +38,19 @@ pub(crate) fn line(text: impl Display) -> Result<()> {
 
 /// Prints one line on stderr, if anybody is there to read it.
 pub(crate) fn note(text: impl Display) {
-    let _ = io::stderr().write_all(safe_line(text).as_bytes());
+    let _ = io::stderr().write_all(safe_line(logs::dressed(text.to_string())).as_bytes());
+}
+
+/// An invitation that was put in the wrong place would otherwise be quoted back, into a log.
+pub(crate) fn without_invitations(text: &str) -> String {
+    let mut pieces = text.split(INVITATION_PREFIX);
+    let first = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(first, |text, piece| {
+        let rest = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
+        // A host may be named capstan1-a.
+        let is_long = piece.len() - rest.len() > 24;
+        text + INVITATION_PREFIX + if is_long { "…" } else { "" } + if is_long { rest } else { piece }
+    })
 }
 
 pub(crate) fn write_failed(error: io::Error, target: impl Display) -> anyhow::Error {

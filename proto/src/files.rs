@@ -89,13 +89,8 @@ pub fn write_durably(path: &Path, content: &[u8]) -> Result<(), FileError> {
     write().map_err(FileError::io("write", path))
 }
 
-/// Reads a TOML file with a top-level `version`, however an editor saved it. `None` if it is absent.
-pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, FileError> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
-    }
-
+/// Reads a small text file, however an editor saved it. Its lines end in `\n`. `None` if it is absent.
+pub fn read_text(path: &Path) -> Result<Option<String>, FileError> {
     let malformed = |problem: String| FileError::Malformed { path: path.to_owned(), problem };
     let mut bytes = Vec::new();
     match File::open(path).and_then(|file| file.take(MAX_TOML_BYTES + 1).read_to_end(&mut bytes)) {
@@ -105,8 +100,28 @@ pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> 
     if bytes.len() as u64 > MAX_TOML_BYTES {
         return Err(malformed("it is larger than 1 MiB".to_owned()));
     }
+    let encoding = match bytes[..] {
+        [_, 0, ..] => encoding_rs::UTF_16LE,
+        [0, _, ..] => encoding_rs::UTF_16BE,
+        _ => encoding_rs::UTF_8,
+    };
     // A byte-order mark overrides the encoding.
-    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    let (text, ..) = encoding.decode(&bytes);
+    if text.contains('\0') {
+        return Err(malformed("it is not text in UTF-8 or UTF-16".to_owned()));
+    }
+    Ok(Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")))
+}
+
+/// Reads a TOML file with a top-level `version`, however an editor saved it. `None` if it is absent.
+pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, FileError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+
+    let malformed = |problem: String| FileError::Malformed { path: path.to_owned(), problem };
+    let Some(text) = read_text(path)? else { return Ok(None) };
     // toml's own rendering quotes the line, which may hold a secret.
     let explain = |error: toml::de::Error| {
         let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);

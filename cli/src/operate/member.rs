@@ -64,6 +64,10 @@ fn is_reachable(member: &v1::Member, all: &[v1::Member]) -> Option<bool> {
     all.iter().any(|other| other.reachable).then_some(member.reachable)
 }
 
+pub(super) fn release(version: &Option<v1::Version>) -> String {
+    output::or_absent(version.as_ref().map(|version| &version.release))
+}
+
 pub(super) fn table(members: &[v1::Member]) -> Vec<String> {
     let row = |member: &v1::Member| {
         let role = match member {
@@ -72,9 +76,9 @@ pub(super) fn table(members: &[v1::Member]) -> Vec<String> {
             _ => "learner",
         };
         let state = is_reachable(member, members).map_or("unknown", |is_up| if is_up { "up" } else { "down" });
-        [output::hex(member.id), member.address.clone(), state.to_owned(), role.to_owned()]
+        [output::hex(member.id), member.address.clone(), state.to_owned(), role.to_owned(), release(&member.version)]
     };
-    output::headed_table(["COORDINATOR", "ADDRESS", "STATE", "ROLE"], members.iter().map(row))
+    output::headed_table(["COORDINATOR", "ADDRESS", "STATE", "ROLE", "RELEASE"], members.iter().map(row))
 }
 
 pub(super) fn to_json(members: &[v1::Member]) -> Value {
@@ -85,6 +89,8 @@ pub(super) fn to_json(members: &[v1::Member]) -> Value {
             "leader": member.leader,
             "voter": member.voter,
             "reachable": is_reachable(member, members),
+            "release": member.version.as_ref().map(|version| &version.release),
+            "protocol": member.version.as_ref().map(|version| version.protocol),
         })
     };
     members.iter().map(describe).collect()

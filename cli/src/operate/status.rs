@@ -37,9 +37,12 @@ fn to_text(status: &GetStatusResponse) -> Vec<String> {
     let disks = status.disks.iter().map(disk_row);
     let tables = [
         member::table(&status.members),
-        headed_table(["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK", "DOMAIN"], status.nodes.iter().map(node_row)),
+        headed_table(
+            ["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK", "DOMAIN", "RELEASE"],
+            status.nodes.iter().map(node_row),
+        ),
         headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PLATTER", "PATH"], disks),
-        headed_table(["GATEWAY", "MEMORY", "LINK"], status.gateways.iter().map(gateway_row)),
+        headed_table(["GATEWAY", "MEMORY", "LINK", "RELEASE"], status.gateways.iter().map(gateway_row)),
     ];
     let warnings: Vec<_> = status.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
     let mut sections = vec![summary(status)];
@@ -68,7 +71,7 @@ fn summary(status: &GetStatusResponse) -> Vec<String> {
     output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
 }
 
-fn node_row(node: &NodeStatus) -> [String; 6] {
+fn node_row(node: &NodeStatus) -> [String; 7] {
     let scheduler = or_absent(scheduler_name(node.scheduler()));
     [
         hex(node.id),
@@ -77,6 +80,7 @@ fn node_row(node: &NodeStatus) -> [String; 6] {
         scheduler,
         link(node.link_bits_per_second),
         or_absent(domain(node)),
+        member::release(&node.version),
     ]
 }
 
@@ -101,8 +105,13 @@ fn disk_row(disk: &DiskStatus) -> [String; 9] {
     ]
 }
 
-fn gateway_row(gateway: &Outlet) -> [String; 3] {
-    [gateway.url.clone(), or_absent(limit(gateway.memory_bytes).map(format_bytes)), link(gateway.link_bits_per_second)]
+fn gateway_row(gateway: &Outlet) -> [String; 4] {
+    [
+        gateway.url.clone(),
+        or_absent(limit(gateway.memory_bytes).map(format_bytes)),
+        link(gateway.link_bits_per_second),
+        member::release(&gateway.version),
+    ]
 }
 
 fn link(bits_per_second: u64) -> String {
@@ -165,6 +174,8 @@ fn node_json(node: &NodeStatus) -> Value {
         "domain": domain(node),
         "scheduler": scheduler_name(node.scheduler()),
         "link_bits_per_second": limit(node.link_bits_per_second),
+        "release": node.version.as_ref().map(|version| &version.release),
+        "protocol": node.version.as_ref().map(|version| version.protocol),
     })
 }
 
@@ -208,5 +219,7 @@ fn gateway_json(gateway: &Outlet) -> Value {
         "url": gateway.url,
         "memory_bytes": limit(gateway.memory_bytes),
         "link_bits_per_second": limit(gateway.link_bits_per_second),
+        "release": gateway.version.as_ref().map(|version| &version.release),
+        "protocol": gateway.version.as_ref().map(|version| version.protocol),
     })
 }

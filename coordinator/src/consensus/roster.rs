@@ -45,7 +45,9 @@ pub(crate) enum Change {
 
 /// What an entry that is not a command holds.
 pub(super) fn conf_change(entry: &Entry) -> Result<ConfChange, ApplyError> {
-    let encoded = ConfChange::parse_from_bytes(&entry.data).ok();
+    // A kind of change that is unknown here would otherwise be read as the default, a promotion.
+    let is_known = |change: &ConfChange| change.unknown_fields.iter().next().is_none();
+    let encoded = ConfChange::parse_from_bytes(&entry.data).ok().filter(is_known);
     encoded.filter(|_| entry.entry_type == EntryType::EntryConfChange).ok_or(ApplyError::TooNew)
 }
 
@@ -120,5 +122,20 @@ impl Roster {
             }
             _ => false,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_of_members_from_a_newer_release_is_not_guessed_at() {
+        let entry =
+            |data: Vec<u8>| Entry { entry_type: EntryType::EntryConfChange, data: data.into(), ..Entry::default() };
+        let known = Change::Promote { id: 7 }.encode().write_to_bytes().unwrap();
+        assert!(conf_change(&entry(known.clone())).is_ok());
+        // Field 2 is the kind of change.
+        assert!(matches!(conf_change(&entry([known, vec![2 << 3, 9]].concat())), Err(ApplyError::TooNew)));
     }
 }

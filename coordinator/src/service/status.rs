@@ -6,6 +6,7 @@ use capstan_proto::{
     ids::DiskId,
     units::format_bytes,
     v1::{DiskReport, DiskState, DiskStatus, GetStatusResponse, MaintenanceStatus, Member, NodeStatus},
+    version,
 };
 
 use crate::{
@@ -52,6 +53,14 @@ pub(super) fn describe(
     }
 }
 
+/// Of the members that are up, once the gateways are known too.
+pub(super) fn version_warning(status: &GetStatusResponse) -> Option<String> {
+    let members = status.members.iter().filter(|it| it.reachable).map(|it| ("coordinator", &it.address, &it.version));
+    let nodes = status.nodes.iter().filter(|it| it.up).map(|it| ("node", &it.address, &it.version));
+    let all = members.chain(nodes).chain(status.gateways.iter().map(|it| ("gateway", &it.url, &it.version)));
+    version::disagreement(all.filter_map(|(role, at, stated)| Some((format!("{role} at {at}"), stated.as_ref()?))))
+}
+
 fn node_status(node: &Node, now: Instant) -> NodeStatus {
     NodeStatus {
         id: node.id.0,
@@ -60,6 +69,7 @@ fn node_status(node: &Node, now: Instant) -> NodeStatus {
         scheduler: node.scheduler.into(),
         link_bits_per_second: node.link_bits_per_second,
         domain: node.domain.clone(),
+        version: node.version.clone(),
     }
 }
 

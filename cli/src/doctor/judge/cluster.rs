@@ -1,0 +1,190 @@
+//! Findings about the cluster as a whole: its file, credentials, coordinators, releases and health.
+
+use std::time::Duration;
+
+use capstan_proto::{
+    v1::{DiskState, GetStatusResponse, Reason},
+    version,
+};
+
+use super::{Report, Severity::*};
+use crate::{
+    doctor::facts::{Facts, Kind},
+    output::counted,
+};
+
+/// The beginnings of the leader's warnings that have findings of their own.
+const COVERED: [&str; 8] = [
+    "The node at ",
+    "Disk ",
+    "All disks are in one node",
+    "The cluster has one disk",
+    "The cluster has no disks",
+    "Members run different releases",
+    "No node has a backup",
+    "No sound copy",
+];
+const NEARLY_FULL: f64 = 0.9;
+
+pub(super) fn judge(facts: &Facts, report: &mut Report) {
+    match &facts.status {
+        Ok(status) => {
+            disks(status, report);
+            health(status, report);
+        }
+        Err(failure) => no_status(facts, failure.reason, &failure.message, report),
+    }
+    file(facts, report);
+    credentials(facts, report);
+    coordinators(facts, report);
+    let stated = facts.patients.iter().filter_map(|patient| Some((patient.to_string(), patient.version.as_ref()?)));
+    if let Some(message) = version::disagreement(stated) {
+        let remedy = "Finish the upgrade: install the newest release on each machine, and restart one at a time.";
+        report.add(Warning, "versions", message, remedy);
+    }
+}
+
+fn no_status(facts: &Facts, reason: Reason, cause: &str, report: &mut Report) {
+    let coordinators = || facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator);
+    let (all, answering) = (coordinators().count(), coordinators().filter(|it| it.visit.is_ok()).count());
+    let (check, remedy) = match reason {
+        Reason::Unauthenticated | Reason::Forbidden => {
+            ("credentials", "Give --cluster a current file of this cluster: the administrator's, or a machine's.")
+        }
+        Reason::Incompatible => ("versions", "Run the doctor of the release that the cluster runs."),
+        _ if answering == 0 => (
+            "leader",
+            "Start the coordinators. If they run, they have moved or are cut off from here; copy a current cluster file.",
+        ),
+        _ if 2 * answering > all => ("leader", "Enough coordinators run, so mend the links between them."),
+        _ => {
+            ("leader", "Start more than half of the coordinators. If they are lost for good, start one with --recover.")
+        }
+    };
+    let answering = format!("{answering} of {} answered", counted(all as u64, "coordinator"));
+    let message =
+        format!("No leader gave the status, so disks' health and gateways are unchecked ({answering}): {cause}.");
+    report.add(Problem, check, message, remedy);
+}
+
+fn file(Facts { file, patients, status, .. }: &Facts, report: &mut Report) {
+    let path = &file.path;
+    // A group may be meant to have it.
+    if file.mode & 0o006 != 0 {
+        let message = format!("Every user of this machine has access to {path:?}, and so to its credentials.");
+        report.add(Warning, "cluster-file", message, format!("Run chmod o-rwx {path:?}."));
+    }
+    let coordinators: Vec<_> = patients.iter().filter(|patient| patient.kind == Kind::Coordinator).collect();
+    let listed = coordinators.iter().filter(|it| file.coordinators.contains(&it.address)).count();
+    if status.is_ok() && coordinators.len() > 1 && listed == 1 && file.coordinators.len() == 1 {
+        let message = format!("{path:?} lists one coordinator, so commands fail here while that one is down.");
+        let all: Vec<_> = coordinators.iter().map(|it| &it.address).collect();
+        report.add(Warning, "cluster-file", message, format!("Set coordinators = {all:?} in it."));
+    }
+}
+
+/// Renewal begins after a third of a certificate's life, so one in its last third has long failed to renew.
+fn credentials(Facts { file, patients, .. }: &Facts, report: &mut Report) {
+    let mut check = |whose: String, left_s: u64, life_s: u64, remedy: &str| {
+        if life_s > 0 && left_s == 0 {
+            let message = format!("The credentials {whose} have expired, by that machine's clock.");
+            let remedy =
+                "If the clock is right, join again with a new invitation, or use `capstan credentials create`.";
+            report.add(Problem, "credentials", message, remedy);
+        } else if left_s < life_s / 3 {
+            report.add(Warning, "credentials", format!("The credentials {whose} expire in {}.", span(left_s)), remedy);
+        }
+    };
+    let remedy = "Run `capstan ls` as the file's owner, which renews them; or make new ones.";
+    check(format!("in {:?}", file.path), file.credentials_left_s, file.credentials_life_s, remedy);
+    for (patient, it) in patients.iter().filter_map(|patient| Some((patient, patient.examination()?))) {
+        let remedy = "They renew by themselves once it reaches the leader; its log says why that fails.";
+        check(format!("of the {patient}"), it.credentials_left_s, it.credentials_life_s, remedy);
+    }
+}
+
+/// To the largest unit or two.
+pub(super) fn span(seconds: u64) -> String {
+    let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
+    text.split(' ').take(2).collect::<Vec<_>>().join(" ")
+}
+
+fn coordinators(facts: &Facts, report: &mut Report) {
+    // Those without ids are only what the cluster file lists.
+    match facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator && patient.id != 0).count() {
+        count @ (1 | 2) => report.add(
+            Warning,
+            "coordinators",
+            format!("The cluster has {}, so it stops if one fails.", counted(count as u64, "coordinator")),
+            "Bring it to three machines with `capstan invite` and `capstan up`, or start more with `capstan coordinator`.",
+        ),
+        count if count > 0 && count % 2 == 0 => report.add(
+            Warning,
+            "coordinators",
+            format!("The cluster has {count} coordinators, which survive no more failures than {}.", count - 1),
+            "Add one, or remove one with `capstan member rm`.",
+        ),
+        _ => {}
+    }
+}
+
+fn disks(status: &GetStatusResponse, report: &mut Report) {
+    if status.disks.is_empty() {
+        let remedy = "Start a machine with `capstan up --disk PATH`, or a node.";
+        report.add(Problem, "disk", "The cluster has no disks, so it can store nothing.", remedy);
+    }
+    for disk in &status.disks {
+        // A node that is down has a finding of its own.
+        let Some(node) = status.nodes.iter().find(|node| node.id == disk.node_id && node.up) else { continue };
+        let state = disk.report.clone().unwrap_or_default();
+        let id = state.disk_id;
+        let replace = format!(
+            "Mount it again. If it is dead, `capstan disk remove {id}`, and `capstan disk add` another in its place."
+        );
+        let (severity, condition, remedy) = match state.state() {
+            DiskState::Failed => (Problem, "has failed", replace),
+            DiskState::Down => (Problem, "is missing from its node", replace),
+            DiskState::Slow => {
+                (Warning, "is slow", format!("Stop what else uses it, or retire it with `capstan disk drain {id}`."))
+            }
+            _ if state.used_bytes as f64 >= NEARLY_FULL * state.capacity_bytes as f64 => {
+                (Warning, "is nearly full", "Remove objects, or `capstan disk add` another.".to_owned())
+            }
+            _ => continue,
+        };
+        let cause = state.trouble.trim_end_matches('.');
+        let cause = if cause.is_empty() { String::new() } else { format!(": {cause}") };
+        let message = format!("Disk {id} ({:?} at {}) {condition}{cause}.", disk.path, node.address);
+        report.add(severity, "disk", message, remedy);
+    }
+}
+
+fn health(status: &GetStatusResponse, report: &mut Report) {
+    let lost = status.maintenance.unwrap_or_default().lost_blocks;
+    if lost > 0 {
+        let message = format!("No sound copy is left of {}.", counted(lost, "block"));
+        report.add(Problem, "data", message, "`capstan verify` names the objects; store those again.");
+    }
+    let backup =
+        "It is made by itself while a node works and has room in its --dir. Until then, `capstan backup FILE`.";
+    if status.backup.is_none() && status.objects > 0 {
+        let message = "No working node has a backup of the catalogue, without which the blocks mean nothing.";
+        report.add(Warning, "backup", message, backup);
+    }
+    for warning in status.warnings.iter().filter(|warning| !COVERED.iter().any(|start| warning.starts_with(start))) {
+        match warning {
+            _ if warning.starts_with("The coordinator at ") && warning.contains(" is unreachable") => {}
+            _ if warning.starts_with("The catalogue's backup") => report.add(Warning, "backup", warning, backup),
+            _ if warning.contains(" cannot be read, ") => {
+                report.add(Problem, "data", warning, "Bring back the nodes and disks that are down.");
+            }
+            _ if warning.contains("--domain") => {
+                report.add(Warning, "status", warning, "Give every node a --domain, or none.");
+            }
+            _ => {
+                let remedy = "Mend the other findings; `capstan wait` then follows the cluster's own repairs.";
+                report.add(Warning, "status", warning, remedy);
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Findings about the machines that members run on: limits, devices, sharing and clocks.
+
+use std::collections::BTreeMap;
+
+use capstan_proto::v1::{DiskFooting, Examination};
+
+use super::{Report, Severity::*, cluster::span, some_of};
+use crate::doctor::facts::{Clock, Facts, Kind, Patient};
+
+/// Each viewer, connection and data file takes one.
+const ENOUGH_OPEN_FILES: u64 = 8192;
+/// Dates and expiries are kept to the second.
+const NOTABLE_SKEW_MS: i64 = 5000;
+/// Invitations and sign-in links may last only minutes, and S3 refuses signatures that are 15 minutes off.
+const HARMFUL_SKEW_MS: i64 = 60_000;
+
+pub(super) fn judge(facts: &Facts, report: &mut Report) {
+    facts.patients.iter().for_each(|patient| open_files(patient, report));
+    devices(facts, report);
+    copies(facts, report);
+    quorum(facts, report);
+    clocks(facts, report);
+}
+
+fn examined(facts: &Facts, kind: Kind) -> impl Iterator<Item = (&Patient, &Examination)> {
+    let of_kind = facts.patients.iter().filter(move |patient| patient.kind == kind);
+    of_kind.filter_map(|patient| Some((patient, patient.examination()?)))
+}
+
+/// The members of a kind on each machine that is known, with its name.
+fn by_machine(facts: &Facts, kind: Kind) -> Vec<(&str, Vec<&Patient>)> {
+    let mut machines = BTreeMap::<u64, (&str, Vec<&Patient>)>::new();
+    for (patient, it) in examined(facts, kind).filter(|(_, it)| it.machine_id != 0) {
+        machines.entry(it.machine_id).or_insert((&it.host_name, Vec::new())).1.push(patient);
+    }
+    machines.into_values().collect()
+}
+
+fn open_files(patient: &Patient, report: &mut Report) {
+    let (limit, open) = (patient.open_files_limit, patient.examination().map_or(0, |it| it.open_files));
+    let remedy = "Raise its hard limit and restart it: LimitNOFILE=1048576 for systemd, --ulimit nofile=1048576 for \
+                  Docker, or nofile in /etc/security/limits.conf.";
+    if limit > 0 && open >= limit / 5 * 4 {
+        let message = format!("The {patient} has {open} file descriptors open, of the {limit} that it may.");
+        report.add(Problem, "open-files", message, remedy);
+    } else if (1..ENOUGH_OPEN_FILES).contains(&limit) {
+        let message = format!("The {patient} may open only {limit} file descriptors; it wants {ENOUGH_OPEN_FILES}.");
+        report.add(Warning, "open-files", message, remedy);
+    }
+}
+
+fn devices(facts: &Facts, report: &mut Report) {
+    let replace = "Give the node a folder on a disk of its own with `capstan disk add`, then `capstan disk drain` and \
+                   `capstan disk remove` this one. If a disk should be mounted there, it is not.";
+    for (patient, examination) in examined(facts, Kind::Coordinator).chain(examined(facts, Kind::Node)) {
+        if !examination.trouble.is_empty() {
+            let message = format!("The {patient} could not look at its storage: {}.", examination.trouble);
+            report.add(Problem, "disk", message, "Look for a hung or failing disk in that machine's `dmesg`.");
+        }
+        for (at, disk) in examination.disks.iter().enumerate() {
+            let name = format!("Disk {} ({:?} at {})", disk.disk_id, disk.path, patient.address);
+            let shares = |other: &&DiskFooting| other.devices.iter().any(|device| disk.devices.contains(device));
+            if disk.volatile {
+                report.add(Problem, "memory-disk", format!("{name} is in memory, and is lost at a restart."), replace);
+            } else if disk.system {
+                let harm = "so other programs' reads and writes can stall its viewers";
+                let message = format!("{name} is on the system's device, {}, {harm}.", some_of(&disk.devices));
+                report.add(Warning, "system-disk", message, replace);
+            } else if let Some(other) = examination.disks[..at].iter().find(shares) {
+                let message = format!("{name} is on one device with disk {}, so they fail together.", other.disk_id);
+                report.add(Warning, "shared-device", message, replace);
+            }
+        }
+    }
+}
+
+/// A block's copies go to different domains if there are any, and else to different nodes.
+fn copies(facts: &Facts, report: &mut Report) {
+    let add_one = "Add a machine with a disk: `capstan invite` here, then `capstan up` there.";
+    let nodes: Vec<_> = facts.patients.iter().filter(|patient| patient.kind == Kind::Node).collect();
+    if let [only] = nodes[..] {
+        let message = format!("All copies of every block are on one machine, in the {only}.");
+        report.add(Warning, "shared-machine", message, add_one);
+    }
+    for (host, together) in by_machine(facts, Kind::Node).into_iter().filter(|(_, together)| together.len() > 1) {
+        let domain = &together[0].domain;
+        let is_one_domain = !domain.is_empty() && together.iter().all(|node| node.domain == *domain);
+        let (harm, remedy) = if together.len() == nodes.len() {
+            ("all copies of every block are lost with it", add_one)
+        } else if !is_one_domain || nodes.iter().all(|node| node.domain == *domain) {
+            let remedy = "Run one node on each machine, with all of its disks; or give each machine's nodes a --domain \
+                          of their own.";
+            ("both copies of a block may be lost with it", remedy)
+        } else {
+            continue;
+        };
+        let names = some_of(together.iter().map(|node| &node.address));
+        let message = format!("The nodes at {names} share the machine {host:?}, so {harm}.");
+        report.add(Warning, "shared-machine", message, remedy);
+    }
+}
+
+fn quorum(facts: &Facts, report: &mut Report) {
+    let all = facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator).count();
+    for (host, together) in by_machine(facts, Kind::Coordinator) {
+        if together.len() > 1 && 2 * together.len() >= all {
+            let names = some_of(together.iter().map(|coordinator| &coordinator.address));
+            let message =
+                format!("The coordinators at {names} share the machine {host:?}, so the cluster stops with it.");
+            let remedy = "Start coordinators on other machines, then `capstan member rm` all but one of these.";
+            report.add(Warning, "shared-machine", message, remedy);
+        }
+    }
+}
+
+/// Each clock is held against the middle one, so that the odd one out is blamed, even if that is this machine's.
+fn clocks(facts: &Facts, report: &mut Report) {
+    let read = facts.patients.iter().filter_map(|patient| Some((format!("the {patient}"), patient.clock()?)));
+    let mut clocks: Vec<_> = read.collect();
+    clocks.push(("this machine".to_owned(), Clock::default()));
+    clocks.sort_by_key(|(_, clock)| clock.ahead_ms);
+    let (reference, middle) = &clocks[clocks.len() / 2];
+    for (whose, clock) in &clocks {
+        let ahead_ms = clock.ahead_ms.saturating_sub(middle.ahead_ms);
+        let severity = match ahead_ms.saturating_abs() - clock.doubt_ms - middle.doubt_ms {
+            HARMFUL_SKEW_MS.. => Problem,
+            NOTABLE_SKEW_MS.. => Warning,
+            _ => continue,
+        };
+        let (gap, side) = (span(ahead_ms.unsigned_abs() / 1000), if ahead_ms > 0 { "ahead of" } else { "behind" });
+        let message = format!("The clock of {whose} is {gap} {side} that of {reference}.");
+        let remedy = "Keep every machine's clock by NTP, as with `timedatectl set-ntp true`. Links, invitations and \
+                      certificates expire by it.";
+        report.add(severity, "clock", message, remedy);
+    }
+}

@@ -1,0 +1,179 @@
+//! Asks every member about itself. Two rounds, each made all at once, so the time does not grow with the cluster.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::PathBuf,
+    time::{Duration, SystemTime},
+};
+
+use capstan_proto::{
+    checkup::{self, MAX_PEERS},
+    cluster_file::ClusterFile,
+    failure::Failure,
+    leader::Coordinators,
+    transport::Credentials,
+    trust::unix_s,
+    v1::{
+        Contact, ExamineRequest, GetStatusRequest, GetStatusResponse, Member, NodeStatus, PingRequest, Role,
+        checkup_client::CheckupClient, cluster_client::ClusterClient,
+    },
+};
+use futures::future::join_all;
+use hyper::{Uri, header};
+use tokio::{net::TcpStream, time::timeout};
+
+use super::facts::{Clock, Facts, FileFacts, Kind, Patient, Visit};
+use crate::health;
+
+/// For each round. Long enough for an election, and for a member to give up on its peers.
+const PATIENCE: Duration = checkup::PATIENCE.saturating_add(Duration::from_secs(2));
+
+pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
+    let (credentials, holder) = (Credentials::new(file), file.secret.holder());
+    let mut listed: Vec<_> = file.coordinators.iter().map(|it| Patient::new(Kind::Coordinator, 0, it)).collect();
+    let (status, ()) = tokio::join!(status(file), visit_all(&mut listed, &credentials, &[]));
+
+    let views = listed.iter().filter_map(Patient::examination).filter(|view| !view.members.is_empty());
+    let mut patients = match (&status, views.max_by_key(|view| (view.nodes.len(), view.members.len()))) {
+        (Ok(status), _) => from_leader(status),
+        (_, Some(view)) => enrol(&view.members, &view.nodes, false),
+        (_, None) => Vec::new(),
+    };
+    let tried_links = holder.role == Role::Admin;
+    if patients.is_empty() {
+        patients = listed;
+    } else {
+        let peers = patients.iter().filter(|patient| tried_links && patient.kind != Kind::Gateway);
+        let peers: Vec<_> = peers.map(|peer| Contact { id: peer.id, address: peer.address.clone() }).collect();
+        visit_all(&mut patients, &credentials, &peers).await;
+    }
+
+    let path = path.unwrap_or_default();
+    let file = FileFacts {
+        mode: fs::metadata(&path).map_or(0, |metadata| metadata.permissions().mode()),
+        path,
+        coordinators: file.coordinators.clone(),
+        credentials_left_s: if holder.life_s == 0 { 0 } else { holder.expires_unix_s.saturating_sub(unix_s()) },
+        credentials_life_s: holder.life_s,
+    };
+    Facts { file, status, patients, tried_links }
+}
+
+async fn status(file: &ClusterFile) -> Result<GetStatusResponse, Failure> {
+    let ask = |channel| async { ClusterClient::new(channel).get_status(GetStatusRequest::default()).await };
+    Coordinators::new(file)?.call(PATIENCE, ask).await
+}
+
+fn from_leader(status: &GetStatusResponse) -> Vec<Patient> {
+    let mut patients = enrol(&status.members, &status.nodes, true);
+    patients.extend(status.gateways.iter().map(|gateway| Patient {
+        is_heard: Some(true),
+        version: gateway.version.clone(),
+        open_files_limit: gateway.open_files_limit,
+        ..Patient::new(Kind::Gateway, 0, &gateway.url)
+    }));
+    patients
+}
+
+fn enrol(members: &[Member], nodes: &[NodeStatus], is_leaders_view: bool) -> Vec<Patient> {
+    let coordinators = members.iter().map(|member| Patient {
+        is_heard: is_leaders_view.then_some(member.reachable),
+        version: member.version.clone(),
+        ..Patient::new(Kind::Coordinator, member.id, &member.address)
+    });
+    let nodes = nodes.iter().map(|node| Patient {
+        is_heard: is_leaders_view.then_some(node.up),
+        version: node.version.clone(),
+        domain: node.domain.clone(),
+        ..Patient::new(Kind::Node, node.id, &node.address)
+    });
+    coordinators.chain(nodes).collect()
+}
+
+/// `peers` are the first of `patients`, or none.
+async fn visit_all(patients: &mut [Patient], credentials: &Credentials, peers: &[Contact]) {
+    let coordinators = patients.iter().filter(|patient| patient.kind == Kind::Coordinator).count();
+    let visits = patients.iter_mut().enumerate().map(|(at, patient)| async move {
+        let visited = async {
+            match patient.kind {
+                Kind::Gateway => knock(&patient.address).await,
+                _ => examine(patient, credentials, share(peers, coordinators, at)).await,
+            }
+        };
+        let visited = timeout(PATIENCE, visited).await;
+        if let Ok(visit) = visited {
+            patient.visit = visit;
+        }
+        if let Some((version, limit)) = patient.examination().map(|it| (it.version.clone(), it.open_files_limit)) {
+            (patient.version, patient.open_files_limit) = (version, limit);
+        }
+    });
+    join_all(visits).await;
+}
+
+/// Whom the member `at` pings: every coordinator, and as many of the nodes that follow it as fit.
+fn share(peers: &[Contact], coordinators: usize, at: usize) -> Vec<Contact> {
+    let first_node = coordinators.min(peers.len());
+    let after = (at + 1).clamp(first_node, peers.len());
+    let order = (0..first_node).chain(after..peers.len()).chain(first_node..after);
+    order.filter(|&other| other != at).take(MAX_PEERS).map(|other| peers[other].clone()).collect()
+}
+
+async fn examine(patient: &Patient, credentials: &Credentials, peers: Vec<Contact>) -> Result<Visit, Failure> {
+    let mut client = CheckupClient::new(credentials.channel(&patient.address)?);
+    let examination = client.examine(ExamineRequest { peers }).await?.into_inner();
+    if patient.id != 0 && examination.id != patient.id {
+        return Err(Failure::unavailable("another member answers at that address"));
+    }
+    // The connection is open by now, so the round trip is short.
+    let sent = SystemTime::now();
+    let clock = client.ping(PingRequest {}).await.ok().map(|answer| compare(answer.get_ref().unix_ms as i64, sent, 0));
+    Ok(Visit { examination: Some(examination), clock })
+}
+
+/// A gateway has only its HTTP port. Its clock is read from a reply's date, unless that takes TLS.
+async fn knock(url: &str) -> Result<Visit, Failure> {
+    let uri: Uri = url.parse().map_err(|_| Failure::invalid("its URL is malformed"))?;
+    let is_plain = uri.scheme_str() == Some("http");
+    let port = uri.port_u16().unwrap_or(if is_plain { 80 } else { 443 });
+    let address = format!("{}:{port}", uri.host().unwrap_or_default());
+    if !is_plain {
+        TcpStream::connect(address).await.map_err(|error| Failure::unavailable(error.to_string()))?;
+        return Ok(Visit::default());
+    }
+    let sent = SystemTime::now();
+    let response = health::get(&address, "/").await.map_err(|error| Failure::unavailable(error.to_string()))?;
+    let date =
+        response.headers().get(header::DATE).and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
+    // A date has whole seconds, and a server may keep one for a second.
+    Ok(Visit { examination: None, clock: date.map(|date| compare(unix_ms(date) + 1000, sent, 1000)) })
+}
+
+/// `theirs_ms` was read between `sent` and now.
+fn compare(theirs_ms: i64, sent: SystemTime, grain_ms: i64) -> Clock {
+    let (sent, now) = (unix_ms(sent), unix_ms(SystemTime::now()));
+    Clock { ahead_ms: theirs_ms.saturating_sub(sent.midpoint(now)), doubt_ms: (now - sent).abs() / 2 + grain_ms }
+}
+
+fn unix_ms(time: SystemTime) -> i64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |elapsed| elapsed.as_millis() as i64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_a_large_cluster_everyone_pings_the_coordinators_and_is_pinged() {
+        let peers: Vec<_> = (0..100).map(|id| Contact { id, address: String::new() }).collect();
+        let mut pings = [0; 100];
+        for at in 0..100 {
+            let chosen = share(&peers, 3, at);
+            assert!(chosen.len() == MAX_PEERS && !chosen.contains(&peers[at]));
+            chosen.iter().for_each(|peer| pings[peer.id as usize] += 1);
+        }
+        assert!(pings[..3] == [99; 3] && pings.iter().all(|&count| count >= MAX_PEERS - 3), "{pings:?}");
+        assert_eq!(share(&[], 3, 5), []);
+    }
+}

@@ -1,0 +1,112 @@
+//! Whether a server should be given work, and telling systemd.
+
+use std::{
+    ffi::OsStr,
+    io,
+    os::unix::net::{SocketAddr, UnixDatagram},
+    time::Duration,
+};
+
+use capstan_proto::{
+    failure::Failure,
+    leader::Coordinators,
+    v1::{ListMembersRequest, cluster_client::ClusterClient},
+};
+use tokio::{sync::watch, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+/// An election that is over within this time does not make a server unready.
+const LEADER_PATIENCE: Duration = Duration::from_secs(2);
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+struct State {
+    is_serving: bool,
+    is_stopping: bool,
+    leader: Result<(), String>,
+}
+
+/// Clones share it.
+#[derive(Clone)]
+pub(super) struct Readiness {
+    state: watch::Sender<State>,
+    coordinators: watch::Sender<Option<Coordinators>>,
+    stop: CancellationToken,
+}
+
+impl Readiness {
+    pub(super) fn new(stop: CancellationToken) -> Self {
+        let state =
+            State { is_serving: false, is_stopping: false, leader: Err("it is looking for the leader".to_owned()) };
+        Self { state: watch::Sender::new(state), coordinators: watch::Sender::new(None), stop }
+    }
+
+    pub(super) fn set_serving(&self) {
+        self.state.send_modify(|state| state.is_serving = true);
+    }
+
+    pub(super) fn set_stopping(&self) {
+        self.state.send_modify(|state| state.is_stopping = true);
+    }
+
+    pub(super) fn follow(&self, coordinators: Coordinators) {
+        self.coordinators.send_replace(Some(coordinators));
+    }
+
+    /// Keeps asking for the leader, so that a probe is answered at once and costs the cluster nothing.
+    pub(super) async fn watch_leader(self) {
+        let mut followed = self.coordinators.subscribe();
+        while !self.stop.is_cancelled() {
+            let coordinators = followed.borrow_and_update().clone();
+            if let Some(coordinators) = coordinators {
+                let leader = reach_leader(&coordinators).await.map_err(|failure| failure.message);
+                self.state.send_modify(|state| state.leader = leader);
+            }
+            let _ = timeout(LOOK_INTERVAL, followed.changed()).await;
+        }
+    }
+
+    /// Or why not.
+    pub(super) fn check(&self) -> Result<(), String> {
+        match self.state.borrow().clone() {
+            state if state.is_stopping || self.stop.is_cancelled() => Err("it is stopping".to_owned()),
+            State { is_serving: false, .. } => Err("it is starting".to_owned()),
+            State { leader, .. } => leader,
+        }
+    }
+}
+
+async fn reach_leader(coordinators: &Coordinators) -> Result<(), Failure> {
+    let ask = |channel| async move {
+        let response = ClusterClient::new(channel).list_members(ListMembersRequest {}).await?;
+        match response.get_ref().members.iter().find(|member| member.leader) {
+            // Only a leader marks members reachable, so this one speaks of itself.
+            Some(leader) if leader.reachable => Ok(response),
+            leader => Err(tonic::Status::from(Failure::not_leader(leader.map(|leader| leader.address.clone())))),
+        }
+    };
+    let members = coordinators.call(LEADER_PATIENCE, ask).await?.members;
+    coordinators.learn(members.iter().map(|member| member.address.as_str()));
+    Ok(())
+}
+
+/// Tells the service manager, if there is one, as `sd_notify` does.
+pub(super) fn notify(state: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else { return };
+    let send = || {
+        let socket = UnixDatagram::unbound()?;
+        socket.set_write_timeout(Some(Duration::from_secs(1)))?;
+        socket.send_to_addr(state.as_bytes(), &socket_address(&name)?)
+    };
+    if let Err(error) = send() {
+        tracing::warn!("cannot notify the service manager at {name:?}: {error}");
+    }
+}
+
+fn socket_address(name: &OsStr) -> io::Result<SocketAddr> {
+    #[cfg(target_os = "linux")]
+    if let Some(name) = name.as_encoded_bytes().strip_prefix(b"@") {
+        return <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name);
+    }
+    SocketAddr::from_pathname(name)
+}
