@@ -168,8 +168,8 @@ mod tests {
         assert_eq!(closed(&places), [4]);
         places.push(enter("10.0.0.3", Activity::Streaming));
         assert_eq!(closed(&places), [3, 4]);
-        places.extend(["10.0.0.4"; 3].map(|peer| enter(peer, Activity::Streaming)));
-        assert_eq!(closed(&places), [0, 2, 3, 4, 9], "among streams alone, the newcomer goes");
+        places.extend(["10.0.0.4"; 2].map(|peer| enter(peer, Activity::Streaming)));
+        assert_eq!(closed(&places), [0, 3, 4, 8], "among equals, the oldest that is waiting goes");
         drop(places);
         let state = lobby.state.lock();
         assert!(state.open == 0 && state.crowds.is_empty());
