@@ -4,24 +4,27 @@ use std::{env, error::Error, fs, path::PathBuf};
 
 use prost::Message;
 
-const FILES: [&str; 12] = [
+const FILES: &[&str] = &[
     "common",
     "backup",
     "blocks",
     "catalogue",
+    "checkup",
     "cluster",
+    "credentials",
     "keys",
     "layout",
     "maintenance",
     "multipart",
     "peer",
     "playback",
+    "seats",
     "upkeep",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=capstan");
-    let descriptors = protox::compile(FILES.map(|name| format!("capstan/v1/{name}.proto")), ["."])?;
+    let descriptors = protox::compile(FILES.iter().map(|name| format!("capstan/v1/{name}.proto")), ["."])?;
     let out_dir = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out_dir.join("descriptors.bin"), descriptors.encode_to_vec())?;
     tonic_prost_build::configure().bytes(".").btree_map(".").compile_fds(descriptors)?;

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use capstan_client::{BitRate, Client};
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
@@ -40,9 +40,12 @@ impl Locator {
         self.given.as_deref()
     }
 
+    pub(crate) fn path(&self) -> Option<PathBuf> {
+        self.given.clone().or_else(cluster_file::default_path)
+    }
+
     pub(crate) fn load(&self) -> Result<ClusterFile> {
-        let path = self.given.clone().or_else(cluster_file::default_path);
-        let path = path.ok_or_else(|| Stop::Unavailable(format!("found no cluster; {HOW_TO_FIND}")))?;
+        let path = self.path().ok_or_else(|| Stop::Unavailable(format!("found no cluster; {HOW_TO_FIND}")))?;
         if path.try_exists().is_ok_and(|exists| !exists) {
             return Err(Stop::Unavailable(format!("found no cluster, as there is no {path:?}; {HOW_TO_FIND}")).into());
         }
@@ -50,6 +53,14 @@ impl Locator {
             return Err(Stop::usage(format!("{path:?} is a folder; name the {} in it", cluster_file::FILE_NAME)));
         }
         Ok(ClusterFile::load(&path)?)
+    }
+
+    /// For what is done with the cluster's secret itself.
+    pub(crate) fn admin(&self, deed: &str) -> Result<ClusterFile> {
+        let file = self.load()?;
+        let role = file.secret.holder().role.name();
+        ensure!(file.secret.root().is_some(), "{deed} takes the administrator's cluster file, and this is a {role}'s");
+        Ok(file)
     }
 
     pub(crate) async fn client(&self) -> Result<Client> {

@@ -4,6 +4,7 @@ use std::{fmt, ops::RangeBounds, path::Path, sync::Arc, time::Duration};
 
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
+    enrolment,
     ids::random_id,
     leader::{Coordinators, Survey},
     limits::MIB,
@@ -13,6 +14,7 @@ use capstan_proto::{
 };
 use futures::{Stream, TryStreamExt, stream};
 use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, gateway::KeyCache,
@@ -39,6 +41,7 @@ pub(crate) struct Shared {
     pub(crate) maps: MapCache,
     pub(crate) keys: KeyCache,
     pub(crate) spare_buffer: Arc<Semaphore>,
+    _renewal: AbortOnDropHandle<()>,
 }
 
 impl Client {
@@ -67,6 +70,8 @@ impl Client {
                 error => error,
             })?;
         }
+        // Here too, since a command may be over before a task has run.
+        enrolment::renew_if_due(&file.secret, &coordinators).await;
         meters::describe();
         let announces = outlet.is_some();
         let session = Session::start(coordinators.clone(), outlet);
@@ -80,9 +85,19 @@ impl Client {
             maps: MapCache::default(),
             keys: KeyCache::default(),
             spare_buffer: Arc::new(Semaphore::new(SPARE_BUFFER_BYTES as usize)),
+            _renewal: AbortOnDropHandle::new(tokio::spawn(enrolment::keep_fresh(
+                file.secret.clone(),
+                coordinators.clone(),
+            ))),
             coordinators,
         };
         Ok(Self { shared: Arc::new(shared) })
+    }
+
+    /// For Capstan's own commands. It shares what it learns of the coordinators with this client.
+    #[doc(hidden)]
+    pub fn coordinators(&self) -> Coordinators {
+        self.shared.coordinators.clone()
     }
 
     /// Gives back the leases of this client and its clones now. A program that exits without this

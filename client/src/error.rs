@@ -15,8 +15,11 @@ pub enum Error {
     #[error("{0}")]
     ClusterFile(String),
     /// The cluster does not accept these credentials.
-    #[error("{0}; check that the cluster file is this cluster's")]
+    #[error("{0}; check the cluster file")]
     Unauthenticated(String),
+    /// The credentials do not allow this.
+    #[error("{0}")]
+    Forbidden(String),
     /// A name, range or option is malformed or past a limit.
     #[error("{0}")]
     Invalid(String),
@@ -73,6 +76,7 @@ impl Error {
         match reason {
             Reason::Invalid => Self::Invalid(message),
             Reason::Unauthenticated => Self::Unauthenticated(message),
+            Reason::Forbidden => Self::Forbidden(message),
             Reason::NoSuchBucket => Self::NoSuchBucket(message),
             Reason::NoSuchObject => Self::NoSuchObject(message),
             Reason::BucketExists => Self::BucketExists(message),
@@ -97,7 +101,7 @@ impl From<Error> for io::Error {
         let kind = match &error {
             Error::NoSuchBucket(_) | Error::NoSuchObject(_) => io::ErrorKind::NotFound,
             Error::Invalid(_) => io::ErrorKind::InvalidInput,
-            Error::Unauthenticated(_) => io::ErrorKind::PermissionDenied,
+            Error::Unauthenticated(_) | Error::Forbidden(_) => io::ErrorKind::PermissionDenied,
             Error::NoSpace(_) => io::ErrorKind::StorageFull,
             Error::NoRoom { .. } => io::ErrorKind::ResourceBusy,
             Error::Damaged(_) => io::ErrorKind::InvalidData,

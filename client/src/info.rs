@@ -87,6 +87,7 @@ pub struct ObjectInfo {
     /// For gateways: how many parts it was joined from, or 0.
     #[doc(hidden)]
     pub parts: u32,
+    pub(crate) permit: Bytes,
 }
 
 impl BucketInfo {
@@ -130,6 +131,7 @@ impl ObjectInfo {
             public: object.public,
             checksums: object.checksums,
             parts: object.part_count,
+            permit: object.permit,
         }
     }
 

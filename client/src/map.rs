@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use capstan_proto::{
     ids::{BlobId, BlockId, DiskId},
     v1,
@@ -28,6 +29,7 @@ pub(crate) struct Block {
     pub(crate) length: u32,
     pub(crate) checksum: u32,
     pub(crate) disks: Box<[DiskId]>,
+    pub(crate) permit: Bytes,
 }
 
 impl Block {
@@ -90,8 +92,9 @@ impl Map {
 async fn fetch_blocks(client: &Client, object: &ObjectInfo) -> Result<Vec<Block>> {
     let mut blocks: Vec<Block> = Vec::new();
     while blocks.len() < object.blocks as usize {
-        let request = v1::GetMapRequest { version_id: object.version, skip_blocks: blocks.len() as u32 };
-        let reply = client.catalogue(PATIENCE, |mut rpc| async move { rpc.get_map(request).await }).await?;
+        let (version_id, permit) = (object.version, object.permit.clone());
+        let request = &v1::GetMapRequest { version_id, skip_blocks: blocks.len() as u32, permit };
+        let reply = client.catalogue(PATIENCE, |mut rpc| async move { rpc.get_map(request.clone()).await }).await?;
         client.shared.nodes.learn(&reply.disks);
         for run in reply.runs {
             for (record, index) in run.blocks.into_iter().zip(run.first_index..) {
@@ -101,6 +104,7 @@ async fn fetch_blocks(client: &Client, object: &ObjectInfo) -> Result<Vec<Block>
                     length: record.length,
                     checksum: record.checksum,
                     disks: record.disk_ids.into_iter().map(DiskId).collect(),
+                    permit: run.permit.clone(),
                 });
             }
         }

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_proto::{cluster_file::ClusterFile, ids::MemberId};
 
 use crate::Headroom;
 
@@ -53,6 +53,8 @@ pub struct CoordinatorConfig {
     pub dir: PathBuf,
     /// Whether it founds a cluster or joins one.
     pub start: Start,
+    /// The id that it takes if the folder holds no member. By default, a random one.
+    pub new_id: Option<MemberId>,
     /// The `HOST:PORT` at which others reach it, if not the address that it listens on.
     pub advertise: Option<String>,
     /// What admission holds back while this coordinator leads.
@@ -71,6 +73,7 @@ impl CoordinatorConfig {
         Self {
             dir: dir.into(),
             start,
+            new_id: None,
             advertise: None,
             headroom: Headroom::default(),
             cushion_slots: CUSHION_SLOTS,

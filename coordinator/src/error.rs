@@ -16,6 +16,11 @@ impl CoordinatorError {
     pub fn is_removed(&self) -> bool {
         matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)) | Cause::Superseded(_))
     }
+
+    /// Whether a new coordinator could not join, as it may yet when the leader and it reach each other.
+    pub fn is_unjoined(&self) -> bool {
+        matches!(self.0, Cause::Join(_) | Cause::NotReached(_))
+    }
 }
 
 impl From<Cause> for CoordinatorError {
@@ -40,6 +45,10 @@ pub(crate) enum Cause {
     Occupied(PathBuf),
     #[error("{0:?} is missing; copy it from another coordinator or a client, or name a copy with --cluster")]
     NoClusterFile(PathBuf),
+    #[error(
+        "a coordinator needs the administrator's cluster file, with the cluster's secret; this one has limited rights"
+    )]
+    NoSecret,
     #[error("{0} {1}")]
     Backup(String, Flaw),
     #[error("found no backup on those nodes: {0}")]

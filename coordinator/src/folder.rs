@@ -10,7 +10,7 @@ use capstan_proto::{
 use serde::Deserialize;
 
 use crate::{
-    Start,
+    CoordinatorConfig, Start,
     consensus::{disk, roster::Roster, snapshot::Meta},
     error::Cause,
 };
@@ -18,6 +18,7 @@ use crate::{
 const MEMBER_FILE: &str = "member.toml";
 /// Covers the whole folder, the log's records included.
 const VERSION: u32 = 1;
+const MALFORMED_IDS: &str = "its ids must be 16 hexadecimal digits";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub(crate) enum Stage {
@@ -79,8 +80,7 @@ impl Folder {
             return Ok(Found::Vacant(lock));
         }
         let (Ok(cluster_id), Ok(id @ MemberId(1..))) = (stored.cluster_id.parse(), stored.member_id.parse()) else {
-            let problem = "its ids must be 16 hexadecimal digits".to_owned();
-            return Err(FileError::Malformed { path: member_path, problem }.into());
+            return Err(FileError::Malformed { path: member_path, problem: MALFORMED_IDS.to_owned() }.into());
         };
         check(cluster_id, given)?;
         check(cluster_id, own.as_ref())?;
@@ -94,18 +94,28 @@ impl Folder {
         }
     }
 
+    /// The member that a folder holds, which may be running.
+    pub(crate) fn member_in(dir: &Path) -> Result<Option<MemberId>, FileError> {
+        let path = dir.join(MEMBER_FILE);
+        let stored = files::read_versioned_toml::<Stored>(&path, VERSION)?.filter(|stored| stored.stage != Stage::New);
+        let malformed = |_| FileError::Malformed { path, problem: MALFORMED_IDS.to_owned() };
+        stored.map(|stored| stored.member_id.parse().map_err(malformed)).transpose()
+    }
+
     /// A member that a vacant folder is about to hold.
     pub(crate) fn unrecorded(dir: &Path, lock: DirLock, cluster: ClusterFile) -> Self {
         Self { dir: dir.to_owned(), id: MemberId::random(), stage: Stage::New, cluster, superseded_by: 0, _lock: lock }
     }
 
     /// Makes a new member in a vacant folder.
-    pub(crate) fn create(dir: &Path, lock: DirLock, start: &Start, address: &str) -> Result<Self, Cause> {
+    pub(crate) fn create(config: &CoordinatorConfig, lock: DirLock, address: &str) -> Result<Self, Cause> {
+        let CoordinatorConfig { dir, start, new_id, .. } = config;
         let (cluster, stage) = match start.cluster() {
             None => (ClusterFile::generate(vec![address.to_owned()]), Stage::Member),
             Some(file) => (file.clone(), Stage::Joining),
         };
-        let folder = Self { stage, ..Self::unrecorded(dir, lock, cluster) };
+        let folder =
+            Self { id: new_id.unwrap_or_else(MemberId::random), stage, ..Self::unrecorded(dir, lock, cluster) };
         let first =
             (stage == Stage::Member).then(|| Meta::first(folder.cluster.id, Roster::of_founder(folder.id, address)));
         folder.record(Stage::New)?;

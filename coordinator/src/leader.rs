@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::failure::Failure;
+use capstan_proto::{failure::Failure, trust::Revocations};
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::{
@@ -17,7 +17,7 @@ use crate::{
     backup::keeper::{self, Standing},
     catalogue::{
         command::{Change, Command, Reply},
-        queries,
+        credentials, queries,
     },
     consensus::{
         Consensus,
@@ -28,10 +28,13 @@ use crate::{
     maintenance::{self, Nodes, Progress},
     playback::{self, Headroom, Streams},
     popularity::{self, Plays},
+    seats::{self, Seating},
 };
 
 /// How long a call waits for a member that has just been elected to load its state.
 const TAKE_OFFICE_PATIENCE: Duration = Duration::from_secs(1);
+/// How soon a member that does not lead refuses revoked credentials.
+const REVOCATION_POLL: Duration = Duration::from_millis(250);
 const REPORT_POLL: Duration = Duration::from_millis(10);
 
 /// The settings that apply while a coordinator leads.
@@ -58,6 +61,7 @@ pub(crate) struct Term {
     /// The number of the latest request for a count of the map.
     pub(crate) counts_asked: watch::Sender<u64>,
     pub(crate) backups: Mutex<Standing>,
+    pub(crate) seats: Mutex<Seating>,
     /// Keeps an older reading of the registry from overwriting a newer one.
     loading: tokio::sync::Mutex<()>,
 }
@@ -89,11 +93,14 @@ impl Term {
 pub(crate) struct Leader {
     pub(crate) consensus: Consensus,
     term: watch::Sender<Option<Arc<Term>>>,
+    pub(crate) revoked: Revocations,
+    /// Keeps an older reading of the revocations from overwriting a newer one.
+    loading: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Leader {
     pub(crate) fn new(consensus: Consensus) -> Self {
-        Self { consensus, term: watch::Sender::new(None) }
+        Self { consensus, term: watch::Sender::new(None), revoked: Revocations::default(), loading: Arc::default() }
     }
 
     /// The current term, or `NotLeader`. This asks no other member, so it is no proof of leadership.
@@ -108,6 +115,7 @@ impl Leader {
     /// Commits a change. After `NotLeader` or `Unavailable` it may take effect all the same.
     pub(crate) async fn change(&self, change: Change) -> Result<Reply, Failure> {
         let unix_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64);
+        change.check_known_to(&self.consensus.members())?;
         let adds_data = change.adds_data();
         let command = Command::new(change, unix_ms).encode_to_vec();
         let reply = if adds_data {
@@ -134,6 +142,21 @@ impl Leader {
         let registry = self.consensus.read(|view| Ok(Registry::read(view)?)).await?;
         term.fleet.write().load(registry);
         Ok(())
+    }
+
+    /// Brings `revoked` up to date with this member's catalogue.
+    pub(crate) async fn load_revocations(&self) -> Result<(), Failure> {
+        let _loading = self.loading.lock().await;
+        self.revoked.set(self.consensus.read(|view| Ok(credentials::revoked(view)?)).await?);
+        Ok(())
+    }
+
+    /// Runs until it is dropped. A store that cannot be read is reported elsewhere.
+    pub(crate) async fn follow_revocations(&self) {
+        loop {
+            sleep(REVOCATION_POLL).await;
+            self.load_revocations().await.ok();
+        }
     }
 
     /// Begins and ends terms, and runs their maintenance, until Raft stops.
@@ -167,6 +190,7 @@ impl Leader {
             maintenance::run(self, &term, nodes, policy.repair_after),
             playback::run(self, &term),
             popularity::run(self, &term),
+            seats::run(self, &term),
             keeper::run(self, &term, nodes, policy.backup_every)
         );
     }
@@ -186,9 +210,11 @@ impl Leader {
             progress: watch::Sender::new(Arc::new(Progress::unknown())),
             counts_asked: watch::Sender::new(0),
             backups: Mutex::default(),
+            seats: Mutex::new(Seating::new(policy.repair_after, now)),
             loading: tokio::sync::Mutex::default(),
         };
         self.load_fleet(&term).await?;
+        self.load_revocations().await?;
         Ok(term)
     }
 }

@@ -15,6 +15,7 @@ mod placement;
 mod playback;
 mod popularity;
 mod presence;
+mod seats;
 mod server;
 mod service;
 #[cfg(test)]

@@ -7,8 +7,13 @@ use capstan_proto::{
     failure::Failure,
     ids::MemberId,
     leader::Coordinators,
-    v1::{AddMemberRequest, ListMembersRequest, cluster_client::ClusterClient},
+    transport::Credentials,
+    v1::{
+        AddMemberRequest, Envelope, ListMembersRequest, StepRequest, cluster_client::ClusterClient,
+        peer_client::PeerClient,
+    },
 };
+use futures::future::join_all;
 use tokio::{
     sync::watch,
     task::spawn_blocking,
@@ -38,6 +43,9 @@ pub(crate) async fn probe(cluster: &ClusterFile) -> Result<(), Failure> {
 pub(crate) struct Announcer {
     pub(crate) id: MemberId,
     pub(crate) address: String,
+    /// Where it was told at its start that other members may be.
+    pub(crate) hints: Vec<String>,
+    pub(crate) credentials: Credentials,
     pub(crate) coordinators: Coordinators,
     pub(crate) consensus: Consensus,
 }
@@ -70,6 +78,39 @@ impl Announcer {
 
     /// Raft's own messages usually tell the leader of a move. This finds a leader that has moved too.
     pub(crate) async fn announce_move(self) {
+        tokio::select! {
+            () = self.announce_until_recorded() => {}
+            () = self.introduce() => {}
+        }
+    }
+
+    /// When most members have moved there is no leader to tell. An envelope says where this one is, and the member
+    /// that takes it then calls back. Nobody knows which member a hint leads to, so each gets one for every member.
+    async fn introduce(&self) {
+        loop {
+            let members = self.consensus.members();
+            let is_news = |hint: &&String| members.iter().all(|member| member.address != **hint);
+            let others = || members.iter().filter(|member| member.id != self.id.0);
+            let pairs = self.hints.iter().filter(is_news).flat_map(|hint| others().map(move |to| (hint, to.id)));
+            let greetings: Vec<_> = pairs.map(|(hint, to_id)| self.greet(hint, to_id)).collect();
+            join_all(greetings).await;
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn greet(&self, address: &str, to_id: u64) {
+        let Ok(channel) = self.credentials.coordinator_channel(address) else { return };
+        let envelope = Envelope {
+            from_id: self.id.0,
+            from_address: self.address.clone(),
+            to_id,
+            version: Some(capstan_proto::v1::Version::own()),
+        };
+        let request = StepRequest { envelope: Some(envelope), messages: Vec::new() };
+        let _ = timeout(RETRY_PAUSE, PeerClient::new(channel).step(request)).await;
+    }
+
+    async fn announce_until_recorded(&self) {
         loop {
             sleep(RETRY_PAUSE).await;
             if self.consensus.status().borrow().is_recorded {

@@ -29,6 +29,9 @@ pub(crate) struct Identity {
     /// The disks that it was given while running, which it uses besides those in its configuration.
     #[serde(default)]
     pub(crate) added: Vec<AddedDisk>,
+    /// Holders of credentials, who stay refused through a restart with no leader.
+    #[serde(default)]
+    pub(crate) revoked: Vec<HexId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,6 +61,7 @@ impl Identity {
             generation: 0,
             disks: Vec::new(),
             added: Vec::new(),
+            revoked: Vec::new(),
         }
     }
 

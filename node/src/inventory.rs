@@ -60,6 +60,10 @@ impl Inventory {
             inventory.silent = find_silent(identity.disks.iter().map(|known| known.path.clone()).collect());
             inventory.identity = identity;
         }
+        if config.cluster.secret.root().is_none() {
+            // Its disks follow it, as they would to any other node.
+            inventory.identity.node_id.0 = config.cluster.secret.holder().id;
+        }
         config.disks.iter().try_for_each(|disk| inventory.include(disk, cluster))?;
         for AddedDisk { path, size_bytes } in inventory.identity.added.clone() {
             // No change of the command line could get past a refusal of one of these.

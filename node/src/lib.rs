@@ -4,6 +4,7 @@ mod bay;
 mod config;
 mod disk;
 mod error;
+mod footing;
 mod identity;
 mod inventory;
 mod label;

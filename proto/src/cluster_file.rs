@@ -1,46 +1,29 @@
 //! The file that tells a process where its cluster is and proves that it belongs.
 
 use std::{
-    fmt, io,
+    io,
     path::{Path, PathBuf},
 };
 
+use base64_simd::STANDARD;
 use serde::{Deserialize, Serialize};
-use subtle::ConstantTimeEq;
 
+pub use crate::trust::Secret;
 use crate::{
     files::{self, FileError},
     ids::ClusterId,
     names,
+    trust::{AuthorityKey, Identity},
 };
 
-const VERSION: u32 = 1;
+/// A file with the cluster's secret.
+const ROOT_VERSION: u32 = 1;
+/// One with a certificate instead.
+const VERSION: u32 = 2;
 /// Its name in a coordinator's folder.
 pub const FILE_NAME: &str = "cluster.toml";
-
-/// The cluster's shared secret. It never appears in `Debug` output.
-#[derive(Clone)]
-pub struct Secret(String);
-
-impl Secret {
-    /// The secret itself, to send.
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-
-    /// Whether an `Authorization` header carries this secret. Takes constant time.
-    pub fn authorizes(&self, header: &[u8]) -> bool {
-        header.split_at_checked("Bearer ".len()).is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case(b"Bearer ") && bool::from(token.ct_eq(self.0.as_bytes()))
-        })
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(..)")
-    }
-}
+/// The folder of `capstan up` in the package and the image.
+const SERVICE_DIR: &str = "/var/lib/capstan";
 
 /// A cluster's addresses and credentials.
 #[derive(Clone, Debug)]
@@ -49,68 +32,110 @@ pub struct ClusterFile {
     pub id: ClusterId,
     /// `HOST:PORT` of each coordinator. One that answers is enough.
     pub coordinators: Vec<String>,
-    /// What every call must carry.
+    /// The cluster's secret, or credentials that it has issued.
     pub secret: Secret,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Stored {
     version: u32,
     cluster_id: String,
     coordinators: Vec<String>,
-    secret: String,
+    secret: Option<String>,
+    authority: Option<String>,
+    certificate: Option<String>,
+    key: Option<String>,
+}
+
+impl Stored {
+    fn secret(self) -> Result<Secret, &'static str> {
+        match (self.secret, self.authority, self.certificate, self.key) {
+            (Some(secret), None, None, None) => {
+                let is_sound = (16..=256).contains(&secret.len()) && secret.bytes().all(|byte| byte.is_ascii_graphic());
+                let secret = is_sound.then(|| Secret::from_root(secret));
+                secret.ok_or("secret must be 16 to 256 ASCII characters, with no spaces")
+            }
+            (None, Some(authority), Some(certificate), Some(key)) => {
+                let decode = |text: String| STANDARD.decode_to_vec(text).ok();
+                let issued = || {
+                    let authority = AuthorityKey(decode(authority)?.try_into().ok()?);
+                    Some(Secret::issued(authority, Identity::new(&decode(certificate)?, &decode(key)?)?))
+                };
+                issued().ok_or("authority, certificate or key is damaged; copy the file again")
+            }
+            _ => Err("it must have either secret, or authority, certificate and key"),
+        }
+    }
 }
 
 impl ClusterFile {
     /// A new cluster, with fresh credentials.
     pub fn generate(coordinators: Vec<String>) -> Self {
         let secret = format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>());
-        Self { id: ClusterId::random(), coordinators, secret: Secret(secret) }
+        Self::with_root(ClusterId::random(), coordinators, secret)
     }
 
-    /// Reads and checks a cluster file.
+    /// The administrator's file of a cluster.
+    pub fn with_root(id: ClusterId, coordinators: Vec<String>, secret: String) -> Self {
+        Self { id, coordinators, secret: Secret::from_root(secret) }
+    }
+
+    /// Reads and checks a cluster file. Renewed credentials are written back to it.
     pub fn load(path: &Path) -> Result<Self, FileError> {
         let stored: Stored = files::read_versioned_toml(path, VERSION)?.ok_or_else(|| {
             FileError::io("read the cluster file", path)(io::Error::new(io::ErrorKind::NotFound, "no such file"))
         })?;
         let malformed = |problem: &str| FileError::Malformed { path: path.to_owned(), problem: problem.to_owned() };
         let id = stored.cluster_id.parse().map_err(|_| malformed("cluster_id must be 16 hexadecimal digits"))?;
-        if !(16..=256).contains(&stored.secret.len()) || !stored.secret.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(malformed("secret must be 16 to 256 ASCII characters, with no spaces"));
-        }
         if stored.coordinators.is_empty() {
             return Err(malformed("coordinators must list at least one address"));
         }
         for address in &stored.coordinators {
             names::check_address(address).map_err(|failure| malformed(&failure.message))?;
         }
-        Ok(Self { id, coordinators: stored.coordinators, secret: Secret(stored.secret) })
+        let (coordinators, secret) = (stored.coordinators.clone(), stored.secret().map_err(malformed)?);
+        if let Ok(path) = path.canonicalize() {
+            secret.came_from(path);
+        }
+        Ok(Self { id, coordinators, secret })
     }
 
     /// Writes the file durably, with mode 0600.
     pub fn save(&self, path: &Path) -> Result<(), FileError> {
-        let stored = Stored {
-            version: VERSION,
-            cluster_id: self.id.to_string(),
-            coordinators: self.coordinators.clone(),
-            secret: self.secret.0.clone(),
+        let (cluster_id, coordinators) = (self.id.to_string(), self.coordinators.clone());
+        let mut stored = Stored { version: ROOT_VERSION, cluster_id, coordinators, ..Stored::default() };
+        let power = if let Some(secret) = self.secret.root() {
+            stored.secret = Some(secret.to_owned());
+            "read and change everything in the cluster".to_owned()
+        } else {
+            let (identity, encode) = (self.secret.identity(), |bytes: &[u8]| Some(STANDARD.encode_to_string(bytes)));
+            (stored.version, stored.authority) = (VERSION, encode(&self.secret.authority().0));
+            (stored.certificate, stored.key) = (encode(identity.certificate()), encode(identity.key.serialized_der()));
+            format!("act as the {} {:016x}", identity.holder.role.name(), identity.holder.id)
         };
         let body = toml::to_string(&stored).expect("strings and numbers are valid TOML");
-        let text = format!("# Whoever can read this file can read and change everything in the cluster.\n{body}");
+        let text = format!("# Whoever can read this file can {power}.\n{body}");
         files::write_durably(path, text.as_bytes())
     }
 }
 
-/// The cluster file to use when none is named: `CAPSTAN_CLUSTER`, else the one in the user's
-/// config folder, else that of `capstan dev` in its default folder, if only that one exists.
+/// The cluster file to use when none is named: `CAPSTAN_CLUSTER`, else the first that exists of the one in the user's
+/// config folder, those of `capstan up` and `capstan dev` in their default folders, and that of the system's service.
 pub fn default_path() -> Option<PathBuf> {
     if let Some(path) = std::env::var_os("CAPSTAN_CLUSTER").filter(|path| !path.is_empty()) {
         return Some(path.into());
     }
-    let configured = dirs::config_dir()?.join("capstan").join(FILE_NAME);
-    let dev = default_dev_dir().map(|dir| dir.join(FILE_NAME));
-    Some(dev.filter(|dev| dev.exists() && !configured.exists()).unwrap_or(configured))
+    let dirs = [dirs::config_dir().map(|dir| dir.join("capstan")), default_up_dir(), default_dev_dir()];
+    let paths: Vec<_> = dirs.into_iter().flatten().map(|dir| dir.join(FILE_NAME)).collect();
+    // Other users cannot look into the service's folder, and are best told that they may not read the file.
+    let service = Some(Path::new(SERVICE_DIR).join(FILE_NAME)).filter(|path| path.try_exists().unwrap_or(true));
+    paths.iter().find(|path| path.exists()).cloned().or(service).or_else(|| paths.into_iter().next())
+}
+
+/// Where `capstan up` keeps its machine's files unless told otherwise.
+pub fn default_up_dir() -> Option<PathBuf> {
+    Some(dirs::data_dir()?.join("capstan").join("up"))
 }
 
 /// Where `capstan dev` keeps its cluster unless told otherwise.
@@ -143,7 +168,7 @@ mod tests {
             fs::write(&path, bytes).unwrap();
             let loaded = ClusterFile::load(&path).unwrap();
             assert_eq!((loaded.id, &loaded.coordinators), (file.id, &file.coordinators));
-            assert_eq!(loaded.secret.expose(), file.secret.expose());
+            assert_eq!(loaded.secret.root(), file.secret.root());
         }
     }
 
@@ -152,7 +177,7 @@ mod tests {
         let (_dir, path, file) = saved();
         let text = fs::read_to_string(&path).unwrap();
         for (from, to, complaint) in [
-            ("version = 1", "version = 2", "upgrade"),
+            ("version = 1", "version = 3", "upgrade"),
             ("coordinators", "cordinators", "cordinators"),
             (":7410", "", "HOST:PORT"),
             ("secret = \"", "secret = ", "line 5"),
@@ -160,7 +185,7 @@ mod tests {
             fs::write(&path, text.replace(from, to)).unwrap();
             let message = ClusterFile::load(&path).unwrap_err().to_string();
             assert!(message.contains(complaint), "{message}");
-            assert!(!message.contains(file.secret.expose()) && !message.contains('\n'), "{message}");
+            assert!(!message.contains(file.secret.root().unwrap()) && !message.contains('\n'), "{message}");
         }
     }
 }

@@ -50,10 +50,11 @@ impl Failure {
         match self.reason {
             Invalid => Code::InvalidArgument,
             Unauthenticated => Code::Unauthenticated,
+            Forbidden => Code::PermissionDenied,
             NotLeader | Unavailable | DiskFailed | DiskSlow => Code::Unavailable,
             NoSuchBucket | NoSuchObject | NoSuchUpload | NoSuchMultipart | NoSuchBlock => Code::NotFound,
             BucketExists => Code::AlreadyExists,
-            BucketNotEmpty | Conflict | PreconditionFailed | InvalidPart => Code::FailedPrecondition,
+            BucketNotEmpty | Conflict | PreconditionFailed | InvalidPart | Incompatible => Code::FailedPrecondition,
             NoSpace | NoRoom => Code::ResourceExhausted,
             Corrupt => Code::DataLoss,
             Internal | Unspecified => Code::Internal,
@@ -89,6 +90,9 @@ impl From<Status> for Failure {
         }
         // With no detail it came from the transport, whose innermost error says the most.
         let cause = std::iter::successors(status.source(), |&error| error.source()).last();
+        if let Some(failure) = cause.and_then(|cause| cause.downcast_ref::<Self>()) {
+            return failure.clone();
+        }
         let message = cause.map_or_else(|| status.message().to_owned(), ToString::to_string);
         match status.code() {
             Code::InvalidArgument | Code::OutOfRange => Self::invalid(message),

@@ -40,7 +40,9 @@ impl Coordinators {
     /// Starts from the addresses in a cluster file. Needs a tokio runtime, but does not connect.
     pub fn new(file: &ClusterFile) -> Result<Self, Failure> {
         let credentials = Credentials::new(file);
-        let peer = |address: &String| Ok(Peer { address: address.clone(), channel: credentials.channel(address)? });
+        let peer = |address: &String| {
+            Ok(Peer { address: address.clone(), channel: credentials.coordinator_channel(address)? })
+        };
         let peers = file.coordinators.iter().map(peer).collect::<Result<Vec<_>, Failure>>()?;
         if peers.is_empty() {
             return Err(Failure::invalid("the cluster file lists no coordinator"));
@@ -53,7 +55,7 @@ impl Coordinators {
         let mut peers = self.peers.lock();
         for address in addresses {
             if peers.iter().all(|peer| peer.address != address)
-                && let Ok(channel) = self.credentials.channel(address)
+                && let Ok(channel) = self.credentials.coordinator_channel(address)
             {
                 peers.insert(1, Peer { address: address.to_owned(), channel });
                 peers.truncate(MAX_ADDRESSES);

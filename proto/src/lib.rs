@@ -5,8 +5,10 @@
 
 pub mod backup;
 pub mod checksum;
+pub mod checkup;
 pub mod cluster_file;
 pub mod cost;
+pub mod enrolment;
 pub mod failure;
 pub mod files;
 pub mod ids;
@@ -18,7 +20,9 @@ pub mod platter;
 pub mod server;
 pub mod timing;
 pub mod transport;
+pub mod trust;
 pub mod units;
+pub mod version;
 
 /// Messages and services generated from `capstan/v1/*.proto`.
 #[allow(missing_docs, unreachable_pub, reason = "documented in the .proto files")]

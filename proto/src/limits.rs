@@ -48,6 +48,10 @@ pub const MAX_DELETE_OBJECTS: usize = 250;
 pub const MAX_ACCESS_KEYS: usize = 1000;
 /// Buckets that one access key names.
 pub const MAX_ACCESS_KEY_BUCKETS: usize = 50;
+/// Invitations that are open at once.
+pub const MAX_INVITATIONS: usize = 1000;
+/// Credentials in a cluster, with those whose revocation is still remembered.
+pub const MAX_CREDENTIALS: usize = 8192;
 /// Bytes in a network address or a gateway's URL.
 pub const MAX_ADDRESS_BYTES: usize = 300;
 /// Bytes in the name of a failure domain.

@@ -73,9 +73,14 @@ pub fn check_fields(what: &str, fields: &BTreeMap<String, String>, most_bytes: u
 
 /// What an operator calls an access key. The access keys themselves pass too.
 pub fn check_access_key_name(name: &str) -> Result<(), Failure> {
+    check_label("a key", name)
+}
+
+/// The name that an operator gives to `what`.
+pub fn check_label(what: &str, name: &str) -> Result<(), Failure> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
     require((1..=64).contains(&name.len()) && name.bytes().all(is_plain), || {
-        format!("{} cannot name a key: use up to 64 ASCII letters, digits and any of -_.@", excerpt(name))
+        format!("{} cannot name {what}: use up to 64 ASCII letters, digits and any of -_.@", excerpt(name))
     })
 }
 

@@ -1,15 +1,25 @@
 //! Authenticated channels to other members, tuned for media.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
+use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
 use tonic::{
     Request, Status,
     metadata::AsciiMetadataValue,
     service::{Interceptor, interceptor::InterceptedService},
     transport::Endpoint,
 };
+use tower::{BoxError, ServiceExt, service_fn};
 
-use crate::{cluster_file::ClusterFile, failure::Failure, limits::MIB, names};
+use crate::{
+    cluster_file::ClusterFile,
+    failure::Failure,
+    ids::ClusterId,
+    limits::MIB,
+    names,
+    trust::{AuthorityKey, Secret, tls},
+    version,
+};
 
 pub(crate) const CLUSTER_HEADER: &str = "capstan-cluster";
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 * MIB;
@@ -19,29 +29,53 @@ pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(8);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// One connection that signs every call. It connects on first use, and again after a break.
-pub type Channel = InterceptedService<tonic::transport::Channel, Credentials>;
+/// One authenticated connection. It connects on first use, and again after a break.
+pub type Channel = InterceptedService<tonic::transport::Channel, Headers>;
 
-/// Signs calls for one cluster.
+/// Makes channels for one cluster.
 #[derive(Clone, Debug)]
 pub struct Credentials {
+    cluster: ClusterId,
+    authority: AuthorityKey,
+    pub(crate) secret: Option<Secret>,
+    /// The whole cluster is on this machine. Any other never sends its secret, so no member can ask for it by
+    /// advertising a loopback address.
+    is_local: bool,
+}
+
+/// What every call on a channel carries.
+#[derive(Clone, Debug)]
+pub struct Headers {
     cluster: AsciiMetadataValue,
-    authorization: AsciiMetadataValue,
+    protocol: AsciiMetadataValue,
+    authorization: Option<AsciiMetadataValue>,
 }
 
 impl Credentials {
     /// The credentials in a cluster file.
     pub fn new(file: &ClusterFile) -> Self {
-        let value = |text: String| AsciiMetadataValue::try_from(text).expect("cluster files hold only ASCII");
-        let mut authorization = value(format!("Bearer {}", file.secret.expose()));
-        authorization.set_sensitive(true);
-        Self { cluster: value(file.id.to_string()), authorization }
+        let is_local = file.coordinators.iter().all(|address| is_loopback(address));
+        Self { cluster: file.id, authority: file.secret.authority(), secret: Some(file.secret.clone()), is_local }
     }
 
-    /// A new connection to `HOST:PORT`. Needs a tokio runtime.
+    /// For a machine that has yet to join.
+    pub(crate) fn anonymous(cluster: ClusterId, authority: AuthorityKey) -> Self {
+        Self { cluster, authority, secret: None, is_local: false }
+    }
+
+    /// A new connection to the node or coordinator at `HOST:PORT`. Needs a tokio runtime.
     pub fn channel(&self, address: &str) -> Result<Channel, Failure> {
+        self.connect(address, tls::ANY_SERVER)
+    }
+
+    /// The same, to a server that must prove that it is a coordinator.
+    pub fn coordinator_channel(&self, address: &str) -> Result<Channel, Failure> {
+        self.connect(address, tls::COORDINATOR)
+    }
+
+    fn connect(&self, address: &str, name: &'static str) -> Result<Channel, Failure> {
         names::check_address(address)?;
-        let channel = Endpoint::from_shared(format!("http://{address}"))
+        let endpoint = Endpoint::from_shared(format!("http://{address}"))
             .map_err(|error| Failure::invalid(format!("{address:?} is not an address: {error}")))?
             .connect_timeout(CONNECT_TIMEOUT)
             .tcp_nodelay(true)
@@ -49,16 +83,48 @@ impl Credentials {
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_frame_size(FRAME_BYTES)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-            .connect_lazy();
-        Ok(InterceptedService::new(channel, self.clone()))
+            .keep_alive_timeout(KEEPALIVE_TIMEOUT);
+        let bearer = self.secret.as_ref().and_then(Secret::root).filter(|_| self.is_local && is_loopback(address));
+        let channel = if bearer.is_some() {
+            endpoint.connect_lazy()
+        } else {
+            let credentials = self.clone();
+            endpoint.connect_with_connector_lazy(service_fn(move |uri: http::Uri| {
+                let Self { authority, secret, .. } = credentials.clone();
+                async move {
+                    let mut tcp = HttpConnector::new();
+                    tcp.set_nodelay(true);
+                    let socket = tcp.oneshot(uri).await?.into_inner();
+                    Ok::<_, BoxError>(TokioIo::new(tls::connect(socket, authority, secret.as_ref(), name).await?))
+                }
+            }))
+        };
+        Ok(InterceptedService::new(channel, Headers::new(self.cluster, bearer)))
     }
 }
 
-impl Interceptor for Credentials {
+/// Not `localhost`, which is whatever the resolver says.
+fn is_loopback(address: &str) -> bool {
+    address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
+}
+
+impl Headers {
+    fn new(cluster: ClusterId, bearer: Option<&str>) -> Self {
+        let value = |text: String| AsciiMetadataValue::try_from(text).expect("cluster files hold only ASCII");
+        let mut authorization = bearer.map(|secret| value(format!("Bearer {secret}")));
+        authorization.iter_mut().for_each(|value| value.set_sensitive(true));
+        Self { cluster: value(cluster.to_string()), protocol: value(version::stated()), authorization }
+    }
+}
+
+impl Interceptor for Headers {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        request.metadata_mut().insert(CLUSTER_HEADER, self.cluster.clone());
-        request.metadata_mut().insert("authorization", self.authorization.clone());
+        let metadata = request.metadata_mut();
+        metadata.insert(CLUSTER_HEADER, self.cluster.clone());
+        metadata.insert(version::HEADER, self.protocol.clone());
+        if let Some(authorization) = &self.authorization {
+            metadata.insert("authorization", authorization.clone());
+        }
         Ok(request)
     }
 }

@@ -21,7 +21,7 @@ async fn reflect(file: &ClusterFile, address: &str, question: MessageRequest) ->
 }
 
 /// The path of every RPC, as the server itself lists them, so that a new one cannot be forgotten.
-async fn methods(file: &ClusterFile, address: &str) -> Vec<String> {
+pub(crate) async fn methods(file: &ClusterFile, address: &str) -> Vec<String> {
     let answer = reflect(file, address, MessageRequest::ListServices(String::new())).await;
     let MessageResponse::ListServicesResponse(list) = answer else { panic!("{answer:?}") };
     let mut paths = vec!["/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo".to_owned()];
@@ -49,7 +49,7 @@ async fn call(address: &str, path: &str, metadata: &[(&'static str, String)]) ->
 }
 
 fn metadata(id: &ClusterFile, secret: &ClusterFile) -> Vec<(&'static str, String)> {
-    vec![("capstan-cluster", id.id.to_string()), ("authorization", format!("Bearer {}", secret.secret.expose()))]
+    vec![("capstan-cluster", id.id.to_string()), ("authorization", format!("Bearer {}", secret.secret.root().unwrap()))]
 }
 
 #[test]
@@ -97,7 +97,10 @@ fn a_private_bucket_needs_the_secret() {
     for stranger in [&[][..], &["Authorization: Bearer 0123456789abcdef"]] {
         assert_eq!(http::get(url.trim(), stranger).status, 401);
     }
-    data.expect_all(http::get(url.trim(), &[&format!("Authorization: Bearer {}", cluster.file().secret.expose())]));
+    data.expect_all(http::get(
+        url.trim(),
+        &[&format!("Authorization: Bearer {}", cluster.file().secret.root().unwrap())],
+    ));
 
     let forged = ClusterFile { secret: ClusterFile::generate(Vec::new()).secret, ..cluster.file() };
     forged.save(&cluster.path("forged.toml")).unwrap();

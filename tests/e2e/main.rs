@@ -3,12 +3,17 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod compose;
 mod console;
 mod films;
 mod history;
 mod hls;
+mod monitoring;
+mod packaging;
 mod partitions;
 mod power;
+mod python;
+mod renumbering;
 mod rigs;
 mod s3;
 mod scale;

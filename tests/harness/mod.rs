@@ -17,6 +17,7 @@ mod command;
 mod data;
 pub(crate) mod http;
 mod library;
+mod page;
 mod sandbox;
 mod server;
 
@@ -30,6 +31,7 @@ pub(crate) use self::{
     command::{Capstan, Outcome, Running},
     data::{Data, KIB, MIB},
     library::Library,
+    page::{CHECKOUT, Page, shell},
     sandbox::Sandbox,
     server::Server,
 };

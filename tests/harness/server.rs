@@ -97,6 +97,11 @@ impl Server {
         outcome
     }
 
+    /// The `HOST:PORT` of its metrics and probes.
+    pub(crate) fn probe_address(&self) -> &str {
+        self.metrics_url.as_ref().and_then(|url| url.split('/').nth(2)).expect("it was started with --metrics")
+    }
+
     /// Its metrics in Prometheus' text format.
     pub(crate) fn metrics(&self) -> String {
         let response = http::get(self.metrics_url.as_ref().expect("it was started with --metrics"), &[]);

@@ -56,7 +56,7 @@ impl Url {
             }
         };
         let expiry = self.expires.or((!is_public).then_some(DEFAULT_LIFETIME)).map(|time| SystemTime::now() + time);
-        let secret = cluster.load()?.secret;
+        let secret = if expiry.is_some() { cluster.admin("signing a link")? } else { cluster.load()? }.secret;
         let (folder, name) = key.split_at(key.rfind('/').map_or(0, |slash| slash + 1));
         let url = match expiry {
             Some(expiry) if self.opens_folder() => folder_link(&base, &secret, bucket, folder, name, expiry),

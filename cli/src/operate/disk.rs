@@ -69,7 +69,7 @@ pub(crate) enum Disk {
         #[command(flatten)]
         format: Format,
     },
-    /// Forget drained or dead disks for good; a node goes with its last disk
+    /// Forget drained or dead disks for good; a node goes with its last disk, and its credentials are revoked
     #[command(visible_alias = "rm", after_help = "Example:\n  capstan disk remove --node 10.0.0.4:7420")]
     Remove {
         #[command(flatten)]

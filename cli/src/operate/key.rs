@@ -65,8 +65,12 @@ impl Key {
 }
 
 fn rights(key: &AccessKey) -> String {
-    let buckets = if key.buckets.is_empty() { "all buckets".to_owned() } else { key.buckets.join(", ") };
-    format!("{} {buckets}", if key.read_only { "read" } else { "read and write" })
+    rights_over(&key.buckets, key.read_only)
+}
+
+pub(super) fn rights_over(buckets: &[String], read_only: bool) -> String {
+    let buckets = if buckets.is_empty() { "all buckets".to_owned() } else { buckets.join(", ") };
+    format!("{} {buckets}", if read_only { "read" } else { "read and write" })
 }
 
 fn to_json(key: &AccessKey) -> Value {

@@ -2,7 +2,9 @@
 
 mod backup;
 mod copies;
+mod credentials;
 mod disk;
+mod invite;
 mod key;
 mod member;
 mod platter;
@@ -15,6 +17,6 @@ mod verify;
 mod wait;
 
 pub(crate) use self::{
-    backup::Backup, copies::Copies, disk::Disk, key::Key, member::Member, popularity::Popularity, rebalance::Rebalance,
-    relayout::Relayout, status::Status, verify::Verify, wait::Wait,
+    backup::Backup, copies::Copies, credentials::Credentials, disk::Disk, invite::Invite, key::Key, member::Member,
+    popularity::Popularity, rebalance::Rebalance, relayout::Relayout, status::Status, verify::Verify, wait::Wait,
 };

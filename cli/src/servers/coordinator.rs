@@ -1,6 +1,9 @@
 //! `capstan coordinator`.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::Result;
 use capstan_coordinator::{BackupSource, CoordinatorConfig, Start};
@@ -61,6 +64,15 @@ pub(crate) struct Coordinator {
     /// HOST:PORT at which others reach it [default: the address it listens on]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     advertise: Option<String>,
+    #[command(flatten)]
+    options: CoordinatorOptions,
+    #[command(flatten)]
+    process: ProcessOptions,
+}
+
+/// What `coordinator` and `up` share.
+#[derive(Args)]
+pub(super) struct CoordinatorOptions {
     /// What admission holds back; give every coordinator the same
     #[arg(long, value_enum, default_value = "node")]
     headroom: Headroom,
@@ -73,14 +85,11 @@ pub(crate) struct Coordinator {
     /// The least time between automatic backups onto the nodes; give every coordinator the same [default: 1m]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     backup_every: Option<Duration>,
-    #[command(flatten)]
-    process: ProcessOptions,
 }
 
-impl Coordinator {
-    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let mut config = CoordinatorConfig::new(&self.dir, self.start(cluster)?);
-        config.advertise = self.advertise.clone();
+impl CoordinatorOptions {
+    pub(super) fn config(&self, dir: &Path, start: Start) -> CoordinatorConfig {
+        let mut config = CoordinatorConfig::new(dir, start);
         config.cushion_slots = self.cushion_slots.unwrap_or(config.cushion_slots);
         config.repair_after = self.repair_after.unwrap_or(config.repair_after);
         config.backup_every = self.backup_every.unwrap_or(config.backup_every);
@@ -88,11 +97,20 @@ impl Coordinator {
             Headroom::Node => capstan_coordinator::Headroom::Node,
             Headroom::None => capstan_coordinator::Headroom::None,
         };
+        config
+    }
+}
+
+impl Coordinator {
+    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let mut config = self.options.config(&self.dir, self.start(cluster)?);
+        config.advertise = self.advertise.clone();
         let listener = listen(&self.listen).await?;
         let address = self.advertise.unwrap_or(listener.local_addr()?.to_string());
         let process = Process::prepare(&self.process).await?;
         let start = capstan_coordinator::Coordinator::start(config, listener, process.stop.clone());
         let Some(coordinator) = process.start(start).await? else { return Ok(()) };
+        process.follow(capstan_proto::leader::Coordinators::new(&coordinator.cluster_file())?);
         process.ready(&address);
         match coordinator.stopped().await {
             // The operator asked for this, so a supervisor should not start it again.

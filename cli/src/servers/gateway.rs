@@ -1,13 +1,17 @@
 //! `capstan gateway`.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
 use anyhow::Result;
-use capstan_gateway::{Console, ConsoleConfig, GatewayConfig};
-use capstan_proto::units::{BitRate, parse_bytes};
+use capstan_gateway::{Console, ConsoleConfig, GatewayConfig, Https};
+use capstan_proto::{
+    cluster_file::ClusterFile,
+    units::{BitRate, parse_bytes, parse_duration},
+};
 use clap::Args;
 
 use super::{
+    https::HttpsOptions,
     listen::listen,
     process::{Process, ProcessOptions},
 };
@@ -23,9 +27,6 @@ pub(crate) struct Gateway {
     /// HOST:PORT or URL at which viewers reach it, for `capstan url` [default: the address it listens on]
     #[arg(long, value_name = "ADDR")]
     advertise: Option<String>,
-    /// The total for streams' buffers, two blocks each; streams past it are refused [default: 2GiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
-    memory: Option<u64>,
     /// The speed of the link to the viewers, such as 10Gbps [default: what the interface states]
     #[arg(long, value_name = "RATE")]
     link: Option<BitRate>,
@@ -39,15 +40,40 @@ pub(crate) struct Gateway {
     #[arg(long, value_name = "URL", requires = "console")]
     console_url: Option<String>,
     #[command(flatten)]
+    options: GatewayOptions,
+    #[command(flatten)]
     process: ProcessOptions,
+}
+
+/// What `gateway` and `up` share.
+#[derive(Args)]
+pub(super) struct GatewayOptions {
+    /// The total for streams' buffers, two blocks each; streams past it are refused [default: 2GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
+    memory: Option<u64>,
+    /// How long streams and downloads go on after SIGTERM, before their players are sent elsewhere [default: 5s]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    stop_grace: Option<Duration>,
+    #[command(flatten)]
+    pub(super) https: HttpsOptions,
+}
+
+impl GatewayOptions {
+    pub(super) fn config(&self, cluster: ClusterFile, https: Option<Https>) -> GatewayConfig {
+        let mut config = GatewayConfig::new(cluster);
+        config.memory_bytes = self.memory.unwrap_or(config.memory_bytes);
+        config.stop_grace = self.stop_grace.unwrap_or(config.stop_grace);
+        config.https = https;
+        config
+    }
 }
 
 impl Gateway {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let cluster = cluster.load()?;
-        let mut config = GatewayConfig::new(cluster.clone());
+        let https = self.options.https.load()?;
+        let mut config = self.options.config(cluster.clone(), https.clone());
         config.domain = self.domain.unwrap_or(config.domain);
-        config.memory_bytes = self.memory.unwrap_or(config.memory_bytes);
         (config.link, config.advertise) = (self.link, self.advertise);
         let listener = listen(&self.listen).await?;
         let console_listener = match &self.console {
@@ -57,12 +83,14 @@ impl Gateway {
         let process = Process::prepare(&self.process).await?;
         let start = capstan_gateway::Gateway::start(config, listener, process.stop.clone());
         let Some(gateway) = process.start(start).await? else { return Ok(()) };
+        process.follow(gateway.coordinators());
         let Some((address, listener)) = console_listener else {
             process.ready(gateway.url());
             return Ok(gateway.stopped().await?);
         };
 
         let mut config = ConsoleConfig::new(cluster, gateway.url());
+        config.https = https;
         config.advertise = self.console_url.or(named(address, listener.local_addr()?));
         let Some(console) = process.start(Console::start(config, listener, process.stop.clone())).await? else {
             return Ok(gateway.stopped().await?);

@@ -3,8 +3,9 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use capstan_node::NodeConfig;
+use capstan_node::{DiskConfig, NodeConfig};
 use capstan_proto::{
+    cluster_file::ClusterFile,
     units::{BitRate, parse_duration},
     v1::Scheduler,
 };
@@ -41,15 +42,24 @@ pub(crate) struct Node {
     /// HOST:PORT at which others reach this node [default: the address it listens on]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     advertise: Option<String>,
+    /// The speed of the network link, such as 10Gbps [default: what the interface states]
+    #[arg(long, value_name = "RATE")]
+    link: Option<BitRate>,
+    #[command(flatten)]
+    process: ProcessOptions,
+    #[command(flatten)]
+    options: NodeOptions,
+}
+
+/// What `node` and `up` share.
+#[derive(Args)]
+pub(super) struct NodeOptions {
     /// The rack or room that it may be lost with; copies of a block go to different ones
     #[arg(long, value_name = "NAME")]
     domain: Option<String>,
     /// The order in which hard disks serve reads
     #[arg(long, default_value = "deadline-scan", value_parser = values::scheduler())]
     scheduler: Scheduler,
-    /// The speed of the network link, such as 10Gbps [default: what the interface states]
-    #[arg(long, value_name = "RATE")]
-    link: Option<BitRate>,
     /// Each disk's transfer rate, such as 150MB/s [default: measured]
     #[arg(long, value_name = "SPEED", value_parser = values::disk_speed)]
     disk_speed: Option<u64>,
@@ -57,24 +67,36 @@ pub(crate) struct Node {
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     scrub_every: Option<Duration>,
     #[command(flatten)]
-    process: ProcessOptions,
-    #[command(flatten)]
     platter: PlatterOptions,
+}
+
+impl NodeOptions {
+    pub(super) fn disks(&self, disks: &[Disk]) -> Result<Vec<DiskConfig>> {
+        let configure = |disk: &Disk| {
+            let mut config = disk.config();
+            (config.speed, config.platter) = (self.disk_speed, self.platter.of(Some(disk), disks)?);
+            Ok(config)
+        };
+        disks.iter().map(configure).collect()
+    }
+
+    pub(super) fn config(&self, cluster: ClusterFile, dir: PathBuf, disks: &[Disk]) -> Result<NodeConfig> {
+        let mut config = NodeConfig::new(cluster, dir, self.disks(disks)?);
+        (config.scheduler, config.domain) = (self.scheduler, self.domain.clone());
+        config.scrub_every = self.scrub_every.unwrap_or(config.scrub_every);
+        Ok(config)
+    }
 }
 
 impl Node {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let mut config = NodeConfig::new(cluster.load()?, self.dir, self.disks.iter().map(Disk::config).collect());
-        for (disk, given) in config.disks.iter_mut().zip(&self.disks) {
-            (disk.speed, disk.platter) = (self.disk_speed, self.platter.of(Some(given), &self.disks)?);
-        }
-        (config.scheduler, config.link, config.advertise) = (self.scheduler, self.link, self.advertise);
-        config.domain = self.domain;
-        config.scrub_every = self.scrub_every.unwrap_or(config.scrub_every);
+        let mut config = self.options.config(cluster.load()?, self.dir, &self.disks)?;
+        (config.link, config.advertise) = (self.link, self.advertise);
         let listener = listen(&self.listen).await?;
         let process = Process::prepare(&self.process).await?;
         let start = capstan_node::Node::start(config, listener, process.stop.clone());
         let Some(node) = process.start(start).await? else { return Ok(()) };
+        process.follow(node.coordinators());
         process.ready(node.address());
         Ok(node.stopped().await?)
     }

@@ -63,7 +63,7 @@ impl Upload {
             _hold: client.shared.session.hold(begun.blob_id)?,
             blob: BlobId(begun.blob_id),
             block_bytes: begun.block_bytes.max(CHUNK_BYTES),
-            writer: Arc::new(BlockWriter::new(client.clone())),
+            writer: Arc::new(BlockWriter::new(client.clone(), begun.permit)),
             placements: begun.placements.into(),
             has_varied: false,
             next_index: 0,

@@ -55,8 +55,9 @@ impl CopyRead {
         let mut rpc = client.shared.nodes.holding(disk)?.reads.clone();
         let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
         let silence = if is_awaited { AWAITED_SILENCE } else { READ_SILENCE };
+        let remaining_bytes = request.length as usize;
         let replies = watch.listen(silence, rpc.read_block(request)).await??.into_inner();
-        let mut read = Self { client, disk, replies, remaining_bytes: request.length as usize };
+        let mut read = Self { client, disk, replies, remaining_bytes };
         loop {
             let reply = watch.listen(READ_SILENCE, read.replies.message()).await??;
             let reply = read.check(reply)?;

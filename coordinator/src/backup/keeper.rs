@@ -47,6 +47,10 @@ pub(crate) struct Standing {
 }
 
 impl Standing {
+    pub(crate) fn is_overdue(&self, now: Instant) -> bool {
+        self.stale_at.is_some_and(|at| now >= at)
+    }
+
     /// Adds the backup, and any warning, to a status. `edition` is the catalogue's.
     pub(crate) fn describe(&self, edition: u64, now: Instant, status: &mut GetStatusResponse) {
         status.backup = self.newest.clone().map(|(label, node_addresses)| BackupStatus {
@@ -55,7 +59,7 @@ impl Standing {
             current: label.edition >= edition,
             node_addresses,
         });
-        if self.stale_at.is_some_and(|at| now >= at) {
+        if self.is_overdue(now) {
             let state = match &status.backup {
                 None => "No node has a backup of the catalogue".to_owned(),
                 Some(BackupStatus { current: false, .. }) => "The catalogue's backup is stale".to_owned(),

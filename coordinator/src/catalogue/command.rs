@@ -1,9 +1,14 @@
 //! What the log holds. These messages are a file format: a tag never changes its meaning.
 
-use capstan_proto::{failure::Failure, v1::Reason};
+use capstan_proto::{
+    failure::Failure,
+    v1::{Member, Reason},
+    version::OLDEST_PROTOCOL,
+};
 use prost::{Message, Oneof};
 
 use super::{
+    credentials::{Credentials, Invitation, RevokeInvitations},
     details::{Condition, DeleteObjects, Digests, Metadata, UpdateBucket, UpdateObject},
     keys::{CreateKey, DeleteKey},
     multipart::{AbortMultipart, CompleteMultipart, CreateMultipart},
@@ -11,8 +16,8 @@ use super::{
     records::{Bucket, Layout, Mark, Object, Popularity, Rate, Upload},
 };
 
-/// The format of commands and records that this release writes, and the newest that it reads.
-pub(super) const FORMAT: u32 = 3;
+/// The newest format of commands and records that this release reads and writes.
+pub(super) const FORMAT: u32 = 4;
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Command {
@@ -23,14 +28,49 @@ pub(crate) struct Command {
     pub(super) unix_ms: u64,
     #[prost(
         oneof = "Change",
-        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30"
+        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34"
     )]
     pub(super) change: Option<Change>,
 }
 
 impl Command {
     pub(crate) fn new(change: Change, unix_ms: u64) -> Self {
-        Self { format: FORMAT, unix_ms, change: Some(change) }
+        Self { format: change.era().format, unix_ms, change: Some(change) }
+    }
+}
+
+/// When a kind of change, or a field of one, came in.
+struct Era {
+    /// Coordinators of this protocol and later ones can apply it.
+    protocol: u32,
+    format: u32,
+}
+
+const BEFORE_CREDENTIALS: Era = Era { protocol: 0, format: 3 };
+const WITH_CREDENTIALS: Era = Era { protocol: 1, format: 4 };
+const _: () = assert!(WITH_CREDENTIALS.format == FORMAT, "a new format needs an era, and a new protocol");
+
+impl Change {
+    /// A change is written in the oldest format that holds it, so that an upgraded leader stops no follower.
+    fn era(&self) -> Era {
+        match self {
+            Self::CreateInvitation(_)
+            | Self::RevokeInvitations(_)
+            | Self::IssueCredentials(_)
+            | Self::RevokeCredentials(_)
+            // It revokes a node that is left with none.
+            | Self::RemoveDisks(_) => WITH_CREDENTIALS,
+            _ => BEFORE_CREDENTIALS,
+        }
+    }
+
+    /// Refuses a change at which one of `members` would have to stop. One that is unheard may be as old as any can be.
+    pub(crate) fn check_known_to(&self, members: &[Member]) -> Result<(), Failure> {
+        let protocol = |member: &Member| member.version.as_ref().map_or(OLDEST_PROTOCOL, |version| version.protocol);
+        let Some(oldest) = members.iter().find(|member| protocol(member) < self.era().protocol) else { return Ok(()) };
+        let advice = "upgrade and start it first, or remove it";
+        let message = format!("the coordinator at {} is not known to be new enough for this; {advice}", oldest.address);
+        Err(Failure::new(Reason::Incompatible, message))
     }
 }
 
@@ -92,6 +132,14 @@ pub(crate) enum Change {
     CreateKey(CreateKey),
     #[prost(message, tag = 30)]
     DeleteKey(DeleteKey),
+    #[prost(message, tag = 31)]
+    CreateInvitation(Invitation),
+    #[prost(message, tag = 32)]
+    RevokeInvitations(RevokeInvitations),
+    #[prost(message, tag = 33)]
+    IssueCredentials(Credentials),
+    #[prost(fixed64, tag = 34)]
+    RevokeCredentials(u64),
 }
 
 impl Change {

@@ -4,6 +4,7 @@
 
 mod apply;
 pub(crate) mod command;
+pub(crate) mod credentials;
 pub(crate) mod details;
 pub(crate) mod keys;
 mod layout;

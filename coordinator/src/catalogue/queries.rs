@@ -113,6 +113,11 @@ pub(crate) fn pages<'a>(
     })
 }
 
+/// The bucket that an upload is for, while it lasts.
+pub(crate) fn bucket_of_upload(view: &dyn View, blob_id: u64) -> Result<Option<String>, KvError> {
+    Ok(UPLOADS.get(view, blob_id)?.map(|upload| upload.bucket))
+}
+
 /// The next blocks of a version, as many as fit a reply.
 pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
     let version = version(view, id)?;
@@ -123,7 +128,7 @@ pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v
         let skip = skip_blocks.saturating_sub(position);
         let blocks: Vec<_> = page.blocks().skip(skip as usize).take(room).map(Into::into).collect();
         room -= blocks.len();
-        runs.push(v1::BlockRun { blob_id: blob.0, first_index: first_index + skip, blocks });
+        runs.push(v1::BlockRun { blob_id: blob.0, first_index: first_index + skip, blocks, ..Default::default() });
         if room == 0 {
             break;
         }

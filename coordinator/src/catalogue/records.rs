@@ -33,7 +33,7 @@ pub(crate) struct Totals {
     pub(super) replies_ever: u64,
     #[prost(uint64, tag = 10)]
     pub(super) sessions: u64,
-    /// Rises whenever the blocks of current versions change, or a node's address does.
+    /// Rises whenever the blocks of current versions change, or a node's address, or who is let in.
     #[prost(uint64, tag = 11)]
     pub(crate) revision: u64,
     /// Rises when the catalogue is restored or recovered, since Raft's terms may then start again.
@@ -128,6 +128,7 @@ impl Object {
 
     pub(crate) fn describe(self, bucket: String, key: String) -> v1::Object {
         v1::Object {
+            permit: Default::default(),
             etag: self.shown_etag(),
             bucket,
             key,

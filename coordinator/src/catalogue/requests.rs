@@ -133,7 +133,7 @@ pub(crate) fn register_node(request: v1::RegisterNodeRequest) -> Result<Change, 
 }
 
 fn run(run: Option<v1::BlockRun>) -> Result<Run, Failure> {
-    let v1::BlockRun { blob_id, first_index, blocks } = run.unwrap_or_default();
+    let v1::BlockRun { blob_id, first_index, blocks, .. } = run.unwrap_or_default();
     check_id("blob", blob_id)?;
     require!(blocks.len() <= PAGE_BLOCKS as usize, "a page has at most {PAGE_BLOCKS} blocks, not {}", blocks.len());
     require!(

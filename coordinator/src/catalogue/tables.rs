@@ -7,6 +7,7 @@ use prost::Message;
 
 use super::{
     command::Reply,
+    credentials::{Credentials, Invitation, Revoked},
     details::Metadata,
     keys::AccessKey,
     multipart::Multipart,
@@ -65,6 +66,12 @@ pub(super) const PARTS: Table<Object> = Table::new(b'j');
 pub(super) const KEYS: Table<AccessKey> = Table::new(b'a');
 /// Access keys by name.
 pub(super) const KEY_NAMES: Table<String> = Table::new(b'f');
+/// By id.
+pub(super) const INVITATIONS: Table<Invitation> = Table::new(b'I');
+/// By holder id, for those that are not revoked.
+pub(super) const CREDENTIALS: Table<Credentials> = Table::new(b'C');
+/// One row, with an empty name.
+pub(super) const REVOKED: Table<Revoked> = Table::new(b'R');
 
 /// Whether a key is one of the few that `queries::totals` and `queries::nodes` read.
 pub(crate) fn is_in_outline(key: &[u8]) -> bool {

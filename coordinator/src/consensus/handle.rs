@@ -13,6 +13,7 @@ use super::{
     kv::View,
     replica::{Request, Status},
     store::Store,
+    versions::Versions,
 };
 
 /// The longest command.
@@ -36,6 +37,7 @@ pub(crate) struct Consensus {
     /// The addresses in this coordinator's cluster file.
     pub(super) listed: watch::Receiver<Vec<String>>,
     pub(super) store: Store,
+    pub(super) versions: Versions,
 }
 
 impl Consensus {
@@ -67,6 +69,11 @@ impl Consensus {
         tokio::task::spawn_blocking(move || store.read(read)).await.map_err(|_| stopping())?
     }
 
+    /// The same, for a thread that may block.
+    pub(crate) fn read_blocking<T>(&self, read: impl FnOnce(&dyn View) -> T) -> T {
+        self.store.read(read)
+    }
+
     /// Takes a snapshot of all that this member has applied, with no barrier, and opens it.
     pub(crate) async fn snapshot(&self) -> Result<File, Failure> {
         let (ticket, answer) = oneshot::channel();
@@ -94,7 +101,9 @@ impl Consensus {
 
     /// The members as this one knows them. Only a leader marks any reachable.
     pub(crate) fn members(&self) -> Vec<Member> {
-        self.status.borrow().members.clone()
+        let mut members = self.status.borrow().members.clone();
+        self.versions.fill_in(&mut members);
+        members
     }
 
     /// Adds a learner, which votes once it has caught up, or records a known member's new address.

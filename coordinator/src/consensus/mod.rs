@@ -15,6 +15,7 @@ mod service;
 pub(crate) mod snapshot;
 pub(crate) mod store;
 mod transport;
+mod versions;
 
 pub(crate) use driver::{Running, Settings, launch};
 pub(crate) use error::ConsensusError;

@@ -30,11 +30,13 @@ use super::{
     replica::Status,
     snapshot::SnapshotError,
     transport::PIECE_TIMEOUT,
+    versions::Versions,
 };
 
 pub(crate) struct PeerService {
     pub(super) id: MemberId,
     pub(super) inbox: Inbox,
+    pub(super) versions: Versions,
     pub(super) status: watch::Receiver<Status>,
     /// Weak, so that a connection that lingers does not keep the log open.
     pub(super) disk: Weak<Disk>,
@@ -51,6 +53,7 @@ impl PeerService {
             let complaint = format!("this is coordinator {}, which the call is not meant for", self.id);
             return Err(Failure::new(Reason::Conflict, complaint));
         }
+        self.versions.hear(envelope.from_id, envelope.version.clone());
         let messages = request.messages.iter().map(Message::parse_from_carllerche_bytes).collect::<Result<_, _>>();
         Ok((envelope, messages.map_err(|_| Failure::invalid("a Raft message is malformed"))?))
     }

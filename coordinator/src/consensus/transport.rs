@@ -9,7 +9,8 @@ use capstan_proto::{
     limits::{MAX_MEMBERS, MAX_MESSAGE_BYTES, MIB, PIECE_BYTES},
     transport::Credentials,
     v1::{
-        Envelope, InstallSnapshotRequest, Reason, StepRequest, install_snapshot_request::Part, peer_client::PeerClient,
+        Envelope, InstallSnapshotRequest, Reason, StepRequest, Version, install_snapshot_request::Part,
+        peer_client::PeerClient,
     },
 };
 use protobuf::Message as _;
@@ -105,7 +106,8 @@ struct Link {
 impl Link {
     fn request(&self, messages: Vec<Bytes>) -> StepRequest {
         let Origin { id, address, .. } = &self.origin;
-        let envelope = Envelope { from_id: id.0, from_address: address.clone(), to_id: self.to.0 };
+        let envelope =
+            Envelope { from_id: id.0, from_address: address.clone(), to_id: self.to.0, version: Some(Version::own()) };
         StepRequest { envelope: Some(envelope), messages }
     }
 
@@ -141,7 +143,7 @@ impl Link {
             let call = async {
                 let mut connected = match client.take() {
                     Some(connected) => connected,
-                    None => PeerClient::new(self.origin.credentials.channel(&self.address)?),
+                    None => PeerClient::new(self.origin.credentials.coordinator_channel(&self.address)?),
                 };
                 let response = connected.step(self.request(batch)).await?;
                 // Only a connection that works is kept: one that was cut off may take long to recover.
@@ -178,7 +180,7 @@ impl Link {
         let unreadable = |cause| Failure::new(Reason::Corrupt, format!("cannot read {path:?}: {cause}"));
         let stalled = || Failure::unavailable("it stopped answering");
         let mut file = tokio::fs::File::open(&path).await.map_err(unreadable)?;
-        let mut client = PeerClient::new(self.origin.credentials.channel(&self.address)?);
+        let mut client = PeerClient::new(self.origin.credentials.coordinator_channel(&self.address)?);
         let (parts, stream) = mpsc::channel(4);
         let feed = async {
             let (mut part, mut length) = (Part::Header(self.request(vec![announcement])), 0);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use capstan_proto::v1::{DiskState, MaintenanceStatus};
+use capstan_proto::v1::{DiskState, MaintenanceStatus, Member};
 use metrics::{describe_counter, describe_gauge, gauge};
 
 use crate::{catalogue::records::Totals, fleet::Fleet};
@@ -11,6 +11,8 @@ pub(super) const FREED: &str = "capstan_coordinator_freed_versions_total";
 pub(super) const FAILED_SWEEPS: &str = "capstan_coordinator_failed_sweeps_total";
 pub(super) const ORDERS: &str = "capstan_coordinator_maintenance_orders_total";
 const DISKS: &str = "capstan_coordinator_disks";
+const UNREACHABLE: &str = "capstan_coordinator_unreachable_members";
+const BACKUP_OVERDUE: &str = "capstan_coordinator_backup_overdue";
 
 /// Sets the gauges, and zeroes them when dropped.
 pub(super) struct Gauges(());
@@ -21,6 +23,8 @@ impl Gauges {
         describe_counter!(FAILED_SWEEPS, "Orders to free space that a disk did not carry out, and will get again.");
         describe_counter!(ORDERS, "Repairs, moves, drops, listings and commits, by kind and outcome.");
         describe_gauge!(DISKS, "Registered disks, by state.");
+        describe_gauge!(UNREACHABLE, "Coordinators that the leader does not hear from.");
+        describe_gauge!(BACKUP_OVERDUE, "1 while the nodes lack a backup of the catalogue that is due.");
         for (name, help, _) in readings(Totals::default(), MaintenanceStatus::default()) {
             describe_gauge!(name, help);
         }
@@ -36,12 +40,18 @@ impl Gauges {
             gauge!(DISKS, "state" => label).set(fleet.disks().filter(|disk| disk.state(now) == state).count() as f64);
         }
     }
+
+    pub(super) fn set_safeguards(&self, members: &[Member], is_backup_overdue: bool) {
+        gauge!(UNREACHABLE).set(members.iter().filter(|member| !member.reachable && !member.leader).count() as f64);
+        gauge!(BACKUP_OVERDUE).set(u8::from(is_backup_overdue));
+    }
 }
 
 impl Drop for Gauges {
     fn drop(&mut self) {
         let now = Instant::now();
         self.set(Totals::default(), MaintenanceStatus::default(), &Fleet::new(now), now);
+        self.set_safeguards(&[], false);
     }
 }
 

@@ -80,5 +80,7 @@ async fn measure(leader: &Leader, term: &Term, gauges: &Gauges) -> Result<(), Fa
     let totals = leader.consensus.read(|view| Ok(queries::totals(view)?)).await?;
     let status = term.progress.borrow().status;
     gauges.set(totals, status, &term.fleet.read(), Instant::now());
+    let is_backup_overdue = term.backups.lock().is_overdue(Instant::now());
+    gauges.set_safeguards(&leader.consensus.members(), is_backup_overdue);
     Ok(())
 }

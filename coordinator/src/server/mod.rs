@@ -3,17 +3,19 @@
 #[cfg(test)]
 mod tests;
 
-use std::{sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use capstan_proto::{
+    checkup::CheckupService,
     cluster_file::ClusterFile,
+    ids::MemberId,
     leader::Coordinators,
     names, server,
     transport::Credentials,
     v1::{
         backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
-        keys_server::KeysServer, maintenance_server::MaintenanceServer, multiparts_server::MultipartsServer,
-        playback_server::PlaybackServer,
+        enrolment_server::EnrolmentServer, keys_server::KeysServer, maintenance_server::MaintenanceServer,
+        multiparts_server::MultipartsServer, playback_server::PlaybackServer, seats_server::SeatsServer,
     },
 };
 use tokio::{
@@ -36,8 +38,8 @@ use crate::{
     maintenance::Nodes,
     presence::{self, Announcer},
     service::{
-        BackupService, CatalogueService, ClusterService, KeyService, MaintenanceService, MultipartService,
-        PlaybackService,
+        BackupService, CatalogueService, ClusterService, EnrolmentService, KeyService, MaintenanceService,
+        MultipartService, PlaybackService, SeatService,
     },
 };
 
@@ -70,19 +72,22 @@ impl Coordinator {
         stop: CancellationToken,
         settings: Settings,
     ) -> Result<Self, Cause> {
+        if config.start.cluster().is_some_and(|cluster| cluster.secret.root().is_none()) {
+            return Err(Cause::NoSecret);
+        }
         let address = advertised(&config, &listener)?;
         let folder = Arc::new(open_folder(config.clone(), address.clone()).await?);
         let coordinators = Coordinators::new(&folder.cluster).map_err(Cause::Address)?;
-        if let Start::Join(given) = &config.start {
-            coordinators.learn(given.coordinators.iter().map(String::as_str));
-        }
+        let hints = config.start.cluster().map(|given| given.coordinators.clone()).unwrap_or_default();
+        coordinators.learn(hints.iter().map(String::as_str));
         let launch = {
             let (folder, address) = (folder.clone(), address.clone());
             move || consensus::launch(folder.dir.clone(), folder.id, address, &folder.cluster, settings)
         };
         let running = spawn_blocking(launch).await??;
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
-        let announcer = Announcer { id: folder.id, address, coordinators, consensus: consensus.clone() };
+        let (id, credentials) = (folder.id, Credentials::new(&cluster));
+        let announcer = Announcer { id, address, hints, credentials, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
         let policy = Policy {
             headroom: config.headroom,
@@ -95,6 +100,11 @@ impl Coordinator {
             return Err(life.await?.err().unwrap_or(Cause::Interrupted));
         }
         Ok(Self { cluster, consensus, life })
+    }
+
+    /// The coordinator that `dir` holds, if any.
+    pub fn member_in(dir: &Path) -> Result<Option<MemberId>, CoordinatorError> {
+        Ok(Folder::member_in(dir).map_err(Cause::from)?)
     }
 
     /// The cluster's credentials, and the addresses of its coordinators as this one now knows them.
@@ -141,7 +151,7 @@ async fn open_folder(config: CoordinatorConfig, address: String) -> Result<Folde
     if let Start::Join(cluster) = &config.start {
         presence::probe(cluster).await.map_err(Cause::Join)?;
     }
-    spawn_blocking(move || Folder::create(&config.dir, lock, &config.start, &address)).await?
+    spawn_blocking(move || Folder::create(&config, lock, &address)).await?
 }
 
 async fn superseded(folder: Arc<Folder>, generation: u64) -> Cause {
@@ -166,21 +176,29 @@ async fn live(
     let stop_serving = CancellationToken::new();
     let leader = Leader::new(running.consensus.clone());
     let nodes = Nodes::new(Credentials::new(&folder.cluster));
+    let secret = &folder.cluster.secret;
+    leader.load_revocations().await.ok();
+    let examined = running.consensus.clone();
     let routes = Routes::default()
         .add_service(running.peer_service.clone())
         .add_service(BackupsServer::new(BackupService::new(leader.clone())))
-        .add_service(CatalogueServer::new(CatalogueService::new(leader.clone())))
+        .add_service(CatalogueServer::new(CatalogueService::new(leader.clone(), secret.clone())))
+        .add_service(CheckupService::server(folder.id.0, &folder.cluster, move |it| {
+            crate::service::checkup::inspect(&examined, it)
+        }))
         .add_service(ClusterServer::new(ClusterService::new(leader.clone())))
+        .add_service(EnrolmentServer::new(EnrolmentService::new(leader.clone(), secret.clone())))
         .add_service(KeysServer::new(KeyService::new(leader.clone())))
         .add_service(MaintenanceServer::new(MaintenanceService::new(leader.clone(), nodes.clone())))
-        .add_service(MultipartsServer::new(MultipartService::new(leader.clone())))
+        .add_service(MultipartsServer::new(MultipartService::new(leader.clone(), secret.clone())))
+        .add_service(SeatsServer::new(SeatService::new(leader.clone(), folder.cluster.secret.clone())))
         .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
     let mut leading = tokio::spawn(leader.clone().run(nodes.clone(), policy));
     let serving = {
-        let (cluster, stop) = (folder.cluster.clone(), stop_serving.clone());
+        let (cluster, revoked, stop) = (folder.cluster.clone(), leader.revoked.clone(), stop_serving.clone());
         tokio::spawn(async move {
             let _stop_on_drop = stop.clone().drop_guard();
-            server::serve(listener, &cluster, routes, stop).await
+            server::serve(listener, &cluster, revoked, routes, stop).await
         })
     };
     let keeper = presence::keep_cluster_file(folder.clone(), running.consensus.status(), running.listed.clone());
@@ -202,6 +220,7 @@ async fn live(
     let outcome: Result<(), Cause> = tokio::select! {
         outcome = work => outcome,
         generation = lookout::watch(&leader, &nodes) => Err(superseded(folder.clone(), generation).await),
+        () = leader.follow_revocations() => Ok(()),
         () = stop.cancelled() => Ok(()),
         () = running.ended.cancelled() => Ok(()),
         () = stop_serving.cancelled() => Ok(()),
@@ -215,6 +234,6 @@ async fn live(
     let stopped = running.stop().await;
     keeper.await?;
     stopped?;
-    served?.map_err(|error| Cause::Serve(error.to_string()))?;
+    served?;
     outcome
 }

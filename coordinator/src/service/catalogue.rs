@@ -3,14 +3,22 @@
 use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
+    cluster_file::Secret,
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},
     limits::{MAX_COPIES, PAGE_BLOCKS},
+    trust::{
+        Access::{Read, Write},
+        Holder,
+    },
     v1::{catalogue_server::Catalogue, *},
 };
 use tonic::Request;
 
-use super::{Answer, answer};
+use super::{
+    Answer, answer,
+    caller::{open, permitted},
+};
 use crate::{
     catalogue::{
         command::Change,
@@ -28,11 +36,22 @@ const MAX_AVOIDED_DISKS: usize = 4096;
 
 pub(crate) struct CatalogueService {
     leader: Leader,
+    secret: Secret,
 }
 
 impl CatalogueService {
-    pub(crate) fn new(leader: Leader) -> Self {
-        Self { leader }
+    pub(crate) fn new(leader: Leader, secret: Secret) -> Self {
+        Self { leader, secret }
+    }
+
+    /// Refuses a client that could not have begun an upload.
+    async fn check_upload(&self, caller: &Holder, blob_id: u64) -> Result<(), Failure> {
+        if caller.role != Role::Client {
+            return Ok(());
+        }
+        let bucket = self.leader.query(move |view| Ok(queries::bucket_of_upload(view, blob_id)?)).await?;
+        // One that has ended cannot be changed, but a repeated call must still get its answer.
+        caller.check_bucket(bucket.as_ref().or(caller.buckets.first()).map_or("", String::as_str), Write)
     }
 
     /// Notes interest in a version or an upload.
@@ -46,33 +65,39 @@ impl CatalogueService {
 #[tonic::async_trait]
 impl Catalogue for CatalogueService {
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Answer<CreateBucketResponse> {
-        let name = request.get_ref().name.clone();
+        let (_, request) = open(request, Write, |it| &it.name)?;
+        let name = request.name.clone();
         let active_disks = self.leader.term().await?.fleet.read().active_disks();
-        let reply = self.leader.change(requests::create_bucket(request.into_inner(), active_disks)?).await?;
+        let reply = self.leader.change(requests::create_bucket(request, active_disks)?).await?;
         answer(CreateBucketResponse { bucket: Some(reply.bucket.describe(name)) })
     }
 
     async fn delete_bucket(&self, request: Request<DeleteBucketRequest>) -> Answer<DeleteBucketResponse> {
-        self.leader.change(requests::delete_bucket(request.into_inner())?).await?;
+        let (_, request) = open(request, Write, |it| &it.name)?;
+        self.leader.change(requests::delete_bucket(request)?).await?;
         answer(DeleteBucketResponse {})
     }
 
-    async fn list_buckets(&self, _: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
-        answer(ListBucketsResponse { buckets: self.leader.query(|view| Ok(queries::buckets(view)?)).await? })
+    async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
+        let (caller, mut buckets) =
+            (Holder::of(&request), self.leader.query(|view| Ok(queries::buckets(view)?)).await?);
+        buckets.retain(|bucket| caller.reaches(&bucket.name));
+        answer(ListBucketsResponse { buckets })
     }
 
     async fn stat_bucket(&self, request: Request<StatBucketRequest>) -> Answer<StatBucketResponse> {
-        let name = request.into_inner().name;
+        let name = open(request, Read, |it| &it.name)?.1.name;
         answer(StatBucketResponse { bucket: Some(self.leader.query(move |view| queries::bucket(view, &name)).await?) })
     }
 
     async fn update_bucket(&self, request: Request<UpdateBucketRequest>) -> Answer<UpdateBucketResponse> {
-        self.leader.change(details::update_bucket(request.into_inner())?).await?;
+        let (_, request) = open(request, Write, |it| &it.name)?;
+        self.leader.change(details::update_bucket(request)?).await?;
         answer(UpdateBucketResponse {})
     }
 
     async fn begin_upload(&self, request: Request<BeginUploadRequest>) -> Answer<BeginUploadResponse> {
-        let (request, blob) = (request.into_inner(), BlobId::random());
+        let ((caller, request), blob) = (open(request, Write, |it| &it.bucket)?, BlobId::random());
         let term = self.hold(blob.0).await?;
         // A missing bucket is the thing to complain of, whatever the state of the disks.
         let asked = request.clone();
@@ -88,10 +113,12 @@ impl Catalogue for CatalogueService {
         let demand = Demand { gone_disk_ids, ..Demand::new(layout.placement(), blob, FIRST_BLOCKS, block_bytes) };
         let PlaceBlocksResponse { placements, disks } = place(&term, demand)?;
         self.leader.change(Change::BeginUpload(command)).await?;
-        answer(BeginUploadResponse { blob_id: blob.0, block_bytes, placements, disks })
+        let permit = self.secret.permit(&caller, blob.0, Write);
+        answer(BeginUploadResponse { blob_id: blob.0, block_bytes, placements, disks, permit })
     }
 
     async fn place_blocks(&self, request: Request<PlaceBlocksRequest>) -> Answer<PlaceBlocksResponse> {
+        self.check_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
         let PlaceBlocksRequest { blob_id, first_index, count, avoid_disk_ids, have_disk_ids } = request.into_inner();
         require!((1..=PAGE_BLOCKS).contains(&count), "place 1 to {PAGE_BLOCKS} blocks at a time, not {count}");
         // Only the first must exist: a client asks ahead of its data.
@@ -121,55 +148,69 @@ impl Catalogue for CatalogueService {
     }
 
     async fn record_blocks(&self, request: Request<RecordBlocksRequest>) -> Answer<RecordBlocksResponse> {
-        self.hold(request.get_ref().run.as_ref().map_or(0, |run| run.blob_id)).await?;
+        let (caller, blob_id) = (Holder::of(&request), request.get_ref().run.as_ref().map_or(0, |run| run.blob_id));
+        self.check_upload(&caller, blob_id).await?;
+        self.hold(blob_id).await?;
         self.leader.change(requests::record_blocks(request.into_inner())?).await?;
         answer(RecordBlocksResponse {})
     }
 
     async fn commit_upload(&self, request: Request<CommitUploadRequest>) -> Answer<CommitUploadResponse> {
-        self.hold(request.get_ref().run.as_ref().map_or(0, |run| run.blob_id)).await?;
+        let (caller, blob_id) = (Holder::of(&request), request.get_ref().run.as_ref().map_or(0, |run| run.blob_id));
+        self.check_upload(&caller, blob_id).await?;
+        self.hold(blob_id).await?;
         let reply = self.leader.change(requests::commit_upload(request.into_inner())?).await?;
-        answer(CommitUploadResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
+        // The answer may be one that was remembered, for somebody else's upload.
+        caller.check_bucket(&reply.bucket_name, Write)?;
+        let object = permitted(&self.secret, &caller, reply.object.describe(reply.bucket_name, reply.key));
+        answer(CommitUploadResponse { object: Some(object) })
     }
 
     async fn abort_upload(&self, request: Request<AbortUploadRequest>) -> Answer<AbortUploadResponse> {
+        self.check_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
         self.leader.change(Change::AbortUpload(request.get_ref().blob_id)).await?;
         answer(AbortUploadResponse {})
     }
 
     async fn stat_object(&self, request: Request<StatObjectRequest>) -> Answer<StatObjectResponse> {
-        let request = request.into_inner();
-        let response = self.leader.query(move |view| queries::stat(view, request)).await?;
-        if let Some(object) = &response.object {
+        let (caller, request) = open(request, Read, |it| &it.bucket)?;
+        let mut response = self.leader.query(move |view| queries::stat(view, request)).await?;
+        if let Some(object) = response.object.take() {
             self.hold(object.version_id).await?;
+            response.object = Some(permitted(&self.secret, &caller, object));
         }
         answer(response)
     }
 
     async fn list_objects(&self, request: Request<ListObjectsRequest>) -> Answer<ListObjectsResponse> {
-        let request = request.into_inner();
+        let (_, request) = open(request, Read, |it| &it.bucket)?;
         answer(self.leader.query(move |view| queries::list(view, request)).await?)
     }
 
     async fn delete_object(&self, request: Request<DeleteObjectRequest>) -> Answer<DeleteObjectResponse> {
-        self.leader.change(requests::delete_object(request.into_inner())?).await?;
+        let (_, request) = open(request, Write, |it| &it.bucket)?;
+        self.leader.change(requests::delete_object(request)?).await?;
         answer(DeleteObjectResponse {})
     }
 
     async fn delete_objects(&self, request: Request<DeleteObjectsRequest>) -> Answer<DeleteObjectsResponse> {
-        let reply = self.leader.change(details::delete_objects(request.into_inner())?).await?;
+        let (_, request) = open(request, Write, |it| &it.bucket)?;
+        let reply = self.leader.change(details::delete_objects(request)?).await?;
         answer(DeleteObjectsResponse { refusals: reply.refusals })
     }
 
     async fn update_object(&self, request: Request<UpdateObjectRequest>) -> Answer<UpdateObjectResponse> {
-        let reply = self.leader.change(details::update_object(request.into_inner())?).await?;
+        let (_, request) = open(request, Write, |it| &it.bucket)?;
+        let reply = self.leader.change(details::update_object(request)?).await?;
         answer(UpdateObjectResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
     }
 
     async fn get_map(&self, request: Request<GetMapRequest>) -> Answer<GetMapResponse> {
-        let GetMapRequest { version_id, skip_blocks } = request.into_inner();
+        let (caller, GetMapRequest { version_id, skip_blocks, permit }) = (Holder::of(&request), request.into_inner());
+        self.secret.check_permit(&caller, version_id, Read, &permit)?;
         let term = self.hold(version_id).await?;
-        let runs = self.leader.query(move |view| queries::map(view, BlobId(version_id), skip_blocks)).await?;
+        let mut runs = self.leader.query(move |view| queries::map(view, BlobId(version_id), skip_blocks)).await?;
+        runs.iter_mut().for_each(|run| run.permit = self.secret.permit(&caller, run.blob_id, Read));
         let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
         let disks = addresses(&term.fleet.read(), disk_ids);
         answer(GetMapResponse { runs, disks })

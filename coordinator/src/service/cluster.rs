@@ -7,6 +7,7 @@ use capstan_proto::{
     ids::{DiskId, MemberId, NodeId},
     limits::MAX_BITS_PER_SECOND,
     names::excerpt,
+    trust::Holder,
     units::BitRate,
     v1::{cluster_server::Cluster, *},
 };
@@ -54,6 +55,7 @@ impl Cluster for ClusterService {
     }
 
     async fn register_node(&self, request: Request<RegisterNodeRequest>) -> Answer<RegisterNodeResponse> {
+        Holder::of(&request).check_node(request.get_ref().node_id)?;
         let (term, request) = (self.leader.term().await?, request.into_inner());
         let node = NodeId(request.node_id);
         let change = requests::register_node(request.clone())?;
@@ -67,16 +69,25 @@ impl Cluster for ClusterService {
     }
 
     async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
+        Holder::of(&request).check_node(request.get_ref().node_id)?;
         let term = self.leader.term().await?;
         let generation = term.generation;
         // The node stays silent here, and so will be greeted, and its answer will stop this coordinator.
         if request.get_ref().generation > generation {
             return Err(Failure::not_leader(None).into());
         }
+        let has_news = request.get_ref().revoked_digest != self.leader.revoked.digest();
+        let revoked = has_news.then(|| RevokedHolders { ids: self.leader.revoked.ids() });
         let removed_disk_ids = term.fleet.read().removed_among(request.get_ref().disks.iter().map(|disk| disk.disk_id));
         let is_registered = term.fleet.write().report(request.into_inner(), Instant::now())?;
         let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
-        answer(ReportNodeResponse { register: !is_registered, coordinator_addresses, removed_disk_ids, generation })
+        answer(ReportNodeResponse {
+            register: !is_registered,
+            coordinator_addresses,
+            removed_disk_ids,
+            generation,
+            revoked,
+        })
     }
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
@@ -94,6 +105,7 @@ impl Cluster for ClusterService {
         let edition = self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?;
         term.backups.lock().describe(edition, Instant::now(), &mut response);
         playback::describe(&self.leader, &term, rate, &mut response).await?;
+        response.warnings.extend(status::version_warning(&response));
         answer(response)
     }
 }

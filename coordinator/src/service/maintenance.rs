@@ -127,6 +127,7 @@ impl Maintenance for MaintenanceService {
         let (command, lost_blocks) =
             guards::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
         self.change_disks(&term, Change::RemoveDisks(command)).await?;
+        self.leader.load_revocations().await?;
         tracing::info!(?disk_ids, lost_blocks, "disks were removed");
         answer(RemoveDisksResponse { lost_blocks })
     }

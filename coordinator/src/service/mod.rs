@@ -1,12 +1,16 @@
 //! The gRPC services for the catalogue and the cluster.
 
 mod backups;
+mod caller;
 mod catalogue;
+pub(crate) mod checkup;
 mod cluster;
+mod enrolment;
 mod keys;
 mod maintenance;
 mod multipart;
 mod playback;
+mod seats;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -14,10 +18,12 @@ mod tests;
 pub(crate) use backups::BackupService;
 pub(crate) use catalogue::CatalogueService;
 pub(crate) use cluster::ClusterService;
+pub(crate) use enrolment::EnrolmentService;
 pub(crate) use keys::KeyService;
 pub(crate) use maintenance::MaintenanceService;
 pub(crate) use multipart::MultipartService;
 pub(crate) use playback::PlaybackService;
+pub(crate) use seats::SeatService;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
 

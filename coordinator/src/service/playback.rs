@@ -5,6 +5,7 @@ use capstan_proto::{
     limits::{
         MAX_ADDRESS_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_ROUTE_READS, MAX_SESSION_LEASES,
     },
+    trust::Holder,
     v1::{playback_server::Playback, *},
 };
 use tonic::Request;
@@ -29,15 +30,16 @@ impl PlaybackService {
 #[tonic::async_trait]
 impl Playback for PlaybackService {
     async fn admit(&self, request: Request<AdmitRequest>) -> Answer<AdmitResponse> {
+        let caller = Holder::of(&request);
         let AdmitRequest { session, lease, wait_in_line } = request.into_inner();
-        let (session, wanted) = (checked_session(session)?, lease.unwrap_or_default());
+        let (session, wanted) = (checked_session(&caller, session)?, lease.unwrap_or_default());
         check_lease(&wanted)?;
         answer(AdmitResponse { lease: Some(playback::admit(&self.leader, &session, &wanted, wait_in_line).await?) })
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Answer<RenewResponse> {
-        let mut request = request.into_inner();
-        let session = checked_session(request.session.take())?;
+        let (caller, mut request) = (Holder::of(&request), request.into_inner());
+        let session = checked_session(&caller, request.session.take())?;
         let longest = request.held_ids.len().max(request.leases.len() + request.pending_lease_ids.len());
         require!(longest <= MAX_SESSION_LEASES, "a session may hold at most {MAX_SESSION_LEASES} leases or objects");
         for lease in &request.leases {
@@ -47,7 +49,8 @@ impl Playback for PlaybackService {
         playback::renew(&self.leader, &session, &request).await?;
         let copies_are_moving = self.leader.term().await?.progress.borrow().copies_are_moving;
         let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
-        answer(RenewResponse { coordinator_addresses, copies_are_moving })
+        let gateway_urls = if request.leaving { playback::successors(&*self.leader.term().await?) } else { Vec::new() };
+        answer(RenewResponse { gateway_urls, coordinator_addresses, copies_are_moving })
     }
 
     async fn route(&self, request: Request<RouteRequest>) -> Answer<RouteResponse> {
@@ -61,10 +64,17 @@ impl Playback for PlaybackService {
     }
 }
 
-fn checked_session(session: Option<Session>) -> Result<Session, Failure> {
-    let session = session.unwrap_or_default();
+fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session, Failure> {
+    let mut session = session.unwrap_or_default();
+    if let Some(outlet) = &mut session.outlet {
+        outlet.version = Some(capstan_proto::v1::Version::as_stated(outlet.version.take()));
+    }
     check_id("session", session.id)?;
     let url = session.outlet.as_ref().map_or("", |outlet| &outlet.url);
+    // Viewers are sent there with their links.
+    if !url.is_empty() && caller.role == Role::Client {
+        return Err(Failure::new(Reason::Forbidden, "a client's credentials cannot run a gateway"));
+    }
     require!(
         url.len() <= MAX_ADDRESS_BYTES && url.bytes().all(|byte| byte.is_ascii_graphic()),
         "a gateway's URL has at most {MAX_ADDRESS_BYTES} ASCII characters, with no spaces"

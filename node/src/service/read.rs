@@ -15,7 +15,7 @@ use capstan_proto::{
     limits::{CHUNK_BYTES, MAX_BITS_PER_SECOND, PIECE_BYTES},
     timing::SIGN_OF_LIFE_INTERVAL,
     units::BitRate,
-    v1::{DiskState, ReadBlockRequest, ReadBlockResponse, ReadClass, Reason},
+    v1::{DiskState, ReadBlockRequest, ReadBlockResponse, ReadClass, Reason, Role},
 };
 use tokio::{sync::OwnedSemaphorePermit, time::sleep};
 
@@ -39,7 +39,12 @@ pub(super) struct Read {
 }
 
 impl Read {
-    pub(super) fn new(disks: &DiskSet, pool: &BufferPool, request: ReadBlockRequest) -> Result<Self, Failure> {
+    pub(super) fn new(
+        disks: &DiskSet,
+        pool: &BufferPool,
+        request: ReadBlockRequest,
+        caller: Role,
+    ) -> Result<Self, Failure> {
         let ReadBlockRequest { disk_id, offset, length, lease_id, bits_per_second, has_alternative, .. } = request;
         let id = block_id(request.block)?;
         if bits_per_second > MAX_BITS_PER_SECOND {
@@ -49,7 +54,10 @@ impl Read {
         let absent = || Failure::new(Reason::NoSuchBlock, format!("disk {disk_id} does not have block {id}"));
         let block = disk.store.pin(id).ok_or_else(absent)?;
         if block.entry.checksum != request.block_checksum {
-            block.set_damaged(true);
+            // On its word alone, a client could have every copy taken for damaged.
+            if caller != Role::Client {
+                block.set_damaged(true);
+            }
             return Err(Failure::new(Reason::Corrupt, format!("this copy of block {id} is not the one in the map")));
         }
         let (range, block_bytes) = (offset..offset.saturating_add(length), block.entry.length);

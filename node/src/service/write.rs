@@ -4,7 +4,7 @@ use std::{pin::pin, time::Duration};
 
 use capstan_proto::{
     failure::Failure,
-    ids::BlockId,
+    ids::{BlobId, BlockId},
     limits::{CHUNK_BYTES, MAX_BLOCK_BYTES, PIECE_BYTES},
     v1::{Reason, WriteBlockRequest, WriteHeader, write_block_request::Part},
 };
@@ -24,12 +24,18 @@ const HEADER_PATIENCE: Duration = Duration::from_secs(30);
 
 type Parts = Streaming<WriteBlockRequest>;
 
-pub(super) async fn write(disks: &DiskSet, pool: &BufferPool, mut parts: Parts) -> Result<(), Failure> {
+pub(super) async fn write(
+    disks: &DiskSet,
+    pool: &BufferPool,
+    mut parts: Parts,
+    check_permit: impl FnOnce(BlobId, &[u8]) -> Result<(), Failure>,
+) -> Result<(), Failure> {
     let first = timeout(HEADER_PATIENCE, next(&mut parts)).await.map_err(|_| stalled())??;
-    let Part::Header(WriteHeader { disk_id, block, length }) = first else {
+    let Part::Header(WriteHeader { disk_id, block, length, permit }) = first else {
         return Err(Failure::invalid("a write must begin with a header"));
     };
     let block = block_id(block)?;
+    check_permit(block.blob, &permit)?;
     if !(1..=MAX_BLOCK_BYTES).contains(&length) {
         return Err(Failure::invalid(format!("a block has from 1 to {MAX_BLOCK_BYTES} bytes, not {length}")));
     }

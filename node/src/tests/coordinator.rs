@@ -39,7 +39,9 @@ impl Coordinator {
         let (listener, mut member) = (listener(), Self { stop: CancellationToken::new(), ..self.clone() });
         member.cluster.coordinators = vec![listener.local_addr().unwrap().to_string()];
         let (routes, served) = (Routes::new(ClusterServer::new(member.clone())), member.clone());
-        tokio::spawn(async move { server::serve(listener, &served.cluster, routes, served.stop).await });
+        tokio::spawn(
+            async move { server::serve(listener, &served.cluster, Default::default(), routes, served.stop).await },
+        );
         member
     }
 
@@ -52,7 +54,7 @@ impl Coordinator {
 impl Cluster for Coordinator {
     async fn list_members(&self, _: Request<ListMembersRequest>) -> Answer<ListMembersResponse> {
         let address = self.cluster.coordinators[0].clone();
-        let members = vec![Member { id: 1, address, voter: true, leader: true, reachable: true }];
+        let members = vec![Member { id: 1, address, voter: true, leader: true, reachable: true, ..Default::default() }];
         Ok(Response::new(ListMembersResponse { members }))
     }
 

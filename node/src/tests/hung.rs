@@ -41,8 +41,13 @@ fn serve(disk: &Arc<Disk>) -> BlocksClient<Channel> {
     disks.extend([Slot { known, disk: Ok(disk.clone()) }]);
     let cluster = ClusterFile::generate(Vec::new());
     let channel = Credentials::new(&cluster).channel(&listener.local_addr().unwrap().to_string()).unwrap();
-    let routes = Routes::new(BlocksServer::new(BlockService::new(disks, BufferPool::default(), stop.clone())));
-    tokio::spawn(async move { server::serve(listener, &cluster, routes, stop).await });
+    let routes = Routes::new(BlocksServer::new(BlockService::new(
+        cluster.secret.clone(),
+        disks,
+        BufferPool::default(),
+        stop.clone(),
+    )));
+    tokio::spawn(async move { server::serve(listener, &cluster, Default::default(), routes, stop).await });
     BlocksClient::new(channel)
 }
 
@@ -67,9 +72,9 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
     let _blockers: Vec<_> = (0..BLOCKERS).map(block).collect();
 
     let request = ReadBlockRequest { class: ReadClass::Stream.into(), deadline_ms: 500, ..whole(1, 1, &data) };
-    let hedged = ReadBlockRequest { has_alternative: true, ..request };
-    let mut patient = client.read_block(request).await.unwrap().into_inner();
-    let queued_in_time = async { collect(client.read_block(hedged).await?.into_inner()).await };
+    let hedged = ReadBlockRequest { has_alternative: true, ..request.clone() };
+    let mut patient = client.read_block(request.clone()).await.unwrap().into_inner();
+    let queued_in_time = async { collect(client.read_block(hedged.clone()).await?.into_inner()).await };
     assert_eq!(timeout(PATIENCE, queued_in_time).await.unwrap().unwrap_err().reason, Reason::DiskSlow);
     assert_eq!(Failure::from(client.read_block(hedged).await.unwrap_err()).reason, Reason::DiskSlow);
     while !patient.message().await.unwrap().unwrap().at_risk {}

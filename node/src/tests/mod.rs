@@ -53,7 +53,7 @@ fn noise(length: u32) -> Bytes {
 }
 
 fn header(disk_id: u32, blob_id: u64, length: u32) -> Part {
-    Part::Header(WriteHeader { disk_id, block: Some(BlockName { blob_id, index: 0 }), length })
+    Part::Header(WriteHeader { disk_id, block: Some(BlockName { blob_id, index: 0 }), length, ..Default::default() })
 }
 
 fn parts(disk_id: u32, blob_id: u64, data: &Bytes) -> Vec<Part> {

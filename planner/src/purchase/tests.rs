@@ -241,7 +241,7 @@ fn a_further_node_takes_its_share_and_adds_a_disk_s_viewers() {
     assert_near(moved_bytes, 30e12 / 4.0, 0.005);
     assert_near(after.space_bytes, 40e12, 0.005);
 
-    status.gateways.push(Outlet { url: "http://g".to_owned(), memory_bytes: 2 * GIB, link_bits_per_second: 0 });
+    status.gateways.push(Outlet { url: "http://g".to_owned(), memory_bytes: 2 * GIB, ..Default::default() });
     let held_back = addition(0, 1).forecast(&status).unwrap().after;
     assert_eq!((held_back.viewers, held_back.storage_viewers), (248, after.viewers));
     assert_eq!(held_back.limited_by, "the memory of gateway http://g");

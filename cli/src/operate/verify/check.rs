@@ -103,8 +103,8 @@ impl Checker<'_> {
     }
 
     async fn map(&self, object: &ObjectInfo, skip_blocks: u32) -> Result<Blocks> {
-        let request = GetMapRequest { version_id: object.version, skip_blocks };
-        let get = |mut rpc: CatalogueClient<Channel>| async move { rpc.get_map(request).await };
+        let request = &GetMapRequest { version_id: object.version, skip_blocks, ..Default::default() };
+        let get = |mut rpc: CatalogueClient<Channel>| async move { rpc.get_map(request.clone()).await };
         let runs = self.operator.call_patiently(CatalogueClient::new, get).await?.runs.into_iter();
         let named = runs.flat_map(|run| {
             (run.first_index..).map(move |index| BlockId { blob: BlobId(run.blob_id), index }).zip(run.blocks)

@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, Result};
 use capstan_gateway::{ConsoleConfig, console_link};
 use capstan_node::{DiskConfig, PlatterConfig};
-use capstan_proto::{cluster_file, files::DirLock, v1::Scheduler};
+use capstan_proto::{cluster_file, files::DirLock, leader::Coordinators, v1::Scheduler};
 use clap::{Args, value_parser};
 use tokio::net::TcpListener;
 
@@ -90,7 +90,8 @@ impl Dev {
 
         let mut roles = Roles::new(process.stop.clone());
         let started = process.start(self.start(&dir, listener, &sources, &mut roles)).await;
-        if let Ok(Some(url)) = &started {
+        if let Ok(Some((url, coordinators))) = &started {
+            process.follow(coordinators.clone());
             suggest_cluster_file(&dir.join(cluster_file::FILE_NAME));
             process.ready(url);
             process.stop.cancelled().await;
@@ -99,8 +100,14 @@ impl Dev {
         started.and(stopped)
     }
 
-    /// Returns the gateway's URL.
-    async fn start(&self, dir: &Path, listener: TcpListener, sources: &[Source], roles: &mut Roles) -> Result<String> {
+    /// Returns the gateway's URL, and the way to the leader.
+    async fn start(
+        &self,
+        dir: &Path,
+        listener: TcpListener,
+        sources: &[Source],
+        roles: &mut Roles,
+    ) -> Result<(String, Coordinators)> {
         let mut layout = Layout::open(dir)?;
         let wanted =
             if self.disk.is_empty() { layout.grown(self.nodes, self.disks) } else { layout.with(&self.disk)? };
@@ -114,7 +121,7 @@ impl Dev {
         library::stock(&cluster, sources, &url).await?;
         let link = console_link(&console_url, &cluster.secret, SystemTime::now() + LINK_LIFE)?;
         let _ = output::line(format_args!("console {link}"));
-        Ok(url)
+        Ok((url, Coordinators::new(&cluster)?))
     }
 
     /// With `--disk`, the choices of scheme are for those disks alone.

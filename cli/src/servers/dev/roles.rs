@@ -11,36 +11,17 @@ use capstan_proto::{
     v1::Scheduler,
 };
 use futures::future::join_all;
-use tokio::{net::TcpListener, task::JoinSet};
+use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
 use super::layout::NodeLayout;
-use crate::{output, servers::listen::listen, values::Disk};
+use crate::{
+    output,
+    servers::{listen::listen, tier::Tier},
+    values::Disk,
+};
 
 const ANY_PORT: &str = "127.0.0.1:0";
-
-/// The roles of one kind.
-struct Tier {
-    stop: CancellationToken,
-    /// Cancelled when a role ends, since the cluster is not whole without it.
-    stop_all: CancellationToken,
-    running: JoinSet<Result<()>>,
-}
-
-impl Tier {
-    fn watch<E: Into<anyhow::Error>>(&mut self, stopped: impl Future<Output = Result<(), E>> + Send + 'static) {
-        let guard = self.stop_all.clone().drop_guard();
-        self.running.spawn(async move {
-            let _guard = guard;
-            stopped.await.map_err(Into::into)
-        });
-    }
-
-    async fn stop(self) -> Result<()> {
-        self.stop.cancel();
-        self.running.join_all().await.into_iter().collect()
-    }
-}
 
 pub(super) struct Roles {
     coordinator: Tier,
@@ -50,7 +31,7 @@ pub(super) struct Roles {
 
 impl Roles {
     pub(super) fn new(stop_all: CancellationToken) -> Self {
-        let tier = || Tier { stop: CancellationToken::new(), stop_all: stop_all.clone(), running: JoinSet::new() };
+        let tier = || Tier::new(stop_all.clone());
         Self { coordinator: tier(), nodes: tier(), gateway: tier() }
     }
 
@@ -94,7 +75,10 @@ impl Roles {
 
     /// Returns its URL.
     pub(super) async fn start_gateway(&mut self, cluster: &ClusterFile, listener: TcpListener) -> Result<String> {
-        let gateway = Gateway::start(GatewayConfig::new(cluster.clone()), listener, self.gateway.stop.clone()).await?;
+        let mut config = GatewayConfig::new(cluster.clone());
+        // There is no other gateway to hand over to.
+        config.stop_grace = std::time::Duration::ZERO;
+        let gateway = Gateway::start(config, listener, self.gateway.stop.clone()).await?;
         let url = gateway.url().to_owned();
         self.gateway.watch(gateway.stopped());
         Ok(url)

@@ -1,6 +1,7 @@
 //! The state machine. It depends on nothing but the store and the command, and checks before it writes, so that a
 //! refused command changes nothing.
 
+mod credentials;
 mod details;
 mod garbage;
 mod keys;
@@ -123,6 +124,10 @@ impl Machine<'_> {
             Change::CompleteMultipart(command) => return self.complete_multipart(command),
             Change::CreateKey(command) => return self.create_key(command.key),
             Change::DeleteKey(command) => self.delete_key(&command.name)?,
+            Change::CreateInvitation(invitation) => self.create_invitation(&invitation)?,
+            Change::RevokeInvitations(command) => self.revoke_invitations(command.ids),
+            Change::IssueCredentials(credentials) => self.issue_credentials(credentials)?,
+            Change::RevokeCredentials(holder_id) => self.revoke_credentials(holder_id)?,
             Change::AbortMultipart(command) => self.abort_multipart(command)?,
             Change::UpdateBucket(command) => self.update_bucket(command)?,
             Change::DeleteBucket(command) => self.delete_bucket(&command.name)?,

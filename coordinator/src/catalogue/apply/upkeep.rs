@@ -12,7 +12,7 @@ use crate::{
         page::Page,
         queries::{self, Blob},
         records::{Layout, Upkeep, Version},
-        tables::{CLASSES, DISKS, PAGES, REMOVED, UPKEEP, USAGE, page_row},
+        tables::{CLASSES, DISKS, NODES, PAGES, REMOVED, UPKEEP, USAGE, page_row},
     },
     consensus::kv::KvError,
 };
@@ -124,6 +124,9 @@ impl Machine<'_> {
             if let Some(disk) = DISKS.take(self.txn, disk_id)? {
                 REMOVED.put(self.txn, disk_id, &());
                 self.take_disk_from(disk.node_id)?;
+                if !NODES.has(self.txn, disk.node_id)? {
+                    self.revoke_credentials(disk.node_id)?;
+                }
             }
         }
         Ok(())

@@ -66,7 +66,7 @@ impl Bench {
     }
 
     pub(crate) fn record(&mut self, blob_id: u64, first_index: u32, blocks: &[BlockRecord]) -> Result<Reply, Failure> {
-        let run = Some(BlockRun { blob_id, first_index, blocks: blocks.to_vec() });
+        let run = Some(BlockRun { blob_id, first_index, blocks: blocks.to_vec(), ..Default::default() });
         self.run(requests::record_blocks(RecordBlocksRequest { run }))
     }
 
@@ -124,7 +124,12 @@ pub(crate) fn block(length: u32, disk_ids: &[u32]) -> BlockRecord {
 /// The commit of an upload of `blocks`, of which the first `recorded` have been sent.
 pub(crate) fn commit(blob_id: u64, blocks: &[BlockRecord], recorded: usize) -> CommitUploadRequest {
     CommitUploadRequest {
-        run: Some(BlockRun { blob_id, first_index: recorded as u32, blocks: blocks[recorded..].to_vec() }),
+        run: Some(BlockRun {
+            blob_id,
+            first_index: recorded as u32,
+            blocks: blocks[recorded..].to_vec(),
+            ..Default::default()
+        }),
         size: blocks.iter().map(|block| u64::from(block.length)).sum(),
         checksum: blocks.iter().fold(0, |sum, block| crc32c_append(sum, block.checksum, block.length.into())),
         ..CommitUploadRequest::default()

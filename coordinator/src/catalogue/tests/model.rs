@@ -117,7 +117,7 @@ impl Trial {
         let blocks = self.blocks(PAGE_BLOCKS);
         let is_open = self.model.uploads.contains_key(&blob_id);
         let first_index = if is_open { self.model.blobs[&blob_id].len() as u32 } else { 0 };
-        let run = Some(BlockRun { blob_id, first_index, blocks: blocks.clone() });
+        let run = Some(BlockRun { blob_id, first_index, blocks: blocks.clone(), ..Default::default() });
         let change = requests::record_blocks(RecordBlocksRequest { run });
         if self.expect("record", change.clone(), (!is_open).then_some(Reason::NoSuchUpload)) {
             self.expect("record", change, None);

@@ -33,6 +33,7 @@ use super::{
     replica::{Options, Replica, Status, TICK},
     service::PeerService,
     transport::{Origin, Transport},
+    versions::Versions,
 };
 
 const SPACE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -81,8 +82,10 @@ pub(crate) fn launch(
     let (inbox, inputs) = Inbox::new();
     let (status_sender, status) = watch::channel(Status::default());
     let (leadership_sender, leadership) = watch::channel(None);
+    let versions = Versions::new(id);
     let peer_service = PeerServer::new(PeerService {
         id,
+        versions: versions.clone(),
         inbox: inbox.clone(),
         status: status.clone(),
         disk: Arc::downgrade(&disk),
@@ -121,7 +124,7 @@ pub(crate) fn launch(
 
     let (listed_sender, listed) = watch::channel(Vec::new());
     let permits = Arc::new(Semaphore::new(MAX_REQUESTS));
-    let consensus = Consensus { inbox, permits, status, leadership, listed, store };
+    let consensus = Consensus { inbox, permits, status, leadership, listed, store, versions };
     Ok(Running { consensus, listed: listed_sender, peer_service, ended, outcome, disk_work })
 }
 

@@ -328,6 +328,7 @@ impl<L: LogStore, T> Replica<L, T> {
             voter: seat.voter,
             leader: leader == Some(seat.id),
             reachable: leader == Some(self.id()) && self.is_reachable(seat.id),
+            version: None,
         });
         Status {
             members: members.collect(),

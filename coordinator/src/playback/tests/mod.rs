@@ -196,7 +196,8 @@ fn links_and_a_gateways_memory_are_budgets_too() {
 
     for (link_bits_per_second, memory_bytes, fit, limit) in [(50_000_000, 0, 5, "link"), (0, 30 << 20, 3, "memory")] {
         let (mut leader, mut gateway) = (Leader::new(1, &[&[1]]), client(1));
-        gateway.session.outlet = Some(v1::Outlet { url: "http://g".into(), link_bits_per_second, memory_bytes });
+        gateway.session.outlet =
+            Some(v1::Outlet { url: "http://g".into(), link_bits_per_second, memory_bytes, ..Default::default() });
         leader.renew(&mut gateway, &[]);
         assert_eq!(leader.status().room, fit);
         let (admitted, refusal) = leader.fill(&mut gateway, RATE);

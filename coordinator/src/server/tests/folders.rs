@@ -63,7 +63,7 @@ fn an_interrupted_init_or_join_can_be_repeated() {
     let (first, second) = (root.path().join("a"), root.path().join("b"));
     let vacant = |dir: &Path, start: &Start| {
         let Found::Vacant(lock) = Folder::inspect(dir, start).unwrap() else { panic!("it holds a member") };
-        Folder::create(dir, lock, start, "127.0.0.1:1").unwrap()
+        Folder::create(&CoordinatorConfig::new(dir, start.clone()), lock, "127.0.0.1:1").unwrap()
     };
     vacant(&first, &Start::Init).record(Stage::New).unwrap();
     fs::remove_dir_all(first.join("snapshots")).unwrap();

@@ -49,7 +49,7 @@ async fn an_object_is_placed_committed_mapped_listed_and_deleted() {
     assert_eq!(too_many.unwrap_err().reason, Reason::Invalid);
 
     let blocks: Vec<_> = placements.iter().chain(&further).zip(1..).map(|(at, n)| block(n, &at.disk_ids)).collect();
-    let run = Some(BlockRun { blob_id, first_index: 0, blocks: blocks[..256].to_vec() });
+    let run = Some(BlockRun { blob_id, first_index: 0, blocks: blocks[..256].to_vec(), ..Default::default() });
     call!(rig.leader, CatalogueClient.record_blocks(RecordBlocksRequest { run })).unwrap();
     assert_eq!(stat(&rig).await, None);
     let object = call!(rig.leader, CatalogueClient.commit_upload(commit(blob_id, &blocks, 256))).unwrap().object;
@@ -72,8 +72,8 @@ async fn an_object_is_placed_committed_mapped_listed_and_deleted() {
         .unwrap();
     assert_eq!(stat(&rig).await, None);
     call!(rig.leader, CatalogueClient.delete_bucket(removal(4))).unwrap();
-    let map =
-        call!(rig.leader, CatalogueClient.get_map(GetMapRequest { version_id: blob_id, skip_blocks: 0 })).unwrap();
+    let map = call!(rig.leader, CatalogueClient.get_map(GetMapRequest { version_id: blob_id, ..Default::default() }))
+        .unwrap();
     assert!(map.runs.into_iter().flat_map(|run| run.blocks).eq(blocks));
     assert_eq!(map.disks, disks);
 }

@@ -109,7 +109,7 @@ impl Rig {
         let request = registration(node_id, &address, &[label]);
         let disk_id = call!(self.leader, ClusterClient.register_node(request))?.disk_ids[0];
         let (file, routes, token) = (self.file.clone(), Routes::new(BlocksServer::new(deleted.clone())), stop.clone());
-        tokio::spawn(async move { server::serve(listener, &file, routes, token).await });
+        tokio::spawn(async move { server::serve(listener, &file, Default::default(), routes, token).await });
         let leader = self.leader.clone();
         tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
             loop {

@@ -1,0 +1,144 @@
+//! How a machine comes by its credentials: by founding, joining or recovering. Each can be cut short and run again.
+
+use std::fs;
+
+use anyhow::{Result, bail, ensure};
+use capstan_coordinator::{BackupSource, Coordinator, Start};
+use capstan_proto::{
+    cluster_file::ClusterFile,
+    enrolment::{self, Invitation},
+    ids::ClusterId,
+    leader::Coordinators,
+    names,
+    trust::Holder,
+    v1::Role,
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Up,
+    home::Home,
+    host::{COORDINATOR, Site},
+    machine::is_revoked,
+};
+use crate::{cluster::Locator, exit::Stop, output};
+
+impl Up {
+    /// Returns the machine's credentials, from the file to which renewals go.
+    pub(super) async fn enrol(
+        &self,
+        home: &Home,
+        site: &Site,
+        invitation: Option<Invitation>,
+        hints: &[String],
+    ) -> Result<ClusterFile> {
+        let (own, admin) = (home.credentials()?, home.seat()?.map(|(_, admin)| admin));
+        if let Some((file, invitation)) = own.as_ref().or(admin.as_ref()).zip(invitation.as_ref()) {
+            check_cluster(home, file.id, invitation.cluster)?;
+        }
+        let had_disks = home.node_dir().join("node.toml").exists();
+        if had_disks && self.disks.is_empty() {
+            return Err(Stop::usage("this machine has had disks; give them with --disk, as before"));
+        }
+        let is_unused = |invitation: &Invitation| home.memory().invitation != Some(output::hex(invitation.id()));
+        match (own, admin, invitation) {
+            // With the secret it needs no leader, which is as well: after so long there may be none.
+            (Some(own), Some(admin), _) if own.secret.holder().has_expired() => {
+                home.save_credentials(&enrolment::prolong(&own, &admin)?)?;
+            }
+            (Some(own), _, Some(invitation)) if is_unused(&invitation) && is_void(&own, hints).await? => {
+                self.join(home, invitation, hints).await?;
+            }
+            (Some(own), ..) if own.secret.holder().has_expired() => {
+                bail!("this machine's credentials have expired; start it with a new invitation from `capstan invite`")
+            }
+            (Some(_), ..) => {}
+            (None, Some(admin), _) => self.establish(home, site, Start::Join(admin)).await?,
+            (None, None, Some(invitation)) => self.join(home, invitation, hints).await?,
+            (None, None, None) => {
+                let labelled = self.disks.iter().map(|disk| &disk.path).find(|path| path.join("disk.toml").exists());
+                if let Some(path) = labelled.or(Some(&home.dir).filter(|_| had_disks)) {
+                    bail!("{path:?} belongs to a cluster already; give the --dir that it had, or an invitation");
+                }
+                ensure!(hints.is_empty(), "--peer does not join a cluster; `capstan invite` makes an invitation");
+                home.record(|memory| memory.founding = true)?;
+                self.establish(home, site, Start::Init).await?;
+            }
+        }
+        Ok(home.credentials()?.expect("they were saved just now"))
+    }
+
+    async fn join(&self, home: &Home, mut invitation: Invitation, hints: &[String]) -> Result<()> {
+        invitation.coordinators = hints.to_vec();
+        home.save_credentials(&enrolment::join(&invitation, &self.name()).await?)?;
+        tracing::info!("joined cluster {}", invitation.cluster);
+        home.record(|memory| (memory.founding, memory.invitation) = (false, Some(output::hex(invitation.id()))))
+    }
+
+    pub(super) fn backup(&self) -> Option<BackupSource> {
+        let nodes = Some(self.restore_from.clone()).filter(|nodes| !nodes.is_empty());
+        self.restore.clone().map(BackupSource::File).or(nodes.map(BackupSource::Nodes))
+    }
+
+    /// It does not go on to serve, so that the option cannot be left in a command that is run at every boot.
+    pub(super) async fn recover(
+        &self,
+        home: &Home,
+        site: &Site,
+        backup: Option<BackupSource>,
+        cluster: &Locator,
+    ) -> Result<()> {
+        let start = match backup {
+            Some(backup) => {
+                let named = if cluster.given().is_some() { Some(cluster.load()?) } else { home.published()? };
+                let advice = "restoring takes the administrator's file; name a copy of it with --cluster";
+                let admin = named.filter(|file| file.secret.root().is_some()).ok_or_else(|| Stop::usage(advice))?;
+                home.credentials()?.map_or(Ok(()), |own| check_cluster(home, own.id, admin.id))?;
+                Start::Restore(admin, backup)
+            }
+            None => match home.seat()? {
+                Some((_, admin)) => Start::Recover(admin),
+                None => bail!("{:?} holds no coordinator; recover on a machine that has one, or restore", home.dir),
+            },
+        };
+        self.establish(home, site, start).await?;
+        home.publish_seat()?;
+        output::line("this machine has the only coordinator now; start it as usual")
+    }
+
+    /// Runs a coordinator just long enough for its folder to be whole, and for the machine to have credentials.
+    async fn establish(&self, home: &Home, site: &Site, start: Start) -> Result<()> {
+        let mut config = self.coordinator.config(&home.coordinator_dir(), start);
+        config.advertise = Some(site.address(COORDINATOR));
+        let stop = CancellationToken::new();
+        let stop_on_drop = stop.clone().drop_guard();
+        let coordinator = Coordinator::start(config, site.listen(COORDINATOR).await?, stop).await?;
+        if home.credentials()?.is_none() {
+            let holder = Holder { may_coordinate: true, ..Holder::new(Role::Machine) };
+            home.save_credentials(&enrolment::issue(&coordinator.cluster_file(), &self.name(), holder).await?)?;
+        }
+        drop(stop_on_drop);
+        Ok(coordinator.stopped().await?)
+    }
+
+    fn name(&self) -> String {
+        let host_name = || fs::read_to_string("/proc/sys/kernel/hostname").ok().map(|name| name.trim().to_owned());
+        let fit = self.name.clone().or_else(host_name).filter(|name| names::check_access_key_name(name).is_ok());
+        fit.unwrap_or_else(|| "machine".to_owned())
+    }
+}
+
+fn check_cluster(home: &Home, own: ClusterId, given: ClusterId) -> Result<()> {
+    ensure!(
+        own == given,
+        "{:?} belongs to cluster {own}, not to {given}; to be in that one, use another --dir and empty disks",
+        home.dir
+    );
+    Ok(())
+}
+
+async fn is_void(own: &ClusterFile, hints: &[String]) -> Result<bool> {
+    let coordinators = Coordinators::new(own)?;
+    coordinators.learn(hints.iter().map(String::as_str));
+    Ok(own.secret.holder().has_expired() || is_revoked(&coordinators).await)
+}

@@ -1,0 +1,31 @@
+//! Keeps a client to its buckets.
+
+use std::sync::Arc;
+
+use capstan_proto::{
+    cluster_file::Secret,
+    failure::Failure,
+    trust::{Access, Holder},
+    v1::{MultipartName, Object},
+};
+use tonic::Request;
+
+/// The caller and its request, if it may use the request's bucket so.
+pub(super) fn open<T>(
+    request: Request<T>,
+    access: Access,
+    bucket: impl FnOnce(&T) -> &str,
+) -> Result<(Arc<Holder>, T), Failure> {
+    let caller = Holder::of(&request);
+    caller.check_bucket(bucket(request.get_ref()), access)?;
+    Ok((caller, request.into_inner()))
+}
+
+pub(super) fn bucket_of(name: Option<&MultipartName>) -> &str {
+    name.map_or("", |name| &name.bucket)
+}
+
+/// Lets the caller fetch the object's map.
+pub(super) fn permitted(secret: &Secret, caller: &Holder, object: Object) -> Object {
+    Object { permit: secret.permit(caller, object.version_id, Access::Read), ..object }
+}

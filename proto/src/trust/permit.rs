@@ -1,0 +1,41 @@
+//! Nodes know nothing of buckets, so a client shows them the leader's signature on each blob that it may use.
+//!
+//! A permit names its holder and is of no use to anybody else. It need not expire: a blob stays in its bucket, a
+//! holder's rights never change, and a stream must play on with no leader.
+
+use bytes::Bytes;
+
+use super::{Holder, Secret};
+use crate::{
+    failure::Failure,
+    v1::{Reason, Role},
+};
+
+/// What is to be done with a bucket or a blob.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Read or list it.
+    Read = 1,
+    /// Change it.
+    Write = 2,
+}
+
+impl Secret {
+    /// For a blob or a version. Empty for those who need none.
+    pub fn permit(&self, holder: &Holder, id: u64, access: Access) -> Bytes {
+        let signature = (holder.role == Role::Client).then(|| self.vouch(&statement(holder, id, access)));
+        signature.flatten().unwrap_or_default().into()
+    }
+
+    /// Refuses a client that shows anything but its own permit.
+    pub fn check_permit(&self, holder: &Holder, id: u64, access: Access, permit: &[u8]) -> Result<(), Failure> {
+        if holder.role != Role::Client || self.is_vouched_for(&statement(holder, id, access), permit) {
+            return Ok(());
+        }
+        Err(Failure::new(Reason::Forbidden, format!("the call carries no permit for {id:016x} and these credentials")))
+    }
+}
+
+fn statement(holder: &Holder, id: u64, access: Access) -> Vec<u8> {
+    [&b"permit\0"[..], &[access as u8], &holder.id.to_be_bytes(), &id.to_be_bytes()].concat()
+}

@@ -1,0 +1,155 @@
+//! The operators' pages, run as they are written. Each machine is a sandbox with its own home and address.
+
+use std::{fs, ops::Deref};
+
+use serde_json::Value;
+
+use crate::harness::{Data, MIB, Page, Sandbox, Server, items, number, shell, wait_for};
+
+const DISK: &str = "disk:64MiB";
+
+struct Machine {
+    server: Server,
+}
+
+impl Deref for Machine {
+    type Target = Sandbox;
+
+    fn deref(&self) -> &Sandbox {
+        &self.server.sandbox
+    }
+}
+
+impl Machine {
+    fn start(sandbox: &Sandbox, options: &str) -> Self {
+        let line = format!("up --disk {DISK} --listen {0} --metrics {0}:7430 {options}", sandbox.ip);
+        Self { server: Server::start(sandbox, &line) }
+    }
+
+    /// Founds a cluster.
+    fn first() -> Self {
+        Self::start(&Sandbox::new(), "--backup-every 100ms")
+    }
+
+    fn invite(&self, options: &str) -> Self {
+        let invitation = self.capstan("invite").args(options).json();
+        Self::start(&Sandbox::new(), &format!("--join {}", invitation["invitation"].as_str().unwrap()))
+    }
+
+    fn store_film(&self) -> Data {
+        let film = self.write("film", Data::new(2 * MIB));
+        self.capstan("put film media --block-size 64KiB").ok();
+        film
+    }
+
+    #[track_caller]
+    fn expect_film(&self, film: &Data) {
+        film.expect_all(&self.capstan("get media/film -").run().stdout[..]);
+    }
+
+    #[track_caller]
+    fn status_when(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        wait_for(what, || serde_json::from_slice(&self.capstan("status --json").run().stdout).ok().filter(&holds))
+    }
+
+    /// The ids of the disks that the map puts blocks on.
+    fn disks_in_use(&self) -> Vec<u64> {
+        items(&self.capstan("stat media/film").json()["disks"]).iter().map(|disk| number(&disk["id"])).collect()
+    }
+}
+
+fn copy(name: &str, from: &Sandbox, to: &Sandbox) {
+    fs::copy(from.path(name), to.path(name)).unwrap();
+}
+
+#[test]
+fn nodes_are_added_and_retired() {
+    let (first, second, shelf) = (Machine::first(), Sandbox::new(), Sandbox::new());
+    let film = first.store_film();
+    let mut page = Page::open("add-node.md");
+    page.swap("/mnt/a", DISK).swap("10.0.0.5", shelf.ip).swap("/var/lib/", "");
+
+    page.run(&first, "invite");
+    copy("invitation", &first, &second);
+    let _second = page.serve(&second, "--join", &format!("--listen {}", second.ip));
+    page.run(&first, "wait");
+    assert_eq!(first.disks_in_use(), [1, 2]);
+
+    page.run(&first, "credentials create");
+    copy("shelf.toml", &first, &shelf);
+    let _shelf = page.serve(&shelf, "capstan node", "");
+    first.status_when("the node has blocks", |_| first.disks_in_use() == [1, 2, 3]);
+    page.run(&first, "drain");
+    assert_eq!(first.disks_in_use(), [1, 2]);
+    first.expect_film(&film);
+}
+
+#[test]
+fn disks_are_added_and_replaced() {
+    let first = Machine::first();
+    let mut second = first.invite("--no-coordinator");
+    let film = first.store_film();
+    let mut page = Page::open("disks.md");
+    page.swap("10.0.0.4", second.ip);
+    for name in ["b", "c"] {
+        page.swap(&format!("/mnt/{name}"), format!("{}:64MiB", second.path(name).display()));
+    }
+
+    page.run(&first, "disk add");
+    assert_eq!(first.disks_in_use(), [1, 2, 3]);
+    page.run(&first, "drain");
+    assert_eq!(first.disks_in_use(), [1, 3]);
+
+    second.server.kill();
+    fs::remove_dir_all(second.path("b")).unwrap();
+    second.server.line = second.server.line.replace(&format!("--disk {DISK}"), "");
+    second.server.restart();
+    page.run(&first, "disk remove");
+    assert_eq!(first.disks_in_use(), [1, 4]);
+    first.expect_film(&film);
+}
+
+#[test]
+fn machines_are_upgraded_in_turn() {
+    let first = Machine::first();
+    let mut machines = [first.invite(""), first.invite(""), first];
+    machines[2].status_when("three vote", |status| {
+        items(&status["members"]).iter().filter(|it| it["voter"] == true).count() == 3
+    });
+    let film = machines[2].store_film();
+    let mut page = Page::open("upgrade.md");
+    page.run(&machines[2], "backup");
+    let waiting = page.take("health");
+    for machine in &mut machines {
+        machine.server.stop();
+        machine.server.restart();
+        shell(machine, &waiting.replace("10.0.0.1", &machine.ip.to_string())).ok();
+    }
+    page.run(&machines[2], "verify");
+    machines[2].expect_film(&film);
+}
+
+#[test]
+fn the_catalogue_is_recovered_in_each_way() {
+    let mut first = Machine::first();
+    let node = first.invite("--no-coordinator");
+    let film = first.store_film();
+    let mut page = Page::open("recovery.md");
+    page.swap("/var/lib/capstan", "data/capstan/up").swap("10.0.0.4", node.ip);
+    page.swap("capstan up", format!("capstan up --listen {}", first.ip));
+    page.run(&first, "backup");
+    first.status_when("both nodes have a current backup", |status| {
+        status["backup"]["current"] == true && items(&status["backup"]["nodes"]).len() == 2
+    });
+
+    for way in ["--recover", "--restore-from", "--restore "] {
+        first.server.kill();
+        if way != "--recover" {
+            fs::remove_dir_all(first.path("data/capstan/up/coordinator")).unwrap();
+        }
+        page.run(&first, way);
+        first.server.restart();
+        first.expect_film(&film);
+    }
+    page.run(&first, "verify");
+}

@@ -1,0 +1,287 @@
+//! `capstan up`: machines that found, join, move and keep their coordinators.
+
+use std::{fs, net::TcpListener, ops::Deref};
+
+use capstan_proto::cluster_file::ClusterFile;
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::harness::{Data, MIB, Outcome, Page, Running, Sandbox, http, items, wait_for, wait_until};
+
+const DIR: &str = "data/capstan/up";
+const DISK: &str = "--disk disk:1GiB --disk-speed 2GB/s";
+
+/// A home and a loopback address of its own.
+struct Machine {
+    sandbox: Sandbox,
+    /// As it would be typed in a shell.
+    line: String,
+    running: Option<Running>,
+}
+
+impl Deref for Machine {
+    type Target = Sandbox;
+
+    fn deref(&self) -> &Sandbox {
+        &self.sandbox
+    }
+}
+
+impl Machine {
+    fn start(line: &str) -> Self {
+        let mut machine = Self { sandbox: Sandbox::new(), line: line.to_owned(), running: None };
+        machine.restart();
+        machine
+    }
+
+    fn join(invitation: &str, options: &str) -> Self {
+        Self::start(&format!("CAPSTAN_JOIN={invitation} capstan up {options}"))
+    }
+
+    /// Does not wait, since it may need the others.
+    fn restart(&mut self) {
+        let (variable, line) = self.line.split_once("capstan ").unwrap();
+        let mut command = self.capstan(line).args("--stop-grace 0s");
+        if !line.contains("--port") {
+            command = command.args(&format!("--listen {}", self.ip));
+        }
+        if let Some((name, value)) = variable.trim().split_once('=') {
+            command = command.env(name, value);
+        }
+        self.running = Some(command.stdout(fs::File::create(self.path("stdout")).unwrap()).spawn());
+    }
+
+    fn printed(&mut self, start: &str) -> String {
+        wait_for(&format!("it prints {start:?}"), || {
+            assert!(self.running.as_mut().unwrap().is_alive(), "`{}` has ended", self.line);
+            let text = String::from_utf8(self.read("stdout")).unwrap();
+            Some(text.split_inclusive('\n').find_map(|line| line.strip_prefix(start))?.strip_suffix('\n')?.to_owned())
+        })
+    }
+
+    /// The gateway's URL.
+    fn ready(&mut self) -> String {
+        self.printed("ready ")
+    }
+
+    fn invitation(&mut self) -> String {
+        self.printed("CAPSTAN_JOIN=").split(' ').next().unwrap().to_owned()
+    }
+
+    fn ended(&mut self) -> Outcome {
+        let outcome = self.running.take().unwrap().finish();
+        assert!(!outcome.stderr.contains("panicked") && !outcome.stderr.contains("capstan1-"), "{}", outcome.stderr);
+        outcome
+    }
+
+    fn end(&mut self, signal: Signal) -> Outcome {
+        self.running.as_mut().unwrap().signal(signal);
+        self.ended()
+    }
+
+    fn file(&self) -> ClusterFile {
+        ClusterFile::load(&self.path(DIR).join("cluster.toml")).unwrap()
+    }
+
+    fn has_secret(&self) -> bool {
+        self.file().secret.root().is_some() || self.path(DIR).join("coordinator").exists()
+    }
+
+    /// Waits until this machine's command line finds just so many coordinators, all voting and up.
+    #[track_caller]
+    fn await_voters(&self, count: usize) -> Vec<String> {
+        wait_for(&format!("{count} coordinators vote"), || {
+            let members: Value = serde_json::from_slice(&self.capstan("member ls --json").run().stdout).ok()?;
+            let sound = items(&members).iter().filter(|member| member["voter"] == true && member["reachable"] == true);
+            let addresses: Vec<_> = sound.map(|member| member["address"].as_str().unwrap().to_owned()).collect();
+            (addresses.len() == count && items(&members).len() == count).then_some(addresses)
+        })
+    }
+
+    fn plays(&mut self, film: &Data) {
+        let url = format!("{}/media/film.mp4", self.ready());
+        film.expect_all(wait_for("the film is served", || Some(http::get(&url, &[])).filter(|it| it.status == 200)));
+    }
+
+    fn store(&self) -> Data {
+        let film = self.write("film.mp4", Data::new(MIB));
+        self.capstan("put film.mp4 media").ok();
+        film
+    }
+}
+
+#[test]
+fn three_machines_play_through_the_loss_of_one_and_a_change_of_network() {
+    let mut page = Page::open("deploy.md");
+    page.swap("--disk /mnt/a/capstan", DISK);
+    let mut first = Machine::start(&page.take("capstan up"));
+    let line = page.swap("capstan1-...", first.invitation()).take("CAPSTAN_JOIN");
+    let mut second = Machine::start(&line);
+    second.ready();
+    let film = second.write("film.mp4", Data::new(5 * MIB));
+    let url = page.run(&second, "capstan put").lines().find(|line| line.starts_with("http://")).unwrap().to_owned();
+    film.expect_all(http::get(&url, &[]));
+    assert_eq!((first.await_voters(1).len(), second.has_secret()), (1, false));
+    second.capstan("invite").fails(1, "admin");
+
+    let mut third = Machine::start(&line);
+    first.await_voters(3);
+    wait_until("the console follows the seat", || std::net::TcpStream::connect((third.ip, 7401)).is_ok());
+    wait_until("the second has the secret", || second.file().secret.root().is_some());
+    first.end(Signal::KILL);
+    third.plays(&film);
+    second.capstan("bucket create while-one-is-down").ok();
+
+    second.end(Signal::KILL);
+    third.end(Signal::KILL);
+    let mut machines = [first, second, third];
+    machines.iter_mut().for_each(|machine| machine.sandbox.ip = Sandbox::new().ip);
+    let line = page.swap("10.0.1.1", machines[0].ip).take("--peer");
+    machines[1..].iter_mut().for_each(|machine| machine.line.clone_from(&line));
+    machines.iter_mut().rev().for_each(Machine::restart);
+    let mut addresses = machines.each_ref().map(|machine| format!("{}:7410", machine.ip));
+    addresses.sort();
+    for machine in &mut machines {
+        machine.plays(&film);
+        wait_until("its own file lists the new addresses", || {
+            let mut listed = ClusterFile::load(&machine.path(DIR).join("machine.toml")).unwrap().coordinators;
+            listed.sort();
+            listed == addresses
+        });
+    }
+    assert!(!String::from_utf8(machines[0].read("stdout")).unwrap().contains("capstan1-"));
+    machines[0].end(Signal::TERM).ok();
+}
+
+#[test]
+fn seats_go_to_machines_that_may_have_them_and_the_secret_leaves_with_the_seat() {
+    let mut first = Machine::start("capstan up --repair-after 2s");
+    let invitation = first.invitation();
+    let invite = |options| first.capstan("invite").args(options).json()["invitation"].as_str().unwrap().to_owned();
+    let mut barred = Machine::join(&invite("--no-coordinator"), "--coordinators 5");
+    barred.ready();
+    let mut others = ["a", "b"].map(|name| Machine::join(&invitation, &format!("--repair-after 2s --name {name}")));
+    first.await_voters(3);
+    let mut spare = Machine::join(&invitation, "--repair-after 2s");
+    spare.ready();
+    let seat_of = |machine: &Machine| format!("{}:7410", machine.ip);
+    assert!(!first.await_voters(3).contains(&seat_of(&spare)));
+
+    let [silent, revoked] = &mut others;
+    silent.end(Signal::KILL);
+    wait_until("the spare takes the seat", || first.await_voters(3).contains(&seat_of(&spare)));
+    assert!(silent.has_secret());
+    silent.restart();
+    wait_until("the returning machine erases the secret", || !silent.has_secret());
+
+    first.capstan("credentials revoke b").ok();
+    let is_told = |outcome: Outcome| outcome.code == Some(1) && outcome.stderr.contains("have been revoked");
+    assert!(is_told(revoked.ended()) && !revoked.has_secret());
+    assert!(first.await_voters(3).contains(&seat_of(silent)));
+    revoked.restart();
+    assert!(is_told(revoked.ended()), "the invitation that it joined with let it back in");
+
+    let fifth = Machine::join(&invitation, "--repair-after 2s");
+    revoked.line = format!("CAPSTAN_JOIN={} capstan up --coordinators 5", invite(""));
+    revoked.restart();
+    first.await_voters(5);
+    revoked.end(Signal::TERM).ok();
+    revoked.line = "capstan up --coordinators 3".to_owned();
+    revoked.restart();
+    barred.await_voters(3);
+    let all = [&first, silent, revoked, &spare, &fifth];
+    wait_until("three have the secret", || all.iter().filter(|machine| machine.has_secret()).count() == 3);
+    assert!(!barred.has_secret());
+}
+
+#[test]
+fn a_restored_or_recovered_coordinator_gathers_the_machines_again() {
+    let mut first = Machine::start(&format!("capstan up {DISK}"));
+    let mut second = Machine::join(&first.invitation(), DISK);
+    second.ready();
+    let film = first.store();
+    let (backup, saved) = (first.path("backup"), first.path(DIR).join("cluster.toml"));
+    first.capstan("backup backup").ok();
+    first.end(Signal::KILL);
+
+    let mut heir = Machine { sandbox: Sandbox::new(), line: "capstan up".to_owned(), running: None };
+    let once = |machine: &Machine, option: &str| machine.capstan(&format!("up --listen {} {option}", machine.ip));
+    once(&heir, "--recover").fails(1, "holds no coordinator");
+    once(&heir, "--restore").arg(&backup).fails(2, "administrator's file");
+    once(&heir, "--restore").arg(&backup).arg("--cluster").arg(saved).ok();
+    heir.restart();
+    // It knows no address of the new coordinator, and has not been restarted.
+    second.plays(&film);
+    first.restart();
+    heir.await_voters(3);
+
+    wait_until("the second has its seat", || second.file().secret.root().is_some());
+    for machine in [&mut first, &mut second, &mut heir] {
+        machine.end(Signal::KILL);
+    }
+    once(&second, "--recover").ok();
+    second.restart();
+    second.plays(&film);
+    second.await_voters(1);
+}
+
+/// Ports for listeners on every address. They are below those that the system hands out, and the guard keeps other
+/// tests off them.
+fn claim_ports() -> (u16, TcpListener) {
+    let claim = |port: u16| Some((port, TcpListener::bind(("127.0.0.1", port + 99)).ok()?));
+    (210..300).find_map(|hundreds| claim(hundreds * 100)).unwrap()
+}
+
+#[test]
+fn names_and_ipv6_work_and_mistakes_lose_nothing() {
+    let (port, _guard) = claim_ports();
+    let host = if TcpListener::bind("[::1]:0").is_ok() { "[::1]" } else { "127.0.0.1" };
+    let mut first = Machine { sandbox: Sandbox::new(), line: String::new(), running: None };
+    let found = format!("up --advertise {host} --port {port}");
+    first.write("file", Data::new(1));
+    for (options, code, phrase) in [
+        ("--join capstan1-AAAA", 2, "cut short"),
+        ("--join missing", 2, "neither an invitation nor a file"),
+        ("--join file", 2, "an invitation begins with"),
+        ("--cluster file", 2, "invitation"),
+        ("--coordinators 4", 2, "3, 5"),
+        ("--listen a:1", 2, "not a host"),
+        ("--peer 127.0.0.1", 1, "does not join"),
+    ] {
+        first.capstan(&found).args(options).fails(code, phrase);
+    }
+    assert_eq!(first.list(DIR), [""; 0]);
+    // This founds the cluster, and stops short of the bucket and the invitation.
+    let failed = first.capstan(&found).args("--disk file/disk").run();
+    assert!(failed.stderr.contains("file/disk") && failed.stdout.is_empty(), "{}", failed.stderr);
+    first.line = format!("capstan {found} {DISK}");
+    first.restart();
+    assert_eq!(first.ready(), format!("http://{host}:{port}"));
+    let (invitation, film) = (first.invitation(), first.store());
+    film.expect_all(http::get(&format!("http://127.0.0.1:{port}/media/film.mp4"), &[]));
+    Sandbox::new().capstan(&found).fails(1, "cannot listen");
+
+    let ports = format!("--port {}", port + 50);
+    let mut second = Machine::start(&format!("capstan up --join {invitation} --advertise localhost {ports}"));
+    assert_eq!(second.ready(), format!("http://localhost:{}", port + 50));
+    second.plays(&film);
+    let listed = fs::read_dir("/proc").unwrap().filter_map(|entry| fs::read(entry.ok()?.path().join("cmdline")).ok());
+    let lines = listed.map(|line| String::from_utf8_lossy(&line).replace('\0', " "));
+    let own: Vec<_> = lines.filter(|line| line.contains(&format!("--advertise localhost {ports}"))).collect();
+    assert!(!own.is_empty() && own.iter().all(|line| !line.contains("capstan1-")), "{own:?}");
+
+    let mut other = Machine::start("capstan up --no-invite");
+    other.ready();
+    let (id, up) = (other.file().id, format!("up --listen {}", other.ip));
+    assert_eq!(other.end(Signal::TERM).code, Some(0));
+    assert!(!String::from_utf8(other.read("stdout")).unwrap().contains("capstan1-"));
+    other.capstan(&up).env("CAPSTAN_JOIN", &invitation).fails(1, &format!("belongs to cluster {id}"));
+    other.line += " --join deleted-since";
+    other.restart();
+    other.ready();
+    assert_eq!(other.file().id, id);
+
+    first.end(Signal::TERM).ok();
+    first.capstan(&found).fails(2, "has had disks");
+    first.capstan(&found).args("--dir elsewhere --disk disk").fails(1, "belongs to a cluster already");
+}
