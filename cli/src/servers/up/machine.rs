@@ -20,7 +20,7 @@ use capstan_proto::{
     },
 };
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
     Up,
@@ -52,6 +52,8 @@ pub(super) struct Machine<'a> {
     pub(super) followers: RefCell<Vec<Coordinators>>,
     /// The administrator's file, while a coordinator runs here.
     pub(super) admin: watch::Sender<Option<ClusterFile>>,
+    /// One that has been told to stop may still be finishing uploads.
+    pub(super) consoles: TaskTracker,
     /// A machine that may yet fail to start must not take a seat, and the quorum with it.
     pub(super) is_serving: Cell<bool>,
 }
@@ -82,6 +84,7 @@ impl<'a> Machine<'a> {
             coordinators,
             followers: RefCell::default(),
             admin: watch::Sender::new(None),
+            consoles: TaskTracker::new(),
             is_serving: Cell::new(false),
         })
     }

@@ -33,7 +33,9 @@ impl Machine<'_> {
         let served = served.await;
         end.cancel();
         self.is_serving.set(false);
-        let (gateway, node) = (gateway.stop().await, node.stop().await);
+        self.consoles.close();
+        let (gateway, ()) = tokio::join!(gateway.stop(), self.consoles.wait());
+        let node = node.stop().await;
         self.followers.take();
         served.and(node).and(gateway)
     }
@@ -109,7 +111,7 @@ impl Machine<'_> {
         let serve = async {
             let console = Console::start(config, site.listen(CONSOLE).await?, stop).await?;
             tracing::info!("the console is at {0}; `capstan console --url {0}` signs you in", console.url());
-            anyhow::Ok(console.stopped().await?)
+            anyhow::Ok(self.consoles.spawn(console.stopped()).await??)
         };
         serve.await.err().unwrap_or_else(|| anyhow::anyhow!("the console has stopped"))
     }
