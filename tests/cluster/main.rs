@@ -14,6 +14,7 @@ mod dev;
 mod disks;
 mod doctor;
 mod failover;
+mod fixtures;
 mod growth;
 mod keys;
 mod layouts;

@@ -102,7 +102,7 @@ fn disks_are_added_and_replaced() {
 
     second.server.kill();
     fs::remove_dir_all(second.path("b")).unwrap();
-    second.server.line = second.server.line.replace(&format!("--disk {DISK}"), "");
+    second.server.line = second.server.line.replace(DISK, "b:64MiB");
     second.server.restart();
     page.run(&first, "disk remove");
     assert_eq!(first.disks_in_use(), [1, 4]);
