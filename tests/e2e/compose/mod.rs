@@ -86,7 +86,8 @@ fn a_film_plays_on_while_containers_die_drop_out_join_and_restart() {
     project.await_whole(lost, 4);
 
     let all = ["one", "two", "three", "four"];
-    for machine in all {
+    // Against the HTTP player's direction, since each gateway that it is on is slow to stop.
+    for machine in all.into_iter().rev() {
         note(&format!("{machine} restarts"));
         *gateways.lock().unwrap() = addresses(&all);
         project.apply("stop", machine);
