@@ -1,4 +1,4 @@
-use capstan_proto::v1::DiskKind;
+use capstan_proto::v1::{DiskKind, Version};
 
 use super::*;
 
@@ -18,7 +18,13 @@ pub(crate) fn disk_report(disk_id: u32, capacity_bytes: u64) -> DiskReport {
 }
 
 pub(crate) fn node_report(node_id: u64, disks: Vec<DiskReport>) -> ReportNodeRequest {
-    ReportNodeRequest { node_id, scheduler: Scheduler::DeadlineScan.into(), disks, ..ReportNodeRequest::default() }
+    ReportNodeRequest {
+        node_id,
+        scheduler: Scheduler::DeadlineScan.into(),
+        disks,
+        version: Some(Version::own()),
+        ..ReportNodeRequest::default()
+    }
 }
 
 /// Nodes with disks of these capacities, all up. Nodes and disks are each numbered from 1.

@@ -39,8 +39,7 @@ fn a_film_plays_on_while_containers_die_drop_out_join_and_restart() {
     note("the image is built");
     page.run(&project, "up --detach");
     assert_eq!(project.docker("network inspect --format {{.Internal}}").arg(&network).ok().trim(), "true");
-    let first = leader(&project.await_whole("one", 3));
-    let others: Vec<_> = ["one", "two", "three"].into_iter().filter(|machine| *machine != first).collect();
+    project.await_whole("one", 3);
     note("three machines are up");
 
     let film = project.write("film.mp4", Data::new(FILM_SECONDS * BYTES_PER_SECOND));
@@ -52,6 +51,8 @@ fn a_film_plays_on_while_containers_die_drop_out_join_and_restart() {
     ["cluster.toml", "viewer.toml", "viewer"].into_iter().for_each(|name| project.fetch("one", name));
     note("the film is stored");
 
+    let first = leader(&project.await_whole("one", 3));
+    let others: Vec<_> = ["one", "two", "three"].into_iter().filter(|machine| *machine != first).collect();
     let run = format!("run --name {0}-viewer --network {network} --log-driver none --user 0", project.name);
     let run = project.docker(&run).arg("--volume").arg(format!("{}:/here", project.path("").display()));
     let play = run.arg(&project.name).args("play media/film.mp4 --json --cluster /here/viewer.toml").spawn();

@@ -27,12 +27,12 @@ pub(super) fn get_nothing_from(project: &Project, machine: IpAddr) {
     let secret = format!("authorization:Bearer {}", ours.secret.root().unwrap());
 
     // Unlike `capstan`, this caller does not mind whom it speaks to, so it is the servers that must refuse.
-    std::fs::write(project.path("empty-message"), [0; 5]).unwrap();
+    // It sends no message, because curl may lose an answer that comes while it is sending.
     for (role, port, method) in CALLS {
         let call = |scheme: &str, options: &str| {
             let mut curl =
                 project.program("curl").args("--silent --insecure --noproxy * --max-time 20 --dump-header -");
-            curl = curl.args(&format!("--output /dev/null --connect-to ::{machine}: --data-binary @empty-message"));
+            curl = curl.args(&format!("--output /dev/null --connect-to ::{machine}: --request POST"));
             curl = curl.args(&format!("-H content-type:application/grpc -H capstan-cluster:{} {options}", ours.id));
             let curl = if scheme == "http" { curl.arg("-H").arg(&secret) } else { curl };
             let head = curl.arg(format!("{scheme}://{role}.capstan:{port}/capstan.v1.{method}")).run().stdout;
@@ -41,20 +41,16 @@ pub(super) fn get_nothing_from(project: &Project, machine: IpAddr) {
         };
         let member = call("https", "--cert viewer/cert.pem --key viewer/key.pem");
         assert!(member.is_some_and(|code| code != UNAUTHENTICATED), "{method} answers a member with {member:?}");
-        for (scheme, options) in [
-            ("https", ""),
-            ("https", "--cert stranger/cert.pem --key stranger/key.pem"),
-            ("http", "--http2-prior-knowledge"),
-        ] {
-            let answer = call(scheme, options);
-            assert!(matches!(answer, None | Some(UNAUTHENTICATED)), "{method} by {scheme} {options}: {answer:?}");
-        }
+        assert_eq!(call("https", ""), Some(UNAUTHENTICATED), "{method} with no certificate");
+        assert_eq!(call("http", "--http2-prior-knowledge"), Some(UNAUTHENTICATED), "{method} in plain text");
+        let foreign = call("https", "--cert stranger/cert.pem --key stranger/key.pem");
+        assert_eq!(foreign, None, "another cluster's certificate got as far as {method}");
     }
 
     let coordinators = vec![format!("{machine}:7410")];
     let theirs = ClusterFile::load(&project.path("other/cluster.toml")).unwrap();
     ClusterFile { coordinators: coordinators.clone(), ..theirs }.save(&project.path("forged.toml")).unwrap();
-    for line in ["get media/film.mp4 -", "put empty-message media"] {
+    for line in ["get media/film.mp4 -", "put forged.toml media"] {
         project.capstan(line).args("--cluster forged.toml").fails(1, "cluster");
     }
     let mut invitation: Invitation = in_other("invite").json()["invitation"].as_str().unwrap().parse().unwrap();
