@@ -48,6 +48,13 @@ def promised(outcome: Outcome) -> Outcome:
     return outcome
 
 
+def all_smooth(outcome: Outcome) -> Outcome:
+    """The same for a crowd that should fit, so that a refusal counts too."""
+    if outcome.smooth < outcome.viewers:
+        BROKEN_PROMISES.append(outcome)
+    return outcome
+
+
 def watch(urls: Sequence[str], count: int, *options: str) -> Outcome:
     printed = subprocess.check_output([sys.executable, YARDSTICK / "viewers", "-n", str(count), *options, *urls])
     print(f"  {printed.decode().strip()}", flush=True)

@@ -9,15 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from crowd import RAMP_SECONDS, play_all, promised, tally
-from report import Row, read_table, write_table
-from rig import Cluster, filling, spindle, title_file, wait_until
+from report import Row, is_wanted, write_row
+from rig import BRIEF_CALM_SECONDS, Cluster, filling, spindle, title_file, wait_until
 
 HEADINGS = ("Layout", "Disks", "Copies", "Offered", "Admitted", "Stalled or failed", "Start-up p50", "Worst")
 COSTS = ("Memory", "Wasted space", "Moved for a new disk")
-# These disks take a few gigabytes, not the tens after which the machine's own disk pauses.
-CALM_SECONDS = 4
-# Parts of the names of the rows to run; all if it is empty.
-ONLY: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -96,7 +92,7 @@ def run(work: Path, trial: Trial) -> Row:
         disks = [stack.enter_context(spindle(work / f"disk{n}", trial.disk_size)) for n in range(trial.disks)]
         cluster = stack.enter_context(Cluster(work))
         cluster.start([disk.path for disk in disks], *trial.node_options.format(work=work).split())
-        with filling(disks, CALM_SECONDS):
+        with filling(disks, BRIEF_CALM_SECONDS):
             urls = store(cluster, trial)
             trial.prepare(cluster)
         cluster.settle()
@@ -123,8 +119,7 @@ def run(work: Path, trial: Trial) -> Row:
 
 def record(work: Path, trials: Sequence[Trial]) -> None:
     """Runs the trials that were asked for, and keeps the rows of the others."""
-    rows: dict[str, Row] = {row[0]: row for row in read_table("layouts")}
     for number, trial in enumerate(trials):
-        if not ONLY or any(part in trial.name for part in ONLY):
-            rows[trial.name] = run(work / f"layout{number}", trial)
-            write_table("layouts", (*HEADINGS, *COSTS), [rows[it.name] for it in trials if it.name in rows])
+        if is_wanted(trial.name):
+            row = run(work / f"layout{number}", trial)
+            write_row("layouts", (*HEADINGS, *COSTS), row, (it.name for it in trials))

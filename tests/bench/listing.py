@@ -1,54 +1,21 @@
 """Whether a page of an S3 listing takes longer in a large bucket than in a small one."""
 
-import hashlib
-import hmac
 import json
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from http.client import HTTPConnection
 from pathlib import Path
-from urllib.parse import quote
 
 from report import Row, write_table
 from rig import Cluster
+from s3 import Connection
 
 SMALL, LARGE = 1_000, 100_000
 FOLDERS = 100
 WRITERS = 64
 RUNS = 200
 MOST_RATIO = 2
-EMPTY_HASH = hashlib.sha256().hexdigest()
-
-
-class Connection:
-    """Signed requests with no body. A full S3 client would spend more time on a page than the cluster does."""
-
-    def __init__(self, address: str, key: dict[str, str]) -> None:
-        self.address, self.key, self.http = address, key, HTTPConnection(address, timeout=60)
-
-    def close(self) -> None:
-        self.http.close()
-
-    def request(self, method: str, path: str, options: dict[str, str]) -> bytes:
-        query = "&".join(f"{name}={quote(value, safe='')}" for name, value in sorted(options.items()))
-        now = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        headers = {"host": self.address, "x-amz-content-sha256": EMPTY_HASH, "x-amz-date": now}
-        names, scope = ";".join(headers), f"{now[:8]}/us-east-1/s3/aws4_request"
-        lines = [method, path, query, *(f"{name}:{value}" for name, value in headers.items()), "", names, EMPTY_HASH]
-        digest = hashlib.sha256("\n".join(lines).encode()).hexdigest()
-        signature = f"AWS4{self.key['secret_key']}".encode()
-        for text in [*scope.split("/"), f"AWS4-HMAC-SHA256\n{now}\n{scope}\n{digest}"]:
-            signature = hmac.digest(signature, text.encode(), "sha256")
-        credential = f"Credential={self.key['access_key']}/{scope}"
-        headers["authorization"] = f"AWS4-HMAC-SHA256 {credential}, SignedHeaders={names}, Signature={signature.hex()}"
-        self.http.request(method, f"{path}?{query}" if query else path, headers=headers)
-        response = self.http.getresponse()
-        body = response.read()
-        if response.status != 200:
-            raise RuntimeError(f"{method} {path} was answered with {response.status}: {body[:300]!r}")
-        return body
 
 
 def measure(work: Path, objects: int) -> dict[str, float]:

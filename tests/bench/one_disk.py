@@ -10,14 +10,24 @@ from threading import Event
 
 from crowd import Churn, Outcome, RestlessCrowd, promised, watch
 from report import CROWD_HEADINGS, Row, crowd_cells, write_plot, write_table
-from rig import Cluster, drop_page_cache, filling, nginx, spindle, stocked_cluster, title_file
+from rig import (
+    NGINX_DIRECT_PORT,
+    NGINX_SENDFILE_PORT,
+    Cluster,
+    drop_page_cache,
+    filling,
+    nginx,
+    spindle,
+    stocked_cluster,
+    title_file,
+)
 
 SIZE, TITLES, OVERLOAD = "16G", 28, 150
 SCHEDULERS = ("scan", "bubble-up", "fixed-stretch", "fifo")
 # Each with its port in the yardstick's nginx.conf, and the device's read-ahead in KiB.
 NGINX_SETUPS = {
-    "nginx as shipped": (17010, 128),
-    "nginx, direct 4 MiB reads": (17011, 128),
+    "nginx as shipped": (NGINX_SENDFILE_PORT, 128),
+    "nginx, direct 4 MiB reads": (NGINX_DIRECT_PORT, 128),
     "nginx, 4 MiB read-ahead": (17012, 4096),
 }
 FIRST_GUESS, STEP = 72, 6

@@ -1,7 +1,7 @@
-"""Writes results into docs/benchmarks.md, each table between its own markers."""
+"""Writes results into the pages under docs/, each table between its own markers."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from matplotlib import rc_context
@@ -11,10 +11,17 @@ from crowd import Outcome
 from rig import ROOT
 
 PAGE = ROOT / "docs/benchmarks.md"
+SPEED_PAGE = ROOT / "docs/speed.md"
 PLOT = ROOT / "docs/one-disk.svg"
 
 Row = Sequence[str | int]
 CROWD_HEADINGS = ("Offered", "Smooth", "Stalled", "Refused", "Failed", "Start-up p50", "Start-up p99")
+# Parts of the names of the rows to run; all if it is empty.
+ONLY: list[str] = []
+
+
+def is_wanted(row_name: str) -> bool:
+    return not ONLY or any(part in row_name for part in ONLY)
 
 
 def crowd_cells(outcome: Outcome) -> Row:
@@ -33,10 +40,12 @@ def write_table(name: str, headings: Sequence[str], rows: Sequence[Row], page: P
     page.write_text(text)
 
 
-def read_table(name: str) -> list[list[str]]:
-    """The rows that are on the page now."""
-    lines = PAGE.read_text().split(f"<!-- {name} -->\n")[1].split(f"<!-- /{name} -->")[0].splitlines()
-    return [line[2:-2].split(" | ") for line in lines[2:]]
+def write_row(name: str, headings: Sequence[str], row: Row, order: Iterable[str], page: Path = PAGE) -> None:
+    """Keeps the table's other rows. Each is known by its first cell, and `order` lists those."""
+    lines = page.read_text().split(f"<!-- {name} -->\n")[1].split(f"<!-- /{name} -->")[0].splitlines()
+    old_rows: list[Row] = [line[2:-2].split(" | ") for line in lines[2:]]
+    rows = {cells[0]: cells for cells in (*old_rows, row)}
+    write_table(name, headings, [rows[first] for first in order if first in rows], page)
 
 
 def write_plot(runs: Mapping[str, Sequence[Outcome]]) -> None:

@@ -16,11 +16,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from usage import proc_figure
+
 ROOT = Path(__file__).resolve().parents[2]
 YARDSTICK = ROOT / "tests/yardstick"
-CAPSTAN = ROOT / "target/release/capstan"
+CAPSTAN = Path(os.environ.get("BENCH_CAPSTAN") or ROOT / "target/release/capstan")
+BARE_TONIC = Path(os.environ.get("BENCH_TONIC") or ROOT / "target/release/examples/bare_tonic")
 TITLE_BYTES = 512 << 20
 CALM_SECONDS, PAUSE_SECONDS = 12, 0.1
+# After a few gigabytes, not the tens after which the machine's own disk pauses.
+BRIEF_CALM_SECONDS = 4
+# In the yardstick's nginx.conf.
+NGINX_SENDFILE_PORT, NGINX_DIRECT_PORT = 17010, 17011
 
 
 def wait_until(what: str, holds: Callable[[], object], seconds: float = 120) -> None:
@@ -36,12 +43,17 @@ def drop_page_cache() -> None:
     Path("/proc/sys/vm/drop_caches").write_text("3")
 
 
-def title_file(work: Path) -> Path:
-    """Random bytes that stand for a film. No server here looks inside or merges equal files."""
-    path = work / "title"
+def random_file(path: Path, size: int) -> Path:
+    """Random bytes that stand for a film. No server here looks inside or merges equal parts."""
     if not path.exists():
-        path.write_bytes(os.urandom(TITLE_BYTES))
+        piece = os.urandom(16 << 20)
+        with path.open("wb") as file:
+            file.writelines(piece[: size - offset] for offset in range(0, size, len(piece)))
     return path
+
+
+def title_file(work: Path) -> Path:
+    return random_file(work / "title", TITLE_BYTES)
 
 
 @dataclass
@@ -82,21 +94,22 @@ def filling(disks: Sequence[Spindle], calm_seconds: float = CALM_SECONDS) -> Ite
         disk.tell("speed", "0")
     yield
     drop_page_cache()
-    await_calm(disks, calm_seconds)
+    await_calm([Path(f"{disk.path}.spindle/image") for disk in disks], calm_seconds)
     for disk in disks:
         disk.tell("speed", "1")
 
 
-def await_calm(disks: Sequence[Spindle], calm_seconds: float) -> None:
+def await_calm(files: Sequence[Path], calm_seconds: float) -> None:
     """A virtual machine's own disk pauses for a while after gigabytes of writes, and every spindle with it."""
+    os.sync()
     began = troubled = time.monotonic()
     buffer = mmap.mmap(-1, 1 << 20)
     while (now := time.monotonic()) - troubled < calm_seconds:
         if now - began > 300:
             raise TimeoutError("the machine's own disk is too busy for a benchmark")
-        image = os.open(f"{random.choice(disks).path}.spindle/image", os.O_RDONLY | os.O_DIRECT)
-        os.preadv(image, [buffer], random.randrange(os.fstat(image).st_size >> 20) << 20)
-        os.close(image)
+        file = os.open(random.choice(files), os.O_RDONLY | os.O_DIRECT)
+        os.preadv(file, [buffer], random.randrange(os.fstat(file).st_size >> 20) << 20)
+        os.close(file)
         if time.monotonic() - now > PAUSE_SECONDS:
             troubled = time.monotonic()
 
@@ -106,33 +119,48 @@ def is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
 @contextmanager
-def nginx(prefix: Path, port: int) -> Iterator[None]:
-    """Serves prefix/media. Started afresh for each run, so that no reads are left from the last."""
+def nginx(prefix: Path, port: int) -> Iterator[list[int]]:
+    """Serves prefix/media, and yields its workers' ids. Started for each run, so no reads are left from the last."""
     with subprocess.Popen(["nginx", "-p", prefix, "-c", YARDSTICK / "nginx.conf"], stderr=subprocess.DEVNULL) as server:
+
+        def workers() -> list[int]:
+            found = subprocess.run(["pgrep", "--parent", str(server.pid)], stdout=subprocess.PIPE, check=False)
+            return [int(pid) for pid in found.stdout.split()]
+
         try:
-            wait_until("nginx", lambda: is_listening(port))
-            yield
+            wait_until("nginx and its two workers", lambda: len(workers()) == 2 and is_listening(port), 10)
+            yield workers()
         finally:
             server.terminate()
 
 
 class Server:
-    """One Capstan process, which keeps its address when it is started again."""
+    """One process that prints `ready ADDRESS`, and can be started again."""
 
-    def __init__(self, log: Path, args: Sequence[str | Path]) -> None:
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            self.address = f"127.0.0.1:{free.getsockname()[1]}"
-        self.log, self.args = log, [*args, "--listen", self.address]
+    def __init__(self, log: Path, command: Sequence[str | Path]) -> None:
+        self.log, self.command = log, command
         self.start()
 
     def start(self, *extra: str) -> None:
         with self.log.open("a") as log:
-            self.process = subprocess.Popen([CAPSTAN, *self.args, *extra], stdout=subprocess.PIPE, stderr=log)
+            self.process = subprocess.Popen([*self.command, *extra], bufsize=0, stdout=subprocess.PIPE, stderr=log)
         output = self.process.stdout
-        if not (output and select.select([output], [], [], 120)[0] and output.readline().startswith(b"ready")):
-            self.kill()
-            raise RuntimeError(f"{self.args[0]} did not start: {self.log.read_text()[-500:]}")
+        while output and select.select([output], [], [], 120)[0] and (words := output.readline().decode().split()):
+            if words[0] == "ready":
+                self.address = words[1].removeprefix("http://")
+                return
+        self.kill()
+        raise RuntimeError(f"{self.log.stem} did not start: {self.log.read_text()[-500:]}")
+
+    @property
+    def pid(self) -> int:
+        return self.process.pid
 
     def kill(self) -> None:
         self.process.kill()
@@ -144,11 +172,13 @@ class Server:
         self.process.wait(60)
 
     def forget_peak_memory(self) -> None:
-        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
 
     def peak_memory_mib(self) -> int:
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) >> 10 for line in lines if line.startswith("VmHWM"))
+        return proc_figure(self.pid, "status", "VmHWM") >> 10
+
+    def memory_mib(self) -> float:
+        return proc_figure(self.pid, "status", "VmRSS") / 1024
 
 
 class Cluster(ExitStack):
@@ -170,6 +200,11 @@ class Cluster(ExitStack):
         self.gateway = self.serve("gateway0", "--cluster", self.file)
         self.run("bucket", "create", "media", "--public")
 
+    def start_dev(self) -> None:
+        """Every role in one process, in place of `start`."""
+        self.file = self.work / "dev/cluster.toml"
+        self.gateway = self.launch("dev", CAPSTAN, "dev", "--dir", self.file.parent, "--port", "0")
+
     def add_node(self, disk: str | Path, *options: str) -> Server:
         name = f"node{len(self.nodes)}"
         place = ("--dir", self.work / name, "--disk", disk)
@@ -177,9 +212,25 @@ class Cluster(ExitStack):
         return self.nodes[-1]
 
     def serve(self, name: str, *args: str | Path) -> Server:
-        server = Server(self.work / f"{name}.log", [name.rstrip("0123456789"), *args])
+        return self.launch(name, CAPSTAN, name.rstrip("0123456789"), *args, "--listen", free_address())
+
+    def launch(self, name: str, *command: str | Path) -> Server:
+        server = Server(self.work / f"{name}.log", command)
         self.callback(server.kill)
         return server
+
+    def pids(self) -> list[int]:
+        return [server.pid for server in (*self.coordinators, *self.nodes, self.gateway)]
+
+    def leader(self) -> Server:
+        """Waits until every coordinator votes, so that the leader can be spared."""
+
+        def is_whole() -> bool:
+            return all(member["voter"] and member["reachable"] for member in self.status()["members"])
+
+        wait_until("every coordinator to vote", is_whole)
+        address = next(member["address"] for member in self.status()["members"] if member["leader"])
+        return next(server for server in self.coordinators if server.address == address)
 
     def command(self, *args: str | Path) -> list[str | Path]:
         return [CAPSTAN, *args, "--cluster", self.file]
@@ -190,7 +241,7 @@ class Cluster(ExitStack):
     def status(self) -> Any:
         return json.loads(self.run("status", "--json"))
 
-    def store(self, rates_mbps: Sequence[int]) -> list[str]:
+    def store(self, rates_mbps: Sequence[float]) -> list[str]:
         """Stores one title for each rate, and returns their URLs."""
         for n, rate in enumerate(rates_mbps):
             self.run("put", title_file(self.work.parent), f"media/{n}", "--bitrate", f"{rate}Mbps")

@@ -9,7 +9,7 @@ from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
 from report import Row, write_table
-from rig import CAPSTAN, Cluster, wait_until
+from rig import CAPSTAN, Cluster
 
 RUNS = 10
 
@@ -42,12 +42,7 @@ def be_refused(url: str) -> None:
 
 
 def failover(cluster: Cluster, file: Path) -> float:
-    def is_whole() -> bool:
-        return all(member["voter"] and member["reachable"] for member in cluster.status()["members"])
-
-    wait_until("three voters", is_whole)
-    address = next(member["address"] for member in cluster.status()["members"] if member["leader"])
-    leader = next(server for server in cluster.coordinators if server.address == address)
+    leader = cluster.leader()
     leader.kill()
     seconds = timed(lambda: cluster.run("put", file, "media/note"))
     leader.start()
