@@ -8,6 +8,7 @@ use capstan_proto::{
     ids::random_id,
     leader::{Coordinators, Survey},
     limits::MIB,
+    local::LocalNode,
     names,
     transport::{Channel, Credentials},
     v1::{self, catalogue_client::CatalogueClient, cluster_client::ClusterClient},
@@ -17,8 +18,9 @@ use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, gateway::KeyCache,
-    info::quoted_name, map::MapCache, meters, nodes::Nodes, router::Router, session::Session,
+    Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, crowd::Crowds,
+    gateway::KeyCache, info::quoted_name, map::MapCache, meters, nodes::Nodes, read::Cache, router::Router,
+    session::Session,
 };
 
 /// Long enough for an election, and short enough to report a cluster with no quorum promptly.
@@ -39,6 +41,9 @@ pub(crate) struct Shared {
     pub(crate) nodes: Nodes,
     pub(crate) router: Router,
     pub(crate) maps: MapCache,
+    /// Only a gateway has these.
+    pub(crate) cache: Option<Arc<Cache>>,
+    pub(crate) crowds: Option<Arc<Crowds>>,
     pub(crate) keys: KeyCache,
     pub(crate) spare_buffer: Arc<Semaphore>,
     _renewal: AbortOnDropHandle<()>,
@@ -59,9 +64,20 @@ impl Client {
         Self::connect(cluster_file::default_path().ok_or_else(missing)?).await
     }
 
-    /// For Capstan's own commands. A gateway gives its `outlet`, which the leader knows on return.
+    /// For Capstan's own commands. The leader knows any `outlet` on return.
     #[doc(hidden)]
     pub async fn connect_as(file: &ClusterFile, outlet: Option<v1::Outlet>) -> Result<Self> {
+        Self::connect_with(file, outlet, 0, Vec::new()).await
+    }
+
+    /// The same for a gateway, which may have a cache, and nodes in its process.
+    #[doc(hidden)]
+    pub async fn connect_with(
+        file: &ClusterFile,
+        outlet: Option<v1::Outlet>,
+        cache_bytes: u64,
+        local_nodes: Vec<LocalNode>,
+    ) -> Result<Self> {
         let coordinators = Coordinators::new(file).map_err(Error::from_failure)?;
         if coordinators.survey().await == Survey::NoAnswer {
             let ask = |channel| async { ClusterClient::new(channel).list_members(v1::ListMembersRequest {}).await };
@@ -78,9 +94,12 @@ impl Client {
         if announces {
             session.renew(PATIENCE).await.map_err(Error::from_failure)?;
         }
+        let cache = (cache_bytes > 0).then(|| Arc::new(Cache::new(cache_bytes)));
         let shared = Shared {
+            crowds: cache.clone().map(|cache| Crowds::new(cache, session.clone())),
+            cache,
             session,
-            nodes: Nodes::new(Credentials::new(file)),
+            nodes: Nodes::new(Credentials::new(file), local_nodes),
             router: Router::start(coordinators.clone()),
             maps: MapCache::default(),
             keys: KeyCache::default(),

@@ -71,6 +71,16 @@ pub enum Error {
 }
 
 impl Error {
+    /// The same failure of a read, for another who was waiting on it.
+    pub(crate) fn echo(&self) -> Self {
+        match self {
+            Self::NoSuchObject(text) => Self::NoSuchObject(text.clone()),
+            Self::Unavailable(text) => Self::Unavailable(text.clone()),
+            Self::Damaged(text) => Self::Damaged(text.clone()),
+            other => Self::Other(other.to_string()),
+        }
+    }
+
     pub(crate) fn from_failure(failure: Failure) -> Self {
         let Failure { reason, message, retry_after, .. } = failure;
         match reason {

@@ -6,7 +6,7 @@ use capstan_proto::{ids::LeaseId, limits::CHUNK_BYTES, units::BitRate, v1};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Object, Player, Result, session::Claim};
+use crate::{Object, Player, Result, crowd::Seat, session::Claim};
 
 /// Room in the cluster for one stream of one object, from [`Object::reserve`]. It is given back
 /// when the last clone, and the last player made from it, is dropped.
@@ -17,11 +17,17 @@ pub struct Lease {
 
 struct Grant {
     object: Object,
-    claim: Claim,
+    room: Room,
+    id: LeaseId,
     rate: BitRate,
     terms: v1::Lease,
     /// The live players, oldest first.
     turns: Mutex<Vec<u64>>,
+}
+
+pub(crate) enum Room {
+    Own(#[expect(dead_code, reason = "it is given back when dropped")] Arc<Claim>),
+    Pooled(Seat),
 }
 
 /// One player's use of a lease.
@@ -31,15 +37,24 @@ pub(crate) struct Turn {
 }
 
 impl Lease {
-    pub(crate) async fn admit(object: &Object, rate: BitRate, wait: Duration) -> Result<Self> {
+    /// `offset` is where the stream is to start.
+    pub(crate) async fn admit(object: &Object, rate: BitRate, offset: u64, wait: Duration) -> Result<Self> {
         let wanted = v1::Lease {
             version_id: object.info().version,
             bits_per_second: rate.bits_per_second(),
             ..Default::default()
         };
-        let (claim, terms) = object.held.client.shared.session.admit(wanted, wait).await?;
+        let shared = &object.held.client.shared;
+        let (room, id, terms) = match &shared.crowds {
+            Some(crowds) => crowds.admit(object, wanted, offset, wait).await?,
+            None => {
+                let (claim, terms) = shared.session.admit(wanted, wait).await?;
+                let id = claim.id;
+                (Room::Own(Arc::new(claim)), id, terms)
+            }
+        };
         object.load_map().await?;
-        Ok(Self { grant: Arc::new(Grant { object: object.clone(), claim, rate, terms, turns: Mutex::default() }) })
+        Ok(Self { grant: Arc::new(Grant { object: object.clone(), room, id, rate, terms, turns: Mutex::default() }) })
     }
 
     /// The longest that a start or a seek waits for a time slot. Zero unless the object is striped.
@@ -70,14 +85,35 @@ impl Grant {
 
 impl fmt::Debug for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Lease").field("id", &self.grant.claim.id).field("rate", &self.grant.rate).finish()
+        f.debug_struct("Lease").field("id", &self.grant.id).field("rate", &self.grant.rate).finish()
     }
 }
 
 impl Turn {
-    /// The lease's id, unless a newer player has it.
+    /// The lease's id, unless a newer player has it or the disks have no time reserved for it.
     pub(crate) fn lease_id(&self) -> Option<LeaseId> {
-        (self.grant.turns.lock().last() == Some(&self.id)).then_some(self.grant.claim.id)
+        (self.is_newest() && self.is_covered()).then_some(self.grant.id)
+    }
+
+    fn is_newest(&self) -> bool {
+        self.grant.turns.lock().last() == Some(&self.id)
+    }
+
+    /// False only for a follower who has left its convoy, and for whom there is no reservation yet.
+    pub(crate) fn is_covered(&self) -> bool {
+        self.seat().is_none_or(Seat::is_covered)
+    }
+
+    fn seat(&self) -> Option<&Seat> {
+        if let Room::Pooled(seat) = &self.grant.room { Some(seat) } else { None }
+    }
+
+    pub(crate) fn advance_to(&self, position: u64) {
+        self.seat().filter(|_| self.is_newest()).inspect(|seat| seat.advance_to(position));
+    }
+
+    pub(crate) fn jump_to(&self, position: u64) {
+        self.seat().inspect(|seat| seat.jump_to(position));
     }
 
     pub(crate) fn rate(&self) -> BitRate {

@@ -28,6 +28,7 @@
 //! Everything needs a tokio runtime. Dropping a future, reader or player cancels its work.
 
 mod client;
+mod crowd;
 mod error;
 #[doc(hidden)]
 pub mod gateway;

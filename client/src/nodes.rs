@@ -6,6 +6,7 @@ use capstan_proto::{
     failure::Failure,
     ids::{DiskId, NodeId},
     limits::MIB,
+    local::LocalNode,
     transport::{Channel, Credentials},
     v1::{self, blocks_client::BlocksClient},
 };
@@ -22,6 +23,7 @@ pub(crate) const WRITE_WINDOW_BYTES: u32 = 24 * MIB;
 
 pub(crate) struct Nodes {
     credentials: Credentials,
+    local: Vec<LocalNode>,
     state: Mutex<State>,
 }
 
@@ -33,10 +35,21 @@ struct State {
 
 pub(crate) struct Node {
     pub(crate) address: String,
-    /// Reads have a connection of their own, so that they do not queue behind an upload.
-    pub(crate) reads: BlocksClient<Channel>,
+    /// Set if it is in this process.
+    pub(crate) local: Option<LocalNode>,
+    /// Reads that someone waits for have a connection of their own, so that they do not queue behind bulk work.
+    timely_reads: BlocksClient<Channel>,
+    /// One task drives a connection, so a download needs several to use more than one core.
+    bulk_reads: [BlocksClient<Channel>; 2],
     pub(crate) writes: BlocksClient<Channel>,
     pub(crate) write_window: Semaphore,
+}
+
+impl Node {
+    pub(crate) fn connection_for(&self, read: &v1::ReadBlockRequest) -> BlocksClient<Channel> {
+        let turn = read.block.unwrap_or_default().index as usize % self.bulk_reads.len();
+        if read.class() == v1::ReadClass::Bulk { &self.bulk_reads[turn] } else { &self.timely_reads }.clone()
+    }
 }
 
 struct Disk {
@@ -48,8 +61,12 @@ struct Disk {
 }
 
 impl Nodes {
-    pub(crate) fn new(credentials: Credentials) -> Self {
-        Self { credentials, state: Mutex::default() }
+    pub(crate) fn new(credentials: Credentials, local: Vec<LocalNode>) -> Self {
+        Self { credentials, local, state: Mutex::default() }
+    }
+
+    pub(crate) fn has_local(&self) -> bool {
+        !self.local.is_empty()
     }
 
     /// Notes where disks are now.
@@ -67,10 +84,13 @@ impl Nodes {
     }
 
     fn connect(&self, address: &str) -> Result<Node, Failure> {
+        let connection = || self.credentials.channel(address).map(BlocksClient::new);
         Ok(Node {
             address: address.to_owned(),
-            reads: BlocksClient::new(self.credentials.channel(address)?),
-            writes: BlocksClient::new(self.credentials.channel(address)?),
+            local: self.local.iter().find(|node| node.address() == address).cloned(),
+            timely_reads: connection()?,
+            bulk_reads: [connection()?, connection()?],
+            writes: connection()?,
             write_window: Semaphore::new(WRITE_WINDOW_BYTES as usize),
         })
     }

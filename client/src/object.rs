@@ -77,8 +77,14 @@ impl Object {
     /// Reserves room for one stream at the object's peak rate, standing in line for up to `wait`.
     /// For servers that keep a viewer's place between requests; others need only [`play`](Self::play).
     pub async fn reserve(&self, wait: Duration) -> Result<Lease> {
+        self.reserve_from(0, wait).await
+    }
+
+    /// For gateways, where a viewer who starts at `offset` may be able to follow others.
+    #[doc(hidden)]
+    pub async fn reserve_from(&self, offset: u64, wait: Duration) -> Result<Lease> {
         let no_rate = || Error::Invalid(format!("{} has no bit rate to reserve", self.info().quoted_name()));
-        Lease::admit(self, self.info().peak_bit_rate.ok_or_else(no_rate)?, wait).await
+        Lease::admit(self, self.info().peak_bit_rate.ok_or_else(no_rate)?, offset, wait).await
     }
 
     pub(crate) async fn load_map(&self) -> Result<()> {

@@ -86,7 +86,7 @@ impl Player {
         let speed = check_speed(options.speed.unwrap_or(1))?;
         let range = object.resolve(options.offset.unwrap_or(if speed < 0 { object.info().size } else { 0 })..)?;
         let turn = match options.bit_rate.or(object.info().peak_bit_rate) {
-            Some(rate) => Some(Lease::admit(object, rate, options.wait).await?.take_turn()),
+            Some(rate) => Some(Lease::admit(object, rate, range.start, options.wait).await?.take_turn()),
             None => object.load_map().await.map(|()| None)?,
         };
         let mut player = Self::new(object.clone(), range, turn, asked);

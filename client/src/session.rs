@@ -98,7 +98,7 @@ impl Session {
     pub(crate) async fn admit(self: &Arc<Self>, wanted: v1::Lease, wait: Duration) -> Result<(Claim, v1::Lease)> {
         let claim = self.claim()?;
         let (link, began) = (&self.link, Instant::now());
-        let lease = Some(v1::Lease { id: claim.id.0, ..wanted });
+        let lease = v1::Lease { id: claim.id.0, ..wanted };
         let mut has_flushed = false;
         loop {
             if link.state.lock().successors.is_some() {
@@ -106,14 +106,8 @@ impl Session {
                 return Err(Error::from_failure(Failure { retry_after: RENEW_INTERVAL, ..stopping }));
             }
             let had_released = link.state.lock().released_at.is_some();
-            let ask = |channel| {
-                let session = Some(link.stamp(&mut link.state.lock()));
-                let request = v1::AdmitRequest { session, lease, wait_in_line: !wait.is_zero() };
-                async { PlaybackClient::new(channel).admit(request).await }
-            };
-            match link.coordinators.call(ADMIT_PATIENCE, ask).await {
-                Ok(reply) => {
-                    let granted = reply.lease.unwrap_or_default();
+            match link.admit(lease, !wait.is_zero(), ADMIT_PATIENCE).await {
+                Ok(granted) => {
                     link.state.lock().leases.insert(claim.id, Some(granted));
                     return Ok((claim, granted));
                 }
@@ -132,6 +126,16 @@ impl Session {
                 }
             }
         }
+    }
+
+    /// Asks once for a follower's lease to be given disk time and buffers. A place in line must be asked after again.
+    pub(crate) async fn reserve_disks(&self, claim: &Claim, in_line: bool, patience: Duration) -> Result<v1::Lease> {
+        let held = self.link.state.lock().leases.get(&claim.id).copied().flatten();
+        let held = held.ok_or_else(|| Error::Unavailable("the gateway is stopping".to_owned()))?;
+        let granted = self.link.admit(v1::Lease { follows: false, ..held }, in_line, patience).await;
+        let granted = granted.map_err(Error::from_failure)?;
+        self.link.state.lock().leases.entry(claim.id).and_modify(|lease| *lease = Some(granted));
+        Ok(granted)
     }
 
     fn claim(self: &Arc<Self>) -> Result<Claim> {
@@ -193,6 +197,15 @@ impl Link {
             outlet.url.clear();
         }
         v1::Session { id: self.id.0, sequence: state.sequence, outlet }
+    }
+
+    async fn admit(&self, lease: v1::Lease, wait_in_line: bool, patience: Duration) -> Result<v1::Lease, Failure> {
+        let ask = |channel| {
+            let session = Some(self.stamp(&mut self.state.lock()));
+            let request = v1::AdmitRequest { session, lease: Some(lease), wait_in_line };
+            async { PlaybackClient::new(channel).admit(request).await }
+        };
+        Ok(self.coordinators.call(patience, ask).await?.lease.unwrap_or_default())
     }
 
     async fn renew(&self, patience: Duration) -> Result<(), Failure> {

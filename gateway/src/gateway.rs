@@ -9,7 +9,8 @@ use std::{
 
 use capstan_client::{BitRate, Client};
 use capstan_proto::{
-    cluster_file::ClusterFile, leader::Coordinators, limits::MAX_ADDRESS_BYTES, link, names, v1::Outlet,
+    cluster_file::ClusterFile, leader::Coordinators, limits::MAX_ADDRESS_BYTES, link, local::LocalNode, names,
+    v1::Outlet,
 };
 use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
@@ -18,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{Https, connections, departure::Departure, host::Domain, meters, router::Router};
 
 const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
+const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
 const DEFAULT_STOP_GRACE: Duration = Duration::from_secs(5);
 
@@ -29,6 +31,10 @@ pub struct GatewayConfig {
     pub cluster: ClusterFile,
     /// The total for the streams' buffers; streams past it are refused. 2 GiB by default.
     pub memory_bytes: u64,
+    /// Further memory, for recent reads and for viewers who follow one another. 256 MiB by default; 0 for none.
+    pub cache_bytes: u64,
+    /// Nodes in this process, which are read with no connection.
+    pub local_nodes: Vec<LocalNode>,
     /// The speed of the link to the viewers. By default, what the listener's interface states.
     pub link: Option<BitRate>,
     /// Where viewers reach this gateway: `HOST:PORT`, or a URL such as that of a proxy in front.
@@ -50,6 +56,8 @@ impl GatewayConfig {
         Self {
             cluster,
             memory_bytes: DEFAULT_MEMORY_BYTES,
+            cache_bytes: DEFAULT_CACHE_BYTES,
+            local_nodes: Vec::new(),
             link: None,
             advertise: None,
             domain: "localhost".into(),
@@ -115,7 +123,8 @@ impl Gateway {
             open_files_limit: capstan_proto::checkup::open_files_limit(),
             version: Some(capstan_proto::v1::Version::own()),
         };
-        let client = Client::connect_as(&config.cluster, Some(outlet)).await?;
+        let client =
+            Client::connect_with(&config.cluster, Some(outlet), config.cache_bytes, config.local_nodes).await?;
         meters::describe();
         https.inspect(|https| https.introduce(&url, "--advertise"));
         let departure = Departure::new(client.clone(), url.clone(), stop);

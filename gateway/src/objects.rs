@@ -144,7 +144,7 @@ impl Objects {
                 // A shared cache would give many viewers one identity.
                 headers.insert(header::CACHE_CONTROL, OWN_CACHE);
             }
-            let acquired = self.leases.acquire(object, viewer, range.start > 0, query.wait).await;
+            let acquired = self.leases.acquire(object, viewer, range.start, query.wait).await;
             if matches!(acquired, Err(capstan_client::Error::NoRoom { .. })) {
                 metrics::counter!(meters::REFUSALS).increment(1);
             }

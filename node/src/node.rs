@@ -12,7 +12,9 @@ use capstan_proto::{
     enrolment,
     files::DirLock,
     leader::Coordinators,
-    link, server,
+    link,
+    local::LocalNode,
+    server,
     trust::Revocations,
     v1::{
         ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient,
@@ -58,7 +60,7 @@ const RELEASE_POLL: Duration = Duration::from_millis(5);
 /// A running storage node.
 #[derive(Debug)]
 pub struct Node {
-    address: String,
+    local: LocalNode,
     coordinators: Coordinators,
     task: JoinHandle<()>,
 }
@@ -126,6 +128,7 @@ impl Node {
         };
         // The server runs first, since readers may come as soon as the leader knows the address.
         let blocks = BlockService::new(config.cluster.secret.clone(), membership.disks.clone(), pool, halt.clone());
+        let local = blocks.local(address);
         let (calls, routes) = (blocks.calls.clone(), Routes::new(BlocksServer::new(blocks)));
         let routes = routes.add_service(UpkeepServer::new(UpkeepService::new(bay.clone())));
         let vault = VaultService::new(&config.dir, membership.identity.clone(), membership.coordinators.clone());
@@ -157,7 +160,7 @@ impl Node {
             let locks = bay.locks.lock().clone();
             await_release(&locks).await;
         });
-        let node = Self { address, coordinators: membership.coordinators.clone(), task };
+        let node = Self { local, coordinators: membership.coordinators.clone(), task };
 
         let is_registered = match membership.join(if is_new { JOIN_PATIENCE } else { CALL_PATIENCE }).await {
             Err(failure) if is_new => {
@@ -173,7 +176,12 @@ impl Node {
 
     /// The address at which others reach the node.
     pub fn address(&self) -> &str {
-        &self.address
+        self.local.address()
+    }
+
+    /// For a gateway in this process to read through.
+    pub fn local(&self) -> LocalNode {
+        self.local.clone()
     }
 
     /// The node's way to the leader, with the addresses that it has learnt.

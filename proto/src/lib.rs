@@ -15,6 +15,7 @@ pub mod ids;
 pub mod leader;
 pub mod limits;
 pub mod link;
+pub mod local;
 pub mod names;
 pub mod platter;
 pub mod server;

@@ -41,10 +41,10 @@ def media_file(work: Path, name: str) -> Path:
     return random_file(work / "media" / name, SIZES[name])
 
 
-def stock(cluster: Cluster, names: set[str]) -> None:
+def stock(cluster: Cluster, names: set[str], *options: str) -> None:
     files = [media_file(cluster.work, name) for name in names]
     for file in files:
-        cluster.run("put", file, "media", "--bitrate", "8Mbps", "--copies", "1")
+        cluster.run("put", file, "media", "--bitrate", "8Mbps", *options)
     cluster.run("wait")
     await_calm(files, BRIEF_CALM_SECONDS)
 
@@ -78,7 +78,7 @@ def over_http(work: Path) -> None:
 
 
 def library(cluster: Cluster) -> None:
-    stock(cluster, {"film"})
+    stock(cluster, {"film"}, "--copies", "1")
     size, tonic = SIZES["film"], cluster.launch("tonic", BARE_TONIC, "serve", free_address())
     record(
         LIBRARY,

@@ -6,7 +6,7 @@ use anyhow::Result;
 use capstan_gateway::{Console, ConsoleConfig, GatewayConfig, Https};
 use capstan_proto::{
     cluster_file::ClusterFile,
-    units::{BitRate, parse_bytes, parse_duration},
+    units::{BitRate, UnitError, parse_bytes, parse_duration},
 };
 use clap::Args;
 
@@ -51,6 +51,8 @@ pub(super) struct GatewayOptions {
     /// The total for streams' buffers, two blocks each; streams past it are refused [default: 2GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_bytes)]
     memory: Option<u64>,
+    #[command(flatten)]
+    cache: CacheOption,
     /// How long streams and downloads go on after SIGTERM, before their players are sent elsewhere [default: 5s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     stop_grace: Option<Duration>,
@@ -58,10 +60,29 @@ pub(super) struct GatewayOptions {
     pub(super) https: HttpsOptions,
 }
 
+/// What `dev` shares with them.
+#[derive(Args)]
+pub(super) struct CacheOption {
+    /// Further memory, for recent reads and viewers who follow one another; 0 for none [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_cache)]
+    cache: Option<u64>,
+}
+
+impl CacheOption {
+    pub(super) fn apply(&self, config: &mut GatewayConfig) {
+        config.cache_bytes = self.cache.unwrap_or(config.cache_bytes);
+    }
+}
+
+fn parse_cache(text: &str) -> Result<u64, UnitError> {
+    if text.trim() == "0" { Ok(0) } else { parse_bytes(text) }
+}
+
 impl GatewayOptions {
     pub(super) fn config(&self, cluster: ClusterFile, https: Option<Https>) -> GatewayConfig {
         let mut config = GatewayConfig::new(cluster);
         config.memory_bytes = self.memory.unwrap_or(config.memory_bytes);
+        self.cache.apply(&mut config);
         config.stop_grace = self.stop_grace.unwrap_or(config.stop_grace);
         config.https = https;
         config

@@ -7,14 +7,16 @@ use capstan_proto::{
     checksum::crc32c_joined,
     failure::Failure,
     ids::DiskId,
+    local::LocalReplies,
     timing::READ_SILENCE,
     v1::{self, ReadClass, Reason},
 };
+use futures::TryStreamExt;
 use tokio::{
     sync::Notify,
     time::{Instant, timeout, timeout_at},
 };
-use tonic::Streaming;
+use tonic::{Status, Streaming};
 
 use crate::Client;
 
@@ -31,8 +33,22 @@ const LAST_CALL: Duration = Duration::from_millis(100);
 pub(super) struct CopyRead {
     client: Client,
     disk: DiskId,
-    replies: Streaming<v1::ReadBlockResponse>,
+    replies: Replies,
     remaining_bytes: usize,
+}
+
+enum Replies {
+    Remote(Box<Streaming<v1::ReadBlockResponse>>),
+    Local(LocalReplies),
+}
+
+impl Replies {
+    async fn message(&mut self) -> Result<Option<v1::ReadBlockResponse>, Status> {
+        match self {
+            Self::Remote(replies) => replies.message().await,
+            Self::Local(replies) => replies.try_next().await,
+        }
+    }
 }
 
 impl CopyRead {
@@ -52,11 +68,17 @@ impl CopyRead {
 
     async fn await_data(request: v1::ReadBlockRequest, watch: &mut Watch<'_>) -> Result<(Self, Vec<Bytes>), Failure> {
         let (client, disk) = (watch.client.clone(), watch.disk);
-        let mut rpc = client.shared.nodes.holding(disk)?.reads.clone();
+        let node = client.shared.nodes.holding(disk)?;
         let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
         let silence = if is_awaited { AWAITED_SILENCE } else { READ_SILENCE };
         let remaining_bytes = request.length as usize;
-        let replies = watch.listen(silence, rpc.read_block(request)).await??.into_inner();
+        let replies = match &node.local {
+            Some(local) => Replies::Local(local.read_block(request)?),
+            None => {
+                let mut rpc = node.connection_for(&request);
+                Replies::Remote(Box::new(watch.listen(silence, rpc.read_block(request)).await??.into_inner()))
+            }
+        };
         let mut read = Self { client, disk, replies, remaining_bytes };
         loop {
             let reply = watch.listen(READ_SILENCE, read.replies.message()).await??;
@@ -74,6 +96,10 @@ impl CopyRead {
         self.disk
     }
 
+    pub(super) fn is_local(&self) -> bool {
+        matches!(self.replies, Replies::Local(_))
+    }
+
     /// Further data, perhaps none yet.
     pub(super) async fn next_data(&mut self, has_alternative: bool) -> Result<Vec<Bytes>, Failure> {
         let patience = if has_alternative { READ_SILENCE } else { DEAD_SILENCE };
@@ -87,7 +113,9 @@ impl CopyRead {
     /// Lets the call end by itself, since a reset that crosses the node's last frame counts against
     /// the connection.
     pub(super) fn finish(mut self) {
-        tokio::spawn(async move { drop(timeout(READ_SILENCE, self.replies.message()).await) });
+        if !self.is_local() {
+            tokio::spawn(async move { drop(timeout(READ_SILENCE, self.replies.message()).await) });
+        }
     }
 
     fn check(&mut self, reply: Option<v1::ReadBlockResponse>) -> Result<v1::ReadBlockResponse, Failure> {
@@ -96,7 +124,7 @@ impl CopyRead {
             self.client.shared.nodes.note_queue(self.disk, queue);
         }
         let length: usize = reply.data.iter().map(Bytes::len).sum();
-        if length > self.remaining_bytes || crc32c_joined(&reply.data) != reply.checksum {
+        if length > self.remaining_bytes || !self.is_local() && crc32c_joined(&reply.data) != reply.checksum {
             return Err(Failure::unavailable("the data was damaged on its way"));
         }
         self.remaining_bytes -= length;

@@ -1,17 +1,22 @@
 //! The read path. A [`Pipeline`] keeps reads in flight ahead of its consumer, the `course` says
-//! which, the `clock` dates them, the `window` bounds them, and `fetch` gets each from whichever copy
-//! answers.
+//! which, the `clock` dates them, and the `window` bounds them. A `job` gets each from whichever `copy`
+//! answers and puts it in a `delivery`, which the pipeline takes through a `fetch`. In a gateway, the
+//! `cache` lets many fetches share one delivery.
 
+mod cache;
 mod clock;
 mod copy;
 mod course;
+mod delivery;
 mod fetch;
 mod grain;
+mod job;
 mod pipeline;
 mod scan;
 mod slot;
 mod window;
 
+pub(crate) use cache::Cache;
 pub(crate) use pipeline::{Pipeline, Service};
 
 /// Makes a type with a `pipeline` field a `Stream` of chunks and an `AsyncRead`.

@@ -3,6 +3,7 @@
 use std::{
     collections::VecDeque,
     ops::Range,
+    sync::Arc,
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -18,8 +19,10 @@ use tokio::time::Instant;
 use super::{
     clock::Clock,
     course::Course,
-    fetch::{Fetch, Urgency},
+    delivery::Delivery,
+    fetch::Fetch,
     grain::{Grain, parts},
+    job::{self, Urgency},
     scan::Scan,
     slot::SlotWait,
     window::Window,
@@ -73,6 +76,9 @@ impl Pipeline {
         };
         if matches!(service, Service::Prompt) {
             window.grow_to(u32::try_from(2 * (range.end - range.start)).unwrap_or(u32::MAX));
+        }
+        if let Service::Stream(turn) = &service {
+            turn.jump_to(range.start);
         }
         let clock = Clock::new(rate, Instant::now());
         let (course, fetches) = (Course::straight(range), VecDeque::new());
@@ -180,9 +186,15 @@ impl Pipeline {
     }
 
     fn hand_over(&mut self, limit: usize, now: Instant) -> Bytes {
-        let chunk = self.fetches[0].take(limit);
+        let mut chunk = self.fetches[0].take(limit);
+        // The chunks of a read from this process are slices of one buffer.
+        let is_pinning = self.object.held.client.shared.nodes.has_local() && self.fetches[0].is_at_tail_of_long_read();
+        if is_pinning && self.turn().is_some() {
+            chunk = Bytes::copy_from_slice(&chunk);
+        }
         self.fetches.pop_front_if(|fetch| fetch.is_finished());
         self.course.advance(chunk.len() as u64);
+        self.turn().inspect(|turn| turn.advance_to(self.position()));
         self.requested_bytes -= chunk.len() as u64;
         self.window.consume(chunk.len());
         let is_first = !self.clock.has_started();
@@ -198,8 +210,12 @@ impl Pipeline {
     }
 
     fn read_ahead(&mut self, now: Instant) {
-        let (grain, held) = (self.grain(self.window.read_bytes()), &self.object.held);
-        let most_bytes = self.window.bytes() * self.turn().map_or(1, Turn::pairs);
+        let (read_bytes, most_bytes) = match self.turn() {
+            // No buffers are reserved for it.
+            Some(turn) if !turn.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
+            turn => (self.window.read_bytes(), self.window.bytes() * turn.map_or(1, Turn::pairs)),
+        };
+        let (grain, held) = (self.grain(read_bytes), &self.object.held);
         while let Some(Range { start, end }) = self.course.beyond(self.requested_bytes) {
             let (distance, end) = (self.requested_bytes, end.min(grain.unit_at(&held.map, start, held.info.size).end));
             if distance > 0 && distance + (end - start) > most_bytes {
@@ -210,9 +226,13 @@ impl Pipeline {
             if let Some(place) = self.place(start, self.clock.time_until(distance, now)) {
                 held.client.shared.router.tell(place);
             }
-            let reads =
-                parts(&held.map, start..end).map(|(_, range)| Fetch::start(self.object.clone(), range, urgency));
-            self.fetches.extend(reads);
+            for (_, mut range) in parts(&held.map, start..end) {
+                while !range.is_empty() {
+                    let fetch = fetch(&self.object, range.clone(), urgency);
+                    range.start = fetch.end();
+                    self.fetches.push_back(fetch);
+                }
+            }
             self.requested_bytes += end - start;
         }
     }
@@ -241,4 +261,14 @@ impl Pipeline {
         self.fetches.clear();
         self.requested_bytes = 0;
     }
+}
+
+/// Begins on `range`, which lies in one block. The cache may give only the first part of it.
+fn fetch(object: &Object, range: Range<u64>, urgency: Urgency) -> Fetch {
+    let start = |delivery| job::start(object.clone(), delivery, urgency);
+    if let Some(cache) = &object.held.client.shared.cache {
+        return cache.fetch(object.info().version, range, urgency, start);
+    }
+    let delivery = Delivery::new(range.clone(), false);
+    Fetch::new(delivery.clone(), range, Some(Arc::new(start(delivery))))
 }

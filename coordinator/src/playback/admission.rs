@@ -16,7 +16,7 @@ use capstan_proto::{
 
 use super::{
     booked::{Booked, Quote},
-    demand::{Obstacle, Supply, outlet_load},
+    demand::{Obstacle, Supply, buffer_load, outlet_load},
     footprint::Footprint,
     ledger::Ledger,
     limit::Limit,
@@ -90,10 +90,12 @@ impl Admission {
         self.settle(supply);
         let mut stream = Stream::new(session, wanted, title);
         let held = self.leases.get(&owner);
-        if let Some(granted) = held.and_then(|held| held.get(&stream.id)) {
+        let granted = self.granted(&stream);
+        if let Some(granted) = granted.filter(|granted| wanted.follows || !granted.terms.follows) {
             return Ok(granted.lease());
         }
-        if held.is_some_and(|held| held.len() >= MAX_SESSION_LEASES) {
+        let is_new = granted.is_none();
+        if is_new && held.is_some_and(|held| held.len() >= MAX_SESSION_LEASES) {
             return Err(Failure::invalid(format!("one client may have at most {MAX_SESSION_LEASES} streams")));
         }
         if let Some(waiter) =
@@ -104,6 +106,7 @@ impl Admission {
             return Err(self.refusal(limit, supply));
         }
         stream.terms = Terms::offer(&stream.title, stream.terms.rate, supply.fleet);
+        stream.terms.follows = wanted.follows && stream.terms.width == 0;
         let (limit, is_hopeless) = match self.try_grant(&stream, &self.line_limits(), supply) {
             Ok(()) => return Ok(stream.lease()),
             Err(refused) => refused,
@@ -112,7 +115,7 @@ impl Admission {
         if wait_in_line && !is_hopeless && self.line.len() < MAX_LINE {
             self.line.push(Waiter { stream, asked: supply.now, limit });
         }
-        metrics::counter!(REFUSALS).increment(1);
+        metrics::counter!(REFUSALS).increment(is_new.into());
         Err(self.refusal(limit, supply))
     }
 
@@ -143,7 +146,13 @@ impl Admission {
         let mut has_changed = held.len() < before || self.line.len() < waiting;
         for lease in &request.leases {
             let title = titles.get(&BlobId(lease.version_id)).cloned().unwrap_or_default();
-            has_changed |= held.insert(LeaseId(lease.id), Stream::new(session, lease, title)).is_none();
+            let mut stream = Stream::new(session, lease, title);
+            match held.get(&stream.id) {
+                // The client has yet to hear that it was given disk time.
+                Some(known) if lease.follows => stream.terms = known.terms,
+                known => has_changed |= known.is_none_or(|known| known.terms.follows),
+            }
+            held.insert(stream.id, stream);
         }
         if held.is_empty() {
             self.leases.remove(&owner);
@@ -221,8 +230,12 @@ impl Admission {
     /// Fails with what is in the way, and whether the stream would not fit even an idle cluster.
     fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), (Limit, bool)> {
         let storage = self.ledger.quote((stream.version, stream.terms), &stream.title, supply);
-        let (outlet, obstacle) =
-            (Quote::new(self.outlet_load(stream)), supply.obstacle_to(&stream.title, stream.terms));
+        let is_new = self.granted(stream).is_none();
+        let outlet = match self.sessions.outlet(stream.session) {
+            Some(outlet) if !is_new => buffer_load(stream.session, outlet, stream.terms),
+            _ => self.outlet_load(stream),
+        };
+        let (outlet, obstacle) = (Quote::new(outlet), supply.obstacle_to(&stream.title, stream.terms));
         let quotes = [&storage, &outlet];
         let full = |taken: &mut Booked| {
             let overflows = quotes.into_iter().filter_map(|quote| taken.overflow(quote));
@@ -248,8 +261,12 @@ impl Admission {
             self.rotation.add(stream.id, member);
         }
         self.leases.entry(stream.session).or_default().insert(stream.id, stream.clone());
-        metrics::counter!(ADMISSIONS).increment(1);
+        metrics::counter!(ADMISSIONS).increment(is_new.into());
         Ok(())
+    }
+
+    fn granted(&self, stream: &Stream) -> Option<&Stream> {
+        self.leases.get(&stream.session)?.get(&stream.id)
     }
 
     fn outlet_load(&self, stream: &Stream) -> Load {

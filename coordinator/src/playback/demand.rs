@@ -81,6 +81,9 @@ impl<'a> Supply<'a> {
     /// The demand on disks and nodes' links. Reads are taken to divide among the copies by speed;
     /// the router, which sees the queues, can only do better.
     pub(super) fn demand(&self, title: &Footprint, terms: Terms) -> Load {
+        if terms.follows {
+            return Load::default();
+        }
         let up: BTreeMap<_, _> =
             title.disks.iter().filter_map(|&id| Some((id, self.server(id, title, terms)?))).collect();
         let mut flows = Flows::new();
@@ -118,6 +121,9 @@ impl<'a> Supply<'a> {
 
     /// What rules a new stream of the title out, whatever is reserved.
     pub(super) fn obstacle_to(&self, title: &Footprint, terms: Terms) -> Option<Obstacle> {
+        if terms.follows {
+            return None;
+        }
         let is_fit =
             |id| self.server(id, title, terms).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
         let unfit: Vec<_> = title.disks.iter().copied().filter(|&id| !is_fit(id)).collect();
@@ -215,8 +221,17 @@ pub(super) fn outlet_load(session: SessionId, outlet: &Outlet, terms: Terms) -> 
         load.add(Resource::OutletLink(session), None, link_share(terms.rate, outlet.link_bits_per_second));
     }
     if outlet.memory_bytes > 0 {
-        let bytes = terms.buffer_bytes() + f64::from(STREAM_OVERHEAD_BYTES);
+        let bytes = if terms.follows { 0.0 } else { terms.buffer_bytes() } + f64::from(STREAM_OVERHEAD_BYTES);
         load.add(Resource::OutletMemory(session), None, bytes / outlet.memory_bytes as f64);
+    }
+    load
+}
+
+/// What a follower adds to that when it gets buffers of its own.
+pub(super) fn buffer_load(session: SessionId, outlet: &Outlet, terms: Terms) -> Load {
+    let mut load = Load::default();
+    if outlet.memory_bytes > 0 {
+        load.add(Resource::OutletMemory(session), None, terms.buffer_bytes() / outlet.memory_bytes as f64);
     }
     load
 }

@@ -28,6 +28,8 @@ pub(super) struct Terms {
     pub(super) width: u32,
     worst_wait_ms: u32,
     pub(super) is_matched: bool,
+    /// The stream is served from what others have read.
+    pub(super) follows: bool,
 }
 
 impl Terms {
@@ -42,6 +44,7 @@ impl Terms {
             width: 0,
             worst_wait_ms: 0,
             is_matched: title.arrangement == Arrangement::Chunked,
+            follows: false,
         };
         if let Arrangement::Striped(stripes) = title.arrangement {
             terms.width = stripes.width;
@@ -69,13 +72,14 @@ impl Terms {
             width: lease.width,
             worst_wait_ms: lease.worst_wait_ms,
             is_matched: lease.matched,
+            follows: lease.follows,
         }
     }
 
     pub(super) fn lease(self, id: u64, version_id: u64) -> v1::Lease {
-        let Self { rate, read_bytes, lanes, depth, width, worst_wait_ms, is_matched: matched } = self;
+        let Self { rate, read_bytes, lanes, depth, width, worst_wait_ms, is_matched: matched, follows } = self;
         let bits_per_second = rate.bits_per_second();
-        v1::Lease { id, version_id, bits_per_second, read_bytes, lanes, depth, width, worst_wait_ms, matched }
+        v1::Lease { id, version_id, bits_per_second, read_bytes, lanes, depth, width, worst_wait_ms, matched, follows }
     }
 
     pub(super) fn lane_rate(self) -> BitRate {

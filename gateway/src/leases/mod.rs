@@ -48,15 +48,15 @@ impl Leases {
         Self { table: Arc::new(Mutex::new(Table::new())), line: Arc::default() }
     }
 
-    /// Finds the viewer a lease, old or new. `is_seek` says that the request starts past the first byte.
+    /// Finds the viewer a lease, old or new. `offset` is where the request starts.
     pub(crate) async fn acquire(
         &self,
         object: &Object,
         viewer: Viewer,
-        is_seek: bool,
+        offset: u64,
         wait: Duration,
     ) -> Result<(Lease, Seat), Error> {
-        let version = object.info().version;
+        let (version, is_seek) = (object.info().version, offset > 0);
         let inherit = |lingered| self.take(|table| table.inherit(version, &viewer, lingered, Instant::now()));
         let record = |lease| self.seat(self.table.lock().insert(version, viewer.clone(), lease));
 
@@ -66,14 +66,14 @@ impl Leases {
         }
         if self.table.lock().has_owner(version, |owner| owner.is(&viewer)) {
             // The older response may be a second tab, which should keep its lease if there is room.
-            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_PATIENCE, object.reserve(Duration::ZERO)).await {
+            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_PATIENCE, object.reserve_from(offset, Duration::ZERO)).await {
                 return Ok(record(lease));
             }
             if let Some(taken) = self.take(|table| table.displace(version, &viewer)) {
                 return Ok(taken);
             }
         }
-        let refusal = match object.reserve(Duration::ZERO).await {
+        let refusal = match object.reserve_from(offset, Duration::ZERO).await {
             Err(refusal @ Error::NoRoom { .. }) => refusal,
             granted => return granted.map(record),
         };
@@ -89,7 +89,7 @@ impl Leases {
             return Err(refusal);
         }
         let _place = self.line.clone();
-        object.reserve(wait).await.map(record)
+        object.reserve_from(offset, wait).await.map(record)
     }
 
     fn take(&self, find: impl FnOnce(&mut Table<Lease>) -> Option<(Lease, Ticket)>) -> Option<(Lease, Seat)> {

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod crowds;
+mod followers;
 mod handover;
 mod https;
 mod lifetime;

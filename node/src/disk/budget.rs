@@ -34,7 +34,16 @@ impl Drop for Waiting<'_> {
 
 impl Budget {
     pub(super) fn new() -> Self {
-        Self { bytes: Arc::new(Semaphore::new(BUDGET_BYTES as usize)), waiters: watch::Sender::new(0) }
+        Self::of(BUDGET_BYTES as usize)
+    }
+
+    /// For readers in this process, whose own limits bound what they hold.
+    pub(crate) fn of_reader() -> Self {
+        Self::of(Semaphore::MAX_PERMITS)
+    }
+
+    fn of(bytes: usize) -> Self {
+        Self { bytes: Arc::new(Semaphore::new(bytes)), waiters: watch::Sender::new(0) }
     }
 
     pub(crate) fn try_take(&self, bytes: u32) -> Option<OwnedSemaphorePermit> {

@@ -28,7 +28,7 @@ use tokio::time::sleep;
 
 use crate::{
     Openings,
-    disk::{Disk, operation},
+    disk::{Budget, Disk, operation},
     queue::{DiskQueue, DiskQueues, Work},
     scheduler::Class,
     store::{BufferPool, Image, Pinned, Replica},
@@ -103,7 +103,7 @@ impl Replicas {
         block: &Pinned,
         range: &Range<u32>,
         work: Work,
-        pool: &BufferPool,
+        (pool, budget): (&BufferPool, &Budget),
         show_life: impl Fn(bool),
     ) -> Option<Vec<Bytes>> {
         let outcome = match self.find(block, work.class)? {
@@ -114,8 +114,7 @@ impl Replicas {
             Copies::OnDisk(replicas) => {
                 let (queue, replica) = self.soonest(disk, &replicas, range, work)?;
                 let (position, bytes) = replica.transfer(range);
-                let (source, wanted, pool, budget) =
-                    (replica.clone(), range.clone(), pool.clone(), disk.memory_for(work.class).clone());
+                let (source, wanted, pool, budget) = (replica.clone(), range.clone(), pool.clone(), budget.clone());
                 let fetch =
                     move || budget.try_take(bytes).map(|memory| source.fetch(&wanted, &pool, memory)).transpose();
                 let mut ticket = operation::submit(queue, Work { position, ..work }, fetch).ok()?;

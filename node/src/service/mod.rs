@@ -9,18 +9,23 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
     limits::MAX_DELETE_BLOBS,
+    local::{LocalNode, LocalReplies},
     trust::{Access, Holder},
     v1::{
-        BlockName, DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, WriteBlockRequest, WriteBlockResponse,
-        blocks_server::Blocks,
+        BlockName, DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, Role, WriteBlockRequest,
+        WriteBlockResponse, blocks_server::Blocks,
     },
 };
+use futures::{StreamExt, stream};
 use read::Read;
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tokio_util::{
+    sync::CancellationToken,
+    task::{TaskTracker, task_tracker::TaskTrackerToken},
+};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::{
-    disk::{Change, DiskSet},
+    disk::{Budget, Change, DiskSet},
     store::BufferPool,
     telemetry,
 };
@@ -41,7 +46,28 @@ impl BlockService {
         Self { secret, calls: TaskTracker::new(), disks, pool, halt }
     }
 
-    async fn until_halted(&self, call: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    /// The way in for a gateway in this process.
+    pub(crate) fn local(&self, address: String) -> LocalNode {
+        let (service, memory) = (self.clone(), Budget::of_reader());
+        LocalNode::new(address, move |request| service.clone().read_locally(request, memory.clone()))
+    }
+
+    fn read_locally(self, request: ReadBlockRequest, memory: Budget) -> Result<LocalReplies, Failure> {
+        let read = Read::new(&self.disks, &self.pool, request, Role::Gateway).map_err(telemetry::failed("read"))?;
+        let (call, (outbox, signs_of_life)) = (self.note_read(), outbox::new());
+        let data = async move {
+            let _call = call;
+            Ok(self.until_halted(read.hand_over(&outbox, memory)).await.map_err(telemetry::failed("read"))?)
+        };
+        Ok(stream::select(stream::once(data), signs_of_life).boxed())
+    }
+
+    /// One that comes to a stopping node has no other copy, most likely. It is served, but not waited for.
+    fn note_read(&self) -> Option<TaskTrackerToken> {
+        (!self.calls.is_closed()).then(|| self.calls.token())
+    }
+
+    async fn until_halted<T>(&self, call: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
         self.halt.run_until_cancelled(call).await.unwrap_or_else(|| Err(stopping()))
     }
 
@@ -79,9 +105,7 @@ impl Blocks for BlockService {
         let (caller, request) = (Holder::of(&request), request.into_inner());
         self.secret.check_permit(&caller, request.block.unwrap_or_default().blob_id, Access::Read, &request.permit)?;
         let read = Read::new(&self.disks, &self.pool, request, caller.role).map_err(telemetry::failed("read"))?;
-        let (service, (outbox, replies)) = (self.clone(), outbox::new());
-        // One that comes to a stopping node has no other copy, most likely. It is served, but not waited for.
-        let call = (!self.calls.is_closed()).then(|| self.calls.token());
+        let (service, call, (outbox, replies)) = (self.clone(), self.note_read(), outbox::new());
         // A task of its own, because nothing polls the replies of a client that has stopped reading.
         tokio::spawn(async move {
             let _call = call;

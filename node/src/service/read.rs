@@ -32,6 +32,7 @@ pub(super) struct Read {
     disk: Arc<Disk>,
     disk_id: u32,
     pool: BufferPool,
+    memory: Budget,
     block: Arc<Pinned>,
     range: Range<u32>,
     work: Work,
@@ -84,31 +85,40 @@ impl Read {
             rate: BitRate::from_bits_per_second(bits_per_second),
             ..Work::best_effort(class, position, bytes)
         };
-        Ok(Self { disk, disk_id, pool: pool.clone(), block: Arc::new(block), range, work, has_alternative })
+        let (pool, memory) = (pool.clone(), disk.memory_for(class).clone());
+        Ok(Self { disk, disk_id, pool, memory, block: Arc::new(block), range, work, has_alternative })
     }
 
-    fn memory(&self) -> &Budget {
-        self.disk.memory_for(self.work.class)
+    /// Gives the checked buffer itself to a reader in this process. Only signs of life go to the outbox.
+    pub(super) async fn hand_over(mut self, outbox: &Outbox, memory: Budget) -> Result<ReadBlockResponse, Failure> {
+        self.memory = memory;
+        let data = self.fetch_or_blame(outbox).await?;
+        telemetry::served(self.disk_id, self.range.len());
+        Ok(ReadBlockResponse { data, ..Default::default() })
     }
 
     pub(super) async fn serve(self, outbox: &Outbox) -> Result<(), Failure> {
-        let fetched = self.fetch(outbox).await.map_err(|failure| self.disk.blame(&self.block, failure));
-        let chunks = fetched.inspect_err(|failure| {
-            if failure.reason == Reason::Corrupt {
-                tracing::warn!(disk = self.disk_id, "{failure}");
-            }
-        })?;
+        let chunks = self.fetch_or_blame(outbox).await?;
         for data in chunks.chunks((PIECE_BYTES / CHUNK_BYTES) as usize) {
             let message =
                 ReadBlockResponse { data: data.to_vec(), checksum: crc32c_joined(data), ..Default::default() };
             tokio::select! {
                 biased;
                 () = outbox.deliver(message) => {}
-                () = self.memory().patience() => return Err(Failure::unavailable("the client stopped reading")),
+                () = self.memory.patience() => return Err(Failure::unavailable("the client stopped reading")),
             }
         }
         telemetry::served(self.disk_id, self.range.len());
         Ok(())
+    }
+
+    async fn fetch_or_blame(&self, outbox: &Outbox) -> Result<Vec<Bytes>, Failure> {
+        let fetched = self.fetch(outbox).await.map_err(|failure| self.disk.blame(&self.block, failure));
+        fetched.inspect_err(|failure| {
+            if failure.reason == Reason::Corrupt {
+                tracing::warn!(disk = self.disk_id, "{failure}");
+            }
+        })
     }
 
     /// Memory is taken when the disk is ready. If there is none then, the read waits for some and queues again.
@@ -122,7 +132,7 @@ impl Read {
                 return Ok(chunks);
             }
             memory = Some(tokio::select! {
-                memory = self.memory().take(self.work.bytes) => memory,
+                memory = self.memory.take(self.work.bytes) => memory,
                 never = self.show_life(outbox, self.work.class != Class::Bulk) => match never {},
             });
         }
@@ -131,7 +141,7 @@ impl Read {
     async fn fetch_replica(&self, outbox: &Outbox) -> Option<Vec<Bytes>> {
         let replicas = self.disk.platter.replicas.as_ref()?;
         let show_life = |at_risk| outbox.offer(self.sign_of_life(at_risk));
-        replicas.read(&self.disk, &self.block, &self.range, self.work, &self.pool, show_life).await
+        replicas.read(&self.disk, &self.block, &self.range, self.work, (&self.pool, &self.memory), show_life).await
     }
 
     async fn take_turn(
@@ -140,7 +150,7 @@ impl Read {
         memory: Option<OwnedSemaphorePermit>,
     ) -> Result<Option<Vec<Bytes>>, Failure> {
         let (block, range, pool) = (self.block.clone(), self.range.clone(), self.pool.clone());
-        let (budget, bytes) = (self.memory().clone(), self.work.bytes);
+        let (budget, bytes) = (self.memory.clone(), self.work.bytes);
         let mut ticket = operation::submit(&self.disk.queue, self.work, move || {
             memory.or_else(|| budget.try_take(bytes)).map(|memory| block.fetch(&range, &pool, memory)).transpose()
         })?;

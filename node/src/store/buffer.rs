@@ -6,8 +6,10 @@ use parking_lot::Mutex;
 
 use super::PAGE_BYTES;
 
-/// Smaller buffers are left to the allocator, and larger ones are rounded up to a multiple of this.
-const GRAIN_BYTES: usize = 128 << 10;
+/// Smaller buffers are left to the allocator.
+const MIN_POOLED_BYTES: usize = 128 << 10;
+/// Larger ones are rounded up to a multiple of this.
+const GRAIN_BYTES: usize = 16 << 10;
 const MAX_IDLE_BYTES: usize = 32 << 20;
 
 /// Idle buffers, oldest first. Clones share them.
@@ -18,12 +20,14 @@ impl BufferPool {
     /// A buffer of `length` bytes, with any content.
     pub(super) fn take(&self, length: usize) -> Buffer {
         let padded = length + PAGE_BYTES as usize;
-        let memory = if padded < GRAIN_BYTES {
+        let memory = if padded < MIN_POOLED_BYTES {
             vec![0; padded]
         } else {
             let rounded = padded.next_multiple_of(GRAIN_BYTES);
             let mut idle = self.0.lock();
-            let fitting = idle.iter().enumerate().filter(|(_, memory)| (rounded..=2 * rounded).contains(&memory.len()));
+            // A gateway in this process may keep the buffer for long, and counts only what it asked for.
+            let fits = rounded..=rounded + rounded / 32;
+            let fitting = idle.iter().enumerate().filter(|(_, memory)| fits.contains(&memory.len()));
             let closest = fitting.rev().min_by_key(|(_, memory)| memory.len()).map(|(at, _)| at);
             let reused = closest.and_then(|at| idle.remove(at));
             drop(idle);
@@ -55,7 +59,7 @@ impl AsMut<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        if (GRAIN_BYTES..=MAX_IDLE_BYTES).contains(&self.memory.len()) {
+        if (MIN_POOLED_BYTES..=MAX_IDLE_BYTES).contains(&self.memory.len()) {
             let mut idle = self.pool.0.lock();
             idle.push_back(mem::take(&mut self.memory));
             while idle.iter().map(Vec::len).sum::<usize>() > MAX_IDLE_BYTES {

@@ -25,7 +25,7 @@ pub(crate) struct Replica(Reservation);
 impl Pinned {
     /// Reads and checks the whole block.
     pub(crate) fn image(&self) -> Result<Image, StoreError> {
-        // A buffer from the shared pool may be twice as large as the block.
+        // It is kept for long, so it should not come out of the shared pool.
         let unchecked = self.fetch(&(0..self.entry.length), &BufferPool::default(), ())?;
         self.check(&unchecked)?;
         Ok(Image { block: self.block, entry: self.entry, pages: unchecked.pages })

@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use capstan_gateway::{ConsoleConfig, console_link};
+use capstan_gateway::{ConsoleConfig, GatewayConfig, console_link};
 use capstan_node::{DiskConfig, PlatterConfig};
 use capstan_proto::{cluster_file, files::DirLock, leader::Coordinators, v1::Scheduler};
 use clap::{Args, value_parser};
@@ -18,6 +18,7 @@ use tokio::net::TcpListener;
 
 use self::{layout::Layout, roles::Roles};
 use super::{
+    gateway::CacheOption,
     listen::listen,
     platter::PlatterOptions,
     process::{Process, ProcessOptions},
@@ -69,6 +70,8 @@ pub(crate) struct Dev {
     #[arg(long, default_value = "deadline-scan", value_parser = values::scheduler())]
     scheduler: Scheduler,
     #[command(flatten)]
+    cache: CacheOption,
+    #[command(flatten)]
     process: ProcessOptions,
     #[command(flatten)]
     platter: PlatterOptions,
@@ -115,7 +118,9 @@ impl Dev {
         let outcomes =
             roles.start_nodes(&cluster, dir, &wanted, self.scheduler, |disk| self.configure(dir, disk)).await?;
         layout.settle(wanted, outcomes)?;
-        let url = roles.start_gateway(&cluster, listener).await?;
+        let mut config = GatewayConfig::new(cluster.clone());
+        self.cache.apply(&mut config);
+        let url = roles.start_gateway(config, listener).await?;
         let console_port = self.port.checked_add(1).filter(|_| self.port != 0);
         let console_url = roles.start_console(ConsoleConfig::new(cluster.clone(), &url), console_port).await?;
         library::stock(&cluster, sources, &url).await?;

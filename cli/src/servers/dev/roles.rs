@@ -8,6 +8,7 @@ use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayConfig};
 use capstan_node::{DiskConfig, Node, NodeConfig, NodeError};
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
+    local::LocalNode,
     v1::Scheduler,
 };
 use futures::future::join_all;
@@ -27,12 +28,13 @@ pub(super) struct Roles {
     coordinator: Tier,
     nodes: Tier,
     gateway: Tier,
+    local_nodes: Vec<LocalNode>,
 }
 
 impl Roles {
     pub(super) fn new(stop_all: CancellationToken) -> Self {
         let tier = || Tier::new(stop_all.clone());
-        Self { coordinator: tier(), nodes: tier(), gateway: tier() }
+        Self { coordinator: tier(), nodes: tier(), gateway: tier(), local_nodes: Vec::new() }
     }
 
     /// Also writes the cluster file in `dir`.
@@ -69,13 +71,14 @@ impl Roles {
             config.scheduler = scheduler;
             starts.push(Node::start(config, listen(ANY_PORT).await?, self.nodes.stop.clone()));
         }
-        let started = join_all(starts).await.into_iter();
-        Ok(started.map(|outcome| outcome.map(|node| self.nodes.watch(node.stopped()))).collect())
+        let started = join_all(starts).await;
+        self.local_nodes.extend(started.iter().flatten().map(Node::local));
+        Ok(started.into_iter().map(|outcome| outcome.map(|node| self.nodes.watch(node.stopped()))).collect())
     }
 
     /// Returns its URL.
-    pub(super) async fn start_gateway(&mut self, cluster: &ClusterFile, listener: TcpListener) -> Result<String> {
-        let mut config = GatewayConfig::new(cluster.clone());
+    pub(super) async fn start_gateway(&mut self, mut config: GatewayConfig, listener: TcpListener) -> Result<String> {
+        config.local_nodes = std::mem::take(&mut self.local_nodes);
         // There is no other gateway to hand over to.
         config.stop_grace = std::time::Duration::ZERO;
         let gateway = Gateway::start(config, listener, self.gateway.stop.clone()).await?;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use capstan_client::{Access, Client, Error};
 use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayError};
 use capstan_node::{Node, NodeError};
-use capstan_proto::{cluster_file::ClusterFile, link, units::BitRate, v1::Reason};
+use capstan_proto::{cluster_file::ClusterFile, link, local::LocalNode, units::BitRate, v1::Reason};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -27,8 +27,8 @@ impl Machine<'_> {
     pub(super) async fn serve(&self, site: &Site, end: &CancellationToken) -> Result<()> {
         let (mut node, mut gateway) = (Tier::new(end.clone()), Tier::new(end.clone()));
         let served = async {
-            self.start_node(site, &mut node, end).await?;
-            end.run_until_cancelled(self.serve_viewers(site, &mut gateway)).await.unwrap_or(Ok(()))
+            let local = self.start_node(site, &mut node, end).await?;
+            end.run_until_cancelled(self.serve_viewers(site, local, &mut gateway)).await.unwrap_or(Ok(()))
         };
         let served = served.await;
         end.cancel();
@@ -41,10 +41,10 @@ impl Machine<'_> {
     }
 
     /// Only a signal cuts an attempt short, since one that is dropped may keep its folders locked for a while.
-    async fn start_node(&self, site: &Site, tier: &mut Tier, end: &CancellationToken) -> Result<()> {
+    async fn start_node(&self, site: &Site, tier: &mut Tier, end: &CancellationToken) -> Result<Option<LocalNode>> {
         if self.up.disks.is_empty() {
             tracing::info!("this machine has no --disk, so it stores no media");
-            return Ok(());
+            return Ok(None);
         }
         let mut has_waited = false;
         while !end.is_cancelled() {
@@ -53,8 +53,9 @@ impl Machine<'_> {
             match self.process.start(Node::start(config, site.listen(NODE).await?, tier.stop.clone())).await {
                 Ok(Some(node)) => {
                     self.followers.borrow_mut().push(node.coordinators());
+                    let local = node.local();
                     tier.watch(node.stopped());
-                    break;
+                    return Ok(Some(local));
                 }
                 Ok(None) => break,
                 Err(NodeError::Join(failure)) if failure.reason == Reason::Unavailable => {
@@ -63,13 +64,14 @@ impl Machine<'_> {
                 Err(error) => return Err(error.into()),
             }
         }
-        Ok(())
+        Ok(None)
     }
 
-    async fn serve_viewers(&self, site: &Site, tier: &mut Tier) -> Result<()> {
+    async fn serve_viewers(&self, site: &Site, local: Option<LocalNode>, tier: &mut Tier) -> Result<()> {
         let mut has_waited = false;
         let gateway = loop {
             let mut config = self.up.gateway.config(self.cluster(), self.https.clone());
+            config.local_nodes.extend(local.clone());
             config.domain = self.up.bucket_domain.clone().unwrap_or(config.domain);
             (config.link, config.advertise) = (self.link(site), self.url(&self.up.gateway_url, site, GATEWAY));
             match Gateway::start(config, site.listen(GATEWAY).await?, tier.stop.clone()).await {

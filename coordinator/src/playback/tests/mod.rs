@@ -32,6 +32,7 @@ macro_rules! supply {
     }};
 }
 
+mod followers;
 mod layouts;
 
 const RATE: u64 = 8_000_000;

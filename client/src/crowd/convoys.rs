@@ -1,0 +1,111 @@
+//! Groups a title's viewers into convoys, each of which reads the title once.
+
+use std::{cmp::Reverse, ops::Range};
+
+/// A title's distances, in bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Scale {
+    /// What one viewer holds. Those nearer than this are after the same reads.
+    pub(super) window_bytes: u64,
+    /// The furthest that one viewer may be behind the next.
+    pub(super) gap_bytes: u64,
+}
+
+impl Scale {
+    /// What is kept beyond a convoy's head: its reads, and those that it makes before the next review.
+    fn lead_bytes(self) -> u64 {
+        2 * self.window_bytes
+    }
+
+    /// The memory that a convoy takes besides its length: the lead, and the read that its tail is part way through.
+    fn ends_bytes(self) -> u64 {
+        self.lead_bytes() + self.window_bytes / 2
+    }
+}
+
+pub(super) struct Formation {
+    /// As indexes of viewers. One who is alone is a convoy too.
+    pub(super) convoys: Vec<Range<usize>>,
+    /// What the cache must keep for those of two or more, and the memory that this takes.
+    pub(super) stretches: Vec<Range<u64>>,
+    pub(super) bytes: u64,
+}
+
+/// Joins neighbours who have only cached bytes between them, nearest first, while `budget_bytes` lasts.
+/// `positions` and `cached` are in order.
+pub(super) fn form(positions: &[u64], cached: &[Range<u64>], scale: Scale, budget_bytes: u64) -> Formation {
+    let is_cached = |from: u64, to: u64| {
+        let stretch = cached.get(cached.partition_point(|stretch| stretch.end <= from));
+        stretch.is_some_and(|stretch| stretch.start <= from && to <= stretch.end)
+    };
+    let gap = |viewer: usize| positions[viewer] - positions[viewer - 1];
+    let can_follow = |&viewer: &usize| {
+        gap(viewer) <= scale.window_bytes
+            || gap(viewer) <= scale.gap_bytes && is_cached(positions[viewer - 1], positions[viewer])
+    };
+    let mut candidates: Vec<_> = (1..positions.len()).filter(can_follow).collect();
+    candidates.sort_by_key(|&viewer| gap(viewer));
+
+    // Whether each viewer is joined to the one behind.
+    let (mut is_joined, mut bytes) = (vec![false; positions.len() + 1], 0);
+    for viewer in candidates {
+        let merged = u64::from(is_joined[viewer - 1]) + u64::from(is_joined[viewer + 1]);
+        let total = bytes + gap(viewer) + scale.ends_bytes() - merged * scale.ends_bytes();
+        if total <= budget_bytes {
+            (is_joined[viewer], bytes) = (true, total);
+        }
+    }
+    let tails: Vec<_> = (0..=positions.len()).filter(|&viewer| !is_joined[viewer]).collect();
+    let convoys: Vec<_> = tails.windows(2).map(|pair| pair[0]..pair[1]).collect();
+    let stretch = |convoy: &Range<usize>| positions[convoy.start]..positions[convoy.end - 1] + scale.lead_bytes();
+    Formation { stretches: convoys.iter().filter(|convoy| convoy.len() > 1).map(stretch).collect(), convoys, bytes }
+}
+
+/// Says which convoys have one of the `reservations`. One that had keeps it, and the largest of the others get the rest.
+///
+/// `carriers` marks a viewer in each convoy that has one: the middle one, so that it stays with the greater part when a
+/// convoy splits.
+pub(super) fn cover(convoys: &[Range<usize>], carriers: &mut [bool], reservations: usize) -> Vec<bool> {
+    let mut by_claim: Vec<_> = (0..convoys.len()).collect();
+    by_claim
+        .sort_by_cached_key(|&index| Reverse((carriers[convoys[index].clone()].contains(&true), convoys[index].len())));
+    carriers.fill(false);
+    let mut is_covered = vec![false; convoys.len()];
+    for index in by_claim.into_iter().take(reservations) {
+        is_covered[index] = true;
+        carriers[convoys[index].start.midpoint(convoys[index].end)] = true;
+    }
+    is_covered
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SCALE: Scale = Scale { window_bytes: 4, gap_bytes: 100 };
+
+    #[test]
+    fn viewers_follow_across_what_is_cached_and_not_too_far() {
+        let formation = form(&[0, 50, 54, 70, 171, 200], &[0..50, 60..300], SCALE, 1000);
+        assert_eq!(formation.convoys, [0..3, 3..4, 4..6]);
+        assert_eq!((formation.stretches, formation.bytes), (vec![0..62, 171..208], 54 + 29 + 2 * 10));
+        assert!(form(&[], &[], SCALE, 1000).convoys.is_empty());
+    }
+
+    #[test]
+    fn when_memory_is_short_the_widest_gap_opens_first() {
+        let convoys = |budget| form(&[0, 10, 60, 65, 85], &[0..90, 95..99], SCALE, budget).convoys;
+        assert_eq!([convoys(95).len(), convoys(14).len()], [1, 5]);
+        assert_eq!(convoys(94), [0..2, 2..5]);
+        assert_eq!(convoys(54), [0..2, 2..4, 4..5]);
+    }
+
+    #[test]
+    fn nobody_loses_a_reservation_to_a_convoy_that_splits() {
+        let mut carriers = [false; 8];
+        assert_eq!(cover(&[0..1, 1..8], &mut carriers, 2), [true, true]);
+        let split = [0..1, 1..2, 2..4, 4..8];
+        assert_eq!(cover(&split, &mut carriers, 2), [true, false, false, true]);
+        assert_eq!(cover(&split, &mut carriers, 3), [true, false, true, true]);
+    }
+}
