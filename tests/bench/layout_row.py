@@ -10,7 +10,7 @@ from typing import Any
 
 from crowd import RAMP_SECONDS, play_all, promised, tally
 from report import Row, is_wanted, write_row
-from rig import BRIEF_CALM_SECONDS, Cluster, filling, spindle, title_file, wait_until
+from rig import BRIEF_CALM_SECONDS, NO_CACHE, Cluster, filling, spindle, title_file, wait_until
 
 HEADINGS = ("Layout", "Disks", "Copies", "Offered", "Admitted", "Stalled or failed", "Start-up p50", "Worst")
 COSTS = ("Memory", "Wasted space", "Moved for a new disk")
@@ -90,7 +90,7 @@ def run(work: Path, trial: Trial) -> Row:
     work.mkdir()
     with ExitStack() as stack:
         disks = [stack.enter_context(spindle(work / f"disk{n}", trial.disk_size)) for n in range(trial.disks)]
-        cluster = stack.enter_context(Cluster(work))
+        cluster = stack.enter_context(Cluster(work, gateway_options=NO_CACHE))
         cluster.start([disk.path for disk in disks], *trial.node_options.format(work=work).split())
         with filling(disks, BRIEF_CALM_SECONDS):
             urls = store(cluster, trial)

@@ -7,7 +7,7 @@ from typing import Any
 
 from crowd import RAMP_SECONDS, promised, watch_long
 from report import CROWD_HEADINGS, crowd_cells, write_table
-from rig import TITLE_BYTES, Cluster, filling, spindle, stocked_cluster, wait_until
+from rig import NO_CACHE, TITLE_BYTES, Cluster, filling, spindle, stocked_cluster, wait_until
 
 # Few enough that two disks can hold both copies.
 SIZE, TITLES = "8G", 12
@@ -56,7 +56,7 @@ def upheaval(work: Path) -> None:
     """Under viewers a node joins, one drains, a disk dies and the scrub runs."""
     with (
         spindle(work / "upheaval-new", SIZE) as new,
-        stocked_cluster(work / "upheaval", [SIZE] * 3, [8] * TITLES, coordinators=3) as (cluster, disks, urls),
+        stocked_cluster(work / "upheaval", [SIZE] * 3, [8] * TITLES, 3, NO_CACHE) as (cluster, disks, urls),
         ThreadPoolExecutor(1) as pool,
     ):
         # At its default pace the scrub would read next to nothing in so short a run.

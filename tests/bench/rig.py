@@ -26,6 +26,8 @@ TITLE_BYTES = 512 << 20
 CALM_SECONDS, PAUSE_SECONDS = 12, 0.1
 # After a few gigabytes, not the tens after which the machine's own disk pauses.
 BRIEF_CALM_SECONDS = 4
+# For runs whose viewers cross the same bytes, where a cache would flatter the disks.
+NO_CACHE = ("--cache", "0")
 # In the yardstick's nginx.conf.
 NGINX_SENDFILE_PORT, NGINX_DIRECT_PORT = 17010, 17011
 
@@ -184,10 +186,10 @@ class Server:
 class Cluster(ExitStack):
     """Coordinators, one node for each disk, and a gateway."""
 
-    def __init__(self, work: Path, coordinators: int = 1) -> None:
+    def __init__(self, work: Path, coordinators: int = 1, gateway_options: Sequence[str] = ()) -> None:
         super().__init__()
         self.work, self.file = work, work / "coordinator0/cluster.toml"
-        self.coordinator_count = coordinators
+        self.coordinator_count, self.gateway_options = coordinators, gateway_options
         self.coordinators: list[Server] = []
         self.nodes: list[Server] = []
 
@@ -197,7 +199,7 @@ class Cluster(ExitStack):
             self.coordinators.append(self.serve(f"coordinator{n}", "--dir", self.work / f"coordinator{n}", *joining))
         for disk in disks:
             self.add_node(disk, *node_options)
-        self.gateway = self.serve("gateway0", "--cluster", self.file)
+        self.gateway = self.serve("gateway0", "--cluster", self.file, *self.gateway_options)
         self.run("bucket", "create", "media", "--public")
 
     def start_dev(self) -> None:
@@ -262,13 +264,17 @@ class Cluster(ExitStack):
 
 @contextmanager
 def stocked_cluster(
-    work: Path, sizes: Sequence[str], rates_mbps: Sequence[int], coordinators: int = 1
+    work: Path,
+    sizes: Sequence[str],
+    rates_mbps: Sequence[int],
+    coordinators: int = 1,
+    gateway_options: Sequence[str] = (),
 ) -> Iterator[tuple[Cluster, list[Spindle], list[str]]]:
     """A cluster on new spindles of these sizes, holding titles of these rates."""
     work.mkdir()
     with ExitStack() as mounts:
         disks = [mounts.enter_context(spindle(work / f"disk{n}", size)) for n, size in enumerate(sizes)]
-        with Cluster(work, coordinators) as cluster:
+        with Cluster(work, coordinators, gateway_options) as cluster:
             cluster.start([disk.path for disk in disks])
             with filling(disks):
                 urls = cluster.store(rates_mbps)
