@@ -88,7 +88,7 @@ impl Delivery {
 
     /// Only the first failure counts.
     pub(super) fn fail(&self, error: Error) {
-        self.change(|state| drop(state.failure.get_or_insert(error)));
+        self.change(|state| state.failure = state.failure.take().or(Some(error)));
     }
 
     fn change(&self, change: impl FnOnce(&mut State)) {
