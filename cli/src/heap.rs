@@ -8,6 +8,8 @@
 use std::{thread, time::Duration};
 
 const MAX_ARENAS: i32 = 4;
+/// By default a busy process gives pages back at once, and spends much of its time faulting them in again.
+const KEPT_FREE_BYTES: i32 = 32 << 20;
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Call it before any thread starts.
@@ -15,6 +17,10 @@ pub(crate) fn restrain() {
     if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
         // SAFETY: it takes no pointers, and no other thread is allocating.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, MAX_ARENAS) };
+    }
+    for threshold in [libc::M_TRIM_THRESHOLD, libc::M_MMAP_THRESHOLD] {
+        // SAFETY: as above.
+        unsafe { libc::mallopt(threshold, KEPT_FREE_BYTES) };
     }
     // Without this thread the process only keeps more memory.
     let _ = thread::Builder::new().name("heap".to_owned()).spawn(|| {

@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+import tempfile
 from pathlib import Path
 
 from duel import GIB, HEADINGS, Side, duel
@@ -30,11 +31,12 @@ HTTP_ROWS = {
     "Cached HTTP downloads": ("clip", "?class=bulk"),
     "Cached HTTP streams": ("clip", ""),
 }
-FIRST_BYTE, LIBRARY, UPLOAD = "First byte", "Client library", "Upload"
+FIRST_BYTE, UPLOAD = "First byte", "Upload"
+LIBRARY, LIBRARY_IN_MEMORY = "Client library, from the disk", "Client library, from memory"
 
 
 def record(name: str, ours: Side, peer: Side) -> None:
-    write_row("rates", HEADINGS, duel(name, ours, peer), (*HTTP_ROWS, LIBRARY, UPLOAD), SPEED_PAGE)
+    write_row("rates", HEADINGS, duel(name, ours, peer), (*HTTP_ROWS, LIBRARY, LIBRARY_IN_MEMORY, UPLOAD), SPEED_PAGE)
 
 
 def media_file(work: Path, name: str) -> Path:
@@ -77,11 +79,11 @@ def over_http(work: Path) -> None:
             record(name, *sides)
 
 
-def library(cluster: Cluster) -> None:
+def library(cluster: Cluster, name: str = LIBRARY) -> None:
     stock(cluster, {"film"}, "--copies", "1")
     size, tonic = SIZES["film"], cluster.launch("tonic", BARE_TONIC, "serve", free_address())
     record(
-        LIBRARY,
+        name,
         Side("Capstan", cluster.pids(), lambda: whole_command(cluster.command("get", "media/film", "-"), size)),
         Side("bare tonic", [tonic.pid], lambda: whole_command([BARE_TONIC, "get", tonic.address, str(size)], size)),
     )
@@ -112,4 +114,11 @@ def speed(work: Path) -> None:
             cluster.start([work / "disk"])
             for run in runs:
                 run(cluster)
+    if is_wanted(LIBRARY_IN_MEMORY):
+        # The peer reads no disk, so with a slow one the row above measures the disk.
+        (home := work / "memory").mkdir()
+        (home / "media").symlink_to(work / "media")
+        with tempfile.TemporaryDirectory(dir="/dev/shm") as disk, Cluster(home) as cluster:
+            cluster.start([f"{disk}:3GiB"])
+            library(cluster, LIBRARY_IN_MEMORY)
     shutil.rmtree(work)

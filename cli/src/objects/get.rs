@@ -7,10 +7,14 @@ use std::{
 
 use anyhow::Result;
 use clap::Args;
+use futures::StreamExt;
 use indicatif::ProgressBar;
 
 use super::sink::Sink;
 use crate::{cluster::Locator, exit::Stop, output, signals::interruptible, values::Place};
+
+/// A write goes to another thread and back, which costs more than receiving one chunk does.
+const CHUNKS_FOR_A_WRITE: usize = 32;
 
 /// Download an object, on the disk time that viewers leave
 #[derive(Args)]
@@ -27,7 +31,7 @@ pub(crate) struct Get {
 impl Get {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let path = self.path()?;
-        let mut reader = cluster.client().await?.read(&self.object.bucket, &self.object.key, ..).await?;
+        let reader = cluster.client().await?.read(&self.object.bucket, &self.object.key, ..).await?;
         let shares_terminal = path.is_none() && io::stdout().is_terminal();
         let bar = if shares_terminal { ProgressBar::hidden() } else { output::progress(Some(reader.remaining())) };
         interruptible(async {
@@ -35,9 +39,13 @@ impl Get {
                 Some(path) => Sink::create(path).await?,
                 None => Sink::stdout()?,
             };
-            while let Some(bytes) = reader.chunk().await? {
-                bar.inc(bytes.len() as u64);
-                sink.write(bytes).await?;
+            let mut batches = reader.ready_chunks(CHUNKS_FOR_A_WRITE);
+            while let Some(batch) = batches.next().await {
+                // A pipe gets all that came before a failure.
+                let sound: Vec<_> = batch.iter().map_while(|chunk| chunk.as_ref().ok().cloned()).collect();
+                bar.inc(sound.iter().map(|chunk| chunk.len() as u64).sum());
+                sink.write_all(sound).await?;
+                batch.into_iter().try_for_each(|chunk| chunk.map(drop))?;
             }
             sink.finish().await
         })

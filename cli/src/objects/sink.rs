@@ -45,7 +45,11 @@ impl Sink {
     }
 
     pub(crate) async fn write(&self, bytes: Bytes) -> Result<()> {
-        self.with_file(move |mut file| file.write_all(&bytes)).await
+        self.write_all(vec![bytes]).await
+    }
+
+    pub(crate) async fn write_all(&self, chunks: Vec<Bytes>) -> Result<()> {
+        self.with_file(move |mut file| chunks.iter().try_for_each(|chunk| file.write_all(chunk))).await
     }
 
     pub(crate) async fn finish(mut self) -> Result<()> {

@@ -35,10 +35,12 @@ impl Window {
         self.consumed_bytes += bytes as u64;
     }
 
-    /// The consumer is waiting. Doubles the window if it has used the present one.
+    /// The consumer is waiting. Quadruples the window, or else doubles it, if it has used the present one.
     pub(super) fn starve(&mut self) {
         if self.consumed_bytes >= self.bytes() {
-            self.grow_to(self.bytes * 2);
+            let bytes = self.bytes;
+            self.grow_to(bytes.saturating_mul(4));
+            self.grow_to(bytes * 2);
         }
     }
 

@@ -10,7 +10,7 @@ use super::PAGE_BYTES;
 const MIN_POOLED_BYTES: usize = 128 << 10;
 /// Larger ones are rounded up to a multiple of this.
 const GRAIN_BYTES: usize = 16 << 10;
-const MAX_IDLE_BYTES: usize = 32 << 20;
+const MAX_IDLE_BYTES: usize = 64 << 20;
 
 /// Idle buffers, oldest first. Clones share them.
 #[derive(Clone, Default)]
