@@ -3,7 +3,6 @@
 use std::{convert::Infallible, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
 use http::{Request, Response};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::{body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::{
@@ -18,6 +17,7 @@ use tower::ServiceExt;
 
 use super::{
     gate::{Gate, Standing},
+    intake::Intake,
     lobby::Seat,
 };
 use crate::{
@@ -30,17 +30,14 @@ use crate::{
 
 /// A connection that has had no call served for a member by then is closed.
 const LOBBY_TIME: Duration = Duration::from_secs(10);
-/// For the one message of a call to arrive.
-const REQUEST_TIME: Duration = Duration::from_secs(30);
+/// For its calls to end, once a connection has been told to make no more.
+const CLOSING_TIME: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 60 });
 const MAX_HEADER_BYTES: u32 = 16 * KIB;
 const MAX_CALLS: u32 = 16_384;
 const MAX_STRANGER_CALLS: u32 = 4;
 const MAX_JOIN_BYTES: u32 = KIB;
 /// HTTP/2's own default.
 const STRANGER_WINDOW_BYTES: u32 = 65_535;
-const GRPC_FRAMING_BYTES: usize = 5;
-/// The calls that send many messages. Each bounds its own waits.
-const STREAMS: [&str; 4] = ["/WriteBlock", "/InstallSnapshot", "/StoreBackup", "/ServerReflectionInfo"];
 
 /// What all of a server's connections share.
 pub(super) struct House {
@@ -56,6 +53,7 @@ struct Connection {
     ends: TcpConnectInfo,
     standing: Standing,
     has_proved: CancellationToken,
+    intake: Intake,
 }
 
 pub(super) async fn serve(house: Arc<House>, socket: TcpStream, peer: SocketAddr, seat: Seat) {
@@ -88,7 +86,8 @@ async fn greet(
 ) -> std::io::Result<()> {
     socket.set_nodelay(true)?;
     let ends = TcpConnectInfo { local_addr: socket.local_addr().ok(), remote_addr: Some(peer) };
-    let connection = |standing| Arc::new(Connection { house: house.clone(), ends, standing, has_proved });
+    let intake = Intake::default();
+    let connection = |standing| Arc::new(Connection { house: house.clone(), ends, standing, has_proved, intake });
     let mut first = [0];
     socket.peek(&mut first).await?;
     if first != [tls::HANDSHAKE] {
@@ -106,14 +105,27 @@ impl Connection {
         let connection = self.clone();
         let service = service_fn(move |request| connection.clone().answer(request));
         let mut serving = pin!(self.settings().serve_connection(TokioIo::new(io), service));
-        let outcome = tokio::select! {
-            outcome = &mut serving => outcome,
-            _ = self.house.stop.run_until_cancelled(self.outlives_its_certificate()) => {
-                serving.as_mut().graceful_shutdown();
-                serving.await
-            }
+        let life = async {
+            let outcome = tokio::select! {
+                outcome = &mut serving => outcome,
+                _ = self.house.stop.run_until_cancelled(self.outlives_its_certificate()) => {
+                    serving.as_mut().graceful_shutdown();
+                    timeout(CLOSING_TIME, serving).await?
+                }
+            };
+            outcome.map_err(std::io::Error::other)
         };
-        outcome.map_err(std::io::Error::other)
+        tokio::select! {
+            outcome = life => outcome,
+            () = self.is_revoked() => Ok(()),
+        }
+    }
+
+    /// One that comes already revoked never leaves the lobby, where it has time to be told why it is refused.
+    async fn is_revoked(&self) {
+        let Standing::Certified(holder) = &self.standing else { return std::future::pending().await };
+        self.has_proved.cancelled().await;
+        self.house.gate.revoked.wait_for(holder.id).await;
     }
 
     fn settings(&self) -> http2::Builder<TokioExecutor> {
@@ -166,16 +178,12 @@ impl Connection {
             self.has_proved.cancel();
             head.extensions.insert(caller);
         }
-        if STREAMS.iter().any(|name| head.uri.path().ends_with(name)) {
-            return Ok(Request::from_parts(head, Body::new(body)));
-        }
-        match timeout(REQUEST_TIME, Limited::new(body, limit + GRPC_FRAMING_BYTES).collect()).await {
-            Ok(Ok(message)) => Ok(Request::from_parts(head, Body::new(Full::new(message.to_bytes())))),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => {
-                Err(Failure::invalid(format!("the message is larger than the limit of {limit} bytes")))
-            }
-            Ok(Err(error)) => Err(Failure::unavailable(format!("the request broke off: {error}"))),
-            Err(_) => Err(Failure::unavailable(format!("the request did not arrive within {REQUEST_TIME:?}"))),
-        }
+        let body = match head.uri.path().rsplit('/').next() {
+            // The calls that send many messages.
+            Some("WriteBlock" | "InstallSnapshot" | "StoreBackup") => self.intake.stream(body),
+            Some("ServerReflectionInfo") => self.intake.dialogue(body),
+            _ => self.intake.single(body, limit).await?,
+        };
+        Ok(Request::from_parts(head, body))
     }
 }

@@ -28,7 +28,7 @@ pub(super) struct Gate {
     cluster_id: String,
     pub(super) secret: Secret,
     admin: Arc<Holder>,
-    revoked: Revocations,
+    pub(super) revoked: Revocations,
 }
 
 impl Gate {

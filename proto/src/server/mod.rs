@@ -2,6 +2,7 @@
 
 mod connection;
 mod gate;
+mod intake;
 mod lobby;
 #[cfg(test)]
 mod tests;

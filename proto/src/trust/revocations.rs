@@ -1,14 +1,14 @@
 //! The holders that a server refuses, although their certificates are sound.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::collections::BTreeSet;
 
-use parking_lot::RwLock;
+use tokio::sync::watch;
 
 /// Clones share it.
 #[derive(Clone, Debug, Default)]
-pub struct Revocations(Arc<RwLock<List>>);
+pub struct Revocations(watch::Sender<List>);
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 struct List {
     ids: BTreeSet<u64>,
     digest: u64,
@@ -17,22 +17,29 @@ struct List {
 impl Revocations {
     /// Whether a holder's credentials are revoked.
     pub fn contains(&self, holder_id: u64) -> bool {
-        self.0.read().ids.contains(&holder_id)
+        self.0.borrow().ids.contains(&holder_id)
+    }
+
+    /// Returns once they are.
+    pub(crate) async fn wait_for(&self, holder_id: u64) {
+        self.0.subscribe().wait_for(|list| list.ids.contains(&holder_id)).await.ok();
     }
 
     /// Replaces the list.
     pub fn set(&self, ids: impl IntoIterator<Item = u64>) {
         let ids: BTreeSet<_> = ids.into_iter().collect();
-        *self.0.write() = List { digest: ids.iter().fold(0, |sum, &id| sum.wrapping_add(id)), ids };
+        let new = List { digest: ids.iter().fold(0, |sum, &id| sum.wrapping_add(id)), ids };
+        // Only news may wake the connections, which all wait on it.
+        self.0.send_if_modified(|list| std::mem::replace(list, new) != *list);
     }
 
     /// In order.
     pub fn ids(&self) -> Vec<u64> {
-        self.0.read().ids.iter().copied().collect()
+        self.0.borrow().ids.iter().copied().collect()
     }
 
     /// The sum of the ids. They are random, so it tells two lists apart.
     pub fn digest(&self) -> u64 {
-        self.0.read().digest
+        self.0.borrow().digest
     }
 }

@@ -1,5 +1,7 @@
 //! What the server does when the caller does not check it in turn, as a stranger would not.
 
+mod connections;
+
 use tokio::net::TcpStream;
 
 use super::gate::{Gate, Standing};
