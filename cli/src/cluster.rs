@@ -8,7 +8,8 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 use capstan_client::{BitRate, Client};
 use capstan_proto::{
-    cluster_file::{self, ClusterFile},
+    cluster_file::{self, ClusterFile, Secret},
+    enrolment,
     failure::Failure,
     leader::Coordinators,
     transport::Channel,
@@ -17,6 +18,7 @@ use capstan_proto::{
         maintenance_client::MaintenanceClient,
     },
 };
+use tokio::sync::OnceCell;
 
 use crate::exit::Stop;
 
@@ -24,7 +26,8 @@ use crate::exit::Stop;
 const PATIENCE: Duration = Duration::from_secs(4);
 /// For calls that themselves wait for a moment.
 const LONG_PATIENCE: Duration = Duration::from_secs(8);
-const HOW_TO_FIND: &str = "start one with `capstan dev`, or name its cluster file with --cluster or CAPSTAN_CLUSTER";
+const HOW_TO_FIND: &str =
+    "start one with `capstan up` or `capstan dev`, or name its cluster file with --cluster or CAPSTAN_CLUSTER";
 
 /// The `--cluster` option and its fallbacks.
 pub(crate) struct Locator {
@@ -73,18 +76,28 @@ impl Locator {
 }
 
 /// Calls the leader.
-pub(crate) struct Operator(Coordinators);
+pub(crate) struct Operator {
+    coordinators: Coordinators,
+    secret: Secret,
+    renewal: OnceCell<()>,
+}
 
 impl Operator {
     pub(crate) fn new(file: &ClusterFile) -> Result<Self> {
-        Ok(Self(Coordinators::new(file)?))
+        Ok(Self { coordinators: Coordinators::new(file)?, secret: file.secret.clone(), renewal: OnceCell::new() })
+    }
+
+    /// Before the first call, renews credentials that are due.
+    async fn coordinators(&self) -> &Coordinators {
+        self.renewal.get_or_init(|| enrolment::renew_if_due(&self.secret, &self.coordinators)).await;
+        &self.coordinators
     }
 
     pub(crate) async fn call<T, F>(&self, rpc: impl Fn(ClusterClient<Channel>) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.0.call(PATIENCE, |channel| rpc(ClusterClient::new(channel))).await.map_err(explain)
+        self.coordinators().await.call(PATIENCE, |channel| rpc(ClusterClient::new(channel))).await.map_err(explain)
     }
 
     pub(crate) async fn maintain<T, F>(&self, rpc: impl Fn(MaintenanceClient<Channel>) -> F) -> Result<T>
@@ -98,12 +111,12 @@ impl Operator {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.0.call(LONG_PATIENCE, |channel| rpc(client(channel))).await.map_err(explain)
+        self.coordinators().await.call(LONG_PATIENCE, |channel| rpc(client(channel))).await.map_err(explain)
     }
 
     /// Makes the leader, if there is one, the first to be asked.
     pub(crate) async fn find_leader(&self) {
-        self.0.survey().await;
+        self.coordinators.survey().await;
     }
 
     pub(crate) async fn status(&self, rate: Option<BitRate>) -> Result<GetStatusResponse> {

@@ -84,12 +84,12 @@ impl Checkup for CheckupService {
         }
         let busy = |_| Failure::unavailable("earlier examinations have yet to end; one of its disks may be hung");
         let slot = Arc::new(self.slots.clone().try_acquire_owned().map_err(busy)?);
-        let holder = self.cluster.secret.holder();
+        let (holder, expires_unix_s) = (self.cluster.secret.holder(), self.cluster.secret.stored_expiry_unix_s());
         let mut basics = Examination {
             id: self.id,
             version: Some(Version::own()),
             open_files_limit: open_files_limit(),
-            credentials_left_s: if holder.life_s == 0 { 0 } else { holder.expires_unix_s.saturating_sub(unix_s()) },
+            credentials_left_s: if holder.life_s == 0 { 0 } else { expires_unix_s.saturating_sub(unix_s()) },
             credentials_life_s: holder.life_s,
             ..Examination::default()
         };

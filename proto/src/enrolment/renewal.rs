@@ -1,6 +1,6 @@
 //! Renews a certificate once a third of its life has passed. The key stays, so copies of a file do not part ways.
 
-use std::{fs, os::unix::fs::MetadataExt, path::Path, time::Duration};
+use std::{fs, io, os::unix::fs::MetadataExt, path::Path, time::Duration};
 
 use tokio::{task::spawn_blocking, time::sleep};
 
@@ -26,16 +26,16 @@ pub async fn keep_fresh(secret: Secret, coordinators: Coordinators) {
     }
     metrics::describe_gauge!(
         "capstan_credentials_expiry_timestamp_seconds",
-        "When the certificate ends unless renewed"
+        "When the certificate in the cluster file ends unless renewed"
     );
     loop {
         renew_if_due(&secret, &coordinators).await;
-        metrics::gauge!("capstan_credentials_expiry_timestamp_seconds").set(secret.holder().expires_unix_s as f64);
+        metrics::gauge!("capstan_credentials_expiry_timestamp_seconds").set(secret.stored_expiry_unix_s() as f64);
         sleep(Duration::from_millis(secret.holder().life_s * 1000 / LOOKS).min(LONGEST_PAUSE)).await;
     }
 }
 
-/// A failure is only logged, as there is time to try again.
+/// A failure to renew, or to save the renewal, is only logged, as there is time to try again.
 pub async fn renew_if_due(secret: &Secret, coordinators: &Coordinators) {
     if secret.root().is_none()
         && unix_s() >= secret.holder().after_thirds_unix_s(1)
@@ -43,26 +43,69 @@ pub async fn renew_if_due(secret: &Secret, coordinators: &Coordinators) {
     {
         tracing::warn!("cannot renew the credentials yet: {failure}");
     }
+    if secret.is_unsaved() {
+        let secret = secret.clone();
+        if let Ok(Some(Err(error))) = spawn_blocking(move || secret.origin().map(|path| store(&secret, path))).await {
+            tracing::warn!("{error}; the renewed credentials last only while this process runs");
+        }
+    }
 }
 
 async fn renew(secret: &Secret, coordinators: &Coordinators) -> Result<(), Failure> {
     let old = secret.identity();
     let request = &RenewCredentialsRequest { public_key: public(&old.key) };
     let renew = |channel| async { EnrolmentClient::new(channel).renew_credentials(request.clone()).await };
-    secret.renew(identity(&coordinators.call(PATIENCE, renew).await?, &old.key)?);
-    let secret = secret.clone();
-    if let Ok(Some(Err(error))) = spawn_blocking(move || secret.origin().map(|path| store(&secret, path))).await {
-        tracing::warn!("{error}; the renewed credentials last only while this process runs");
-    }
-    Ok(())
+    secret.renew(identity(&coordinators.call(PATIENCE, renew).await?, &old.key)?)
 }
 
 fn store(secret: &Secret, path: &Path) -> Result<(), FileError> {
     let stored = ClusterFile::load(path)?;
-    // Replacing another user's file would lock that user out.
-    let is_own = fs::metadata(path).is_ok_and(|file| file.uid() == rustix::process::geteuid().as_raw());
-    if is_own && stored.secret.holder().id == secret.holder().id {
-        ClusterFile { secret: secret.clone(), ..stored }.save(path)?;
+    let (found, renewed) = (stored.secret.holder(), secret.holder());
+    secret.note_stored(found.expires_unix_s);
+    // Another process may have renewed it since, or the operator may have put other credentials there.
+    if found.id != renewed.id || found.expires_unix_s >= renewed.expires_unix_s {
+        return Ok(());
     }
+    // Replacing another user's file would lock that user out.
+    if fs::metadata(path).map_err(FileError::io("read", path))?.uid() != rustix::process::geteuid().as_raw() {
+        return Err(FileError::io("write", path)(io::Error::other("it belongs to another user")));
+    }
+    ClusterFile { secret: secret.clone(), ..stored }.save(path)?;
+    secret.note_stored(renewed.expires_unix_s);
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        trust::{Holder, Identity},
+        v1::Role,
+    };
+
+    #[test]
+    fn a_certificate_never_gives_way_to_one_that_ends_sooner() {
+        let (admin, holder, key) =
+            (ClusterFile::generate(vec!["127.0.0.1:1".into()]), Holder::new(Role::Node), Identity::new_key());
+        let ending = |expires_unix_s| {
+            let certificate = admin.secret.certify(&Holder { expires_unix_s, ..holder.clone() }, &public(&key));
+            Identity::new(&certificate.unwrap(), key.serialized_der()).unwrap()
+        };
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let save = |end| {
+            let secret = Secret::issued(admin.secret.authority(), ending(end));
+            ClusterFile { secret, ..admin.clone() }.save(file.path()).unwrap();
+        };
+        let load = || ClusterFile::load(file.path()).unwrap().secret;
+        save(2000);
+        let secret = load();
+        assert!(secret.renew(ending(1999)).unwrap_err().message.contains("clock"));
+        assert_eq!((secret.holder().expires_unix_s, secret.is_unsaved()), (2000, false));
+
+        secret.renew(ending(3000)).unwrap();
+        assert_eq!((secret.holder().expires_unix_s, secret.stored_expiry_unix_s()), (3000, 2000));
+        save(4000);
+        store(&secret, file.path()).unwrap();
+        assert_eq!((load().holder().expires_unix_s, secret.stored_expiry_unix_s()), (4000, 3000));
+    }
 }

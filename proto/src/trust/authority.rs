@@ -59,7 +59,7 @@ impl Authority {
         };
         let ascii = |text: &str| text.try_into().expect("the names are ASCII");
         let mut params = named(&format!("Capstan {} {:016x}", holder.role.name(), holder.id));
-        params.not_after = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(holder.expires_unix_s);
+        params.not_after = params.not_before + Duration::from_secs(holder.expires_unix_s);
         params.serial_number = Some(rand::random::<u64>().into());
         params.subject_alt_names = server_names.iter().map(|name| SanType::DnsName(ascii(name))).collect();
         params.subject_alt_names.push(SanType::URI(ascii(&holder.uri())));
@@ -94,6 +94,7 @@ impl AuthorityKey {
 
 fn named(name: &str) -> CertificateParams {
     let mut params = CertificateParams::default();
+    params.not_before = rcgen::date_time_ymd(1970, 1, 1);
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);
     params
@@ -141,5 +142,15 @@ mod tests {
         let authority = Authority::derive(b"0123456789abcdef");
         assert_eq!(webpki::anchor_from_trusted_cert(&authority.certificate()).unwrap(), authority.key().anchor());
         assert_ne!(Authority::derive(b"0123456789abcdeg").key(), authority.key());
+    }
+
+    #[test]
+    fn a_certificate_is_good_by_a_clock_that_was_never_set() {
+        let authority = Authority::derive(b"0123456789abcdef");
+        let der = authority.certify(&Holder::admin(), crate::trust::Identity::new_key().public_key_raw()).unwrap();
+        let (certificate, anchors) = (webpki::EndEntityCert::try_from(&der).unwrap(), [authority.key().anchor()]);
+        let boot = rustls::pki_types::UnixTime::since_unix_epoch(Duration::from_secs(1));
+        let (algorithms, usage) = (webpki::ALL_VERIFICATION_ALGS, webpki::KeyUsage::client_auth());
+        assert_eq!(certificate.verify_for_usage(algorithms, &anchors, &[], boot, usage, None, None).err(), None);
     }
 }

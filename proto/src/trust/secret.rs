@@ -30,6 +30,8 @@ struct Shared {
     identity: RwLock<Arc<Identity>>,
     /// The file in which to store renewals.
     origin: OnceLock<PathBuf>,
+    /// When the certificate in that file ends, while the file lacks a renewal.
+    stale_expiry_unix_s: RwLock<Option<u64>>,
 }
 
 /// A certificate and its key.
@@ -82,7 +84,8 @@ impl Secret {
     }
 
     fn new(authority: AuthorityKey, root: Option<(String, Authority)>, identity: Identity) -> Self {
-        Self(Arc::new(Shared { root, authority, identity: RwLock::new(Arc::new(identity)), origin: OnceLock::new() }))
+        let (identity, origin, stale_expiry_unix_s) = (RwLock::new(Arc::new(identity)), OnceLock::new(), None.into());
+        Self(Arc::new(Shared { root, authority, identity, origin, stale_expiry_unix_s }))
     }
 
     /// The cluster's secret, if that is what this is.
@@ -103,8 +106,34 @@ impl Secret {
         self.0.identity.read().clone()
     }
 
-    pub(crate) fn renew(&self, identity: Identity) {
-        *self.0.identity.write() = Arc::new(identity);
+    /// Refuses a certificate that ends sooner, since one that has ended cannot be renewed again.
+    pub(crate) fn renew(&self, identity: Identity) -> Result<(), Failure> {
+        let mut current = self.0.identity.write();
+        if identity.holder.expires_unix_s < current.holder.expires_unix_s {
+            return Err(Failure::invalid("the new certificate would end before the old one; check the leader's clock"));
+        }
+        if self.origin().is_some() {
+            self.0.stale_expiry_unix_s.write().get_or_insert(current.holder.expires_unix_s);
+        }
+        *current = Arc::new(identity);
+        Ok(())
+    }
+
+    /// Whether the file lacks a renewal.
+    pub(crate) fn is_unsaved(&self) -> bool {
+        self.0.stale_expiry_unix_s.read().is_some()
+    }
+
+    /// Notes when the certificate that is now in the file ends.
+    pub(crate) fn note_stored(&self, expires_unix_s: u64) {
+        let current = self.0.identity.read();
+        *self.0.stale_expiry_unix_s.write() = Some(expires_unix_s).filter(|&end| end < current.holder.expires_unix_s);
+    }
+
+    /// When the certificate that a restart would find ends.
+    pub(crate) fn stored_expiry_unix_s(&self) -> u64 {
+        let current = self.0.identity.read();
+        self.0.stale_expiry_unix_s.read().unwrap_or(current.holder.expires_unix_s)
     }
 
     pub(crate) fn origin(&self) -> Option<&Path> {

@@ -98,7 +98,8 @@ fn credentials(Facts { file, patients, .. }: &Facts, report: &mut Report) {
     let remedy = "Run `capstan ls` as the file's owner, which renews them; or make new ones.";
     check(format!("in {:?}", file.path), file.credentials_left_s, file.credentials_life_s, remedy);
     for (patient, it) in patients.iter().filter_map(|patient| Some((patient, patient.examination()?))) {
-        let remedy = "They renew by themselves once it reaches the leader; its log says why that fails.";
+        let remedy =
+            "They renew by themselves once it reaches the leader and can write their file; its log says what fails.";
         check(format!("of the {patient}"), it.credentials_left_s, it.credentials_life_s, remedy);
     }
 }
