@@ -1,8 +1,11 @@
 //! What limited credentials can do, at the coordinators and at the nodes. They use TLS on loopback too.
 
-use std::io::Read;
+use std::{fs, io::Read};
 
-use capstan_client::PlayOptions;
+use capstan_client::{
+    PlayOptions,
+    gateway::{Description, Digests, Fields},
+};
 use capstan_proto::{
     cluster_file::ClusterFile,
     enrolment::{self, Invitation},
@@ -10,8 +13,8 @@ use capstan_proto::{
     transport::{Channel, Credentials},
     trust::unix_s,
     v1::{
-        Reason, blocks_client::BlocksClient, catalogue_client::CatalogueClient, cluster_client::ClusterClient,
-        write_block_request::Part, *,
+        Reason, blocks_client::BlocksClient, catalogue_client::CatalogueClient, checkup_client::CheckupClient,
+        cluster_client::ClusterClient, multiparts_client::MultipartsClient, write_block_request::Part, *,
     },
 };
 use tonic::{Request, Status, client::Grpc};
@@ -145,6 +148,32 @@ fn a_client_reaches_only_its_buckets_at_the_nodes_too() {
 }
 
 #[test]
+fn a_client_is_not_given_the_remembered_answer_to_a_request_in_another_bucket() {
+    let cluster = Cluster::start(Shape::SMALL);
+    let (id, etag) = cluster.block_on(async {
+        let upload =
+            cluster.client().create_multipart("media", "a", Description::default(), Fields::new()).await.unwrap();
+        let staged = cluster.client().stage_part(&upload, 1, Some(1), &b"a"[..]).await.unwrap();
+        (upload.id, staged.commit(Digests::default()).await.unwrap().etag)
+    });
+    let refusals = |file: &ClusterFile, bucket: &str| {
+        let leader = channel(&cluster, file, &cluster.coordinators[0]);
+        let (request_id, bucket, key) = (7, bucket.to_owned(), "a".to_owned());
+        let name = Some(MultipartName { bucket: bucket.clone(), key: key.clone(), id });
+        let parts = vec![complete_multipart_request::Choice { number: 1, etag: etag.clone() }];
+        let complete = CompleteMultipartRequest { request_id, name, parts, ..Default::default() };
+        let update = Some(update_object_request::Update::Public(true));
+        let update = UpdateObjectRequest { request_id, bucket, key, update, condition: None };
+        [
+            refusal(cluster.block_on(MultipartsClient::new(leader.clone()).complete_multipart(complete))),
+            refusal(cluster.block_on(CatalogueClient::new(leader).update_object(update))),
+        ]
+    };
+    assert_eq!(refusals(&issue(&cluster, "owner", "--bucket media"), "media"), [None; 2]);
+    assert_eq!(refusals(&issue(&cluster, "other", "--bucket own"), "own"), [Some(Reason::Forbidden); 2]);
+}
+
+#[test]
 fn a_removed_nodes_credentials_stop_working_even_with_no_leader() {
     let mut cluster = Cluster::start(Shape::SMALL);
     let (file, _) = (issue(&cluster, "third", "--role node"), issue(&cluster, "door", "--role gateway"));
@@ -206,6 +235,31 @@ fn certificates_are_renewed_while_they_are_used_and_expire_otherwise() {
     cluster.capstan("ls --cluster idle.toml").fails(1, "expired");
     cluster.capstan("credentials revoke player").ok();
     cluster.capstan("ls --cluster player.toml").fails(1, "revoked");
+}
+
+#[test]
+fn an_operators_command_renews_and_a_renewal_that_is_not_saved_shows() {
+    let cluster = Cluster::start(Shape { nodes: 1, ..Shape::SMALL });
+    let end = |name: &str| ClusterFile::load(&cluster.path(name)).unwrap().secret.holder().expires_unix_s;
+    issue(&cluster, "node", "--role node --life 12s");
+    let line = "node --cluster node.toml --dir lax --disk lax-disk:1GiB --disk-speed 2GB/s";
+    let mut node = Server::start(&cluster, &format!("{line} --listen {0}:0 --metrics {0}:0", cluster.ip));
+    fs::rename(cluster.path("node.toml"), cluster.path("aside.toml")).unwrap();
+    let stored_end = end("aside.toml");
+    let desk_end = issue(&cluster, "desk", "--role gateway --life 12s").secret.holder().expires_unix_s;
+    wait_until("`status` has renewed its file", || {
+        cluster.capstan("status --cluster desk.toml").ok();
+        end("desk.toml") > desk_end
+    });
+
+    // By the second warning the metric has been set after the first.
+    wait_until("it warns", || node.process().stderr().matches("last only while this process runs").count() > 1);
+    let metric = || node.metric("capstan_credentials_expiry_timestamp_seconds") as u64;
+    let (mut checkup, asked) = (CheckupClient::new(channel(&cluster, &cluster.file(), &node)), unix_s());
+    let left_s = cluster.block_on(checkup.examine(ExamineRequest::default())).unwrap().get_ref().credentials_left_s;
+    assert!(metric() == stored_end && left_s <= stored_end.saturating_sub(asked), "{} {left_s}", metric());
+    fs::rename(cluster.path("aside.toml"), cluster.path("node.toml")).unwrap();
+    wait_until("it is saved after all", || end("node.toml") > stored_end && metric() > stored_end);
 }
 
 #[test]

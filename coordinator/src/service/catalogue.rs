@@ -200,8 +200,10 @@ impl Catalogue for CatalogueService {
     }
 
     async fn update_object(&self, request: Request<UpdateObjectRequest>) -> Answer<UpdateObjectResponse> {
-        let (_, request) = open(request, Write, |it| &it.bucket)?;
+        let (caller, request) = open(request, Write, |it| &it.bucket)?;
         let reply = self.leader.change(details::update_object(request)?).await?;
+        // The answer may be one that was remembered, for somebody else's request.
+        caller.check_bucket(&reply.bucket_name, Write)?;
         answer(UpdateObjectResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
     }
 

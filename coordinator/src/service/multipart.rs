@@ -54,8 +54,10 @@ impl Multiparts for MultipartService {
         &self,
         request: Request<CompleteMultipartRequest>,
     ) -> Answer<CompleteMultipartResponse> {
-        let (_, request) = open(request, Write, |it| bucket_of(it.name.as_ref()))?;
+        let (caller, request) = open(request, Write, |it| bucket_of(it.name.as_ref()))?;
         let reply = self.leader.change(multipart::complete(request)?).await?;
+        // The answer may be one that was remembered, for somebody else's request.
+        caller.check_bucket(&reply.bucket_name, Write)?;
         answer(CompleteMultipartResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
     }
 
