@@ -59,7 +59,11 @@ pub(crate) enum Found {
 impl Folder {
     /// Locks the folder and sees whether `start` may use it. Writes nothing in it.
     pub(crate) fn inspect(dir: &Path, start: &Start) -> Result<Found, Cause> {
-        let lock = DirLock::acquire(dir)?;
+        let (is_new, lock) = (!dir.exists(), DirLock::acquire(dir)?);
+        // One that was there may have other uses, so only the member's own folders in it are closed.
+        if is_new {
+            files::make_dir_private(dir);
+        }
         let (member_path, cluster_path) = (dir.join(MEMBER_FILE), dir.join(cluster_file::FILE_NAME));
         let stored: Option<Stored> = files::read_versioned_toml(&member_path, VERSION)?;
         let given = start.cluster();

@@ -181,6 +181,7 @@ mod tests {
             ("coordinators", "cordinators", "cordinators"),
             (":7410", "", "HOST:PORT"),
             ("secret = \"", "secret = ", "line 5"),
+            ("version = 1", "version =\u{a0}1", "no-break space"),
         ] {
             fs::write(&path, text.replace(from, to)).unwrap();
             let message = ClusterFile::load(&path).unwrap_err().to_string();

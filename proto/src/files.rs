@@ -1,8 +1,9 @@
 //! Small files that must survive a power cut, and folders that one process owns.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs::{self, File, Permissions, TryLockError},
     io::{self, ErrorKind, Read, Write},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
@@ -77,6 +78,15 @@ pub fn create_dir_durably(dir: &Path) -> io::Result<()> {
     }
 }
 
+/// Closes a folder to other users. Some file systems have no modes, so a failure is only logged.
+pub fn make_dir_private(dir: &Path) {
+    if fs::metadata(dir).is_ok_and(|found| found.permissions().mode() & 0o077 != 0)
+        && let Err(cause) = fs::set_permissions(dir, Permissions::from_mode(0o700))
+    {
+        tracing::warn!("cannot close {dir:?} to other users: {cause}");
+    }
+}
+
 /// Replaces a file atomically and durably. Only its owner can read it.
 pub fn write_durably(path: &Path, content: &[u8]) -> Result<(), FileError> {
     let write = || {
@@ -125,7 +135,9 @@ pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> 
     // toml's own rendering quotes the line, which may hold a secret.
     let explain = |error: toml::de::Error| {
         let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
-        malformed(format!("line {line}: {}", error.message().replace('\n', "; ")))
+        let has_hidden_space = text.split('\n').nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
+        let advice = if has_hidden_space { "; the line has a no-break space" } else { "" };
+        malformed(format!("line {line}: {}{advice}", error.message().replace('\n', "; ")))
     };
     let Versioned { version } = toml::from_str(&text).map_err(explain)?;
     if version > supported {

@@ -3,7 +3,10 @@
 use std::{
     fs::{self, File, Permissions},
     io::{self, Write},
-    os::{fd::AsFd, unix::fs::PermissionsExt},
+    os::{
+        fd::AsFd,
+        unix::fs::{OpenOptionsExt, PermissionsExt},
+    },
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -33,12 +36,21 @@ impl Sink {
     }
 
     pub(crate) async fn create(path: PathBuf) -> Result<Self> {
+        Self::open(path, 0o777).await
+    }
+
+    /// For secrets: only its owner can read the file, whatever it replaces.
+    pub(crate) async fn create_private(path: PathBuf) -> Result<Self> {
+        Self::open(path, 0o600).await
+    }
+
+    async fn open(path: PathBuf, widest_mode: u32) -> Result<Self> {
         let label = format!("{path:?}");
         let opened = if is_stream(&path) {
             // Opening a pipe waits for its reader.
             spawn_blocking(move || File::options().append(true).open(path)).await?.map(|file| (file, None))
         } else {
-            stage(path).map(|(file, temporary, path)| (file, Some((temporary, path))))
+            stage(path, widest_mode).map(|(file, temporary, path)| (file, Some((temporary, path))))
         };
         let (file, staged) = opened.map_err(|error| anyhow!("cannot write {label}: {error}; choose another place"))?;
         Ok(Self { file: Arc::new(file), label, staged })
@@ -74,15 +86,15 @@ fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-fn stage(path: PathBuf) -> io::Result<(File, TempPath, PathBuf)> {
+fn stage(path: PathBuf, widest_mode: u32) -> io::Result<(File, TempPath, PathBuf)> {
     // A link stays a link, and a private file stays private.
     let path = fs::canonicalize(&path).unwrap_or(path);
     let existing = match fs::metadata(&path) {
-        Ok(metadata) => Some(Permissions::from_mode(metadata.permissions().mode() & 0o777)),
+        Ok(metadata) => Some(Permissions::from_mode(metadata.permissions().mode() & widest_mode)),
         Err(error) if error.kind() == io::ErrorKind::NotFound => None,
         Err(error) => return Err(error),
     };
-    let create = |name: &Path| File::create_new(name);
+    let create = |name: &Path| File::options().write(true).create_new(true).mode(0o666 & widest_mode).open(name);
     let (file, temporary) =
         tempfile::Builder::new().prefix(".capstan-").suffix(".part").make_in(folder_of(&path), create)?.into_parts();
     if let Some(permissions) = existing {

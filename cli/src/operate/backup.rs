@@ -25,9 +25,10 @@ use crate::{
 const EXAMPLES: &str = "\
 Examples:
   capstan backup catalogue.backup
-  capstan backup - | gzip > catalogue.backup.gz
+  (umask 077; capstan backup - | gzip > catalogue.backup.gz)
 
-It holds names and the map, but no media and not the secret, so keep the cluster file too.
+It holds names, the map and the S3 keys' secrets, so keep it private; a FILE gets mode 0600.
+It holds no media and not the cluster's secret, so keep the cluster file too.
 `capstan coordinator --restore` restores it.";
 
 /// Save a copy of the catalogue, from which lost coordinators can be replaced
@@ -50,7 +51,7 @@ impl Backup {
             return Err(Stop::usage(format!("{path:?} is a folder; name a file")));
         }
         interruptible(async {
-            let sink = if is_stdout { Sink::stdout()? } else { Sink::create(path).await? };
+            let sink = if is_stdout { Sink::stdout()? } else { Sink::create_private(path).await? };
             let take = |mut rpc: BackupsClient<_>| async move { rpc.take_backup(TakeBackupRequest {}).await };
             let mut incoming = Incoming::open(operator.call_patiently(BackupsClient::new, take).await?).await?;
             while let Some(data) = incoming.next().await? {

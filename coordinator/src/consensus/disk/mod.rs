@@ -62,7 +62,7 @@ fn remove(path: &Path) -> Result<(), FileError> {
 }
 
 fn list(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
-    let paths = files::create_dir_durably(dir).and_then(|()| fs::read_dir(dir)?.map(|item| Ok(item?.path())).collect());
+    let paths = fs::read_dir(dir).and_then(|items| items.map(|item| Ok(item?.path())).collect());
     paths.map_err(FileError::io("list", dir))
 }
 
@@ -77,7 +77,13 @@ pub(super) struct Disk {
 impl Disk {
     pub(super) fn open(dir: &Path, stop: CancellationToken) -> Result<Self, ConsensusError> {
         space::tend(dir, 0);
-        Ok(Self { dir: dir.to_owned(), log: EngineLog::open(&dir.join(LOG_DIR))?, stop })
+        let log = EngineLog::open(&dir.join(LOG_DIR))?;
+        // They hold the S3 keys' secrets, in files whose modes the libraries choose.
+        for path in SUBFOLDERS.map(|name| dir.join(name)) {
+            files::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
+            files::make_dir_private(&path);
+        }
+        Ok(Self { dir: dir.to_owned(), log, stop })
     }
 
     /// Finds the state to start from, and deletes what a crash left half done.
