@@ -11,6 +11,8 @@ COPY --from=empty --chown=7400:7400 /mnt /disk
 COPY --from=empty --chown=7400:7400 /mnt /invitation
 USER 7400:7400
 ENV CAPSTAN_DIR=/var/lib/capstan
+# A container's output is a log, which would keep the founder's invitation.
+ENV CAPSTAN_NO_INVITE=true
 # The gateway, the console, the coordinator and the node.
 EXPOSE 7400 7401 7410 7420
 ENTRYPOINT ["/usr/bin/capstan"]
