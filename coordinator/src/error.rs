@@ -12,9 +12,15 @@ use crate::{backup::fetch::Flaw, consensus::ConsensusError};
 pub struct CoordinatorError(Cause);
 
 impl CoordinatorError {
-    /// Whether the coordinator stopped because it was removed from its cluster, or replaced by a restore or recovery.
+    /// Whether the coordinator stopped because it was removed from its cluster.
     pub fn is_removed(&self) -> bool {
-        matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)) | Cause::Superseded(_))
+        matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)))
+    }
+
+    /// Whether it stopped because a node told of a restore or recovery. That is one node's word, so the folder may
+    /// still hold the only catalogue.
+    pub fn is_superseded(&self) -> bool {
+        matches!(self.0, Cause::Superseded(_))
     }
 
     /// Whether a new coordinator could not join, as it may yet when the leader and it reach each other.

@@ -1,6 +1,9 @@
 //! The coordinators are lost, and replaced from a backup or from one survivor.
 
-use std::fs;
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::PermissionsExt,
+};
 
 use capstan_proto::cluster_file::ClusterFile;
 
@@ -167,6 +170,48 @@ fn one_survivor_recovers_and_the_majority_that_returns_stops() {
     assert_eq!(items(&cluster.capstan("member ls").json()).len(), 2);
     cluster.expect("film", &film);
     cluster.expect("sequel", &sequel);
+}
+
+#[test]
+fn a_node_that_is_revoked_or_tells_of_an_impossible_generation_stops_no_coordinator() {
+    let mut cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
+    let status = cluster.status();
+    let revoked = items(&status["nodes"]).iter().find(|node| node["address"] == cluster.nodes[0].address).unwrap();
+    cluster.capstan("credentials revoke").arg(revoked["id"].as_str().unwrap()).ok();
+    let tell = |cluster: &mut Cluster, node: usize, generation: i64| {
+        cluster.nodes[node].kill();
+        let path = cluster.path(format!("node-{node}/node.toml"));
+        let text = fs::read_to_string(&path).unwrap();
+        fs::write(path, text.replace("generation = 0", &format!("generation = {generation}"))).unwrap();
+        cluster.nodes[node].restart();
+    };
+    tell(&mut cluster, 0, 7);
+    tell(&mut cluster, 1, i64::MAX);
+    // Nodes are asked only once they count as down, so the last is asked well after the others.
+    cluster.await_disks_up(1);
+    tell(&mut cluster, 2, 9);
+    let log = cluster.coordinators[0].ended().stderr;
+    assert!(log.contains(&format!("the node at {} tells of a later", cluster.nodes[2].address)), "{log}");
+}
+
+#[test]
+fn other_users_can_read_neither_a_backup_nor_a_coordinators_folder() {
+    let mut cluster = Cluster::start(Shape { nodes: 1, ..Shape::SMALL });
+    let mode = |cluster: &Cluster, name: &str| fs::metadata(cluster.path(name)).unwrap().permissions().mode() & 0o777;
+    let open = |cluster: &Cluster, name: &str| fs::set_permissions(cluster.path(name), Permissions::from_mode(0o755));
+    for _new_and_then_replacing in 0..2 {
+        cluster.capstan("backup saved").ok();
+        assert_eq!(mode(&cluster, "saved"), 0o600);
+        open(&cluster, "saved").unwrap();
+    }
+    assert_eq!(mode(&cluster, "coordinator-0"), 0o700);
+
+    // As an earlier release left them.
+    let folders = ["log", "snapshots", "state"].map(|name| format!("coordinator-0/{name}"));
+    cluster.coordinators[0].stop();
+    folders.iter().for_each(|name| open(&cluster, name).unwrap());
+    cluster.coordinators[0].restart();
+    assert_eq!(folders.map(|name| mode(&cluster, &name)), [0o700; 3]);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use capstan_proto::cluster_file::ClusterFile;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Data, MIB, Outcome, Page, Running, Sandbox, http, items, wait_for, wait_until};
+use crate::harness::{CHECKOUT, Data, MIB, Outcome, Page, Running, Sandbox, http, items, wait_for, wait_until};
 
 const DIR: &str = "data/capstan/up";
 const DISK: &str = "--disk disk:1GiB --disk-speed 2GB/s";
@@ -223,6 +223,45 @@ fn a_restored_or_recovered_coordinator_gathers_the_machines_again() {
     second.restart();
     second.plays(&film);
     second.await_voters(1);
+}
+
+#[test]
+fn a_nodes_false_word_of_a_restore_erases_nothing() {
+    const KEPT: &str = "is kept until a leader answers";
+    let mut first = Machine::start(&format!("capstan up {DISK}"));
+    let mut second = Machine::join(&first.invitation(), DISK);
+    second.ready();
+    let film = first.store();
+    second.end(Signal::KILL);
+    let path = second.path(DIR).join("node/node.toml");
+    fs::write(&path, fs::read_to_string(&path).unwrap().replace("generation = 0", "generation = 7")).unwrap();
+    second.restart();
+
+    // When it hears of it, and when it starts again.
+    for _ in 0..2 {
+        wait_until("the coordinator stops", || {
+            assert!(first.file().secret.root().is_some() && first.path(DIR).join("coordinator").exists());
+            first.running.as_ref().unwrap().stderr().contains(KEPT)
+        });
+        first.end(Signal::KILL);
+        first.restart();
+    }
+    first.end(Signal::KILL);
+    first.capstan(&format!("up --listen {} --recover", first.ip)).ok();
+    first.restart();
+    second.plays(&film);
+}
+
+#[test]
+fn the_images_settings_keep_the_invitation_out_of_its_log() {
+    let (sandbox, dockerfile) = (Sandbox::new(), fs::read_to_string(format!("{CHECKOUT}/deploy/docker/Dockerfile")));
+    let dockerfile = dockerfile.unwrap().replace("/var/lib/", "");
+    let variables: Vec<_> = dockerfile.lines().filter_map(|line| line.strip_prefix("ENV ")).collect();
+    let mut machine = Machine { sandbox, line: "capstan up".to_owned(), running: None };
+    machine.sandbox.launcher = format!("env {}", variables.join(" "));
+    machine.restart();
+    machine.ready();
+    assert!(!String::from_utf8(machine.read("stdout")).unwrap().contains("capstan1-"));
 }
 
 /// Ports for listeners on every address. They are below those that the system hands out, and the guard keeps other

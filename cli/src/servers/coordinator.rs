@@ -114,7 +114,7 @@ impl Coordinator {
         process.ready(&address);
         match coordinator.stopped().await {
             // The operator asked for this, so a supervisor should not start it again.
-            Err(error) if error.is_removed() => tracing::info!("{error}"),
+            Err(error) if error.is_removed() || error.is_superseded() => tracing::info!("{error}"),
             outcome => outcome?,
         }
         Ok(())

@@ -3,12 +3,17 @@
 use std::time::{Duration, Instant};
 
 use capstan_proto::{failure::Failure, v1::GreetRequest};
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use rand::seq::SliceRandom;
 use tokio::time::sleep;
 
 use super::{GREETINGS_AT_ONCE, greet};
-use crate::{catalogue::queries, leader::Leader, maintenance::Nodes, presence};
+use crate::{
+    catalogue::{credentials, queries},
+    leader::Leader,
+    maintenance::Nodes,
+    presence,
+};
 
 /// Shorter than an election, so that members that come back mostly stop before one of them leads.
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -25,7 +30,11 @@ pub(crate) async fn watch(leader: &Leader, nodes: &Nodes) -> u64 {
 }
 
 async fn look(leader: &Leader, nodes: &Nodes) -> Result<Option<u64>, Failure> {
-    let read = leader.consensus.read(|view| Ok((queries::totals(view)?.generation, queries::nodes(view)?)));
+    let read = leader.consensus.read(|view| {
+        let (mut trusted, revoked) = (queries::nodes(view)?, credentials::revoked(view)?);
+        trusted.retain(|(id, _)| !revoked.contains(&id.0));
+        Ok((queries::totals(view)?.generation, trusted))
+    });
     let (generation, mut silent) = read.await?;
     let mut request = GreetRequest::default();
     if let Ok(term) = leader.term().await {
@@ -36,10 +45,11 @@ async fn look(leader: &Leader, nodes: &Nodes) -> Result<Option<u64>, Failure> {
     }
     silent.shuffle(&mut rand::rng());
     silent.truncate(GREETINGS_AT_ONCE);
-    let mut answers: FuturesUnordered<_> =
-        silent.iter().map(|(_, node)| greet(nodes, &node.address, request.clone())).collect();
-    while let Some(answer) = answers.next().await {
+    let ask = |address| greet(nodes, address, request.clone()).map(move |answer| (address, answer));
+    let mut answers: FuturesUnordered<_> = silent.iter().map(|(_, node)| ask(&node.address)).collect();
+    while let Some((address, answer)) = answers.next().await {
         if let Some(later) = answer.ok().filter(|answer| answer.generation > generation) {
+            tracing::warn!("the node at {address} tells of a later generation of the catalogue, {}", later.generation);
             return Ok(Some(later.generation));
         }
     }

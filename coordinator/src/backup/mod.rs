@@ -28,6 +28,8 @@ use crate::{catalogue::queries, leader::Leader, maintenance::Nodes};
 
 const GREETING_PATIENCE: Duration = Duration::from_secs(3);
 const GREETINGS_AT_ONCE: usize = 64;
+/// A generation is a time. One further ahead than a thousand years is false, and might leave no later one to recover to.
+const MAX_GENERATION_LEAD_MS: u64 = 1000 * 365 * 24 * 3600 * 1000;
 
 fn unix_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64)
@@ -54,7 +56,12 @@ fn measure(mut label: BackupLabel, mut file: &File) -> io::Result<BackupLabel> {
 }
 
 async fn greet(nodes: &Nodes, address: &str, request: GreetRequest) -> Result<GreetResponse, Failure> {
-    nodes.call(address, GREETING_PATIENCE, |channel| async { VaultClient::new(channel).greet(request).await }).await
+    let rpc = |channel| async { VaultClient::new(channel).greet(request).await };
+    let answer = nodes.call(address, GREETING_PATIENCE, rpc).await?;
+    if answer.generation > unix_ms() + MAX_GENERATION_LEAD_MS {
+        return Err(Failure::invalid(format!("it tells of generation {}, which cannot be", answer.generation)));
+    }
+    Ok(answer)
 }
 
 /// Asks nodes what they keep, and changes nothing in them.

@@ -16,6 +16,14 @@ use super::{
 const OFFER_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
+/// Why a machine's coordinator no longer runs.
+#[derive(PartialEq)]
+enum Parting {
+    Stopped,
+    Removed,
+    Superseded,
+}
+
 impl Machine<'_> {
     /// Returns after `leave`, or once the machine is revoked and has no coordinator.
     pub(super) async fn keep_seat(&self, site: &Site, leave: &CancellationToken) -> Result<()> {
@@ -38,10 +46,16 @@ impl Machine<'_> {
                 let _stop_sitting = stop.clone().drop_guard();
                 stop.run_until_cancelled(self.offer_until_dismissed(id)).await.is_some()
             };
-            let (was_removed, was_dismissed) = tokio::join!(sitting, offering);
-            if was_removed? || was_dismissed {
+            let (parting, was_dismissed) = tokio::join!(sitting, offering);
+            let parting = parting?;
+            if parting == Parting::Removed || was_dismissed {
                 tracing::info!("this machine no longer runs a coordinator");
                 self.home.vacate()?;
+            } else if parting == Parting::Superseded {
+                tracing::warn!(
+                    "a node says that the cluster was restored or recovered without this machine's coordinator, whose \
+                     folder is kept until a leader answers; if that is untrue, stop that node and use --recover"
+                );
             }
             if leave.is_cancelled() {
                 return Ok(());
@@ -49,6 +63,7 @@ impl Machine<'_> {
         }
     }
 
+    /// Erases any former coordinator, but only once a leader has answered, which shows that the catalogue lives on.
     async fn stand_by(&self) -> Result<(MemberId, ClusterFile)> {
         loop {
             match self.offer(None).await {
@@ -78,8 +93,8 @@ impl Machine<'_> {
         }
     }
 
-    /// Keeps the coordinator running until `stop`, or returns `true` because it has been removed. Only a folder that
-    /// cannot be resumed is an error: after that the disks go on serving, and the cluster can replace the coordinator.
+    /// Keeps the coordinator running until `stop`, or until it is removed or superseded. Only a folder that cannot be
+    /// resumed is an error: after that the disks go on serving, and the cluster can replace the coordinator.
     async fn sit(
         &self,
         site: &Site,
@@ -87,7 +102,7 @@ impl Machine<'_> {
         admin: ClusterFile,
         mut must_start: bool,
         stop: &CancellationToken,
-    ) -> Result<bool> {
+    ) -> Result<Parting> {
         while !stop.is_cancelled() {
             let ended = match self.start_coordinator(site, id, &admin, stop).await {
                 Ok(coordinator) => {
@@ -103,12 +118,14 @@ impl Machine<'_> {
             let Err(error) = ended else { continue };
             let is = |kind: fn(&CoordinatorError) -> bool| error.downcast_ref().is_some_and(kind);
             if is(CoordinatorError::is_removed) {
-                return Ok(true);
+                return Ok(Parting::Removed);
+            } else if is(CoordinatorError::is_superseded) {
+                return Ok(Parting::Superseded);
             } else if stop.is_cancelled() {
                 break;
             } else if is(CoordinatorError::is_unjoined) {
                 if is_revoked(&self.coordinators).await {
-                    return Ok(true);
+                    return Ok(Parting::Removed);
                 }
             } else if must_start {
                 return Err(error);
@@ -116,7 +133,7 @@ impl Machine<'_> {
             tracing::error!("{error:#}; trying again");
             stop.run_until_cancelled(sleep(RETRY_PAUSE)).await;
         }
-        Ok(false)
+        Ok(Parting::Stopped)
     }
 
     async fn start_coordinator(
