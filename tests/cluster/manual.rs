@@ -123,7 +123,7 @@ fn machines_are_upgraded_in_turn() {
     for machine in &mut machines {
         machine.server.stop();
         machine.server.restart();
-        shell(machine, &waiting.replace("10.0.0.1", &machine.ip.to_string())).ok();
+        shell(machine, &waiting.replace("127.0.0.1", &machine.ip.to_string())).ok();
     }
     page.run(&machines[2], "verify");
     machines[2].expect_film(&film);
@@ -135,7 +135,7 @@ fn the_catalogue_is_recovered_in_each_way() {
     let node = first.invite("--no-coordinator");
     let film = first.store_film();
     let mut page = Page::open("recovery.md");
-    page.swap("/var/lib/capstan", "data/capstan/up").swap("10.0.0.4", node.ip);
+    page.swap("/var/lib/capstan", "data/capstan/up").swap("10.0.0.4", node.ip).swap("sudo ", "");
     page.swap("capstan up", format!("capstan up --listen {}", first.ip));
     page.run(&first, "backup");
     first.status_when("both nodes have a current backup", |status| {
