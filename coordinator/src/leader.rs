@@ -6,7 +6,7 @@ use std::{
 };
 
 use capstan_proto::{failure::Failure, trust::Revocations};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use prost::Message;
 use tokio::{
     sync::watch,
@@ -23,7 +23,7 @@ use crate::{
         Consensus,
         kv::{KvError, View},
     },
-    fleet::{Fleet, Registry, WARM_UP},
+    fleet::{Fleet, Registry, SharedFleet, WARM_UP},
     holds::Holds,
     maintenance::{self, Nodes, Progress},
     playback::{self, Headroom, Streams},
@@ -52,7 +52,7 @@ pub(crate) struct Term {
     pub(crate) number: u64,
     /// The catalogue's, which no running group ever changes.
     pub(crate) generation: u64,
-    pub(crate) fleet: RwLock<Fleet>,
+    pub(crate) fleet: SharedFleet,
     pub(crate) holds: Mutex<Holds>,
     pub(crate) streams: Streams,
     pub(crate) plays: Mutex<Plays>,
@@ -203,7 +203,7 @@ impl Leader {
         let term = Term {
             number,
             generation: totals.generation,
-            fleet: RwLock::new(Fleet::new(now)),
+            fleet: SharedFleet::new(Fleet::new(now)),
             holds: Mutex::new(Holds::new(now)),
             streams: Streams::new(&holders, policy.headroom, policy.cushion_slots, now),
             plays: Mutex::default(),

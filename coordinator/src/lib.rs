@@ -20,6 +20,8 @@ mod server;
 mod service;
 #[cfg(test)]
 mod simulation;
+#[doc(hidden)]
+pub mod synthetic;
 
 pub use config::{BackupSource, CoordinatorConfig, Start};
 pub use error::CoordinatorError;

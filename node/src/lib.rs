@@ -28,3 +28,5 @@ pub use config::{DiskConfig, NodeConfig};
 pub use error::NodeError;
 pub use node::Node;
 pub use platter::{Openings, PlatterConfig};
+#[doc(hidden)]
+pub use store::synthetic::extend_index;

@@ -1,8 +1,11 @@
 //! The ordered key-value view that holds the whole of the state machine's state.
 
-use std::{collections::BTreeMap, iter, ops::Bound};
+use std::{cell::Cell, collections::BTreeMap, iter, ops::Bound};
 
 use capstan_proto::failure::Failure;
+
+/// What a pair costs in memory beyond its bytes.
+const PAIR_OVERHEAD_BYTES: usize = 64;
 
 /// A key and its value.
 pub(crate) type Pair = (Vec<u8>, Vec<u8>);
@@ -66,6 +69,31 @@ pub(crate) fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
     Some(end)
 }
 
+/// The first key after this one.
+pub(super) fn successor(key: &[u8]) -> Vec<u8> {
+    [key, &[0]].concat()
+}
+
+/// What a pair, or a deleted key, costs in memory.
+pub(super) fn pair_bytes(key: &[u8], value: Option<&[u8]>) -> usize {
+    PAIR_OVERHEAD_BYTES + key.len() + value.map_or(0, <[u8]>::len)
+}
+
+/// The first pairs of a scan, until they cost `enough_bytes`.
+pub(crate) fn take_bytes(
+    mut scan: impl Iterator<Item = Result<Pair, KvError>>,
+    enough_bytes: usize,
+) -> Result<Vec<Pair>, KvError> {
+    let (mut pairs, mut bytes) = (Vec::new(), 0);
+    while bytes < enough_bytes
+        && let Some((key, value)) = scan.next().transpose()?
+    {
+        bytes += pair_bytes(&key, Some(&value));
+        pairs.push((key, value));
+    }
+    Ok(pairs)
+}
+
 fn bounds<'a>(start: &'a [u8], end: Option<&'a [u8]>) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
     (Bound::Included(start), end.map_or(Bound::Unbounded, |end| Bound::Excluded(end.max(start))))
 }
@@ -94,11 +122,21 @@ impl Txn for MemoryKv {
 pub(crate) struct Overlay<'a> {
     base: &'a dyn View,
     changes: Changes,
+    touches: Cell<u64>,
 }
 
 impl<'a> Overlay<'a> {
     pub(crate) fn new(base: &'a dyn View) -> Self {
-        Self { base, changes: Changes::new() }
+        Self { base, changes: Changes::new(), touches: Cell::new(0) }
+    }
+
+    /// The reads and writes of pairs so far: a measure of work that needs no clock.
+    pub(super) fn touches(&self) -> u64 {
+        self.touches.get()
+    }
+
+    fn touch(&self) {
+        self.touches.set(self.touches.get() + 1);
     }
 
     pub(crate) fn into_changes(self) -> Changes {
@@ -108,20 +146,23 @@ impl<'a> Overlay<'a> {
 
 impl View for Overlay<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
+        self.touch();
         self.changes.get(key).map_or_else(|| self.base.get(key), |value| Ok(value.clone()))
     }
 
     fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_> {
-        scan_changed(self.base, &self.changes, start, end)
+        Box::new(scan_changed(self.base, &self.changes, start, end).inspect(|_| self.touch()))
     }
 }
 
 impl Txn for Overlay<'_> {
     fn put(&mut self, key: &[u8], value: Vec<u8>) {
+        self.touch();
         self.changes.insert(key.to_vec(), Some(value));
     }
 
     fn delete(&mut self, key: &[u8]) {
+        self.touch();
         self.changes.insert(key.to_vec(), None);
     }
 }

@@ -1,6 +1,10 @@
 //! The snapshot format: the whole replicated state as a stream that describes and checks itself.
 
-use std::io::{self, ErrorKind, Read, Write};
+use std::{
+    io::{self, ErrorKind, Read, Write},
+    iter,
+    ops::Range,
+};
 
 use capstan_proto::{checksum::crc32c_joined, ids::ClusterId, limits::MIB};
 use prost::Message;
@@ -8,7 +12,6 @@ use prost::Message;
 use super::{
     kv::{KvError, Pair},
     roster::Roster,
-    store::Backend,
 };
 
 pub(crate) const MAGIC: [u8; 8] = *b"CAPSSNAP";
@@ -42,6 +45,37 @@ struct Pairs {
     keys: Vec<Vec<u8>>,
     #[prost(bytes = "vec", repeated, tag = "2")]
     values: Vec<Vec<u8>>,
+}
+
+/// A key or a value in an encoded `Pairs`.
+pub(super) struct Field<'a> {
+    is_key: bool,
+    /// Of the whole field, with its tag and length.
+    pub(super) place: Range<usize>,
+    pub(super) content: &'a [u8],
+}
+
+/// The fields of an encoded `Pairs`, or of a stretch of them, as far as they make sense.
+pub(super) fn fields(encoded: &[u8]) -> impl Iterator<Item = Field<'_>> {
+    const KEY_TAG: u8 = 1 << 3 | 2;
+    const VALUE_TAG: u8 = 2 << 3 | 2;
+    let mut rest = encoded;
+    iter::from_fn(move || {
+        let start = encoded.len() - rest.len();
+        let tag = *rest.split_off_first().filter(|tag| [KEY_TAG, VALUE_TAG].contains(tag))?;
+        let length = prost::decode_length_delimiter(&mut rest).ok()?;
+        let content = rest.split_off(..length)?;
+        Some(Field { is_key: tag == KEY_TAG, place: start..encoded.len() - rest.len(), content })
+    })
+}
+
+/// The keys and the values of an encoded `Pairs`, if it is as `write` makes them: first the one, then the other.
+pub(super) fn columns(encoded: &[u8]) -> Option<(Vec<Field<'_>>, Vec<Field<'_>>)> {
+    let mut keys: Vec<_> = fields(encoded).collect();
+    let values = keys.split_off(keys.len() / 2);
+    let is_whole = keys.len() == values.len() && values.last()?.place.end == encoded.len();
+    (is_whole && keys.iter().all(|key| key.is_key) && !values.iter().any(|value| value.is_key))
+        .then_some((keys, values))
 }
 
 /// Why a snapshot could not be written or read.
@@ -94,13 +128,15 @@ pub(crate) fn write(
 /// A snapshot being read. It is whole only if `next_pairs` reaches the end.
 pub(crate) struct Reader<R> {
     input: R,
+    /// Of the next byte.
+    offset: u64,
     checksum: u32,
     pub(crate) meta: Meta,
 }
 
 impl<R: Read> Reader<R> {
     pub(crate) fn open(input: R) -> Result<Self, SnapshotError> {
-        let mut reader = Self { input, checksum: VERSION, meta: Meta::default() };
+        let mut reader = Self { input, offset: 0, checksum: VERSION, meta: Meta::default() };
         if reader.array()? != MAGIC {
             return Err(SnapshotError::Damaged);
         }
@@ -120,7 +156,8 @@ impl<R: Read> Reader<R> {
     }
 
     /// Reads all the pairs into an empty store.
-    pub(crate) fn load(mut self, backend: &mut dyn Backend) -> Result<Meta, SnapshotError> {
+    #[cfg(test)]
+    pub(crate) fn load(mut self, backend: &mut dyn super::store::Backend) -> Result<Meta, SnapshotError> {
         loop {
             let pairs = self.next_pairs()?;
             if pairs.is_empty() {
@@ -132,6 +169,11 @@ impl<R: Read> Reader<R> {
     }
 
     fn frame<M: Message + Default>(&mut self) -> Result<M, SnapshotError> {
+        M::decode(self.next_payload()?.1.as_slice()).map_err(|_| SnapshotError::Damaged)
+    }
+
+    /// The next frame's payload, checked, and where in the file it begins.
+    pub(super) fn next_payload(&mut self) -> Result<(u64, Vec<u8>), SnapshotError> {
         let (length, checksum) = (u32::from_le_bytes(self.array()?), u32::from_le_bytes(self.array()?));
         if length > MAX_FRAME_BYTES {
             return Err(SnapshotError::Damaged);
@@ -139,12 +181,15 @@ impl<R: Read> Reader<R> {
         let mut payload = vec![0; length as usize];
         self.input.read_exact(&mut payload)?;
         self.checksum = chain(self.checksum, &payload);
-        M::decode(payload.as_slice()).ok().filter(|_| checksum == self.checksum).ok_or(SnapshotError::Damaged)
+        let offset = self.offset;
+        self.offset += u64::from(length);
+        if checksum == self.checksum { Ok((offset, payload)) } else { Err(SnapshotError::Damaged) }
     }
 
     fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
         let mut bytes = [0; N];
         self.input.read_exact(&mut bytes)?;
+        self.offset += N as u64;
         Ok(bytes)
     }
 }

@@ -10,13 +10,16 @@ use super::kv::{self, Changes, KvError, Pair, Scan, View};
 const FROZEN_STEP_BYTES: usize = 256 << 10;
 /// Old values kept for a snapshot under way. Past this the snapshot is given up and tried again.
 const MAX_UNDO_BYTES: usize = 128 << 20;
-/// What a key costs in memory beyond its bytes.
-const PAIR_OVERHEAD_BYTES: usize = 64;
 
 /// Somewhere to keep the pairs.
 pub(crate) trait Backend: View + Send + Sync {
     /// Makes `changes`, and notes that they bring the state up to the log's entry `index`.
     fn write(&mut self, changes: Changes, index: u64) -> Result<(), KvError>;
+
+    /// Does a little of the work that is left from its opening, and returns whether there is more.
+    fn rebuild_some(&mut self) -> Result<bool, KvError> {
+        Ok(false)
+    }
 
     /// Closes the store so that the next start can use it. One that is merely dropped is lost.
     fn keep(self: Box<Self>) -> Result<(), KvError> {
@@ -63,13 +66,18 @@ impl Store {
             for key in changes.keys() {
                 if *key >= undo.next_key && !undo.old_values.contains_key(key) {
                     let old = backend.get(key)?;
-                    undo.bytes += PAIR_OVERHEAD_BYTES + key.len() + old.as_ref().map_or(0, Vec::len);
+                    undo.bytes += kv::pair_bytes(key, old.as_deref());
                     undo.old_values.insert(key.clone(), old);
                 }
             }
         }
         slot.take_if(|undo| undo.bytes > MAX_UNDO_BYTES);
         backend.write(changes, index)
+    }
+
+    /// See `Backend::rebuild_some`. The state stays the same.
+    pub(super) fn rebuild_some(&self) -> Result<bool, KvError> {
+        self.0.backend.write().rebuild_some()
     }
 
     /// Puts another state in this one's place, which fails a `Frozen` scan that is under way.
@@ -101,17 +109,10 @@ impl Frozen {
         let backend = self.0.0.backend.read();
         let mut slot = self.0.0.undo.lock();
         let undo = slot.as_mut().ok_or_else(|| KvError("it changed too much while it was copied".to_owned()))?;
-        let (mut pairs, mut bytes) = (Vec::new(), 0);
-        for pair in kv::scan_changed(backend.as_ref(), &undo.old_values, &undo.next_key, None) {
-            let (key, value) = pair?;
-            bytes += PAIR_OVERHEAD_BYTES + key.len() + value.len();
-            pairs.push((key, value));
-            if bytes >= FROZEN_STEP_BYTES {
-                break;
-            }
-        }
+        let scan = kv::scan_changed(backend.as_ref(), &undo.old_values, &undo.next_key, None);
+        let pairs = kv::take_bytes(scan, FROZEN_STEP_BYTES)?;
         if let Some((last, _)) = pairs.last() {
-            undo.next_key = [last.as_slice(), &[0]].concat();
+            undo.next_key = kv::successor(last);
         }
         Ok(pairs)
     }

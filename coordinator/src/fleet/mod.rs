@@ -1,11 +1,13 @@
 //! The leader's view of nodes and disks: what is registered, joined with what they last reported.
 
 mod report;
+mod shared;
 #[cfg(test)]
 pub(crate) mod tests;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -15,6 +17,7 @@ use capstan_proto::{
     timing::NODE_SILENCE,
     v1::{DiskAddress, DiskProfile, DiskReport, DiskState, ReportNodeRequest, Scheduler, Version},
 };
+pub(crate) use shared::SharedFleet;
 
 use crate::{
     catalogue::{queries, records},
@@ -104,7 +107,8 @@ impl Registry {
 #[derive(Clone, Debug)]
 pub(crate) struct Fleet {
     nodes: BTreeMap<NodeId, Node>,
-    disks: BTreeMap<DiskId, Disk>,
+    /// Shared, so that a copy of the fleet is cheap.
+    disks: BTreeMap<DiskId, Arc<Disk>>,
     removed: BTreeSet<DiskId>,
     led_since: Instant,
 }
@@ -127,7 +131,7 @@ impl Fleet {
         }
         for (id, disk) in disks {
             self.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
-            self.disks.entry(id).and_modify(|known| known.is_draining = disk.drain.is_some());
+            self.disks.entry(id).and_modify(|known| Arc::make_mut(known).is_draining = disk.drain.is_some());
         }
     }
 
@@ -151,10 +155,10 @@ impl Fleet {
     /// Records a disk of a known node, or its new place. A disk that moved is down until it is reported there.
     pub(crate) fn set_disk(&mut self, id: DiskId, node: NodeId, path: String, capacity_bytes: u64) {
         match self.disks.get_mut(&id) {
-            Some(disk) if disk.node == node => disk.path = path,
+            Some(disk) if disk.node == node => Arc::make_mut(disk).path = path,
             _ => {
                 let report = DiskReport { disk_id: id.0, capacity_bytes, ..DiskReport::default() };
-                self.disks.insert(id, Disk { id, node, path, is_draining: false, report, reported_at: None });
+                self.disks.insert(id, Arc::new(Disk { id, node, path, is_draining: false, report, reported_at: None }));
             }
         }
     }
@@ -176,6 +180,7 @@ impl Fleet {
         for reported in request.disks {
             match self.disks.get_mut(&DiskId(reported.disk_id)).filter(|disk| disk.node == node.id) {
                 Some(disk) => {
+                    let disk = Arc::make_mut(disk);
                     disk.report = report::clean(reported, disk.report.capacity_bytes);
                     disk.reported_at = reported_at;
                 }
@@ -206,7 +211,7 @@ impl Fleet {
     }
 
     pub(crate) fn disk(&self, id: DiskId) -> Option<&Disk> {
-        self.disks.get(&id)
+        self.disks.get(&id).map(Arc::as_ref)
     }
 
     /// In order of id.
@@ -216,7 +221,7 @@ impl Fleet {
 
     /// In order of id.
     pub(crate) fn disks(&self) -> impl ExactSizeIterator<Item = &Disk> {
-        self.disks.values()
+        self.disks.values().map(Arc::as_ref)
     }
 
     /// Whether every disk that counts as working has been reported after a moment.

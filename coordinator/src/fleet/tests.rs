@@ -69,6 +69,16 @@ fn a_node_that_is_leaving_is_down_at_once_and_until_it_is_back() {
 }
 
 #[test]
+fn a_snapshot_neither_holds_up_a_report_nor_sees_it() {
+    let now = Instant::now();
+    let shared = SharedFleet::new(fleet_of(&[&[9]], now));
+    let before = shared.snapshot();
+    shared.write().report(node_report(1, vec![disk_report(1, 7)]), now).unwrap();
+    let free_bytes = |fleet: &Fleet| fleet.disk(DiskId(1)).unwrap().free_bytes();
+    assert_eq!((free_bytes(&before), free_bytes(&shared.read())), (9, 7));
+}
+
+#[test]
 fn a_new_leader_warms_up_until_all_report_or_time_runs_out() {
     let start = Instant::now();
     let mut fleet = Fleet::new(start);

@@ -7,7 +7,10 @@ use std::{
 
 use capstan_proto::{failure::Failure, v1::upkeep_client::UpkeepClient};
 use parking_lot::Mutex;
-use tokio::{task::JoinSet, time::sleep};
+use tokio::{
+    task::{JoinSet, spawn_blocking},
+    time::sleep,
+};
 
 use super::{Action, Done, Mender, Nodes, Order, TICK, gauges, log_failure};
 use crate::leader::{Leader, Term};
@@ -29,22 +32,27 @@ pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
         sleep(TICK).await;
     };
     let (mut calls, mut asked) = (JoinSet::new(), term.counts_asked.subscribe());
-    let mut report_at = Instant::now();
+    let (mut report_at, mut answers) = (Instant::now(), Vec::new());
     loop {
         let (began, asked_number) = (Instant::now(), *asked.borrow_and_update());
-        {
-            let mut mender = mender.lock();
-            mender.ask(asked_number);
-            mender.observe(&term.fleet.read(), began);
-        }
         let is_report_due = began >= report_at || term.progress.borrow().answers < asked_number;
-        let stepping = mender.clone();
-        let stepped = leader.consensus.read(move |view| {
-            let (mut mender, now) = (stepping.lock(), Instant::now());
-            let orders = mender.step(view, now, &mut rand::rng())?;
-            Ok((orders, is_report_due.then(|| mender.progress(view, now).ok()).flatten()))
+        let (stepping, consensus, fleet) = (mender.clone(), leader.consensus.clone(), term.fleet.snapshot());
+        let answered = std::mem::take(&mut answers);
+        // All of it grows with the cluster, so none of it may run on the threads that route.
+        let stepped = spawn_blocking(move || {
+            let mut mender = stepping.lock();
+            answered.into_iter().for_each(|(id, answer)| mender.finish(id, answer, began));
+            mender.ask(asked_number);
+            mender.observe(&fleet, began);
+            drop(fleet);
+            consensus.read_blocking(|view| {
+                let now = Instant::now();
+                let orders = mender.step(view, now, &mut rand::rng())?;
+                Ok((orders, is_report_due.then(|| mender.progress(view, now).ok()).flatten()))
+            })
         });
-        let (orders, progress) = stepped.await.map_err(|failure| log_failure(Err(failure))).unwrap_or_default();
+        let stepped = stepped.await.unwrap_or_else(|error| Err(Failure::unavailable(error.to_string())));
+        let (orders, progress) = stepped.map_err(|failure| log_failure(Err(failure))).unwrap_or_default();
         for Order { id, action } in orders {
             let (leader, nodes) = (leader.clone(), nodes.clone());
             calls.spawn(async move { (id, carry_out(action, &leader, &nodes).await) });
@@ -65,7 +73,7 @@ pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
         }
         for call in first.into_iter().chain(std::iter::from_fn(|| calls.try_join_next())) {
             match call {
-                Ok((id, answer)) => mender.lock().finish(id, answer, Instant::now()),
+                Ok(answer) => answers.push(answer),
                 Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
                 // The runtime is stopping.
                 Err(_) => {}

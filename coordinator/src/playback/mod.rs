@@ -59,7 +59,7 @@ const MATCHED: &str = "capstan_coordinator_matched_reads_total";
 const MATCHINGS: &str = "capstan_coordinator_matchings_total";
 const SLOT_WAITS: &str = "capstan_coordinator_slot_waits_total";
 
-/// One term's streams. Its locks come after the term's `fleet`.
+/// One term's streams. `admission` is locked before the term's `fleet`, and `router` after it.
 pub(crate) struct Streams {
     admission: Mutex<Admission>,
     router: Mutex<Router>,
@@ -106,10 +106,10 @@ impl Streams {
 }
 
 fn decide<T>(term: &Term, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
-    let fleet = term.fleet.read();
+    let (mut admission, fleet) = (term.streams.admission.lock(), term.fleet.snapshot());
     let Streams { headroom, cushion_slots, .. } = term.streams;
     let supply = Supply { fleet: &fleet, headroom, cushion_slots, now: Instant::now() };
-    decision(&mut term.streams.admission.lock(), supply)
+    decision(&mut admission, supply)
 }
 
 pub(crate) async fn admit(

@@ -101,7 +101,7 @@ impl Cluster for ClusterService {
         let progress = term.await_count(term.ask_for_count(), CENSUS_PATIENCE).await;
         let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
         let members = self.leader.consensus.members();
-        let mut response = status::describe(members, &term.fleet.read(), totals, &usage, &progress, Instant::now());
+        let mut response = status::describe(members, &term.fleet.snapshot(), totals, &usage, &progress, Instant::now());
         let edition = self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?;
         term.backups.lock().describe(edition, Instant::now(), &mut response);
         playback::describe(&self.leader, &term, rate, &mut response).await?;

@@ -22,7 +22,7 @@ pub(super) fn offset(address: u64) -> u64 {
     address & ((1 << OFFSET_BITS) - 1)
 }
 
-fn base(number: usize) -> u64 {
+pub(super) fn base(number: usize) -> u64 {
     (number as u64) << OFFSET_BITS
 }
 

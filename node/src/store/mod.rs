@@ -7,6 +7,7 @@ mod buffer;
 mod commit;
 mod damage;
 mod data;
+mod entries;
 mod folder;
 mod frames;
 mod free;
@@ -14,6 +15,7 @@ mod handles;
 mod log;
 mod page;
 mod replica;
+pub(crate) mod synthetic;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -33,6 +35,7 @@ pub(crate) use buffer::BufferPool;
 use capstan_proto::{ids::BlockId, limits::MAX_DELETE_BLOBS};
 pub(crate) use commit::Batch;
 use data::DataFiles;
+use entries::Entries;
 use folder::Folder;
 pub(crate) use folder::{LockedFolder, ScratchFolder, is_bad_sector};
 pub(crate) use frames::{Frames, Sealed, stored_bytes};
@@ -40,7 +43,7 @@ pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
 use parking_lot::Mutex;
 pub(crate) use replica::{Image, Replica};
-use table::{Entries, Table};
+use table::Table;
 pub(crate) use table::{Entry, Origin};
 
 /// The alignment of all I/O.
@@ -125,7 +128,7 @@ impl Store {
         geometry: Geometry,
         limit_bytes: Option<u64>,
     ) -> Result<Arc<Self>, StoreError> {
-        let (mut entries, is_blank) = (Entries::new(), data::count_files(&folder)? == 0);
+        let (mut entries, is_blank) = (Entries::default(), data::count_files(&folder)? == 0);
         let log = Log::open(&folder, geometry, is_blank, |record| table::apply(&mut entries, record, drop))?;
         let (mut table, used) = Table::new(entries)?;
         let limit_bytes = limit_bytes.unwrap_or(u64::MAX);

@@ -2,17 +2,17 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    ops::{Bound, Range},
+    ops::Range,
 };
 
 use capstan_proto::ids::{BlobId, BlockId};
 
-use super::{StoreError, bands::Bands, frames::stored_bytes, free::FreeSpace, page::Record};
+use super::{StoreError, bands::Bands, entries::Entries, frames::stored_bytes, free::FreeSpace, page::Record};
 
 /// How far out of order a blob's blocks may arrive and still be laid in order.
 const NEIGHBOURS: i32 = 4;
 
-/// One stored block. With its name that is 32 bytes, in a tree that is at least 45% full.
+/// One stored block. With its name that is 32 bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub(super) address: u64,
@@ -26,16 +26,16 @@ impl Entry {
     }
 }
 
-pub(super) type Entries = BTreeMap<BlockId, Entry>;
-
 /// Applies a record, passing each entry that it displaces to `displaced`.
 pub(super) fn apply(entries: &mut Entries, record: Record, mut displaced: impl FnMut(Entry)) {
     match record {
         Record::Put(block, entry) => entries.insert(block, entry).into_iter().for_each(displaced),
         Record::DeleteBlock(block) => entries.remove(&block).into_iter().for_each(displaced),
         Record::DeleteBlob(blob) => {
-            let blocks = BlockId { blob, index: 0 }..=BlockId { blob, index: u32::MAX };
-            entries.extract_if(blocks, |_, _| true).for_each(|(_, entry)| displaced(entry));
+            let first_left = |entries: &Entries| Some(*entries.range(BlockId { blob, index: 0 }..).next()?.0);
+            while let Some(block) = first_left(entries).filter(|block| block.blob == blob) {
+                entries.remove(&block).into_iter().for_each(&mut displaced);
+            }
         }
     }
 }
@@ -87,7 +87,8 @@ pub(super) struct Table {
 impl Table {
     /// Also returns the extents in use, in order.
     pub(super) fn new(entries: Entries) -> Result<(Self, Vec<Range<u64>>), StoreError> {
-        let mut extents: Vec<_> = entries.values().map(|entry| entry.extent()).collect();
+        let mut extents = Vec::with_capacity(entries.len());
+        extents.extend(entries.values().map(|entry| entry.extent()));
         extents.sort_unstable_by_key(|extent| extent.start);
         if extents.windows(2).any(|pair| pair[0].end > pair[1].start) {
             return Err(StoreError::IndexDamaged("two blocks overlap".to_owned()));
@@ -97,8 +98,12 @@ impl Table {
     }
 
     pub(super) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
-        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
-        self.entries.range((start, Bound::Unbounded)).take(most).map(|(&block, &entry)| (block, entry)).collect()
+        let onward = self.entries.range(after.unwrap_or(BlockId { blob: BlobId(0), index: 0 })..);
+        onward
+            .map(|(&block, &entry)| (block, entry))
+            .skip_while(|&(block, _)| Some(block) == after)
+            .take(most)
+            .collect()
     }
 
     /// Sets space aside. Copies go one after another, so that a disk is filled without seeking.

@@ -145,5 +145,7 @@ pub(super) fn usage_changes<'a>(pages: impl IntoIterator<Item = (&'a Page, i64)>
             }
         }
     }
+    // A move touches two of a page's many disks.
+    changes.retain(|_, change| *change != (0, 0));
     changes
 }

@@ -1,9 +1,11 @@
 //! A member's files: the log and the snapshot, which are the truth, and the store, which is rebuilt from them.
 
 mod engine;
+mod rebuild;
 mod salvage;
 mod sled_kv;
 mod space;
+mod table;
 #[cfg(test)]
 mod tests;
 
@@ -18,8 +20,10 @@ use capstan_proto::{
     limits::MIB,
 };
 pub(super) use engine::EngineLog;
+use rebuild::Rebuild;
 pub(crate) use salvage::Salvage;
 use sled_kv::{Sealed, SledKv};
+use table::Table;
 use tempfile::NamedTempFile;
 use tokio_util::sync::CancellationToken;
 
@@ -28,8 +32,8 @@ use super::{
     kv::{KvError, Pair},
     log::{self, Log},
     replica::{Received, Recovered},
-    snapshot::{self, Meta, Reader, SnapshotError},
-    store::Store,
+    snapshot::{self, Meta, SnapshotError},
+    store::{Backend, Store},
 };
 
 const LOG_DIR: &str = "log";
@@ -84,7 +88,8 @@ impl Disk {
     pub(super) fn recover(&self) -> Result<Recovered<EngineLog>, ConsensusError> {
         let log = Log::open(self.log.clone())?;
         let index = log.snapshot_meta().index;
-        let snapshot_bytes = match self.check_snapshot(index) {
+        // A joiner has none.
+        let table = match (index > 0).then(|| self.open_snapshot(index)).transpose() {
             Err(error @ SnapshotError::TooNew(_)) => return Err(self.explain(error, index)),
             checked => checked,
         };
@@ -93,9 +98,10 @@ impl Disk {
         if sealed.as_ref().is_some_and(|sealed| sealed.index > log.hard_state.commit) {
             return Err(ConsensusError::Damaged("the Raft log has lost entries since the last clean stop".to_owned()));
         }
-        let snapshot_bytes = match snapshot_bytes {
+        let snapshot_bytes = table.as_ref().ok().map(|table| table.as_ref().map_or(0, |table| table.bytes));
+        let table = match table {
             Err(error) if sealed.is_none() => return Err(self.explain(error, index)),
-            checked => checked.ok(),
+            checked => checked,
         };
         let kept = [Some(self.snapshot_path(index)), sealed.as_ref().map(|sealed| sealed.dir.clone())];
         for path in states.into_iter().chain(list(&self.dir.join(SNAPSHOT_DIR))?) {
@@ -103,15 +109,15 @@ impl Disk {
                 remove(&path)?;
             }
         }
-        let (store_index, kv) = match sealed.and_then(|sealed| Some((sealed.index, sealed.open().ok()?))) {
-            Some(reopened) => reopened,
-            None if index == 0 => (0, SledKv::create(&self.dir.join(STATE_DIR))?),
-            None => {
-                tracing::debug!(index, "rebuilding the catalogue from the snapshot and the log");
-                (index, self.load(&self.snapshot_path(index)).map_err(|error| self.explain(error, index))?.1)
-            }
-        };
-        Ok(Recovered { log, store: Store::new(Box::new(kv)), store_index, snapshot_bytes })
+        let (store_index, backend): (_, Box<dyn Backend>) =
+            match sealed.and_then(|sealed| Some((sealed.index, sealed.open().ok()?))) {
+                Some((store_index, kv)) => (store_index, Box::new(kv)),
+                None => match table.map_err(|error| self.explain(error, index))? {
+                    Some(table) => (index, self.rebuild(table)?),
+                    None => (0, Box::new(SledKv::create(&self.dir.join(STATE_DIR))?)),
+                },
+            };
+        Ok(Recovered { log, store: Store::new(backend), store_index, snapshot_bytes })
     }
 
     pub(super) fn snapshot_path(&self, index: u64) -> PathBuf {
@@ -135,13 +141,14 @@ impl Disk {
         Ok(Draft { file, unsynced_bytes: 0, stop: self.stop.clone() })
     }
 
-    /// Checks a snapshot that another member sent, loads it into a new store and makes it durable.
+    /// Checks a snapshot that another member sent, opens it as a new store and makes it durable.
     pub(super) fn accept(&self, draft: Draft, index: u64, term: u64) -> Result<Received, SnapshotError> {
-        let (meta, kv) = self.load(draft.file.path())?;
+        let table = self.open_table(File::open(draft.file.path())?)?;
+        let meta = table.meta.clone();
         if (meta.index, meta.term) != (index, term) {
             return Err(SnapshotError::Damaged);
         }
-        Ok(Received { bytes: self.publish(draft, index)?, meta, backend: Box::new(kv) })
+        Ok(Received { backend: self.rebuild(table)?, bytes: self.publish(draft, index)?, meta })
     }
 
     /// Frees the space of the snapshots before `index`, and of the entries that the log has dropped.
@@ -166,25 +173,18 @@ impl Disk {
         Ok(file.metadata()?.len())
     }
 
-    fn reader(&self, path: &Path) -> Result<Reader<Stoppable>, SnapshotError> {
-        Reader::open(Stoppable(File::open(path)?, self.stop.clone()))
+    /// Reads a snapshot through.
+    fn open_table(&self, file: File) -> Result<Table, SnapshotError> {
+        Table::open(Stoppable(file.try_clone()?, self.stop.clone()), file)
     }
 
-    /// Reads a snapshot through, and returns its length.
-    fn check_snapshot(&self, index: u64) -> Result<u64, SnapshotError> {
-        if index == 0 {
-            return Ok(0);
-        }
-        let path = self.snapshot_path(index);
-        let mut reader = self.reader(&path)?;
-        while !reader.next_pairs()?.is_empty() {}
-        if reader.meta.index == index { Ok(fs::metadata(path)?.len()) } else { Err(SnapshotError::Damaged) }
+    fn open_snapshot(&self, index: u64) -> Result<Table, SnapshotError> {
+        let table = self.open_table(File::open(self.snapshot_path(index))?)?;
+        if table.meta.index == index { Ok(table) } else { Err(SnapshotError::Damaged) }
     }
 
-    fn load(&self, path: &Path) -> Result<(Meta, SledKv), SnapshotError> {
-        let reader = self.reader(path)?;
-        let mut kv = SledKv::create(&self.dir.join(STATE_DIR))?;
-        Ok((reader.load(&mut kv)?, kv))
+    fn rebuild(&self, table: Table) -> Result<Box<dyn Backend>, KvError> {
+        Ok(Box::new(Rebuild::begin(&self.dir.join(STATE_DIR), table)?))
     }
 
     fn explain(&self, error: SnapshotError, index: u64) -> ConsensusError {

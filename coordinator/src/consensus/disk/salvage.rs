@@ -6,14 +6,14 @@ use capstan_proto::{files::FileError, ids::MemberId, limits::MIB};
 use raft::{GetEntriesContext, Storage, eraftpb::EntryType};
 use tokio_util::sync::CancellationToken;
 
-use super::{Disk, STATE_DIR, create, sled_kv::SledKv};
+use super::{Disk, create};
 use crate::consensus::{
     ConsensusError,
     kv::{Apply, KvError, Overlay, Txn, View},
     log,
     replica::Recovered,
     roster::{Change, conf_change},
-    snapshot::{Meta, Reader, SnapshotError},
+    snapshot::Meta,
     store::Store,
 };
 
@@ -30,12 +30,9 @@ impl Salvage {
     pub(crate) fn of_backup(dir: &Path, file: File) -> Result<Self, ConsensusError> {
         create(dir, None)?;
         let disk = Disk::open(dir, CancellationToken::new())?;
-        let mut kv = SledKv::create(&dir.join(STATE_DIR))?;
-        let meta = Reader::open(file).and_then(|reader| reader.load(&mut kv)).map_err(|error| match error {
-            SnapshotError::Kv(error) => ConsensusError::from(error),
-            error => FileError::io("restore the backup into", dir)(std::io::Error::other(error)).into(),
-        })?;
-        Ok(Self { disk, store: Store::new(Box::new(kv)), meta })
+        let unreadable = |error| FileError::io("restore the backup into", dir)(std::io::Error::other(error));
+        let table = disk.open_table(file).map_err(unreadable)?;
+        Ok(Self { meta: table.meta.clone(), store: Store::new(disk.rebuild(table)?), disk })
     }
 
     /// `None` for a joiner that was never sent the state.

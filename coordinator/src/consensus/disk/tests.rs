@@ -5,6 +5,7 @@ use super::*;
 use crate::consensus::{
     kv::{Changes, MemoryKv, Overlay, Txn, View},
     roster::Roster,
+    snapshot::Reader,
 };
 
 fn meta(index: u64, term: u64) -> Meta {
@@ -115,6 +116,71 @@ fn any_damage_to_a_snapshot_is_noticed() {
     }
     bytes[8] = 2;
     assert!(matches!(read(&bytes), Err(SnapshotError::TooNew(2))));
+}
+
+/// A snapshot of 2,000 pairs under even numbers, too large to be rebuilt at once.
+fn large_snapshot(dir: &Path) -> (Disk, MemoryKv) {
+    let state: MemoryKv = (0..2000_u16).map(|n| ((2 * n).to_be_bytes().to_vec(), vec![n as u8; 1500])).collect();
+    let (disk, mut pairs) = (open(dir), state.scan(&[], None));
+    disk.write_snapshot(&meta(1, 1), || crate::consensus::kv::take_bytes(&mut pairs, 100_000)).unwrap();
+    drop(pairs);
+    (disk, state)
+}
+
+#[test]
+fn a_store_matches_a_map_at_every_stage_of_its_rebuilding() {
+    use rand::{Rng, SeedableRng, rngs::StdRng};
+    let (dir, mut rng) = (founded(), StdRng::seed_from_u64(1));
+    let (disk, mut model) = large_snapshot(dir.path());
+    let Recovered { store, .. } = disk.recover().unwrap();
+    let mut key = || rng.random_range(0..4100_u16).to_be_bytes().to_vec();
+    let mut steps = 0;
+    while store.rebuild_some().unwrap() {
+        let changes: Changes = (0..60).map(|n| (key(), (n % 3 > 0).then(|| vec![steps; n]))).collect();
+        Backend::write(&mut model, changes.clone(), 1).unwrap();
+        store.write(changes, 1).unwrap();
+        store.read(|view| {
+            let (start, end) = (key(), key());
+            assert!(view.scan(&start, Some(&end)).eq(model.scan(&start, Some(&end))));
+            assert!(all(view) == model);
+            (0..100).map(|_| key()).for_each(|key| assert_eq!(view.get(&key), View::get(&model, &key)));
+        });
+        steps += 1;
+    }
+    assert!(steps > 10, "{steps}");
+    store.close().keep().unwrap();
+    assert!(disk.recover().unwrap().store.read(all) == model, "the finished store was sealed");
+}
+
+#[test]
+fn a_store_that_is_half_rebuilt_is_not_sealed_and_holds_few_changes_in_memory() {
+    let dir = founded();
+    let (disk, state) = large_snapshot(dir.path());
+    let store = disk.recover().unwrap().store;
+    store.write(Changes::from([(vec![0, 0], None)]), 1).unwrap();
+    store.close().keep().unwrap();
+    let store = disk.recover().unwrap().store;
+    assert!(store.read(all) == state && store.rebuild_some().unwrap());
+
+    store.write(Changes::from([(vec![255], Some(vec![0; 2 * MIB as usize]))]), 1).unwrap();
+    assert!(!store.rebuild_some().unwrap(), "the write waited for all that comes before it");
+}
+
+#[test]
+fn damage_to_a_snapshot_that_is_being_served_fails_reads_and_then_writes() {
+    let dir = founded();
+    let (disk, state) = large_snapshot(dir.path());
+    let store = disk.recover().unwrap().store;
+    let mut bytes = fs::read(disk.snapshot_path(1)).unwrap();
+    *bytes.iter_mut().nth_back(100).unwrap() ^= 1;
+    fs::write(disk.snapshot_path(1), bytes).unwrap();
+    let damaged = KvError("its snapshot is damaged".to_owned());
+    assert_eq!(store.read(|view| view.get(state.keys().next_back().unwrap())), Err(damaged.clone()));
+    assert_eq!(
+        std::iter::repeat_with(|| store.rebuild_some()).find(|step| *step != Ok(true)),
+        Some(Err(damaged.clone()))
+    );
+    assert_eq!(store.write(Changes::new(), 2), Err(damaged));
 }
 
 fn key() -> impl Strategy<Value = Vec<u8>> {

@@ -1,6 +1,10 @@
 //! Carries out a replica's effects without ever making it wait.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
 
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 use tokio::{runtime::Handle, sync::watch};
@@ -9,13 +13,18 @@ use tokio_util::task::TaskTracker;
 use super::{Inbox, Input, inbox::Ticket};
 use crate::consensus::{
     disk::Disk,
+    kv::KvError,
     replica::{Effect, Status},
+    store::Store,
     transport::Transport,
 };
+
+const LONGEST_REBUILD_REST: Duration = Duration::from_millis(5);
 
 pub(super) struct Effects {
     pub(super) transport: Transport,
     pub(super) disk: Arc<Disk>,
+    pub(super) store: Store,
     pub(super) disk_work: TaskTracker,
     pub(super) runtime: Handle,
     pub(super) inbox: Inbox,
@@ -49,6 +58,14 @@ impl Effects {
                     tracing::warn!("{error}");
                 }
             }),
+            Effect::Rebuild => {
+                let store = self.store.clone();
+                self.in_background(move |disk| {
+                    if let Err(error) = rebuild(&store, disk) {
+                        tracing::error!("{error}");
+                    }
+                });
+            }
         }
     }
 
@@ -67,6 +84,23 @@ impl Effects {
         let disk = self.disk.clone();
         self.disk_work.spawn_blocking_on(move || work(&disk), &self.runtime);
     }
+}
+
+/// Rests as long as it works, so that readers have their turns.
+fn rebuild(store: &Store, disk: &Disk) -> Result<(), KvError> {
+    if disk.stop.is_cancelled() || !store.rebuild_some()? {
+        return Ok(());
+    }
+    tracing::info!("serving the catalogue from its snapshot while its store is rebuilt");
+    while !disk.stop.is_cancelled() {
+        let began = Instant::now();
+        if !store.rebuild_some()? {
+            tracing::info!("the catalogue's store is rebuilt");
+            break;
+        }
+        thread::sleep(began.elapsed().min(LONGEST_REBUILD_REST));
+    }
+    Ok(())
 }
 
 pub(super) fn describe_metrics() {

@@ -103,6 +103,7 @@ pub(crate) fn launch(
     let mut effects = Effects {
         transport: Transport::new(origin, disk.clone(), runtime.clone()),
         disk,
+        store: store.clone(),
         disk_work: disk_work.clone(),
         runtime,
         inbox: inbox.clone(),

@@ -55,7 +55,7 @@ pub(crate) struct Recovered<L> {
     pub(crate) snapshot_bytes: Option<u64>,
 }
 
-/// A snapshot from the leader, already durable and loaded.
+/// A snapshot from the leader, already durable and open.
 pub(crate) struct Received {
     pub(crate) meta: Meta,
     pub(crate) backend: Box<dyn Backend>,
@@ -92,6 +92,8 @@ pub(crate) enum Effect<T> {
     Status(Status),
     /// Write this durably, then call `snapshot_taken`.
     TakeSnapshot(Meta, Frozen),
+    /// The store is new: call its `rebuild_some` until that has no more to do.
+    Rebuild,
     /// Snapshots before this index, and a store that was replaced or not needed, can go.
     Discard {
         before_index: u64,
@@ -142,7 +144,14 @@ pub(crate) struct Replica<L: LogStore, T> {
     taking_snapshot: bool,
     next_snapshot_tick: u64,
     snapshot_bytes: u64,
-    applied_since_snapshot_bytes: u64,
+    since_snapshot: Replay,
+}
+
+/// What it would take to apply some of the log again.
+#[derive(Default)]
+struct Replay {
+    bytes: u64,
+    touches: u64,
 }
 
 impl<L: LogStore, T> Replica<L, T> {
@@ -191,12 +200,13 @@ impl<L: LogStore, T> Replica<L, T> {
             taking_snapshot: false,
             next_snapshot_tick: 0,
             snapshot_bytes: snapshot_bytes.unwrap_or(0),
-            applied_since_snapshot_bytes: 0,
+            since_snapshot: Replay::default(),
         };
         while replica.node.has_ready() {
             replica.handle_ready(emit)?;
         }
         while replica.advance(emit)? {}
+        emit(Effect::Rebuild);
         Ok(replica)
     }
 

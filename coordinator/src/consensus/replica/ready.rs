@@ -8,7 +8,7 @@ use raft::{
     eraftpb::{Entry, EntryType, Message, MessageType},
 };
 
-use super::{Delivery, Effect, Replica, SNAPSHOT_RETRY_TICKS};
+use super::{Delivery, Effect, Replay, Replica, SNAPSHOT_RETRY_TICKS};
 use crate::consensus::{
     ConsensusError,
     kv::{ApplyError, Overlay},
@@ -19,6 +19,9 @@ use crate::consensus::{
 
 /// What an entry costs to keep and replay, beyond its bytes.
 const ENTRY_OVERHEAD_BYTES: u64 = 256;
+/// A snapshot is due once the log's commands have read and written this many pairs, however few bytes they took. That
+/// keeps the replay at a start to a few seconds.
+const SNAPSHOT_AFTER_TOUCHES: u64 = 4_000_000;
 
 fn changes_members(entries: &[Entry]) -> bool {
     entries.iter().any(|entry| entry.entry_type != EntryType::EntryNormal)
@@ -72,9 +75,10 @@ impl<L: LogStore, T> Replica<L, T> {
                 }
             }
             self.roster = received.meta.roster;
-            (self.snapshot_bytes, self.applied_since_snapshot_bytes) = (received.bytes, 0);
+            (self.snapshot_bytes, self.since_snapshot) = (received.bytes, Replay::default());
             let backend = Some(self.store.replace(received.backend));
             emit(Effect::Discard { before_index: received.meta.index, backend });
+            emit(Effect::Rebuild);
         }
         self.send(ready.take_persisted_messages(), emit);
         self.pending.confirm_reads(ready.take_read_states());
@@ -104,6 +108,7 @@ impl<L: LogStore, T> Replica<L, T> {
                 let is_due = is_command && entry.index > self.store_index;
                 replies.push(if is_due { (self.options.apply)(&mut txn, &entry.data)? } else { Vec::new() });
             }
+            self.since_snapshot.touches += txn.touches();
             Ok::<_, ApplyError>(txn.into_changes())
         })?;
         if last.index > self.store_index {
@@ -113,7 +118,7 @@ impl<L: LogStore, T> Replica<L, T> {
             if entry.entry_type != EntryType::EntryNormal {
                 self.apply_change(entry)?;
             }
-            self.applied_since_snapshot_bytes += ENTRY_OVERHEAD_BYTES + entry.data.len() as u64;
+            self.since_snapshot.bytes += ENTRY_OVERHEAD_BYTES + entry.data.len() as u64;
             if let Some(waiter) = self.pending.proposed.remove(&entry.index) {
                 self.pending.replies.push((waiter.ticket, Ok(reply)));
             }
@@ -163,11 +168,12 @@ impl<L: LogStore, T> Replica<L, T> {
     fn begin_snapshot(&mut self, emit: &mut impl FnMut(Effect<T>)) {
         let (log, index) = (self.node.store(), self.applied_index());
         let is_due = log.snapshot_wanted.get()
-            || self.applied_since_snapshot_bytes >= self.options.snapshot_after_bytes.max(self.snapshot_bytes / 4);
+            || self.since_snapshot.touches >= SNAPSHOT_AFTER_TOUCHES
+            || self.since_snapshot.bytes >= self.options.snapshot_after_bytes.max(self.snapshot_bytes / 4);
         if is_due && !self.taking_snapshot && self.ticks >= self.next_snapshot_tick {
             let term = log.term(index).expect("the log keeps the term of the last applied entry");
             let meta = Meta { cluster_id: log.snapshot_meta().cluster_id, index, term, roster: self.roster.clone() };
-            (self.taking_snapshot, self.applied_since_snapshot_bytes) = (true, 0);
+            (self.taking_snapshot, self.since_snapshot) = (true, Replay::default());
             emit(Effect::TakeSnapshot(meta, self.store.freeze()));
         }
     }

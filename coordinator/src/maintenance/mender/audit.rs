@@ -16,6 +16,7 @@ use capstan_proto::{
 
 use super::{
     cases::Cases,
+    listed::Listed,
     map::{self, Entry, FIRST_BLOCK, Walked},
     orders::{Action, Orders, Purpose},
     terrain::{Damage, Disk, Terrain},
@@ -28,6 +29,8 @@ const AFTER_FAILURE: Duration = Duration::from_secs(180);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 /// Damaged copies that stay are listed again this often.
 const DAMAGE_INTERVAL: Duration = Duration::from_secs(5);
+/// Pages that have been asked for and have yet to come. Each is large until it is taken in.
+const PAGES_AT_ONCE: usize = 64;
 
 /// What is known of one opening of a disk.
 struct Watch {
@@ -52,16 +55,18 @@ struct DamageList {
 struct Listing {
     /// The first block that has not been listed; `None` once all have.
     next: Option<BlockId>,
+    /// The next page is asked for when the walk gets here, so that it need not wait. Never past `next`.
+    refill_at: BlockId,
     order: Option<u64>,
     has_unnoted_flaws: bool,
     has_unnoted_spares: bool,
 }
 
-/// Several disks share one walk through the map, which keeps no more than a page of each one's index.
+/// Several disks share one walk through the map, which keeps little more than a page of each one's index.
 struct Audit {
     cursor: BlockId,
     listings: BTreeMap<DiskId, Listing>,
-    listed: BTreeMap<(BlockId, DiskId), ListedBlock>,
+    listed: Listed,
 }
 
 #[derive(Default)]
@@ -131,11 +136,14 @@ impl Auditor {
             (Walked::ForAStep, _) | (_, None) => horizon.map_or(cursor, |horizon| horizon.min(cursor)),
             (_, Some(horizon)) => horizon,
         };
-        audit.listed = audit.listed.split_off(&(audit.cursor, DiskId(0)));
+        while audit.listed.pop_if(|block| block < audit.cursor).is_some() {}
+        let mut asked = audit.listings.values().filter(|listing| listing.order.is_some()).count();
         for (&id, listing) in &mut audit.listings {
-            if let (Some(disk), None, Some(next)) = (terrain.disk(id), listing.order, listing.next)
-                && next <= audit.cursor
+            if listing.refill_at <= audit.cursor
+                && asked < PAGES_AT_ONCE
+                && let (Some(disk), None, Some(next)) = (terrain.disk(id), listing.order, listing.next)
             {
+                asked += 1;
                 listing.order = Some(list(disk, Purpose::Audit(id), Some(next), orders));
             }
         }
@@ -162,8 +170,11 @@ impl Auditor {
                 damage_list: None,
             });
             if watch.audit_at <= now {
-                let next = Some(FIRST_BLOCK);
-                due.insert(disk.id, Listing { next, order: None, has_unnoted_flaws: false, has_unnoted_spares: false });
+                let (next, refill_at) = (Some(FIRST_BLOCK), FIRST_BLOCK);
+                due.insert(
+                    disk.id,
+                    Listing { next, refill_at, order: None, has_unnoted_flaws: false, has_unnoted_spares: false },
+                );
             }
             let pause = if watch.known_damage == disk.damage { DAMAGE_INTERVAL } else { DAMAGE_INTERVAL / 20 };
             if disk.damage.blocks == 0 {
@@ -174,7 +185,7 @@ impl Auditor {
             }
         }
         if self.audit.is_none() && !due.is_empty() {
-            self.audit = Some(Audit { cursor: FIRST_BLOCK, listings: due, listed: BTreeMap::new() });
+            self.audit = Some(Audit { cursor: FIRST_BLOCK, listings: due, listed: Listed::default() });
         }
     }
 
@@ -198,7 +209,8 @@ impl Auditor {
             return;
         };
         (listing.order, listing.next) = (None, page.next.map(BlockId::from));
-        audit.listed.extend(page.blocks.into_iter().filter_map(|listed| Some(((name(&listed)?, disk), listed))));
+        let nearly_spent_at = audit.listed.add(disk, &page.blocks);
+        listing.refill_at = nearly_spent_at.into_iter().chain(listing.next).min().unwrap_or(FIRST_BLOCK);
     }
 
     pub(super) fn finish_damage_page(
@@ -235,10 +247,9 @@ impl Audit {
     fn compare(&mut self, entry: Entry, cases: &mut Cases, now: Instant) {
         // Copies of earlier names belong to no current version, and are not this audit's business.
         let mut copies = Vec::new();
-        while let Some(first) = self.listed.first_entry().filter(|first| first.key().0 <= entry.id) {
-            let ((block, disk), listed) = first.remove_entry();
-            if block == entry.id {
-                copies.push((disk, !listed.damaged && listed.block == Some(entry.summary())));
+        while let Some(held) = self.listed.pop_if(|block| block <= entry.id) {
+            if held.block == entry.id {
+                copies.push((held.disk, held.content == Some((entry.block.length, entry.block.checksum))));
             }
         }
         for disk in entry.holders().filter(|&disk| !copies.contains(&(disk, true))) {

@@ -17,7 +17,7 @@ use super::{
     diagnosis::{Diagnosis, Need, Urgency},
     jobs::Job,
     ledger::Ledger,
-    map::{self, Entry, FIRST_BLOCK, Walked},
+    map::{self, Effort, Entry, FIRST_BLOCK, Walked},
     terrain::{ByCopies, Disk, Terrain, spread_gain},
 };
 use crate::consensus::kv::{KvError, View};
@@ -142,10 +142,12 @@ impl Mender {
         let lacking = self.terrain.members().filter(|disk| self.ledger.excess_bytes(disk) < 0.0);
         let takers: Vec<_> =
             lacking.map(|disk| disk.id).filter(|id| !self.balancer.roles.givers.contains(id)).collect();
+        let mut effort = Effort::default();
         let walked = map::walk(view, &mut cursor, |entry| {
-            if !self.has_room(Urgency::Balance) {
+            if effort.is_spent() || !self.has_room(Urgency::Balance) {
                 return ControlFlow::Break(());
             }
+            effort.weigh(takers.len());
             if let Some(job) = pass.visit(entry, &takers, &self.balancer.roles, &self.scene(), now) {
                 self.balancer.roles.givers.extend(job.vacated());
                 self.balancer.roles.takers.extend(job.to);
@@ -155,7 +157,7 @@ impl Mender {
         })?;
         pass.cursor = (walked != Walked::ToTheEnd).then_some(cursor);
         self.balancer.pass = Some(pass);
-        Ok(walked != Walked::Halted)
+        Ok(walked != Walked::Halted || effort.is_spent())
     }
 }
 

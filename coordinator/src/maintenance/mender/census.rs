@@ -11,7 +11,7 @@ use capstan_proto::ids::{BlockId, DiskId};
 use super::{
     Scene,
     diagnosis::{Diagnosis, Need, Urgency},
-    map::{self, Entry, FIRST_BLOCK, Walked},
+    map::{self, Effort, Entry, FIRST_BLOCK, Walked},
     restripe::Restriping,
     terrain::Standing,
 };
@@ -161,8 +161,14 @@ impl Counter {
             self.answers = self.asked;
             return Ok(None);
         };
+        let mut effort = Effort::default();
         let visit = |entry: Entry| {
+            if effort.is_spent() {
+                return ControlFlow::Break(());
+            }
+            let pending_blocks = found.pending_blocks;
             found.count(entry, scene, now);
+            effort.weigh(if found.pending_blocks > pending_blocks { scene.terrain.active_disks } else { 0 });
             ControlFlow::Continue(())
         };
         let is_complete = map::walk(view, cursor, visit)? == Walked::ToTheEnd;

@@ -20,6 +20,8 @@ use crate::{
 /// The pages, and the blocks, that a walk reads in one step, which holds up writes.
 const STEP_PAGES: usize = 128;
 const STEP_BLOCKS: u32 = 16 * PAGE_BLOCKS;
+/// The disks that it weighs as places for copies, over all its blocks.
+const STEP_CANDIDATES: usize = 1 << 16;
 
 pub(super) const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
 
@@ -52,6 +54,20 @@ pub(super) enum Walked {
     ForAStep,
     /// The visitor declined the block at the cursor.
     Halted,
+}
+
+/// Ends a step early when each of its blocks has many disks to choose from.
+#[derive(Default)]
+pub(super) struct Effort(usize);
+
+impl Effort {
+    pub(super) fn weigh(&mut self, disks: usize) {
+        self.0 += disks;
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
+        self.0 >= STEP_CANDIDATES
+    }
 }
 
 /// Visits blocks from `cursor` on, and leaves it at the first that has not been dealt with.

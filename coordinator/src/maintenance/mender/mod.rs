@@ -11,6 +11,7 @@ mod census;
 mod diagnosis;
 mod jobs;
 mod ledger;
+mod listed;
 mod map;
 mod orders;
 mod progress;
@@ -42,7 +43,7 @@ use self::{
     diagnosis::{Diagnosis, Urgency},
     jobs::{Job, Jobs},
     ledger::Ledger,
-    map::{FIRST_BLOCK, Walked},
+    map::{Effort, FIRST_BLOCK, Walked},
     orders::{Orders, Purpose},
     scribe::Scribe,
     terrain::Terrain,
@@ -236,19 +237,21 @@ impl Mender {
             self.balancer.interrupt();
         }
         if let Some((urgency, mut cursor)) = self.walk {
+            let mut effort = Effort::default();
             let walked = map::walk(view, &mut cursor, |entry| {
-                if !self.has_room(urgency) {
+                if effort.is_spent() || !self.has_room(urgency) {
                     return ControlFlow::Break(());
                 }
                 let found = Diagnosis::of(entry, self.cases.get(entry.id), &self.terrain);
                 let is_due = found.urgency().is_some_and(|own| own <= urgency);
+                effort.weigh(if is_due { self.terrain.active_disks } else { 0 });
                 if let Some(job) = is_due.then(|| self.scene().prescribe(entry, &found, now, rng)).flatten() {
                     self.take_on(entry.id, job);
                 }
                 ControlFlow::Continue(())
             })?;
             self.walk = (walked != Walked::ToTheEnd).then_some((urgency, cursor));
-            self.is_eager |= walked == Walked::ForAStep;
+            self.is_eager |= walked == Walked::ForAStep || effort.is_spent();
         } else if self.is_ready_to_balance() {
             self.is_eager |= self.balance(view, map_revision, now)?;
         }

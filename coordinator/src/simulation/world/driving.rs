@@ -101,6 +101,7 @@ impl<W: Workload> World<W> {
                     let delay_ms = self.random.random_range(1..300);
                     self.after(delay_ms, Event::SnapshotWritten(at));
                 }
+                Effect::Rebuild => {}
                 Effect::Discard { before_index, .. } => machine.snapshots.retain(|&index, _| index >= before_index),
             }
         }
