@@ -179,12 +179,10 @@ impl Rig<'_> {
 
     /// Makes the log as long as it ever gets: until the snapshot that will replace it is nine tenths written.
     async fn fill_log(&self, uploads: &Cell<u64>, last_key: &RefCell<String>) -> Result<()> {
-        let uploader = async || {
+        let uploader = async || -> Result<()> {
             loop {
                 let key = Library::key(u64::MAX - 1 - u64::from(rand::random::<u32>()));
-                if let Err(error) = self.upload(&key).await {
-                    return Err::<(), _>(error);
-                }
+                self.upload(&key).await?;
                 uploads.set(uploads.get() + 1);
                 last_key.replace(key);
             }

@@ -43,6 +43,8 @@ const STATE_DIR: &str = "state";
 pub(crate) const SUBFOLDERS: [&str; 3] = [LOG_DIR, SNAPSHOT_DIR, STATE_DIR];
 /// A snapshot is synced this often, so that the log's syncs never queue behind much of it.
 const SYNC_EVERY_BYTES: usize = 8 * MIB as usize;
+/// With a longer snapshot than this, a start serves from it sooner than sled could check and reopen its own files.
+const REOPEN_UP_TO_BYTES: u64 = 16 * MIB as u64;
 
 /// Makes the files of a new member, in place of any that an interrupted attempt left. A founder
 /// begins with the snapshot `first`; a joiner with nothing.
@@ -94,11 +96,13 @@ impl Disk {
             checked => checked,
         };
         let states = list(&self.dir.join(STATE_DIR))?;
-        let sealed = states.iter().cloned().filter_map(Sealed::check).find(|sealed| sealed.index >= index);
+        let sealed = states.iter().cloned().filter_map(Sealed::read).find(|sealed| sealed.index >= index);
         if sealed.as_ref().is_some_and(|sealed| sealed.index > log.hard_state.commit) {
             return Err(ConsensusError::Damaged("the Raft log has lost entries since the last clean stop".to_owned()));
         }
         let snapshot_bytes = table.as_ref().ok().map(|table| table.as_ref().map_or(0, |table| table.bytes));
+        let sealed =
+            sealed.filter(|it| snapshot_bytes.is_none_or(|bytes| bytes <= REOPEN_UP_TO_BYTES) && it.is_intact());
         let table = match table {
             Err(error) if sealed.is_none() => return Err(self.explain(error, index)),
             checked => checked,

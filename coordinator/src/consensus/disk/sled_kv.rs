@@ -53,7 +53,7 @@ pub(super) struct SledKv {
     dir: Scratch,
 }
 
-/// A closed store whose files are as they were left.
+/// A store that was closed at a clean stop.
 #[derive(Deserialize)]
 pub(super) struct Sealed {
     #[serde(skip)]
@@ -63,9 +63,14 @@ pub(super) struct Sealed {
 }
 
 impl Sealed {
-    pub(super) fn check(dir: PathBuf) -> Option<Self> {
+    pub(super) fn read(dir: PathBuf) -> Option<Self> {
         let seal: Self = files::read_versioned_toml(&dir.join(SEAL_FILE), SEAL_VERSION).ok()??;
-        (checksum_tree(&dir, 0).ok()? == seal.checksum).then_some(Self { dir, ..seal })
+        Some(Self { dir, ..seal })
+    }
+
+    /// Whether its files are as they were left. Reads them all.
+    pub(super) fn is_intact(&self) -> bool {
+        checksum_tree(&self.dir, 0).is_ok_and(|checksum| checksum == self.checksum)
     }
 
     pub(super) fn open(self) -> Result<SledKv, KvError> {

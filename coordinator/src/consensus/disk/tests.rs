@@ -183,6 +183,24 @@ fn damage_to_a_snapshot_that_is_being_served_fails_reads_and_then_writes() {
     assert_eq!(store.write(Changes::new(), 2), Err(damaged));
 }
 
+#[test]
+fn a_large_sealed_store_is_used_again_only_in_place_of_a_damaged_snapshot() {
+    let dir = founded();
+    let disk = open(dir.path());
+    let mut frames = [vec![(vec![1], vec![7; REOPEN_UP_TO_BYTES as usize])], Vec::new()].into_iter();
+    disk.write_snapshot(&meta(1, 1), || Ok(frames.next().unwrap())).unwrap();
+    let finds_mark = || {
+        let store = disk.recover().unwrap().store;
+        let found = store.read(|view| view.get(b"mark")).unwrap().is_some();
+        store.write(Changes::from([(vec![1], None), (b"mark".to_vec(), Some(Vec::new()))]), 1).unwrap();
+        store.close().keep().unwrap();
+        found
+    };
+    assert_eq!([finds_mark(), finds_mark()], [false; 2]);
+    fs::write(disk.snapshot_path(1), "damaged").unwrap();
+    assert!(finds_mark());
+}
+
 fn key() -> impl Strategy<Value = Vec<u8>> {
     prop::collection::vec(prop::sample::select(vec![0, 1, 255]), 0..4)
 }
