@@ -16,8 +16,10 @@ use clap::{Parser, ValueEnum};
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Run {
-    /// A coordinator with 25 million blocks in a million objects
+    /// A coordinator that audits, rebalances and backs up 25 million blocks in a million objects
     Map,
+    /// The same coordinator, killed and stopped
+    Restart,
     /// A coordinator on one core, routing among 1,000 disks
     Routing,
     /// A node with 5 million blocks
@@ -40,7 +42,7 @@ impl Size {
 #[derive(Parser)]
 #[command(name = "scale", args_override_self = true)]
 struct Options {
-    #[arg(default_values = ["map", "routing", "node"])]
+    #[arg(default_values = ["map", "restart", "routing", "node"])]
     runs: Vec<Run>,
     #[arg(long = "size", value_name = "SIZE", default_values = ["tenth", "full"])]
     sizes: Vec<Size>,
@@ -63,7 +65,8 @@ async fn main() -> Result<()> {
         for &size in &options.sizes {
             let scratch = tempfile::tempdir_in(&options.dir)?;
             match run {
-                Run::Map => map::run(&options, size, scratch.path()).await?,
+                Run::Map => map::maintain(&options, size, scratch.path()).await?,
+                Run::Restart => map::restart(&options, size, scratch.path()).await?,
                 Run::Routing => routing::run(&options, size, scratch.path()).await?,
                 Run::Node => node::run(&options, size, scratch.path())?,
             }

@@ -10,12 +10,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use capstan_coordinator::synthetic;
 use capstan_proto::{
     cluster_file::ClusterFile,
     leader::Coordinators,
-    v1::{backups_client::BackupsClient, catalogue_client::CatalogueClient, maintenance_client::MaintenanceClient, *},
+    v1::{backups_client::BackupsClient, catalogue_client::CatalogueClient, *},
 };
 use futures::future::try_join_all;
 use tempfile::NamedTempFile;
@@ -35,42 +35,42 @@ const OBJECTS: u64 = 1_000_000;
 const DISKS: u64 = 1000;
 /// The cluster grows by this part, and is watched until this part of the moves have been made.
 const GROWTH_DIVISOR: u64 = 50;
-const WATCHED_DIVISOR: u64 = 10;
+const WATCHED_DIVISOR: u64 = 20;
 const UPLOADERS: usize = 16;
 const POLL: Duration = Duration::from_millis(10);
 
 struct Rig<'a> {
     options: &'a Options,
+    library: Library,
     cluster: ClusterFile,
     leader: Coordinators,
     dir: PathBuf,
 }
 
-pub(crate) async fn run(options: &Options, size: Size, scratch: &Path) -> Result<()> {
-    let library = Library { objects: size.of(OBJECTS), disks: size.of(DISKS) };
-    println!("A map of {} blocks in {} objects, on {} disks", library.blocks(), library.objects, library.disks);
-    let (cluster_path, backup) = generate(&options.dir, library)?;
-    show("snapshot", format_args!("{} MiB", fs::metadata(&backup)?.len() >> 20));
-    let cluster = ClusterFile::load(&cluster_path)?;
-    let rig = Rig { options, leader: Coordinators::new(&cluster)?, cluster, dir: scratch.join("coordinator") };
-    let server = rig.start(&["--cluster".as_ref(), &cluster_path, "--restore".as_ref(), &backup])?;
-    let mut nodes = StandIns::start(&rig.cluster, library).await?;
-
+/// A node joins as the leader takes office, which then counts, audits and rebalances.
+pub(crate) async fn maintain(options: &Options, size: Size, scratch: &Path) -> Result<()> {
+    let (rig, server) = Rig::restore("Maintenance", options, size, scratch)?;
+    let nodes = StandIns::start(&rig.cluster, rig.library, rig.library.disks / GROWTH_DIVISOR).await?;
+    let (library, tally) = (rig.library, nodes.tally.clone());
     let probe = Probe::start(&rig.cluster, library);
-    rig.phase("a count and an audit of every copy", &server, rig.settle()).await?;
-    show("  copies listed", nodes.tally.listed_blocks.load(Relaxed));
+    let moved = async |moves| until(|| Ok(tally.copied_blocks.load(Relaxed) >= moves)).await;
+    rig.phase("a count, an audit, a backup and a rebuilding", &server, moved(1)).await?;
+    show("  copies listed", tally.listed_blocks.load(Relaxed));
     let probe = probe.report()?;
-
-    nodes.add(library.disks / GROWTH_DIVISOR).await?;
     let moves = 2 * library.blocks() / GROWTH_DIVISOR / WATCHED_DIVISOR;
-    let moving = until(|| Ok(nodes.tally.copied_blocks.load(Relaxed) >= moves));
-    rig.phase(&format!("a new node's first {moves} moves"), &server, moving).await?;
+    rig.phase(&format!("the first {moves} moves to a new node"), &server, moved(moves)).await?;
     let probe = probe.report()?;
     rig.phase("a backup, while the moves go on", &server, rig.back_up()).await?;
-    let probe = probe.report()?;
+    probe.report()?;
+    show_memory(&server)
+}
 
-    rig.pause_rebalance().await?;
-    rig.back_up().await?;
+pub(crate) async fn restart(options: &Options, size: Size, scratch: &Path) -> Result<()> {
+    let (rig, server) = Rig::restore("Restarts", options, size, scratch)?;
+    let (library, _nodes) = (rig.library, StandIns::start(&rig.cluster, rig.library, 0).await?);
+    // The leader's own first backup is then out of the way.
+    rig.phase("a first backup", &server, rig.back_up()).await?;
+    let probe = Probe::start(&rig.cluster, library);
     let (uploads, last_key) = (Cell::new(0), RefCell::new(Library::key(0)));
     rig.phase("uploads, until a snapshot is all but done", &server, rig.fill_log(&uploads, &last_key)).await?;
     show("  uploads", uploads.get());
@@ -81,6 +81,7 @@ pub(crate) async fn run(options: &Options, size: Size, scratch: &Path) -> Result
     let last_key = last_key.into_inner();
     let server = rig.restart("serving after kill -9", &last_key).await?;
     let probe = Probe::start(&rig.cluster, library);
+    // Time for it to say that it is rebuilding.
     sleep(Duration::from_secs(1)).await;
     rig.phase("the rest of the store's rebuilding", &server, until(|| Ok(!is_rebuilding(&server)))).await?;
     drop(probe.report()?);
@@ -124,7 +125,19 @@ fn generate(dir: &Path, library: Library) -> Result<(PathBuf, PathBuf)> {
     Ok((cluster_path, backup))
 }
 
-impl Rig<'_> {
+impl<'a> Rig<'a> {
+    fn restore(title: &str, options: &'a Options, size: Size, scratch: &Path) -> Result<(Self, Server)> {
+        let library @ Library { objects, disks } = Library { objects: size.of(OBJECTS), disks: size.of(DISKS) };
+        println!("{title}, with a map of {} blocks in {objects} objects on {disks} disks", library.blocks());
+        let (cluster_path, backup) = generate(&options.dir, library)?;
+        show("snapshot", format_args!("{} MiB", fs::metadata(&backup)?.len() >> 20));
+        let cluster = ClusterFile::load(&cluster_path)?;
+        let rig =
+            Self { options, library, leader: Coordinators::new(&cluster)?, cluster, dir: scratch.join("coordinator") };
+        let server = rig.start(&["--cluster".as_ref(), &cluster_path, "--restore".as_ref(), &backup])?;
+        Ok((rig, server))
+    }
+
     fn start(&self, more: &[&Path]) -> Result<Server> {
         let mut command = Command::new(&self.options.capstan);
         // Each automatic backup takes a snapshot, which would keep the log short. A new leader still makes one.
@@ -148,33 +161,11 @@ impl Rig<'_> {
         Ok(())
     }
 
-    /// As `capstan wait`.
-    async fn settle(&self) -> Result<()> {
-        let mut since = None;
-        loop {
-            let ask =
-                |channel| async { MaintenanceClient::new(channel).await_count(AwaitCountRequest { since }).await };
-            let answer = self.leader.call(PATIENCE, ask).await?;
-            ensure!(answer.obstacle.is_empty(), "maintenance is stuck: {}", answer.obstacle);
-            if answer.settled {
-                return Ok(());
-            }
-            since = answer.since;
-            sleep(10 * POLL).await;
-        }
-    }
-
     async fn back_up(&self) -> Result<()> {
         let take = |channel| async { BackupsClient::new(channel).take_backup(TakeBackupRequest {}).await };
         let mut pieces = self.leader.call(PATIENCE, take).await?;
         while pieces.message().await?.is_some() {}
         Ok(())
-    }
-
-    async fn pause_rebalance(&self) -> Result<()> {
-        let request = PauseRebalanceRequest { paused: true };
-        let pause = |channel| async { MaintenanceClient::new(channel).pause_rebalance(request).await };
-        Ok(self.leader.call(PATIENCE, pause).await.map(drop)?)
     }
 
     /// Makes the log as long as it ever gets: until the snapshot that will replace it is nine tenths written.

@@ -30,7 +30,7 @@ pub(crate) async fn run(options: &Options, size: Size, scratch: &Path) -> Result
     command.args(["coordinator", "--init", "--listen", "127.0.0.1:0", "--dir"]).arg(&dir);
     let server = Server::start(&mut command, &dir.with_extension("log"))?;
     let cluster = ClusterFile::load(&dir.join(cluster_file::FILE_NAME))?;
-    let _nodes = StandIns::start(&cluster, library).await?;
+    let _nodes = StandIns::start(&cluster, library, 0).await?;
 
     let (began, used) = (Instant::now(), server.processor_time()?);
     tokio::time::sleep(TIME).await;

@@ -48,7 +48,6 @@ pub(crate) struct StandIns {
     cluster: ClusterFile,
     library: Library,
     tasks: JoinSet<()>,
-    nodes: u64,
     pub(crate) tally: Arc<Tally>,
 }
 
@@ -64,20 +63,22 @@ pub(crate) fn registration(node: u64, disks: u64, address: &str) -> RegisterNode
 }
 
 impl StandIns {
-    /// Registers the library's nodes, in order.
-    pub(crate) async fn start(cluster: &ClusterFile, library: Library) -> Result<Self> {
-        let mut all =
-            Self { cluster: cluster.clone(), library, tasks: JoinSet::new(), nodes: 0, tally: Arc::default() };
-        for _ in 0..library.disks / NODE_DISKS {
-            all.add(NODE_DISKS).await?;
+    /// Registers the library's nodes in order, after an empty one with `new_disks` if that is not 0.
+    pub(crate) async fn start(cluster: &ClusterFile, library: Library, new_disks: u64) -> Result<Self> {
+        let mut all = Self { cluster: cluster.clone(), library, tasks: JoinSet::new(), tally: Arc::default() };
+        let nodes = library.disks / NODE_DISKS;
+        if new_disks > 0 {
+            all.add(nodes, new_disks).await?;
+        }
+        for node in 0..nodes {
+            all.add(node, NODE_DISKS).await?;
         }
         Ok(all)
     }
 
-    pub(crate) async fn add(&mut self, disks: u64) -> Result<()> {
+    async fn add(&mut self, node: u64, disks: u64) -> Result<()> {
         let listener = server::listen(([127, 0, 0, 1], 0).into())?;
-        let request = &registration(self.nodes, disks, &listener.local_addr()?.to_string());
-        self.nodes += 1;
+        let request = &registration(node, disks, &listener.local_addr()?.to_string());
         let node = Arc::new(StandIn { library: self.library, tally: self.tally.clone(), backup: Mutex::default() });
         let routes = Routes::new(UpkeepServer::from_arc(node.clone())).add_service(VaultServer::from_arc(node));
         let (cluster, coordinators) = (self.cluster.clone(), Coordinators::new(&self.cluster)?);

@@ -1,11 +1,19 @@
 //! The ordered key-value view that holds the whole of the state machine's state.
 
-use std::{cell::Cell, collections::BTreeMap, iter, ops::Bound};
+use std::{
+    cell::{Cell, RefCell},
+    collections::{BTreeMap, HashMap},
+    iter,
+    ops::Bound,
+};
 
 use capstan_proto::failure::Failure;
 
 /// What a pair costs in memory beyond its bytes.
 const PAIR_OVERHEAD_BYTES: usize = 64;
+/// An overlay remembers this many values that it has read, of up to this length.
+const REMEMBERED_VALUES: usize = 1 << 14;
+const REMEMBERED_VALUE_BYTES: usize = 256;
 
 /// A key and its value.
 pub(crate) type Pair = (Vec<u8>, Vec<u8>);
@@ -122,17 +130,31 @@ impl Txn for MemoryKv {
 pub(crate) struct Overlay<'a> {
     base: &'a dyn View,
     changes: Changes,
+    /// A batch of commands reads the disks' rows again and again.
+    remembered: RefCell<HashMap<Vec<u8>, Vec<u8>>>,
     touches: Cell<u64>,
 }
 
 impl<'a> Overlay<'a> {
     pub(crate) fn new(base: &'a dyn View) -> Self {
-        Self { base, changes: Changes::new(), touches: Cell::new(0) }
+        Self { base, changes: Changes::new(), remembered: RefCell::default(), touches: Cell::new(0) }
     }
 
     /// The reads and writes of pairs so far: a measure of work that needs no clock.
     pub(super) fn touches(&self) -> u64 {
         self.touches.get()
+    }
+
+    fn get_unchanged(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
+        let mut remembered = self.remembered.borrow_mut();
+        if let Some(value) = remembered.get(key) {
+            return Ok(Some(value.clone()));
+        }
+        Ok(self.base.get(key)?.inspect(|value| {
+            if value.len() <= REMEMBERED_VALUE_BYTES && remembered.len() < REMEMBERED_VALUES {
+                remembered.insert(key.to_vec(), value.clone());
+            }
+        }))
     }
 
     fn touch(&self) {
@@ -147,7 +169,7 @@ impl<'a> Overlay<'a> {
 impl View for Overlay<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError> {
         self.touch();
-        self.changes.get(key).map_or_else(|| self.base.get(key), |value| Ok(value.clone()))
+        self.changes.get(key).map_or_else(|| self.get_unchanged(key), |value| Ok(value.clone()))
     }
 
     fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_> {

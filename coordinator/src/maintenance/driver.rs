@@ -16,7 +16,8 @@ use super::{Action, Done, Mender, Nodes, Order, TICK, gauges, log_failure};
 use crate::leader::{Leader, Term};
 
 const IDLE_STEP: Duration = Duration::from_millis(100);
-/// A step rests as long as it has worked, and at least this long, so that answers are taken in batches.
+/// A step rests for this part of the time that it took, and at least `LEAST_REST`, so that answers are taken in batches.
+const REST_DIVISOR: u32 = 4;
 const LEAST_REST: Duration = Duration::from_millis(2);
 /// A move may have to wait for a disk that viewers keep busy.
 const COPY_PATIENCE: Duration = Duration::from_secs(120);
@@ -62,7 +63,7 @@ pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
             report_at = began + IDLE_STEP;
         }
 
-        sleep(began.elapsed().clamp(LEAST_REST, IDLE_STEP)).await;
+        sleep((began.elapsed() / REST_DIVISOR).clamp(LEAST_REST, IDLE_STEP)).await;
         let mut first = None;
         if !mender.lock().is_eager() {
             tokio::select! {

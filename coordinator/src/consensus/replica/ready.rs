@@ -21,7 +21,7 @@ use crate::consensus::{
 const ENTRY_OVERHEAD_BYTES: u64 = 256;
 /// A snapshot is due once the log's commands have read and written this many pairs, however few bytes they took. That
 /// keeps the replay at a start to a few seconds.
-const SNAPSHOT_AFTER_TOUCHES: u64 = 4_000_000;
+const SNAPSHOT_AFTER_TOUCHES: u64 = 2_000_000;
 
 fn changes_members(entries: &[Entry]) -> bool {
     entries.iter().any(|entry| entry.entry_type != EntryType::EntryNormal)

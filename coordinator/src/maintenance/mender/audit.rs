@@ -29,8 +29,8 @@ const AFTER_FAILURE: Duration = Duration::from_secs(180);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 /// Damaged copies that stay are listed again this often.
 const DAMAGE_INTERVAL: Duration = Duration::from_secs(5);
-/// Pages that have been asked for and have yet to come. Each is large until it is taken in.
-const PAGES_AT_ONCE: usize = 64;
+/// Pages that have been asked for and have yet to come. The threads that route have to decode them.
+const PAGES_AT_ONCE: usize = 16;
 
 /// What is known of one opening of a disk.
 struct Watch {
