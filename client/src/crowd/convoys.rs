@@ -44,7 +44,8 @@ pub(super) fn form(positions: &[u64], cached: &[Range<u64>], scale: Scale, budge
             || gap(viewer) <= scale.gap_bytes && is_cached(positions[viewer - 1], positions[viewer])
     };
     let mut candidates: Vec<_> = (1..positions.len()).filter(can_follow).collect();
-    candidates.sort_by_key(|&viewer| gap(viewer));
+    // Short gaps are closed in order of place. Otherwise a dense crowd would spend the budget on the ends of many pairs.
+    candidates.sort_by_key(|&viewer| gap(viewer).max(scale.ends_bytes()));
 
     // Whether each viewer is joined to the one behind.
     let (mut is_joined, mut bytes) = (vec![false; positions.len() + 1], 0);
@@ -98,6 +99,13 @@ mod tests {
         assert_eq!([convoys(95).len(), convoys(14).len()], [1, 5]);
         assert_eq!(convoys(94), [0..2, 2..5]);
         assert_eq!(convoys(54), [0..2, 2..4, 4..5]);
+    }
+
+    #[test]
+    fn a_dense_crowd_is_one_convoy_though_its_knots_would_not_fit_apart() {
+        let positions: Vec<_> = (0..90).map(|viewer| viewer / 3).collect();
+        let formation = form(&positions, &[], SCALE, 39);
+        assert_eq!((formation.convoys.len(), formation.bytes), (1, 39));
     }
 
     #[test]
