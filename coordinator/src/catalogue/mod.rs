@@ -3,7 +3,6 @@
 //! `requests` makes commands, `apply` carries them out on every coordinator alike, and `queries` reads the result.
 
 mod apply;
-mod checksum;
 pub(crate) mod command;
 pub(crate) mod credentials;
 pub(crate) mod details;

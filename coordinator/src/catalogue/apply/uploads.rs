@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use capstan_proto::{failure::Failure, ids::BlobId, v1::Reason};
+use capstan_proto::{checksum::crc32c_append, failure::Failure, ids::BlobId, v1::Reason};
 
 use super::{Machine, Outcome};
 use crate::{
     catalogue::{
-        checksum::append_block,
         command::{BeginUpload, CommitUpload, Reply, Run},
         no_such_upload,
         records::{Extent, Object, Retired, Upload, Version},
@@ -125,7 +124,7 @@ impl Machine<'_> {
                 size: extent.size + u64::from(block.length),
                 checksum: match index {
                     0 => block.checksum,
-                    _ => append_block(extent.checksum, block.checksum, block.length),
+                    _ => crc32c_append(extent.checksum, block.checksum, block.length.into()),
                 },
                 longest_block_bytes: extent.longest_block_bytes.max(block.length),
             };
