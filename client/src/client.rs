@@ -57,8 +57,8 @@ impl Client {
         Self::connect_as(&file.map_err(|error| Error::ClusterFile(error.to_string()))?, None).await
     }
 
-    /// Connects as the `capstan` command does: by the file that `CAPSTAN_CLUSTER` names, else the
-    /// one in the user's config folder, else that of `capstan dev`.
+    /// Connects as the `capstan` command does: by the file that `CAPSTAN_CLUSTER` names, else the first there is of those
+    /// in the user's config folder, of `capstan up`, of `capstan dev` and of the system's service.
     pub async fn connect_default() -> Result<Self> {
         let missing = || Error::ClusterFile("there is no config folder; set CAPSTAN_CLUSTER".to_owned());
         Self::connect(cluster_file::default_path().ok_or_else(missing)?).await

@@ -6,7 +6,7 @@ use capstan_proto::{ids::LeaseId, limits::CHUNK_BYTES, units::BitRate, v1};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Object, Player, Result, crowd::Seat, session::Claim};
+use crate::{Object, Player, Result, crowd::Membership, session::Claim};
 
 /// Room in the cluster for one stream of one object, from [`Object::reserve`]. It is given back
 /// when the last clone, and the last player made from it, is dropped.
@@ -27,7 +27,7 @@ struct Grant {
 
 pub(crate) enum Room {
     Own(#[expect(dead_code, reason = "it is given back when dropped")] Arc<Claim>),
-    Pooled(Seat),
+    Pooled(Membership),
 }
 
 /// One player's use of a lease.
@@ -101,19 +101,19 @@ impl Turn {
 
     /// False only for a follower who has left its convoy, and for whom there is no reservation yet.
     pub(crate) fn is_covered(&self) -> bool {
-        self.seat().is_none_or(Seat::is_covered)
+        self.member().is_none_or(Membership::is_covered)
     }
 
-    fn seat(&self) -> Option<&Seat> {
-        if let Room::Pooled(seat) = &self.grant.room { Some(seat) } else { None }
+    fn member(&self) -> Option<&Membership> {
+        if let Room::Pooled(member) = &self.grant.room { Some(member) } else { None }
     }
 
     pub(crate) fn advance_to(&self, position: u64) {
-        self.seat().filter(|_| self.is_newest()).inspect(|seat| seat.advance_to(position));
+        self.member().filter(|_| self.is_newest()).inspect(|member| member.advance_to(position));
     }
 
     pub(crate) fn jump_to(&self, position: u64) {
-        self.seat().inspect(|seat| seat.jump_to(position));
+        self.member().inspect(|member| member.jump_to(position));
     }
 
     pub(crate) fn rate(&self) -> BitRate {

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::limits::MIB;
+use capstan_proto::limits::{PROBE_BYTES, SMALL_OBJECT_BYTES};
 
 use crate::{
     Client, Error, Lease, ObjectInfo, PlayOptions, Player, Reader, Result,
@@ -15,11 +15,6 @@ use crate::{
     read::{Pipeline, Service},
     session::Hold,
 };
-
-/// A range up to this long is a probe, which someone is waiting for.
-const PROMPT_RANGE_BYTES: u64 = MIB as u64;
-/// An object up to this long is a segment or a picture, which someone is waiting for.
-const PROMPT_OBJECT_BYTES: u64 = 8 * MIB as u64;
 
 /// One version of an object. It stays readable, whatever happens to its key, for as long as this,
 /// a clone, or a reader or player made from it lives.
@@ -52,7 +47,7 @@ impl Object {
     /// best-effort work.
     pub async fn read(&self, range: impl RangeBounds<u64>) -> Result<Reader> {
         let range = self.resolve(range)?;
-        let is_small = range.end - range.start <= PROMPT_RANGE_BYTES || self.info().size <= PROMPT_OBJECT_BYTES;
+        let is_small = range.end - range.start <= PROBE_BYTES || self.info().size <= SMALL_OBJECT_BYTES;
         self.reader(range, if is_small { Service::Prompt } else { Service::Bulk }).await
     }
 

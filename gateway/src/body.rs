@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use capstan_client::{Error, Player, Reader};
+use capstan_client::{BitRate, Error, Player, Reader};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use http_body::Frame;
 use metrics::Counter;
@@ -18,6 +18,8 @@ use crate::{leases::Seat, meters};
 pub(crate) struct Body {
     first: Option<Bytes>,
     rest: Option<Source>,
+    /// Set if it is a stream.
+    rate: Option<BitRate>,
 }
 
 struct Source {
@@ -29,11 +31,16 @@ struct Source {
 
 impl Body {
     pub(crate) fn text(text: impl Into<Bytes>) -> Self {
-        Self { first: Some(text.into()).filter(|text: &Bytes| !text.is_empty()), rest: None }
+        Self { first: Some(text.into()).filter(|text: &Bytes| !text.is_empty()), ..Self::default() }
     }
 
     pub(crate) async fn stream(player: Player, seat: Seat) -> Result<Self, Error> {
-        Self::start(player.boxed(), "stream", Some(seat)).await
+        let rate = player.info().bit_rate;
+        Ok(Self { rate, ..Self::start(player.boxed(), "stream", Some(seat)).await? })
+    }
+
+    pub(crate) fn rate(&self) -> Option<BitRate> {
+        self.rate
     }
 
     pub(crate) async fn best_effort(reader: Reader) -> Result<Self, Error> {
@@ -51,7 +58,7 @@ impl Body {
         let mut source = Source { chunks, sent_bytes, _seat: seat };
         let first = source.chunks.try_next().await?;
         source.sent_bytes.increment(first.as_ref().map_or(0, Bytes::len) as u64);
-        Ok(Self { first, rest: Some(source) })
+        Ok(Self { first, rest: Some(source), rate: None })
     }
 }
 

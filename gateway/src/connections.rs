@@ -37,7 +37,11 @@ async fn converse(mut stream: TcpStream, place: Arc<Place>, port: Arc<Port>, rou
     let watch = Watch::new(&stream);
     let answer = move |request| {
         let router = router.clone();
-        async move { router.answer(request, peer).await }
+        async move {
+            let response = router.answer(request, peer).await;
+            watch.pace(response.body().rate());
+            response
+        }
     };
     let conversation = async {
         if let Err(error) = port.answer_requests(&mut stream, &place, answer).await {

@@ -3,7 +3,10 @@
 use std::{net::IpAddr, ops::Range, time::SystemTime};
 
 use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo};
-use capstan_proto::{cluster_file::Secret, limits::MIB};
+use capstan_proto::{
+    cluster_file::Secret,
+    limits::{PROBE_BYTES, SMALL_OBJECT_BYTES},
+};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 
 use crate::{
@@ -19,11 +22,6 @@ use crate::{
     router::Target,
     url,
 };
-
-/// A response up to this long is a probe, not a stream.
-const PROBE_BYTES: u64 = MIB as u64;
-/// An object up to this long is read promptly even as best effort.
-const SMALL_OBJECT_BYTES: u64 = 8 * MIB as u64;
 
 /// The headers that are stored with an object and sent with it, besides its type and users' metadata.
 pub(crate) const STORED_HEADERS: [&str; 5] =

@@ -10,6 +10,7 @@ use std::{
     time::Duration,
 };
 
+use capstan_client::BitRate;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     io::AsyncWriteExt,
@@ -19,6 +20,9 @@ use tokio::{
 
 /// Bounds what waits in the kernel but not what is in flight, so a distant viewer is not slowed.
 const UNSENT_BYTES: u32 = 128 * 1024;
+/// A slow stream has less waiting: all sockets share the kernel's memory for TCP, and all suffer when it runs short.
+const UNSENT_SECONDS: f64 = 0.125;
+const LEAST_UNSENT_BYTES: u32 = 16 * 1024;
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(4)).with_interval(Duration::from_secs(1)).with_retries(4);
 /// Caps the gap between probes of a shut window, which otherwise grows to two minutes. Linux 6.15.
@@ -35,8 +39,9 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&KEEPALIVE)?;
-    cap_probe_gap(stream);
-    socket.set_tcp_notsent_lowat(UNSENT_BYTES)
+    // Older kernels refuse, and are slower to notice a viewer who vanishes while paused.
+    set_option(stream.as_raw_fd(), TCP_RTO_MAX_MS, PROBE_GAP_MS);
+    Ok(())
 }
 
 /// Ends the conversation, and waits until the viewer has every byte: the kernel would soon discard
@@ -53,11 +58,18 @@ pub(crate) async fn close_when_delivered(stream: &mut TcpStream) {
 }
 
 /// A view of a connection that something else reads and writes. It must not outlive the stream.
+#[derive(Clone, Copy)]
 pub(crate) struct Watch(RawFd);
 
 impl Watch {
     pub(crate) fn new(stream: &TcpStream) -> Self {
         Self(stream.as_raw_fd())
+    }
+
+    /// Suits the connection to its next response, which has a rate if it is a stream.
+    pub(crate) fn pace(self, rate: Option<BitRate>) {
+        let bytes = rate.map_or(UNSENT_BYTES, |rate| (rate.bytes_per_second() * UNSENT_SECONDS) as u32);
+        set_option(self.0, libc::TCP_NOTSENT_LOWAT, bytes.clamp(LEAST_UNSENT_BYTES, UNSENT_BYTES) as libc::c_int);
     }
 
     /// Returns once the peer has left what was sent to it unanswered for about eight seconds.
@@ -92,12 +104,9 @@ impl Watch {
     }
 }
 
-/// Older kernels refuse, and are slower to notice a viewer who vanishes while paused.
-#[expect(unsafe_code, reason = "neither socket2 nor rustix offers this option")]
-fn cap_probe_gap(stream: &TcpStream) {
-    let (gap_ms, length) = (PROBE_GAP_MS, size_of::<libc::c_int>() as libc::socklen_t);
-    // SAFETY: the kernel reads `length` bytes, which is the size of `gap_ms`.
-    unsafe {
-        libc::setsockopt(stream.as_raw_fd(), libc::IPPROTO_TCP, TCP_RTO_MAX_MS, (&raw const gap_ms).cast(), length)
-    };
+#[expect(unsafe_code, reason = "socket2 and rustix lack some options, and need a socket that hyper has borrowed")]
+fn set_option(socket: RawFd, option: libc::c_int, value: libc::c_int) {
+    let length = size_of::<libc::c_int>() as libc::socklen_t;
+    // SAFETY: the kernel reads `length` bytes, which is the size of `value`.
+    unsafe { libc::setsockopt(socket, libc::IPPROTO_TCP, option, (&raw const value).cast(), length) };
 }

@@ -61,7 +61,8 @@ mod tests {
         use rand::{Rng, SeedableRng, rngs::StdRng};
         let mut rng = StdRng::seed_from_u64(1);
         for shift in 0..64 {
-            let (first, second, length) = (rng.random::<u32>(), rng.random::<u32>(), (rng.random::<u64>() >> shift).max(1));
+            let (first, second, length) =
+                (rng.random::<u32>(), rng.random::<u32>(), (rng.random::<u64>() >> shift).max(1));
             let general = crc_fast::checksum_combine(Crc32Iscsi, first.into(), second.into(), length);
             assert_eq!(u64::from(crc32c_append(first, second, length)), general, "{length}");
         }

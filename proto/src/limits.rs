@@ -9,6 +9,10 @@ pub const MIB: u32 = 1 << 20;
 pub const CHUNK_BYTES: u32 = 64 * KIB;
 /// Media bytes in one RPC message.
 pub const PIECE_BYTES: u32 = 4 * CHUNK_BYTES;
+/// A range up to this long is a probe, which someone is waiting for, and no stream.
+pub const PROBE_BYTES: u64 = MIB as u64;
+/// An object up to this long is a segment or a picture, and is read promptly even as best effort.
+pub const SMALL_OBJECT_BYTES: u64 = 8 * MIB as u64;
 /// The block size unless an upload asks for another.
 pub const DEFAULT_BLOCK_BYTES: u32 = 4 * MIB;
 /// The least block size that an upload may ask for. A last block may be shorter.

@@ -24,6 +24,9 @@ use crate::{
 pub(crate) const CLUSTER_HEADER: &str = "capstan-cluster";
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 * MIB;
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 32 * MIB;
+/// For replies, which are bounded by what the caller asks for. A connection that runs out of window gets it back in ever
+/// smaller parts, and then spends its time on tiny frames.
+const REPLY_WINDOW_BYTES: u32 = 1024 * MIB;
 pub(crate) const FRAME_BYTES: u32 = MIB;
 pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(8);
@@ -80,7 +83,7 @@ impl Credentials {
             .connect_timeout(CONNECT_TIMEOUT)
             .tcp_nodelay(true)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .initial_connection_window_size(REPLY_WINDOW_BYTES)
             .max_frame_size(FRAME_BYTES)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);

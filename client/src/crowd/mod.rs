@@ -49,7 +49,7 @@ pub(crate) struct Crowds {
 }
 
 /// A viewer's membership of a crowd.
-pub(crate) struct Seat {
+pub(crate) struct Membership {
     crowds: Arc<Crowds>,
     version: u64,
     post: Arc<Post>,
@@ -77,25 +77,31 @@ impl Crowds {
         offset: u64,
         wait: Duration,
     ) -> Result<(Room, LeaseId, v1::Lease)> {
-        // Those who come together must see one another, so each takes its seat before it asks.
-        let seat = wait.is_zero().then(|| self.seat(object, &wanted, offset, true)).flatten();
-        let follows = seat.as_ref().is_some_and(|seat| seat.standing == Standing::Joining);
+        // Those who come together must see one another, so each enrols before it asks.
+        let member = wait.is_zero().then(|| self.enrol(object, &wanted, offset, true)).flatten();
+        let follows = member.as_ref().is_some_and(|member| member.standing == Standing::Joining);
         let (claim, mut terms) = self.session.admit(v1::Lease { follows, ..wanted }, wait).await?;
         let (id, claim) = (claim.id, Arc::new(claim));
         // A striped stream has a time slot, which is no use to another.
-        let seat = seat.or_else(|| self.seat(object, &wanted, offset, false)).filter(|_| terms.width == 0);
-        let Some(mut seat) = seat else { return Ok((Room::Own(claim), id, terms)) };
-        if terms.follows && !seat.follow(&claim).await {
+        let member = member.or_else(|| self.enrol(object, &wanted, offset, false)).filter(|_| terms.width == 0);
+        let Some(mut member) = member else { return Ok((Room::Own(claim), id, terms)) };
+        if terms.follows && !member.follow(&claim).await {
             terms = self.session.reserve_disks(&claim, false, PATIENCE).await?;
         }
         if !terms.follows {
-            seat.reserve(claim, &terms);
+            member.reserve(claim, &terms);
         }
-        Ok((Room::Pooled(seat), id, terms))
+        Ok((Room::Pooled(member), id, terms))
     }
 
     /// `None` if the title's crowd plays at another rate.
-    fn seat(self: &Arc<Self>, object: &Object, wanted: &v1::Lease, offset: u64, may_follow: bool) -> Option<Seat> {
+    fn enrol(
+        self: &Arc<Self>,
+        object: &Object,
+        wanted: &v1::Lease,
+        offset: u64,
+        may_follow: bool,
+    ) -> Option<Membership> {
         let (version, rate) = (wanted.version_id, BitRate::from_bits_per_second(wanted.bits_per_second));
         let gap_bytes = (rate.bytes_per_second() * LONGEST_GAP.as_secs_f64()) as u64;
         let scale = Scale { window_bytes: 2 * u64::from(object.info().block_bytes), gap_bytes };
@@ -116,7 +122,7 @@ impl Crowds {
             crowd.reserving += 1;
         }
         let standing = if follows { Standing::Joining } else { Standing::Reserving };
-        Some(Seat { crowds: self.clone(), version, post, standing })
+        Some(Membership { crowds: self.clone(), version, post, standing })
     }
 
     /// Runs from a crowd's first follower until its last viewer has gone.
@@ -157,7 +163,7 @@ fn publish(titles: &HashMap<u64, Crowd>) {
     gauge!(meters::UNCOVERED).set(followed().map(Crowd::uncovered).sum::<usize>() as f64);
 }
 
-impl Seat {
+impl Membership {
     /// Whether the disks have time reserved for what the viewer does not find in the cache.
     pub(crate) fn is_covered(&self) -> bool {
         self.post.is_covered.load(Relaxed)
@@ -180,10 +186,10 @@ impl Seat {
     async fn follow(&mut self, claim: &Arc<Claim>) -> bool {
         let began = Instant::now();
         loop {
-            let outcome = self.with_crowd(|seat, crowd| {
+            let outcome = self.with_crowd(|member, crowd| {
                 if crowd.has_spares_for_another() {
                     crowd.add_follower(claim.clone());
-                    seat.stop_asking(crowd);
+                    member.stop_asking(crowd);
                     return Some(true);
                 }
                 (crowd.reserving == 0 || began.elapsed() > SPARES_PATIENCE).then_some(false)
@@ -196,10 +202,10 @@ impl Seat {
     }
 
     fn reserve(&mut self, claim: Arc<Claim>, terms: &v1::Lease) {
-        self.with_crowd(|seat, crowd| {
+        self.with_crowd(|member, crowd| {
             crowd.scale.window_bytes = 2 * u64::from(terms.read_bytes) * u64::from(terms.depth.max(1));
-            crowd.add_reservation(&seat.post, claim);
-            seat.stop_asking(crowd);
+            crowd.add_reservation(&member.post, claim);
+            member.stop_asking(crowd);
         });
     }
 
@@ -214,16 +220,16 @@ impl Seat {
     fn with_crowd<T>(&mut self, action: impl FnOnce(&mut Self, &mut Crowd) -> T) -> T {
         let crowds = self.crowds.clone();
         let mut titles = crowds.titles.lock();
-        let crowd = titles.get_mut(&self.version).expect("a crowd lasts as long as its seats");
+        let crowd = titles.get_mut(&self.version).expect("a crowd lasts as long as its members");
         action(self, crowd)
     }
 }
 
-impl Drop for Seat {
+impl Drop for Membership {
     fn drop(&mut self) {
-        self.with_crowd(|seat, crowd| {
-            crowd.leave(&seat.post, seat.standing == Standing::Admitted);
-            seat.stop_asking(crowd);
+        self.with_crowd(|member, crowd| {
+            crowd.leave(&member.post, member.standing == Standing::Admitted);
+            member.stop_asking(crowd);
         });
         let mut titles = self.crowds.titles.lock();
         if titles.get(&self.version).is_some_and(Crowd::is_empty)

@@ -1,4 +1,5 @@
-//! What Capstan's own gateway needs in order to speak S3. It is no part of the stable interface.
+//! What Capstan's own gateway and commands need besides reading: S3, its keys, and a gateway's departure.
+//! It is no part of the stable interface.
 
 mod assembly;
 mod changes;

@@ -4,7 +4,7 @@ use capstan_client::{
     Client,
     gateway::{Assembled, Assembly, Digests, Fields, PartInfo, UploadName},
 };
-use capstan_proto::limits::MIB;
+use capstan_proto::limits::{MAX_PARTS, MIB};
 use http::HeaderMap;
 use s3s::{
     S3Request, S3Result,
@@ -23,7 +23,6 @@ use super::{
 
 /// For every part but the last.
 const MIN_PART_BYTES: u64 = 5 * MIB as u64;
-const MAX_PARTS: u32 = 10_000;
 
 pub(super) fn upload_id(id: u64) -> String {
     format!("{id:016x}")

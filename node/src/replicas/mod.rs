@@ -14,7 +14,6 @@ use std::{
     sync::Arc,
 };
 
-use bytes::Bytes;
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
@@ -31,7 +30,7 @@ use crate::{
     disk::{Budget, Disk, operation},
     queue::{DiskQueue, DiskQueues, Work},
     scheduler::Class,
-    store::{BufferPool, Image, Pinned, Replica},
+    store::{BufferPool, Checked, Image, Pinned, Replica},
 };
 
 /// The titles that are remembered as lately started.
@@ -105,7 +104,7 @@ impl Replicas {
         work: Work,
         (pool, budget): (&BufferPool, &Budget),
         show_life: impl Fn(bool),
-    ) -> Option<Vec<Bytes>> {
+    ) -> Option<Checked> {
         let outcome = match self.find(block, work.class)? {
             Copies::InMemory(image) => {
                 show_life(false);

@@ -8,11 +8,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
 use capstan_proto::{
-    checksum::crc32c_joined,
     failure::Failure,
-    limits::{CHUNK_BYTES, MAX_BITS_PER_SECOND, PIECE_BYTES},
+    limits::MAX_BITS_PER_SECOND,
     timing::SIGN_OF_LIFE_INTERVAL,
     units::BitRate,
     v1::{DiskState, ReadBlockRequest, ReadBlockResponse, ReadClass, Reason, Role},
@@ -24,7 +22,7 @@ use crate::{
     disk::{Budget, Disk, DiskSet, operation},
     queue::Work,
     scheduler::Class,
-    store::{BufferPool, Pinned},
+    store::{BufferPool, Checked, Pinned},
     telemetry,
 };
 
@@ -92,16 +90,15 @@ impl Read {
     /// Gives the checked buffer itself to a reader in this process. Only signs of life go to the outbox.
     pub(super) async fn hand_over(mut self, outbox: &Outbox, memory: Budget) -> Result<ReadBlockResponse, Failure> {
         self.memory = memory;
-        let data = self.fetch_or_blame(outbox).await?;
+        let data = self.fetch_or_blame(outbox).await?.chunks;
         telemetry::served(self.disk_id, self.range.len());
         Ok(ReadBlockResponse { data, ..Default::default() })
     }
 
     pub(super) async fn serve(self, outbox: &Outbox) -> Result<(), Failure> {
-        let chunks = self.fetch_or_blame(outbox).await?;
-        for data in chunks.chunks((PIECE_BYTES / CHUNK_BYTES) as usize) {
-            let message =
-                ReadBlockResponse { data: data.to_vec(), checksum: crc32c_joined(data), ..Default::default() };
+        let checked = self.fetch_or_blame(outbox).await?;
+        for (data, checksum) in checked.pieces() {
+            let message = ReadBlockResponse { data, checksum, ..Default::default() };
             tokio::select! {
                 biased;
                 () = outbox.deliver(message) => {}
@@ -112,7 +109,7 @@ impl Read {
         Ok(())
     }
 
-    async fn fetch_or_blame(&self, outbox: &Outbox) -> Result<Vec<Bytes>, Failure> {
+    async fn fetch_or_blame(&self, outbox: &Outbox) -> Result<Checked, Failure> {
         let fetched = self.fetch(outbox).await.map_err(|failure| self.disk.blame(&self.block, failure));
         fetched.inspect_err(|failure| {
             if failure.reason == Reason::Corrupt {
@@ -122,14 +119,14 @@ impl Read {
     }
 
     /// Memory is taken when the disk is ready. If there is none then, the read waits for some and queues again.
-    async fn fetch(&self, outbox: &Outbox) -> Result<Vec<Bytes>, Failure> {
-        if let Some(chunks) = self.fetch_replica(outbox).await {
-            return Ok(chunks);
+    async fn fetch(&self, outbox: &Outbox) -> Result<Checked, Failure> {
+        if let Some(checked) = self.fetch_replica(outbox).await {
+            return Ok(checked);
         }
         let mut memory = None;
         loop {
-            if let Some(chunks) = self.take_turn(outbox, memory).await? {
-                return Ok(chunks);
+            if let Some(checked) = self.take_turn(outbox, memory).await? {
+                return Ok(checked);
             }
             memory = Some(tokio::select! {
                 memory = self.memory.take(self.work.bytes) => memory,
@@ -138,7 +135,7 @@ impl Read {
         }
     }
 
-    async fn fetch_replica(&self, outbox: &Outbox) -> Option<Vec<Bytes>> {
+    async fn fetch_replica(&self, outbox: &Outbox) -> Option<Checked> {
         let replicas = self.disk.platter.replicas.as_ref()?;
         let show_life = |at_risk| outbox.offer(self.sign_of_life(at_risk));
         replicas.read(&self.disk, &self.block, &self.range, self.work, (&self.pool, &self.memory), show_life).await
@@ -148,7 +145,7 @@ impl Read {
         &self,
         outbox: &Outbox,
         memory: Option<OwnedSemaphorePermit>,
-    ) -> Result<Option<Vec<Bytes>>, Failure> {
+    ) -> Result<Option<Checked>, Failure> {
         let (block, range, pool) = (self.block.clone(), self.range.clone(), self.pool.clone());
         let (budget, bytes) = (self.memory.clone(), self.work.bytes);
         let mut ticket = operation::submit(&self.disk.queue, self.work, move || {

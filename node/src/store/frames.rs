@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use capstan_proto::{
-    checksum::{crc32c, crc32c_joined},
+    checksum::{crc32c, crc32c_append, crc32c_joined},
     ids::BlockId,
-    limits::CHUNK_BYTES,
+    limits::{CHUNK_BYTES, PIECE_BYTES},
 };
 
 use super::{
@@ -29,10 +29,10 @@ pub(crate) const fn stored_bytes(length: u32) -> u32 {
 }
 
 /// Salted with what the chunk belongs to, so that stale or misplaced frames fail.
-fn trailer(block: BlockId, block_checksum: u32, number: usize, chunk: &[u8]) -> [u8; TRAILER] {
+fn trailer(block: BlockId, block_checksum: u32, number: usize, chunk_checksum: u32) -> [u8; TRAILER] {
     let [index, number, block_checksum] = [block.index, number as u32, block_checksum].map(u32::to_le_bytes);
     let salt = crc32c_joined([&block.blob.0.to_le_bytes()[..], &index, &number, &block_checksum]);
-    (crc32c(chunk) ^ salt).to_le_bytes()
+    (chunk_checksum ^ salt).to_le_bytes()
 }
 
 /// A block being received, laid out for writing.
@@ -67,11 +67,14 @@ impl Frames {
         assert_eq!(self.missing_bytes(), 0);
         let (frames, padding) = self.buffer.as_mut().split_at_mut(framed_bytes(self.length));
         padding.fill(0);
+        let mut joined = 0;
         for (number, frame) in frames.chunks_mut(FRAME).enumerate() {
             let (chunk, end) = frame.split_at_mut(frame.len() - TRAILER);
-            end.copy_from_slice(&trailer(block, checksum, number, chunk));
+            let chunk_checksum = crc32c(chunk);
+            end.copy_from_slice(&trailer(block, checksum, number, chunk_checksum));
+            joined = crc32c_append(joined, chunk_checksum, chunk.len() as u64);
         }
-        if crc32c_joined(frames.chunks(FRAME).map(|frame| &frame[..frame.len() - TRAILER])) != checksum {
+        if joined != checksum {
             return Err(StoreError::DamagedInTransit(block));
         }
         Ok(Sealed { buffer: self.buffer, checksum })
@@ -98,23 +101,46 @@ pub(super) fn pages_of(length: u32, range: &Range<u32>) -> Range<usize> {
     start / PAGE * PAGE..end.next_multiple_of(PAGE)
 }
 
-/// Checks the frames in `pages`, as given by `pages_of`, and returns `range` as a slice of each.
+/// A range of a block that has passed its checksums.
+pub(crate) struct Checked {
+    /// A slice of each chunk that the range touches.
+    pub(crate) chunks: Vec<Bytes>,
+    /// Of those slices that are whole chunks.
+    checksums: Vec<Option<u32>>,
+}
+
+impl Checked {
+    /// As much as goes in a message at a time, with its checksum. Whole chunks are not summed again.
+    pub(crate) fn pieces(&self) -> impl Iterator<Item = (Vec<Bytes>, u32)> {
+        let count = (PIECE_BYTES / CHUNK_BYTES) as usize;
+        let append = |joined, (chunk, known): (&Bytes, &Option<u32>)| {
+            crc32c_append(joined, known.unwrap_or_else(|| crc32c(chunk)), chunk.len() as u64)
+        };
+        let pieces = self.chunks.chunks(count).zip(self.checksums.chunks(count));
+        pieces.map(move |(chunks, checksums)| (chunks.to_vec(), chunks.iter().zip(checksums).fold(0, append)))
+    }
+}
+
+/// Checks the frames in `pages`, as given by `pages_of`, and returns `range`.
 pub(super) fn unpack(
     block: BlockId,
     length: u32,
     checksum: u32,
     range: &Range<u32>,
     pages: &Bytes,
-) -> Result<Vec<Bytes>, StoreError> {
+) -> Result<Checked, StoreError> {
     let skipped = pages_of(length, range).start;
     let (start, end) = (range.start as usize, range.end as usize);
     let slice = |number: usize| {
         let (first, at) = (number * CHUNK, number * FRAME - skipped);
         let (chunk, rest) = pages[at..].split_at(CHUNK.min(length as usize - first));
-        if rest[..TRAILER] != trailer(block, checksum, number, chunk) {
+        let chunk_checksum = crc32c(chunk);
+        if rest[..TRAILER] != trailer(block, checksum, number, chunk_checksum) {
             return Err(StoreError::Damaged(block));
         }
-        Ok(pages.slice_ref(&chunk[start.saturating_sub(first)..chunk.len().min(end - first)]))
+        let wanted = &chunk[start.saturating_sub(first)..chunk.len().min(end - first)];
+        Ok((pages.slice_ref(wanted), (wanted.len() == chunk.len()).then_some(chunk_checksum)))
     };
-    (start / CHUNK..end.div_ceil(CHUNK)).map(slice).collect()
+    let (chunks, checksums) = (start / CHUNK..end.div_ceil(CHUNK)).map(slice).collect::<Result<_, _>>()?;
+    Ok(Checked { chunks, checksums })
 }

@@ -65,7 +65,7 @@ impl Pinned {
 
     /// Reads and checks `range`, giving a slice for each chunk.
     pub(crate) fn read(&self, range: &Range<u32>, pool: &BufferPool) -> Result<Vec<Bytes>, StoreError> {
-        self.check(&self.fetch(range, pool, ())?)
+        Ok(self.check(&self.fetch(range, pool, ())?)?.chunks)
     }
 
     /// The disk's half of `read`. `keepsake` is dropped with the last of the slices.
@@ -93,7 +93,7 @@ impl Pinned {
     }
 
     /// The other half, for which the disk need not wait.
-    pub(crate) fn check(&self, Unchecked { pages, range }: &Unchecked) -> Result<Vec<Bytes>, StoreError> {
+    pub(crate) fn check(&self, Unchecked { pages, range }: &Unchecked) -> Result<frames::Checked, StoreError> {
         let Entry { length, checksum, .. } = self.entry;
         frames::unpack(self.block, length, checksum, range, pages).map_err(|error| self.blame(error))
     }

@@ -38,7 +38,7 @@ use data::DataFiles;
 use entries::Entries;
 use folder::Folder;
 pub(crate) use folder::{LockedFolder, ScratchFolder, is_bad_sector};
-pub(crate) use frames::{Frames, Sealed, stored_bytes};
+pub(crate) use frames::{Checked, Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
 use parking_lot::Mutex;

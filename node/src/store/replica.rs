@@ -33,8 +33,8 @@ impl Pinned {
 }
 
 impl Image {
-    /// Checks `range`, giving a slice for each chunk.
-    pub(crate) fn read(&self, range: &Range<u32>) -> Result<Vec<Bytes>, StoreError> {
+    /// Checks `range`.
+    pub(crate) fn read(&self, range: &Range<u32>) -> Result<frames::Checked, StoreError> {
         let Entry { length, checksum, .. } = self.entry;
         frames::unpack(self.block, length, checksum, range, &self.pages.slice(frames::pages_of(length, range)))
     }
@@ -80,7 +80,7 @@ impl Replica {
         Ok(Bytes::from_owner(Filled { buffer, _keepsake: keepsake }))
     }
 
-    pub(crate) fn check(&self, range: &Range<u32>, pages: &Bytes) -> Result<Vec<Bytes>, StoreError> {
+    pub(crate) fn check(&self, range: &Range<u32>, pages: &Bytes) -> Result<frames::Checked, StoreError> {
         frames::unpack(self.0.block, self.0.entry.length, self.0.entry.checksum, range, pages)
     }
 }

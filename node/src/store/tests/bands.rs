@@ -86,8 +86,8 @@ fn a_replica_is_checked_and_gives_its_space_back() {
     let space = store.reserve_at(Spot { band: 2, lane: None }, block(1, 0), content.length).unwrap();
     let replica = space.write_replica(&image).unwrap();
     let from_replica = || replica.check(&range, &replica.fetch(&range, &BufferPool::default(), ()).unwrap());
-    for chunks in [image.read(&range), from_replica()] {
-        assert_eq!(chunks.unwrap().concat(), content.bytes()[70_000..140_000]);
+    for checked in [image.read(&range), from_replica()] {
+        assert_eq!(checked.unwrap().chunks.concat(), content.bytes()[70_000..140_000]);
     }
 
     folder.machine().files.get_mut("data.00000").unwrap().flip_bit(100_000);
