@@ -9,7 +9,7 @@ use capstan_proto::{
     ids::DiskId,
     local::LocalReplies,
     timing::READ_SILENCE,
-    v1::{self, ReadClass, Reason},
+    v1::{self, ReadClass},
 };
 use futures::TryStreamExt;
 use tokio::{
@@ -18,6 +18,7 @@ use tokio::{
 };
 use tonic::{Status, Streaming};
 
+use super::race::is_lost;
 use crate::Client;
 
 /// A node answers a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
@@ -168,8 +169,7 @@ fn silent() -> Failure {
 }
 
 fn distrust_for(client: &Client, disk: DiskId, failure: &Failure) {
-    // These concern one block, not the disk.
-    if !matches!(failure.reason, Reason::Corrupt | Reason::NoSuchBlock) {
+    if !is_lost(failure) {
         client.shared.nodes.distrust(disk);
     }
 }

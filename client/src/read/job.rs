@@ -1,6 +1,6 @@
 //! One read, from whichever copy of its block delivers.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
@@ -9,13 +9,17 @@ use capstan_proto::{
     units::BitRate,
     v1::{self, ReadClass, Reason},
 };
-use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout},
 };
 
-use super::{copy::CopyRead, delivery::Delivery, fetch::Task};
+use super::{
+    copy::CopyRead,
+    delivery::Delivery,
+    fetch::Task,
+    race::{self, Failures, RETRY_PAUSE, Race},
+};
 use crate::{
     Error, Object, Result,
     map::{self, Block},
@@ -24,7 +28,6 @@ use crate::{
 
 /// How long a read goes on trying while no copy answers: time enough for a node to restart.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(20);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAP_PATIENCE: Duration = Duration::from_secs(1);
 const URGENT_ROUTE_PATIENCE: Duration = Duration::from_millis(25);
 const ROUTE_PATIENCE: Duration = Duration::from_millis(100);
@@ -57,7 +60,7 @@ impl Urgency {
 
 /// Reads the delivery's range, which lies in one block.
 pub(super) fn start(object: Object, delivery: Arc<Delivery>, urgency: Urgency) -> Task {
-    let mut job = Job { object, range: delivery.range.clone(), urgency, delivery, slow_disks: Vec::new() };
+    let mut job = Job { object, range: delivery.range.clone(), urgency, delivery };
     Task::new(tokio::spawn(async move {
         if let Err(error) = job.run().await {
             job.delivery.fail(error);
@@ -71,25 +74,20 @@ struct Job {
     range: Range<u64>,
     urgency: Urgency,
     delivery: Arc<Delivery>,
-    /// Disks that declined as slow. If it comes back to them, they must serve it anyway.
-    slow_disks: Vec<DiskId>,
 }
-
-type Failures = Vec<(DiskId, Failure)>;
 
 impl Job {
     async fn run(&mut self) -> Result<()> {
-        let mut failing_since = None;
+        let (mut race, mut failing_since) = (Race::default(), None);
         let mut is_map_confirmed = false;
         loop {
             let (block, position) = (self.object.held.map.block_at(self.range.start), self.range.start);
-            let Err(failures) = self.read_once(&block).await else { return Ok(()) };
+            let Err(failures) = self.read_once(&mut race, &block).await else { return Ok(()) };
             if self.range.start > position {
                 failing_since = None;
                 continue;
             }
-            let is_lost =
-                failures.iter().all(|(_, failure)| matches!(failure.reason, Reason::Corrupt | Reason::NoSuchBlock));
+            let is_lost = failures.iter().all(|(_, failure)| race::is_lost(failure));
             if is_lost && is_map_confirmed {
                 return Err(Error::Damaged(self.explain("are damaged or missing in every copy", &block, &failures)));
             }
@@ -109,10 +107,11 @@ impl Job {
         }
     }
 
-    /// Tries each copy at most once, and takes all that it can from the first to deliver.
-    async fn read_once(&mut self, block: &Block) -> Result<(), Failures> {
-        let copies = self.order_copies(block).await;
-        let (mut read, mut chunks) = self.race(block, copies).await?;
+    /// Takes all that it can from the first copy to deliver.
+    async fn read_once(&mut self, race: &mut Race, block: &Block) -> Result<(), Failures> {
+        let (copies, alarm) = (self.order_copies(block).await, Notify::new());
+        let ask = |disk, has_alternative| self.ask(block, disk, has_alternative, &alarm);
+        let (mut read, mut chunks) = race.run(copies, &alarm, ask).await?;
         // Streams and the cache hold reads for long, and a chunk pins a decoder's buffer of up to twice its size.
         let must_copy = !read.is_local() && (self.urgency.lease.is_some() || self.delivery.is_shared());
         loop {
@@ -153,45 +152,21 @@ impl Job {
         copies
     }
 
-    /// Asks the best copy, and the next whenever one fails or looks late, until one sends data.
-    /// Returning drops the others, which takes them out of their disks' queues.
-    async fn race(&mut self, block: &Block, copies: Vec<DiskId>) -> Result<(CopyRead, Vec<Bytes>), Failures> {
-        let mut untried = VecDeque::from(copies);
-        let (alarm, mut failures) = (Notify::new(), Vec::new());
-        let mut asked = FuturesUnordered::new();
-        loop {
-            if let Some(disk) = untried.pop_front() {
-                let has_alternative = !(untried.is_empty() && asked.is_empty() || self.slow_disks.contains(&disk));
-                let (client, request) = (self.object.held.client.clone(), self.request(block, disk, has_alternative));
-                let alarm = &alarm;
-                asked.push(async move { (disk, CopyRead::open(client, request, alarm).await) });
+    async fn ask(
+        &self,
+        block: &Block,
+        disk: DiskId,
+        has_alternative: bool,
+        alarm: &Notify,
+    ) -> Result<(CopyRead, Vec<Bytes>), Failure> {
+        let (client, request) = (self.object.held.client.clone(), self.request(block, disk, has_alternative));
+        CopyRead::open(client, request, alarm).await.inspect_err(|failure| {
+            tracing::debug!(block = %block.id, %disk, %failure, "a copy failed a read");
+            metrics::counter!(meters::FAILED_COPY_READS).increment(1);
+            if failure.reason != Reason::DiskSlow {
+                self.object.refresh_map_soon(map::SUSPECT_AGE);
             }
-            tokio::select! {
-                biased;
-                outcome = asked.next() => match outcome {
-                    Some((_, Ok(first))) => return Ok(first),
-                    Some((disk, Err(failure))) => {
-                        self.note_failure(block, disk, &failure);
-                        failures.push((disk, failure));
-                    }
-                    None => return Err(failures),
-                },
-                () = alarm.notified(), if !untried.is_empty() => {
-                    metrics::counter!(meters::HEDGES).increment(1);
-                }
-            }
-        }
-    }
-
-    fn note_failure(&mut self, block: &Block, disk: DiskId, failure: &Failure) {
-        tracing::debug!(block = %block.id, %disk, %failure, "a copy failed a read");
-        metrics::counter!(meters::FAILED_COPY_READS).increment(1);
-        if failure.reason == Reason::DiskSlow {
-            self.slow_disks.retain(|&slow| slow != disk);
-            self.slow_disks.push(disk);
-        } else {
-            self.object.refresh_map_soon(map::SUSPECT_AGE);
-        }
+        })
     }
 
     fn request(&self, block: &Block, disk: DiskId, has_alternative: bool) -> v1::ReadBlockRequest {

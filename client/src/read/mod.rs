@@ -12,6 +12,7 @@ mod fetch;
 mod grain;
 mod job;
 mod pipeline;
+mod race;
 mod scan;
 mod slot;
 mod window;

@@ -1,0 +1,122 @@
+//! Which copies of a block are asked, and when.
+
+use std::{collections::VecDeque, time::Duration};
+
+use capstan_proto::{failure::Failure, ids::DiskId, timing::READ_SILENCE, v1::Reason};
+use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
+
+use crate::meters;
+
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// The last of each copy.
+pub(super) type Failures = Vec<(DiskId, Failure)>;
+
+/// Whether the disk is well, but has no good copy of the block.
+pub(super) fn is_lost(failure: &Failure) -> bool {
+    matches!(failure.reason, Reason::Corrupt | Reason::NoSuchBlock)
+}
+
+#[derive(Default)]
+pub(super) struct Race {
+    /// Disks that declined as slow. If it comes back to them, they must serve it anyway.
+    slow_disks: Vec<DiskId>,
+}
+
+impl Race {
+    /// Asks the best copy, and the next whenever one fails or sounds `alarm`, until one delivers. `ask` is told whether
+    /// there is an alternative. Returning drops the others, which takes them out of their disks' queues.
+    pub(super) async fn run<T, F: Future<Output = Result<T, Failure>>>(
+        &mut self,
+        copies: Vec<DiskId>,
+        alarm: &Notify,
+        ask: impl Fn(DiskId, bool) -> F,
+    ) -> Result<T, Failures> {
+        let (mut untried, mut asked, mut failures) = (VecDeque::from(copies), FuturesUnordered::new(), Failures::new());
+        // A copy that said no at once is a better hope than one that is silent: a connection's first call after its
+        // node's restart can fail with an old error.
+        let (mut refusers, mut pause, mut is_late) = (VecDeque::new(), RETRY_PAUSE, false);
+        loop {
+            if let Some(disk) = untried.pop_front() {
+                let has_alternative = !(untried.is_empty() && asked.is_empty() || self.slow_disks.contains(&disk));
+                let began = Instant::now();
+                asked.push(ask(disk, has_alternative).map(move |outcome| (disk, began.elapsed(), outcome)));
+            }
+            tokio::select! {
+                biased;
+                outcome = asked.next() => match outcome {
+                    Some((_, _, Ok(first))) => return Ok(first),
+                    Some((disk, waited, Err(failure))) => {
+                        let has_declined = failure.reason == Reason::DiskSlow && !self.slow_disks.contains(&disk);
+                        if has_declined {
+                            self.slow_disks.push(disk);
+                        }
+                        if has_declined || waited < READ_SILENCE && !is_lost(&failure) {
+                            refusers.push_back(disk);
+                        }
+                        failures.retain(|&(other, _)| other != disk);
+                        failures.push((disk, failure));
+                    }
+                    None => return Err(failures),
+                },
+                () = alarm.notified() => {
+                    is_late = true;
+                    metrics::counter!(meters::HEDGES).increment((!untried.is_empty()).into());
+                }
+                () = sleep(pause), if is_late && !refusers.is_empty() => {
+                    untried.extend(refusers.pop_front());
+                    pause *= 2;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+
+    use super::*;
+
+    const SILENT: DiskId = DiskId(1);
+    const OTHER: DiskId = DiskId(2);
+    const GIVING_UP: Duration = Duration::from_secs(10);
+
+    /// The other copy fails `times` times. Returns whether it delivered, when the race ended, and each `has_alternative`
+    /// that it was given.
+    async fn race(copies: [DiskId; 2], reason: Reason, times: usize) -> (bool, Duration, Vec<bool>) {
+        let (began, alarm, asks) = (Instant::now(), &Notify::new(), &RefCell::new(Vec::new()));
+        let ask = |disk, has_alternative| async move {
+            if disk == SILENT {
+                sleep(READ_SILENCE).await;
+                alarm.notify_one();
+                sleep(GIVING_UP - READ_SILENCE).await;
+                return Err(Failure::unavailable("no answer"));
+            }
+            asks.borrow_mut().push(has_alternative);
+            if asks.borrow().len() > times { Ok(()) } else { Err(Failure::new(reason, "no")) }
+        };
+        let outcome = Race::default().run(copies.into(), alarm, ask).await;
+        assert!(outcome.as_ref().err().is_none_or(|failures| failures.len() == 2));
+        (outcome.is_ok(), began.elapsed(), asks.take())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_copy_that_refused_is_asked_again_while_the_other_is_silent() {
+        let soon = READ_SILENCE + RETRY_PAUSE;
+        for copies in [[SILENT, OTHER], [OTHER, SILENT]] {
+            assert_eq!(race(copies, Reason::Unavailable, 1).await, (true, soon, vec![true, true]));
+            assert_eq!(race(copies, Reason::DiskSlow, 1).await, (true, soon, vec![true, false]));
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn asking_again_backs_off_and_does_not_prolong_a_hopeless_race() {
+        assert_eq!(race([SILENT, OTHER], Reason::Unavailable, 99).await, (false, GIVING_UP, vec![true; 7]));
+        assert_eq!(race([SILENT, OTHER], Reason::Corrupt, 99).await, (false, GIVING_UP, vec![true]));
+    }
+}
