@@ -1,4 +1,4 @@
-"""Measures Capstan beside nginx and other peers, and writes the results into docs/benchmarks.md and docs/speed.md."""
+"""Measures Capstan beside nginx and other peers, and writes the results into the pages under docs/ that show them."""
 
 import argparse
 import resource
