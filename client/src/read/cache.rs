@@ -41,6 +41,14 @@ struct State {
     bytes: u64,
     /// For each version, the stretches that viewers are following one another through.
     kept: HashMap<u64, Vec<Range<u64>>>,
+    trails: HashMap<u64, Trail>,
+}
+
+/// A version's reads that nobody has wanted a second time. It has a limit, so that one download cannot empty the cache.
+#[derive(Default)]
+struct Trail {
+    by_use: BTreeMap<u64, Key>,
+    bytes: u64,
 }
 
 struct Entry {
@@ -126,10 +134,34 @@ impl State {
         let is_replaced = |(key, old): &(&Key, &Entry)| key.1 == start || old.delivery.range.end <= end;
         let replaced: Vec<_> = begun_within.filter(is_replaced).map(|(&key, _)| key).collect();
         replaced.into_iter().for_each(|key| self.remove(key));
-        self.shrink_to(capacity_bytes - charge(&(start..end)));
-        self.bytes += charge(&(start..end));
-        self.reads.insert((version, start), entry);
-        self.touch((version, start));
+        let (key, bytes) = ((version, start), charge(&(start..end)));
+        self.shorten_trail(version, (capacity_bytes / 2).saturating_sub(bytes));
+        self.shrink_to(capacity_bytes - bytes);
+        self.bytes += bytes;
+        self.reads.insert(key, entry);
+        self.touch(key);
+        let trail = self.trails.entry(version).or_default();
+        trail.by_use.insert(self.uses, key);
+        trail.bytes += bytes;
+    }
+
+    fn shorten_trail(&mut self, version: u64, bytes: u64) {
+        while let Some(trail) = self.trails.get(&version).filter(|trail| trail.bytes > bytes)
+            && let Some((_, &key)) = trail.by_use.first_key_value()
+        {
+            if self.is_kept(key) { self.leave_trail(key) } else { self.remove(key) }
+        }
+    }
+
+    fn leave_trail(&mut self, key: Key) {
+        if let (Some(entry), Some(trail)) = (self.reads.get(&key), self.trails.get_mut(&key.0))
+            && trail.by_use.remove(&entry.last_use).is_some()
+        {
+            trail.bytes -= charge(&entry.delivery.range);
+            if trail.by_use.is_empty() {
+                self.trails.remove(&key.0);
+            }
+        }
     }
 
     fn shrink_to(&mut self, bytes: u64) {
@@ -154,6 +186,7 @@ impl State {
     }
 
     fn touch(&mut self, key: Key) {
+        self.leave_trail(key);
         self.uses += 1;
         if let Some(entry) = self.reads.get_mut(&key) {
             self.by_use.remove(&std::mem::replace(&mut entry.last_use, self.uses));
@@ -162,6 +195,7 @@ impl State {
     }
 
     fn remove(&mut self, key: Key) {
+        self.leave_trail(key);
         if let Some(entry) = self.reads.remove(&key) {
             self.by_use.remove(&entry.last_use);
             self.bytes -= charge(&entry.delivery.range);
@@ -212,6 +246,12 @@ mod tests {
             self.1[started..].iter().for_each(|delivery| delivery.add([vec![0; READ as usize].into()]));
             self.1.len() > started
         }
+
+        fn read_twice(&mut self, number: u64) -> bool {
+            let missed = self.read(number);
+            assert!(!self.read(number));
+            missed
+        }
     }
 
     async fn next(fetch: &mut Fetch) -> crate::Result<Bytes> {
@@ -248,12 +288,21 @@ mod tests {
     #[tokio::test]
     async fn the_least_recently_used_goes_first_and_what_is_kept_goes_last() {
         let mut rig = Rig::new();
-        assert_eq!([0, 1, 2, 0, 3, 0, 1].map(|number| rig.read(number)), [true, true, true, false, true, false, true]);
+        assert_eq!([0, 1, 2, 0, 3, 0, 1].map(|n| rig.read_twice(n)), [true, true, true, false, true, false, true]);
         assert_eq!(rig.0.stretches(1), [0..2 * READ, 3 * READ..4 * READ]);
         rig.0.keep(1, vec![READ - 1..READ, 3 * READ..4 * READ]);
-        assert_eq!([5, 6, 7, 0, 3].map(|number| rig.read(number)), [true, true, true, false, false]);
+        assert_eq!([5, 6, 7, 0, 3].map(|n| rig.read_twice(n)), [true, true, true, false, false]);
         rig.0.keep(1, vec![0..5 * READ, 6 * READ..9 * READ]);
         assert!(rig.read(8));
         assert_eq!(rig.0.state.lock().reads.len(), 3);
+    }
+
+    #[tokio::test]
+    async fn what_is_read_once_takes_half_at_most_unless_it_is_kept() {
+        let mut rig = Rig(Cache::new(6 * charge(&(0..READ))), Vec::new(), Instant::now());
+        rig.read_twice(0);
+        rig.0.keep(1, vec![4 * READ..5 * READ, 30 * READ..31 * READ]);
+        assert!((2..20).all(|number| rig.read(number)));
+        assert_eq!(rig.0.stretches(1), [0..READ, 4 * READ..5 * READ, 17 * READ..20 * READ]);
     }
 }
