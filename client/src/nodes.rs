@@ -8,7 +8,7 @@ use capstan_proto::{
     limits::MIB,
     local::LocalNode,
     transport::{Channel, Credentials},
-    v1::{self, blocks_client::BlocksClient},
+    v1,
 };
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::Instant};
@@ -38,15 +38,15 @@ pub(crate) struct Node {
     /// Set if it is in this process.
     pub(crate) local: Option<LocalNode>,
     /// Reads that someone waits for have a connection of their own, so that they do not queue behind bulk work.
-    timely_reads: BlocksClient<Channel>,
+    timely_reads: Channel,
     /// One task drives a connection, so a download needs several to use more than one core.
-    bulk_reads: [BlocksClient<Channel>; 2],
-    pub(crate) writes: BlocksClient<Channel>,
+    bulk_reads: [Channel; 2],
+    pub(crate) writes: Channel,
     pub(crate) write_window: Semaphore,
 }
 
 impl Node {
-    pub(crate) fn connection_for(&self, read: &v1::ReadBlockRequest) -> BlocksClient<Channel> {
+    pub(crate) fn connection_for(&self, read: &v1::ReadBlockRequest) -> Channel {
         let turn = read.block.unwrap_or_default().index as usize % self.bulk_reads.len();
         if read.class() == v1::ReadClass::Bulk { &self.bulk_reads[turn] } else { &self.timely_reads }.clone()
     }
@@ -84,7 +84,7 @@ impl Nodes {
     }
 
     fn connect(&self, address: &str) -> Result<Node, Failure> {
-        let connection = || self.credentials.channel(address).map(BlocksClient::new);
+        let connection = || self.credentials.channel(address);
         Ok(Node {
             address: address.to_owned(),
             local: self.local.iter().find(|node| node.address() == address).cloned(),

@@ -4,6 +4,7 @@
 //! programs use `capstan-client`.
 
 pub mod backup;
+pub mod blocks;
 pub mod checksum;
 pub mod checkup;
 pub mod cluster_file;

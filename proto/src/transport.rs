@@ -22,6 +22,8 @@ use crate::{
 };
 
 pub(crate) const CLUSTER_HEADER: &str = "capstan-cluster";
+/// Before each gRPC message: a flag, and its length.
+pub(crate) const PREFIX_BYTES: usize = 5;
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 * MIB;
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 32 * MIB;
 /// For replies, which are bounded by what the caller asks for. A connection that runs out of window gets it back in ever

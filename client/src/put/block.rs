@@ -1,14 +1,14 @@
 //! Writes every copy of a block, finding another disk for any that fails.
 
-use std::{collections::HashMap, iter, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
+    blocks,
     checksum::crc32c,
     failure::Failure,
     ids::{BlockId, DiskId},
-    limits::PIECE_BYTES,
-    v1::{self, Reason, write_block_request::Part},
+    v1::{self, Reason},
 };
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -100,18 +100,10 @@ impl BlockWriter {
 
     async fn write_copy(&self, disk: DiskId, id: BlockId, data: &Bytes, checksum: u32) -> Result<(), Failure> {
         let (node, length) = (self.client.shared.nodes.holding(disk)?, data.len() as u32);
-        let header = Part::Header(v1::WriteHeader {
-            disk_id: disk.0,
-            block: Some(id.into()),
-            length,
-            permit: self.permit.clone(),
-        });
-        let pieces = data.chunks(PIECE_BYTES as usize).map(|piece| Part::Data(data.slice_ref(piece)));
-        let parts = iter::once(header).chain(pieces).chain([Part::Finish(v1::WriteFinish { checksum })]);
-        let requests: Vec<_> = parts.map(|part| v1::WriteBlockRequest { part: Some(part) }).collect();
+        let header = v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length, permit: self.permit.clone() };
         let write = async {
             let _window = node.write_window.acquire_many(length.min(WRITE_WINDOW_BYTES)).await;
-            node.writes.clone().write_block(futures::stream::iter(requests)).await
+            blocks::write(node.writes.clone(), header, data, checksum).await
         };
         timeout(WRITE_PATIENCE, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;
         Ok(())

@@ -4,7 +4,7 @@ mod block;
 mod ends;
 mod upload;
 
-use std::{fmt, fs::File, io, path::Path, sync::Arc};
+use std::{fmt, io, path::Path, sync::Arc};
 
 use capstan_proto::{limits::MAX_BITS_PER_SECOND, names, units::BitRate, v1};
 use tokio::io::AsyncRead;
@@ -136,10 +136,10 @@ impl Client {
                 metadata if !metadata.is_file() => return self.put(bucket, key, file, options).await,
                 _ => {}
             }
-            let for_probe: File = file.try_clone().await.map_err(Error::Source)?.into_std().await;
+            let file = Arc::new(file.into_std().await);
             let mut upload = self.begin(bucket, key, &options).await?;
-            upload.write_all(file, |_| ()).await?;
-            self.commit(upload, key, &options, for_probe).await
+            upload.write_file(&file).await?;
+            self.commit(upload, key, &options, file).await
         };
         stored.await.map_err(|error| if let Error::Source(error) = error { unreadable(error) } else { error })
     }

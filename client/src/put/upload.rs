@@ -1,6 +1,6 @@
 //! One upload: cuts its source into blocks, keeps a few on their way, and records them in order.
 
-use std::{collections::VecDeque, pin::pin, sync::Arc, time::Duration};
+use std::{collections::VecDeque, fs::File, io::Read, ops::ControlFlow, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{BufMut, Bytes};
 use capstan_proto::{
@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::block::{BlockWriter, MID_UPLOAD_PATIENCE};
 use crate::{
     Client, Error, ObjectInfo, Result,
-    client::{PATIENCE, joined},
+    client::{PATIENCE, blocking, joined},
     session::Hold,
 };
 
@@ -90,26 +90,48 @@ impl Upload {
     /// Returns when all of `source` is durable. `inspect` sees each block first.
     pub(crate) async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
         let mut source = pin!(source);
-        let most_in_flight = (IN_FLIGHT_BYTES / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
         loop {
             let length = self.next_length().await?;
-            // Most objects that fit in one block are far smaller than it.
-            let first_guess = if self.next_index == 0 { CHUNK_BYTES } else { length };
-            let data = read_block(&mut source, first_guess as usize, length as usize).await?;
-            let is_last = data.len() < length as usize;
+            let data = read_block(&mut source, self.buffer_for(length), length as usize).await?;
             if !data.is_empty() {
                 inspect(&data);
-                self.send(data).await?;
             }
-            while let Some(oldest) = self.in_flight.front()
-                && (is_last || oldest.is_finished() || self.in_flight.len() >= most_in_flight)
-            {
-                self.settle_oldest().await?;
-            }
-            if is_last {
+            if self.add(data, length).await?.is_break() {
                 return Ok(());
             }
         }
+    }
+
+    /// The same for a plain file, which is read straight into the blocks.
+    pub(crate) async fn write_file(&mut self, file: &Arc<File>) -> Result<()> {
+        loop {
+            let length = self.next_length().await?;
+            let (mut source, mut data) = (Read::take(file.clone(), length.into()), self.buffer_for(length));
+            let data = blocking(move || source.read_to_end(&mut data).map(|_| data)).await.map_err(Error::Source)?;
+            if self.add(data.into(), length).await?.is_break() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Most objects that fit in one block are far smaller than it.
+    fn buffer_for(&self, length: u32) -> Vec<u8> {
+        Vec::with_capacity(if self.next_index == 0 { CHUNK_BYTES } else { length } as usize)
+    }
+
+    /// Waits until there is room for another block. One shorter than `length` is the last, and then all are waited for.
+    async fn add(&mut self, data: Bytes, length: u32) -> Result<ControlFlow<()>> {
+        let most_in_flight = (IN_FLIGHT_BYTES / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
+        let is_last = data.len() < length as usize;
+        if !data.is_empty() {
+            self.send(data).await?;
+        }
+        while let Some(oldest) = self.in_flight.front()
+            && (is_last || oldest.is_finished() || self.in_flight.len() >= most_in_flight)
+        {
+            self.settle_oldest().await?;
+        }
+        Ok(if is_last { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
 
     /// Where the next block is cut, which may depend on the zone that it will lie in.
@@ -193,8 +215,7 @@ impl Drop for Upload {
 }
 
 /// Reads `block_bytes`, or fewer if the source ends.
-async fn read_block(source: &mut (impl AsyncRead + Unpin), first_guess: usize, block_bytes: usize) -> Result<Bytes> {
-    let mut data = Vec::with_capacity(first_guess);
+async fn read_block(source: &mut (impl AsyncRead + Unpin), mut data: Vec<u8>, block_bytes: usize) -> Result<Bytes> {
     while data.len() < block_bytes {
         let missing = block_bytes - data.len();
         if data.len() == data.capacity() {

@@ -4,6 +4,7 @@ use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
+    blocks::{self, ReadReplies},
     checksum::crc32c_joined,
     failure::Failure,
     ids::DiskId,
@@ -16,7 +17,7 @@ use tokio::{
     sync::Notify,
     time::{Instant, timeout, timeout_at},
 };
-use tonic::{Status, Streaming};
+use tonic::Status;
 
 use super::race::is_lost;
 use crate::Client;
@@ -39,7 +40,7 @@ pub(super) struct CopyRead {
 }
 
 enum Replies {
-    Remote(Box<Streaming<v1::ReadBlockResponse>>),
+    Remote(ReadReplies),
     Local(LocalReplies),
 }
 
@@ -76,8 +77,7 @@ impl CopyRead {
         let replies = match &node.local {
             Some(local) => Replies::Local(local.read_block(request)?),
             None => {
-                let mut rpc = node.connection_for(&request);
-                Replies::Remote(Box::new(watch.listen(silence, rpc.read_block(request)).await??.into_inner()))
+                Replies::Remote(watch.listen(silence, blocks::read(node.connection_for(&request), &request)).await??)
             }
         };
         let mut read = Self { client, disk, replies, remaining_bytes };

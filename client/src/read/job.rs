@@ -112,7 +112,7 @@ impl Job {
         let (copies, alarm) = (self.order_copies(block).await, Notify::new());
         let ask = |disk, has_alternative| self.ask(block, disk, has_alternative, &alarm);
         let (mut read, mut chunks) = race.run(copies, &alarm, ask).await?;
-        // Streams and the cache hold reads for long, and a chunk pins a decoder's buffer of up to twice its size.
+        // Streams and the cache hold reads for long, and a chunk pins a connection's buffer, which can be far larger.
         let must_copy = !read.is_local() && (self.urgency.lease.is_some() || self.delivery.is_shared());
         loop {
             chunks.retain(|chunk| !chunk.is_empty());

@@ -19,13 +19,11 @@ use tokio::time::{Instant, timeout_at};
 use tonic::{Status, body::Body};
 use tower::BoxError;
 
-use crate::{failure::Failure, limits::MIB};
+use crate::{failure::Failure, limits::MIB, transport::PREFIX_BYTES};
 
 const BUDGET_BYTES: usize = 32 * MIB as usize;
 /// For each message to arrive, from when the server first waits for it.
 const MESSAGE_TIME: Duration = Duration::from_secs(if cfg!(test) { 5 } else { 30 });
-/// A flag, and the message's length.
-const PREFIX_BYTES: usize = 5;
 
 /// One connection's.
 #[derive(Default)]
