@@ -13,6 +13,8 @@ use capstan_proto::{
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::Instant};
 
+use crate::read::Links;
+
 /// How long a disk or node that failed a read is tried last.
 const DISTRUST: Duration = Duration::from_secs(3);
 /// A queue length older than this says nothing.
@@ -37,19 +39,9 @@ pub(crate) struct Node {
     pub(crate) address: String,
     /// Set if it is in this process.
     pub(crate) local: Option<LocalNode>,
-    /// Reads that someone waits for have a connection of their own, so that they do not queue behind bulk work.
-    timely_reads: Channel,
-    /// One task drives a connection, so a download needs several to use more than one core.
-    bulk_reads: [Channel; 2],
+    pub(crate) reads: Links,
     pub(crate) writes: Channel,
     pub(crate) write_window: Semaphore,
-}
-
-impl Node {
-    pub(crate) fn connection_for(&self, read: &v1::ReadBlockRequest) -> Channel {
-        let turn = read.block.unwrap_or_default().index as usize % self.bulk_reads.len();
-        if read.class() == v1::ReadClass::Bulk { &self.bulk_reads[turn] } else { &self.timely_reads }.clone()
-    }
 }
 
 struct Disk {
@@ -88,8 +80,7 @@ impl Nodes {
         Ok(Node {
             address: address.to_owned(),
             local: self.local.iter().find(|node| node.address() == address).cloned(),
-            timely_reads: connection()?,
-            bulk_reads: [connection()?, connection()?],
+            reads: Links::new(connection)?,
             writes: connection()?,
             write_window: Semaphore::new(WRITE_WINDOW_BYTES as usize),
         })

@@ -14,7 +14,7 @@ use capstan_proto::{
 };
 use futures::TryStreamExt;
 use tokio::{
-    sync::Notify,
+    sync::{Notify, OwnedSemaphorePermit},
     time::{Instant, timeout, timeout_at},
 };
 use tonic::Status;
@@ -37,6 +37,7 @@ pub(super) struct CopyRead {
     disk: DiskId,
     replies: Replies,
     remaining_bytes: usize,
+    _place: Option<OwnedSemaphorePermit>,
 }
 
 enum Replies {
@@ -68,19 +69,23 @@ impl CopyRead {
         opened.inspect_err(|failure| distrust_for(&client, disk, failure))
     }
 
-    async fn await_data(request: v1::ReadBlockRequest, watch: &mut Watch<'_>) -> Result<(Self, Vec<Bytes>), Failure> {
+    async fn await_data(
+        mut request: v1::ReadBlockRequest,
+        watch: &mut Watch<'_>,
+    ) -> Result<(Self, Vec<Bytes>), Failure> {
         let (client, disk) = (watch.client.clone(), watch.disk);
         let node = client.shared.nodes.holding(disk)?;
         let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
         let silence = if is_awaited { AWAITED_SILENCE } else { READ_SILENCE };
         let remaining_bytes = request.length as usize;
-        let replies = match &node.local {
-            Some(local) => Replies::Local(local.read_block(request)?),
+        let (replies, _place) = match &node.local {
+            Some(local) => (Replies::Local(local.read_block(request)?), None),
             None => {
-                Replies::Remote(watch.listen(silence, blocks::read(node.connection_for(&request), &request)).await??)
+                let (connection, place) = node.reads.choose(&mut request).await;
+                (Replies::Remote(watch.listen(silence, blocks::read(connection, &request)).await??), place)
             }
         };
-        let mut read = Self { client, disk, replies, remaining_bytes };
+        let mut read = Self { client, disk, replies, remaining_bytes, _place };
         loop {
             let reply = watch.listen(READ_SILENCE, read.replies.message()).await??;
             let reply = read.check(reply)?;

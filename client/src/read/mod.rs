@@ -11,6 +11,7 @@ mod delivery;
 mod fetch;
 mod grain;
 mod job;
+mod links;
 mod pipeline;
 mod race;
 mod scan;
@@ -18,6 +19,7 @@ mod slot;
 mod window;
 
 pub(crate) use cache::Cache;
+pub(crate) use links::Links;
 pub(crate) use pipeline::{Pipeline, Service};
 
 /// Makes a type with a `pipeline` field a `Stream` of chunks and an `AsyncRead`.

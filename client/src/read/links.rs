@@ -1,0 +1,85 @@
+//! The connections that carry reads from one node. A connection takes no notice of deadlines, so each kind has its own.
+
+use std::{sync::Arc, time::Duration};
+
+use capstan_proto::{
+    transport::Channel,
+    v1::{ReadBlockRequest, ReadClass},
+};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, timeout},
+};
+
+/// A stream's read is early while it has more time left than this, and more than it takes to play.
+const LEAST_NOTICE: Duration = Duration::from_secs(5);
+/// Further early reads wait here, where they take no memory and are in nobody's way.
+const MAX_EARLY_READS: usize = 256;
+
+pub(crate) struct Links<C = Channel> {
+    timely: C,
+    early: C,
+    early_places: Arc<Semaphore>,
+    /// One task drives a connection, so a download needs several to use more than one core.
+    bulk: [C; 2],
+}
+
+impl<C: Clone> Links<C> {
+    pub(crate) fn new<E>(mut connect: impl FnMut() -> Result<C, E>) -> Result<Self, E> {
+        let early_places = Arc::new(Semaphore::new(MAX_EARLY_READS));
+        Ok(Self { timely: connect()?, early: connect()?, early_places, bulk: [connect()?, connect()?] })
+    }
+
+    /// The connection for a read, and a place to hold while it lasts. Any wait is taken off its deadline.
+    pub(super) async fn choose(&self, read: &mut ReadBlockRequest) -> (C, Option<OwnedSemaphorePermit>) {
+        if read.class() == ReadClass::Bulk {
+            return (self.bulk[read.block.unwrap_or_default().index as usize % self.bulk.len()].clone(), None);
+        }
+        let (began, mut place) = (Instant::now(), None);
+        if let Some(spare_time) = spare_time(read) {
+            place = timeout(spare_time, self.early_places.clone().acquire_owned()).await.ok().and_then(Result::ok);
+            read.deadline_ms = read.deadline_ms.saturating_sub(began.elapsed().as_millis() as u32);
+        }
+        (if place.is_some() { &self.early } else { &self.timely }.clone(), place)
+    }
+}
+
+/// How long a read will stay early. Admission counts on its being queued for as long as it takes to play.
+fn spare_time(read: &ReadBlockRequest) -> Option<Duration> {
+    let play_time = Duration::from_millis((u64::from(read.length) * 8000).checked_div(read.bits_per_second)?);
+    let time_left = Duration::from_millis(read.deadline_ms.into());
+    time_left.checked_sub(play_time.max(LEAST_NOTICE)).filter(|_| read.class() == ReadClass::Stream)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn early_reads_wait_for_a_place_but_never_until_they_are_urgent() {
+        let mut names = ["timely", "early", "bulk", "bulk"].into_iter();
+        let links = Links::new(|| names.next().ok_or(())).unwrap();
+        let choose = async |class: ReadClass, play_s: u32, due_s: u32| {
+            let (class, length, deadline_ms) = (class.into(), play_s * 1000, due_s * 1000);
+            let mut read = ReadBlockRequest { class, length, bits_per_second: 8000, deadline_ms, ..Default::default() };
+            let (name, place) = links.choose(&mut read).await;
+            ((name, read.deadline_ms / 1000), place)
+        };
+        let mut places = Vec::new();
+        for _ in 0..MAX_EARLY_READS {
+            let (choice, place) = choose(ReadClass::Stream, 1, 9).await;
+            assert_eq!(choice, ("early", 9));
+            places.push(place);
+        }
+        assert_eq!(choose(ReadClass::Stream, 1, 4).await.0, ("timely", 4));
+        assert_eq!(choose(ReadClass::Start, 1, 9).await.0, ("timely", 9));
+        assert_eq!(choose(ReadClass::Bulk, 1, 30).await.0, ("bulk", 30));
+        assert_eq!(choose(ReadClass::Stream, 1, 9).await.0, ("timely", 5));
+        assert_eq!(choose(ReadClass::Stream, 60, 90).await.0, ("timely", 60));
+        let free = async {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            places.clear();
+        };
+        assert_eq!(tokio::join!(choose(ReadClass::Stream, 1, 9), free).0.0, ("early", 8));
+    }
+}
