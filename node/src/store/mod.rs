@@ -14,6 +14,7 @@ mod free;
 mod handles;
 mod log;
 mod page;
+mod replay;
 mod replica;
 pub(crate) mod synthetic;
 mod table;
@@ -35,13 +36,13 @@ pub(crate) use buffer::BufferPool;
 use capstan_proto::{ids::BlockId, limits::MAX_DELETE_BLOBS};
 pub(crate) use commit::Batch;
 use data::DataFiles;
-use entries::Entries;
 use folder::Folder;
 pub(crate) use folder::{LockedFolder, ScratchFolder, is_bad_sector};
 pub(crate) use frames::{Checked, Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
 use parking_lot::Mutex;
+use replay::Replay;
 pub(crate) use replica::{Image, Replica};
 use table::Table;
 pub(crate) use table::{Entry, Origin};
@@ -128,9 +129,9 @@ impl Store {
         geometry: Geometry,
         limit_bytes: Option<u64>,
     ) -> Result<Arc<Self>, StoreError> {
-        let (mut entries, is_blank) = (Entries::default(), data::count_files(&folder)? == 0);
-        let log = Log::open(&folder, geometry, is_blank, |record| table::apply(&mut entries, record, drop))?;
-        let (mut table, used) = Table::new(entries)?;
+        let (mut replay, is_blank) = (Replay::default(), data::count_files(&folder)? == 0);
+        let log = Log::open(&folder, geometry, is_blank, |record| replay.add(record))?;
+        let (mut table, used) = Table::new(replay.finish())?;
         let limit_bytes = limit_bytes.unwrap_or(u64::MAX);
         let data = DataFiles::open(Box::new(folder), geometry, limit_bytes, &used, |extent| table.free.add(extent))?;
         table.lay_fallow(data.runs());
