@@ -4,14 +4,17 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use capstan_proto::{
     failure::Failure,
-    ids::{DiskId, NodeId},
+    ids::{BlockId, DiskId, NodeId},
     limits::MIB,
     local::LocalNode,
     transport::{Channel, Credentials},
     v1,
 };
 use parking_lot::Mutex;
-use tokio::{sync::Semaphore, time::Instant};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::Instant,
+};
 
 use crate::read::Links;
 
@@ -21,7 +24,7 @@ const DISTRUST: Duration = Duration::from_secs(3);
 const QUEUE_MEMORY: Duration = Duration::from_secs(2);
 /// Less than the connection's flow-control window, so that writes which a node is not ready for
 /// cannot shut out those that it is waiting for.
-pub(crate) const WRITE_WINDOW_BYTES: u32 = 24 * MIB;
+const WRITE_WINDOW_BYTES: u32 = 24 * MIB;
 
 pub(crate) struct Nodes {
     credentials: Credentials,
@@ -40,8 +43,16 @@ pub(crate) struct Node {
     /// Set if it is in this process.
     pub(crate) local: Option<LocalNode>,
     pub(crate) reads: Links,
-    pub(crate) writes: Channel,
-    pub(crate) write_window: Semaphore,
+    /// Each with its window. One window does not keep a solid-state disk busy while blocks wait to be synced.
+    writes: [(Channel, Semaphore); 2],
+}
+
+impl Node {
+    /// Waits for room in a connection's window, which is taken until the permit is dropped.
+    pub(crate) async fn room_to_write(&self, block: BlockId, length: u32) -> (Channel, Option<SemaphorePermit<'_>>) {
+        let (connection, window) = &self.writes[block.index as usize % self.writes.len()];
+        (connection.clone(), window.acquire_many(length.min(WRITE_WINDOW_BYTES)).await.ok())
+    }
 }
 
 struct Disk {
@@ -81,8 +92,7 @@ impl Nodes {
             address: address.to_owned(),
             local: self.local.iter().find(|node| node.address() == address).cloned(),
             reads: Links::new(connection)?,
-            writes: connection()?,
-            write_window: Semaphore::new(WRITE_WINDOW_BYTES as usize),
+            writes: [connection()?, connection()?].map(|it| (it, Semaphore::new(WRITE_WINDOW_BYTES as usize))),
         })
     }
 

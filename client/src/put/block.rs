@@ -14,7 +14,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Client, Error, Result, nodes::WRITE_WINDOW_BYTES};
+use crate::{Client, Error, Result};
 
 /// An upload under way is worth more waiting than one not begun.
 pub(crate) const MID_UPLOAD_PATIENCE: Duration = Duration::from_secs(15);
@@ -102,8 +102,8 @@ impl BlockWriter {
         let (node, length) = (self.client.shared.nodes.holding(disk)?, data.len() as u32);
         let header = v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length, permit: self.permit.clone() };
         let write = async {
-            let _window = node.write_window.acquire_many(length.min(WRITE_WINDOW_BYTES)).await;
-            blocks::write(node.writes.clone(), header, data, checksum).await
+            let (connection, _room) = node.room_to_write(id, length).await;
+            blocks::write(connection, header, data, checksum).await
         };
         timeout(WRITE_PATIENCE, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;
         Ok(())

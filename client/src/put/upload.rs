@@ -24,6 +24,8 @@ use crate::{
 
 /// Enough to keep several disks busy, and to give each a batch to sync.
 const IN_FLIGHT_BYTES: u32 = 32 * MIB;
+/// A file can be read as fast as a solid-state disk writes. A gateway, which has many uploads, reads no files.
+const FILE_IN_FLIGHT_BYTES: u32 = 56 * MIB;
 const MAX_IN_FLIGHT_BLOCKS: u32 = 32;
 /// Few enough that a long upload notices disks that come, go or fill.
 const PLACEMENT_BATCH: u32 = 96;
@@ -96,7 +98,7 @@ impl Upload {
             if !data.is_empty() {
                 inspect(&data);
             }
-            if self.add(data, length).await?.is_break() {
+            if self.add(data, length, IN_FLIGHT_BYTES).await?.is_break() {
                 return Ok(());
             }
         }
@@ -108,7 +110,7 @@ impl Upload {
             let length = self.next_length().await?;
             let (mut source, mut data) = (Read::take(file.clone(), length.into()), self.buffer_for(length));
             let data = blocking(move || source.read_to_end(&mut data).map(|_| data)).await.map_err(Error::Source)?;
-            if self.add(data.into(), length).await?.is_break() {
+            if self.add(data.into(), length, FILE_IN_FLIGHT_BYTES).await?.is_break() {
                 return Ok(());
             }
         }
@@ -120,8 +122,8 @@ impl Upload {
     }
 
     /// Waits until there is room for another block. One shorter than `length` is the last, and then all are waited for.
-    async fn add(&mut self, data: Bytes, length: u32) -> Result<ControlFlow<()>> {
-        let most_in_flight = (IN_FLIGHT_BYTES / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
+    async fn add(&mut self, data: Bytes, length: u32, in_flight_bytes: u32) -> Result<ControlFlow<()>> {
+        let most_in_flight = (in_flight_bytes / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
         let is_last = data.len() < length as usize;
         if !data.is_empty() {
             self.send(data).await?;
