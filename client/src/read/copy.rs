@@ -14,12 +14,12 @@ use capstan_proto::{
 };
 use futures::TryStreamExt;
 use tokio::{
-    sync::{Notify, OwnedSemaphorePermit},
+    sync::Notify,
     time::{Instant, timeout, timeout_at},
 };
 use tonic::Status;
 
-use super::race::is_lost;
+use super::{links::Place, race::is_lost};
 use crate::Client;
 
 /// A node answers a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
@@ -37,7 +37,7 @@ pub(super) struct CopyRead {
     disk: DiskId,
     replies: Replies,
     remaining_bytes: usize,
-    _place: Option<OwnedSemaphorePermit>,
+    place: Place,
 }
 
 enum Replies {
@@ -78,20 +78,21 @@ impl CopyRead {
         let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
         let silence = if is_awaited { AWAITED_SILENCE } else { READ_SILENCE };
         let remaining_bytes = request.length as usize;
-        let (replies, _place) = match &node.local {
-            Some(local) => (Replies::Local(local.read_block(request)?), None),
+        let (replies, place) = match &node.local {
+            Some(local) => (Replies::Local(local.read_block(request)?), Place::default()),
             None => {
                 let (connection, place) = node.reads.choose(&mut request).await;
                 (Replies::Remote(watch.listen(silence, blocks::read(connection, &request)).await??), place)
             }
         };
-        let mut read = Self { client, disk, replies, remaining_bytes, _place };
+        let mut read = Self { client, disk, replies, remaining_bytes, place };
         loop {
             let reply = watch.listen(READ_SILENCE, read.replies.message()).await??;
             let reply = read.check(reply)?;
             if !reply.data.is_empty() {
                 return Ok((read, reply.data));
             }
+            read.place.note_sign_of_life();
             if reply.at_risk {
                 watch.sound();
             }

@@ -24,6 +24,23 @@ pub(crate) struct Links<C = Channel> {
     bulk: [C; 2],
 }
 
+/// An early read's part in the limit.
+#[derive(Default)]
+pub(super) struct Place {
+    permit: Option<OwnedSemaphorePermit>,
+    is_queued: bool,
+}
+
+impl Place {
+    /// The first comes at once. After a second it is a disk that the read waits for, and disks schedule best with
+    /// every read in their queues.
+    pub(super) fn note_sign_of_life(&mut self) {
+        if std::mem::replace(&mut self.is_queued, true) {
+            self.permit = None;
+        }
+    }
+}
+
 impl<C: Clone> Links<C> {
     pub(crate) fn new<E>(mut connect: impl FnMut() -> Result<C, E>) -> Result<Self, E> {
         let early_places = Arc::new(Semaphore::new(MAX_EARLY_READS));
@@ -31,16 +48,19 @@ impl<C: Clone> Links<C> {
     }
 
     /// The connection for a read, and a place to hold while it lasts. Any wait is taken off its deadline.
-    pub(super) async fn choose(&self, read: &mut ReadBlockRequest) -> (C, Option<OwnedSemaphorePermit>) {
+    pub(super) async fn choose(&self, read: &mut ReadBlockRequest) -> (C, Place) {
         if read.class() == ReadClass::Bulk {
-            return (self.bulk[read.block.unwrap_or_default().index as usize % self.bulk.len()].clone(), None);
+            return (
+                self.bulk[read.block.unwrap_or_default().index as usize % self.bulk.len()].clone(),
+                Place::default(),
+            );
         }
-        let (began, mut place) = (Instant::now(), None);
+        let (began, mut permit) = (Instant::now(), None);
         if let Some(spare_time) = spare_time(read) {
-            place = timeout(spare_time, self.early_places.clone().acquire_owned()).await.ok().and_then(Result::ok);
+            permit = timeout(spare_time, self.early_places.clone().acquire_owned()).await.ok().and_then(Result::ok);
             read.deadline_ms = read.deadline_ms.saturating_sub(began.elapsed().as_millis() as u32);
         }
-        (if place.is_some() { &self.early } else { &self.timely }.clone(), place)
+        (if permit.is_some() { &self.early } else { &self.timely }.clone(), Place { permit, is_queued: false })
     }
 }
 
@@ -76,10 +96,12 @@ mod tests {
         assert_eq!(choose(ReadClass::Bulk, 1, 30).await.0, ("bulk", 30));
         assert_eq!(choose(ReadClass::Stream, 1, 9).await.0, ("timely", 5));
         assert_eq!(choose(ReadClass::Stream, 60, 90).await.0, ("timely", 60));
-        let free = async {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-            places.clear();
+        let wait_for_a_disk = async {
+            for _ in 0..2 {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                places[0].note_sign_of_life();
+            }
         };
-        assert_eq!(tokio::join!(choose(ReadClass::Stream, 1, 9), free).0.0, ("early", 8));
+        assert_eq!(tokio::join!(choose(ReadClass::Stream, 1, 9), wait_for_a_disk).0.0, ("early", 7));
     }
 }
