@@ -264,7 +264,10 @@ async fn keep_renewing(link: Arc<Link>, session: Weak<Session>) {
         if session.strong_count() == 0 {
             return link.close().await;
         }
-        if has_news && let Err(failure) = link.renew(RENEW_PATIENCE).await {
+        if !has_news {
+            // A renewal would have brought the addresses. Without them it would be lost once all that it knows have moved.
+            link.coordinators.refresh().await;
+        } else if let Err(failure) = link.renew(RENEW_PATIENCE).await {
             tracing::debug!(%failure, "cannot renew the session; streams play on");
             if failure.reason == Reason::Unavailable {
                 // A new leader is waiting to hear from this session.

@@ -12,7 +12,7 @@ use crate::{
     failure::Failure,
     limits::MAX_MEMBERS,
     transport::{Channel, Credentials},
-    v1::{ListMembersRequest, Reason, cluster_client::ClusterClient},
+    v1::{ListMembersRequest, Member, Reason, cluster_client::ClusterClient},
 };
 
 /// A call unanswered for this long prompts a look for a newer leader, while it goes on waiting.
@@ -26,6 +26,13 @@ const MAX_ADDRESSES: usize = 3 * MAX_MEMBERS;
 struct Peer {
     address: String,
     channel: Channel,
+}
+
+impl Peer {
+    async fn list_members(&self) -> Option<Vec<Member>> {
+        let mut rpc = ClusterClient::new(self.channel.clone());
+        Some(timeout(SURVEY_TIMEOUT, rpc.list_members(ListMembersRequest {})).await.ok()?.ok()?.into_inner().members)
+    }
 }
 
 /// The coordinators of one cluster. Clones share connections and what they have learnt.
@@ -60,6 +67,21 @@ impl Coordinators {
                 peers.insert(1, Peer { address: address.to_owned(), channel });
                 peers.truncate(MAX_ADDRESSES);
             }
+        }
+    }
+
+    /// The addresses that are tried, the supposed leader's first.
+    pub fn addresses(&self) -> Vec<String> {
+        self.peers.lock().iter().map(|peer| peer.address.clone()).collect()
+    }
+
+    /// Learns where the members are now: from the leader alone, if it still leads.
+    pub async fn refresh(&self) {
+        let peer = self.peers.lock()[0].clone();
+        let members = peer.list_members().await.unwrap_or_default();
+        self.learn(members.iter().map(|member| member.address.as_str()));
+        if !members.iter().any(|member| member.leader && member.reachable) {
+            self.survey().await;
         }
     }
 
@@ -125,11 +147,7 @@ impl Coordinators {
 
     /// Asks every known member who leads, and stops at the first that says it does.
     pub async fn survey(&self) -> Survey {
-        let ask = |peer: Peer| async move {
-            let reply =
-                timeout(SURVEY_TIMEOUT, ClusterClient::new(peer.channel).list_members(ListMembersRequest {})).await;
-            Some((peer.address, reply.ok()?.ok()?.into_inner().members))
-        };
+        let ask = |peer: Peer| async move { peer.list_members().await.map(|members| (peer.address, members)) };
         let mut replies: FuturesUnordered<_> = self.peers.lock().iter().cloned().map(ask).collect();
         let mut outcome = Survey::NoAnswer;
         while let Some(reply) = replies.next().await {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use capstan_client::{Error, PutOptions};
+use capstan_client::{Client, Error, PutOptions};
 use capstan_proto::cluster_file::ClusterFile;
 use rustix::process::Signal;
 
@@ -125,7 +125,9 @@ fn streams_follow_nodes_to_new_addresses() {
 #[test]
 fn everyone_follows_the_coordinators_to_new_addresses() {
     let mut cluster = Cluster::start(Shape { coordinators: 3, ..Shape::SMALL });
+    let film = cluster.store("film", Data::new(MIB), OPTIONS);
     await_service(&cluster, "before");
+    let idle = cluster.block_on(Client::connect(cluster.path(Cluster::FILE))).unwrap();
     let coordinators = |cluster: &Cluster| cluster.coordinators.iter().map(|server| server.address.clone()).collect();
     for index in 0..3 {
         cluster.coordinators[index].kill();
@@ -135,8 +137,15 @@ fn everyone_follows_the_coordinators_to_new_addresses() {
         file.save(&cluster.path(Cluster::FILE)).unwrap();
         await_members(&cluster);
         await_service(&cluster, &format!("moved-{index}"));
+        // Clients hear of a move within a second. The gateway has, once it has told the leader that a viewer left.
+        let has_heard =
+            |client: &Client| client.coordinators().addresses().contains(&cluster.coordinators[index].address);
+        wait_until("the library hears of the move", || has_heard(&idle) && has_heard(cluster.client()));
+        film.expect_all(http::get(&cluster.url("film"), &[]));
+        cluster.await_streams(0);
     }
     let leader = cluster.leader();
     cluster.coordinators[leader].kill();
     await_service(&cluster, "after");
+    cluster.block_on(idle.open("media", "after")).unwrap();
 }
