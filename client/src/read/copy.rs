@@ -19,7 +19,10 @@ use tokio::{
 };
 use tonic::Status;
 
-use super::{links::Place, race::is_lost};
+use super::{
+    links::Place,
+    race::{Miss, is_lost},
+};
 use crate::Client;
 
 /// A node answers a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
@@ -60,13 +63,14 @@ impl CopyRead {
         client: Client,
         request: v1::ReadBlockRequest,
         alarm: &Notify,
-    ) -> Result<(Self, Vec<Bytes>), Failure> {
+    ) -> Result<(Self, Vec<Bytes>), Miss> {
         let disk = DiskId(request.disk_id);
         let deadline = Instant::now() + Duration::from_millis(request.deadline_ms.into());
-        let mut watch = Watch { client: &client, disk, alarm: Some(alarm), deadline };
+        let mut watch = Watch { client: &client, disk, alarm: Some(alarm), deadline, sent: Instant::now() };
         let opened = timeout_at(deadline + OVERDUE, Self::await_data(request, &mut watch)).await;
         let opened = opened.unwrap_or_else(|_| Err(Failure::unavailable("the disk did not get to the read")));
-        opened.inspect_err(|failure| distrust_for(&client, disk, failure))
+        let opened = opened.inspect_err(|failure| distrust_for(&client, disk, failure));
+        opened.map_err(|failure| Miss { failure, waited: watch.sent.elapsed() })
     }
 
     async fn await_data(
@@ -82,6 +86,7 @@ impl CopyRead {
             Some(local) => (Replies::Local(local.read_block(request)?), Place::default()),
             None => {
                 let (connection, place) = node.reads.choose(&mut request).await;
+                watch.sent = Instant::now();
                 (Replies::Remote(watch.listen(silence, blocks::read(connection, &request)).await??), place)
             }
         };
@@ -145,6 +150,7 @@ struct Watch<'a> {
     disk: DiskId,
     alarm: Option<&'a Notify>,
     deadline: Instant,
+    sent: Instant,
 }
 
 impl Watch<'_> {

@@ -4,7 +4,6 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
-    failure::Failure,
     ids::{DiskId, LeaseId},
     units::BitRate,
     v1::{self, ReadClass, Reason},
@@ -18,7 +17,7 @@ use super::{
     copy::CopyRead,
     delivery::Delivery,
     fetch::Task,
-    race::{self, Failures, RETRY_PAUSE, Race},
+    race::{self, Failures, Miss, RETRY_PAUSE, Race},
 };
 use crate::{
     Error, Object, Result,
@@ -158,9 +157,9 @@ impl Job {
         disk: DiskId,
         has_alternative: bool,
         alarm: &Notify,
-    ) -> Result<(CopyRead, Vec<Bytes>), Failure> {
+    ) -> Result<(CopyRead, Vec<Bytes>), Miss> {
         let (client, request) = (self.object.held.client.clone(), self.request(block, disk, has_alternative));
-        CopyRead::open(client, request, alarm).await.inspect_err(|failure| {
+        CopyRead::open(client, request, alarm).await.inspect_err(|Miss { failure, .. }| {
             tracing::debug!(block = %block.id, %disk, %failure, "a copy failed a read");
             metrics::counter!(meters::FAILED_COPY_READS).increment(1);
             if failure.reason != Reason::DiskSlow {

@@ -4,10 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use capstan_proto::{failure::Failure, ids::DiskId, timing::READ_SILENCE, v1::Reason};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
-use tokio::{
-    sync::Notify,
-    time::{Instant, sleep},
-};
+use tokio::{sync::Notify, time::sleep};
 
 use crate::meters;
 
@@ -15,6 +12,13 @@ pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// The last of each copy.
 pub(super) type Failures = Vec<(DiskId, Failure)>;
+
+/// Why a copy did not deliver.
+pub(super) struct Miss {
+    pub(super) failure: Failure,
+    /// Since the read was sent, which may be long after it was asked for.
+    pub(super) waited: Duration,
+}
 
 /// Whether the disk is well, but has no good copy of the block.
 pub(super) fn is_lost(failure: &Failure) -> bool {
@@ -30,7 +34,7 @@ pub(super) struct Race {
 impl Race {
     /// Asks the best copy, and the next whenever one fails or sounds `alarm`, until one delivers. `ask` is told whether
     /// there is an alternative. Returning drops the others, which takes them out of their disks' queues.
-    pub(super) async fn run<T, F: Future<Output = Result<T, Failure>>>(
+    pub(super) async fn run<T, F: Future<Output = Result<T, Miss>>>(
         &mut self,
         copies: Vec<DiskId>,
         alarm: &Notify,
@@ -43,14 +47,13 @@ impl Race {
         loop {
             if let Some(disk) = untried.pop_front() {
                 let has_alternative = !(untried.is_empty() && asked.is_empty() || self.slow_disks.contains(&disk));
-                let began = Instant::now();
-                asked.push(ask(disk, has_alternative).map(move |outcome| (disk, began.elapsed(), outcome)));
+                asked.push(ask(disk, has_alternative).map(move |outcome| (disk, outcome)));
             }
             tokio::select! {
                 biased;
                 outcome = asked.next() => match outcome {
-                    Some((_, _, Ok(first))) => return Ok(first),
-                    Some((disk, waited, Err(failure))) => {
+                    Some((_, Ok(first))) => return Ok(first),
+                    Some((disk, Err(Miss { failure, waited }))) => {
                         let has_declined = failure.reason == Reason::DiskSlow && !self.slow_disks.contains(&disk);
                         if has_declined {
                             self.slow_disks.push(disk);
@@ -80,6 +83,8 @@ impl Race {
 mod tests {
     use std::cell::RefCell;
 
+    use tokio::time::Instant;
+
     use super::*;
 
     const SILENT: DiskId = DiskId(1);
@@ -95,10 +100,14 @@ mod tests {
                 sleep(READ_SILENCE).await;
                 alarm.notify_one();
                 sleep(GIVING_UP - READ_SILENCE).await;
-                return Err(Failure::unavailable("no answer"));
+                return Err(Miss { failure: Failure::unavailable("no answer"), waited: GIVING_UP });
             }
             asks.borrow_mut().push(has_alternative);
-            if asks.borrow().len() > times { Ok(()) } else { Err(Failure::new(reason, "no")) }
+            if asks.borrow().len() > times {
+                Ok(())
+            } else {
+                Err(Miss { failure: Failure::new(reason, "no"), waited: Duration::ZERO })
+            }
         };
         let outcome = Race::default().run(copies.into(), alarm, ask).await;
         assert!(outcome.as_ref().err().is_none_or(|failures| failures.len() == 2));
