@@ -142,6 +142,19 @@ fn a_bucket_gives_its_layout_to_uploads_and_impossible_ones_are_refused() {
 }
 
 #[test]
+fn a_drain_leaves_enough_disks_for_an_empty_buckets_layout() {
+    let cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
+    cluster.capstan("bucket create films --width 3 --copies 1").ok();
+    cluster.capstan("disk drain 1").fails(1, "uploads to the bucket films need 3");
+    cluster.capstan("relayout films --layout random --copies 2.5").ok();
+    cluster.capstan("disk drain 1").fails(1, "uploads to the bucket films need 3");
+    cluster.capstan("relayout films --copies 2").ok();
+    cluster.capstan("disk drain 1").ok();
+    cluster.write("film", Data::new(MIB));
+    cluster.capstan("put film films").ok();
+}
+
+#[test]
 fn a_much_played_title_gains_a_copy_and_loses_it_when_it_cools() {
     let cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
     let copies = |key| map(&cluster, key).concat().len();

@@ -15,7 +15,7 @@ use super::{
     command::FORMAT,
     no_such_bucket, no_such_upload,
     page::Page,
-    records::{Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
+    records::{Bucket, Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
     tables::{
         BOOSTED, BUCKETS, CLASSES, CORS, DISKS, GARBAGE, METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED,
         SESSIONS, TOTALS, UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
@@ -39,6 +39,12 @@ pub(crate) fn edition(view: &dyn View) -> Result<u64, KvError> {
 
 pub(crate) fn buckets(view: &dyn View) -> Result<Vec<v1::Bucket>, KvError> {
     BUCKETS.scan(view, "", "").map(|row| row.and_then(|(name, bucket)| Ok(bucket.describe(text(&name)?)))).collect()
+}
+
+/// The buckets that give new objects a layout, by name.
+pub(crate) fn bucket_layouts(view: &dyn View) -> Result<Vec<(String, Layout)>, KvError> {
+    let named = |(name, bucket): (Vec<u8>, Bucket)| bucket.layout.map(|layout| Ok((text(&name)?, layout))).transpose();
+    BUCKETS.scan(view, "", "").filter_map(|row| row.and_then(named).transpose()).collect()
 }
 
 pub(crate) fn bucket(view: &dyn View, name: &str) -> Result<v1::Bucket, Failure> {

@@ -32,16 +32,21 @@ fn conflict(message: String) -> Failure {
 /// What has to be kept.
 pub(crate) struct Stock {
     classes: Vec<Class>,
+    bucket_layouts: Vec<(String, Layout)>,
     gone_disk_ids: Vec<u32>,
 }
 
 impl Stock {
     pub(crate) fn read(view: &dyn View) -> Result<Self, KvError> {
-        Ok(Self { classes: queries::classes(view)?, gone_disk_ids: queries::upkeep(view)?.gone_disk_ids })
+        Ok(Self {
+            classes: queries::classes(view)?,
+            bucket_layouts: queries::bucket_layouts(view)?,
+            gone_disk_ids: queries::upkeep(view)?.gone_disk_ids,
+        })
     }
 }
 
-/// Refuses a drain unless the other disks can hold every copy.
+/// Refuses a drain unless the other disks can hold every copy, and take uploads to every bucket.
 pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet, now: Instant) -> Result<(), Failure> {
     if let Some(unknown) = disks.iter().find(|&&id| fleet.disk(id).is_none()) {
         return Err(no_such_disk(unknown.0));
@@ -67,6 +72,17 @@ pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet
              copies with `capstan copies`",
             counted(capacities.len() as u64, "working disk")
         )));
+    }
+    for (bucket, layout) in &stock.bucket_layouts {
+        let needed =
+            (layout.shape().width() as usize).max(if layout.is_default { 0 } else { layout.copies.ceil() as usize });
+        if needed > capacities.len().max(1) {
+            return Err(conflict(format!(
+                "{} would be left, and uploads to the bucket {bucket} need {needed}; add a disk first, or change its \
+                 layout with `capstan relayout {bucket}`",
+                counted(capacities.len() as u64, "working disk")
+            )));
+        }
     }
     // No disk may hold a block twice, so its room beyond one copy of everything is of no use.
     let one_copy_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64).sum();
