@@ -44,7 +44,13 @@ impl Wait {
             bail!("maintenance has not finished after {}: {left}", humantime::format_duration(limit));
         };
         outcome?;
-        let status = operator.status(None).await?;
+        let settled_at = Instant::now();
+        let status = loop {
+            match operator.status(None).await {
+                Err(error) if is_outage(&error) && settled_at.elapsed() < OUTAGE_PATIENCE => {}
+                outcome => break outcome?,
+            }
+        };
         let drained = status.disks.iter().filter(|disk| disk.role() == DiskRole::Drained);
         let done = "every block has its copies, and the disks are in balance".to_owned();
         let lines = [done].into_iter().chain(drained.map(disk::safe_to_unplug));

@@ -176,12 +176,17 @@ impl Maintenance for MaintenanceService {
             }
         };
         let progress = term.await_count(since.count, COUNT_PATIENCE).await;
+        let is_fresh = progress.answers >= since.count;
+        let settled = is_fresh && progress.is_settled;
+        if settled {
+            // So that a status asked for next shows the disks as the work has left them.
+            await_news(&term).await;
+        }
         // A deposed leader's count would say nothing of what its successor has been asked to do.
         self.leader.consensus.read_barrier().await?;
-        let is_fresh = progress.answers >= since.count;
         answer(AwaitCountResponse {
             since: Some(since),
-            settled: is_fresh && progress.is_settled,
+            settled,
             obstacle: progress.obstacle.clone().filter(|_| is_fresh).unwrap_or_default(),
             status: Some(progress.status),
         })

@@ -147,10 +147,12 @@ impl Mender {
         let frees_space = has_freed_since || status.pending_deletes > 0 && self.terrain.disks().all(Disk::is_working);
         // So much is lost that no audit will ever be complete.
         let is_swamped = census.lost_blocks > 0 && census.treatable_blocks == 0 && self.cases.is_full_of_flaws();
+        // Or the next leader would balance again.
+        let is_recorded = self.scribe.is_idle() && self.upkeep.balanced_for == self.balancer.balanced_for;
         Ok(Progress {
             answers: self.counter.answers,
             is_current,
-            is_settled: is_at_rest && status.pending_blocks == 0 && is_balanced && are_drained && self.scribe.is_idle(),
+            is_settled: is_at_rest && status.pending_blocks == 0 && is_balanced && are_drained && is_recorded,
             obstacle: self.obstacle(census, is_balanced, frees_space).filter(|_| is_at_rest || is_swamped),
             copies_are_moving: self.changed_at.is_some_and(|at| now < at + MOVE_GRACE) || has_fresh_spares,
             unsound_blocks: census.unsound_blocks,
