@@ -50,7 +50,7 @@ const SEARCH_PATIENCE: Duration = Duration::from_secs(4);
 /// How long it then waits to be registered, which may take an election.
 const JOIN_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a stopping node waits for the leader to hear of it. With no leader, readers find out for themselves.
-const FAREWELL_PATIENCE: Duration = Duration::from_millis(300);
+const FAREWELL_PATIENCE: Duration = capstan_proto::timing::NODE_SILENCE;
 /// How long it then waits for the reads and writes that it has taken on.
 const FINISH_PATIENCE: Duration = Duration::from_secs(5);
 /// How long a stopping node waits for operations that have reached a disk.
