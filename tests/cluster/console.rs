@@ -219,6 +219,8 @@ fn the_library_is_stored_in_listed_searched_and_linked_to() {
 fn it_shows_a_stream_and_its_blocks_and_drains_and_pauses() {
     let (cluster, link) = start(Shape { nodes: 3, ..Shape::SMALL });
     let page = Page::sign_in(&link);
+    // The first balancing must not move a block between the two looks.
+    cluster.capstan("wait").ok();
     cluster.store("film", Data::new(16 * MIB), "--bitrate 8Mbps --block-size 64KiB");
     let picture = page.ok("GET /api/blocks?bucket=media&key=film");
     assert_eq!((number(&picture["blocks"]), number(&picture["blocks_per_column"])), (256, 2));

@@ -102,8 +102,9 @@ fn the_scrub_finds_what_nobody_reads_and_keeps_its_place_through_a_restart() {
 #[test]
 fn a_block_with_no_sound_copy_is_named_and_holds_up_neither_reads_nor_a_drain() {
     let cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
-    let film = cluster.store("film", Data::new(24 * BLOCK), OPTIONS);
+    // A block that the first balancing moved would leave its bytes on a third disk.
     cluster.capstan("wait").ok();
+    let film = cluster.store("film", Data::new(24 * BLOCK), OPTIONS);
     let holders: Vec<_> = (0..3).filter(|&disk| rot(&cluster, disk, &film, [5 * BLOCK])).collect();
     assert_eq!(holders.len(), 2);
     let (at, id) = (holders[0], holders[0] + 1);

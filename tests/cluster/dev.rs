@@ -4,11 +4,13 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use crate::harness::{Data, MIB, Sandbox, Server, http, items};
+use crate::harness::{Data, MIB, Sandbox, Server, http, items, wait_for};
 
 fn count(sandbox: &Sandbox, options: &str) -> (usize, usize) {
-    let status = sandbox.capstan("status").args(options).json();
-    assert!(items(&status["disks"]).iter().all(|disk| disk["state"] == "up"), "{status}");
+    let status = wait_for("every disk is up", || {
+        let status = sandbox.capstan("status").args(options).json();
+        items(&status["disks"]).iter().all(|disk| disk["state"] == "up").then_some(status)
+    });
     (items(&status["nodes"]).len(), items(&status["disks"]).len())
 }
 
@@ -21,6 +23,8 @@ fn it_serves_a_file_and_still_has_it_after_a_stop_or_a_kill() {
     assert!(matches!(&dev.printed[1..], [only] if only.starts_with("console http://")), "{:?}", dev.printed);
     film.expect_all(http::get(&dev.printed[0], &[]));
     assert_eq!(count(&sandbox, ""), (3, 6));
+    // The first balancing may move a block.
+    sandbox.capstan("wait").ok();
     let stat = || sandbox.capstan("stat media/film#1.mp4").json();
     let stored = stat();
     assert_eq!(stored["copies"], 2.0);

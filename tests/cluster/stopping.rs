@@ -9,9 +9,9 @@ use crate::harness::{Cluster, Data, MIB, Shape, http, wait_until};
 #[test]
 fn nodes_restart_in_turn_under_an_upload_and_nothing_is_repaired() {
     let mut cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
+    // An upload that goes round absent nodes leaves the disks uneven. Repairs go on during a pause.
+    cluster.capstan("rebalance pause").ok();
     let film = cluster.store("film", Data::new(3 * MIB), "--bitrate 8Mbps --block-size 64KiB");
-    // The first evening out of new disks may come after the film.
-    let moved = cluster.capstan("wait").json()["moved_bytes"].clone();
     let (upload, mut put) = (Data::new(9 * MIB), cluster.capstan("put - media/new --block-size 256KiB").spawn());
     let mut unsent = upload.clone();
     for index in 0..3 {
@@ -25,7 +25,8 @@ fn nodes_restart_in_turn_under_an_upload_and_nothing_is_repaired() {
     }
     put.finish().ok();
     cluster.expect("new", &upload);
-    assert_eq!(cluster.status()["maintenance"]["moved_bytes"], moved);
+    cluster.capstan("verify").ok();
+    assert_eq!(cluster.status()["maintenance"]["moved_bytes"], 0);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::{
     films::{expect_same_frames, ffmpeg, make},
-    harness::{Cluster, Shape, http, wait_until},
+    harness::{Cluster, Shape, http, wait_for, wait_until},
 };
 
 #[test]
@@ -23,8 +23,9 @@ fn ffmpeg_plays_a_folder_from_one_link_but_no_other_and_not_after_expiry() {
         assert!(played.code != Some(0) && played.stderr.contains("403"), "{}", played.stderr);
     };
 
-    let brief = link("vault/show/all.m3u8 --folder --expires 3s");
-    assert_eq!(http::get(&brief, &[]).status, 200);
+    let brief = wait_for("a brief link is used in time", || {
+        Some(link("vault/show/all.m3u8 --folder --expires 3s")).filter(|brief| http::get(brief, &[]).status == 200)
+    });
     let playlist = link("vault/show/ --expires 1h") + "all.m3u8";
     expect_same_frames(&cluster, "show/all.m3u8", &playlist);
     assert_eq!(http::get(&link("vault/show2/all.m3u8"), &[]).status, 200);

@@ -113,7 +113,7 @@ fn the_history_is_linearizable_under_partitions() {
         history.check().unwrap_or_else(|violation| panic!("{violation}"));
         let tally = history.tally();
         assert!(rounds < FAULTS.len() as u64 || tally.failures > 1 && tally.deletes > 0, "{tally:?}");
-        cluster.capstan("wait --timeout 100s").ok();
+        cluster.answered("wait --timeout 100s").ok();
         cluster.verdict().ok();
     });
 }

@@ -52,11 +52,12 @@ impl Room {
         wait_until("puts are acknowledged", || self.history.tally().puts >= before + count);
     }
 
-    /// Cuts the power in the middle of the load, and starts the same commands again.
-    fn cut(&mut self, machines: &Range<usize>) {
+    /// Cuts the power in the middle of the load, and starts the same commands again. Fails if one refuses to start.
+    fn cut(&mut self, machines: &Range<usize>) -> Result<(), String> {
         let load = Load::start(&self.history, slice::from_ref(self.cluster.library()), WORKERS, KEYS, rand::random());
         self.await_puts(20);
         thread::sleep(Duration::from_millis(rand::random_range(0..1000)));
+        self.history.set_disks_are_dead([NODES, EVERYTHING].contains(machines));
         // The disks go first, so that no write in flight can finish.
         self.at_once(machines, Spindle::cut_power);
         self.servers(machines).for_each(Server::lose_power);
@@ -65,9 +66,15 @@ impl Room {
         }
         // Later writes would cover up what was lost.
         load.stop();
+        self.history.set_disks_are_dead(false);
         self.at_once(machines, Spindle::restore_power);
-        self.servers(machines).for_each(Server::restart);
+        for server in self.servers(machines) {
+            if !server.try_restart() {
+                return Err(server.ended().stderr);
+            }
+        }
         self.cluster.await_disks_up(NODES.len());
+        Ok(())
     }
 
     /// Every copy must be there, before repair has had time to hide a loss, and every key must read as it should.
@@ -90,13 +97,13 @@ fn power_cuts_lose_nothing_that_was_acknowledged() {
     for cut in 0..setting("CAPSTAN_POWER_CUTS", 4) as usize {
         let (node, leader) = (NODES.start + cut % NODES.len(), room.cluster.leader());
         let machines = [node..node + 1, leader..leader + 1, COORDINATORS, EVERYTHING][cut % 4].clone();
-        room.cut(&machines);
-        room.audit().unwrap_or_else(|violation| panic!("after cut {cut}, of machines {machines:?}: {violation}"));
+        let audit = room.cut(&machines).and_then(|()| room.audit());
+        audit.unwrap_or_else(|violation| panic!("after cut {cut}, of machines {machines:?}: {violation}"));
         println!("cut {cut}, of machines {machines:?}: {:?}", room.history.tally());
     }
     let tally = room.history.tally();
     assert!(tally.writes_in_doubt > 0, "no cut came in the middle of a write");
-    room.cluster.capstan("wait --timeout 100s").ok();
+    room.cluster.answered("wait --timeout 100s").ok();
     room.cluster.verdict().ok();
 }
 
@@ -104,7 +111,7 @@ fn power_cuts_lose_nothing_that_was_acknowledged() {
 fn without_syncs(machines: &Range<usize>) -> String {
     let mut room = Room::new();
     // The kernel may have happened to write everything just before a cut.
-    for _ in 0..5 {
+    for _ in 0..8 {
         for server in room.servers(machines) {
             server.stop();
             server.sandbox.launcher = "eatmydata".to_owned();
@@ -113,8 +120,12 @@ fn without_syncs(machines: &Range<usize>) -> String {
         room.cluster.await_disks_up(NODES.len());
         // A server that cannot start would be too easy to notice.
         room.at_once(machines, Spindle::sync);
-        room.cut(machines);
-        if let Err(violation) = room.audit() {
+        if let Err(refusal) = room.cut(machines) {
+            // It found the damage itself, which says nothing of the audit.
+            assert!(refusal.contains("damaged") || refusal.contains("lost entries"), "{refusal}");
+            drop(room);
+            room = Room::new();
+        } else if let Err(violation) = room.audit() {
             println!("{}", violation.lines().next().unwrap());
             return violation;
         }

@@ -123,7 +123,13 @@ impl Cluster {
 
     /// `verify`, once enough of the cluster answers for it to reach a verdict.
     pub(crate) fn verdict(&self) -> Outcome {
-        wait_for("verify is answered", || Some(self.capstan("verify").run()).filter(|outcome| outcome.code != Some(4)))
+        self.answered("verify")
+    }
+
+    /// A command's outcome, once it has found a leader.
+    #[track_caller]
+    pub(crate) fn answered(&self, line: &str) -> Outcome {
+        wait_for(&format!("`{line}` is answered"), || Some(self.capstan(line).run()).filter(|it| it.code != Some(4)))
     }
 
     /// One of the disks' figures in the status, summed.

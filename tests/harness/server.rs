@@ -39,20 +39,29 @@ impl Server {
 
     /// Starts it again after a kill or a stop, on the address that `--listen` gave it before.
     pub(crate) fn restart(&mut self) {
+        assert!(self.try_restart(), "`{}` ended before it was ready", self.line);
+    }
+
+    /// Returns whether it became ready. If not, [`Self::ended`] tells why.
+    pub(crate) fn try_restart(&mut self) -> bool {
         assert!(self.running.is_none(), "`{}` is still running", self.line);
         let stdout = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let running = self.running.insert(self.sandbox.capstan(&self.line).stdout(stdout.reopen().unwrap()).spawn());
         let text = wait_for("the server is ready", || {
-            assert!(running.is_alive(), "`{}` ended before it was ready", self.line);
+            if !running.is_alive() {
+                return Some(None);
+            }
             let text = fs::read_to_string(stdout.path()).unwrap();
-            (text.ends_with('\n') && text.lines().last()?.starts_with("ready ")).then_some(text)
+            (text.ends_with('\n') && text.lines().last()?.starts_with("ready ")).then_some(Some(text))
         });
+        let Some(text) = text else { return false };
         self.printed = text.lines().map(String::from).collect();
         let ready = self.printed.pop().unwrap();
         let word = |index| ready.split(' ').nth(index).map(String::from);
         (self.address, self.metrics_url) = (word(1).unwrap(), word(3));
         let pinned = format!("--listen {}", self.address.trim_start_matches("http://"));
         self.line = self.line.replace(&format!("--listen {}:0", self.sandbox.ip), &pinned);
+        true
     }
 
     /// Starts it again on a port that it has not had.

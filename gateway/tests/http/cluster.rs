@@ -36,6 +36,10 @@ pub(crate) static FILM: LazyLock<Vec<u8>> = LazyLock::new(|| {
     StdRng::seed_from_u64(1).fill_bytes(&mut bytes);
     bytes
 });
+/// On a busy machine the disk could be measured as a hard one, whose larger reads change what fits in a cache.
+const SOLID_STATE: &str = "version = 1\nrotational = false\nnear_positioning_seconds = 0.0002\n\
+    far_positioning_seconds = 0.0002\nrotation_seconds = 0.0\nread_bytes_per_second = 5e8\n\
+    write_bytes_per_second = 5e8\nsync_seconds = 0.002\nmeasured_span = 1.0\nzone_bytes_per_second = [5e8]";
 
 pub(crate) struct Cluster {
     pub(crate) client: Client,
@@ -65,6 +69,8 @@ impl Cluster {
         Coordinator::start(CoordinatorConfig::new(&home, Start::Init), listener().await, stop.clone()).await.unwrap();
         let path = home.join(cluster_file::FILE_NAME);
         let file = ClusterFile::load(&path).unwrap();
+        std::fs::create_dir(&disk).unwrap();
+        std::fs::write(disk.join("profile.toml"), SOLID_STATE).unwrap();
         let mut disk_config = DiskConfig::new(&disk);
         // A stated speed leaves only the gateway's link to refuse streams, however busy the machine.
         (disk_config.size, disk_config.speed) = (Some(64 * MIB as u64), Some(500_000_000));

@@ -4,9 +4,15 @@ use super::*;
 use crate::PlatterConfig;
 
 const BLOCK_BYTES: u32 = 200_000;
+/// On a busy machine the disk could be measured as a hard one, which cannot hold its own fast replicas.
+const SOLID_STATE: &str = "version = 1\nrotational = false\nnear_positioning_seconds = 0.0002\n\
+    far_positioning_seconds = 0.0002\nrotation_seconds = 0.0\nread_bytes_per_second = 5e8\n\
+    write_bytes_per_second = 5e8\nsync_seconds = 0.002\nmeasured_span = 1.0\nzone_bytes_per_second = [5e8]";
 
 fn site(openings: &str) -> Site {
     let mut site = Site::new(&["disk"]);
+    std::fs::create_dir(site.path("disk")).unwrap();
+    std::fs::write(site.path("disk/profile.toml"), SOLID_STATE).unwrap();
     let openings = openings.replace("FAST", site.path("fast").to_str().unwrap());
     site.config.disks[0].size = Some(4 << 20);
     site.config.disks[0].platter = PlatterConfig::parse("sequential", "", 2, &openings).unwrap();

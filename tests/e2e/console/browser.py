@@ -79,7 +79,8 @@ def upload(page):
     expect(page.locator("#uploads h2")).to_have_text("4 of 4 stored")
     page.evaluate(DROP, {MARKUP: "replaced"})
     press(page, "Replace")
-    expect(page.locator("tbody tr", has_text="8 B")).to_contain_text(MARKUP)
+    size = page.locator("td", has_text=re.compile(r"^8\sB$"))
+    expect(page.locator("tbody tr", has=size)).to_contain_text(MARKUP)
     expect(page.locator("#uploads a")).to_have_text(MARKUP)
     press(page, "Close")
 

@@ -29,6 +29,7 @@ struct Record {
     tally: Tally,
     /// What is wrong in any order of events.
     violations: Vec<String>,
+    are_disks_dead: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -52,6 +53,11 @@ impl History {
 
     pub(crate) fn tally(&self) -> Tally {
         self.record().tally
+    }
+
+    /// A node that outlives its disk for a moment takes its copies for damaged.
+    pub(crate) fn set_disks_are_dead(&self, are_dead: bool) {
+        self.record().are_disks_dead = are_dead;
     }
 
     /// Every put has content of its own, which begins with its number.
@@ -146,7 +152,7 @@ impl Record {
 
     fn fail(&mut self, key: u64, error: &Error) -> bool {
         self.tally.failures += 1;
-        if !matches!(error, Error::Unavailable(_)) {
+        if !(matches!(error, Error::Unavailable(_)) || self.are_disks_dead && matches!(error, Error::Damaged(_))) {
             self.violations.push(format!("key {key} gave {error:?}"));
         }
         false

@@ -76,7 +76,9 @@ fn an_interrupted_init_or_join_can_be_repeated() {
     let seat = founder.coordinator.consensus.add_member(id, gone.local_addr().unwrap().to_string());
     founder.runtime.block_on(seat).unwrap();
     let joiner = Process::join(&second, &founder);
-    assert_eq!((joiner.id(), joiner.own_buckets(), founder.listed().len()), (id, 2, 2));
+    assert_eq!((joiner.id(), joiner.own_buckets()), (id, 2));
+    let both = [founder.address.clone(), joiner.address.clone()];
+    until("the founder's file lists both", || (founder.listed() == both).then_some(()));
 }
 
 #[test]

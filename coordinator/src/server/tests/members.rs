@@ -4,7 +4,8 @@ use super::*;
 fn writes_survive_the_leader_and_stop_without_a_quorum() {
     let root = tempdir().unwrap();
     let mut members = three(root.path());
-    assert_eq!(members[0].listed(), members.iter().map(|member| member.address.clone()).collect::<Vec<_>>());
+    let addresses: Vec<_> = members.iter().map(|member| member.address.clone()).collect();
+    until("the founder's file lists all three", || (members[0].listed() == addresses).then_some(()));
     members[0].create_buckets(0..5);
 
     drop(take_leader(&mut members));
