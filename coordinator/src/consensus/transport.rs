@@ -40,6 +40,9 @@ const STEP_TIMEOUT: Duration = Duration::from_secs(3);
 /// a slow sync. Raft allows any message to be repeated. The limit lets a hung leader be replaced.
 const REPEAT_INTERVAL: Duration = TICK.saturating_mul(2);
 const MAX_REPEATS: u32 = 5;
+/// A follower that waits for its disk repeats its last answer, or a leader that needs it for a quorum would step down.
+/// This holds up no election, so it may go on for longer.
+const MAX_ANSWER_REPEATS: u32 = 15;
 pub(super) const PIECE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The receiver answers when it has loaded the whole snapshot.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(1800);
@@ -111,17 +114,21 @@ impl Link {
         StepRequest { envelope: Some(envelope), messages }
     }
 
+    fn still_holds(&self, sent: &Message) -> bool {
+        *self.origin.leadership.borrow() == (sent.msg_type == MessageType::MsgHeartbeat).then_some(sent.term)
+    }
+
     /// Sends what is queued, in order, until the queue is dropped.
     async fn run(self, mut queued: mpsc::Receiver<Option<Message>>) {
         let mut client = None;
-        let mut heartbeat: Option<(Message, u32)> = None;
+        let mut repeated: Option<(Message, u32)> = None;
         loop {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             let mut next = match timeout(REPEAT_INTERVAL, queued.recv()).await {
                 Ok(None) => return,
                 Ok(next) => next,
-                Err(_) => match &mut heartbeat {
-                    Some((message, left @ 1..)) if *self.origin.leadership.borrow() == Some(message.term) => {
+                Err(_) => match &mut repeated {
+                    Some((message, left @ 1..)) if self.still_holds(message) => {
                         *left -= 1;
                         batch.push(encode(message));
                         None
@@ -134,8 +141,12 @@ impl Link {
                     let encoded = encode(&message);
                     bytes += encoded.len();
                     batch.push(encoded);
-                    if message.msg_type == MessageType::MsgHeartbeat {
-                        heartbeat = Some((message, MAX_REPEATS));
+                    match message.msg_type {
+                        MessageType::MsgHeartbeat => repeated = Some((message, MAX_REPEATS)),
+                        MessageType::MsgHeartbeatResponse => repeated = Some((message, MAX_ANSWER_REPEATS)),
+                        // It is not held up: it no longer hears that leader.
+                        MessageType::MsgRequestPreVote | MessageType::MsgRequestVote => repeated = None,
+                        _ => {}
                     }
                 }
                 next = if bytes < BATCH_BYTES { queued.try_recv().ok() } else { None };

@@ -1,3 +1,5 @@
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use super::*;
 
 #[test]
@@ -96,4 +98,31 @@ fn a_wiped_member_is_replaced_but_a_needed_one_is_not_removed() {
     assert!(new.id() != wiped_id && new.own_buckets() == 3);
     leader.remove(wiped_id).unwrap();
     until("three are left", || (new.listed().len() == 3).then_some(()));
+}
+
+#[test]
+fn a_leader_outlasts_a_pause_of_the_follower_that_it_needs() {
+    static PAUSE_IS_DUE: AtomicBool = AtomicBool::new(false);
+    let slow: Apply = |txn, command| {
+        if PAUSE_IS_DUE.load(Relaxed) {
+            // A whole round of the leader's count of its quorum falls within this.
+            thread::sleep(Duration::from_millis(2500));
+            PAUSE_IS_DUE.store(false, Relaxed);
+        }
+        catalogue::apply(txn, command)
+    };
+    let root = tempdir().unwrap();
+    let founder = Process::init(&root.path().join("a"));
+    let config = CoordinatorConfig::new(root.path().join("b"), Start::Join(founder.coordinator.cluster_file()));
+    let _follower = Process::try_start_with(config, slow).unwrap();
+    let (term, mut made) = (|| *founder.coordinator.consensus.leadership().borrow(), 0..0);
+    // The machine's own disk may pause too, so one success is enough.
+    until("the leader keeps its term", || {
+        let before = term();
+        PAUSE_IS_DUE.store(true, Relaxed);
+        made = made.end..made.end + 2;
+        founder.create_buckets(made.clone());
+        until("the pause is over", || (!PAUSE_IS_DUE.load(Relaxed)).then_some(()));
+        before.filter(|_| term() == before)
+    });
 }

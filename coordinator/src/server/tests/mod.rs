@@ -23,6 +23,7 @@ use tempfile::tempdir;
 use tokio::runtime::{Builder, Runtime};
 
 use super::*;
+use crate::consensus::kv::Apply;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -55,10 +56,14 @@ struct Process {
 impl Process {
     /// Always listens on a new port.
     fn try_start(config: CoordinatorConfig) -> Result<Self, Cause> {
+        Self::try_start_with(config, catalogue::apply)
+    }
+
+    fn try_start_with(config: CoordinatorConfig, apply: Apply) -> Result<Self, Cause> {
         let (runtime, stop, dir) = (runtime(), CancellationToken::new(), config.dir.clone());
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        let settings = Settings { snapshot_after_bytes: 4096, ..Settings::new(catalogue::apply) };
+        let settings = Settings { snapshot_after_bytes: 4096, ..Settings::new(apply) };
         let coordinator = runtime.block_on(Coordinator::start_with(config, listener, stop.clone(), settings))?;
         Ok(Self { coordinator, dir, address, stop, runtime })
     }
