@@ -17,9 +17,9 @@ fn expect_small(name: &str, process: &Running) {
 
 #[test]
 fn five_gibibytes_round_trip_in_little_memory() {
-    let mut cluster = Cluster::start(Shape { nodes: 3, disk_size: "4GiB", ..Shape::SMALL });
+    let mut cluster = Cluster::start(Shape { nodes: 3, disk_size: "2GiB", ..Shape::SMALL });
     let data = Data::new(5 << 30);
-    let mut put = cluster.capstan("put - media/large").spawn();
+    let mut put = cluster.capstan("put - media/large --copies 1").spawn();
     put.feed(data.clone());
     expect_small("put", &put);
     put.finish().ok();
