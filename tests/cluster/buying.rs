@@ -6,16 +6,23 @@ use serde_json::{Value, json};
 
 use crate::harness::{Cluster, Data, MIB, Sandbox, Server, Shape, http, items, number, wait_for};
 
+const SOLID_STATE: &str = include_str!("../../node/src/tests/solid-state.toml");
+
 fn commands(plan: &Value) -> impl Iterator<Item = (&str, &str)> {
     let commands = items(&plan["setup"]).iter().flat_map(|step| items(&step["commands"]));
     commands.map(|it| (it["host"].as_str().unwrap(), it["command"].as_str().unwrap().strip_prefix("capstan ").unwrap()))
 }
 
-/// Makes a command for `host` one for the sandbox. The speed is given, so that admission does not follow the load here.
+/// Makes a command for `host` one for the sandbox. The disks are not measured, or the load here would make them unlike.
 fn localised(sandbox: &Sandbox, host: &str, command: &str) -> String {
     let word = |word: &str| match word {
         _ if word.starts_with(&format!("{host}:")) => format!("{}:0", sandbox.ip),
-        _ if word.starts_with("/mnt/") => format!("{host}{}:256MiB", word.replace('/', "-")),
+        _ if word.starts_with("/mnt/") => {
+            let disk = format!("{host}{}", word.replace('/', "-"));
+            fs::create_dir(sandbox.path(&disk)).unwrap();
+            fs::write(sandbox.path(&disk).join("profile.toml"), SOLID_STATE).unwrap();
+            disk + ":256MiB"
+        }
         _ if word.starts_with('/') => format!("{host}{}", word.replace('/', "-")),
         "node" => "node --disk-speed 2GB/s".to_owned(),
         _ => word.to_owned(),

@@ -129,7 +129,11 @@ fn openings_are_kept_within_budget_serve_starts_and_return_after_a_restart() {
         await_openings(&cluster, 2, 0);
         cluster.capstan("verify").ok();
         await_openings(&cluster, 2, 0);
-        titles.iter().for_each(|(key, title)| play(&cluster, key, title));
+        // A spread replica is passed over whenever the arm happens to be nearer to the block itself.
+        wait_until("a replica serves a start", || {
+            titles.iter().for_each(|(key, title)| play(&cluster, key, title));
+            platter(&cluster.status(), 0)["openings"]["reads"] != 0
+        });
         await_openings(&cluster, 2, 1);
 
         cluster.nodes[0].kill();

@@ -107,7 +107,11 @@ impl Cluster {
 
     #[track_caller]
     pub(crate) fn status_when(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
-        wait_for(what, || serde_json::from_slice(&self.capstan("status --json").run().stdout).ok().filter(&holds))
+        let mut last = LastStatus(Value::Null);
+        wait_for(what, || {
+            last.0 = serde_json::from_slice(&self.capstan("status --json").run().stdout).ok()?;
+            holds(&last.0).then(|| last.0.take())
+        })
     }
 
     #[track_caller]
@@ -195,6 +199,17 @@ impl Cluster {
         let response = http::get(&self.url(key), &[]);
         assert_eq!(response.status, 200);
         [Box::new(self.library().blocking(player)), Box::new(command), Box::new(response)]
+    }
+}
+
+/// Shown if a wait fails.
+struct LastStatus(Value);
+
+impl Drop for LastStatus {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("---- the last status\n{}", self.0);
+        }
     }
 }
 

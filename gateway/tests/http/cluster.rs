@@ -37,9 +37,7 @@ pub(crate) static FILM: LazyLock<Vec<u8>> = LazyLock::new(|| {
     bytes
 });
 /// On a busy machine the disk could be measured as a hard one, whose larger reads change what fits in a cache.
-const SOLID_STATE: &str = "version = 1\nrotational = false\nnear_positioning_seconds = 0.0002\n\
-    far_positioning_seconds = 0.0002\nrotation_seconds = 0.0\nread_bytes_per_second = 5e8\n\
-    write_bytes_per_second = 5e8\nsync_seconds = 0.002\nmeasured_span = 1.0\nzone_bytes_per_second = [5e8]";
+const SOLID_STATE: &str = include_str!("../../../node/src/tests/solid-state.toml");
 
 pub(crate) struct Cluster {
     pub(crate) client: Client,

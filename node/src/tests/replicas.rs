@@ -5,9 +5,7 @@ use crate::PlatterConfig;
 
 const BLOCK_BYTES: u32 = 200_000;
 /// On a busy machine the disk could be measured as a hard one, which cannot hold its own fast replicas.
-const SOLID_STATE: &str = "version = 1\nrotational = false\nnear_positioning_seconds = 0.0002\n\
-    far_positioning_seconds = 0.0002\nrotation_seconds = 0.0\nread_bytes_per_second = 5e8\n\
-    write_bytes_per_second = 5e8\nsync_seconds = 0.002\nmeasured_span = 1.0\nzone_bytes_per_second = [5e8]";
+const SOLID_STATE: &str = include_str!("solid-state.toml");
 
 fn site(openings: &str) -> Site {
     let mut site = Site::new(&["disk"]);
