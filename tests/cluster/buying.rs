@@ -1,6 +1,6 @@
 //! Bare `capstan plan`: its commands make the cluster that it describes, and its forecasts come true.
 
-use std::fs;
+use std::{collections::HashMap, fs};
 
 use serde_json::{Value, json};
 
@@ -13,16 +13,18 @@ fn commands(plan: &Value) -> impl Iterator<Item = (&str, &str)> {
     commands.map(|it| (it["host"].as_str().unwrap(), it["command"].as_str().unwrap().strip_prefix("capstan ").unwrap()))
 }
 
-/// Makes a command for `host` one for the sandbox. The disks are not measured, or the load here would make them unlike.
+/// A plan takes all disks to be alike. If these were measured, the load here would make them unlike.
+fn stock_disk(sandbox: &Sandbox, name: &str) -> String {
+    fs::create_dir(sandbox.path(name)).unwrap();
+    fs::write(sandbox.path(name).join("profile.toml"), SOLID_STATE).unwrap();
+    format!("{name}:256MiB")
+}
+
+/// Makes a command for `host` one for the sandbox.
 fn localised(sandbox: &Sandbox, host: &str, command: &str) -> String {
     let word = |word: &str| match word {
         _ if word.starts_with(&format!("{host}:")) => format!("{}:0", sandbox.ip),
-        _ if word.starts_with("/mnt/") => {
-            let disk = format!("{host}{}", word.replace('/', "-"));
-            fs::create_dir(sandbox.path(&disk)).unwrap();
-            fs::write(sandbox.path(&disk).join("profile.toml"), SOLID_STATE).unwrap();
-            disk + ":256MiB"
-        }
+        _ if word.starts_with("/mnt/") => stock_disk(sandbox, &format!("{host}{}", word.replace('/', "-"))),
         _ if word.starts_with('/') => format!("{host}{}", word.replace('/', "-")),
         "node" => "node --disk-speed 2GB/s".to_owned(),
         _ => word.to_owned(),
@@ -79,7 +81,11 @@ fn so_does_given_hardware_with_stripes_and_a_gateway_of_its_own() {
 
 #[test]
 fn growth_turns_out_as_forecast() {
-    let cluster = Cluster::start(Shape { disk_size: "256MiB", node_options: "--link 20Mbps", ..Shape::SMALL });
+    let sandbox = Sandbox::new();
+    stock_disk(&sandbox, "disk-0");
+    stock_disk(&sandbox, "disk-1");
+    let shape = Shape { disk_size: "256MiB", node_options: "--link 20Mbps", ..Shape::SMALL };
+    let cluster = Cluster::start_in(sandbox, HashMap::new(), shape);
     cluster.store("film", Data::new(24 * MIB), "--bitrate 1Mbps --block-size 64KiB");
     cluster.capstan("wait").ok();
     let status = || cluster.capstan("status --bitrate 1Mbps").json();
@@ -96,7 +102,7 @@ fn growth_turns_out_as_forecast() {
         if command.starts_with("node") {
             servers.push(Server::start(&cluster, &localised(&cluster, host, command)));
         } else {
-            let disk = format!("{}:256MiB", cluster.path(format!("added-{index}")).display());
+            let disk = cluster.path(stock_disk(&cluster, &format!("added-{index}"))).display().to_string();
             let word = |word| if word == "/mnt/disk2" { disk.as_str() } else { word };
             command.split(' ').map(word).fold(cluster.capstan(""), |line, word| line.arg(word)).ok();
         }
@@ -105,7 +111,8 @@ fn growth_turns_out_as_forecast() {
     cluster.capstan("rebalance resume").ok();
     let is_near = |found: &Value, forecast: &Value| number(found).abs_diff(number(forecast)) <= number(forecast) / 10;
     let has_moved = |it: &Value| it["maintenance"]["moved_bytes"] != 0 && it["maintenance"]["pending_bytes"] == 0;
-    wait_for("the forecast comes true", || {
+    let forecast = format!("{} bytes have moved and {} viewers fit", plan["moved_bytes"], plan["after"]["viewers"]);
+    wait_for(&forecast, || {
         let status = Some(status()).filter(has_moved)?;
         let moved_as_forecast = is_near(&status["maintenance"]["moved_bytes"], &plan["moved_bytes"]);
         (moved_as_forecast && is_near(&status["streams"]["room"], &plan["after"]["viewers"])).then_some(())
