@@ -17,6 +17,7 @@ const _: () = assert!(stored_bytes(MAX_BLOCK_BYTES) <= BUDGET_BYTES);
 const CONTENDED_PATIENCE: Duration = Duration::from_secs(2);
 /// How much longer when none does.
 const FURTHER_PATIENCE: Duration = Duration::from_secs(28);
+const PLENTY_CHECK_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Clone)]
 pub(crate) struct Budget {
@@ -54,9 +55,21 @@ impl Budget {
         if let Some(permit) = self.try_take(bytes) {
             return permit;
         }
-        self.waiters.send_modify(|waiters| *waiters += 1);
-        let _waiting = Waiting(&self.waiters);
+        let _waiting = self.wait();
         self.bytes.clone().acquire_many_owned(bytes).await.expect("the semaphore is never closed")
+    }
+
+    /// Ends when `bytes` and half of the budget are free. It takes no place in the line, so it holds nobody up.
+    pub(crate) async fn plenty(&self, bytes: u32) {
+        let _waiting = self.wait();
+        while self.bytes.available_permits() < bytes.max(BUDGET_BYTES / 2) as usize {
+            sleep(PLENTY_CHECK_INTERVAL).await;
+        }
+    }
+
+    fn wait(&self) -> Waiting<'_> {
+        self.waiters.send_modify(|waiters| *waiters += 1);
+        Waiting(&self.waiters)
     }
 
     /// Ends when a holder that has made no progress since the call should be given up on.

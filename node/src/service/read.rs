@@ -15,7 +15,10 @@ use capstan_proto::{
     units::BitRate,
     v1::{DiskState, ReadBlockRequest, ReadBlockResponse, ReadClass, Reason, Role},
 };
-use tokio::{sync::OwnedSemaphorePermit, time::sleep};
+use tokio::{
+    sync::OwnedSemaphorePermit,
+    time::{sleep, timeout},
+};
 
 use super::{block_id, outbox::Outbox};
 use crate::{
@@ -25,6 +28,9 @@ use crate::{
     store::{BufferPool, Checked, Pinned},
     telemetry,
 };
+
+/// A stream's read joins the line for memory only this long before it is due.
+const MEMORY_NOTICE: Duration = Duration::from_secs(2);
 
 pub(super) struct Read {
     disk: Arc<Disk>,
@@ -128,10 +134,22 @@ impl Read {
             if let Some(checked) = self.take_turn(outbox, memory).await? {
                 return Ok(checked);
             }
-            memory = Some(tokio::select! {
-                memory = self.memory.take(self.work.bytes) => memory,
+            memory = tokio::select! {
+                memory = self.await_memory() => memory,
                 never = self.show_life(outbox, self.work.class != Class::Bulk) => match never {},
-            });
+            };
+        }
+    }
+
+    /// The line for memory knows no deadlines, and on a busy hard disk it would never empty, since those whom it lets
+    /// through hold memory while they queue. So a stream's read with time to spare stays out of it, and gets none.
+    async fn await_memory(&self) -> Option<OwnedSemaphorePermit> {
+        let Work { class, deadline, bytes, .. } = self.work;
+        let spare_time = deadline.checked_duration_since(Instant::now() + MEMORY_NOTICE);
+        let spare_time = spare_time.filter(|_| class == Class::Stream && self.disk.queue.profile().is_rotational());
+        match spare_time {
+            Some(time) if timeout(time, self.memory.plenty(bytes)).await.is_ok() => None,
+            _ => Some(self.memory.take(bytes).await),
         }
     }
 

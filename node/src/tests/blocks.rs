@@ -166,3 +166,37 @@ async fn readers_that_stop_reading_make_way() {
     drop(waiting);
     assert!(timeout(PATIENCE, node.read(whole(1, 1, &data))).await.unwrap().unwrap() == data);
 }
+
+#[tokio::test]
+async fn when_memory_runs_out_an_urgent_read_does_not_wait_behind_one_with_time_to_spare() {
+    let site = Site::new(&["disk"]);
+    std::fs::create_dir(site.path("disk")).unwrap();
+    std::fs::write(site.path("disk/profile.toml"), HARD_DISK).unwrap();
+    // There is memory for only one such read at a time.
+    let (node, data) = (site.start().await, noise(MAX_BLOCK_BYTES));
+    node.write(parts(1, 1, &data)).await.unwrap();
+    let ask = async |deadline_ms| {
+        let request = ReadBlockRequest { class: ReadClass::Stream.into(), deadline_ms, ..whole(1, 1, &data) };
+        node.new_connection().read_block(request).await.unwrap().into_inner()
+    };
+    let await_data = async |replies: &mut tonic::Streaming<ReadBlockResponse>| {
+        while replies.message().await.unwrap().is_some_and(|reply| reply.data.is_empty()) {}
+    };
+    // On a busy machine the memory may come free before the urgent read arrives, so one success is enough.
+    let overtaken = async {
+        loop {
+            let mut stalled = ask(0).await;
+            await_data(&mut stalled).await;
+            let mut early = ask(600_000).await;
+            while early.message().await.unwrap().is_some_and(|reply| !reply.at_risk) {}
+            let mut urgent = ask(0).await;
+            tokio::select! {
+                biased;
+                () = await_data(&mut early) => {}
+                () = await_data(&mut urgent) => break early,
+            }
+        }
+    };
+    let mut early = timeout(PATIENCE, overtaken).await.expect("the early read always took the memory");
+    timeout(PATIENCE, await_data(&mut early)).await.expect("it goes on once there is memory, long before it is due");
+}

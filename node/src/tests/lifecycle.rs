@@ -160,9 +160,6 @@ async fn disks_that_hang_do_not_keep_the_node_from_starting_and_are_used_once_th
 
 #[tokio::test]
 async fn a_scheme_with_bands_does_not_share_a_hard_disk() {
-    const HARD_DISK: &str = "version = 1\nrotational = true\nnear_positioning_seconds = 0.005\n\
-        far_positioning_seconds = 0.022\nrotation_seconds = 0.008\nread_bytes_per_second = 1e8\n\
-        write_bytes_per_second = 1e8\nsync_seconds = 0.03\nmeasured_span = 1.0\nzone_bytes_per_second = [1e8]";
     let mut site = Site::new(&["one", "other"]);
     for disk in &mut site.config.disks {
         std::fs::create_dir(&disk.path).unwrap();

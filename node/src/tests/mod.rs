@@ -32,6 +32,9 @@ use tokio_util::sync::CancellationToken;
 use crate::{DiskConfig, Node, NodeConfig, NodeError};
 
 const PATIENCE: Duration = Duration::from_secs(60);
+const HARD_DISK: &str = "version = 1\nrotational = true\nnear_positioning_seconds = 0.005\n\
+    far_positioning_seconds = 0.022\nrotation_seconds = 0.008\nread_bytes_per_second = 1e8\n\
+    write_bytes_per_second = 1e8\nsync_seconds = 0.03\nmeasured_span = 1.0\nzone_bytes_per_second = [1e8]";
 
 fn listener() -> TcpListener {
     server::listen(([127, 0, 0, 1], 0).into()).unwrap()
