@@ -9,7 +9,7 @@ use std::{
 
 use serde::{Deserialize, de::DeserializeOwned};
 
-const MAX_TOML_BYTES: u64 = 1 << 20;
+pub(crate) const MAX_TOML_BYTES: u64 = 1 << 20;
 
 /// Why a file or folder could not be used.
 #[derive(Debug, thiserror::Error)]
@@ -35,6 +35,9 @@ pub enum FileError {
         /// What is wrong with it.
         problem: String,
     },
+    /// Neither copy of a [state file](crate::state_file) matches its checksum.
+    #[error("{0:?} is damaged, and so is its spare copy")]
+    Damaged(PathBuf),
     /// A later release wrote the file.
     #[error("{path:?} has format version {found}, and this release reads up to {supported}; upgrade Capstan")]
     TooNew {
@@ -54,7 +57,7 @@ impl FileError {
     }
 }
 
-fn parent_of(path: &Path) -> &Path {
+pub(crate) fn parent_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
@@ -125,13 +128,17 @@ pub fn read_text(path: &Path) -> Result<Option<String>, FileError> {
 
 /// Reads a TOML file with a top-level `version`, however an editor saved it. `None` if it is absent.
 pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, FileError> {
+    read_text(path)?.map(|text| parse_versioned_toml(path, &text, supported)).transpose()
+}
+
+/// Parses the text of such a file. The path is only for errors.
+pub fn parse_versioned_toml<T: DeserializeOwned>(path: &Path, text: &str, supported: u32) -> Result<T, FileError> {
     #[derive(Deserialize)]
     struct Versioned {
         version: u32,
     }
 
     let malformed = |problem: String| FileError::Malformed { path: path.to_owned(), problem };
-    let Some(text) = read_text(path)? else { return Ok(None) };
     // toml's own rendering quotes the line, which may hold a secret.
     let explain = |error: toml::de::Error| {
         let line = error.span().map_or(1, |span| text[..span.start].matches('\n').count() + 1);
@@ -139,11 +146,11 @@ pub fn read_versioned_toml<T: DeserializeOwned>(path: &Path, supported: u32) -> 
         let advice = if has_hidden_space { "; the line has a no-break space" } else { "" };
         malformed(format!("line {line}: {}{advice}", error.message().replace('\n', "; ")))
     };
-    let Versioned { version } = toml::from_str(&text).map_err(explain)?;
+    let Versioned { version } = toml::from_str(text).map_err(explain)?;
     if version > supported {
         return Err(FileError::TooNew { path: path.to_owned(), found: version, supported });
     }
-    toml::from_str(&text).map(Some).map_err(explain)
+    toml::from_str(text).map_err(explain)
 }
 
 /// Sole use of a folder, until this is dropped or the process ends.

@@ -20,6 +20,7 @@ pub mod local;
 pub mod names;
 pub mod platter;
 pub mod server;
+pub mod state_file;
 pub mod timing;
 pub mod transport;
 pub mod trust;

@@ -10,7 +10,7 @@ use crate::{
 /// This release.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 /// The newest protocol that this release speaks. It rises when members must behave differently towards each other.
-pub const PROTOCOL: u32 = 1;
+pub const PROTOCOL: u32 = 2;
 /// The oldest that it still speaks.
 pub const OLDEST_PROTOCOL: u32 = 1;
 

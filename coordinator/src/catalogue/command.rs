@@ -17,7 +17,7 @@ use super::{
 };
 
 /// The newest format of commands and records that this release reads and writes.
-pub(super) const FORMAT: u32 = 4;
+pub(super) const FORMAT: u32 = 5;
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Command {
@@ -48,7 +48,8 @@ struct Era {
 
 const BEFORE_CREDENTIALS: Era = Era { protocol: 0, format: 3 };
 const WITH_CREDENTIALS: Era = Era { protocol: 1, format: 4 };
-const _: () = assert!(WITH_CREDENTIALS.format == FORMAT, "a new format needs an era, and a new protocol");
+const SINCE_0_1_1: Era = Era { protocol: 2, format: 5 };
+const _: () = assert!(SINCE_0_1_1.format == FORMAT, "a new format needs an era, and a new protocol");
 
 impl Change {
     /// A change is written in the oldest format that holds it, so that an upgraded leader stops no follower.

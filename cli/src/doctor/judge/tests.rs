@@ -149,8 +149,8 @@ fn the_cluster_as_a_whole_is_judged() {
         facts.patients.push(Patient { visit, ..Patient::new(Kind::Coordinator, 9, "10.0.0.9:7410") });
     };
     finds(four, &[(Warning, "coordinators", "no more failures than 3")]);
-    let newer = Some(Version { release: "9.0.0".into(), protocol: 2 });
-    finds(|facts| facts.patients[NODE].version = newer, &[(Warning, "versions", "9.0.0 (protocol 2) on the node at")]);
+    let newer = Some(Version { release: "9.0.0".into(), protocol: 9 });
+    finds(|facts| facts.patients[NODE].version = newer, &[(Warning, "versions", "9.0.0 (protocol 9) on the node at")]);
     let left = |days: u64| {
         move |facts: &mut Facts| {
             let it = seen(facts, NODE);

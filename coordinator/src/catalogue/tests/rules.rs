@@ -142,7 +142,7 @@ fn newer_formats_are_refused_untouched() {
     let mut kv = MemoryKv::new();
     let known = Command::new(Change::AddSession(1), 0);
     // The release before can follow a leader of this one until something new is asked for.
-    assert_eq!((known.format, Command::new(Change::RevokeCredentials(1), 0).format), (3, FORMAT));
+    assert_eq!((known.format, Command::new(Change::RevokeCredentials(1), 0).format), (3, 4));
     for newer in [Command { format: FORMAT + 1, ..known.clone() }, Command { change: None, ..known.clone() }] {
         assert!(matches!(apply(&mut kv, &newer.encode_to_vec()), Err(ApplyError::TooNew)));
     }
