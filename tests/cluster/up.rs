@@ -1,114 +1,14 @@
 //! `capstan up`: machines that found, join, move and keep their coordinators.
 
-use std::{fs, net::TcpListener, ops::Deref};
+use std::{fs, net::TcpListener};
 
 use capstan_proto::cluster_file::ClusterFile;
 use rustix::process::Signal;
-use serde_json::Value;
 
-use crate::harness::{CHECKOUT, Data, MIB, Outcome, Page, Running, Sandbox, http, items, wait_for, wait_until};
+use crate::harness::{CHECKOUT, Data, MIB, Machine, Outcome, Page, Sandbox, http, wait_until};
 
-const DIR: &str = "data/capstan/up";
+const DIR: &str = Machine::DIR;
 const DISK: &str = "--disk disk:1GiB --disk-speed 2GB/s";
-
-/// A home and a loopback address of its own.
-struct Machine {
-    sandbox: Sandbox,
-    /// As it would be typed in a shell.
-    line: String,
-    running: Option<Running>,
-}
-
-impl Deref for Machine {
-    type Target = Sandbox;
-
-    fn deref(&self) -> &Sandbox {
-        &self.sandbox
-    }
-}
-
-impl Machine {
-    fn start(line: &str) -> Self {
-        let mut machine = Self { sandbox: Sandbox::new(), line: line.to_owned(), running: None };
-        machine.restart();
-        machine
-    }
-
-    fn join(invitation: &str, options: &str) -> Self {
-        Self::start(&format!("CAPSTAN_JOIN={invitation} capstan up {options}"))
-    }
-
-    /// Does not wait, since it may need the others.
-    fn restart(&mut self) {
-        let (variable, line) = self.line.split_once("capstan ").unwrap();
-        let mut command = self.capstan(line).args("--stop-grace 0s");
-        if !line.contains("--port") {
-            command = command.args(&format!("--listen {}", self.ip));
-        }
-        if let Some((name, value)) = variable.trim().split_once('=') {
-            command = command.env(name, value);
-        }
-        self.running = Some(command.stdout(fs::File::create(self.path("stdout")).unwrap()).spawn());
-    }
-
-    fn printed(&mut self, start: &str) -> String {
-        wait_for(&format!("it prints {start:?}"), || {
-            assert!(self.running.as_mut().unwrap().is_alive(), "`{}` has ended", self.line);
-            let text = String::from_utf8(self.read("stdout")).unwrap();
-            Some(text.split_inclusive('\n').find_map(|line| line.strip_prefix(start))?.strip_suffix('\n')?.to_owned())
-        })
-    }
-
-    /// The gateway's URL.
-    fn ready(&mut self) -> String {
-        self.printed("ready ")
-    }
-
-    fn invitation(&mut self) -> String {
-        self.printed("CAPSTAN_JOIN=").split(' ').next().unwrap().to_owned()
-    }
-
-    fn ended(&mut self) -> Outcome {
-        let outcome = self.running.take().unwrap().finish();
-        assert!(!outcome.stderr.contains("panicked") && !outcome.stderr.contains("capstan1-"), "{}", outcome.stderr);
-        outcome
-    }
-
-    fn end(&mut self, signal: Signal) -> Outcome {
-        self.running.as_mut().unwrap().signal(signal);
-        self.ended()
-    }
-
-    fn file(&self) -> ClusterFile {
-        ClusterFile::load(&self.path(DIR).join("cluster.toml")).unwrap()
-    }
-
-    fn has_secret(&self) -> bool {
-        self.file().secret.root().is_some() || self.path(DIR).join("coordinator").exists()
-    }
-
-    /// Waits until this machine's command line finds just so many coordinators, all voting and up.
-    #[track_caller]
-    fn await_voters(&self, count: usize) -> Vec<String> {
-        wait_for(&format!("{count} coordinators vote"), || {
-            let members: Value = serde_json::from_slice(&self.capstan("member ls --json").run().stdout).ok()?;
-            let sound = items(&members).iter().filter(|member| member["voter"] == true && member["reachable"] == true);
-            let addresses: Vec<_> = sound.map(|member| member["address"].as_str().unwrap().to_owned()).collect();
-            (addresses.len() == count && items(&members).len() == count).then_some(addresses)
-        })
-    }
-
-    fn plays(&mut self, film: &Data) {
-        let url = format!("{}/media/film.mp4", self.ready());
-        film.expect_all(wait_for("the film is served", || Some(http::get(&url, &[])).filter(|it| it.status == 200)));
-    }
-
-    fn store(&self) -> Data {
-        let film = self.write("film.mp4", Data::new(MIB));
-        self.capstan("put film.mp4 media").ok();
-        film
-    }
-}
 
 #[test]
 fn three_machines_play_through_the_loss_of_one_and_a_change_of_network() {

@@ -17,6 +17,7 @@ mod command;
 mod data;
 pub(crate) mod http;
 mod library;
+mod machine;
 mod page;
 mod sandbox;
 mod server;
@@ -31,6 +32,7 @@ pub(crate) use self::{
     command::{Capstan, Outcome, Running},
     data::{Data, KIB, MIB},
     library::Library,
+    machine::Machine,
     page::{CHECKOUT, Page, shell},
     sandbox::Sandbox,
     server::Server,
