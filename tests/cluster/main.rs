@@ -37,4 +37,5 @@ mod settings;
 mod simulating;
 mod slots;
 mod stopping;
+mod stored_files;
 mod up;
