@@ -9,7 +9,7 @@ use capstan_client::{Error, PutOptions};
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Cluster, Data, MIB, Server, Shape, http, items, number, wait_until};
+use crate::harness::{Audience, Cluster, Data, MIB, Server, Shape, http, items, number, wait_until};
 
 const STORED: &str = "capstan_node_stored_bytes_total";
 const SERVED: &str = "capstan_node_served_bytes_total";
@@ -60,18 +60,17 @@ fn an_upload_outlives_a_frozen_node_which_is_used_again_once_it_thaws() {
     cluster.expect("film", &film);
 }
 
-/// Plays the start of a film through every entrance, breaks something, and plays the rest.
+/// Plays the start of a film through every entrance, breaks something, and plays the rest with no stall.
 fn play_through(fault: impl FnOnce(&mut Cluster)) -> Cluster {
     let mut cluster = Cluster::start(Shape::REPLICATED);
-    let mut unseen = cluster.store("film", Data::new(24 * MIB), "--bitrate 8Mbps --block-size 256KiB");
-    let (mut viewers, start) = (cluster.viewers("film"), unseen.split_to(6 * MIB));
-    viewers.iter_mut().for_each(|viewer| start.expect_next(viewer));
+    let film = cluster.store("film", Data::new(32 * MIB), "--bitrate 6Mbps --block-size 256KiB");
+    let audience = Audience::start(&cluster, "film", &film);
     cluster.await_streams(3);
-    assert!(cluster.nodes.iter().all(|node| node.metric(SERVED) > 0.0), "every node has a part in the streams");
-    assert!(cluster.node_total(SERVED) < 3 * 12 * MIB, "most of the film has yet to be read");
+    wait_until("every node has a part in the streams", || cluster.nodes.iter().all(|node| node.metric(SERVED) > 0.0));
+    assert!(cluster.node_total(SERVED) < 3 * 16 * MIB, "most of the film has yet to be read");
     assert!(cluster.coordinators.iter().any(|member| member.metric("capstan_coordinator_routed_reads_total") > 0.0));
     fault(&mut cluster);
-    viewers.into_iter().for_each(|viewer| unseen.expect_all(viewer));
+    audience.finish();
     cluster
 }
 

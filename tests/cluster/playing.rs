@@ -63,7 +63,7 @@ fn play_starts_where_it_is_told_and_reports_on_stderr() {
     let played = cluster.capstan("play media/film --from 1.5s --json").run();
     film.slice(1_500_000..3_000_000).expect_all(&played.stdout[..]);
     let report: Value = serde_json::from_str(&played.stderr).unwrap();
-    assert!(report["startup_seconds"].as_f64().unwrap() > 0.0 && report["stalls"].is_u64(), "{report}");
+    assert!(report["startup_seconds"].as_f64().unwrap() > 0.0 && report["stalls"] == 0, "{report}");
     assert_eq!(report["bytes"], 1_500_000);
     cluster.capstan("play media/film --from 3s").fails(2, "ends at 0:00:03");
 

@@ -18,4 +18,5 @@ mod rigs;
 mod s3;
 mod scale;
 mod sick_disks;
+mod upgrade;
 mod viewers;

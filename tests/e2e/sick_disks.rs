@@ -5,11 +5,11 @@ use std::{collections::HashMap, fs, os::unix::fs::symlink};
 use serde_json::Value;
 
 use crate::{
-    harness::{Cluster, Data, KIB, MIB, Server, Shape, http, items, wait_for, wait_until},
+    harness::{Audience, Cluster, Data, MIB, Server, Shape, http, items, wait_for, wait_until},
     rigs::{Spindle, sandbox_for_spindles},
 };
 
-const OPTIONS: &str = "--bitrate 8Mbps --block-size 1MiB";
+const OPTIONS: &str = "--bitrate 6Mbps --block-size 1MiB";
 
 fn warns_of(status: &Value, phrase: &str) -> bool {
     items(&status["warnings"]).iter().any(|warning| warning.as_str().unwrap().contains(phrase))
@@ -23,9 +23,7 @@ fn streams_and_uploads_go_round_a_disk_that_is_slow_or_hung() {
     let film = cluster.store("film", Data::new(24 * MIB), OPTIONS);
     for hangs in [false, true] {
         cluster.await_disks_up(3);
-        let (mut viewers, mut unseen) = (cluster.viewers("film"), film.clone());
-        let start = unseen.split_to(KIB);
-        viewers.iter_mut().for_each(|viewer| start.expect_next(viewer));
+        let audience = Audience::start(&cluster, "film", &film);
         // It is given its disks while all are sound.
         let sequel = Data::new(16 * MIB).variant(hangs.into());
         let (mut put, mut unsent) = (cluster.capstan("put - media/sequel").args(OPTIONS).spawn(), sequel.clone());
@@ -34,7 +32,7 @@ fn streams_and_uploads_go_round_a_disk_that_is_slow_or_hung() {
         spindle.set_slowness(20);
         let hung = hangs.then(|| spindle.hang());
         put.feed(unsent);
-        viewers.into_iter().for_each(|viewer| unseen.expect_all(viewer));
+        audience.finish();
         let status = cluster.status_when("the disk is called slow", |status| status["disks"][0]["state"] == "slow");
         assert!(warns_of(&status, "is slow"), "{status}");
         put.finish().ok();

@@ -193,7 +193,7 @@ impl Cluster {
     }
 
     /// Streams of `media/KEY` through the library, the command and HTTP.
-    pub(crate) fn viewers(&self, key: &str) -> [Box<dyn Read>; 3] {
+    pub(crate) fn viewers(&self, key: &str) -> [Box<dyn Read + Send>; 3] {
         let player = self.block_on(self.client().play("media", key, PlayOptions::new())).unwrap();
         let command = self.capstan("play").arg(format!("media/{key}")).spawn();
         let response = http::get(&self.url(key), &[]);

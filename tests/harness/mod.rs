@@ -21,6 +21,7 @@ mod machine;
 mod page;
 mod sandbox;
 mod server;
+mod viewer;
 
 use std::{
     thread::sleep,
@@ -36,6 +37,7 @@ pub(crate) use self::{
     page::{CHECKOUT, Page, shell},
     sandbox::Sandbox,
     server::Server,
+    viewer::{Audience, BYTES_PER_SECOND, Roaming, Viewer},
 };
 
 /// For anything that should happen promptly, on a machine that may be very busy.

@@ -20,6 +20,8 @@ pub(crate) struct Sandbox {
     pub(crate) ip: Ipv4Addr,
     /// Words that go before every `capstan`, such as `eatmydata`. They must end by executing it.
     pub(crate) launcher: String,
+    /// The `capstan` that runs here: the one under test, unless a test names another release.
+    pub(crate) binary: String,
 }
 
 impl Sandbox {
@@ -30,8 +32,9 @@ impl Sandbox {
 
     pub(crate) fn new_in(parent: &str) -> Self {
         let root = Arc::new(tempfile::tempdir_in(parent).unwrap());
+        let binary = env!("CARGO_BIN_EXE_capstan").to_owned();
         let octet = || rand::random_range(1..255);
-        Self { root, ip: Ipv4Addr::new(127, octet(), octet(), octet()), launcher: String::new() }
+        Self { root, ip: Ipv4Addr::new(127, octet(), octet(), octet()), launcher: String::new(), binary }
     }
 
     pub(crate) fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
@@ -40,7 +43,7 @@ impl Sandbox {
 
     /// A command, split at spaces. [`Capstan::arg`] adds words that have spaces in them.
     pub(crate) fn capstan(&self, line: &str) -> Capstan {
-        let mut words = self.launcher.split_whitespace().chain([env!("CARGO_BIN_EXE_capstan")]);
+        let mut words = self.launcher.split_whitespace().chain([self.binary.as_str()]);
         let program = self.program(words.next().unwrap());
         words.fold(program, Capstan::arg).args(line)
     }

@@ -2,7 +2,6 @@
 
 mod project;
 mod strangers;
-mod viewers;
 
 use std::{
     sync::{Arc, Mutex},
@@ -11,11 +10,8 @@ use std::{
 
 use serde_json::Value;
 
-use self::{
-    project::Project,
-    viewers::{BYTES_PER_SECOND, Roaming, Viewer},
-};
-use crate::harness::{Data, items, number};
+use self::project::Project;
+use crate::harness::{BYTES_PER_SECOND, Data, Roaming, Viewer, items, number};
 
 const FILM_SECONDS: u64 = 150;
 /// Longer than all the buffers between the disks and the picture of `capstan play`.

@@ -11,15 +11,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Data, PATIENCE, wait_until};
+use super::{Cluster, Data, PATIENCE, wait_until};
 
-pub(super) const BYTES_PER_SECOND: u64 = 750_000;
+/// Films for these viewers are stored with `--bitrate 6Mbps`.
+pub(crate) const BYTES_PER_SECOND: u64 = 750_000;
+const AUDIENCE_BUFFER: Duration = Duration::from_secs(3);
 const PIECE: Duration = Duration::from_millis(100);
 /// How long an HTTP player waits for a silent gateway before it tries another.
 const SILENCE: Duration = Duration::from_secs(3);
 
-/// Plays at the film's rate until [`Viewer::finish`], and then takes the rest at once.
-pub(super) struct Viewer<Source> {
+/// Plays at the film's rate until [`Viewer::finish`], and then takes the rest as fast as it comes. Every byte is due
+/// at its time in the film, and a late one is a stall, which fails the test.
+pub(crate) struct Viewer<Source> {
     thread: JoinHandle<Source>,
     seen_bytes: Arc<AtomicU64>,
     is_hurried: Arc<AtomicBool>,
@@ -27,63 +30,85 @@ pub(super) struct Viewer<Source> {
 
 impl<Source: Read + Send + 'static> Viewer<Source> {
     /// It holds `buffer` of the film ahead of the picture, and no more.
-    pub(super) fn start(name: &str, mut source: Source, mut film: Data, buffer: Duration) -> Self {
+    pub(crate) fn start(name: &str, mut source: Source, mut film: Data, buffer: Duration) -> Self {
         let (seen_bytes, is_hurried) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
         let (seen, hurried) = (seen_bytes.clone(), is_hurried.clone());
         let watch = move || {
             let bytes = |time: Duration| (time.as_secs_f64() * BYTES_PER_SECOND as f64) as u64;
             film.split_to(bytes(buffer)).expect_next(&mut source);
             let (began, mut played) = (Instant::now(), Duration::ZERO);
-            while !hurried.load(Relaxed) {
-                assert!(film.len() > bytes(PIECE), "the film ended before the faults did");
-                thread::sleep(played.saturating_sub(began.elapsed()));
-                film.split_to(bytes(PIECE)).expect_next(&mut source);
+            while film.len() > 0 {
+                if !hurried.load(Relaxed) {
+                    assert!(film.len() > bytes(PIECE), "the film ended before the faults did");
+                    thread::sleep(played.saturating_sub(began.elapsed()));
+                }
+                film.split_to(bytes(PIECE).min(film.len())).expect_next(&mut source);
                 let late = began.elapsed().saturating_sub(played + buffer);
                 assert!(late.is_zero(), "a stall of {late:?}, {:?} into the film", played + buffer);
                 played += PIECE;
                 seen.store(bytes(played), Relaxed);
             }
-            film.expect_next(&mut source);
             source
         };
         Self { thread: thread::Builder::new().name(name.to_owned()).spawn(watch).unwrap(), seen_bytes, is_hurried }
     }
 
-    pub(super) fn position(&self) -> Duration {
+    pub(crate) fn position(&self) -> Duration {
         Duration::from_secs_f64(self.seen_bytes.load(Relaxed) as f64 / BYTES_PER_SECOND as f64)
     }
 
     #[track_caller]
-    pub(super) fn watch_past(&self, position: Duration) {
+    pub(crate) fn watch_past(&self, position: Duration) {
         wait_until("the viewer has watched on", || {
             assert!(!self.thread.is_finished(), "the viewer has given up");
             self.position() > position
         });
     }
 
-    pub(super) fn hurry(&self) {
+    pub(crate) fn hurry(&self) {
         self.is_hurried.store(true, Relaxed);
     }
 
     #[track_caller]
-    pub(super) fn finish(self) -> Source {
+    pub(crate) fn finish(self) -> Source {
         self.hurry();
         self.thread.join().expect("the viewer sees the whole film on time")
     }
 }
 
+/// One viewer through each entrance: the library, the command and HTTP.
+pub(crate) struct Audience([Viewer<Box<dyn Read + Send>>; 3]);
+
+impl Audience {
+    /// Returns once all three are playing `media/KEY`.
+    pub(crate) fn start(cluster: &Cluster, key: &str, film: &Data) -> Self {
+        let mut names = ["library", "command", "HTTP"].into_iter();
+        let watch = |source| Viewer::start(names.next().unwrap(), source, film.clone(), AUDIENCE_BUFFER);
+        let viewers = cluster.viewers(key).map(watch);
+        viewers.iter().for_each(|viewer| viewer.watch_past(Duration::ZERO));
+        Self(viewers)
+    }
+
+    /// Asserts that each has had the whole film with no stall.
+    #[track_caller]
+    pub(crate) fn finish(self) {
+        self.0.iter().for_each(Viewer::hurry);
+        self.0.into_iter().for_each(|viewer| drop(viewer.finish()));
+    }
+}
+
 /// A player that knows every gateway, and resumes by range: at its own, or at the next if that fails or redirects.
-pub(super) struct Roaming {
+pub(crate) struct Roaming {
     gateways: Arc<Mutex<Vec<IpAddr>>>,
     turn: usize,
     body: Option<BufReader<TcpStream>>,
     offset: u64,
     /// The responses that it has played from.
-    pub(super) responses: usize,
+    pub(crate) responses: usize,
 }
 
 impl Roaming {
-    pub(super) fn new(gateways: Arc<Mutex<Vec<IpAddr>>>) -> Self {
+    pub(crate) fn new(gateways: Arc<Mutex<Vec<IpAddr>>>) -> Self {
         Self { gateways, turn: 0, body: None, offset: 0, responses: 0 }
     }
 
