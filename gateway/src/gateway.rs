@@ -119,6 +119,7 @@ impl Gateway {
         let outlet = Outlet {
             url: url.clone(),
             link_bits_per_second: link.map_or(0, BitRate::bits_per_second),
+            link_assumed: false,
             memory_bytes: config.memory_bytes,
             open_files_limit: capstan_proto::checkup::open_files_limit(),
             version: Some(capstan_proto::v1::Version::own()),

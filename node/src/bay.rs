@@ -66,7 +66,8 @@ pub(crate) struct Changes {
 /// Why a disk is opened.
 #[derive(Clone, Copy, PartialEq)]
 enum Occasion {
-    Added,
+    /// Perhaps in place of the disk with this id.
+    Added(Option<u32>),
     Awaited,
 }
 
@@ -94,9 +95,14 @@ impl Bay {
     pub(crate) fn close_removed(&self, disk_ids: &[u32]) {
         for known in self.disks.close(|slot| disk_ids.contains(&slot.known.disk_id)) {
             tracing::info!(disk = known.disk_id, path = ?known.path, "the disk was removed from the cluster, and is closed");
-            let forget =
-                |identity: &mut Identity| identity.added.extract_if(.., |added| added.path == known.path).count() > 0;
-            self.identity.send_if_modified(forget);
+            let has_others = !self.disks.slots().is_empty();
+            self.identity.send_modify(|identity| {
+                identity.added.retain(|added| added.path != known.path);
+                identity.removed.retain(|&label_id| identity.disks.iter().any(|disk| disk.label_id == label_id));
+                if has_others && !identity.removed.contains(&known.label_id) {
+                    identity.removed.push(known.label_id);
+                }
+            });
         }
     }
 
@@ -133,6 +139,7 @@ impl Bay {
         path: &str,
         size: Option<u64>,
         platter: PlatterConfig,
+        replaces: Option<u32>,
     ) -> Result<u32, Failure> {
         if !Path::new(path).is_absolute() || path.len() > MAX_PATH_BYTES {
             return Err(Failure::invalid(format!("a disk needs an absolute path of at most {MAX_PATH_BYTES} bytes")));
@@ -146,7 +153,10 @@ impl Bay {
         let bay = self.clone();
         disk.check(self.config.scheduler).map_err(|error| Failure::invalid(error.to_string()))?;
         self.refuse_a_twin(disk.path.clone()).await?;
-        let opened = detached(move || bay.open(&disk, Occasion::Added)).await;
+        if let Some(old_id) = replaces {
+            self.make_way(old_id, &disk.path).await?;
+        }
+        let opened = detached(move || bay.open(&disk, Occasion::Added(replaces))).await;
         let label_id = opened.map_err(|error| Failure::new(Reason::Conflict, error.to_string()))?;
         let registered = async {
             loop {
@@ -239,9 +249,9 @@ impl Bay {
         let lock = inventory.lock(path)?;
         self.note_lock(&lock);
         let slot = open_slot(&self.config, &self.queues, disk, label, lock)?;
-        if occasion == Occasion::Added {
+        if let Occasion::Added(replaces) = occasion {
             slot.disk.as_ref().map_err(|trouble| NodeError::Config(trouble.clone()))?;
-            self.remember(disk)?;
+            self.remember(disk, slot.known.label_id, replaces)?;
         }
         let label_id = slot.known.label_id;
         self.insert(slot);
@@ -254,11 +264,13 @@ impl Bay {
         locks.push(Arc::downgrade(lock));
     }
 
-    fn remember(&self, disk: &DiskConfig) -> Result<(), NodeError> {
+    fn remember(&self, disk: &DiskConfig, label_id: HexId, replaces: Option<u32>) -> Result<(), NodeError> {
         let size_bytes = disk.size.map(|size| size.try_into().unwrap_or(i64::MAX));
         self.identity.send_modify(|identity| {
             identity.added.retain(|added| added.path != disk.path);
-            identity.added.push(AddedDisk { path: disk.path.clone(), size_bytes });
+            identity.added.push(AddedDisk { path: disk.path.clone(), size_bytes, replaces });
+            // A restored catalogue may want a removed disk back.
+            identity.removed.retain(|&removed| removed != label_id);
         });
         Ok(Identity::save_latest(&self.identity.subscribe(), &self.config.dir)?)
     }

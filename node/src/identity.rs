@@ -29,6 +29,9 @@ pub(crate) struct Identity {
     /// The disks that it was given while running, which it uses besides those in its configuration.
     #[serde(default)]
     pub(crate) added: Vec<AddedDisk>,
+    /// The labels of those of `disks` that were removed from the cluster while the node went on with others.
+    #[serde(default)]
+    pub(crate) removed: Vec<HexId>,
     /// Holders of credentials, who stay refused through a restart with no leader.
     #[serde(default)]
     pub(crate) revoked: Vec<HexId>,
@@ -39,6 +42,8 @@ pub(crate) struct AddedDisk {
     /// Absolute, and valid UTF-8.
     pub(crate) path: PathBuf,
     pub(crate) size_bytes: Option<i64>,
+    /// The disk whose place it was added to take.
+    pub(crate) replaces: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -61,6 +66,7 @@ impl Identity {
             generation: 0,
             disks: Vec::new(),
             added: Vec::new(),
+            removed: Vec::new(),
             revoked: Vec::new(),
         }
     }

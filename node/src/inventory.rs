@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// An operator's word, given on the disk itself, that a blank folder is a replacement and not a bare mount point.
-const REPLACED_MARKER: &str = "new-disk";
+pub(crate) const REPLACED_MARKER: &str = "new-disk";
 
 /// How long a disk that has been in service may take to show its label before the node starts without it.
 const LABEL_PATIENCE: Duration = Duration::from_secs(5);
@@ -64,8 +64,14 @@ impl Inventory {
             // Its disks follow it, as they would to any other node.
             inventory.identity.node_id.0 = config.cluster.secret.holder().id;
         }
-        config.disks.iter().try_for_each(|disk| inventory.include(disk, cluster))?;
-        for AddedDisk { path, size_bytes } in inventory.identity.added.clone() {
+        for disk in &config.disks {
+            if inventory.identity.has_removed(&disk.path, |path| inventory.silent.contains(path)) {
+                tracing::info!(path = ?disk.path, "that disk was removed from the cluster, and is left out");
+            } else {
+                inventory.include(disk, cluster)?;
+            }
+        }
+        for AddedDisk { path, size_bytes, .. } in inventory.identity.added.clone() {
             // No change of the command line could get past a refusal of one of these.
             match inventory.include(&config.further_disk(path, size_bytes.map(i64::unsigned_abs)), cluster) {
                 Ok(()) | Err(NodeError::SameDisk(..)) => {}

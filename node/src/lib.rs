@@ -14,6 +14,7 @@ mod node;
 mod opening;
 mod platter;
 mod queue;
+mod replacement;
 mod replicas;
 pub mod scheduler;
 mod service;

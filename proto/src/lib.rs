@@ -19,6 +19,7 @@ pub mod link;
 pub mod local;
 pub mod names;
 pub mod platter;
+pub mod remedy;
 pub mod server;
 pub mod state_file;
 pub mod timing;

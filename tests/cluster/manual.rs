@@ -87,7 +87,7 @@ fn nodes_are_added_and_retired() {
 #[test]
 fn disks_are_added_and_replaced() {
     let first = Machine::first();
-    let mut second = first.invite("--no-coordinator");
+    let second = first.invite("--no-coordinator");
     let film = first.store_film();
     let mut page = Page::open("disks.md");
     page.swap("10.0.0.4", second.ip);
@@ -97,13 +97,8 @@ fn disks_are_added_and_replaced() {
 
     page.run(&first, "disk add");
     assert_eq!(first.disks_in_use(), [1, 2, 3]);
-    page.run(&first, "drain");
-    assert_eq!(first.disks_in_use(), [1, 3]);
-
-    second.server.kill();
-    fs::remove_dir_all(second.path("b")).unwrap();
-    second.server.line = second.server.line.replace(DISK, "b:64MiB");
-    second.server.restart();
+    page.run(&first, "disk replace");
+    assert_eq!(first.disks_in_use(), [1, 3, 4]);
     page.run(&first, "disk remove");
     assert_eq!(first.disks_in_use(), [1, 4]);
     first.expect_film(&film);

@@ -18,7 +18,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::{platter, status, wait};
+use super::{platter, replace::Replace, status, wait};
 use crate::{
     cluster::{Locator, Operator},
     exit::Stop,
@@ -36,7 +36,7 @@ Examples:
   capstan disk drain --node 10.0.0.4:7420
   capstan disk drain 3 --cancel";
 
-/// List, add, drain and remove disks
+/// List, add, replace, drain and remove disks
 #[derive(Subcommand)]
 pub(crate) enum Disk {
     /// List the disks, and what has yet to move to and from each
@@ -55,6 +55,11 @@ pub(crate) enum Disk {
         #[command(flatten)]
         platter: PlatterOptions,
     },
+    /// Swap a disk, working or dead, for a new folder on the same machine, which stays in the cluster
+    #[command(
+        after_help = "It is safe to interrupt, and to run again.\n\nExample:\n  capstan disk replace 3 /mnt/c/capstan"
+    )]
+    Replace(Replace),
     /// Move every copy off disks, so that they can be unplugged
     #[command(after_help = DRAIN_EXAMPLES)]
     Drain {
@@ -69,7 +74,7 @@ pub(crate) enum Disk {
         #[command(flatten)]
         format: Format,
     },
-    /// Forget drained or dead disks for good; a node goes with its last disk, and its credentials are revoked
+    /// Forget drained or dead disks for good; with --node, retire that node and revoke its credentials
     #[command(visible_alias = "rm", after_help = "Example:\n  capstan disk remove --node 10.0.0.4:7420")]
     Remove {
         #[command(flatten)]
@@ -112,7 +117,13 @@ fn find_node<'a>(nodes: &'a [NodeStatus], name: &str) -> Result<&'a NodeStatus> 
     }
 }
 
-async fn add(cluster: &Locator, address: &str, disk: &values::Disk, platter: &PlatterConfig) -> Result<u32> {
+pub(super) async fn add(
+    cluster: &Locator,
+    address: &str,
+    disk: &values::Disk,
+    platter: &PlatterConfig,
+    replaces: Option<u32>,
+) -> Result<u32> {
     fn text(choice: Option<&impl ToString>) -> String {
         choice.map(ToString::to_string).unwrap_or_default()
     }
@@ -123,6 +134,7 @@ async fn add(cluster: &Locator, address: &str, disk: &values::Disk, platter: &Pl
         zones: text(platter.zones.as_ref()),
         regions: platter.regions.unwrap_or(0),
         openings: text(platter.openings.as_ref()),
+        replaces_id: replaces.unwrap_or(0),
     };
     let mut node = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(address)?);
     let silent = |_| Failure::unavailable("it did not answer in time; repeating the command is safe");
@@ -148,12 +160,14 @@ impl Disk {
                         return Err(Stop::usage("say which node has the disk with --node; see `capstan status`"));
                     }
                 };
-                let disk_id = add(cluster, &node.address, &disk, &platter).await?;
+                let disk_id = add(cluster, &node.address, &disk, &platter, None).await?;
                 let json = json!({ "id": disk_id, "node": output::hex(node.id), "path": disk.path });
                 format.print(json, [format!("disk {disk_id} is added; `capstan wait` returns once it has its share")])
             }
+            Self::Replace(replace) => replace.run(cluster, &operator).await,
             Self::Drain { choice, wait, cancel, format } => {
-                let request = &DrainDisksRequest { disk_ids: choice.disk_ids(&operator).await?, cancel };
+                let request =
+                    &DrainDisksRequest { disk_ids: choice.disk_ids(&operator).await?, cancel, replacement_id: 0 };
                 operator.maintain(|mut rpc| async move { rpc.drain_disks(request.clone()).await }).await?;
                 let chosen = async || {
                     let disks = operator.status(None).await?.disks.into_iter();
@@ -169,20 +183,33 @@ impl Disk {
                 }
                 format.print(to_json(&disks), disks.iter().map(prospect))
             }
-            Self::Remove { choice, force, format } => {
-                let request = &RemoveDisksRequest { disk_ids: choice.disk_ids(&operator).await?, force };
-                let remove = operator.maintain(|mut rpc| async move { rpc.remove_disks(request.clone()).await });
-                let lost_blocks = remove.await?.lost_blocks;
-                let removed = request.disk_ids.iter().map(|id| format!("disk {id} is removed"));
-                let loss = format!(
-                    "this has lost {}; `capstan verify --quick` names the objects",
-                    counted(lost_blocks, "block")
-                );
-                let json = json!({ "removed": request.disk_ids, "lost_blocks": lost_blocks });
-                format.print(json, removed.chain((lost_blocks > 0).then_some(loss)))
-            }
+            Self::Remove { choice, force, format } => remove(&operator, choice, force, format).await,
         }
     }
+}
+
+/// Only `--node` retires a machine that is running.
+async fn remove(operator: &Operator, choice: Choice, force: bool, format: Format) -> Result<()> {
+    let (keep_running_nodes, before) = (choice.node.is_none(), operator.status(None).await?);
+    let request = &RemoveDisksRequest { disk_ids: choice.disk_ids(operator).await?, force, keep_running_nodes };
+    let removal = operator.maintain(|mut rpc| async move { rpc.remove_disks(request.clone()).await });
+    let lost_blocks = removal.await?.lost_blocks;
+    let stays = |disk: &DiskStatus| !request.disk_ids.contains(&id(disk));
+    let has_left = |node: &&NodeStatus| !before.disks.iter().any(|disk| disk.node_id == node.id && stays(disk));
+    let left: Vec<_> = before.nodes.iter().filter(has_left).collect();
+    let mut lines: Vec<_> = request.disk_ids.iter().map(|id| format!("disk {id} is removed")).collect();
+    lines.extend(left.iter().map(|node| {
+        let consequence = "any credentials of its own are revoked";
+        format!("the node at {} has left the cluster with its last disk; {consequence}", node.address)
+    }));
+    lines.extend(loss(lost_blocks));
+    let left: Vec<_> = left.iter().map(|node| output::hex(node.id)).collect();
+    format.print(json!({ "removed": request.disk_ids, "removed_nodes": left, "lost_blocks": lost_blocks }), lines)
+}
+
+pub(super) fn loss(lost_blocks: u64) -> Option<String> {
+    let blocks = counted(lost_blocks, "block");
+    (lost_blocks > 0).then(|| format!("this has lost {blocks}; `capstan verify --quick` names the objects"))
 }
 
 pub(super) fn id(disk: &DiskStatus) -> u32 {

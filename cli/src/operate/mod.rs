@@ -12,6 +12,7 @@ mod popularity;
 mod progress;
 mod rebalance;
 mod relayout;
+mod replace;
 mod status;
 mod verify;
 mod wait;

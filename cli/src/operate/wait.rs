@@ -98,6 +98,6 @@ pub(super) async fn until(
     }
 }
 
-fn is_outage(error: &anyhow::Error) -> bool {
+pub(super) fn is_outage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref(), Some(Failure { reason: Reason::Unavailable, .. }))
 }

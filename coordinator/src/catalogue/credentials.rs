@@ -122,6 +122,11 @@ pub(crate) fn list(view: &dyn View, after_id: u64) -> Result<Vec<v1::Credentials
     CREDENTIALS.scan_numbered(view, first_id).take(MAX_LIST_OBJECTS as usize).map(describe).collect()
 }
 
+/// Whether the holder has credentials of its own, unlike a node that uses the cluster's secret.
+pub(crate) fn are_issued(view: &dyn View, holder_id: u64) -> Result<bool, KvError> {
+    CREDENTIALS.has(view, holder_id)
+}
+
 pub(crate) fn revoked(view: &dyn View) -> Result<Vec<u64>, KvError> {
     Ok(REVOKED.get(view, "")?.unwrap_or_default().unix_ms.into_keys().collect())
 }

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
     failure::Failure,
-    ids::DiskId,
+    ids::{DiskId, NodeId},
     units::format_bytes,
     v1::{BlockSummary, DiskState, ListedBlock, Object, Reason},
 };
@@ -34,6 +34,8 @@ pub(crate) struct Stock {
     classes: Vec<Class>,
     bucket_layouts: Vec<(String, Layout)>,
     gone_disk_ids: Vec<u32>,
+    /// A disk that was added only to take the place of those that are drained.
+    replacement: Option<DiskId>,
 }
 
 impl Stock {
@@ -42,7 +44,14 @@ impl Stock {
             classes: queries::classes(view)?,
             bucket_layouts: queries::bucket_layouts(view)?,
             gone_disk_ids: queries::upkeep(view)?.gone_disk_ids,
+            replacement: None,
         })
+    }
+
+    /// A second disk raises the default number of copies to two. If it is there to replace the first, that is not
+    /// what the operator wants, and must not hold up the drain.
+    pub(crate) fn with_replacement(self, replacement: DiskId) -> Self {
+        Self { replacement: Some(replacement), ..self }
     }
 }
 
@@ -56,7 +65,8 @@ pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet
     };
     let rest = fleet.disks().filter(|disk| !disk.is_draining && !disks.contains(&disk.id) && !is_dead(disk));
     let capacities: Vec<_> = rest.map(|disk| disk.report.capacity_bytes as f64 * USABLE_PART).collect();
-    let required = |class: &Class| class.layout.required(fleet.active_disks());
+    let lasting_disks = fleet.disks().filter(|disk| !disk.is_draining && Some(disk.id) != stock.replacement).count();
+    let required = |class: &Class| class.layout.required(lasting_disks);
     let width = stock.classes.iter().map(|class| class.layout.shape().width()).max().unwrap_or(0);
     if width > 1 && capacities.len() < width as usize {
         return Err(conflict(format!(
@@ -132,6 +142,28 @@ pub(crate) fn check_removal(
         )));
     }
     Ok((command, lost_blocks))
+}
+
+/// Refuses a removal that would throw a running machine out of the cluster. `credentialed` are the nodes whose
+/// credentials would be revoked with their last disk.
+pub(crate) fn check_nodes_stay(
+    disks: &BTreeSet<DiskId>,
+    credentialed: &[NodeId],
+    fleet: &Fleet,
+    now: Instant,
+) -> Result<(), Failure> {
+    for node in fleet.nodes().filter(|node| node.is_up(now) && credentialed.contains(&node.id)) {
+        let own: Vec<_> = fleet.disks().filter(|disk| disk.node == node.id).map(|disk| disk.id).collect();
+        if let Some(last) = own.last().filter(|_| own.iter().all(|id| disks.contains(id))) {
+            return Err(conflict(format!(
+                "that would leave the running node at {0} with no disk, which revokes its machine's credentials; to \
+                 keep the machine, run `capstan disk replace {last} PATH`, or to retire it, \
+                 `capstan disk remove --node {0}`",
+                node.address
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Refuses a layout for an object if the disks have no room for it.

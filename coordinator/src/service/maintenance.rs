@@ -9,7 +9,7 @@ use std::{
 
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, DiskId},
+    ids::{BlobId, DiskId, NodeId},
     limits::MAX_NODE_DISKS,
     names,
     timing::REPORT_INTERVAL,
@@ -56,6 +56,18 @@ impl MaintenanceService {
     async fn change_disks(&self, term: &Term, change: Change) -> Result<(), Failure> {
         self.leader.change(change).await?;
         self.leader.load_fleet(term).await
+    }
+
+    /// Those of the disks' nodes that have credentials of their own.
+    async fn credentialed_owners(&self, disks: &BTreeSet<DiskId>, term: &Term) -> Result<Vec<NodeId>, Failure> {
+        let mut owners = Vec::new();
+        let nodes: BTreeSet<_> = disks.iter().filter_map(|&id| Some(term.fleet.read().disk(id)?.node)).collect();
+        for node in nodes {
+            if self.leader.query(move |view| Ok(catalogue::credentials::are_issued(view, node.0)?)).await? {
+                owners.push(node);
+            }
+        }
+        Ok(owners)
     }
 
     /// Checks and commits a change of shape or copies, and returns the layout that results.
@@ -107,11 +119,12 @@ impl Maintenance for MaintenanceService {
     }
 
     async fn drain_disks(&self, request: Request<DrainDisksRequest>) -> Answer<DrainDisksResponse> {
-        let DrainDisksRequest { disk_ids, cancel } = request.into_inner();
+        let DrainDisksRequest { disk_ids, cancel, replacement_id } = request.into_inner();
         let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
         let _alone = self.one_at_a_time.lock().await;
         if !cancel {
             let stock = self.leader.query(|view| Ok(guards::Stock::read(view)?)).await?;
+            let stock = stock.with_replacement(DiskId(replacement_id));
             guards::check_drain(&disks, &stock, &term.fleet.read(), Instant::now())?;
         }
         self.change_disks(&term, Change::DrainDisks(DrainDisks { disk_ids, cancel })).await?;
@@ -119,13 +132,17 @@ impl Maintenance for MaintenanceService {
     }
 
     async fn remove_disks(&self, request: Request<RemoveDisksRequest>) -> Answer<RemoveDisksResponse> {
-        let RemoveDisksRequest { disk_ids, force } = request.into_inner();
+        let RemoveDisksRequest { disk_ids, force, keep_running_nodes } = request.into_inner();
         let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
         let _alone = self.one_at_a_time.lock().await;
         await_news(&term).await;
         let progress = term.await_count(term.ask_for_count(), COUNT_PATIENCE).await;
         let (command, lost_blocks) =
             guards::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
+        if keep_running_nodes {
+            let credentialed = self.credentialed_owners(&disks, &term).await?;
+            guards::check_nodes_stay(&disks, &credentialed, &term.fleet.read(), Instant::now())?;
+        }
         self.change_disks(&term, Change::RemoveDisks(command)).await?;
         self.leader.load_revocations().await?;
         tracing::info!(?disk_ids, lost_blocks, "disks were removed");

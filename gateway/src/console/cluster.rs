@@ -34,7 +34,9 @@ impl Leader {
 
     pub(super) async fn drain(&self, disk_id: u32, cancel: bool) -> Result<(), Failure> {
         let ask = |channel| async move {
-            MaintenanceClient::new(channel).drain_disks(DrainDisksRequest { disk_ids: vec![disk_id], cancel }).await
+            MaintenanceClient::new(channel)
+                .drain_disks(DrainDisksRequest { disk_ids: vec![disk_id], cancel, replacement_id: 0 })
+                .await
         };
         self.0.call(CHANGE_PATIENCE, ask).await?;
         tracing::info!(disk_id, cancel, "the console changed a disk's drain");

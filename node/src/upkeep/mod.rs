@@ -142,9 +142,10 @@ impl Upkeep for UpkeepService {
     }
 
     async fn add_disk(&self, request: Request<AddDiskRequest>) -> Answer<AddDiskResponse> {
-        let AddDiskRequest { path, size_bytes, platter, zones, regions, openings } = request.into_inner();
+        let AddDiskRequest { path, size_bytes, platter, zones, regions, openings, replaces_id } = request.into_inner();
+        let (size, replaces) = (Some(size_bytes).filter(|&size| size > 0), Some(replaces_id).filter(|&id| id > 0));
         let added = match PlatterConfig::parse(&platter, &zones, regions, &openings) {
-            Ok(platter) => self.bay.clone().add(&path, Some(size_bytes).filter(|&size| size > 0), platter).await,
+            Ok(platter) => self.bay.clone().add(&path, size, platter, replaces).await,
             Err(error) => Err(Failure::invalid(error.0)),
         };
         answer("add", added.map(|disk_id| AddDiskResponse { disk_id }))

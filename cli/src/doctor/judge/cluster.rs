@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use capstan_proto::{
+    remedy::Remedy,
     v1::{DiskState, GetStatusResponse, Reason},
     version,
 };
@@ -14,9 +15,10 @@ use crate::{
 };
 
 /// The beginnings of the leader's warnings that have findings of their own.
-const COVERED: [&str; 8] = [
+const COVERED: &[&str] = &[
     "The node at ",
     "Disk ",
+    "Disks ",
     "All disks are in one node",
     "The cluster has one disk",
     "The cluster has no disks",
@@ -47,6 +49,7 @@ pub(super) fn judge(facts: &Facts, report: &mut Report) {
 fn no_status(facts: &Facts, reason: Reason, cause: &str, report: &mut Report) {
     let coordinators = || facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator);
     let (all, answering) = (coordinators().count(), coordinators().filter(|it| it.visit.is_ok()).count());
+    let recover = format!("Start more than half of the coordinators. {}", Remedy::Recover);
     let (check, remedy) = match reason {
         Reason::Unauthenticated | Reason::Forbidden => {
             ("credentials", "Give --cluster a current file of this cluster: the administrator's, or a machine's.")
@@ -57,9 +60,7 @@ fn no_status(facts: &Facts, reason: Reason, cause: &str, report: &mut Report) {
             "Start the coordinators. If they run, they have moved or are cut off from here; copy a current cluster file.",
         ),
         _ if 2 * answering > all => ("leader", "Enough coordinators run, so mend the links between them."),
-        _ => {
-            ("leader", "Start more than half of the coordinators. If they are lost for good, start one with --recover.")
-        }
+        _ => ("leader", &*recover),
     };
     let answering = format!("{answering} of {} answered", counted(all as u64, "coordinator"));
     let message =
@@ -72,7 +73,7 @@ fn file(Facts { file, patients, status, .. }: &Facts, report: &mut Report) {
     // A group may be meant to have it.
     if file.mode & 0o006 != 0 {
         let message = format!("Every user of this machine has access to {path:?}, and so to its credentials.");
-        report.add(Warning, "cluster-file", message, format!("Run chmod o-rwx {path:?}."));
+        report.add(Warning, "cluster-file", message, Remedy::RestrictFile(path));
     }
     let coordinators: Vec<_> = patients.iter().filter(|patient| patient.kind == Kind::Coordinator).collect();
     let listed = coordinators.iter().filter(|it| file.coordinators.contains(&it.address)).count();
@@ -88,14 +89,13 @@ fn credentials(Facts { file, patients, .. }: &Facts, report: &mut Report) {
     let mut check = |whose: String, left_s: u64, life_s: u64, remedy: &str| {
         if life_s > 0 && left_s == 0 {
             let message = format!("The credentials {whose} have expired, by that machine's clock.");
-            let remedy =
-                "If the clock is right, join again with a new invitation, or use `capstan credentials create`.";
+            let remedy = format!("Check the clock first. {}", Remedy::CreateCredentials);
             report.add(Problem, "credentials", message, remedy);
         } else if left_s < life_s / 3 {
             report.add(Warning, "credentials", format!("The credentials {whose} expire in {}.", span(left_s)), remedy);
         }
     };
-    let remedy = "Run `capstan ls` as the file's owner, which renews them; or make new ones.";
+    let remedy = &Remedy::RenewCredentials(&file.path).to_string();
     check(format!("in {:?}", file.path), file.credentials_left_s, file.credentials_life_s, remedy);
     for (patient, it) in patients.iter().filter_map(|patient| Some((patient, patient.examination()?))) {
         let remedy =
@@ -112,44 +112,47 @@ pub(super) fn span(seconds: u64) -> String {
 
 fn coordinators(facts: &Facts, report: &mut Report) {
     // Those without ids are only what the cluster file lists.
-    match facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator && patient.id != 0).count() {
+    let members: Vec<_> = facts.patients.iter().filter(|it| it.kind == Kind::Coordinator && it.id != 0).collect();
+    match members.len() {
         count @ (1 | 2) => report.add(
             Warning,
             "coordinators",
             format!("The cluster has {}, so it stops if one fails.", counted(count as u64, "coordinator")),
-            "Bring it to three machines with `capstan invite` and `capstan up`, or start more with `capstan coordinator`.",
+            format!("It takes three machines, or three coordinators. {}", Remedy::AddMachine),
         ),
-        count if count > 0 && count % 2 == 0 => report.add(
-            Warning,
-            "coordinators",
-            format!("The cluster has {count} coordinators, which survive no more failures than {}.", count - 1),
-            "Add one, or remove one with `capstan member rm`.",
-        ),
+        count if count > 0 && count % 2 == 0 => {
+            let message =
+                format!("The cluster has {count} coordinators, which survive no more failures than {}.", count - 1);
+            // Removing one that works, while another is down, would leave the cluster weaker.
+            let spare = &members.iter().find(|it| it.visit.is_err()).unwrap_or(&members[count - 1]).address;
+            let remedy =
+                format!("Add one, or else that at {spare} is not needed. {}", Remedy::RemoveCoordinator(spare));
+            report.add(Warning, "coordinators", message, remedy);
+        }
         _ => {}
     }
 }
 
 fn disks(status: &GetStatusResponse, report: &mut Report) {
     if status.disks.is_empty() {
-        let remedy = "Start a machine with `capstan up --disk PATH`, or a node.";
-        report.add(Problem, "disk", "The cluster has no disks, so it can store nothing.", remedy);
+        report.add(Problem, "disk", "The cluster has no disks, so it can store nothing.", Remedy::AddFirstDisk);
     }
     for disk in &status.disks {
         // A node that is down has a finding of its own.
         let Some(node) = status.nodes.iter().find(|node| node.id == disk.node_id && node.up) else { continue };
         let state = disk.report.clone().unwrap_or_default();
         let id = state.disk_id;
-        let replace = format!(
-            "Mount it again. If it is dead, `capstan disk remove {id}`, and `capstan disk add` another in its place."
-        );
+        let replace = format!("Mount it again. {}", Remedy::ReplaceDeadDisk(id));
         let (severity, condition, remedy) = match state.state() {
             DiskState::Failed => (Problem, "has failed", replace),
             DiskState::Down => (Problem, "is missing from its node", replace),
-            DiskState::Slow => {
-                (Warning, "is slow", format!("Stop what else uses it, or retire it with `capstan disk drain {id}`."))
-            }
+            DiskState::Slow => (
+                Warning,
+                "is slow",
+                format!("Stop what else uses it, or else it is failing. {}", Remedy::ReplaceDisk(id)),
+            ),
             _ if state.used_bytes as f64 >= NEARLY_FULL * state.capacity_bytes as f64 => {
-                (Warning, "is nearly full", "Remove objects, or `capstan disk add` another.".to_owned())
+                (Warning, "is nearly full", format!("{} Or remove objects.", Remedy::AddDisk(&node.address)))
             }
             _ => continue,
         };
@@ -164,10 +167,9 @@ fn health(status: &GetStatusResponse, report: &mut Report) {
     let lost = status.maintenance.unwrap_or_default().lost_blocks;
     if lost > 0 {
         let message = format!("No sound copy is left of {}.", counted(lost, "block"));
-        report.add(Problem, "data", message, "`capstan verify` names the objects; store those again.");
+        report.add(Problem, "data", message, Remedy::ListLostObjects);
     }
-    let backup =
-        "It is made by itself while a node works and has room in its --dir. Until then, `capstan backup FILE`.";
+    let backup = &format!("It is made by itself while a node works and has room in its --dir. {}", Remedy::BackUp);
     if status.backup.is_none() && status.objects > 0 {
         let message = "No working node has a backup of the catalogue, without which the blocks mean nothing.";
         report.add(Warning, "backup", message, backup);
@@ -179,11 +181,15 @@ fn health(status: &GetStatusResponse, report: &mut Report) {
             _ if warning.contains(" cannot be read, ") => {
                 report.add(Problem, "data", warning, "Bring back the nodes and disks that are down.");
             }
+            _ if warning.starts_with("All disks are on one device") => {
+                let node = status.nodes.iter().find(|node| node.up).map_or("NODE", |node| &node.address);
+                report.add(Warning, "shared-device", warning, Remedy::AddDisk(node));
+            }
             _ if warning.contains("--domain") => {
                 report.add(Warning, "status", warning, "Give every node a --domain, or none.");
             }
             _ => {
-                let remedy = "Mend the other findings; `capstan wait` then follows the cluster's own repairs.";
+                let remedy = format!("Mend the other findings first. {}", Remedy::Wait);
                 report.add(Warning, "status", warning, remedy);
             }
         }

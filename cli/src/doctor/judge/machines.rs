@@ -1,8 +1,8 @@
-//! Findings about the machines that members run on: limits, devices, sharing and clocks.
+//! Findings about the machines that members run on: limits, sharing and clocks.
 
 use std::collections::BTreeMap;
 
-use capstan_proto::v1::{DiskFooting, Examination};
+use capstan_proto::{remedy::Remedy, v1::Examination};
 
 use super::{Report, Severity::*, cluster::span, some_of};
 use crate::doctor::facts::{Clock, Facts, Kind, Patient};
@@ -16,13 +16,12 @@ const HARMFUL_SKEW_MS: i64 = 60_000;
 
 pub(super) fn judge(facts: &Facts, report: &mut Report) {
     facts.patients.iter().for_each(|patient| open_files(patient, report));
-    devices(facts, report);
     copies(facts, report);
     quorum(facts, report);
     clocks(facts, report);
 }
 
-fn examined(facts: &Facts, kind: Kind) -> impl Iterator<Item = (&Patient, &Examination)> {
+pub(super) fn examined(facts: &Facts, kind: Kind) -> impl Iterator<Item = (&Patient, &Examination)> {
     let of_kind = facts.patients.iter().filter(move |patient| patient.kind == kind);
     of_kind.filter_map(|patient| Some((patient, patient.examination()?)))
 }
@@ -49,34 +48,9 @@ fn open_files(patient: &Patient, report: &mut Report) {
     }
 }
 
-fn devices(facts: &Facts, report: &mut Report) {
-    let replace = "Give the node a folder on a disk of its own with `capstan disk add`, then `capstan disk drain` and \
-                   `capstan disk remove` this one. If a disk should be mounted there, it is not.";
-    for (patient, examination) in examined(facts, Kind::Coordinator).chain(examined(facts, Kind::Node)) {
-        if !examination.trouble.is_empty() {
-            let message = format!("The {patient} could not look at its storage: {}.", examination.trouble);
-            report.add(Problem, "disk", message, "Look for a hung or failing disk in that machine's `dmesg`.");
-        }
-        for (at, disk) in examination.disks.iter().enumerate() {
-            let name = format!("Disk {} ({:?} at {})", disk.disk_id, disk.path, patient.address);
-            let shares = |other: &&DiskFooting| other.devices.iter().any(|device| disk.devices.contains(device));
-            if disk.volatile {
-                report.add(Problem, "memory-disk", format!("{name} is in memory, and is lost at a restart."), replace);
-            } else if disk.system {
-                let harm = "so other programs' reads and writes can stall its viewers";
-                let message = format!("{name} is on the system's device, {}, {harm}.", some_of(&disk.devices));
-                report.add(Warning, "system-disk", message, replace);
-            } else if let Some(other) = examination.disks[..at].iter().find(shares) {
-                let message = format!("{name} is on one device with disk {}, so they fail together.", other.disk_id);
-                report.add(Warning, "shared-device", message, replace);
-            }
-        }
-    }
-}
-
 /// A block's copies go to different domains if there are any, and else to different nodes.
 fn copies(facts: &Facts, report: &mut Report) {
-    let add_one = "Add a machine with a disk: `capstan invite` here, then `capstan up` there.";
+    let add_one = &*Remedy::AddMachine.to_string();
     let nodes: Vec<_> = facts.patients.iter().filter(|patient| patient.kind == Kind::Node).collect();
     if let [only] = nodes[..] {
         let message = format!("All copies of every block are on one machine, in the {only}.");
@@ -107,7 +81,10 @@ fn quorum(facts: &Facts, report: &mut Report) {
             let names = some_of(together.iter().map(|coordinator| &coordinator.address));
             let message =
                 format!("The coordinators at {names} share the machine {host:?}, so the cluster stops with it.");
-            let remedy = "Start coordinators on other machines, then `capstan member rm` all but one of these.";
+            let remedy = format!(
+                "Start coordinators on other machines first. Then only one of these is needed, and not the last. {}",
+                Remedy::RemoveCoordinator(&together[together.len() - 1].address)
+            );
             report.add(Warning, "shared-machine", message, remedy);
         }
     }
@@ -129,8 +106,7 @@ fn clocks(facts: &Facts, report: &mut Report) {
         };
         let (gap, side) = (span(ahead_ms.unsigned_abs() / 1000), if ahead_ms > 0 { "ahead of" } else { "behind" });
         let message = format!("The clock of {whose} is {gap} {side} that of {reference}.");
-        let remedy = "Keep every machine's clock by NTP, as with `timedatectl set-ntp true`. Links, invitations and \
-                      certificates expire by it.";
+        let remedy = "Keep every machine's clock by NTP. Links, invitations and certificates expire by it.";
         report.add(severity, "clock", message, remedy);
     }
 }

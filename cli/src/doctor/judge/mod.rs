@@ -1,12 +1,15 @@
-//! From facts to findings, with no network, files or clock.
+//! From facts to findings, with no network, files or clock. A remedy that has a command in it comes from [`Remedy`].
 
 mod cluster;
+mod drives;
 mod machines;
 mod network;
 #[cfg(test)]
 mod tests;
 
 use std::fmt::Display;
+
+use capstan_proto::remedy::Remedy;
 
 use super::facts::Facts;
 
@@ -45,8 +48,8 @@ pub(super) struct Finding {
 struct Report(Vec<Finding>);
 
 impl Report {
-    fn add(&mut self, severity: Severity, check: &'static str, message: impl Into<String>, remedy: impl Into<String>) {
-        self.0.push(Finding { severity, check, message: message.into(), remedy: remedy.into() });
+    fn add(&mut self, severity: Severity, check: &'static str, message: impl Into<String>, remedy: impl Display) {
+        self.0.push(Finding { severity, check, message: message.into(), remedy: remedy.to_string() });
     }
 }
 
@@ -56,6 +59,7 @@ pub(super) fn findings(facts: &Facts) -> Vec<Finding> {
     cluster::judge(facts, &mut report);
     network::judge(facts, &mut report);
     machines::judge(facts, &mut report);
+    drives::judge(facts, &mut report);
     report.0.sort_by_key(|finding| finding.severity);
     report.0
 }
@@ -66,9 +70,11 @@ pub(super) fn no_cluster_file(error: &str) -> Finding {
         severity: Severity::Problem,
         check: "cluster-file",
         message: format!("There is no usable cluster file: {cause}."),
-        remedy: "Name one with --cluster or CAPSTAN_CLUSTER; `capstan up` and each coordinator keep one in their \
-                 folders. Or start a cluster with `capstan up` or `capstan dev`."
-            .to_owned(),
+        remedy: format!(
+            "{} If there is one already, name its file with --cluster or CAPSTAN_CLUSTER; each machine and \
+             coordinator keeps one in its folder.",
+            Remedy::StartCluster
+        ),
     }
 }
 

@@ -1,8 +1,8 @@
-//! Findings about who reaches whom.
+//! Findings about who reaches whom, and how fast.
 
 use std::net::IpAddr;
 
-use capstan_proto::{failure::Failure, v1::Reason};
+use capstan_proto::{failure::Failure, remedy::Remedy, units::BitRate, v1::Reason};
 use hyper::Uri;
 
 use super::{Report, Severity::*, some_of};
@@ -41,9 +41,24 @@ pub(super) fn judge(facts: &Facts, report: &mut Report) {
             report.add(Warning, "loopback", message, ADVERTISE);
         }
     }
+    assumed_speeds(facts, report);
     if !facts.tried_links && facts.patients.iter().any(|patient| patient.visit.is_ok()) {
         let remedy = "Run the doctor with the administrator's cluster file, which every coordinator has.";
         report.add(Note, "link", "The links between members were not tried.", remedy);
+    }
+}
+
+fn assumed_speeds(facts: &Facts, report: &mut Report) {
+    let gateways = facts.status.iter().flat_map(|status| &status.gateways).filter(|gateway| gateway.link_assumed);
+    for patient in &facts.patients {
+        let of_gateway = gateways.clone().find(|it| it.url == patient.address).map(|it| it.link_bits_per_second);
+        let of_node = patient.examination().map(|it| it.assumed_link_bits_per_second).filter(|&bits| bits > 0);
+        if let Some(speed) = of_node.or(of_gateway).map(BitRate::from_bits_per_second) {
+            let message = format!(
+                "The {patient} has no physical link that states its speed, so viewers are let in as if it had {speed}."
+            );
+            report.add(Warning, "link-speed", message, "Start it with --link set to the real speed, such as 10Gbps.");
+        }
     }
 }
 
@@ -57,25 +72,26 @@ fn blocked_from<'a>(patient: &Patient, facts: &'a Facts) -> Vec<(&'a Patient, &'
 }
 
 fn unanswered(patient: &Patient, failure: &Failure, open_the_way: &str, report: &mut Report) {
-    let (check, remedy) = match (failure.reason, patient.kind) {
+    let forget = match patient.kind {
+        Kind::Node => format!(" {}", Remedy::RemoveNode(&patient.address)),
+        // One that is known only from the cluster file may not be a member at all.
+        Kind::Coordinator if patient.id != 0 => format!(" {}", Remedy::RemoveCoordinator(&patient.address)),
+        _ => String::new(),
+    };
+    let start_again = format!("Start it again, or mend its network.{forget}");
+    let (check, remedy) = match failure.reason {
         // TLS cannot tell a certificate that has run out from a clock that is far ahead.
         _ if failure.message.to_lowercase().contains("expired") => (
             "clock",
-            "Compare `date -u` on both machines, and correct the wrong one. If both are right, its credentials or those \
+            "Compare the clocks of both machines, and correct the wrong one. If both are right, its credentials or those \
              in use here have run out: join again with a new invitation.",
         ),
-        (Reason::Unauthenticated | Reason::Forbidden, _) => {
+        Reason::Unauthenticated | Reason::Forbidden => {
             ("credentials", "Give --cluster a current file of this cluster: the administrator's, or a machine's.")
         }
-        (Reason::Incompatible, _) => ("versions", "Upgrade whichever is older, one release at a time."),
+        Reason::Incompatible => ("versions", "Upgrade whichever is older, one release at a time."),
         _ if patient.is_heard == Some(true) => ("unreachable", open_the_way),
-        (_, Kind::Node) => (
-            "unreachable",
-            "Start it again, or mend its network. If it is lost for good, `capstan disk remove --node ADDRESS`.",
-        ),
-        _ => {
-            ("unreachable", "Start it again, or mend its network. If it is lost for good, `capstan member rm ADDRESS`.")
-        }
+        _ => ("unreachable", &*start_again),
     };
     let state = match patient.is_heard {
         Some(true) => "is heard by the leader, but cannot be reached from here",

@@ -10,7 +10,8 @@ const DAY_S: u64 = 24 * 3600;
 fn sound() -> Facts {
     let patient = |id: u64| {
         let (kind, machine_id, port) = if id < 4 { (Kind::Coordinator, id, 7410) } else { (Kind::Node, id - 3, 7420) };
-        let disk = DiskFooting { disk_id: machine_id as u32, devices: vec!["sdb".into()], ..Default::default() };
+        let disk =
+            DiskFooting { disk_id: machine_id as u32, devices: vec![format!("sd{machine_id}")], ..Default::default() };
         let disks = if kind == Kind::Node { vec![disk] } else { Vec::new() };
         let examination = Examination { id, machine_id, open_files: 100, disks, ..Default::default() };
         Patient {
@@ -83,7 +84,7 @@ fn each_way_to_be_unreachable_is_told_apart() {
     finds(|facts| fail(facts, "refused"), &[(Problem, "unreachable", "cannot be reached from here")]);
     finds(|facts| facts.patients[NODE].is_heard = Some(false), &[(Problem, "unreachable", "runs, but")]);
     finds(|facts| block(facts, 1, NODE), &[(Problem, "link", "from the coordinator at 10.0.0.2:7410: no answer")]);
-    finds(|facts| fail(facts, "the server's certificate has expired"), &[(Problem, "clock", "date -u")]);
+    finds(|facts| fail(facts, "the server's certificate has expired"), &[(Problem, "clock", "Compare the clocks")]);
     for address in ["127.0.0.1:7420", "[::1]:7420", "localhost:7420"] {
         let hidden = |facts: &mut Facts| {
             facts.patients[NODE].address = address.into();
@@ -112,6 +113,11 @@ fn nodes_may_share_a_machine_only_within_a_domain() {
         finds(with(domains), &[(Warning, "shared-machine", "10.0.0.1:7420 and 10.0.0.2:7420 share")]);
     }
     finds(with(["a", "a", "b"]), &[]);
+    let one_drive = |facts: &mut Facts| {
+        with(["a", "a", "b"])(facts);
+        seen(facts, NODE + 1).disks[0].devices = vec!["sd1".into()];
+    };
+    finds(one_drive, &[(Warning, "shared-device", "with disk 1")]);
     finds(|facts| facts.patients.truncate(NODE + 1), &[(Warning, "shared-machine", "All copies")]);
     finds(|facts| seen(facts, 1).machine_id = 1, &[(Warning, "shared-machine", "the cluster stops")]);
     finds(|facts| (0..6).for_each(|at| seen(facts, at).machine_id = 0), &[]);
@@ -131,12 +137,33 @@ fn limits_and_devices_are_judged() {
     finds(|facts| facts.patients[0].open_files_limit = 1024, &[(Warning, "open-files", "LimitNOFILE")]);
     finds(|facts| facts.patients[0].open_files_limit = 0, &[]);
     finds(|facts| seen(facts, 0).open_files = 60_000, &[(Problem, "open-files", "60000")]);
-    finds(|facts| seen(facts, NODE).disks[0].system = true, &[(Warning, "system-disk", "device, sdb,")]);
+    finds(|facts| seen(facts, NODE).disks[0].system = true, &[(Warning, "system-disk", "device, sd1,")]);
     finds(|facts| seen(facts, NODE).disks[0].volatile = true, &[(Problem, "memory-disk", "Disk 1")]);
     finds(|facts| seen(facts, NODE).disks.extend_from_within(..), &[(Warning, "shared-device", "with disk 1")]);
-    finds(|facts| seen(facts, NODE).trouble = "hung".into(), &[(Problem, "disk", "dmesg")]);
+    finds(|facts| seen(facts, NODE).trouble = "hung".into(), &[(Problem, "disk", "kernel log")]);
     let failed = |facts: &mut Facts| status(facts).disks[0].report.as_mut().unwrap().state = DiskState::Failed.into();
-    finds(failed, &[(Problem, "disk", "disk remove 1")]);
+    finds(failed, &[(Problem, "disk", "disk replace 1 PATH")]);
+}
+
+#[test]
+fn drives_and_what_is_only_assumed_are_judged() {
+    let drive = |condition: DriveCondition| {
+        move |facts: &mut Facts| {
+            let (name, detail) = ("sdb".into(), "because".into());
+            let health = DriveHealth { name, detail, condition: condition.into(), ..Default::default() };
+            seen(facts, NODE).disks[0].drives.push(health);
+        }
+    };
+    finds(drive(DriveCondition::Good), &[]);
+    finds(drive(DriveCondition::Worn), &[(Warning, "drive-health", "sdb, which is worn: because")]);
+    finds(drive(DriveCondition::Failing), &[(Problem, "drive-health", "disk replace 1 PATH")]);
+    finds(drive(DriveCondition::Denied), &[(Note, "drive-health", "permission")]);
+    finds(drive(DriveCondition::NoTool), &[(Note, "drive-health", "smartmontools")]);
+    let assumed = Some(DiskProfile { evidence: KindEvidence::Assumed.into(), ..Default::default() });
+    let assume = |facts: &mut Facts| status(facts).disks[0].report.as_mut().unwrap().profile = assumed;
+    finds(assume, &[(Warning, "disk-kind", "solid-state")]);
+    let guess = |facts: &mut Facts| seen(facts, NODE).assumed_link_bits_per_second = 1_000_000_000;
+    finds(guess, &[(Warning, "link-speed", "--link")]);
 }
 
 #[test]

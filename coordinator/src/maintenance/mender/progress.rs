@@ -7,6 +7,7 @@ use std::{
 
 use capstan_proto::{
     ids::DiskId,
+    remedy::Remedy,
     timing::{MOVE_GRACE, NODE_SILENCE},
     v1::{DiskRole, MaintenanceStatus},
 };
@@ -219,7 +220,7 @@ fn has_upload_before(view: &dyn View, drain: u64) -> Result<bool, KvError> {
 
 fn census_warnings(census: &Census) -> Vec<String> {
     let sentences = [
-        (census.lost_blocks, "No sound copy is left of ", "; `capstan verify` names the objects.".to_owned()),
+        (census.lost_blocks, "No sound copy is left of ", format!(". {}", Remedy::ListLostObjects)),
         (census.unreadable_blocks, "", " cannot be read, because no disk with a copy is working.".to_owned()),
         (census.endangered_blocks, "Copies of ", " are missing or damaged.".to_owned()),
         (census.blocked_blocks, "No disk can take the copies that ", format!(" should have; {MAKE_ROOM}.")),
