@@ -9,6 +9,7 @@ use metrics::{Unit, counter, describe_counter, describe_gauge, gauge};
 const SERVED: &str = "capstan_node_served_bytes_total";
 const STORED: &str = "capstan_node_stored_bytes_total";
 const SCRUBBED: &str = "capstan_node_scrubbed_bytes_total";
+const COMPACTED: &str = "capstan_node_compacted_bytes_total";
 const DAMAGED: &str = "capstan_node_disk_damaged_blocks";
 const COMMITS: &str = "capstan_node_commits_total";
 const FAILURES: &str = "capstan_node_failed_calls_total";
@@ -21,6 +22,7 @@ pub(crate) fn describe() {
     describe_counter!(SERVED, Unit::Bytes, "Bytes of the reads that were sent whole, by disk.");
     describe_counter!(STORED, Unit::Bytes, "Bytes of the blocks that were made durable, by disk.");
     describe_counter!(SCRUBBED, Unit::Bytes, "Bytes that the scrub has read back.");
+    describe_counter!(COMPACTED, Unit::Bytes, "Bytes of the blocks that were moved within a disk to make room.");
     describe_gauge!(DAMAGED, Unit::Count, "Copies on a disk that are known to be damaged.");
     describe_counter!(COMMITS, Unit::Count, "Batches of writes and deletes that shared a sync.");
     describe_counter!(
@@ -44,6 +46,10 @@ pub(crate) fn stored(disk_id: u32, bytes: u32) {
 
 pub(crate) fn scrubbed(bytes: u32) {
     counter!(SCRUBBED).increment(bytes.into());
+}
+
+pub(crate) fn compacted(bytes: u32) {
+    counter!(COMPACTED).increment(bytes.into());
 }
 
 pub(crate) fn committed() {

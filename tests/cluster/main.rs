@@ -38,6 +38,7 @@ mod serving;
 mod settings;
 mod simulating;
 mod slots;
+mod space;
 mod stopping;
 mod stored_files;
 mod up;

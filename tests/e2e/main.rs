@@ -3,8 +3,10 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod ageing;
 mod compose;
 mod console;
+mod file_systems;
 mod films;
 mod history;
 mod hls;

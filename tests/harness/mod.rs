@@ -21,6 +21,7 @@ mod machine;
 mod page;
 mod sandbox;
 mod server;
+mod stock;
 mod viewer;
 
 use std::{
@@ -37,6 +38,7 @@ pub(crate) use self::{
     page::{CHECKOUT, Page, shell},
     sandbox::Sandbox,
     server::Server,
+    stock::Stock,
     viewer::{Audience, BYTES_PER_SECOND, Roaming, Viewer},
 };
 

@@ -71,11 +71,23 @@ pub(crate) struct Site {
     pub(crate) node: NodeId,
 }
 
+/// Uploads begin to spare a disk when less than this part of it is free.
+const NEARLY_FULL_FREE_PART: f64 = 0.2;
+
 impl Candidate {
     pub(crate) fn of(disk: &Disk, fleet: &Fleet) -> Self {
         let name = fleet.node(disk.node).map_or("", |node| &node.domain);
         let domain = Domain(if name.is_empty() { disk.node.0 } else { fingerprint(name.bytes()) });
         Self { site: Site { domain, node: disk.node }, disk: disk.id, capacity_bytes: disk.report.capacity_bytes }
+    }
+
+    /// A nearly full disk counts for less, so that the disks run out together. Otherwise chance leaves the last of the
+    /// free space on too few of them to take a block's copies. The square pulls an uneven disk back into line.
+    fn for_upload(disk: &Disk, fleet: &Fleet) -> Self {
+        let whole = Self::of(disk, fleet);
+        let room = disk.free_bytes() as f64 / (NEARLY_FULL_FREE_PART * whole.capacity_bytes as f64);
+        let capacity_bytes = (whole.capacity_bytes as f64 * room.min(1.0).powi(2)).ceil() as u64;
+        Self { capacity_bytes, ..whole }
     }
 }
 
@@ -99,7 +111,7 @@ pub(crate) fn place(
 ) -> Result<Vec<Vec<DiskId>>, Failure> {
     let copies: Vec<_> = demand.block_ids().map(|block| demand.layout.copies_of(block)).collect();
     let candidates = candidates(demand, copies.iter().copied().max().unwrap_or(0), fleet, now)?;
-    let candidates: Vec<_> = candidates.into_iter().map(|disk| Candidate::of(disk, fleet)).collect();
+    let candidates: Vec<_> = candidates.into_iter().map(|disk| Candidate::for_upload(disk, fleet)).collect();
     let sites = |disks: &[DiskId]| -> Vec<_> {
         disks.iter().filter_map(|&id| Some(Candidate::of(fleet.disk(id)?, fleet).site)).collect()
     };

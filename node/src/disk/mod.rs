@@ -3,16 +3,18 @@
 mod budget;
 mod check;
 mod committer;
+mod compactor;
 mod fence;
 pub(crate) mod operation;
 mod scrub;
 mod set;
+mod space;
 mod whole;
 
 use std::{
     path::PathBuf,
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
@@ -24,11 +26,12 @@ use capstan_proto::{
     files::DirLock,
     ids::{BlockId, random_id},
     timing::SIGN_OF_LIFE_INTERVAL,
-    v1::{DiskReport, DiskState},
+    v1::{DiskReport, DiskState, Reason},
 };
 pub(crate) use check::SPAN_BYTES;
 pub(crate) use committer::Change;
 use committer::Committer;
+use compactor::Compactor;
 use fence::Gate;
 use parking_lot::Mutex;
 use scrub::Round;
@@ -45,7 +48,7 @@ use crate::{
     platter::Platter,
     queue::{DiskQueue, DiskQueues, Health, Stored, Work},
     scheduler::Class,
-    store::{self, Geometry, LockedFolder, Origin, Reservation, Store, StoreError},
+    store::{self, Geometry, LockedFolder, Need, Origin, Reservation, Store, StoreError},
 };
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
@@ -72,8 +75,9 @@ pub(crate) struct Disk {
     gate: Gate,
     round: Mutex<Round>,
     opening_id: u64,
-    has_size: bool,
-    sharers: AtomicU64,
+    compactor: Compactor,
+    /// The node's other disks on the same file system.
+    rivals: Mutex<Vec<Weak<Store>>>,
     capacity_bytes: AtomicU64,
 }
 
@@ -109,8 +113,8 @@ impl Disk {
             gate,
             round: Mutex::new(round),
             opening_id: random_id(),
-            has_size: config.size.is_some(),
-            sharers: AtomicU64::new(1),
+            compactor: Compactor::new(),
+            rivals: Mutex::default(),
             capacity_bytes: AtomicU64::new(0),
         })
     }
@@ -126,16 +130,17 @@ impl Disk {
                 sleep(SURVEY_INTERVAL).await;
             }
         };
-        tokio::join!(self.committer.run(&self.store, &self.queue), survey, self.keep_replicas());
-    }
-
-    fn share_file_system(&self, sharers: u64) {
-        self.sharers.store(sharers, Relaxed);
-        self.survey(true);
+        tokio::join!(
+            self.committer.run(&self.store, &self.queue),
+            survey,
+            self.keep_replicas(),
+            self.compact_on_demand(),
+            self.keep_trimmed()
+        );
     }
 
     fn survey(&self, blocks_have_changed: bool) {
-        if let Ok(capacity_bytes) = self.store.capacity_bytes(self.sharers.load(Relaxed)) {
+        if let Ok(capacity_bytes) = self.store.capacity_bytes(&self.rivals_unclaimed_bytes()) {
             self.capacity_bytes.store(capacity_bytes, Relaxed);
         }
         self.platter.survey(&self.store);
@@ -149,19 +154,27 @@ impl Disk {
         self.capacity_bytes.load(Relaxed)
     }
 
-    /// Takes space for a block. Only claiming more from the file system needs a turn at the disk.
+    /// Takes space for a block. If no hole is long enough, it claims more from the file system, and failing that has
+    /// other blocks moved.
     pub(crate) async fn reserve(&self, block: BlockId, length: u32, origin: Origin) -> Result<Reservation, Failure> {
         if let Some(reservation) = self.store.try_reserve(block, length, origin) {
             return Ok(reservation);
         }
+        self.drop_replicas();
+        let (store, work) = (self.store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
+        match operation::run(&self.queue, work, move || store.reserve(block, length, origin)).await {
+            Err(failure) if failure.reason == Reason::NoSpace => {
+                self.make_room(Need { block, length, origin, band: None }).await
+            }
+            result => result,
+        }
+    }
+
+    /// Frees the space that start-up replicas take on the disk itself.
+    fn drop_replicas(&self) {
         if let Some(replicas) = &self.platter.replicas {
             replicas.give_way();
-            if let Some(reservation) = self.store.try_reserve(block, length, origin) {
-                return Ok(reservation);
-            }
         }
-        let (store, work) = (self.store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
-        operation::run(&self.queue, work, move || store.reserve(block, length, origin)).await
     }
 
     /// The memory that a read of this class takes its buffer from.

@@ -52,8 +52,8 @@ impl DiskSet {
             |slot: Slot| slot.disk.ok().and_then(|disk| Some((fs::metadata(&slot.known.path).ok()?.dev(), disk)));
         let disks: Vec<_> = self.slots().into_iter().filter_map(working).collect();
         for (file_system, disk) in &disks {
-            let rivals = disks.iter().filter(|(other, rival)| other == file_system && !rival.has_size);
-            disk.share_file_system(if disk.has_size { 1 } else { rivals.count() as u64 });
+            let rivals = disks.iter().filter(|(other, rival)| other == file_system && !Arc::ptr_eq(rival, disk));
+            disk.share_file_system(rivals.map(|(_, rival)| Arc::downgrade(&rival.store)).collect());
         }
     }
 

@@ -156,6 +156,7 @@ fn open_probe(path: &Path, device: &Device) -> io::Result<Site> {
     let file: Arc<File> = uncached(File::options().read(true).write(true).create(true).truncate(false).open(path)?);
     if file.metadata()?.len() != u64::from(PROBE_FILE_BYTES) {
         file.set_len(0)?;
+        crate::store::prefer_in_place(&file);
         time_write(&file, PROBE_FILE_BYTES).inspect_err(|_| drop(fs::remove_file(path)))?;
     }
     let position = device.extents(&file, 1).first().map_or(0.0, |extent| extent.position);

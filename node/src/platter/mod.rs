@@ -114,7 +114,7 @@ fn claim(
     let claimed_bytes = store.claimed_bytes();
     if store.blocks() == 0 && (disk.size.is_some() || is_whole) {
         store.claim_all(CLAIM_PATIENCE).map_err(|error| trouble(error.to_string()))?;
-        let could_hold = store.capacity_bytes(1).map_err(|error| trouble(error.to_string()))?;
+        let could_hold = store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?;
         let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(could_hold));
         if wanted > got + u64::from(MIB) {
             let remedy = "it can claim the rest at a restart, but only while it has no blocks";
@@ -126,7 +126,7 @@ fn claim(
         tracing::warn!(disk = ?disk.path, "under {scheme} a disk with blocks cannot grow; drain it first");
     }
     let unclaimed_bytes =
-        store.capacity_bytes(1).map_err(|error| trouble(error.to_string()))?.saturating_sub(claimed_bytes);
+        store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?.saturating_sub(claimed_bytes);
     if !had_bands && unclaimed_bytes > claimed_bytes / UNCLAIMED_PART {
         let problem = format!("{scheme} claims all its space at once; give it as PATH:SIZE, or a whole file system");
         return Err(NodeError::platter(&disk.path, PlatterError(problem)));

@@ -21,7 +21,7 @@ use crate::{
     disk::{Disk, operation::run},
     queue::{DiskQueue, DiskQueues, Work},
     scheduler::Class,
-    store::{Geometry, Origin, Pinned, Reservation, ScratchFolder, Store, stored_bytes},
+    store::{Geometry, Need, Origin, Pinned, Reservation, ScratchFolder, Store, stored_bytes},
 };
 
 /// What a stream holds. It asks for its next block a whole block ahead, like any stream that is playing.
@@ -131,8 +131,15 @@ impl Shelf {
         let (queue, spaces): (_, Vec<Reservation>) = match self {
             Self::Memory { .. } => return Ok(Copies::InMemory(image)),
             Self::Spread { tour, copies, .. } => {
-                let spots = tour.replica_spots(block, *copies);
-                (&disk.queue, spots.filter_map(|spot| disk.store.reserve_at(spot, block, length)).collect())
+                let mut spaces = Vec::new();
+                for spot in tour.replica_spots(block, *copies) {
+                    let need = Need { block, length, origin: Origin::Copy, band: Some(spot.band) };
+                    spaces.extend(match disk.store.reserve_at(spot, block, length) {
+                        None => disk.make_room(need).await.ok(),
+                        space => space,
+                    });
+                }
+                (&disk.queue, spaces)
             }
             Self::Disk { store, queue, .. } => {
                 let (store, work) = (store.clone(), Work::best_effort(Class::Sync, 0.0, 0));

@@ -68,7 +68,6 @@ impl Write<'_> {
         // Space is taken before the data comes, because headers arrive more nearly in order than finishes do.
         let claimed = disk.store.try_reserve(self.block, self.length, Origin::Upload);
         let sealed = self.receive(parts).await?;
-        let expected = disk.committer.expect();
         let reservation = match claimed {
             Some(reservation) => reservation,
             None => match disk.reserve(self.block, self.length, Origin::Upload).await {
@@ -78,6 +77,8 @@ impl Write<'_> {
                 result => result?,
             },
         };
+        // Only now, or the commits that make room for this write would wait for it.
+        let expected = disk.committer.expect();
         let work = Work::best_effort(Class::Write, reservation.position(), bytes);
         let written = run(&disk.queue, work, move || {
             let _memory = memory;

@@ -21,9 +21,9 @@ type Stretches = Vec<Range<u64>>;
 pub(super) struct Bands {
     pub(super) tour: Tour,
     /// Each in order of position.
-    bands: Vec<Stretches>,
+    pub(super) bands: Vec<Stretches>,
     /// All of them in order of address, so that a block may lie across the edge between two.
-    joined: Stretches,
+    pub(super) joined: Stretches,
 }
 
 fn bytes_of(stretches: &[Range<u64>]) -> u64 {
@@ -72,6 +72,10 @@ impl Bands {
             free.take_first(stretch, from, bytes)
         });
         from_lane.or_else(|| spot.lane.and_then(|_| self.take_at(free, Spot { lane: None, ..spot }, bytes)))
+    }
+
+    pub(super) fn band_of(&self, address: u64) -> Option<usize> {
+        self.bands.iter().position(|band| band.iter().any(|stretch| stretch.contains(&address)))
     }
 
     pub(super) fn capacity_bytes(&self) -> u64 {

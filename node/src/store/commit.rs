@@ -60,12 +60,16 @@ impl Store {
         let (mut records, mut outcomes, mut accepted) = (Vec::new(), Vec::new(), HashMap::new());
         for Written(put) in &batch.puts {
             let (block, entry) = (put.block, put.entry);
-            let is_upload = table.origin(block, entry.address) == Origin::Upload;
-            let existing = accepted.get(&block).or(table.entries.get(&block)).filter(|_| is_upload);
+            let (origin, current) =
+                (table.origin(block, entry.address), accepted.get(&block).or(table.entries.get(&block)));
+            let existing = current.filter(|_| origin == Origin::Upload);
+            // A move must not bring back a block that was dropped, undo a repair, or clear a mark of damage.
+            let is_outdated =
+                matches!(origin, Origin::Move(source) if current != Some(&source) || table.damaged.contains(&block));
             outcomes.push(
                 if existing.is_some_and(|old| (old.length, old.checksum) != (entry.length, entry.checksum)) {
                     Err(StoreError::Conflict(block))
-                } else if table.is_revoked(block, entry.address) {
+                } else if is_outdated || table.is_revoked(block, entry.address) {
                     Err(StoreError::DeletedMeanwhile(block))
                 } else if !has_room {
                     Err(StoreError::NoSpace)

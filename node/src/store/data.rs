@@ -1,18 +1,31 @@
 //! The data files: one range of addresses each, claimed from the file system as blocks arrive.
+//!
+//! The last may be a *scratch file*, which holds one block for a moment while a compaction moves it. It lies outside
+//! the disk's size, and is empty the rest of the time. To the index it is a data file like any other.
 
-use std::{io, ops::Range, sync::Arc};
+use std::{
+    io,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use parking_lot::RwLock;
+use capstan_proto::limits::MAX_BLOCK_BYTES;
+use parking_lot::{Mutex, RwLock};
 
 use super::{
     Geometry, PAGE_BYTES, StoreError,
-    folder::{Access, Folder, Run, StoreFile},
+    folder::{Access, Folder, Run, StoreFile, is_out_of_space},
+    stored_bytes,
+    uncounted::Uncounted,
 };
 
 /// An address is a file's number above this many bits of offset.
 const OFFSET_BITS: u32 = 40;
 const PREFIX: &str = "data.";
 const MAX_FILES: usize = 1 << 16;
+/// For how long a file system that has refused a claim is taken to have no room, whatever it says.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
 
 pub(super) fn file_number(address: u64) -> usize {
     (address >> OFFSET_BITS) as usize
@@ -37,6 +50,8 @@ struct DataFile {
     claimed_bytes: u64,
     /// Never empty.
     runs: Vec<Run>,
+    /// If it is the scratch file, what that has borrowed. It claims nothing.
+    scratch_bytes: Option<u64>,
 }
 
 pub(super) struct DataFiles {
@@ -44,6 +59,9 @@ pub(super) struct DataFiles {
     geometry: Geometry,
     limit_bytes: u64,
     files: RwLock<Vec<DataFile>>,
+    /// A quota does not show in a file system's free space, so it is only found by running into it.
+    refused_at: Mutex<Option<Instant>>,
+    uncounted: Mutex<Uncounted>,
 }
 
 impl DataFiles {
@@ -57,10 +75,22 @@ impl DataFiles {
         mut free: impl FnMut(Range<u64>),
     ) -> io::Result<Self> {
         let count = count_files(&*folder)?.max(used.last().map_or(0, |last| file_number(last.start) + 1));
-        let data = Self { folder, geometry, limit_bytes, files: RwLock::default() };
+        let data = Self {
+            folder,
+            geometry,
+            limit_bytes,
+            files: RwLock::default(),
+            refused_at: Mutex::default(),
+            uncounted: Mutex::default(),
+        };
+        let last_start = used.last().map(|last| last.start);
         let mut used = used.iter().peekable();
         for number in 0..count {
             let (file, mut next) = (data.open_file(number)?, base(number));
+            if number + 1 == count && last_start <= Some(base(number)) && data.could_be_scratch(file.length()?) {
+                data.record_scratch(number, file.length()?, file);
+                break;
+            }
             while let Some(extent) = used.next_if(|extent| file_number(extent.start) == number) {
                 free(next..extent.start);
                 next = extent.end;
@@ -73,6 +103,14 @@ impl DataFiles {
         Ok(data)
     }
 
+    /// Whether the next file, which holds one block at most, is the scratch file. An ordinary one is begun only when
+    /// the one before is full, and while the disk's size leaves room.
+    fn could_be_scratch(&self, length: u64) -> bool {
+        let Some(before_bytes) = self.files.read().last().map(|before| before.claimed_bytes) else { return false };
+        length <= stored_bytes(MAX_BLOCK_BYTES).into()
+            && (before_bytes < self.geometry.file_bytes || self.unclaimed_bytes() < PAGE_BYTES)
+    }
+
     fn open_file(&self, number: usize) -> io::Result<Arc<dyn StoreFile>> {
         self.folder.open(&format!("{PREFIX}{number:05}"), Access::Direct)
     }
@@ -80,12 +118,67 @@ impl DataFiles {
     fn record(&self, number: usize, file: Arc<dyn StoreFile>, claimed_bytes: u64) {
         let mut runs = file.runs();
         let mut files = self.files.write();
-        files.truncate(number);
         if runs.is_empty() {
-            let before_bytes: u64 = files.iter().map(|file| file.claimed_bytes).sum();
+            let before_bytes: u64 = files[..number].iter().map(|file| file.claimed_bytes).sum();
             runs.push(Run { offset: 0, bytes: claimed_bytes, position: self.fraction(before_bytes) });
         }
-        files.push(DataFile { file, claimed_bytes, runs });
+        let recorded = DataFile { file, claimed_bytes, runs, scratch_bytes: None };
+        match files.get_mut(number) {
+            Some(old) => *old = recorded,
+            None => files.push(recorded),
+        }
+    }
+
+    fn record_scratch(&self, number: usize, bytes: u64, file: Arc<dyn StoreFile>) {
+        self.record(number, file, 0);
+        self.files.write()[number].scratch_bytes = Some(bytes);
+    }
+
+    pub(super) fn scratch_address(&self) -> Option<u64> {
+        let files = self.files.read();
+        files.last()?.scratch_bytes.map(|_| base(files.len() - 1))
+    }
+
+    pub(super) fn scratch_bytes(&self) -> u64 {
+        self.files.read().last().and_then(|last| last.scratch_bytes).unwrap_or(0)
+    }
+
+    /// Lengthens the scratch file to `bytes`, from the room that claims leave free, or with 0 empties it. The caller
+    /// runs no claim meanwhile.
+    pub(super) fn resize_scratch(&self, bytes: u64) -> Result<(), StoreError> {
+        let count = self.files.read().len();
+        let (number, file) = match self.scratch_address().map(file_number) {
+            Some(_) if (1..=self.scratch_bytes()).contains(&bytes) => return Ok(()),
+            Some(number) => (number, self.file(number)),
+            None => (count, self.begin_file(count)?),
+        };
+        let allocated = if bytes > 0 { file.allocate(0, bytes) } else { Ok(()) };
+        // A failed allocation may have taken a part.
+        let kept_bytes = if allocated.is_ok() { bytes } else { 0 };
+        if kept_bytes == 0 {
+            file.clear()?;
+        }
+        self.record_scratch(number, kept_bytes, file);
+        Ok(allocated?)
+    }
+
+    fn begin_file(&self, number: usize) -> Result<Arc<dyn StoreFile>, StoreError> {
+        if number == MAX_FILES {
+            return Err(StoreError::NoSpace);
+        }
+        let file = self.open_file(number)?;
+        self.folder.sync().map_err(|cause| StoreError::Failed(cause.to_string()))?;
+        Ok(file)
+    }
+
+    /// The claimed addresses of each file.
+    pub(super) fn extents(&self) -> Vec<Range<u64>> {
+        let files = self.files.read();
+        files.iter().enumerate().map(|(number, file)| base(number)..base(number) + file.claimed_bytes).collect()
+    }
+
+    pub(super) fn is_copy_on_write(&self) -> bool {
+        self.files.read().iter().any(|data| data.file.is_copy_on_write())
     }
 
     fn fraction(&self, bytes: u64) -> f64 {
@@ -94,6 +187,15 @@ impl DataFiles {
 
     pub(super) fn file(&self, number: usize) -> Arc<dyn StoreFile> {
         self.files.read()[number].file.clone()
+    }
+
+    /// Writes a block's pages. Where that takes new space, it leaves the room that claims do, for the index needs it.
+    pub(super) fn write(&self, address: u64, pages: &[u8]) -> Result<(), StoreError> {
+        let file = self.file(file_number(address));
+        if file.is_copy_on_write() && self.spare_bytes()? < pages.len() as u64 {
+            return Err(StoreError::NoSpace);
+        }
+        Ok(file.write(offset(address), pages)?)
     }
 
     /// Where an address lies, as a fraction of the device.
@@ -134,36 +236,75 @@ impl DataFiles {
         self.files.read().iter().map(|file| file.claimed_bytes).sum()
     }
 
-    /// What the files could grow to, if `sharers` disks divide the file system's spare room.
-    pub(super) fn capacity_bytes(&self, sharers: u64) -> io::Result<u64> {
-        Ok(self.limit_bytes.min(self.claimed_bytes() + self.folder.spare_bytes()? / sharers))
+    pub(super) fn unclaimed_bytes(&self) -> u64 {
+        self.limit_bytes.saturating_sub(self.claimed_bytes())
+    }
+
+    /// What the file system can still give.
+    fn spare_bytes(&self) -> io::Result<u64> {
+        let first = self.files.read().first().map(|data| data.file.clone());
+        if first.is_some_and(|file| !file.is_counted_late()) {
+            return self.folder.spare_bytes();
+        }
+        let mut uncounted = self.uncounted.lock();
+        let taken_bytes = self.claimed_bytes().saturating_sub(self.sparse_bytes()?);
+        Ok(uncounted.correct(taken_bytes, self.folder.spare_bytes()?, Instant::now()))
+    }
+
+    /// The claimed space that the file system has not set aside, and so still counts as free. That is all the unwritten
+    /// space where there is no `fallocate`, as on ext3, or where it promises nothing, as on ZFS.
+    fn sparse_bytes(&self) -> io::Result<u64> {
+        let files: Vec<_> = self.files.read().iter().map(|data| data.file.clone()).collect();
+        files.iter().map(|file| file.sparse_bytes()).sum()
+    }
+
+    /// What the files could hold, beside other disks that may yet claim `rivals` bytes from the same file system.
+    pub(super) fn capacity_bytes(&self, rivals: &[u64]) -> io::Result<u64> {
+        let is_refused = self.refused_at.lock().is_some_and(|at| at.elapsed() < REFUSAL_MEMORY);
+        let spare_bytes = if is_refused { 0 } else { fair_share(self.spare_bytes()?, rivals) };
+        Ok(self.limit_bytes.min((self.claimed_bytes() + spare_bytes).saturating_sub(self.sparse_bytes()?)))
     }
 
     /// Claims a step of more space, of `wanted_bytes` at least unless that is more than is left, and returns its
     /// addresses. The caller runs one claim at a time.
     pub(super) fn claim(&self, wanted_bytes: u64) -> Result<Range<u64>, StoreError> {
         let Geometry { least_claim_bytes, most_claim_bytes, file_bytes, .. } = self.geometry;
-        let (claimed_bytes, spare_bytes) = (self.claimed_bytes(), self.folder.spare_bytes()?);
+        let spare_bytes = self.spare_bytes()?.saturating_sub(self.sparse_bytes()?);
         // Steps shrink towards the end, because other disks on the file system may be claiming too.
-        let step_bytes = (claimed_bytes / 8).min(spare_bytes / 8).clamp(least_claim_bytes, most_claim_bytes);
-        let allowed_bytes = spare_bytes.min(self.limit_bytes.saturating_sub(claimed_bytes));
-        let bytes = step_bytes.max(wanted_bytes).min(allowed_bytes) / PAGE_BYTES * PAGE_BYTES;
+        let step_bytes = (self.claimed_bytes() / 8).min(spare_bytes / 8).clamp(least_claim_bytes, most_claim_bytes);
+        let allowed = |bytes: u64| bytes.min(spare_bytes).min(self.unclaimed_bytes()) / PAGE_BYTES * PAGE_BYTES;
+        let mut bytes = allowed(step_bytes.max(wanted_bytes));
         let (count, last) = {
             let files = self.files.read();
-            (files.len(), files.last().map(|last| (last.file.clone(), last.claimed_bytes)))
+            let count = files.iter().take_while(|file| file.scratch_bytes.is_none()).count();
+            (count, files[..count].last().map(|last| (last.file.clone(), last.claimed_bytes)))
         };
         let (number, file, start) = match last {
             _ if bytes == 0 => return Err(StoreError::NoSpace),
             Some((file, start)) if start < file_bytes => (count - 1, file, start),
-            _ if count == MAX_FILES => return Err(StoreError::NoSpace),
-            _ => {
-                let file = self.open_file(count)?;
-                self.folder.sync().map_err(|cause| StoreError::Failed(cause.to_string()))?;
-                (count, file, 0)
-            }
+            // The scratch file has the next number. Once it is empty, it can become an ordinary file.
+            _ if self.scratch_bytes() > 0 => return Err(StoreError::NoSpace),
+            _ => (count, self.begin_file(count)?, 0),
         };
-        file.allocate(start, bytes)?;
+        let mut allocated = file.allocate(start, bytes);
+        if allocated.as_ref().is_err_and(is_out_of_space) && allowed(wanted_bytes) < bytes {
+            bytes = allowed(wanted_bytes);
+            allocated = file.allocate(start, bytes);
+        }
+        *self.refused_at.lock() = allocated.as_ref().is_err_and(is_out_of_space).then(Instant::now);
+        allocated?;
         self.record(number, file, start + bytes);
         Ok(base(number) + start..base(number) + start + bytes)
     }
+}
+
+/// One disk's part of `spare_bytes`, if each of the others takes an equal part, or what it wants if that is less.
+fn fair_share(mut spare_bytes: u64, wanted_by_others: &[u64]) -> u64 {
+    let mut wanted = wanted_by_others.to_vec();
+    wanted.sort_unstable();
+    for (served, wanted_bytes) in wanted.iter().enumerate() {
+        let sharers = (wanted.len() - served + 1) as u64;
+        spare_bytes -= (spare_bytes / sharers).min(*wanted_bytes);
+    }
+    spare_bytes
 }

@@ -8,16 +8,25 @@ use std::{
     sync::Arc,
 };
 
-use capstan_proto::files::{DirLock, sync_dir};
+use capstan_proto::{
+    files::{DirLock, sync_dir},
+    limits::MAX_BLOCK_BYTES,
+};
 use rustix::{
     fs::{Advice, FallocateFlags, OFlags},
     io::Errno,
 };
 
+use super::{overwrite, stored_bytes};
 use crate::measure::Device;
 
 const MAX_RUNS_PER_FILE: usize = 16_384;
 const SYSTEM_FOLDERS: [&str; 3] = ["/", "/var", "/home"];
+/// What claims leave free even on a small file system, if that is no more than a twentieth of it: room for the scratch
+/// file to hold the longest block, and for the index to grow.
+const LEAST_LEFT_BYTES: u64 = stored_bytes(MAX_BLOCK_BYTES) as u64 + (4 << 20);
+/// The unit of `st_blocks`.
+const STAT_BLOCK_BYTES: u64 = 512;
 
 /// Whether a file's bytes pass through the page cache.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,6 +62,24 @@ pub(crate) trait StoreFile: Send + Sync {
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Sets space aside, lengthening the file if need be.
     fn allocate(&self, offset: u64, bytes: u64) -> io::Result<()>;
+    /// Cuts the file to nothing.
+    fn clear(&self) -> io::Result<()>;
+    /// The part of its length that takes no space.
+    fn sparse_bytes(&self) -> io::Result<u64> {
+        Ok(0)
+    }
+    /// Whether overwriting takes new space. If so, `allocate` sets none aside, and `punch` is how space is freed.
+    fn is_copy_on_write(&self) -> bool {
+        false
+    }
+    /// Whether the space that it takes leaves the file system's free space only later.
+    fn is_counted_late(&self) -> bool {
+        false
+    }
+    /// Gives a part's space back to the file system, where that can be done. The part may then hold anything.
+    fn punch(&self, _offset: u64, _bytes: u64) -> io::Result<()> {
+        Ok(())
+    }
     fn sync(&self) -> io::Result<()>;
     /// In the file's order. Empty where the file system does not tell.
     fn runs(&self) -> Vec<Run>;
@@ -78,7 +105,9 @@ impl Folder for LockedFolder {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
         let path = self.place.path.join(name);
         let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
-        self.place.adopt(file, access)
+        // The index is small enough to be copied. A data file is not, and is trimmed instead.
+        let is_small = access == Access::Buffered && file.metadata()?.len() > 0;
+        self.place.adopt(if is_small { overwrite::convert(file, &self.place.path, name)? } else { file }, access)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -109,6 +138,7 @@ impl ScratchFolder {
     }
 
     fn adopt(&self, file: File, access: Access) -> io::Result<Arc<dyn StoreFile>> {
+        overwrite::prefer_in_place(&file);
         if access == Access::Direct {
             match rustix::fs::fcntl_setfl(&file, OFlags::DIRECT) {
                 Err(Errno::INVAL) => tracing::debug!(path = ?self.path, "the file system refuses direct I/O"),
@@ -117,7 +147,12 @@ impl ScratchFolder {
         }
         // A sync that failed may have left pages in the cache that are not on the disk.
         rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).ok();
-        Ok(Arc::new(DeviceFile { file, device: self.device.clone() }))
+        Ok(Arc::new(DeviceFile {
+            is_copy_on_write: overwrite::is_copy_on_write(&file),
+            file,
+            access,
+            device: self.device.clone(),
+        }))
     }
 }
 
@@ -137,8 +172,10 @@ impl Folder for ScratchFolder {
     fn spare_bytes(&self) -> io::Result<u64> {
         let space = rustix::fs::statvfs(&self.path)?;
         let total_bytes = space.f_blocks.saturating_mul(space.f_frsize);
-        let left_for_others =
-            if self.holds_system { (total_bytes / 20).min(4 << 30) } else { (total_bytes / 100).min(1 << 30) };
+        let wanted_bytes =
+            if self.holds_system { 4 << 30 } else { (total_bytes / 100).clamp(LEAST_LEFT_BYTES, 1 << 30) };
+        let left_for_others = wanted_bytes.min(total_bytes / 20);
+        // This leaves out the blocks that are reserved for root, even for root: they are what keeps a system working.
         Ok(space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(left_for_others))
     }
 
@@ -150,6 +187,18 @@ impl Folder for ScratchFolder {
 struct DeviceFile {
     file: File,
     device: Device,
+    access: Access,
+    is_copy_on_write: bool,
+}
+
+impl DeviceFile {
+    /// Returns whether the file system has the operation.
+    fn fallocate(&self, flags: FallocateFlags, offset: u64, bytes: u64) -> io::Result<bool> {
+        match rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, flags, offset, bytes)) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),
+            result => Ok(result.map(|()| true)?),
+        }
+    }
 }
 
 impl StoreFile for DeviceFile {
@@ -166,10 +215,39 @@ impl StoreFile for DeviceFile {
     }
 
     fn allocate(&self, offset: u64, bytes: u64) -> io::Result<()> {
-        match rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, FallocateFlags::empty(), offset, bytes)) {
-            Err(Errno::OPNOTSUPP) => self.file.set_len(self.length()?.max(offset + bytes)),
-            result => Ok(result?),
+        // btrfs frees an extent only when no part of it is in use, so each block should get an extent of its own.
+        if !self.is_copy_on_write && self.fallocate(FallocateFlags::empty(), offset, bytes)? {
+            return Ok(());
         }
+        let (length, end) = (self.length()?, offset + bytes);
+        if self.is_copy_on_write || self.access == Access::Direct {
+            return self.file.set_len(length.max(end));
+        }
+        // The index must have its space before the file system fills, and is small enough to get it by writing.
+        let zeros = vec![0; 1 << 20];
+        let write_from = |at: u64| self.write(at, &zeros[..zeros.len().min((end - at) as usize)]);
+        (length..end).step_by(zeros.len()).try_for_each(write_from)
+    }
+
+    fn clear(&self) -> io::Result<()> {
+        self.file.set_len(0)
+    }
+
+    fn sparse_bytes(&self) -> io::Result<u64> {
+        let metadata = self.file.metadata()?;
+        Ok(metadata.len().saturating_sub(metadata.blocks().saturating_mul(STAT_BLOCK_BYTES)))
+    }
+
+    fn is_copy_on_write(&self) -> bool {
+        self.is_copy_on_write
+    }
+
+    fn is_counted_late(&self) -> bool {
+        overwrite::is_on_btrfs(&self.file)
+    }
+
+    fn punch(&self, offset: u64, bytes: u64) -> io::Result<()> {
+        self.fallocate(FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, bytes).map(drop)
     }
 
     fn sync(&self) -> io::Result<()> {

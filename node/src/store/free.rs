@@ -66,10 +66,21 @@ impl FreeSpace {
         true
     }
 
+    /// Every extent, in order of address.
+    pub(super) fn extents(&self) -> impl Iterator<Item = Range<u64>> {
+        self.ends_by_start.iter().map(|(&start, &end)| start..end)
+    }
+
+    /// The free parts of `addresses`, in order.
+    pub(super) fn within(&self, addresses: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let Range { start: first, end: limit } = addresses;
+        let around = self.ends_by_start.range(..=first).next_back().map_or(first, |(&start, _)| start);
+        let extents = self.ends_by_start.range(around..).take_while(move |&(&start, _)| start < limit);
+        extents.map(move |(&start, &end)| start.max(first)..end.min(limit)).filter(|part| !part.is_empty())
+    }
+
     /// The free bytes among `addresses`.
     pub(super) fn bytes_in(&self, addresses: Range<u64>) -> u64 {
-        let before_end = self.ends_by_start.range(..addresses.end).rev();
-        let overlapping = before_end.take_while(|&(_, &end)| end > addresses.start);
-        overlapping.map(|(&start, &end)| end.min(addresses.end) - start.max(addresses.start)).sum()
+        self.within(addresses).map(|part| part.end - part.start).sum()
     }
 }

@@ -28,6 +28,10 @@ pub(crate) struct Reservation {
 pub(crate) struct Written(pub(super) Reservation);
 
 impl Reservation {
+    pub(crate) fn length(&self) -> u32 {
+        self.entry.length
+    }
+
     /// As a fraction of the device.
     pub(crate) fn position(&self) -> f64 {
         self.store.data.position(self.entry.address)
@@ -37,7 +41,7 @@ impl Reservation {
         let (bytes, address) = (sealed.buffer.as_ref(), self.entry.address);
         assert_eq!(bytes.len(), frames::stored_bytes(self.entry.length) as usize);
         self.store.check()?;
-        self.store.data.file(file_number(address)).write(offset(address), bytes)?;
+        self.store.data.write(address, bytes)?;
         self.entry.checksum = sealed.checksum;
         Ok(Written(self))
     }

@@ -5,6 +5,7 @@
 mod bands;
 mod buffer;
 mod commit;
+mod compaction;
 mod damage;
 mod data;
 mod entries;
@@ -13,6 +14,7 @@ mod frames;
 mod free;
 mod handles;
 mod log;
+mod overwrite;
 mod page;
 mod replay;
 mod replica;
@@ -20,6 +22,8 @@ pub(crate) mod synthetic;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trim;
+mod uncounted;
 
 use std::{
     collections::HashSet,
@@ -33,19 +37,25 @@ use std::{
 use bands::Bands;
 pub(crate) use bands::ZONES;
 pub(crate) use buffer::BufferPool;
-use capstan_proto::{ids::BlockId, limits::MAX_DELETE_BLOBS};
+use capstan_proto::{
+    ids::{BlobId, BlockId},
+    limits::MAX_DELETE_BLOBS,
+};
 pub(crate) use commit::Batch;
+pub(crate) use compaction::{Compaction, Move, Need, NoPlan, Step, Surveys};
 use data::DataFiles;
 use folder::Folder;
 pub(crate) use folder::{LockedFolder, ScratchFolder, is_bad_sector};
 pub(crate) use frames::{Checked, Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
+pub(crate) use overwrite::prefer_in_place;
 use parking_lot::Mutex;
 use replay::Replay;
 pub(crate) use replica::{Image, Replica};
 use table::Table;
 pub(crate) use table::{Entry, Origin};
+use trim::Untrimmed;
 
 /// The alignment of all I/O.
 const PAGE_BYTES: u64 = 4096;
@@ -134,6 +144,11 @@ impl Store {
         let (mut table, used) = Table::new(replay.finish())?;
         let limit_bytes = limit_bytes.unwrap_or(u64::MAX);
         let data = DataFiles::open(Box::new(folder), geometry, limit_bytes, &used, |extent| table.free.add(extent))?;
+        let in_scratch = |address| {
+            table.entries.range(BlockId { blob: BlobId(0), index: 0 }..).find(|(_, entry)| entry.address == address)
+        };
+        table.scratch = data.scratch_address().and_then(in_scratch).map(|(&block, &entry)| (block, entry));
+        table.untrimmed = data.is_copy_on_write().then(Untrimmed::everything);
         table.lay_fallow(data.runs());
         let (table, log) = (Mutex::new(table), Mutex::new(log));
         Ok(Arc::new(Self { data, table, log, claiming: Mutex::default(), failure: OnceLock::new() }))
@@ -146,7 +161,7 @@ impl Store {
         while began.elapsed() < patience {
             match self.data.claim(LONG_CLAIM_BYTES) {
                 Err(StoreError::NoSpace) => break,
-                claimed => self.table.lock().free.add(claimed?),
+                claimed => self.add_claimed(claimed?),
             }
         }
         self.table.lock().lay_fallow(self.data.runs());
@@ -176,8 +191,16 @@ impl Store {
             }
             match self.data.claim(stored_bytes(length).into()) {
                 Err(StoreError::Failed(cause)) => return Err(self.fail(cause)),
-                claimed => self.table.lock().free.add(claimed?),
+                claimed => self.add_claimed(claimed?),
             }
+        }
+    }
+
+    fn add_claimed(&self, addresses: Range<u64>) {
+        let (is_copy_on_write, table) = (self.data.is_copy_on_write(), &mut *self.table.lock());
+        table.free.add(addresses);
+        if is_copy_on_write {
+            table.untrimmed.get_or_insert_with(Untrimmed::everything);
         }
     }
 
@@ -210,10 +233,17 @@ impl Store {
         self.table.lock().changes
     }
 
-    /// What the disk could hold if `sharers` disks divide the spare room of its file system, which this asks.
-    pub(crate) fn capacity_bytes(&self, sharers: u64) -> io::Result<u64> {
+    /// What its size would let it claim still. A divided disk claims no more.
+    pub(crate) fn unclaimed_bytes(&self) -> u64 {
+        let is_divided = self.table.lock().bands.is_some();
+        if is_divided { 0 } else { self.data.unclaimed_bytes() }
+    }
+
+    /// What the disk could hold, which this asks its file system. `rivals` are the `unclaimed_bytes` of the other disks
+    /// there.
+    pub(crate) fn capacity_bytes(&self, rivals: &[u64]) -> io::Result<u64> {
         let in_bands = self.table.lock().bands.as_ref().map(Bands::capacity_bytes);
-        Ok(in_bands.map_or_else(|| self.data.capacity_bytes(sharers), Ok)?.max(self.used_bytes()))
+        Ok(in_bands.map_or_else(|| self.data.capacity_bytes(rivals), Ok)?.max(self.used_bytes()))
     }
 
     /// Where blocks lie: positions as fractions of the device, and the bytes stored from each.

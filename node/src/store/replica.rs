@@ -53,7 +53,7 @@ impl Reservation {
     pub(crate) fn write_replica(mut self, image: &Image) -> Result<Replica, StoreError> {
         assert_eq!((self.block, self.entry.length), (image.block, image.entry.length));
         self.store.check()?;
-        self.store.data.file(file_number(self.entry.address)).write(offset(self.entry.address), &image.pages)?;
+        self.store.data.write(self.entry.address, &image.pages)?;
         self.entry.checksum = image.entry.checksum;
         Ok(Replica(self))
     }

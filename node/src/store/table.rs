@@ -7,7 +7,10 @@ use std::{
 
 use capstan_proto::ids::{BlobId, BlockId};
 
-use super::{StoreError, bands::Bands, entries::Entries, frames::stored_bytes, free::FreeSpace, page::Record};
+use super::{
+    StoreError, bands::Bands, compaction::Held, entries::Entries, frames::stored_bytes, free::FreeSpace, page::Record,
+    trim::Untrimmed,
+};
 
 /// How far out of order a blob's blocks may arrive and still be laid in order.
 const NEIGHBOURS: i32 = 4;
@@ -46,6 +49,8 @@ pub(crate) enum Origin {
     Upload,
     /// Another disk. It matches the map, so it replaces whatever has its name.
     Copy,
+    /// This place on the same disk. It counts only if the index still has the block there.
+    Move(Entry),
 }
 
 #[derive(Default)]
@@ -70,6 +75,12 @@ pub(super) struct Table {
     pub(super) fallow: Vec<Range<u64>>,
     /// Under a scheme with zones or regions, these say where each block goes.
     pub(super) bands: Option<Bands>,
+    /// Free space that a compaction keeps from other writers.
+    pub(super) held: Option<Held>,
+    /// What takes the scratch file: a block, a write that is on its way there, or a read of a block that has left.
+    pub(super) scratch: Option<(BlockId, Entry)>,
+    /// `None` unless some data file is copy-on-write.
+    pub(super) untrimmed: Option<Untrimmed>,
     pub(super) used_bytes: u64,
     /// The records applied since the store was opened.
     pub(super) changes: u64,
@@ -112,7 +123,7 @@ impl Table {
         let address = loop {
             let taken = match (&self.bands, origin) {
                 (Some(bands), _) => bands.take(&mut self.free, bands.tour.spot(block), bytes),
-                (None, Origin::Upload) => self.take_in_line(block, bytes),
+                (None, Origin::Upload | Origin::Move(_)) => self.take_in_line(block, bytes),
                 (None, Origin::Copy) => {
                     self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes)
                 }
@@ -130,6 +141,37 @@ impl Table {
         let entry = Entry { address, length, checksum: 0 };
         self.promises.insert((block, address), Promise { entry, is_revoked: false, origin });
         entry
+    }
+
+    /// Takes a block's space from what a compaction holds, if all of it has come free.
+    pub(super) fn take_held(&mut self, address: u64, length: u32) -> bool {
+        let wanted = Entry { address, length, checksum: 0 }.extent();
+        self.held.as_mut().is_some_and(|held| held.free.take_exactly(&wanted))
+    }
+
+    /// Frees space that nothing names or reads any more.
+    pub(super) fn release(&mut self, extent: Range<u64>) {
+        // The scratch file is only borrowed, so no other block may settle there.
+        if self.scratch.take_if(|(_, entry)| entry.address == extent.start).is_some() {
+            return;
+        }
+        match self.held.as_mut().filter(|held| held.window.contains(&extent.start)) {
+            Some(held) => held.free.add(extent),
+            None => {
+                self.untrimmed.iter_mut().for_each(|untrimmed| untrimmed.note(extent.clone()));
+                self.free.add(extent);
+            }
+        }
+    }
+
+    /// Where writes are in progress, and reads of blocks that have been deleted.
+    pub(super) fn busy_addresses(&self) -> impl Iterator<Item = u64> {
+        let deleted = self.pins.iter().filter(|(_, pin)| pin.is_deleted).map(|(&address, _)| address);
+        self.promises.keys().map(|&(_, address)| address).chain(deleted)
+    }
+
+    pub(super) fn is_pinned(&self, address: u64) -> bool {
+        self.pins.contains_key(&address)
     }
 
     /// The space that is neither free nor in the index.
@@ -164,7 +206,7 @@ impl Table {
     /// Frees promised space, unless a block was committed in it.
     pub(super) fn withdraw(&mut self, block: BlockId, address: u64) {
         if let Some(promise) = self.promises.remove(&(block, address)) {
-            self.free.add(promise.entry.extent());
+            self.release(promise.entry.extent());
         }
     }
 
@@ -198,13 +240,15 @@ impl Table {
             Record::Put(block, _) | Record::DeleteBlock(block) => drop(self.damaged.remove(&block)),
             Record::DeleteBlob(blob) => self.damaged.retain(|block| block.blob != blob),
         }
-        apply(&mut self.entries, record, |entry| {
+        let mut displaced = Vec::new();
+        apply(&mut self.entries, record, |entry| displaced.push(entry));
+        for entry in displaced {
             self.used_bytes -= u64::from(stored_bytes(entry.length));
             match self.pins.get_mut(&entry.address) {
                 Some(pin) => pin.is_deleted = true,
-                None => self.free.add(entry.extent()),
+                None => self.release(entry.extent()),
             }
-        });
+        }
     }
 
     /// Keeps a block's space from being reused until `unpin`.
@@ -218,7 +262,7 @@ impl Table {
         let pin = self.pins.get_mut(&entry.address).expect("every unpin follows a pin");
         pin.readers -= 1;
         if pin.readers == 0 && self.pins.remove(&entry.address).is_some_and(|pin| pin.is_deleted) {
-            self.free.add(entry.extent());
+            self.release(entry.extent());
         }
     }
 }

@@ -1,9 +1,11 @@
 //! Hardware that a test can break. All of it needs root.
 
+mod mount;
 mod network;
 mod spindle;
 
 pub(crate) use self::{
+    mount::Mount,
     network::{Block, Network},
     spindle::{Spindle, sandbox_for_spindles},
 };

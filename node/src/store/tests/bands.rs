@@ -64,7 +64,7 @@ fn a_full_band_overflows_until_all_but_the_eliminated_zones_are_full() {
         // All of them belong in one band.
         let id = |number: u32| block(9 << 60, 3 * number);
         let stored = (0..).take_while(|&number| put(&store, id(number), data(0, LENGTH)).is_ok()).count() as u32;
-        assert_eq!((stored, store.capacity_bytes(1).unwrap()), (3 * 64, 3 << 20));
+        assert_eq!((stored, store.capacity_bytes(&[]).unwrap()), (3 * 64, 3 << 20));
         assert!(matches!(put(&store, block(2, 0), data(0, 1)), Err(StoreError::NoSpace)));
         assert!((0..64).all(|number| quarter(&store, id(number)) == 0));
         assert!((0..stored).all(|number| quarter(&store, id(number)) != 2));

@@ -1,4 +1,5 @@
 mod bands;
+mod compaction;
 mod model;
 mod simulated;
 

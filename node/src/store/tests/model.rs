@@ -11,7 +11,10 @@ use proptest::{
     test_runner::{Config, RngSeed, TestError, TestRunner},
 };
 
-use super::*;
+use super::{
+    compaction::{Moment, empty_scratch, fill, make_room, need},
+    *,
+};
 
 type Outcome = Result<(), TestCaseError>;
 
@@ -26,6 +29,8 @@ enum Operation {
     },
     /// Enough tiny blocks of blob 9 to fill several pages of the index.
     CommitMany(Option<(u32, Restart)>),
+    /// Moves blocks to make a hole that is so many bytes longer than the longest, and writes over it.
+    MakeRoom(u32, Option<(u32, Restart)>),
     WriteAndAbandon(BlockId, Data),
     Read(BlockId, u32, u32),
     Pin(BlockId),
@@ -53,6 +58,7 @@ fn operation() -> impl Strategy<Value = Operation> {
     prop_oneof![
         20 => changes.prop_map(|(puts, blobs, blocks, fuse)| Operation::Commit { puts, blobs, blocks, fuse }),
         1 => prop::option::of((0..8_u32, restart())).prop_map(Operation::CommitMany),
+        4 => (1..30_000_u32, prop::option::of((0..8_u32, restart()))).prop_map(|(more, fuse)| Operation::MakeRoom(more, fuse)),
         2 => (id(), data()).prop_map(|(id, data)| Operation::WriteAndAbandon(id, data)),
         6 => (id(), any::<u32>(), any::<u32>()).prop_map(|(id, start, length)| Operation::Read(id, start, length)),
         4 => id().prop_map(Operation::Pin),
@@ -175,6 +181,30 @@ impl Harness<'_> {
         }
     }
 
+    /// Whatever becomes of the moves, every block stays as it was.
+    fn make_room(&mut self, more_bytes: u32, fuse: Option<(u32, Restart)>) -> Outcome {
+        let longest = self.store.table.lock().free.extents().map(|hole| hole.end - hole.start).max();
+        let (length, mut reads) = (longest.unwrap_or(0) as u32 + more_bytes, Ok(()));
+        let mut meanwhile = |moment| match moment {
+            Moment::Copied(_) => _ = self.reached.insert("move"),
+            Moment::Waiting => {
+                let mut finish = |(pinned, copy): (Pinned, Held)| check_read(&pinned, copy, 0..copy.data.length);
+                reads = reads.clone().and(self.pinned.drain(..).try_for_each(&mut finish));
+            }
+        };
+        self.folder.machine().fuse = fuse.map(|(fuse, _)| fuse);
+        let room = make_room(&self.store, need(block(8, 0), length), &mut Surveys::default(), &mut meanwhile);
+        let is_cut = !matches!(room, Ok(_) | Err(StoreError::NoSpace));
+        prop_assert!(fuse.is_some() || !is_cut);
+        drop(room.and_then(|room| fill(room, data(0, length))));
+        self.reached.extend(is_cut.then_some("cut move"));
+        if let Some((_, restart)) = fuse {
+            self.restart(restart, BTreeMap::new())?;
+        }
+        empty_scratch(&self.store);
+        reads.and(self.check_listing(&self.store))
+    }
+
     fn apply(&mut self, operation: Operation) -> Outcome {
         match operation {
             Operation::Commit { puts, blobs, blocks, fuse } => {
@@ -185,6 +215,7 @@ impl Harness<'_> {
                 let puts: Vec<_> = (0..140).map(|index| (block(9, index), data(index as usize, 9))).collect();
                 self.commit(&puts, Batch::default(), fuse)?;
             }
+            Operation::MakeRoom(more_bytes, fuse) => self.make_room(more_bytes, fuse)?,
             Operation::WriteAndAbandon(id, data) => drop(write(&self.store, id, data)),
             Operation::Read(id, start, length) => {
                 if let Some(&copy) = self.model.get(&id) {
@@ -268,8 +299,10 @@ fn the_store_behaves_like_a_map() {
         "cut commit kept",
         "cut commit lost",
         "cut compaction",
+        "cut move",
         "damaged index",
         "full",
+        "move",
         "read of a deleted block",
         "repair",
     ];

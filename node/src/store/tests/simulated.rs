@@ -175,6 +175,16 @@ impl StoreFile for SimulatedFile {
         self.folder.machine().lengthen(&self.name, (offset + bytes) as usize).map(drop)
     }
 
+    /// Like a write, it may be lost in a power cut.
+    fn clear(&self) -> io::Result<()> {
+        let mut machine = self.folder.machine();
+        machine.burn_fuse()?;
+        let file = machine.files.get_mut(&self.name).unwrap();
+        file.cached.clear();
+        file.unsynced.clear();
+        Ok(())
+    }
+
     fn sync(&self) -> io::Result<()> {
         let mut machine = self.folder.machine();
         machine.burn_fuse()?;

@@ -1,0 +1,231 @@
+//! Makes room for the writers that find a disk's free space in pieces, one writer at a time.
+//!
+//! The store decides what to move (`store::compaction`), and this does the reads and writes through the disk's queue.
+//! It is a task of its own, so that a writer who gives up does not leave a move half done. With no writer waiting it
+//! does nothing.
+
+use std::{sync::Arc, time::Duration};
+
+use capstan_proto::{failure::Failure, v1::Reason};
+use tokio::{
+    sync::{Mutex, mpsc, oneshot},
+    time::{Instant, sleep, timeout},
+};
+
+use super::{Change, Disk, SPAN_BYTES, operation::run};
+use crate::{
+    node::blocking,
+    queue::Work,
+    scheduler::Class,
+    store::{
+        BufferPool, Compaction, Frames, Move, Need, NoPlan, Reservation, Step, StoreError, Surveys, Written,
+        stored_bytes,
+    },
+    telemetry,
+};
+
+/// Moves yield to viewers, and take turns with uploads and downloads. The class below this one may get no time at all,
+/// and would hold up the uploads and repairs that wait for room.
+const CLASS: Class = Class::Repair;
+const MAX_WAITING_WRITERS: usize = 1024;
+/// Shorter than a client waits for a write, so that it hears the cause. A disk that is full of viewers moves slowly.
+const ROOM_TIMEOUT: Duration = Duration::from_secs(240);
+/// How long to wait for the reads and writes that are in the way. A stalled client is cut off sooner than this.
+const OBSTACLE_TIMEOUT: Duration = Duration::from_secs(40);
+const READ_POLL_INTERVAL: Duration = Duration::from_millis(5);
+const REPLAN_INTERVAL: Duration = Duration::from_millis(100);
+/// Each block that turns out to be damaged ends a plan.
+const MAX_PLANS: usize = 16;
+/// After this long without a writer, the scratch file and the memory of a burst of work are given back.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
+
+type Reply = oneshot::Sender<Result<Reservation, Failure>>;
+
+pub(super) struct Compactor {
+    requests: mpsc::Sender<(Need, Reply)>,
+    inbox: Mutex<mpsc::Receiver<(Need, Reply)>>,
+}
+
+impl Compactor {
+    pub(super) fn new() -> Self {
+        let (requests, inbox) = mpsc::channel(MAX_WAITING_WRITERS);
+        Self { requests, inbox: Mutex::new(inbox) }
+    }
+}
+
+fn still_making_room() -> Failure {
+    Failure::unavailable("the disk is still moving blocks to make room; try again")
+}
+
+impl Disk {
+    /// Waits until blocks have been moved to make room, or it is clear that none can be made.
+    pub(crate) async fn make_room(&self, need: Need) -> Result<Reservation, Failure> {
+        let (reply, room) = oneshot::channel();
+        let wait = async {
+            self.compactor.requests.send((need, reply)).await.ok()?;
+            room.await.ok()
+        };
+        timeout(ROOM_TIMEOUT, wait).await.ok().flatten().unwrap_or_else(|| Err(still_making_room()))
+    }
+
+    /// Serves `make_room` until it is dropped.
+    pub(super) async fn compact_on_demand(&self) {
+        let mut inbox = self.compactor.inbox.lock().await;
+        // A crash may have left the scratch file in use.
+        Burst::new(self).end().await;
+        while let Some(first) = inbox.recv().await {
+            let (mut burst, mut request) = (Burst::new(self), Some(first));
+            while let Some((need, reply)) = request {
+                burst.bring_back_stranded().await;
+                let room = burst.make_room(need, || reply.is_closed()).await;
+                reply.send(room).ok();
+                request = timeout(IDLE_TIMEOUT, inbox.recv()).await.ok().flatten();
+            }
+            burst.end().await;
+        }
+    }
+}
+
+/// What is kept while writers follow one another closely.
+struct Burst<'a> {
+    disk: &'a Disk,
+    surveys: Surveys,
+    pool: BufferPool,
+}
+
+impl<'a> Burst<'a> {
+    fn new(disk: &'a Disk) -> Self {
+        Self { disk, surveys: Surveys::default(), pool: BufferPool::default() }
+    }
+
+    async fn end(mut self) {
+        self.bring_back_stranded().await;
+        if self.disk.store.has_idle_scratch()
+            && let Err(failure) = self.resize_scratch(0).await
+        {
+            tracing::warn!(disk = ?self.disk.path, "cannot empty the scratch file: {failure}");
+        }
+    }
+
+    /// A block that stays in the scratch file is as safe and as readable as any other, so a failure is only logged.
+    async fn bring_back_stranded(&mut self) {
+        let Some((source, need)) = self.disk.store.stranded().filter(|(source, _)| !source.is_damaged()) else {
+            return;
+        };
+        let outcome = match self.make_room(need, || false).await {
+            Ok(target) => self.move_all(vec![Move { source, target }]).await,
+            Err(failure) => Err(failure),
+        };
+        if let Err(failure) = outcome {
+            tracing::warn!(disk = ?self.disk.path, "block {} stays in the scratch file for now: {failure}", need.block);
+        }
+    }
+
+    async fn make_room(&mut self, need: Need, has_left: impl Fn() -> bool) -> Result<Reservation, Failure> {
+        let (mut plans, mut may_use_scratch, began) = (0, true, Instant::now());
+        while plans < MAX_PLANS && !has_left() {
+            // A delete, or the room that was made for the last writer, may have settled it.
+            if let Some(reservation) = self.disk.store.try_reserve_for(need) {
+                return Ok(reservation);
+            }
+            let compaction = match self.plan(need, may_use_scratch).await {
+                Ok(compaction) => compaction,
+                // A replica can be done without, and what is in its way is usually other replicas.
+                Err(NoPlan::Blocked) if need.band.is_none() && may_use_scratch => {
+                    if began.elapsed() > OBSTACLE_TIMEOUT {
+                        break;
+                    }
+                    self.disk.drop_replicas();
+                    sleep(REPLAN_INTERVAL).await;
+                    continue;
+                }
+                Err(_) => return Err(StoreError::NoSpace.into()),
+            };
+            plans += 1;
+            if compaction.scratch_bytes() > 0 {
+                match self.resize_scratch(compaction.scratch_bytes()).await {
+                    Err(failure) if failure.reason == Reason::NoSpace => {
+                        may_use_scratch = false;
+                        continue;
+                    }
+                    outcome => outcome?,
+                }
+            }
+            if let Some(reservation) = self.carry_out(compaction, &has_left).await? {
+                return Ok(reservation);
+            }
+        }
+        Err(still_making_room())
+    }
+
+    async fn plan(&mut self, need: Need, may_use_scratch: bool) -> Result<Compaction, NoPlan> {
+        let (store, mut surveys) = (self.disk.store.clone(), std::mem::take(&mut self.surveys));
+        let plan;
+        (plan, self.surveys) =
+            blocking(move || (store.plan_compaction(need, &mut surveys, may_use_scratch), surveys)).await;
+        plan
+    }
+
+    /// Gives `None` if the plan had to be given up.
+    async fn carry_out(
+        &self,
+        mut compaction: Compaction,
+        has_left: impl Fn() -> bool,
+    ) -> Result<Option<Reservation>, Failure> {
+        let mut moved_at = Instant::now();
+        // A block in the scratch file goes back first, or another writer could take the place that it has left.
+        while !has_left() || self.disk.store.stranded().is_some() {
+            match compaction.step() {
+                Step::Move(moves) => {
+                    self.move_all(moves).await?;
+                    moved_at = Instant::now();
+                }
+                Step::Wait if moved_at.elapsed() < OBSTACLE_TIMEOUT => sleep(READ_POLL_INTERVAL).await,
+                Step::Wait | Step::Failed => break,
+                Step::Done(reservation) => return Ok(Some(reservation)),
+            }
+        }
+        Ok(None)
+    }
+
+    /// A block that is damaged, or is deleted meanwhile, is passed over. The compaction's next step notices.
+    async fn move_all(&self, moves: Vec<Move>) -> Result<(), Failure> {
+        let mut copies = Vec::new();
+        for one in moves {
+            let length = one.source.entry.length;
+            match self.copy(one).await {
+                Ok(written) => copies.push((written, length)),
+                Err(failure) if failure.reason == Reason::Corrupt => {
+                    tracing::warn!(disk = ?self.disk.path, "cannot move a block to make room: {failure}");
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+        // All are submitted before any is awaited, so that they share a commit.
+        let commit = |(written, length)| {
+            telemetry::compacted(length);
+            self.disk.committer.submit(Change::Put(written))
+        };
+        let outcomes = futures::future::join_all(copies.into_iter().map(commit)).await;
+        let mut failures = outcomes.into_iter().filter_map(Result::err);
+        failures.find(|failure| failure.reason != Reason::Conflict).map_or(Ok(()), Err)
+    }
+
+    /// The block is checked on its way, so that a bad read cannot turn a sound copy into a damaged one.
+    async fn copy(&self, Move { source, target }: Move) -> Result<Written, Failure> {
+        let (source, length) = (Arc::new(source), target.length());
+        let mut frames = Frames::new(&self.pool, length);
+        for start in (0..length).step_by(SPAN_BYTES as usize) {
+            let chunks = self.disk.read(&source, start..length.min(start + SPAN_BYTES), CLASS, &self.pool).await?;
+            chunks.iter().for_each(|chunk| frames.append(chunk));
+        }
+        let sealed = frames.seal(source.block, source.entry.checksum)?;
+        let work = Work { writes: true, ..Work::best_effort(CLASS, target.position(), stored_bytes(length)) };
+        run(&self.disk.queue, work, move || target.write(&sealed)).await
+    }
+
+    async fn resize_scratch(&self, bytes: u64) -> Result<(), Failure> {
+        let store = self.disk.store.clone();
+        run(&self.disk.queue, Work::best_effort(Class::Sync, 0.0, 0), move || store.resize_scratch(bytes)).await
+    }
+}

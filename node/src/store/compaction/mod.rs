@@ -1,0 +1,228 @@
+//! Makes room for a block on a disk whose free space is in pieces, by moving other blocks.
+//!
+//! A block is one extent, so that reading it costs one seek. When no hole is long enough for a new block, a [`survey`]
+//! finds promising places, and the cheapest [`plan`] clears one of them. A [`Compaction`] then hands out the plan's
+//! moves in batches. Its caller does their I/O, so this module has none.
+//!
+//! A move is an ordinary put of a block that is stored already. It goes to free space, never over its source, and the
+//! source is freed only once the index durably names the new place and the last read of the old one has ended. So a
+//! crash at any point leaves every block whole, and there is nothing to recover.
+
+mod plan;
+mod survey;
+
+use std::{collections::VecDeque, ops::Range, sync::Arc};
+
+use capstan_proto::{ids::BlockId, platter::Spot};
+use plan::{Plan, PlannedMove, Target};
+pub(crate) use survey::Surveys;
+use survey::{Scope, Survey};
+
+use super::{Entry, Origin, Pinned, Reservation, Store, StoreError, free::FreeSpace, stored_bytes, table::Table};
+
+/// The most moves that share a commit.
+const BATCH_MOVES: usize = 128;
+
+/// A block that needs space.
+#[derive(Clone, Copy)]
+pub(crate) struct Need {
+    pub(crate) block: BlockId,
+    pub(crate) length: u32,
+    pub(crate) origin: Origin,
+    /// The only band that will do, for a start-up replica.
+    pub(crate) band: Option<usize>,
+}
+
+impl Need {
+    fn bytes(&self) -> u64 {
+        stored_bytes(self.length).into()
+    }
+}
+
+/// The space that a compaction keeps from other writers: the holes in its window, and the places that blocks move to.
+pub(super) struct Held {
+    /// Space that is freed among these addresses is held too.
+    pub(super) window: Range<u64>,
+    pub(super) free: FreeSpace,
+}
+
+/// Why no compaction can begin.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum NoPlan {
+    /// Writes or reads in progress are in the way, and will end.
+    Blocked,
+    /// There is too little free space, or it is spread too thinly to be worth gathering.
+    Full,
+}
+
+/// Read `source`, write it to `target` and commit that.
+pub(crate) struct Move {
+    pub(crate) source: Pinned,
+    pub(crate) target: Reservation,
+}
+
+/// What a compaction wants next.
+pub(crate) enum Step {
+    /// These can share a commit. Finish or drop all of them before the next step.
+    Move(Vec<Move>),
+    /// Space that it needs is still being read.
+    Wait,
+    /// A block did not move, so the plan is of no more use.
+    Failed,
+    Done(Reservation),
+}
+
+/// A plan that is being carried out. A store has one at a time. Dropping it frees the space that it holds.
+pub(crate) struct Compaction {
+    store: Arc<Store>,
+    need: Need,
+    moves: VecDeque<PlannedMove>,
+    /// The sources of the last batch, which should have left the index by the next step.
+    moving: Vec<(BlockId, Entry)>,
+    /// Where the new block will begin.
+    room: u64,
+    scratch_bytes: u64,
+}
+
+impl Store {
+    /// Takes space for `need` if a hole is long enough. Does no I/O.
+    pub(crate) fn try_reserve_for(self: &Arc<Self>, need: Need) -> Option<Reservation> {
+        match need.band {
+            None => self.try_reserve(need.block, need.length, need.origin),
+            Some(band) => {
+                let spot = self.table.lock().bands.as_ref()?.tour.spot(need.block);
+                self.reserve_at(Spot { band, ..spot }, need.block, need.length)
+            }
+        }
+    }
+
+    /// Finds the cheapest way to make room. Does no I/O, but may go through the whole index.
+    pub(crate) fn plan_compaction(
+        self: &Arc<Self>,
+        need: Need,
+        surveys: &mut Surveys,
+        may_use_scratch: bool,
+    ) -> Result<Compaction, NoPlan> {
+        // Trimming takes holes out of the free space for a moment, under this lock.
+        let _claiming = self.claiming.lock();
+        let activity = |table: &Table| (table.busy_addresses().next().is_some(), table.changes);
+        let (scopes, may_use_scratch, (was_busy, changes)) = {
+            let table = self.table.lock();
+            (Scope::in_order_of_preference(&table, need), may_use_scratch && table.scratch.is_none(), activity(&table))
+        };
+        for &scope in &scopes {
+            let begin = |survey: &Survey| self.begin_cheapest(need, survey, may_use_scratch);
+            if let Some(compaction) = surveys.try_with(self, scope, need.bytes(), begin) {
+                return Ok(compaction);
+            }
+        }
+        let was_quiet = !was_busy && activity(&self.table.lock()) == (false, changes);
+        let is_blocked =
+            !was_quiet && scopes.last().is_some_and(|&widest| survey::has_room(self, widest, need.bytes()));
+        Err(if is_blocked { NoPlan::Blocked } else { NoPlan::Full })
+    }
+
+    fn begin_cheapest(self: &Arc<Self>, need: Need, survey: &Survey, may_use_scratch: bool) -> Option<Compaction> {
+        // The lock is taken afresh for each trial, so that reads are not kept waiting.
+        let cost_of = |reach: &Range<u64>| {
+            let table = &mut *self.table.lock();
+            let plan = Plan::make(table, survey, reach, need.bytes(), may_use_scratch)?;
+            plan.held.free.extents().for_each(|extent| table.free.add(extent));
+            Some(plan.cost_bytes)
+        };
+        let mut trials: Vec<_> = survey.reaches.iter().filter_map(|reach| Some((cost_of(reach)?, reach))).collect();
+        trials.sort_by_key(|&(cost_bytes, _)| cost_bytes);
+        trials.into_iter().find_map(|(_, reach)| {
+            let table = &mut *self.table.lock();
+            let Plan { held, moves, room, scratch_bytes, .. } =
+                Plan::make(table, survey, reach, need.bytes(), may_use_scratch)?;
+            assert!(table.held.replace(held).is_none(), "a store has one compaction at a time");
+            Some(Compaction { store: self.clone(), need, moves, moving: Vec::new(), room, scratch_bytes })
+        })
+    }
+
+    /// The block that an interrupted compaction has left in the scratch file, and the space that it needs.
+    pub(crate) fn stranded(self: &Arc<Self>) -> Option<(Pinned, Need)> {
+        let (block, entry) = self.table.lock().scratch?;
+        let source = self.pin(block).filter(|source| source.entry.address == entry.address)?;
+        let need = Need { block, length: source.entry.length, origin: Origin::Move(source.entry), band: None };
+        Some((source, need))
+    }
+
+    /// Whether the scratch file takes space that it has no use for.
+    pub(crate) fn has_idle_scratch(&self) -> bool {
+        self.data.scratch_bytes() > 0 && self.table.lock().scratch.is_none()
+    }
+
+    /// Borrows `bytes` from the file system for the scratch file, or with 0 gives all back. It must be idle.
+    pub(crate) fn resize_scratch(&self, bytes: u64) -> Result<(), StoreError> {
+        let _claiming = self.claiming.lock();
+        assert!(self.table.lock().scratch.is_none(), "the scratch file is in use");
+        self.check()?;
+        self.data.resize_scratch(bytes).map_err(|error| match error {
+            StoreError::Failed(cause) => self.fail(cause),
+            error => error,
+        })
+    }
+}
+
+impl Compaction {
+    /// Unless this is 0, give it to `Store::resize_scratch` before the first step.
+    pub(crate) fn scratch_bytes(&self) -> u64 {
+        self.scratch_bytes
+    }
+
+    pub(crate) fn step(&mut self) -> Step {
+        let (store, scratch_address) = (&self.store, self.store.data.scratch_address());
+        let table = &mut *store.table.lock();
+        if self.moving.drain(..).any(|(block, entry)| table.entries.get(&block) == Some(&entry)) {
+            return Step::Failed;
+        }
+        let mut batch = Vec::new();
+        while let Some(&PlannedMove { block, from, to }) = self.moves.front().filter(|_| batch.len() < BATCH_MOVES) {
+            let from = from.or(scratch_address);
+            // A block that was deleted or replaced meanwhile has left by itself.
+            let Some(&entry) = table.entries.get(&block).filter(|entry| Some(entry.address) == from) else {
+                self.moves.pop_front();
+                continue;
+            };
+            let address = match to {
+                Target::Address(address) if table.take_held(address, entry.length) => address,
+                Target::Scratch if table.scratch.is_none() => {
+                    let address = scratch_address.expect("the scratch file is made before the first step");
+                    table.scratch = Some((block, Entry { address, ..entry }));
+                    address
+                }
+                // Its place comes free when this batch is committed, or when a read ends.
+                _ => break,
+            };
+            self.moves.pop_front();
+            self.moving.push((block, entry));
+            table.pin(block);
+            let promised = table.promise_at(address, block, entry.length, Origin::Move(entry));
+            let source = Pinned { store: store.clone(), block, entry };
+            batch.push(Move { source, target: Reservation { store: store.clone(), block, entry: promised } });
+            // The next move brings the same block back, and must find it there.
+            if to == Target::Scratch {
+                break;
+            }
+        }
+        let Need { block, length, origin, .. } = self.need;
+        if !batch.is_empty() {
+            Step::Move(batch)
+        } else if self.moves.is_empty() && table.take_held(self.room, length) {
+            let entry = table.promise_at(self.room, block, length, origin);
+            Step::Done(Reservation { store: store.clone(), block, entry })
+        } else {
+            Step::Wait
+        }
+    }
+}
+
+impl Drop for Compaction {
+    fn drop(&mut self) {
+        let table = &mut *self.store.table.lock();
+        let held = table.held.take().expect("a compaction holds space until it is dropped");
+        held.free.extents().for_each(|extent| table.release(extent));
+    }
+}
