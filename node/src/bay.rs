@@ -81,7 +81,7 @@ impl Bay {
         let Ok(disk) = slot.disk.clone() else { return };
         let (period, pool) = (self.config.scrub_every, self.pool.clone());
         tokio::spawn(async move {
-            let work = async { tokio::join!(disk.clone().run(), disk.scrub(period, &pool)) };
+            let work = async { tokio::join!(disk.clone().run(), disk.fail_on_panic(disk.scrub(period, &pool))) };
             disk.closed.run_until_cancelled(work).await;
         });
     }

@@ -1,10 +1,14 @@
 //! What a node remembers between runs.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use capstan_proto::{
-    files::{self, FileError},
+    files::FileError,
     ids::{ClusterId, random_id},
+    state_file,
 };
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -71,13 +75,32 @@ impl Identity {
         }
     }
 
+    /// If both copies are damaged, the node starts as a new one: its disks say which they are, and the
+    /// leader knows the rest.
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
-        files::read_versioned_toml(&dir.join(FILE_NAME), VERSION)
+        let path = dir.join(FILE_NAME);
+        match state_file::peek(&path, VERSION) {
+            Err(error @ (FileError::Damaged(_) | FileError::Malformed { .. })) => {
+                let kept = path.with_added_extension("damaged");
+                fs::copy(&path, &kept).ok();
+                tracing::error!(
+                    "{error}; it is kept as {kept:?}, and the node joins anew with the disks on its command line. \
+                     `capstan doctor` says how to add any others again"
+                );
+                Ok(None)
+            }
+            result => result,
+        }
+    }
+
+    /// Mends a copy that is damaged from the other.
+    pub(crate) fn mend(dir: &Path) -> Result<(), FileError> {
+        state_file::read::<Self>(&dir.join(FILE_NAME), VERSION).map(drop)
     }
 
     pub(crate) fn save(&self, dir: &Path) -> Result<(), FileError> {
         let text = toml::to_string(self).expect("disks' paths are checked to be UTF-8");
-        files::write_durably(&dir.join(FILE_NAME), text.as_bytes())
+        state_file::write(&dir.join(FILE_NAME), &text)
     }
 
     /// Of two saves at once the older may land last, so each goes on until it has stored the latest.

@@ -18,7 +18,7 @@ use capstan_proto::{
 use crate::{
     DiskConfig, NodeConfig, NodeError,
     identity::{AddedDisk, Identity, KnownDisk},
-    label::Label,
+    label::{HexId, Label},
     store,
 };
 
@@ -44,14 +44,16 @@ pub(crate) struct Inventory {
     locks: HashMap<PathBuf, Arc<DirLock>>,
     /// Known paths that hang, and so must not be touched.
     silent: HashSet<PathBuf>,
+    /// The ids in the labels that can be read, which a disk that has lost its own must not be given.
+    labels: Vec<HexId>,
 }
 
 impl Inventory {
     /// Locks and reads the folders that exist.
     pub(crate) fn take(config: &NodeConfig) -> Result<Self, NodeError> {
         let cluster = config.cluster.id;
-        let mut inventory =
-            Self { identity: Identity::new(cluster), disks: Vec::new(), locks: HashMap::new(), silent: HashSet::new() };
+        let (disks, locks, silent, labels) = Default::default();
+        let mut inventory = Self { identity: Identity::new(cluster), disks, locks, silent, labels };
         inventory.lock_if_present(&config.dir)?;
         if let Some(identity) = Identity::load(&config.dir)? {
             if identity.cluster_id.0 != cluster.0 {
@@ -64,6 +66,11 @@ impl Inventory {
             // Its disks follow it, as they would to any other node.
             inventory.identity.node_id.0 = config.cluster.secret.holder().id;
         }
+        let added = inventory.identity.added.iter().map(|added| &added.path);
+        let paths =
+            config.disks.iter().map(|disk| &disk.path).chain(added).filter_map(|path| path::absolute(path).ok());
+        let answering = paths.filter(|path| !inventory.silent.contains(path));
+        inventory.labels = answering.filter_map(|path| Some(Label::load(&path).ok()??.label_id)).collect();
         for disk in &config.disks {
             if inventory.identity.has_removed(&disk.path, |path| inventory.silent.contains(path)) {
                 tracing::info!(path = ?disk.path, "that disk was removed from the cluster, and is left out");
@@ -84,7 +91,13 @@ impl Inventory {
 
     /// For a further disk of a running node.
     pub(crate) fn of_running(identity: Identity, dir: &Path, dir_lock: Arc<DirLock>) -> Self {
-        Self { identity, disks: Vec::new(), locks: HashMap::from([(resolve(dir), dir_lock)]), silent: HashSet::new() }
+        Self {
+            identity,
+            disks: Vec::new(),
+            locks: HashMap::from([(resolve(dir), dir_lock)]),
+            silent: HashSet::new(),
+            labels: Vec::new(),
+        }
     }
 
     fn include(&mut self, disk: &DiskConfig, cluster: ClusterId) -> Result<(), NodeError> {
@@ -106,24 +119,33 @@ impl Inventory {
         if let Some(known) = known.as_ref().filter(|_| self.silent.contains(path)) {
             return Ok(Finding::Missing(known.clone(), no_answer(path)));
         }
-        match (self.lock_if_present(path).and_then(|()| Label::load(path)), known) {
-            (Ok(Some(label)), _) if label.cluster_id.0 != cluster.0 => Err(NodeError::OtherCluster(path.to_owned())),
-            (Ok(Some(label)), _) => Ok(Finding::Labelled(label)),
-            (Ok(None), Some(known)) if !path.join(REPLACED_MARKER).exists() => {
+        let (is_declared_new, has_store) = (|| path.join(REPLACED_MARKER).exists(), || store::is_started_in(path));
+        let remembered = known.as_ref().map(|known| Label::remembered(cluster, known));
+        let loaded = self.lock_if_present(path).and_then(|()| Label::load(path));
+        match (loaded, known) {
+            (Ok(Some(label)), _) => match remembered.filter(|remembered| label.is_damaged_form_of(remembered, path)) {
+                Some(remembered) => Ok(Finding::Labelled(remembered)),
+                None if label.cluster_id.0 != cluster.0 => Err(NodeError::OtherCluster(path.to_owned())),
+                None => Ok(Finding::Labelled(label)),
+            },
+            // The label is lost, but the blocks are not. Under a new label the leader finds them too, as spare copies.
+            (Ok(None) | Err(FileError::Damaged(_) | FileError::Malformed { .. }), _) if has_store() => {
+                let is_free = |label: &Label| !self.labels.contains(&label.label_id) && !is_declared_new();
+                Ok(Finding::Labelled(remembered.filter(is_free).unwrap_or_else(|| Label::new(cluster))))
+            }
+            (Ok(None), Some(known)) if !is_declared_new() => {
                 let trouble = format!(
                     "{path:?} has no disk label; mount the disk, or if this is a replacement, \
                      create an empty file named {REPLACED_MARKER} in that folder"
                 );
                 Ok(Finding::Missing(known, trouble))
             }
-            (Ok(None), _) if store::is_started_in(path) => {
-                let problem = "it holds a block index but no label; restore disk.toml, or empty the folder".to_owned();
-                Err(NodeError::Disk { path: path.to_owned(), problem })
-            }
             (Ok(None), _) => Ok(Finding::Blank),
-            (Err(error @ (FileError::Io { .. } | FileError::Malformed { .. })), Some(known)) => {
-                Ok(Finding::Missing(known, error.to_string()))
-            }
+            (Err(FileError::Damaged(_)), None) => Ok(Finding::Labelled(Label::new(cluster))),
+            (
+                Err(error @ (FileError::Io { .. } | FileError::Malformed { .. } | FileError::Damaged(_))),
+                Some(known),
+            ) => Ok(Finding::Missing(known, error.to_string())),
             (Err(error), _) => Err(error.into()),
         }
     }

@@ -3,12 +3,15 @@
 use std::path::Path;
 
 use capstan_proto::{
-    files::{self, FileError},
+    files::FileError,
     ids::{ClusterId, random_id},
+    state_file,
 };
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
-const FILE_NAME: &str = "disk.toml";
+use crate::identity::KnownDisk;
+
+pub(crate) const FILE_NAME: &str = "disk.toml";
 const VERSION: u32 = 1;
 
 /// A random id, stored as hexadecimal text because TOML's integers are signed.
@@ -42,12 +45,37 @@ impl Label {
         Self { version: VERSION, cluster_id: HexId(cluster.0), label_id: HexId(random_id()), disk_id: 0 }
     }
 
+    /// The label that a node remembers a disk to have.
+    pub(crate) fn remembered(cluster: ClusterId, known: &KnownDisk) -> Self {
+        Self { label_id: known.label_id, disk_id: known.disk_id, ..Self::new(cluster) }
+    }
+
+    /// Writes nothing.
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
-        files::read_versioned_toml(&dir.join(FILE_NAME), VERSION)
+        state_file::peek(&dir.join(FILE_NAME), VERSION)
+    }
+
+    /// Whether this label, which was read from `dir`, is `other` but for damage. Only one that release 0.1.0 wrote can
+    /// be, since it has neither checksum nor spare. Two random ids never differ in just one digit.
+    pub(crate) fn is_damaged_form_of(&self, other: &Self, dir: &Path) -> bool {
+        let difference = self.label_id.0 ^ other.label_id.0;
+        let is_alike = difference == 0 || difference >> (difference.trailing_zeros() / 4 * 4) < 16;
+        is_alike && !state_file::spare_of(&dir.join(FILE_NAME)).exists()
+    }
+
+    /// Makes both copies in `dir` say this. Returns whether either was damaged. The disk serves even if that fails.
+    pub(crate) fn mend(&self, dir: &Path) -> bool {
+        let path = dir.join(FILE_NAME);
+        let copies_differ = state_file::copies_differ(&path);
+        let is_wrong = !state_file::read::<Self>(&path, VERSION).is_ok_and(|stored| stored == Some(*self));
+        if is_wrong && let Err(error) = self.save(dir) {
+            tracing::warn!("{error}");
+        }
+        copies_differ || is_wrong
     }
 
     pub(crate) fn save(&self, dir: &Path) -> Result<(), FileError> {
         let text = toml::to_string(self).expect("strings and numbers are valid TOML");
-        files::write_durably(&dir.join(FILE_NAME), text.as_bytes())
+        state_file::write(&dir.join(FILE_NAME), &text)
     }
 }

@@ -14,6 +14,7 @@ mod node;
 mod opening;
 mod platter;
 mod queue;
+mod reopening;
 mod replacement;
 mod replicas;
 pub mod scheduler;

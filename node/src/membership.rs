@@ -110,6 +110,7 @@ impl Membership {
         };
         let reply = self.coordinators.call(patience, report).await?;
         self.bay.close_removed(&reply.removed_disk_ids);
+        self.disks.slots().iter().flat_map(|slot| &slot.disk).for_each(|disk| disk.hear_leader(&reply));
         self.identity.send_if_modified(|identity| identity.follow(reply.generation));
         if let Some(revoked) = reply.revoked {
             self.revoked.set(revoked.ids.iter().copied());

@@ -139,6 +139,7 @@ impl Node {
         let mut chores = JoinSet::new();
         chores.spawn(enrolment::keep_fresh(config.cluster.secret.clone(), membership.coordinators.clone()));
         bay.disks.slots().iter().for_each(|slot| bay.run(slot));
+        chores.spawn(bay.clone().reopen_harmed_disks());
         for absentee in absentees {
             chores.spawn(bay.clone().await_absentee(absentee));
         }

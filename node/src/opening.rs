@@ -1,6 +1,7 @@
 //! Brings a node's folders into service.
 
 use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
     sync::{Arc, Weak},
     time::Duration,
@@ -18,6 +19,7 @@ use crate::{
     label::Label,
     node::{blocking, detached},
     queue::DiskQueues,
+    store::StoreError,
 };
 
 /// How long a disk that has been in service may take to open before the node starts without it.
@@ -100,7 +102,9 @@ fn lock(dir: &Path, mut inventory: Inventory) -> Result<Locked, NodeError> {
             Finding::Labelled(label) => present.push((inventory.lock(&disk.path)?, disk, Some(label))),
         }
     }
-    if !inventory.identity.has_registered() {
+    if inventory.identity.has_registered() {
+        Identity::mend(dir)?;
+    } else {
         inventory.identity.save(dir)?;
     }
     Ok(Locked { identity: inventory.identity, dir_lock, present, missing })
@@ -121,7 +125,14 @@ pub(crate) fn open_slot(
 ) -> Result<Slot, NodeError> {
     let label = label.map_or_else(|| label_blank(&disk.path, config.cluster.id), Ok)?;
     let known = known_as(disk, label);
-    match Disk::open(disk, lock, queues) {
+    let was_label_damaged = label.mend(&disk.path);
+    let opened = catch_unwind(AssertUnwindSafe(|| Disk::open(disk, lock, queues)));
+    let panicked = |_| Err(NodeError::Disk { path: disk.path.clone(), problem: StoreError::Panicked.to_string() });
+    let opened = opened.unwrap_or_else(panicked);
+    if let Some(opened) = opened.as_ref().ok().filter(|_| was_label_damaged) {
+        opened.findings.note(&disk.path, "its label, disk.toml, was damaged, and has been mended".to_owned());
+    }
+    match opened {
         Err(error) if label.disk_id == 0 || matches!(error, NodeError::Platter { .. }) => Err(error),
         result => Ok(Slot { known, disk: result.map(Arc::new).map_err(|error| error.to_string()) }),
     }

@@ -15,6 +15,8 @@ pub enum Remedy<'a> {
     AddFirstDisk,
     /// Gives the node at this address a further disk.
     AddDisk(&'a str),
+    /// Gives the disk at this path back to the node at this address, which has forgotten it.
+    AddDiskAgain(&'a str, &'a str),
     /// Swaps the disk with this id, which still works.
     ReplaceDisk(u32),
     /// Swaps the disk with this id, which does not.
@@ -49,6 +51,12 @@ impl fmt::Display for Remedy<'_> {
             Self::AddDisk(node) => {
                 write!(f, "Add a disk on a drive of its own with `capstan disk add PATH --node {}`.", word(node))
             }
+            Self::AddDiskAgain(path, node) => write!(
+                f,
+                "If it is mounted there, run `capstan disk add {} --node {}`, with the size after the path if it had one.",
+                word(path),
+                word(node)
+            ),
             Self::ReplaceDisk(id) => {
                 write!(f, "Move its blocks to a folder on another drive with `capstan disk replace {id} PATH`.")
             }

@@ -70,6 +70,15 @@ pub fn read<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T
     Ok(Some(value))
 }
 
+/// Whether one copy is damaged, missing or out of date. The lone file that release 0.1.0 left is not.
+pub fn copies_differ(path: &Path) -> bool {
+    match [path, &spare_of(path)].map(read_bytes) {
+        [Ok(Some(first)), Ok(None)] => first.starts_with(b"#"),
+        [Ok(first), Ok(spare)] => first != spare,
+        _ => true,
+    }
+}
+
 /// The value in the copy that counts, and that copy's bytes.
 fn choose<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<(T, Vec<u8>)>, FileError> {
     let parse = |bytes: &[u8]| files::parse_versioned_toml::<T>(path, &String::from_utf8_lossy(bytes), supported);

@@ -11,6 +11,7 @@ mod console;
 mod credentials;
 mod damage;
 mod dev;
+mod disk_files;
 mod disks;
 mod doctor;
 mod failover;

@@ -204,6 +204,9 @@ fn a_disk_serves_its_blocks_whatever_became_of_its_choices() {
     assert!(!cluster.path("fast").exists());
 
     fs::write(cluster.path("disk-0/platter.toml"), "damaged").unwrap();
+    restart(&mut cluster, "--openings none", "zigzag", false);
+    fs::write(cluster.path("disk-0/platter.toml"), "damaged").unwrap();
+    fs::write(cluster.path("disk-0/platter.toml.spare"), "damaged").unwrap();
     restart(&mut cluster, "--openings none", "plain", false);
     restart(&mut cluster, "--platter zigzag --openings spread", "zigzag", true);
     restart(&mut cluster, "--platter plain", "plain", false);

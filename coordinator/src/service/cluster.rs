@@ -87,6 +87,8 @@ impl Cluster for ClusterService {
             removed_disk_ids,
             generation,
             revoked,
+            term: term.number,
+            has_all_copies: term.progress.borrow().has_all_copies,
         })
     }
 

@@ -39,6 +39,7 @@ pub(super) fn describe(
         )
     }));
     warnings.extend(fleet.disks().filter_map(|disk| disk_warning(disk, fleet.node(disk.node)?, now)));
+    warnings.extend(fleet.disks().filter_map(|disk| damage_warning(disk, fleet.node(disk.node)?)));
     let mapped = |id| usage.binary_search_by_key(&id, |(id, _)| *id).map(|at| usage[at].1).unwrap_or_default();
     GetStatusResponse {
         members,
@@ -117,6 +118,12 @@ fn domain_warning(fleet: &Fleet) -> Option<&'static str> {
     let domains: BTreeSet<_> = fleet.nodes().map(|node| node.domain.as_str()).collect();
     (domains.len() > 1 && domains.contains(""))
         .then_some("Some nodes name no --domain, so each of them is taken to be in a domain of its own.")
+}
+
+fn damage_warning(disk: &Disk, node: &Node) -> Option<String> {
+    let found = &disk.report.damage_found;
+    (!found.is_empty())
+        .then(|| format!("Disk {} ({:?} at {}) has had damage: {found}.", disk.id, disk.path, node.address))
 }
 
 fn disk_warning(disk: &Disk, node: &Node, now: Instant) -> Option<String> {

@@ -33,12 +33,14 @@ pub(crate) enum Change {
     DeleteBlobs(Vec<BlobId>),
     /// Keeps later orders out until it has taken effect, even if its caller has gone.
     DropBlocks(Vec<BlockId>, Turn),
+    /// A block that the index lists, but whose place holds another.
+    DropStale(BlockId),
 }
 
 impl Change {
     fn records(&self) -> usize {
         match self {
-            Self::Put(_) | Self::Copy(_) => 1,
+            Self::Put(_) | Self::Copy(_) | Self::DropStale(_) => 1,
             Self::DropBlocks(blocks, _) => blocks.len(),
             Self::DeleteBlobs(blobs) => blobs.len(),
         }
@@ -134,6 +136,10 @@ impl Committer {
                 }
                 Change::DeleteBlobs(blobs) => {
                     batch.deleted_blobs.extend(blobs);
+                    delete_replies.push(reply);
+                }
+                Change::DropStale(block) => {
+                    batch.deleted_blocks.push(block);
                     delete_replies.push(reply);
                 }
                 Change::DropBlocks(blocks, turn) => {

@@ -4,17 +4,21 @@ mod budget;
 mod check;
 mod committer;
 mod compactor;
+mod damage;
 mod fence;
 pub(crate) mod operation;
+mod salvage;
 mod scrub;
 mod set;
 mod space;
+mod watch;
 mod whole;
 
 use std::{
+    panic::AssertUnwindSafe,
     path::PathBuf,
     sync::{
-        Arc, Weak,
+        Arc, OnceLock, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
@@ -26,25 +30,27 @@ use capstan_proto::{
     files::DirLock,
     ids::{BlockId, random_id},
     timing::SIGN_OF_LIFE_INTERVAL,
-    v1::{DiskReport, DiskState, Reason},
+    v1::{DiskReport, DiskState, Reason, ReportNodeResponse},
 };
 pub(crate) use check::SPAN_BYTES;
 pub(crate) use committer::Change;
 use committer::Committer;
 use compactor::Compactor;
+pub(crate) use damage::Findings;
 use fence::Gate;
+use futures::FutureExt;
 use parking_lot::Mutex;
+use salvage::Interest;
 use scrub::Round;
 pub(crate) use set::{DiskSet, Slot};
-use tokio::{
-    task::spawn_blocking,
-    time::{Instant, sleep},
-};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
+use watch::Watch;
 use whole::is_empty_file_system;
 
 use crate::{
     DiskConfig, NodeError,
+    node::blocking,
     platter::Platter,
     queue::{DiskQueue, DiskQueues, Health, Stored, Work},
     scheduler::Class,
@@ -71,6 +77,12 @@ pub(crate) struct Disk {
     pub(crate) copy_order: tokio::sync::Mutex<()>,
     /// Cancelled when the disk leaves its node's set.
     pub(crate) closed: CancellationToken,
+    pub(crate) findings: Findings,
+    /// Set once its files have been harmed in use, and it takes no more changes.
+    pub(crate) reason_to_reopen: OnceLock<String>,
+    pub(crate) config: DiskConfig,
+    watch: Mutex<Watch>,
+    interest: Mutex<Interest>,
     path: PathBuf,
     gate: Gate,
     round: Mutex<Round>,
@@ -84,19 +96,23 @@ pub(crate) struct Disk {
 impl Disk {
     /// Opens a labelled folder. Blocks, for seconds if the disk must be measured.
     pub(crate) fn open(config: &DiskConfig, lock: Arc<DirLock>, queues: &DiskQueues) -> Result<Self, NodeError> {
-        let (gate, (round, damaged)) = (Gate::open(&config.path)?, scrub::load(&config.path)?);
+        let mut findings = Findings::default();
+        let (gate, remembered) = (Gate::open(&config.path, &findings)?, scrub::load(&config.path)?);
         let queue = queues.open(&config.path, config.speed)?;
         let folder = LockedFolder::new(&config.path, queue.device().clone(), lock);
         let refusal = |error: StoreError| NodeError::Disk { path: config.path.clone(), problem: error.to_string() };
         let is_new = !store::is_started_in(&config.path);
         let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;
+        let (watch, weak_store) = (Watch::new(&config.path, &store), Arc::downgrade(&store));
+        queue.on_panic(move || weak_store.upgrade().iter().for_each(|store| store.note_panic()));
+        findings.inspect(&config.path, &store, &remembered).map_err(refusal)?;
+        scrub::save_findings(&config.path, &store, &remembered);
         let is_whole = config.size.is_none() && is_empty_file_system(&config.path, store.claimed_bytes());
         if is_new && is_whole && queue.profile().is_rotational() {
             tracing::info!(disk = ?config.path, "claiming the whole hard disk, to fill it from its fastest zones");
             store.claim_all(CLAIM_PATIENCE).map_err(refusal)?;
         }
-        let platter = Platter::open(config, is_whole, (&store, &queue), queues)?;
-        damaged.into_iter().filter_map(|block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
+        let platter = Platter::open(config, is_whole, (&store, &queue), queues, &findings)?;
         Ok(Self {
             store,
             queue,
@@ -109,9 +125,14 @@ impl Disk {
             repair_memory: Budget::new(),
             copy_order: tokio::sync::Mutex::default(),
             closed: CancellationToken::new(),
+            findings,
+            reason_to_reopen: OnceLock::new(),
+            config: config.clone(),
+            watch: Mutex::new(watch),
+            interest: Mutex::default(),
             path: config.path.clone(),
             gate,
-            round: Mutex::new(round),
+            round: Mutex::new(remembered.round),
             opening_id: random_id(),
             compactor: Compactor::new(),
             rivals: Mutex::default(),
@@ -126,17 +147,30 @@ impl Disk {
             loop {
                 let (disk, used_bytes) = (self.clone(), self.store.used_bytes());
                 let has_changed = surveyed_bytes.replace(used_bytes) != Some(used_bytes);
-                spawn_blocking(move || disk.survey(has_changed)).await.ok();
+                blocking(move || disk.survey(has_changed)).await;
                 sleep(SURVEY_INTERVAL).await;
             }
         };
-        tokio::join!(
-            self.committer.run(&self.store, &self.queue),
-            survey,
-            self.keep_replicas(),
-            self.compact_on_demand(),
-            self.keep_trimmed()
-        );
+        // Free space may hold lost blocks until the salvage has ended.
+        let use_free_space = async {
+            self.salvage().await;
+            tokio::join!(self.keep_replicas(), self.compact_on_demand(), self.keep_trimmed());
+        };
+        let commit = self.committer.run(&self.store, &self.queue);
+        self.fail_on_panic(async { tokio::join!(commit, survey, use_free_space, self.watch_files()) }).await;
+    }
+
+    /// Runs some of the disk's own work. A panic in it takes the disk out of service.
+    pub(crate) async fn fail_on_panic<T>(&self, work: impl Future<Output = T>) {
+        if AssertUnwindSafe(work).catch_unwind().await.is_err() {
+            self.store.note_panic();
+        }
+    }
+
+    /// Takes in the leader's answer to a report.
+    pub(crate) fn hear_leader(&self, reply: &ReportNodeResponse) {
+        self.check_fence((reply.generation, reply.term));
+        self.consider_ending_salvage(reply.has_all_copies);
     }
 
     fn survey(&self, blocks_have_changed: bool) {
@@ -160,6 +194,7 @@ impl Disk {
         if let Some(reservation) = self.store.try_reserve(block, length, origin) {
             return Ok(reservation);
         }
+        self.await_end_of_salvage().await;
         self.drop_replicas();
         let (store, work) = (self.store.clone(), Work::best_effort(Class::Sync, 0.0, 0));
         match operation::run(&self.queue, work, move || store.reserve(block, length, origin)).await {
@@ -231,6 +266,7 @@ impl Disk {
             read_bytes: self.queue.read_bytes(),
             damaged_blocks,
             damage_findings,
+            damage_found: self.findings.report(),
             opening_id: self.opening_id,
             scrubbed_fraction: (round.read_bytes as f64 / used_bytes.max(1) as f64).min(1.0),
             last_scrub_unix_ms: round.last_ended_unix_ms,

@@ -52,7 +52,8 @@ impl From<StoreError> for Failure {
             NoSpace => Reason::NoSpace,
             Conflict(_) | DeletedMeanwhile(_) => Reason::Conflict,
             DamagedInTransit(_) | Damaged(_) => Reason::Corrupt,
-            IndexDamaged(_) | TooNew | Failed(_) | Io(_) => Reason::DiskFailed,
+            Salvaging => Reason::Unavailable,
+            TooNew | Failed(_) | Stopped(_) | Panicked | Io(_) => Reason::DiskFailed,
         };
         Self::new(reason, error.to_string())
     }

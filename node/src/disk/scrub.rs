@@ -9,9 +9,10 @@ use std::{
 
 use capstan_proto::{
     failure::Failure,
-    files::{self, FileError},
+    files::FileError,
     ids::{BlobId, BlockId},
     limits::MAX_BLOCK_BYTES,
+    state_file,
     v1::{DiskState, Reason},
 };
 use serde::{Deserialize, Serialize};
@@ -22,7 +23,7 @@ use crate::{
     label::{HexId, Label},
     queue::Work,
     scheduler::Class,
-    store::{BufferPool, stored_bytes},
+    store::{BufferPool, Store, stored_bytes},
     telemetry,
 };
 
@@ -35,7 +36,7 @@ const MAX_ARREARS_BYTES: f64 = 32.0 * MAX_BLOCK_BYTES as f64;
 const SAVES_PER_ROUND: u32 = 20;
 const LEAST_SAVE_PAUSE: Duration = Duration::from_secs(1);
 const MOST_SAVE_PAUSE: Duration = Duration::from_secs(300);
-/// Further ones have to be found again after a restart.
+/// With more, a restart doubts every block.
 const MAX_SAVED_MARKS: usize = 4096;
 const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
 
@@ -67,15 +68,63 @@ pub(super) struct Round {
 struct Saved {
     version: u32,
     damaged: Vec<Name>,
+    #[serde(default)]
+    more_damaged: bool,
+    #[serde(default)]
+    salvaging: bool,
     round: Round,
 }
 
-/// Also gives the copies that were known to be damaged. A file that makes no sense is no loss.
-pub(super) fn load(dir: &Path) -> Result<(Round, Vec<BlockId>), FileError> {
-    match files::read_versioned_toml::<Saved>(&dir.join(FILE_NAME), VERSION) {
-        Ok(Some(saved)) => Ok((saved.round, saved.damaged.into_iter().map(Into::into).collect())),
-        Ok(None) | Err(FileError::Malformed { .. }) => Ok(Default::default()),
-        Err(error) => Err(error),
+impl Saved {
+    fn of(store: &Store, round: Round) -> Self {
+        let damaged = store.list_from(FIRST_BLOCK, true, MAX_SAVED_MARKS);
+        let damaged = damaged.into_iter().map(|listed| listed.block.into()).collect();
+        let more_damaged = store.damage().0 > MAX_SAVED_MARKS as u64;
+        Self { version: VERSION, damaged, more_damaged, salvaging: store.is_salvaging(), round }
+    }
+
+    fn write(&self, dir: &Path) -> Result<(), FileError> {
+        let text = toml::to_string(self).expect("strings and small numbers are valid TOML");
+        state_file::write(&dir.join(FILE_NAME), &text)
+    }
+}
+
+/// What the disk knew when it was last open.
+#[derive(Default)]
+pub(super) struct Remembered {
+    pub(super) round: Round,
+    pub(super) damaged: Vec<BlockId>,
+    /// Not every mark could be saved, so any block may be damaged.
+    pub(super) has_more_damage: bool,
+    pub(super) is_salvaging: bool,
+}
+
+/// If neither copy can be read, the scrub begins a new round and finds the damage again.
+pub(super) fn load(dir: &Path) -> Result<Remembered, FileError> {
+    match state_file::read::<Saved>(&dir.join(FILE_NAME), VERSION) {
+        Ok(None) => Ok(Remembered::default()),
+        Ok(Some(saved)) => Ok(Remembered {
+            round: saved.round,
+            damaged: saved.damaged.into_iter().map(Into::into).collect(),
+            has_more_damage: saved.more_damaged,
+            is_salvaging: saved.salvaging,
+        }),
+        Err(error @ FileError::TooNew { .. }) => Err(error),
+        Err(error) => {
+            tracing::warn!("{error}; the scrub begins again");
+            state_file::remove(&dir.join(FILE_NAME)).ok();
+            Ok(Remembered::default())
+        }
+    }
+}
+
+/// Saves what the opening found. The first repairs wipe out the signs by which a restart would find it again.
+pub(super) fn save_findings(dir: &Path, store: &Store, remembered: &Remembered) {
+    let saved = Saved::of(store, remembered.round);
+    if (saved.salvaging || !saved.damaged.is_empty() || remembered.has_more_damage)
+        && let Err(error) = saved.write(dir)
+    {
+        tracing::warn!("{error}");
     }
 }
 
@@ -133,7 +182,8 @@ impl Disk {
         loop {
             sleep(LEAST_SAVE_PAUSE).await;
             let latest = self.to_save();
-            if latest.damaged != saved.damaged || (latest != saved && saved_at.elapsed() >= pause) {
+            let has_findings = Saved { round: saved.round, ..latest.clone() } != saved;
+            if has_findings || (latest != saved && saved_at.elapsed() >= pause) {
                 if let Err(failure) = self.save(&latest).await {
                     tracing::debug!(disk = ?self.path, "cannot save the scrub's place: {failure}");
                 }
@@ -143,18 +193,16 @@ impl Disk {
     }
 
     fn to_save(&self) -> Saved {
-        let damaged = self.store.list_from(FIRST_BLOCK, true, MAX_SAVED_MARKS);
-        let damaged = damaged.into_iter().map(|listed| listed.block.into()).collect();
-        Saved { version: VERSION, damaged, round: *self.round.lock() }
+        Saved::of(&self.store, *self.round.lock())
     }
 
     async fn save(&self, saved: &Saved) -> Result<(), Failure> {
-        let text = toml::to_string(saved).expect("strings and small numbers are valid TOML");
+        let saved = saved.clone();
         let (dir, store) = (self.path.clone(), self.store.clone());
         let save = move || {
             // The store keeps the folder locked. With no label there, the disk has been unmounted.
             let _store = store;
-            let write = |_| files::write_durably(&dir.join(FILE_NAME), text.as_bytes());
+            let write = |_| saved.write(&dir);
             Label::load(&dir).and_then(|label| label.map_or(Ok(()), write)).map_err(io::Error::other)?;
             Ok(())
         };

@@ -10,7 +10,10 @@ use capstan_proto::{
 use parking_lot::RwLock;
 
 use super::Disk;
-use crate::{identity::KnownDisk, label::Label};
+use crate::{
+    identity::KnownDisk,
+    label::{HexId, Label},
+};
 
 #[derive(Clone)]
 pub(crate) struct Slot {
@@ -62,6 +65,13 @@ impl DiskSet {
         let slots: Vec<_> = self.0.write().extract_if(.., |slot| is_chosen(slot)).collect();
         slots.iter().flat_map(|slot| &slot.disk).for_each(|disk| disk.closed.cancel());
         slots.into_iter().map(|slot| slot.known).collect()
+    }
+
+    /// Closes a disk, which stays in the set as a failed one.
+    pub(crate) fn fail(&self, label_id: HexId, trouble: String) {
+        let replace = |slot: &mut Slot| std::mem::replace(&mut slot.disk, Err(trouble));
+        let old = self.0.write().iter_mut().find(|slot| slot.known.label_id == label_id).map(replace);
+        old.iter().flatten().for_each(|disk| disk.closed.cancel());
     }
 
     pub(crate) fn slots(&self) -> Vec<Slot> {

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use capstan_proto::{
-    files::{FileError, read_versioned_toml, write_durably},
+    files::FileError,
+    state_file,
     v1::{DiskKind, DiskProfile, Zone},
 };
 use serde::{Deserialize, Serialize};
@@ -42,9 +43,13 @@ impl Saved {
 /// `None` if the disk must be measured. A damaged file is no loss, but a newer one is an error.
 pub(super) fn load(dir: &Path) -> Result<Option<DiskProfile>, FileError> {
     let path = dir.join(FILE_NAME);
-    let saved = match read_versioned_toml::<Saved>(&path, VERSION) {
+    // Removing the file is how an operator asks for a measurement, so the spare does not bring it back.
+    if !path.exists() {
+        return Ok(None);
+    }
+    let saved = match state_file::read::<Saved>(&path, VERSION) {
         Ok(Some(saved)) if saved.is_plausible() => saved,
-        Ok(Some(_)) | Err(FileError::Malformed { .. }) => {
+        Ok(Some(_)) | Err(FileError::Malformed { .. } | FileError::Damaged(_) | FileError::Io { .. }) => {
             tracing::warn!(?path, "the disk's profile is damaged; measuring the disk again");
             return Ok(None);
         }
@@ -81,7 +86,7 @@ pub(super) fn save(dir: &Path, profile: &DiskProfile) {
         zone_bytes_per_second: profile.zones.iter().map(|zone| zone.read_bytes_per_second).collect(),
     };
     let text = toml::to_string(&saved).expect("numbers are valid TOML");
-    if let Err(error) = write_durably(&dir.join(FILE_NAME), text.as_bytes()) {
+    if let Err(error) = state_file::write(&dir.join(FILE_NAME), &text) {
         tracing::warn!("the disk's profile is not saved: {error}");
     }
 }

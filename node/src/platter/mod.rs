@@ -9,6 +9,7 @@ use capstan_proto::{
     files::FileError,
     limits::MIB,
     platter::PlatterError,
+    state_file,
     v1::{PlatterReport, PlatterScheme},
 };
 pub use config::PlatterConfig;
@@ -17,7 +18,7 @@ use parking_lot::Mutex;
 
 use crate::{
     DiskConfig, NodeError,
-    disk::CLAIM_PATIENCE,
+    disk::{CLAIM_PATIENCE, Findings},
     queue::{DiskQueue, DiskQueues},
     replicas::Replicas,
     store::Store,
@@ -40,16 +41,21 @@ impl Platter {
         is_whole: bool,
         (store, queue): (&Store, &DiskQueue),
         queues: &DiskQueues,
+        findings: &Findings,
     ) -> Result<Self, NodeError> {
         let refusal = |error| NodeError::platter(&disk.path, error);
+        let was_harmed = state_file::copies_differ(&disk.path.join(saved::FILE_NAME));
         let (old, is_forgotten) = match saved::load(&disk.path) {
             // Blocks can be read without it.
-            Err(error @ FileError::Malformed { .. }) => {
-                tracing::error!("{error}; the disk goes on as its flags say, or else as plain");
+            Err(error @ (FileError::Malformed { .. } | FileError::Damaged(_) | FileError::Io { .. })) => {
+                findings.note(&disk.path, format!("{error}, so the disk goes on as its flags say, or else as plain"));
                 (PlatterConfig::default(), true)
             }
             loaded => (loaded?, false),
         };
+        if was_harmed && !is_forgotten {
+            findings.note(&disk.path, format!("a copy of its {} was damaged, and has been mended", saved::FILE_NAME));
+        }
         let old = old.over(&PlatterConfig::default());
         let config = disk.platter.over(&old);
         config.check(queues.scheduler).map_err(refusal)?;
@@ -71,7 +77,7 @@ impl Platter {
             opened => opened.map_err(refusal)?,
         };
         if let Some(tour) = config.tour() {
-            claim(disk, scheme, is_whole, old.tour().is_some(), store)?;
+            claim(disk, scheme, is_whole, old.tour().is_some(), store, findings)?;
             let bands = config.arrangement().and_then(|zones| store.divide(tour, &zones)).map_err(refusal)?;
             queue.set_scheme(scheme, bands).map_err(refusal)?;
         }
@@ -109,10 +115,13 @@ fn claim(
     is_whole: bool,
     had_bands: bool,
     store: &Store,
+    findings: &Findings,
 ) -> Result<(), NodeError> {
     let trouble = |problem: String| NodeError::Disk { path: disk.path.clone(), problem };
     let claimed_bytes = store.claimed_bytes();
-    if store.blocks() == 0 && (disk.size.is_some() || is_whole) {
+    // Bands that lie in a data file which has gone or been cut short get their space back too.
+    let has_lost_space = had_bands && findings.has_lost_space;
+    if (store.blocks() == 0 || has_lost_space) && (disk.size.is_some() || is_whole) {
         store.claim_all(CLAIM_PATIENCE).map_err(|error| trouble(error.to_string()))?;
         let could_hold = store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?;
         let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(could_hold));

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use capstan_proto::files::{FileError, read_versioned_toml, write_durably};
+use capstan_proto::{files::FileError, state_file};
 use serde::{Deserialize, Serialize};
 
 use super::PlatterConfig;
 
-const FILE_NAME: &str = "platter.toml";
+pub(super) const FILE_NAME: &str = "platter.toml";
 const VERSION: u32 = 1;
 
 #[derive(Deserialize, Serialize)]
@@ -21,7 +21,7 @@ struct Saved {
 
 pub(super) fn load(dir: &Path) -> Result<PlatterConfig, FileError> {
     let path = dir.join(FILE_NAME);
-    let Some(saved) = read_versioned_toml::<Saved>(&path, VERSION)? else { return Ok(PlatterConfig::default()) };
+    let Some(saved) = state_file::read::<Saved>(&path, VERSION)? else { return Ok(PlatterConfig::default()) };
     let config = PlatterConfig::parse(&saved.scheme, &saved.zones, saved.regions, &saved.openings);
     config.map_err(|error| FileError::Malformed { path, problem: error.0 })
 }
@@ -35,5 +35,5 @@ pub(super) fn save(dir: &Path, config: &PlatterConfig) -> Result<(), FileError> 
         openings: config.openings.as_ref().map(ToString::to_string).unwrap_or_default(),
     };
     let text = toml::to_string(&saved).expect("strings and numbers are valid TOML");
-    write_durably(&dir.join(FILE_NAME), text.as_bytes())
+    state_file::write(&dir.join(FILE_NAME), &text)
 }

@@ -14,8 +14,9 @@ mod work;
 use std::{
     collections::HashMap,
     io,
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     path::Path,
-    sync::{Arc, Weak},
+    sync::{Arc, OnceLock, Weak},
 };
 
 use capstan_proto::{
@@ -108,7 +109,7 @@ impl DiskQueues {
             }
         };
         *slot = Arc::downgrade(&drive);
-        Ok(DiskQueue(Arc::new(Membership { drive, id, device, typed_bytes_per_second })))
+        Ok(DiskQueue(Arc::new(Membership { drive, id, device, typed_bytes_per_second, on_panic: Arc::default() })))
     }
 }
 
@@ -117,6 +118,7 @@ struct Membership {
     id: u64,
     device: Device,
     typed_bytes_per_second: Option<u64>,
+    on_panic: Arc<OnceLock<Box<dyn Fn() + Send + Sync>>>,
 }
 
 impl Drop for Membership {
@@ -138,7 +140,18 @@ impl DiskQueue {
         work: Work,
         operation: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> Result<Ticket<T>, QueueError> {
-        self.0.drive.submit(Some(self.0.id), work, operation)
+        let on_panic = self.0.on_panic.clone();
+        self.0.drive.submit(Some(self.0.id), work, move || {
+            catch_unwind(AssertUnwindSafe(operation)).unwrap_or_else(|panic| {
+                on_panic.get().inspect(|handle| handle());
+                resume_unwind(panic)
+            })
+        })
+    }
+
+    /// Says what to do when one of this disk's operations panics, before its thread begins another.
+    pub(crate) fn on_panic(&self, handle: impl Fn() + Send + Sync + 'static) {
+        assert!(self.0.on_panic.set(Box::new(handle)).is_ok(), "a queue has one handler of panics");
     }
 
     /// Gives the id for reports, and files' positions.

@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{
     Geometry, PAGE_BYTES, StoreError,
-    folder::{Access, Folder, Run, StoreFile, is_out_of_space},
+    folder::{Access, Folder, OpenFile, Run, StoreFile, is_out_of_space},
     stored_bytes,
     uncounted::Uncounted,
 };
@@ -37,6 +37,10 @@ pub(super) fn offset(address: u64) -> u64 {
 
 pub(super) fn base(number: usize) -> u64 {
     (number as u64) << OFFSET_BITS
+}
+
+pub(super) fn name(number: usize) -> String {
+    format!("{PREFIX}{number:05}")
 }
 
 /// One more than the number of the last data file in the folder.
@@ -112,7 +116,7 @@ impl DataFiles {
     }
 
     fn open_file(&self, number: usize) -> io::Result<Arc<dyn StoreFile>> {
-        self.folder.open(&format!("{PREFIX}{number:05}"), Access::Direct)
+        self.folder.open(&name(number), Access::Direct)
     }
 
     fn record(&self, number: usize, file: Arc<dyn StoreFile>, claimed_bytes: u64) {
@@ -196,6 +200,20 @@ impl DataFiles {
             return Err(StoreError::NoSpace);
         }
         Ok(file.write(offset(address), pages)?)
+    }
+
+    pub(super) fn open_files(&self) -> Vec<OpenFile> {
+        let open = |(number, data): (usize, &DataFile)| OpenFile {
+            name: name(number),
+            file: data.file.clone(),
+            claimed_bytes: Some(data.claimed_bytes),
+        };
+        self.files.read().iter().enumerate().map(open).collect()
+    }
+
+    /// In order of number.
+    pub(super) fn all(&self) -> Vec<Arc<dyn StoreFile>> {
+        self.files.read().iter().map(|data| data.file.clone()).collect()
     }
 
     /// Where an address lies, as a fraction of the device.

@@ -43,6 +43,10 @@ impl Entries {
         self.leaves.values().flatten().map(|(_, entry)| entry)
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&BlockId, &Entry)> {
+        self.leaves.values().flatten().map(|(block, entry)| (block, entry))
+    }
+
     pub(super) fn range(&self, RangeFrom { start }: RangeFrom<BlockId>) -> impl Iterator<Item = (&BlockId, &Entry)> {
         let leaves = self.leaves.range(start..).map(|(_, leaf)| leaf);
         let rest = leaves.flat_map(move |leaf| &leaf[leaf.partition_point(|&(name, _)| name < start)..]);

@@ -83,6 +83,19 @@ pub(crate) trait StoreFile: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// In the file's order. Empty where the file system does not tell.
     fn runs(&self) -> Vec<Run>;
+    /// The system's handle, if it is a real file.
+    fn handle(&self) -> Option<&File> {
+        None
+    }
+}
+
+/// One of the files that a store has open.
+#[derive(Clone)]
+pub(crate) struct OpenFile {
+    pub(crate) name: String,
+    pub(crate) file: Arc<dyn StoreFile>,
+    /// What a data file has been allocated. The store never shortens any other.
+    pub(crate) claimed_bytes: Option<u64>,
 }
 
 /// A real folder, which stays locked for as long as anything can write to it.
@@ -252,6 +265,10 @@ impl StoreFile for DeviceFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn handle(&self) -> Option<&File> {
+        Some(&self.file)
     }
 
     fn runs(&self) -> Vec<Run> {

@@ -14,9 +14,9 @@ use super::{
     buffer::{Buffer, BufferPool},
 };
 
-const CHUNK: usize = CHUNK_BYTES as usize;
-const TRAILER: usize = size_of::<u32>();
-const FRAME: usize = CHUNK + TRAILER;
+pub(super) const CHUNK: usize = CHUNK_BYTES as usize;
+pub(super) const TRAILER: usize = size_of::<u32>();
+pub(super) const FRAME: usize = CHUNK + TRAILER;
 const PAGE: usize = PAGE_BYTES as usize;
 
 const fn framed_bytes(length: usize) -> usize {
@@ -29,7 +29,7 @@ pub(crate) const fn stored_bytes(length: u32) -> u32 {
 }
 
 /// Salted with what the chunk belongs to, so that stale or misplaced frames fail.
-fn trailer(block: BlockId, block_checksum: u32, number: usize, chunk_checksum: u32) -> [u8; TRAILER] {
+pub(super) fn trailer(block: BlockId, block_checksum: u32, number: usize, chunk_checksum: u32) -> [u8; TRAILER] {
     let [index, number, block_checksum] = [block.index, number as u32, block_checksum].map(u32::to_le_bytes);
     let salt = crc32c_joined([&block.blob.0.to_le_bytes()[..], &index, &number, &block_checksum]);
     (chunk_checksum ^ salt).to_le_bytes()

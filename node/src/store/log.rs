@@ -8,14 +8,15 @@ use std::{io, sync::Arc};
 use capstan_proto::ids::{BlockId, random_id};
 
 use super::{
-    Entry, Geometry, PAGE_BYTES, StoreError,
-    folder::{Access, Folder, StoreFile},
-    page::{self, Header, LogId, PAGE_RECORDS, Record},
+    Entry, Geometry, PAGE_BYTES,
+    folder::{StoreFile, is_out_of_space},
+    index_files::{IndexFiles, Reading},
+    mirror::OptionalFile,
+    page::{self, BLANK_PAGE, Header, LogId, PAGE_RECORDS, Record},
+    stamp::Stamp,
 };
 
 pub(super) const NAMES: [&str; 2] = ["index.0", "index.1"];
-const BLANK_PAGE: [u8; PAGE_BYTES as usize] = [0; PAGE_BYTES as usize];
-const REPLAY_PAGES: u64 = 1024;
 
 /// How far one log has been written.
 #[derive(Clone, Copy)]
@@ -27,76 +28,47 @@ struct Cursor {
 pub(super) struct Log {
     /// The one in use, then the spare.
     files: [Arc<dyn StoreFile>; 2],
+    mirror: OptionalFile,
+    stamp: Stamp,
     geometry: Geometry,
     room_pages: u64,
     end: Cursor,
     /// The spare's progress, and the last block copied to it.
     compaction: Option<(Cursor, Option<BlockId>)>,
+    /// Records were lost, so nothing is appended until the log has been written anew.
+    has_gaps: bool,
 }
 
 impl Log {
-    /// Feeds the records to `apply` in order. A missing log is started afresh only if the disk `is_blank`.
-    pub(super) fn open(
-        folder: &dyn Folder,
+    /// Goes on from a reading of the files, which found `blocks`. Starts a log if the store `is_new`.
+    pub(super) fn resume(
+        IndexFiles { files, mirror, stamp, head, .. }: IndexFiles,
+        reading: &Reading,
         geometry: Geometry,
-        is_blank: bool,
-        apply: impl FnMut(Record),
-    ) -> Result<Self, StoreError> {
-        let mut files = [folder.open(NAMES[0], Access::Buffered)?, folder.open(NAMES[1], Access::Buffered)?];
-        let mut heads = [read_head(&*files[0])?, read_head(&*files[1])?];
-        if heads[0].map(|head| head.log.generation) < heads[1].map(|head| head.log.generation) {
-            files.swap(0, 1);
-            heads.swap(0, 1);
-        }
+        blocks: usize,
+        is_new: bool,
+    ) -> io::Result<Self> {
         let room_pages = files[0].length()?.min(files[1].length()?) / PAGE_BYTES;
-        let end = Cursor { log: LogId { generation: 0, salt: 0 }, next_page: 0 };
-        let mut log = Self { files, geometry, room_pages, end, compaction: None };
-        match heads[0] {
-            Some(head) => {
-                log.replay(head, apply)?;
-                if heads[1].is_some() {
-                    log.retire_spare()?;
-                }
-            }
-            None if is_blank => {
-                log.make_room(0)?;
-                log.compact_step(|_, _| Vec::new())?;
-            }
-            None => return Err(StoreError::IndexDamaged("its first page is unreadable or missing".to_owned())),
+        let id = head.map_or(LogId { generation: 0, salt: 0 }, |head| head.log);
+        let (end, has_gaps) = (Cursor { log: id, next_page: reading.next_page }, reading.loss.is_some());
+        let mut log = Self { files, mirror, stamp, geometry, room_pages, end, compaction: None, has_gaps };
+        // A file that was cut short or removed gets its room back.
+        match log.make_room(blocks) {
+            Err(error) if is_out_of_space(&error) && !is_new => {}
+            result => result?,
         }
-        folder.sync()?;
+        log.mirror.grow_to(log.room_pages * PAGE_BYTES);
+        if is_new {
+            log.compact_step(|_, _| Vec::new())?;
+        } else if !has_gaps {
+            log.seal()?;
+        }
         Ok(log)
     }
 
-    fn replay(&mut self, head: Header, mut apply: impl FnMut(Record)) -> Result<(), StoreError> {
-        let file = &self.files[0];
-        let file_pages = file.length()? / PAGE_BYTES;
-        let (mut next_page, mut durable_pages, mut strays) = (1, head.durable_pages, Vec::new());
-        let mut buffer = Vec::new();
-        for first in (1..file_pages).step_by(REPLAY_PAGES as usize) {
-            buffer.resize((REPLAY_PAGES.min(file_pages - first) * PAGE_BYTES) as usize, 0);
-            file.read(first * PAGE_BYTES, &mut buffer)?;
-            for (number, bytes) in (first..).zip(buffer.chunks(PAGE_BYTES as usize)) {
-                let belongs = |(header, _): &(Header, _)| header.log == head.log && header.number == number;
-                let Some((header, records)) = page::decode(bytes)?.filter(belongs) else { continue };
-                durable_pages = durable_pages.max(header.durable_pages);
-                if number > next_page {
-                    strays.push(number);
-                } else if !records.is_empty() {
-                    records.into_iter().for_each(&mut apply);
-                    next_page += 1;
-                }
-            }
-        }
-        if next_page < durable_pages {
-            return Err(StoreError::IndexDamaged(format!("page {next_page} of {durable_pages} is unreadable")));
-        }
-        // What is left of a torn batch would rejoin the log once the gap before it was filled.
-        strays.into_iter().try_for_each(|number| file.write(number * PAGE_BYTES, &BLANK_PAGE))?;
-        // After a killed process, what was just read may be only in the page cache.
-        file.sync()?;
-        self.end = Cursor { log: head.log, next_page };
-        Ok(self.seal()?)
+    /// Blocks that were stored lately, the newest last. Some may have gone since.
+    pub(super) fn recent_blocks(&self) -> Vec<(BlockId, Entry)> {
+        self.stamp.recent.clone()
     }
 
     /// Grows both files, if need be, to hold an index of `blocks` and as much again in appended pages.
@@ -108,6 +80,7 @@ impl Log {
                 file.allocate(self.room_pages * PAGE_BYTES, (room_pages - self.room_pages) * PAGE_BYTES)?;
                 file.sync()?;
             }
+            self.mirror.grow_to(room_pages * PAGE_BYTES);
             self.room_pages = room_pages;
         }
         Ok(())
@@ -119,22 +92,27 @@ impl Log {
     }
 
     pub(super) fn append(&mut self, records: &[Record]) -> io::Result<()> {
-        assert!(self.compaction.is_none() && records.len() <= self.geometry.batch_records);
+        assert!(self.compaction.is_none() && !self.has_gaps && records.len() <= self.geometry.batch_records);
         let durable_pages = self.end.next_page;
-        write_records(&*self.files[0], &mut self.end, durable_pages, records)?;
+        write_records((&*self.files[0], &self.mirror), &mut self.end, durable_pages, records)?;
+        self.stamp.note(records);
         self.seal()
     }
 
     /// Writes an empty page where the next batch will go. It vouches for the last batch, in which damage would
     /// otherwise look like a torn write. Losing it does no harm, so it is not synced.
     fn seal(&self) -> io::Result<()> {
-        write_empty_page(&*self.files[0], self.end, self.end.next_page)
+        let (offset, bytes) = (self.end.next_page * PAGE_BYTES, empty_page(self.end, self.end.next_page));
+        self.files[0].write(offset, &bytes)?;
+        self.mirror.write(offset, &bytes);
+        self.stamp.write(self.end.log, self.end.next_page);
+        Ok(())
     }
 
     /// Whether `compact_step` must be called before the next `append`.
     pub(super) fn needs_compaction(&self, blocks: usize) -> bool {
         let is_full = self.end.next_page + self.batch_pages() > self.room_pages;
-        self.compaction.is_some() || (is_full && self.end.next_page > compacted_pages(blocks))
+        self.compaction.is_some() || self.has_gaps || (is_full && self.end.next_page > compacted_pages(blocks))
     }
 
     /// Copies the next entries, which `list` gives in order, to the spare, and changes over to it after the last.
@@ -142,21 +120,25 @@ impl Log {
         &mut self,
         list: impl FnOnce(Option<BlockId>, usize) -> Vec<(BlockId, Entry)>,
     ) -> io::Result<()> {
-        let log = LogId { generation: self.end.log.generation + 1, salt: random_id() };
+        // The stamp may know of a later log than the one that was found.
+        let log = LogId { generation: self.end.log.generation.max(self.stamp.position.0) + 1, salt: random_id() };
         let (mut end, after) = self.compaction.take().unwrap_or((Cursor { log, next_page: 1 }, None));
         let most = self.geometry.compaction_step_pages * PAGE_RECORDS;
         let entries = list(after, most);
         let records: Vec<_> = entries.iter().map(|&(block, entry)| Record::Put(block, entry)).collect();
-        write_records(&*self.files[1], &mut end, 0, &records)?;
+        write_records((&*self.files[1], &self.mirror), &mut end, 0, &records)?;
         if entries.len() == most {
             self.compaction = Some((end, entries.last().map(|&(block, _)| block)));
             return Ok(());
         }
-        write_empty_page(&*self.files[1], end, 0)?;
+        let head = empty_page(end, 0);
+        self.files[1].write(0, &head)?;
         self.files[1].sync()?;
+        self.mirror.write(0, &head);
         self.files.swap(0, 1);
-        self.end = end;
-        self.retire_spare()
+        (self.end, self.has_gaps) = (end, false);
+        self.retire_spare()?;
+        self.seal()
     }
 
     /// Keeps damage to the new log's first page from bringing the old log back.
@@ -170,28 +152,27 @@ fn compacted_pages(blocks: usize) -> u64 {
     1 + blocks.div_ceil(PAGE_RECORDS) as u64
 }
 
-fn read_head(file: &dyn StoreFile) -> Result<Option<Header>, StoreError> {
-    if file.length()? < PAGE_BYTES {
-        return Ok(None);
-    }
-    let mut bytes = BLANK_PAGE;
-    file.read(0, &mut bytes)?;
-    Ok(page::decode(&bytes)?.map(|(header, _)| header).filter(|header| header.number == 0))
-}
-
-fn write_records(file: &dyn StoreFile, end: &mut Cursor, durable_pages: u64, records: &[Record]) -> io::Result<()> {
+/// Appends pages to `file` durably, and then to the mirror.
+fn write_records(
+    (file, mirror): (&dyn StoreFile, &OptionalFile),
+    end: &mut Cursor,
+    durable_pages: u64,
+    records: &[Record],
+) -> io::Result<()> {
     let (offset, mut bytes) = (end.next_page * PAGE_BYTES, Vec::new());
     for records in records.chunks(PAGE_RECORDS) {
         page::encode(Header { log: end.log, number: end.next_page, durable_pages }, records, &mut bytes);
         end.next_page += 1;
     }
     file.write(offset, &bytes)?;
-    file.sync()
+    file.sync()?;
+    mirror.write(offset, &bytes);
+    Ok(())
 }
 
-/// Writes page `number` to say that all pages before `end` are durable.
-fn write_empty_page(file: &dyn StoreFile, end: Cursor, number: u64) -> io::Result<()> {
+/// Page `number`, to say that all pages before `end` are durable.
+fn empty_page(end: Cursor, number: u64) -> Vec<u8> {
     let mut bytes = Vec::new();
     page::encode(Header { log: end.log, number, durable_pages: end.next_page }, &[], &mut bytes);
-    file.write(number * PAGE_BYTES, &bytes)
+    bytes
 }

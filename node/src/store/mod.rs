@@ -13,11 +13,19 @@ mod folder;
 mod frames;
 mod free;
 mod handles;
+mod index_files;
+mod inspection;
 mod log;
+mod mirror;
 mod overwrite;
 mod page;
+mod poison;
+mod recovery;
 mod replay;
 mod replica;
+mod salvage;
+mod scan;
+mod stamp;
 pub(crate) mod synthetic;
 mod table;
 #[cfg(test)]
@@ -30,7 +38,10 @@ use std::{
     io,
     ops::Range,
     path::Path,
-    sync::{Arc, OnceLock},
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -45,14 +56,18 @@ pub(crate) use commit::Batch;
 pub(crate) use compaction::{Compaction, Move, Need, NoPlan, Step, Surveys};
 use data::DataFiles;
 use folder::Folder;
-pub(crate) use folder::{LockedFolder, ScratchFolder, is_bad_sector};
+pub(crate) use folder::{LockedFolder, OpenFile, ScratchFolder, is_bad_sector};
 pub(crate) use frames::{Checked, Frames, Sealed, stored_bytes};
 pub(crate) use handles::{Pinned, Reservation, Written};
 use log::Log;
 pub(crate) use overwrite::prefer_in_place;
 use parking_lot::Mutex;
-use replay::Replay;
+use poison::PoisonableMutex;
+pub(crate) use recovery::IndexDamage;
+use recovery::Loaded;
 pub(crate) use replica::{Image, Replica};
+pub(crate) use salvage::SCAN_STEP_BYTES;
+use salvage::Salvage;
 use table::Table;
 pub(crate) use table::{Entry, Origin};
 use trim::Untrimmed;
@@ -74,10 +89,14 @@ pub(crate) enum StoreError {
     DamagedInTransit(BlockId),
     #[error("this copy of block {0} is damaged")]
     Damaged(BlockId),
-    #[error("the disk's index is damaged ({0}); replace the disk")]
-    IndexDamaged(String),
     #[error("a later release wrote the disk's index; upgrade Capstan")]
     TooNew,
+    #[error("the disk takes no new blocks until it has found those that its index lost")]
+    Salvaging,
+    #[error("{0}")]
+    Stopped(String),
+    #[error("a bug has stopped the disk's store; restart the node, and please report the panic in its log")]
+    Panicked,
     #[error("the disk could not make data durable ({0}); check it, then restart the node")]
     Failed(String),
     #[error("the disk returned an error: {0}")]
@@ -120,16 +139,23 @@ impl Geometry {
 
 /// Whether `dir` holds a store's files.
 pub(crate) fn is_started_in(dir: &Path) -> bool {
-    log::NAMES.iter().any(|name| dir.join(name).exists())
+    log::NAMES.iter().chain(&[mirror::MIRROR_NAME, &data::name(0)]).any(|name| dir.join(name).exists())
 }
 
 pub(crate) struct Store {
     data: DataFiles,
     /// Never held during I/O, so async code may take it.
-    table: Mutex<Table>,
+    table: PoisonableMutex<Table>,
     log: Mutex<Log>,
+    index_files: Vec<OpenFile>,
     claiming: Mutex<()>,
     failure: OnceLock<String>,
+    has_panicked: AtomicBool,
+    /// Why changes were stopped from outside.
+    stop: OnceLock<String>,
+    /// Taken before `table`, and never held during I/O.
+    salvage: Mutex<Option<Salvage>>,
+    pub(crate) index_damage: Option<IndexDamage>,
 }
 
 impl Store {
@@ -139,9 +165,7 @@ impl Store {
         geometry: Geometry,
         limit_bytes: Option<u64>,
     ) -> Result<Arc<Self>, StoreError> {
-        let (mut replay, is_blank) = (Replay::default(), data::count_files(&folder)? == 0);
-        let log = Log::open(&folder, geometry, is_blank, |record| replay.add(record))?;
-        let (mut table, used) = Table::new(replay.finish())?;
+        let Loaded { log, index_files, mut table, used, damage: index_damage } = recovery::load(&folder, geometry)?;
         let limit_bytes = limit_bytes.unwrap_or(u64::MAX);
         let data = DataFiles::open(Box::new(folder), geometry, limit_bytes, &used, |extent| table.free.add(extent))?;
         let in_scratch = |address| {
@@ -150,8 +174,20 @@ impl Store {
         table.scratch = data.scratch_address().and_then(in_scratch).map(|(&block, &entry)| (block, entry));
         table.untrimmed = data.is_copy_on_write().then(Untrimmed::everything);
         table.lay_fallow(data.runs());
-        let (table, log) = (Mutex::new(table), Mutex::new(log));
-        Ok(Arc::new(Self { data, table, log, claiming: Mutex::default(), failure: OnceLock::new() }))
+        let (table, log) = (PoisonableMutex::new(table), Mutex::new(log));
+        let (claiming, failure, has_panicked, stop, salvage) = Default::default();
+        Ok(Arc::new(Self {
+            data,
+            table,
+            log,
+            index_files,
+            claiming,
+            failure,
+            has_panicked,
+            stop,
+            salvage,
+            index_damage,
+        }))
     }
 
     /// Claims all the space that the file system can spare, or what it gives within `patience`. Left to itself, it
@@ -170,6 +206,9 @@ impl Store {
 
     /// Takes space that is claimed already. Does no I/O.
     pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32, origin: Origin) -> Option<Reservation> {
+        if self.is_salvaging() {
+            return None;
+        }
         let entry = self.table.lock().promise(block, length, origin)?;
         Some(Reservation { store: self.clone(), block, entry })
     }
@@ -184,7 +223,9 @@ impl Store {
         let _claiming = self.claiming.lock();
         loop {
             self.check()?;
-            if let Some(reservation) = self.try_reserve(block, length, origin) {
+            if self.is_salvaging() {
+                return Err(StoreError::Salvaging);
+            } else if let Some(reservation) = self.try_reserve(block, length, origin) {
                 return Ok(reservation);
             } else if self.table.lock().bands.is_some() {
                 return Err(StoreError::NoSpace);
@@ -261,7 +302,32 @@ impl Store {
 
     /// Why the store takes no more changes. What it acknowledged before can still be read.
     pub(crate) fn failure(&self) -> Option<StoreError> {
-        self.failure.get().cloned().map(StoreError::Failed)
+        if self.has_panicked.load(Relaxed) || self.table.is_poisoned() {
+            return Some(StoreError::Panicked);
+        }
+        self.stop
+            .get()
+            .cloned()
+            .map(StoreError::Stopped)
+            .or_else(|| self.failure.get().cloned().map(StoreError::Failed))
+    }
+
+    /// Ends all changes, since a panic may have left the store half changed.
+    pub(crate) fn note_panic(&self) {
+        if !self.has_panicked.swap(true, Relaxed) {
+            tracing::error!("{}", StoreError::Panicked);
+        }
+    }
+
+    /// Ends all changes, and waits for a commit in progress.
+    pub(crate) fn stop_changes(&self, cause: String) {
+        self.stop.set(cause).ok();
+        drop(self.log.lock());
+    }
+
+    /// The files that it keeps open. Does no I/O, and waits for none.
+    pub(crate) fn files(&self) -> Vec<OpenFile> {
+        self.index_files.iter().cloned().chain(self.data.open_files()).collect()
     }
 
     fn check(&self) -> Result<(), StoreError> {

@@ -9,6 +9,7 @@ use capstan_proto::{
 use super::{Entry, PAGE_BYTES, StoreError};
 
 const PAGE: usize = PAGE_BYTES as usize;
+pub(super) const BLANK_PAGE: [u8; PAGE] = [0; PAGE];
 const MAGIC: &[u8; 4] = b"CPIX";
 const VERSION: u32 = 1;
 const HEADER_BYTES: usize = 64;

@@ -43,6 +43,9 @@ impl Image {
 impl Store {
     /// Takes space in a spot's own band, if it has any. Does no I/O.
     pub(crate) fn reserve_at(self: &Arc<Self>, spot: Spot, block: BlockId, length: u32) -> Option<Reservation> {
+        if self.is_salvaging() {
+            return None;
+        }
         let table = &mut *self.table.lock();
         let address = table.bands.as_ref()?.take_at(&mut table.free, spot, stored_bytes(length).into())?;
         Some(Reservation { store: self.clone(), block, entry: table.promise_at(address, block, length, Origin::Copy) })

@@ -8,7 +8,7 @@ use std::{
 use capstan_proto::ids::{BlobId, BlockId};
 
 use super::{
-    StoreError, bands::Bands, compaction::Held, entries::Entries, frames::stored_bytes, free::FreeSpace, page::Record,
+    bands::Bands, compaction::Held, entries::Entries, frames::stored_bytes, free::FreeSpace, page::Record,
     trim::Untrimmed,
 };
 
@@ -96,16 +96,16 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Also returns the extents in use, in order.
-    pub(super) fn new(entries: Entries) -> Result<(Self, Vec<Range<u64>>), StoreError> {
+    /// Also returns the extents in use, in order. `None` if two of them overlap.
+    pub(super) fn new(entries: Entries) -> Option<(Self, Vec<Range<u64>>)> {
         let mut extents = Vec::with_capacity(entries.len());
         extents.extend(entries.values().map(|entry| entry.extent()));
         extents.sort_unstable_by_key(|extent| extent.start);
         if extents.windows(2).any(|pair| pair[0].end > pair[1].start) {
-            return Err(StoreError::IndexDamaged("two blocks overlap".to_owned()));
+            return None;
         }
         let used_bytes = extents.iter().map(|extent| extent.end - extent.start).sum();
-        Ok((Self { entries, used_bytes, ..Self::default() }, extents))
+        Some((Self { entries, used_bytes, ..Self::default() }, extents))
     }
 
     pub(super) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {

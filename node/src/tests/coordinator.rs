@@ -19,6 +19,7 @@ pub(super) struct Heard {
     pub(super) registration: Option<RegisterNodeRequest>,
     pub(super) report: ReportNodeRequest,
     pub(super) addresses: Vec<String>,
+    pub(super) term: u64,
 }
 
 #[derive(Clone)]
@@ -75,7 +76,12 @@ impl Cluster for Coordinator {
         let mut heard = self.heard.lock();
         heard.report = request.into_inner();
         let (register, coordinator_addresses) = (heard.registration.is_none(), heard.addresses.clone());
-        Ok(Response::new(ReportNodeResponse { register, coordinator_addresses, ..Default::default() }))
+        Ok(Response::new(ReportNodeResponse {
+            register,
+            coordinator_addresses,
+            term: heard.term,
+            ..Default::default()
+        }))
     }
 
     async fn add_member(&self, _: Request<AddMemberRequest>) -> Answer<AddMemberResponse> {

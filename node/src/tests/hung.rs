@@ -102,3 +102,23 @@ async fn changes_that_wait_together_share_a_commit() {
     let records_in_first_page = index[4096 + 12];
     assert_eq!(records_in_first_page, 50);
 }
+
+#[tokio::test]
+async fn a_panic_in_an_operation_takes_its_disk_out_of_service_and_no_other() {
+    let (dirs, data) = ([(); 2].map(|()| tempfile::tempdir().unwrap()), noise(1000));
+    let queues = DiskQueues::new(Scheduler::DeadlineScan);
+    let [disk, neighbour] = dirs.each_ref().map(|dir| {
+        let lock = Arc::new(DirLock::acquire(dir.path()).unwrap());
+        let disk = Arc::new(Disk::open(&DiskConfig::new(dir.path()), lock, &queues).unwrap());
+        tokio::spawn(disk.clone().run());
+        disk
+    });
+    put(&disk, 1, &data).await.unwrap();
+    let work = Work::best_effort(Class::Sync, 0.0, 0);
+    disk.queue.submit::<()>(work, || panic!("on purpose")).unwrap().await.unwrap_err();
+    let health = disk.health();
+    assert!(health.state == DiskState::Failed && health.trouble.contains("panic"), "{health:?}");
+    let delete = disk.committer.submit(Change::DeleteBlobs(vec![capstan_proto::ids::BlobId(1)]));
+    assert_eq!((delete.await.unwrap_err().reason, disk.store.blocks()), (Reason::DiskFailed, 1));
+    put(&neighbour, 1, &data).await.unwrap();
+}

@@ -52,22 +52,6 @@ async fn a_disk_that_is_not_mounted_is_left_alone_until_it_is_declared_new() {
 }
 
 #[tokio::test]
-async fn a_damaged_index_or_label_fails_only_its_disk() {
-    let site = Site::new(&["a", "b", "c"]);
-    let node = site.start().await;
-    node.write(parts(1, 1, &noise(10))).await.unwrap();
-    node.stop().await;
-    fs::write(site.path("a/index.1"), noise(8192)).unwrap();
-    fs::write(site.path("b/disk.toml"), "?").unwrap();
-    let node = site.start().await;
-    for (disk_id, complaint) in [(1, "index is damaged"), (2, "disk.toml")] {
-        let disk = site.coordinator.disk(disk_id);
-        assert!(disk.state() == DiskState::Failed && disk.trouble.contains(complaint), "{disk:?}");
-    }
-    node.write(parts(3, 1, &noise(10))).await.unwrap();
-}
-
-#[tokio::test]
 async fn unfit_folders_and_settings_are_refused_with_nothing_changed() {
     let site = Site::new(&["disk"]);
     let node = site.start().await;

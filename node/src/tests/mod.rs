@@ -2,6 +2,7 @@
 
 mod blocks;
 mod coordinator;
+mod damage;
 mod hung;
 mod lifecycle;
 mod replicas;

@@ -95,3 +95,31 @@ async fn a_copy_that_is_not_the_one_in_the_map_is_marked_for_good_until_it_is_re
     assert_eq!(node.copy((0, 1, 4), block, &[9, 1]).await, Ok(1000));
     assert_eq!(node.list(false).await, [ListedBlock { block: Some(block), damaged: false }]);
 }
+
+#[tokio::test]
+async fn a_fence_that_is_damaged_or_names_a_leader_who_does_not_exist_does_not_wedge_the_disk() {
+    let (site, block) = (Site::new(&["a", "b"]), summary(7, &noise(1)));
+    let (node, path) = (site.start().await, site.path("b/fence.toml"));
+    node.drop_copy((0, 5, 1), block).await.unwrap();
+    node.stop().await;
+    let sound = std::fs::read_to_string(&path).unwrap();
+    let far_later = sound.replace("term = \"0", "term = \"4");
+    for damaged in [&far_later, &sound.replace("version = 1", "version = 3"), &sound[..20]] {
+        std::fs::write(&path, damaged).unwrap();
+        let node = site.start().await;
+        node.drop_copy((0, 5, 2), block).await.unwrap();
+        assert!(site.coordinator.disk(2).damage_found.contains("fence.toml"));
+        node.stop().await;
+        assert_eq!(std::fs::read_to_string(&path).unwrap(), sound);
+    }
+
+    // With no checksum, as release 0.1.0 writes it, only the leader's reports can show that it is wrong.
+    std::fs::write(&path, far_later.split_once("checksum").unwrap().0).unwrap();
+    site.coordinator.heard.lock().term = 5;
+    let node = site.start().await;
+    assert_eq!(node.drop_copy((0, 5, 3), block).await, Err(Reason::Conflict));
+    eventually(|| site.coordinator.disk(2).damage_found.contains("fence.toml")).await;
+    assert_eq!(node.drop_copy((0, 4, 9), block).await, Err(Reason::Conflict));
+    node.drop_copy((0, 5, 4), block).await.unwrap();
+    assert_eq!(std::fs::read_to_string(&path).unwrap(), sound);
+}

@@ -37,7 +37,12 @@ impl UpkeepService {
             {
                 return Ok(0);
             }
-            let own = own.filter(|own| block.describes(own));
+            // It must not be pinned meanwhile, since the block may be found under it.
+            drop(own);
+            if disk.find_again((block.id, block.length, block.checksum), pool).await? {
+                return Ok(0);
+            }
+            let own = disk.store.pin(block.id).map(Arc::new).filter(|own| block.describes(own));
             store(Fetch { block, class, disk, pool, peers: &self.peers, sources, own }).await?;
             telemetry::stored(disk_id, block.length);
             Ok(block.length)

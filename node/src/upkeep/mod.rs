@@ -78,6 +78,9 @@ impl UpkeepService {
 
     fn list(&self, request: ListBlocksRequest) -> Result<ListBlocksResponse, Failure> {
         let (disk, start) = (self.bay.disks.get(request.disk_id)?, request.start.unwrap_or_default().into());
+        if !request.damaged_only {
+            disk.note_listing();
+        }
         let mut found = disk.store.list_from(start, request.damaged_only, MAX_LISTED_BLOCKS + 1).into_iter();
         let blocks = found.by_ref().take(MAX_LISTED_BLOCKS).map(|listed| {
             let (name, entry) = (Some(listed.block.into()), listed.entry);

@@ -16,7 +16,7 @@ use capstan_proto::{
 use shelf::Shelf;
 use tokio::{
     sync::{Semaphore, watch},
-    time::sleep,
+    time::{sleep, timeout},
 };
 use tonic::{Request, Response, Streaming};
 
@@ -24,6 +24,9 @@ use crate::{identity::Identity, node::blocking};
 
 /// The node's folder may share a device with its disks, whose schedulers do not see these writes.
 const WRITE_BYTES_PER_SECOND: f64 = 8.0 * MIB as f64;
+
+/// A greeting waits no longer for the backups to be checked. The check goes on, and a later greeting has its result.
+const CHECK_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct VaultService {
     shelf: Shelf,
@@ -75,6 +78,7 @@ impl Vault for VaultService {
             self.coordinators.learn(coordinator_addresses.iter().take(MAX_MEMBERS).map(String::as_str));
         }
         // The generation must get through even if the folder is broken.
+        timeout(CHECK_TIMEOUT, self.on_shelf(Shelf::set_damaged_aside)).await.ok();
         let backups = self.on_shelf(Shelf::list).await.unwrap_or_default();
         let coordinator_addresses = self.identity.borrow().coordinators.clone();
         Ok(Response::new(GreetResponse { generation: latest, backups, coordinator_addresses }))

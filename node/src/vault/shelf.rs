@@ -2,16 +2,32 @@
 
 use std::{
     cmp::Reverse,
+    collections::HashMap,
     fs::{self, File},
-    io::{self, ErrorKind, Write},
+    io::{self, BufRead, BufReader, ErrorKind, Write},
     path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::{files, limits::MIB, units::format_bytes, v1::BackupLabel};
+use capstan_proto::{
+    checksum::{crc32c, crc32c_append},
+    files,
+    limits::MIB,
+    units::format_bytes,
+    v1::BackupLabel,
+};
+use parking_lot::Mutex;
 use tempfile::NamedTempFile;
+
+use crate::store::is_bad_sector;
 
 const DIR_NAME: &str = "backups";
 const DRAFT_PREFIX: &str = "draft-";
+/// The last backup that was found damaged is kept under this name.
+const DAMAGED_NAME: &str = "damaged";
+/// A backup that nothing has touched is read again after this long, to find rot.
+const CHECK_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 const KEPT_BACKUPS: usize = 4;
 const KEPT_GENERATIONS: usize = 5;
 /// A backup is not taken in if it would leave less than this free.
@@ -23,7 +39,11 @@ const SYNC_EVERY_BYTES: usize = 2 * MIB as usize;
 #[derive(Clone)]
 pub(super) struct Shelf {
     pub(super) dir: PathBuf,
+    checked: Arc<Mutex<Checked>>,
 }
+
+/// For each backup that has matched its label: when the file had last been changed, and when it was read.
+type Checked = HashMap<PathBuf, (SystemTime, Instant)>;
 
 /// A file that becomes a backup or is deleted.
 pub(super) struct Draft {
@@ -45,7 +65,7 @@ impl Draft {
 
 impl Shelf {
     pub(super) fn new(node_dir: &Path) -> Self {
-        Self { dir: node_dir.join(DIR_NAME) }
+        Self { dir: node_dir.join(DIR_NAME), checked: Arc::default() }
     }
 
     /// The newest first.
@@ -53,6 +73,31 @@ impl Shelf {
         let mut labels: Vec<_> = self.names()?.iter().filter_map(|name| parse(name)).collect();
         labels.sort_by_key(|label| Reverse(label.rank()));
         Ok(labels)
+    }
+
+    /// Takes the backups that do not match their labels off the list, so that the leader sends a new one and a restore
+    /// chooses another. It does nothing while another call is at work.
+    pub(super) fn set_damaged_aside(&self) -> io::Result<()> {
+        let (Some(mut checked), labels) = (self.checked.try_lock(), self.list()?) else { return Ok(()) };
+        checked.retain(|path, (_, at)| at.elapsed() < CHECK_INTERVAL && path.exists());
+        for label in labels {
+            let path = self.path(&label);
+            let changed = fs::metadata(&path)?.modified()?;
+            if checked.get(&path).is_some_and(|&(known, _)| known == changed) {
+                continue;
+            }
+            match measure(&path) {
+                Ok(found) if found == (label.length, label.checksum) => {
+                    checked.insert(path, (changed, Instant::now()));
+                }
+                Err(error) if !is_bad_sector(&error) => return Err(error),
+                _ => {
+                    tracing::warn!("the backup {path:?} is damaged, and is set aside");
+                    fs::rename(path, self.dir.join(DAMAGED_NAME))?;
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn open(&self, label: &BackupLabel) -> io::Result<File> {
@@ -77,6 +122,10 @@ impl Shelf {
         draft.file.as_file().sync_all()?;
         draft.file.persist(self.path(label))?;
         files::sync_dir(&self.dir)?;
+        // It was checked as it arrived, and reading a long one again would take the disk from its viewers.
+        if let Some(mut checked) = self.checked.try_lock() {
+            checked.insert(self.path(label), (fs::metadata(self.path(label))?.modified()?, Instant::now()));
+        }
         let labels = self.list()?;
         // The last one from before each restore stays, in case the wrong backup was restored.
         let generations = labels.chunk_by(|a, b| a.generation == b.generation).take(KEPT_GENERATIONS);
@@ -97,6 +146,17 @@ impl Shelf {
     }
 }
 
+/// A file's length and checksum.
+fn measure(path: &Path) -> io::Result<(u64, u32)> {
+    let (mut reader, mut length, mut checksum) = (BufReader::with_capacity(MIB as usize, File::open(path)?), 0, 0);
+    while let piece @ [_, ..] = reader.fill_buf()? {
+        let bytes = piece.len();
+        (length, checksum) = (length + bytes as u64, crc32c_append(checksum, crc32c(piece), bytes as u64));
+        reader.consume(bytes);
+    }
+    Ok((length, checksum))
+}
+
 fn file_name(BackupLabel { generation, edition, unix_ms, length, checksum }: &BackupLabel) -> String {
     format!("{generation:013}-{edition:013}-{unix_ms:013}-{length}-{checksum}.backup")
 }
@@ -111,6 +171,23 @@ fn parse(name: &str) -> Option<BackupLabel> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_backup_that_is_flipped_or_cut_short_leaves_the_list() {
+        let dir = tempfile::tempdir().unwrap();
+        let shelf = Shelf::new(dir.path());
+        let label = |edition| BackupLabel { edition, length: 4, checksum: crc32c(b"film"), ..BackupLabel::default() };
+        for edition in 1..4 {
+            let mut draft = shelf.draft(4).unwrap();
+            draft.append(b"film").unwrap();
+            shelf.publish(draft, &label(edition)).unwrap();
+        }
+        fs::write(shelf.path(&label(3)), "fill").unwrap();
+        fs::write(shelf.path(&label(2)), "fil").unwrap();
+        let restarted = Shelf::new(dir.path());
+        restarted.set_damaged_aside().unwrap();
+        assert_eq!(restarted.list().unwrap(), [label(1)]);
+    }
 
     #[test]
     fn the_newest_stay_with_the_last_from_before_each_restore_and_whatever_is_not_a_backup() {

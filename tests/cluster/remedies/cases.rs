@@ -47,6 +47,21 @@ pub(super) fn a_full_disk_gets_a_neighbour(doctor: &Doctor) {
     cluster.store("sequel", Data::new(4 * MIB), "--block-size 64KiB --copies 1");
 }
 
+pub(super) fn a_disk_that_an_older_node_folder_lacks_is_added_again(doctor: &Doctor) {
+    let mut cluster = Cluster::start(ONE_NODE);
+    let (address, path) = (cluster.nodes[0].address.clone(), cluster.path("new").display().to_string());
+    let older = ["node-0/node.toml", "node-0/node.toml.spare"].map(|name| (cluster.path(name), cluster.read(name)));
+    cluster.capstan(&format!("disk add --node {address}")).arg(new_folder(&cluster)).ok();
+    let film = cluster.store("film", Data::new(2 * MIB), "--block-size 64KiB --copies 1");
+    cluster.nodes[0].kill();
+    older.iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+    cluster.nodes[0].restart();
+    let [add, _if_dead] = doctor.advises((&cluster, &[]), Remedy::AddDiskAgain(&path, &address), &[]);
+    shell(&cluster, &add).ok();
+    cluster.await_disks_up(2);
+    cluster.expect("film", &film);
+}
+
 pub(super) fn a_machines_only_disk_leaves_its_device(doctor: &Doctor) {
     let mut first = ready(&Sandbox::new(), &format!("capstan up --disk {DISK}"));
     let mut second = Machine::join(&first.invitation(), &format!("--disk {DISK}"));

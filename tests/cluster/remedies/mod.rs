@@ -31,6 +31,7 @@ every_remedy! {
     Remedy::StartCluster => a_cluster_is_started,
     Remedy::AddFirstDisk => a_cluster_gets_its_first_disk,
     Remedy::AddDisk(_) => a_full_disk_gets_a_neighbour,
+    Remedy::AddDiskAgain(..) => a_disk_that_an_older_node_folder_lacks_is_added_again,
     Remedy::ReplaceDisk(_) => a_machines_only_disk_leaves_its_device,
     Remedy::ReplaceDeadDisk(_) => a_dead_disk_is_replaced,
     Remedy::AddMachine => machines_are_added,

@@ -142,10 +142,19 @@ fn disks(status: &GetStatusResponse, report: &mut Report) {
         let Some(node) = status.nodes.iter().find(|node| node.id == disk.node_id && node.up) else { continue };
         let state = disk.report.clone().unwrap_or_default();
         let id = state.disk_id;
+        if !state.damage_found.is_empty() {
+            let message =
+                format!("Disk {id} ({:?} at {}) has had damage: {}.", disk.path, node.address, state.damage_found);
+            let remedy = format!("{} Unless you know the cause, replace the disk.", Remedy::Wait);
+            report.add(Warning, "damage", message, remedy);
+        }
         let replace = format!("Mount it again. {}", Remedy::ReplaceDeadDisk(id));
         let (severity, condition, remedy) = match state.state() {
             DiskState::Failed => (Problem, "has failed", replace),
-            DiskState::Down => (Problem, "is missing from its node", replace),
+            DiskState::Down => {
+                let add = Remedy::AddDiskAgain(&disk.path, &node.address);
+                (Problem, "is missing from its node", format!("{add} {}", Remedy::ReplaceDeadDisk(id)))
+            }
             DiskState::Slow => (
                 Warning,
                 "is slow",

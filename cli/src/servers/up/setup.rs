@@ -56,7 +56,9 @@ impl Up {
             (None, Some(admin), _) => self.establish(home, site, Start::Join(admin)).await?,
             (None, None, Some(invitation)) => self.join(home, invitation, hints).await?,
             (None, None, None) => {
-                let labelled = self.disks.iter().map(|disk| &disk.path).find(|path| path.join("disk.toml").exists());
+                let labelled = self.disks.iter().map(|disk| &disk.path).find(|path| {
+                    ["disk.toml", "disk.toml.spare", "index.0"].iter().any(|name| path.join(name).exists())
+                });
                 if let Some(path) = labelled.or(Some(&home.dir).filter(|_| had_disks)) {
                     bail!("{path:?} belongs to a cluster already; give the --dir that it had, or an invitation");
                 }

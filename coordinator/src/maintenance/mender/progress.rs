@@ -61,6 +61,8 @@ pub(crate) struct Progress {
     pub(crate) status: MaintenanceStatus,
     pub(crate) disks: BTreeMap<DiskId, DiskProgress>,
     /// Whole sentences.
+    /// Every working disk has been compared with the map, and no block lacks a copy.
+    pub(crate) has_all_copies: bool,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -157,6 +159,8 @@ impl Mender {
             obstacle: self.obstacle(census, is_balanced, frees_space).filter(|_| is_at_rest || is_swamped),
             copies_are_moving: self.changed_at.is_some_and(|at| now < at + MOVE_GRACE) || has_fresh_spares,
             unsound_blocks: census.unsound_blocks,
+            has_all_copies: is_informed
+                && census.endangered_blocks + census.unreadable_blocks + census.lost_blocks == 0,
             status,
             disks,
             warnings,

@@ -1,5 +1,6 @@
 mod bands;
 mod compaction;
+mod damage;
 mod model;
 mod simulated;
 
@@ -136,7 +137,7 @@ fn a_disk_that_is_claimed_whole_fills_from_its_rim_across_restarts() {
 
 #[test]
 fn on_a_full_file_system_reads_deletes_and_restarts_work_and_freed_space_merges() {
-    let folder = SimulatedFolder::new(4 << 20);
+    let folder = SimulatedFolder::new(5 << 20);
     let store = open_standard(&folder);
     let stored = (1..).take_while(|&blob| put(&store, block(blob, 0), data(0, 4000)).is_ok()).count() as u64;
     assert!(matches!(put(&store, block(9999, 0), data(0, 4000)), Err(StoreError::NoSpace)));
@@ -219,13 +220,9 @@ fn the_rest_of_a_torn_batch_never_comes_back() {
 }
 
 #[test]
-fn a_lost_or_newer_index_is_refused_and_nothing_is_overwritten() {
+fn a_newer_index_is_refused_and_nothing_is_overwritten() {
     let folder = SimulatedFolder::new(usize::MAX);
     put(&open(&folder).unwrap(), block(1, 0), data(0, 10)).unwrap();
-    let lost = folder.copy();
-    lost.machine().files.retain(|name, _| name.starts_with("data"));
-    assert!(matches!(open(&lost), Err(StoreError::IndexDamaged(_))));
-
     let mut machine = folder.machine();
     let head = &mut machine.files.get_mut("index.1").unwrap().cached[..4096];
     head[8] = 2;

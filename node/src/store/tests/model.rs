@@ -110,6 +110,8 @@ impl Harness<'_> {
             self.folder.machine().cut_power(&mut StdRng::seed_from_u64(seed));
         }
         self.store = open(&self.folder).map_err(|error| TestCaseError::fail(error.to_string()))?;
+        let damage = &self.store.index_damage;
+        prop_assert!(damage.is_none(), "a restart was taken for damage: {damage:?}");
         for (id, states) in unsure {
             let pinned = self.store.pin(id);
             let found = states.iter().position(|state| match (&pinned, state) {
@@ -252,13 +254,9 @@ impl Harness<'_> {
                     .get_mut(log::NAMES[at as usize % 2])
                     .unwrap()
                     .flip_bit(at as usize / 2 % 32_768);
-                match open(&damaged) {
-                    Ok(store) => self.check_listing(&store)?,
-                    Err(error) => {
-                        prop_assert!(matches!(error, StoreError::IndexDamaged(_)), "{error}");
-                        self.reached.insert("damaged index");
-                    }
-                }
+                let store = open(&damaged).unwrap();
+                self.check_listing(&store)?;
+                self.reached.extend(store.index_damage.as_ref().map(|_| "damaged index"));
             }
             Operation::Restart(restart) => self.restart(restart, BTreeMap::new())?,
         }

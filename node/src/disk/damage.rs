@@ -1,0 +1,78 @@
+//! What a disk finds wrong with its files when it is opened, and tells the operator of.
+
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+use super::scrub::Remembered;
+use crate::store::{IndexDamage, Store, StoreError};
+
+/// For how long blocks in doubt are read before the disk serves. The leader's repairs read the rest.
+const INSPECTION_TIME_LIMIT: Duration = Duration::from_secs(3);
+/// Long enough for a daily look at `status` to see it.
+const REPORT_PERIOD: Duration = Duration::from_secs(24 * 3600);
+const MAX_FINDINGS: usize = 8;
+const MAX_NAMED_FILES: usize = 4;
+
+/// Each is a clause about the disk, such as "its label was damaged".
+#[derive(Default)]
+pub(crate) struct Findings {
+    noted: Mutex<Vec<(Instant, String)>>,
+    /// A data file was missing, short or out of date, and so may have given up space.
+    pub(crate) has_lost_space: bool,
+}
+
+impl Findings {
+    pub(crate) fn note(&self, disk: &Path, finding: String) {
+        tracing::warn!(?disk, "damage was found on a disk: {finding}");
+        let mut findings = self.noted.lock();
+        if findings.len() < MAX_FINDINGS {
+            findings.push((Instant::now(), finding));
+        }
+    }
+
+    pub(super) fn report(&self) -> String {
+        let mut findings = self.noted.lock();
+        findings.retain(|(at, _)| at.elapsed() < REPORT_PERIOD);
+        findings.iter().map(|(_, finding)| finding.as_str()).collect::<Vec<_>>().join("; ")
+    }
+
+    /// Marks the blocks that a store which has just been opened does not really have, so that the leader repairs them,
+    /// and begins to look for those that it has but does not list. Blocks.
+    pub(super) fn inspect(
+        &mut self,
+        disk: &Path,
+        store: &Arc<Store>,
+        remembered: &Remembered,
+    ) -> Result<(), StoreError> {
+        remembered.damaged.iter().filter_map(|&block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
+        let has_lost_records = matches!(store.index_damage, Some(IndexDamage::RecordsLost(_)));
+        if let Some(damage) = &store.index_damage {
+            self.note(disk, damage.to_string());
+        }
+        let found = store.inspect(has_lost_records || remembered.has_more_damage, INSPECTION_TIME_LIMIT)?;
+        if !found.files.is_empty() {
+            self.has_lost_space = true;
+            let named: Vec<_> = found.files.iter().take(MAX_NAMED_FILES).map(String::as_str).collect();
+            let others = if found.files.len() > named.len() { " and more" } else { "" };
+            let (named, blocks) = (named.join(", "), found.damaged_blocks);
+            self.note(
+                disk,
+                format!("{named}{others} had gone, been cut short or been overwritten (blocks harmed: {blocks})"),
+            );
+        }
+        if found.unread_blocks > 0 {
+            let blocks = found.unread_blocks;
+            self.note(disk, format!("blocks in doubt count as damaged until they have been read ({blocks} at first)"));
+        }
+        if has_lost_records || remembered.is_salvaging {
+            tracing::warn!(?disk, "looking for the blocks that the index lost; the disk takes no new ones meanwhile");
+            store.begin_salvage()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! Notices when the store's files are removed, replaced or cut short while the disk is in use.
+//!
+//! The store would go on with a file that has lost its name, and all that it holds would vanish at the next start. So
+//! changes stop, such a file is copied back from the handle that is still open, and the disk is opened anew. That
+//! runs the checks of a start, which deal with a file that was cut short.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    io::{self, ErrorKind},
+    os::unix::fs::MetadataExt,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use capstan_proto::files::sync_dir;
+use rustix::fs::OFlags;
+use tempfile::NamedTempFile;
+use tokio::time::sleep;
+
+use super::Disk;
+use crate::{
+    label::{HexId, Label},
+    node::{blocking, detached},
+    store::{OpenFile, Store},
+};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+
+pub(super) struct Watch {
+    /// By name, each file's length and claim at the last look.
+    seen: BTreeMap<String, (u64, Option<u64>)>,
+    label_id: Option<HexId>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Harm {
+    Displaced,
+    CutShort,
+}
+
+fn label_in(dir: &Path) -> Option<HexId> {
+    Some(Label::load(dir).ok()??.label_id)
+}
+
+impl Watch {
+    /// Blocks. What is short already is left to the checks of the start.
+    pub(super) fn new(dir: &Path, store: &Store) -> Self {
+        let seen = |open: OpenFile| (open.name, (open.file.length().unwrap_or(0), open.claimed_bytes));
+        Self { seen: store.files().into_iter().map(seen).collect(), label_id: label_in(dir) }
+    }
+
+    /// Blocks. An error of the device is no concern of this: the queue judges those.
+    fn look(&mut self, dir: &Path, store: &Store) -> Vec<(OpenFile, Harm)> {
+        let harm = |open: OpenFile| {
+            let own = open.file.handle()?.metadata().ok()?;
+            let has_lost_its_name = match fs::metadata(dir.join(&open.name)) {
+                Ok(named) => (named.dev(), named.ino()) != (own.dev(), own.ino()),
+                Err(error) => error.kind() == ErrorKind::NotFound,
+            };
+            // A folder that is moved or unmounted as a whole takes its files along, and the store can go on with them.
+            if has_lost_its_name && (own.nlink() == 0 || label_in(dir) == self.label_id) {
+                return Some((open, Harm::Displaced));
+            }
+            let seen = self.seen.insert(open.name.clone(), (own.len(), open.claimed_bytes));
+            let least_bytes = match seen {
+                Some((length, claim)) if claim == open.claimed_bytes => length.min(claim.unwrap_or(u64::MAX)),
+                _ => open.claimed_bytes.unwrap_or(0),
+            };
+            (own.len() < least_bytes).then_some((open, Harm::CutShort))
+        };
+        store.files().into_iter().filter_map(harm).collect()
+    }
+
+    /// Blocks. Gives the displaced files their names again. Of two files for one name, the other is kept beside it.
+    fn put_back(&mut self, dir: &Path, store: &Store) -> io::Result<()> {
+        if label_in(dir) != self.label_id {
+            return Err(io::Error::other("the folder has lost its label too"));
+        }
+        for (open, _) in self.look(dir, store).into_iter().filter(|&(_, harm)| harm == Harm::Displaced) {
+            let (mut copy, path) = (NamedTempFile::new_in(dir)?, dir.join(&open.name));
+            let mut source = open.file.handle().expect("only a real file is displaced");
+            // The copy's reads are not aligned for direct I/O. The store's own name their offsets.
+            rustix::fs::fcntl_setfl(source, OFlags::empty())?;
+            io::copy(&mut source, copy.as_file_mut())?;
+            copy.as_file().sync_all()?;
+            let aside = path.with_added_extension("replaced");
+            // Data files only grow, so a longer one is no older copy: the operator has brought back one that was lost.
+            let own_bytes = open.file.length()?;
+            if open.claimed_bytes.is_some() && fs::metadata(&path).is_ok_and(|other| other.len() > own_bytes) {
+                copy.persist(aside)?;
+            } else {
+                fs::rename(&path, aside).ok();
+                copy.persist(path)?;
+            }
+        }
+        sync_dir(dir)
+    }
+}
+
+impl Disk {
+    /// Returns once the disk's files have been harmed, and all that can be done while it is open has been.
+    pub(super) async fn watch_files(self: &Arc<Self>) {
+        let harmed = loop {
+            sleep(WATCH_INTERVAL).await;
+            let disk = self.clone();
+            let harmed = blocking(move || disk.watch.lock().look(&disk.path, &disk.store)).await;
+            if !harmed.is_empty() {
+                break harmed.into_iter().map(|(open, _)| open.name).collect::<Vec<_>>().join(", ");
+            }
+        };
+        let finding = format!("{harmed} had been removed, replaced or cut short while in use");
+        tracing::error!(disk = ?self.path, "{finding}; the disk takes no changes until it has been opened anew");
+        let (disk, cause) = (self.clone(), finding.clone());
+        let put_back = move || {
+            disk.store.stop_changes(cause);
+            disk.watch.lock().put_back(&disk.path, &disk.store)
+        };
+        match detached(put_back).await {
+            Ok(()) => drop(self.reason_to_reopen.set(finding)),
+            Err(error) => tracing::error!(
+                disk = ?self.path,
+                "cannot put {harmed} back: {error}; the disk can be read until the node stops, so fetch what is only there"
+            ),
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Harm to the small files of a node and its disks.
+
+use std::fs;
+
+use super::*;
+
+fn flip_bit(path: &Path, after: &str) {
+    let mut bytes = fs::read(path).unwrap();
+    let at = String::from_utf8_lossy(&bytes).find(after).unwrap() + after.len();
+    // Another digit, so that the file is still valid TOML.
+    bytes[at] = if bytes[at] == b'2' { b'3' } else { b'2' };
+    fs::write(path, bytes).unwrap();
+}
+
+/// Leaves a state file as release 0.1.0 wrote it.
+fn strip_checksum(path: &Path) {
+    fs::write(path, fs::read_to_string(path).unwrap().split_once('\n').unwrap().1).unwrap();
+    fs::remove_file(path.with_added_extension("spare")).unwrap();
+}
+
+#[tokio::test]
+async fn a_bad_label_costs_nothing() {
+    let (site, data) = (Site::new(&["a", "b"]), noise(10));
+    let node = site.start().await;
+    node.write(parts(1, 1, &data)).await.unwrap();
+    node.stop().await;
+    let (label, spare) = (&site.path("a/disk.toml"), &site.path("a/disk.toml.spare"));
+    let body = || fs::read_to_string(label).unwrap().split_once('\n').unwrap().1.to_owned();
+    let sound = body();
+    let without_checksum = |field| {
+        strip_checksum(label);
+        flip_bit(label, field);
+    };
+    let harms: [&dyn Fn(); 7] = [
+        &|| flip_bit(label, "label_id = \""),
+        &|| fs::remove_file(label).unwrap(),
+        &|| [label, spare].iter().for_each(|path| flip_bit(path, "cluster_id = \"")),
+        &|| [label, spare].iter().for_each(|path| fs::remove_file(path).unwrap()),
+        &|| without_checksum("cluster_id = \""),
+        &|| without_checksum("label_id = \""),
+        &|| without_checksum("disk_id = "),
+    ];
+    for harm in harms {
+        harm();
+        let node = site.start().await;
+        assert_eq!(node.read(whole(1, 1, &data)).await.unwrap(), data);
+        assert!(site.coordinator.disk(1).damage_found.contains("disk.toml"));
+        assert_eq!((site.coordinator.disk(2).state(), &*site.coordinator.disk(2).damage_found), (DiskState::Up, ""));
+        node.stop().await;
+        assert_eq!((body(), fs::read(label).unwrap()), (sound.clone(), fs::read(spare).unwrap()));
+    }
+
+    strip_checksum(label);
+    site.start().await.stop().await;
+    assert!(site.coordinator.disk(1).damage_found.is_empty() && spare.exists());
+}
+
+#[tokio::test]
+async fn a_node_keeps_its_disks_when_its_own_file_is_damaged_and_even_their_labels_too() {
+    let (site, data) = (Site::new(&["disk"]), noise(10));
+    let node = site.start().await;
+    node.write(parts(1, 1, &data)).await.unwrap();
+    node.stop().await;
+    let node_id = site.coordinator.heard.lock().report.node_id;
+    let both = |name: &str| [site.path(name), site.path(format!("{name}.spare"))];
+
+    flip_bit(&site.path("node/node.toml"), "generation = ");
+    site.start().await.stop().await;
+    let report = site.coordinator.heard.lock().report.clone();
+    assert_eq!((report.node_id, report.generation), (node_id, 0));
+
+    for (names, disk_id) in [(&["node/node.toml"][..], 1), (&["node/node.toml", "disk/disk.toml"], 2)] {
+        names.iter().flat_map(|name| both(name)).for_each(|path| flip_bit(&path, "cluster_id = \""));
+        let node = site.start().await;
+        assert_eq!(node.read(whole(disk_id, 1, &data)).await.unwrap(), data);
+        node.stop().await;
+    }
+    assert!(site.path("node/node.toml.damaged").exists());
+}
+
+#[tokio::test]
+async fn files_that_are_removed_or_replaced_in_use_are_put_back() {
+    let (site, data) = (Site::new(&["disk"]), noise(100_000));
+    let node = site.start().await;
+    node.write(parts(1, 1, &data)).await.unwrap();
+    fs::copy(site.path("disk/data.00000"), site.path("older")).unwrap();
+    let harms: [(&str, &dyn Fn(PathBuf)); 3] = [
+        ("data.00000", &|path| fs::remove_file(path).unwrap()),
+        ("data.00000", &|path| fs::rename(site.path("older"), path).unwrap()),
+        ("index.1", &|path| fs::write(path, "").unwrap()),
+    ];
+    for (blob, (name, harm)) in (2..).zip(harms) {
+        node.write(parts(1, blob, &data)).await.unwrap();
+        let opening_id = site.coordinator.disk(1).opening_id;
+        harm(site.path("disk").join(name));
+        eventually(|| {
+            let disk = site.coordinator.disk(1);
+            disk.opening_id != opening_id && disk.state() == DiskState::Up && disk.damage_found.contains(name)
+        })
+        .await;
+    }
+    node.stop().await;
+
+    // A file that was missing at the start is not put back over the real one, when that returns.
+    fs::rename(site.path("disk/data.00000"), site.path("aside")).unwrap();
+    let node = site.start().await;
+    assert_eq!(site.coordinator.disk(1).damaged_blocks, 4);
+    fs::rename(site.path("aside"), site.path("disk/data.00000")).unwrap();
+    eventually(|| site.coordinator.disk(1).damage_found.contains("while in use")).await;
+    for blob in 1..5 {
+        assert_eq!(node.read(whole(1, blob, &data)).await.unwrap(), data);
+    }
+}
