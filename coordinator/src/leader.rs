@@ -1,11 +1,12 @@
 //! What a coordinator knows and does only while it leads.
 
 use std::{
+    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::{failure::Failure, trust::Revocations};
+use capstan_proto::{failure::Failure, ids::DiskId, trust::Revocations};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::{
@@ -26,6 +27,7 @@ use crate::{
     fleet::{Fleet, Registry, SharedFleet, WARM_UP},
     holds::Holds,
     maintenance::{self, Nodes, Progress},
+    owners::Owners,
     playback::{self, Headroom, Streams},
     popularity::{self, Plays},
     seats::{self, Seating},
@@ -60,6 +62,9 @@ pub(crate) struct Term {
     pub(crate) progress: watch::Sender<Arc<Progress>>,
     /// The number of the latest request for a count of the map.
     pub(crate) counts_asked: watch::Sender<u64>,
+    /// Disks that were found to lack a sound copy, and that maintenance has yet to hear of.
+    pub(crate) suspect_disks: Mutex<BTreeSet<DiskId>>,
+    pub(crate) owners: Owners,
     pub(crate) backups: Mutex<Standing>,
     pub(crate) seats: Mutex<Seating>,
     /// Keeps an older reading of the registry from overwriting a newer one.
@@ -115,7 +120,12 @@ impl Leader {
     /// Commits a change. After `NotLeader` or `Unavailable` it may take effect all the same.
     pub(crate) async fn change(&self, change: Change) -> Result<Reply, Failure> {
         let unix_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64);
-        change.check_known_to(&self.consensus.members())?;
+        if let Err(refusal) = change.check_known_to(&self.consensus.members()) {
+            // A member that died before this leader heard from it must not hold up a cluster that is long upgraded.
+            if !change.is_known_to_catalogue(self.consensus.read(|view| Ok(queries::totals(view)?)).await?) {
+                return Err(refusal);
+            }
+        }
         let adds_data = change.adds_data();
         let command = Command::new(change, unix_ms).encode_to_vec();
         let reply = if adds_data {
@@ -209,6 +219,8 @@ impl Leader {
             plays: Mutex::default(),
             progress: watch::Sender::new(Arc::new(Progress::unknown())),
             counts_asked: watch::Sender::new(0),
+            suspect_disks: Mutex::default(),
+            owners: Owners::default(),
             backups: Mutex::default(),
             seats: Mutex::new(Seating::new(policy.repair_after, now)),
             loading: tokio::sync::Mutex::default(),

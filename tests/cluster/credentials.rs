@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Writes `NAME.toml`.
-fn issue(cluster: &Cluster, name: &str, options: &str) -> ClusterFile {
+pub(crate) fn issue(cluster: &Cluster, name: &str, options: &str) -> ClusterFile {
     cluster.capstan(&format!("credentials create {name} --out {name}.toml {options}")).ok();
     ClusterFile::load(&cluster.path(format!("{name}.toml"))).unwrap()
 }

@@ -65,7 +65,7 @@ fn summary(status: &GetStatusResponse) -> Vec<String> {
         ("streams", format!("{playing} playing ({reserved}), {} waiting", streams.waiting)),
         ("room for", room),
         ("limited by", streams.limited_by),
-        ("maintenance", progress::to_text(&maintenance)),
+        ("maintenance", progress::to_text(&maintenance, &status.maintenance_delay)),
         ("backup", backup::to_text(status.backup.as_ref())),
     ];
     output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
@@ -157,7 +157,7 @@ fn to_json(status: &GetStatusResponse) -> Value {
             "limited_by": streams.limited_by,
             "headroom": streams.headroom,
         },
-        "maintenance": progress::to_json(&maintenance),
+        "maintenance": progress::to_json(&maintenance, &status.maintenance_delay),
         "backup": status.backup.as_ref().map(backup::to_json),
         "buckets": status.buckets,
         "objects": status.objects,

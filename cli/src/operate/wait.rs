@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use capstan_proto::{
     failure::Failure,
     units::parse_duration,
-    v1::{AwaitCountRequest, DiskRole, MaintenanceStatus, Reason},
+    v1::{AwaitCountRequest, AwaitCountResponse, DiskRole, Reason},
 };
 use clap::Args;
 use tokio::time::{Instant, sleep, timeout};
@@ -21,6 +21,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(200);
 /// A cluster that has answered before is waited for this long, as it may be restarting.
 const OUTAGE_PATIENCE: Duration = Duration::from_secs(60);
+/// A delay that lasts this long is worth a line.
+const NOTABLE_DELAY: Duration = Duration::from_secs(15);
 
 /// Wait until every block has its copies, the disks are in balance and drains have finished
 #[derive(Args)]
@@ -40,7 +42,9 @@ impl Wait {
         let (operator, mut latest) = (cluster.operator()?, None);
         let limit = self.timeout.unwrap_or(Duration::MAX);
         let Ok(outcome) = timeout(limit, until(&operator, &mut latest, async || Ok(false))).await else {
-            let left = latest.as_ref().map_or_else(|| "the leader has not answered".to_owned(), progress::to_text);
+            let describe =
+                |count: AwaitCountResponse| progress::to_text(&count.status.unwrap_or_default(), &count.delay);
+            let left = latest.map_or_else(|| "the leader has not answered".to_owned(), describe);
             bail!("maintenance has not finished after {}: {left}", humantime::format_duration(limit));
         };
         outcome?;
@@ -54,17 +58,18 @@ impl Wait {
         let drained = status.disks.iter().filter(|disk| disk.role() == DiskRole::Drained);
         let done = "every block has its copies, and the disks are in balance".to_owned();
         let lines = [done].into_iter().chain(drained.map(disk::safe_to_unplug));
-        self.format.print(progress::to_json(&latest.unwrap_or_default()), lines)
+        self.format.print(progress::to_json(&latest.and_then(|count| count.status).unwrap_or_default(), ""), lines)
     }
 }
 
 /// Follows maintenance until it has settled or `is_enough` says so, and fails if it is stuck before that.
 pub(super) async fn until(
     operator: &Operator,
-    latest: &mut Option<MaintenanceStatus>,
+    latest: &mut Option<AwaitCountResponse>,
     is_enough: impl AsyncFn() -> Result<bool>,
 ) -> Result<()> {
     let (bar, mut since, mut heard_at, mut moved_before) = (output::progress(Some(0)), None, None, None);
+    let mut delayed_since = None;
     loop {
         let request = AwaitCountRequest { since };
         let round = async {
@@ -78,7 +83,10 @@ pub(super) async fn until(
             }
             Err(error) => return Err(error),
         };
-        let status = *latest.insert(count.status.unwrap_or_default());
+        let status = count.status.unwrap_or_default();
+        if latest.replace(count.clone()).is_none_or(|previous| previous.delay != count.delay) {
+            delayed_since = (!count.delay.is_empty()).then(Instant::now);
+        }
         if is_done {
             return Ok(());
         }
@@ -89,6 +97,9 @@ pub(super) async fn until(
             } else {
                 anyhow::Error::msg(message)
             });
+        }
+        if delayed_since.take_if(|since| since.elapsed() >= NOTABLE_DELAY).is_some() {
+            bar.suspend(|| output::note(&count.delay));
         }
         let moved_bytes = status.moved_bytes.saturating_sub(*moved_before.get_or_insert(status.moved_bytes));
         bar.set_length(moved_bytes + status.pending_bytes);

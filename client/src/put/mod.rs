@@ -2,6 +2,7 @@
 
 mod block;
 mod ends;
+mod recorder;
 mod upload;
 
 use std::{fmt, io, path::Path, sync::Arc};

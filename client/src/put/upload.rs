@@ -15,7 +15,10 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::block::{BlockWriter, MID_UPLOAD_PATIENCE};
+use super::{
+    block::{BlockWriter, MID_UPLOAD_PATIENCE},
+    recorder::Recorder,
+};
 use crate::{
     Client, Error, ObjectInfo, Result,
     client::{PATIENCE, blocking, joined},
@@ -39,12 +42,14 @@ pub(crate) struct Upload {
     block_bytes: u32,
     writer: Arc<BlockWriter>,
     placements: VecDeque<v1::Placement>,
+    /// What the recorder had heard of drains when the placements were asked for.
+    placed_after_drains: u64,
     /// Placements have asked for lengths of their own.
     has_varied: bool,
     next_index: u32,
     in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
-    /// Durable blocks that the catalogue has yet to hear of.
-    unrecorded: v1::BlockRun,
+    recorder: Arc<Recorder>,
+    _recording: AbortOnDropHandle<()>,
     size: u64,
     checksum: u32,
     on_progress: Option<Progress>,
@@ -61,16 +66,19 @@ impl Upload {
         let begun =
             client.catalogue(PATIENCE, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
         client.shared.nodes.learn(&begun.disks);
+        let (recorder, _recording) = Recorder::start(client.clone(), BlobId(begun.blob_id));
         Ok(Self {
             _hold: client.shared.session.hold(begun.blob_id)?,
             blob: BlobId(begun.blob_id),
             block_bytes: begun.block_bytes.max(CHUNK_BYTES),
             writer: Arc::new(BlockWriter::new(client.clone(), begun.permit)),
             placements: begun.placements.into(),
+            placed_after_drains: 0,
             has_varied: false,
             next_index: 0,
             in_flight: VecDeque::new(),
-            unrecorded: v1::BlockRun { blob_id: begun.blob_id, ..Default::default() },
+            recorder,
+            _recording,
             size: 0,
             checksum: 0,
             on_progress,
@@ -148,10 +156,14 @@ impl Upload {
 
     /// Sees to it that the next block has a placement that is worth trying.
     async fn place_next(&mut self) -> Result<()> {
-        if self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement)) {
+        let drains = self.recorder.drains();
+        if drains != self.placed_after_drains
+            || self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement))
+        {
             let count = PLACEMENT_BATCH.min(MAX_OBJECT_BLOCKS - self.next_index);
             self.placements =
                 self.writer.place(BlockId { blob: self.blob, index: self.next_index }, count, &[]).await?.into();
+            self.placed_after_drains = drains;
         }
         Ok(())
     }
@@ -162,9 +174,15 @@ impl Upload {
         }
         let id = BlockId { blob: self.blob, index: self.next_index };
         self.place_next().await?;
+        while !self.recorder.use_placement(self.placed_after_drains)? {
+            self.place_next().await?;
+        }
         let (writer, placement) = (self.writer.clone(), self.placements.pop_front().unwrap_or_default());
-        self.in_flight
-            .push_back(AbortOnDropHandle::new(tokio::spawn(async move { writer.write(id, data, placement).await })));
+        let recorder = self.recorder.clone();
+        let write = async move {
+            writer.write(id, data, placement).await.inspect(|record| recorder.note_durable(id.index, record.clone()))
+        };
+        self.in_flight.push_back(AbortOnDropHandle::new(tokio::spawn(write)));
         self.next_index += 1;
         Ok(())
     }
@@ -174,24 +192,17 @@ impl Upload {
         let record = joined(oldest.await)?;
         self.size += u64::from(record.length);
         self.checksum = crc32c_append(self.checksum, record.checksum, record.length.into());
-        self.unrecorded.blocks.push(record);
         if let Some(on_progress) = &self.on_progress {
             on_progress(self.size);
         }
-        if self.unrecorded.blocks.len() == PAGE_BLOCKS as usize {
-            let request = &v1::RecordBlocksRequest { run: Some(self.unrecorded.clone()) };
-            self.client
-                .catalogue(MID_UPLOAD_PATIENCE, |mut rpc| async move { rpc.record_blocks(request.clone()).await })
-                .await?;
-            self.unrecorded.first_index += PAGE_BLOCKS;
-            self.unrecorded.blocks.clear();
-        }
-        Ok(())
+        // Full pages cannot wait for the recorder, since the commit takes only one.
+        let settled = self.next_index - self.in_flight.len() as u32;
+        self.recorder.record_to(settled - settled % PAGE_BLOCKS).await
     }
 
     /// `details` has all but the blocks, the size and the checksum.
     pub(crate) async fn commit(mut self, details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
-        let run = Some(std::mem::take(&mut self.unrecorded));
+        let run = Some(self.recorder.last_run());
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
         let reply = self
             .client

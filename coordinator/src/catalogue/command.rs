@@ -2,6 +2,7 @@
 
 use capstan_proto::{
     failure::Failure,
+    limits::PAGE_BLOCKS,
     v1::{Member, Reason},
     version::OLDEST_PROTOCOL,
 };
@@ -13,7 +14,7 @@ use super::{
     keys::{CreateKey, DeleteKey},
     multipart::{AbortMultipart, CompleteMultipart, CreateMultipart},
     page::Page,
-    records::{Bucket, Layout, Mark, Object, Popularity, Rate, Upload},
+    records::{Bucket, Layout, Mark, Object, Popularity, Rate, Totals, Upload},
 };
 
 /// The newest format of commands and records that this release reads and writes.
@@ -28,7 +29,7 @@ pub(crate) struct Command {
     pub(super) unix_ms: u64,
     #[prost(
         oneof = "Change",
-        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34"
+        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35"
     )]
     pub(super) change: Option<Change>,
 }
@@ -49,6 +50,9 @@ struct Era {
 const BEFORE_CREDENTIALS: Era = Era { protocol: 0, format: 3 };
 const WITH_CREDENTIALS: Era = Era { protocol: 1, format: 4 };
 const SINCE_0_1_1: Era = Era { protocol: 2, format: 5 };
+/// Once a command of this format has been applied, no coordinator of 0.1.0 applies any later one. So from then on
+/// commands of older formats follow the rules of 0.1.1 too, while the log before it replays as it always did.
+pub(super) const UPGRADED_FORMAT: u32 = SINCE_0_1_1.format;
 const _: () = assert!(SINCE_0_1_1.format == FORMAT, "a new format needs an era, and a new protocol");
 
 impl Change {
@@ -61,8 +65,15 @@ impl Change {
             | Self::RevokeCredentials(_)
             // It revokes a node that is left with none.
             | Self::RemoveDisks(_) => WITH_CREDENTIALS,
+            Self::RunDeferred(()) => SINCE_0_1_1,
+            Self::RecordBlocks(run) if run.needs_upgrade() => SINCE_0_1_1,
             _ => BEFORE_CREDENTIALS,
         }
+    }
+
+    /// Whether the catalogue has this change's format already, so that it can stop no coordinator that is not stopped.
+    pub(crate) fn is_known_to_catalogue(&self, totals: Totals) -> bool {
+        self.era().format <= totals.format
     }
 
     /// Refuses a change at which one of `members` would have to stop. One that is unheard may be as old as any can be.
@@ -141,6 +152,9 @@ pub(crate) enum Change {
     IssueCredentials(Credentials),
     #[prost(fixed64, tag = 34)]
     RevokeCredentials(u64),
+    /// Goes on with work that was too much for one command. The first one also upgrades the catalogue.
+    #[prost(message, tag = 35)]
+    RunDeferred(()),
 }
 
 impl Change {
@@ -184,21 +198,31 @@ pub(crate) struct BeginUpload {
     pub(crate) upload: Upload,
 }
 
-/// The next page of an upload.
+/// A page of an upload from its start, as far as it is written.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Run {
     #[prost(fixed64, tag = 1)]
-    pub(super) blob_id: u64,
+    pub(crate) blob_id: u64,
     #[prost(uint32, tag = 2)]
-    pub(super) first_index: u32,
+    pub(crate) first_index: u32,
     #[prost(message, required, tag = 3)]
-    pub(super) page: Page,
+    pub(crate) page: Page,
+    /// All later blocks were placed after so many orders to drain.
+    #[prost(uint64, tag = 35)]
+    pub(crate) drains: u64,
+}
+
+impl Run {
+    /// 0.1.0 records only whole pages, and nothing about drains.
+    pub(crate) fn needs_upgrade(&self) -> bool {
+        self.page.block_count() < PAGE_BLOCKS || self.drains != 0
+    }
 }
 
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct CommitUpload {
     #[prost(message, required, tag = 1)]
-    pub(super) run: Run,
+    pub(crate) run: Run,
     #[prost(uint64, tag = 2)]
     pub(super) size: u64,
     #[prost(fixed32, tag = 3)]
@@ -303,7 +327,7 @@ pub(crate) struct Switch {
     pub(crate) layout: Layout,
 }
 
-/// Skipped unless the block is of a current version and on exactly the old disks, and the new ones exist.
+/// Skipped unless the block is of a current version or an upload, and on exactly the old disks, and the new ones exist.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Relocation {
     #[prost(fixed64, tag = 1)]

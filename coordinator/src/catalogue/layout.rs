@@ -80,6 +80,13 @@ impl Layout {
         (required, self.with_extra(required, registered_disks))
     }
 
+    /// The copies without which a block is short. A new shape gives a fraction of a copy to other blocks, which are
+    /// not short of it until the shape is in force.
+    pub(crate) fn required_now(self, block: BlockId, registered_disks: usize) -> usize {
+        let required = self.required(registered_disks);
+        if self.is_pinned() && self.ring == 0 { required.copies as usize } else { required.copies_of(block) }
+    }
+
     /// Each number of copies that its blocks should have, with the part of them that should.
     pub(crate) fn mix(self, registered_disks: usize) -> [(usize, f64); 2] {
         let copies = self.required(registered_disks).copies;

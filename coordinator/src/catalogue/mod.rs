@@ -18,7 +18,7 @@ mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub(crate) use apply::{Renewal, apply};
+pub(crate) use apply::{COMMAND_BLOCKS, Renewal, apply};
 use capstan_proto::{failure::Failure, ids::BlobId, names::excerpt, v1::Reason};
 pub(crate) use tables::is_in_outline;
 
@@ -33,6 +33,16 @@ pub(crate) fn no_such_object(bucket: &str, key: &str) -> Failure {
 
 pub(crate) fn no_such_disk(disk_id: u32) -> Failure {
     Failure::invalid(format!("the cluster has no disk {disk_id}; see `capstan disk ls`"))
+}
+
+/// Why an upload can never become an object.
+pub(crate) fn upload_lost(key: &str) -> Failure {
+    let message = format!(
+        "the upload of {} has lost every copy of a block, with disks that failed or were removed; nothing was stored, \
+         so store it again",
+        excerpt(key)
+    );
+    Failure::new(Reason::Corrupt, message)
 }
 
 fn no_such_upload(blob: BlobId) -> Failure {

@@ -17,8 +17,8 @@ use super::{
     page::Page,
     records::{Bucket, Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
     tables::{
-        BOOSTED, BUCKETS, CLASSES, CORS, DISKS, GARBAGE, METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED,
-        SESSIONS, TOTALS, UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
+        BOOSTED, BUCKETS, CLASSES, CORS, DEFERRED, DISKS, GARBAGE, METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED,
+        RETIRED, SESSIONS, TOTALS, UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -119,17 +119,51 @@ pub(crate) fn pages<'a>(
     })
 }
 
-/// The bucket that an upload is for, while it lasts.
-pub(crate) fn bucket_of_upload(view: &dyn View, blob_id: u64) -> Result<Option<String>, KvError> {
-    Ok(UPLOADS.get(view, blob_id)?.map(|upload| upload.bucket))
+/// An upload, while it lasts.
+pub(crate) fn open_upload(view: &dyn View, blob: BlobId) -> Result<Option<Upload>, KvError> {
+    UPLOADS.get(view, blob.0)
+}
+
+/// What an upload has recorded, in the form that `pages` takes.
+pub(crate) fn recorded(blob: BlobId, upload: &Upload) -> Version {
+    Version { parts: vec![upload.recorded.part(blob.0)], ..Version::default() }
+}
+
+/// Where a version or an upload belongs.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Owner {
+    Bucket(String),
+    /// 0.1.0 stored it, and it has not been given its bucket.
+    Unrecorded,
+    /// The id names nothing, or only a part of a multipart upload.
+    Nobody,
+}
+
+/// The same for a version that has been replaced or deleted, until it is freed.
+pub(crate) fn owner(view: &dyn View, id: BlobId) -> Result<Owner, KvError> {
+    Ok(match VERSIONS.get(view, id.0)? {
+        Some(Version { is_part: true, .. }) => Owner::Nobody,
+        Some(Version { bucket, .. }) if bucket.is_empty() => Owner::Unrecorded,
+        Some(Version { bucket, .. }) => Owner::Bucket(bucket),
+        None => open_upload(view, id)?.map_or(Owner::Nobody, |upload| Owner::Bucket(upload.bucket)),
+    })
+}
+
+/// Whether `Change::RunDeferred` would find anything to do.
+pub(crate) fn has_deferred(view: &dyn View) -> Result<bool, KvError> {
+    Ok(!totals(view)?.versions_have_buckets || DEFERRED.scan(view, "", "").next().transpose()?.is_some())
 }
 
 /// The next blocks of a version, as many as fit a reply.
 pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
-    let version = version(view, id)?;
+    Ok(runs(view, &version(view, id)?, skip_blocks)?)
+}
+
+/// The same for any list of blobs.
+pub(crate) fn runs(view: &dyn View, version: &Version, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, KvError> {
     let mut runs = Vec::new();
     let mut room = MAP_REPLY_BLOCKS as usize;
-    for found in pages(view, &version, skip_blocks) {
+    for found in pages(view, version, skip_blocks) {
         let MapPage { blob, first_index, position, page } = found?;
         let skip = skip_blocks.saturating_sub(position);
         let blocks: Vec<_> = page.blocks().skip(skip as usize).take(room).map(Into::into).collect();
@@ -152,9 +186,21 @@ pub(crate) fn versions(view: &dyn View, start: u64) -> impl Iterator<Item = Resu
 pub(crate) enum Blob {
     /// It is of a current version, and should come to have this layout.
     Current(Layout),
-    /// It is being written, or waits to be freed.
+    /// It is being written with this layout. Its recorded blocks are repaired and drained.
+    Open(Layout),
+    /// It waits to be freed, or is being written to a catalogue that has yet to be upgraded.
     Passing,
     Unknown,
+}
+
+impl Blob {
+    /// `None` unless maintenance looks after its blocks.
+    pub(crate) fn layout(self) -> Option<Layout> {
+        match self {
+            Self::Current(layout) | Self::Open(layout) => Some(layout),
+            Self::Passing | Self::Unknown => None,
+        }
+    }
 }
 
 /// Costs the same however many parts the blob's object has, since each part has a version of its own id.
@@ -165,8 +211,11 @@ pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
     Ok(match VERSIONS.get(view, blob_id)? {
         Some(Version { owner: Some(owner), .. }) if RETIRED.has(view, owner)? => Blob::Passing,
         Some(version) => Blob::Current(version.aim()),
-        None if UPLOADS.has(view, blob_id)? => Blob::Passing,
-        None => Blob::Unknown,
+        None => match UPLOADS.get(view, blob_id)? {
+            Some(upload) if totals(view)?.is_upgraded() => Blob::Open(upload.layout),
+            Some(_) => Blob::Passing,
+            None => Blob::Unknown,
+        },
     })
 }
 

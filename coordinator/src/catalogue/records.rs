@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use capstan_proto::{ids::BlobId, v1};
 use prost::Message;
 
+use super::command::UPGRADED_FORMAT;
 pub(crate) use super::layout::Layout;
 use crate::popularity::DEFAULT_HALF_LIFE;
 
@@ -41,12 +42,23 @@ pub(crate) struct Totals {
     pub(crate) generation: u64,
     /// Orders to drain so far.
     #[prost(uint64, tag = 13)]
-    pub(super) drains: u64,
+    pub(crate) drains: u64,
     #[prost(uint64, tag = 14)]
     pub(super) access_keys: u64,
+    /// Rises whenever unfinished uploads gain or lose blocks. Unlike `revision`, it calls for no backup.
+    #[prost(uint64, tag = 35)]
+    pub(crate) upload_revision: u64,
+    /// Every current version of a key names its bucket, even those that 0.1.0 stored.
+    #[prost(bool, tag = 36)]
+    pub(crate) versions_have_buckets: bool,
 }
 
 impl Totals {
+    /// Whether commands are applied by the rules of 0.1.1.
+    pub(crate) fn is_upgraded(&self) -> bool {
+        self.format >= UPGRADED_FORMAT
+    }
+
     /// Versions and uploads that are gone, but whose space is not free on every disk yet.
     pub(crate) fn pending_deletes(&self) -> u64 {
         self.retired + self.garbage_end - self.garbage_start
@@ -165,6 +177,16 @@ pub(crate) struct Part {
     pub(crate) block_count: u32,
 }
 
+impl Part {
+    /// A blob counts as at least this many blocks, since each has rows of its own however short it is.
+    pub(crate) const LEAST_WORK: u64 = 32;
+
+    /// What it takes to go through its rows, in blocks.
+    pub(crate) fn work(&self) -> u64 {
+        u64::from(self.block_count).max(Self::LEAST_WORK)
+    }
+}
+
 /// What a version is made of. It outlives its `Object` for as long as somebody reads it.
 ///
 /// Every stored blob has one under its own id, which is all that maintenance goes by. An object that is joined from
@@ -192,6 +214,9 @@ pub(crate) struct Version {
     /// It has no blob of its own.
     #[prost(bool, tag = 8)]
     pub(crate) is_joined: bool,
+    /// Empty for a part, and until `Totals::versions_have_buckets` for a version that 0.1.0 stored.
+    #[prost(string, tag = 35)]
+    pub(super) bucket: String,
 }
 
 impl Version {
@@ -211,9 +236,9 @@ impl Version {
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Upload {
     #[prost(string, tag = 1)]
-    pub(super) bucket: String,
+    pub(crate) bucket: String,
     #[prost(string, tag = 2)]
-    pub(super) key: String,
+    pub(crate) key: String,
     #[prost(message, required, tag = 3)]
     pub(crate) layout: Layout,
     /// No block may be longer.
@@ -221,7 +246,7 @@ pub(crate) struct Upload {
     pub(crate) block_bytes: u32,
     #[prost(message, required, tag = 5)]
     pub(crate) recorded: Extent,
-    /// `Totals::drains` when it began. It may write to a disk whose drain came later.
+    /// Its unrecorded blocks were placed after so many orders to drain, and may be on a disk whose drain came later.
     #[prost(uint64, tag = 6)]
     pub(crate) drains: u64,
     /// Not 0 if it is a part of this multipart upload of the key.
@@ -229,6 +254,22 @@ pub(crate) struct Upload {
     pub(super) multipart_id: u64,
     #[prost(uint32, tag = 8)]
     pub(super) part_number: u32,
+    /// 0 if it began before the catalogue was upgraded.
+    #[prost(uint64, tag = 35)]
+    pub(crate) began_unix_ms: u64,
+    /// `Totals::drains` when its last full page was recorded.
+    #[prost(uint64, tag = 36)]
+    pub(super) drains_at_last_page: u64,
+}
+
+impl Upload {
+    /// As the object that it would be if it ended with the blocks that are recorded.
+    pub(crate) fn describe(self, blob_id: u64) -> v1::Object {
+        let Self { bucket, key, layout, recorded: Extent { block_count, size, checksum, longest_block_bytes }, .. } =
+            self;
+        Object { version_id: blob_id, size, checksum, layout, block_count, longest_block_bytes, ..Object::default() }
+            .describe(bucket, key)
+    }
 }
 
 /// A blob's blocks so far, summed up.
@@ -237,7 +278,7 @@ pub(crate) struct Extent {
     #[prost(uint32, tag = 1)]
     pub(crate) block_count: u32,
     #[prost(uint64, tag = 2)]
-    pub(super) size: u64,
+    pub(crate) size: u64,
     #[prost(fixed32, tag = 3)]
     pub(super) checksum: u32,
     #[prost(uint32, tag = 4)]
@@ -245,7 +286,7 @@ pub(crate) struct Extent {
 }
 
 impl Extent {
-    pub(super) fn part(self, blob_id: u64) -> Part {
+    pub(crate) fn part(self, blob_id: u64) -> Part {
         Part { blob_id, block_count: self.block_count }
     }
 }
@@ -258,6 +299,21 @@ pub(crate) struct Retired {
     /// It was never visible, so nobody can be reading it.
     #[prost(bool, tag = 2)]
     pub(crate) was_aborted: bool,
+}
+
+/// How far a task has got that is spread over several commands.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Deferred {
+    /// In a retired version: the part and the block to go on from, and the bytes of that part before the block.
+    #[prost(uint32, tag = 1)]
+    pub(super) part: u32,
+    #[prost(uint32, tag = 2)]
+    pub(super) block: u32,
+    #[prost(uint64, tag = 3)]
+    pub(super) bytes: u64,
+    /// In a table: the row to go on from.
+    #[prost(bytes = "vec", tag = 4)]
+    pub(super) row: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -310,7 +366,7 @@ pub(crate) struct Class {
     #[prost(message, required, tag = 1)]
     pub(crate) layout: Layout,
     #[prost(uint64, tag = 2)]
-    pub(super) objects: u64,
+    pub(crate) objects: u64,
     /// Of one copy.
     #[prost(uint64, tag = 3)]
     pub(crate) bytes: u64,

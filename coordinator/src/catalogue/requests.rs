@@ -18,7 +18,7 @@ use super::{
     command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
     details::{Condition, Description, Digests},
     page::Page,
-    records::{Extent, Layout, Rate, Upload},
+    records::{Layout, Rate, Upload},
 };
 use crate::placement::{self, Shape};
 
@@ -78,8 +78,7 @@ pub(crate) fn begin_upload(
     );
     let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
     let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.placement().stored_bytes(block_bytes) };
-    let upload =
-        Upload { bucket, key, layout, block_bytes, recorded: Extent::default(), drains: 0, multipart_id, part_number };
+    let upload = Upload { bucket, key, layout, block_bytes, multipart_id, part_number, ..Upload::default() };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }
 
@@ -96,10 +95,7 @@ pub(crate) fn layout(asked: Choice, base: Choice, registered_disks: usize) -> Re
 }
 
 pub(crate) fn record_blocks(request: v1::RecordBlocksRequest) -> Result<Change, Failure> {
-    let run = run(request.run)?;
-    let count = run.page.block_count();
-    require!(count == PAGE_BLOCKS, "a page has {PAGE_BLOCKS} blocks, not {count}; send the last ones with the commit");
-    Ok(Change::RecordBlocks(run))
+    Ok(Change::RecordBlocks(Run { drains: request.drains, ..run(request.run)? }))
 }
 
 pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, Failure> {
@@ -146,7 +142,7 @@ fn run(run: Option<v1::BlockRun>) -> Result<Run, Failure> {
         require!(block.disk_ids.len() <= MAX_COPIES as usize, "block {index} has more than {MAX_COPIES} copies");
         require!(are_distinct(&block.disk_ids), "block {index} has two copies on one disk");
     }
-    Ok(Run { blob_id, first_index, page: Page::pack(&blocks) })
+    Ok(Run { blob_id, first_index, page: Page::pack(&blocks), drains: 0 })
 }
 
 pub(super) fn rate(rate: v1::MediaRate) -> Result<Rate, Failure> {

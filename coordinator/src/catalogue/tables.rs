@@ -12,7 +12,7 @@ use super::{
     keys::AccessKey,
     multipart::Multipart,
     page::Page,
-    records::{Bucket, Class, Disk, Node, Object, Retired, Totals, Upkeep, Upload, Usage, Version},
+    records::{Bucket, Class, Deferred, Disk, Node, Object, Retired, Totals, Upkeep, Upload, Usage, Version},
 };
 use crate::consensus::kv::{self, KvError, Txn, View};
 
@@ -30,6 +30,8 @@ pub(super) const UPLOADS: Table<Upload> = Table::new(b'u');
 pub(super) const PAGES: Table<Page> = Table::new(b'm');
 /// By version id, or blob id for an upload.
 pub(super) const RETIRED: Table<Retired> = Table::new(b'r');
+/// By kind of task and id. See `apply::deferred`.
+pub(super) const DEFERRED: Table<Deferred> = Table::new(b'U');
 /// Blob ids by position in the garbage log.
 pub(super) const GARBAGE: Table<u64> = Table::new(b'g');
 /// By node id.

@@ -95,11 +95,17 @@ pub(crate) struct Registry {
     nodes: Vec<(NodeId, records::Node)>,
     disks: Vec<(DiskId, records::Disk)>,
     removed: BTreeSet<DiskId>,
+    drains: u64,
 }
 
 impl Registry {
     pub(crate) fn read(view: &dyn View) -> Result<Self, KvError> {
-        Ok(Self { nodes: queries::nodes(view)?, disks: queries::disks(view)?, removed: queries::removed_disks(view)? })
+        Ok(Self {
+            nodes: queries::nodes(view)?,
+            disks: queries::disks(view)?,
+            removed: queries::removed_disks(view)?,
+            drains: queries::totals(view)?.drains,
+        })
     }
 }
 
@@ -110,19 +116,21 @@ pub(crate) struct Fleet {
     /// Shared, so that a copy of the fleet is cheap.
     disks: BTreeMap<DiskId, Arc<Disk>>,
     removed: BTreeSet<DiskId>,
+    /// How many orders to drain it has heard of.
+    pub(crate) drains: u64,
     led_since: Instant,
 }
 
 impl Fleet {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { nodes: BTreeMap::new(), disks: BTreeMap::new(), removed: BTreeSet::new(), led_since: now }
+        Self { nodes: BTreeMap::new(), disks: BTreeMap::new(), removed: BTreeSet::new(), drains: 0, led_since: now }
     }
 
     /// Brings the fleet up to date with the catalogue, and keeps the reports that still apply.
-    pub(crate) fn load(&mut self, Registry { nodes, disks, removed }: Registry) {
+    pub(crate) fn load(&mut self, Registry { nodes, disks, removed, drains }: Registry) {
         self.nodes.retain(|id, _| nodes.binary_search_by_key(id, |(id, _)| *id).is_ok());
         self.disks.retain(|id, _| !removed.contains(id));
-        self.removed = removed;
+        (self.removed, self.drains) = (removed, drains);
         for (id, node) in nodes {
             self.set_node(id, node.address);
             self.nodes

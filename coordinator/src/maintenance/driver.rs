@@ -38,11 +38,13 @@ pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
         let (began, asked_number) = (Instant::now(), *asked.borrow_and_update());
         let is_report_due = began >= report_at || term.progress.borrow().answers < asked_number;
         let (stepping, consensus, fleet) = (mender.clone(), leader.consensus.clone(), term.fleet.snapshot());
-        let answered = std::mem::take(&mut answers);
+        // Taken after the request for a count, so that its answer allows for every commit before it.
+        let (answered, suspects) = (std::mem::take(&mut answers), std::mem::take(&mut *term.suspect_disks.lock()));
         // All of it grows with the cluster, so none of it may run on the threads that route.
         let stepped = spawn_blocking(move || {
             let mut mender = stepping.lock();
             answered.into_iter().for_each(|(id, answer)| mender.finish(id, answer, began));
+            suspects.into_iter().for_each(|disk| mender.audit_again(disk));
             mender.ask(asked_number);
             mender.observe(&fleet, began);
             drop(fleet);

@@ -15,7 +15,7 @@ use crate::{
         command::RemoveDisks,
         no_such_disk,
         queries::{self, Blob},
-        records::{Class, Layout},
+        records::{Class, Layout, Upload},
     },
     consensus::kv::{KvError, View},
     fleet::{Disk, Fleet},
@@ -31,6 +31,7 @@ fn conflict(message: String) -> Failure {
 
 /// What has to be kept.
 pub(crate) struct Stock {
+    /// Of objects, and of unfinished uploads as far as they are recorded.
     classes: Vec<Class>,
     bucket_layouts: Vec<(String, Layout)>,
     gone_disk_ids: Vec<u32>,
@@ -40,8 +41,16 @@ pub(crate) struct Stock {
 
 impl Stock {
     pub(crate) fn read(view: &dyn View) -> Result<Self, KvError> {
+        let mut classes = queries::classes(view)?;
+        for row in queries::uploads(view, 0) {
+            let Upload { layout, recorded, .. } = row?.1;
+            match classes.iter_mut().find(|class| class.layout == layout) {
+                Some(class) => class.bytes += recorded.size,
+                None => classes.push(Class { layout, bytes: recorded.size, ..Class::default() }),
+            }
+        }
         Ok(Self {
-            classes: queries::classes(view)?,
+            classes,
             bucket_layouts: queries::bucket_layouts(view)?,
             gone_disk_ids: queries::upkeep(view)?.gone_disk_ids,
             replacement: None,
@@ -78,7 +87,7 @@ pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet
     let most_copies = stock.classes.iter().map(|class| required(class).copies.ceil() as usize).max().unwrap_or(0);
     if capacities.len() < most_copies {
         return Err(conflict(format!(
-            "{} would be left, and some objects need {most_copies} for their copies; add a disk first, or lower their \
+            "{} would be left, and some objects or uploads need {most_copies} for their copies; add a disk first, or lower their \
              copies with `capstan copies`",
             counted(capacities.len() as u64, "working disk")
         )));

@@ -1,6 +1,7 @@
 //! The leader's loop that compares what is wanted with what is there. All its progress is in the catalogue, so the
 //! next leader simply carries on.
 
+mod deferred;
 mod driver;
 mod expiry;
 mod gauges;
@@ -11,6 +12,7 @@ pub(crate) mod reclaim;
 mod sweeper;
 #[cfg(test)]
 mod tests;
+pub(crate) mod upload_check;
 
 use std::time::{Duration, Instant};
 
@@ -49,7 +51,13 @@ pub(crate) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
             log_failure(leader.load_fleet(term).await);
         }
     };
-    tokio::join!(reclaiming, reloading, expiry::run(leader), driver::run(leader, term, nodes, repair_after));
+    tokio::join!(
+        reclaiming,
+        reloading,
+        deferred::run(leader, term),
+        expiry::run(leader),
+        driver::run(leader, term, nodes, repair_after)
+    );
 }
 
 pub(crate) fn counted(count: u64, noun: &str) -> String {

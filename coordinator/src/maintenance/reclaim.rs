@@ -12,7 +12,7 @@ use capstan_proto::{
 };
 
 use crate::{
-    catalogue::{command::Free, queries},
+    catalogue::{COMMAND_BLOCKS, command::Free, queries, records::Part},
     consensus::kv::{KvError, View},
     holds::Holds,
 };
@@ -23,10 +23,6 @@ pub(super) const ABORT_GRACE: Duration = Duration::from_secs(3);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// Uploads, and retired versions, looked at in one step.
 pub(super) const SURVEY_ROWS: usize = 1024;
-/// No further blob joins a command that frees this many blocks.
-const FREE_BLOCKS: u64 = 1 << 16;
-/// A blob counts as at least this many, since each has rows of its own however short it is.
-const LEAST_BLOB_BLOCKS: u32 = 32;
 
 const _: () = assert!(2 * LONGEST_PAUSE.as_millis() < HOLD_LIFE.as_millis());
 
@@ -62,17 +58,13 @@ impl Survey {
         let mut uploads = queries::uploads(view, from.upload_id);
         for row in uploads.by_ref().take(SURVEY_ROWS) {
             let (id, upload) = row?;
-            candidates.push(Candidate {
-                id: BlobId(id),
-                kind: Kind::Upload,
-                blocks: upload.recorded.block_count.into(),
-            });
+            candidates.push(Candidate { id: BlobId(id), kind: Kind::Upload, blocks: upload.recorded.part(id).work() });
         }
         let mut retired = queries::retired(view, from.retired_id);
         for row in retired.by_ref().take(SURVEY_ROWS) {
             let (id, retired) = row?;
             let kind = if retired.was_aborted { Kind::Aborted } else { Kind::Version };
-            let blocks = retired.parts.iter().map(|part| u64::from(part.block_count.max(LEAST_BLOB_BLOCKS))).sum();
+            let blocks = retired.parts.iter().map(Part::work).sum();
             candidates.push(Candidate { id: BlobId(id), kind, blocks });
         }
         let upload_id = uploads.next().transpose()?.map_or(0, |(id, _)| id);
@@ -109,7 +101,7 @@ impl Reclaimer {
                 Kind::Aborted => has_waited(ABORT_GRACE),
                 Kind::Version => has_waited(HOLD_LIFE) && !holds.is_held(id, now),
             };
-            if is_dead && freed_blocks < FREE_BLOCKS {
+            if is_dead && freed_blocks < COMMAND_BLOCKS {
                 freed_blocks += blocks;
                 self.first_seen_at.remove(&id);
                 if kind == Kind::Upload { &mut free.upload_ids } else { &mut free.retired_ids }.push(id.0);

@@ -18,6 +18,7 @@ mod matching;
 mod room;
 mod rotation;
 mod router;
+mod routing;
 mod sessions;
 mod terms;
 #[cfg(test)]
@@ -41,12 +42,12 @@ pub use demand::Headroom;
 pub(crate) use demand::Supply;
 use demand::device_of;
 pub(crate) use footprint::{Arrangement, Footprint};
-use gathering::Gathering;
 use holders::Holders;
 pub(crate) use matching::match_slot;
 use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 pub(crate) use router::Router;
+use routing::{Routing, Routings};
 use titles::TitleCache;
 
 use crate::leader::{Leader, Term};
@@ -59,11 +60,10 @@ const MATCHED: &str = "capstan_coordinator_matched_reads_total";
 const MATCHINGS: &str = "capstan_coordinator_matchings_total";
 const SLOT_WAITS: &str = "capstan_coordinator_slot_waits_total";
 
-/// One term's streams. `admission` is locked before the term's `fleet`, and `router` after it.
+/// One term's streams. `admission` is locked before the term's `fleet`, and a router after it.
 pub(crate) struct Streams {
     admission: Mutex<Admission>,
-    router: Mutex<Router>,
-    gathering: Gathering,
+    routings: Routings,
     titles: Mutex<TitleCache>,
     holders: Holders,
     headroom: Headroom,
@@ -75,8 +75,7 @@ impl Streams {
     pub(crate) fn new(holders: &[SessionId], headroom: Headroom, cushion_slots: u32, now: Instant) -> Self {
         Self {
             admission: Mutex::new(Admission::new(holders.iter().copied().collect(), now)),
-            router: Mutex::default(),
-            gathering: Gathering::default(),
+            routings: Routings::default(),
             titles: Mutex::default(),
             holders: Holders::new(holders, now),
             headroom,
@@ -153,15 +152,17 @@ pub(crate) fn successors(term: &Term) -> Vec<String> {
     term.streams.admission.lock().sessions.successors(Instant::now())
 }
 
-pub(crate) async fn route(term: &Term, request: v1::RouteRequest) -> v1::RouteResponse {
+/// `limited_to` is the id of the caller's credentials, if they reach only some buckets.
+pub(crate) async fn route(term: &Term, limited_to: Option<u64>, request: v1::RouteRequest) -> v1::RouteResponse {
+    let routing = &term.streams.routings.of(limited_to);
     let waits_ms = if request.places.is_empty() { Vec::new() } else { place(term, &request.places) };
     let is_matched: Vec<_> = request.reads.iter().map(|read| read.priority.is_some()).collect();
     let (together, singly): (Vec<_>, Vec<_>) = request.reads.into_iter().partition(|read| read.priority.is_some());
-    let mut singly = route_singly(term, &singly).into_iter();
+    let mut singly = route_singly(term, routing, &singly).into_iter();
     let mut matched = Vec::new().into_iter();
     if !together.is_empty() {
-        let decide = |reads: &[v1::ReadChoice]| route_together(term, reads);
-        matched = term.streams.gathering.route(together, request.can_wait, decide).await.into_iter();
+        let decide = |reads: &[v1::ReadChoice]| route_together(term, routing, reads);
+        matched = routing.gathering.route(together, request.can_wait, decide).await.into_iter();
     }
     let next = |is_matched| if is_matched { matched.next() } else { singly.next() }.unwrap_or_default();
     v1::RouteResponse { routes: is_matched.into_iter().map(next).collect(), waits_ms }
@@ -175,17 +176,17 @@ fn place(term: &Term, places: &[v1::Place]) -> Vec<u32> {
     waits_ms
 }
 
-fn route_together(term: &Term, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+fn route_together(term: &Term, routing: &Routing, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
     metrics::counter!(MATCHED).increment(reads.len() as u64);
     metrics::counter!(MATCHINGS).increment(1);
     let fleet = term.fleet.read();
-    term.streams.router.lock().route_together(reads, &fleet, Instant::now())
+    routing.router.lock().route_together(reads, &fleet, Instant::now())
 }
 
-fn route_singly(term: &Term, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+fn route_singly(term: &Term, routing: &Routing, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
     metrics::counter!(ROUTED).increment(reads.len() as u64);
     let (fleet, now) = (term.fleet.read(), Instant::now());
-    let mut router = term.streams.router.lock();
+    let mut router = routing.router.lock();
     reads.iter().map(|read| router.route(read, &fleet, now)).collect()
 }
 
@@ -221,6 +222,7 @@ pub(crate) async fn run(leader: &Leader, term: &Term) {
             admission.tally()
         }));
         term.streams.titles.lock().forget_stale(Instant::now());
+        term.streams.routings.forget_idle();
         let is_idle = |id, age| age >= LEASE_LIFE && !term.streams.admission.lock().has_streams(id);
         if let Err(failure) = term.streams.holders.remove(leader, is_idle).await {
             tracing::debug!("idle sessions stay on record until the next election: {failure}");

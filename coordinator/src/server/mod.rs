@@ -182,7 +182,7 @@ async fn live(
     let routes = Routes::default()
         .add_service(running.peer_service.clone())
         .add_service(BackupsServer::new(BackupService::new(leader.clone())))
-        .add_service(CatalogueServer::new(CatalogueService::new(leader.clone(), secret.clone())))
+        .add_service(CatalogueServer::new(CatalogueService::new(leader.clone(), secret.clone(), nodes.clone())))
         .add_service(CheckupService::server(folder.id.0, &folder.cluster, move |it| {
             crate::service::checkup::inspect(&examined, it)
         }))

@@ -24,9 +24,12 @@ use crate::{
         command::Change,
         details, multipart, queries,
         requests::{self, require},
+        upload_lost,
     },
+    consensus::kv::View,
     fleet::Fleet,
     leader::{Leader, Term},
+    maintenance::{Nodes, upload_check},
     placement::{self, Demand},
 };
 
@@ -37,21 +40,29 @@ const MAX_AVOIDED_DISKS: usize = 4096;
 pub(crate) struct CatalogueService {
     leader: Leader,
     secret: Secret,
+    nodes: Nodes,
 }
 
 impl CatalogueService {
-    pub(crate) fn new(leader: Leader, secret: Secret) -> Self {
-        Self { leader, secret }
+    pub(crate) fn new(leader: Leader, secret: Secret, nodes: Nodes) -> Self {
+        Self { leader, secret, nodes }
     }
 
-    /// Refuses a client that could not have begun an upload.
-    async fn check_upload(&self, caller: &Holder, blob_id: u64) -> Result<(), Failure> {
+    /// Holds an upload, and refuses a client that could not have begun it.
+    async fn hold_upload(&self, caller: &Holder, blob_id: u64) -> Result<std::sync::Arc<Term>, Failure> {
         if caller.role != Role::Client {
-            return Ok(());
+            return self.hold(blob_id).await;
         }
-        let bucket = self.leader.query(move |view| Ok(queries::bucket_of_upload(view, blob_id)?)).await?;
-        // One that has ended cannot be changed, but a repeated call must still get its answer.
-        caller.check_bucket(bucket.as_ref().or(caller.buckets.first()).map_or("", String::as_str), Write)
+        match self.leader.query(move |view| Ok(queries::open_upload(view, BlobId(blob_id))?)).await? {
+            Some(upload) => caller.check_bucket(&upload.bucket, Write)?,
+            // One that has ended cannot be changed, but a repeated call must still get its answer. The id may be that
+            // of anybody's version by now, so it is not held.
+            None => {
+                caller.check_bucket(caller.buckets.first().map_or("", String::as_str), Write)?;
+                return self.leader.term().await;
+            }
+        }
+        self.hold(blob_id).await
     }
 
     /// Notes interest in a version or an upload.
@@ -98,7 +109,7 @@ impl Catalogue for CatalogueService {
 
     async fn begin_upload(&self, request: Request<BeginUploadRequest>) -> Answer<BeginUploadResponse> {
         let ((caller, request), blob) = (open(request, Write, |it| &it.bucket)?, BlobId::random());
-        let term = self.hold(blob.0).await?;
+        let term = self.leader.term().await?;
         // A missing bucket is the thing to complain of, whatever the state of the disks.
         let asked = request.clone();
         let (bucket, upkeep) =
@@ -106,19 +117,21 @@ impl Catalogue for CatalogueService {
         term.settle().await;
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
         let (layout, block_bytes) = (command.upload.layout, command.upload.block_bytes);
+        command.upload.drains = term.fleet.read().drains;
         let gone_disk_ids = &upkeep.gone_disk_ids;
         if layout.is_pinned() {
             command.upload.layout = layout.on(&placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now()));
         }
         let demand = Demand { gone_disk_ids, ..Demand::new(layout.placement(), blob, FIRST_BLOCKS, block_bytes) };
         let PlaceBlocksResponse { placements, disks } = place(&term, demand)?;
+        term.holds.lock().touch([blob], Instant::now());
         self.leader.change(Change::BeginUpload(command)).await?;
         let permit = self.secret.permit(&caller, blob.0, Write);
         answer(BeginUploadResponse { blob_id: blob.0, block_bytes, placements, disks, permit })
     }
 
     async fn place_blocks(&self, request: Request<PlaceBlocksRequest>) -> Answer<PlaceBlocksResponse> {
-        self.check_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
+        let term = self.hold_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
         let PlaceBlocksRequest { blob_id, first_index, count, avoid_disk_ids, have_disk_ids } = request.into_inner();
         require!((1..=PAGE_BLOCKS).contains(&count), "place 1 to {PAGE_BLOCKS} blocks at a time, not {count}");
         // Only the first must exist: a client asks ahead of its data.
@@ -129,7 +142,6 @@ impl Catalogue for CatalogueService {
                 || (count == 1 && have_disk_ids.len() <= MAX_COPIES as usize && requests::are_distinct(&have_disk_ids)),
             "the copies already written must be of one block, on at most {MAX_COPIES} different disks"
         );
-        let term = self.hold(blob_id).await?;
         let blob = BlobId(blob_id);
         let (upload, upkeep) =
             self.leader.query(move |view| Ok((queries::upload(view, blob)?, queries::upkeep(view)?))).await?;
@@ -149,17 +161,40 @@ impl Catalogue for CatalogueService {
 
     async fn record_blocks(&self, request: Request<RecordBlocksRequest>) -> Answer<RecordBlocksResponse> {
         let (caller, blob_id) = (Holder::of(&request), request.get_ref().run.as_ref().map_or(0, |run| run.blob_id));
-        self.check_upload(&caller, blob_id).await?;
-        self.hold(blob_id).await?;
-        self.leader.change(requests::record_blocks(request.into_inner())?).await?;
-        answer(RecordBlocksResponse {})
+        let (term, blob) = (self.hold_upload(&caller, blob_id).await?, BlobId(blob_id));
+        let change = requests::record_blocks(request.into_inner())?;
+        let Change::RecordBlocks(run) = &change else { unreachable!("the request makes no other change") };
+        let (upload, totals) =
+            self.leader.query(move |view| Ok((queries::upload(view, blob)?, queries::totals(view)?))).await?;
+        require!(
+            totals.is_upgraded() || !run.needs_upgrade(),
+            "only full pages of {PAGE_BLOCKS} blocks can be recorded until every member is upgraded"
+        );
+        // It could never commit, and its writer may have days of work ahead.
+        if term.progress.borrow().lost_uploads.contains(&blob) {
+            return Err(upload_lost(&upload.key).into());
+        }
+        let is_awaited = totals.is_upgraded() && totals.drains > upload.drains.max(run.drains);
+        // An idle writer calls only to hear of drains, which must not cost an entry in the log.
+        if run.page.block_count() > 0 || run.drains > upload.drains {
+            self.leader.change(change).await?;
+        }
+        if is_awaited && term.fleet.read().drains < totals.drains {
+            // The writer takes any placement that it asks for from now on to avoid the draining disks.
+            self.leader.load_fleet(&term).await?;
+        }
+        answer(RecordBlocksResponse { drains: if is_awaited { totals.drains } else { 0 } })
     }
 
     async fn commit_upload(&self, request: Request<CommitUploadRequest>) -> Answer<CommitUploadResponse> {
         let (caller, blob_id) = (Holder::of(&request), request.get_ref().run.as_ref().map_or(0, |run| run.blob_id));
-        self.check_upload(&caller, blob_id).await?;
-        self.hold(blob_id).await?;
-        let reply = self.leader.change(requests::commit_upload(request.into_inner())?).await?;
+        let term = self.hold_upload(&caller, blob_id).await?;
+        let change = requests::commit_upload(request.into_inner())?;
+        let Change::CommitUpload(commit) = &change else { unreachable!("the request makes no other change") };
+        let flawed = upload_check::check(&self.leader, &term, &self.nodes, &commit.run).await?;
+        let reply = self.leader.change(change).await;
+        term.suspect_disks.lock().extend(flawed);
+        let reply = reply?;
         // The answer may be one that was remembered, for somebody else's upload.
         caller.check_bucket(&reply.bucket_name, Write)?;
         let object = permitted(&self.secret, &caller, reply.object.describe(reply.bucket_name, reply.key));
@@ -167,7 +202,7 @@ impl Catalogue for CatalogueService {
     }
 
     async fn abort_upload(&self, request: Request<AbortUploadRequest>) -> Answer<AbortUploadResponse> {
-        self.check_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
+        self.hold_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
         self.leader.change(Change::AbortUpload(request.get_ref().blob_id)).await?;
         answer(AbortUploadResponse {})
     }
@@ -211,17 +246,47 @@ impl Catalogue for CatalogueService {
         let (caller, GetMapRequest { version_id, skip_blocks, permit }) = (Holder::of(&request), request.into_inner());
         self.secret.check_permit(&caller, version_id, Read, &permit)?;
         let term = self.hold(version_id).await?;
-        let mut runs = self.leader.query(move |view| queries::map(view, BlobId(version_id), skip_blocks)).await?;
+        let (id, is_admin, active_disks) =
+            (BlobId(version_id), caller.role == Role::Admin, term.fleet.read().active_disks());
+        let read = move |view: &dyn View| match is_admin {
+            true => map_to_verify(view, id, skip_blocks, active_disks),
+            false => Ok((queries::map(view, id, skip_blocks)?, Vec::new())),
+        };
+        let (mut runs, required_copies) = self.leader.query(read).await?;
         runs.iter_mut().for_each(|run| run.permit = self.secret.permit(&caller, run.blob_id, Read));
         let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
         let disks = addresses(&term.fleet.read(), disk_ids);
-        answer(GetMapResponse { runs, disks })
+        answer(GetMapResponse { runs, disks, required_copies })
     }
+}
+
+/// The next blocks of a version or an open upload, and the copies that each must have.
+fn map_to_verify(
+    view: &dyn View,
+    id: BlobId,
+    skip_blocks: u32,
+    active_disks: usize,
+) -> Result<(Vec<BlockRun>, Vec<u32>), Failure> {
+    let runs = match queries::open_upload(view, id)? {
+        Some(upload) => queries::runs(view, &queries::recorded(id, &upload), skip_blocks)?,
+        None => queries::map(view, id, skip_blocks)?,
+    };
+    let mut required = Vec::new();
+    for run in &runs {
+        let (blob, layout) = (BlobId(run.blob_id), queries::blob(view, run.blob_id)?.layout());
+        let copies =
+            |index| layout.map_or(0, |layout| layout.required_now(BlockId { blob, index }, active_disks) as u32);
+        required.extend((run.first_index..).take(run.blocks.len()).map(copies));
+    }
+    Ok((runs, required))
 }
 
 fn place(term: &Term, demand: Demand) -> Result<PlaceBlocksResponse, Failure> {
     let fleet = term.fleet.read();
-    if let Some(unknown) = demand.have.iter().find(|&&id| fleet.disk(id).is_none()) {
+    // A disk may be removed between the writes of a block's copies. Maintenance then replaces the copy that it had.
+    if let Some(unknown) =
+        demand.have.iter().find(|&&id| fleet.disk(id).is_none() && fleet.removed_among([id.0]).is_empty())
+    {
         return Err(Failure::invalid(format!("the cluster has no disk {unknown}")));
     }
     let chosen = placement::place(demand, &fleet, Instant::now(), &mut rand::rng())?;

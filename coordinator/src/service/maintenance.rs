@@ -10,7 +10,7 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, DiskId, NodeId},
-    limits::MAX_NODE_DISKS,
+    limits::{MAX_LIST_OBJECTS, MAX_NODE_DISKS},
     names,
     timing::REPORT_INTERVAL,
     v1::{blocks_client::BlocksClient, maintenance_server::Maintenance, upkeep_client::UpkeepClient, *},
@@ -194,10 +194,12 @@ impl Maintenance for MaintenanceService {
         };
         let progress = term.await_count(since.count, COUNT_PATIENCE).await;
         let is_fresh = progress.answers >= since.count;
-        let settled = is_fresh && progress.is_settled;
+        let mut settled = is_fresh && progress.is_settled;
         if settled {
-            // So that a status asked for next shows the disks as the work has left them.
+            // A node may have died or restarted since its last report. The news also lets a status that is asked for
+            // next show the disks as the work has left them.
             await_news(&term).await;
+            settled = progress.describes(&term.fleet.read(), Instant::now());
         }
         // A deposed leader's count would say nothing of what its successor has been asked to do.
         self.leader.consensus.read_barrier().await?;
@@ -206,7 +208,18 @@ impl Maintenance for MaintenanceService {
             settled,
             obstacle: progress.obstacle.clone().filter(|_| is_fresh).unwrap_or_default(),
             status: Some(progress.status),
+            delay: progress.delay.clone().unwrap_or_default(),
         })
+    }
+
+    async fn list_uploads(&self, request: Request<ListUploadsRequest>) -> Answer<ListUploadsResponse> {
+        let after_id = request.get_ref().after_id;
+        let uploads = self.leader.query(move |view| {
+            let rows = after_id.checked_add(1).into_iter().flat_map(|start| queries::uploads(view, start));
+            let described = rows.take(MAX_LIST_OBJECTS as usize).map(|row| row.map(|(id, upload)| upload.describe(id)));
+            Ok(described.collect::<Result<_, _>>()?)
+        });
+        answer(ListUploadsResponse { uploads: uploads.await? })
     }
 
     async fn find_unknown(&self, request: Request<FindUnknownRequest>) -> Answer<FindUnknownResponse> {

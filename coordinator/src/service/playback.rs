@@ -2,17 +2,22 @@
 
 use capstan_proto::{
     failure::Failure,
+    ids::BlobId,
     limits::{
         MAX_ADDRESS_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_ROUTE_READS, MAX_SESSION_LEASES,
     },
     trust::Holder,
     v1::{playback_server::Playback, *},
 };
+use ring::digest::{SHA256, digest};
 use tonic::Request;
 
 use super::{Answer, answer};
 use crate::{
-    catalogue::requests::{check_id, require},
+    catalogue::{
+        queries,
+        requests::{check_id, require},
+    },
     leader::Leader,
     playback,
 };
@@ -34,7 +39,16 @@ impl Playback for PlaybackService {
         let AdmitRequest { session, lease, wait_in_line } = request.into_inner();
         let (session, wanted) = (checked_session(&caller, session)?, lease.unwrap_or_default());
         check_lease(&wanted)?;
-        answer(AdmitResponse { lease: Some(playback::admit(&self.leader, &session, &wanted, wait_in_line).await?) })
+        let (term, version) = (self.leader.term().await?, BlobId(wanted.version_id));
+        if term.owners.reached(&self.leader, &caller, [version].into()).await?.is_empty() {
+            // A version that has been freed is in no bucket, and its readers need to hear that.
+            self.leader.consensus.read(move |view| queries::version(view, version)).await?;
+            let message = format!("these credentials do not reach the bucket of version {version}");
+            return Err(Failure::new(Reason::Forbidden, message).into());
+        }
+        let scoped = Lease { id: scoped_id(&caller, wanted.id), ..wanted };
+        let granted = playback::admit(&self.leader, &session, &scoped, wait_in_line).await?;
+        answer(AdmitResponse { lease: Some(Lease { id: wanted.id, ..granted }) })
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Answer<RenewResponse> {
@@ -45,6 +59,15 @@ impl Playback for PlaybackService {
         for lease in &request.leases {
             check_lease(lease)?;
             require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
+        }
+        // What is not the caller's is left out and not refused, since a version of its own may just have been freed.
+        let named = request.leases.iter().map(|lease| lease.version_id).chain(request.held_ids.iter().copied());
+        let named = named.map(BlobId).collect();
+        let reached = self.leader.term().await?.owners.reached(&self.leader, &caller, named).await?;
+        request.held_ids.retain(|&id| reached.contains(&BlobId(id)));
+        request.leases.retain(|lease| reached.contains(&BlobId(lease.version_id)));
+        for id in request.leases.iter_mut().map(|lease| &mut lease.id).chain(&mut request.pending_lease_ids) {
+            *id = scoped_id(&caller, *id);
         }
         playback::renew(&self.leader, &session, &request).await?;
         let copies_are_moving = self.leader.term().await?.progress.borrow().copies_are_moving;
@@ -60,8 +83,21 @@ impl Playback for PlaybackService {
             reads.iter().all(|read| read.disk_ids.len() <= 2 * MAX_COPIES as usize && read.length <= MAX_BLOCK_BYTES),
             "a read is of one block, and names only that block's disks"
         );
-        answer(playback::route(&*self.leader.term().await?, request.into_inner()).await)
+        let (caller, mut request) = (Holder::of(&request), request.into_inner());
+        request.places.iter_mut().for_each(|place| place.lease_id = scoped_id(&caller, place.lease_id));
+        let limited_to = (!caller.buckets.is_empty()).then_some(caller.id);
+        answer(playback::route(&*self.leader.term().await?, limited_to, request).await)
     }
+}
+
+/// The id by which the leader knows a session or a lease. Clients choose their ids, so each one's are hashed with its
+/// credentials: it cannot name anybody else's, and a new leader needs no record of whose they are.
+fn scoped_id(caller: &Holder, id: u64) -> u64 {
+    if caller.role != Role::Client {
+        return id;
+    }
+    let hash = digest(&SHA256, [caller.id.to_be_bytes(), id.to_be_bytes()].as_flattened());
+    u64::from_be_bytes(*hash.as_ref().first_chunk().expect("a hash has 32 bytes"))
 }
 
 fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session, Failure> {
@@ -70,6 +106,7 @@ fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session,
         outlet.version = Some(capstan_proto::v1::Version::as_stated(outlet.version.take()));
     }
     check_id("session", session.id)?;
+    session.id = scoped_id(caller, session.id);
     let url = session.outlet.as_ref().map_or("", |outlet| &outlet.url);
     // Viewers are sent there with their links.
     if !url.is_empty() && caller.role == Role::Client {

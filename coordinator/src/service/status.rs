@@ -50,6 +50,7 @@ pub(super) fn describe(
         objects: totals.objects,
         object_bytes: totals.object_bytes,
         warnings,
+        maintenance_delay: progress.delay.clone().unwrap_or_default(),
         ..GetStatusResponse::default()
     }
 }

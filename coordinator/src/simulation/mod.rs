@@ -28,6 +28,8 @@ enum Bug {
     IgnoredFence,
     /// A disk says that it has deleted blobs, and keeps them.
     IgnoredSweep,
+    /// An upload is committed without asking the disks for its blocks.
+    UncheckedCommit,
 }
 
 /// How often each thing of note happened.

@@ -84,6 +84,14 @@ fn the_library_keeps_its_invariants_and_converges() {
         "objects deleted",
         "uploads abandoned",
         "uploads that outlasted a hold",
+        "uploads that outlived a disk",
+        "unrecorded uploads that outlived a disk",
+        "dead disks removed under an open upload",
+        "drained disks removed under an open upload",
+        "copies of open uploads repaired",
+        "copies of open uploads moved",
+        "commits refused for a lost block",
+        "commits refused for a damaged block",
         "copies repaired",
         "copies moved",
         "copies dropped in the storm",
@@ -118,6 +126,7 @@ fn bugs_put_into_maintenance_on_purpose_are_caught() {
     expect_caught::<Library>(Bug::DroppedCopySync, "which does not have it");
     expect_caught::<Library>(Bug::IgnoredFence, "while the map names it");
     expect_caught::<Library>(Bug::IgnoredSweep, "is garbage");
+    expect_caught::<Library>(Bug::UncheckedCommit, "committed with a block lost");
 }
 
 #[test]

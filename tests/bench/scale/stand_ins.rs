@@ -168,7 +168,7 @@ impl Upkeep for StandIn {
     }
 
     async fn check_blocks(&self, _: Request<CheckBlocksRequest>) -> Answer<CheckBlocksResponse> {
-        has_no_data()
+        Ok(Response::new(CheckBlocksResponse::default()))
     }
 
     async fn add_disk(&self, _: Request<AddDiskRequest>) -> Answer<AddDiskResponse> {

@@ -7,7 +7,6 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_client::ObjectInfo;
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
@@ -21,6 +20,7 @@ use futures::future::join_all;
 use indicatif::ProgressBar;
 use tokio::time::timeout;
 
+use super::subjects::Subject;
 use crate::{cluster::Operator, exit::Stop};
 
 const BLOCKS_PER_CALL: usize = 16;
@@ -70,22 +70,22 @@ pub(super) struct Checker<'a> {
 
 impl Checker<'_> {
     /// `None` if the object has been deleted meanwhile.
-    pub(super) async fn check(&self, object: &ObjectInfo) -> Result<Option<Findings>> {
+    pub(super) async fn check(&self, object: &Subject) -> Result<Option<Findings>> {
         match self.check_blocks(object).await {
             Err(error) if matches!(error.downcast_ref(), Some(Stop::NotFound(_))) => Ok(None),
             outcome => outcome.map(Some),
         }
     }
 
-    async fn check_blocks(&self, object: &ObjectInfo) -> Result<Findings> {
+    async fn check_blocks(&self, object: &Subject) -> Result<Findings> {
         let (mut findings, mut position, mut offset) = (Findings::default(), 0, 0);
         while position < object.blocks {
-            let blocks = self.map(object, position).await?;
+            let (blocks, required_copies) = self.map(object, position).await?;
             anyhow::ensure!(!blocks.is_empty(), "the map of {:?} ends too soon", object.key);
             let verdicts = self.ask_disks(&blocks).await;
             // A copy that is not found may have been moved since the map was read.
             let is_any_missing = verdicts.values().any(|&verdict| verdict == Verdict::Missing);
-            let later = if is_any_missing { self.map(object, position).await? } else { Vec::new() };
+            let later = if is_any_missing { self.map(object, position).await?.0 } else { Vec::new() };
             for (at, (id, block)) in blocks.iter().enumerate() {
                 let has_moved = |disk_id| later.get(at).is_some_and(|(_, later)| !later.disk_ids.contains(disk_id));
                 let copies = block.disk_ids.iter().filter_map(|disk_id| match verdicts.get(&(*disk_id, *id))? {
@@ -94,7 +94,9 @@ impl Checker<'_> {
                 });
                 let bytes = offset..offset + u64::from(block.length);
                 offset = bytes.end;
-                findings.add(&copies.collect::<Vec<_>>(), object.copies as u64, bytes);
+                // A leader of 0.1.0 does not say which blocks have the fraction of a copy.
+                let wanted = required_copies.get(at).map_or(object.copies as u64, |&copies| copies.into());
+                findings.add(&copies.collect::<Vec<_>>(), wanted, bytes);
             }
             position += blocks.len() as u32;
             self.bar.inc(blocks.iter().map(|(_, block)| u64::from(block.length)).sum());
@@ -102,14 +104,15 @@ impl Checker<'_> {
         Ok(findings)
     }
 
-    async fn map(&self, object: &ObjectInfo, skip_blocks: u32) -> Result<Blocks> {
+    /// The next blocks, and the copies that each must have.
+    async fn map(&self, object: &Subject, skip_blocks: u32) -> Result<(Blocks, Vec<u32>)> {
         let request = &GetMapRequest { version_id: object.version, skip_blocks, ..Default::default() };
         let get = |mut rpc: CatalogueClient<Channel>| async move { rpc.get_map(request.clone()).await };
-        let runs = self.operator.call_patiently(CatalogueClient::new, get).await?.runs.into_iter();
-        let named = runs.flat_map(|run| {
+        let reply = self.operator.call_patiently(CatalogueClient::new, get).await?;
+        let named = reply.runs.into_iter().flat_map(|run| {
             (run.first_index..).map(move |index| BlockId { blob: BlobId(run.blob_id), index }).zip(run.blocks)
         });
-        Ok(named.collect())
+        Ok((named.collect(), reply.required_copies))
     }
 
     /// A verdict on each copy, except those on disks that were removed.

@@ -1,11 +1,11 @@
 //! `capstan verify`.
 
 mod check;
+mod subjects;
 
 use std::{collections::BTreeMap, ops::Range, pin::pin};
 
 use anyhow::{Result, bail};
-use capstan_client::ObjectInfo;
 use capstan_proto::{
     transport::{Channel, Credentials},
     units::format_bytes,
@@ -15,7 +15,10 @@ use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use self::check::{Checker, Findings};
+use self::{
+    check::{Checker, Findings},
+    subjects::Subject,
+};
 use super::disk;
 use crate::{
     cluster::{Locator, Operator},
@@ -56,6 +59,8 @@ pub(crate) struct Verify {
 struct Report {
     objects: u64,
     bytes: u64,
+    /// Open uploads and parts.
+    unfinished: u64,
     troubled_objects: u64,
     has_damage: bool,
     troubles: Vec<Value>,
@@ -80,7 +85,11 @@ impl Verify {
         };
         let bar = output::progress(self.place.is_none().then_some(status.object_bytes));
         let checker = &Checker { operator: &operator, disks, is_quick: self.quick, bar };
-        let objects = stream::iter(places).flat_map(|place| client.list(&place.bucket, &place.key)).err_into();
+        // In the order in which one becomes the next, so that nothing is missed by ending meanwhile.
+        let objects = stream::iter(&places).flat_map(|place| client.list(&place.bucket, &place.key));
+        let objects = subjects::open_uploads(&operator, &status, self.place.as_ref())
+            .chain(stream::iter(&places).flat_map(|place| subjects::parts(&operator, place)))
+            .chain(objects.map_ok(Subject::from).err_into());
         let checks = objects.map_ok(|object| async move { anyhow::Ok((checker.check(&object).await?, object)) });
         let (mut checks, mut report) = (pin!(checks.try_buffered(OBJECTS_AT_ONCE)), Report::default());
         while let Some((findings, object)) = checks.try_next().await? {
@@ -91,7 +100,9 @@ impl Verify {
             }
         }
         checker.bar.finish_and_clear();
-        if let Some(place) = self.place.as_ref().filter(|place| report.objects == 0 && !place.key.is_empty()) {
+        if let Some(place) =
+            self.place.as_ref().filter(|place| report.objects + report.unfinished == 0 && !place.key.is_empty())
+        {
             return Err(Stop::NotFound(format!("no object's name begins with {}", place.quoted())).into());
         }
         self.conclude(report, unknown)
@@ -114,10 +125,11 @@ impl Verify {
     }
 
     fn conclude(&self, report: Report, unknown: Option<(u64, u64)>) -> Result<()> {
-        let Report { objects, bytes, troubled_objects, has_damage, troubles } = report;
+        let Report { objects, bytes, unfinished, troubled_objects, has_damage, troubles } = report;
         let json = json!({
             "objects": objects,
             "bytes": bytes,
+            "unfinished": unfinished,
             "quick": self.quick,
             "troubled_objects": troubled_objects,
             "troubles": troubles,
@@ -125,7 +137,9 @@ impl Verify {
             "unknown_bytes": unknown.map(|(_, bytes)| bytes),
         });
         let verdict = if troubled_objects == 0 { "; every block has its copies" } else { "" };
-        let checked = format!("checked {}, {}{verdict}", counted(objects, "object"), format_bytes(bytes));
+        let others =
+            if unfinished > 0 { format!(", and {}", counted(unfinished, "unfinished upload")) } else { String::new() };
+        let checked = format!("checked {}, {}{others}{verdict}", counted(objects, "object"), format_bytes(bytes));
         let strangers = unknown.filter(|&(blocks, _)| blocks > 0).map(|(blocks, bytes)| {
             let (count, size) = (counted(blocks, "block"), format_bytes(bytes));
             format!(
@@ -146,9 +160,11 @@ impl Verify {
 }
 
 impl Report {
-    fn add(&mut self, object: &ObjectInfo, findings: &Findings) {
-        self.objects += 1;
-        self.bytes += object.size;
+    fn add(&mut self, object: &Subject, findings: &Findings) {
+        match object.unfinished {
+            Some(_) => self.unfinished += 1,
+            None => (self.objects, self.bytes) = (self.objects + 1, self.bytes + object.size),
+        }
         self.has_damage |= findings.has_damage();
         self.troubled_objects += u64::from(!findings.are_clean());
         if findings.are_clean() || self.troubles.len() == MAX_JSON_OBJECTS {
@@ -160,6 +176,7 @@ impl Report {
         self.troubles.push(json!({
             "bucket": object.bucket,
             "key": object.key,
+            "unfinished": object.unfinished,
             "damaged_copies": findings.damaged_copies,
             "missing_copies": findings.missing_copies,
             "short_blocks": findings.short_blocks,
@@ -169,7 +186,7 @@ impl Report {
     }
 }
 
-fn describe(object: &ObjectInfo, findings: &Findings) -> String {
+fn describe(object: &Subject, findings: &Findings) -> String {
     let mut facts = Vec::new();
     for (ranges, fate) in
         [(&findings.lost, "have no sound copy"), (&findings.unreadable, "have no sound copy on a working disk")]
@@ -183,7 +200,8 @@ fn describe(object: &ObjectInfo, findings: &Findings) -> String {
         (findings.short_blocks, "blocks short of copies"),
     ];
     facts.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")));
-    format!("{}/{}: {}", object.bucket, object.key, facts.join("; "))
+    let kind = object.unfinished.as_ref().map_or_else(String::new, |what| format!(" ({what})"));
+    format!("{}/{}{kind}: {}", object.bucket, object.key, facts.join("; "))
 }
 
 fn channels(status: &GetStatusResponse, credentials: &Credentials) -> BTreeMap<u32, Option<Channel>> {

@@ -2,13 +2,13 @@
 
 use capstan_proto::limits::{MAX_DELETE_BLOBS, PAGE_BLOCKS};
 
-use super::{Machine, upkeep::usage_changes};
+use super::{Machine, deferred::Task, upkeep::usage_changes};
 use crate::{
     catalogue::{
         command::{Free, Swept},
         page::Page,
         records::{Part, Retired},
-        tables::{DISKS, GARBAGE, PAGES, RETIRED, UPLOADS, USAGE, VERSIONS, page_row},
+        tables::{DEFERRED, DISKS, GARBAGE, PAGES, RETIRED, USAGE, VERSIONS, page_row},
     },
     consensus::kv::KvError,
 };
@@ -40,15 +40,42 @@ impl Machine<'_> {
 
     pub(super) fn free(&mut self, command: Free) -> Result<(), KvError> {
         for blob_id in command.upload_ids {
-            if let Some(upload) = UPLOADS.take(self.txn, blob_id)? {
-                self.free_blob(upload.recorded.part(blob_id))?;
+            if let Some(upload) = self.take_upload(blob_id)? {
+                self.free_parts(blob_id, vec![upload.recorded.part(blob_id)])?;
             }
         }
         for id in command.retired_ids {
-            if let Some(retired) = RETIRED.take(self.txn, id)? {
-                self.forget_retired(id, &retired);
-                retired.parts.into_iter().try_for_each(|part| self.free_blob(part))?;
+            // The leader names again whatever is skipped here.
+            if self.budget >= PAGE_BLOCKS.into()
+                && !DEFERRED.has(self.txn, &Task::Uncount.row(id))?
+                && let Some(retired) = RETIRED.take(self.txn, id)?
+            {
+                self.totals.retired -= 1;
+                VERSIONS.delete(self.txn, id);
+                self.free_parts(id, retired.parts)?;
             }
+        }
+        Ok(())
+    }
+
+    /// Frees blobs as far as the budget goes. The rest is retired again, as something that nobody can read.
+    fn free_parts(&mut self, id: u64, mut parts: Vec<Part>) -> Result<(), KvError> {
+        for at in 0..parts.len() {
+            let part = parts[at];
+            if !self.afford(part.work()) {
+                // Pages go from the end, so that what is left is still a blob.
+                let affordable_pages = u32::try_from(self.budget / u64::from(PAGE_BLOCKS)).unwrap_or(u32::MAX);
+                let kept_pages = part.block_count.div_ceil(PAGE_BLOCKS).saturating_sub(affordable_pages);
+                let kept_blocks = part.block_count.min(kept_pages * PAGE_BLOCKS);
+                for index in (kept_blocks..part.block_count).step_by(PAGE_BLOCKS as usize) {
+                    self.set_page(part.blob_id, index, None)?;
+                }
+                (parts[at].block_count, self.budget) = (kept_blocks, 0);
+                self.retire(id, &Retired { parts: parts.split_off(at), was_aborted: true });
+                break;
+            }
+            VERSIONS.delete(self.txn, part.blob_id);
+            self.free_blob(part)?;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use crate::{
     catalogue::{
         command::{Boost, Relayout, SetCopies, Switch},
         no_such_bucket, no_such_object, queries,
-        records::{Bucket, Layout, Object, Popularity, Upkeep, Version},
+        records::{Bucket, Layout, Object, Part, Popularity, Upkeep, Version},
         tables::{BOOSTED, BUCKETS, OBJECTS, UPKEEP, VERSIONS, object_row},
     },
     consensus::kv::KvError,
@@ -105,13 +105,14 @@ impl Machine<'_> {
         let mut parts = 0;
         for (id, extra_copies) in changes {
             // The policy asks again for what is left.
-            if parts >= BATCH_PARTS {
+            if parts >= BATCH_PARTS || self.budget == 0 {
                 break;
             }
             let Some(whole) = queries::current_version(self.txn, BlobId(id))?.filter(|it| !it.is_part) else {
                 continue;
             };
             parts += whole.parts.len();
+            self.budget = self.budget.saturating_sub(whole.parts.iter().map(Part::work).sum());
             let with_extra = |layout| Layout { extra_copies, ..layout };
             let boosted = |old: &Version| Version {
                 layout: with_extra(old.layout),

@@ -2,6 +2,7 @@
 //! refused command changes nothing.
 
 mod credentials;
+mod deferred;
 mod details;
 mod garbage;
 mod keys;
@@ -28,6 +29,8 @@ use crate::consensus::kv::{ApplyError, KvError, Txn};
 pub(super) const REMEMBERED_REPLIES: u64 = 1 << 16;
 /// A command for many objects takes up no further one after this many parts, since reads wait while it is applied.
 const BATCH_PARTS: usize = 2048;
+/// The most blocks that a command goes through to delete or free anything, for the same reason. The rest is deferred.
+pub(crate) const COMMAND_BLOCKS: u64 = 1 << 16;
 
 /// Why a command did not take effect.
 enum Halt {
@@ -54,6 +57,8 @@ struct Machine<'a> {
     txn: &'a mut dyn Txn,
     totals: Totals,
     unix_ms: u64,
+    /// What is left of `COMMAND_BLOCKS`.
+    budget: u64,
 }
 
 /// Carries out an encoded `Command` and returns an encoded `Reply`.
@@ -66,7 +71,7 @@ pub(crate) fn apply(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyE
     if totals.format > FORMAT {
         return Err(ApplyError::TooNew);
     }
-    let mut machine = Machine { txn, totals, unix_ms };
+    let mut machine = Machine::new(txn, totals, unix_ms);
     let reply = machine.run_once(change)?;
     if machine.totals != before {
         TOTALS.put(machine.txn, "", &machine.totals);
@@ -74,7 +79,12 @@ pub(crate) fn apply(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyE
     Ok(reply.encode_to_vec())
 }
 
-impl Machine<'_> {
+impl<'a> Machine<'a> {
+    fn new(txn: &'a mut dyn Txn, totals: Totals, unix_ms: u64) -> Self {
+        // 0.1.0 defers nothing.
+        Self { txn, totals, unix_ms, budget: if totals.is_upgraded() { COMMAND_BLOCKS } else { u64::MAX } }
+    }
+
     fn run_once(&mut self, change: Change) -> Result<Reply, KvError> {
         let row = |kind: u8, id: u64| Some([&[kind], &id.to_be_bytes()[..]].concat());
         // A refusal is remembered too, or a late twin of a refused delete could remove a newer object.
@@ -136,6 +146,7 @@ impl Machine<'_> {
             Change::RecordBlocks(run) => self.record_blocks(&run)?,
             Change::AbortUpload(blob_id) => self.abort_upload(blob_id)?,
             Change::Free(command) => self.free(command)?,
+            Change::RunDeferred(()) => self.run_deferred()?,
             Change::Swept(command) => self.swept(command)?,
             Change::AddSession(session_id) => self.add_session(session_id)?,
             Change::RemoveSessions(command) => self.remove_sessions(&command.session_ids)?,

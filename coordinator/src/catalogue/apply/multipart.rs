@@ -10,7 +10,7 @@ use capstan_proto::{
     v1::Reason,
 };
 
-use super::{Machine, Outcome};
+use super::{Machine, Outcome, deferred::Task};
 use crate::{
     catalogue::{
         command::Reply,
@@ -63,7 +63,7 @@ impl Machine<'_> {
         let Some(part) = PARTS.take(self.txn, row)? else { return Ok(()) };
         let version = self.version(part.version_id)?;
         self.totals.revision += 1;
-        self.weigh(&version, -1)?;
+        self.uncount(part.version_id, &version)?;
         self.retire(part.version_id, &Retired { parts: version.parts, was_aborted: true });
         Ok(())
     }
@@ -123,15 +123,29 @@ impl Machine<'_> {
     /// Removes an upload, and retires the parts that it still has.
     fn end_multipart(&mut self, name: &Name) -> Result<(), KvError> {
         MULTIPARTS.delete(self.txn, &name.row());
-        let parts = PARTS.scan(self.txn, name.id, "").collect::<Result<Vec<_>, _>>()?;
-        parts.iter().try_for_each(|(row, _)| self.drop_part(row))
+        self.drop_parts(name.id)
+    }
+
+    /// Retires the parts of an upload that has ended, and defers those that the budget does not cover.
+    pub(super) fn drop_parts(&mut self, id: u64) -> Result<(), KvError> {
+        // One more than the budget can pay for, so that running out of these means that none is left.
+        let most = usize::try_from(self.budget / Part::LEAST_WORK + 1).unwrap_or(usize::MAX);
+        for (row, _) in PARTS.scan(self.txn, id, "").take(most).collect::<Result<Vec<_>, _>>()? {
+            if self.budget < Part::LEAST_WORK {
+                self.defer(Task::DropParts, id);
+                break;
+            }
+            self.drop_part(&row)?;
+        }
+        Ok(())
     }
 
     pub(super) fn abort_multiparts_in(&mut self, bucket: &str) -> Outcome<()> {
         let (mut names, mut rows) = (Vec::new(), 0);
         for row in MULTIPARTS.scan(self.txn, &object_row(bucket, ""), "") {
             let name = row?.1.name;
-            rows += 1 + multipart::parts(self.txn, name.id, 0).count();
+            // Parts count only where they cannot be deferred.
+            rows += 1 + if self.totals.is_upgraded() { 0 } else { multipart::parts(self.txn, name.id, 0).count() };
             if rows > MAX_ABORTED_ROWS {
                 let message = format!("the bucket {bucket:?} has many unfinished multipart uploads; abort them first");
                 return Err(Failure::new(Reason::BucketNotEmpty, message).into());

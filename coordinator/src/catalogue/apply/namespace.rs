@@ -61,7 +61,8 @@ impl Machine<'_> {
         self.totals.revision += 1;
         self.totals.objects += 1;
         self.totals.object_bytes += object.size;
-        VERSIONS.put(self.txn, object.version_id, version);
+        let named = if self.totals.is_upgraded() { bucket.to_owned() } else { String::new() };
+        VERSIONS.put(self.txn, object.version_id, &Version { bucket: named, ..version.clone() });
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
         // Parts have counted since they were stored.
         if version.is_joined { Ok(()) } else { self.weigh(version, 1).map(drop) }
@@ -74,8 +75,10 @@ impl Machine<'_> {
         self.totals.objects -= 1;
         self.totals.object_bytes -= object.size;
         let version = self.version(object.version_id)?;
-        for (_, stored) in self.stored_versions(&version)? {
-            self.weigh(&stored, -1)?;
+        self.uncount(object.version_id, &version)?;
+        if self.totals.is_upgraded() && version.bucket.is_empty() {
+            // Its readers must still be told from strangers, and this is the last that is known of its bucket.
+            VERSIONS.put(self.txn, object.version_id, &Version { bucket: bucket.to_owned(), ..version.clone() });
         }
         METADATA.delete(self.txn, object.version_id);
         BOOSTED.delete(self.txn, object.version_id);

@@ -38,8 +38,9 @@ impl Renewal {
     pub(crate) fn step(self, txn: &mut dyn Txn) -> Result<bool, KvError> {
         let totals = TOTALS.get(txn, "")?.unwrap_or_default();
         let Self { generation, last_disk_id } = self;
-        let mut machine = Machine { txn, totals: Totals { generation, last_disk_id, ..totals }, unix_ms: 0 };
-        let has_more = machine.give_up_multiparts(STEP_ROWS)? || machine.forget_the_doomed()?;
+        let mut machine = Machine::new(txn, Totals { generation, last_disk_id, ..totals }, 0);
+        let has_more =
+            machine.give_up_multiparts(STEP_ROWS)? || machine.resume_deletes()? || machine.forget_the_doomed()?;
         if !has_more {
             machine.doubt_the_registry()?;
         }

@@ -33,7 +33,8 @@ impl Machine<'_> {
 
     fn relocate(&mut self, in_page: &[Relocation]) -> Result<(), KvError> {
         let Relocation { blob_id, index, .. } = in_page[0];
-        let Blob::Current(layout) = queries::blob(self.txn, blob_id)? else { return Ok(()) };
+        let blob = queries::blob(self.txn, blob_id)?;
+        let Some(layout) = blob.layout() else { return Ok(()) };
         let Some(old) = PAGES.get(self.txn, &page_row(blob_id, index))? else { return Ok(()) };
         let mut blocks: Vec<BlockRecord> = old.blocks().map(Into::into).collect();
         for Relocation { index, old_disk_ids, new_disk_ids, .. } in in_page {
@@ -49,8 +50,13 @@ impl Machine<'_> {
             }
         }
         let new = Page::pack(&blocks);
-        self.totals.revision += 1;
-        self.count_current(layout, [(&old, -1), (&new, 1)])?;
+        if let Blob::Open(_) = blob {
+            // Its blocks begin to count as current at its commit, wherever they are by then.
+            self.totals.upload_revision += 1;
+        } else {
+            self.totals.revision += 1;
+            self.count_current(layout, [(&old, -1), (&new, 1)])?;
+        }
         self.set_page(blob_id, index, Some(&new))
     }
 
@@ -63,7 +69,7 @@ impl Machine<'_> {
         self.classify(version, size, sign).map(|()| size)
     }
 
-    fn count_current<'a>(
+    pub(super) fn count_current<'a>(
         &mut self,
         layout: Layout,
         pages: impl IntoIterator<Item = (&'a Page, i64)>,
@@ -79,7 +85,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    fn classify(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
+    pub(super) fn classify(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
         let (layout, row) = version.aim().class();
         let mut class = CLASSES.get(self.txn, row)?.unwrap_or_default();
         let block_kib = i64::from(version.longest_block_bytes.div_ceil(1024));

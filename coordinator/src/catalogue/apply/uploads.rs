@@ -2,16 +2,25 @@
 
 use std::collections::BTreeSet;
 
-use capstan_proto::{checksum::crc32c_append, failure::Failure, ids::BlobId, v1::Reason};
+use capstan_proto::{
+    checksum::crc32c_append,
+    failure::Failure,
+    ids::{BlobId, DiskId},
+    limits::PAGE_BLOCKS,
+    v1::{BlockRecord, Reason},
+};
 
 use super::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{BeginUpload, CommitUpload, Reply, Run},
         no_such_upload,
+        page::Page,
+        queries,
         records::{Extent, Object, Retired, Upload, Version},
         requests::require,
-        tables::{DISKS, PAGES, RETIRED, UPLOADS, VERSIONS, page_row},
+        tables::{DISKS, PAGES, REMOVED, RETIRED, UPLOADS, VERSIONS, page_row},
+        upload_lost,
     },
     consensus::kv::KvError,
 };
@@ -23,7 +32,10 @@ impl Machine<'_> {
         if upload.multipart_id != 0 {
             self.touch_multipart(&upload)?;
         }
-        UPLOADS.put(self.txn, blob_id, &Upload { drains: self.totals.drains, ..upload });
+        // The first blocks were placed before this command, and a drain may have come in between.
+        let (drains, began_unix_ms) =
+            if self.totals.is_upgraded() { (upload.drains, self.unix_ms) } else { (self.totals.drains, 0) };
+        UPLOADS.put(self.txn, blob_id, &Upload { drains, began_unix_ms, ..upload });
         Ok(())
     }
 
@@ -35,16 +47,22 @@ impl Machine<'_> {
     }
 
     pub(super) fn record_blocks(&mut self, run: &Run) -> Outcome<()> {
-        let upload = self.upload(run.blob_id)?;
-        if run.first_index < upload.recorded.block_count {
-            if PAGES.get(self.txn, &page_row(run.blob_id, run.first_index))?.as_ref() == Some(&run.page) {
-                return Ok(());
-            }
-            let message = format!("other blocks are already recorded from block {}", run.first_index);
-            return Err(Failure::new(Reason::Conflict, message).into());
+        let mut upload = self.upload(run.blob_id)?;
+        let (recorded, page) = self.extended(&upload, run, self.repeated(&upload, run)?)?;
+        let has_grown = recorded.block_count > upload.recorded.block_count;
+        if has_grown {
+            self.add_page(run, &page)?;
         }
-        let recorded = self.extended(&upload, run)?;
-        self.add_page(run)?;
+        if self.totals.is_upgraded() {
+            self.totals.upload_revision += u64::from(has_grown);
+            upload.drains = upload.drains.max(run.drains.min(self.totals.drains));
+            // A client of 0.1.0 says nothing of drains, but it places less than a page ahead of what it writes. So what
+            // follows this page was placed after the page before was recorded.
+            if has_grown && page.block_count() == PAGE_BLOCKS {
+                let earlier = std::mem::replace(&mut upload.drains_at_last_page, self.totals.drains);
+                upload.drains = upload.drains.max(earlier);
+            }
+        }
         UPLOADS.put(self.txn, run.blob_id, &Upload { recorded, ..upload });
         Ok(())
     }
@@ -53,12 +71,14 @@ impl Machine<'_> {
         let CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition } = command;
         let upload = self.upload(run.blob_id)?;
         self.require_bucket(&upload.bucket)?;
-        let whole = self.extended(&upload, &run)?;
+        let known = if self.totals.is_upgraded() { self.repeated(&upload, &run)? } else { Vec::new() };
+        let (whole, page) = self.extended(&upload, &run, known)?;
         require!(whole.size == size, "the upload's blocks hold {} bytes, not {size}; nothing was stored", whole.size);
         if whole.checksum != checksum {
             let message = "the upload's blocks do not match its checksum; nothing was stored";
             return Err(Failure::new(Reason::Corrupt, message).into());
         }
+        self.require_none_removed(run.blob_id, &upload)?;
         let is_part = upload.multipart_id != 0;
         if is_part {
             self.touch_multipart(&upload)?;
@@ -68,7 +88,7 @@ impl Machine<'_> {
 
         let (Upload { bucket, key, layout, .. }, version_id) = (upload.clone(), run.blob_id);
         let Extent { block_count, longest_block_bytes, .. } = whole;
-        self.add_page(&run)?;
+        self.add_page(&run, &page)?;
         UPLOADS.delete(self.txn, run.blob_id);
         let parts = vec![whole.part(run.blob_id)];
         let object = Object {
@@ -97,7 +117,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn abort_upload(&mut self, blob_id: u64) -> Result<(), KvError> {
-        if let Some(upload) = UPLOADS.take(self.txn, blob_id)? {
+        if let Some(upload) = self.take_upload(blob_id)? {
             self.retire(blob_id, &Retired { parts: vec![upload.recorded.part(blob_id)], was_aborted: true });
         }
         Ok(())
@@ -107,14 +127,42 @@ impl Machine<'_> {
         Ok(UPLOADS.get(self.txn, blob_id)?.ok_or_else(|| no_such_upload(BlobId(blob_id)))?)
     }
 
-    /// The upload's extent with `run` added, if it may come next.
-    fn extended(&self, upload: &Upload, run: &Run) -> Outcome<Extent> {
+    /// Ends an upload that is not to be committed.
+    pub(super) fn take_upload(&mut self, blob_id: u64) -> Result<Option<Upload>, KvError> {
+        let upload = UPLOADS.take(self.txn, blob_id)?;
+        self.totals.upload_revision += u64::from(upload.is_some() && self.totals.is_upgraded());
+        Ok(upload)
+    }
+
+    /// What is recorded already of the page that `run` states. The run must agree with it.
+    fn repeated(&self, upload: &Upload, run: &Run) -> Outcome<Vec<BlockRecord>> {
+        if run.first_index >= upload.recorded.block_count || run.page.block_count() == 0 {
+            return Ok(Vec::new());
+        }
+        let stored = PAGES.get(self.txn, &page_row(run.blob_id, run.first_index))?.unwrap_or_default();
+        // Maintenance may have moved the blocks since, so the disks that the writer names no longer count.
+        let agrees = match self.totals.is_upgraded() {
+            true => {
+                stored.blocks().zip(run.page.blocks()).all(|(a, b)| (a.length, a.checksum) == (b.length, b.checksum))
+            }
+            false => stored == run.page,
+        };
+        if !agrees {
+            let message = format!("other blocks are already recorded from block {}", run.first_index);
+            return Err(Failure::new(Reason::Conflict, message).into());
+        }
+        Ok(stored.blocks().map(Into::into).collect())
+    }
+
+    /// The upload's extent and the run's page once the blocks after those that are `known` are added, if they may come next.
+    fn extended(&self, upload: &Upload, run: &Run, mut known: Vec<BlockRecord>) -> Outcome<(Extent, Page)> {
         let mut extent = upload.recorded;
-        let (next, first) = (extent.block_count, run.first_index);
-        require!(first == next || run.page.block_count() == 0, "block {next} must be recorded next, not block {first}");
+        let added: Vec<_> = run.page.blocks().skip(known.len()).collect();
+        let (next, first) = (extent.block_count, run.first_index + known.len() as u32);
+        require!(first == next || added.is_empty(), "block {next} must be recorded next, not block {first}");
         let (most_bytes, copies) = (upload.block_bytes, upload.layout.copies as usize);
-        let mut disk_ids = BTreeSet::<u32>::new();
-        for block in run.page.blocks() {
+        let (mut disk_ids, mut removed) = (BTreeSet::<u32>::new(), BTreeSet::new());
+        for block in &added {
             let index = extent.block_count;
             require!(block.length <= most_bytes, "block {index} is longer than the upload's {most_bytes} bytes");
             require!(block.disk_ids.len() >= copies, "block {index} has fewer copies than the upload's {copies}");
@@ -130,15 +178,43 @@ impl Machine<'_> {
             };
         }
         for disk_id in disk_ids {
-            require!(DISKS.has(self.txn, disk_id)?, "the cluster has no disk {disk_id}");
+            if !DISKS.has(self.txn, disk_id)? {
+                // A disk that was removed after the write stays in the map until maintenance has replaced its copy.
+                require!(
+                    self.totals.is_upgraded() && REMOVED.has(self.txn, disk_id)?,
+                    "the cluster has no disk {disk_id}"
+                );
+                removed.insert(disk_id);
+            }
         }
-        Ok(extent)
+        if added.iter().any(|block| block.disk_ids.iter().all(|disk_id| removed.contains(disk_id))) {
+            return Err(upload_lost(&upload.key).into());
+        }
+        known.extend(added.into_iter().map(BlockRecord::from));
+        Ok((extent, Page::pack(&known)))
     }
 
-    fn add_page(&mut self, run: &Run) -> Result<(), KvError> {
-        if run.page.block_count() == 0 {
+    /// Refuses an upload that has recorded a block whose disks have all been removed since.
+    fn require_none_removed(&self, blob_id: u64, upload: &Upload) -> Outcome<()> {
+        if !self.totals.is_upgraded() || upload.recorded.block_count == 0 {
             return Ok(());
         }
-        self.set_page(run.blob_id, run.first_index, Some(&run.page))
+        let removed = queries::removed_disks(self.txn)?;
+        if removed.is_empty() {
+            return Ok(());
+        }
+        for found in queries::pages(self.txn, &queries::recorded(BlobId(blob_id), upload), 0) {
+            if found?.page.blocks().any(|block| block.disk_ids.iter().all(|&id| removed.contains(&DiskId(id)))) {
+                return Err(upload_lost(&upload.key).into());
+            }
+        }
+        Ok(())
+    }
+
+    fn add_page(&mut self, run: &Run, page: &Page) -> Result<(), KvError> {
+        if page.block_count() == 0 {
+            return Ok(());
+        }
+        self.set_page(run.blob_id, run.first_index, Some(page))
     }
 }

@@ -1,11 +1,13 @@
 //! A catalogue in memory, for the tests here and those of its users.
 
+mod deferred;
 mod details;
 mod listing;
 mod model;
 mod multipart;
 mod renewal;
 mod rules;
+mod uploads;
 
 use capstan_proto::{checksum::crc32c_append, failure::Failure, ids::BlobId, limits::PAGE_BLOCKS, v1::*};
 use prost::Message;
@@ -31,6 +33,13 @@ pub(crate) struct Bench {
 impl Bench {
     /// With `BUCKET`, and nodes of so many disks. Nodes and disks are each numbered from 1.
     pub(crate) fn with_nodes(disk_counts: &[usize]) -> Self {
+        let mut bench = Self::before_upgrade(disk_counts);
+        bench.run_deferred();
+        bench
+    }
+
+    /// The same, as 0.1.0 would have it.
+    fn before_upgrade(disk_counts: &[usize]) -> Self {
         let mut bench = Self::default();
         let mut labels = 1..;
         for (node_id, &count) in (1..).zip(disk_counts) {
@@ -52,6 +61,16 @@ impl Bench {
         Reply::decode(reply.as_slice()).unwrap().into_result()
     }
 
+    /// Does what the leader would until nothing is deferred, and returns how many commands that took.
+    fn run_deferred(&mut self) -> usize {
+        let mut commands = 0;
+        while queries::has_deferred(&self.kv).unwrap() {
+            self.run(Ok(Change::RunDeferred(()))).unwrap();
+            commands += 1;
+        }
+        commands
+    }
+
     /// Registers disks given as label id and disk id.
     pub(crate) fn register(&mut self, node_id: u64, disks: &[(u64, u32)]) -> Result<Vec<u32>, Failure> {
         let request = registration(node_id, &format!("node{node_id}:1"), disks);
@@ -61,13 +80,15 @@ impl Bench {
     pub(crate) fn begin(&mut self, bucket: &str, key: &str, copies: f64) -> Result<u64, Failure> {
         let request = BeginUploadRequest { bucket: bucket.into(), key: key.into(), copies, ..Default::default() };
         let (blob_id, disks) = (self.id(), queries::disks(&self.kv)?.len());
-        self.run(requests::begin_upload(request, BlobId(blob_id), &Bucket::default(), disks).map(Change::BeginUpload))?;
+        let mut command = requests::begin_upload(request, BlobId(blob_id), &Bucket::default(), disks)?;
+        command.upload.drains = queries::totals(&self.kv)?.drains;
+        self.run(Ok(Change::BeginUpload(command)))?;
         Ok(blob_id)
     }
 
     pub(crate) fn record(&mut self, blob_id: u64, first_index: u32, blocks: &[BlockRecord]) -> Result<Reply, Failure> {
         let run = Some(BlockRun { blob_id, first_index, blocks: blocks.to_vec(), ..Default::default() });
-        self.run(requests::record_blocks(RecordBlocksRequest { run }))
+        self.run(requests::record_blocks(RecordBlocksRequest { run, drains: 0 }))
     }
 
     /// Stores an object in `BUCKET` with the default number of copies, and returns its version.

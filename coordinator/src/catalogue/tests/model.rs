@@ -118,7 +118,7 @@ impl Trial {
         let is_open = self.model.uploads.contains_key(&blob_id);
         let first_index = if is_open { self.model.blobs[&blob_id].len() as u32 } else { 0 };
         let run = Some(BlockRun { blob_id, first_index, blocks: blocks.clone(), ..Default::default() });
-        let change = requests::record_blocks(RecordBlocksRequest { run });
+        let change = requests::record_blocks(RecordBlocksRequest { run, drains: 0 });
         if self.expect("record", change.clone(), (!is_open).then_some(Reason::NoSuchUpload)) {
             self.expect("record", change, None);
             self.model.blobs.get_mut(&blob_id).unwrap().extend(blocks);
@@ -212,6 +212,10 @@ fn the_catalogue_agrees_with_a_plain_model() {
     for seed in 0..12 {
         let mut bench = Bench::default();
         bench.register(1, &(1..=DISKS).map(|label| (label.into(), 0)).collect::<Vec<_>>()).unwrap();
+        // The rules of 0.1.0 still replay its logs.
+        if seed % 2 == 0 {
+            bench.run_deferred();
+        }
         let rng = StdRng::seed_from_u64(seed);
         let mut trial = Trial { bench, model: Model::default(), rng, answered: Vec::new(), outcomes };
         println!("seed {seed}");

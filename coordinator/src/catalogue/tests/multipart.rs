@@ -27,7 +27,7 @@ impl Bench {
         name
     }
 
-    fn begin_part(&mut self, name: &MultipartName, part_number: u32) -> Result<u64, Failure> {
+    pub(super) fn begin_part(&mut self, name: &MultipartName, part_number: u32) -> Result<u64, Failure> {
         let MultipartName { bucket, key, id: multipart_id } = name.clone();
         let request = BeginUploadRequest { bucket, key, multipart_id, part_number, ..Default::default() };
         let (blob, defaults) = (BlobId(self.id()), multipart::defaults_for(&self.kv, &request)?);
@@ -46,7 +46,7 @@ impl Bench {
         CompleteMultipartRequest { request_id: self.id(), name: Some(name.clone()), parts, ..Default::default() }
     }
 
-    fn complete(&mut self, name: &MultipartName, parts: &[(u32, u64)]) -> Result<(), Reason> {
+    pub(super) fn complete(&mut self, name: &MultipartName, parts: &[(u32, u64)]) -> Result<(), Reason> {
         let request = self.completion(name, parts);
         self.run(multipart::complete(request)).map(drop).map_err(|failure| failure.reason)
     }
@@ -65,7 +65,7 @@ impl Bench {
     }
 
     #[track_caller]
-    fn assert_holds(&self, bytes: u64) {
+    pub(super) fn assert_holds(&self, bytes: u64) {
         assert!(queries::usage(&self.kv).unwrap().iter().all(|(_, it)| (it.bytes, it.current_bytes) == (bytes, bytes)));
         assert_eq!(queries::classes(&self.kv).unwrap().iter().map(|class| class.bytes).sum::<u64>(), bytes);
         if bytes == 0 {

@@ -60,11 +60,11 @@ fn a_bad_commit_changes_nothing_and_can_be_corrected() {
 }
 
 #[test]
-fn pages_are_whole_in_order_and_never_rewritten() {
+fn pages_are_in_order_and_never_rewritten() {
     let mut bench = Bench::with_nodes(&[1, 1]);
     let blob_id = bench.begin(BUCKET, "film", 0.0).unwrap();
     let page = |length| vec![block(length, &[1, 2]); PAGE_BLOCKS as usize];
-    assert_eq!(reason(bench.record(blob_id, 0, &page(9)[1..])), Reason::Invalid);
+    bench.record(blob_id, 0, &page(9)[1..]).unwrap();
     assert_eq!(reason(bench.record(blob_id, PAGE_BLOCKS, &page(9))), Reason::Invalid);
     bench.record(blob_id, 0, &page(9)).unwrap();
     assert_eq!(reason(bench.record(blob_id, 0, &page(8))), Reason::Conflict);

@@ -98,6 +98,11 @@ impl Auditor {
         self.watches.entry(disk).and_modify(|watch| watch.audit_at = watch.audit_at.min(now + AFTER_FAILURE));
     }
 
+    /// Vouches for the disk no more until an audit that begins from now has ended.
+    pub(super) fn forget(&mut self, disk: DiskId) {
+        self.watches.remove(&disk);
+    }
+
     /// A spare copy on the disk has no case.
     pub(super) fn note_untidy(&mut self, disk: DiskId, now: Instant) {
         if let Some(watch) = self.watches.get_mut(&disk) {
@@ -245,7 +250,7 @@ impl Auditor {
 
 impl Audit {
     fn compare(&mut self, entry: Entry, cases: &mut Cases, now: Instant) {
-        // Copies of earlier names belong to no current version, and are not this audit's business.
+        // Copies of earlier names are not in the map, and are not this audit's business.
         let mut copies = Vec::new();
         while let Some(held) = self.listed.pop_if(|block| block <= entry.id) {
             if held.block == entry.id {

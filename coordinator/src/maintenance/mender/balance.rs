@@ -163,7 +163,7 @@ impl Mender {
 
 impl Pass {
     fn visit(&mut self, entry: Entry, takers: &[DiskId], roles: &Roles, scene: &Scene, now: Instant) -> Option<Job> {
-        if entry.layout.is_pinned() {
+        if !entry.is_balanced() {
             return None;
         }
         let (case, length) = (scene.cases.get(entry.id), f64::from(entry.block.length));

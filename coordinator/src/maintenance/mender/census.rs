@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::ids::{BlockId, DiskId};
+use capstan_proto::ids::{BlobId, BlockId, DiskId};
 
 use super::{
     Scene,
@@ -20,17 +20,22 @@ use crate::consensus::kv::{KvError, View};
 /// The least pause between counts, unless somebody waits for one: when something has changed, and when work remains.
 const REST_AFTER_CHANGE: Duration = Duration::from_millis(200);
 const REST_AFTER_WORK: Duration = Duration::from_secs(1);
+/// Uploads record blocks all the time, so they alone keep the leader counting for at most one part in this many.
+const UPLOAD_REST_FACTOR: u32 = 10;
+/// The others learn of their loss at their commit.
+const MAX_LOST_UPLOADS: usize = 1024;
 
 /// The revisions of all that a count depends on.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Basis {
     pub(super) map: u64,
+    pub(super) uploads: u64,
     pub(super) terrain: u64,
     pub(super) cases: u64,
     pub(super) is_paused: bool,
 }
 
-/// What a walk through the map found among current versions.
+/// What a walk through the map found among current versions and open uploads.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Census {
     pub(super) basis: Basis,
@@ -52,6 +57,8 @@ pub(super) struct Census {
     /// Those of them whose disks are not waited for any more.
     pub(super) stranded_blocks: u64,
     pub(super) lost_blocks: u64,
+    /// The open uploads that those belong to.
+    pub(super) lost_uploads: BTreeSet<BlobId>,
     /// With no sound copy on a working disk, whether or not they may yet be pieced together.
     pub(super) unsound_blocks: u64,
     /// By disk, those of them that the map puts there.
@@ -92,6 +99,9 @@ impl Census {
                 let elsewhere = entry.holders().filter(|disk| !found.useless.contains(disk));
                 let standings: Vec<_> = elsewhere.filter_map(|id| Some(scene.terrain.disk(id)?.standing)).collect();
                 self.lost_blocks += u64::from(standings.is_empty());
+                if standings.is_empty() && entry.is_open && self.lost_uploads.len() < MAX_LOST_UPLOADS {
+                    self.lost_uploads.insert(entry.id.blob);
+                }
                 self.unreadable_blocks += u64::from(!standings.is_empty());
                 self.stranded_blocks += u64::from(!standings.is_empty() && !standings.contains(&Standing::Away));
                 return;
@@ -184,9 +194,11 @@ impl Counter {
         let (Some(last), Some((ended_at, took))) = (&self.last, self.ended) else { return true };
         let has_rested = |least: Duration| now >= ended_at + took.max(least);
         let has_work = last.treatable_blocks + last.blocked_blocks > 0;
-        match last.basis == basis {
-            true => has_work && has_rested(REST_AFTER_WORK),
-            false => self.asked > self.answers || has_rested(REST_AFTER_CHANGE),
+        if last.basis == basis {
+            return has_work && has_rested(REST_AFTER_WORK);
         }
+        let is_routine = !has_work && last.basis == Basis { uploads: last.basis.uploads, ..basis };
+        let rest = if is_routine { REST_AFTER_WORK.max(took * UPLOAD_REST_FACTOR) } else { REST_AFTER_CHANGE };
+        self.asked > self.answers || has_rested(rest)
     }
 }

@@ -75,12 +75,11 @@ pub(super) struct Diagnosis<'a> {
 impl<'a> Diagnosis<'a> {
     pub(super) fn of(entry: Entry, case: Option<&Case>, terrain: &'a Terrain) -> Self {
         let (required, wanted) = entry.layout.copies_of(entry.id, terrain.active_disks);
-        let homes = entry.layout.placement().homes(entry.id, wanted, &terrain.ring).unwrap_or_default();
+        let homes = entry.layout.placement().homes(entry.id, wanted, &terrain.ring);
+        let homes = homes.filter(|_| !entry.is_open).unwrap_or_default();
         let is_restriping = !homes.is_empty() && entry.layout.ring != terrain.ring.fingerprint;
-        // A new shape gives a fraction of a copy to other blocks, which are not short of it meanwhile.
         let is_new_shape = is_restriping && entry.layout.ring == 0;
-        let required =
-            if is_new_shape { entry.layout.required(terrain.active_disks).copies as usize } else { required };
+        let required = if is_new_shape { entry.layout.required_now(entry.id, terrain.active_disks) } else { required };
         let least = if is_new_shape { required } else { wanted };
         let (settled, leaving, awaited, useless, forsaken) = Default::default();
         let mut found = Self {
@@ -124,7 +123,7 @@ impl<'a> Diagnosis<'a> {
             found.need_of_pattern(terrain)
         } else if settled > wanted {
             Need::Trimming
-        } else if spread(&found.settled) < terrain.best_spread(wanted) {
+        } else if !(entry.is_open && entry.layout.is_pinned()) && spread(&found.settled) < terrain.best_spread(wanted) {
             Need::Spreading
         } else {
             Need::Nothing

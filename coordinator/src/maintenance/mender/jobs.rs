@@ -14,6 +14,7 @@ use capstan_proto::{
 
 use super::{
     cases::Cases,
+    delay::Failures,
     diagnosis::Urgency,
     map::Entry,
     orders::{Action, Orders, Purpose},
@@ -50,7 +51,7 @@ pub(super) struct Job {
     pub(super) new: Vec<DiskId>,
     pub(super) urgency: Urgency,
     pub(super) stage: Stage,
-    pub(super) is_pinned: bool,
+    pub(super) is_balanced: bool,
 }
 
 impl Job {
@@ -58,8 +59,8 @@ impl Job {
         let mut new: Vec<_> = entry.holders().filter(|&disk| Some(disk) == to || !vacated.contains(&disk)).collect();
         new.extend(to.filter(|&to| !entry.is_on(to)));
         let stage = if to.is_some() { Stage::Queued } else { Stage::Ready };
-        let is_pinned = entry.layout.is_pinned();
-        Self { block: entry.summary(), to, old: entry.holders().collect(), new, urgency, stage, is_pinned }
+        let is_balanced = entry.is_balanced();
+        Self { block: entry.summary(), to, old: entry.holders().collect(), new, urgency, stage, is_balanced }
     }
 
     pub(super) fn vacated(&self) -> impl Iterator<Item = DiskId> {
@@ -100,6 +101,7 @@ pub(super) struct Jobs {
     pub(super) copied_bytes: u64,
     /// The last failure of a copy that had failed before.
     pub(super) trouble: Option<(Instant, String)>,
+    pub(super) failures: Failures,
 }
 
 impl Jobs {
@@ -210,6 +212,7 @@ impl Jobs {
                 job.stage = Stage::Ready;
                 self.copied_bytes += u64::from(copied_bytes);
                 self.strikes.remove(&to);
+                self.failures = Failures::default();
                 if cases.get(block).is_some() {
                     let case = cases.open(block, now);
                     case.flawed.retain(|&disk| disk != to);
@@ -234,6 +237,7 @@ impl Jobs {
         if case.failures > 2 {
             self.trouble = Some((now, format!("block {block} to disk {to}: {failure}")));
         }
+        self.failures.note(to, failure, now);
         case.add_spare(to, false, false, now).is_own = true;
         self.setbacks += 1;
         let strikes = self.strikes.get(&to).map_or(0, |&(count, _)| count);

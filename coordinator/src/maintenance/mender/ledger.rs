@@ -64,7 +64,7 @@ impl Ledger {
 
     pub(super) fn book(&mut self, job: &Job) {
         let length = f64::from(job.block.length);
-        let balanced = if job.is_pinned { 0.0 } else { length };
+        let balanced = if job.is_balanced { length } else { 0.0 };
         for id in job.vacated() {
             self.accounts.entry(id).and_modify(|account| account.promised_bytes -= balanced);
         }

@@ -1,4 +1,4 @@
-//! Reads the blocks of current versions: in order a few at a time, or by name.
+//! Reads the blocks of current versions and open uploads: in order a few at a time, or by name.
 
 use std::ops::ControlFlow;
 
@@ -31,9 +31,21 @@ pub(super) struct Entry<'a> {
     pub(super) id: BlockId,
     pub(super) block: Block<'a>,
     pub(super) layout: Layout,
+    /// Its upload is still being written. It is kept safe, but is balanced and taken to its homes only after the commit.
+    pub(super) is_open: bool,
 }
 
-impl Entry<'_> {
+impl<'a> Entry<'a> {
+    /// `None` if maintenance leaves the blob alone.
+    fn of(id: BlockId, block: Block<'a>, blob: Blob) -> Option<Self> {
+        Some(Self { id, block, layout: blob.layout()?, is_open: matches!(blob, Blob::Open(_)) })
+    }
+
+    /// Whether it counts towards the disks' shares.
+    pub(super) fn is_balanced(&self) -> bool {
+        !self.is_open && !self.layout.is_pinned()
+    }
+
     pub(super) fn holders(&self) -> impl Iterator<Item = DiskId> {
         self.block.disk_ids.iter().copied().map(DiskId)
     }
@@ -83,11 +95,14 @@ pub(super) fn walk(
             *cursor = first;
             return Ok(Walked::ForAStep);
         }
-        let Blob::Current(layout) = queries::blob(view, first.blob.0)? else { continue };
+        let blob = queries::blob(view, first.blob.0)?;
+        if blob.layout().is_none() {
+            continue;
+        }
         blocks += page.block_count();
         for (block, index) in page.blocks().zip(first.index..) {
             let id = BlockId { index, ..first };
-            if id >= start && visit(Entry { id, block, layout }).is_break() {
+            if id >= start && Entry::of(id, block, blob).is_some_and(|entry| visit(entry).is_break()) {
                 *cursor = id;
                 return Ok(Walked::Halted);
             }
@@ -117,8 +132,8 @@ impl Finder {
             _ => self.last.insert((key, queries::blob(view, id.blob.0)?, queries::page(view, id)?)),
         };
         let block = page.as_ref().and_then(|page| page.blocks().nth((id.index % PAGE_BLOCKS) as usize));
-        Ok(match (*blob, block) {
-            (Blob::Current(layout), Some(block)) => Found::Current(Entry { id, block, layout }),
+        Ok(match (*blob, block.and_then(|block| Entry::of(id, block, *blob))) {
+            (_, Some(entry)) => Found::Current(entry),
             (Blob::Unknown, _) => Found::Unknown,
             _ => Found::Passing,
         })

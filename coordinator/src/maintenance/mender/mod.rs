@@ -8,6 +8,7 @@ mod audit;
 mod balance;
 mod cases;
 mod census;
+mod delay;
 mod diagnosis;
 mod jobs;
 mod ledger;
@@ -31,7 +32,7 @@ use std::{
 
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, BlockId},
+    ids::{BlobId, BlockId, DiskId},
 };
 use rand::Rng;
 
@@ -40,6 +41,7 @@ use self::{
     balance::Balancer,
     cases::Cases,
     census::{Basis, Counter},
+    delay::Failures,
     diagnosis::{Diagnosis, Urgency},
     jobs::{Job, Jobs},
     ledger::Ledger,
@@ -55,7 +57,7 @@ pub(crate) use self::{
 use crate::{
     catalogue::{
         queries,
-        records::{Mark, Upkeep},
+        records::{Mark, Totals, Upkeep},
     },
     consensus::kv::{KvError, View},
     fleet::Fleet,
@@ -97,6 +99,8 @@ pub(crate) struct Mender {
     dropped_at: Option<Instant>,
     /// When the present spell of copying began, and the bytes moved before it.
     spell: Option<(Instant, u64)>,
+    /// The start of the garbage log at the last step.
+    swept_to: u64,
     is_eager: bool,
 }
 
@@ -121,6 +125,7 @@ impl Mender {
             changed_at: None,
             dropped_at: None,
             spell: None,
+            swept_to: 0,
             is_eager: false,
         })
     }
@@ -133,6 +138,11 @@ impl Mender {
     /// Asks for a count of the map as it is from now on. `Progress::answers` reaches `number` once there is one.
     pub(crate) fn ask(&mut self, number: u64) {
         self.counter.asked = number;
+    }
+
+    /// To be called when a disk is found to lack a copy that its last audit could not know of.
+    pub(crate) fn audit_again(&mut self, disk: DiskId) {
+        self.auditor.forget(disk);
     }
 
     /// Whether another step would get further at once. Otherwise one is due after an answer, or in a tenth of a second.
@@ -156,10 +166,13 @@ impl Mender {
             self.changed_at = Some(now);
         }
         self.follow_terrain(now);
+        if std::mem::replace(&mut self.swept_to, totals.garbage_start) != totals.garbage_start {
+            self.jobs.failures.note_freed_space();
+        }
         self.ledger = Ledger::read(view, &self.terrain, self.jobs.by_block.values())?;
         if self.scribe.is_established {
             self.is_eager |= self.auditor.step(view, &self.terrain, &mut self.cases, &mut self.orders, now)?;
-            self.plan(view, totals.revision, now, rng)?;
+            self.plan(view, totals, now, rng)?;
             self.jobs.dispatch(&self.terrain, &self.cases, &mut self.orders, now);
             // Last, since a disk refuses a drop that a later copy overtakes.
             self.review_cases(view, now, rng)?;
@@ -208,6 +221,7 @@ impl Mender {
         }
         if self.followed.0 != revision {
             self.cases.retry_all(now);
+            self.jobs.failures = Failures::default();
         }
         if self.upkeep.is_paused {
             self.jobs.cancel_queued(Urgency::Balance);
@@ -217,9 +231,15 @@ impl Mender {
     }
 
     /// Counts, and plans the most pressing work that the count found.
-    fn plan(&mut self, view: &dyn View, map_revision: u64, now: Instant, rng: &mut impl Rng) -> Result<(), KvError> {
-        let is_paused = self.upkeep.is_paused;
-        let basis = Basis { map: map_revision, terrain: self.terrain.revision, cases: self.cases.revision, is_paused };
+    fn plan(&mut self, view: &dyn View, totals: Totals, now: Instant, rng: &mut impl Rng) -> Result<(), KvError> {
+        let (is_paused, map_revision) = (self.upkeep.is_paused, totals.revision);
+        let basis = Basis {
+            map: map_revision,
+            uploads: totals.upload_revision,
+            terrain: self.terrain.revision,
+            cases: self.cases.revision,
+            is_paused,
+        };
         let Self { terrain, ledger, cases, jobs, auditor, counter, .. } = self;
         let scene = Scene { terrain, ledger, cases, jobs, auditor, is_paused, horizon: None };
         if let Some(census) = counter.step(view, &scene, basis, now)? {

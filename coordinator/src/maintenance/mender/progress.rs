@@ -6,23 +6,29 @@ use std::{
 };
 
 use capstan_proto::{
-    ids::DiskId,
+    ids::{BlobId, DiskId},
+    names::excerpt,
     remedy::Remedy,
     timing::{MOVE_GRACE, NODE_SILENCE},
     v1::{DiskRole, MaintenanceStatus},
 };
 
-use super::{Mender, balance, census::Census, terrain::Disk};
+use super::{
+    Mender, balance,
+    census::Census,
+    delay::{MAKE_ROOM, PAUSED, TROUBLE_LIFE},
+    terrain::Disk,
+};
 use crate::{
     catalogue::queries,
     consensus::kv::{KvError, View},
+    fleet::Fleet,
     maintenance::counted,
 };
 
 /// Until copying has gone on this long, its rate is guessed: at this part of the destination's.
 const MEASURING_TIME: Duration = Duration::from_secs(5);
 const GUESSED_EFFICIENCY: f64 = 0.7;
-const TROUBLE_LIFE: Duration = Duration::from_secs(70);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct DiskProgress {
@@ -33,6 +39,9 @@ pub(crate) struct DiskProgress {
     pub(crate) leaving_bytes: u64,
     /// Blocks that the map puts here, and that have no sound copy on any working disk.
     pub(crate) sole_copies: u64,
+    /// As its node last reported them.
+    opening_id: u64,
+    damage_findings: u64,
 }
 
 impl DiskProgress {
@@ -55,6 +64,10 @@ pub(crate) struct Progress {
     pub(crate) is_settled: bool,
     /// Why what is left cannot be done.
     pub(crate) obstacle: Option<String>,
+    /// What the work is waiting for, whether or not that may end by itself.
+    pub(crate) delay: Option<String>,
+    /// Open uploads with a block of which no sound copy is left.
+    pub(crate) lost_uploads: BTreeSet<BlobId>,
     pub(crate) copies_are_moving: bool,
     /// With no sound copy on a working disk.
     pub(crate) unsound_blocks: u64,
@@ -70,7 +83,16 @@ impl Progress {
     /// Before the first count of a term.
     pub(crate) fn unknown() -> Self {
         let warning = "The leader is new, and is still counting the blocks that are short of copies.";
-        Self { copies_are_moving: true, warnings: vec![warning.to_owned()], ..Self::default() }
+        let delay = Some("the new leader has yet to count the blocks".to_owned());
+        Self { copies_are_moving: true, delay, warnings: vec![warning.to_owned()], ..Self::default() }
+    }
+
+    /// Whether it still holds: no disk has since come, gone, been opened again or been found damaged.
+    pub(crate) fn describes(&self, fleet: &Fleet, now: Instant) -> bool {
+        fleet.disks().all(|disk| {
+            let reported = (disk.is_readable(now), disk.report.opening_id, disk.report.damage_findings);
+            self.disks.get(&disk.id).is_some_and(|it| (it.is_working, it.opening_id, it.damage_findings) == reported)
+        })
     }
 }
 
@@ -97,25 +119,31 @@ impl Mender {
         let is_balanced = self.balancer.balanced_for == self.terrain.fingerprint;
         let is_even = balance::is_even(&self.terrain, &self.ledger, census.longest_block_bytes.into());
         let is_moving = !self.jobs.by_block.is_empty() || !is_balanced && !is_even;
-        let (mut disks, mut warnings) = (BTreeMap::new(), census_warnings(census));
+        let (mut disks, mut warnings, mut drain_delay) = (BTreeMap::new(), census_warnings(census), None);
         for (id, record) in queries::disks(view)? {
             let Some(disk) = self.terrain.disk(id) else { continue };
             let mut progress = self.flows(disk, is_moving || census.pending_bytes > 0);
             progress.arriving_bytes += census.homing_bytes.get(&id).copied().unwrap_or(0);
             progress.sole_copies = census.sole_copies.get(&id).copied().unwrap_or(0);
             progress.is_working = disk.is_working();
+            (progress.opening_id, progress.damage_findings) = (disk.opening_id, disk.damage.findings);
             progress.holds_only_lost_blocks = census.treatable_blocks == 0
                 && (1..=progress.sole_copies).contains(&self.ledger.account(disk).usage.blocks)
                 && !with_spares.contains(&id);
             if let Some(drain) = record.drain.filter(|_| self.ledger.account(disk).usage.current_bytes == 0) {
-                let is_awaited = self.ledger.account(disk).usage.blocks > 0 || has_upload_before(view, drain)?;
+                let upload = upload_before(view, drain)?;
+                let is_awaited = self.ledger.account(disk).usage.blocks > 0 || upload.is_some();
                 let is_known = !disk.is_working() || self.auditor.has_seen_all_of(disk);
                 let is_filling = self.jobs.by_block.values().any(|job| job.to == Some(id));
                 progress.is_drained = is_known && !is_awaited && !is_filling && !with_spares.contains(&id);
-                if is_awaited {
-                    warnings.push(format!(
-                        "The drain of disk {id} waits for earlier uploads to end, and deleted objects to be freed."
-                    ));
+                let awaited = match upload {
+                    Some(name) => Some(format!("earlier uploads, such as {name}, to record their blocks or end")),
+                    None => (is_awaited && census.pending_blocks == 0)
+                        .then(|| "deleted objects to be closed by their readers and freed".to_owned()),
+                };
+                if let Some(awaited) = awaited {
+                    warnings.push(format!("The drain of disk {id} waits for {awaited}."));
+                    drain_delay.get_or_insert(format!("the drain of disk {id} waits for {awaited}"));
                 }
             }
             disks.insert(id, progress);
@@ -132,7 +160,11 @@ impl Mender {
         let mean_block_bytes = (census.bytes / census.blocks.max(1)).max(1);
         let moves = (status.pending_bytes - census.pending_bytes).div_ceil(mean_block_bytes);
         status.pending_blocks = (census.pending_blocks + moves).max(self.jobs.by_block.len() as u64) + spare_blocks;
-        status.time_left_ms = (self.seconds_left(status.pending_bytes, &disks, now) * 1000.0) as u64;
+        let has_work = census.pending_blocks > 0 || !is_balanced;
+        let standstill = self.standstill(census, now).filter(|_| has_work);
+        if status.pending_bytes > 0 && standstill.is_none() {
+            status.time_left_ms = ((self.seconds_left(status.pending_bytes, &disks, now) * 1000.0) as u64).max(1);
+        }
         status.endangered_blocks = census.endangered_blocks;
         (status.unreadable_blocks, status.lost_blocks) = (census.unreadable_blocks, census.lost_blocks);
 
@@ -147,16 +179,24 @@ impl Mender {
         let is_at_rest =
             is_informed && census.treatable_blocks == 0 && self.jobs.by_block.is_empty() && !has_fresh_spares;
         let has_freed_since = self.dropped_at.map(|at| at + NODE_SILENCE) > census.began_at;
-        let frees_space = has_freed_since || status.pending_deletes > 0 && self.terrain.disks().all(Disk::is_working);
+        let is_deleting = status.pending_deletes > 0 && self.terrain.disks().all(Disk::is_working);
         // So much is lost that no audit will ever be complete.
         let is_swamped = census.lost_blocks > 0 && census.treatable_blocks == 0 && self.cases.is_full_of_flaws();
         // Or the next leader would balance again.
         let is_recorded = self.scribe.is_idle() && self.upkeep.balanced_for == self.balancer.balanced_for;
+        let obstacle =
+            self.obstacle(census, is_balanced, has_freed_since || is_deleting).filter(|_| is_at_rest || is_swamped);
+        let obstacle =
+            obstacle.or_else(|| self.jobs.failures.obstacle(is_deleting, now).filter(|_| has_work && is_current));
+        // A pause is the operator's own doing, and the status has a field for it.
+        let delay = obstacle.clone().filter(|obstacle| obstacle != PAUSED).or(standstill).or(drain_delay);
         Ok(Progress {
             answers: self.counter.answers,
             is_current,
             is_settled: is_at_rest && status.pending_blocks == 0 && is_balanced && are_drained && is_recorded,
-            obstacle: self.obstacle(census, is_balanced, frees_space).filter(|_| is_at_rest || is_swamped),
+            obstacle,
+            delay: delay.or_else(|| self.pending_audit()),
+            lost_uploads: census.lost_uploads.clone(),
             copies_are_moving: self.changed_at.is_some_and(|at| now < at + MOVE_GRACE) || has_fresh_spares,
             unsound_blocks: census.unsound_blocks,
             has_all_copies: is_informed
@@ -190,36 +230,12 @@ impl Mender {
         };
         self.terrain.members().map(seconds).fold(0.0, f64::max)
     }
-
-    /// Why the rest cannot be done, given that nothing is being done.
-    fn obstacle(&self, census: &Census, is_balanced: bool, frees_space: bool) -> Option<String> {
-        let (is_paused, is_waiting) = (self.upkeep.is_paused, self.terrain.awaits_a_member());
-        if !is_balanced && !is_paused && !is_waiting {
-            return None;
-        }
-        let blocks = |count| counted(count, "block");
-        Some(if census.lost_blocks > 0 {
-            format!("no sound copy is left of {}; `capstan verify` names the objects", blocks(census.lost_blocks))
-        } else if census.stranded_blocks > 0 {
-            let blocks = blocks(census.stranded_blocks);
-            format!("the only copies of {blocks} are on disks that do not work; bring those back, or remove them")
-        } else if is_waiting {
-            return None;
-        } else if !is_balanced || is_paused && census.restriping.objects > 0 {
-            "rebalancing is paused; run `capstan rebalance resume`".to_owned()
-        } else if census.blocked_blocks > 0 && !frees_space {
-            format!("no disk can take the copies that {} should have; {MAKE_ROOM}", blocks(census.blocked_blocks))
-        } else {
-            return None;
-        })
-    }
 }
 
-const MAKE_ROOM: &str = "add a disk or a node, delete objects, or lower their copies";
-
-fn has_upload_before(view: &dyn View, drain: u64) -> Result<bool, KvError> {
+/// An upload that may have unrecorded blocks on a disk with this order to drain, in words.
+fn upload_before(view: &dyn View, drain: u64) -> Result<Option<String>, KvError> {
     let earlier = queries::uploads(view, 0).find(|row| row.as_ref().map_or(true, |(_, upload)| upload.drains < drain));
-    Ok(earlier.transpose()?.is_some())
+    Ok(earlier.transpose()?.map(|(_, upload)| excerpt(&format!("{}/{}", upload.bucket, upload.key)).to_string()))
 }
 
 fn census_warnings(census: &Census) -> Vec<String> {

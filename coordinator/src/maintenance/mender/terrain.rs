@@ -36,7 +36,7 @@ pub(super) enum Standing {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Damage {
     pub(super) blocks: u64,
-    findings: u64,
+    pub(super) findings: u64,
 }
 
 pub(super) struct Disk {

@@ -50,7 +50,7 @@ async fn an_object_is_placed_committed_mapped_listed_and_deleted() {
 
     let blocks: Vec<_> = placements.iter().chain(&further).zip(1..).map(|(at, n)| block(n, &at.disk_ids)).collect();
     let run = Some(BlockRun { blob_id, first_index: 0, blocks: blocks[..256].to_vec(), ..Default::default() });
-    call!(rig.leader, CatalogueClient.record_blocks(RecordBlocksRequest { run })).unwrap();
+    call!(rig.leader, CatalogueClient.record_blocks(RecordBlocksRequest { run, drains: 0 })).unwrap();
     assert_eq!(stat(&rig).await, None);
     let object = call!(rig.leader, CatalogueClient.commit_upload(commit(blob_id, &blocks, 256))).unwrap().object;
     call!(rig.leader, CatalogueClient.abort_upload(AbortUploadRequest { blob_id })).unwrap();

@@ -1,4 +1,4 @@
-//! Real coordinators on loopback, and nodes that only report and take orders to delete.
+//! Real coordinators on loopback, and nodes that only report, take orders to delete, and say that they have any block.
 
 use std::{
     sync::Arc,
@@ -14,6 +14,7 @@ use capstan_proto::{
     v1::{
         blocks_server::{Blocks, BlocksServer},
         cluster_client::ClusterClient,
+        upkeep_server::{Upkeep, UpkeepServer},
         *,
     },
 };
@@ -108,7 +109,11 @@ impl Rig {
         let ((listener, address), stop, deleted) = (listen(), CancellationToken::new(), Deleted::default());
         let request = registration(node_id, &address, &[label]);
         let disk_id = call!(self.leader, ClusterClient.register_node(request))?.disk_ids[0];
-        let (file, routes, token) = (self.file.clone(), Routes::new(BlocksServer::new(deleted.clone())), stop.clone());
+        let (file, routes, token) = (
+            self.file.clone(),
+            Routes::new(BlocksServer::new(deleted.clone())).add_service(UpkeepServer::new(Sound)),
+            stop.clone(),
+        );
         tokio::spawn(async move { server::serve(listener, &file, Default::default(), routes, token).await });
         let leader = self.leader.clone();
         tokio::spawn(stop.clone().run_until_cancelled_owned(async move {
@@ -155,5 +160,30 @@ impl Blocks for Deleted {
         let DeleteBlobsRequest { disk_id, blob_ids } = request.into_inner();
         self.0.lock().extend(blob_ids.into_iter().map(|blob_id| (disk_id, blob_id)));
         answer(DeleteBlobsResponse {})
+    }
+}
+
+struct Sound;
+
+#[tonic::async_trait]
+impl Upkeep for Sound {
+    async fn check_blocks(&self, _: Request<CheckBlocksRequest>) -> Answer<CheckBlocksResponse> {
+        answer(CheckBlocksResponse::default())
+    }
+
+    async fn copy_block(&self, _: Request<CopyBlockRequest>) -> Answer<CopyBlockResponse> {
+        Err(Status::unimplemented("it has no blocks"))
+    }
+
+    async fn drop_blocks(&self, _: Request<DropBlocksRequest>) -> Answer<DropBlocksResponse> {
+        Err(Status::unimplemented("it has no blocks"))
+    }
+
+    async fn list_blocks(&self, _: Request<ListBlocksRequest>) -> Answer<ListBlocksResponse> {
+        Err(Status::unimplemented("it has no index"))
+    }
+
+    async fn add_disk(&self, _: Request<AddDiskRequest>) -> Answer<AddDiskResponse> {
+        Err(Status::unimplemented("it has no disks"))
     }
 }

@@ -28,6 +28,7 @@ pub(super) struct Mapped {
     page: Page,
     /// `None` once it has been replaced or deleted.
     pub(super) wanted_copies: Option<usize>,
+    pub(super) is_open: bool,
     /// Its layout, if that names its disks.
     pinned: Option<Layout>,
 }
@@ -46,8 +47,8 @@ impl Mapped {
 #[derive(Default)]
 pub(super) struct Truth {
     pub(super) blobs: BTreeMap<BlobId, Mapped>,
-    /// The map's revision and the end of the garbage log when `blobs` was read.
-    read_at: (u64, u64),
+    /// The map's revisions and the end of the garbage log when `blobs` was read.
+    read_at: (u64, u64, u64),
     has_garbage: bool,
 }
 
@@ -55,7 +56,7 @@ impl Library {
     pub(super) fn follow_catalogue(&mut self, view: &dyn View) -> Outcome {
         let totals = queries::totals(view).unwrap();
         self.truth.has_garbage = totals.pending_deletes() > 0 || queries::uploads(view, 0).next().is_some();
-        let read_at = (totals.revision, totals.garbage_end);
+        let read_at = (totals.revision, totals.upload_revision, totals.garbage_end);
         if std::mem::replace(&mut self.truth.read_at, read_at) != read_at {
             let acknowledged: Vec<_> = self.clients.iter().map(|client| client.acknowledged()).collect();
             let lost = |violation| format!("an acknowledged change was lost: {violation}");
@@ -68,6 +69,13 @@ impl Library {
                 (disk.state, disk.copies) = (DiskState::Down, BTreeMap::new());
                 let was_dead = self.nodes.destroyed.contains(&disk_id);
                 self.count(if was_dead { "dead disks removed" } else { "drained disks removed" });
+                let mut open = self.clients.iter().filter_map(|client| client.open()).flat_map(|upload| &upload.blocks);
+                if open.any(|block| block.disk_ids.contains(&disk_id)) {
+                    self.count(match was_dead {
+                        true => "dead disks removed under an open upload",
+                        false => "drained disks removed under an open upload",
+                    });
+                }
                 self.check_map()?;
             }
         }
@@ -78,12 +86,12 @@ impl Library {
         let old = std::mem::take(&mut self.truth.blobs);
         for row in queries::all_pages(view, BlockId { blob: BlobId(0), index: 0 }) {
             let (BlockId { blob, .. }, page) = row.unwrap();
-            let layout = match queries::blob(view, blob.0).unwrap() {
-                Blob::Current(layout) => Some(layout),
-                _ => None,
-            };
+            let state = queries::blob(view, blob.0).unwrap();
+            let is_whole = !(matches!(state, Blob::Current(_)) && self.ruined.contains(&blob));
+            require(is_whole, || format!("upload {blob} was committed with a block lost"))?;
+            let (layout, is_open) = (state.layout(), matches!(state, Blob::Open(_)));
             let (wanted_copies, pinned) = (layout.map(|it| it.copies as usize), layout.filter(|it| it.is_pinned()));
-            let mapped = Mapped { page, wanted_copies, pinned };
+            let mapped = Mapped { page, wanted_copies, is_open, pinned };
             if old.get(&blob).is_none_or(|old| old.page != mapped.page) {
                 self.check_blob(blob, &mapped)?;
             }
@@ -107,9 +115,9 @@ impl Library {
         self.truth.blobs.iter().try_for_each(|(&blob, mapped)| self.check_blob(blob, mapped))
     }
 
-    /// Every copy that the map names is durable, unless a fault destroyed its disk.
+    /// Every copy that the map names is durable, unless a fault destroyed it or its disk.
     fn check_blob(&self, blob: BlobId, mapped: &Mapped) -> Outcome {
-        for (block, holders) in mapped.blocks(blob) {
+        for (block, holders) in mapped.blocks(blob).skip(self.ruined.contains(&blob).into()) {
             for disk_id in holders.iter().filter(|id| !self.nodes.destroyed.contains(id)) {
                 let has_it = self.nodes.disks[disk_id].copies.contains_key(&block);
                 require(has_it, || format!("the map puts {block} on disk {disk_id}, which does not have it"))?;
@@ -122,7 +130,9 @@ impl Library {
         let Some(mapped) = self.truth.blobs.get(&block.blob) else { return Ok(()) };
         let is_named = mapped.holders(block).contains(&disk_id);
         require(!is_named, || format!("{block} was freed on disk {disk_id} while the map names it"))?;
-        let survives = mapped.wanted_copies.is_none() || self.nodes.living().any(|(_, disk)| disk.has_sound(block));
+        let survives = mapped.wanted_copies.is_none()
+            || self.ruined.contains(&block.blob)
+            || self.nodes.living().any(|(_, disk)| disk.has_sound(block));
         require(survives, || format!("the last sound copy of {block} was freed on disk {disk_id}"))
     }
 

@@ -7,11 +7,11 @@ use capstan_proto::{
     ids::{BlobId, BlockId},
     limits::DEFAULT_BLOCK_BYTES,
     timing::HOLD_LIFE,
-    v1::{BeginUploadRequest, BlockRecord, BlockSummary, Bucket, DeleteObjectRequest, Reason},
+    v1::{BeginUploadRequest, BlockRecord, BlockSummary, Bucket, DeleteObjectRequest},
 };
 use rand::Rng;
 
-use super::{Asker, Library, PATIENCE};
+use super::{Asker, Library, PATIENCE, uploads::Next};
 use crate::{
     catalogue::{
         command::{Change, Reply},
@@ -24,11 +24,16 @@ use crate::{
 
 const MOST_BLOCKS: u32 = 10;
 const LONGEST_REST_MS: u64 = 20_000;
+const LONGEST_OPEN_MS: u64 = 60_000;
 
 pub(super) struct Upload {
     pub(super) blob: BlobId,
     pub(super) blocks: Vec<BlockRecord>,
     began: Instant,
+    /// Its writer commits no sooner.
+    pub(super) open_until: Instant,
+    /// How many blocks it has tried to record. `None` for a writer like those of 0.1.0, which leaves all to the commit.
+    pub(super) recorded: Option<usize>,
 }
 
 #[derive(Default)]
@@ -37,6 +42,7 @@ enum Task {
     Resting,
     Beginning(Upload),
     Writing(Upload),
+    Open(Upload),
     Committing(Upload),
     Deleting(u64),
 }
@@ -65,21 +71,28 @@ impl Client {
 
     pub(super) fn upload(&self) -> Option<&Upload> {
         match &self.task {
-            Task::Beginning(upload) | Task::Writing(upload) | Task::Committing(upload) => Some(upload),
+            Task::Beginning(upload) | Task::Writing(upload) | Task::Open(upload) | Task::Committing(upload) => {
+                Some(upload)
+            }
             Task::Resting | Task::Deleting(_) => None,
         }
     }
 
-    /// The upload whose copies are on the disks, and which may become the object at any moment.
+    /// The upload whose copies are on the disks.
     pub(super) fn written(&self) -> Option<&Upload> {
-        self.upload().filter(|_| matches!(self.task, Task::Committing(_)))
+        self.upload().filter(|_| matches!(self.task, Task::Open(_) | Task::Committing(_)))
+    }
+
+    /// The same, until its commit has been sent.
+    pub(super) fn open(&self) -> Option<&Upload> {
+        self.upload().filter(|_| matches!(self.task, Task::Open(_)))
     }
 }
 
 impl Library {
-    pub(super) fn run_client(&mut self, at: usize, term: u64) {
+    pub(super) fn run_client(&mut self, at: usize, term: u64) -> Outcome {
         if self.now < self.clients[at].due || !self.operator.is_founded {
-            return;
+            return Ok(());
         }
         self.clients[at].due = self.now + PATIENCE;
         let has_object = self.clients[at].history.last().is_some_and(Option::is_some);
@@ -91,8 +104,22 @@ impl Library {
             }
             // One whose beginning went unanswered may exist, and is left behind.
             Task::Resting | Task::Beginning(_) => self.begin(at, term).map_or(Task::Resting, Task::Beginning),
-            Task::Writing(upload) => self.write(at, term, upload),
+            Task::Writing(upload) => self.write(term, upload),
             repeated => repeated,
+        };
+        let task = match task {
+            Task::Open(mut upload) => match self.tend(term, &mut upload)? {
+                Next::Wait => Task::Open(upload),
+                Next::Commit => {
+                    self.clients[at].history.push(Some(upload.blob));
+                    Task::Committing(upload)
+                }
+                Next::Abort => {
+                    self.request(term, Change::AbortUpload(upload.blob.0), Asker::Nobody);
+                    Task::Resting
+                }
+            },
+            other => other,
         };
         let repeatable = match &task {
             Task::Committing(Upload { blob, blocks, .. }) => {
@@ -108,6 +135,7 @@ impl Library {
             self.request(term, change.unwrap(), Asker::Client { at, id });
         }
         self.clients[at].task = task;
+        Ok(())
     }
 
     fn begin(&mut self, at: usize, term: u64) -> Result<Upload, Failure> {
@@ -116,15 +144,18 @@ impl Library {
         let (key, block_bytes) = (self.clients[at].key.clone(), DEFAULT_BLOCK_BYTES);
         let fleet = &self.offices[&term].fleet;
         let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, ..Default::default() };
-        let command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
+        let mut command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
+        command.upload.drains = fleet.drains;
         let demand = Demand::new(command.upload.layout.placement(), blob, blocks, block_bytes);
         let places = placement::place(demand, fleet, self.now, &mut self.random)?;
         let blocks = places.iter().map(|disks| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>()));
         self.propose(term, Change::BeginUpload(command), Asker::Client { at, id: blob.0 });
-        Ok(Upload { blob, blocks: blocks.collect(), began: self.now })
+        let open_until = if self.mishap(2) { self.within(LONGEST_OPEN_MS) } else { self.now };
+        let recorded = self.random.random_ratio(3, 4).then_some(0);
+        Ok(Upload { blob, blocks: blocks.collect(), began: self.now, open_until, recorded })
     }
 
-    fn write(&mut self, at: usize, term: u64, upload: Upload) -> Task {
+    fn write(&mut self, term: u64, upload: Upload) -> Task {
         let mut is_whole = true;
         for (&BlockRecord { length, checksum, ref disk_ids }, index) in upload.blocks.iter().zip(0..) {
             let summary = BlockSummary { name: Some(BlockId { blob: upload.blob, index }.into()), length, checksum };
@@ -136,8 +167,7 @@ impl Library {
         if self.mishap(8) {
             self.count("uploads abandoned");
         } else if is_whole {
-            self.clients[at].history.push(Some(upload.blob));
-            return Task::Committing(upload);
+            return Task::Open(upload);
         } else {
             self.request(term, Change::AbortUpload(upload.blob.0), Asker::Nobody);
         }
@@ -152,15 +182,16 @@ impl Library {
             (Task::Committing(upload), Ok(_)) if upload.blob.0 == id => {
                 let was_slow = self.now > upload.began + HOLD_LIFE;
                 self.count(if was_slow { "uploads that outlasted a hold" } else { "objects stored" });
+                if upload.blocks.iter().flat_map(|block| &block.disk_ids).any(|id| self.nodes.unplugged.contains(id)) {
+                    self.count(match upload.recorded {
+                        Some(_) => "uploads that outlived a disk",
+                        None => "unrecorded uploads that outlived a disk",
+                    });
+                }
                 (Task::Resting, rest_until)
             }
             (Task::Committing(upload), Err(refusal)) if upload.blob.0 == id => {
-                let mut disk_ids = upload.blocks.iter().flat_map(|block| &block.disk_ids);
-                if refusal.reason == Reason::NoSuchUpload || !disk_ids.any(|id| self.nodes.unplugged.contains(id)) {
-                    return Err(format!("a live upload's commit was refused: {refusal}"));
-                }
-                self.clients[at].history.pop();
-                (Task::Resting, rest_until)
+                return Err(format!("a live upload's commit was refused: {refusal}"));
             }
             (Task::Deleting(request_id), reply) if request_id == id => {
                 reply.map_err(|refusal| format!("a delete was refused: {refusal}"))?;

@@ -1,4 +1,5 @@
-//! What befalls the nodes and disks. No fault takes a block's last copy, so any loss is the coordinators' doing.
+//! What befalls the nodes and disks. Only `ruin_upload` takes a block's last copy, so any other loss is the
+//! coordinators' doing.
 
 use capstan_proto::{ids::BlockId, v1::DiskState};
 use rand::{Rng, seq::IteratorRandom};
@@ -23,7 +24,7 @@ impl Library {
         self.next_fault_at = self.within(LONGEST_LULL_MS);
         let living = self.nodes.living().map(|(id, disk)| (id, disk.node_id));
         let (disk_id, node_id) = living.choose(&mut self.random).expect("some disks are always spared");
-        match self.random.random_range(0..12) {
+        match self.random.random_range(0..13) {
             0 | 1 => return self.cut_power(node_id),
             2 => self.nodes.cuts.extend(self.offices.values().map(|office| (office.at, node_id))),
             3 => self.destroy(disk_id),
@@ -31,6 +32,7 @@ impl Library {
             6 | 7 => self.add_disk(),
             8 | 9 => self.drain(disk_id),
             10 => self.change_copies(),
+            11 => self.ruin_upload(),
             _ => self.nodes.cuts.clear(),
         }
         Ok(())
@@ -61,8 +63,10 @@ impl Library {
     fn can_lose(&self, disk_id: u32, block: BlockId) -> bool {
         let upload = self.clients.iter().filter_map(|client| client.written()).find(|it| it.blob == block.blob);
         let holders = match (self.truth.blobs.get(&block.blob), upload) {
-            (Some(mapped), _) if mapped.wanted_copies.is_some() => mapped.holders(block),
-            (None, Some(upload)) => &upload.blocks[block.index as usize].disk_ids,
+            (Some(mapped), _) if mapped.wanted_copies.is_some() && !mapped.holders(block).is_empty() => {
+                mapped.holders(block)
+            }
+            (_, Some(upload)) => &upload.blocks[block.index as usize].disk_ids,
             _ => return true,
         };
         holders.iter().any(|id| *id != disk_id && self.nodes.disks[id].has_sound(block))
@@ -75,6 +79,21 @@ impl Library {
             (disk.state, disk.copies) = (state, Default::default());
             self.nodes.destroyed.insert(disk_id);
             self.count("disks destroyed");
+        }
+    }
+
+    /// Damages or erases every copy of an open upload's first block.
+    fn ruin_upload(&mut self) {
+        let Some(upload) = self.clients.iter().filter_map(|client| client.open()).choose(&mut self.random) else {
+            return;
+        };
+        let (block, erases) = (BlockId { blob: upload.blob, index: 0 }, self.random.random());
+        self.ruined.insert(block.blob);
+        for disk in self.nodes.disks.values_mut() {
+            match erases {
+                true => drop(disk.copies.remove(&block)),
+                false => drop(disk.copies.entry(block).and_modify(|copy| copy.damaged = true)),
+            }
         }
     }
 

@@ -6,13 +6,14 @@ mod faults;
 mod nodes;
 mod office;
 mod operator;
+mod uploads;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
-use capstan_proto::failure::Failure;
+use capstan_proto::{failure::Failure, ids::BlobId};
 use prost::Message;
 use rand::{Rng, rngs::StdRng, seq::IteratorRandom};
 
@@ -58,6 +59,8 @@ pub(super) struct Library {
     operator: Operator,
     /// Requests that were held up on their way, and whose senders have long since repeated them.
     twins: Vec<(Instant, Change)>,
+    /// Uploads of which a fault took every copy of a block. They must never commit, and all others must.
+    ruined: BTreeSet<BlobId>,
     next_fault_at: Instant,
     truth: Truth,
     asks: Vec<(usize, Ask<Asker>)>,
@@ -120,6 +123,7 @@ impl Workload for Library {
             clients: (0..CLIENTS).map(|at| Client::new(at, now)).collect(),
             operator: Operator::default(),
             twins: Vec::new(),
+            ruined: BTreeSet::new(),
             next_fault_at: now,
             truth: Truth::default(),
             asks: Vec::new(),
@@ -139,7 +143,7 @@ impl Workload for Library {
         }
         if let Some(term) = self.find_leader() {
             self.operate(term);
-            (0..CLIENTS).for_each(|at| self.run_client(at, term));
+            (0..CLIENTS).try_for_each(|at| self.run_client(at, term))?;
             let now = self.now;
             for (_, change) in self.twins.extract_if(.., |(arrival, _)| *arrival <= now).collect::<Vec<_>>() {
                 self.propose(term, change, Asker::Nobody);

@@ -159,6 +159,9 @@ impl Library {
         }
         self.nodes.disk(to).store(summary);
         self.count(if request.repair { "copies repaired" } else { "copies moved" });
+        if self.truth.blobs.get(&block.blob).is_some_and(|mapped| mapped.is_open) {
+            self.count(if request.repair { "copies of open uploads repaired" } else { "copies of open uploads moved" });
+        }
         if !is_awaited || !self.truth.blobs.contains_key(&block.blob) {
             self.nodes.strays.insert((to, block));
         }

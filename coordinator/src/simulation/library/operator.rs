@@ -66,6 +66,7 @@ impl Library {
             0,
         );
         self.operator.requests.insert(1, Request { change: change.unwrap(), disk: None, due: self.now });
+        self.operator.requests.insert(2, Request { change: Change::RunDeferred(()), disk: None, due: self.now });
         (1..=FIRST_NODES).for_each(|node_id| self.register(node_id));
     }
 

@@ -124,7 +124,8 @@ function maintenanceCard({ maintenance, nodes }, isHeldUp = false) {
   if (pending_bytes > 0) {
     const left = `about ${time(Math.max(1000, maintenance.time_left_ms))} left`;
     const work = isRepairing ? "Repairing" : isDraining ? "Draining" : "Rebalancing";
-    if (!isPaused) figure = isHeldUp ? ["Waiting", "nothing has moved lately"] : [work, left];
+    const isWaiting = isHeldUp || maintenance.time_left_ms === 0;
+    if (!isPaused) figure = isWaiting ? ["Waiting", "nothing has moved lately"] : [work, left];
     note = `${bytes(pending_bytes)} to copy; ${counted(pending_blocks, "block")} pending.`;
   } else if (isRepairing) {
     figure = ["Waiting", "to repair"];

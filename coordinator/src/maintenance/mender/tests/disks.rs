@@ -19,6 +19,8 @@ pub(crate) struct ModelDisk {
     pub(crate) busy_until: Instant,
     /// Found damaged at the moment that another copy is stored.
     pub(crate) next_to_rot: Option<BlockId>,
+    /// The answer to every order to copy, whatever the reports say.
+    pub(crate) refusal: Option<Failure>,
     mended_blocks: u64,
     latest_order: (u64, u64),
     latest_copy: (u64, u64, u64),
@@ -35,6 +37,7 @@ impl ModelDisk {
             copies,
             busy_until: now,
             next_to_rot: None,
+            refusal: None,
             mended_blocks: 0,
             latest_order,
             latest_copy,

@@ -127,3 +127,28 @@ fn waiting_fails_when_no_disk_can_take_a_copy() {
     world.add_disks(3, "", &[100]);
     world.settle();
 }
+
+#[test]
+fn a_drain_whose_copies_are_all_refused_says_so_and_gives_no_time() {
+    let mut world = World::new(0, &[&[200][..]; 3]);
+    world.put_films(1, 60);
+    world.settle();
+    let refusal = Failure::new(Reason::NoSpace, "the disk is full");
+    world.disks.values_mut().for_each(|disk| disk.refusal = Some(refusal.clone()));
+    world.drain(&[1], false);
+    let obstacle = world.wait().unwrap_err();
+    assert!(obstacle.contains("the disk is full") && obstacle.contains("add a disk"), "{obstacle}");
+    assert_eq!((world.progress.delay.clone(), world.progress.status.time_left_ms), (Some(obstacle), 0));
+    world.add_disks(4, "", &[200]);
+    world.disks.values_mut().for_each(|disk| disk.refusal = None);
+    world.settle();
+}
+
+#[test]
+fn a_drain_is_refused_if_an_open_upload_would_have_too_few_disks() {
+    let mut world = World::new(0, &[&[100][..]; 2]);
+    world.bench.begin(BUCKET, "live", 0.0).unwrap();
+    let stock = Stock::read(&world.bench.kv).unwrap();
+    let refusal = guards::check_drain(&named(&[1]), &stock, &world.fleet, world.now).unwrap_err();
+    assert!(refusal.message.contains("uploads need 2"), "{refusal}");
+}

@@ -30,6 +30,7 @@ fn a_reboot_copies_nothing_and_a_dead_node_is_repaired_from_all_disks_at_once() 
     world.set_state(&[1, 2], Down);
     world.pass(REPAIR_AFTER - SECOND);
     assert_eq!((world.progress.status.endangered_blocks, world.progress.status.pending_blocks), (200, 200));
+    assert!(world.progress.delay.as_ref().unwrap().contains("waiting for disk 1"));
     world.set_state(&[1, 2], Up);
     world.settle();
     assert!(world.copied.is_empty());

@@ -304,6 +304,7 @@ impl World {
         let (summary, to) = (request.block.unwrap(), request.disk_id);
         let block = summary.name.unwrap().into();
         self.disk(to).admit(request.fence, false)?;
+        self.disk(to).refusal.clone().map_or(Ok(()), Err)?;
         if self.disks[&to].has_sound(block) {
             return Ok(Done::Copy { copied_bytes: 0 });
         }

@@ -1,0 +1,126 @@
+//! Work that grows with the size or the number of objects, spread over as many commands as it takes.
+//!
+//! Reads wait while a command is applied, so each has a budget of blocks. What users see changes at once: a deleted key
+//! is gone, and an aborted multipart upload has ended. Only the bookkeeping that does not fit is left as a row in
+//! `DEFERRED`, and the leader proposes `RunDeferred` until no row is left.
+
+use capstan_proto::limits::PAGE_BLOCKS;
+
+use super::Machine;
+use crate::{
+    catalogue::{
+        queries::text,
+        records::{Deferred, Part, Version},
+        tables::{DEFERRED, OBJECTS, PAGES, RETIRED, VERSIONS, damaged, page_row},
+    },
+    consensus::kv::KvError,
+};
+
+/// The kinds of task. A row's name is this letter and then an id.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(super) enum Task {
+    /// Takes a retired version out of the figures of current ones. It is not freed until then.
+    Uncount = b'c',
+    /// Retires the parts of a multipart upload that has ended.
+    DropParts = b'p',
+    /// Gives the versions that 0.1.0 stored their buckets. Its id is 0.
+    NameBuckets = b'n',
+}
+
+impl Task {
+    pub(super) fn row(self, id: u64) -> Vec<u8> {
+        [&[self as u8], &id.to_be_bytes()[..]].concat()
+    }
+}
+
+impl Machine<'_> {
+    /// Takes `work` from the budget if that much is left.
+    pub(super) fn afford(&mut self, work: u64) -> bool {
+        self.budget.checked_sub(work).map(|left| self.budget = left).is_some()
+    }
+
+    pub(super) fn defer(&mut self, task: Task, id: u64) {
+        DEFERRED.put(self.txn, &task.row(id), &Deferred::default());
+    }
+
+    /// Takes a version that is being retired out of the figures of current ones, now or later.
+    pub(super) fn uncount(&mut self, id: u64, version: &Version) -> Result<(), KvError> {
+        if !self.afford(version.parts.iter().map(Part::work).sum()) {
+            self.budget = self.budget.saturating_sub(Part::LEAST_WORK);
+            self.defer(Task::Uncount, id);
+            return Ok(());
+        }
+        self.stored_versions(version)?.iter().try_for_each(|(_, stored)| self.weigh(stored, -1).map(drop))
+    }
+
+    pub(super) fn run_deferred(&mut self) -> Result<(), KvError> {
+        self.resume_deletes()?;
+        if self.totals.versions_have_buckets { Ok(()) } else { self.name_buckets() }
+    }
+
+    /// Goes on with what deletes have left, and returns whether there was anything.
+    pub(super) fn resume_deletes(&mut self) -> Result<bool, KvError> {
+        let mut has_found = false;
+        // A page is the largest step, so each round gets somewhere.
+        while self.budget >= PAGE_BLOCKS.into() {
+            if let Some((id, from)) = self.take_first(Task::Uncount)? {
+                self.resume_uncount(id, from)?;
+            } else if let Some((id, _)) = self.take_first(Task::DropParts)? {
+                self.drop_parts(id)?;
+            } else {
+                break;
+            }
+            (has_found, self.budget) = (true, self.budget.saturating_sub(1));
+        }
+        Ok(has_found)
+    }
+
+    fn take_first(&mut self, task: Task) -> Result<Option<(u64, Deferred)>, KvError> {
+        let Some((row, from)) = DEFERRED.scan(self.txn, &vec![task as u8], "").next().transpose()? else {
+            return Ok(None);
+        };
+        DEFERRED.delete(self.txn, &row);
+        Ok(Some((u64::from_be_bytes(*row.last_chunk().ok_or_else(|| damaged("a key"))?), from)))
+    }
+
+    /// A retired version's pages and layout never change, so this takes out exactly what was counted.
+    fn resume_uncount(&mut self, id: u64, mut at: Deferred) -> Result<(), KvError> {
+        let retired = RETIRED.get(self.txn, id)?.ok_or_else(|| damaged("a retired version"))?;
+        for part in retired.parts.iter().skip(at.part as usize) {
+            let stored = self.version(part.blob_id)?;
+            // An empty part has no page, but costs its rows all the same.
+            for first in (at.block..part.block_count.max(1)).step_by(PAGE_BLOCKS as usize) {
+                if !self.afford(Part { block_count: PAGE_BLOCKS.min(part.block_count - first), ..*part }.work()) {
+                    DEFERRED.put(self.txn, &Task::Uncount.row(id), &Deferred { block: first, ..at });
+                    return Ok(());
+                }
+                let page = PAGES.get(self.txn, &page_row(part.blob_id, first))?.unwrap_or_default();
+                at.bytes += page.blocks().map(|block| u64::from(block.length)).sum::<u64>();
+                self.count_current(stored.aim(), [(&page, -1)])?;
+            }
+            self.classify(&stored, at.bytes, -1)?;
+            at = Deferred { part: at.part + 1, ..Deferred::default() };
+        }
+        Ok(())
+    }
+
+    fn name_buckets(&mut self) -> Result<(), KvError> {
+        let task = Task::NameBuckets.row(0);
+        let from = DEFERRED.take(self.txn, &task)?.unwrap_or_default().row;
+        // One more than the budget can pay for, so that running out of these means that the table has ended.
+        let most = (self.budget / Part::LEAST_WORK) as usize + 1;
+        for (row, object) in OBJECTS.scan(self.txn, "", &from).take(most).collect::<Result<Vec<_>, _>>()? {
+            // The record of a joined version lists all its parts.
+            if !self.afford(Part::LEAST_WORK + u64::from(object.part_count)) {
+                DEFERRED.put(self.txn, &task, &Deferred { row, ..Deferred::default() });
+                return Ok(());
+            }
+            let bucket = text(row.split(|&byte| byte == 0).next().unwrap_or_default())?;
+            let version = Version { bucket, ..self.version(object.version_id)? };
+            VERSIONS.put(self.txn, object.version_id, &version);
+        }
+        self.totals.versions_have_buckets = true;
+        Ok(())
+    }
+}

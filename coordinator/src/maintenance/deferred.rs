@@ -1,0 +1,41 @@
+//! Upgrades the catalogue once every member can follow, and drives the work that commands have deferred.
+
+use std::time::Instant;
+
+use capstan_proto::{failure::Failure, v1::Reason, version::PROTOCOL};
+use tokio::time::sleep;
+
+use super::{TICK, log_failure};
+use crate::{
+    catalogue::{command::Change, queries},
+    fleet::Fleet,
+    leader::{Leader, Term},
+};
+
+pub(super) async fn run(leader: &Leader, term: &Term) {
+    loop {
+        if !step(leader, term).await.map_err(|failure| log_failure(Err(failure))).unwrap_or(false) {
+            sleep(TICK).await;
+        }
+    }
+}
+
+/// Returns whether it did anything. One command at a time leaves room for all others between them.
+async fn step(leader: &Leader, term: &Term) -> Result<bool, Failure> {
+    let (totals, has_work) =
+        leader.consensus.read(|view| Ok((queries::totals(view)?, queries::has_deferred(view)?))).await?;
+    if !has_work || !totals.is_upgraded() && may_have_old_node(&term.fleet.read(), Instant::now()) {
+        return Ok(false);
+    }
+    match leader.change(Change::RunDeferred(())).await {
+        // A coordinator has yet to be upgraded, which `status` says.
+        Err(failure) if failure.reason == Reason::Incompatible => Ok(false),
+        outcome => outcome.map(|_| true),
+    }
+}
+
+/// Nodes count too, since the machine of one may be made a coordinator, or restore the backup that it keeps.
+fn may_have_old_node(fleet: &Fleet, now: Instant) -> bool {
+    let working = fleet.nodes().filter(|node| node.is_up(now));
+    fleet.expects_reports(now) || working.filter_map(|node| node.version.as_ref()).any(|it| it.protocol < PROTOCOL)
+}
