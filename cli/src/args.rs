@@ -11,6 +11,7 @@ use clap::{
 
 use crate::{
     completions, doctor, exit::Stop, health, logs::LogFormat, objects, operate, plan, servers, settings, simulate,
+    spelling,
 };
 
 const AFTER_HELP: &str = "\
@@ -20,7 +21,8 @@ Start here:
 
 Exit codes:
   0 done, 1 failed, 2 bad usage, 3 no such bucket or object, 4 cluster unavailable,
-  5 no room for another stream, 6 disks full, 7 data damaged, 8 doctor has warnings, 130 or 143 interrupted";
+  5 no room for another stream, 6 disks full, 7 data damaged, 8 doctor has warnings,
+  10 put skipped some files, 130 or 143 interrupted";
 
 /// A storage cluster for video and audio in which a viewer who is let in does not stall
 #[derive(Parser)]
@@ -84,7 +86,7 @@ pub(crate) struct Invocation {
 
 /// The whole command line's definition.
 pub(crate) fn command() -> clap::Command {
-    Arguments::command().mut_subcommands(settings::augment)
+    spelling::expand_paths(Arguments::command().mut_subcommands(settings::augment))
 }
 
 /// Reads the command line and a server's settings. Help and the version are printed here, and end the process.
@@ -98,9 +100,11 @@ pub(crate) fn parse() -> Result<Invocation> {
         let complaint = complaint(&error);
         Stop::usage(format!("{complaint}{}; see `{} --help`", additions.explain(&complaint), named_command()))
     };
-    let matches = command().try_get_matches_from(additions.apply(words)).map_err(explain)?;
+    let mut command = command();
+    let matches = command.try_get_matches_from_mut(additions.apply(words)).map_err(explain)?;
     let arguments = Arguments::from_arg_matches(&matches).map_err(explain)?;
-    Ok(Invocation { arguments, log_format: settings::log_format(&matches), warnings: additions.warnings })
+    let warnings = [additions.warnings, spelling::warnings(&command, &matches)].concat();
+    Ok(Invocation { arguments, log_format: settings::log_format(&matches), warnings })
 }
 
 /// What is wrong with a value, without naming its flag.

@@ -14,6 +14,7 @@ const NO_ROOM: u8 = 5;
 const NO_SPACE: u8 = 6;
 const DAMAGED: u8 = 7;
 const WARNED: u8 = 8;
+const SKIPPED: u8 = 10;
 const SIGNALLED: u8 = 128;
 
 /// The command's own reasons to end early.
@@ -27,6 +28,9 @@ pub(crate) enum Stop {
     Unavailable(String),
     #[error("{0}")]
     Damaged(String),
+    /// Some files were stored, and others were not.
+    #[error("{0}")]
+    Skipped(String),
     /// The output has said all there is to say.
     #[error("there are warnings")]
     Warned,
@@ -83,6 +87,7 @@ fn code(error: &anyhow::Error) -> u8 {
         (Some(Stop::NotFound(_)), ..) => NOT_FOUND,
         (Some(Stop::Unavailable(_)), ..) => UNAVAILABLE,
         (Some(Stop::Damaged(_)), ..) => DAMAGED,
+        (Some(Stop::Skipped(_)), ..) => SKIPPED,
         (_, Some(error), ..) | (_, _, Some(GatewayError::Cluster(error)), _) => client_code(error),
         (.., Some(Failure { reason: Reason::Invalid, .. })) => USAGE,
         (.., Some(Failure { reason: Reason::Unavailable, .. })) => UNAVAILABLE,

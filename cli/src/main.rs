@@ -13,11 +13,13 @@ mod logs;
 mod objects;
 mod operate;
 mod output;
+mod place;
 mod plan;
 mod servers;
 mod settings;
 mod signals;
 mod simulate;
+mod spelling;
 mod values;
 
 use std::process::ExitCode;
@@ -37,7 +39,12 @@ fn run(Invocation { arguments: Arguments { cluster, command }, log_format, warni
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     heap::restrain();
     logs::init(log_format)?;
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in warnings {
+        match log_format {
+            Some(_) => tracing::warn!("{warning}"),
+            None => output::note(format_args!("warning: {warning}")),
+        }
+    }
     let runtime = tokio::runtime::Runtime::new().context("cannot start threads")?;
     let outcome = runtime.block_on(dispatch(command, &Locator::new(cluster)));
     // A thread may be stuck on a pipe, and must not hold up the exit.

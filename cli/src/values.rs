@@ -1,16 +1,20 @@
 //! The values that arguments take. A bad one is refused before anything is touched.
 
-use std::{fmt, path::PathBuf, str::FromStr};
+use std::{path::PathBuf, str::FromStr};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use capstan_node::DiskConfig;
 use capstan_proto::{
     limits::{MAX_BLOCK_BYTES, MIN_BLOCK_BYTES},
     names::{self, excerpt},
-    units::{BitRate, format_bytes, parse_bytes},
+    paths::expand_home,
+    units::{format_bytes, parse_bytes, parse_speed},
     v1::Scheduler,
 };
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+pub(crate) use crate::place::Place;
+use crate::place::without_scheme;
 
 const SCHEDULERS: [(&str, Scheduler); 5] = [
     ("deadline-scan", Scheduler::DeadlineScan),
@@ -19,54 +23,6 @@ const SCHEDULERS: [(&str, Scheduler); 5] = [
     ("scan", Scheduler::Scan),
     ("fifo", Scheduler::Fifo),
 ];
-
-/// `BUCKET`, or `BUCKET/` and a key or the start of one.
-#[derive(Clone, Debug)]
-pub(crate) struct Place {
-    pub(crate) bucket: String,
-    pub(crate) key: String,
-}
-
-impl Place {
-    /// Parses a place that must name an object.
-    pub(crate) fn object(text: &str) -> Result<Self> {
-        let place: Self = text.parse()?;
-        ensure!(!place.key.is_empty(), "{} names no object: use BUCKET/KEY", excerpt(text));
-        Ok(place)
-    }
-
-    /// The key as the start of the keys in a folder.
-    pub(crate) fn folder(&self) -> String {
-        if self.is_folder() { self.key.clone() } else { format!("{}/", self.key) }
-    }
-
-    pub(crate) fn is_folder(&self) -> bool {
-        self.key.is_empty() || self.key.ends_with('/')
-    }
-
-    pub(crate) fn quoted(&self) -> String {
-        excerpt(&self.to_string())
-    }
-}
-
-impl FromStr for Place {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
-        names::check_bucket(bucket)?;
-        if !key.is_empty() {
-            names::check_key(key)?;
-        }
-        Ok(Self { bucket: bucket.to_owned(), key: key.to_owned() })
-    }
-}
-
-impl fmt::Display for Place {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.bucket, self.key)
-    }
-}
 
 /// `PATH[:SIZE]`.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
@@ -93,12 +49,12 @@ impl FromStr for Disk {
             _ => (text, None),
         };
         ensure!(!path.is_empty() && size != Some(0), "{} is not a disk: use PATH or PATH:2TB", excerpt(text));
-        Ok(Self { path: path.into(), size_bytes: size })
+        Ok(Self { path: expand_home(path), size_bytes: size })
     }
 }
 
 pub(crate) fn bucket(text: &str) -> Result<String> {
-    let name = text.strip_suffix('/').unwrap_or(text);
+    let name = without_scheme(text).trim_end_matches('/');
     names::check_bucket(name)?;
     Ok(name.to_owned())
 }
@@ -116,10 +72,7 @@ pub(crate) fn block_bytes(text: &str) -> Result<u32> {
 
 /// Bytes a second, from `150MB/s`, or from a bit rate.
 pub(crate) fn disk_speed(text: &str) -> Result<u64> {
-    let in_bits = text.parse().ok().map(|rate: BitRate| rate.bits_per_second() / 8);
-    let in_bytes = text.strip_suffix("/s").filter(|size| size.ends_with('B')).and_then(|size| parse_bytes(size).ok());
-    let speed = in_bits.or(in_bytes).filter(|&bytes| bytes > 0);
-    speed.with_context(|| format!("{} is not a speed, such as 150MB/s", excerpt(text)))
+    Ok(parse_speed(text)? as u64)
 }
 
 pub(crate) fn scheduler() -> impl TypedValueParser<Value = Scheduler> {

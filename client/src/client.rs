@@ -13,7 +13,7 @@ use capstan_proto::{
     transport::{Channel, Credentials},
     v1::{self, catalogue_client::CatalogueClient, cluster_client::ClusterClient},
 };
-use futures::{Stream, TryStreamExt, stream};
+use futures::{Stream, TryStreamExt, future::try_join_all, stream};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -167,6 +167,9 @@ impl Client {
     }
 
     /// Describes an object.
+    ///
+    /// If no object has exactly this key, one whose accents are encoded the other way (Unicode's NFC or NFD) is found
+    /// instead, and [`ObjectInfo::key`] is its own. That holds for all reading, and never for storing or deleting.
     pub async fn stat(&self, bucket: &str, key: &str) -> Result<ObjectInfo> {
         self.look_up(bucket, key).await?.1.ok_or_else(|| no_such_object(bucket, key))
     }
@@ -202,6 +205,18 @@ impl Client {
     }
 
     async fn look_up(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
+        let exact = self.look_up_exactly(bucket, key).await?;
+        if exact.1.is_some() {
+            return Ok(exact);
+        }
+        let spellings = names::other_spellings(key);
+        let others = try_join_all(spellings.iter().map(|key| self.look_up_exactly(bucket, key))).await?;
+        Ok(others.into_iter().find(|(_, object)| object.is_some()).unwrap_or(exact))
+    }
+
+    /// For a gateway that is about to change this very key, and so must not find another spelling of it.
+    #[doc(hidden)]
+    pub async fn look_up_exactly(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
         check_name(bucket, key)?;
         let request = &v1::StatObjectRequest { bucket: bucket.into(), key: key.into() };
         let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.stat_object(request.clone()).await }).await?;

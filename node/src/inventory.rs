@@ -140,7 +140,7 @@ impl Inventory {
                 );
                 Ok(Finding::Missing(known, trouble))
             }
-            (Ok(None), _) => Ok(Finding::Blank),
+            (Ok(None), _) => Ok(capstan_proto::paths::check_new_folder(path).map(|()| Finding::Blank)?),
             (Err(FileError::Damaged(_)), None) => Ok(Finding::Labelled(Label::new(cluster))),
             (
                 Err(error @ (FileError::Io { .. } | FileError::Malformed { .. } | FileError::Damaged(_))),

@@ -124,7 +124,7 @@ impl ClusterFile {
 /// config folder, those of `capstan up` and `capstan dev` in their default folders, and that of the system's service.
 pub fn default_path() -> Option<PathBuf> {
     if let Some(path) = std::env::var_os("CAPSTAN_CLUSTER").filter(|path| !path.is_empty()) {
-        return Some(path.into());
+        return Some(crate::paths::expand_home(path));
     }
     let dirs = [dirs::config_dir().map(|dir| dir.join("capstan")), default_up_dir(), default_dev_dir()];
     let paths: Vec<_> = dirs.into_iter().flatten().map(|dir| dir.join(FILE_NAME)).collect();

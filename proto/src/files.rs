@@ -160,6 +160,7 @@ pub struct DirLock(File);
 impl DirLock {
     /// Creates the folder if need be, and locks it without writing in it.
     pub fn acquire(dir: &Path) -> Result<Self, FileError> {
+        crate::paths::check_new_folder(dir)?;
         create_dir_durably(dir).map_err(FileError::io("create the folder", dir))?;
         let file = File::open(dir).map_err(FileError::io("open", dir))?;
         match file.try_lock() {

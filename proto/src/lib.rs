@@ -18,6 +18,7 @@ pub mod limits;
 pub mod link;
 pub mod local;
 pub mod names;
+pub mod paths;
 pub mod platter;
 pub mod remedy;
 pub mod server;

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use unicode_normalization::UnicodeNormalization;
+
 use crate::{
     failure::Failure,
     limits::{MAX_ADDRESS_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_ETAG_BYTES, MAX_KEY_BYTES, MAX_METADATA_FIELDS},
@@ -31,6 +33,32 @@ pub fn check_key(key: &str) -> Result<(), Failure> {
         format!("the key is {} bytes long; the limit is {MAX_KEY_BYTES}", key.len())
     })?;
     require(!key.contains(char::is_control), || format!("the key {} has a control character", excerpt(key)))
+}
+
+/// The other keys that read the same as `key`, the likeliest first. A Mac writes `é` as `e` and an accent (NFD), and
+/// most keyboards as one character (NFC). A file from one may have been stored in a folder that was named with the other.
+pub fn other_spellings(key: &str) -> Vec<String> {
+    /// Each costs a look-up when a key is missing.
+    const MAX_SPELLINGS: usize = 8;
+    // Unicode also takes the kelvin sign for a K, and the like. A right to one such name must not open the other.
+    let is_alias = |c: char| c.nfd().count() == 1 && c.nfd().ne([c]);
+    if key.is_ascii() || key.contains(is_alias) {
+        return Vec::new();
+    }
+    let mut spellings: Vec<String> = Vec::new();
+    for at in [0].into_iter().chain(key.rmatch_indices('/').map(|(at, _)| at)) {
+        let (folder, name) = key.split_at(at);
+        for spelling in [folder.nfc().chain(name.nfd()).collect(), folder.nfd().chain(name.nfc()).collect::<String>()] {
+            if spelling != key && spelling.len() <= MAX_KEY_BYTES && !spellings.contains(&spelling) {
+                spellings.push(spelling);
+            }
+        }
+        if spellings.len() >= MAX_SPELLINGS {
+            break;
+        }
+    }
+    spellings.truncate(MAX_SPELLINGS);
+    spellings
 }
 
 /// A content type must be fit for an HTTP header.
@@ -135,6 +163,17 @@ mod tests {
         }
         for bad in ["", "a\nb", "a\0", &"k".repeat(1025)] {
             assert!(!check_key(bad).unwrap_err().message.contains(['\n', '\0']));
+        }
+    }
+
+    #[test]
+    fn accents_have_two_spellings_and_look_alikes_have_none() {
+        assert_eq!(other_spellings("a/\u{e9}"), ["a/e\u{301}"]);
+        assert_eq!(other_spellings("e\u{301}/a"), ["\u{e9}/a"]);
+        assert_eq!(other_spellings("\u{e9}/\u{e9}"), ["e\u{301}/e\u{301}", "\u{e9}/e\u{301}", "e\u{301}/\u{e9}"]);
+        assert_eq!(other_spellings(&"\u{e9}/".repeat(100)).len(), 8);
+        for alone in ["plain", "映画", "\u{212a}ate/a", "\u{fb01}lm"] {
+            assert_eq!(other_spellings(alone), [""; 0], "{alone}");
         }
     }
 

@@ -44,4 +44,5 @@ mod slots;
 mod space;
 mod stopping;
 mod stored_files;
+mod typed;
 mod up;

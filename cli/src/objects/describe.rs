@@ -30,6 +30,11 @@ impl Ls {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let client = cluster.client().await?;
         let Some(place) = self.place else { return bucket::list(&client, self.format).await };
+        let place = match place.tidied() {
+            // To list too much does no harm, so here `media/.` may be the whole bucket.
+            Some(whole) if whole.key.is_empty() && whole != place && !place.is_used_as_prefix(&client).await? => whole,
+            _ => place.find_prefix(&client).await?,
+        };
         // Printed as it comes, since a bucket may hold millions.
         let mut objects = client.list(&place.bucket, &place.key);
         let mut opening = '[';
@@ -63,7 +68,9 @@ pub(crate) struct Stat {
 
 impl Stat {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let opened = cluster.client().await?.open(&self.object.bucket, &self.object.key).await?;
+        let client = cluster.client().await?;
+        let place = self.object.find_object(&client).await?;
+        let opened = client.open(&place.bucket, &place.key).await?;
         let (object, blocks) = (opened.info(), opened.blocks().await?);
         let extra = if object.extra_copies > 0 {
             format!(", and {} while it is popular", object.extra_copies)
@@ -72,7 +79,7 @@ impl Stat {
         };
         let moving = object.old_layout.map(|old| format!("; still moving from {old}")).unwrap_or_default();
         let facts = [
-            ("name", self.object.to_string()),
+            ("name", place.to_string()),
             ("size", format!("{} ({} bytes)", format_bytes(object.size), object.size)),
             ("content type", object.content_type.clone()),
             ("duration", or_absent(object.duration.map(output::clock))),

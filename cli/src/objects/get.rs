@@ -31,7 +31,9 @@ pub(crate) struct Get {
 impl Get {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let path = self.path()?;
-        let reader = cluster.client().await?.read(&self.object.bucket, &self.object.key, ..).await?;
+        let client = cluster.client().await?;
+        let Place { bucket, key } = self.object.find_object(&client).await?;
+        let reader = client.read(&bucket, &key, ..).await?;
         let shares_terminal = path.is_none() && io::stdout().is_terminal();
         let bar = if shares_terminal { ProgressBar::hidden() } else { output::progress(Some(reader.remaining())) };
         interruptible(async {

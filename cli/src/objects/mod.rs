@@ -19,6 +19,6 @@ pub(crate) use self::{
     put::{Put, Uploader},
     rm::Rm,
     sink::Sink,
-    sources::{Source, find_sources},
+    sources::{Source, Sources, find_sources},
     url::Url,
 };

@@ -38,7 +38,7 @@ pub(crate) struct Play {
     /// The object
     #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
     object: Place,
-    /// Start at about this time. Players can enter MPEG-TS, MP3 and AAC midway; for others, seek in the URL
+    /// Start at about this time, such as 90s or 1:30. Players can enter MPEG-TS, MP3 and AAC midway; for others, seek in the URL
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     from: Option<Duration>,
     /// Fast forward (2 to 64) or rewind (-1 to -64), by playing one piece in so many. Rewind starts at --from or the end
@@ -58,7 +58,8 @@ impl Play {
         }
         let client = cluster.client().await?;
         let outcome = interruptible(async {
-            let object = client.open(&self.object.bucket, &self.object.key).await?;
+            let Place { bucket, key } = self.object.find_object(&client).await?;
+            let object = client.open(&bucket, &key).await?;
             let mut options = PlayOptions::new().speed(self.speed).wait(self.wait.unwrap_or_default());
             if let Some(offset) = self.offset(&object).await? {
                 options = options.start_at(offset);

@@ -6,14 +6,14 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_client::{BitRate, Client, ObjectInfo, PutOptions};
+use capstan_client::{BitRate, Client, Error, ObjectInfo, PutOptions};
 use capstan_proto::{limits::MIB, units::format_bytes};
 use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 
-use super::{Source, describe, find_sources};
+use super::{Source, Sources, describe, find_sources};
 use crate::{
     cluster::Locator,
     exit::Stop,
@@ -45,7 +45,7 @@ pub(crate) struct Put {
     /// Where to store it. A bare bucket, or a key that ends in /, takes the file's name
     #[arg(value_name = "BUCKET/KEY", required = true)]
     target: Place,
-    /// The rate at which it plays, such as 8Mbps [default: read from the file]
+    /// The rate at which it plays, such as 8Mbps or 8000k [default: read from the file]
     #[arg(long, value_name = "RATE")]
     bitrate: Option<BitRate>,
     #[command(flatten)]
@@ -62,16 +62,61 @@ pub(crate) struct Put {
 
 impl Put {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let (options, sources) = (self.options()?, find_sources(&self.paths, &self.target)?);
+        let target = self.tidy_target()?;
+        let (options, mut sources) = (self.options()?, find_sources(&self.paths, &target)?);
         let client = cluster.client().await?;
-        let uploader = Uploader::new(&client, &self.target.bucket, options, &sources);
-        let outcome = interruptible(uploader.each(&sources, async |source| {
-            let object = uploader.store(source).await?;
-            uploader.print(if self.format.json { describe::to_json(&object).to_string() } else { summary(&object) })
-        }))
+        if target != self.target && self.is_target_in_use(&client).await? {
+            self.warn_of_literal_target("objects are stored under that name");
+            sources = find_sources(&self.paths, &self.target)?;
+        }
+        let uploader = Uploader::new(&client, &target.bucket, options, &sources.found);
+        let outcome = interruptible(async {
+            let store = async |source: &Source| {
+                let object = uploader.store(source).await?;
+                uploader.print(if self.format.json { describe::to_json(&object).to_string() } else { summary(&object) })
+            };
+            match uploader.each(&sources, store).await? {
+                0 => Ok(()),
+                skipped => {
+                    let stored = sources.found.len() + sources.skipped.len() - skipped;
+                    let stored = output::counted(stored as u64, "file");
+                    Err(Stop::Skipped(format!("stored {stored}, but skipped {skipped}; each is named above")).into())
+                }
+            }
+        })
         .await;
         client.close().await;
         outcome
+    }
+
+    /// The target read as a path, so that `media/.` is the bucket and not the key `.`.
+    fn tidy_target(&self) -> Result<Place> {
+        match self.target.tidied() {
+            Some(tidied) => Ok(tidied),
+            None if self.target.looks_like_folder() => {
+                Err(Stop::usage(format!("{} leads out of the bucket; leave out the ..", self.target.quoted())))
+            }
+            None => {
+                self.warn_of_literal_target("as a path it would lead out of the bucket");
+                Ok(self.target.clone())
+            }
+        }
+    }
+
+    /// Whether objects have been stored under the target just as it is written. Then they are what is to be replaced.
+    async fn is_target_in_use(&self, client: &Client) -> Result<bool> {
+        let Place { bucket, key } = &self.target;
+        if self.target.looks_like_folder() {
+            return Ok(self.target.is_folder() && self.target.is_used_as_prefix(client).await?);
+        }
+        match client.stat(bucket, key).await {
+            Err(Error::NoSuchObject(_)) => self.target.with_key(self.target.folder()).is_used_as_prefix(client).await,
+            found => Ok(found?.key == *key),
+        }
+    }
+
+    fn warn_of_literal_target(&self, cause: &str) {
+        output::note(format_args!("warning: {} is taken letter for letter, since {cause}", self.target.quoted()));
     }
 
     fn options(&self) -> Result<PutOptions> {
@@ -115,17 +160,30 @@ impl Uploader {
         Self { client: client.clone(), bucket: bucket.to_owned(), options, bar }
     }
 
-    /// Runs `work` on as many sources at once as suits their sizes, until one fails.
-    pub(crate) async fn each(&self, sources: &[Source], work: impl AsyncFn(&Source) -> Result<()>) -> Result<()> {
+    /// Runs `work` on as many sources at once as suits their sizes, until the cluster fails one. A file that cannot be
+    /// read is only skipped, unless it is the only one. Names all that were skipped, and returns their number.
+    pub(crate) async fn each(&self, sources: &Sources, work: impl AsyncFn(&Source) -> Result<()>) -> Result<usize> {
         let (budget, work) = (&Semaphore::new(BYTES_AT_ONCE as usize), &work);
-        let all = stream::iter(sources).map(Ok).try_for_each_concurrent(FILES_AT_ONCE, |source| async move {
+        let (is_only, unread) = (sources.found.len() + sources.skipped.len() == 1, &Mutex::new(Vec::new()));
+        let all = stream::iter(&sources.found).map(Ok).try_for_each_concurrent(FILES_AT_ONCE, |source| async move {
             let bytes = source.size.unwrap_or(u64::MAX).min(BYTES_AT_ONCE.into());
             let _share = budget.acquire_many(bytes as u32).await?;
-            work(source).await
+            match work(source).await {
+                Err(error) if !is_only && matches!(error.downcast_ref(), Some(Error::Source(_))) => {
+                    unread.lock().await.push(error);
+                    Ok(())
+                }
+                outcome => outcome,
+            }
         });
         let outcome = all.await;
         self.bar.finish_and_clear();
-        outcome
+        // At the end, where thousands of lines about stored files do not hide them.
+        let unread = unread.lock().await;
+        for error in sources.skipped.iter().chain(unread.iter()) {
+            output::note(format_args!("warning: skipped: {error}"));
+        }
+        outcome.map(|()| sources.skipped.len() + unread.len())
     }
 
     pub(crate) async fn store(&self, source: &Source) -> Result<ObjectInfo> {

@@ -32,11 +32,29 @@ impl Rm {
             if self.recursive {
                 remove_folder(&client, place).await?;
             } else {
-                client.delete(&place.bucket, &place.key).await?;
+                remove_object(&client, place).await?;
             }
         }
         Ok(())
     }
+}
+
+async fn remove_object(client: &Client, place: &Place) -> Result<()> {
+    let outcome = client.delete(&place.bucket, &place.key).await;
+    if matches!(outcome, Err(Error::NoSuchObject(_))) {
+        refuse_other_spelling(place, &place.find_object(client).await?)?;
+    }
+    Ok(outcome?)
+}
+
+/// Removal goes only by the exact name. Otherwise a command that is run twice would remove two different objects.
+fn refuse_other_spelling(typed: &Place, stored: &Place) -> Result<()> {
+    if stored == typed {
+        return Ok(());
+    }
+    let (typed, stored) = (typed.quoted(), stored.quoted());
+    let advice = "to remove that, copy its exact name from `capstan ls`";
+    Err(Stop::NotFound(format!("nothing is spelt exactly {typed}, but there is {stored}; {advice}")).into())
 }
 
 async fn remove_folder(client: &Client, place: &Place) -> Result<()> {
@@ -51,6 +69,8 @@ async fn remove_folder(client: &Client, place: &Place) -> Result<()> {
     });
     removal.await?;
     if is_empty && !place.key.is_empty() {
+        let folder = place.with_key(place.folder());
+        refuse_other_spelling(&folder, &folder.find_prefix(client).await?)?;
         let message = format!("there is nothing in the folder {}; for one object, omit --recursive", place.quoted());
         return Err(Stop::NotFound(message).into());
     }

@@ -79,6 +79,7 @@ impl Url {
 
     /// Whether anyone may read it. A folder named with its slash may be empty, as before a recording begins.
     async fn look_up(&mut self, client: &Client) -> Result<bool> {
+        self.place = self.place.find(client).await?;
         let mut is_marked = false;
         if !self.place.is_folder() {
             let (Place { bucket, key }, folder) = (&self.place, self.place.folder());

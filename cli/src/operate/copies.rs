@@ -23,6 +23,7 @@ pub(crate) struct Copies {
 impl Copies {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let Self { place, copies, format } = self;
+        let place = place.find_object(&cluster.client().await?).await?;
         let request = &SetCopiesRequest { bucket: place.bucket.clone(), key: place.key.clone(), copies };
         cluster.operator()?.maintain(|mut rpc| async move { rpc.set_copies(request.clone()).await }).await?;
         let line = format!("{place} will have {}; `capstan wait` returns when it does", copies_in_words(copies));

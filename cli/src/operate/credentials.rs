@@ -114,6 +114,7 @@ impl Create {
         }
         for dir in self.out.as_deref().and_then(Path::parent).into_iter().chain(self.pem.as_deref()) {
             if !dir.as_os_str().is_empty() {
+                capstan_proto::paths::check_new_folder(dir)?;
                 files::create_dir_durably(dir).map_err(FileError::io("create the folder", dir))?;
             }
         }

@@ -40,17 +40,21 @@ pub(crate) struct Relayout {
 }
 
 impl Relayout {
-    pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+    pub(crate) async fn run(mut self, cluster: &Locator) -> Result<()> {
         let wanted = self.layout.to_wire()?;
         if wanted == (None, 0.0) {
             return Err(Stop::usage("nothing to change; give --layout, --copies or both"));
         }
-        let operator = cluster.operator()?;
+        let (operator, client) = (cluster.operator()?, cluster.client().await?);
+        self.place = match self.recursive {
+            true => self.place.with_key(self.place.folder()).find_prefix(&client).await?,
+            false => self.place.find_object(&client).await?,
+        };
         if !self.recursive || self.place.key.is_empty() {
             self.change(&operator, &self.place.key, wanted).await?;
         }
         if self.recursive {
-            let mut objects = cluster.client().await?.list(&self.place.bucket, &self.place.folder());
+            let mut objects = client.list(&self.place.bucket, &self.place.folder());
             let mut is_empty = true;
             while let Some(object) = objects.try_next().await? {
                 is_empty = false;

@@ -4,7 +4,7 @@ use std::{fmt::Display, path::Path, str::FromStr};
 
 use anyhow::Result;
 use capstan_node::PlatterConfig;
-use capstan_proto::names::excerpt;
+use capstan_proto::{names::excerpt, paths::expand_home};
 use clap::Args;
 
 use crate::{exit::Stop, values::Disk};
@@ -31,7 +31,7 @@ pub(crate) struct PlatterOptions {
 /// The value, if `text` is `PATH=VALUE` for this path.
 fn value_for<'a>(path: &Path, text: &'a str) -> Option<&'a str> {
     let mut splits = text.match_indices('=').map(|(at, _)| (&text[..at], &text[at + 1..]));
-    splits.find(|(named, _)| Path::new(named) == path).map(|(_, value)| value)
+    splits.find(|(named, _)| expand_home(named) == path).map(|(_, value)| value)
 }
 
 /// The one value of a flag that is for the disk at `path`, or with `None` for all of `disks`.

@@ -3,6 +3,7 @@
 mod block;
 mod ends;
 mod recorder;
+mod unchanged;
 mod upload;
 
 use std::{fmt, io, path::Path, sync::Arc};
@@ -120,6 +121,8 @@ impl Client {
     }
 
     /// Like [`put`](Self::put), from a file, all of which can be searched for the bit rate.
+    ///
+    /// If the file grows, shrinks or is rewritten meanwhile, this fails with [`Error::Source`] and stores nothing.
     pub async fn put_file(
         &self,
         bucket: &str,
@@ -132,14 +135,16 @@ impl Client {
             |error: io::Error| Error::Source(io::Error::new(error.kind(), format!("cannot read {path:?}: {error}")));
         let stored = async {
             let file = tokio::fs::File::open(&path).await.map_err(Error::Source)?;
-            match file.metadata().await.map_err(Error::Source)? {
+            let before = match file.metadata().await.map_err(Error::Source)? {
                 metadata if metadata.is_dir() => return Err(Error::Source(io::ErrorKind::IsADirectory.into())),
                 metadata if !metadata.is_file() => return self.put(bucket, key, file, options).await,
-                _ => {}
-            }
+                metadata => metadata,
+            };
             let file = Arc::new(file.into_std().await);
             let mut upload = self.begin(bucket, key, &options).await?;
             upload.write_file(&file).await?;
+            let (path, read, checksum) = (path.clone(), file.clone(), upload.checksum());
+            blocking(move || unchanged::check(&path, &read, &before, checksum)).await.map_err(Error::Source)?;
             self.commit(upload, key, &options, file).await
         };
         stored.await.map_err(|error| if let Error::Source(error) = error { unreadable(error) } else { error })

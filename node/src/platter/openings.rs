@@ -2,7 +2,7 @@
 
 use std::{fmt, path::PathBuf, str::FromStr};
 
-use capstan_proto::{limits::MIB, names::excerpt, platter::PlatterError, units::parse_bytes};
+use capstan_proto::{limits::MIB, names::excerpt, paths::expand_home, platter::PlatterError, units::parse_bytes};
 
 const DEFAULT_MEMORY_BYTES: u64 = 256 << 20;
 const DEFAULT_DISK_BYTES: u64 = 4 << 30;
@@ -56,7 +56,7 @@ impl FromStr for Openings {
             return if path.is_empty() {
                 Err(unreadable())
             } else {
-                Ok(Self::Disk { path: path.into(), budget_bytes })
+                Ok(Self::Disk { path: expand_home(path), budget_bytes })
             };
         }
         let count = |text: &str| text.parse().ok().filter(|&copies: &usize| copies > 0).ok_or_else(unreadable);

@@ -5,7 +5,7 @@ use std::{fmt::Write as _, io, ops::RangeInclusive, path::Path};
 use capstan_proto::{
     files::{self, FileError},
     names::excerpt,
-    units::{BitRate, parse_bytes, parse_duration},
+    units::{self, parse_bytes, parse_duration},
 };
 use serde::Deserialize;
 
@@ -168,10 +168,7 @@ impl StoredKnee {
 
 /// Bytes a second, from `150MB/s` or from a bit rate.
 pub fn parse_speed(text: &str) -> Result<f64, PlanError> {
-    let in_bits = text.parse().ok().map(BitRate::bytes_per_second);
-    let size = text.trim().strip_suffix("/s").filter(|size| size.ends_with('B'));
-    let in_bytes = size.and_then(|size| parse_bytes(size).ok()).map(|bytes| bytes as f64);
-    let speed = in_bits.or(in_bytes).filter(|speed| BYTES_PER_SECOND.contains(speed));
+    let speed = units::parse_speed(text).ok().filter(|speed| BYTES_PER_SECOND.contains(speed));
     speed.ok_or_else(|| invalid(format!("{} is not a speed from 1kB/s to 1TB/s, such as 150MB/s", excerpt(text))))
 }
 

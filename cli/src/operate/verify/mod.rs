@@ -75,7 +75,7 @@ impl Verify {
         let unknown = if self.place.is_none() { Some(self.unknown(&operator, &working).await?) } else { None };
 
         let places = match &self.place {
-            Some(place) => vec![place.clone()],
+            Some(place) => vec![place.find_prefix(&client).await?],
             None => client
                 .buckets()
                 .await?

@@ -16,18 +16,18 @@ use capstan_proto::{
 };
 use tokio::task::spawn_blocking;
 
-use crate::objects::{Source, Uploader};
+use crate::objects::{Source, Sources, Uploader};
 
 pub(super) const BUCKET: &str = "media";
 
 /// Stores the sources that are new or have changed, and prints the URL of each.
-pub(super) async fn stock(cluster: &ClusterFile, sources: &[Source], gateway_url: &str) -> Result<()> {
+pub(super) async fn stock(cluster: &ClusterFile, sources: &Sources, gateway_url: &str) -> Result<()> {
     let client = Client::connect_as(cluster, None).await?;
     match client.create_bucket(BUCKET, Access::Public).await {
         Ok(_) | Err(Error::BucketExists(_)) => {}
         Err(error) => return Err(error.into()),
     }
-    let uploader = Uploader::new(&client, BUCKET, PutOptions::new(), sources);
+    let uploader = Uploader::new(&client, BUCKET, PutOptions::new(), &sources.found);
     let stocked = uploader.each(sources, async |source| {
         if is_stored(&client, source).await? {
             uploader.skip(source);
@@ -46,7 +46,10 @@ async fn is_stored(client: &Client, source: &Source) -> Result<bool> {
         Err(Error::NoSuchObject(_)) => return Ok(false),
         outcome => outcome?,
     };
-    let Some(path) = source.path.clone().filter(|_| source.size == Some(stored.size)) else { return Ok(false) };
+    let Some(path) = source.path.clone().filter(|_| stored.key == source.key && source.size == Some(stored.size))
+    else {
+        return Ok(false);
+    };
     let read = move || checksum(&path).with_context(|| format!("cannot read {path:?}"));
     Ok(spawn_blocking(read).await?? == stored.crc32c)
 }

@@ -26,7 +26,7 @@ use super::{
 use crate::{
     cluster::Locator,
     exit::Stop,
-    objects::{Source, find_sources},
+    objects::{Sources, find_sources},
     output,
     values::{self, Disk, Place},
 };
@@ -87,6 +87,9 @@ impl Dev {
         let dir = std::path::absolute(dir).context("cannot use that --dir")?;
         self.disk.iter().map(Some).chain([None]).try_for_each(|disk| self.platter.of(disk, &self.disk).map(drop))?;
         let sources = find_sources(&self.paths, &Place { bucket: library::BUCKET.to_owned(), key: String::new() })?;
+        if !dir.exists() {
+            self.disk.iter().try_for_each(|disk| capstan_proto::paths::check_new_folder(&disk.path))?;
+        }
         let listener = listen(&format!("127.0.0.1:{}", self.port)).await?;
         let process = Process::prepare(&self.process).await?;
         let _lock = DirLock::acquire(&dir)?;
@@ -108,7 +111,7 @@ impl Dev {
         &self,
         dir: &Path,
         listener: TcpListener,
-        sources: &[Source],
+        sources: &Sources,
         roles: &mut Roles,
     ) -> Result<(String, Coordinators)> {
         let mut layout = Layout::open(dir)?;

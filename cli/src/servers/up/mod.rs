@@ -120,6 +120,10 @@ impl Up {
         let https = self.gateway.https.load()?;
         let dir = self.dir.clone().or_else(cluster_file::default_up_dir);
         let dir = dir.ok_or_else(|| Stop::usage("there is no home folder; choose a folder with --dir"))?;
+        if !dir.exists() {
+            // The node would refuse these too, but only once a cluster had been founded or an invitation used.
+            self.disks.iter().try_for_each(|disk| capstan_proto::paths::check_new_folder(&disk.path))?;
+        }
         let home = Home::open(std::path::absolute(dir).context("cannot use that --dir")?)?;
         let invitation = invitation::read(self.join.as_deref(), &home)?;
         let mut hints: Vec<String> = self.peers.iter().map(|peer| self.with_port(peer)).collect();
