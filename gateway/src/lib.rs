@@ -23,6 +23,7 @@ mod range;
 mod router;
 mod s3;
 mod socket;
+mod upload_memory;
 mod url;
 
 pub use console::{Console, ConsoleConfig, ConsoleError, console_link};

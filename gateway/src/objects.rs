@@ -127,7 +127,8 @@ impl Objects {
             Selection::Unsatisfiable => return Err(Problem::Unsatisfiable { size: info.size }),
         };
         let length = range.end - range.start;
-        describe_type(&mut headers, &info.content_type);
+        // S3 gives back the type that it was given.
+        describe_type(&mut headers, if caller == Caller::Web { info.playable_type() } else { &info.content_type });
         headers.insert(header::CONTENT_LENGTH, length.into());
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
@@ -181,8 +182,7 @@ async fn best_effort(object: &Object, range: Range<u64>, is_bulk: bool) -> capst
 }
 
 fn add_stored(headers: &mut HeaderMap, info: &ObjectInfo, access: Access, caller: Caller) {
-    let is_sent = |name: &str| STORED_HEADERS.contains(&name) || name.starts_with(METADATA_PREFIX);
-    let stored = info.metadata.iter().filter(|(name, _)| is_sent(name));
+    let stored = info.metadata.iter().filter(|(name, _)| is_stored_header(name));
     headers.extend(stored.filter_map(stored_header));
     let is_stated = headers.contains_key(header::CACHE_CONTROL);
     let caching = match (caller, access == Access::Public) {
@@ -195,8 +195,13 @@ fn add_stored(headers: &mut HeaderMap, info: &ObjectInfo, access: Access, caller
     headers.insert(header::CACHE_CONTROL, caching);
 }
 
+pub(crate) fn is_stored_header(name: &str) -> bool {
+    STORED_HEADERS.contains(&name) || name.starts_with(METADATA_PREFIX)
+}
+
 pub(crate) fn stored_header((name, value): (&String, &String)) -> Option<(HeaderName, HeaderValue)> {
-    name.try_into().ok().zip(value.try_into().ok())
+    // From bytes, since a value may be any UTF-8.
+    name.try_into().ok().zip(value.as_bytes().try_into().ok())
 }
 
 /// The only way to set a response's type, since most types must be kept from running scripts.

@@ -168,6 +168,21 @@ fn only_its_own_page_with_a_whole_session_is_answered() {
 }
 
 #[test]
+fn slow_uploads_make_way_for_another() {
+    let (cluster, link) = start(Shape::SMALL);
+    let page = Page::sign_in(&link);
+    let _slow = [1, 2, 3, 4].map(|number| {
+        let line = format!("PUT /api/object?bucket=media&key=slow{number}");
+        let mut socket = page.with("Expect", "100-continue").begin(&line, 1 << 30);
+        socket.read_exact(&mut [0; 25]).unwrap();
+        socket.write_all(b"x").unwrap();
+        socket
+    });
+    assert_eq!(page.send("PUT /api/object?bucket=media&key=quick", b"data", 4).status, 200);
+    assert_eq!(cluster.capstan("get media/quick -").ok(), "data");
+}
+
+#[test]
 fn the_library_is_stored_in_listed_searched_and_linked_to() {
     let (mut cluster, link) = start(Shape::SMALL);
     let page = Page::sign_in(&link);

@@ -1,4 +1,4 @@
-//! S3, as boto3, the AWS CLI and rclone use it. The scripts are in `s3/`, and what they need is in
+//! S3, as boto3, the AWS CLI, rclone and s3cmd use it. The scripts are in `s3/`, and what they need is in
 //! `s3-requirements.txt`.
 
 use std::{
@@ -53,7 +53,12 @@ fn boto3_finds_the_operations_and_the_refusals_of_s3() {
 }
 
 #[test]
-fn boto3_the_aws_cli_and_rclone_round_trip_a_folder() {
+fn every_header_is_honoured_or_refused_and_what_is_stored_comes_back() {
+    python(&Cluster::start(Shape::SMALL), "-m unittest headers").ok();
+}
+
+#[test]
+fn boto3_the_aws_cli_rclone_and_s3cmd_round_trip_a_folder() {
     let cluster = Cluster::start(Shape::SMALL);
     std::fs::create_dir(cluster.path("folder")).unwrap();
     make(&cluster, "folder/long.mp4", RICH);

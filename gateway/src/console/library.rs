@@ -92,7 +92,7 @@ impl Library {
         let url = match key.rsplit_once('/') {
             _ if is_public => object_url(base, bucket, key),
             // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
-            Some((folder, name)) if object.content_type.to_ascii_lowercase().contains("mpegurl") => {
+            Some((folder, name)) if object.playable_type().to_ascii_lowercase().contains("mpegurl") => {
                 folder_link(base, &self.secret, bucket, &format!("{folder}/"), name, expires)
             }
             _ => object_link(base, &self.secret, bucket, key, expires),
@@ -129,7 +129,7 @@ pub(super) fn describe_object(object: &ObjectInfo) -> Value {
     json!({
         "key": object.key,
         "size": object.size,
-        "content_type": object.content_type,
+        "content_type": object.playable_type(),
         "modified_ms": object.modified.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
         "duration_ms": object.duration.map(|duration| duration.as_millis() as u64),
         "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),

@@ -1,65 +1,63 @@
 //! Stores a request's body as it arrives.
 
-use std::{io, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_client::{
-    Client, Error,
+    Client,
     gateway::{Condition, Description, Digests},
 };
 use capstan_proto::names::excerpt;
 use futures::{Stream, StreamExt, stream};
 use http::StatusCode;
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use hyper::body::{Body as _, Incoming};
 use serde_json::Value;
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
 use super::{
     library::describe_object,
     reply::{Arguments, Refusal},
 };
+use crate::upload_memory::{LONG_UPLOAD_MIB, Progress, UploadMemory};
 
-/// Each holds some blocks in memory.
-const MAX_UPLOADS: usize = 4;
+/// Room for four uploads of any length.
+const MEMORY_MIB: u32 = 4 * LONG_UPLOAD_MIB;
 const SILENCE: Duration = Duration::from_secs(60);
 
 pub(super) struct Uploads {
     client: Client,
-    places: Semaphore,
+    memory: Arc<UploadMemory>,
 }
 
 impl Uploads {
     pub(super) fn new(client: Client) -> Self {
-        Self { client, places: Semaphore::new(MAX_UPLOADS) }
+        Self { client, memory: UploadMemory::new(MEMORY_MIB) }
     }
 
     /// A body that is cut short is an error, so it stores nothing.
     pub(super) async fn store(&self, arguments: &Arguments, body: Incoming) -> Result<Value, Refusal> {
-        let busy = |_| Refusal::unavailable("the console is busy with other uploads; try again");
-        let _place = self.places.try_acquire().map_err(busy)?;
         let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
         let may_replace = arguments.flag("replace")?;
         // The commit decides; this only refuses early.
-        if !may_replace {
-            match self.client.stat(bucket, key).await {
-                Ok(_) => return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key)))),
-                Err(Error::NoSuchObject(_)) => {}
-                Err(error) => return Err(error.into()),
-            }
+        if !may_replace && self.client.look_up_exactly(bucket, key).await?.1.is_some() {
+            return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key))));
         }
-        let staged = self.client.stage(bucket, key, StreamReader::new(chunks(body).boxed())).await?;
+        let (progress, busy) = (Progress::default(), "the console is busy with other uploads; try again");
+        let share = self.memory.reserve(body.size_hint().exact(), &progress).await;
+        let _share = share.ok_or_else(|| Refusal::unavailable(busy))?;
+        let staged = self.client.stage(bucket, key, StreamReader::new(chunks(body, progress).boxed())).await?;
         let condition = if may_replace { Condition::Always } else { Condition::Absent };
         Ok(describe_object(&staged.commit(Description::default(), Digests::default(), condition).await?))
     }
 }
 
-fn chunks(body: Incoming) -> impl Stream<Item = io::Result<Bytes>> + Send {
-    stream::try_unfold(body, |mut body| async move {
+fn chunks(body: Incoming, progress: Progress) -> impl Stream<Item = io::Result<Bytes>> + Send {
+    stream::try_unfold((body, progress), |(mut body, progress)| async move {
         let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "the upload stopped arriving");
-        match timeout(SILENCE, body.frame()).await.map_err(silent)? {
-            Some(frame) => Ok(Some((frame.map_err(io::Error::other)?.into_data().unwrap_or_default(), body))),
+        let frame = timeout(SILENCE, progress.next_frame(&mut body)).await.map_err(silent)?;
+        match frame.map_err(io::Error::other)?.transpose().map_err(io::Error::other)? {
+            Some(frame) => Ok(Some((frame.into_data().unwrap_or_default(), (body, progress)))),
             None => Ok(None),
         }
     })

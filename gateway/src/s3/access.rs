@@ -1,10 +1,9 @@
 //! Who may do what, and how much may be on its way in at once.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use capstan_client::{Client, gateway::AccessKey};
-use capstan_proto::limits::MIB;
 use http::{Extensions, Method};
 use s3s::{
     S3Result,
@@ -12,19 +11,12 @@ use s3s::{
     auth::{S3Auth, SecretKey},
     s3_error,
 };
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
-};
 
-use super::{errors::translate, operations::right_for, screen};
+use super::{errors::translate, operations::right_for, routes::Route, screen, signature::Verified};
+use crate::upload_memory::{Progress, UploadMemory};
 
 /// For all uploads' buffers.
-const UPLOAD_MEMORY_MIB: usize = 2048;
-/// An upload of any length holds about this much: its blocks in flight, and its ends for the probe.
-const LONG_UPLOAD_MIB: u64 = 64;
-/// Well short of the minute after which libraries give up.
-const TURN_PATIENCE: Duration = Duration::from_secs(20);
+const UPLOAD_MEMORY_MIB: u32 = 2048;
 
 /// What an operation asks of a key.
 #[derive(Clone, Copy)]
@@ -38,18 +30,12 @@ pub(super) enum Right {
 #[derive(Clone)]
 pub(super) struct Guard {
     client: Client,
-    upload_memory: Arc<Semaphore>,
+    upload_memory: Arc<UploadMemory>,
 }
 
 impl Guard {
     pub(super) fn new(client: Client) -> Self {
-        Self { client, upload_memory: Arc::new(Semaphore::new(UPLOAD_MEMORY_MIB)) }
-    }
-
-    async fn take_turn(&self, bytes: Option<u64>) -> S3Result<OwnedSemaphorePermit> {
-        let mib = bytes.map_or(LONG_UPLOAD_MIB, |bytes| LONG_UPLOAD_MIB.min(bytes / u64::from(MIB) + 1));
-        let turn = timeout(TURN_PATIENCE, self.upload_memory.clone().acquire_many_owned(mib as u32)).await;
-        turn.ok().and_then(Result::ok).ok_or_else(|| s3_error!(SlowDown, "too many uploads are under way; try again"))
+        Self { client, upload_memory: UploadMemory::new(UPLOAD_MEMORY_MIB) }
     }
 }
 
@@ -74,10 +60,17 @@ impl S3Auth for Guard {
 impl S3Access for Guard {
     /// Runs once the signature has been checked, and before the body is read.
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result {
-        let signed = request.credentials().ok_or_else(|| s3_error!(AccessDenied, "this request must be signed"))?;
-        let key = find_key(&self.client, &signed.access_key).await?;
+        let extensions = request.extensions_mut();
+        let key = extensions.get::<Verified>().and_then(|verified| verified.key.clone());
+        let key = key.ok_or_else(|| s3_error!(AccessDenied, "this request must be signed"))?;
+        let screened_as = extensions.get::<&Route>().map(|route| route.operation);
+        let progress = extensions.get::<Progress>().cloned().unwrap_or_default();
         let (operation, bucket) = (request.s3_op().name(), request.s3_path().get_bucket_name().unwrap_or_default());
         let right = right_for(operation).ok_or_else(|| s3_error!(NotImplemented, "{operation} is not implemented"))?;
+        if screened_as != Some(operation) {
+            // Its headers and parameters were checked against another operation's.
+            return Err(s3_error!(InvalidURI, "the slash after a bucket's name must not be escaped"));
+        }
         let is_allowed = match right {
             Right::AnyKey => true,
             Right::Read => key.may_read(bucket),
@@ -92,8 +85,9 @@ impl S3Access for Guard {
             let reads = ["CopyObject", "UploadPartCopy", "CompleteMultipartUpload"].contains(&operation);
             let has_no_length = request.headers().contains_key("transfer-encoding");
             let stated = screen::body_bytes(request.headers()).or((!has_no_length).then_some(0));
-            let turn = self.take_turn(stated.filter(|_| !reads)).await?;
-            request.extensions_mut().insert(Arc::new(turn));
+            let share = self.upload_memory.reserve(stated.filter(|_| !reads), &progress).await;
+            let share = share.ok_or_else(|| s3_error!(SlowDown, "too many uploads are under way; try again"))?;
+            request.extensions_mut().insert(Arc::new(share));
         }
         request.extensions_mut().insert(key);
         Ok(())

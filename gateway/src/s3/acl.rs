@@ -9,7 +9,7 @@ use super::{errors::translate, text};
 
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 /// All keys belong to one account.
-const OWNER: &str = "capstan";
+pub(super) const OWNER: &str = "capstan";
 const PUBLIC: [&str; 2] = ["public-read", "public-read-write"];
 const PRIVATE: [&str; 6] = [
     "private",
@@ -30,17 +30,30 @@ pub(super) fn is_public(headers: &HeaderMap, policy: Option<&AccessControlPolicy
     if !PUBLIC.contains(&canned) && !PRIVATE.contains(&canned) {
         return Err(s3_error!(InvalidArgument, "{} is not an ACL; use private or public-read", excerpt(canned)));
     }
-    let names_everyone = |name| text(headers, name).is_some_and(|grantees| grantees.contains(EVERYONE));
-    let opens = |grant: &Grant| {
-        grant.grantee.as_ref().is_some_and(|grantee| grantee.uri.as_deref() == Some(EVERYONE))
-            && grant
-                .permission
-                .as_ref()
-                .is_some_and(|it| [Permission::READ, Permission::FULL_CONTROL].contains(&it.as_str()))
-    };
-    Ok(PUBLIC.contains(&canned)
-        || ["x-amz-grant-read", "x-amz-grant-full-control"].into_iter().any(names_everyone)
-        || policy.and_then(|policy| policy.grants.as_ref()).is_some_and(|grants| grants.iter().any(opens)))
+    let mut grants = Vec::new();
+    for (name, value) in headers {
+        let Some(permission) = name.as_str().strip_prefix("x-amz-grant-") else { continue };
+        // A list such as `id="capstan", uri="http://..."`.
+        for grantee in value.to_str().unwrap_or("?").split(',').filter(|grantee| !grantee.trim().is_empty()) {
+            let grantee = grantee.split_once('=').map_or(grantee, |(_, name)| name).trim().trim_matches('"');
+            grants.push((grantee, permission.to_ascii_uppercase().replace('-', "_")));
+        }
+    }
+    for Grant { grantee, permission } in policy.iter().flat_map(|policy| policy.grants.iter().flatten()) {
+        let grantee = grantee.as_ref().and_then(|it| it.uri.as_ref().or(it.id.as_ref()).or(it.email_address.as_ref()));
+        let permission = permission.as_ref().map_or("", Permission::as_str);
+        grants.push((grantee.map_or("", String::as_str), permission.to_owned()));
+    }
+    grants.into_iter().try_fold(PUBLIC.contains(&canned), |is_public, (grantee, permission)| {
+        match (grantee, permission.as_str()) {
+            (OWNER, _) => Ok(is_public),
+            (EVERYONE, Permission::READ | Permission::FULL_CONTROL) => Ok(true),
+            _ => {
+                let grant = format!("a grant of {} to {}", excerpt(&permission), excerpt(grantee));
+                Err(s3_error!(NotImplemented, "{grant} is not implemented; give rights with `capstan key create`"))
+            }
+        }
+    })
 }
 
 pub(super) fn access(headers: &HeaderMap, policy: Option<&AccessControlPolicy>) -> S3Result<Access> {

@@ -41,6 +41,10 @@ pub(super) async fn create_bucket(
     if request.input.object_lock_enabled_for_bucket == Some(true) {
         return Err(s3_error!(NotImplemented, "locking objects is not implemented"));
     }
+    if request.input.create_bucket_configuration.as_ref().is_some_and(|it| it.bucket.is_some() || it.location.is_some())
+    {
+        return Err(s3_error!(NotImplemented, "directory buckets are not implemented"));
+    }
     if !signer(&request.extensions).may_make_buckets() {
         // rclone makes sure of its bucket in this way before it uploads.
         return Err(match client.bucket(name).await {

@@ -82,6 +82,13 @@ impl Algorithm {
         }
     }
 
+    /// The checksum of an empty body.
+    pub(super) fn of_nothing(self) -> String {
+        let mut hasher = ChecksumHasher::default();
+        self.add_to(&mut hasher);
+        checksums_in!(hasher.finalize()).remove(&self.header()).unwrap_or_default()
+    }
+
     /// The type that a multipart upload's checksum is to have.
     pub(super) fn choose_type(self, asked: Option<&str>) -> S3Result<&'static str> {
         match (asked, self) {

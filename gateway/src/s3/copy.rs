@@ -13,7 +13,7 @@ use s3s::{S3Request, S3Result, dto::*, s3_error};
 use super::{
     access::signer,
     checksums::{Algorithm, TYPE, with_checksums},
-    description::{condition, description},
+    description::{STORAGE_CLASS, condition, description},
     errors::translate,
     intake::{Intake, Source},
     multipart::{store_part, upload_name},
@@ -28,18 +28,23 @@ use crate::{
 
 pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
     let CopyObjectInput { bucket, key, copy_source, metadata_directive, checksum_algorithm, .. } = &request.input;
-    let (stated, condition) = (description(key, &request.headers)?, condition(&request.headers)?);
+    let (stated, condition) =
+        (description(key, &request.headers)?, condition(client, bucket, key, &request.headers).await?);
     let algorithm = checksum_algorithm.as_ref().map(|name| Algorithm::parse(name.as_str())).transpose()?;
     let source = open(client, &request, copy_source).await?;
     let original = source.info();
     let is_itself = (&original.bucket, &original.key) == (bucket, key);
+    let changes_class = stated.metadata.get(STORAGE_CLASS) != original.metadata.get(STORAGE_CLASS);
     let description = match metadata_directive.as_ref().map(MetadataDirective::as_str) {
         Some("REPLACE") => stated,
-        None | Some("COPY") if is_itself && algorithm.is_none() => {
+        None | Some("COPY") if is_itself && algorithm.is_none() && !changes_class => {
             return Err(s3_error!(InvalidRequest, "a copy of an object onto itself must replace its metadata"));
         }
         None | Some("COPY") => {
-            let (content_type, metadata) = (Some(original.content_type.clone()), original.metadata.clone());
+            let (content_type, mut metadata) = (Some(original.content_type.clone()), original.metadata.clone());
+            // Like the ACL, the class is the request's and not the original's.
+            metadata.remove(STORAGE_CLASS);
+            metadata.extend(stated.metadata.into_iter().filter(|(name, _)| name == STORAGE_CLASS));
             Description { content_type, metadata, public: stated.public }
         }
         Some(_) => return Err(s3_error!(InvalidArgument, "x-amz-metadata-directive must be COPY or REPLACE")),

@@ -1,27 +1,41 @@
 //! What a write's headers say of the object, and of when it may be written.
 
-use capstan_client::gateway::{Condition, Description, Fields};
+use capstan_client::{
+    Client,
+    gateway::{Condition, Description, Fields},
+};
 use capstan_proto::names;
 use http::HeaderMap;
+use httpdate::HttpDate;
 use s3s::{S3Result, s3_error};
 
 use super::{acl, errors::translate, text};
-use crate::objects::{METADATA_PREFIX, STORED_HEADERS};
+use crate::objects::{METADATA_PREFIX, is_stored_header};
 
 /// Of names and values together, as in S3.
 const MAX_METADATA_BYTES: usize = 2048;
+pub(super) const STORAGE_CLASS: &str = "x-amz-storage-class";
+/// Each of these promises no more than what every object gets, so it is kept as a label. An archive is another matter.
+const OTHER_CLASSES: [&str; 5] =
+    ["REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR"];
 
 pub(super) fn description(key: &str, headers: &HeaderMap) -> S3Result<Description> {
     names::check_key(key).map_err(|failure| s3_error!(InvalidArgument, "{}", failure.message))?;
     let (mut metadata, mut metadata_bytes) = (Fields::new(), 0);
-    for (name, value) in headers {
-        let own_name = name.as_str().strip_prefix(METADATA_PREFIX);
-        if own_name.is_none() && !STORED_HEADERS.contains(&name.as_str()) {
-            continue;
+    for name in headers.keys().filter(|name| is_stored_header(name.as_str())) {
+        // A header that is repeated is one list, as in S3.
+        let values: Vec<_> = headers.get_all(name).iter().map(|value| value.as_bytes()).collect();
+        let value =
+            String::from_utf8(values.join(&b',')).map_err(|_| s3_error!(InvalidArgument, "{name} is not UTF-8"))?;
+        metadata_bytes += name.as_str().strip_prefix(METADATA_PREFIX).map_or(0, |name| name.len() + value.len());
+        metadata.insert(name.to_string(), value);
+    }
+    match headers.get(STORAGE_CLASS).map(|class| class.to_str().unwrap_or("?")) {
+        None | Some("" | "STANDARD") => {}
+        Some(class) if OTHER_CLASSES.contains(&class) => drop(metadata.insert(STORAGE_CLASS.into(), class.into())),
+        Some(class) => {
+            return Err(s3_error!(InvalidStorageClass, "there is no {}; use STANDARD", names::excerpt(class)));
         }
-        let value = str::from_utf8(value.as_bytes()).map_err(|_| s3_error!(InvalidArgument, "{name} is not UTF-8"))?;
-        metadata_bytes += own_name.map_or(0, |name| name.len() + value.len());
-        metadata.insert(name.to_string(), value.to_owned());
     }
     if metadata_bytes > MAX_METADATA_BYTES {
         return Err(s3_error!(MetadataTooLarge, "metadata may have at most {MAX_METADATA_BYTES} bytes"));
@@ -38,13 +52,29 @@ pub(super) fn description(key: &str, headers: &HeaderMap) -> S3Result<Descriptio
     Ok(description)
 }
 
-pub(super) fn condition(headers: &HeaderMap) -> S3Result<Condition> {
+/// What the commit must test.
+pub(super) async fn condition(client: &Client, bucket: &str, key: &str, headers: &HeaderMap) -> S3Result<Condition> {
     let stated = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
-    match (stated("if-match").as_deref(), stated("if-none-match").as_deref()) {
-        (None, None) => Ok(Condition::Always),
-        (None, Some("*")) => Ok(Condition::Absent),
-        (Some("*"), None) => Ok(Condition::Present),
-        (Some(tag), None) => Ok(Condition::Matches(tag.trim_matches('"').to_owned())),
+    let [tag, absent, date] = ["if-match", "if-none-match", "if-unmodified-since"].map(stated);
+    match (tag.as_deref(), absent.as_deref(), date.as_deref()) {
+        (None, None, None) => Ok(Condition::Always),
+        // Where there is no object, no date can fail.
+        (None, Some("*"), _) => Ok(Condition::Absent),
+        // HTTP says that a tag outranks a date.
+        (Some("*"), None, _) => Ok(Condition::Present),
+        (Some(tag), None, _) => Ok(Condition::Matches(tag.trim_matches('"').to_owned())),
+        (None, None, Some(date)) => unmodified_since(client, bucket, key, date).await,
         _ => Err(s3_error!(NotImplemented, "a write takes either If-Match, or If-None-Match: *")),
+    }
+}
+
+/// The catalogue tests no dates. So the date is tested now, and the commit tests that the object is still the same.
+async fn unmodified_since(client: &Client, bucket: &str, key: &str, date: &str) -> S3Result<Condition> {
+    let date: HttpDate =
+        date.parse().map_err(|_| s3_error!(InvalidArgument, "If-Unmodified-Since must be an HTTP date"))?;
+    match client.look_up_exactly(bucket, key).await.map_err(translate)?.1 {
+        None => Ok(Condition::Absent),
+        Some(object) if HttpDate::from(object.modified) <= date => Ok(Condition::Matches(object.etag)),
+        Some(_) => Err(s3_error!(PreconditionFailed, "the object has been modified since {date}")),
     }
 }

@@ -59,7 +59,8 @@ impl Intake {
             intake.compute(algorithm);
             intake.promised.push(algorithm);
         }
-        if let Some(name) = text(headers, "x-amz-sdk-checksum-algorithm") {
+        let named = ["x-amz-sdk-checksum-algorithm", checksums::ALGORITHM].map(|name| text(headers, name));
+        for name in named.into_iter().flatten().filter(|name| !name.is_empty()) {
             intake.compute(Algorithm::parse(name)?);
         }
         Ok(intake)

@@ -2,9 +2,10 @@
 //!
 //! `s3s` checks signatures, and reads and writes the XML. A request passes through:
 //!
-//! 1. [`screen`], which refuses what `s3s` would wrongly let by;
-//! 2. `s3s`, which takes the body from [`wire`] and asks [`access`] for keys and rights;
-//! 3. one of the [`operations`], or for an object's bytes [`read`], which is the plain path's code.
+//! 1. [`screen`] and [`routes`], which refuse what `s3s` would wrongly let by or ignore;
+//! 2. [`signature`], where `s3s` checks who sent it;
+//! 3. `s3s` again, which takes the body from [`wire`] and asks [`access`] for rights;
+//! 4. one of the [`operations`]. A request for an object's bytes goes from step 2 to [`read`], the plain path's code.
 
 mod access;
 mod acl;
@@ -20,7 +21,9 @@ mod multipart;
 mod objects;
 mod operations;
 mod read;
+mod routes;
 mod screen;
+mod signature;
 mod spelling;
 mod wire;
 
@@ -41,8 +44,13 @@ use s3s::{
 };
 
 pub(crate) use self::screen::is_spoken_by;
-use self::{access::Guard, operations::Operations, read::SignatureOnly, screen::Kind};
-use crate::{body::Body, host::Domain, objects::Objects, router::Target};
+use self::{
+    access::Guard,
+    operations::Operations,
+    screen::{Kind, Screened},
+    signature::SignatureOnly,
+};
+use crate::{body::Body, host::Domain, objects::Objects, router::Target, upload_memory::Progress};
 
 /// Room for a list of 10,000 parts, or of 1,000 long keys.
 const MAX_DOCUMENT_BYTES: u64 = 4 * MIB as u64;
@@ -76,10 +84,13 @@ impl S3 {
         peer: IpAddr,
     ) -> Response<Body> {
         let (is_empty, is_holding_back) = (body.is_end_stream(), request.headers.contains_key(header::EXPECT));
-        let body = wire::Unread::new(body, is_holding_back);
+        let progress = Progress::default();
+        let body = wire::Unread::new(body, is_holding_back, progress.clone());
         let outcome = match screen::check(request, target) {
-            Ok((request, Kind::Read)) => self.read(request, target, objects, peer).await,
-            Ok((request, kind)) => self.operate(request, body, kind).await,
+            Ok(Screened { request, route, .. }) if route.kind() == Kind::Read => {
+                self.read(request, target, objects, peer).await
+            }
+            Ok(screened) => self.operate(screened, body, progress).await,
             Err(refusal) => Err(refusal),
         };
         let mut response = outcome.unwrap_or_else(error_response);
@@ -91,19 +102,25 @@ impl S3 {
         response
     }
 
-    async fn operate(&self, request: Parts, body: wire::Unread, kind: Kind) -> S3Result<Response<Body>> {
-        let (body, fault) = wire::open(body, &request, kind)?;
-        let response = self.call(request, body).await?;
+    async fn operate(&self, screened: Screened, body: wire::Unread, progress: Progress) -> S3Result<Response<Body>> {
+        let (body, fault) = wire::open(body, &screened)?;
+        let (verified, body) = match self.verify(&screened.request, body).await? {
+            Ok(passed) => passed,
+            Err(refused) => return Ok(*refused),
+        };
+        let mut request = signature::for_parsing(screened.request, verified)?;
+        request.extensions.insert(screened.route);
+        request.extensions.insert(progress);
+        let response = finish(self.call(request, body).await?);
         // `s3s` takes any failure of a body for its own.
         fault.lock().take().map_or(Ok(response), Err)
     }
 
-    async fn call(&self, request: Parts, body: s3s::Body) -> S3Result<Response<Body>> {
-        let response = self.service.call(Request::from_parts(request, body)).await.map_err(|error| {
+    async fn call(&self, request: Parts, body: s3s::Body) -> S3Result<s3s::HttpResponse> {
+        self.service.call(Request::from_parts(request, body)).await.map_err(|error| {
             tracing::warn!(?error, "cannot write an S3 response");
             s3_error!(InternalError)
-        })?;
-        Ok(finish(response))
+        })
     }
 }
 

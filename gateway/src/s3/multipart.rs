@@ -43,6 +43,8 @@ pub(super) async fn create_multipart_upload(
         let algorithm = Algorithm::parse(name.as_str())?;
         let checksum_type = algorithm.choose_type(checksum_type.as_ref().map(ChecksumType::as_str))?;
         notes.extend([(ALGORITHM.into(), algorithm.name().into()), (TYPE.into(), checksum_type.into())]);
+    } else if checksum_type.is_some() {
+        return Err(s3_error!(InvalidRequest, "{TYPE} needs {ALGORITHM}"));
     }
     let (description, checksum_type) = (description(&key, &request.headers)?, notes.get(TYPE).cloned().map(Into::into));
     let upload = client.create_multipart(&bucket, &key, description, notes).await.map_err(translate)?;
@@ -99,7 +101,7 @@ pub(super) async fn complete_multipart_upload(
     request: S3Request<CompleteMultipartUploadInput>,
 ) -> S3Result<CompleteMultipartUploadOutput> {
     let CompleteMultipartUploadInput { bucket, key, upload_id, multipart_upload, mpu_object_size, .. } = request.input;
-    let (upload, condition) = (upload_name(&bucket, &key, &upload_id)?, condition(&request.headers)?);
+    let upload = upload_name(&bucket, &key, &upload_id)?;
     let listed = multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
     let chosen = choose(&listed)?;
     let etag = etag_of(&chosen)?;
@@ -109,6 +111,7 @@ pub(super) async fn complete_multipart_upload(
         Assembly::Ready(assembled) => {
             check_parts(assembled.parts(), &listed, mpu_object_size)?;
             let digests = Digests { etag: Some(etag), checksums: checksums_of(&assembled, &request.headers)? };
+            let condition = condition(client, &bucket, &key, &request.headers).await?;
             assembled.commit(digests, condition).await.map_err(translate)?
         }
     };
@@ -172,6 +175,9 @@ fn check_parts(parts: &[PartInfo], listed: &[CompletedPart], stated_bytes: Optio
 /// The object's checksum, if the upload or its completion asks for one and any that is stated is right.
 fn checksums_of(assembled: &Assembled, headers: &HeaderMap) -> S3Result<Fields> {
     let (notes, stated) = (&assembled.upload().notes, stated_checksums(headers));
+    if notes.get(TYPE).zip(text(headers, TYPE)).is_some_and(|(begun, asked)| begun != asked) {
+        return Err(s3_error!(InvalidRequest, "the upload was begun with another {TYPE}"));
+    }
     let Some(name) = notes.get(ALGORITHM).or(stated.keys().next()) else { return Ok(Fields::new()) };
     let algorithm = Algorithm::parse(name)?;
     let checksum_type = algorithm.choose_type(notes.get(TYPE).map(String::as_str).or(text(headers, TYPE)))?;

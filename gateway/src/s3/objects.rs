@@ -17,7 +17,8 @@ const MAX_DELETED_KEYS: usize = 1000;
 
 pub(super) async fn put_object(client: &Client, request: S3Request<PutObjectInput>) -> S3Result<PutObjectOutput> {
     let PutObjectInput { bucket, key, body, .. } = request.input;
-    let (description, condition) = (description(&key, &request.headers)?, condition(&request.headers)?);
+    let description = description(&key, &request.headers)?;
+    let condition = condition(client, &bucket, &key, &request.headers).await?;
     let mut intake = Intake::of_body(&request.headers, request.trailing_headers)?;
     let staged = client.stage(&bucket, &key, intake.watch(intake::source(body))).await.map_err(translate)?;
     let stored = staged.commit(description, of_whole(intake.finish()?), condition).await.map_err(translate)?;
@@ -38,7 +39,8 @@ pub(super) async fn delete_object(
     client: &Client,
     request: S3Request<DeleteObjectInput>,
 ) -> S3Result<DeleteObjectOutput> {
-    let (DeleteObjectInput { bucket, key, .. }, condition) = (&request.input, condition(&request.headers)?);
+    let DeleteObjectInput { bucket, key, .. } = &request.input;
+    let condition = condition(client, bucket, key, &request.headers).await?;
     deleted(client.delete_if(bucket, key, condition.clone()).await, &condition)?;
     Ok(Default::default())
 }
@@ -81,7 +83,7 @@ pub(super) async fn delete_objects(
 /// Deleting what is not there succeeds.
 fn deleted(outcome: Result<(), Error>, condition: &Condition) -> S3Result {
     match (outcome, condition) {
-        (Err(Error::NoSuchObject(_)), Condition::Always) => Ok(()),
+        (Err(Error::NoSuchObject(_)), Condition::Always | Condition::Absent) => Ok(()),
         (outcome, _) => outcome.map_err(translate),
     }
 }

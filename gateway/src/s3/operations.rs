@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use capstan_client::Client;
 use s3s::{S3, S3Request, S3Response, S3Result, dto::*};
 
-use super::{access::Right, acl, buckets, copy, listing, multipart, objects};
+use super::{access::Right, acl, buckets, copy, listing, multipart, objects, signature::Verified};
 
 pub(super) struct Operations(pub(super) Client);
 
@@ -20,7 +20,9 @@ macro_rules! operations {
 
         #[async_trait]
         impl S3 for Operations {
-            $(async fn $function(&self, request: S3Request<$input>) -> S3Result<S3Response<$output>> {
+            $(async fn $function(&self, mut request: S3Request<$input>) -> S3Result<S3Response<$output>> {
+                let verified = request.extensions.remove::<Verified>().expect("the guard has seen it");
+                (request.headers, request.trailing_headers) = (verified.headers, verified.trailers);
                 $module::$function(&self.0, request).await.map(S3Response::new)
             })*
         }

@@ -2,14 +2,13 @@
 
 use std::net::IpAddr;
 
-use async_trait::async_trait;
 use capstan_client::Object;
-use http::{Extensions, HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri, header, request::Parts};
-use s3s::{S3Request, S3Response, S3Result, auth::Credentials, route::S3Route, s3_error};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header, request::Parts};
+use s3s::{S3Result, s3_error};
 
 use super::{
     S3,
-    access::find_key,
+    description::STORAGE_CLASS,
     errors,
     screen::{self, Parameters},
     spelling, text,
@@ -23,27 +22,6 @@ use crate::{
     url,
 };
 
-/// In a request's extensions, makes `s3s` answer with the signer's credentials in its response's.
-#[derive(Clone)]
-pub(super) struct SignatureOnly;
-
-#[async_trait]
-impl S3Route for SignatureOnly {
-    fn is_match(&self, _: &Method, _: &Uri, _: &HeaderMap, extensions: &mut Extensions) -> bool {
-        extensions.get::<Self>().is_some()
-    }
-
-    async fn check_access(&self, _: &mut S3Request<s3s::Body>) -> S3Result {
-        Ok(())
-    }
-
-    async fn call(&self, request: S3Request<s3s::Body>) -> S3Result<S3Response<s3s::Body>> {
-        let mut response = S3Response::new(s3s::Body::empty());
-        response.extensions.insert(request.credentials);
-        Ok(response)
-    }
-}
-
 impl S3 {
     pub(super) async fn read(
         &self,
@@ -52,14 +30,12 @@ impl S3 {
         objects: &Objects,
         peer: IpAddr,
     ) -> S3Result<Response<Body>> {
-        request.extensions.insert(SignatureOnly);
-        let mut verdict = self.call(request.clone(), s3s::Body::empty()).await?;
-        let Some(signer) = verdict.extensions_mut().remove::<Option<Credentials>>() else { return Ok(verdict) };
-        let (bucket, key) = url::parse(&target.path, None)?;
-        let has_right = match &signer {
-            Some(signer) => find_key(&self.client, &signer.access_key).await?.may_read(&bucket),
-            None => false,
+        let signer = match self.verify(&request, s3s::Body::empty()).await? {
+            Ok((verified, _)) => verified.key,
+            Err(refused) => return Ok(*refused),
         };
+        let (bucket, key) = url::parse(&target.path, None)?;
+        let has_right = signer.is_some_and(|signer| signer.may_read(&bucket));
         let (query, parameters) = (Query::parse(request.uri.query())?, screen::parameters(&request)?);
         let overrides = overrides(&parameters, has_right)?;
         let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await.map_err(Problem::from)?;
@@ -83,6 +59,7 @@ impl S3 {
         if is_whole && text(&request.headers, "x-amz-checksum-mode") == Some("ENABLED") {
             headers.extend(info.checksums.iter().filter_map(objects::stored_header));
         }
+        headers.extend(info.metadata.get_key_value(STORAGE_CLASS).and_then(objects::stored_header));
         if info.parts > 0 && parameters.contains_key("partNumber") {
             headers.insert("x-amz-mp-parts-count", info.parts.into());
         }
@@ -99,7 +76,8 @@ fn overrides(parameters: &Parameters, has_right: bool) -> S3Result<Vec<(HeaderNa
         if !has_right {
             return Err(s3_error!(InvalidRequest, "response-{name} needs a key that may read the bucket"));
         }
-        let value = value.try_into().map_err(|_| s3_error!(InvalidArgument, "response-{name} is malformed"))?;
+        let value =
+            value.as_bytes().try_into().map_err(|_| s3_error!(InvalidArgument, "response-{name} is malformed"))?;
         overrides.push((HeaderName::from_static(name), value));
     }
     Ok(overrides)

@@ -6,41 +6,34 @@ use capstan_proto::names::excerpt;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, request::Parts};
 use s3s::{S3Result, s3_error};
 
-use super::{MAX_DOCUMENT_BYTES, text};
+use super::{
+    MAX_DOCUMENT_BYTES,
+    checksums::Algorithm,
+    routes::{self, Route},
+    signature::key_with_odd_region,
+    text,
+};
 use crate::router::Target;
 
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
-/// With one of these, a request is about an object rather than for its bytes.
-const ABOUT_OBJECT: [&str; 6] = ["acl", "attributes", "legal-hold", "retention", "tagging", "torrent"];
-/// A parameter with no value names an operation, and `s3s` takes one that it does not know for a plain
-/// put, get or delete. These are the ones that are implemented, and those whose value may be empty.
-const KNOWN_WITHOUT_VALUE: [&str; 16] = [
-    "acl",
-    "cors",
-    "delete",
-    "location",
-    "tagging",
-    "uploads",
-    "versioning",
-    "continuation-token",
-    "delimiter",
-    "encoding-type",
-    "key-marker",
-    "marker",
-    "prefix",
-    "start-after",
-    "upload-id-marker",
-    "uploadId",
+/// These parameters are a URL's signature, in version 4 and in version 2.
+const SIGNATURE_PARAMETERS: [&str; 9] = [
+    "X-Amz-Algorithm",
+    "X-Amz-Credential",
+    "X-Amz-Date",
+    "X-Amz-Expires",
+    "X-Amz-Signature",
+    "X-Amz-SignedHeaders",
+    "AWSAccessKeyId",
+    "Expires",
+    "Signature",
 ];
-/// Ignoring these would leave the caller believing in a protection or an effect that is not there.
-const UNSUPPORTED_HEADERS: [&str; 6] = [
-    "x-amz-server-side-encryption",
-    "x-amz-copy-source-server-side-encryption",
-    "x-amz-object-lock-",
-    "x-amz-write-offset-bytes",
-    "x-amz-website-redirect-location",
-    "x-amz-if-match-",
-];
+/// Besides those of S3's own, libraries move these headers into the URLs that they sign.
+const MOVED_HEADERS: [&str; 6] =
+    ["cache-control", "content-disposition", "content-encoding", "content-language", "content-md5", "content-type"];
+/// Word for word what S3 says, since that makes s3cmd go back to version 4.
+const NEEDS_VERSION_4: &str =
+    "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.";
 
 pub(super) type Parameters = BTreeMap<String, String>;
 
@@ -77,12 +70,20 @@ pub(super) fn is_from_program(headers: &HeaderMap) -> bool {
     authorization(headers).is_some() || headers.contains_key("amz-sdk-invocation-id")
 }
 
-fn authorization(headers: &HeaderMap) -> Option<&str> {
+pub(super) fn authorization(headers: &HeaderMap) -> Option<&str> {
     text(headers, "authorization").filter(|value| value.starts_with("AWS"))
 }
 
-/// Returns the head that `s3s` is to see.
-pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<(Parts, Kind)> {
+/// A request that has passed.
+pub(super) struct Screened {
+    /// The head that `s3s` is to see.
+    pub(super) request: Parts,
+    pub(super) route: &'static Route,
+    /// Whether `s3s` will compare the body with its `x-amz-content-sha256`.
+    pub(super) is_payload_checked: bool,
+}
+
+pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<Screened> {
     let parameters = parameters(request)?;
     let signing = signing(&request.headers, &parameters)?;
     if let Signing::Header(covered) | Signing::Url(covered) = signing {
@@ -91,12 +92,29 @@ pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<(Parts, Ki
     let mut request = request.clone();
     if !matches!(signing, Signing::Header(_)) {
         request.headers.remove("authorization");
-        lower_parameters(&parameters, &mut request.headers, signing)?;
     }
-    let kind = kind(&request, target, &parameters);
-    check_features(&request, &parameters)?;
-    check_body(&request.headers, kind, signing)?;
-    Ok((request, kind))
+    request.headers.values_mut().for_each(latin1_to_utf8);
+    lower_parameters(&parameters, &mut request.headers)?;
+    let is_form = |value: &HeaderValue| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
+    if request.method == Method::POST && request.headers.get_all("content-type").iter().any(is_form) {
+        // `s3s` would hold the whole file in memory, before it asked for any rights.
+        return Err(routes::not_implemented("uploading by a form"));
+    }
+    let route = routes::find(&request, target, &parameters)?;
+    if request.method == Method::PUT && parameters.contains_key("uploadId") && !parameters.contains_key("partNumber") {
+        return Err(s3_error!(InvalidArgument, "a part needs both uploadId and partNumber"));
+    }
+    check_body(&request.headers, route, signing)?;
+    let is_payload_checked = signing != Signing::OldUrl && key_with_odd_region(&request).is_none();
+    Ok(Screened { request, route, is_payload_checked })
+}
+
+/// Browsers and Python send `é` in a header as one byte, which is HTTP's old encoding. Everything else sends UTF-8.
+fn latin1_to_utf8(value: &mut HeaderValue) {
+    if str::from_utf8(value.as_bytes()).is_err() {
+        let text: String = value.as_bytes().iter().copied().map(char::from).collect();
+        *value = HeaderValue::from_bytes(text.as_bytes()).expect("only bytes past ASCII have changed");
+    }
 }
 
 /// `s3s` leaves a repeated parameter out of a version 2 signature, but still acts on it.
@@ -127,7 +145,7 @@ fn signing<'a>(headers: &'a HeaderMap, parameters: &'a Parameters) -> S3Result<S
         }
         // In version 2, `s3s` would accept a header of any age.
         (Some(header), false, false) if !header.starts_with("AWS4-HMAC-SHA256 ") => {
-            Err(s3_error!(InvalidRequest, "this kind of signature is not supported; use AWS4-HMAC-SHA256"))
+            Err(s3_error!(InvalidRequest, "{NEEDS_VERSION_4}"))
         }
         (Some(header), false, false) => match header.split("SignedHeaders=").collect::<Vec<_>>()[..] {
             [_, rest] => Ok(Signing::Header(rest.split(',').next().unwrap_or_default())),
@@ -149,68 +167,41 @@ fn check_coverage(headers: &HeaderMap, covered: &str) -> S3Result {
     }
 }
 
+/// Whether a parameter is part of a signature or stands for a header.
+pub(super) fn is_header_or_signature(parameter: &str) -> bool {
+    let name = parameter.to_ascii_lowercase();
+    name.starts_with("x-amz-") || MOVED_HEADERS.contains(&name.as_str()) || SIGNATURE_PARAMETERS.contains(&parameter)
+}
+
 /// Libraries move headers into the URLs that they sign. This moves them back.
-fn lower_parameters(parameters: &Parameters, headers: &mut HeaderMap, signing: Signing<'_>) -> S3Result {
-    let is_header = |name: &str| match signing {
-        Signing::OldUrl => name.starts_with("x-amz-") || ["content-type", "content-md5"].contains(&name),
-        // Some put in the checksum of an empty body, whatever is to be sent.
-        _ => name.starts_with("x-amz-") && (name == "x-amz-checksum-mode" || !name.contains("-checksum-")),
-    };
-    for (name, value) in parameters.iter().filter(|(name, _)| is_header(name)) {
-        let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+fn lower_parameters(parameters: &Parameters, headers: &mut HeaderMap) -> S3Result {
+    let is_header = |name: &str| is_header_or_signature(name) && !SIGNATURE_PARAMETERS.contains(&name);
+    for (name, value) in
+        parameters.iter().filter(|(name, value)| is_header(name) && !says_nothing(name, value, parameters))
+    {
+        let header = HeaderName::try_from(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
         let (name, value) = header.ok_or_else(|| s3_error!(InvalidArgument, "{} is malformed", excerpt(name)))?;
-        headers.entry(name).or_insert(value);
+        // Browsers add a type unasked, and may add a character set to the one that they are given.
+        if *headers.entry(&name).or_insert(value.clone()) != value && name != "content-type" {
+            return Err(s3_error!(InvalidArgument, "{} is given twice, with different values", excerpt(name.as_str())));
+        }
     }
     Ok(())
 }
 
-fn kind(request: &Parts, target: &Target<'_>, parameters: &Parameters) -> Kind {
-    let is_for_bytes = !target.split().1.is_empty() && !ABOUT_OBJECT.iter().any(|name| parameters.contains_key(*name));
-    match request.method {
-        Method::HEAD if !target.split().1.is_empty() => Kind::Read,
-        Method::GET if is_for_bytes && !parameters.contains_key("uploadId") => Kind::Read,
-        Method::PUT if is_for_bytes && !request.headers.contains_key("x-amz-copy-source") => Kind::Upload,
-        _ => Kind::Other,
+/// AWS's library for JavaScript signs an upload before it has the body. It then states that the body is not signed, and
+/// adds the checksum of no bytes under the algorithm that it names, whatever is to be sent.
+fn says_nothing(name: &str, value: &str, parameters: &Parameters) -> bool {
+    let algorithm = parameters.get("x-amz-sdk-checksum-algorithm").and_then(|name| Algorithm::parse(name).ok());
+    algorithm.is_some_and(|algorithm| name == algorithm.header() && value == algorithm.of_nothing())
+        || (name.eq_ignore_ascii_case("x-amz-content-sha256") && value == "UNSIGNED-PAYLOAD")
+}
+
+fn check_body(headers: &HeaderMap, route: &Route, signing: Signing<'_>) -> S3Result {
+    let kind = route.kind();
+    if route.is_copy() && body_bytes(headers).is_some_and(|bytes| bytes > 0) {
+        return Err(s3_error!(InvalidRequest, "a copy takes no body"));
     }
-}
-
-fn check_features(request: &Parts, parameters: &Parameters) -> S3Result {
-    let headers = &request.headers;
-    let is_unsupported = |name: &&HeaderName| UNSUPPORTED_HEADERS.iter().any(|start| name.as_str().starts_with(start));
-    let is_form = |value: &HeaderValue| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
-    let operation = unknown_operation(request, parameters).map(excerpt);
-    let feature = if let Some(name) = headers.keys().find(is_unsupported) {
-        name.as_str()
-    } else if headers.get("x-amz-tagging").is_some_and(|tags| !tags.is_empty()) {
-        "tagging"
-    } else if parameters.get("versionId").is_some_and(|version| version != "null") {
-        "versioning"
-    } else if let Some(name) = &operation {
-        name.as_str()
-    } else if request.method == Method::POST && headers.get_all("content-type").iter().any(is_form) {
-        // `s3s` would hold the whole file in memory, before it asked for any rights.
-        "uploading by a form"
-    } else if request.method == Method::PUT
-        && parameters.contains_key("uploadId") != parameters.contains_key("partNumber")
-    {
-        return Err(s3_error!(InvalidArgument, "a part needs both uploadId and partNumber"));
-    } else {
-        return Ok(());
-    };
-    Err(s3_error!(NotImplemented, "{feature} is not implemented"))
-}
-
-fn unknown_operation<'a>(request: &Parts, parameters: &'a Parameters) -> Option<&'a str> {
-    // Players and pages add parameters of their own.
-    if request.method.is_safe() && !is_from_program(&request.headers) {
-        return None;
-    }
-    let is_header = |name: &str| ["x-", "X-", "content-", "response-"].iter().any(|start| name.starts_with(start));
-    let mut bare = parameters.iter().filter(|(_, value)| value.is_empty()).map(|(name, _)| name.as_str());
-    bare.find(|name| !KNOWN_WITHOUT_VALUE.contains(name) && !is_header(name))
-}
-
-fn check_body(headers: &HeaderMap, kind: Kind, signing: Signing<'_>) -> S3Result {
     let is_framed = is_framed(headers);
     let looks_framed = is_framed
         || text(headers, "content-encoding").is_some_and(|codings| codings.contains("aws-chunked"))

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::stream;
-use http::{Method, request::Parts};
+use http::Method;
 use http_body::{Body as _, Frame};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Incoming;
@@ -19,9 +19,10 @@ use tokio::{runtime::Handle, time::timeout};
 use super::{
     chunks::Chunks,
     intake::{Intake, payload_mismatch},
-    screen::{self, Kind},
+    screen::{self, Kind, Screened},
     text,
 };
+use crate::upload_memory::Progress;
 
 /// How long a client may send nothing when the gateway is ready for more.
 const SILENCE: Duration = Duration::from_secs(20);
@@ -36,19 +37,21 @@ pub(super) struct Unread {
     body: Option<Incoming>,
     /// The client waits to be asked for it.
     is_held_back: bool,
+    progress: Progress,
 }
 
 impl Unread {
-    pub(super) fn new(body: Incoming, is_held_back: bool) -> Self {
-        Self { body: Some(body).filter(|body| !body.is_end_stream()), is_held_back }
+    pub(super) fn new(body: Incoming, is_held_back: bool, progress: Progress) -> Self {
+        Self { body: Some(body).filter(|body| !body.is_end_stream()), is_held_back, progress }
     }
 
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         self.is_held_back = false;
         // It is put back only if there is more to expect.
         let Some(mut body) = self.body.take() else { return Ok(None) };
-        let frame = timeout(SILENCE, body.frame()).await;
+        let frame = timeout(SILENCE, self.progress.next_frame(&mut body)).await;
         let frame = frame.map_err(|_| s3_error!(RequestTimeout, "nothing was sent for {} s", SILENCE.as_secs()))?;
+        let frame = frame.map_err(|too_slow| s3_error!(RequestTimeout, "{too_slow}"))?;
         let frame = frame.transpose().map_err(|_| s3_error!(IncompleteBody, "the body ended early"))?;
         self.body = Some(body).filter(|body| frame.is_some() && !body.is_end_stream());
         Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
@@ -68,37 +71,42 @@ impl Drop for Unread {
 struct Wire {
     unread: Unread,
     chunks: Option<Chunks>,
-    document: Option<Document>,
+    digests: Option<Digests>,
     ready: VecDeque<Bytes>,
 }
 
-/// The digests of an XML body. `s3s` ignores most, and takes a wrong SHA-256 for a fault of its own.
-struct Document {
-    intake: Intake,
+/// The digests that neither `s3s` nor an operation checks. Of an XML body `s3s` ignores most, and takes a wrong SHA-256
+/// for a fault of its own.
+struct Digests {
+    intake: Option<Intake>,
     payload: Option<(Sha256, Vec<u8>)>,
 }
 
-pub(super) fn open(unread: Unread, request: &Parts, kind: Kind) -> S3Result<(s3s::Body, Fault)> {
+pub(super) fn open(unread: Unread, screened: &Screened) -> S3Result<(s3s::Body, Fault)> {
+    let Screened { request, route, is_payload_checked } = screened;
     let (headers, fault) = (&request.headers, Fault::default());
-    if unread.body.is_none() {
-        return Ok((s3s::Body::empty(), fault));
-    }
     let payload = text(headers, "x-amz-content-sha256").unwrap_or_default();
     let chunks = screen::is_framed(headers)
         .then(|| Chunks::new(!payload.contains("UNSIGNED"), screen::body_bytes(headers).unwrap_or_default()));
-    let document = if kind == Kind::Other && chunks.is_none() {
+    let is_document = route.kind() == Kind::Other && chunks.is_none() && unread.body.is_some();
+    let intake = if is_document {
         let mut headers = headers.clone();
         if request.method == Method::POST && screen::parameters(request)?.contains_key("uploadId") {
             // Here a checksum is that of the object to be completed.
             let is_kept = |name: &&http::HeaderName| !name.as_str().contains("-checksum-");
             headers = headers.keys().filter(is_kept).map(|name| (name.clone(), headers[name].clone())).collect();
         }
-        let payload = hex_simd::decode_to_vec(payload).ok().filter(|digest| !digest.is_empty());
-        Some(Document { intake: Intake::of_body(&headers, None)?, payload: payload.map(|sum| (Sha256::new(), sum)) })
+        Some(Intake::of_body(&headers, None)?)
     } else {
         None
     };
-    let wire = Wire { unread, chunks, document, ready: VecDeque::new() };
+    let payload = hex_simd::decode_to_vec(payload).ok().filter(|digest| !digest.is_empty());
+    let payload = payload.filter(|_| is_document || !is_payload_checked).map(|digest| (Sha256::new(), digest));
+    let digests = Digests { intake, payload };
+    if unread.body.is_none() {
+        return digests.finish().map(|()| (s3s::Body::empty(), fault));
+    }
+    let wire = Wire { unread, chunks, digests: Some(digests), ready: VecDeque::new() };
     let frames = stream::try_unfold((wire, fault.clone()), |(mut wire, fault)| async move {
         match wire.next().await {
             Ok(data) => Ok(data.map(|data| (Frame::data(data), (wire, fault)))),
@@ -115,14 +123,15 @@ impl Wire {
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         while self.ready.is_empty() {
             let Some(data) = self.unread.next().await? else {
+                self.digests.take().map_or(Ok(()), Digests::finish)?;
                 return self.chunks.as_ref().map_or(Ok(()), Chunks::finish).map(|()| None);
             };
-            if let Some(document) = &mut self.document {
-                document.take(&data)?;
+            if let Some(digests) = &mut self.digests {
+                digests.take(&data)?;
             }
             // Before `s3s` has the last bytes, and acts on them.
-            if let Some(document) = self.document.take_if(|_| self.unread.body.is_none()) {
-                document.finish()?;
+            if let Some(digests) = self.digests.take_if(|_| self.unread.body.is_none()) {
+                digests.finish()?;
             }
             match &mut self.chunks {
                 Some(chunks) => chunks.feed(data, &mut self.ready)?,
@@ -133,18 +142,18 @@ impl Wire {
     }
 }
 
-impl Document {
+impl Digests {
     fn take(&mut self, data: &[u8]) -> S3Result {
         if let Some((hasher, _)) = &mut self.payload {
             hasher.update(data);
         }
-        self.intake.take(data)
+        self.intake.as_mut().map_or(Ok(()), |intake| intake.take(data))
     }
 
     fn finish(self) -> S3Result {
         if self.payload.is_some_and(|(hasher, stated)| hasher.finalize()[..] != stated[..]) {
             return Err(payload_mismatch());
         }
-        self.intake.finish().map(drop)
+        self.intake.map_or(Ok(()), |intake| intake.finish().map(drop))
     }
 }

@@ -103,24 +103,20 @@ class Refusals(Case):
             connection.shutdown(socket.SHUT_WR)
             self.assertIn(b"<Code>IncompleteBody</Code>", connection.makefile("rb").read())
 
-    def test_long_uploads_past_the_limit_wait_for_their_turn(self):
+    def test_slow_uploads_make_way_once_another_waits(self) -> None:
         url = urlsplit(v4.generate_presigned_url("put_object", self.at()))
         head = f"PUT {url.path}?{url.query} HTTP/1.1\r\nHost: {url.netloc}\r\n"
         head += f"Content-Length: {1024 * MIB}\r\nExpect: 100-continue\r\n\r\n"
-
-        def begin():
-            connection = self.enterContext(socket.create_connection((url.hostname, url.port), timeout=120))
+        slow = [self.enterContext(socket.create_connection((url.hostname, url.port), timeout=120)) for _ in range(32)]
+        for connection in slow:
             connection.sendall(head.encode())
-            return connection
-
-        admitted = [begin() for _ in range(32)]
-        for connection in admitted:
+        for connection in slow:
             self.assertIn(b"100 Continue", connection.recv(100))
-        last = begin()
-        self.assertEqual(self.keys(), [])
-        self.assertEqual(select.select([last], [], [], 0.2)[0], [])
-        admitted[0].close()
-        self.assertIn(b"100 Continue", last.recv(100))
+            connection.sendall(b"x")
+        self.put("quick")
+        ended = select.select(slow, [], [], 120)[0]
+        self.assertEqual(len(ended), 1)
+        self.assertIn(b"too slowly", ended[0].makefile("rb").read())
 
     def test_a_bad_or_old_signature(self):
         self.refused("SignatureDoesNotMatch", client((KEY[0], "wrong")).put_object, **self.at(), Body=noise(MIB))

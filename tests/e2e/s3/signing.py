@@ -17,10 +17,10 @@ def sha256(data):
 
 
 class Signed:
-    def __init__(self, method, url, payload, headers=None, age=timedelta()):
+    def __init__(self, method, url, payload, headers=None, age=timedelta(), region="us-east-1"):
         url, self.payload = urlsplit(url), payload
         self.date = (datetime.now(UTC) - age).strftime("%Y%m%dT%H%M%SZ")
-        self.scope = f"{self.date[:8]}/us-east-1/s3/aws4_request"
+        self.scope = f"{self.date[:8]}/{region}/s3/aws4_request"
         headers = {"host": url.netloc, "x-amz-date": self.date, "x-amz-content-sha256": payload, **(headers or {})}
         names = ";".join(sorted(headers))
         lines = "".join(f"{name}:{headers[name]}\n" for name in sorted(headers))

@@ -1,11 +1,12 @@
 """The folder `folder`, which has two films in it, goes up and comes back by each tool."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-from rig import GATEWAY, KEY, NAMES, Case, capstan, client, new_key, s3
+from rig import GATEWAY, KEY, NAMES, Case, capstan, client, fetch, new_key, s3
 from tls import Front
 
 FOLDER = Path("folder")
@@ -23,7 +24,7 @@ def contents(folder):
 
 
 def run(tool, *words, **environment):
-    command = [Path(sys.executable).with_name(tool), *words]
+    command = [shutil.which(tool, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}"), *words]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
@@ -82,5 +83,45 @@ class Tools(Case):
         self.assertIn("nothing to transfer", rclone("sync", FOLDER, remote))
         rclone("sync", remote, self.bucket)
         self.expect_round_trip()
+        # The new name is found before it exists, which must not make the tool drop the only copy.
+        self.put("Ame\u0301lie")
+        rclone("moveto", f"{remote}/Ame\u0301lie", f"{remote}/Am\u00e9lie")
+        self.assertIn("Am\u00e9lie", self.keys())
+        rclone("copyto", f"{remote}/long.mp4", f"{remote}/copy.mp4", "--s3-copy-cutoff=5M")
+        rclone("touch", f"{remote}/short.mkv")
         rclone("purge", remote)
         self.refused("404", s3.head_bucket, Bucket=self.bucket)
+
+    def test_s3cmd_with_its_default_region(self) -> None:
+        host = GATEWAY.removeprefix("http://")
+        settings = {
+            "access_key": KEY[0],
+            "secret_key": KEY[1],
+            "host_base": host,
+            "host_bucket": host,
+            "use_https": False,
+        }
+        Path("s3cfg").write_text("[default]\n" + "".join(f"{name} = {value}\n" for name, value in settings.items()))
+
+        def s3cmd(*words: str | Path) -> str:
+            return run("s3cmd", "--config=s3cfg", "--multipart-chunk-size-mb=8", *words)
+
+        remote, other = f"s3://{self.bucket}", f"s3://{self.bucket}-other"
+        s3cmd("mb", other)
+        self.assertIn(other, s3cmd("ls"))
+        s3cmd("sync", f"{FOLDER}/", f"{remote}/")
+        self.assertNotIn("upload:", s3cmd("sync", f"{FOLDER}/", f"{remote}/"))
+        Path(self.bucket).mkdir()
+        s3cmd("sync", f"{remote}/", f"{self.bucket}/")
+        self.expect_round_trip()
+
+        s3cmd("cp", f"{remote}/long.mp4", f"{other}/a.mp4")
+        s3cmd("mv", f"{other}/a.mp4", f"{other}/b.mp4")
+        s3cmd("modify", "--add-header=x-amz-meta-title:Amélie", f"{other}/b.mp4")
+        self.assertIn("x-amz-meta-title", s3cmd("info", f"{other}/b.mp4", other))
+        self.assertEqual(fetch("HEAD", f"{GATEWAY}/{self.bucket}-other/b.mp4").status, 401)
+        self.assertEqual(fetch("GET", s3cmd("signurl", f"{remote}/empty", "+60").strip()).status, 200)
+        s3cmd("setacl", "--acl-public", f"{other}/b.mp4")
+        self.assertEqual(fetch("HEAD", f"{GATEWAY}/{self.bucket}-other/b.mp4").status, 200)
+        s3cmd("rb", "--recursive", "--force", other)
+        self.refused("404", s3.head_bucket, Bucket=f"{self.bucket}-other")

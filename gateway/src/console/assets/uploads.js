@@ -59,8 +59,15 @@ export function upload(bucket, sources) {
 export async function uploadDropped(bucket, prefix, dropped) {
   /** @type {Source[]} */
   const sources = [];
-  /** @param {FileSystemEntry} entry */
-  async function walk(entry) {
+  /** @type {string[]} */
+  const unreadable = [];
+  /** One entry that cannot be read does not hold up the others. */
+  const walk = (/** @type {FileSystemEntry} */ entry) => read(entry).catch(() => unreadable.push(entry.fullPath));
+  /**
+   * @param {FileSystemEntry} entry
+   * @returns {Promise<void>}
+   */
+  async function read(entry) {
     if (entry.isFile) {
       const file = await new Promise((resolve, reject) =>
         /** @type {FileSystemFileEntry} */ (entry).file(resolve, reject),
@@ -83,6 +90,8 @@ export async function uploadDropped(bucket, prefix, dropped) {
       else if (file) sources.push({ file, key: prefix + file.name });
     }
     upload(bucket, sources);
+    if (unreadable.length > 0)
+      complain(`skipped ${number(unreadable.length)} that cannot be read: ${unreadable.slice(0, MAX_ROWS).join(", ")}`);
   } catch (error) {
     complain(error);
   }

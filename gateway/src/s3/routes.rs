@@ -1,0 +1,248 @@
+//! Which operation a request asks for, and all that may be said to each.
+//!
+//! `s3s` passes over whatever it does not know: it takes `DELETE /b/k?acl` for a plain delete. And a header that is
+//! ignored leaves the caller believing in a protection or an effect that is not there. So this table lists what is
+//! honoured, and every other parameter, conditional header and `x-amz-` header is refused.
+
+use capstan_proto::names::excerpt;
+use http::{HeaderMap, HeaderValue, header, request::Parts};
+use s3s::{S3Error, S3Result, s3_error};
+
+use super::{
+    acl::OWNER,
+    screen::{self, Kind, Parameters},
+};
+use crate::router::Target;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Level {
+    Service,
+    Bucket,
+    Object,
+}
+
+pub(super) struct Route {
+    /// As `s3s` names it.
+    pub(super) operation: &'static str,
+    method: &'static str,
+    level: Level,
+    /// The parameter that tells it from the other operations on the same URL, if any.
+    selector: &'static str,
+    /// Its other parameters, between spaces.
+    parameters: &'static str,
+    /// Its headers, in groups. A name that ends in `-` stands for all that begin so.
+    headers: &'static [&'static str],
+}
+
+/// Every operation takes these. Nobody is charged, so consent to pay asks for nothing; the last three only describe the
+/// client.
+const COMMON: &str = "x-amz-date x-amz-content-sha256 x-amz-expected-bucket-owner x-amz-request-payer \
+                      x-amz-user-agent x-amz-api-version x-amz-te";
+/// `intake` refuses the checksums that it does not know.
+const BODY: &str = "x-amz-checksum- x-amz-sdk-checksum-algorithm x-amz-trailer x-amz-decoded-content-length";
+const ACL: &str = "x-amz-acl x-amz-grant-";
+const NEW_OBJECT: &str = "x-amz-meta- x-amz-storage-class x-amz-tagging";
+const WRITE_IF: &str = "if-match if-none-match if-unmodified-since";
+const READ: &str = "if-match if-none-match if-modified-since if-unmodified-since if-range range x-amz-checksum-mode";
+const SOURCE: &str = "x-amz-copy-source x-amz-copy-source-if-match x-amz-copy-source-if-none-match \
+                      x-amz-copy-source-if-modified-since x-amz-copy-source-if-unmodified-since \
+                      x-amz-source-expected-bucket-owner";
+/// No object has tags or annotations, so to copy them and to replace them come to the same. s3cmd also sends a
+/// directive when it begins a copy in parts, with the metadata spelt out.
+const DIRECTIVES: &str = "x-amz-metadata-directive x-amz-tagging-directive x-amz-object-annotation-directive";
+/// No object is locked, so there is nothing to bypass.
+const BYPASS: &str = "x-amz-bypass-governance-retention";
+/// The only such attribute is the state of a restore, and no object is being restored.
+const ATTRIBUTES: &str = "x-amz-optional-object-attributes";
+const READ_PARAMETERS: &str = "versionId partNumber response-cache-control response-content-disposition \
+                               response-content-encoding response-content-language response-content-type response-expires";
+
+/// S3's other sub-resources. They are listed because a read may also carry a player's own parameters.
+const NOT_IMPLEMENTED: &str = "abac accelerate analytics annotation attributes encryption intelligent-tiering inventory \
+    legal-hold lifecycle logging metadataConfiguration metadataTable metrics notification object-lock ownershipControls \
+    policy policyStatus publicAccessBlock renameObject replication requestPayment restore retention select session \
+    torrent versions website";
+
+macro_rules! routes {
+    ($($operation:ident: $method:ident $level:ident $selector:literal, $parameters:expr, $headers:expr;)*) => {
+        &[$(Route {
+            operation: stringify!($operation),
+            method: stringify!($method),
+            level: Level::$level,
+            selector: $selector,
+            parameters: $parameters,
+            headers: &$headers,
+        }),*]
+    };
+}
+
+/// The first that fits is taken.
+const ROUTES: &[Route] = routes! {
+    ListBuckets: GET Service "", "max-buckets continuation-token prefix bucket-region", [];
+
+    GetBucketAcl: GET Bucket "acl", "", [];
+    PutBucketAcl: PUT Bucket "acl", "", [ACL, BODY];
+    GetBucketCors: GET Bucket "cors", "", [];
+    PutBucketCors: PUT Bucket "cors", "", [BODY];
+    DeleteBucketCors: DELETE Bucket "cors", "", [];
+    GetBucketLocation: GET Bucket "location", "", [];
+    GetBucketVersioning: GET Bucket "versioning", "", [];
+    DeleteObjects: POST Bucket "delete", "", [BODY, BYPASS];
+    ListMultipartUploads: GET Bucket "uploads",
+        "delimiter encoding-type key-marker max-uploads prefix upload-id-marker", [];
+    ListObjectsV2: GET Bucket "list-type",
+        "continuation-token delimiter encoding-type fetch-owner max-keys prefix start-after", [ATTRIBUTES];
+    ListObjects: GET Bucket "", "delimiter encoding-type marker max-keys prefix", [ATTRIBUTES];
+    HeadBucket: HEAD Bucket "", "", [];
+    CreateBucket: PUT Bucket "", "", [ACL, BODY, "x-amz-bucket-object-lock-enabled"];
+    DeleteBucket: DELETE Bucket "", "", [];
+
+    GetObjectAcl: GET Object "acl", "versionId", [];
+    PutObjectAcl: PUT Object "acl", "versionId", [ACL, BODY];
+    GetObjectTagging: GET Object "tagging", "versionId", [];
+    CreateMultipartUpload: POST Object "uploads", "",
+        [ACL, NEW_OBJECT, DIRECTIVES, "x-amz-checksum-algorithm x-amz-checksum-type"];
+    UploadPartCopy: PUT Object "uploadId", "partNumber", [SOURCE, "x-amz-copy-source-range"];
+    UploadPart: PUT Object "uploadId", "partNumber", [BODY];
+    ListParts: GET Object "uploadId", "max-parts part-number-marker", [];
+    CompleteMultipartUpload: POST Object "uploadId", "", [BODY, WRITE_IF, "x-amz-mp-object-size"];
+    AbortMultipartUpload: DELETE Object "uploadId", "", [];
+    GetObject: GET Object "", READ_PARAMETERS, [READ];
+    HeadObject: HEAD Object "", READ_PARAMETERS, [READ];
+    CopyObject: PUT Object "", "", [SOURCE, ACL, NEW_OBJECT, DIRECTIVES, WRITE_IF, "x-amz-checksum-algorithm"];
+    PutObject: PUT Object "", "", [BODY, ACL, NEW_OBJECT, WRITE_IF];
+    DeleteObject: DELETE Object "", "versionId", [WRITE_IF, BYPASS];
+};
+
+/// `request` has the headers that came as parameters too.
+pub(super) fn find(request: &Parts, target: &Target<'_>, parameters: &Parameters) -> S3Result<&'static Route> {
+    if let Some(name) = parameters.keys().find(|name| lists(NOT_IMPLEMENTED, name)) {
+        return Err(not_implemented(&format!("the sub-resource {name}")));
+    }
+    let level = match target.split() {
+        ("", _) => Level::Service,
+        (_, "") => Level::Bucket,
+        _ => Level::Object,
+    };
+    let selector =
+        ROUTES.iter().map(|route| route.selector).find(|name| !name.is_empty() && parameters.contains_key(*name));
+    let at_url =
+        || ROUTES.iter().filter(|route| route.level == level && route.selector == selector.unwrap_or_default());
+    let is_copy = request.headers.contains_key("x-amz-copy-source");
+    let route = at_url().find(|route| request.method == route.method && (is_copy || !route.is_copy()));
+    match (route, selector, request.method.as_str()) {
+        (Some(route), ..) => {
+            route.check_parameters(parameters, &request.headers)?;
+            route.check_headers(request).map(|()| route)
+        }
+        (None, Some(name @ "tagging"), "GET" | "PUT" | "DELETE") | (None, Some(name @ "versioning"), "PUT") => {
+            Err(not_implemented(name))
+        }
+        (None, _, method) => {
+            let mut methods: Vec<_> = at_url().map(|route| route.method).collect();
+            methods.dedup();
+            let mut error = s3_error!(MethodNotAllowed, "{method} cannot be used on this resource");
+            let allowed = HeaderValue::try_from(methods.join(", ")).expect("methods are fit for a header");
+            error.set_headers(HeaderMap::from_iter([(header::ALLOW, allowed)]));
+            Err(error)
+        }
+    }
+}
+
+impl Route {
+    pub(super) fn kind(&self) -> Kind {
+        match self.operation {
+            "GetObject" | "HeadObject" => Kind::Read,
+            "PutObject" | "UploadPart" => Kind::Upload,
+            _ => Kind::Other,
+        }
+    }
+
+    pub(super) fn is_copy(&self) -> bool {
+        self.headers.contains(&SOURCE)
+    }
+
+    fn check_parameters(&self, parameters: &Parameters, headers: &HeaderMap) -> S3Result {
+        let is_of_s3 = |name: &str| ROUTES.iter().any(|route| route.selector == name) || name.starts_with("response-");
+        for (name, value) in parameters {
+            // Players and pages add parameters of their own to a read, and the plain path has some too.
+            let is_callers_own =
+                self.kind() == Kind::Read && !is_of_s3(name) && !(value.is_empty() && screen::is_from_program(headers));
+            // S3 leaves the names that begin with `x-` to callers, for its logs. Its own have become headers by now.
+            let is_known = name.is_empty()
+                || name == self.selector
+                || lists(self.parameters, name)
+                || name.to_ascii_lowercase().starts_with("x-")
+                || screen::is_header_or_signature(name);
+            match (name.as_str(), value.as_str()) {
+                _ if !is_known && !is_callers_own => return Err(self.refusal("parameter", name)),
+                ("versionId", version) if version != "null" => return Err(not_implemented("versioning")),
+                ("list-type", kind) if kind != "2" && name == self.selector => {
+                    return Err(s3_error!(InvalidArgument, "list-type must be 2, or left out"));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn check_headers(&self, request: &Parts) -> S3Result {
+        for (name, value) in &request.headers {
+            let name = name.as_str();
+            if name == "content-range" || (name == "range" && !request.method.is_safe()) {
+                return Err(s3_error!(InvalidRequest, "an object is written or removed only whole; leave out {name}"));
+            }
+            if !name.starts_with("x-amz-") && !name.starts_with("if-") {
+                continue;
+            }
+            if !self.headers.iter().chain([&COMMON]).any(|group| lists(group, name)) {
+                return Err(self.refusal("header", name));
+            }
+            // Of two values one would go unread, except where they make a list.
+            let is_list = name.starts_with("x-amz-meta-") || (self.kind() == Kind::Read && name.ends_with("-match"));
+            if !is_list && request.headers.get_all(name).iter().nth(1).is_some() {
+                return Err(s3_error!(InvalidArgument, "the header {} is given twice", excerpt(name)));
+            }
+            self.check_value(name, value.to_str().unwrap_or("?"))?;
+        }
+        Ok(())
+    }
+
+    /// For the headers that no operation reads, or that are honoured only with some values.
+    fn check_value(&self, name: &str, value: &str) -> S3Result {
+        let allowed: &[&str] = match name {
+            "x-amz-expected-bucket-owner" | "x-amz-source-expected-bucket-owner" if value != OWNER => {
+                return Err(s3_error!(AccessDenied, "every bucket's owner is {OWNER}, not {}", excerpt(value)));
+            }
+            "x-amz-copy-source-if-modified-since" | "x-amz-copy-source-if-unmodified-since"
+                if httpdate::parse_http_date(value).is_err() =>
+            {
+                return Err(s3_error!(InvalidArgument, "{name} must be an HTTP date"));
+            }
+            "x-amz-tagging" if !value.is_empty() => return Err(not_implemented("tagging")),
+            "x-amz-request-payer" => &["requester"],
+            "x-amz-optional-object-attributes" => &["RestoreStatus"],
+            "x-amz-metadata-directive" | "x-amz-tagging-directive" => &["COPY", "REPLACE"],
+            "x-amz-checksum-mode" if self.kind() == Kind::Read => &["ENABLED"],
+            "x-amz-checksum-mode" => return Err(self.refusal("header", name)),
+            "x-amz-checksum-type" if self.operation == "PutObject" => &["FULL_OBJECT"],
+            _ => return Ok(()),
+        };
+        if value.is_empty() || allowed.contains(&value) {
+            return Ok(());
+        }
+        Err(s3_error!(InvalidArgument, "{name} must be {}, not {}", allowed.join(" or "), excerpt(value)))
+    }
+
+    fn refusal(&self, kind: &str, name: &str) -> S3Error {
+        not_implemented(&format!("the {kind} {} of {}", excerpt(name), self.operation))
+    }
+}
+
+fn lists(list: &str, name: &str) -> bool {
+    list.split_whitespace().any(|entry| entry == name || (entry.ends_with('-') && name.starts_with(entry)))
+}
+
+pub(super) fn not_implemented(feature: &str) -> S3Error {
+    s3_error!(NotImplemented, "{feature} is not implemented")
+}

@@ -1,0 +1,196 @@
+//! Limits the memory of the uploads that are under way, for S3 and for the console.
+//!
+//! Each upload reserves its share before its body is read, and waits in line if there is no room. A client that sends
+//! almost nothing could keep its share for days. So while another upload waits, the slowest of those are ended. An
+//! upload that is in nobody's way may be as slow as it likes.
+
+use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use capstan_proto::limits::MIB;
+use http_body::Frame;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+/// An upload of any length holds about this much: its blocks in flight, and its ends for the probe.
+pub(crate) const LONG_UPLOAD_MIB: u32 = 64;
+/// Well short of the minute after which libraries give up.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(20);
+const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// An upload is slow once it is [`MAX_LAG`] behind this rate.
+const MIN_BYTES_PER_SECOND: f64 = 32.0 * 1024.0;
+const MAX_LAG: Duration = Duration::from_secs(3);
+/// However slow an upload has been, this much at a good rate makes up for it.
+const MAX_REMEMBERED_LAG: Duration = Duration::from_secs(60);
+
+/// How well one client keeps its body coming. Only time spent waiting for the client counts against it, not the time
+/// that the gateway spends waiting for the disks.
+#[derive(Clone, Default)]
+pub(crate) struct Progress {
+    lag: Arc<Mutex<Lag>>,
+    ended: CancellationToken,
+}
+
+#[derive(Default)]
+struct Lag {
+    behind: Duration,
+    waiting_since: Option<Instant>,
+}
+
+/// The upload was ended to make room for another.
+#[derive(Debug, thiserror::Error)]
+#[error("the upload was arriving too slowly while others waited for room; send it again")]
+pub(crate) struct TooSlow;
+
+impl Progress {
+    pub(crate) async fn next_frame(&self, body: &mut Incoming) -> Result<Option<hyper::Result<Frame<Bytes>>>, TooSlow> {
+        let bytes_in = |frame: &Option<hyper::Result<Frame<Bytes>>>| match frame {
+            Some(Ok(frame)) => frame.data_ref().map_or(0, Bytes::len),
+            _ => 0,
+        };
+        self.receive(body.frame(), bytes_in).await
+    }
+
+    /// Waits for the next piece of the body, whose length `bytes_in` tells.
+    async fn receive<T>(
+        &self,
+        piece: impl Future<Output = T>,
+        bytes_in: impl FnOnce(&T) -> usize,
+    ) -> Result<T, TooSlow> {
+        self.lag.lock().waiting_since.get_or_insert_with(Instant::now);
+        let piece = self.ended.run_until_cancelled(piece).await.ok_or(TooSlow)?;
+        // The lag stops at zero, so a fast start buys no right to crawl later.
+        let earned = Duration::from_secs_f64(bytes_in(&piece) as f64 / MIN_BYTES_PER_SECOND);
+        let behind = self.lag().saturating_sub(earned).min(MAX_REMEMBERED_LAG);
+        *self.lag.lock() = Lag { behind, waiting_since: None };
+        Ok(piece)
+    }
+
+    fn lag(&self) -> Duration {
+        let lag = self.lag.lock();
+        lag.behind + lag.waiting_since.map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// One whose body has all arrived is waiting for the disks, and ending it would free nothing sooner.
+    fn is_slow(&self) -> bool {
+        let is_receiving = self.lag.lock().waiting_since.is_some();
+        is_receiving && self.lag() > MAX_LAG
+    }
+}
+
+pub(crate) struct UploadMemory {
+    total_mib: u32,
+    free: Arc<Semaphore>,
+    uploads: Mutex<Uploads>,
+}
+
+/// Those that have their share and those that wait for it, each with its size in MiB.
+#[derive(Default)]
+struct Uploads {
+    by_id: HashMap<u64, (u32, Progress)>,
+    last_id: u64,
+}
+
+/// Dropping it gives the share back.
+pub(crate) struct Reservation {
+    memory: Arc<UploadMemory>,
+    id: u64,
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+impl UploadMemory {
+    pub(crate) fn new(total_mib: u32) -> Arc<Self> {
+        assert!(total_mib >= LONG_UPLOAD_MIB, "there must be room for one upload of any length");
+        Arc::new(Self { total_mib, free: Arc::new(Semaphore::new(total_mib as usize)), uploads: Mutex::default() })
+    }
+
+    /// Reserves the share of an upload of `bytes`, or of unknown length. `None` if no room came in time.
+    pub(crate) async fn reserve(self: &Arc<Self>, bytes: Option<u64>, progress: &Progress) -> Option<Reservation> {
+        let mib = bytes.map_or(u64::MAX, |bytes| bytes / u64::from(MIB) + 1).min(LONG_UPLOAD_MIB.into()) as u32;
+        let mut reservation = {
+            let mut uploads = self.uploads.lock();
+            uploads.last_id += 1;
+            let id = uploads.last_id;
+            uploads.by_id.insert(id, (mib, progress.clone()));
+            Reservation { memory: self.clone(), id, permit: None }
+        };
+        let mut permit = pin!(timeout(WAIT_TIMEOUT, self.free.clone().acquire_many_owned(mib)));
+        loop {
+            tokio::select! {
+                permit = &mut permit => {
+                    reservation.permit = Some(permit.ok()?.ok()?);
+                    return Some(reservation);
+                }
+                () = sleep(CHECK_INTERVAL) => self.end_slow_uploads(),
+            }
+        }
+    }
+
+    /// Ends the slowest uploads, but no more of them than it takes for all who wait to fit.
+    fn end_slow_uploads(&self) {
+        let uploads = self.uploads.lock();
+        // Those that have been ended are about to give their shares back.
+        let staying = || uploads.by_id.values().filter(|(_, progress)| !progress.ended.is_cancelled());
+        let mut wanted_mib: u64 = staying().map(|(mib, _)| u64::from(*mib)).sum();
+        let mut slow: Vec<_> = staying().filter(|(_, progress)| progress.is_slow()).collect();
+        slow.sort_by_cached_key(|(_, progress)| progress.lag());
+        while wanted_mib > self.total_mib.into()
+            && let Some((mib, progress)) = slow.pop()
+        {
+            progress.ended.cancel();
+            wanted_mib -= u64::from(*mib);
+        }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.memory.uploads.lock().by_id.remove(&self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::task::JoinHandle;
+
+    use super::*;
+
+    /// An upload that gets `bytes` each second, and whose disks then take `disk_seconds`. It ends only if it is ended.
+    async fn upload(memory: &Arc<UploadMemory>, bytes: usize, disk_seconds: u64) -> JoinHandle<()> {
+        let progress = Progress::default();
+        let reservation = memory.reserve(None, &progress).await.unwrap();
+        tokio::spawn(async move {
+            while progress.receive(sleep(Duration::from_secs(1)), |()| bytes).await.is_ok() {
+                sleep(Duration::from_secs(disk_seconds)).await;
+            }
+            drop(reservation);
+        })
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_the_slowest_is_ended_and_only_for_one_who_waits() {
+        let memory = UploadMemory::new(3 * LONG_UPLOAD_MIB);
+        let uploads =
+            [upload(&memory, 20_000, 0).await, upload(&memory, 1, 0).await, upload(&memory, 1 << 20, 0).await];
+        sleep(Duration::from_secs(30)).await;
+        assert_eq!(uploads.each_ref().map(JoinHandle::is_finished), [false; 3]);
+        let _newcomer = memory.reserve(Some(10), &Progress::default()).await.unwrap();
+        sleep(Duration::from_secs(30)).await;
+        assert_eq!(uploads.each_ref().map(JoinHandle::is_finished), [false, true, false]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_upload_that_waits_for_the_disks_is_not_slow() {
+        let memory = UploadMemory::new(LONG_UPLOAD_MIB);
+        let held_up = upload(&memory, 40_000, 10).await;
+        assert!(memory.reserve(Some(10), &Progress::default()).await.is_none());
+        assert!(!held_up.is_finished());
+        assert_eq!(memory.uploads.lock().by_id.len(), 1);
+    }
+}
