@@ -22,6 +22,7 @@ tests:
       - {series: 'capstan_node_disk_used_bytes{job="capstan", instance="a", disk="1"}', values: 80x90}
       - {series: 'capstan_node_disk_capacity_bytes{job="capstan", instance="a", disk="1"}', values: 100x90}
       - {series: 'capstan_node_disk_up{job="capstan", instance="a", disk="1"}', values: 1x90}
+      - {series: 'capstan_node_disk_drive_health{job="capstan", instance="a", disk="1"}', values: 0x10 1x79}
       - {series: 'capstan_gateway_certificate_expiry_timestamp_seconds{job="capstan", instance="a"}', values: 700000x90}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[90m])', eval_time: 90m, exp_samples: []}
@@ -54,6 +55,8 @@ tests:
       - {series: 'capstan_node_disk_used_bytes{job="capstan", instance="a", disk="1"}', values: 95x300}
       - {series: 'capstan_node_disk_capacity_bytes{job="capstan", instance="a", disk="1"}', values: 100x300}
       - {series: 'capstan_node_disk_up{job="capstan", instance="a", disk="1"}', values: 1x300}
+      - {series: 'capstan_node_disk_drive_health{job="capstan", instance="a", disk="1"}', values: 2x300}
+      - {series: 'capstan_node_disk_drive_health{job="capstan", instance="a", disk="2"}', values: 3x300}
       - {series: 'capstan_gateway_certificate_expiry_timestamp_seconds{job="capstan", instance="a"}', values: 500000x300}
       - {series: 'capstan_credentials_expiry_timestamp_seconds{job="capstan", instance="a"}', values: 500000x300}
       - {series: 'capstan_build_info{job="capstan", instance="a", version="0.1.0"}', values: 1x300}
@@ -71,6 +74,8 @@ tests:
           - {labels: '{alertname="CapstanCredentialsExpire"}', value: 1}
           - {labels: '{alertname="CapstanDiskNearlyFull"}', value: 1}
           - {labels: '{alertname="CapstanDisksInTrouble"}', value: 1}
+          - {labels: '{alertname="CapstanDriveFailing"}', value: 1}
+          - {labels: '{alertname="CapstanDriveWorn"}', value: 1}
           - {labels: '{alertname="CapstanRepairIsStuck"}', value: 1}
           - {labels: '{alertname="CapstanTooFewCoordinators"}', value: 1}
           - {labels: '{alertname="CapstanUpgradeUnfinished"}', value: 1}

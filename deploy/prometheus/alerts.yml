@@ -48,6 +48,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} disks are {{ $labels.state }}. `capstan status` names them."
+      - alert: CapstanDriveFailing
+        expr: capstan_node_disk_drive_health == 3
+        labels: {severity: critical}
+        annotations:
+          summary: "The drive under disk {{ $labels.disk }} predicts its own failure. `capstan doctor` names it."
+      - alert: CapstanDriveWorn
+        expr: capstan_node_disk_drive_health == 2
+        labels: {severity: warning}
+        annotations:
+          summary: "The drive under disk {{ $labels.disk }} has bad sectors, or is worn out. `capstan doctor` names it."
       - alert: CapstanDiskNearlyFull
         expr: capstan_node_disk_used_bytes / capstan_node_disk_capacity_bytes > 0.9 and capstan_node_disk_up == 1
         for: 30m

@@ -9,7 +9,7 @@ use std::{
 
 use capstan_client::{BitRate, Client};
 use capstan_proto::{
-    cluster_file::ClusterFile, leader::Coordinators, limits::MAX_ADDRESS_BYTES, link, local::LocalNode, names,
+    cluster_file::ClusterFile, leader::Coordinators, limits::MAX_ADDRESS_BYTES, link::Link, local::LocalNode, names,
     v1::Outlet,
 };
 use http::Uri;
@@ -35,7 +35,7 @@ pub struct GatewayConfig {
     pub cache_bytes: u64,
     /// Nodes in this process, which are read with no connection.
     pub local_nodes: Vec<LocalNode>,
-    /// The speed of the link to the viewers. By default, what the listener's interface states.
+    /// The speed of the link to the viewers. By default, that of the hardware under its address.
     pub link: Option<BitRate>,
     /// Where viewers reach this gateway: `HOST:PORT`, or a URL such as that of a proxy in front.
     /// By default, the listener's address.
@@ -115,11 +115,11 @@ impl Gateway {
         let url = base_url(&config.advertise.unwrap_or_else(|| default_address(address, https)), scheme(https))?;
         let domain =
             Domain::new(&config.domain, &url).ok_or_else(|| GatewayError::Domain(names::excerpt(&config.domain)))?;
-        let link = config.link.or_else(|| link::speed(address.ip()));
+        let link = Link::find(config.link, address.ip(), &url);
         let outlet = Outlet {
             url: url.clone(),
-            link_bits_per_second: link.map_or(0, BitRate::bits_per_second),
-            link_assumed: false,
+            link_bits_per_second: link.map_or(0, |link| link.bits_per_second),
+            link_assumed: link.is_some_and(|link| link.is_assumed),
             memory_bytes: config.memory_bytes,
             open_files_limit: capstan_proto::checkup::open_files_limit(),
             version: Some(capstan_proto::v1::Version::own()),

@@ -26,7 +26,7 @@ pub struct NodeConfig {
     pub disks: Vec<DiskConfig>,
     /// The order in which every disk serves its reads.
     pub scheduler: Scheduler,
-    /// The speed of the network link. By default, what the listener's interface states.
+    /// The speed of the network link. By default, that of the hardware under its address.
     pub link: Option<BitRate>,
     /// The `HOST:PORT` at which others reach the node. By default, the listener's address.
     pub advertise: Option<String>,
@@ -34,6 +34,8 @@ pub struct NodeConfig {
     pub domain: Option<String>,
     /// The time in which each disk reads back all its blocks, if it has the slack. By default, 30 days.
     pub scrub_every: Duration,
+    /// The `smartctl` to run for the health of the drives. By default they are not asked.
+    pub smartctl: Option<PathBuf>,
 }
 
 /// One folder that holds blocks.
@@ -79,6 +81,7 @@ impl NodeConfig {
             advertise: None,
             domain: None,
             scrub_every: DEFAULT_SCRUB_PERIOD,
+            smartctl: None,
         }
     }
 

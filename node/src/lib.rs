@@ -19,10 +19,12 @@ mod replacement;
 mod replicas;
 pub mod scheduler;
 mod service;
+mod smart;
 mod store;
 mod telemetry;
 #[cfg(test)]
 mod tests;
+mod topology;
 mod upkeep;
 mod vault;
 

@@ -7,9 +7,9 @@ use capstan_proto::{
     files::{DirLock, FileError},
     leader::Coordinators,
     limits::MAX_MEMBERS,
+    link::Link,
     timing::REPORT_INTERVAL,
     trust::Revocations,
-    units::BitRate,
     v1::{
         Reason, RegisterNodeRequest, RegisterNodeResponse, ReportNodeRequest, Scheduler, Version,
         cluster_client::ClusterClient,
@@ -42,7 +42,7 @@ pub(crate) struct Membership {
     pub(crate) address: String,
     pub(crate) domain: String,
     pub(crate) scheduler: Scheduler,
-    pub(crate) link: Option<BitRate>,
+    pub(crate) link: Option<Link>,
     pub(crate) dir: PathBuf,
     pub(crate) dir_lock: Arc<DirLock>,
     pub(crate) identity: watch::Sender<Identity>,
@@ -98,7 +98,7 @@ impl Membership {
             let request = ReportNodeRequest {
                 node_id,
                 scheduler: self.scheduler.into(),
-                link_bits_per_second: self.link.map_or(0, BitRate::bits_per_second),
+                link_bits_per_second: self.link.map_or(0, |link| link.bits_per_second),
                 disks: self.disks.reports(),
                 version: Some(Version::own()),
                 generation: self.identity.borrow().generation,

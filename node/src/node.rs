@@ -12,7 +12,7 @@ use capstan_proto::{
     enrolment,
     files::DirLock,
     leader::Coordinators,
-    link,
+    link::Link,
     local::LocalNode,
     server,
     trust::Revocations,
@@ -39,6 +39,7 @@ use crate::{
     membership::{CALL_PATIENCE, Membership},
     opening::{Opened, open},
     service::BlockService,
+    smart,
     store::BufferPool,
     telemetry,
     upkeep::UpkeepService,
@@ -91,7 +92,8 @@ impl Node {
             coordinators.call(SEARCH_PATIENCE, ask).await.map_err(NodeError::Join)?;
         }
         let Opened { identity, dir_lock, disks, locks, queues, absentees } = open(&config, inventory).await?;
-        let link = blocking_with(&config, move |config| config.link.or_else(|| link::speed(listening.ip()))).await;
+        let advertised = address.clone();
+        let link = blocking_with(&config, move |config| Link::find(config.link, listening.ip(), &advertised)).await;
 
         let revoked = Revocations::default();
         revoked.set(identity.revoked.iter().map(|id| id.0));
@@ -134,9 +136,16 @@ impl Node {
         let vault = VaultService::new(&config.dir, membership.identity.clone(), membership.coordinators.clone());
         let routes = routes.add_service(VaultServer::new(vault));
         let (id, examined) = (membership.identity.borrow().node_id.0, membership.disks.clone());
-        let checkup = CheckupService::server(id, &config.cluster, move |it| it.disks = footing::survey(&examined));
+        let (drives, watch_drives) = smart::monitor(config.smartctl.as_deref(), examined.clone());
+        let checkup = CheckupService::server(id, &config.cluster, move |it| {
+            Handle::current().block_on(drives.refresh());
+            it.disks = footing::survey(&examined);
+            it.assumed_link_bits_per_second =
+                link.filter(|link| link.is_assumed).map_or(0, |link| link.bits_per_second);
+        });
         let routes = routes.add_service(checkup);
         let mut chores = JoinSet::new();
+        chores.spawn(watch_drives);
         chores.spawn(enrolment::keep_fresh(config.cluster.secret.clone(), membership.coordinators.clone()));
         bay.disks.slots().iter().for_each(|slot| bay.run(slot));
         chores.spawn(bay.clone().reopen_harmed_disks());

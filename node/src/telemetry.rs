@@ -2,7 +2,7 @@
 
 use capstan_proto::{
     failure::Failure,
-    v1::{DiskReport, DiskState},
+    v1::{DiskReport, DiskState, DriveCondition},
 };
 use metrics::{Unit, counter, describe_counter, describe_gauge, gauge};
 
@@ -17,6 +17,7 @@ const USED: &str = "capstan_node_disk_used_bytes";
 const CAPACITY: &str = "capstan_node_disk_capacity_bytes";
 const BLOCKS: &str = "capstan_node_disk_blocks";
 const UP: &str = "capstan_node_disk_up";
+const DRIVE_HEALTH: &str = "capstan_node_disk_drive_health";
 
 pub(crate) fn describe() {
     describe_counter!(SERVED, Unit::Bytes, "Bytes of the reads that were sent whole, by disk.");
@@ -34,6 +35,7 @@ pub(crate) fn describe() {
     describe_gauge!(CAPACITY, Unit::Bytes, "Space that a disk's blocks may take.");
     describe_gauge!(BLOCKS, Unit::Count, "Blocks on a disk.");
     describe_gauge!(UP, "1 for a disk that is neither slow nor failed, else 0.");
+    describe_gauge!(DRIVE_HEALTH, "What the worst drive under a disk says: 0 unknown, 1 good, 2 worn, 3 failing.");
 }
 
 pub(crate) fn served(disk_id: u32, bytes: usize) {
@@ -68,12 +70,19 @@ pub(crate) fn failed(call: &'static str) -> impl FnOnce(Failure) -> Failure {
 
 pub(crate) fn reported(disk: &DiskReport) {
     let is_up = disk.state() == DiskState::Up;
+    let drive_health = match disk.drives.iter().map(|drive| drive.condition()).max() {
+        Some(DriveCondition::Good) => 1,
+        Some(DriveCondition::Worn) => 2,
+        Some(DriveCondition::Failing) => 3,
+        _ => 0,
+    };
     for (name, value) in [
         (USED, disk.used_bytes),
         (CAPACITY, disk.capacity_bytes),
         (BLOCKS, disk.blocks),
         (DAMAGED, disk.damaged_blocks),
         (UP, is_up.into()),
+        (DRIVE_HEALTH, drive_health),
     ] {
         gauge!(name, "disk" => disk.disk_id.to_string()).set(value as f64);
     }

@@ -14,6 +14,7 @@ mod dev;
 mod disk_files;
 mod disks;
 mod doctor;
+mod drives;
 mod failover;
 mod fixtures;
 mod growth;

@@ -10,6 +10,7 @@ mod file_systems;
 mod films;
 mod history;
 mod hls;
+mod machines;
 mod monitoring;
 mod packaging;
 mod partitions;

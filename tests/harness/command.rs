@@ -15,6 +15,11 @@ use tempfile::NamedTempFile;
 
 use super::{Data, KIB, MIB, Sandbox, wait_for};
 
+/// The machine's own, after a folder of stand-ins for the programs that servers run.
+pub(super) fn search_path() -> String {
+    format!("{}/tests/harness/bin:{}", super::CHECKOUT, std::env::var("PATH").unwrap())
+}
+
 /// A command that has yet to run.
 #[must_use]
 pub(crate) struct Capstan {
@@ -29,6 +34,7 @@ impl Capstan {
         for (name, folder) in [("HOME", "home"), ("XDG_CONFIG_HOME", "config"), ("XDG_DATA_HOME", "data")] {
             command.env(name, sandbox.path(folder));
         }
+        command.env("PATH", search_path());
         #[allow(unsafe_code, reason = "the only way to tie a child's life to a test that may itself be killed")]
         // SAFETY: the closure makes one system call, and neither allocates nor locks.
         unsafe {

@@ -1,6 +1,6 @@
 //! The commands in a page of the manual, so that what it says is what is run.
 
-use std::{collections::VecDeque, env, fs, path::Path, thread};
+use std::{collections::VecDeque, fs, path::Path, thread};
 
 use super::{Capstan, Sandbox, Server};
 
@@ -65,6 +65,6 @@ impl Drop for Page {
 /// A script that stops at its first failure, and finds the built `capstan`.
 pub(crate) fn shell(sandbox: &Sandbox, script: &str) -> Capstan {
     let built = Path::new(env!("CARGO_BIN_EXE_capstan")).parent().unwrap();
-    let path = format!("{}:{}", built.display(), env::var("PATH").unwrap());
+    let path = format!("{}:{}", built.display(), super::command::search_path());
     sandbox.program("bash").args("-e -o pipefail -c").arg(script).env("PATH", path)
 }

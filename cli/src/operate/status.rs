@@ -3,7 +3,7 @@
 use anyhow::Result;
 use capstan_proto::{
     units::{BitRate, format_bytes},
-    v1::{DiskKind, DiskProfile, DiskRole, DiskState, DiskStatus, GetStatusResponse, NodeStatus, Outlet},
+    v1::{DiskKind, DiskProfile, DiskRole, DiskState, DiskStatus, DriveHealth, GetStatusResponse, NodeStatus, Outlet},
 };
 use clap::Args;
 use serde_json::{Value, json};
@@ -184,6 +184,7 @@ pub(super) fn disk_json(disk: &DiskStatus) -> Value {
     let profile = |profile: &DiskProfile| {
         json!({
             "rotational": profile.kind() == DiskKind::Rotational,
+            "evidence": last_words(profile.evidence().as_str_name(), "KIND_EVIDENCE_"),
             "read_bytes_per_second": profile.read_bytes_per_second.round() as u64,
             "write_bytes_per_second": profile.write_bytes_per_second.round() as u64,
             "near_positioning_seconds": profile.near_positioning_seconds,
@@ -211,7 +212,27 @@ pub(super) fn disk_json(disk: &DiskStatus) -> Value {
         "missed_deadlines": report.missed_deadlines,
         "profile": report.profile.as_ref().map(profile),
         "platter": platter::to_json(&report),
+        "device": (report.device_id != 0).then(|| hex(report.device_id)),
+        "drives": report.drives.iter().map(drive_json).collect::<Value>(),
     })
+}
+
+fn drive_json(drive: &DriveHealth) -> Value {
+    let text = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+    json!({
+        "name": drive.name,
+        "health": last_words(drive.condition().as_str_name(), "DRIVE_CONDITION_"),
+        "detail": text(&drive.detail),
+        "model": text(&drive.model),
+        "serial": text(&drive.serial),
+        "temperature_celsius": drive.temperature_celsius,
+        "power_on_hours": drive.power_on_hours,
+    })
+}
+
+/// The name of an RPC's enum value as JSON spells it, or `None` if it is unspecified.
+fn last_words(name: &str, prefix: &str) -> Option<String> {
+    name.strip_prefix(prefix).filter(|&rest| rest != "UNSPECIFIED").map(|rest| rest.to_lowercase().replace('_', "-"))
 }
 
 fn gateway_json(gateway: &Outlet) -> Value {

@@ -27,7 +27,7 @@ pub(crate) struct Gateway {
     /// HOST:PORT or URL at which viewers reach it, for `capstan url` [default: the address it listens on]
     #[arg(long, value_name = "ADDR")]
     advertise: Option<String>,
-    /// The speed of the link to the viewers, such as 10Gbps [default: what the interface states]
+    /// The speed of the link to the viewers, such as 10Gbps [default: what the hardware states, or else 1Gbps]
     #[arg(long, value_name = "RATE")]
     link: Option<BitRate>,
     /// Also serve each bucket at BUCKET.NAME, as S3's virtual-host style asks [default: localhost]

@@ -21,6 +21,9 @@ use crate::{
     values::{self, Disk},
 };
 
+/// It is looked for on the PATH.
+pub(super) const SMARTCTL: &str = "smartctl";
+
 const EXAMPLES: &str = "\
 Example:
   capstan node --cluster cluster.toml --dir /var/lib/capstan-node --listen 10.0.0.4:7420 \\
@@ -42,7 +45,7 @@ pub(crate) struct Node {
     /// HOST:PORT at which others reach this node [default: the address it listens on]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     advertise: Option<String>,
-    /// The speed of the network link, such as 10Gbps [default: what the interface states]
+    /// The speed of the network link, such as 10Gbps [default: what the hardware states, or else 1Gbps]
     #[arg(long, value_name = "RATE")]
     link: Option<BitRate>,
     #[command(flatten)]
@@ -84,6 +87,7 @@ impl NodeOptions {
         let mut config = NodeConfig::new(cluster, dir, self.disks(disks)?);
         (config.scheduler, config.domain) = (self.scheduler, self.domain.clone());
         config.scrub_every = self.scrub_every.unwrap_or(config.scrub_every);
+        config.smartctl = Some(SMARTCTL.into());
         Ok(config)
     }
 }

@@ -1,5 +1,6 @@
 //! The leader's view of nodes and disks: what is registered, joined with what they last reported.
 
+mod devices;
 mod report;
 mod shared;
 #[cfg(test)]
@@ -34,6 +35,8 @@ pub(crate) struct Node {
     pub(crate) address: String,
     /// Its rack or room, or empty.
     pub(crate) domain: String,
+    /// The first of the nodes with which it shares a device, or else itself.
+    pub(crate) host: NodeId,
     /// Unspecified until it reports.
     pub(crate) scheduler: Scheduler,
     /// 0 for no limit.
@@ -58,6 +61,8 @@ pub(crate) struct Disk {
     pub(crate) id: DiskId,
     pub(crate) node: NodeId,
     pub(crate) path: String,
+    /// The first of its node's disks on the same device, which may be itself.
+    pub(crate) device: DiskId,
     /// It gets no new blocks.
     pub(crate) is_draining: bool,
     /// The last report to this leader. Before the first it has only the id and the capacity.
@@ -141,6 +146,7 @@ impl Fleet {
             self.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
             self.disks.entry(id).and_modify(|known| Arc::make_mut(known).is_draining = disk.drain.is_some());
         }
+        self.group_by_device();
     }
 
     /// Records a node, or its new address.
@@ -150,6 +156,7 @@ impl Fleet {
             id,
             address: String::new(),
             domain: String::new(),
+            host: id,
             scheduler,
             link_bits_per_second: 0,
             version: None,
@@ -166,7 +173,12 @@ impl Fleet {
             Some(disk) if disk.node == node => Arc::make_mut(disk).path = path,
             _ => {
                 let report = DiskReport { disk_id: id.0, capacity_bytes, ..DiskReport::default() };
-                self.disks.insert(id, Arc::new(Disk { id, node, path, is_draining: false, report, reported_at: None }));
+                // Until it reports, it counts as being on a device that its node has already.
+                let device = self.disks().find(|other| other.node == node).map_or(id, |other| other.device);
+                self.disks.insert(
+                    id,
+                    Arc::new(Disk { id, node, path, device, is_draining: false, report, reported_at: None }),
+                );
             }
         }
     }
@@ -184,17 +196,21 @@ impl Fleet {
         let reported_at = if request.leaving { now.checked_sub(NODE_SILENCE) } else { Some(now) };
         node.reported_at = reported_at;
         node.registered_at = None;
-        let mut is_registered = !node.must_register;
+        let (mut is_registered, mut has_new_device) = (!node.must_register, false);
         for reported in request.disks {
             match self.disks.get_mut(&DiskId(reported.disk_id)).filter(|disk| disk.node == node.id) {
                 Some(disk) => {
                     let disk = Arc::make_mut(disk);
+                    has_new_device |= disk.report.device_id != reported.device_id;
                     disk.report = report::clean(reported, disk.report.capacity_bytes);
                     disk.reported_at = reported_at;
                 }
                 // A disk that was pulled out may be in another node by now, and must not be claimed back.
                 None => is_registered &= reported.state() == DiskState::Failed,
             }
+        }
+        if has_new_device {
+            self.group_by_device();
         }
         Ok(is_registered)
     }

@@ -10,6 +10,8 @@ use prost::Message;
 
 const MAX_TROUBLE_BYTES: usize = 512;
 const MAX_PLATTER_BYTES: usize = 16 << 10;
+const MAX_DRIVES: usize = 16;
+const MAX_DRIVE_BYTES: usize = 1 << 10;
 const MAX_ZONES: usize = 256;
 
 pub(super) fn check(request: &ReportNodeRequest) -> Result<(), Failure> {
@@ -27,6 +29,10 @@ pub(super) fn clean(mut report: DiskReport, known_capacity_bytes: u64) -> DiskRe
     report.trouble = report.trouble.replace(char::is_control, " ");
     report.profile = report.profile.filter(is_usable);
     report.platter = report.platter.filter(|platter| platter.encoded_len() <= MAX_PLATTER_BYTES);
+    report.drives.retain(|drive| drive.encoded_len() <= MAX_DRIVE_BYTES && !drive.detail.contains(char::is_control));
+    // The worst come first, so a large pool loses only good news.
+    report.drives.sort_by_key(|drive| std::cmp::Reverse(drive.condition));
+    report.drives.truncate(MAX_DRIVES);
     if report.capacity_bytes == 0 {
         report.capacity_bytes = known_capacity_bytes;
     }

@@ -60,7 +60,7 @@ impl Demand<'_> {
     }
 }
 
-/// Disks that may be lost together: those of a rack or room, or of one node that names none.
+/// Disks that may be lost together: those of a rack or room, or else of one node and any that share a device with it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Domain(pub(crate) u64);
 
@@ -76,9 +76,14 @@ const NEARLY_FULL_FREE_PART: f64 = 0.2;
 
 impl Candidate {
     pub(crate) fn of(disk: &Disk, fleet: &Fleet) -> Self {
-        let name = fleet.node(disk.node).map_or("", |node| &node.domain);
-        let domain = Domain(if name.is_empty() { disk.node.0 } else { fingerprint(name.bytes()) });
-        Self { site: Site { domain, node: disk.node }, disk: disk.id, capacity_bytes: disk.report.capacity_bytes }
+        let (name, host) = fleet.node(disk.node).map_or(("", disk.node), |node| (&node.domain, node.host));
+        let domain = Domain(if name.is_empty() { host.0 } else { fingerprint(name.bytes()) });
+        Self {
+            site: Site { domain, node: disk.node },
+            device: disk.device,
+            disk: disk.id,
+            capacity_bytes: disk.report.capacity_bytes,
+        }
     }
 
     /// A nearly full disk counts for less, so that the disks run out together. Otherwise chance leaves the last of the
@@ -112,12 +117,12 @@ pub(crate) fn place(
     let copies: Vec<_> = demand.block_ids().map(|block| demand.layout.copies_of(block)).collect();
     let candidates = candidates(demand, copies.iter().copied().max().unwrap_or(0), fleet, now)?;
     let candidates: Vec<_> = candidates.into_iter().map(|disk| Candidate::for_upload(disk, fleet)).collect();
-    let sites = |disks: &[DiskId]| -> Vec<_> {
-        disks.iter().filter_map(|&id| Some(Candidate::of(fleet.disk(id)?, fleet).site)).collect()
+    let holders = |disks: &[DiskId]| -> Vec<_> {
+        disks.iter().filter_map(|&id| Some(Candidate::of(fleet.disk(id)?, fleet))).collect()
     };
     let further: Vec<_> = copies.iter().map(|copies| copies.saturating_sub(demand.have.len())).collect();
     if demand.layout.shape == Shape::Random || !demand.have.is_empty() {
-        return Ok(random::place_each(&candidates, &sites(demand.have), &further, rng));
+        return Ok(random::place_each(&candidates, &holders(demand.have), &further, rng));
     }
     // Any disk stands in for a home that cannot be written to, until maintenance takes the copy there.
     let ring = ring(fleet, demand.gone_disk_ids, now);
@@ -126,7 +131,7 @@ pub(crate) fn place(
         disks.retain(|home| candidates.binary_search_by_key(home, |candidate| candidate.disk).is_ok());
         if disks.len() < copies {
             let others: Vec<_> = candidates.iter().copied().filter(|other| !disks.contains(&other.disk)).collect();
-            disks.extend(random::place_each(&others, &sites(&disks), &[copies - disks.len()], rng).concat());
+            disks.extend(random::place_each(&others, &holders(&disks), &[copies - disks.len()], rng).concat());
         }
         disks
     };

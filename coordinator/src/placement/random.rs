@@ -19,10 +19,10 @@ use super::{
 /// Ways to split two blocks' copies that are compared to find the least used pairs of nodes.
 const PAIRINGS_TRIED: usize = 6;
 
-/// Chooses so many of `disks`, which must suffice, for each block. `taken` has the site of each existing copy.
+/// Chooses so many of `disks`, which must suffice, for each block. `taken` has the disk of each existing copy.
 pub(super) fn place_each(
     disks: &[Candidate],
-    taken: &[Site],
+    taken: &[Candidate],
     copies: &[usize],
     rng: &mut impl Rng,
 ) -> Vec<Vec<DiskId>> {
@@ -34,7 +34,13 @@ pub(super) fn place_each(
     copies.iter().filter_map(|&count| next(count)).collect()
 }
 
-fn place(disks: &[Candidate], taken: &[Site], copies: usize, blocks: usize, rng: &mut impl Rng) -> Vec<Vec<DiskId>> {
+fn place(
+    disks: &[Candidate],
+    taken: &[Candidate],
+    copies: usize,
+    blocks: usize,
+    rng: &mut impl Rng,
+) -> Vec<Vec<DiskId>> {
     let run_blocks = blocks.next_power_of_two() as u64;
     let (quotas, _) = cut(&long_run_quotas(disks, taken, copies as u64), LONG_RUN_BLOCKS / run_blocks, rng);
     let mut dealer = Dealer { wanted_blocks: blocks, placements: Vec::new(), pair_uses: HashMap::new() };
@@ -43,17 +49,19 @@ fn place(disks: &[Candidate], taken: &[Site], copies: usize, blocks: usize, rng:
 }
 
 /// Cuts one of `parts` equal parts off a run, and returns its quotas and those of the rest. This is systematic
-/// sampling: the disks of a node, and the nodes of a domain, lie side by side, so their sums too are rounded by
-/// less than one.
+/// sampling: the disks of a device, the devices of a node and the nodes of a domain lie side by side, so their sums
+/// too are rounded by less than one.
 fn cut(quotas: &[Quota], parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quota>) {
-    let by_node = |domain: &[Quota]| domain.chunk_by(|a, b| a.site == b.site).map(<[_]>::to_vec).collect::<Vec<_>>();
+    let by_device = |node: &[Quota]| node.chunk_by(|a, b| a.device == b.device).map(<[_]>::to_vec).collect::<Vec<_>>();
+    let by_node = |domain: &[Quota]| domain.chunk_by(|a, b| a.site == b.site).map(by_device).collect::<Vec<_>>();
     let mut domains: Vec<_> = quotas.chunk_by(|a, b| a.site.domain == b.site.domain).map(by_node).collect();
     domains.shuffle(rng);
     domains.iter_mut().for_each(|nodes| nodes.shuffle(rng));
-    domains.iter_mut().flatten().for_each(|disks| disks.shuffle(rng));
+    domains.iter_mut().flatten().for_each(|devices| devices.shuffle(rng));
+    domains.iter_mut().flatten().flatten().for_each(|disks| disks.shuffle(rng));
     let mut carry = rng.random_range(0..parts);
     let (mut part, mut rest) = (Vec::new(), Vec::new());
-    for quota in domains.into_iter().flatten().flatten() {
+    for quota in domains.into_iter().flatten().flatten().flatten() {
         let copies = (carry + quota.copies) / parts;
         carry = (carry + quota.copies) % parts;
         part.extend((copies > 0).then_some(Quota { copies, ..quota }));

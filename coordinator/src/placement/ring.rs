@@ -10,6 +10,7 @@ use super::{Candidate, fingerprint};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ring {
     disks: Vec<Candidate>,
+    devices: usize,
     nodes: usize,
     domains: usize,
     /// Names the disks and their sites. Never 0.
@@ -31,6 +32,7 @@ impl Ring {
         let disks = interleave(disks.chunk_by(|a, b| a.site.domain == b.site.domain).map(by_node));
         let words = disks.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
         Self {
+            devices: disks.iter().map(|disk| disk.device).collect::<BTreeSet<_>>().len(),
             nodes: disks.iter().map(|disk| disk.site).collect::<BTreeSet<_>>().len(),
             domains: disks.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len(),
             fingerprint: fingerprint(words.flat_map(u64::to_le_bytes)).max(1),
@@ -42,8 +44,8 @@ impl Ring {
         self.disks.len()
     }
 
-    /// Distinct disks for `copies`, or as many as there are. A copy whose seat shares a node or a domain with an
-    /// earlier copy moves on to the next seat that does not, since outliving a node matters more than the pattern.
+    /// Distinct disks for `copies`, or as many as there are. A copy whose seat shares a device, a node or a domain
+    /// with an earlier copy moves on to the next seat that does not, since outliving those matters more than the pattern.
     pub(super) fn settle(&self, Seats { fixed, round }: Seats, copies: usize) -> Vec<DiskId> {
         let further = fixed[0] + 1 + round % (self.len() - 1).max(1);
         let mut chosen = Vec::<Candidate>::new();
@@ -51,6 +53,7 @@ impl Ring {
             let (needs_domain, needs_node) = (chosen.len() < self.domains, chosen.len() < self.nodes);
             let clashes = |disk: &Candidate, other: &Candidate| {
                 disk.disk == other.disk
+                    || chosen.len() < self.devices && disk.device == other.device
                     || needs_node && disk.site == other.site
                     || needs_domain && disk.site.domain == other.site.domain
             };

@@ -1,5 +1,5 @@
-//! Each disk's share of the copies: in proportion to capacity, as far as spreading every block over the most nodes and
-//! the most failure domains allows. Uploads and rebalancing both aim at these, so neither undoes the other.
+//! Each disk's share of the copies: in proportion to capacity, as far as spreading every block over the most devices,
+//! nodes and failure domains allows. Uploads and rebalancing both aim at these, so neither undoes the other.
 
 use capstan_proto::ids::DiskId;
 
@@ -12,6 +12,8 @@ pub(crate) const LONG_RUN_BLOCKS: u64 = 1 << 32;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Candidate {
     pub(crate) site: Site,
+    /// Equal for the disks of a node that are on one device, and for no others.
+    pub(crate) device: DiskId,
     pub(crate) disk: DiskId,
     pub(crate) capacity_bytes: u64,
 }
@@ -20,6 +22,7 @@ pub(crate) struct Candidate {
 #[derive(Clone, Copy)]
 pub(crate) struct Quota {
     pub(crate) site: Site,
+    pub(crate) device: DiskId,
     pub(crate) disk: DiskId,
     pub(crate) copies: u64,
 }
@@ -32,32 +35,57 @@ struct Claim {
     most: u64,
 }
 
-/// Divides `copies` of each block among `disks`, which must suffice. `taken` has the site of each existing copy.
-/// The result is in order of site.
-pub(crate) fn long_run_quotas(disks: &[Candidate], taken: &[Site], copies: u64) -> Vec<Quota> {
-    let mut disks = disks.to_vec();
-    disks.sort_by_key(|disk| disk.site);
-    let nodes: Vec<_> = disks.chunk_by(|a, b| a.site == b.site).collect();
-    let disk_claim = |disk: &Candidate| Claim { weight: disk.capacity_bytes as f64, least: 0, most: 1 };
-    let node_claims = nodes.iter().map(|node| {
-        (joined(node.iter().map(disk_claim)), taken.iter().filter(|&&site| site == node[0].site).count() as u64)
-    });
-    let nodes: Vec<_> = nodes.iter().zip(levelled(node_claims.collect(), copies)).collect();
-    let domains: Vec<_> = nodes.chunk_by(|a, b| a.0[0].site.domain == b.0[0].site.domain).collect();
-    let domain_claims = domains.iter().map(|nodes| {
-        let held = taken.iter().filter(|site| site.domain == nodes[0].0[0].site.domain).count();
-        (joined(nodes.iter().map(|(_, claim)| *claim)), held as u64)
-    });
-    let domain_copies = apportion(copies * LONG_RUN_BLOCKS, levelled(domain_claims.collect(), copies));
+/// A disk, or a device, node or domain with all that is in it.
+struct Group {
+    /// The first of its disks.
+    first: Candidate,
+    claim: Claim,
+    parts: Vec<Group>,
+}
 
+/// Divides `copies` of each block among `disks`, which must suffice. `taken` has the disk of each existing copy.
+/// The result is in order of site and device.
+pub(crate) fn long_run_quotas(disks: &[Candidate], taken: &[Candidate], copies: u64) -> Vec<Quota> {
+    let mut disks = disks.to_vec();
+    disks.sort_by_key(|disk| (disk.site, disk.device));
+    let claim = |disk: &Candidate| Claim { weight: disk.capacity_bytes as f64, least: 0, most: 1 };
+    let mut groups: Vec<_> =
+        disks.iter().map(|&first| Group { first, claim: claim(&first), parts: Vec::new() }).collect();
+    // From the smallest unit that can fail to the largest, each level's claims are narrowed within those below it.
+    let levels: [fn(&Candidate, &Candidate) -> bool; 3] =
+        [|a, b| a.device == b.device, |a, b| a.site == b.site, |a, b| a.site.domain == b.site.domain];
+    for are_together in levels {
+        let mut wholes = Vec::<Group>::new();
+        for part in groups {
+            match wholes.last_mut().filter(|whole| are_together(&whole.first, &part.first)) {
+                Some(whole) => whole.parts.push(part),
+                None => wholes.push(Group { first: part.first, claim: part.claim, parts: vec![part] }),
+            }
+        }
+        let claims = wholes.iter().map(|whole| {
+            let held = taken.iter().filter(|holder| are_together(holder, &whole.first)).count();
+            (joined(whole.parts.iter().map(|part| part.claim)), held as u64)
+        });
+        let claims = levelled(claims.collect(), copies);
+        groups = wholes.into_iter().zip(claims).map(|(whole, claim)| Group { claim, ..whole }).collect();
+    }
     let mut quotas = Vec::with_capacity(disks.len());
-    for (nodes, copies) in domains.iter().zip(domain_copies) {
-        for ((disks, _), copies) in nodes.iter().zip(apportion(copies, nodes.iter().map(|node| node.1).collect())) {
-            let shares = disks.iter().zip(apportion(copies, disks.iter().map(disk_claim).collect()));
-            quotas.extend(shares.map(|(&Candidate { site, disk, .. }, copies)| Quota { site, disk, copies }));
+    hand_down(copies * LONG_RUN_BLOCKS, &groups, &mut quotas);
+    quotas
+}
+
+fn hand_down(total: u64, groups: &[Group], quotas: &mut Vec<Quota>) {
+    let shares = match groups {
+        [_] => vec![total],
+        _ => apportion(total, groups.iter().map(|group| group.claim).collect()),
+    };
+    for (Group { first: Candidate { site, device, disk, .. }, parts, .. }, copies) in groups.iter().zip(shares) {
+        if parts.is_empty() {
+            quotas.push(Quota { site: *site, device: *device, disk: *disk, copies });
+        } else {
+            hand_down(copies, parts, quotas);
         }
     }
-    quotas
 }
 
 fn joined(claims: impl Iterator<Item = Claim>) -> Claim {

@@ -4,8 +4,9 @@ use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
     ids::DiskId,
+    remedy::Remedy,
     units::format_bytes,
-    v1::{DiskReport, DiskState, DiskStatus, GetStatusResponse, MaintenanceStatus, Member, NodeStatus},
+    v1::{DiskReport, DiskState, DiskStatus, DriveCondition, GetStatusResponse, MaintenanceStatus, Member, NodeStatus},
     version,
 };
 
@@ -29,6 +30,7 @@ pub(super) fn describe(
     let mut warnings = progress.warnings.clone();
     warnings.extend(members.iter().filter_map(member_warning));
     warnings.extend(size_warning(fleet).map(str::to_owned));
+    warnings.extend(device_warnings(fleet));
     warnings.extend(domain_warning(fleet).map(str::to_owned));
     warnings.extend(fleet.nodes().filter(|node| !node.is_up(now)).map(|node| {
         let disks = fleet.disks().filter(|disk| disk.node == node.id).count();
@@ -40,6 +42,7 @@ pub(super) fn describe(
     }));
     warnings.extend(fleet.disks().filter_map(|disk| disk_warning(disk, fleet.node(disk.node)?, now)));
     warnings.extend(fleet.disks().filter_map(|disk| damage_warning(disk, fleet.node(disk.node)?)));
+    warnings.extend(fleet.disks().filter_map(drive_warning));
     let mapped = |id| usage.binary_search_by_key(&id, |(id, _)| *id).map(|at| usage[at].1).unwrap_or_default();
     GetStatusResponse {
         members,
@@ -113,6 +116,35 @@ fn size_warning(fleet: &Fleet) -> Option<&'static str> {
         (_, 1) => Some("All disks are in one node, so nothing plays while it is down; add a node."),
         _ => None,
     }
+}
+
+/// Folders on one device are not separate copies, whatever file systems and nodes they are in.
+fn device_warnings(fleet: &Fleet) -> Vec<String> {
+    let describe = |disks: Vec<&Disk>| {
+        if disks.len() == fleet.active_disks() {
+            return "All disks are on one device, so every copy is lost with it; add a disk on another drive."
+                .to_owned();
+        }
+        let mut ids: Vec<_> = disks.iter().map(|disk| disk.id.to_string()).collect();
+        let last = ids.pop().unwrap_or_default();
+        format!("Disks {} and {last} are on one device, so they share its speed and fail together.", ids.join(", "))
+    };
+    fleet.by_device().into_values().filter(|disks| disks.len() > 1).map(describe).collect()
+}
+
+fn drive_warning(disk: &Disk) -> Option<String> {
+    let worst = disk.report.drives.iter().max_by_key(|drive| drive.condition())?;
+    let condition = match worst.condition() {
+        DriveCondition::Failing => "failing",
+        DriveCondition::Worn => "worn",
+        _ => return None,
+    };
+    Some(format!(
+        "Disk {} is on a drive that is {condition}: {}. {}",
+        disk.id,
+        worst.detail,
+        Remedy::ReplaceDisk(disk.id.0)
+    ))
 }
 
 fn domain_warning(fleet: &Fleet) -> Option<&'static str> {

@@ -30,7 +30,7 @@ use capstan_proto::{
     files::DirLock,
     ids::{BlockId, random_id},
     timing::SIGN_OF_LIFE_INTERVAL,
-    v1::{DiskReport, DiskState, Reason, ReportNodeResponse},
+    v1::{DiskReport, DiskState, DriveHealth, Reason, ReportNodeResponse},
 };
 pub(crate) use check::SPAN_BYTES;
 pub(crate) use committer::Change;
@@ -83,6 +83,8 @@ pub(crate) struct Disk {
     pub(crate) config: DiskConfig,
     watch: Mutex<Watch>,
     interest: Mutex<Interest>,
+    /// Of the drives under it, as `smart` last read it.
+    pub(crate) drive_health: Mutex<Vec<DriveHealth>>,
     path: PathBuf,
     gate: Gate,
     round: Mutex<Round>,
@@ -130,6 +132,7 @@ impl Disk {
             config: config.clone(),
             watch: Mutex::new(watch),
             interest: Mutex::default(),
+            drive_health: Mutex::default(),
             path: config.path.clone(),
             gate,
             round: Mutex::new(remembered.round),
@@ -271,6 +274,7 @@ impl Disk {
             scrubbed_fraction: (round.read_bytes as f64 / used_bytes.max(1) as f64).min(1.0),
             last_scrub_unix_ms: round.last_ended_unix_ms,
             platter: Some(self.platter.report()),
+            drives: self.drive_health.lock().clone(),
             ..Default::default()
         }
     }

@@ -3,11 +3,13 @@
 use std::{
     fs::{self, File},
     io,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
+    sync::{Arc, Weak},
 };
 
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
+
+use crate::topology::{Backing, Topology, device_number};
 
 const SECTOR_BYTES: u64 = 512;
 const EXTENTS_PER_CALL: usize = 64;
@@ -19,7 +21,24 @@ pub(crate) struct Device {
     /// Where the file system's partition begins.
     start_bytes: u64,
     size_bytes: u64,
-    reports_spinning: bool,
+    backing: Arc<Backing>,
+}
+
+/// The devices that a node has open, so that two which share only some of their drives can still be made one.
+#[derive(Default)]
+pub(crate) struct OpenDevices(Vec<(Weak<Backing>, u64)>);
+
+impl OpenDevices {
+    /// Gives `device` the id of an open one with which it has a drive in common, as a volume over two drives has with
+    /// a volume on either.
+    pub(crate) fn admit(&mut self, device: Device) -> Device {
+        self.0.retain(|(backing, _)| backing.strong_count() > 0);
+        let overlapping =
+            self.0.iter().find(|(other, _)| other.upgrade().is_some_and(|it| it.overlaps(&device.backing)));
+        let id = overlapping.map_or(device.id, |&(_, id)| id);
+        self.0.push((Arc::downgrade(&device.backing), id));
+        Device { id, ..device }
+    }
 }
 
 /// A run of a file that is contiguous on the device.
@@ -37,23 +56,20 @@ pub(crate) struct Extent {
 impl Device {
     /// The device that holds `dir`. Where the kernel does not say, the file system stands for it.
     pub(crate) fn of(dir: &Path) -> io::Result<Self> {
-        let number = fs::metadata(dir)?.dev();
-        let name = format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number));
-        let own = PathBuf::from("/sys/dev/block").join(&name);
+        let backing = Topology::read().backing(&dir.canonicalize()?);
+        // Positions are those on the partition's drive, or else on the volume, since only the kernel maps that further.
+        let own = PathBuf::from("/sys/dev/block").join(device_number(dir)?);
         let sectors = |path: PathBuf| Some(fs::read_to_string(path).ok()?.trim().parse::<u64>().ok()? * SECTOR_BYTES);
         let start_bytes = sectors(own.join("start"));
         let whole = if start_bytes.is_some() { own.join("..") } else { own };
         let space = rustix::fs::statvfs(dir)?;
-        let name = fs::read_to_string(whole.join("dev")).unwrap_or(name);
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let hash = |text: &str| u64::from(capstan_proto::checksum::crc32c(text.trim().as_bytes()));
-        // SCSI's page of block device characteristics: values above 0x400 are revolutions a minute.
-        let characteristics = fs::read(whole.join("device/vpd_pgb1")).unwrap_or_default();
         Ok(Self {
-            id: hash(&boot) << 32 | hash(&name),
+            id: hash(&boot) << 32 | hash(&backing.key()),
             start_bytes: start_bytes.unwrap_or(0),
             size_bytes: sectors(whole.join("size")).unwrap_or(space.f_blocks.saturating_mul(space.f_frsize)).max(1),
-            reports_spinning: characteristics.get(4).is_some_and(|&high_byte| high_byte > 4),
+            backing: Arc::new(backing),
         })
     }
 
@@ -67,9 +83,8 @@ impl Device {
         self.size_bytes
     }
 
-    /// The drive itself gives a speed of rotation. Virtual disks do not, whatever the kernel calls them.
-    pub(super) fn reports_spinning(&self) -> bool {
-        self.reports_spinning
+    pub(crate) fn backing(&self) -> &Backing {
+        &self.backing
     }
 
     /// Up to `most` of a file's extents, in the file's order. Empty where the file system does not tell.

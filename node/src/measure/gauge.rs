@@ -11,20 +11,30 @@ use std::{
         },
     },
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     thread,
     time::{Duration, Instant},
 };
 
-use capstan_proto::{files::FileError, limits::MIB, v1::DiskProfile};
+use capstan_proto::{
+    files::FileError,
+    limits::MIB,
+    v1::{DiskProfile, KindEvidence},
+};
 use parking_lot::Mutex;
 use rand::seq::IndexedRandom;
 
 use super::{
-    Device, saved,
+    Device,
+    kind::{Clues, Kind, SOLID_STATE_MARKER},
+    saved,
     sites::{PAGE_BYTES, Pages, Site, Spot, large_files, time_reads, uncached},
     survey::{self, Timer},
     wide,
+    writes::{Scratch, WritePace, durable_rate},
 };
 
 pub(super) const PROBE_FILE_NAME: &str = "probe";
@@ -38,6 +48,9 @@ const TURN_PATIENCE: Duration = Duration::from_secs(30);
 pub(crate) struct Gauge {
     dir: PathBuf,
     device: Device,
+    clues: Clues,
+    /// Writes have shown seeks that a cache hides from reads.
+    pub(crate) writes_seek: AtomicBool,
     /// Something to read on an empty disk, and to write on one that has failed. A full disk may have none.
     probe: Option<Site>,
     listing: Mutex<Option<(Instant, Vec<PathBuf>)>>,
@@ -50,21 +63,36 @@ impl Gauge {
         device: Device,
         known: Option<DiskProfile>,
     ) -> Result<(Self, DiskProfile), FileError> {
-        let saved = saved::load(dir)?;
-        let turn = (saved.is_none() && known.is_none()).then(|| take_turn(&device));
-        let probe = open_probe(&dir.join(PROBE_FILE_NAME), &device);
-        let mut gauge = Self { dir: dir.to_owned(), device, probe: None, listing: Mutex::default() };
-        match probe {
-            Ok(probe) => gauge.probe = Some(probe),
-            Err(error) if error.kind() == ErrorKind::StorageFull || turn.is_none() => {}
+        let (saved, has_marker) = (saved::load(dir)?, dir.join(SOLID_STATE_MARKER).exists());
+        let settled = saved.clone().filter(|saved| !has_marker && is_settled(saved, &device));
+        let turn = (settled.is_none() && known.is_none()).then(|| take_turn(&device));
+        let probe = match open_probe(&dir.join(PROBE_FILE_NAME), &device) {
+            Ok(probe) => Some(probe),
+            Err(error) if error.kind() == ErrorKind::StorageFull || saved.is_some() || known.is_some() => None,
             Err(error) => return Err(FileError::io("measure the disk of", dir)(error)),
-        }
-        if let Some(profile) = saved {
-            return Ok((gauge, profile));
-        }
-        let profile = known.map_or_else(|| gauge.calibrate(), Ok).map_err(FileError::io("measure the disk of", dir))?;
+        };
+        let backing = device.backing();
+        let is_mapped = |probe: &Site| !device.extents(&probe.file, 1).is_empty();
+        let clues = Clues {
+            has_marker,
+            states_rotation: backing.states_rotation(),
+            states_solid_state: backing.states_solid_state,
+            is_direct: backing.is_volatile() || probe.as_ref().map_or(!backing.hides_its_drives(), is_mapped),
+            hides_its_drives: backing.hides_its_drives(),
+        };
+        let (listing, writes_seek) = Default::default();
+        let gauge = Self { dir: dir.to_owned(), device, clues, writes_seek, probe, listing };
+        let profile = match (settled.or(known), &saved) {
+            (Some(profile), _) => profile,
+            (None, None) => gauge.calibrate(None).map_err(FileError::io("measure the disk of", dir))?,
+            // A disk that has been in service is left for its queue to find fault with.
+            (None, Some(saved)) => gauge.calibrate(Some(saved)).unwrap_or_else(|_| saved.clone()),
+        };
         drop(turn);
-        gauge.save(&profile);
+        if saved.as_ref() != Some(&profile) {
+            gauge.save(&profile);
+        }
+        gauge.writes_seek.store(profile.evidence() == KindEvidence::Writes && profile.is_rotational(), Relaxed);
         Ok((gauge, profile))
     }
 
@@ -72,14 +100,29 @@ impl Gauge {
         saved::save(&self.dir, profile);
     }
 
-    fn calibrate(&self) -> io::Result<DiskProfile> {
-        let (mut sites, random) = (self.sites(SURVEY_FILES), &mut rand::rng());
-        let timer = &mut |spots: Vec<Spot>| time_reads(&spots);
-        if sites.is_empty() {
-            return Ok(survey::typical_hard_disk());
-        }
+    /// Finds the disk's kind, and then its figures, unless `saved` has those for that kind.
+    fn calibrate(&self, saved: Option<&DiskProfile>) -> io::Result<DiskProfile> {
+        let (sites, timer) = (self.sites(SURVEY_FILES), &mut |spots: Vec<Spot>| time_reads(&spots));
+        // Reads have been timed before, and are timed again in service.
+        let is_read = self.clues.is_direct && saved.is_some_and(|saved| !saved.is_rotational());
+        let reads_seek =
+            || Ok(!is_read && (sites.is_empty() || survey::seems_to_spin(&sites, timer, &mut rand::rng())?));
+        let time_writes = || self.create_scratch().and_then(|file| WritePace::find(|| file.time_round())).ok();
+        let Kind { spins, evidence } = self.clues.decide(reads_seek, time_writes)?;
+        let profile = match saved.filter(|saved| saved.is_rotational() == spins) {
+            Some(saved) => saved.clone(),
+            None if sites.is_empty() => survey::typical_hard_disk(),
+            None => self.survey(sites, spins)?,
+        };
+        Ok(DiskProfile { evidence: evidence.into(), ..profile })
+    }
+
+    fn survey(&self, mut sites: Vec<Site>, spins: bool) -> io::Result<DiskProfile> {
+        let (timer, random) = (&mut |spots: Vec<Spot>| time_reads(&spots), &mut rand::rng());
         let mut profile;
-        if self.spins(&sites, timer)? {
+        if spins && !self.clues.is_direct {
+            profile = survey::unmapped_hard_disk(durable_rate(&self.dir).ok());
+        } else if spins {
             // Without room or fallocate, the sites at hand must do.
             let written = wide::write_sites(&self.dir, &self.device).unwrap_or_default();
             sites.extend(written.iter().map(|(site, _)| site.clone()));
@@ -94,7 +137,12 @@ impl Gauge {
                 if ratios.is_empty() { 1.0 } else { survey::quantile(ratios, 0.5).min(1.0) };
         } else {
             profile = survey::solid_state(&sites, timer, random)?;
-            if let Some(probe) = &self.probe {
+            if !self.clues.is_direct {
+                // Those reads may have come from memory. Any such drive reads at least as fast as it writes.
+                let rate = durable_rate(&self.dir).unwrap_or(f64::INFINITY).min(profile.read_bytes_per_second);
+                (profile.read_bytes_per_second, profile.write_bytes_per_second) = (rate, rate);
+                profile.zones.iter_mut().for_each(|zone| zone.read_bytes_per_second = rate);
+            } else if let Some(probe) = &self.probe {
                 let (seconds, _) = time_write(&probe.file, PROBE_FILE_BYTES)?;
                 profile.write_bytes_per_second = f64::from(PROBE_FILE_BYTES) / seconds;
             }
@@ -109,8 +157,20 @@ impl Gauge {
         self.spins(&self.sites(SURVEY_FILES), timer)
     }
 
+    /// Whether timed reads can be believed when they are quick.
+    pub(crate) fn reads_are_direct(&self) -> bool {
+        self.clues.is_direct
+    }
+
+    pub(crate) fn create_scratch(&self) -> io::Result<Scratch> {
+        Scratch::create(&self.dir)
+    }
+
     /// Measures by reading stored data, so that nothing is claimed or written while the disk serves.
     pub(crate) fn measure_again(&self, timer: Timer<'_>) -> io::Result<DiskProfile> {
+        if !self.clues.is_direct {
+            return Ok(survey::unmapped_hard_disk(None));
+        }
         *self.listing.lock() = None;
         let sites = self.sites(SURVEY_FILES);
         let survey = if self.spins(&sites, timer)? { survey::rotational } else { survey::solid_state };
@@ -130,7 +190,7 @@ impl Gauge {
 
     fn spins(&self, sites: &[Site], timer: Timer<'_>) -> io::Result<bool> {
         // A drive's cache can hold all that there is to read, so a drive that says that it spins is believed.
-        Ok(self.device.reports_spinning() || survey::seems_to_spin(sites, timer, &mut rand::rng())?)
+        Ok(self.clues.states_rotation || survey::seems_to_spin(sites, timer, &mut rand::rng())?)
     }
 
     fn sites(&self, most_files: usize) -> Vec<Site> {
@@ -138,8 +198,22 @@ impl Gauge {
         listing.take_if(|(made, _)| made.elapsed() > LISTING_LIFE);
         let (_, paths) = listing.get_or_insert_with(|| (Instant::now(), large_files(&self.dir)));
         let files = paths.choose_multiple(&mut rand::rng(), most_files).filter_map(|path| File::open(path).ok());
-        let sites: Vec<_> = files.flat_map(|file| Site::all_in(&uncached(file), &self.device)).collect();
+        let sites_in = |file| match self.clues.is_direct {
+            true => Site::all_in(&file, &self.device),
+            false => Site::whole(file, &self.device).into_iter().collect(),
+        };
+        let sites: Vec<_> = files.map(uncached).flat_map(sites_in).collect();
         if sites.is_empty() { self.probe.iter().cloned().collect() } else { sites }
+    }
+}
+
+/// Whether a saved profile's kind stands. One that rests on less than reads or the drive's word is looked into at each
+/// start, and so is a solid-state one of release 0.1.0, which went by reads that a cache may have answered.
+fn is_settled(saved: &DiskProfile, device: &Device) -> bool {
+    match saved.evidence() {
+        KindEvidence::Reads => saved.is_rotational() || !device.backing().states_rotation(),
+        KindEvidence::Drive | KindEvidence::Unspecified => saved.is_rotational(),
+        KindEvidence::Writes | KindEvidence::Operator | KindEvidence::Assumed => false,
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use capstan_proto::{
     files::FileError,
     state_file,
-    v1::{DiskKind, DiskProfile, Zone},
+    v1::{DiskKind, DiskProfile, KindEvidence, Zone},
 };
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,8 @@ const MAX_ZONES: usize = 256;
 struct Saved {
     version: u32,
     rotational: bool,
+    /// Absent in a file of release 0.1.0.
+    evidence: Option<String>,
     near_positioning_seconds: f64,
     far_positioning_seconds: f64,
     rotation_seconds: f64,
@@ -67,6 +69,7 @@ pub(super) fn load(dir: &Path) -> Result<Option<DiskProfile>, FileError> {
         write_bytes_per_second: saved.write_bytes_per_second,
         sync_seconds: saved.sync_seconds,
         span: saved.measured_span,
+        evidence: saved.evidence.and_then(|name| KindEvidence::from_str_name(&name)).unwrap_or_default().into(),
         ..Default::default()
     }))
 }
@@ -76,6 +79,7 @@ pub(super) fn save(dir: &Path, profile: &DiskProfile) {
     let saved = Saved {
         version: VERSION,
         rotational: profile.is_rotational(),
+        evidence: Some(profile.evidence().as_str_name().to_owned()),
         near_positioning_seconds: profile.near_positioning_seconds,
         far_positioning_seconds: profile.far_positioning_seconds,
         rotation_seconds: profile.rotation_seconds,

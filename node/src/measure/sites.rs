@@ -63,6 +63,12 @@ impl Site {
         [Spot { bytes: PAGE_BYTES, ..whole }, rest]
     }
 
+    /// All of a file whose place on the device is not known.
+    pub(super) fn whole(file: Arc<File>, device: &Device) -> Option<Self> {
+        let bytes = file.metadata().ok().map(|about| about.len()).filter(|&bytes| bytes >= LEAST_SITE_BYTES)?;
+        Some(Self { file, offset: 0, bytes, position: 0.0, device_bytes: device.size_bytes() as f64 })
+    }
+
     /// The parts of `file` that are worth timing.
     pub(super) fn all_in(file: &Arc<File>, device: &Device) -> Vec<Self> {
         let (length, device_bytes) = (file.metadata().map_or(0, |about| about.len()), device.size_bytes() as f64);

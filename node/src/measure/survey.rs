@@ -4,7 +4,7 @@ use std::io;
 
 use capstan_proto::{
     limits::MIB,
-    v1::{DiskKind, DiskProfile, Zone},
+    v1::{DiskKind, DiskProfile, KindEvidence, Zone},
 };
 use rand::{Rng, seq::IndexedRandom};
 
@@ -29,6 +29,8 @@ const TYPICAL_SETTLING_SECONDS: f64 = 1.5e-3;
 const TYPICAL_STROKE_SECONDS: f64 = 16e-3;
 const TYPICAL_BYTES_PER_SECOND: f64 = 120e6;
 const TYPICAL_INNER_LOSS: f64 = 0.5;
+/// No single hard disk is quicker, so such a write went to a cache.
+const MOST_BYTES_PER_SECOND: f64 = 300e6;
 
 pub(super) fn quantile(mut values: Vec<f64>, fraction: f64) -> f64 {
     values.sort_by(f64::total_cmp);
@@ -72,6 +74,7 @@ pub(super) fn solid_state(sites: &[Site], timer: Timer<'_>, random: &mut impl Rn
         read_bytes_per_second,
         write_bytes_per_second: read_bytes_per_second,
         sync_seconds: latency,
+        evidence: KindEvidence::Reads.into(),
         ..Default::default()
     })
 }
@@ -80,6 +83,16 @@ pub(super) fn solid_state(sites: &[Site], timer: Timer<'_>, random: &mut impl Rn
 pub(crate) fn typical_hard_disk() -> DiskProfile {
     let near = TYPICAL_SETTLING_SECONDS + TYPICAL_TURN_SECONDS / 2.0;
     hard_disk((near, TYPICAL_STROKE_SECONDS, TYPICAL_TURN_SECONDS), &[(0.0, TYPICAL_BYTES_PER_SECOND)], 0.0)
+}
+
+/// For a hard disk whose file system does not say where anything lies. Sweeping then saves no seeks and a block may be
+/// in any zone, so every read is priced with a mean seek and at the mean rate. `written` is the rate of a long write,
+/// which is taken to have been at the rim.
+pub(super) fn unmapped_hard_disk(written: Option<f64>) -> DiskProfile {
+    let outer = written.filter(|&rate| rate < MOST_BYTES_PER_SECOND).unwrap_or(TYPICAL_BYTES_PER_SECOND);
+    let (mean, half_stroke) = (outer * (1.0 - TYPICAL_INNER_LOSS / 2.0), TYPICAL_STROKE_SECONDS / 2.0);
+    let near = TYPICAL_SETTLING_SECONDS + TYPICAL_TURN_SECONDS / 2.0 + half_stroke;
+    hard_disk((near, half_stroke, TYPICAL_TURN_SECONDS), &[(0.0, mean), (1.0, mean)], 1.0)
 }
 
 /// The reading half of a hard disk's profile. Its `span` is the part of the device that the sites reach.
@@ -184,6 +197,7 @@ fn hard_disk((near, stroke, turn): (f64, f64, f64), rates: &[(f64, f64)], span: 
         // A journal's commit: there and back, and a turn.
         sync_seconds: 2.0 * near + stroke + turn,
         span,
+        evidence: KindEvidence::Reads.into(),
         ..Default::default()
     }
 }

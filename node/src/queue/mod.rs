@@ -32,7 +32,7 @@ pub(crate) use ticket::Ticket;
 pub(crate) use work::Work;
 
 pub(crate) use crate::measure::Stored;
-use crate::measure::{Device, Gauge, Spread};
+use crate::measure::{Device, Gauge, OpenDevices, Spread};
 
 /// Why an operation has no result.
 #[derive(Debug, thiserror::Error)]
@@ -51,13 +51,14 @@ pub(crate) struct DiskQueues {
     pub(crate) scheduler: Scheduler,
     /// By device. The inner lock is held while a folder on that device is opened.
     drives: Arc<Mutex<HashMap<u64, DriveSlot>>>,
+    devices: Arc<Mutex<OpenDevices>>,
 }
 
 type DriveSlot = Arc<Mutex<Weak<Drive>>>;
 
 impl DiskQueues {
     pub(crate) fn new(scheduler: Scheduler) -> Self {
-        Self { scheduler, drives: Arc::default() }
+        Self { scheduler, drives: Arc::default(), devices: Arc::default() }
     }
 
     /// Starts the queue of the disk in the existing folder `dir`, and measures the disk if it is new. Blocks, for
@@ -75,6 +76,7 @@ impl DiskQueues {
 
     fn join(&self, dir: &Path, typed_bytes_per_second: Option<u64>, is_guest: bool) -> Result<DiskQueue, FileError> {
         let device = Device::of(dir).map_err(FileError::io("examine", dir))?;
+        let device = self.devices.lock().admit(device);
         let slot = self.drives.lock().entry(device.id()).or_default().clone();
         let mut slot = slot.lock();
         let shared = slot.upgrade();

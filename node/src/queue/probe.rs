@@ -1,12 +1,17 @@
 //! Keeps what is known of a disk true when nobody is reading it, and measures it again when that is far off.
 
-use std::{io, sync::Arc, thread, time::Duration};
+use std::{
+    io,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    thread,
+    time::Duration,
+};
 
 use capstan_proto::v1::DiskProfile;
 
 use super::{Work, drive::Drive, health::TELLING_BYTES};
 use crate::{
-    measure::{Doubt, Gauge, Spot, time_reads, typical_hard_disk},
+    measure::{Doubt, Gauge, Spot, WritePace, time_reads, typical_hard_disk},
     scheduler::Class,
 };
 
@@ -71,7 +76,7 @@ fn probe(drive: &Arc<Drive>, gauge: Arc<Gauge>, is_up: bool, needs_write: bool) 
     serve(drive, PROBER, Work::best_effort(class, spot.position, spot.bytes), move || time_reads(&[spot]).map(drop))
 }
 
-fn measure_again(drive: &Arc<Drive>, gauge: &Gauge, doubt: Doubt) -> io::Result<()> {
+fn measure_again(drive: &Arc<Drive>, gauge: &Arc<Gauge>, doubt: Doubt) -> io::Result<()> {
     let guarantee = |share| drive.lock().state.scheduler.guarantee_maintenance(share);
     guarantee(if doubt == Doubt::Inexact { ROUTINE_SHARE } else { URGENT_SHARE });
     let old = drive.lock().state.live.measured().clone();
@@ -101,7 +106,7 @@ fn measure_again(drive: &Arc<Drive>, gauge: &Gauge, doubt: Doubt) -> io::Result<
 }
 
 /// `None` if the doubt was unfounded.
-fn find_profile(drive: &Arc<Drive>, gauge: &Gauge, doubt: Doubt) -> io::Result<Option<DiskProfile>> {
+fn find_profile(drive: &Arc<Drive>, gauge: &Arc<Gauge>, doubt: Doubt) -> io::Result<Option<DiskProfile>> {
     let mut health = drive.health.subscribe();
     health.mark_unchanged();
     let timer = &mut |spots: Vec<Spot>| {
@@ -117,7 +122,24 @@ fn find_profile(drive: &Arc<Drive>, gauge: &Gauge, doubt: Doubt) -> io::Result<O
         }
         // At once, so that no more viewers are let in than a hard disk can serve.
         drive.lock().state.set_measured(typical_hard_disk());
+    } else if !gauge.reads_are_direct() || !gauge.seems_to_spin(timer)? && writes_seek(drive, gauge)? {
+        // A cache answers the reads, so they say nothing of the disk.
+        return Ok(None);
     }
     // Reads that all came from the drive's cache give only the typical profile, which is no better than a measured one.
     Ok(Some(gauge.measure_again(timer)?).filter(|found| doubt == Doubt::MaySpin || *found != typical_hard_disk()))
+}
+
+/// Each step is a separate operation, so that viewers are served in between. Seeks that have shown once are remembered.
+fn writes_seek(drive: &Arc<Drive>, gauge: &Arc<Gauge>) -> io::Result<bool> {
+    if !gauge.writes_seek.load(Relaxed) {
+        let (work, own) = (|| Work::best_effort(Class::Sync, 0.0, 0), gauge.clone());
+        let scratch = Arc::new(serve(drive, None, work(), move || own.create_scratch())?);
+        let time_round = || {
+            let scratch = scratch.clone();
+            serve(drive, None, work(), move || scratch.time_round())
+        };
+        gauge.writes_seek.store(WritePace::find(time_round)? == WritePace::Seeks, Relaxed);
+    }
+    Ok(gauge.writes_seek.load(Relaxed))
 }

@@ -139,7 +139,7 @@ impl Slots {
         let mut streams: Vec<_> = (0..self.streams()).map(playing).collect();
         let (mut hiccups, mut startups, cycles) = (0, Histogram::new(0.001), self.cycles() as u64);
         for cycle in 0..cycles {
-            if cycle == WARM_CYCLES.into() {
+            if cycle == u64::from(WARM_CYCLES) {
                 (hiccups, startups) = (0, Histogram::new(0.001));
             }
             let batch_slot = rng.random_range(0..self.slots);

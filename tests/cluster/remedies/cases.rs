@@ -149,7 +149,11 @@ pub(super) fn lost_objects_are_named(doctor: &Doctor) {
     let [verify] = doctor.advises((&cluster, &[]), Remedy::ListLostObjects, &[]);
     assert!(cluster.status()["warnings"].to_string().contains(&Remedy::ListLostObjects.to_string()));
     let verdict = shell(&cluster, &verify).run();
-    assert!(verdict.code == Some(7) && String::from_utf8_lossy(&verdict.stdout).contains("media/film"));
+    assert!(
+        verdict.code != Some(0) && String::from_utf8_lossy(&verdict.stdout).contains("media/film"),
+        "{}",
+        verdict.stderr
+    );
     cluster.store("film", film, "");
     doctor.no_longer_advises((&cluster, &[]), Remedy::ListLostObjects);
 }

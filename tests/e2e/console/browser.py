@@ -62,7 +62,8 @@ def sign_in(page):
     expect(page.get_by_role("alert")).to_contain_text("link is incomplete")
     expect(page.locator("code")).to_have_text(f"capstan console --url {CONSOLE}")
     page.goto(LINK)
-    expect(page.get_by_role("heading", level=1)).to_have_text("All is well")
+    expect(page.get_by_role("heading", level=1)).to_have_text("Working, with warnings")
+    expect(page.get_by_text("All disks are on one device")).to_be_visible()
     expect(page.locator("tr.disk")).to_have_count(3)
     assert "ticket" not in page.url and page.evaluate("document.cookie") == ""
 

@@ -96,7 +96,17 @@ fn unchecked_health(patient: &Patient, examination: &Examination, report: &mut R
 fn assumed_kinds(facts: &Facts, report: &mut Report) {
     for disk in facts.status.iter().flat_map(|status| &status.disks) {
         let Some(state) = &disk.report else { continue };
-        if state.profile.as_ref().is_some_and(|profile| profile.evidence() == KindEvidence::Assumed) {
+        let Some(profile) = &state.profile else { continue };
+        if profile.evidence() == KindEvidence::Writes && !profile.is_rotational() {
+            let message = format!(
+                "Disk {} ({:?}) is taken for a solid-state disk because its syncs are quick. Its file system may answer \
+                 reads from a cache, so they prove nothing.",
+                state.disk_id, disk.path
+            );
+            let remedy = "Nothing, unless that file system ignores syncs, which makes it unsafe for data. The node \
+                          changes its mind as soon as reads show seeks.";
+            report.add(Note, "disk-kind", message, remedy);
+        } else if profile.evidence() == KindEvidence::Assumed {
             let message = format!(
                 "Disk {} ({:?}) is taken for a hard disk, which is the safe guess: a cache hides its seeks, and its \
                  drives do not say what they are.",

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use super::layout::NodeLayout;
 use crate::{
     output,
-    servers::{listen::listen, tier::Tier},
+    servers::{listen::listen, node::SMARTCTL, tier::Tier},
     values::Disk,
 };
 
@@ -68,7 +68,7 @@ impl Roles {
         for node in nodes {
             let disks = node.disks.iter().map(&configure).collect::<Result<_>>()?;
             let mut config = NodeConfig::new(cluster.clone(), dir.join(&node.dir), disks);
-            config.scheduler = scheduler;
+            (config.scheduler, config.smartctl) = (scheduler, Some(SMARTCTL.into()));
             starts.push(Node::start(config, listen(ANY_PORT).await?, self.nodes.stop.clone()));
         }
         let started = join_all(starts).await;

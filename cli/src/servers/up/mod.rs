@@ -78,7 +78,7 @@ pub(crate) struct Up {
     /// On founding a cluster, make no invitation; `capstan invite` makes them
     #[arg(long)]
     no_invite: bool,
-    /// The speed of the network link, such as 10Gbps [default: what the interface states]
+    /// The speed of the network link, such as 10Gbps [default: what the hardware states, or else 1Gbps]
     #[arg(long, value_name = "RATE")]
     link: Option<BitRate>,
     /// HOST:PORT or URL at which viewers reach the gateway, as through a proxy [default: the advertised host]

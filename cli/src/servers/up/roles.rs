@@ -6,12 +6,12 @@ use anyhow::Result;
 use capstan_client::{Access, Client, Error};
 use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayError};
 use capstan_node::{Node, NodeError};
-use capstan_proto::{cluster_file::ClusterFile, link, local::LocalNode, units::BitRate, v1::Reason};
+use capstan_proto::{cluster_file::ClusterFile, local::LocalNode, v1::Reason};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    host::{CONSOLE, GATEWAY, Host, NODE, Site},
+    host::{CONSOLE, GATEWAY, NODE, Site},
     invitation,
     machine::Machine,
 };
@@ -49,7 +49,7 @@ impl Machine<'_> {
         let mut has_waited = false;
         while !end.is_cancelled() {
             let mut config = self.up.node.config(self.cluster(), self.home.node_dir(), &self.up.disks)?;
-            (config.link, config.advertise) = (self.link(site), Some(site.address(NODE)));
+            (config.link, config.advertise) = (self.up.link, Some(site.address(NODE)));
             match self.process.start(Node::start(config, site.listen(NODE).await?, tier.stop.clone())).await {
                 Ok(Some(node)) => {
                     self.followers.borrow_mut().push(node.coordinators());
@@ -73,7 +73,7 @@ impl Machine<'_> {
             let mut config = self.up.gateway.config(self.cluster(), self.https.clone());
             config.local_nodes.extend(local.clone());
             config.domain = self.up.bucket_domain.clone().unwrap_or(config.domain);
-            (config.link, config.advertise) = (self.link(site), self.url(&self.up.gateway_url, site, GATEWAY));
+            (config.link, config.advertise) = (self.up.link, self.url(&self.up.gateway_url, site, GATEWAY));
             match Gateway::start(config, site.listen(GATEWAY).await?, tier.stop.clone()).await {
                 Err(GatewayError::Cluster(Error::Unavailable(cause))) => wait(&cause, &mut has_waited).await,
                 outcome => break outcome?,
@@ -132,10 +132,6 @@ impl Machine<'_> {
         }
         invitation::print(&admin, self.up.no_invite).await?;
         self.home.record(|memory| memory.founding = false)
-    }
-
-    fn link(&self, site: &Site) -> Option<BitRate> {
-        self.up.link.or_else(|| if let Host::Ip(ip) = site.host { link::speed(ip) } else { None })
     }
 
     /// With a certificate and no host given, the role goes by the name in the certificate.

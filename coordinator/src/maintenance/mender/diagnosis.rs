@@ -41,7 +41,7 @@ pub(super) enum Need {
     Shedding,
     /// It has more sound copies than wanted.
     Trimming,
-    /// Its copies share a node or a domain although they need not.
+    /// Its copies share a device, a node or a domain although they need not.
     Spreading,
     /// A copy on a disk that its layout names.
     Homing,

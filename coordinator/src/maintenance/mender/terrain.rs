@@ -42,6 +42,7 @@ pub(super) struct Damage {
 pub(super) struct Disk {
     pub(super) id: DiskId,
     pub(super) site: Site,
+    device: DiskId,
     pub(super) address: String,
     pub(super) standing: Standing,
     pub(super) is_draining: bool,
@@ -77,8 +78,8 @@ impl Disk {
         DiskAddress { disk_id: self.id.0, node_id: self.site.node.0, address: self.address.clone() }
     }
 
-    fn shape(&self) -> (Site, Standing, bool, u64) {
-        (self.site, self.standing, self.is_draining, self.capacity_bytes)
+    fn shape(&self) -> (Site, DiskId, Standing, bool, u64) {
+        (self.site, self.device, self.standing, self.is_draining, self.capacity_bytes)
     }
 }
 
@@ -97,6 +98,7 @@ pub(super) struct Terrain {
     pub(super) active_disks: usize,
     /// Of the members.
     pub(super) ring: Ring,
+    member_devices: usize,
     member_nodes: usize,
     member_domains: usize,
 }
@@ -139,11 +141,12 @@ impl Terrain {
         let is_gone = old.map_or(self.inherited_gone.contains(&seen.id.0), |old| old.standing == Standing::Gone)
             || has_lasted(away_since, self.repair_after)
             || has_lasted(failed_since, FAILURE_PATIENCE);
-        let Candidate { site, capacity_bytes, .. } = Candidate::of(seen, fleet);
+        let Candidate { site, device, capacity_bytes, .. } = Candidate::of(seen, fleet);
         let is_near = |&old: &u64| old.abs_diff(capacity_bytes) <= old / CAPACITY_TOLERANCE;
         Disk {
             id: seen.id,
             site,
+            device,
             address: fleet.node(seen.node).map(|node| node.address.clone()).unwrap_or_default(),
             standing: match (is_working, is_gone) {
                 (true, _) => Standing::Working,
@@ -165,10 +168,16 @@ impl Terrain {
     }
 
     fn reshape(&mut self) {
-        let candidate = |disk: &Disk| Candidate { site: disk.site, disk: disk.id, capacity_bytes: disk.capacity_bytes };
+        let candidate = |disk: &Disk| Candidate {
+            site: disk.site,
+            device: disk.device,
+            disk: disk.id,
+            capacity_bytes: disk.capacity_bytes,
+        };
         let members: Vec<_> = self.members().map(candidate).collect();
         self.revision += 1;
         self.active_disks = self.disks().filter(|disk| !disk.is_draining).count();
+        self.member_devices = members.iter().map(|disk| disk.device).collect::<BTreeSet<_>>().len();
         self.member_nodes = members.iter().map(|disk| disk.site).collect::<BTreeSet<_>>().len();
         self.member_domains = members.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len();
         let words = members.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
@@ -215,18 +224,21 @@ impl Terrain {
 
     /// The best `spread` that so many copies can have.
     pub(super) fn best_spread(&self, copies: usize) -> usize {
-        copies.min(self.member_nodes) + copies.min(self.member_domains)
+        copies.min(self.member_devices) + copies.min(self.member_nodes) + copies.min(self.member_domains)
     }
 }
 
-/// The nodes, plus the domains, that hold these disks.
+/// The devices, plus the nodes, plus the domains, that hold these disks.
 pub(super) fn spread(disks: &[&Disk]) -> usize {
     disks.iter().enumerate().map(|(at, disk)| spread_gain(disks[..at].iter().copied(), disk)).sum()
 }
 
 /// What a further disk adds to the spread of others.
 pub(super) fn spread_gain<'a>(others: impl Iterator<Item = &'a Disk>, disk: &Disk) -> usize {
-    let shared =
-        |other: &Disk| usize::from(other.site == disk.site) + usize::from(other.site.domain == disk.site.domain);
-    2 - others.map(shared).max().unwrap_or(0)
+    let shared = |other: &Disk| {
+        usize::from(other.device == disk.device)
+            + usize::from(other.site == disk.site)
+            + usize::from(other.site.domain == disk.site.domain)
+    };
+    3 - others.map(shared).max().unwrap_or(0)
 }

@@ -95,6 +95,41 @@ fn copies_are_on_distinct_disks_and_as_many_nodes_as_there_can_be() {
 }
 
 #[test]
+fn copies_are_on_as_many_devices_as_there_can_be_in_every_layout() {
+    let now = Instant::now();
+    // The device of each of each node's disks, and the copies wanted.
+    let cases: [(&[&[u64]], usize); 6] = [
+        (&[&[7, 7, 8]], 2),
+        (&[&[7, 8, 7, 9, 9]], 3),
+        (&[&[7], &[7], &[8]], 2),
+        (&[&[7, 7], &[8, 9]], 3),
+        (&[&[7, 7], &[7, 7]], 2),
+        (&[&[7, 7]], 2),
+    ];
+    for (nodes, copies) in cases {
+        let capacities: Vec<_> = nodes.iter().map(|disks| vec![TB; disks.len()]).collect();
+        let (mut fleet, mut ids) = (fleet_of(&capacities.iter().map(Vec::as_slice).collect::<Vec<_>>(), now), 1..);
+        for (node, devices) in (1..).zip(nodes) {
+            let report = |(&device_id, id)| DiskReport { device_id, ..disk_report(id, TB) };
+            fleet.report(node_report(node, devices.iter().zip(&mut ids).map(report).collect()), now).unwrap();
+        }
+        let (devices, mut rng) = (nodes.concat(), StdRng::seed_from_u64(1));
+        let layouts = [Shape::Random, Shape::Striped { width: 1 }].map(|shape| Layout { shape, copies: copies as f64 });
+        for layout in layouts {
+            let placed = place(Demand { layout, ..demand(0, 40) }, &fleet, now, &mut rng).unwrap();
+            let have = &placed[0][..1];
+            let further = place(Demand { layout, have, ..demand(0, 1) }, &fleet, now, &mut rng).unwrap();
+            for block in placed.iter().chain([&[have, &further[0]].concat()]) {
+                let spread = tally(block.iter().map(|disk| devices[disk.0 as usize - 1])).len();
+                assert_eq!(tally(block), vec![1; copies], "{nodes:?}");
+                assert_eq!(spread, copies.min(tally(&devices).len()), "{nodes:?} {layout:?}");
+                assert_eq!(nodes_of(&fleet, block).len(), copies.min(nodes.len()), "{nodes:?} {layout:?}");
+            }
+        }
+    }
+}
+
+#[test]
 fn unfit_disks_are_skipped_and_a_shortage_names_its_cause() {
     let (now, mut rng) = (Instant::now(), StdRng::seed_from_u64(1));
     let mut fleet = fleet_of(&[&[TB, TB, TB], &[TB], &[TB]], now);

@@ -1,0 +1,246 @@
+//! Finds the physical drives under a folder, through partitions, volumes, arrays, pools and stacked file systems.
+//!
+//! Folders that have a drive in common fail together and share its time, whatever their file systems are called. All
+//! of this is read from files that any user may read: the mount table, sysfs and udev's database.
+
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::BTreeSet,
+    fs,
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
+
+/// In a container `/` is an overlay, but its `/etc/hostname` comes from the host's own device.
+const SYSTEM_PATHS: [&str; 3] = ["/", "/usr", "/etc/hostname"];
+/// Such as a volume on an encrypted array of partitions.
+const MAX_LAYERS: u32 = 8;
+
+/// A whole block device with none below it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Drive {
+    /// The kernel's, such as `sda`.
+    pub(crate) name: String,
+    /// `MAJOR:MINOR`.
+    number: String,
+    /// It gives a speed of rotation. The kernel's `rotational` is no such word, since it is also the default.
+    states_rotation: bool,
+    states_solid_state: bool,
+}
+
+impl Drive {
+    fn at(folder: &Path) -> Self {
+        let name = folder.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        // SCSI's page of block device characteristics: values above 0x400 are revolutions a minute.
+        let characteristics = fs::read(folder.join("device/vpd_pgb1")).unwrap_or_default();
+        Self {
+            number: read_line(&folder.join("dev")).unwrap_or_else(|| name.clone()),
+            name,
+            states_rotation: characteristics.get(4).is_some_and(|&high_byte| high_byte > 4),
+            states_solid_state: read_line(&folder.join("queue/rotational")).is_some_and(|flag| flag == "0"),
+        }
+    }
+}
+
+/// What holds a folder's files.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Backing {
+    /// Empty if they are not known.
+    pub(crate) drives: BTreeSet<Drive>,
+    /// The type of the lowest file system that is known.
+    kind: String,
+    /// That file system's number, or its pool's name.
+    label: String,
+    /// The drives, or all that it could be on, say that they are solid-state.
+    pub(crate) states_solid_state: bool,
+}
+
+impl Backing {
+    /// The drives' names, or else one for the file system.
+    pub(crate) fn names(&self) -> Vec<String> {
+        match self.drives.is_empty() {
+            true => vec![format!("{} {}", self.kind, self.label)],
+            false => self.drives.iter().map(|drive| drive.name.clone()).collect(),
+        }
+    }
+
+    /// Equal for folders on the same drives, in any process, until the machine restarts.
+    pub(crate) fn key(&self) -> String {
+        let numbers: Vec<_> = self.drives.iter().map(|drive| drive.number.as_str()).collect();
+        if numbers.is_empty() { self.label.clone() } else { numbers.join(" ") }
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        self.names().iter().any(|name| other.names().contains(name))
+    }
+
+    pub(crate) fn states_rotation(&self) -> bool {
+        self.drives.iter().any(|drive| drive.states_rotation)
+    }
+
+    pub(crate) fn is_volatile(&self) -> bool {
+        ["tmpfs", "ramfs"].contains(&self.kind.as_str())
+    }
+
+    /// It may answer reads from memory and take syncs on a separate log, so that a quick answer proves nothing.
+    pub(crate) fn hides_its_drives(&self) -> bool {
+        ["zfs", "nfs", "nfs4", "cifs", "smb3"].contains(&self.kind.as_str())
+    }
+}
+
+#[derive(Clone, Default)]
+struct Mount {
+    /// `MAJOR:MINOR`.
+    number: String,
+    point: PathBuf,
+    kind: String,
+    source: String,
+    options: String,
+}
+
+impl Mount {
+    fn parse(line: &str) -> Option<Self> {
+        let (front, back) = line.split_once(" - ")?;
+        let (mut front, mut back) = (front.split(' ').map(unescape), back.split(' ').map(unescape));
+        let (number, point) = (front.nth(2)?, front.nth(1)?.into());
+        Some(Self { number, point, kind: back.next()?, source: back.next()?, options: back.next()? })
+    }
+
+    /// The folder to which an overlay or a FUSE passthrough hands its files, if it says.
+    fn lower_folder(&self) -> Option<&Path> {
+        let upper = || self.options.split(',').find_map(|option| option.strip_prefix("upperdir="));
+        let folder = if self.kind.starts_with("fuse") { Some(self.source.as_str()) } else { upper() };
+        // mergerfs lists several, and a source in /dev is a block device.
+        folder.filter(|it| it.starts_with('/') && !it.contains(':') && !it.starts_with("/dev/")).map(Path::new)
+    }
+}
+
+fn unescape(field: &str) -> String {
+    let escapes = [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")];
+    escapes.iter().fold(field.to_owned(), |field, (escape, plain)| field.replace(escape, plain))
+}
+
+/// A machine's mounts and block devices.
+pub(crate) struct Topology {
+    /// In the order in which they were mounted.
+    mounts: Vec<Mount>,
+    /// `/`, or a test's imitation of it.
+    root: PathBuf,
+}
+
+impl Topology {
+    pub(crate) fn read() -> Self {
+        Self::new(&String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap_or_default()), Path::new("/"))
+    }
+
+    fn new(mount_table: &str, root: &Path) -> Self {
+        Self { mounts: mount_table.lines().filter_map(Mount::parse).collect(), root: root.to_owned() }
+    }
+
+    /// `path` must be absolute and have no links in it.
+    pub(crate) fn backing(&self, path: &Path) -> Backing {
+        let mut mount = mount_of(&self.mounts, path);
+        // Only an earlier mount can lie below, so this ends.
+        while let Some(folder) = mount.and_then(|at| self.mounts[at].lower_folder())
+            && self.inside(folder).is_dir()
+            && let Some(lower) = mount_of(&self.mounts[..mount.unwrap_or(0)], folder)
+        {
+            mount = Some(lower);
+        }
+        // In a chroot the table may lack the folder's mount.
+        let unlisted = || Mount { number: device_number(&self.inside(path)).unwrap_or_default(), ..Mount::default() };
+        let Mount { number, kind, source, .. } = mount.map_or_else(unlisted, |at| self.mounts[at].clone());
+        let pool = source.split('/').next().filter(|_| kind == "zfs");
+        let devices = match pool {
+            Some(pool) => self.pool_members(pool),
+            None if kind == "btrfs" => self.btrfs_members(&source),
+            None => [self.root.join("sys/dev/block").join(&number)].into_iter().chain(self.named(&source)).collect(),
+        };
+        let mut drives = BTreeSet::new();
+        devices.iter().for_each(|device| collect_drives(device, MAX_LAYERS, &mut drives));
+        // A container does not see udev's database, but a pool can only be on drives that the machine has.
+        let possible = if drives.is_empty() && pool.is_some() { self.hardware_drives() } else { drives.clone() };
+        let states_solid_state = !possible.is_empty() && possible.iter().all(|drive| drive.states_solid_state);
+        Backing { drives, label: pool.map_or(number, str::to_owned), kind, states_solid_state }
+    }
+
+    pub(crate) fn holds_system(&self, backing: &Backing) -> bool {
+        SYSTEM_PATHS.iter().any(|path| self.backing(Path::new(path)).overlaps(backing))
+    }
+
+    fn inside(&self, path: &Path) -> PathBuf {
+        self.root.join(path.strip_prefix("/").unwrap_or(path))
+    }
+
+    /// The folder in sysfs of a device such as `/dev/sda1` or `/dev/mapper/pool-films`. A service may be unable to see
+    /// `/dev`, so a mapped device is found by its name in sysfs.
+    fn named(&self, source: &str) -> Option<PathBuf> {
+        let devices = self.root.join("sys/class/block");
+        if let Some(name) = source.strip_prefix("/dev/mapper/") {
+            return children(&devices).find(|it| read_line(&it.join("dm/name")).is_some_and(|other| other == name));
+        }
+        let node = self.inside(Path::new(source.starts_with("/dev/").then_some(source)?));
+        Some(devices.join(node.canonicalize().unwrap_or(node).file_name()?))
+    }
+
+    /// Each subvolume has a number of its own, and the mount names only one of the file system's devices.
+    fn btrfs_members(&self, source: &str) -> Vec<PathBuf> {
+        let Some(named) = self.named(source) else { return Vec::new() };
+        let mut lists = children(&self.root.join("sys/fs/btrfs")).map(|file_system| file_system.join("devices"));
+        let own = lists.find(|list| named.file_name().is_some_and(|name| list.join(name).exists()));
+        own.map_or_else(|| vec![named], |list| children(&list).collect())
+    }
+
+    /// ZFS shows its devices only through its own tools, but udev has read the pool's name from each one's label.
+    fn pool_members(&self, pool: &str) -> Vec<PathBuf> {
+        let member = |record: PathBuf| {
+            let number = record.file_name()?.to_str()?.strip_prefix('b')?;
+            let text = fs::read_to_string(&record).ok()?;
+            let has = |key: &str, value: &str| text.lines().any(|line| line.strip_prefix(key) == Some(value));
+            let is_member = has("E:ID_FS_TYPE=", "zfs_member") && has("E:ID_FS_LABEL=", pool);
+            is_member.then(|| self.root.join("sys/dev/block").join(number))
+        };
+        children(&self.root.join("run/udev/data")).filter_map(member).collect()
+    }
+
+    fn hardware_drives(&self) -> BTreeSet<Drive> {
+        let devices = children(&self.root.join("sys/class/block"));
+        devices.filter(|device| device.join("device").exists()).map(|device| Drive::at(&device)).collect()
+    }
+}
+
+/// `MAJOR:MINOR` of the file system that has a path.
+pub(crate) fn device_number(path: &Path) -> std::io::Result<String> {
+    let number = fs::metadata(path)?.dev();
+    Ok(format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number)))
+}
+
+/// The index of the mount that has `path`. Of mounts at one point, the last hides the others.
+fn mount_of(mounts: &[Mount], path: &Path) -> Option<usize> {
+    let above = (0..mounts.len()).filter(|&at| path.starts_with(&mounts[at].point));
+    above.max_by_key(|&at| mounts[at].point.as_os_str().len())
+}
+
+/// Adds the whole devices at the bottom of one in sysfs.
+fn collect_drives(device: &Path, layers: u32, drives: &mut BTreeSet<Drive>) {
+    let Ok(mut device) = device.canonicalize() else { return };
+    if device.join("partition").exists() {
+        device.pop();
+    }
+    let below: Vec<_> = children(&device.join("slaves")).collect();
+    if below.is_empty() || layers == 0 {
+        drives.insert(Drive::at(&device));
+    } else {
+        below.iter().for_each(|lower| collect_drives(lower, layers - 1, drives));
+    }
+}
+
+fn children(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+fn read_line(path: &Path) -> Option<String> {
+    Some(fs::read_to_string(path).ok()?.trim().to_owned())
+}
