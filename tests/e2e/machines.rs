@@ -180,7 +180,7 @@ fn a_virtual_link_gets_the_default_speed_and_a_warning_until_its_speed_is_given(
             network.on(name, || shell(&host, setup).ok());
             let mut up = Server::start(&host, "up --disk disk:64MiB --listen 10.9.0.1 --stop-grace 0s");
             let speeds = || {
-                let status = host.capstan("status --json").json();
+                let status = host.capstan("status").json();
                 ["nodes", "gateways"].map(|role| status[role][0]["link_bits_per_second"].as_u64())
             };
             wait_for("both have the default", || (speeds() == [Some(1_000_000_000); 2]).then_some(()));

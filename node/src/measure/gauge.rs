@@ -110,6 +110,11 @@ impl Gauge {
         let time_writes = || self.create_scratch().and_then(|file| WritePace::find(|| file.time_round())).ok();
         let Kind { spins, evidence } = self.clues.decide(reads_seek, time_writes)?;
         let profile = match saved.filter(|saved| saved.is_rotational() == spins) {
+            // Reads in service cannot correct such a rate if a busy moment has made it too low, so each start may.
+            Some(saved) if spins && !self.clues.is_direct && saved.evidence() != KindEvidence::Unspecified => {
+                let new = self.survey(sites, spins)?;
+                if new.read_bytes_per_second > saved.read_bytes_per_second { new } else { saved.clone() }
+            }
             Some(saved) => saved.clone(),
             None if sites.is_empty() => survey::typical_hard_disk(),
             None => self.survey(sites, spins)?,

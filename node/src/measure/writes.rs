@@ -19,7 +19,7 @@ const LEAST_STRIDE_BYTES: u64 = 64 << 10;
 /// Even with its writes in the best order, no hard disk gets from one to the next in less.
 const LEAST_SEEK_SECONDS: f64 = 1e-3;
 const ROUNDS: usize = 8;
-const RUN_BYTES: u32 = 16 * MIB;
+const RUN_BYTES: u32 = 32 * MIB;
 
 /// The seconds that a sync took after writing one page, and after writing the scattered ones.
 #[derive(Clone, Copy)]
@@ -92,9 +92,15 @@ impl Scratch {
     }
 }
 
-/// The bytes a second of a long write with its sync. Other programs only ever slow one down, so the best counts.
+/// The bytes a second at which a long write is synced. Filling the cache is not timed, since through FUSE that is
+/// bound by the processor. Other programs only ever slow a sync down, so the best counts.
 pub(super) fn durable_rate(dir: &Path) -> io::Result<f64> {
-    let scratch = Scratch { file: tempfile::tempfile_in(dir)?, stride_bytes: RUN_BYTES.into() };
-    let seconds = (0..3).try_fold(f64::INFINITY, |least, _| scratch.write(2, RUN_BYTES).map(|it| least.min(it)))?;
-    Ok(2.0 * f64::from(RUN_BYTES) / seconds)
+    let (file, mut pages, mut least_seconds) = (tempfile::tempfile_in(dir)?, Pages::random(RUN_BYTES), f64::INFINITY);
+    for _ in 0..3 {
+        file.write_all_at(pages.first(RUN_BYTES), 0)?;
+        let began = Instant::now();
+        file.sync_data()?;
+        least_seconds = least_seconds.min(began.elapsed().as_secs_f64());
+    }
+    Ok(f64::from(RUN_BYTES) / least_seconds.max(1e-6))
 }
