@@ -71,6 +71,7 @@ impl Scratch {
             return Err(io::ErrorKind::StorageFull.into());
         }
         let scratch = Self { file: tempfile::tempfile_in(dir)?, stride_bytes };
+        crate::store::prefer_in_place(&scratch.file);
         // The space between the pages must be taken too, or the file system could put them side by side.
         let is_claimed = fallocate(&scratch.file, FallocateFlags::empty(), 0, SCATTERED_PAGES * stride_bytes).is_ok();
         // The first write to a place changes the file system's records, so it is not timed.

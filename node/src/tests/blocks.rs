@@ -89,13 +89,13 @@ async fn a_full_disk_refuses_only_new_blocks() {
     let mut site = Site::new(&["disk"]);
     site.config.disks[0].size = Some(MIB.into());
     let (node, data) = (site.start().await, noise(700_000));
-    assert_eq!(site.coordinator.disk(1).capacity_bytes, MIB.into());
+    assert_eq!(site.coordinator.disk(1).capacity_bytes, u64::from(MIB));
     node.write(parts(1, 1, &data)).await.unwrap();
     assert_eq!(node.write(parts(1, 2, &data)).await.unwrap_err().reason, Reason::NoSpace);
     node.write(parts(1, 1, &data)).await.unwrap();
     node.delete(1, vec![1]).await.unwrap();
     node.write(parts(1, 2, &data)).await.unwrap();
-    assert_eq!(std::fs::metadata(site.path("disk/data.00000")).unwrap().len(), MIB.into());
+    assert_eq!(std::fs::metadata(site.path("disk/data.00000")).unwrap().len(), u64::from(MIB));
 }
 
 #[tokio::test]
