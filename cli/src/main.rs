@@ -10,6 +10,7 @@ mod health;
 mod heap;
 mod layout;
 mod logs;
+mod members;
 mod objects;
 mod operate;
 mod output;

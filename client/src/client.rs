@@ -79,7 +79,7 @@ impl Client {
         local_nodes: Vec<LocalNode>,
     ) -> Result<Self> {
         let coordinators = Coordinators::new(file).map_err(Error::from_failure)?;
-        if coordinators.survey().await == Survey::NoAnswer {
+        if coordinators.survey().await == Survey::NoAnswer && !coordinators.are_announced().await {
             let ask = |channel| async { ClusterClient::new(channel).list_members(v1::ListMembersRequest {}).await };
             coordinators.call(CONNECT_PATIENCE, ask).await.map_err(|failure| match Error::from_failure(failure) {
                 Error::Unavailable(cause) => Error::Unavailable(format!("{cause}; is the cluster running?")),

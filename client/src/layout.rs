@@ -84,4 +84,10 @@ impl Object {
         });
         Ok(blocks.collect())
     }
+
+    /// For Capstan's own commands: the node of a disk that [`Self::blocks`] has named.
+    #[doc(hidden)]
+    pub fn place_of(&self, disk_id: u32) -> Option<v1::DiskAddress> {
+        self.held.client.shared.nodes.place_of(capstan_proto::ids::DiskId(disk_id))
+    }
 }

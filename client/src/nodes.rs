@@ -7,6 +7,7 @@ use capstan_proto::{
     ids::{BlockId, DiskId, NodeId},
     limits::MIB,
     local::LocalNode,
+    member::Label,
     transport::{Channel, Credentials},
     v1,
 };
@@ -56,7 +57,7 @@ impl Node {
 }
 
 struct Disk {
-    node: NodeId,
+    place: v1::DiskAddress,
     /// The last reported length, plus the reads sent since.
     queued_reads: u32,
     reported: Instant,
@@ -75,14 +76,14 @@ impl Nodes {
     /// Notes where disks are now.
     pub(crate) fn learn(&self, addresses: &[v1::DiskAddress]) {
         let (mut state, now) = (self.state.lock(), Instant::now());
-        for v1::DiskAddress { disk_id, node_id, address } in addresses {
+        for place @ v1::DiskAddress { disk_id, node_id, address, .. } in addresses {
             let node = NodeId(*node_id);
             if state.nodes.get(&node).is_none_or(|known| known.address != *address) {
                 let Ok(connected) = self.connect(address) else { continue };
                 state.nodes.insert(node, Arc::new(connected));
             }
-            let fresh = Disk { node, queued_reads: 0, reported: now, distrusted_until: now };
-            state.disks.entry(DiskId(*disk_id)).or_insert(fresh).node = node;
+            let fresh = || Disk { place: place.clone(), queued_reads: 0, reported: now, distrusted_until: now };
+            state.disks.entry(DiskId(*disk_id)).or_insert_with(fresh).place.clone_from(place);
         }
     }
 
@@ -98,8 +99,18 @@ impl Nodes {
 
     pub(crate) fn holding(&self, disk: DiskId) -> Result<Arc<Node>, Failure> {
         let state = self.state.lock();
-        let node = state.disks.get(&disk).and_then(|disk| state.nodes.get(&disk.node));
+        let node = state.disks.get(&disk).and_then(|disk| state.nodes.get(&NodeId(disk.place.node_id)));
         node.cloned().ok_or_else(|| Failure::unavailable("no node has it"))
+    }
+
+    pub(crate) fn place_of(&self, disk: DiskId) -> Option<v1::DiskAddress> {
+        self.state.lock().disks.get(&disk).map(|disk| disk.place.clone())
+    }
+
+    /// A disk and its machine, for an error.
+    pub(crate) fn describe(&self, disk: DiskId) -> String {
+        let place = self.place_of(disk).map(|place| format!(" {}", Label::from(&place).place()));
+        format!("disk {disk}{}", place.unwrap_or_default())
     }
 
     /// Orders copies by the queue lengths on recent replies, for when no leader does it.

@@ -200,6 +200,7 @@ impl Leader {
             maintenance::run(self, &term, nodes, policy.repair_after),
             playback::run(self, &term),
             popularity::run(self, &term),
+            crate::naming::run(self, &term),
             seats::run(self, &term),
             keeper::run(self, &term, nodes, policy.backup_every)
         );

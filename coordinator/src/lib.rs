@@ -11,6 +11,7 @@ mod holds;
 mod leader;
 mod maintenance;
 pub mod model;
+mod naming;
 mod owners;
 mod placement;
 mod playback;

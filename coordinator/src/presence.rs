@@ -43,8 +43,6 @@ pub(crate) async fn probe(cluster: &ClusterFile) -> Result<(), Failure> {
 pub(crate) struct Announcer {
     pub(crate) id: MemberId,
     pub(crate) address: String,
-    /// Where it was told at its start that other members may be.
-    pub(crate) hints: Vec<String>,
     pub(crate) credentials: Credentials,
     pub(crate) coordinators: Coordinators,
     pub(crate) consensus: Consensus,
@@ -76,38 +74,48 @@ impl Announcer {
         Ok(())
     }
 
-    /// Raft's own messages usually tell the leader of a move. This finds a leader that has moved too.
-    pub(crate) async fn announce_move(self) {
-        tokio::select! {
-            () = self.announce_until_recorded() => {}
-            () = self.introduce() => {}
-        }
+    /// Raft's own messages usually tell the others of a move. This finds those that have moved too, and runs until it
+    /// is dropped.
+    pub(crate) async fn keep_in_touch(self) {
+        tokio::join!(self.announce_until_recorded(), self.introduce());
     }
 
     /// When most members have moved there is no leader to tell. An envelope says where this one is, and the member
-    /// that takes it then calls back. Nobody knows which member a hint leads to, so each gets one for every member.
+    /// that takes it then calls back. It goes to every address that was given, learnt or found on the local network.
     async fn introduce(&self) {
         loop {
-            let members = self.consensus.members();
-            let is_news = |hint: &&String| members.iter().all(|member| member.address != **hint);
-            let others = || members.iter().filter(|member| member.id != self.id.0);
-            let pairs = self.hints.iter().filter(is_news).flat_map(|hint| others().map(move |to| (hint, to.id)));
-            let greetings: Vec<_> = pairs.map(|(hint, to_id)| self.greet(hint, to_id)).collect();
-            join_all(greetings).await;
+            if self.consensus.status().borrow().leader_address.is_none() {
+                let members = self.consensus.members();
+                self.coordinators.learn(members.iter().map(|member| member.address.as_str()));
+                let others: Vec<_> = members.iter().map(|member| member.id).filter(|&id| id != self.id.0).collect();
+                let mut addresses = self.coordinators.addresses();
+                addresses.retain(|address| *address != self.address);
+                let greetings = join_all(addresses.iter().map(|address| self.greet(address, &others)));
+                if !others.is_empty() {
+                    tokio::join!(greetings, self.coordinators.survey());
+                }
+            }
             sleep(RETRY_PAUSE).await;
         }
     }
 
-    async fn greet(&self, address: &str, to_id: u64) {
+    /// Nobody knows which member an address leads to, since two may even have swapped theirs. So it gets an envelope
+    /// for each of them.
+    async fn greet(&self, address: &str, member_ids: &[u64]) {
         let Ok(channel) = self.credentials.coordinator_channel(address) else { return };
-        let envelope = Envelope {
-            from_id: self.id.0,
-            from_address: self.address.clone(),
-            to_id,
-            version: Some(capstan_proto::v1::Version::own()),
+        let greet = |&to_id: &u64| {
+            let envelope = Envelope {
+                from_id: self.id.0,
+                from_address: self.address.clone(),
+                from_name: capstan_proto::member::own_name().to_owned(),
+                to_id,
+                version: Some(capstan_proto::v1::Version::own()),
+            };
+            let (mut peer, request) =
+                (PeerClient::new(channel.clone()), StepRequest { envelope: Some(envelope), messages: Vec::new() });
+            async move { peer.step(request).await }
         };
-        let request = StepRequest { envelope: Some(envelope), messages: Vec::new() };
-        let _ = timeout(RETRY_PAUSE, PeerClient::new(channel).step(request)).await;
+        let _ = timeout(RETRY_PAUSE, join_all(member_ids.iter().map(greet))).await;
     }
 
     async fn announce_until_recorded(&self) {

@@ -123,6 +123,7 @@ impl Gateway {
             memory_bytes: config.memory_bytes,
             open_files_limit: capstan_proto::checkup::open_files_limit(),
             version: Some(capstan_proto::v1::Version::own()),
+            name: capstan_proto::member::own_name().to_owned(),
         };
         let client =
             Client::connect_with(&config.cluster, Some(outlet), config.cache_bytes, config.local_nodes).await?;

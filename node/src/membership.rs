@@ -101,6 +101,7 @@ impl Membership {
                 link_bits_per_second: self.link.map_or(0, |link| link.bits_per_second),
                 disks: self.disks.reports(),
                 version: Some(Version::own()),
+                name: capstan_proto::member::own_name().to_owned(),
                 generation: self.identity.borrow().generation,
                 revoked_digest: self.revoked.digest(),
                 leaving: self.stop.is_cancelled(),

@@ -9,6 +9,7 @@ use tonic::{Response, Status};
 
 use crate::{
     cluster_file::ClusterFile,
+    discovery::{self, Search},
     failure::Failure,
     limits::MAX_MEMBERS,
     transport::{Channel, Credentials},
@@ -41,6 +42,8 @@ pub struct Coordinators {
     credentials: Credentials,
     /// Never empty. The first is the one believed to lead.
     peers: Arc<Mutex<Vec<Peer>>>,
+    /// Runs while none of the peers knows a leader.
+    search: Search,
 }
 
 impl Coordinators {
@@ -54,7 +57,7 @@ impl Coordinators {
         if peers.is_empty() {
             return Err(Failure::invalid("the cluster file lists no coordinator"));
         }
-        Ok(Self { credentials, peers: Arc::new(Mutex::new(peers)) })
+        Ok(Self { credentials, peers: Arc::new(Mutex::new(peers)), search: Search::new(file.id) })
     }
 
     /// Adds addresses to those that are tried.
@@ -117,6 +120,8 @@ impl Coordinators {
                     }
                     // Another cluster may have taken over a former member's address.
                     (Reason::Unauthenticated, _) if self.survey().await != Survey::NoAnswer => {}
+                    (Reason::Unauthenticated, _)
+                        if discovery::is_other_cluster(&failure.message) && self.are_announced().await => {}
                     (Reason::Unauthenticated, _) => {
                         return Err(Failure::new(failure.reason, format!("{}: {failure}", peer.address)));
                     }
@@ -137,16 +142,49 @@ impl Coordinators {
     /// Completes once a member other than `address` is known to lead.
     async fn superseded(&self, address: &str) {
         loop {
-            sleep(SUSPICION).await;
-            self.survey().await;
+            let look = async {
+                sleep(SUSPICION).await;
+                self.survey().await;
+            };
+            tokio::select! {
+                () = look => {}
+                () = self.search.next_proof() => {}
+            }
             if self.peers.lock()[0].address != address {
                 return;
             }
         }
     }
 
-    /// Asks every known member who leads, and stops at the first that says it does.
+    /// Asks the known members who leads. If none can tell, a search of the local network begins in the background.
     pub async fn survey(&self) -> Survey {
+        let outcome = self.ask_peers().await;
+        if outcome == Survey::Leader {
+            self.search.stop();
+        } else {
+            let this = self.clone();
+            self.search.request(&self.addresses(), move |hint| this.clone().try_hint(hint));
+        }
+        outcome
+    }
+
+    /// After a survey with no answer: whether a coordinator has turned up at another address. It waits a moment for one.
+    pub async fn are_announced(&self) -> bool {
+        self.search.has_found().await
+    }
+
+    /// Returns whether a coordinator of this cluster answers at an address that was announced. The address itself is
+    /// not kept, only those that the coordinator lists, so a stranger who relays the connection gains no place here.
+    async fn try_hint(self, address: String) -> bool {
+        let Ok(channel) = self.credentials.coordinator_channel(&address) else { return false };
+        let Some(members) = (Peer { address, channel }).list_members().await else { return false };
+        self.learn(members.iter().map(|member| member.address.as_str()));
+        members.iter().filter(|member| member.leader).for_each(|leader| self.prefer(&leader.address));
+        true
+    }
+
+    /// Asks every known member, and stops at the first that says it leads.
+    async fn ask_peers(&self) -> Survey {
         let ask = |peer: Peer| async move { peer.list_members().await.map(|members| (peer.address, members)) };
         let mut replies: FuturesUnordered<_> = self.peers.lock().iter().cloned().map(ask).collect();
         let mut outcome = Survey::NoAnswer;

@@ -13,7 +13,7 @@ pub enum Remedy<'a> {
     StartCluster,
     /// For a cluster with no disks.
     AddFirstDisk,
-    /// Gives the node at this address a further disk.
+    /// Gives the node with this name or address a further disk.
     AddDisk(&'a str),
     /// Gives the disk at this path back to the node at this address, which has forgotten it.
     AddDiskAgain(&'a str, &'a str),
@@ -23,9 +23,9 @@ pub enum Remedy<'a> {
     ReplaceDeadDisk(u32),
     /// Brings in a further machine, with a disk and perhaps a coordinator.
     AddMachine,
-    /// Forgets the node at this address.
+    /// Forgets the node with this name or address.
     RemoveNode(&'a str),
-    /// Forgets the coordinator at this address.
+    /// Forgets the coordinator with this name or address.
     RemoveCoordinator(&'a str),
     /// For a cluster that has lost most of its coordinators.
     Recover,
@@ -71,8 +71,8 @@ impl fmt::Display for Remedy<'_> {
             Self::RemoveNode(node) => {
                 write!(f, "If it is lost for good, run `capstan disk remove --node {}`.", word(node))
             }
-            Self::RemoveCoordinator(address) => {
-                write!(f, "To do without it, run `capstan member rm {}`.", word(address))
+            Self::RemoveCoordinator(member) => {
+                write!(f, "To do without it, run `capstan member rm {}`.", word(member))
             }
             Self::Recover => write!(
                 f,

@@ -39,7 +39,7 @@ impl fmt::Display for Version {
     }
 }
 
-/// A sentence on who runs what, unless all run the same. Members are named like `node at HOST:PORT`.
+/// A sentence on who runs what, unless all run the same. Members are named like `node NAME at HOST:PORT`.
 pub fn disagreement<'a>(members: impl IntoIterator<Item = (String, &'a Version)>) -> Option<String> {
     let mut groups = BTreeMap::new();
     for (name, version) in members {

@@ -62,7 +62,7 @@ fn it_examines_every_member_with_or_without_a_leader() {
     let limited_node = limited(&cluster.nodes[0]);
     let expected: &[(&str, &str)] = &[
         ("unreachable", &format!("{wrong} is heard by the leader, but cannot be reached from here")),
-        ("link", &format!("{wrong} cannot be reached from the coordinator at")),
+        ("link", &format!("{wrong} cannot be reached from the coordinator ")),
         ("open-files", &limited_node),
         ("open-files", &limited(&cluster.gateways[0])),
         ("cluster-file", "Every user"),
@@ -126,7 +126,9 @@ fn an_older_coordinator_is_shown_and_is_sent_nothing_that_would_stop_it() {
         greet_all(&cluster);
         differ(status)
     });
-    assert!(mixed["warnings"].to_string().contains(&format!("unknown (protocol 0) on the coordinator at {address}")));
+    let name = mixed["members"][0]["name"].as_str().unwrap();
+    let old = format!("unknown (protocol 0) on the coordinator {name} at {address}");
+    assert!(mixed["warnings"].to_string().contains(&old));
     cluster.capstan("bucket create films").ok();
     cluster.capstan("invite").fails(1, &format!("{address} is not known to be new enough"));
 

@@ -24,6 +24,7 @@ mod leases;
 mod manual;
 mod members;
 mod multipart;
+mod names;
 mod open_uploads;
 mod outages;
 mod planning;

@@ -55,3 +55,15 @@ fn a_minority_refuses_changes_and_a_majority_resumes() {
     cluster.await_disks_up(2);
     cluster.expect("film", &film);
 }
+
+#[test]
+fn coordinators_that_are_given_each_others_addresses_elect_a_leader() {
+    let mut cluster = Cluster::start(Shape { coordinators: 3, ..Shape::SMALL });
+    cluster.coordinators.iter_mut().for_each(Server::kill);
+    let addresses: Vec<_> = cluster.coordinators.iter().map(|server| server.address.clone()).collect();
+    for (at, server) in cluster.coordinators.iter_mut().enumerate() {
+        server.line = format!("coordinator --dir coordinator-{at} --listen {}", addresses[(at + 1) % 3]);
+        server.restart();
+    }
+    cluster.await_disks_up(2);
+}

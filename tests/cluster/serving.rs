@@ -47,7 +47,8 @@ fn status_describes_the_cluster_and_names_what_is_down() {
     let status = cluster.status_when("its block lacks a copy", |status| status["maintenance"]["pending_blocks"] == 1);
     assert_eq!(status["disks"][1]["state"], "down");
     let text = cluster.capstan("status").ok();
-    assert!(text.contains(&format!("warning: The node at {} is down", cluster.nodes[1].address)), "{text}");
+    let name = status["nodes"][0]["name"].as_str().unwrap();
+    assert!(text.contains(&format!("warning: The node {name} at {} is down", cluster.nodes[1].address)), "{text}");
 
     cluster.nodes[1].line += " --scheduler bubble-up";
     cluster.nodes[1].restart();

@@ -6,6 +6,7 @@ mod harness;
 mod ageing;
 mod compose;
 mod console;
+mod discovery;
 mod file_systems;
 mod films;
 mod history;

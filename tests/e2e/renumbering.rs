@@ -9,7 +9,7 @@ use crate::{
 fn machines_follow_the_only_coordinator_to_its_new_address() {
     Network::run(&["first".to_owned(), "second".to_owned()], |network| {
         let (first, second) = (&network.hosts["first"], &network.hosts["second"]);
-        let ip = |host, line: &str| network.on(host, || network.switch.program("ip").args(line).ok());
+        let ip = |host, line| network.ip(host, line);
         // Each has a bridge for containers, whose address is of no use to the other.
         for host in ["first", "second"] {
             ip(host, "link add name a-bridge index 1000 up type bridge");

@@ -31,6 +31,8 @@ impl Capstan {
     pub(super) fn new(sandbox: Sandbox, program: &OsStr) -> Self {
         let mut command = Command::new(program);
         command.current_dir(sandbox.path("")).env_remove("CAPSTAN_CLUSTER").env_remove("RUST_LOG");
+        // No test may send multicast on the machine's own network. `Network::with_mdns` turns it on in a namespace.
+        command.env("CAPSTAN_NO_MDNS", "true").env_remove("CAPSTAN_NAME");
         for (name, folder) in [("HOME", "home"), ("XDG_CONFIG_HOME", "config"), ("XDG_DATA_HOME", "data")] {
             command.env(name, sandbox.path(folder));
         }

@@ -4,6 +4,7 @@ use std::{fmt, path::PathBuf};
 
 use capstan_proto::{
     failure::Failure,
+    member::Label,
     v1::{Examination, GetStatusResponse, Version},
 };
 
@@ -17,6 +18,13 @@ pub(super) struct Facts {
     pub(super) tried_links: bool,
 }
 
+impl Facts {
+    /// What a command takes for this member, and for no other of its kind.
+    pub(super) fn word(&self, patient: &Patient) -> String {
+        patient.label().word(self.patients.iter().filter(|other| other.kind == patient.kind).map(Patient::label))
+    }
+}
+
 /// Of the cluster file in use here.
 #[derive(Default)]
 pub(super) struct FileFacts {
@@ -24,6 +32,8 @@ pub(super) struct FileFacts {
     /// Its permission bits.
     pub(super) mode: u32,
     pub(super) coordinators: Vec<String>,
+    /// No coordinator answered at any of those.
+    pub(super) is_stale: bool,
     /// Both 0 for the cluster's secret.
     pub(super) credentials_left_s: u64,
     pub(super) credentials_life_s: u64,
@@ -51,6 +61,8 @@ pub(super) struct Patient {
     pub(super) kind: Kind,
     /// 0 for a gateway, and for a coordinator that is known only from the cluster file.
     pub(super) id: u64,
+    /// Its machine's, or empty.
+    pub(super) name: String,
     /// A gateway's is its URL.
     pub(super) address: String,
     pub(super) domain: String,
@@ -83,6 +95,7 @@ impl Patient {
         Self {
             kind,
             id,
+            name: String::new(),
             address: address.to_owned(),
             domain: String::new(),
             is_heard: None,
@@ -90,6 +103,10 @@ impl Patient {
             open_files_limit: 0,
             visit: Err(Failure::unavailable("no answer")),
         }
+    }
+
+    pub(super) fn label(&self) -> Label<'_> {
+        Label::new(self.id, &self.name, &self.address)
     }
 
     pub(super) fn examination(&self) -> Option<&Examination> {
@@ -103,6 +120,6 @@ impl Patient {
 
 impl fmt::Display for Patient {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} at {}", self.kind.name(), self.address)
+        write!(f, "{} {}", self.kind.name(), self.label())
     }
 }

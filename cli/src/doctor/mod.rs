@@ -83,6 +83,7 @@ fn patient_json(patient: &Patient) -> Value {
     json!({
         "role": patient.kind.name(),
         "id": (patient.id != 0).then(|| output::hex(patient.id)),
+        "name": patient.label().name(),
         "address": patient.address,
         "answered": patient.visit.is_ok(),
         "host": examination.map(|it| &it.host_name).filter(|name| !name.is_empty()),

@@ -40,6 +40,7 @@ pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
         (_, Some(view)) => enrol(&view.members, &view.nodes, false),
         (_, None) => Vec::new(),
     };
+    let is_stale = listed.iter().all(|patient| patient.visit.is_err());
     let tried_links = holder.role == Role::Admin;
     if patients.is_empty() {
         patients = listed;
@@ -54,6 +55,7 @@ pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
         mode: fs::metadata(&path).map_or(0, |metadata| metadata.permissions().mode()),
         path,
         coordinators: file.coordinators.clone(),
+        is_stale,
         credentials_left_s: if holder.life_s == 0 { 0 } else { holder.expires_unix_s.saturating_sub(unix_s()) },
         credentials_life_s: holder.life_s,
     };
@@ -69,6 +71,7 @@ fn from_leader(status: &GetStatusResponse) -> Vec<Patient> {
     let mut patients = enrol(&status.members, &status.nodes, true);
     patients.extend(status.gateways.iter().map(|gateway| Patient {
         is_heard: Some(true),
+        name: gateway.name.clone(),
         version: gateway.version.clone(),
         open_files_limit: gateway.open_files_limit,
         ..Patient::new(Kind::Gateway, 0, &gateway.url)
@@ -79,11 +82,13 @@ fn from_leader(status: &GetStatusResponse) -> Vec<Patient> {
 fn enrol(members: &[Member], nodes: &[NodeStatus], is_leaders_view: bool) -> Vec<Patient> {
     let coordinators = members.iter().map(|member| Patient {
         is_heard: is_leaders_view.then_some(member.reachable),
+        name: member.name.clone(),
         version: member.version.clone(),
         ..Patient::new(Kind::Coordinator, member.id, &member.address)
     });
     let nodes = nodes.iter().map(|node| Patient {
         is_heard: is_leaders_view.then_some(node.up),
+        name: node.name.clone(),
         version: node.version.clone(),
         domain: node.domain.clone(),
         ..Patient::new(Kind::Node, node.id, &node.address)

@@ -97,8 +97,8 @@ impl Stat {
             (to_json(object), output::table(facts.map(|(name, value)| [name.to_owned(), value])));
         json["extra_copies"] = object.extra_copies.into();
         json["old_layout"] = object.old_layout.map(layout::to_json).into();
-        json["disks"] = whereabouts::disks_to_json(&blocks);
-        lines.extend(whereabouts::picture(&blocks));
+        json["disks"] = whereabouts::disks_to_json(&opened, &blocks);
+        lines.extend(whereabouts::picture(&opened, &blocks));
         match (self.blocks, self.format.json) {
             (true, true) => json["map"] = whereabouts::map_to_json(&blocks),
             (true, false) => lines.extend(whereabouts::map(&blocks)),

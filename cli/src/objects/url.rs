@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use capstan_client::{Access, Client, Error};
 use capstan_gateway::{folder_link, object_link, object_url};
 use capstan_proto::{
+    member,
     names::{check_address, excerpt},
     units::parse_duration,
 };
@@ -15,6 +16,7 @@ use serde_json::json;
 
 use crate::{
     cluster::Locator,
+    members,
     output::{self, Format},
     values::Place,
 };
@@ -36,8 +38,8 @@ pub(crate) struct Url {
     /// Let the link open the rest of the object's folder too, as a playlist needs
     #[arg(long)]
     folder: bool,
-    /// The gateway's URL or HOST:PORT [default: one that is running]
-    #[arg(long, value_name = "URL", value_parser = base_url)]
+    /// The gateway's name, URL or HOST:PORT [default: one that is running]
+    #[arg(long, value_name = "NAME|URL", value_parser = name_or_url)]
     gateway: Option<String>,
     #[command(flatten)]
     format: Format,
@@ -48,6 +50,9 @@ impl Url {
         let is_public = self.look_up(&cluster.client().await?).await?;
         let Place { bucket, key } = &self.place;
         let base = match &self.gateway {
+            Some(name) if member::check_name(name).is_ok() => {
+                members::choose(&cluster.operator()?.status(None).await?.gateways, "gateway", name)?.url.clone()
+            }
             Some(base) => base.clone(),
             None => {
                 let gateways = cluster.operator()?.status(None).await?.gateways;
@@ -117,7 +122,12 @@ fn lifetime(text: &str) -> Result<Duration> {
     Ok(time)
 }
 
-fn base_url(text: &str) -> Result<String> {
+fn name_or_url(text: &str) -> Result<String> {
+    if member::check_name(text).is_ok() {
+        return Ok(text.to_owned());
+    }
+    // Gateways that share a name are offered as NAME@URL.
+    let text = text.rsplit_once('@').filter(|(_, url)| url.contains("://")).map_or(text, |(_, url)| url);
     let url = if check_address(text).is_ok() { format!("http://{text}") } else { text.to_owned() };
     let is_web = |uri: hyper::Uri| matches!(uri.scheme_str(), Some("http" | "https")) && uri.query().is_none();
     ensure!(url.parse().is_ok_and(is_web), "{} is not HOST:PORT or a URL such as http://host:7400", excerpt(text));

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use capstan_client::BlockInfo;
-use capstan_proto::units::format_bytes;
+use capstan_client::{BlockInfo, Object};
+use capstan_proto::{member::Label, units::format_bytes};
 use serde_json::{Value, json};
 
 use crate::output;
@@ -23,17 +23,20 @@ fn by_disk(blocks: &[BlockInfo]) -> BTreeMap<u32, (u64, u64)> {
 }
 
 /// A row for each disk, with a mark for each of the first blocks that it has.
-pub(super) fn picture(blocks: &[BlockInfo]) -> Vec<String> {
+pub(super) fn picture(object: &Object, blocks: &[BlockInfo]) -> Vec<String> {
     if blocks.is_empty() {
         return Vec::new();
     }
     let first = &blocks[..blocks.len().min(PICTURED_BLOCKS)];
+    let disks = by_disk(blocks);
+    let places: BTreeMap<_, _> = disks.keys().filter_map(|&id| Some((id, object.place_of(id)?))).collect();
     let row = |(disk_id, (copies, bytes)): (u32, (u64, u64))| {
         let marks = first.iter().map(|block| if block.disk_ids.contains(&disk_id) { '#' } else { '.' });
-        [disk_id.to_string(), copies.to_string(), format_bytes(bytes), marks.collect()]
+        let node = output::or_absent(places.get(&disk_id).map(|place| Label::from(place).word(places.values())));
+        [disk_id.to_string(), node, copies.to_string(), format_bytes(bytes), marks.collect()]
     };
     let heading = format!("BLOCKS 0 TO {}", first.len() - 1);
-    apart(output::headed_table(["DISK", "BLOCKS", "SIZE", &heading], by_disk(blocks).into_iter().map(row)))
+    apart(output::headed_table(["DISK", "NODE", "BLOCKS", "SIZE", &heading], disks.into_iter().map(row)))
 }
 
 pub(super) fn map(blocks: &[BlockInfo]) -> Vec<String> {
@@ -49,10 +52,11 @@ fn apart(mut lines: Vec<String>) -> Vec<String> {
     lines
 }
 
-pub(super) fn disks_to_json(blocks: &[BlockInfo]) -> Value {
+pub(super) fn disks_to_json(object: &Object, blocks: &[BlockInfo]) -> Value {
+    let name = |id| object.place_of(id).and_then(|place| Label::from(&place).name().map(str::to_owned));
     by_disk(blocks)
         .into_iter()
-        .map(|(id, (blocks, bytes))| json!({ "id": id, "blocks": blocks, "bytes": bytes }))
+        .map(|(id, (blocks, bytes))| json!({ "id": id, "node_name": name(id), "blocks": blocks, "bytes": bytes }))
         .collect()
 }
 

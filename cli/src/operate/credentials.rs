@@ -10,6 +10,7 @@ use capstan_proto::{
     cluster_file::ClusterFile,
     enrolment,
     files::{self, FileError},
+    member,
     names::excerpt,
     trust::Holder,
     units::parse_duration,
@@ -22,6 +23,7 @@ use super::key::rights_over;
 use crate::{
     cluster::{Locator, Operator},
     exit::Stop,
+    members,
     output::{self, Format},
     values,
 };
@@ -42,7 +44,7 @@ pub(crate) enum Credentials {
     /// Stop credentials from working, for good
     #[command(visible_alias = "rm")]
     Revoke {
-        /// Their name or id
+        /// Their name or id, or the name of the machine that has them
         name: String,
     },
 }
@@ -156,7 +158,11 @@ async fn list(operator: &Operator) -> Result<Vec<CredentialsInfo>> {
 }
 
 async fn revoke(operator: &Operator, name: &str) -> Result<()> {
-    let named: Vec<_> = list(operator).await?.iter().filter(|it| it.name == name).map(|it| holder(it).id).collect();
+    // A machine may have been renamed since it joined. Its node has the id of its credentials.
+    let nodes = operator.status(None).await?.nodes;
+    let machines = member::find(&nodes, name);
+    let is_meant = |it: &&CredentialsInfo| it.name == name || machines.iter().any(|node| node.id == holder(it).id);
+    let named: Vec<_> = list(operator).await?.iter().filter(is_meant).map(|it| holder(it).id).collect();
     // An id need not be listed, since a restored catalogue may have missed it.
     let id = match (&named[..], u64::from_str_radix(name, 16).ok().filter(|&id| output::hex(id) == name)) {
         (&[id], _) | ([], Some(id)) => id,
@@ -164,7 +170,14 @@ async fn revoke(operator: &Operator, name: &str) -> Result<()> {
             let message = format!("there are no credentials {}; see `capstan credentials ls`", excerpt(name));
             return Err(Stop::NotFound(message).into());
         }
-        _ => return Err(Stop::usage(format!("{} credentials are called {name}; give an id instead", named.len()))),
+        _ => {
+            let choice = |&id: &u64| match nodes.iter().find(|node| node.id == id) {
+                Some(node) => format!("{} ({})", output::hex(id), member::Label::from(node)),
+                None => output::hex(id),
+            };
+            let (count, choices) = (named.len(), members::choices(named.iter().map(choice)));
+            return Err(Stop::usage(format!("{count} credentials are called {name}; give an id instead: {choices}")));
+        }
     };
     let revoke =
         |mut rpc: EnrolmentClient<_>| async move { rpc.revoke_credentials(RevokeCredentialsRequest { id }).await };

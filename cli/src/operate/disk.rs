@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use capstan_node::PlatterConfig;
 use capstan_proto::{
     failure::Failure,
-    names::excerpt,
+    member::Label,
     transport::Credentials,
     units::format_bytes,
     v1::{
@@ -22,6 +22,7 @@ use super::{platter, replace::Replace, status, wait};
 use crate::{
     cluster::{Locator, Operator},
     exit::Stop,
+    members,
     output::{self, Format, counted, or_absent},
     servers::PlatterOptions,
     values,
@@ -33,7 +34,7 @@ const ADD_PATIENCE: Duration = Duration::from_secs(120);
 const DRAIN_EXAMPLES: &str = "\
 Examples:
   capstan disk drain 3 --wait && capstan disk remove 3
-  capstan disk drain --node 10.0.0.4:7420
+  capstan disk drain --node attic
   capstan disk drain 3 --cancel";
 
 /// List, add, replace, drain and remove disks
@@ -42,13 +43,13 @@ pub(crate) enum Disk {
     /// List the disks, and what has yet to move to and from each
     Ls(Format),
     /// Give a running node a further disk, which it keeps through restarts
-    #[command(after_help = "Example:\n  capstan disk add /mnt/c/capstan --node 10.0.0.4:7420")]
+    #[command(after_help = "Example:\n  capstan disk add /mnt/c/capstan --node attic")]
     Add {
         /// A folder on the node's machine, and the most that it may hold [default SIZE: nearly all of the file system]
         #[arg(value_name = "PATH[:SIZE]")]
         disk: values::Disk,
         /// The node [default: the only one]
-        #[arg(long, value_name = "ID|ADDRESS")]
+        #[arg(long, value_name = "NAME|ADDRESS|ID")]
         node: Option<String>,
         #[command(flatten)]
         format: Format,
@@ -75,7 +76,7 @@ pub(crate) enum Disk {
         format: Format,
     },
     /// Forget drained or dead disks for good; with --node, retire that node and revoke its credentials
-    #[command(visible_alias = "rm", after_help = "Example:\n  capstan disk remove --node 10.0.0.4:7420")]
+    #[command(visible_alias = "rm", after_help = "Example:\n  capstan disk remove --node attic")]
     Remove {
         #[command(flatten)]
         choice: Choice,
@@ -94,7 +95,7 @@ pub(crate) struct Choice {
     #[arg(value_name = "DISK")]
     disks: Vec<u32>,
     /// All the disks of this node
-    #[arg(long, value_name = "ID|ADDRESS")]
+    #[arg(long, value_name = "NAME|ADDRESS|ID")]
     node: Option<String>,
 }
 
@@ -102,24 +103,14 @@ impl Choice {
     async fn disk_ids(self, operator: &Operator) -> Result<Vec<u32>> {
         let Some(name) = self.node else { return Ok(self.disks) };
         let GetStatusResponse { nodes, disks, .. } = operator.status(None).await?;
-        let node = find_node(&nodes, &name)?;
+        let node = members::choose(&nodes, "node", &name)?;
         Ok(disks.iter().filter(|disk| disk.node_id == node.id).map(id).collect())
-    }
-}
-
-fn find_node<'a>(nodes: &'a [NodeStatus], name: &str) -> Result<&'a NodeStatus> {
-    let named: Vec<_> = nodes.iter().filter(|node| output::hex(node.id) == name || node.address == name).collect();
-    let name = excerpt(name);
-    match named[..] {
-        [node] => Ok(node),
-        [] => Err(Stop::NotFound(format!("there is no node {name}; see `capstan status`")).into()),
-        _ => Err(Stop::usage(format!("several nodes have had the address {name}; use an id from `capstan status`"))),
     }
 }
 
 pub(super) async fn add(
     cluster: &Locator,
-    address: &str,
+    node: &NodeStatus,
     disk: &values::Disk,
     platter: &PlatterConfig,
     replaces: Option<u32>,
@@ -136,10 +127,10 @@ pub(super) async fn add(
         openings: text(platter.openings.as_ref()),
         replaces_id: replaces.unwrap_or(0),
     };
-    let mut node = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(address)?);
+    let mut rpc = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(&node.address)?);
     let silent = |_| Failure::unavailable("it did not answer in time; repeating the command is safe");
-    let answer = timeout(ADD_PATIENCE, node.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
-    Ok(answer.with_context(|| format!("the node at {address} did not add the disk"))?.into_inner().disk_id)
+    let answer = timeout(ADD_PATIENCE, rpc.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
+    Ok(answer.with_context(|| format!("the node {} did not add the disk", Label::from(node)))?.into_inner().disk_id)
 }
 
 impl Disk {
@@ -148,19 +139,19 @@ impl Disk {
         match self {
             Self::Ls(format) => {
                 let status = operator.status(None).await?;
-                format.print(to_json(&status.disks), table(&status.disks, &status.nodes))
+                format.print(to_json(&status.disks, &status.nodes), table(&status.disks, &status.nodes))
             }
             Self::Add { disk, node, format, platter } => {
                 let platter = platter.of(Some(&disk), std::slice::from_ref(&disk))?;
                 let nodes = operator.status(None).await?.nodes;
                 let node = match (node, &nodes[..]) {
-                    (Some(name), _) => find_node(&nodes, &name)?,
+                    (Some(name), _) => members::choose(&nodes, "node", &name)?,
                     (None, [only]) => only,
                     (None, _) => {
                         return Err(Stop::usage("say which node has the disk with --node; see `capstan status`"));
                     }
                 };
-                let disk_id = add(cluster, &node.address, &disk, &platter, None).await?;
+                let disk_id = add(cluster, node, &disk, &platter, None).await?;
                 let json = json!({ "id": disk_id, "node": output::hex(node.id), "path": disk.path });
                 format.print(json, [format!("disk {disk_id} is added; `capstan wait` returns once it has its share")])
             }
@@ -181,7 +172,8 @@ impl Disk {
                 if let Some(disk) = disks.iter().find(|disk| wait && disk.role() != DiskRole::Drained) {
                     anyhow::bail!("disk {} is not drained after all; see `capstan disk ls`", id(disk));
                 }
-                format.print(to_json(&disks), disks.iter().map(prospect))
+                let nodes = operator.status(None).await?.nodes;
+                format.print(to_json(&disks, &nodes), disks.iter().map(|disk| prospect(disk, &nodes)))
             }
             Self::Remove { choice, force, format } => remove(&operator, choice, force, format).await,
         }
@@ -200,7 +192,7 @@ async fn remove(operator: &Operator, choice: Choice, force: bool, format: Format
     let mut lines: Vec<_> = request.disk_ids.iter().map(|id| format!("disk {id} is removed")).collect();
     lines.extend(left.iter().map(|node| {
         let consequence = "any credentials of its own are revoked";
-        format!("the node at {} has left the cluster with its last disk; {consequence}", node.address)
+        format!("the node {} has left the cluster with its last disk; {consequence}", Label::from(*node))
     }));
     lines.extend(loss(lost_blocks));
     let left: Vec<_> = left.iter().map(|node| output::hex(node.id)).collect();
@@ -216,9 +208,9 @@ pub(super) fn id(disk: &DiskStatus) -> u32 {
     disk.report.as_ref().map_or(0, |report| report.disk_id)
 }
 
-fn prospect(disk: &DiskStatus) -> String {
+fn prospect(disk: &DiskStatus, nodes: &[NodeStatus]) -> String {
     match disk.role() {
-        DiskRole::Drained => safe_to_unplug(disk),
+        DiskRole::Drained => safe_to_unplug(disk, nodes),
         DiskRole::Draining => {
             let (id, bytes) = (id(disk), format_bytes(disk.mapped_bytes));
             format!("disk {id} is draining, with {bytes} to move; `capstan wait` says when it can be unplugged")
@@ -227,8 +219,10 @@ fn prospect(disk: &DiskStatus) -> String {
     }
 }
 
-pub(super) fn safe_to_unplug(disk: &DiskStatus) -> String {
-    format!("disk {0} is drained, and safe to unplug; `capstan disk remove {0}` forgets it", id(disk))
+pub(super) fn safe_to_unplug(disk: &DiskStatus, nodes: &[NodeStatus]) -> String {
+    let (id, node) = (id(disk), nodes.iter().find(|node| node.id == disk.node_id));
+    let place = node.map(|node| format!(" ({:?} {})", disk.path, Label::from(node).place())).unwrap_or_default();
+    format!("disk {id} is drained, and safe to unplug{place}; `capstan disk remove {id}` forgets it")
 }
 
 pub(super) fn role_name(role: DiskRole) -> &'static str {
@@ -240,12 +234,13 @@ pub(super) fn role_name(role: DiskRole) -> &'static str {
 }
 
 pub(super) fn table(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Vec<String> {
+    let node_words = members::node_words(nodes);
     let some_bytes = |bytes: u64| or_absent((bytes > 0).then(|| format_bytes(bytes)));
     let row = |disk: &DiskStatus| {
         let report = disk.report.clone().unwrap_or_default();
         [
             report.disk_id.to_string(),
-            or_absent(nodes.iter().find(|node| node.id == disk.node_id).map(|node| &node.address)),
+            or_absent(node_words.get(&disk.node_id)),
             status::disk_state(report.state()).to_owned(),
             role_name(disk.role()).to_owned(),
             format_bytes(report.used_bytes),
@@ -260,6 +255,6 @@ pub(super) fn table(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Vec<String> {
     output::headed_table(headings, disks.iter().map(row))
 }
 
-pub(super) fn to_json(disks: &[DiskStatus]) -> Value {
-    disks.iter().map(status::disk_json).collect()
+pub(super) fn to_json(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Value {
+    disks.iter().map(|disk| status::disk_json(disk, nodes)).collect()
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use capstan_proto::{
-    names::excerpt,
+    member::Label,
     v1::{self, ListMembersRequest, RemoveMemberRequest},
 };
 use clap::Subcommand;
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::{
     cluster::{Locator, Operator},
-    exit::Stop,
+    members,
     output::{self, Format},
 };
 
@@ -20,10 +20,10 @@ pub(crate) enum Member {
     /// List the coordinators; this works without a leader
     Ls(Format),
     /// Remove a coordinator for good, running or not
-    #[command(after_help = "Example:\n  capstan member rm 10.0.0.3:7410")]
+    #[command(after_help = "Example:\n  capstan member rm attic")]
     Rm {
-        /// Its id or address, as `capstan member ls` shows them
-        #[arg(value_name = "ID|ADDRESS")]
+        /// Its name, address or id, as `capstan member ls` shows them
+        #[arg(value_name = "NAME|ADDRESS|ID")]
         member: String,
     },
 }
@@ -35,7 +35,7 @@ impl Member {
         match self {
             Self::Ls(format) => format.print(to_json(&members), table(&members)),
             Self::Rm { member } => {
-                let id = find(&members, &member)?;
+                let id = members::choose(&members, "coordinator", &member)?.id;
                 operator.call(|mut rpc| async move { rpc.remove_member(RemoveMemberRequest { id }).await }).await?;
                 Ok(())
             }
@@ -47,16 +47,6 @@ async fn list(operator: &Operator) -> Result<Vec<v1::Member>> {
     // Any member answers, but only the leader knows who is reachable.
     operator.find_leader().await;
     Ok(operator.call(|mut rpc| async move { rpc.list_members(ListMembersRequest {}).await }).await?.members)
-}
-
-fn find(members: &[v1::Member], name: &str) -> Result<u64> {
-    let mut named = members.iter().filter(|member| output::hex(member.id) == name || member.address == name);
-    let name = excerpt(name);
-    match (named.next(), named.next()) {
-        (Some(member), None) => Ok(member.id),
-        (Some(_), Some(_)) => Err(Stop::usage(format!("several coordinators have had the address {name}; use an id"))),
-        (None, _) => Err(Stop::NotFound(format!("there is no coordinator {name}; see `capstan member ls`")).into()),
-    }
 }
 
 /// `None` if the list did not come from a leader.
@@ -76,15 +66,17 @@ pub(super) fn table(members: &[v1::Member]) -> Vec<String> {
             _ => "learner",
         };
         let state = is_reachable(member, members).map_or("unknown", |is_up| if is_up { "up" } else { "down" });
-        [output::hex(member.id), member.address.clone(), state.to_owned(), role.to_owned(), release(&member.version)]
+        let (name, id) = (output::or_absent(Label::from(member).name()), output::hex(member.id));
+        [name, id, member.address.clone(), state.to_owned(), role.to_owned(), release(&member.version)]
     };
-    output::headed_table(["COORDINATOR", "ADDRESS", "STATE", "ROLE", "RELEASE"], members.iter().map(row))
+    output::headed_table(["COORDINATOR", "ID", "ADDRESS", "STATE", "ROLE", "RELEASE"], members.iter().map(row))
 }
 
 pub(super) fn to_json(members: &[v1::Member]) -> Value {
     let describe = |member: &v1::Member| {
         json!({
             "id": output::hex(member.id),
+            "name": Label::from(member).name(),
             "address": member.address,
             "leader": member.leader,
             "voter": member.voter,

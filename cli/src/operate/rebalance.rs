@@ -43,7 +43,7 @@ impl Rebalance {
         let status = operator.status(None).await?;
         let maintenance = status.maintenance.unwrap_or_default();
         let mut json = progress::to_json(&maintenance, &status.maintenance_delay);
-        json["disks"] = disk::to_json(&status.disks);
+        json["disks"] = disk::to_json(&status.disks, &status.nodes);
         let mut lines = if self.switch.is_none() { disk::table(&status.disks, &status.nodes) } else { Vec::new() };
         lines.push(progress::to_text(&maintenance, &status.maintenance_delay));
         self.format.print(json, lines)

@@ -6,7 +6,10 @@
 use std::{path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use capstan_proto::v1::{DiskRole, DiskState, DiskStatus, DrainDisksRequest, GetStatusResponse, RemoveDisksRequest};
+use capstan_proto::{
+    member::Label,
+    v1::{DiskRole, DiskState, DiskStatus, DrainDisksRequest, GetStatusResponse, RemoveDisksRequest},
+};
 use clap::Args;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -78,11 +81,11 @@ impl Replace {
         let node = status.nodes.iter().find(|node| node.id == node_id).context("the disk has no node")?;
         if !node.up {
             let advice = "start it first, which it does even without that disk";
-            let message = format!("disk {old_id} is in the node at {}, which is down; {advice}", node.address);
+            let message = format!("disk {old_id} is in the node {}, which is down; {advice}", Label::from(node));
             return Err(Stop::Unavailable(message).into());
         }
         let platter = self.platter.of(Some(&self.new), std::slice::from_ref(&self.new))?;
-        let new_id = disk::add(cluster, &node.address, &self.new, &platter, Some(old_id)).await?;
+        let new_id = disk::add(cluster, node, &self.new, &platter, Some(old_id)).await?;
         // A node of release 0.1.0 does not check this itself.
         ensure!(new_id != old_id, "{:?} is disk {old_id} itself; give a folder on the new drive", self.new.path);
         Ok(new_id)

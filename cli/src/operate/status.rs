@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use capstan_proto::{
+    member::Label,
     units::{BitRate, format_bytes},
     v1::{DiskKind, DiskProfile, DiskRole, DiskState, DiskStatus, DriveHealth, GetStatusResponse, NodeStatus, Outlet},
 };
@@ -11,6 +12,7 @@ use serde_json::{Value, json};
 use super::{backup, disk, member, platter, progress};
 use crate::{
     cluster::Locator,
+    members,
     output::{self, Format, counted, headed_table, hex, or_absent},
     values::scheduler_name,
 };
@@ -34,15 +36,16 @@ impl Status {
 }
 
 fn to_text(status: &GetStatusResponse) -> Vec<String> {
-    let disks = status.disks.iter().map(disk_row);
+    let node_words = members::node_words(&status.nodes);
+    let disks = status.disks.iter().map(|disk| disk_row(disk, node_words.get(&disk.node_id)));
     let tables = [
         member::table(&status.members),
         headed_table(
-            ["NODE", "ADDRESS", "STATE", "SCHEDULER", "LINK", "DOMAIN", "RELEASE"],
+            ["NODE", "ID", "ADDRESS", "STATE", "SCHEDULER", "LINK", "DOMAIN", "RELEASE"],
             status.nodes.iter().map(node_row),
         ),
         headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PLATTER", "PATH"], disks),
-        headed_table(["GATEWAY", "MEMORY", "LINK", "RELEASE"], status.gateways.iter().map(gateway_row)),
+        headed_table(["GATEWAY", "URL", "MEMORY", "LINK", "RELEASE"], status.gateways.iter().map(gateway_row)),
     ];
     let warnings: Vec<_> = status.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
     let mut sections = vec![summary(status)];
@@ -71,9 +74,10 @@ fn summary(status: &GetStatusResponse) -> Vec<String> {
     output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
 }
 
-fn node_row(node: &NodeStatus) -> [String; 7] {
+fn node_row(node: &NodeStatus) -> [String; 8] {
     let scheduler = or_absent(scheduler_name(node.scheduler()));
     [
+        or_absent(Label::from(node).name()),
         hex(node.id),
         node.address.clone(),
         node_state(node).to_owned(),
@@ -84,12 +88,12 @@ fn node_row(node: &NodeStatus) -> [String; 7] {
     ]
 }
 
-fn disk_row(disk: &DiskStatus) -> [String; 9] {
+fn disk_row(disk: &DiskStatus, node: Option<&String>) -> [String; 9] {
     let report = disk.report.clone().unwrap_or_default();
     let speed = |profile: &DiskProfile| format!("{}/s", format_bytes(profile.read_bytes_per_second as u64));
     [
         report.disk_id.to_string(),
-        hex(disk.node_id),
+        or_absent(node),
         match disk.role() {
             DiskRole::Draining | DiskRole::Drained => {
                 format!("{}, {}", disk_state(report.state()), disk::role_name(disk.role()))
@@ -105,8 +109,9 @@ fn disk_row(disk: &DiskStatus) -> [String; 9] {
     ]
 }
 
-fn gateway_row(gateway: &Outlet) -> [String; 4] {
+fn gateway_row(gateway: &Outlet) -> [String; 5] {
     [
+        or_absent(Label::from(gateway).name()),
         gateway.url.clone(),
         or_absent(limit(gateway.memory_bytes).map(format_bytes)),
         link(gateway.link_bits_per_second),
@@ -146,7 +151,7 @@ fn to_json(status: &GetStatusResponse) -> Value {
     json!({
         "members": member::to_json(&status.members),
         "nodes": status.nodes.iter().map(node_json).collect::<Value>(),
-        "disks": status.disks.iter().map(disk_json).collect::<Value>(),
+        "disks": disk::to_json(&status.disks, &status.nodes),
         "gateways": status.gateways.iter().map(gateway_json).collect::<Value>(),
         "streams": {
             "active": streams.active,
@@ -169,6 +174,7 @@ fn to_json(status: &GetStatusResponse) -> Value {
 fn node_json(node: &NodeStatus) -> Value {
     json!({
         "id": hex(node.id),
+        "name": Label::from(node).name(),
         "address": node.address,
         "state": node_state(node),
         "domain": domain(node),
@@ -179,7 +185,7 @@ fn node_json(node: &NodeStatus) -> Value {
     })
 }
 
-pub(super) fn disk_json(disk: &DiskStatus) -> Value {
+pub(super) fn disk_json(disk: &DiskStatus, nodes: &[NodeStatus]) -> Value {
     let report = disk.report.clone().unwrap_or_default();
     let profile = |profile: &DiskProfile| {
         json!({
@@ -194,6 +200,7 @@ pub(super) fn disk_json(disk: &DiskStatus) -> Value {
     json!({
         "id": report.disk_id,
         "node": hex(disk.node_id),
+        "node_name": nodes.iter().find(|node| node.id == disk.node_id).and_then(|node| Label::from(node).name()),
         "path": disk.path,
         "state": disk_state(report.state()),
         "trouble": Some(&report.trouble).filter(|trouble| !trouble.is_empty()),
@@ -237,6 +244,7 @@ fn last_words(name: &str, prefix: &str) -> Option<String> {
 
 fn gateway_json(gateway: &Outlet) -> Value {
     json!({
+        "name": Label::from(gateway).name(),
         "url": gateway.url,
         "memory_bytes": limit(gateway.memory_bytes),
         "link_bits_per_second": limit(gateway.link_bits_per_second),

@@ -57,7 +57,7 @@ impl Wait {
         };
         let drained = status.disks.iter().filter(|disk| disk.role() == DiskRole::Drained);
         let done = "every block has its copies, and the disks are in balance".to_owned();
-        let lines = [done].into_iter().chain(drained.map(disk::safe_to_unplug));
+        let lines = [done].into_iter().chain(drained.map(|disk| disk::safe_to_unplug(disk, &status.nodes)));
         self.format.print(progress::to_json(&latest.and_then(|count| count.status).unwrap_or_default(), ""), lines)
     }
 }

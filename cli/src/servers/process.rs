@@ -1,7 +1,7 @@
 //! What every server does once for its process: limits, metrics, readiness, signals and the `ready` line.
 
 use anyhow::Result;
-use capstan_proto::leader::Coordinators;
+use capstan_proto::{discovery, leader::Coordinators, member};
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
@@ -17,9 +17,28 @@ const FALLBACK_OPEN_FILES: u64 = 10_240;
 
 #[derive(Args)]
 pub(super) struct ProcessOptions {
+    /// What `capstan status` and other commands call this machine [default: its host name]
+    #[arg(long, value_parser = name, display_order = 88)]
+    name: Option<String>,
+    /// Neither announce a coordinator on the local network, nor look there for one that has moved
+    #[arg(long, display_order = 89)]
+    no_mdns: bool,
     /// Serve /metrics for Prometheus, /healthz and /readyz at this HOST:PORT, to anyone who can reach it
     #[arg(long, value_name = "ADDR", value_parser = values::address, display_order = 90)]
     metrics: Option<String>,
+}
+
+fn name(text: &str) -> Result<String> {
+    member::check_name(text)?;
+    Ok(text.to_owned())
+}
+
+impl ProcessOptions {
+    /// Makes these the whole process's choices. It must come before the first word with the cluster.
+    pub(super) fn apply(&self) {
+        self.name.as_deref().inspect(|name| member::set_own_name(name));
+        discovery::set_enabled(!self.no_mdns);
+    }
 }
 
 pub(super) struct Process {
@@ -32,6 +51,7 @@ pub(super) struct Process {
 impl Process {
     /// Comes before any role starts, so that its metrics are recorded from the first.
     pub(super) async fn prepare(options: &ProcessOptions) -> Result<Self> {
+        options.apply();
         raise_open_files_limit();
         let (stop, mut signals) = (CancellationToken::new(), Signals::catch()?);
         let readiness = Readiness::new(stop.clone());

@@ -83,8 +83,8 @@ impl BlockWriter {
                     Err(failure) => {
                         tracing::debug!(block = %id, disk, %failure, "a disk failed a write");
                         self.failed_at.lock().insert(disk, Instant::now());
-                        last_failure =
-                            Some(Failure::new(failure.reason, format!("cannot write to disk {disk}: {failure}")));
+                        let disk = self.client.shared.nodes.describe(DiskId(disk));
+                        last_failure = Some(Failure::new(failure.reason, format!("cannot write to {disk}: {failure}")));
                     }
                 }
             }

@@ -186,7 +186,9 @@ impl Job {
     }
 
     fn explain(&self, trouble: &str, block: &Block, failures: &Failures) -> String {
-        let causes: Vec<_> = failures.iter().map(|(disk, failure)| format!("disk {disk}: {failure}")).collect();
+        let nodes = &self.object.held.client.shared.nodes;
+        let causes: Vec<_> =
+            failures.iter().map(|(disk, failure)| format!("{}: {failure}", nodes.describe(*disk))).collect();
         let (name, causes) = (self.object.info().quoted_name(), causes.join("; "));
         format!("bytes {} to {} of {name} {trouble} ({causes})", self.range.start, block.end() - 1)
     }

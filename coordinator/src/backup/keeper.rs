@@ -12,6 +12,7 @@ use capstan_proto::{
     backup,
     failure::Failure,
     limits::MIB,
+    member::Label,
     v1::{BackupLabel, BackupStatus, GetStatusResponse, vault_client::VaultClient},
 };
 use futures::{StreamExt, future::join_all};
@@ -122,7 +123,10 @@ impl Keeper<'_> {
                         stored += 1;
                     }
                     Err(failure) => {
-                        self.term.backups.lock().trouble = Some(format!("the node at {address} failed: {failure}"));
+                        let fleet = self.term.fleet.snapshot();
+                        let node = fleet.nodes().find(|node| node.address == address);
+                        let node = node.map_or(Label::new(0, "", &address), |node| node.label());
+                        self.term.backups.lock().trouble = Some(format!("the node {node} failed: {failure}"));
                     }
                 }
             }

@@ -13,6 +13,7 @@ use super::{
     details::{Condition, DeleteObjects, Digests, Metadata, UpdateBucket, UpdateObject},
     keys::{CreateKey, DeleteKey},
     multipart::{AbortMultipart, CompleteMultipart, CreateMultipart},
+    names::SetNames,
     page::Page,
     records::{Bucket, Layout, Mark, Object, Popularity, Rate, Totals, Upload},
 };
@@ -29,7 +30,7 @@ pub(crate) struct Command {
     pub(super) unix_ms: u64,
     #[prost(
         oneof = "Change",
-        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35"
+        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 50"
     )]
     pub(super) change: Option<Change>,
 }
@@ -67,6 +68,7 @@ impl Change {
             | Self::RemoveDisks(_) => WITH_CREDENTIALS,
             Self::RunDeferred(()) => SINCE_0_1_1,
             Self::RecordBlocks(run) if run.needs_upgrade() => SINCE_0_1_1,
+            Self::SetNames(_) => SINCE_0_1_1,
             _ => BEFORE_CREDENTIALS,
         }
     }
@@ -81,7 +83,8 @@ impl Change {
         let protocol = |member: &Member| member.version.as_ref().map_or(OLDEST_PROTOCOL, |version| version.protocol);
         let Some(oldest) = members.iter().find(|member| protocol(member) < self.era().protocol) else { return Ok(()) };
         let advice = "upgrade and start it first, or remove it";
-        let message = format!("the coordinator at {} is not known to be new enough for this; {advice}", oldest.address);
+        let oldest = capstan_proto::member::Label::from(oldest);
+        let message = format!("the coordinator {oldest} is not known to be new enough for this; {advice}");
         Err(Failure::new(Reason::Incompatible, message))
     }
 }
@@ -104,6 +107,8 @@ pub(crate) enum Change {
     DeleteObject(DeleteObject),
     #[prost(message, tag = 10)]
     RegisterNode(RegisterNode),
+    #[prost(message, tag = 50)]
+    SetNames(SetNames),
     #[prost(message, tag = 11)]
     Free(Free),
     #[prost(message, tag = 12)]

@@ -10,6 +10,7 @@ pub(crate) mod keys;
 mod layout;
 pub(crate) mod listing;
 pub(crate) mod multipart;
+pub(crate) mod names;
 pub(crate) mod page;
 pub(crate) mod queries;
 pub(crate) mod records;

@@ -36,6 +36,8 @@ pub(super) const DEFERRED: Table<Deferred> = Table::new(b'U');
 pub(super) const GARBAGE: Table<u64> = Table::new(b'g');
 /// By node id.
 pub(super) const NODES: Table<Node> = Table::new(b'n');
+/// The names of machines, by the id of a coordinator or a node.
+pub(super) const NAMES: Table<String> = Table::new(b'N');
 /// By disk id.
 pub(super) const DISKS: Table<Disk> = Table::new(b'd');
 /// Disk ids by label id.

@@ -11,6 +11,7 @@ use tokio::{
 use super::{
     driver::{Inbox, Input},
     kv::View,
+    names::MemberNames,
     replica::{Request, Status},
     store::Store,
     versions::Versions,
@@ -38,6 +39,7 @@ pub(crate) struct Consensus {
     pub(super) listed: watch::Receiver<Vec<String>>,
     pub(super) store: Store,
     pub(super) versions: Versions,
+    pub(crate) names: MemberNames,
 }
 
 impl Consensus {
@@ -103,6 +105,7 @@ impl Consensus {
     pub(crate) fn members(&self) -> Vec<Member> {
         let mut members = self.status.borrow().members.clone();
         self.versions.fill_in(&mut members);
+        self.names.fill_in(&mut members);
         members
     }
 

@@ -9,6 +9,7 @@ mod error;
 mod handle;
 pub(crate) mod kv;
 pub(crate) mod log;
+mod names;
 pub(crate) mod replica;
 pub(crate) mod roster;
 mod service;

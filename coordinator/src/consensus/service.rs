@@ -27,6 +27,7 @@ use super::{
     disk::Disk,
     driver::{Inbox, Input},
     handle::stopping,
+    names::MemberNames,
     replica::Status,
     snapshot::SnapshotError,
     transport::PIECE_TIMEOUT,
@@ -37,6 +38,7 @@ pub(crate) struct PeerService {
     pub(super) id: MemberId,
     pub(super) inbox: Inbox,
     pub(super) versions: Versions,
+    pub(super) names: MemberNames,
     pub(super) status: watch::Receiver<Status>,
     /// Weak, so that a connection that lingers does not keep the log open.
     pub(super) disk: Weak<Disk>,
@@ -54,6 +56,7 @@ impl PeerService {
             return Err(Failure::new(Reason::Conflict, complaint));
         }
         self.versions.hear(envelope.from_id, envelope.version.clone());
+        self.names.hear(envelope.from_id, &envelope.from_name);
         let messages = request.messages.iter().map(Message::parse_from_carllerche_bytes).collect::<Result<_, _>>();
         Ok((envelope, messages.map_err(|_| Failure::invalid("a Raft message is malformed"))?))
     }

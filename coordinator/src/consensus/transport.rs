@@ -109,8 +109,13 @@ struct Link {
 impl Link {
     fn request(&self, messages: Vec<Bytes>) -> StepRequest {
         let Origin { id, address, .. } = &self.origin;
-        let envelope =
-            Envelope { from_id: id.0, from_address: address.clone(), to_id: self.to.0, version: Some(Version::own()) };
+        let envelope = Envelope {
+            from_id: id.0,
+            from_address: address.clone(),
+            to_id: self.to.0,
+            version: Some(Version::own()),
+            from_name: capstan_proto::member::own_name().to_owned(),
+        };
         StepRequest { envelope: Some(envelope), messages }
     }
 

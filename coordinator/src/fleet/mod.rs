@@ -15,13 +15,14 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::{DiskId, NodeId},
+    member::{self, Label},
     timing::NODE_SILENCE,
     v1::{DiskAddress, DiskProfile, DiskReport, DiskState, ReportNodeRequest, Scheduler, Version},
 };
 pub(crate) use shared::SharedFleet;
 
 use crate::{
-    catalogue::{queries, records},
+    catalogue::{names, queries, records},
     consensus::kv::{KvError, View},
 };
 
@@ -33,6 +34,8 @@ pub(crate) const WARM_UP: Duration = Duration::from_secs(2);
 pub(crate) struct Node {
     pub(crate) id: NodeId,
     pub(crate) address: String,
+    /// Its machine's name, as it last stated it to any leader. Empty if it has none.
+    pub(crate) name: String,
     /// Its rack or room, or empty.
     pub(crate) domain: String,
     /// The first of the nodes with which it shares a device, or else itself.
@@ -50,6 +53,10 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    pub(crate) fn label(&self) -> Label<'_> {
+        Label::new(self.id.0, &self.name, &self.address)
+    }
+
     pub(crate) fn is_up(&self, now: Instant) -> bool {
         is_recent(self.reported_at, now)
     }
@@ -101,6 +108,7 @@ pub(crate) struct Registry {
     disks: Vec<(DiskId, records::Disk)>,
     removed: BTreeSet<DiskId>,
     drains: u64,
+    names: BTreeMap<u64, String>,
 }
 
 impl Registry {
@@ -110,6 +118,7 @@ impl Registry {
             disks: queries::disks(view)?,
             removed: queries::removed_disks(view)?,
             drains: queries::totals(view)?.drains,
+            names: names::all(view)?,
         })
     }
 }
@@ -132,7 +141,7 @@ impl Fleet {
     }
 
     /// Brings the fleet up to date with the catalogue, and keeps the reports that still apply.
-    pub(crate) fn load(&mut self, Registry { nodes, disks, removed, drains }: Registry) {
+    pub(crate) fn load(&mut self, Registry { nodes, disks, removed, drains, mut names }: Registry) {
         self.nodes.retain(|id, _| nodes.binary_search_by_key(id, |(id, _)| *id).is_ok());
         self.disks.retain(|id, _| !removed.contains(id));
         (self.removed, self.drains) = (removed, drains);
@@ -141,6 +150,9 @@ impl Fleet {
             self.nodes
                 .entry(id)
                 .and_modify(|known| (known.domain, known.must_register) = (node.domain, node.must_register));
+        }
+        for node in self.nodes.values_mut().filter(|node| node.name.is_empty()) {
+            node.name = names.remove(&node.id.0).unwrap_or_default();
         }
         for (id, disk) in disks {
             self.set_disk(id, NodeId(disk.node_id), disk.path, disk.capacity_bytes);
@@ -155,6 +167,7 @@ impl Fleet {
         let new = Node {
             id,
             address: String::new(),
+            name: String::new(),
             domain: String::new(),
             host: id,
             scheduler,
@@ -191,6 +204,9 @@ impl Fleet {
         let Some(node) = self.nodes.get_mut(&NodeId(request.node_id)) else { return Ok(request.disks.is_empty()) };
         node.scheduler = request.scheduler();
         node.version = Some(Version::as_stated(request.version.take()));
+        if !member::as_stated(&request.name).is_empty() {
+            node.name = std::mem::take(&mut request.name);
+        }
         node.link_bits_per_second = request.link_bits_per_second;
         // One that says it is leaving is spared the wait for its silence.
         let reported_at = if request.leaving { now.checked_sub(NODE_SILENCE) } else { Some(now) };
@@ -266,6 +282,11 @@ impl Fleet {
     /// Where a disk can be reached.
     pub(crate) fn address(&self, id: DiskId) -> Option<DiskAddress> {
         let node = self.node(self.disk(id)?.node)?;
-        Some(DiskAddress { disk_id: id.0, node_id: node.id.0, address: node.address.clone() })
+        Some(DiskAddress {
+            disk_id: id.0,
+            node_id: node.id.0,
+            address: node.address.clone(),
+            node_name: node.name.clone(),
+        })
     }
 }

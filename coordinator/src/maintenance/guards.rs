@@ -165,10 +165,11 @@ pub(crate) fn check_nodes_stay(
         let own: Vec<_> = fleet.disks().filter(|disk| disk.node == node.id).map(|disk| disk.id).collect();
         if let Some(last) = own.last().filter(|_| own.iter().all(|id| disks.contains(id))) {
             return Err(conflict(format!(
-                "that would leave the running node at {0} with no disk, which revokes its machine's credentials; to \
+                "that would leave the running node {} with no disk, which revokes its machine's credentials; to \
                  keep the machine, run `capstan disk replace {last} PATH`, or to retire it, \
-                 `capstan disk remove --node {0}`",
-                node.address
+                 `capstan disk remove --node {}`",
+                node.label(),
+                node.label().word(fleet.nodes().map(|node| node.label()))
             )));
         }
     }

@@ -1,6 +1,9 @@
 //! What keeps a stream out, in words for the operator.
 
-use capstan_proto::ids::{NodeId, SessionId};
+use capstan_proto::{
+    ids::{NodeId, SessionId},
+    member::Label,
+};
 
 use super::{
     demand::{Obstacle, device_of},
@@ -19,9 +22,9 @@ impl Limit {
     /// A noun phrase.
     pub(super) fn describe(self, fleet: &Fleet, sessions: &Sessions) -> String {
         let node =
-            |id: NodeId| format!("node {}", fleet.node(id).map_or_else(|| id.to_string(), |it| it.address.clone()));
+            |id: NodeId| format!("node {}", fleet.node(id).map_or_else(|| id.to_string(), |it| it.label().noun()));
         let outlet = |id: SessionId| match sessions.outlet(id) {
-            Some(outlet) if !outlet.url.is_empty() => format!("gateway {}", outlet.url),
+            Some(outlet) if !outlet.url.is_empty() => format!("gateway {}", Label::from(outlet).noun()),
             _ => "the client".to_owned(),
         };
         let Bottleneck { resource, after_losing, .. } = match self {

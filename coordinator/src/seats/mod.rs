@@ -6,7 +6,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use capstan_proto::ids::MemberId;
+use capstan_proto::{ids::MemberId, member::Label};
 use tokio::time::sleep;
 
 pub(crate) use self::seating::{Facts, Seating};
@@ -21,9 +21,9 @@ pub(crate) async fn run(leader: &Leader, term: &Term) {
         let (members, is_revoked) = (leader.consensus.members(), |machine| leader.revoked.contains(machine));
         let facts = Facts { members: &members, is_revoked: &is_revoked, now: Instant::now() };
         let Some((member, cause)) = term.seats.lock().dismissal(&facts) else { continue };
-        let (id, address) = (MemberId(member.id), &member.address);
+        let (id, label) = (MemberId(member.id), Label::from(member));
         match leader.consensus.remove_member(id).await {
-            Ok(()) => tracing::info!("removed coordinator {id} at {address}, because {cause}"),
+            Ok(()) => tracing::info!("removed the coordinator {label} ({id}), because {cause}"),
             Err(failure) => tracing::debug!(%id, %failure, "cannot remove a coordinator yet"),
         }
     }

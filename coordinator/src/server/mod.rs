@@ -8,6 +8,7 @@ use std::{path::Path, sync::Arc, time::Duration};
 use capstan_proto::{
     checkup::CheckupService,
     cluster_file::ClusterFile,
+    discovery::Announcement,
     ids::MemberId,
     leader::Coordinators,
     names, server,
@@ -87,7 +88,7 @@ impl Coordinator {
         let running = spawn_blocking(launch).await??;
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
         let (id, credentials) = (folder.id, Credentials::new(&cluster));
-        let announcer = Announcer { id, address, hints, credentials, coordinators, consensus: consensus.clone() };
+        let announcer = Announcer { id, address, credentials, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
         let policy = Policy {
             headroom: config.headroom,
@@ -205,6 +206,7 @@ async fn live(
     let keeper = tokio::spawn(keeper);
 
     let work = async {
+        let _announcement = Announcement::of_coordinator(folder.cluster.id, &announcer.address);
         if folder.stage == Stage::Joining {
             announcer.join().await?;
             let folder = folder.clone();
@@ -214,13 +216,14 @@ async fn live(
         let _ = timeout(LISTING_PATIENCE, listed.wait_for(|listed| listed.contains(&announcer.address))).await;
         // Nobody holds a coordinator whose start was abandoned, so it stops.
         ready.send(()).map_err(|()| Cause::Interrupted)?;
-        announcer.announce_move().await;
+        announcer.keep_in_touch().await;
         std::future::pending().await
     };
     let outcome: Result<(), Cause> = tokio::select! {
         outcome = work => outcome,
         generation = lookout::watch(&leader, &nodes) => Err(superseded(folder.clone(), generation).await),
         () = leader.follow_revocations() => Ok(()),
+        () = crate::naming::follow(&leader) => Ok(()),
         () = stop.cancelled() => Ok(()),
         () = running.ended.cancelled() => Ok(()),
         () = stop_serving.cancelled() => Ok(()),

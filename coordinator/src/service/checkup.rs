@@ -2,14 +2,18 @@
 
 use capstan_proto::v1::{Examination, NodeStatus};
 
-use crate::{catalogue::queries, consensus::Consensus};
+use crate::{
+    catalogue::{names, queries},
+    consensus::Consensus,
+};
 
 /// Blocks.
 pub(crate) fn inspect(consensus: &Consensus, examination: &mut Examination) {
     examination.members = consensus.members();
-    match consensus.read_blocking(queries::nodes) {
-        Ok(nodes) => examination.nodes.extend(nodes.into_iter().map(|(id, node)| NodeStatus {
+    match consensus.read_blocking(|view| queries::nodes(view).and_then(|nodes| Ok((nodes, names::all(view)?)))) {
+        Ok((nodes, mut names)) => examination.nodes.extend(nodes.into_iter().map(|(id, node)| NodeStatus {
             id: id.0,
+            name: names.remove(&id.0).unwrap_or_default(),
             address: node.address,
             domain: node.domain,
             ..NodeStatus::default()

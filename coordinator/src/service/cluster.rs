@@ -122,10 +122,10 @@ fn check_unclaimed(fleet: &Fleet, request: &RegisterNodeRequest, now: Instant) -
             && let Some(owner) = fleet.node(disk.node)
         {
             return Err(Failure::unavailable(format!(
-                "{} is labelled as disk {}, which the node at {} is using; if it is a copy, leave it out",
+                "{} is labelled as disk {}, which the node {} is using; if it is a copy, leave it out",
                 excerpt(&label.path),
                 disk.id,
-                owner.address
+                owner.label()
             )));
         }
     }

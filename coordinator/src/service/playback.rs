@@ -104,6 +104,7 @@ fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session,
     let mut session = session.unwrap_or_default();
     if let Some(outlet) = &mut session.outlet {
         outlet.version = Some(capstan_proto::v1::Version::as_stated(outlet.version.take()));
+        outlet.name = capstan_proto::member::as_stated(&outlet.name).to_owned();
     }
     check_id("session", session.id)?;
     session.id = scoped_id(caller, session.id);

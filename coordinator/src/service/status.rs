@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
     ids::DiskId,
+    member::Label,
     remedy::Remedy,
     units::format_bytes,
     v1::{DiskReport, DiskState, DiskStatus, DriveCondition, GetStatusResponse, MaintenanceStatus, Member, NodeStatus},
@@ -35,8 +36,8 @@ pub(super) fn describe(
     warnings.extend(fleet.nodes().filter(|node| !node.is_up(now)).map(|node| {
         let disks = fleet.disks().filter(|disk| disk.node == node.id).count();
         format!(
-            "The node at {} is down, with its {}; start it again, or remove it.",
-            node.address,
+            "The node {} is down, with its {}; start it again, or remove it.",
+            node.label(),
             counted(disks as u64, "disk")
         )
     }));
@@ -60,15 +61,17 @@ pub(super) fn describe(
 
 /// Of the members that are up, once the gateways are known too.
 pub(super) fn version_warning(status: &GetStatusResponse) -> Option<String> {
-    let members = status.members.iter().filter(|it| it.reachable).map(|it| ("coordinator", &it.address, &it.version));
-    let nodes = status.nodes.iter().filter(|it| it.up).map(|it| ("node", &it.address, &it.version));
-    let all = members.chain(nodes).chain(status.gateways.iter().map(|it| ("gateway", &it.url, &it.version)));
-    version::disagreement(all.filter_map(|(role, at, stated)| Some((format!("{role} at {at}"), stated.as_ref()?))))
+    let members =
+        status.members.iter().filter(|it| it.reachable).map(|it| ("coordinator", Label::from(it), &it.version));
+    let nodes = status.nodes.iter().filter(|it| it.up).map(|it| ("node", Label::from(it), &it.version));
+    let all = members.chain(nodes).chain(status.gateways.iter().map(|it| ("gateway", Label::from(it), &it.version)));
+    version::disagreement(all.filter_map(|(role, label, stated)| Some((format!("{role} {label}"), stated.as_ref()?))))
 }
 
 fn node_status(node: &Node, now: Instant) -> NodeStatus {
     NodeStatus {
         id: node.id.0,
+        name: node.name.clone(),
         address: node.address.clone(),
         up: node.is_up(now),
         scheduler: node.scheduler.into(),
@@ -101,11 +104,11 @@ fn disk_status(disk: &Disk, mapped: Usage, progress: &Progress, now: Instant) ->
 }
 
 fn member_warning(member: &Member) -> Option<String> {
-    let address = &member.address;
+    let label = Label::from(member);
     if !member.reachable && !member.leader {
-        return Some(format!("The coordinator at {address} is unreachable; start it again, or remove it."));
+        return Some(format!("The coordinator {label} is unreachable; start it again, or remove it."));
     }
-    (!member.voter).then(|| format!("The coordinator at {address} is catching up, and does not vote yet."))
+    (!member.voter).then(|| format!("The coordinator {label} is catching up, and does not vote yet."))
 }
 
 fn size_warning(fleet: &Fleet) -> Option<&'static str> {
@@ -173,7 +176,7 @@ fn disk_warning(disk: &Disk, node: &Node, now: Instant) -> Option<String> {
         }
         _ => return None,
     };
-    Some(format!("Disk {} ({:?} at {}) {condition}.", disk.id, disk.path, node.address))
+    Some(format!("Disk {} ({:?} {}) {condition}.", disk.id, disk.path, node.label().place()))
 }
 
 #[cfg(test)]

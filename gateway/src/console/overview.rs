@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
-use capstan_proto::v1::{DiskReport, DiskRole, DiskState, DiskStatus, GetStatusResponse, Member, NodeStatus};
+use capstan_proto::{
+    member::Label,
+    v1::{DiskReport, DiskRole, DiskState, DiskStatus, GetStatusResponse, Member, NodeStatus},
+};
 use serde_json::{Value, json};
 
 pub(super) fn describe(status: &GetStatusResponse) -> Value {
@@ -14,6 +17,8 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
     let describe_node = |node: &NodeStatus| {
         json!({
             "id": format!("{:016x}", node.id),
+            "name": Label::from(node).name(),
+            "label": Label::from(node).word(&status.nodes),
             "address": node.address,
             "domain": node.domain,
             "is_up": node.up,
@@ -24,6 +29,7 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
         "nodes": status.nodes.iter().map(describe_node).collect::<Value>(),
         "coordinators": status.members.iter().map(describe_member).collect::<Value>(),
         "gateways": status.gateways.iter().map(|gateway| gateway.url.as_str()).collect::<Value>(),
+        "gateway_names": status.gateways.iter().map(|it| (&it.url, Label::from(it).name())).collect::<Value>(),
         "streams": {
             "active": streams.active,
             "waiting": streams.waiting,
@@ -89,5 +95,5 @@ fn describe_member(member: &Member) -> Value {
         Member { voter: false, .. } => "catching up",
         _ => "follower",
     };
-    json!({ "address": member.address, "state": state })
+    json!({ "name": Label::from(member).name(), "address": member.address, "state": state })
 }

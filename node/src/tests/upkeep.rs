@@ -19,7 +19,12 @@ impl Running {
 
     /// To disk 2, from these disks of the same node.
     async fn copy(&self, order: (u64, u64, u64), block: BlockSummary, from: &[u32]) -> Result<u32, Reason> {
-        let source = |&disk_id| DiskAddress { disk_id, node_id: 1, address: self.node.address().to_owned() };
+        let source = |&disk_id| DiskAddress {
+            disk_id,
+            node_id: 1,
+            address: self.node.address().to_owned(),
+            ..Default::default()
+        };
         let (fence, sources) = (fence(order), from.iter().map(source).collect());
         let request = CopyBlockRequest { fence, disk_id: 2, block: Some(block), sources, repair: false };
         let answer = self.upkeep().copy_block(request).await;

@@ -3,7 +3,7 @@
 mod invitation;
 mod renewal;
 
-use std::{collections::VecDeque, time::Duration};
+use std::{collections::VecDeque, error::Error as _, time::Duration};
 
 use bytes::Bytes;
 pub use invitation::{Invitation, fingerprint, id_of};
@@ -13,19 +13,21 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     cluster_file::ClusterFile,
+    discovery::Hints,
     failure::Failure,
     leader::Coordinators,
     transport::Credentials,
     trust::{Holder, Identity, Secret},
     v1::{
-        Certificate, CreateInvitationRequest, IssueCredentialsRequest, JoinRequest, Reason,
-        enrolment_client::EnrolmentClient,
+        Certificate, CreateInvitationRequest, IssueCredentialsRequest, JoinRequest, ListMembersRequest, Reason,
+        cluster_client::ClusterClient, enrolment_client::EnrolmentClient,
     },
 };
 
 /// Long enough for an election.
 const PATIENCE: Duration = Duration::from_secs(10);
 const ATTEMPT_TIME: Duration = Duration::from_secs(4);
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Makes an invitation, for any number of machines.
@@ -69,7 +71,7 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
     let request = JoinRequest { token: invitation.token.clone(), name: name.into(), public_key: public(&key) };
     // A stranger may not ask who the members are, so this goes round those that it has heard of.
     let mut addresses = VecDeque::from(invitation.coordinators.clone());
-    let (deadline, mut foreign) = (Instant::now() + PATIENCE, 0);
+    let (mut deadline, mut foreign, mut has_searched) = (Instant::now() + PATIENCE, 0, false);
     loop {
         let address = addresses.front().ok_or_else(|| Failure::invalid("the invitation names no coordinator"))?.clone();
         let mut client = EnrolmentClient::new(credentials.coordinator_channel(&address)?);
@@ -88,6 +90,14 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
             Reason::Unauthenticated => foreign += 1,
             _ => return Err(failure),
         }
+        if failure.reason != Reason::NotLeader
+            && !std::mem::replace(&mut has_searched, true)
+            && let Some(announced) = search(invitation, &credentials).await
+        {
+            addresses.retain(|known| *known != announced);
+            addresses.push_front(announced);
+            deadline = Instant::now() + PATIENCE;
+        }
         if Instant::now() > deadline || foreign >= addresses.len() {
             return Err(Failure::new(failure.reason, format!("cannot join through {address}: {failure}")));
         }
@@ -96,6 +106,17 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
         }
         sleep(RETRY_PAUSE).await;
     }
+}
+
+/// Looks on the local network for a coordinator, in case the cluster has moved since the invitation was made.
+async fn search(invitation: &Invitation, credentials: &Credentials) -> Option<String> {
+    let prove = |address: String| async move {
+        let mut client = ClusterClient::new(credentials.coordinator_channel(&address).ok()?);
+        // A stranger is refused, but only after TLS has proved the server. A failure to connect has a source instead.
+        let answer = client.list_members(ListMembersRequest {}).await;
+        answer.err().is_none_or(|refusal| refusal.source().is_none()).then_some(address)
+    };
+    timeout(SEARCH_TIMEOUT, Hints::browse(invitation.cluster, &invitation.coordinators)?.find(prove)).await.ok()
 }
 
 fn public(key: &KeyPair) -> Bytes {

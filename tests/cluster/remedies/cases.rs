@@ -5,7 +5,7 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
-use capstan_proto::{cluster_file::ClusterFile, remedy::Remedy};
+use capstan_proto::{cluster_file::ClusterFile, member, remedy::Remedy};
 use rustix::process::Signal;
 
 use super::Doctor;
@@ -25,6 +25,11 @@ fn ready(sandbox: &Sandbox, line: &str) -> Machine {
     machine
 }
 
+/// What the doctor calls one of several members that share the host's name.
+fn on_this_host(server: &Server) -> String {
+    format!("{}@{}", member::own_name(), server.address)
+}
+
 pub(super) fn a_cluster_is_started(doctor: &Doctor) {
     let sandbox = Sandbox::new();
     let [up] = doctor.advises((&sandbox, &[]), Remedy::StartCluster, &[("PATH", DISK)]);
@@ -41,7 +46,7 @@ pub(super) fn a_cluster_gets_its_first_disk(doctor: &Doctor) {
 pub(super) fn a_full_disk_gets_a_neighbour(doctor: &Doctor) {
     let cluster = Cluster::start(Shape { disk_size: "8MiB", ..ONE_NODE });
     cluster.store("film", Data::new(7 * MIB), "--block-size 64KiB --copies 1");
-    let remedy = Remedy::AddDisk(&cluster.nodes[0].address);
+    let remedy = Remedy::AddDisk(member::own_name());
     let [add] = doctor.advises((&cluster, &[]), remedy, &[("PATH", &new_folder(&cluster))]);
     shell(&cluster, &add).ok();
     cluster.store("sequel", Data::new(4 * MIB), "--block-size 64KiB --copies 1");
@@ -108,7 +113,8 @@ pub(super) fn a_lost_node_is_removed(doctor: &Doctor) {
     let film = cluster.store("film", Data::new(MIB), "--block-size 64KiB");
     cluster.nodes[0].kill();
     cluster.await_disks_up(2);
-    let remedy = Remedy::RemoveNode(&cluster.nodes[0].address);
+    let node = on_this_host(&cluster.nodes[0]);
+    let remedy = Remedy::RemoveNode(&node);
     let [remove] = doctor.advises((&cluster, &[]), remedy, &[]);
     shell(&cluster, &remove).ok();
     doctor.no_longer_advises((&cluster, &[]), remedy);
@@ -120,7 +126,8 @@ pub(super) fn a_lost_coordinator_is_removed(doctor: &Doctor) {
     cluster.status_when("all vote", |status| items(&status["members"]).iter().all(|it| it["voter"] == true));
     let follower = (cluster.leader() + 1) % 3;
     cluster.coordinators[follower].kill();
-    let remedy = Remedy::RemoveCoordinator(&cluster.coordinators[follower].address);
+    let coordinator = on_this_host(&cluster.coordinators[follower]);
+    let remedy = Remedy::RemoveCoordinator(&coordinator);
     let [remove] = doctor.advises((&cluster, &[]), remedy, &[]);
     shell(&cluster, &remove).ok();
     doctor.no_longer_advises((&cluster, &[]), remedy);

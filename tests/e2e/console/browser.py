@@ -5,6 +5,7 @@ Arguments: a link that signs in, and the address of a node that may be killed.
 
 import re
 import shutil
+import socket
 import sys
 import threading
 import time
@@ -190,7 +191,7 @@ def see_a_node_die(page):
     drain.focus()
     print("kill the node", flush=True)
     expect(page.get_by_role("heading", level=1)).to_have_text("1 node is down")
-    expect(page.locator("tr.node").first).to_have_text(f"{NODE}down")
+    expect(page.locator("tr.node").first).to_have_text(f"{socket.gethostname()} {NODE}down")
     expect(drain, "the focus follows a row that moves").to_be_focused()
 
 
@@ -215,7 +216,8 @@ def page_through_a_thousand_disks(page):
         model = next(node for node in nodes if node["is_up"])
         for n in range(100):
             disks = [{**model["disks"][0], "id": 10 + 10 * n + place} for place in range(10)]
-            nodes.append({**model, "id": str(n), "address": f"store-{n}:7420", "disks": disks})
+            names = {"name": f"store-{n}", "label": f"store-{n}", "address": f"store-{n}:7420"}
+            nodes.append({**model, **names, "id": str(n), "disks": disks})
         route.fulfill(json=status)
 
     page.route("**/api/status*", enlarge)

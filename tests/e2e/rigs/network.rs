@@ -68,6 +68,18 @@ impl Network {
         inside(&self.namespaces[host], work)
     }
 
+    /// A host's sandbox whose commands use mDNS. The launcher that turns it on is the one that enters the namespace.
+    pub(crate) fn with_mdns(&self, host: &str) -> Sandbox {
+        let mut sandbox = self.hosts[host].clone();
+        sandbox.launcher += " env -u CAPSTAN_NO_MDNS";
+        sandbox
+    }
+
+    /// Runs `ip` on a host.
+    pub(crate) fn ip(&self, host: &str, line: &str) {
+        self.on(host, || self.switch.program("ip").args(line).ok());
+    }
+
     /// Drops these packets as they arrive, and no others, so their senders are told nothing.
     pub(crate) fn block(&self, blocks: &[Block]) {
         let rule = |block: &Block| {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use capstan_proto::{
+    member::Label,
     remedy::Remedy,
     v1::{DiskState, GetStatusResponse, Reason},
     version,
@@ -16,7 +17,7 @@ use crate::{
 
 /// The beginnings of the leader's warnings that have findings of their own.
 const COVERED: &[&str] = &[
-    "The node at ",
+    "The node ",
     "Disk ",
     "Disks ",
     "All disks are in one node",
@@ -77,8 +78,13 @@ fn file(Facts { file, patients, status, .. }: &Facts, report: &mut Report) {
     }
     let coordinators: Vec<_> = patients.iter().filter(|patient| patient.kind == Kind::Coordinator).collect();
     let listed = coordinators.iter().filter(|it| file.coordinators.contains(&it.address)).count();
-    if status.is_ok() && coordinators.len() > 1 && listed == 1 && file.coordinators.len() == 1 {
-        let message = format!("{path:?} lists one coordinator, so commands fail here while that one is down.");
+    let is_single = coordinators.len() > 1 && listed == 1 && file.coordinators.len() == 1;
+    if status.is_ok() && (is_single || file.is_stale) {
+        let message = if is_single {
+            format!("{path:?} lists one coordinator, so commands fail here while that one is down.")
+        } else {
+            format!("No coordinator is where {path:?} says, so each command here must first search the network.")
+        };
         let all: Vec<_> = coordinators.iter().map(|it| &it.address).collect();
         report.add(Warning, "cluster-file", message, format!("Set coordinators = {all:?} in it."));
     }
@@ -124,9 +130,11 @@ fn coordinators(facts: &Facts, report: &mut Report) {
             let message =
                 format!("The cluster has {count} coordinators, which survive no more failures than {}.", count - 1);
             // Removing one that works, while another is down, would leave the cluster weaker.
-            let spare = &members.iter().find(|it| it.visit.is_err()).unwrap_or(&members[count - 1]).address;
-            let remedy =
-                format!("Add one, or else that at {spare} is not needed. {}", Remedy::RemoveCoordinator(spare));
+            let spare = members.iter().find(|it| it.visit.is_err()).unwrap_or(&members[count - 1]);
+            let remedy = format!(
+                "Add one, or else the {spare} is not needed. {}",
+                Remedy::RemoveCoordinator(&facts.word(spare))
+            );
             report.add(Warning, "coordinators", message, remedy);
         }
         _ => {}
@@ -160,14 +168,16 @@ fn disks(status: &GetStatusResponse, report: &mut Report) {
                 "is slow",
                 format!("Stop what else uses it, or else it is failing. {}", Remedy::ReplaceDisk(id)),
             ),
-            _ if state.used_bytes as f64 >= NEARLY_FULL * state.capacity_bytes as f64 => {
-                (Warning, "is nearly full", format!("{} Or remove objects.", Remedy::AddDisk(&node.address)))
-            }
+            _ if state.used_bytes as f64 >= NEARLY_FULL * state.capacity_bytes as f64 => (
+                Warning,
+                "is nearly full",
+                format!("{} Or remove objects.", Remedy::AddDisk(&Label::from(node).word(&status.nodes))),
+            ),
             _ => continue,
         };
         let cause = state.trouble.trim_end_matches('.');
         let cause = if cause.is_empty() { String::new() } else { format!(": {cause}") };
-        let message = format!("Disk {id} ({:?} at {}) {condition}{cause}.", disk.path, node.address);
+        let message = format!("Disk {id} ({:?} {}) {condition}{cause}.", disk.path, Label::from(node).place());
         report.add(severity, "disk", message, remedy);
     }
 }
@@ -185,14 +195,14 @@ fn health(status: &GetStatusResponse, report: &mut Report) {
     }
     for warning in status.warnings.iter().filter(|warning| !COVERED.iter().any(|start| warning.starts_with(start))) {
         match warning {
-            _ if warning.starts_with("The coordinator at ") && warning.contains(" is unreachable") => {}
+            _ if warning.starts_with("The coordinator ") && warning.contains(" is unreachable") => {}
             _ if warning.starts_with("The catalogue's backup") => report.add(Warning, "backup", warning, backup),
             _ if warning.contains(" cannot be read, ") => {
                 report.add(Problem, "data", warning, "Bring back the nodes and disks that are down.");
             }
             _ if warning.starts_with("All disks are on one device") => {
-                let node = status.nodes.iter().find(|node| node.up).map_or("NODE", |node| &node.address);
-                report.add(Warning, "shared-device", warning, Remedy::AddDisk(node));
+                let node = status.nodes.iter().find(|node| node.up).map(|node| Label::from(node).word(&status.nodes));
+                report.add(Warning, "shared-device", warning, Remedy::AddDisk(node.as_deref().unwrap_or("NODE")));
             }
             _ if warning.contains("--domain") => {
                 report.add(Warning, "status", warning, "Give every node a --domain, or none.");

@@ -31,7 +31,7 @@ pub(super) fn judge(facts: &Facts, report: &mut Report) {
 }
 
 fn name(patient: &Patient, disk: &DiskFooting) -> String {
-    format!("Disk {} ({:?} at {})", disk.disk_id, disk.path, patient.address)
+    format!("Disk {} ({:?} {})", disk.disk_id, disk.path, patient.label().place())
 }
 
 fn device<'a>(

@@ -68,8 +68,8 @@ fn copies(facts: &Facts, report: &mut Report) {
         } else {
             continue;
         };
-        let names = some_of(together.iter().map(|node| &node.address));
-        let message = format!("The nodes at {names} share the machine {host:?}, so {harm}.");
+        let names = some_of(together.iter().map(|node| node.label().noun()));
+        let message = format!("The nodes {names} share the machine {host:?}, so {harm}.");
         report.add(Warning, "shared-machine", message, remedy);
     }
 }
@@ -78,12 +78,11 @@ fn quorum(facts: &Facts, report: &mut Report) {
     let all = facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator).count();
     for (host, together) in by_machine(facts, Kind::Coordinator) {
         if together.len() > 1 && 2 * together.len() >= all {
-            let names = some_of(together.iter().map(|coordinator| &coordinator.address));
-            let message =
-                format!("The coordinators at {names} share the machine {host:?}, so the cluster stops with it.");
+            let names = some_of(together.iter().map(|coordinator| coordinator.label().noun()));
+            let message = format!("The coordinators {names} share the machine {host:?}, so the cluster stops with it.");
             let remedy = format!(
                 "Start coordinators on other machines first. Then only one of these is needed, and not the last. {}",
-                Remedy::RemoveCoordinator(&together[together.len() - 1].address)
+                Remedy::RemoveCoordinator(&facts.word(together[together.len() - 1]))
             );
             report.add(Warning, "shared-machine", message, remedy);
         }

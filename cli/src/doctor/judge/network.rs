@@ -23,7 +23,7 @@ pub(super) fn judge(facts: &Facts, report: &mut Report) {
             format!("The {patient} cannot be reached from {names}: {trouble}.")
         });
         match &patient.visit {
-            Err(failure) => unanswered(patient, failure, remedy, report),
+            Err(failure) => unanswered(patient, &facts.word(patient), failure, remedy, report),
             Ok(_) if patient.is_heard == Some(false) => {
                 let message = format!("The {patient} runs, but the leader does not hear from it.");
                 let remedy =
@@ -71,11 +71,12 @@ fn blocked_from<'a>(patient: &Patient, facts: &'a Facts) -> Vec<(&'a Patient, &'
     facts.patients.iter().filter_map(complaint).collect()
 }
 
-fn unanswered(patient: &Patient, failure: &Failure, open_the_way: &str, report: &mut Report) {
+/// `word` is what a command takes for the member.
+fn unanswered(patient: &Patient, word: &str, failure: &Failure, open_the_way: &str, report: &mut Report) {
     let forget = match patient.kind {
-        Kind::Node => format!(" {}", Remedy::RemoveNode(&patient.address)),
+        Kind::Node => format!(" {}", Remedy::RemoveNode(word)),
         // One that is known only from the cluster file may not be a member at all.
-        Kind::Coordinator if patient.id != 0 => format!(" {}", Remedy::RemoveCoordinator(&patient.address)),
+        Kind::Coordinator if patient.id != 0 => format!(" {}", Remedy::RemoveCoordinator(word)),
         _ => String::new(),
     };
     let start_again = format!("Start it again, or mend its network.{forget}");

@@ -38,6 +38,8 @@ pub(super) struct Findings {
     pub(super) lost: Vec<Range<u64>>,
     /// Bytes with no sound copy, apart from any on disks that cannot be asked.
     pub(super) unreadable: Vec<Range<u64>>,
+    /// The disks whose copies are damaged or missing, or could not be checked.
+    pub(super) disk_ids: BTreeSet<u32>,
 }
 
 impl Findings {
@@ -87,11 +89,17 @@ impl Checker<'_> {
             let is_any_missing = verdicts.values().any(|&verdict| verdict == Verdict::Missing);
             let later = if is_any_missing { self.map(object, position).await?.0 } else { Vec::new() };
             for (at, (id, block)) in blocks.iter().enumerate() {
-                let has_moved = |disk_id| later.get(at).is_some_and(|(_, later)| !later.disk_ids.contains(disk_id));
+                let has_moved =
+                    |disk_id: &u32| later.get(at).is_some_and(|(_, later)| !later.disk_ids.contains(disk_id));
                 let copies = block.disk_ids.iter().filter_map(|disk_id| match verdicts.get(&(*disk_id, *id))? {
                     Verdict::Missing if has_moved(disk_id) => Some(Verdict::Sound),
                     &verdict => Some(verdict),
                 });
+                let is_at_fault = |disk_id: &&u32| match verdicts.get(&(**disk_id, *id)) {
+                    None | Some(Verdict::Sound) => false,
+                    Some(verdict) => *verdict != Verdict::Missing || !has_moved(disk_id),
+                };
+                findings.disk_ids.extend(block.disk_ids.iter().filter(is_at_fault));
                 let bytes = offset..offset + u64::from(block.length);
                 offset = bytes.end;
                 // A leader of 0.1.0 does not say which blocks have the fraction of a copy.

@@ -7,9 +7,10 @@ use std::{collections::BTreeMap, ops::Range, pin::pin};
 
 use anyhow::{Result, bail};
 use capstan_proto::{
+    member::Label,
     transport::{Channel, Credentials},
     units::format_bytes,
-    v1::{DiskState, FindUnknownRequest, GetStatusResponse},
+    v1::{DiskState, DiskStatus, FindUnknownRequest, GetStatusResponse},
 };
 use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -23,6 +24,7 @@ use super::disk;
 use crate::{
     cluster::{Locator, Operator},
     exit::Stop,
+    members,
     output::{self, Format, counted},
     values::Place,
 };
@@ -96,7 +98,7 @@ impl Verify {
             let Some(findings) = findings else { continue };
             report.add(&object, &findings);
             if !self.format.json && !findings.are_clean() {
-                checker.bar.suspend(|| output::line(describe(&object, &findings)))?;
+                checker.bar.suspend(|| output::line(describe(&object, &findings, &status)))?;
             }
         }
         checker.bar.finish_and_clear();
@@ -180,13 +182,14 @@ impl Report {
             "damaged_copies": findings.damaged_copies,
             "missing_copies": findings.missing_copies,
             "short_blocks": findings.short_blocks,
+            "disks": findings.disk_ids,
             "lost": ranges(&findings.lost),
             "unreadable": ranges(&findings.unreadable),
         }));
     }
 }
 
-fn describe(object: &Subject, findings: &Findings) -> String {
+fn describe(object: &Subject, findings: &Findings, status: &GetStatusResponse) -> String {
     let mut facts = Vec::new();
     for (ranges, fate) in
         [(&findings.lost, "have no sound copy"), (&findings.unreadable, "have no sound copy on a working disk")]
@@ -200,6 +203,13 @@ fn describe(object: &Subject, findings: &Findings) -> String {
         (findings.short_blocks, "blocks short of copies"),
     ];
     facts.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")));
+    let place = |disk: &DiskStatus| {
+        let node = status.nodes.iter().find(|node| node.id == disk.node_id)?;
+        Some(format!("disk {} {}", disk::id(disk), Label::from(node).place()))
+    };
+    let at_fault = status.disks.iter().filter(|disk| findings.disk_ids.contains(&disk::id(disk)));
+    let places: Vec<_> = at_fault.filter_map(place).collect();
+    facts.extend((!places.is_empty()).then(|| format!("see {}", members::choices(places.into_iter()))));
     let kind = object.unfinished.as_ref().map_or_else(String::new, |what| format!(" ({what})"));
     format!("{}/{}{kind}: {}", object.bucket, object.key, facts.join("; "))
 }

@@ -37,6 +37,8 @@ pub(super) struct Memory {
     pub(super) invitation: Option<String>,
     /// The address that it chose to advertise.
     pub(super) address: Option<IpAddr>,
+    /// The interface that had that address.
+    pub(super) interface: Option<String>,
     /// `--coordinators` at the last start.
     pub(super) given_seats: Option<u32>,
     /// The rest is the leader's plan of the seats.

@@ -123,9 +123,11 @@ impl Site {
 }
 
 async fn own_address(home: &Home, peers: &[String]) -> IpAddr {
-    let choice = network::look(home.memory().address, peers).await;
+    let memory = home.memory();
+    let choice = network::look(memory.address, memory.interface.as_deref(), peers).await;
     if choice.is_routed {
-        home.note(|memory| memory.address = Some(choice.ip));
+        let interface = network::interface_with(choice.ip).or(memory.interface);
+        home.note(|memory| (memory.address, memory.interface) = (Some(choice.ip), interface));
     }
     choice.ip
 }

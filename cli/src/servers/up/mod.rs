@@ -12,7 +12,7 @@ mod setup;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use capstan_proto::{cluster_file, names, units::BitRate};
+use capstan_proto::{cluster_file, units::BitRate};
 use clap::{
     ArgGroup, Args,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -57,9 +57,6 @@ pub(crate) struct Up {
     /// The folder for the machine's credentials and coordinator [default: ~/.local/share/capstan/up]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// What `capstan credentials ls` calls this machine, set when it joins [default: its host name]
-    #[arg(long, value_parser = name)]
-    name: Option<String>,
     /// The name or IP address at which others reach it [default: that of the interface that leads to the cluster]
     #[arg(long, value_name = "HOST", value_parser = Host::reachable)]
     advertise: Option<Host>,
@@ -69,7 +66,7 @@ pub(crate) struct Up {
     /// The gateway's port, from which the other three follow
     #[arg(long, default_value_t = 7400, value_parser = value_parser!(u16).range(1..=i64::from(u16::MAX - NODE)))]
     port: u16,
-    /// Where a coordinator is now, if none is where this machine knew it; may be repeated
+    /// Where a coordinator is now, if none is where this machine knew it and mDNS cannot reach one; may be repeated
     #[arg(long = "peer", value_name = "HOST[:PORT]", value_parser = peer)]
     peers: Vec<String>,
     /// How many coordinators the cluster keeps; the latest change on any machine holds for all [default: 3]
@@ -112,6 +109,7 @@ pub(crate) struct Up {
 impl Up {
     pub(crate) async fn run(&self, cluster: &Locator) -> Result<()> {
         invitation::hide_from_process_list()?;
+        self.process.apply();
         let backup = self.backup();
         if cluster.given().is_some() && backup.is_none() {
             return Err(Stop::usage("up joins with an invitation, not with --cluster; `capstan invite` makes one"));
@@ -149,14 +147,6 @@ impl Up {
     fn with_port(&self, peer: &str) -> String {
         peer.parse::<Host>().map_or_else(|_| peer.to_owned(), |host| format!("{host}:{}", self.port + COORDINATOR))
     }
-}
-
-fn name(text: &str) -> Result<String> {
-    let advice = "use up to 64 ASCII letters, digits and any of -_.@";
-    names::check_access_key_name(text)
-        .ok()
-        .with_context(|| format!("{} is no name: {advice}", names::excerpt(text)))?;
-    Ok(text.to_owned())
 }
 
 fn peer(text: &str) -> Result<String> {

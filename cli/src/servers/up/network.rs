@@ -19,8 +19,8 @@ pub(super) struct Choice {
     pub(super) is_routed: bool,
 }
 
-/// `kept` is the last routed choice.
-pub(super) async fn look(kept: Option<IpAddr>, peers: &[String]) -> Choice {
+/// `kept` is the last routed choice, and `kept_on` the interface that had it.
+pub(super) async fn look(kept: Option<IpAddr>, kept_on: Option<&str>, peers: &[String]) -> Choice {
     let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
     interfaces.retain(|interface| !interface.is_loopback() && !interface.is_link_local());
     interfaces.sort_by_key(|interface| (!interface.is_oper_up(), interface.ip().is_ipv6()));
@@ -28,8 +28,17 @@ pub(super) async fn look(kept: Option<IpAddr>, peers: &[String]) -> Choice {
     let mut routed = None;
     if kept.is_none_or(|kept| !assigned.contains(&kept)) {
         routed = toward(peers, &assigned).await.or_else(|| by_default_route(&interfaces));
+        // A new network may have no router, and the peers' old addresses are then on no route either.
+        let is_successor = |it: &&Interface| {
+            Some(it.name.as_str()) == kept_on && kept.is_some_and(|kept| kept.is_ipv4() == it.ip().is_ipv4())
+        };
+        routed = routed.or_else(|| interfaces.iter().find(is_successor).map(Interface::ip));
     }
     choose(kept, routed, &assigned)
+}
+
+pub(super) fn interface_with(ip: IpAddr) -> Option<String> {
+    if_addrs::get_if_addrs().ok()?.into_iter().find(|interface| interface.ip() == ip).map(|interface| interface.name)
 }
 
 /// An address is kept while the machine has it, whatever a VPN does to the routes. With no route it is kept even when

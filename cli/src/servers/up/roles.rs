@@ -6,7 +6,7 @@ use anyhow::Result;
 use capstan_client::{Access, Client, Error};
 use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayError};
 use capstan_node::{Node, NodeError};
-use capstan_proto::{cluster_file::ClusterFile, local::LocalNode, v1::Reason};
+use capstan_proto::{cluster_file::ClusterFile, discovery, local::LocalNode, v1::Reason};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
@@ -76,6 +76,12 @@ impl Machine<'_> {
             (config.link, config.advertise) = (self.up.link, self.url(&self.up.gateway_url, site, GATEWAY));
             match Gateway::start(config, site.listen(GATEWAY).await?, tier.stop.clone()).await {
                 Err(GatewayError::Cluster(Error::Unavailable(cause))) => wait(&cause, &mut has_waited).await,
+                // Another cluster has been given a coordinator's old address, and this one may yet be announced.
+                Err(GatewayError::Cluster(Error::Unauthenticated(cause)))
+                    if discovery::is_enabled() && discovery::is_other_cluster(&cause) =>
+                {
+                    wait(&cause, &mut has_waited).await;
+                }
                 outcome => break outcome?,
             }
         };

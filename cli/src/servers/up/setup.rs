@@ -1,7 +1,5 @@
 //! How a machine comes by its credentials: by founding, joining or recovering. Each can be cut short and run again.
 
-use std::fs;
-
 use anyhow::{Result, bail, ensure};
 use capstan_coordinator::{BackupSource, Coordinator, Start};
 use capstan_proto::{
@@ -9,7 +7,7 @@ use capstan_proto::{
     enrolment::{self, Invitation},
     ids::ClusterId,
     leader::Coordinators,
-    names,
+    member,
     trust::Holder,
     v1::Role,
 };
@@ -72,7 +70,7 @@ impl Up {
 
     async fn join(&self, home: &Home, mut invitation: Invitation, hints: &[String]) -> Result<()> {
         invitation.coordinators = hints.to_vec();
-        home.save_credentials(&enrolment::join(&invitation, &self.name()).await?)?;
+        home.save_credentials(&enrolment::join(&invitation, credentials_name()).await?)?;
         tracing::info!("joined cluster {}", invitation.cluster);
         home.record(|memory| (memory.founding, memory.invitation) = (false, Some(output::hex(invitation.id()))))
     }
@@ -117,17 +115,16 @@ impl Up {
         let coordinator = Coordinator::start(config, site.listen(COORDINATOR).await?, stop).await?;
         if home.credentials()?.is_none() {
             let holder = Holder { may_coordinate: true, ..Holder::new(Role::Machine) };
-            home.save_credentials(&enrolment::issue(&coordinator.cluster_file(), &self.name(), holder).await?)?;
+            home.save_credentials(&enrolment::issue(&coordinator.cluster_file(), credentials_name(), holder).await?)?;
         }
         drop(stop_on_drop);
         Ok(coordinator.stopped().await?)
     }
+}
 
-    fn name(&self) -> String {
-        let host_name = || fs::read_to_string("/proc/sys/kernel/hostname").ok().map(|name| name.trim().to_owned());
-        let fit = self.name.clone().or_else(host_name).filter(|name| names::check_access_key_name(name).is_ok());
-        fit.unwrap_or_else(|| "machine".to_owned())
-    }
+/// Credentials keep the name that the machine had when it joined.
+fn credentials_name() -> &'static str {
+    Some(member::own_name()).filter(|name| !name.is_empty()).unwrap_or("machine")
 }
 
 fn check_cluster(home: &Home, own: ClusterId, given: ClusterId) -> Result<()> {

@@ -145,6 +145,7 @@ impl<'a> Machine<'a> {
             Change::BeginUpload(command) => self.begin_upload(command)?,
             Change::RecordBlocks(run) => self.record_blocks(&run)?,
             Change::AbortUpload(blob_id) => self.abort_upload(blob_id)?,
+            Change::SetNames(command) => command.apply(self.txn),
             Change::Free(command) => self.free(command)?,
             Change::RunDeferred(()) => self.run_deferred()?,
             Change::Swept(command) => self.swept(command)?,

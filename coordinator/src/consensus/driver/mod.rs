@@ -30,6 +30,7 @@ use super::{
     disk::{Disk, EngineLog},
     handle::MAX_REQUESTS,
     kv::Apply,
+    names::MemberNames,
     replica::{Options, Replica, Status, TICK},
     service::PeerService,
     transport::{Origin, Transport},
@@ -82,10 +83,11 @@ pub(crate) fn launch(
     let (inbox, inputs) = Inbox::new();
     let (status_sender, status) = watch::channel(Status::default());
     let (leadership_sender, leadership) = watch::channel(None);
-    let versions = Versions::new(id);
+    let (versions, names) = (Versions::new(id), MemberNames::new(id));
     let peer_service = PeerServer::new(PeerService {
         id,
         versions: versions.clone(),
+        names: names.clone(),
         inbox: inbox.clone(),
         status: status.clone(),
         disk: Arc::downgrade(&disk),
@@ -125,7 +127,7 @@ pub(crate) fn launch(
 
     let (listed_sender, listed) = watch::channel(Vec::new());
     let permits = Arc::new(Semaphore::new(MAX_REQUESTS));
-    let consensus = Consensus { inbox, permits, status, leadership, listed, store, versions };
+    let consensus = Consensus { inbox, permits, status, leadership, listed, store, versions, names };
     Ok(Running { consensus, listed: listed_sender, peer_service, ended, outcome, disk_work })
 }
 

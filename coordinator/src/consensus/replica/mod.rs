@@ -335,6 +335,7 @@ impl<L: LogStore, T> Replica<L, T> {
         let members = self.roster.seats.iter().map(|seat| Member {
             id: seat.id,
             address: self.address_of(seat.id).unwrap_or(&seat.address).to_owned(),
+            name: String::new(),
             voter: seat.voter,
             leader: leader == Some(seat.id),
             reachable: leader == Some(self.id()) && self.is_reachable(seat.id),

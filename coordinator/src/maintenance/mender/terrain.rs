@@ -75,7 +75,12 @@ impl Disk {
     }
 
     pub(super) fn locate(&self) -> DiskAddress {
-        DiskAddress { disk_id: self.id.0, node_id: self.site.node.0, address: self.address.clone() }
+        DiskAddress {
+            disk_id: self.id.0,
+            node_id: self.site.node.0,
+            address: self.address.clone(),
+            ..DiskAddress::default()
+        }
     }
 
     fn shape(&self) -> (Site, DiskId, Standing, bool, u64) {

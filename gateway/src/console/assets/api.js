@@ -4,13 +4,15 @@
  * @typedef {{id: number, path: string, state: "up" | "slow" | "failed" | "down", trouble: string,
  *   role: "active" | "draining" | "drained", used_bytes: number, capacity_bytes: number, mapped_bytes: number,
  *   reserved: number, queued_reads: number?, slack_ms: number?, missed_deadlines: number}} Disk
- * @typedef {{id: string, address: string, domain: string, is_up: boolean, disks: Disk[]}} StorageNode
+ * @typedef {{id: string, name: string?, label: string, address: string, domain: string, is_up: boolean,
+ *   disks: Disk[]}} StorageNode
  * @typedef {{active: number, waiting: number, reserved_bits_per_second: number, room: number,
  *   room_bits_per_second: number, limited_by: string, headroom: boolean}} Streams
  * @typedef {{pending_blocks: number, pending_bytes: number, endangered_blocks: number, moved_bytes: number,
  *   time_left_ms: number, paused: boolean}} Maintenance
- * @typedef {{nodes: StorageNode[], coordinators: {address: string, state: string}[], gateways: string[],
- *   streams: Streams, maintenance: Maintenance, buckets: number, objects: number, object_bytes: number}} Cluster
+ * @typedef {{nodes: StorageNode[], coordinators: {name: string?, address: string, state: string}[], gateways: string[],
+ *   gateway_names: Record<string, string?>, streams: Streams, maintenance: Maintenance, buckets: number,
+ *   objects: number, object_bytes: number}} Cluster
  * @typedef {Record<"viewers" | "read_bytes_per_second" | "queued_reads" | "slack_ms", number?>} Point
  * @typedef {{level: "good" | "warning" | "critical", headline: string, details: string[]}} Health
  * @typedef {{health: Health, is_live: boolean, is_copying_held_up?: boolean, age_ms: number?,

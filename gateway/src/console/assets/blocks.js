@@ -60,7 +60,7 @@ export function blocksSection(bucket, key, signal) {
         "div",
         { class: isAway ? "away" : `colour-${(home?.place ?? 0) % COLOURS}` },
         h("span", {}, label),
-        h("span", { class: "home" }, isAway ? home?.disk.state : home && name(home.node.address)),
+        h("span", { class: "home" }, isAway ? home?.disk.state : home && name(home.node.label)),
         h("div", { class: "strip" }, strip(row.cells, most, label)),
         h("span", { class: "note" }, bytes(row.bytes)),
       );

@@ -3,7 +3,7 @@
 import { change } from "./api.js";
 import { chart } from "./chart.js";
 import { complain } from "./dialogs.js";
-import { button, h, meter, name, prose, state, update } from "./dom.js";
+import { button, h, member, meter, prose, state, update } from "./dom.js";
 import { bytes, counted, number, percent, rate, time } from "./format.js";
 import { SLACK_HINT, nodesSection } from "./nodes.js";
 
@@ -147,23 +147,23 @@ function maintenanceCard({ maintenance, nodes }, isHeldUp = false) {
 }
 
 /** @param {Cluster} cluster */
-function serverCards({ coordinators, gateways }) {
-  /** @type {(heading: string, rows: [string, HTMLElement | string][]) => HTMLElement} */
+function serverCards({ coordinators, gateways, gateway_names }) {
+  /** @type {(heading: string, rows: [HTMLElement | string, HTMLElement | string][]) => HTMLElement} */
   const list = (heading, rows) => {
-    const items = rows.map(([address, standing]) => h("li", {}, name(address), standing));
+    const items = rows.map(([who, standing]) => h("li", {}, who, standing));
     return h("article", { class: "card" }, h("h2", {}, heading), h("ul", {}, items));
   };
   const tone = (/** @type {string} */ word) => ({ unreachable: "critical", "catching up": "warning" })[word] ?? "good";
-  /** @type {[string, HTMLElement | string][]} */
+  /** @type {[HTMLElement | string, HTMLElement | string][]} */
   const outlets = [...gateways]
     .sort()
     .slice(0, MAX_GATEWAYS)
-    .map((url) => [url, state("good", "up")]);
+    .map((url) => [member({ name: gateway_names[url], address: url }), state("good", "up")]);
   if (gateways.length > MAX_GATEWAYS) outlets.push([`and ${number(gateways.length - MAX_GATEWAYS)} more`, ""]);
   return [
     list(
       "Coordinators",
-      coordinators.map((member) => [member.address, state(tone(member.state), member.state)]),
+      coordinators.map((it) => [member(it), state(tone(it.state), it.state)]),
     ),
     list("Gateways", outlets),
   ];

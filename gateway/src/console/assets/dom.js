@@ -110,6 +110,13 @@ export function name(text) {
 }
 
 /**
+ * A member by its machine's name. The address follows, since two may share a name, and stands alone if it has none.
+ * @param {{name: string?, address: string}} it
+ */
+export const member = (it) =>
+  h("span", { class: "member" }, name(it.name ?? it.address), it.name && h("small", {}, " ", name(it.address)));
+
+/**
  * One of the cluster's sentences, in which commands stand between backticks.
  * @param {string} text
  */

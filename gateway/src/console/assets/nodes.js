@@ -2,7 +2,7 @@
 
 import { change } from "./api.js";
 import { complain, copyable, dialog } from "./dialogs.js";
-import { button, h, meter, name, prose, state, update } from "./dom.js";
+import { button, h, member, meter, name, prose, state, update } from "./dom.js";
 import { ABSENT, bytes, counted, number, percent, time } from "./format.js";
 
 /**
@@ -90,10 +90,11 @@ export function nodesSection() {
 function matching(nodes, text) {
   const isWell = (/** @type {StorageNode} */ node) =>
     Number(node.is_up && node.disks.every((disk) => disk.state === "up"));
-  const sorted = [...nodes].sort((a, b) => isWell(a) - isWell(b) || ORDER.compare(a.address, b.address));
+  const sorted = [...nodes].sort((a, b) => isWell(a) - isWell(b) || ORDER.compare(a.label, b.label));
   const rows = sorted.flatMap((node) => (node.disks.length > 0 ? node.disks : [null]).map((disk) => ({ node, disk })));
   return rows.filter(({ node, disk }) =>
-    `${node.address} ${node.domain} ${disk ? `disk ${disk.id} ${disk.path} ${disk.state} ${disk.role}` : ""}`
+    [node.name, node.address, node.domain, disk && `disk ${disk.id} ${disk.path} ${disk.state} ${disk.role}`]
+      .join(" ")
       .toLowerCase()
       .includes(text),
   );
@@ -104,7 +105,7 @@ function nodeRow(node) {
   const heading = h(
     "th",
     { scope: "rowgroup" },
-    name(node.address),
+    member(node),
     node.domain && h("span", { class: "tag" }, node.domain),
   );
   const standing = node.is_up ? state("good", "up") : state("critical", "down");
@@ -160,8 +161,8 @@ function drainButton(node, { id, role, path, mapped_bytes }) {
       {},
       `The ${bytes(mapped_bytes)} in `,
       name(path),
-      " at ",
-      name(node.address),
+      " on ",
+      name(node.label),
       " will move to other disks.",
     );
     const after =
