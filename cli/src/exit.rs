@@ -1,6 +1,7 @@
 //! How the process ends: one line on stderr, and a code that scripts can rely on.
 
 use capstan_client::Error as ClientError;
+use capstan_coordinator::CoordinatorError;
 use capstan_gateway::GatewayError;
 use capstan_proto::{failure::Failure, v1::Reason};
 
@@ -14,6 +15,7 @@ const NO_ROOM: u8 = 5;
 const NO_SPACE: u8 = 6;
 const DAMAGED: u8 = 7;
 const WARNED: u8 = 8;
+const LOG_FAILED: u8 = 9;
 const SKIPPED: u8 = 10;
 const SIGNALLED: u8 = 128;
 
@@ -92,6 +94,7 @@ fn code(error: &anyhow::Error) -> u8 {
         (.., Some(Failure { reason: Reason::Invalid, .. })) => USAGE,
         (.., Some(Failure { reason: Reason::Unavailable, .. })) => UNAVAILABLE,
         (.., Some(Failure { reason: Reason::NoSpace, .. })) => NO_SPACE,
+        _ if error.downcast_ref().is_some_and(CoordinatorError::is_log_failure) => LOG_FAILED,
         _ => FAILED,
     }
 }

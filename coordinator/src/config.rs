@@ -24,13 +24,16 @@ pub enum Start {
     Restore(ClusterFile, BackupSource),
     /// Make the member in the folder this cluster's only coordinator.
     Recover(ClusterFile),
+    /// Have the others remove the [damaged](crate::CoordinatorError::can_rejoin) member in the folder, set its files
+    /// aside, and join under a new id. It waits until they have a leader.
+    Rejoin(ClusterFile),
 }
 
 impl Start {
     pub(crate) fn cluster(&self) -> Option<&ClusterFile> {
         match self {
             Self::Init => None,
-            Self::Join(file) | Self::Restore(file, _) | Self::Recover(file) => Some(file),
+            Self::Join(file) | Self::Restore(file, _) | Self::Recover(file) | Self::Rejoin(file) => Some(file),
         }
     }
 }
@@ -65,6 +68,9 @@ pub struct CoordinatorConfig {
     pub repair_after: Duration,
     /// The least time between automatic backups onto the nodes. A minute by default.
     pub backup_every: Duration,
+    /// The folders of the nodes and disks on this machine. Their checkpoints show whether `dir` is out of date, and a
+    /// recovery may use their backups.
+    pub local_dirs: Vec<PathBuf>,
 }
 
 impl CoordinatorConfig {
@@ -79,6 +85,7 @@ impl CoordinatorConfig {
             cushion_slots: CUSHION_SLOTS,
             repair_after: REPAIR_AFTER,
             backup_every: BACKUP_EVERY,
+            local_dirs: Vec::new(),
         }
     }
 }

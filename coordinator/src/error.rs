@@ -6,7 +6,7 @@ use capstan_proto::{failure::Failure, files::FileError, ids::ClusterId};
 
 use crate::{backup::fetch::Flaw, consensus::ConsensusError};
 
-/// Why a coordinator did not start, or stopped. It displays as one line that says what to do.
+/// Why a coordinator did not start, or stopped. It displays as one line, which says what to do unless it is damaged.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct CoordinatorError(Cause);
@@ -17,10 +17,26 @@ impl CoordinatorError {
         matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)))
     }
 
-    /// Whether it stopped because a node told of a restore or recovery. That is one node's word, so the folder may
-    /// still hold the only catalogue.
+    /// Whether it stopped because the nodes showed that there has been a restore or recovery. The folder may still
+    /// hold the only catalogue.
     pub fn is_superseded(&self) -> bool {
         matches!(self.0, Cause::Superseded(_))
+    }
+
+    /// Whether its files are damaged, or older than what the cluster has acknowledged. They are left as they are, for
+    /// [`Start::Rejoin`](crate::Start::Rejoin) or [`Start::Recover`](crate::Start::Recover).
+    pub fn is_damaged(&self) -> bool {
+        matches!(self.0, Cause::Damaged { .. })
+    }
+
+    /// Whether it is damaged, and there are other coordinators that can give it the catalogue.
+    pub fn can_rejoin(&self) -> bool {
+        matches!(self.0, Cause::Damaged { has_peers: true, .. })
+    }
+
+    /// Whether its log could not be written or synced.
+    pub fn is_log_failure(&self) -> bool {
+        matches!(self.0, Cause::Consensus(ConsensusError::Log(_)))
     }
 
     /// Whether a new coordinator could not join, as it may yet when the leader and it reach each other.
@@ -41,6 +57,8 @@ pub(crate) enum Cause {
     File(#[from] FileError),
     #[error(transparent)]
     Consensus(#[from] ConsensusError),
+    #[error("the coordinator in {dir:?} cannot go on: {problem}")]
+    Damaged { dir: PathBuf, problem: String, has_peers: bool },
     #[error("others cannot reach a coordinator at {0}; listen on one address, or give the one to use with --advertise")]
     Unspecified(SocketAddr),
     #[error(transparent)]

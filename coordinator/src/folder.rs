@@ -1,26 +1,36 @@
 //! The coordinator's folder: whose it is, and how far it has got in becoming a member.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
     files::{self, DirLock, FileError},
     ids::{ClusterId, MemberId},
+    names, state_file,
 };
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::{
     CoordinatorConfig, Start,
-    consensus::{disk, roster::Roster, snapshot::Meta},
+    consensus::{
+        ConsensusError,
+        disk::{self, set_aside},
+        roster::Roster,
+        snapshot::Meta,
+    },
     error::Cause,
 };
 
 const MEMBER_FILE: &str = "member.toml";
+const NODES_FILE: &str = "nodes";
 /// Covers the whole folder, the log's records included.
 const VERSION: u32 = 1;
 const MALFORMED_IDS: &str = "its ids must be 16 hexadecimal digits";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Stage {
     /// Its files are being made. Nobody has heard of it, so it can be made afresh.
     New,
@@ -31,13 +41,29 @@ pub(crate) enum Stage {
     Recovering,
 }
 
-#[derive(Deserialize)]
+#[derive(Serialize, Deserialize)]
 struct Stored {
+    version: u32,
     cluster_id: String,
     member_id: String,
     stage: Stage,
-    #[serde(default)]
-    superseded_by: u64,
+    superseded_by: Option<u64>,
+    /// Why it must not start again, if its files alone would not show that.
+    damage: Option<String>,
+}
+
+impl Stored {
+    /// Stands in for a file of which no copy is sound.
+    fn lost(cluster: ClusterId, path: &Path) -> Self {
+        Self {
+            version: VERSION,
+            cluster_id: cluster.to_string(),
+            member_id: MemberId::random().to_string(),
+            stage: Stage::Member,
+            superseded_by: None,
+            damage: Some(format!("{path:?} is missing or damaged, and so is its spare copy")),
+        }
+    }
 }
 
 /// A locked folder that holds a member.
@@ -46,7 +72,7 @@ pub(crate) struct Folder {
     pub(crate) id: MemberId,
     pub(crate) stage: Stage,
     pub(crate) cluster: ClusterFile,
-    /// A later generation of the catalogue that a node told of, or 0.
+    /// A later generation of the catalogue that the nodes have shown, or 0.
     pub(crate) superseded_by: u64,
     _lock: DirLock,
 }
@@ -65,12 +91,22 @@ impl Folder {
             files::make_dir_private(dir);
         }
         let (member_path, cluster_path) = (dir.join(MEMBER_FILE), dir.join(cluster_file::FILE_NAME));
-        let stored: Option<Stored> = files::read_versioned_toml(&member_path, VERSION)?;
         let given = start.cluster();
-        let own = cluster_path.exists().then(|| ClusterFile::load(&cluster_path)).transpose()?;
+        let own = match ClusterFile::exists(&cluster_path).then(|| ClusterFile::load(&cluster_path)).transpose() {
+            Err(FileError::Damaged(_)) if given.is_some() => None,
+            Err(FileError::Damaged(path)) => return Err(Cause::NoClusterFile(path)),
+            own => own?,
+        };
         let check = |found: ClusterId, file: Option<&ClusterFile>| match file {
             Some(file) if file.id != found => Err(Cause::OtherCluster { dir: dir.to_owned(), found, wanted: file.id }),
             _ => Ok(()),
+        };
+        let stored = match (state_file::peek::<Stored>(&member_path, VERSION), own.as_ref().or(given)) {
+            (Err(FileError::Damaged(_)), Some(cluster)) => Some(Stored::lost(cluster.id, &member_path)),
+            (Ok(None), Some(cluster)) if own.is_some() && !disk::salvage::snapshot_paths(dir).is_empty() => {
+                Some(Stored::lost(cluster.id, &member_path))
+            }
+            (stored, _) => stored?,
         };
         let Some(stored) = stored else {
             let mut taken = disk::SUBFOLDERS.iter().map(|name| dir.join(name)).find(|path| path.exists());
@@ -89,21 +125,63 @@ impl Folder {
         check(cluster_id, given)?;
         check(cluster_id, own.as_ref())?;
         let cluster = own.or_else(|| given.cloned()).ok_or(Cause::NoClusterFile(cluster_path))?;
-        let (Stored { stage, superseded_by, .. }, dir) = (stored, dir.to_owned());
-        match start {
-            Start::Restore(..) => Err(Cause::HoldsMember(dir)),
-            Start::Init | Start::Join(_) if stage == Stage::Recovering => Err(Cause::HalfRecovered(dir)),
-            Start::Init | Start::Join(_) if superseded_by > 0 => Err(Cause::Superseded(dir)),
-            _ => Ok(Found::Member(Self { dir, id, stage, cluster, superseded_by, _lock: lock })),
+        let (stage, superseded_by, dir) = (stored.stage, stored.superseded_by.unwrap_or(0), dir.to_owned());
+        let folder = Self { dir, id, stage, cluster, superseded_by, _lock: lock };
+        match (start, stored.damage) {
+            (Start::Restore(..), _) => Err(Cause::HoldsMember(folder.dir)),
+            (Start::Recover(_), _) => Ok(Found::Member(folder)),
+            _ if stage == Stage::Recovering => Err(Cause::HalfRecovered(folder.dir)),
+            _ if superseded_by > 0 => Err(Cause::Superseded(folder.dir)),
+            (Start::Init | Start::Join(_), Some(problem)) => Err(folder.damaged(problem)),
+            _ => Ok(Found::Member(folder)),
         }
     }
 
-    /// The member that a folder holds, which may be running.
+    /// Mends each state file from its other copy.
+    pub(crate) fn mend(&self) -> Result<(), FileError> {
+        state_file::read::<Stored>(&self.dir.join(MEMBER_FILE), VERSION)?;
+        match ClusterFile::load_kept(&self.cluster_path()) {
+            Ok(None) | Err(FileError::Damaged(_)) => self.cluster.keep(&self.cluster_path()),
+            loaded => loaded.map(drop),
+        }
+    }
+
+    /// The member that a folder holds, which may be running. One that has lost its id gets a random one.
     pub(crate) fn member_in(dir: &Path) -> Result<Option<MemberId>, FileError> {
         let path = dir.join(MEMBER_FILE);
-        let stored = files::read_versioned_toml::<Stored>(&path, VERSION)?.filter(|stored| stored.stage != Stage::New);
+        let stored = match state_file::peek::<Stored>(&path, VERSION) {
+            Err(FileError::Damaged(_)) => return Ok(Some(MemberId::random())),
+            Ok(None) if !disk::salvage::snapshot_paths(dir).is_empty() => return Ok(Some(MemberId::random())),
+            stored => stored?.filter(|stored| stored.stage != Stage::New),
+        };
         let malformed = |_| FileError::Malformed { path, problem: MALFORMED_IDS.to_owned() };
         stored.map(|stored| stored.member_id.parse().map_err(malformed)).transpose()
+    }
+
+    /// Moves a stopped member's folder into `set-aside` beside it, without the cluster's secret. Returns where it is.
+    pub(crate) fn set_aside(dir: &Path) -> Result<Option<PathBuf>, FileError> {
+        let parent = dir.parent().unwrap_or(dir);
+        let mut kept = None;
+        if dir.exists() {
+            // One that was never sent the catalogue must not push out one that has it.
+            let stage = state_file::peek::<Stored>(&dir.join(MEMBER_FILE), VERSION).map(|it| it.map(|it| it.stage));
+            let is_empty = matches!(stage, Ok(Some(Stage::New | Stage::Joining)))
+                && disk::salvage::snapshot_paths(dir).is_empty()
+                && !dir.join(set_aside::DIR_NAME).exists();
+            let target = if is_empty { dir.with_added_extension("removed") } else { set_aside::new_dir(parent)? };
+            // Half a folder must never pass for a coordinator.
+            let moved = fs::rename(dir, &target).and_then(|()| files::sync_dir(parent));
+            moved.map_err(FileError::io("set aside", dir))?;
+            disk::release_reserve(&target);
+            kept = (!is_empty).then_some(target);
+        }
+        // These also finish what a crash interrupted.
+        disk::remove(&dir.with_added_extension("removed"))?;
+        for folder in disk::list(&parent.join(set_aside::DIR_NAME)).unwrap_or_default().iter().filter(|it| it.is_dir())
+        {
+            state_file::remove(&folder.join(cluster_file::FILE_NAME))?;
+        }
+        Ok(kept)
     }
 
     /// A member that a vacant folder is about to hold.
@@ -124,7 +202,7 @@ impl Folder {
             (stage == Stage::Member).then(|| Meta::first(folder.cluster.id, Roster::of_founder(folder.id, address)));
         folder.record(Stage::New)?;
         disk::create(dir, first)?;
-        folder.cluster.save(&folder.cluster_path())?;
+        folder.cluster.keep(&folder.cluster_path())?;
         folder.record(stage)?;
         Ok(folder)
     }
@@ -134,22 +212,49 @@ impl Folder {
     }
 
     pub(crate) fn record(&self, stage: Stage) -> Result<(), FileError> {
-        self.write(stage, self.superseded_by)
+        self.write(stage, self.superseded_by, None)
     }
 
     /// Keeps the member from starting again, even where no node can tell it why not.
     pub(crate) fn record_superseded(&self, generation: u64) -> Result<(), FileError> {
-        self.write(Stage::Member, generation)
+        self.write(Stage::Member, generation, None)
     }
 
-    fn write(&self, stage: Stage, superseded_by: u64) -> Result<(), FileError> {
-        let Self { id, cluster: ClusterFile { id: cluster_id, .. }, .. } = self;
-        let mut text = format!(
-            "version = {VERSION}\ncluster_id = \"{cluster_id}\"\nmember_id = \"{id}\"\nstage = \"{stage:?}\"\n"
-        );
-        if superseded_by > 0 {
-            text += &format!("superseded_by = {superseded_by}\n");
+    /// The same, for damage that only another member or a node could show.
+    pub(crate) fn record_damage(&self, problem: &str) -> Result<(), FileError> {
+        self.write(self.stage, self.superseded_by, Some(problem.to_owned()))
+    }
+
+    fn write(&self, stage: Stage, superseded_by: u64, damage: Option<String>) -> Result<(), FileError> {
+        let (cluster_id, member_id) = (self.cluster.id.to_string(), self.id.to_string());
+        let superseded_by = Some(superseded_by).filter(|&generation| generation > 0);
+        let stored = Stored { version: VERSION, cluster_id, member_id, stage, superseded_by, damage };
+        let text = toml::to_string(&stored).expect("a generation is a time, which TOML's integers hold");
+        state_file::write(&self.dir.join(MEMBER_FILE), &text)
+    }
+
+    /// The log may be unreadable, so it is the cluster file that tells whether there are other members.
+    pub(crate) fn damaged(&self, problem: String) -> Cause {
+        let listed = ClusterFile::load(&self.cluster_path()).unwrap_or_else(|_| self.cluster.clone()).coordinators;
+        Cause::Damaged { dir: self.dir.clone(), problem, has_peers: listed.len() > 1 || self.stage == Stage::Joining }
+    }
+
+    pub(crate) fn explain(&self, error: ConsensusError) -> Cause {
+        if let ConsensusError::Damaged(problem) = error { self.damaged(problem) } else { error.into() }
+    }
+
+    /// Notes where some nodes are, so that a recovery finds their backups even if the catalogue is unreadable.
+    pub(crate) fn remember_nodes(&self, addresses: &[String]) {
+        if self.remembered_nodes() != addresses
+            && let Err(error) = files::write_durably(&self.dir.join(NODES_FILE), addresses.join("\n").as_bytes())
+        {
+            tracing::warn!("{error}");
         }
-        files::write_durably(&self.dir.join(MEMBER_FILE), text.as_bytes())
+    }
+
+    /// Only hints, so damage to them is passed over.
+    pub(crate) fn remembered_nodes(&self) -> Vec<String> {
+        let text = files::read_text(&self.dir.join(NODES_FILE)).ok().flatten().unwrap_or_default();
+        text.lines().filter(|address| names::check_address(address).is_ok()).map(str::to_owned).collect()
     }
 }

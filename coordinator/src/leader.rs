@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::{failure::Failure, ids::DiskId, trust::Revocations};
+use capstan_proto::{cluster_file::Secret, failure::Failure, ids::DiskId, trust::Revocations, v1::Checkpoint};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::{
@@ -15,7 +15,10 @@ use tokio::{
 };
 
 use crate::{
-    backup::keeper::{self, Standing},
+    backup::{
+        history::History,
+        keeper::{self, Standing},
+    },
     catalogue::{
         command::{Change, Command, Reply},
         credentials, queries,
@@ -30,6 +33,7 @@ use crate::{
     owners::Owners,
     playback::{self, Headroom, Streams},
     popularity::{self, Plays},
+    presence,
     seats::{self, Seating},
 };
 
@@ -54,6 +58,7 @@ pub(crate) struct Term {
     pub(crate) number: u64,
     /// The catalogue's, which no running group ever changes.
     pub(crate) generation: u64,
+    pub(crate) history: History,
     pub(crate) fleet: SharedFleet,
     pub(crate) holds: Mutex<Holds>,
     pub(crate) streams: Streams,
@@ -97,6 +102,7 @@ impl Term {
 #[derive(Clone)]
 pub(crate) struct Leader {
     pub(crate) consensus: Consensus,
+    pub(crate) secret: Secret,
     term: watch::Sender<Option<Arc<Term>>>,
     pub(crate) revoked: Revocations,
     /// Keeps an older reading of the revocations from overwriting a newer one.
@@ -104,8 +110,14 @@ pub(crate) struct Leader {
 }
 
 impl Leader {
-    pub(crate) fn new(consensus: Consensus) -> Self {
-        Self { consensus, term: watch::Sender::new(None), revoked: Revocations::default(), loading: Arc::default() }
+    pub(crate) fn new(consensus: Consensus, secret: Secret) -> Self {
+        Self {
+            consensus,
+            secret,
+            term: watch::Sender::new(None),
+            revoked: Revocations::default(),
+            loading: Arc::default(),
+        }
     }
 
     /// The current term, or `NotLeader`. This asks no other member, so it is no proof of leadership.
@@ -115,6 +127,14 @@ impl Leader {
         let begun = terms.wait_for(|term| term.as_ref().is_some_and(|term| term.number >= number));
         let term = timeout(TAKE_OFFICE_PATIENCE, begun).await.ok().and_then(|term| term.ok()?.clone());
         term.ok_or_else(|| Failure::unavailable("the leader has only just been elected; try again"))
+    }
+
+    /// The checkpoint for nodes to keep. `None` once the term is over, when later entries may be another leader's.
+    pub(crate) fn checkpoint(&self, term: &Term) -> Option<Checkpoint> {
+        let applied_index = self.consensus.applied_index();
+        self.consensus.leadership().borrow().filter(|&number| number == term.number)?;
+        let addresses = presence::addresses(&self.consensus.status().borrow());
+        term.history.checkpoint(applied_index, addresses, &self.secret)
     }
 
     /// Commits a change. After `NotLeader` or `Unavailable` it may take effect all the same.
@@ -210,10 +230,12 @@ impl Leader {
         // Reading the totals refuses a catalogue from a newer release.
         let (totals, holders) =
             self.consensus.read(|view| Ok((queries::totals(view)?, queries::sessions(view)?))).await?;
-        let now = Instant::now();
+        let (now, status) = (Instant::now(), self.consensus.status().borrow().clone());
+        let start_index = status.term_start_index.filter(|_| status.leading_term == Some(number));
         let term = Term {
             number,
             generation: totals.generation,
+            history: History::new(totals.generation, start_index),
             fleet: SharedFleet::new(Fleet::new(now)),
             holds: Mutex::new(Holds::new(now)),
             streams: Streams::new(&holders, policy.headroom, policy.cushion_slots, now),

@@ -17,6 +17,7 @@ mod placement;
 mod playback;
 mod popularity;
 mod presence;
+mod rejoin;
 mod seats;
 mod server;
 mod service;

@@ -110,6 +110,7 @@ impl Announcer {
                 from_name: capstan_proto::member::own_name().to_owned(),
                 to_id,
                 version: Some(capstan_proto::v1::Version::own()),
+                ..Envelope::default()
             };
             let (mut peer, request) =
                 (PeerClient::new(channel.clone()), StepRequest { envelope: Some(envelope), messages: Vec::new() });

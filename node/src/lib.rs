@@ -1,6 +1,7 @@
 //! A Capstan storage node: block store, calibration and one scheduler for each disk.
 
 mod bay;
+mod checkpoints;
 mod config;
 mod disk;
 mod error;

@@ -23,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     bay::Bay,
+    checkpoints::Checkpoints,
     disk::{DiskSet, Slot},
     identity::{Identity, KnownDisk},
     label::HexId,
@@ -47,6 +48,7 @@ pub(crate) struct Membership {
     pub(crate) dir_lock: Arc<DirLock>,
     pub(crate) identity: watch::Sender<Identity>,
     pub(crate) bay: Arc<Bay>,
+    pub(crate) checkpoints: Checkpoints,
     pub(crate) revoked: Revocations,
     pub(crate) stop: CancellationToken,
 }
@@ -94,6 +96,7 @@ impl Membership {
     /// Returns whether the node is still registered.
     async fn report(&self, patience: Duration) -> Result<bool, Failure> {
         let node_id = self.identity.borrow().node_id.0;
+        let claimed = self.identity.borrow().generation;
         let report = |channel| {
             let request = ReportNodeRequest {
                 node_id,
@@ -104,6 +107,7 @@ impl Membership {
                 name: capstan_proto::member::own_name().to_owned(),
                 generation: self.identity.borrow().generation,
                 revoked_digest: self.revoked.digest(),
+                checkpoint: self.checkpoints.latest(),
                 leaving: self.stop.is_cancelled(),
             };
             request.disks.iter().for_each(telemetry::reported);
@@ -112,7 +116,14 @@ impl Membership {
         let reply = self.coordinators.call(patience, report).await?;
         self.bay.close_removed(&reply.removed_disk_ids);
         self.disks.slots().iter().flat_map(|slot| &slot.disk).for_each(|disk| disk.hear_leader(&reply));
-        self.identity.send_if_modified(|identity| identity.follow(reply.generation));
+        self.checkpoints.note(reply.checkpoint);
+        // A leader that takes the report has found any later generation in it false. But a greeting may have brought a
+        // true one meanwhile.
+        let generation = reply.generation.max(self.checkpoints.latest().map_or(0, |latest| latest.generation));
+        self.identity.send_if_modified(|identity| match identity.generation == claimed {
+            true => std::mem::replace(&mut identity.generation, generation) != generation,
+            false => identity.follow(generation),
+        });
         if let Some(revoked) = reply.revoked {
             self.revoked.set(revoked.ids.iter().copied());
             self.identity.send_modify(|identity| identity.revoked = revoked.ids.into_iter().map(HexId).collect());

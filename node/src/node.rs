@@ -34,6 +34,7 @@ use tonic::service::Routes;
 use crate::{
     NodeConfig, NodeError,
     bay::Bay,
+    checkpoints::Checkpoints,
     footing,
     inventory::Inventory,
     membership::{CALL_PATIENCE, Membership},
@@ -95,6 +96,7 @@ impl Node {
         let advertised = address.clone();
         let link = blocking_with(&config, move |config| Link::find(config.link, listening.ip(), &advertised)).await;
 
+        let checkpoints = Checkpoints::load(&config.dir, &disks, &config.cluster.secret).await;
         let revoked = Revocations::default();
         revoked.set(identity.revoked.iter().map(|id| id.0));
         let (identity, changes) = watch::channel(identity);
@@ -125,6 +127,7 @@ impl Node {
             dir_lock,
             identity,
             bay: bay.clone(),
+            checkpoints: checkpoints.clone(),
             revoked: revoked.clone(),
             stop: stop.clone(),
         };
@@ -133,7 +136,12 @@ impl Node {
         let local = blocks.local(address);
         let (calls, routes) = (blocks.calls.clone(), Routes::new(BlocksServer::new(blocks)));
         let routes = routes.add_service(UpkeepServer::new(UpkeepService::new(bay.clone())));
-        let vault = VaultService::new(&config.dir, membership.identity.clone(), membership.coordinators.clone());
+        let vault = VaultService::new(
+            &config.dir,
+            membership.identity.clone(),
+            membership.coordinators.clone(),
+            checkpoints.clone(),
+        );
         let routes = routes.add_service(VaultServer::new(vault));
         let (id, examined) = (membership.identity.borrow().node_id.0, membership.disks.clone());
         let (drives, watch_drives) = smart::monitor(config.smartctl.as_deref(), examined.clone());
@@ -147,6 +155,7 @@ impl Node {
         let mut chores = JoinSet::new();
         chores.spawn(watch_drives);
         chores.spawn(enrolment::keep_fresh(config.cluster.secret.clone(), membership.coordinators.clone()));
+        chores.spawn(checkpoints.keep(config.dir.clone(), membership.disks.clone()));
         bay.disks.slots().iter().for_each(|slot| bay.run(slot));
         chores.spawn(bay.clone().reopen_harmed_disks());
         for absentee in absentees {

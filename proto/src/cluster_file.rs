@@ -12,7 +12,7 @@ pub use crate::trust::Secret;
 use crate::{
     files::{self, FileError},
     ids::ClusterId,
-    names,
+    names, state_file,
     trust::{AuthorityKey, Identity},
 };
 
@@ -83,7 +83,8 @@ impl ClusterFile {
 
     /// Reads and checks a cluster file. Renewed credentials are written back to it.
     pub fn load(path: &Path) -> Result<Self, FileError> {
-        let stored: Stored = files::read_versioned_toml(path, VERSION)?.ok_or_else(|| {
+        let read = if is_kept(path) { state_file::peek } else { files::read_versioned_toml };
+        let stored: Stored = read(path, VERSION)?.ok_or_else(|| {
             FileError::io("read the cluster file", path)(io::Error::new(io::ErrorKind::NotFound, "no such file"))
         })?;
         let malformed = |problem: &str| FileError::Malformed { path: path.to_owned(), problem: problem.to_owned() };
@@ -103,6 +104,33 @@ impl ClusterFile {
 
     /// Writes the file durably, with mode 0600.
     pub fn save(&self, path: &Path) -> Result<(), FileError> {
+        if is_kept(path) { self.keep(path) } else { files::write_durably(path, self.text().as_bytes()) }
+    }
+
+    /// Saves a server's own file as a [state file](crate::state_file), which it then stays. A flipped bit in a secret
+    /// would otherwise pass for another secret.
+    pub fn keep(&self, path: &Path) -> Result<(), FileError> {
+        state_file::write(path, &self.text())
+    }
+
+    /// Whether there is a cluster file at `path`, or the spare copy of one.
+    pub fn exists(path: &Path) -> bool {
+        path.exists() || is_kept(path)
+    }
+
+    /// Loads a server's own file, if there is one, and mends it. Only the owner of its folder may call this.
+    pub fn load_kept(path: &Path) -> Result<Option<Self>, FileError> {
+        if is_kept(path) {
+            state_file::read::<Stored>(path, VERSION)?;
+        } else if !path.exists() {
+            return Ok(None);
+        } else if let Err(error) = Self::load(path)?.keep(path) {
+            tracing::warn!("{error}");
+        }
+        Self::load(path).map(Some)
+    }
+
+    fn text(&self) -> String {
         let (cluster_id, coordinators) = (self.id.to_string(), self.coordinators.clone());
         let mut stored = Stored { version: ROOT_VERSION, cluster_id, coordinators, ..Stored::default() };
         let power = if let Some(secret) = self.secret.root() {
@@ -115,9 +143,13 @@ impl ClusterFile {
             format!("act as the {} {:016x}", identity.holder.role.name(), identity.holder.id)
         };
         let body = toml::to_string(&stored).expect("strings and numbers are valid TOML");
-        let text = format!("# Whoever can read this file can {power}.\n{body}");
-        files::write_durably(path, text.as_bytes())
+        format!("# Whoever can read this file can {power}.\n{body}")
     }
+}
+
+/// Whether a server keeps the file. A user's copy has no spare beside it, so its checksum is only a comment.
+fn is_kept(path: &Path) -> bool {
+    state_file::spare_of(path).exists()
 }
 
 /// The cluster file to use when none is named: `CAPSTAN_CLUSTER`, else the first that exists of the one in the user's
@@ -170,6 +202,22 @@ mod tests {
             assert_eq!((loaded.id, &loaded.coordinators), (file.id, &file.coordinators));
             assert_eq!(loaded.secret.root(), file.secret.root());
         }
+    }
+
+    #[test]
+    fn a_servers_file_is_mended_and_a_copy_of_it_can_be_edited() {
+        let (dir, path, file) = saved();
+        let secret = file.secret.root().unwrap();
+        ClusterFile::load_kept(&path).unwrap();
+        file.save(&path).unwrap();
+        let sound = fs::read_to_string(&path).unwrap();
+        fs::write(&path, sound.replace(secret, &secret.replacen(|_| true, "x", 1))).unwrap();
+        assert_eq!(ClusterFile::load_kept(&path).unwrap().unwrap().secret.root(), Some(secret));
+        assert_eq!(fs::read_to_string(&path).unwrap(), sound);
+
+        let copy = dir.path().join("copy.toml");
+        fs::write(&copy, sound.replace("127.0.0.1:7410", "elsewhere:7410")).unwrap();
+        assert_eq!(ClusterFile::load(&copy).unwrap().coordinators, ["elsewhere:7410"]);
     }
 
     #[test]

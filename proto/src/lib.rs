@@ -5,6 +5,7 @@
 
 pub mod backup;
 pub mod blocks;
+pub mod checkpoint;
 pub mod checksum;
 pub mod checkup;
 pub mod cluster_file;

@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::{
     checksum::crc32c_joined,
@@ -49,6 +49,14 @@ pub fn remove(path: &Path) -> Result<(), FileError> {
 /// Reads the latest sound copy and writes nothing, for a caller that does not own the folder. `None` if both are absent.
 pub fn peek<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, FileError> {
     Ok(choose(path, supported)?.map(|(value, _)| value))
+}
+
+/// The text of the copy that [`peek`] would read, without its first line of checksum.
+pub fn peek_text(path: &Path) -> Result<Option<String>, FileError> {
+    let Some((IgnoredAny, bytes)) = choose(path, u32::MAX)? else { return Ok(None) };
+    let text = String::from_utf8_lossy(&bytes);
+    let body = text.split_once('\n').filter(|_| sequence_of(&bytes).is_some()).map_or(&*text, |(_, body)| body);
+    Ok(Some(body.to_owned()))
 }
 
 /// Like [`peek`], and mends the other copy. A failure to mend, as on a full disk, is only logged.

@@ -8,6 +8,7 @@ mod bad_input;
 mod buying;
 mod commands;
 mod console;
+mod coordinator_damage;
 mod credentials;
 mod damage;
 mod dev;

@@ -173,25 +173,34 @@ fn one_survivor_recovers_and_the_majority_that_returns_stops() {
 }
 
 #[test]
-fn a_node_that_is_revoked_or_tells_of_an_impossible_generation_stops_no_coordinator() {
-    let mut cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
+fn only_proof_of_a_later_generation_or_two_nodes_that_agree_stop_a_coordinator() {
+    let mut cluster = Cluster::start(Shape { nodes: 4, ..Shape::SMALL });
     let status = cluster.status();
     let revoked = items(&status["nodes"]).iter().find(|node| node["address"] == cluster.nodes[0].address).unwrap();
     cluster.capstan("credentials revoke").arg(revoked["id"].as_str().unwrap()).ok();
+    // With no checksum, as release 0.1.0 would write it, so that the node believes it.
     let tell = |cluster: &mut Cluster, node: usize, generation: i64| {
         cluster.nodes[node].kill();
         let path = cluster.path(format!("node-{node}/node.toml"));
         let text = fs::read_to_string(&path).unwrap();
-        fs::write(path, text.replace("generation = 0", &format!("generation = {generation}"))).unwrap();
+        let text =
+            text[text.find("version").unwrap()..].replace("generation = 0", &format!("generation = {generation}"));
+        fs::write(path, text).unwrap();
         cluster.nodes[node].restart();
     };
     tell(&mut cluster, 0, 7);
-    tell(&mut cluster, 1, i64::MAX);
-    // Nodes are asked only once they count as down, so the last is asked well after the others.
-    cluster.await_disks_up(1);
-    tell(&mut cluster, 2, 9);
-    let log = cluster.coordinators[0].ended().stderr;
-    assert!(log.contains(&format!("the node at {} tells of a later", cluster.nodes[2].address)), "{log}");
+    for generation in [7, i64::MAX] {
+        tell(&mut cluster, 1, generation);
+        wait_until("the node is corrected", || {
+            String::from_utf8_lossy(&cluster.read("node-1/node.toml")).contains("generation = 0")
+        });
+        cluster.await_disks_up(3);
+    }
+
+    // This is all that nodes of that release can show of a real restore.
+    cluster.coordinators[0].stop();
+    (2..4).for_each(|node| tell(&mut cluster, node, 9));
+    cluster.capstan(&cluster.coordinators[0].line).fails(1, REPLACED);
 }
 
 #[test]

@@ -114,6 +114,8 @@ fn a_restored_or_recovered_coordinator_gathers_the_machines_again() {
     second.plays(&film);
     first.restart();
     heir.await_voters(3);
+    let aside = first.list(&format!("{DIR}/set-aside/1"));
+    assert!(aside.contains(&"log".to_owned()) && !aside.iter().any(|name| name.starts_with("cluster")), "{aside:?}");
 
     wait_until("the second has its seat", || second.file().secret.root().is_some());
     for machine in [&mut first, &mut second, &mut heir] {
@@ -126,30 +128,25 @@ fn a_restored_or_recovered_coordinator_gathers_the_machines_again() {
 }
 
 #[test]
-fn a_nodes_false_word_of_a_restore_erases_nothing() {
-    const KEPT: &str = "is kept until a leader answers";
+fn a_nodes_false_word_of_a_restore_stops_nobody() {
     let mut first = Machine::start(&format!("capstan up {DISK}"));
-    let mut second = Machine::join(&first.invitation(), DISK);
-    second.ready();
-    let film = first.store();
-    second.end(Signal::KILL);
-    let path = second.path(DIR).join("node/node.toml");
-    fs::write(&path, fs::read_to_string(&path).unwrap().replace("generation = 0", "generation = 7")).unwrap();
-    second.restart();
+    let mut others = [(); 2].map(|()| Machine::join(&first.invitation(), DISK));
+    first.await_voters(3);
+    let ids =
+        |machine: &Machine| machine.capstan("member ls").ok().lines().map(|it| it[..11].to_owned()).collect::<Vec<_>>();
+    let (film, before) = (first.store(), ids(&first));
+    let liar = &mut others[0];
+    liar.end(Signal::KILL);
+    // With no checksum, as release 0.1.0 would write it, so that the node believes it.
+    let path = liar.path(DIR).join("node/node.toml");
+    let text = fs::read_to_string(&path).unwrap();
+    fs::write(&path, text[text.find("version").unwrap()..].replace("generation = 0", "generation = 1")).unwrap();
+    liar.restart();
 
-    // When it hears of it, and when it starts again.
-    for _ in 0..2 {
-        wait_until("the coordinator stops", || {
-            assert!(first.file().secret.root().is_some() && first.path(DIR).join("coordinator").exists());
-            first.running.as_ref().unwrap().stderr().contains(KEPT)
-        });
-        first.end(Signal::KILL);
-        first.restart();
-    }
-    first.end(Signal::KILL);
-    first.capstan(&format!("up --listen {} --recover", first.ip)).ok();
-    first.restart();
-    second.plays(&film);
+    wait_until("the node is corrected", || fs::read_to_string(&path).unwrap().contains("generation = 0"));
+    liar.plays(&film);
+    first.await_voters(3);
+    assert_eq!(ids(&first), before);
 }
 
 #[test]

@@ -85,6 +85,33 @@ fn a_coordinator_whose_folder_is_full_reads_deletes_and_restarts() {
 }
 
 #[test]
+fn a_leader_whose_folder_is_full_hands_over_and_is_named() {
+    let sandbox = sandbox_for_spindles();
+    let spindle = Spindle::mount(&sandbox, "coordinator-0", "256M");
+    spindle.set_slowness(0);
+    let mut cluster = Cluster::start_in(sandbox, HashMap::new(), Shape { coordinators: 3, ..Shape::SMALL });
+    wait_until("the first coordinator leads", || {
+        let leader = cluster.leader();
+        if leader != 0 {
+            cluster.coordinators[leader].stop();
+            cluster.coordinators[leader].restart();
+        }
+        leader == 0
+    });
+    let named = format!("{} is nearly out of space", cluster.coordinators[0].address);
+
+    spindle.fill_but_for(8 * MIB);
+    wait_until("it has noticed", || cluster.coordinators[0].process().stderr().contains("nearly full"));
+    cluster.expect("film", &cluster.store("film", Data::new(2 * MIB), OPTIONS));
+    assert_ne!(cluster.leader(), 0);
+    cluster.status_when("the follower is named", |status| warns_of(status, &named));
+    assert!(String::from_utf8(cluster.capstan("doctor").run().stdout).unwrap().contains(&named));
+
+    spindle.remove_filler();
+    cluster.status_when("it has room again", |status| !warns_of(status, &named));
+}
+
+#[test]
 fn a_node_whose_file_system_is_full_reads_deletes_and_restarts() {
     let sandbox = sandbox_for_spindles();
     let spindle = Spindle::mount(&sandbox, "machine", "384M");

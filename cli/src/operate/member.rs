@@ -81,6 +81,7 @@ pub(super) fn to_json(members: &[v1::Member]) -> Value {
             "leader": member.leader,
             "voter": member.voter,
             "reachable": is_reachable(member, members),
+            "space_is_low": member.space_is_low,
             "release": member.version.as_ref().map(|version| &version.release),
             "protocol": member.version.as_ref().map(|version| version.protocol),
         })

@@ -5,10 +5,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use capstan_coordinator::{BackupSource, CoordinatorConfig, Start};
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
+    files::FileError,
     units::parse_duration,
 };
 use clap::{ArgGroup, Args, ValueEnum};
@@ -16,6 +17,8 @@ use clap::{ArgGroup, Args, ValueEnum};
 use super::{
     listen::listen,
     process::{Process, ProcessOptions},
+    readiness::notify,
+    recovery::{self, quote},
 };
 use crate::{cluster::Locator, exit::Stop, values};
 
@@ -55,7 +58,7 @@ pub(crate) struct Coordinator {
     /// The same, from the newest automatic backup on the nodes; give one or more nodes' HOST:PORT
     #[arg(long, value_name = "ADDR,...", group = "origin", value_delimiter = ',', value_parser = values::address)]
     restore_from: Vec<String>,
-    /// Make the coordinator in DIR the cluster's only one, because the others are lost
+    /// Make the coordinator in DIR the cluster's only one, because the others are lost or its files are damaged
     #[arg(long, group = "origin")]
     recover: bool,
     /// HOST:PORT to listen on; port 0 picks a free one
@@ -105,32 +108,65 @@ impl Coordinator {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let mut config = self.options.config(&self.dir, self.start(cluster)?);
         config.advertise = self.advertise.clone();
-        let listener = listen(&self.listen).await?;
-        let address = self.advertise.unwrap_or(listener.local_addr()?.to_string());
+        let mut listener = listen(&self.listen).await?;
+        let bound = listener.local_addr()?.to_string();
         let process = Process::prepare(&self.process).await?;
-        let start = capstan_coordinator::Coordinator::start(config, listener, process.stop.clone());
-        let Some(coordinator) = process.start(start).await? else { return Ok(()) };
-        process.follow(capstan_proto::leader::Coordinators::new(&coordinator.cluster_file())?);
-        process.ready(&address);
-        match coordinator.stopped().await {
-            // The operator asked for this, so a supervisor should not start it again.
-            Err(error) if error.is_removed() || error.is_superseded() => tracing::info!("{error}"),
-            outcome => outcome?,
+        let mut is_ready = false;
+        loop {
+            let start = capstan_coordinator::Coordinator::start(config.clone(), listener, process.stop.clone());
+            let error = match process.start(start).await {
+                Ok(None) => return Ok(()),
+                Ok(Some(coordinator)) => {
+                    process.follow(capstan_proto::leader::Coordinators::new(&coordinator.cluster_file())?);
+                    if !std::mem::replace(&mut is_ready, true) {
+                        process.ready(self.advertise.as_ref().unwrap_or(&bound));
+                    }
+                    let Err(error) = coordinator.stopped().await else { return Ok(()) };
+                    error
+                }
+                Err(error) => error,
+            };
+            if is_ready && (error.is_removed() || error.is_superseded()) {
+                // The operator asked for this, so a supervisor should not start it again.
+                tracing::info!("{error}");
+                return Ok(());
+            } else if !error.can_rejoin() {
+                return Err(recovery::advise(error, &self.recovery_command(cluster)));
+            }
+            recovery::warn_of_rejoin(&error);
+            // Or systemd would give up on it while it waits for the others.
+            notify("READY=1");
+            config.start = Start::Rejoin(self.named_file(cluster)?);
+            listener = listen(&bound).await?;
         }
-        Ok(())
+    }
+
+    fn recovery_command(&self, cluster: &Locator) -> String {
+        let advertise = self.advertise.as_ref().map(|address| format!(" --advertise {}", quote(address)));
+        let file = cluster.given().map(|path| format!(" --cluster {}", quote(path)));
+        let (dir, listen) = (quote(&self.dir), quote(&self.listen));
+        let more: String = [advertise, file].into_iter().flatten().collect();
+        format!("capstan coordinator --dir {dir} --listen {listen}{more} --recover")
+    }
+
+    /// The file given by --cluster, else the folder's own, else that in the environment.
+    fn named_file(&self, cluster: &Locator) -> Result<ClusterFile> {
+        let own_file = self.dir.join(cluster_file::FILE_NAME);
+        match cluster.given() {
+            None if ClusterFile::exists(&own_file) => ClusterFile::load(&own_file).map_err(|error| match error {
+                FileError::Damaged(_) => anyhow!("{error}; name a copy of the administrator's file with --cluster"),
+                error => error.into(),
+            }),
+            None if !is_in_environment() => {
+                Err(Stop::usage("name the cluster's file with --cluster; every node has a copy"))
+            }
+            _ => cluster.load(),
+        }
     }
 
     /// Joining changes the quorum, so it never follows from a cluster file that was merely found.
     fn start(&self, cluster: &Locator) -> Result<Start> {
-        let own_file = self.dir.join(cluster_file::FILE_NAME);
-        let is_in_environment = std::env::var_os("CAPSTAN_CLUSTER").is_some_and(|path| !path.is_empty());
-        let named = || match cluster.given() {
-            None if own_file.exists() => Ok(ClusterFile::load(&own_file)?),
-            None if !is_in_environment => {
-                Err(Stop::usage("name the cluster's file with --cluster; every node has a copy"))
-            }
-            _ => cluster.load(),
-        };
+        let named = || self.named_file(cluster);
         if self.recover {
             return Ok(Start::Recover(named()?));
         } else if let Some(file) = &self.restore {
@@ -141,11 +177,14 @@ impl Coordinator {
         match (self.init, cluster.given()) {
             (true, Some(_)) => Err(Stop::usage("--init founds a cluster and --cluster joins one; give only one")),
             (true, None) => Ok(Start::Init),
-            (false, None) if own_file.exists() => Ok(Start::Join(ClusterFile::load(&own_file)?)),
-            (false, None) if !is_in_environment => {
+            (false, None) if !ClusterFile::exists(&self.dir.join(cluster_file::FILE_NAME)) && !is_in_environment() => {
                 Err(Stop::usage("give --init to found a cluster, or --cluster FILE to join one"))
             }
-            (false, _) => Ok(Start::Join(cluster.load()?)),
+            (false, _) => Ok(Start::Join(named()?)),
         }
     }
+}
+
+fn is_in_environment() -> bool {
+    std::env::var_os("CAPSTAN_CLUSTER").is_some_and(|path| !path.is_empty())
 }

@@ -11,6 +11,7 @@ mod node;
 mod platter;
 mod process;
 mod readiness;
+mod recovery;
 mod tier;
 mod up;
 

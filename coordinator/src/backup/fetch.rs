@@ -4,7 +4,7 @@ use std::{
     collections::BTreeSet,
     fs::File,
     io::{Read, Seek},
-    path::Path,
+    path::{Path, PathBuf},
     time::Duration,
 };
 
@@ -60,6 +60,7 @@ pub(super) struct Checked {
     /// At its start.
     pub(super) file: File,
     pub(super) meta: Meta,
+    pub(super) generation: u64,
     pub(super) node_addresses: Vec<String>,
 }
 
@@ -81,16 +82,37 @@ fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
         outline.extend(pairs.into_iter().filter(|(key, _)| catalogue::is_in_outline(key)));
     }
     let meta = reader.meta;
-    queries::totals(&outline).map_err(|_| Flaw::TooNew)?;
+    let generation = queries::totals(&outline).map_err(|_| Flaw::TooNew)?.generation;
     let nodes = queries::nodes(&outline).map_err(|_| Flaw::Damaged)?;
     file.rewind().map_err(Flaw::Unreadable)?;
-    Ok(Checked { file, meta, node_addresses: nodes.into_iter().map(|(_, node)| node.address).collect() })
+    Ok(Checked { file, meta, generation, node_addresses: nodes.into_iter().map(|(_, node)| node.address).collect() })
 }
 
 pub(super) async fn from_file(path: &Path, cluster: ClusterId) -> Result<Checked, Cause> {
     let opened = path.to_owned();
     let checked = spawn_blocking(move || check(File::open(opened).map_err(Flaw::Unreadable)?, cluster)).await?;
     checked.map_err(|flaw| Cause::Backup(format!("{path:?}"), flaw))
+}
+
+/// The first sound one among these files that is `wanted`.
+pub(super) async fn first_of(
+    paths: Vec<PathBuf>,
+    cluster: ClusterId,
+    wanted: impl Fn(&Checked) -> bool,
+) -> Result<Option<Checked>, Cause> {
+    for path in paths {
+        match from_file(&path, cluster).await {
+            Ok(checked) if wanted(&checked) => return Ok(Some(checked)),
+            Ok(_) => {}
+            Err(error @ Cause::Backup(_, Flaw::TooNew)) if !has_flipped_version(&path) => return Err(error),
+            Err(_) => tracing::warn!("{path:?} is damaged, and is passed over"),
+        }
+    }
+    Ok(None)
+}
+
+fn has_flipped_version(path: &Path) -> bool {
+    File::open(path).is_ok_and(snapshot::has_flipped_version)
 }
 
 /// The newest sound backup on these nodes, or on any other that it names. `dir` holds it, under no name.

@@ -1,15 +1,31 @@
-//! Greets the nodes that do not report here. They may have lost the coordinators, or have found later ones.
+//! Greets the nodes that do not report here. They may have lost the coordinators, or know a later history than this one's.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use capstan_proto::{failure::Failure, v1::GreetRequest};
+use capstan_proto::{
+    failure::Failure,
+    ids::NodeId,
+    v1::{Checkpoint, GreetRequest},
+};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use rand::seq::SliceRandom;
-use tokio::time::sleep;
+use tokio::{
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
 
-use super::{GREETINGS_AT_ONCE, greet};
+use super::{
+    GREETINGS_AT_ONCE, greet,
+    history::{self, Conflict, History},
+};
 use crate::{
     catalogue::{credentials, queries},
+    folder::Folder,
     leader::Leader,
     maintenance::Nodes,
     presence,
@@ -17,41 +33,129 @@ use crate::{
 
 /// Shorter than an election, so that members that come back mostly stop before one of them leads.
 const INTERVAL: Duration = Duration::from_millis(500);
+/// How long a start waits for nodes that neither answer nor refuse. They are asked again later.
+const FIRST_LOOK_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Returns only if a node knows a later generation of the catalogue than this coordinator's, and gives that.
-pub(crate) async fn watch(leader: &Leader, nodes: &Nodes) -> u64 {
+/// An election takes fewer, and is not worth a warning.
+const QUIET_ROUNDS: u64 = 10;
+
+/// A conflict, and where its evidence is.
+pub(crate) type Finding = (Conflict, String);
+
+/// Looks for checkpoints before a coordinator serves or votes.
+pub(crate) async fn check_start(leader: &Leader, nodes: &Nodes, local_dirs: &[PathBuf]) -> Option<Finding> {
+    let status = leader.consensus.status().borrow().clone();
+    // A joiner has no catalogue yet, and so no generation.
+    let (generation, trusted) = registry(leader).await.ok().filter(|_| !status.members.is_empty())?;
+    let own = History::new(generation, status.term_start_index.filter(|_| status.leads_alone));
+    let mut local = history::load_local(local_dirs, &leader.secret).await;
+    local.sort_by_key(|(_, checkpoint)| checkpoint.rank());
+    if let Some((dir, checkpoint)) = local.last()
+        && let Some(conflict) = weigh(leader, generation, &own, Some(checkpoint))
+    {
+        let is_own = status.leads_alone && checkpoint.coordinator_addresses == presence::addresses(&status);
+        let conflict = match conflict {
+            Conflict::Superseded(generation) if is_own => Conflict::Predates(generation),
+            conflict => conflict,
+        };
+        return Some((conflict, format!("{dir:?}")));
+    }
+    let asking = ask(leader, nodes, trusted, generation, &own, GreetRequest::default());
+    timeout(FIRST_LOOK_TIMEOUT, asking).await.ok()?
+}
+
+/// Returns only if this coordinator must stop.
+pub(crate) async fn watch(leader: &Leader, nodes: &Nodes, folder: &Arc<Folder>) -> Finding {
+    let (mut remembered, mut rounds_behind) = (Vec::new(), 0);
     loop {
         let follows = leader.consensus.status().borrow().leader_address.is_some();
-        if !follows && let Ok(Some(generation)) = look(leader, nodes).await {
-            return generation;
+        if !follows && let Ok((generation, trusted)) = registry(leader).await {
+            let addresses: Vec<_> = trusted.iter().take(GREETINGS_AT_ONCE).map(|(_, at)| at.clone()).collect();
+            if addresses != remembered && !addresses.is_empty() {
+                remembered.clone_from(&addresses);
+                let folder = folder.clone();
+                let _ = spawn_blocking(move || folder.remember_nodes(&addresses)).await;
+            }
+            if let Some(finding) = look(leader, nodes, generation, trusted).await {
+                return finding;
+            }
+        }
+        let is_behind = !follows && leader.consensus.known_commit() > leader.consensus.applied_index();
+        rounds_behind = if is_behind { rounds_behind + 1 } else { 0 };
+        if rounds_behind == QUIET_ROUNDS {
+            tracing::warn!(
+                "this coordinator lacks acknowledged changes, and is waiting for one that has them; if all such are \
+                 lost for good, stop every coordinator and use --recover on one"
+            );
         }
         sleep(INTERVAL).await;
     }
 }
 
-async fn look(leader: &Leader, nodes: &Nodes) -> Result<Option<u64>, Failure> {
-    let read = leader.consensus.read(|view| {
-        let (mut trusted, revoked) = (queries::nodes(view)?, credentials::revoked(view)?);
-        trusted.retain(|(id, _)| !revoked.contains(&id.0));
-        Ok((queries::totals(view)?.generation, trusted))
-    });
-    let (generation, mut silent) = read.await?;
-    let mut request = GreetRequest::default();
-    if let Ok(term) = leader.term().await {
-        let (fleet, now) = (term.fleet.read(), Instant::now());
-        silent.retain(|(id, _)| fleet.node(*id).is_none_or(|node| !node.is_up(now)));
-        let coordinator_addresses = presence::addresses(&leader.consensus.status().borrow());
-        request = GreetRequest { generation, coordinator_addresses };
+/// Tells Raft what a checkpoint proves to be committed, and returns any conflict with it.
+fn weigh(leader: &Leader, generation: u64, own: &History, shown: Option<&Checkpoint>) -> Option<Conflict> {
+    let is_news = |shown: &&Checkpoint| shown.generation == generation && shown.index > leader.consensus.known_commit();
+    if let Some(news) = shown.filter(is_news).filter(|shown| shown.is_genuine(&leader.secret)) {
+        leader.consensus.note_commit(news.index);
     }
-    silent.shuffle(&mut rand::rng());
-    silent.truncate(GREETINGS_AT_ONCE);
+    own.conflict(shown, &leader.secret)
+}
+
+/// The catalogue's generation, and the nodes that are not revoked.
+async fn registry(leader: &Leader) -> Result<(u64, Vec<(NodeId, String)>), Failure> {
+    let read = leader.consensus.read(|view| {
+        let (nodes, revoked) = (queries::nodes(view)?.into_iter(), credentials::revoked(view)?);
+        let trusted = nodes.filter(|(id, _)| !revoked.contains(&id.0)).map(|(id, node)| (id, node.address));
+        Ok((queries::totals(view)?.generation, trusted.collect()))
+    });
+    read.await
+}
+
+async fn look(leader: &Leader, nodes: &Nodes, generation: u64, mut silent: Vec<(NodeId, String)>) -> Option<Finding> {
+    let Ok(term) = leader.term().await else {
+        return ask(leader, nodes, silent, generation, &History::new(generation, None), GreetRequest::default()).await;
+    };
+    let now = Instant::now();
+    silent.retain(|(id, _)| term.fleet.read().node(*id).is_none_or(|node| !node.is_up(now)));
+    let coordinator_addresses = presence::addresses(&leader.consensus.status().borrow());
+    let request = GreetRequest { generation, coordinator_addresses, checkpoint: leader.checkpoint(&term) };
+    let finding = ask(leader, nodes, silent, generation, &term.history, request).await?;
+    if let (Conflict::Behind { .. }, _) = finding {
+        // The checkpoint may be a successor's. It is not if a quorum still follows this leader, in the same term.
+        leader.consensus.read_barrier().await.ok()?;
+        leader.consensus.leadership().borrow().filter(|&number| number == term.number)?;
+    }
+    Some(finding)
+}
+
+async fn ask(
+    leader: &Leader,
+    nodes: &Nodes,
+    mut asked: Vec<(NodeId, String)>,
+    generation: u64,
+    own: &History,
+    request: GreetRequest,
+) -> Option<Finding> {
+    // A node that has taken over another's address must not be heard twice.
+    asked.sort_by(|a, b| a.1.cmp(&b.1));
+    asked.dedup_by(|a, b| a.1 == b.1);
+    asked.shuffle(&mut rand::rng());
+    asked.truncate(GREETINGS_AT_ONCE);
     let ask = |address| greet(nodes, address, request.clone()).map(move |answer| (address, answer));
-    let mut answers: FuturesUnordered<_> = silent.iter().map(|(_, node)| ask(&node.address)).collect();
+    let mut answers: FuturesUnordered<_> = asked.iter().map(|(_, address)| ask(address)).collect();
+    let mut claims = HashMap::new();
     while let Some((address, answer)) = answers.next().await {
-        if let Some(later) = answer.ok().filter(|answer| answer.generation > generation) {
-            tracing::warn!("the node at {address} tells of a later generation of the catalogue, {}", later.generation);
-            return Ok(Some(later.generation));
+        let Ok(answer) = answer else { continue };
+        if let Some(conflict) = weigh(leader, generation, own, answer.checkpoint.as_ref()) {
+            return Some((conflict, format!("the node at {address}")));
+        }
+        // Release 0.1.0 neither gives nor keeps checkpoints. A generation is a time in milliseconds, so two nodes
+        // do not name the same one by accident.
+        if answer.generation > generation
+            && let Some(other) = claims.insert(answer.generation, address)
+        {
+            return Some((Conflict::Superseded(answer.generation), format!("the nodes at {other} and {address}")));
         }
     }
-    Ok(None)
+    None
 }

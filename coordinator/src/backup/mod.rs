@@ -4,6 +4,7 @@
 //! coordinators that do not hear each other.
 
 pub(crate) mod fetch;
+pub(crate) mod history;
 pub(crate) mod keeper;
 pub(crate) mod lookout;
 pub(crate) mod restore;

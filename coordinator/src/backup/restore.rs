@@ -1,6 +1,9 @@
 //! Makes a folder the only member of its cluster, with a new generation of the catalogue.
 
-use std::{collections::BTreeSet, path::Path};
+use std::{
+    collections::BTreeSet,
+    path::{Path, PathBuf},
+};
 
 use capstan_proto::{
     cluster_file::ClusterFile,
@@ -8,20 +11,33 @@ use capstan_proto::{
     ids::MemberId,
     limits::MAX_MEMBERS,
     transport::Credentials,
-    v1::{ListMembersRequest, cluster_client::ClusterClient},
+    v1::{Checkpoint, ListMembersRequest, cluster_client::ClusterClient},
 };
 use futures::future::join_all;
 use tokio::task::spawn_blocking;
 
-use super::{GREETING_PATIENCE, ask_all, fetch, unix_ms};
+use super::{
+    GREETING_PATIENCE, ask_all,
+    fetch::{self, Checked},
+    history, unix_ms,
+};
 use crate::{
     BackupSource,
     catalogue::{self, Renewal, queries},
-    consensus::{ConsensusError, disk::Salvage},
+    consensus::{
+        ConsensusError,
+        disk::{
+            self,
+            salvage::{self, Salvage},
+        },
+    },
     error::Cause,
     folder::{Folder, Stage},
     maintenance::Nodes,
 };
+
+const LOSSES: &str = "objects stored by them are not listed, and S3 keys, credentials and invitations that they removed or \
+                      revoked work again; check with `capstan verify --quick`, `capstan key ls` and `capstan credentials ls`";
 
 /// Fills a vacant folder from a backup. Until that has been checked, nothing is written.
 pub(crate) async fn restore(
@@ -49,18 +65,66 @@ pub(crate) async fn restore(
     begin_generation(folder, Stage::New, salvage, past.generation, address).await
 }
 
-/// Turns a member whose peers are gone into a cluster of one, with all that its log holds.
-pub(crate) async fn recover(folder: Folder, given: &ClusterFile, address: &str) -> Result<Folder, Cause> {
+/// Makes a folder a cluster of one, with the latest catalogue that it and the nodes' backups give together. It may be
+/// damaged, or vacant if there are backups in `local_dirs`.
+pub(crate) async fn recover(
+    folder: Folder,
+    given: &ClusterFile,
+    local_dirs: &[PathBuf],
+    address: &str,
+) -> Result<Folder, Cause> {
     let nodes = Nodes::new(Credentials::new(&folder.cluster));
     let listed = folder.cluster.coordinators.iter().chain(&given.coordinators).cloned().collect();
+    let snapshot = latest_snapshot(&folder, &nodes, local_dirs).await?;
+    let is_vacant = folder.stage == Stage::New;
+    if is_vacant && snapshot.is_none() {
+        return Err(Cause::NothingToRecover(folder.dir));
+    }
     check_alone(&nodes, listed, address).await?;
-    let dir = folder.dir.clone();
-    let salvage = spawn_blocking(move || Salvage::of_member(&dir, catalogue::apply)).await??;
+    let (dir, cluster) = (folder.dir.clone(), folder.cluster.id);
+    let snapshot = snapshot.map(|checked| (checked.meta, checked.file));
+    let salvage = spawn_blocking(move || Salvage::of_member(&dir, cluster, snapshot, catalogue::apply)).await??;
     let salvage = salvage.ok_or_else(|| Cause::NothingToRecover(folder.dir.clone()))?;
-    let registered = salvage.read(queries::nodes).map_err(ConsensusError::from)?;
-    let past = Past::ask(&nodes, registered.into_iter().map(|(_, node)| node.address).collect()).await;
+    let read = salvage.read(|view| Ok((queries::nodes(view)?, queries::totals(view)?.generation)));
+    let (registered, generation) = read.map_err(ConsensusError::from)?;
+    let mut past = Past::ask(&nodes, registered.into_iter().map(|(_, node)| node.address).collect()).await;
     check_alone(&nodes, past.coordinators, address).await?;
-    begin_generation(folder, Stage::Recovering, salvage, past.generation, address).await
+
+    let secret = &folder.cluster.secret;
+    past.checkpoints.retain(|checkpoint| checkpoint.is_genuine(secret));
+    past.checkpoints.extend(history::load_local(local_dirs, secret).await.into_iter().map(|(_, found)| found));
+    let known = past.checkpoints.iter().map(Checkpoint::rank).max().unwrap_or_default();
+    let (known, reached) = (known.max((generation, salvage::last_synced_index(&folder.dir))), salvage.index());
+    if known.0 > generation {
+        tracing::warn!("all changes since the catalogue was last restored or recovered are lost: {LOSSES}");
+    } else if known.1 > reached {
+        tracing::warn!("the last {} of the log's {} entries are lost: {LOSSES}", known.1 - reached, known.1);
+    }
+    let interim = if is_vacant { Stage::New } else { Stage::Recovering };
+    begin_generation(folder, interim, salvage, past.generation.max(known.0), address).await
+}
+
+/// The latest sound snapshot in the folder or among the nodes' backups. If the folder has one, only backups of its
+/// generation count, since the operator has chosen this folder's history over any other.
+async fn latest_snapshot(folder: &Folder, nodes: &Nodes, local_dirs: &[PathBuf]) -> Result<Option<Checked>, Cause> {
+    let latest_first = |mut paths: Vec<PathBuf>| {
+        paths.sort_by(|a, b| b.file_name().cmp(&a.file_name()));
+        paths
+    };
+    let cluster = folder.cluster.id;
+    let own = fetch::first_of(latest_first(salvage::snapshot_paths(&folder.dir)), cluster, |_| true).await?;
+    let generation = own.as_ref().map(|own| own.generation);
+    let wanted = |backup: &Checked| generation.is_none_or(|own| own == backup.generation);
+    let backups = local_dirs.iter().flat_map(|dir| disk::list(&dir.join("backups")).unwrap_or_default());
+    let backups = backups.filter(|path| path.extension().is_some_and(|extension| extension == "backup"));
+    let local = fetch::first_of(latest_first(backups.collect()), cluster, wanted).await?;
+    let mut addresses = folder.remembered_nodes();
+    addresses.extend(own.iter().chain(&local).flat_map(|checked| checked.node_addresses.clone()));
+    let remote = match fetch::from_nodes(nodes, addresses, cluster, &folder.dir).await {
+        Err(Cause::NoBackup(_)) => None,
+        fetched => Some(fetched?).filter(wanted),
+    };
+    Ok([remote, local, own].into_iter().flatten().max_by_key(|checked| (checked.generation, checked.meta.index)))
 }
 
 /// What the nodes remember, which may be later than any backup, log or cluster file.
@@ -68,6 +132,7 @@ pub(crate) async fn recover(folder: Folder, given: &ClusterFile, address: &str) 
 struct Past {
     generation: u64,
     coordinators: BTreeSet<String>,
+    checkpoints: Vec<Checkpoint>,
 }
 
 impl Past {
@@ -76,6 +141,7 @@ impl Past {
         for answer in ask_all(nodes, addresses).await.into_iter().filter_map(|(_, answer)| answer.ok()) {
             past.generation = past.generation.max(answer.generation);
             past.coordinators.extend(answer.coordinator_addresses.into_iter().take(MAX_MEMBERS));
+            past.checkpoints.extend(answer.checkpoint);
         }
         past
     }
@@ -111,7 +177,7 @@ async fn begin_generation(
         folder.record(interim)?;
         salvage.found(folder.id, &address)?;
         folder.cluster.coordinators = vec![address];
-        folder.cluster.save(&folder.cluster_path())?;
+        folder.cluster.keep(&folder.cluster_path())?;
         folder.superseded_by = 0;
         folder.record(Stage::Member)?;
         Ok::<_, Cause>(folder)

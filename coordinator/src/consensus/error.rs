@@ -12,7 +12,7 @@ pub(crate) enum ConsensusError {
     Apply(#[from] ApplyError),
     #[error("cannot use the Raft log: {0}; check the disk and its free space, then start the coordinator again")]
     Log(String),
-    #[error("{0}; if other coordinators are running, remove this one from the cluster and join with an empty folder")]
+    #[error("{0}")]
     Damaged(String),
     #[error("coordinator {0} has been removed from the cluster; to join again, start it with an empty folder")]
     Removed(MemberId),

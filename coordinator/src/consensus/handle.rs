@@ -1,6 +1,13 @@
 //! What the rest of the coordinator sees of Raft.
 
-use std::{fs::File, sync::Arc, time::Duration};
+use std::{
+    fs::File,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use capstan_proto::{failure::Failure, ids::MemberId, limits::MIB, names, v1::Member};
 use tokio::{
@@ -40,6 +47,8 @@ pub(crate) struct Consensus {
     pub(super) store: Store,
     pub(super) versions: Versions,
     pub(crate) names: MemberNames,
+    pub(super) applied_index: Arc<AtomicU64>,
+    pub(super) known_commit: Arc<AtomicU64>,
 }
 
 impl Consensus {
@@ -89,6 +98,21 @@ impl Consensus {
     /// The term in which this member leads, once it has applied all that earlier leaders committed.
     pub(crate) fn leadership(&self) -> watch::Receiver<Option<u64>> {
         self.leadership.clone()
+    }
+
+    /// An entry that this member has applied, and so is committed. It is the last one, or very nearly.
+    pub(crate) fn applied_index(&self) -> u64 {
+        self.applied_index.load(Relaxed)
+    }
+
+    /// Takes proof that an entry is committed. From now on this member helps to elect nobody whose log is shorter.
+    pub(crate) fn note_commit(&self, index: u64) {
+        self.known_commit.fetch_max(index, Relaxed);
+    }
+
+    /// The latest entry given to `note_commit`.
+    pub(crate) fn known_commit(&self) -> u64 {
+        self.known_commit.load(Relaxed)
     }
 
     /// The refusal that points a caller to the leader.

@@ -125,6 +125,15 @@ pub(crate) fn write(
     }
 }
 
+/// Whether a snapshot that seems to be of another version is one of this version with a flipped bit. The first frame
+/// tells, since its checksum covers the version.
+pub(crate) fn has_flipped_version(mut input: impl Read) -> bool {
+    let (header, mut found) = ([&MAGIC[..], &VERSION.to_le_bytes()].concat(), [0; MAGIC.len() + 4]);
+    input.read_exact(&mut found).is_ok()
+        && iter::zip(found, &header).map(|(a, b)| (a ^ b).count_ones()).sum::<u32>() == 1
+        && Reader::open(header.as_slice().chain(input)).is_ok()
+}
+
 /// A snapshot being read. It is whole only if `next_pairs` reaches the end.
 pub(crate) struct Reader<R> {
     input: R,

@@ -1,6 +1,14 @@
 //! Sends Raft's messages and snapshots to the other members.
 
-use std::{collections::HashMap, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use bytes::{Bytes, BytesMut};
 use capstan_proto::{
@@ -58,6 +66,7 @@ pub(super) struct Origin {
     pub(super) credentials: Credentials,
     pub(super) inbox: Inbox,
     pub(super) leadership: watch::Receiver<Option<u64>>,
+    pub(super) space_is_low: Arc<AtomicBool>,
     pub(super) stop: CancellationToken,
 }
 
@@ -113,6 +122,7 @@ impl Link {
             from_id: id.0,
             from_address: address.clone(),
             to_id: self.to.0,
+            space_is_low: self.origin.space_is_low.load(Relaxed),
             version: Some(Version::own()),
             from_name: capstan_proto::member::own_name().to_owned(),
         };

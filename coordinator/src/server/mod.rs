@@ -3,7 +3,11 @@
 #[cfg(test)]
 mod tests;
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
 use capstan_proto::{
     checkup::CheckupService,
@@ -30,14 +34,19 @@ use tonic::service::Routes;
 
 use crate::{
     CoordinatorConfig, CoordinatorError, Start,
-    backup::{lookout, restore},
+    backup::{
+        history::Conflict,
+        lookout::{self, Finding},
+        restore,
+    },
     catalogue,
-    consensus::{self, Consensus, Running, Settings},
+    consensus::{self, Consensus, ConsensusError, Running, Settings},
     error::Cause,
     folder::{Folder, Found, Stage},
     leader::{Leader, Policy},
     maintenance::Nodes,
     presence::{self, Announcer},
+    rejoin,
     service::{
         BackupService, CatalogueService, ClusterService, EnrolmentService, KeyService, MaintenanceService,
         MultipartService, PlaybackService, SeatService,
@@ -83,7 +92,11 @@ impl Coordinator {
         coordinators.learn(hints.iter().map(String::as_str));
         let launch = {
             let (folder, address) = (folder.clone(), address.clone());
-            move || consensus::launch(folder.dir.clone(), folder.id, address, &folder.cluster, settings)
+            move || {
+                folder.mend()?;
+                let launched = consensus::launch(folder.dir.clone(), folder.id, address, &folder.cluster, settings);
+                launched.map_err(|error| folder.explain(error))
+            }
         };
         let running = spawn_blocking(launch).await??;
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
@@ -96,7 +109,12 @@ impl Coordinator {
             repair_after: config.repair_after,
             backup_every: config.backup_every,
         };
-        let life = tokio::spawn(live(folder, running, announcer, listener, policy, stop, ready));
+        let life = tokio::spawn(async move {
+            match check_start(&folder, &running, &config.local_dirs).await {
+                None => live(folder, running, announcer, listener, policy, stop, ready).await,
+                Some(cause) => running.stop().await.map_err(Cause::from).and(Err(cause)),
+            }
+        });
         if is_ready.await.is_err() {
             return Err(life.await?.err().unwrap_or(Cause::Interrupted));
         }
@@ -106,6 +124,12 @@ impl Coordinator {
     /// The coordinator that `dir` holds, if any.
     pub fn member_in(dir: &Path) -> Result<Option<MemberId>, CoordinatorError> {
         Ok(Folder::member_in(dir).map_err(Cause::from)?)
+    }
+
+    /// Moves the folder of a coordinator that is not running into `set-aside` beside it, where the last three are kept,
+    /// and erases the cluster's secret from it. Returns where it now is, unless it held no catalogue.
+    pub fn set_aside(dir: &Path) -> Result<Option<PathBuf>, CoordinatorError> {
+        Ok(Folder::set_aside(dir).map_err(Cause::from)?)
     }
 
     /// The cluster's credentials, and the addresses of its coordinators as this one now knows them.
@@ -141,26 +165,68 @@ fn advertised(config: &CoordinatorConfig, listener: &TcpListener) -> Result<Stri
 async fn open_folder(config: CoordinatorConfig, address: String) -> Result<Folder, Cause> {
     let CoordinatorConfig { dir, start, .. } = config.clone();
     let lock = match (spawn_blocking(move || Folder::inspect(&dir, &start)).await??, &config.start) {
-        (Found::Member(folder), Start::Recover(given)) => return restore::recover(folder, given, &address).await,
+        (Found::Member(folder), Start::Recover(given)) => {
+            return restore::recover(folder, given, &config.local_dirs, &address).await;
+        }
+        (Found::Member(folder), Start::Rejoin(given)) => return rejoin::replace(folder, given, &address).await,
         (Found::Member(folder), _) => return Ok(folder),
-        (Found::Vacant(_), Start::Recover(_)) => return Err(Cause::NothingToRecover(config.dir)),
+        (Found::Vacant(lock), Start::Recover(given)) => {
+            let folder = Folder::unrecorded(&config.dir, lock, given.clone());
+            return restore::recover(folder, given, &config.local_dirs, &address).await;
+        }
         (Found::Vacant(lock), Start::Restore(cluster, source)) => {
             return restore::restore(&config.dir, lock, cluster, source, &address).await;
         }
         (Found::Vacant(lock), _) => lock,
     };
-    if let Start::Join(cluster) = &config.start {
+    if let Start::Join(cluster) | Start::Rejoin(cluster) = &config.start {
         presence::probe(cluster).await.map_err(Cause::Join)?;
     }
     spawn_blocking(move || Folder::create(&config, lock, &address)).await?
 }
 
-async fn superseded(folder: Arc<Folder>, generation: u64) -> Cause {
-    let dir = folder.dir.clone();
-    if let Ok(Err(error)) = spawn_blocking(move || folder.record_superseded(generation)).await {
-        tracing::warn!("{error}");
+/// Why a coordinator that has read its files must not serve, if there is a reason.
+async fn check_start(folder: &Arc<Folder>, running: &Running, local_dirs: &[PathBuf]) -> Option<Cause> {
+    let leader = Leader::new(running.consensus.clone(), folder.cluster.secret.clone());
+    let finding = lookout::check_start(&leader, &Nodes::new(Credentials::new(&folder.cluster)), local_dirs).await?;
+    Some(record_finding(folder.clone(), finding).await)
+}
+
+async fn record_finding(folder: Arc<Folder>, (conflict, source): Finding) -> Cause {
+    match conflict {
+        Conflict::Superseded(generation) => {
+            tracing::warn!("a later generation of the catalogue, {generation}, is known to {source}");
+            let dir = folder.dir.clone();
+            if let Ok(Err(error)) = spawn_blocking(move || folder.record_superseded(generation)).await {
+                tracing::warn!("{error}");
+            }
+            Cause::Superseded(dir)
+        }
+        Conflict::Predates(generation) => {
+            let problem =
+                format!("it is an older copy, from before generation {generation}, which is known to {source}");
+            record_damage(folder, problem).await
+        }
+        Conflict::Behind { entries, coordinators } => {
+            // The copy may be from before the others joined. It must join them, and not recover without them.
+            if coordinators.len() > 1 {
+                let (file, path) = (ClusterFile { coordinators, ..folder.cluster.clone() }, folder.cluster_path());
+                if let Ok(Err(error)) = spawn_blocking(move || file.keep(&path)).await {
+                    tracing::warn!("{error}");
+                }
+            }
+            let problem = format!("it is an older copy, which lacks at least {entries} log entries known to {source}");
+            record_damage(folder, problem).await
+        }
     }
-    Cause::Superseded(dir)
+}
+
+async fn record_damage(folder: Arc<Folder>, problem: String) -> Cause {
+    let record = move || {
+        folder.record_damage(&problem).unwrap_or_else(|error| tracing::warn!("{error}"));
+        folder.damaged(problem)
+    };
+    spawn_blocking(record).await.unwrap_or_else(Cause::from)
 }
 
 /// Serves until told to stop or unable to go on, then takes everything down in order.
@@ -175,7 +241,7 @@ async fn live(
 ) -> Result<(), Cause> {
     // Not a child of `stop`: a leader that hands over must still hear the others.
     let stop_serving = CancellationToken::new();
-    let leader = Leader::new(running.consensus.clone());
+    let leader = Leader::new(running.consensus.clone(), folder.cluster.secret.clone());
     let nodes = Nodes::new(Credentials::new(&folder.cluster));
     let secret = &folder.cluster.secret;
     leader.load_revocations().await.ok();
@@ -221,7 +287,7 @@ async fn live(
     };
     let outcome: Result<(), Cause> = tokio::select! {
         outcome = work => outcome,
-        generation = lookout::watch(&leader, &nodes) => Err(superseded(folder.clone(), generation).await),
+        finding = lookout::watch(&leader, &nodes, &folder) => Err(record_finding(folder.clone(), finding).await),
         () = leader.follow_revocations() => Ok(()),
         () = crate::naming::follow(&leader) => Ok(()),
         () = stop.cancelled() => Ok(()),
@@ -236,7 +302,11 @@ async fn live(
     let served = serving.await;
     let stopped = running.stop().await;
     keeper.await?;
-    stopped?;
+    match stopped {
+        // The leader may have shown it, and its own files might pass at the next start.
+        Err(ConsensusError::Damaged(problem)) => return Err(record_damage(folder, problem).await),
+        stopped => stopped?,
+    }
     served?;
     outcome
 }

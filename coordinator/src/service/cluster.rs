@@ -22,6 +22,8 @@ use crate::{
 };
 
 const FORECAST_RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
+/// The first protocol whose nodes keep checkpoints.
+const CHECKPOINT_PROTOCOL: u32 = 2;
 const CENSUS_PATIENCE: Duration = Duration::from_millis(500);
 
 pub(crate) struct ClusterService {
@@ -72,10 +74,14 @@ impl Cluster for ClusterService {
         Holder::of(&request).check_node(request.get_ref().node_id)?;
         let term = self.leader.term().await?;
         let generation = term.generation;
-        // The node stays silent here, and so will be greeted, and its answer will stop this coordinator.
-        if request.get_ref().generation > generation {
+        let shown = request.get_ref().checkpoint.as_ref();
+        // The node stays silent here, and so will be greeted, and its answer may stop this coordinator.
+        if term.history.conflict(shown, &self.leader.secret).is_some()
+            || (request.get_ref().generation > generation && !is_false_claim(&term.fleet.read(), request.get_ref()))
+        {
             return Err(Failure::not_leader(None).into());
         }
+        let checkpoint = self.leader.checkpoint(&term).filter(|own| Some(own) != shown);
         let has_news = request.get_ref().revoked_digest != self.leader.revoked.digest();
         let revoked = has_news.then(|| RevokedHolders { ids: self.leader.revoked.ids() });
         let removed_disk_ids = term.fleet.read().removed_among(request.get_ref().disks.iter().map(|disk| disk.disk_id));
@@ -89,6 +95,7 @@ impl Cluster for ClusterService {
             revoked,
             term: term.number,
             has_all_copies: term.progress.borrow().has_all_copies,
+            checkpoint,
         })
     }
 
@@ -110,6 +117,14 @@ impl Cluster for ClusterService {
         response.warnings.extend(status::version_warning(&response));
         answer(response)
     }
+}
+
+/// Whether a node that names a later generation, with no checkpoint to prove it, is to be corrected. A node of release
+/// 0.1.0 keeps no proof, and a leader of that release gave none, so it takes another node that disagrees, if there is one.
+fn is_false_claim(fleet: &Fleet, report: &ReportNodeRequest) -> bool {
+    let (mut others, now) = (fleet.nodes().filter(|node| node.id.0 != report.node_id).peekable(), Instant::now());
+    let keeps_checkpoints = report.version.as_ref().is_some_and(|version| version.protocol >= CHECKPOINT_PROTOCOL);
+    keeps_checkpoints && (others.peek().is_none() || others.any(|node| node.is_up(now)))
 }
 
 /// A disk that is working in one node cannot have moved to another. Either it has only just been taken out, and

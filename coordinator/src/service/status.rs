@@ -108,6 +108,9 @@ fn member_warning(member: &Member) -> Option<String> {
     if !member.reachable && !member.leader {
         return Some(format!("The coordinator {label} is unreachable; start it again, or remove it."));
     }
+    if member.space_is_low {
+        return Some(format!("The coordinator {label} is nearly out of space; free some where its --dir is."));
+    }
     (!member.voter).then(|| format!("The coordinator {label} is catching up, and does not vote yet."))
 }
 

@@ -20,7 +20,7 @@ use tokio::{
 };
 use tonic::{Request, Response, Streaming};
 
-use crate::{identity::Identity, node::blocking};
+use crate::{checkpoints::Checkpoints, identity::Identity, node::blocking};
 
 /// The node's folder may share a device with its disks, whose schedulers do not see these writes.
 const WRITE_BYTES_PER_SECOND: f64 = 8.0 * MIB as f64;
@@ -32,13 +32,19 @@ pub(crate) struct VaultService {
     shelf: Shelf,
     identity: watch::Sender<Identity>,
     coordinators: Coordinators,
+    checkpoints: Checkpoints,
     /// One backup is received at a time.
     receiving: Semaphore,
 }
 
 impl VaultService {
-    pub(crate) fn new(dir: &Path, identity: watch::Sender<Identity>, coordinators: Coordinators) -> Self {
-        Self { shelf: Shelf::new(dir), identity, coordinators, receiving: Semaphore::new(1) }
+    pub(crate) fn new(
+        dir: &Path,
+        identity: watch::Sender<Identity>,
+        coordinators: Coordinators,
+        checkpoints: Checkpoints,
+    ) -> Self {
+        Self { shelf: Shelf::new(dir), identity, coordinators, checkpoints, receiving: Semaphore::new(1) }
     }
 
     async fn on_shelf<T: Send + 'static>(
@@ -71,7 +77,8 @@ impl Vault for VaultService {
     type FetchBackupStream = Pieces;
 
     async fn greet(&self, request: Request<GreetRequest>) -> tonic::Result<Response<GreetResponse>> {
-        let GreetRequest { generation, coordinator_addresses } = request.into_inner();
+        let GreetRequest { generation, coordinator_addresses, checkpoint } = request.into_inner();
+        self.checkpoints.note(checkpoint);
         self.identity.send_if_modified(|identity| identity.follow(generation));
         let latest = self.identity.borrow().generation;
         if generation == latest {
@@ -81,7 +88,8 @@ impl Vault for VaultService {
         timeout(CHECK_TIMEOUT, self.on_shelf(Shelf::set_damaged_aside)).await.ok();
         let backups = self.on_shelf(Shelf::list).await.unwrap_or_default();
         let coordinator_addresses = self.identity.borrow().coordinators.clone();
-        Ok(Response::new(GreetResponse { generation: latest, backups, coordinator_addresses }))
+        let checkpoint = self.checkpoints.latest();
+        Ok(Response::new(GreetResponse { generation: latest, backups, coordinator_addresses, checkpoint }))
     }
 
     async fn store_backup(

@@ -196,6 +196,10 @@ fn health(status: &GetStatusResponse, report: &mut Report) {
     for warning in status.warnings.iter().filter(|warning| !COVERED.iter().any(|start| warning.starts_with(start))) {
         match warning {
             _ if warning.starts_with("The coordinator ") && warning.contains(" is unreachable") => {}
+            _ if warning.starts_with("The coordinator ") && warning.contains(" out of space") => {
+                let remedy = "Delete other files from the file system that holds its --dir. It needs no restart.";
+                report.add(Problem, "coordinators", warning, remedy);
+            }
             _ if warning.starts_with("The catalogue's backup") => report.add(Warning, "backup", warning, backup),
             _ if warning.contains(" cannot be read, ") => {
                 report.add(Problem, "data", warning, "Bring back the nodes and disks that are down.");

@@ -5,9 +5,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use capstan_node::NodeError;
-use capstan_proto::{cluster_file, files};
+use capstan_proto::{cluster_file, files::FileError, state_file};
 use serde::{Deserialize, Serialize};
 
 use crate::{exit::Stop, output, values::Disk};
@@ -45,7 +45,7 @@ impl Layout {
     /// Reads the layout in a locked folder, or marks the folder as a new dev cluster's.
     pub(super) fn open(dir: &Path) -> Result<Self> {
         let mut layout = Self { path: dir.join(FILE_NAME), nodes: Vec::new() };
-        if let Some(stored) = files::read_versioned_toml::<Stored>(&layout.path, VERSION)? {
+        if let Some(stored) = read(&layout.path)? {
             layout.nodes = stored.nodes;
         } else {
             let is_taken = dir.join(cluster_file::FILE_NAME).exists();
@@ -53,6 +53,12 @@ impl Layout {
             layout.save()?;
         }
         Ok(layout)
+    }
+
+    /// The folders of the known nodes and their disks, in a cluster's folder.
+    pub(super) fn folders(&self, dir: &Path) -> Vec<PathBuf> {
+        let disks = self.nodes.iter().flat_map(|node| &node.disks).map(|disk| &disk.path);
+        self.nodes.iter().map(|node| &node.dir).chain(disks).map(|path| dir.join(path)).collect()
     }
 
     /// The known nodes, with more nodes and disks inside the folder if the counts call for them.
@@ -120,8 +126,15 @@ impl Layout {
 
     fn save(&self) -> Result<()> {
         let text = toml::to_string(&Stored { version: VERSION, nodes: self.nodes.clone() })?;
-        Ok(files::write_durably(&self.path, text.as_bytes())?)
+        Ok(state_file::write(&self.path, &text)?)
     }
+}
+
+fn read(path: &Path) -> Result<Option<Stored>> {
+    state_file::read(path, VERSION).map_err(|error| match error {
+        FileError::Damaged(_) => anyhow!("{error}; put either back from a copy, or choose another --dir"),
+        error => error.into(),
+    })
 }
 
 fn unused_dir(nodes: &[NodeLayout]) -> PathBuf {

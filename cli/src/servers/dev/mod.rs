@@ -15,6 +15,7 @@ use capstan_node::{DiskConfig, PlatterConfig};
 use capstan_proto::{cluster_file, files::DirLock, leader::Coordinators, v1::Scheduler};
 use clap::{Args, value_parser};
 use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
 
 use self::{layout::Layout, roles::Roles};
 use super::{
@@ -69,6 +70,9 @@ pub(crate) struct Dev {
     /// The order in which hard disks serve reads
     #[arg(long, default_value = "deadline-scan", value_parser = values::scheduler())]
     scheduler: Scheduler,
+    /// Go on from the latest sound catalogue, because the coordinator's files are damaged, and exit
+    #[arg(long)]
+    recover: bool,
     #[command(flatten)]
     cache: CacheOption,
     #[command(flatten)]
@@ -89,6 +93,9 @@ impl Dev {
         let sources = find_sources(&self.paths, &Place { bucket: library::BUCKET.to_owned(), key: String::new() })?;
         if !dir.exists() {
             self.disk.iter().try_for_each(|disk| capstan_proto::paths::check_new_folder(&disk.path))?;
+        }
+        if self.recover {
+            return recover(&dir).await;
         }
         let listener = listen(&format!("127.0.0.1:{}", self.port)).await?;
         let process = Process::prepare(&self.process).await?;
@@ -117,7 +124,7 @@ impl Dev {
         let mut layout = Layout::open(dir)?;
         let wanted =
             if self.disk.is_empty() { layout.grown(self.nodes, self.disks) } else { layout.with(&self.disk)? };
-        let cluster = roles.start_coordinator(dir).await?;
+        let cluster = roles.start_coordinator(dir, layout.folders(dir), false).await?;
         let outcomes =
             roles.start_nodes(&cluster, dir, &wanted, self.scheduler, |disk| self.configure(dir, disk)).await?;
         layout.settle(wanted, outcomes)?;
@@ -143,6 +150,14 @@ impl Dev {
         }
         Ok(config)
     }
+}
+
+async fn recover(dir: &Path) -> Result<()> {
+    let _lock = DirLock::acquire(dir)?;
+    let mut roles = Roles::new(CancellationToken::new());
+    roles.start_coordinator(dir, Layout::open(dir)?.folders(dir), true).await?;
+    roles.stop().await?;
+    output::line("the catalogue is recovered; start the cluster as usual")
 }
 
 fn suggest_cluster_file(path: &Path) {

@@ -1,6 +1,6 @@
 //! Starts a dev cluster's roles, and stops them in the opposite order.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use capstan_coordinator::{Coordinator, CoordinatorConfig, Start};
@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use super::layout::NodeLayout;
 use crate::{
     output,
-    servers::{listen::listen, node::SMARTCTL, tier::Tier},
+    servers::{listen::listen, node::SMARTCTL, recovery, tier::Tier},
     values::Disk,
 };
 
@@ -37,8 +37,13 @@ impl Roles {
         Self { coordinator: tier(), nodes: tier(), gateway: tier(), local_nodes: Vec::new() }
     }
 
-    /// Also writes the cluster file in `dir`.
-    pub(super) async fn start_coordinator(&mut self, dir: &Path) -> Result<ClusterFile> {
+    /// Also writes the cluster file in `dir`. `local_dirs` are the folders of the nodes and disks that it has had.
+    pub(super) async fn start_coordinator(
+        &mut self,
+        dir: &Path,
+        local_dirs: Vec<PathBuf>,
+        recover: bool,
+    ) -> Result<ClusterFile> {
         let path = dir.join(cluster_file::FILE_NAME);
         // Copies of the cluster file stay good for as long as the port does.
         let previous = ClusterFile::load(&path).ok().and_then(|file| file.coordinators.into_iter().next());
@@ -47,8 +52,18 @@ impl Roles {
             Ok(listener) => listener,
             Err(_) => listen(ANY_PORT).await?,
         };
-        let config = CoordinatorConfig::new(dir.join("coordinator"), Start::Init);
-        let coordinator = Coordinator::start(config, listener, self.coordinator.stop.clone()).await?;
+        let mut config = CoordinatorConfig::new(dir.join("coordinator"), Start::Init);
+        let command = format!("capstan dev --dir {} --recover", recovery::quote(dir));
+        if recover {
+            let own = ClusterFile::load(&config.dir.join(cluster_file::FILE_NAME));
+            config.start = Start::Recover(own.or_else(|_| ClusterFile::load(&path))?);
+        } else if !local_dirs.is_empty() && Coordinator::member_in(&config.dir)?.is_none() {
+            // Founding another cluster would overwrite the last copy of this one's secret.
+            return Err(recovery::refusal(format!("{:?} is missing or empty", config.dir), &command));
+        }
+        config.local_dirs = local_dirs;
+        let started = Coordinator::start(config, listener, self.coordinator.stop.clone()).await;
+        let coordinator = started.map_err(|error| recovery::advise(error, &command))?;
         let cluster = coordinator.cluster_file();
         self.coordinator.watch(coordinator.stopped());
         cluster.save(&path)?;

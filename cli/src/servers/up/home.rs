@@ -3,17 +3,18 @@
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
-    fs, io,
+    fs,
     net::IpAddr,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use capstan_coordinator::Coordinator;
 use capstan_proto::{
     cluster_file::{self, ClusterFile},
     files::{self, DirLock, FileError},
     ids::MemberId,
+    state_file,
 };
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +22,6 @@ const MEMORY_FILE: &str = "up.toml";
 const VERSION: u32 = 1;
 const CREDENTIALS_FILE: &str = "machine.toml";
 const COORDINATOR_DIR: &str = "coordinator";
-const ERASING_DIR: &str = "coordinator.removed";
 const NODE_DIR: &str = "node";
 /// What the other servers keep at the top of their folders.
 const FOREIGN_FILES: [&str; 4] = [cluster_file::FILE_NAME, "dev.toml", "member.toml", "node.toml"];
@@ -58,8 +58,14 @@ pub(super) struct Home {
 impl Home {
     pub(super) fn open(dir: PathBuf) -> Result<Self> {
         let lock = DirLock::acquire(&dir)?;
-        let stored: Option<Memory> = files::read_versioned_toml(&dir.join(MEMORY_FILE), VERSION)?;
-        let is_own = stored.is_some() || dir.join(CREDENTIALS_FILE).exists();
+        let stored = match state_file::read::<Memory>(&dir.join(MEMORY_FILE), VERSION) {
+            Err(error @ FileError::Damaged(_)) => {
+                tracing::warn!("{error}; what it held is learnt again from the leader");
+                Some(Memory::default())
+            }
+            stored => stored?,
+        };
+        let is_own = stored.is_some() || ClusterFile::exists(&dir.join(CREDENTIALS_FILE));
         let is_foreign = !is_own && FOREIGN_FILES.iter().any(|name| dir.join(name).exists());
         ensure!(!is_foreign, "{dir:?} belongs to a server that `capstan up` did not start; choose another --dir");
         let memory = RefCell::new(Memory { version: VERSION, ..stored.unwrap_or_default() });
@@ -75,7 +81,7 @@ impl Home {
         self.note(change);
         if !self.is_saved.get() {
             let text = toml::to_string(&self.memory())?;
-            files::write_durably(&self.dir.join(MEMORY_FILE), text.as_bytes())?;
+            state_file::write(&self.dir.join(MEMORY_FILE), &text)?;
             self.is_saved.set(true);
         }
         Ok(())
@@ -98,11 +104,16 @@ impl Home {
     }
 
     pub(super) fn credentials(&self) -> Result<Option<ClusterFile>> {
-        load_if_there(&self.dir.join(CREDENTIALS_FILE))
+        ClusterFile::load_kept(&self.dir.join(CREDENTIALS_FILE)).map_err(|error| match error {
+            FileError::Damaged(_) => {
+                anyhow!("{error}; delete both, and join with a new invitation from `capstan invite`")
+            }
+            error => error.into(),
+        })
     }
 
     pub(super) fn save_credentials(&self, file: &ClusterFile) -> Result<()> {
-        Ok(file.save(&self.dir.join(CREDENTIALS_FILE))?)
+        Ok(file.keep(&self.dir.join(CREDENTIALS_FILE))?)
     }
 
     pub(super) fn node_dir(&self) -> PathBuf {
@@ -117,7 +128,18 @@ impl Home {
     pub(super) fn seat(&self) -> Result<Option<(MemberId, ClusterFile)>> {
         let dir = self.coordinator_dir();
         let Some(id) = Coordinator::member_in(&dir)? else { return Ok(None) };
-        Ok(Some((id, ClusterFile::load(&dir.join(cluster_file::FILE_NAME))?)))
+        let admin = ClusterFile::load(&dir.join(cluster_file::FILE_NAME)).or_else(|error| {
+            let published = self.published_admin().filter(|_| !matches!(error, FileError::TooNew { .. }));
+            published.ok_or(error)
+        });
+        Ok(Some((id, admin.context("the administrator's cluster file is lost; copy it there from elsewhere")?)))
+    }
+
+    /// The command line's file, if it is the administrator's and agrees with the machine's credentials.
+    pub(super) fn published_admin(&self) -> Option<ClusterFile> {
+        let (admin, own) = (self.published().ok()??, self.credentials().ok()??);
+        let signature = admin.secret.vouch(&[])?;
+        (admin.id == own.id && own.secret.is_vouched_for(&[], &signature)).then_some(admin)
     }
 
     /// The file that the command line uses.
@@ -132,7 +154,7 @@ impl Home {
     /// Gives the command line the administrator's file.
     pub(super) fn publish_seat(&self) -> Result<()> {
         let source = self.coordinator_dir().join(cluster_file::FILE_NAME);
-        if source.exists() { self.publish(&source) } else { Ok(()) }
+        if ClusterFile::exists(&source) { self.publish(&source) } else { Ok(()) }
     }
 
     /// Gives the command line the machine's own file.
@@ -140,30 +162,36 @@ impl Home {
         self.publish(&self.dir.join(CREDENTIALS_FILE))
     }
 
-    /// Erases any coordinator, and both copies of the cluster's secret. Only the word of a living cluster may lead to
-    /// this, since otherwise they may be the last.
+    /// Mends the command line's file, which is only a copy. But one with the secret may be the last, and stays.
+    pub(super) fn republish(&self) -> Result<()> {
+        if ClusterFile::exists(&self.coordinator_dir().join(cluster_file::FILE_NAME)) {
+            self.publish_seat()
+        } else if self.published().is_ok_and(|file| file.is_some_and(|file| file.secret.root().is_some())) {
+            Ok(())
+        } else {
+            self.publish_credentials()
+        }
+    }
+
+    /// Sets any coordinator aside, and erases the cluster's secret. Only the word of a living cluster may lead to this,
+    /// since otherwise this copy may be the last.
     pub(super) fn vacate(&self) -> Result<()> {
         self.publish_credentials()?;
-        let (dir, erasing) = (self.coordinator_dir(), self.dir.join(ERASING_DIR));
-        let erase = || -> io::Result<()> {
-            if erasing.exists() {
-                fs::remove_dir_all(&erasing)?;
-            }
-            if dir.exists() {
-                // Half a folder must never pass for a coordinator.
-                fs::rename(&dir, &erasing)?;
-                files::sync_dir(&self.dir)?;
-                fs::remove_dir_all(&erasing)?;
-            }
-            Ok(())
-        };
-        erase().with_context(|| format!("cannot erase {dir:?}"))
+        self.set_coordinator_aside()
+    }
+
+    pub(super) fn set_coordinator_aside(&self) -> Result<()> {
+        if let Some(kept) = Coordinator::set_aside(&self.coordinator_dir())? {
+            tracing::info!("this machine's former coordinator is set aside in {kept:?}");
+        }
+        Ok(())
     }
 
     fn publish(&self, source: &Path) -> Result<()> {
-        let (content, target) = (fs::read(source).map_err(FileError::io("read", source))?, self.published_path());
-        if fs::read(&target).ok().is_none_or(|old| old != content) {
-            files::write_durably(&target, &content)?;
+        let content = state_file::peek_text(source)?.with_context(|| format!("{source:?} is missing"))?;
+        let target = self.published_path();
+        if fs::read(&target).ok().is_none_or(|old| old != content.as_bytes()) {
+            files::write_durably(&target, content.as_bytes())?;
         }
         Ok(())
     }

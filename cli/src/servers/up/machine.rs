@@ -68,9 +68,7 @@ impl<'a> Machine<'a> {
         process: Process,
     ) -> Result<Self> {
         home.tolerate(home.record(|memory| choose_seats(memory, up.coordinators)));
-        if !home.published_path().exists() {
-            home.publish_credentials()?;
-        }
+        home.tolerate(home.republish());
         let coordinators = Coordinators::new(&credentials)?;
         coordinators.learn(hints.iter().map(String::as_str));
         process.follow(coordinators.clone());

@@ -12,6 +12,7 @@ mod setup;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use capstan_coordinator::{CoordinatorConfig, Start};
 use capstan_proto::{cluster_file, units::BitRate};
 use clap::{
     ArgGroup, Args,
@@ -87,7 +88,7 @@ pub(crate) struct Up {
     /// Also serve each bucket at BUCKET.NAME, as S3's virtual-host style asks [default: localhost]
     #[arg(long, value_name = "NAME")]
     bucket_domain: Option<String>,
-    /// Make this machine's coordinator the only one, because the others are lost, and exit
+    /// Make this machine's coordinator the only one, because the others are lost or its files are damaged, and exit
     #[arg(long, group = "origin")]
     recover: bool,
     /// Give this machine the only coordinator, from a backup and the administrator's --cluster file, and exit
@@ -142,6 +143,13 @@ impl Up {
             site = new;
         }
         Ok(())
+    }
+
+    fn coordinator_config(&self, home: &Home, site: &Site, start: Start) -> CoordinatorConfig {
+        let mut config = self.coordinator.config(&home.coordinator_dir(), start);
+        config.advertise = Some(site.address(COORDINATOR));
+        config.local_dirs = self.disks.iter().map(|disk| disk.path.clone()).chain([home.node_dir()]).collect();
+        config
     }
 
     fn with_port(&self, peer: &str) -> String {

@@ -1,6 +1,6 @@
-//! Runs a coordinator when the leader gives the machine a seat, and erases it when the seat is taken away.
+//! Runs a coordinator when the leader gives the machine a seat, and sets it aside when the seat is taken away.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use capstan_coordinator::{Coordinator, CoordinatorError, Start};
@@ -11,10 +11,14 @@ use tokio_util::sync::CancellationToken;
 use super::{
     host::{COORDINATOR, Site},
     machine::{Machine, is_revoked, says_revoked},
+    setup::RECOVER,
 };
+use crate::servers::recovery;
 
 const OFFER_INTERVAL: Duration = Duration::from_millis(500);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// How long a machine whose coordinator is damaged keeps the secret, in the expectation of a new seat.
+const RESEAT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why a machine's coordinator no longer runs.
 #[derive(PartialEq)]
@@ -22,17 +26,19 @@ enum Parting {
     Stopped,
     Removed,
     Superseded,
+    /// Its files are damaged, and there are others to take the catalogue from.
+    Damaged,
 }
 
 impl Machine<'_> {
     /// Returns after `leave`, or once the machine is revoked and has no coordinator.
     pub(super) async fn keep_seat(&self, site: &Site, leave: &CancellationToken) -> Result<()> {
-        let mut held = self.home.seat()?;
+        let (mut held, mut is_damaged) = (self.home.seat()?, false);
         loop {
             let is_resumed = held.is_some();
             let (id, admin) = match held.take() {
                 Some(seat) => seat,
-                None => match leave.run_until_cancelled(self.stand_by()).await {
+                None => match leave.run_until_cancelled(self.stand_by(is_damaged)).await {
                     Some(granted) => granted?,
                     None => return Ok(()),
                 },
@@ -48,13 +54,13 @@ impl Machine<'_> {
             };
             let (parting, was_dismissed) = tokio::join!(sitting, offering);
             let parting = parting?;
+            is_damaged = parting == Parting::Damaged;
             if parting == Parting::Removed || was_dismissed {
                 tracing::info!("this machine no longer runs a coordinator");
-                self.home.vacate()?;
             } else if parting == Parting::Superseded {
                 tracing::warn!(
-                    "a node says that the cluster was restored or recovered without this machine's coordinator, whose \
-                     folder is kept until a leader answers; if that is untrue, stop that node and use --recover"
+                    "the cluster has been restored or recovered without this machine's coordinator, whose folder is \
+                     kept until a leader answers; if none ever will, run `{RECOVER}`"
                 );
             }
             if leave.is_cancelled() {
@@ -63,16 +69,20 @@ impl Machine<'_> {
         }
     }
 
-    /// Erases any former coordinator, but only once a leader has answered, which shows that the catalogue lives on.
-    async fn stand_by(&self) -> Result<(MemberId, ClusterFile)> {
+    /// Sets any former coordinator aside, but only once a leader has answered, which shows that the catalogue lives on.
+    /// An offer with no coordinator has the leader remove that one, and so makes a seat free.
+    async fn stand_by(&self, is_damaged: bool) -> Result<(MemberId, ClusterFile)> {
+        let mut first_answer = None;
         loop {
             match self.offer(None).await {
                 Ok(reply) => {
-                    self.home.tolerate(self.home.vacate());
                     if let Some(grant) = reply.grant {
+                        self.home.tolerate(self.home.set_coordinator_aside());
                         tracing::info!("this machine is to run a coordinator");
                         let ClusterFile { id, coordinators, .. } = self.cluster();
                         return Ok((MemberId(grant.member_id), ClusterFile::with_root(id, coordinators, grant.secret)));
+                    } else if !is_damaged || first_answer.get_or_insert_with(Instant::now).elapsed() > RESEAT_TIMEOUT {
+                        self.home.tolerate(self.home.vacate());
                     }
                 }
                 Err(failure) if says_revoked(&failure) => {
@@ -93,8 +103,8 @@ impl Machine<'_> {
         }
     }
 
-    /// Keeps the coordinator running until `stop`, or until it is removed or superseded. Only a folder that cannot be
-    /// resumed is an error: after that the disks go on serving, and the cluster can replace the coordinator.
+    /// Keeps the coordinator running until `stop`, or until it is removed, superseded or found damaged. It is an error
+    /// only if nothing but the operator can help: otherwise the disks go on serving, and the cluster can replace it.
     async fn sit(
         &self,
         site: &Site,
@@ -121,13 +131,21 @@ impl Machine<'_> {
                 return Ok(Parting::Removed);
             } else if is(CoordinatorError::is_superseded) {
                 return Ok(Parting::Superseded);
+            } else if let Some(damage) = error.downcast_ref::<CoordinatorError>().filter(|it| it.is_damaged()) {
+                if !damage.can_rejoin() {
+                    return Err(recovery::refusal(damage, RECOVER));
+                }
+                recovery::warn_of_rejoin(damage);
+                // Its file may name coordinators that an older copy of the machine's own does not.
+                self.home.seat()?.into_iter().flat_map(|(_, file)| file.coordinators).for_each(|at| self.hint(at));
+                return Ok(Parting::Damaged);
             } else if stop.is_cancelled() {
                 break;
             } else if is(CoordinatorError::is_unjoined) {
                 if is_revoked(&self.coordinators).await {
                     return Ok(Parting::Removed);
                 }
-            } else if must_start {
+            } else if must_start && !(is(CoordinatorError::is_log_failure) && admin.coordinators.len() > 1) {
                 return Err(error);
             }
             tracing::error!("{error:#}; trying again");
@@ -145,8 +163,8 @@ impl Machine<'_> {
     ) -> Result<Coordinator> {
         let admin = ClusterFile { coordinators: self.cluster().coordinators, ..admin.clone() };
         self.hint(site.address(COORDINATOR));
-        let mut config = self.up.coordinator.config(&self.home.coordinator_dir(), Start::Join(admin));
-        (config.new_id, config.advertise) = (Some(id), Some(site.address(COORDINATOR)));
+        let mut config = self.up.coordinator_config(&self.home, site, Start::Join(admin));
+        config.new_id = Some(id);
         Ok(Coordinator::start(config, site.listen(COORDINATOR).await?, stop.clone()).await?)
     }
 }

@@ -19,7 +19,10 @@ use super::{
     host::{COORDINATOR, Site},
     machine::is_revoked,
 };
-use crate::{cluster::Locator, exit::Stop, output};
+use crate::{cluster::Locator, exit::Stop, output, servers::recovery};
+
+/// To be given with the machine's usual options.
+pub(super) const RECOVER: &str = "capstan up --recover";
 
 impl Up {
     /// Returns the machine's credentials, from the file to which renewals go.
@@ -49,6 +52,16 @@ impl Up {
             }
             (Some(own), ..) if own.secret.holder().has_expired() => {
                 bail!("this machine's credentials have expired; start it with a new invitation from `capstan invite`")
+            }
+            // With the only coordinator gone, it would wait for a leader for ever.
+            (Some(own), None, _)
+                if own.coordinators == [site.address(COORDINATOR)]
+                    && hints.is_empty()
+                    && home.published_admin().is_some() =>
+            {
+                let problem =
+                    format!("{:?} is missing or empty, and no other coordinator is known", home.coordinator_dir());
+                return Err(recovery::refusal(problem, RECOVER));
             }
             (Some(_), ..) => {}
             (None, Some(admin), _) => self.establish(home, site, Start::Join(admin)).await?,
@@ -96,8 +109,8 @@ impl Up {
                 home.credentials()?.map_or(Ok(()), |own| check_cluster(home, own.id, admin.id))?;
                 Start::Restore(admin, backup)
             }
-            None => match home.seat()? {
-                Some((_, admin)) => Start::Recover(admin),
+            None => match home.seat()?.map(|(_, admin)| admin).or_else(|| home.published_admin()) {
+                Some(admin) => Start::Recover(admin),
                 None => bail!("{:?} holds no coordinator; recover on a machine that has one, or restore", home.dir),
             },
         };
@@ -108,11 +121,11 @@ impl Up {
 
     /// Runs a coordinator just long enough for its folder to be whole, and for the machine to have credentials.
     async fn establish(&self, home: &Home, site: &Site, start: Start) -> Result<()> {
-        let mut config = self.coordinator.config(&home.coordinator_dir(), start);
-        config.advertise = Some(site.address(COORDINATOR));
+        let config = self.coordinator_config(home, site, start);
         let stop = CancellationToken::new();
         let stop_on_drop = stop.clone().drop_guard();
-        let coordinator = Coordinator::start(config, site.listen(COORDINATOR).await?, stop).await?;
+        let coordinator = Coordinator::start(config, site.listen(COORDINATOR).await?, stop).await;
+        let coordinator = coordinator.map_err(|error| recovery::advise(error, RECOVER))?;
         if home.credentials()?.is_none() {
             let holder = Holder { may_coordinate: true, ..Holder::new(Role::Machine) };
             home.save_credentials(&enrolment::issue(&coordinator.cluster_file(), credentials_name(), holder).await?)?;

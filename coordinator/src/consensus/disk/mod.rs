@@ -1,13 +1,18 @@
 //! A member's files: the log and the snapshot, which are the truth, and the store, which is rebuilt from them.
 
+#[cfg(test)]
+mod damage_tests;
 mod engine;
+mod log_files;
 mod rebuild;
-mod salvage;
+pub(crate) mod salvage;
+pub(crate) mod set_aside;
 mod sled_kv;
 mod space;
 mod table;
 #[cfg(test)]
 mod tests;
+mod watermark;
 
 use std::{
     fs::{self, File},
@@ -21,8 +26,9 @@ use capstan_proto::{
 };
 pub(super) use engine::EngineLog;
 use rebuild::Rebuild;
-pub(crate) use salvage::Salvage;
+use rustix::io::Errno;
 use sled_kv::{Sealed, SledKv};
+pub(crate) use space::release_reserve;
 use table::Table;
 use tempfile::NamedTempFile;
 use tokio_util::sync::CancellationToken;
@@ -49,6 +55,8 @@ const REOPEN_UP_TO_BYTES: u64 = 16 * MIB as u64;
 /// Makes the files of a new member, in place of any that an interrupted attempt left. A founder
 /// begins with the snapshot `first`; a joiner with nothing.
 pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusError> {
+    // Making the first folder syncs this removal, so the old watermark cannot come back to accuse the new log.
+    remove(&dir.join(watermark::FILE_NAME))?;
     for path in SUBFOLDERS.map(|name| dir.join(name)) {
         remove(&path)?;
         files::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
@@ -60,14 +68,14 @@ pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusErr
     log::create(&mut disk.log, first.unwrap_or_default())
 }
 
-fn remove(path: &Path) -> Result<(), FileError> {
+pub(crate) fn remove(path: &Path) -> Result<(), FileError> {
     match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(FileError::io("remove", path)(error)),
         _ => Ok(()),
     }
 }
 
-fn list(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
+pub(crate) fn list(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
     let paths = fs::read_dir(dir).and_then(|items| items.map(|item| Ok(item?.path())).collect());
     paths.map_err(FileError::io("list", dir))
 }
@@ -83,13 +91,12 @@ pub(super) struct Disk {
 impl Disk {
     pub(super) fn open(dir: &Path, stop: CancellationToken) -> Result<Self, ConsensusError> {
         space::tend(dir, 0);
-        let log = EngineLog::open(&dir.join(LOG_DIR))?;
         // They hold the S3 keys' secrets, in files whose modes the libraries choose.
         for path in SUBFOLDERS.map(|name| dir.join(name)) {
             files::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
             files::make_dir_private(&path);
         }
-        Ok(Self { dir: dir.to_owned(), log, stop })
+        Ok(Self { dir: dir.to_owned(), log: EngineLog::open(dir)?, stop })
     }
 
     /// Finds the state to start from, and deletes what a crash left half done.
@@ -102,10 +109,14 @@ impl Disk {
             checked => checked,
         };
         let states = list(&self.dir.join(STATE_DIR))?;
-        let sealed = states.iter().cloned().filter_map(Sealed::read).find(|sealed| sealed.index >= index);
-        if sealed.as_ref().is_some_and(|sealed| sealed.index > log.hard_state.commit) {
-            return Err(ConsensusError::Damaged("the Raft log has lost entries since the last clean stop".to_owned()));
+        let seals = states.iter().cloned().filter_map(Sealed::read).filter(|sealed| sealed.index >= index);
+        let (ahead, seals): (Vec<_>, Vec<_>) = seals.partition(|sealed| sealed.index > log.hard_state.commit);
+        // The store must bear its seal out, since no checksum covers the index there.
+        if ahead.iter().any(|sealed| sealed.open_copy(&self.dir.join(STATE_DIR)).is_ok()) {
+            let path = self.dir.join(LOG_DIR);
+            return Err(ConsensusError::Damaged(format!("the Raft log {path:?} has lost entries since a clean stop")));
         }
+        let sealed = seals.into_iter().max_by_key(|sealed| sealed.index);
         let snapshot_bytes = table.as_ref().ok().map(|table| table.as_ref().map_or(0, |table| table.bytes));
         let sealed =
             sealed.filter(|it| snapshot_bytes.is_none_or(|bytes| bytes <= REOPEN_UP_TO_BYTES) && it.is_intact());
@@ -189,8 +200,12 @@ impl Disk {
     }
 
     fn open_snapshot(&self, index: u64) -> Result<Table, SnapshotError> {
-        let table = self.open_table(File::open(self.snapshot_path(index))?)?;
-        if table.meta.index == index { Ok(table) } else { Err(SnapshotError::Damaged) }
+        let file = || File::open(self.snapshot_path(index));
+        match self.open_table(file()?) {
+            Err(SnapshotError::TooNew(_)) if snapshot::has_flipped_version(file()?) => Err(SnapshotError::Damaged),
+            Ok(table) if table.meta.index != index => Err(SnapshotError::Damaged),
+            opened => opened,
+        }
     }
 
     fn rebuild(&self, table: Table) -> Result<Box<dyn Backend>, KvError> {
@@ -201,13 +216,16 @@ impl Disk {
         let path = self.snapshot_path(index);
         match error {
             SnapshotError::Kv(error) => error.into(),
-            SnapshotError::Io(cause) if cause.kind() != ErrorKind::NotFound => {
-                FileError::io("use", &path)(cause).into()
-            }
+            SnapshotError::Io(cause) if !is_lost(&cause) => FileError::io("use", &path)(cause).into(),
             SnapshotError::TooNew(found) => FileError::TooNew { path, found, supported: snapshot::VERSION }.into(),
             _ => ConsensusError::Damaged(format!("the snapshot {path:?} is missing or damaged")),
         }
     }
+}
+
+/// Whether a file is gone or lies on a bad sector, which trying again will not help.
+fn is_lost(cause: &io::Error) -> bool {
+    cause.kind() == ErrorKind::NotFound || Errno::from_io_error(cause) == Some(Errno::IO)
 }
 
 fn unless_stopped(stop: &CancellationToken) -> io::Result<()> {

@@ -1,65 +1,129 @@
-//! Founds a group of one on the state of a backup, or of a member that has outlived the others.
+//! Founds a group of one on the latest state that can be put together from a snapshot and a member's folder.
+//!
+//! The work is done in a folder of its own. The member's files, which may be damaged, are only read, and at the end they
+//! are set aside.
 
-use std::{fs::File, path::Path};
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+};
 
-use capstan_proto::{files::FileError, ids::MemberId, limits::MIB};
-use raft::{GetEntriesContext, Storage, eraftpb::EntryType};
+use capstan_proto::{
+    files::{self, FileError},
+    ids::{ClusterId, MemberId},
+};
+use raft::eraftpb::EntryType;
 use tokio_util::sync::CancellationToken;
 
-use super::{Disk, create};
+use super::{
+    Disk, EngineLog, SNAPSHOT_DIR, STATE_DIR, create, list, remove, set_aside,
+    sled_kv::{Sealed, SledKv},
+    watermark::Watermark,
+};
 use crate::consensus::{
     ConsensusError,
     kv::{Apply, KvError, Overlay, Txn, View},
     log,
-    replica::Recovered,
     roster::{Change, conf_change},
     snapshot::Meta,
     store::Store,
 };
 
-/// A state that no group owns. The folder's log and snapshot stay as they are until `found`. Every method blocks.
+const WORK_DIR: &str = "recovering";
+
+/// A state that no group owns. Every method blocks.
 pub(crate) struct Salvage {
-    disk: Disk,
+    dir: PathBuf,
+    work: Disk,
     store: Store,
     /// Of the last entry that the state includes.
     meta: Meta,
 }
 
+/// The snapshots in a member's folder, sound or not.
+pub(crate) fn snapshot_paths(dir: &Path) -> Vec<PathBuf> {
+    let paths = list(&dir.join(SNAPSHOT_DIR)).unwrap_or_default().into_iter();
+    paths.filter(|path| path.extension().is_some_and(|extension| extension == "snap")).collect()
+}
+
+/// The last entry that the member in `dir` is known to have held.
+pub(crate) fn last_synced_index(dir: &Path) -> u64 {
+    Watermark::read(dir).last_index
+}
+
 impl Salvage {
-    /// Replaces whatever is in `dir`.
     pub(crate) fn of_backup(dir: &Path, file: File) -> Result<Self, ConsensusError> {
-        create(dir, None)?;
-        let disk = Disk::open(dir, CancellationToken::new())?;
+        let work = work_disk(dir)?;
         let unreadable = |error| FileError::io("restore the backup into", dir)(std::io::Error::other(error));
-        let table = disk.open_table(file).map_err(unreadable)?;
-        Ok(Self { meta: table.meta.clone(), store: Store::new(disk.rebuild(table)?), disk })
+        let table = work.open_table(file).map_err(unreadable)?;
+        Ok(Self { dir: dir.to_owned(), meta: table.meta.clone(), store: Store::new(work.rebuild(table)?), work })
     }
 
-    /// `None` for a joiner that was never sent the state.
+    /// Begins with `snapshot` or the member's sealed store, whichever is later, and applies as much of the member's
+    /// log as follows on. `None` if there is nothing to begin with.
     ///
-    /// The whole log is applied, since a follower learns only later which of its entries were acknowledged.
-    pub(crate) fn of_member(dir: &Path, apply: Apply) -> Result<Option<Self>, ConsensusError> {
-        let disk = Disk::open(dir, CancellationToken::new())?;
-        let Recovered { log, store, store_index, .. } = disk.recover()?;
-        let meta = Meta { term: log.hard_state.term, ..log.snapshot_meta().clone() };
-        if meta.index == 0 {
-            return Ok(None);
+    /// Entries that are not known to be committed count too, since a follower learns only later which were acknowledged.
+    pub(crate) fn of_member(
+        dir: &Path,
+        cluster: ClusterId,
+        snapshot: Option<(Meta, File)>,
+        apply: Apply,
+    ) -> Result<Option<Self>, ConsensusError> {
+        let log = match dir.join(super::LOG_DIR).exists().then(|| EngineLog::inspect(dir)).transpose() {
+            Err(ConsensusError::Damaged(_)) => None,
+            log => log?,
+        };
+        let base = log.as_ref().and_then(EngineLog::base).unwrap_or_default();
+        let term_at = |index| match index == base.dropped_index {
+            true => Some(base.dropped_term),
+            false => Some(log.as_ref()?.entry(index)?.term),
+        };
+        let of_own = |index| Meta { cluster_id: cluster.0, index, ..base.snapshot.clone() };
+        let least_index = snapshot.as_ref().map_or(0, |(meta, _)| meta.index);
+        let states = list(&dir.join(STATE_DIR)).unwrap_or_default().into_iter();
+        let mut sealed: Vec<_> = states.filter_map(Sealed::read).filter(|it| it.index > least_index).collect();
+        sealed.sort_by_key(|sealed| sealed.index);
+
+        let mut found = None;
+        while found.is_none()
+            && let Some(sealed) = sealed.pop()
+        {
+            let work = work_disk(dir)?;
+            if let Ok(kv) = sealed.open_copy(&work.dir.join(STATE_DIR)) {
+                let store = Store::new(Box::new(kv));
+                found = Some((Self { dir: dir.to_owned(), work, store, meta: of_own(sealed.index) }, true));
+            }
         }
-        let mut salvage = Self { disk, store, meta };
-        let unreadable = |error: raft::Error| ConsensusError::Log(error.to_string());
-        let end = log.last_index().map_err(unreadable)? + 1;
-        while salvage.meta.index + 1 < end {
-            let entries = log.entries(salvage.meta.index + 1, end, u64::from(MIB), GetEntriesContext::empty(false));
-            for entry in entries.map_err(unreadable)? {
-                salvage.meta.index = entry.index;
-                if entry.entry_type != EntryType::EntryNormal {
-                    salvage.meta.roster.apply(Change::decode(&conf_change(&entry)?));
-                } else if entry.index > store_index && !entry.data.is_empty() {
-                    salvage.edit(|txn| Ok(apply(txn, &entry.data)))??;
-                }
+        let (mut salvage, log_follows) = match (found, snapshot) {
+            (Some(found), _) => found,
+            (None, Some((meta, file))) => {
+                // A backup may be of another history, as from before a restore, which gave every member a new id.
+                let shares_member = meta.roster.seats.iter().any(|it| base.snapshot.roster.seat(it.id).is_some());
+                let log_follows = shares_member && term_at(meta.index) == Some(meta.term);
+                (Self::of_backup(dir, file)?, log_follows)
+            }
+            // A cluster begins empty, at entry 1.
+            (None, None) if base.dropped_index == 1 => {
+                let work = work_disk(dir)?;
+                let store = Store::new(Box::new(SledKv::create(&work.dir.join(STATE_DIR))?));
+                (Self { dir: dir.to_owned(), work, store, meta: of_own(1) }, true)
+            }
+            (None, None) => return Ok(None),
+        };
+        while let Some(entry) = log.as_ref().filter(|_| log_follows).and_then(|log| log.entry(salvage.index() + 1)) {
+            (salvage.meta.index, salvage.meta.term) = (entry.index, entry.term);
+            if entry.entry_type != EntryType::EntryNormal {
+                salvage.meta.roster.apply(Change::decode(&conf_change(&entry)?));
+            } else if !entry.data.is_empty() {
+                salvage.edit(|txn| Ok(apply(txn, &entry.data)))??;
             }
         }
         Ok(Some(salvage))
+    }
+
+    /// The last entry that the state includes.
+    pub(crate) fn index(&self) -> u64 {
+        self.meta.index
     }
 
     pub(crate) fn read<T>(&self, read: impl FnOnce(&dyn View) -> Result<T, KvError>) -> Result<T, KvError> {
@@ -79,14 +143,33 @@ impl Salvage {
         Ok(outcome)
     }
 
-    /// Puts the state in place of the folder's log, in one atomic write, with every former member removed.
-    pub(crate) fn found(mut self, id: MemberId, address: &str) -> Result<(), ConsensusError> {
-        let Meta { cluster_id, index, term, roster } = self.meta;
+    /// Makes the state the folder's own, with every former member removed.
+    pub(crate) fn found(self, id: MemberId, address: &str) -> Result<(), ConsensusError> {
+        let Self { dir, work, store, meta: Meta { cluster_id, index, term, roster } } = self;
         let meta = Meta { cluster_id, index: index + 1, term: term + 1, roster: roster.succeeded_by(id, address) };
-        let mut frozen = self.store.freeze();
-        self.disk
-            .write_snapshot(&meta, || frozen.next_pairs())
-            .map_err(|error| self.disk.explain(error, meta.index))?;
-        log::create(&mut self.disk.log, meta)
+        let mut frozen = store.freeze();
+        work.write_snapshot(&meta, || frozen.next_pairs()).map_err(|error| work.explain(error, meta.index))?;
+        let written = work.snapshot_path(meta.index);
+        drop((frozen, store, work));
+
+        // The new snapshot goes in before anything goes out. It is the latest there, so it is what another attempt
+        // would begin with if this one were cut short.
+        let snapshots = dir.join(SNAPSHOT_DIR);
+        let path = snapshots.join(written.file_name().expect("a snapshot has a name"));
+        let publish = files::create_dir_durably(&snapshots).and_then(|()| fs::rename(&written, &path));
+        publish.and_then(|()| files::sync_dir(&snapshots)).map_err(FileError::io("write", &path))?;
+        if let Some(kept) = set_aside::contents(&dir, Some(&path))? {
+            tracing::info!("the coordinator's former files are kept in {kept:?}");
+        }
+        log::create(&mut Disk::open(&dir, CancellationToken::new())?.log, meta)?;
+        // sled's threads may still be writing there. What is left goes at the next recovery.
+        let _ = remove(&dir.join(WORK_DIR));
+        Ok(())
     }
+}
+
+fn work_disk(dir: &Path) -> Result<Disk, ConsensusError> {
+    let work_dir = dir.join(WORK_DIR);
+    create(&work_dir, None)?;
+    Disk::open(&work_dir, CancellationToken::new())
 }

@@ -73,6 +73,19 @@ impl Sealed {
         checksum_tree(&self.dir, 0).is_ok_and(|checksum| checksum == self.checksum)
     }
 
+    /// Opens a copy in a new folder under `parent`, if it is intact. Opening the store itself would use it up.
+    pub(super) fn open_copy(&self, parent: &Path) -> Result<SledKv, KvError> {
+        let dir = parent.join(format!("{:016x}", random_id()));
+        let mut scratch = Scratch(Some(dir.clone()));
+        copy_tree(&self.dir, &dir).map_err(failed)?;
+        let copy = Self { dir, ..*self };
+        if !copy.is_intact() {
+            return Err(failed("it is not as it was left"));
+        }
+        scratch.0 = None;
+        copy.open()
+    }
+
     pub(super) fn open(self) -> Result<SledKv, KvError> {
         fs::remove_file(self.dir.join(SEAL_FILE)).map_err(failed)?;
         let kv = SledKv::open(self.dir, self.index)?;
@@ -144,6 +157,14 @@ impl Backend for SledKv {
         let seal = format!("version = {SEAL_VERSION}\nindex = {index}\nchecksum = {checksum}\n");
         fs::write(dir.join(SEAL_FILE), seal).map_err(failed)
     }
+}
+
+fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
+    if !from.is_dir() {
+        return fs::copy(from, to).map(drop);
+    }
+    fs::create_dir(to)?;
+    fs::read_dir(from)?.try_for_each(|entry| entry.and_then(|it| copy_tree(&it.path(), &to.join(it.file_name()))))
 }
 
 /// Continues `checksum` over the names and content of everything under `dir` but the seal.

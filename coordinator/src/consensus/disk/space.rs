@@ -14,6 +14,10 @@ const RESERVE_BYTES: u64 = 16 * MIB as u64;
 /// With less free than this and a snapshot, space is low. Giving up the reserve alone does not end that.
 const LOW_BYTES: u64 = 2 * RESERVE_BYTES;
 
+pub(crate) fn release_reserve(dir: &Path) {
+    let _ = fs::remove_file(dir.join(RESERVE_FILE));
+}
+
 /// Takes or gives up the reserve, and returns whether space is low.
 pub(super) fn tend(dir: &Path, snapshot_bytes: u64) -> bool {
     let Ok(stats) = statvfs(dir) else { return false };
@@ -22,7 +26,7 @@ pub(super) fn tend(dir: &Path, snapshot_bytes: u64) -> bool {
     let (reserve, low_bytes) = (dir.join(RESERVE_FILE), LOW_BYTES.saturating_add(snapshot_bytes));
     // Neither is worth failing for: a file system that cannot preallocate just has no reserve.
     if free_bytes < RESERVE_BYTES {
-        let _ = fs::remove_file(reserve);
+        release_reserve(dir);
     } else if free_bytes.saturating_sub(2 * RESERVE_BYTES) > low_bytes
         && !fs::metadata(&reserve).is_ok_and(|file| file.len() == RESERVE_BYTES)
     {

@@ -13,17 +13,17 @@ fn meta(index: u64, term: u64) -> Meta {
     Meta { cluster_id: 9, index, term, roster }
 }
 
-fn open(dir: &Path) -> Disk {
+pub(super) fn open(dir: &Path) -> Disk {
     Disk::open(dir, CancellationToken::new()).unwrap()
 }
 
-fn founded() -> tempfile::TempDir {
+pub(super) fn founded() -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
     create(dir.path(), Some(meta(1, 1))).unwrap();
     dir
 }
 
-fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64, bytes: usize) -> Vec<Entry> {
+pub(super) fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64, bytes: usize) -> Vec<Entry> {
     let data = || (0..bytes.div_ceil(16)).flat_map(|_| rand::random::<u128>().to_le_bytes()).collect::<Vec<_>>();
     let data = bytes::Bytes::from(data());
     indexes.map(|index| Entry { index, term, data: data.clone(), ..Entry::default() }).collect()

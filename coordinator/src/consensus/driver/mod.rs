@@ -6,7 +6,11 @@ mod inbox;
 
 use std::{
     path::PathBuf,
-    sync::{Arc, mpsc::Receiver},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        mpsc::Receiver,
+    },
     time::{Duration, Instant},
 };
 
@@ -94,12 +98,15 @@ pub(crate) fn launch(
         disk_work: disk_work.clone(),
         receiving: Arc::new(Semaphore::new(1)),
     });
+    let (space_is_low, applied_index) = (Arc::<AtomicBool>::default(), Arc::<AtomicU64>::default());
+    let known_commit = Arc::<AtomicU64>::default();
     let origin = Origin {
         id,
         address: address.clone(),
         credentials: Credentials::new(cluster),
         inbox: inbox.clone(),
         leadership: leadership.clone(),
+        space_is_low: space_is_low.clone(),
         stop: ended.clone(),
     };
     let mut effects = Effects {
@@ -117,8 +124,16 @@ pub(crate) fn launch(
     let replica = Replica::start(options, recovered, &mut |effect| effects.perform(effect))?;
 
     let (report, outcome) = oneshot::channel();
-    let driver =
-        Driver { id, replica, effects, copiers: Copiers::default(), space_is_low: false, ended: ended.clone() };
+    let driver = Driver {
+        id,
+        replica,
+        effects,
+        copiers: Copiers::default(),
+        space_is_low,
+        applied_index: applied_index.clone(),
+        known_commit: known_commit.clone(),
+        ended: ended.clone(),
+    };
     let run = move || {
         let _end_on_drop = end_on_drop;
         let _ = report.send(driver.run(inputs));
@@ -127,7 +142,8 @@ pub(crate) fn launch(
 
     let (listed_sender, listed) = watch::channel(Vec::new());
     let permits = Arc::new(Semaphore::new(MAX_REQUESTS));
-    let consensus = Consensus { inbox, permits, status, leadership, listed, store, versions, names };
+    let consensus =
+        Consensus { inbox, permits, status, leadership, listed, store, versions, names, applied_index, known_commit };
     Ok(Running { consensus, listed: listed_sender, peer_service, ended, outcome, disk_work })
 }
 
@@ -177,7 +193,9 @@ struct Driver {
     replica: Replica<EngineLog, Ticket>,
     effects: Effects,
     copiers: Copiers,
-    space_is_low: bool,
+    space_is_low: Arc<AtomicBool>,
+    applied_index: Arc<AtomicU64>,
+    known_commit: Arc<AtomicU64>,
     ended: CancellationToken,
 }
 
@@ -214,6 +232,7 @@ impl Driver {
                 self.replica.want_snapshot();
             }
             has_work = self.replica.advance(&mut |effect| self.effects.perform(effect))?;
+            self.applied_index.store(self.replica.applied_index(), Relaxed);
         }
         Ok(())
     }
@@ -226,7 +245,11 @@ impl Driver {
         let (replica, emit) = (&mut self.replica, &mut |effect| self.effects.perform(effect));
         match input {
             Input::Request(request, ticket) => replica.request(ticket, request),
-            Input::Messages(from, messages) => replica.step(MemberId(from.from_id), &from.from_address, messages)?,
+            Input::Messages(from, messages) => {
+                replica.set_known_commit(self.known_commit.load(Relaxed));
+                replica.step(MemberId(from.from_id), &from.from_address, messages)?;
+                replica.set_peer_space_is_low(MemberId(from.from_id), from.space_is_low);
+            }
             Input::Snapshot(address, snapshot) => replica.step_snapshot(&address, snapshot.0, snapshot.1, emit)?,
             Input::Unreachable(id) => replica.unreachable(id),
             Input::SnapshotSent(to, delivery) => replica.snapshot_sent(to, delivery),
@@ -241,10 +264,11 @@ impl Driver {
 
     fn check_space(&mut self) {
         let is_low = self.effects.disk.space_is_low(self.replica.snapshot_bytes());
-        if is_low && !self.space_is_low {
-            tracing::warn!("the coordinator's disk is nearly full; while it leads, only deletes are taken");
+        if !self.space_is_low.swap(is_low, Relaxed) && is_low {
+            tracing::warn!(
+                "the coordinator's disk is nearly full; it leads only if no other can, and takes only deletes"
+            );
         }
-        self.space_is_low = is_low;
         self.replica.set_space_is_low(is_low);
     }
 }

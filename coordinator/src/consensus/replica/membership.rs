@@ -21,12 +21,26 @@ impl<L: LogStore, T> Replica<L, T> {
     pub(crate) fn hand_over(&mut self) -> bool {
         let raft = &self.node.raft;
         let others = self.roster.voters().filter(|&id| id != self.id() && self.is_reachable(id));
-        let heir = others.max_by_key(|&id| (raft.prs().get(id).map(|at| at.matched), self.contacts.heard_tick(id)));
+        let matched = |id| raft.prs().get(id).map(|at| at.matched);
+        let heir = others.max_by_key(|&id| (self.could_take_data(id), matched(id), self.contacts.heard_tick(id)));
         let Some(heir) = heir.filter(|_| raft.leader_id == self.id()) else { return false };
         if raft.lead_transferee.is_none() {
             self.node.transfer_leader(heir);
         }
         true
+    }
+
+    /// Whether this leader can take no more data, and another voter could.
+    pub(super) fn should_hand_over_for_space(&self) -> bool {
+        let is_heir = |id| id != self.id() && self.is_reachable(id) && self.could_take_data(id);
+        self.space_is_low && self.leading_term().is_some() && self.roster.voters().any(is_heir)
+    }
+
+    /// Whether another member has room, and keeps up with this leader.
+    fn could_take_data(&self, id: u64) -> bool {
+        let raft = &self.node.raft;
+        let keeps_up = raft.prs().get(id).is_some_and(|at| at.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed);
+        keeps_up && !self.contacts.space_is_low(id)
     }
 
     pub(super) fn change_members(&mut self) {

@@ -33,6 +33,8 @@ const ELECTION_TICKS: std::ops::Range<usize> = 10..16;
 /// A member silent for this long counts as unreachable.
 const SILENCE_TICKS: u64 = 15;
 const GREETING_TICKS: u64 = 5;
+/// Longer than Raft gives a handover, during which it takes no change. So deletes go on even if every handover fails.
+const SPACE_HANDOVER_TICKS: u64 = 20;
 const REQUEST_TICKS: u64 = 50;
 const SNAPSHOT_RETRY_TICKS: u64 = 50;
 
@@ -117,6 +119,8 @@ pub(crate) struct Status {
     pub(crate) removed: Vec<u64>,
     /// The term in which this member leads, once it has applied an entry of that term.
     pub(crate) leading_term: Option<u64>,
+    /// The first entry of that term.
+    pub(crate) term_start_index: Option<u64>,
     /// It leads and is the only voter, so nobody can have newer state.
     pub(crate) leads_alone: bool,
     /// Another member that leads and has been heard from lately.
@@ -145,6 +149,10 @@ pub(crate) struct Replica<L: LogStore, T> {
     next_snapshot_tick: u64,
     snapshot_bytes: u64,
     since_snapshot: Replay,
+    /// The latest term of which an entry has been applied, and the first such entry since the start.
+    term_start: (u64, u64),
+    /// An entry that is known to be committed by evidence from outside the group.
+    known_commit: u64,
 }
 
 /// What it would take to apply some of the log again.
@@ -201,6 +209,8 @@ impl<L: LogStore, T> Replica<L, T> {
             next_snapshot_tick: 0,
             snapshot_bytes: snapshot_bytes.unwrap_or(0),
             since_snapshot: Replay::default(),
+            term_start: (0, 0),
+            known_commit: 0,
         };
         while replica.node.has_ready() {
             replica.handle_ready(emit)?;
@@ -219,6 +229,9 @@ impl<L: LogStore, T> Replica<L, T> {
         }
         self.greeting_due |= self.ticks.is_multiple_of(GREETING_TICKS);
         self.expire_requests();
+        if self.ticks.is_multiple_of(SPACE_HANDOVER_TICKS) && self.should_hand_over_for_space() {
+            self.hand_over();
+        }
     }
 
     /// Takes what another member sent. An envelope with no messages still says where it is.
@@ -232,6 +245,11 @@ impl<L: LogStore, T> Replica<L, T> {
             match message.msg_type {
                 // Members never forward requests, and a snapshot comes with its content or not at all.
                 MessageType::MsgPropose | MessageType::MsgReadIndex | MessageType::MsgTransferLeader => {}
+                // Raft's own check of a candidate fails if the voter has been put back from an older copy. So a log
+                // that ends before a committed entry gets no vote from here, and counts none here.
+                MessageType::MsgRequestPreVote | MessageType::MsgRequestVote if message.index < self.known_commit => {}
+                MessageType::MsgRequestPreVoteResponse | MessageType::MsgRequestVoteResponse
+                    if !message.reject && raft.raft_log.last_index() < self.known_commit => {}
                 MessageType::MsgSnapshot if self.received.is_none() => {}
                 MessageType::MsgHeartbeat
                     if message.term >= raft.term && message.commit > raft.raft_log.last_index() =>
@@ -282,6 +300,15 @@ impl<L: LogStore, T> Replica<L, T> {
     /// While space is low, only commands that free some are taken.
     pub(crate) fn set_space_is_low(&mut self, is_low: bool) {
         self.space_is_low = is_low;
+    }
+
+    pub(crate) fn set_known_commit(&mut self, index: u64) {
+        self.known_commit = index;
+    }
+
+    /// Notes what a member that has just been heard says of its own space.
+    pub(crate) fn set_peer_space_is_low(&mut self, id: MemberId, is_low: bool) {
+        self.contacts.set_space_is_low(id.0, is_low);
     }
 
     /// The length of the latest snapshot, and so about the room that the next one needs.
@@ -339,12 +366,14 @@ impl<L: LogStore, T> Replica<L, T> {
             voter: seat.voter,
             leader: leader == Some(seat.id),
             reachable: leader == Some(self.id()) && self.is_reachable(seat.id),
+            space_is_low: if seat.id == self.id() { self.space_is_low } else { self.contacts.space_is_low(seat.id) },
             version: None,
         });
         Status {
             members: members.collect(),
             removed: self.roster.removed.clone(),
             leading_term,
+            term_start_index: leading_term.map(|_| self.term_start.1),
             leads_alone: leading_term.is_some() && self.roster.voters().eq([self.id()]),
             leader_address: self.other_leader_address(),
             is_recorded: self.roster.seat(self.id()).is_some_and(|seat| seat.address == self.options.address),

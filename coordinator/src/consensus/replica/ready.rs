@@ -118,6 +118,9 @@ impl<L: LogStore, T> Replica<L, T> {
             if entry.entry_type != EntryType::EntryNormal {
                 self.apply_change(entry)?;
             }
+            if entry.term > self.term_start.0 {
+                self.term_start = (entry.term, entry.index);
+            }
             self.since_snapshot.bytes += ENTRY_OVERHEAD_BYTES + entry.data.len() as u64;
             if let Some(waiter) = self.pending.proposed.remove(&entry.index) {
                 self.pending.replies.push((waiter.ticket, Ok(reply)));

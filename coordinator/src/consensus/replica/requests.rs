@@ -101,8 +101,13 @@ impl<L: LogStore, T> Replica<L, T> {
         self.pending.term = term;
         let change = match request {
             Request::Propose { frees_space: false, .. } if self.space_is_low => {
-                let complaint = "the leading coordinator's disk is nearly full; free some space on it";
-                return self.pending.fail([ticket], &Failure::new(Reason::NoSpace, complaint));
+                let full = format!("the leading coordinator's disk is nearly full, at {}", self.options.address);
+                // A caller repeats a call that is unavailable, and so reaches the next leader.
+                let failure = match self.should_hand_over_for_space() {
+                    true => Failure::unavailable(format!("{full}; it is handing over")),
+                    false => Failure::new(Reason::NoSpace, format!("{full}; free some space where its --dir is")),
+                };
+                return self.pending.fail([ticket], &failure);
             }
             Request::Propose { command, .. } if command.is_empty() => {
                 return self.pending.fail([ticket], &Failure::invalid("the command is empty"));

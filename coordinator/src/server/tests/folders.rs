@@ -35,7 +35,7 @@ fn a_lone_member_leads_at_once_and_rebuilds_what_it_can() {
     fs::remove_dir_all(dir.join("state")).unwrap();
     assert!(refusal(dir, Start::Init).contains(".snap\" is missing or damaged"));
     fs::remove_dir_all(dir.join("log")).unwrap();
-    assert!(refusal(dir, Start::Init).contains("the Raft log is missing"));
+    assert!(refusal(dir, Start::Init).contains(".raftlog\" is missing"));
 }
 
 #[test]
@@ -53,7 +53,9 @@ fn folders_in_use_foreign_or_too_new_are_refused_untouched() {
     refused(Start::Join(ClusterFile::generate(vec!["127.0.0.1:1".to_owned()])), "belongs to cluster");
     fs::write(dir.join("member.toml"), "version = 2").unwrap();
     refused(Start::Init, "upgrade Capstan");
-    fs::remove_file(dir.join("member.toml")).unwrap();
+    ["member.toml", "member.toml.spare"].into_iter().for_each(|name| fs::remove_file(dir.join(name)).unwrap());
+    refused(Start::Init, "so is its spare copy");
+    fs::remove_dir_all(dir.join("snapshots")).unwrap();
     refused(Start::Init, "choose an empty folder");
 }
 

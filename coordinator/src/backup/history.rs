@@ -1,0 +1,103 @@
+//! Compares a coordinator's history with the [checkpoints](capstan_proto::checkpoint) that nodes keep.
+
+use std::{path::PathBuf, time::Duration};
+
+use capstan_proto::{cluster_file::Secret, ids::random_id, v1::Checkpoint};
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::{task::spawn_blocking, time::timeout};
+
+/// A disk that hangs must not hold up the coordinator's start.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// What a checkpoint shows to be wrong with a coordinator.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Conflict {
+    /// The catalogue has been restored or recovered without it, as this generation.
+    Superseded(u64),
+    /// The same, but by the only coordinator at this very address. So the folder is an older copy of that one's.
+    Predates(u64),
+    /// It lacks at least so many entries that were once committed, by coordinators at these addresses.
+    Behind { entries: u64, coordinators: Vec<String> },
+}
+
+/// The history that one spell of leadership continues.
+pub(crate) struct History {
+    generation: u64,
+    leadership_id: u64,
+    /// The first entry that it wrote. `None` for a coordinator that does not lead, and so may lag behind.
+    start_index: Option<u64>,
+    signed: Mutex<Option<Checkpoint>>,
+}
+
+impl History {
+    pub(crate) fn new(generation: u64, start_index: Option<u64>) -> Self {
+        Self { generation, leadership_id: random_id(), start_index, signed: Mutex::default() }
+    }
+
+    /// The checkpoint for nodes to keep, now that the entry `applied_index` is committed.
+    pub(crate) fn checkpoint(
+        &self,
+        applied_index: u64,
+        coordinator_addresses: Vec<String>,
+        secret: &Secret,
+    ) -> Option<Checkpoint> {
+        let (index, mut signed) = (applied_index.max(self.start_index?), self.signed.lock());
+        if signed.as_ref().is_none_or(|known| known.index < index) {
+            let (generation, leadership_id) = (self.generation, self.leadership_id);
+            *signed = Checkpoint { generation, index, leadership_id, coordinator_addresses, ..Default::default() }
+                .signed(secret);
+        }
+        signed.clone()
+    }
+
+    /// A leader begins after all that earlier ones committed. So another's checkpoint at or past its start shows
+    /// either that it has lost entries, or that it has been deposed, which the caller must rule out.
+    pub(crate) fn conflict(&self, shown: Option<&Checkpoint>, secret: &Secret) -> Option<Conflict> {
+        let shown = shown?;
+        let conflict = if shown.generation > self.generation {
+            Conflict::Superseded(shown.generation)
+        } else if shown.generation == self.generation && shown.leadership_id != self.leadership_id {
+            let entries = shown.index.checked_sub(self.start_index?)?.saturating_add(1);
+            Conflict::Behind { entries, coordinators: shown.coordinator_addresses.clone() }
+        } else {
+            return None;
+        };
+        shown.is_genuine(secret).then_some(conflict)
+    }
+}
+
+/// The checkpoints in these folders of nodes and disks.
+pub(crate) async fn load_local(dirs: &[PathBuf], secret: &Secret) -> Vec<(PathBuf, Checkpoint)> {
+    let load = |dir: &PathBuf| {
+        let (dir, secret) = (dir.clone(), secret.clone());
+        timeout(LOAD_TIMEOUT, spawn_blocking(move || Checkpoint::load(&dir, &secret).map(|found| (dir, found))))
+    };
+    join_all(dirs.iter().map(load)).await.into_iter().filter_map(|loaded| loaded.ok()?.ok()?).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use capstan_proto::cluster_file::ClusterFile;
+
+    use super::*;
+
+    #[test]
+    fn only_a_genuine_checkpoint_from_beyond_a_leaders_start_conflicts() {
+        let [secret, other] = [(); 2].map(|()| ClusterFile::generate(Vec::new()).secret);
+        let leader = History::new(5, Some(100));
+        let from = |generation, index, secret| History::new(generation, Some(1)).checkpoint(index, Vec::new(), secret);
+        for (shown, expected) in [
+            (leader.checkpoint(500, Vec::new(), &secret), None),
+            (from(5, 99, &secret), None),
+            (from(4, 500, &secret), None),
+            (from(5, 100, &secret), Some(Conflict::Behind { entries: 1, coordinators: Vec::new() })),
+            (from(6, 2, &secret), Some(Conflict::Superseded(6))),
+            (from(6, 2, &other), None),
+            (from(5, 99, &secret).map(|it| Checkpoint { generation: 6, ..it }), None),
+        ] {
+            assert_eq!(leader.conflict(shown.as_ref(), &secret), expected, "{shown:?}");
+        }
+        assert_eq!(History::new(5, None).conflict(from(5, 500, &secret).as_ref(), &secret), None);
+    }
+}
