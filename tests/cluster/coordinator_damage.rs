@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::harness::{
-    CHECKOUT, Cluster, Data, KIB, Machine, Outcome, Sandbox, Server, Shape, http, items, shell, wait_until,
+    CHECKOUT, Cluster, Data, KIB, Machine, Outcome, Sandbox, Server, Shape, http, items, shell, wait_for, wait_until,
 };
 
 const LOG: &str = "log/0000000000000001.raftlog";
@@ -40,11 +40,18 @@ fn bucket_count(cluster: &Cluster) -> usize {
     items(&serde_json::from_str(&cluster.answered("bucket ls --json").ok()).unwrap()).len()
 }
 
-fn await_voters(cluster: &Cluster, holds: impl Fn(&[Value]) -> bool) {
-    cluster.status_when("three coordinators vote", |status| {
-        let members = items(&status["members"]);
-        members.len() == 3 && members.iter().all(|it| it["voter"] == true && it["reachable"] == true) && holds(members)
-    });
+/// Waits until three coordinators vote and `holds`, and returns them.
+fn await_voters(cluster: &Cluster, holds: impl Fn(&[Value]) -> bool) -> Vec<Value> {
+    wait_for("three coordinators vote", || {
+        let members: Vec<Value> = serde_json::from_slice(&cluster.capstan("member ls --json").run().stdout).ok()?;
+        let all_vote = members.iter().all(|it| it["voter"] == true && it["reachable"] == true);
+        (members.len() == 3 && all_vote && holds(&members)).then_some(members)
+    })
+}
+
+fn leader(cluster: &Cluster) -> usize {
+    let leader = await_voters(cluster, |_| true).into_iter().find(|member| member["leader"] == true).unwrap();
+    cluster.coordinators.iter().position(|server| leader["address"] == server.address).unwrap()
 }
 
 #[test]
@@ -87,10 +94,10 @@ fn a_lone_coordinator_that_has_lost_its_snapshot_recovers_all_from_a_backup_and_
 fn a_damaged_or_outdated_follower_joins_again_under_a_new_id() {
     let mut cluster = Cluster::start(Shape { coordinators: 3, ..Shape::SMALL });
     for is_put_back in [false, true] {
-        let at = (cluster.leader() + 1) % 3;
+        let at = (leader(&cluster) + 1) % 3;
         let (dir, address) = (format!("coordinator-{at}"), cluster.coordinators[at].address.clone());
         let id = |members: &[Value]| members.iter().find(|it| it["address"] == address).map(|it| it["id"].clone());
-        let old_id = id(items(&cluster.status()["members"]));
+        let old_id = id(&await_voters(&cluster, |_| true));
         cluster.coordinators[at].stop();
         copy(&cluster, &dir, "older");
         cluster.coordinators[at].restart();
@@ -115,7 +122,7 @@ fn a_damaged_or_outdated_follower_joins_again_under_a_new_id() {
 #[test]
 fn a_member_that_is_put_back_helps_no_laggard_to_lead() {
     let mut cluster = Cluster::start(Shape { coordinators: 3, ..Shape::SMALL });
-    let leader = cluster.leader();
+    let leader = leader(&cluster);
     let [forgetful, laggard] = [1, 2].map(|step| (leader + step) % 3);
     let dir = format!("coordinator-{forgetful}");
     cluster.coordinators[forgetful].stop();
@@ -184,7 +191,8 @@ fn a_lone_machine_whose_folder_is_put_back_refuses_and_frees_nothing() {
 fn a_lone_machine_or_a_dev_cluster_that_loses_its_coordinators_folder_recovers_from_the_nodes() {
     for command in ["up", "dev"] {
         let sandbox = Sandbox::new();
-        let options = if command == "up" { format!("{DISKS} --listen {}", sandbox.ip) } else { "--port 0".to_owned() };
+        let options =
+            if command == "up" { format!("{DISKS} --listen {}", sandbox.ip) } else { "--port 0 --nodes 1".to_owned() };
         let line = format!("{command} --dir own {options}");
         let mut server = Server::start(&sandbox, &line);
         let film = sandbox.write("film", Data::new(KIB));
@@ -193,7 +201,8 @@ fn a_lone_machine_or_a_dev_cluster_that_loses_its_coordinators_folder_recovers_f
         server.stop();
         server.restart();
         wait_until("the backup is current", || {
-            sandbox.capstan("status --cluster own/cluster.toml").json()["backup"]["current"] == true
+            let status = sandbox.capstan("status --json --cluster own/cluster.toml").run().stdout;
+            serde_json::from_slice::<Value>(&status).is_ok_and(|status| status["backup"]["current"] == true)
         });
         server.kill();
         fs::remove_dir_all(sandbox.path("own/coordinator")).unwrap();

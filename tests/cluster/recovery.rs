@@ -174,7 +174,7 @@ fn one_survivor_recovers_and_the_majority_that_returns_stops() {
 
 #[test]
 fn only_proof_of_a_later_generation_or_two_nodes_that_agree_stop_a_coordinator() {
-    let mut cluster = Cluster::start(Shape { nodes: 4, ..Shape::SMALL });
+    let mut cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
     let status = cluster.status();
     let revoked = items(&status["nodes"]).iter().find(|node| node["address"] == cluster.nodes[0].address).unwrap();
     cluster.capstan("credentials revoke").arg(revoked["id"].as_str().unwrap()).ok();
@@ -194,12 +194,12 @@ fn only_proof_of_a_later_generation_or_two_nodes_that_agree_stop_a_coordinator()
         wait_until("the node is corrected", || {
             String::from_utf8_lossy(&cluster.read("node-1/node.toml")).contains("generation = 0")
         });
-        cluster.await_disks_up(3);
+        cluster.await_disks_up(2);
     }
 
     // This is all that nodes of that release can show of a real restore.
     cluster.coordinators[0].stop();
-    (2..4).for_each(|node| tell(&mut cluster, node, 9));
+    (1..3).for_each(|node| tell(&mut cluster, node, 9));
     cluster.capstan(&cluster.coordinators[0].line).fails(1, REPLACED);
 }
 

@@ -75,12 +75,12 @@ pub(crate) async fn recover(
 ) -> Result<Folder, Cause> {
     let nodes = Nodes::new(Credentials::new(&folder.cluster));
     let listed = folder.cluster.coordinators.iter().chain(&given.coordinators).cloned().collect();
+    check_alone(&nodes, listed, address).await?;
     let snapshot = latest_snapshot(&folder, &nodes, local_dirs).await?;
     let is_vacant = folder.stage == Stage::New;
     if is_vacant && snapshot.is_none() {
         return Err(Cause::NothingToRecover(folder.dir));
     }
-    check_alone(&nodes, listed, address).await?;
     let (dir, cluster) = (folder.dir.clone(), folder.cluster.id);
     let snapshot = snapshot.map(|checked| (checked.meta, checked.file));
     let salvage = spawn_blocking(move || Salvage::of_member(&dir, cluster, snapshot, catalogue::apply)).await??;

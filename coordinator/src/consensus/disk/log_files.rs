@@ -202,6 +202,10 @@ impl Seek for Cursor {
 impl WriteExt for Cursor {
     fn truncate(&mut self, length: usize) -> io::Result<()> {
         self.offset = length as u64;
+        // This only gives back space as the file is closed. A failed sync has been reported already.
+        if self.file.files.check().is_err() {
+            return Ok(());
+        }
         self.file.change(|file| file.set_len(length as u64))
     }
 
