@@ -19,6 +19,7 @@ const FILES: &[&str] = &[
     "peer",
     "playback",
     "seats",
+    "secrets",
     "upkeep",
 ];
 

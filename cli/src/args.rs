@@ -56,6 +56,8 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Credentials(operate::Credentials),
     Invite(operate::Invite),
+    #[command(subcommand)]
+    Secret(operate::Secret),
     Status(operate::Status),
     Doctor(doctor::Doctor),
     Health(health::Health),

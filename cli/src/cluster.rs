@@ -125,6 +125,16 @@ impl Operator {
     }
 }
 
+/// For a call that release 0.1.0 lacks, and that there is no use in repeating.
+pub(crate) fn unless_too_old<T>(outcome: Result<T, tonic::Status>) -> Result<T, tonic::Status> {
+    let complaint =
+        "this takes Capstan 0.1.1 on every member, and a coordinator runs 0.1.0; `capstan status` says which";
+    outcome.map_err(|status| match status.code() {
+        tonic::Code::Unimplemented => Failure::new(Reason::Incompatible, complaint).into(),
+        _ => status,
+    })
+}
+
 fn explain(failure: Failure) -> anyhow::Error {
     match failure.reason {
         Reason::NoSuchBucket | Reason::NoSuchObject => Stop::NotFound(failure.message).into(),

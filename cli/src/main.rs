@@ -71,6 +71,7 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Key(key) => key.run(cluster).await,
         Command::Credentials(credentials) => credentials.run(cluster).await,
         Command::Invite(invite) => invite.run(cluster).await,
+        Command::Secret(secret) => secret.run(cluster).await,
         Command::Status(status) => status.run(cluster).await,
         Command::Doctor(doctor) => doctor.run(cluster).await,
         Command::Health(health) => health.run().await,

@@ -9,7 +9,7 @@ use capstan_proto::{
     leader::{Coordinators, Survey},
     limits::MIB,
     local::LocalNode,
-    names,
+    names, rotation,
     transport::{Channel, Credentials},
     v1::{self, catalogue_client::CatalogueClient, cluster_client::ClusterClient},
 };
@@ -19,8 +19,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, crowd::Crowds,
-    gateway::KeyCache, info::quoted_name, map::MapCache, meters, nodes::Nodes, read::Cache, router::Router,
-    session::Session,
+    gateway::KeyCache, info::quoted_name, map::MapCache, meters, nodes::Nodes, permits::Permits, read::Cache,
+    router::Router, session::Session,
 };
 
 /// Long enough for an election, and short enough to report a cluster with no quorum promptly.
@@ -41,12 +41,14 @@ pub(crate) struct Shared {
     pub(crate) nodes: Nodes,
     pub(crate) router: Router,
     pub(crate) maps: MapCache,
+    pub(crate) permits: Permits,
     /// Only a gateway has these.
     pub(crate) cache: Option<Arc<Cache>>,
     pub(crate) crowds: Option<Arc<Crowds>>,
     pub(crate) keys: KeyCache,
     pub(crate) spare_buffer: Arc<Semaphore>,
     _renewal: AbortOnDropHandle<()>,
+    _rotation: AbortOnDropHandle<((), ())>,
 }
 
 impl Client {
@@ -79,7 +81,10 @@ impl Client {
         local_nodes: Vec<LocalNode>,
     ) -> Result<Self> {
         let coordinators = Coordinators::new(file).map_err(Error::from_failure)?;
-        if coordinators.survey().await == Survey::NoAnswer && !coordinators.are_announced().await {
+        if coordinators.survey().await == Survey::NoAnswer
+            && !rotation::catch_up(&coordinators).await
+            && !coordinators.are_announced().await
+        {
             let ask = |channel| async { ClusterClient::new(channel).list_members(v1::ListMembersRequest {}).await };
             coordinators.call(CONNECT_PATIENCE, ask).await.map_err(|failure| match Error::from_failure(failure) {
                 Error::Unavailable(cause) => Error::Unavailable(format!("{cause}; is the cluster running?")),
@@ -95,7 +100,13 @@ impl Client {
             session.renew(PATIENCE).await.map_err(Error::from_failure)?;
         }
         let cache = (cache_bytes > 0).then(|| Arc::new(Cache::new(cache_bytes)));
+        let permits = Permits::default();
+        let following = futures::future::join(
+            rotation::follow(file.secret.clone(), coordinators.clone()),
+            permits.clone().keep_valid(file.secret.clone(), coordinators.clone()),
+        );
         let shared = Shared {
+            permits,
             crowds: cache.clone().map(|cache| Crowds::new(cache, session.clone())),
             cache,
             session,
@@ -108,6 +119,7 @@ impl Client {
                 file.secret.clone(),
                 coordinators.clone(),
             ))),
+            _rotation: AbortOnDropHandle::new(tokio::spawn(following)),
             coordinators,
         };
         Ok(Self { shared: Arc::new(shared) })

@@ -40,6 +40,7 @@ mod media;
 mod meters;
 mod nodes;
 mod object;
+mod permits;
 mod player;
 mod put;
 mod read;

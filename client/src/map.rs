@@ -6,15 +6,15 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use capstan_proto::{
     ids::{BlobId, BlockId, DiskId},
+    trust::Access,
     v1,
 };
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Client, Error, ObjectInfo, Result, client::PATIENCE};
+use crate::{Client, Error, ObjectInfo, Result, client::PATIENCE, permits::Permit};
 
 /// After a failed read a map is fetched again unless it is younger than this.
 pub(crate) const SUSPECT_AGE: Duration = Duration::from_millis(500);
@@ -29,7 +29,7 @@ pub(crate) struct Block {
     pub(crate) length: u32,
     pub(crate) checksum: u32,
     pub(crate) disks: Box<[DiskId]>,
-    pub(crate) permit: Bytes,
+    pub(crate) permit: Permit,
 }
 
 impl Block {
@@ -42,6 +42,8 @@ impl Block {
 #[derive(Default)]
 pub(crate) struct Map {
     blocks: Mutex<Vec<Block>>,
+    /// For the version, from when it was last opened.
+    pub(crate) permit: Mutex<Permit>,
     /// When the last fetch ended, well or not. Locked for the length of a fetch.
     fetched: tokio::sync::Mutex<Option<Instant>>,
 }
@@ -82,21 +84,23 @@ impl Map {
     }
 
     async fn fetch(&self, client: &Client, object: &ObjectInfo, fetched: &mut Option<Instant>) -> Result<()> {
-        let blocks = fetch_blocks(client, object).await;
+        let permit = self.permit.lock().clone();
+        let blocks = fetch_blocks(client, object, permit).await;
         *fetched = Some(Instant::now());
         *self.blocks.lock() = blocks?;
         Ok(())
     }
 }
 
-async fn fetch_blocks(client: &Client, object: &ObjectInfo) -> Result<Vec<Block>> {
+async fn fetch_blocks(client: &Client, object: &ObjectInfo, permit: Permit) -> Result<Vec<Block>> {
     let mut blocks: Vec<Block> = Vec::new();
     while blocks.len() < object.blocks as usize {
-        let (version_id, permit) = (object.version, object.permit.clone());
+        let (version_id, permit) = (object.version, permit.bytes());
         let request = &v1::GetMapRequest { version_id, skip_blocks: blocks.len() as u32, permit };
         let reply = client.catalogue(PATIENCE, |mut rpc| async move { rpc.get_map(request.clone()).await }).await?;
         client.shared.nodes.learn(&reply.disks);
         for run in reply.runs {
+            let permit = client.shared.permits.track(run.blob_id, Access::Read, run.permit);
             for (record, index) in run.blocks.into_iter().zip(run.first_index..) {
                 blocks.push(Block {
                     id: BlockId { blob: BlobId(run.blob_id), index },
@@ -104,7 +108,7 @@ async fn fetch_blocks(client: &Client, object: &ObjectInfo) -> Result<Vec<Block>
                     length: record.length,
                     checksum: record.checksum,
                     disks: record.disk_ids.into_iter().map(DiskId).collect(),
-                    permit: run.permit.clone(),
+                    permit: permit.clone(),
                 });
             }
         }

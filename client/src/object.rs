@@ -7,7 +7,10 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::limits::{PROBE_BYTES, SMALL_OBJECT_BYTES};
+use capstan_proto::{
+    limits::{PROBE_BYTES, SMALL_OBJECT_BYTES},
+    trust::Access,
+};
 
 use crate::{
     Client, Error, Lease, ObjectInfo, PlayOptions, Player, Reader, Result,
@@ -33,6 +36,7 @@ pub(crate) struct Held {
 impl Object {
     pub(crate) fn hold(client: Client, info: ObjectInfo) -> Result<Self> {
         let (hold, map) = (client.shared.session.hold(info.version)?, client.shared.maps.get(info.version));
+        *map.permit.lock() = client.shared.permits.track(info.version, Access::Read, info.permit.clone());
         Ok(Self { held: Arc::new(Held { client, info, map, _hold: hold }) })
     }
 

@@ -9,7 +9,9 @@ use capstan_proto::{
     cluster_file::{self, ClusterFile},
     files::{self, DirLock, FileError},
     ids::{ClusterId, MemberId},
-    names, state_file,
+    names,
+    rotation::ServerKey,
+    state_file,
 };
 use serde::{Deserialize, Serialize};
 
@@ -180,6 +182,7 @@ impl Folder {
         for folder in disk::list(&parent.join(set_aside::DIR_NAME)).unwrap_or_default().iter().filter(|it| it.is_dir())
         {
             state_file::remove(&folder.join(cluster_file::FILE_NAME))?;
+            ServerKey::erase(folder)?;
         }
         Ok(kept)
     }

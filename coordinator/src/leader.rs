@@ -34,6 +34,7 @@ use crate::{
     playback::{self, Headroom, Streams},
     popularity::{self, Plays},
     presence,
+    rotation::Followers,
     seats::{self, Seating},
 };
 
@@ -72,6 +73,7 @@ pub(crate) struct Term {
     pub(crate) owners: Owners,
     pub(crate) backups: Mutex<Standing>,
     pub(crate) seats: Mutex<Seating>,
+    pub(crate) followers: Mutex<Followers>,
     /// Keeps an older reading of the registry from overwriting a newer one.
     loading: tokio::sync::Mutex<()>,
 }
@@ -246,6 +248,7 @@ impl Leader {
             owners: Owners::default(),
             backups: Mutex::default(),
             seats: Mutex::new(Seating::new(policy.repair_after, now)),
+            followers: Mutex::new(Followers::new(now)),
             loading: tokio::sync::Mutex::default(),
         };
         self.load_fleet(&term).await?;

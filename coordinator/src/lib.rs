@@ -18,6 +18,8 @@ mod playback;
 mod popularity;
 mod presence;
 mod rejoin;
+mod releases;
+mod rotation;
 mod seats;
 mod server;
 mod service;

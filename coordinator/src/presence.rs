@@ -151,30 +151,38 @@ pub(crate) fn addresses(status: &Status) -> Vec<String> {
     addresses
 }
 
-/// Rewrites the folder's cluster file whenever the addresses change, until the member stops.
+/// Rewrites the folder's cluster file whenever the addresses or the secret change, until the member stops.
 pub(crate) async fn keep_cluster_file(
     folder: Arc<Folder>,
     mut status: watch::Receiver<Status>,
     listed: watch::Sender<Vec<String>>,
 ) {
-    let mut has_warned = false;
+    let (mut has_warned, mut saved_authority) = (false, None);
     loop {
-        let coordinators = addresses(&status.borrow_and_update());
-        if !coordinators.is_empty() && coordinators != *listed.borrow() {
+        let (coordinators, authority) = (addresses(&status.borrow_and_update()), folder.cluster.secret.authority());
+        if !coordinators.is_empty() && (coordinators != *listed.borrow() || saved_authority != Some(authority)) {
             let file = ClusterFile { coordinators: coordinators.clone(), ..folder.cluster.clone() };
             let path = folder.cluster_path();
-            let is_current = |old: ClusterFile, new: &ClusterFile| old.coordinators == new.coordinators;
+            let is_current = |old: ClusterFile, new: &ClusterFile| {
+                old.coordinators == new.coordinators && !new.secret.succeeds(&old.secret)
+            };
             let save = move || {
                 if ClusterFile::load(&path).is_ok_and(|old| is_current(old, &file)) { Ok(()) } else { file.save(&path) }
             };
             match spawn_blocking(save).await {
-                Ok(Ok(())) => drop(listed.send_replace(coordinators)),
+                Ok(Ok(())) => {
+                    listed.send_replace(coordinators);
+                    saved_authority = Some(authority);
+                }
                 Ok(Err(error)) if !std::mem::replace(&mut has_warned, true) => tracing::warn!("{error}"),
                 _ => {}
             }
         }
-        if let Ok(Err(_)) = timeout(RETRY_PAUSE, status.changed()).await {
-            return;
+        tokio::select! {
+            () = folder.cluster.secret.switched_from(authority) => {}
+            changed = timeout(RETRY_PAUSE, status.changed()) => if let Ok(Err(_)) = changed {
+                return;
+            },
         }
     }
 }

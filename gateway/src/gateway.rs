@@ -9,7 +9,13 @@ use std::{
 
 use capstan_client::{BitRate, Client};
 use capstan_proto::{
-    cluster_file::ClusterFile, leader::Coordinators, limits::MAX_ADDRESS_BYTES, link::Link, local::LocalNode, names,
+    cluster_file::ClusterFile,
+    leader::Coordinators,
+    limits::MAX_ADDRESS_BYTES,
+    link::Link,
+    local::LocalNode,
+    names,
+    rotation::{Follower, ServerKey},
     v1::Outlet,
 };
 use http::Uri;
@@ -131,11 +137,25 @@ impl Gateway {
         https.inspect(|https| https.introduce(&url, "--advertise"));
         let departure = Departure::new(client.clone(), url.clone(), stop);
         let (port, grace) = (connections::port(config.max_connections, config.https), config.stop_grace);
+        // The client follows a rotation if it has a certificate. A gateway with the secret needs a key of its own.
+        let key = config.cluster.secret.root().map(|_| ServerKey::of_gateway(&url));
+        let mut follower =
+            key.map(|key| Follower::new(config.cluster.secret.clone(), client.coordinators(), Some(key)));
+        if let Some(follower) = &mut follower {
+            follower.enrol().await;
+        }
+        let following = async {
+            match follower {
+                Some(follower) => follower.run().await,
+                None => std::future::pending().await,
+            }
+        };
         let router = Arc::new(Router::new(client.clone(), config.cluster.secret, domain, departure));
         let coordinators = client.coordinators();
         let task = tokio::spawn(async move {
             tokio::select! {
                 () = connections::serve(listener, port.clone(), router.clone()) => {}
+                () = following => {}
                 () = router.departure.run(&port, grace) => {}
             }
             client.close().await;

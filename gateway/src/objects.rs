@@ -7,6 +7,7 @@ use capstan_proto::{
     cluster_file::Secret,
     limits::{PROBE_BYTES, SMALL_OBJECT_BYTES},
 };
+use futures::future::OptionFuture;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 
 use crate::{
@@ -86,11 +87,15 @@ impl Objects {
         let credentials = request.headers.get(header::AUTHORIZATION);
         let has_secret = credentials.is_some_and(|sent| self.secret.authorizes(sent.as_bytes()));
         // A server that sends the secret may keep what `capstan url` printed for ever.
-        let has_right = match target.token.filter(|_| !has_secret) {
-            Some(token) => link::check(&self.secret, token, &bucket, &key, SystemTime::now()).map(|()| true)?,
-            None => has_secret,
-        };
-        let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await?;
+        let check = |token| link::check(&self.secret, token, &bucket, &key, SystemTime::now());
+        let link = target.token.filter(|_| !has_secret).map(check).transpose()?;
+        // The key is looked up at the leader for every request, so asking about the link too depends on nothing more.
+        let is_revoked = OptionFuture::from(link.as_ref().map(|link| self.client.is_link_revoked(link)));
+        let (is_revoked, found) = tokio::join!(is_revoked, self.client.open_in_bucket(&bucket, &key));
+        if is_revoked.transpose()? == Some(true) {
+            return Err(Problem::RevokedLink);
+        }
+        let ((bucket, object), has_right) = (found?, has_secret || link.is_some());
         *policy = Policy::of(&bucket);
         let opened = Opened::new(&bucket, object, has_right)?;
         self.send(request, peer, &opened, query, Caller::Web).await

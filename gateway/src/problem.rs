@@ -16,10 +16,12 @@ pub(crate) enum Problem {
     BadRequest(String),
     #[error("this bucket is private; use a link from `capstan url`, or send Authorization: Bearer SECRET")]
     Unauthorized,
-    #[error("this link is not for this object")]
+    #[error("this link is not for this object, or is no longer valid")]
     WrongLink,
     #[error("this link has expired")]
     ExpiredLink,
+    #[error("this link has been revoked")]
+    RevokedLink,
     #[error("the bucket's CORS rules do not allow this")]
     ForeignPage,
     #[error("objects are at /BUCKET/KEY")]
@@ -66,7 +68,7 @@ impl Problem {
         match self {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
-            Self::WrongLink | Self::ExpiredLink | Self::ForeignPage => StatusCode::FORBIDDEN,
+            Self::WrongLink | Self::ExpiredLink | Self::RevokedLink | Self::ForeignPage => StatusCode::FORBIDDEN,
             Self::NoKey | Self::NoSuchBucket | Self::NoSuchObject => StatusCode::NOT_FOUND,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,

@@ -51,7 +51,9 @@ impl Checkpoints {
     pub(crate) fn note(&self, heard: Option<Checkpoint>) {
         let Some(heard) = heard else { return };
         self.latest.send_if_modified(|latest| {
-            let is_news = latest.as_ref().is_none_or(|known| *known != heard && known.rank() <= heard.rank());
+            // One that a former secret signed proves nothing any more, however late it claims to be.
+            let gives_way = |known: &Checkpoint| known.rank() <= heard.rank() || !known.is_genuine(&self.secret);
+            let is_news = latest.as_ref().is_none_or(|known| *known != heard && gives_way(known));
             let is_taken = is_news && heard.is_genuine(&self.secret);
             if is_taken {
                 *latest = Some(heard);

@@ -14,10 +14,11 @@ use capstan_proto::{
     leader::Coordinators,
     link::Link,
     local::LocalNode,
+    rotation::{Follower, ServerKey},
     server,
     trust::Revocations,
     v1::{
-        ListMembersRequest, Scheduler, blocks_server::BlocksServer, cluster_client::ClusterClient,
+        ListMembersRequest, Scheduler, ServerKind, blocks_server::BlocksServer, cluster_client::ClusterClient,
         upkeep_server::UpkeepServer, vault_server::VaultServer,
     },
 };
@@ -96,6 +97,13 @@ impl Node {
         let advertised = address.clone();
         let link = blocking_with(&config, move |config| Link::find(config.link, listening.ip(), &advertised)).await;
 
+        let node_id = identity.node_id.0;
+        let key = blocking_with(&config, move |config| {
+            config.cluster.secret.root().map(|_| ServerKey::in_folder(&config.dir, ServerKind::Node, node_id))
+        });
+        let mut follower = Follower::new(config.cluster.secret.clone(), coordinators.clone(), key.await);
+        follower.prepare(&address).await;
+
         let checkpoints = Checkpoints::load(&config.dir, &disks, &config.cluster.secret).await;
         let revoked = Revocations::default();
         revoked.set(identity.revoked.iter().map(|id| id.0));
@@ -171,6 +179,12 @@ impl Node {
                 membership.run(is_registered, changes).await;
             }
         });
+        let (start_following, following) = oneshot::channel::<Follower>();
+        chores.spawn(async move {
+            if let Ok(follower) = following.await {
+                follower.run().await;
+            }
+        });
         let task = tokio::spawn(async move {
             server::serve(listener, &config.cluster, revoked, routes, server_stop).await;
             halt.cancel();
@@ -189,6 +203,10 @@ impl Node {
             result => result.unwrap_or(false),
         };
         hand_over.send((membership, is_registered)).ok();
+        if is_registered {
+            follower.enrol().await;
+        }
+        start_following.send(follower).ok();
         abandon.disarm();
         Ok(node)
     }

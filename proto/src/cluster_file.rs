@@ -51,11 +51,7 @@ struct Stored {
 impl Stored {
     fn secret(self) -> Result<Secret, &'static str> {
         match (self.secret, self.authority, self.certificate, self.key) {
-            (Some(secret), None, None, None) => {
-                let is_sound = (16..=256).contains(&secret.len()) && secret.bytes().all(|byte| byte.is_ascii_graphic());
-                let secret = is_sound.then(|| Secret::from_root(secret));
-                secret.ok_or("secret must be 16 to 256 ASCII characters, with no spaces")
-            }
+            (Some(secret), None, None, None) => Secret::parse_root(secret),
             (None, Some(authority), Some(certificate), Some(key)) => {
                 let decode = |text: String| STANDARD.decode_to_vec(text).ok();
                 let issued = || {
@@ -133,12 +129,13 @@ impl ClusterFile {
     fn text(&self) -> String {
         let (cluster_id, coordinators) = (self.id.to_string(), self.coordinators.clone());
         let mut stored = Stored { version: ROOT_VERSION, cluster_id, coordinators, ..Stored::default() };
-        let power = if let Some(secret) = self.secret.root() {
+        let keys = self.secret.current();
+        let power = if let Some(secret) = keys.root() {
             stored.secret = Some(secret.to_owned());
             "read and change everything in the cluster".to_owned()
         } else {
-            let (identity, encode) = (self.secret.identity(), |bytes: &[u8]| Some(STANDARD.encode_to_string(bytes)));
-            (stored.version, stored.authority) = (VERSION, encode(&self.secret.authority().0));
+            let (identity, encode) = (&keys.identity, |bytes: &[u8]| Some(STANDARD.encode_to_string(bytes)));
+            (stored.version, stored.authority) = (VERSION, encode(&keys.authority.0));
             (stored.certificate, stored.key) = (encode(identity.certificate()), encode(identity.key.serialized_der()));
             format!("act as the {} {:016x}", identity.holder.role.name(), identity.holder.id)
         };

@@ -1,6 +1,12 @@
 //! Finds the leading coordinator, and follows it when it changes.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
@@ -27,37 +33,50 @@ const MAX_ADDRESSES: usize = 3 * MAX_MEMBERS;
 struct Peer {
     address: String,
     channel: Channel,
+    /// It refused these credentials when it was last asked for the members.
+    refuses: Arc<AtomicBool>,
 }
 
 impl Peer {
+    fn new(address: String, channel: Channel) -> Self {
+        Self { address, channel, refuses: Arc::default() }
+    }
+
     async fn list_members(&self) -> Option<Vec<Member>> {
         let mut rpc = ClusterClient::new(self.channel.clone());
-        Some(timeout(SURVEY_TIMEOUT, rpc.list_members(ListMembersRequest {})).await.ok()?.ok()?.into_inner().members)
+        let reply = timeout(SURVEY_TIMEOUT, rpc.list_members(ListMembersRequest {})).await.ok()?.map_err(Failure::from);
+        self.refuses.store(reply.as_ref().is_err_and(|failure| failure.reason == Reason::Unauthenticated), Relaxed);
+        Some(reply.ok()?.into_inner().members)
     }
 }
 
 /// The coordinators of one cluster. Clones share connections and what they have learnt.
 #[derive(Clone, Debug)]
 pub struct Coordinators {
-    credentials: Credentials,
+    pub(crate) credentials: Credentials,
     /// Never empty. The first is the one believed to lead.
     peers: Arc<Mutex<Vec<Peer>>>,
     /// Runs while none of the peers knows a leader.
     search: Search,
+    /// Announced addresses that refused these credentials. The cluster may have both moved and rotated its secret.
+    refusing_hints: Arc<Mutex<Vec<String>>>,
 }
 
 impl Coordinators {
     /// Starts from the addresses in a cluster file. Needs a tokio runtime, but does not connect.
     pub fn new(file: &ClusterFile) -> Result<Self, Failure> {
         let credentials = Credentials::new(file);
-        let peer = |address: &String| {
-            Ok(Peer { address: address.clone(), channel: credentials.coordinator_channel(address)? })
-        };
+        let peer = |address: &String| Ok(Peer::new(address.clone(), credentials.coordinator_channel(address)?));
         let peers = file.coordinators.iter().map(peer).collect::<Result<Vec<_>, Failure>>()?;
         if peers.is_empty() {
             return Err(Failure::invalid("the cluster file lists no coordinator"));
         }
-        Ok(Self { credentials, peers: Arc::new(Mutex::new(peers)), search: Search::new(file.id) })
+        Ok(Self {
+            credentials,
+            peers: Arc::new(Mutex::new(peers)),
+            search: Search::new(file.id),
+            refusing_hints: Arc::default(),
+        })
     }
 
     /// Adds addresses to those that are tried.
@@ -67,7 +86,7 @@ impl Coordinators {
             if peers.iter().all(|peer| peer.address != address)
                 && let Ok(channel) = self.credentials.coordinator_channel(address)
             {
-                peers.insert(1, Peer { address: address.to_owned(), channel });
+                peers.insert(1, Peer::new(address.to_owned(), channel));
                 peers.truncate(MAX_ADDRESSES);
             }
         }
@@ -76,6 +95,12 @@ impl Coordinators {
     /// The addresses that are tried, the supposed leader's first.
     pub fn addresses(&self) -> Vec<String> {
         self.peers.lock().iter().map(|peer| peer.address.clone()).collect()
+    }
+
+    /// Where to ask about a rotation. The answer proves itself, so an address that is only announced will do.
+    pub(crate) fn candidates(&self) -> Vec<String> {
+        let hints = self.refusing_hints.lock().clone();
+        [self.addresses(), hints].concat()
     }
 
     /// Learns where the members are now: from the leader alone, if it still leads.
@@ -110,7 +135,11 @@ impl Coordinators {
                     (Reason::NotLeader | Reason::Unavailable, _) => {
                         // Time may run out during the survey, and one dead member must not hide a lost quorum.
                         last_complaint.get_or_insert_with(|| complaint(&peer.address, &failure));
-                        if self.survey().await == Survey::NoLeader {
+                        let survey = self.survey().await;
+                        if survey == Survey::NoAnswer {
+                            self.heed_refusal().await;
+                        }
+                        if survey == Survey::NoLeader {
                             last_complaint = Some(NO_LEADER.to_owned());
                             // Some calls need no leader, only a member that is running.
                             self.peers.lock().rotate_left(1);
@@ -120,6 +149,7 @@ impl Coordinators {
                     }
                     // Another cluster may have taken over a former member's address.
                     (Reason::Unauthenticated, _) if self.survey().await != Survey::NoAnswer => {}
+                    (Reason::Unauthenticated, _) if crate::rotation::catch_up(self).await => {}
                     (Reason::Unauthenticated, _)
                         if discovery::is_other_cluster(&failure.message) && self.are_announced().await => {}
                     (Reason::Unauthenticated, _) => {
@@ -137,6 +167,16 @@ impl Coordinators {
             let silent = || format!("the coordinator at {} did not answer in time", self.peers.lock()[0].address);
             Err(Failure::unavailable(last_complaint.unwrap_or_else(silent)))
         })
+    }
+
+    /// A member that is down must not hide that the others refuse these credentials, as they do after a rotation.
+    async fn heed_refusal(&self) {
+        let Some(peer) = self.peers.lock().iter().find(|peer| peer.refuses.load(Relaxed)).cloned() else { return };
+        let has_secret = self.credentials.secret().is_some_and(|secret| secret.root().is_some());
+        // A machine goes on waiting for its own coordinators, since the refusal may be another cluster's.
+        if crate::rotation::catch_up(self).await || has_secret {
+            self.prefer(&peer.address);
+        }
     }
 
     /// Completes once a member other than `address` is known to lead.
@@ -177,7 +217,15 @@ impl Coordinators {
     /// not kept, only those that the coordinator lists, so a stranger who relays the connection gains no place here.
     async fn try_hint(self, address: String) -> bool {
         let Ok(channel) = self.credentials.coordinator_channel(&address) else { return false };
-        let Some(members) = (Peer { address, channel }).list_members().await else { return false };
+        let peer = Peer::new(address, channel);
+        let Some(members) = peer.list_members().await else {
+            let mut refusing = self.refusing_hints.lock();
+            if peer.refuses.load(Relaxed) && !refusing.contains(&peer.address) {
+                refusing.insert(0, peer.address);
+                refusing.truncate(MAX_MEMBERS);
+            }
+            return false;
+        };
         self.learn(members.iter().map(|member| member.address.as_str()));
         members.iter().filter(|member| member.leader).for_each(|leader| self.prefer(&leader.address));
         true

@@ -24,6 +24,7 @@ pub mod names;
 pub mod paths;
 pub mod platter;
 pub mod remedy;
+pub mod rotation;
 pub mod server;
 pub mod state_file;
 pub mod timing;

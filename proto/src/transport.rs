@@ -3,6 +3,8 @@
 use std::{net::SocketAddr, time::Duration};
 
 use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
+use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
 use tonic::{
     Request, Status,
     metadata::AsciiMetadataValue,
@@ -17,7 +19,7 @@ use crate::{
     ids::ClusterId,
     limits::MIB,
     names,
-    trust::{AuthorityKey, Secret, tls},
+    trust::{AuthorityKey, Expiring, Secret, tls},
     version,
 };
 
@@ -40,12 +42,19 @@ pub type Channel = InterceptedService<tonic::transport::Channel, Headers>;
 /// Makes channels for one cluster.
 #[derive(Clone, Debug)]
 pub struct Credentials {
-    cluster: ClusterId,
-    authority: AuthorityKey,
-    pub(crate) secret: Option<Secret>,
+    pub(crate) cluster: ClusterId,
+    trust: Trust,
     /// The whole cluster is on this machine. Any other never sends its secret, so no member can ask for it by
     /// advertising a loopback address.
     is_local: bool,
+}
+
+/// What a connection shows, and how it knows the server.
+#[derive(Clone, Debug)]
+enum Trust {
+    Mutual(Secret),
+    ServerOnly(AuthorityKey),
+    Unverified,
 }
 
 /// What every call on a channel carries.
@@ -53,19 +62,29 @@ pub struct Credentials {
 pub struct Headers {
     cluster: AsciiMetadataValue,
     protocol: AsciiMetadataValue,
-    authorization: Option<AsciiMetadataValue>,
+    /// Read for each call, since it may be rotated.
+    bearer: Option<Secret>,
 }
 
 impl Credentials {
     /// The credentials in a cluster file.
     pub fn new(file: &ClusterFile) -> Self {
         let is_local = file.coordinators.iter().all(|address| is_loopback(address));
-        Self { cluster: file.id, authority: file.secret.authority(), secret: Some(file.secret.clone()), is_local }
+        Self { cluster: file.id, trust: Trust::Mutual(file.secret.clone()), is_local }
     }
 
     /// For a machine that has yet to join.
     pub(crate) fn anonymous(cluster: ClusterId, authority: AuthorityKey) -> Self {
-        Self { cluster, authority, secret: None, is_local: false }
+        Self { cluster, trust: Trust::ServerOnly(authority), is_local: false }
+    }
+
+    /// For a holder that asks which authority has succeeded its own.
+    pub(crate) fn unverified(cluster: ClusterId) -> Self {
+        Self { cluster, trust: Trust::Unverified, is_local: false }
+    }
+
+    pub(crate) fn secret(&self) -> Option<&Secret> {
+        if let Trust::Mutual(secret) = &self.trust { Some(secret) } else { None }
     }
 
     /// A new connection to the node or coordinator at `HOST:PORT`. Needs a tokio runtime.
@@ -89,22 +108,36 @@ impl Credentials {
             .max_frame_size(FRAME_BYTES)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
-        let bearer = self.secret.as_ref().and_then(Secret::root).filter(|_| self.is_local && is_loopback(address));
+        let bearer = self.secret().filter(|secret| secret.root().is_some() && self.is_local && is_loopback(address));
         let channel = if bearer.is_some() {
             endpoint.connect_lazy()
         } else {
-            let credentials = self.clone();
+            let trust = self.trust.clone();
             endpoint.connect_with_connector_lazy(service_fn(move |uri: http::Uri| {
-                let Self { authority, secret, .. } = credentials.clone();
+                let trust = trust.clone();
                 async move {
                     let mut tcp = HttpConnector::new();
                     tcp.set_nodelay(true);
                     let socket = tcp.oneshot(uri).await?.into_inner();
-                    Ok::<_, BoxError>(TokioIo::new(tls::connect(socket, authority, secret.as_ref(), name).await?))
+                    Ok::<_, BoxError>(TokioIo::new(trust.secure(socket, name).await?))
                 }
             }))
         };
         Ok(InterceptedService::new(channel, Headers::new(self.cluster, bearer)))
+    }
+}
+
+impl Trust {
+    async fn secure(self, socket: TcpStream, name: &'static str) -> Result<Expiring<TlsStream<TcpStream>>, Failure> {
+        Ok(match self {
+            Self::Mutual(secret) => {
+                let keys = secret.current();
+                let stream = tls::connect(socket, keys.authority, Some(&keys.identity), name).await?;
+                Expiring::new(stream, Some((secret, keys.authority)))
+            }
+            Self::ServerOnly(authority) => Expiring::new(tls::connect(socket, authority, None, name).await?, None),
+            Self::Unverified => Expiring::new(tls::connect_unverified(socket).await?, None),
+        })
     }
 }
 
@@ -114,12 +147,13 @@ fn is_loopback(address: &str) -> bool {
 }
 
 impl Headers {
-    fn new(cluster: ClusterId, bearer: Option<&str>) -> Self {
-        let value = |text: String| AsciiMetadataValue::try_from(text).expect("cluster files hold only ASCII");
-        let mut authorization = bearer.map(|secret| value(format!("Bearer {secret}")));
-        authorization.iter_mut().for_each(|value| value.set_sensitive(true));
-        Self { cluster: value(cluster.to_string()), protocol: value(version::stated()), authorization }
+    fn new(cluster: ClusterId, bearer: Option<&Secret>) -> Self {
+        Self { cluster: ascii(cluster.to_string()), protocol: ascii(version::stated()), bearer: bearer.cloned() }
     }
+}
+
+fn ascii(text: String) -> AsciiMetadataValue {
+    text.try_into().expect("cluster files hold only ASCII")
 }
 
 impl Interceptor for Headers {
@@ -127,8 +161,10 @@ impl Interceptor for Headers {
         let metadata = request.metadata_mut();
         metadata.insert(CLUSTER_HEADER, self.cluster.clone());
         metadata.insert(version::HEADER, self.protocol.clone());
-        if let Some(authorization) = &self.authorization {
-            metadata.insert("authorization", authorization.clone());
+        if let Some(secret) = self.bearer.as_ref().and_then(Secret::root) {
+            let mut authorization = ascii(format!("Bearer {secret}"));
+            authorization.set_sensitive(true);
+            metadata.insert("authorization", authorization);
         }
         Ok(request)
     }

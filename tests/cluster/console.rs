@@ -283,3 +283,26 @@ fn dev_prints_a_link_to_the_next_port_or_to_another_if_that_is_taken() {
     drop(next);
     assert_eq!(console_port(), port + 1);
 }
+
+#[test]
+fn a_rotation_under_dev_ends_sessions_and_tickets() {
+    let sandbox = Sandbox::new();
+    let film = sandbox.write("film", Data::new(MIB));
+    let mut dev = Server::start(&sandbox, "dev film --port 0 --nodes 2 --disks 1");
+    let old_link = dev.printed[1].strip_prefix("console ").unwrap().to_owned();
+    let page = Page::sign_in(&old_link);
+    // With a copy, so that it is `dev` that brings its own file up to date.
+    for copy in ["old.toml", "used.toml"] {
+        std::fs::copy(sandbox.path("data/capstan/dev/cluster.toml"), sandbox.path(copy)).unwrap();
+    }
+    sandbox.capstan("secret rotate --cluster used.toml").ok();
+    assert_eq!((page.call("GET /api/status").status, Page::present(&old_link).status), (401, 401));
+    Page::sign_in(sandbox.capstan("console --url").arg(&page.address).ok().trim()).ok("GET /api/status");
+    for _ in 0..2 {
+        sandbox.capstan("ls --cluster old.toml").fails(1, "rotated");
+        sandbox.capstan("put film media/again").ok();
+        film.expect_all(http::get(&dev.printed[0], &[]));
+        dev.kill();
+        dev.restart();
+    }
+}

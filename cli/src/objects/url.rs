@@ -4,18 +4,20 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use capstan_client::{Access, Client, Error};
-use capstan_gateway::{folder_link, object_link, object_url};
+use capstan_gateway::{LinkSigner, object_url, read_link};
 use capstan_proto::{
     member,
     names::{check_address, excerpt},
     units::parse_duration,
+    v1::{RevokeLinksRequest, revoke_links_request::Which, secrets_client::SecretsClient},
 };
 use clap::Args;
 use futures::StreamExt;
 use serde_json::json;
 
 use crate::{
-    cluster::Locator,
+    cluster::{Locator, unless_too_old},
+    exit::Stop,
     members,
     output::{self, Format},
     values::Place,
@@ -27,11 +29,12 @@ const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 /// Print the URL of an object or a folder; for a private one, a link that expires
 #[derive(Args)]
 #[command(after_help = "Examples:\n  ffplay \"$(capstan url media/film.mp4)\"\n  \
-                        ffplay \"$(capstan url vault/show/index.m3u8 --folder --expires 1h)\"")]
+                        ffplay \"$(capstan url vault/show/index.m3u8 --folder --expires 1h)\"\n  \
+                        capstan url --revoke http://10.0.0.1:7400/_link/...")]
 pub(crate) struct Url {
     /// The object or folder
-    #[arg(value_name = "BUCKET/KEY", value_parser = place)]
-    place: Place,
+    #[arg(value_name = "BUCKET/KEY", value_parser = place, required_unless_present_any = ["revoke", "revoke_all"])]
+    place: Option<Place>,
     /// Make a link that anyone can use for this long, such as 1h [default: 12h, if it is private]
     #[arg(long, value_name = "TIME", value_parser = lifetime)]
     expires: Option<Duration>,
@@ -41,14 +44,22 @@ pub(crate) struct Url {
     /// The gateway's name, URL or HOST:PORT [default: one that is running]
     #[arg(long, value_name = "NAME|URL", value_parser = name_or_url)]
     gateway: Option<String>,
+    /// Revoke a link instead, at every gateway
+    #[arg(long, value_name = "LINK", conflicts_with_all = ["place", "expires", "folder", "gateway", "revoke_all"])]
+    revoke: Option<String>,
+    /// Revoke every link made so far
+    #[arg(long, conflicts_with_all = ["place", "expires", "folder", "gateway"])]
+    revoke_all: bool,
     #[command(flatten)]
     format: Format,
 }
 
 impl Url {
     pub(crate) async fn run(mut self, cluster: &Locator) -> Result<()> {
-        let is_public = self.look_up(&cluster.client().await?).await?;
-        let Place { bucket, key } = &self.place;
+        let Some(mut place) = self.place.take() else { return self.revoke(cluster).await };
+        let client = cluster.client().await?;
+        let is_public = self.look_up(&client, &mut place).await?;
+        let Place { bucket, key } = &place;
         let base = match &self.gateway {
             Some(name) if member::check_name(name).is_ok() => {
                 members::choose(&cluster.operator()?.status(None).await?.gateways, "gateway", name)?.url.clone()
@@ -64,48 +75,71 @@ impl Url {
         let secret = if expiry.is_some() { cluster.admin("signing a link")? } else { cluster.load()? }.secret;
         let (folder, name) = key.split_at(key.rfind('/').map_or(0, |slash| slash + 1));
         let url = match expiry {
-            Some(expiry) if self.opens_folder() => folder_link(&base, &secret, bucket, folder, name, expiry),
-            Some(expiry) => object_link(&base, &secret, bucket, key, expiry),
+            Some(expires) => {
+                let signer = LinkSigner { secret: &secret, serial: client.next_link_serial().await?, expires };
+                if self.opens_folder(&place) {
+                    signer.folder(&base, bucket, folder, name)
+                } else {
+                    signer.object(&base, bucket, key)
+                }
+            }
             None if name.is_empty() => {
                 object_url(&base, bucket, key.strip_suffix('/').unwrap_or(key)).trim_end_matches('/').to_owned() + "/"
             }
             None => object_url(&base, bucket, key),
         };
         if !is_public && !self.format.json {
-            self.explain();
+            self.explain(&place);
         }
         let expires = expiry.map(|time| humantime::format_rfc3339_seconds(time).to_string());
         self.format.print(json!({ "url": url, "public": is_public, "expires": expires }), [url])
     }
 
-    fn opens_folder(&self) -> bool {
-        self.folder || self.place.is_folder()
+    async fn revoke(&self, cluster: &Locator) -> Result<()> {
+        let secret = cluster.admin("revoking links")?.secret;
+        let (which, said) = match &self.revoke {
+            // The error does not repeat the text, which may open something.
+            Some(text) => {
+                let complaint =
+                    "that is not a whole link of this cluster under its present secret, so it opens nothing";
+                (Which::Link(read_link(&secret, text).ok_or_else(|| Stop::usage(complaint))?), "revoked the link")
+            }
+            None => (Which::All(true), "revoked every link made so far"),
+        };
+        let request = &RevokeLinksRequest { which: Some(which) };
+        let revoke = |mut rpc: SecretsClient<_>| async move { unless_too_old(rpc.revoke_links(request.clone()).await) };
+        cluster.operator()?.call_patiently(SecretsClient::new, revoke).await?;
+        self.format.print(json!({ "revoked": if self.revoke_all { "all" } else { "link" } }), [said.to_owned()])
+    }
+
+    fn opens_folder(&self, place: &Place) -> bool {
+        self.folder || place.is_folder()
     }
 
     /// Whether anyone may read it. A folder named with its slash may be empty, as before a recording begins.
-    async fn look_up(&mut self, client: &Client) -> Result<bool> {
-        self.place = self.place.find(client).await?;
+    async fn look_up(&self, client: &Client, place: &mut Place) -> Result<bool> {
+        *place = place.find(client).await?;
         let mut is_marked = false;
-        if !self.place.is_folder() {
-            let (Place { bucket, key }, folder) = (&self.place, self.place.folder());
+        if !place.is_folder() {
+            let (Place { bucket, key }, folder) = (&*place, place.folder());
             match client.stat(bucket, key).await {
                 Err(Error::NoSuchObject(_)) if matches!(client.list(bucket, &folder).next().await, Some(Ok(_))) => {
-                    self.place.key = folder;
+                    place.key = folder;
                 }
                 found => is_marked = found?.public && !self.folder,
             }
         }
-        Ok(is_marked || client.bucket(&self.place.bucket).await?.access == Access::Public)
+        Ok(is_marked || client.bucket(&place.bucket).await?.access == Access::Public)
     }
 
-    fn explain(&self) {
+    fn explain(&self, place: &Place) {
         if self.expires.is_none() {
-            let (bucket, time) = (&self.place.bucket, humantime::format_duration(DEFAULT_LIFETIME));
+            let (bucket, time) = (&place.bucket, humantime::format_duration(DEFAULT_LIFETIME));
             output::note(format_args!(
                 "note: the bucket {bucket} is private, so this link expires in {time}; see --expires"
             ));
         }
-        if !self.opens_folder() && [".m3u8", ".mpd"].iter().any(|ending| self.place.key.ends_with(ending)) {
+        if !self.opens_folder(place) && [".m3u8", ".mpd"].iter().any(|ending| place.key.ends_with(ending)) {
             output::note("note: this link opens only the playlist; add --folder for its segments");
         }
     }

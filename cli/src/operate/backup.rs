@@ -27,7 +27,7 @@ Examples:
   capstan backup catalogue.backup
   (umask 077; capstan backup - | gzip > catalogue.backup.gz)
 
-It holds names, the map and the S3 keys' secrets, so keep it private; a FILE gets mode 0600.
+It holds names and the map, so keep it private; a FILE gets mode 0600. The S3 keys' secrets in it are encrypted.
 It holds no media and not the cluster's secret, so keep the cluster file too.
 `capstan coordinator --restore` restores it.";
 

@@ -13,11 +13,13 @@ mod progress;
 mod rebalance;
 mod relayout;
 mod replace;
+mod secret;
 mod status;
 mod verify;
 mod wait;
 
 pub(crate) use self::{
     backup::Backup, copies::Copies, credentials::Credentials, disk::Disk, invite::Invite, key::Key, member::Member,
-    popularity::Popularity, rebalance::Rebalance, relayout::Relayout, status::Status, verify::Verify, wait::Wait,
+    popularity::Popularity, rebalance::Rebalance, relayout::Relayout, secret::Secret, status::Status, verify::Verify,
+    wait::Wait,
 };

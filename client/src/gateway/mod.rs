@@ -6,6 +6,7 @@ mod changes;
 mod departure;
 mod details;
 mod keys;
+mod links;
 mod listing;
 mod multipart;
 mod probe;

@@ -8,13 +8,14 @@ use capstan_proto::{
     checksum::crc32c,
     failure::Failure,
     ids::{BlockId, DiskId},
+    trust::Access,
     v1::{self, Reason},
 };
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Client, Error, Result};
+use crate::{Client, Error, Result, permits::Permit};
 
 /// An upload under way is worth more waiting than one not begun.
 pub(crate) const MID_UPLOAD_PATIENCE: Duration = Duration::from_secs(15);
@@ -27,12 +28,13 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// Shared by the blocks of one upload, so that all avoid a disk that failed one.
 pub(super) struct BlockWriter {
     client: Client,
-    permit: Bytes,
+    permit: Permit,
     failed_at: Mutex<HashMap<u32, Instant>>,
 }
 
 impl BlockWriter {
-    pub(super) fn new(client: Client, permit: Bytes) -> Self {
+    pub(super) fn new(client: Client, blob_id: u64, permit: Bytes) -> Self {
+        let permit = client.shared.permits.track(blob_id, Access::Write, permit);
         Self { client, permit, failed_at: Mutex::default() }
     }
 
@@ -100,9 +102,10 @@ impl BlockWriter {
 
     async fn write_copy(&self, disk: DiskId, id: BlockId, data: &Bytes, checksum: u32) -> Result<(), Failure> {
         let (node, length) = (self.client.shared.nodes.holding(disk)?, data.len() as u32);
-        let header = v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length, permit: self.permit.clone() };
         let write = async {
             let (connection, _room) = node.room_to_write(id, length).await;
+            let header =
+                v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length, permit: self.permit.bytes() };
             blocks::write(connection, header, data, checksum).await
         };
         timeout(WRITE_PATIENCE, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;

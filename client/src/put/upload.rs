@@ -71,7 +71,7 @@ impl Upload {
             _hold: client.shared.session.hold(begun.blob_id)?,
             blob: BlobId(begun.blob_id),
             block_bytes: begun.block_bytes.max(CHUNK_BYTES),
-            writer: Arc::new(BlockWriter::new(client.clone(), begun.permit)),
+            writer: Arc::new(BlockWriter::new(client.clone(), begun.blob_id, begun.permit)),
             placements: begun.placements.into(),
             placed_after_drains: 0,
             has_varied: false,

@@ -181,7 +181,7 @@ impl Job {
             lease_id: lease.map_or(0, |(id, _)| id.0),
             bits_per_second: lease.map_or(0, |(_, rate)| rate.bits_per_second()),
             has_alternative,
-            permit: block.permit.clone(),
+            permit: block.permit.bytes(),
         }
     }
 

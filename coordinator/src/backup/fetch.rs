@@ -13,13 +13,13 @@ use capstan_proto::{
     failure::Failure,
     files::FileError,
     ids::ClusterId,
-    v1::{BackupLabel, FetchBackupRequest, vault_client::VaultClient},
+    v1::{BackupLabel, FetchBackupRequest, Rotation, vault_client::VaultClient},
 };
 use tokio::{io::AsyncWriteExt, task::spawn_blocking};
 
 use super::ask_all;
 use crate::{
-    catalogue::{self, queries},
+    catalogue::{self, queries, rotation},
     consensus::{
         kv::MemoryKv,
         snapshot::{self, Meta, Reader, SnapshotError},
@@ -41,6 +41,8 @@ pub(crate) enum Flaw {
     TooNew,
     #[error("is a backup of cluster {found}, not of {wanted}; give that cluster's file with --cluster")]
     Foreign { found: ClusterId, wanted: ClusterId },
+    #[error("was made after a rotation of the secret in this cluster file; give the newer file with --cluster")]
+    Rotated,
     #[error("cannot be read: {0}")]
     Unreadable(std::io::Error),
 }
@@ -62,6 +64,7 @@ pub(super) struct Checked {
     pub(super) meta: Meta,
     pub(super) generation: u64,
     pub(super) node_addresses: Vec<String>,
+    pub(super) rotation: Rotation,
 }
 
 fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
@@ -84,8 +87,15 @@ fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
     let meta = reader.meta;
     let generation = queries::totals(&outline).map_err(|_| Flaw::TooNew)?.generation;
     let nodes = queries::nodes(&outline).map_err(|_| Flaw::Damaged)?;
+    let rotation = rotation::latest(&outline).map_err(|_| Flaw::Damaged)?;
     file.rewind().map_err(Flaw::Unreadable)?;
-    Ok(Checked { file, meta, generation, node_addresses: nodes.into_iter().map(|(_, node)| node.address).collect() })
+    Ok(Checked {
+        file,
+        meta,
+        generation,
+        rotation,
+        node_addresses: nodes.into_iter().map(|(_, node)| node.address).collect(),
+    })
 }
 
 pub(super) async fn from_file(path: &Path, cluster: ClusterId) -> Result<Checked, Cause> {

@@ -1,7 +1,7 @@
 //! Keeps a recent backup on several nodes. What they hold is the only record, so a new leader just asks them.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     fs::File,
     pin::pin,
     sync::Arc,
@@ -19,7 +19,7 @@ use futures::{StreamExt, future::join_all};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{ask_all, take, unix_ms};
+use super::{ask_all, exposure::Exposure, take, unix_ms};
 use crate::{
     catalogue::queries,
     fleet::Fleet,
@@ -85,12 +85,17 @@ struct Keeper<'a> {
     interval: Duration,
     rest: Duration,
     tried_at: Option<Instant>,
+    exposure: Exposure,
+    /// The working nodes that are known to hold no backup that shows S3 secrets.
+    purged: BTreeSet<String>,
 }
 
 /// Runs until it is dropped, which must happen as soon as the term ends.
 pub(crate) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, interval: Duration) {
     let (held, asked_all_at) = (BTreeMap::new(), Instant::now());
-    let mut keeper = Keeper { leader, term, nodes, held, asked_all_at, interval, rest: interval, tried_at: None };
+    let (exposure, purged) = Default::default();
+    let mut keeper =
+        Keeper { leader, term, nodes, held, asked_all_at, interval, rest: interval, tried_at: None, exposure, purged };
     term.settle().await;
     loop {
         if let Err(failure) = keeper.step().await {
@@ -107,12 +112,24 @@ impl Keeper<'_> {
         self.ask(&working).await;
         let (edition, wanted) =
             (self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?, working.len().min(KEEPING_NODES));
-        if self.publish(edition, wanted) || self.tried_at.is_some_and(|at| at.elapsed() < self.rest) {
+        if self.exposure.follow(&self.leader.secret) {
+            self.purged.clear();
+        }
+        if self.exposure.seal(self.leader, edition).await? {
+            // The backups that show the secrets can go only once another has taken their place.
+            self.tried_at = None;
+            self.purged.clear();
+            return Ok(());
+        }
+        if self.publish(edition, wanted) {
+            self.purge(working, edition).await;
+            return Ok(());
+        } else if self.tried_at.is_some_and(|at| at.elapsed() < self.rest) {
             return Ok(());
         }
         let began = *self.tried_at.insert(Instant::now());
         let (label, file) = take(self.leader).await?;
-        let (mut left, mut stored) = (working.into_iter(), 0);
+        let (mut left, mut stored) = (working.clone().into_iter(), 0);
         while stored < wanted && left.len() > 0 {
             let addresses: Vec<_> = left.by_ref().take(wanted - stored).collect();
             let outcomes = join_all(addresses.iter().map(|address| self.store(address, label, file.clone()))).await;
@@ -135,8 +152,27 @@ impl Keeper<'_> {
         if stored == wanted && label.length > MIB.into() {
             self.rest = self.interval.max(began.elapsed() * REST_FACTOR);
         }
-        self.publish(edition, wanted);
+        if self.exposure.is_sealed(edition) {
+            self.exposure.note_sealed(&label);
+        }
+        if self.publish(edition, wanted) {
+            self.purge(working, edition).await;
+        }
         Ok(())
+    }
+
+    /// Deletes the backups that show S3 secrets, now that enough nodes have `edition`.
+    async fn purge(&mut self, working: Vec<String>, edition: u64) {
+        let is_sealed = self.exposure.is_sealed(edition);
+        self.purged.retain(|address| is_sealed && working.contains(address));
+        for address in working.into_iter().filter(|_| is_sealed) {
+            if !self.purged.contains(&address) {
+                match self.exposure.purge(self.leader, self.nodes, &address, self.term.generation).await {
+                    Ok(()) => drop(self.purged.insert(address)),
+                    Err(failure) => tracing::debug!(address, %failure, "cannot check a node's older backups yet"),
+                }
+            }
+        }
     }
 
     /// Asks nodes that have just come up, and now and then all, since a folder may have been emptied.

@@ -118,7 +118,8 @@ async fn look(leader: &Leader, nodes: &Nodes, generation: u64, mut silent: Vec<(
     let now = Instant::now();
     silent.retain(|(id, _)| term.fleet.read().node(*id).is_none_or(|node| !node.is_up(now)));
     let coordinator_addresses = presence::addresses(&leader.consensus.status().borrow());
-    let request = GreetRequest { generation, coordinator_addresses, checkpoint: leader.checkpoint(&term) };
+    let request =
+        GreetRequest { generation, coordinator_addresses, checkpoint: leader.checkpoint(&term), discard: Vec::new() };
     let finding = ask(leader, nodes, silent, generation, &term.history, request).await?;
     if let (Conflict::Behind { .. }, _) = finding {
         // The checkpoint may be a successor's. It is not if a quorum still follows this leader, in the same term.

@@ -3,6 +3,7 @@
 //! A restore or a recovery begins a new *generation* of the catalogue. Nodes remember the latest, and so decide between
 //! coordinators that do not hear each other.
 
+mod exposure;
 pub(crate) mod fetch;
 pub(crate) mod history;
 pub(crate) mod keeper;

@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     BackupSource,
-    catalogue::{self, Renewal, queries},
+    catalogue::{self, Renewal, queries, rotation},
     consensus::{
         ConsensusError,
         disk::{
@@ -52,6 +52,9 @@ pub(crate) async fn restore(
         BackupSource::File(path) => (fetch::from_file(path, cluster.id).await?, Vec::new()),
         BackupSource::Nodes(named) => (fetch::from_nodes(&nodes, named.clone(), cluster.id, dir).await?, named.clone()),
     };
+    if rotation::is_superseded(&backup.rotation, cluster.secret.authority()) {
+        return Err(Cause::Backup("the backup".to_owned(), fetch::Flaw::Rotated));
+    }
     let mut past = Past::ask(&nodes, [backup.node_addresses, named].concat()).await;
     past.coordinators.extend(backup.meta.roster.seats.into_iter().map(|seat| seat.address));
     past.coordinators.extend(cluster.coordinators.iter().cloned());
@@ -172,6 +175,9 @@ async fn begin_generation(
     let address = address.to_owned();
     let finish = move || {
         while salvage.edit(|txn| renewal.step(txn))? {}
+        if folder.cluster.secret.has_predecessor() {
+            salvage.edit(|txn| catalogue::adopt_secret(txn, folder.cluster.secret.authority(), unix_ms()))?;
+        }
         // Under a new id it takes no message that former members send, even those of whom it never heard.
         (folder.id, folder.stage) = (MemberId::random(), Stage::Member);
         folder.record(interim)?;

@@ -3,7 +3,7 @@
 use capstan_proto::{
     failure::Failure,
     limits::PAGE_BLOCKS,
-    v1::{Member, Reason},
+    v1::{LinkInfo, Member, Reason},
     version::OLDEST_PROTOCOL,
 };
 use prost::{Message, Oneof};
@@ -11,11 +11,12 @@ use prost::{Message, Oneof};
 use super::{
     credentials::{Credentials, Invitation, RevokeInvitations},
     details::{Condition, DeleteObjects, Digests, Metadata, UpdateBucket, UpdateObject},
-    keys::{CreateKey, DeleteKey},
+    keys::{CreateKey, DeleteKey, SealKeys},
     multipart::{AbortMultipart, CompleteMultipart, CreateMultipart},
     names::SetNames,
     page::Page,
     records::{Bucket, Layout, Mark, Object, Popularity, Rate, Totals, Upload},
+    rotation::{RecordKeys, Rotate},
 };
 
 /// The newest format of commands and records that this release reads and writes.
@@ -30,7 +31,7 @@ pub(crate) struct Command {
     pub(super) unix_ms: u64,
     #[prost(
         oneof = "Change",
-        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 50"
+        tags = "3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31, 32, 33, 34, 35, 40, 41, 42, 43, 44, 50"
     )]
     pub(super) change: Option<Change>,
 }
@@ -69,6 +70,9 @@ impl Change {
             Self::RunDeferred(()) => SINCE_0_1_1,
             Self::RecordBlocks(run) if run.needs_upgrade() => SINCE_0_1_1,
             Self::SetNames(_) => SINCE_0_1_1,
+            Self::RecordKeys(_) | Self::Rotate(_) | Self::SealKeys(_) => SINCE_0_1_1,
+            Self::RevokeLink(_) | Self::RevokeAllLinks(()) => SINCE_0_1_1,
+            Self::CreateKey(command) if command.key.is_sealed() => SINCE_0_1_1,
             _ => BEFORE_CREDENTIALS,
         }
     }
@@ -160,6 +164,16 @@ pub(crate) enum Change {
     /// Goes on with work that was too much for one command. The first one also upgrades the catalogue.
     #[prost(message, tag = 35)]
     RunDeferred(()),
+    #[prost(message, tag = 40)]
+    RecordKeys(RecordKeys),
+    #[prost(message, tag = 41)]
+    Rotate(Rotate),
+    #[prost(message, tag = 42)]
+    SealKeys(SealKeys),
+    #[prost(message, tag = 43)]
+    RevokeLink(LinkInfo),
+    #[prost(message, tag = 44)]
+    RevokeAllLinks(()),
 }
 
 impl Change {

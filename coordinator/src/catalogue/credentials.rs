@@ -43,7 +43,7 @@ pub(crate) struct RevokeInvitations {
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Credentials {
     #[prost(string, tag = 1)]
-    name: String,
+    pub(super) name: String,
     #[prost(message, required, tag = 2)]
     pub(super) rights: v1::Rights,
     #[prost(uint64, tag = 3)]

@@ -1,6 +1,8 @@
 //! Access keys: their record, commands and queries. These messages are a file format: a tag never changes its meaning.
 
-use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEY_BUCKETS, names, v1};
+use std::collections::BTreeMap;
+
+use capstan_proto::{cluster_file::Secret, failure::Failure, limits::MAX_ACCESS_KEY_BUCKETS, names, v1};
 use prost::Message;
 use rand::{
     CryptoRng,
@@ -25,15 +27,18 @@ pub(crate) struct AccessKey {
     pub(super) name: String,
     #[prost(string, tag = 2)]
     pub(super) access_key: String,
-    /// In the clear, since checking a signature takes the secret itself.
+    /// In the clear, for as long as a member of release 0.1.0 may have to read it. Empty once it is sealed.
     #[prost(string, tag = 3)]
-    secret_key: String,
+    pub(super) secret_key: String,
     #[prost(string, repeated, tag = 4)]
-    buckets: Vec<String>,
+    pub(super) buckets: Vec<String>,
     #[prost(bool, tag = 5)]
-    read_only: bool,
+    pub(super) read_only: bool,
     #[prost(uint64, tag = 6)]
     pub(super) created_unix_ms: u64,
+    /// Encrypted and not hashed, since checking a signature takes the secret itself.
+    #[prost(bytes = "vec", tag = 40)]
+    pub(super) sealed_secret_key: Vec<u8>,
 }
 
 impl std::fmt::Debug for AccessKey {
@@ -43,10 +48,46 @@ impl std::fmt::Debug for AccessKey {
 }
 
 impl AccessKey {
+    /// Without its secret.
     fn describe(self) -> v1::AccessKey {
-        let Self { name, access_key, secret_key, buckets, read_only, created_unix_ms } = self;
-        v1::AccessKey { name, access_key, secret_key, buckets, read_only, created_unix_ms }
+        let Self { name, access_key, buckets, read_only, created_unix_ms, .. } = self;
+        v1::AccessKey { name, access_key, secret_key: String::new(), buckets, read_only, created_unix_ms }
     }
+
+    pub(super) fn is_sealed(&self) -> bool {
+        !self.sealed_secret_key.is_empty()
+    }
+
+    /// `None` if it was sealed under a secret that this one does not follow.
+    fn open(&self, secret: &Secret) -> Option<String> {
+        if !self.is_sealed() {
+            return Some(self.secret_key.clone());
+        }
+        String::from_utf8(secret.unseal(&self.access_key, &self.sealed_secret_key)?).ok()
+    }
+}
+
+/// Replaces the secrets of the keys that still exist.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct SealKeys {
+    /// By access key.
+    #[prost(btree_map = "string, bytes", tag = 1)]
+    pub(super) sealed: BTreeMap<String, Vec<u8>>,
+}
+
+/// The change that seals every secret that is in the clear, or that an earlier secret of the cluster opens. `None` if
+/// there are none.
+pub(crate) fn seal_exposed(view: &dyn View, secret: &Secret) -> Result<Option<Change>, KvError> {
+    let mut sealed = BTreeMap::new();
+    for row in KEYS.scan(view, "", "") {
+        let key = row?.1;
+        if !secret.has_sealed(&key.access_key, &key.sealed_secret_key)
+            && let Some(bytes) = key.open(secret).and_then(|plain| secret.seal(&key.access_key, plain.as_bytes()))
+        {
+            sealed.insert(key.access_key, bytes);
+        }
+    }
+    Ok((!sealed.is_empty()).then_some(Change::SealKeys(SealKeys { sealed })))
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -57,7 +98,12 @@ pub(crate) struct CreateKey {
     pub(super) key: AccessKey,
 }
 
-pub(crate) fn create(request: v1::CreateKeyRequest, rng: &mut impl CryptoRng) -> Result<Change, Failure> {
+/// Its secret is stored in the clear unless there is a `sealer`.
+pub(crate) fn create(
+    request: v1::CreateKeyRequest,
+    sealer: Option<&Secret>,
+    rng: &mut impl CryptoRng,
+) -> Result<Change, Failure> {
     let v1::CreateKeyRequest { request_id, name, mut buckets, read_only } = request;
     check_id("request", request_id)?;
     names::check_access_key_name(&name)?;
@@ -67,7 +113,11 @@ pub(crate) fn create(request: v1::CreateKeyRequest, rng: &mut impl CryptoRng) ->
     buckets.dedup();
     let access_key = Alphanumeric.sample_string(rng, ACCESS_KEY_CHARS).to_ascii_uppercase();
     let secret_key = Alphanumeric.sample_string(rng, SECRET_KEY_CHARS);
-    let key = AccessKey { name, access_key, secret_key, buckets, read_only, created_unix_ms: 0 };
+    let (secret_key, sealed_secret_key) = match sealer.and_then(|it| it.seal(&access_key, secret_key.as_bytes())) {
+        Some(sealed) => (String::new(), sealed),
+        None => (secret_key, Vec::new()),
+    };
+    let key = AccessKey { name, access_key, secret_key, buckets, read_only, created_unix_ms: 0, sealed_secret_key };
     Ok(Change::CreateKey(CreateKey { request_id, key }))
 }
 
@@ -86,13 +136,19 @@ pub(crate) fn delete(v1::DeleteKeyRequest { request_id, name }: v1::DeleteKeyReq
     Ok(Change::DeleteKey(DeleteKey { request_id, name }))
 }
 
-pub(crate) fn get(view: &dyn View, access_key: &str) -> Result<Option<v1::AccessKey>, KvError> {
-    Ok(KEYS.get(view, access_key)?.map(AccessKey::describe))
+pub(crate) fn get(view: &dyn View, access_key: &str, secret: &Secret) -> Result<Option<v1::AccessKey>, Failure> {
+    let Some(key) = KEYS.get(view, access_key)? else { return Ok(None) };
+    let Some(secret_key) = key.open(secret) else {
+        let (name, advice) = (&key.name, "restore with the cluster file of the backup's time, or make the key anew");
+        let complaint = format!("the key {name:?} is sealed under another secret than the cluster's; {advice}");
+        return Err(Failure::new(v1::Reason::Corrupt, complaint));
+    };
+    Ok(Some(v1::AccessKey { secret_key, ..key.describe() }))
 }
 
 /// By name, without their secrets.
 pub(crate) fn list(view: &dyn View) -> Result<Vec<v1::AccessKey>, KvError> {
-    let keys = KEYS.scan(view, "", "").map(|row| Ok(v1::AccessKey { secret_key: String::new(), ..row?.1.describe() }));
+    let keys = KEYS.scan(view, "", "").map(|row| Ok(row?.1.describe()));
     let mut keys = keys.collect::<Result<Vec<_>, KvError>>()?;
     keys.sort_unstable_by(|a, b| a.name.cmp(&b.name));
     Ok(keys)

@@ -8,6 +8,7 @@ pub(crate) mod credentials;
 pub(crate) mod details;
 pub(crate) mod keys;
 mod layout;
+pub(crate) mod links;
 pub(crate) mod listing;
 pub(crate) mod multipart;
 pub(crate) mod names;
@@ -15,13 +16,14 @@ pub(crate) mod page;
 pub(crate) mod queries;
 pub(crate) mod records;
 pub(crate) mod requests;
+pub(crate) mod rotation;
 mod tables;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub(crate) use apply::{COMMAND_BLOCKS, Renewal, apply};
+pub(crate) use apply::{COMMAND_BLOCKS, Renewal, adopt_secret, apply};
 use capstan_proto::{failure::Failure, ids::BlobId, names::excerpt, v1::Reason};
-pub(crate) use tables::is_in_outline;
+pub(crate) use tables::{is_in_outline, is_past_keys};
 
 fn no_such_bucket(name: &str) -> Failure {
     let message = format!("there is no bucket {}; make it with `capstan bucket create`", excerpt(name));

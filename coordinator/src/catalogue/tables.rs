@@ -2,7 +2,11 @@
 
 use std::marker::PhantomData;
 
-use capstan_proto::{ids::BlockId, limits::PAGE_BLOCKS};
+use capstan_proto::{
+    ids::BlockId,
+    limits::PAGE_BLOCKS,
+    v1::{LinkInfo, Rotation},
+};
 use prost::Message;
 
 use super::{
@@ -13,6 +17,7 @@ use super::{
     multipart::Multipart,
     page::Page,
     records::{Bucket, Class, Deferred, Disk, Node, Object, Retired, Totals, Upkeep, Upload, Usage, Version},
+    rotation::RecordedKey,
 };
 use crate::consensus::kv::{self, KvError, Txn, View};
 
@@ -76,10 +81,23 @@ pub(super) const INVITATIONS: Table<Invitation> = Table::new(b'I');
 pub(super) const CREDENTIALS: Table<Credentials> = Table::new(b'C');
 /// One row, with an empty name.
 pub(super) const REVOKED: Table<Revoked> = Table::new(b'R');
+/// One row, named `rotation`.
+pub(super) const ROTATION: Table<Rotation> = Table::new(b'S');
+/// One row, named `links`: the greatest serial of the links that were revoked all at once.
+pub(super) const LINK_CUTOFF: Table<u64> = Table::new(b'S');
+/// By the holder's, member's, node's or gateway's id.
+pub(super) const HOLDER_KEYS: Table<RecordedKey> = Table::new(b'K');
+/// By the link's id.
+pub(super) const REVOKED_LINKS: Table<LinkInfo> = Table::new(b'L');
 
-/// Whether a key is one of the few that `queries::totals` and `queries::nodes` read.
+/// Whether a key sorts after all the rows of `KEYS`.
+pub(crate) fn is_past_keys(key: &[u8]) -> bool {
+    key.first().is_some_and(|&letter| letter > KEYS.letter)
+}
+
+/// Whether a key is one of the few that `queries::totals`, `queries::nodes` and `rotation::latest` read.
 pub(crate) fn is_in_outline(key: &[u8]) -> bool {
-    key.first().is_some_and(|letter| [TOTALS.letter, NODES.letter].contains(letter))
+    key.first().is_some_and(|letter| [TOTALS.letter, NODES.letter, ROTATION.letter].contains(letter))
 }
 
 /// Names hold no zero byte, so a bucket's keys lie together and in order.

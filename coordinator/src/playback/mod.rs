@@ -152,6 +152,11 @@ pub(crate) fn successors(term: &Term) -> Vec<String> {
     term.streams.admission.lock().sessions.successors(Instant::now())
 }
 
+/// The gateways that are running.
+pub(crate) fn gateways(term: &Term) -> Vec<v1::Outlet> {
+    term.streams.admission.lock().sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect()
+}
+
 /// `limited_to` is the id of the caller's credentials, if they reach only some buckets.
 pub(crate) async fn route(term: &Term, limited_to: Option<u64>, request: v1::RouteRequest) -> v1::RouteResponse {
     let routing = &term.streams.routings.of(limited_to);

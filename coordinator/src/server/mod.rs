@@ -15,12 +15,15 @@ use capstan_proto::{
     discovery::Announcement,
     ids::MemberId,
     leader::Coordinators,
-    names, server,
+    names,
+    rotation::{Follower, ServerKey},
+    server,
     transport::Credentials,
     v1::{
-        backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
+        ServerKind, backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
         enrolment_server::EnrolmentServer, keys_server::KeysServer, maintenance_server::MaintenanceServer,
         multiparts_server::MultipartsServer, playback_server::PlaybackServer, seats_server::SeatsServer,
+        secrets_server::SecretsServer,
     },
 };
 use tokio::{
@@ -49,7 +52,7 @@ use crate::{
     rejoin,
     service::{
         BackupService, CatalogueService, ClusterService, EnrolmentService, KeyService, MaintenanceService,
-        MultipartService, PlaybackService, SeatService,
+        MultipartService, PlaybackService, SeatService, SecretService,
     },
 };
 
@@ -90,6 +93,13 @@ impl Coordinator {
         let coordinators = Coordinators::new(&folder.cluster).map_err(Cause::Address)?;
         let hints = config.start.cluster().map(|given| given.coordinators.clone()).unwrap_or_default();
         coordinators.learn(hints.iter().map(String::as_str));
+        if let Some(given) = config.start.cluster() {
+            folder.cluster.secret.adopt(&given.secret);
+        }
+        let (dir, id) = (folder.dir.clone(), folder.id);
+        let key = spawn_blocking(move || ServerKey::in_folder(&dir, ServerKind::Coordinator, id.0)).await?;
+        let mut follower = Follower::new(folder.cluster.secret.clone(), coordinators.clone(), Some(key));
+        follower.prepare(&address).await;
         let launch = {
             let (folder, address) = (folder.clone(), address.clone());
             move || {
@@ -100,7 +110,7 @@ impl Coordinator {
         };
         let running = spawn_blocking(launch).await??;
         let (cluster, consensus) = (folder.cluster.clone(), running.consensus.clone());
-        let (id, credentials) = (folder.id, Credentials::new(&cluster));
+        let credentials = Credentials::new(&cluster);
         let announcer = Announcer { id, address, credentials, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
         let policy = Policy {
@@ -111,7 +121,7 @@ impl Coordinator {
         };
         let life = tokio::spawn(async move {
             match check_start(&folder, &running, &config.local_dirs).await {
-                None => live(folder, running, announcer, listener, policy, stop, ready).await,
+                None => live(folder, running, (announcer, follower), listener, policy, stop, ready).await,
                 Some(cause) => running.stop().await.map_err(Cause::from).and(Err(cause)),
             }
         });
@@ -233,7 +243,7 @@ async fn record_damage(folder: Arc<Folder>, problem: String) -> Cause {
 async fn live(
     folder: Arc<Folder>,
     running: Running,
-    announcer: Announcer,
+    (announcer, mut follower): (Announcer, Follower),
     listener: TcpListener,
     policy: Policy,
     stop: CancellationToken,
@@ -259,6 +269,7 @@ async fn live(
         .add_service(MaintenanceServer::new(MaintenanceService::new(leader.clone(), nodes.clone())))
         .add_service(MultipartsServer::new(MultipartService::new(leader.clone(), secret.clone())))
         .add_service(SeatsServer::new(SeatService::new(leader.clone(), folder.cluster.secret.clone())))
+        .add_service(SecretsServer::new(SecretService::new(leader.clone())))
         .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
     let mut leading = tokio::spawn(leader.clone().run(nodes.clone(), policy));
     let serving = {
@@ -280,9 +291,13 @@ async fn live(
         }
         let mut listed = running.listed.subscribe();
         let _ = timeout(LISTING_PATIENCE, listed.wait_for(|listed| listed.contains(&announcer.address))).await;
+        // One of several that resumes may be needed for the quorum that it would be asking.
+        if folder.stage == Stage::Joining || running.consensus.status().borrow().leads_alone {
+            follower.enrol().await;
+        }
         // Nobody holds a coordinator whose start was abandoned, so it stops.
         ready.send(()).map_err(|()| Cause::Interrupted)?;
-        announcer.keep_in_touch().await;
+        tokio::join!(announcer.keep_in_touch(), follower.run());
         std::future::pending().await
     };
     let outcome: Result<(), Cause> = tokio::select! {

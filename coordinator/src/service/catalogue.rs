@@ -6,7 +6,7 @@ use capstan_proto::{
     cluster_file::Secret,
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},
-    limits::{MAX_COPIES, PAGE_BLOCKS},
+    limits::{MAX_COPIES, MAX_RENEWED_PERMITS, PAGE_BLOCKS},
     trust::{
         Access::{Read, Write},
         Holder,
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     catalogue::{
         command::Change,
-        details, multipart, queries,
+        details, links, multipart, queries,
         requests::{self, require},
         upload_lost,
     },
@@ -257,6 +257,20 @@ impl Catalogue for CatalogueService {
         let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
         let disks = addresses(&term.fleet.read(), disk_ids);
         answer(GetMapResponse { runs, disks, required_copies })
+    }
+
+    async fn check_link(&self, request: Request<CheckLinkRequest>) -> Answer<CheckLinkResponse> {
+        let link = request.into_inner().link.unwrap_or_default();
+        answer(self.leader.query(move |view| Ok(links::check(view, &link)?)).await?)
+    }
+
+    async fn renew_permits(&self, request: Request<RenewPermitsRequest>) -> Answer<RenewPermitsResponse> {
+        let (caller, held) = (Holder::of(&request), request.into_inner().permits);
+        require!(held.len() <= MAX_RENEWED_PERMITS, "renew at most {MAX_RENEWED_PERMITS} permits at a time");
+        let renew = |held: &HeldPermit| {
+            self.secret.renew_permit(&caller, held.id, if held.write { Write } else { Read }, &held.permit)
+        };
+        answer(RenewPermitsResponse { permits: held.iter().map(renew).collect() })
     }
 }
 

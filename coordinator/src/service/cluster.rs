@@ -15,7 +15,7 @@ use tonic::Request;
 
 use super::{Answer, answer, status};
 use crate::{
-    catalogue::{queries, requests},
+    catalogue::{queries, requests, rotation},
     fleet::Fleet,
     leader::Leader,
     playback,
@@ -45,6 +45,9 @@ impl Cluster for ClusterService {
     async fn add_member(&self, request: Request<AddMemberRequest>) -> Answer<AddMemberResponse> {
         let AddMemberRequest { id, address } = request.into_inner();
         requests::check_id("member", id)?;
+        if self.leader.consensus.members().iter().all(|member| member.id != id) {
+            self.leader.consensus.read(|view| rotation::check_at_rest(&rotation::latest(view)?)).await?;
+        }
         self.leader.consensus.add_member(MemberId(id), address).await?;
         answer(AddMemberResponse { members: self.leader.consensus.members() })
     }
@@ -115,6 +118,10 @@ impl Cluster for ClusterService {
         term.backups.lock().describe(edition, Instant::now(), &mut response);
         playback::describe(&self.leader, &term, rate, &mut response).await?;
         response.warnings.extend(status::version_warning(&response));
+        if self.leader.consensus.read(|view| Ok(rotation::latest(view)?)).await?.is_under_way() {
+            let advice = "if it was interrupted, rotate the secret again";
+            response.warnings.push(format!("A rotation is unfinished, so the old secret still works; {advice}."));
+        }
         answer(response)
     }
 }

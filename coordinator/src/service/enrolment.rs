@@ -80,7 +80,8 @@ impl Enrolment for EnrolmentService {
 
     async fn issue_credentials(&self, request: Request<IssueCredentialsRequest>) -> Answer<Certificate> {
         let IssueCredentialsRequest { name, rights, public_key } = request.into_inner();
-        self.issue(name, rights.unwrap_or_default().into(), &public_key, 0).await
+        let holder = Holder { key_recorded: false, ..rights.unwrap_or_default().into() };
+        self.issue(name, holder, &public_key, 0).await
     }
 
     async fn renew_credentials(&self, request: Request<RenewCredentialsRequest>) -> Answer<Certificate> {

@@ -11,6 +11,7 @@ mod maintenance;
 mod multipart;
 mod playback;
 mod seats;
+mod secrets;
 mod status;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,7 @@ pub(crate) use maintenance::MaintenanceService;
 pub(crate) use multipart::MultipartService;
 pub(crate) use playback::PlaybackService;
 pub(crate) use seats::SeatService;
+pub(crate) use secrets::SecretService;
 
 type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
 

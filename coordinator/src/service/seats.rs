@@ -39,6 +39,8 @@ impl Seats for SeatService {
             let (id, is_revoked) = (MemberId::random(), |machine| self.leader.revoked.contains(machine));
             let facts = Facts { members: &status.members, is_revoked: &is_revoked, now: Instant::now() };
             let mut seating = term.seats.lock();
+            // A coordinator that started during a rotation could not have its key recorded, and so could not follow.
+            let offer = OfferSeatRequest { available: offer.available && !self.secret.is_rotating(), ..offer };
             if seating.offer(holder.id, &offer, id.0, &facts) {
                 tracing::info!("machine {:016x} is to run coordinator {id}", holder.id);
                 response.grant = Some(SeatGrant { member_id: id.0, secret: secret.to_owned() });

@@ -62,7 +62,7 @@ impl Api {
         if (method, call) == ("POST", "session") {
             return self.sign_in(&request.headers);
         }
-        if !self.sessions.admit(&request.headers, Instant::now()) {
+        if !self.sessions.admit(&request.headers, &self.secret, Instant::now()) {
             return Err(Refusal::signed_out(
                 "you are not signed in; `capstan console` prints a link that signs you in",
             ));
@@ -102,8 +102,8 @@ impl Api {
 
     fn sign_in(&self, request: &HeaderMap) -> Result<Reply, Refusal> {
         let shown = request.get("capstan-ticket").and_then(|ticket| ticket.to_str().ok());
-        ticket::check(&self.secret, shown.unwrap_or_default(), SystemTime::now())?;
-        let (cookie, key) = self.sessions.open(request, Instant::now());
+        let signer = ticket::check(&self.secret, shown.unwrap_or_default(), SystemTime::now())?;
+        let (cookie, key) = self.sessions.open(request, signer, Instant::now());
         let mut reply = json_reply(&json!({ "key": key }));
         reply.headers_mut().insert(header::SET_COOKIE, cookie);
         Ok(reply)

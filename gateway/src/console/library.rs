@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 
 use super::{blocks, reply::Refusal};
-use crate::{folder_link, object_link, object_url};
+use crate::{LinkSigner, object_url};
 
 /// Entries in one answer.
 const PAGE_ENTRIES: u16 = 200;
@@ -89,13 +89,14 @@ impl Library {
         }
         let (object, is_public) = self.look_up(bucket, key).await?;
         let (base, expires) = (&self.gateway_url, SystemTime::now() + Duration::from_secs(seconds.into()));
+        let signer = LinkSigner { secret: &self.secret, serial: self.client.next_link_serial().await?, expires };
         let url = match key.rsplit_once('/') {
             _ if is_public => object_url(base, bucket, key),
             // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
             Some((folder, name)) if object.playable_type().to_ascii_lowercase().contains("mpegurl") => {
-                folder_link(base, &self.secret, bucket, &format!("{folder}/"), name, expires)
+                signer.folder(base, bucket, &format!("{folder}/"), name)
             }
-            _ => object_link(base, &self.secret, bucket, key, expires),
+            _ => signer.object(base, bucket, key),
         };
         Ok(json!({ "url": url }))
     }

@@ -9,6 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use capstan_proto::trust::{AuthorityKey, Secret};
 use headers::{Cookie, HeaderMapExt};
 use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
@@ -25,6 +26,8 @@ struct Session {
     cookie: String,
     key: String,
     ends: Instant,
+    /// Of the ticket that opened it. It ends when that secret is retired.
+    signer: AuthorityKey,
 }
 
 impl Session {
@@ -43,17 +46,20 @@ pub(super) struct Sessions(Mutex<VecDeque<Session>>);
 
 impl Sessions {
     /// Gives the `Set-Cookie` value and the key of a new session.
-    pub(super) fn open(&self, request: &HeaderMap, now: Instant) -> (HeaderValue, String) {
+    pub(super) fn open(&self, request: &HeaderMap, signer: AuthorityKey, now: Instant) -> (HeaderValue, String) {
         let [cookie, key] = [(); 2].map(|()| format!("{:032x}", rand::random::<u128>()));
         let set_cookie = set_cookie(request, &cookie, LIFE);
         let mut sessions = self.0.lock();
-        sessions.push_front(Session { cookie, key: key.clone(), ends: now + LIFE });
+        sessions.push_front(Session { cookie, key: key.clone(), ends: now + LIFE, signer });
         sessions.truncate(MAX_SESSIONS);
         (set_cookie, key)
     }
 
-    pub(super) fn admit(&self, request: &HeaderMap, now: Instant) -> bool {
-        self.0.lock().iter().any(|session| now < session.ends && session.is_shown_by(request))
+    pub(super) fn admit(&self, request: &HeaderMap, secret: &Secret, now: Instant) -> bool {
+        self.0
+            .lock()
+            .iter()
+            .any(|session| now < session.ends && secret.accepts(session.signer) && session.is_shown_by(request))
     }
 
     /// Gives the `Set-Cookie` value that removes the cookie.
@@ -79,8 +85,8 @@ fn set_cookie(request: &HeaderMap, value: &str, life: Duration) -> HeaderValue {
 mod tests {
     use super::*;
 
-    fn open(sessions: &Sessions, now: Instant) -> HeaderMap {
-        let (set_cookie, key) = sessions.open(&HeaderMap::new(), now);
+    fn open(sessions: &Sessions, secret: &Secret, now: Instant) -> HeaderMap {
+        let (set_cookie, key) = sessions.open(&HeaderMap::new(), secret.authority(), now);
         let cookie = set_cookie.to_str().unwrap().split(';').next().unwrap();
         let mut request = HeaderMap::new();
         request.insert(header::COOKIE, format!("capstan_console_0=planted; {cookie}").try_into().unwrap());
@@ -91,9 +97,11 @@ mod tests {
     #[test]
     fn a_session_ends_with_age_or_when_too_many_follow_it() {
         let (sessions, now) = (Sessions::default(), Instant::now());
-        let (first, second) = (open(&sessions, now), open(&sessions, now));
-        assert!(sessions.admit(&first, now + LIFE / 2) && !sessions.admit(&first, now + LIFE));
-        (1..MAX_SESSIONS).for_each(|_| drop(open(&sessions, now)));
-        assert!(!sessions.admit(&first, now) && sessions.admit(&second, now));
+        let secret = capstan_proto::cluster_file::ClusterFile::generate(Vec::new()).secret;
+        let (first, second) = (open(&sessions, &secret, now), open(&sessions, &secret, now));
+        assert!(sessions.admit(&first, &secret, now + LIFE / 2) && !sessions.admit(&first, &secret, now + LIFE));
+        assert!(!sessions.admit(&first, &secret.successor().unwrap(), now));
+        (1..MAX_SESSIONS).for_each(|_| drop(open(&sessions, &secret, now)));
+        assert!(!sessions.admit(&first, &secret, now) && sessions.admit(&second, &secret, now));
     }
 }

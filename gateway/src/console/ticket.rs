@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64_simd::URL_SAFE_NO_PAD;
-use capstan_proto::cluster_file::Secret;
+use capstan_proto::{cluster_file::Secret, trust::AuthorityKey};
 
 use super::{ConsoleError, origin, reply::Refusal};
 
@@ -14,16 +14,17 @@ pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Resu
     Ok(format!("{}/#ticket={}", origin(address)?, issue(secret, unix_seconds(expires))))
 }
 
-pub(super) fn check(secret: &Secret, ticket: &str, now: SystemTime) -> Result<(), Refusal> {
+/// Returns the authority that signed it.
+pub(super) fn check(secret: &Secret, ticket: &str, now: SystemTime) -> Result<AuthorityKey, Refusal> {
     let genuine_expiry = || {
         let (expires, signature) = ticket.split_once('.')?;
-        let is_genuine = secret.is_vouched_for(&statement(expires), &URL_SAFE_NO_PAD.decode_to_vec(signature).ok()?);
-        expires.parse::<u64>().ok().filter(|_| is_genuine)
+        let signer = secret.signer_of(&statement(expires), &URL_SAFE_NO_PAD.decode_to_vec(signature).ok()?);
+        expires.parse::<u64>().ok().zip(signer)
     };
     match genuine_expiry() {
-        None => Err(Refusal::signed_out("this link is incomplete, or is for another cluster")),
-        Some(expires) if expires <= unix_seconds(now) => Err(Refusal::signed_out("this link has expired")),
-        Some(_) => Ok(()),
+        None => Err(Refusal::signed_out("this link is incomplete, or is for another cluster or a former secret")),
+        Some((expires, _)) if expires <= unix_seconds(now) => Err(Refusal::signed_out("this link has expired")),
+        Some((_, signer)) => Ok(signer),
     }
 }
 

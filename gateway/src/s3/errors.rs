@@ -36,7 +36,9 @@ impl From<Problem> for S3Error {
             Problem::Unauthorized => s3_error!(AccessDenied, "this needs a key that may read the bucket"),
             Problem::NoRoom { .. } => s3_error!(SlowDown, "there is no room for another stream; try again"),
             Problem::BadRequest(_) | Problem::NoKey => s3_error!(InvalidArgument, "{problem}"),
-            Problem::WrongLink | Problem::ExpiredLink | Problem::ForeignPage => s3_error!(AccessDenied, "{problem}"),
+            Problem::WrongLink | Problem::ExpiredLink | Problem::RevokedLink | Problem::ForeignPage => {
+                s3_error!(AccessDenied, "{problem}")
+            }
             Problem::NoSuchBucket => s3_error!(NoSuchBucket, "{problem}"),
             Problem::NoSuchObject => s3_error!(NoSuchKey, "{problem}"),
             Problem::MethodNotAllowed => s3_error!(MethodNotAllowed, "{problem}"),

@@ -77,12 +77,15 @@ impl Vault for VaultService {
     type FetchBackupStream = Pieces;
 
     async fn greet(&self, request: Request<GreetRequest>) -> tonic::Result<Response<GreetResponse>> {
-        let GreetRequest { generation, coordinator_addresses, checkpoint } = request.into_inner();
+        let GreetRequest { generation, coordinator_addresses, checkpoint, discard } = request.into_inner();
         self.checkpoints.note(checkpoint);
         self.identity.send_if_modified(|identity| identity.follow(generation));
         let latest = self.identity.borrow().generation;
         if generation == latest {
             self.coordinators.learn(coordinator_addresses.iter().take(MAX_MEMBERS).map(String::as_str));
+            if !discard.is_empty() {
+                self.on_shelf(move |shelf| shelf.discard(&discard)).await?;
+            }
         }
         // The generation must get through even if the folder is broken.
         timeout(CHECK_TIMEOUT, self.on_shelf(Shelf::set_damaged_aside)).await.ok();

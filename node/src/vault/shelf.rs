@@ -134,6 +134,13 @@ impl Shelf {
         surplus.try_for_each(|old| fs::remove_file(self.path(old)))
     }
 
+    pub(super) fn discard(&self, labels: &[BackupLabel]) -> io::Result<()> {
+        for label in self.list()?.iter().filter(|label| labels.contains(label)) {
+            fs::remove_file(self.path(label))?;
+        }
+        files::sync_dir(&self.dir)
+    }
+
     fn names(&self) -> io::Result<Vec<String>> {
         match fs::read_dir(&self.dir) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),

@@ -44,6 +44,11 @@ impl Invitation {
         id_of(&fingerprint(&self.token))
     }
 
+    /// The cluster's authority when it was made.
+    pub fn authority(&self) -> AuthorityKey {
+        self.authority
+    }
+
     /// The text, which is a secret.
     pub fn expose(&self) -> String {
         let text = InvitationText {

@@ -8,6 +8,7 @@ use std::{collections::VecDeque, error::Error as _, time::Duration};
 use bytes::Bytes;
 pub use invitation::{Invitation, fingerprint, id_of};
 use rcgen::KeyPair;
+pub(crate) use renewal::save;
 pub use renewal::{keep_fresh, renew_if_due};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -19,7 +20,7 @@ use crate::{
     transport::Credentials,
     trust::{Holder, Identity, Secret},
     v1::{
-        Certificate, CreateInvitationRequest, IssueCredentialsRequest, JoinRequest, ListMembersRequest, Reason,
+        CreateInvitationRequest, IssueCredentialsRequest, JoinRequest, ListMembersRequest, Reason,
         cluster_client::ClusterClient, enrolment_client::EnrolmentClient,
     },
 };
@@ -51,14 +52,22 @@ pub async fn issue(admin: &ClusterFile, name: &str, holder: Holder) -> Result<Cl
     let request = &IssueCredentialsRequest { name: name.into(), rights: Some(holder.into()), public_key: public(&key) };
     let issue = |channel| async { EnrolmentClient::new(channel).issue_credentials(request.clone()).await };
     let certificate = Coordinators::new(admin)?.call(PATIENCE, issue).await?;
-    Ok(ClusterFile { secret: Secret::issued(admin.secret.authority(), identity(&certificate, &key)?), ..admin.clone() })
+    let secret = Secret::issued(admin.secret.authority(), identity(&certificate.der, &key)?);
+    with_key_recorded(ClusterFile { secret, ..admin.clone() }).await
+}
+
+/// New credentials may lie unused until after a rotation, so their key is recorded at once. If the cluster cannot do
+/// that yet, it is done when they are next used.
+async fn with_key_recorded(file: ClusterFile) -> Result<ClusterFile, Failure> {
+    renew_if_due(&file.secret, &Coordinators::new(&file)?).await;
+    Ok(file)
 }
 
 /// Gives credentials a new life with the cluster's secret, which needs no leader and works after they have expired.
 pub fn prolong(own: &ClusterFile, admin: &ClusterFile) -> Result<ClusterFile, Failure> {
     let old = own.secret.identity();
     let holder = Holder { expires_unix_s: crate::trust::unix_s() + old.holder.life_s, ..own.secret.holder() };
-    let certificate = Certificate { der: admin.secret.certify(&holder, &public(&old.key))? };
+    let certificate = admin.secret.certify(&holder, &public(&old.key))?;
     Ok(ClusterFile {
         secret: Secret::issued(admin.secret.authority(), identity(&certificate, &old.key)?),
         ..own.clone()
@@ -77,8 +86,13 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
         let mut client = EnrolmentClient::new(credentials.coordinator_channel(&address)?);
         let failure = match timeout(ATTEMPT_TIME, client.join(request.clone())).await {
             Ok(Ok(reply)) => {
-                let secret = Secret::issued(invitation.authority, identity(reply.get_ref(), &key)?);
-                return Ok(ClusterFile { id: invitation.cluster, coordinators: addresses.into(), secret });
+                let secret = Secret::issued(invitation.authority, identity(&reply.get_ref().der, &key)?);
+                return with_key_recorded(ClusterFile {
+                    id: invitation.cluster,
+                    coordinators: addresses.into(),
+                    secret,
+                })
+                .await;
             }
             Ok(Err(status)) => Failure::from(status),
             Err(_) => Failure::unavailable("it did not answer in time"),
@@ -119,11 +133,11 @@ async fn search(invitation: &Invitation, credentials: &Credentials) -> Option<St
     timeout(SEARCH_TIMEOUT, Hints::browse(invitation.cluster, &invitation.coordinators)?.find(prove)).await.ok()
 }
 
-fn public(key: &KeyPair) -> Bytes {
+pub(crate) fn public(key: &KeyPair) -> Bytes {
     Bytes::copy_from_slice(key.public_key_raw())
 }
 
-fn identity(certificate: &Certificate, key: &KeyPair) -> Result<Identity, Failure> {
+pub(crate) fn identity(certificate: &[u8], key: &KeyPair) -> Result<Identity, Failure> {
     let unfit = || Failure::new(Reason::Internal, "the leader sent a certificate that does not fit the key");
-    Identity::new(&certificate.der, key.serialized_der()).ok_or_else(unfit)
+    Identity::new(certificate, key.serialized_der()).ok_or_else(unfit)
 }

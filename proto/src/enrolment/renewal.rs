@@ -10,6 +10,7 @@ use crate::{
     failure::Failure,
     files::FileError,
     leader::Coordinators,
+    rotation,
     trust::{Secret, unix_s},
     v1::{RenewCredentialsRequest, enrolment_client::EnrolmentClient},
 };
@@ -43,35 +44,42 @@ pub async fn renew_if_due(secret: &Secret, coordinators: &Coordinators) {
     {
         tracing::warn!("cannot renew the credentials yet: {failure}");
     }
-    if secret.is_unsaved() {
-        let secret = secret.clone();
-        if let Ok(Some(Err(error))) = spawn_blocking(move || secret.origin().map(|path| store(&secret, path))).await {
-            tracing::warn!("{error}; the renewed credentials last only while this process runs");
-        }
+    if let Err(failure) = rotation::record_key(secret, coordinators).await {
+        tracing::debug!("cannot have the credentials' key recorded yet: {failure}");
+    }
+    if let Err(error) = save(secret).await {
+        tracing::warn!("{error}; the renewed credentials last only while this process runs");
     }
 }
 
 async fn renew(secret: &Secret, coordinators: &Coordinators) -> Result<(), Failure> {
-    let old = secret.identity();
-    let request = &RenewCredentialsRequest { public_key: public(&old.key) };
+    let old = secret.current();
+    let request = &RenewCredentialsRequest { public_key: public(&old.identity.key) };
     let renew = |channel| async { EnrolmentClient::new(channel).renew_credentials(request.clone()).await };
-    secret.renew(identity(&coordinators.call(PATIENCE, renew).await?, &old.key)?)
+    secret.renew(old.authority, identity(&coordinators.call(PATIENCE, renew).await?.der, &old.identity.key)?)
+}
+
+/// Writes a renewal or a rotation back to the file that the credentials came from, if it lacks one.
+pub(crate) async fn save(secret: &Secret) -> Result<(), FileError> {
+    let Some(path) = secret.origin().filter(|_| secret.is_unsaved()).map(Path::to_owned) else { return Ok(()) };
+    let secret = secret.clone();
+    spawn_blocking(move || store(&secret, &path)).await.unwrap_or(Ok(()))
 }
 
 fn store(secret: &Secret, path: &Path) -> Result<(), FileError> {
     let stored = ClusterFile::load(path)?;
-    let (found, renewed) = (stored.secret.holder(), secret.holder());
-    secret.note_stored(found.expires_unix_s);
+    secret.note_stored(&stored.secret.current());
     // Another process may have renewed it since, or the operator may have put other credentials there.
-    if found.id != renewed.id || found.expires_unix_s >= renewed.expires_unix_s {
+    if !secret.supersedes(&stored.secret.current()) {
         return Ok(());
     }
     // Replacing another user's file would lock that user out.
     if fs::metadata(path).map_err(FileError::io("read", path))?.uid() != rustix::process::geteuid().as_raw() {
         return Err(FileError::io("write", path)(io::Error::other("it belongs to another user")));
     }
-    ClusterFile { secret: secret.clone(), ..stored }.save(path)?;
-    secret.note_stored(renewed.expires_unix_s);
+    let renewed = ClusterFile { secret: secret.frozen(), ..stored };
+    renewed.save(path)?;
+    secret.note_stored(&renewed.secret.current());
     Ok(())
 }
 
@@ -99,10 +107,10 @@ mod tests {
         let load = || ClusterFile::load(file.path()).unwrap().secret;
         save(2000);
         let secret = load();
-        assert!(secret.renew(ending(1999)).unwrap_err().message.contains("clock"));
+        assert!(secret.renew(secret.authority(), ending(1999)).unwrap_err().message.contains("clock"));
         assert_eq!((secret.holder().expires_unix_s, secret.is_unsaved()), (2000, false));
 
-        secret.renew(ending(3000)).unwrap();
+        secret.renew(secret.authority(), ending(3000)).unwrap();
         assert_eq!((secret.holder().expires_unix_s, secret.stored_expiry_unix_s()), (3000, 2000));
         save(4000);
         store(&secret, file.path()).unwrap();

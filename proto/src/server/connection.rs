@@ -1,6 +1,12 @@
 //! One connection to a gRPC port, from its first byte to its last call.
 
-use std::{convert::Infallible, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    net::SocketAddr,
+    pin::pin,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use http::{Request, Response};
 use hyper::{body::Incoming, server::conn::http2, service::service_fn};
@@ -24,7 +30,7 @@ use crate::{
     failure::Failure,
     limits::{KIB, MAX_MESSAGE_BYTES},
     transport,
-    trust::{Holder, tls, unix_s},
+    trust::{AuthorityKey, Holder, tls, unix_s},
     v1::Role,
 };
 
@@ -32,6 +38,9 @@ use crate::{
 const LOBBY_TIME: Duration = Duration::from_secs(10);
 /// For its calls to end, once a connection has been told to make no more.
 const CLOSING_TIME: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 60 });
+/// How long a connection under the old secret may make calls once the server has switched. By then its caller has
+/// usually switched too, and comes back under the new one.
+const SWITCHING_TIME: Duration = Duration::from_secs(1);
 const MAX_HEADER_BYTES: u32 = 16 * KIB;
 const MAX_CALLS: u32 = 16_384;
 const MAX_STRANGER_CALLS: u32 = 4;
@@ -53,6 +62,8 @@ struct Connection {
     ends: TcpConnectInfo,
     standing: Standing,
     has_proved: CancellationToken,
+    /// That of its first call with credentials. It is set before `has_proved`.
+    authority: OnceLock<AuthorityKey>,
     intake: Intake,
 }
 
@@ -86,18 +97,21 @@ async fn greet(
 ) -> std::io::Result<()> {
     socket.set_nodelay(true)?;
     let ends = TcpConnectInfo { local_addr: socket.local_addr().ok(), remote_addr: Some(peer) };
-    let intake = Intake::default();
-    let connection = |standing| Arc::new(Connection { house: house.clone(), ends, standing, has_proved, intake });
+    let (authority, intake) = (OnceLock::new(), Intake::default());
+    let connection =
+        |standing| Arc::new(Connection { house: house.clone(), ends, standing, has_proved, authority, intake });
     let mut first = [0];
     socket.peek(&mut first).await?;
     if first != [tls::HANDSHAKE] {
         let standing = if peer.ip().to_canonical().is_loopback() { Standing::Loopback } else { Standing::Exposed };
         return connection(standing).run(socket).await;
     }
-    let (stream, holder) = tls::accept(socket, &house.gate.secret).await?;
+    let (stream, authority, holder) = tls::accept(socket, &house.gate.secret).await?;
     let is_client = holder.as_ref().is_some_and(|holder| holder.role == Role::Client);
     let _room = is_client.then(|| house.client_room.try_acquire()).transpose().map_err(std::io::Error::other)?;
-    connection(holder.map_or(Standing::Anonymous, |holder| Standing::Certified(holder.into()))).run(stream).await
+    connection(holder.map_or(Standing::Anonymous, |holder| Standing::Certified(holder.into(), authority)))
+        .run(stream)
+        .await
 }
 
 impl Connection {
@@ -108,7 +122,7 @@ impl Connection {
         let life = async {
             let outcome = tokio::select! {
                 outcome = &mut serving => outcome,
-                _ = self.house.stop.run_until_cancelled(self.outlives_its_certificate()) => {
+                _ = self.house.stop.run_until_cancelled(self.is_outdated()) => {
                     serving.as_mut().graceful_shutdown();
                     timeout(CLOSING_TIME, serving).await?
                 }
@@ -118,12 +132,30 @@ impl Connection {
         tokio::select! {
             outcome = life => outcome,
             () = self.is_revoked() => Ok(()),
+            () = async { self.house.gate.secret.retired(self.proven_authority().await).await } => Ok(()),
+        }
+    }
+
+    async fn proven_authority(&self) -> AuthorityKey {
+        self.has_proved.cancelled().await;
+        *self.authority.get().expect("it is set first")
+    }
+
+    /// Returns once the caller should finish its calls and come back with newer credentials.
+    async fn is_outdated(&self) {
+        let switched = async {
+            self.house.gate.secret.left(self.proven_authority().await).await;
+            sleep(SWITCHING_TIME).await;
+        };
+        tokio::select! {
+            () = switched => {}
+            () = self.outlives_its_certificate() => {}
         }
     }
 
     /// One that comes already revoked never leaves the lobby, where it has time to be told why it is refused.
     async fn is_revoked(&self) {
-        let Standing::Certified(holder) = &self.standing else { return std::future::pending().await };
+        let Standing::Certified(holder, _) = &self.standing else { return std::future::pending().await };
         self.has_proved.cancelled().await;
         self.house.gate.revoked.wait_for(holder.id).await;
     }
@@ -140,7 +172,7 @@ impl Connection {
                 .initial_stream_window_size(STRANGER_WINDOW_BYTES)
                 .initial_connection_window_size(STRANGER_WINDOW_BYTES)
                 .max_concurrent_streams(MAX_STRANGER_CALLS),
-            Standing::Certified(_) | Standing::Loopback => builder
+            Standing::Certified(..) | Standing::Loopback => builder
                 .initial_stream_window_size(transport::STREAM_WINDOW_BYTES)
                 .initial_connection_window_size(transport::CONNECTION_WINDOW_BYTES)
                 .max_frame_size(transport::FRAME_BYTES)
@@ -154,7 +186,7 @@ impl Connection {
     /// The caller renews after a third of a certificate's life, and is made to come back with the new one after two.
     async fn outlives_its_certificate(&self) {
         let holder: &Holder = match &self.standing {
-            Standing::Certified(holder) if holder.role != Role::Admin => holder,
+            Standing::Certified(holder, _) if holder.role != Role::Admin => holder,
             _ => return std::future::pending().await,
         };
         let now = unix_s();
@@ -174,9 +206,11 @@ impl Connection {
         let caller = self.house.gate.admit(&self.standing, head.uri.path(), &head.headers)?;
         let limit = if caller.is_some() { MAX_MESSAGE_BYTES } else { MAX_JOIN_BYTES as usize };
         head.extensions.insert(self.ends.clone());
-        if let Some(caller) = caller {
+        if let Some(caller) = &caller {
+            self.authority.get_or_init(|| caller.authority);
             self.has_proved.cancel();
-            head.extensions.insert(caller);
+            head.extensions.insert(caller.holder.clone());
+            head.extensions.insert(caller.authority);
         }
         let body = match head.uri.path().rsplit('/').next() {
             // The calls that send many messages.
@@ -184,6 +218,7 @@ impl Connection {
             Some("ServerReflectionInfo") => self.intake.dialogue(body),
             _ => self.intake.single(body, limit).await?,
         };
+        caller.map_or(Ok(()), |caller| self.house.gate.check_rotation(&caller, head.uri.path()))?;
         Ok(Request::from_parts(head, body))
     }
 }

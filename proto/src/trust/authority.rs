@@ -28,7 +28,7 @@ pub(super) struct Authority(Ed25519KeyPair);
 
 /// The authority's public key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct AuthorityKey(pub(crate) [u8; 32]);
+pub struct AuthorityKey(pub [u8; 32]);
 
 struct P256Key<'a>(&'a [u8]);
 
@@ -79,7 +79,17 @@ impl Authority {
 }
 
 impl AuthorityKey {
-    pub(super) fn anchor(&self) -> TrustAnchor<'static> {
+    /// `None` unless there are 32 bytes.
+    pub fn from_slice(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
+    /// For a message.
+    pub fn to_bytes(self) -> bytes::Bytes {
+        self.0.to_vec().into()
+    }
+
+    pub(crate) fn anchor(&self) -> TrustAnchor<'static> {
         TrustAnchor {
             subject: [&NAME_HEAD, NAME.as_bytes()].concat().into(),
             subject_public_key_info: [&KEY_HEAD[..], &self.0].concat().into(),
@@ -87,7 +97,7 @@ impl AuthorityKey {
         }
     }
 
-    pub(super) fn has_vouched(&self, statement: &[u8], signature: &[u8]) -> bool {
+    pub(crate) fn has_vouched(&self, statement: &[u8], signature: &[u8]) -> bool {
         UnparsedPublicKey::new(&ED25519, self.0).verify(&[STATEMENT, statement].concat(), signature).is_ok()
     }
 }

@@ -31,6 +31,7 @@ pub struct Holder {
     pub buckets: Vec<String>,
     pub expires_unix_s: u64,
     pub life_s: u64,
+    pub key_recorded: bool,
 }
 
 /// This machine's clock.
@@ -115,13 +116,15 @@ impl Role {
 impl From<Rights> for Holder {
     fn from(rights: Rights) -> Self {
         let role = rights.role();
-        let Rights { id, may_coordinate, read_only, buckets, expires_unix_s, life_s, .. } = rights;
-        Self { id, role, may_coordinate, read_only, buckets, expires_unix_s, life_s }
+        let Rights { id, may_coordinate, read_only, buckets, expires_unix_s, life_s, key_recorded, .. } = rights;
+        Self { id, role, may_coordinate, read_only, buckets, expires_unix_s, life_s, key_recorded }
     }
 }
 
 impl From<Holder> for Rights {
-    fn from(Holder { id, role, may_coordinate, read_only, buckets, expires_unix_s, life_s }: Holder) -> Self {
-        Self { id, role: role.into(), may_coordinate, read_only, buckets, expires_unix_s, life_s }
+    fn from(
+        Holder { id, role, may_coordinate, read_only, buckets, expires_unix_s, life_s, key_recorded }: Holder,
+    ) -> Self {
+        Self { id, role: role.into(), may_coordinate, read_only, buckets, expires_unix_s, life_s, key_recorded }
     }
 }

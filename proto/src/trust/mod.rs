@@ -4,17 +4,21 @@
 //! that names their rights, and shares no secret with anyone, so revoking it takes everything away.
 
 mod authority;
+mod expiring;
 mod holder;
+mod keyring;
 mod permit;
 mod revocations;
 pub(crate) mod rights;
+mod sealing;
 mod secret;
 pub(crate) mod tls;
 
-pub(crate) use authority::AuthorityKey;
+pub use authority::AuthorityKey;
+pub(crate) use expiring::Expiring;
 pub use holder::{Holder, LONGEST_LIFE_S, unix_s};
+pub(crate) use keyring::{Identity, Keys};
 pub use permit::Access;
 pub use revocations::Revocations;
-pub(crate) use secret::Identity;
 pub use secret::{Pem, Secret};
 pub use tls::provider;

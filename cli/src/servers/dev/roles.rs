@@ -67,6 +67,7 @@ impl Roles {
         let cluster = coordinator.cluster_file();
         self.coordinator.watch(coordinator.stopped());
         cluster.save(&path)?;
+        tokio::spawn(self.coordinator.stop.clone().run_until_cancelled_owned(publish_rotations(cluster.clone(), path)));
         Ok(cluster)
     }
 
@@ -120,5 +121,15 @@ impl Roles {
     pub(super) async fn stop(self) -> Result<()> {
         let (gateway, nodes) = (self.gateway.stop().await, self.nodes.stop().await);
         self.coordinator.stop().await.and(nodes).and(gateway)
+    }
+}
+
+/// The secret may be rotated with another copy of the cluster file than this.
+async fn publish_rotations(cluster: ClusterFile, path: PathBuf) {
+    let mut saved = cluster.secret.authority();
+    loop {
+        cluster.secret.switched_from(saved).await;
+        saved = cluster.secret.authority();
+        cluster.save(&path).unwrap_or_else(|error| tracing::warn!("{error}"));
     }
 }

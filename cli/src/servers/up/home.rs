@@ -154,6 +154,12 @@ impl Home {
     /// Gives the command line the administrator's file.
     pub(super) fn publish_seat(&self) -> Result<()> {
         let source = self.coordinator_dir().join(cluster_file::FILE_NAME);
+        // `capstan secret rotate` writes the new secret here before the coordinator switches to it.
+        if let (Ok(Some(published)), Ok(kept)) = (self.published(), ClusterFile::load(&source))
+            && published.secret.succeeds(&kept.secret)
+        {
+            return Ok(());
+        }
         if ClusterFile::exists(&source) { self.publish(&source) } else { Ok(()) }
     }
 

@@ -186,8 +186,13 @@ pub(super) fn says_revoked(failure: &Failure) -> bool {
 }
 
 pub(super) async fn is_revoked(coordinators: &Coordinators) -> bool {
+    refusal(coordinators).await.is_some_and(|failure| says_revoked(&failure))
+}
+
+/// Why the coordinators refuse these credentials, if they do.
+pub(super) async fn refusal(coordinators: &Coordinators) -> Option<Failure> {
     let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
-    coordinators.call(CALL_PATIENCE, list).await.is_err_and(|failure| says_revoked(&failure))
+    coordinators.call(CALL_PATIENCE, list).await.err().filter(|failure| failure.reason == Reason::Unauthenticated)
 }
 
 /// Only a change of the option is a choice, or machines that disagree would undo each other at every start.

@@ -76,10 +76,11 @@ impl Machine<'_> {
             (config.link, config.advertise) = (self.up.link, self.url(&self.up.gateway_url, site, GATEWAY));
             match Gateway::start(config, site.listen(GATEWAY).await?, tier.stop.clone()).await {
                 Err(GatewayError::Cluster(Error::Unavailable(cause))) => wait(&cause, &mut has_waited).await,
-                // Another cluster has been given a coordinator's old address, and this one may yet be announced.
-                Err(GatewayError::Cluster(Error::Unauthenticated(cause)))
-                    if discovery::is_enabled() && discovery::is_other_cluster(&cause) =>
-                {
+                Err(GatewayError::Cluster(Error::Unauthenticated(cause))) if discovery::is_other_cluster(&cause) => {
+                    let cause =
+                        format!("{cause}; if it was rotated, give this machine a new invitation from `capstan invite`");
+                    // Another cluster may have been given a coordinator's old address, and this one may yet be announced.
+                    anyhow::ensure!(discovery::is_enabled(), "{cause}");
                     wait(&cause, &mut has_waited).await;
                 }
                 outcome => break outcome?,

@@ -17,7 +17,7 @@ use super::{
     Up,
     home::Home,
     host::{COORDINATOR, Site},
-    machine::is_revoked,
+    machine::{refusal, says_revoked},
 };
 use crate::{cluster::Locator, exit::Stop, output, servers::recovery};
 
@@ -47,7 +47,7 @@ impl Up {
             (Some(own), Some(admin), _) if own.secret.holder().has_expired() => {
                 home.save_credentials(&enrolment::prolong(&own, &admin)?)?;
             }
-            (Some(own), _, Some(invitation)) if is_unused(&invitation) && is_void(&own, hints).await? => {
+            (Some(own), _, Some(invitation)) if is_unused(&invitation) && is_void(&own, &invitation, hints).await? => {
                 self.join(home, invitation, hints).await?;
             }
             (Some(own), ..) if own.secret.holder().has_expired() => {
@@ -149,8 +149,10 @@ fn check_cluster(home: &Home, own: ClusterId, given: ClusterId) -> Result<()> {
     Ok(())
 }
 
-async fn is_void(own: &ClusterFile, hints: &[String]) -> Result<bool> {
+async fn is_void(own: &ClusterFile, invitation: &Invitation, hints: &[String]) -> Result<bool> {
     let coordinators = Coordinators::new(own)?;
     coordinators.learn(hints.iter().map(String::as_str));
-    Ok(own.secret.holder().has_expired() || is_revoked(&coordinators).await)
+    // The call follows a rotation if it can. Where it cannot, the invitation is under another authority.
+    let is_final = |failure| says_revoked(&failure) || !own.secret.accepts(invitation.authority());
+    Ok(own.secret.holder().has_expired() || refusal(&coordinators).await.is_some_and(is_final))
 }

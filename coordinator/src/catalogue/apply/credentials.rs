@@ -13,7 +13,8 @@ use crate::{
     catalogue::{
         credentials::{Credentials, Invitation, not_invited},
         requests::require,
-        tables::{CREDENTIALS, INVITATIONS, REVOKED},
+        rotation,
+        tables::{CREDENTIALS, HOLDER_KEYS, INVITATIONS, REVOKED},
     },
     consensus::kv::KvError,
 };
@@ -23,6 +24,7 @@ const REVOCATION_LIFE_MS: u64 = 2 * 1000 * LONGEST_LIFE_S;
 
 impl Machine<'_> {
     pub(super) fn create_invitation(&mut self, invitation: &Invitation) -> Outcome<()> {
+        rotation::check_at_rest(&rotation::latest(self.txn)?)?;
         let all = INVITATIONS.scan_numbered(self.txn, 0).collect::<Result<Vec<_>, _>>()?;
         let (open, expired): (Vec<_>, _) = all.into_iter().partition(|(_, it)| self.unix_ms / 1000 < it.expires_unix_s);
         require!(
@@ -40,6 +42,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn issue_credentials(&mut self, mut credentials: Credentials) -> Outcome<()> {
+        rotation::check_at_rest(&rotation::latest(self.txn)?)?;
         let id = credentials.rights.id;
         if credentials.invitation_id != 0 && !INVITATIONS.has(self.txn, credentials.invitation_id)? {
             return Err(not_invited().into());
@@ -69,6 +72,7 @@ impl Machine<'_> {
         revoked.unix_ms.insert(id, self.unix_ms);
         REVOKED.put(self.txn, "", &revoked);
         CREDENTIALS.delete(self.txn, id);
+        HOLDER_KEYS.delete(self.txn, id);
         self.totals.revision += 1;
         Ok(())
     }

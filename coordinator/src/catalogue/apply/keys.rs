@@ -5,7 +5,7 @@ use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEYS, v1::Reason};
 use super::{Machine, Outcome};
 use crate::catalogue::{
     command::Reply,
-    keys::AccessKey,
+    keys::{AccessKey, SealKeys},
     requests::require,
     tables::{KEY_NAMES, KEYS},
 };
@@ -25,6 +25,17 @@ impl Machine<'_> {
         KEY_NAMES.put(self.txn, name, &key.access_key);
         KEYS.put(self.txn, key.access_key.as_str(), &key);
         Ok(Reply { key: key.access_key, ..Reply::default() })
+    }
+
+    pub(super) fn seal_keys(&mut self, command: SealKeys) -> Outcome<()> {
+        for (access_key, sealed_secret_key) in command.sealed {
+            if let Some(key) = KEYS.get(self.txn, access_key.as_str())? {
+                let sealed = AccessKey { secret_key: String::new(), sealed_secret_key, ..key };
+                KEYS.put(self.txn, access_key.as_str(), &sealed);
+            }
+        }
+        self.totals.revision += 1;
+        Ok(())
     }
 
     pub(super) fn delete_key(&mut self, name: &str) -> Outcome<()> {

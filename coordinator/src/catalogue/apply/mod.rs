@@ -7,16 +7,19 @@ mod details;
 mod garbage;
 mod keys;
 mod layouts;
+mod links;
 mod multipart;
 mod namespace;
 mod registry;
 mod renewal;
+mod rotation;
 mod upkeep;
 mod uploads;
 
 use capstan_proto::{failure::Failure, v1::Reason};
 use prost::Message;
 pub(crate) use renewal::Renewal;
+pub(crate) use rotation::adopt_secret;
 
 use super::{
     command::{Change, Command, FORMAT, Reply},
@@ -138,6 +141,11 @@ impl<'a> Machine<'a> {
             Change::RevokeInvitations(command) => self.revoke_invitations(command.ids),
             Change::IssueCredentials(credentials) => self.issue_credentials(credentials)?,
             Change::RevokeCredentials(holder_id) => self.revoke_credentials(holder_id)?,
+            Change::RecordKeys(command) => self.record_keys(command)?,
+            Change::Rotate(command) => self.rotate(command)?,
+            Change::SealKeys(command) => self.seal_keys(command)?,
+            Change::RevokeLink(link) => self.revoke_link(&link)?,
+            Change::RevokeAllLinks(()) => self.revoke_all_links()?,
             Change::AbortMultipart(command) => self.abort_multipart(command)?,
             Change::UpdateBucket(command) => self.update_bucket(command)?,
             Change::DeleteBucket(command) => self.delete_bucket(&command.name)?,

@@ -16,8 +16,9 @@ async fn handshake(server: &ClusterFile, caller: Option<&Secret>) -> std::io::Re
     let listener = super::listen(([127, 0, 0, 1], 0).into()).unwrap();
     let socket = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
     let accept = tls::accept(listener.accept().await.unwrap().0, &server.secret);
-    let (accepted, _) = tokio::join!(accept, tls::connect(socket, server.secret.authority(), caller, tls::COORDINATOR));
-    Ok(accepted?.1)
+    let identity = caller.map(Secret::identity);
+    let connect = tls::connect(socket, server.secret.authority(), identity.as_deref(), tls::COORDINATOR);
+    Ok(tokio::join!(accept, connect).0?.2)
 }
 
 #[tokio::test]
@@ -42,7 +43,8 @@ fn the_secret_counts_only_on_loopback_and_a_stranger_can_only_ask_to_join() {
     let gate = Gate::new(&cluster, Revocations::default());
     let bearer = format!("Bearer {}", cluster.secret.root().unwrap());
     let headers = [(http::header::AUTHORIZATION, bearer.parse().unwrap())].into_iter().collect();
-    let role = |standing, path| gate.admit(&standing, path, &headers).ok().map(|caller| caller.map(|it| it.role));
+    let role =
+        |standing, path| gate.admit(&standing, path, &headers).ok().map(|caller| caller.map(|it| it.holder.role));
     let status = "/capstan.v1.Cluster/GetStatus";
     assert_eq!(role(Standing::Loopback, status), Some(Some(Role::Admin)));
     assert_eq!(role(Standing::Anonymous, rights::JOIN), Some(None));

@@ -1,0 +1,148 @@
+//! Keeps S3 secrets out of the backups on the nodes: seals them in the catalogue, and deletes the backups that show
+//! them in the clear or to a former secret of the cluster.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use capstan_proto::{
+    backup::Incoming,
+    cluster_file::Secret,
+    failure::Failure,
+    limits::MIB,
+    trust::AuthorityKey,
+    v1::{BackupLabel, FetchBackupRequest, GreetRequest, vault_client::VaultClient},
+};
+use tokio::task::spawn_blocking;
+
+use super::greet;
+use crate::{
+    catalogue::{self, keys},
+    consensus::{kv::MemoryKv, snapshot::Reader},
+    leader::Leader,
+    maintenance::Nodes,
+    releases,
+};
+
+const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
+/// The keys' table comes first in a backup, after only those of credentials, which are far smaller than this.
+const HEAD_BYTES: usize = 32 * MIB as usize;
+/// The head is parsed each time that it has grown by this much.
+const STEP_BYTES: usize = 4 * MIB as usize;
+const MAX_VERDICTS: usize = 4096;
+
+/// What one leader has found out, under one secret.
+#[derive(Default)]
+pub(super) struct Exposure {
+    authority: Option<AuthorityKey>,
+    /// The latest edition of the catalogue that is known to expose nothing.
+    sealed_edition: Option<u64>,
+    /// Whether each backup exposes a secret, by its time and checksum.
+    verdicts: BTreeMap<(u64, u32), bool>,
+}
+
+impl Exposure {
+    /// Forgets all that it knows if the secret has been rotated, and returns whether it has.
+    pub(super) fn follow(&mut self, secret: &Secret) -> bool {
+        let authority = Some(secret.authority());
+        let is_rotated = self.authority != authority;
+        if is_rotated {
+            *self = Self { authority, ..Self::default() };
+        }
+        is_rotated
+    }
+
+    /// Seals what the catalogue exposes, if every member can read that. Returns whether it changed anything.
+    pub(super) async fn seal(&mut self, leader: &Leader, edition: u64) -> Result<bool, Failure> {
+        let secret = leader.secret.clone();
+        if self.is_sealed(edition) {
+            return Ok(false);
+        }
+        match leader.consensus.read(move |view| Ok(keys::seal_exposed(view, &secret)?)).await? {
+            None => self.sealed_edition = Some(edition),
+            // A coordinator of 0.1.0 that has joined since must not keep the backups from being made.
+            Some(change) if releases::may_write_new_formats(leader).await? => {
+                return Ok(leader.change(change).await.is_ok());
+            }
+            Some(_) => {}
+        }
+        Ok(false)
+    }
+
+    pub(super) fn is_sealed(&self, edition: u64) -> bool {
+        self.sealed_edition == Some(edition)
+    }
+
+    /// Spares the fetching of a backup that this leader has just made of a sealed catalogue.
+    pub(super) fn note_sealed(&mut self, label: &BackupLabel) {
+        self.note(label, false);
+    }
+
+    fn note(&mut self, label: &BackupLabel, is_exposing: bool) {
+        if self.verdicts.len() >= MAX_VERDICTS {
+            self.verdicts.pop_first();
+        }
+        self.verdicts.insert((label.unix_ms, label.checksum), is_exposing);
+    }
+
+    /// Has a node delete those of its backups that expose a secret. Any other stays, since it may be the last from
+    /// before a mistaken restore.
+    pub(super) async fn purge(
+        &mut self,
+        leader: &Leader,
+        nodes: &Nodes,
+        address: &str,
+        generation: u64,
+    ) -> Result<(), Failure> {
+        let mut discard = Vec::new();
+        for label in greet(nodes, address, GreetRequest::default()).await?.backups {
+            let is_exposing = match self.verdicts.get(&(label.unix_ms, label.checksum)) {
+                Some(&verdict) => verdict,
+                None => inspect(nodes, address, label, leader.secret.clone()).await?,
+            };
+            self.note(&label, is_exposing);
+            discard.extend(is_exposing.then_some(label));
+        }
+        if !discard.is_empty() {
+            tracing::info!("the node at {address} is to delete the older backups that show S3 secrets");
+            greet(nodes, address, GreetRequest { generation, discard, ..GreetRequest::default() }).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a backup exposes a secret. One that cannot be understood is left alone.
+async fn inspect(nodes: &Nodes, address: &str, label: BackupLabel, secret: Secret) -> Result<bool, Failure> {
+    let rpc = |channel| async move {
+        VaultClient::new(channel).fetch_backup(FetchBackupRequest { label: Some(label) }).await
+    };
+    let (mut incoming, mut head) = (Incoming::open(nodes.call(address, FETCH_TIMEOUT, rpc).await?).await?, Vec::new());
+    loop {
+        let (wanted, mut has_ended) = (head.len() + STEP_BYTES, false);
+        while head.len() < wanted && !has_ended {
+            match incoming.next().await {
+                Ok(Some(data)) => head.extend_from_slice(&data),
+                Err(failure) if failure.reason == capstan_proto::v1::Reason::Unavailable => return Err(failure),
+                Ok(None) | Err(_) => has_ended = true,
+            }
+        }
+        let secret = secret.clone();
+        let judged = spawn_blocking(move || (exposes(&head, &secret), head)).await;
+        let (verdict, returned) = judged.map_err(|_| Failure::unavailable("the coordinator is stopping"))?;
+        head = returned;
+        if verdict.is_some() || has_ended || head.len() >= HEAD_BYTES {
+            return Ok(verdict.unwrap_or(false));
+        }
+    }
+}
+
+/// `None` if `head` ends, or is damaged, before the keys' table does.
+fn exposes(head: &[u8], secret: &Secret) -> Option<bool> {
+    let (mut reader, mut rows) = (Reader::open(head).ok()?, MemoryKv::new());
+    loop {
+        let pairs = reader.next_pairs().ok()?;
+        let is_last = pairs.last().is_none_or(|(key, _)| catalogue::is_past_keys(key));
+        rows.extend(pairs);
+        if is_last {
+            return Some(keys::seal_exposed(&rows, secret).ok()?.is_some());
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! How far each running process has got in a rotation, as it last told this leader.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::{limits::MAX_CREDENTIALS, v1::Role};
+
+use crate::catalogue::rotation::RecordedKey;
+
+/// A process that has not called for this long is taken to be away.
+const SILENCE: Duration = Duration::from_secs(3);
+/// Clients get this long for each stage, so that none can hold a rotation up. One that is late catches up by itself.
+const CLIENT_TIME: Duration = Duration::from_secs(5);
+const MAX_FOLLOWERS: usize = 2 * MAX_CREDENTIALS;
+
+/// A rotation's epoch and stage.
+pub(super) type Position = (u64, i32);
+
+pub(super) struct Follower {
+    pub(super) role: Role,
+    pub(super) position: Position,
+    pub(super) heard_at: Instant,
+    /// That of a gateway with the cluster's secret. It is new at each start, so it is recorded only for a rotation.
+    pub(super) gateway_key: Option<RecordedKey>,
+}
+
+pub(crate) struct Followers {
+    by_id: BTreeMap<u64, Follower>,
+    led_since: Instant,
+    /// The position that is being waited for, and since when.
+    awaited: (Position, Instant),
+}
+
+impl Followers {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { by_id: BTreeMap::new(), led_since: now, awaited: ((0, 0), now) }
+    }
+
+    pub(super) fn hear(&mut self, id: u64, follower: Follower) {
+        if !self.by_id.contains_key(&id) {
+            self.by_id.retain(|_, known| is_running(known, follower.heard_at));
+            if self.by_id.len() >= MAX_FOLLOWERS {
+                return;
+            }
+        }
+        self.by_id.insert(id, follower);
+    }
+
+    /// Whether every running process has had the time to find this leader.
+    pub(super) fn are_known(&self, now: Instant) -> bool {
+        self.led_for(now) >= SILENCE
+    }
+
+    pub(crate) fn led_for(&self, now: Instant) -> Duration {
+        now.saturating_duration_since(self.led_since)
+    }
+
+    pub(super) fn running(&self, now: Instant) -> impl Iterator<Item = (u64, &Follower)> {
+        self.by_id.iter().filter(move |(_, follower)| is_running(follower, now)).map(|(&id, follower)| (id, follower))
+    }
+
+    pub(super) fn has_reached(&self, id: u64, position: Position) -> bool {
+        self.by_id.get(&id).is_some_and(|follower| follower.position >= position)
+    }
+
+    /// The running processes that are worth waiting for.
+    pub(super) fn behind(&mut self, position: Position, now: Instant) -> Vec<u64> {
+        if self.awaited.0 != position {
+            self.awaited = (position, now);
+        }
+        let awaits_clients = now.saturating_duration_since(self.awaited.1) < CLIENT_TIME;
+        let awaited = self.running(now).filter(|(_, follower)| awaits_clients || follower.role != Role::Client);
+        awaited.filter(|(_, follower)| follower.position < position).map(|(id, _)| id).collect()
+    }
+}
+
+fn is_running(follower: &Follower, now: Instant) -> bool {
+    now.saturating_duration_since(follower.heard_at) < SILENCE
+}

@@ -1,0 +1,13 @@
+//! The coordinators' side of a rotation of the secret. `capstan_proto::rotation` explains the whole.
+//!
+//! `capstan secret rotate` drives it, and sends the new secret with every call, so a new leader needs nothing from the
+//! last. The catalogue holds the stage and public keys. The secret itself only ever goes from a coordinator's memory to a
+//! server that has proved who it is.
+
+mod followers;
+mod holders;
+mod stages;
+
+pub(crate) use followers::Followers;
+pub(crate) use holders::{join, prove, rejoin};
+pub(crate) use stages::rotate;

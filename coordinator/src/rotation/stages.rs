@@ -1,0 +1,174 @@
+//! Takes a rotation through its stages, each once the running members have reached the one before.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use capstan_proto::{cluster_file::Secret, failure::Failure, rotation::proof, v1::*};
+
+use super::holders::Membership;
+use crate::{
+    catalogue::{
+        command::Change,
+        requests::require,
+        rotation::{self, RecordKeys, RecordedKey, Rotate},
+    },
+    leader::{Leader, Term},
+    releases,
+};
+
+pub(crate) async fn rotate(leader: &Leader, request: RotateSecretRequest) -> Result<RotateSecretResponse, Failure> {
+    let stage = request.stage();
+    require!(stage != RotationStage::Unspecified, "the call names no stage");
+    let new = Secret::parse_root(request.secret).map_err(Failure::invalid)?;
+    let term = leader.term().await?;
+    let mut census = Census::take(leader, &term).await?;
+    let is_begun = census.latest.new_authority() == Some(new.authority());
+    if !is_begun || census.latest.stage() < stage {
+        let mut command = Rotate { stage: stage.into(), ..Rotate::default() };
+        command.endorsement.to_authority = new.authority().to_bytes();
+        let waiting_for = if is_begun {
+            require!(stage as i32 == census.latest.stage + 1, "a rotation takes its stages in order");
+            // This leader may be new, and the last may have died with the only copy.
+            leader.secret.announce(&new);
+            census.behind(&term)
+        } else if stage == RotationStage::Announced {
+            releases::check_all_upgraded(leader, "rotating the secret").await?;
+            (command.endorsement, command.keys) = (census.endorse(leader, &new)?, census.gateway_keys(&term));
+            census.without_keys(&term)?
+        } else {
+            Vec::new()
+        };
+        if !waiting_for.is_empty() {
+            return Ok(RotateSecretResponse { waiting_for, ..RotateSecretResponse::default() });
+        }
+        leader.change(Change::Rotate(command)).await?;
+        tracing::info!("the rotation of the secret has reached the stage {stage:?}");
+        census = Census::take(leader, &term).await?;
+    }
+    // Only a secret that the catalogue names is ever accepted.
+    if census.latest.new_authority() != Some(new.authority()) {
+        return Err(Failure::new(Reason::Conflict, "another `capstan secret rotate` has taken over from this one"));
+    }
+    leader.secret.announce(&new);
+    leader.secret.advance(&census.latest);
+    Ok(census.describe(&term))
+}
+
+/// A coordinator, or a node that has disks.
+struct Server {
+    kind: ServerKind,
+    address: String,
+    is_up: bool,
+}
+
+/// The rotation, and everybody whom it concerns. The maps are by id.
+struct Census {
+    latest: Rotation,
+    keys: BTreeMap<u64, RecordedKey>,
+    credentials: BTreeMap<u64, String>,
+    membership: Membership,
+    servers: BTreeMap<u64, Server>,
+}
+
+impl Census {
+    async fn take(leader: &Leader, term: &Term) -> Result<Self, Failure> {
+        let (members, fleet, now) = (leader.consensus.members(), term.fleet.snapshot(), Instant::now());
+        let mut servers = BTreeMap::new();
+        for Member { id, address, reachable, .. } in members.iter().cloned() {
+            servers.insert(id, Server { kind: ServerKind::Coordinator, address, is_up: reachable });
+        }
+        for node in fleet.disks().filter_map(|disk| fleet.node(disk.node)) {
+            let server = Server { kind: ServerKind::Node, address: node.address.clone(), is_up: node.is_up(now) };
+            servers.insert(node.id.0, server);
+        }
+        let read = leader.query(move |view| {
+            let (keys, credentials) = (rotation::recorded_keys(view)?, rotation::issued_names(view)?);
+            let (latest, membership) = (rotation::latest(view)?, Membership::read(view, &members)?);
+            servers.retain(|&id, server| membership.has(id, server.kind));
+            Ok(Self { latest, keys, credentials, membership, servers })
+        });
+        read.await
+    }
+
+    fn name(&self, id: u64) -> String {
+        match (self.servers.get(&id), self.credentials.get(&id)) {
+            (Some(Server { kind: ServerKind::Coordinator, address, .. }), _) => format!("the coordinator at {address}"),
+            (Some(Server { address, .. }), _) => format!("the node at {address}"),
+            (None, Some(name)) => format!("the holder of the credentials {name}"),
+            (None, None) => match self.keys.get(&id).filter(|key| key.kind() == ServerKind::Gateway) {
+                Some(key) => format!("the gateway at {}", key.name),
+                None => format!("the node {id:016x}"),
+            },
+        }
+    }
+
+    fn endorse(&self, leader: &Leader, new: &Secret) -> Result<Endorsement, Failure> {
+        let in_use = self.latest.authority_in_use().unwrap_or_else(|| leader.secret.authority());
+        let old = leader.secret.under(in_use).ok_or_else(|| Failure::unavailable("the leader is catching up"))?;
+        // In the second stage the catalogue refuses the command, with better advice.
+        let follows = new.succeeds(&old) || self.latest.stage() == RotationStage::Switched;
+        require!(follows, "the new secret does not follow from the cluster's; use `capstan secret rotate`");
+        Ok(proof::endorse(&old, new.authority()).expect("a coordinator has the cluster's secret"))
+    }
+
+    /// Records the gateways that run with the secret now, and drops the servers that are gone.
+    fn gateway_keys(&self, term: &Term) -> RecordKeys {
+        let followers = term.followers.lock();
+        let running = followers.running(Instant::now());
+        let added = running.filter_map(|(id, follower)| Some((id, follower.gateway_key.clone()?))).collect();
+        let is_gone = |id, key: &RecordedKey| key.kind() == ServerKind::Gateway || !self.membership.has(id, key.kind());
+        let dropped_ids = self.keys.iter().filter(|(id, key)| is_gone(**id, key)).map(|(&id, _)| id).collect();
+        RecordKeys { added, dropped_ids }
+    }
+
+    /// The running servers that a rotation would cut off. Each has its key recorded within a second of its start.
+    fn without_keys(&self, term: &Term) -> Result<Vec<String>, Failure> {
+        let mut waiting_for = unheard(term);
+        for (&id, server) in self.servers.iter().filter(|(id, _)| !self.keys.contains_key(id)) {
+            let name = self.name(id);
+            if server.is_up {
+                waiting_for.push(format!("{name}, whose key is not recorded"));
+            } else if server.kind == ServerKind::Coordinator {
+                let advice = format!("start it first, or remove it with `capstan member rm {id:016x}`");
+                let complaint = format!("{name} is away and could not prove who it is when it returns; {advice}");
+                return Err(Failure::new(Reason::Conflict, complaint));
+            }
+        }
+        Ok(waiting_for)
+    }
+
+    /// Those that run, can follow, and have yet to reach the present stage.
+    fn behind(&self, term: &Term) -> Vec<String> {
+        let (position, mut waiting_for) = (self.latest.position(), unheard(term));
+        let mut followers = term.followers.lock();
+        let mut ids = followers.behind(position, Instant::now());
+        let up = self.servers.iter().filter(|(_, server)| server.is_up).map(|(&id, _)| id);
+        ids.extend(up.filter(|&id| !followers.has_reached(id, position)));
+        ids.sort_unstable();
+        ids.dedup();
+        let can_follow = |id: &u64| self.keys.get(id).is_some_and(|key| self.membership.has(*id, key.kind()));
+        waiting_for.extend(ids.into_iter().filter(can_follow).map(|id| self.name(id)));
+        waiting_for
+    }
+
+    fn describe(&self, term: &Term) -> RotateSecretResponse {
+        let has_secret = |(id, key): &(&u64, &RecordedKey)| {
+            key.kind() != ServerKind::Unspecified && self.membership.has(**id, key.kind())
+        };
+        let away = self.servers.iter().filter(|(id, server)| !server.is_up && self.keys.contains_key(id));
+        let has_no_key = |id: &u64| !self.keys.contains_key(id);
+        let credentials = self.credentials.iter().filter(|(id, _)| has_no_key(id));
+        let nodes = self.servers.iter().filter(|(id, _)| has_no_key(id) && !self.credentials.contains_key(id));
+        RotateSecretResponse {
+            waiting_for: self.behind(term),
+            recipients: self.keys.iter().filter(has_secret).map(|(&id, _)| self.name(id)).collect(),
+            away: away.map(|(&id, _)| self.name(id)).collect(),
+            stranded_credentials: credentials.map(|(_, name)| name.clone()).collect(),
+            stranded_nodes: nodes.map(|(_, node)| node.address.clone()).collect(),
+        }
+    }
+}
+
+fn unheard(term: &Term) -> Vec<String> {
+    let are_known = term.followers.lock().are_known(Instant::now());
+    if are_known { Vec::new() } else { vec!["the members to find the new leader".to_owned()] }
+}
