@@ -23,7 +23,7 @@ use super::Disk;
 use crate::{
     label::{HexId, Label},
     node::{blocking, detached},
-    store::{OpenFile, Store},
+    store::{OpenFile, Store, prefer_in_place},
 };
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
@@ -80,6 +80,7 @@ impl Watch {
         }
         for (open, _) in self.look(dir, store).into_iter().filter(|&(_, harm)| harm == Harm::Displaced) {
             let (mut copy, path) = (NamedTempFile::new_in(dir)?, dir.join(&open.name));
+            prefer_in_place(copy.as_file());
             let mut source = open.file.handle().expect("only a real file is displaced");
             // The copy's reads are not aligned for direct I/O. The store's own name their offsets.
             rustix::fs::fcntl_setfl(source, OFlags::empty())?;

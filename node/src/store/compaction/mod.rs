@@ -103,8 +103,11 @@ impl Store {
         surveys: &mut Surveys,
         may_use_scratch: bool,
     ) -> Result<Compaction, NoPlan> {
-        // Trimming takes holes out of the free space for a moment, under this lock.
-        let _claiming = self.claiming.lock();
+        if self.used_bytes() + need.bytes() > self.claimed_bytes() + self.data.scratch_bytes() {
+            return Err(NoPlan::Full);
+        }
+        // Trimming takes holes out of the free space for a moment. Locking it out would hold up the disk's queue.
+        let was_trimming = self.needs_trim();
         let activity = |table: &Table| (table.busy_addresses().next().is_some(), table.changes);
         let (scopes, may_use_scratch, (was_busy, changes)) = {
             let table = self.table.lock();
@@ -117,8 +120,8 @@ impl Store {
             }
         }
         let was_quiet = !was_busy && activity(&self.table.lock()) == (false, changes);
-        let is_blocked =
-            !was_quiet && scopes.last().is_some_and(|&widest| survey::has_room(self, widest, need.bytes()));
+        let has_room = |&widest: &Scope| survey::has_room(self, widest, need.bytes());
+        let is_blocked = was_trimming || self.needs_trim() || !was_quiet && scopes.last().is_some_and(has_room);
         Err(if is_blocked { NoPlan::Blocked } else { NoPlan::Full })
     }
 
