@@ -68,9 +68,7 @@ fn an_aged_disk_still_fills_and_stalls_nobody() {
     let cluster = Cluster::start_in(sandbox, HashMap::new(), Shape { nodes: 1, disk_size: "768MiB", ..Shape::SMALL });
     let film = cluster.store("film", Data::new(FILM_BYTES), "--bitrate 8Mbps");
     let (mut stock, mut random) = (Stock::new(1, FILM_BYTES / (4 * MIB)), StdRng::seed_from_u64(1));
-    spindle.set_slowness(0);
     fill_to(0.9, &cluster, &mut stock, &mut random);
-    spindle.set_slowness(1);
 
     let is_over = Arc::new(AtomicBool::new(false));
     let viewers: Vec<_> = (0..VIEWERS).map(|n| watch(&cluster, &film, n * FILM_BYTES / VIEWERS, &is_over)).collect();
