@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use capstan_proto::{
     failure::Failure,
     units::parse_duration,
-    v1::{AwaitCountRequest, AwaitCountResponse, DiskRole, Reason},
+    v1::{AwaitCountRequest, AwaitCountResponse, DiskRole, DiskState, Reason},
 };
 use clap::Args;
 use tokio::time::{Instant, sleep, timeout};
@@ -57,7 +57,12 @@ impl Wait {
         };
         let drained = status.disks.iter().filter(|disk| disk.role() == DiskRole::Drained);
         let done = "every block has its copies, and the disks are in balance".to_owned();
-        let lines = [done].into_iter().chain(drained.map(|disk| disk::safe_to_unplug(disk, &status.nodes)));
+        // Their copies have been replaced, or they had none, but the cluster is not whole without them.
+        let idle = status.disks.iter().filter(|disk| disk.role() == DiskRole::Active);
+        let idle = idle.filter_map(|disk| disk.report.as_ref());
+        let idle = idle.filter(|report| matches!(report.state(), DiskState::Down | DiskState::Failed));
+        let idle = idle.map(|report| format!("disk {} does not work; see `capstan status`", report.disk_id));
+        let lines = [done].into_iter().chain(idle).chain(drained.map(|disk| disk::safe_to_unplug(disk, &status.nodes)));
         self.format.print(progress::to_json(&latest.and_then(|count| count.status).unwrap_or_default(), ""), lines)
     }
 }

@@ -25,7 +25,8 @@ use crate::{
 
 /// The disks have only just acknowledged the copies of an upload this young, so it is enough that they still report.
 const YOUNG_UPLOAD: Duration = Duration::from_secs(2);
-const CALL_TIMEOUT: Duration = Duration::from_secs(2);
+/// A busy node must not fail a commit. One that is frozen is asked only until it is found silent.
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The most that `CheckBlocks` takes.
 const BLOCKS_PER_CALL: usize = 64;
 const CALLS_PER_DISK: usize = 8;

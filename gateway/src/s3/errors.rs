@@ -18,6 +18,11 @@ pub(super) fn translate(error: Error) -> S3Error {
         Error::BucketExists(_) => Code::BucketAlreadyOwnedByYou,
         Error::BucketNotEmpty(_) => Code::BucketNotEmpty,
         Error::NoSpace(cause) => return custom("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, cause),
+        // Strangers may read this, so the disks are named only in the log.
+        Error::Damaged(cause) => {
+            tracing::warn!(cause, "cannot answer a request");
+            return s3_error!(InternalError, "every copy of some of the bytes is damaged or gone; nothing was changed");
+        }
         error => return Problem::from(error).into(),
     };
     S3Error::with_message(code, error.to_string())

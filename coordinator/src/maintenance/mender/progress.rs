@@ -73,9 +73,9 @@ pub(crate) struct Progress {
     pub(crate) unsound_blocks: u64,
     pub(crate) status: MaintenanceStatus,
     pub(crate) disks: BTreeMap<DiskId, DiskProgress>,
-    /// Whole sentences.
     /// Every working disk has been compared with the map, and no block lacks a copy.
     pub(crate) has_all_copies: bool,
+    /// Whole sentences.
     pub(crate) warnings: Vec<String>,
 }
 
