@@ -156,14 +156,15 @@ fn a_saved_profile_is_used_a_damaged_one_replaced_and_a_newer_one_refused() {
 
     let sound = fs::read_to_string(&path).unwrap();
     for damaged in ["\0\0".to_owned(), sound.replace("sync_seconds = 0.03", "sync_seconds = nan")] {
-        fs::write(&path, damaged).unwrap();
+        fs::write(&path, &damaged).unwrap();
+        fs::write(capstan_proto::state_file::spare_of(&path), &damaged).unwrap();
         let measured = open().unwrap();
         assert_ne!(measured, Platter::profile());
         assert_eq!(saved::load(dir.path()).unwrap(), Some(measured));
     }
     let mut names: Vec<_> = fs::read_dir(dir.path()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
     names.sort();
-    assert_eq!(names, [gauge::PROBE_FILE_NAME, saved::FILE_NAME]);
+    assert_eq!(names, [gauge::PROBE_FILE_NAME, saved::FILE_NAME, "profile.toml.spare"]);
 
     fs::write(&path, "version = 2").unwrap();
     assert!(matches!(open(), Err(FileError::TooNew { found: 2, .. })));
