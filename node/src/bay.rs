@@ -28,7 +28,6 @@ use crate::{
     identity::{AddedDisk, Identity},
     inventory::{Finding, Inventory, resolve},
     label::{HexId, Label},
-    membership::CALL_PATIENCE,
     node::detached,
     opening::{Absentee, open_slot},
     queue::DiskQueues,
@@ -38,6 +37,8 @@ use crate::{
 /// How often the path of a missing disk is looked at.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const REGISTRATION_PATIENCE: Duration = Duration::from_secs(15);
+/// A new leader gives its status only after it has waited 2 s for the nodes to report.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PATH_BYTES: usize = 4096;
 
 pub(crate) struct Bay {
@@ -187,7 +188,7 @@ impl Bay {
         };
         let ask = |channel| async { ClusterClient::new(channel).get_status(GetStatusRequest::default()).await };
         let (disks, node_id) =
-            (self.coordinators.call(CALL_PATIENCE, ask).await?.disks, self.identity.borrow().node_id.0);
+            (self.coordinators.call(STATUS_TIMEOUT, ask).await?.disks, self.identity.borrow().node_id.0);
         let mut elsewhere = disks.iter().filter(|disk| disk.node_id != node_id).filter_map(|disk| disk.report.as_ref());
         if elsewhere.any(|disk| disk.disk_id == disk_id && matches!(disk.state(), DiskState::Up | DiskState::Slow)) {
             let message = format!("{path:?} is disk {disk_id} or a copy of it, and that is in use by another node");
