@@ -194,7 +194,7 @@ fn only_proof_of_a_later_generation_or_two_nodes_that_agree_stop_a_coordinator()
         wait_until("the node is corrected", || {
             String::from_utf8_lossy(&cluster.read("node-1/node.toml")).contains("generation = 0")
         });
-        cluster.await_disks_up(2);
+        cluster.await_disks_up(3);
     }
 
     // This is all that nodes of that release can show of a real restore.
