@@ -75,27 +75,21 @@ fn each_layout_lies_by_its_rule_and_plays_through_a_killed_node_and_a_new_disk()
 #[test]
 fn an_object_changes_layout_while_it_is_played() {
     let cluster = Cluster::start(FOUR_NODES);
-    let mut film = cluster.store("film", Data::new(24 * MIB), "--bitrate 2Mbps --block-size 256KiB --copies 1");
+    let film = cluster.store("film", Data::new(96 * MIB), "--bitrate 6Mbps --block-size 1MiB --copies 1");
     let before = stat(&cluster, "film");
-    let mut viewers = cluster.viewers("film");
-    let mut watch_on = |length| {
-        let part = film.split_to(length);
-        viewers.iter_mut().for_each(|viewer| part.expect_next(viewer));
-    };
-    watch_on(MIB);
+    let audience = Audience::start(&cluster, "film", &film);
 
     cluster.capstan("rebalance pause").ok();
     cluster.capstan("relayout media/film --layout striped --width 4").ok();
     assert_eq!(stat(&cluster, "film")["old_layout"]["name"], "random");
     cluster.capstan("rebalance resume").ok();
-    watch_on(MIB);
     cluster.capstan("wait").ok();
     let after = stat(&cluster, "film");
     assert_eq!((&after["layout"]["width"], &after["old_layout"]), (&json!(4), &Value::Null));
     assert!(["version", "etag", "modified", "copies"].iter().all(|field| after[field] == before[field]));
     let striped = map(&cluster, "film");
     assert!(goes_round(&striped, &[1, 2, 3, 4], [0]) && cluster.disk_total("blocks") == 96, "{striped:?}");
-    watch_on(22 * MIB);
+    audience.finish();
 }
 
 #[test]
