@@ -5,6 +5,8 @@ mod cluster;
 mod completions;
 mod doctor;
 mod exit;
+#[cfg(test)]
+mod fuzz;
 mod health;
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 mod heap;

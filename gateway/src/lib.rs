@@ -9,6 +9,8 @@ mod connections;
 mod console;
 mod cors;
 mod departure;
+#[cfg(test)]
+mod fuzz;
 mod gateway;
 mod host;
 mod https;

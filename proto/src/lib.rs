@@ -14,6 +14,8 @@ pub mod discovery;
 pub mod enrolment;
 pub mod failure;
 pub mod files;
+#[cfg(test)]
+mod fuzz;
 pub mod ids;
 pub mod leader;
 pub mod limits;

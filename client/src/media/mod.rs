@@ -2,6 +2,8 @@
 
 mod audio;
 mod content_type;
+#[cfg(test)]
+mod fuzz;
 mod matroska;
 mod mp4;
 mod mpeg_ts;

@@ -6,6 +6,8 @@ mod apply;
 pub(crate) mod command;
 pub(crate) mod credentials;
 pub(crate) mod details;
+#[cfg(test)]
+mod fuzz;
 pub(crate) mod keys;
 mod layout;
 pub(crate) mod links;

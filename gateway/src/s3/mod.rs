@@ -15,6 +15,8 @@ mod chunks;
 mod copy;
 mod description;
 mod errors;
+#[cfg(test)]
+mod fuzz;
 mod intake;
 mod listing;
 mod multipart;

@@ -12,6 +12,8 @@ mod entries;
 mod folder;
 mod frames;
 mod free;
+#[cfg(test)]
+mod fuzz;
 mod handles;
 mod index_files;
 mod inspection;

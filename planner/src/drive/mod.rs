@@ -1,6 +1,8 @@
 //! A model of drive: its size, its arm and the rates of its zones.
 
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod presets;
 mod profile;
 #[cfg(test)]

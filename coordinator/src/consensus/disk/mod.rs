@@ -4,6 +4,8 @@
 mod damage_tests;
 mod engine;
 mod log_files;
+#[cfg(test)]
+mod fuzz;
 mod rebuild;
 pub(crate) mod salvage;
 pub(crate) mod set_aside;

@@ -1,0 +1,51 @@
+//! Fuzz targets: see docs/testing.md.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use capstan_fuzz::run;
+
+use super::{acl, chunks::Chunks, description, screen};
+use crate::{fuzz::head, router::Target};
+
+#[test]
+fn s3_requests() {
+    let seeds = [
+        "PUT /media/a\ncontent-length: 5\nx-amz-meta-title: é\ncontent-encoding: gzip, aws-chunked\nif-none-match: *\n\
+         x-amz-acl: public-read\nx-amz-content-sha256: UNSIGNED-PAYLOAD\nauthorization: AWS4-HMAC-SHA256 \
+         Credential=A/20260101/us-east-1/s3/aws4_request, \
+         SignedHeaders=host;x-amz-acl;x-amz-content-sha256;x-amz-meta-title, Signature=00",
+        "PUT /media/a?X-Amz-Signature=00&X-Amz-SignedHeaders=host&x-amz-acl=private&uploadId=1&partNumber=1\n\
+         content-length: 9\nx-amz-decoded-content-length: 1",
+        "GET /media/a?AWSAccessKeyId=A&Signature=B&Expires=1&response-content-type=a/b",
+        "POST /media?delete\ncontent-length: 9",
+    ];
+    run("s3_requests", &seeds, |bytes| {
+        let Some(request) = head(bytes) else { return };
+        screen::is_spoken_by(&request);
+        let _ = screen::check(&request, &Target { path: request.uri.path().into(), token: None });
+        let _ = (description::condition(&request.headers), acl::is_public(&request.headers, None));
+        if let Ok(description) = description::description("a", &request.headers) {
+            description.check().unwrap();
+        }
+    });
+}
+
+#[test]
+fn aws_chunks() {
+    let seeds = ["3\r\nabc\r\n0\r\nx-amz-checksum-crc32:AAAAAA==\r\n\r\n", "2;chunk-signature=00\r\nab\r\n0;a\r\n\r\n"];
+    run("aws_chunks", &seeds, |bytes| {
+        let pass = |is_signed, piece_bytes| {
+            let (mut chunks, mut output) = (Chunks::new(is_signed, 100), VecDeque::new());
+            bytes
+                .chunks(piece_bytes)
+                .try_for_each(|piece| chunks.feed(Bytes::copy_from_slice(piece), &mut output))
+                .ok()?;
+            chunks.finish().ok().map(|()| output.into_iter().flatten().collect::<Vec<u8>>())
+        };
+        // How the network cuts a body makes no difference, and a signed one passes unchanged.
+        assert_eq!(pass(false, 3).is_some(), pass(false, usize::MAX).is_some());
+        assert_eq!(pass(true, 3), pass(true, usize::MAX));
+        assert!(pass(true, 3).is_none_or(|output| output == bytes));
+    });
+}
