@@ -22,6 +22,7 @@ fn typed_values() {
         }
         if let Ok(place) = text.parse::<Place>() {
             assert!(!place.quoted().contains(char::is_control) && !place.folder().contains('\0'));
+            place.tidied();
         }
         let _ = (text.parse::<Disk>(), text.parse::<Openings>(), values::bucket(text), values::address(text));
         let _ = (values::block_bytes(text), values::disk_speed(text));

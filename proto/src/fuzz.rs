@@ -32,6 +32,10 @@ fn quantities() {
         if let Ok(bytes) = units::parse_bytes(text) {
             assert!(units::format_bytes(bytes).ends_with('B'));
         }
+        assert!(units::parse_speed(text).ok().is_none_or(f64::is_normal));
+        let doubts =
+            [units::doubt_about_time, units::doubt_about_speed, units::doubt_about_rate, units::doubt_about_size];
+        doubts.into_iter().for_each(|doubt| drop(doubt(text)));
         // Callers add a time to the clock.
         assert!(
             units::parse_duration(text).ok().is_none_or(|time| std::time::Instant::now().checked_add(time).is_some())

@@ -24,7 +24,7 @@ fn s3_requests() {
         let Some(request) = head(bytes) else { return };
         screen::is_spoken_by(&request);
         let _ = screen::check(&request, &Target { path: request.uri.path().into(), token: None });
-        let _ = (description::condition(&request.headers), acl::is_public(&request.headers, None));
+        let _ = acl::is_public(&request.headers, None);
         if let Ok(description) = description::description("a", &request.headers) {
             description.check().unwrap();
         }

@@ -4,6 +4,8 @@
 //! never while their viewers are short of slack, and never woken. Nothing here takes a disk out of service: that is
 //! left to the operator, and to the queue if the drive really fails.
 
+#[cfg(test)]
+mod fuzz;
 mod reading;
 
 use std::{

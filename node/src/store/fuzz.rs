@@ -10,6 +10,7 @@ use capstan_proto::{
 use super::{
     Entry, PAGE_BYTES, frames,
     page::{self, Header, LogId, Record},
+    scan::{LOOKAHEAD_BYTES, Scanner},
 };
 
 const BLOCK: BlockId = BlockId { blob: BlobId(7), index: 1 };
@@ -46,5 +47,21 @@ fn block_frames() {
         if let Ok(checked) = frames::unpack(BLOCK, length, 0, &range, &Bytes::from(pages)) {
             assert_eq!(checked.chunks.iter().map(Bytes::len).sum::<usize>(), range.len());
         }
+    });
+}
+
+#[test]
+fn data_file_scans() {
+    run("data_file_scans", &[b"\x28\x00\x01a"], |bytes| {
+        // The input is a number of pages, and then pairs of a place and a byte to put there.
+        let Some((&pages, changes)) = bytes.split_first() else { return };
+        let mut window = vec![0; (usize::from(pages % 64) + 1) * PAGE_BYTES as usize];
+        for &[high, low, byte] in changes.as_chunks().0 {
+            let place = usize::from(u16::from_be_bytes([high, low])) * 4 % window.len();
+            window[place] = byte;
+        }
+        let (is_last, mut found) = (pages >= 128 || window.len() <= LOOKAHEAD_BYTES, Vec::new());
+        assert!(Scanner::default().scan(0, &window, is_last, &mut found) > 0, "a scan must advance");
+        assert!(found.iter().all(|sighting| sighting.address < window.len() as u64));
     });
 }

@@ -4,6 +4,8 @@
 //! of this is read from files that any user may read: the mount table, sysfs and udev's database.
 
 #[cfg(test)]
+mod fuzz;
+#[cfg(test)]
 mod tests;
 
 use std::{
