@@ -3,9 +3,9 @@
 #[cfg(test)]
 mod damage_tests;
 mod engine;
-mod log_files;
 #[cfg(test)]
 mod fuzz;
+mod log_files;
 mod rebuild;
 pub(crate) mod salvage;
 pub(crate) mod set_aside;
