@@ -183,6 +183,15 @@ fn slow_uploads_make_way_for_another() {
 }
 
 #[test]
+fn a_name_from_a_mac_is_searched_for_as_it_is_typed_and_not_replaced() {
+    let (cluster, link) = start(Shape::SMALL);
+    let (page, data) = (Page::sign_in(&link), cluster.store("Ame\u{301}lie", Data::new(10), ""));
+    assert_eq!(page.ok("GET /api/search?bucket=media&words=am%C3%A9lie")["objects"][0]["key"], "Ame\u{301}lie");
+    assert_eq!(page.send("PUT /api/object?bucket=media&key=Am%C3%A9lie", b"twin", 4).status, 200);
+    cluster.expect("Ame\u{301}lie", &data);
+}
+
+#[test]
 fn the_library_is_stored_in_listed_searched_and_linked_to() {
     let (mut cluster, link) = start(Shape::SMALL);
     let page = Page::sign_in(&link);

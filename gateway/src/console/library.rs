@@ -9,6 +9,7 @@ use capstan_client::{
 use capstan_proto::cluster_file::Secret;
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
+use unicode_normalization::UnicodeNormalization;
 
 use super::{blocks, reply::Refusal};
 use crate::{LinkSigner, object_url};
@@ -54,14 +55,14 @@ impl Library {
         if words.len() > MAX_SEARCH_BYTES {
             return Err(Refusal::invalid(format!("a search may have up to {MAX_SEARCH_BYTES} bytes")));
         }
-        let words = words.to_lowercase();
+        let words = searchable(words);
         let (mut found, mut searched, mut next) = (Vec::new(), 0, Some(after.to_owned()));
         'pages: for _ in 0..SEARCH_PAGES {
             let Some(after) = next.take() else { break };
             let page = self.page(bucket, prefix, "", &after, SEARCH_PAGE_KEYS).await?;
             for object in &page.items {
                 searched += 1;
-                let rest = object.key.strip_prefix(prefix).unwrap_or_default().to_lowercase();
+                let rest = searchable(object.key.strip_prefix(prefix).unwrap_or_default());
                 if words.split_whitespace().all(|word| rest.contains(word)) {
                     found.push(describe_object(object));
                 }
@@ -124,6 +125,11 @@ impl Library {
             Listing { prefix: prefix.into(), delimiter: delimiter.into(), after: after.into(), limit: limit.into() };
         Ok(self.client.list_page(bucket, &listing).await?)
     }
+}
+
+/// A name from a Mac has its accents as characters of their own, and what is typed into a search has not.
+fn searchable(text: &str) -> String {
+    text.to_lowercase().nfc().collect()
 }
 
 pub(super) fn describe_object(object: &ObjectInfo) -> Value {
