@@ -162,7 +162,7 @@ fn domain_warning(fleet: &Fleet) -> Option<&'static str> {
 fn damage_warning(disk: &Disk, node: &Node) -> Option<String> {
     let found = &disk.report.damage_found;
     (!found.is_empty())
-        .then(|| format!("Disk {} ({:?} at {}) has had damage: {found}.", disk.id, disk.path, node.address))
+        .then(|| format!("Disk {} ({:?} {}) has had damage: {found}.", disk.id, disk.path, node.label().place()))
 }
 
 fn disk_warning(disk: &Disk, node: &Node, now: Instant) -> Option<String> {

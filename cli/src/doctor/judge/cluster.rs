@@ -151,8 +151,8 @@ fn disks(status: &GetStatusResponse, report: &mut Report) {
         let state = disk.report.clone().unwrap_or_default();
         let id = state.disk_id;
         if !state.damage_found.is_empty() {
-            let message =
-                format!("Disk {id} ({:?} at {}) has had damage: {}.", disk.path, node.address, state.damage_found);
+            let place = Label::from(node).place();
+            let message = format!("Disk {id} ({:?} {place}) has had damage: {}.", disk.path, state.damage_found);
             let remedy = format!("{} Unless you know the cause, replace the disk.", Remedy::Wait);
             report.add(Warning, "damage", message, remedy);
         }
