@@ -106,7 +106,7 @@ fn refusals_by_the_cluster_have_their_own_codes() {
         ("url media/none", 3, "media/none"),
         ("rm media/none", 3, "none"),
         ("rm -r media/a", 3, "omit --recursive"),
-        ("member rm 1", 3, "member ls"),
+        ("member rm 1", 3, "; the cluster has "),
         ("bucket create media", 1, "exists"),
         ("bucket rm media", 1, "not empty"),
         ("put a media --content-type mp4", 2, "video/mp4"),

@@ -93,7 +93,7 @@ fn it_examines_every_member_with_or_without_a_leader() {
 }
 
 #[test]
-fn an_older_coordinator_is_shown_and_is_sent_nothing_that_would_stop_it() {
+fn an_older_coordinator_is_shown_and_does_not_hold_up_a_catalogue_that_is_past_it() {
     let mut cluster = Cluster::start(Shape { nodes: 1, ..Shape::REPLICATED });
     let differ = |status: &Value| status["warnings"].to_string().contains("Members run different releases");
     let is_current = |member: &Value| member["protocol"] == PROTOCOL;
@@ -129,11 +129,10 @@ fn an_older_coordinator_is_shown_and_is_sent_nothing_that_would_stop_it() {
     let name = mixed["members"][0]["name"].as_str().unwrap();
     let old = format!("unknown (protocol 0) on the coordinator {name} at {address}");
     assert!(mixed["warnings"].to_string().contains(&old));
-    cluster.capstan("bucket create films").ok();
-    cluster.capstan("invite").fails(1, &format!("{address} is not known to be new enough"));
+    // This cluster began in the new format. tests/e2e/upgrade.rs has one that did not, and must wait.
+    cluster.capstan("invite").ok();
 
     cluster.coordinators[follower].restart();
     let upgraded = cluster.status_when("it is upgraded", are_current);
     assert!(!differ(&upgraded));
-    cluster.capstan("invite").ok();
 }

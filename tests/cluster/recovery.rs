@@ -116,7 +116,7 @@ fn the_newest_sound_backup_on_any_node_replaces_every_coordinator() {
     fs::write(cluster.path(newest), bytes).unwrap();
     let line = coordinator(&cluster, "restored", &format!("--restore-from {}", cluster.nodes[0].address));
     replace(&mut cluster, &line);
-    assert!(cluster.coordinators[1].process().stderr().contains("does not match its checksum"));
+    wait_until("the node has set it aside", || cluster.path("node-0/backups/damaged").exists());
     cluster.await_disks_up(2);
     cluster.expect("film", &film);
     let sequel = cluster.store("sequel", film.variant(1), "");
@@ -200,7 +200,9 @@ fn only_proof_of_a_later_generation_or_two_nodes_that_agree_stop_a_coordinator()
     // This is all that nodes of that release can show of a real restore.
     cluster.coordinators[0].stop();
     (1..3).for_each(|node| tell(&mut cluster, node, 9));
-    cluster.capstan(&cluster.coordinators[0].line).fails(1, REPLACED);
+    let refusal = cluster.capstan(&cluster.coordinators[0].line).run();
+    let names_them = cluster.nodes[1..].iter().all(|node| refusal.stderr.contains(&node.address));
+    assert!(refusal.code == Some(1) && refusal.stderr.contains(REPLACED) && names_them, "{}", refusal.stderr);
 }
 
 #[test]

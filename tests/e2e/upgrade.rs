@@ -115,7 +115,8 @@ fn a_rolling_upgrade_and_a_step_back_stall_nobody_and_lose_nothing() {
         use_from_each(&mut machines, &issued, round);
         if machines.iter().any(|machine| machine.binary == old) {
             let upgraded = machines.iter().find(|machine| machine.binary == new).unwrap();
-            assert_ne!(upgraded.capstan("secret rotate").run().code, Some(0), "an old member would be shut out");
+            let refusal = upgraded.capstan("secret rotate").run();
+            assert!(refusal.code == Some(1) && refusal.stderr.contains("upgrade"), "{}", refusal.stderr);
         }
         piped[0].watch_past(since + SPELL);
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
-use capstan_proto::{cluster_file::Secret, failure::Failure, rotation::proof, v1::*};
+use capstan_proto::{cluster_file::Secret, failure::Failure, member::Label, rotation::proof, v1::*};
 
 use super::holders::Membership;
 use crate::{
@@ -57,6 +57,8 @@ pub(crate) async fn rotate(leader: &Leader, request: RotateSecretRequest) -> Res
 struct Server {
     kind: ServerKind,
     address: String,
+    /// Its name and address, as messages show them.
+    label: String,
     is_up: bool,
 }
 
@@ -73,11 +75,14 @@ impl Census {
     async fn take(leader: &Leader, term: &Term) -> Result<Self, Failure> {
         let (members, fleet, now) = (leader.consensus.members(), term.fleet.snapshot(), Instant::now());
         let mut servers = BTreeMap::new();
-        for Member { id, address, reachable, .. } in members.iter().cloned() {
-            servers.insert(id, Server { kind: ServerKind::Coordinator, address, is_up: reachable });
+        for member in members.iter() {
+            let (address, label) = (member.address.clone(), Label::from(member).to_string());
+            servers
+                .insert(member.id, Server { kind: ServerKind::Coordinator, address, label, is_up: member.reachable });
         }
         for node in fleet.disks().filter_map(|disk| fleet.node(disk.node)) {
-            let server = Server { kind: ServerKind::Node, address: node.address.clone(), is_up: node.is_up(now) };
+            let (address, label) = (node.address.clone(), node.label().to_string());
+            let server = Server { kind: ServerKind::Node, address, label, is_up: node.is_up(now) };
             servers.insert(node.id.0, server);
         }
         let read = leader.query(move |view| {
@@ -91,8 +96,8 @@ impl Census {
 
     fn name(&self, id: u64) -> String {
         match (self.servers.get(&id), self.credentials.get(&id)) {
-            (Some(Server { kind: ServerKind::Coordinator, address, .. }), _) => format!("the coordinator at {address}"),
-            (Some(Server { address, .. }), _) => format!("the node at {address}"),
+            (Some(Server { kind: ServerKind::Coordinator, label, .. }), _) => format!("the coordinator {label}"),
+            (Some(Server { label, .. }), _) => format!("the node {label}"),
             (None, Some(name)) => format!("the holder of the credentials {name}"),
             (None, None) => match self.keys.get(&id).filter(|key| key.kind() == ServerKind::Gateway) {
                 Some(key) => format!("the gateway at {}", key.name),

@@ -3,7 +3,12 @@
 # A test holds the other end of stdin, so that happens even if the test is killed.
 set -euo pipefail
 kind=$1 dir=$2 mounted=()
-trap 'for point in "${mounted[@]}"; do umount --lazy "$point"; done; rm -f "$dir.image"' EXIT
+
+detach() {
+    for point in "${mounted[@]}"; do umount --lazy "$point"; done
+    rm -f "$dir.image"
+}
+trap detach EXIT
 
 attach() {
     mkdir -p "${!#}"
