@@ -49,10 +49,10 @@ fn watch(cluster: &Cluster, film: &Data, first_offset: u64, is_over: &Arc<Atomic
 }
 
 /// Puts objects of mixed sizes until the next would take the disk past `part` of its size.
-fn fill_to(part: f64, cluster: &Cluster, stock: &mut Stock, random: &mut StdRng) {
+fn fill_to(part: f64, block_sizes: &[u64], cluster: &Cluster, stock: &mut Stock, random: &mut StdRng) {
     let goal_bytes = (part * DISK_BYTES as f64) as u64 - FILM_BYTES;
     while stock.bytes() < goal_bytes {
-        let block_bytes = *BLOCK_SIZES.choose(random).unwrap();
+        let block_bytes = *block_sizes.choose(random).unwrap();
         // Most objects end with a short block.
         let length = random.random_range(block_bytes / 4..2 * block_bytes).min(goal_bytes - stock.bytes());
         assert!(stock.put(cluster, length, block_bytes), "full with {} bytes", stock.bytes() + FILM_BYTES);
@@ -68,7 +68,8 @@ fn an_aged_disk_still_fills_and_stalls_nobody() {
     let cluster = Cluster::start_in(sandbox, HashMap::new(), Shape { nodes: 1, disk_size: "768MiB", ..Shape::SMALL });
     let film = cluster.store("film", Data::new(FILM_BYTES), "--bitrate 8Mbps");
     let (mut stock, mut random) = (Stock::new(1, FILM_BYTES / (4 * MIB)), StdRng::seed_from_u64(1));
-    fill_to(0.9, &cluster, &mut stock, &mut random);
+    // Short blocks leave short holes, so that even the first round needs compaction.
+    fill_to(0.9, &[3 * MIB], &cluster, &mut stock, &mut random);
 
     let is_over = Arc::new(AtomicBool::new(false));
     let viewers: Vec<_> = (0..VIEWERS).map(|n| watch(&cluster, &film, n * FILM_BYTES / VIEWERS, &is_over)).collect();
@@ -77,7 +78,7 @@ fn an_aged_disk_still_fills_and_stalls_nobody() {
     let (first_written, rounds) = (written(), setting("CAPSTAN_AGEING_ROUNDS", 1));
     for round in 1..=rounds {
         stock.delete(&cluster, || random.random());
-        fill_to(0.9, &cluster, &mut stock, &mut random);
+        fill_to(0.9, &BLOCK_SIZES, &cluster, &mut stock, &mut random);
         println!("round {round}: {:.0} MiB written, {:.0} MiB moved", written() / MIB as f64, moved() / MIB as f64);
     }
     let (times, cost) = (written() / DISK_BYTES as f64, moved() / (written() - first_written));
