@@ -149,7 +149,8 @@ impl Workload for Library {
                 self.propose(term, change, Asker::Nobody);
             }
             if self.random.random_ratio(1, 2) {
-                self.asks.push((self.offices[&term].at, Ask::Read));
+                // Everyone who claims to lead is asked, since it is a deposed leader that could give a stale answer.
+                self.asks.extend(self.offices.values().map(|office| (office.at, Ask::Read)));
             }
         }
         turn.asks = std::mem::take(&mut self.asks);
