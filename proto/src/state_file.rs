@@ -81,7 +81,7 @@ pub fn read<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T
 /// Whether one copy is damaged, missing or out of date. The lone file that release 0.1.0 left is not.
 pub fn copies_differ(path: &Path) -> bool {
     match [path, &spare_of(path)].map(read_bytes) {
-        [Ok(Some(first)), Ok(None)] => first.starts_with(b"#"),
+        [Ok(Some(first)), Ok(None)] => first.starts_with(HEADER_START.as_bytes()),
         [Ok(first), Ok(spare)] => first != spare,
         _ => true,
     }
@@ -108,7 +108,7 @@ fn choose<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<(T,
     // A later release may have changed the header, so a newer version is believed unless a flipped bit explains it.
     // A file with no header is from release 0.1.0, which leaves any spare out of date.
     let is_damaged = spare.as_ref().is_some_and(|spare| differ_by_one_bit(&first, spare));
-    let has_header = first.starts_with(b"#");
+    let has_header = first.starts_with(HEADER_START.as_bytes());
     match (parse(&first), spare) {
         (Err(error @ FileError::TooNew { .. }), _) if !is_damaged => Err(error),
         (Ok(value), _) if !has_header && !is_damaged => Ok(Some((value, first))),
@@ -209,7 +209,8 @@ mod tests {
         let path = dir.path().join("node.toml");
         write(&path, &text(1)).unwrap();
         assert_eq!(files::read_versioned_toml(&path, 1).unwrap(), Some(State { generation: 1 }));
-        fs::write(&path, text(5)).unwrap();
+        // That release begins a cluster file with a comment of its own.
+        fs::write(&path, format!("# Keep this private.\n{}", text(5))).unwrap();
         assert_eq!(generation(&path), 5);
         fs::remove_file(&path).unwrap();
         assert_eq!(generation(&path), 5);
