@@ -23,9 +23,9 @@ use tokio::sync::OnceCell;
 use crate::exit::Stop;
 
 /// Long enough for an election.
-const PATIENCE: Duration = Duration::from_secs(4);
+const TIMEOUT: Duration = Duration::from_secs(4);
 /// For calls that themselves wait for a moment.
-const LONG_PATIENCE: Duration = Duration::from_secs(8);
+const LONG_TIMEOUT: Duration = Duration::from_secs(8);
 const HOW_TO_FIND: &str =
     "start one with `capstan up` or `capstan dev`, or name its cluster file with --cluster or CAPSTAN_CLUSTER";
 
@@ -97,7 +97,7 @@ impl Operator {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.coordinators().await.call(PATIENCE, |channel| rpc(ClusterClient::new(channel))).await.map_err(explain)
+        self.coordinators().await.call(TIMEOUT, |channel| rpc(ClusterClient::new(channel))).await.map_err(explain)
     }
 
     pub(crate) async fn maintain<T, F>(&self, rpc: impl Fn(MaintenanceClient<Channel>) -> F) -> Result<T>
@@ -111,7 +111,7 @@ impl Operator {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.coordinators().await.call(LONG_PATIENCE, |channel| rpc(client(channel))).await.map_err(explain)
+        self.coordinators().await.call(LONG_TIMEOUT, |channel| rpc(client(channel))).await.map_err(explain)
     }
 
     /// Makes the leader, if there is one, the first to be asked.

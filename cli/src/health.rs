@@ -16,7 +16,7 @@ use tokio::{
 
 use crate::{exit::Stop, output, values};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_BODY_BYTES: usize = 64 << 10;
 
@@ -71,11 +71,11 @@ async fn ask(address: &str, path: &str) -> Result<String> {
 pub(crate) async fn get(address: &str, path: &str) -> Result<Response<Bytes>> {
     let exchange = async {
         let (mut sender, connection) = http1::handshake(TokioIo::new(TcpStream::connect(address).await?)).await?;
-        tokio::spawn(timeout(PATIENCE, connection));
+        tokio::spawn(timeout(TIMEOUT, connection));
         let request = Request::get(path).header(header::HOST, address).body(Empty::<Bytes>::new())?;
         let (head, body) = sender.send_request(request).await?.into_parts();
         let body = Limited::new(body, MAX_BODY_BYTES).collect().await.map_err(|error| anyhow!("{error}"))?;
         anyhow::Ok(Response::from_parts(head, body.to_bytes()))
     };
-    timeout(PATIENCE, exchange).await.map_err(|_| anyhow!("no answer within {PATIENCE:?}"))?
+    timeout(TIMEOUT, exchange).await.map_err(|_| anyhow!("no answer within {TIMEOUT:?}"))?
 }

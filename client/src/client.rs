@@ -24,8 +24,8 @@ use crate::{
 };
 
 /// Long enough for an election, and short enough to report a cluster with no quorum promptly.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-const CONNECT_PATIENCE: Duration = Duration::from_secs(1);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// What all of a client's readers may borrow to read further ahead than their own small allowance.
 const SPARE_BUFFER_BYTES: u32 = 256 * MIB;
 
@@ -86,7 +86,7 @@ impl Client {
             && !coordinators.are_announced().await
         {
             let ask = |channel| async { ClusterClient::new(channel).list_members(v1::ListMembersRequest {}).await };
-            coordinators.call(CONNECT_PATIENCE, ask).await.map_err(|failure| match Error::from_failure(failure) {
+            coordinators.call(CONNECT_TIMEOUT, ask).await.map_err(|failure| match Error::from_failure(failure) {
                 Error::Unavailable(cause) => Error::Unavailable(format!("{cause}; is the cluster running?")),
                 error => error,
             })?;
@@ -97,7 +97,7 @@ impl Client {
         let announces = outlet.is_some();
         let session = Session::start(coordinators.clone(), outlet);
         if announces {
-            session.renew(PATIENCE).await.map_err(Error::from_failure)?;
+            session.renew(TIMEOUT).await.map_err(Error::from_failure)?;
         }
         let cache = (cache_bytes > 0).then(|| Arc::new(Cache::new(cache_bytes)));
         let permits = Permits::default();
@@ -143,7 +143,7 @@ impl Client {
         let public = access == Access::Public;
         let request =
             &v1::CreateBucketRequest { request_id: random_id(), name: name.to_owned(), public, ..Default::default() };
-        let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.create_bucket(request.clone()).await }).await?;
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.create_bucket(request.clone()).await }).await?;
         Ok(BucketInfo::new(reply.bucket.unwrap_or_default()))
     }
 
@@ -151,14 +151,13 @@ impl Client {
     pub async fn delete_bucket(&self, name: &str) -> Result<()> {
         names::check_bucket(name).map_err(Error::from_failure)?;
         let request = &v1::DeleteBucketRequest { request_id: random_id(), name: name.to_owned() };
-        self.catalogue(PATIENCE, |mut rpc| async move { rpc.delete_bucket(request.clone()).await }).await?;
+        self.catalogue(TIMEOUT, |mut rpc| async move { rpc.delete_bucket(request.clone()).await }).await?;
         Ok(())
     }
 
     /// All buckets, by name.
     pub async fn buckets(&self) -> Result<Vec<BucketInfo>> {
-        let reply =
-            self.catalogue(PATIENCE, |mut rpc| async move { rpc.list_buckets(v1::ListBucketsRequest {}).await });
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.list_buckets(v1::ListBucketsRequest {}).await });
         Ok(reply.await?.buckets.into_iter().map(BucketInfo::new).collect())
     }
 
@@ -169,7 +168,7 @@ impl Client {
             let Some(request) = request else { return Ok(None) };
             let asked = &request;
             let page =
-                client.catalogue(PATIENCE, |mut rpc| async move { rpc.list_objects(asked.clone()).await }).await?;
+                client.catalogue(TIMEOUT, |mut rpc| async move { rpc.list_objects(asked.clone()).await }).await?;
             let last = page.objects.last().filter(|_| page.truncated);
             let next = last.map(|last| v1::ListObjectsRequest { start_after: last.key.clone(), ..request });
             let objects = stream::iter(page.objects.into_iter().map(|object| Ok(ObjectInfo::new(object))));
@@ -190,7 +189,7 @@ impl Client {
     pub async fn delete(&self, bucket: &str, key: &str) -> Result<()> {
         check_name(bucket, key)?;
         let request = &v1::DeleteObjectRequest { request_id: random_id(), bucket: bucket.into(), key: key.into() };
-        self.catalogue(PATIENCE, |mut rpc| async move { rpc.delete_object(request.clone()).await }).await?;
+        self.catalogue(TIMEOUT, |mut rpc| async move { rpc.delete_object(request.clone()).await }).await?;
         Ok(())
     }
 
@@ -231,28 +230,28 @@ impl Client {
     pub async fn look_up_exactly(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
         check_name(bucket, key)?;
         let request = &v1::StatObjectRequest { bucket: bucket.into(), key: key.into() };
-        let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.stat_object(request.clone()).await }).await?;
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.stat_object(request.clone()).await }).await?;
         Ok((BucketInfo::new(reply.bucket.unwrap_or_default()), reply.object.map(ObjectInfo::new)))
     }
 
     /// Calls the leader's catalogue.
     pub(crate) async fn catalogue<T, F>(
         &self,
-        patience: Duration,
+        time_limit: Duration,
         call: impl Fn(CatalogueClient<Channel>) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.leader(patience, move |channel| call(CatalogueClient::new(channel))).await
+        self.leader(time_limit, move |channel| call(CatalogueClient::new(channel))).await
     }
 
     /// Makes any call at the leader.
-    pub(crate) async fn leader<T, F>(&self, patience: Duration, call: impl Fn(Channel) -> F) -> Result<T>
+    pub(crate) async fn leader<T, F>(&self, time_limit: Duration, call: impl Fn(Channel) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.shared.coordinators.call(patience, call).await.map_err(Error::from_failure)
+        self.shared.coordinators.call(time_limit, call).await.map_err(Error::from_failure)
     }
 }
 

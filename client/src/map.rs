@@ -14,7 +14,7 @@ use capstan_proto::{
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::{Client, Error, ObjectInfo, Result, client::PATIENCE, permits::Permit};
+use crate::{Client, Error, ObjectInfo, Result, client::TIMEOUT, permits::Permit};
 
 /// After a failed read a map is fetched again unless it is younger than this.
 pub(crate) const SUSPECT_AGE: Duration = Duration::from_millis(500);
@@ -64,7 +64,7 @@ impl Map {
         if is_loaded() {
             return Ok(());
         }
-        let wait = tokio::time::timeout(PATIENCE * 2, self.fetched.lock()).await;
+        let wait = tokio::time::timeout(TIMEOUT * 2, self.fetched.lock()).await;
         let mut fetched = wait.map_err(|_| Error::Unavailable("the coordinator did not answer in time".to_owned()))?;
         if is_loaded() { Ok(()) } else { self.fetch(client, object, &mut fetched).await }
     }
@@ -97,7 +97,7 @@ async fn fetch_blocks(client: &Client, object: &ObjectInfo, permit: Permit) -> R
     while blocks.len() < object.blocks as usize {
         let (version_id, permit) = (object.version, permit.bytes());
         let request = &v1::GetMapRequest { version_id, skip_blocks: blocks.len() as u32, permit };
-        let reply = client.catalogue(PATIENCE, |mut rpc| async move { rpc.get_map(request.clone()).await }).await?;
+        let reply = client.catalogue(TIMEOUT, |mut rpc| async move { rpc.get_map(request.clone()).await }).await?;
         client.shared.nodes.learn(&reply.disks);
         for run in reply.runs {
             let permit = client.shared.permits.track(run.blob_id, Access::Read, run.permit);

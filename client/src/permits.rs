@@ -20,7 +20,7 @@ use capstan_proto::{
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use crate::client::PATIENCE;
+use crate::client::TIMEOUT;
 
 /// Permits under the old secret may go on arriving until the leader's connection has been replaced.
 const RENEW_INTERVAL: Duration = Duration::from_millis(200);
@@ -97,7 +97,7 @@ impl Permits {
             };
             let request = &RenewPermitsRequest { permits: batch.iter().map(describe).collect() };
             let renew = |channel| async move { CatalogueClient::new(channel).renew_permits(request.clone()).await };
-            let Ok(reply) = coordinators.call(PATIENCE, renew).await else { return };
+            let Ok(reply) = coordinators.call(TIMEOUT, renew).await else { return };
             for (slot, bytes) in batch.iter().zip(reply.permits) {
                 let mut slot = slot.lock();
                 if bytes.is_empty() {

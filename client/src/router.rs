@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-const CALL_PATIENCE: Duration = Duration::from_millis(250);
+const CALL_TIMEOUT: Duration = Duration::from_millis(250);
 /// After a failed call, reads do not wait for the leader for this long.
 const REST: Duration = Duration::from_secs(1);
 /// A read that is due sooner than this is not held back for others to be matched with.
@@ -41,14 +41,14 @@ impl Router {
         Self { questions, patient_questions }
     }
 
-    /// The copies, best first; `None` if the leader does not say within `patience`.
-    pub(crate) async fn route(&self, read: v1::ReadChoice, patience: Duration) -> Option<Vec<DiskId>> {
+    /// The copies, best first; `None` if the leader does not say within `time_limit`.
+    pub(crate) async fn route(&self, read: v1::ReadChoice, time_limit: Duration) -> Option<Vec<DiskId>> {
         let copies = read.disk_ids.len();
         let can_wait = read.priority.is_some_and(|priority| priority.due_ms >= GATHERING_NOTICE_MS);
         let (answer, answered) = oneshot::channel();
         let questions = if can_wait { &self.patient_questions } else { &self.questions };
         questions.try_send(Question::Read(read, answer)).ok()?;
-        let route = timeout(patience, answered).await.ok()?.ok()?;
+        let route = timeout(time_limit, answered).await.ok()?.ok()?;
         (route.disk_ids.len() == copies).then(|| route.disk_ids.into_iter().map(DiskId).collect())
     }
 
@@ -89,7 +89,7 @@ async fn ask_in_batches(coordinators: Coordinators, mut queue: mpsc::Receiver<Qu
         }
         let request = &request;
         let ask = |channel| async { PlaybackClient::new(channel).route(request.clone()).await };
-        match coordinators.call(CALL_PATIENCE, ask).await {
+        match coordinators.call(CALL_TIMEOUT, ask).await {
             Ok(reply) => {
                 routed.into_iter().zip(reply.routes).for_each(|(answer, route)| drop(answer.send(route)));
                 for (answer, wait_ms) in placed.into_iter().zip(reply.waits_ms) {

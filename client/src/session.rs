@@ -23,17 +23,17 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::{Error, Result, client::PATIENCE};
+use crate::{Error, Result, client::TIMEOUT};
 
 /// Leases that end within this time of each other are given back in one message.
 const RENEW_GAP: Duration = Duration::from_millis(20);
-const RENEW_PATIENCE: Duration = Duration::from_secs(3);
-const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+const RENEW_TIMEOUT: Duration = Duration::from_secs(3);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// Covers what a client misses while it holds nothing, and so does not renew.
 const QUIET_MAP_AGE: Duration = Duration::from_secs(30);
 const LINE_POLL: Duration = Duration::from_millis(100);
 /// A new leader admits nobody until it has heard from every session, or given up on it.
-const ADMIT_PATIENCE: Duration = PATIENCE.saturating_add(capstan_proto::timing::LEASE_LIFE);
+const ADMIT_TIMEOUT: Duration = TIMEOUT.saturating_add(capstan_proto::timing::LEASE_LIFE);
 
 pub(crate) struct Session {
     link: Arc<Link>,
@@ -106,7 +106,7 @@ impl Session {
                 return Err(Error::from_failure(Failure { retry_after: RENEW_INTERVAL, ..stopping }));
             }
             let had_released = link.state.lock().released_at.is_some();
-            match link.admit(lease, !wait.is_zero(), ADMIT_PATIENCE).await {
+            match link.admit(lease, !wait.is_zero(), ADMIT_TIMEOUT).await {
                 Ok(granted) => {
                     link.state.lock().leases.insert(claim.id, Some(granted));
                     return Ok((claim, granted));
@@ -114,7 +114,7 @@ impl Session {
                 // The room may be this session's own, not yet given back.
                 Err(failure) if failure.reason == Reason::NoRoom && had_released && !has_flushed => {
                     has_flushed = true;
-                    let _ = self.renew(RENEW_PATIENCE).await;
+                    let _ = self.renew(RENEW_TIMEOUT).await;
                 }
                 Err(failure) if failure.reason == Reason::NoRoom && began.elapsed() < wait => sleep(LINE_POLL).await,
                 Err(failure) => {
@@ -129,10 +129,10 @@ impl Session {
     }
 
     /// Asks once for a follower's lease to be given disk time and buffers. A place in line must be asked after again.
-    pub(crate) async fn reserve_disks(&self, claim: &Claim, in_line: bool, patience: Duration) -> Result<v1::Lease> {
+    pub(crate) async fn reserve_disks(&self, claim: &Claim, in_line: bool, time_limit: Duration) -> Result<v1::Lease> {
         let held = self.link.state.lock().leases.get(&claim.id).copied().flatten();
         let held = held.ok_or_else(|| Error::Unavailable("the gateway is stopping".to_owned()))?;
-        let granted = self.link.admit(v1::Lease { follows: false, ..held }, in_line, patience).await;
+        let granted = self.link.admit(v1::Lease { follows: false, ..held }, in_line, time_limit).await;
         let granted = granted.map_err(Error::from_failure)?;
         self.link.state.lock().leases.entry(claim.id).and_modify(|lease| *lease = Some(granted));
         Ok(granted)
@@ -151,8 +151,8 @@ impl Session {
         Ok(Claim { session: self.clone(), id })
     }
 
-    pub(crate) async fn renew(&self, patience: Duration) -> Result<(), Failure> {
-        self.link.renew(patience).await
+    pub(crate) async fn renew(&self, time_limit: Duration) -> Result<(), Failure> {
+        self.link.renew(time_limit).await
     }
 
     /// How old a map in use may grow before it is fetched again.
@@ -164,7 +164,7 @@ impl Session {
 
     pub(crate) async fn withdraw(&self) {
         self.link.state.lock().successors.get_or_insert_default();
-        let _ = self.renew(CLOSE_PATIENCE).await;
+        let _ = self.renew(CLOSE_TIMEOUT).await;
     }
 
     pub(crate) fn other_gateways(&self) -> Vec<String> {
@@ -173,7 +173,7 @@ impl Session {
 
     pub(crate) async fn release_leases(&self) {
         if !std::mem::take(&mut self.link.state.lock().leases).is_empty() {
-            let _ = self.renew(CLOSE_PATIENCE).await;
+            let _ = self.renew(CLOSE_TIMEOUT).await;
         }
     }
 
@@ -199,16 +199,16 @@ impl Link {
         v1::Session { id: self.id.0, sequence: state.sequence, outlet }
     }
 
-    async fn admit(&self, lease: v1::Lease, wait_in_line: bool, patience: Duration) -> Result<v1::Lease, Failure> {
+    async fn admit(&self, lease: v1::Lease, wait_in_line: bool, time_limit: Duration) -> Result<v1::Lease, Failure> {
         let ask = |channel| {
             let session = Some(self.stamp(&mut self.state.lock()));
             let request = v1::AdmitRequest { session, lease: Some(lease), wait_in_line };
             async { PlaybackClient::new(channel).admit(request).await }
         };
-        Ok(self.coordinators.call(patience, ask).await?.lease.unwrap_or_default())
+        Ok(self.coordinators.call(time_limit, ask).await?.lease.unwrap_or_default())
     }
 
-    async fn renew(&self, patience: Duration) -> Result<(), Failure> {
+    async fn renew(&self, time_limit: Duration) -> Result<(), Failure> {
         let send = |channel| {
             let mut state = self.state.lock();
             let request = v1::RenewRequest {
@@ -227,7 +227,7 @@ impl Link {
             let sent = (state.sequence, request.leaving);
             async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|reply| (sent, reply))) }
         };
-        let ((heard, was_leaving), reply) = self.coordinators.call(patience, send).await?;
+        let ((heard, was_leaving), reply) = self.coordinators.call(time_limit, send).await?;
         self.coordinators.learn(reply.coordinator_addresses.iter().map(String::as_str));
         let mut state = self.state.lock();
         state.released_at.take_if(|released_at| *released_at < heard);
@@ -245,7 +245,7 @@ impl Link {
             let mut state = self.state.lock();
             !std::mem::replace(&mut state.is_closed, true) && state.is_known_to_leader
         };
-        if must_tell && let Err(failure) = self.renew(CLOSE_PATIENCE).await {
+        if must_tell && let Err(failure) = self.renew(CLOSE_TIMEOUT).await {
             tracing::debug!(%failure, "the session will expire instead of closing");
         }
     }
@@ -267,7 +267,7 @@ async fn keep_renewing(link: Arc<Link>, session: Weak<Session>) {
         if !has_news {
             // A renewal would have brought the addresses. Without them it would be lost once all that it knows have moved.
             link.coordinators.refresh().await;
-        } else if let Err(failure) = link.renew(RENEW_PATIENCE).await {
+        } else if let Err(failure) = link.renew(RENEW_TIMEOUT).await {
             tracing::debug!(%failure, "cannot renew the session; streams play on");
             if failure.reason == Reason::Unavailable {
                 // A new leader is waiting to hear from this session.

@@ -39,7 +39,7 @@ use crate::{
 };
 
 /// How long a call waits for a member that has just been elected to load its state.
-const TAKE_OFFICE_PATIENCE: Duration = Duration::from_secs(1);
+const TAKE_OFFICE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How soon a member that does not lead refuses revoked credentials.
 const REVOCATION_POLL: Duration = Duration::from_millis(250);
 const REPORT_POLL: Duration = Duration::from_millis(10);
@@ -93,9 +93,9 @@ impl Term {
         *self.counts_asked.borrow()
     }
 
-    /// The progress once it answers a request for a count, or as it is when patience runs out.
-    pub(crate) async fn await_count(&self, number: u64, patience: Duration) -> Arc<Progress> {
-        timeout(patience, self.progress.subscribe().wait_for(|progress| progress.answers >= number)).await.ok();
+    /// The progress once it answers a request for a count, or as it is when the time runs out.
+    pub(crate) async fn await_count(&self, number: u64, time_limit: Duration) -> Arc<Progress> {
+        timeout(time_limit, self.progress.subscribe().wait_for(|progress| progress.answers >= number)).await.ok();
         self.progress.borrow().clone()
     }
 }
@@ -127,7 +127,7 @@ impl Leader {
         let number = (*self.consensus.leadership().borrow()).ok_or_else(|| self.consensus.not_leader())?;
         let mut terms = self.term.subscribe();
         let begun = terms.wait_for(|term| term.as_ref().is_some_and(|term| term.number >= number));
-        let term = timeout(TAKE_OFFICE_PATIENCE, begun).await.ok().and_then(|term| term.ok()?.clone());
+        let term = timeout(TAKE_OFFICE_TIMEOUT, begun).await.ok().and_then(|term| term.ok()?.clone());
         term.ok_or_else(|| Failure::unavailable("the leader has only just been elected; try again"))
     }
 
@@ -215,7 +215,7 @@ impl Leader {
                 Ok(term) => break Arc::new(term),
                 Err(failure) => tracing::error!("cannot serve as leader: {failure}"),
             }
-            sleep(TAKE_OFFICE_PATIENCE).await;
+            sleep(TAKE_OFFICE_TIMEOUT).await;
         };
         self.term.send_replace(Some(term.clone()));
         tokio::join!(

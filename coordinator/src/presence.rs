@@ -26,17 +26,17 @@ use crate::{
     folder::Folder,
 };
 
-const CALL_PATIENCE: Duration = Duration::from_secs(5);
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// A joiner gives up after this long without a word from a leader.
-const LEADER_PATIENCE: Duration = Duration::from_secs(10);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough to be sent the largest catalogue.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(3600);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3600);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Checks that a cluster answers to this file, before a folder is tied to it.
 pub(crate) async fn probe(cluster: &ClusterFile) -> Result<(), Failure> {
     let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
-    Coordinators::new(cluster)?.call(CALL_PATIENCE, list).await.map(drop)
+    Coordinators::new(cluster)?.call(CALL_TIMEOUT, list).await.map(drop)
 }
 
 /// A member's way to tell the leader where it is.
@@ -65,9 +65,9 @@ impl Announcer {
             } else if status.borrow().leader_address.is_some() {
                 led_at = Instant::now();
             }
-            if led_at.elapsed() > LEADER_PATIENCE {
+            if led_at.elapsed() > LEADER_TIMEOUT {
                 return Err(Cause::NotReached(self.address.clone()));
-            } else if began.elapsed() > CATCH_UP_PATIENCE {
+            } else if began.elapsed() > CATCH_UP_TIMEOUT {
                 return Err(Cause::Join(Failure::unavailable("this coordinator does not catch up with the leader")));
             }
         }
@@ -136,7 +136,7 @@ impl Announcer {
             let request = AddMemberRequest { id: self.id.0, address: self.address.clone() };
             ClusterClient::new(channel).add_member(request).await
         };
-        self.coordinators.call(CALL_PATIENCE, add).await.map(drop)
+        self.coordinators.call(CALL_TIMEOUT, add).await.map(drop)
     }
 }
 

@@ -13,8 +13,8 @@ from capstan.v1 import blocks_pb2, blocks_pb2_grpc, catalogue_pb2, catalogue_pb2
 
 Answer = TypeVar("Answer")
 
-LEADER_PATIENCE_SECONDS = 10
-BLOCK_PATIENCE_SECONDS = 60
+LEADER_TIMEOUT_SECONDS = 10
+BLOCK_TIMEOUT_SECONDS = 60
 
 
 class Unreadable(Exception):
@@ -55,7 +55,7 @@ class Cluster:
             request.disk_id = disk_id
             node = blocks_pb2_grpc.BlocksStub(self.channel(addresses[disk_id], "node.capstan"))
             try:
-                answers = node.ReadBlock(request, timeout=BLOCK_PATIENCE_SECONDS)
+                answers = node.ReadBlock(request, timeout=BLOCK_TIMEOUT_SECONDS)
                 data = b"".join(piece for answer in answers for piece in answer.data)
             except grpc.RpcError as error:
                 troubles.append(f"disk {disk_id}: {error.details()}")
@@ -67,7 +67,7 @@ class Cluster:
 
     def ask_leader(self, call: Callable[[catalogue_pb2_grpc.CatalogueStub], Answer]) -> Answer:
         """Tries the coordinators in turn, and at once any that another names as the leader."""
-        deadline = time.monotonic() + LEADER_PATIENCE_SECONDS
+        deadline = time.monotonic() + LEADER_TIMEOUT_SECONDS
         while True:
             try:
                 return call(catalogue_pb2_grpc.CatalogueStub(self.channel(self.coordinators[0], "coordinator.capstan")))

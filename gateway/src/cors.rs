@@ -22,7 +22,7 @@ const EXPOSED_HEADERS: &str = "Accept-Ranges, Content-Length, Content-Range, Dat
 /// The wildcard does not cover `Authorization`, and older browsers do not know it.
 const ALLOWED_HEADERS: &str = "Authorization, Range, If-Range, If-Match, If-None-Match, If-Modified-Since, \
                                If-Unmodified-Since, Content-Type, *";
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) enum Policy {
     Open,
@@ -39,7 +39,7 @@ impl Policy {
         if !request.contains_key(header::ORIGIN) {
             return Self::Open;
         }
-        let found = Box::pin(timeout(LOOKUP_PATIENCE, client.bucket(bucket))).await;
+        let found = Box::pin(timeout(LOOKUP_TIMEOUT, client.bucket(bucket))).await;
         found.ok().and_then(Result::ok).as_ref().map_or(Self::Open, Self::of)
     }
 

@@ -36,7 +36,7 @@ use crate::{
 
 /// How often the path of a missing disk is looked at.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-const REGISTRATION_PATIENCE: Duration = Duration::from_secs(15);
+const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(15);
 /// A new leader gives its status only after it has waited 2 s for the nodes to report.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_PATH_BYTES: usize = 4096;
@@ -175,7 +175,7 @@ impl Bay {
             }
         };
         let unheard = |_| Failure::unavailable("the disk is open, and will be used once the leader has registered it");
-        timeout(REGISTRATION_PATIENCE, registered).await.map_err(unheard)?
+        timeout(REGISTRATION_TIMEOUT, registered).await.map_err(unheard)?
     }
 
     /// The leader would not register a copy of a disk that works elsewhere, nor hear this node until it had.

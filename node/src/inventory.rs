@@ -26,7 +26,7 @@ use crate::{
 pub(crate) const REPLACED_MARKER: &str = "new-disk";
 
 /// How long a disk that has been in service may take to show its label before the node starts without it.
-const LABEL_PATIENCE: Duration = Duration::from_secs(5);
+const LABEL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What is at a disk's path.
 pub(crate) enum Finding {
@@ -207,7 +207,7 @@ pub(crate) fn no_answer(path: &Path) -> String {
 
 /// The folders at which an attempt to read a label does not end in time. Each such attempt keeps its thread.
 fn find_silent(mut paths: HashSet<PathBuf>) -> HashSet<PathBuf> {
-    let ((sender, answers), deadline) = (mpsc::channel(), Instant::now() + LABEL_PATIENCE);
+    let ((sender, answers), deadline) = (mpsc::channel(), Instant::now() + LABEL_TIMEOUT);
     for path in paths.clone() {
         let sender = sender.clone();
         thread::spawn(move || {

@@ -32,7 +32,7 @@ use crate::{
 };
 
 /// For each call once the node is running.
-pub(crate) const CALL_PATIENCE: Duration = Duration::from_secs(2);
+pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// Elections are over sooner, and are not worth a warning.
 const QUIET_OUTAGE: Duration = Duration::from_secs(3);
@@ -55,7 +55,7 @@ pub(crate) struct Membership {
 
 impl Membership {
     /// Registers, then reports.
-    pub(crate) async fn join(&self, patience: Duration) -> Result<bool, Failure> {
+    pub(crate) async fn join(&self, time_limit: Duration) -> Result<bool, Failure> {
         let mut slots = self.disks.slots();
         // A disk that is missing may be in another node by now, and must not be claimed back.
         if slots.iter().any(|slot| slot.disk.is_ok()) {
@@ -69,7 +69,7 @@ impl Membership {
         };
         let register = |channel| async move { ClusterClient::new(channel).register_node(request.clone()).await };
         let RegisterNodeResponse { disk_ids, removed_disk_ids, .. } =
-            self.coordinators.call(patience, register).await?;
+            self.coordinators.call(time_limit, register).await?;
         if disk_ids.len() != slots.len() || disk_ids.contains(&0) {
             return Err(Failure::new(Reason::Internal, "the coordinator did not give every disk an id"));
         }
@@ -90,11 +90,11 @@ impl Membership {
         if has_news {
             self.save().await;
         }
-        self.report(patience).await
+        self.report(time_limit).await
     }
 
     /// Returns whether the node is still registered.
-    async fn report(&self, patience: Duration) -> Result<bool, Failure> {
+    async fn report(&self, time_limit: Duration) -> Result<bool, Failure> {
         let node_id = self.identity.borrow().node_id.0;
         let claimed = self.identity.borrow().generation;
         let report = |channel| {
@@ -113,7 +113,7 @@ impl Membership {
             request.disks.iter().for_each(telemetry::reported);
             async move { ClusterClient::new(channel).report_node(request).await }
         };
-        let reply = self.coordinators.call(patience, report).await?;
+        let reply = self.coordinators.call(time_limit, report).await?;
         self.bay.close_removed(&reply.removed_disk_ids);
         self.disks.slots().iter().flat_map(|slot| &slot.disk).for_each(|disk| disk.hear_leader(&reply));
         self.checkpoints.note(reply.checkpoint);
@@ -168,7 +168,7 @@ impl Membership {
         // A report is never abandoned, since it might then overtake the last one.
         while self.stop.run_until_cancelled(ticks.tick()).await.is_some() {
             is_registered &= !self.bay.take_news();
-            match if is_registered { self.report(CALL_PATIENCE).await } else { self.join(CALL_PATIENCE).await } {
+            match if is_registered { self.report(CALL_TIMEOUT).await } else { self.join(CALL_TIMEOUT).await } {
                 Ok(is_still_registered) => {
                     if has_warned {
                         tracing::info!("the leader hears this node again");
@@ -186,7 +186,7 @@ impl Membership {
                 }
             }
         }
-        if let Err(failure) = self.report(CALL_PATIENCE).await {
+        if let Err(failure) = self.report(CALL_TIMEOUT).await {
             tracing::debug!(%failure, "the leader will learn from its silence that this node has left");
         }
     }

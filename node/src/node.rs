@@ -38,7 +38,7 @@ use crate::{
     checkpoints::Checkpoints,
     footing,
     inventory::Inventory,
-    membership::{CALL_PATIENCE, Membership},
+    membership::{CALL_TIMEOUT, Membership},
     opening::{Opened, open},
     service::BlockService,
     smart,
@@ -49,15 +49,15 @@ use crate::{
 };
 
 /// How long a new node looks for its cluster.
-const SEARCH_PATIENCE: Duration = Duration::from_secs(4);
+const SEARCH_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long it then waits to be registered, which may take an election.
-const JOIN_PATIENCE: Duration = Duration::from_secs(10);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a stopping node waits for the leader to hear of it. With no leader, readers find out for themselves.
-const FAREWELL_PATIENCE: Duration = capstan_proto::timing::NODE_SILENCE;
+const FAREWELL_TIMEOUT: Duration = capstan_proto::timing::NODE_SILENCE;
 /// How long it then waits for the reads and writes that it has taken on.
-const FINISH_PATIENCE: Duration = Duration::from_secs(5);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stopping node waits for operations that have reached a disk.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 const RELEASE_POLL: Duration = Duration::from_millis(5);
 
 /// A running storage node.
@@ -91,7 +91,7 @@ impl Node {
         if is_new {
             // Before anything is labelled, in case the cluster file is the wrong one.
             let ask = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
-            coordinators.call(SEARCH_PATIENCE, ask).await.map_err(NodeError::Join)?;
+            coordinators.call(SEARCH_TIMEOUT, ask).await.map_err(NodeError::Join)?;
         }
         let Opened { identity, dir_lock, disks, locks, queues, absentees } = open(&config, inventory).await?;
         let advertised = address.clone();
@@ -195,7 +195,7 @@ impl Node {
         });
         let node = Self { local, coordinators: membership.coordinators.clone(), task };
 
-        let is_registered = match membership.join(if is_new { JOIN_PATIENCE } else { CALL_PATIENCE }).await {
+        let is_registered = match membership.join(if is_new { JOIN_TIMEOUT } else { CALL_TIMEOUT }).await {
             Err(failure) if is_new => {
                 drop((membership, abandon));
                 return node.stopped().await.and(Err(NodeError::Join(failure)));
@@ -240,9 +240,9 @@ async fn leave(
     server_stop: CancellationToken,
 ) {
     stop.cancelled().await;
-    let _ = timeout(FAREWELL_PATIENCE, reporting_ended).await;
+    let _ = timeout(FAREWELL_TIMEOUT, reporting_ended).await;
     calls.close();
-    if timeout(FINISH_PATIENCE, calls.wait()).await.is_err() {
+    if timeout(FINISH_TIMEOUT, calls.wait()).await.is_err() {
         tracing::warn!(calls = calls.len(), "stopping with reads or writes unfinished");
     }
     server_stop.cancel();
@@ -255,7 +255,7 @@ async fn await_release(locks: &[Weak<DirLock>]) {
             sleep(RELEASE_POLL).await;
         }
     };
-    if timeout(RELEASE_PATIENCE, released).await.is_err() {
+    if timeout(RELEASE_TIMEOUT, released).await.is_err() {
         tracing::warn!("a disk is still busy; stopping without waiting for it");
     }
 }

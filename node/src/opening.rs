@@ -23,7 +23,7 @@ use crate::{
 };
 
 /// How long a disk that has been in service may take to open before the node starts without it.
-const OPENING_PATIENCE: Duration = Duration::from_secs(10);
+const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) type Opening = BoxFuture<'static, Result<Slot, NodeError>>;
 
@@ -55,7 +55,7 @@ pub(crate) async fn open(config: &Arc<NodeConfig>, inventory: Inventory) -> Resu
     };
     let openings: Vec<_> = present.into_iter().map(begin).collect();
     let (mut slots, mut absentees): (Vec<_>, Vec<_>) = missing.into_iter().unzip();
-    let (deadline, mut refusal) = (Instant::now() + OPENING_PATIENCE, None);
+    let (deadline, mut refusal) = (Instant::now() + OPENING_TIMEOUT, None);
     for (known, mut opening) in openings {
         let opened = match known {
             None => opening.await,

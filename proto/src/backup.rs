@@ -17,9 +17,9 @@ use crate::{
     v1::{BackupLabel, BackupPiece, Reason, backup_piece::Part},
 };
 
-const PIECE_PATIENCE: Duration = Duration::from_secs(30);
+const PIECE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The label comes once the leader has written the whole catalogue out.
-const LABEL_PATIENCE: Duration = Duration::from_secs(1800);
+const LABEL_TIMEOUT: Duration = Duration::from_secs(1800);
 
 /// A backup on its way out.
 pub type Pieces = BoxStream<'static, Result<BackupPiece, Status>>;
@@ -59,7 +59,7 @@ pub struct Incoming {
 impl Incoming {
     /// Waits for the label.
     pub async fn open(mut pieces: Streaming<BackupPiece>) -> Result<Self, Failure> {
-        match next_part(&mut pieces, LABEL_PATIENCE).await? {
+        match next_part(&mut pieces, LABEL_TIMEOUT).await? {
             Part::Label(label) => Ok(Self { label, pieces, length: 0, checksum: 0 }),
             Part::Data(_) => Err(malformed()),
         }
@@ -71,7 +71,7 @@ impl Incoming {
             let damaged = || Failure::new(Reason::Corrupt, "the backup does not match its checksum");
             return if self.checksum == self.label.checksum { Ok(None) } else { Err(damaged()) };
         }
-        match next_part(&mut self.pieces, PIECE_PATIENCE).await? {
+        match next_part(&mut self.pieces, PIECE_TIMEOUT).await? {
             Part::Data(data) if (1..=self.label.length - self.length).contains(&(data.len() as u64)) => {
                 self.length += data.len() as u64;
                 self.checksum = crc32c_append(self.checksum, crc32c(&data), data.len() as u64);
@@ -86,7 +86,7 @@ fn malformed() -> Failure {
     Failure::invalid("a backup is a label, and then as much data as that says")
 }
 
-async fn next_part(pieces: &mut Streaming<BackupPiece>, patience: Duration) -> Result<Part, Failure> {
+async fn next_part(pieces: &mut Streaming<BackupPiece>, time_limit: Duration) -> Result<Part, Failure> {
     let broken = || Failure::unavailable("the backup broke off");
-    timeout(patience, pieces.message()).await.map_err(|_| broken())??.and_then(|piece| piece.part).ok_or_else(broken)
+    timeout(time_limit, pieces.message()).await.map_err(|_| broken())??.and_then(|piece| piece.part).ok_or_else(broken)
 }

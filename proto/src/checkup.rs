@@ -27,7 +27,7 @@ use crate::{
 /// The most peers that one examination pings.
 pub const MAX_PEERS: usize = 32;
 /// The longest that an examination takes.
-pub const PATIENCE: Duration = Duration::from_secs(3);
+pub const TIMEOUT: Duration = Duration::from_secs(3);
 /// Also bounds the threads that a hung disk can hold.
 const MAX_EXAMINATIONS: usize = 4;
 
@@ -57,7 +57,7 @@ impl CheckupService {
             let mut client = CheckupClient::new(Credentials::new(&self.cluster).channel(&peer.address)?);
             Ok::<_, Failure>(client.ping(PingRequest {}).await?.into_inner().id)
         };
-        let trouble = match timeout(PATIENCE, ping).await {
+        let trouble = match timeout(TIMEOUT, ping).await {
             Ok(Ok(id)) if id == peer.id => return None,
             Ok(Ok(_)) => "another member answers at that address".to_owned(),
             Ok(Err(failure)) => failure.message,
@@ -101,7 +101,7 @@ impl Checkup for CheckupService {
             whole
         });
         let pings = join_all(peers.iter().map(|peer| self.reach(peer)));
-        let (inspected, unreached) = tokio::join!(timeout(PATIENCE, inspection), pings);
+        let (inspected, unreached) = tokio::join!(timeout(TIMEOUT, inspection), pings);
         basics.trouble = "its storage does not answer".to_owned();
         let examination = inspected.ok().and_then(Result::ok).unwrap_or(basics);
         Ok(Response::new(Examination { unreached: unreached.into_iter().flatten().collect(), ..examination }))

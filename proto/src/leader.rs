@@ -114,8 +114,8 @@ impl Coordinators {
     }
 
     /// Makes a call at the leader, repeating it through elections and broken connections for up to
-    /// `patience`. The call must be safe to repeat.
-    pub async fn call<T, F>(&self, patience: Duration, mut rpc: impl FnMut(Channel) -> F) -> Result<T, Failure>
+    /// `time_limit`. The call must be safe to repeat.
+    pub async fn call<T, F>(&self, time_limit: Duration, mut rpc: impl FnMut(Channel) -> F) -> Result<T, Failure>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
@@ -163,7 +163,7 @@ impl Coordinators {
             }
             unreachable!("the deadline ends the attempts")
         };
-        timeout_at(Instant::now() + patience, attempts).await.unwrap_or_else(|_| {
+        timeout_at(Instant::now() + time_limit, attempts).await.unwrap_or_else(|_| {
             let silent = || format!("the coordinator at {} did not answer in time", self.peers.lock()[0].address);
             Err(Failure::unavailable(last_complaint.unwrap_or_else(silent)))
         })

@@ -30,7 +30,7 @@ pub const DELIVERY_MARGIN: Duration = Duration::from_millis(300);
 /// The media that a player wants before it begins. Reads of it are starts, not playing reads.
 pub const PREROLL: Duration = Duration::from_millis(1300);
 /// The longest that a start yields to playing streams.
-pub const START_PATIENCE: Duration = Duration::from_secs(3);
+pub const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// The longest wait for a striped title's time slot, however many clusters there are.
 pub const MAX_SLOT_WAIT: Duration = Duration::from_secs(600);
 /// The longest that the leader holds a chunked title's read for others to be matched with.

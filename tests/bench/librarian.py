@@ -12,7 +12,7 @@ from s3 import Connection, StatusError
 BUCKET, KEYS = "shelf", 64
 # From 1 KiB to 8 MiB, which is two blocks.
 SIZE_EXPONENTS = (10, 23)
-PAUSE_SECONDS, RETRY_SECONDS, PATIENCE_SECONDS = 0.2, 0.5, 60
+PAUSE_SECONDS, RETRY_SECONDS, TIMEOUT_SECONDS = 0.2, 0.5, 60
 
 
 class Librarian:
@@ -80,7 +80,7 @@ class Librarian:
 
     def insist(self, method: str, path: str, options: dict[str, str], body: bytes = b"") -> bytes:
         """Repeats a request that a fault cut off, so that its outcome is known."""
-        deadline = time.monotonic() + PATIENCE_SECONDS
+        deadline = time.monotonic() + TIMEOUT_SECONDS
         while True:
             try:
                 return self.s3.request(method, f"/{BUCKET}{path}", options, body)

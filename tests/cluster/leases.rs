@@ -6,7 +6,7 @@ use capstan_client::{Error, PlayOptions, Player};
 use capstan_proto::timing::{LEASE_LIFE, RENEW_INTERVAL};
 use rustix::process::Signal;
 
-use crate::harness::{Cluster, Data, KIB, MIB, PATIENCE, Running, Shape, wait_for};
+use crate::harness::{Cluster, Data, KIB, MIB, Running, Shape, TIMEOUT, wait_for};
 
 /// A cluster whose one link carries two streams of `media/film`.
 fn room_for_two(coordinators: usize) -> (Cluster, Data) {
@@ -39,7 +39,7 @@ fn a_client_that_is_killed_or_frozen_loses_its_lease() {
     expect_full(&cluster);
     killed.signal(Signal::KILL);
     frozen.signal(Signal::STOP);
-    let heirs = [(); 2].map(|()| play(&cluster, PATIENCE).unwrap());
+    let heirs = [(); 2].map(|()| play(&cluster, TIMEOUT).unwrap());
 
     frozen.signal(Signal::CONT);
     film.slice(KIB..film.len()).expect_all(&mut frozen);
@@ -115,7 +115,7 @@ fn the_library_is_refused_or_waits_its_turn() {
 
     let mut line = [1, 2].map(|place| {
         let library = cluster.library().clone();
-        let options = PlayOptions::new().wait(PATIENCE);
+        let options = PlayOptions::new().wait(TIMEOUT);
         let waiter = std::thread::spawn(move || library.block_on(library.client.play("media", "film", options)));
         cluster.status_when("it stands in line", |status| status["streams"]["waiting"] == place);
         Some(waiter)

@@ -4,7 +4,7 @@ use std::{net::TcpListener, os::unix::net::UnixDatagram};
 
 use rustix::process::Signal;
 
-use crate::harness::{Cluster, Data, MIB, PATIENCE, Server, Shape, http, wait_until};
+use crate::harness::{Cluster, Data, MIB, Server, Shape, TIMEOUT, http, wait_until};
 
 fn probe(address: &str, path: &str) -> (u16, String) {
     let response = http::get(&format!("http://{address}{path}"), &[]);
@@ -53,7 +53,7 @@ fn systemd_hears_of_the_start_and_a_stop_ends_readiness_at_once() {
     // A socket's path is short.
     let folder = tempfile::tempdir().unwrap();
     let systemd = UnixDatagram::bind(folder.path().join("notify")).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let hear = || {
         let mut message = [0; 64];
         let length = systemd.recv(&mut message).unwrap();

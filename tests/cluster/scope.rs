@@ -22,12 +22,12 @@ impl<'a> Caller<'a> {
         let lease = Some(Lease { id: 1, version_id, bits_per_second: 1_000_000, ..Default::default() });
         let request = &AdmitRequest { session: session(sequence), lease, wait_in_line: false };
         let call = |channel| async move { PlaybackClient::new(channel).admit(request.clone()).await };
-        Ok(self.0.block_on(self.1.call(PATIENCE, call))?.lease.unwrap())
+        Ok(self.0.block_on(self.1.call(TIMEOUT, call))?.lease.unwrap())
     }
 
     fn renew(&self, request: &RenewRequest) {
         let call = |channel| async move { PlaybackClient::new(channel).renew(request.clone()).await };
-        self.0.block_on(self.1.call(PATIENCE, call)).unwrap();
+        self.0.block_on(self.1.call(TIMEOUT, call)).unwrap();
     }
 }
 
@@ -80,7 +80,7 @@ fn only_its_own_readers_keep_a_replaced_version_through_a_change_of_leader() {
     let admin = cluster.block_on(async { Coordinators::new(&cluster.file()).unwrap() });
     let request = &BeginUploadRequest { bucket: "media".into(), key: "left".into(), ..Default::default() };
     let begin = |channel| async move { CatalogueClient::new(channel).begin_upload(request.clone()).await };
-    let abandoned = cluster.block_on(admin.call(PATIENCE, begin)).unwrap().blob_id;
+    let abandoned = cluster.block_on(admin.call(TIMEOUT, begin)).unwrap().blob_id;
     cluster.write("film", Data::new(10));
     cluster.capstan("put film own").ok();
     cluster.capstan("put film media").ok();
@@ -90,7 +90,7 @@ fn only_its_own_readers_keep_a_replaced_version_through_a_change_of_leader() {
     let exists = |version_id| {
         let request = &GetMapRequest { version_id, skip_blocks: u32::MAX, ..Default::default() };
         let get = |channel| async move { CatalogueClient::new(channel).get_map(request.clone()).await };
-        cluster.block_on(admin.call(PATIENCE, get)).is_ok()
+        cluster.block_on(admin.call(TIMEOUT, get)).is_ok()
     };
     cluster.status();
     let other = Caller::new(&cluster, "other", "own");
@@ -101,7 +101,7 @@ fn only_its_own_readers_keep_a_replaced_version_through_a_change_of_leader() {
         let abort = |channel| async move {
             CatalogueClient::new(channel).abort_upload(AbortUploadRequest { blob_id: foreign }).await
         };
-        cluster.block_on(other.1.call(PATIENCE, abort)).unwrap();
+        cluster.block_on(other.1.call(TIMEOUT, abort)).unwrap();
         cluster.status()["maintenance"]["pending_deletes"] == 1
     });
     assert_eq!([own, foreign, abandoned].map(exists), [true, false, false]);

@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     films::{STEADY, expect_same_frames, make},
-    harness::{Capstan, Cluster, Data, KIB, MIB, PATIENCE, Shape, http, number},
+    harness::{Capstan, Cluster, Data, KIB, MIB, Shape, TIMEOUT, http, number},
 };
 
 /// Twelve seconds of this are more than the 8 MiB past which the tools upload in parts.
@@ -34,7 +34,7 @@ fn upload<const N: usize>(cluster: &Cluster, files: &str) -> [String; N] {
 fn begin_put(url: &str, stated_bytes: u64, sent: Data) -> TcpStream {
     let (host, path) = url.strip_prefix("http://").unwrap().split_once('/').unwrap();
     let mut socket = TcpStream::connect(host).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let headers = format!("Host: {host}\r\nConnection: close\r\nContent-Length: {stated_bytes}");
     write!(socket, "PUT /{path} HTTP/1.1\r\n{headers}\r\n\r\n").unwrap();
     io::copy(&mut BufReader::with_capacity(MIB as usize, sent), &mut socket).unwrap();

@@ -6,7 +6,7 @@ use std::{
     net::TcpStream,
 };
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 /// Reading it gives the body; dropping it hangs up.
 pub(crate) struct Response {
@@ -23,7 +23,7 @@ pub(crate) fn get(url: &str, headers: &[&str]) -> Response {
 pub(crate) fn request(method: &str, url: &str, headers: &[&str]) -> Response {
     let (host, path) = url.strip_prefix("http://").and_then(|rest| rest.split_once('/')).expect("a URL with a path");
     let mut socket = TcpStream::connect(host).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     let headers: String = headers.iter().map(|line| format!("{line}\r\n")).collect();
     let head = format!("{method} /{path} HTTP/1.1\r\nHost: {host}\r\nConnection: close\r\n{headers}\r\n");
     socket.write_all(head.as_bytes()).unwrap();

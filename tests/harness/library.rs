@@ -14,7 +14,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 
 #[derive(Clone)]
 pub(crate) struct Library {
@@ -29,7 +29,7 @@ impl Library {
     }
 
     pub(crate) fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
-        self.runtime.block_on(async { timeout(PATIENCE, work).await.expect("the library answers") })
+        self.runtime.block_on(async { timeout(TIMEOUT, work).await.expect("the library answers") })
     }
 
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) -> AbortOnDropHandle<()> {

@@ -43,13 +43,13 @@ pub(crate) use self::{
 };
 
 /// For anything that should happen promptly, on a machine that may be very busy.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(50);
 
 /// Waits until `probe` finds something.
 #[track_caller]
 pub(crate) fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
-    wait_up_to(PATIENCE, what, probe)
+    wait_up_to(TIMEOUT, what, probe)
 }
 
 #[track_caller]

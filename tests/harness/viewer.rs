@@ -11,7 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Cluster, Data, PATIENCE, wait_until};
+use super::{Cluster, Data, TIMEOUT, wait_until};
 
 /// Films for these viewers are stored with `--bitrate 6Mbps`.
 pub(crate) const BYTES_PER_SECOND: u64 = 750_000;
@@ -140,7 +140,7 @@ impl Read for Roaming {
             self.body = None;
             match self.resume() {
                 Ok(body) => self.body = Some(body),
-                Err(error) if began.elapsed() > PATIENCE => return Err(error),
+                Err(error) if began.elapsed() > TIMEOUT => return Err(error),
                 Err(_) => {
                     self.turn += 1;
                     thread::sleep(PIECE);

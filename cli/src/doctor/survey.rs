@@ -27,7 +27,7 @@ use super::facts::{Clock, Facts, FileFacts, Kind, Patient, Visit};
 use crate::health;
 
 /// For each round. Long enough for an election, and for a member to give up on its peers.
-const PATIENCE: Duration = checkup::PATIENCE.saturating_add(Duration::from_secs(2));
+const TIMEOUT: Duration = checkup::TIMEOUT.saturating_add(Duration::from_secs(2));
 
 pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
     let (credentials, holder) = (Credentials::new(file), file.secret.holder());
@@ -64,7 +64,7 @@ pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
 
 async fn status(file: &ClusterFile) -> Result<GetStatusResponse, Failure> {
     let ask = |channel| async { ClusterClient::new(channel).get_status(GetStatusRequest::default()).await };
-    Coordinators::new(file)?.call(PATIENCE, ask).await
+    Coordinators::new(file)?.call(TIMEOUT, ask).await
 }
 
 fn from_leader(status: &GetStatusResponse) -> Vec<Patient> {
@@ -106,7 +106,7 @@ async fn visit_all(patients: &mut [Patient], credentials: &Credentials, peers: &
                 _ => examine(patient, credentials, share(peers, coordinators, at)).await,
             }
         };
-        let visited = timeout(PATIENCE, visited).await;
+        let visited = timeout(TIMEOUT, visited).await;
         if let Ok(visit) = visited {
             patient.visit = visit;
         }

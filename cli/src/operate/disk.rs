@@ -29,7 +29,7 @@ use crate::{
 };
 
 /// A new hard disk is measured first.
-const ADD_PATIENCE: Duration = Duration::from_secs(120);
+const ADD_TIMEOUT: Duration = Duration::from_secs(120);
 
 const DRAIN_EXAMPLES: &str = "\
 Examples:
@@ -129,7 +129,7 @@ pub(super) async fn add(
     };
     let mut rpc = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(&node.address)?);
     let silent = |_| Failure::unavailable("it did not answer in time; repeating the command is safe");
-    let answer = timeout(ADD_PATIENCE, rpc.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
+    let answer = timeout(ADD_TIMEOUT, rpc.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
     Ok(answer.with_context(|| format!("the node {} did not add the disk", Label::from(node)))?.into_inner().disk_id)
 }
 

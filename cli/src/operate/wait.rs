@@ -20,7 +20,7 @@ use crate::{
 
 const POLL: Duration = Duration::from_millis(200);
 /// A cluster that has answered before is waited for this long, as it may be restarting.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(60);
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A delay that lasts this long is worth a line.
 const NOTABLE_DELAY: Duration = Duration::from_secs(15);
 
@@ -51,7 +51,7 @@ impl Wait {
         let settled_at = Instant::now();
         let status = loop {
             match operator.status(None).await {
-                Err(error) if is_outage(&error) && settled_at.elapsed() < OUTAGE_PATIENCE => {}
+                Err(error) if is_outage(&error) && settled_at.elapsed() < OUTAGE_TIMEOUT => {}
                 outcome => break outcome?,
             }
         };
@@ -83,7 +83,7 @@ pub(super) async fn until(
         };
         let (is_done, count) = match round.await {
             Ok(found) => found,
-            Err(error) if is_outage(&error) && heard_at.is_some_and(|at: Instant| at.elapsed() < OUTAGE_PATIENCE) => {
+            Err(error) if is_outage(&error) && heard_at.is_some_and(|at: Instant| at.elapsed() < OUTAGE_TIMEOUT) => {
                 continue;
             }
             Err(error) => return Err(error),

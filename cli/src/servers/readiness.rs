@@ -16,7 +16,7 @@ use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 
 /// An election that is over within this time does not make a server unready.
-const LEADER_PATIENCE: Duration = Duration::from_secs(2);
+const LEADER_TIMEOUT: Duration = Duration::from_secs(2);
 const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
@@ -85,7 +85,7 @@ async fn reach_leader(coordinators: &Coordinators) -> Result<(), Failure> {
             leader => Err(tonic::Status::from(Failure::not_leader(leader.map(|leader| leader.address.clone())))),
         }
     };
-    let members = coordinators.call(LEADER_PATIENCE, ask).await?.members;
+    let members = coordinators.call(LEADER_TIMEOUT, ask).await?.members;
     coordinators.learn(members.iter().map(|member| member.address.as_str()));
     Ok(())
 }

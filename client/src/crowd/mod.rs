@@ -24,7 +24,7 @@ use self::{
 };
 use crate::{
     Object, Result,
-    client::PATIENCE,
+    client::TIMEOUT,
     lease::Room,
     meters,
     read::Cache,
@@ -35,7 +35,7 @@ use crate::{
 const LONGEST_GAP: Duration = Duration::from_secs(60);
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 /// How long a follower waits for the reservations that were asked for just before it came.
-const SPARES_PATIENCE: Duration = Duration::from_secs(1);
+const SPARES_TIMEOUT: Duration = Duration::from_secs(1);
 const SPARES_POLL: Duration = Duration::from_millis(5);
 /// The quarters of the cache that convoys may take: to let a newcomer in, and to stay together.
 const JOINING_QUARTERS: u64 = 2;
@@ -86,7 +86,7 @@ impl Crowds {
         let member = member.or_else(|| self.enrol(object, &wanted, offset, false)).filter(|_| terms.width == 0);
         let Some(mut member) = member else { return Ok((Room::Own(claim), id, terms)) };
         if terms.follows && !member.follow(&claim).await {
-            terms = self.session.reserve_disks(&claim, false, PATIENCE).await?;
+            terms = self.session.reserve_disks(&claim, false, TIMEOUT).await?;
         }
         if !terms.follows {
             member.reserve(claim, &terms);
@@ -192,7 +192,7 @@ impl Membership {
                     member.stop_asking(crowd);
                     return Some(true);
                 }
-                (crowd.reserving == 0 || began.elapsed() > SPARES_PATIENCE).then_some(false)
+                (crowd.reserving == 0 || began.elapsed() > SPARES_TIMEOUT).then_some(false)
             });
             match outcome {
                 Some(follows) => return follows,

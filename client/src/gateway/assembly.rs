@@ -8,7 +8,7 @@ use capstan_proto::{
 };
 
 use super::{Condition, Digests, PartInfo, Parts, UploadInfo, UploadName, probe};
-use crate::{Client, Error, Object, ObjectInfo, Result, put::MID_UPLOAD_PATIENCE};
+use crate::{Client, Error, Object, ObjectInfo, Result, put::MID_UPLOAD_TIMEOUT};
 
 /// What a request to complete an upload finds.
 #[derive(Debug)]
@@ -99,7 +99,7 @@ impl Assembled {
         };
         let complete =
             |channel| async move { MultipartsClient::new(channel).complete_multipart(request.clone()).await };
-        let error = match client.leader(MID_UPLOAD_PATIENCE, complete).await {
+        let error = match client.leader(MID_UPLOAD_TIMEOUT, complete).await {
             Ok(reply) => return Ok(ObjectInfo::new(reply.object.unwrap_or_default())),
             Err(error) => error,
         };

@@ -11,7 +11,7 @@ use capstan_proto::{
 use super::{Condition, Description};
 use crate::{
     Access, BucketInfo, Client, Error, ObjectInfo, Result,
-    client::{PATIENCE, check_name, no_such_object},
+    client::{TIMEOUT, check_name, no_such_object},
     info::quoted_name,
 };
 
@@ -20,7 +20,7 @@ impl Client {
     /// Describes a bucket.
     pub async fn bucket(&self, name: &str) -> Result<BucketInfo> {
         let request = &v1::StatBucketRequest { name: name.to_owned() };
-        let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.stat_bucket(request.clone()).await }).await?;
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.stat_bucket(request.clone()).await }).await?;
         Ok(BucketInfo::new(reply.bucket.unwrap_or_default()))
     }
 
@@ -36,7 +36,7 @@ impl Client {
 
     async fn update_bucket(&self, name: &str, public: Option<bool>, cors: Option<Bytes>) -> Result<()> {
         let request = &v1::UpdateBucketRequest { request_id: random_id(), name: name.to_owned(), public, cors };
-        self.catalogue(PATIENCE, |mut rpc| async move { rpc.update_bucket(request.clone()).await }).await.map(drop)
+        self.catalogue(TIMEOUT, |mut rpc| async move { rpc.update_bucket(request.clone()).await }).await.map(drop)
     }
 
     /// Changes whether anyone may read an object.
@@ -62,7 +62,7 @@ impl Client {
         let (bucket, key, condition) = (bucket.to_owned(), key.to_owned(), condition.into_wire());
         let request =
             &v1::UpdateObjectRequest { request_id: random_id(), bucket, key, condition, update: Some(update) };
-        let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.update_object(request.clone()).await }).await?;
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.update_object(request.clone()).await }).await?;
         Ok(reply.object.unwrap_or_default())
     }
 
@@ -80,7 +80,7 @@ impl Client {
             let targets = targets.collect();
             let request = &v1::DeleteObjectsRequest { request_id: random_id(), bucket: bucket.to_owned(), targets };
             let reply =
-                self.catalogue(PATIENCE, |mut rpc| async move { rpc.delete_objects(request.clone()).await }).await?;
+                self.catalogue(TIMEOUT, |mut rpc| async move { rpc.delete_objects(request.clone()).await }).await?;
             let mut refusals = reply.refusals();
             for (key, _) in batch {
                 match names::check_key(key).map(|()| refusals.next()) {

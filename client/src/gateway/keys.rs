@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::time;
-use crate::{Client, Error, Result, client::PATIENCE};
+use crate::{Client, Error, Result, client::TIMEOUT};
 
 /// A key and its rights.
 #[derive(Clone, PartialEq)]
@@ -93,7 +93,7 @@ impl Client {
         }
         let (request, asked_at) = (&v1::GetKeyRequest { access_key: access_key.to_owned() }, Instant::now());
         let get = |channel| async move { KeysClient::new(channel).get_key(request.clone()).await };
-        let key = self.leader(PATIENCE, get).await?.key.map(|key| Arc::new(AccessKey::new(key)));
+        let key = self.leader(TIMEOUT, get).await?.key.map(|key| Arc::new(AccessKey::new(key)));
         Ok(key.inspect(|key| self.shared.keys.insert(key.clone(), asked_at)))
     }
 
@@ -102,20 +102,20 @@ impl Client {
         let (name, buckets) = (name.to_owned(), buckets.to_vec());
         let request = &v1::CreateKeyRequest { request_id: random_id(), name, buckets, read_only };
         let create = |channel| async move { KeysClient::new(channel).create_key(request.clone()).await };
-        let key = self.leader(PATIENCE, create).await?.key;
+        let key = self.leader(TIMEOUT, create).await?.key;
         key.map(AccessKey::new).ok_or_else(|| Error::Other("the key was removed as soon as it was made".to_owned()))
     }
 
     /// All keys by name, without their secrets.
     pub async fn keys(&self) -> Result<Vec<AccessKey>> {
         let list = |channel| async move { KeysClient::new(channel).list_keys(v1::ListKeysRequest {}).await };
-        Ok(self.leader(PATIENCE, list).await?.keys.into_iter().map(AccessKey::new).collect())
+        Ok(self.leader(TIMEOUT, list).await?.keys.into_iter().map(AccessKey::new).collect())
     }
 
     /// Removes a key, given its name or its access key.
     pub async fn delete_key(&self, name: &str) -> Result<()> {
         let request = &v1::DeleteKeyRequest { request_id: random_id(), name: name.to_owned() };
         let delete = |channel| async move { KeysClient::new(channel).delete_key(request.clone()).await };
-        self.leader(PATIENCE, delete).await.map(drop)
+        self.leader(TIMEOUT, delete).await.map(drop)
     }
 }

@@ -3,7 +3,7 @@
 use capstan_proto::v1::{CheckLinkRequest, CheckLinkResponse, LinkInfo};
 use tonic::{Code, Response};
 
-use crate::{Client, Result, client::PATIENCE};
+use crate::{Client, Result, client::TIMEOUT};
 
 #[doc(hidden)]
 impl Client {
@@ -19,7 +19,7 @@ impl Client {
 
     async fn check_link(&self, link: Option<LinkInfo>) -> Result<CheckLinkResponse> {
         let request = &CheckLinkRequest { link };
-        self.catalogue(PATIENCE, |mut rpc| async move {
+        self.catalogue(TIMEOUT, |mut rpc| async move {
             match rpc.check_link(request.clone()).await {
                 // Nothing can be revoked while a coordinator runs release 0.1.0.
                 Err(status) if status.code() == Code::Unimplemented => Ok(Response::new(CheckLinkResponse::default())),

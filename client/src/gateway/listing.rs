@@ -6,7 +6,7 @@ use capstan_proto::{
 };
 
 use super::UploadInfo;
-use crate::{Client, ObjectInfo, Result, client::PATIENCE};
+use crate::{Client, ObjectInfo, Result, client::TIMEOUT};
 
 /// Which page to list.
 #[derive(Clone, Debug, Default)]
@@ -53,7 +53,7 @@ impl Client {
     /// A page of a bucket's objects.
     pub async fn list_page(&self, bucket: &str, listing: &Listing) -> Result<Page<ObjectInfo>> {
         let request = &listing.request(bucket);
-        let reply = self.catalogue(PATIENCE, |mut rpc| async move { rpc.list_objects(request.clone()).await }).await?;
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.list_objects(request.clone()).await }).await?;
         let objects = reply.objects.into_iter().map(ObjectInfo::new).collect();
         Ok(listing.page(objects, reply.prefixes, reply.truncated, |object| &object.key))
     }
@@ -68,7 +68,7 @@ impl Client {
     ) -> Result<Page<UploadInfo>> {
         let request = &v1::ListMultipartsRequest { page: Some(listing.request(bucket)), after_id };
         let list = |channel| async move { MultipartsClient::new(channel).list_multiparts(request.clone()).await };
-        let reply = self.leader(PATIENCE, list).await?;
+        let reply = self.leader(TIMEOUT, list).await?;
         let uploads = reply.uploads.into_iter().map(UploadInfo::new).collect();
         Ok(listing.page(uploads, reply.prefixes, reply.truncated, |upload| &upload.name.key))
     }

@@ -12,8 +12,8 @@ use tokio::io::AsyncRead;
 use super::{Description, Digests, Fields, time};
 use crate::{
     Client, Error, Object, ObjectInfo, Result,
-    client::{PATIENCE, check_name},
-    put::{MID_UPLOAD_PATIENCE, Upload},
+    client::{TIMEOUT, check_name},
+    put::{MID_UPLOAD_TIMEOUT, Upload},
 };
 
 /// Names a multipart upload.
@@ -141,7 +141,7 @@ impl Client {
         let (description, bucket, key) = (Some(description.for_key(key)?), bucket.to_owned(), key.to_owned());
         let request = &v1::CreateMultipartRequest { request_id: random_id(), bucket, key, description, notes };
         let create = |channel| async move { MultipartsClient::new(channel).create_multipart(request.clone()).await };
-        let id = self.leader(PATIENCE, create).await?.id;
+        let id = self.leader(TIMEOUT, create).await?.id;
         Ok(UploadName { bucket: request.bucket.clone(), key: request.key.clone(), id })
     }
 
@@ -170,7 +170,7 @@ impl Client {
     pub async fn list_parts(&self, upload: &UploadName, after: u32, limit: u32) -> Result<Parts> {
         let request = &v1::ListPartsRequest { name: upload.to_wire(), after, limit: limit.min(MAX_LIST_OBJECTS) };
         let list = |channel| async move { MultipartsClient::new(channel).list_parts(request.clone()).await };
-        let v1::ListPartsResponse { upload, parts, truncated } = self.leader(PATIENCE, list).await?;
+        let v1::ListPartsResponse { upload, parts, truncated } = self.leader(TIMEOUT, list).await?;
         let part = |part: v1::StoredPart| PartInfo::new(part.number, ObjectInfo::new(part.content.unwrap_or_default()));
         let parts = parts.into_iter().map(part).collect();
         Ok(Parts { upload: UploadInfo::new(upload.unwrap_or_default()), parts, truncated })
@@ -180,7 +180,7 @@ impl Client {
     pub async fn abort_multipart(&self, upload: &UploadName) -> Result<()> {
         let request = &v1::AbortMultipartRequest { request_id: random_id(), name: upload.to_wire() };
         let abort = |channel| async move { MultipartsClient::new(channel).abort_multipart(request.clone()).await };
-        self.leader(MID_UPLOAD_PATIENCE, abort).await.map(drop)
+        self.leader(MID_UPLOAD_TIMEOUT, abort).await.map(drop)
     }
 }
 

@@ -19,9 +19,9 @@ use super::{PartInfo, UploadName};
 use crate::{Client, Error, Result, client::blocking, media, put::END_BYTES};
 
 /// After this only the ends are read, as for an upload from a pipe.
-const MIDDLE_PATIENCE: Duration = Duration::from_secs(5);
+const MIDDLE_TIMEOUT: Duration = Duration::from_secs(5);
 /// S3's clients wait a minute for the answer.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 /// No longer read goes ahead of bulk work.
 const MOST_READ_BYTES: u64 = MIB as u64;
 
@@ -63,7 +63,7 @@ impl Joined {
         let range = start..start + (wanted as u64).clamp(CHUNK_BYTES.into(), MOST_READ_BYTES);
         let read = async { part.open(&self.client, &self.upload)?.read(range).await?.bytes().await };
         let late = |_| Err(Error::Unavailable("the parts could not be read in time; try again".to_owned()));
-        timeout_at(self.began + PATIENCE, read).await.unwrap_or_else(late)
+        timeout_at(self.began + TIMEOUT, read).await.unwrap_or_else(late)
     }
 
     fn buffered(&self) -> &[u8] {
@@ -76,7 +76,7 @@ impl Read for Joined {
     /// Fills the buffer, so that a long index is not cut off part of the way through.
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let is_middle = self.position >= END_BYTES && self.position.saturating_add(END_BYTES) < self.size;
-        if is_middle && buffer.len() as u64 <= MOST_READ_BYTES && self.began.elapsed() > MIDDLE_PATIENCE {
+        if is_middle && buffer.len() as u64 <= MOST_READ_BYTES && self.began.elapsed() > MIDDLE_TIMEOUT {
             return Err(io::ErrorKind::TimedOut.into());
         }
         let mut filled = 0;

@@ -18,10 +18,10 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::{Client, Error, Result, permits::Permit};
 
 /// An upload under way is worth more waiting than one not begun.
-pub(crate) const MID_UPLOAD_PATIENCE: Duration = Duration::from_secs(15);
+pub(crate) const MID_UPLOAD_TIMEOUT: Duration = Duration::from_secs(15);
 /// On a disk full of streams, writes get only a small share. A dead node is noticed far sooner, by
 /// its connection.
-const WRITE_PATIENCE: Duration = Duration::from_secs(300);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(300);
 const AVOID_TIME: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
@@ -50,10 +50,10 @@ impl BlockWriter {
 
     /// Disks for `count` blocks from `first`, or for the copies of one beyond those that it `has`.
     pub(super) async fn place(&self, first: BlockId, count: u32, has: &[u32]) -> Result<Vec<v1::Placement>> {
-        let ask = async |avoid_disk_ids, patience| {
+        let ask = async |avoid_disk_ids, time_limit| {
             let (blob_id, first_index, have_disk_ids) = (first.blob.0, first.index, has.to_vec());
             let request = &v1::PlaceBlocksRequest { blob_id, first_index, count, avoid_disk_ids, have_disk_ids };
-            self.client.catalogue(patience, |mut rpc| async move { rpc.place_blocks(request.clone()).await }).await
+            self.client.catalogue(time_limit, |mut rpc| async move { rpc.place_blocks(request.clone()).await }).await
         };
         let avoided = self.avoided();
         let elsewhere = if avoided.is_empty() { None } else { ask(avoided, RETRY_PAUSE * 8).await.ok() };
@@ -61,7 +61,7 @@ impl BlockWriter {
             Some(reply) => reply,
             // There may be nowhere else, and the disk that failed may be back.
             None => {
-                let reply = ask(Vec::new(), MID_UPLOAD_PATIENCE).await?;
+                let reply = ask(Vec::new(), MID_UPLOAD_TIMEOUT).await?;
                 // Or every block would wait like this one, while nodes restart in turn.
                 self.failed_at.lock().retain(|disk, _| !reply.placements.iter().any(|it| it.disk_ids.contains(disk)));
                 reply
@@ -93,7 +93,7 @@ impl BlockWriter {
             let Some(failure) = last_failure else { return Ok(record) };
             match failing_since {
                 None => failing_since = Some(Instant::now()),
-                Some(since) if since.elapsed() < patience_for(&failure) => sleep(RETRY_PAUSE).await,
+                Some(since) if since.elapsed() < timeout_for(&failure) => sleep(RETRY_PAUSE).await,
                 Some(_) => return Err(Error::from_failure(failure)),
             }
             targets = self.place(id, 1, &record.disk_ids).await?.pop().unwrap_or_default().disk_ids;
@@ -108,12 +108,12 @@ impl BlockWriter {
                 v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length, permit: self.permit.bytes() };
             blocks::write(connection, header, data, checksum).await
         };
-        timeout(WRITE_PATIENCE, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;
+        timeout(WRITE_TIMEOUT, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;
         Ok(())
     }
 }
 
-fn patience_for(failure: &Failure) -> Duration {
+fn timeout_for(failure: &Failure) -> Duration {
     // A full disk will not be back in a moment, as a restarting node may.
-    if failure.reason == Reason::NoSpace { RETRY_PAUSE * 8 } else { MID_UPLOAD_PATIENCE * 2 }
+    if failure.reason == Reason::NoSpace { RETRY_PAUSE * 8 } else { MID_UPLOAD_TIMEOUT * 2 }
 }

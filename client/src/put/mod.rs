@@ -12,7 +12,7 @@ use capstan_proto::{limits::MAX_BITS_PER_SECOND, names, units::BitRate, v1};
 use tokio::io::AsyncRead;
 
 pub(crate) use self::{
-    block::MID_UPLOAD_PATIENCE,
+    block::MID_UPLOAD_TIMEOUT,
     ends::{END_BYTES, Ends},
     upload::Upload,
 };

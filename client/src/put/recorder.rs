@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::MID_UPLOAD_PATIENCE;
+use super::MID_UPLOAD_TIMEOUT;
 use crate::{Client, Error, Result};
 
 /// New blocks are recorded this often. Most uploads end sooner, and cost no call.
@@ -107,7 +107,7 @@ impl Recorder {
         };
         let request = &request;
         let call = |channel| async move { CatalogueClient::new(channel).record_blocks(request.clone()).await };
-        let reply = self.client.shared.coordinators.call(MID_UPLOAD_PATIENCE, call).await?;
+        let reply = self.client.shared.coordinators.call(MID_UPLOAD_TIMEOUT, call).await?;
         let mut state = self.state.lock();
         state.recorded = state.recorded.max(end);
         state.durable = state.durable.split_off(&(end - end % PAGE_BLOCKS));

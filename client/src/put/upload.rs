@@ -16,12 +16,12 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    block::{BlockWriter, MID_UPLOAD_PATIENCE},
+    block::{BlockWriter, MID_UPLOAD_TIMEOUT},
     recorder::Recorder,
 };
 use crate::{
     Client, Error, ObjectInfo, Result,
-    client::{PATIENCE, blocking, joined},
+    client::{TIMEOUT, blocking, joined},
     session::Hold,
 };
 
@@ -32,7 +32,7 @@ const FILE_IN_FLIGHT_BYTES: u32 = 56 * MIB;
 const MAX_IN_FLIGHT_BLOCKS: u32 = 32;
 /// Few enough that a long upload notices disks that come, go or fill.
 const PLACEMENT_BATCH: u32 = 96;
-const ABORT_PATIENCE: Duration = Duration::from_secs(2);
+const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Progress = Arc<dyn Fn(u64) + Send + Sync>;
 
@@ -63,8 +63,7 @@ impl Upload {
         request: &v1::BeginUploadRequest,
         on_progress: Option<Progress>,
     ) -> Result<Self> {
-        let begun =
-            client.catalogue(PATIENCE, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
+        let begun = client.catalogue(TIMEOUT, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
         client.shared.nodes.learn(&begun.disks);
         let (recorder, _recording) = Recorder::start(client.clone(), BlobId(begun.blob_id));
         Ok(Self {
@@ -206,7 +205,7 @@ impl Upload {
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
         let reply = self
             .client
-            .catalogue(MID_UPLOAD_PATIENCE, |mut rpc| async move { rpc.commit_upload(request.clone()).await });
+            .catalogue(MID_UPLOAD_TIMEOUT, |mut rpc| async move { rpc.commit_upload(request.clone()).await });
         let object = reply.await?.object.unwrap_or_default();
         self.is_committed = true;
         Ok(ObjectInfo::new(v1::Object { metadata: request.metadata.clone(), ..object }))
@@ -221,7 +220,7 @@ impl Drop for Upload {
         {
             let (client, request) = (self.client.clone(), v1::AbortUploadRequest { blob_id: self.blob.0 });
             runtime.spawn(async move {
-                client.catalogue(ABORT_PATIENCE, |mut rpc| async move { rpc.abort_upload(request).await }).await
+                client.catalogue(ABORT_TIMEOUT, |mut rpc| async move { rpc.abort_upload(request).await }).await
             });
         }
     }

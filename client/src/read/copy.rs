@@ -114,9 +114,9 @@ impl CopyRead {
 
     /// Further data, perhaps none yet.
     pub(super) async fn next_data(&mut self, has_alternative: bool) -> Result<Vec<Bytes>, Failure> {
-        let patience = if has_alternative { READ_SILENCE } else { DEAD_SILENCE };
+        let time_limit = if has_alternative { READ_SILENCE } else { DEAD_SILENCE };
         let reply = async {
-            let reply = timeout(patience, self.replies.message()).await.map_err(|_| silent())??;
+            let reply = timeout(time_limit, self.replies.message()).await.map_err(|_| silent())??;
             Ok(self.check(reply)?.data)
         };
         reply.await.inspect_err(|failure| distrust_for(&self.client, self.disk, failure))

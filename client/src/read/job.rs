@@ -26,10 +26,10 @@ use crate::{
 };
 
 /// How long a read goes on trying while no copy answers: time enough for a node to restart.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(20);
-const MAP_PATIENCE: Duration = Duration::from_secs(1);
-const URGENT_ROUTE_PATIENCE: Duration = Duration::from_millis(25);
-const ROUTE_PATIENCE: Duration = Duration::from_millis(100);
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(20);
+const MAP_TIMEOUT: Duration = Duration::from_secs(1);
+const URGENT_ROUTE_TIMEOUT: Duration = Duration::from_millis(25);
+const ROUTE_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// What a read is owed.
 #[derive(Clone, Copy)]
@@ -90,13 +90,13 @@ impl Job {
             if is_lost && is_map_confirmed {
                 return Err(Error::Damaged(self.explain("are damaged or missing in every copy", &block, &failures)));
             }
-            if failing_since.get_or_insert_with(Instant::now).elapsed() > OUTAGE_PATIENCE {
+            if failing_since.get_or_insert_with(Instant::now).elapsed() > OUTAGE_TIMEOUT {
                 return Err(Error::Unavailable(self.explain("cannot be read", &block, &failures)));
             }
             // The copies may have moved, or their nodes changed address.
             let age = if is_lost { Duration::ZERO } else { map::SUSPECT_AGE };
-            let patience = if is_lost { MAP_PATIENCE } else { RETRY_PAUSE };
-            match timeout(patience, self.object.refresh_map(age)).await {
+            let time_limit = if is_lost { MAP_TIMEOUT } else { RETRY_PAUSE };
+            match timeout(time_limit, self.object.refresh_map(age)).await {
                 Ok(Err(gone @ Error::NoSuchObject(_))) => return Err(gone),
                 refreshed => is_map_confirmed = is_lost && matches!(refreshed, Ok(Ok(()))),
             }
@@ -142,7 +142,7 @@ impl Job {
                 bulk: class == ReadClass::Bulk,
                 priority: is_matched.then_some(v1::Priority { due_ms, first: is_awaited || is_scan }),
             };
-            match shared.router.route(read, if is_awaited { URGENT_ROUTE_PATIENCE } else { ROUTE_PATIENCE }).await {
+            match shared.router.route(read, if is_awaited { URGENT_ROUTE_TIMEOUT } else { ROUTE_TIMEOUT }).await {
                 Some(route) => copies = route,
                 None => shared.nodes.sort_by_queue(&mut copies),
             }

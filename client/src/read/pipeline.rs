@@ -11,7 +11,7 @@ use std::{
 use bytes::Bytes;
 use capstan_proto::{
     limits::{MAX_BLOCK_BYTES, PIECE_BYTES},
-    timing::{DELIVERY_MARGIN, PREROLL, START_PATIENCE},
+    timing::{DELIVERY_MARGIN, PREROLL, START_TIMEOUT},
     v1::{self, ReadClass},
 };
 use tokio::time::Instant;
@@ -247,10 +247,10 @@ impl Pipeline {
         let lease = self.turn().and_then(|turn| Some((turn.lease_id()?, turn.lane_rate())));
         let due_in = self.clock.time_until(distance, now);
         let (class, time_left) = match self.service {
-            Service::Prompt => (ReadClass::Prompt, START_PATIENCE),
+            Service::Prompt => (ReadClass::Prompt, START_TIMEOUT),
             _ if lease.is_none() => (ReadClass::Bulk, BULK_DEADLINE),
             _ if self.clock.has_started() => (ReadClass::Stream, due_in.saturating_sub(DELIVERY_MARGIN)),
-            _ if due_in < PREROLL => (ReadClass::Start, START_PATIENCE),
+            _ if due_in < PREROLL => (ReadClass::Start, START_TIMEOUT),
             _ => return None,
         };
         let is_matched = lease.is_some() && self.turn().is_some_and(Turn::is_matched);

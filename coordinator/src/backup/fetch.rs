@@ -28,7 +28,7 @@ use crate::{
     maintenance::Nodes,
 };
 
-const FETCH_PATIENCE: Duration = Duration::from_secs(30);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why a file cannot be restored.
 #[derive(Debug, thiserror::Error)]
@@ -181,7 +181,7 @@ async fn download(
     let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(dir).map_err(unwritable())?);
     let request = FetchBackupRequest { label: Some(label) };
     let rpc = |channel| async move { VaultClient::new(channel).fetch_backup(request).await };
-    let mut incoming = match async { Incoming::open(nodes.call(address, FETCH_PATIENCE, rpc).await?).await }.await {
+    let mut incoming = match async { Incoming::open(nodes.call(address, FETCH_TIMEOUT, rpc).await?).await }.await {
         Ok(incoming) => incoming,
         Err(failure) => return Ok(Err(failure)),
     };

@@ -35,7 +35,7 @@ const REST_FACTOR: u32 = 20;
 const STALE_INTERVALS: u32 = 3;
 const LEAST_STALENESS: Duration = Duration::from_secs(5);
 /// A node is given this, and a second for each MiB.
-const STORE_PATIENCE: Duration = Duration::from_secs(30);
+const STORE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a leader knows of the backups on the nodes.
 #[derive(Default)]
@@ -219,9 +219,9 @@ impl Keeper<'_> {
                 && sender.send(piece).await.is_ok()
             {}
         };
-        let patience = STORE_PATIENCE + Duration::from_secs(label.length / u64::from(MIB));
+        let time_limit = STORE_TIMEOUT + Duration::from_secs(label.length / u64::from(MIB));
         let rpc = |channel| async { VaultClient::new(channel).store_backup(ReceiverStream::new(receiver)).await };
-        let mut call = pin!(self.nodes.call(address, patience, rpc));
+        let mut call = pin!(self.nodes.call(address, time_limit, rpc));
         tokio::select! {
             outcome = &mut call => outcome.map(drop),
             () = feed => call.await.map(drop),

@@ -28,7 +28,7 @@ use tokio::task::spawn_blocking;
 
 use crate::{catalogue::queries, leader::Leader, maintenance::Nodes};
 
-const GREETING_PATIENCE: Duration = Duration::from_secs(3);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 const GREETINGS_AT_ONCE: usize = 64;
 /// A generation is a time. One further ahead than a thousand years is false, and might leave no later one to recover to.
 const MAX_GENERATION_LEAD_MS: u64 = 1000 * 365 * 24 * 3600 * 1000;
@@ -59,7 +59,7 @@ fn measure(mut label: BackupLabel, mut file: &File) -> io::Result<BackupLabel> {
 
 async fn greet(nodes: &Nodes, address: &str, request: GreetRequest) -> Result<GreetResponse, Failure> {
     let rpc = |channel| async { VaultClient::new(channel).greet(request).await };
-    let answer = nodes.call(address, GREETING_PATIENCE, rpc).await?;
+    let answer = nodes.call(address, GREETING_TIMEOUT, rpc).await?;
     if answer.generation > unix_ms() + MAX_GENERATION_LEAD_MS {
         return Err(Failure::invalid(format!("it tells of generation {}, which cannot be", answer.generation)));
     }

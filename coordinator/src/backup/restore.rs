@@ -17,7 +17,7 @@ use futures::future::join_all;
 use tokio::task::spawn_blocking;
 
 use super::{
-    GREETING_PATIENCE, ask_all,
+    GREETING_TIMEOUT, ask_all,
     fetch::{self, Checked},
     history, unix_ms,
 };
@@ -155,7 +155,7 @@ async fn check_alone(peers: &Nodes, mut addresses: BTreeSet<String>, own: &str) 
     addresses.remove(own);
     let ask = |address: String| async move {
         let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
-        let is_running = peers.call(&address, GREETING_PATIENCE, list).await.is_ok();
+        let is_running = peers.call(&address, GREETING_TIMEOUT, list).await.is_ok();
         is_running.then_some(address)
     };
     let running = join_all(addresses.into_iter().map(ask)).await.into_iter().flatten().next();

@@ -30,10 +30,10 @@ pub(crate) const MAX_COMMAND_BYTES: usize = 2 * MIB as usize;
 pub(super) const MAX_REQUESTS: usize = 4096;
 const BYTES_PER_PERMIT: usize = 8 << 10;
 /// The replica gives up on a request sooner; this covers a disk that hangs.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// Enough to write out the largest catalogue.
-const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(1800);
-const LISTING_PATIENCE: Duration = Duration::from_secs(2);
+const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(1800);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// This coordinator's member of the Raft group. Clones share it.
 #[derive(Clone)]
@@ -92,7 +92,7 @@ impl Consensus {
             self.inbox.deliver(Input::Copy(ticket)).await;
             answer.await.map_err(|_| stopping())?
         };
-        timeout(SNAPSHOT_PATIENCE, taken).await.map_err(|_| hung())?
+        timeout(SNAPSHOT_TIMEOUT, taken).await.map_err(|_| hung())?
     }
 
     /// The term in which this member leads, once it has applied all that earlier leaders committed.
@@ -141,7 +141,7 @@ impl Consensus {
         }
         self.ask(Request::AddMember { id, address: address.clone() }).await?;
         // So that whoever copies the cluster file next finds the new member in it.
-        let _ = timeout(LISTING_PATIENCE, self.listed.clone().wait_for(|listed| listed.contains(&address))).await;
+        let _ = timeout(LISTING_TIMEOUT, self.listed.clone().wait_for(|listed| listed.contains(&address))).await;
         Ok(())
     }
 
@@ -161,7 +161,7 @@ impl Consensus {
         if !self.inbox.offer(Input::Request(request, reply)) {
             return Err(busy());
         }
-        timeout(PATIENCE, answer).await.map_err(|_| hung())?.map_err(|_| stopping())?
+        timeout(TIMEOUT, answer).await.map_err(|_| hung())?.map_err(|_| stopping())?
     }
 }
 

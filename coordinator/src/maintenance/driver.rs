@@ -20,8 +20,8 @@ const IDLE_STEP: Duration = Duration::from_millis(100);
 const REST_DIVISOR: u32 = 4;
 const LEAST_REST: Duration = Duration::from_millis(2);
 /// A move may have to wait for a disk that viewers keep busy.
-const COPY_PATIENCE: Duration = Duration::from_secs(120);
-const CALL_PATIENCE: Duration = Duration::from_secs(30);
+const COPY_TIMEOUT: Duration = Duration::from_secs(120);
+const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_after: Duration) {
     let number = term.number;
@@ -90,16 +90,16 @@ async fn carry_out(action: Action, leader: &Leader, nodes: &Nodes) -> Result<Don
         Action::Copy(address, request) => {
             let kind = if request.repair { "repair" } else { "move" };
             let rpc = |channel| async { UpkeepClient::new(channel).copy_block(request).await };
-            let answer = nodes.call(&address, COPY_PATIENCE, rpc).await;
+            let answer = nodes.call(&address, COPY_TIMEOUT, rpc).await;
             (kind, answer.map(|response| Done::Copy { copied_bytes: response.copied_bytes }))
         }
         Action::Drop(address, request) => {
             let rpc = |channel| async { UpkeepClient::new(channel).drop_blocks(request).await };
-            ("drop", nodes.call(&address, CALL_PATIENCE, rpc).await.map(|_| Done::Drop))
+            ("drop", nodes.call(&address, CALL_TIMEOUT, rpc).await.map(|_| Done::Drop))
         }
         Action::List(address, request) => {
             let rpc = |channel| async move { UpkeepClient::new(channel).list_blocks(request).await };
-            ("list", nodes.call(&address, CALL_PATIENCE, rpc).await.map(Done::List))
+            ("list", nodes.call(&address, CALL_TIMEOUT, rpc).await.map(Done::List))
         }
         Action::Commit(change) => ("commit", leader.change(change).await.map(|_| Done::Commit)),
     };

@@ -29,14 +29,14 @@ impl Nodes {
     pub(crate) async fn call<T, F>(
         &self,
         address: &str,
-        patience: Duration,
+        time_limit: Duration,
         rpc: impl FnOnce(Channel) -> F,
     ) -> Result<T, Failure>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let silent = |_| Failure::unavailable(format!("the node at {address} did not answer in time"));
-        Ok(timeout(patience, rpc(self.channel(address)?)).await.map_err(silent)??.into_inner())
+        Ok(timeout(time_limit, rpc(self.channel(address)?)).await.map_err(silent)??.into_inner())
     }
 
     fn channel(&self, address: &str) -> Result<Channel, Failure> {

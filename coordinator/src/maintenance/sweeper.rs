@@ -18,7 +18,7 @@ use crate::{
     leader::{Leader, Term},
 };
 
-const DELETE_PATIENCE: Duration = Duration::from_secs(60);
+const DELETE_TIMEOUT: Duration = Duration::from_secs(60);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Sweeper<'a> {
@@ -69,7 +69,7 @@ impl<'a> Sweeper<'a> {
 async fn delete(nodes: Nodes, address: String, request: DeleteBlobsRequest, end: u64) -> (DiskId, Option<u64>) {
     let disk = DiskId(request.disk_id);
     let rpc = |channel| async { BlocksClient::new(channel).delete_blobs(request).await };
-    let Err(complaint) = nodes.call(&address, DELETE_PATIENCE, rpc).await else { return (disk, Some(end)) };
+    let Err(complaint) = nodes.call(&address, DELETE_TIMEOUT, rpc).await else { return (disk, Some(end)) };
     tracing::debug!(%disk, "cannot free space on the disk yet: {complaint}");
     metrics::counter!(super::gauges::FAILED_SWEEPS).increment(1);
     sleep(RETRY_PAUSE).await;

@@ -12,7 +12,7 @@ const SEAT_COUNTS: [u32; 2] = [3, 5];
 /// Every running machine makes an offer within this time.
 pub(super) const OFFER_LIFE: Duration = Duration::from_secs(3);
 /// How long others wait for a machine that was given a seat, and of which the leader hears nothing.
-pub(super) const JOIN_PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const JOIN_TIMEOUT: Duration = Duration::from_secs(30);
 const MACHINE_MEMORY: Duration = Duration::from_secs(120);
 
 /// The cluster as its leader sees it.
@@ -136,7 +136,7 @@ impl Seating {
         } else if !member.reachable && self.machines.get(&owner).is_some_and(|it| it.member_id != member.id) {
             Some(Cause::Erased)
         } else if !member.voter {
-            is_silent_for(JOIN_PATIENCE).then_some(Cause::NeverJoined)
+            is_silent_for(JOIN_TIMEOUT).then_some(Cause::NeverJoined)
         } else if is_silent_for(self.repair_after) && self.standbys(facts).next().is_some() && !self.is_filling(facts) {
             Some(Cause::Silent)
         } else {
@@ -186,7 +186,7 @@ impl Seating {
 
     /// Whether a coordinator is on its way to a vote.
     fn is_filling(&self, facts: &Facts) -> bool {
-        let is_awaited = |it: &Machine| it.is_joining && it.seated.is_some_and(|at| facts.now - at < JOIN_PATIENCE);
+        let is_awaited = |it: &Machine| it.is_joining && it.seated.is_some_and(|at| facts.now - at < JOIN_TIMEOUT);
         self.machines.values().any(is_awaited) || facts.members.iter().any(|member| !member.voter && member.reachable)
     }
 }

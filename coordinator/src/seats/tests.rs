@@ -4,7 +4,7 @@ use capstan_proto::v1::{Member, OfferSeatRequest, SeatPlan};
 
 use super::{
     Facts, Seating,
-    seating::{Cause, JOIN_PATIENCE},
+    seating::{Cause, JOIN_TIMEOUT},
 };
 
 const REPAIR_AFTER: Duration = Duration::from_secs(60);
@@ -160,6 +160,6 @@ fn a_revoked_or_erased_coordinator_goes_at_once_but_never_with_the_quorum() {
 fn a_machine_that_cannot_be_reached_gives_way_to_the_next() {
     let mut room = Room::of(1);
     room.machines.extend([true, false, false].map(|is_walled| Machine { is_walled, ..Machine::default() }));
-    assert_eq!(room.run(JOIN_PATIENCE + MOMENT), [0, 2, 3]);
+    assert_eq!(room.run(JOIN_TIMEOUT + MOMENT), [0, 2, 3]);
     assert_eq!((room.members.len(), room.causes), (3, vec![Cause::NeverJoined]));
 }

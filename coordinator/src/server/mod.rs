@@ -57,7 +57,7 @@ use crate::{
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
-const LISTING_PATIENCE: Duration = Duration::from_secs(2);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A running coordinator.
 pub struct Coordinator {
@@ -290,7 +290,7 @@ async fn live(
             spawn_blocking(move || folder.record(Stage::Member)).await??;
         }
         let mut listed = running.listed.subscribe();
-        let _ = timeout(LISTING_PATIENCE, listed.wait_for(|listed| listed.contains(&announcer.address))).await;
+        let _ = timeout(LISTING_TIMEOUT, listed.wait_for(|listed| listed.contains(&announcer.address))).await;
         // One of several that resumes may be needed for the quorum that it would be asking.
         if folder.stage == Stage::Joining || running.consensus.status().borrow().leads_alone {
             follower.enrol().await;

@@ -24,7 +24,7 @@ use crate::{
 const FORECAST_RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
 /// The first protocol whose nodes keep checkpoints.
 const CHECKPOINT_PROTOCOL: u32 = 2;
-const CENSUS_PATIENCE: Duration = Duration::from_millis(500);
+const CENSUS_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct ClusterService {
     leader: Leader,
@@ -110,7 +110,7 @@ impl Cluster for ClusterService {
         let term = self.leader.term().await?;
         term.settle().await;
         // A large library takes longer to count, and then the last count has to do.
-        let progress = term.await_count(term.ask_for_count(), CENSUS_PATIENCE).await;
+        let progress = term.await_count(term.ask_for_count(), CENSUS_TIMEOUT).await;
         let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
         let members = self.leader.consensus.members();
         let mut response = status::describe(members, &term.fleet.snapshot(), totals, &usage, &progress, Instant::now());

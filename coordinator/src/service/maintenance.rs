@@ -31,8 +31,8 @@ use crate::{
     placement,
 };
 
-const COUNT_PATIENCE: Duration = Duration::from_secs(2);
-const NODE_PATIENCE: Duration = Duration::from_secs(20);
+const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
+const NODE_TIMEOUT: Duration = Duration::from_secs(20);
 const HALF_LIVES_MS: RangeInclusive<u64> = 1000..=366 * 24 * 3600 * 1000;
 
 pub(crate) struct MaintenanceService {
@@ -136,7 +136,7 @@ impl Maintenance for MaintenanceService {
         let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
         let _alone = self.one_at_a_time.lock().await;
         await_news(&term).await;
-        let progress = term.await_count(term.ask_for_count(), COUNT_PATIENCE).await;
+        let progress = term.await_count(term.ask_for_count(), COUNT_TIMEOUT).await;
         let (command, lost_blocks) =
             guards::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
         if keep_running_nodes {
@@ -192,7 +192,7 @@ impl Maintenance for MaintenanceService {
                 CountMark { term: term.number, count: term.ask_for_count() }
             }
         };
-        let progress = term.await_count(since.count, COUNT_PATIENCE).await;
+        let progress = term.await_count(since.count, COUNT_TIMEOUT).await;
         let is_fresh = progress.answers >= since.count;
         let mut settled = is_fresh && progress.is_settled;
         if settled {
@@ -229,7 +229,7 @@ impl Maintenance for MaintenanceService {
         let swept_to = self.leader.query(move |view| guards::swept_to(view, DiskId(disk_id))).await?;
         let listing = ListBlocksRequest { disk_id, start, damaged_only: false };
         let list = |channel| async move { UpkeepClient::new(channel).list_blocks(listing).await };
-        let ListBlocksResponse { blocks, next } = self.nodes.call(&address, NODE_PATIENCE, list).await?;
+        let ListBlocksResponse { blocks, next } = self.nodes.call(&address, NODE_TIMEOUT, list).await?;
         // An upload is in the catalogue before its first block is written, so this later read knows every live one.
         let unknown = self.leader.query(move |view| guards::unknown_among(view, &blocks, swept_to)).await?;
         let blob_ids: BTreeSet<_> = unknown.iter().filter_map(|block| Some(block.name?.blob_id)).collect();
@@ -237,7 +237,7 @@ impl Maintenance for MaintenanceService {
             tracing::info!(disk_id, blobs = blob_ids.len(), "discarding unknown blobs, as the operator asks");
             let deletion = DeleteBlobsRequest { disk_id, blob_ids: blob_ids.into_iter().collect() };
             let delete = |channel| async { BlocksClient::new(channel).delete_blobs(deletion).await };
-            self.nodes.call(&address, NODE_PATIENCE, delete).await?;
+            self.nodes.call(&address, NODE_TIMEOUT, delete).await?;
         }
         let bytes = unknown.iter().map(|block| u64::from(block.length)).sum();
         answer(FindUnknownResponse { blocks: unknown.len() as u64, bytes, next })

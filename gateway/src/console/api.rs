@@ -22,7 +22,7 @@ use super::{
 
 /// Calls in progress, apart from uploads and the status. Others wait their turn.
 const MAX_CALLS: usize = 8;
-const CALL_PATIENCE: Duration = Duration::from_secs(20);
+const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(super) struct Api {
     guard: Guard,
@@ -73,7 +73,7 @@ impl Api {
             ("PUT", "object") => self.uploads.store(&arguments, body).await?,
             _ => {
                 let late = |_| Refusal::unavailable("the cluster did not answer in time; try again");
-                timeout(CALL_PATIENCE, self.call(method, call, &arguments)).await.map_err(late)??
+                timeout(CALL_TIMEOUT, self.call(method, call, &arguments)).await.map_err(late)??
             }
         };
         Ok(json_reply(&answer))

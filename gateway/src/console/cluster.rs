@@ -13,8 +13,8 @@ use capstan_proto::{
 };
 
 /// Short, since the page should soon say that there is no leader.
-const STATUS_PATIENCE: Duration = Duration::from_secs(3);
-const CHANGE_PATIENCE: Duration = Duration::from_secs(8);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(8);
 
 #[derive(Clone)]
 pub(super) struct Leader(Coordinators);
@@ -26,7 +26,7 @@ impl Leader {
 
     pub(super) async fn status(&self) -> Result<GetStatusResponse, Failure> {
         let ask = |channel| async { ClusterClient::new(channel).get_status(GetStatusRequest::default()).await };
-        let status = self.0.call(STATUS_PATIENCE, ask).await?;
+        let status = self.0.call(STATUS_TIMEOUT, ask).await?;
         // A console may outlive every coordinator that its cluster file names.
         self.0.learn(status.members.iter().map(|member| member.address.as_str()));
         Ok(status)
@@ -38,7 +38,7 @@ impl Leader {
                 .drain_disks(DrainDisksRequest { disk_ids: vec![disk_id], cancel, replacement_id: 0 })
                 .await
         };
-        self.0.call(CHANGE_PATIENCE, ask).await?;
+        self.0.call(CHANGE_TIMEOUT, ask).await?;
         tracing::info!(disk_id, cancel, "the console changed a disk's drain");
         Ok(())
     }
@@ -47,7 +47,7 @@ impl Leader {
         let ask = |channel| async move {
             MaintenanceClient::new(channel).pause_rebalance(PauseRebalanceRequest { paused }).await
         };
-        self.0.call(CHANGE_PATIENCE, ask).await?;
+        self.0.call(CHANGE_TIMEOUT, ask).await?;
         tracing::info!(paused, "the console switched rebalancing");
         Ok(())
     }

@@ -20,7 +20,7 @@ use crate::{
 const MAX_CONNECTIONS: usize = 128;
 const BUFFER_BYTES: usize = 256 * 1024;
 /// How long a peer may leave a response unread.
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 /// Time for a browser to read the refusal of an upload that it is still sending.
 const LINGER: Duration = Duration::from_secs(2);
 
@@ -36,7 +36,7 @@ pub(super) async fn serve(listener: TcpListener, https: Option<Https>, api: Arc<
 }
 
 async fn converse(mut stream: TcpStream, place: Arc<Place>, port: Arc<Port>, api: Arc<Api>) {
-    let _ = stream.set_nodelay(true).and(SockRef::from(&stream).set_tcp_user_timeout(Some(PATIENCE)));
+    let _ = stream.set_nodelay(true).and(SockRef::from(&stream).set_tcp_user_timeout(Some(TIMEOUT)));
     let answer = move |request| {
         let api = api.clone();
         async move { api.answer(request).await }

@@ -25,7 +25,7 @@ use crate::meters::{self, Counted};
 /// looks the same can have its lease. Refusals may take this much longer.
 const GRACE: Duration = Duration::from_millis(25);
 /// How long a player that has a lease waits for a second one before it makes do with the first.
-const SECOND_LEASE_PATIENCE: Duration = Duration::from_millis(100);
+const SECOND_LEASE_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(crate) struct Leases {
     table: Arc<Mutex<Table<Lease>>>,
@@ -66,7 +66,7 @@ impl Leases {
         }
         if self.table.lock().has_owner(version, |owner| owner.is(&viewer)) {
             // The older response may be a second tab, which should keep its lease if there is room.
-            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_PATIENCE, object.reserve_from(offset, Duration::ZERO)).await {
+            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_TIMEOUT, object.reserve_from(offset, Duration::ZERO)).await {
                 return Ok(record(lease));
             }
             if let Some(taken) = self.take(|table| table.displace(version, &viewer)) {

@@ -24,9 +24,9 @@ pub(crate) use self::lobby::{Activity, Lobby, Place};
 use crate::Https;
 
 const HEAD_BYTES: usize = 32 * 1024;
-const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a connection may take to send a request's head, whether its first or its next.
-const REQUEST_PATIENCE: Duration = Duration::from_secs(20);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 /// The first byte of every TLS connection.
 const HANDSHAKE_RECORD: u8 = 0x16;
@@ -53,7 +53,7 @@ impl Drop for Busy {
 impl Port {
     pub(crate) fn new(max_connections: usize, https: Option<Https>, closing: CancellationToken) -> Self {
         let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(REQUEST_PATIENCE).max_header_size(HEAD_BYTES);
+        http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).max_header_size(HEAD_BYTES);
         Self { lobby: Lobby::new(max_connections), closing, http, https }
     }
 
@@ -98,7 +98,7 @@ impl Port {
         B: http_body::Body<Data = Bytes> + From<String> + 'static,
         B::Error: std::error::Error + Send + Sync,
     {
-        let handshake = timeout(HANDSHAKE_PATIENCE, self.shake_hands(stream));
+        let handshake = timeout(HANDSHAKE_TIMEOUT, self.shake_hands(stream));
         let Some(wire) = self.closing.run_until_cancelled(handshake).await else { return Ok(()) };
         let wire = wire??;
         let is_secure = matches!(wire, Either::Right(_));

@@ -24,7 +24,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::wire::{self, Reply};
 
 pub(crate) const MIB: usize = 1 << 20;
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 /// Where [`Cluster::with_film`] keeps [`FILM`].
 pub(crate) const FILM_PATH: &str = "/media/film.mp4";
 const FILM_RATE: BitRate = BitRate::from_bits_per_second(2_000_000);
@@ -131,7 +131,7 @@ impl Cluster {
             if (streams.active, streams.waiting) == (active, waiting) {
                 return;
             }
-            assert!(began.elapsed() < PATIENCE, "wanted {active} active and {waiting} waiting: {streams:?}");
+            assert!(began.elapsed() < TIMEOUT, "wanted {active} active and {waiting} waiting: {streams:?}");
             sleep(Duration::from_millis(50)).await;
         }
     }
@@ -139,5 +139,5 @@ impl Cluster {
 
 pub(crate) async fn status(file: &ClusterFile) -> v1::GetStatusResponse {
     let ask = |channel| async { ClusterClient::new(channel).get_status(v1::GetStatusRequest::default()).await };
-    Coordinators::new(file).unwrap().call(PATIENCE, ask).await.unwrap()
+    Coordinators::new(file).unwrap().call(TIMEOUT, ask).await.unwrap()
 }

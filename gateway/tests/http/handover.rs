@@ -6,7 +6,7 @@ use capstan_gateway::Gateway;
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    cluster::{self, Cluster, FILM, FILM_PATH, MIB, PATIENCE},
+    cluster::{self, Cluster, FILM, FILM_PATH, MIB, TIMEOUT},
     wire,
 };
 
@@ -25,12 +25,12 @@ async fn stop_leaving(cluster: &Cluster, listed: Option<&Gateway>) {
             sleep(Duration::from_millis(20)).await;
         }
     };
-    timeout(PATIENCE, withdrawn).await.unwrap();
+    timeout(TIMEOUT, withdrawn).await.unwrap();
 }
 
 #[tokio::test]
 async fn in_the_grace_a_stream_plays_and_seeks_while_newcomers_go_elsewhere() {
-    let cluster = full_cluster(10 * PATIENCE).await;
+    let cluster = full_cluster(10 * TIMEOUT).await;
     let (other, _) = cluster.add_gateway(|_| {}).await;
     let (mut viewer, kept_open) = (cluster.watch("?viewer=me").await, wire::connect(cluster.address).await);
     stop_leaving(&cluster, Some(&other)).await;
@@ -48,7 +48,7 @@ async fn in_the_grace_a_stream_plays_and_seeks_while_newcomers_go_elsewhere() {
     }
     let mut seek = cluster.get("/media/film.mp4?viewer=me", &["Range: bytes=5000000-"]).await;
     assert!(seek.body().await == FILM[5_000_000..] && viewer.body().await == *FILM);
-    timeout(PATIENCE, cluster.gateway.stopped()).await.expect("an idle gateway does not sit out its grace").unwrap();
+    timeout(TIMEOUT, cluster.gateway.stopped()).await.expect("an idle gateway does not sit out its grace").unwrap();
 }
 
 #[tokio::test]
@@ -77,12 +77,12 @@ async fn a_viewer_who_is_cut_resumes_at_another_gateway_of_a_full_cluster() {
     seen.extend(resumed.body().await);
     assert!(seen == *FILM);
     assert!(short.body().await == FILM[..4 * MIB], "a short response outlives the grace");
-    timeout(PATIENCE, cluster.gateway.stopped()).await.unwrap().unwrap();
+    timeout(TIMEOUT, cluster.gateway.stopped()).await.unwrap().unwrap();
 }
 
 #[tokio::test]
 async fn the_last_gateway_turns_newcomers_and_its_line_away_and_says_why() {
-    let cluster = full_cluster(10 * PATIENCE).await;
+    let cluster = full_cluster(10 * TIMEOUT).await;
     let _viewer = cluster.watch("").await;
     let stop = async {
         cluster.streams_become(1, 1).await;

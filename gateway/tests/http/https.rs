@@ -19,7 +19,7 @@ use tokio::{
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use crate::{
-    cluster::{self, Cluster, FILM, FILM_PATH, PATIENCE},
+    cluster::{self, Cluster, FILM, FILM_PATH, TIMEOUT},
     wire::{self, Reply},
 };
 
@@ -79,7 +79,7 @@ async fn a_stream_plays_on_while_a_swapped_link_brings_a_new_certificate() {
             sleep(Duration::from_millis(50)).await;
         }
     };
-    timeout(PATIENCE, renewed).await.unwrap();
+    timeout(TIMEOUT, renewed).await.unwrap();
     assert!(old.connect(address).await.is_none());
     assert!(viewer.body().await == *FILM);
     assert_eq!(new.send(address, "GET /media/a", &[&format!("X-Long: {}", "x".repeat(40_000))]).await.status, 431);
@@ -101,7 +101,7 @@ async fn the_console_takes_only_its_https_origin_and_sets_a_secure_cookie() {
     let address = listener.local_addr().unwrap();
     let console = Console::start(config, listener, cluster.stop_gateway.clone()).await.unwrap();
     assert_eq!(console.url(), format!("https://localhost:{}", address.port()));
-    let link = console_link(console.url(), &cluster.file.secret, SystemTime::now() + PATIENCE).unwrap();
+    let link = console_link(console.url(), &cluster.file.secret, SystemTime::now() + TIMEOUT).unwrap();
     let (host, ticket) = (format!("Host: {address}"), format!("Capstan-Ticket: {}", link.split_once('=').unwrap().1));
     for (scheme, status) in [("http", 403), ("https", 200)] {
         let origin = format!("Origin: {scheme}://{address}");

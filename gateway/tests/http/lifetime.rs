@@ -10,7 +10,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    cluster::{self, Cluster, FILM, FILM_PATH, PATIENCE},
+    cluster::{self, Cluster, FILM, FILM_PATH, TIMEOUT},
     https::Certificate,
     wire,
 };
@@ -27,7 +27,7 @@ async fn a_pause_outlasts_the_timeout_that_ends_an_unfinished_request() {
     let (silent, mut half_greeted) = (wire::connect(secure).await, wire::connect(secure).await);
     half_greeted.write_all(&[0x16, 3, 1]).await.unwrap();
     for mut unfinished in [dawdler, silent, half_greeted] {
-        timeout(PATIENCE, unfinished.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
+        timeout(TIMEOUT, unfinished.read_to_end(&mut Vec::new())).await.unwrap().unwrap();
     }
 
     cluster.streams_become(1, 0).await;
@@ -59,7 +59,7 @@ async fn the_leader_knows_a_gateway_from_its_start_to_its_stop() {
     assert_eq!((&running.gateways[0].url, running.streams.unwrap().active), (&url, 1));
 
     cluster.stop_gateway.cancel();
-    timeout(PATIENCE, cluster.gateway.stopped()).await.unwrap().unwrap();
+    timeout(TIMEOUT, cluster.gateway.stopped()).await.unwrap().unwrap();
     let stopped = cluster::status(&cluster.file).await;
     assert_eq!((stopped.gateways.len(), stopped.streams.unwrap().active), (0, 0));
     assert!(reply.body().await.len() < FILM.len());

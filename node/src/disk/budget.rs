@@ -14,9 +14,9 @@ const BUDGET_BYTES: u32 = 64 * MIB;
 const _: () = assert!(stored_bytes(MAX_BLOCK_BYTES) <= BUDGET_BYTES);
 
 /// How long a transfer may make no progress while others wait for memory.
-const CONTENDED_PATIENCE: Duration = Duration::from_secs(2);
+const CONTENDED_TIMEOUT: Duration = Duration::from_secs(2);
 /// How much longer when none does.
-const FURTHER_PATIENCE: Duration = Duration::from_secs(28);
+const FURTHER_TIMEOUT: Duration = Duration::from_secs(28);
 const PLENTY_CHECK_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Clone)]
@@ -73,8 +73,8 @@ impl Budget {
     }
 
     /// Ends when a holder that has made no progress since the call should be given up on.
-    pub(crate) async fn patience(&self) {
-        sleep(CONTENDED_PATIENCE).await;
-        timeout(FURTHER_PATIENCE, self.waiters.subscribe().wait_for(|&waiters| waiters > 0)).await.ok();
+    pub(crate) async fn time_limit(&self) {
+        sleep(CONTENDED_TIMEOUT).await;
+        timeout(FURTHER_TIMEOUT, self.waiters.subscribe().wait_for(|&waiters| waiters > 0)).await.ok();
     }
 }

@@ -58,8 +58,8 @@ use crate::{
 };
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
-pub(crate) const CLAIM_PATIENCE: Duration = Duration::from_secs(20);
-const SLOW_CHANGE_PATIENCE: Duration = Duration::from_secs(20);
+pub(crate) const CLAIM_TIMEOUT: Duration = Duration::from_secs(20);
+const SLOW_CHANGE_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) struct Disk {
     pub(crate) store: Arc<Store>,
@@ -112,7 +112,7 @@ impl Disk {
         let is_whole = config.size.is_none() && is_empty_file_system(&config.path, store.claimed_bytes());
         if is_new && is_whole && queue.profile().is_rotational() {
             tracing::info!(disk = ?config.path, "claiming the whole hard disk, to fill it from its fastest zones");
-            store.claim_all(CLAIM_PATIENCE).map_err(refusal)?;
+            store.claim_all(CLAIM_TIMEOUT).map_err(refusal)?;
         }
         let platter = Platter::open(config, is_whole, (&store, &queue), queues, &findings)?;
         Ok(Self {
@@ -238,7 +238,7 @@ impl Disk {
                 let health = self.health();
                 match health.state {
                     DiskState::Up => up_at = Instant::now(),
-                    DiskState::Slow if up_at.elapsed() < SLOW_CHANGE_PATIENCE => {}
+                    DiskState::Slow if up_at.elapsed() < SLOW_CHANGE_TIMEOUT => {}
                     _ => return Failure::from(health),
                 }
                 sleep(SIGN_OF_LIFE_INTERVAL).await;

@@ -43,7 +43,7 @@ const PROBE_FILE_BYTES: u32 = 2 * MIB;
 const SURVEY_FILES: usize = 64;
 const LISTING_LIFE: Duration = Duration::from_secs(30);
 /// A process that has stopped in its turn does not hold up others for longer.
-const TURN_PATIENCE: Duration = Duration::from_secs(30);
+const TURN_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) struct Gauge {
     dir: PathBuf,
@@ -249,7 +249,7 @@ fn take_turn(device: &Device) -> Option<UnixDatagram> {
     let began = Instant::now();
     loop {
         match UnixDatagram::bind_addr(&name) {
-            Err(error) if error.kind() == ErrorKind::AddrInUse && began.elapsed() < TURN_PATIENCE => {
+            Err(error) if error.kind() == ErrorKind::AddrInUse && began.elapsed() < TURN_TIMEOUT => {
                 thread::sleep(Duration::from_millis(2));
             }
             bound => return bound.ok(),

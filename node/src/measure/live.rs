@@ -19,8 +19,8 @@ const LEAST_FACTOR: f64 = 0.8;
 /// Reads in a row that must all be far off.
 const STREAK_READS: u32 = 3;
 /// How long a hard disk must be unreally quick before that is looked into: one that has shown its seeks, or any other.
-const PROVEN_PATIENCE_SECONDS: f64 = 600.0;
-const UNPROVEN_PATIENCE_SECONDS: f64 = 5.0;
+const PROVEN_TIMEOUT_SECONDS: f64 = 600.0;
+const UNPROVEN_TIMEOUT_SECONDS: f64 = 5.0;
 /// The zones that viewers are watching are averaged over about this long, together with a few reads of mean pace.
 const WATCHED_SECONDS: f64 = 8.0;
 const MEAN_READS: f64 = 20.0;
@@ -174,8 +174,8 @@ impl LiveProfile {
         }
         let stroke = measured.far_positioning_seconds - measured.near_positioning_seconds;
         let is_proven = measured.span > 0.25 && stroke > measured.near_positioning_seconds;
-        let patience = if is_proven { PROVEN_PATIENCE_SECONDS } else { UNPROVEN_PATIENCE_SECONDS };
-        if odd_since.is_some_and(|since| now - since > patience) {
+        let time_limit = if is_proven { PROVEN_TIMEOUT_SECONDS } else { UNPROVEN_TIMEOUT_SECONDS };
+        if odd_since.is_some_and(|since| now - since > time_limit) {
             return Some(Doubt::TooQuick);
         }
         let has_outgrown = self.spread.span() > 1.5 * measured.span + 0.05;

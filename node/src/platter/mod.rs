@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use crate::{
     DiskConfig, NodeError,
-    disk::{CLAIM_PATIENCE, Findings},
+    disk::{CLAIM_TIMEOUT, Findings},
     queue::{DiskQueue, DiskQueues},
     replicas::Replicas,
     store::Store,
@@ -122,7 +122,7 @@ fn claim(
     // Bands that lie in a data file which has gone or been cut short get their space back too.
     let has_lost_space = had_bands && findings.has_lost_space;
     if (store.blocks() == 0 || has_lost_space) && (disk.size.is_some() || is_whole) {
-        store.claim_all(CLAIM_PATIENCE).map_err(|error| trouble(error.to_string()))?;
+        store.claim_all(CLAIM_TIMEOUT).map_err(|error| trouble(error.to_string()))?;
         let could_hold = store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?;
         let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(could_hold));
         if wanted > got + u64::from(MIB) {

@@ -32,7 +32,7 @@ const DEFAULT_SPREAD_PART: u64 = 16;
 /// Made in the folder that the operator names, for the further disk's measurement.
 const FOLDER_NAME: &str = "capstan-openings";
 /// How long a disk waits for the further disk that it remembers. Less than a node waits for the disk itself.
-const REMEMBERED_PATIENCE: Duration = Duration::from_secs(5);
+const REMEMBERED_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Problem = Box<dyn std::error::Error + Send + Sync>;
 
@@ -65,7 +65,7 @@ impl Shelf {
                 thread::spawn(move || {
                     sender.send(Self::on_disk(&dir, is_remembered, budget_bytes, own_arm, &queues)).ok()
                 });
-                let opened = opened.recv_timeout(if is_remembered { REMEMBERED_PATIENCE } else { Duration::MAX });
+                let opened = opened.recv_timeout(if is_remembered { REMEMBERED_TIMEOUT } else { Duration::MAX });
                 Some(opened.unwrap_or_else(|_| Err("it does not answer".into())).map_err(refusal)?)
             }
         })

@@ -108,7 +108,7 @@ impl Read {
             tokio::select! {
                 biased;
                 () = outbox.deliver(message) => {}
-                () = self.memory.patience() => return Err(Failure::unavailable("the client stopped reading")),
+                () = self.memory.time_limit() => return Err(Failure::unavailable("the client stopped reading")),
             }
         }
         telemetry::served(self.disk_id, self.range.len());

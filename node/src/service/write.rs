@@ -20,7 +20,7 @@ use crate::{
     telemetry,
 };
 
-const HEADER_PATIENCE: Duration = Duration::from_secs(30);
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 
 type Parts = Streaming<WriteBlockRequest>;
 
@@ -30,7 +30,7 @@ pub(super) async fn write(
     mut parts: Parts,
     check_permit: impl FnOnce(BlobId, &[u8]) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let first = timeout(HEADER_PATIENCE, next(&mut parts)).await.map_err(|_| stalled())??;
+    let first = timeout(HEADER_TIMEOUT, next(&mut parts)).await.map_err(|_| stalled())??;
     let Part::Header(WriteHeader { disk_id, block, length, permit }) = first else {
         return Err(Failure::invalid("a write must begin with a header"));
     };
@@ -91,14 +91,14 @@ impl Write<'_> {
 
     async fn receive(&self, mut parts: Parts) -> Result<Sealed, Failure> {
         let mut frames = Frames::new(self.pool, self.length);
-        let mut patience = pin!(self.disk.write_memory.patience());
-        // Only a chunk's worth renews the patience, so that a trickle cannot hold the memory for ever.
+        let mut time_limit = pin!(self.disk.write_memory.time_limit());
+        // Only a chunk's worth renews the time limit, so that a trickle cannot hold the memory for ever.
         let mut progress_bytes = 0;
         loop {
             let part = tokio::select! {
                 biased;
                 part = next(&mut parts) => part?,
-                () = &mut patience => return Err(stalled()),
+                () = &mut time_limit => return Err(stalled()),
             };
             let complaint = match part {
                 Part::Header(_) => "a write has only one header",
@@ -111,7 +111,7 @@ impl Write<'_> {
                     progress_bytes += data.len();
                     if progress_bytes >= CHUNK_BYTES as usize {
                         progress_bytes = 0;
-                        patience.set(self.disk.write_memory.patience());
+                        time_limit.set(self.disk.write_memory.time_limit());
                     }
                     continue;
                 }

@@ -192,11 +192,11 @@ impl Store {
         }))
     }
 
-    /// Claims all the space that the file system can spare, or what it gives within `patience`. Left to itself, it
+    /// Claims all the space that the file system can spare, or what it gives within `time_limit`. Left to itself, it
     /// would hand out fast and slow zones in any order.
-    pub(crate) fn claim_all(&self, patience: Duration) -> Result<(), StoreError> {
+    pub(crate) fn claim_all(&self, time_limit: Duration) -> Result<(), StoreError> {
         let (_claiming, began) = (self.claiming.lock(), Instant::now());
-        while began.elapsed() < patience {
+        while began.elapsed() < time_limit {
             match self.data.claim(LONG_CLAIM_BYTES) {
                 Err(StoreError::NoSpace) => break,
                 claimed => self.add_claimed(claimed?),

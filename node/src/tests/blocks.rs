@@ -136,9 +136,9 @@ async fn writers_that_stop_sending_make_way() {
         let mut client = node.new_connection();
         tokio::spawn(async move { client.write_block(stream::iter([header]).chain(stream::pending())).await })
     });
-    let (first_to_end, ..) = timeout(PATIENCE, futures::future::select_all(stalled)).await.unwrap();
+    let (first_to_end, ..) = timeout(TIMEOUT, futures::future::select_all(stalled)).await.unwrap();
     assert_eq!(first_to_end.unwrap().unwrap_err().message(), "the client stopped sending");
-    timeout(PATIENCE, node.write(parts(1, 3, &noise(MAX_BLOCK_BYTES)))).await.unwrap().unwrap();
+    timeout(TIMEOUT, node.write(parts(1, 3, &noise(MAX_BLOCK_BYTES)))).await.unwrap().unwrap();
 }
 
 #[tokio::test]
@@ -164,7 +164,7 @@ async fn readers_that_stop_reading_make_way() {
 
     // Hanging up gives the memory back too.
     drop(waiting);
-    assert!(timeout(PATIENCE, node.read(whole(1, 1, &data))).await.unwrap().unwrap() == data);
+    assert!(timeout(TIMEOUT, node.read(whole(1, 1, &data))).await.unwrap().unwrap() == data);
 }
 
 #[tokio::test]
@@ -197,6 +197,6 @@ async fn when_memory_runs_out_an_urgent_read_does_not_wait_behind_one_with_time_
             }
         }
     };
-    let mut early = timeout(PATIENCE, overtaken).await.expect("the early read always took the memory");
-    timeout(PATIENCE, await_data(&mut early)).await.expect("it goes on once there is memory, long before it is due");
+    let mut early = timeout(TIMEOUT, overtaken).await.expect("the early read always took the memory");
+    timeout(TIMEOUT, await_data(&mut early)).await.expect("it goes on once there is memory, long before it is due");
 }

@@ -75,7 +75,7 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
     let hedged = ReadBlockRequest { has_alternative: true, ..request.clone() };
     let mut patient = client.read_block(request.clone()).await.unwrap().into_inner();
     let queued_in_time = async { collect(client.read_block(hedged.clone()).await?.into_inner()).await };
-    assert_eq!(timeout(PATIENCE, queued_in_time).await.unwrap().unwrap_err().reason, Reason::DiskSlow);
+    assert_eq!(timeout(TIMEOUT, queued_in_time).await.unwrap().unwrap_err().reason, Reason::DiskSlow);
     assert_eq!(Failure::from(client.read_block(hedged).await.unwrap_err()).reason, Reason::DiskSlow);
     while !patient.message().await.unwrap().unwrap().at_risk {}
 

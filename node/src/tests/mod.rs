@@ -32,7 +32,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{DiskConfig, Node, NodeConfig, NodeError};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const HARD_DISK: &str = "version = 1\nrotational = true\nnear_positioning_seconds = 0.005\n\
     far_positioning_seconds = 0.022\nrotation_seconds = 0.008\nread_bytes_per_second = 1e8\n\
     write_bytes_per_second = 1e8\nsync_seconds = 0.03\nmeasured_span = 1.0\nzone_bytes_per_second = [1e8]";
@@ -47,7 +47,7 @@ async fn eventually(mut condition: impl FnMut() -> bool) {
             sleep(Duration::from_millis(10)).await;
         }
     };
-    timeout(PATIENCE, wait).await.expect("the condition never held");
+    timeout(TIMEOUT, wait).await.expect("the condition never held");
 }
 
 fn noise(length: u32) -> Bytes {

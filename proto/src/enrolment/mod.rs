@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Long enough for an election.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const ATTEMPT_TIME: Duration = Duration::from_secs(4);
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -36,7 +36,7 @@ pub async fn invite(admin: &ClusterFile, life: Duration, may_coordinate: bool) -
     let token = Bytes::copy_from_slice(&rand::random::<[u8; 16]>());
     let request = &CreateInvitationRequest { token_hash: fingerprint(&token), life_s: life.as_secs(), may_coordinate };
     let create = |channel| async { EnrolmentClient::new(channel).create_invitation(request.clone()).await };
-    let reply = Coordinators::new(admin)?.call(PATIENCE, create).await?;
+    let reply = Coordinators::new(admin)?.call(TIMEOUT, create).await?;
     Ok(Invitation {
         cluster: admin.id,
         coordinators: reply.coordinator_addresses,
@@ -51,7 +51,7 @@ pub async fn issue(admin: &ClusterFile, name: &str, holder: Holder) -> Result<Cl
     let key = Identity::new_key();
     let request = &IssueCredentialsRequest { name: name.into(), rights: Some(holder.into()), public_key: public(&key) };
     let issue = |channel| async { EnrolmentClient::new(channel).issue_credentials(request.clone()).await };
-    let certificate = Coordinators::new(admin)?.call(PATIENCE, issue).await?;
+    let certificate = Coordinators::new(admin)?.call(TIMEOUT, issue).await?;
     let secret = Secret::issued(admin.secret.authority(), identity(&certificate.der, &key)?);
     with_key_recorded(ClusterFile { secret, ..admin.clone() }).await
 }
@@ -80,7 +80,7 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
     let request = JoinRequest { token: invitation.token.clone(), name: name.into(), public_key: public(&key) };
     // A stranger may not ask who the members are, so this goes round those that it has heard of.
     let mut addresses = VecDeque::from(invitation.coordinators.clone());
-    let (mut deadline, mut foreign, mut has_searched) = (Instant::now() + PATIENCE, 0, false);
+    let (mut deadline, mut foreign, mut has_searched) = (Instant::now() + TIMEOUT, 0, false);
     loop {
         let address = addresses.front().ok_or_else(|| Failure::invalid("the invitation names no coordinator"))?.clone();
         let mut client = EnrolmentClient::new(credentials.coordinator_channel(&address)?);
@@ -110,7 +110,7 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
         {
             addresses.retain(|known| *known != announced);
             addresses.push_front(announced);
-            deadline = Instant::now() + PATIENCE;
+            deadline = Instant::now() + TIMEOUT;
         }
         if Instant::now() > deadline || foreign >= addresses.len() {
             return Err(Failure::new(failure.reason, format!("cannot join through {address}: {failure}")));

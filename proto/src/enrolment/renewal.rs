@@ -15,7 +15,7 @@ use crate::{
     v1::{RenewCredentialsRequest, enrolment_client::EnrolmentClient},
 };
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 /// The wall clock is looked at this many times in a certificate's life, since a machine may sleep.
 const LOOKS: u64 = 12;
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
@@ -56,7 +56,7 @@ async fn renew(secret: &Secret, coordinators: &Coordinators) -> Result<(), Failu
     let old = secret.current();
     let request = &RenewCredentialsRequest { public_key: public(&old.identity.key) };
     let renew = |channel| async { EnrolmentClient::new(channel).renew_credentials(request.clone()).await };
-    secret.renew(old.authority, identity(&coordinators.call(PATIENCE, renew).await?.der, &old.identity.key)?)
+    secret.renew(old.authority, identity(&coordinators.call(TIMEOUT, renew).await?.der, &old.identity.key)?)
 }
 
 /// Writes a renewal or a rotation back to the file that the credentials came from, if it lacks one.

@@ -54,7 +54,7 @@ struct Options {
     dir: PathBuf,
     /// How long a phase may last before the next begins without it
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_duration)]
-    patience: Duration,
+    time_limit: Duration,
 }
 
 #[tokio::main]

@@ -24,7 +24,7 @@ use tokio::time::{sleep, timeout};
 use crate::{
     Options, Size,
     library::{self, BUCKET, Library, NODE_DISKS},
-    probe::{PATIENCE, Probe, begin_to_play},
+    probe::{Probe, TIMEOUT, begin_to_play},
     seconds,
     server::{self, Server},
     show,
@@ -155,7 +155,7 @@ impl<'a> Rig<'a> {
 
     async fn phase(&self, what: &str, server: &Server, work: impl Future<Output = Result<()>>) -> Result<()> {
         let (began, used) = (Instant::now(), server.processor_time()?);
-        let has_ended = timeout(self.options.patience, work).await.ok().transpose()?.is_some();
+        let has_ended = timeout(self.options.time_limit, work).await.ok().transpose()?.is_some();
         let (verdict, used) = (if has_ended { "" } else { "NOT DONE after " }, server.processor_time()? - used);
         show(what, format_args!("{verdict}{}, with {} of processor", seconds(began.elapsed()), seconds(used)));
         Ok(())
@@ -163,7 +163,7 @@ impl<'a> Rig<'a> {
 
     async fn back_up(&self) -> Result<()> {
         let take = |channel| async { BackupsClient::new(channel).take_backup(TakeBackupRequest {}).await };
-        let mut pieces = self.leader.call(PATIENCE, take).await?;
+        let mut pieces = self.leader.call(TIMEOUT, take).await?;
         while pieces.message().await?.is_some() {}
         Ok(())
     }
@@ -195,9 +195,9 @@ impl<'a> Rig<'a> {
     async fn upload(&self, key: &str) -> Result<()> {
         let request = &BeginUploadRequest { bucket: BUCKET.to_owned(), key: key.to_owned(), ..Default::default() };
         let begin = |channel| async { CatalogueClient::new(channel).begin_upload(request.clone()).await };
-        let begun = self.leader.call(PATIENCE, begin).await?;
+        let begun = self.leader.call(TIMEOUT, begin).await?;
         let request = &library::commit(begun.blob_id, begun.placements.into_iter().map(|placement| placement.disk_ids));
         let commit = |channel| async { CatalogueClient::new(channel).commit_upload(request.clone()).await };
-        Ok(self.leader.call(PATIENCE, commit).await.map(drop)?)
+        Ok(self.leader.call(TIMEOUT, commit).await.map(drop)?)
     }
 }

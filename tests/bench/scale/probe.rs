@@ -21,7 +21,7 @@ use crate::{
     show,
 };
 
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
 const ROUTE_PAUSE: Duration = Duration::from_millis(2);
 const LOOK_UP_PAUSE: Duration = Duration::from_millis(10);
 
@@ -29,11 +29,10 @@ const LOOK_UP_PAUSE: Duration = Duration::from_millis(10);
 async fn look_up(leader: &Coordinators, key: &str) -> Result<(u64, Vec<u32>)> {
     let request = &StatObjectRequest { bucket: BUCKET.to_owned(), key: key.to_owned() };
     let stat = |channel| async { CatalogueClient::new(channel).stat_object(request.clone()).await };
-    let version_id = leader.call(PATIENCE, stat).await?.object.with_context(|| format!("{key} is lost"))?.version_id;
+    let version_id = leader.call(TIMEOUT, stat).await?.object.with_context(|| format!("{key} is lost"))?.version_id;
     let request = &GetMapRequest { version_id, ..Default::default() };
     let get_map = |channel| async { CatalogueClient::new(channel).get_map(request.clone()).await };
-    let mut blocks: Vec<_> =
-        leader.call(PATIENCE, get_map).await?.runs.into_iter().flat_map(|run| run.blocks).collect();
+    let mut blocks: Vec<_> = leader.call(TIMEOUT, get_map).await?.runs.into_iter().flat_map(|run| run.blocks).collect();
     ensure!(blocks.len() as u64 == OBJECT_BLOCKS, "{key} has {} blocks", blocks.len());
     Ok((version_id, blocks.swap_remove(0).disk_ids))
 }
@@ -43,17 +42,17 @@ async fn route(leader: &Coordinators, disk_ids: &[u32]) -> Result<bool> {
     let read = ReadChoice { disk_ids: disk_ids.to_vec(), length: DEFAULT_BLOCK_BYTES, ..Default::default() };
     let request = &RouteRequest { reads: vec![read], ..Default::default() };
     let route = |channel| async { PlaybackClient::new(channel).route(request.clone()).await };
-    Ok(leader.call(PATIENCE, route).await?.routes.iter().map(|route| route.usable as usize).eq([disk_ids.len()]))
+    Ok(leader.call(TIMEOUT, route).await?.routes.iter().map(|route| route.usable as usize).eq([disk_ids.len()]))
 }
 
 /// Does all that a viewer needs of the leader before it can play an object, and says when that was done.
 pub(crate) async fn begin_to_play(cluster: &ClusterFile, key: &str) -> Result<Instant> {
-    let (leader, deadline) = (&Coordinators::new(cluster)?, Instant::now() + PATIENCE);
+    let (leader, deadline) = (&Coordinators::new(cluster)?, Instant::now() + TIMEOUT);
     let (version_id, disk_ids) = look_up(leader, key).await?;
     let session = Session { id: random_id(), sequence: 1, outlet: None };
     let lease = Lease { id: random_id(), version_id, bits_per_second: 8_000_000, ..Default::default() };
     let request = &AdmitRequest { session: Some(session.clone()), lease: Some(lease), wait_in_line: false };
-    leader.call(PATIENCE, |channel| async { PlaybackClient::new(channel).admit(request.clone()).await }).await?;
+    leader.call(TIMEOUT, |channel| async { PlaybackClient::new(channel).admit(request.clone()).await }).await?;
     while !route(leader, &disk_ids).await? {
         ensure!(Instant::now() < deadline, "the leader takes disks {disk_ids:?} for down");
         sleep(ROUTE_PAUSE).await;
@@ -61,7 +60,7 @@ pub(crate) async fn begin_to_play(cluster: &ClusterFile, key: &str) -> Result<In
     let playing_at = Instant::now();
     let request =
         &RenewRequest { session: Some(Session { sequence: 2, ..session }), closing: true, ..Default::default() };
-    leader.call(PATIENCE, |channel| async { PlaybackClient::new(channel).renew(request.clone()).await }).await?;
+    leader.call(TIMEOUT, |channel| async { PlaybackClient::new(channel).renew(request.clone()).await }).await?;
     Ok(playing_at)
 }
 

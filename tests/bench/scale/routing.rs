@@ -15,7 +15,7 @@ use capstan_proto::{
 };
 use futures::future::try_join_all;
 
-use crate::{Options, Size, library::Library, probe::PATIENCE, server::Server, show, stand_ins::StandIns};
+use crate::{Options, Size, library::Library, probe::TIMEOUT, server::Server, show, stand_ins::StandIns};
 
 const DISKS: u64 = 1000;
 /// Each has a connection and one call at a time, as a gateway does.
@@ -67,7 +67,7 @@ async fn keep_routing(
             let request = RouteRequest { reads: (0..reads).map(read).collect(), ..Default::default() };
             async { PlaybackClient::new(channel).route(request).await }
         };
-        let routes = leader.call(PATIENCE, route).await?.routes;
+        let routes = leader.call(TIMEOUT, route).await?.routes;
         ensure!(routes.len() == reads, "{reads} reads got {} routes", routes.len());
         routed += routes.iter().filter(|route| route.usable == 2).count();
     }

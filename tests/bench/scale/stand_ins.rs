@@ -32,7 +32,7 @@ use crate::library::{Library, NODE_DISKS};
 const DISK_BYTES: u64 = 1 << 40;
 const PAGE_BLOCKS: usize = 4096;
 const ZONES: u32 = 32;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 type Answer<T> = Result<Response<T>, Status>;
 
@@ -86,7 +86,7 @@ impl StandIns {
             server::serve(listener, &cluster, Revocations::default(), routes, CancellationToken::new()).await;
         });
         let register = |channel| async { ClusterClient::new(channel).register_node(request.clone()).await };
-        let disk_ids = coordinators.call(PATIENCE, register).await?.disk_ids;
+        let disk_ids = coordinators.call(TIMEOUT, register).await?.disk_ids;
         self.tasks.spawn(keep_reporting(coordinators, request.node_id, disk_ids));
         Ok(())
     }
@@ -108,7 +108,7 @@ async fn keep_reporting(coordinators: Coordinators, node_id: u64, disk_ids: Vec<
             async { ClusterClient::new(channel).report_node(request).await }
         };
         // The coordinator may be restarting.
-        let _ = coordinators.call(PATIENCE, report).await;
+        let _ = coordinators.call(TIMEOUT, report).await;
     }
 }
 

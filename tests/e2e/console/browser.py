@@ -17,7 +17,7 @@ from playwright.sync_api import expect, sync_playwright
 
 LINK, NODE = sys.argv[1:]
 CONSOLE = LINK.split("/#")[0]
-PATIENCE_SECONDS = 90
+TIMEOUT_SECONDS = 90
 ONLY_LOOPBACK = [
     "--disable-background-networking",
     "--no-proxy-server",
@@ -47,7 +47,7 @@ DROP = """(files) => {
 
 def wait_until(page, expression):
     """Playwright's own way needs eval, which the console forbids."""
-    end = time.monotonic() + PATIENCE_SECONDS
+    end = time.monotonic() + TIMEOUT_SECONDS
     while not page.evaluate(expression):
         assert time.monotonic() < end, f"waited in vain for {expression}"
         page.wait_for_timeout(50)
@@ -235,11 +235,11 @@ def sign_out(page):
 
 
 def main():
-    expect.set_options(timeout=PATIENCE_SECONDS * 1000)
+    expect.set_options(timeout=TIMEOUT_SECONDS * 1000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=ONLY_LOOPBACK)
         context = browser.new_context(permissions=["clipboard-read", "clipboard-write"])
-        context.set_default_timeout(PATIENCE_SECONDS * 1000)
+        context.set_default_timeout(TIMEOUT_SECONDS * 1000)
         page, faults, hosts = context.new_page(), [], set()
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))

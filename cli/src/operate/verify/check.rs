@@ -25,7 +25,7 @@ use crate::{cluster::Operator, exit::Stop};
 
 const BLOCKS_PER_CALL: usize = 16;
 /// Checks use the time that viewers leave.
-const CALL_PATIENCE: Duration = Duration::from_secs(600);
+const CALL_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// What is wrong with an object.
 #[derive(Default)]
@@ -167,7 +167,7 @@ async fn call(
     channel: Channel,
     request: CheckBlocksRequest,
 ) -> Result<(BTreeSet<BlockId>, BTreeSet<BlockId>), Failure> {
-    let answer = timeout(CALL_PATIENCE, UpkeepClient::new(channel).check_blocks(request)).await;
+    let answer = timeout(CALL_TIMEOUT, UpkeepClient::new(channel).check_blocks(request)).await;
     let answer = answer.map_err(|_| Failure::unavailable("it did not answer in time"))??.into_inner();
     Ok([answer.missing, answer.damaged].map(|names| names.into_iter().map(BlockId::from).collect()).into())
 }

@@ -29,7 +29,7 @@ use super::{
 };
 use crate::{output::hex, servers::process::Process};
 
-const CALL_PATIENCE: Duration = Duration::from_secs(2);
+const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) enum Ending {
     Stopped,
@@ -147,7 +147,7 @@ impl<'a> Machine<'a> {
         let (member_id, plan) = (member.map_or(0, |id| id.0), Some(plan(&self.home.memory())));
         let request = &OfferSeatRequest { member_id, available: self.is_serving.get(), plan };
         let offer = |channel| async move { SeatsClient::new(channel).offer_seat(request.clone()).await };
-        let answer = self.coordinators.call(CALL_PATIENCE, offer).await;
+        let answer = self.coordinators.call(CALL_TIMEOUT, offer).await;
         match &answer {
             Ok(reply) => self.home.tolerate(self.keep(reply)),
             Err(failure) => {
@@ -175,7 +175,7 @@ impl<'a> Machine<'a> {
     async fn ask_followers(&self) {
         let Some(node) = self.followers.borrow().first().cloned() else { return };
         let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
-        if let Ok(reply) = node.call(CALL_PATIENCE / 4, list).await {
+        if let Ok(reply) = node.call(CALL_TIMEOUT / 4, list).await {
             self.spread(&reply.members.into_iter().map(|member| member.address).collect::<Vec<_>>());
         }
     }
@@ -192,7 +192,7 @@ pub(super) async fn is_revoked(coordinators: &Coordinators) -> bool {
 /// Why the coordinators refuse these credentials, if they do.
 pub(super) async fn refusal(coordinators: &Coordinators) -> Option<Failure> {
     let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
-    coordinators.call(CALL_PATIENCE, list).await.err().filter(|failure| failure.reason == Reason::Unauthenticated)
+    coordinators.call(CALL_TIMEOUT, list).await.err().filter(|failure| failure.reason == Reason::Unauthenticated)
 }
 
 /// Only a change of the option is a choice, or machines that disagree would undo each other at every start.

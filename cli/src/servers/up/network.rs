@@ -10,7 +10,7 @@ use futures::future::join_all;
 use if_addrs::Interface;
 use tokio::{net::lookup_host, time::timeout};
 
-const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Choice {
@@ -52,7 +52,7 @@ fn choose(kept: Option<IpAddr>, routed: Option<IpAddr>, assigned: &[IpAddr]) -> 
 
 /// The address from which this machine would call the first of `peers` that is another machine.
 async fn toward(peers: &[String], assigned: &[IpAddr]) -> Option<IpAddr> {
-    let resolve = async |peer: &String| match timeout(LOOKUP_PATIENCE, lookup_host(peer.as_str())).await {
+    let resolve = async |peer: &String| match timeout(LOOKUP_TIMEOUT, lookup_host(peer.as_str())).await {
         Ok(Ok(found)) => found.collect(),
         _ => Vec::new(),
     };

@@ -19,7 +19,7 @@ use crate::servers::{readiness::notify, tier::Tier};
 
 const BUCKET: &str = "media";
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
-const SEAT_PATIENCE: Duration = Duration::from_secs(3);
+const SEAT_TIMEOUT: Duration = Duration::from_secs(3);
 const CONSOLE_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 impl Machine<'_> {
@@ -91,7 +91,7 @@ impl Machine<'_> {
         tier.watch(gateway.stopped());
         if self.home.coordinator_dir().exists() {
             // Whoever waits for `ready` may use the command line's file next, and the coordinator puts that right.
-            let _ = timeout(SEAT_PATIENCE, self.admin.subscribe().wait_for(Option::is_some)).await;
+            let _ = timeout(SEAT_TIMEOUT, self.admin.subscribe().wait_for(Option::is_some)).await;
         }
         self.finish_founding().await?;
         self.is_serving.set(true);

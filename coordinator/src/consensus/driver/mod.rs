@@ -42,7 +42,7 @@ use super::{
 };
 
 const SPACE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
-const HANDOVER_PATIENCE: Duration = Duration::from_millis(1500);
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// What is replicated, and how often it is copied to a snapshot.
 #[derive(Clone, Copy)]
@@ -157,7 +157,7 @@ impl Running {
                 let _ = self.consensus.status().wait_for(|status| status.leader_address.is_some()).await;
             }
         };
-        let _ = timeout(HANDOVER_PATIENCE, handover).await;
+        let _ = timeout(HANDOVER_TIMEOUT, handover).await;
     }
 
     /// Stops the member and closes its files. An error is what had stopped it already.

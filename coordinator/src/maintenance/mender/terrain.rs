@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// How long a disk that its node reports as failed has to recover.
-pub(super) const FAILURE_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const FAILURE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A file system's free space wavers. Shares follow a capacity only once it has changed by this part.
 const CAPACITY_TOLERANCE: u64 = 200;
 
@@ -145,7 +145,7 @@ impl Terrain {
         let has_lasted = |since: Option<Instant>, wait| since.is_some_and(|since| now.duration_since(since) >= wait);
         let is_gone = old.map_or(self.inherited_gone.contains(&seen.id.0), |old| old.standing == Standing::Gone)
             || has_lasted(away_since, self.repair_after)
-            || has_lasted(failed_since, FAILURE_PATIENCE);
+            || has_lasted(failed_since, FAILURE_TIMEOUT);
         let Candidate { site, device, capacity_bytes, .. } = Candidate::of(seen, fleet);
         let is_near = |&old: &u64| old.abs_diff(capacity_bytes) <= old / CAPACITY_TOLERANCE;
         Disk {

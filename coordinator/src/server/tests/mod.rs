@@ -25,7 +25,7 @@ use tokio::runtime::{Builder, Runtime};
 use super::*;
 use crate::consensus::kv::Apply;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn runtime() -> Runtime {
     Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
@@ -38,7 +38,7 @@ fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = check() {
             return found;
         }
-        assert!(began.elapsed() < PATIENCE, "waited in vain until {what}");
+        assert!(began.elapsed() < TIMEOUT, "waited in vain until {what}");
         thread::sleep(Duration::from_millis(10));
     }
 }
@@ -84,7 +84,7 @@ impl Process {
     }
 
     fn stopped(self) -> Result<(), CoordinatorError> {
-        self.runtime.block_on(async { timeout(PATIENCE, self.coordinator.stopped()).await }).unwrap()
+        self.runtime.block_on(async { timeout(TIMEOUT, self.coordinator.stopped()).await }).unwrap()
     }
 
     fn id(&self) -> MemberId {
@@ -104,7 +104,7 @@ impl Process {
     where
         F: Future<Output = tonic::Result<tonic::Response<T>>>,
     {
-        self.runtime.block_on(async { Coordinators::new(&self.coordinator.cluster_file())?.call(PATIENCE, rpc).await })
+        self.runtime.block_on(async { Coordinators::new(&self.coordinator.cluster_file())?.call(TIMEOUT, rpc).await })
     }
 
     fn create_buckets(&self, numbers: std::ops::Range<usize>) {

@@ -31,7 +31,7 @@ use crate::{
     service::{Answer, answer},
 };
 
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Calls the leader with a client of the given type.
 macro_rules! call {
@@ -41,7 +41,7 @@ macro_rules! call {
             let request = Clone::clone(&request);
             async move { $client::new(channel).$rpc(request).await }
         };
-        $coordinators.call($crate::service::tests::rig::PATIENCE, rpc).await
+        $coordinators.call($crate::service::tests::rig::TIMEOUT, rpc).await
     }};
 }
 pub(super) use call;
@@ -93,7 +93,7 @@ impl Rig {
     }
 
     pub(super) async fn status_when(&self, holds: impl Fn(&GetStatusResponse) -> bool) -> GetStatusResponse {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             let status = call!(self.leader, ClusterClient.get_status(GetStatusRequest::default())).unwrap();
             if holds(&status) {

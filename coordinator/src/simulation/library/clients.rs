@@ -11,7 +11,7 @@ use capstan_proto::{
 };
 use rand::Rng;
 
-use super::{Asker, Library, PATIENCE, uploads::Next};
+use super::{Asker, Library, TIMEOUT, uploads::Next};
 use crate::{
     catalogue::{
         command::{Change, Reply},
@@ -94,7 +94,7 @@ impl Library {
         if self.now < self.clients[at].due || !self.operator.is_founded {
             return Ok(());
         }
-        self.clients[at].due = self.now + PATIENCE;
+        self.clients[at].due = self.now + TIMEOUT;
         let has_object = self.clients[at].history.last().is_some_and(Option::is_some);
         let task = match std::mem::take(&mut self.clients[at].task) {
             Task::Resting if self.phase == Phase::Healed => Task::Resting,

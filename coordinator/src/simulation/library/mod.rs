@@ -35,7 +35,7 @@ use crate::{
 const SPEED: u64 = 4;
 const CLIENTS: usize = 5;
 /// A client or the operator asks again after this long without an answer.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Who waits for the reply to a proposal.
 pub(super) enum Asker {

@@ -13,7 +13,7 @@ use capstan_proto::{
 };
 use rand::{Rng, seq::IteratorRandom};
 
-use super::{Asker, CLIENTS, Library, PATIENCE, clients::Client};
+use super::{Asker, CLIENTS, Library, TIMEOUT, clients::Client};
 use crate::{
     catalogue::{
         command::{Change, DrainDisks, Reply},
@@ -94,7 +94,7 @@ impl Library {
         }
         let mut due = Vec::new();
         for (&id, request) in self.operator.requests.iter_mut().filter(|(_, request)| request.due <= self.now) {
-            request.due = self.now + PATIENCE;
+            request.due = self.now + TIMEOUT;
             due.push((id, request.change.clone()));
         }
         due.into_iter().for_each(|(id, change)| self.request(term, change, Asker::Operator { id }));

@@ -26,7 +26,7 @@
 
 /** The half of the session that is not a cookie. Unlike a cookie, it is kept from the host's other ports. */
 const SESSION = "capstan-session";
-const PATIENCE_MS = 25e3;
+const TIMEOUT_MS = 25e3;
 const UNREACHABLE = "the console's server cannot be reached";
 
 /** Fires `signed-out` when the server no longer knows the session, and `changed` when the cluster was changed. */
@@ -48,7 +48,7 @@ export function request(method, call, args = {}, { ticket, body, signal, onProgr
     exchange.open(method, `/api/${call}?${query}`);
     exchange.setRequestHeader(ticket ? "Capstan-Ticket" : SESSION, ticket ?? session ?? "");
     exchange.responseType = "json";
-    exchange.timeout = body ? 0 : PATIENCE_MS;
+    exchange.timeout = body ? 0 : TIMEOUT_MS;
     if (onProgress) exchange.upload.onprogress = (event) => onProgress(event.loaded);
     exchange.onloadend = () => {
       const { status, response } = exchange;

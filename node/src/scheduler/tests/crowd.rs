@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use capstan_proto::{
     limits::DEFAULT_BLOCK_BYTES,
-    timing::{DELIVERY_MARGIN, PREROLL, START_PATIENCE},
+    timing::{DELIVERY_MARGIN, PREROLL, START_TIMEOUT},
     units::BitRate,
     v1,
 };
@@ -209,9 +209,7 @@ impl Crowd {
             let (class, deadline) = match play.began_at {
                 _ if end - taken > play.window_bytes => return,
                 Some(began) => (Class::Stream, began + media_seconds - DELIVERY_MARGIN.as_secs_f64()),
-                None if media_seconds < PREROLL.as_secs_f64() => {
-                    (Class::Start, self.now + START_PATIENCE.as_secs_f64())
-                }
+                None if media_seconds < PREROLL.as_secs_f64() => (Class::Start, self.now + START_TIMEOUT.as_secs_f64()),
                 None if play.pending.is_empty() => {
                     play.began_at = Some(self.now);
                     self.outcome.startups.push(self.now - play.asked_at);

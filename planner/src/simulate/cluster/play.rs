@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use capstan_coordinator::model::Title;
 use capstan_node::scheduler::Class;
 use capstan_proto::{
-    timing::{DELIVERY_MARGIN, PREROLL, START_PATIENCE},
+    timing::{DELIVERY_MARGIN, PREROLL, START_TIMEOUT},
     v1::Lease,
 };
 
@@ -158,7 +158,7 @@ impl Play {
         let bytes = end.min(block_end) - self.requested;
         let (class, deadline) = match self.began_at {
             Some(_) => (Class::Stream, now + (due_in - DELIVERY_MARGIN.as_secs_f64()).max(0.0)),
-            None => (Class::Start, now + START_PATIENCE.as_secs_f64()),
+            None => (Class::Start, now + START_TIMEOUT.as_secs_f64()),
         };
         let piece = Piece {
             id,

@@ -56,7 +56,7 @@ impl World<'_> {
                 node * per_node..(node + 1) * per_node
             }),
         };
-        let survey_at = self.now + if lost.is_some() { self.patience() } else { 0.0 };
+        let survey_at = self.now + if lost.is_some() { self.time_limit() } else { 0.0 };
         lost.into_iter().flatten().for_each(|disk| _ = self.disks[disk].lost_at.get_or_insert(self.now));
         self.abandon_lost_reads();
         for (id, (disk, _)) in std::mem::take(&mut self.upkeep).running {
@@ -68,7 +68,7 @@ impl World<'_> {
 
     /// Keeps copies under way, unless a lost disk is still waited for.
     pub(super) fn copy(&mut self) {
-        if self.disks.iter().filter_map(|disk| disk.lost_at).any(|lost_at| self.now < lost_at + self.patience()) {
+        if self.disks.iter().filter_map(|disk| disk.lost_at).any(|lost_at| self.now < lost_at + self.time_limit()) {
             return;
         }
         while self.upkeep.running.len() < COPIES_PER_DISK * self.disks.len() {
@@ -107,7 +107,7 @@ impl World<'_> {
     }
 
     /// A disk cannot be given up before the leader has noticed its silence.
-    fn patience(&self) -> f64 {
+    fn time_limit(&self) -> f64 {
         self.scenario.repair_after_seconds.max(2.0 * NODE_SILENCE.as_secs_f64())
     }
 

@@ -25,7 +25,7 @@ use crate::{
     },
 };
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Takes writes with no limits of its own. Reads wait for each other, and then never end.
 struct Patient(Arc<Barrier>);
@@ -120,7 +120,7 @@ async fn unfinished_messages_share_a_budget_and_give_it_back_when_their_time_is_
     let all = async {
         tokio::join!(crowd("/capstan.v1.Blocks/ReadBlock"), crowd("/capstan.v1.Blocks/WriteBlock"), reflection)
     };
-    timeout(PATIENCE, all).await.unwrap();
+    timeout(TIMEOUT, all).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -142,7 +142,7 @@ async fn revoking_ends_a_holders_open_calls_and_it_is_told_why_when_it_returns()
     let (channel, bystander) = (rig.connect(&holder), rig.connect(&client()));
     let (mut open, mut other) = (read(&channel).await.unwrap(), read(&bystander).await.unwrap());
     rig.revoked.set([holder.id]);
-    assert!(timeout(PATIENCE, open.message()).await.unwrap().is_err());
+    assert!(timeout(TIMEOUT, open.message()).await.unwrap().is_err());
     assert!(read(&rig.connect(&holder)).await.unwrap_err().message().contains("revoked"));
     assert!(futures::poll!(other.next()).is_pending());
 }
@@ -153,5 +153,5 @@ async fn a_call_that_never_ends_does_not_keep_an_old_certificates_connection_ope
     let (rig, holder) = (Rig::start(1), Holder { expires_unix_s: unix_s() + 603, life_s: 1800, ..client() });
     let channel = rig.connect(&holder);
     let mut open = read(&channel).await.unwrap();
-    assert!(timeout(PATIENCE, open.message()).await.unwrap().is_err());
+    assert!(timeout(TIMEOUT, open.message()).await.unwrap().is_err());
 }

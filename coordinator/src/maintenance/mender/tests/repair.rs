@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     catalogue::{command::Change, tests::BUCKET},
-    maintenance::mender::terrain::FAILURE_PATIENCE,
+    maintenance::mender::terrain::FAILURE_TIMEOUT,
 };
 
 fn stocked(seed: u64) -> World {
@@ -62,7 +62,7 @@ fn a_failed_disk_is_repaired_soon_and_the_most_endangered_blocks_first() {
     world.settle();
     world.copied.clear();
     world.set_state(&[1], Failed);
-    world.pass(FAILURE_PATIENCE);
+    world.pass(FAILURE_TIMEOUT);
     assert!(world.copied.is_empty());
     world.pass(2 * SECOND);
     assert!(world.copied.len() > 50 && world.copied[..50].iter().all(|copy| copy.block.blob == films[1]));
