@@ -8,15 +8,17 @@ use std::{
 use anyhow::{Result, anyhow, ensure};
 use capstan_client::{BitRate, Client};
 use capstan_proto::{
-    cluster_file::{self, ClusterFile, Secret},
-    enrolment,
     failure::Failure,
-    leader::Coordinators,
-    transport::Channel,
     v1::{
         GetStatusRequest, GetStatusResponse, Reason, cluster_client::ClusterClient,
         maintenance_client::MaintenanceClient,
     },
+};
+use capstan_rpc::{
+    cluster_file::{self, ClusterFile, Secret},
+    enrolment,
+    leader::Coordinators,
+    transport::Channel,
 };
 use tokio::sync::OnceCell;
 

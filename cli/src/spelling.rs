@@ -4,7 +4,8 @@
 
 use std::{any::TypeId, path::PathBuf};
 
-use capstan_proto::{names::excerpt, paths::expand_home, units};
+use capstan_files::paths::expand_home;
+use capstan_proto::{names::excerpt, units};
 use clap::{
     Arg, ArgMatches, Command,
     builder::{PathBufValueParser, TypedValueParser},

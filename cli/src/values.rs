@@ -3,11 +3,11 @@
 use std::{path::PathBuf, str::FromStr};
 
 use anyhow::{Result, ensure};
+use capstan_files::paths::expand_home;
 use capstan_node::DiskConfig;
 use capstan_proto::{
     limits::{MAX_BLOCK_BYTES, MIN_BLOCK_BYTES},
     names::{self, excerpt},
-    paths::expand_home,
     units::{format_bytes, parse_bytes, parse_speed},
     v1::Scheduler,
 };

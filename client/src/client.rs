@@ -3,15 +3,18 @@
 use std::{fmt, ops::RangeBounds, path::Path, sync::Arc, time::Duration};
 
 use capstan_proto::{
+    ids::random_id,
+    limits::MIB,
+    names,
+    v1::{self, catalogue_client::CatalogueClient, cluster_client::ClusterClient},
+};
+use capstan_rpc::{
     cluster_file::{self, ClusterFile},
     enrolment,
-    ids::random_id,
     leader::{Coordinators, Survey},
-    limits::MIB,
     local::LocalNode,
-    names, rotation,
+    rotation,
     transport::{Channel, Credentials},
-    v1::{self, catalogue_client::CatalogueClient, cluster_client::ClusterClient},
 };
 use futures::{Stream, TryStreamExt, future::try_join_all, stream};
 use tokio::sync::Semaphore;

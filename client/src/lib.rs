@@ -28,6 +28,7 @@
 //! Everything needs a tokio runtime. Dropping a future, reader or player cancels its work.
 
 mod client;
+mod content_type;
 mod crowd;
 mod error;
 #[doc(hidden)]
@@ -36,7 +37,6 @@ mod info;
 mod layout;
 mod lease;
 mod map;
-mod media;
 mod meters;
 mod nodes;
 mod object;

@@ -8,9 +8,9 @@ use std::{
 
 use capstan_proto::{
     ids::{BlobId, BlockId, DiskId},
-    trust::Access,
     v1,
 };
+use capstan_rpc::trust::Access;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 

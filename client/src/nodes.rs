@@ -6,10 +6,12 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlockId, DiskId, NodeId},
     limits::MIB,
-    local::LocalNode,
     member::Label,
-    transport::{Channel, Credentials},
     v1,
+};
+use capstan_rpc::{
+    local::LocalNode,
+    transport::{Channel, Credentials},
 };
 use parking_lot::Mutex;
 use tokio::{

@@ -7,10 +7,8 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{
-    limits::{PROBE_BYTES, SMALL_OBJECT_BYTES},
-    trust::Access,
-};
+use capstan_proto::limits::{PROBE_BYTES, SMALL_OBJECT_BYTES};
+use capstan_rpc::trust::Access;
 
 use crate::{
     Client, Error, Lease, ObjectInfo, PlayOptions, Player, Reader, Result,

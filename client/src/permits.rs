@@ -11,11 +11,13 @@ use std::{
 
 use bytes::Bytes;
 use capstan_proto::{
+    limits::MAX_RENEWED_PERMITS,
+    v1::{HeldPermit, RenewPermitsRequest, catalogue_client::CatalogueClient},
+};
+use capstan_rpc::{
     cluster_file::Secret,
     leader::Coordinators,
-    limits::MAX_RENEWED_PERMITS,
     trust::{Access, AuthorityKey},
-    v1::{HeldPermit, RenewPermitsRequest, catalogue_client::CatalogueClient},
 };
 use parking_lot::Mutex;
 use tokio::time::sleep;

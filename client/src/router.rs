@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use capstan_proto::{
     ids::DiskId,
-    leader::Coordinators,
     limits::MAX_ROUTE_READS,
     v1::{self, playback_client::PlaybackClient},
 };
+use capstan_rpc::leader::Coordinators;
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, timeout},

@@ -12,11 +12,11 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::{LeaseId, SessionId},
-    leader::Coordinators,
     limits::MAX_SESSION_LEASES,
     timing::{MOVING_MAP_AGE, RENEW_INTERVAL},
     v1::{self, Reason, playback_client::PlaybackClient},
 };
+use capstan_rpc::leader::Coordinators;
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,

@@ -2,7 +2,8 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use capstan_proto::{cluster_file::ClusterFile, ids::MemberId};
+use capstan_proto::ids::MemberId;
+use capstan_rpc::cluster_file::ClusterFile;
 
 use crate::Headroom;
 

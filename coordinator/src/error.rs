@@ -2,7 +2,8 @@
 
 use std::{net::SocketAddr, path::PathBuf};
 
-use capstan_proto::{failure::Failure, files::FileError, ids::ClusterId};
+use capstan_files::durable::FileError;
+use capstan_proto::{failure::Failure, ids::ClusterId};
 
 use crate::{backup::fetch::Flaw, consensus::ConsensusError};
 

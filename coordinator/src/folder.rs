@@ -5,13 +5,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use capstan_files::{
+    durable::{self, DirLock, FileError},
+    state_file,
+};
 use capstan_proto::{
-    cluster_file::{self, ClusterFile},
-    files::{self, DirLock, FileError},
     ids::{ClusterId, MemberId},
     names,
+};
+use capstan_rpc::{
+    cluster_file::{self, ClusterFile},
     rotation::ServerKey,
-    state_file,
 };
 use serde::{Deserialize, Serialize};
 
@@ -90,7 +94,7 @@ impl Folder {
         let (is_new, lock) = (!dir.exists(), DirLock::acquire(dir)?);
         // One that was there may have other uses, so only the member's own folders in it are closed.
         if is_new {
-            files::make_dir_private(dir);
+            durable::make_dir_private(dir);
         }
         let (member_path, cluster_path) = (dir.join(MEMBER_FILE), dir.join(cluster_file::FILE_NAME));
         let given = start.cluster();
@@ -172,7 +176,7 @@ impl Folder {
                 && !dir.join(set_aside::DIR_NAME).exists();
             let target = if is_empty { dir.with_added_extension("removed") } else { set_aside::new_dir(parent)? };
             // Half a folder must never pass for a coordinator.
-            let moved = fs::rename(dir, &target).and_then(|()| files::sync_dir(parent));
+            let moved = fs::rename(dir, &target).and_then(|()| durable::sync_dir(parent));
             moved.map_err(FileError::io("set aside", dir))?;
             disk::release_reserve(&target);
             kept = (!is_empty).then_some(target);
@@ -249,7 +253,7 @@ impl Folder {
     /// Notes where some nodes are, so that a recovery finds their backups even if the catalogue is unreadable.
     pub(crate) fn remember_nodes(&self, addresses: &[String]) {
         if self.remembered_nodes() != addresses
-            && let Err(error) = files::write_durably(&self.dir.join(NODES_FILE), addresses.join("\n").as_bytes())
+            && let Err(error) = durable::write_durably(&self.dir.join(NODES_FILE), addresses.join("\n").as_bytes())
         {
             tracing::warn!("{error}");
         }
@@ -257,7 +261,7 @@ impl Folder {
 
     /// Only hints, so damage to them is passed over.
     pub(crate) fn remembered_nodes(&self) -> Vec<String> {
-        let text = files::read_text(&self.dir.join(NODES_FILE)).ok().flatten().unwrap_or_default();
+        let text = durable::read_text(&self.dir.join(NODES_FILE)).ok().flatten().unwrap_or_default();
         text.lines().filter(|address| names::check_address(address).is_ok()).map(str::to_owned).collect()
     }
 }

@@ -6,7 +6,8 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use capstan_proto::{cluster_file::Secret, failure::Failure, ids::DiskId, trust::Revocations, v1::Checkpoint};
+use capstan_proto::{failure::Failure, ids::DiskId, v1::Checkpoint};
+use capstan_rpc::{cluster_file::Secret, trust::Revocations};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::{

@@ -5,7 +5,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use capstan_proto::{failure::Failure, ids::BlobId, trust::Holder};
+use capstan_proto::{failure::Failure, ids::BlobId};
+use capstan_rpc::trust::Holder;
 use parking_lot::Mutex;
 
 use crate::{

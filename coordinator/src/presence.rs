@@ -3,16 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use capstan_proto::{
-    cluster_file::ClusterFile,
     failure::Failure,
     ids::MemberId,
-    leader::Coordinators,
-    transport::Credentials,
     v1::{
         AddMemberRequest, Envelope, ListMembersRequest, StepRequest, cluster_client::ClusterClient,
         peer_client::PeerClient,
     },
 };
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators, transport::Credentials};
 use futures::future::join_all;
 use tokio::{
     sync::watch,

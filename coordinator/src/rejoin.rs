@@ -6,12 +6,11 @@
 use std::time::Duration;
 
 use capstan_proto::{
-    cluster_file::ClusterFile,
     failure::Failure,
     ids::MemberId,
-    leader::Coordinators,
     v1::{ListMembersRequest, RemoveMemberRequest, cluster_client::ClusterClient},
 };
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators};
 use tokio::{task::spawn_blocking, time::sleep};
 
 use crate::{

@@ -6,7 +6,8 @@ use std::{
 };
 
 use capstan_fuzz::{run, run_text};
-use capstan_proto::{cluster_file::ClusterFile, names};
+use capstan_proto::names;
+use capstan_rpc::cluster_file::ClusterFile;
 use http::{Request, request::Parts};
 
 use crate::{

@@ -8,15 +8,13 @@ use std::{
 };
 
 use capstan_client::{BitRate, Client};
-use capstan_proto::{
+use capstan_proto::{limits::MAX_ADDRESS_BYTES, names, v1::Outlet};
+use capstan_rpc::{
     cluster_file::ClusterFile,
     leader::Coordinators,
-    limits::MAX_ADDRESS_BYTES,
     link::Link,
     local::LocalNode,
-    names,
     rotation::{Follower, ServerKey},
-    v1::Outlet,
 };
 use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
@@ -127,7 +125,7 @@ impl Gateway {
             link_bits_per_second: link.map_or(0, |link| link.bits_per_second),
             link_assumed: link.is_some_and(|link| link.is_assumed),
             memory_bytes: config.memory_bytes,
-            open_files_limit: capstan_proto::checkup::open_files_limit(),
+            open_files_limit: capstan_rpc::checkup::open_files_limit(),
             version: Some(capstan_proto::v1::Version::own()),
             name: capstan_proto::member::own_name().to_owned(),
         };

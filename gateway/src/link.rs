@@ -13,7 +13,8 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64_simd::URL_SAFE_NO_PAD;
-use capstan_proto::{cluster_file::Secret, enrolment::fingerprint, v1::LinkInfo};
+use capstan_proto::v1::LinkInfo;
+use capstan_rpc::{cluster_file::Secret, enrolment::fingerprint};
 
 use crate::{
     problem::Problem,
@@ -143,7 +144,7 @@ fn unix_seconds(time: SystemTime) -> u64 {
 mod tests {
     use std::time::Duration;
 
-    use capstan_proto::cluster_file::ClusterFile;
+    use capstan_rpc::cluster_file::ClusterFile;
 
     use super::*;
 

@@ -3,10 +3,8 @@
 use std::{net::IpAddr, ops::Range, time::SystemTime};
 
 use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo};
-use capstan_proto::{
-    cluster_file::Secret,
-    limits::{PROBE_BYTES, SMALL_OBJECT_BYTES},
-};
+use capstan_proto::limits::{PROBE_BYTES, SMALL_OBJECT_BYTES};
+use capstan_rpc::cluster_file::Secret;
 use futures::future::OptionFuture;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 

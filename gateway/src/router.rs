@@ -3,7 +3,7 @@
 use std::{borrow::Cow, net::IpAddr};
 
 use capstan_client::Client;
-use capstan_proto::cluster_file::Secret;
+use capstan_rpc::cluster_file::Secret;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 

@@ -7,14 +7,14 @@ use std::{
     time::Duration,
 };
 
+use capstan_files::durable::DirLock;
 use capstan_proto::{
     failure::Failure,
-    files::DirLock,
-    leader::Coordinators,
     limits::MAX_NODE_DISKS,
     timing::REPORT_INTERVAL,
     v1::{DiskState, GetStatusRequest, Reason, cluster_client::ClusterClient},
 };
+use capstan_rpc::leader::Coordinators;
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,

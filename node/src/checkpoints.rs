@@ -1,4 +1,4 @@
-//! Keeps the leader's latest [checkpoint](capstan_proto::checkpoint) in the node's folder and on some of its disks.
+//! Keeps the leader's latest [checkpoint](capstan_rpc::checkpoint) in the node's folder and on some of its disks.
 //!
 //! The disks matter because a machine's folder may be put back from an older copy, with its coordinator's in it.
 
@@ -9,7 +9,8 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{cluster_file::Secret, v1::Checkpoint};
+use capstan_proto::v1::Checkpoint;
+use capstan_rpc::{checkpoint, cluster_file::Secret};
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -35,7 +36,7 @@ impl Checkpoints {
         let checkpoints = Self { latest: watch::Sender::new(None), secret: secret.clone() };
         let read = |dir: PathBuf| {
             let secret = secret.clone();
-            timeout(LOAD_TIMEOUT, detached(move || Checkpoint::load(&dir, &secret)))
+            timeout(LOAD_TIMEOUT, detached(move || checkpoint::load(&dir, &secret)))
         };
         for reading in working(disks).chain([dir.to_owned()]).map(read).collect::<Vec<_>>() {
             checkpoints.note(reading.await.ok().flatten());
@@ -52,9 +53,10 @@ impl Checkpoints {
         let Some(heard) = heard else { return };
         self.latest.send_if_modified(|latest| {
             // One that a former secret signed proves nothing any more, however late it claims to be.
-            let gives_way = |known: &Checkpoint| known.rank() <= heard.rank() || !known.is_genuine(&self.secret);
+            let gives_way =
+                |known: &Checkpoint| known.rank() <= heard.rank() || !checkpoint::is_genuine(known, &self.secret);
             let is_news = latest.as_ref().is_none_or(|known| *known != heard && gives_way(known));
-            let is_taken = is_news && heard.is_genuine(&self.secret);
+            let is_taken = is_news && checkpoint::is_genuine(&heard, &self.secret);
             if is_taken {
                 *latest = Some(heard);
             }
@@ -82,7 +84,7 @@ impl Checkpoints {
                 let write = move || {
                     // Nothing may be left in the mount point of a disk that has just been unmounted.
                     if (!is_disk || target.join(crate::label::FILE_NAME).exists())
-                        && let Err(error) = checkpoint.store(&target, sync)
+                        && let Err(error) = checkpoint::store(&checkpoint, &target, sync)
                     {
                         tracing::debug!("cannot keep the checkpoint in {target:?}: {error}");
                     }

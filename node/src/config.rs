@@ -3,12 +3,12 @@
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use capstan_proto::{
-    cluster_file::ClusterFile,
     limits::{MAX_NODE_DISKS, MIB},
     names,
     units::BitRate,
     v1::Scheduler,
 };
+use capstan_rpc::cluster_file::ClusterFile;
 
 use crate::{NodeError, PlatterConfig};
 

@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use capstan_proto::{failure::Failure, files::FileError, platter::PlatterError};
+use capstan_files::durable::FileError;
+use capstan_proto::{failure::Failure, platter::PlatterError};
 
 /// Why a node did not start, or stopped.
 #[derive(Debug, thiserror::Error)]

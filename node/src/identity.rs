@@ -5,11 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use capstan_proto::{
-    files::FileError,
-    ids::{ClusterId, random_id},
-    state_file,
-};
+use capstan_files::{durable::FileError, state_file};
+use capstan_proto::ids::{ClusterId, random_id};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 

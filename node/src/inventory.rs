@@ -10,10 +10,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::{
-    files::{DirLock, FileError},
-    ids::ClusterId,
-};
+use capstan_files::durable::{DirLock, FileError};
+use capstan_proto::ids::ClusterId;
 
 use crate::{
     DiskConfig, NodeConfig, NodeError,
@@ -140,7 +138,7 @@ impl Inventory {
                 );
                 Ok(Finding::Missing(known, trouble))
             }
-            (Ok(None), _) => Ok(capstan_proto::paths::check_new_folder(path).map(|()| Finding::Blank)?),
+            (Ok(None), _) => Ok(capstan_files::paths::check_new_folder(path).map(|()| Finding::Blank)?),
             (Err(FileError::Damaged(_)), None) => Ok(Finding::Labelled(Label::new(cluster))),
             (
                 Err(error @ (FileError::Io { .. } | FileError::Malformed { .. } | FileError::Damaged(_))),

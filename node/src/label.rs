@@ -2,11 +2,8 @@
 
 use std::path::Path;
 
-use capstan_proto::{
-    files::FileError,
-    ids::{ClusterId, random_id},
-    state_file,
-};
+use capstan_files::{durable::FileError, state_file};
+use capstan_proto::ids::{ClusterId, random_id};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
 use crate::identity::KnownDisk;

@@ -2,19 +2,17 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+use capstan_files::durable::{DirLock, FileError};
 use capstan_proto::{
     failure::Failure,
-    files::{DirLock, FileError},
-    leader::Coordinators,
     limits::MAX_MEMBERS,
-    link::Link,
     timing::REPORT_INTERVAL,
-    trust::Revocations,
     v1::{
         Reason, RegisterNodeRequest, RegisterNodeResponse, ReportNodeRequest, Scheduler, Version,
         cluster_client::ClusterClient,
     },
 };
+use capstan_rpc::{leader::Coordinators, link::Link, trust::Revocations};
 use tokio::{
     sync::watch,
     time::{Instant, MissedTickBehavior, interval, sleep},

@@ -7,20 +7,20 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{
+use capstan_files::durable::DirLock;
+use capstan_proto::v1::{
+    ListMembersRequest, Scheduler, ServerKind, blocks_server::BlocksServer, cluster_client::ClusterClient,
+    upkeep_server::UpkeepServer, vault_server::VaultServer,
+};
+use capstan_rpc::{
     checkup::CheckupService,
     enrolment,
-    files::DirLock,
     leader::Coordinators,
     link::Link,
     local::LocalNode,
     rotation::{Follower, ServerKey},
     server,
     trust::Revocations,
-    v1::{
-        ListMembersRequest, Scheduler, ServerKind, blocks_server::BlocksServer, cluster_client::ClusterClient,
-        upkeep_server::UpkeepServer, vault_server::VaultServer,
-    },
 };
 use tokio::{
     net::TcpListener,

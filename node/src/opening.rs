@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::files::DirLock;
+use capstan_files::durable::DirLock;
 use futures::future::BoxFuture;
 use tokio::time::{Instant, timeout_at};
 

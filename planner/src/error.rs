@@ -1,6 +1,6 @@
 //! Why there is no plan, and the checks on input that all planners share.
 
-use capstan_proto::files::FileError;
+use capstan_files::durable::FileError;
 
 use crate::MAX_STREAMS;
 

@@ -15,7 +15,7 @@ pub const PROTOCOL: u32 = 2;
 pub const OLDEST_PROTOCOL: u32 = 1;
 
 /// Holds `OLDEST-NEWEST`. A call without it is taken to speak the oldest.
-pub(crate) const HEADER: &str = "capstan-protocol";
+pub const HEADER: &str = "capstan-protocol";
 
 const MAX_RELEASE_BYTES: usize = 64;
 
@@ -53,11 +53,13 @@ pub fn disagreement<'a>(members: impl IntoIterator<Item = (String, &'a Version)>
     (groups.len() > 1).then(|| format!("Members run different releases: {}.", groups.join("; ")))
 }
 
-pub(crate) fn stated() -> String {
+/// The value of [`HEADER`] that this release sends.
+pub fn stated() -> String {
     format!("{OLDEST_PROTOCOL}-{PROTOCOL}")
 }
 
-pub(crate) fn check(stated: &[u8]) -> Result<(), Failure> {
+/// Refuses a caller whose [`HEADER`] names no protocol that this release speaks.
+pub fn check(stated: &[u8]) -> Result<(), Failure> {
     compare(stated, OLDEST_PROTOCOL..=PROTOCOL)
 }
 

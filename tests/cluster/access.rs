@@ -1,6 +1,6 @@
 //! Who is let in.
 
-use capstan_proto::{cluster_file::ClusterFile, transport::Credentials};
+use capstan_rpc::{cluster_file::ClusterFile, transport::Credentials};
 use prost::Message;
 use prost_types::FileDescriptorProto;
 use tonic::{Code, Request, client::Grpc, transport::Endpoint};

@@ -8,7 +8,7 @@ use std::{
 
 use capstan_client::PutOptions;
 use capstan_gateway::console_link;
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
 

@@ -7,15 +7,17 @@ use capstan_client::{
     gateway::{Description, Digests, Fields},
 };
 use capstan_proto::{
-    cluster_file::ClusterFile,
-    enrolment::{self, Invitation},
     failure::Failure,
-    transport::{Channel, Credentials},
-    trust::unix_s,
     v1::{
         Reason, blocks_client::BlocksClient, catalogue_client::CatalogueClient, checkup_client::CheckupClient,
         cluster_client::ClusterClient, multiparts_client::MultipartsClient, write_block_request::Part, *,
     },
+};
+use capstan_rpc::{
+    cluster_file::ClusterFile,
+    enrolment::{self, Invitation},
+    transport::{Channel, Credentials},
+    trust::unix_s,
 };
 use tonic::{Request, Status, client::Grpc};
 use tonic_prost::ProstCodec;

@@ -7,11 +7,10 @@ use std::{
 };
 
 use capstan_proto::{
-    cluster_file::ClusterFile,
-    transport::Credentials,
     v1::{Contact, Envelope, ExamineRequest, StepRequest, checkup_client::CheckupClient, peer_client::PeerClient},
     version::{PROTOCOL, RELEASE},
 };
+use capstan_rpc::{cluster_file::ClusterFile, transport::Credentials};
 use rustix::process::Signal;
 use serde_json::Value;
 

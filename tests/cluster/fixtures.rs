@@ -2,7 +2,7 @@
 
 use std::{fs, path::Path};
 
-use capstan_proto::{cluster_file::ClusterFile, enrolment};
+use capstan_rpc::{cluster_file::ClusterFile, enrolment};
 use serde_json::{Value, json};
 
 use crate::harness::{CHECKOUT, Library, Sandbox, Server, http, items};

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::harness::*;
 
-const FILM: &[u8] = include_bytes!("../../client/src/media/fixtures/film.ts");
+const FILM: &[u8] = include_bytes!("../../media/src/fixtures/film.ts");
 const FOUR_NODES: Shape = Shape { nodes: 4, ..Shape::SMALL };
 
 /// The disks of each block.

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 const FILMS: [(&str, &[u8]); 3] = [
-    ("film.mp4", include_bytes!("../../client/src/media/fixtures/index-last.mp4")),
-    ("film.mkv", include_bytes!("../../client/src/media/fixtures/film.mkv")),
-    ("film.ts", include_bytes!("../../client/src/media/fixtures/film.ts")),
+    ("film.mp4", include_bytes!("../../media/src/fixtures/index-last.mp4")),
+    ("film.mkv", include_bytes!("../../media/src/fixtures/film.mkv")),
+    ("film.ts", include_bytes!("../../media/src/fixtures/film.ts")),
 ];
 
 fn begin(cluster: &Cluster, key: &str) -> UploadName {

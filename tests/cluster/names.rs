@@ -64,10 +64,8 @@ fn a_machine_that_is_down_keeps_its_name_under_a_new_leader() {
 }
 
 fn stored_node_names(cluster: &Cluster) -> Vec<String> {
-    use capstan_proto::{
-        transport::Credentials,
-        v1::{ExamineRequest, checkup_client::CheckupClient},
-    };
+    use capstan_proto::v1::{ExamineRequest, checkup_client::CheckupClient};
+    use capstan_rpc::transport::Credentials;
     let examination = cluster.block_on(async {
         let channel = Credentials::new(&cluster.file()).channel(&cluster.coordinators[0].address).unwrap();
         CheckupClient::new(channel).examine(ExamineRequest::default()).await.unwrap().into_inner()

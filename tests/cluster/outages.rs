@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use capstan_client::{Client, Error, PutOptions};
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use rustix::process::Signal;
 
 use crate::harness::{Cluster, Data, KIB, MIB, Server, Shape, http, items, wait_until};

@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-const FILM: &[u8] = include_bytes!("../../client/src/media/fixtures/index-first.mp4");
+const FILM: &[u8] = include_bytes!("../../media/src/fixtures/index-first.mp4");
 /// What a block of 64 KiB takes on a disk.
 const STORED: u64 = 68 * KIB;
 const EMPTY: Shape = Shape { nodes: 0, ..Shape::SMALL };

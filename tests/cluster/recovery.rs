@@ -5,7 +5,7 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 
 use crate::harness::{Cluster, Data, KIB, MIB, Server, Shape, items, wait_until};
 

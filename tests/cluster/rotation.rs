@@ -2,14 +2,14 @@
 
 use std::{fs, time::Duration};
 
-use capstan_proto::{
+use capstan_proto::v1::{
+    JoinRotationRequest, ListMembersRequest, Rotation, RotationStage, cluster_client::ClusterClient,
+    secrets_client::SecretsClient,
+};
+use capstan_rpc::{
     cluster_file::ClusterFile,
     enrolment::{self, Invitation},
     transport::Credentials,
-    v1::{
-        JoinRotationRequest, ListMembersRequest, Rotation, RotationStage, cluster_client::ClusterClient,
-        secrets_client::SecretsClient,
-    },
 };
 use rustix::process::Signal;
 

@@ -3,9 +3,9 @@
 use capstan_client::PlayOptions;
 use capstan_proto::{
     failure::Failure,
-    leader::Coordinators,
     v1::{catalogue_client::CatalogueClient, playback_client::PlaybackClient, *},
 };
+use capstan_rpc::leader::Coordinators;
 
 use crate::{credentials::issue, harness::*};
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use serde_json::Value;
 
 use crate::harness::{Cluster, Library, Server, Shape, wait_for, wait_until};

@@ -2,7 +2,7 @@
 
 use std::{fs, net::TcpListener};
 
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use rustix::process::Signal;
 
 use crate::harness::{CHECKOUT, Data, MIB, Machine, Outcome, Page, Sandbox, http, wait_until};

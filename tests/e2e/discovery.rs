@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{cluster_file::ClusterFile, discovery::Announcement};
+use capstan_rpc::{cluster_file::ClusterFile, discovery::Announcement};
 use serde_json::Value;
 
 use crate::{

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, io::Read, ops::Deref, sync::OnceLock};
 
 use capstan_client::{Client, PlayOptions};
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use serde_json::Value;
 
 use super::{Data, Library, Outcome, Sandbox, Server, http, wait_for};

@@ -2,7 +2,7 @@
 
 use std::{fs, ops::Deref};
 
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use rustix::process::Signal;
 use serde_json::Value;
 

@@ -8,16 +8,18 @@ use std::{
 };
 
 use capstan_proto::{
-    checkup::{self, MAX_PEERS},
-    cluster_file::ClusterFile,
     failure::Failure,
-    leader::Coordinators,
-    transport::Credentials,
-    trust::unix_s,
     v1::{
         Contact, ExamineRequest, GetStatusRequest, GetStatusResponse, Member, NodeStatus, PingRequest, Role,
         checkup_client::CheckupClient, cluster_client::ClusterClient,
     },
+};
+use capstan_rpc::{
+    checkup::{self, MAX_PEERS},
+    cluster_file::ClusterFile,
+    leader::Coordinators,
+    transport::Credentials,
+    trust::unix_s,
 };
 use futures::future::join_all;
 use hyper::{Uri, header};

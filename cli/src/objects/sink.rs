@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use capstan_client::Bytes;
-use capstan_proto::files;
+use capstan_files::durable;
 use tempfile::TempPath;
 use tokio::task::spawn_blocking;
 
@@ -70,7 +70,7 @@ impl Sink {
         self.with_file(File::sync_all).await?;
         temporary.persist(&path).map_err(|failure| output::write_failed(failure.error, &self.label))?;
         // A folder that can be written but not read cannot be synced, and the file is whole all the same.
-        let _ = spawn_blocking(move || files::sync_dir(folder_of(&path))).await?;
+        let _ = spawn_blocking(move || durable::sync_dir(folder_of(&path))).await?;
         Ok(())
     }
 

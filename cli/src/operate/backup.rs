@@ -7,10 +7,8 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_proto::{
-    backup::Incoming,
-    v1::{BackupStatus, TakeBackupRequest, backups_client::BackupsClient},
-};
+use capstan_proto::v1::{BackupStatus, TakeBackupRequest, backups_client::BackupsClient};
+use capstan_rpc::backup::Incoming;
 use clap::Args;
 use serde_json::{Value, json};
 

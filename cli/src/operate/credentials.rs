@@ -6,16 +6,14 @@ use std::{
 };
 
 use anyhow::Result;
+use capstan_files::durable::{self, FileError};
 use capstan_proto::{
-    cluster_file::ClusterFile,
-    enrolment,
-    files::{self, FileError},
     member,
     names::excerpt,
-    trust::Holder,
     units::parse_duration,
     v1::{self, CredentialsInfo, ListCredentialsRequest, RevokeCredentialsRequest, enrolment_client::EnrolmentClient},
 };
+use capstan_rpc::{cluster_file::ClusterFile, enrolment, trust::Holder};
 use clap::{Args, Subcommand, ValueEnum};
 use serde_json::{Value, json};
 
@@ -116,8 +114,8 @@ impl Create {
         }
         for dir in self.out.as_deref().and_then(Path::parent).into_iter().chain(self.pem.as_deref()) {
             if !dir.as_os_str().is_empty() {
-                capstan_proto::paths::check_new_folder(dir)?;
-                files::create_dir_durably(dir).map_err(FileError::io("create the folder", dir))?;
+                capstan_files::paths::check_new_folder(dir)?;
+                durable::create_dir_durably(dir).map_err(FileError::io("create the folder", dir))?;
             }
         }
         let role = match self.role {
@@ -134,7 +132,7 @@ impl Create {
         if let Some(paths) = &pems {
             let pem = admin.secret.export(&issued.secret)?;
             for (path, text) in paths.iter().zip([pem.authority, pem.certificate, pem.key]) {
-                files::write_durably(path, text.as_bytes())?;
+                durable::write_durably(path, text.as_bytes())?;
             }
         }
         let holder = issued.secret.holder();

@@ -7,13 +7,13 @@ use capstan_node::PlatterConfig;
 use capstan_proto::{
     failure::Failure,
     member::Label,
-    transport::Credentials,
     units::format_bytes,
     v1::{
         AddDiskRequest, DiskRole, DiskStatus, DrainDisksRequest, GetStatusResponse, NodeStatus, RemoveDisksRequest,
         upkeep_client::UpkeepClient,
     },
 };
+use capstan_rpc::transport::Credentials;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use tokio::time::timeout;

@@ -6,12 +6,13 @@ use std::{
 };
 
 use anyhow::Result;
+use capstan_files::durable;
 use capstan_proto::{
-    enrolment, files,
     names::excerpt,
     units::parse_duration,
     v1::{InvitationInfo, ListInvitationsRequest, RevokeInvitationsRequest, enrolment_client::EnrolmentClient},
 };
+use capstan_rpc::enrolment;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -74,7 +75,7 @@ impl Invite {
         let info = InvitationInfo { id: invitation.id(), expires_unix_s: invitation.expires_unix_s, may_coordinate };
         let (mut json, text) = (to_json(&info), invitation.expose());
         let line = if let Some(path) = &self.out {
-            files::write_durably(path, format!("{text}\n").as_bytes())?;
+            durable::write_durably(path, format!("{text}\n").as_bytes())?;
             format!("wrote the invitation {} to {path:?}; it is good until {}", output::hex(info.id), expiry(&info))
         } else {
             if !self.format.json {

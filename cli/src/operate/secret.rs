@@ -8,15 +8,18 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use capstan_files::state_file;
 use capstan_proto::{
-    cluster_file::{self, ClusterFile},
     failure::Failure,
-    state_file,
     v1::{
         JoinRotationRequest, Reason, RotateSecretRequest, RotateSecretResponse, RotationStage,
         secrets_client::SecretsClient,
     },
     version,
+};
+use capstan_rpc::{
+    cluster_file::{self, ClusterFile},
+    trust::AuthorityKey,
 };
 use clap::Subcommand;
 use serde_json::json;
@@ -65,7 +68,7 @@ impl Secret {
         };
         let latest = operator.call_patiently(SecretsClient::new, ask).await?.rotation.unwrap_or_default();
         // An interrupted command has written the new secret only if every running member had accepted it.
-        let is_resumed = latest.is_under_way() && latest.new_authority() == Some(old.secret.authority());
+        let is_resumed = latest.is_under_way() && AuthorityKey::after(&latest) == Some(old.secret.authority());
         let secret = if is_resumed { old.secret.frozen() } else { old.secret.successor().expect("it is the secret") };
         let new = ClusterFile { secret, ..old.clone() };
 

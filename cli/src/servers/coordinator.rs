@@ -7,11 +7,9 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use capstan_coordinator::{BackupSource, CoordinatorConfig, Start};
-use capstan_proto::{
-    cluster_file::{self, ClusterFile},
-    files::FileError,
-    units::parse_duration,
-};
+use capstan_files::durable::FileError;
+use capstan_proto::units::parse_duration;
+use capstan_rpc::cluster_file::{self, ClusterFile};
 use clap::{ArgGroup, Args, ValueEnum};
 
 use super::{
@@ -117,7 +115,7 @@ impl Coordinator {
             let error = match process.start(start).await {
                 Ok(None) => return Ok(()),
                 Ok(Some(coordinator)) => {
-                    process.follow(capstan_proto::leader::Coordinators::new(&coordinator.cluster_file())?);
+                    process.follow(capstan_rpc::leader::Coordinators::new(&coordinator.cluster_file())?);
                     if !std::mem::replace(&mut is_ready, true) {
                         process.ready(self.advertise.as_ref().unwrap_or(&bound));
                     }

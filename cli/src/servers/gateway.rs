@@ -4,10 +4,8 @@ use std::{net::SocketAddr, time::Duration};
 
 use anyhow::Result;
 use capstan_gateway::{Console, ConsoleConfig, GatewayConfig, Https};
-use capstan_proto::{
-    cluster_file::ClusterFile,
-    units::{BitRate, UnitError, parse_bytes, parse_duration},
-};
+use capstan_proto::units::{BitRate, UnitError, parse_bytes, parse_duration};
+use capstan_rpc::cluster_file::ClusterFile;
 use clap::Args;
 
 use super::{

@@ -5,10 +5,10 @@ use std::{path::PathBuf, time::Duration};
 use anyhow::Result;
 use capstan_node::{DiskConfig, NodeConfig};
 use capstan_proto::{
-    cluster_file::ClusterFile,
     units::{BitRate, parse_duration},
     v1::Scheduler,
 };
+use capstan_rpc::cluster_file::ClusterFile;
 use clap::Args;
 
 use super::{

@@ -3,8 +3,9 @@
 use std::{fmt::Display, path::Path, str::FromStr};
 
 use anyhow::Result;
+use capstan_files::paths::expand_home;
 use capstan_node::PlatterConfig;
-use capstan_proto::{names::excerpt, paths::expand_home};
+use capstan_proto::names::excerpt;
 use clap::Args;
 
 use crate::{exit::Stop, values::Disk};

@@ -1,7 +1,8 @@
 //! What every server does once for its process: limits, metrics, readiness, signals and the `ready` line.
 
 use anyhow::Result;
-use capstan_proto::{discovery, leader::Coordinators, member};
+use capstan_proto::member;
+use capstan_rpc::{discovery, leader::Coordinators};
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;

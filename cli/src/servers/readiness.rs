@@ -9,9 +9,9 @@ use std::{
 
 use capstan_proto::{
     failure::Failure,
-    leader::Coordinators,
     v1::{ListMembersRequest, cluster_client::ClusterClient},
 };
+use capstan_rpc::leader::Coordinators;
 use tokio::{sync::watch, time::timeout};
 use tokio_util::sync::CancellationToken;
 

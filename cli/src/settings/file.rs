@@ -8,7 +8,8 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_proto::{files, names::excerpt};
+use capstan_files::durable;
+use capstan_proto::names::excerpt;
 use clap::Command;
 use toml::{
     Spanned,
@@ -35,7 +36,7 @@ struct File<'a> {
 
 /// The keys at the top, overridden by those in the table named after `command`. Other servers' tables are checked.
 pub(super) fn read<'a>(path: &Path, root: &'a Command, command: &'a Command) -> Result<Vec<Setting<'a>>> {
-    let text = files::read_text(path).map_err(|error| Stop::usage(error.to_string()))?;
+    let text = durable::read_text(path).map_err(|error| Stop::usage(error.to_string()))?;
     let text = text.ok_or_else(|| Stop::usage(format!("there is no settings file {path:?}")))?;
     let folder = std::path::absolute(path)?.parent().map(Path::to_owned).unwrap_or_default();
     let file = File { path, text: &text, folder, root };

@@ -8,7 +8,7 @@ use capstan_proto::{
     v1::{self, condition::Test},
 };
 
-use crate::{Error, Result, media};
+use crate::{Error, Result, content_type::content_type_for};
 
 /// Values by name, both fit for an HTTP header, with the names in lower case.
 pub type Fields = BTreeMap<String, String>;
@@ -33,7 +33,7 @@ impl Description {
 
     pub(super) fn for_key(self, key: &str) -> Result<v1::Description> {
         self.check()?;
-        let content_type = self.content_type.unwrap_or_else(|| media::content_type_for(key).to_string());
+        let content_type = self.content_type.unwrap_or_else(|| content_type_for(key).to_string());
         Ok(v1::Description { content_type, metadata: self.metadata, public: self.public })
     }
 }

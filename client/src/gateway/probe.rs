@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{PartInfo, UploadName};
-use crate::{Client, Error, Result, client::blocking, media, put::END_BYTES};
+use crate::{Client, Error, Result, client::blocking, put::END_BYTES};
 
 /// After this only the ends are read, as for an upload from a pipe.
 const MIDDLE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -31,7 +31,7 @@ pub(super) async fn rate(client: Client, upload: UploadName, parts: Vec<PartInfo
     let size = ends.last().copied().unwrap_or(0);
     let (runtime, began, window) = (Handle::current(), Instant::now(), (0, Bytes::new()));
     let mut joined = Joined { client, upload, parts, ends, size, runtime, began, position: 0, window, failure: None };
-    blocking(move || match (media::probe(&mut joined, size), joined.failure) {
+    blocking(move || match (capstan_media::probe(&mut joined, size), joined.failure) {
         (None, Some(error)) => Err(error),
         (rate, _) => Ok(rate),
     })

@@ -9,7 +9,6 @@ use super::{Condition, Description, Digests};
 use crate::{
     Client, ObjectInfo, PutOptions, Result,
     client::blocking,
-    media,
     put::{Ends, Upload},
 };
 
@@ -55,7 +54,7 @@ impl Staged {
     pub async fn commit(self, description: Description, digests: Digests, condition: Condition) -> Result<ObjectInfo> {
         let (size, Self { upload, key, mut ends, rate }) = (self.size(), self);
         let v1::Description { content_type, metadata, public } = description.for_key(&key)?;
-        let rate = blocking(move || rate.or_else(|| media::probe(&mut ends, size))).await;
+        let rate = blocking(move || rate.or_else(|| capstan_media::probe(&mut ends, size))).await;
         let (digests, condition) = (digests.into_wire(), condition.into_wire());
         let details =
             v1::CommitUploadRequest { content_type, rate, metadata, public, digests, condition, ..Default::default() };

@@ -4,13 +4,12 @@ use std::{collections::HashMap, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
-    blocks,
     checksum::crc32c,
     failure::Failure,
     ids::{BlockId, DiskId},
-    trust::Access,
     v1::{self, Reason},
 };
+use capstan_rpc::{blocks, trust::Access};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};

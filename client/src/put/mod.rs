@@ -19,7 +19,7 @@ pub(crate) use self::{
 use crate::{
     Client, Error, Layout, ObjectInfo, Result,
     client::{blocking, check_name},
-    media,
+    content_type::content_type_for,
 };
 
 /// How to store an object. The defaults suit films.
@@ -178,9 +178,11 @@ impl Client {
                 peak_bits_per_second: rate.bits_per_second(),
                 duration_ms: (size as f64 * 1e3 / rate.bytes_per_second()) as u64,
             }),
-            None => blocking(move || content.rewind().ok().and_then(|()| media::probe(&mut content, size))).await,
+            None => {
+                blocking(move || content.rewind().ok().and_then(|()| capstan_media::probe(&mut content, size))).await
+            }
         };
-        let content_type = options.content_type.clone().unwrap_or_else(|| media::content_type_for(key).to_string());
+        let content_type = options.content_type.clone().unwrap_or_else(|| content_type_for(key).to_string());
         upload.commit(v1::CommitUploadRequest { content_type, rate, ..Default::default() }).await
     }
 }

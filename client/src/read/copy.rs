@@ -4,13 +4,15 @@ use std::{pin::pin, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
-    blocks::{self, ReadReplies},
     checksum::crc32c_joined,
     failure::Failure,
     ids::DiskId,
-    local::LocalReplies,
     timing::READ_SILENCE,
     v1::{self, ReadClass},
+};
+use capstan_rpc::{
+    blocks::{self, ReadReplies},
+    local::LocalReplies,
 };
 use futures::TryStreamExt;
 use tokio::{

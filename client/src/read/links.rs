@@ -2,10 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use capstan_proto::{
-    transport::Channel,
-    v1::{ReadBlockRequest, ReadClass},
-};
+use capstan_proto::v1::{ReadBlockRequest, ReadClass};
+use capstan_rpc::transport::Channel;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout},

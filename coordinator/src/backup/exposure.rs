@@ -4,13 +4,11 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use capstan_proto::{
-    backup::Incoming,
-    cluster_file::Secret,
     failure::Failure,
     limits::MIB,
-    trust::AuthorityKey,
     v1::{BackupLabel, FetchBackupRequest, GreetRequest, vault_client::VaultClient},
 };
+use capstan_rpc::{backup::Incoming, cluster_file::Secret, trust::AuthorityKey};
 use tokio::task::spawn_blocking;
 
 use super::greet;

@@ -8,13 +8,13 @@ use std::{
     time::Duration,
 };
 
+use capstan_files::durable::FileError;
 use capstan_proto::{
-    backup::Incoming,
     failure::Failure,
-    files::FileError,
     ids::ClusterId,
     v1::{BackupLabel, FetchBackupRequest, Rotation, vault_client::VaultClient},
 };
+use capstan_rpc::backup::Incoming;
 use tokio::{io::AsyncWriteExt, task::spawn_blocking};
 
 use super::ask_all;

@@ -1,8 +1,9 @@
-//! Compares a coordinator's history with the [checkpoints](capstan_proto::checkpoint) that nodes keep.
+//! Compares a coordinator's history with the [checkpoints](capstan_rpc::checkpoint) that nodes keep.
 
 use std::{path::PathBuf, time::Duration};
 
-use capstan_proto::{cluster_file::Secret, ids::random_id, v1::Checkpoint};
+use capstan_proto::{ids::random_id, v1::Checkpoint};
+use capstan_rpc::{checkpoint, cluster_file::Secret};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::{task::spawn_blocking, time::timeout};
@@ -45,8 +46,10 @@ impl History {
         let (index, mut signed) = (applied_index.max(self.start_index?), self.signed.lock());
         if signed.as_ref().is_none_or(|known| known.index < index) {
             let (generation, leadership_id) = (self.generation, self.leadership_id);
-            *signed = Checkpoint { generation, index, leadership_id, coordinator_addresses, ..Default::default() }
-                .signed(secret);
+            *signed = checkpoint::sign(
+                Checkpoint { generation, index, leadership_id, coordinator_addresses, ..Default::default() },
+                secret,
+            );
         }
         signed.clone()
     }
@@ -63,7 +66,7 @@ impl History {
         } else {
             return None;
         };
-        shown.is_genuine(secret).then_some(conflict)
+        checkpoint::is_genuine(shown, secret).then_some(conflict)
     }
 }
 
@@ -71,14 +74,14 @@ impl History {
 pub(crate) async fn load_local(dirs: &[PathBuf], secret: &Secret) -> Vec<(PathBuf, Checkpoint)> {
     let load = |dir: &PathBuf| {
         let (dir, secret) = (dir.clone(), secret.clone());
-        timeout(LOAD_TIMEOUT, spawn_blocking(move || Checkpoint::load(&dir, &secret).map(|found| (dir, found))))
+        timeout(LOAD_TIMEOUT, spawn_blocking(move || checkpoint::load(&dir, &secret).map(|found| (dir, found))))
     };
     join_all(dirs.iter().map(load)).await.into_iter().filter_map(|loaded| loaded.ok()?.ok()?).collect()
 }
 
 #[cfg(test)]
 mod tests {
-    use capstan_proto::cluster_file::ClusterFile;
+    use capstan_rpc::cluster_file::ClusterFile;
 
     use super::*;
 

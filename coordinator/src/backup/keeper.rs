@@ -9,12 +9,12 @@ use std::{
 };
 
 use capstan_proto::{
-    backup,
     failure::Failure,
     limits::MIB,
     member::Label,
     v1::{BackupLabel, BackupStatus, GetStatusResponse, vault_client::VaultClient},
 };
+use capstan_rpc::backup;
 use futures::{StreamExt, future::join_all};
 use tokio::{sync::mpsc, time::sleep};
 use tokio_stream::wrappers::ReceiverStream;

@@ -12,6 +12,7 @@ use capstan_proto::{
     ids::NodeId,
     v1::{Checkpoint, GreetRequest},
 };
+use capstan_rpc::checkpoint;
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use rand::seq::SliceRandom;
 use tokio::{
@@ -95,7 +96,7 @@ pub(crate) async fn watch(leader: &Leader, nodes: &Nodes, folder: &Arc<Folder>) 
 /// Tells Raft what a checkpoint proves to be committed, and returns any conflict with it.
 fn weigh(leader: &Leader, generation: u64, own: &History, shown: Option<&Checkpoint>) -> Option<Conflict> {
     let is_news = |shown: &&Checkpoint| shown.generation == generation && shown.index > leader.consensus.known_commit();
-    if let Some(news) = shown.filter(is_news).filter(|shown| shown.is_genuine(&leader.secret)) {
+    if let Some(news) = shown.filter(is_news).filter(|shown| checkpoint::is_genuine(shown, &leader.secret)) {
         leader.consensus.note_commit(news.index);
     }
     own.conflict(shown, &leader.secret)

@@ -5,14 +5,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use capstan_files::durable::DirLock;
 use capstan_proto::{
-    cluster_file::ClusterFile,
-    files::DirLock,
     ids::MemberId,
     limits::MAX_MEMBERS,
-    transport::Credentials,
     v1::{Checkpoint, ListMembersRequest, cluster_client::ClusterClient},
 };
+use capstan_rpc::{checkpoint, cluster_file::ClusterFile, transport::Credentials};
 use futures::future::join_all;
 use tokio::task::spawn_blocking;
 
@@ -94,7 +93,7 @@ pub(crate) async fn recover(
     check_alone(&nodes, past.coordinators, address).await?;
 
     let secret = &folder.cluster.secret;
-    past.checkpoints.retain(|checkpoint| checkpoint.is_genuine(secret));
+    past.checkpoints.retain(|checkpoint| checkpoint::is_genuine(checkpoint, secret));
     past.checkpoints.extend(history::load_local(local_dirs, secret).await.into_iter().map(|(_, found)| found));
     let known = past.checkpoints.iter().map(Checkpoint::rank).max().unwrap_or_default();
     let (known, reached) = (known.max((generation, salvage::last_synced_index(&folder.dir))), salvage.index());

@@ -4,12 +4,14 @@
 use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use capstan_proto::{
-    enrolment::{fingerprint, id_of},
     failure::Failure,
     limits::{MAX_ACCESS_KEY_BUCKETS, MAX_INVITATIONS, MAX_LIST_OBJECTS},
     names,
-    trust::{Holder, LONGEST_LIFE_S},
     v1::{self, Reason, Role},
+};
+use capstan_rpc::{
+    enrolment::{fingerprint, id_of},
+    trust::{Holder, LONGEST_LIFE_S},
 };
 use prost::Message;
 

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use capstan_proto::{cluster_file::Secret, failure::Failure, limits::MAX_ACCESS_KEY_BUCKETS, names, v1};
+use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEY_BUCKETS, names, v1};
+use capstan_rpc::cluster_file::Secret;
 use prost::Message;
 use rand::{
     CryptoRng,

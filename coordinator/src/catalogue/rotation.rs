@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use capstan_proto::{
     failure::Failure,
-    trust::{AuthorityKey, Holder},
     v1::{Endorsement, HolderKey, Reason, Rotation, RotationStage, ServerKind},
 };
+use capstan_rpc::trust::{AuthorityKey, Holder};
 use prost::Message;
 
 use super::tables::{CREDENTIALS, HOLDER_KEYS, ROTATION};
@@ -63,7 +63,7 @@ pub(crate) fn check_at_rest(rotation: &Rotation) -> Result<(), Failure> {
 
 /// Whether members have stopped using an authority.
 pub(crate) fn is_superseded(rotation: &Rotation, authority: AuthorityKey) -> bool {
-    rotation.authority_in_use() != Some(authority)
+    AuthorityKey::during(rotation) != Some(authority)
         && rotation.endorsements.iter().any(|endorsement| endorsement.from_authority == authority.0[..])
 }
 

@@ -1,6 +1,7 @@
 //! What stops a member.
 
-use capstan_proto::{files::FileError, ids::MemberId};
+use capstan_files::durable::FileError;
+use capstan_proto::ids::MemberId;
 
 use super::kv::{ApplyError, KvError};
 

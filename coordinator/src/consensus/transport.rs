@@ -15,12 +15,12 @@ use capstan_proto::{
     failure::Failure,
     ids::MemberId,
     limits::{MAX_MEMBERS, MAX_MESSAGE_BYTES, MIB, PIECE_BYTES},
-    transport::Credentials,
     v1::{
         Envelope, InstallSnapshotRequest, Reason, StepRequest, Version, install_snapshot_request::Part,
         peer_client::PeerClient,
     },
 };
+use capstan_rpc::transport::Credentials;
 use protobuf::Message as _;
 use raft::eraftpb::{Message, MessageType};
 use tokio::{

@@ -2,10 +2,8 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use capstan_proto::{
-    failure::Failure,
-    transport::{Channel, Credentials},
-};
+use capstan_proto::failure::Failure;
+use capstan_rpc::transport::{Channel, Credentials};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::{Response, Status};

@@ -2,13 +2,10 @@
 
 use std::time::Instant;
 
-use capstan_proto::{
-    failure::Failure,
-    ids::NodeId,
-    limits::MAX_ADDRESS_BYTES,
+use capstan_proto::{failure::Failure, ids::NodeId, limits::MAX_ADDRESS_BYTES, v1::*};
+use capstan_rpc::{
     rotation::proof,
     trust::{AuthorityKey, Holder, unix_s},
-    v1::*,
 };
 
 use super::followers::Follower;
@@ -73,7 +70,7 @@ pub(crate) async fn join(
     let latest = leader.consensus.read(|view| Ok(rotation::latest(view)?)).await?;
     let mut response = JoinRotationResponse::default();
     // This member may not have retired the old secret yet, though the catalogue has.
-    let is_current = !latest.is_under_way() && latest.new_authority().is_none_or(|new| Some(new) == authority);
+    let is_current = !latest.is_under_way() && AuthorityKey::after(&latest).is_none_or(|new| Some(new) == authority);
     let mut key = key.filter(|_| has_secret == (kind != ServerKind::Unspecified));
     key = key.filter(|_| is_current || latest.stage() == RotationStage::Announced);
     let mut key = key.map(|key| RecordedKey { key, kind: kind.into(), name });
@@ -122,7 +119,7 @@ async fn record(leader: &Leader, id: u64, key: RecordedKey) -> Result<bool, Fail
     Ok(leader.consensus.read(move |view| Ok(rotation::recorded_key(view, id)?)).await? == Some(key))
 }
 
-fn under(leader: &Leader, authority: Option<AuthorityKey>) -> Result<capstan_proto::trust::Secret, Failure> {
+fn under(leader: &Leader, authority: Option<AuthorityKey>) -> Result<capstan_rpc::trust::Secret, Failure> {
     let lacking = || Failure::unavailable("this coordinator does not have that secret");
     authority.and_then(|authority| leader.secret.under(authority)).ok_or_else(lacking)
 }

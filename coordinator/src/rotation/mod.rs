@@ -1,4 +1,4 @@
-//! The coordinators' side of a rotation of the secret. `capstan_proto::rotation` explains the whole.
+//! The coordinators' side of a rotation of the secret. `capstan_rpc::rotation` explains the whole.
 //!
 //! `capstan secret rotate` drives it, and sends the new secret with every call, so a new leader needs nothing from the
 //! last. The catalogue holds the stage and public keys. The secret itself only ever goes from a coordinator's memory to a

@@ -2,7 +2,8 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
-use capstan_proto::{cluster_file::Secret, failure::Failure, member::Label, rotation::proof, v1::*};
+use capstan_proto::{failure::Failure, member::Label, v1::*};
+use capstan_rpc::{cluster_file::Secret, rotation::proof, trust::AuthorityKey};
 
 use super::holders::Membership;
 use crate::{
@@ -21,7 +22,7 @@ pub(crate) async fn rotate(leader: &Leader, request: RotateSecretRequest) -> Res
     let new = Secret::parse_root(request.secret).map_err(Failure::invalid)?;
     let term = leader.term().await?;
     let mut census = Census::take(leader, &term).await?;
-    let is_begun = census.latest.new_authority() == Some(new.authority());
+    let is_begun = AuthorityKey::after(&census.latest) == Some(new.authority());
     if !is_begun || census.latest.stage() < stage {
         let mut command = Rotate { stage: stage.into(), ..Rotate::default() };
         command.endorsement.to_authority = new.authority().to_bytes();
@@ -45,7 +46,7 @@ pub(crate) async fn rotate(leader: &Leader, request: RotateSecretRequest) -> Res
         census = Census::take(leader, &term).await?;
     }
     // Only a secret that the catalogue names is ever accepted.
-    if census.latest.new_authority() != Some(new.authority()) {
+    if AuthorityKey::after(&census.latest) != Some(new.authority()) {
         return Err(Failure::new(Reason::Conflict, "another `capstan secret rotate` has taken over from this one"));
     }
     leader.secret.announce(&new);
@@ -107,7 +108,7 @@ impl Census {
     }
 
     fn endorse(&self, leader: &Leader, new: &Secret) -> Result<Endorsement, Failure> {
-        let in_use = self.latest.authority_in_use().unwrap_or_else(|| leader.secret.authority());
+        let in_use = AuthorityKey::during(&self.latest).unwrap_or_else(|| leader.secret.authority());
         let old = leader.secret.under(in_use).ok_or_else(|| Failure::unavailable("the leader is catching up"))?;
         // In the second stage the catalogue refuses the command, with better advice.
         let follows = new.succeeds(&old) || self.latest.stage() == RotationStage::Switched;

@@ -10,21 +10,23 @@ use std::{
 };
 
 use capstan_proto::{
-    checkup::CheckupService,
-    cluster_file::ClusterFile,
-    discovery::Announcement,
     ids::MemberId,
-    leader::Coordinators,
     names,
-    rotation::{Follower, ServerKey},
-    server,
-    transport::Credentials,
     v1::{
         ServerKind, backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
         enrolment_server::EnrolmentServer, keys_server::KeysServer, maintenance_server::MaintenanceServer,
         multiparts_server::MultipartsServer, playback_server::PlaybackServer, seats_server::SeatsServer,
         secrets_server::SecretsServer,
     },
+};
+use capstan_rpc::{
+    checkup::CheckupService,
+    cluster_file::ClusterFile,
+    discovery::Announcement,
+    leader::Coordinators,
+    rotation::{Follower, ServerKey},
+    server,
+    transport::Credentials,
 };
 use tokio::{
     net::TcpListener,

@@ -1,9 +1,7 @@
 //! The Backups service.
 
-use capstan_proto::{
-    backup::{Pieces, send},
-    v1::{TakeBackupRequest, backups_server::Backups},
-};
+use capstan_proto::v1::{TakeBackupRequest, backups_server::Backups};
+use capstan_rpc::backup::{Pieces, send};
 use futures::{StreamExt, TryStreamExt, stream};
 use tonic::{Request, Status};
 

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use capstan_proto::{
-    cluster_file::Secret,
     failure::Failure,
-    trust::{Access, Holder},
     v1::{MultipartName, Object},
+};
+use capstan_rpc::{
+    cluster_file::Secret,
+    trust::{Access, Holder},
 };
 use tonic::Request;
 

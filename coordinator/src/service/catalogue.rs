@@ -3,15 +3,17 @@
 use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
-    cluster_file::Secret,
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},
     limits::{MAX_COPIES, MAX_RENEWED_PERMITS, PAGE_BLOCKS},
+    v1::{catalogue_server::Catalogue, *},
+};
+use capstan_rpc::{
+    cluster_file::Secret,
     trust::{
         Access::{Read, Write},
         Holder,
     },
-    v1::{catalogue_server::Catalogue, *},
 };
 use tonic::Request;
 

@@ -7,10 +7,10 @@ use capstan_proto::{
     ids::{DiskId, MemberId, NodeId},
     limits::MAX_BITS_PER_SECOND,
     names::excerpt,
-    trust::Holder,
     units::BitRate,
     v1::{cluster_server::Cluster, *},
 };
+use capstan_rpc::trust::Holder;
 use tonic::Request;
 
 use super::{Answer, answer, status};

@@ -1,11 +1,13 @@
 //! The Enrolment service.
 
 use capstan_proto::{
+    failure::Failure,
+    v1::{enrolment_server::Enrolment, *},
+};
+use capstan_rpc::{
     cluster_file::Secret,
     enrolment::{fingerprint, id_of},
-    failure::Failure,
     trust::{Holder, unix_s},
-    v1::{enrolment_server::Enrolment, *},
 };
 use tonic::Request;
 

@@ -1,10 +1,12 @@
 //! The Multiparts service.
 
 use capstan_proto::{
-    cluster_file::Secret,
     ids::BlobId,
-    trust::Access::{Read, Write},
     v1::{multiparts_server::Multiparts, *},
+};
+use capstan_rpc::{
+    cluster_file::Secret,
+    trust::Access::{Read, Write},
 };
 use tonic::Request;
 

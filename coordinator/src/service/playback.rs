@@ -6,9 +6,9 @@ use capstan_proto::{
     limits::{
         MAX_ADDRESS_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_ROUTE_READS, MAX_SESSION_LEASES,
     },
-    trust::Holder,
     v1::{playback_server::Playback, *},
 };
+use capstan_rpc::trust::Holder;
 use ring::digest::{SHA256, digest};
 use tonic::Request;
 

@@ -3,11 +3,10 @@
 use std::time::Instant;
 
 use capstan_proto::{
-    cluster_file::Secret,
     ids::MemberId,
-    trust::Holder,
     v1::{OfferSeatRequest, OfferSeatResponse, SeatGrant, seats_server::Seats},
 };
+use capstan_rpc::{cluster_file::Secret, trust::Holder};
 use tonic::Request;
 
 use super::{Answer, answer};

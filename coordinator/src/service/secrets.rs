@@ -1,9 +1,7 @@
 //! The Secrets service.
 
-use capstan_proto::{
-    trust::{AuthorityKey, Holder},
-    v1::{secrets_server::Secrets, *},
-};
+use capstan_proto::v1::{secrets_server::Secrets, *};
+use capstan_rpc::trust::{AuthorityKey, Holder};
 use tonic::Request;
 
 use super::{Answer, answer};

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-use capstan_proto::cluster_file::Secret;
+use capstan_rpc::cluster_file::Secret;
 use http::{HeaderMap, Method, Request, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use serde_json::{Value, json};

@@ -3,14 +3,13 @@
 use std::time::Duration;
 
 use capstan_proto::{
-    cluster_file::ClusterFile,
     failure::Failure,
-    leader::Coordinators,
     v1::{
         DrainDisksRequest, GetStatusRequest, GetStatusResponse, PauseRebalanceRequest, cluster_client::ClusterClient,
         maintenance_client::MaintenanceClient,
     },
 };
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators};
 
 /// Short, since the page should soon say that there is no leader.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(3);

@@ -6,7 +6,7 @@ use capstan_client::{
     Access, BitRate, BucketInfo, Client, ObjectInfo,
     gateway::{Listing, Page},
 };
-use capstan_proto::cluster_file::Secret;
+use capstan_rpc::cluster_file::Secret;
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 use unicode_normalization::UnicodeNormalization;

@@ -21,7 +21,8 @@ mod upload;
 use std::{io, sync::Arc};
 
 use capstan_client::Client;
-use capstan_proto::{cluster_file::ClusterFile, names};
+use capstan_proto::names;
+use capstan_rpc::cluster_file::ClusterFile;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::trust::{AuthorityKey, Secret};
+use capstan_rpc::trust::{AuthorityKey, Secret};
 use headers::{Cookie, HeaderMapExt};
 use http::{HeaderMap, HeaderValue, header};
 use parking_lot::Mutex;
@@ -97,7 +97,7 @@ mod tests {
     #[test]
     fn a_session_ends_with_age_or_when_too_many_follow_it() {
         let (sessions, now) = (Sessions::default(), Instant::now());
-        let secret = capstan_proto::cluster_file::ClusterFile::generate(Vec::new()).secret;
+        let secret = capstan_rpc::cluster_file::ClusterFile::generate(Vec::new()).secret;
         let (first, second) = (open(&sessions, &secret, now), open(&sessions, &secret, now));
         assert!(sessions.admit(&first, &secret, now + LIFE / 2) && !sessions.admit(&first, &secret, now + LIFE));
         assert!(!sessions.admit(&first, &secret.successor().unwrap(), now));

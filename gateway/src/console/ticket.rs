@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64_simd::URL_SAFE_NO_PAD;
-use capstan_proto::{cluster_file::Secret, trust::AuthorityKey};
+use capstan_rpc::{cluster_file::Secret, trust::AuthorityKey};
 
 use super::{ConsoleError, origin, reply::Refusal};
 
@@ -43,7 +43,7 @@ fn unix_seconds(time: SystemTime) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use capstan_proto::cluster_file::ClusterFile;
+    use capstan_rpc::cluster_file::ClusterFile;
 
     use super::*;
 

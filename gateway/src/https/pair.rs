@@ -72,7 +72,7 @@ impl Files {
             pem::Error::NoItemsFound => bad_key("it has no -----BEGIN PRIVATE KEY----- section"),
             _ => bad_key("it is cut short or damaged"),
         })?;
-        let builder = ServerConfig::builder_with_provider(capstan_proto::trust::provider());
+        let builder = ServerConfig::builder_with_provider(capstan_rpc::trust::provider());
         let builder = builder.with_safe_default_protocol_versions().expect("ring has suites for them");
         let mut config = builder.with_no_client_auth().with_single_cert(chain, key).map_err(|error| match error {
             rustls::Error::InconsistentKeys(_) => {

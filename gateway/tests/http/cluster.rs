@@ -11,10 +11,10 @@ use capstan_client::{Access, BitRate, Client, PutOptions};
 use capstan_coordinator::{Coordinator, CoordinatorConfig, Start};
 use capstan_gateway::{Gateway, GatewayConfig};
 use capstan_node::{DiskConfig, Node, NodeConfig};
-use capstan_proto::{
+use capstan_proto::v1::{self, cluster_client::ClusterClient};
+use capstan_rpc::{
     cluster_file::{self, ClusterFile},
     leader::Coordinators,
-    v1::{self, cluster_client::ClusterClient},
 };
 use rand::{RngCore, SeedableRng, rngs::StdRng};
 use tempfile::TempDir;

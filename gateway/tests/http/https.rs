@@ -37,7 +37,7 @@ impl Certificate {
         fs::write(dir.path().join("cert.pem"), made.cert.pem()).unwrap();
         fs::write(dir.path().join("key.pem"), made.signing_key.serialize_pem()).unwrap();
         roots.add(made.cert.der().clone()).unwrap();
-        let builder = ClientConfig::builder_with_provider(capstan_proto::trust::provider());
+        let builder = ClientConfig::builder_with_provider(capstan_rpc::trust::provider());
         let builder = builder.with_safe_default_protocol_versions().unwrap();
         Self { dir, connector: Arc::new(builder.with_root_certificates(roots).with_no_client_auth()).into() }
     }

@@ -1,7 +1,7 @@
 //! Connections that pause, idle or vanish, and gateways that start and stop.
 
 use capstan_gateway::{Gateway, GatewayConfig};
-use capstan_proto::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::ClusterFile;
 use socket2::{SockFilter, SockRef};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},

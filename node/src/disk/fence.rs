@@ -8,10 +8,10 @@ use std::{
     time::Duration,
 };
 
+use capstan_files::durable::{self, FileError};
 use capstan_proto::{
     checksum::crc32c_joined,
     failure::Failure,
-    files::{self, FileError},
     ids::BlockId,
     v1::{Fence, Reason},
 };
@@ -61,10 +61,10 @@ fn overwrite(path: &Path, leader: (u64, u64)) -> io::Result<()> {
 
 /// The leader that the file names. `None` if it is absent.
 fn load(path: &Path) -> Result<Option<(u64, u64)>, FileError> {
-    let saved = match files::read_versioned_toml::<Saved>(path, VERSION) {
+    let saved = match durable::read_versioned_toml::<Saved>(path, VERSION) {
         // One flipped bit can raise the version, but leaves this version's checksum.
         Err(error @ FileError::TooNew { found, .. }) if (found ^ VERSION).is_power_of_two() => {
-            let saved = files::read_versioned_toml::<Saved>(path, found).ok().flatten();
+            let saved = durable::read_versioned_toml::<Saved>(path, found).ok().flatten();
             Some(saved.filter(|it| it.checksum == Some(checksum((it.generation.0, it.term.0)))).ok_or(error)?)
         }
         result => result?,
@@ -106,7 +106,7 @@ impl Gate {
             Ok(leader) => leader,
         };
         if leader.is_none()
-            && let Err(error) = files::write_durably(&path, text((0, 0)).as_bytes())
+            && let Err(error) = durable::write_durably(&path, text((0, 0)).as_bytes())
             && overwrite(&path, (0, 0)).is_err()
         {
             tracing::warn!("{error}");

@@ -25,9 +25,9 @@ use std::{
 };
 
 pub(crate) use budget::Budget;
+use capstan_files::durable::DirLock;
 use capstan_proto::{
     failure::Failure,
-    files::DirLock,
     ids::{BlockId, random_id},
     timing::SIGN_OF_LIFE_INTERVAL,
     v1::{DiskReport, DiskState, DriveHealth, Reason, ReportNodeResponse},

@@ -7,12 +7,11 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use capstan_files::{durable::FileError, state_file};
 use capstan_proto::{
     failure::Failure,
-    files::FileError,
     ids::{BlobId, BlockId},
     limits::MAX_BLOCK_BYTES,
-    state_file,
     v1::{DiskState, Reason},
 };
 use serde::{Deserialize, Serialize};

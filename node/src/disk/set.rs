@@ -2,9 +2,9 @@
 
 use std::{fs, os::unix::fs::MetadataExt, sync::Arc};
 
+use capstan_files::durable::FileError;
 use capstan_proto::{
     failure::Failure,
-    files::FileError,
     v1::{DiskRegistration, DiskReport, DiskState, Reason},
 };
 use parking_lot::RwLock;

@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::files::sync_dir;
+use capstan_files::durable::sync_dir;
 use rustix::fs::OFlags;
 use tempfile::NamedTempFile;
 use tokio::time::sleep;

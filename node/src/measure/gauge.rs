@@ -19,8 +19,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use capstan_files::durable::FileError;
 use capstan_proto::{
-    files::FileError,
     limits::MIB,
     v1::{DiskProfile, KindEvidence},
 };

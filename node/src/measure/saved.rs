@@ -2,11 +2,8 @@
 
 use std::path::Path;
 
-use capstan_proto::{
-    files::FileError,
-    state_file,
-    v1::{DiskKind, DiskProfile, KindEvidence, Zone},
-};
+use capstan_files::{durable::FileError, state_file};
+use capstan_proto::v1::{DiskKind, DiskProfile, KindEvidence, Zone};
 use serde::{Deserialize, Serialize};
 
 pub(super) const FILE_NAME: &str = "profile.toml";

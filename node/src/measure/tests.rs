@@ -1,6 +1,7 @@
 use std::{fs, sync::Arc};
 
-use capstan_proto::{files::FileError, limits::DEFAULT_BLOCK_BYTES, v1::DiskProfile};
+use capstan_files::durable::FileError;
+use capstan_proto::{limits::DEFAULT_BLOCK_BYTES, v1::DiskProfile};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{sites::Site, *};
@@ -157,7 +158,7 @@ fn a_saved_profile_is_used_a_damaged_one_replaced_and_a_newer_one_refused() {
     let sound = fs::read_to_string(&path).unwrap();
     for damaged in ["\0\0".to_owned(), sound.replace("sync_seconds = 0.03", "sync_seconds = nan")] {
         fs::write(&path, &damaged).unwrap();
-        fs::write(capstan_proto::state_file::spare_of(&path), &damaged).unwrap();
+        fs::write(capstan_files::state_file::spare_of(&path), &damaged).unwrap();
         let measured = open().unwrap();
         assert_ne!(measured, Platter::profile());
         assert_eq!(saved::load(dir.path()).unwrap(), Some(measured));

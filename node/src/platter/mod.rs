@@ -5,11 +5,10 @@ mod config;
 mod openings;
 mod saved;
 
+use capstan_files::{durable::FileError, state_file};
 use capstan_proto::{
-    files::FileError,
     limits::MIB,
     platter::PlatterError,
-    state_file,
     v1::{PlatterReport, PlatterScheme},
 };
 pub use config::PlatterConfig;

@@ -2,7 +2,8 @@
 
 use std::{fmt, path::PathBuf, str::FromStr};
 
-use capstan_proto::{limits::MIB, names::excerpt, paths::expand_home, platter::PlatterError, units::parse_bytes};
+use capstan_files::paths::expand_home;
+use capstan_proto::{limits::MIB, names::excerpt, platter::PlatterError, units::parse_bytes};
 
 const DEFAULT_MEMORY_BYTES: u64 = 256 << 20;
 const DEFAULT_DISK_BYTES: u64 = 4 << 30;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use capstan_proto::{files::FileError, state_file};
+use capstan_files::{durable::FileError, state_file};
 use serde::{Deserialize, Serialize};
 
 use super::PlatterConfig;

@@ -19,8 +19,8 @@ use std::{
     sync::{Arc, OnceLock, Weak},
 };
 
+use capstan_files::durable::FileError;
 use capstan_proto::{
-    files::FileError,
     platter::PlatterError,
     v1::{Band, DiskProfile, PlatterScheme, QueueReport, Scheduler},
 };

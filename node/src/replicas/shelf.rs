@@ -84,7 +84,7 @@ impl Shelf {
                 format!("{FOLDER_NAME} is gone; mount its disk or make that folder, then restart the node").into()
             );
         }
-        capstan_proto::paths::check_new_folder(dir)?;
+        capstan_files::paths::check_new_folder(dir)?;
         fs::create_dir_all(dir)?;
         let queue = queues.open_as_guest(dir)?;
         if Some(queue.device().id()) == own_arm {

@@ -5,16 +5,18 @@ mod read;
 mod write;
 
 use capstan_proto::{
-    cluster_file::Secret,
     failure::Failure,
     ids::{BlobId, BlockId},
     limits::MAX_DELETE_BLOBS,
-    local::{LocalNode, LocalReplies},
-    trust::{Access, Holder},
     v1::{
         BlockName, DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, Role, WriteBlockRequest,
         WriteBlockResponse, blocks_server::Blocks,
     },
+};
+use capstan_rpc::{
+    cluster_file::Secret,
+    local::{LocalNode, LocalReplies},
+    trust::{Access, Holder},
 };
 use futures::{StreamExt, stream};
 use read::Read;

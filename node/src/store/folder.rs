@@ -8,10 +8,8 @@ use std::{
     sync::Arc,
 };
 
-use capstan_proto::{
-    files::{DirLock, sync_dir},
-    limits::MAX_BLOCK_BYTES,
-};
+use capstan_files::durable::{DirLock, sync_dir};
+use capstan_proto::limits::MAX_BLOCK_BYTES;
 use rustix::{
     fs::{Advice, FallocateFlags, OFlags},
     io::Errno,

@@ -10,7 +10,7 @@ use std::{
     path::Path,
 };
 
-use capstan_proto::files::sync_dir;
+use capstan_files::durable::sync_dir;
 use rustix::fs::{IFlags, fstatfs, ioctl_getflags, ioctl_setflags};
 
 // The magic numbers that `statfs` gives.

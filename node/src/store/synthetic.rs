@@ -2,9 +2,9 @@
 
 use std::{error::Error, fs::OpenOptions, os::unix::fs::FileExt, path::Path, sync::Arc};
 
+use capstan_files::durable::DirLock;
 use capstan_proto::{
     checksum::crc32c,
-    files::DirLock,
     ids::{BlobId, BlockId},
     limits::DEFAULT_BLOCK_BYTES,
 };

@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use capstan_proto::{
-    cluster_file::ClusterFile,
-    v1::cluster_server::{Cluster, ClusterServer},
-};
+use capstan_proto::v1::cluster_server::{Cluster, ClusterServer};
+use capstan_rpc::cluster_file::ClusterFile;
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status, service::Routes};
 

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use capstan_proto::{cluster_file::ClusterFile, files::DirLock, ids::BlockId, v1::blocks_server::BlocksServer};
+use capstan_files::durable::DirLock;
+use capstan_proto::{ids::BlockId, v1::blocks_server::BlocksServer};
+use capstan_rpc::cluster_file::ClusterFile;
 use tonic::service::Routes;
 
 use super::*;

@@ -1,6 +1,7 @@
 use std::fs;
 
-use capstan_proto::{cluster_file::ClusterFile, files::FileError};
+use capstan_files::durable::FileError;
+use capstan_rpc::cluster_file::ClusterFile;
 
 use super::*;
 
@@ -134,7 +135,7 @@ async fn disks_that_hang_do_not_keep_the_node_from_starting_and_are_used_once_th
 
     for (path, content) in pipes {
         let mut pipe = fs::File::create(&path).unwrap();
-        capstan_proto::files::write_durably(&path, &content).unwrap();
+        capstan_files::durable::write_durably(&path, &content).unwrap();
         std::io::Write::write_all(&mut pipe, &content).unwrap();
     }
     let is_up = |disk: &&DiskReport| disk.state() == DiskState::Up;

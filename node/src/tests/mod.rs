@@ -18,9 +18,11 @@ use capstan_proto::{
     checksum::{crc32c, crc32c_joined},
     failure::Failure,
     limits::{MIB, PIECE_BYTES},
+    v1::{blocks_client::BlocksClient, write_block_request::Part, *},
+};
+use capstan_rpc::{
     server,
     transport::{Channel, Credentials},
-    v1::{blocks_client::BlocksClient, write_block_request::Part, *},
 };
 use coordinator::Coordinator;
 use rand::{RngCore, SeedableRng, rngs::StdRng};

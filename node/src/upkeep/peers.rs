@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use capstan_proto::{
+use capstan_proto::failure::Failure;
+use capstan_rpc::{
     cluster_file::ClusterFile,
-    failure::Failure,
     transport::{Channel, Credentials},
 };
 use parking_lot::Mutex;

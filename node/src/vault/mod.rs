@@ -5,13 +5,15 @@ mod shelf;
 use std::{path::Path, sync::Arc, time::Duration};
 
 use capstan_proto::{
-    backup::{self, Incoming, Pieces},
     failure::Failure,
-    leader::Coordinators,
     limits::{MAX_MEMBERS, MIB},
     v1::{
         BackupPiece, FetchBackupRequest, GreetRequest, GreetResponse, Reason, StoreBackupResponse, vault_server::Vault,
     },
+};
+use capstan_rpc::{
+    backup::{self, Incoming, Pieces},
+    leader::Coordinators,
 };
 use shelf::Shelf;
 use tokio::{

@@ -10,9 +10,9 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
+use capstan_files::durable;
 use capstan_proto::{
     checksum::{crc32c, crc32c_append},
-    files,
     limits::MIB,
     units::format_bytes,
     v1::BackupLabel,
@@ -106,7 +106,7 @@ impl Shelf {
 
     /// Begins a backup, in place of any that a crash left half written.
     pub(super) fn draft(&self, length: u64) -> io::Result<Draft> {
-        files::create_dir_durably(&self.dir)?;
+        durable::create_dir_durably(&self.dir)?;
         for name in self.names()?.iter().filter(|name| name.starts_with(DRAFT_PREFIX)) {
             fs::remove_file(self.dir.join(name))?;
         }
@@ -121,7 +121,7 @@ impl Shelf {
     pub(super) fn publish(&self, draft: Draft, label: &BackupLabel) -> io::Result<()> {
         draft.file.as_file().sync_all()?;
         draft.file.persist(self.path(label))?;
-        files::sync_dir(&self.dir)?;
+        durable::sync_dir(&self.dir)?;
         // It was checked as it arrived, and reading a long one again would take the disk from its viewers.
         if let Some(mut checked) = self.checked.try_lock() {
             checked.insert(self.path(label), (fs::metadata(self.path(label))?.modified()?, Instant::now()));
@@ -138,7 +138,7 @@ impl Shelf {
         for label in self.list()?.iter().filter(|label| labels.contains(label)) {
             fs::remove_file(self.path(label))?;
         }
-        files::sync_dir(&self.dir)
+        durable::sync_dir(&self.dir)
     }
 
     fn names(&self) -> io::Result<Vec<String>> {

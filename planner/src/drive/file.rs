@@ -2,8 +2,8 @@
 
 use std::{fmt::Write as _, io, ops::RangeInclusive, path::Path};
 
+use capstan_files::durable::{self, FileError};
 use capstan_proto::{
-    files::{self, FileError},
     names::excerpt,
     units::{self, parse_bytes, parse_duration},
 };
@@ -57,7 +57,7 @@ impl Drive {
     /// Reads and checks a drive file, however an editor saved it.
     pub fn load(path: &Path) -> Result<Self, PlanError> {
         let absent = || io::Error::new(io::ErrorKind::NotFound, "no such file");
-        let stored: Option<Stored> = files::read_versioned_toml(path, VERSION)?;
+        let stored: Option<Stored> = durable::read_versioned_toml(path, VERSION)?;
         let stored = stored.ok_or_else(|| FileError::io("read the drive file", path)(absent()))?;
         let malformed = |error: PlanError| FileError::Malformed { path: path.to_owned(), problem: error.to_string() };
         Ok(stored.into_drive(&path.file_stem().unwrap_or_default().to_string_lossy()).map_err(malformed)?)

@@ -12,11 +12,8 @@ use std::{
 
 use anyhow::Result;
 use capstan_coordinator::synthetic;
-use capstan_proto::{
-    cluster_file::ClusterFile,
-    leader::Coordinators,
-    v1::{backups_client::BackupsClient, catalogue_client::CatalogueClient, *},
-};
+use capstan_proto::v1::{backups_client::BackupsClient, catalogue_client::CatalogueClient, *};
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators};
 use futures::future::try_join_all;
 use tempfile::NamedTempFile;
 use tokio::time::{sleep, timeout};

@@ -8,12 +8,11 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use capstan_proto::{
-    cluster_file::ClusterFile,
     ids::random_id,
-    leader::Coordinators,
     limits::DEFAULT_BLOCK_BYTES,
     v1::{catalogue_client::CatalogueClient, playback_client::PlaybackClient, *},
 };
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators};
 use tokio::{sync::oneshot, time::sleep};
 
 use crate::{

@@ -8,10 +8,12 @@ use std::{
 
 use anyhow::{Result, ensure};
 use capstan_proto::{
-    cluster_file::{self, ClusterFile},
-    leader::Coordinators,
     limits::DEFAULT_BLOCK_BYTES,
     v1::{Priority, ReadChoice, RouteRequest, playback_client::PlaybackClient},
+};
+use capstan_rpc::{
+    cluster_file::{self, ClusterFile},
+    leader::Coordinators,
 };
 use futures::future::try_join_all;
 

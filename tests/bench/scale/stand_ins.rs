@@ -10,11 +10,7 @@ use std::{
 
 use anyhow::Result;
 use capstan_proto::{
-    cluster_file::ClusterFile,
-    leader::Coordinators,
-    server,
     timing::REPORT_INTERVAL,
-    trust::Revocations,
     v1::{
         cluster_client::ClusterClient,
         upkeep_server::{Upkeep, UpkeepServer},
@@ -22,6 +18,7 @@ use capstan_proto::{
         *,
     },
 };
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators, server, trust::Revocations};
 use futures::stream;
 use tokio::{task::JoinSet, time::MissedTickBehavior};
 use tokio_util::sync::CancellationToken;

@@ -5,7 +5,8 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
-use capstan_proto::{cluster_file::ClusterFile, member, remedy::Remedy};
+use capstan_proto::{member, remedy::Remedy};
+use capstan_rpc::cluster_file::ClusterFile;
 use rustix::process::Signal;
 
 use super::Doctor;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use capstan_proto::{cluster_file::ClusterFile, enrolment::Invitation};
+use capstan_rpc::{cluster_file::ClusterFile, enrolment::Invitation};
 
 use super::project::Project;
 use crate::harness::{Sandbox, Server, http};

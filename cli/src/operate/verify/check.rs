@@ -10,12 +10,12 @@ use anyhow::Result;
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
-    transport::Channel,
     v1::{
         BlockRecord, BlockSummary, CheckBlocksRequest, GetMapRequest, catalogue_client::CatalogueClient,
         upkeep_client::UpkeepClient,
     },
 };
+use capstan_rpc::transport::Channel;
 use futures::future::join_all;
 use indicatif::ProgressBar;
 use tokio::time::timeout;

@@ -8,10 +8,10 @@ use std::{collections::BTreeMap, ops::Range, pin::pin};
 use anyhow::{Result, bail};
 use capstan_proto::{
     member::Label,
-    transport::{Channel, Credentials},
     units::format_bytes,
     v1::{DiskState, DiskStatus, FindUnknownRequest, GetStatusResponse},
 };
+use capstan_rpc::transport::{Channel, Credentials};
 use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};

@@ -5,9 +5,9 @@ use capstan_client::ObjectInfo;
 use capstan_proto::{
     failure::Failure,
     limits::MAX_LIST_OBJECTS,
-    transport::Channel,
     v1::{self, GetStatusResponse, Reason, multiparts_client::MultipartsClient},
 };
+use capstan_rpc::transport::Channel;
 use futures::{Stream, TryStreamExt, stream};
 
 use crate::{cluster::Operator, values::Place};

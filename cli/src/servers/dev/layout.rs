@@ -6,8 +6,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
+use capstan_files::{durable::FileError, state_file};
 use capstan_node::NodeError;
-use capstan_proto::{cluster_file, files::FileError, state_file};
+use capstan_rpc::cluster_file;
 use serde::{Deserialize, Serialize};
 
 use crate::{exit::Stop, output, values::Disk};

@@ -11,9 +11,9 @@ use capstan_client::{Access, Client, Error, PutOptions};
 use capstan_gateway::object_url;
 use capstan_proto::{
     checksum::{crc32c, crc32c_append},
-    cluster_file::ClusterFile,
     limits::MIB,
 };
+use capstan_rpc::cluster_file::ClusterFile;
 use tokio::task::spawn_blocking;
 
 use crate::objects::{Source, Sources, Uploader};

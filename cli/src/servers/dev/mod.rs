@@ -10,9 +10,11 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use capstan_files::durable::DirLock;
 use capstan_gateway::{ConsoleConfig, GatewayConfig, console_link};
 use capstan_node::{DiskConfig, PlatterConfig};
-use capstan_proto::{cluster_file, files::DirLock, leader::Coordinators, v1::Scheduler};
+use capstan_proto::v1::Scheduler;
+use capstan_rpc::{cluster_file, leader::Coordinators};
 use clap::{Args, value_parser};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -92,7 +94,7 @@ impl Dev {
         self.disk.iter().map(Some).chain([None]).try_for_each(|disk| self.platter.of(disk, &self.disk).map(drop))?;
         let sources = find_sources(&self.paths, &Place { bucket: library::BUCKET.to_owned(), key: String::new() })?;
         if !dir.exists() {
-            self.disk.iter().try_for_each(|disk| capstan_proto::paths::check_new_folder(&disk.path))?;
+            self.disk.iter().try_for_each(|disk| capstan_files::paths::check_new_folder(&disk.path))?;
         }
         if self.recover {
             return recover(&dir).await;

@@ -6,10 +6,10 @@ use anyhow::Result;
 use capstan_coordinator::{Coordinator, CoordinatorConfig, Start};
 use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayConfig};
 use capstan_node::{DiskConfig, Node, NodeConfig, NodeError};
-use capstan_proto::{
+use capstan_proto::v1::Scheduler;
+use capstan_rpc::{
     cluster_file::{self, ClusterFile},
     local::LocalNode,
-    v1::Scheduler,
 };
 use futures::future::join_all;
 use tokio::net::TcpListener;

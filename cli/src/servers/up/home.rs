@@ -10,12 +10,12 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use capstan_coordinator::Coordinator;
-use capstan_proto::{
-    cluster_file::{self, ClusterFile},
-    files::{self, DirLock, FileError},
-    ids::MemberId,
+use capstan_files::{
+    durable::{self, DirLock, FileError},
     state_file,
 };
+use capstan_proto::ids::MemberId;
+use capstan_rpc::cluster_file::{self, ClusterFile};
 use serde::{Deserialize, Serialize};
 
 const MEMORY_FILE: &str = "up.toml";
@@ -197,7 +197,7 @@ impl Home {
         let content = state_file::peek_text(source)?.with_context(|| format!("{source:?} is missing"))?;
         let target = self.published_path();
         if fs::read(&target).ok().is_none_or(|old| old != content.as_bytes()) {
-            files::write_durably(&target, content.as_bytes())?;
+            durable::write_durably(&target, content.as_bytes())?;
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use capstan_proto::{
+use capstan_rpc::{
     cluster_file::ClusterFile,
     enrolment::{self, Invitation},
 };

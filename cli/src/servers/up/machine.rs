@@ -8,10 +8,8 @@ use std::{
 use anyhow::Result;
 use capstan_gateway::Https;
 use capstan_proto::{
-    cluster_file::ClusterFile,
     failure::Failure,
     ids::MemberId,
-    leader::Coordinators,
     limits::MAX_MEMBERS,
     names,
     v1::{
@@ -19,6 +17,7 @@ use capstan_proto::{
         cluster_client::ClusterClient, seats_client::SeatsClient,
     },
 };
+use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators};
 use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 

@@ -13,7 +13,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use capstan_coordinator::{CoordinatorConfig, Start};
-use capstan_proto::{cluster_file, units::BitRate};
+use capstan_proto::units::BitRate;
+use capstan_rpc::cluster_file;
 use clap::{
     ArgGroup, Args,
     builder::{PossibleValuesParser, TypedValueParser},
@@ -121,7 +122,7 @@ impl Up {
         let dir = dir.ok_or_else(|| Stop::usage("there is no home folder; choose a folder with --dir"))?;
         if !dir.exists() {
             // The node would refuse these too, but only once a cluster had been founded or an invitation used.
-            self.disks.iter().try_for_each(|disk| capstan_proto::paths::check_new_folder(&disk.path))?;
+            self.disks.iter().try_for_each(|disk| capstan_files::paths::check_new_folder(&disk.path))?;
         }
         let home = Home::open(std::path::absolute(dir).context("cannot use that --dir")?)?;
         let invitation = invitation::read(self.join.as_deref(), &home)?;

@@ -6,7 +6,8 @@ use anyhow::Result;
 use capstan_client::{Access, Client, Error};
 use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayError};
 use capstan_node::{Node, NodeError};
-use capstan_proto::{cluster_file::ClusterFile, discovery, local::LocalNode, v1::Reason};
+use capstan_proto::v1::Reason;
+use capstan_rpc::{cluster_file::ClusterFile, discovery, local::LocalNode};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 

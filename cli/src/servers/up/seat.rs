@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use capstan_coordinator::{Coordinator, CoordinatorError, Start};
-use capstan_proto::{cluster_file::ClusterFile, ids::MemberId};
+use capstan_proto::ids::MemberId;
+use capstan_rpc::cluster_file::ClusterFile;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 

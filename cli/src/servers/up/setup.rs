@@ -2,14 +2,12 @@
 
 use anyhow::{Result, bail, ensure};
 use capstan_coordinator::{BackupSource, Coordinator, Start};
-use capstan_proto::{
+use capstan_proto::{ids::ClusterId, member, v1::Role};
+use capstan_rpc::{
     cluster_file::ClusterFile,
     enrolment::{self, Invitation},
-    ids::ClusterId,
     leader::Coordinators,
-    member,
     trust::Holder,
-    v1::Role,
 };
 use tokio_util::sync::CancellationToken;
 

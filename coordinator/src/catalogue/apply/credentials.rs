@@ -1,12 +1,11 @@
 //! Invitations and credentials come and go.
 
 use capstan_proto::{
-    enrolment::id_of,
     failure::Failure,
     limits::{MAX_CREDENTIALS, MAX_INVITATIONS},
-    trust::LONGEST_LIFE_S,
     v1::Reason,
 };
+use capstan_rpc::{enrolment::id_of, trust::LONGEST_LIFE_S};
 
 use super::{Machine, Outcome};
 use crate::{

@@ -2,9 +2,9 @@
 
 use capstan_proto::{
     failure::Failure,
-    trust::AuthorityKey,
     v1::{Reason, Rotation, RotationStage},
 };
+use capstan_rpc::trust::AuthorityKey;
 
 use super::{Machine, Outcome};
 use crate::{
@@ -49,7 +49,7 @@ impl Machine<'_> {
                 "a rotation has yet to finish, and this cluster file has the secret from before it; run `capstan \
                  secret rotate` with the cluster.toml in a coordinator's folder",
             );
-        } else if latest.authority_in_use().is_some_and(|in_use| endorsement.from_authority != in_use.0[..]) {
+        } else if AuthorityKey::during(&latest).is_some_and(|in_use| endorsement.from_authority != in_use.0[..]) {
             return conflict("the secret was rotated meanwhile");
         } else {
             // No member uses a secret that is only announced, so a command that was cut short loses nothing by this.
@@ -86,7 +86,7 @@ impl Machine<'_> {
 /// Brings a catalogue that is being restored up to a secret that was made after its backup.
 pub(crate) fn adopt_secret(txn: &mut dyn Txn, authority: AuthorityKey, unix_ms: u64) -> Result<(), KvError> {
     let (mut latest, totals) = (rotation::latest(txn)?, TOTALS.get(txn, "")?.unwrap_or_default());
-    let is_known = [latest.new_authority(), latest.authority_in_use()].contains(&Some(authority));
+    let is_known = [AuthorityKey::after(&latest), AuthorityKey::during(&latest)].contains(&Some(authority));
     if is_known || rotation::is_superseded(&latest, authority) {
         return Ok(());
     }

@@ -12,7 +12,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use capstan_proto::files;
+use capstan_files::durable;
 use parking_lot::Mutex;
 use raft_engine::env::{FileSystem, Handle, Permission, WriteExt};
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
@@ -84,7 +84,7 @@ impl FileSystem for LogFiles {
         self.change(|| {
             file = Some(OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path)?);
             // The engine syncs the folder next, and would panic if that failed.
-            path.parent().map_or(Ok(()), files::sync_dir)
+            path.parent().map_or(Ok(()), durable::sync_dir)
         })?;
         Ok(self.handle(path, file))
     }

@@ -22,10 +22,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use capstan_proto::{
-    files::{self, FileError},
-    limits::MIB,
-};
+use capstan_files::durable::{self, FileError};
+use capstan_proto::limits::MIB;
 pub(super) use engine::EngineLog;
 use rebuild::Rebuild;
 use rustix::io::Errno;
@@ -61,7 +59,7 @@ pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusErr
     remove(&dir.join(watermark::FILE_NAME))?;
     for path in SUBFOLDERS.map(|name| dir.join(name)) {
         remove(&path)?;
-        files::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
+        durable::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
     }
     let mut disk = Disk::open(dir, CancellationToken::new())?;
     if let Some(meta) = &first {
@@ -95,8 +93,8 @@ impl Disk {
         space::tend(dir, 0);
         // They hold the S3 keys' secrets, in files whose modes the libraries choose.
         for path in SUBFOLDERS.map(|name| dir.join(name)) {
-            files::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
-            files::make_dir_private(&path);
+            durable::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
+            durable::make_dir_private(&path);
         }
         Ok(Self { dir: dir.to_owned(), log: EngineLog::open(dir)?, stop })
     }
@@ -192,7 +190,7 @@ impl Disk {
     fn publish(&self, draft: Draft, index: u64) -> io::Result<u64> {
         draft.file.as_file().sync_all()?;
         let file = draft.file.persist(self.snapshot_path(index))?;
-        files::sync_dir(&self.dir.join(SNAPSHOT_DIR))?;
+        durable::sync_dir(&self.dir.join(SNAPSHOT_DIR))?;
         Ok(file.metadata()?.len())
     }
 

@@ -8,10 +8,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use capstan_proto::{
-    files::{self, FileError},
-    ids::{ClusterId, MemberId},
-};
+use capstan_files::durable::{self, FileError};
+use capstan_proto::ids::{ClusterId, MemberId};
 use raft::eraftpb::EntryType;
 use tokio_util::sync::CancellationToken;
 
@@ -156,8 +154,8 @@ impl Salvage {
         // would begin with if this one were cut short.
         let snapshots = dir.join(SNAPSHOT_DIR);
         let path = snapshots.join(written.file_name().expect("a snapshot has a name"));
-        let publish = files::create_dir_durably(&snapshots).and_then(|()| fs::rename(&written, &path));
-        publish.and_then(|()| files::sync_dir(&snapshots)).map_err(FileError::io("write", &path))?;
+        let publish = durable::create_dir_durably(&snapshots).and_then(|()| fs::rename(&written, &path));
+        publish.and_then(|()| durable::sync_dir(&snapshots)).map_err(FileError::io("write", &path))?;
         if let Some(kept) = set_aside::contents(&dir, Some(&path))? {
             tracing::info!("the coordinator's former files are kept in {kept:?}");
         }

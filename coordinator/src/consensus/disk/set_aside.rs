@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use capstan_proto::files::{self, FileError};
+use capstan_files::durable::{self, FileError};
 
 use super::{LOG_DIR, SNAPSHOT_DIR, STATE_DIR, list, remove, watermark};
 
@@ -15,14 +15,14 @@ const MAX_KEPT: usize = 3;
 /// Makes the next numbered folder in `parent`'s `set-aside`, and deletes the oldest beyond the limit.
 pub(crate) fn new_dir(parent: &Path) -> Result<PathBuf, FileError> {
     let root = parent.join(DIR_NAME);
-    files::create_dir_durably(&root).map_err(FileError::io("create the folder", &root))?;
-    files::make_dir_private(&root);
+    durable::create_dir_durably(&root).map_err(FileError::io("create the folder", &root))?;
+    durable::make_dir_private(&root);
     let number = |path: &PathBuf| path.file_name()?.to_str()?.parse::<u32>().ok();
     let mut numbers: Vec<u64> = list(&root)?.iter().filter_map(number).map(u64::from).collect();
     numbers.sort_unstable();
     numbers.iter().rev().skip(MAX_KEPT - 1).try_for_each(|old| remove(&root.join(old.to_string())))?;
     let dir = root.join((numbers.last().unwrap_or(&0) + 1).to_string());
-    files::create_dir_durably(&dir).map_err(FileError::io("create the folder", &dir))?;
+    durable::create_dir_durably(&dir).map_err(FileError::io("create the folder", &dir))?;
     Ok(dir)
 }
 
@@ -39,9 +39,9 @@ pub(crate) fn contents(dir: &Path, kept: Option<&Path>) -> Result<Option<PathBuf
     let relocate = |path: &Path| {
         let new = target.join(path.strip_prefix(dir).expect("it is in the folder"));
         let (from, to) = (path.parent().unwrap_or(dir), new.parent().unwrap_or(dir));
-        files::create_dir_durably(to)?;
+        durable::create_dir_durably(to)?;
         fs::rename(path, &new)?;
-        files::sync_dir(to).and_then(|()| files::sync_dir(from))
+        durable::sync_dir(to).and_then(|()| durable::sync_dir(from))
     };
     paths.iter().try_for_each(|path| relocate(path).map_err(FileError::io("set aside", path)))?;
     Ok(Some(target))

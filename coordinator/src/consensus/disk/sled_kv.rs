@@ -12,7 +12,8 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{checksum::crc32c_joined, files, ids::random_id, limits::MIB};
+use capstan_files::durable;
+use capstan_proto::{checksum::crc32c_joined, ids::random_id, limits::MIB};
 use serde::Deserialize;
 
 use crate::consensus::{
@@ -64,7 +65,7 @@ pub(super) struct Sealed {
 
 impl Sealed {
     pub(super) fn read(dir: PathBuf) -> Option<Self> {
-        let seal: Self = files::read_versioned_toml(&dir.join(SEAL_FILE), SEAL_VERSION).ok()??;
+        let seal: Self = durable::read_versioned_toml(&dir.join(SEAL_FILE), SEAL_VERSION).ok()??;
         Some(Self { dir, ..seal })
     }
 

@@ -14,9 +14,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::{
-    cluster_file::ClusterFile, ids::MemberId, limits::MIB, transport::Credentials, v1::peer_server::PeerServer,
-};
+use capstan_proto::{ids::MemberId, limits::MIB, v1::peer_server::PeerServer};
+use capstan_rpc::{cluster_file::ClusterFile, transport::Credentials};
 use copies::Copiers;
 use effects::Effects;
 use inbox::Ticket;

@@ -100,7 +100,7 @@ impl Process {
     }
 
     /// Calls the leader, wherever it is.
-    fn call<T, F>(&self, rpc: impl FnMut(capstan_proto::transport::Channel) -> F) -> Result<T, Failure>
+    fn call<T, F>(&self, rpc: impl FnMut(capstan_rpc::transport::Channel) -> F) -> Result<T, Failure>
     where
         F: Future<Output = tonic::Result<tonic::Response<T>>>,
     {

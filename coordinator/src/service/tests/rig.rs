@@ -6,10 +6,7 @@ use std::{
 };
 
 use capstan_proto::{
-    cluster_file::{self, ClusterFile},
     failure::Failure,
-    leader::Coordinators,
-    server,
     timing::REPORT_INTERVAL,
     v1::{
         blocks_server::{Blocks, BlocksServer},
@@ -17,6 +14,11 @@ use capstan_proto::{
         upkeep_server::{Upkeep, UpkeepServer},
         *,
     },
+};
+use capstan_rpc::{
+    cluster_file::{self, ClusterFile},
+    leader::Coordinators,
+    server,
 };
 use parking_lot::Mutex;
 use tempfile::TempDir;

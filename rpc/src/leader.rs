@@ -1,0 +1,288 @@
+//! Finds the leading coordinator, and follows it when it changes.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use capstan_proto::{
+    failure::Failure,
+    limits::MAX_MEMBERS,
+    v1::{ListMembersRequest, Member, Reason, cluster_client::ClusterClient},
+};
+use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tonic::{Response, Status};
+
+use crate::{
+    cluster_file::ClusterFile,
+    discovery::{self, Search},
+    transport::{Channel, Credentials},
+};
+
+/// A call unanswered for this long prompts a look for a newer leader, while it goes on waiting.
+const SUSPICION: Duration = Duration::from_millis(500);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// Old addresses are kept beside the current ones, since the member that was asked may be behind.
+const MAX_ADDRESSES: usize = 3 * MAX_MEMBERS;
+
+#[derive(Clone, Debug)]
+struct Peer {
+    address: String,
+    channel: Channel,
+    /// It refused these credentials when it was last asked for the members.
+    refuses: Arc<AtomicBool>,
+}
+
+impl Peer {
+    fn new(address: String, channel: Channel) -> Self {
+        Self { address, channel, refuses: Arc::default() }
+    }
+
+    async fn list_members(&self) -> Option<Vec<Member>> {
+        let mut rpc = ClusterClient::new(self.channel.clone());
+        let reply = timeout(SURVEY_TIMEOUT, rpc.list_members(ListMembersRequest {})).await.ok()?.map_err(Failure::from);
+        self.refuses.store(reply.as_ref().is_err_and(|failure| failure.reason == Reason::Unauthenticated), Relaxed);
+        Some(reply.ok()?.into_inner().members)
+    }
+}
+
+/// The coordinators of one cluster. Clones share connections and what they have learnt.
+#[derive(Clone, Debug)]
+pub struct Coordinators {
+    pub(crate) credentials: Credentials,
+    /// Never empty. The first is the one believed to lead.
+    peers: Arc<Mutex<Vec<Peer>>>,
+    /// Runs while none of the peers knows a leader.
+    search: Search,
+    /// Announced addresses that refused these credentials. The cluster may have both moved and rotated its secret.
+    refusing_hints: Arc<Mutex<Vec<String>>>,
+}
+
+impl Coordinators {
+    /// Starts from the addresses in a cluster file. Needs a tokio runtime, but does not connect.
+    pub fn new(file: &ClusterFile) -> Result<Self, Failure> {
+        let credentials = Credentials::new(file);
+        let peer = |address: &String| Ok(Peer::new(address.clone(), credentials.coordinator_channel(address)?));
+        let peers = file.coordinators.iter().map(peer).collect::<Result<Vec<_>, Failure>>()?;
+        if peers.is_empty() {
+            return Err(Failure::invalid("the cluster file lists no coordinator"));
+        }
+        Ok(Self {
+            credentials,
+            peers: Arc::new(Mutex::new(peers)),
+            search: Search::new(file.id),
+            refusing_hints: Arc::default(),
+        })
+    }
+
+    /// Adds addresses to those that are tried.
+    pub fn learn<'a>(&self, addresses: impl IntoIterator<Item = &'a str>) {
+        let mut peers = self.peers.lock();
+        for address in addresses {
+            if peers.iter().all(|peer| peer.address != address)
+                && let Ok(channel) = self.credentials.coordinator_channel(address)
+            {
+                peers.insert(1, Peer::new(address.to_owned(), channel));
+                peers.truncate(MAX_ADDRESSES);
+            }
+        }
+    }
+
+    /// The addresses that are tried, the supposed leader's first.
+    pub fn addresses(&self) -> Vec<String> {
+        self.peers.lock().iter().map(|peer| peer.address.clone()).collect()
+    }
+
+    /// Where to ask about a rotation. The answer proves itself, so an address that is only announced will do.
+    pub(crate) fn candidates(&self) -> Vec<String> {
+        let hints = self.refusing_hints.lock().clone();
+        [self.addresses(), hints].concat()
+    }
+
+    /// Learns where the members are now: from the leader alone, if it still leads.
+    pub async fn refresh(&self) {
+        let peer = self.peers.lock()[0].clone();
+        let members = peer.list_members().await.unwrap_or_default();
+        self.learn(members.iter().map(|member| member.address.as_str()));
+        if !members.iter().any(|member| member.leader && member.reachable) {
+            self.survey().await;
+        }
+    }
+
+    /// Makes a call at the leader, repeating it through elections and broken connections for up to
+    /// `time_limit`. The call must be safe to repeat.
+    pub async fn call<T, F>(&self, time_limit: Duration, mut rpc: impl FnMut(Channel) -> F) -> Result<T, Failure>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let mut last_complaint = None;
+        let attempts = async {
+            for attempt in 0_u32.. {
+                let peer = self.peers.lock()[0].clone();
+                let failure = tokio::select! {
+                    result = rpc(peer.channel) => match result {
+                        Ok(response) => return Ok(response.into_inner()),
+                        Err(status) => Failure::from(status),
+                    },
+                    () = self.superseded(&peer.address) => continue,
+                };
+                match (failure.reason, &failure.leader_address) {
+                    (Reason::NotLeader, Some(leader)) => self.prefer(leader),
+                    (Reason::NotLeader | Reason::Unavailable, _) => {
+                        // Time may run out during the survey, and one dead member must not hide a lost quorum.
+                        last_complaint.get_or_insert_with(|| complaint(&peer.address, &failure));
+                        let survey = self.survey().await;
+                        if survey == Survey::NoAnswer {
+                            self.heed_refusal().await;
+                        }
+                        if survey == Survey::NoLeader {
+                            last_complaint = Some(NO_LEADER.to_owned());
+                            // Some calls need no leader, only a member that is running.
+                            self.peers.lock().rotate_left(1);
+                        } else if failure.reason == Reason::Unavailable {
+                            last_complaint = Some(complaint(&peer.address, &failure));
+                        }
+                    }
+                    // Another cluster may have taken over a former member's address.
+                    (Reason::Unauthenticated, _) if self.survey().await != Survey::NoAnswer => {}
+                    (Reason::Unauthenticated, _) if crate::rotation::catch_up(self).await => {}
+                    (Reason::Unauthenticated, _)
+                        if discovery::is_other_cluster(&failure.message) && self.are_announced().await => {}
+                    (Reason::Unauthenticated, _) => {
+                        return Err(Failure::new(failure.reason, format!("{}: {failure}", peer.address)));
+                    }
+                    _ => return Err(failure),
+                }
+                if attempt > 0 {
+                    sleep(RETRY_PAUSE).await;
+                }
+            }
+            unreachable!("the deadline ends the attempts")
+        };
+        timeout_at(Instant::now() + time_limit, attempts).await.unwrap_or_else(|_| {
+            let silent = || format!("the coordinator at {} did not answer in time", self.peers.lock()[0].address);
+            Err(Failure::unavailable(last_complaint.unwrap_or_else(silent)))
+        })
+    }
+
+    /// A member that is down must not hide that the others refuse these credentials, as they do after a rotation.
+    async fn heed_refusal(&self) {
+        let Some(peer) = self.peers.lock().iter().find(|peer| peer.refuses.load(Relaxed)).cloned() else { return };
+        let has_secret = self.credentials.secret().is_some_and(|secret| secret.root().is_some());
+        // A machine goes on waiting for its own coordinators, since the refusal may be another cluster's.
+        if crate::rotation::catch_up(self).await || has_secret {
+            self.prefer(&peer.address);
+        }
+    }
+
+    /// Completes once a member other than `address` is known to lead.
+    async fn superseded(&self, address: &str) {
+        loop {
+            let look = async {
+                sleep(SUSPICION).await;
+                self.survey().await;
+            };
+            tokio::select! {
+                () = look => {}
+                () = self.search.next_proof() => {}
+            }
+            if self.peers.lock()[0].address != address {
+                return;
+            }
+        }
+    }
+
+    /// Asks the known members who leads. If none can tell, a search of the local network begins in the background.
+    pub async fn survey(&self) -> Survey {
+        let outcome = self.ask_peers().await;
+        if outcome == Survey::Leader {
+            self.search.stop();
+        } else {
+            let this = self.clone();
+            self.search.request(&self.addresses(), move |hint| this.clone().try_hint(hint));
+        }
+        outcome
+    }
+
+    /// After a survey with no answer: whether a coordinator has turned up at another address. It waits a moment for one.
+    pub async fn are_announced(&self) -> bool {
+        self.search.has_found().await
+    }
+
+    /// Returns whether a coordinator of this cluster answers at an address that was announced. The address itself is
+    /// not kept, only those that the coordinator lists, so a stranger who relays the connection gains no place here.
+    async fn try_hint(self, address: String) -> bool {
+        let Ok(channel) = self.credentials.coordinator_channel(&address) else { return false };
+        let peer = Peer::new(address, channel);
+        let Some(members) = peer.list_members().await else {
+            let mut refusing = self.refusing_hints.lock();
+            if peer.refuses.load(Relaxed) && !refusing.contains(&peer.address) {
+                refusing.insert(0, peer.address);
+                refusing.truncate(MAX_MEMBERS);
+            }
+            return false;
+        };
+        self.learn(members.iter().map(|member| member.address.as_str()));
+        members.iter().filter(|member| member.leader).for_each(|leader| self.prefer(&leader.address));
+        true
+    }
+
+    /// Asks every known member, and stops at the first that says it leads.
+    async fn ask_peers(&self) -> Survey {
+        let ask = |peer: Peer| async move { peer.list_members().await.map(|members| (peer.address, members)) };
+        let mut replies: FuturesUnordered<_> = self.peers.lock().iter().cloned().map(ask).collect();
+        let mut outcome = Survey::NoAnswer;
+        while let Some(reply) = replies.next().await {
+            let Some((address, members)) = reply else { continue };
+            self.learn(members.iter().map(|member| member.address.as_str()));
+            match members.iter().find(|member| member.leader) {
+                // Only a leader marks members reachable, so this one speaks of itself.
+                Some(leader) if leader.reachable => {
+                    self.prefer(&address);
+                    return Survey::Leader;
+                }
+                Some(leader) => {
+                    self.prefer(&leader.address);
+                    outcome = Survey::Leader;
+                }
+                None if outcome == Survey::NoAnswer => outcome = Survey::NoLeader,
+                None => {}
+            }
+        }
+        outcome
+    }
+
+    fn prefer(&self, address: &str) {
+        self.learn([address]);
+        let mut peers = self.peers.lock();
+        if let Some(at) = peers.iter().position(|peer| peer.address == address) {
+            peers[..=at].rotate_right(1);
+        }
+    }
+}
+
+/// What asking every coordinator showed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Survey {
+    /// Some member named a leader.
+    Leader,
+    /// Members answered, but none knows a leader.
+    NoLeader,
+    /// No member of this cluster answered.
+    NoAnswer,
+}
+
+const NO_LEADER: &str = "the cluster has no leader; more than half of its coordinators must be running";
+
+fn complaint(address: &str, failure: &Failure) -> String {
+    match failure.reason {
+        Reason::NotLeader => NO_LEADER.to_owned(),
+        _ => format!("the coordinator at {address} is unavailable: {failure}"),
+    }
+}

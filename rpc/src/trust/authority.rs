@@ -1,0 +1,166 @@
+//! The cluster's certificate authority. It follows from the secret alone, so there is nothing else to copy or back up.
+
+use std::time::Duration;
+
+use capstan_proto::{failure::Failure, v1::Role};
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
+    KeyUsagePurpose, PKCS_ECDSA_P256_SHA256, PKCS_ED25519, PublicKeyData, SanType, SignatureAlgorithm, SigningKey,
+};
+use ring::{
+    hmac,
+    signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey},
+};
+use rustls::pki_types::{CertificateDer, TrustAnchor};
+
+use super::{Holder, tls};
+
+const NAME: &str = "Capstan authority";
+/// The DER of a name that is only a common name, up to its text; and of an Ed25519 key, up to its bytes.
+const NAME_HEAD: [u8; 11] =
+    [0x31, 9 + NAME.len() as u8, 0x30, 7 + NAME.len() as u8, 6, 3, 85, 4, 3, 12, NAME.len() as u8];
+const KEY_HEAD: [u8; 10] = [0x30, 5, 6, 3, 43, 101, 112, 3, 33, 0];
+const P256_POINT_BYTES: usize = 65;
+/// Sets statements apart from certificates, which the same key signs and which begin otherwise.
+const STATEMENT: &[u8] = b"capstan statement\0";
+
+pub(super) struct Authority(Ed25519KeyPair);
+
+/// The authority's public key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AuthorityKey(pub [u8; 32]);
+
+struct P256Key<'a>(&'a [u8]);
+
+impl Authority {
+    pub(super) fn derive(secret: &[u8]) -> Self {
+        let seed = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), b"capstan authority");
+        Self(Ed25519KeyPair::from_seed_unchecked(seed.as_ref()).expect("any 32 bytes are a seed"))
+    }
+
+    pub(super) fn key(&self) -> AuthorityKey {
+        AuthorityKey(self.der_bytes().try_into().expect("an Ed25519 key has 32 bytes"))
+    }
+
+    /// For other TLS libraries. Ours is given the key alone.
+    pub(super) fn certificate(&self) -> CertificateDer<'static> {
+        own_params().self_signed(self).expect("the authority's fields are fixed").into()
+    }
+
+    /// A certificate has no start to speak of, so a clock that is behind does no harm.
+    pub(super) fn certify(&self, holder: &Holder, public_key: &[u8]) -> Result<CertificateDer<'static>, Failure> {
+        if public_key.len() != P256_POINT_BYTES || public_key[0] != 4 {
+            return Err(Failure::invalid("the public key must be an uncompressed point on P-256"));
+        }
+        let server_names: &[&str] = match holder.role {
+            Role::Admin => &[tls::COORDINATOR, tls::ANY_SERVER],
+            Role::Machine | Role::Node => &[tls::ANY_SERVER],
+            _ => &[],
+        };
+        let ascii = |text: &str| text.try_into().expect("the names are ASCII");
+        let mut params = named(&format!("Capstan {} {:016x}", holder.role.name(), holder.id));
+        params.not_after = params.not_before + Duration::from_secs(holder.expires_unix_s);
+        params.serial_number = Some(rand::random::<u64>().into());
+        params.subject_alt_names = server_names.iter().map(|name| SanType::DnsName(ascii(name))).collect();
+        params.subject_alt_names.push(SanType::URI(ascii(&holder.uri())));
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
+        if !server_names.is_empty() {
+            params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        }
+        params.use_authority_key_identifier_extension = true;
+        let signed = params.signed_by(&P256Key(public_key), &Issuer::new(own_params(), self));
+        signed.map(Into::into).map_err(|error| Failure::invalid(format!("cannot make the certificate: {error}")))
+    }
+
+    pub(super) fn vouch(&self, statement: &[u8]) -> Vec<u8> {
+        self.0.sign(&[STATEMENT, statement].concat()).as_ref().to_vec()
+    }
+}
+
+impl AuthorityKey {
+    /// `None` unless there are 32 bytes.
+    pub fn from_slice(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
+    /// For a message.
+    pub fn to_bytes(self) -> bytes::Bytes {
+        self.0.to_vec().into()
+    }
+
+    pub(crate) fn anchor(&self) -> TrustAnchor<'static> {
+        TrustAnchor {
+            subject: [&NAME_HEAD, NAME.as_bytes()].concat().into(),
+            subject_public_key_info: [&KEY_HEAD[..], &self.0].concat().into(),
+            name_constraints: None,
+        }
+    }
+
+    pub(crate) fn has_vouched(&self, statement: &[u8], signature: &[u8]) -> bool {
+        UnparsedPublicKey::new(&ED25519, self.0).verify(&[STATEMENT, statement].concat(), signature).is_ok()
+    }
+}
+
+fn named(name: &str) -> CertificateParams {
+    let mut params = CertificateParams::default();
+    params.not_before = rcgen::date_time_ymd(1970, 1, 1);
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::CommonName, name);
+    params
+}
+
+fn own_params() -> CertificateParams {
+    let mut params = named(NAME);
+    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    params
+}
+
+impl PublicKeyData for Authority {
+    fn der_bytes(&self) -> &[u8] {
+        self.0.public_key().as_ref()
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        &PKCS_ED25519
+    }
+}
+
+impl SigningKey for Authority {
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        Ok(self.0.sign(message).as_ref().to_vec())
+    }
+}
+
+impl PublicKeyData for P256Key<'_> {
+    fn der_bytes(&self) -> &[u8] {
+        self.0
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        &PKCS_ECDSA_P256_SHA256
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_key_alone_stands_for_the_certificate() {
+        let authority = Authority::derive(b"0123456789abcdef");
+        assert_eq!(webpki::anchor_from_trusted_cert(&authority.certificate()).unwrap(), authority.key().anchor());
+        assert_ne!(Authority::derive(b"0123456789abcdeg").key(), authority.key());
+    }
+
+    #[test]
+    fn a_certificate_is_good_by_a_clock_that_was_never_set() {
+        let authority = Authority::derive(b"0123456789abcdef");
+        let der = authority.certify(&Holder::admin(), crate::trust::Identity::new_key().public_key_raw()).unwrap();
+        let (certificate, anchors) = (webpki::EndEntityCert::try_from(&der).unwrap(), [authority.key().anchor()]);
+        let boot = rustls::pki_types::UnixTime::since_unix_epoch(Duration::from_secs(1));
+        let (algorithms, usage) = (webpki::ALL_VERIFICATION_ALGS, webpki::KeyUsage::client_auth());
+        assert_eq!(certificate.verify_for_usage(algorithms, &anchors, &[], boot, usage, None, None).err(), None);
+    }
+}

@@ -1,0 +1,32 @@
+//! Which roles may make which calls. The services see to a client's buckets, and to a node's speaking for itself.
+
+use capstan_proto::v1::Role::{self, Admin, Client, Gateway, Machine, Node};
+
+pub(crate) const JOIN: &str = "/capstan.v1.Enrolment/Join";
+/// The calls that need no certificate. Each checks a proof of its own.
+pub(crate) const ANONYMOUS: [&str; 3] = [JOIN, "/capstan.v1.Secrets/ProveRotation", "/capstan.v1.Secrets/Rejoin"];
+
+const EVERYONE: &[Role] = &[Machine, Node, Gateway, Client];
+const USERS_OF_OBJECTS: &[Role] = &[Machine, Gateway, Client];
+
+/// A call that is not named here is for administrators alone.
+pub(crate) fn allows(role: Role, path: &str) -> bool {
+    let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
+    let roles: &[Role] = match (service.strip_prefix("capstan.v1.").unwrap_or(service), method) {
+        ("Blocks", "ReadBlock") | ("Cluster", "ListMembers") | ("Enrolment", "RenewCredentials" | "Join") => EVERYONE,
+        ("Secrets", "JoinRotation") => EVERYONE,
+        ("Blocks", "WriteBlock") | ("Catalogue" | "Multiparts" | "Playback", _) => USERS_OF_OBJECTS,
+        ("Cluster", "RegisterNode" | "ReportNode") => &[Machine, Node],
+        ("Cluster", "GetStatus") | ("Checkup", _) => &[Machine, Node, Gateway],
+        ("Seats", "OfferSeat") => &[Machine],
+        ("Keys", "GetKey") => &[Machine, Gateway],
+        _ if service.starts_with("grpc.health.") || service.starts_with("grpc.reflection.") => EVERYONE,
+        _ => &[],
+    };
+    role == Admin || roles.contains(&role)
+}
+
+/// Whether a call can give its caller a certificate, an invitation or the secret.
+pub(crate) fn gives_credentials(path: &str) -> bool {
+    path.starts_with("/capstan.v1.Enrolment/") || path.starts_with("/capstan.v1.Seats/")
+}
