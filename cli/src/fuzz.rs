@@ -1,4 +1,4 @@
-//! Fuzz targets: see docs/testing.md.
+//! Fuzz targets: see docs/design/testing.md.
 
 use std::{ffi::OsString, fs};
 

@@ -1,4 +1,4 @@
-//! The `capstan` command: arguments and output. `docs/cli.md` is its manual.
+//! The `capstan` command: arguments and output. `docs/reference/cli.md` is its manual.
 
 mod args;
 mod cluster;

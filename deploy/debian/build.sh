@@ -18,7 +18,7 @@ install -Dm644 -t "$root/lib/systemd/system" "$deploy"/systemd/*.service
 install -Dm644 "$deploy/systemd/sysusers.conf" "$root/usr/lib/sysusers.d/capstan.conf"
 install -Dm644 "$deploy/systemd/tmpfiles.conf" "$root/usr/lib/tmpfiles.d/capstan.conf"
 install -Dm644 -t "$root/usr/share/capstan" "$deploy"/prometheus/{prometheus,alerts}.yml "$deploy/grafana/dashboard.json"
-install -Dm644 -t "$root/usr/share/doc/capstan" "$deploy"/../docs/*.md
+(cd "$deploy/../docs" && find . -type f -exec install -Dm644 {} "$root/usr/share/doc/capstan/{}" \;)
 install -Dm644 "$deploy/../LICENSE" "$root/usr/share/doc/capstan/copyright"
 for place in bash:bash-completion/completions/capstan zsh:zsh/vendor-completions/_capstan \
     fish:fish/vendor_completions.d/capstan.fish; do
@@ -45,7 +45,7 @@ Section: net
 Priority: optional
 Description: storage cluster for video and audio
  A viewer who is let in does not stall, while disks fail, nodes join and data
- moves. Installing it starts nothing: see /usr/share/doc/capstan/install.md.
+ moves. Installing it starts nothing: see /usr/share/doc/capstan/start/install.md.
 EOF
 
 package=${2:-.}/capstan_${version}_$architecture.deb

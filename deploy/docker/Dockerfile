@@ -1,5 +1,5 @@
 # From source, in the top folder:   docker build -t capstan -f deploy/docker/Dockerfile .
-# From a binary, pulling nothing:   see docs/install.md
+# From a binary, pulling nothing:   see docs/start/install.md
 
 FROM scratch AS empty
 WORKDIR /mnt

@@ -1,4 +1,4 @@
-# Three machines on one host, and a fourth on request. See docs/install.md.
+# Three machines on one host, and a fourth on request. See docs/start/install.md.
 
 x-confined: &confined
   image: ${CAPSTAN_IMAGE:-capstan}

@@ -1,7 +1,7 @@
 //! Serves a Capstan cluster's objects over HTTP, at `/BUCKET/KEY`, and speaks S3 at the same URLs.
 //!
 //! A GET of an object with a bit rate is a stream: it is admitted or refused at once, and keeps its
-//! lease across seeks. `docs/http.md` describes what a viewer sees.
+//! lease across seeks. `docs/reference/http.md` describes what a viewer sees.
 
 mod body;
 mod conditions;

@@ -1,4 +1,4 @@
-//! Plans a cluster before it is bought. `docs/planning.md` is the manual.
+//! Plans a cluster before it is bought. `docs/reference/planning.md` is the manual.
 //!
 //! Everything here is plain synchronous code. Its items are internal to Capstan; scripts use `capstan plan --json`.
 

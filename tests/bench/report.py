@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from crowd import Outcome
 from rig import ROOT
 
-PAGE = ROOT / "docs/benchmarks.md"
-SPEED_PAGE = ROOT / "docs/speed.md"
-PLOT = ROOT / "docs/one-disk.svg"
+PAGE = ROOT / "docs/reference/benchmarks.md"
+SPEED_PAGE = ROOT / "docs/reference/speed.md"
+PLOT = ROOT / "docs/reference/one-disk.svg"
 
 Row = Sequence[str | int]
 CROWD_HEADINGS = ("Offered", "Smooth", "Stalled", "Refused", "Failed", "Start-up p50", "Start-up p99")

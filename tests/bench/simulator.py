@@ -1,4 +1,4 @@
-"""The simulator's long runs, beside the papers' figures and the real benchmarks, for docs/papers.md."""
+"""The simulator's long runs, beside the papers' figures and the real benchmarks, for docs/design/papers.md."""
 
 import json
 import resource
@@ -10,7 +10,7 @@ from typing import Any
 from report import Row, write_table
 from rig import CAPSTAN, ROOT
 
-PAGE = ROOT / "docs/papers.md"
+PAGE = ROOT / "docs/design/papers.md"
 # From an independent simulation of the paper's model with three seeds, for 0, 25% and 100% replication.
 DELAY_BOUNDS = {
     0.7: ((19.0, 20.0), (12.0, 12.3), (3.9, 3.9)),
@@ -142,7 +142,7 @@ def scale() -> None:
 
 
 def simulator(_work: Path) -> None:
-    """The simulator's long runs, for docs/papers.md."""
+    """The simulator's long runs, for docs/design/papers.md."""
     for part in (delay_bounds, comparison, bubble_up, benchmarks, scale):
         part()
     if MISSES:

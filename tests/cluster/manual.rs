@@ -66,7 +66,7 @@ fn copy(name: &str, from: &Sandbox, to: &Sandbox) {
 fn nodes_are_added_and_retired() {
     let (first, second, shelf) = (Machine::first(), Sandbox::new(), Sandbox::new());
     let film = first.store_film();
-    let mut page = Page::open("add-node.md");
+    let mut page = Page::open("operate/add-capacity.md");
     page.swap("/mnt/a", DISK).swap("10.0.0.5", shelf.ip).swap("/var/lib/", "");
 
     page.run(&first, "invite");
@@ -89,7 +89,7 @@ fn disks_are_added_and_replaced() {
     let first = Machine::first();
     let second = first.invite("--no-coordinator");
     let film = first.store_film();
-    let mut page = Page::open("disks.md");
+    let mut page = Page::open("reference/disks.md");
     page.swap("10.0.0.4", second.ip);
     for name in ["b", "c"] {
         page.swap(&format!("/mnt/{name}"), format!("{}:64MiB", second.path(name).display()));
@@ -112,7 +112,7 @@ fn machines_are_upgraded_in_turn() {
         items(&status["members"]).iter().filter(|it| it["voter"] == true).count() == 3
     });
     let film = machines[2].store_film();
-    let mut page = Page::open("upgrade.md");
+    let mut page = Page::open("operate/upgrade.md");
     page.run(&machines[2], "backup");
     let waiting = page.take("health");
     for machine in &mut machines {
@@ -129,7 +129,7 @@ fn the_catalogue_is_recovered_in_each_way() {
     let mut first = Machine::first();
     let node = first.invite("--no-coordinator");
     let film = first.store_film();
-    let mut page = Page::open("recovery.md");
+    let mut page = Page::open("reference/recovery.md");
     page.swap("/var/lib/capstan", "data/capstan/up").swap("10.0.0.4", node.ip).swap("sudo ", "");
     page.swap("capstan up", format!("capstan up --listen {}", first.ip));
     page.run(&first, "backup");

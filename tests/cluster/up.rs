@@ -12,7 +12,7 @@ const DISK: &str = "--disk disk:1GiB --disk-speed 2GB/s";
 
 #[test]
 fn three_machines_play_through_the_loss_of_one_and_a_change_of_network() {
-    let mut page = Page::open("deploy.md");
+    let mut page = Page::open("start/first-cluster.md");
     page.swap("--disk /mnt/a/capstan", DISK);
     let mut first = Machine::start(&page.take("capstan up"));
     let line = page.swap("capstan1-...", first.invitation()).take("CAPSTAN_JOIN");

@@ -1,4 +1,4 @@
-//! Whole-cluster tests that need root, tools, 12 GiB of disk or minutes: see docs/testing.md.
+//! Whole-cluster tests that need root, tools, 12 GiB of disk or minutes: see docs/design/testing.md.
 
 #[path = "../harness/mod.rs"]
 mod harness;

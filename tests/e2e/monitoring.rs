@@ -20,7 +20,7 @@ fn the_alerts_fire_when_they_should_and_the_dashboards_queries_parse() {
     let sandbox = Sandbox::new();
     sandbox.program("promtool").args("test rules").arg(format!("{CHECKOUT}/deploy/prometheus/alerts.test.yml")).ok();
     let (rules, tests) = (deployed("prometheus/alerts.yml"), deployed("prometheus/alerts.test.yml"));
-    let manual = deployed("../docs/monitoring.md");
+    let manual = deployed("../docs/operate/monitor.md");
     for alert in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
         assert!(tests.contains(alert) && manual.contains(alert), "{alert} lacks a test, or a line in the manual");
     }
@@ -39,7 +39,7 @@ fn the_alerts_fire_when_they_should_and_the_dashboards_queries_parse() {
 fn every_metric_that_is_named_exists() {
     let machine = Sandbox::new();
     let metrics = format!("{}:7430", machine.ip);
-    let mut page = Page::open("monitoring.md");
+    let mut page = Page::open("operate/monitor.md");
     page.swap("/mnt/a", "a:256MiB").swap("0.0.0.0:7430", &metrics).swap("10.0.0.1:7430", &metrics);
     page.swap("deploy/", format!("{CHECKOUT}/deploy/")).swap("curl ", "curl --noproxy '*' ");
     let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=gateway";

@@ -1,4 +1,4 @@
-//! The Debian package and its units, installed under a folder of their own as docs/install.md says.
+//! The Debian package and its units, installed under a folder of their own as docs/start/install.md says.
 
 use std::{fs, os::unix::fs::MetadataExt};
 
@@ -33,7 +33,7 @@ fn edit(sandbox: &Sandbox, name: &str, keys: &[&str]) {
 fn the_package_installs_runs_and_leaves_the_data_when_it_is_purged() {
     let mut sandbox = Sandbox::new_in("/var/tmp");
     shell(&sandbox, "mkdir -p root/etc root/var/lib/dpkg").ok();
-    let mut page = Page::section("install.md", "## Debian");
+    let mut page = Page::section("start/install.md", "## Debian");
     page.swap("target/release/capstan", env!("CARGO_BIN_EXE_capstan")).swap("sudo dpkg", DPKG);
     page.swap("deploy/", format!("{CHECKOUT}/deploy/"));
     page.run(&sandbox, "build.sh");

@@ -36,7 +36,7 @@ fn start(binary: &str, line: String) -> Machine {
     machine
 }
 
-/// The steps of docs/upgrade.md for one machine.
+/// The steps of docs/operate/upgrade.md for one machine.
 fn install(machine: &mut Machine, binary: &str) {
     machine.end(Signal::TERM).ok();
     machine.sandbox.binary = binary.to_owned();

@@ -1,4 +1,4 @@
-//! `capstan doctor`. `survey` gathers the facts, and `judge` makes findings of them. `docs/doctor.md` lists those.
+//! `capstan doctor`. `survey` gathers the facts, and `judge` makes findings of them. `docs/reference/doctor.md` lists those.
 
 mod facts;
 mod judge;

@@ -1,6 +1,6 @@
 //! A server's settings from the environment and a file, turned into the flags that they stand for.
 //!
-//! All is derived from the flags' definitions, so a new flag is a new setting. `docs/settings.md` is the reference.
+//! All is derived from the flags' definitions, so a new flag is a new setting. `docs/reference/settings.md` is the reference.
 
 mod environment;
 mod file;

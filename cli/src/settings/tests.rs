@@ -130,7 +130,8 @@ fn the_reference_lists_each_setting_with_the_servers_that_take_it() {
         Key::all(server).for_each(|key| wanted.entry(key.name()).or_default().push(server.get_name()));
     }
     let mut listed = BTreeMap::<&str, Vec<&str>>::new();
-    let reference = include_str!("../../../docs/settings.md").split("\n## ").find(|it| it.starts_with("Reference"));
+    let reference =
+        include_str!("../../../docs/reference/settings.md").split("\n## ").find(|it| it.starts_with("Reference"));
     for row in reference.unwrap().lines().filter_map(|line| line.strip_prefix("| `")) {
         let (name, rest) = row.split_once("` | ").unwrap();
         let servers = rest.split(" | ").next().unwrap().replace("all", "coordinator, dev, gateway, node, up");
@@ -139,6 +140,10 @@ fn the_reference_lists_each_setting_with_the_servers_that_take_it() {
     }
     wanted.values_mut().chain(listed.values_mut()).for_each(|servers| servers.sort());
     for name in wanted.keys().chain(listed.keys()) {
-        assert_eq!(listed.get(name), wanted.get(name), "docs/settings.md is wrong about which servers take {name}");
+        assert_eq!(
+            listed.get(name),
+            wanted.get(name),
+            "docs/reference/settings.md is wrong about which servers take {name}"
+        );
     }
 }

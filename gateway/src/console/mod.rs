@@ -1,4 +1,4 @@
-//! The web console: a page, and the JSON calls behind it. `docs/console.md` is its manual.
+//! The web console: a page, and the JSON calls behind it. `docs/reference/console.md` is its manual.
 //!
 //! It has a port, and so an origin, of its own, and never serves an object's bytes. Those come from
 //! the gateway, so nothing that is uploaded can run as the console.

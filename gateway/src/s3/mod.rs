@@ -1,4 +1,4 @@
-//! S3, on the gateway's own URLs. `docs/s3.md` describes it.
+//! S3, on the gateway's own URLs. `docs/reference/s3.md` describes it.
 //!
 //! `s3s` checks signatures, and reads and writes the XML. A request passes through:
 //!

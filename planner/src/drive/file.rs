@@ -1,4 +1,4 @@
-//! A drive as a TOML file. `docs/planning.md` lists the keys.
+//! A drive as a TOML file. `docs/reference/planning.md` lists the keys.
 
 use std::{fmt::Write as _, io, ops::RangeInclusive, path::Path};
 

@@ -1,4 +1,4 @@
-//! What to buy for so many viewers, and what given hardware would carry. `docs/buying.md` is the manual.
+//! What to buy for so many viewers, and what given hardware would carry. `docs/reference/buying.md` is the manual.
 //!
 //! A `design` is a drive, a layout and a block size. `stream` asks the cluster's admission what one viewer of a design
 //! needs, and `storage` how many of them some nodes let in. `outfit` adds memory, gateways and coordinators, and

@@ -51,7 +51,7 @@ fn assert_near(found: f64, expected: f64, tolerance: f64) {
     assert!((found / expected - 1.0).abs() <= tolerance, "{found} is not within {tolerance} of {expected}");
 }
 
-/// The measured figures are those of `docs/benchmarks.md`.
+/// The measured figures are those of `docs/reference/benchmarks.md`.
 #[test]
 fn the_forecast_is_within_a_tenth_of_the_benchmarks() {
     let filled = |drive, failures, gibibytes: f64| Question {

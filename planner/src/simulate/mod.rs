@@ -1,4 +1,4 @@
-//! Seeded runs in virtual time. `docs/simulation.md` is the manual.
+//! Seeded runs in virtual time. `docs/reference/simulation.md` is the manual.
 //!
 //! A node's scheduler, and a leader's placement, admission, router and matcher are the code that a cluster runs. Disks,
 //! clients, maintenance and the papers' baselines are modelled; the manual says which command uses what.

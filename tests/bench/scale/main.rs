@@ -1,4 +1,4 @@
-//! The benchmark of scale, which `run` builds and runs. `docs/scale.md` gives its method and figures.
+//! The benchmark of scale, which `run` builds and runs. `docs/reference/scale.md` gives its method and figures.
 
 mod library;
 mod map;

@@ -48,7 +48,7 @@ impl Project {
         let has_plugin = self.docker("compose version").run().code == Some(0);
         let (compose, name) = (if has_plugin { "docker compose" } else { "docker-compose" }, &self.name);
         let files = format!("--file deploy/docker/compose.yaml --file '{CHECKOUT}/tests/e2e/compose/override.yaml'");
-        let mut page = Page::section("install.md", "## Docker");
+        let mut page = Page::section("start/install.md", "## Docker");
         page.swap("docker compose", format!("CAPSTAN_IMAGE={name} {compose} --project-name {name} {files}"))
             .swap("--tag capstan", format!("--tag {name}"))
             .swap("target/release/capstan", env!("CARGO_BIN_EXE_capstan"));

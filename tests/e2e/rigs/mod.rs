@@ -11,5 +11,5 @@ pub(crate) use self::{
 };
 
 fn require_root() {
-    assert!(rustix::process::geteuid().is_root(), "this test needs root; see docs/testing.md");
+    assert!(rustix::process::geteuid().is_root(), "this test needs root; see docs/design/testing.md");
 }

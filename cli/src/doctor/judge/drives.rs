@@ -80,7 +80,7 @@ fn unchecked_health(patient: &Patient, examination: &Examination, report: &mut R
         let remedy = match drive.condition() {
             DriveCondition::NoTool => "Install smartmontools there, with smartctl on the node's PATH.",
             DriveCondition::Denied => {
-                "Give smartctl permission to open the drives, as docs/disks.md describes, or watch them with smartd."
+                "Give smartctl permission to open the drives, as docs/reference/disks.md describes, or watch them with smartd."
             }
             DriveCondition::Unknown => "A virtual disk's health is known only to its host; watch it there.",
             _ => continue,

@@ -38,7 +38,7 @@ impl Severity {
 #[derive(Debug)]
 pub(super) struct Finding {
     pub(super) severity: Severity,
-    /// A name for scripts, which `docs/doctor.md` lists.
+    /// A name for scripts, which `docs/reference/doctor.md` lists.
     pub(super) check: &'static str,
     pub(super) message: String,
     pub(super) remedy: String,
