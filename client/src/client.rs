@@ -85,7 +85,7 @@ impl Client {
     ) -> Result<Self> {
         let coordinators = Coordinators::new(file).map_err(Error::from_failure)?;
         if coordinators.survey().await == Survey::NoAnswer
-            && !rotation::catch_up(&coordinators).await
+            && !coordinators.catch_up().await
             && !coordinators.are_announced().await
         {
             let ask = |channel| async { ClusterClient::new(channel).list_members(v1::ListMembersRequest {}).await };

@@ -3,6 +3,7 @@
 //! This crate is internal to Capstan; programs use `capstan-client`.
 
 pub mod durable;
+mod error;
 #[cfg(test)]
 mod fuzz;
 pub mod paths;

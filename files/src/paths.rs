@@ -8,7 +8,7 @@ use std::{
     path::{Component, Path, PathBuf},
 };
 
-use crate::durable::FileError;
+use crate::error::FileError;
 
 /// The folders in these are mount points, devices or users' homes, which are not ours to make.
 const SYSTEM_FOLDERS: [&str; 6] = ["/dev", "/home", "/media", "/mnt", "/run/media", "/Volumes"];

@@ -19,7 +19,10 @@ use symphonia::{
     default::formats::{AdtsReader, FlacReader, MpaReader, OggReader, WavReader},
 };
 
-use super::{Source, Timeline, Timing};
+use crate::{
+    source::Source,
+    timeline::{Timeline, Timing},
+};
 
 /// How much is demuxed to check a file and, if it states no duration, to measure its rate.
 const SAMPLE_BYTES: u64 = 2 * MIB as u64;

@@ -15,17 +15,10 @@ use std::io::{Read, Seek};
 
 use capstan_proto::{limits::MAX_BITS_PER_SECOND, v1::MediaRate};
 
-use self::{source::Source, timeline::Timeline};
+use self::{source::Source, timeline::Timing};
 
 /// Durations outside this range come from a still picture or from damage.
 const PLAUSIBLE_SECONDS: std::ops::Range<f64> = 0.05..366.0 * 24.0 * 3600.0;
-
-/// What a container says of its timing.
-struct Timing {
-    duration_seconds: f64,
-    /// Empty if the container has no index.
-    timeline: Timeline,
-}
 
 /// How fast `source` plays, or `None` if it is not media or is damaged.
 ///

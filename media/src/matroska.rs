@@ -2,7 +2,10 @@
 
 use bytes::Buf;
 
-use super::{Source, Timeline, Timing};
+use crate::{
+    source::Source,
+    timeline::{Timeline, Timing},
+};
 
 const EBML: u32 = 0x1A45_DFA3;
 const SEGMENT: u32 = 0x1853_8067;

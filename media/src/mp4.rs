@@ -7,7 +7,10 @@ use std::collections::BTreeMap;
 
 use bytes::Buf;
 
-use super::{Source, Timeline, Timing};
+use crate::{
+    source::Source,
+    timeline::{Timeline, Timing},
+};
 
 type Kind = [u8; 4];
 

@@ -2,7 +2,10 @@
 
 use mpeg2ts_reader::packet::{Packet, Pid};
 
-use super::{Source, Timeline, Timing};
+use crate::{
+    source::Source,
+    timeline::{Timeline, Timing},
+};
 
 const PACKET_BYTES: usize = Packet::SIZE;
 /// Plain, with a time code (M2TS), and with error correction.

@@ -3,6 +3,7 @@ use std::io::{self, Cursor, Read, Seek, SeekFrom};
 use rand::{Rng, RngCore, SeedableRng, rngs::StdRng};
 
 use super::*;
+use crate::timeline::Timeline;
 
 macro_rules! fixtures {
     ($($name:literal),*) => { &[$(($name, include_bytes!(concat!("fixtures/", $name)))),*] };

@@ -6,6 +6,13 @@ const TICKS_PER_SECOND: f64 = 20.0;
 /// Later bytes are left out of the peak, which bounds the memory at 14 MB.
 const MAX_TICKS: usize = 24 * 3600 * TICKS_PER_SECOND as usize;
 
+/// What a container says of its timing.
+pub(super) struct Timing {
+    pub(super) duration_seconds: f64,
+    /// Empty if the container has no index.
+    pub(super) timeline: Timeline,
+}
+
 #[derive(Default)]
 pub(super) struct Timeline {
     /// By how much the bytes in each tick exceed those in the tick before.

@@ -15,6 +15,8 @@ mod messages;
 pub mod names;
 pub mod platter;
 pub mod remedy;
+#[cfg(feature = "grpc")]
+mod status;
 pub mod timing;
 pub mod units;
 pub mod version;
@@ -22,7 +24,7 @@ pub mod version;
 /// Messages and services generated from `capstan/v1/*.proto`.
 #[allow(missing_docs, unreachable_pub, reason = "documented in the .proto files")]
 pub mod v1 {
-    tonic::include_proto!("capstan.v1");
+    include!(concat!(env!("OUT_DIR"), "/capstan.v1.rs"));
 }
 
 /// The `.proto` files as an encoded `FileDescriptorSet`, for gRPC reflection.

@@ -13,7 +13,7 @@ use capstan_proto::{
     limits::MAX_MEMBERS,
     v1::{ListMembersRequest, Member, Reason, cluster_client::ClusterClient},
 };
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Response, Status};
@@ -21,6 +21,7 @@ use tonic::{Response, Status};
 use crate::{
     cluster_file::ClusterFile,
     discovery::{self, Search},
+    rotation,
     transport::{Channel, Credentials},
 };
 
@@ -132,33 +133,7 @@ impl Coordinators {
                     },
                     () = self.superseded(&peer.address) => continue,
                 };
-                match (failure.reason, &failure.leader_address) {
-                    (Reason::NotLeader, Some(leader)) => self.prefer(leader),
-                    (Reason::NotLeader | Reason::Unavailable, _) => {
-                        // Time may run out during the survey, and one dead member must not hide a lost quorum.
-                        last_complaint.get_or_insert_with(|| complaint(&peer.address, &failure));
-                        let survey = self.survey().await;
-                        if survey == Survey::NoAnswer {
-                            self.heed_refusal().await;
-                        }
-                        if survey == Survey::NoLeader {
-                            last_complaint = Some(NO_LEADER.to_owned());
-                            // Some calls need no leader, only a member that is running.
-                            self.peers.lock().rotate_left(1);
-                        } else if failure.reason == Reason::Unavailable {
-                            last_complaint = Some(complaint(&peer.address, &failure));
-                        }
-                    }
-                    // Another cluster may have taken over a former member's address.
-                    (Reason::Unauthenticated, _) if self.survey().await != Survey::NoAnswer => {}
-                    (Reason::Unauthenticated, _) if crate::rotation::catch_up(self).await => {}
-                    (Reason::Unauthenticated, _)
-                        if discovery::is_other_cluster(&failure.message) && self.are_announced().await => {}
-                    (Reason::Unauthenticated, _) => {
-                        return Err(Failure::new(failure.reason, format!("{}: {failure}", peer.address)));
-                    }
-                    _ => return Err(failure),
-                }
+                self.prepare_retry(&peer.address, failure, &mut last_complaint).await?;
                 if attempt > 0 {
                     sleep(RETRY_PAUSE).await;
                 }
@@ -171,31 +146,80 @@ impl Coordinators {
         })
     }
 
+    /// Decides where a call that failed at `address` goes next, or returns the failure if no retry can help.
+    /// `last_complaint` is what the caller is told if its time runs out.
+    ///
+    /// The future is boxed so that this code is compiled once, and not into every caller of [`Self::call`].
+    fn prepare_retry<'a>(
+        &'a self,
+        address: &'a str,
+        failure: Failure,
+        last_complaint: &'a mut Option<String>,
+    ) -> BoxFuture<'a, Result<(), Failure>> {
+        Box::pin(async move {
+            match (failure.reason, &failure.leader_address) {
+                (Reason::NotLeader, Some(leader)) => self.prefer(leader),
+                (Reason::NotLeader | Reason::Unavailable, _) => {
+                    // Time may run out during the survey, and one dead member must not hide a lost quorum.
+                    last_complaint.get_or_insert_with(|| complaint(address, &failure));
+                    let survey = self.survey().await;
+                    if survey == Survey::NoAnswer {
+                        self.heed_refusal().await;
+                    }
+                    if survey == Survey::NoLeader {
+                        *last_complaint = Some(NO_LEADER.to_owned());
+                        // Some calls need no leader, only a member that is running.
+                        self.peers.lock().rotate_left(1);
+                    } else if failure.reason == Reason::Unavailable {
+                        *last_complaint = Some(complaint(address, &failure));
+                    }
+                }
+                // Another cluster may have taken over a former member's address.
+                (Reason::Unauthenticated, _) if self.survey().await != Survey::NoAnswer => {}
+                (Reason::Unauthenticated, _) if self.catch_up().await => {}
+                (Reason::Unauthenticated, _)
+                    if discovery::is_other_cluster(&failure.message) && self.are_announced().await => {}
+                (Reason::Unauthenticated, _) => {
+                    return Err(Failure::new(failure.reason, format!("{address}: {failure}")));
+                }
+                _ => return Err(failure),
+            }
+            Ok(())
+        })
+    }
+
+    /// Follows any rotation of the secret that these credentials have missed, and returns whether there was one.
+    pub async fn catch_up(&self) -> bool {
+        rotation::catch_up(&self.credentials, &self.candidates()).await
+    }
+
     /// A member that is down must not hide that the others refuse these credentials, as they do after a rotation.
     async fn heed_refusal(&self) {
         let Some(peer) = self.peers.lock().iter().find(|peer| peer.refuses.load(Relaxed)).cloned() else { return };
         let has_secret = self.credentials.secret().is_some_and(|secret| secret.root().is_some());
         // A machine goes on waiting for its own coordinators, since the refusal may be another cluster's.
-        if crate::rotation::catch_up(self).await || has_secret {
+        if self.catch_up().await || has_secret {
             self.prefer(&peer.address);
         }
     }
 
     /// Completes once a member other than `address` is known to lead.
-    async fn superseded(&self, address: &str) {
-        loop {
-            let look = async {
-                sleep(SUSPICION).await;
-                self.survey().await;
-            };
-            tokio::select! {
-                () = look => {}
-                () = self.search.next_proof() => {}
+    fn superseded<'a>(&'a self, address: &'a str) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            loop {
+                let look = async {
+                    sleep(SUSPICION).await;
+                    self.survey().await;
+                };
+                tokio::select! {
+                    () = look => {}
+                    () = self.search.next_proof() => {}
+                }
+                if self.peers.lock()[0].address != address {
+                    return;
+                }
             }
-            if self.peers.lock()[0].address != address {
-                return;
-            }
-        }
+        })
     }
 
     /// Asks the known members who leads. If none can tell, a search of the local network begins in the background.

@@ -18,3 +18,4 @@ pub mod rotation;
 pub mod server;
 pub mod transport;
 pub mod trust;
+mod write_back;

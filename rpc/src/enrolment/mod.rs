@@ -14,8 +14,6 @@ use capstan_proto::{
     },
 };
 pub use invitation::{Invitation, fingerprint, id_of};
-use rcgen::KeyPair;
-pub(crate) use renewal::save;
 pub use renewal::{keep_fresh, renew_if_due};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -24,7 +22,7 @@ use crate::{
     discovery::Hints,
     leader::Coordinators,
     transport::Credentials,
-    trust::{Holder, Identity, Secret},
+    trust::{Holder, Identity, Secret, public_key},
 };
 
 /// Long enough for an election.
@@ -51,10 +49,11 @@ pub async fn invite(admin: &ClusterFile, life: Duration, may_coordinate: bool) -
 /// Makes credentials with these rights.
 pub async fn issue(admin: &ClusterFile, name: &str, holder: Holder) -> Result<ClusterFile, Failure> {
     let key = Identity::new_key();
-    let request = &IssueCredentialsRequest { name: name.into(), rights: Some(holder.into()), public_key: public(&key) };
+    let request =
+        &IssueCredentialsRequest { name: name.into(), rights: Some(holder.into()), public_key: public_key(&key) };
     let issue = |channel| async { EnrolmentClient::new(channel).issue_credentials(request.clone()).await };
     let certificate = Coordinators::new(admin)?.call(TIMEOUT, issue).await?;
-    let secret = Secret::issued(admin.secret.authority(), identity(&certificate.der, &key)?);
+    let secret = Secret::issued(admin.secret.authority(), Identity::issued(&certificate.der, &key)?);
     with_key_recorded(ClusterFile { secret, ..admin.clone() }).await
 }
 
@@ -69,9 +68,9 @@ async fn with_key_recorded(file: ClusterFile) -> Result<ClusterFile, Failure> {
 pub fn prolong(own: &ClusterFile, admin: &ClusterFile) -> Result<ClusterFile, Failure> {
     let old = own.secret.identity();
     let holder = Holder { expires_unix_s: crate::trust::unix_s() + old.holder.life_s, ..own.secret.holder() };
-    let certificate = admin.secret.certify(&holder, &public(&old.key))?;
+    let certificate = admin.secret.certify(&holder, &public_key(&old.key))?;
     Ok(ClusterFile {
-        secret: Secret::issued(admin.secret.authority(), identity(&certificate, &old.key)?),
+        secret: Secret::issued(admin.secret.authority(), Identity::issued(&certificate, &old.key)?),
         ..own.clone()
     })
 }
@@ -79,7 +78,7 @@ pub fn prolong(own: &ClusterFile, admin: &ClusterFile) -> Result<ClusterFile, Fa
 /// Trades an invitation for a machine's credentials.
 pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Failure> {
     let (key, credentials) = (Identity::new_key(), Credentials::anonymous(invitation.cluster, invitation.authority));
-    let request = JoinRequest { token: invitation.token.clone(), name: name.into(), public_key: public(&key) };
+    let request = JoinRequest { token: invitation.token.clone(), name: name.into(), public_key: public_key(&key) };
     // A stranger may not ask who the members are, so this goes round those that it has heard of.
     let mut addresses = VecDeque::from(invitation.coordinators.clone());
     let (mut deadline, mut foreign, mut has_searched) = (Instant::now() + TIMEOUT, 0, false);
@@ -88,7 +87,7 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
         let mut client = EnrolmentClient::new(credentials.coordinator_channel(&address)?);
         let failure = match timeout(ATTEMPT_TIME, client.join(request.clone())).await {
             Ok(Ok(reply)) => {
-                let secret = Secret::issued(invitation.authority, identity(&reply.get_ref().der, &key)?);
+                let secret = Secret::issued(invitation.authority, Identity::issued(&reply.get_ref().der, &key)?);
                 return with_key_recorded(ClusterFile {
                     id: invitation.cluster,
                     coordinators: addresses.into(),
@@ -133,13 +132,4 @@ async fn search(invitation: &Invitation, credentials: &Credentials) -> Option<St
         answer.err().is_none_or(|refusal| refusal.source().is_none()).then_some(address)
     };
     timeout(SEARCH_TIMEOUT, Hints::browse(invitation.cluster, &invitation.coordinators)?.find(prove)).await.ok()
-}
-
-pub(crate) fn public(key: &KeyPair) -> Bytes {
-    Bytes::copy_from_slice(key.public_key_raw())
-}
-
-pub(crate) fn identity(certificate: &[u8], key: &KeyPair) -> Result<Identity, Failure> {
-    let unfit = || Failure::new(Reason::Internal, "the leader sent a certificate that does not fit the key");
-    Identity::new(certificate, key.serialized_der()).ok_or_else(unfit)
 }

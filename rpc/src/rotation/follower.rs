@@ -14,10 +14,11 @@ use tokio::{
 
 use super::{
     ServerKey, proof,
-    rejoin::{Rejoiner, follow_file, join_rotation, record_key},
+    record::{join_rotation, record_key},
+    rejoin::{Rejoiner, follow_file},
     server_key::Stored,
 };
-use crate::{enrolment, leader::Coordinators, trust::Secret};
+use crate::{leader::Coordinators, trust::Secret, write_back};
 
 const SERVER_INTERVAL: Duration = Duration::from_millis(500);
 /// There may be thousands of clients.
@@ -124,7 +125,7 @@ impl Follower {
     async fn save(&mut self, is_recorded: bool) -> bool {
         let own_file = self.save_server_key(is_recorded).await;
         let is_stored = own_file.is_ok();
-        let outcome = own_file.and(enrolment::save(&self.secret).await);
+        let outcome = own_file.and(write_back::save(&self.secret).await);
         if let (false, Err(error)) = (std::mem::replace(&mut self.has_warned, outcome.is_err()), outcome) {
             tracing::warn!("{error}; this process goes on with its new credentials");
         }

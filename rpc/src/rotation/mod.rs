@@ -9,14 +9,15 @@
 
 mod follower;
 pub mod proof;
+mod record;
 mod rejoin;
 mod server_key;
 #[cfg(test)]
 mod tests;
 
 pub use follower::{Follower, follow};
-pub use rejoin::catch_up;
-pub(crate) use rejoin::record_key;
+pub(crate) use record::record_key;
+pub(crate) use rejoin::catch_up;
 pub use server_key::ServerKey;
 
 use capstan_proto::v1::{Rotation, RotationStage};

@@ -15,14 +15,11 @@ use ring::{
 };
 use rustls::pki_types::{CertificateDer, UnixTime};
 
-use crate::{
-    enrolment::public,
-    trust::{AuthorityKey, Holder, Secret},
-};
+use crate::trust::{AuthorityKey, Holder, Secret, public_key};
 
 pub(super) fn holder_key(key: &KeyPair) -> HolderKey {
     let token = hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key.serialized_der()), b"capstan rotation token");
-    HolderKey { public_key: public(key), token: Bytes::copy_from_slice(token.as_ref()) }
+    HolderKey { public_key: public_key(key), token: Bytes::copy_from_slice(token.as_ref()) }
 }
 
 fn endorsing(to_authority: &[u8]) -> Vec<u8> {

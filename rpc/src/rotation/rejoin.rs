@@ -1,4 +1,4 @@
-//! Has a holder's key recorded, and later trades it for credentials under a new authority.
+//! Gets credentials under the new authority for a holder that was away during a rotation.
 
 use std::time::Duration;
 
@@ -6,62 +6,33 @@ use bytes::Bytes;
 use capstan_proto::{
     failure::Failure,
     ids::ClusterId,
-    v1::{JoinRotationRequest, JoinRotationResponse, ProveRotationRequest, secrets_client::SecretsClient},
+    v1::{ProveRotationRequest, secrets_client::SecretsClient},
 };
 use futures::{StreamExt, stream::FuturesUnordered};
 use rcgen::KeyPair;
 use tokio::{task::spawn_blocking, time::timeout};
-use tonic::{Code, Response};
 
 use super::proof;
 use crate::{
     cluster_file::ClusterFile,
-    enrolment::{self, identity},
-    leader::Coordinators,
     transport::Credentials,
-    trust::{AuthorityKey, Secret},
+    trust::{AuthorityKey, Identity, Secret},
+    write_back,
 };
 
-const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// For all the calls to one coordinator.
 const REJOIN_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A leader of release 0.1.0 is taken to say that there has been no rotation.
-pub(super) async fn join_rotation(
-    coordinators: &Coordinators,
-    request: &JoinRotationRequest,
-) -> Result<JoinRotationResponse, Failure> {
-    let join = |channel| async {
-        match SecretsClient::new(channel).join_rotation(request.clone()).await {
-            Err(status) if status.code() == Code::Unimplemented => Ok(Response::new(JoinRotationResponse::default())),
-            outcome => outcome,
-        }
-    };
-    coordinators.call(CALL_TIMEOUT, join).await
-}
-
-/// Has the key of issued credentials recorded, unless their certificate says that it is.
-pub(crate) async fn record_key(secret: &Secret, coordinators: &Coordinators) -> Result<(), Failure> {
-    let keys = secret.current();
-    let (holder, key) = (&keys.identity.holder, &keys.identity.key);
-    if keys.root().is_some() || holder.key_recorded {
-        return Ok(());
-    }
-    let request = JoinRotationRequest { id: holder.id, key: Some(proof::holder_key(key)), ..Default::default() };
-    let answer = join_rotation(coordinators, &request).await?;
-    if answer.recorded { secret.renew(keys.authority, identity(&answer.certificate, key)?) } else { Ok(()) }
-}
-
 /// For a caller that the coordinators refuse: follows any rotation that it has missed, and returns whether there was one.
-pub async fn catch_up(coordinators: &Coordinators) -> bool {
-    let Some(secret) = coordinators.credentials.secret() else { return false };
+pub(crate) async fn catch_up(credentials: &Credentials, addresses: &[String]) -> bool {
+    let Some(secret) = credentials.secret() else { return false };
     let before = secret.current();
     if before.root().is_some() {
         follow_file(secret).await;
     } else {
-        let (cluster, id, key) = (coordinators.credentials.cluster, before.identity.holder.id, &before.identity.key);
-        Rejoiner { cluster, secret, id, key }.rejoin(&coordinators.candidates()).await;
-        if let Err(error) = enrolment::save(secret).await {
+        let (cluster, id, key) = (credentials.cluster, before.identity.holder.id, &before.identity.key);
+        Rejoiner { cluster, secret, id, key }.rejoin(addresses).await;
+        if let Err(error) = write_back::save(secret).await {
             tracing::warn!("{error}; the credentials under the new secret last only while this process runs");
         }
     }
@@ -131,7 +102,7 @@ impl Rejoiner<'_> {
         }
         let answer = SecretsClient::new(channel).rejoin(request).await?.into_inner();
         if self.secret.root().is_none() {
-            return Ok(Secret::issued(authority, identity(&answer.certificate, self.key)?));
+            return Ok(Secret::issued(authority, Identity::issued(&answer.certificate, self.key)?));
         }
         let secret = Secret::parse_root(answer.secret).ok().filter(|secret| secret.authority() == authority);
         secret.ok_or_else(|| Failure::invalid("the coordinator sent another secret than it had announced"))

@@ -13,13 +13,13 @@ use ring::{
 };
 use rustls::pki_types::{CertificateDer, TrustAnchor};
 
-use super::{Holder, tls};
+use super::Holder;
 
+/// The name that only a holder of the cluster's secret can serve under.
+pub(crate) const COORDINATOR: &str = "coordinator.capstan";
+/// The name that nodes can serve under too.
+pub(crate) const ANY_SERVER: &str = "node.capstan";
 const NAME: &str = "Capstan authority";
-/// The DER of a name that is only a common name, up to its text; and of an Ed25519 key, up to its bytes.
-const NAME_HEAD: [u8; 11] =
-    [0x31, 9 + NAME.len() as u8, 0x30, 7 + NAME.len() as u8, 6, 3, 85, 4, 3, 12, NAME.len() as u8];
-const KEY_HEAD: [u8; 10] = [0x30, 5, 6, 3, 43, 101, 112, 3, 33, 0];
 const P256_POINT_BYTES: usize = 65;
 /// Sets statements apart from certificates, which the same key signs and which begin otherwise.
 const STATEMENT: &[u8] = b"capstan statement\0";
@@ -31,6 +31,9 @@ pub(super) struct Authority(Ed25519KeyPair);
 pub struct AuthorityKey(pub [u8; 32]);
 
 struct P256Key<'a>(&'a [u8]);
+
+/// Stands for the authority where only its public key is known, and signs with zeros.
+struct Unsigned<'a>(&'a AuthorityKey);
 
 impl Authority {
     pub(super) fn derive(secret: &[u8]) -> Self {
@@ -53,8 +56,8 @@ impl Authority {
             return Err(Failure::invalid("the public key must be an uncompressed point on P-256"));
         }
         let server_names: &[&str] = match holder.role {
-            Role::Admin => &[tls::COORDINATOR, tls::ANY_SERVER],
-            Role::Machine | Role::Node => &[tls::ANY_SERVER],
+            Role::Admin => &[COORDINATOR, ANY_SERVER],
+            Role::Machine | Role::Node => &[ANY_SERVER],
             _ => &[],
         };
         let ascii = |text: &str| text.try_into().expect("the names are ASCII");
@@ -89,12 +92,11 @@ impl AuthorityKey {
         self.0.to_vec().into()
     }
 
+    /// The authority as TLS verifies against it. An anchor is only a name and a public key, and webpki takes both from a
+    /// certificate without checking its signature, so an unsigned certificate serves.
     pub(crate) fn anchor(&self) -> TrustAnchor<'static> {
-        TrustAnchor {
-            subject: [&NAME_HEAD, NAME.as_bytes()].concat().into(),
-            subject_public_key_info: [&KEY_HEAD[..], &self.0].concat().into(),
-            name_constraints: None,
-        }
+        let certificate = own_params().self_signed(&Unsigned(self)).expect("the authority's fields are fixed");
+        webpki::anchor_from_trusted_cert(certificate.der()).expect("the certificate is well formed").to_owned()
     }
 
     pub(crate) fn has_vouched(&self, statement: &[u8], signature: &[u8]) -> bool {
@@ -130,6 +132,22 @@ impl PublicKeyData for Authority {
 impl SigningKey for Authority {
     fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
         Ok(self.0.sign(message).as_ref().to_vec())
+    }
+}
+
+impl PublicKeyData for Unsigned<'_> {
+    fn der_bytes(&self) -> &[u8] {
+        &self.0.0
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        &PKCS_ED25519
+    }
+}
+
+impl SigningKey for Unsigned<'_> {
+    fn sign(&self, _: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        Ok(vec![0; 64])
     }
 }
 

@@ -12,13 +12,20 @@ use capstan_proto::{
 use prost::Message;
 use rustls::pki_types::CertificateDer;
 
-use super::Access;
-
 /// How long a certificate lasts unless less is asked for, and so how long a revocation must be remembered.
 pub const LONGEST_LIFE_S: u64 = 365 * 24 * 3600;
 /// In the year 4095. Whoever has the secret could make a new certificate at any time, so an end would protect nothing.
 const NEVER: u64 = 67_060_000_000;
 const SCHEME: &str = "capstan:";
+
+/// What is to be done with a bucket or a blob.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Read or list it.
+    Read = 1,
+    /// Change it.
+    Write = 2,
+}
 
 /// Who holds some credentials. `Rights` in `credentials.proto` describes the fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

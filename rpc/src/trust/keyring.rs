@@ -1,18 +1,36 @@
 //! The keys that a process holds: under one authority, or under two while the secret is being rotated.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
+use bytes::Bytes;
+use capstan_proto::{failure::Failure, v1::Reason};
 use rcgen::KeyPair;
 use rustls::{
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivatePkcs8KeyDer},
     sign::CertifiedKey,
 };
 use subtle::ConstantTimeEq;
 
-use super::{AuthorityKey, Holder, authority::Authority, tls};
+use super::{AuthorityKey, Holder, authority::Authority};
 
 /// How many authorities that it has left a process remembers, to know a file that is out of date.
 const MAX_FORMER: usize = 8;
+
+/// The cryptography for all of Capstan's TLS.
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but the alternative is a large C library to build"
+)]
+pub fn provider() -> Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+    PROVIDER.clone()
+}
+
+/// The public half of a key, as requests carry it.
+pub(crate) fn public_key(key: &KeyPair) -> Bytes {
+    Bytes::copy_from_slice(key.public_key_raw())
+}
 
 /// A certificate and its key.
 pub(crate) struct Identity {
@@ -32,8 +50,14 @@ impl Identity {
         Some(Self {
             holder: Arc::new(Holder::named_in(&certificate)?),
             key: KeyPair::try_from(&key).ok()?,
-            certified: Arc::new(CertifiedKey::from_der(vec![certificate], key.into(), &tls::provider()).ok()?),
+            certified: Arc::new(CertifiedKey::from_der(vec![certificate], key.into(), &provider()).ok()?),
         })
+    }
+
+    /// Pairs a key with the certificate that the leader issued for it.
+    pub(crate) fn issued(certificate: &[u8], key: &KeyPair) -> Result<Self, Failure> {
+        let unfit = || Failure::new(Reason::Internal, "the leader sent a certificate that does not fit the key");
+        Self::new(certificate, key.serialized_der()).ok_or_else(unfit)
     }
 
     pub(crate) fn certificate(&self) -> &[u8] {

@@ -16,9 +16,8 @@ pub(crate) mod tls;
 
 pub use authority::AuthorityKey;
 pub(crate) use expiring::Expiring;
-pub use holder::{Holder, LONGEST_LIFE_S, unix_s};
-pub(crate) use keyring::{Identity, Keys};
-pub use permit::Access;
+pub use holder::{Access, Holder, LONGEST_LIFE_S, unix_s};
+pub use keyring::provider;
+pub(crate) use keyring::{Identity, Keys, public_key};
 pub use revocations::Revocations;
 pub use secret::{Pem, Secret};
-pub use tls::provider;

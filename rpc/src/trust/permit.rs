@@ -10,16 +10,7 @@ use capstan_proto::{
     v1::{Reason, Role},
 };
 
-use super::{Holder, Secret};
-
-/// What is to be done with a bucket or a blob.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// Read or list it.
-    Read = 1,
-    /// Change it.
-    Write = 2,
-}
+use super::{Access, Holder, Secret};
 
 impl Secret {
     /// For a blob or a version. Empty for those who need none.

@@ -17,8 +17,6 @@ use super::{
     keyring::{Keyring, RootHistory},
 };
 
-const PEM_LINE_BYTES: usize = 48;
-
 /// A process's credentials. Clones share renewals and rotations. Nothing secret appears in `Debug` output.
 #[derive(Clone)]
 pub struct Secret(Arc<Shared>);
@@ -291,7 +289,5 @@ impl fmt::Debug for Secret {
 }
 
 fn pem(label: &str, der: &[u8]) -> String {
-    let lines: String =
-        der.chunks(PEM_LINE_BYTES).map(|line| base64_simd::STANDARD.encode_to_string(line) + "\n").collect();
-    format!("-----BEGIN {label}-----\n{lines}-----END {label}-----\n")
+    pem::encode_config(&pem::Pem::new(label, der), pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF))
 }

@@ -2,10 +2,7 @@
 //!
 //! Each connection gets a configuration of its own, and with it the latest certificate.
 
-use std::{
-    io,
-    sync::{Arc, LazyLock},
-};
+use std::{io, sync::Arc};
 
 use capstan_proto::{failure::Failure, v1::Reason};
 use rustls::{
@@ -15,7 +12,7 @@ use rustls::{
         Resumption,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
-    crypto::{CryptoProvider, verify_tls13_signature},
+    crypto::verify_tls13_signature,
     pki_types::{CertificateDer, ServerName, UnixTime},
     server::{Acceptor, WebPkiClientVerifier},
     sign::SingleCertAndKey,
@@ -24,24 +21,11 @@ use rustls::{
 use tokio::net::TcpStream;
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector, client, server};
 
-use super::{AuthorityKey, Holder, Identity, Secret};
+pub(crate) use super::authority::{ANY_SERVER, COORDINATOR};
+use super::{AuthorityKey, Holder, Identity, Secret, provider};
 
-/// The name that only a holder of the cluster's secret can serve under.
-pub(crate) const COORDINATOR: &str = "coordinator.capstan";
-/// The name that nodes can serve under too.
-pub(crate) const ANY_SERVER: &str = "node.capstan";
 /// The first byte of a handshake, which no HTTP request begins with.
 pub(crate) const HANDSHAKE: u8 = 0x16;
-
-/// The cryptography for all of Capstan's TLS.
-#[allow(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but the alternative is a large C library to build"
-)]
-pub fn provider() -> Arc<CryptoProvider> {
-    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| rustls::crypto::ring::default_provider().into());
-    PROVIDER.clone()
-}
 
 fn roots(authority: AuthorityKey) -> RootCertStore {
     RootCertStore { roots: vec![authority.anchor()] }
