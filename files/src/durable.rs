@@ -109,7 +109,7 @@ pub fn parse_versioned_toml<T: DeserializeOwned>(path: &Path, text: &str, suppor
     toml::from_str(text).map_err(explain)
 }
 
-/// Sole use of a folder, until this is dropped or the process ends.
+/// An exclusive lock on a folder, which lasts until it is dropped or the process ends.
 #[derive(Debug)]
 pub struct DirLock(File);
 

@@ -13,7 +13,7 @@ pub enum FileError {
     Io {
         /// What was tried, as a verb.
         action: &'static str,
-        /// On what.
+        /// The file or folder.
         path: PathBuf,
         /// The system's answer.
         cause: io::Error,

@@ -10,7 +10,7 @@ use std::{
 
 use crate::error::FileError;
 
-/// The folders in these are mount points, devices or users' homes, which are not ours to make.
+/// The folders directly inside these are mount points, devices or users' homes, which a server must not create.
 const SYSTEM_FOLDERS: [&str; 6] = ["/dev", "/home", "/media", "/mnt", "/run/media", "/Volumes"];
 /// These have a folder for each user, and the mount points are inside those.
 const REMOVABLE_FOLDERS: [&str; 2] = ["/media", "/run/media"];
@@ -23,7 +23,8 @@ pub fn expand_home(path: impl Into<PathBuf>) -> PathBuf {
     let path = path.into();
     match (path.strip_prefix("~"), std::env::home_dir()) {
         (Ok(_), Some(home)) if !path.exists() => {
-            // Taken from the bytes, since a slash or a dot at the end can matter.
+            // The rest is taken from the raw bytes, because `Path` would drop a trailing slash or dot, which can
+            // matter.
             let mut expanded = home.into_os_string();
             expanded.push(OsStr::from_bytes(&path.as_os_str().as_bytes()[1..]));
             expanded.into()
@@ -66,11 +67,11 @@ fn odd_name(component: Component<'_>) -> Option<&'static str> {
     })
 }
 
-/// `first` is the outermost of the `count` folders that would be made.
+/// Explains why new folders look misplaced, if they do. `first` is the outermost of the `count` folders to be made.
 fn odd_place(first: &Path, count: usize) -> Option<String> {
     let (parent, name) = (first.parent()?, first.file_name()?.to_str()?);
     let siblings = fs::read_dir(parent).into_iter().flatten().flatten().take(MAX_SIBLINGS);
-    let mut similar = siblings.filter(|entry| entry.file_name().to_str().is_some_and(|other| is_slip(name, other)));
+    let mut similar = siblings.filter(|entry| entry.file_name().to_str().is_some_and(|other| is_typo(name, other)));
     if let Some(meant) = similar.find(|entry| entry.path().is_dir()) {
         return Some(format!("there is no {first:?}, but there is {:?}", meant.path()));
     }
@@ -82,9 +83,9 @@ fn odd_place(first: &Path, count: usize) -> Option<String> {
     is_mount_point.then(|| format!("there is no {first:?}, so the name is wrong or the disk is not mounted"))
 }
 
-/// Whether two names differ by their case, or by one slip inside a word. Names in a series, such as `disk1` and
-/// `disk2` or `sda` and `sdb`, differ in a number or at the end of a word.
-fn is_slip(typed: &str, other: &str) -> bool {
+/// Whether two names differ only by case, or by one typing error inside a word. Names in a series, such as `disk1` and
+/// `disk2` or `sda` and `sdb`, differ in a number or at the end of a word, and so do not count.
+fn is_typo(typed: &str, other: &str) -> bool {
     let (typed, other) = (typed.to_lowercase(), other.to_lowercase());
     if typed == other {
         return true;
@@ -93,7 +94,7 @@ fn is_slip(typed: &str, other: &str) -> bool {
     let mut words = typed.split(is_not_letter).zip(other.split(is_not_letter));
     let Some((one, two)) = words.find(|(one, two)| one != two) else { return false };
     let has_same_ends = one.chars().next() == two.chars().next() && one.chars().last() == two.chars().last();
-    // Two letters that changed places are one slip, but two changes of a letter.
+    // Two swapped letters are one edit by the OSA distance, but two by Levenshtein's.
     let is_swap = strsim::levenshtein(one, two) == 2;
     strsim::osa_distance(&typed, &other) == 1 && one.len().max(two.len()) >= 4 && (has_same_ends || is_swap)
 }

@@ -76,7 +76,7 @@ pub fn read<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T
     Ok(Some(value))
 }
 
-/// Whether one copy is damaged, missing or out of date. The lone file that release 0.1.0 left is not.
+/// Whether either copy is damaged, missing or out of date. A file that release 0.1.0 wrote has no spare, and passes.
 pub fn copies_differ(path: &Path) -> bool {
     match [path, &spare_of(path)].map(read_bytes) {
         [Ok(Some(first)), Ok(None)] => first.starts_with(HEADER_START.as_bytes()),
@@ -85,7 +85,7 @@ pub fn copies_differ(path: &Path) -> bool {
     }
 }
 
-/// The value in the copy that counts, and that copy's bytes.
+/// Picks the copy to believe, and returns its parsed value and its bytes.
 fn choose<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<(T, Vec<u8>)>, FileError> {
     let parse = |bytes: &[u8]| durable::parse_versioned_toml::<T>(path, &String::from_utf8_lossy(bytes), supported);
     let take = |bytes: Vec<u8>| Ok(Some((parse(&bytes)?, bytes)));

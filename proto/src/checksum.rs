@@ -2,10 +2,10 @@
 
 use crc_fast::{CrcAlgorithm::Crc32Iscsi, Digest};
 
-/// With x⁰ as the highest bit.
+/// The CRC32C polynomial in reflected form, with x⁰ as the highest bit.
 const POLYNOMIAL: u32 = 0x82f6_3b78;
 const X_TO_THE_8: u32 = 1 << (31 - 8);
-/// Appending 2ⁿ bytes multiplies a checksum by the nth of these.
+/// Appending 2ⁿ bytes to a message multiplies its checksum by entry n of this table.
 const SHIFTS: [u32; 64] = {
     let (mut shifts, mut n) = ([X_TO_THE_8; 64], 1);
     while n < shifts.len() {
@@ -27,14 +27,15 @@ pub fn crc32c_joined(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u32 {
     digest.finalize() as u32
 }
 
-/// The checksum of two runs of bytes joined, from the checksum of each. That of no bytes is 0.
+/// The checksum of two byte strings joined, computed from the checksum of each. The empty string's checksum is 0.
 ///
-/// `crc_fast` can do this too, but builds its matrices anew at each call, which costs more than summing a chunk again.
+/// `crc_fast` can do this too, but rebuilds its matrices at each call, which costs more than summing a chunk again.
 pub fn crc32c_append(first: u32, second: u32, second_length: u64) -> u32 {
     let shifts = SHIFTS.iter().enumerate().filter(|(n, _)| second_length >> n & 1 == 1);
     shifts.fold(first, |checksum, (_, &shift)| multiply(shift, checksum)) ^ second
 }
 
+// Multiplies two polynomials over GF(2), modulo `POLYNOMIAL`.
 const fn multiply(mut a: u32, mut b: u32) -> u32 {
     let mut product = 0;
     while a != 0 {

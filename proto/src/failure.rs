@@ -8,13 +8,13 @@ use crate::v1::Reason;
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("{message}")]
 pub struct Failure {
-    /// The cause.
+    /// The kind of failure, for a program to act on.
     pub reason: Reason,
     /// One line that names the cause.
     pub message: String,
-    /// With `NotLeader`: where to ask instead.
+    /// The coordinator to ask instead, if the reason is `NotLeader` and the leader is known.
     pub leader_address: Option<String>,
-    /// With `NoRoom`: when to ask again.
+    /// How long to wait before asking again, if the reason is `NoRoom`.
     pub retry_after: Duration,
 }
 
@@ -29,12 +29,12 @@ impl Failure {
         Self::new(Reason::Invalid, message)
     }
 
-    /// A passing condition.
+    /// The call failed for a temporary reason, and may be retried.
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(Reason::Unavailable, message)
     }
 
-    /// This member does not lead.
+    /// The coordinator that was called is not the leader.
     pub fn not_leader(leader_address: Option<String>) -> Self {
         Self { leader_address, ..Self::new(Reason::NotLeader, "this coordinator is not the leader") }
     }

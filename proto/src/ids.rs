@@ -59,7 +59,7 @@ random_ids! {
     LeaseId;
 }
 
-/// A disk. Small, because the placement map repeats it for every copy.
+/// A disk. The id is small because the placement map repeats it for every copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DiskId(pub u32);
 
@@ -72,9 +72,9 @@ impl fmt::Display for DiskId {
 /// A block. A blob's blocks sort together and in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockId {
-    /// The upload that wrote it.
+    /// The upload that wrote the block.
     pub blob: BlobId,
-    /// Its place in that upload.
+    /// The block's position in that upload.
     pub index: u32,
 }
 

@@ -5,11 +5,11 @@ pub const KIB: u32 = 1 << 10;
 /// 1,024 KiB.
 pub const MIB: u32 = 1 << 20;
 
-/// The unit of checksums on disk, so the least that a read transfers.
+/// The unit of checksums on disk, and therefore the smallest amount that a read transfers.
 pub const CHUNK_BYTES: u32 = 64 * KIB;
-/// Media bytes in one RPC message.
+/// The most media bytes in one RPC message.
 pub const PIECE_BYTES: u32 = 4 * CHUNK_BYTES;
-/// A range up to this long is a probe, which someone is waiting for, and no stream.
+/// A range up to this long is a probe: it is read promptly, because someone is waiting, but is not a stream.
 pub const PROBE_BYTES: u64 = MIB as u64;
 /// An object up to this long is a segment or a picture, and is read promptly even as best effort.
 pub const SMALL_OBJECT_BYTES: u64 = 8 * MIB as u64;
@@ -19,7 +19,7 @@ pub const DEFAULT_BLOCK_BYTES: u32 = 4 * MIB;
 pub const MIN_BLOCK_BYTES: u32 = CHUNK_BYTES;
 /// The longest block.
 pub const MAX_BLOCK_BYTES: u32 = 32 * MIB;
-/// Blocks in one object: 4 TiB at the default block size.
+/// The most blocks in one object, which makes 4 TiB at the default block size.
 pub const MAX_OBJECT_BLOCKS: u32 = 1 << 20;
 /// Blocks in one page of the placement map.
 pub const PAGE_BLOCKS: u32 = 256;
@@ -54,7 +54,7 @@ pub const MAX_ACCESS_KEYS: usize = 1000;
 pub const MAX_ACCESS_KEY_BUCKETS: usize = 50;
 /// Invitations that are open at once.
 pub const MAX_INVITATIONS: usize = 1000;
-/// Credentials in a cluster, with those whose revocation is still remembered.
+/// The most credentials in a cluster, counting revoked ones that are still remembered.
 pub const MAX_CREDENTIALS: usize = 8192;
 /// Bytes in a network address or a gateway's URL.
 pub const MAX_ADDRESS_BYTES: usize = 300;
@@ -72,7 +72,7 @@ pub const MAX_NODE_DISKS: usize = 128;
 pub const MAX_DELETE_BLOBS: usize = 4096;
 /// Reads in one `Route` call.
 pub const MAX_ROUTE_READS: usize = 1024;
-/// Leases of one session; also the versions and uploads that it may hold.
+/// The most leases that one session holds. The same limit applies to its open versions and to its uploads.
 pub const MAX_SESSION_LEASES: usize = 32_768;
 /// The fastest stream.
 pub const MAX_BITS_PER_SECOND: u64 = 100_000_000_000;

@@ -1,7 +1,8 @@
-//! What people call the members: each goes by the name of its machine.
+//! The names by which people know a cluster's members. Each member takes the name of its machine.
 //!
-//! A name is only a label. Ids say who is who, so two members may share a name, and one may have none: release 0.1.0
-//! states none. Every message and table words a member through [`Label`], and every command finds one with [`find`].
+//! A name is only a label, and ids identify members. So two members may share a name, and a member may have none
+//! (release 0.1.0 states none). Every message and table describes a member through [`Label`], and every command looks
+//! one up with [`find`].
 
 use std::{fmt, fs, sync::OnceLock};
 
@@ -21,7 +22,7 @@ pub fn check_name(name: &str) -> Result<(), Failure> {
     names::check_label("a machine", name)
 }
 
-/// Chooses the name that this process's roles state. Only a call before the first of them starts counts.
+/// Sets the name that this process's roles report. The call has no effect once any role has started.
 pub fn set_own_name(name: &str) {
     OWN_NAME.get_or_init(|| as_stated(name).to_owned());
 }
@@ -39,7 +40,7 @@ fn from_host_name(host_name: &str) -> String {
     name
 }
 
-/// What a member has stated, if it is fit to keep and show, and otherwise nothing.
+/// Returns the name that a member reported if it is valid, and otherwise the empty string.
 pub fn as_stated(name: &str) -> &str {
     if name.is_empty() || check_name(name).is_err() { "" } else { name }
 }
@@ -54,22 +55,23 @@ pub struct Label<'a> {
 }
 
 impl<'a> Label<'a> {
-    /// A gateway has no id, so it takes 0, and its address is its URL.
+    /// Labels a member. A gateway has no id, so pass 0 and give its URL as the address.
     pub fn new(id: u64, name: &'a str, address: &'a str) -> Self {
         Self { id, name: as_stated(name), address }
     }
 
-    /// `None` if it has none.
+    /// The member's name, or `None` if it has none.
     pub fn name(self) -> Option<&'a str> {
         Some(self.name).filter(|name| !name.is_empty())
     }
 
-    /// The same with no preposition at its start: `shelf at 10.0.0.4:7420`, or `10.0.0.4:7420`.
+    /// The label with no leading preposition: `shelf at 10.0.0.4:7420`, or `10.0.0.4:7420`.
     pub fn noun(self) -> String {
         self.name().map_or_else(|| self.address.to_owned(), |_| self.to_string())
     }
 
-    /// The words that follow a thing that it has: `on shelf at 10.0.0.4:7420`, or `at 10.0.0.4:7420`.
+    /// The label as a location, to follow the name of a disk or a file: `on shelf at 10.0.0.4:7420`, or `at
+    /// 10.0.0.4:7420`.
     pub fn place(self) -> String {
         self.name().map_or_else(|| self.to_string(), |_| format!("on {self}"))
     }
@@ -127,8 +129,8 @@ impl<'a> From<&'a Outlet> for Label<'a> {
     }
 }
 
-/// The members that somebody may mean by an id, an address, a name or `NAME@ADDRESS`. An id means only its owner,
-/// so that no choice of name can take a member's id from it.
+/// Returns the members that match an id, an address, a name or `NAME@ADDRESS`. An id matches only its owner, so that a
+/// member cannot impersonate another by taking that one's id as its name.
 pub fn find<'a, T>(all: &'a [T], word: &str) -> Vec<&'a T>
 where
     &'a T: Into<Label<'a>>,

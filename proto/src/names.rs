@@ -99,12 +99,12 @@ pub fn check_fields(what: &str, fields: &BTreeMap<String, String>, most_bytes: u
     })
 }
 
-/// What an operator calls an access key. The access keys themselves pass too.
+/// Checks the name that an operator gives to an access key. An access key's id passes this check too.
 pub fn check_access_key_name(name: &str) -> Result<(), Failure> {
     check_label("a key", name)
 }
 
-/// The name that an operator gives to `what`.
+/// Checks the name that an operator gives to something. `what` describes that thing in the error.
 pub fn check_label(what: &str, name: &str) -> Result<(), Failure> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
     require((1..=64).contains(&name.len()) && name.bytes().all(is_plain), || {
@@ -132,7 +132,7 @@ pub fn excerpt(text: &str) -> String {
     }
 }
 
-/// A rack or room label, or nothing.
+/// Checks the name of a failure domain, such as a rack or a room. The empty name is allowed.
 pub fn check_domain(domain: &str) -> Result<(), Failure> {
     let most_bytes = crate::limits::MAX_DOMAIN_BYTES;
     if domain.len() <= most_bytes && domain.bytes().all(|byte| byte.is_ascii_graphic()) {

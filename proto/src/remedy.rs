@@ -6,7 +6,8 @@
 
 use std::{fmt, path::Path};
 
-/// Shown as whole sentences. A command is in backticks, and a word in capitals is for the operator to fill in.
+/// A piece of advice, displayed as whole sentences. Commands are in backticks, and the operator fills in any word in
+/// capitals.
 #[derive(Clone, Copy, Debug)]
 pub enum Remedy<'a> {
     /// For a user who has no cluster.
@@ -19,7 +20,7 @@ pub enum Remedy<'a> {
     AddDiskAgain(&'a str, &'a str),
     /// Swaps the disk with this id, which still works.
     ReplaceDisk(u32),
-    /// Swaps the disk with this id, which does not.
+    /// Replaces the disk with this id, which no longer works.
     ReplaceDeadDisk(u32),
     /// Brings in a further machine, with a disk and perhaps a coordinator.
     AddMachine,

@@ -57,7 +57,7 @@ impl From<Status> for Failure {
                 leader_address: Some(detail.leader_address).filter(|address| !address.is_empty()),
             };
         }
-        // With no detail it came from the transport, whose innermost error says the most.
+        // A status with no detail came from the transport, whose innermost error is the most specific.
         let cause = std::iter::successors(status.source(), |&error| error.source()).last();
         if let Some(failure) = cause.and_then(|cause| cause.downcast_ref::<Self>()) {
             return failure.clone();

@@ -9,14 +9,14 @@ pub const NODE_SILENCE: Duration = Duration::from_millis(800);
 
 /// How often a node tells a waiting reader that it is alive.
 pub const SIGN_OF_LIFE_INTERVAL: Duration = Duration::from_millis(250);
-/// A read silent for this long is asked of another copy too.
+/// When a read has been silent for this long, the client also asks another copy.
 pub const READ_SILENCE: Duration = Duration::from_millis(700);
 
 /// How often a session renews.
 pub const RENEW_INTERVAL: Duration = Duration::from_secs(1);
 /// A session silent for this long loses its leases.
 pub const LEASE_LIFE: Duration = Duration::from_secs(8);
-/// A place in line lapses unless its owner asks again within this time.
+/// A client that waits for room loses its place in line unless it asks again within this time.
 pub const LINE_LIFE: Duration = Duration::from_secs(2);
 /// How long a replaced version or an unfinished upload outlives the last sign of interest in it.
 pub const HOLD_LIFE: Duration = Duration::from_secs(30);
@@ -27,20 +27,20 @@ pub const MOVE_GRACE: Duration = Duration::from_secs(8);
 
 /// A stream's bytes are due at the node this long before they are played, to cover their way out.
 pub const DELIVERY_MARGIN: Duration = Duration::from_millis(300);
-/// The media that a player wants before it begins. Reads of it are starts, not playing reads.
+/// How much media a player wants before it begins. Reads of this part are scheduled as starts, not by deadline.
 pub const PREROLL: Duration = Duration::from_millis(1300);
 /// The longest that a start yields to playing streams.
 pub const START_TIMEOUT: Duration = Duration::from_secs(3);
 /// The longest wait for a striped title's time slot, however many clusters there are.
 pub const MAX_SLOT_WAIT: Duration = Duration::from_secs(600);
-/// The longest that the leader holds a chunked title's read for others to be matched with.
+/// The longest that the leader delays a chunked title's read in order to match it together with other reads.
 pub const GATHERING: Duration = Duration::from_millis(30);
 /// The window over which a variable rate's peak is taken: about what a stream holds in memory.
 pub const PEAK_WINDOW: Duration = Duration::from_secs(4);
 
 /// A multipart upload is aborted once no part has been begun or stored for this long.
 pub const MULTIPART_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
-/// How long a gateway goes by an access key before it asks whether that has been removed.
+/// How long a gateway caches an access key before it checks that the key still exists.
 pub const ACCESS_KEY_TRUST: Duration = Duration::from_secs(2);
 
 const _: () = {

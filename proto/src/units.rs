@@ -53,12 +53,12 @@ impl FromStr for BitRate {
     }
 }
 
-/// A number with a prefix such as `k` or `Mi`, or with none.
+/// Parses a number that may have a prefix such as `k` or `Mi`.
 fn scaled(quantity: &str) -> Option<u64> {
     format!("{quantity}B").parse::<ByteSize>().ok().map(|size| size.as_u64())
 }
 
-/// Bits a second, if the unit says that they are bits.
+/// Parses a rate in bits a second, or returns `None` if its unit does not say that they are bits.
 fn stated_bits(text: &str) -> Option<u64> {
     // `MBps` and `MB/s` mean bytes, so the case of a lone b matters.
     let (text, lowered) = (text.trim(), text.trim().to_ascii_lowercase());
@@ -110,7 +110,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
         .ok_or_else(|| refuse(text, "a time with a unit, such as 90s, 1h30m or 1:30:00"))
 }
 
-/// `1:02:03.5` as `1h02m03.5s`.
+/// Rewrites `1:02:03.5` as `1h02m03.5s`.
 fn clock_in_units(text: &str) -> Option<String> {
     let is_number = |field: &str| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_digit());
     let is_under_sixty = |field: &str| is_number(field) && field.len() == 2 && field < "60";
@@ -135,8 +135,8 @@ fn units_in_lower_case(text: &str) -> String {
     pieces.map(|piece| if is_months(piece) { piece.to_owned() } else { piece.to_ascii_lowercase() }).collect()
 }
 
-/// What a valid time means, if it may well have been meant otherwise. Like the next three, it continues a sentence
-/// that begins with the text.
+/// Spells out the meaning of a valid time that was probably meant otherwise, for a warning. Like those of the three
+/// functions below, the result continues a sentence that begins with the user's text.
 pub fn doubt_about_time(text: &str) -> Option<String> {
     let time = parse_duration(text).ok()?;
     if units_in_lower_case(text).contains('M') {
@@ -147,20 +147,20 @@ pub fn doubt_about_time(text: &str) -> Option<String> {
     (text.matches(':').count() == 1).then(|| format!("means {meaning}; for hours and minutes write {text}:00"))
 }
 
-/// The same for a disk's speed, which is usually given in bytes.
+/// Spells out a disk's speed that was given in bits, since speeds are usually in bytes.
 pub fn doubt_about_speed(text: &str) -> Option<String> {
     let bits = stated_bits(text).filter(|_| !text.to_ascii_lowercase().contains("bit"))?;
     let (rate, megabytes) = (BitRate(bits), bits as f64 / 1e6);
     Some(format!("means {rate}, which is {}MB/s, since b is bits; for bytes write {megabytes}MB/s", megabytes / 8.0))
 }
 
-/// The same for a bit rate. Whoever writes `mb/s` is not minding the case, and may mean bytes.
+/// Spells out a bit rate such as `8mb/s`, whose writer is ignoring case and may mean bytes.
 pub fn doubt_about_rate(text: &str) -> Option<String> {
     let rate: BitRate = text.parse().ok().filter(|_| ["mb/s", "gb/s"].iter().any(|unit| text.ends_with(unit)))?;
     Some(format!("means {rate}, since b is bits; for as many bytes write {}", BitRate(rate.0 * 8)))
 }
 
-/// The same for a size.
+/// Spells out a size such as `4Gb`, which means bytes although it looks like bits.
 pub fn doubt_about_size(text: &str) -> Option<String> {
     let bytes = parse_bytes(text).ok().filter(|_| ["Kb", "Mb", "Gb", "Tb"].iter().any(|unit| text.ends_with(unit)))?;
     Some(format!("means {bytes} bytes, not bits; write {} to say so", text.replace('b', "B")))

@@ -1,4 +1,5 @@
-//! Which releases can work together. Every call states its sender's, and the server refuses what it cannot serve.
+//! Which releases can work together. Every call states the protocols that its sender speaks, and a server refuses a
+//! caller with which it has none in common.
 
 use std::{collections::BTreeMap, fmt, ops::RangeInclusive};
 
@@ -11,21 +12,21 @@ use crate::{
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 /// The newest protocol that this release speaks. It rises when members must behave differently towards each other.
 pub const PROTOCOL: u32 = 2;
-/// The oldest that it still speaks.
+/// The oldest protocol that this release still speaks.
 pub const OLDEST_PROTOCOL: u32 = 1;
 
-/// Holds `OLDEST-NEWEST`. A call without it is taken to speak the oldest.
+/// The header that holds `OLDEST-NEWEST`. A call without it is taken to speak the oldest protocol.
 pub const HEADER: &str = "capstan-protocol";
 
 const MAX_RELEASE_BYTES: usize = 64;
 
 impl Version {
-    /// This release's.
+    /// The version of this release.
     pub fn own() -> Self {
         Self { release: RELEASE.to_owned(), protocol: PROTOCOL }
     }
 
-    /// What a member has stated, made fit to keep and show. One that states nothing has protocol 0.
+    /// Sanitizes the version that a member reported. A member that reports none has protocol 0.
     pub fn as_stated(stated: Option<Self>) -> Self {
         let Self { release, protocol } = stated.unwrap_or_default();
         let is_fit = (1..=MAX_RELEASE_BYTES).contains(&release.len()) && release.bytes().all(|b| b.is_ascii_graphic());
@@ -39,7 +40,8 @@ impl fmt::Display for Version {
     }
 }
 
-/// A sentence on who runs what, unless all run the same. Members are named like `node NAME at HOST:PORT`.
+/// Describes which members run which release, or returns `None` if all run the same. Name each member like `node NAME
+/// at HOST:PORT`.
 pub fn disagreement<'a>(members: impl IntoIterator<Item = (String, &'a Version)>) -> Option<String> {
     let mut groups = BTreeMap::new();
     for (name, version) in members {

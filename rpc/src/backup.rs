@@ -17,13 +17,13 @@ use tokio::{task::spawn_blocking, time::timeout};
 use tonic::{Status, Streaming};
 
 const PIECE_TIMEOUT: Duration = Duration::from_secs(30);
-/// The label comes once the leader has written the whole catalogue out.
+/// The label, which describes the backup, is sent only after the leader has written out the whole catalogue.
 const LABEL_TIMEOUT: Duration = Duration::from_secs(1800);
 
 /// A backup on its way out.
 pub type Pieces = BoxStream<'static, Result<BackupPiece, Status>>;
 
-/// The pieces of a backup. Several streams may share the file.
+/// Streams a backup: first its label, then its data. Several streams may share the file.
 pub fn send(label: BackupLabel, file: Arc<File>) -> Pieces {
     let read = move |offset: u64| {
         let (file, mut data) = (file.clone(), vec![0; (label.length - offset).min(PIECE_BYTES.into()) as usize]);
@@ -38,10 +38,10 @@ pub fn send(label: BackupLabel, file: Arc<File>) -> Pieces {
     stream::iter([Ok(BackupPiece { part: Some(Part::Label(label)) })]).chain(data).boxed()
 }
 
-/// A backup on its way in. It is whole only once `next` has returned `None`.
+/// A backup that is being received. It is complete and checked only once `next` has returned `None`.
 #[derive(Debug)]
 pub struct Incoming {
-    /// What the sender says of it.
+    /// The sender's description of the backup.
     pub label: BackupLabel,
     pieces: Streaming<BackupPiece>,
     length: u64,

@@ -1,6 +1,7 @@
-//! The caller's side of the two RPCs that carry media, framed here because tonic copies every message.
+//! The caller's side of `ReadBlock` and `WriteBlock`. The gRPC framing is done here because tonic copies every message,
+//! and these two calls carry all the media.
 //!
-//! A node's side does copy: a reply that a stalled client has not taken must not pin the read's whole buffer.
+//! The node's side does copy, so that a reply which a stalled client has not taken cannot pin a read's whole buffer.
 
 use std::{convert::Infallible, mem};
 
@@ -47,7 +48,7 @@ pub async fn write(channel: Channel, header: WriteHeader, data: &Bytes, checksum
 pub struct ReadReplies(Replies);
 
 impl ReadReplies {
-    /// `None` at the call's end. The data is a slice of the connection's own buffer.
+    /// Returns the next reply, or `None` at the call's end. Its data is a slice of the connection's own buffer.
     pub async fn message(&mut self) -> Result<Option<ReadBlockResponse>, Status> {
         self.0.next().await
     }
@@ -63,7 +64,8 @@ fn append(frame: &mut BytesMut, message: &impl Message) {
     message.encode(frame).expect("the frame grows");
 }
 
-/// Each long piece is a frame by itself. A short one is cheaper to copy.
+/// Encodes a write as HTTP frames. A long piece of data is a frame of its own, uncopied; a short piece is cheaper to
+/// copy.
 fn write_frames(header: WriteHeader, data: &Bytes, checksum: u32) -> Vec<Bytes> {
     let (mut frames, mut frame) = (Vec::new(), BytesMut::new());
     let request = |part| WriteBlockRequest { part: Some(part) };
@@ -99,7 +101,7 @@ async fn call(channel: Channel, path: &'static str, frames: Vec<Bytes>) -> Resul
 
 struct Replies {
     body: Body,
-    /// What is left of the last frame.
+    /// The unread part of the last HTTP frame.
     frame: Bytes,
     /// The beginning of a message that is cut across frames.
     gathered: BytesMut,
@@ -110,7 +112,7 @@ impl Replies {
         Self { body, frame: Bytes::new(), gathered: BytesMut::new() }
     }
 
-    /// Nothing is lost if it is cancelled.
+    /// Returns the next message. No data is lost if the future is cancelled.
     async fn next<T: Message + Default>(&mut self) -> Result<Option<T>, Status> {
         loop {
             if let Some(mut message) = self.take_message()? {
@@ -131,7 +133,7 @@ impl Replies {
         }
     }
 
-    /// With its prefix. `None` when the frame is used up.
+    /// Takes one whole message, with its gRPC prefix, or returns `None` if another frame is needed.
     fn take_message(&mut self) -> Result<Option<Bytes>, Status> {
         if self.gathered.is_empty()
             && let Some(length) = length_of(&self.frame)?.filter(|&length| length <= self.frame.len())
@@ -146,13 +148,13 @@ impl Replies {
                 return Ok(Some(mem::take(&mut self.gathered).freeze()));
             }
         }
-        // Even an empty slice keeps its buffer.
+        // Even an empty slice would keep the frame's buffer alive.
         self.frame = Bytes::new();
         Ok(None)
     }
 }
 
-/// Of the message that `bytes` begins with, prefix included, if that much is known.
+/// The length of the message that `bytes` begins with, including its prefix, or `None` if the prefix is incomplete.
 fn length_of(bytes: &[u8]) -> Result<Option<usize>, Status> {
     let Some(&[is_compressed, ref length @ ..]) = bytes.first_chunk::<PREFIX_BYTES>() else { return Ok(None) };
     match u32::from_be_bytes(*length) as usize {

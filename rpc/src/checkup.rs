@@ -1,4 +1,4 @@
-//! The Checkup service, which coordinators and nodes share.
+//! The Checkup service, by which `capstan doctor` examines a coordinator or a node and has it ping its peers.
 
 use std::{
     fs,
@@ -30,12 +30,12 @@ use crate::{
 pub const MAX_PEERS: usize = 32;
 /// The longest that an examination takes.
 pub const TIMEOUT: Duration = Duration::from_secs(3);
-/// Also bounds the threads that a hung disk can hold.
+/// The most examinations at once, which also bounds the threads that a hung disk can hold.
 const MAX_EXAMINATIONS: usize = 4;
 
 type Inspect = dyn Fn(&mut Examination) + Send + Sync;
 
-/// Answers for one member.
+/// The Checkup service of one member.
 pub struct CheckupService {
     id: u64,
     cluster: ClusterFile,
@@ -44,7 +44,7 @@ pub struct CheckupService {
 }
 
 impl CheckupService {
-    /// `inspect` adds what only this role knows, and may block.
+    /// Makes the service. `inspect` adds the facts that only this role knows, and may block.
     pub fn server(
         id: u64,
         cluster: &ClusterFile,
@@ -110,7 +110,7 @@ impl Checkup for CheckupService {
     }
 }
 
-/// This process's; 0 for no limit.
+/// This process's limit on open files, or 0 if there is none.
 pub fn open_files_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(0)
 }

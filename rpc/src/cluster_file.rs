@@ -16,11 +16,11 @@ use serde::{Deserialize, Serialize};
 pub use crate::trust::Secret;
 use crate::trust::{AuthorityKey, Identity};
 
-/// A file with the cluster's secret.
+/// The format version of a file that holds the cluster's secret.
 const ROOT_VERSION: u32 = 1;
-/// One with a certificate instead.
+/// The format version of a file that holds a certificate instead.
 const VERSION: u32 = 2;
-/// Its name in a coordinator's folder.
+/// The file's name in a coordinator's folder.
 pub const FILE_NAME: &str = "cluster.toml";
 /// The folder of `capstan up` in the package and the image.
 const SERVICE_DIR: &str = "/var/lib/capstan";
@@ -28,7 +28,7 @@ const SERVICE_DIR: &str = "/var/lib/capstan";
 /// A cluster's addresses and credentials.
 #[derive(Clone, Debug)]
 pub struct ClusterFile {
-    /// Which cluster.
+    /// The cluster's id.
     pub id: ClusterId,
     /// `HOST:PORT` of each coordinator. One that answers is enough.
     pub coordinators: Vec<String>,
@@ -103,8 +103,8 @@ impl ClusterFile {
         if is_kept(path) { self.keep(path) } else { durable::write_durably(path, self.text().as_bytes()) }
     }
 
-    /// Saves a server's own file as a [state file](capstan_files::state_file), which it then stays. A flipped bit in a secret
-    /// would otherwise pass for another secret.
+    /// Saves a server's own cluster file as a checksummed [state file](capstan_files::state_file), which it remains
+    /// from then on. Without a checksum, a secret with a flipped bit would look like a different, valid secret.
     pub fn keep(&self, path: &Path) -> Result<(), FileError> {
         state_file::write(path, &self.text())
     }
@@ -144,7 +144,7 @@ impl ClusterFile {
     }
 }
 
-/// Whether a server keeps the file. A user's copy has no spare beside it, so its checksum is only a comment.
+/// Whether this is a server's own file. A user's copy has no spare beside it, so its checksum line is only a comment.
 fn is_kept(path: &Path) -> bool {
     state_file::spare_of(path).exists()
 }

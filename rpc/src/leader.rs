@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// A call unanswered for this long prompts a look for a newer leader, while it goes on waiting.
-const SUSPICION: Duration = Duration::from_millis(500);
+const SLOW_CALL_TIME: Duration = Duration::from_millis(500);
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Old addresses are kept beside the current ones, since the member that was asked may be behind.
@@ -36,7 +36,7 @@ const MAX_ADDRESSES: usize = 3 * MAX_MEMBERS;
 struct Peer {
     address: String,
     channel: Channel,
-    /// It refused these credentials when it was last asked for the members.
+    /// Whether the coordinator refused these credentials when it was last asked for the members.
     refuses: Arc<AtomicBool>,
 }
 
@@ -57,9 +57,9 @@ impl Peer {
 #[derive(Clone, Debug)]
 pub struct Coordinators {
     pub(crate) credentials: Credentials,
-    /// Never empty. The first is the one believed to lead.
+    /// The known coordinators, of which there is always at least one. The first is believed to lead.
     peers: Arc<Mutex<Vec<Peer>>>,
-    /// Runs while none of the peers knows a leader.
+    /// The mDNS search, which runs while none of the peers knows a leader.
     search: Search,
     /// Announced addresses that refused these credentials. The cluster may have both moved and rotated its secret.
     refusing_hints: Arc<Mutex<Vec<String>>>,
@@ -100,7 +100,8 @@ impl Coordinators {
         self.peers.lock().iter().map(|peer| peer.address.clone()).collect()
     }
 
-    /// Where to ask about a rotation. The answer proves itself, so an address that is only announced will do.
+    /// The addresses at which to ask about a rotation. The answer carries its own proof, so an address that is only
+    /// announced will do.
     pub(crate) fn candidates(&self) -> Vec<String> {
         let hints = self.refusing_hints.lock().clone();
         [self.addresses(), hints].concat()
@@ -164,7 +165,7 @@ impl Coordinators {
                     last_complaint.get_or_insert_with(|| complaint(address, &failure));
                     let survey = self.survey().await;
                     if survey == Survey::NoAnswer {
-                        self.heed_refusal().await;
+                        self.handle_refusal().await;
                     }
                     if survey == Survey::NoLeader {
                         *last_complaint = Some(NO_LEADER.to_owned());
@@ -193,8 +194,9 @@ impl Coordinators {
         rotation::catch_up(&self.credentials, &self.candidates()).await
     }
 
-    /// A member that is down must not hide that the others refuse these credentials, as they do after a rotation.
-    async fn heed_refusal(&self) {
+    /// Handles a refusal that the last survey met. A member that is down must not hide that the others refuse these
+    /// credentials, as they do after a rotation.
+    async fn handle_refusal(&self) {
         let Some(peer) = self.peers.lock().iter().find(|peer| peer.refuses.load(Relaxed)).cloned() else { return };
         let has_secret = self.credentials.secret().is_some_and(|secret| secret.root().is_some());
         // A machine goes on waiting for its own coordinators, since the refusal may be another cluster's.
@@ -208,7 +210,7 @@ impl Coordinators {
         Box::pin(async move {
             loop {
                 let look = async {
-                    sleep(SUSPICION).await;
+                    sleep(SLOW_CALL_TIME).await;
                     self.survey().await;
                 };
                 tokio::select! {
@@ -234,7 +236,8 @@ impl Coordinators {
         outcome
     }
 
-    /// After a survey with no answer: whether a coordinator has turned up at another address. It waits a moment for one.
+    /// Whether mDNS has found a coordinator at another address, after a survey that got no answer. It waits briefly for
+    /// one.
     pub async fn are_announced(&self) -> bool {
         self.search.has_found().await
     }

@@ -12,18 +12,18 @@ use std::{
 
 use capstan_proto::units::BitRate;
 
-/// For a link that states no speed, as in most virtual machines and containers.
+/// The speed assumed for a link that states none, as in most virtual machines and containers.
 const DEFAULT_MEGABITS: u64 = 1000;
 const DEFAULT_WIRELESS_MEGABITS: u64 = 100;
-/// Such as a bridge on a VLAN on a bond.
+/// The most interfaces that may be stacked. A bridge on a VLAN on a bond makes three.
 const MAX_LAYERS: u32 = 8;
 
-/// What admission may count on.
+/// The network bandwidth that admission may count on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Link {
-    /// Before any allowance for overhead.
+    /// The link's speed, before any allowance for overhead.
     pub bits_per_second: u64,
-    /// Nothing states the speed, so it is a default.
+    /// Whether the speed is a default, because neither the hardware nor the operator stated it.
     pub is_assumed: bool,
 }
 
@@ -55,14 +55,15 @@ impl Link {
     }
 }
 
-/// `interfaces` are the machine's addresses, each with the folder of its interface in sysfs.
+/// Finds the link that carries `ip`. `interfaces` are the machine's addresses, each with its interface's folder in
+/// sysfs.
 fn behind(ip: IpAddr, interfaces: &[(IpAddr, PathBuf)]) -> Link {
     let hardware = |(_, folder): &(IpAddr, PathBuf)| hardware_under(folder, MAX_LAYERS);
     let own = interfaces.iter().filter(|(address, _)| *address == ip).find_map(hardware);
     own.or_else(|| interfaces.iter().filter_map(hardware).min()).unwrap_or(Link::of(DEFAULT_MEGABITS, true))
 }
 
-/// `None` if there is none that is connected.
+/// Follows an interface down to its hardware. Returns `None` if no hardware under it is connected.
 fn hardware_under(interface: &Path, layers: u32) -> Option<Link> {
     if layers == 0 || number(interface, "carrier") != Some(1) {
         return None;

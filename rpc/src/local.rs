@@ -9,13 +9,14 @@ use capstan_proto::{
 use futures::stream::BoxStream;
 use tonic::Status;
 
-/// Signs of life as `ReadBlock` sends them, and then the whole range in one message, with no checksum for a journey.
-/// The read is served by polling this, and its bytes count against the reader's memory, not the node's.
+/// The replies to a local read: heartbeats as `ReadBlock` sends them, and then the whole range in one message, with no
+/// transfer checksum. Polling the stream performs the read, and the bytes count against the reader's memory, not the
+/// node's.
 pub type LocalReplies = BoxStream<'static, Result<ReadBlockResponse, Status>>;
 
 type ReadBlock = dyn Fn(ReadBlockRequest) -> Result<LocalReplies, Failure> + Send + Sync;
 
-/// A way into a node of this process.
+/// A handle by which a client reads from a node in the same process.
 #[derive(Clone)]
 pub struct LocalNode {
     address: String,
@@ -23,7 +24,7 @@ pub struct LocalNode {
 }
 
 impl LocalNode {
-    /// `address` is the one that the node advertises.
+    /// Wraps a node's read function. `address` is the address that the node advertises.
     pub fn new(
         address: String,
         read_block: impl Fn(ReadBlockRequest) -> Result<LocalReplies, Failure> + Send + Sync + 'static,
@@ -31,7 +32,7 @@ impl LocalNode {
         Self { address, read_block: Arc::new(read_block) }
     }
 
-    /// The address that it stands for in maps.
+    /// The node's address, as it appears in placement maps.
     pub fn address(&self) -> &str {
         &self.address
     }

@@ -20,12 +20,12 @@ use crate::{
 };
 
 pub(crate) const CLUSTER_HEADER: &str = "capstan-cluster";
-/// Before each gRPC message: a flag, and its length.
+/// The length of the prefix of each gRPC message: a compression flag, and the message's length.
 pub(crate) const PREFIX_BYTES: usize = 5;
 pub(crate) const STREAM_WINDOW_BYTES: u32 = 8 * MIB;
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 32 * MIB;
-/// For replies, which are bounded by what the caller asks for. A connection that runs out of window gets it back in ever
-/// smaller parts, and then spends its time on tiny frames.
+/// The connection's window for replies. It can be large, because replies are bounded by what the caller asks for, and
+/// should be: a connection that runs out of window gets it back in ever smaller parts, and then sends tiny frames.
 const REPLY_WINDOW_BYTES: u32 = 1024 * MIB;
 pub(crate) const FRAME_BYTES: u32 = MIB;
 pub(crate) const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
@@ -40,12 +40,12 @@ pub type Channel = InterceptedService<tonic::transport::Channel, Headers>;
 pub struct Credentials {
     pub(crate) cluster: ClusterId,
     trust: Trust,
-    /// The whole cluster is on this machine. Any other never sends its secret, so no member can ask for it by
-    /// advertising a loopback address.
+    /// Whether the whole cluster is on this machine. Only then is the secret sent in plain text over loopback, so that
+    /// a member of a wider cluster cannot obtain it by advertising a loopback address.
     is_local: bool,
 }
 
-/// What a connection shows, and how it knows the server.
+/// Which ends of a TLS connection prove who they are.
 #[derive(Clone, Debug)]
 enum Trust {
     Mutual(Secret),
@@ -53,12 +53,12 @@ enum Trust {
     Unverified,
 }
 
-/// What every call on a channel carries.
+/// The headers that every call on a channel carries.
 #[derive(Clone, Debug)]
 pub struct Headers {
     cluster: AsciiMetadataValue,
     protocol: AsciiMetadataValue,
-    /// Read for each call, since it may be rotated.
+    /// The secret to send over loopback. It is read anew for each call, since it may be rotated.
     bearer: Option<Secret>,
 }
 
@@ -69,12 +69,12 @@ impl Credentials {
         Self { cluster: file.id, trust: Trust::Mutual(file.secret.clone()), is_local }
     }
 
-    /// For a machine that has yet to join.
+    /// Credentials for a machine that has yet to join: it verifies the server, but has no certificate.
     pub(crate) fn anonymous(cluster: ClusterId, authority: AuthorityKey) -> Self {
         Self { cluster, trust: Trust::ServerOnly(authority), is_local: false }
     }
 
-    /// For a holder that asks which authority has succeeded its own.
+    /// Credentials that verify nothing, for a holder that must ask which authority has succeeded its own.
     pub(crate) fn unverified(cluster: ClusterId) -> Self {
         Self { cluster, trust: Trust::Unverified, is_local: false }
     }
@@ -88,7 +88,7 @@ impl Credentials {
         self.connect(address, tls::ANY_SERVER)
     }
 
-    /// The same, to a server that must prove that it is a coordinator.
+    /// A new connection to a server that must prove that it is a coordinator.
     pub fn coordinator_channel(&self, address: &str) -> Result<Channel, Failure> {
         self.connect(address, tls::COORDINATOR)
     }
@@ -137,7 +137,7 @@ impl Trust {
     }
 }
 
-/// Not `localhost`, which is whatever the resolver says.
+/// Whether an address is a loopback IP address. `localhost` does not count, since a resolver could send it anywhere.
 fn is_loopback(address: &str) -> bool {
     address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
 }

@@ -33,8 +33,8 @@ impl Announcement {
     }
 }
 
-/// The name is random. It says nothing about the machine, and cannot clash with a clone's or with records that
-/// others still have in their caches, so the announcement need not wait for a probe.
+/// Describes a coordinator's service. Its name is random, so it reveals nothing about the machine and cannot clash with
+/// a clone's or with cached records. The announcement therefore need not wait for mDNS's probe for conflicts.
 fn coordinator(cluster: ClusterId, address: SocketAddr) -> ServiceInfo {
     let name = format!("capstan-{:016x}", random_id());
     let (host, properties) = (format!("{name}.local."), Vec::<TxtProperty>::new());

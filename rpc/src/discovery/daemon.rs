@@ -14,7 +14,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(1);
-/// The library caches whatever the network says, for as long as the sender asks.
+/// The mDNS library caches whatever the network says, for as long as the sender asks, so it is restarted past this many
+/// records.
 const MAX_CACHED_RECORDS: i64 = 4096;
 
 /// Something to announce or to listen for.
@@ -50,7 +51,7 @@ pub(super) fn spawn(mut job: impl Job) {
     }
 }
 
-/// One daemon's life.
+/// Runs one daemon until the job ends or the daemon must be replaced.
 fn run(job: &mut impl Job) -> mdns_sd::Result<()> {
     let (daemon, subnets_at_start) = (Daemon(ServiceDaemon::new()?), subnets());
     daemon.0.disable_interface(vec![IfKind::LoopbackV4, IfKind::LoopbackV6])?;

@@ -21,7 +21,7 @@ use super::{
 };
 
 const MAX_HINTS: usize = 256;
-/// A coordinator announces one address.
+/// A real coordinator announces a single address, so a service with many is not allowed to fill the list.
 const MAX_HINTS_PER_SERVICE: usize = 2;
 const MAX_CONCURRENT_ATTEMPTS: usize = 32;
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -33,14 +33,15 @@ const BROWSE_PERIOD: Duration = Duration::from_secs(30);
 
 type Addresses = Mutex<Vec<SocketAddr>>;
 
-/// All who look for one cluster in this process share its queries.
+/// The searches in progress. Everything in this process that looks for one cluster shares the same queries.
 static BROWSED: Mutex<BTreeMap<ClusterId, Weak<Addresses>>> = Mutex::new(BTreeMap::new());
 
-/// The network is asked for as long as one of these exists.
+/// The addresses announced for a cluster. mDNS queries are sent for as long as a value of this type exists.
 pub(crate) struct Hints(Arc<Addresses>);
 
 impl Hints {
-    /// Returns `None` if mDNS is off, or if none of the `known` addresses of the coordinators is one that can move.
+    /// Starts listening. Returns `None` if mDNS is off, or if every `known` address is a loopback address or a DNS
+    /// name.
     pub(crate) fn browse(cluster: ClusterId, known: &[String]) -> Option<Self> {
         if !is_enabled() || known.iter().all(|address| network_address(address).is_none()) {
             return None;

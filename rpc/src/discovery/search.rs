@@ -22,7 +22,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) struct Search {
     cluster: ClusterId,
     running: Arc<Mutex<Option<Running>>>,
-    /// When a hint last proved true.
+    /// When a coordinator last answered at an announced address.
     proven_at: watch::Sender<Option<Instant>>,
 }
 
@@ -77,7 +77,7 @@ impl Search {
         self.running.lock().take();
     }
 
-    /// Completes when the next hint proves true.
+    /// Completes when a coordinator next answers at an announced address.
     pub(crate) async fn next_proof(&self) {
         self.proven_at.subscribe().changed().await.expect("this holds a sender");
     }

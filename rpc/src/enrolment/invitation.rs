@@ -15,31 +15,31 @@ use crate::trust::AuthorityKey;
 const PREFIX: &str = "capstan1-";
 const MAX_TEXT_BYTES: usize = 8192;
 
-/// Where a cluster is, how to know it, and a token that it will take.
+/// An invitation: where a cluster is, the key that verifies it, and a token that it accepts from a joining machine.
 #[derive(Clone)]
 pub struct Invitation {
-    /// Which cluster.
+    /// The cluster's id.
     pub cluster: ClusterId,
     /// Its coordinators, when the invitation was made.
     pub coordinators: Vec<String>,
-    /// By the leader's clock.
+    /// When the invitation expires, by the leader's clock.
     pub expires_unix_s: u64,
     pub(super) authority: AuthorityKey,
     pub(super) token: Bytes,
 }
 
-/// All that the cluster keeps of a token, so that a backup lets nobody in.
+/// Hashes a token. The cluster keeps only the hash, so that a backup lets nobody in.
 pub fn fingerprint(bytes: &[u8]) -> Bytes {
     Bytes::copy_from_slice(digest(&SHA256, bytes).as_ref())
 }
 
-/// The id of whatever has this fingerprint. Never 0.
+/// Derives an id from a hash. The id is never 0.
 pub fn id_of(fingerprint: &[u8]) -> u64 {
     fingerprint.first_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes)).max(1)
 }
 
 impl Invitation {
-    /// By which it is listed and revoked. It is no secret.
+    /// The id by which the invitation is listed and revoked. It is not secret.
     pub fn id(&self) -> u64 {
         id_of(&fingerprint(&self.token))
     }
@@ -49,7 +49,7 @@ impl Invitation {
         self.authority
     }
 
-    /// The text, which is a secret.
+    /// The invitation as text to paste. Anybody who has the text can join.
     pub fn expose(&self) -> String {
         let text = InvitationText {
             cluster_id: self.cluster.0,
@@ -80,7 +80,7 @@ impl Invitation {
     }
 }
 
-/// Takes it as people paste it: over several lines, in quotes, or with the variable's name before it.
+/// Parses an invitation as people paste it: over several lines, in quotes, or with the variable's name before it.
 impl FromStr for Invitation {
     type Err = Failure;
 
@@ -89,7 +89,7 @@ impl FromStr for Invitation {
             || Failure::invalid(format!("an invitation begins with {PREFIX}; make one with `capstan invite`"));
         let (_, rest) = text.split_once(PREFIX).filter(|_| text.len() <= MAX_TEXT_BYTES).ok_or_else(unknown)?;
         let mut encoded = String::new();
-        // Whatever follows it, such as the rest of a command, is left when the checksum fits.
+        // Words are added until the checksum fits, so whatever follows, such as the rest of a command, is ignored.
         let found = rest.split(|letter: char| letter.is_whitespace() || "\"'".contains(letter)).find_map(|word| {
             encoded.push_str(word);
             Self::decode(&encoded)

@@ -1,4 +1,5 @@
-//! Gets credentials from the leader. A private key never leaves the process that made it.
+//! Gets credentials from the leader: by invitation, by an administrator's request, or by renewal. A private key never
+//! leaves the process that made it.
 
 mod invitation;
 mod renewal;
@@ -25,7 +26,7 @@ use crate::{
     trust::{Holder, Identity, Secret, public_key},
 };
 
-/// Long enough for an election.
+/// The time limit for a call to the leader, which allows for an election.
 const TIMEOUT: Duration = Duration::from_secs(10);
 const ATTEMPT_TIME: Duration = Duration::from_secs(4);
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -79,7 +80,7 @@ pub fn prolong(own: &ClusterFile, admin: &ClusterFile) -> Result<ClusterFile, Fa
 pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Failure> {
     let (key, credentials) = (Identity::new_key(), Credentials::anonymous(invitation.cluster, invitation.authority));
     let request = JoinRequest { token: invitation.token.clone(), name: name.into(), public_key: public_key(&key) };
-    // A stranger may not ask who the members are, so this goes round those that it has heard of.
+    // A caller without credentials may not list the members, so this tries in turn each address that it has heard of.
     let mut addresses = VecDeque::from(invitation.coordinators.clone());
     let (mut deadline, mut foreign, mut has_searched) = (Instant::now() + TIMEOUT, 0, false);
     loop {

@@ -1,4 +1,5 @@
-//! Renews a certificate once a third of its life has passed. The key stays, so copies of a file do not part ways.
+//! Renews a certificate once a third of its life has passed. The key does not change, so every copy of a cluster file
+//! stays valid.
 
 use std::time::Duration;
 
@@ -17,10 +18,11 @@ use crate::{
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// The wall clock is looked at this many times in a certificate's life, since a machine may sleep.
-const LOOKS: u64 = 12;
+const CHECKS_PER_LIFE: u64 = 12;
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
-/// Runs until it is dropped, unless this is the cluster's secret, which needs no renewal.
+/// Renews the credentials whenever they are due, until the future is dropped. The cluster's secret needs no renewal, so
+/// for that it returns at once.
 pub async fn keep_fresh(secret: Secret, coordinators: Coordinators) {
     if secret.root().is_some() {
         return;
@@ -32,11 +34,11 @@ pub async fn keep_fresh(secret: Secret, coordinators: Coordinators) {
     loop {
         renew_if_due(&secret, &coordinators).await;
         metrics::gauge!("capstan_credentials_expiry_timestamp_seconds").set(secret.stored_expiry_unix_s() as f64);
-        sleep(Duration::from_millis(secret.holder().life_s * 1000 / LOOKS).min(LONGEST_PAUSE)).await;
+        sleep(Duration::from_millis(secret.holder().life_s * 1000 / CHECKS_PER_LIFE).min(LONGEST_PAUSE)).await;
     }
 }
 
-/// A failure to renew, or to save the renewal, is only logged, as there is time to try again.
+/// Renews the credentials if they are due. A failure to renew or to save is only logged, as there is time to try again.
 pub async fn renew_if_due(secret: &Secret, coordinators: &Coordinators) {
     if secret.root().is_none()
         && unix_s() >= secret.holder().after_thirds_unix_s(1)

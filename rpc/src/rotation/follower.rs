@@ -21,10 +21,10 @@ use super::{
 use crate::{leader::Coordinators, trust::Secret, write_back};
 
 const SERVER_INTERVAL: Duration = Duration::from_millis(500);
-/// There may be thousands of clients.
+/// Clients report less often than servers, since there may be thousands of them.
 const CLIENT_INTERVAL: Duration = Duration::from_secs(1);
 /// A server asks every coordinator this often even while a leader answers, since whoever has the old secret could be
-/// playing that leader.
+/// impersonating that leader.
 const SURVEY_INTERVAL: Duration = Duration::from_secs(30);
 const START_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -38,14 +38,14 @@ pub struct Follower {
     secret: Secret,
     coordinators: Coordinators,
     server: Option<ServerKey>,
-    /// The last stage that it has reached and stored.
+    /// The epoch and stage that this process has reached and stored.
     position: (u64, i32),
     surveyed_at: Instant,
     has_warned: bool,
 }
 
 impl Follower {
-    /// `server` is for a server that has the cluster's secret.
+    /// Makes a follower. Pass `server` for a server that runs with the cluster's secret.
     pub fn new(secret: Secret, coordinators: Coordinators, server: Option<ServerKey>) -> Self {
         if let Some(announced) = server.as_ref().and_then(ServerKey::announced).filter(|it| it.succeeds(&secret)) {
             secret.announce(&announced);
@@ -120,8 +120,8 @@ impl Follower {
         Ok(has_followed)
     }
 
-    /// Returns whether all that must survive a restart is stored. The cluster file need not, since the key gets the
-    /// same again.
+    /// Stores the credentials, and returns whether all that must survive a restart is stored. The cluster file need not
+    /// be, since the recorded key can fetch the same credentials again.
     async fn save(&mut self, is_recorded: bool) -> bool {
         let own_file = self.save_server_key(is_recorded).await;
         let is_stored = own_file.is_ok();

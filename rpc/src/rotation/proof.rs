@@ -26,7 +26,7 @@ fn endorsing(to_authority: &[u8]) -> Vec<u8> {
     [b"successor\0", to_authority].concat()
 }
 
-/// `None` unless `from` is a cluster's secret.
+/// Signs the next authority with the present one. Returns `None` unless `from` is a cluster's secret.
 pub fn endorse(from: &Secret, to: AuthorityKey) -> Option<Endorsement> {
     let from = from.current();
     let signature = from.vouch(&endorsing(&to.0))?.into();

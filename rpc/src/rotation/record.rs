@@ -16,7 +16,8 @@ use crate::{
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A leader of release 0.1.0 is taken to say that there has been no rotation.
+/// Reports to the leader. A leader of release 0.1.0 lacks the call, which is taken to mean that there has been no
+/// rotation.
 pub(super) async fn join_rotation(
     coordinators: &Coordinators,
     request: &JoinRotationRequest,

@@ -20,7 +20,7 @@ use crate::{
     write_back,
 };
 
-/// For all the calls to one coordinator.
+/// The time limit for all the calls to one coordinator.
 const REJOIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// For a caller that the coordinators refuse: follows any rotation that it has missed, and returns whether there was one.

@@ -20,20 +20,20 @@ pub(super) struct Stored {
     /// The member or node whose key it is. A folder that is given a new id gets a new key.
     pub(super) id: String,
     pub(super) key: String,
-    /// The cluster has the key, so its token is never sent again.
+    /// Whether the cluster has recorded the key. Its token is then never sent again.
     pub(super) recorded: bool,
     /// A coordinator's new secret, during a rotation. Its cluster file has it only from the second stage on.
     pub(super) secret: Option<String>,
 }
 
-/// By this key the cluster knows which servers may be given a new secret.
+/// The key by which the cluster recognises a server, and so knows that it may be given a new secret.
 pub struct ServerKey {
     pub(super) id: u64,
     pub(super) kind: ServerKind,
     pub(super) name: String,
     pub(super) key: KeyPair,
     pub(super) stored: Stored,
-    /// A gateway has no folder, so its key lasts while it runs.
+    /// The key's file. A gateway has no folder, so its key lasts only while it runs.
     pub(super) path: Option<PathBuf>,
 }
 
@@ -43,7 +43,7 @@ impl ServerKey {
         state_file::remove(&dir.join(FILE_NAME))
     }
 
-    /// For the gateway at `url`.
+    /// Makes a key for the gateway at `url`.
     pub fn of_gateway(url: &str) -> Self {
         Self { name: url.to_owned(), ..Self::generate(ServerKind::Gateway, random_id(), None) }
     }
@@ -62,7 +62,7 @@ impl ServerKey {
             Ok(Some((key, stored))) => return Self { key, stored, ..new },
             Ok(None) => {}
             Err(error @ FileError::Damaged(_)) => tracing::warn!("{error}; a new key is made"),
-            // What is there may be good, and is left alone.
+            // The file may be sound although it cannot be read now, so it is not overwritten.
             Err(error) => {
                 tracing::warn!("{error}; this server cannot follow a rotation of the secret");
                 return Self { path: None, stored: Stored { recorded: true, ..new.stored.clone() }, ..new };

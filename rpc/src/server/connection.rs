@@ -27,19 +27,19 @@ use tonic::{Status, body::Body, service::Routes, transport::server::TcpConnectIn
 use tower::ServiceExt;
 
 use super::{
-    gate::{Gate, Standing},
-    intake::Intake,
-    lobby::Seat,
+    auth::{Authenticator, Security},
+    budget::Budget,
+    pending::PendingEntry,
 };
 use crate::{
     transport,
     trust::{AuthorityKey, Holder, tls, unix_s},
 };
 
-/// A connection that has had no call served for a member by then is closed.
-const LOBBY_TIME: Duration = Duration::from_secs(10);
-/// For its calls to end, once a connection has been told to make no more.
-const CLOSING_TIME: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 60 });
+/// A connection that has made no authenticated call within this time is closed.
+const AUTHENTICATION_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a connection's calls may take to finish once it has been told to make no more.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 60 });
 /// How long a connection under the old secret may make calls once the server has switched. By then its caller has
 /// usually switched too, and comes back under the new one.
 const SWITCHING_TIME: Duration = Duration::from_secs(1);
@@ -51,67 +51,69 @@ const MAX_JOIN_BYTES: u32 = KIB;
 const STRANGER_WINDOW_BYTES: u32 = 65_535;
 
 /// What all of a server's connections share.
-pub(super) struct House {
-    pub(super) gate: Gate,
+pub(super) struct Shared {
+    pub(super) auth: Authenticator,
     pub(super) routes: Routes,
-    /// For clients' connections, so that they cannot take the members' room.
-    pub(super) client_room: Semaphore,
+    /// Limits the connections of clients, so that they cannot take all the room from the cluster's members.
+    pub(super) client_permits: Semaphore,
     pub(super) stop: CancellationToken,
 }
 
 struct Connection {
-    house: Arc<House>,
+    shared: Arc<Shared>,
     ends: TcpConnectInfo,
-    standing: Standing,
-    has_proved: CancellationToken,
-    /// That of its first call with credentials. It is set before `has_proved`.
+    security: Security,
+    authenticated: CancellationToken,
+    /// The authority of the connection's first authenticated call. It is set before `authenticated` is signalled.
     authority: OnceLock<AuthorityKey>,
-    intake: Intake,
+    budget: Budget,
 }
 
-pub(super) async fn serve(house: Arc<House>, socket: TcpStream, peer: SocketAddr, seat: Seat) {
-    let has_proved = CancellationToken::new();
-    let overstays = async {
+pub(super) async fn serve(shared: Arc<Shared>, socket: TcpStream, peer: SocketAddr, entry: PendingEntry) {
+    // The connection is dropped if it is evicted or times out before it has authenticated a call.
+    let authenticated = CancellationToken::new();
+    let times_out = async {
         tokio::select! {
             biased;
-            () = has_proved.cancelled() => {}
-            () = seat.evicted.cancelled() => return,
-            () = sleep(LOBBY_TIME) => return,
-            () = house.stop.cancelled() => return,
+            () = authenticated.cancelled() => {}
+            () = entry.evicted.cancelled() => return,
+            () = sleep(AUTHENTICATION_TIMEOUT) => return,
+            () = shared.stop.cancelled() => return,
         }
-        drop(seat);
+        drop(entry);
         std::future::pending().await
     };
     tokio::select! {
         biased;
-        outcome = greet(house.clone(), socket, peer, has_proved.clone()) => {
+        outcome = handshake_and_serve(shared.clone(), socket, peer, authenticated.clone()) => {
             outcome.unwrap_or_else(|error| tracing::debug!(%peer, "a connection failed: {error}"));
         }
-        () = overstays => {}
+        () = times_out => {}
     }
 }
 
-async fn greet(
-    house: Arc<House>,
+async fn handshake_and_serve(
+    shared: Arc<Shared>,
     socket: TcpStream,
     peer: SocketAddr,
-    has_proved: CancellationToken,
+    authenticated: CancellationToken,
 ) -> std::io::Result<()> {
     socket.set_nodelay(true)?;
     let ends = TcpConnectInfo { local_addr: socket.local_addr().ok(), remote_addr: Some(peer) };
-    let (authority, intake) = (OnceLock::new(), Intake::default());
+    let (authority, budget) = (OnceLock::new(), Budget::default());
     let connection =
-        |standing| Arc::new(Connection { house: house.clone(), ends, standing, has_proved, authority, intake });
+        |security| Arc::new(Connection { shared: shared.clone(), ends, security, authenticated, authority, budget });
     let mut first = [0];
+    // The same port serves TLS and, for loopback, plain HTTP/2. The first byte tells them apart.
     socket.peek(&mut first).await?;
     if first != [tls::HANDSHAKE] {
-        let standing = if peer.ip().to_canonical().is_loopback() { Standing::Loopback } else { Standing::Exposed };
-        return connection(standing).run(socket).await;
+        let security = if peer.ip().to_canonical().is_loopback() { Security::Loopback } else { Security::Exposed };
+        return connection(security).run(socket).await;
     }
-    let (stream, authority, holder) = tls::accept(socket, &house.gate.secret).await?;
+    let (stream, authority, holder) = tls::accept(socket, &shared.auth.secret).await?;
     let is_client = holder.as_ref().is_some_and(|holder| holder.role == Role::Client);
-    let _room = is_client.then(|| house.client_room.try_acquire()).transpose().map_err(std::io::Error::other)?;
-    connection(holder.map_or(Standing::Anonymous, |holder| Standing::Certified(holder.into(), authority)))
+    let _permit = is_client.then(|| shared.client_permits.try_acquire()).transpose().map_err(std::io::Error::other)?;
+    connection(holder.map_or(Security::Anonymous, |holder| Security::Certified(holder.into(), authority)))
         .run(stream)
         .await
 }
@@ -124,9 +126,9 @@ impl Connection {
         let life = async {
             let outcome = tokio::select! {
                 outcome = &mut serving => outcome,
-                _ = self.house.stop.run_until_cancelled(self.is_outdated()) => {
+                _ = self.shared.stop.run_until_cancelled(self.is_outdated()) => {
                     serving.as_mut().graceful_shutdown();
-                    timeout(CLOSING_TIME, serving).await?
+                    timeout(CLOSE_TIMEOUT, serving).await?
                 }
             };
             outcome.map_err(std::io::Error::other)
@@ -134,19 +136,19 @@ impl Connection {
         tokio::select! {
             outcome = life => outcome,
             () = self.is_revoked() => Ok(()),
-            () = async { self.house.gate.secret.retired(self.proven_authority().await).await } => Ok(()),
+            () = async { self.shared.auth.secret.retired(self.proven_authority().await).await } => Ok(()),
         }
     }
 
     async fn proven_authority(&self) -> AuthorityKey {
-        self.has_proved.cancelled().await;
+        self.authenticated.cancelled().await;
         *self.authority.get().expect("it is set first")
     }
 
     /// Returns once the caller should finish its calls and come back with newer credentials.
     async fn is_outdated(&self) {
         let switched = async {
-            self.house.gate.secret.left(self.proven_authority().await).await;
+            self.shared.auth.secret.left(self.proven_authority().await).await;
             sleep(SWITCHING_TIME).await;
         };
         tokio::select! {
@@ -155,11 +157,12 @@ impl Connection {
         }
     }
 
-    /// One that comes already revoked never leaves the lobby, where it has time to be told why it is refused.
+    /// Completes when the caller's credentials are revoked. A caller that was revoked before it connected stays pending
+    /// instead, which gives it time to be told why it is refused.
     async fn is_revoked(&self) {
-        let Standing::Certified(holder, _) = &self.standing else { return std::future::pending().await };
-        self.has_proved.cancelled().await;
-        self.house.gate.revoked.wait_for(holder.id).await;
+        let Security::Certified(holder, _) = &self.security else { return std::future::pending().await };
+        self.authenticated.cancelled().await;
+        self.shared.auth.revoked.wait_for(holder.id).await;
     }
 
     fn settings(&self) -> http2::Builder<TokioExecutor> {
@@ -169,12 +172,12 @@ impl Connection {
             .max_header_list_size(MAX_HEADER_BYTES)
             .keep_alive_interval(transport::KEEPALIVE_INTERVAL)
             .keep_alive_timeout(transport::KEEPALIVE_TIMEOUT);
-        match self.standing {
-            Standing::Anonymous | Standing::Exposed => builder
+        match self.security {
+            Security::Anonymous | Security::Exposed => builder
                 .initial_stream_window_size(STRANGER_WINDOW_BYTES)
                 .initial_connection_window_size(STRANGER_WINDOW_BYTES)
                 .max_concurrent_streams(MAX_STRANGER_CALLS),
-            Standing::Certified(..) | Standing::Loopback => builder
+            Security::Certified(..) | Security::Loopback => builder
                 .initial_stream_window_size(transport::STREAM_WINDOW_BYTES)
                 .initial_connection_window_size(transport::CONNECTION_WINDOW_BYTES)
                 .max_frame_size(transport::FRAME_BYTES)
@@ -185,10 +188,11 @@ impl Connection {
         builder
     }
 
-    /// The caller renews after a third of a certificate's life, and is made to come back with the new one after two.
+    /// Completes when the connection should be replaced. A caller renews its certificate after a third of its life, so
+    /// after two thirds it is made to reconnect with the new one.
     async fn outlives_its_certificate(&self) {
-        let holder: &Holder = match &self.standing {
-            Standing::Certified(holder, _) if holder.role != Role::Admin => holder,
+        let holder: &Holder = match &self.security {
+            Security::Certified(holder, _) if holder.role != Role::Admin => holder,
             _ => return std::future::pending().await,
         };
         let now = unix_s();
@@ -198,29 +202,29 @@ impl Connection {
 
     async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Result<Response<Body>, Infallible> {
         match self.receive(request).await {
-            Ok(request) => self.house.routes.clone().oneshot(request).await,
+            Ok(request) => self.shared.routes.clone().oneshot(request).await,
             Err(failure) => Ok(Status::from(failure).into_http()),
         }
     }
 
     async fn receive(&self, request: Request<Incoming>) -> Result<Request<Body>, Failure> {
         let (mut head, body) = request.into_parts();
-        let caller = self.house.gate.admit(&self.standing, head.uri.path(), &head.headers)?;
+        let caller = self.shared.auth.admit(&self.security, head.uri.path(), &head.headers)?;
         let limit = if caller.is_some() { MAX_MESSAGE_BYTES } else { MAX_JOIN_BYTES as usize };
         head.extensions.insert(self.ends.clone());
         if let Some(caller) = &caller {
             self.authority.get_or_init(|| caller.authority);
-            self.has_proved.cancel();
+            self.authenticated.cancel();
             head.extensions.insert(caller.holder.clone());
             head.extensions.insert(caller.authority);
         }
         let body = match head.uri.path().rsplit('/').next() {
-            // The calls that send many messages.
-            Some("WriteBlock" | "InstallSnapshot" | "StoreBackup") => self.intake.stream(body),
-            Some("ServerReflectionInfo") => self.intake.dialogue(body),
-            _ => self.intake.single(body, limit).await?,
+            // These calls stream many messages, so they are metered as they go rather than read whole.
+            Some("WriteBlock" | "InstallSnapshot" | "StoreBackup") => self.budget.stream(body),
+            Some("ServerReflectionInfo") => self.budget.long_lived_stream(body),
+            _ => self.budget.single(body, limit).await?,
         };
-        caller.map_or(Ok(()), |caller| self.house.gate.check_rotation(&caller, head.uri.path()))?;
+        caller.map_or(Ok(()), |caller| self.shared.auth.check_rotation(&caller, head.uri.path()))?;
         Ok(Request::from_parts(head, body))
     }
 }

@@ -1,17 +1,20 @@
-//! The gRPC server that coordinators and nodes share: authentication, health and reflection.
+//! The gRPC server that coordinators and nodes share, with health and reflection.
+//!
+//! A new connection counts as `pending` until it makes an authenticated call. `connection` serves it, `auth` decides on
+//! each call, and `budget` bounds the memory of requests that have not fully arrived.
 
+mod auth;
+mod budget;
 mod connection;
-mod gate;
-mod intake;
-mod lobby;
+mod pending;
 #[cfg(test)]
 mod tests;
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use connection::House;
-use gate::Gate;
-use lobby::Lobby;
+use auth::Authenticator;
+use connection::Shared;
+use pending::PendingConnections;
 use tokio::{
     net::{TcpListener, TcpSocket},
     sync::Semaphore,
@@ -25,11 +28,11 @@ use crate::{cluster_file::ClusterFile, trust::Revocations};
 
 const MAX_CONNECTIONS: usize = 32_768;
 const MAX_CLIENT_CONNECTIONS: usize = 8192;
-/// After a failure to accept, such as a lack of descriptors.
+/// The pause after a failure to accept, such as a lack of file descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const BACKLOG: u32 = 4096;
 /// How long calls in progress may take to finish once the server is told to stop.
-const DRAIN_TIME: Duration = Duration::from_secs(2);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// An address could not be listened on.
 #[derive(Debug, thiserror::Error)]
@@ -68,22 +71,22 @@ pub async fn serve(
         .add_service(health)
         .add_service(reflection().build_v1().expect("the descriptors were compiled in"))
         .add_service(reflection().build_v1alpha().expect("the descriptors were compiled in"));
-    let (gate, client_room) = (Gate::new(cluster, revoked), Semaphore::new(MAX_CLIENT_CONNECTIONS));
-    let house = Arc::new(House { gate, routes: routes.prepare(), client_room, stop: stop.clone() });
-    let (lobby, mut connections) = (Lobby::default(), JoinSet::new());
+    let (auth, client_permits) = (Authenticator::new(cluster, revoked), Semaphore::new(MAX_CLIENT_CONNECTIONS));
+    let shared = Arc::new(Shared { auth, routes: routes.prepare(), client_permits, stop: stop.clone() });
+    let (pending, mut connections) = (PendingConnections::default(), JoinSet::new());
     loop {
         tokio::select! {
             () = stop.cancelled() => break,
             Some(_) = connections.join_next() => {}
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
                 Ok((socket, peer)) => {
-                    connections.spawn(connection::serve(house.clone(), socket, peer, lobby.enter(peer.ip())));
+                    connections.spawn(connection::serve(shared.clone(), socket, peer, pending.add(peer.ip())));
                 }
                 Err(_) => sleep(ACCEPT_PAUSE).await,
             },
         }
     }
     drop(listener);
-    let _ = timeout(DRAIN_TIME, async { while connections.join_next().await.is_some() {} }).await;
+    let _ = timeout(DRAIN_TIMEOUT, async { while connections.join_next().await.is_some() {} }).await;
     connections.shutdown().await;
 }

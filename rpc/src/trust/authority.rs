@@ -15,13 +15,14 @@ use rustls::pki_types::{CertificateDer, TrustAnchor};
 
 use super::Holder;
 
-/// The name that only a holder of the cluster's secret can serve under.
+/// The TLS server name that only a holder of the cluster's secret can serve under.
 pub(crate) const COORDINATOR: &str = "coordinator.capstan";
-/// The name that nodes can serve under too.
+/// The TLS server name that both coordinators and nodes serve under.
 pub(crate) const ANY_SERVER: &str = "node.capstan";
 const NAME: &str = "Capstan authority";
 const P256_POINT_BYTES: usize = 65;
-/// Sets statements apart from certificates, which the same key signs and which begin otherwise.
+/// A prefix for signed statements. The same key signs certificates, and the prefix keeps one from passing for the
+/// other.
 const STATEMENT: &[u8] = b"capstan statement\0";
 
 pub(super) struct Authority(Ed25519KeyPair);
@@ -45,12 +46,12 @@ impl Authority {
         AuthorityKey(self.der_bytes().try_into().expect("an Ed25519 key has 32 bytes"))
     }
 
-    /// For other TLS libraries. Ours is given the key alone.
+    /// The authority's self-signed certificate, for other TLS libraries. Capstan's own TLS needs only the public key.
     pub(super) fn certificate(&self) -> CertificateDer<'static> {
         own_params().self_signed(self).expect("the authority's fields are fixed").into()
     }
 
-    /// A certificate has no start to speak of, so a clock that is behind does no harm.
+    /// Issues a certificate. It is valid from 1970, so that a clock that is behind does no harm.
     pub(super) fn certify(&self, holder: &Holder, public_key: &[u8]) -> Result<CertificateDer<'static>, Failure> {
         if public_key.len() != P256_POINT_BYTES || public_key[0] != 4 {
             return Err(Failure::invalid("the public key must be an uncompressed point on P-256"));
@@ -82,12 +83,12 @@ impl Authority {
 }
 
 impl AuthorityKey {
-    /// `None` unless there are 32 bytes.
+    /// Reads a key, or returns `None` unless there are exactly 32 bytes.
     pub fn from_slice(bytes: &[u8]) -> Option<Self> {
         bytes.try_into().ok().map(Self)
     }
 
-    /// For a message.
+    /// The key as protobuf messages carry it.
     pub fn to_bytes(self) -> bytes::Bytes {
         self.0.to_vec().into()
     }

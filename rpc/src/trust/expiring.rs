@@ -15,17 +15,17 @@ use super::{AuthorityKey, Secret};
 pub(crate) struct Expiring<S> {
     stream: S,
     /// The caller's credentials and the server's authority, unless the connection is for one call.
-    terms: Option<(Secret, AuthorityKey)>,
+    certified_by: Option<(Secret, AuthorityKey)>,
 }
 
 impl<S: Unpin> Expiring<S> {
-    pub(crate) fn new(stream: S, terms: Option<(Secret, AuthorityKey)>) -> Self {
-        Self { stream, terms }
+    pub(crate) fn new(stream: S, certified_by: Option<(Secret, AuthorityKey)>) -> Self {
+        Self { stream, certified_by }
     }
 
     fn stream(self: Pin<&mut Self>) -> io::Result<Pin<&mut S>> {
-        let Self { stream, terms } = self.get_mut();
-        if terms.as_ref().is_some_and(|(secret, authority)| !secret.accepts(*authority)) {
+        let Self { stream, certified_by } = self.get_mut();
+        if certified_by.as_ref().is_some_and(|(secret, authority)| !secret.accepts(*authority)) {
             return Err(io::Error::new(io::ErrorKind::ConnectionAborted, "the cluster's secret has been rotated"));
         }
         Ok(Pin::new(stream))

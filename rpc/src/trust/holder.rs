@@ -14,7 +14,8 @@ use rustls::pki_types::CertificateDer;
 
 /// How long a certificate lasts unless less is asked for, and so how long a revocation must be remembered.
 pub const LONGEST_LIFE_S: u64 = 365 * 24 * 3600;
-/// In the year 4095. Whoever has the secret could make a new certificate at any time, so an end would protect nothing.
+/// An administrator's expiry, in the year 4095. Whoever has the secret can make a new certificate at any time, so an
+/// earlier one would protect nothing.
 const NEVER: u64 = 67_060_000_000;
 const SCHEME: &str = "capstan:";
 
@@ -41,7 +42,7 @@ pub struct Holder {
     pub key_recorded: bool,
 }
 
-/// This machine's clock.
+/// The Unix time in seconds, by this machine's clock.
 pub fn unix_s() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs())
 }
@@ -72,7 +73,7 @@ impl Holder {
         format!("{SCHEME}{}", URL_SAFE_NO_PAD.encode_to_string(Rights::from(self.clone()).encode_to_vec()))
     }
 
-    /// By this machine's clock.
+    /// Whether the credentials have expired, by this machine's clock.
     pub fn has_expired(&self) -> bool {
         unix_s() > self.expires_unix_s
     }
@@ -82,12 +83,12 @@ impl Holder {
         self.expires_unix_s.saturating_sub(self.life_s / 3 * (3 - thirds))
     }
 
-    /// Whether it may know of a bucket.
+    /// Whether the holder may use a bucket at all.
     pub fn reaches(&self, bucket: &str) -> bool {
         self.buckets.is_empty() || self.buckets.iter().any(|own| own == bucket)
     }
 
-    /// Refuses a client that may not use a bucket so.
+    /// Refuses a holder that may not access a bucket in this way.
     pub fn check_bucket(&self, bucket: &str, access: Access) -> Result<(), Failure> {
         let complaint = match access {
             _ if !self.reaches(bucket) => format!("these credentials do not reach the bucket {}", excerpt(bucket)),

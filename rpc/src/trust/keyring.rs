@@ -14,7 +14,7 @@ use subtle::ConstantTimeEq;
 
 use super::{AuthorityKey, Holder, authority::Authority};
 
-/// How many authorities that it has left a process remembers, to know a file that is out of date.
+/// How many former authorities a process remembers, in order to recognise a cluster file that is out of date.
 const MAX_FORMER: usize = 8;
 
 /// The cryptography for all of Capstan's TLS.
@@ -44,7 +44,8 @@ impl Identity {
         KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).expect("the system has a source of randomness")
     }
 
-    /// `None` unless the certificate is one of Capstan's, and for this key.
+    /// Pairs a certificate with its key. Returns `None` unless the certificate is one of Capstan's, and is for this
+    /// key.
     pub(crate) fn new(certificate: &[u8], key: &[u8]) -> Option<Self> {
         let (certificate, key) = (CertificateDer::from(certificate.to_vec()), PrivatePkcs8KeyDer::from(key.to_vec()));
         Some(Self {
@@ -102,12 +103,12 @@ impl Keys {
     }
 }
 
-/// A process shows `current`, and accepts all three.
+/// The keys of a process. It presents `current`, and accepts peers under `current`, `next` or `previous`.
 pub(super) struct Keyring {
     pub(super) current: Arc<Keys>,
-    /// Announced, and not yet in use.
+    /// The keys that a rotation has announced, which are not yet in use.
     pub(super) next: Option<Arc<Keys>>,
-    /// No longer in use, and not yet retired.
+    /// The keys that are no longer in use, but are not yet retired.
     pub(super) previous: Option<Arc<Keys>>,
     /// The authorities that it has left, the latest first.
     pub(super) former: Vec<AuthorityKey>,
@@ -145,7 +146,7 @@ impl RootHistory {
         &self.last().secret
     }
 
-    /// Callers must not race.
+    /// Appends a secret. Only one thread may call this at a time.
     pub(super) fn push(&self, secret: &str) {
         self.last().later.get_or_init(|| Box::new(Self::new(secret)));
     }

@@ -1,7 +1,8 @@
 //! Who a caller is, and what it may do.
 //!
-//! The cluster's secret is the root: its certificate authority is derived from it. Everybody else has a certificate
-//! that names their rights, and shares no secret with anyone, so revoking it takes everything away.
+//! The cluster's *secret* is the root of trust: the certificate *authority* is derived from it. Every other *holder*
+//! has a certificate that names its rights and shares no secret with anyone, so revoking the certificate takes all of
+//! its access away. [`Secret`] holds a process's credentials of either kind.
 
 mod authority;
 mod expiring;

@@ -13,13 +13,13 @@ use capstan_proto::{
 use super::{Access, Holder, Secret};
 
 impl Secret {
-    /// For a blob or a version. Empty for those who need none.
+    /// Signs a permit for a blob or a version. It is empty for the roles that need none.
     pub fn permit(&self, holder: &Holder, id: u64, access: Access) -> Bytes {
         let signature = (holder.role == Role::Client).then(|| self.vouch(&statement(holder, id, access)));
         signature.flatten().unwrap_or_default().into()
     }
 
-    /// A valid permit, signed again with the newest secret. Empty for any other.
+    /// Signs a valid permit again with the newest secret. The result is empty if the permit is not valid.
     pub fn renew_permit(&self, holder: &Holder, id: u64, access: Access, permit: &[u8]) -> Bytes {
         let statement = statement(holder, id, access);
         let signature = self.is_vouched_for(&statement, permit).then(|| self.newest().vouch(&statement));

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tokio::sync::watch;
 
-/// Clones share it.
+/// The ids of the revoked holders. Clones share the list.
 #[derive(Clone, Debug, Default)]
 pub struct Revocations(watch::Sender<List>);
 
@@ -20,7 +20,7 @@ impl Revocations {
         self.0.borrow().ids.contains(&holder_id)
     }
 
-    /// Returns once they are.
+    /// Completes once a holder's credentials are revoked.
     pub(crate) async fn wait_for(&self, holder_id: u64) {
         self.0.subscribe().wait_for(|list| list.ids.contains(&holder_id)).await.ok();
     }
@@ -29,11 +29,11 @@ impl Revocations {
     pub fn set(&self, ids: impl IntoIterator<Item = u64>) {
         let ids: BTreeSet<_> = ids.into_iter().collect();
         let new = List { digest: ids.iter().fold(0, |sum, &id| sum.wrapping_add(id)), ids };
-        // Only news may wake the connections, which all wait on it.
+        // Every connection watches the list, so they are woken only if it has changed.
         self.0.send_if_modified(|list| std::mem::replace(list, new) != *list);
     }
 
-    /// In order.
+    /// The revoked ids, in ascending order.
     pub fn ids(&self) -> Vec<u64> {
         self.0.borrow().ids.iter().copied().collect()
     }

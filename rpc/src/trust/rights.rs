@@ -1,4 +1,5 @@
-//! Which roles may make which calls. The services see to a client's buckets, and to a node's speaking for itself.
+//! Which roles may make which calls. The services themselves check that a client stays within its buckets, and that a
+//! node speaks only for itself.
 
 use capstan_proto::v1::Role::{self, Admin, Client, Gateway, Machine, Node};
 
@@ -9,7 +10,7 @@ pub(crate) const ANONYMOUS: [&str; 3] = [JOIN, "/capstan.v1.Secrets/ProveRotatio
 const EVERYONE: &[Role] = &[Machine, Node, Gateway, Client];
 const USERS_OF_OBJECTS: &[Role] = &[Machine, Gateway, Client];
 
-/// A call that is not named here is for administrators alone.
+/// Whether a role may make a call. A call that is not named here is for administrators alone.
 pub(crate) fn allows(role: Role, path: &str) -> bool {
     let (service, method) = path.trim_start_matches('/').split_once('/').unwrap_or_default();
     let roles: &[Role] = match (service.strip_prefix("capstan.v1.").unwrap_or(service), method) {

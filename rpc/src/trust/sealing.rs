@@ -11,7 +11,7 @@ use ring::{
 
 use super::Secret;
 
-/// As many as fit in a secret of 256 characters.
+/// The most sealing keys of earlier secrets that fit in a secret of 256 characters.
 const MAX_FORMER_KEYS: usize = 8;
 
 type SealingKey = [u8; 16];
@@ -21,7 +21,7 @@ fn own_key(secret: &str) -> SealingKey {
     *tag.as_ref().first_chunk().expect("the tag has 32 bytes")
 }
 
-/// The latest first.
+/// The sealing keys of the earlier secrets, the latest first.
 fn former_keys(secret: &str) -> impl Iterator<Item = SealingKey> {
     secret.split('.').skip(1).filter_map(|text| URL_SAFE_NO_PAD.decode_to_vec(text).ok()?.try_into().ok())
 }
@@ -39,7 +39,7 @@ fn open(key: SealingKey, context: &str, sealed: &[u8]) -> Option<Vec<u8>> {
 }
 
 impl Secret {
-    /// A new random secret to follow this one. `None` for issued credentials, here and below.
+    /// Makes a random secret to follow this one. Like the methods below, it returns `None` for issued credentials.
     pub fn successor(&self) -> Option<Self> {
         let root = self.root()?;
         let mut parts = vec![format!("{:032x}{:032x}", rand::random::<u128>(), rand::random::<u128>())];
@@ -48,7 +48,8 @@ impl Secret {
         Some(Self::from_root(parts.join(".")))
     }
 
-    /// Whether this secret claims to come after `earlier`. Whoever had that could make the claim.
+    /// Whether this secret claims to come after `earlier`. The claim proves little, since anybody who had `earlier`
+    /// could make it.
     pub fn succeeds(&self, earlier: &Self) -> bool {
         self.root().zip(earlier.root()).is_some_and(|(own, earlier)| {
             let wanted = own_key(earlier);
@@ -61,7 +62,7 @@ impl Secret {
         self.root().is_some_and(|root| former_keys(root).next().is_some())
     }
 
-    /// A nonce and the ciphertext, which opens only with the same `context`.
+    /// Encrypts `plain`, and returns a nonce followed by the ciphertext. It can be opened only with the same `context`.
     pub fn seal(&self, context: &str, plain: &[u8]) -> Option<Vec<u8>> {
         let (nonce, mut buffer) = (rand::random::<[u8; NONCE_LEN]>(), plain.to_vec());
         let cipher = cipher(own_key(self.root()?));
@@ -76,7 +77,7 @@ impl Secret {
         [own_key(root)].into_iter().chain(former_keys(root)).find_map(|key| open(key, context, sealed))
     }
 
-    /// Whether no earlier secret opens it.
+    /// Whether the current or the announced secret sealed the data, so that no earlier secret opens it.
     pub fn has_sealed(&self, context: &str, sealed: &[u8]) -> bool {
         let opens = |root: &str| open(own_key(root), context, sealed).is_some();
         self.root().is_some_and(opens) || self.newest().root().is_some_and(opens)

@@ -26,7 +26,7 @@ struct Shared {
     keyring: watch::Sender<Keyring>,
     /// The file in which to store renewals.
     origin: OnceLock<PathBuf>,
-    /// When the certificate in that file ends, while the file lacks a renewal or a rotation.
+    /// When the certificate in that file expires. It is set only while the file lacks a renewal or a rotation.
     stale_expiry_unix_s: RwLock<Option<u64>>,
 }
 
@@ -34,9 +34,9 @@ struct Shared {
 pub struct Pem {
     /// The authority's certificate.
     pub authority: String,
-    /// The holder's.
+    /// The holder's certificate.
     pub certificate: String,
-    /// Its private key.
+    /// The holder's private key.
     pub key: String,
 }
 
@@ -61,7 +61,7 @@ impl Secret {
         is_sound.then(|| Self::from_root(secret)).ok_or("secret must be 16 to 256 ASCII characters, with no spaces")
     }
 
-    /// The cluster's secret, if that is what this is.
+    /// The cluster's secret, or `None` if these are issued credentials.
     pub fn root(&self) -> Option<&str> {
         self.0.roots.as_ref().map(RootHistory::latest)
     }
@@ -85,7 +85,7 @@ impl Secret {
         keyring.next.as_ref().unwrap_or(&keyring.current).clone()
     }
 
-    /// The first of the accepted keys that is wanted.
+    /// Returns the first of the accepted keys for which `is_wanted` holds.
     pub(crate) fn find(&self, is_wanted: impl Fn(&Keys) -> bool) -> Option<Arc<Keys>> {
         self.0.keyring.borrow().accepted().find(|keys| is_wanted(keys)).cloned()
     }
@@ -94,10 +94,11 @@ impl Secret {
         self.0.keyring.borrow().current.identity.clone()
     }
 
-    /// Refuses a certificate that ends sooner, since one that has ended cannot be renewed again.
+    /// Installs a renewed certificate. One that expires sooner than the present one is refused, since an expired
+    /// certificate cannot be renewed again.
     pub(crate) fn renew(&self, authority: AuthorityKey, identity: Identity) -> Result<(), Failure> {
         let mut outcome = Ok(());
-        // No connection need be woken for this.
+        // Returning false spares the connections that watch the keyring, to which a renewal makes no difference.
         self.0.keyring.send_if_modified(|keyring| {
             if keyring.current.authority != authority {
                 outcome = Err(Failure::unavailable("the secret was rotated meanwhile"));
@@ -179,12 +180,12 @@ impl Secret {
         Ok(signer(&self.current())?.certify(holder, public_key)?.to_vec().into())
     }
 
-    /// The authority's signature, which takes the cluster's secret.
+    /// Signs a statement as the authority. Returns `None` without the cluster's secret.
     pub fn vouch(&self, statement: &[u8]) -> Option<Vec<u8>> {
         self.current().vouch(statement)
     }
 
-    /// Whether that is the authority's signature. Any credentials can tell.
+    /// Whether an accepted authority signed the statement. Any credentials can check this.
     pub fn is_vouched_for(&self, statement: &[u8], signature: &[u8]) -> bool {
         self.signer_of(statement, signature).is_some()
     }
@@ -227,7 +228,7 @@ impl Secret {
         self.0.keyring.borrow().former.contains(&authority)
     }
 
-    /// Returns once this process goes by another authority than that.
+    /// Completes once this process has switched from `authority` to another.
     pub async fn switched_from(&self, authority: AuthorityKey) {
         self.0.keyring.subscribe().wait_for(|keyring| keyring.current.authority != authority).await.ok();
     }

@@ -31,7 +31,7 @@ fn roots(authority: AuthorityKey) -> RootCertStore {
     RootCertStore { roots: vec![authority.anchor()] }
 }
 
-/// The protocol name by which a caller tells which authority it knows. It is offered after `h2` and never chosen.
+/// An ALPN protocol name by which a caller says which authority it knows. It is offered after `h2` and never chosen.
 fn hint(authority: AuthorityKey) -> Vec<u8> {
     [&b"capstan-authority-"[..], &authority.0[..8]].concat()
 }
@@ -40,7 +40,7 @@ fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
     ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13]).expect("ring has TLS 1.3")
 }
 
-/// Only a machine that is joining or rejoining has no `identity`.
+/// Makes a client's handshake. Only a machine that is joining or rejoining has no `identity`.
 pub(crate) async fn connect(
     socket: TcpStream,
     authority: AuthorityKey,
@@ -60,7 +60,8 @@ pub(crate) async fn connect(
     handshake(socket, config, name).await
 }
 
-/// Takes any server. Nothing secret may be sent, and the answer must prove itself.
+/// Makes a handshake with any server at all. Nothing secret may be sent on the connection, and the answer must carry
+/// its own proof.
 pub(crate) async fn connect_unverified(socket: TcpStream) -> Result<client::TlsStream<TcpStream>, Failure> {
     let builder = client_builder().dangerous().with_custom_certificate_verifier(Arc::new(AnyServer));
     let mut config = builder.with_no_client_auth();
@@ -78,7 +79,8 @@ async fn handshake(
     TlsConnector::from(Arc::new(config)).connect(name, socket).await.map_err(explain)
 }
 
-/// Also returns the authority that both ends went by, and the caller if it showed a certificate.
+/// Makes a server's handshake. Returns the stream, the authority that both ends used, and the caller if it showed a
+/// certificate.
 ///
 /// During a rotation a server has two authorities, and uses the one that the caller knows.
 pub(crate) async fn accept(

@@ -5,7 +5,7 @@ mod connections;
 use capstan_proto::v1::Role;
 use tokio::net::TcpStream;
 
-use super::gate::{Gate, Standing};
+use super::auth::{Authenticator, Security};
 use crate::{
     cluster_file::ClusterFile,
     trust::{Holder, Identity, Revocations, Secret, rights, tls, unix_s},
@@ -40,17 +40,17 @@ async fn only_this_clusters_certificates_are_taken() {
 #[test]
 fn the_secret_counts_only_on_loopback_and_a_stranger_can_only_ask_to_join() {
     let cluster = ClusterFile::generate(Vec::new());
-    let gate = Gate::new(&cluster, Revocations::default());
+    let auth = Authenticator::new(&cluster, Revocations::default());
     let bearer = format!("Bearer {}", cluster.secret.root().unwrap());
     let headers = [(http::header::AUTHORIZATION, bearer.parse().unwrap())].into_iter().collect();
     let role =
-        |standing, path| gate.admit(&standing, path, &headers).ok().map(|caller| caller.map(|it| it.holder.role));
+        |security, path| auth.admit(&security, path, &headers).ok().map(|caller| caller.map(|it| it.holder.role));
     let status = "/capstan.v1.Cluster/GetStatus";
-    assert_eq!(role(Standing::Loopback, status), Some(Some(Role::Admin)));
-    assert_eq!(role(Standing::Anonymous, rights::JOIN), Some(None));
-    for (standing, path) in
-        [(Standing::Exposed, status), (Standing::Exposed, rights::JOIN), (Standing::Anonymous, status)]
+    assert_eq!(role(Security::Loopback, status), Some(Some(Role::Admin)));
+    assert_eq!(role(Security::Anonymous, rights::JOIN), Some(None));
+    for (security, path) in
+        [(Security::Exposed, status), (Security::Exposed, rights::JOIN), (Security::Anonymous, status)]
     {
-        assert_eq!(role(standing, path), None, "{path}");
+        assert_eq!(role(security, path), None, "{path}");
     }
 }

@@ -1,7 +1,7 @@
 //! Bounds the memory and the time that a connection's unfinished requests take.
 //!
-//! A call that finds no room is refused. Were it to wait, its data would fill the connection's window and keep the
-//! others from finishing.
+//! A call that would exceed the budget is refused. If it waited instead, its data would fill the connection's window
+//! and keep the other calls from finishing.
 
 use std::{
     sync::{
@@ -23,50 +23,52 @@ use tower::BoxError;
 use crate::transport::PREFIX_BYTES;
 
 const BUDGET_BYTES: usize = 32 * MIB as usize;
-/// For each message to arrive, from when the server first waits for it.
-const MESSAGE_TIME: Duration = Duration::from_secs(if cfg!(test) { 5 } else { 30 });
+/// The time that each message has to arrive, from when the server first waits for it.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(if cfg!(test) { 5 } else { 30 });
 
-/// One connection's.
+/// The memory budget of one connection.
 #[derive(Default)]
-pub(super) struct Intake {
+pub(super) struct Budget {
     held_bytes: Arc<AtomicUsize>,
 }
 
 /// One call's part of the budget.
-struct Claim {
+struct Charge {
     held_bytes: Arc<AtomicUsize>,
     bytes: usize,
 }
 
-impl Intake {
+impl Budget {
     /// Waits for a call's only message.
     pub(super) async fn single(&self, mut body: Incoming, limit_bytes: usize) -> Result<Body, Failure> {
-        let (mut claim, mut message, deadline) = (self.claim(), Vec::new(), Instant::now() + MESSAGE_TIME);
+        let (mut charge, mut message, deadline) = (self.charge(), Vec::new(), Instant::now() + MESSAGE_TIMEOUT);
         while let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(|_| late())? {
             let frame = frame.map_err(|error| Failure::unavailable(format!("the request broke off: {error}")))?;
             let Some(data) = frame.data_ref() else { continue };
             if message.len() + data.len() > PREFIX_BYTES + limit_bytes {
                 return Err(Failure::invalid(format!("the message is larger than the limit of {limit_bytes} bytes")));
             }
-            claim.resize(message.len() + data.len())?;
+            charge.resize(message.len() + data.len())?;
             // A copy, since a short frame would keep the whole of its read buffer alive.
             message.extend_from_slice(data);
         }
         Ok(Body::new(Full::new(Bytes::from(message))))
     }
 
-    /// Passes a call's data on uncopied, and counts what has come of the message that the service is gathering.
+    /// Passes a streaming call's data on uncopied, and charges the budget for the part of the current message that has
+    /// arrived.
     pub(super) fn stream(&self, body: Incoming) -> Body {
         self.meter(body, false)
     }
 
-    /// The same for a call that can be kept open for ever. Its buffers never shrink, so all that it has sent counts.
-    pub(super) fn dialogue(&self, body: Incoming) -> Body {
+    /// Like [`Self::stream`], for a call that can stay open for ever. Its buffers never shrink, so everything that it
+    /// has sent is charged.
+    pub(super) fn long_lived_stream(&self, body: Incoming) -> Body {
         self.meter(body, true)
     }
 
     fn meter(&self, body: Incoming, counts_all: bool) -> Body {
-        let meter = Meter { body, claim: self.claim(), counts_all, framing: Framing::default(), deadline: None };
+        let meter = Meter { body, charge: self.charge(), counts_all, framing: Framing::default(), deadline: None };
         let frames =
             try_unfold(
                 meter,
@@ -75,12 +77,12 @@ impl Intake {
         Body::new(StreamBody::new(frames))
     }
 
-    fn claim(&self) -> Claim {
-        Claim { held_bytes: self.held_bytes.clone(), bytes: 0 }
+    fn charge(&self) -> Charge {
+        Charge { held_bytes: self.held_bytes.clone(), bytes: 0 }
     }
 }
 
-impl Claim {
+impl Charge {
     fn resize(&mut self, bytes: usize) -> Result<(), Failure> {
         let old = self.bytes;
         let resized = |held: usize| Some(held - old + bytes).filter(|&held| held <= BUDGET_BYTES);
@@ -95,7 +97,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for Charge {
     fn drop(&mut self) {
         self.held_bytes.fetch_sub(self.bytes, Relaxed);
     }
@@ -103,33 +105,34 @@ impl Drop for Claim {
 
 struct Meter {
     body: Incoming,
-    claim: Claim,
+    charge: Charge,
     counts_all: bool,
     framing: Framing,
     deadline: Option<Instant>,
 }
 
 impl Meter {
-    /// The transport's errors go on as they are, since tonic tells a cancelled call by them.
+    /// Returns the next frame. The transport's errors are passed on unchanged, since tonic recognises a cancelled call
+    /// by them.
     async fn next(&mut self) -> Result<Option<Frame<Bytes>>, BoxError> {
-        let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + MESSAGE_TIME);
+        let deadline = *self.deadline.get_or_insert_with(|| Instant::now() + MESSAGE_TIMEOUT);
         let frame = timeout_at(deadline, self.body.frame()).await.map_err(|_| Status::from(late()))?.transpose()?;
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
             if self.framing.advance(data) {
                 self.deadline = None;
             }
-            let bytes = if self.counts_all { self.claim.bytes + data.len() } else { self.framing.arrived_bytes };
-            self.claim.resize(bytes).map_err(Status::from)?;
+            let bytes = if self.counts_all { self.charge.bytes + data.len() } else { self.framing.arrived_bytes };
+            self.charge.resize(bytes).map_err(Status::from)?;
         }
         Ok(frame)
     }
 }
 
-/// Follows the ends of gRPC's messages through a call's data.
+/// Tracks where gRPC messages end in a call's data.
 #[derive(Default)]
 struct Framing {
     prefix: [u8; PREFIX_BYTES],
-    /// Of the unfinished message, with its prefix.
+    /// How much of the unfinished message has arrived, including its prefix.
     arrived_bytes: usize,
 }
 
@@ -150,7 +153,7 @@ impl Framing {
         has_ended
     }
 
-    /// As far as is known yet.
+    /// The length of the unfinished message, or of its prefix while that is incomplete.
     fn expected_bytes(&self) -> usize {
         let [_, length @ ..] = self.prefix;
         let length = if self.arrived_bytes < PREFIX_BYTES { 0 } else { u32::from_be_bytes(length) };
@@ -159,7 +162,7 @@ impl Framing {
 }
 
 fn late() -> Failure {
-    Failure::unavailable(format!("the request did not arrive within {MESSAGE_TIME:?}"))
+    Failure::unavailable(format!("the request did not arrive within {MESSAGE_TIMEOUT:?}"))
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Decides whether a call is served.
+//! Authenticates each call, and checks that the caller's role may make it.
 
 use std::sync::Arc;
 
@@ -11,8 +11,8 @@ use crate::{
     trust::{AuthorityKey, Holder, Revocations, Secret, rights, tls},
 };
 
-/// What a connection has shown.
-pub(super) enum Standing {
+/// What a connection has proved about its caller.
+pub(super) enum Security {
     /// TLS, with a certificate from this authority.
     Certified(Arc<Holder>, AuthorityKey),
     /// TLS, with no certificate.
@@ -29,27 +29,27 @@ pub(super) struct Caller {
     pub(super) authority: AuthorityKey,
 }
 
-pub(super) struct Gate {
+pub(super) struct Authenticator {
     cluster_id: String,
     pub(super) secret: Secret,
     admin: Arc<Holder>,
     pub(super) revoked: Revocations,
 }
 
-impl Gate {
+impl Authenticator {
     pub(super) fn new(cluster: &ClusterFile, revoked: Revocations) -> Self {
         let admin = Arc::new(Holder::admin());
         Self { cluster_id: cluster.id.to_string(), secret: cluster.secret.clone(), admin, revoked }
     }
 
-    /// The caller, or `None` for a machine that asks to join or rejoin.
+    /// Returns the caller, or `None` for a machine without credentials that asks to join or rejoin.
     pub(super) fn admit(
         &self,
-        standing: &Standing,
+        security: &Security,
         path: &str,
         headers: &HeaderMap,
     ) -> Result<Option<Caller>, Failure> {
-        let caller = self.authenticate(standing, path, headers)?;
+        let caller = self.authenticate(security, path, headers)?;
         headers.get(version::HEADER).map_or(Ok(()), |stated| version::check(stated.as_bytes()))?;
         match &caller {
             Some(caller) if !rights::allows(caller.holder.role, path) => {
@@ -62,31 +62,31 @@ impl Gate {
         }
     }
 
-    /// Keeps a caller from using the old secret to get credentials under the new one. This is asked once the request
-    /// has arrived whole, since a caller could hold that back until the server has switched.
+    /// Keeps a caller from using the old secret to get credentials under the new one. The check is made after the
+    /// request has fully arrived, since a caller could hold its request back until the server has switched secrets.
     pub(super) fn check_rotation(&self, caller: &Caller, path: &str) -> Result<(), Failure> {
         let is_outdated = !self.secret.accepts(caller.authority)
             || (rights::gives_credentials(path) && self.secret.has_left(caller.authority));
         if is_outdated { Err(Failure::unavailable("the cluster's secret has just been rotated")) } else { Ok(()) }
     }
 
-    fn authenticate(&self, standing: &Standing, path: &str, headers: &HeaderMap) -> Result<Option<Caller>, Failure> {
-        let complaint = match (standing, headers.get(http::header::AUTHORIZATION)) {
-            (Standing::Exposed, _) => "calls from other machines need mutual TLS; see `capstan credentials --help`",
+    fn authenticate(&self, security: &Security, path: &str, headers: &HeaderMap) -> Result<Option<Caller>, Failure> {
+        let complaint = match (security, headers.get(http::header::AUTHORIZATION)) {
+            (Security::Exposed, _) => "calls from other machines need mutual TLS; see `capstan credentials --help`",
             _ if headers.get(CLUSTER_HEADER).is_some_and(|id| *id != self.cluster_id) => {
                 "the server belongs to another cluster"
             }
-            (Standing::Certified(holder, _), _) if self.revoked.contains(holder.id) => "these credentials were revoked",
-            (Standing::Certified(holder, _), _) if holder.has_expired() => return Err(tls::expired()),
-            (Standing::Certified(holder, authority), _) => {
+            (Security::Certified(holder, _), _) if self.revoked.contains(holder.id) => "these credentials were revoked",
+            (Security::Certified(holder, _), _) if holder.has_expired() => return Err(tls::expired()),
+            (Security::Certified(holder, authority), _) => {
                 return Ok(Some(Caller { holder: holder.clone(), authority: *authority }));
             }
-            (Standing::Anonymous, _) if rights::ANONYMOUS.contains(&path) => return Ok(None),
-            (Standing::Loopback, Some(token)) => match self.secret.authority_of_bearer(token.as_bytes()) {
+            (Security::Anonymous, _) if rights::ANONYMOUS.contains(&path) => return Ok(None),
+            (Security::Loopback, Some(token)) => match self.secret.authority_of_bearer(token.as_bytes()) {
                 Some(authority) => return Ok(Some(Caller { holder: self.admin.clone(), authority })),
                 None => "the secret is not this cluster's, or has been rotated",
             },
-            (Standing::Anonymous | Standing::Loopback, _) => "the call carries no credentials",
+            (Security::Anonymous | Security::Loopback, _) => "the call carries no credentials",
         };
         Err(Failure::new(Reason::Unauthenticated, complaint))
     }
