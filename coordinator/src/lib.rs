@@ -8,6 +8,7 @@ mod error;
 mod fleet;
 mod folder;
 mod holds;
+mod layout;
 mod leader;
 mod maintenance;
 pub mod model;

@@ -1,7 +1,6 @@
 //! The options that describe a simulated cluster, its library and its viewers.
 
 use anyhow::Result;
-use capstan_client::Layout;
 use capstan_coordinator::{
     Headroom,
     model::{DEFAULT_CUSHION_SLOTS, Shape, Storage},
@@ -114,17 +113,14 @@ pub(super) struct LibraryArgs {
 
 impl LibraryArgs {
     pub(super) fn library(self) -> Result<Library> {
-        let shape = match self.layout.layout()? {
-            Some(Layout::Striped { width }) => Shape::Striped { width },
-            Some(Layout::Chunked { chunk, overlap }) => Shape::Chunked { chunk, overlap },
-            _ => Shape::Random,
-        };
+        let (layout, copies) = self.layout.to_wire()?;
+        let shape = layout.map_or(Ok(Shape::RANDOM), Shape::try_from)?;
         Ok(Library {
             titles: self.titles,
             title_seconds: self.length,
             rates: self.bitrate,
             variation: self.variation,
-            storage: Storage { shape, copies: self.layout.copies.unwrap_or(0.0), block_bytes: self.block_size },
+            storage: Storage { shape, copies, block_bytes: self.block_size },
             boosted: self.popular,
             fill: self.fill,
         })

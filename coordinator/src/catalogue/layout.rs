@@ -6,7 +6,10 @@ use capstan_proto::{
 };
 use prost::Message;
 
-use crate::placement::{self, Ring, Shape, Stripes};
+use crate::{
+    layout::{Arrangement, Policy, Shape, default_copies},
+    placement::{self, Ring},
+};
 
 #[derive(Clone, Copy, PartialEq, Message)]
 pub(crate) struct Layout {
@@ -34,44 +37,37 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
-    pub(crate) fn new(placement::Layout { shape, copies }: placement::Layout, is_default: bool) -> Self {
-        let plain = Self { copies, is_default, ..Self::default() };
-        match shape {
-            Shape::Random => plain,
-            Shape::Striped { width } => Self { width, ..plain },
-            Shape::Chunked { chunk, overlap } => Self { chunk, overlap, is_default: false, ..plain },
-        }
+    pub(crate) fn new(Policy { shape, copies }: Policy, is_default: bool) -> Self {
+        let (width, chunk, overlap) = shape.to_stored();
+        let is_default = is_default && shape.fixed_copies().is_none();
+        Self { copies, is_default, width, chunk, overlap, ..Self::default() }
     }
 
     pub(crate) fn shape(self) -> Shape {
-        match self {
-            Self { width: width @ 1.., .. } => Shape::Striped { width },
-            Self { chunk: chunk @ 1.., overlap, .. } => Shape::Chunked { chunk, overlap },
-            _ => Shape::Random,
-        }
+        Shape::from_stored(self.width, self.chunk, self.overlap)
     }
 
     /// Whether its blocks belong on particular disks, and so take no part in balancing.
     pub(crate) fn is_pinned(self) -> bool {
-        self.shape() != Shape::Random
+        self.shape().is_pinned()
     }
 
     pub(crate) fn on(self, ring: &Ring) -> Self {
         if self.is_pinned() { Self { ring: ring.fingerprint, ring_disks: ring.len() as u32, ..self } } else { self }
     }
 
-    pub(crate) fn stripes(self, blob: BlobId) -> Option<Stripes> {
-        (self.width > 0).then(|| Stripes::new(blob, self.width, self.ring, self.ring_disks))
+    pub(crate) fn arrangement(self, blob: BlobId) -> Arrangement {
+        Arrangement::new(self.shape(), blob, self.ring, self.ring_disks)
     }
 
-    pub(crate) fn placement(self) -> placement::Layout {
-        placement::Layout { shape: self.shape(), copies: self.copies }
+    pub(crate) fn policy(self) -> Policy {
+        Policy { shape: self.shape(), copies: self.copies }
     }
 
     /// What the object must have in a cluster of so many disks.
-    pub(crate) fn required(self, registered_disks: usize) -> placement::Layout {
-        let least = if self.is_default { placement::default_copies(registered_disks) } else { 1 };
-        placement::Layout { shape: self.shape(), copies: self.copies.max(least.into()) }
+    pub(crate) fn required(self, registered_disks: usize) -> Policy {
+        let least = if self.is_default { default_copies(registered_disks) } else { 1 };
+        Policy { shape: self.shape(), copies: self.copies.max(least.into()) }
     }
 
     /// The copies that a block must have, and those that it should have for its popularity too.

@@ -20,7 +20,7 @@ use super::{
     page::Page,
     records::{Layout, Rate, Upload},
 };
-use crate::placement::{self, Shape};
+use crate::layout::{Policy, Shape};
 
 const MAX_PATH_BYTES: usize = 4096;
 
@@ -77,7 +77,7 @@ pub(crate) fn begin_upload(
         "a block size of {block_bytes} bytes is out of range: use {MIN_BLOCK_BYTES} to {MAX_BLOCK_BYTES}"
     );
     let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
-    let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.placement().stored_bytes(block_bytes) };
+    let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.policy().stored_bytes(block_bytes) };
     let upload = Upload { bucket, key, layout, block_bytes, multipart_id, part_number, ..Upload::default() };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }
@@ -87,11 +87,10 @@ pub(crate) type Choice = (Option<v1::Layout>, f64);
 
 /// The layout that is asked for, with what is left out taken from `base`, and then from the defaults.
 pub(crate) fn layout(asked: Choice, base: Choice, registered_disks: usize) -> Result<Layout, Failure> {
-    let base_shape = base.0.map_or(Ok(Shape::Random), Shape::try_from)?;
+    let base_shape = base.0.map_or(Ok(Shape::RANDOM), Shape::try_from)?;
     let shape = asked.0.map_or(Ok(base_shape.kind()), Shape::try_from)?.or(base_shape, asked.1);
-    let fixes_copies = matches!(shape, Shape::Chunked { chunk: 1.., .. });
-    let copies = if asked.1 != 0.0 || fixes_copies { asked.1 } else { base.1 };
-    Ok(Layout::new(placement::Layout::choose(shape, copies, registered_disks)?, copies == 0.0))
+    let copies = if asked.1 != 0.0 || shape.fixed_copies().is_some() { asked.1 } else { base.1 };
+    Ok(Layout::new(Policy::choose(shape, copies, registered_disks)?, copies == 0.0))
 }
 
 pub(crate) fn record_blocks(request: v1::RecordBlocksRequest) -> Result<Change, Failure> {

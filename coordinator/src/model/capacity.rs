@@ -4,7 +4,7 @@ use capstan_proto::{failure::Failure, units::BitRate, v1::Lease};
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::{DEFAULT_CUSHION_SLOTS, Machine, Model, Storage};
-use crate::{Headroom, placement::Shape};
+use crate::Headroom;
 
 /// The library is a sample with this many blocks for each disk, and at least so many in all.
 const DISK_BLOCKS: u32 = 64;
@@ -44,11 +44,7 @@ pub fn capacity(question: &Question) -> Result<Capacity, Failure> {
     (0..question.nodes).for_each(|_| model.add_node(&question.machine, 0.0));
     let (layout, disks) = (model.layout(question.storage)?, question.nodes * question.machine.disks);
     // A whole number of rounds, so that the sample favours no disk.
-    let round = match layout.shape {
-        Shape::Random => disks,
-        Shape::Striped { width } => disks / width * width,
-        Shape::Chunked { chunk, overlap } => disks * (chunk - overlap),
-    };
+    let round = layout.shape.round_blocks(disks);
     let blocks = (disks * DISK_BLOCKS).max(LEAST_BLOCKS).next_multiple_of(round.max(1));
     let bytes = u64::from(blocks) * u64::from(layout.stored_bytes(question.storage.block_bytes));
     let title = model.store(question.storage, bytes, &mut StdRng::seed_from_u64(0), 0.0)?;

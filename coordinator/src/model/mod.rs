@@ -21,8 +21,9 @@ use capstan_proto::{
 use self::leases::Clients;
 pub use self::{
     capacity::{Capacity, Question, capacity},
-    titles::{Block, Shape, Storage, Title},
+    titles::{Block, Storage, Title},
 };
+pub use crate::layout::{DeviceShare, Layout, Positions, ReadPlan, Shape, StreamNeeds, Stripes};
 use crate::{
     Headroom,
     fleet::Fleet,

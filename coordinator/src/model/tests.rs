@@ -22,7 +22,7 @@ fn stocked(question: &Question) -> (Model, Title, StdRng) {
 
 #[test]
 fn the_forecast_is_what_is_let_in_one_by_one() {
-    for shape in [Shape::Random, Shape::Striped { width: 2 }, Shape::Chunked { chunk: 2, overlap: 1 }] {
+    for shape in [Shape::RANDOM, Shape::striped(2), Shape::chunked(2, 1)] {
         let question = question(3, shape);
         let (forecast, (mut model, title, _)) = (capacity(&question).unwrap(), stocked(&question));
         let admitted = (1..).take_while(|&id| model.admit(id, &title, RATE, 0.0).is_ok()).count() as u32;
@@ -36,7 +36,7 @@ fn the_forecast_is_what_is_let_in_one_by_one() {
 
 #[test]
 fn a_slow_link_is_named_as_the_limit() {
-    let mut question = Question { headroom: Headroom::None, ..question(2, Shape::Random) };
+    let mut question = Question { headroom: Headroom::None, ..question(2, Shape::RANDOM) };
     question.machine.link_bits_per_second = 100_000_000;
     let Capacity { viewers, limited_by, .. } = capacity(&question).unwrap();
     assert_eq!((viewers, limited_by.as_str()), (21, "the network link of node 1"));
@@ -44,7 +44,7 @@ fn a_slow_link_is_named_as_the_limit() {
 
 #[test]
 fn mending_gives_a_new_node_its_share_and_replaces_a_lost_disk() {
-    let question = question(3, Shape::Random);
+    let question = question(3, Shape::RANDOM);
     let (mut model, old, mut rng) = stocked(&question);
     let copies = |title: &Title| -> Vec<(u64, u32)> {
         title.blocks().iter().flat_map(|block| block.disk_ids.iter().map(|&disk| (block.offset, disk))).collect()

@@ -10,28 +10,10 @@ use rand::Rng;
 
 use super::Model;
 use crate::{
-    placement::{self, Demand, Layout, Stripes},
-    playback::{Arrangement, Footprint},
+    layout::{Arrangement, Policy, Shape},
+    placement::{self, Batch},
+    playback::Footprint,
 };
-
-/// The pattern in which a title's blocks lie on the disks. Sizes left at 0 are chosen as for an upload.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shape {
-    /// On any disks.
-    Random,
-    /// Round clusters of disks.
-    Striped {
-        /// The disks in a cluster.
-        width: u32,
-    },
-    /// In overlapping chunks that go round the disks.
-    Chunked {
-        /// The blocks in a chunk.
-        chunk: u32,
-        /// Those of them that begin the next chunk too.
-        overlap: u32,
-    },
-}
 
 /// What `capstan put` is told.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,7 +41,7 @@ pub struct Block {
 #[derive(Clone, Debug)]
 pub struct Title {
     pub(super) blob: BlobId,
-    pub(super) layout: Layout,
+    pub(super) layout: Policy,
     pub(super) footprint: Arc<Footprint>,
     blocks: Vec<Block>,
     /// Disks with higher numbers have joined since it was placed.
@@ -94,7 +76,7 @@ impl Model {
         let layout = self.layout(storage)?;
         let block_bytes = layout.stored_bytes(storage.block_bytes);
         let blocks = bytes.div_ceil(block_bytes.into()).max(1) as u32;
-        let demand = Demand::new(layout, BlobId(rng.random()), blocks, block_bytes);
+        let demand = Batch::new(layout, BlobId(rng.random()), blocks, block_bytes);
         let placed = placement::place(demand, &self.fleet, self.instant(now), rng)?;
         let sized = |(id, disks): (BlockId, Vec<DiskId>)| (demand.length_of(id, &disks, &self.fleet), disks);
         let title = self.title(demand, demand.block_ids().zip(placed).map(sized).collect(), now);
@@ -106,7 +88,7 @@ impl Model {
     pub fn store_on(&mut self, storage: Storage, sets: Vec<Vec<u32>>, now: f64) -> Result<Title, Failure> {
         let layout = self.layout(storage)?;
         let block_bytes = layout.stored_bytes(storage.block_bytes);
-        let demand = Demand::new(layout, BlobId(0), sets.len() as u32, block_bytes);
+        let demand = Batch::new(layout, BlobId(0), sets.len() as u32, block_bytes);
         let block = |set: Vec<u32>| (block_bytes, set.into_iter().map(DiskId).collect());
         let title = self.title(demand, sets.into_iter().map(block).collect(), now);
         self.publish(&title);
@@ -116,8 +98,8 @@ impl Model {
     /// Where a title belongs now that disks have joined, or those in `gone_disk_ids` are no longer waited for.
     /// Admission goes by the old places until the result is [published](Self::publish).
     pub fn mend(&self, old: &Title, gone_disk_ids: &[u32], rng: &mut impl Rng, now: f64) -> Result<Title, Failure> {
-        let demand = Demand::new(old.layout, old.blob, old.blocks.len() as u32, old.blocks[0].bytes);
-        let (demand, instant) = (Demand { gone_disk_ids, ..demand }, self.instant(now));
+        let demand = Batch::new(old.layout, old.blob, old.blocks.len() as u32, old.blocks[0].bytes);
+        let (demand, instant) = (Batch { gone_disk_ids, ..demand }, self.instant(now));
         let mut blocks = Vec::new();
         let fresh = placement::place(demand, &self.fleet, instant, rng)?;
         for ((first, block), fresh) in demand.block_ids().zip(&old.blocks).zip(fresh) {
@@ -125,7 +107,7 @@ impl Model {
             let mut disks: Vec<_> = left.copied().map(DiskId).collect();
             if disks.is_empty() {
                 disks.extend(block.disk_ids.iter().copied().map(DiskId));
-            } else if old.layout.shape != placement::Shape::Random {
+            } else if old.layout.shape.is_pinned() {
                 disks = fresh;
             } else {
                 // New disks take just the copies that an upload would give them, so no more moves than must.
@@ -135,7 +117,7 @@ impl Model {
                 }
                 disks.extend(joined);
                 if disks.len() < fresh.len() {
-                    let short = Demand { first, blocks: 1, have: &disks, ..demand };
+                    let short = Batch { first, blocks: 1, have: &disks, ..demand };
                     let further = placement::place(short, &self.fleet, instant, rng)?;
                     disks.extend(further.concat());
                 }
@@ -156,25 +138,14 @@ impl Model {
         Ok(self.layout(storage)?.copies)
     }
 
-    pub(super) fn layout(&self, storage: Storage) -> Result<Layout, Failure> {
-        let shape = match storage.shape {
-            Shape::Random => placement::Shape::Random,
-            Shape::Striped { width } => placement::Shape::Striped { width },
-            Shape::Chunked { chunk, overlap } => placement::Shape::Chunked { chunk, overlap },
-        };
-        Layout::choose(shape, storage.copies, self.fleet.active_disks())
+    pub(super) fn layout(&self, storage: Storage) -> Result<Policy, Failure> {
+        Policy::choose(storage.shape, storage.copies, self.fleet.active_disks())
     }
 
-    fn title(&self, demand: Demand, placed: Vec<(u32, Vec<DiskId>)>, now: f64) -> Title {
-        let (blob, layout) = (demand.first.blob, demand.layout);
-        let arrangement = match layout.shape {
-            placement::Shape::Random => Arrangement::Random,
-            placement::Shape::Chunked { .. } => Arrangement::Chunked,
-            placement::Shape::Striped { width } => {
-                let ring = placement::ring(&self.fleet, demand.gone_disk_ids, self.instant(now));
-                Arrangement::Striped(Stripes::new(blob, width, ring.fingerprint, ring.len() as u32))
-            }
-        };
+    fn title(&self, demand: Batch, placed: Vec<(u32, Vec<DiskId>)>, now: f64) -> Title {
+        let (blob, layout) = (demand.first.blob, demand.policy);
+        let ring = placement::ring(&self.fleet, demand.gone_disk_ids, self.instant(now));
+        let arrangement = Arrangement::new(layout.shape, blob, ring.fingerprint, ring.len() as u32);
         let (mut blocks, mut offset) = (Vec::with_capacity(placed.len()), 0);
         for (bytes, disks) in &placed {
             blocks.push(Block { offset, bytes: *bytes, disk_ids: disks.iter().map(|disk| disk.0).collect() });

@@ -1,50 +1,53 @@
-//! Which disks get new blocks. This file finds the disks that may; a layout chooses among them.
+//! Chooses the disks for new blocks.
+//!
+//! This file finds the disks that can be written to. If the object's layout gives each copy a home, `ring` turns that
+//! into a disk. Otherwise `sampling` draws disks at random, in the proportions that `shares` works out.
 
-mod chunked;
-mod layout;
-mod random;
+mod candidate;
 mod ring;
+mod sampling;
 mod shares;
-mod striped;
 #[cfg(test)]
 mod tests;
 
 use std::time::Instant;
 
+pub(crate) use candidate::{Candidate, Site, fingerprint};
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, BlockId, DiskId, NodeId},
+    ids::{BlobId, BlockId, DiskId},
     units::format_bytes,
     v1::{DiskState, Reason},
 };
-pub(crate) use layout::{Layout, Shape, choose_copies, default_copies};
 use rand::Rng;
 pub(crate) use ring::Ring;
-pub(crate) use shares::{Candidate, LONG_RUN_BLOCKS, long_run_quotas};
-pub(crate) use striped::Stripes;
+pub(crate) use shares::{LONG_RUN_BLOCKS, long_run_quotas};
 
-use crate::fleet::{Disk, Fleet};
+use crate::{
+    fleet::{Disk, Fleet},
+    layout::Policy,
+};
 
-/// Blocks that need disks.
+/// Consecutive blocks of one blob that need disks.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Demand<'a> {
-    pub(crate) layout: Layout,
+pub(crate) struct Batch<'a> {
+    pub(crate) policy: Policy,
     pub(crate) first: BlockId,
     pub(crate) blocks: u32,
     pub(crate) block_bytes: u32,
     /// Disks that must not be chosen.
     pub(crate) avoid: &'a [DiskId],
-    /// Distinct disks that hold a copy already. Only the further ones are chosen.
+    /// Distinct disks that hold a copy already. Only the disks for the remaining copies are chosen.
     pub(crate) have: &'a [DiskId],
     /// Disks that maintenance no longer waits for.
     pub(crate) gone_disk_ids: &'a [u32],
 }
 
-impl Demand<'_> {
-    /// For a blob's first blocks.
-    pub(crate) fn new(layout: Layout, blob: BlobId, blocks: u32, block_bytes: u32) -> Self {
+impl Batch<'_> {
+    /// A batch of the first blocks of a blob.
+    pub(crate) fn new(policy: Policy, blob: BlobId, blocks: u32, block_bytes: u32) -> Self {
         let first = BlockId { blob, index: 0 };
-        Self { layout, first, blocks, block_bytes, avoid: &[], have: &[], gone_disk_ids: &[] }
+        Self { policy, first, blocks, block_bytes, avoid: &[], have: &[], gone_disk_ids: &[] }
     }
 
     pub(crate) fn block_ids(self) -> impl Iterator<Item = BlockId> + use<> {
@@ -52,100 +55,60 @@ impl Demand<'_> {
         (first.index..first.index + blocks).map(move |index| BlockId { index, ..first })
     }
 
-    /// The length that suits the place of a block's first copy. A stripe's fragments stay equal.
+    /// The length that suits the zone in which a block's first copy will lie. A stripe's fragments must stay equal.
     pub(crate) fn length_of(self, block: BlockId, disks: &[DiskId], fleet: &Fleet) -> u32 {
-        let is_free = !matches!(self.layout.shape, Shape::Striped { .. });
-        let profile = disks.first().and_then(|&id| fleet.disk(id)?.profile()).filter(|_| is_free);
+        let may_vary = self.policy.shape.stripe_width().is_none();
+        let profile = disks.first().and_then(|&id| fleet.disk(id)?.profile()).filter(|_| may_vary);
         profile.map_or(self.block_bytes, |profile| profile.block_length(block, self.block_bytes))
     }
 }
 
-/// Disks that may be lost together: those of a rack or room, or else of one node and any that share a device with it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Domain(pub(crate) u64);
-
-/// Where a disk is. The copies of a block go to as many nodes and as many domains as they can.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Site {
-    pub(crate) domain: Domain,
-    pub(crate) node: NodeId,
-}
-
-/// Uploads begin to spare a disk when less than this part of it is free.
-const NEARLY_FULL_FREE_PART: f64 = 0.2;
-
-impl Candidate {
-    pub(crate) fn of(disk: &Disk, fleet: &Fleet) -> Self {
-        let (name, host) = fleet.node(disk.node).map_or(("", disk.node), |node| (&node.domain, node.host));
-        let domain = Domain(if name.is_empty() { host.0 } else { fingerprint(name.bytes()) });
-        Self {
-            site: Site { domain, node: disk.node },
-            device: disk.device,
-            disk: disk.id,
-            capacity_bytes: disk.report.capacity_bytes,
-        }
-    }
-
-    /// A nearly full disk counts for less, so that the disks run out together. Otherwise chance leaves the last of the
-    /// free space on too few of them to take a block's copies. The square pulls an uneven disk back into line.
-    fn for_upload(disk: &Disk, fleet: &Fleet) -> Self {
-        let whole = Self::of(disk, fleet);
-        let room = disk.free_bytes() as f64 / (NEARLY_FULL_FREE_PART * whole.capacity_bytes as f64);
-        let capacity_bytes = (whole.capacity_bytes as f64 * room.min(1.0).powi(2)).ceil() as u64;
-        Self { capacity_bytes, ..whole }
-    }
-}
-
-/// FNV-1a, which unlike the standard hasher is the same in every release.
-pub(crate) fn fingerprint(bytes: impl IntoIterator<Item = u8>) -> u64 {
-    bytes.into_iter().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
-}
-
-/// The ring as maintenance sees it: a disk that is only away keeps its place.
+/// The ring of the cluster's disks. A disk that is down keeps its position until maintenance gives up waiting for it.
 pub(crate) fn ring(fleet: &Fleet, gone_disk_ids: &[u32], now: Instant) -> Ring {
     let is_member = |disk: &&Disk| !disk.is_draining && (disk.is_readable(now) || !gone_disk_ids.contains(&disk.id.0));
     Ring::new(fleet.disks().filter(is_member).map(|disk| Candidate::of(disk, fleet)).collect())
 }
 
-/// The disks for each block of `demand`.
+/// Chooses the disks for each block of a batch.
 pub(crate) fn place(
-    demand: Demand,
+    batch: Batch,
     fleet: &Fleet,
     now: Instant,
     rng: &mut impl Rng,
 ) -> Result<Vec<Vec<DiskId>>, Failure> {
-    let copies: Vec<_> = demand.block_ids().map(|block| demand.layout.copies_of(block)).collect();
-    let candidates = candidates(demand, copies.iter().copied().max().unwrap_or(0), fleet, now)?;
+    let copies: Vec<_> = batch.block_ids().map(|block| batch.policy.copies_of(block)).collect();
+    let candidates = candidates(batch, copies.iter().copied().max().unwrap_or(0), fleet, now)?;
     let candidates: Vec<_> = candidates.into_iter().map(|disk| Candidate::for_upload(disk, fleet)).collect();
     let holders = |disks: &[DiskId]| -> Vec<_> {
         disks.iter().filter_map(|&id| Some(Candidate::of(fleet.disk(id)?, fleet))).collect()
     };
-    let further: Vec<_> = copies.iter().map(|copies| copies.saturating_sub(demand.have.len())).collect();
-    if demand.layout.shape == Shape::Random || !demand.have.is_empty() {
-        return Ok(random::place_each(&candidates, &holders(demand.have), &further, rng));
+    let further: Vec<_> = copies.iter().map(|copies| copies.saturating_sub(batch.have.len())).collect();
+    if !batch.policy.shape.is_pinned() || !batch.have.is_empty() {
+        return Ok(sampling::place_each(&candidates, &holders(batch.have), &further, rng));
     }
-    // Any disk stands in for a home that cannot be written to, until maintenance takes the copy there.
-    let ring = ring(fleet, demand.gone_disk_ids, now);
+    // If a copy's home cannot be written to, a random disk takes the copy until maintenance moves it home.
+    let ring = ring(fleet, batch.gone_disk_ids, now);
     let place_one = |(block, copies): (BlockId, usize)| {
-        let mut disks = demand.layout.homes(block, copies, &ring).unwrap_or_default();
+        let mut disks = ring.homes(batch.policy, block, copies).unwrap_or_default();
         disks.retain(|home| candidates.binary_search_by_key(home, |candidate| candidate.disk).is_ok());
         if disks.len() < copies {
             let others: Vec<_> = candidates.iter().copied().filter(|other| !disks.contains(&other.disk)).collect();
-            disks.extend(random::place_each(&others, &holders(&disks), &[copies - disks.len()], rng).concat());
+            disks.extend(sampling::place_each(&others, &holders(&disks), &[copies - disks.len()], rng).concat());
         }
         disks
     };
-    Ok(demand.block_ids().zip(copies).map(place_one).collect())
+    Ok(batch.block_ids().zip(copies).map(place_one).collect())
 }
 
-/// The disks that may take a copy, in order of id, provided that with those in `have` they number `needed`.
-fn candidates<'a>(demand: Demand, needed: usize, fleet: &'a Fleet, now: Instant) -> Result<Vec<&'a Disk>, Failure> {
+/// The disks that may take a copy, in order of id. Fails if, with the disks in `have`, there are fewer than `needed`.
+/// The conditions are applied one at a time so that the error can name the one that left too few.
+fn candidates<'a>(batch: Batch, needed: usize, fleet: &'a Fleet, now: Instant) -> Result<Vec<&'a Disk>, Failure> {
     let registered = fleet.active_disks();
     if registered == 0 {
         return Err(Failure::unavailable("the cluster has no disks yet; start a node with `capstan node`"));
     }
-    let shortfall = |disks: &[&Disk]| Some(disks.len() + demand.have.len()).filter(|&count| count < needed);
-    let mut disks: Vec<_> = fleet.disks().filter(|disk| !disk.is_draining && !demand.have.contains(&disk.id)).collect();
+    let shortfall = |disks: &[&Disk]| Some(disks.len() + batch.have.len()).filter(|&count| count < needed);
+    let mut disks: Vec<_> = fleet.disks().filter(|disk| !disk.is_draining && !batch.have.contains(&disk.id)).collect();
 
     disks.retain(|disk| disk.state(now) == DiskState::Up);
     if let Some(count) = shortfall(&disks) {
@@ -153,16 +116,16 @@ fn candidates<'a>(demand: Demand, needed: usize, fleet: &'a Fleet, now: Instant)
             "too few disks are up: {count} of {registered}, and each block needs {needed}; see `capstan status`"
         )));
     }
-    disks.retain(|disk| disk.free_bytes() >= demand.block_bytes.into());
+    disks.retain(|disk| disk.free_bytes() >= batch.block_bytes.into());
     if let Some(count) = shortfall(&disks) {
-        let block = format_bytes(demand.block_bytes.into());
+        let block = format_bytes(batch.block_bytes.into());
         let message = format!(
             "too few disks have room for a block of {block}: {count} of {registered}, and each block needs {needed}; \
              delete objects or add a disk"
         );
         return Err(Failure::new(Reason::NoSpace, message));
     }
-    disks.retain(|disk| !demand.avoid.contains(&disk.id));
+    disks.retain(|disk| !batch.avoid.contains(&disk.id));
     if let Some(count) = shortfall(&disks) {
         return Err(Failure::unavailable(format!(
             "too few disks accept this upload: {count} of {registered}, and each block needs {needed}; \

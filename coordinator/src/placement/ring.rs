@@ -1,28 +1,21 @@
-//! The disks in the fixed order round which striped and chunked objects go.
+//! The ring: all the disks in one fixed order. A pinned layout names positions on it, which this file turns into disks.
 
 use std::collections::BTreeSet;
 
-use capstan_proto::ids::DiskId;
+use capstan_proto::ids::{BlockId, DiskId};
 
-use super::{Candidate, fingerprint};
+use super::candidate::{Candidate, fingerprint};
+use crate::layout::{Policy, Positions};
 
-/// Neighbours are in different failure domains and nodes, as far as that can be.
+/// The disks, ordered so that neighbours are in different failure domains and nodes wherever possible.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ring {
     disks: Vec<Candidate>,
     devices: usize,
     nodes: usize,
     domains: usize,
-    /// Names the disks and their sites. Never 0.
+    /// Identifies the disks and their sites. It is never 0, which the catalogue uses for no ring.
     pub(crate) fingerprint: u64,
-}
-
-/// Where a shape puts a block's copies, as places on the ring.
-pub(super) struct Seats {
-    pub(super) fixed: Vec<usize>,
-    /// How often the object has gone round. Further copies lie further on in each round, so that the reads of a lost
-    /// disk fall on all the others.
-    pub(super) round: usize,
 }
 
 impl Ring {
@@ -44,12 +37,18 @@ impl Ring {
         self.disks.len()
     }
 
-    /// Distinct disks for `copies`, or as many as there are. A copy whose seat shares a device, a node or a domain
-    /// with an earlier copy moves on to the next seat that does not, since outliving those matters more than the pattern.
-    pub(super) fn settle(&self, Seats { fixed, round }: Seats, copies: usize) -> Vec<DiskId> {
+    /// The distinct disks on which a block's `copies` belong, or all the disks if there are fewer. `None` if any disks
+    /// will do, or if the ring is too small for the layout.
+    pub(crate) fn homes(&self, policy: Policy, block: BlockId, copies: usize) -> Option<Vec<DiskId>> {
+        if self.len() < policy.least_disks() {
+            return None;
+        }
+        let Positions { fixed, round } = policy.shape.positions(block, self.len())?;
         let further = fixed[0] + 1 + round % (self.len() - 1).max(1);
         let mut chosen = Vec::<Candidate>::new();
-        for seat in fixed.into_iter().chain(std::iter::repeat(further)).take(copies.min(self.len())) {
+        for position in fixed.into_iter().chain(std::iter::repeat(further)).take(copies.min(self.len())) {
+            // Surviving a failure matters more than the pattern. So while some device, node or domain has no copy yet,
+            // a copy that would share one with an earlier copy moves on round the ring.
             let (needs_domain, needs_node) = (chosen.len() < self.domains, chosen.len() < self.nodes);
             let clashes = |disk: &Candidate, other: &Candidate| {
                 disk.disk == other.disk
@@ -57,15 +56,16 @@ impl Ring {
                     || needs_node && disk.site == other.site
                     || needs_domain && disk.site.domain == other.site.domain
             };
-            let mut onward = (seat..seat + self.len()).map(|seat| self.disks[seat % self.len()]);
+            let mut onward = (position..position + self.len()).map(|position| self.disks[position % self.len()]);
             let free = onward.find(|disk| !chosen.iter().any(|other| clashes(disk, other)));
             chosen.extend(free);
         }
-        chosen.iter().map(|disk| disk.disk).collect()
+        Some(chosen.iter().map(|disk| disk.disk).collect())
     }
 }
 
-/// Spreads the disks of each group evenly among the others'. Ties go by disk id, which an operator can follow.
+/// Spreads the disks of each group evenly among those of the other groups. Ties go by disk id, so that an operator
+/// can predict the order.
 fn interleave(groups: impl Iterator<Item = Vec<Candidate>>) -> Vec<Candidate> {
     let mut spread = Vec::new();
     for group in groups {

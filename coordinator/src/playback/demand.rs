@@ -13,19 +13,19 @@ use capstan_proto::{
 };
 
 use super::{
-    footprint::{Arrangement, Footprint},
+    footprint::Footprint,
     load::{Load, Resource},
     terms::Terms,
 };
-use crate::fleet::{Disk, Fleet, Node};
+use crate::{
+    fleet::{Disk, Fleet, Node},
+    layout::DeviceShare,
+};
 
 /// The part of a link's nominal speed left for media after framing, acknowledgements and bursts.
 const LINK_EFFICIENCY: f64 = 0.85;
 /// A stream's memory beyond its reads: socket, task and protocol buffers.
 const STREAM_OVERHEAD_BYTES: u32 = 4 * CHUNK_BYTES;
-/// Randomly placed reads bunch up. At utilisation u, one in a million waits more than
-/// ln(1e6) / (2 (1 - u)) reads; this is that numerator, doubled because a sweep may need half the wait.
-const BUNCHING_READS: f64 = 13.8;
 
 /// Whether admission leaves room to lose a node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -115,8 +115,9 @@ impl<'a> Supply<'a> {
         flows.retain(|(lost, _), _| is_survivable(lost));
         choiceless.retain(|lost, _| is_survivable(lost));
         let choiceless = choiceless.remove(&None).unwrap_or(0.0) + choiceless.into_values().fold(0.0, f64::max);
-        let margin = |fraction| self.margin_reads(title.arrangement, terms, fraction, choiceless);
-        load_of(&flows, terms, margin)
+        let (lanes, is_matched, cushion_slots) = (terms.lanes, terms.is_matched, self.cushion_slots);
+        let share = |fraction| DeviceShare { fraction, choiceless, lanes, is_matched, cushion_slots };
+        load_of(&flows, terms, |fraction| title.arrangement.shape.margin_reads(share(fraction)))
     }
 
     /// What rules a new stream of the title out, whatever is reserved.
@@ -131,18 +132,6 @@ impl<'a> Supply<'a> {
         sets.filter(|set| set.iter().all(|id| unfit.binary_search(id).is_ok())).find_map(|set| {
             self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, title, terms)).collect::<Vec<_>>())
         })
-    }
-
-    /// The reads in each period of a lane that a device keeps free, if it serves `fraction` of the title.
-    fn margin_reads(&self, arrangement: Arrangement, terms: Terms, fraction: f64, choiceless: f64) -> f64 {
-        // Nothing bunches on a device that the stream is always on.
-        let bunching = |presence: f64| BUNCHING_READS * (1.0 - presence.min(1.0));
-        match arrangement {
-            Arrangement::Striped(_) => bunching(fraction * f64::from(terms.lanes)),
-            // Matching evens out the reads that have a choice.
-            Arrangement::Chunked if terms.is_matched => f64::from(self.cushion_slots) + choiceless * bunching(fraction),
-            Arrangement::Chunked | Arrangement::Random => bunching(fraction),
-        }
     }
 
     /// The devices and links that a title is read through.

@@ -4,16 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use capstan_proto::ids::DiskId;
 
-use crate::placement::Stripes;
-
-/// What a title's layout means for the way that it is played.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Arrangement {
-    #[default]
-    Random,
-    Striped(Stripes),
-    Chunked,
-}
+use crate::layout::Arrangement;
 
 /// A title's bytes, grouped by the set of disks that hold them.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -45,7 +36,7 @@ impl Footprint {
         let uneven_block_bytes = mean_bytes.map(|mean| mean as u32).filter(|&mean| mean < block_bytes);
         let disks = bytes_by_set.keys().flatten().copied().collect::<BTreeSet<_>>().into_iter().collect();
         let sets = bytes_by_set.into_iter().map(|(set, held)| (set, held as f64 / bytes.max(1) as f64)).collect();
-        Self { sets, disks, arrangement: Arrangement::Random, block_bytes, uneven_block_bytes, bytes }
+        Self { sets, disks, arrangement: Arrangement::default(), block_bytes, uneven_block_bytes, bytes }
     }
 
     pub(crate) fn arranged(self, arrangement: Arrangement) -> Self {

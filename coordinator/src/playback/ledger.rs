@@ -18,10 +18,11 @@ use capstan_proto::{
 use super::{
     booked::Quote,
     demand::{Headroom, Supply},
-    footprint::{Arrangement, Footprint},
+    footprint::Footprint,
     load::Load,
     terms::Terms,
 };
+use crate::layout::Arrangement;
 
 /// The sets of disks that one review prices, apart from those of titles that have no price yet.
 const REVIEW_SETS: usize = 8192;

@@ -41,7 +41,7 @@ use capstan_proto::{
 pub use demand::Headroom;
 pub(crate) use demand::Supply;
 use demand::device_of;
-pub(crate) use footprint::{Arrangement, Footprint};
+pub(crate) use footprint::Footprint;
 use holders::Holders;
 pub(crate) use matching::match_slot;
 use metrics::{describe_counter, describe_gauge, gauge};

@@ -13,11 +13,11 @@ use std::{
 use capstan_proto::{ids::LeaseId, v1};
 
 use super::{
-    footprint::{Arrangement, Footprint},
+    footprint::Footprint,
     load::{FULL, Load},
     terms::Terms,
 };
-use crate::placement::Stripes;
+use crate::layout::Stripes;
 
 /// A stream that has asked for nothing by this many periods after its last stripe was due has stopped.
 const IDLE_PERIODS: u32 = 2;
@@ -38,7 +38,7 @@ pub(super) struct Member {
 impl Member {
     /// `None` unless the stream reads the title stripe by stripe. `demand` is what it asks of disks and nodes.
     pub(super) fn of(title: &Arc<Footprint>, terms: Terms, demand: &Load) -> Option<Self> {
-        let Arrangement::Striped(stripes) = title.arrangement else { return None };
+        let stripes = title.arrangement.stripes?;
         let stripe_count = title.bytes.div_ceil(u64::from(title.block_bytes.max(1)) * u64::from(stripes.width));
         let weight = demand.peak() * stripe_count.min(stripes.clusters.into()) as f64;
         let (period, worst_wait) = (terms.period(), terms.worst_wait());

@@ -4,17 +4,15 @@ use std::time::Duration;
 
 use capstan_proto::{
     limits::CHUNK_BYTES,
-    timing::{MAX_SLOT_WAIT, PREROLL},
     units::BitRate,
     v1::{self, DiskProfile},
 };
 
-use super::footprint::{Arrangement, Footprint};
-use crate::fleet::Fleet;
-
-/// A stream's lanes are whole stripes, so one stripe may pass these limits.
-const MOST_LANES: u32 = 1024;
-const MOST_LANES_BYTES: u32 = 1 << 30;
+use super::footprint::Footprint;
+use crate::{
+    fleet::Fleet,
+    layout::{Arrangement, ReadPlan, StreamNeeds, stripe_period},
+};
 
 /// Fixed when the lease is granted. They stay good on any layout that the title is given later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,29 +34,13 @@ impl Terms {
     /// What suits a title where it lies now. Of its disks, the one that needs the most decides.
     pub(super) fn offer(title: &Footprint, rate: BitRate, fleet: &Fleet) -> Self {
         let profiles = || title.disks.iter().filter_map(|&id| fleet.disk(id)?.profile());
-        let mut terms = Self {
-            rate,
-            read_bytes: title.block_bytes.max(CHUNK_BYTES),
-            lanes: 1,
-            depth: 1,
-            width: 0,
-            worst_wait_ms: 0,
-            is_matched: title.arrangement == Arrangement::Chunked,
-            follows: false,
-        };
-        if let Arrangement::Striped(stripes) = title.arrangement {
-            terms.width = stripes.width;
-            let period = terms.period();
-            // Each lane's read then plays for at least the preroll, which gives its disk a full window.
-            let wanted = PREROLL.div_duration_f64(period).ceil() as u32;
-            let most = MOST_LANES.min(MOST_LANES_BYTES / terms.read_bytes) / stripes.width;
-            terms.lanes = stripes.width * wanted.min(most).max(1);
-            let periods = stripes.clusters.saturating_sub(1).min(MAX_SLOT_WAIT.div_duration_f64(period) as u32);
-            terms.worst_wait_ms = (period * periods).as_nanos().div_ceil(1_000_000) as u32;
-        } else {
-            let wanted = |profile: &DiskProfile| profile.stream_read_bytes(rate, title.block_bytes);
-            terms.read_bytes = profiles().map(wanted).max().unwrap_or(title.block_bytes).max(CHUNK_BYTES);
-        }
+        let (Arrangement { shape, stripes }, block_bytes) = (title.arrangement, title.block_bytes);
+        let preferred = |profile: &DiskProfile| profile.stream_read_bytes(rate, block_bytes);
+        let preferred_read_bytes = profiles().map(preferred).max().unwrap_or(block_bytes).max(CHUNK_BYTES);
+        let ReadPlan { read_bytes, lanes, width, worst_wait_ms } =
+            shape.read_plan(StreamNeeds { rate, block_bytes, preferred_read_bytes, stripes });
+        let is_matched = shape.is_matched();
+        let terms = Self { rate, read_bytes, lanes, depth: 1, width, worst_wait_ms, is_matched, follows: false };
         let depths = profiles().map(|profile| profile.stream_depth(terms.lane_rate(), terms.read_bytes));
         Self { depth: depths.fold(1, u32::max), ..terms }
     }
@@ -93,9 +75,7 @@ impl Terms {
 
     /// The time that a stripe plays for.
     pub(super) fn period(self) -> Duration {
-        let seconds = f64::from(self.width) * f64::from(self.read_bytes) / self.rate.bytes_per_second();
-        // The ceiling keeps a round of any number of clusters within what a `Duration` holds.
-        Duration::from_secs_f64(seconds.clamp(1e-6, 1e6))
+        stripe_period(self.width, self.read_bytes, self.rate)
     }
 
     pub(super) fn worst_wait(self) -> Duration {

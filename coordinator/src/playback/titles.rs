@@ -13,12 +13,13 @@ use capstan_proto::{
 };
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::footprint::{Arrangement, Footprint};
+use super::footprint::Footprint;
 use crate::{
     catalogue::{queries, records::Version},
     consensus::kv::{KvError, View},
     fleet::Fleet,
-    placement::{self, Demand, Layout, Shape},
+    layout::{Arrangement, Policy, default_copies},
+    placement::{self, Batch},
 };
 
 /// Maintenance moves blocks, so a footprint is read again at this age.
@@ -56,13 +57,8 @@ pub(super) fn arrangement(view: &dyn View, id: BlobId) -> Result<Arrangement, Fa
 }
 
 fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
-    match (version.layout.stripes(id), version.layout.shape()) {
-        // Each part begins its pattern afresh, so the whole follows none.
-        _ if version.is_joined => Arrangement::Random,
-        (Some(stripes), _) => Arrangement::Striped(stripes),
-        (None, Shape::Chunked { .. }) => Arrangement::Chunked,
-        (None, _) => Arrangement::Random,
-    }
+    // Each part of a joined version begins its pattern afresh, so the whole follows no pattern.
+    if version.is_joined { Arrangement::default() } else { version.layout.arrangement(id) }
 }
 
 fn footprint_of(view: &dyn View, id: BlobId, version: &Version) -> Result<Footprint, KvError> {
@@ -105,8 +101,8 @@ pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
 
 /// A film as it would be placed now, for a forecast with no library to go by.
 pub(super) fn imagined(fleet: &Fleet, now: Instant) -> Option<Footprint> {
-    let layout = Layout::random(placement::default_copies(fleet.disks().len()));
-    let demand = Demand::new(layout, BlobId(0), SAMPLE_BLOCKS, DEFAULT_BLOCK_BYTES);
+    let layout = Policy::random(default_copies(fleet.disks().len()));
+    let demand = Batch::new(layout, BlobId(0), SAMPLE_BLOCKS, DEFAULT_BLOCK_BYTES);
     // A fixed seed keeps the forecast steady.
     let blocks = placement::place(demand, fleet, now, &mut StdRng::seed_from_u64(0)).ok()?;
     Some(Footprint::of(blocks.into_iter().map(|disks| (DEFAULT_BLOCK_BYTES, disks))))

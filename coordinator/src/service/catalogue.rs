@@ -32,7 +32,7 @@ use crate::{
     fleet::Fleet,
     leader::{Leader, Term},
     maintenance::{Nodes, upload_check},
-    placement::{self, Demand},
+    placement::{self, Batch},
 };
 
 /// Blocks placed by `BeginUpload`.
@@ -124,7 +124,7 @@ impl Catalogue for CatalogueService {
         if layout.is_pinned() {
             command.upload.layout = layout.on(&placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now()));
         }
-        let demand = Demand { gone_disk_ids, ..Demand::new(layout.placement(), blob, FIRST_BLOCKS, block_bytes) };
+        let demand = Batch { gone_disk_ids, ..Batch::new(layout.policy(), blob, FIRST_BLOCKS, block_bytes) };
         let PlaceBlocksResponse { placements, disks } = place(&term, demand)?;
         term.holds.lock().touch([blob], Instant::now());
         self.leader.change(Change::BeginUpload(command)).await?;
@@ -149,8 +149,8 @@ impl Catalogue for CatalogueService {
             self.leader.query(move |view| Ok((queries::upload(view, blob)?, queries::upkeep(view)?))).await?;
         term.settle().await;
         let [avoid, have] = [avoid_disk_ids, have_disk_ids].map(|ids| ids.into_iter().map(DiskId).collect::<Vec<_>>());
-        let demand = Demand {
-            layout: upload.layout.placement(),
+        let demand = Batch {
+            policy: upload.layout.policy(),
             first: BlockId { blob, index: first_index },
             blocks: count,
             block_bytes: upload.block_bytes,
@@ -297,7 +297,7 @@ fn map_to_verify(
     Ok((runs, required))
 }
 
-fn place(term: &Term, demand: Demand) -> Result<PlaceBlocksResponse, Failure> {
+fn place(term: &Term, demand: Batch) -> Result<PlaceBlocksResponse, Failure> {
     let fleet = term.fleet.read();
     // A disk may be removed between the writes of a block's copies. Maintenance then replaces the copy that it had.
     if let Some(unknown) =

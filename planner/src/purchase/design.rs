@@ -26,8 +26,8 @@ pub struct Choices {
 
 impl Default for Choices {
     fn default() -> Self {
-        let unstriped = [Shape::Random, Shape::Chunked { chunk: 0, overlap: 0 }];
-        let shapes = unstriped.into_iter().chain(WIDTHS.map(|width| Shape::Striped { width })).collect();
+        let unstriped = [Shape::RANDOM, Shape::chunked(0, 0)];
+        let shapes = unstriped.into_iter().chain(WIDTHS.map(|width| Shape::striped(width))).collect();
         Self { shapes, block_sizes: BLOCK_SIZES.to_vec(), copies: None }
     }
 }
@@ -60,13 +60,13 @@ impl Design {
     }
 
     fn new(question: &Question, rank: usize, drive: usize, shape: Shape, block_bytes: u32) -> Result<Self, PlanError> {
-        // Chunks gain by the choice between copies, so one copy would do nothing for them.
-        let useful_copies = if matches!(shape, Shape::Chunked { .. }) { DEFAULT_COPIES } else { 1 };
+        // Matching gains by the choice between copies, so it needs more than one.
+        let useful_copies = if shape.is_matched() { DEFAULT_COPIES } else { 1 };
         let copies = question.choices.copies.unwrap_or(useful_copies.max(question.failures + 1));
         let (profile, disk_bytes) = (question.drives[drive].profile(), question.drives[drive].capacity_bytes());
         let stream = Stream::of(profile.kind(), shape, block_bytes, question.rate)?;
         let opening_bytes = question.rate.bytes_per_second() * PREROLL.as_secs_f64();
-        let opening_reads = (opening_bytes / f64::from(width_of(shape)) / f64::from(stream.read_bytes)).ceil();
+        let opening_reads = (opening_bytes / f64::from(shape.width()) / f64::from(stream.read_bytes)).ceil();
         // A start goes next, after the read that the disk has begun.
         let reading_seconds = (1.0 + opening_reads) * profile.read_seconds(stream.read_bytes);
         let opening_seconds = reading_seconds + opening_bytes / question.workstation.link.bytes_per_second();
@@ -78,12 +78,7 @@ impl Design {
     }
 
     pub(super) fn width(&self) -> u32 {
-        width_of(self.shape)
-    }
-
-    /// The length of a block in the map, where a stripe is several.
-    pub(super) fn stored_bytes(&self) -> u32 {
-        if matches!(self.shape, Shape::Striped { .. }) { self.stream.read_bytes } else { self.block_bytes }
+        self.shape.width()
     }
 
     /// The fewest nodes whose disks make whole stripes.
@@ -100,8 +95,4 @@ impl Design {
         let periods = f64::from((disks / self.width()).saturating_sub(1));
         self.opening_seconds + (self.stream.slot_period_seconds * periods).min(MAX_SLOT_WAIT.as_secs_f64())
     }
-}
-
-pub(super) fn width_of(shape: Shape) -> u32 {
-    if let Shape::Striped { width } = shape { width.max(1) } else { 1 }
 }

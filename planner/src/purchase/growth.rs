@@ -180,7 +180,7 @@ impl Addition {
         nodes.iter().for_each(|(address, report)| model.copy_node(address, report.clone(), 0.0));
         let (disks, block_bytes) = (count_disks(&nodes), self.block_bytes);
         let blocks = (u64::from(disks) * DISK_BLOCKS).max(LEAST_BLOCKS);
-        let (storage, mut rng) = (Storage { shape: Shape::Random, copies, block_bytes }, StdRng::seed_from_u64(0));
+        let (storage, mut rng) = (Storage { shape: Shape::RANDOM, copies, block_bytes }, StdRng::seed_from_u64(0));
         let title = model.store(storage, blocks * u64::from(block_bytes), &mut rng, 0.0).map_err(refused)?;
         let mut shares = HashMap::<u32, f64>::new();
         for &disk_id in title.blocks().iter().flat_map(|block| &block.disk_ids) {

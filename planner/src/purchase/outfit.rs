@@ -149,7 +149,7 @@ impl Planner {
 
     pub(super) fn node_bytes(&self, design: &Design, hardware: Hardware) -> u64 {
         let disk_bytes = self.fill(design, hardware) * self.drive(design).capacity_bytes();
-        node_bytes(hardware.node_disks, disk_bytes / f64::from(design.stored_bytes()))
+        node_bytes(hardware.node_disks, disk_bytes / f64::from(design.stream.stored_bytes))
     }
 
     /// The viewers that the gateways carry once the failures have happened.

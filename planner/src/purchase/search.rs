@@ -3,7 +3,7 @@
 //! Plans that differ only in their number of nodes form a series, along which the viewers rise. Series are tried in
 //! order of the least that they could cost, and admission is asked only about sizes that would beat the best so far.
 
-use std::{mem::discriminant, ops::RangeInclusive};
+use std::ops::RangeInclusive;
 
 use capstan_proto::limits::DEFAULT_BLOCK_BYTES;
 
@@ -50,12 +50,12 @@ impl Planner {
             return Err(self.why_not(viewers)?);
         };
         let drive = self.designs[best.design].drive;
-        for shape in [Shape::Random, Shape::Chunked { chunk: 0, overlap: 0 }, Shape::Striped { width: 0 }] {
-            let is_alike = |it: &Design| it.drive == drive && discriminant(&it.shape) == discriminant(&shape);
+        for shape in [Shape::RANDOM, Shape::chunked(0, 0), Shape::striped(0)] {
+            let is_alike = |it: &Design| it.drive == drive && it.shape.kind() == shape;
             offers.extend(self.cheapest(&series, viewers, is_alike)?);
         }
         let is_default =
-            |it: &Design| (it.drive, it.shape, it.block_bytes) == (drive, Shape::Random, DEFAULT_BLOCK_BYTES);
+            |it: &Design| (it.drive, it.shape, it.block_bytes) == (drive, Shape::RANDOM, DEFAULT_BLOCK_BYTES);
         offers.extend(self.cheapest(&series, viewers, is_default)?);
         offers.sort_by(|a, b| a.partial_cmp(b).expect("costs are finite"));
         let mut plans = Vec::<Plan>::new();

@@ -2,7 +2,7 @@
 
 use capstan_coordinator::{
     Headroom,
-    model::{DEFAULT_CUSHION_SLOTS, Machine, Model, Shape, Title},
+    model::{DEFAULT_CUSHION_SLOTS, Machine, Model, Title},
 };
 use capstan_proto::{failure::Failure, units::BitRate, v1::Scheduler};
 use rand::{SeedableRng, rngs::StdRng};
@@ -50,7 +50,7 @@ impl Planner {
         let status = model.status(&title, self.question.rate, 0.0);
 
         // Only random copies spread a lost node's reads over all the rest. Other layouts count as separate parts.
-        let lost = if design.shape == Shape::Random { failures } else { 0 };
+        let lost = if design.shape.is_pinned() { 0 } else { failures };
         let viewers = u64::from(status.room) * u64::from(hardware.nodes - lost) / u64::from(part.nodes - lost);
         let limit = if status.limited_by.starts_with("the network link") { Limit::NodeLinks } else { Limit::Disks };
         Ok((viewers.try_into().unwrap_or(u32::MAX), limit))
@@ -77,14 +77,14 @@ fn part_nodes(design: &Design, node_disks: u32) -> u32 {
 
 /// One title that lies as a whole library does.
 fn store_library(model: &mut Model, design: &Design, hardware: Hardware) -> Result<Title, Failure> {
-    let rounds = match design.shape {
-        Shape::Random => return model.store_on(design.storage(), even_spread(hardware, design.copies), 0.0),
-        // Further copies move on by a disk in each round, until they have been on every node.
-        Shape::Striped { .. } if design.copies > 1 => hardware.nodes.min(hardware.disks() - 1),
-        Shape::Striped { .. } | Shape::Chunked { .. } => 2,
-    };
+    if !design.shape.is_pinned() {
+        return model.store_on(design.storage(), even_spread(hardware, design.copies), 0.0);
+    }
+    // A stripe's further copies move on by a disk in each round, until they have been on every node.
+    let copies_rotate = design.shape.stripe_width().is_some() && design.copies > 1;
+    let rounds = if copies_rotate { hardware.nodes.min(hardware.disks() - 1) } else { 2 };
     let blocks = rounds * (hardware.disks() / design.width() * design.width());
-    let bytes = u64::from(blocks) * u64::from(design.stored_bytes());
+    let bytes = u64::from(blocks) * u64::from(design.stream.stored_bytes);
     model.store(design.storage(), bytes, &mut StdRng::seed_from_u64(0), 0.0)
 }
 

@@ -12,7 +12,7 @@ use capstan_proto::{
     v1::{DiskKind, DiskProfile, Outlet, Scheduler},
 };
 
-use super::{design::width_of, refused};
+use super::refused;
 use crate::PlanError;
 
 /// The streams that a disk which takes no time is built to carry.
@@ -22,6 +22,8 @@ const AMPLE_BYTES: u64 = 1 << 44;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Stream {
+    /// The length of a block in the map, where a stripe is several blocks.
+    pub(super) stored_bytes: u32,
     pub(super) read_bytes: u32,
     /// It counts as this many slower streams.
     pub(super) lanes: u32,
@@ -38,6 +40,7 @@ impl Stream {
         let streams = model.status(&title, rate, 0.0).room;
         let lease = model.admit(1, &title, rate, 0.0).map_err(refused)?;
         Ok(Self {
+            stored_bytes: title.blocks()[0].bytes,
             read_bytes: lease.read_bytes,
             lanes: lease.lanes.max(1),
             memory_bytes: AMPLE_BYTES / u64::from(streams.max(1)),
@@ -48,7 +51,7 @@ impl Stream {
 
 pub(super) fn link_viewers(link: BitRate, rate: BitRate) -> Result<u32, PlanError> {
     let gateway = Outlet { link_bits_per_second: link.bits_per_second(), ..Default::default() };
-    let storage = Storage { shape: Shape::Random, copies: 1.0, block_bytes: DEFAULT_BLOCK_BYTES };
+    let storage = Storage { shape: Shape::RANDOM, copies: 1.0, block_bytes: DEFAULT_BLOCK_BYTES };
     let (mut model, title) = behind(gateway, DiskKind::SolidState, storage, rate)?;
     Ok(model.status(&title, rate, 0.0).room)
 }
@@ -58,7 +61,7 @@ fn behind(gateway: Outlet, kind: DiskKind, storage: Storage, rate: BitRate) -> R
     let speed = rate.bytes_per_second() * COUNTLESS;
     let mut profile = DiskProfile { read_bytes_per_second: speed, write_bytes_per_second: speed, ..Default::default() };
     profile.set_kind(kind);
-    let disks = width_of(storage.shape).saturating_mul(2).min(MAX_NODE_DISKS as u32);
+    let disks = storage.shape.width().saturating_mul(2).min(MAX_NODE_DISKS as u32);
     let scheduler = Scheduler::DeadlineScan;
     let mut model = Model::new(Headroom::None, DEFAULT_CUSHION_SLOTS);
     model.add_node(&Machine { disks, disk_bytes: AMPLE_BYTES, profile, scheduler, link_bits_per_second: 0 }, 0.0);

@@ -11,7 +11,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use super::*;
 
 const GIB: u64 = 1 << 30;
-const CHUNKED: Shape = Shape::Chunked { chunk: 0, overlap: 0 };
+const CHUNKED: Shape = Shape::chunked(0, 0);
 
 fn rate(text: &str) -> BitRate {
     text.parse().unwrap()
@@ -34,7 +34,7 @@ fn question(drive: Drive, failures: u32) -> Question {
         failures,
         drives: vec![drive],
         workstation: workstation(),
-        choices: Choices { shapes: vec![Shape::Random], block_sizes: vec![DEFAULT_BLOCK_BYTES], copies: None },
+        choices: Choices { shapes: vec![Shape::RANDOM], block_sizes: vec![DEFAULT_BLOCK_BYTES], copies: None },
     }
 }
 
@@ -82,7 +82,7 @@ fn a_large_cluster_is_forecast_as_if_it_had_been_filled_at_random() {
     let machine = Machine { disks, disk_bytes: 1 << 44, profile, scheduler, link_bits_per_second: 0 };
     let mut model = Model::new(Headroom::Node, DEFAULT_CUSHION_SLOTS);
     (0..nodes).for_each(|_| model.add_node(&machine, 0.0));
-    let storage = Storage { shape: Shape::Random, copies: 2.0, block_bytes: DEFAULT_BLOCK_BYTES };
+    let storage = Storage { shape: Shape::RANDOM, copies: 2.0, block_bytes: DEFAULT_BLOCK_BYTES };
     let title = model.store(storage, 96 * GIB, &mut StdRng::seed_from_u64(1), 0.0).unwrap();
     assert_near(plan.viewers.into(), model.status(&title, rate, 0.0).room.into(), 0.05);
 }
@@ -153,7 +153,7 @@ fn the_search_finds_what_brute_force_finds() {
                 megabyte_price: *[0.004, 0.05].choose(&mut rng).unwrap(),
             },
             choices: Choices {
-                shapes: vec![Shape::Random, CHUNKED, Shape::Striped { width: 2 }],
+                shapes: vec![Shape::RANDOM, CHUNKED, Shape::striped(2)],
                 block_sizes: vec![2 * MIB, 16 * MIB],
                 copies: None,
             },
@@ -168,7 +168,7 @@ fn the_search_finds_what_brute_force_finds() {
     }
     let varies = |feature: fn(&Plan) -> bool| winners.iter().any(feature) && !winners.iter().all(feature);
     assert!(varies(|plan| plan.drive.is_rotational()) && varies(|plan| plan.hardware.shares_machines()));
-    assert!(varies(|plan| plan.shape == Shape::Random) && varies(|plan| plan.block_bytes == 2 * MIB));
+    assert!(varies(|plan| plan.shape == Shape::RANDOM) && varies(|plan| plan.block_bytes == 2 * MIB));
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn a_stream_that_is_faster_than_a_disk_is_striped() {
     let error = buy(fast.clone(), 2).unwrap_err().to_string();
     assert!(error.contains("too fast for the drives"), "{error}");
     let plans = buy(Question { choices: Choices::default(), ..fast }, 2).unwrap();
-    assert!(matches!(plans[0].shape, Shape::Striped { .. }) && plans[0].hardware.disks() >= 3, "{plans:?}");
+    assert!(plans[0].shape.name() == "striped" && plans[0].hardware.disks() >= 3, "{plans:?}");
 }
 
 #[test]

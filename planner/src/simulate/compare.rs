@@ -109,7 +109,7 @@ impl Comparison {
         let row = |&bytes: &f64| BufferRow {
             bytes,
             streams: streams(bytes, bytes),
-            admitted: [Shape::Striped { width: 1 }, Shape::Random].map(|shape| self.admitted(shape, bytes / 2.0)),
+            admitted: [Shape::striped(1), Shape::RANDOM].map(|shape| self.admitted(shape, bytes / 2.0)),
         };
         // A striped start may wait a cycle for each disk and one more; a random one waits for as long as its buffer plays.
         let within = |&seconds: &f64| (seconds, streams(2.0 * seconds * rate / f64::from(disks + 1), seconds * rate));

@@ -116,8 +116,7 @@ impl Slots {
         let profile = DiskProfile { read_bytes_per_second: 1.0, write_bytes_per_second: 1.0, ..Default::default() };
         let (mut leader, bytes) = (leader_of(self.disks, profile), u64::from(2 * self.disks * DEFAULT_BLOCK_BYTES));
         let store = |rank| {
-            let (shape, copies) =
-                (Shape::Chunked { chunk: 0, overlap: 0 }, if rank < HOT_TITLES { self.copies } else { 1 });
+            let (shape, copies) = (Shape::chunked(0, 0), if rank < HOT_TITLES { self.copies } else { 1 });
             let storage = Storage { shape, copies: copies.into(), block_bytes: DEFAULT_BLOCK_BYTES };
             leader.store(storage, bytes, rng, 0.0).map_err(|failure| PlanError::Invalid(failure.message))
         };

@@ -4,8 +4,6 @@ mod growth;
 mod report;
 mod setup;
 
-use std::mem::discriminant;
-
 use anyhow::{Result, ensure};
 use capstan_planner::{
     Drive,
@@ -15,7 +13,7 @@ use capstan_proto::{
     limits::{DEFAULT_BLOCK_BYTES, MAX_BLOCK_BYTES},
     units::{BitRate, parse_bytes},
 };
-use clap::{ArgGroup, Args, ValueEnum};
+use clap::{ArgGroup, Args};
 
 use super::{
     drives::{DRIVE_HELP, DriveSource},
@@ -108,8 +106,8 @@ pub(crate) struct PurchaseArgs {
     link: BitRate,
 
     /// How blocks are spread over the disks [default: the cheapest with --viewers, else random]
-    #[arg(long, help_heading = STORAGE)]
-    layout: Option<Layout>,
+    #[arg(long, value_parser = ["random", "striped", "chunked"], help_heading = STORAGE)]
+    layout: Option<String>,
     /// The disks in a stripe [default: the cheapest with --viewers, else 2]
     #[arg(long, value_name = "N", value_parser = values::count, help_heading = STORAGE)]
     width: Option<u32>,
@@ -124,13 +122,6 @@ pub(crate) struct PurchaseArgs {
     plot: Plot,
     #[command(flatten)]
     format: Format,
-}
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Layout {
-    Random,
-    Striped,
-    Chunked,
 }
 
 fn failures(text: &str) -> Result<u32> {
@@ -204,19 +195,15 @@ impl PurchaseArgs {
 
     fn choices(&self) -> Result<Choices> {
         let Choices { mut shapes, block_sizes, .. } = Choices::default();
-        let mut keep = |kind: Shape| shapes.retain(|shape| discriminant(shape) == discriminant(&kind));
-        match (self.layout, self.width) {
-            (None, None) => {}
-            (Some(Layout::Random), None) => keep(Shape::Random),
-            (Some(Layout::Chunked), None) => keep(Shape::Chunked { chunk: 0, overlap: 0 }),
-            (Some(Layout::Striped), None) => keep(Shape::Striped { width: 0 }),
-            (Some(Layout::Striped) | None, Some(width)) => shapes = vec![Shape::Striped { width }],
+        match (self.layout.as_deref(), self.width) {
+            (name, None) => shapes.retain(|shape| name.is_none_or(|name| shape.name() == name)),
+            (Some("striped") | None, Some(width)) => shapes = vec![Shape::striped(width)],
             (_, Some(_)) => return Err(Stop::usage("--width is only for --layout striped")),
         }
-        let block_sizes = match (self.block_size, self.viewers, shapes[0]) {
+        let block_sizes = match (self.block_size, self.viewers, shapes[0].stripe_width()) {
             (Some(bytes), ..) => vec![bytes],
             // As in `put`, a stripe has a default block on each disk.
-            (None, None, Shape::Striped { width }) => {
+            (None, None, Some(width)) => {
                 vec![DEFAULT_BLOCK_BYTES.saturating_mul(width).min(MAX_BLOCK_BYTES)]
             }
             _ => block_sizes,

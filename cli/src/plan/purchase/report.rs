@@ -135,8 +135,8 @@ fn to_json(plan: &Plan) -> Value {
         "gateway_memory_bytes": outfit.gateway_memory_bytes,
         "gateway_buffer_bytes": outfit.buffer_bytes,
         "coordinators": outfit.coordinators,
-        "layout": setup::layout_name(plan.shape),
-        "width": if let Shape::Striped { width } = plan.shape { Some(width) } else { None },
+        "layout": plan.shape.name(),
+        "width": plan.shape.stripe_width(),
         "copies": plan.copies,
         "block_bytes": plan.block_bytes,
         "space_bytes": plan.space_bytes.round() as u64,
@@ -160,10 +160,7 @@ fn percent(fraction: f64) -> String {
 }
 
 fn layout(shape: Shape) -> String {
-    match shape {
-        Shape::Striped { width } => format!("striped over {width}"),
-        _ => setup::layout_name(shape).to_owned(),
-    }
+    shape.stripe_width().map_or(shape.name().to_owned(), |width| format!("{} over {width}", shape.name()))
 }
 
 /// For scripts, and for people.

@@ -1,6 +1,6 @@
 //! The commands that set a plan up, with made-up addresses and mount points.
 
-use capstan_planner::purchase::{Addition, Growth, Plan, Shape};
+use capstan_planner::purchase::{Addition, Growth, Plan};
 use serde_json::{Value, json};
 
 /// A step for more machines than this is shown by its first two.
@@ -31,8 +31,8 @@ pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
     };
     let (link, memory) = (exact_rate(outfit.link.bits_per_second()), exact_size(outfit.buffer_bytes));
     let first_gateway = if hardware.shares_machines() { 0 } else { hardware.nodes };
-    let width = if let Shape::Striped { width } = plan.shape { format!(" --width {width}") } else { String::new() };
-    let (layout, block_size) = (layout_name(plan.shape), exact_size(plan.block_bytes.into()));
+    let width = plan.shape.stripe_width().map(|width| format!(" --width {width}")).unwrap_or_default();
+    let (layout, block_size) = (plan.shape.name(), exact_size(plan.block_bytes.into()));
     let storage = format!("--layout {layout}{width} --copies {} --block-size {block_size}", plan.copies);
     let mut steps = vec![
         Step::on("Found the cluster, which writes /var/lib/capstan/cluster.toml.", hosts(0, 1), |host| {
@@ -106,14 +106,6 @@ pub(super) fn to_json(steps: &[Step]) -> Value {
     let step =
         |step: &Step| json!({ "about": step.about, "commands": step.commands.iter().map(command).collect::<Value>() });
     steps.iter().map(step).collect()
-}
-
-pub(super) fn layout_name(shape: Shape) -> &'static str {
-    match shape {
-        Shape::Random => "random",
-        Shape::Striped { .. } => "striped",
-        Shape::Chunked { .. } => "chunked",
-    }
 }
 
 /// As an option takes it, with nothing rounded away.

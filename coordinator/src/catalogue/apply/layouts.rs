@@ -13,7 +13,6 @@ use crate::{
         tables::{BOOSTED, BUCKETS, OBJECTS, UPKEEP, VERSIONS, object_row},
     },
     consensus::kv::KvError,
-    placement::Shape,
 };
 
 impl Machine<'_> {
@@ -50,7 +49,7 @@ impl Machine<'_> {
             let wanted = Layout { extra_copies, ring: 0, ring_disks: 0, ..object.layout };
             let (layout, next) = match wanted.shape() {
                 shape if shape == old.layout.shape() => (Layout { ring, ring_disks, ..wanted }, None),
-                shape if shape == Shape::Random || old.most_bytes() == 0 => (wanted, None),
+                shape if !shape.is_pinned() || old.most_bytes() == 0 => (wanted, None),
                 _ => (old.layout, Some(wanted)),
             };
             Version { layout, next, ..old.clone() }

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     consensus::kv::{MemoryKv, View},
-    placement::Shape,
+    layout::Shape,
 };
 
 pub(crate) const BUCKET: &str = "media";

@@ -75,7 +75,7 @@ pub(super) struct Diagnosis<'a> {
 impl<'a> Diagnosis<'a> {
     pub(super) fn of(entry: Entry, case: Option<&Case>, terrain: &'a Terrain) -> Self {
         let (required, wanted) = entry.layout.copies_of(entry.id, terrain.active_disks);
-        let homes = entry.layout.placement().homes(entry.id, wanted, &terrain.ring);
+        let homes = terrain.ring.homes(entry.layout.policy(), entry.id, wanted);
         let homes = homes.filter(|_| !entry.is_open).unwrap_or_default();
         let is_restriping = !homes.is_empty() && entry.layout.ring != terrain.ring.fingerprint;
         let is_new_shape = is_restriping && entry.layout.ring == 0;

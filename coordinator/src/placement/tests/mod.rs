@@ -10,12 +10,15 @@ use capstan_proto::{
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::*;
-use crate::fleet::tests::{disk_report, fleet_of, node_report};
+use crate::{
+    fleet::tests::{disk_report, fleet_of, node_report},
+    layout::Shape,
+};
 
 const TB: u64 = 1 << 40;
 
-fn demand(copies: u32, blocks: u32) -> Demand<'static> {
-    Demand::new(Layout::random(copies), BlobId(0), blocks, 4 * MIB)
+fn batch(copies: u32, blocks: u32) -> Batch<'static> {
+    Batch::new(Policy::random(copies), BlobId(0), blocks, 4 * MIB)
 }
 
 fn nodes_of(fleet: &Fleet, disks: &[DiskId]) -> BTreeSet<u64> {
@@ -43,8 +46,7 @@ fn the_first_block_of_a_batch_meets_each_disk_with_the_right_probability() {
     let (now, mut rng) = (Instant::now(), StdRng::seed_from_u64(1));
     for (nodes, copies, expected) in cases {
         let fleet = fleet_of(nodes, now);
-        let firsts =
-            (0..DRAWS).flat_map(|n| place(demand(copies, 1 + n % 3), &fleet, now, &mut rng).unwrap().remove(0));
+        let firsts = (0..DRAWS).flat_map(|n| place(batch(copies, 1 + n % 3), &fleet, now, &mut rng).unwrap().remove(0));
         let counts = tally(firsts);
         assert_eq!(counts.len(), expected.len());
         for (&count, expected) in counts.iter().zip(expected) {
@@ -59,7 +61,7 @@ fn a_film_of_a_hundred_blocks_is_spread_evenly_over_disks_and_pairs_of_nodes() {
     for nodes in 3..=5 {
         let fleet = fleet_of(&vec![&[TB, TB][..]; nodes], now);
         for seed in 0..30 {
-            let film = place(demand(2, 100), &fleet, now, &mut StdRng::seed_from_u64(seed)).unwrap();
+            let film = place(batch(2, 100), &fleet, now, &mut StdRng::seed_from_u64(seed)).unwrap();
             let is_even = |counts: &[u32], total: f64, kinds: usize, slack: f64| {
                 counts.len() == kinds && counts.iter().all(|&n| (f64::from(n) - total / kinds as f64).abs() <= slack)
             };
@@ -82,11 +84,11 @@ fn copies_are_on_distinct_disks_and_as_many_nodes_as_there_can_be() {
         let fleet = fleet_of(&nodes.iter().map(Vec::as_slice).collect::<Vec<_>>(), now);
         let copies = rng.random_range(1..=fleet.disks().len().min(MAX_COPIES as usize));
         let blocks = rng.random_range(1..20);
-        let placements = place(demand(copies as u32, blocks), &fleet, now, &mut rng).unwrap();
+        let placements = place(batch(copies as u32, blocks), &fleet, now, &mut rng).unwrap();
         assert_eq!(placements.len(), blocks as usize);
 
         let have = &placements[0][..rng.random_range(0..=copies)];
-        let further = place(Demand { have, ..demand(copies as u32, 1) }, &fleet, now, &mut rng).unwrap();
+        let further = place(Batch { have, ..batch(copies as u32, 1) }, &fleet, now, &mut rng).unwrap();
         for block in placements.iter().chain([&[have, &further[0]].concat()]) {
             assert_eq!(tally(block), vec![1; copies], "seed {seed}");
             assert_eq!(nodes_of(&fleet, block).len(), copies.min(nodes.len()), "seed {seed}");
@@ -114,16 +116,16 @@ fn copies_are_on_as_many_devices_as_there_can_be_in_every_layout() {
             fleet.report(node_report(node, devices.iter().zip(&mut ids).map(report).collect()), now).unwrap();
         }
         let (devices, mut rng) = (nodes.concat(), StdRng::seed_from_u64(1));
-        let layouts = [Shape::Random, Shape::Striped { width: 1 }].map(|shape| Layout { shape, copies: copies as f64 });
-        for layout in layouts {
-            let placed = place(Demand { layout, ..demand(0, 40) }, &fleet, now, &mut rng).unwrap();
+        let layouts = [Shape::RANDOM, Shape::striped(1)].map(|shape| Policy { shape, copies: copies as f64 });
+        for policy in layouts {
+            let placed = place(Batch { policy, ..batch(0, 40) }, &fleet, now, &mut rng).unwrap();
             let have = &placed[0][..1];
-            let further = place(Demand { layout, have, ..demand(0, 1) }, &fleet, now, &mut rng).unwrap();
+            let further = place(Batch { policy, have, ..batch(0, 1) }, &fleet, now, &mut rng).unwrap();
             for block in placed.iter().chain([&[have, &further[0]].concat()]) {
                 let spread = tally(block.iter().map(|disk| devices[disk.0 as usize - 1])).len();
                 assert_eq!(tally(block), vec![1; copies], "{nodes:?}");
-                assert_eq!(spread, copies.min(tally(&devices).len()), "{nodes:?} {layout:?}");
-                assert_eq!(nodes_of(&fleet, block).len(), copies.min(nodes.len()), "{nodes:?} {layout:?}");
+                assert_eq!(spread, copies.min(tally(&devices).len()), "{nodes:?} {policy:?}");
+                assert_eq!(nodes_of(&fleet, block).len(), copies.min(nodes.len()), "{nodes:?} {policy:?}");
             }
         }
     }
@@ -137,18 +139,19 @@ fn unfit_disks_are_skipped_and_a_shortage_names_its_cause() {
     let full = DiskReport { used_bytes: TB - 1, ..disk_report(2, TB) };
     fleet.report(node_report(1, vec![slow, full, disk_report(3, TB)]), now).unwrap();
     let avoid = &[DiskId(4)];
-    let placements = place(Demand { avoid, ..demand(2, 50) }, &fleet, now, &mut rng).unwrap();
+    let placements = place(Batch { avoid, ..batch(2, 50) }, &fleet, now, &mut rng).unwrap();
     assert_eq!(placements.into_iter().flatten().collect::<BTreeSet<_>>(), [DiskId(3), DiskId(5)].into());
 
-    let mut reason = |demand, now| place(demand, &fleet, now, &mut rng).unwrap_err().reason;
-    assert_eq!(reason(Demand { avoid, ..demand(3, 1) }, now), Reason::Unavailable);
-    assert_eq!(reason(demand(4, 1), now), Reason::NoSpace);
-    assert_eq!(reason(demand(5, 1), now), Reason::Unavailable);
-    assert_eq!(reason(demand(1, 1), now + NODE_SILENCE), Reason::Unavailable);
+    let mut reason = |batch, now| place(batch, &fleet, now, &mut rng).unwrap_err().reason;
+    assert_eq!(reason(Batch { avoid, ..batch(3, 1) }, now), Reason::Unavailable);
+    assert_eq!(reason(batch(4, 1), now), Reason::NoSpace);
+    assert_eq!(reason(batch(5, 1), now), Reason::Unavailable);
+    assert_eq!(reason(batch(1, 1), now + NODE_SILENCE), Reason::Unavailable);
 }
 
 #[test]
 fn copies_default_to_what_the_cluster_can_hold_and_impossible_ones_are_refused() {
+    let choose_copies = |copies, disks| Policy::choose(Shape::RANDOM, copies, disks).map(|policy| policy.copies);
     assert_eq!([1, 2, 9].map(|disks| choose_copies(0.0, disks)), [Ok(1.0), Ok(2.0), Ok(2.0)]);
     assert_eq!(choose_copies(3.0, 3), Ok(3.0));
     assert!(choose_copies(3.0, 2).unwrap_err().message.contains("the cluster has 2"));

@@ -6,7 +6,9 @@ use capstan_proto::{
 };
 
 use super::*;
-use crate::{placement::Stripes, playback::footprint::Arrangement};
+use crate::layout::{Arrangement, Shape};
+
+const CHUNKED: Arrangement = Arrangement { shape: Shape::chunked(2, 1), stripes: None };
 
 const FAST: u64 = 1_600_000_000;
 /// One stripe of `DEFAULT_BLOCK_BYTES` a second.
@@ -14,8 +16,8 @@ const STRIPE_A_SECOND: u64 = 8 * DEFAULT_BLOCK_BYTES as u64;
 
 /// One copy, round disks 1 to `disks`.
 fn striped_title(disks: u32, width: u32) -> Footprint {
-    let stripes = Stripes { ring: disks.into(), width, clusters: disks / width, first_cluster: 0 };
-    Footprint::of((1..=disks).map(|id| (DEFAULT_BLOCK_BYTES, vec![DiskId(id)]))).arranged(Arrangement::Striped(stripes))
+    let arrangement = Arrangement::new(Shape::striped(width), BlobId(0), disks.into(), disks);
+    Footprint::of((1..=disks).map(|id| (DEFAULT_BLOCK_BYTES, vec![DiskId(id)]))).arranged(arrangement)
 }
 
 fn striped(disks: u32, width: u32) -> Leader {
@@ -23,7 +25,7 @@ fn striped(disks: u32, width: u32) -> Leader {
 }
 
 fn chunked(sets: &[&[u32]], cushion_slots: u32, headroom: Headroom) -> Leader {
-    Leader { title: footprint(sets).arranged(Arrangement::Chunked), cushion_slots, headroom, ..Leader::new(3, &[]) }
+    Leader { title: footprint(sets).arranged(CHUNKED), cushion_slots, headroom, ..Leader::new(3, &[]) }
 }
 
 impl Leader {
@@ -127,7 +129,7 @@ fn a_stream_whose_reads_are_not_matched_keeps_its_margin_when_its_title_is_chunk
     let (mut leader, mut viewer) = (Leader { headroom: Headroom::None, ..Leader::new(3, PAIRS) }, client(1));
     leader.ask(&mut viewer, 1, RATE, false).unwrap();
     let share = leader.reserved(1);
-    leader.title = footprint(PAIRS).arranged(Arrangement::Chunked);
+    leader.title = footprint(PAIRS).arranged(CHUNKED);
     leader.renew(&mut viewer, &[]);
     leader.pass(Duration::from_secs(1));
     assert_eq!(leader.reserved(1), share);

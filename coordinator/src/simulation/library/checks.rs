@@ -181,7 +181,7 @@ impl Library {
             if let Some(layout) = mapped.pinned {
                 require(layout.ring == ring.fingerprint, || format!("{blob} has not switched to the present disks"))?;
                 for (block, holders) in mapped.blocks(blob) {
-                    let homes = layout.placement().homes(block, holders.len(), &ring).unwrap_or_default();
+                    let homes = ring.homes(layout.policy(), block, holders.len()).unwrap_or_default();
                     let is_home = holders.iter().all(|&id| homes.contains(&DiskId(id)));
                     require(is_home, || format!("{block} is on disks {holders:?}, not {homes:?}"))?;
                 }

@@ -18,7 +18,7 @@ use crate::{
         requests,
         tests::{BUCKET, block, commit},
     },
-    placement::{self, Demand},
+    placement::{self, Batch},
     simulation::{Outcome, workload::Phase},
 };
 
@@ -146,7 +146,7 @@ impl Library {
         let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, ..Default::default() };
         let mut command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
         command.upload.drains = fleet.drains;
-        let demand = Demand::new(command.upload.layout.placement(), blob, blocks, block_bytes);
+        let demand = Batch::new(command.upload.layout.policy(), blob, blocks, block_bytes);
         let places = placement::place(demand, fleet, self.now, &mut self.random)?;
         let blocks = places.iter().map(|disks| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>()));
         self.propose(term, Change::BeginUpload(command), Asker::Client { at, id: blob.0 });

@@ -21,11 +21,11 @@ use crate::{
         tests::{BUCKET, registration, relayout},
     },
     fleet::Registry,
+    layout::Shape,
     maintenance::{
         guards::{self, Stock},
         mender::tests::disks::ModelDisk,
     },
-    placement::Shape,
     simulation::{Outcome, workload::Phase},
 };
 
@@ -141,7 +141,7 @@ impl Library {
     pub(super) fn change_copies(&mut self) {
         let Some(term) = self.find_leader() else { return };
         let key = self.clients[self.random.random_range(0..CLIENTS)].key.clone();
-        let shapes = [Shape::Random, Shape::Striped { width: 2 }, Shape::Chunked { chunk: 0, overlap: 0 }];
+        let shapes = [Shape::RANDOM, Shape::striped(2), Shape::chunked(0, 0)];
         let (shape, copies) = (shapes.into_iter().choose(&mut self.random), self.random.random_range(2..=3).into());
         let office = &self.offices[&term];
         if let Ok(change) = office.store.read(|view| relayout(view, &key, shape, copies, office.fleet.active_disks())) {

@@ -1,9 +1,6 @@
 //! What is simulated: the machines, the library, the viewers and what goes wrong.
 
-use capstan_coordinator::{
-    Headroom,
-    model::{Shape, Storage},
-};
+use capstan_coordinator::{Headroom, model::Storage};
 use capstan_proto::{
     limits::{MAX_NODE_DISKS, MAX_OBJECT_BLOCKS, MIN_BLOCK_BYTES},
     timing::REPORT_INTERVAL,
@@ -165,7 +162,7 @@ impl Scenario {
     fn blocks_per_second(&self) -> f64 {
         let rate = self.library.rates.iter().max().map_or(0.0, |rate| rate.bytes_per_second());
         let Storage { shape, block_bytes, .. } = self.library.storage;
-        let width = if let Shape::Striped { width } = shape { width.max(2) } else { 1 };
+        let width = shape.stripe_width().map_or(1, |width| width.max(2));
         rate / f64::from((block_bytes / width).max(MIN_BLOCK_BYTES))
     }
 }

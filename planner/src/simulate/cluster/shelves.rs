@@ -1,6 +1,6 @@
 //! The stored titles: where each lies, and how often it is chosen.
 
-use capstan_coordinator::model::{Model, Shape, Storage, Title};
+use capstan_coordinator::model::{Model, Storage, Title};
 use capstan_proto::units::{BitRate, format_bytes};
 use rand::{Rng, rngs::StdRng, seq::SliceRandom};
 
@@ -86,9 +86,5 @@ impl Shelves {
 }
 
 fn more_copies(storage: Storage, copies: f64) -> Storage {
-    let shape = match storage.shape {
-        Shape::Chunked { .. } => Shape::Chunked { chunk: 0, overlap: 0 },
-        shape => shape,
-    };
-    Storage { shape, copies: copies + 1.0, ..storage }
+    Storage { shape: storage.shape.for_copies(copies + 1.0), copies: copies + 1.0, ..storage }
 }

@@ -29,7 +29,7 @@ fn outcome(nodes: u32, viewers: u32, change: impl FnOnce(&mut Scenario)) -> Outc
             title_seconds: 536.0,
             rates: vec!["8Mbps".parse().unwrap()],
             variation: 0.0,
-            storage: Storage { shape: Shape::Random, copies: 0.0, block_bytes: DEFAULT_BLOCK_BYTES },
+            storage: Storage { shape: Shape::RANDOM, copies: 0.0, block_bytes: DEFAULT_BLOCK_BYTES },
             boosted: 0.0,
             fill: 0.88,
         },
@@ -92,7 +92,7 @@ fn titles_that_cannot_be_repaired_stay_unfinished() {
 
 #[test]
 fn every_layout_plays_through_churn_repair_and_growth() {
-    for shape in [Shape::Random, Shape::Striped { width: 2 }, Shape::Chunked { chunk: 2, overlap: 1 }] {
+    for shape in [Shape::RANDOM, Shape::striped(2), Shape::chunked(2, 1)] {
         let busy = |seed| {
             outcome(4, 60, |it| {
                 it.library.storage.shape = shape;

@@ -13,11 +13,12 @@ use crate::{
         command::{Boost, Change},
         queries,
     },
-    placement::{self, Shape},
+    layout::Shape,
+    placement,
 };
 
-const STRIPED: Shape = Shape::Striped { width: 2 };
-const CHUNKED: Shape = Shape::Chunked { chunk: 2, overlap: 1 };
+const STRIPED: Shape = Shape::striped(2);
+const CHUNKED: Shape = Shape::chunked(2, 1);
 
 type Map = BTreeMap<BlockId, BTreeSet<u32>>;
 
@@ -32,7 +33,7 @@ fn homes_of(world: &World, blob: BlobId) -> Map {
     let gone = queries::upkeep(&world.bench.kv).unwrap().gone_disk_ids;
     let ring = placement::ring(&world.fleet, &gone, world.now);
     let layout = queries::version(&world.bench.kv, blob).unwrap().aim();
-    let homes = |block| layout.placement().homes(block, layout.copies_of(block, ring.len()).1, &ring).unwrap();
+    let homes = |block| ring.homes(layout.policy(), block, layout.copies_of(block, ring.len()).1).unwrap();
     map_of(world, blob).into_keys().map(|block| (block, homes(block).iter().map(|disk| disk.0).collect())).collect()
 }
 
@@ -75,7 +76,7 @@ fn watch_the_switch(world: &mut World, blob: BlobId) {
 fn an_object_switches_at_once_to_a_new_layout_or_to_more_disks() {
     let mut world = World::new(1, &[&[1000][..]; 4]);
     let blob = world.put_films(1, 200)[0];
-    for shape in [STRIPED, CHUNKED, Shape::Striped { width: 3 }] {
+    for shape in [STRIPED, CHUNKED, Shape::striped(3)] {
         world.relayout("film 0", shape, 2.0);
         watch_the_switch(&mut world, blob);
     }
@@ -136,7 +137,7 @@ fn patterns_are_repaired_and_drained_and_leave_the_random_objects_in_balance() {
 fn stripes_that_are_wider_than_the_disks_that_are_left_keep_their_copies() {
     let mut world = World::new(5, &[&[1000][..]; 3]);
     let blobs = world.put_films(1, 60);
-    world.relayout("film 0", Shape::Striped { width: 3 }, 2.0);
+    world.relayout("film 0", Shape::striped(3), 2.0);
     world.settle();
     world.set_state(&[3], DiskState::Failed);
     world.pass(11 * SECOND);
@@ -198,7 +199,7 @@ fn a_new_shape_for_a_fraction_of_a_copy_is_no_emergency() {
     let blobs = world.put_films(1, 60);
     world.set_copies("film 0", 1.5);
     world.settle();
-    world.relayout("film 0", Shape::Chunked { chunk: 3, overlap: 1 }, 1.5);
+    world.relayout("film 0", Shape::chunked(3, 1), 1.5);
     settle_at_home(&mut world, &blobs);
     assert!(world.copied.iter().all(|copy| !copy.is_repair));
 }

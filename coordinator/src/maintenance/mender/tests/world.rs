@@ -22,11 +22,12 @@ use crate::{
         tests::{Bench, block, registration, relayout},
     },
     fleet::{Fleet, Registry, tests::node_report},
+    layout::{Policy, Shape, default_copies},
     maintenance::{
         Action, Done, Mender, Order, Progress,
         mender::map::{self, Entry, FIRST_BLOCK, Finder, Found, Walked},
     },
-    placement::{self, Demand, Layout, Shape},
+    placement::{self, Batch},
 };
 
 pub(super) const REPAIR_AFTER: Duration = Duration::from_secs(60);
@@ -118,8 +119,8 @@ impl World {
     /// Stores an object as a client would, with the default copies.
     pub(super) fn put(&mut self, key: &str, blocks: u32, block_bytes: u32) -> BlobId {
         self.report();
-        let layout = Layout::random(placement::default_copies(self.fleet.active_disks()));
-        let demand = Demand::new(layout, BlobId(0), blocks, block_bytes);
+        let layout = Policy::random(default_copies(self.fleet.active_disks()));
+        let demand = Batch::new(layout, BlobId(0), blocks, block_bytes);
         let places = placement::place(demand, &self.fleet, self.now, &mut self.rng).unwrap();
         let record = |disks: &Vec<DiskId>| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>());
         let records: Vec<_> = places.iter().map(record).collect();

@@ -1,4 +1,4 @@
-//! Random replicated blocks, without the bias or the lumps of independent draws.
+//! Draws random disks for blocks, without the bias or the unevenness of independent draws.
 //!
 //! Each disk is first given its exact quota of the copies in a very long run of blocks. The run is then cut down to
 //! the batch, and halved again and again down to single blocks, with the quotas rounded at random each time. The
@@ -12,24 +12,25 @@ use capstan_proto::ids::DiskId;
 use rand::{Rng, seq::SliceRandom};
 
 use super::{
-    Site,
-    shares::{Candidate, LONG_RUN_BLOCKS, Quota, long_run_quotas},
+    candidate::{Candidate, Site},
+    shares::{LONG_RUN_BLOCKS, Quota, long_run_quotas},
 };
 
-/// Ways to split two blocks' copies that are compared to find the least used pairs of nodes.
+/// How many ways of splitting two blocks' copies are compared, in search of the least used pairs of nodes.
 const PAIRINGS_TRIED: usize = 6;
 
-/// Chooses so many of `disks`, which must suffice, for each block. `taken` has the disk of each existing copy.
+/// Chooses `copies[n]` of `disks` for the nth block. There must be enough. `taken` has the disk of each existing copy.
 pub(super) fn place_each(
     disks: &[Candidate],
     taken: &[Candidate],
     copies: &[usize],
     rng: &mut impl Rng,
 ) -> Vec<Vec<DiskId>> {
-    let mut hands = BTreeMap::new();
+    // Blocks with the same number of copies are drawn together, when the first of them is reached.
+    let mut drawn = BTreeMap::new();
     let mut next = |count: usize| {
         let blocks = || copies.iter().filter(|&&other| other == count).count();
-        hands.entry(count).or_insert_with(|| place(disks, taken, count, blocks(), rng).into_iter()).next()
+        drawn.entry(count).or_insert_with(|| place(disks, taken, count, blocks(), rng).into_iter()).next()
     };
     copies.iter().filter_map(|&count| next(count)).collect()
 }
@@ -43,9 +44,9 @@ fn place(
 ) -> Vec<Vec<DiskId>> {
     let run_blocks = blocks.next_power_of_two() as u64;
     let (quotas, _) = cut(&long_run_quotas(disks, taken, copies as u64), LONG_RUN_BLOCKS / run_blocks, rng);
-    let mut dealer = Dealer { wanted_blocks: blocks, placements: Vec::new(), pair_uses: HashMap::new() };
-    dealer.deal(&quotas, run_blocks, rng);
-    dealer.placements
+    let mut splitter = Splitter { wanted_blocks: blocks, placements: Vec::new(), pair_uses: HashMap::new() };
+    splitter.split(&quotas, run_blocks, rng);
+    splitter.placements
 }
 
 /// Cuts one of `parts` equal parts off a run, and returns its quotas and those of the rest. This is systematic
@@ -59,6 +60,7 @@ fn cut(quotas: &[Quota], parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quo
     domains.iter_mut().for_each(|nodes| nodes.shuffle(rng));
     domains.iter_mut().flatten().for_each(|devices| devices.shuffle(rng));
     domains.iter_mut().flatten().flatten().for_each(|disks| disks.shuffle(rng));
+    // Lay the quotas end to end and take every `parts`th copy, from a random start.
     let mut carry = rng.random_range(0..parts);
     let (mut part, mut rest) = (Vec::new(), Vec::new());
     for quota in domains.into_iter().flatten().flatten().flatten() {
@@ -70,14 +72,16 @@ fn cut(quotas: &[Quota], parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quo
     (part, rest)
 }
 
-struct Dealer {
+/// Halves a run again and again, and collects the single blocks that result.
+struct Splitter {
     wanted_blocks: usize,
     placements: Vec<Vec<DiskId>>,
+    /// How many blocks each pair of nodes shares so far. Even pairs spread a lost node's reads over all the others.
     pair_uses: HashMap<(Site, Site), u32>,
 }
 
-impl Dealer {
-    fn deal(&mut self, quotas: &[Quota], run_blocks: u64, rng: &mut impl Rng) {
+impl Splitter {
+    fn split(&mut self, quotas: &[Quota], run_blocks: u64, rng: &mut impl Rng) {
         if self.placements.len() == self.wanted_blocks {
             return;
         }
@@ -91,8 +95,8 @@ impl Dealer {
         let uses = |half: &[Quota]| pairs(half).filter_map(|pair| self.pair_uses.get(&pair)).sum::<u32>();
         let cuts = (0..tries).map(|_| cut(quotas, 2, rng));
         let (first, second) = cuts.min_by_key(|(a, b)| if tries > 1 { uses(a) + uses(b) } else { 0 }).expect("tried");
-        self.deal(&first, run_blocks / 2, rng);
-        self.deal(&second, run_blocks / 2, rng);
+        self.split(&first, run_blocks / 2, rng);
+        self.split(&second, run_blocks / 2, rng);
     }
 }
 
