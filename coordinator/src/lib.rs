@@ -5,6 +5,7 @@ mod catalogue;
 mod config;
 mod consensus;
 mod error;
+mod fingerprint;
 mod fleet;
 mod folder;
 mod holds;

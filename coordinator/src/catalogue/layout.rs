@@ -7,8 +7,8 @@ use capstan_proto::{
 use prost::Message;
 
 use crate::{
+    fingerprint::fingerprint,
     layout::{Arrangement, Policy, Shape, default_copies},
-    placement::{self, Ring},
 };
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -52,8 +52,9 @@ impl Layout {
         self.shape().is_pinned()
     }
 
-    pub(crate) fn on(self, ring: &Ring) -> Self {
-        if self.is_pinned() { Self { ring: ring.fingerprint, ring_disks: ring.len() as u32, ..self } } else { self }
+    /// Records that the blocks lie on the ring with this fingerprint and number of disks.
+    pub(crate) fn on_ring(self, ring: u64, disks: usize) -> Self {
+        if self.is_pinned() { Self { ring, ring_disks: disks as u32, ..self } } else { self }
     }
 
     pub(crate) fn arrangement(self, blob: BlobId) -> Arrangement {
@@ -100,7 +101,7 @@ impl Layout {
         let is_plain = !self.is_pinned() && self.extra_copies == 0 && self.copies.fract() == 0.0;
         let row = match is_plain {
             true => (self.copies as u64) << 1 | u64::from(self.is_default),
-            false => placement::fingerprint(class.encode_to_vec()) | 1 << 63,
+            false => fingerprint(class.encode_to_vec()) | 1 << 63,
         };
         (class, row)
     }

@@ -2,7 +2,10 @@
 
 use capstan_proto::ids::{DiskId, NodeId};
 
-use crate::fleet::{Disk, Fleet};
+use crate::{
+    fingerprint::fingerprint,
+    fleet::{Disk, Fleet},
+};
 
 /// Uploads begin to spare a disk when less than this fraction of it is free.
 const NEARLY_FULL_FREE_PART: f64 = 0.2;
@@ -48,9 +51,4 @@ impl Candidate {
         let capacity_bytes = (whole.capacity_bytes as f64 * room.min(1.0).powi(2)).ceil() as u64;
         Self { capacity_bytes, ..whole }
     }
-}
-
-/// Hashes with FNV-1a. Fingerprints are stored, and the standard hasher may change between releases.
-pub(crate) fn fingerprint(bytes: impl IntoIterator<Item = u8>) -> u64 {
-    bytes.into_iter().fold(0xcbf2_9ce4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3))
 }

@@ -12,7 +12,7 @@ mod tests;
 
 use std::time::Instant;
 
-pub(crate) use candidate::{Candidate, Site, fingerprint};
+pub(crate) use candidate::{Candidate, Site};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},

@@ -4,8 +4,11 @@ use std::collections::BTreeSet;
 
 use capstan_proto::ids::{BlockId, DiskId};
 
-use super::candidate::{Candidate, fingerprint};
-use crate::layout::{Policy, Positions};
+use super::candidate::Candidate;
+use crate::{
+    fingerprint::fingerprint,
+    layout::{Policy, Positions},
+};
 
 /// The disks, ordered so that neighbours are in different failure domains and nodes wherever possible.
 #[derive(Clone, Debug, Default)]

@@ -122,7 +122,8 @@ impl Catalogue for CatalogueService {
         command.upload.drains = term.fleet.read().drains;
         let gone_disk_ids = &upkeep.gone_disk_ids;
         if layout.is_pinned() {
-            command.upload.layout = layout.on(&placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now()));
+            let ring = placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now());
+            command.upload.layout = layout.on_ring(ring.fingerprint, ring.len());
         }
         let demand = Batch { gone_disk_ids, ..Batch::new(layout.policy(), blob, FIRST_BLOCKS, block_bytes) };
         let PlaceBlocksResponse { placements, disks } = place(&term, demand)?;

@@ -47,7 +47,10 @@ impl Restriping {
         let frees_space = || self.is_trimming || scene.cases.iter().any(|case| case.is_freeing(now));
         self.objects += 1;
         if coming_bytes == 0 || is_first && is_too_big && !frees_space() {
-            let switch = Switch { version_id: blob.0, layout: layout.on(&scene.terrain.ring) };
+            let switch = Switch {
+                version_id: blob.0,
+                layout: layout.on_ring(scene.terrain.ring.fingerprint, scene.terrain.ring.len()),
+            };
             self.switches.extend((self.switches.len() < MAX_SWITCHES).then_some(switch));
         } else if is_first && !is_too_big || (self.claimed_bytes + coming_bytes) as f64 <= ALL_PART * free_bytes {
             self.horizon = Some(blob);

@@ -12,6 +12,7 @@ use capstan_proto::{
 };
 
 use crate::{
+    fingerprint::fingerprint,
     fleet::{self, Fleet},
     placement::{self, Candidate, LONG_RUN_BLOCKS, Ring, Site},
 };
@@ -186,7 +187,7 @@ impl Terrain {
         self.member_nodes = members.iter().map(|disk| disk.site).collect::<BTreeSet<_>>().len();
         self.member_domains = members.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len();
         let words = members.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
-        self.fingerprint = placement::fingerprint(words.flat_map(u64::to_le_bytes)).max(1);
+        self.fingerprint = fingerprint(words.flat_map(u64::to_le_bytes)).max(1);
         self.ring = Ring::new(members.clone());
         self.disks.values_mut().for_each(|disk| disk.shares = ByCopies::default());
         for copies in (1..=MAX_COPIES as usize).filter(|_| !members.is_empty()) {
