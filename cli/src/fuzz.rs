@@ -3,8 +3,8 @@
 use std::{ffi::OsString, fs};
 
 use capstan_fuzz::{run, run_text};
-use capstan_node::Openings;
 use capstan_proto::names;
+use capstan_scheduler::platter::Openings;
 
 use crate::{
     args::command,

@@ -15,6 +15,7 @@ use capstan_proto::{
     v1::{DiskState, GetStatusRequest, Reason, cluster_client::ClusterClient},
 };
 use capstan_rpc::leader::Coordinators;
+use capstan_scheduler::platter::Openings;
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
@@ -23,7 +24,7 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    DiskConfig, NodeConfig, NodeError, Openings, PlatterConfig,
+    DiskConfig, NodeConfig, NodeError, PlatterConfig,
     disk::{DiskSet, Slot},
     identity::{AddedDisk, Identity},
     inventory::{Finding, Inventory, resolve},

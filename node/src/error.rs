@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use capstan_files::durable::FileError;
-use capstan_proto::{failure::Failure, platter::PlatterError};
+use capstan_proto::failure::Failure;
+use capstan_scheduler::platter::PlatterError;
 
 /// Why a node did not start, or stopped.
 #[derive(Debug, thiserror::Error)]

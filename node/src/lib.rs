@@ -18,7 +18,6 @@ mod queue;
 mod reopening;
 mod replacement;
 mod replicas;
-pub mod scheduler;
 mod service;
 mod smart;
 mod store;
@@ -32,6 +31,6 @@ mod vault;
 pub use config::{DiskConfig, NodeConfig};
 pub use error::NodeError;
 pub use node::Node;
-pub use platter::{Openings, PlatterConfig};
+pub use platter::PlatterConfig;
 #[doc(hidden)]
 pub use store::synthetic::extend_index;

@@ -6,9 +6,7 @@ use crate::{
     ids::ClusterId,
     limits::MAX_BITS_PER_SECOND,
     names,
-    platter::Arrangement,
     units::{self, BitRate},
-    v1::PlatterScheme,
     version,
 };
 
@@ -59,14 +57,4 @@ fn names_and_addresses() {
             let _ = version::check(text.as_bytes());
         },
     );
-}
-
-#[test]
-fn arrangements() {
-    run_text("arrangements", &["1-3,4+5,6", "1,2,3", "fixb"], |text| {
-        if let Ok(arrangement) = text.parse::<Arrangement>() {
-            assert_eq!(arrangement.to_string().parse::<Arrangement>().unwrap(), arrangement);
-        }
-        let _ = text.parse::<PlatterScheme>();
-    });
 }

@@ -4,7 +4,6 @@
 //! programs use `capstan-client`.
 
 pub mod checksum;
-pub mod cost;
 pub mod failure;
 #[cfg(test)]
 mod fuzz;

@@ -1,6 +1,6 @@
 //! Methods of the generated messages that need nothing but the message itself.
 
-use crate::v1::{BackupLabel, Checkpoint, Role, Rotation, RotationStage};
+use crate::v1::{BackupLabel, Checkpoint, DiskKind, DiskProfile, Role, Rotation, RotationStage};
 
 impl BackupLabel {
     /// Greater for a newer backup.
@@ -13,6 +13,13 @@ impl Checkpoint {
     /// Greater for a later checkpoint.
     pub fn rank(&self) -> (u64, u64) {
         (self.generation, self.index)
+    }
+}
+
+impl DiskProfile {
+    /// Whether the disk is a hard disk, which has an arm to move.
+    pub fn is_rotational(&self) -> bool {
+        self.kind() == DiskKind::Rotational
     }
 }
 

@@ -1,6 +1,10 @@
 //! Shows a disk's scheme and start-up replicas.
 
 use capstan_proto::v1::{Band, BandSpace, DiskReport, OpeningsReport};
+use capstan_scheduler::{
+    CostModel, DiskModel,
+    platter::{Division, Tour, scheme_for},
+};
 use serde_json::{Value, json};
 
 use crate::output::or_absent;
@@ -9,7 +13,7 @@ use crate::output::or_absent;
 pub(super) fn to_text(report: &DiskReport) -> String {
     let openings = report.platter.as_ref().and_then(|platter| platter.openings.as_ref()?.kept.split(':').next());
     or_absent(report.profile.as_ref().map(|profile| {
-        let bands = profile.tour().map(|_| format!("/{}", profile.bands.len())).unwrap_or_default();
+        let bands = Tour::of(profile).map(|_| format!("/{}", profile.bands.len())).unwrap_or_default();
         format!("{}{bands}{}", profile.scheme(), openings.map(|place| format!("+{place}")).unwrap_or_default())
     }))
 }
@@ -38,7 +42,7 @@ pub(super) fn to_json(report: &DiskReport) -> Value {
     json!({
         "scheme": profile.scheme().to_string(),
         "zones": Some(&platter.zones).filter(|zones| !zones.is_empty()),
-        "regions": profile.scheme().has_regions().then_some(profile.bands.len()),
+        "regions": (scheme_for(profile.scheme()).division() == Division::Regions).then_some(profile.bands.len()),
         "bands": profile.bands.iter().zip(&platter.bands).map(band).collect::<Value>(),
         "eliminated_bytes": platter.eliminated_bytes,
         "counted_bytes_per_second": profile.counted_bytes_per_second().round() as u64,

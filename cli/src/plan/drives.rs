@@ -12,6 +12,7 @@ use capstan_proto::{
     names::excerpt,
     v1::{DiskState, GetStatusResponse},
 };
+use capstan_scheduler::CostModel;
 use clap::Args;
 use serde_json::{Value, json};
 

@@ -6,6 +6,7 @@ use anyhow::Result;
 use capstan_files::paths::expand_home;
 use capstan_node::PlatterConfig;
 use capstan_proto::names::excerpt;
+use capstan_scheduler::platter::Openings;
 use clap::Args;
 
 use crate::{exit::Stop, values::Disk};
@@ -83,7 +84,7 @@ impl PlatterOptions {
         config.scheme = chosen("platter", &self.platter, path, disks)?;
         config.zones = chosen("zones", &self.zones, path, disks)?;
         config.regions = chosen("regions", &self.regions, path, disks)?;
-        config.openings = chosen("openings", &self.openings, path, disks)?;
+        config.openings = chosen("openings", &self.openings, path, disks)?.map(|it: Openings| it.map_path(expand_home));
         if config.regions == Some(0) {
             return Err(Stop::usage("--regions must be at least 1"));
         }

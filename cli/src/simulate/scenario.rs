@@ -5,13 +5,12 @@ use capstan_coordinator::{
     Headroom,
     model::{DEFAULT_CUSHION_SLOTS, Shape, Storage},
 };
-use capstan_node::Openings;
 use capstan_planner::simulate::cluster::{Audience, Hardware, Library, Platter};
 use capstan_proto::{
-    platter::Arrangement,
     units::{BitRate, parse_duration},
     v1::{PlatterScheme, Scheduler},
 };
+use capstan_scheduler::platter::{Arrangement, Openings};
 use clap::{Args, value_parser};
 
 use super::fraction;

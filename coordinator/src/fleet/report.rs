@@ -3,9 +3,9 @@
 use capstan_proto::{
     failure::Failure,
     limits::MAX_NODE_DISKS,
-    platter::MAX_BANDS,
     v1::{DiskProfile, DiskReport, DiskState, ReportNodeRequest},
 };
+use capstan_scheduler::platter::MAX_BANDS;
 use prost::Message;
 
 const MAX_TROUBLE_BYTES: usize = 512;

@@ -19,6 +19,7 @@ use capstan_proto::{
     units::format_bytes,
     v1::{DiskState, Reason},
 };
+use capstan_scheduler::CostModel;
 use rand::Rng;
 pub(crate) use ring::Ring;
 pub(crate) use shares::{LONG_RUN_BLOCKS, long_run_quotas};

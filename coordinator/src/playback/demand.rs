@@ -11,6 +11,7 @@ use capstan_proto::{
     units::BitRate,
     v1::{DiskState, Outlet},
 };
+use capstan_scheduler::CostModel;
 
 use super::{
     footprint::Footprint,

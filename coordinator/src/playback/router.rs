@@ -7,6 +7,7 @@ use capstan_proto::{
     ids::DiskId,
     v1::{DiskState, ReadChoice, Route},
 };
+use capstan_scheduler::CostModel;
 
 use super::matching::match_slot;
 use crate::fleet::{Disk, Fleet};

@@ -7,6 +7,7 @@ use capstan_proto::{
     units::BitRate,
     v1::{self, DiskProfile},
 };
+use capstan_scheduler::CostModel;
 
 use super::footprint::Footprint;
 use crate::{

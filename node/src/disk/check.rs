@@ -8,11 +8,11 @@ use capstan_proto::{
     limits::DEFAULT_BLOCK_BYTES,
     v1::{DiskState, Reason},
 };
+use capstan_scheduler::Class;
 
 use super::{Disk, operation::run};
 use crate::{
     queue::Work,
-    scheduler::Class,
     store::{BufferPool, Pinned},
 };
 

@@ -6,6 +6,7 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
 };
+use capstan_scheduler::Class;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot, watch},
@@ -15,7 +16,6 @@ use tokio::{
 use super::{fence::Turn, operation::run};
 use crate::{
     queue::{DiskQueue, Work},
-    scheduler::Class,
     store::{Batch, Geometry, Store, Written},
     telemetry,
 };

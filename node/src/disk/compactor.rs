@@ -7,6 +7,7 @@
 use std::{sync::Arc, time::Duration};
 
 use capstan_proto::{failure::Failure, v1::Reason};
+use capstan_scheduler::Class;
 use tokio::{
     sync::{Mutex, mpsc, oneshot},
     time::{Instant, sleep, timeout},
@@ -16,7 +17,6 @@ use super::{Change, Disk, SPAN_BYTES, operation::run};
 use crate::{
     node::blocking,
     queue::Work,
-    scheduler::Class,
     store::{
         BufferPool, Compaction, Frames, Move, Need, NoPlan, Reservation, Step, StoreError, Surveys, Written,
         stored_bytes,

@@ -15,6 +15,7 @@ use capstan_proto::{
     ids::BlockId,
     v1::{Fence, Reason},
 };
+use capstan_scheduler::Class;
 use serde::{Deserialize, Serialize};
 use tokio::{
     sync::{Mutex, OwnedMutexGuard},
@@ -22,7 +23,7 @@ use tokio::{
 };
 
 use super::{Change, Disk, damage::Findings, operation::run};
-use crate::{label::HexId, queue::Work, scheduler::Class};
+use crate::{label::HexId, queue::Work};
 
 const FILE_NAME: &str = "fence.toml";
 const VERSION: u32 = 1;

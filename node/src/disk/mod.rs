@@ -24,7 +24,6 @@ use std::{
     time::Duration,
 };
 
-pub(crate) use budget::Budget;
 use capstan_files::durable::DirLock;
 use capstan_proto::{
     failure::Failure,
@@ -32,17 +31,14 @@ use capstan_proto::{
     timing::SIGN_OF_LIFE_INTERVAL,
     v1::{DiskReport, DiskState, DriveHealth, Reason, ReportNodeResponse},
 };
-pub(crate) use check::SPAN_BYTES;
-pub(crate) use committer::Change;
+use capstan_scheduler::Class;
 use committer::Committer;
 use compactor::Compactor;
-pub(crate) use damage::Findings;
 use fence::Gate;
 use futures::FutureExt;
 use parking_lot::Mutex;
 use salvage::Interest;
 use scrub::Round;
-pub(crate) use set::{DiskSet, Slot};
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use watch::Watch;
@@ -53,9 +49,14 @@ use crate::{
     node::blocking,
     platter::Platter,
     queue::{DiskQueue, DiskQueues, Health, Stored, Work},
-    scheduler::Class,
     store::{self, Geometry, LockedFolder, Need, Origin, Reservation, Store, StoreError},
 };
+
+pub(crate) use budget::Budget;
+pub(crate) use check::SPAN_BYTES;
+pub(crate) use committer::Change;
+pub(crate) use damage::Findings;
+pub(crate) use set::{DiskSet, Slot};
 
 const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 pub(crate) const CLAIM_TIMEOUT: Duration = Duration::from_secs(20);

@@ -11,12 +11,12 @@ use capstan_proto::{
     timing::REPORT_INTERVAL,
     v1::{DiskState, Reason},
 };
+use capstan_scheduler::Class;
 use tokio::time::{Instant, sleep};
 
 use super::{Change, Disk, operation::run};
 use crate::{
     queue::Work,
-    scheduler::Class,
     store::{BufferPool, SCAN_STEP_BYTES, StoreError, stored_bytes},
 };
 

@@ -14,6 +14,7 @@ use capstan_proto::{
     limits::MAX_BLOCK_BYTES,
     v1::{DiskState, Reason},
 };
+use capstan_scheduler::Class;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
@@ -21,7 +22,6 @@ use super::{Disk, operation::run};
 use crate::{
     label::{HexId, Label},
     queue::Work,
-    scheduler::Class,
     store::{BufferPool, Store, stored_bytes},
     telemetry,
 };

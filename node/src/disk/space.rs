@@ -6,10 +6,11 @@ use std::{
     time::Duration,
 };
 
+use capstan_scheduler::Class;
 use tokio::time::sleep;
 
 use super::{Disk, operation::run};
-use crate::{node::blocking, queue::Work, scheduler::Class, store::Store};
+use crate::{node::blocking, queue::Work, store::Store};
 
 const TRIM_INTERVAL: Duration = Duration::from_millis(250);
 

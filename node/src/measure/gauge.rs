@@ -24,6 +24,7 @@ use capstan_proto::{
     limits::MIB,
     v1::{DiskProfile, KindEvidence},
 };
+use capstan_scheduler::DiskModel;
 use parking_lot::Mutex;
 use rand::seq::IndexedRandom;
 

@@ -6,6 +6,7 @@ use capstan_proto::{
     limits::MIB,
     v1::{DiskKind, DiskProfile, KindEvidence, Zone},
 };
+use capstan_scheduler::live::SPINNING_SECONDS;
 use rand::{Rng, seq::IndexedRandom};
 
 use super::sites::{PAGE_BYTES, Site, Spot};
@@ -13,8 +14,6 @@ use super::sites::{PAGE_BYTES, Site, Spot};
 /// Reads spots one after another, and gives the seconds that each took.
 pub(crate) type Timer<'a> = &'a mut dyn FnMut(Vec<Spot>) -> io::Result<Vec<f64>>;
 
-/// Few of a hard disk's random reads are quicker than this, and few of any other disk's are slower.
-pub(super) const SPINNING_SECONDS: f64 = 2e-3;
 /// What is quicker than this came from a hard disk's cache.
 const CACHED_SECONDS: f64 = 0.8e-3;
 /// More than a turn of any platter from the mean, so another program was in the way.

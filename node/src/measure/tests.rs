@@ -2,13 +2,13 @@ use std::{fs, sync::Arc};
 
 use capstan_files::durable::FileError;
 use capstan_proto::{limits::DEFAULT_BLOCK_BYTES, v1::DiskProfile};
+use capstan_scheduler::{
+    Class, DiskModel, Request,
+    test_disk::{DEVICE_BYTES, STORED_SPAN, TestDisk},
+};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{sites::Site, *};
-use crate::scheduler::{
-    Class, Request,
-    tests::platter::{DEVICE_BYTES, Platter, STORED_SPAN},
-};
 
 fn assert_near(found: f64, truth: f64, tolerance: f64) {
     assert!((found / truth - 1.0).abs() < tolerance, "{found} is not near {truth}");
@@ -23,7 +23,7 @@ fn sites(span: f64) -> Vec<Site> {
 
 /// The modelled disk, with one read in twenty held up by another program.
 fn noisy_platter(seed: u64) -> impl FnMut(Vec<Spot>) -> std::io::Result<Vec<f64>> {
-    let (mut platter, mut random) = (Platter::new(seed), StdRng::seed_from_u64(seed + 1));
+    let (mut platter, mut random) = (TestDisk::new(seed), StdRng::seed_from_u64(seed + 1));
     move |spots| {
         let time =
             |spot: &Spot| platter.transfer(spot.position, spot.bytes) + f64::from(random.random_bool(0.05)) * 0.05;
@@ -37,7 +37,7 @@ fn spread(span: f64) -> Spread {
 
 #[test]
 fn a_survey_finds_a_hard_disks_figures_through_noise() {
-    let truth = Platter::profile();
+    let truth = TestDisk::profile();
     for seed in 0..5 {
         let (sites, timer, random) = (sites(0.99), &mut noisy_platter(seed), &mut StdRng::seed_from_u64(seed));
         assert!(survey::seems_to_spin(&sites, timer, random).unwrap());
@@ -54,7 +54,7 @@ fn a_survey_finds_a_hard_disks_figures_through_noise() {
 #[test]
 fn a_survey_of_one_corner_assumes_typical_seeks_and_is_repeated_when_data_spreads() {
     let found = survey::rotational(&sites(0.001), &mut noisy_platter(1), &mut StdRng::seed_from_u64(1)).unwrap();
-    assert_near(found.far_positioning_seconds, Platter::profile().far_positioning_seconds, 0.25);
+    assert_near(found.far_positioning_seconds, TestDisk::profile().far_positioning_seconds, 0.25);
     assert!(found.bytes_per_second_at(0.95) < 0.6 * found.bytes_per_second_at(0.0));
     let doubt = |span| LiveProfile::new(found.clone(), DEVICE_BYTES as u64, spread(span)).doubt(0.0);
     assert_eq!([doubt(0.01), doubt(0.5)], [None, Some(Doubt::Inexact)]);
@@ -68,7 +68,7 @@ fn a_busy_solid_state_disk_does_not_seem_to_spin() {
 
 struct Service {
     live: LiveProfile,
-    platter: Platter,
+    platter: TestDisk,
     random: StdRng,
     now: f64,
 }
@@ -76,7 +76,7 @@ struct Service {
 impl Service {
     fn new(measured: DiskProfile) -> Self {
         let live = LiveProfile::new(measured, DEVICE_BYTES as u64, spread(STORED_SPAN));
-        Self { live, platter: Platter::new(1), random: StdRng::seed_from_u64(2), now: 0.0 }
+        Self { live, platter: TestDisk::new(1), random: StdRng::seed_from_u64(2), now: 0.0 }
     }
 
     /// Serves random blocks, and gives the rate then believed as a fraction of the modelled disk's.
@@ -89,7 +89,7 @@ impl Service {
             self.now += took.max(0.01);
             self.live.observe(&request, expected, took, self.now);
         }
-        self.live.corrected().read_bytes_per_second / Platter::profile().read_bytes_per_second
+        self.live.corrected().read_bytes_per_second / TestDisk::profile().read_bytes_per_second
     }
 
     fn download(&mut self, seconds: f64, slowness: f64) -> f64 {
@@ -99,7 +99,7 @@ impl Service {
 
 #[test]
 fn slower_is_believed_quickly_and_faster_slowly() {
-    let mut service = Service::new(Platter::profile());
+    let mut service = Service::new(TestDisk::profile());
     assert_near(service.download(60.0, 1.0), 1.0, 0.01);
     assert!(service.download(5.0, 1.4) < 0.8);
     assert!(service.download(4.0, 1.0) < 0.85);
@@ -111,7 +111,7 @@ fn slower_is_believed_quickly_and_faster_slowly() {
 
 #[test]
 fn neither_sickness_nor_a_spell_of_cache_hits_moves_the_profile() {
-    let mut service = Service::new(Platter::profile());
+    let mut service = Service::new(TestDisk::profile());
     assert!(service.download(8.0, 20.0) < 0.9);
     service.live.forget_recent();
     assert_near(service.download(300.0, 0.05), 1.0, 0.01);
@@ -122,7 +122,7 @@ fn neither_sickness_nor_a_spell_of_cache_hits_moves_the_profile() {
 
 #[test]
 fn brief_disturbances_count_for_no_more_than_their_mean() {
-    let mut service = Service::new(Platter::profile());
+    let mut service = Service::new(TestDisk::profile());
     for _ in 0..20 {
         service.download(1.0, 1.4);
         assert!(service.download(4.0, 1.0) > 0.92);
@@ -131,7 +131,7 @@ fn brief_disturbances_count_for_no_more_than_their_mean() {
 
 #[test]
 fn viewers_in_slow_zones_lower_the_rate_within_seconds_and_until_they_leave() {
-    let mut service = Service::new(Platter::profile());
+    let mut service = Service::new(TestDisk::profile());
     assert!(service.run(4.0, 1.0, Class::Stream, 0.7) < 0.85);
     assert_near(service.download(60.0, 1.0), 1.0, 0.01);
 }
@@ -152,15 +152,15 @@ fn a_saved_profile_is_used_a_damaged_one_replaced_and_a_newer_one_refused() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join(saved::FILE_NAME);
     let open = || Gauge::open(dir.path(), Device::of(dir.path()).unwrap(), None).map(|(_, profile)| profile);
-    saved::save(dir.path(), &Platter::profile());
-    assert_eq!(open().unwrap(), Platter::profile());
+    saved::save(dir.path(), &TestDisk::profile());
+    assert_eq!(open().unwrap(), TestDisk::profile());
 
     let sound = fs::read_to_string(&path).unwrap();
     for damaged in ["\0\0".to_owned(), sound.replace("sync_seconds = 0.03", "sync_seconds = nan")] {
         fs::write(&path, &damaged).unwrap();
         fs::write(capstan_files::state_file::spare_of(&path), &damaged).unwrap();
         let measured = open().unwrap();
-        assert_ne!(measured, Platter::profile());
+        assert_ne!(measured, TestDisk::profile());
         assert_eq!(saved::load(dir.path()).unwrap(), Some(measured));
     }
     let mut names: Vec<_> = fs::read_dir(dir.path()).unwrap().map(|entry| entry.unwrap().file_name()).collect();

@@ -1,14 +1,12 @@
 //! What an operator chooses for one disk, and which choices go together.
 
-use capstan_proto::{
-    platter::{Arrangement, Group, MAX_BANDS, PlatterError, Tour},
-    v1::{PlatterScheme, Scheduler},
+use capstan_files::paths::expand_home;
+use capstan_proto::v1::{PlatterScheme, Scheduler};
+use capstan_scheduler::platter::{
+    Arrangement, DEFAULT_REGIONS, Division, Group, MAX_BANDS, Openings, PlatterError, Tour, ZONES, scheme_for,
 };
 
-use super::Openings;
-use crate::{measure::BANDS, store::ZONES};
-
-const DEFAULT_REGIONS: u32 = 4;
+use crate::measure::BANDS;
 
 /// A disk's scheme and start-up replicas. Whatever is `None` stays as the disk remembers it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,7 +33,9 @@ impl PlatterConfig {
             (!text.is_empty()).then(|| text.parse()).transpose()
         }
         let regions = (regions > 0).then_some(regions);
-        Ok(Self { scheme: given(scheme)?, zones: given(zones)?, regions, openings: given(openings)? })
+        let (scheme, zones) = (given(scheme)?, given(zones)?);
+        let openings = given(openings)?.map(|openings: Openings| openings.map_path(expand_home));
+        Ok(Self { scheme, zones, regions, openings })
     }
 
     /// These choices, with the rest from `remembered` where that suits the scheme, or else the defaults.
@@ -45,39 +45,39 @@ impl PlatterConfig {
             let groups = (0..BANDS).map(|band| merged(band * ZONES / BANDS..(band + 1) * ZONES / BANDS, 1));
             Arrangement::new(groups.collect()).expect("the bands are in order")
         };
-        let zones = scheme.has_zones().then(|| remembered.zones.clone().unwrap_or_else(measured_bands));
-        let regions = scheme.has_regions().then(|| remembered.regions.unwrap_or(DEFAULT_REGIONS));
-        let suits = |openings: &Openings| scheme.has_bands() || !matches!(openings, Openings::Spread { .. });
-        let mut openings =
-            self.openings.clone().or(remembered.openings.clone().filter(suits)).unwrap_or(Openings::None);
-        if let Openings::Disk { path, .. } = &mut openings {
-            *path = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
-        }
+        let division = scheme_for(scheme).division();
+        let zones = (division == Division::Zones).then(|| remembered.zones.clone().unwrap_or_else(measured_bands));
+        let regions = (division == Division::Regions).then(|| remembered.regions.unwrap_or(DEFAULT_REGIONS));
+        let suits =
+            |openings: &Openings| scheme_for(scheme).has_bands() || !matches!(openings, Openings::Spread { .. });
+        let openings = self.openings.clone().or(remembered.openings.clone().filter(suits)).unwrap_or(Openings::None);
         Self {
             scheme: Some(scheme),
             zones: self.zones.clone().or(zones),
             regions: self.regions.or(regions),
-            openings: Some(openings),
+            openings: Some(openings.map_path(|path| std::path::absolute(&path).unwrap_or(path))),
         }
     }
 
     /// Refuses choices that contradict each other or the node's scheduler, as far as they are made.
     pub(crate) fn check(&self, scheduler: Scheduler) -> Result<(), PlatterError> {
         self.zones.as_ref().map_or(Ok(()), |zones| zones.check(ZONES))?;
-        let is_scheme = |holds: fn(PlatterScheme) -> bool| self.scheme.is_none_or(holds);
+        let division = self.scheme.map(|scheme| scheme_for(scheme).division());
         let is_spread = matches!(self.openings, Some(Openings::Spread { .. }));
         let scheme = self.scheme.unwrap_or_default();
         let problem = if self.zones.is_some() && self.regions.is_some() {
             "zones and regions cannot share a disk; give --zones or --regions".to_owned()
-        } else if self.zones.is_some() && !is_scheme(PlatterScheme::has_zones) {
+        } else if self.zones.is_some() && division.is_some_and(|division| division != Division::Zones) {
             format!("--zones needs --platter fixb or varb, and its scheme is {scheme}")
-        } else if self.regions.is_some() && !is_scheme(PlatterScheme::has_regions) {
+        } else if self.regions.is_some() && division.is_some_and(|division| division != Division::Regions) {
             format!("--regions needs a scheme with regions, such as --platter sequential, and its scheme is {scheme}")
         } else if let Some(bands) = self.bands().filter(|bands| !(1..=MAX_BANDS).contains(bands)) {
             format!("a disk has from 1 to {MAX_BANDS} zones or regions, not {bands}")
-        } else if scheme.has_bands() && !matches!(scheduler, Scheduler::DeadlineScan | Scheduler::Unspecified) {
+        } else if scheme_for(scheme).has_bands()
+            && !matches!(scheduler, Scheduler::DeadlineScan | Scheduler::Unspecified)
+        {
             format!("{scheme} has its own order of service, which --scheduler contradicts; leave that out")
-        } else if is_spread && !is_scheme(PlatterScheme::has_bands) {
+        } else if is_spread && division == Some(Division::Undivided) {
             format!("openings can be spread only round zones or regions, and {scheme} has none; keep them in memory")
         } else if let (Some(Openings::Spread { copies, .. }), Some(tour)) = (&self.openings, self.tour())
             && copies.unwrap_or(1) >= tour.steps()
@@ -105,10 +105,7 @@ impl PlatterConfig {
 
     /// Whether blocks that were placed under `old` lie where this needs them.
     pub(super) fn can_follow(&self, old: &Self) -> bool {
-        let placing = |config: &Self| match config.scheme {
-            Some(PlatterScheme::Sequential) => Some(PlatterScheme::Unidirectional),
-            scheme => scheme,
-        };
+        let placing = |config: &Self| config.scheme.map(|scheme| scheme_for(scheme).places_like().unwrap_or(scheme));
         self.tour().is_none() || (placing(self), &self.zones, self.regions) == (placing(old), &old.zones, old.regions)
     }
 

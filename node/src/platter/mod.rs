@@ -2,17 +2,14 @@
 //! reads, and the profile prices them.
 
 mod config;
-mod openings;
 mod saved;
 
 use capstan_files::{durable::FileError, state_file};
 use capstan_proto::{
     limits::MIB,
-    platter::PlatterError,
     v1::{PlatterReport, PlatterScheme},
 };
-pub use config::PlatterConfig;
-pub use openings::Openings;
+use capstan_scheduler::platter::{Openings, PlatterError};
 use parking_lot::Mutex;
 
 use crate::{
@@ -22,6 +19,7 @@ use crate::{
     replicas::Replicas,
     store::Store,
 };
+pub use config::PlatterConfig;
 
 /// A disk has its file system to itself if it leaves less than one part in this many.
 const UNCLAIMED_PART: u64 = 16;

@@ -9,6 +9,7 @@ use std::{
 };
 
 use capstan_proto::v1::DiskState;
+use capstan_scheduler::{Class, Request};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{oneshot, watch};
 
@@ -17,10 +18,7 @@ use super::{
     meters::Meters,
     state::{Ended, Fault, Job, State},
 };
-use crate::{
-    measure::Stopwatch,
-    scheduler::{Class, Request},
-};
+use crate::measure::Stopwatch;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(40);
 /// A review this late means that the process itself was held up.

@@ -6,12 +6,10 @@
 use std::io;
 
 use capstan_proto::{limits::MIB, v1::DiskState};
+use capstan_scheduler::{Class, Request};
 use rustix::io::Errno;
 
-use crate::{
-    scheduler::{Class, Request},
-    store::is_bad_sector,
-};
+use crate::store::is_bad_sector;
 
 /// An operation may take this many times what is expected, or as long as on the poorest sound hard disk.
 const ALLOWED_RATIO: f64 = 4.0;

@@ -1,8 +1,7 @@
 //! A queue's metrics.
 
+use capstan_scheduler::{Class, Request};
 use metrics::{Counter, Gauge, Histogram, Unit};
-
-use crate::scheduler::{Class, Request};
 
 const SLACK: &str = "capstan_node_read_slack_seconds";
 const MISSED: &str = "capstan_node_missed_deadlines_total";

@@ -20,19 +20,19 @@ use std::{
 };
 
 use capstan_files::durable::FileError;
-use capstan_proto::{
-    platter::PlatterError,
-    v1::{Band, DiskProfile, PlatterScheme, QueueReport, Scheduler},
-};
+use capstan_proto::v1::{Band, DiskProfile, PlatterScheme, QueueReport, Scheduler};
+use capstan_scheduler::platter::{PlatterError, Tour, scheme_for};
 use drive::Drive;
-pub(crate) use health::Health;
 use parking_lot::Mutex;
 use state::{Member, State};
+
+use crate::measure::{Device, Gauge, OpenDevices, Spread};
+
+pub(crate) use health::Health;
 pub(crate) use ticket::Ticket;
 pub(crate) use work::Work;
 
 pub(crate) use crate::measure::Stored;
-use crate::measure::{Device, Gauge, OpenDevices, Spread};
 
 /// Why an operation has no result.
 #[derive(Debug, thiserror::Error)]
@@ -186,9 +186,10 @@ impl DiskQueue {
         let state = &mut self.0.drive.lock().state;
         let others = state.members.iter().filter(|(id, member)| **id != self.0.id && !member.is_guest);
         let mut others = others.map(|(_, member)| member.scheme);
-        if let Some(other) = others.find(|other| state.judge.is_rotational && (scheme.has_bands() || other.has_bands()))
-        {
-            let banded = if scheme.has_bands() { scheme } else { other };
+        if let Some(other) = others.find(|other| {
+            state.judge.is_rotational && (scheme_for(scheme).has_bands() || scheme_for(*other).has_bands())
+        }) {
+            let banded = if scheme_for(scheme).has_bands() { scheme } else { other };
             return Err(PlatterError(format!(
                 "another folder is on the same hard disk, and {banded} cannot share a disk"
             )));
@@ -200,7 +201,7 @@ impl DiskQueue {
 
     /// Whether some folder's bands decide where the device's arm goes.
     pub(crate) fn is_toured(&self) -> bool {
-        self.0.drive.lock().state.scheduler.profile().tour().is_some()
+        Tour::of(self.0.drive.lock().state.scheduler.profile()).is_some()
     }
 
     /// Which of several copies, given by position, the arm reaches first.

@@ -8,12 +8,10 @@ use std::{
 };
 
 use capstan_proto::v1::DiskProfile;
+use capstan_scheduler::Class;
 
 use super::{Work, drive::Drive, health::TELLING_BYTES};
-use crate::{
-    measure::{Doubt, Gauge, Spot, WritePace, time_reads, typical_hard_disk},
-    scheduler::Class,
-};
+use crate::measure::{Doubt, Gauge, Spot, WritePace, time_reads, typical_hard_disk};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A disk that has served no read for this long is probed.

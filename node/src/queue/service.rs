@@ -1,6 +1,6 @@
 //! How one folder's reads have fared, for the node's reports.
 
-use crate::scheduler::{Class, Request};
+use capstan_scheduler::{Class, Request};
 
 /// The least slack is that of this span and the one before, so a look every span misses no late read.
 const SPAN_SECONDS: f64 = 5.0;

@@ -3,15 +3,13 @@
 use std::{collections::HashMap, io, sync::Arc};
 
 use capstan_proto::v1::{self, Band, DiskProfile, PlatterScheme};
+use capstan_scheduler::{Class, Next, Request, Scheduler};
 
 use super::{
     health::{Judge, Trial},
     service::Service,
 };
-use crate::{
-    measure::{Expected, Gauge, LiveProfile, Spread, Stopwatch, ThreadTime},
-    scheduler::{Class, Next, Request, Scheduler},
-};
+use crate::measure::{Expected, Gauge, LiveProfile, Spread, Stopwatch, ThreadTime};
 
 /// Operations in flight on a disk with no arm. Half of them are kept for streams, so that syncs cannot block those.
 pub(super) const SOLID_STATE_DEPTH: usize = 32;

@@ -6,6 +6,11 @@ use std::{
 };
 
 use capstan_proto::{limits::DEFAULT_BLOCK_BYTES, v1::DiskState};
+use capstan_scheduler::{
+    Class, CostModel, Request,
+    platter::equal_bands,
+    test_disk::{DEVICE_BYTES, TestDisk},
+};
 use rustix::io::Errno;
 use tempfile::TempDir;
 
@@ -14,13 +19,7 @@ use super::{
     state::{Ended, Job, State},
     *,
 };
-use crate::{
-    measure::Stopwatch,
-    scheduler::{
-        Class, Request,
-        tests::platter::{DEVICE_BYTES, Platter},
-    },
-};
+use crate::measure::Stopwatch;
 
 /// Opens a folder whose saved profile is of the given kind.
 fn open_in(queues: &DiskQueues, is_rotational: bool, typed: Option<u64>) -> (DiskQueue, TempDir) {
@@ -65,7 +64,7 @@ fn a_guest_does_not_keep_a_hard_disk_from_having_bands() {
     let queues = DiskQueues::new(Scheduler::DeadlineScan);
     let (own, _dir) = open_in(&queues, true, None);
     let (other, other_dir) = open_in(&queues, true, None);
-    let divide = || own.set_scheme(PlatterScheme::Fixb, Band::equal(4));
+    let divide = || own.set_scheme(PlatterScheme::Fixb, equal_bands(4));
     assert!(divide().is_err());
     drop(other);
     let guest = queues.open_as_guest(other_dir.path()).unwrap();
@@ -96,7 +95,7 @@ fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_ticket_cancels() {
 
 #[test]
 fn a_hard_disk_gets_its_next_read_just_before_one_ends_and_none_once_that_is_overdue() {
-    let (stopwatch, profile) = (Arc::new(Stopwatch::for_this_thread()), Platter::profile());
+    let (stopwatch, profile) = (Arc::new(Stopwatch::for_this_thread()), TestDisk::profile());
     let begun = || {
         let mut state = State::new(Scheduler::DeadlineScan, profile.clone(), DEVICE_BYTES as u64);
         for id in 1..=3 {
@@ -246,4 +245,11 @@ fn a_disk_that_hangs_for_a_minute_has_failed_until_it_reads_well_again() {
     }
     (0..5).for_each(|_| judge.conclude(&trial(0.04), None, &[]));
     assert!(judge.is_up());
+}
+
+#[test]
+fn a_block_and_its_checksums_take_the_one_slot_that_admission_counts() {
+    let slot = |bytes| TestDisk::profile().slot_seconds(bytes);
+    assert_eq!(slot(crate::store::stored_bytes(DEFAULT_BLOCK_BYTES)), slot(DEFAULT_BLOCK_BYTES));
+    assert_eq!(slot(crate::store::stored_bytes(2 * DEFAULT_BLOCK_BYTES)), 2.0 * slot(DEFAULT_BLOCK_BYTES));
 }

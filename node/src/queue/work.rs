@@ -3,8 +3,7 @@
 use std::time::{Duration, Instant};
 
 use capstan_proto::units::BitRate;
-
-use crate::scheduler::Class;
+use capstan_scheduler::Class;
 
 /// Describes one operation.
 #[derive(Clone, Copy, Debug)]

@@ -17,19 +17,20 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
-    platter::{PlatterError, Tour},
     timing::SIGN_OF_LIFE_INTERVAL,
     v1::{DiskState, OpeningsReport},
+};
+use capstan_scheduler::{
+    Class,
+    platter::{Openings, PlatterError, Tour},
 };
 use parking_lot::Mutex;
 use shelf::Shelf;
 use tokio::time::sleep;
 
 use crate::{
-    Openings,
     disk::{Budget, Disk, operation},
     queue::{DiskQueue, DiskQueues, Work},
-    scheduler::Class,
     store::{BufferPool, Checked, Image, Pinned, Replica},
 };
 

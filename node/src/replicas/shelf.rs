@@ -11,22 +11,20 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::BlockId,
-    platter::{PlatterError, Tour},
     v1::{PlatterScheme, Reason},
+};
+use capstan_scheduler::{
+    Class,
+    platter::{DEFAULT_SPREAD_COPIES, OPENING_BLOCKS, Openings, PlatterError, Tour},
 };
 
 use super::Copies;
 use crate::{
-    Openings,
     disk::{Disk, operation::run},
     queue::{DiskQueue, DiskQueues, Work},
-    scheduler::Class,
     store::{Geometry, Need, Origin, Pinned, Reservation, ScratchFolder, Store, stored_bytes},
 };
 
-/// What a stream holds. It asks for its next block a whole block ahead, like any stream that is playing.
-const OPENING_BLOCKS: u32 = 2;
-const DEFAULT_SPREAD_COPIES: usize = 3;
 /// Spread replicas take one part in this many of the disk, unless they are given a budget.
 const DEFAULT_SPREAD_PART: u64 = 16;
 /// Made in the folder that the operator names, for the further disk's measurement.

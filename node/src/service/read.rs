@@ -15,6 +15,7 @@ use capstan_proto::{
     units::BitRate,
     v1::{DiskState, ReadBlockRequest, ReadBlockResponse, ReadClass, Reason, Role},
 };
+use capstan_scheduler::Class;
 use tokio::{
     sync::OwnedSemaphorePermit,
     time::{sleep, timeout},
@@ -24,7 +25,6 @@ use super::{block_id, outbox::Outbox};
 use crate::{
     disk::{Budget, Disk, DiskSet, operation},
     queue::Work,
-    scheduler::Class,
     store::{BufferPool, Checked, Pinned},
     telemetry,
 };

@@ -8,6 +8,7 @@ use capstan_proto::{
     limits::{CHUNK_BYTES, MAX_BLOCK_BYTES, PIECE_BYTES},
     v1::{Reason, WriteBlockRequest, WriteHeader, write_block_request::Part},
 };
+use capstan_scheduler::Class;
 use tokio::time::timeout;
 use tonic::Streaming;
 
@@ -15,7 +16,6 @@ use super::block_id;
 use crate::{
     disk::{Change, Disk, DiskSet, operation::run},
     queue::Work,
-    scheduler::Class,
     store::{BufferPool, Frames, Origin, Sealed, stored_bytes},
     telemetry,
 };

@@ -2,15 +2,10 @@
 
 use std::ops::Range;
 
-use capstan_proto::{
-    platter::{Arrangement, PlatterError, Spot, Tour},
-    v1::{Band, BandSpace},
-};
+use capstan_proto::v1::{Band, BandSpace};
+use capstan_scheduler::platter::{Arrangement, PlatterError, Spot, Tour, ZONES};
 
 use super::{PAGE_BYTES, Store, free::FreeSpace};
-
-/// The zones that an arrangement names: equal parts of the claimed space, from the rim inwards.
-pub(crate) const ZONES: usize = 32;
 
 /// Blocks may lie anywhere in the runs of a divided disk, so it is surveyed in about this many pieces.
 const SURVEYED_PIECES: u64 = 256;
@@ -62,16 +57,16 @@ impl Bands {
         in_a_band.or_else(|| self.joined.iter().find_map(|stretch| free.take_first(stretch, stretch.start, bytes)))
     }
 
-    /// Takes space in the spot's own band: from its lane onwards, and then from the band's beginning.
+    /// Takes space in the spot's own band: from its offset onwards, and then from the band's beginning.
     pub(super) fn take_at(&self, free: &mut FreeSpace, spot: Spot, bytes: u64) -> Option<u64> {
         let band = &self.bands[spot.band];
-        let mut skipped = (spot.lane.unwrap_or(0.0) * bytes_of(band) as f64) as u64;
-        let from_lane = band.iter().find_map(|stretch| {
+        let mut skipped = (spot.offset.unwrap_or(0.0) * bytes_of(band) as f64) as u64;
+        let from_offset = band.iter().find_map(|stretch| {
             let from = stretch.start + skipped;
             skipped = from.saturating_sub(stretch.end);
             free.take_first(stretch, from, bytes)
         });
-        from_lane.or_else(|| spot.lane.and_then(|_| self.take_at(free, Spot { lane: None, ..spot }, bytes)))
+        from_offset.or_else(|| spot.offset.and_then(|_| self.take_at(free, Spot { offset: None, ..spot }, bytes)))
     }
 
     pub(super) fn band_of(&self, address: u64) -> Option<usize> {

@@ -48,7 +48,6 @@ use std::{
 };
 
 use bands::Bands;
-pub(crate) use bands::ZONES;
 pub(crate) use buffer::BufferPool;
 use capstan_proto::{
     ids::{BlobId, BlockId},

@@ -3,7 +3,8 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use capstan_proto::{ids::BlockId, platter::Spot};
+use capstan_proto::ids::BlockId;
+use capstan_scheduler::platter::Spot;
 
 use super::{
     BufferPool, Entry, Origin, Pinned, Reservation, Store, StoreError,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use capstan_files::durable::DirLock;
 use capstan_proto::{ids::BlockId, v1::blocks_server::BlocksServer};
 use capstan_rpc::cluster_file::ClusterFile;
+use capstan_scheduler::Class;
 use tonic::service::Routes;
 
 use super::*;
@@ -13,7 +14,6 @@ use crate::{
     identity::KnownDisk,
     label::HexId,
     queue::{DiskQueues, Work},
-    scheduler::Class,
     service::BlockService,
     store::{BufferPool, Frames, Origin},
 };

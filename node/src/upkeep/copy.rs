@@ -7,12 +7,12 @@ use capstan_proto::{
     limits::MAX_COPIES,
     v1::{CopyBlockRequest, CopyBlockResponse},
 };
+use capstan_scheduler::Class;
 
 use super::{UpkeepService, Wanted, fetch::Fetch, required_fence};
 use crate::{
     disk::{Change, Disk, operation},
     queue::Work,
-    scheduler::Class,
     store::{Origin, stored_bytes},
     telemetry,
 };

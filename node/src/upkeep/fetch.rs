@@ -8,12 +8,12 @@ use capstan_proto::{
     limits::CHUNK_BYTES,
     v1::{DiskAddress, ReadBlockRequest, ReadClass, Reason, blocks_client::BlocksClient},
 };
+use capstan_scheduler::Class;
 use tokio::time::timeout;
 
 use super::{Wanted, peers::Peers};
 use crate::{
     disk::{Disk, SPAN_BYTES},
-    scheduler::Class,
     store::{BufferPool, Frames, Pinned, Sealed},
 };
 

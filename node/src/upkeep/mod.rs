@@ -12,6 +12,7 @@ use capstan_proto::{
     limits::MAX_BLOCK_BYTES,
     v1::{upkeep_server::Upkeep, *},
 };
+use capstan_scheduler::Class;
 use peers::Peers;
 use tonic::{Request, Response, Status};
 
@@ -19,7 +20,6 @@ use crate::{
     PlatterConfig,
     bay::Bay,
     disk::Disk,
-    scheduler::Class,
     service::block_id,
     store::{BufferPool, Pinned},
     telemetry,

@@ -1,5 +1,7 @@
 use std::fs;
 
+use capstan_scheduler::CostModel;
+
 use super::*;
 use crate::PlanError;
 

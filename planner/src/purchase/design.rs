@@ -5,6 +5,7 @@ use capstan_proto::{
     limits::{DEFAULT_BLOCK_BYTES, DEFAULT_COPIES, KIB, MIB},
     timing::{MAX_SLOT_WAIT, PREROLL},
 };
+use capstan_scheduler::CostModel;
 
 use super::{Hardware, Question, stream::Stream};
 use crate::PlanError;

@@ -5,6 +5,7 @@ use capstan_coordinator::{
     model::{DEFAULT_CUSHION_SLOTS, Machine, Model, Title},
 };
 use capstan_proto::{failure::Failure, units::BitRate, v1::Scheduler};
+use capstan_scheduler::CostModel;
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::{Design, Hardware, Limit, Planner, refused};

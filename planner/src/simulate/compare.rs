@@ -10,6 +10,7 @@ use capstan_proto::{
     units::BitRate,
     v1::Scheduler,
 };
+use capstan_scheduler::DiskModel;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{

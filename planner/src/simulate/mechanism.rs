@@ -1,6 +1,7 @@
 //! The time that a drive really takes, which a scheduler knows only on average.
 
 use capstan_proto::v1::DiskProfile;
+use capstan_scheduler::DiskModel;
 use rand::Rng;
 
 use crate::Drive;

@@ -5,12 +5,12 @@
 
 use std::f64::consts::TAU;
 
-use capstan_node::scheduler::{Class, Next, Request, Scheduler};
 use capstan_proto::{
     limits::CHUNK_BYTES,
     timing::REPORT_INTERVAL,
     v1::{self, DiskKind, DiskProfile, QueueReport, ReadChoice},
 };
+use capstan_scheduler::{Class, Next, Request, Scheduler};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{Histogram, MAX_DISKS, MAX_STEPS, Progress, check_range, in_parallel, leader_of};

@@ -1,6 +1,6 @@
 //! A plan in the terms of a node, which cuts any hard disk into zones of one size.
 
-use capstan_proto::platter::{self, Arrangement};
+use capstan_scheduler::platter::{self, Arrangement};
 
 use super::{Group, Plan, arrange};
 use crate::Drive;

@@ -15,6 +15,7 @@ use capstan_gateway::{ConsoleConfig, GatewayConfig, console_link};
 use capstan_node::{DiskConfig, PlatterConfig};
 use capstan_proto::v1::Scheduler;
 use capstan_rpc::{cluster_file, leader::Coordinators};
+use capstan_scheduler::platter::scheme_for;
 use clap::{Args, value_parser};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -147,7 +148,7 @@ impl Dev {
         let given = self.disk.iter().find(|given| layout::resolve(&given.path).is_ok_and(|path| path == disk.path));
         let is_chosen_for = given.is_some() || self.disk.is_empty();
         config.platter = if is_chosen_for { self.platter.of(given, &self.disk)? } else { PlatterConfig::default() };
-        if disk.path.is_relative() && config.platter.scheme.is_some_and(|scheme| scheme.has_bands()) {
+        if disk.path.is_relative() && config.platter.scheme.is_some_and(|scheme| scheme_for(scheme).has_bands()) {
             config.size = Some(DIVIDED_DISK_BYTES);
         }
         Ok(config)

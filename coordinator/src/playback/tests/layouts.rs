@@ -4,6 +4,7 @@ use capstan_proto::{
     ids::NodeId,
     limits::{MAX_ROUTE_READS, MIB},
 };
+use capstan_scheduler::CostModel;
 
 use super::*;
 use crate::layout::{Arrangement, Shape};

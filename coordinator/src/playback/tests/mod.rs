@@ -12,6 +12,7 @@ use capstan_proto::{
     units::BitRate,
     v1::{self, DiskReport, DiskState, QueueReport, Reason},
 };
+use capstan_scheduler::CostModel;
 
 use super::{
     admission::{Admission, Titles},

@@ -13,12 +13,14 @@ mod survey;
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
-use capstan_proto::{ids::BlockId, platter::Spot};
+use capstan_proto::ids::BlockId;
+use capstan_scheduler::platter::Spot;
 use plan::{Plan, PlannedMove, Target};
-pub(crate) use survey::Surveys;
 use survey::{Scope, Survey};
 
 use super::{Entry, Origin, Pinned, Reservation, Store, StoreError, free::FreeSpace, stored_bytes, table::Table};
+
+pub(crate) use survey::Surveys;
 
 /// The most moves that share a commit.
 const BATCH_MOVES: usize = 128;

@@ -11,7 +11,8 @@
 
 use std::{collections::VecDeque, ops::Range};
 
-use capstan_proto::{ids::BlockId, platter::Spot};
+use capstan_proto::ids::BlockId;
+use capstan_scheduler::platter::Spot;
 
 use super::{Held, survey::Survey};
 use crate::store::{free::FreeSpace, table::Table};

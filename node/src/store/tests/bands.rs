@@ -1,9 +1,7 @@
 //! Placement under the platter schemes, and replicas.
 
-use capstan_proto::{
-    platter::{Spot, Tour},
-    v1::PlatterScheme::{self, *},
-};
+use capstan_proto::v1::PlatterScheme::{self, *};
+use capstan_scheduler::platter::{Spot, Tour};
 use rand::seq::SliceRandom;
 
 use super::*;
@@ -17,7 +15,7 @@ fn divided(scheme: PlatterScheme, zones: &str) -> (Arc<Store>, SimulatedFolder) 
     let folder = SimulatedFolder::new(usize::MAX);
     folder.machine().positions = vec![0.5, 0.0, 0.75, 0.25];
     let store = Store::open(folder.clone(), Geometry::STANDARD, Some(DISK_BYTES)).unwrap();
-    let arrangement: capstan_proto::platter::Arrangement = zones.parse().unwrap();
+    let arrangement: capstan_scheduler::platter::Arrangement = zones.parse().unwrap();
     store.claim_all(Duration::MAX).unwrap();
     store.divide(Tour::new(scheme, arrangement.count()).unwrap(), &arrangement).unwrap();
     (store, folder)
@@ -83,7 +81,7 @@ fn a_replica_is_checked_and_gives_its_space_back() {
     let ((store, folder), content, range) = (divided(Sequential, "0-31/4"), data(7, 200_000), 70_000..140_000);
     put(&store, block(1, 0), content).unwrap();
     let image = store.pin(block(1, 0)).unwrap().image().unwrap();
-    let space = store.reserve_at(Spot { band: 2, lane: None }, block(1, 0), content.length).unwrap();
+    let space = store.reserve_at(Spot { band: 2, offset: None }, block(1, 0), content.length).unwrap();
     let replica = space.write_replica(&image).unwrap();
     let from_replica = || replica.check(&range, &replica.fetch(&range, &BufferPool::default(), ()).unwrap());
     for checked in [image.read(&range), from_replica()] {

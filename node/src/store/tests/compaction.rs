@@ -2,10 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use capstan_proto::{
-    platter::{Arrangement, Tour},
-    v1::PlatterScheme,
-};
+use capstan_proto::v1::PlatterScheme;
+use capstan_scheduler::platter::{Arrangement, Tour};
 use rand::{Rng, seq::IteratorRandom};
 
 use super::*;

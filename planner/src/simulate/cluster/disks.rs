@@ -1,6 +1,6 @@
 //! Disks do what their schedulers say, and nodes report on them.
 
-use capstan_node::scheduler::{Class, Next, Request, Scheduler};
+use capstan_scheduler::{Class, Next, Request, Scheduler};
 
 use super::{World, events::Event};
 

@@ -1,21 +1,21 @@
 //! Where blocks lie on a disk, under each of a node's schemes.
 
-use capstan_node::{Openings, scheduler};
 use capstan_proto::{
     ids::BlockId,
-    platter::{Arrangement, MAX_BANDS, Tour},
     v1::{Band, DiskProfile, PlatterScheme, Scheduler},
+};
+use capstan_scheduler::{
+    DiskModel,
+    platter::{
+        Arrangement, DEFAULT_REGIONS, DEFAULT_SPREAD_COPIES, Division, MAX_BANDS, OPENING_BLOCKS, Openings, Tour,
+        ZONES, equal_bands, scheme_for,
+    },
 };
 
 use crate::{Drive, PlanError, simulate::check_range};
 
-/// A node's defaults, and the zones that it numbers.
+/// The number of zones that a node uses unless it is given an arrangement.
 const DEFAULT_ZONES: usize = 8;
-const DEFAULT_REGIONS: u32 = 4;
-const DEFAULT_SPREAD_COPIES: usize = 3;
-const NODE_ZONES: usize = 32;
-/// The blocks of a title that a node keeps in memory.
-const OPENING_BLOCKS: u32 = 2;
 /// The places in a band at which its rate is taken.
 const BAND_SAMPLES: u32 = 8;
 
@@ -35,9 +35,13 @@ pub struct Platter {
 impl Platter {
     pub(super) fn check(&self, scheduler: Scheduler, drive: &Drive) -> Result<(), PlanError> {
         let (scheme, ensure) = (self.scheme, |holds, complaint: &str| PlanError::ensure(holds, complaint));
-        ensure(self.zones.is_none() || scheme.has_zones(), "zones need the scheme fixb or varb")?;
-        ensure(self.regions.is_none() || scheme.has_regions(), "regions need a scheme with regions, such as zigzag")?;
-        if scheme.has_bands() {
+        let division = scheme_for(scheme).division();
+        ensure(self.zones.is_none() || division == Division::Zones, "zones need the scheme fixb or varb")?;
+        ensure(
+            self.regions.is_none() || division == Division::Regions,
+            "regions need a scheme with regions, such as zigzag",
+        )?;
+        if scheme_for(scheme).has_bands() {
             ensure(drive.is_rotational(), &format!("{scheme} needs a hard disk"))?;
             ensure(scheduler == Scheduler::DeadlineScan, &format!("{scheme} has its own order, so name no scheduler"))?;
         }
@@ -63,10 +67,7 @@ impl Platter {
             let places =
                 profile.bands.iter().flat_map(|band| parts().map(|it| band.start + (band.end - band.start) * it));
             let rates: Vec<_> = places.map(|place| profile.bytes_per_second_at(place)).collect();
-            profile.read_bytes_per_second = match self.scheme {
-                PlatterScheme::Varb => rates.iter().sum::<f64>() / rates.len() as f64,
-                _ => rates.len() as f64 / rates.iter().map(|rate| rate.recip()).sum::<f64>(),
-            };
+            profile.read_bytes_per_second = scheme_for(self.scheme).mean_rate(&rates);
             profile.span = last.end - first.start;
         }
         Ok(profile)
@@ -78,15 +79,15 @@ impl Platter {
         block: BlockId,
         plain: f64,
         is_played: bool,
-        disk: &scheduler::Scheduler,
+        disk: &capstan_scheduler::Scheduler,
     ) -> Option<f64> {
         if is_played && block.index < OPENING_BLOCKS && matches!(self.openings, Some(Openings::Memory { .. })) {
             return None;
         }
-        let Some(tour) = disk.profile().tour() else { return Some(plain) };
+        let Some(tour) = Tour::of(disk.profile()) else { return Some(plain) };
         let replicas = tour.replica_spots(block, if is_played { self.spread_copies(tour.steps()) } else { 0 });
         let spots = replicas.chain([tour.spot(block)]);
-        let positions: Vec<_> = spots.map(|spot| disk.profile().position_of(spot, plain)).collect();
+        let positions: Vec<_> = spots.map(|spot| spot.position(disk.profile(), plain)).collect();
         Some(positions[disk.soonest(&positions)])
     }
 
@@ -98,11 +99,14 @@ impl Platter {
     fn bands(&self) -> Result<Vec<Band>, PlanError> {
         const ZONE: u64 = 1 << 20;
         let Some(zones) = &self.zones else {
-            let regions = if self.scheme.has_regions() { self.regions.unwrap_or(DEFAULT_REGIONS) } else { 0 };
-            return Ok(Band::equal(if self.scheme.has_zones() { DEFAULT_ZONES } else { regions as usize }));
+            return Ok(equal_bands(match scheme_for(self.scheme).division() {
+                Division::Undivided => 0,
+                Division::Zones => DEFAULT_ZONES,
+                Division::Regions => self.regions.unwrap_or(DEFAULT_REGIONS) as usize,
+            }));
         };
-        let cut = zones.cut(&[ZONE; NODE_ZONES]).map_err(|error| PlanError::Invalid(error.0))?;
-        let fraction = |edge: u64| edge as f64 / (ZONE as f64 * NODE_ZONES as f64);
+        let cut = zones.cut(&[ZONE; ZONES]).map_err(|error| PlanError::Invalid(error.0))?;
+        let fraction = |edge: u64| edge as f64 / (ZONE as f64 * ZONES as f64);
         let band = |parts: &Vec<std::ops::Range<u64>>| {
             Some(Band { start: fraction(parts.first()?.start), end: fraction(parts.last()?.end) })
         };

@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 
 use capstan_coordinator::model::Title;
-use capstan_node::scheduler::Class;
 use capstan_proto::{
     timing::{DELIVERY_MARGIN, PREROLL, START_TIMEOUT},
     v1::Lease,
 };
+use capstan_scheduler::Class;
 
 /// Times that differ by less are the same, whatever rounding has done.
 pub(super) const INSTANT: f64 = 1e-7;

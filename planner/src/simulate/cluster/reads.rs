@@ -1,12 +1,12 @@
 //! A read's way from its client, by the leader's router, to a disk's queue.
 
-use capstan_node::scheduler::{Class, Request};
 use capstan_proto::{
     limits::MAX_ROUTE_READS,
     timing::{GATHERING, READ_SILENCE},
     units::BitRate,
     v1::{Priority, ReadChoice},
 };
+use capstan_scheduler::{Class, Request};
 
 use super::{World, events::Event, play::Piece, viewers::seat_of};
 

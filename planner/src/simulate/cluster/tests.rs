@@ -2,11 +2,11 @@ use capstan_coordinator::{
     Headroom,
     model::{DEFAULT_CUSHION_SLOTS, Shape, Storage},
 };
-use capstan_node::Openings;
 use capstan_proto::{
     limits::DEFAULT_BLOCK_BYTES,
     v1::{PlatterScheme, Scheduler},
 };
+use capstan_scheduler::platter::Openings;
 
 use super::*;
 use crate::Drive;

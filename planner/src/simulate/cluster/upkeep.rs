@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use capstan_coordinator::model::Title;
-use capstan_node::scheduler::{Class, Request};
 use capstan_proto::{timing::NODE_SILENCE, v1::ReadChoice};
+use capstan_scheduler::{Class, Request};
 
 use super::{Incident, World, events::Event};
 
