@@ -6,8 +6,9 @@
 use std::{fmt, str::FromStr};
 
 use anyhow::{Result, ensure};
-use capstan_client::{Client, Error, gateway::Listing};
+use capstan_client::{Client, Error};
 use capstan_proto::names::{self, excerpt};
+use futures::TryStreamExt;
 
 /// `BUCKET`, or `BUCKET/` and a key or the start of one.
 #[derive(Clone, Debug, PartialEq)]
@@ -107,8 +108,7 @@ impl Place {
     }
 
     pub(crate) async fn is_used_as_prefix(&self, client: &Client) -> Result<bool> {
-        let listing = Listing { prefix: self.key.clone(), delimiter: String::new(), after: String::new(), limit: 1 };
-        Ok(!client.list_page(&self.bucket, &listing).await?.items.is_empty())
+        Ok(client.list(&self.bucket, &self.key).try_next().await?.is_some())
     }
 }
 

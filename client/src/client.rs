@@ -4,54 +4,28 @@ use std::{fmt, ops::RangeBounds, path::Path, sync::Arc, time::Duration};
 
 use capstan_proto::{
     ids::random_id,
-    limits::MIB,
     names,
-    v1::{self, catalogue_client::CatalogueClient, cluster_client::ClusterClient},
+    v1::{self, catalogue_client::CatalogueClient},
 };
 use capstan_rpc::{
     cluster_file::{self, ClusterFile},
-    enrolment,
-    leader::{Coordinators, Survey},
-    local::LocalNode,
-    rotation,
-    transport::{Channel, Credentials},
+    leader::Coordinators,
+    transport::Channel,
 };
 use futures::{Stream, TryStreamExt, future::try_join_all, stream};
-use tokio::sync::Semaphore;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result, crowd::Crowds,
-    gateway::KeyCache, info::quoted_name, map::MapCache, meters, nodes::Nodes, permits::Permits, read::Cache,
-    router::Router, session::Session,
+    Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result,
+    connection::{Connection, Settings},
+    info::quoted_name,
+    leader::TIMEOUT,
+    tasks::blocking,
 };
-
-/// Long enough for an election, and short enough to report a cluster with no quorum promptly.
-pub(crate) const TIMEOUT: Duration = Duration::from_secs(5);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-/// What all of a client's readers may borrow to read further ahead than their own small allowance.
-const SPARE_BUFFER_BYTES: u32 = 256 * MIB;
 
 /// A connection to a cluster. Clones are cheap and share it; most programs need one.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) shared: Arc<Shared>,
-}
-
-pub(crate) struct Shared {
-    pub(crate) coordinators: Coordinators,
-    pub(crate) session: Arc<Session>,
-    pub(crate) nodes: Nodes,
-    pub(crate) router: Router,
-    pub(crate) maps: MapCache,
-    pub(crate) permits: Permits,
-    /// Only a gateway has these.
-    pub(crate) cache: Option<Arc<Cache>>,
-    pub(crate) crowds: Option<Arc<Crowds>>,
-    pub(crate) keys: KeyCache,
-    pub(crate) spare_buffer: Arc<Semaphore>,
-    _renewal: AbortOnDropHandle<()>,
-    _rotation: AbortOnDropHandle<((), ())>,
+    pub(crate) connection: Arc<Connection>,
 }
 
 impl Client {
@@ -72,72 +46,19 @@ impl Client {
     /// For Capstan's own commands. The leader knows any `outlet` on return.
     #[doc(hidden)]
     pub async fn connect_as(file: &ClusterFile, outlet: Option<v1::Outlet>) -> Result<Self> {
-        Self::connect_with(file, outlet, 0, Vec::new()).await
-    }
-
-    /// The same for a gateway, which may have a cache, and nodes in its process.
-    #[doc(hidden)]
-    pub async fn connect_with(
-        file: &ClusterFile,
-        outlet: Option<v1::Outlet>,
-        cache_bytes: u64,
-        local_nodes: Vec<LocalNode>,
-    ) -> Result<Self> {
-        let coordinators = Coordinators::new(file).map_err(Error::from_failure)?;
-        if coordinators.survey().await == Survey::NoAnswer
-            && !coordinators.catch_up().await
-            && !coordinators.are_announced().await
-        {
-            let ask = |channel| async { ClusterClient::new(channel).list_members(v1::ListMembersRequest {}).await };
-            coordinators.call(CONNECT_TIMEOUT, ask).await.map_err(|failure| match Error::from_failure(failure) {
-                Error::Unavailable(cause) => Error::Unavailable(format!("{cause}; is the cluster running?")),
-                error => error,
-            })?;
-        }
-        // Here too, since a command may be over before a task has run.
-        enrolment::renew_if_due(&file.secret, &coordinators).await;
-        meters::describe();
-        let announces = outlet.is_some();
-        let session = Session::start(coordinators.clone(), outlet);
-        if announces {
-            session.renew(TIMEOUT).await.map_err(Error::from_failure)?;
-        }
-        let cache = (cache_bytes > 0).then(|| Arc::new(Cache::new(cache_bytes)));
-        let permits = Permits::default();
-        let following = futures::future::join(
-            rotation::follow(file.secret.clone(), coordinators.clone()),
-            permits.clone().keep_valid(file.secret.clone(), coordinators.clone()),
-        );
-        let shared = Shared {
-            permits,
-            crowds: cache.clone().map(|cache| Crowds::new(cache, session.clone())),
-            cache,
-            session,
-            nodes: Nodes::new(Credentials::new(file), local_nodes),
-            router: Router::start(coordinators.clone()),
-            maps: MapCache::default(),
-            keys: KeyCache::default(),
-            spare_buffer: Arc::new(Semaphore::new(SPARE_BUFFER_BYTES as usize)),
-            _renewal: AbortOnDropHandle::new(tokio::spawn(enrolment::keep_fresh(
-                file.secret.clone(),
-                coordinators.clone(),
-            ))),
-            _rotation: AbortOnDropHandle::new(tokio::spawn(following)),
-            coordinators,
-        };
-        Ok(Self { shared: Arc::new(shared) })
+        Ok(Self { connection: Connection::open(file, Settings { outlet, ..Settings::default() }).await? })
     }
 
     /// For Capstan's own commands. It shares what it learns of the coordinators with this client.
     #[doc(hidden)]
     pub fn coordinators(&self) -> Coordinators {
-        self.shared.coordinators.clone()
+        self.connection.coordinators.clone()
     }
 
     /// Gives back the leases of this client and its clones now. A program that exits without this
     /// keeps other viewers out of their room for a few seconds.
     pub async fn close(self) {
-        self.shared.session.close().await;
+        self.connection.session.close().await;
     }
 
     /// Makes a bucket. A name has up to 63 lowercase letters, digits, hyphens and dots.
@@ -198,14 +119,7 @@ impl Client {
 
     /// Opens an object's current version, and keeps it readable until the last user is dropped.
     pub async fn open(&self, bucket: &str, key: &str) -> Result<Object> {
-        self.open_in_bucket(bucket, key).await?.1.ok_or_else(|| no_such_object(bucket, key))
-    }
-
-    /// For gateways, which must know a bucket's access even when the key is absent.
-    #[doc(hidden)]
-    pub async fn open_in_bucket(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<Object>)> {
-        let (bucket, info) = self.look_up(bucket, key).await?;
-        Ok((bucket, info.map(|info| Object::hold(self.clone(), info)).transpose()?))
+        Object::hold(&self.connection, self.stat(bucket, key).await?)
     }
 
     /// Reads a range of an object; `..` is all of it. See [`Object::read`].
@@ -218,19 +132,17 @@ impl Client {
         self.open(bucket, key).await?.play(options).await
     }
 
-    async fn look_up(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
+    pub(crate) async fn look_up(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
         let exact = self.look_up_exactly(bucket, key).await?;
         if exact.1.is_some() {
             return Ok(exact);
         }
-        let spellings = names::other_spellings(key);
-        let others = try_join_all(spellings.iter().map(|key| self.look_up_exactly(bucket, key))).await?;
+        let other_forms = names::other_spellings(key);
+        let others = try_join_all(other_forms.iter().map(|key| self.look_up_exactly(bucket, key))).await?;
         Ok(others.into_iter().find(|(_, object)| object.is_some()).unwrap_or(exact))
     }
 
-    /// For a gateway that is about to change this very key, and so must not find another spelling of it.
-    #[doc(hidden)]
-    pub async fn look_up_exactly(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
+    pub(crate) async fn look_up_exactly(&self, bucket: &str, key: &str) -> Result<(BucketInfo, Option<ObjectInfo>)> {
         check_name(bucket, key)?;
         let request = &v1::StatObjectRequest { bucket: bucket.into(), key: key.into() };
         let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.stat_object(request.clone()).await }).await?;
@@ -246,7 +158,7 @@ impl Client {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.leader(time_limit, move |channel| call(CatalogueClient::new(channel))).await
+        self.connection.catalogue(time_limit, call).await
     }
 
     /// Makes any call at the leader.
@@ -254,7 +166,7 @@ impl Client {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
-        self.shared.coordinators.call(time_limit, call).await.map_err(Error::from_failure)
+        self.connection.leader(time_limit, call).await
     }
 }
 
@@ -264,20 +176,12 @@ impl fmt::Debug for Client {
     }
 }
 
-pub(crate) fn check_name(bucket: &str, key: &str) -> Result<()> {
+/// Fails unless both names are valid.
+pub fn check_name(bucket: &str, key: &str) -> Result<()> {
     names::check_bucket(bucket).and_then(|()| names::check_key(key)).map_err(Error::from_failure)
 }
 
-pub(crate) fn no_such_object(bucket: &str, key: &str) -> Error {
+/// The error for a key that has no object.
+pub fn no_such_object(bucket: &str, key: &str) -> Error {
     Error::NoSuchObject(format!("there is no object {}", quoted_name(bucket, key)))
-}
-
-/// Runs file I/O or long computation off the runtime's workers.
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    joined(tokio::task::spawn_blocking(work).await)
-}
-
-/// A task's result. Its panic is the caller's.
-pub(crate) fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
-    result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }

@@ -1,37 +1,23 @@
 //! Content types by file name.
 
-use crate::ObjectInfo;
-
-const UNKNOWN: &str = "application/octet-stream";
-/// What uploading tools send when they do not know a file's type, and their wrong guesses for `.ts` and `.mpc`.
-const MEANINGLESS: [&str; 9] = [
-    UNKNOWN,
-    "binary/octet-stream",
-    "application/binary",
-    "application/x-www-form-urlencoded",
-    "application/vnd.mophun.certificate",
-    "application/x-project",
-    "text/vnd.qt.linguist",
-    "text/vnd.trolltech.linguist",
-    "text/texmacs",
-];
-
 /// The content type that a key's extension suggests.
-pub(crate) fn content_type_for(key: &str) -> &'static str {
+pub fn content_type_for(key: &str) -> &'static str {
     let extension = extension(key);
     media_type(&extension).unwrap_or_else(|| general_type(&extension))
 }
 
-fn extension(key: &str) -> String {
+/// A key's extension, in lower case.
+pub fn extension(key: &str) -> String {
     key.rsplit_once('.').map_or("", |(_, extension)| extension).to_ascii_lowercase()
 }
 
-fn general_type(extension: &str) -> &'static str {
-    mime_guess::from_ext(extension).first_raw().unwrap_or(UNKNOWN)
+/// The type that general tables give an extension.
+pub fn general_type(extension: &str) -> &'static str {
+    mime_guess::from_ext(extension).first_raw().unwrap_or("application/octet-stream")
 }
 
 /// The type of a film, a sound, a playlist or subtitles.
-fn media_type(extension: &str) -> Option<&'static str> {
+pub fn media_type(extension: &str) -> Option<&'static str> {
     // General tables lack several of these, and give others types that players refuse.
     Some(match extension {
         "mp4" | "m4v" | "cmfv" => "video/mp4",
@@ -67,19 +53,6 @@ fn media_type(extension: &str) -> Option<&'static str> {
         "amr" => "audio/amr",
         other => Some(general_type(other)).filter(|it| it.starts_with("video/") || it.starts_with("audio/"))?,
     })
-}
-
-impl ObjectInfo {
-    /// The type to give a player. It is the stored one, unless that says nothing and the key's extension is of media.
-    #[doc(hidden)]
-    pub fn playable_type(&self) -> &str {
-        let (extension, stored) = (extension(&self.key), self.content_type.split(';').next().unwrap_or_default());
-        // Only S3 gives an object an ETag other than its version. Elsewhere a type that is not the default was chosen.
-        let is_from_s3 = self.etag != format!("{:016x}", self.version);
-        let is_accidental = MEANINGLESS.iter().any(|it| it.eq_ignore_ascii_case(stored.trim()))
-            && (is_from_s3 || stored == general_type(&extension));
-        media_type(&extension).filter(|_| is_accidental).unwrap_or(&self.content_type)
-    }
 }
 
 #[cfg(test)]

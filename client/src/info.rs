@@ -147,6 +147,7 @@ impl ObjectInfo {
     }
 }
 
-pub(crate) fn quoted_name(bucket: &str, key: &str) -> String {
+/// `bucket/key`, quoted for a message.
+pub fn quoted_name(bucket: &str, key: &str) -> String {
     capstan_proto::names::excerpt(&format!("{bucket}/{key}"))
 }

@@ -1,10 +1,8 @@
 //! How an object's blocks are spread over the disks, and where they lie now.
 
-use std::{fmt, time::Duration};
+use std::fmt;
 
 use capstan_proto::v1::{self, layout};
-
-use crate::{Object, Result};
 
 /// How an object's blocks are spread over the disks. Every layout is read and played alike.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,24 +68,5 @@ impl fmt::Display for Layout {
             Self::Striped { width } => write!(f, "striped (width {width})"),
             Self::Chunked { chunk, overlap } => write!(f, "chunked (chunk {chunk}, overlap {overlap})"),
         }
-    }
-}
-
-impl Object {
-    /// Where its blocks lie now, in order.
-    pub async fn blocks(&self) -> Result<Vec<BlockInfo>> {
-        self.refresh_map(Duration::ZERO).await?;
-        let blocks = self.held.map.blocks().into_iter().map(|block| {
-            let mut disk_ids: Vec<_> = block.disks.iter().map(|disk| disk.0).collect();
-            disk_ids.sort_unstable();
-            BlockInfo { offset: block.start, length: block.length, disk_ids }
-        });
-        Ok(blocks.collect())
-    }
-
-    /// For Capstan's own commands: the node of a disk that [`Self::blocks`] has named.
-    #[doc(hidden)]
-    pub fn place_of(&self, disk_id: u32) -> Option<v1::DiskAddress> {
-        self.held.client.shared.nodes.place_of(capstan_proto::ids::DiskId(disk_id))
     }
 }

@@ -28,13 +28,17 @@
 //! Everything needs a tokio runtime. Dropping a future, reader or player cancels its work.
 
 mod client;
+mod connection;
 mod content_type;
-mod crowd;
 mod error;
 #[doc(hidden)]
 pub mod gateway;
+mod grant;
 mod info;
+#[doc(hidden)]
+pub mod internal;
 mod layout;
+mod leader;
 mod lease;
 mod map;
 mod meters;
@@ -47,6 +51,8 @@ mod read;
 mod reader;
 mod router;
 mod session;
+mod tasks;
+mod version;
 
 pub use bytes::Bytes;
 pub use capstan_proto::units::{BitRate, UnitError};
@@ -56,8 +62,9 @@ pub use info::{Access, BucketInfo, ObjectInfo};
 pub use layout::{BlockInfo, Layout};
 pub use lease::Lease;
 pub use object::Object;
-pub use player::{PlayOptions, PlayStats, Player};
+pub use player::{PlayOptions, Player};
 pub use put::PutOptions;
+pub use read::PlayStats;
 pub use reader::Reader;
 
 /// Callers spawn these futures, so losing `Send` would break their programs.

@@ -1,19 +1,13 @@
 //! The library's metrics, for a program that has installed a recorder.
 
-use metrics::{Unit, counter, describe_counter, describe_gauge, describe_histogram};
+use metrics::{Unit, counter, describe_counter, describe_histogram};
 
 pub(crate) const STARTUP: &str = "capstan_client_startup_seconds";
 pub(crate) const STALLS: &str = "capstan_client_stalls_total";
 pub(crate) const HEDGES: &str = "capstan_client_hedged_reads_total";
 pub(crate) const FAILED_COPY_READS: &str = "capstan_client_failed_copy_reads_total";
-pub(crate) const CACHE_BYTES: &str = "capstan_gateway_cache_bytes_total";
-pub(crate) const FOLLOWERS: &str = "capstan_gateway_followers";
-pub(crate) const UNCOVERED: &str = "capstan_gateway_unreserved_streams";
 
 pub(crate) fn describe() {
-    describe_counter!(CACHE_BYTES, Unit::Bytes, "Bytes asked of the cache, by where they came from");
-    describe_gauge!(FOLLOWERS, Unit::Count, "Streams that are admitted against the cache");
-    describe_gauge!(UNCOVERED, Unit::Count, "Followers who have left their convoy, and wait for room on the disks");
     describe_histogram!(STARTUP, Unit::Seconds, "From a start or seek to its first byte");
     describe_counter!(STALLS, Unit::Count, "Times that a viewer was ready for a byte which was overdue");
     describe_counter!(HEDGES, Unit::Count, "Reads that looked late, and were asked of another copy too");

@@ -19,7 +19,7 @@ use tokio::{
     time::Instant,
 };
 
-use crate::read::Links;
+use crate::read::ReadChannels;
 
 /// How long a disk or node that failed a read is tried last.
 const DISTRUST: Duration = Duration::from_secs(3);
@@ -45,7 +45,7 @@ pub(crate) struct Node {
     pub(crate) address: String,
     /// Set if it is in this process.
     pub(crate) local: Option<LocalNode>,
-    pub(crate) reads: Links,
+    pub(crate) reads: ReadChannels,
     /// Each with its window. One window does not keep a solid-state disk busy while blocks wait to be synced.
     writes: [(Channel, Semaphore); 2],
 }
@@ -94,7 +94,7 @@ impl Nodes {
         Ok(Node {
             address: address.to_owned(),
             local: self.local.iter().find(|node| node.address() == address).cloned(),
-            reads: Links::new(connection)?,
+            reads: ReadChannels::new(connection)?,
             writes: [connection()?, connection()?].map(|it| (it, Semaphore::new(WRITE_WINDOW_BYTES as usize))),
         })
     }

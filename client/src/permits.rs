@@ -22,7 +22,7 @@ use capstan_rpc::{
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use crate::client::TIMEOUT;
+use crate::leader::TIMEOUT;
 
 /// Permits under the old secret may go on arriving until the leader's connection has been replaced.
 const RENEW_INTERVAL: Duration = Duration::from_millis(200);

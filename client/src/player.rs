@@ -1,15 +1,16 @@
 //! Playing a stream.
 
-use std::{fmt, ops::Range, time::Duration};
+use std::{fmt, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::units::BitRate;
 use tokio::time::Instant;
 
 use crate::{
-    Error, Lease, Object, ObjectInfo, Result,
-    lease::Turn,
+    Error, ObjectInfo, PlayStats, Result,
+    grant::{Grant, LeaseUse},
     read::{Pipeline, Service, impl_stream_and_async_read},
+    version::OpenVersion,
 };
 
 /// The fastest scan, in either direction.
@@ -53,22 +54,6 @@ impl PlayOptions {
     }
 }
 
-/// How a stream has gone so far.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct PlayStats {
-    /// From asking to play, or from the last seek, to the first byte. `None` until that comes.
-    pub startup: Option<Duration>,
-    /// The part of that which was spent waiting for a striped object's time slot.
-    pub slot_wait: Duration,
-    /// Times that a byte was waited for after it was due to play.
-    pub stalls: u64,
-    /// Their length together.
-    pub stalled: Duration,
-    /// Bytes handed over.
-    pub bytes: u64,
-}
-
 /// A stream whose bytes arrive before they are due, at the rate that was reserved for it.
 ///
 /// Take it chunk by chunk, as a [`Stream`](futures::Stream) or as an
@@ -81,27 +66,32 @@ pub struct Player {
 }
 
 impl Player {
-    pub(crate) async fn start(object: &Object, options: PlayOptions) -> Result<Self> {
+    pub(crate) async fn start(version: &Arc<OpenVersion>, options: PlayOptions) -> Result<Self> {
         let asked = Instant::now();
         let speed = check_speed(options.speed.unwrap_or(1))?;
-        let range = object.resolve(options.offset.unwrap_or(if speed < 0 { object.info().size } else { 0 })..)?;
-        let turn = match options.bit_rate.or(object.info().peak_bit_rate) {
-            Some(rate) => Some(Lease::admit(object, rate, range.start, options.wait).await?.take_turn()),
-            None => object.load_map().await.map(|()| None)?,
+        let range = version.resolve(options.offset.unwrap_or(if speed < 0 { version.info.size } else { 0 })..)?;
+        let lease_use = match options.bit_rate.or(version.info.peak_bit_rate) {
+            Some(rate) => Some(Grant::admit(version, rate, options.wait).await?.begin_use()),
+            None => version.load_map().await.map(|()| None)?,
         };
-        let mut player = Self::new(object.clone(), range, turn, asked);
+        let mut player = Self::new(version.clone(), range, lease_use, asked);
         player.set_speed(speed)?;
         Ok(Self { pipeline: player.pipeline.asked_at(asked), speed })
     }
 
-    pub(crate) fn new(object: Object, range: Range<u64>, turn: Option<Turn>, asked: Instant) -> Self {
-        let service = turn.map_or(Service::Bulk, Service::Stream);
-        Self { pipeline: Pipeline::new(object, range, service).asked_at(asked), speed: 1 }
+    pub(crate) fn new(
+        version: Arc<OpenVersion>,
+        range: Range<u64>,
+        lease_use: Option<LeaseUse>,
+        asked: Instant,
+    ) -> Self {
+        let service = lease_use.map_or(Service::Bulk, Service::Stream);
+        Self { pipeline: Pipeline::new(version, range, service).asked_at(asked), speed: 1 }
     }
 
     /// The version being played.
     pub fn info(&self) -> &ObjectInfo {
-        self.pipeline.object().info()
+        &self.pipeline.version().info
     }
 
     /// The offset of the next byte. The bytes of one chunk, or one read, follow on from it at any speed.
@@ -116,7 +106,7 @@ impl Player {
 
     /// Goes on from `offset` to the end of the object, under the same lease and at the same speed.
     pub fn seek(&mut self, offset: u64) -> Result<()> {
-        let range = self.pipeline.object().resolve(offset..)?;
+        let range = self.pipeline.version().resolve(offset..)?;
         self.pipeline.restart(range.start, self.speed);
         Ok(())
     }
@@ -142,7 +132,7 @@ impl Player {
     /// The longest that a start, a seek or a change of speed waits for a time slot, before its
     /// first reads. Zero unless the object is striped.
     pub fn worst_slot_wait(&self) -> Duration {
-        self.pipeline.turn().map_or(Duration::ZERO, Turn::worst_slot_wait)
+        self.pipeline.lease_use().map_or(Duration::ZERO, LeaseUse::worst_slot_wait)
     }
 
     /// Seeks to the byte that [`ObjectInfo::offset_at`] estimates for `time`.

@@ -25,7 +25,7 @@ impl Reader {
 
     /// The version being read.
     pub fn info(&self) -> &ObjectInfo {
-        self.pipeline.object().info()
+        &self.pipeline.version().info
     }
 
     /// How many bytes are still to come.

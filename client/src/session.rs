@@ -14,6 +14,7 @@ use capstan_proto::{
     ids::{LeaseId, SessionId},
     limits::MAX_SESSION_LEASES,
     timing::{MOVING_MAP_AGE, RENEW_INTERVAL},
+    units::BitRate,
     v1::{self, Reason, playback_client::PlaybackClient},
 };
 use capstan_rpc::leader::Coordinators;
@@ -23,7 +24,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::{Error, Result, client::TIMEOUT};
+use crate::{Error, Result, leader::TIMEOUT};
 
 /// Leases that end within this time of each other are given back in one message.
 const RENEW_GAP: Duration = Duration::from_millis(20);
@@ -35,12 +36,13 @@ const LINE_POLL: Duration = Duration::from_millis(100);
 /// A new leader admits nobody until it has heard from every session, or given up on it.
 const ADMIT_TIMEOUT: Duration = TIMEOUT.saturating_add(capstan_proto::timing::LEASE_LIFE);
 
-pub(crate) struct Session {
-    link: Arc<Link>,
+/// What this process holds at the leader. Dropping it gives everything back.
+pub struct Session {
+    inner: Arc<Inner>,
 }
 
 /// The part that the renewing task keeps, to say goodbye once the session is dropped.
-struct Link {
+struct Inner {
     id: SessionId,
     outlet: Option<v1::Outlet>,
     coordinators: Coordinators,
@@ -60,7 +62,7 @@ struct State {
     copies_moved: Option<Instant>,
     is_known_to_leader: bool,
     /// Set once a gateway is stopping, to those that can take its viewers.
-    successors: Option<Vec<String>>,
+    other_gateways: Option<Vec<String>>,
     is_closed: bool,
 }
 
@@ -71,22 +73,23 @@ pub(crate) struct Hold {
 }
 
 /// A lease, or the request for one. Dropping it gives the room back.
-pub(crate) struct Claim {
+pub struct LeaseGuard {
     session: Arc<Session>,
-    pub(crate) id: LeaseId,
+    /// The lease's id.
+    pub id: LeaseId,
 }
 
 impl Session {
     pub(crate) fn start(coordinators: Coordinators, outlet: Option<v1::Outlet>) -> Arc<Self> {
-        let link =
-            Link { id: SessionId::random(), outlet, coordinators, state: Mutex::default(), changed: Notify::new() };
-        let session = Arc::new(Self { link: Arc::new(link) });
-        tokio::spawn(keep_renewing(session.link.clone(), Arc::downgrade(&session)));
+        let inner =
+            Inner { id: SessionId::random(), outlet, coordinators, state: Mutex::default(), changed: Notify::new() };
+        let session = Arc::new(Self { inner: Arc::new(inner) });
+        tokio::spawn(keep_renewing(session.inner.clone(), Arc::downgrade(&session)));
         session
     }
 
     pub(crate) fn hold(self: &Arc<Self>, id: u64) -> Result<Hold> {
-        let mut state = self.link.state.lock();
+        let mut state = self.inner.state.lock();
         if state.holders.len() >= MAX_SESSION_LEASES && !state.holders.contains_key(&id) {
             return Err(too_many("objects open"));
         }
@@ -95,21 +98,28 @@ impl Session {
     }
 
     /// Asks for a lease, standing in line for up to `wait`. Returns it with its terms.
-    pub(crate) async fn admit(self: &Arc<Self>, wanted: v1::Lease, wait: Duration) -> Result<(Claim, v1::Lease)> {
-        let claim = self.claim()?;
-        let (link, began) = (&self.link, Instant::now());
-        let lease = v1::Lease { id: claim.id.0, ..wanted };
+    pub async fn admit(
+        self: &Arc<Self>,
+        version_id: u64,
+        rate: BitRate,
+        follows: bool,
+        wait: Duration,
+    ) -> Result<(LeaseGuard, v1::Lease)> {
+        let guard = self.new_guard()?;
+        let (inner, began) = (&self.inner, Instant::now());
+        let bits_per_second = rate.bits_per_second();
+        let lease = v1::Lease { id: guard.id.0, version_id, bits_per_second, follows, ..Default::default() };
         let mut has_flushed = false;
         loop {
-            if link.state.lock().successors.is_some() {
+            if inner.state.lock().other_gateways.is_some() {
                 let stopping = Failure::new(Reason::NoRoom, "the gateway is stopping");
                 return Err(Error::from_failure(Failure { retry_after: RENEW_INTERVAL, ..stopping }));
             }
-            let had_released = link.state.lock().released_at.is_some();
-            match link.admit(lease, !wait.is_zero(), ADMIT_TIMEOUT).await {
+            let had_released = inner.state.lock().released_at.is_some();
+            match inner.admit(lease, !wait.is_zero(), ADMIT_TIMEOUT).await {
                 Ok(granted) => {
-                    link.state.lock().leases.insert(claim.id, Some(granted));
-                    return Ok((claim, granted));
+                    inner.state.lock().leases.insert(guard.id, Some(granted));
+                    return Ok((guard, granted));
                 }
                 // The room may be this session's own, not yet given back.
                 Err(failure) if failure.reason == Reason::NoRoom && had_released && !has_flushed => {
@@ -120,7 +130,7 @@ impl Session {
                 Err(failure) => {
                     if failure.reason == Reason::NoRoom && wait.is_zero() {
                         // The leader kept nothing, so there is nothing to give back.
-                        link.state.lock().leases.remove(&claim.id);
+                        inner.state.lock().leases.remove(&guard.id);
                     }
                     return Err(Error::from_failure(failure));
                 }
@@ -129,17 +139,17 @@ impl Session {
     }
 
     /// Asks once for a follower's lease to be given disk time and buffers. A place in line must be asked after again.
-    pub(crate) async fn reserve_disks(&self, claim: &Claim, in_line: bool, time_limit: Duration) -> Result<v1::Lease> {
-        let held = self.link.state.lock().leases.get(&claim.id).copied().flatten();
+    pub async fn reserve_disks(&self, guard: &LeaseGuard, in_line: bool, time_limit: Duration) -> Result<v1::Lease> {
+        let held = self.inner.state.lock().leases.get(&guard.id).copied().flatten();
         let held = held.ok_or_else(|| Error::Unavailable("the gateway is stopping".to_owned()))?;
-        let granted = self.link.admit(v1::Lease { follows: false, ..held }, in_line, time_limit).await;
+        let granted = self.inner.admit(v1::Lease { follows: false, ..held }, in_line, time_limit).await;
         let granted = granted.map_err(Error::from_failure)?;
-        self.link.state.lock().leases.entry(claim.id).and_modify(|lease| *lease = Some(granted));
+        self.inner.state.lock().leases.entry(guard.id).and_modify(|lease| *lease = Some(granted));
         Ok(granted)
     }
 
-    fn claim(self: &Arc<Self>) -> Result<Claim> {
-        let mut state = self.link.state.lock();
+    fn new_guard(self: &Arc<Self>) -> Result<LeaseGuard> {
+        let mut state = self.inner.state.lock();
         if state.is_closed {
             return Err(Error::Invalid("the client has been closed".to_owned()));
         }
@@ -148,52 +158,55 @@ impl Session {
         }
         let id = LeaseId::random();
         state.leases.insert(id, None);
-        Ok(Claim { session: self.clone(), id })
+        Ok(LeaseGuard { session: self.clone(), id })
     }
 
     pub(crate) async fn renew(&self, time_limit: Duration) -> Result<(), Failure> {
-        self.link.renew(time_limit).await
+        self.inner.renew(time_limit).await
     }
 
     /// How old a map in use may grow before it is fetched again.
     pub(crate) fn map_age(&self) -> Duration {
         // A map fetched before the last move is out of date, however long ago that was.
-        let since_move = self.link.state.lock().copies_moved.map(|moved| moved.elapsed());
+        let since_move = self.inner.state.lock().copies_moved.map(|moved| moved.elapsed());
         since_move.map_or(QUIET_MAP_AGE, |since| since.clamp(MOVING_MAP_AGE, QUIET_MAP_AGE))
     }
 
-    pub(crate) async fn withdraw(&self) {
-        self.link.state.lock().successors.get_or_insert_default();
+    /// Takes this gateway off the leader's list. From now on the session is refused new leases.
+    pub async fn withdraw(&self) {
+        self.inner.state.lock().other_gateways.get_or_insert_default();
         let _ = self.renew(CLOSE_TIMEOUT).await;
     }
 
-    pub(crate) fn other_gateways(&self) -> Vec<String> {
-        self.link.state.lock().successors.clone().unwrap_or_default()
+    /// The base URLs of the gateways that the leader has just heard from. It is empty until [`Self::withdraw`].
+    pub fn other_gateways(&self) -> Vec<String> {
+        self.inner.state.lock().other_gateways.clone().unwrap_or_default()
     }
 
-    pub(crate) async fn release_leases(&self) {
-        if !std::mem::take(&mut self.link.state.lock().leases).is_empty() {
+    /// Gives back every lease, even those in use. Uploads go on.
+    pub async fn release_leases(&self) {
+        if !std::mem::take(&mut self.inner.state.lock().leases).is_empty() {
             let _ = self.renew(CLOSE_TIMEOUT).await;
         }
     }
 
     pub(crate) async fn close(&self) {
-        self.link.close().await;
+        self.inner.close().await;
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.link.changed.notify_one();
+        self.inner.changed.notify_one();
     }
 }
 
-impl Link {
+impl Inner {
     fn stamp(&self, state: &mut State) -> v1::Session {
         state.sequence += 1;
         state.is_known_to_leader = true;
         let mut outlet = self.outlet.clone();
-        if let (Some(outlet), Some(_)) = (&mut outlet, &state.successors) {
+        if let (Some(outlet), Some(_)) = (&mut outlet, &state.other_gateways) {
             outlet.url.clear();
         }
         v1::Session { id: self.id.0, sequence: state.sequence, outlet }
@@ -222,7 +235,7 @@ impl Link {
                     .collect(),
                 held_ids: state.holders.keys().copied().collect(),
                 closing: state.is_closed,
-                leaving: state.successors.is_some(),
+                leaving: state.other_gateways.is_some(),
             };
             let sent = (state.sequence, request.leaving);
             async move { Ok(PlaybackClient::new(channel).renew(request).await?.map(|reply| (sent, reply))) }
@@ -232,7 +245,7 @@ impl Link {
         let mut state = self.state.lock();
         state.released_at.take_if(|released_at| *released_at < heard);
         if was_leaving {
-            state.successors = Some(reply.gateway_urls);
+            state.other_gateways = Some(reply.gateway_urls);
         }
         if reply.copies_are_moving {
             state.copies_moved = Some(Instant::now());
@@ -251,27 +264,27 @@ impl Link {
     }
 }
 
-async fn keep_renewing(link: Arc<Link>, session: Weak<Session>) {
+async fn keep_renewing(inner: Arc<Inner>, session: Weak<Session>) {
     loop {
-        let _ = timeout(RENEW_INTERVAL - RENEW_GAP, link.changed.notified()).await;
+        let _ = timeout(RENEW_INTERVAL - RENEW_GAP, inner.changed.notified()).await;
         let has_news = {
-            let state = link.state.lock();
+            let state = inner.state.lock();
             if state.is_closed {
                 return;
             }
             state.is_known_to_leader || !state.holders.is_empty()
         };
         if session.strong_count() == 0 {
-            return link.close().await;
+            return inner.close().await;
         }
         if !has_news {
             // A renewal would have brought the addresses. Without them it would be lost once all that it knows have moved.
-            link.coordinators.refresh().await;
-        } else if let Err(failure) = link.renew(RENEW_TIMEOUT).await {
+            inner.coordinators.refresh().await;
+        } else if let Err(failure) = inner.renew(RENEW_TIMEOUT).await {
             tracing::debug!(%failure, "cannot renew the session; streams play on");
             if failure.reason == Reason::Unavailable {
                 // A new leader is waiting to hear from this session.
-                link.changed.notify_one();
+                inner.changed.notify_one();
             }
         }
         sleep(RENEW_GAP).await;
@@ -280,7 +293,7 @@ async fn keep_renewing(link: Arc<Link>, session: Weak<Session>) {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        let mut state = self.session.link.state.lock();
+        let mut state = self.session.inner.state.lock();
         match state.holders.get_mut(&self.id) {
             Some(holders) if *holders > 1 => *holders -= 1,
             _ => drop(state.holders.remove(&self.id)),
@@ -288,13 +301,13 @@ impl Drop for Hold {
     }
 }
 
-impl Drop for Claim {
+impl Drop for LeaseGuard {
     fn drop(&mut self) {
-        let link = &self.session.link;
-        let mut state = link.state.lock();
+        let inner = &self.session.inner;
+        let mut state = inner.state.lock();
         if state.leases.remove(&self.id).is_some() {
             state.released_at = Some(state.sequence);
-            link.changed.notify_one();
+            inner.changed.notify_one();
         }
     }
 }

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use http_body::Frame;
 use metrics::Counter;
 
-use crate::{leases::Seat, meters};
+use crate::{leases::ActiveLease, meters};
 
 /// Dropping a body, as hyper does when the viewer hangs up, cancels its reads.
 #[derive(Default)]
@@ -26,7 +26,7 @@ struct Source {
     chunks: BoxStream<'static, Result<Bytes, Error>>,
     sent_bytes: Counter,
     /// Declared after `chunks`, so that the reads end before the lease is passed on.
-    _seat: Option<Seat>,
+    _active: Option<ActiveLease>,
 }
 
 impl Body {
@@ -34,9 +34,9 @@ impl Body {
         Self { first: Some(text.into()).filter(|text: &Bytes| !text.is_empty()), ..Self::default() }
     }
 
-    pub(crate) async fn stream(player: Player, seat: Seat) -> Result<Self, Error> {
+    pub(crate) async fn stream(player: Player, active: ActiveLease) -> Result<Self, Error> {
         let rate = player.info().bit_rate;
-        Ok(Self { rate, ..Self::start(player.boxed(), "stream", Some(seat)).await? })
+        Ok(Self { rate, ..Self::start(player.boxed(), "stream", Some(active)).await? })
     }
 
     pub(crate) fn rate(&self) -> Option<BitRate> {
@@ -52,10 +52,10 @@ impl Body {
     async fn start(
         chunks: BoxStream<'static, Result<Bytes, Error>>,
         class: &'static str,
-        seat: Option<Seat>,
+        active: Option<ActiveLease>,
     ) -> Result<Self, Error> {
         let sent_bytes = metrics::counter!(meters::SENT_BYTES, "class" => class);
-        let mut source = Source { chunks, sent_bytes, _seat: seat };
+        let mut source = Source { chunks, sent_bytes, _active: active };
         let first = source.chunks.try_next().await?;
         source.sent_bytes.increment(first.as_ref().map_or(0, Bytes::len) as u64);
         Ok(Self { first, rest: Some(source), rate: None })

@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Https,
     meters::{self, Counted},
-    port::{Place, Port},
+    port::{Entry, Port},
     router::Router,
     socket::{self, Watch},
 };
@@ -26,11 +26,11 @@ pub(crate) fn port(max_connections: usize, https: Option<Https>) -> Arc<Port> {
 }
 
 pub(crate) async fn serve(listener: TcpListener, port: Arc<Port>, router: Arc<Router>) {
-    port.serve(listener, |stream, place| converse(stream, place, port.clone(), router.clone())).await;
+    port.serve(listener, |stream, entry| serve_connection(stream, entry, port.clone(), router.clone())).await;
 }
 
-async fn converse(mut stream: TcpStream, place: Arc<Place>, port: Arc<Port>, router: Arc<Router>) {
-    let (_counted, peer) = (Counted::new(meters::CONNECTIONS), place.peer);
+async fn serve_connection(mut stream: TcpStream, entry: Arc<Entry>, port: Arc<Port>, router: Arc<Router>) {
+    let (_counted, peer) = (Counted::new(meters::CONNECTIONS), entry.peer);
     if let Err(error) = socket::tune(&stream) {
         tracing::debug!(%peer, %error, "cannot set a connection's options");
     }
@@ -43,14 +43,14 @@ async fn converse(mut stream: TcpStream, place: Arc<Place>, port: Arc<Port>, rou
             response
         }
     };
-    let conversation = async {
-        if let Err(error) = port.answer_requests(&mut stream, &place, answer).await {
+    let serving = async {
+        if let Err(error) = port.answer_requests(&mut stream, &entry, answer).await {
             tracing::debug!(%peer, %error, "a connection ended early");
         }
         port.closing.run_until_cancelled(socket::close_when_delivered(&mut stream)).await;
     };
     tokio::select! {
-        () = conversation => {}
+        () = serving => {}
         () = watch.vanished() => tracing::debug!(%peer, "a viewer vanished"),
     }
 }

@@ -7,7 +7,10 @@ use std::{
     time::Duration,
 };
 
-use capstan_client::{BitRate, Client};
+use capstan_client::{
+    BitRate,
+    internal::{self, Settings},
+};
 use capstan_proto::{limits::MAX_ADDRESS_BYTES, names, v1::Outlet};
 use capstan_rpc::{
     cluster_file::ClusterFile,
@@ -20,7 +23,10 @@ use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
-use crate::{Https, connections, departure::Departure, host::Domain, meters, router::Router};
+use crate::{
+    Https, cache::Cache, connections, followers::Followers, host::Domain, leases::Leases, meters, objects::Objects,
+    router::Router, shutdown::Shutdown,
+};
 
 const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
@@ -129,16 +135,23 @@ impl Gateway {
             version: Some(capstan_proto::v1::Version::own()),
             name: capstan_proto::member::own_name().to_owned(),
         };
-        let client =
-            Client::connect_with(&config.cluster, Some(outlet), config.cache_bytes, config.local_nodes).await?;
+        let cache = (config.cache_bytes > 0).then(|| Arc::new(Cache::new(config.cache_bytes)));
+        let settings = Settings {
+            outlet: Some(outlet),
+            cache: cache.clone().map(|cache| cache as _),
+            local_nodes: config.local_nodes,
+        };
+        let client = internal::connect(&config.cluster, settings).await?;
+        let connection = internal::connection(&client);
+        let (session, coordinators) = (connection.session.clone(), connection.coordinators.clone());
+        let leases = Leases::new(cache.map(|cache| Followers::new(cache, session.clone())));
         meters::describe();
         https.inspect(|https| https.introduce(&url, "--advertise"));
-        let departure = Departure::new(client.clone(), url.clone(), stop);
+        let shutdown = Shutdown::new(session, url.clone(), stop);
         let (port, grace) = (connections::port(config.max_connections, config.https), config.stop_grace);
         // The client follows a rotation if it has a certificate. A gateway with the secret needs a key of its own.
         let key = config.cluster.secret.root().map(|_| ServerKey::of_gateway(&url));
-        let mut follower =
-            key.map(|key| Follower::new(config.cluster.secret.clone(), client.coordinators(), Some(key)));
+        let mut follower = key.map(|key| Follower::new(config.cluster.secret.clone(), coordinators.clone(), Some(key)));
         if let Some(follower) = &mut follower {
             follower.enrol().await;
         }
@@ -148,13 +161,13 @@ impl Gateway {
                 None => std::future::pending().await,
             }
         };
-        let router = Arc::new(Router::new(client.clone(), config.cluster.secret, domain, departure));
-        let coordinators = client.coordinators();
+        let objects = Objects::new(client.clone(), config.cluster.secret, leases);
+        let router = Arc::new(Router::new(client.clone(), objects, domain, shutdown));
         let task = tokio::spawn(async move {
             tokio::select! {
                 () = connections::serve(listener, port.clone(), router.clone()) => {}
                 () = following => {}
-                () = router.departure.run(&port, grace) => {}
+                () = router.shutdown.run(&port, grace) => {}
             }
             client.close().await;
         });

@@ -4,11 +4,12 @@
 //! lease across seeks. `docs/reference/http.md` describes what a viewer sees.
 
 mod body;
+mod cache;
 mod conditions;
 mod connections;
 mod console;
 mod cors;
-mod departure;
+mod followers;
 #[cfg(test)]
 mod fuzz;
 mod gateway;
@@ -18,13 +19,18 @@ mod leases;
 mod link;
 mod meters;
 mod objects;
+mod playable_type;
 mod port;
 mod problem;
 mod query;
 mod range;
 mod router;
 mod s3;
+mod shutdown;
 mod socket;
+#[doc(hidden)]
+pub mod store;
+mod target;
 mod upload_memory;
 mod url;
 

@@ -9,6 +9,9 @@ pub(crate) const HANDOVERS: &str = "capstan_gateway_lease_handovers_total";
 pub(crate) const ABORTS: &str = "capstan_gateway_aborted_responses_total";
 pub(crate) const STREAMS: &str = "capstan_gateway_active_streams";
 pub(crate) const CONNECTIONS: &str = "capstan_gateway_open_connections";
+pub(crate) const CACHE_BYTES: &str = "capstan_gateway_cache_bytes_total";
+pub(crate) const FOLLOWERS: &str = "capstan_gateway_followers";
+pub(crate) const UNCOVERED: &str = "capstan_gateway_unreserved_streams";
 pub(crate) const CERTIFICATE_EXPIRY: &str = "capstan_gateway_certificate_expiry_timestamp_seconds";
 
 pub(crate) fn describe() {
@@ -20,6 +23,9 @@ pub(crate) fn describe() {
     describe_gauge!(STREAMS, Unit::Count, "Responses being sent as streams");
     describe_gauge!(CONNECTIONS, Unit::Count, "Viewers' connections");
     describe_gauge!(CERTIFICATE_EXPIRY, Unit::Seconds, "When the HTTPS certificate in use expires, in Unix time");
+    describe_counter!(CACHE_BYTES, Unit::Bytes, "Bytes asked of the cache, by where they came from");
+    describe_gauge!(FOLLOWERS, Unit::Count, "Streams that are admitted against the cache");
+    describe_gauge!(UNCOVERED, Unit::Count, "Followers who have left their convoy, and wait for room on the disks");
     for counter in [REFUSALS, HANDOVERS, ABORTS] {
         metrics::counter!(counter).increment(0);
     }

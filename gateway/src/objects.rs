@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, ops::Range, time::SystemTime};
 
-use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo};
+use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo, internal::open_in_bucket};
 use capstan_proto::limits::{PROBE_BYTES, SMALL_OBJECT_BYTES};
 use capstan_rpc::cluster_file::Secret;
 use futures::future::OptionFuture;
@@ -14,11 +14,13 @@ use crate::{
     cors::Policy,
     leases::{Leases, Viewer},
     link, meters,
+    playable_type::playable_type,
     port::Activity,
     problem::Problem,
     query::Query,
     range::{self, Selection},
-    router::Target,
+    store,
+    target::Target,
     url,
 };
 
@@ -67,8 +69,8 @@ pub(crate) struct Objects {
 }
 
 impl Objects {
-    pub(crate) fn new(client: Client, secret: Secret) -> Self {
-        Self { client, secret, leases: Leases::new() }
+    pub(crate) fn new(client: Client, secret: Secret, leases: Leases) -> Self {
+        Self { client, secret, leases }
     }
 
     /// Answers a GET or HEAD of a plain URL or a link. Sets `policy` once the bucket is found, since
@@ -88,8 +90,8 @@ impl Objects {
         let check = |token| link::check(&self.secret, token, &bucket, &key, SystemTime::now());
         let link = target.token.filter(|_| !has_secret).map(check).transpose()?;
         // The key is looked up at the leader for every request, so asking about the link too depends on nothing more.
-        let is_revoked = OptionFuture::from(link.as_ref().map(|link| self.client.is_link_revoked(link)));
-        let (is_revoked, found) = tokio::join!(is_revoked, self.client.open_in_bucket(&bucket, &key));
+        let is_revoked = OptionFuture::from(link.as_ref().map(|link| store::is_link_revoked(&self.client, link)));
+        let (is_revoked, found) = tokio::join!(is_revoked, open_in_bucket(&self.client, &bucket, &key));
         if is_revoked.transpose()? == Some(true) {
             return Err(Problem::RevokedLink);
         }
@@ -131,7 +133,7 @@ impl Objects {
         };
         let length = range.end - range.start;
         // S3 gives back the type that it was given.
-        describe_type(&mut headers, if caller == Caller::Web { info.playable_type() } else { &info.content_type });
+        describe_type(&mut headers, if caller == Caller::Web { playable_type(info) } else { &info.content_type });
         headers.insert(header::CONTENT_LENGTH, length.into());
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
@@ -150,11 +152,11 @@ impl Objects {
             if matches!(acquired, Err(capstan_client::Error::NoRoom { .. })) {
                 metrics::counter!(meters::REFUSALS).increment(1);
             }
-            let (lease, mut seat) = acquired?;
+            let (lease, mut active) = acquired?;
             // A program that copies one film after another would leave a trail of leases.
-            seat.lingers = caller != Caller::Program || asked.is_some();
+            active.lingers = caller != Caller::Program || asked.is_some();
             activity = Activity::Streaming;
-            Body::stream(lease.play(range)?, seat).await?
+            Body::stream(lease.play(range)?, active).await?
         } else {
             best_effort(object, range, query.is_bulk).await?
         };

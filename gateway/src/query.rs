@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use capstan_proto::{names::excerpt, units};
 
-use crate::problem::Problem;
+use crate::{leases::MAX_VIEWER_BYTES, problem::Problem};
 
 const MAX_WAIT: Duration = Duration::from_secs(600);
-pub(crate) const MAX_VIEWER_BYTES: usize = 128;
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Query {

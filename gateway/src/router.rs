@@ -1,21 +1,21 @@
 //! Tells plain reads and links from S3, and gives every response the headers that all must have.
 
-use std::{borrow::Cow, net::IpAddr};
+use std::net::IpAddr;
 
 use capstan_client::Client;
-use capstan_rpc::cluster_file::Secret;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 
 use crate::{
     body::Body,
     cors::Policy,
-    departure::{Departure, Stage},
     host::Domain,
-    link, meters,
+    meters,
     objects::Objects,
     problem::Problem,
     s3::{self, S3},
+    shutdown::{Phase, Shutdown},
+    target::Target,
 };
 
 pub(crate) struct Router {
@@ -23,36 +23,13 @@ pub(crate) struct Router {
     domain: Domain,
     objects: Objects,
     s3: S3,
-    pub(crate) departure: Departure,
-}
-
-/// What a request is for, wherever its URL says so.
-pub(crate) struct Target<'a> {
-    /// `/BUCKET/KEY`, still escaped.
-    pub(crate) path: Cow<'a, str>,
-    /// The token of an expiring link.
-    pub(crate) token: Option<&'a str>,
-}
-
-impl<'a> Target<'a> {
-    /// What the path alone says.
-    fn in_path(request: &'a Parts) -> Self {
-        let path = request.uri.path();
-        let (token, path) = link::split(path).map_or((None, path), |(token, path)| (Some(token), path));
-        Self { path: path.into(), token }
-    }
-
-    /// The bucket and the key, either of which may be empty.
-    pub(crate) fn split(&self) -> (&str, &str) {
-        let path = self.path.strip_prefix('/').unwrap_or_default();
-        path.split_once('/').unwrap_or((path, ""))
-    }
+    pub(crate) shutdown: Shutdown,
 }
 
 impl Router {
-    pub(crate) fn new(client: Client, secret: Secret, domain: Domain, departure: Departure) -> Self {
-        let (objects, s3) = (Objects::new(client.clone(), secret), S3::new(client.clone(), domain.clone()));
-        Self { client, domain, objects, s3, departure }
+    pub(crate) fn new(client: Client, objects: Objects, domain: Domain, shutdown: Shutdown) -> Self {
+        let s3 = S3::new(client.clone(), domain.clone());
+        Self { client, domain, objects, s3, shutdown }
     }
 
     pub(crate) async fn answer(&self, request: Request<Incoming>, peer: IpAddr) -> Response<Body> {
@@ -84,18 +61,18 @@ impl Router {
         target: &Target<'_>,
         peer: IpAddr,
     ) -> Response<Body> {
-        let stage = self.departure.stage().await;
+        let phase = self.shutdown.phase().await;
         // A seek may find its lease here, and no room anywhere else.
-        if (stage == Stage::Leaving || (stage == Stage::Grace && !is_seek(request)))
+        if (phase == Phase::Leaving || (phase == Phase::Grace && !is_seek(request)))
             && let Some(redirect) = self.redirect(request, target, peer).await
         {
             return redirect;
         }
-        if stage != Stage::Leaving {
+        if phase != Phase::Leaving {
             let response = self.dispatch(request, body, target, peer).await;
             let is_refusal = response.status() == StatusCode::SERVICE_UNAVAILABLE;
             // A request that stood in line may be older than the stop.
-            if !is_refusal || self.departure.stage().await == Stage::Serving {
+            if !is_refusal || self.shutdown.phase().await == Phase::Serving {
                 return response;
             }
             if let Some(redirect) = self.redirect(request, target, peer).await {
@@ -112,7 +89,7 @@ impl Router {
             && !s3::is_spoken_by(request)
             && !request.headers.contains_key(header::AUTHORIZATION)
             && Target::in_path(request).path == target.path;
-        let base = self.departure.successor(peer, &target.path).filter(|_| is_portable)?;
+        let base = self.shutdown.next_gateway(peer, &target.path).filter(|_| is_portable)?;
         let path = request.uri.path_and_query().filter(|path| path.path().starts_with('/'))?;
         let Policy::Open = Policy::look_up(&self.client, target.split().0, &request.headers).await else { return None };
         let redirect = Response::builder()
@@ -123,7 +100,7 @@ impl Router {
         let mut redirect = redirect.body(Body::default()).ok()?;
         Policy::Open.apply(request, redirect.headers_mut());
         if is_seek(request) {
-            self.departure.note_return();
+            self.shutdown.note_return();
         }
         Some(redirect)
     }

@@ -1,11 +1,9 @@
 //! What limited credentials can do, at the coordinators and at the nodes. They use TLS on loopback too.
 
+use capstan_gateway::store::{self, Description, Digests, Fields};
 use std::{fs, io::Read};
 
-use capstan_client::{
-    PlayOptions,
-    gateway::{Description, Digests, Fields},
-};
+use capstan_client::PlayOptions;
 use capstan_proto::{
     failure::Failure,
     v1::{
@@ -153,10 +151,11 @@ fn a_client_reaches_only_its_buckets_at_the_nodes_too() {
 fn a_client_is_not_given_the_remembered_answer_to_a_request_in_another_bucket() {
     let cluster = Cluster::start(Shape::SMALL);
     let (id, etag) = cluster.block_on(async {
-        let upload =
-            cluster.client().create_multipart("media", "a", Description::default(), Fields::new()).await.unwrap();
-        let staged = cluster.client().stage_part(&upload, 1, Some(1), &b"a"[..]).await.unwrap();
-        (upload.id, staged.commit(Digests::default()).await.unwrap().etag)
+        let upload = store::create_multipart(cluster.client(), "media", "a", Description::default(), Fields::new())
+            .await
+            .unwrap();
+        let pending = store::write_part(cluster.client(), &upload, 1, Some(1), &b"a"[..]).await.unwrap();
+        (upload.id, pending.commit(Digests::default()).await.unwrap().etag)
     });
     let refusals = |file: &ClusterFile, bucket: &str| {
         let leader = channel(&cluster, file, &cluster.coordinators[0]);

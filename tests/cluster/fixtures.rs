@@ -1,5 +1,6 @@
 //! Every release opens what the earlier ones wrote. `tests/fixtures/make.sh` says what is in each archive.
 
+use capstan_gateway::store::AccessKeys;
 use std::{fs, path::Path};
 
 use capstan_rpc::{cluster_file::ClusterFile, enrolment};
@@ -55,7 +56,10 @@ fn open(archive: &Path) {
 
     let key: Value = serde_json::from_slice(&sandbox.read("key.json")).unwrap();
     let library = Library::connect(&sandbox.path("machine/cluster.toml"));
-    let found = library.block_on(library.client.access_key(key["access_key"].as_str().unwrap())).unwrap().unwrap();
+    let found = library
+        .block_on(AccessKeys::new(library.client.clone()).find(key["access_key"].as_str().unwrap()))
+        .unwrap()
+        .unwrap();
     assert!(key["secret_key"] == *found.secret_key && found.may_write("vault") && !found.may_read("media"));
 
     let [viewer, admin] =

@@ -1,6 +1,7 @@
 //! Access keys, as the command makes them and a gateway finds them.
 
 use capstan_client::Error;
+use capstan_gateway::store::AccessKeys;
 use serde_json::json;
 
 use crate::harness::*;
@@ -20,7 +21,8 @@ fn a_key_works_from_its_making_to_its_removal_and_is_not_trusted_without_a_leade
     assert!(!listed.to_string().contains(secret) && !cluster.capstan("key ls").ok().contains(secret));
 
     let library = cluster.library().clone();
-    let find = |access_key| library.block_on(library.client.access_key(access_key)).unwrap();
+    let keys = AccessKeys::new(library.client.clone());
+    let find = |access_key| library.block_on(keys.find(access_key)).unwrap();
     let (full, limited) = (find(all).unwrap(), find(viewer).unwrap());
     assert!(full.may_make_buckets() && full.may_write("other") && limited.secret_key == secret);
     assert!(limited.may_read("films") && !limited.may_read("other") && !limited.may_write("films"));
@@ -33,7 +35,7 @@ fn a_key_works_from_its_making_to_its_removal_and_is_not_trusted_without_a_leade
     cluster.capstan("key rm").arg(viewer).ok();
     cluster.coordinators[0].kill();
     wait_until("a key that was removed since its last use is not let through", || {
-        matches!(library.block_on(library.client.access_key(viewer)), Err(Error::Unavailable(_)) | Ok(None))
+        matches!(library.block_on(keys.find(viewer)), Err(Error::Unavailable(_)) | Ok(None))
     });
 
     cluster.coordinators[0].restart();

@@ -2,8 +2,9 @@
 
 use capstan_client::{
     Access, Error, ObjectInfo, PlayOptions,
-    gateway::{Assembly, Condition, Description, Digests, Fields, Listing, UploadName},
+    internal::{open_in_bucket, part_sizes},
 };
+use capstan_gateway::store::{self, Completion, Condition, Description, Digests, Fields, Listing, UploadName};
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -15,13 +16,16 @@ const FILMS: [(&str, &[u8]); 3] = [
 ];
 
 fn begin(cluster: &Cluster, key: &str) -> UploadName {
-    cluster.block_on(cluster.client().create_multipart("media", key, Description::default(), Fields::new())).unwrap()
+    cluster
+        .block_on(store::create_multipart(cluster.client(), "media", key, Description::default(), Fields::new()))
+        .unwrap()
 }
 
 fn put_part(cluster: &Cluster, upload: &UploadName, number: u32, bytes: &[u8]) -> (u32, String) {
     cluster.block_on(async {
-        let staged = cluster.client().stage_part(upload, number, Some(bytes.len() as u64), bytes).await.unwrap();
-        (number, staged.commit(Digests::default()).await.unwrap().etag)
+        let pending =
+            store::write_part(cluster.client(), upload, number, Some(bytes.len() as u64), bytes).await.unwrap();
+        (number, pending.commit(Digests::default()).await.unwrap().etag)
     })
 }
 
@@ -32,9 +36,9 @@ fn complete(
     when: Condition,
 ) -> Result<ObjectInfo, Error> {
     cluster.block_on(async {
-        match cluster.client().assemble(upload, parts).await? {
-            Assembly::Ready(parts) => parts.commit(Digests::default(), when).await,
-            Assembly::Done(object) => Ok(object),
+        match store::choose_parts(cluster.client(), upload, parts).await? {
+            Completion::Ready(parts) => parts.commit(Digests::default(), when).await,
+            Completion::Done(object) => Ok(object),
         }
     })
 }
@@ -64,7 +68,7 @@ fn a_film_in_parts_gets_the_rate_of_the_whole_and_plays() {
         assert!(whole.bit_rate.is_some() && facts(&joined) == facts(&whole), "{joined:?} {whole:?}");
         assert_eq!(complete(&cluster, &upload, &parts, Condition::Absent).unwrap(), joined, "a repeat");
         assert!(cluster.capstan(&format!("play media/{key}")).run().stdout == film, "{key}");
-        let sizes = cluster.block_on(async { cluster.client().open("media", key).await?.part_sizes().await });
+        let sizes = cluster.block_on(async { part_sizes(&cluster.client().open("media", key).await?).await });
         assert_eq!(sizes.unwrap(), film.chunks(5000).map(|part| part.len() as u64).chain([0]).collect::<Vec<_>>());
     }
 }
@@ -76,7 +80,7 @@ fn parts_are_cared_for_before_and_after_they_are_joined() {
     let parts = put_parts(&cluster, &upload, &data.to_vec(), 64 * KIB as usize);
     let aborted = begin(&cluster, "film");
     put_part(&cluster, &aborted, 1, b"given up");
-    cluster.block_on(cluster.client().abort_multipart(&aborted)).unwrap();
+    cluster.block_on(store::abort_multipart(cluster.client(), &aborted)).unwrap();
     put_part(&cluster, &upload, 2, b"left out");
 
     cluster.coordinators[0].kill();
@@ -85,7 +89,7 @@ fn parts_are_cared_for_before_and_after_they_are_joined() {
     wait_until("the dead disk is removed", || cluster.capstan("disk remove 1").run().code == Some(0));
     cluster.capstan("wait").ok();
     assert_eq!(cluster.capstan("verify").json()["unknown_blocks"], 0);
-    let listed = cluster.block_on(cluster.client().list_parts(&upload, 1, 2)).unwrap();
+    let listed = cluster.block_on(store::list_parts(cluster.client(), &upload, 1, 2)).unwrap();
     assert!(listed.truncated && listed.parts.iter().map(|part| part.number).eq([2, 3]), "{listed:?}");
     let wrong = complete(&cluster, &upload, &[(1, parts[1].1.clone())], Condition::Always);
     assert!(matches!(wrong, Err(Error::InvalidPart(_))), "{wrong:?}");
@@ -112,39 +116,39 @@ fn parts_are_cared_for_before_and_after_they_are_joined() {
 }
 
 #[test]
-fn what_is_staged_is_invisible_until_its_commit_and_keeps_its_description() {
+fn what_is_written_is_invisible_until_its_commit_and_keeps_its_description() {
     let cluster = Cluster::start(Shape::SMALL);
     let client = cluster.client();
     let fields = |name: &str| Fields::from([(name.to_owned(), "映画".to_owned())]);
     cluster.block_on(async {
-        drop(client.stage("media", "a/vetoed", &b"wrong"[..]).await.unwrap());
+        drop(store::write_object(client, "media", "a/vetoed", &b"wrong"[..]).await.unwrap());
         for key in ["a/1.mp4", "b", "c/1"] {
             let description = Description { content_type: None, metadata: fields("x-amz-meta-title"), public: true };
             let digests = Digests { etag: Some("tag".to_owned()), checksums: fields("sum") };
-            let staged = client.stage("media", key, &b"right"[..]).await.unwrap();
+            let pending = store::write_object(client, "media", key, &b"right"[..]).await.unwrap();
             assert!(matches!(client.stat("media", key).await, Err(Error::NoSuchObject(_))));
-            let stored = staged.commit(description, digests, Condition::Absent).await.unwrap();
+            let stored = pending.commit(description, digests, Condition::Absent).await.unwrap();
             assert_eq!(stored, client.stat("media", key).await.unwrap());
             assert!(stored.public && stored.etag == "tag" && stored.checksums == fields("sum"));
             assert_eq!(stored.metadata, fields("x-amz-meta-title"));
         }
         let listing = Listing { delimiter: "/".to_owned(), after: "a/".to_owned(), limit: 1, ..Listing::default() };
-        assert_eq!(client.list_page("media", &listing).await.unwrap().next.as_deref(), Some("b"));
+        assert_eq!(store::list_page(client, "media", &listing).await.unwrap().next.as_deref(), Some("b"));
 
         let keys = [("a/vetoed", Condition::Always), ("", Condition::Always), ("b", Condition::Absent)];
         let many = (0..300).map(|number| (format!("c/{}", 300 - number), Condition::Always));
         let keys: Vec<_> = keys.map(|(key, when)| (key.to_owned(), when)).into_iter().chain(many).collect();
-        let outcomes = client.delete_many("media", &keys).await.unwrap();
+        let outcomes = store::delete_many(client, "media", &keys).await.unwrap();
         use Error::{Invalid, NoSuchObject, PreconditionFailed};
         assert!(matches!(
             outcomes[..],
             [Err(NoSuchObject(_)), Err(Invalid(_)), Err(PreconditionFailed(_)), .., Ok(())]
         ));
 
-        client.set_bucket_cors("media", "rules".into()).await.unwrap();
-        client.set_bucket_access("media", Access::Private).await.unwrap();
-        assert!(matches!(client.set_bucket_cors("media", vec![0; 65_537].into()).await, Err(Invalid(_))));
-        let (bucket, object) = client.open_in_bucket("media", "c/1").await.unwrap();
+        store::set_bucket_cors(client, "media", "rules".into()).await.unwrap();
+        store::set_bucket_access(client, "media", Access::Private).await.unwrap();
+        assert!(matches!(store::set_bucket_cors(client, "media", vec![0; 65_537].into()).await, Err(Invalid(_))));
+        let (bucket, object) = open_in_bucket(client, "media", "c/1").await.unwrap();
         assert!(bucket.cors == "rules" && bucket.access == Access::Private && object.is_none());
     });
 }

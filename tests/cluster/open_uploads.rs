@@ -1,8 +1,8 @@
 //! Uploads that stay open while disks fail, are drained and are removed.
 
+use capstan_gateway::store::{self, Description, Digests, Fields};
 use std::fs;
 
-use capstan_client::gateway::{Description, Digests, Fields};
 use serde_json::Value;
 
 use crate::harness::*;
@@ -116,10 +116,11 @@ fn a_commit_asks_the_disks_for_blocks_that_they_may_have_lost() {
 fn the_parts_of_a_multipart_upload_are_verified_and_stuck_work_says_why() {
     let mut cluster = Cluster::start(Shape::SMALL);
     cluster.block_on(async {
-        let upload =
-            cluster.client().create_multipart("media", "film", Description::default(), Fields::new()).await.unwrap();
-        let staged = cluster.client().stage_part(&upload, 3, Some(1), &b"a"[..]).await.unwrap();
-        staged.commit(Digests::default()).await.unwrap();
+        let upload = store::create_multipart(cluster.client(), "media", "film", Description::default(), Fields::new())
+            .await
+            .unwrap();
+        let pending = store::write_part(cluster.client(), &upload, 3, Some(1), &b"a"[..]).await.unwrap();
+        pending.commit(Digests::default()).await.unwrap();
     });
     cluster.capstan("verify --quick").ok();
     lose(&mut cluster, 0, "");

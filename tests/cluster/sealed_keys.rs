@@ -1,5 +1,6 @@
 //! S3 secrets in backups.
 
+use capstan_gateway::store::AccessKeys;
 use std::fs;
 
 use capstan_rpc::cluster_file::ClusterFile;
@@ -53,7 +54,7 @@ fn no_backup_shows_a_secret_and_the_latest_cluster_file_restores_each() {
         file.save(&cluster.path(Cluster::FILE)).unwrap();
         cluster.await_disks_up(1);
         let library = Library::connect(&cluster.path(Cluster::FILE));
-        let found = library.block_on(library.client.access_key(key["access_key"].as_str().unwrap()));
+        let found = library.block_on(AccessKeys::new(library.client.clone()).find(key["access_key"].as_str().unwrap()));
         assert_eq!(found.unwrap().unwrap().secret_key, key["secret_key"], "{source}");
     }
     cluster.capstan("secret rotate").ok();

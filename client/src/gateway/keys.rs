@@ -1,19 +1,16 @@
 //! The keys with which S3 requests are signed.
 
-use std::{collections::HashMap, fmt, sync::Arc, time::SystemTime};
+use std::{
+    fmt,
+    time::{Duration, SystemTime},
+};
 
 use capstan_proto::{
     ids::random_id,
-    limits::MAX_ACCESS_KEYS,
-    names,
-    timing::ACCESS_KEY_TRUST,
     v1::{self, keys_client::KeysClient},
 };
-use parking_lot::Mutex;
-use tokio::time::Instant;
 
-use super::time;
-use crate::{Client, Error, Result, client::TIMEOUT};
+use crate::{Client, Error, Result, leader::TIMEOUT};
 
 /// A key and its rights.
 #[derive(Clone, PartialEq)]
@@ -32,12 +29,15 @@ pub struct AccessKey {
     pub created: SystemTime,
 }
 
-impl AccessKey {
-    fn new(key: v1::AccessKey) -> Self {
+impl From<v1::AccessKey> for AccessKey {
+    fn from(key: v1::AccessKey) -> Self {
         let v1::AccessKey { name, access_key, secret_key, buckets, read_only, created_unix_ms } = key;
-        Self { name, access_key, secret_key, buckets, read_only, created: time(created_unix_ms) }
+        let created = SystemTime::UNIX_EPOCH + Duration::from_millis(created_unix_ms);
+        Self { name, access_key, secret_key, buckets, read_only, created }
     }
+}
 
+impl AccessKey {
     /// Whether it may read and list a bucket.
     pub fn may_read(&self, bucket: &str) -> bool {
         self.buckets.is_empty() || self.buckets.iter().any(|own| own == bucket)
@@ -60,56 +60,21 @@ impl fmt::Debug for AccessKey {
     }
 }
 
-/// The keys that have been found, by access key, each with when it was asked after. Others are not remembered, so
-/// strangers cannot fill it.
-#[derive(Default)]
-pub(crate) struct KeyCache(Mutex<HashMap<String, (Arc<AccessKey>, Instant)>>);
-
-impl KeyCache {
-    fn get(&self, access_key: &str) -> Option<Arc<AccessKey>> {
-        let known = self.0.lock();
-        known.get(access_key).filter(|(_, asked_at)| asked_at.elapsed() < ACCESS_KEY_TRUST).map(|(key, _)| key.clone())
-    }
-
-    fn insert(&self, key: Arc<AccessKey>, asked_at: Instant) {
-        let mut known = self.0.lock();
-        // Only keys that were removed can make so many.
-        if known.len() >= 2 * MAX_ACCESS_KEYS {
-            known.clear();
-        }
-        known.insert(key.access_key.clone(), (key, asked_at));
-    }
-}
-
 #[doc(hidden)]
 impl Client {
-    /// Looks a key up. One that is removed is not found from 2 s later, so with no leader this then fails.
-    pub async fn access_key(&self, access_key: &str) -> Result<Option<Arc<AccessKey>>> {
-        if names::check_access_key_name(access_key).is_err() {
-            return Ok(None);
-        }
-        if let Some(key) = self.shared.keys.get(access_key) {
-            return Ok(Some(key));
-        }
-        let (request, asked_at) = (&v1::GetKeyRequest { access_key: access_key.to_owned() }, Instant::now());
-        let get = |channel| async move { KeysClient::new(channel).get_key(request.clone()).await };
-        let key = self.leader(TIMEOUT, get).await?.key.map(|key| Arc::new(AccessKey::new(key)));
-        Ok(key.inspect(|key| self.shared.keys.insert(key.clone(), asked_at)))
-    }
-
     /// Makes a key for some buckets, or with none named, for all.
     pub async fn create_key(&self, name: &str, buckets: &[String], read_only: bool) -> Result<AccessKey> {
         let (name, buckets) = (name.to_owned(), buckets.to_vec());
         let request = &v1::CreateKeyRequest { request_id: random_id(), name, buckets, read_only };
         let create = |channel| async move { KeysClient::new(channel).create_key(request.clone()).await };
         let key = self.leader(TIMEOUT, create).await?.key;
-        key.map(AccessKey::new).ok_or_else(|| Error::Other("the key was removed as soon as it was made".to_owned()))
+        key.map(AccessKey::from).ok_or_else(|| Error::Other("the key was removed as soon as it was made".to_owned()))
     }
 
     /// All keys by name, without their secrets.
     pub async fn keys(&self) -> Result<Vec<AccessKey>> {
         let list = |channel| async move { KeysClient::new(channel).list_keys(v1::ListKeysRequest {}).await };
-        Ok(self.leader(TIMEOUT, list).await?.keys.into_iter().map(AccessKey::new).collect())
+        Ok(self.leader(TIMEOUT, list).await?.keys.into_iter().map(AccessKey::from).collect())
     }
 
     /// Removes a key, given its name or its access key.

@@ -3,15 +3,10 @@
 use capstan_proto::v1::{CheckLinkRequest, CheckLinkResponse, LinkInfo};
 use tonic::{Code, Response};
 
-use crate::{Client, Result, client::TIMEOUT};
+use crate::{Client, Result, leader::TIMEOUT};
 
 #[doc(hidden)]
 impl Client {
-    /// Whether a link has been revoked.
-    pub async fn is_link_revoked(&self, link: &LinkInfo) -> Result<bool> {
-        Ok(self.check_link(Some(link.clone())).await?.revoked)
-    }
-
     /// The serial that keeps a new link clear of the revocations so far.
     pub async fn next_link_serial(&self) -> Result<u64> {
         Ok(self.check_link(None).await?.next_serial)

@@ -1,6 +1,6 @@
 //! Writes every copy of a block, finding another disk for any that fails.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
@@ -14,10 +14,8 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Client, Error, Result, permits::Permit};
+use crate::{Error, Result, connection::Connection, leader::MID_UPLOAD_TIMEOUT, permits::Permit};
 
-/// An upload under way is worth more waiting than one not begun.
-pub(crate) const MID_UPLOAD_TIMEOUT: Duration = Duration::from_secs(15);
 /// On a disk full of streams, writes get only a small share. A dead node is noticed far sooner, by
 /// its connection.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(300);
@@ -26,15 +24,15 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// Shared by the blocks of one upload, so that all avoid a disk that failed one.
 pub(super) struct BlockWriter {
-    client: Client,
+    connection: Arc<Connection>,
     permit: Permit,
     failed_at: Mutex<HashMap<u32, Instant>>,
 }
 
 impl BlockWriter {
-    pub(super) fn new(client: Client, blob_id: u64, permit: Bytes) -> Self {
-        let permit = client.shared.permits.track(blob_id, Access::Write, permit);
-        Self { client, permit, failed_at: Mutex::default() }
+    pub(super) fn new(connection: Arc<Connection>, blob_id: u64, permit: Bytes) -> Self {
+        let permit = connection.permits.track(blob_id, Access::Write, permit);
+        Self { connection, permit, failed_at: Mutex::default() }
     }
 
     pub(super) fn avoids_any(&self, placement: &v1::Placement) -> bool {
@@ -52,7 +50,9 @@ impl BlockWriter {
         let ask = async |avoid_disk_ids, time_limit| {
             let (blob_id, first_index, have_disk_ids) = (first.blob.0, first.index, has.to_vec());
             let request = &v1::PlaceBlocksRequest { blob_id, first_index, count, avoid_disk_ids, have_disk_ids };
-            self.client.catalogue(time_limit, |mut rpc| async move { rpc.place_blocks(request.clone()).await }).await
+            self.connection
+                .catalogue(time_limit, |mut rpc| async move { rpc.place_blocks(request.clone()).await })
+                .await
         };
         let avoided = self.avoided();
         let elsewhere = if avoided.is_empty() { None } else { ask(avoided, RETRY_PAUSE * 8).await.ok() };
@@ -66,7 +66,7 @@ impl BlockWriter {
                 reply
             }
         };
-        self.client.shared.nodes.learn(&reply.disks);
+        self.connection.nodes.learn(&reply.disks);
         Ok(reply.placements)
     }
 
@@ -84,7 +84,7 @@ impl BlockWriter {
                     Err(failure) => {
                         tracing::debug!(block = %id, disk, %failure, "a disk failed a write");
                         self.failed_at.lock().insert(disk, Instant::now());
-                        let disk = self.client.shared.nodes.describe(DiskId(disk));
+                        let disk = self.connection.nodes.describe(DiskId(disk));
                         last_failure = Some(Failure::new(failure.reason, format!("cannot write to {disk}: {failure}")));
                     }
                 }
@@ -100,12 +100,12 @@ impl BlockWriter {
     }
 
     async fn write_copy(&self, disk: DiskId, id: BlockId, data: &Bytes, checksum: u32) -> Result<(), Failure> {
-        let (node, length) = (self.client.shared.nodes.holding(disk)?, data.len() as u32);
+        let (node, length) = (self.connection.nodes.holding(disk)?, data.len() as u32);
         let write = async {
-            let (connection, _room) = node.room_to_write(id, length).await;
+            let (channel, _room) = node.room_to_write(id, length).await;
             let header =
                 v1::WriteHeader { disk_id: disk.0, block: Some(id.into()), length, permit: self.permit.bytes() };
-            blocks::write(connection, header, data, checksum).await
+            blocks::write(channel, header, data, checksum).await
         };
         timeout(WRITE_TIMEOUT, write).await.map_err(|_| Failure::unavailable("the node did not answer in time"))??;
         Ok(())

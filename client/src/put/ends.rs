@@ -8,11 +8,12 @@ use std::{
 use bytes::Bytes;
 use capstan_proto::limits::MIB;
 
-pub(crate) const END_BYTES: u64 = 16 * MIB as u64;
+/// How much is kept of each end.
+pub const END_BYTES: u64 = 16 * MIB as u64;
 
 /// Reads like the whole upload, but fails between the ends.
 #[derive(Default)]
-pub(crate) struct Ends {
+pub struct Ends {
     /// The blocks kept, each with its offset.
     head: Vec<(u64, Bytes)>,
     tail: VecDeque<(u64, Bytes)>,
@@ -21,7 +22,8 @@ pub(crate) struct Ends {
 }
 
 impl Ends {
-    pub(crate) fn push(&mut self, block: &Bytes) {
+    /// Takes the upload's next block.
+    pub fn push(&mut self, block: &Bytes) {
         let kept = (self.size, block.clone());
         if self.size < END_BYTES {
             self.head.push(kept)

@@ -11,15 +11,12 @@ use std::{fmt, io, path::Path, sync::Arc};
 use capstan_proto::{limits::MAX_BITS_PER_SECOND, names, units::BitRate, v1};
 use tokio::io::AsyncRead;
 
-pub(crate) use self::{
-    block::MID_UPLOAD_TIMEOUT,
+pub use self::{
     ends::{END_BYTES, Ends},
     upload::Upload,
 };
 use crate::{
-    Client, Error, Layout, ObjectInfo, Result,
-    client::{blocking, check_name},
-    content_type::content_type_for,
+    Client, Error, Layout, ObjectInfo, Result, client::check_name, content_type::content_type_for, tasks::blocking,
 };
 
 /// How to store an object. The defaults suit films.
@@ -161,7 +158,7 @@ impl Client {
             layout: options.layout.map(Layout::to_wire),
             ..Default::default()
         };
-        Upload::begin(self.clone(), &request, options.on_progress.clone()).await
+        Upload::begin(self.connection.clone(), &request, options.on_progress.clone()).await
     }
 
     async fn commit(

@@ -16,8 +16,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::MID_UPLOAD_TIMEOUT;
-use crate::{Client, Error, Result};
+use crate::{Error, Result, connection::Connection, leader::MID_UPLOAD_TIMEOUT};
 
 /// New blocks are recorded this often. Most uploads end sooner, and cost no call.
 const RECORD_INTERVAL: Duration = Duration::from_millis(250);
@@ -25,7 +24,7 @@ const RECORD_INTERVAL: Duration = Duration::from_millis(250);
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Recorder {
-    client: Client,
+    connection: Arc<Connection>,
     blob: BlobId,
     state: Mutex<State>,
 }
@@ -56,8 +55,8 @@ impl State {
 
 impl Recorder {
     /// It records until the handle is dropped.
-    pub(super) fn start(client: Client, blob: BlobId) -> (Arc<Self>, AbortOnDropHandle<()>) {
-        let recorder = Arc::new(Self { client, blob, state: Mutex::default() });
+    pub(super) fn start(connection: Arc<Connection>, blob: BlobId) -> (Arc<Self>, AbortOnDropHandle<()>) {
+        let recorder = Arc::new(Self { connection, blob, state: Mutex::default() });
         (recorder.clone(), AbortOnDropHandle::new(tokio::spawn(recorder.keep_recording())))
     }
 
@@ -107,7 +106,7 @@ impl Recorder {
         };
         let request = &request;
         let call = |channel| async move { CatalogueClient::new(channel).record_blocks(request.clone()).await };
-        let reply = self.client.shared.coordinators.call(MID_UPLOAD_TIMEOUT, call).await?;
+        let reply = self.connection.coordinators.call(MID_UPLOAD_TIMEOUT, call).await?;
         let mut state = self.state.lock();
         state.recorded = state.recorded.max(end);
         state.durable = state.durable.split_off(&(end - end % PAGE_BLOCKS));

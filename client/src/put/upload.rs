@@ -15,14 +15,13 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    block::{BlockWriter, MID_UPLOAD_TIMEOUT},
-    recorder::Recorder,
-};
+use super::{block::BlockWriter, recorder::Recorder};
 use crate::{
-    Client, Error, ObjectInfo, Result,
-    client::{TIMEOUT, blocking, joined},
+    Error, ObjectInfo, Result,
+    connection::Connection,
+    leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
     session::Hold,
+    tasks::{blocking, joined},
 };
 
 /// Enough to keep several disks busy, and to give each a batch to sync.
@@ -36,8 +35,9 @@ const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Progress = Arc<dyn Fn(u64) + Send + Sync>;
 
-pub(crate) struct Upload {
-    client: Client,
+/// An object or a part that is being written. Dropping it before the commit frees its blocks.
+pub struct Upload {
+    connection: Arc<Connection>,
     blob: BlobId,
     block_bytes: u32,
     writer: Arc<BlockWriter>,
@@ -58,19 +58,21 @@ pub(crate) struct Upload {
 }
 
 impl Upload {
-    pub(crate) async fn begin(
-        client: Client,
+    /// Begins an upload at the leader, which names the disks for its first blocks.
+    pub async fn begin(
+        connection: Arc<Connection>,
         request: &v1::BeginUploadRequest,
         on_progress: Option<Progress>,
     ) -> Result<Self> {
-        let begun = client.catalogue(TIMEOUT, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
-        client.shared.nodes.learn(&begun.disks);
-        let (recorder, _recording) = Recorder::start(client.clone(), BlobId(begun.blob_id));
+        let begun =
+            connection.catalogue(TIMEOUT, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
+        connection.nodes.learn(&begun.disks);
+        let (recorder, _recording) = Recorder::start(connection.clone(), BlobId(begun.blob_id));
         Ok(Self {
-            _hold: client.shared.session.hold(begun.blob_id)?,
+            _hold: connection.session.hold(begun.blob_id)?,
             blob: BlobId(begun.blob_id),
             block_bytes: begun.block_bytes.max(CHUNK_BYTES),
-            writer: Arc::new(BlockWriter::new(client.clone(), begun.blob_id, begun.permit)),
+            writer: Arc::new(BlockWriter::new(connection.clone(), begun.blob_id, begun.permit)),
             placements: begun.placements.into(),
             placed_after_drains: 0,
             has_varied: false,
@@ -82,12 +84,12 @@ impl Upload {
             checksum: 0,
             on_progress,
             is_committed: false,
-            client,
+            connection,
         })
     }
 
     /// The bytes that are durable.
-    pub(crate) fn size(&self) -> u64 {
+    pub fn size(&self) -> u64 {
         self.size
     }
 
@@ -97,7 +99,7 @@ impl Upload {
     }
 
     /// Returns when all of `source` is durable. `inspect` sees each block first.
-    pub(crate) async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
+    pub async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
         let mut source = pin!(source);
         loop {
             let length = self.next_length().await?;
@@ -200,11 +202,11 @@ impl Upload {
     }
 
     /// `details` has all but the blocks, the size and the checksum.
-    pub(crate) async fn commit(mut self, details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
+    pub async fn commit(mut self, details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
         let run = Some(self.recorder.last_run());
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
         let reply = self
-            .client
+            .connection
             .catalogue(MID_UPLOAD_TIMEOUT, |mut rpc| async move { rpc.commit_upload(request.clone()).await });
         let object = reply.await?.object.unwrap_or_default();
         self.is_committed = true;
@@ -218,9 +220,9 @@ impl Drop for Upload {
         if !self.is_committed
             && let Ok(runtime) = Handle::try_current()
         {
-            let (client, request) = (self.client.clone(), v1::AbortUploadRequest { blob_id: self.blob.0 });
+            let (connection, request) = (self.connection.clone(), v1::AbortUploadRequest { blob_id: self.blob.0 });
             runtime.spawn(async move {
-                client.catalogue(ABORT_TIMEOUT, |mut rpc| async move { rpc.abort_upload(request).await }).await
+                connection.catalogue(ABORT_TIMEOUT, |mut rpc| async move { rpc.abort_upload(request).await }).await
             });
         }
     }

@@ -9,10 +9,24 @@ use std::time::Duration;
 use capstan_proto::units::BitRate;
 use tokio::time::Instant;
 
-use crate::PlayStats;
-
 /// Deadlines further off than this are all the same to a disk.
 const HORIZON: Duration = Duration::from_secs(600);
+
+/// How a stream has gone so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PlayStats {
+    /// From asking to play, or from the last seek, to the first byte. `None` until that comes.
+    pub startup: Option<Duration>,
+    /// The part of that which was spent waiting for a striped object's time slot.
+    pub slot_wait: Duration,
+    /// Times that a byte was waited for after it was due to play.
+    pub stalls: u64,
+    /// Their length together.
+    pub stalled: Duration,
+    /// Bytes handed over.
+    pub bytes: u64,
+}
 
 pub(crate) struct Clock {
     /// `None` for a read with no deadlines, which cannot stall.

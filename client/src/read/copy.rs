@@ -1,6 +1,6 @@
 //! The conversation with one node about one read.
 
-use std::{pin::pin, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
@@ -22,10 +22,10 @@ use tokio::{
 use tonic::Status;
 
 use super::{
-    links::Place,
-    race::{Miss, is_lost},
+    channels::Place,
+    hedge::{Miss, is_lost},
 };
-use crate::Client;
+use crate::connection::Connection;
 
 /// A node answers a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
 const AWAITED_SILENCE: Duration = Duration::from_millis(150);
@@ -38,7 +38,7 @@ const LAST_CALL: Duration = Duration::from_millis(100);
 
 /// A read that one copy is delivering.
 pub(super) struct CopyRead {
-    client: Client,
+    connection: Arc<Connection>,
     disk: DiskId,
     replies: Replies,
     remaining_bytes: usize,
@@ -62,16 +62,16 @@ impl Replies {
 impl CopyRead {
     /// Asks, and returns with the first data. Sounds `alarm` once if the read looks late.
     pub(super) async fn open(
-        client: Client,
+        connection: Arc<Connection>,
         request: v1::ReadBlockRequest,
         alarm: &Notify,
     ) -> Result<(Self, Vec<Bytes>), Miss> {
         let disk = DiskId(request.disk_id);
         let deadline = Instant::now() + Duration::from_millis(request.deadline_ms.into());
-        let mut watch = Watch { client: &client, disk, alarm: Some(alarm), deadline, sent: Instant::now() };
+        let mut watch = Watch { connection: &connection, disk, alarm: Some(alarm), deadline, sent: Instant::now() };
         let opened = timeout_at(deadline + OVERDUE, Self::await_data(request, &mut watch)).await;
         let opened = opened.unwrap_or_else(|_| Err(Failure::unavailable("the disk did not get to the read")));
-        let opened = opened.inspect_err(|failure| distrust_for(&client, disk, failure));
+        let opened = opened.inspect_err(|failure| distrust_for(&connection, disk, failure));
         opened.map_err(|failure| Miss { failure, waited: watch.sent.elapsed() })
     }
 
@@ -79,20 +79,20 @@ impl CopyRead {
         mut request: v1::ReadBlockRequest,
         watch: &mut Watch<'_>,
     ) -> Result<(Self, Vec<Bytes>), Failure> {
-        let (client, disk) = (watch.client.clone(), watch.disk);
-        let node = client.shared.nodes.holding(disk)?;
+        let (connection, disk) = (watch.connection.clone(), watch.disk);
+        let node = connection.nodes.holding(disk)?;
         let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
         let silence = if is_awaited { AWAITED_SILENCE } else { READ_SILENCE };
         let remaining_bytes = request.length as usize;
         let (replies, place) = match &node.local {
             Some(local) => (Replies::Local(local.read_block(request)?), Place::default()),
             None => {
-                let (connection, place) = node.reads.choose(&mut request).await;
+                let (channel, place) = node.reads.choose(&mut request).await;
                 watch.sent = Instant::now();
-                (Replies::Remote(watch.listen(silence, blocks::read(connection, &request)).await??), place)
+                (Replies::Remote(watch.listen(silence, blocks::read(channel, &request)).await??), place)
             }
         };
-        let mut read = Self { client, disk, replies, remaining_bytes, place };
+        let mut read = Self { connection, disk, replies, remaining_bytes, place };
         loop {
             let reply = watch.listen(READ_SILENCE, read.replies.message()).await??;
             let reply = read.check(reply)?;
@@ -121,7 +121,7 @@ impl CopyRead {
             let reply = timeout(time_limit, self.replies.message()).await.map_err(|_| silent())??;
             Ok(self.check(reply)?.data)
         };
-        reply.await.inspect_err(|failure| distrust_for(&self.client, self.disk, failure))
+        reply.await.inspect_err(|failure| distrust_for(&self.connection, self.disk, failure))
     }
 
     /// Lets the call end by itself, since a reset that crosses the node's last frame counts against
@@ -135,7 +135,7 @@ impl CopyRead {
     fn check(&mut self, reply: Option<v1::ReadBlockResponse>) -> Result<v1::ReadBlockResponse, Failure> {
         let reply = reply.ok_or_else(|| Failure::unavailable("the node ended the read early"))?;
         if let Some(queue) = &reply.queue {
-            self.client.shared.nodes.note_queue(self.disk, queue);
+            self.connection.nodes.note_queue(self.disk, queue);
         }
         let length: usize = reply.data.iter().map(Bytes::len).sum();
         if length > self.remaining_bytes || !self.is_local() && crc32c_joined(&reply.data) != reply.checksum {
@@ -148,7 +148,7 @@ impl CopyRead {
 
 /// Watches a waiting read for signs that it will be late.
 struct Watch<'a> {
-    client: &'a Client,
+    connection: &'a Arc<Connection>,
     disk: DiskId,
     alarm: Option<&'a Notify>,
     deadline: Instant,
@@ -164,7 +164,7 @@ impl Watch<'_> {
                 return Ok(reply);
             }
             if began.elapsed() >= silence {
-                self.client.shared.nodes.distrust(self.disk);
+                self.connection.nodes.distrust(self.disk);
             }
             self.sound();
         }
@@ -182,8 +182,8 @@ fn silent() -> Failure {
     Failure::unavailable("the node does not answer")
 }
 
-fn distrust_for(client: &Client, disk: DiskId, failure: &Failure) {
+fn distrust_for(connection: &Connection, disk: DiskId, failure: &Failure) {
     if !is_lost(failure) {
-        client.shared.nodes.distrust(disk);
+        connection.nodes.distrust(disk);
     }
 }

@@ -11,7 +11,7 @@ use capstan_proto::limits::{CHUNK_BYTES, PIECE_BYTES};
 use futures::task::AtomicWaker;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::delivery::Delivery;
+use super::buffer::ReadBuffer;
 use crate::Result;
 
 /// As much as a consumer may still have in hand when it has taken the whole of a read.
@@ -19,10 +19,11 @@ const TAIL_BYTES: u64 = 2 * CHUNK_BYTES as u64;
 
 /// A read runs in a task of its own, so that it finishes whether or not anyone polls, and a paused consumer holds up no
 /// connection. It is cancelled when the last of its consumers is dropped.
-pub(super) type Task = AbortOnDropHandle<()>;
+pub type Task = AbortOnDropHandle<()>;
 
-pub(super) struct Fetch {
-    delivery: Arc<Delivery>,
+/// One consumer's position in a [`ReadBuffer`].
+pub struct Fetch {
+    buffer: Arc<ReadBuffer>,
     /// What is yet to be taken.
     range: Range<u64>,
     next: Bytes,
@@ -32,22 +33,23 @@ pub(super) struct Fetch {
 
 impl Fetch {
     /// `range` lies within the delivery's.
-    pub(super) fn new(delivery: Arc<Delivery>, range: Range<u64>, task: Option<Arc<Task>>) -> Self {
+    pub fn new(buffer: Arc<ReadBuffer>, range: Range<u64>, task: Option<Arc<Task>>) -> Self {
         let waker = Arc::default();
-        delivery.tell(&waker);
-        Self { delivery, range, next: Bytes::new(), waker, _task: task }
+        buffer.tell(&waker);
+        Self { buffer, range, next: Bytes::new(), waker, _task: task }
     }
 
-    pub(super) fn end(&self) -> u64 {
+    /// The offset at which this fetch ends.
+    pub fn end(&self) -> u64 {
         self.range.end
     }
 
     /// Ready when [`Self::take`] has something to give.
-    pub(super) fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
+    pub fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         if self.next.is_empty() {
-            let arrived = self.delivery.chunk_at(self.range.start).or_else(|| {
+            let arrived = self.buffer.chunk_at(self.range.start).or_else(|| {
                 self.waker.register(cx.waker());
-                self.delivery.chunk_at(self.range.start)
+                self.buffer.chunk_at(self.range.start)
             });
             let Some(chunk) = arrived else { return Poll::Pending };
             self.next = chunk?;
@@ -56,7 +58,8 @@ impl Fetch {
         Poll::Ready(Ok(()))
     }
 
-    pub(super) fn take(&mut self, limit: usize) -> Bytes {
+    /// Takes up to `limit` of the bytes that are ready, without copying them.
+    pub fn take(&mut self, limit: usize) -> Bytes {
         let chunk = self.next.split_to(limit.min(self.next.len()));
         self.range.start += chunk.len() as u64;
         chunk
@@ -64,11 +67,12 @@ impl Fetch {
 
     /// Whether the chunk just taken could keep a long read's whole buffer in memory after the next has been asked for.
     pub(super) fn is_at_tail_of_long_read(&self) -> bool {
-        let whole = &self.delivery.range;
+        let whole = &self.buffer.range;
         self.range.end - self.range.start < TAIL_BYTES && whole.end - whole.start > PIECE_BYTES.into()
     }
 
-    pub(super) fn is_finished(&self) -> bool {
+    /// Whether every byte has been taken.
+    pub fn is_finished(&self) -> bool {
         self.range.is_empty()
     }
 }

@@ -4,8 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
-    ids::{DiskId, LeaseId},
-    units::BitRate,
+    ids::DiskId,
     v1::{self, ReadClass, Reason},
 };
 use tokio::{
@@ -14,15 +13,17 @@ use tokio::{
 };
 
 use super::{
+    buffer::ReadBuffer,
     copy::CopyRead,
-    delivery::Delivery,
     fetch::Task,
-    race::{self, Failures, Miss, RETRY_PAUSE, Race},
+    hedge::{self, Failures, Hedge, Miss, RETRY_PAUSE},
+    urgency::Urgency,
 };
 use crate::{
-    Error, Object, Result,
+    Error, Result,
     map::{self, Block},
     meters,
+    version::OpenVersion,
 };
 
 /// How long a read goes on trying while no copy answers: time enough for a node to restart.
@@ -31,62 +32,36 @@ const MAP_TIMEOUT: Duration = Duration::from_secs(1);
 const URGENT_ROUTE_TIMEOUT: Duration = Duration::from_millis(25);
 const ROUTE_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// What a read is owed.
-#[derive(Clone, Copy)]
-pub(super) struct Urgency {
-    pub(super) class: ReadClass,
-    pub(super) deadline: Instant,
-    /// With the rate of one of its lanes.
-    pub(super) lease: Option<(LeaseId, BitRate)>,
-    /// The leader is to match it to a disk together with other reads.
-    pub(super) is_matched: bool,
-    pub(super) is_scan: bool,
-}
-
-impl Urgency {
-    /// Whether a disk owes this read at least what it would owe `other`, so that `other` can wait for it.
-    pub(super) fn serves(&self, other: &Self) -> bool {
-        use ReadClass::{Prompt, Start, Stream};
-        let is_as_firm = match other.class {
-            Start => self.class == Start,
-            Prompt => matches!(self.class, Start | Prompt),
-            Stream => matches!(self.class, Start | Stream),
-            _ => true,
-        };
-        is_as_firm && self.deadline <= other.deadline
-    }
-}
-
 /// Reads the delivery's range, which lies in one block.
-pub(super) fn start(object: Object, delivery: Arc<Delivery>, urgency: Urgency) -> Task {
-    let mut job = Job { object, range: delivery.range.clone(), urgency, delivery };
+pub(super) fn start(version: Arc<OpenVersion>, buffer: Arc<ReadBuffer>, urgency: Urgency) -> Task {
+    let mut job = Job { version, range: buffer.range.clone(), urgency, buffer };
     Task::new(tokio::spawn(async move {
         if let Err(error) = job.run().await {
-            job.delivery.fail(error);
+            job.buffer.fail(error);
         }
     }))
 }
 
 struct Job {
-    object: Object,
+    version: Arc<OpenVersion>,
     /// What has not arrived yet.
     range: Range<u64>,
     urgency: Urgency,
-    delivery: Arc<Delivery>,
+    buffer: Arc<ReadBuffer>,
 }
 
 impl Job {
     async fn run(&mut self) -> Result<()> {
-        let (mut race, mut failing_since) = (Race::default(), None);
+        let (mut hedge, mut failing_since) = (Hedge::default(), None);
         let mut is_map_confirmed = false;
         loop {
-            let (block, position) = (self.object.held.map.block_at(self.range.start), self.range.start);
-            let Err(failures) = self.read_once(&mut race, &block).await else { return Ok(()) };
+            let (block, position) = (self.version.map.block_at(self.range.start), self.range.start);
+            let Err(failures) = self.read_once(&mut hedge, &block).await else { return Ok(()) };
             if self.range.start > position {
                 failing_since = None;
                 continue;
             }
-            let is_lost = failures.iter().all(|(_, failure)| race::is_lost(failure));
+            let is_lost = failures.iter().all(|(_, failure)| hedge::is_lost(failure));
             if is_lost && is_map_confirmed {
                 return Err(Error::Damaged(self.explain("are damaged or missing in every copy", &block, &failures)));
             }
@@ -96,7 +71,7 @@ impl Job {
             // The copies may have moved, or their nodes changed address.
             let age = if is_lost { Duration::ZERO } else { map::SUSPECT_AGE };
             let time_limit = if is_lost { MAP_TIMEOUT } else { RETRY_PAUSE };
-            match timeout(time_limit, self.object.refresh_map(age)).await {
+            match timeout(time_limit, self.version.refresh_map(age)).await {
                 Ok(Err(gone @ Error::NoSuchObject(_))) => return Err(gone),
                 refreshed => is_map_confirmed = is_lost && matches!(refreshed, Ok(Ok(()))),
             }
@@ -107,19 +82,19 @@ impl Job {
     }
 
     /// Takes all that it can from the first copy to deliver.
-    async fn read_once(&mut self, race: &mut Race, block: &Block) -> Result<(), Failures> {
+    async fn read_once(&mut self, hedge: &mut Hedge, block: &Block) -> Result<(), Failures> {
         let (copies, alarm) = (self.order_copies(block).await, Notify::new());
         let ask = |disk, has_alternative| self.ask(block, disk, has_alternative, &alarm);
-        let (mut read, mut chunks) = race.run(copies, &alarm, ask).await?;
+        let (mut read, mut chunks) = hedge.run(copies, &alarm, ask).await?;
         // Streams and the cache hold reads for long, and a chunk pins a connection's buffer, which can be far larger.
-        let must_copy = !read.is_local() && (self.urgency.lease.is_some() || self.delivery.is_shared());
+        let must_copy = !read.is_local() && (self.urgency.lease.is_some() || self.buffer.is_shared());
         loop {
             chunks.retain(|chunk| !chunk.is_empty());
             if must_copy {
                 chunks.iter_mut().for_each(|chunk| *chunk = Bytes::copy_from_slice(chunk));
             }
             self.range.start += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
-            self.delivery.add(chunks);
+            self.buffer.add(chunks);
             if self.range.is_empty() {
                 read.finish();
                 return Ok(());
@@ -129,7 +104,7 @@ impl Job {
     }
 
     async fn order_copies(&self, block: &Block) -> Vec<DiskId> {
-        let shared = &self.object.held.client.shared;
+        let connection = &self.version.connection;
         let mut copies = block.disks.to_vec();
         let Urgency { class, deadline, is_matched, is_scan, .. } = self.urgency;
         // A read with one copy has no choice, but the others must be matched around it.
@@ -142,11 +117,11 @@ impl Job {
                 bulk: class == ReadClass::Bulk,
                 priority: is_matched.then_some(v1::Priority { due_ms, first: is_awaited || is_scan }),
             };
-            match shared.router.route(read, if is_awaited { URGENT_ROUTE_TIMEOUT } else { ROUTE_TIMEOUT }).await {
+            match connection.router.route(read, if is_awaited { URGENT_ROUTE_TIMEOUT } else { ROUTE_TIMEOUT }).await {
                 Some(route) => copies = route,
-                None => shared.nodes.sort_by_queue(&mut copies),
+                None => connection.nodes.sort_by_queue(&mut copies),
             }
-            shared.nodes.put_distrusted_last(&mut copies);
+            connection.nodes.put_distrusted_last(&mut copies);
         }
         copies
     }
@@ -158,12 +133,12 @@ impl Job {
         has_alternative: bool,
         alarm: &Notify,
     ) -> Result<(CopyRead, Vec<Bytes>), Miss> {
-        let (client, request) = (self.object.held.client.clone(), self.request(block, disk, has_alternative));
-        CopyRead::open(client, request, alarm).await.inspect_err(|Miss { failure, .. }| {
+        let (connection, request) = (self.version.connection.clone(), self.request(block, disk, has_alternative));
+        CopyRead::open(connection, request, alarm).await.inspect_err(|Miss { failure, .. }| {
             tracing::debug!(block = %block.id, %disk, %failure, "a copy failed a read");
             metrics::counter!(meters::FAILED_COPY_READS).increment(1);
             if failure.reason != Reason::DiskSlow {
-                self.object.refresh_map_soon(map::SUSPECT_AGE);
+                self.version.refresh_map_soon(map::SUSPECT_AGE);
             }
         })
     }
@@ -186,10 +161,10 @@ impl Job {
     }
 
     fn explain(&self, trouble: &str, block: &Block, failures: &Failures) -> String {
-        let nodes = &self.object.held.client.shared.nodes;
+        let nodes = &self.version.connection.nodes;
         let causes: Vec<_> =
             failures.iter().map(|(disk, failure)| format!("{}: {failure}", nodes.describe(*disk))).collect();
-        let (name, causes) = (self.object.info().quoted_name(), causes.join("; "));
+        let (name, causes) = (self.version.info.quoted_name(), causes.join("; "));
         format!("bytes {} to {} of {name} {trouble} ({causes})", self.range.start, block.end() - 1)
     }
 }
@@ -197,7 +172,7 @@ impl Job {
 impl Drop for Job {
     fn drop(&mut self) {
         if !self.range.is_empty() {
-            self.delivery.fail(Error::Other("the read was cut short".to_owned()));
+            self.buffer.fail(Error::Other("the read was cut short".to_owned()));
         }
     }
 }

@@ -3,24 +3,29 @@
 //! answers and puts it in a `delivery`, which the pipeline takes through a `fetch`. In a gateway, the
 //! `cache` lets many fetches share one delivery.
 
+mod buffer;
 mod cache;
+mod channels;
 mod clock;
 mod copy;
-mod course;
-mod delivery;
 mod fetch;
-mod grain;
+mod hedge;
 mod job;
-mod links;
 mod pipeline;
-mod race;
+mod ranges;
 mod scan;
 mod slot;
+mod unit;
+mod urgency;
 mod window;
 
-pub(crate) use cache::Cache;
-pub(crate) use links::Links;
+pub use buffer::{Progress, ReadBuffer};
+pub use cache::{ReadCache, StartRead};
+pub(crate) use channels::ReadChannels;
+pub use clock::PlayStats;
+pub use fetch::{Fetch, Task};
 pub(crate) use pipeline::{Pipeline, Service};
+pub use urgency::Urgency;
 
 /// Makes a type with a `pipeline` field a `Stream` of chunks and an `AsyncRead`.
 macro_rules! impl_stream_and_async_read {

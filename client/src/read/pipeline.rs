@@ -17,17 +17,18 @@ use capstan_proto::{
 use tokio::time::Instant;
 
 use super::{
+    buffer::ReadBuffer,
     clock::Clock,
-    course::Course,
-    delivery::Delivery,
     fetch::Fetch,
-    grain::{Grain, parts},
-    job::{self, Urgency},
+    job,
+    ranges::Ranges,
     scan::Scan,
     slot::SlotWait,
+    unit::{ReadUnit, parts},
+    urgency::Urgency,
     window::Window,
 };
-use crate::{Object, PlayStats, Result, lease::Turn, meters};
+use crate::{PlayStats, Result, grant::LeaseUse, meters, version::OpenVersion};
 
 /// Blocks that a download may have in flight, each likely from another disk.
 const BULK_BLOCKS: u32 = 4;
@@ -37,16 +38,16 @@ const DOWNLOAD_LEAD: Duration = Duration::from_secs(60);
 
 /// What a pipeline's reads are owed.
 pub(crate) enum Service {
-    Stream(Turn),
+    Stream(LeaseUse),
     Prompt,
     Bulk,
 }
 
 pub(crate) struct Pipeline {
-    object: Object,
+    version: Arc<OpenVersion>,
     service: Service,
     /// What the consumer has yet to take.
-    course: Course,
+    ranges: Ranges,
     /// How much of that has been asked for.
     requested_bytes: u64,
     fetches: VecDeque<Fetch>,
@@ -65,24 +66,24 @@ enum Slot {
 
 impl Pipeline {
     /// The object's map must be loaded. Nothing is read before the first poll.
-    pub(crate) fn new(object: Object, range: Range<u64>, service: Service) -> Self {
-        let (block_bytes, spare) = (object.info().block_bytes, object.held.client.shared.spare_buffer.clone());
+    pub(crate) fn new(version: Arc<OpenVersion>, range: Range<u64>, service: Service) -> Self {
+        let (block_bytes, spare) = (version.info.block_bytes, version.connection.spare_buffer.clone());
         let (mut window, rate) = match &service {
-            Service::Stream(turn) => {
-                let most_bytes = if turn.pairs() == 1 { 2 * block_bytes } else { 0 };
-                (Window::new(2 * turn.read_bytes(), most_bytes, spare), Some(turn.rate()))
+            Service::Stream(lease_use) => {
+                let most_bytes = if lease_use.pairs() == 1 { 2 * block_bytes } else { 0 };
+                (Window::new(2 * lease_use.read_bytes(), most_bytes, spare), Some(lease_use.rate()))
             }
             _ => (Window::new(2 * PIECE_BYTES, (BULK_BLOCKS * block_bytes).min(2 * MAX_BLOCK_BYTES), spare), None),
         };
         if matches!(service, Service::Prompt) {
             window.grow_to(u32::try_from(2 * (range.end - range.start)).unwrap_or(u32::MAX));
         }
-        if let Service::Stream(turn) = &service {
-            turn.jump_to(range.start);
+        if let Service::Stream(lease_use) = &service {
+            lease_use.jump_to(range.start);
         }
         let clock = Clock::new(rate, Instant::now());
-        let (course, fetches) = (Course::straight(range), VecDeque::new());
-        Self { object, service, course, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted }
+        let (ranges, fetches) = (Ranges::straight(range), VecDeque::new());
+        Self { version, service, ranges, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted }
     }
 
     /// Counts start-up time from an earlier moment.
@@ -91,20 +92,20 @@ impl Pipeline {
         self
     }
 
-    pub(crate) fn object(&self) -> &Object {
-        &self.object
+    pub(crate) fn version(&self) -> &Arc<OpenVersion> {
+        &self.version
     }
 
     pub(crate) fn position(&self) -> u64 {
-        self.course.position()
+        self.ranges.position()
     }
 
     pub(crate) fn remaining(&self) -> u64 {
-        self.course.remaining()
+        self.ranges.remaining()
     }
 
-    pub(crate) fn turn(&self) -> Option<&Turn> {
-        if let Service::Stream(turn) = &self.service { Some(turn) } else { None }
+    pub(crate) fn lease_use(&self) -> Option<&LeaseUse> {
+        if let Service::Stream(lease_use) = &self.service { Some(lease_use) } else { None }
     }
 
     pub(crate) fn stats(&self) -> PlayStats {
@@ -117,11 +118,11 @@ impl Pipeline {
 
     /// Goes on from `offset` to the end of the object, or at a negative speed to its beginning.
     pub(crate) fn restart(&mut self, offset: u64, speed: i32) {
-        self.course = if speed == 1 {
-            Course::straight(offset..self.object.info().size)
+        self.ranges = if speed == 1 {
+            Ranges::straight(offset..self.version.info.size)
         } else {
-            let read_bytes = self.turn().map_or(self.object.info().block_bytes, Turn::read_bytes);
-            Course::scanning(Scan::new(self.object.clone(), self.grain(read_bytes), offset, speed))
+            let read_bytes = self.lease_use().map_or(self.version.info.block_bytes, LeaseUse::read_bytes);
+            Ranges::scanning(Scan::new(self.version.clone(), self.read_unit(read_bytes), offset, speed))
         };
         self.slot = Slot::Wanted;
         self.cancel_fetches();
@@ -130,7 +131,7 @@ impl Pipeline {
 
     /// The next bytes, at most `limit` of them.
     pub(crate) fn poll_chunk(&mut self, cx: &mut Context<'_>, limit: usize) -> Poll<Option<Result<Bytes>>> {
-        if self.course.remaining() == 0 || limit == 0 {
+        if self.ranges.remaining() == 0 || limit == 0 {
             return Poll::Ready(None);
         }
         ready!(self.poll_slot(cx));
@@ -155,9 +156,9 @@ impl Pipeline {
 
     fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if matches!(self.slot, Slot::Wanted) {
-            let worst = self.turn().map_or(Duration::ZERO, Turn::worst_slot_wait);
+            let worst = self.lease_use().map_or(Duration::ZERO, LeaseUse::worst_slot_wait);
             self.slot = match self.place(self.position(), Duration::ZERO).filter(|_| !worst.is_zero()) {
-                Some(place) => Slot::Awaited(SlotWait::start(self.object.held.client.clone(), place, worst)),
+                Some(place) => Slot::Awaited(SlotWait::start(self.version.connection.clone(), place, worst)),
                 None => Slot::Held,
             };
         }
@@ -170,8 +171,8 @@ impl Pipeline {
 
     /// `None` unless this is a striped stream that has its lease.
     fn place(&self, offset: u64, due_in: Duration) -> Option<v1::Place> {
-        let lease_id = self.turn().filter(|turn| turn.is_striped())?.lease_id()?.0;
-        let block = self.object.held.map.block_at(offset).id.index;
+        let lease_id = self.lease_use().filter(|lease_use| lease_use.is_striped())?.lease_id()?.0;
+        let block = self.version.map.block_at(offset).id.index;
         Some(v1::Place { lease_id, block, due_ms: due_in.as_millis() as u32, opening: false })
     }
 
@@ -188,19 +189,19 @@ impl Pipeline {
     fn hand_over(&mut self, limit: usize, now: Instant) -> Bytes {
         let mut chunk = self.fetches[0].take(limit);
         // The chunks of a read from this process are slices of one buffer.
-        let is_pinning = self.object.held.client.shared.nodes.has_local() && self.fetches[0].is_at_tail_of_long_read();
-        if is_pinning && self.turn().is_some() {
+        let is_pinning = self.version.connection.nodes.has_local() && self.fetches[0].is_at_tail_of_long_read();
+        if is_pinning && self.lease_use().is_some() {
             chunk = Bytes::copy_from_slice(&chunk);
         }
         self.fetches.pop_front_if(|fetch| fetch.is_finished());
-        self.course.advance(chunk.len() as u64);
-        self.turn().inspect(|turn| turn.advance_to(self.position()));
+        self.ranges.advance(chunk.len() as u64);
+        self.lease_use().inspect(|lease_use| lease_use.advance_to(self.position()));
         self.requested_bytes -= chunk.len() as u64;
         self.window.consume(chunk.len());
         let is_first = !self.clock.has_started();
         if let Some(stall) = self.clock.hand_over(chunk.len(), now) {
             metrics::counter!(meters::STALLS).increment(1);
-            tracing::warn!(object = %self.object.info().quoted_name(), ?stall, "a stream ran late");
+            tracing::warn!(object = %self.version.info.quoted_name(), ?stall, "a stream ran late");
         }
         if is_first && let (Service::Stream(_), Some(startup)) = (&self.service, self.clock.stats().startup) {
             metrics::histogram!(meters::STARTUP).record(startup);
@@ -210,25 +211,26 @@ impl Pipeline {
     }
 
     fn read_ahead(&mut self, now: Instant) {
-        let (read_bytes, most_bytes) = match self.turn() {
+        let (read_bytes, most_bytes) = match self.lease_use() {
             // No buffers are reserved for it.
-            Some(turn) if !turn.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
-            turn => (self.window.read_bytes(), self.window.bytes() * turn.map_or(1, Turn::pairs)),
+            Some(lease_use) if !lease_use.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
+            lease_use => (self.window.read_bytes(), self.window.bytes() * lease_use.map_or(1, LeaseUse::pairs)),
         };
-        let (grain, held) = (self.grain(read_bytes), &self.object.held);
-        while let Some(Range { start, end }) = self.course.beyond(self.requested_bytes) {
-            let (distance, end) = (self.requested_bytes, end.min(grain.unit_at(&held.map, start, held.info.size).end));
+        let (read_unit, version) = (self.read_unit(read_bytes), &self.version);
+        while let Some(Range { start, end }) = self.ranges.beyond(self.requested_bytes) {
+            let (distance, end) =
+                (self.requested_bytes, end.min(read_unit.unit_at(&version.map, start, version.info.size).end));
             if distance > 0 && distance + (end - start) > most_bytes {
                 return;
             }
             let Some(urgency) = self.urgency(distance, now) else { return };
-            self.object.refresh_map_soon(held.client.shared.session.map_age());
+            self.version.refresh_map_soon(version.connection.session.map_age());
             if let Some(place) = self.place(start, self.clock.time_until(distance, now)) {
-                held.client.shared.router.tell(place);
+                version.connection.router.tell(place);
             }
-            for (_, mut range) in parts(&held.map, start..end) {
+            for (_, mut range) in parts(&version.map, start..end) {
                 while !range.is_empty() {
-                    let fetch = fetch(&self.object, range.clone(), urgency);
+                    let fetch = fetch(&self.version, range.clone(), urgency);
                     range.start = fetch.end();
                     self.fetches.push_back(fetch);
                 }
@@ -237,14 +239,14 @@ impl Pipeline {
         }
     }
 
-    fn grain(&self, read_bytes: u32) -> Grain {
-        Grain { read_bytes, width: self.turn().map_or(1, Turn::width) }
+    fn read_unit(&self, read_bytes: u32) -> ReadUnit {
+        ReadUnit { read_bytes, width: self.lease_use().map_or(1, LeaseUse::width) }
     }
 
     /// What is owed to a read that begins `distance` beyond the consumer; `None` if it must wait
     /// for the stream's clock to start.
     fn urgency(&self, distance: u64, now: Instant) -> Option<Urgency> {
-        let lease = self.turn().and_then(|turn| Some((turn.lease_id()?, turn.lane_rate())));
+        let lease = self.lease_use().and_then(|lease_use| Some((lease_use.lease_id()?, lease_use.lane_rate())));
         let due_in = self.clock.time_until(distance, now);
         let (class, time_left) = match self.service {
             Service::Prompt => (ReadClass::Prompt, START_TIMEOUT),
@@ -253,8 +255,8 @@ impl Pipeline {
             _ if due_in < PREROLL => (ReadClass::Start, START_TIMEOUT),
             _ => return None,
         };
-        let is_matched = lease.is_some() && self.turn().is_some_and(Turn::is_matched);
-        Some(Urgency { class, deadline: now + time_left, lease, is_matched, is_scan: self.course.is_scan() })
+        let is_matched = lease.is_some() && self.lease_use().is_some_and(LeaseUse::is_matched);
+        Some(Urgency { class, deadline: now + time_left, lease, is_matched, is_scan: self.ranges.is_scan() })
     }
 
     fn cancel_fetches(&mut self) {
@@ -264,11 +266,11 @@ impl Pipeline {
 }
 
 /// Begins on `range`, which lies in one block. The cache may give only the first part of it.
-fn fetch(object: &Object, range: Range<u64>, urgency: Urgency) -> Fetch {
-    let start = |delivery| job::start(object.clone(), delivery, urgency);
-    if let Some(cache) = &object.held.client.shared.cache {
-        return cache.fetch(object.info().version, range, urgency, start);
+fn fetch(version: &Arc<OpenVersion>, range: Range<u64>, urgency: Urgency) -> Fetch {
+    let mut start = |buffer| job::start(version.clone(), buffer, urgency);
+    if let Some(cache) = &version.connection.cache {
+        return cache.fetch(version.info.version, range, urgency, &mut start);
     }
-    let delivery = Delivery::new(range.clone(), false);
-    Fetch::new(delivery.clone(), range, Some(Arc::new(start(delivery))))
+    let buffer = ReadBuffer::new(range.clone(), false);
+    Fetch::new(buffer.clone(), range, Some(Arc::new(start(buffer))))
 }

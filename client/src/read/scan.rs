@@ -4,12 +4,12 @@
 //! play. A fixed stride would send them all to a few disks of a round-robin layout, so the piece of each run is the
 //! one whose disks have had least of their share so far.
 
-use std::{collections::HashMap, ops::Range};
+use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use capstan_proto::ids::DiskId;
 
-use super::grain::{Grain, parts};
-use crate::{Object, ObjectInfo};
+use super::unit::{ReadUnit, parts};
+use crate::{ObjectInfo, version::OpenVersion};
 
 /// A block's weight, which any usual number of copies divides.
 const BLOCK_WEIGHT: i64 = 840;
@@ -19,8 +19,8 @@ const M2TS_PACKET_BYTES: u64 = 192;
 
 /// The pieces to play, in order. The bytes within each run forwards.
 pub(super) struct Scan {
-    object: Object,
-    grain: Grain,
+    version: Arc<OpenVersion>,
+    read_unit: ReadUnit,
     speed: i32,
     /// The edge of what has been passed over.
     reached: u64,
@@ -29,19 +29,19 @@ pub(super) struct Scan {
 }
 
 impl Scan {
-    pub(super) fn new(object: Object, grain: Grain, offset: u64, speed: i32) -> Self {
-        Self { object, grain, speed, reached: offset, has_begun: false, balance: Balance::default() }
+    pub(super) fn new(version: Arc<OpenVersion>, read_unit: ReadUnit, offset: u64, speed: i32) -> Self {
+        Self { version, read_unit, speed, reached: offset, has_begun: false, balance: Balance::default() }
     }
 
     /// Where it leaves the player.
     pub(super) fn end(&self) -> u64 {
-        if self.speed > 0 { self.object.info().size } else { 0 }
+        if self.speed > 0 { self.version.info.size } else { 0 }
     }
 
     fn pass_unit(&mut self) -> Option<Range<u64>> {
         let (from, is_forward) = (self.reached, self.speed > 0);
         let offset = (from != self.end()).then(|| if is_forward { from } else { from - 1 })?;
-        let unit = self.grain.unit_at(&self.object.held.map, offset, self.object.info().size);
+        let unit = self.read_unit.unit_at(&self.version.map, offset, self.version.info.size);
         self.reached = if is_forward { unit.end } else { unit.start };
         Some(from.min(self.reached)..from.max(self.reached))
     }
@@ -50,7 +50,7 @@ impl Scan {
         let length = if std::mem::replace(&mut self.has_begun, true) { self.speed.unsigned_abs() } else { 1 };
         let run: Vec<_> = (0..length).map_while(|_| self.pass_unit()).collect();
         let shares = |unit: &Range<u64>| -> Shares {
-            let blocks = parts(&self.object.held.map, unit.clone()).map(|(block, _)| block.disks);
+            let blocks = parts(&self.version.map, unit.clone()).map(|(block, _)| block.disks);
             let share_out = |disks: Box<[DiskId]>| {
                 let weight = BLOCK_WEIGHT / disks.len().max(1) as i64;
                 disks.into_iter().map(move |disk| (disk, weight))
@@ -66,7 +66,7 @@ impl Iterator for Scan {
     type Item = Range<u64>;
 
     fn next(&mut self) -> Option<Range<u64>> {
-        let packet = packet_bytes(self.object.info());
+        let packet = packet_bytes(&self.version.info);
         let whole_packets = |unit: Range<u64>| unit.start.next_multiple_of(packet)..unit.end - unit.end % packet;
         std::iter::from_fn(|| self.next_unit()).map(whole_packets).find(|piece| !piece.is_empty())
     }

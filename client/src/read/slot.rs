@@ -2,6 +2,7 @@
 
 use std::{
     pin::Pin,
+    sync::Arc,
     task::{Context, Poll},
     time::Duration,
 };
@@ -10,15 +11,15 @@ use capstan_proto::v1;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Client;
+use crate::connection::Connection;
 
 /// Ends when the slot has come, with the time that the leader said to wait.
 pub(super) struct SlotWait(AbortOnDropHandle<Duration>);
 
 impl SlotWait {
-    pub(super) fn start(client: Client, place: v1::Place, worst: Duration) -> Self {
+    pub(super) fn start(connection: Arc<Connection>, place: v1::Place, worst: Duration) -> Self {
         Self(AbortOnDropHandle::new(tokio::spawn(async move {
-            let wait = client.shared.router.slot(place).await.unwrap_or_default().min(worst);
+            let wait = connection.router.slot(place).await.unwrap_or_default().min(worst);
             if !wait.is_zero() {
                 sleep(wait).await;
             }

@@ -16,7 +16,7 @@ use super::{
     monitor::Monitor,
     reply::{Arguments, Refusal, Reply, json_reply},
     sessions::Sessions,
-    ticket,
+    sign_in,
     upload::Uploads,
 };
 
@@ -80,7 +80,7 @@ impl Api {
     }
 
     async fn call(&self, method: &str, call: &str, arguments: &Arguments) -> Result<Value, Refusal> {
-        let _turn = self.calls.acquire().await;
+        let _permit = self.calls.acquire().await;
         let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
         let (prefix, after) = (arguments.text("prefix"), arguments.text("after"));
         match (method, call) {
@@ -101,8 +101,8 @@ impl Api {
     }
 
     fn sign_in(&self, request: &HeaderMap) -> Result<Reply, Refusal> {
-        let shown = request.get("capstan-ticket").and_then(|ticket| ticket.to_str().ok());
-        let signer = ticket::check(&self.secret, shown.unwrap_or_default(), SystemTime::now())?;
+        let shown = request.get("capstan-ticket").and_then(|token| token.to_str().ok());
+        let signer = sign_in::check(&self.secret, shown.unwrap_or_default(), SystemTime::now())?;
         let (cookie, key) = self.sessions.open(request, signer, Instant::now());
         let mut reply = json_reply(&json!({ "key": key }));
         reply.headers_mut().insert(header::SET_COOKIE, cookie);

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 use super::api::Api;
 use crate::{
     Https,
-    departure::FINISH_TIME,
-    port::{Place, Port},
+    port::{Entry, Port},
+    shutdown::FINISH_TIME,
 };
 
 const MAX_CONNECTIONS: usize = 128;
@@ -30,18 +30,18 @@ pub(super) async fn serve(listener: TcpListener, https: Option<Https>, api: Arc<
     port.http.max_buf_size(BUFFER_BYTES);
     let port = Arc::new(port);
     tokio::select! {
-        () = port.serve(listener, |stream, place| converse(stream, place, port.clone(), api.clone())) => {}
+        () = port.serve(listener, |stream, entry| serve_connection(stream, entry, port.clone(), api.clone())) => {}
         () = async { stop.cancelled().await; sleep(FINISH_TIME).await } => {}
     }
 }
 
-async fn converse(mut stream: TcpStream, place: Arc<Place>, port: Arc<Port>, api: Arc<Api>) {
+async fn serve_connection(mut stream: TcpStream, entry: Arc<Entry>, port: Arc<Port>, api: Arc<Api>) {
     let _ = stream.set_nodelay(true).and(SockRef::from(&stream).set_tcp_user_timeout(Some(TIMEOUT)));
     let answer = move |request| {
         let api = api.clone();
         async move { api.answer(request).await }
     };
-    if port.answer_requests(&mut stream, &place, answer).await.is_ok() && stream.shutdown().await.is_ok() {
+    if port.answer_requests(&mut stream, &entry, answer).await.is_ok() && stream.shutdown().await.is_ok() {
         port.closing.run_until_cancelled(timeout(LINGER, io::copy(&mut stream, &mut io::sink()))).await;
     }
 }

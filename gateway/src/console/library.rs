@@ -2,17 +2,18 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use capstan_client::{
-    Access, BitRate, BucketInfo, Client, ObjectInfo,
-    gateway::{Listing, Page},
-};
+use capstan_client::{Access, BitRate, BucketInfo, Client, ObjectInfo};
 use capstan_rpc::cluster_file::Secret;
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 use unicode_normalization::UnicodeNormalization;
 
 use super::{blocks, reply::Refusal};
-use crate::{LinkSigner, object_url};
+use crate::{
+    LinkSigner, object_url,
+    playable_type::playable_type,
+    store::{self, Listing, Page},
+};
 
 /// Entries in one answer.
 const PAGE_ENTRIES: u16 = 200;
@@ -94,7 +95,7 @@ impl Library {
         let url = match key.rsplit_once('/') {
             _ if is_public => object_url(base, bucket, key),
             // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
-            Some((folder, name)) if object.playable_type().to_ascii_lowercase().contains("mpegurl") => {
+            Some((folder, name)) if playable_type(&object).to_ascii_lowercase().contains("mpegurl") => {
                 signer.folder(base, bucket, &format!("{folder}/"), name)
             }
             _ => signer.object(base, bucket, key),
@@ -123,7 +124,7 @@ impl Library {
     ) -> Result<Page<ObjectInfo>, Refusal> {
         let listing =
             Listing { prefix: prefix.into(), delimiter: delimiter.into(), after: after.into(), limit: limit.into() };
-        Ok(self.client.list_page(bucket, &listing).await?)
+        Ok(store::list_page(&self.client, bucket, &listing).await?)
     }
 }
 
@@ -136,7 +137,7 @@ pub(super) fn describe_object(object: &ObjectInfo) -> Value {
     json!({
         "key": object.key,
         "size": object.size,
-        "content_type": object.playable_type(),
+        "content_type": playable_type(object),
         "modified_ms": object.modified.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
         "duration_ms": object.duration.map(|duration| duration.as_millis() as u64),
         "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),

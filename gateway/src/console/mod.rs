@@ -15,18 +15,17 @@ mod monitor;
 mod overview;
 mod reply;
 mod sessions;
-mod ticket;
+mod sign_in;
 mod upload;
 
-use std::{io, sync::Arc};
+use std::{io, sync::Arc, time::SystemTime};
 
-use capstan_client::Client;
+use capstan_client::internal::{self, Settings};
 use capstan_proto::names;
-use capstan_rpc::cluster_file::ClusterFile;
+use capstan_rpc::cluster_file::{ClusterFile, Secret};
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
-pub use self::ticket::console_link;
 use self::{api::Api, cluster::Leader, guard::Guard, library::Library};
 use crate::{
     Https,
@@ -101,7 +100,7 @@ impl Console {
         if guard::origin_of(&gateway_url).is_some_and(|gateway| gateway == url) {
             return Err(ConsoleError::SharedOrigin(url));
         }
-        let client = Client::connect_as(&cluster, None).await?;
+        let client = internal::connect(&cluster, Settings::default()).await?;
         let leader = Leader::new(&cluster).map_err(|failure| ConsoleError::Failed(failure.message))?;
         https.as_ref().inspect(|https| https.introduce(&url, "--console-url"));
         let guard = Guard::new(&url, &gateway_url);
@@ -126,6 +125,13 @@ impl Console {
     pub async fn stopped(self) -> Result<(), ConsoleError> {
         self.task.await.map_err(|error| ConsoleError::Failed(error.to_string()))
     }
+}
+
+/// A link that signs in to the console at `address` until `expires`.
+///
+/// The ticket is in the fragment, which browsers send to no server, so no proxy logs it.
+pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Result<String, ConsoleError> {
+    Ok(format!("{}/#ticket={}", origin(address)?, sign_in::issue(secret, expires)))
 }
 
 /// An address as an operator gives it, as a browser would name it in `Origin`.

@@ -3,10 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use capstan_client::{
-    Client,
-    gateway::{Condition, Description, Digests},
-};
+use capstan_client::{Client, internal::stat_exactly};
 use capstan_proto::names::excerpt;
 use futures::{Stream, StreamExt, stream};
 use http::StatusCode;
@@ -19,7 +16,10 @@ use super::{
     library::describe_object,
     reply::{Arguments, Refusal},
 };
-use crate::upload_memory::{LONG_UPLOAD_MIB, Progress, UploadMemory};
+use crate::{
+    store::{self, Condition, Description, Digests},
+    upload_memory::{LONG_UPLOAD_MIB, Progress, UploadMemory},
+};
 
 /// Room for four uploads of any length.
 const MEMORY_MIB: u32 = 4 * LONG_UPLOAD_MIB;
@@ -40,15 +40,16 @@ impl Uploads {
         let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
         let may_replace = arguments.flag("replace")?;
         // The commit decides; this only refuses early.
-        if !may_replace && self.client.look_up_exactly(bucket, key).await?.1.is_some() {
+        if !may_replace && stat_exactly(&self.client, bucket, key).await?.is_some() {
             return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key))));
         }
         let (progress, busy) = (Progress::default(), "the console is busy with other uploads; try again");
         let share = self.memory.reserve(body.size_hint().exact(), &progress).await;
         let _share = share.ok_or_else(|| Refusal::unavailable(busy))?;
-        let staged = self.client.stage(bucket, key, StreamReader::new(chunks(body, progress).boxed())).await?;
+        let pending =
+            store::write_object(&self.client, bucket, key, StreamReader::new(chunks(body, progress).boxed())).await?;
         let condition = if may_replace { Condition::Always } else { Condition::Absent };
-        Ok(describe_object(&staged.commit(Description::default(), Digests::default(), condition).await?))
+        Ok(describe_object(&pending.commit(Description::default(), Digests::default(), condition).await?))
     }
 }
 

@@ -17,9 +17,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use self::table::{LINGER, Table, Ticket};
-pub(crate) use self::viewer::Viewer;
-use crate::meters::{self, Counted};
+use self::table::{EntryId, LINGER, Table};
+pub(crate) use self::viewer::{MAX_VIEWER_BYTES, Viewer};
+use crate::{
+    followers::Followers,
+    meters::{self, Counted},
+};
 
 /// Time for a hang-up to be noticed, and for a seeking player to come back before a newcomer who
 /// looks the same can have its lease. Refusals may take this much longer.
@@ -31,12 +34,14 @@ pub(crate) struct Leases {
     table: Arc<Mutex<Table<Lease>>>,
     /// Each request that waits in line holds a clone.
     line: Arc<()>,
+    /// Set if the gateway has a cache.
+    followers: Option<Arc<Followers>>,
 }
 
 /// A response's use of a lease. When the last is dropped, the lease lingers and is then given back.
-pub(crate) struct Seat {
+pub(crate) struct ActiveLease {
     table: Arc<Mutex<Table<Lease>>>,
-    ticket: Ticket,
+    id: EntryId,
     /// Whether a next request is to be expected.
     pub(crate) lingers: bool,
     runtime: Handle,
@@ -44,8 +49,8 @@ pub(crate) struct Seat {
 }
 
 impl Leases {
-    pub(crate) fn new() -> Self {
-        Self { table: Arc::new(Mutex::new(Table::new())), line: Arc::default() }
+    pub(crate) fn new(followers: Option<Arc<Followers>>) -> Self {
+        Self { table: Arc::new(Mutex::new(Table::new())), line: Arc::default(), followers }
     }
 
     /// Finds the viewer a lease, old or new. `offset` is where the request starts.
@@ -55,10 +60,17 @@ impl Leases {
         viewer: Viewer,
         offset: u64,
         wait: Duration,
-    ) -> Result<(Lease, Seat), Error> {
+    ) -> Result<(Lease, ActiveLease), Error> {
         let (version, is_seek) = (object.info().version, offset > 0);
         let inherit = |lingered| self.take(|table| table.inherit(version, &viewer, lingered, Instant::now()));
-        let record = |lease| self.seat(self.table.lock().insert(version, viewer.clone(), lease));
+        let record = |lease| self.activate(self.table.lock().insert(version, viewer.clone(), lease));
+
+        let reserve = |wait| async move {
+            match &self.followers {
+                Some(followers) => followers.reserve(object, offset, wait).await,
+                None => object.reserve(wait).await,
+            }
+        };
 
         let lingering = self.take(|table| table.resume(version, &viewer));
         if let Some(taken) = lingering.or_else(|| is_seek.then(|| inherit(Duration::ZERO))?) {
@@ -66,14 +78,14 @@ impl Leases {
         }
         if self.table.lock().has_owner(version, |owner| owner.is(&viewer)) {
             // The older response may be a second tab, which should keep its lease if there is room.
-            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_TIMEOUT, object.reserve_from(offset, Duration::ZERO)).await {
+            if let Ok(Ok(lease)) = timeout(SECOND_LEASE_TIMEOUT, reserve(Duration::ZERO)).await {
                 return Ok(record(lease));
             }
             if let Some(taken) = self.take(|table| table.displace(version, &viewer)) {
                 return Ok(taken);
             }
         }
-        let refusal = match object.reserve_from(offset, Duration::ZERO).await {
+        let refusal = match reserve(Duration::ZERO).await {
             Err(refusal @ Error::NoRoom { .. }) => refusal,
             granted => return granted.map(record),
         };
@@ -89,33 +101,33 @@ impl Leases {
             return Err(refusal);
         }
         let _place = self.line.clone();
-        object.reserve_from(offset, wait).await.map(record)
+        reserve(wait).await.map(record)
     }
 
-    fn take(&self, find: impl FnOnce(&mut Table<Lease>) -> Option<(Lease, Ticket)>) -> Option<(Lease, Seat)> {
+    fn take(&self, find: impl FnOnce(&mut Table<Lease>) -> Option<(Lease, EntryId)>) -> Option<(Lease, ActiveLease)> {
         let found = find(&mut self.table.lock())?;
         metrics::counter!(meters::HANDOVERS).increment(1);
-        Some(self.seat(found))
+        Some(self.activate(found))
     }
 
-    fn seat(&self, (lease, ticket): (Lease, Ticket)) -> (Lease, Seat) {
+    fn activate(&self, (lease, id): (Lease, EntryId)) -> (Lease, ActiveLease) {
         let _counted = Counted::new(meters::STREAMS);
-        (lease, Seat { table: self.table.clone(), ticket, lingers: true, runtime: Handle::current(), _counted })
+        (lease, ActiveLease { table: self.table.clone(), id, lingers: true, runtime: Handle::current(), _counted })
     }
 }
 
-impl Drop for Seat {
+impl Drop for ActiveLease {
     fn drop(&mut self) {
         let now = Instant::now();
         if !self.lingers
             && let Some(long_ago) = now.checked_sub(LINGER)
         {
             let mut table = self.table.lock();
-            table.finish(self.ticket, long_ago);
-            return table.expire(self.ticket.version, now);
+            table.finish(self.id, long_ago);
+            return table.expire(self.id.version, now);
         }
-        self.table.lock().finish(self.ticket, now);
-        let (table, version) = (Arc::downgrade(&self.table), self.ticket.version);
+        self.table.lock().finish(self.id, now);
+        let (table, version) = (Arc::downgrade(&self.table), self.id.version);
         self.runtime.spawn(async move {
             sleep(LINGER).await;
             if let Some(table) = table.upgrade() {

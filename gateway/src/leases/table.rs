@@ -15,7 +15,7 @@ const MAX_DISPLACED_PER_LEASE: usize = 2;
 
 /// One response's share of a lease, to be handed back to [`Table::finish`].
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Ticket {
+pub(super) struct EntryId {
     pub(super) version: u64,
     id: u64,
 }
@@ -62,7 +62,7 @@ impl<L: Clone> Table<L> {
 
     /// Records a newly granted lease. It replaces a lingering one of a viewer who looks the same, so
     /// that a player that keeps reconnecting does not pile leases up.
-    pub(super) fn insert(&mut self, version: u64, owner: Viewer, lease: L) -> (L, Ticket) {
+    pub(super) fn insert(&mut self, version: u64, owner: Viewer, lease: L) -> (L, EntryId) {
         let entries = self.by_version.entry(version).or_default();
         let is_replaced = |old: &Entry<L>| old.is_lingering() && (old.owner.is(&owner) || old.owner.resembles(&owner));
         if let Some(replaced) = entries.iter().position(is_replaced) {
@@ -70,7 +70,7 @@ impl<L: Clone> Table<L> {
         }
         self.next_id += 1;
         entries.push(Entry { id: self.next_id, lease: lease.clone(), owner, state: State::Active { displaced: 0 } });
-        (lease, Ticket { version, id: self.next_id })
+        (lease, EntryId { version, id: self.next_id })
     }
 
     /// Whether any lease on `version`, in use or lingering, has such an owner.
@@ -79,18 +79,24 @@ impl<L: Clone> Table<L> {
     }
 
     /// Takes the viewer's own lingering lease.
-    pub(super) fn resume(&mut self, version: u64, viewer: &Viewer) -> Option<(L, Ticket)> {
+    pub(super) fn resume(&mut self, version: u64, viewer: &Viewer) -> Option<(L, EntryId)> {
         self.take(version, viewer, |entry| entry.owner.is(viewer) && entry.is_lingering())
     }
 
     /// Takes a lease that has lingered for `time`, from an owner who looks the same. That owner then
     /// has no claim on it, and so cannot displace the heir.
-    pub(super) fn inherit(&mut self, version: u64, heir: &Viewer, time: Duration, now: Instant) -> Option<(L, Ticket)> {
+    pub(super) fn inherit(
+        &mut self,
+        version: u64,
+        heir: &Viewer,
+        time: Duration,
+        now: Instant,
+    ) -> Option<(L, EntryId)> {
         self.take(version, heir, |entry| entry.owner.resembles(heir) && entry.has_lingered(time, now))
     }
 
     /// Takes the viewer's own lease, even from a response that is using it.
-    pub(super) fn displace(&mut self, version: u64, viewer: &Viewer) -> Option<(L, Ticket)> {
+    pub(super) fn displace(&mut self, version: u64, viewer: &Viewer) -> Option<(L, EntryId)> {
         let has_room = self.displaced < MAX_DISPLACED;
         let can_displace = |state| matches!(state, State::Active { displaced } if displaced < MAX_DISPLACED_PER_LEASE);
         self.resume(version, viewer).or_else(|| {
@@ -98,7 +104,7 @@ impl<L: Clone> Table<L> {
         })
     }
 
-    fn take(&mut self, version: u64, taker: &Viewer, is_wanted: impl Fn(&Entry<L>) -> bool) -> Option<(L, Ticket)> {
+    fn take(&mut self, version: u64, taker: &Viewer, is_wanted: impl Fn(&Entry<L>) -> bool) -> Option<(L, EntryId)> {
         let entry = self.by_version.get_mut(&version)?.iter_mut().find(|entry| is_wanted(entry))?;
         entry.owner = taker.clone();
         entry.state = match entry.state {
@@ -108,13 +114,13 @@ impl<L: Clone> Table<L> {
                 State::Active { displaced: displaced + 1 }
             }
         };
-        Some((entry.lease.clone(), Ticket { version, id: entry.id }))
+        Some((entry.lease.clone(), EntryId { version, id: entry.id }))
     }
 
     /// A response has ended. Call [`Self::expire`] after [`LINGER`].
-    pub(super) fn finish(&mut self, ticket: Ticket, now: Instant) {
-        let entries = self.by_version.get_mut(&ticket.version).expect("a lease in use stays in the table");
-        let index = entries.iter().position(|entry| entry.id == ticket.id).expect("a lease in use stays in the table");
+    pub(super) fn finish(&mut self, id: EntryId, now: Instant) {
+        let entries = self.by_version.get_mut(&id.version).expect("a lease in use stays in the table");
+        let index = entries.iter().position(|entry| entry.id == id.id).expect("a lease in use stays in the table");
         if let State::Active { displaced: displaced @ 1.. } = &mut entries[index].state {
             *displaced -= 1;
             self.displaced -= 1;

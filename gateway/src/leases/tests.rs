@@ -28,21 +28,21 @@ fn returning(first: &Viewer) -> Viewer {
 }
 
 /// A table with one lease of `owner`'s, and a way to ask whether that is still held.
-fn table_with(owner: &Viewer) -> (Table<Rc<()>>, Ticket, impl Fn() -> bool + use<>) {
+fn table_with(owner: &Viewer) -> (Table<Rc<()>>, EntryId, impl Fn() -> bool + use<>) {
     let mut table = Table::new();
-    let (lease, ticket) = table.insert(FILM, owner.clone(), Rc::new(()));
+    let (lease, id) = table.insert(FILM, owner.clone(), Rc::new(()));
     let lease = Rc::downgrade(&lease);
-    (table, ticket, move || lease.strong_count() > 0)
+    (table, id, move || lease.strong_count() > 0)
 }
 
 #[test]
 fn a_lease_lingers_afresh_after_each_response_and_is_then_given_back() {
     let (owner, start) = (anonymous(), Instant::now());
-    let (mut table, ticket, is_held) = table_with(&owner);
-    table.finish(ticket, start);
+    let (mut table, id, is_held) = table_with(&owner);
+    table.finish(id, start);
     assert!(table.resume(FILM + 1, &returning(&owner)).is_none());
-    let (_, ticket) = table.resume(FILM, &returning(&owner)).unwrap();
-    table.finish(ticket, start + LINGER / 2);
+    let (_, id) = table.resume(FILM, &returning(&owner)).unwrap();
+    table.finish(id, start + LINGER / 2);
     table.expire(FILM, start + LINGER);
     assert!(is_held());
     table.expire(FILM, start + LINGER / 2 + LINGER);
@@ -71,8 +71,8 @@ fn a_name_is_good_from_one_address() {
 #[test]
 fn only_a_viewer_who_looks_the_same_inherits_and_cannot_then_be_displaced() {
     let (owner, now) = (anonymous(), Instant::now());
-    let (mut table, ticket, _) = table_with(&owner);
-    table.finish(ticket, now);
+    let (mut table, id, _) = table_with(&owner);
+    table.finish(id, now);
     for other in [viewer(2, &[], None), viewer(1, &[(header::USER_AGENT, "VLC")], None), named("a")] {
         assert!(table.inherit(FILM, &other, AT_ONCE, now).is_none(), "{other:?}");
     }
@@ -84,8 +84,8 @@ fn only_a_viewer_who_looks_the_same_inherits_and_cannot_then_be_displaced() {
 #[test]
 fn the_lease_of_a_viewer_who_has_shown_an_identity_is_never_inherited() {
     for owner in [named("a"), returning(&anonymous())] {
-        let (mut table, ticket, is_held) = table_with(&owner);
-        table.finish(ticket, Instant::now());
+        let (mut table, id, is_held) = table_with(&owner);
+        table.finish(id, Instant::now());
         assert!(table.inherit(FILM, &anonymous(), AT_ONCE, Instant::now()).is_none());
         table.insert(FILM, anonymous(), Rc::new(()));
         assert!(is_held());
@@ -107,14 +107,14 @@ fn a_displaced_response_that_ends_leaves_the_lease_in_use() {
 
 #[test]
 fn a_lease_does_not_linger_once_its_player_has_a_newer_one() {
-    let (mut table, ticket, is_held) = table_with(&named("a"));
+    let (mut table, id, is_held) = table_with(&named("a"));
     table.insert(FILM, named("a"), Rc::new(()));
     assert!(is_held());
-    table.finish(ticket, Instant::now());
+    table.finish(id, Instant::now());
     assert!(!is_held());
 
-    let (mut table, ticket, is_held) = table_with(&anonymous());
-    table.finish(ticket, Instant::now());
+    let (mut table, id, is_held) = table_with(&anonymous());
+    table.finish(id, Instant::now());
     table.insert(FILM, anonymous(), Rc::new(()));
     assert!(!is_held());
 }
@@ -126,7 +126,7 @@ fn displaced_responses_are_bounded_for_each_lease_and_in_all() {
     for number in 0..MAX_DISPLACED {
         let owner = named(&number.to_string());
         table.insert(FILM, owner.clone(), ());
-        tickets.extend((0..10).filter_map(|_| table.displace(FILM, &owner)).map(|((), ticket)| ticket));
+        tickets.extend((0..10).filter_map(|_| table.displace(FILM, &owner)).map(|((), id)| id));
         assert_eq!(tickets.len(), MAX_DISPLACED.min(2 * (number + 1)));
     }
     table.finish(tickets[0], Instant::now());

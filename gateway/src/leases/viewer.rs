@@ -8,8 +8,7 @@ use std::{
 use headers::{Cookie, HeaderMapExt};
 use http::{HeaderMap, HeaderValue, header};
 
-use crate::query::MAX_VIEWER_BYTES;
-
+pub(crate) const MAX_VIEWER_BYTES: usize = 128;
 const COOKIE: &str = "capstan_viewer";
 
 /// What a request shows of who sent it.

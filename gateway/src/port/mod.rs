@@ -1,6 +1,6 @@
 //! What the gateway's port and the console's share: accepting, TLS, and the limits on unfinished requests.
 
-mod lobby;
+mod table;
 
 use std::{convert::Infallible, io, pin::pin, sync::Arc, time::Duration};
 
@@ -20,7 +20,7 @@ use tokio::{
 use tokio_rustls::server::TlsStream;
 use tokio_util::{either::Either, sync::CancellationToken};
 
-pub(crate) use self::lobby::{Activity, Lobby, Place};
+pub(crate) use self::table::{Activity, ConnectionTable, Entry};
 use crate::Https;
 
 const HEAD_BYTES: usize = 32 * 1024;
@@ -31,10 +31,10 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 /// The first byte of every TLS connection.
 const HANDSHAKE_RECORD: u8 = 0x16;
 
-type Wire<'a> = Either<&'a mut TcpStream, Box<TlsStream<&'a mut TcpStream>>>;
+type Transport<'a> = Either<&'a mut TcpStream, Box<TlsStream<&'a mut TcpStream>>>;
 
 pub(crate) struct Port {
-    pub(crate) lobby: Arc<Lobby>,
+    pub(crate) table: Arc<ConnectionTable>,
     /// Once cancelled, nothing is accepted, and each connection ends after its response.
     pub(crate) closing: CancellationToken,
     pub(crate) http: http1::Builder,
@@ -42,7 +42,7 @@ pub(crate) struct Port {
 }
 
 /// Ends a connection's activity when its response has been sent.
-struct Busy(Arc<Place>);
+struct Busy(Arc<Entry>);
 
 impl Drop for Busy {
     fn drop(&mut self) {
@@ -54,16 +54,16 @@ impl Port {
     pub(crate) fn new(max_connections: usize, https: Option<Https>, closing: CancellationToken) -> Self {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(REQUEST_TIMEOUT).max_header_size(HEAD_BYTES);
-        Self { lobby: Lobby::new(max_connections), closing, http, https }
+        Self { table: ConnectionTable::new(max_connections), closing, http, https }
     }
 
     /// Returns once the port is closing and every connection has ended. Dropping this ends them at once.
-    pub(crate) async fn serve<F>(&self, listener: TcpListener, converse: impl Fn(TcpStream, Arc<Place>) -> F)
+    pub(crate) async fn serve<F>(&self, listener: TcpListener, serve_connection: impl Fn(TcpStream, Arc<Entry>) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
         // Those that were turned out keep their descriptors until their tasks have run.
-        let most_tasks = self.lobby.limit + self.lobby.limit / 16 + 1;
+        let most_tasks = self.table.limit + self.table.limit / 16 + 1;
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
@@ -71,8 +71,8 @@ impl Port {
                 Some(_) = connections.join_next() => {}
                 accepted = listener.accept(), if connections.len() < most_tasks => match accepted {
                     Ok((stream, peer)) => {
-                        let place = Arc::new(self.lobby.enter(peer.ip()));
-                        connections.spawn(place.closed.clone().run_until_cancelled_owned(converse(stream, place)));
+                        let entry = Arc::new(self.table.enter(peer.ip()));
+                        connections.spawn(entry.closed.clone().run_until_cancelled_owned(serve_connection(stream, entry)));
                     }
                     Err(error) => {
                         tracing::warn!(%error, "cannot accept a connection");
@@ -90,7 +90,7 @@ impl Port {
     pub(crate) async fn answer_requests<B, F>(
         &self,
         stream: &mut TcpStream,
-        place: &Arc<Place>,
+        entry: &Arc<Entry>,
         answer: impl Fn(Request<Incoming>) -> F,
     ) -> io::Result<()>
     where
@@ -99,12 +99,12 @@ impl Port {
         B::Error: std::error::Error + Send + Sync,
     {
         let handshake = timeout(HANDSHAKE_TIMEOUT, self.shake_hands(stream));
-        let Some(wire) = self.closing.run_until_cancelled(handshake).await else { return Ok(()) };
-        let wire = wire??;
-        let is_secure = matches!(wire, Either::Right(_));
+        let Some(transport) = self.closing.run_until_cancelled(handshake).await else { return Ok(()) };
+        let transport = transport??;
+        let is_secure = matches!(transport, Either::Right(_));
         let service = service_fn(|mut request: Request<Incoming>| {
-            place.begin(Activity::Answering);
-            let busy = Busy(place.clone());
+            entry.begin(Activity::Answering);
+            let busy = Busy(entry.clone());
             request.extensions_mut().insert(if is_secure { Scheme::HTTPS } else { Scheme::HTTP });
             let answering =
                 if is_secure == self.https.is_some() { Ok(answer(request)) } else { Err(point_to_https(&request)) };
@@ -124,7 +124,7 @@ impl Port {
                 Ok::<_, Infallible>(response.map(|body| body.map_err(keep_busy)))
             }
         });
-        let mut connection = pin!(self.http.serve_connection(TokioIo::new(wire), service));
+        let mut connection = pin!(self.http.serve_connection(TokioIo::new(transport), service));
         if let Some(outcome) = self.closing.run_until_cancelled(connection.as_mut()).await {
             return outcome.map_err(io::Error::other);
         }
@@ -132,7 +132,7 @@ impl Port {
         connection.await.map_err(io::Error::other)
     }
 
-    async fn shake_hands<'a>(&self, stream: &'a mut TcpStream) -> io::Result<Wire<'a>> {
+    async fn shake_hands<'a>(&self, stream: &'a mut TcpStream) -> io::Result<Transport<'a>> {
         let mut first = [0];
         match &self.https {
             Some(https) if stream.peek(&mut first).await? == 1 && first == [HANDSHAKE_RECORD] => {

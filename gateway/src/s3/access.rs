@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use capstan_client::{Client, gateway::AccessKey};
-use http::{Extensions, Method};
+use http::Method;
 use s3s::{
     S3Result,
     access::{S3Access, S3AccessContext},
@@ -12,47 +11,36 @@ use s3s::{
     s3_error,
 };
 
-use super::{errors::translate, operations::right_for, routes::Route, screen, signature::Verified};
-use crate::upload_memory::{Progress, UploadMemory};
+use super::{
+    head,
+    operations::{Right, right_for},
+    routes::Route,
+    signature::{Verified, find_key},
+};
+use crate::{
+    store::AccessKeys,
+    upload_memory::{Progress, UploadMemory},
+};
 
 /// For all uploads' buffers.
 const UPLOAD_MEMORY_MIB: u32 = 2048;
 
-/// What an operation asks of a key.
-#[derive(Clone, Copy)]
-pub(super) enum Right {
-    AnyKey,
-    Read,
-    Write,
-    MakeBuckets,
-}
-
 #[derive(Clone)]
 pub(super) struct Guard {
-    client: Client,
+    keys: Arc<AccessKeys>,
     upload_memory: Arc<UploadMemory>,
 }
 
 impl Guard {
-    pub(super) fn new(client: Client) -> Self {
-        Self { client, upload_memory: UploadMemory::new(UPLOAD_MEMORY_MIB) }
+    pub(super) fn new(keys: Arc<AccessKeys>) -> Self {
+        Self { keys, upload_memory: UploadMemory::new(UPLOAD_MEMORY_MIB) }
     }
-}
-
-pub(super) async fn find_key(client: &Client, access_key: &str) -> S3Result<Arc<AccessKey>> {
-    let key = client.access_key(access_key).await.map_err(translate)?;
-    key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key; make one with `capstan key create`"))
-}
-
-/// The key that signed a request which the guard has let through.
-pub(super) fn signer(request: &Extensions) -> &AccessKey {
-    request.get::<Arc<AccessKey>>().expect("the guard comes before every operation")
 }
 
 #[async_trait]
 impl S3Auth for Guard {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        Ok(find_key(&self.client, access_key).await?.secret_key.as_str().into())
+        Ok(find_key(&self.keys, access_key).await?.secret_key.as_str().into())
     }
 }
 
@@ -63,11 +51,11 @@ impl S3Access for Guard {
         let extensions = request.extensions_mut();
         let key = extensions.get::<Verified>().and_then(|verified| verified.key.clone());
         let key = key.ok_or_else(|| s3_error!(AccessDenied, "this request must be signed"))?;
-        let screened_as = extensions.get::<&Route>().map(|route| route.operation);
+        let validated_as = extensions.get::<&Route>().map(|route| route.operation);
         let progress = extensions.get::<Progress>().cloned().unwrap_or_default();
         let (operation, bucket) = (request.s3_op().name(), request.s3_path().get_bucket_name().unwrap_or_default());
         let right = right_for(operation).ok_or_else(|| s3_error!(NotImplemented, "{operation} is not implemented"))?;
-        if screened_as != Some(operation) {
+        if validated_as != Some(operation) {
             // Its headers and parameters were checked against another operation's.
             return Err(s3_error!(InvalidURI, "the slash after a bucket's name must not be escaped"));
         }
@@ -84,7 +72,7 @@ impl S3Access for Guard {
             // These read objects, of a length that is not known yet.
             let reads = ["CopyObject", "UploadPartCopy", "CompleteMultipartUpload"].contains(&operation);
             let has_no_length = request.headers().contains_key("transfer-encoding");
-            let stated = screen::body_bytes(request.headers()).or((!has_no_length).then_some(0));
+            let stated = head::body_bytes(request.headers()).or((!has_no_length).then_some(0));
             let share = self.upload_memory.reserve(stated.filter(|_| !reads), &progress).await;
             let share = share.ok_or_else(|| s3_error!(SlowDown, "too many uploads are under way; try again"))?;
             request.extensions_mut().insert(Arc::new(share));

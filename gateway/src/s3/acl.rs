@@ -5,7 +5,8 @@ use capstan_proto::names::excerpt;
 use http::HeaderMap;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
-use super::{errors::translate, text};
+use super::{errors::translate, head::text};
+use crate::store;
 
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 /// All keys belong to one account.
@@ -84,7 +85,7 @@ pub(super) async fn put_bucket_acl(
     request: S3Request<PutBucketAclInput>,
 ) -> S3Result<PutBucketAclOutput> {
     let access = access(&request.headers, request.input.access_control_policy.as_ref())?;
-    client.set_bucket_access(&request.input.bucket, access).await.map_err(translate)?;
+    store::set_bucket_access(client, &request.input.bucket, access).await.map_err(translate)?;
     Ok(Default::default())
 }
 
@@ -105,6 +106,6 @@ pub(super) async fn put_object_acl(
 ) -> S3Result<PutObjectAclOutput> {
     let PutObjectAclInput { bucket, key, access_control_policy, .. } = &request.input;
     let is_public = is_public(&request.headers, access_control_policy.as_ref())?;
-    client.set_object_public(bucket, key, is_public).await.map_err(translate)?;
+    store::set_object_public(client, bucket, key, is_public).await.map_err(translate)?;
     Ok(Default::default())
 }

@@ -9,8 +9,8 @@ use s3s::{
     xml::{Serialize, Serializer},
 };
 
-use super::{access::signer, acl, errors::translate};
-use crate::cors;
+use super::{acl, errors::translate, signature::signer};
+use crate::{cors, store};
 
 /// What libraries assume. A request may be signed for any region.
 const REGION: &str = "us-east-1";
@@ -121,7 +121,7 @@ pub(super) async fn put_bucket_cors(
     }
     let mut document = Vec::new();
     cors_configuration.serialize(&mut Serializer::new(&mut document)).map_err(S3Error::internal_error)?;
-    client.set_bucket_cors(bucket, document.into()).await.map_err(translate)?;
+    store::set_bucket_cors(client, bucket, document.into()).await.map_err(translate)?;
     Ok(Default::default())
 }
 
@@ -129,6 +129,6 @@ pub(super) async fn delete_bucket_cors(
     client: &Client,
     request: S3Request<DeleteBucketCorsInput>,
 ) -> S3Result<DeleteBucketCorsOutput> {
-    client.set_bucket_cors(&request.input.bucket, Bytes::new()).await.map_err(translate)?;
+    store::set_bucket_cors(client, &request.input.bucket, Bytes::new()).await.map_err(translate)?;
     Ok(Default::default())
 }

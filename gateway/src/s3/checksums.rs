@@ -1,7 +1,7 @@
 //! S3's checksums. They are kept as [`Fields`], under the names of their headers.
 
+use crate::store::{Fields, PartInfo};
 use base64_simd::STANDARD as BASE64;
-use capstan_client::gateway::{Fields, PartInfo};
 use capstan_proto::names::excerpt;
 use crc_fast::CrcAlgorithm;
 use s3s::{S3Result, checksum::ChecksumHasher, crypto::Checksum, s3_error};
@@ -23,7 +23,7 @@ macro_rules! checksums_in {
         let pairs = $crate::s3::checksums::Algorithm::ALL.into_iter().zip(values);
         pairs
             .filter_map(|(algorithm, value)| Some((algorithm.header(), value.clone()?)))
-            .collect::<capstan_client::gateway::Fields>()
+            .collect::<$crate::store::Fields>()
     }};
 }
 

@@ -2,28 +2,26 @@
 
 use std::{ops::Range, time::SystemTime};
 
-use capstan_client::{
-    Client, Object, ObjectInfo,
-    gateway::{Condition, Description},
-};
+use capstan_client::{Client, Object, ObjectInfo, internal::open_in_bucket};
 use futures::{StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderName};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{
-    access::signer,
     checksums::{Algorithm, TYPE, with_checksums},
     description::{STORAGE_CLASS, condition, description},
     errors::translate,
-    intake::{Intake, Source},
     multipart::{store_part, upload_name},
     objects::of_whole,
     read::quote_tags,
+    signature::signer,
+    verifier::{BodyVerifier, Source},
 };
 use crate::{
     conditions::{Validators, Verdict},
     objects::Opened,
     problem::Problem,
+    store::{self, Condition, Description},
 };
 
 pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
@@ -51,16 +49,16 @@ pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectIn
     };
 
     let stored = if is_itself && algorithm.is_none() && matches!(condition, Condition::Always) {
-        client.replace_description(bucket, key, description, Condition::Matches(original.etag.clone())).await
+        store::replace_description(client, bucket, key, description, Condition::Matches(original.etag.clone())).await
     } else {
-        let mut intake = Intake::new(original.size);
+        let mut verifier = BodyVerifier::new(original.size);
         if let Some(algorithm) = algorithm.or(Algorithm::used_in(&original.checksums)) {
-            intake.compute(algorithm);
+            verifier.compute(algorithm);
         }
         let bytes = read(&source, 0..original.size).await?;
-        let mut staged = client.stage(bucket, key, intake.watch(bytes)).await.map_err(translate)?;
-        staged.keep_rate_of(original);
-        staged.commit(description, of_whole(intake.finish()?), condition).await
+        let mut pending = store::write_object(client, bucket, key, verifier.watch(bytes)).await.map_err(translate)?;
+        pending.keep_rate_of(original);
+        pending.commit(description, of_whole(verifier.finish()?), condition).await
     };
     let ObjectInfo { etag, modified, checksums, .. } = stored.map_err(translate)?;
     let result = CopyObjectResult {
@@ -84,8 +82,8 @@ pub(super) async fn upload_part_copy(
     let range = copy_source_range.as_deref().map_or(Some(0..size), |asked| exact_range(asked, size));
     let wanted = "x-amz-copy-source-range must be bytes=FIRST-LAST, within the source's";
     let range = range.ok_or_else(|| s3_error!(InvalidArgument, "{wanted} {size} bytes"))?;
-    let intake = Intake::new(range.end - range.start);
-    let part = store_part(client, &upload, *part_number, intake, read(&source, range).await?).await?;
+    let verifier = BodyVerifier::new(range.end - range.start);
+    let part = store_part(client, &upload, *part_number, verifier, read(&source, range).await?).await?;
     let (e_tag, last_modified) = (Some(ETag::Strong(part.etag)), Some(part.modified.into()));
     let result = with_checksums!(part.checksums, CopyPartResult { e_tag, last_modified, ..Default::default() });
     Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
@@ -99,7 +97,7 @@ async fn open<T>(client: &Client, request: &S3Request<T>, source: &CopySource) -
         }
         _ => return Err(s3_error!(NotImplemented, "the source of a copy must be BUCKET/KEY")),
     };
-    let (bucket, object) = client.open_in_bucket(bucket, key).await.map_err(translate)?;
+    let (bucket, object) = open_in_bucket(client, bucket, key).await.map_err(translate)?;
     let object = Opened::new(&bucket, object, signer(&request.extensions).may_read(&bucket.name))?.object;
 
     let renamed = |name: &HeaderName| HeaderName::try_from(name.as_str().strip_prefix("x-amz-copy-source-")?).ok();

@@ -1,16 +1,16 @@
 //! What a write's headers say of the object, and of when it may be written.
 
-use capstan_client::{
-    Client,
-    gateway::{Condition, Description, Fields},
-};
+use capstan_client::{Client, internal::stat_exactly};
 use capstan_proto::names;
 use http::HeaderMap;
 use httpdate::HttpDate;
 use s3s::{S3Result, s3_error};
 
-use super::{acl, errors::translate, text};
-use crate::objects::{METADATA_PREFIX, is_stored_header};
+use super::{acl, errors::translate, head::text};
+use crate::{
+    objects::{METADATA_PREFIX, is_stored_header},
+    store::{Condition, Description, Fields},
+};
 
 /// Of names and values together, as in S3.
 const MAX_METADATA_BYTES: usize = 2048;
@@ -72,7 +72,7 @@ pub(super) async fn condition(client: &Client, bucket: &str, key: &str, headers:
 async fn unmodified_since(client: &Client, bucket: &str, key: &str, date: &str) -> S3Result<Condition> {
     let date: HttpDate =
         date.parse().map_err(|_| s3_error!(InvalidArgument, "If-Unmodified-Since must be an HTTP date"))?;
-    match client.look_up_exactly(bucket, key).await.map_err(translate)?.1 {
+    match stat_exactly(client, bucket, key).await.map_err(translate)? {
         None => Ok(Condition::Absent),
         Some(object) if HttpDate::from(object.modified) <= date => Ok(Condition::Matches(object.etag)),
         Some(_) => Err(s3_error!(PreconditionFailed, "the object has been modified since {date}")),

@@ -1,10 +1,10 @@
 //! Failures, in S3's words.
 
 use capstan_client::Error;
-use http::{StatusCode, header};
+use http::{HeaderValue, Response, StatusCode, header};
 use s3s::{S3Error, S3ErrorCode as Code, s3_error};
 
-use crate::problem::Problem;
+use crate::{body::Body, problem::Problem};
 
 pub(super) fn translate(error: Error) -> S3Error {
     let code = match error {
@@ -59,4 +59,23 @@ impl From<Problem> for S3Error {
         );
         error
     }
+}
+
+pub(crate) fn error_response(error: S3Error) -> Response<Body> {
+    finish(error.to_http_response().expect("an error is only text"))
+}
+
+/// Every response that `s3s` makes here is in memory.
+pub(super) fn finish(response: s3s::HttpResponse) -> Response<Body> {
+    let (mut head, body) = response.into_parts();
+    let document = body.bytes().unwrap_or_default();
+    if !document.is_empty() {
+        head.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/xml"));
+        head.headers.insert(header::CONTENT_LENGTH, document.len().into());
+    }
+    if head.status == StatusCode::SERVICE_UNAVAILABLE {
+        head.headers.entry(header::RETRY_AFTER).or_insert(1.into());
+    }
+    head.headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    Response::from_parts(head, Body::text(document))
 }

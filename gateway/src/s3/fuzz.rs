@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 use capstan_fuzz::run;
 
-use super::{acl, chunks::Chunks, description, screen};
-use crate::{fuzz::head, router::Target};
+use super::{acl, chunks::Chunks, description, validate};
+use crate::{fuzz::head, target::Target};
 
 #[test]
 fn s3_requests() {
@@ -22,8 +22,8 @@ fn s3_requests() {
     ];
     run("s3_requests", &seeds, |bytes| {
         let Some(request) = head(bytes) else { return };
-        screen::is_spoken_by(&request);
-        let _ = screen::check(&request, &Target { path: request.uri.path().into(), token: None });
+        super::is_spoken_by(&request);
+        let _ = validate::check(&request, &Target { path: request.uri.path().into(), token: None });
         let _ = acl::is_public(&request.headers, None);
         if let Ok(description) = description::description("a", &request.headers) {
             description.check().unwrap();

@@ -1,10 +1,7 @@
 //! Listing objects, uploads and parts.
 
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
-use capstan_client::{
-    Client, ObjectInfo,
-    gateway::{Listing, PartInfo, UploadInfo},
-};
+use capstan_client::{Client, ObjectInfo};
 use percent_encoding::utf8_percent_encode;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
@@ -14,18 +11,21 @@ use super::{
     errors::translate,
     multipart::{upload_id, upload_name},
 };
-use crate::url::ESCAPED_BUT_SLASHES;
+use crate::{
+    store::{self, Listing, PartInfo, UploadInfo},
+    url::ESCAPED_BUT_SLASHES,
+};
 
 const MAX_PAGE: i32 = 1000;
 const STANDARD: &str = "STANDARD";
 
 /// How keys are written in the answer.
 #[derive(Clone, Copy)]
-struct Spelling {
+struct KeyEncoding {
     is_escaped: bool,
 }
 
-impl Spelling {
+impl KeyEncoding {
     fn new(asked: Option<&EncodingType>) -> S3Result<Self> {
         match asked.map(EncodingType::as_str) {
             None | Some("url") => Ok(Self { is_escaped: asked.is_some() }),
@@ -71,19 +71,20 @@ fn listing(texts: [Option<String>; 3], asked: Option<i32>) -> S3Result<Listing> 
 
 pub(super) async fn list_objects(client: &Client, request: S3Request<ListObjectsInput>) -> S3Result<ListObjectsOutput> {
     let ListObjectsInput { bucket, prefix, delimiter, marker, max_keys, encoding_type, .. } = request.input;
-    let (spelling, listing) = (Spelling::new(encoding_type.as_ref())?, listing([prefix, delimiter, marker], max_keys)?);
-    let page = client.list_page(&bucket, &listing).await.map_err(translate)?;
+    let (encoding, listing) =
+        (KeyEncoding::new(encoding_type.as_ref())?, listing([prefix, delimiter, marker], max_keys)?);
+    let page = store::list_page(client, &bucket, &listing).await.map_err(translate)?;
     Ok(ListObjectsOutput {
         name: Some(bucket),
         // boto3 does not unescape this one.
         prefix: Some(listing.prefix),
-        delimiter: spelling.unless_empty(&listing.delimiter),
-        marker: spelling.of(&listing.after),
+        delimiter: encoding.unless_empty(&listing.delimiter),
+        marker: encoding.of(&listing.after),
         max_keys: max_keys.or(Some(MAX_PAGE)),
         is_truncated: Some(page.next.is_some()),
-        next_marker: page.next.and_then(|next| spelling.of(&next)),
-        common_prefixes: spelling.prefixes(&page.prefixes),
-        contents: spelling.objects(page.items, true),
+        next_marker: page.next.and_then(|next| encoding.of(&next)),
+        common_prefixes: encoding.prefixes(&page.prefixes),
+        contents: encoding.objects(page.items, true),
         encoding_type,
         ..Default::default()
     })
@@ -101,21 +102,21 @@ pub(super) async fn list_objects_v2(
         }
         None => input.start_after.clone(),
     };
-    let spelling = Spelling::new(input.encoding_type.as_ref())?;
+    let encoding = KeyEncoding::new(input.encoding_type.as_ref())?;
     let listing = listing([input.prefix, input.delimiter, after], input.max_keys)?;
-    let page = client.list_page(&input.bucket, &listing).await.map_err(translate)?;
+    let page = store::list_page(client, &input.bucket, &listing).await.map_err(translate)?;
     Ok(ListObjectsV2Output {
         name: Some(input.bucket),
-        prefix: spelling.of(&listing.prefix),
-        delimiter: spelling.unless_empty(&listing.delimiter),
-        start_after: input.start_after.and_then(|key| spelling.of(&key)),
+        prefix: encoding.of(&listing.prefix),
+        delimiter: encoding.unless_empty(&listing.delimiter),
+        start_after: input.start_after.and_then(|key| encoding.of(&key)),
         continuation_token: input.continuation_token,
         max_keys: input.max_keys.or(Some(MAX_PAGE)),
         key_count: Some((page.items.len() + page.prefixes.len()) as i32),
         is_truncated: Some(page.next.is_some()),
         next_continuation_token: page.next.map(|next| BASE64.encode_to_string(next)),
-        common_prefixes: spelling.prefixes(&page.prefixes),
-        contents: spelling.objects(page.items, input.fetch_owner == Some(true)),
+        common_prefixes: encoding.prefixes(&page.prefixes),
+        contents: encoding.objects(page.items, input.fetch_owner == Some(true)),
         encoding_type: input.encoding_type,
         ..Default::default()
     })
@@ -126,15 +127,15 @@ pub(super) async fn list_multipart_uploads(
     request: S3Request<ListMultipartUploadsInput>,
 ) -> S3Result<ListMultipartUploadsOutput> {
     let input = request.input;
-    let spelling = Spelling::new(input.encoding_type.as_ref())?;
+    let encoding = KeyEncoding::new(input.encoding_type.as_ref())?;
     let listing = listing([input.prefix, input.delimiter, input.key_marker], input.max_uploads)?;
     let marker = input.upload_id_marker.as_deref().filter(|id| !id.is_empty() && !listing.after.is_empty());
     let after_id = marker.map(|id| u64::from_str_radix(id, 16)).transpose();
     let after_id = after_id.map_err(|_| s3_error!(InvalidArgument, "upload-id-marker is not an upload's id"))?;
-    let page = client.list_multiparts(&input.bucket, &listing, after_id).await.map_err(translate)?;
+    let page = store::list_multiparts(client, &input.bucket, &listing, after_id).await.map_err(translate)?;
     let last = page.items.last().filter(|last| Some(&last.name.key) == page.next.as_ref());
     let entry = |upload: &UploadInfo| MultipartUpload {
-        key: spelling.of(&upload.name.key),
+        key: encoding.of(&upload.name.key),
         upload_id: Some(upload_id(upload.name.id)),
         initiated: Some(upload.created.into()),
         checksum_algorithm: upload.notes.get(ALGORITHM).cloned().map(Into::into),
@@ -145,15 +146,15 @@ pub(super) async fn list_multipart_uploads(
     };
     Ok(ListMultipartUploadsOutput {
         bucket: Some(input.bucket),
-        prefix: spelling.of(&listing.prefix),
-        delimiter: spelling.unless_empty(&listing.delimiter),
-        key_marker: spelling.of(&listing.after),
+        prefix: encoding.of(&listing.prefix),
+        delimiter: encoding.unless_empty(&listing.delimiter),
+        key_marker: encoding.of(&listing.after),
         upload_id_marker: input.upload_id_marker,
         max_uploads: Some(listing.limit as i32),
         is_truncated: Some(page.next.is_some()),
-        next_key_marker: page.next.as_deref().and_then(|next| spelling.of(next)),
+        next_key_marker: page.next.as_deref().and_then(|next| encoding.of(next)),
         next_upload_id_marker: last.map(|last| upload_id(last.name.id)),
-        common_prefixes: spelling.prefixes(&page.prefixes),
+        common_prefixes: encoding.prefixes(&page.prefixes),
         uploads: Some(page.items.iter().map(entry).collect()),
         encoding_type: input.encoding_type,
         ..Default::default()
@@ -164,7 +165,7 @@ pub(super) async fn list_parts(client: &Client, request: S3Request<ListPartsInpu
     let ListPartsInput { bucket, key, upload_id, part_number_marker, max_parts, .. } = request.input;
     let (after, limit) = (part_number_marker.unwrap_or_default().max(0), limit(max_parts)?);
     let upload = upload_name(&bucket, &key, &upload_id)?;
-    let page = client.list_parts(&upload, after as u32, limit).await.map_err(translate)?;
+    let page = store::list_parts(client, &upload, after as u32, limit).await.map_err(translate)?;
     let entry = |part: &PartInfo| {
         let entry = Part {
             part_number: Some(part.number as i32),

@@ -2,7 +2,7 @@
 //!
 //! `s3s` checks signatures, and reads and writes the XML. A request passes through:
 //!
-//! 1. [`screen`] and [`routes`], which refuse what `s3s` would wrongly let by or ignore;
+//! 1. [`validate`] and [`routes`], which refuse what `s3s` would wrongly let by or ignore;
 //! 2. [`signature`], where `s3s` checks who sent it;
 //! 3. `s3s` again, which takes the body from [`wire`] and asks [`access`] for rights;
 //! 4. one of the [`operations`]. A request for an object's bytes goes from step 2 to [`read`], the plain path's code.
@@ -17,49 +17,48 @@ mod description;
 mod errors;
 #[cfg(test)]
 mod fuzz;
-mod intake;
+mod head;
+mod header_case;
 mod listing;
 mod multipart;
 mod objects;
 mod operations;
 mod read;
 mod routes;
-mod screen;
 mod signature;
-mod spelling;
+mod validate;
+mod verifier;
 mod wire;
 
 use std::{net::IpAddr, sync::Arc};
 
 use capstan_client::Client;
-use capstan_proto::{limits::MIB, names};
-use http::{HeaderValue, Request, Response, StatusCode, header, request::Parts};
+use capstan_proto::names;
+use http::{HeaderValue, Response, header, request::Parts};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use s3s::{
-    S3Error, S3Result,
+    S3Result,
     config::{S3Config, StaticConfigProvider},
     host::{S3Host, VirtualHost},
-    s3_error,
-    service::{S3Service, S3ServiceBuilder},
+    service::S3ServiceBuilder,
     validation::NameValidation,
 };
 
-pub(crate) use self::screen::is_spoken_by;
 use self::{
     access::Guard,
+    errors::finish,
     operations::Operations,
-    screen::{Kind, Screened},
-    signature::SignatureOnly,
+    routes::Kind,
+    signature::{Service, SignatureOnly},
+    validate::{MAX_DOCUMENT_BYTES, Validated},
 };
-use crate::{body::Body, host::Domain, objects::Objects, router::Target, upload_memory::Progress};
-
-/// Room for a list of 10,000 parts, or of 1,000 long keys.
-const MAX_DOCUMENT_BYTES: u64 = 4 * MIB as u64;
+pub(crate) use self::{errors::error_response, head::is_spoken_by};
+use crate::{body::Body, host::Domain, objects::Objects, store::AccessKeys, target::Target, upload_memory::Progress};
 
 pub(crate) struct S3 {
     client: Client,
-    service: S3Service,
+    service: Service,
 }
 
 impl S3 {
@@ -68,13 +67,14 @@ impl S3 {
         config.xml_max_body_size = MAX_DOCUMENT_BYTES as usize;
         let mut service = S3ServiceBuilder::new(Operations(client.clone()));
         service.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
-        let guard = Guard::new(client.clone());
+        let keys = Arc::new(AccessKeys::new(client.clone()));
+        let guard = Guard::new(keys.clone());
         service.set_auth(guard.clone());
         service.set_access(guard);
         service.set_host(domain);
         service.set_route(SignatureOnly);
         service.set_validation(BucketNames);
-        Self { client, service: service.build() }
+        Self { client, service: Service { s3s: service.build(), keys } }
     }
 
     pub(crate) async fn answer(
@@ -88,11 +88,11 @@ impl S3 {
         let (is_empty, is_holding_back) = (body.is_end_stream(), request.headers.contains_key(header::EXPECT));
         let progress = Progress::default();
         let body = wire::Unread::new(body, is_holding_back, progress.clone());
-        let outcome = match screen::check(request, target) {
-            Ok(Screened { request, route, .. }) if route.kind() == Kind::Read => {
-                self.read(request, target, objects, peer).await
+        let outcome = match validate::check(request, target) {
+            Ok(Validated { request, route, .. }) if route.kind() == Kind::Read => {
+                read::read(&self.client, &self.service, request, target, objects, peer).await
             }
-            Ok(screened) => self.operate(screened, body, progress).await,
+            Ok(validated) => self.operate(validated, body, progress).await,
             Err(refusal) => Err(refusal),
         };
         let mut response = outcome.unwrap_or_else(error_response);
@@ -104,45 +104,19 @@ impl S3 {
         response
     }
 
-    async fn operate(&self, screened: Screened, body: wire::Unread, progress: Progress) -> S3Result<Response<Body>> {
-        let (body, fault) = wire::open(body, &screened)?;
-        let (verified, body) = match self.verify(&screened.request, body).await? {
+    async fn operate(&self, validated: Validated, body: wire::Unread, progress: Progress) -> S3Result<Response<Body>> {
+        let (body, fault) = wire::open(body, &validated)?;
+        let (verified, body) = match self.service.verify(&validated.request, body).await? {
             Ok(passed) => passed,
             Err(refused) => return Ok(*refused),
         };
-        let mut request = signature::for_parsing(screened.request, verified)?;
-        request.extensions.insert(screened.route);
+        let mut request = signature::for_parsing(validated.request, verified)?;
+        request.extensions.insert(validated.route);
         request.extensions.insert(progress);
-        let response = finish(self.call(request, body).await?);
+        let response = finish(self.service.call(request, body).await?);
         // `s3s` takes any failure of a body for its own.
         fault.lock().take().map_or(Ok(response), Err)
     }
-
-    async fn call(&self, request: Parts, body: s3s::Body) -> S3Result<s3s::HttpResponse> {
-        self.service.call(Request::from_parts(request, body)).await.map_err(|error| {
-            tracing::warn!(?error, "cannot write an S3 response");
-            s3_error!(InternalError)
-        })
-    }
-}
-
-pub(crate) fn error_response(error: S3Error) -> Response<Body> {
-    finish(error.to_http_response().expect("an error is only text"))
-}
-
-/// Every response that `s3s` makes here is in memory.
-fn finish(response: s3s::HttpResponse) -> Response<Body> {
-    let (mut head, body) = response.into_parts();
-    let document = body.bytes().unwrap_or_default();
-    if !document.is_empty() {
-        head.headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/xml"));
-        head.headers.insert(header::CONTENT_LENGTH, document.len().into());
-    }
-    if head.status == StatusCode::SERVICE_UNAVAILABLE {
-        head.headers.entry(header::RETRY_AFTER).or_insert(1.into());
-    }
-    head.headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    Response::from_parts(head, Body::text(document))
 }
 
 impl S3Host for Domain {
@@ -158,9 +132,4 @@ impl NameValidation for BucketNames {
     fn validate_bucket_name(&self, name: &str) -> bool {
         names::check_bucket(name).is_ok()
     }
-}
-
-/// A header's value, if it is there and is ASCII.
-fn text<'a>(headers: &'a http::HeaderMap, name: &str) -> Option<&'a str> {
-    headers.get(name)?.to_str().ok()
 }

@@ -1,9 +1,6 @@
 //! Multipart uploads. An upload's notes hold the algorithm and type of its checksum.
 
-use capstan_client::{
-    Client,
-    gateway::{Assembled, Assembly, Digests, Fields, PartInfo, UploadName},
-};
+use capstan_client::Client;
 use capstan_proto::limits::{MAX_PARTS, MIB};
 use http::HeaderMap;
 use s3s::{
@@ -17,9 +14,10 @@ use super::{
     checksums::{ALGORITHM, Algorithm, TYPE, checksums_in, with_checksums},
     description::{condition, description},
     errors::translate,
-    intake::{self, Intake, Source, hex, stated_checksums},
-    text,
+    head::text,
+    verifier::{self, BodyVerifier, Source, hex, stated_checksums},
 };
+use crate::store::{self, ChosenParts, Completion, Digests, Fields, PartInfo, UploadName};
 
 /// For every part but the last.
 const MIN_PART_BYTES: u64 = 5 * MIB as u64;
@@ -47,7 +45,7 @@ pub(super) async fn create_multipart_upload(
         return Err(s3_error!(InvalidRequest, "{TYPE} needs {ALGORITHM}"));
     }
     let (description, checksum_type) = (description(&key, &request.headers)?, notes.get(TYPE).cloned().map(Into::into));
-    let upload = client.create_multipart(&bucket, &key, description, notes).await.map_err(translate)?;
+    let upload = store::create_multipart(client, &bucket, &key, description, notes).await.map_err(translate)?;
     Ok(CreateMultipartUploadOutput {
         bucket: Some(bucket),
         key: Some(key),
@@ -61,8 +59,8 @@ pub(super) async fn create_multipart_upload(
 pub(super) async fn upload_part(client: &Client, request: S3Request<UploadPartInput>) -> S3Result<UploadPartOutput> {
     let UploadPartInput { bucket, key, upload_id, part_number, body, .. } = request.input;
     let upload = upload_name(&bucket, &key, &upload_id)?;
-    let intake = Intake::of_body(&request.headers, request.trailing_headers)?;
-    let part = store_part(client, &upload, part_number, intake, intake::source(body)).await?;
+    let verifier = BodyVerifier::of_body(&request.headers, request.trailing_headers)?;
+    let part = store_part(client, &upload, part_number, verifier, verifier::source(body)).await?;
     Ok(with_checksums!(part.checksums, UploadPartOutput { e_tag: Some(ETag::Strong(part.etag)), ..Default::default() }))
 }
 
@@ -70,16 +68,16 @@ pub(super) async fn store_part(
     client: &Client,
     upload: &UploadName,
     number: i32,
-    mut intake: Intake,
+    mut verifier: BodyVerifier,
     source: Source,
 ) -> S3Result<PartInfo> {
     let number = part_number(Some(number))?;
-    if let Some(name) = client.list_parts(upload, 0, 0).await.map_err(translate)?.upload.notes.get(ALGORITHM) {
-        intake.compute(Algorithm::parse(name)?);
+    if let Some(name) = store::list_parts(client, upload, 0, 0).await.map_err(translate)?.upload.notes.get(ALGORITHM) {
+        verifier.compute(Algorithm::parse(name)?);
     }
-    let size = Some(intake.expected_bytes);
-    let staged = client.stage_part(upload, number, size, intake.watch(source)).await.map_err(translate)?;
-    staged.commit(intake.finish()?).await.map_err(translate)
+    let size = Some(verifier.expected_bytes);
+    let pending = store::write_part(client, upload, number, size, verifier.watch(source)).await.map_err(translate)?;
+    pending.commit(verifier.finish()?).await.map_err(translate)
 }
 
 fn part_number(stated: Option<i32>) -> S3Result<u32> {
@@ -92,7 +90,7 @@ pub(super) async fn abort_multipart_upload(
     request: S3Request<AbortMultipartUploadInput>,
 ) -> S3Result<AbortMultipartUploadOutput> {
     let AbortMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
-    client.abort_multipart(&upload_name(bucket, key, upload_id)?).await.map_err(translate)?;
+    store::abort_multipart(client, &upload_name(bucket, key, upload_id)?).await.map_err(translate)?;
     Ok(Default::default())
 }
 
@@ -105,14 +103,14 @@ pub(super) async fn complete_multipart_upload(
     let listed = multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
     let chosen = choose(&listed)?;
     let etag = etag_of(&chosen)?;
-    let stored = match client.assemble(&upload, &chosen).await.map_err(translate)? {
-        Assembly::Done(stored) if stored.etag == etag => stored,
-        Assembly::Done(_) => return Err(s3_error!(NoSuchUpload, "the upload has been completed with other parts")),
-        Assembly::Ready(assembled) => {
-            check_parts(assembled.parts(), &listed, mpu_object_size)?;
-            let digests = Digests { etag: Some(etag), checksums: checksums_of(&assembled, &request.headers)? };
+    let stored = match store::choose_parts(client, &upload, &chosen).await.map_err(translate)? {
+        Completion::Done(stored) if stored.etag == etag => stored,
+        Completion::Done(_) => return Err(s3_error!(NoSuchUpload, "the upload has been completed with other parts")),
+        Completion::Ready(ready) => {
+            check_parts(&ready.parts, &listed, mpu_object_size)?;
+            let digests = Digests { etag: Some(etag), checksums: checksums_of(&ready, &request.headers)? };
             let condition = condition(client, &bucket, &key, &request.headers).await?;
-            assembled.commit(digests, condition).await.map_err(translate)?
+            ready.commit(digests, condition).await.map_err(translate)?
         }
     };
     let scheme = request.extensions.get::<http::uri::Scheme>().map_or("http", |scheme| scheme.as_str());
@@ -173,15 +171,15 @@ fn check_parts(parts: &[PartInfo], listed: &[CompletedPart], stated_bytes: Optio
 }
 
 /// The object's checksum, if the upload or its completion asks for one and any that is stated is right.
-fn checksums_of(assembled: &Assembled, headers: &HeaderMap) -> S3Result<Fields> {
-    let (notes, stated) = (&assembled.upload().notes, stated_checksums(headers));
+fn checksums_of(ready: &ChosenParts, headers: &HeaderMap) -> S3Result<Fields> {
+    let (notes, stated) = (&ready.upload.notes, stated_checksums(headers));
     if notes.get(TYPE).zip(text(headers, TYPE)).is_some_and(|(begun, asked)| begun != asked) {
         return Err(s3_error!(InvalidRequest, "the upload was begun with another {TYPE}"));
     }
     let Some(name) = notes.get(ALGORITHM).or(stated.keys().next()) else { return Ok(Fields::new()) };
     let algorithm = Algorithm::parse(name)?;
     let checksum_type = algorithm.choose_type(notes.get(TYPE).map(String::as_str).or(text(headers, TYPE)))?;
-    let checksum = algorithm.combine(assembled.parts(), checksum_type);
+    let checksum = algorithm.combine(&ready.parts, checksum_type);
     let checksum = checksum.ok_or_else(|| s3_error!(InvalidRequest, "not every part has a {}", algorithm.name()))?;
     // The number of parts may be left off.
     let is_right = |value: &str| value == checksum || Some(value) == checksum.split('-').next();

@@ -1,17 +1,15 @@
 //! Storing and deleting objects.
 
-use capstan_client::{
-    Client, Error,
-    gateway::{Condition, Digests},
-};
+use capstan_client::{Client, Error};
 use s3s::{S3Request, S3Result, dto, dto::*, s3_error};
 
 use super::{
     checksums::{FULL_OBJECT, TYPE, with_checksums},
     description::{condition, description},
     errors::translate,
-    intake::{self, Intake},
+    verifier::{self, BodyVerifier},
 };
+use crate::store::{self, Condition, Digests};
 
 const MAX_DELETED_KEYS: usize = 1000;
 
@@ -19,9 +17,10 @@ pub(super) async fn put_object(client: &Client, request: S3Request<PutObjectInpu
     let PutObjectInput { bucket, key, body, .. } = request.input;
     let description = description(&key, &request.headers)?;
     let condition = condition(client, &bucket, &key, &request.headers).await?;
-    let mut intake = Intake::of_body(&request.headers, request.trailing_headers)?;
-    let staged = client.stage(&bucket, &key, intake.watch(intake::source(body))).await.map_err(translate)?;
-    let stored = staged.commit(description, of_whole(intake.finish()?), condition).await.map_err(translate)?;
+    let mut verifier = BodyVerifier::of_body(&request.headers, request.trailing_headers)?;
+    let pending =
+        store::write_object(client, &bucket, &key, verifier.watch(verifier::source(body))).await.map_err(translate)?;
+    let stored = pending.commit(description, of_whole(verifier.finish()?), condition).await.map_err(translate)?;
     let checksum_type = stored.checksums.get(TYPE).cloned().map(Into::into);
     let output = PutObjectOutput { e_tag: Some(ETag::Strong(stored.etag)), checksum_type, ..Default::default() };
     Ok(with_checksums!(stored.checksums, output))
@@ -41,7 +40,7 @@ pub(super) async fn delete_object(
 ) -> S3Result<DeleteObjectOutput> {
     let DeleteObjectInput { bucket, key, .. } = &request.input;
     let condition = condition(client, bucket, key, &request.headers).await?;
-    deleted(client.delete_if(bucket, key, condition.clone()).await, &condition)?;
+    deleted(store::delete_if(client, bucket, key, condition.clone()).await, &condition)?;
     Ok(Default::default())
 }
 
@@ -60,7 +59,7 @@ pub(super) async fn delete_objects(
         }
         keys.push((key, e_tag.map_or(Condition::Always, |tag| Condition::Matches(tag.into_value()))));
     }
-    let outcomes = client.delete_many(&request.input.bucket, &keys).await.map_err(translate)?;
+    let outcomes = store::delete_many(client, &request.input.bucket, &keys).await.map_err(translate)?;
     let (mut gone, mut errors) = (Vec::new(), Vec::new());
     for ((key, condition), outcome) in keys.into_iter().zip(outcomes) {
         match deleted(outcome, &condition) {

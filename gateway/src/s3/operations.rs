@@ -4,7 +4,16 @@ use async_trait::async_trait;
 use capstan_client::Client;
 use s3s::{S3, S3Request, S3Response, S3Result, dto::*};
 
-use super::{access::Right, acl, buckets, copy, listing, multipart, objects, signature::Verified};
+use super::{acl, buckets, copy, listing, multipart, objects, signature::Verified};
+
+/// What an operation asks of a key.
+#[derive(Clone, Copy)]
+pub(super) enum Right {
+    AnyKey,
+    Read,
+    Write,
+    MakeBuckets,
+}
 
 pub(super) struct Operations(pub(super) Client);
 

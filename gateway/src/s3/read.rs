@@ -2,70 +2,72 @@
 
 use std::net::IpAddr;
 
-use capstan_client::Object;
+use capstan_client::{
+    Client, Object,
+    internal::{open_in_bucket, part_sizes},
+};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header, request::Parts};
 use s3s::{S3Result, s3_error};
 
 use super::{
-    S3,
     description::STORAGE_CLASS,
     errors,
-    screen::{self, Parameters},
-    spelling, text,
+    head::{self, Parameters, text},
+    header_case,
+    signature::Service,
 };
 use crate::{
     body::Body,
     objects::{self, Caller, Objects, Opened, STORED_HEADERS},
     problem::Problem,
     query::Query,
-    router::Target,
+    target::Target,
     url,
 };
 
-impl S3 {
-    pub(super) async fn read(
-        &self,
-        mut request: Parts,
-        target: &Target<'_>,
-        objects: &Objects,
-        peer: IpAddr,
-    ) -> S3Result<Response<Body>> {
-        let signer = match self.verify(&request, s3s::Body::empty()).await? {
-            Ok((verified, _)) => verified.key,
-            Err(refused) => return Ok(*refused),
-        };
-        let (bucket, key) = url::parse(&target.path, None)?;
-        let has_right = signer.is_some_and(|signer| signer.may_read(&bucket));
-        let (query, parameters) = (Query::parse(request.uri.query())?, screen::parameters(&request)?);
-        let overrides = overrides(&parameters, has_right)?;
-        let (bucket, object) = self.client.open_in_bucket(&bucket, &key).await.map_err(Problem::from)?;
-        let opened = Opened::new(&bucket, object, has_right)?;
-        let info = opened.object.info();
-        if let Some(number) = parameters.get("partNumber") {
-            ask_for_part(&opened.object, number, &mut request.headers).await?;
-        }
-
-        quote_tags(&mut request.headers);
-        let caller = if screen::is_from_program(&request.headers) { Caller::Program } else { Caller::Presigned };
-        let mut response = objects.send(&request, peer, &opened, query, caller).await?;
-        let (is_whole, headers) = (response.status() == StatusCode::OK, response.headers_mut());
-        for (name, value) in overrides {
-            match name {
-                header::CONTENT_TYPE => objects::describe_type(headers, value.to_str().unwrap_or_default()),
-                header::CACHE_CONTROL if headers.contains_key(header::SET_COOKIE) => {}
-                name => drop(headers.insert(name, value)),
-            }
-        }
-        if is_whole && text(&request.headers, "x-amz-checksum-mode") == Some("ENABLED") {
-            headers.extend(info.checksums.iter().filter_map(objects::stored_header));
-        }
-        headers.extend(info.metadata.get_key_value(STORAGE_CLASS).and_then(objects::stored_header));
-        if info.parts > 0 && parameters.contains_key("partNumber") {
-            headers.insert("x-amz-mp-parts-count", info.parts.into());
-        }
-        spelling::keep_metadata_in_lower_case(&mut response).await;
-        Ok(response)
+pub(super) async fn read(
+    client: &Client,
+    service: &Service,
+    mut request: Parts,
+    target: &Target<'_>,
+    objects: &Objects,
+    peer: IpAddr,
+) -> S3Result<Response<Body>> {
+    let signer = match service.verify(&request, s3s::Body::empty()).await? {
+        Ok((verified, _)) => verified.key,
+        Err(refused) => return Ok(*refused),
+    };
+    let (bucket, key) = url::parse(&target.path, None)?;
+    let has_right = signer.is_some_and(|signer| signer.may_read(&bucket));
+    let (query, parameters) = (Query::parse(request.uri.query())?, head::parameters(&request)?);
+    let overrides = overrides(&parameters, has_right)?;
+    let (bucket, object) = open_in_bucket(client, &bucket, &key).await.map_err(Problem::from)?;
+    let opened = Opened::new(&bucket, object, has_right)?;
+    let info = opened.object.info();
+    if let Some(number) = parameters.get("partNumber") {
+        ask_for_part(&opened.object, number, &mut request.headers).await?;
     }
+
+    quote_tags(&mut request.headers);
+    let caller = if head::is_from_program(&request.headers) { Caller::Program } else { Caller::Presigned };
+    let mut response = objects.send(&request, peer, &opened, query, caller).await?;
+    let (is_whole, headers) = (response.status() == StatusCode::OK, response.headers_mut());
+    for (name, value) in overrides {
+        match name {
+            header::CONTENT_TYPE => objects::describe_type(headers, value.to_str().unwrap_or_default()),
+            header::CACHE_CONTROL if headers.contains_key(header::SET_COOKIE) => {}
+            name => drop(headers.insert(name, value)),
+        }
+    }
+    if is_whole && text(&request.headers, "x-amz-checksum-mode") == Some("ENABLED") {
+        headers.extend(info.checksums.iter().filter_map(objects::stored_header));
+    }
+    headers.extend(info.metadata.get_key_value(STORAGE_CLASS).and_then(objects::stored_header));
+    if info.parts > 0 && parameters.contains_key("partNumber") {
+        headers.insert("x-amz-mp-parts-count", info.parts.into());
+    }
+    header_case::keep_metadata_in_lower_case(&mut response).await;
+    Ok(response)
 }
 
 /// The headers that `response-` parameters ask for.
@@ -88,7 +90,7 @@ async fn ask_for_part(object: &Object, number: &str, request: &mut HeaderMap) ->
     if request.contains_key(header::RANGE) {
         return Err(s3_error!(InvalidRequest, "give a range or a part's number, not both"));
     }
-    let sizes = object.part_sizes().await.map_err(Problem::from)?;
+    let sizes = part_sizes(object).await.map_err(Problem::from)?;
     let Some(number) = number.parse().ok().filter(|number| (1..=sizes.len()).contains(number)) else {
         let message = format!("partNumber must be from 1 to {}", sizes.len());
         return Err(errors::custom("InvalidPartNumber", StatusCode::RANGE_NOT_SATISFIABLE, message));

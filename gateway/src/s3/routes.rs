@@ -10,9 +10,20 @@ use s3s::{S3Error, S3Result, s3_error};
 
 use super::{
     acl::OWNER,
-    screen::{self, Kind, Parameters},
+    head::{self, Parameters},
 };
-use crate::router::Target;
+use crate::target::Target;
+
+/// What a request's body, or its answer's, is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    /// It asks for an object's bytes.
+    Read,
+    /// It brings an object's bytes.
+    Upload,
+    /// XML or nothing, both ways.
+    Other,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Level {
@@ -38,7 +49,7 @@ pub(super) struct Route {
 /// client.
 const COMMON: &str = "x-amz-date x-amz-content-sha256 x-amz-expected-bucket-owner x-amz-request-payer \
                       x-amz-user-agent x-amz-api-version x-amz-te";
-/// `intake` refuses the checksums that it does not know.
+/// `verifier` refuses the checksums that it does not know.
 const BODY: &str = "x-amz-checksum- x-amz-sdk-checksum-algorithm x-amz-trailer x-amz-decoded-content-length";
 const ACL: &str = "x-amz-acl x-amz-grant-";
 const NEW_OBJECT: &str = "x-amz-meta- x-amz-storage-class x-amz-tagging";
@@ -167,13 +178,13 @@ impl Route {
         for (name, value) in parameters {
             // Players and pages add parameters of their own to a read, and the plain path has some too.
             let is_callers_own =
-                self.kind() == Kind::Read && !is_of_s3(name) && !(value.is_empty() && screen::is_from_program(headers));
+                self.kind() == Kind::Read && !is_of_s3(name) && !(value.is_empty() && head::is_from_program(headers));
             // S3 leaves the names that begin with `x-` to callers, for its logs. Its own have become headers by now.
             let is_known = name.is_empty()
                 || name == self.selector
                 || lists(self.parameters, name)
                 || name.to_ascii_lowercase().starts_with("x-")
-                || screen::is_header_or_signature(name);
+                || head::is_header_or_signature(name);
             match (name.as_str(), value.as_str()) {
                 _ if !is_known && !is_callers_own => return Err(self.refusal("parameter", name)),
                 ("versionId", version) if version != "null" => return Err(not_implemented("versioning")),

@@ -7,11 +7,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use capstan_client::gateway::AccessKey;
-use http::{Extensions, HeaderMap, Method, Response, Uri, request::Parts};
-use s3s::{S3Request, S3Response, S3Result, TrailingHeaders, route::S3Route, s3_error};
+use http::{Extensions, HeaderMap, Method, Request, Response, Uri, request::Parts};
+use s3s::{S3Request, S3Response, S3Result, TrailingHeaders, route::S3Route, s3_error, service::S3Service};
 
-use super::{S3, access::find_key, finish, screen};
-use crate::body::Body;
+use super::{
+    errors::{finish, translate},
+    head::{self, key_with_odd_region},
+};
+use crate::{body::Body, store::AccessKeys};
 
 /// What is known of a request whose signature is right, or that has none.
 #[derive(Clone)]
@@ -53,7 +56,20 @@ impl S3Route for SignatureOnly {
     }
 }
 
-impl S3 {
+/// The `s3s` service, with the keys that it checks signatures against.
+pub(super) struct Service {
+    pub(super) s3s: S3Service,
+    pub(super) keys: Arc<AccessKeys>,
+}
+
+impl Service {
+    pub(super) async fn call(&self, request: Parts, body: s3s::Body) -> S3Result<s3s::HttpResponse> {
+        self.s3s.call(Request::from_parts(request, body)).await.map_err(|error| {
+            tracing::warn!(?error, "cannot write an S3 response");
+            s3_error!(InternalError)
+        })
+    }
+
     /// Also returns the body, which from now on is decoded and checked against the signature as it is read.
     pub(super) async fn verify(
         &self,
@@ -63,7 +79,7 @@ impl S3 {
         let mut probe = request.clone();
         probe.extensions.insert(SignatureOnly);
         let (findings, body) = if let Some(access_key) = key_with_odd_region(request) {
-            if screen::is_framed(&request.headers) {
+            if head::is_framed(&request.headers) {
                 return Err(s3_error!(InvalidRequest, "an aws-chunked body needs a region in lower case"));
             }
             let response = self.call(probe, s3s::Body::empty()).await?;
@@ -77,25 +93,11 @@ impl S3 {
             (findings, response.into_body())
         };
         let key = match findings.access_key {
-            Some(access_key) => Some(find_key(&self.client, &access_key).await?),
+            Some(access_key) => Some(find_key(&self.keys, &access_key).await?),
             None => None,
         };
         Ok(Ok((Verified { key, headers: findings.headers, trailers: findings.trailers }, body)))
     }
-}
-
-/// The access key of a request that is signed for a region which `s3s` refuses, such as s3cmd's `US`. `s3s` never sees
-/// the body of such a request, so `wire` checks its hash.
-pub(super) fn key_with_odd_region(request: &Parts) -> Option<String> {
-    let credential = match screen::authorization(&request.headers) {
-        Some(header) => header.strip_prefix("AWS4-HMAC-SHA256")?.trim_start().strip_prefix("Credential=")?.to_owned(),
-        None => {
-            let mut parameters = screen::parameters(request).ok()?;
-            parameters.remove("X-Amz-Signature").and(parameters.remove("X-Amz-Credential"))?
-        }
-    };
-    let [access_key, _, region, ..] = credential.split('/').collect::<Vec<_>>()[..] else { return None };
-    (!region.is_empty() && region.parse::<s3s::region::Region>().is_err()).then(|| access_key.to_owned())
 }
 
 /// `s3s` looks at the region only once it has found the signature right, and has no other way to say so. The version of
@@ -121,4 +123,14 @@ pub(super) fn for_parsing(mut request: Parts, verified: Verified) -> S3Result<Pa
     request.uri = uri.parse().map_err(|_| s3_error!(InvalidURI))?;
     request.extensions.insert(verified);
     Ok(request)
+}
+
+pub(super) async fn find_key(keys: &AccessKeys, access_key: &str) -> S3Result<Arc<AccessKey>> {
+    let key = keys.find(access_key).await.map_err(translate)?;
+    key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key; make one with `capstan key create`"))
+}
+
+/// The key that signed a request which the guard has let through.
+pub(super) fn signer(request: &Extensions) -> &AccessKey {
+    request.get::<Arc<AccessKey>>().expect("the guard comes before every operation")
 }

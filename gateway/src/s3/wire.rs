@@ -18,9 +18,10 @@ use tokio::{runtime::Handle, time::timeout};
 
 use super::{
     chunks::Chunks,
-    intake::{Intake, payload_mismatch},
-    screen::{self, Kind, Screened},
-    text,
+    head::{self, text},
+    routes::Kind,
+    validate::Validated,
+    verifier::{BodyVerifier, payload_mismatch},
 };
 use crate::upload_memory::Progress;
 
@@ -78,31 +79,31 @@ struct Wire {
 /// The digests that neither `s3s` nor an operation checks. Of an XML body `s3s` ignores most, and takes a wrong SHA-256
 /// for a fault of its own.
 struct Digests {
-    intake: Option<Intake>,
+    verifier: Option<BodyVerifier>,
     payload: Option<(Sha256, Vec<u8>)>,
 }
 
-pub(super) fn open(unread: Unread, screened: &Screened) -> S3Result<(s3s::Body, Fault)> {
-    let Screened { request, route, is_payload_checked } = screened;
+pub(super) fn open(unread: Unread, validated: &Validated) -> S3Result<(s3s::Body, Fault)> {
+    let Validated { request, route, is_payload_checked } = validated;
     let (headers, fault) = (&request.headers, Fault::default());
     let payload = text(headers, "x-amz-content-sha256").unwrap_or_default();
-    let chunks = screen::is_framed(headers)
-        .then(|| Chunks::new(!payload.contains("UNSIGNED"), screen::body_bytes(headers).unwrap_or_default()));
+    let chunks = head::is_framed(headers)
+        .then(|| Chunks::new(!payload.contains("UNSIGNED"), head::body_bytes(headers).unwrap_or_default()));
     let is_document = route.kind() == Kind::Other && chunks.is_none() && unread.body.is_some();
-    let intake = if is_document {
+    let verifier = if is_document {
         let mut headers = headers.clone();
-        if request.method == Method::POST && screen::parameters(request)?.contains_key("uploadId") {
+        if request.method == Method::POST && head::parameters(request)?.contains_key("uploadId") {
             // Here a checksum is that of the object to be completed.
             let is_kept = |name: &&http::HeaderName| !name.as_str().contains("-checksum-");
             headers = headers.keys().filter(is_kept).map(|name| (name.clone(), headers[name].clone())).collect();
         }
-        Some(Intake::of_body(&headers, None)?)
+        Some(BodyVerifier::of_body(&headers, None)?)
     } else {
         None
     };
     let payload = hex_simd::decode_to_vec(payload).ok().filter(|digest| !digest.is_empty());
     let payload = payload.filter(|_| is_document || !is_payload_checked).map(|digest| (Sha256::new(), digest));
-    let digests = Digests { intake, payload };
+    let digests = Digests { verifier, payload };
     if unread.body.is_none() {
         return digests.finish().map(|()| (s3s::Body::empty(), fault));
     }
@@ -147,13 +148,13 @@ impl Digests {
         if let Some((hasher, _)) = &mut self.payload {
             hasher.update(data);
         }
-        self.intake.as_mut().map_or(Ok(()), |intake| intake.take(data))
+        self.verifier.as_mut().map_or(Ok(()), |verifier| verifier.take(data))
     }
 
     fn finish(self) -> S3Result {
         if self.payload.is_some_and(|(hasher, stated)| hasher.finalize()[..] != stated[..]) {
             return Err(payload_mismatch());
         }
-        self.intake.map_or(Ok(()), |intake| intake.finish().map(drop))
+        self.verifier.map_or(Ok(()), |verifier| verifier.finish().map(drop))
     }
 }

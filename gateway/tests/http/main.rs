@@ -1,8 +1,8 @@
 //! A gateway in front of a whole cluster in this process, spoken to over real sockets.
 
 mod cluster;
-mod crowds;
 mod followers;
+mod full_port;
 mod handover;
 mod https;
 mod lifetime;

@@ -6,11 +6,14 @@
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
     net::IpAddr,
-    sync::atomic::{AtomicUsize, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     time::Duration,
 };
 
-use capstan_client::Client;
+use capstan_client::internal::Session;
 use http::Uri;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -24,7 +27,7 @@ const RETURN_TIME: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Stage {
+pub(crate) enum Phase {
     Serving,
     /// No stream is let in, and those that are playing go on.
     Grace,
@@ -32,8 +35,8 @@ pub(crate) enum Stage {
     Leaving,
 }
 
-pub(crate) struct Departure {
-    client: Client,
+pub(crate) struct Shutdown {
+    session: Arc<Session>,
     own_url: String,
     stop: CancellationToken,
     /// The leader has named the other gateways, or has had its time to.
@@ -43,31 +46,31 @@ pub(crate) struct Departure {
     awaited: AtomicUsize,
 }
 
-impl Departure {
-    pub(crate) fn new(client: Client, own_url: String, stop: CancellationToken) -> Self {
+impl Shutdown {
+    pub(crate) fn new(session: Arc<Session>, own_url: String, stop: CancellationToken) -> Self {
         let (announced, grace_ended, awaited) = Default::default();
-        Self { client, own_url, stop, announced, grace_ended, awaited }
+        Self { session, own_url, stop, announced, grace_ended, awaited }
     }
 
-    pub(crate) async fn stage(&self) -> Stage {
+    pub(crate) async fn phase(&self) -> Phase {
         if !self.stop.is_cancelled() {
-            return Stage::Serving;
+            return Phase::Serving;
         }
         self.announced.cancelled().await;
-        if self.grace_ended.is_cancelled() { Stage::Leaving } else { Stage::Grace }
+        if self.grace_ended.is_cancelled() { Phase::Leaving } else { Phase::Grace }
     }
 
     /// The base URL of the gateway to send a viewer to. It is the same each time, so that seeks find their lease.
-    pub(crate) fn successor(&self, viewer: IpAddr, path: &str) -> Option<String> {
-        self.successors().max_by_key(|url| {
+    pub(crate) fn next_gateway(&self, viewer: IpAddr, path: &str) -> Option<String> {
+        self.usable_gateways().max_by_key(|url| {
             let mut hasher = DefaultHasher::new();
             (url, viewer, path).hash(&mut hasher);
             hasher.finish()
         })
     }
 
-    fn successors(&self) -> impl Iterator<Item = String> {
-        self.client.other_gateways().into_iter().filter(|url| can_stand_in(url, &self.own_url))
+    fn usable_gateways(&self) -> impl Iterator<Item = String> {
+        self.session.other_gateways().into_iter().filter(|url| can_redirect_to(url, &self.own_url))
     }
 
     /// A player has come back for the rest of a response, and has been redirected.
@@ -78,23 +81,23 @@ impl Departure {
     /// Waits for the stop, and closes the port when it is time. Returns when what remains has had its time too.
     pub(crate) async fn run(&self, port: &Port, grace: Duration) {
         self.stop.cancelled().await;
-        let is_needed = port.lobby.is_busy();
+        let is_needed = port.table.is_busy();
         if is_needed {
             tracing::info!(?grace, "handing over to other gateways before stopping");
-            self.client.withdraw().await;
+            self.session.withdraw().await;
         }
         self.announced.cancel();
-        let _ = timeout(grace, until(|| !port.lobby.is_busy())).await;
+        let _ = timeout(grace, until(|| !port.table.is_busy())).await;
         self.grace_ended.cancel();
-        if port.lobby.is_busy() {
+        if port.table.is_busy() {
             // Before the cut, so that a player who is back at once finds the room free.
-            self.client.release_leases().await;
+            self.session.release_leases().await;
         }
         // Again and again, since a response may be only about to begin.
-        let cut = || self.awaited.fetch_add(port.lobby.cut_long_responses(), Ordering::Relaxed);
+        let cut = || self.awaited.fetch_add(port.table.cut_long_responses(), Ordering::Relaxed);
         let is_over = || {
             cut();
-            self.awaited.load(Ordering::Relaxed) == 0 || self.successors().next().is_none()
+            self.awaited.load(Ordering::Relaxed) == 0 || self.usable_gateways().next().is_none()
         };
         let finish = async {
             let _ = timeout(RETURN_TIME, until(is_over)).await;
@@ -116,7 +119,7 @@ async fn until(holds: impl Fn() -> bool) {
 }
 
 /// Whether those who reach `own` can be sent to `other`: not round in a circle, out of HTTPS, or to their own machine.
-fn can_stand_in(other: &str, own: &str) -> bool {
+fn can_redirect_to(other: &str, own: &str) -> bool {
     let is_local = |url: &str| {
         let is_loopback = |host: &str| host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         url.parse::<Uri>().is_ok_and(|uri| uri.host().is_some_and(|host| host == "localhost" || is_loopback(host)))
@@ -133,10 +136,10 @@ mod tests {
     fn viewers_are_sent_only_where_they_can_safely_go() {
         for (other, own) in [("http://b", "http://a"), ("https://b", "http://a"), ("http://[::1]:2", "http://[::1]:1")]
         {
-            assert!(can_stand_in(other, own), "{other}");
+            assert!(can_redirect_to(other, own), "{other}");
         }
         for other in ["https://a", "http://b", "ftp://b", "https://127.0.0.1:1", "https://[::1]", "https://localhost"] {
-            assert!(!can_stand_in(other, "https://a"), "{other}");
+            assert!(!can_redirect_to(other, "https://a"), "{other}");
         }
     }
 }

@@ -1,52 +1,25 @@
 //! What must be checked of a request's head before `s3s` sees it.
 
-use std::collections::BTreeMap;
-
-use capstan_proto::names::excerpt;
+use capstan_proto::{limits::MIB, names::excerpt};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, request::Parts};
 use s3s::{S3Result, s3_error};
 
 use super::{
-    MAX_DOCUMENT_BYTES,
     checksums::Algorithm,
-    routes::{self, Route},
-    signature::key_with_odd_region,
-    text,
+    head::{
+        Parameters, SIGNATURE_PARAMETERS, authorization, body_bytes, is_framed, is_header_or_signature,
+        key_with_odd_region, parameters, text,
+    },
+    routes::{self, Kind, Route},
 };
-use crate::router::Target;
+use crate::target::Target;
 
+/// Room for a list of 10,000 parts, or of 1,000 long keys.
+pub(super) const MAX_DOCUMENT_BYTES: u64 = 4 * MIB as u64;
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
-/// These parameters are a URL's signature, in version 4 and in version 2.
-const SIGNATURE_PARAMETERS: [&str; 9] = [
-    "X-Amz-Algorithm",
-    "X-Amz-Credential",
-    "X-Amz-Date",
-    "X-Amz-Expires",
-    "X-Amz-Signature",
-    "X-Amz-SignedHeaders",
-    "AWSAccessKeyId",
-    "Expires",
-    "Signature",
-];
-/// Besides those of S3's own, libraries move these headers into the URLs that they sign.
-const MOVED_HEADERS: [&str; 6] =
-    ["cache-control", "content-disposition", "content-encoding", "content-language", "content-md5", "content-type"];
 /// Word for word what S3 says, since that makes s3cmd go back to version 4.
 const NEEDS_VERSION_4: &str =
     "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.";
-
-pub(super) type Parameters = BTreeMap<String, String>;
-
-/// What a request's body, or its answer's, is.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Kind {
-    /// It asks for an object's bytes.
-    Read,
-    /// It brings an object's bytes.
-    Upload,
-    /// XML or nothing, both ways.
-    Other,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Signing<'a> {
@@ -58,24 +31,8 @@ enum Signing<'a> {
     OldUrl,
 }
 
-/// Whether a GET or HEAD is meant for S3. If not, it takes the plain path.
-pub(crate) fn is_spoken_by(request: &Parts) -> bool {
-    let names = request.uri.query().into_iter().flat_map(|query| query.split('&'));
-    let mut names = names.filter_map(|parameter| parameter.split('=').next());
-    is_from_program(&request.headers) || names.any(|name| ["X-Amz-Signature", "AWSAccessKeyId"].contains(&name))
-}
-
-/// AWS's libraries show themselves even when they do not sign.
-pub(super) fn is_from_program(headers: &HeaderMap) -> bool {
-    authorization(headers).is_some() || headers.contains_key("amz-sdk-invocation-id")
-}
-
-pub(super) fn authorization(headers: &HeaderMap) -> Option<&str> {
-    text(headers, "authorization").filter(|value| value.starts_with("AWS"))
-}
-
 /// A request that has passed.
-pub(super) struct Screened {
+pub(super) struct Validated {
     /// The head that `s3s` is to see.
     pub(super) request: Parts,
     pub(super) route: &'static Route,
@@ -83,7 +40,7 @@ pub(super) struct Screened {
     pub(super) is_payload_checked: bool,
 }
 
-pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<Screened> {
+pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<Validated> {
     let parameters = parameters(request)?;
     let signing = signing(&request.headers, &parameters)?;
     if let Signing::Header(covered) | Signing::Url(covered) = signing {
@@ -106,7 +63,7 @@ pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<Screened> 
     }
     check_body(&request.headers, route, signing)?;
     let is_payload_checked = signing != Signing::OldUrl && key_with_odd_region(&request).is_none();
-    Ok(Screened { request, route, is_payload_checked })
+    Ok(Validated { request, route, is_payload_checked })
 }
 
 /// Browsers and Python send `é` in a header as one byte, which is HTTP's old encoding. Everything else sends UTF-8.
@@ -115,17 +72,6 @@ fn latin1_to_utf8(value: &mut HeaderValue) {
         let text: String = value.as_bytes().iter().copied().map(char::from).collect();
         *value = HeaderValue::from_bytes(text.as_bytes()).expect("only bytes past ASCII have changed");
     }
-}
-
-/// `s3s` leaves a repeated parameter out of a version 2 signature, but still acts on it.
-pub(super) fn parameters(request: &Parts) -> S3Result<Parameters> {
-    let mut parameters = Parameters::new();
-    for (name, value) in form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes()) {
-        if parameters.insert(name.to_string(), value.into()).is_some() {
-            return Err(s3_error!(InvalidArgument, "the parameter {} is given twice", excerpt(&name)));
-        }
-    }
-    Ok(parameters)
 }
 
 fn signing<'a>(headers: &'a HeaderMap, parameters: &'a Parameters) -> S3Result<Signing<'a>> {
@@ -165,12 +111,6 @@ fn check_coverage(headers: &HeaderMap, covered: &str) -> S3Result {
         Some(name) => Err(s3_error!(AccessDenied, "the header {} is not signed", excerpt(name))),
         None => Ok(()),
     }
-}
-
-/// Whether a parameter is part of a signature or stands for a header.
-pub(super) fn is_header_or_signature(parameter: &str) -> bool {
-    let name = parameter.to_ascii_lowercase();
-    name.starts_with("x-amz-") || MOVED_HEADERS.contains(&name.as_str()) || SIGNATURE_PARAMETERS.contains(&parameter)
 }
 
 /// Libraries move headers into the URLs that they sign. This moves them back.
@@ -216,14 +156,4 @@ fn check_body(headers: &HeaderMap, route: &Route, signing: Signing<'_>) -> S3Res
         return Err(s3_error!(MaxMessageLengthExceeded, "this request may have at most {MAX_DOCUMENT_BYTES} bytes"));
     }
     Ok(())
-}
-
-/// Whether the body is `aws-chunked`.
-pub(super) fn is_framed(headers: &HeaderMap) -> bool {
-    text(headers, "x-amz-content-sha256").is_some_and(|kind| kind.starts_with("STREAMING-"))
-}
-
-/// The length that is stated for the body, without its framing.
-pub(super) fn body_bytes(headers: &HeaderMap) -> Option<u64> {
-    text(headers, if is_framed(headers) { "x-amz-decoded-content-length" } else { "content-length" })?.parse().ok()
 }

@@ -1,5 +1,9 @@
 //! What a commit says of an object, and what it asks of the one that it replaces.
 
+use capstan_client::{
+    Result,
+    internal::{self, content_type_for},
+};
 use std::collections::BTreeMap;
 
 use capstan_proto::{
@@ -7,8 +11,6 @@ use capstan_proto::{
     names,
     v1::{self, condition::Test},
 };
-
-use crate::{Error, Result, content_type::content_type_for};
 
 /// Values by name, both fit for an HTTP header, with the names in lower case.
 pub type Fields = BTreeMap<String, String>;
@@ -27,8 +29,8 @@ pub struct Description {
 impl Description {
     /// Fails as a commit would, so that a request can be refused before its body is read.
     pub fn check(&self) -> Result<()> {
-        self.content_type.as_deref().map_or(Ok(()), names::check_content_type).map_err(Error::from_failure)?;
-        names::check_fields("metadata", &self.metadata, MAX_METADATA_BYTES).map_err(Error::from_failure)
+        self.content_type.as_deref().map_or(Ok(()), names::check_content_type).map_err(internal::error)?;
+        names::check_fields("metadata", &self.metadata, MAX_METADATA_BYTES).map_err(internal::error)
     }
 
     pub(super) fn for_key(self, key: &str) -> Result<v1::Description> {
@@ -53,8 +55,8 @@ impl Digests {
     }
 }
 
-/// What must hold of a key at the moment of a change, which else fails with [`Error::PreconditionFailed`], or with
-/// [`Error::NoSuchObject`] if an object is asked for and there is none.
+/// What must hold of a key at the moment of a change, which else fails with `PreconditionFailed`, or with
+/// `NoSuchObject` if an object is asked for and there is none.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Condition {
     /// Nothing.

@@ -23,9 +23,9 @@ pub(crate) enum Activity {
 }
 
 /// One source's connections, by activity and then by age.
-type Crowd = BTreeMap<(Activity, u64), CancellationToken>;
+type Group = BTreeMap<(Activity, u64), CancellationToken>;
 
-pub(crate) struct Lobby {
+pub(crate) struct ConnectionTable {
     pub(super) limit: usize,
     state: Mutex<State>,
 }
@@ -33,14 +33,14 @@ pub(crate) struct Lobby {
 #[derive(Default)]
 struct State {
     /// Streams are under `None`: admission bounds them, and they are never turned out.
-    crowds: HashMap<Option<IpAddr>, Crowd>,
+    by_source: HashMap<Option<IpAddr>, Group>,
     open: usize,
     next_id: u64,
 }
 
 /// One connection's entry.
-pub(crate) struct Place {
-    lobby: Arc<Lobby>,
+pub(crate) struct Entry {
+    table: Arc<ConnectionTable>,
     pub(crate) peer: IpAddr,
     id: u64,
     activity: Mutex<Activity>,
@@ -48,33 +48,37 @@ pub(crate) struct Place {
     pub(super) closed: CancellationToken,
 }
 
-impl Lobby {
+impl ConnectionTable {
     pub(crate) fn new(limit: usize) -> Arc<Self> {
         Arc::new(Self { limit, state: Mutex::default() })
     }
 
     /// If that makes one too many, the source with the most connections loses one, which may be this one.
-    pub(super) fn enter(self: &Arc<Self>, peer: IpAddr) -> Place {
+    pub(super) fn enter(self: &Arc<Self>, peer: IpAddr) -> Entry {
         let (mut state, closed) = (self.state.lock(), CancellationToken::new());
         state.next_id += 1;
         let id = state.next_id;
         state.insert(Some(source(peer)), (Activity::Waiting, id), closed.clone());
         if state.open > self.limit {
-            state.turn_one_out();
+            state.evict_one();
         }
-        Place { lobby: self.clone(), peer, id, activity: Mutex::new(Activity::Waiting), closed }
+        Entry { table: self.clone(), peer, id, activity: Mutex::new(Activity::Waiting), closed }
     }
 
     /// Whether any request is being answered.
     pub(crate) fn is_busy(&self) -> bool {
         let state = self.state.lock();
-        state.crowds.values().filter_map(Crowd::last_key_value).any(|((activity, _), _)| *activity != Activity::Waiting)
+        state
+            .by_source
+            .values()
+            .filter_map(Group::last_key_value)
+            .any(|((activity, _), _)| *activity != Activity::Waiting)
     }
 
     /// Drops the connections of streams and downloads, and counts them.
     pub(crate) fn cut_long_responses(&self) -> usize {
         let (state, mut count) = (self.state.lock(), 0);
-        for ((activity, _), closed) in state.crowds.values().flatten() {
+        for ((activity, _), closed) in state.by_source.values().flatten() {
             if matches!(activity, Activity::Downloading | Activity::Streaming) && !closed.is_cancelled() {
                 closed.cancel();
                 count += 1;
@@ -85,26 +89,26 @@ impl Lobby {
 }
 
 impl State {
-    fn insert(&mut self, crowd: Option<IpAddr>, key: (Activity, u64), closed: CancellationToken) {
-        self.crowds.entry(crowd).or_default().insert(key, closed);
+    fn insert(&mut self, group: Option<IpAddr>, key: (Activity, u64), closed: CancellationToken) {
+        self.by_source.entry(group).or_default().insert(key, closed);
         self.open += 1;
     }
 
-    fn remove(&mut self, crowd: Option<IpAddr>, key: (Activity, u64)) -> Option<CancellationToken> {
-        let members = self.crowds.get_mut(&crowd)?;
+    fn remove(&mut self, group: Option<IpAddr>, key: (Activity, u64)) -> Option<CancellationToken> {
+        let members = self.by_source.get_mut(&group)?;
         let closed = members.remove(&key)?;
         if members.is_empty() {
-            self.crowds.remove(&crowd);
+            self.by_source.remove(&group);
         }
         self.open -= 1;
         Some(closed)
     }
 
-    fn turn_one_out(&mut self) {
-        let first_of = |(source, crowd): (&Option<IpAddr>, &Crowd)| {
-            Some((crowd.len(), Reverse(*crowd.first_key_value()?.0), (*source)?))
+    fn evict_one(&mut self) {
+        let first_of = |(source, group): (&Option<IpAddr>, &Group)| {
+            Some((group.len(), Reverse(*group.first_key_value()?.0), (*source)?))
         };
-        if let Some((held, Reverse(key), source)) = self.crowds.iter().filter_map(first_of).max()
+        if let Some((held, Reverse(key), source)) = self.by_source.iter().filter_map(first_of).max()
             && let Some(closed) = self.remove(Some(source), key)
         {
             tracing::debug!(%source, held, "the port is full; closing a connection");
@@ -113,24 +117,24 @@ impl State {
     }
 }
 
-impl Place {
+impl Entry {
     pub(super) fn begin(&self, next: Activity) {
-        let (mut activity, mut state) = (self.activity.lock(), self.lobby.state.lock());
-        if let Some(closed) = state.remove(self.crowd(*activity), (*activity, self.id)) {
-            state.insert(self.crowd(next), (next, self.id), closed);
+        let (mut activity, mut state) = (self.activity.lock(), self.table.state.lock());
+        if let Some(closed) = state.remove(self.group(*activity), (*activity, self.id)) {
+            state.insert(self.group(next), (next, self.id), closed);
         }
         *activity = next;
     }
 
-    fn crowd(&self, activity: Activity) -> Option<IpAddr> {
+    fn group(&self, activity: Activity) -> Option<IpAddr> {
         (activity != Activity::Streaming).then(|| source(self.peer))
     }
 }
 
-impl Drop for Place {
+impl Drop for Entry {
     fn drop(&mut self) {
         let activity = *self.activity.get_mut();
-        self.lobby.state.lock().remove(self.crowd(activity), (activity, self.id));
+        self.table.state.lock().remove(self.group(activity), (activity, self.id));
     }
 }
 
@@ -147,31 +151,31 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_largest_crowd_loses_its_least_useful_connection_and_never_a_stream() {
-        let lobby = Lobby::new(5);
+    fn the_busiest_source_loses_its_least_useful_connection_and_never_a_stream() {
+        let table = ConnectionTable::new(5);
         let enter = |peer: &str, activity| {
-            let place = lobby.enter(peer.parse().unwrap());
-            place.begin(activity);
-            place
+            let entry = table.enter(peer.parse().unwrap());
+            entry.begin(activity);
+            entry
         };
-        let mut places = vec![
+        let mut entries = vec![
             enter("::ffff:10.0.0.1", Activity::Waiting),
             enter("fd00::1", Activity::Streaming),
             enter("fd00::2", Activity::Answering),
             enter("fd00::3", Activity::Downloading),
             enter("fd00::4", Activity::Waiting),
         ];
-        let closed = |places: &[Place]| -> Vec<_> {
-            (0..places.len()).filter(|&index| places[index].closed.is_cancelled()).collect()
+        let closed = |entries: &[Entry]| -> Vec<_> {
+            (0..entries.len()).filter(|&index| entries[index].closed.is_cancelled()).collect()
         };
-        places.push(enter("::ffff:10.0.0.2", Activity::Streaming));
-        assert_eq!(closed(&places), [4]);
-        places.push(enter("10.0.0.3", Activity::Streaming));
-        assert_eq!(closed(&places), [3, 4]);
-        places.extend(["10.0.0.4"; 2].map(|peer| enter(peer, Activity::Streaming)));
-        assert_eq!(closed(&places), [0, 3, 4, 8], "among equals, the oldest that is waiting goes");
-        drop(places);
-        let state = lobby.state.lock();
-        assert!(state.open == 0 && state.crowds.is_empty());
+        entries.push(enter("::ffff:10.0.0.2", Activity::Streaming));
+        assert_eq!(closed(&entries), [4]);
+        entries.push(enter("10.0.0.3", Activity::Streaming));
+        assert_eq!(closed(&entries), [3, 4]);
+        entries.extend(["10.0.0.4"; 2].map(|peer| enter(peer, Activity::Streaming)));
+        assert_eq!(closed(&entries), [0, 3, 4, 8], "among equals, the oldest that is waiting goes");
+        drop(entries);
+        let state = table.state.lock();
+        assert!(state.open == 0 && state.by_source.is_empty());
     }
 }

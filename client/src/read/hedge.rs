@@ -26,12 +26,12 @@ pub(super) fn is_lost(failure: &Failure) -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct Race {
+pub(super) struct Hedge {
     /// Disks that declined as slow. If it comes back to them, they must serve it anyway.
     slow_disks: Vec<DiskId>,
 }
 
-impl Race {
+impl Hedge {
     /// Asks the best copy, and the next whenever one fails or sounds `alarm`, until one delivers. `ask` is told whether
     /// there is an alternative. Returning drops the others, which takes them out of their disks' queues.
     pub(super) async fn run<T, F: Future<Output = Result<T, Miss>>>(
@@ -93,7 +93,7 @@ mod tests {
 
     /// The other copy fails `times` times. Returns whether it delivered, when the race ended, and each `has_alternative`
     /// that it was given.
-    async fn race(copies: [DiskId; 2], reason: Reason, times: usize) -> (bool, Duration, Vec<bool>) {
+    async fn hedge(copies: [DiskId; 2], reason: Reason, times: usize) -> (bool, Duration, Vec<bool>) {
         let (began, alarm, asks) = (Instant::now(), &Notify::new(), &RefCell::new(Vec::new()));
         let ask = |disk, has_alternative| async move {
             if disk == SILENT {
@@ -109,7 +109,7 @@ mod tests {
                 Err(Miss { failure: Failure::new(reason, "no"), waited: Duration::ZERO })
             }
         };
-        let outcome = Race::default().run(copies.into(), alarm, ask).await;
+        let outcome = Hedge::default().run(copies.into(), alarm, ask).await;
         assert!(outcome.as_ref().err().is_none_or(|failures| failures.len() == 2));
         (outcome.is_ok(), began.elapsed(), asks.take())
     }
@@ -118,14 +118,14 @@ mod tests {
     async fn a_copy_that_refused_is_asked_again_while_the_other_is_silent() {
         let soon = READ_SILENCE + RETRY_PAUSE;
         for copies in [[SILENT, OTHER], [OTHER, SILENT]] {
-            assert_eq!(race(copies, Reason::Unavailable, 1).await, (true, soon, vec![true, true]));
-            assert_eq!(race(copies, Reason::DiskSlow, 1).await, (true, soon, vec![true, false]));
+            assert_eq!(hedge(copies, Reason::Unavailable, 1).await, (true, soon, vec![true, true]));
+            assert_eq!(hedge(copies, Reason::DiskSlow, 1).await, (true, soon, vec![true, false]));
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn asking_again_backs_off_and_does_not_prolong_a_hopeless_race() {
-        assert_eq!(race([SILENT, OTHER], Reason::Unavailable, 99).await, (false, GIVING_UP, vec![true; 7]));
-        assert_eq!(race([SILENT, OTHER], Reason::Corrupt, 99).await, (false, GIVING_UP, vec![true]));
+        assert_eq!(hedge([SILENT, OTHER], Reason::Unavailable, 99).await, (false, GIVING_UP, vec![true; 7]));
+        assert_eq!(hedge([SILENT, OTHER], Reason::Corrupt, 99).await, (false, GIVING_UP, vec![true]));
     }
 }

@@ -11,8 +11,10 @@ use parking_lot::Mutex;
 
 use crate::{Error, Result};
 
-pub(super) struct Delivery {
-    pub(super) range: Range<u64>,
+/// The bytes of one read. A job adds chunks to it, and each consumer takes them through a `Fetch`.
+pub struct ReadBuffer {
+    /// The offsets in the object that the read covers.
+    pub range: Range<u64>,
     /// Otherwise its one consumer frees each chunk by taking it.
     is_shared: bool,
     state: Mutex<State>,
@@ -26,16 +28,22 @@ struct State {
     listeners: Vec<Weak<AtomicWaker>>,
 }
 
+/// How much of a read has arrived.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Stage {
+pub enum Progress {
+    /// No byte has arrived, so the read may still be in a disk's queue.
     Awaited,
+    /// Some bytes have arrived.
     Arriving,
+    /// Every byte has arrived.
     Whole,
+    /// The rest will never arrive.
     Failed,
 }
 
-impl Delivery {
-    pub(super) fn new(range: Range<u64>, is_shared: bool) -> Arc<Self> {
+impl ReadBuffer {
+    /// Makes an empty buffer. A shared one keeps its chunks for later consumers.
+    pub fn new(range: Range<u64>, is_shared: bool) -> Arc<Self> {
         Arc::new(Self { range, is_shared, state: Mutex::default() })
     }
 
@@ -43,23 +51,24 @@ impl Delivery {
         self.is_shared
     }
 
-    pub(super) fn stage(&self) -> Stage {
-        self.stage_of(&self.state.lock())
+    /// How much has arrived.
+    pub fn progress(&self) -> Progress {
+        self.progress_of(&self.state.lock())
     }
 
-    fn stage_of(&self, state: &State) -> Stage {
+    fn progress_of(&self, state: &State) -> Progress {
         match state.chunks.last() {
-            Some(&(end, _)) if end == self.range.end => Stage::Whole,
-            _ if state.failure.is_some() => Stage::Failed,
-            Some(_) => Stage::Arriving,
-            None => Stage::Awaited,
+            Some(&(end, _)) if end == self.range.end => Progress::Whole,
+            _ if state.failure.is_some() => Progress::Failed,
+            Some(_) => Progress::Arriving,
+            None => Progress::Awaited,
         }
     }
 
     /// Wakes `listener` at every arrival, and at a failure.
     pub(super) fn tell(&self, listener: &Arc<AtomicWaker>) {
         let mut state = self.state.lock();
-        if matches!(self.stage_of(&state), Stage::Awaited | Stage::Arriving) {
+        if matches!(self.progress_of(&state), Progress::Awaited | Progress::Arriving) {
             if state.listeners.len() == state.listeners.capacity() {
                 state.listeners.retain(|listener| listener.strong_count() > 0);
             }
@@ -76,7 +85,8 @@ impl Delivery {
         Some(Ok(if self.is_shared { chunk.slice(skipped..) } else { std::mem::take(chunk) }))
     }
 
-    pub(super) fn add(&self, chunks: impl IntoIterator<Item = Bytes>) {
+    /// Appends the next chunks, and wakes the consumers.
+    pub fn add(&self, chunks: impl IntoIterator<Item = Bytes>) {
         self.change(|state| {
             let mut end = state.chunks.last().map_or(self.range.start, |&(end, _)| end);
             state.chunks.extend(chunks.into_iter().map(|chunk| {
@@ -87,7 +97,7 @@ impl Delivery {
     }
 
     /// Only the first failure counts.
-    pub(super) fn fail(&self, error: Error) {
+    pub fn fail(&self, error: Error) {
         self.change(|state| state.failure = state.failure.take().or(Some(error)));
     }
 
@@ -95,7 +105,7 @@ impl Delivery {
         let mut state = self.state.lock();
         change(&mut state);
         state.listeners.iter().filter_map(Weak::upgrade).for_each(|listener| listener.wake());
-        if matches!(self.stage_of(&state), Stage::Whole | Stage::Failed) {
+        if matches!(self.progress_of(&state), Progress::Whole | Progress::Failed) {
             state.listeners = Vec::new();
         }
     }

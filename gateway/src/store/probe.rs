@@ -1,10 +1,15 @@
 //! Finds the bit rate of parts that are not an object yet, by reading a little of them.
 
+use capstan_client::{
+    Client, Error, Result,
+    internal::{END_BYTES, blocking},
+};
 use std::{
     io::{self, Read, Seek, SeekFrom},
     time::Duration,
 };
 
+use super::multipart::{PartInfo, UploadName};
 use bytes::Bytes;
 use capstan_proto::{
     limits::{CHUNK_BYTES, MIB},
@@ -14,9 +19,6 @@ use tokio::{
     runtime::Handle,
     time::{Instant, timeout_at},
 };
-
-use super::{PartInfo, UploadName};
-use crate::{Client, Error, Result, client::blocking, put::END_BYTES};
 
 /// After this only the ends are read, as for an upload from a pipe.
 const MIDDLE_TIMEOUT: Duration = Duration::from_secs(5);

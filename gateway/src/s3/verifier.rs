@@ -4,7 +4,6 @@ use std::{io, pin::Pin};
 
 use base64_simd::STANDARD as BASE64;
 use bytes::Bytes;
-use capstan_client::gateway::{Digests, Fields};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use http::{HeaderMap, StatusCode};
 use s3s::{
@@ -19,12 +18,14 @@ use tokio_util::io::StreamReader;
 
 use super::{
     checksums::{self, Algorithm, checksums_in},
-    errors, screen, text,
+    errors,
+    head::{self, text},
 };
+use crate::store::{Digests, Fields};
 
 pub(super) type Source = BoxStream<'static, S3Result<Bytes>>;
 
-pub(super) struct Intake {
+pub(super) struct BodyVerifier {
     pub(super) expected_bytes: u64,
     taken_bytes: u64,
     md5: Md5,
@@ -36,34 +37,34 @@ pub(super) struct Intake {
     trailers: Option<TrailingHeaders>,
 }
 
-impl Intake {
+impl BodyVerifier {
     pub(super) fn new(expected_bytes: u64) -> Self {
         let (md5, hasher, stated, promised) = Default::default();
         Self { expected_bytes, taken_bytes: 0, md5, hasher, stated_md5: None, stated, promised, trailers: None }
     }
 
     pub(super) fn of_body(headers: &HeaderMap, trailers: Option<TrailingHeaders>) -> S3Result<Self> {
-        let length = screen::body_bytes(headers).or((!headers.contains_key("transfer-encoding")).then_some(0));
+        let length = head::body_bytes(headers).or((!headers.contains_key("transfer-encoding")).then_some(0));
         let length = length.ok_or_else(|| s3_error!(MissingContentLength, "the body's length must be stated"))?;
-        let mut intake = Self { trailers, ..Self::new(length) };
+        let mut verifier = Self { trailers, ..Self::new(length) };
         if let Some(stated) = headers.get("content-md5") {
             let digest = BASE64.decode_to_vec(stated).ok().filter(|digest| digest.len() == 16);
-            intake.stated_md5 = Some(digest.ok_or_else(|| s3_error!(InvalidDigest, "Content-MD5 is malformed"))?);
+            verifier.stated_md5 = Some(digest.ok_or_else(|| s3_error!(InvalidDigest, "Content-MD5 is malformed"))?);
         }
         for (name, value) in stated_checksums(headers) {
-            intake.compute(Algorithm::parse(&name)?);
-            intake.stated.insert(name, value);
+            verifier.compute(Algorithm::parse(&name)?);
+            verifier.stated.insert(name, value);
         }
         for name in text(headers, "x-amz-trailer").into_iter().flat_map(|names| names.split(',')) {
             let algorithm = Algorithm::parse(name.trim())?;
-            intake.compute(algorithm);
-            intake.promised.push(algorithm);
+            verifier.compute(algorithm);
+            verifier.promised.push(algorithm);
         }
         let named = ["x-amz-sdk-checksum-algorithm", checksums::ALGORITHM].map(|name| text(headers, name));
         for name in named.into_iter().flatten().filter(|name| !name.is_empty()) {
-            intake.compute(Algorithm::parse(name)?);
+            verifier.compute(Algorithm::parse(name)?);
         }
-        Ok(intake)
+        Ok(verifier)
     }
 
     /// Call before the first bytes.

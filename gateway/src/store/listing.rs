@@ -1,12 +1,14 @@
 //! One page of a bucket at a time.
 
+use super::multipart::UploadInfo;
+use capstan_client::{
+    Client, ObjectInfo, Result,
+    internal::{TIMEOUT, connection, object_info},
+};
 use capstan_proto::{
     limits::MAX_LIST_OBJECTS,
     v1::{self, multiparts_client::MultipartsClient},
 };
-
-use super::UploadInfo;
-use crate::{Client, ObjectInfo, Result, client::TIMEOUT};
 
 /// Which page to list.
 #[derive(Clone, Debug, Default)]
@@ -48,28 +50,26 @@ impl Listing {
     }
 }
 
-#[doc(hidden)]
-impl Client {
-    /// A page of a bucket's objects.
-    pub async fn list_page(&self, bucket: &str, listing: &Listing) -> Result<Page<ObjectInfo>> {
-        let request = &listing.request(bucket);
-        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.list_objects(request.clone()).await }).await?;
-        let objects = reply.objects.into_iter().map(ObjectInfo::new).collect();
-        Ok(listing.page(objects, reply.prefixes, reply.truncated, |object| &object.key))
-    }
+/// A page of a bucket's objects.
+pub async fn list_page(client: &Client, bucket: &str, listing: &Listing) -> Result<Page<ObjectInfo>> {
+    let request = &listing.request(bucket);
+    let reply =
+        connection(client).catalogue(TIMEOUT, |mut rpc| async move { rpc.list_objects(request.clone()).await }).await?;
+    let objects = reply.objects.into_iter().map(object_info).collect();
+    Ok(listing.page(objects, reply.prefixes, reply.truncated, |object| &object.key))
+}
 
-    /// A page of a bucket's unfinished multipart uploads, by key and then by id. With `after_id` it begins with the
-    /// later uploads of the key `after`.
-    pub async fn list_multiparts(
-        &self,
-        bucket: &str,
-        listing: &Listing,
-        after_id: Option<u64>,
-    ) -> Result<Page<UploadInfo>> {
-        let request = &v1::ListMultipartsRequest { page: Some(listing.request(bucket)), after_id };
-        let list = |channel| async move { MultipartsClient::new(channel).list_multiparts(request.clone()).await };
-        let reply = self.leader(TIMEOUT, list).await?;
-        let uploads = reply.uploads.into_iter().map(UploadInfo::new).collect();
-        Ok(listing.page(uploads, reply.prefixes, reply.truncated, |upload| &upload.name.key))
-    }
+/// A page of a bucket's unfinished multipart uploads, by key and then by id. With `after_id` it begins with the
+/// later uploads of the key `after`.
+pub async fn list_multiparts(
+    client: &Client,
+    bucket: &str,
+    listing: &Listing,
+    after_id: Option<u64>,
+) -> Result<Page<UploadInfo>> {
+    let request = &v1::ListMultipartsRequest { page: Some(listing.request(bucket)), after_id };
+    let list = |channel| async move { MultipartsClient::new(channel).list_multiparts(request.clone()).await };
+    let reply = connection(client).leader(TIMEOUT, list).await?;
+    let uploads = reply.uploads.into_iter().map(UploadInfo::new).collect();
+    Ok(listing.page(uploads, reply.prefixes, reply.truncated, |upload| &upload.name.key))
 }

@@ -5,14 +5,14 @@ use std::ops::Range;
 use crate::map::{Block, Map};
 
 #[derive(Clone, Copy)]
-pub(super) struct Grain {
+pub(super) struct ReadUnit {
     /// Reads end on multiples of this within their block, so that no checksummed chunk is read twice.
     pub(super) read_bytes: u32,
     /// The blocks in a stripe, or 1.
     pub(super) width: u32,
 }
 
-impl Grain {
+impl ReadUnit {
     /// The bytes that are asked for together with the one at `offset`: its stripe, or else its read.
     pub(super) fn unit_at(self, map: &Map, offset: u64, size: u64) -> Range<u64> {
         let block = map.block_at(offset);

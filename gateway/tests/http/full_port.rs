@@ -17,10 +17,10 @@ use crate::{
 
 /// Less than the time that a request may take, after which these connections would be closed anyway.
 const PROMPTLY: Duration = Duration::from_secs(15);
-const CROWD: usize = 200;
+const CONNECTIONS: usize = 200;
 
 /// From another loopback address than the viewers'.
-async fn dawdle(address: SocketAddr) -> TcpStream {
+async fn begin_request(address: SocketAddr) -> TcpStream {
     let socket = TcpSocket::new_v4().unwrap();
     socket.bind("127.0.0.2:0".parse().unwrap()).unwrap();
     let mut stream = socket.connect(address).await.unwrap();
@@ -29,7 +29,7 @@ async fn dawdle(address: SocketAddr) -> TcpStream {
 }
 
 #[tokio::test]
-async fn unfinished_requests_from_one_address_crowd_out_only_each_other() {
+async fn unfinished_requests_from_one_address_evict_only_each_other() {
     let cluster = Cluster::with_film().await;
     let (gateway, gateway_address) = cluster.add_gateway(|config| config.max_connections = 16).await;
     let (config, listener) = (ConsoleConfig::new(cluster.file.clone(), gateway.url()), cluster::listener().await);
@@ -38,12 +38,13 @@ async fn unfinished_requests_from_one_address_crowd_out_only_each_other() {
     let mut viewer = wire::send(wire::connect(gateway_address).await, "GET", FILM_PATH, &[]).await;
 
     for (address, limit, target) in [(gateway_address, 16, FILM_PATH), (console_address, 128, "/")] {
-        let (early, mut crowd) = (wire::connect(address).await, FuturesUnordered::new());
-        for _ in 0..CROWD {
-            let mut stream = dawdle(address).await;
-            crowd.push(async move { stream.read(&mut [0]).await.unwrap_or(0) });
+        let (early, mut unfinished) = (wire::connect(address).await, FuturesUnordered::new());
+        for _ in 0..CONNECTIONS {
+            let mut stream = begin_request(address).await;
+            unfinished.push(async move { stream.read(&mut [0]).await.unwrap_or(0) });
         }
-        let closed = timeout(PROMPTLY, crowd.by_ref().take(CROWD - limit).collect::<Vec<_>>()).await.unwrap();
+        let closed =
+            timeout(PROMPTLY, unfinished.by_ref().take(CONNECTIONS - limit).collect::<Vec<_>>()).await.unwrap();
         assert!(closed.iter().all(|&bytes| bytes == 0));
         for connection in [wire::connect(address).await, early] {
             let reply = timeout(PROMPTLY, wire::send(connection, "HEAD", target, &["Host: localhost"])).await.unwrap();

@@ -14,7 +14,7 @@ const LEAST_NOTICE: Duration = Duration::from_secs(5);
 /// Further early reads wait here, where they take no memory and are in nobody's way.
 const MAX_EARLY_READS: usize = 256;
 
-pub(crate) struct Links<C = Channel> {
+pub(crate) struct ReadChannels<C = Channel> {
     timely: C,
     early: C,
     early_places: Arc<Semaphore>,
@@ -39,7 +39,7 @@ impl Place {
     }
 }
 
-impl<C: Clone> Links<C> {
+impl<C: Clone> ReadChannels<C> {
     pub(crate) fn new<E>(mut connect: impl FnMut() -> Result<C, E>) -> Result<Self, E> {
         let early_places = Arc::new(Semaphore::new(MAX_EARLY_READS));
         Ok(Self { timely: connect()?, early: connect()?, early_places, bulk: [connect()?, connect()?] })
@@ -76,11 +76,11 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn early_reads_wait_for_a_place_but_never_until_they_are_urgent() {
         let mut names = ["timely", "early", "bulk", "bulk"].into_iter();
-        let links = Links::new(|| names.next().ok_or(())).unwrap();
+        let channels = ReadChannels::new(|| names.next().ok_or(())).unwrap();
         let choose = async |class: ReadClass, play_s: u32, due_s: u32| {
             let (class, length, deadline_ms) = (class.into(), play_s * 1000, due_s * 1000);
             let mut read = ReadBlockRequest { class, length, bits_per_second: 8000, deadline_ms, ..Default::default() };
-            let (name, place) = links.choose(&mut read).await;
+            let (name, place) = channels.choose(&mut read).await;
             ((name, read.deadline_ms / 1000), place)
         };
         let mut places = Vec::new();

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, ops::Range};
 
 use super::scan::Scan;
 
-pub(super) struct Course {
+pub(super) struct Ranges {
     /// None is empty, and there is one unless the course is run.
     ahead: VecDeque<Range<u64>>,
     /// Where further pieces come from.
@@ -12,7 +12,7 @@ pub(super) struct Course {
     end: u64,
 }
 
-impl Course {
+impl Ranges {
     pub(super) fn straight(range: Range<u64>) -> Self {
         Self { end: range.end, ahead: Some(range).filter(|range| !range.is_empty()).into_iter().collect(), scan: None }
     }

@@ -1,0 +1,150 @@
+//! A lease that the leader has granted, as the read path sees it.
+//!
+//! The public `Lease` and its players share one [`Grant`]. Each player's pipeline has a [`LeaseUse`], which tells it how
+//! to size its reads and whether they may carry the lease's id.
+
+use std::{sync::Arc, time::Duration};
+
+use capstan_proto::{ids::LeaseId, limits::CHUNK_BYTES, units::BitRate, v1};
+use parking_lot::Mutex;
+
+use crate::{Result, session::LeaseGuard, version::OpenVersion};
+
+pub(crate) struct Grant {
+    pub(crate) version: Arc<OpenVersion>,
+    pub(crate) id: LeaseId,
+    pub(crate) rate: BitRate,
+    terms: v1::Lease,
+    backing: Backing,
+    /// The ids of the lease's live players, oldest first.
+    uses: Mutex<Vec<u64>>,
+}
+
+/// The leader's answer to a request for a lease.
+pub struct Admission {
+    /// The id that the stream's reads carry.
+    pub id: LeaseId,
+    /// How the stream is to read.
+    pub terms: v1::Lease,
+    /// What keeps the lease alive.
+    pub backing: Backing,
+}
+
+/// Keeps a stream's room in the cluster until it is dropped.
+pub enum Backing {
+    /// The stream has a lease of its own.
+    Own(Arc<LeaseGuard>),
+    /// The stream shares a gateway's pool of leases with the title's other viewers.
+    Pooled(Box<dyn PooledLease>),
+}
+
+/// A viewer's share in a pool of leases. The pool must know where each viewer is, to tell who can follow whom.
+pub trait PooledLease: Send + Sync {
+    /// Whether the disks have time reserved for the bytes that this viewer does not find in the cache.
+    fn is_covered(&self) -> bool;
+    /// Notes that the viewer has taken the bytes before `position`. It is called for every chunk, so it must be cheap.
+    fn advance_to(&self, position: u64);
+    /// Notes that the viewer starts a new range at `position`.
+    fn jump_to(&self, position: u64);
+}
+
+/// One player's use of a lease. Only the newest use has the lease's promise.
+pub(crate) struct LeaseUse {
+    grant: Arc<Grant>,
+    id: u64,
+}
+
+impl Grant {
+    /// Asks the leader for a lease of the stream's own, standing in line for up to `wait`.
+    pub(crate) async fn admit(version: &Arc<OpenVersion>, rate: BitRate, wait: Duration) -> Result<Arc<Self>> {
+        let (guard, terms) = version.connection.session.admit(version.info.version, rate, false, wait).await?;
+        Self::new(version, rate, Admission { id: guard.id, terms, backing: Backing::Own(Arc::new(guard)) }).await
+    }
+
+    /// Also loads the version's map, so that a player can be made from the grant without waiting.
+    pub(crate) async fn new(version: &Arc<OpenVersion>, rate: BitRate, admission: Admission) -> Result<Arc<Self>> {
+        version.load_map().await?;
+        let Admission { id, terms, backing } = admission;
+        Ok(Arc::new(Self { version: version.clone(), id, rate, terms, backing, uses: Mutex::default() }))
+    }
+
+    pub(crate) fn begin_use(self: &Arc<Self>) -> LeaseUse {
+        let mut uses = self.uses.lock();
+        let id = uses.last().map_or(0, |newest| newest + 1);
+        uses.push(id);
+        LeaseUse { grant: self.clone(), id }
+    }
+
+    pub(crate) fn worst_slot_wait(&self) -> Duration {
+        Duration::from_millis(self.terms.worst_wait_ms.into())
+    }
+}
+
+impl LeaseUse {
+    /// The lease's id, unless a newer player has it or the disks have no time reserved for it.
+    pub(crate) fn lease_id(&self) -> Option<LeaseId> {
+        (self.is_newest() && self.is_covered()).then_some(self.grant.id)
+    }
+
+    fn is_newest(&self) -> bool {
+        self.grant.uses.lock().last() == Some(&self.id)
+    }
+
+    /// False only for a follower who has left its convoy, and for whom there is no reservation yet.
+    pub(crate) fn is_covered(&self) -> bool {
+        self.pooled().is_none_or(PooledLease::is_covered)
+    }
+
+    fn pooled(&self) -> Option<&dyn PooledLease> {
+        if let Backing::Pooled(pooled) = &self.grant.backing { Some(&**pooled) } else { None }
+    }
+
+    pub(crate) fn advance_to(&self, position: u64) {
+        self.pooled().filter(|_| self.is_newest()).inspect(|pooled| pooled.advance_to(position));
+    }
+
+    pub(crate) fn jump_to(&self, position: u64) {
+        self.pooled().inspect(|pooled| pooled.jump_to(position));
+    }
+
+    pub(crate) fn rate(&self) -> BitRate {
+        self.grant.rate
+    }
+
+    pub(crate) fn read_bytes(&self) -> u32 {
+        self.grant.terms.read_bytes.max(CHUNK_BYTES)
+    }
+
+    /// The rate that the stream has in the eyes of a disk.
+    pub(crate) fn lane_rate(&self) -> BitRate {
+        BitRate::from_bits_per_second(self.rate().bits_per_second().div_ceil(self.grant.terms.lanes.max(1).into()))
+    }
+
+    /// How many pairs of reads the stream may hold.
+    pub(crate) fn pairs(&self) -> u64 {
+        u64::from(self.grant.terms.lanes.max(1)) * u64::from(self.grant.terms.depth.max(1))
+    }
+
+    /// The blocks that are read together.
+    pub(crate) fn width(&self) -> u32 {
+        self.grant.terms.width.max(1)
+    }
+
+    pub(crate) fn is_striped(&self) -> bool {
+        self.grant.terms.width > 0
+    }
+
+    pub(crate) fn is_matched(&self) -> bool {
+        self.grant.terms.matched
+    }
+
+    pub(crate) fn worst_slot_wait(&self) -> Duration {
+        self.grant.worst_slot_wait()
+    }
+}
+
+impl Drop for LeaseUse {
+    fn drop(&mut self) {
+        self.grant.uses.lock().retain(|&id| id != self.id);
+    }
+}

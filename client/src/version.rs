@@ -1,0 +1,133 @@
+//! One version of an object that this process holds open, with the map of its blocks.
+//!
+//! The public `Object`, its readers and its players all share one [`OpenVersion`]. While it lives, the session tells
+//! the leader not to free the version's blocks.
+
+use std::{
+    ops::{Bound, Range, RangeBounds},
+    sync::Arc,
+    time::Duration,
+};
+
+use capstan_proto::{
+    ids::{BlobId, BlockId, DiskId},
+    v1,
+};
+use capstan_rpc::trust::Access;
+use tokio::time::{Instant, timeout};
+
+use crate::{
+    Error, ObjectInfo, Result,
+    connection::Connection,
+    leader::TIMEOUT,
+    map::{Block, Map},
+    session::Hold,
+};
+
+pub(crate) struct OpenVersion {
+    pub(crate) connection: Arc<Connection>,
+    pub(crate) info: ObjectInfo,
+    pub(crate) map: Arc<Map>,
+    _hold: Hold,
+}
+
+impl OpenVersion {
+    pub(crate) fn new(connection: &Arc<Connection>, info: ObjectInfo) -> Result<Arc<Self>> {
+        let (hold, map) = (connection.session.hold(info.version)?, connection.maps.get(info.version));
+        *map.permit.lock() = connection.permits.track(info.version, Access::Read, info.permit.clone());
+        Ok(Arc::new(Self { connection: connection.clone(), info, map, _hold: hold }))
+    }
+
+    /// Turns a caller's range into offsets within the object. An end past the size means the size.
+    pub(crate) fn resolve(&self, range: impl RangeBounds<u64>) -> Result<Range<u64>> {
+        let size = self.info.size;
+        let start = match range.start_bound() {
+            Bound::Included(&start) => start,
+            Bound::Excluded(&before) => before.saturating_add(1),
+            Bound::Unbounded => 0,
+        };
+        let end = match range.end_bound() {
+            Bound::Included(&last) => last.saturating_add(1),
+            Bound::Excluded(&end) => end,
+            Bound::Unbounded => u64::MAX,
+        };
+        if start > size {
+            let name = self.info.quoted_name();
+            return Err(Error::Invalid(format!("offset {start} is past the end of {name}, which has {size} bytes")));
+        }
+        if start > end {
+            return Err(Error::Invalid(format!("the range {start}..{end} ends before it starts")));
+        }
+        Ok(start..end.min(size))
+    }
+
+    /// Fetches the map from the leader, unless another reader of this version already has.
+    pub(crate) async fn load_map(&self) -> Result<()> {
+        let is_loaded = || self.map.blocks.lock().len() == self.info.blocks as usize;
+        if is_loaded() {
+            return Ok(());
+        }
+        let wait = timeout(TIMEOUT * 2, self.map.fetched.lock()).await;
+        let mut fetched = wait.map_err(|_| Error::Unavailable("the coordinator did not answer in time".to_owned()))?;
+        // The reader that held the lock may have loaded the map meanwhile.
+        if is_loaded() { Ok(()) } else { self.fetch_map(&mut fetched).await }
+    }
+
+    /// Fetches the map again, unless that was tried within `age`.
+    pub(crate) async fn refresh_map(&self, age: Duration) -> Result<()> {
+        let mut fetched = self.map.fetched.lock().await;
+        if fetched.is_some_and(|at| at.elapsed() < age) {
+            return Ok(());
+        }
+        self.fetch_map(&mut fetched).await
+    }
+
+    /// Refreshes the map in the background, since a read must not wait for a coordinator.
+    pub(crate) fn refresh_map_soon(self: &Arc<Self>, age: Duration) {
+        if self.map.fetched.try_lock().is_ok_and(|fetched| fetched.is_none_or(|at| at.elapsed() >= age)) {
+            let version = self.clone();
+            tokio::spawn(async move { version.refresh_map(age).await });
+        }
+    }
+
+    async fn fetch_map(&self, fetched: &mut Option<Instant>) -> Result<()> {
+        let blocks = self.fetch_blocks().await;
+        // A failure counts as an attempt, so that readers do not flood a cluster that has no leader.
+        *fetched = Some(Instant::now());
+        *self.map.blocks.lock() = blocks?;
+        Ok(())
+    }
+
+    /// Asks the leader for the whole map, one page at a time.
+    async fn fetch_blocks(&self) -> Result<Vec<Block>> {
+        let (connection, object, permit) = (&self.connection, &self.info, self.map.permit.lock().clone());
+        let mut blocks: Vec<Block> = Vec::new();
+        while blocks.len() < object.blocks as usize {
+            let (version_id, permit) = (object.version, permit.bytes());
+            let request = &v1::GetMapRequest { version_id, skip_blocks: blocks.len() as u32, permit };
+            let reply =
+                connection.catalogue(TIMEOUT, |mut rpc| async move { rpc.get_map(request.clone()).await }).await?;
+            connection.nodes.learn(&reply.disks);
+            for run in reply.runs {
+                let permit = connection.permits.track(run.blob_id, Access::Read, run.permit);
+                for (record, index) in run.blocks.into_iter().zip(run.first_index..) {
+                    blocks.push(Block {
+                        id: BlockId { blob: BlobId(run.blob_id), index },
+                        start: blocks.last().map_or(0, Block::end),
+                        length: record.length,
+                        checksum: record.checksum,
+                        disks: record.disk_ids.into_iter().map(DiskId).collect(),
+                        permit: permit.clone(),
+                    });
+                }
+            }
+            if blocks.len() == request.skip_blocks as usize {
+                break;
+            }
+        }
+        if (blocks.len(), blocks.last().map_or(0, Block::end)) != (object.blocks as usize, object.size) {
+            return Err(Error::Other(format!("the map of {} does not match its size", object.quoted_name())));
+        }
+        Ok(blocks)
+    }
+}

@@ -1,0 +1,106 @@
+//! Completing a multipart upload.
+
+use super::{
+    details::{Condition, Digests},
+    multipart::{PartInfo, Parts, UploadInfo, UploadName, list_parts},
+    probe,
+};
+use capstan_client::{
+    Client, Error, ObjectInfo, Result,
+    internal::{MID_UPLOAD_TIMEOUT, connection, object_info},
+};
+use capstan_proto::{
+    ids::random_id,
+    limits::{MAX_LIST_OBJECTS, MAX_PARTS},
+    names::excerpt,
+    v1::{self, complete_multipart_request::Choice, multiparts_client::MultipartsClient},
+};
+
+/// What a request to complete an upload finds.
+#[derive(Debug)]
+pub enum Completion {
+    /// The parts are there.
+    Ready(ChosenParts),
+    /// The request is a repeat: the upload has become this, which is still its key's object.
+    Done(ObjectInfo),
+}
+
+/// The parts that are to make an object. Dropping it leaves the upload as it is.
+#[derive(Debug)]
+pub struct ChosenParts {
+    client: Client,
+    pub upload: UploadInfo,
+    /// In order of number.
+    pub parts: Vec<PartInfo>,
+}
+
+/// Finds the parts with these numbers, which must rise, and ETags.
+pub async fn choose_parts(client: &Client, upload: &UploadName, chosen: &[(u32, String)]) -> Result<Completion> {
+    if !(1..=MAX_PARTS as usize).contains(&chosen.len()) || !chosen.is_sorted_by(|a, b| a.0 < b.0) {
+        return Err(Error::Invalid(format!("name from 1 to {MAX_PARTS} parts, in rising order of number")));
+    }
+    let Parts { upload, parts: stored, .. } = match all_parts(client, upload).await {
+        Ok(parts) => parts,
+        Err(error) => return completed(client, upload, chosen.len(), error).await.map(Completion::Done),
+    };
+    let find = |(number, etag): &(u32, String)| {
+        let part = stored.binary_search_by_key(number, |part| part.number).ok().map(|at| &stored[at]);
+        part.filter(|part| part.etag == *etag).cloned().ok_or_else(|| {
+            Error::InvalidPart(format!("part {number} is missing, or has another ETag than {}", excerpt(etag)))
+        })
+    };
+    let parts = chosen.iter().map(find).collect::<Result<_>>()?;
+    Ok(Completion::Ready(ChosenParts { client: client.clone(), upload, parts }))
+}
+
+async fn all_parts(client: &Client, upload: &UploadName) -> Result<Parts> {
+    let mut all = list_parts(client, upload, 0, MAX_LIST_OBJECTS).await?;
+    while let Some(after) = all.parts.last().filter(|_| all.truncated).map(|last| last.number) {
+        let Parts { parts, truncated, .. } = list_parts(client, upload, after, MAX_LIST_OBJECTS).await?;
+        all.parts.extend(parts);
+        all.truncated = truncated;
+    }
+    Ok(all)
+}
+
+/// The object that an upload has become, if that is the cause of `error`.
+async fn completed(client: &Client, upload: &UploadName, parts: usize, error: Error) -> Result<ObjectInfo> {
+    if !matches!(error, Error::NoSuchUpload(_)) {
+        return Err(error);
+    }
+    match client.stat(&upload.bucket, &upload.key).await {
+        Ok(object) if object.version == upload.id && object.parts as usize == parts => Ok(object),
+        Ok(_) | Err(Error::NoSuchObject(_)) => Err(error),
+        Err(other) => Err(other),
+    }
+}
+
+impl ChosenParts {
+    /// Looks for the bit rate, and makes the parts the key's object where they lie. The answer may lack its metadata.
+    pub async fn commit(self, digests: Digests, condition: Condition) -> Result<ObjectInfo> {
+        let Self { client, upload: UploadInfo { name, .. }, parts } = self;
+        let (count, etag) = (parts.len(), digests.etag.clone());
+        let chosen = parts.iter().map(|part| Choice { number: part.number, etag: part.etag.clone() }).collect();
+        let rate = probe::rate(client.clone(), name.clone(), parts).await?;
+        let (digests, condition) = (digests.into_wire(), condition.into_wire());
+        let request = &v1::CompleteMultipartRequest {
+            request_id: random_id(),
+            name: name.to_wire(),
+            parts: chosen,
+            rate,
+            digests,
+            condition,
+        };
+        let complete =
+            |channel| async move { MultipartsClient::new(channel).complete_multipart(request.clone()).await };
+        let error = match connection(&client).leader(MID_UPLOAD_TIMEOUT, complete).await {
+            Ok(reply) => return Ok(object_info(reply.object.unwrap_or_default())),
+            Err(error) => error,
+        };
+        // A twin of this request may have got there first.
+        match completed(&client, &name, count, error).await? {
+            object if etag.is_none_or(|etag| etag == object.etag) => Ok(object),
+            _ => Err(Error::NoSuchUpload("the upload has been completed with other parts".to_owned())),
+        }
+    }
+}

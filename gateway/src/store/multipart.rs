@@ -1,0 +1,185 @@
+//! Beginning a multipart upload, and storing and listing its parts.
+
+use capstan_client::{
+    Client, Error, Object, ObjectInfo, Result,
+    internal::{MID_UPLOAD_TIMEOUT, TIMEOUT, Upload, check_name, connection, object_info, open_version},
+};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::details::{Description, Digests, Fields};
+use capstan_proto::{
+    ids::random_id,
+    limits::{CHUNK_BYTES, DEFAULT_BLOCK_BYTES, MAX_LIST_OBJECTS},
+    v1::{self, multiparts_client::MultipartsClient},
+};
+use tokio::io::AsyncRead;
+
+/// Names a multipart upload.
+#[derive(Clone, Debug, PartialEq)]
+pub struct UploadName {
+    /// The bucket.
+    pub bucket: String,
+    /// The key that it is to become the object of.
+    pub key: String,
+    /// Also the version of that object.
+    pub id: u64,
+}
+
+impl UploadName {
+    pub(super) fn to_wire(&self) -> Option<v1::MultipartName> {
+        Some(v1::MultipartName { bucket: self.bucket.clone(), key: self.key.clone(), id: self.id })
+    }
+}
+
+/// An unfinished multipart upload.
+#[derive(Clone, Debug, PartialEq)]
+pub struct UploadInfo {
+    /// Its name.
+    pub name: UploadName,
+    /// When it began.
+    pub created: SystemTime,
+    /// What was given then.
+    pub notes: Fields,
+}
+
+impl UploadInfo {
+    pub(super) fn new(upload: v1::MultipartUpload) -> Self {
+        let v1::MultipartName { bucket, key, id } = upload.name.unwrap_or_default();
+        let created = UNIX_EPOCH + Duration::from_millis(upload.created_unix_ms);
+        Self { name: UploadName { bucket, key, id }, created, notes: upload.notes }
+    }
+}
+
+/// A stored part.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PartInfo {
+    /// From 1 to 10,000.
+    pub number: u32,
+    /// Its length in bytes.
+    pub size: u64,
+    /// Without quotes.
+    pub etag: String,
+    /// As they were given.
+    pub checksums: Fields,
+    /// When it was stored.
+    pub modified: SystemTime,
+    version: u64,
+    blocks: u32,
+    block_bytes: u32,
+}
+
+impl PartInfo {
+    fn new(number: u32, content: ObjectInfo) -> Self {
+        let ObjectInfo { size, etag, checksums, modified, version, blocks, block_bytes, .. } = content;
+        Self { number, size, etag, checksums, modified, version, blocks, block_bytes }
+    }
+
+    /// Opens it for reading, as if it were an object.
+    pub(super) fn open(&self, client: &Client, upload: &UploadName) -> Result<Object> {
+        let Self { size, version: version_id, blocks: block_count, block_bytes, .. } = *self;
+        let UploadName { bucket, key, .. } = upload.clone();
+        let object = v1::Object { bucket, key, version_id, size, block_count, block_bytes, ..Default::default() };
+        open_version(client, object_info(object))
+    }
+}
+
+/// A page of an upload's parts.
+#[derive(Clone, Debug)]
+pub struct Parts {
+    /// The upload.
+    pub upload: UploadInfo,
+    /// By number.
+    pub parts: Vec<PartInfo>,
+    /// There are more.
+    pub truncated: bool,
+}
+
+/// A part's bytes, durable but not yet the upload's. Dropping it frees them.
+pub struct PendingPart {
+    upload: Upload,
+    number: u32,
+}
+
+impl PendingPart {
+    /// Stores the part, in place of any with its number.
+    pub async fn commit(self, digests: Digests) -> Result<PartInfo> {
+        let details = v1::CommitUploadRequest { digests: digests.into_wire(), ..Default::default() };
+        Ok(PartInfo::new(self.number, self.upload.commit(details).await?))
+    }
+}
+
+/// Begins an upload that any client can go on with. It expires once no part has been begun or stored for 7 days.
+pub async fn create_multipart(
+    client: &Client,
+    bucket: &str,
+    key: &str,
+    description: Description,
+    notes: Fields,
+) -> Result<UploadName> {
+    check_name(bucket, key)?;
+    let (description, bucket, key) = (Some(description.for_key(key)?), bucket.to_owned(), key.to_owned());
+    let request = &v1::CreateMultipartRequest { request_id: random_id(), bucket, key, description, notes };
+    let create = |channel| async move { MultipartsClient::new(channel).create_multipart(request.clone()).await };
+    let id = connection(client).leader(TIMEOUT, create).await?.id;
+    Ok(UploadName { bucket: request.bucket.clone(), key: request.key.clone(), id })
+}
+
+/// Writes all that `source` yields, for a commit to make a part. `size` is what that is expected to be.
+pub async fn write_part(
+    client: &Client,
+    upload: &UploadName,
+    number: u32,
+    size: Option<u64>,
+    source: impl AsyncRead,
+) -> Result<PendingPart> {
+    let UploadName { bucket, key, id: multipart_id } = upload.clone();
+    check_name(&bucket, &key)?;
+    if multipart_id == 0 {
+        return Err(Error::NoSuchUpload("no multipart upload has the id 0".to_owned()));
+    }
+    let (block_bytes, part_number) = (size.map_or(0, even_block_bytes), number);
+    let request = v1::BeginUploadRequest { bucket, key, block_bytes, multipart_id, part_number, ..Default::default() };
+    let mut upload = Upload::begin(connection(client).clone(), &request, None).await?;
+    upload.write_all(source, |_| ()).await?;
+    Ok(PendingPart { upload, number })
+}
+
+/// Up to `limit` parts, and at most 1,000, with numbers above `after`.
+pub async fn list_parts(client: &Client, upload: &UploadName, after: u32, limit: u32) -> Result<Parts> {
+    let request = &v1::ListPartsRequest { name: upload.to_wire(), after, limit: limit.min(MAX_LIST_OBJECTS) };
+    let list = |channel| async move { MultipartsClient::new(channel).list_parts(request.clone()).await };
+    let v1::ListPartsResponse { upload, parts, truncated } = connection(client).leader(TIMEOUT, list).await?;
+    let part = |part: v1::StoredPart| PartInfo::new(part.number, object_info(part.content.unwrap_or_default()));
+    let parts = parts.into_iter().map(part).collect();
+    Ok(Parts { upload: UploadInfo::new(upload.unwrap_or_default()), parts, truncated })
+}
+
+/// Ends an upload and frees its parts.
+pub async fn abort_multipart(client: &Client, upload: &UploadName) -> Result<()> {
+    let request = &v1::AbortMultipartRequest { request_id: random_id(), name: upload.to_wire() };
+    let abort = |channel| async move { MultipartsClient::new(channel).abort_multipart(request.clone()).await };
+    connection(client).leader(MID_UPLOAD_TIMEOUT, abort).await.map(drop)
+}
+
+/// Cuts a part into like blocks of at least the default size. A stub at the end of every part would cost a stream
+/// seeks that admission does not count on.
+fn even_block_bytes(size: u64) -> u32 {
+    match size / u64::from(DEFAULT_BLOCK_BYTES) {
+        0 => DEFAULT_BLOCK_BYTES,
+        blocks => (size.div_ceil(blocks) as u32).next_multiple_of(CHUNK_BYTES),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use capstan_proto::limits::MIB;
+
+    use super::*;
+
+    #[test]
+    fn the_usual_part_sizes_leave_no_stub() {
+        let cut = |mib: u32| even_block_bytes((mib * MIB).into());
+        assert_eq!([0, 1, 5, 8, 15, 100].map(cut), [4, 4, 5, 4, 5, 4].map(|mib| mib * MIB));
+        assert_eq!(even_block_bytes(u64::MAX), 4 * MIB + CHUNK_BYTES);
+    }
+}
