@@ -11,7 +11,7 @@ use crate::Headroom;
 const REPAIR_AFTER: Duration = Duration::from_secs(600);
 const BACKUP_EVERY: Duration = Duration::from_secs(60);
 /// Enough for titles with two copies, by Chang, Garcia-Molina and Li.
-pub(crate) const CUSHION_SLOTS: u32 = 2;
+pub const DEFAULT_CUSHION_SLOTS: u32 = 2;
 
 /// What to do with the folder. `Init` and `Join` resume a member that it holds already.
 #[derive(Clone, Debug)]
@@ -83,7 +83,7 @@ impl CoordinatorConfig {
             new_id: None,
             advertise: None,
             headroom: Headroom::default(),
-            cushion_slots: CUSHION_SLOTS,
+            cushion_slots: DEFAULT_CUSHION_SLOTS,
             repair_after: REPAIR_AFTER,
             backup_every: BACKUP_EVERY,
             local_dirs: Vec::new(),

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, path::PathBuf};
 use capstan_files::durable::FileError;
 use capstan_proto::{failure::Failure, ids::ClusterId};
 
-use crate::{backup::fetch::Flaw, consensus::ConsensusError};
+use crate::consensus::{ConsensusError, snapshot::SnapshotError};
 
 /// Why a coordinator did not start, or stopped. It displays as one line, which says what to do unless it is damaged.
 #[derive(Debug, thiserror::Error)]
@@ -75,7 +75,7 @@ pub(crate) enum Cause {
     )]
     NoSecret,
     #[error("{0} {1}")]
-    Backup(String, Flaw),
+    Backup(String, BackupFlaw),
     #[error("found no backup on those nodes: {0}")]
     NoBackup(String),
     #[error("{0:?} holds a coordinator already; start it without restoring, or restore into an empty folder")]
@@ -104,5 +104,32 @@ pub(crate) enum Cause {
 impl From<tokio::task::JoinError> for Cause {
     fn from(_: tokio::task::JoinError) -> Self {
         ConsensusError::Panicked.into()
+    }
+}
+
+/// Why a file cannot be restored.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BackupFlaw {
+    #[error("is not a backup of a Capstan catalogue; `capstan backup` makes one")]
+    Unrecognised,
+    #[error("is damaged or cut short; use another backup")]
+    Damaged,
+    #[error("was written by a newer release; upgrade Capstan")]
+    TooNew,
+    #[error("is a backup of cluster {found}, not of {wanted}; give that cluster's file with --cluster")]
+    Foreign { found: ClusterId, wanted: ClusterId },
+    #[error("was made after a rotation of the secret in this cluster file; give the newer file with --cluster")]
+    Rotated,
+    #[error("cannot be read: {0}")]
+    Unreadable(std::io::Error),
+}
+
+impl From<SnapshotError> for BackupFlaw {
+    fn from(error: SnapshotError) -> Self {
+        match error {
+            SnapshotError::Io(cause) => Self::Unreadable(cause),
+            SnapshotError::TooNew(_) => Self::TooNew,
+            SnapshotError::Damaged | SnapshotError::Kv(_) => Self::Damaged,
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The Capstan coordinator: Raft, catalogue, placement, admission and routing.
 
 mod backup;
+mod bucket_access;
 mod catalogue;
 mod config;
 mod consensus;
@@ -12,17 +13,17 @@ mod holds;
 mod layout;
 mod leader;
 mod maintenance;
+mod membership;
 pub mod model;
-mod naming;
-mod owners;
+mod node_clients;
 mod placement;
 mod playback;
+mod plural;
 mod popularity;
-mod presence;
-mod rejoin;
 mod releases;
-mod rotation;
-mod seats;
+mod replicated;
+mod revocations;
+mod secret_rotation;
 mod server;
 mod service;
 #[cfg(test)]

@@ -6,6 +6,7 @@ use std::{
 };
 
 use capstan_proto::{failure::Failure, ids::BlobId, limits::MAX_COPIES};
+use parking_lot::Mutex;
 
 use crate::{
     catalogue::{
@@ -14,8 +15,8 @@ use crate::{
         records::Popularity,
     },
     consensus::kv::{KvError, View},
-    fleet::Fleet,
-    leader::{Leader, Term},
+    fleet::{Fleet, SharedFleet},
+    replicated::ReplicatedCatalogue,
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -111,34 +112,39 @@ fn decide(
 }
 
 /// Runs until it is dropped.
-pub(crate) async fn run(leader: &Leader, term: &Term) {
+pub(crate) async fn run(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet, plays: &Mutex<Plays>) {
     let mut last_tick = None;
     loop {
         tokio::time::sleep(TICK).await;
-        if let Err(failure) = tick(leader, term, &mut last_tick).await {
+        if let Err(failure) = tick(catalogue, fleet, plays, &mut last_tick).await {
             tracing::debug!("the popular titles' copies stay as they are for now: {failure}");
         }
     }
 }
 
-async fn tick(leader: &Leader, term: &Term, last_tick: &mut Option<Instant>) -> Result<(), Failure> {
-    let (upkeep, boosted) = leader.consensus.read(|view| Ok((queries::upkeep(view)?, queries::boosted(view)?))).await?;
+async fn tick(
+    catalogue: &ReplicatedCatalogue,
+    fleet: &SharedFleet,
+    plays: &Mutex<Plays>,
+    last_tick: &mut Option<Instant>,
+) -> Result<(), Failure> {
+    let (upkeep, boosted) = catalogue.read(|view| Ok((queries::upkeep(view)?, queries::boosted(view)?))).await?;
     let (policy, now): (Popularity, _) = (upkeep.popularity, Instant::now());
     let ranking = {
-        let mut plays = term.plays.lock();
+        let mut plays = plays.lock();
         match last_tick.replace(now) {
             Some(last) => plays.fade(now - last, policy.half_life()),
             None => boosted.keys().for_each(|&id| *plays.0.entry(id).or_default() += INHERITED_PLAYS),
         }
         if policy.budget_bytes == 0 { Vec::new() } else { plays.ranking(&boosted) }
     };
-    let room = Room::of(&term.fleet.read(), &upkeep.gone_disk_ids, now);
+    let room = Room::of(&fleet.read(), &upkeep.gone_disk_ids, now);
     let room = if policy.budget_bytes == 0 { Some(Room { free_bytes: 0, disks: 0 }) } else { room };
     let Some(room) = room.filter(|_| !(ranking.is_empty() && boosted.is_empty())) else { return Ok(()) };
     let decide = move |view: &dyn View| Ok(decide(view, &ranking, &boosted, policy.budget_bytes, room)?);
-    let boost = leader.consensus.read(decide).await?;
+    let boost = catalogue.read(decide).await?;
     if boost != Boost::default() {
-        leader.change(Change::Boost(boost)).await?;
+        catalogue.change(Change::Boost(boost)).await?;
     }
     Ok(())
 }

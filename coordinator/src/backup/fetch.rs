@@ -17,45 +17,19 @@ use capstan_proto::{
 use capstan_rpc::backup::Incoming;
 use tokio::{io::AsyncWriteExt, task::spawn_blocking};
 
-use super::ask_all;
+use super::greet::ask_all;
 use crate::{
     catalogue::{self, queries, rotation},
     consensus::{
         kv::MemoryKv,
-        snapshot::{self, Meta, Reader, SnapshotError},
+        snapshot::{self, Meta, Reader},
     },
-    error::Cause,
-    maintenance::Nodes,
+    error::{BackupFlaw, Cause},
+    node_clients::NodeClients,
+    replicated::unix_ms,
 };
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// Why a file cannot be restored.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Flaw {
-    #[error("is not a backup of a Capstan catalogue; `capstan backup` makes one")]
-    Unrecognised,
-    #[error("is damaged or cut short; use another backup")]
-    Damaged,
-    #[error("was written by a newer release; upgrade Capstan")]
-    TooNew,
-    #[error("is a backup of cluster {found}, not of {wanted}; give that cluster's file with --cluster")]
-    Foreign { found: ClusterId, wanted: ClusterId },
-    #[error("was made after a rotation of the secret in this cluster file; give the newer file with --cluster")]
-    Rotated,
-    #[error("cannot be read: {0}")]
-    Unreadable(std::io::Error),
-}
-
-impl From<SnapshotError> for Flaw {
-    fn from(error: SnapshotError) -> Self {
-        match error {
-            SnapshotError::Io(cause) => Self::Unreadable(cause),
-            SnapshotError::TooNew(_) => Self::TooNew,
-            SnapshotError::Damaged | SnapshotError::Kv(_) => Self::Damaged,
-        }
-    }
-}
 
 /// A backup that is whole, of the right cluster, and of a format that this release reads.
 pub(super) struct Checked {
@@ -67,16 +41,16 @@ pub(super) struct Checked {
     pub(super) rotation: Rotation,
 }
 
-fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
+fn check(mut file: File, wanted: ClusterId) -> Result<Checked, BackupFlaw> {
     let mut magic = Vec::new();
-    file.rewind().map_err(Flaw::Unreadable)?;
-    (&file).take(snapshot::MAGIC.len() as u64).read_to_end(&mut magic).map_err(Flaw::Unreadable)?;
+    file.rewind().map_err(BackupFlaw::Unreadable)?;
+    (&file).take(snapshot::MAGIC.len() as u64).read_to_end(&mut magic).map_err(BackupFlaw::Unreadable)?;
     if !snapshot::MAGIC.starts_with(&magic) {
-        return Err(Flaw::Unrecognised);
+        return Err(BackupFlaw::Unrecognised);
     }
     let mut reader = Reader::open(magic.as_slice().chain(&file))?;
     if reader.meta.cluster_id != wanted.0 {
-        return Err(Flaw::Foreign { found: ClusterId(reader.meta.cluster_id), wanted });
+        return Err(BackupFlaw::Foreign { found: ClusterId(reader.meta.cluster_id), wanted });
     }
     let mut outline = MemoryKv::new();
     while let pairs = reader.next_pairs()?
@@ -85,10 +59,10 @@ fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
         outline.extend(pairs.into_iter().filter(|(key, _)| catalogue::is_in_outline(key)));
     }
     let meta = reader.meta;
-    let generation = queries::totals(&outline).map_err(|_| Flaw::TooNew)?.generation;
-    let nodes = queries::nodes(&outline).map_err(|_| Flaw::Damaged)?;
-    let rotation = rotation::latest(&outline).map_err(|_| Flaw::Damaged)?;
-    file.rewind().map_err(Flaw::Unreadable)?;
+    let generation = queries::totals(&outline).map_err(|_| BackupFlaw::TooNew)?.generation;
+    let nodes = queries::nodes(&outline).map_err(|_| BackupFlaw::Damaged)?;
+    let rotation = rotation::latest(&outline).map_err(|_| BackupFlaw::Damaged)?;
+    file.rewind().map_err(BackupFlaw::Unreadable)?;
     Ok(Checked {
         file,
         meta,
@@ -100,7 +74,7 @@ fn check(mut file: File, wanted: ClusterId) -> Result<Checked, Flaw> {
 
 pub(super) async fn from_file(path: &Path, cluster: ClusterId) -> Result<Checked, Cause> {
     let opened = path.to_owned();
-    let checked = spawn_blocking(move || check(File::open(opened).map_err(Flaw::Unreadable)?, cluster)).await?;
+    let checked = spawn_blocking(move || check(File::open(opened).map_err(BackupFlaw::Unreadable)?, cluster)).await?;
     checked.map_err(|flaw| Cause::Backup(format!("{path:?}"), flaw))
 }
 
@@ -114,7 +88,7 @@ pub(super) async fn first_of(
         match from_file(&path, cluster).await {
             Ok(checked) if wanted(&checked) => return Ok(Some(checked)),
             Ok(_) => {}
-            Err(error @ Cause::Backup(_, Flaw::TooNew)) if !has_flipped_version(&path) => return Err(error),
+            Err(error @ Cause::Backup(_, BackupFlaw::TooNew)) if !has_flipped_version(&path) => return Err(error),
             Err(_) => tracing::warn!("{path:?} is damaged, and is passed over"),
         }
     }
@@ -127,7 +101,7 @@ fn has_flipped_version(path: &Path) -> bool {
 
 /// The newest sound backup on these nodes, or on any other that it names. `dir` holds it, under no name.
 pub(super) async fn from_nodes(
-    nodes: &Nodes,
+    nodes: &NodeClients,
     mut addresses: Vec<String>,
     cluster: ClusterId,
     dir: &Path,
@@ -149,7 +123,7 @@ pub(super) async fn from_nodes(
         let name = format!("the backup on the node at {address}");
         let outcome = match download(nodes, &address, label, dir).await? {
             Ok(file) => spawn_blocking(move || check(file, cluster)).await?,
-            Err(failure) => Err(Flaw::Unreadable(std::io::Error::other(failure))),
+            Err(failure) => Err(BackupFlaw::Unreadable(std::io::Error::other(failure))),
         };
         match outcome {
             Ok(checked) => {
@@ -157,7 +131,7 @@ pub(super) async fn from_nodes(
                 best = Some((label, address, checked));
             }
             // An older one would do, but would lose changes that an upgrade can keep.
-            Err(flaw @ Flaw::TooNew) => return Err(Cause::Backup(name, flaw)),
+            Err(flaw @ BackupFlaw::TooNew) => return Err(Cause::Backup(name, flaw)),
             Err(flaw) => complaints.push(format!("{name} {flaw}")),
         }
     }
@@ -165,14 +139,14 @@ pub(super) async fn from_nodes(
         return Err(Cause::NoBackup(complaints.pop().unwrap_or("they keep none; name other nodes too".to_owned())));
     };
     complaints.iter().for_each(|complaint| tracing::warn!("a newer backup may have been missed: {complaint}"));
-    let age_seconds = super::unix_ms().saturating_sub(label.unix_ms) / 1000;
+    let age_seconds = unix_ms().saturating_sub(label.unix_ms) / 1000;
     tracing::info!(age_seconds, "the newest backup is that on the node at {address}");
     Ok(checked)
 }
 
 /// The outer error is this machine's, and the inner one the node's.
 async fn download(
-    nodes: &Nodes,
+    nodes: &NodeClients,
     address: &str,
     label: BackupLabel,
     dir: &Path,

@@ -8,6 +8,8 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::{task::spawn_blocking, time::timeout};
 
+use crate::{consensus::Consensus, membership::announce};
+
 /// A disk that hangs must not hold up the coordinator's start.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -24,7 +26,8 @@ pub(crate) enum Conflict {
 
 /// The history that one spell of leadership continues.
 pub(crate) struct History {
-    generation: u64,
+    /// The catalogue's generation, which never changes while the group runs.
+    pub(crate) generation: u64,
     leadership_id: u64,
     /// The first entry that it wrote. `None` for a coordinator that does not lead, and so may lag behind.
     start_index: Option<u64>,
@@ -36,8 +39,17 @@ impl History {
         Self { generation, leadership_id: random_id(), start_index, signed: Mutex::default() }
     }
 
+    /// Returns the checkpoint for nodes to keep, or `None` once `term` is over and later entries may be another leader's.
+    pub(crate) fn current_checkpoint(&self, consensus: &Consensus, term: u64, secret: &Secret) -> Option<Checkpoint> {
+        // The index is read before leadership is checked, so that it is known to have been reached within the term.
+        let applied_index = consensus.applied_index();
+        consensus.leadership().borrow().filter(|&number| number == term)?;
+        let addresses = announce::addresses(&consensus.status().borrow());
+        self.checkpoint(applied_index, addresses, secret)
+    }
+
     /// The checkpoint for nodes to keep, now that the entry `applied_index` is committed.
-    pub(crate) fn checkpoint(
+    fn checkpoint(
         &self,
         applied_index: u64,
         coordinator_addresses: Vec<String>,

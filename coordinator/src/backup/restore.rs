@@ -16,9 +16,9 @@ use futures::future::join_all;
 use tokio::task::spawn_blocking;
 
 use super::{
-    GREETING_TIMEOUT, ask_all,
     fetch::{self, Checked},
-    history, unix_ms,
+    greet::{GREETING_TIMEOUT, ask_all},
+    history,
 };
 use crate::{
     BackupSource,
@@ -30,9 +30,10 @@ use crate::{
             salvage::{self, Salvage},
         },
     },
-    error::Cause,
+    error::{BackupFlaw, Cause},
     folder::{Folder, Stage},
-    maintenance::Nodes,
+    node_clients::NodeClients,
+    replicated::unix_ms,
 };
 
 const LOSSES: &str = "objects stored by them are not listed, and S3 keys, credentials and invitations that they removed or \
@@ -46,25 +47,25 @@ pub(crate) async fn restore(
     source: &BackupSource,
     address: &str,
 ) -> Result<Folder, Cause> {
-    let nodes = Nodes::new(Credentials::new(cluster));
+    let nodes = NodeClients::new(Credentials::new(cluster));
     let (backup, named) = match source {
         BackupSource::File(path) => (fetch::from_file(path, cluster.id).await?, Vec::new()),
         BackupSource::Nodes(named) => (fetch::from_nodes(&nodes, named.clone(), cluster.id, dir).await?, named.clone()),
     };
     if rotation::is_superseded(&backup.rotation, cluster.secret.authority()) {
-        return Err(Cause::Backup("the backup".to_owned(), fetch::Flaw::Rotated));
+        return Err(Cause::Backup("the backup".to_owned(), BackupFlaw::Rotated));
     }
-    let mut past = Past::ask(&nodes, [backup.node_addresses, named].concat()).await;
-    past.coordinators.extend(backup.meta.roster.seats.into_iter().map(|seat| seat.address));
-    past.coordinators.extend(cluster.coordinators.iter().cloned());
-    check_alone(&nodes, past.coordinators, address).await?;
+    let mut memory = NodeMemory::ask(&nodes, [backup.node_addresses, named].concat()).await;
+    memory.coordinators.extend(backup.meta.roster.seats.into_iter().map(|seat| seat.address));
+    memory.coordinators.extend(cluster.coordinators.iter().cloned());
+    check_alone(&nodes, memory.coordinators, address).await?;
     let folder = Folder::unrecorded(dir, lock, cluster.clone());
     let load = move || {
         folder.record(Stage::New)?;
         Ok::<_, Cause>((Salvage::of_backup(&folder.dir, backup.file)?, folder))
     };
     let (salvage, folder) = spawn_blocking(load).await??;
-    begin_generation(folder, Stage::New, salvage, past.generation, address).await
+    begin_generation(folder, Stage::New, salvage, memory.generation, address).await
 }
 
 /// Makes a folder a cluster of one, with the latest catalogue that it and the nodes' backups give together. It may be
@@ -75,7 +76,7 @@ pub(crate) async fn recover(
     local_dirs: &[PathBuf],
     address: &str,
 ) -> Result<Folder, Cause> {
-    let nodes = Nodes::new(Credentials::new(&folder.cluster));
+    let nodes = NodeClients::new(Credentials::new(&folder.cluster));
     let listed = folder.cluster.coordinators.iter().chain(&given.coordinators).cloned().collect();
     check_alone(&nodes, listed, address).await?;
     let snapshot = latest_snapshot(&folder, &nodes, local_dirs).await?;
@@ -89,13 +90,13 @@ pub(crate) async fn recover(
     let salvage = salvage.ok_or_else(|| Cause::NothingToRecover(folder.dir.clone()))?;
     let read = salvage.read(|view| Ok((queries::nodes(view)?, queries::totals(view)?.generation)));
     let (registered, generation) = read.map_err(ConsensusError::from)?;
-    let mut past = Past::ask(&nodes, registered.into_iter().map(|(_, node)| node.address).collect()).await;
-    check_alone(&nodes, past.coordinators, address).await?;
+    let mut memory = NodeMemory::ask(&nodes, registered.into_iter().map(|(_, node)| node.address).collect()).await;
+    check_alone(&nodes, memory.coordinators, address).await?;
 
     let secret = &folder.cluster.secret;
-    past.checkpoints.retain(|checkpoint| checkpoint::is_genuine(checkpoint, secret));
-    past.checkpoints.extend(history::load_local(local_dirs, secret).await.into_iter().map(|(_, found)| found));
-    let known = past.checkpoints.iter().map(Checkpoint::rank).max().unwrap_or_default();
+    memory.checkpoints.retain(|checkpoint| checkpoint::is_genuine(checkpoint, secret));
+    memory.checkpoints.extend(history::load_local(local_dirs, secret).await.into_iter().map(|(_, found)| found));
+    let known = memory.checkpoints.iter().map(Checkpoint::rank).max().unwrap_or_default();
     let (known, reached) = (known.max((generation, salvage::last_synced_index(&folder.dir))), salvage.index());
     if known.0 > generation {
         tracing::warn!("all changes since the catalogue was last restored or recovered are lost: {LOSSES}");
@@ -103,12 +104,16 @@ pub(crate) async fn recover(
         tracing::warn!("the last {} of the log's {} entries are lost: {LOSSES}", known.1 - reached, known.1);
     }
     let interim = if is_vacant { Stage::New } else { Stage::Recovering };
-    begin_generation(folder, interim, salvage, past.generation.max(known.0), address).await
+    begin_generation(folder, interim, salvage, memory.generation.max(known.0), address).await
 }
 
 /// The latest sound snapshot in the folder or among the nodes' backups. If the folder has one, only backups of its
 /// generation count, since the operator has chosen this folder's history over any other.
-async fn latest_snapshot(folder: &Folder, nodes: &Nodes, local_dirs: &[PathBuf]) -> Result<Option<Checked>, Cause> {
+async fn latest_snapshot(
+    folder: &Folder,
+    nodes: &NodeClients,
+    local_dirs: &[PathBuf],
+) -> Result<Option<Checked>, Cause> {
     let latest_first = |mut paths: Vec<PathBuf>| {
         paths.sort_by(|a, b| b.file_name().cmp(&a.file_name()));
         paths
@@ -131,26 +136,26 @@ async fn latest_snapshot(folder: &Folder, nodes: &Nodes, local_dirs: &[PathBuf])
 
 /// What the nodes remember, which may be later than any backup, log or cluster file.
 #[derive(Default)]
-struct Past {
+struct NodeMemory {
     generation: u64,
     coordinators: BTreeSet<String>,
     checkpoints: Vec<Checkpoint>,
 }
 
-impl Past {
-    async fn ask(nodes: &Nodes, addresses: Vec<String>) -> Self {
-        let mut past = Self::default();
+impl NodeMemory {
+    async fn ask(nodes: &NodeClients, addresses: Vec<String>) -> Self {
+        let mut memory = Self::default();
         for answer in ask_all(nodes, addresses).await.into_iter().filter_map(|(_, answer)| answer.ok()) {
-            past.generation = past.generation.max(answer.generation);
-            past.coordinators.extend(answer.coordinator_addresses.into_iter().take(MAX_MEMBERS));
-            past.checkpoints.extend(answer.checkpoint);
+            memory.generation = memory.generation.max(answer.generation);
+            memory.coordinators.extend(answer.coordinator_addresses.into_iter().take(MAX_MEMBERS));
+            memory.checkpoints.extend(answer.checkpoint);
         }
-        past
+        memory
     }
 }
 
 /// A new generation takes the nodes away from any coordinator that is still running, and its changes with them.
-async fn check_alone(peers: &Nodes, mut addresses: BTreeSet<String>, own: &str) -> Result<(), Cause> {
+async fn check_alone(peers: &NodeClients, mut addresses: BTreeSet<String>, own: &str) -> Result<(), Cause> {
     addresses.remove(own);
     let ask = |address: String| async move {
         let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };

@@ -1,6 +1,12 @@
-use capstan_proto::v1::{DiskKind, Version};
+use std::time::Instant;
 
-use super::*;
+use capstan_proto::{
+    ids::{DiskId, NodeId},
+    timing::NODE_SILENCE,
+    v1::*,
+};
+
+use super::{Fleet, SharedFleet, state::WARM_UP};
 
 /// An empty hard disk that is up.
 pub(crate) fn disk_report(disk_id: u32, capacity_bytes: u64) -> DiskReport {

@@ -5,29 +5,28 @@ use std::time::Instant;
 use capstan_proto::{failure::Failure, v1::Reason, version::PROTOCOL};
 use tokio::time::sleep;
 
-use super::{TICK, log_failure};
+use super::tick::{TICK, log_failure};
 use crate::{
     catalogue::{command::Change, queries},
-    fleet::Fleet,
-    leader::{Leader, Term},
+    fleet::{Fleet, SharedFleet},
+    replicated::ReplicatedCatalogue,
 };
 
-pub(super) async fn run(leader: &Leader, term: &Term) {
+pub(super) async fn run(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) {
     loop {
-        if !step(leader, term).await.map_err(|failure| log_failure(Err(failure))).unwrap_or(false) {
+        if !step(catalogue, fleet).await.map_err(|failure| log_failure(Err(failure))).unwrap_or(false) {
             sleep(TICK).await;
         }
     }
 }
 
 /// Returns whether it did anything. One command at a time leaves room for all others between them.
-async fn step(leader: &Leader, term: &Term) -> Result<bool, Failure> {
-    let (totals, has_work) =
-        leader.consensus.read(|view| Ok((queries::totals(view)?, queries::has_deferred(view)?))).await?;
-    if !has_work || !totals.is_upgraded() && may_have_old_node(&term.fleet.read(), Instant::now()) {
+async fn step(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) -> Result<bool, Failure> {
+    let (totals, has_work) = catalogue.read(|view| Ok((queries::totals(view)?, queries::has_deferred(view)?))).await?;
+    if !has_work || !totals.is_upgraded() && may_have_old_node(&fleet.read(), Instant::now()) {
         return Ok(false);
     }
-    match leader.change(Change::RunDeferred(())).await {
+    match catalogue.change(Change::RunDeferred(())).await {
         // A coordinator has yet to be upgraded, which `status` says.
         Err(failure) if failure.reason == Reason::Incompatible => Ok(false),
         outcome => outcome.map(|_| true),

@@ -12,8 +12,11 @@ use tokio::{
     time::sleep,
 };
 
-use super::{Action, Done, Mender, Nodes, Order, TICK, gauges, log_failure};
-use crate::leader::{Leader, Term};
+use super::{
+    Action, Done, MaintenanceHandle, Mender, Order, gauges,
+    tick::{TICK, log_failure},
+};
+use crate::{fleet::SharedFleet, node_clients::NodeClients, replicated::ReplicatedCatalogue};
 
 const IDLE_STEP: Duration = Duration::from_millis(100);
 /// A step rests for this part of the time that it took, and at least `LEAST_REST`, so that answers are taken in batches.
@@ -23,23 +26,29 @@ const LEAST_REST: Duration = Duration::from_millis(2);
 const COPY_TIMEOUT: Duration = Duration::from_secs(120);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_after: Duration) {
-    let number = term.number;
+pub(crate) async fn run(
+    catalogue: &ReplicatedCatalogue,
+    fleet: &SharedFleet,
+    nodes: &NodeClients,
+    handle: &MaintenanceHandle,
+    term: u64,
+    repair_after: Duration,
+) {
     let mender = loop {
-        match leader.consensus.read(move |view| Ok(Mender::new(view, number, repair_after)?)).await {
+        match catalogue.read(move |view| Ok(Mender::new(view, term, repair_after)?)).await {
             Ok(mender) => break Arc::new(Mutex::new(mender)),
             Err(failure) => log_failure(Err(failure)),
         }
         sleep(TICK).await;
     };
-    let (mut calls, mut asked) = (JoinSet::new(), term.counts_asked.subscribe());
+    let (mut calls, mut asked) = (JoinSet::new(), handle.counts_asked.subscribe());
     let (mut report_at, mut answers) = (Instant::now(), Vec::new());
     loop {
         let (began, asked_number) = (Instant::now(), *asked.borrow_and_update());
-        let is_report_due = began >= report_at || term.progress.borrow().answers < asked_number;
-        let (stepping, consensus, fleet) = (mender.clone(), leader.consensus.clone(), term.fleet.snapshot());
+        let is_report_due = began >= report_at || handle.progress.borrow().answers < asked_number;
+        let (stepping, consensus, fleet) = (mender.clone(), catalogue.consensus.clone(), fleet.snapshot());
         // Taken after the request for a count, so that its answer allows for every commit before it.
-        let (answered, suspects) = (std::mem::take(&mut answers), std::mem::take(&mut *term.suspect_disks.lock()));
+        let (answered, suspects) = (std::mem::take(&mut answers), std::mem::take(&mut *handle.suspect_disks.lock()));
         // All of it grows with the cluster, so none of it may run on the threads that route.
         let stepped = spawn_blocking(move || {
             let mut mender = stepping.lock();
@@ -57,11 +66,11 @@ pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
         let stepped = stepped.await.unwrap_or_else(|error| Err(Failure::unavailable(error.to_string())));
         let (orders, progress) = stepped.map_err(|failure| log_failure(Err(failure))).unwrap_or_default();
         for Order { id, action } in orders {
-            let (leader, nodes) = (leader.clone(), nodes.clone());
-            calls.spawn(async move { (id, carry_out(action, &leader, &nodes).await) });
+            let (catalogue, nodes) = (catalogue.clone(), nodes.clone());
+            calls.spawn(async move { (id, carry_out(action, &catalogue, &nodes).await) });
         }
         if let Some(progress) = progress {
-            term.progress.send_replace(Arc::new(progress));
+            handle.progress.send_replace(Arc::new(progress));
             report_at = began + IDLE_STEP;
         }
 
@@ -85,7 +94,7 @@ pub(super) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, repair_afte
     }
 }
 
-async fn carry_out(action: Action, leader: &Leader, nodes: &Nodes) -> Result<Done, Failure> {
+async fn carry_out(action: Action, catalogue: &ReplicatedCatalogue, nodes: &NodeClients) -> Result<Done, Failure> {
     let (kind, answer) = match action {
         Action::Copy(address, request) => {
             let kind = if request.repair { "repair" } else { "move" };
@@ -101,7 +110,7 @@ async fn carry_out(action: Action, leader: &Leader, nodes: &Nodes) -> Result<Don
             let rpc = |channel| async move { UpkeepClient::new(channel).list_blocks(request).await };
             ("list", nodes.call(&address, CALL_TIMEOUT, rpc).await.map(Done::List))
         }
-        Action::Commit(change) => ("commit", leader.change(change).await.map(|_| Done::Commit)),
+        Action::Commit(change) => ("commit", catalogue.change(change).await.map(|_| Done::Commit)),
     };
     if let Err(failure) = &answer {
         tracing::debug!(kind, "an order of maintenance failed: {failure}");

@@ -2,32 +2,35 @@
 //!
 //! This alone goes by the leader's clock, since the wait is longer than a leader can be expected to last.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use capstan_proto::{failure::Failure, v1::Reason};
 use tokio::time::sleep;
 
-use super::log_failure;
-use crate::{catalogue::multipart, leader::Leader};
+use super::tick::log_failure;
+use crate::{
+    catalogue::multipart,
+    replicated::{ReplicatedCatalogue, unix_ms},
+};
 
 /// Also the wait before the first search, in which a machine that has just started can set its clock.
 const INTERVAL: Duration = Duration::from_secs(3600);
 
-pub(super) async fn run(leader: &Leader) {
+pub(super) async fn run(catalogue: &ReplicatedCatalogue) {
     loop {
         sleep(INTERVAL).await;
-        log_failure(expire(leader).await);
+        log_failure(expire(catalogue).await);
     }
 }
 
-async fn expire(leader: &Leader) -> Result<(), Failure> {
-    let unix_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64);
+async fn expire(catalogue: &ReplicatedCatalogue) -> Result<(), Failure> {
+    let unix_ms = unix_ms();
     let mut next = Some(Vec::new());
     while let Some(start) = next {
         let aborts;
-        (aborts, next) = leader.consensus.read(move |view| Ok(multipart::expired(view, start, unix_ms)?)).await?;
+        (aborts, next) = catalogue.read(move |view| Ok(multipart::expired(view, start, unix_ms)?)).await?;
         for abort in aborts {
-            match leader.change(abort).await {
+            match catalogue.change(abort).await {
                 Ok(_) => tracing::info!("an idle multipart upload has expired"),
                 // It has ended since it was read.
                 Err(failure) if matches!(failure.reason, Reason::NoSuchMultipart | Reason::NoSuchBucket) => {}

@@ -9,7 +9,7 @@ use capstan_proto::{
     v1::{BlockSummary, DiskState, ListedBlock, Object, Reason},
 };
 
-use super::{Progress, counted};
+use super::Progress;
 use crate::{
     catalogue::{
         command::RemoveDisks,
@@ -19,6 +19,7 @@ use crate::{
     },
     consensus::kv::{KvError, View},
     fleet::{Disk, Fleet},
+    plural::counted,
 };
 
 /// The part of a disk that blocks can be counted on to fill.

@@ -5,7 +5,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use capstan_proto::{
@@ -16,11 +16,13 @@ use capstan_proto::{
 };
 use futures::{StreamExt, stream};
 
-use super::{Nodes, counted};
 use crate::{
     catalogue::{command::Run, page::Block, queries, upload_lost},
     consensus::kv::{KvError, View},
-    leader::{Leader, Term},
+    fleet::SharedFleet,
+    node_clients::NodeClients,
+    plural::counted,
+    replicated::{ReplicatedCatalogue, unix_ms},
 };
 
 /// The disks have only just acknowledged the copies of an upload this young, so it is enough that they still report.
@@ -133,28 +135,33 @@ impl UploadCheck {
 /// Refuses a commit that would make an object with a block that cannot be read. Returns the disks that lack a copy,
 /// which maintenance should hear of once the blocks are in the map.
 pub(crate) async fn check(
-    leader: &Leader,
-    term: &Term,
-    nodes: &Nodes,
+    catalogue: &ReplicatedCatalogue,
+    fleet: &SharedFleet,
+    nodes: &NodeClients,
     last: &Run,
 ) -> Result<BTreeSet<DiskId>, Failure> {
-    match check_once(leader, term, nodes, last).await {
+    match check_once(catalogue, fleet, nodes, last).await {
         // The copies may have been moved since the map was read.
-        Err(failure) if failure.reason == Reason::Corrupt => check_once(leader, term, nodes, last).await,
+        Err(failure) if failure.reason == Reason::Corrupt => check_once(catalogue, fleet, nodes, last).await,
         outcome => outcome,
     }
 }
 
-async fn check_once(leader: &Leader, term: &Term, nodes: &Nodes, last: &Run) -> Result<BTreeSet<DiskId>, Failure> {
+async fn check_once(
+    catalogue: &ReplicatedCatalogue,
+    fleet: &SharedFleet,
+    nodes: &NodeClients,
+    last: &Run,
+) -> Result<BTreeSet<DiskId>, Failure> {
     let last = last.clone();
-    let Some(mut check) = leader.consensus.read(move |view| Ok(UploadCheck::read(view, &last)?)).await? else {
+    let Some(mut check) = catalogue.read(move |view| Ok(UploadCheck::read(view, &last)?)).await? else {
         return Ok(BTreeSet::new());
     };
-    let unix_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64);
-    let is_young = Duration::from_millis(unix_ms.abs_diff(check.began_unix_ms)) < YOUNG_UPLOAD;
+
+    let is_young = Duration::from_millis(unix_ms().abs_diff(check.began_unix_ms)) < YOUNG_UPLOAD;
     let mut asked = Vec::new();
     for disk in check.disks() {
-        let fleet = term.fleet.read();
+        let fleet = fleet.read();
         match (fleet.disk(disk).map(|disk| disk.is_readable(Instant::now())), fleet.address(disk)) {
             (Some(true), Some(place)) if !is_young => asked.push((disk, place.address)),
             // A disk that the cluster never had is the commit's to refuse.
@@ -172,7 +179,7 @@ async fn check_once(leader: &Leader, term: &Term, nodes: &Nodes, last: &Run) -> 
 }
 
 /// The answers in order, up to the first call that fails.
-async fn ask(nodes: &Nodes, address: &str, requests: Vec<CheckBlocksRequest>) -> Vec<CheckBlocksResponse> {
+async fn ask(nodes: &NodeClients, address: &str, requests: Vec<CheckBlocksRequest>) -> Vec<CheckBlocksResponse> {
     let call = |request| {
         nodes.call(address, CALL_TIMEOUT, |channel| async { UpkeepClient::new(channel).check_blocks(request).await })
     };

@@ -1,6 +1,6 @@
 //! Admission, and the clients that hold and renew the leases.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use capstan_proto::{
     failure::Failure,
@@ -9,35 +9,8 @@ use capstan_proto::{
     v1::{Lease, Outlet, Place, RenewRequest, Session, StreamStatus},
 };
 
-use super::{Model, Title};
+use super::{Model, Title, clients::CLIENTS};
 use crate::playback::{Admission, Supply};
-
-/// Streams are dealt to this many clients, none of which has a limit of its own.
-const CLIENTS: u64 = 64;
-
-#[derive(Default)]
-pub(super) struct Clients {
-    by_id: BTreeMap<u64, Client>,
-    sequence: u64,
-}
-
-#[derive(Default)]
-struct Client {
-    leases: BTreeMap<u64, Lease>,
-    renews_at: f64,
-}
-
-impl Clients {
-    pub(super) fn renew_all_soon(&mut self) {
-        self.by_id.values_mut().for_each(|client| client.renews_at = 0.0);
-    }
-
-    fn of(&mut self, lease_id: u64) -> (Session, &mut Client) {
-        self.sequence += 1;
-        let id = 1 + lease_id % CLIENTS;
-        (Session { id, sequence: self.sequence, outlet: None }, self.by_id.entry(id).or_default())
-    }
-}
 
 impl Model {
     /// Asks for a lease, under an id that has not been used before.

@@ -6,136 +6,20 @@
 //! This module is internal to Capstan, and may change in any release.
 
 mod capacity;
+mod clients;
+mod cluster;
 mod leases;
 #[cfg(test)]
 mod tests;
 mod titles;
 
-use std::time::{Duration, Instant};
-
-use capstan_proto::{
-    ids::{DiskId, NodeId},
-    v1::{DiskProfile, DiskReport, DiskState, QueueReport, ReadChoice, ReportNodeRequest, Route, Scheduler},
-};
-
-use self::leases::Clients;
 pub use self::{
     capacity::{Capacity, Question, capacity},
+    cluster::{Machine, Model},
     titles::{Block, Storage, Title},
 };
-pub use crate::layout::{DeviceShare, Layout, Positions, ReadPlan, Shape, StreamNeeds, Stripes};
-use crate::{
-    Headroom,
-    fleet::Fleet,
-    playback::{self, Admission, Router, Titles},
-};
-
-/// The cushion that a coordinator keeps unless told otherwise.
-pub const DEFAULT_CUSHION_SLOTS: u32 = crate::config::CUSHION_SLOTS;
-
-/// A node whose disks are alike.
-#[derive(Clone, Debug)]
-pub struct Machine {
-    /// How many disks it has, up to `MAX_NODE_DISKS`.
-    pub disks: u32,
-    /// The size of each.
-    pub disk_bytes: u64,
-    /// What each would be measured at.
-    pub profile: DiskProfile,
-    /// The order in which each serves its reads.
-    pub scheduler: Scheduler,
-    /// 0 for no limit.
-    pub link_bits_per_second: u64,
-}
-
-/// What a leader knows and decides. Nodes and disks are each numbered from 1, in the order in which they are added.
-pub struct Model {
-    /// Only differences from it are ever used.
-    zero: Instant,
-    fleet: Fleet,
-    /// What each node reports when it is idle.
-    reports: Vec<ReportNodeRequest>,
-    admission: Admission,
-    router: Router,
-    headroom: Headroom,
-    cushion_slots: u32,
-    footprints: Titles,
-    clients: Clients,
-}
-
-impl Model {
-    /// A cluster with no nodes yet.
-    pub fn new(headroom: Headroom, cushion_slots: u32) -> Self {
-        let zero = Instant::now();
-        Self {
-            zero,
-            fleet: Fleet::new(zero),
-            reports: Vec::new(),
-            admission: Admission::new([].into(), zero),
-            router: Router::default(),
-            headroom,
-            cushion_slots,
-            footprints: Titles::new(),
-            clients: Clients::default(),
-        }
-    }
-
-    /// Adds a node. Like a real one, it counts as down unless it goes on to [`report`](Self::report).
-    pub fn add_node(&mut self, machine: &Machine, now: f64) {
-        let (node, first) = (NodeId(self.reports.len() as u64 + 1), self.fleet.disks().len() as u32 + 1);
-        self.fleet.set_node(node, node.0.to_string());
-        let mut disks = Vec::new();
-        for disk_id in first..first + machine.disks {
-            self.fleet.set_disk(DiskId(disk_id), node, String::new(), machine.disk_bytes);
-            let (capacity_bytes, profile) = (machine.disk_bytes, Some(machine.profile.clone()));
-            disks.push(DiskReport { disk_id, capacity_bytes, profile, ..Default::default() });
-        }
-        self.reports.push(ReportNodeRequest {
-            node_id: node.0,
-            scheduler: machine.scheduler.into(),
-            link_bits_per_second: machine.link_bits_per_second,
-            disks,
-            ..Default::default()
-        });
-        self.report(node.0 as u32, |_| Some(QueueReport::default()), now);
-    }
-
-    /// Adds a node of a running cluster under its own ids, or takes a new report of it. Not for use beside
-    /// [`add_node`](Self::add_node).
-    pub fn copy_node(&mut self, address: &str, report: ReportNodeRequest, now: f64) {
-        let node = NodeId(report.node_id);
-        self.fleet.set_node(node, address.to_owned());
-        for disk in &report.disks {
-            self.fleet.set_disk(DiskId(disk.disk_id), node, String::new(), disk.capacity_bytes);
-        }
-        let _ = self.fleet.report(report, self.instant(now));
-    }
-
-    /// Takes a node's report. `queue_of` gives each of its disks' queues, or `None` for a disk that has failed.
-    pub fn report(&mut self, node: u32, mut queue_of: impl FnMut(u32) -> Option<QueueReport>, now: f64) {
-        let mut report = self.reports[node as usize - 1].clone();
-        for disk in &mut report.disks {
-            disk.queue = queue_of(disk.disk_id);
-            disk.set_state(if disk.queue.is_some() { DiskState::Up } else { DiskState::Failed });
-        }
-        // A node with too many disks is refused, and so stays down.
-        let _ = self.fleet.report(report, self.instant(now));
-    }
-
-    /// The copies of a read, best first.
-    pub fn route(&mut self, read: &ReadChoice, now: f64) -> Route {
-        self.router.route(read, &self.fleet, self.instant(now))
-    }
-
-    /// The same for chunked titles' reads, which are matched to disks together.
-    pub fn route_together(&mut self, reads: &[ReadChoice], now: f64) -> Vec<Route> {
-        self.router.route_together(reads, &self.fleet, self.instant(now))
-    }
-
-    fn instant(&self, now: f64) -> Instant {
-        self.zero + Duration::from_nanos((now * 1e9) as u64)
-    }
-}
+pub use crate::{config::DEFAULT_CUSHION_SLOTS, layout::{DeviceShare, Layout, Positions, ReadPlan, Shape, StreamNeeds, Stripes}};
+use crate::playback;
 
 /// The disk that serves each read in one slot, if any does. A read is its class, lowest first, and the disks that hold it.
 pub fn match_slot(reads: &[(u32, &[u32])]) -> Vec<Option<u32>> {

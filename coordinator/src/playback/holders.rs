@@ -12,7 +12,7 @@ use tokio::sync::RwLock;
 
 use crate::{
     catalogue::command::{Change, RemoveSessions},
-    leader::Leader,
+    replicated::ReplicatedCatalogue,
 };
 
 pub(super) struct Holders {
@@ -28,10 +28,10 @@ impl Holders {
     }
 
     /// Call after the session is given a lease, and before it is told so.
-    pub(super) async fn record(&self, leader: &Leader, session: SessionId) -> Result<(), Failure> {
+    pub(super) async fn record(&self, catalogue: &ReplicatedCatalogue, session: SessionId) -> Result<(), Failure> {
         if self.recorded.lock().get_mut(&session).map(|seen| *seen = Instant::now()).is_none() {
             let _order = self.order.read().await;
-            leader.change(Change::AddSession(session.0)).await?;
+            catalogue.change(Change::AddSession(session.0)).await?;
             self.recorded.lock().insert(session, Instant::now());
         }
         Ok(())
@@ -40,14 +40,14 @@ impl Holders {
     /// Removes the sessions that `is_done` picks, given how long ago each was last recorded.
     pub(super) async fn remove(
         &self,
-        leader: &Leader,
+        catalogue: &ReplicatedCatalogue,
         is_done: impl Fn(SessionId, Duration) -> bool,
     ) -> Result<(), Failure> {
         let _order = self.order.write().await;
         let done = |&id: &SessionId, seen: &mut Instant| is_done(id, seen.elapsed());
         let session_ids: Vec<_> = self.recorded.lock().extract_if(.., done).map(|(id, _)| id.0).collect();
         if !session_ids.is_empty() {
-            leader.change(Change::RemoveSessions(RemoveSessions { session_ids })).await?;
+            catalogue.change(Change::RemoveSessions(RemoveSessions { session_ids })).await?;
         }
         Ok(())
     }

@@ -50,7 +50,7 @@ pub(crate) use router::Router;
 use routing::{Routing, Routings};
 use titles::TitleCache;
 
-use crate::leader::{Leader, Term};
+use crate::{fleet::SharedFleet, replicated::ReplicatedCatalogue};
 
 const TICK: Duration = Duration::from_millis(500);
 const ACTIVE: &str = "capstan_coordinator_active_streams";
@@ -62,6 +62,8 @@ const SLOT_WAITS: &str = "capstan_coordinator_slot_waits_total";
 
 /// One term's streams. `admission` is locked before the term's `fleet`, and a router after it.
 pub(crate) struct Streams {
+    catalogue: ReplicatedCatalogue,
+    fleet: SharedFleet,
     admission: Mutex<Admission>,
     routings: Routings,
     titles: Mutex<TitleCache>,
@@ -72,8 +74,17 @@ pub(crate) struct Streams {
 
 impl Streams {
     /// `holders` is the catalogue's list of sessions that may hold leases.
-    pub(crate) fn new(holders: &[SessionId], headroom: Headroom, cushion_slots: u32, now: Instant) -> Self {
+    pub(crate) fn new(
+        catalogue: ReplicatedCatalogue,
+        fleet: SharedFleet,
+        holders: &[SessionId],
+        headroom: Headroom,
+        cushion_slots: u32,
+        now: Instant,
+    ) -> Self {
         Self {
+            catalogue,
+            fleet,
             admission: Mutex::new(Admission::new(holders.iter().copied().collect(), now)),
             routings: Routings::default(),
             titles: Mutex::default(),
@@ -83,154 +94,148 @@ impl Streams {
         }
     }
 
-    async fn title(&self, leader: &Leader, id: BlobId) -> Result<Arc<Footprint>, Failure> {
+    async fn title(&self, id: BlobId) -> Result<Arc<Footprint>, Failure> {
         if let Some(title) = self.titles.lock().get(id, Instant::now()) {
             return Ok(title);
         }
-        self.read_title(leader, id).await
+        self.read_title(id).await
     }
 
     /// A lease's terms last as long as it does, so they must not come from a layout that the title has just left.
-    async fn title_to_admit(&self, leader: &Leader, id: BlobId) -> Result<Arc<Footprint>, Failure> {
-        let title = self.title(leader, id).await?;
-        let arrangement = leader.consensus.read(move |view| titles::arrangement(view, id)).await?;
-        if title.arrangement == arrangement { Ok(title) } else { self.read_title(leader, id).await }
+    async fn title_to_admit(&self, id: BlobId) -> Result<Arc<Footprint>, Failure> {
+        let title = self.title(id).await?;
+        let arrangement = self.catalogue.read(move |view| titles::arrangement(view, id)).await?;
+        if title.arrangement == arrangement { Ok(title) } else { self.read_title(id).await }
     }
 
-    async fn read_title(&self, leader: &Leader, id: BlobId) -> Result<Arc<Footprint>, Failure> {
-        let title = Arc::new(leader.consensus.read(move |view| titles::footprint(view, id)).await?);
+    async fn read_title(&self, id: BlobId) -> Result<Arc<Footprint>, Failure> {
+        let title = Arc::new(self.catalogue.read(move |view| titles::footprint(view, id)).await?);
         self.titles.lock().insert(id, title.clone(), Instant::now());
         Ok(title)
     }
-}
 
-fn decide<T>(term: &Term, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
-    let (mut admission, fleet) = (term.streams.admission.lock(), term.fleet.snapshot());
-    let Streams { headroom, cushion_slots, .. } = term.streams;
-    let supply = Supply { fleet: &fleet, headroom, cushion_slots, now: Instant::now() };
-    decision(&mut admission, supply)
-}
+    fn decide<T>(&self, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
+        let (mut admission, fleet) = (self.admission.lock(), self.fleet.snapshot());
+        let Self { headroom, cushion_slots, .. } = *self;
+        let supply = Supply { fleet: &fleet, headroom, cushion_slots, now: Instant::now() };
+        decision(&mut admission, supply)
+    }
 
-pub(crate) async fn admit(
-    leader: &Leader,
-    session: &v1::Session,
-    wanted: &v1::Lease,
-    wait_in_line: bool,
-) -> Result<v1::Lease, Failure> {
-    let term = leader.term().await?;
-    let title = term.streams.title_to_admit(leader, BlobId(wanted.version_id)).await?;
-    let lease = decide(&term, |admission, supply| admission.admit((session, wanted), title, wait_in_line, supply))?;
-    term.streams.holders.record(leader, SessionId(session.id)).await?;
-    term.plays.lock().note(BlobId(wanted.version_id));
-    Ok(lease)
-}
+    pub(crate) async fn admit(
+        &self,
+        session: &v1::Session,
+        wanted: &v1::Lease,
+        wait_in_line: bool,
+    ) -> Result<v1::Lease, Failure> {
+        let title = self.title_to_admit(BlobId(wanted.version_id)).await?;
+        let lease = self.decide(|admission, supply| admission.admit((session, wanted), title, wait_in_line, supply))?;
+        self.holders.record(&self.catalogue, SessionId(session.id)).await?;
 
-pub(crate) async fn renew(leader: &Leader, session: &v1::Session, request: &v1::RenewRequest) -> Result<(), Failure> {
-    let (term, id) = (leader.term().await?, SessionId(session.id));
-    term.holds.lock().touch(request.held_ids.iter().copied().map(BlobId), Instant::now());
-    let mut titles = Titles::new();
-    for version in request.leases.iter().map(|lease| BlobId(lease.version_id)) {
-        match term.streams.title(leader, version).await {
-            Ok(title) => drop(titles.insert(version, title)),
-            // Freed while its reader was out of touch, so it will cost the disks nothing more.
-            Err(failure) if failure.reason == Reason::NoSuchObject => {}
-            Err(failure) => return Err(failure),
+        Ok(lease)
+    }
+
+    pub(crate) async fn renew(&self, session: &v1::Session, request: &v1::RenewRequest) -> Result<(), Failure> {
+        let id = SessionId(session.id);
+
+        let mut titles = Titles::new();
+        for version in request.leases.iter().map(|lease| BlobId(lease.version_id)) {
+            match self.title(version).await {
+                Ok(title) => drop(titles.insert(version, title)),
+                // Freed while its reader was out of touch, so it will cost the disks nothing more.
+                Err(failure) if failure.reason == Reason::NoSuchObject => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        self.admission.lock().renew(session, request, &titles, Instant::now())?;
+        if request.closing {
+            self.holders.remove(&self.catalogue, |holder, _| holder == id).await
+        } else if request.leases.is_empty() {
+            Ok(())
+        } else {
+            self.holders.record(&self.catalogue, id).await
         }
     }
-    term.streams.admission.lock().renew(session, request, &titles, Instant::now())?;
-    if request.closing {
-        term.streams.holders.remove(leader, |holder, _| holder == id).await
-    } else if request.leases.is_empty() {
+
+    /// Where a stopping gateway can send its viewers.
+    pub(crate) fn successors(&self) -> Vec<String> {
+        self.admission.lock().sessions.successors(Instant::now())
+    }
+
+    /// The gateways that are running.
+    pub(crate) fn gateways(&self) -> Vec<v1::Outlet> {
+        self.admission.lock().sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect()
+    }
+
+    /// `limited_to` is the id of the caller's credentials, if they reach only some buckets.
+    pub(crate) async fn route(&self, limited_to: Option<u64>, request: v1::RouteRequest) -> v1::RouteResponse {
+        let routing = &self.routings.of(limited_to);
+        let waits_ms = if request.places.is_empty() { Vec::new() } else { self.place(&request.places) };
+        let is_matched: Vec<_> = request.reads.iter().map(|read| read.priority.is_some()).collect();
+        let (together, singly): (Vec<_>, Vec<_>) = request.reads.into_iter().partition(|read| read.priority.is_some());
+        let mut singly = self.route_singly(routing, &singly).into_iter();
+        let mut matched = Vec::new().into_iter();
+        if !together.is_empty() {
+            let decide = |reads: &[v1::ReadChoice]| self.route_together(routing, reads);
+            matched = routing.gathering.route(together, request.can_wait, decide).await.into_iter();
+        }
+        let next = |is_matched| if is_matched { matched.next() } else { singly.next() }.unwrap_or_default();
+        v1::RouteResponse { routes: is_matched.into_iter().map(next).collect(), waits_ms }
+    }
+
+    fn place(&self, places: &[v1::Place]) -> Vec<u32> {
+        let waits_ms: Vec<_> = self.decide(|admission, supply| {
+            places.iter().map(|place| admission.place(place, supply).as_millis() as u32).collect()
+        });
+        metrics::counter!(SLOT_WAITS).increment(waits_ms.iter().filter(|&&wait| wait > 0).count() as u64);
+        waits_ms
+    }
+
+    fn route_together(&self, routing: &Routing, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+        metrics::counter!(MATCHED).increment(reads.len() as u64);
+        metrics::counter!(MATCHINGS).increment(1);
+        let fleet = self.fleet.read();
+        routing.router.lock().route_together(reads, &fleet, Instant::now())
+    }
+
+    fn route_singly(&self, routing: &Routing, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
+        metrics::counter!(ROUTED).increment(reads.len() as u64);
+        let (fleet, now) = (self.fleet.read(), Instant::now());
+        let mut router = routing.router.lock();
+        reads.iter().map(|read| router.route(read, &fleet, now)).collect()
+    }
+
+    /// Adds the streams, the gateways and the disks' reservations to a status.
+    pub(crate) async fn describe(&self, rate: BitRate, status: &mut v1::GetStatusResponse) -> Result<(), Failure> {
+        let mut sample = self.catalogue.read(|view| Ok(titles::sample(view)?)).await?;
+        self.decide(|admission, supply| {
+            if sample.is_empty() {
+                sample.extend(titles::imagined(supply.fleet, supply.now));
+            }
+            status.streams = Some(admission.status(&sample, rate, supply));
+            status.gateways = admission.sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect();
+            for disk in &mut status.disks {
+                let known = disk.report.as_ref().and_then(|report| supply.fleet.disk(DiskId(report.disk_id)));
+                disk.reserved = known.map_or(0.0, |known| admission.load().share_of(device_of(known)));
+            }
+        });
         Ok(())
-    } else {
-        term.streams.holders.record(leader, id).await
     }
-}
 
-/// Where a stopping gateway can send its viewers.
-pub(crate) fn successors(term: &Term) -> Vec<String> {
-    term.streams.admission.lock().sessions.successors(Instant::now())
-}
-
-/// The gateways that are running.
-pub(crate) fn gateways(term: &Term) -> Vec<v1::Outlet> {
-    term.streams.admission.lock().sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect()
-}
-
-/// `limited_to` is the id of the caller's credentials, if they reach only some buckets.
-pub(crate) async fn route(term: &Term, limited_to: Option<u64>, request: v1::RouteRequest) -> v1::RouteResponse {
-    let routing = &term.streams.routings.of(limited_to);
-    let waits_ms = if request.places.is_empty() { Vec::new() } else { place(term, &request.places) };
-    let is_matched: Vec<_> = request.reads.iter().map(|read| read.priority.is_some()).collect();
-    let (together, singly): (Vec<_>, Vec<_>) = request.reads.into_iter().partition(|read| read.priority.is_some());
-    let mut singly = route_singly(term, routing, &singly).into_iter();
-    let mut matched = Vec::new().into_iter();
-    if !together.is_empty() {
-        let decide = |reads: &[v1::ReadChoice]| route_together(term, routing, reads);
-        matched = routing.gathering.route(together, request.can_wait, decide).await.into_iter();
-    }
-    let next = |is_matched| if is_matched { matched.next() } else { singly.next() }.unwrap_or_default();
-    v1::RouteResponse { routes: is_matched.into_iter().map(next).collect(), waits_ms }
-}
-
-fn place(term: &Term, places: &[v1::Place]) -> Vec<u32> {
-    let waits_ms: Vec<_> = decide(term, |admission, supply| {
-        places.iter().map(|place| admission.place(place, supply).as_millis() as u32).collect()
-    });
-    metrics::counter!(SLOT_WAITS).increment(waits_ms.iter().filter(|&&wait| wait > 0).count() as u64);
-    waits_ms
-}
-
-fn route_together(term: &Term, routing: &Routing, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
-    metrics::counter!(MATCHED).increment(reads.len() as u64);
-    metrics::counter!(MATCHINGS).increment(1);
-    let fleet = term.fleet.read();
-    routing.router.lock().route_together(reads, &fleet, Instant::now())
-}
-
-fn route_singly(term: &Term, routing: &Routing, reads: &[v1::ReadChoice]) -> Vec<v1::Route> {
-    metrics::counter!(ROUTED).increment(reads.len() as u64);
-    let (fleet, now) = (term.fleet.read(), Instant::now());
-    let mut router = routing.router.lock();
-    reads.iter().map(|read| router.route(read, &fleet, now)).collect()
-}
-
-/// Adds the streams, the gateways and the disks' reservations to a status.
-pub(crate) async fn describe(
-    leader: &Leader,
-    term: &Term,
-    rate: BitRate,
-    status: &mut v1::GetStatusResponse,
-) -> Result<(), Failure> {
-    let mut sample = leader.consensus.read(|view| Ok(titles::sample(view)?)).await?;
-    decide(term, |admission, supply| {
-        if sample.is_empty() {
-            sample.extend(titles::imagined(supply.fleet, supply.now));
-        }
-        status.streams = Some(admission.status(&sample, rate, supply));
-        status.gateways = admission.sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect();
-        for disk in &mut status.disks {
-            let known = disk.report.as_ref().and_then(|report| supply.fleet.disk(DiskId(report.disk_id)));
-            disk.reserved = known.map_or(0.0, |known| admission.load().share_of(device_of(known)));
-        }
-    });
-    Ok(())
-}
-
-/// Expires what has lapsed and keeps the gauges current, until it is dropped.
-pub(crate) async fn run(leader: &Leader, term: &Term) {
-    let gauges = Gauges::new();
-    loop {
-        tokio::time::sleep(TICK).await;
-        gauges.set(&decide(term, |admission, supply| {
-            admission.settle(supply);
-            admission.tally()
-        }));
-        term.streams.titles.lock().forget_stale(Instant::now());
-        term.streams.routings.forget_idle();
-        let is_idle = |id, age| age >= LEASE_LIFE && !term.streams.admission.lock().has_streams(id);
-        if let Err(failure) = term.streams.holders.remove(leader, is_idle).await {
-            tracing::debug!("idle sessions stay on record until the next election: {failure}");
+    /// Expires what has lapsed and keeps the gauges current, until it is dropped.
+    pub(crate) async fn run(&self) {
+        let gauges = Gauges::new();
+        loop {
+            tokio::time::sleep(TICK).await;
+            gauges.set(&self.decide(|admission, supply| {
+                admission.settle(supply);
+                admission.tally()
+            }));
+            self.titles.lock().forget_stale(Instant::now());
+            self.routings.forget_idle();
+            let is_idle = |id, age| age >= LEASE_LIFE && !self.admission.lock().has_streams(id);
+            if let Err(failure) = self.holders.remove(&self.catalogue, is_idle).await {
+                tracing::debug!("idle sessions stay on record until the next election: {failure}");
+            }
         }
     }
 }

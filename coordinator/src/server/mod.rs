@@ -1,5 +1,6 @@
 //! Starts a coordinator and sees it through to its stop.
 
+mod staleness;
 #[cfg(test)]
 mod tests;
 
@@ -9,18 +10,8 @@ use std::{
     time::Duration,
 };
 
-use capstan_proto::{
-    ids::MemberId,
-    names,
-    v1::{
-        ServerKind, backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
-        enrolment_server::EnrolmentServer, keys_server::KeysServer, maintenance_server::MaintenanceServer,
-        multiparts_server::MultipartsServer, playback_server::PlaybackServer, seats_server::SeatsServer,
-        secrets_server::SecretsServer,
-    },
-};
+use capstan_proto::{ids::MemberId, names, v1::ServerKind};
 use capstan_rpc::{
-    checkup::CheckupService,
     cluster_file::ClusterFile,
     discovery::Announcement,
     leader::Coordinators,
@@ -35,27 +26,25 @@ use tokio::{
     time::timeout,
 };
 use tokio_util::sync::CancellationToken;
-use tonic::service::Routes;
 
+use self::staleness::{StalenessCheck, record_damage, record_finding};
 use crate::{
     CoordinatorConfig, CoordinatorError, Start,
-    backup::{
-        history::Conflict,
-        lookout::{self, Finding},
-        restore,
-    },
+    backup::restore,
     catalogue,
     consensus::{self, Consensus, ConsensusError, Running, Settings},
     error::Cause,
     folder::{Folder, Found, Stage},
-    leader::{Leader, Policy},
-    maintenance::Nodes,
-    presence::{self, Announcer},
-    rejoin,
-    service::{
-        BackupService, CatalogueService, ClusterService, EnrolmentService, KeyService, MaintenanceService,
-        MultipartService, PlaybackService, SeatService, SecretService,
+    leader::Leader,
+    membership::{
+        self,
+        announce::{self, Announcer},
+        rejoin,
     },
+    node_clients::NodeClients,
+    replicated::ReplicatedCatalogue,
+    revocations::RevocationList,
+    service,
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
@@ -65,7 +54,7 @@ const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Coordinator {
     cluster: ClusterFile,
     consensus: Consensus,
-    life: JoinHandle<Result<(), Cause>>,
+    task: JoinHandle<Result<(), Cause>>,
 }
 
 impl Coordinator {
@@ -115,22 +104,23 @@ impl Coordinator {
         let credentials = Credentials::new(&cluster);
         let announcer = Announcer { id, address, credentials, coordinators, consensus: consensus.clone() };
         let (ready, is_ready) = oneshot::channel();
-        let policy = Policy {
-            headroom: config.headroom,
-            cushion_slots: config.cushion_slots,
-            repair_after: config.repair_after,
-            backup_every: config.backup_every,
-        };
-        let life = tokio::spawn(async move {
-            match check_start(&folder, &running, &config.local_dirs).await {
-                None => live(folder, running, (announcer, follower), listener, policy, stop, ready).await,
-                Some(cause) => running.stop().await.map_err(Cause::from).and(Err(cause)),
+        let task = tokio::spawn(async move {
+            let catalogue = ReplicatedCatalogue { consensus: running.consensus.clone() };
+            let nodes = NodeClients::new(Credentials::new(&folder.cluster));
+            let finding =
+                StalenessCheck { catalogue, nodes, folder: folder.clone() }.at_start(&config.local_dirs).await;
+            match finding {
+                None => serve(folder, running, (announcer, follower), listener, config, stop, ready).await,
+                Some(finding) => {
+                    let cause = record_finding(folder.clone(), finding).await;
+                    running.stop().await.map_err(Cause::from).and(Err(cause))
+                }
             }
         });
         if is_ready.await.is_err() {
-            return Err(life.await?.err().unwrap_or(Cause::Interrupted));
+            return Err(task.await?.err().unwrap_or(Cause::Interrupted));
         }
-        Ok(Self { cluster, consensus, life })
+        Ok(Self { cluster, consensus, task })
     }
 
     /// The coordinator that `dir` holds, if any.
@@ -146,7 +136,7 @@ impl Coordinator {
 
     /// The cluster's credentials, and the addresses of its coordinators as this one now knows them.
     pub fn cluster_file(&self) -> ClusterFile {
-        let coordinators = presence::addresses(&self.consensus.status().borrow());
+        let coordinators = announce::addresses(&self.consensus.status().borrow());
         let file = self.cluster.clone();
         if coordinators.is_empty() { file } else { ClusterFile { coordinators, ..file } }
     }
@@ -154,7 +144,7 @@ impl Coordinator {
     /// Returns once the coordinator has stopped and let go of its folder: cleanly after its token
     /// was cancelled, or on a fatal error, or because it was removed from the cluster.
     pub async fn stopped(self) -> Result<(), CoordinatorError> {
-        Ok(self.life.await.map_err(Cause::from)??)
+        Ok(self.task.await.map_err(Cause::from)??)
     }
 }
 
@@ -192,97 +182,42 @@ async fn open_folder(config: CoordinatorConfig, address: String) -> Result<Folde
         (Found::Vacant(lock), _) => lock,
     };
     if let Start::Join(cluster) | Start::Rejoin(cluster) = &config.start {
-        presence::probe(cluster).await.map_err(Cause::Join)?;
+        announce::probe(cluster).await.map_err(Cause::Join)?;
     }
     spawn_blocking(move || Folder::create(&config, lock, &address)).await?
 }
 
-/// Why a coordinator that has read its files must not serve, if there is a reason.
-async fn check_start(folder: &Arc<Folder>, running: &Running, local_dirs: &[PathBuf]) -> Option<Cause> {
-    let leader = Leader::new(running.consensus.clone(), folder.cluster.secret.clone());
-    let finding = lookout::check_start(&leader, &Nodes::new(Credentials::new(&folder.cluster)), local_dirs).await?;
-    Some(record_finding(folder.clone(), finding).await)
-}
-
-async fn record_finding(folder: Arc<Folder>, (conflict, source): Finding) -> Cause {
-    match conflict {
-        Conflict::Superseded(generation) => {
-            tracing::warn!("a later generation of the catalogue, {generation}, is known to {source}");
-            let dir = folder.dir.clone();
-            if let Ok(Err(error)) = spawn_blocking(move || folder.record_superseded(generation)).await {
-                tracing::warn!("{error}");
-            }
-            Cause::Superseded(dir)
-        }
-        Conflict::Predates(generation) => {
-            let problem =
-                format!("it is an older copy, from before generation {generation}, which is known to {source}");
-            record_damage(folder, problem).await
-        }
-        Conflict::Behind { entries, coordinators } => {
-            // The copy may be from before the others joined. It must join them, and not recover without them.
-            if coordinators.len() > 1 {
-                let (file, path) = (ClusterFile { coordinators, ..folder.cluster.clone() }, folder.cluster_path());
-                if let Ok(Err(error)) = spawn_blocking(move || file.keep(&path)).await {
-                    tracing::warn!("{error}");
-                }
-            }
-            let problem = format!("it is an older copy, which lacks at least {entries} log entries known to {source}");
-            record_damage(folder, problem).await
-        }
-    }
-}
-
-async fn record_damage(folder: Arc<Folder>, problem: String) -> Cause {
-    let record = move || {
-        folder.record_damage(&problem).unwrap_or_else(|error| tracing::warn!("{error}"));
-        folder.damaged(problem)
-    };
-    spawn_blocking(record).await.unwrap_or_else(Cause::from)
-}
-
 /// Serves until told to stop or unable to go on, then takes everything down in order.
-async fn live(
+async fn serve(
     folder: Arc<Folder>,
     running: Running,
     (announcer, mut follower): (Announcer, Follower),
     listener: TcpListener,
-    policy: Policy,
+    config: CoordinatorConfig,
     stop: CancellationToken,
     ready: oneshot::Sender<()>,
 ) -> Result<(), Cause> {
     // Not a child of `stop`: a leader that hands over must still hear the others.
     let stop_serving = CancellationToken::new();
-    let leader = Leader::new(running.consensus.clone(), folder.cluster.secret.clone());
-    let nodes = Nodes::new(Credentials::new(&folder.cluster));
-    let secret = &folder.cluster.secret;
-    leader.load_revocations().await.ok();
-    let examined = running.consensus.clone();
-    let routes = Routes::default()
-        .add_service(running.peer_service.clone())
-        .add_service(BackupsServer::new(BackupService::new(leader.clone())))
-        .add_service(CatalogueServer::new(CatalogueService::new(leader.clone(), secret.clone(), nodes.clone())))
-        .add_service(CheckupService::server(folder.id.0, &folder.cluster, move |it| {
-            crate::service::checkup::inspect(&examined, it)
-        }))
-        .add_service(ClusterServer::new(ClusterService::new(leader.clone())))
-        .add_service(EnrolmentServer::new(EnrolmentService::new(leader.clone(), secret.clone())))
-        .add_service(KeysServer::new(KeyService::new(leader.clone())))
-        .add_service(MaintenanceServer::new(MaintenanceService::new(leader.clone(), nodes.clone())))
-        .add_service(MultipartsServer::new(MultipartService::new(leader.clone(), secret.clone())))
-        .add_service(SeatsServer::new(SeatService::new(leader.clone(), folder.cluster.secret.clone())))
-        .add_service(SecretsServer::new(SecretService::new(leader.clone())))
-        .add_service(PlaybackServer::new(PlaybackService::new(leader.clone())));
-    let mut leading = tokio::spawn(leader.clone().run(nodes.clone(), policy));
+    let catalogue = ReplicatedCatalogue { consensus: running.consensus.clone() };
+    let nodes = NodeClients::new(Credentials::new(&folder.cluster));
+    let revocations = RevocationList::new(catalogue.clone());
+    revocations.reload().await.ok();
+    let leader =
+        Leader::new(catalogue.clone(), folder.cluster.secret.clone(), nodes.clone(), revocations.clone(), config);
+    let routes =
+        service::routes(&leader, &catalogue, &nodes, &revocations, &folder).add_service(running.peer_service.clone());
+    let mut leading = tokio::spawn(leader.clone().run());
     let serving = {
-        let (cluster, revoked, stop) = (folder.cluster.clone(), leader.revoked.clone(), stop_serving.clone());
+        let (cluster, revoked, stop) = (folder.cluster.clone(), revocations.revoked.clone(), stop_serving.clone());
         tokio::spawn(async move {
             let _stop_on_drop = stop.clone().drop_guard();
             server::serve(listener, &cluster, revoked, routes, stop).await
         })
     };
-    let keeper = presence::keep_cluster_file(folder.clone(), running.consensus.status(), running.listed.clone());
-    let keeper = tokio::spawn(keeper);
+    let file_updater =
+        announce::update_cluster_file(folder.clone(), running.consensus.status(), running.listed.clone());
+    let file_updater = tokio::spawn(file_updater);
 
     let work = async {
         let _announcement = Announcement::of_coordinator(folder.cluster.id, &announcer.address);
@@ -299,14 +234,16 @@ async fn live(
         }
         // Nobody holds a coordinator whose start was abandoned, so it stops.
         ready.send(()).map_err(|()| Cause::Interrupted)?;
-        tokio::join!(announcer.keep_in_touch(), follower.run());
+        tokio::join!(announcer.run(), follower.run());
         std::future::pending().await
     };
+
+    let staleness = StalenessCheck { catalogue: catalogue.clone(), nodes, folder: folder.clone() };
     let outcome: Result<(), Cause> = tokio::select! {
         outcome = work => outcome,
-        finding = lookout::watch(&leader, &nodes, &folder) => Err(record_finding(folder.clone(), finding).await),
-        () = leader.follow_revocations() => Ok(()),
-        () = crate::naming::follow(&leader) => Ok(()),
+        finding = staleness.watch(&leader) => Err(record_finding(folder.clone(), finding).await),
+        () = revocations.follow() => Ok(()),
+        () = membership::names::follow(&catalogue) => Ok(()),
         () = stop.cancelled() => Ok(()),
         () = running.ended.cancelled() => Ok(()),
         () = stop_serving.cancelled() => Ok(()),
@@ -318,7 +255,7 @@ async fn live(
     stop_serving.cancel();
     let served = serving.await;
     let stopped = running.stop().await;
-    keeper.await?;
+    file_updater.await?;
     match stopped {
         // The leader may have shown it, and its own files might pass at the next start.
         Err(ConsensusError::Damaged(problem)) => return Err(record_damage(folder, problem).await),

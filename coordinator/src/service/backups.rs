@@ -5,17 +5,11 @@ use capstan_rpc::backup::{Pieces, send};
 use futures::{StreamExt, TryStreamExt, stream};
 use tonic::{Request, Status};
 
-use super::{Answer, answer};
-use crate::{backup, leader::Leader};
+use super::call::{Answer, answer};
+use crate::{backup, replicated::ReplicatedCatalogue};
 
-pub(crate) struct BackupService {
-    leader: Leader,
-}
-
-impl BackupService {
-    pub(crate) fn new(leader: Leader) -> Self {
-        Self { leader }
-    }
+pub(super) struct BackupService {
+    pub(super) catalogue: ReplicatedCatalogue,
 }
 
 #[tonic::async_trait]
@@ -24,10 +18,10 @@ impl Backups for BackupService {
 
     async fn take_backup(&self, _: Request<TakeBackupRequest>) -> Answer<Pieces> {
         // The answer begins at once, so that a caller need not wait as long for a leader as for a large catalogue.
-        self.leader.consensus.read_barrier().await?;
-        let leader = self.leader.clone();
+        self.catalogue.consensus.read_barrier().await?;
+        let catalogue = self.catalogue.clone();
         let taken = async move {
-            let (label, file) = backup::take(&leader).await?;
+            let (label, file) = backup::take(&catalogue).await?;
             Ok::<_, Status>(send(label, file))
         };
         answer(stream::once(taken).try_flatten().boxed())

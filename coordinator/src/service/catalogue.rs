@@ -1,6 +1,6 @@
 //! The Catalogue service.
 
-use std::{collections::BTreeSet, time::Instant};
+use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
 use capstan_proto::{
     failure::Failure,
@@ -17,10 +17,7 @@ use capstan_rpc::{
 };
 use tonic::Request;
 
-use super::{
-    Answer, answer,
-    caller::{open, permitted},
-};
+use super::call::{Answer, answer, authorize, with_permit};
 use crate::{
     catalogue::{
         command::Change,
@@ -31,31 +28,30 @@ use crate::{
     consensus::kv::View,
     fleet::Fleet,
     leader::{Leader, Term},
-    maintenance::{Nodes, upload_check},
+    maintenance::upload_check,
+    node_clients::NodeClients,
     placement::{self, Batch},
+    replicated::ReplicatedCatalogue,
 };
 
 /// Blocks placed by `BeginUpload`.
 const FIRST_BLOCKS: u32 = 32;
 const MAX_AVOIDED_DISKS: usize = 4096;
 
-pub(crate) struct CatalogueService {
-    leader: Leader,
-    secret: Secret,
-    nodes: Nodes,
+pub(super) struct CatalogueService {
+    pub(super) leader: Arc<Leader>,
+    pub(super) catalogue: ReplicatedCatalogue,
+    pub(super) secret: Secret,
+    pub(super) nodes: NodeClients,
 }
 
 impl CatalogueService {
-    pub(crate) fn new(leader: Leader, secret: Secret, nodes: Nodes) -> Self {
-        Self { leader, secret, nodes }
-    }
-
     /// Holds an upload, and refuses a client that could not have begun it.
-    async fn hold_upload(&self, caller: &Holder, blob_id: u64) -> Result<std::sync::Arc<Term>, Failure> {
+    async fn hold_upload(&self, caller: &Holder, blob_id: u64) -> Result<Arc<Term>, Failure> {
         if caller.role != Role::Client {
             return self.hold(blob_id).await;
         }
-        match self.leader.query(move |view| Ok(queries::open_upload(view, BlobId(blob_id))?)).await? {
+        match self.catalogue.query(move |view| Ok(queries::open_upload(view, BlobId(blob_id))?)).await? {
             Some(upload) => caller.check_bucket(&upload.bucket, Write)?,
             // One that has ended cannot be changed, but a repeated call must still get its answer. The id may be that
             // of anybody's version by now, so it is not held.
@@ -68,7 +64,7 @@ impl CatalogueService {
     }
 
     /// Notes interest in a version or an upload.
-    async fn hold(&self, id: u64) -> Result<std::sync::Arc<Term>, Failure> {
+    async fn hold(&self, id: u64) -> Result<Arc<Term>, Failure> {
         let term = self.leader.term().await?;
         term.holds.lock().touch([BlobId(id)], Instant::now());
         Ok(term)
@@ -78,45 +74,49 @@ impl CatalogueService {
 #[tonic::async_trait]
 impl Catalogue for CatalogueService {
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Answer<CreateBucketResponse> {
-        let (_, request) = open(request, Write, |it| &it.name)?;
+        let (_, request) = authorize(request, Write, |it| &it.name)?;
         let name = request.name.clone();
         let active_disks = self.leader.term().await?.fleet.read().active_disks();
-        let reply = self.leader.change(requests::create_bucket(request, active_disks)?).await?;
+        let reply = self.catalogue.change(requests::create_bucket(request, active_disks)?).await?;
         answer(CreateBucketResponse { bucket: Some(reply.bucket.describe(name)) })
     }
 
     async fn delete_bucket(&self, request: Request<DeleteBucketRequest>) -> Answer<DeleteBucketResponse> {
-        let (_, request) = open(request, Write, |it| &it.name)?;
-        self.leader.change(requests::delete_bucket(request)?).await?;
+        let (_, request) = authorize(request, Write, |it| &it.name)?;
+        self.catalogue.change(requests::delete_bucket(request)?).await?;
         answer(DeleteBucketResponse {})
     }
 
     async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Answer<ListBucketsResponse> {
         let (caller, mut buckets) =
-            (Holder::of(&request), self.leader.query(|view| Ok(queries::buckets(view)?)).await?);
+            (Holder::of(&request), self.catalogue.query(|view| Ok(queries::buckets(view)?)).await?);
         buckets.retain(|bucket| caller.reaches(&bucket.name));
         answer(ListBucketsResponse { buckets })
     }
 
     async fn stat_bucket(&self, request: Request<StatBucketRequest>) -> Answer<StatBucketResponse> {
-        let name = open(request, Read, |it| &it.name)?.1.name;
-        answer(StatBucketResponse { bucket: Some(self.leader.query(move |view| queries::bucket(view, &name)).await?) })
+        let name = authorize(request, Read, |it| &it.name)?.1.name;
+        answer(StatBucketResponse {
+            bucket: Some(self.catalogue.query(move |view| queries::bucket(view, &name)).await?),
+        })
     }
 
     async fn update_bucket(&self, request: Request<UpdateBucketRequest>) -> Answer<UpdateBucketResponse> {
-        let (_, request) = open(request, Write, |it| &it.name)?;
-        self.leader.change(details::update_bucket(request)?).await?;
+        let (_, request) = authorize(request, Write, |it| &it.name)?;
+        self.catalogue.change(details::update_bucket(request)?).await?;
         answer(UpdateBucketResponse {})
     }
 
     async fn begin_upload(&self, request: Request<BeginUploadRequest>) -> Answer<BeginUploadResponse> {
-        let ((caller, request), blob) = (open(request, Write, |it| &it.bucket)?, BlobId::random());
+        let ((caller, request), blob) = (authorize(request, Write, |it| &it.bucket)?, BlobId::random());
         let term = self.leader.term().await?;
         // A missing bucket is the thing to complain of, whatever the state of the disks.
         let asked = request.clone();
-        let (bucket, upkeep) =
-            self.leader.query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::upkeep(view)?))).await?;
-        term.settle().await;
+        let (bucket, upkeep) = self
+            .catalogue
+            .query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::upkeep(view)?)))
+            .await?;
+        term.fleet.await_warm_up().await;
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
         let (layout, block_bytes) = (command.upload.layout, command.upload.block_bytes);
         command.upload.drains = term.fleet.read().drains;
@@ -125,10 +125,10 @@ impl Catalogue for CatalogueService {
             let ring = placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now());
             command.upload.layout = layout.on_ring(ring.fingerprint, ring.len());
         }
-        let demand = Batch { gone_disk_ids, ..Batch::new(layout.policy(), blob, FIRST_BLOCKS, block_bytes) };
-        let PlaceBlocksResponse { placements, disks } = place(&term, demand)?;
+        let batch = Batch { gone_disk_ids, ..Batch::new(layout.policy(), blob, FIRST_BLOCKS, block_bytes) };
+        let PlaceBlocksResponse { placements, disks } = place(&term.fleet.read(), batch)?;
         term.holds.lock().touch([blob], Instant::now());
-        self.leader.change(Change::BeginUpload(command)).await?;
+        self.catalogue.change(Change::BeginUpload(command)).await?;
         let permit = self.secret.permit(&caller, blob.0, Write);
         answer(BeginUploadResponse { blob_id: blob.0, block_bytes, placements, disks, permit })
     }
@@ -147,10 +147,10 @@ impl Catalogue for CatalogueService {
         );
         let blob = BlobId(blob_id);
         let (upload, upkeep) =
-            self.leader.query(move |view| Ok((queries::upload(view, blob)?, queries::upkeep(view)?))).await?;
-        term.settle().await;
+            self.catalogue.query(move |view| Ok((queries::upload(view, blob)?, queries::upkeep(view)?))).await?;
+        term.fleet.await_warm_up().await;
         let [avoid, have] = [avoid_disk_ids, have_disk_ids].map(|ids| ids.into_iter().map(DiskId).collect::<Vec<_>>());
-        let demand = Batch {
+        let batch = Batch {
             policy: upload.layout.policy(),
             first: BlockId { blob, index: first_index },
             blocks: count,
@@ -159,7 +159,7 @@ impl Catalogue for CatalogueService {
             have: &have,
             gone_disk_ids: &upkeep.gone_disk_ids,
         };
-        answer(place(&term, demand)?)
+        answer(place(&term.fleet.read(), batch)?)
     }
 
     async fn record_blocks(&self, request: Request<RecordBlocksRequest>) -> Answer<RecordBlocksResponse> {
@@ -168,23 +168,23 @@ impl Catalogue for CatalogueService {
         let change = requests::record_blocks(request.into_inner())?;
         let Change::RecordBlocks(run) = &change else { unreachable!("the request makes no other change") };
         let (upload, totals) =
-            self.leader.query(move |view| Ok((queries::upload(view, blob)?, queries::totals(view)?))).await?;
+            self.catalogue.query(move |view| Ok((queries::upload(view, blob)?, queries::totals(view)?))).await?;
         require!(
             totals.is_upgraded() || !run.needs_upgrade(),
             "only full pages of {PAGE_BLOCKS} blocks can be recorded until every member is upgraded"
         );
         // It could never commit, and its writer may have days of work ahead.
-        if term.progress.borrow().lost_uploads.contains(&blob) {
+        if term.maintenance.progress.borrow().lost_uploads.contains(&blob) {
             return Err(upload_lost(&upload.key).into());
         }
         let is_awaited = totals.is_upgraded() && totals.drains > upload.drains.max(run.drains);
         // An idle writer calls only to hear of drains, which must not cost an entry in the log.
         if run.page.block_count() > 0 || run.drains > upload.drains {
-            self.leader.change(change).await?;
+            self.catalogue.change(change).await?;
         }
         if is_awaited && term.fleet.read().drains < totals.drains {
             // The writer takes any placement that it asks for from now on to avoid the draining disks.
-            self.leader.load_fleet(&term).await?;
+            term.fleet.reload(&self.catalogue).await?;
         }
         answer(RecordBlocksResponse { drains: if is_awaited { totals.drains } else { 0 } })
     }
@@ -194,52 +194,52 @@ impl Catalogue for CatalogueService {
         let term = self.hold_upload(&caller, blob_id).await?;
         let change = requests::commit_upload(request.into_inner())?;
         let Change::CommitUpload(commit) = &change else { unreachable!("the request makes no other change") };
-        let flawed = upload_check::check(&self.leader, &term, &self.nodes, &commit.run).await?;
-        let reply = self.leader.change(change).await;
-        term.suspect_disks.lock().extend(flawed);
+        let flawed = upload_check::check(&self.catalogue, &term.fleet, &self.nodes, &commit.run).await?;
+        let reply = self.catalogue.change(change).await;
+        term.maintenance.suspect_disks.lock().extend(flawed);
         let reply = reply?;
         // The answer may be one that was remembered, for somebody else's upload.
         caller.check_bucket(&reply.bucket_name, Write)?;
-        let object = permitted(&self.secret, &caller, reply.object.describe(reply.bucket_name, reply.key));
+        let object = with_permit(&self.secret, &caller, reply.object.describe(reply.bucket_name, reply.key));
         answer(CommitUploadResponse { object: Some(object) })
     }
 
     async fn abort_upload(&self, request: Request<AbortUploadRequest>) -> Answer<AbortUploadResponse> {
         self.hold_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
-        self.leader.change(Change::AbortUpload(request.get_ref().blob_id)).await?;
+        self.catalogue.change(Change::AbortUpload(request.get_ref().blob_id)).await?;
         answer(AbortUploadResponse {})
     }
 
     async fn stat_object(&self, request: Request<StatObjectRequest>) -> Answer<StatObjectResponse> {
-        let (caller, request) = open(request, Read, |it| &it.bucket)?;
-        let mut response = self.leader.query(move |view| queries::stat(view, request)).await?;
+        let (caller, request) = authorize(request, Read, |it| &it.bucket)?;
+        let mut response = self.catalogue.query(move |view| queries::stat(view, request)).await?;
         if let Some(object) = response.object.take() {
             self.hold(object.version_id).await?;
-            response.object = Some(permitted(&self.secret, &caller, object));
+            response.object = Some(with_permit(&self.secret, &caller, object));
         }
         answer(response)
     }
 
     async fn list_objects(&self, request: Request<ListObjectsRequest>) -> Answer<ListObjectsResponse> {
-        let (_, request) = open(request, Read, |it| &it.bucket)?;
-        answer(self.leader.query(move |view| queries::list(view, request)).await?)
+        let (_, request) = authorize(request, Read, |it| &it.bucket)?;
+        answer(self.catalogue.query(move |view| queries::list(view, request)).await?)
     }
 
     async fn delete_object(&self, request: Request<DeleteObjectRequest>) -> Answer<DeleteObjectResponse> {
-        let (_, request) = open(request, Write, |it| &it.bucket)?;
-        self.leader.change(requests::delete_object(request)?).await?;
+        let (_, request) = authorize(request, Write, |it| &it.bucket)?;
+        self.catalogue.change(requests::delete_object(request)?).await?;
         answer(DeleteObjectResponse {})
     }
 
     async fn delete_objects(&self, request: Request<DeleteObjectsRequest>) -> Answer<DeleteObjectsResponse> {
-        let (_, request) = open(request, Write, |it| &it.bucket)?;
-        let reply = self.leader.change(details::delete_objects(request)?).await?;
+        let (_, request) = authorize(request, Write, |it| &it.bucket)?;
+        let reply = self.catalogue.change(details::delete_objects(request)?).await?;
         answer(DeleteObjectsResponse { refusals: reply.refusals })
     }
 
     async fn update_object(&self, request: Request<UpdateObjectRequest>) -> Answer<UpdateObjectResponse> {
-        let (caller, request) = open(request, Write, |it| &it.bucket)?;
-        let reply = self.leader.change(details::update_object(request)?).await?;
+        let (caller, request) = authorize(request, Write, |it| &it.bucket)?;
+        let reply = self.catalogue.change(details::update_object(request)?).await?;
         // The answer may be one that was remembered, for somebody else's request.
         caller.check_bucket(&reply.bucket_name, Write)?;
         answer(UpdateObjectResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
@@ -255,7 +255,7 @@ impl Catalogue for CatalogueService {
             true => map_to_verify(view, id, skip_blocks, active_disks),
             false => Ok((queries::map(view, id, skip_blocks)?, Vec::new())),
         };
-        let (mut runs, required_copies) = self.leader.query(read).await?;
+        let (mut runs, required_copies) = self.catalogue.query(read).await?;
         runs.iter_mut().for_each(|run| run.permit = self.secret.permit(&caller, run.blob_id, Read));
         let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
         let disks = addresses(&term.fleet.read(), disk_ids);
@@ -264,7 +264,7 @@ impl Catalogue for CatalogueService {
 
     async fn check_link(&self, request: Request<CheckLinkRequest>) -> Answer<CheckLinkResponse> {
         let link = request.into_inner().link.unwrap_or_default();
-        answer(self.leader.query(move |view| Ok(links::check(view, &link)?)).await?)
+        answer(self.catalogue.query(move |view| Ok(links::check(view, &link)?)).await?)
     }
 
     async fn renew_permits(&self, request: Request<RenewPermitsRequest>) -> Answer<RenewPermitsResponse> {
@@ -298,21 +298,20 @@ fn map_to_verify(
     Ok((runs, required))
 }
 
-fn place(term: &Term, demand: Batch) -> Result<PlaceBlocksResponse, Failure> {
-    let fleet = term.fleet.read();
+fn place(fleet: &Fleet, batch: Batch) -> Result<PlaceBlocksResponse, Failure> {
     // A disk may be removed between the writes of a block's copies. Maintenance then replaces the copy that it had.
     if let Some(unknown) =
-        demand.have.iter().find(|&&id| fleet.disk(id).is_none() && fleet.removed_among([id.0]).is_empty())
+        batch.have.iter().find(|&&id| fleet.disk(id).is_none() && fleet.removed_among([id.0]).is_empty())
     {
         return Err(Failure::invalid(format!("the cluster has no disk {unknown}")));
     }
-    let chosen = placement::place(demand, &fleet, Instant::now(), &mut rand::rng())?;
+    let chosen = placement::place(batch, fleet, Instant::now(), &mut rand::rng())?;
     let describe = |(block, disks): (BlockId, Vec<DiskId>)| Placement {
-        length: Some(demand.length_of(block, &disks, &fleet)).filter(|&it| it != demand.block_bytes).unwrap_or(0),
+        length: Some(batch.length_of(block, &disks, fleet)).filter(|&it| it != batch.block_bytes).unwrap_or(0),
         disk_ids: disks.iter().map(|disk| disk.0).collect(),
     };
-    let placements: Vec<_> = demand.block_ids().zip(chosen).map(describe).collect();
-    let disks = addresses(&fleet, placements.iter().flat_map(|placement| &placement.disk_ids));
+    let placements: Vec<_> = batch.block_ids().zip(chosen).map(describe).collect();
+    let disks = addresses(fleet, placements.iter().flat_map(|placement| &placement.disk_ids));
     Ok(PlaceBlocksResponse { placements, disks })
 }
 

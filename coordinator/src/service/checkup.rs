@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// Blocks.
-pub(crate) fn inspect(consensus: &Consensus, examination: &mut Examination) {
+pub(super) fn inspect(consensus: &Consensus, examination: &mut Examination) {
     examination.members = consensus.members();
     match consensus.read_blocking(|view| queries::nodes(view).and_then(|nodes| Ok((nodes, names::all(view)?)))) {
         Ok((nodes, mut names)) => examination.nodes.extend(nodes.into_iter().map(|(id, node)| NodeStatus {

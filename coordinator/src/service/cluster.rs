@@ -1,6 +1,9 @@
 //! The Cluster service.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use capstan_proto::{
     failure::Failure,
@@ -10,52 +13,53 @@ use capstan_proto::{
     units::BitRate,
     v1::{cluster_server::Cluster, *},
 };
-use capstan_rpc::trust::Holder;
+use capstan_rpc::{cluster_file::Secret, trust::Holder};
 use tonic::Request;
 
-use super::{Answer, answer, status};
+use super::{
+    call::{Answer, answer},
+    status,
+};
 use crate::{
     catalogue::{queries, requests, rotation},
     fleet::Fleet,
     leader::Leader,
-    playback,
+    replicated::ReplicatedCatalogue,
+    revocations::RevocationList,
 };
 
 const FORECAST_RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
 /// The first protocol whose nodes keep checkpoints.
 const CHECKPOINT_PROTOCOL: u32 = 2;
-const CENSUS_TIMEOUT: Duration = Duration::from_millis(500);
+const COUNT_TIMEOUT: Duration = Duration::from_millis(500);
 
-pub(crate) struct ClusterService {
-    leader: Leader,
-}
-
-impl ClusterService {
-    pub(crate) fn new(leader: Leader) -> Self {
-        Self { leader }
-    }
+pub(super) struct ClusterService {
+    pub(super) leader: Arc<Leader>,
+    pub(super) catalogue: ReplicatedCatalogue,
+    pub(super) secret: Secret,
+    pub(super) revocations: RevocationList,
 }
 
 #[tonic::async_trait]
 impl Cluster for ClusterService {
     async fn list_members(&self, _: Request<ListMembersRequest>) -> Answer<ListMembersResponse> {
-        answer(ListMembersResponse { members: self.leader.consensus.members() })
+        answer(ListMembersResponse { members: self.catalogue.consensus.members() })
     }
 
     async fn add_member(&self, request: Request<AddMemberRequest>) -> Answer<AddMemberResponse> {
         let AddMemberRequest { id, address } = request.into_inner();
         requests::check_id("member", id)?;
-        if self.leader.consensus.members().iter().all(|member| member.id != id) {
-            self.leader.consensus.read(|view| rotation::check_at_rest(&rotation::latest(view)?)).await?;
+        if self.catalogue.consensus.members().iter().all(|member| member.id != id) {
+            self.catalogue.read(|view| rotation::check_at_rest(&rotation::latest(view)?)).await?;
         }
-        self.leader.consensus.add_member(MemberId(id), address).await?;
-        answer(AddMemberResponse { members: self.leader.consensus.members() })
+        self.catalogue.consensus.add_member(MemberId(id), address).await?;
+        answer(AddMemberResponse { members: self.catalogue.consensus.members() })
     }
 
     async fn remove_member(&self, request: Request<RemoveMemberRequest>) -> Answer<RemoveMemberResponse> {
         let id = request.get_ref().id;
         requests::check_id("member", id)?;
-        self.leader.consensus.remove_member(MemberId(id)).await?;
+        self.catalogue.consensus.remove_member(MemberId(id)).await?;
         answer(RemoveMemberResponse {})
     }
 
@@ -65,8 +69,8 @@ impl Cluster for ClusterService {
         let node = NodeId(request.node_id);
         let change = requests::register_node(request.clone())?;
         check_unclaimed(&term.fleet.read(), &request, Instant::now())?;
-        let disk_ids = self.leader.change(change).await?.disk_ids;
-        self.leader.load_fleet(&term).await?;
+        let disk_ids = self.catalogue.change(change).await?.disk_ids;
+        term.fleet.reload(&self.catalogue).await?;
         term.fleet.write().expect_report(node, Instant::now());
         tracing::debug!(%node, address = request.address, ?disk_ids, "node registered");
         let removed_disk_ids = term.fleet.read().removed_among(disk_ids.iter().copied());
@@ -76,20 +80,24 @@ impl Cluster for ClusterService {
     async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
         Holder::of(&request).check_node(request.get_ref().node_id)?;
         let term = self.leader.term().await?;
-        let generation = term.generation;
+        let generation = term.history.generation;
         let shown = request.get_ref().checkpoint.as_ref();
         // The node stays silent here, and so will be greeted, and its answer may stop this coordinator.
-        if term.history.conflict(shown, &self.leader.secret).is_some()
+        if term.history.conflict(shown, &self.secret).is_some()
             || (request.get_ref().generation > generation && !is_false_claim(&term.fleet.read(), request.get_ref()))
         {
             return Err(Failure::not_leader(None).into());
         }
-        let checkpoint = self.leader.checkpoint(&term).filter(|own| Some(own) != shown);
-        let has_news = request.get_ref().revoked_digest != self.leader.revoked.digest();
-        let revoked = has_news.then(|| RevokedHolders { ids: self.leader.revoked.ids() });
+        let checkpoint = term
+            .history
+            .current_checkpoint(&self.catalogue.consensus, term.number, &self.secret)
+            .filter(|own| Some(own) != shown);
+        let has_news = request.get_ref().revoked_digest != self.revocations.revoked.digest();
+        let revoked = has_news.then(|| RevokedHolders { ids: self.revocations.revoked.ids() });
         let removed_disk_ids = term.fleet.read().removed_among(request.get_ref().disks.iter().map(|disk| disk.disk_id));
         let is_registered = term.fleet.write().report(request.into_inner(), Instant::now())?;
-        let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
+        let coordinator_addresses =
+            self.catalogue.consensus.members().into_iter().map(|member| member.address).collect();
         answer(ReportNodeResponse {
             register: !is_registered,
             coordinator_addresses,
@@ -97,7 +105,7 @@ impl Cluster for ClusterService {
             generation,
             revoked,
             term: term.number,
-            has_all_copies: term.progress.borrow().has_all_copies,
+            has_all_copies: term.maintenance.progress.borrow().has_all_copies,
             checkpoint,
         })
     }
@@ -108,17 +116,17 @@ impl Cluster for ClusterService {
             bits => BitRate::from_bits_per_second(bits.min(MAX_BITS_PER_SECOND)),
         };
         let term = self.leader.term().await?;
-        term.settle().await;
+        term.fleet.await_warm_up().await;
         // A large library takes longer to count, and then the last count has to do.
-        let progress = term.await_count(term.ask_for_count(), CENSUS_TIMEOUT).await;
-        let (totals, usage) = self.leader.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
-        let members = self.leader.consensus.members();
+        let progress = term.maintenance.await_count(term.maintenance.ask_for_count(), COUNT_TIMEOUT).await;
+        let (totals, usage) = self.catalogue.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
+        let members = self.catalogue.consensus.members();
         let mut response = status::describe(members, &term.fleet.snapshot(), totals, &usage, &progress, Instant::now());
-        let edition = self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?;
+        let edition = self.catalogue.read(|view| Ok(queries::edition(view)?)).await?;
         term.backups.lock().describe(edition, Instant::now(), &mut response);
-        playback::describe(&self.leader, &term, rate, &mut response).await?;
+        term.streams.describe(rate, &mut response).await?;
         response.warnings.extend(status::version_warning(&response));
-        if self.leader.consensus.read(|view| Ok(rotation::latest(view)?)).await?.is_under_way() {
+        if self.catalogue.read(|view| Ok(rotation::latest(view)?)).await?.is_under_way() {
             let advice = "if it was interrupted, rotate the secret again";
             response.warnings.push(format!("A rotation is unfinished, so the old secret still works; {advice}."));
         }

@@ -1,5 +1,7 @@
 //! The Enrolment service.
 
+use std::sync::Arc;
+
 use capstan_proto::{
     failure::Failure,
     v1::{enrolment_server::Enrolment, *},
@@ -11,7 +13,7 @@ use capstan_rpc::{
 };
 use tonic::Request;
 
-use super::{Answer, answer};
+use super::call::{Answer, answer};
 use crate::{
     catalogue::{
         command::Change,
@@ -19,18 +21,18 @@ use crate::{
         requests::{check_id, require},
     },
     leader::Leader,
+    replicated::ReplicatedCatalogue,
+    revocations::RevocationList,
 };
 
-pub(crate) struct EnrolmentService {
-    leader: Leader,
-    secret: Secret,
+pub(super) struct EnrolmentService {
+    pub(super) leader: Arc<Leader>,
+    pub(super) catalogue: ReplicatedCatalogue,
+    pub(super) secret: Secret,
+    pub(super) revocations: RevocationList,
 }
 
 impl EnrolmentService {
-    pub(crate) fn new(leader: Leader, secret: Secret) -> Self {
-        Self { leader, secret }
-    }
-
     fn certify(&self, holder: &Holder, public_key: &[u8]) -> Result<Certificate, Failure> {
         let holder = Holder { expires_unix_s: unix_s() + holder.life_s, ..holder.clone() };
         Ok(Certificate { der: self.secret.certify(&holder, public_key)? })
@@ -39,7 +41,7 @@ impl EnrolmentService {
     async fn issue(&self, name: String, holder: Holder, public_key: &[u8], invitation_id: u64) -> Answer<Certificate> {
         let change = credentials::issue(name.clone(), &holder, invitation_id)?;
         let certificate = self.certify(&holder, public_key)?;
-        self.leader.change(change).await?;
+        self.catalogue.change(change).await?;
         tracing::info!(name, id = format!("{:016x}", holder.id), role = holder.role.name(), "credentials were issued");
         answer(certificate)
     }
@@ -50,13 +52,14 @@ impl Enrolment for EnrolmentService {
     async fn create_invitation(&self, request: Request<CreateInvitationRequest>) -> Answer<CreateInvitationResponse> {
         let invitation = Invitation::new(request.into_inner(), unix_s())?;
         let info = invitation.describe();
-        self.leader.change(Change::CreateInvitation(invitation)).await?;
-        let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
+        self.catalogue.change(Change::CreateInvitation(invitation)).await?;
+        let coordinator_addresses =
+            self.catalogue.consensus.members().into_iter().map(|member| member.address).collect();
         answer(CreateInvitationResponse { invitation: Some(info), coordinator_addresses })
     }
 
     async fn list_invitations(&self, _: Request<ListInvitationsRequest>) -> Answer<ListInvitationsResponse> {
-        let invitations = self.leader.query(|view| Ok(credentials::invitations(view, unix_s())?)).await?;
+        let invitations = self.catalogue.query(|view| Ok(credentials::invitations(view, unix_s())?)).await?;
         answer(ListInvitationsResponse { invitations })
     }
 
@@ -64,7 +67,7 @@ impl Enrolment for EnrolmentService {
         &self,
         request: Request<RevokeInvitationsRequest>,
     ) -> Answer<RevokeInvitationsResponse> {
-        self.leader.change(credentials::revoke_invitations(request.into_inner().ids)?).await?;
+        self.catalogue.change(credentials::revoke_invitations(request.into_inner().ids)?).await?;
         answer(RevokeInvitationsResponse {})
     }
 
@@ -72,8 +75,7 @@ impl Enrolment for EnrolmentService {
         let JoinRequest { token, name, public_key } = request.into_inner();
         self.leader.term().await?;
         // With no barrier, so that a stranger causes no work for Raft. The command checks again.
-        let invitation =
-            self.leader.consensus.read(move |view| credentials::invitation(view, &token, unix_s())).await?;
+        let invitation = self.catalogue.read(move |view| credentials::invitation(view, &token, unix_s())).await?;
         // The id follows from the key, so a repeated call makes no second holder, and none can ask for another's id.
         let id = id_of(&fingerprint(&public_key));
         let holder = Holder { id, may_coordinate: invitation.may_coordinate, ..Holder::new(Role::Machine) };
@@ -90,7 +92,7 @@ impl Enrolment for EnrolmentService {
         let holder = Holder::of(&request);
         require!(holder.role != Role::Admin, "the cluster's secret needs no renewal");
         // A member that is cut off may not have heard of a revocation.
-        if self.leader.query(|view| Ok(credentials::revoked(view)?)).await?.contains(&holder.id) {
+        if self.catalogue.query(|view| Ok(credentials::revoked(view)?)).await?.contains(&holder.id) {
             return Err(Failure::new(Reason::Unauthenticated, "these credentials were revoked").into());
         }
         answer(self.certify(&holder, &request.get_ref().public_key)?)
@@ -98,7 +100,7 @@ impl Enrolment for EnrolmentService {
 
     async fn list_credentials(&self, request: Request<ListCredentialsRequest>) -> Answer<ListCredentialsResponse> {
         let after_id = request.get_ref().after_id;
-        let credentials = self.leader.query(move |view| Ok(credentials::list(view, after_id)?)).await?;
+        let credentials = self.catalogue.query(move |view| Ok(credentials::list(view, after_id)?)).await?;
         answer(ListCredentialsResponse { credentials })
     }
 
@@ -108,8 +110,8 @@ impl Enrolment for EnrolmentService {
     ) -> Answer<RevokeCredentialsResponse> {
         let id = request.get_ref().id;
         check_id("holder", id)?;
-        self.leader.change(Change::RevokeCredentials(id)).await?;
-        self.leader.load_revocations().await?;
+        self.catalogue.change(Change::RevokeCredentials(id)).await?;
+        self.revocations.reload().await?;
         tracing::info!(id = format!("{id:016x}"), "credentials were revoked");
         answer(RevokeCredentialsResponse {})
     }

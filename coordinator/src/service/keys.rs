@@ -1,36 +1,37 @@
 //! The Keys service.
 
+use std::sync::Arc;
+
 use capstan_proto::{
     failure::Failure,
     v1::{keys_server::Keys, *},
 };
+use capstan_rpc::cluster_file::Secret;
 use tonic::Request;
 
-use super::{Answer, answer};
-use crate::{catalogue::keys, leader::Leader, releases};
+use super::call::{Answer, answer};
+use crate::{catalogue::keys, leader::Leader, replicated::ReplicatedCatalogue};
 
-pub(crate) struct KeyService {
-    leader: Leader,
+pub(super) struct KeyService {
+    pub(super) leader: Arc<Leader>,
+    pub(super) catalogue: ReplicatedCatalogue,
+    pub(super) secret: Secret,
 }
 
 impl KeyService {
-    pub(crate) fn new(leader: Leader) -> Self {
-        Self { leader }
-    }
-
     async fn get(&self, access_key: String) -> Result<Option<AccessKey>, Failure> {
-        let secret = self.leader.secret.clone();
-        self.leader.query(move |view| keys::get(view, &access_key, &secret)).await
+        let secret = self.secret.clone();
+        self.catalogue.query(move |view| keys::get(view, &access_key, &secret)).await
     }
 }
 
 #[tonic::async_trait]
 impl Keys for KeyService {
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Answer<CreateKeyResponse> {
-        let sealer = releases::may_write_new_formats(&self.leader).await?.then_some(&self.leader.secret);
+        let sealer = self.leader.term().await?.releases.may_write_new_formats().await?.then_some(&self.secret);
         let change = keys::create(request.into_inner(), sealer, &mut rand::rng())?;
         // A repeated request gets the key that the first one made.
-        let access_key = self.leader.change(change).await?.key;
+        let access_key = self.catalogue.change(change).await?.key;
         answer(CreateKeyResponse { key: self.get(access_key).await? })
     }
 
@@ -40,11 +41,11 @@ impl Keys for KeyService {
     }
 
     async fn list_keys(&self, _: Request<ListKeysRequest>) -> Answer<ListKeysResponse> {
-        answer(ListKeysResponse { keys: self.leader.query(|view| Ok(keys::list(view)?)).await? })
+        answer(ListKeysResponse { keys: self.catalogue.query(|view| Ok(keys::list(view)?)).await? })
     }
 
     async fn delete_key(&self, request: Request<DeleteKeyRequest>) -> Answer<DeleteKeyResponse> {
-        self.leader.change(keys::delete(request.into_inner())?).await?;
+        self.catalogue.change(keys::delete(request.into_inner())?).await?;
         answer(DeleteKeyResponse {})
     }
 }

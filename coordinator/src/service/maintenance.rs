@@ -12,13 +12,12 @@ use capstan_proto::{
     ids::{BlobId, DiskId, NodeId},
     limits::{MAX_LIST_OBJECTS, MAX_NODE_DISKS},
     names,
-    timing::REPORT_INTERVAL,
     v1::{blocks_client::BlocksClient, maintenance_server::Maintenance, upkeep_client::UpkeepClient, *},
 };
-use tokio::{sync::Mutex, time::sleep};
+use tokio::sync::Mutex;
 use tonic::Request;
 
-use super::{Answer, answer};
+use super::call::{Answer, answer};
 use crate::{
     catalogue::{
         self,
@@ -27,35 +26,36 @@ use crate::{
         requests::{self, require},
     },
     leader::{Leader, Term},
-    maintenance::{Nodes, guards},
+    maintenance::guards,
+    node_clients::NodeClients,
     placement,
+    replicated::ReplicatedCatalogue,
+    revocations::RevocationList,
 };
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
 const NODE_TIMEOUT: Duration = Duration::from_secs(20);
 const HALF_LIVES_MS: RangeInclusive<u64> = 1000..=366 * 24 * 3600 * 1000;
 
-pub(crate) struct MaintenanceService {
-    leader: Leader,
-    nodes: Nodes,
-    /// Two requests that are each safe alone must not both pass their checks before either is made.
-    one_at_a_time: Mutex<()>,
+pub(super) struct MaintenanceService {
+    pub(super) leader: Arc<Leader>,
+    pub(super) catalogue: ReplicatedCatalogue,
+    pub(super) nodes: NodeClients,
+    pub(super) revocations: RevocationList,
+    /// Serialises requests, since two that are each safe alone must not both pass their checks before either commits.
+    pub(super) one_at_a_time: Mutex<()>,
 }
 
 impl MaintenanceService {
-    pub(crate) fn new(leader: Leader, nodes: Nodes) -> Self {
-        Self { leader, nodes, one_at_a_time: Mutex::default() }
-    }
-
-    async fn settled_term(&self) -> Result<Arc<Term>, Failure> {
+    async fn warmed_up_term(&self) -> Result<Arc<Term>, Failure> {
         let term = self.leader.term().await?;
-        term.settle().await;
+        term.fleet.await_warm_up().await;
         Ok(term)
     }
 
     async fn change_disks(&self, term: &Term, change: Change) -> Result<(), Failure> {
-        self.leader.change(change).await?;
-        self.leader.load_fleet(term).await
+        self.catalogue.change(change).await?;
+        term.fleet.reload(&self.catalogue).await
     }
 
     /// Those of the disks' nodes that have credentials of their own.
@@ -63,7 +63,7 @@ impl MaintenanceService {
         let mut owners = Vec::new();
         let nodes: BTreeSet<_> = disks.iter().filter_map(|&id| Some(term.fleet.read().disk(id)?.node)).collect();
         for node in nodes {
-            if self.leader.query(move |view| Ok(catalogue::credentials::are_issued(view, node.0)?)).await? {
+            if self.catalogue.query(move |view| Ok(catalogue::credentials::are_issued(view, node.0)?)).await? {
                 owners.push(node);
             }
         }
@@ -74,14 +74,14 @@ impl MaintenanceService {
     async fn change_layout(&self, request: RelayoutRequest) -> Result<records::Layout, Failure> {
         let RelayoutRequest { bucket, key, layout, copies } = request;
         names::check_bucket(&bucket)?;
-        let term = self.settled_term().await?;
+        let term = self.warmed_up_term().await?;
         let _alone = self.one_at_a_time.lock().await;
-        let gone_disk_ids = self.leader.query(|view| Ok(queries::upkeep(view)?.gone_disk_ids)).await?;
+        let gone_disk_ids = self.catalogue.query(|view| Ok(queries::upkeep(view)?.gone_disk_ids)).await?;
         let disks = placement::ring(&term.fleet.read(), &gone_disk_ids, Instant::now()).len();
         let choose = |base| requests::layout((layout, copies), base, disks);
         let (layout, version_id) = if key.is_empty() {
             let name = bucket.clone();
-            let present = self.leader.query(move |view| queries::bucket(view, &name)).await?;
+            let present = self.catalogue.query(move |view| queries::bucket(view, &name)).await?;
             (choose((present.layout, present.copies))?, 0)
         } else {
             let (object, present) = self.object(&bucket, &key).await?;
@@ -95,13 +95,13 @@ impl MaintenanceService {
             guards::check_room(&object, layout, &term.fleet.read(), Instant::now())?;
             (layout, object.version_id)
         };
-        self.leader.change(Change::Relayout(Relayout { bucket, key, version_id, layout })).await?;
+        self.catalogue.change(Change::Relayout(Relayout { bucket, key, version_id, layout })).await?;
         Ok(layout)
     }
 
     async fn object(&self, bucket: &str, key: &str) -> Result<(Object, records::Layout), Failure> {
         let request = StatObjectRequest { bucket: bucket.to_owned(), key: key.to_owned() };
-        let found = self.leader.query(move |view| {
+        let found = self.catalogue.query(move |view| {
             let found = queries::stat(view, request.clone())?.object;
             let object = found.ok_or_else(|| catalogue::no_such_object(&request.bucket, &request.key))?;
             let layout = queries::version(view, BlobId(object.version_id))?.aim();
@@ -114,16 +114,16 @@ impl MaintenanceService {
 #[tonic::async_trait]
 impl Maintenance for MaintenanceService {
     async fn pause_rebalance(&self, request: Request<PauseRebalanceRequest>) -> Answer<PauseRebalanceResponse> {
-        self.leader.change(Change::PauseRebalance(request.get_ref().paused)).await?;
+        self.catalogue.change(Change::PauseRebalance(request.get_ref().paused)).await?;
         answer(PauseRebalanceResponse {})
     }
 
     async fn drain_disks(&self, request: Request<DrainDisksRequest>) -> Answer<DrainDisksResponse> {
         let DrainDisksRequest { disk_ids, cancel, replacement_id } = request.into_inner();
-        let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
+        let (disks, term) = (checked(&disk_ids)?, self.warmed_up_term().await?);
         let _alone = self.one_at_a_time.lock().await;
         if !cancel {
-            let stock = self.leader.query(|view| Ok(guards::Stock::read(view)?)).await?;
+            let stock = self.catalogue.query(|view| Ok(guards::Stock::read(view)?)).await?;
             let stock = stock.with_replacement(DiskId(replacement_id));
             guards::check_drain(&disks, &stock, &term.fleet.read(), Instant::now())?;
         }
@@ -133,10 +133,10 @@ impl Maintenance for MaintenanceService {
 
     async fn remove_disks(&self, request: Request<RemoveDisksRequest>) -> Answer<RemoveDisksResponse> {
         let RemoveDisksRequest { disk_ids, force, keep_running_nodes } = request.into_inner();
-        let (disks, term) = (checked(&disk_ids)?, self.settled_term().await?);
+        let (disks, term) = (checked(&disk_ids)?, self.warmed_up_term().await?);
         let _alone = self.one_at_a_time.lock().await;
-        await_news(&term).await;
-        let progress = term.await_count(term.ask_for_count(), COUNT_TIMEOUT).await;
+        term.fleet.await_fresh_reports().await;
+        let progress = term.maintenance.await_count(term.maintenance.ask_for_count(), COUNT_TIMEOUT).await;
         let (command, lost_blocks) =
             guards::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
         if keep_running_nodes {
@@ -144,7 +144,7 @@ impl Maintenance for MaintenanceService {
             guards::check_nodes_stay(&disks, &credentialed, &term.fleet.read(), Instant::now())?;
         }
         self.change_disks(&term, Change::RemoveDisks(command)).await?;
-        self.leader.load_revocations().await?;
+        self.revocations.reload().await?;
         tracing::info!(?disk_ids, lost_blocks, "disks were removed");
         answer(RemoveDisksResponse { lost_blocks })
     }
@@ -167,13 +167,13 @@ impl Maintenance for MaintenanceService {
         require!(half_life_ms.is_none_or(|ms| HALF_LIVES_MS.contains(&ms)), "the half-life must be from 1s to a year");
         let _alone = self.one_at_a_time.lock().await;
         let (old, boosted) =
-            self.leader.query(|view| Ok((queries::upkeep(view)?.popularity, queries::boosted(view)?))).await?;
+            self.catalogue.query(|view| Ok((queries::upkeep(view)?.popularity, queries::boosted(view)?))).await?;
         let policy = records::Popularity {
             budget_bytes: budget_bytes.unwrap_or(old.budget_bytes),
             half_life_ms: half_life_ms.unwrap_or(old.half_life_ms),
         };
         if policy != old {
-            self.leader.change(Change::SetPopularity(policy)).await?;
+            self.catalogue.change(Change::SetPopularity(policy)).await?;
         }
         answer(PopularityResponse {
             budget_bytes: policy.budget_bytes,
@@ -184,25 +184,25 @@ impl Maintenance for MaintenanceService {
     }
 
     async fn await_count(&self, request: Request<AwaitCountRequest>) -> Answer<AwaitCountResponse> {
-        let term = self.settled_term().await?;
+        let term = self.warmed_up_term().await?;
         let since = match request.into_inner().since {
-            Some(since) if since.term == term.number && since.count <= *term.counts_asked.borrow() => since,
+            Some(since) if since.term == term.number && since.count <= *term.maintenance.counts_asked.borrow() => since,
             _ => {
-                await_news(&term).await;
-                CountMark { term: term.number, count: term.ask_for_count() }
+                term.fleet.await_fresh_reports().await;
+                CountMark { term: term.number, count: term.maintenance.ask_for_count() }
             }
         };
-        let progress = term.await_count(since.count, COUNT_TIMEOUT).await;
+        let progress = term.maintenance.await_count(since.count, COUNT_TIMEOUT).await;
         let is_fresh = progress.answers >= since.count;
         let mut settled = is_fresh && progress.is_settled;
         if settled {
             // A node may have died or restarted since its last report. The news also lets a status that is asked for
             // next show the disks as the work has left them.
-            await_news(&term).await;
+            term.fleet.await_fresh_reports().await;
             settled = progress.describes(&term.fleet.read(), Instant::now());
         }
         // A deposed leader's count would say nothing of what its successor has been asked to do.
-        self.leader.consensus.read_barrier().await?;
+        self.catalogue.consensus.read_barrier().await?;
         answer(AwaitCountResponse {
             since: Some(since),
             settled,
@@ -214,7 +214,7 @@ impl Maintenance for MaintenanceService {
 
     async fn list_uploads(&self, request: Request<ListUploadsRequest>) -> Answer<ListUploadsResponse> {
         let after_id = request.get_ref().after_id;
-        let uploads = self.leader.query(move |view| {
+        let uploads = self.catalogue.query(move |view| {
             let rows = after_id.checked_add(1).into_iter().flat_map(|start| queries::uploads(view, start));
             let described = rows.take(MAX_LIST_OBJECTS as usize).map(|row| row.map(|(id, upload)| upload.describe(id)));
             Ok(described.collect::<Result<_, _>>()?)
@@ -226,12 +226,12 @@ impl Maintenance for MaintenanceService {
         let FindUnknownRequest { disk_id, start, discard } = request.into_inner();
         let place = self.leader.term().await?.fleet.read().address(DiskId(disk_id));
         let address = place.ok_or_else(|| no_such_disk(disk_id))?.address;
-        let swept_to = self.leader.query(move |view| guards::swept_to(view, DiskId(disk_id))).await?;
+        let swept_to = self.catalogue.query(move |view| guards::swept_to(view, DiskId(disk_id))).await?;
         let listing = ListBlocksRequest { disk_id, start, damaged_only: false };
         let list = |channel| async move { UpkeepClient::new(channel).list_blocks(listing).await };
         let ListBlocksResponse { blocks, next } = self.nodes.call(&address, NODE_TIMEOUT, list).await?;
         // An upload is in the catalogue before its first block is written, so this later read knows every live one.
-        let unknown = self.leader.query(move |view| guards::unknown_among(view, &blocks, swept_to)).await?;
+        let unknown = self.catalogue.query(move |view| guards::unknown_among(view, &blocks, swept_to)).await?;
         let blob_ids: BTreeSet<_> = unknown.iter().filter_map(|block| Some(block.name?.blob_id)).collect();
         if discard && !blob_ids.is_empty() {
             tracing::info!(disk_id, blobs = blob_ids.len(), "discarding unknown blobs, as the operator asks");
@@ -241,14 +241,6 @@ impl Maintenance for MaintenanceService {
         }
         let bytes = unknown.iter().map(|block| u64::from(block.length)).sum();
         answer(FindUnknownResponse { blocks: unknown.len() as u64, bytes, next })
-    }
-}
-
-/// Returns once each node has told what it knew at the time of the call, or has been found silent.
-async fn await_news(term: &Term) {
-    let moment = Instant::now() + REPORT_INTERVAL;
-    while !term.fleet.read().has_news_since(moment, Instant::now()) {
-        sleep(REPORT_INTERVAL / 2).await;
     }
 }
 

@@ -1,5 +1,7 @@
 //! The Playback service.
 
+use std::{sync::Arc, time::Instant};
+
 use capstan_proto::{
     failure::Failure,
     ids::BlobId,
@@ -12,24 +14,19 @@ use capstan_rpc::trust::Holder;
 use ring::digest::{SHA256, digest};
 use tonic::Request;
 
-use super::{Answer, answer};
+use super::call::{Answer, answer};
 use crate::{
     catalogue::{
         queries,
         requests::{check_id, require},
     },
     leader::Leader,
-    playback,
+    replicated::ReplicatedCatalogue,
 };
 
-pub(crate) struct PlaybackService {
-    leader: Leader,
-}
-
-impl PlaybackService {
-    pub(crate) fn new(leader: Leader) -> Self {
-        Self { leader }
-    }
+pub(super) struct PlaybackService {
+    pub(super) leader: Arc<Leader>,
+    pub(super) catalogue: ReplicatedCatalogue,
 }
 
 #[tonic::async_trait]
@@ -40,14 +37,15 @@ impl Playback for PlaybackService {
         let (session, wanted) = (checked_session(&caller, session)?, lease.unwrap_or_default());
         check_lease(&wanted)?;
         let (term, version) = (self.leader.term().await?, BlobId(wanted.version_id));
-        if term.owners.reached(&self.leader, &caller, [version].into()).await?.is_empty() {
+        if term.bucket_access.allowed(&caller, [version].into()).await?.is_empty() {
             // A version that has been freed is in no bucket, and its readers need to hear that.
-            self.leader.consensus.read(move |view| queries::version(view, version)).await?;
+            self.catalogue.read(move |view| queries::version(view, version)).await?;
             let message = format!("these credentials do not reach the bucket of version {version}");
             return Err(Failure::new(Reason::Forbidden, message).into());
         }
         let scoped = Lease { id: scoped_id(&caller, wanted.id), ..wanted };
-        let granted = playback::admit(&self.leader, &session, &scoped, wait_in_line).await?;
+        let granted = term.streams.admit(&session, &scoped, wait_in_line).await?;
+        term.plays.lock().note(version);
         answer(AdmitResponse { lease: Some(Lease { id: wanted.id, ..granted }) })
     }
 
@@ -63,16 +61,21 @@ impl Playback for PlaybackService {
         // What is not the caller's is left out and not refused, since a version of its own may just have been freed.
         let named = request.leases.iter().map(|lease| lease.version_id).chain(request.held_ids.iter().copied());
         let named = named.map(BlobId).collect();
-        let reached = self.leader.term().await?.owners.reached(&self.leader, &caller, named).await?;
-        request.held_ids.retain(|&id| reached.contains(&BlobId(id)));
-        request.leases.retain(|lease| reached.contains(&BlobId(lease.version_id)));
+        let allowed = self.leader.term().await?.bucket_access.allowed(&caller, named).await?;
+        request.held_ids.retain(|&id| allowed.contains(&BlobId(id)));
+        request.leases.retain(|lease| allowed.contains(&BlobId(lease.version_id)));
         for id in request.leases.iter_mut().map(|lease| &mut lease.id).chain(&mut request.pending_lease_ids) {
             *id = scoped_id(&caller, *id);
         }
-        playback::renew(&self.leader, &session, &request).await?;
-        let copies_are_moving = self.leader.term().await?.progress.borrow().copies_are_moving;
-        let coordinator_addresses = self.leader.consensus.members().into_iter().map(|member| member.address).collect();
-        let gateway_urls = if request.leaving { playback::successors(&*self.leader.term().await?) } else { Vec::new() };
+        let term = self.leader.term().await?;
+        term.holds.lock().touch(request.held_ids.iter().copied().map(BlobId), Instant::now());
+        term.streams.renew(&session, &request).await?;
+        // The term is looked up again, so that a leader that was deposed meanwhile refuses the renewal.
+        let term = self.leader.term().await?;
+        let copies_are_moving = term.maintenance.progress.borrow().copies_are_moving;
+        let coordinator_addresses =
+            self.catalogue.consensus.members().into_iter().map(|member| member.address).collect();
+        let gateway_urls = if request.leaving { term.streams.successors() } else { Vec::new() };
         answer(RenewResponse { gateway_urls, coordinator_addresses, copies_are_moving })
     }
 
@@ -86,7 +89,7 @@ impl Playback for PlaybackService {
         let (caller, mut request) = (Holder::of(&request), request.into_inner());
         request.places.iter_mut().for_each(|place| place.lease_id = scoped_id(&caller, place.lease_id));
         let limited_to = (!caller.buckets.is_empty()).then_some(caller.id);
-        answer(playback::route(&*self.leader.term().await?, limited_to, request).await)
+        answer(self.leader.term().await?.streams.route(limited_to, request).await)
     }
 }
 

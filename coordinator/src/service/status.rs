@@ -14,7 +14,8 @@ use capstan_proto::{
 use crate::{
     catalogue::records::{Totals, Usage},
     fleet::{Disk, Fleet, Node},
-    maintenance::{Progress, counted},
+    maintenance::Progress,
+    plural::counted,
 };
 
 const NEARLY_FULL: f64 = 0.9;

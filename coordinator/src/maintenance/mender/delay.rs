@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use capstan_proto::{failure::Failure, ids::DiskId, v1::Reason};
 
 use super::{Mender, census::Census};
-use crate::maintenance::counted;
+use crate::plural::counted;
 
 /// Longer than the longest pause before a copy is tried again.
 pub(super) const TROUBLE_LIFE: Duration = Duration::from_secs(70);

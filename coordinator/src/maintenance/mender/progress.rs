@@ -23,7 +23,7 @@ use crate::{
     catalogue::queries,
     consensus::kv::{KvError, View},
     fleet::Fleet,
-    maintenance::counted,
+    plural::counted,
 };
 
 /// Until copying has gone on this long, its rate is guessed: at this part of the destination's.

@@ -30,7 +30,7 @@ use crate::{
     Coordinator, CoordinatorConfig, Start,
     catalogue::tests::registration,
     fleet::tests::{disk_report, node_report},
-    service::{Answer, answer},
+    service::call::{Answer, answer},
 };
 
 pub(super) const TIMEOUT: Duration = Duration::from_secs(60);

@@ -11,31 +11,33 @@ use parking_lot::Mutex;
 
 use crate::{
     catalogue::queries::{self, Owner},
-    leader::Leader,
+    replicated::ReplicatedCatalogue,
 };
 
 const MAX_REMEMBERED: usize = 1 << 17;
 /// Writes wait for each read of the catalogue.
 const IDS_PER_READ: usize = 256;
 
-/// The buckets of the ids that were asked about lately. Sessions name theirs every second, and none ever changes.
-#[derive(Default)]
-pub(crate) struct Owners(Mutex<HashMap<BlobId, String>>);
+pub(crate) struct BucketAccess {
+    catalogue: ReplicatedCatalogue,
+    /// Caches the bucket of each id that was asked about lately. Sessions name their ids every second, and an id never
+    /// changes its bucket.
+    buckets: Mutex<HashMap<BlobId, String>>,
+}
 
-impl Owners {
+impl BucketAccess {
+    pub(crate) fn new(catalogue: ReplicatedCatalogue) -> Self {
+        Self { catalogue, buckets: Mutex::default() }
+    }
+
     /// Those of `ids` that name a version or an upload which `caller` may use.
-    pub(crate) async fn reached(
-        &self,
-        leader: &Leader,
-        caller: &Holder,
-        mut ids: HashSet<BlobId>,
-    ) -> Result<HashSet<BlobId>, Failure> {
+    pub(crate) async fn allowed(&self, caller: &Holder, mut ids: HashSet<BlobId>) -> Result<HashSet<BlobId>, Failure> {
         if caller.buckets.is_empty() {
             return Ok(ids);
         }
         let mut unknown = Vec::new();
         {
-            let known = self.0.lock();
+            let known = self.buckets.lock();
             ids.retain(|&id| {
                 let bucket = known.get(&id);
                 unknown.extend(bucket.is_none().then_some(id));
@@ -44,7 +46,7 @@ impl Owners {
         }
         for batch in unknown.chunks(IDS_PER_READ) {
             let asked = batch.to_vec();
-            let found = leader.consensus.read(move |view| {
+            let found = self.catalogue.read(move |view| {
                 Ok(asked.into_iter().map(|id| queries::owner(view, id)).collect::<Result<Vec<_>, _>>()?)
             });
             for (&id, owner) in batch.iter().zip(found.await?) {
@@ -63,7 +65,7 @@ impl Owners {
     }
 
     fn remember(&self, id: BlobId, bucket: String) {
-        let mut known = self.0.lock();
+        let mut known = self.buckets.lock();
         if known.len() >= MAX_REMEMBERED {
             known.clear();
         }

@@ -5,53 +5,57 @@ use std::{collections::BTreeMap, time::Instant};
 use capstan_proto::{failure::Failure, member::Label, v1::*};
 use capstan_rpc::{cluster_file::Secret, rotation::proof, trust::AuthorityKey};
 
-use super::holders::Membership;
+use super::{SecretRotation, keys::Membership, participants::Participants};
 use crate::{
     catalogue::{
         command::Change,
         requests::require,
         rotation::{self, RecordKeys, RecordedKey, Rotate},
     },
-    leader::{Leader, Term},
-    releases,
+    fleet::SharedFleet,
+    replicated::ReplicatedCatalogue,
 };
 
-pub(crate) async fn rotate(leader: &Leader, request: RotateSecretRequest) -> Result<RotateSecretResponse, Failure> {
-    let stage = request.stage();
-    require!(stage != RotationStage::Unspecified, "the call names no stage");
-    let new = Secret::parse_root(request.secret).map_err(Failure::invalid)?;
-    let term = leader.term().await?;
-    let mut census = Census::take(leader, &term).await?;
-    let is_begun = AuthorityKey::after(&census.latest) == Some(new.authority());
-    if !is_begun || census.latest.stage() < stage {
-        let mut command = Rotate { stage: stage.into(), ..Rotate::default() };
-        command.endorsement.to_authority = new.authority().to_bytes();
-        let waiting_for = if is_begun {
-            require!(stage as i32 == census.latest.stage + 1, "a rotation takes its stages in order");
-            // This leader may be new, and the last may have died with the only copy.
-            leader.secret.announce(&new);
-            census.behind(&term)
-        } else if stage == RotationStage::Announced {
-            releases::check_all_upgraded(leader, "rotating the secret").await?;
-            (command.endorsement, command.keys) = (census.endorse(leader, &new)?, census.gateway_keys(&term));
-            census.without_keys(&term)?
-        } else {
-            Vec::new()
-        };
-        if !waiting_for.is_empty() {
-            return Ok(RotateSecretResponse { waiting_for, ..RotateSecretResponse::default() });
+impl SecretRotation {
+    /// Commits the requested stage if everybody is ready for it, and otherwise says whom it is waiting for.
+    pub(crate) async fn rotate(&self, request: RotateSecretRequest) -> Result<RotateSecretResponse, Failure> {
+        let stage = request.stage();
+        require!(stage != RotationStage::Unspecified, "the call names no stage");
+        let new = Secret::parse_root(request.secret).map_err(Failure::invalid)?;
+
+        let mut snapshot = Snapshot::take(&self.catalogue, &self.fleet).await?;
+        let is_begun = AuthorityKey::after(&snapshot.latest) == Some(new.authority());
+        if !is_begun || snapshot.latest.stage() < stage {
+            let mut command = Rotate { stage: stage.into(), ..Rotate::default() };
+            command.endorsement.to_authority = new.authority().to_bytes();
+            let waiting_for = if is_begun {
+                require!(stage as i32 == snapshot.latest.stage + 1, "a rotation takes its stages in order");
+                // This leader may be new, and the last may have died with the only copy.
+                self.secret.announce(&new);
+                snapshot.behind(&mut self.participants.lock())
+            } else if stage == RotationStage::Announced {
+                self.releases.check_all_upgraded("rotating the secret").await?;
+                (command.endorsement, command.keys) =
+                    (snapshot.endorse(&self.secret, &new)?, snapshot.gateway_keys(&self.participants.lock()));
+                snapshot.without_keys(&self.participants.lock())?
+            } else {
+                Vec::new()
+            };
+            if !waiting_for.is_empty() {
+                return Ok(RotateSecretResponse { waiting_for, ..RotateSecretResponse::default() });
+            }
+            self.catalogue.change(Change::Rotate(command)).await?;
+            tracing::info!("the rotation of the secret has reached the stage {stage:?}");
+            snapshot = Snapshot::take(&self.catalogue, &self.fleet).await?;
         }
-        leader.change(Change::Rotate(command)).await?;
-        tracing::info!("the rotation of the secret has reached the stage {stage:?}");
-        census = Census::take(leader, &term).await?;
+        // Only a secret that the catalogue names is ever accepted.
+        if AuthorityKey::after(&snapshot.latest) != Some(new.authority()) {
+            return Err(Failure::new(Reason::Conflict, "another `capstan secret rotate` has taken over from this one"));
+        }
+        self.secret.announce(&new);
+        self.secret.advance(&snapshot.latest);
+        Ok(snapshot.describe(&mut self.participants.lock()))
     }
-    // Only a secret that the catalogue names is ever accepted.
-    if AuthorityKey::after(&census.latest) != Some(new.authority()) {
-        return Err(Failure::new(Reason::Conflict, "another `capstan secret rotate` has taken over from this one"));
-    }
-    leader.secret.announce(&new);
-    leader.secret.advance(&census.latest);
-    Ok(census.describe(&term))
 }
 
 /// A coordinator, or a node that has disks.
@@ -64,7 +68,7 @@ struct Server {
 }
 
 /// The rotation, and everybody whom it concerns. The maps are by id.
-struct Census {
+struct Snapshot {
     latest: Rotation,
     keys: BTreeMap<u64, RecordedKey>,
     credentials: BTreeMap<u64, String>,
@@ -72,9 +76,9 @@ struct Census {
     servers: BTreeMap<u64, Server>,
 }
 
-impl Census {
-    async fn take(leader: &Leader, term: &Term) -> Result<Self, Failure> {
-        let (members, fleet, now) = (leader.consensus.members(), term.fleet.snapshot(), Instant::now());
+impl Snapshot {
+    async fn take(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) -> Result<Self, Failure> {
+        let (members, fleet, now) = (catalogue.consensus.members(), fleet.snapshot(), Instant::now());
         let mut servers = BTreeMap::new();
         for member in members.iter() {
             let (address, label) = (member.address.clone(), Label::from(member).to_string());
@@ -86,7 +90,7 @@ impl Census {
             let server = Server { kind: ServerKind::Node, address, label, is_up: node.is_up(now) };
             servers.insert(node.id.0, server);
         }
-        let read = leader.query(move |view| {
+        let read = catalogue.query(move |view| {
             let (keys, credentials) = (rotation::recorded_keys(view)?, rotation::issued_names(view)?);
             let (latest, membership) = (rotation::latest(view)?, Membership::read(view, &members)?);
             servers.retain(|&id, server| membership.has(id, server.kind));
@@ -107,9 +111,9 @@ impl Census {
         }
     }
 
-    fn endorse(&self, leader: &Leader, new: &Secret) -> Result<Endorsement, Failure> {
-        let in_use = AuthorityKey::during(&self.latest).unwrap_or_else(|| leader.secret.authority());
-        let old = leader.secret.under(in_use).ok_or_else(|| Failure::unavailable("the leader is catching up"))?;
+    fn endorse(&self, secret: &Secret, new: &Secret) -> Result<Endorsement, Failure> {
+        let in_use = AuthorityKey::during(&self.latest).unwrap_or_else(|| secret.authority());
+        let old = secret.under(in_use).ok_or_else(|| Failure::unavailable("the leader is catching up"))?;
         // In the second stage the catalogue refuses the command, with better advice.
         let follows = new.succeeds(&old) || self.latest.stage() == RotationStage::Switched;
         require!(follows, "the new secret does not follow from the cluster's; use `capstan secret rotate`");
@@ -117,18 +121,17 @@ impl Census {
     }
 
     /// Records the gateways that run with the secret now, and drops the servers that are gone.
-    fn gateway_keys(&self, term: &Term) -> RecordKeys {
-        let followers = term.followers.lock();
-        let running = followers.running(Instant::now());
-        let added = running.filter_map(|(id, follower)| Some((id, follower.gateway_key.clone()?))).collect();
+    fn gateway_keys(&self, participants: &Participants) -> RecordKeys {
+        let running = participants.running(Instant::now());
+        let added = running.filter_map(|(id, participant)| Some((id, participant.gateway_key.clone()?))).collect();
         let is_gone = |id, key: &RecordedKey| key.kind() == ServerKind::Gateway || !self.membership.has(id, key.kind());
         let dropped_ids = self.keys.iter().filter(|(id, key)| is_gone(**id, key)).map(|(&id, _)| id).collect();
         RecordKeys { added, dropped_ids }
     }
 
     /// The running servers that a rotation would cut off. Each has its key recorded within a second of its start.
-    fn without_keys(&self, term: &Term) -> Result<Vec<String>, Failure> {
-        let mut waiting_for = unheard(term);
+    fn without_keys(&self, participants: &Participants) -> Result<Vec<String>, Failure> {
+        let mut waiting_for = unheard(participants);
         for (&id, server) in self.servers.iter().filter(|(id, _)| !self.keys.contains_key(id)) {
             let name = self.name(id);
             if server.is_up {
@@ -143,12 +146,12 @@ impl Census {
     }
 
     /// Those that run, can follow, and have yet to reach the present stage.
-    fn behind(&self, term: &Term) -> Vec<String> {
-        let (position, mut waiting_for) = (self.latest.position(), unheard(term));
-        let mut followers = term.followers.lock();
-        let mut ids = followers.behind(position, Instant::now());
+    fn behind(&self, participants: &mut Participants) -> Vec<String> {
+        let (position, mut waiting_for) = (self.latest.position(), unheard(participants));
+
+        let mut ids = participants.behind(position, Instant::now());
         let up = self.servers.iter().filter(|(_, server)| server.is_up).map(|(&id, _)| id);
-        ids.extend(up.filter(|&id| !followers.has_reached(id, position)));
+        ids.extend(up.filter(|&id| !participants.has_reached(id, position)));
         ids.sort_unstable();
         ids.dedup();
         let can_follow = |id: &u64| self.keys.get(id).is_some_and(|key| self.membership.has(*id, key.kind()));
@@ -156,7 +159,7 @@ impl Census {
         waiting_for
     }
 
-    fn describe(&self, term: &Term) -> RotateSecretResponse {
+    fn describe(&self, participants: &mut Participants) -> RotateSecretResponse {
         let has_secret = |(id, key): &(&u64, &RecordedKey)| {
             key.kind() != ServerKind::Unspecified && self.membership.has(**id, key.kind())
         };
@@ -165,7 +168,7 @@ impl Census {
         let credentials = self.credentials.iter().filter(|(id, _)| has_no_key(id));
         let nodes = self.servers.iter().filter(|(id, _)| has_no_key(id) && !self.credentials.contains_key(id));
         RotateSecretResponse {
-            waiting_for: self.behind(term),
+            waiting_for: self.behind(participants),
             recipients: self.keys.iter().filter(has_secret).map(|(&id, _)| self.name(id)).collect(),
             away: away.map(|(&id, _)| self.name(id)).collect(),
             stranded_credentials: credentials.map(|(_, name)| name.clone()).collect(),
@@ -174,7 +177,10 @@ impl Census {
     }
 }
 
-fn unheard(term: &Term) -> Vec<String> {
-    let are_known = term.followers.lock().are_known(Instant::now());
-    if are_known { Vec::new() } else { vec!["the members to find the new leader".to_owned()] }
+fn unheard(participants: &Participants) -> Vec<String> {
+    if participants.are_known(Instant::now()) {
+        Vec::new()
+    } else {
+        vec!["the members to find the new leader".to_owned()]
+    }
 }

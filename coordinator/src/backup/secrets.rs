@@ -11,13 +11,13 @@ use capstan_proto::{
 use capstan_rpc::{backup::Incoming, cluster_file::Secret, trust::AuthorityKey};
 use tokio::task::spawn_blocking;
 
-use super::greet;
+use super::greet::greet;
 use crate::{
     catalogue::{self, keys},
     consensus::{kv::MemoryKv, snapshot::Reader},
-    leader::Leader,
-    maintenance::Nodes,
-    releases,
+    node_clients::NodeClients,
+    releases::Releases,
+    replicated::ReplicatedCatalogue,
 };
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
@@ -29,7 +29,7 @@ const MAX_VERDICTS: usize = 4096;
 
 /// What one leader has found out, under one secret.
 #[derive(Default)]
-pub(super) struct Exposure {
+pub(super) struct SecretPurge {
     authority: Option<AuthorityKey>,
     /// The latest edition of the catalogue that is known to expose nothing.
     sealed_edition: Option<u64>,
@@ -37,9 +37,9 @@ pub(super) struct Exposure {
     verdicts: BTreeMap<(u64, u32), bool>,
 }
 
-impl Exposure {
+impl SecretPurge {
     /// Forgets all that it knows if the secret has been rotated, and returns whether it has.
-    pub(super) fn follow(&mut self, secret: &Secret) -> bool {
+    pub(super) fn reset_if_rotated(&mut self, secret: &Secret) -> bool {
         let authority = Some(secret.authority());
         let is_rotated = self.authority != authority;
         if is_rotated {
@@ -49,16 +49,22 @@ impl Exposure {
     }
 
     /// Seals what the catalogue exposes, if every member can read that. Returns whether it changed anything.
-    pub(super) async fn seal(&mut self, leader: &Leader, edition: u64) -> Result<bool, Failure> {
-        let secret = leader.secret.clone();
+    pub(super) async fn seal(
+        &mut self,
+        catalogue: &ReplicatedCatalogue,
+        secret: &Secret,
+        releases: &Releases,
+        edition: u64,
+    ) -> Result<bool, Failure> {
+        let secret = secret.clone();
         if self.is_sealed(edition) {
             return Ok(false);
         }
-        match leader.consensus.read(move |view| Ok(keys::seal_exposed(view, &secret)?)).await? {
+        match catalogue.read(move |view| Ok(keys::seal_exposed(view, &secret)?)).await? {
             None => self.sealed_edition = Some(edition),
             // A coordinator of 0.1.0 that has joined since must not keep the backups from being made.
-            Some(change) if releases::may_write_new_formats(leader).await? => {
-                return Ok(leader.change(change).await.is_ok());
+            Some(change) if releases.may_write_new_formats().await? => {
+                return Ok(catalogue.change(change).await.is_ok());
             }
             Some(_) => {}
         }
@@ -85,8 +91,8 @@ impl Exposure {
     /// before a mistaken restore.
     pub(super) async fn purge(
         &mut self,
-        leader: &Leader,
-        nodes: &Nodes,
+        secret: &Secret,
+        nodes: &NodeClients,
         address: &str,
         generation: u64,
     ) -> Result<(), Failure> {
@@ -94,7 +100,7 @@ impl Exposure {
         for label in greet(nodes, address, GreetRequest::default()).await?.backups {
             let is_exposing = match self.verdicts.get(&(label.unix_ms, label.checksum)) {
                 Some(&verdict) => verdict,
-                None => inspect(nodes, address, label, leader.secret.clone()).await?,
+                None => inspect(nodes, address, label, secret.clone()).await?,
             };
             self.note(&label, is_exposing);
             discard.extend(is_exposing.then_some(label));
@@ -108,7 +114,7 @@ impl Exposure {
 }
 
 /// Whether a backup exposes a secret. One that cannot be understood is left alone.
-async fn inspect(nodes: &Nodes, address: &str, label: BackupLabel, secret: Secret) -> Result<bool, Failure> {
+async fn inspect(nodes: &NodeClients, address: &str, label: BackupLabel, secret: Secret) -> Result<bool, Failure> {
     let rpc = |channel| async move {
         VaultClient::new(channel).fetch_backup(FetchBackupRequest { label: Some(label) }).await
     };

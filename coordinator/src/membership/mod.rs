@@ -1,28 +1,33 @@
 //! Keeps three or five coordinators, out of the machines that offer to run one.
 
-mod seating;
+pub(crate) mod announce;
+pub(crate) mod names;
+mod planner;
+pub(crate) mod rejoin;
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
 use capstan_proto::{ids::MemberId, member::Label};
+use capstan_rpc::trust::Revocations;
+use parking_lot::Mutex;
 use tokio::time::sleep;
 
-pub(crate) use self::seating::{Facts, Seating};
-use crate::leader::{Leader, Term};
+pub(crate) use self::planner::{ClusterView, Planner};
+use crate::consensus::Consensus;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
 /// Removes the coordinators that are to go, for as long as the term lasts. Seats are given in answer to offers.
-pub(crate) async fn run(leader: &Leader, term: &Term) {
+pub(crate) async fn run(consensus: &Consensus, revoked: &Revocations, planner: &Mutex<Planner>) {
     loop {
         sleep(INTERVAL).await;
-        let (members, is_revoked) = (leader.consensus.members(), |machine| leader.revoked.contains(machine));
-        let facts = Facts { members: &members, is_revoked: &is_revoked, now: Instant::now() };
-        let Some((member, cause)) = term.seats.lock().dismissal(&facts) else { continue };
+        let (members, is_revoked) = (consensus.members(), |machine| revoked.contains(machine));
+        let cluster = ClusterView { members: &members, is_revoked: &is_revoked, now: Instant::now() };
+        let Some((member, cause)) = planner.lock().next_removal(&cluster) else { continue };
         let (id, label) = (MemberId(member.id), Label::from(member));
-        match leader.consensus.remove_member(id).await {
+        match consensus.remove_member(id).await {
             Ok(()) => tracing::info!("removed the coordinator {label} ({id}), because {cause}"),
             Err(failure) => tracing::debug!(%id, %failure, "cannot remove a coordinator yet"),
         }

@@ -14,23 +14,26 @@ use capstan_proto::{
     member::Label,
     v1::{BackupLabel, BackupStatus, GetStatusResponse, vault_client::VaultClient},
 };
-use capstan_rpc::backup;
+use capstan_rpc::{backup, cluster_file::Secret};
 use futures::{StreamExt, future::join_all};
+use parking_lot::Mutex;
 use tokio::{sync::mpsc, time::sleep};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{ask_all, exposure::Exposure, take, unix_ms};
+use super::{greet::ask_all, secrets::SecretPurge, take};
 use crate::{
     catalogue::queries,
-    fleet::Fleet,
-    leader::{Leader, Term},
-    maintenance::{Nodes, counted},
+    fleet::{Fleet, SharedFleet},
+    node_clients::NodeClients,
+    plural::counted,
+    releases::Releases,
+    replicated::{ReplicatedCatalogue, unix_ms},
 };
 
-const KEEPING_NODES: usize = 5;
+const BACKUP_COPIES: usize = 5;
 const TICK: Duration = Duration::from_millis(500);
 /// A large catalogue is copied less often, so that this takes no more than a twentieth of the time.
-const REST_FACTOR: u32 = 20;
+const INTERVAL_FACTOR: u32 = 20;
 /// A backup is stale once it has been wanted for this many intervals, and at least `LEAST_STALENESS`.
 const STALE_INTERVALS: u32 = 3;
 const LEAST_STALENESS: Duration = Duration::from_secs(5);
@@ -39,7 +42,7 @@ const STORE_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a leader knows of the backups on the nodes.
 #[derive(Default)]
-pub(crate) struct Standing {
+pub(crate) struct BackupState {
     /// The newest, and the addresses of the working nodes that have it.
     newest: Option<(BackupLabel, Vec<String>)>,
     /// When the backup counts as stale, unless a full set is made first. `None` while none is wanted.
@@ -47,7 +50,7 @@ pub(crate) struct Standing {
     trouble: Option<String>,
 }
 
-impl Standing {
+impl BackupState {
     pub(crate) fn is_overdue(&self, now: Instant) -> bool {
         self.stale_at.is_some_and(|at| now >= at)
     }
@@ -74,48 +77,75 @@ impl Standing {
     }
 }
 
-struct Keeper<'a> {
-    leader: &'a Leader,
-    term: &'a Term,
-    nodes: &'a Nodes,
+/// The leader's task that makes the backups and sends them to the nodes.
+pub(crate) struct PeriodicBackup<'a> {
+    catalogue: &'a ReplicatedCatalogue,
+    secret: &'a Secret,
+    fleet: &'a SharedFleet,
+    state: &'a Mutex<BackupState>,
+    generation: u64,
+    nodes: &'a NodeClients,
     /// The newest backup of this generation at each working node that has been asked.
     held: BTreeMap<String, Option<BackupLabel>>,
     asked_all_at: Instant,
     /// The least time between backups, as asked for and as stretched for a large catalogue.
     interval: Duration,
-    rest: Duration,
+    effective_interval: Duration,
     tried_at: Option<Instant>,
-    exposure: Exposure,
+    secrets: SecretPurge,
     /// The working nodes that are known to hold no backup that shows S3 secrets.
     purged: BTreeSet<String>,
 }
 
-/// Runs until it is dropped, which must happen as soon as the term ends.
-pub(crate) async fn run(leader: &Leader, term: &Term, nodes: &Nodes, interval: Duration) {
-    let (held, asked_all_at) = (BTreeMap::new(), Instant::now());
-    let (exposure, purged) = Default::default();
-    let mut keeper =
-        Keeper { leader, term, nodes, held, asked_all_at, interval, rest: interval, tried_at: None, exposure, purged };
-    term.settle().await;
-    loop {
-        if let Err(failure) = keeper.step().await {
-            tracing::debug!("the backup is put off: {failure}");
-            term.backups.lock().trouble = Some(failure.message);
+impl<'a> PeriodicBackup<'a> {
+    pub(crate) fn new(
+        catalogue: &'a ReplicatedCatalogue,
+        secret: &'a Secret,
+        nodes: &'a NodeClients,
+        fleet: &'a SharedFleet,
+        state: &'a Mutex<BackupState>,
+        generation: u64,
+        interval: Duration,
+    ) -> Self {
+        let (held, secrets, purged) = Default::default();
+        Self {
+            catalogue,
+            secret,
+            nodes,
+            fleet,
+            state,
+            generation,
+            held,
+            asked_all_at: Instant::now(),
+            interval,
+            effective_interval: interval,
+            tried_at: None,
+            secrets,
+            purged,
         }
-        sleep(TICK).await;
     }
-}
 
-impl Keeper<'_> {
-    async fn step(&mut self) -> Result<(), Failure> {
-        let working = in_order_of_choice(&self.term.fleet.read(), Instant::now());
+    /// Runs until the future is dropped, which must happen as soon as the term ends.
+    pub(crate) async fn run(mut self, releases: &Releases) {
+        self.fleet.await_warm_up().await;
+        loop {
+            if let Err(failure) = self.step(releases).await {
+                tracing::debug!("the backup is put off: {failure}");
+                self.state.lock().trouble = Some(failure.message);
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    async fn step(&mut self, releases: &Releases) -> Result<(), Failure> {
+        let working = in_order_of_choice(&self.fleet.read(), Instant::now());
         self.ask(&working).await;
         let (edition, wanted) =
-            (self.leader.consensus.read(|view| Ok(queries::edition(view)?)).await?, working.len().min(KEEPING_NODES));
-        if self.exposure.follow(&self.leader.secret) {
+            (self.catalogue.read(|view| Ok(queries::edition(view)?)).await?, working.len().min(BACKUP_COPIES));
+        if self.secrets.reset_if_rotated(self.secret) {
             self.purged.clear();
         }
-        if self.exposure.seal(self.leader, edition).await? {
+        if self.secrets.seal(self.catalogue, self.secret, releases, edition).await? {
             // The backups that show the secrets can go only once another has taken their place.
             self.tried_at = None;
             self.purged.clear();
@@ -124,11 +154,11 @@ impl Keeper<'_> {
         if self.publish(edition, wanted) {
             self.purge(working, edition).await;
             return Ok(());
-        } else if self.tried_at.is_some_and(|at| at.elapsed() < self.rest) {
+        } else if self.tried_at.is_some_and(|at| at.elapsed() < self.effective_interval) {
             return Ok(());
         }
         let began = *self.tried_at.insert(Instant::now());
-        let (label, file) = take(self.leader).await?;
+        let (label, file) = take(self.catalogue).await?;
         let (mut left, mut stored) = (working.clone().into_iter(), 0);
         while stored < wanted && left.len() > 0 {
             let addresses: Vec<_> = left.by_ref().take(wanted - stored).collect();
@@ -140,20 +170,20 @@ impl Keeper<'_> {
                         stored += 1;
                     }
                     Err(failure) => {
-                        let fleet = self.term.fleet.snapshot();
+                        let fleet = self.fleet.snapshot();
                         let node = fleet.nodes().find(|node| node.address == address);
                         let node = node.map_or(Label::new(0, "", &address), |node| node.label());
-                        self.term.backups.lock().trouble = Some(format!("the node {node} failed: {failure}"));
+                        self.state.lock().trouble = Some(format!("the node {node} failed: {failure}"));
                     }
                 }
             }
         }
         // Time spent waiting for a node that hangs says nothing of the catalogue's size.
         if stored == wanted && label.length > MIB.into() {
-            self.rest = self.interval.max(began.elapsed() * REST_FACTOR);
+            self.effective_interval = self.interval.max(began.elapsed() * INTERVAL_FACTOR);
         }
-        if self.exposure.is_sealed(edition) {
-            self.exposure.note_sealed(&label);
+        if self.secrets.is_sealed(edition) {
+            self.secrets.note_sealed(&label);
         }
         if self.publish(edition, wanted) {
             self.purge(working, edition).await;
@@ -163,11 +193,11 @@ impl Keeper<'_> {
 
     /// Deletes the backups that show S3 secrets, now that enough nodes have `edition`.
     async fn purge(&mut self, working: Vec<String>, edition: u64) {
-        let is_sealed = self.exposure.is_sealed(edition);
+        let is_sealed = self.secrets.is_sealed(edition);
         self.purged.retain(|address| is_sealed && working.contains(address));
         for address in working.into_iter().filter(|_| is_sealed) {
             if !self.purged.contains(&address) {
-                match self.exposure.purge(self.leader, self.nodes, &address, self.term.generation).await {
+                match self.secrets.purge(self.secret, self.nodes, &address, self.generation).await {
                     Ok(()) => drop(self.purged.insert(address)),
                     Err(failure) => tracing::debug!(address, %failure, "cannot check a node's older backups yet"),
                 }
@@ -178,7 +208,7 @@ impl Keeper<'_> {
     /// Asks nodes that have just come up, and now and then all, since a folder may have been emptied.
     async fn ask(&mut self, working: &[String]) {
         self.held.retain(|address, _| working.contains(address));
-        let asks_all = self.asked_all_at.elapsed() >= self.rest;
+        let asks_all = self.asked_all_at.elapsed() >= self.effective_interval;
         if asks_all {
             self.asked_all_at = Instant::now();
         }
@@ -186,26 +216,26 @@ impl Keeper<'_> {
         for (address, answer) in ask_all(self.nodes, due).await {
             let held = self.held.entry(address).or_default();
             if let Ok(answer) = answer {
-                *held = answer.backups.into_iter().find(|label| label.generation == self.term.generation);
+                *held = answer.backups.into_iter().find(|label| label.generation == self.generation);
             }
         }
     }
 
     /// Tells `status` how things stand, and returns whether enough nodes have this edition.
     fn publish(&self, edition: u64, wanted: usize) -> bool {
-        let holders = |least: u64| {
+        let nodes_with = |least: u64| {
             let holding = self.held.iter().filter(move |(_, held)| held.is_some_and(|label| label.edition >= least));
             holding.map(|(address, _)| address.clone())
         };
         let newest = self.held.values().flatten().max_by_key(|label| label.rank());
-        let is_done = holders(edition).count() >= wanted;
-        let mut standing = self.term.backups.lock();
-        standing.newest = newest.map(|&label| (label, holders(label.edition).collect()));
+        let is_done = nodes_with(edition).count() >= wanted;
+        let mut state = self.state.lock();
+        state.newest = newest.map(|&label| (label, nodes_with(label.edition).collect()));
         if is_done {
-            (standing.stale_at, standing.trouble) = (None, None);
-        } else if standing.stale_at.is_none() {
-            standing.stale_at =
-                Instant::now().checked_add(self.rest.saturating_mul(STALE_INTERVALS).max(LEAST_STALENESS));
+            (state.stale_at, state.trouble) = (None, None);
+        } else if state.stale_at.is_none() {
+            state.stale_at = Instant::now()
+                .checked_add(self.effective_interval.saturating_mul(STALE_INTERVALS).max(LEAST_STALENESS));
         }
         is_done
     }

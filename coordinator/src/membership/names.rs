@@ -15,32 +15,33 @@ use crate::{
         queries,
     },
     consensus::kv::View,
-    leader::{Leader, Term},
+    fleet::SharedFleet,
+    replicated::ReplicatedCatalogue,
 };
 
 const INTERVAL: Duration = Duration::from_millis(250);
 const MAX_NAMES_PER_COMMAND: usize = 1024;
 
 /// Keeps this coordinator told of the others' stored names, whether or not it leads. Runs until it is dropped.
-pub(crate) async fn follow(leader: &Leader) {
+pub(crate) async fn follow(catalogue: &ReplicatedCatalogue) {
     loop {
         // A store that cannot be read is reported elsewhere.
-        load(leader).await.ok();
+        load(catalogue).await.ok();
         sleep(INTERVAL).await;
     }
 }
 
-async fn load(leader: &Leader) -> Result<(), Failure> {
-    let ids: Vec<_> = leader.consensus.members().iter().map(|member| member.id).collect();
-    leader.consensus.names.load(leader.consensus.read(move |view| Ok(names::of(view, &ids)?)).await?);
+async fn load(catalogue: &ReplicatedCatalogue) -> Result<(), Failure> {
+    let ids: Vec<_> = catalogue.consensus.members().iter().map(|member| member.id).collect();
+    catalogue.consensus.names.load(catalogue.read(move |view| Ok(names::of(view, &ids)?)).await?);
     Ok(())
 }
 
 /// Stores the names that have changed, for as long as the term lasts.
-pub(crate) async fn run(leader: &Leader, term: &Term) {
+pub(crate) async fn run(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) {
     let mut stored = None;
     loop {
-        if let Err(failure) = store(leader, term, &mut stored).await {
+        if let Err(failure) = store(catalogue, fleet, &mut stored).await {
             tracing::trace!(%failure, "the members' names are not stored yet");
         }
         sleep(INTERVAL).await;
@@ -48,20 +49,24 @@ pub(crate) async fn run(leader: &Leader, term: &Term) {
 }
 
 /// `stored` is what the catalogue holds, if that is known. Only this task changes it during a term.
-async fn store(leader: &Leader, term: &Term, stored: &mut Option<BTreeMap<u64, String>>) -> Result<(), Failure> {
+async fn store(
+    catalogue: &ReplicatedCatalogue,
+    fleet: &SharedFleet,
+    stored: &mut Option<BTreeMap<u64, String>>,
+) -> Result<(), Failure> {
     if stored.is_none() {
         // A name must not be what raises the catalogue's format, since that also waits for the nodes to be upgraded.
         let read = |view: &dyn View| Ok(queries::totals(view)?.is_upgraded().then(|| names::all(view)).transpose()?);
-        *stored = leader.consensus.read(read).await?;
+        *stored = catalogue.read(read).await?;
     }
     let Some(known) = stored else { return Ok(()) };
-    let coordinators = leader.consensus.members().into_iter().map(|member| (member.id, member.name));
+    let coordinators = catalogue.consensus.members().into_iter().map(|member| (member.id, member.name));
     let mut current: BTreeMap<_, _> = coordinators.collect();
-    current.extend(term.fleet.read().nodes().map(|node| (node.id.0, node.name.clone())));
+    current.extend(fleet.read().nodes().map(|node| (node.id.0, node.name.clone())));
     let names = changes(known, current);
     if !names.is_empty() {
         *stored = None;
-        leader.change(Change::SetNames(SetNames { names })).await?;
+        catalogue.change(Change::SetNames(SetNames { names })).await?;
     }
     Ok(())
 }

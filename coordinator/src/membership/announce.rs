@@ -74,7 +74,7 @@ impl Announcer {
 
     /// Raft's own messages usually tell the others of a move. This finds those that have moved too, and runs until it
     /// is dropped.
-    pub(crate) async fn keep_in_touch(self) {
+    pub(crate) async fn run(self) {
         tokio::join!(self.announce_until_recorded(), self.introduce());
     }
 
@@ -150,7 +150,7 @@ pub(crate) fn addresses(status: &Status) -> Vec<String> {
 }
 
 /// Rewrites the folder's cluster file whenever the addresses or the secret change, until the member stops.
-pub(crate) async fn keep_cluster_file(
+pub(crate) async fn update_cluster_file(
     folder: Arc<Folder>,
     mut status: watch::Receiver<Status>,
     listed: watch::Sender<Vec<String>>,

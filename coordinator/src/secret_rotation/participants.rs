@@ -13,12 +13,12 @@ use crate::catalogue::rotation::RecordedKey;
 const SILENCE: Duration = Duration::from_secs(3);
 /// Clients get this long for each stage, so that none can hold a rotation up. One that is late catches up by itself.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
-const MAX_FOLLOWERS: usize = 2 * MAX_CREDENTIALS;
+const MAX_PARTICIPANTS: usize = 2 * MAX_CREDENTIALS;
 
 /// A rotation's epoch and stage.
 pub(super) type Position = (u64, i32);
 
-pub(super) struct Follower {
+pub(super) struct Participant {
     pub(super) role: Role,
     pub(super) position: Position,
     pub(super) heard_at: Instant,
@@ -26,43 +26,42 @@ pub(super) struct Follower {
     pub(super) gateway_key: Option<RecordedKey>,
 }
 
-pub(crate) struct Followers {
-    by_id: BTreeMap<u64, Follower>,
+pub(super) struct Participants {
+    by_id: BTreeMap<u64, Participant>,
     led_since: Instant,
     /// The position that is being waited for, and since when.
     awaited: (Position, Instant),
 }
 
-impl Followers {
-    pub(crate) fn new(now: Instant) -> Self {
+impl Participants {
+    pub(super) fn new(now: Instant) -> Self {
         Self { by_id: BTreeMap::new(), led_since: now, awaited: ((0, 0), now) }
     }
 
-    pub(super) fn hear(&mut self, id: u64, follower: Follower) {
+    pub(super) fn hear(&mut self, id: u64, participant: Participant) {
         if !self.by_id.contains_key(&id) {
-            self.by_id.retain(|_, known| is_running(known, follower.heard_at));
-            if self.by_id.len() >= MAX_FOLLOWERS {
+            self.by_id.retain(|_, known| is_running(known, participant.heard_at));
+            if self.by_id.len() >= MAX_PARTICIPANTS {
                 return;
             }
         }
-        self.by_id.insert(id, follower);
+        self.by_id.insert(id, participant);
     }
 
     /// Whether every running process has had the time to find this leader.
     pub(super) fn are_known(&self, now: Instant) -> bool {
-        self.led_for(now) >= SILENCE
+        now.saturating_duration_since(self.led_since) >= SILENCE
     }
 
-    pub(crate) fn led_for(&self, now: Instant) -> Duration {
-        now.saturating_duration_since(self.led_since)
-    }
-
-    pub(super) fn running(&self, now: Instant) -> impl Iterator<Item = (u64, &Follower)> {
-        self.by_id.iter().filter(move |(_, follower)| is_running(follower, now)).map(|(&id, follower)| (id, follower))
+    pub(super) fn running(&self, now: Instant) -> impl Iterator<Item = (u64, &Participant)> {
+        self.by_id
+            .iter()
+            .filter(move |(_, participant)| is_running(participant, now))
+            .map(|(&id, participant)| (id, participant))
     }
 
     pub(super) fn has_reached(&self, id: u64, position: Position) -> bool {
-        self.by_id.get(&id).is_some_and(|follower| follower.position >= position)
+        self.by_id.get(&id).is_some_and(|participant| participant.position >= position)
     }
 
     /// The running processes that are worth waiting for.
@@ -71,11 +70,11 @@ impl Followers {
             self.awaited = (position, now);
         }
         let awaits_clients = now.saturating_duration_since(self.awaited.1) < CLIENT_TIME;
-        let awaited = self.running(now).filter(|(_, follower)| awaits_clients || follower.role != Role::Client);
-        awaited.filter(|(_, follower)| follower.position < position).map(|(id, _)| id).collect()
+        let awaited = self.running(now).filter(|(_, participant)| awaits_clients || participant.role != Role::Client);
+        awaited.filter(|(_, participant)| participant.position < position).map(|(id, _)| id).collect()
     }
 }
 
-fn is_running(follower: &Follower, now: Instant) -> bool {
-    now.saturating_duration_since(follower.heard_at) < SILENCE
+fn is_running(participant: &Participant, now: Instant) -> bool {
+    now.saturating_duration_since(participant.heard_at) < SILENCE
 }

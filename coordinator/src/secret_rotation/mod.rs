@@ -4,10 +4,10 @@
 //! last. The catalogue holds the stage and public keys. The secret itself only ever goes from a coordinator's memory to a
 //! server that has proved who it is.
 
-mod followers;
-mod holders;
+mod keys;
+mod participants;
 mod stages;
+mod state;
 
-pub(crate) use followers::Followers;
-pub(crate) use holders::{join, prove, rejoin};
-pub(crate) use stages::rotate;
+pub(crate) use keys::{prove, rejoin};
+pub(crate) use state::SecretRotation;

@@ -10,10 +10,16 @@ use capstan_rpc::{
     cluster_file::Secret,
     trust::{Access, Holder},
 };
-use tonic::Request;
+use tonic::{Request, Response, Status};
+
+pub(super) type Answer<T> = Result<Response<T>, Status>;
+
+pub(super) fn answer<T>(response: T) -> Answer<T> {
+    Ok(Response::new(response))
+}
 
 /// The caller and its request, if it may use the request's bucket so.
-pub(super) fn open<T>(
+pub(super) fn authorize<T>(
     request: Request<T>,
     access: Access,
     bucket: impl FnOnce(&T) -> &str,
@@ -28,6 +34,6 @@ pub(super) fn bucket_of(name: Option<&MultipartName>) -> &str {
 }
 
 /// Lets the caller fetch the object's map.
-pub(super) fn permitted(secret: &Secret, caller: &Holder, object: Object) -> Object {
+pub(super) fn with_permit(secret: &Secret, caller: &Holder, object: Object) -> Object {
     Object { permit: secret.permit(caller, object.version_id, Access::Read), ..object }
 }

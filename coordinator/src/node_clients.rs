@@ -13,12 +13,12 @@ const MAX_CHANNELS: usize = 4096;
 
 /// Clones share their connections.
 #[derive(Clone)]
-pub(crate) struct Nodes {
+pub(crate) struct NodeClients {
     credentials: Credentials,
     channels: Arc<Mutex<HashMap<String, Channel>>>,
 }
 
-impl Nodes {
+impl NodeClients {
     pub(crate) fn new(credentials: Credentials) -> Self {
         Self { credentials, channels: Arc::default() }
     }
