@@ -1,7 +1,8 @@
-//! Which bucket a version or an upload belongs to, so that a client can book and hold only its own.
+//! Checks that a version or an upload is in one of the caller's buckets, so that a client can lease and hold only its
+//! own.
 //!
-//! The answer comes from the catalogue and not from anything that the client shows. So it is the same for a client of
-//! any release, under any leader, and after the version has been replaced.
+//! The answer comes from the catalogue, not from anything that the client presents. It is therefore the same for a
+//! client of any release, under any leader, and after the version has been replaced.
 
 use std::collections::{HashMap, HashSet};
 
@@ -15,7 +16,7 @@ use crate::{
 };
 
 const MAX_REMEMBERED: usize = 1 << 17;
-/// Writes wait for each read of the catalogue.
+/// Writes wait for each read of the catalogue, so ids are looked up in small batches.
 const IDS_PER_READ: usize = 256;
 
 pub(crate) struct BucketAccess {
@@ -30,7 +31,7 @@ impl BucketAccess {
         Self { catalogue, buckets: Mutex::default() }
     }
 
-    /// Those of `ids` that name a version or an upload which `caller` may use.
+    /// Returns the `ids` that name a version or an upload which `caller` may use.
     pub(crate) async fn allowed(&self, caller: &Holder, mut ids: HashSet<BlobId>) -> Result<HashSet<BlobId>, Failure> {
         if caller.buckets.is_empty() {
             return Ok(ids);
@@ -55,7 +56,8 @@ impl BucketAccess {
                         ids.extend(caller.reaches(&bucket).then_some(id));
                         self.remember(id, bucket);
                     }
-                    // Until an upgrade has ended, its own readers cannot be told from others, and must play on.
+                    // The bucket is not recorded until an upgrade has ended, and the version's readers must play on
+                    // meanwhile.
                     Owner::Unrecorded => drop(ids.insert(id)),
                     Owner::Nobody => {}
                 }

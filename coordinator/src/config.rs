@@ -1,4 +1,4 @@
-//! How a coordinator is told to start.
+//! The settings with which a coordinator starts.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -7,10 +7,10 @@ use capstan_rpc::cluster_file::ClusterFile;
 
 use crate::Headroom;
 
-/// Longer than a reboot takes.
+/// This is longer than a reboot takes, so that a reboot causes no repair.
 const REPAIR_AFTER: Duration = Duration::from_secs(600);
 const BACKUP_EVERY: Duration = Duration::from_secs(60);
-/// Enough for titles with two copies, by Chang, Garcia-Molina and Li.
+/// The cushion that a coordinator keeps by default. Chang, Garcia-Molina and Li show that it is enough for two copies.
 pub const DEFAULT_CUSHION_SLOTS: u32 = 2;
 
 /// What to do with the folder. `Init` and `Join` resume a member that it holds already.
@@ -45,7 +45,7 @@ impl Start {
 pub enum BackupSource {
     /// In this file.
     File(PathBuf),
-    /// It is the newest on the nodes at these addresses, or on any other node that a backup of theirs names.
+    /// The newest backup on the nodes at these addresses, or on any other node that one of their backups names.
     Nodes(Vec<String>),
 }
 
@@ -55,11 +55,11 @@ pub enum BackupSource {
 pub struct CoordinatorConfig {
     /// The folder for its log and catalogue, created if need be.
     pub dir: PathBuf,
-    /// Whether it founds a cluster or joins one.
+    /// Whether the coordinator founds a cluster, joins one, or restores one.
     pub start: Start,
-    /// The id that it takes if the folder holds no member. By default, a random one.
+    /// The id that the coordinator takes if the folder holds no member. By default, a random one.
     pub new_id: Option<MemberId>,
-    /// The `HOST:PORT` at which others reach it, if not the address that it listens on.
+    /// The `HOST:PORT` at which others reach the coordinator, if that is not the address that it listens on.
     pub advertise: Option<String>,
     /// What admission holds back while this coordinator leads.
     pub headroom: Headroom,

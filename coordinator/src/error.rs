@@ -1,4 +1,4 @@
-//! Why a coordinator did not start, or stopped.
+//! The errors that keep a coordinator from starting, or make it stop.
 
 use std::{net::SocketAddr, path::PathBuf};
 
@@ -7,7 +7,7 @@ use capstan_proto::{failure::Failure, ids::ClusterId};
 
 use crate::consensus::{ConsensusError, snapshot::SnapshotError};
 
-/// Why a coordinator did not start, or stopped. It displays as one line, which says what to do unless it is damaged.
+/// Why a coordinator did not start, or stopped. The message is one line, and says what to do unless files are damaged.
 #[derive(Debug, thiserror::Error)]
 #[error(transparent)]
 pub struct CoordinatorError(Cause);
@@ -18,29 +18,29 @@ impl CoordinatorError {
         matches!(self.0, Cause::Consensus(ConsensusError::Removed(_)))
     }
 
-    /// Whether it stopped because the nodes showed that there has been a restore or recovery. The folder may still
-    /// hold the only catalogue.
+    /// Whether the coordinator stopped because the nodes showed that the cluster was restored or recovered without it.
+    /// Its folder may still hold the only catalogue.
     pub fn is_superseded(&self) -> bool {
         matches!(self.0, Cause::Superseded(_))
     }
 
-    /// Whether its files are damaged, or older than what the cluster has acknowledged. They are left as they are, for
-    /// [`Start::Rejoin`](crate::Start::Rejoin) or [`Start::Recover`](crate::Start::Recover).
+    /// Whether the coordinator's files are damaged, or older than what the cluster has acknowledged. They are left as
+    /// they are, for [`Start::Rejoin`](crate::Start::Rejoin) or [`Start::Recover`](crate::Start::Recover).
     pub fn is_damaged(&self) -> bool {
         matches!(self.0, Cause::Damaged { .. })
     }
 
-    /// Whether it is damaged, and there are other coordinators that can give it the catalogue.
+    /// Whether the files are damaged, and there are other coordinators that can supply the catalogue.
     pub fn can_rejoin(&self) -> bool {
         matches!(self.0, Cause::Damaged { has_peers: true, .. })
     }
 
-    /// Whether its log could not be written or synced.
+    /// Whether the Raft log could not be written or synced.
     pub fn is_log_failure(&self) -> bool {
         matches!(self.0, Cause::Consensus(ConsensusError::Log(_)))
     }
 
-    /// Whether a new coordinator could not join, as it may yet when the leader and it reach each other.
+    /// Whether a new coordinator could not join. It may succeed later, once it and the leader can reach each other.
     pub fn is_unjoined(&self) -> bool {
         matches!(self.0, Cause::Join(_) | Cause::NotReached(_))
     }

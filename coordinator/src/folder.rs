@@ -1,4 +1,7 @@
-//! The coordinator's folder: whose it is, and how far it has got in becoming a member.
+//! The coordinator's folder on disk.
+//!
+//! `member.toml` records which member of which cluster the folder holds, and how far that member has got in joining.
+//! This module decides whether a start may use a folder. The log and the catalogue inside it belong to `consensus`.
 
 use std::{
     fs,
@@ -32,18 +35,18 @@ use crate::{
 
 const MEMBER_FILE: &str = "member.toml";
 const NODES_FILE: &str = "nodes";
-/// Covers the whole folder, the log's records included.
+/// The format version of the whole folder, the log's records included.
 const VERSION: u32 = 1;
 const MALFORMED_IDS: &str = "its ids must be 16 hexadecimal digits";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Stage {
-    /// Its files are being made. Nobody has heard of it, so it can be made afresh.
+    /// The files are still being made. No other member has heard of this one, so it can be made afresh.
     New,
-    /// The cluster may know it, but it has not been seen to vote.
+    /// The cluster may know this member, but has not yet been seen to give it a vote.
     Joining,
     Member,
-    /// It has a new id, and its log may still be that of the old one.
+    /// A recovery has given the member a new id, and its log may still be that of the old id.
     Recovering,
 }
 
@@ -54,12 +57,12 @@ struct Stored {
     member_id: String,
     stage: Stage,
     superseded_by: Option<u64>,
-    /// Why it must not start again, if its files alone would not show that.
+    /// Why the member must not start again, if its files alone would not show that.
     damage: Option<String>,
 }
 
 impl Stored {
-    /// Stands in for a file of which no copy is sound.
+    /// Stands in for a `member.toml` that has no sound copy. The member then counts as damaged.
     fn lost(cluster: ClusterId, path: &Path) -> Self {
         Self {
             version: VERSION,
@@ -89,10 +92,10 @@ pub(crate) enum Found {
 }
 
 impl Folder {
-    /// Locks the folder and sees whether `start` may use it. Writes nothing in it.
+    /// Locks the folder and checks that `start` may use it. None of the member's files is written.
     pub(crate) fn inspect(dir: &Path, start: &Start) -> Result<Found, Cause> {
         let (is_new, lock) = (!dir.exists(), DirLock::acquire(dir)?);
-        // One that was there may have other uses, so only the member's own folders in it are closed.
+        // A folder that already existed may have other uses, so only the member's own subfolders are made private.
         if is_new {
             durable::make_dir_private(dir);
         }
@@ -143,7 +146,7 @@ impl Folder {
         }
     }
 
-    /// Mends each state file from its other copy.
+    /// Repairs each state file from its spare copy.
     pub(crate) fn mend(&self) -> Result<(), FileError> {
         state_file::read::<Stored>(&self.dir.join(MEMBER_FILE), VERSION)?;
         match ClusterFile::load_kept(&self.cluster_path()) {
@@ -152,7 +155,7 @@ impl Folder {
         }
     }
 
-    /// The member that a folder holds, which may be running. One that has lost its id gets a random one.
+    /// Returns the id of the member in a folder, which may be running. A member whose id is lost gets a random one.
     pub(crate) fn member_in(dir: &Path) -> Result<Option<MemberId>, FileError> {
         let path = dir.join(MEMBER_FILE);
         let stored = match state_file::peek::<Stored>(&path, VERSION) {
@@ -164,24 +167,25 @@ impl Folder {
         stored.map(|stored| stored.member_id.parse().map_err(malformed)).transpose()
     }
 
-    /// Moves a stopped member's folder into `set-aside` beside it, without the cluster's secret. Returns where it is.
+    /// Moves a stopped member's folder into `set-aside` beside it, and erases the cluster's secret from it. Returns the
+    /// new path, unless the folder held no catalogue and was deleted.
     pub(crate) fn set_aside(dir: &Path) -> Result<Option<PathBuf>, FileError> {
         let parent = dir.parent().unwrap_or(dir);
         let mut kept = None;
         if dir.exists() {
-            // One that was never sent the catalogue must not push out one that has it.
+            // Only the last few are kept, so a folder that never got the catalogue must not displace one that did.
             let stage = state_file::peek::<Stored>(&dir.join(MEMBER_FILE), VERSION).map(|it| it.map(|it| it.stage));
             let is_empty = matches!(stage, Ok(Some(Stage::New | Stage::Joining)))
                 && disk::salvage::snapshot_paths(dir).is_empty()
                 && !dir.join(set_aside::DIR_NAME).exists();
             let target = if is_empty { dir.with_added_extension("removed") } else { set_aside::new_dir(parent)? };
-            // Half a folder must never pass for a coordinator.
+            // The folder is renamed before it is deleted, so that a half-deleted one never passes for a coordinator.
             let moved = fs::rename(dir, &target).and_then(|()| durable::sync_dir(parent));
             moved.map_err(FileError::io("set aside", dir))?;
             disk::release_reserve(&target);
             kept = (!is_empty).then_some(target);
         }
-        // These also finish what a crash interrupted.
+        // The remaining steps run even if the folder is gone, to finish what a crash interrupted.
         disk::remove(&dir.with_added_extension("removed"))?;
         for folder in disk::list(&parent.join(set_aside::DIR_NAME)).unwrap_or_default().iter().filter(|it| it.is_dir())
         {
@@ -191,7 +195,7 @@ impl Folder {
         Ok(kept)
     }
 
-    /// A member that a vacant folder is about to hold.
+    /// Describes the member that a vacant folder is about to hold, without writing anything.
     pub(crate) fn unrecorded(dir: &Path, lock: DirLock, cluster: ClusterFile) -> Self {
         Self { dir: dir.to_owned(), id: MemberId::random(), stage: Stage::New, cluster, superseded_by: 0, _lock: lock }
     }
@@ -222,12 +226,12 @@ impl Folder {
         self.write(stage, self.superseded_by, None)
     }
 
-    /// Keeps the member from starting again, even where no node can tell it why not.
+    /// Keeps a superseded member from starting again, even if no node is there to tell it so next time.
     pub(crate) fn record_superseded(&self, generation: u64) -> Result<(), FileError> {
         self.write(Stage::Member, generation, None)
     }
 
-    /// The same, for damage that only another member or a node could show.
+    /// Keeps the member from starting again after damage that only another member or a node could reveal.
     pub(crate) fn record_damage(&self, problem: &str) -> Result<(), FileError> {
         self.write(self.stage, self.superseded_by, Some(problem.to_owned()))
     }
@@ -240,7 +244,7 @@ impl Folder {
         state_file::write(&self.dir.join(MEMBER_FILE), &text)
     }
 
-    /// The log may be unreadable, so it is the cluster file that tells whether there are other members.
+    /// Makes the error for damaged files. The log may be unreadable, so the cluster file tells whether there are peers.
     pub(crate) fn damaged(&self, problem: String) -> Cause {
         let listed = ClusterFile::load(&self.cluster_path()).unwrap_or_else(|_| self.cluster.clone()).coordinators;
         Cause::Damaged { dir: self.dir.clone(), problem, has_peers: listed.len() > 1 || self.stage == Stage::Joining }
@@ -259,7 +263,7 @@ impl Folder {
         }
     }
 
-    /// Only hints, so damage to them is passed over.
+    /// Returns the addresses from `remember_nodes`. They are only hints, so damage to them is ignored.
     pub(crate) fn remembered_nodes(&self) -> Vec<String> {
         let text = durable::read_text(&self.dir.join(NODES_FILE)).ok().flatten().unwrap_or_default();
         text.lines().filter(|address| names::check_address(address).is_ok()).map(str::to_owned).collect()

@@ -1,13 +1,15 @@
-//! Which versions and uploads somebody still cares about. Soft state: a new leader relearns it.
+//! Tracks the versions and uploads that clients are still using, so that maintenance does not free their blocks.
+//!
+//! Clients renew their holds with their sessions. Holds are not stored: a new leader learns them from those renewals.
 
 use std::{collections::HashMap, time::Instant};
 
 use capstan_proto::{ids::BlobId, timing::HOLD_LIFE};
 
-/// Ids remembered one by one. Past this many, everything counts as held.
+/// The most ids that are tracked one by one. Past this many, everything counts as held.
 const MAX_HOLDS: usize = 1 << 20;
 
-/// The last sign of interest in each version and upload.
+/// When each version and upload was last known to be in use.
 #[derive(Debug)]
 pub(crate) struct Holds {
     touched_at: HashMap<BlobId, Instant>,

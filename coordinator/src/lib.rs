@@ -1,4 +1,15 @@
-//! The Capstan coordinator: Raft, catalogue, placement, admission and routing.
+//! The Capstan coordinator, which keeps the catalogue and makes the cluster's decisions. Media never passes through it.
+//!
+//! From the bottom up:
+//!
+//! `consensus` is Raft, `catalogue` is the state machine that it replicates, and `replicated` joins the two.
+//!
+//! `fleet` is the leader's view of nodes and disks. From it `placement` chooses disks for new blocks, `playback` admits
+//! streams and routes reads, and `maintenance` repairs, moves and frees blocks. `backup`, `membership` and
+//! `secret_rotation` look after the coordinators themselves.
+//!
+//! `leader` assembles those parts for each term, `service` answers gRPC calls with them, and `server` starts and stops
+//! the whole. [`model`] runs the same decisions with no cluster, for the planner.
 
 mod backup;
 mod bucket_access;

@@ -1,4 +1,4 @@
-//! The leader's connections to storage nodes.
+//! The coordinator's gRPC connections to storage nodes, one for each address.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::{Response, Status};
 
-/// Past this many, most must be for addresses that nodes have left.
+/// Past this many, most channels must be for addresses that nodes have left, and the cache is emptied.
 const MAX_CHANNELS: usize = 4096;
 
-/// Clones share their connections.
+/// A cache of channels. Clones share it.
 #[derive(Clone)]
 pub(crate) struct NodeClients {
     credentials: Credentials,

@@ -1,4 +1,7 @@
-//! Gives the most played titles a further copy within a budget of space, and takes it back as they cool.
+//! Gives the most played titles an extra copy, within a budget of space, and takes it back as their plays decline.
+//!
+//! A title with the extra copy is *boosted*. This module only records in the catalogue which titles are boosted;
+//! maintenance then makes or drops the copies.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -21,22 +24,22 @@ use crate::{
 
 const TICK: Duration = Duration::from_secs(1);
 pub(crate) const DEFAULT_HALF_LIFE: Duration = Duration::from_secs(6 * 3600);
-/// Titles whose plays are counted, and those of them that are considered for a copy.
+/// The most titles whose plays are counted, and the most of those that are considered for a copy.
 const MAX_COUNTED: usize = 1 << 16;
 const MAX_RANKED: usize = 1024;
-/// One play is not popularity.
+/// This is above 1, so that a single play earns no copy.
 const PLAYS_TO_GAIN: f64 = 1.5;
-/// A title that has the copy counts for this many times its plays, so that close rivals do not keep trading it.
+/// A boosted title's plays count this many times over, so that close rivals do not keep trading the copy.
 const INCUMBENCY: f64 = 2.0;
-/// A new leader knows no plays, and credits each title that has the copy with these.
+/// A new leader knows of no plays, and credits each boosted title with this many.
 const INHERITED_PLAYS: f64 = 4.0;
 const FORGOTTEN_PLAYS: f64 = 0.1;
-/// The further copies never take more than this part of the space that would otherwise be free.
+/// The extra copies never take more than this part of the space that would otherwise be free.
 const PART_OF_FREE_SPACE: f64 = 0.5;
-/// Changes in one command, each of which reads a title's whole map.
+/// The most titles in one command, since applying it reads each title's whole map.
 const BATCH_TITLES: usize = 16;
 
-/// Recent plays by version. Soft state.
+/// The recent plays of each version, which decay over time. They are kept only in the leader's memory.
 #[derive(Default)]
 pub(crate) struct Plays(HashMap<BlobId, f64>);
 
@@ -72,7 +75,7 @@ struct Room {
 }
 
 impl Room {
-    /// `None` while a disk is away and still waited for, so that a reboot takes no copy back.
+    /// Returns `None` while a disk is away but not yet given up, so that a reboot takes no copy back.
     fn of(fleet: &Fleet, gone_disk_ids: &[u32], now: Instant) -> Option<Self> {
         let active = fleet.disks().filter(|disk| !disk.is_draining);
         let (working, away): (Vec<_>, Vec<_>) = active.partition(|disk| disk.is_readable(now));
@@ -81,7 +84,8 @@ impl Room {
     }
 }
 
-/// The next change towards the best of `ranking` that fit. `boosted` has the size of each title that has the copy.
+/// Returns the next change towards boosting the best titles of `ranking` that fit. `boosted` gives the size of each
+/// title that is boosted now.
 fn decide(
     view: &dyn View,
     ranking: &[BlobId],
@@ -89,7 +93,8 @@ fn decide(
     budget_bytes: u64,
     room: Room,
 ) -> Result<Boost, KvError> {
-    // Incumbents are held to the whole of the free space, since their copies may not have been made yet.
+    // Copies that were granted may not have been made yet, and so may still show as free space. New titles must fit in
+    // `spare_bytes`, which allows for that. Titles that are boosted already need only fit in `left_bytes`.
     let spent_bytes: u64 = boosted.values().sum();
     let mut spare_bytes = ((room.free_bytes as f64 * PART_OF_FREE_SPACE) as u64).saturating_sub(spent_bytes / 2);
     let mut left_bytes = budget_bytes.min(((room.free_bytes + spent_bytes) as f64 * PART_OF_FREE_SPACE) as u64);
@@ -106,12 +111,12 @@ fn decide(
     }
     let ids = |ids: &mut dyn Iterator<Item = &BlobId>| ids.take(BATCH_TITLES).map(|id| id.0).collect::<Vec<_>>();
     let lose_ids = ids(&mut boosted.keys().filter(|id| !chosen.contains(id)));
-    // Losses go first, so that the budget is never passed.
+    // Copies are taken back before any is granted, so that the budget is never exceeded.
     let gain_ids = ids(&mut chosen.iter().filter(|id| lose_ids.is_empty() && !boosted.contains_key(id)));
     Ok(Boost { gain_ids, lose_ids })
 }
 
-/// Runs until it is dropped.
+/// Reviews the boosted titles every second, until the future is dropped.
 pub(crate) async fn run(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet, plays: &Mutex<Plays>) {
     let mut last_tick = None;
     loop {

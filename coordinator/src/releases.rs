@@ -1,4 +1,4 @@
-//! Which members still run release 0.1.0.
+//! Finds the members that still run release 0.1.0, so that the leader does nothing that they cannot follow.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,7 +10,7 @@ use capstan_proto::{
 use crate::{catalogue::queries, fleet::SharedFleet, playback::Streams, replicated::ReplicatedCatalogue};
 
 const PROTOCOL_OF_0_1_1: u32 = 2;
-/// A node that a new leader has not heard for this long is down, and no longer keeps new formats from being written.
+/// A node that a new leader has not heard from for this long is down, and no longer holds up new formats.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Checks the versions that coordinators, nodes and gateways have stated to this leader.
@@ -22,8 +22,8 @@ pub(crate) struct Releases {
 }
 
 impl Releases {
-    /// The coordinators. Versions are not stored, so a new leader has not heard that of one that is away. It is taken to be
-    /// 0.1.1 if the catalogue shows that all had been upgraded.
+    /// Returns the coordinators with their versions. Versions are not stored, so a new leader does not know that of a
+    /// coordinator that is away. It is taken to be 0.1.1 if the catalogue shows that all had been upgraded.
     async fn coordinators(&self) -> Result<Vec<Member>, Failure> {
         let mut members = self.catalogue.consensus.members();
         if members.iter().any(|member| member.version.is_none()) && self.is_past_0_1_0().await? {
@@ -38,7 +38,7 @@ impl Releases {
         self.catalogue.read(|view| Ok(queries::totals(view)?.is_upgraded())).await
     }
 
-    /// Refuses a `action`, and names the member, while any coordinator, node or gateway is known to run 0.1.0.
+    /// Refuses `action` while any coordinator, node or gateway is known to run 0.1.0, and names those that do.
     pub(crate) async fn check_all_upgraded(&self, action: &str) -> Result<(), Failure> {
         self.fleet.await_warm_up().await;
         let is_old = |version: &Version| version.protocol < PROTOCOL_OF_0_1_1;
@@ -60,8 +60,8 @@ impl Releases {
         Err(Failure::new(Reason::Incompatible, complaint))
     }
 
-    /// Whether the leader may, unasked, store what 0.1.0 cannot read. Nodes and gateways count too, since any machine of
-    /// `capstan up` may be given a coordinator to run.
+    /// Whether the leader may, of its own accord, store what 0.1.0 cannot read. Nodes and gateways count too, since any
+    /// machine that runs `capstan up` may be given a coordinator to run.
     pub(crate) async fn may_write_new_formats(&self) -> Result<bool, Failure> {
         if self.is_past_0_1_0().await? {
             return Ok(true);

@@ -33,7 +33,7 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A backup that is whole, of the right cluster, and of a format that this release reads.
 pub(super) struct Checked {
-    /// At its start.
+    /// The file is positioned at its start.
     pub(super) file: File,
     pub(super) meta: Meta,
     pub(super) generation: u64,
@@ -78,7 +78,7 @@ pub(super) async fn from_file(path: &Path, cluster: ClusterId) -> Result<Checked
     checked.map_err(|flaw| Cause::Backup(format!("{path:?}"), flaw))
 }
 
-/// The first sound one among these files that is `wanted`.
+/// Returns the first of these files that is sound and `wanted`.
 pub(super) async fn first_of(
     paths: Vec<PathBuf>,
     cluster: ClusterId,
@@ -99,7 +99,8 @@ fn has_flipped_version(path: &Path) -> bool {
     File::open(path).is_ok_and(snapshot::has_flipped_version)
 }
 
-/// The newest sound backup on these nodes, or on any other that it names. `dir` holds it, under no name.
+/// Downloads the newest sound backup from these nodes, or from any other node that such a backup names. The download is
+/// an unnamed temporary file in `dir`.
 pub(super) async fn from_nodes(
     nodes: &NodeClients,
     mut addresses: Vec<String>,
@@ -130,7 +131,7 @@ pub(super) async fn from_nodes(
                 addresses.clone_from(&checked.node_addresses);
                 best = Some((label, address, checked));
             }
-            // An older one would do, but would lose changes that an upgrade can keep.
+            // An older backup could be restored, but would lose changes that upgrading Capstan would keep.
             Err(flaw @ BackupFlaw::TooNew) => return Err(Cause::Backup(name, flaw)),
             Err(flaw) => complaints.push(format!("{name} {flaw}")),
         }
@@ -144,7 +145,7 @@ pub(super) async fn from_nodes(
     Ok(checked)
 }
 
-/// The outer error is this machine's, and the inner one the node's.
+/// Copies a backup to a temporary file. The outer error is this machine's, and the inner one is the node's.
 async fn download(
     nodes: &NodeClients,
     address: &str,

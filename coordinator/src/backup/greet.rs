@@ -12,7 +12,8 @@ use crate::{node_clients::NodeClients, replicated::unix_ms};
 
 pub(crate) const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) const GREETINGS_AT_ONCE: usize = 64;
-/// A generation is a time. One further ahead than a thousand years is false, and might leave no later one to recover to.
+/// A generation is a time. One that is over a thousand years ahead is false, and believing it might leave no later
+/// generation to recover to.
 const MAX_GENERATION_LEAD_MS: u64 = 1000 * 365 * 24 * 3600 * 1000;
 
 pub(crate) async fn greet(nodes: &NodeClients, address: &str, request: GreetRequest) -> Result<GreetResponse, Failure> {
@@ -24,7 +25,7 @@ pub(crate) async fn greet(nodes: &NodeClients, address: &str, request: GreetRequ
     Ok(answer)
 }
 
-/// Asks nodes what they keep, and changes nothing in them.
+/// Asks nodes what they remember, and changes nothing in them.
 pub(super) async fn ask_all(
     nodes: &NodeClients,
     addresses: Vec<String>,

@@ -1,4 +1,7 @@
 //! Compares a coordinator's history with the [checkpoints](capstan_rpc::checkpoint) that nodes keep.
+//!
+//! A checkpoint is a leader's signed statement that a log entry was committed. A checkpoint that lies beyond a
+//! coordinator's own history proves that the coordinator's files are out of date.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -16,20 +19,20 @@ const LOAD_TIMEOUT: Duration = Duration::from_secs(2);
 /// What a checkpoint shows to be wrong with a coordinator.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Conflict {
-    /// The catalogue has been restored or recovered without it, as this generation.
+    /// The catalogue has been restored or recovered without this coordinator, as the given generation.
     Superseded(u64),
-    /// The same, but by the only coordinator at this very address. So the folder is an older copy of that one's.
+    /// As `Superseded`, but by a sole coordinator at this very address, so this folder is an older copy of that one's.
     Predates(u64),
-    /// It lacks at least so many entries that were once committed, by coordinators at these addresses.
+    /// The coordinator lacks at least `entries` log entries, which the coordinators at these addresses committed.
     Behind { entries: u64, coordinators: Vec<String> },
 }
 
-/// The history that one spell of leadership continues.
+/// Where one term of leadership stands in the catalogue's history.
 pub(crate) struct History {
     /// The catalogue's generation, which never changes while the group runs.
     pub(crate) generation: u64,
     leadership_id: u64,
-    /// The first entry that it wrote. `None` for a coordinator that does not lead, and so may lag behind.
+    /// The first log entry of the term. It is `None` for a coordinator that does not lead, and so may lag behind.
     start_index: Option<u64>,
     signed: Mutex<Option<Checkpoint>>,
 }
@@ -48,7 +51,7 @@ impl History {
         self.checkpoint(applied_index, addresses, secret)
     }
 
-    /// The checkpoint for nodes to keep, now that the entry `applied_index` is committed.
+    /// Signs a checkpoint for the committed entry `applied_index`, unless the last one signed is as recent.
     fn checkpoint(
         &self,
         applied_index: u64,
@@ -66,8 +69,10 @@ impl History {
         signed.clone()
     }
 
-    /// A leader begins after all that earlier ones committed. So another's checkpoint at or past its start shows
-    /// either that it has lost entries, or that it has been deposed, which the caller must rule out.
+    /// Returns what a node's checkpoint proves against this history, if anything.
+    ///
+    /// A leader's term begins after all that earlier leaders committed. So another leader's checkpoint at or past that
+    /// start shows either that this one has lost entries, or that it has been deposed, which the caller must rule out.
     pub(crate) fn conflict(&self, shown: Option<&Checkpoint>, secret: &Secret) -> Option<Conflict> {
         let shown = shown?;
         let conflict = if shown.generation > self.generation {
@@ -82,7 +87,7 @@ impl History {
     }
 }
 
-/// The checkpoints in these folders of nodes and disks.
+/// Reads the checkpoints in the folders of this machine's nodes and disks.
 pub(crate) async fn load_local(dirs: &[PathBuf], secret: &Secret) -> Vec<(PathBuf, Checkpoint)> {
     let load = |dir: &PathBuf| {
         let (dir, secret) = (dir.clone(), secret.clone());

@@ -1,7 +1,7 @@
-//! Backups of the catalogue, and the ways back from the loss of the coordinators.
+//! Backs up the catalogue onto the nodes, and restores it after the coordinators are lost.
 //!
-//! A restore or a recovery begins a new *generation* of the catalogue. Nodes remember the latest, and so decide between
-//! coordinators that do not hear each other.
+//! A restore or a recovery begins a new *generation* of the catalogue. Nodes remember the latest generation, and so can
+//! decide between coordinators that do not hear each other.
 
 mod fetch;
 pub(crate) mod greet;

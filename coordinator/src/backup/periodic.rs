@@ -1,4 +1,7 @@
-//! Keeps a recent backup on several nodes. What they hold is the only record, so a new leader just asks them.
+//! Keeps a recent backup of the catalogue on several nodes.
+//!
+//! Nothing records where the backups are, so a new leader asks the nodes. The catalogue's *edition* tells whether a
+//! backup is current.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -32,20 +35,20 @@ use crate::{
 
 const BACKUP_COPIES: usize = 5;
 const TICK: Duration = Duration::from_millis(500);
-/// A large catalogue is copied less often, so that this takes no more than a twentieth of the time.
+/// A large catalogue is backed up less often, so that backups take no more than a twentieth of the time.
 const INTERVAL_FACTOR: u32 = 20;
-/// A backup is stale once it has been wanted for this many intervals, and at least `LEAST_STALENESS`.
+/// A backup is stale once a new one has been needed for this many intervals, and for at least `LEAST_STALENESS`.
 const STALE_INTERVALS: u32 = 3;
 const LEAST_STALENESS: Duration = Duration::from_secs(5);
-/// A node is given this, and a second for each MiB.
+/// A node has this long to store a backup, and a further second for each MiB.
 const STORE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What a leader knows of the backups on the nodes.
+/// What a leader knows of the backups on the nodes, for `capstan status` and the metrics.
 #[derive(Default)]
 pub(crate) struct BackupState {
-    /// The newest, and the addresses of the working nodes that have it.
+    /// The newest backup, and the addresses of the working nodes that have it.
     newest: Option<(BackupLabel, Vec<String>)>,
-    /// When the backup counts as stale, unless a full set is made first. `None` while none is wanted.
+    /// When the backup will count as stale, unless enough nodes get a current one first. `None` while they have one.
     stale_at: Option<Instant>,
     trouble: Option<String>,
 }
@@ -88,7 +91,7 @@ pub(crate) struct PeriodicBackup<'a> {
     /// The newest backup of this generation at each working node that has been asked.
     held: BTreeMap<String, Option<BackupLabel>>,
     asked_all_at: Instant,
-    /// The least time between backups, as asked for and as stretched for a large catalogue.
+    /// The least time between backups: as configured, and as stretched for a large catalogue.
     interval: Duration,
     effective_interval: Duration,
     tried_at: Option<Instant>,
@@ -146,7 +149,7 @@ impl<'a> PeriodicBackup<'a> {
             self.purged.clear();
         }
         if self.secrets.seal(self.catalogue, self.secret, releases, edition).await? {
-            // The backups that show the secrets can go only once another has taken their place.
+            // Back up the sealed catalogue at once, since the backups that show the secrets can be deleted only then.
             self.tried_at = None;
             self.purged.clear();
             return Ok(());
@@ -205,7 +208,7 @@ impl<'a> PeriodicBackup<'a> {
         }
     }
 
-    /// Asks nodes that have just come up, and now and then all, since a folder may have been emptied.
+    /// Asks the nodes that have just come up what they hold. Now and then it asks all, in case a folder was emptied.
     async fn ask(&mut self, working: &[String]) {
         self.held.retain(|address, _| working.contains(address));
         let asks_all = self.asked_all_at.elapsed() >= self.effective_interval;
@@ -221,7 +224,7 @@ impl<'a> PeriodicBackup<'a> {
         }
     }
 
-    /// Tells `status` how things stand, and returns whether enough nodes have this edition.
+    /// Updates the shared `BackupState`, and returns whether enough nodes have this edition.
     fn publish(&self, edition: u64, wanted: usize) -> bool {
         let nodes_with = |least: u64| {
             let holding = self.held.iter().filter(move |(_, held)| held.is_some_and(|label| label.edition >= least));
@@ -259,7 +262,8 @@ impl<'a> PeriodicBackup<'a> {
     }
 }
 
-/// The working nodes' addresses: one of each failure domain, then a second of each, and so on.
+/// Orders the working nodes' addresses so that backups are spread out: one node of each failure domain, then a second
+/// of each, and so on.
 fn in_order_of_choice(fleet: &Fleet, now: Instant) -> Vec<String> {
     let mut counts = BTreeMap::<&str, usize>::new();
     let mut ranked = Vec::new();

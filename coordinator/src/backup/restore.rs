@@ -1,4 +1,4 @@
-//! Makes a folder the only member of its cluster, with a new generation of the catalogue.
+//! Restores or recovers a cluster: makes a folder its only coordinator, with a new generation of the catalogue.
 
 use std::{
     collections::BTreeSet,
@@ -39,7 +39,7 @@ use crate::{
 const LOSSES: &str = "objects stored by them are not listed, and S3 keys, credentials and invitations that they removed or \
                       revoked work again; check with `capstan verify --quick`, `capstan key ls` and `capstan credentials ls`";
 
-/// Fills a vacant folder from a backup. Until that has been checked, nothing is written.
+/// Fills a vacant folder from a backup. Nothing is written until the backup has been checked.
 pub(crate) async fn restore(
     dir: &Path,
     lock: DirLock,
@@ -68,8 +68,8 @@ pub(crate) async fn restore(
     begin_generation(folder, Stage::New, salvage, memory.generation, address).await
 }
 
-/// Makes a folder a cluster of one, with the latest catalogue that it and the nodes' backups give together. It may be
-/// damaged, or vacant if there are backups in `local_dirs`.
+/// Makes a folder a cluster of one, with the latest catalogue that the folder and the nodes' backups give together. The
+/// folder may be damaged, or even vacant if there are backups in `local_dirs`.
 pub(crate) async fn recover(
     folder: Folder,
     given: &ClusterFile,
@@ -107,8 +107,8 @@ pub(crate) async fn recover(
     begin_generation(folder, interim, salvage, memory.generation.max(known.0), address).await
 }
 
-/// The latest sound snapshot in the folder or among the nodes' backups. If the folder has one, only backups of its
-/// generation count, since the operator has chosen this folder's history over any other.
+/// Finds the latest sound snapshot in the folder or among the nodes' backups. If the folder has one, only backups of
+/// the same generation count, since the operator has chosen this folder's history over any other.
 async fn latest_snapshot(
     folder: &Folder,
     nodes: &NodeClients,
@@ -154,7 +154,7 @@ impl NodeMemory {
     }
 }
 
-/// A new generation takes the nodes away from any coordinator that is still running, and its changes with them.
+/// Fails if another coordinator is still running. A new generation would take its nodes away and lose its changes.
 async fn check_alone(peers: &NodeClients, mut addresses: BTreeSet<String>, own: &str) -> Result<(), Cause> {
     addresses.remove(own);
     let ask = |address: String| async move {
@@ -166,7 +166,8 @@ async fn check_alone(peers: &NodeClients, mut addresses: BTreeSet<String>, own: 
     running.map_or(Ok(()), |address| Err(Cause::StillRunning(address)))
 }
 
-/// `interim` is the stage that keeps the folder from being used if this is cut short.
+/// Writes the salvaged catalogue as a new generation. `interim` is the stage that keeps the folder from being used if
+/// this is cut short.
 async fn begin_generation(
     mut folder: Folder,
     interim: Stage,
@@ -182,7 +183,7 @@ async fn begin_generation(
         if folder.cluster.secret.has_predecessor() {
             salvage.edit(|txn| catalogue::adopt_secret(txn, folder.cluster.secret.authority(), unix_ms()))?;
         }
-        // Under a new id it takes no message that former members send, even those of whom it never heard.
+        // With a new id, this member ignores the messages of all former members, even those that it never heard of.
         (folder.id, folder.stage) = (MemberId::random(), Stage::Member);
         folder.record(interim)?;
         salvage.found(folder.id, &address)?;

@@ -1,5 +1,7 @@
-//! Keeps S3 secrets out of the backups on the nodes: seals them in the catalogue, and deletes the backups that show
-//! them in the clear or to a former secret of the cluster.
+//! Keeps S3 secrets out of the backups on the nodes.
+//!
+//! A secret is *exposed* if it is stored in the clear, or sealed under a former secret of the cluster. The leader seals
+//! such secrets in the catalogue, and then has the nodes delete the backups that expose them.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -21,13 +23,13 @@ use crate::{
 };
 
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
-/// The keys' table comes first in a backup, after only those of credentials, which are far smaller than this.
+/// How much of a backup is fetched to find the table of keys. Only the far smaller tables of credentials precede it.
 const HEAD_BYTES: usize = 32 * MIB as usize;
 /// The head is parsed each time that it has grown by this much.
 const STEP_BYTES: usize = 4 * MIB as usize;
 const MAX_VERDICTS: usize = 4096;
 
-/// What one leader has found out, under one secret.
+/// What this leader has learnt about exposed secrets since the cluster's secret last changed.
 #[derive(Default)]
 pub(super) struct SecretPurge {
     authority: Option<AuthorityKey>,
@@ -38,7 +40,7 @@ pub(super) struct SecretPurge {
 }
 
 impl SecretPurge {
-    /// Forgets all that it knows if the secret has been rotated, and returns whether it has.
+    /// Forgets everything if the cluster's secret has been rotated, and returns whether it has.
     pub(super) fn reset_if_rotated(&mut self, secret: &Secret) -> bool {
         let authority = Some(secret.authority());
         let is_rotated = self.authority != authority;
@@ -48,7 +50,7 @@ impl SecretPurge {
         is_rotated
     }
 
-    /// Seals what the catalogue exposes, if every member can read that. Returns whether it changed anything.
+    /// Seals the secrets that the catalogue exposes, if every member can read sealed ones. Returns whether it did.
     pub(super) async fn seal(
         &mut self,
         catalogue: &ReplicatedCatalogue,
@@ -62,7 +64,7 @@ impl SecretPurge {
         }
         match catalogue.read(move |view| Ok(keys::seal_exposed(view, &secret)?)).await? {
             None => self.sealed_edition = Some(edition),
-            // A coordinator of 0.1.0 that has joined since must not keep the backups from being made.
+            // A failure is ignored, since a coordinator of 0.1.0 that has just joined must not stop the backups.
             Some(change) if releases.may_write_new_formats().await? => {
                 return Ok(catalogue.change(change).await.is_ok());
             }
@@ -75,7 +77,8 @@ impl SecretPurge {
         self.sealed_edition == Some(edition)
     }
 
-    /// Spares the fetching of a backup that this leader has just made of a sealed catalogue.
+    /// Notes a backup that this leader has just made of a sealed catalogue, so that it need not be fetched to be
+    /// checked.
     pub(super) fn note_sealed(&mut self, label: &BackupLabel) {
         self.note(label, false);
     }
@@ -87,7 +90,7 @@ impl SecretPurge {
         self.verdicts.insert((label.unix_ms, label.checksum), is_exposing);
     }
 
-    /// Has a node delete those of its backups that expose a secret. Any other stays, since it may be the last from
+    /// Has a node delete its backups that expose a secret. The others stay, since one of them may be the last from
     /// before a mistaken restore.
     pub(super) async fn purge(
         &mut self,
@@ -113,7 +116,7 @@ impl SecretPurge {
     }
 }
 
-/// Whether a backup exposes a secret. One that cannot be understood is left alone.
+/// Fetches the head of a backup, and returns whether it exposes a secret. An unreadable backup is taken not to.
 async fn inspect(nodes: &NodeClients, address: &str, label: BackupLabel, secret: Secret) -> Result<bool, Failure> {
     let rpc = |channel| async move {
         VaultClient::new(channel).fetch_backup(FetchBackupRequest { label: Some(label) }).await
@@ -138,7 +141,7 @@ async fn inspect(nodes: &NodeClients, address: &str, label: BackupLabel, secret:
     }
 }
 
-/// `None` if `head` ends, or is damaged, before the keys' table does.
+/// Whether the keys in `head` expose a secret. Returns `None` if `head` ends, or is damaged, before their table does.
 fn exposes(head: &[u8], secret: &Secret) -> Option<bool> {
     let (mut reader, mut rows) = (Reader::open(head).ok()?, MemoryKv::new());
     loop {

@@ -19,9 +19,9 @@ use crate::{
     replicated::{ReplicatedCatalogue, unix_ms},
 };
 
-/// A backup with every change acknowledged so far. Its file stays readable for as long as it is held.
+/// Takes a backup with every change acknowledged so far. Its file stays readable for as long as it is held open.
 pub(crate) async fn take(catalogue: &ReplicatedCatalogue) -> Result<(BackupLabel, Arc<File>), Failure> {
-    // Read first, so that the label never claims a change that the file lacks.
+    // The edition is read before the snapshot is taken, so that the label never claims a change that the file lacks.
     let (totals, edition) = catalogue.query(|view| Ok((queries::totals(view)?, queries::edition(view)?))).await?;
     let label = BackupLabel { generation: totals.generation, edition, unix_ms: unix_ms(), length: 0, checksum: 0 };
     let file = catalogue.consensus.snapshot().await?;

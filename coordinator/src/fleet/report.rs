@@ -1,4 +1,4 @@
-//! Checks on what nodes report, so that admission and routing can compute with it freely.
+//! Validates what nodes report, so that admission and routing can compute with it and need no checks of their own.
 
 use capstan_proto::{
     failure::Failure,
@@ -23,14 +23,15 @@ pub(super) fn check(request: &ReportNodeRequest) -> Result<(), Failure> {
     }
 }
 
-/// A disk that reports nonsense counts as failed. Refusing the report would take its neighbours down too.
+/// Bounds the size of a disk's report, and marks a disk that reports nonsense as failed. Refusing the report would take
+/// the node's other disks down too.
 pub(super) fn clean(mut report: DiskReport, known_capacity_bytes: u64) -> DiskReport {
     report.trouble.truncate(report.trouble.floor_char_boundary(MAX_TROUBLE_BYTES));
     report.trouble = report.trouble.replace(char::is_control, " ");
     report.profile = report.profile.filter(is_usable);
     report.platter = report.platter.filter(|platter| platter.encoded_len() <= MAX_PLATTER_BYTES);
     report.drives.retain(|drive| drive.encoded_len() <= MAX_DRIVE_BYTES && !drive.detail.contains(char::is_control));
-    // The worst come first, so a large pool loses only good news.
+    // The worst drives come first, so that truncating a large pool's list drops only healthy ones.
     report.drives.sort_by_key(|drive| std::cmp::Reverse(drive.condition));
     report.drives.truncate(MAX_DRIVES);
     if report.capacity_bytes == 0 {

@@ -1,4 +1,4 @@
-//! The leader's view of nodes and disks: what is registered, joined with what they last reported.
+//! The records of nodes and disks, and how the registry and the nodes' reports update them. Callers supply the time.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -28,20 +28,20 @@ pub(crate) const WARM_UP: Duration = Duration::from_secs(2);
 pub(crate) struct Node {
     pub(crate) id: NodeId,
     pub(crate) address: String,
-    /// Its machine's name, as it last stated it to any leader. Empty if it has none.
+    /// The name of the node's machine, as last stated to any leader, or empty.
     pub(crate) name: String,
-    /// Its rack or room, or empty.
+    /// The node's failure domain, such as its rack or room, or empty.
     pub(crate) domain: String,
-    /// The first of the nodes with which it shares a device, or else itself.
+    /// Identifies the machine: the lowest id among the nodes that share a device with this one, itself included.
     pub(crate) host: NodeId,
-    /// Unspecified until it reports.
+    /// This is `Unspecified` until the node reports.
     pub(crate) scheduler: Scheduler,
-    /// 0 for no limit.
+    /// The speed of the node's network link, or 0 for no limit.
     pub(crate) link_bits_per_second: u64,
-    /// `None` until it reports.
+    /// This is `None` until the node reports.
     pub(crate) version: Option<Version>,
     pub(crate) reported_at: Option<Instant>,
-    /// When it registered, until its next report.
+    /// When the node registered. Its next report clears this.
     registered_at: Option<Instant>,
     must_register: bool,
 }
@@ -62,11 +62,11 @@ pub(crate) struct Disk {
     pub(crate) id: DiskId,
     pub(crate) node: NodeId,
     pub(crate) path: String,
-    /// The first of its node's disks on the same device, which may be itself.
+    /// Identifies the physical device: the lowest id among the node's disks on that device, this one included.
     pub(crate) device: DiskId,
-    /// It gets no new blocks.
+    /// A draining disk gets no new blocks.
     pub(crate) is_draining: bool,
-    /// The last report to this leader. Before the first it has only the id and the capacity.
+    /// The disk's last report to this leader. Until the first arrives, this has only the id and the capacity.
     pub(crate) report: DiskReport,
     pub(crate) reported_at: Option<Instant>,
 }
@@ -77,12 +77,13 @@ impl Disk {
         if is_recent(self.reported_at, now) { self.report.state() } else { DiskState::Down }
     }
 
-    /// Whether its blocks can be read, however slowly.
+    /// Whether the disk's blocks can be read, however slowly.
     pub(crate) fn is_readable(&self, now: Instant) -> bool {
         matches!(self.state(now), DiskState::Up | DiskState::Slow)
     }
 
-    /// Every number in it is finite and every rate positive. A disk that is up or slow has one.
+    /// The disk's measured speeds. A disk that is up or slow has a profile, whose numbers are finite and rates
+    /// positive.
     pub(crate) fn profile(&self) -> Option<&DiskProfile> {
         self.report.profile.as_ref()
     }
@@ -121,10 +122,10 @@ impl Registry {
 #[derive(Clone, Debug)]
 pub(crate) struct Fleet {
     nodes: BTreeMap<NodeId, Node>,
-    /// Shared, so that a copy of the fleet is cheap.
+    /// Each disk is behind an `Arc`, so that cloning the fleet is cheap.
     disks: BTreeMap<DiskId, Arc<Disk>>,
     removed: BTreeSet<DiskId>,
-    /// How many orders to drain it has heard of.
+    /// How many drains the catalogue had recorded when it was last loaded.
     pub(crate) drains: u64,
     pub(crate) led_since: Instant,
 }
@@ -180,7 +181,7 @@ impl Fleet {
             Some(disk) if disk.node == node => Arc::make_mut(disk).path = path,
             _ => {
                 let report = DiskReport { disk_id: id.0, capacity_bytes, ..DiskReport::default() };
-                // Until it reports, it counts as being on a device that its node has already.
+                // Until the disk reports, it is taken to be on a device that its node has already.
                 let device = self.disks().find(|other| other.node == node).map_or(id, |other| other.device);
                 self.disks.insert(
                     id,
@@ -202,7 +203,7 @@ impl Fleet {
             node.name = std::mem::take(&mut request.name);
         }
         node.link_bits_per_second = request.link_bits_per_second;
-        // One that says it is leaving is spared the wait for its silence.
+        // A node that says it is leaving counts as down at once, without the wait for its silence.
         let reported_at = if request.leaving { now.checked_sub(NODE_SILENCE) } else { Some(now) };
         node.reported_at = reported_at;
         node.registered_at = None;
@@ -248,17 +249,17 @@ impl Fleet {
         self.disks.get(&id).map(Arc::as_ref)
     }
 
-    /// In order of id.
+    /// The nodes, in order of id.
     pub(crate) fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
         self.nodes.values()
     }
 
-    /// In order of id.
+    /// The disks, in order of id.
     pub(crate) fn disks(&self) -> impl ExactSizeIterator<Item = &Disk> {
         self.disks.values().map(Arc::as_ref)
     }
 
-    /// Whether every disk that counts as working has been reported after a moment.
+    /// Whether every readable disk has been reported after `moment`.
     pub(crate) fn has_reports_since(&self, moment: Instant, now: Instant) -> bool {
         self.disks().all(|disk| !disk.is_readable(now) || disk.reported_at > Some(moment))
     }
@@ -268,7 +269,7 @@ impl Fleet {
         self.disks().filter(|disk| !disk.is_draining).count()
     }
 
-    /// Those of `disk_ids` that were removed from the cluster.
+    /// Returns the `disk_ids` that were removed from the cluster.
     pub(crate) fn removed_among(&self, disk_ids: impl IntoIterator<Item = u32>) -> Vec<u32> {
         disk_ids.into_iter().filter(|&id| self.removed.contains(&DiskId(id))).collect()
     }
@@ -284,7 +285,7 @@ impl Fleet {
         })
     }
 
-    /// The disks on each device that is known, draining ones left out.
+    /// Groups the disks by the device that they report. Draining disks and unknown devices are left out.
     pub(crate) fn by_device(&self) -> BTreeMap<u64, Vec<&Disk>> {
         let mut devices = BTreeMap::<_, Vec<_>>::new();
         for disk in self.disks().filter(|disk| disk.report.device_id != 0 && !disk.is_draining) {

@@ -1,4 +1,5 @@
-//! Keeps a coordinator findable: joining, announcing a new address, and its copy of the cluster file.
+//! Tells the other coordinators where this one is, when it joins and when its address changes. It also keeps the
+//! addresses in this coordinator's cluster file up to date.
 
 use std::{sync::Arc, time::Duration};
 
@@ -25,9 +26,9 @@ use crate::{
 };
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// A joiner gives up after this long without a word from a leader.
+/// A joining coordinator gives up after this long without hearing from a leader.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
-/// Enough to be sent the largest catalogue.
+/// This is long enough to receive the largest catalogue.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3600);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -37,7 +38,7 @@ pub(crate) async fn probe(cluster: &ClusterFile) -> Result<(), Failure> {
     Coordinators::new(cluster)?.call(CALL_TIMEOUT, list).await.map(drop)
 }
 
-/// A member's way to tell the leader where it is.
+/// Tells the leader, or failing that the other members, this member's address.
 pub(crate) struct Announcer {
     pub(crate) id: MemberId,
     pub(crate) address: String,
@@ -47,11 +48,11 @@ pub(crate) struct Announcer {
 }
 
 impl Announcer {
-    /// Asks for a seat, and returns once it votes.
+    /// Asks the leader to add this member, and returns once the member has a vote.
     pub(crate) async fn join(&self) -> Result<(), Cause> {
         let mut status = self.consensus.status();
         let votes = |status: &Status| status.members.iter().any(|member| member.id == self.id.0 && member.voter);
-        // One that got this far before may be needed for the quorum that it would be asking.
+        // A member that already votes must not ask again, since the quorum that would answer may need this member.
         if votes(&status.borrow()) {
             return Ok(());
         }
@@ -72,14 +73,15 @@ impl Announcer {
         Ok(())
     }
 
-    /// Raft's own messages usually tell the others of a move. This finds those that have moved too, and runs until it
-    /// is dropped.
+    /// Keeps the others told of this member's address, until the future is dropped. Raft's own messages usually do
+    /// that, but they cannot reach members that have moved too.
     pub(crate) async fn run(self) {
         tokio::join!(self.announce_until_recorded(), self.introduce());
     }
 
-    /// When most members have moved there is no leader to tell. An envelope says where this one is, and the member
-    /// that takes it then calls back. It goes to every address that was given, learnt or found on the local network.
+    /// Sends empty Raft messages while there is no leader to tell, as happens when most members have moved. Each
+    /// envelope gives this member's address, so its recipient can call back. They go to every address that was given,
+    /// learnt or found on the local network.
     async fn introduce(&self) {
         loop {
             if self.consensus.status().borrow().leader_address.is_none() {
@@ -97,8 +99,8 @@ impl Announcer {
         }
     }
 
-    /// Nobody knows which member an address leads to, since two may even have swapped theirs. So it gets an envelope
-    /// for each of them.
+    /// Sends one address an envelope for each member. Any of them may be there, since two may even have swapped
+    /// addresses.
     async fn greet(&self, address: &str, member_ids: &[u64]) {
         let Ok(channel) = self.credentials.coordinator_channel(address) else { return };
         let greet = |&to_id: &u64| {
@@ -138,7 +140,7 @@ impl Announcer {
     }
 }
 
-/// The members' addresses, each once, or none if this member does not know them yet.
+/// Lists the members' addresses, each once. The list is empty if this member does not know them yet.
 pub(crate) fn addresses(status: &Status) -> Vec<String> {
     let mut addresses = Vec::new();
     for member in &status.members {

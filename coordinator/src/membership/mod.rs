@@ -1,4 +1,8 @@
-//! Keeps three or five coordinators, out of the machines that offer to run one.
+//! Looks after the set of coordinators. Raft's own configuration changes are in `consensus`.
+//!
+//! Machines that run `capstan up` offer to run a coordinator, and `planner` keeps three or five of them doing so. On
+//! the wire, a place among the coordinators is called a *seat*. `announce` and `rejoin` are a coordinator's own side of
+//! joining, and `names` stores what the members are called.
 
 pub(crate) mod announce;
 pub(crate) mod names;
@@ -19,7 +23,8 @@ use crate::consensus::Consensus;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 
-/// Removes the coordinators that are to go, for as long as the term lasts. Seats are given in answer to offers.
+/// Removes the coordinators that the planner picks, for as long as the term lasts. Coordinators are added by the
+/// `Seats` service, in answer to offers.
 pub(crate) async fn run(consensus: &Consensus, revoked: &Revocations, planner: &Mutex<Planner>) {
     loop {
         sleep(INTERVAL).await;

@@ -22,7 +22,7 @@ use crate::{
 const INTERVAL: Duration = Duration::from_millis(250);
 const MAX_NAMES_PER_COMMAND: usize = 1024;
 
-/// Keeps this coordinator told of the others' stored names, whether or not it leads. Runs until it is dropped.
+/// Loads the other coordinators' stored names, whether or not this one leads, until the future is dropped.
 pub(crate) async fn follow(catalogue: &ReplicatedCatalogue) {
     loop {
         // A store that cannot be read is reported elsewhere.
@@ -48,7 +48,7 @@ pub(crate) async fn run(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) {
     }
 }
 
-/// `stored` is what the catalogue holds, if that is known. Only this task changes it during a term.
+/// Commits any changed names. `stored` caches the catalogue's names, which only this task changes during a term.
 async fn store(
     catalogue: &ReplicatedCatalogue,
     fleet: &SharedFleet,
@@ -71,7 +71,8 @@ async fn store(
     Ok(())
 }
 
-/// What makes the `stored` names those of the `current` members, of whom some may have none.
+/// Returns the updates that bring the `stored` names into line with the `current` members. An empty name in `current`
+/// is unknown and changes nothing; an empty name in the result deletes the stored one.
 fn changes(stored: &BTreeMap<u64, String>, current: BTreeMap<u64, String>) -> BTreeMap<u64, String> {
     let gone: Vec<_> = stored.keys().filter(|id| !current.contains_key(id)).map(|&id| (id, String::new())).collect();
     let new = current.into_iter().filter(|(id, name)| !name.is_empty() && stored.get(id) != Some(name));

@@ -1,4 +1,7 @@
-//! Who is given a seat and who loses one. It has no sockets or clock, and a new leader learns it all from the offers.
+//! Decides which machines start a coordinator, and which coordinators are removed.
+//!
+//! The planner has no sockets or clock, and stores nothing. Every machine remembers the last plan that it was given and
+//! repeats it in its offers, from which a new leader learns it.
 
 use std::{
     collections::BTreeMap,
@@ -11,7 +14,7 @@ use capstan_proto::v1::{Member, Occupant, OfferSeatRequest, SeatPlan};
 const GROUP_SIZES: [u32; 2] = [3, 5];
 /// Every running machine makes an offer within this time.
 pub(super) const OFFER_LIFE: Duration = Duration::from_secs(3);
-/// How long others wait for a machine that was given a seat, and of which the leader hears nothing.
+/// How long a machine that was told to start a coordinator has to join, before another is tried.
 pub(super) const JOIN_TIMEOUT: Duration = Duration::from_secs(30);
 const MACHINE_MEMORY: Duration = Duration::from_secs(120);
 
@@ -31,7 +34,7 @@ impl<'a> ClusterView<'a> {
         self.members.iter().filter(|member| member.voter)
     }
 
-    /// Whether the others would still have a quorum.
+    /// Whether the other voters would still have a quorum without `member`.
     fn can_lose(&self, member: &Member) -> bool {
         let rest = || self.voters().filter(|other| other.id != member.id);
         rest().filter(|other| other.reachable).count() > rest().count() / 2
@@ -60,23 +63,24 @@ impl fmt::Display for RemovalCause {
     }
 }
 
+/// What the leader knows of a machine that makes offers.
 struct Machine {
     heard: Instant,
     is_available: bool,
-    /// The coordinator that it runs or has been told to, or 0.
+    /// The id of the coordinator that the machine runs or has been told to run, or 0.
     member_id: u64,
-    /// When it last took a seat. Machines take turns, so one that cannot join keeps no other out.
+    /// When the machine was last given a coordinator. Machines take turns, so one that cannot join blocks no other.
     assigned_at: Option<Instant>,
-    /// Its coordinator has not been seen to vote.
+    /// Whether the machine's coordinator has yet to be seen voting.
     is_joining: bool,
 }
 
 pub(crate) struct Planner {
     began: Instant,
     repair_after: Duration,
-    /// When the count was chosen, and the count.
+    /// When the operator last chose the number of coordinators, and that number. The latest choice wins.
     choice: (u64, u32),
-    /// The machine of each member that has one.
+    /// The machine that runs each member, by member id. A member that was started by hand has none.
     hosts: BTreeMap<u64, u64>,
     machines: BTreeMap<u64, Machine>,
     silent_since: BTreeMap<u64, Instant>,
@@ -120,13 +124,13 @@ impl Planner {
         is_chosen
     }
 
-    /// What machines are to remember.
+    /// Returns the plan that machines remember for the next leader.
     pub(crate) fn plan(&self) -> SeatPlan {
         let occupants = self.hosts.iter().map(|(&member_id, &machine_id)| Occupant { member_id, machine_id });
         SeatPlan { seats: self.choice.1, chosen_unix_ms: self.choice.0, occupants: occupants.collect() }
     }
 
-    /// The member to remove now, if any. It is never one that was started by hand.
+    /// Picks the member to remove now, if any. It is never one that was started by hand.
     pub(crate) fn next_removal<'a>(&mut self, cluster: &ClusterView<'a>) -> Option<(&'a Member, RemovalCause)> {
         self.observe(cluster);
         let candidates = cluster.members.iter().filter(|member| cluster.can_lose(member));
@@ -150,7 +154,7 @@ impl Planner {
         {
             Some(RemovalCause::Silent)
         } else {
-            // A machine that has yet to be heard may know of a later choice.
+            // A new leader waits for every machine's offer, since one of them may know of a later choice of size.
             let is_surplus = self.staying(cluster) > self.wanted() && cluster.now - self.began >= OFFER_LIFE;
             let keeps_tolerance = !member.reachable || cluster.voters().all(|voter| voter.reachable);
             (is_surplus && keeps_tolerance).then_some(RemovalCause::Surplus)
@@ -174,12 +178,13 @@ impl Planner {
         self.choice.1.max(GROUP_SIZES[0]) as usize
     }
 
-    /// How many voters there are, but for those of revoked machines.
+    /// Counts the voters, leaving out those on revoked machines.
     fn staying(&self, cluster: &ClusterView) -> usize {
         let is_leaving = |member: &Member| self.hosts.get(&member.id).is_some_and(|&host| (cluster.is_revoked)(host));
         cluster.voters().filter(|member| !is_leaving(member)).count()
     }
 
+    /// The machines that could start a coordinator now.
     fn standbys(&self, cluster: &ClusterView) -> impl Iterator<Item = (u64, &Machine)> {
         self.machines.iter().map(|(&id, machine)| (id, machine)).filter(move |(id, machine)| {
             let is_free = machine.member_id == 0 && !self.hosts.values().any(|host| host == id);
@@ -187,14 +192,15 @@ impl Planner {
         })
     }
 
-    /// An even number of voters fails more often than one fewer, so seats are given only on the way to an odd one.
+    /// Whether to add a coordinator. An even number of voters fails more often than one fewer, so one is added only if
+    /// there are enough standbys to reach the next odd number.
     fn has_vacancy(&self, cluster: &ClusterView) -> bool {
         let staying = self.staying(cluster);
         let next_odd = (staying + 1) | 1;
         next_odd <= self.wanted().min(staying + self.standbys(cluster).count())
     }
 
-    /// Whether a coordinator is on its way to a vote.
+    /// Whether a coordinator has been started and does not vote yet. Only one joins at a time.
     fn is_member_joining(&self, cluster: &ClusterView) -> bool {
         let is_awaited =
             |it: &Machine| it.is_joining && it.assigned_at.is_some_and(|at| cluster.now - at < JOIN_TIMEOUT);

@@ -22,8 +22,8 @@ use crate::{
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Waits until the others have committed the old member's removal, which shows that they have the catalogue. Until
-/// then the folder is left as it is.
+/// Has the others remove the old member, and then sets its files aside. The folder is left alone until the removal is
+/// committed, since that proves that the others have the catalogue.
 pub(crate) async fn replace(mut folder: Folder, given: &ClusterFile, address: &str) -> Result<Folder, Cause> {
     let mut others = [&folder.cluster.coordinators[..], &given.coordinators].concat();
     others.retain(|other| other != address);
@@ -49,7 +49,7 @@ pub(crate) async fn replace(mut folder: Folder, given: &ClusterFile, address: &s
     spawn_blocking(renew).await?
 }
 
-/// It goes by the address too, since the id may be what was lost.
+/// Removes the old member. It is matched by address as well as by id, since the id may be what was lost.
 async fn remove(peers: &Coordinators, id: MemberId, address: &str) -> Result<(), Failure> {
     peers.refresh().await;
     let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };

@@ -1,4 +1,4 @@
-//! How many viewers a cluster that is not built yet would let in.
+//! Works out how many viewers a cluster that is not yet built would admit.
 
 use capstan_proto::{failure::Failure, units::BitRate, v1::Lease};
 use rand::{SeedableRng, rngs::StdRng};
@@ -6,7 +6,7 @@ use rand::{SeedableRng, rngs::StdRng};
 use super::{DEFAULT_CUSHION_SLOTS, Machine, Model, Storage};
 use crate::Headroom;
 
-/// The library is a sample with this many blocks for each disk, and at least so many in all.
+/// The sample title has this many blocks for each disk, and at least `LEAST_BLOCKS` in all.
 const DISK_BLOCKS: u32 = 64;
 const LEAST_BLOCKS: u32 = 1024;
 
@@ -15,7 +15,7 @@ const LEAST_BLOCKS: u32 = 1024;
 pub struct Question {
     /// How many nodes.
     pub nodes: u32,
-    /// Each of them.
+    /// The hardware of each node.
     pub machine: Machine,
     /// How the titles are stored.
     pub storage: Storage,
@@ -28,17 +28,17 @@ pub struct Question {
 /// What admission makes of a [`Question`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Capacity {
-    /// How many are let in.
+    /// How many viewers are admitted.
     pub viewers: u32,
-    /// What keeps out the next, in the words of `capstan status`.
+    /// What keeps out the next viewer, in the words of `capstan status`.
     pub limited_by: String,
-    /// Whether they would play on if any one node were lost.
+    /// Whether the viewers would play on if any one node were lost.
     pub has_headroom: bool,
-    /// The terms that each is given, unless none fits.
+    /// The lease that each viewer is given, or `None` if no viewer fits.
     pub lease: Option<Lease>,
 }
 
-/// Asks admission. The work grows with the disks, and not with the viewers.
+/// Answers a question with the real admission code. The work grows with the disks, not with the viewers.
 pub fn capacity(question: &Question) -> Result<Capacity, Failure> {
     let mut model = Model::new(question.headroom, DEFAULT_CUSHION_SLOTS);
     (0..question.nodes).for_each(|_| model.add_node(&question.machine, 0.0));

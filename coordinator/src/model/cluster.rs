@@ -17,21 +17,21 @@ use crate::{
 /// A node whose disks are alike.
 #[derive(Clone, Debug)]
 pub struct Machine {
-    /// How many disks it has, up to `MAX_NODE_DISKS`.
+    /// How many disks the node has, up to `MAX_NODE_DISKS`.
     pub disks: u32,
-    /// The size of each.
+    /// The size of each disk.
     pub disk_bytes: u64,
-    /// What each would be measured at.
+    /// The speeds that each disk would be measured at.
     pub profile: DiskProfile,
-    /// The order in which each serves its reads.
+    /// The order in which each disk serves its reads.
     pub scheduler: Scheduler,
-    /// 0 for no limit.
+    /// The speed of the node's network link, or 0 for no limit.
     pub link_bits_per_second: u64,
 }
 
 /// What a leader knows and decides. Nodes and disks are each numbered from 1, in the order in which they are added.
 pub struct Model {
-    /// Only differences from it are ever used.
+    /// The instant that stands for virtual time 0. Only differences from it are used, so results are repeatable.
     zero: Instant,
     pub(super) fleet: Fleet,
     /// What each node reports when it is idle.
@@ -103,12 +103,12 @@ impl Model {
         let _ = self.fleet.report(report, self.instant(now));
     }
 
-    /// The copies of a read, best first.
+    /// Ranks the copies of a read, best first.
     pub fn route(&mut self, read: &ReadChoice, now: f64) -> Route {
         self.router.route(read, &self.fleet, self.instant(now))
     }
 
-    /// The same for chunked titles' reads, which are matched to disks together.
+    /// Ranks the copies of chunked titles' reads, which are matched to disks as one batch.
     pub fn route_together(&mut self, reads: &[ReadChoice], now: f64) -> Vec<Route> {
         self.router.route_together(reads, &self.fleet, self.instant(now))
     }

@@ -1,4 +1,4 @@
-//! Admission, and the clients that hold and renew the leases.
+//! Admits, renews and releases the model's streams, as clients of a real leader would.
 
 use std::time::Duration;
 
@@ -25,14 +25,14 @@ impl Model {
         Ok(lease)
     }
 
-    /// Ends a lease. Its room is free after the next [`tick`](Self::tick).
+    /// Ends a lease. Its capacity is free after the next [`tick`](Self::tick).
     pub fn release(&mut self, id: u64) {
         let client = self.clients.of(id).1;
         client.leases.remove(&id);
         client.renews_at = 0.0;
     }
 
-    /// Renews the leases and has the leader look over them. Call it every second.
+    /// Renews the leases and lets admission recompute its load. Call it every second.
     pub fn tick(&mut self, now: f64) {
         let instant = self.instant(now);
         self.clients.sequence += 1;

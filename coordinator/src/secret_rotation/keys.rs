@@ -1,4 +1,5 @@
-//! Records holders' keys, and gives the holder of a recorded key its credentials under the new secret.
+//! Records the public key of each server and client. After a rotation, whoever proves that it has a recorded key is
+//! given the new secret, or credentials under it.
 
 use std::time::Instant;
 
@@ -23,7 +24,8 @@ use crate::{
 const PUBLIC_KEY_BYTES: usize = 65;
 const TOKEN_BYTES: usize = 32;
 
-/// Who is in the cluster now. A removed coordinator or node keeps its key, and must get nothing for it.
+/// The servers that are in the cluster now. A removed coordinator or node still has its key, and must get nothing for
+/// it.
 pub(super) struct Membership {
     coordinators: Vec<u64>,
     nodes: Vec<NodeId>,
@@ -36,7 +38,7 @@ impl Membership {
         Ok(Self { coordinators: coordinators.iter().map(|member| member.id).collect(), nodes: nodes.collect() })
     }
 
-    /// Credentials need no check, since revoking them drops their key.
+    /// Whether the server is still a member. Issued credentials need no check, since revoking them drops their key.
     pub(super) fn has(&self, id: u64, kind: ServerKind) -> bool {
         match kind {
             ServerKind::Coordinator => self.coordinators.contains(&id),
@@ -47,6 +49,7 @@ impl Membership {
 }
 
 impl SecretRotation {
+    /// Answers a process's regular call: notes its stage, records its key if need be, and tells it the latest rotation.
     /// `authority` is the one under which `caller` has connected.
     pub(crate) async fn join(
         &self,
@@ -69,7 +72,8 @@ impl SecretRotation {
         );
         let latest = self.catalogue.read(|view| Ok(rotation::latest(view)?)).await?;
         let mut response = JoinRotationResponse::default();
-        // This member may not have retired the old secret yet, though the catalogue has.
+        // A key is recorded only for a caller under the current secret. This member may still accept the old secret for
+        // a moment after the catalogue has retired it.
         let is_current =
             !latest.is_under_way() && AuthorityKey::after(&latest).is_none_or(|new| Some(new) == authority);
         let mut key = key.filter(|_| has_secret == (kind != ServerKind::Unspecified));
@@ -94,7 +98,8 @@ impl SecretRotation {
         Ok(JoinRotationResponse { rotation: Some(latest), ..response })
     }
 
-    /// Returns whether this very key is recorded under the id.
+    /// Records a key if its owner is a member and has none yet. Returns whether this very key is now recorded under
+    /// `id`.
     async fn record(&self, id: u64, key: RecordedKey) -> Result<bool, Failure> {
         let (members, kind) = (self.catalogue.consensus.members(), key.kind());
         let look = self.catalogue.read(move |view| {
@@ -103,7 +108,7 @@ impl SecretRotation {
             // Whoever has the secret can make a certificate for any id, but `credentials ls` would not show it.
             let is_issued = rotation::issued_holder(view, id)?.is_some();
             let belongs = membership.has(id, kind) && is_issued == (kind == ServerKind::Unspecified);
-            // Each new server clears away those that have left, which bounds the table.
+            // Recording a new server's key drops the keys of servers that have left, which bounds the table.
             let mut left = Default::default();
             if found.is_none() && belongs && !is_issued {
                 left = rotation::recorded_keys(view)?;
@@ -136,6 +141,7 @@ fn unknown() -> Failure {
     Failure::new(Reason::Forbidden, "the cluster has not recorded that key")
 }
 
+/// Proves to a process that missed a rotation that the rotation is genuine. Any coordinator can answer.
 pub(crate) async fn prove(
     catalogue: &ReplicatedCatalogue,
     request: ProveRotationRequest,
@@ -147,6 +153,7 @@ pub(crate) async fn prove(
     Ok(proof::prove_rotation(&recorded.ok_or_else(unknown)?.key, &nonce, &latest))
 }
 
+/// Gives a process that missed a rotation the new secret, or a new certificate, once it has proved that it has its key.
 pub(crate) async fn rejoin(
     catalogue: &ReplicatedCatalogue,
     secret: &Secret,
@@ -170,7 +177,7 @@ pub(crate) async fn rejoin(
         tracing::info!("server {id:016x} has proved who it is, and is given the new secret");
         return Ok(RejoinResponse { secret: secret.root().unwrap_or_default().to_owned(), ..Default::default() });
     }
-    // The rights are the catalogue's, since the old secret could have put any in the certificate.
+    // The rights are taken from the catalogue, since anybody with the old secret could have forged the certificate's.
     let (issued, shown) = issued.zip(proof::certified_holder(&request, &latest)).ok_or_else(unknown)?;
     let expires_unix_s = shown.expires_unix_s.min(unix_s() + issued.life_s);
     let holder = Holder { expires_unix_s, key_recorded: true, ..issued };

@@ -1,4 +1,4 @@
-//! How far each running process has got in a rotation, as it last told this leader.
+//! Tracks the stage of a rotation that each running server, gateway and client last reported to this leader.
 
 use std::{
     collections::BTreeMap,
@@ -11,7 +11,7 @@ use crate::catalogue::rotation::RecordedKey;
 
 /// A process that has not called for this long is taken to be away.
 const SILENCE: Duration = Duration::from_secs(3);
-/// Clients get this long for each stage, so that none can hold a rotation up. One that is late catches up by itself.
+/// Clients get only this long for each stage, so that none can hold a rotation up. A late client catches up by itself.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
 const MAX_PARTICIPANTS: usize = 2 * MAX_CREDENTIALS;
 
@@ -22,7 +22,8 @@ pub(super) struct Participant {
     pub(super) role: Role,
     pub(super) position: Position,
     pub(super) heard_at: Instant,
-    /// That of a gateway with the cluster's secret. It is new at each start, so it is recorded only for a rotation.
+    /// The key of a gateway that has the cluster's secret. It is new at each start, so it is stored only for a
+    /// rotation.
     pub(super) gateway_key: Option<RecordedKey>,
 }
 
@@ -64,7 +65,7 @@ impl Participants {
         self.by_id.get(&id).is_some_and(|participant| participant.position >= position)
     }
 
-    /// The running processes that are worth waiting for.
+    /// Returns the running processes that have not reached `position` and are still worth waiting for.
     pub(super) fn behind(&mut self, position: Position, now: Instant) -> Vec<u64> {
         if self.awaited.0 != position {
             self.awaited = (position, now);

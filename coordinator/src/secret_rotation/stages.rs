@@ -1,4 +1,4 @@
-//! Takes a rotation through its stages, each once the running members have reached the one before.
+//! Takes a rotation through its stages. Each stage begins once the running members have reached the one before.
 
 use std::{collections::BTreeMap, time::Instant};
 
@@ -30,7 +30,7 @@ impl SecretRotation {
             command.endorsement.to_authority = new.authority().to_bytes();
             let waiting_for = if is_begun {
                 require!(stage as i32 == snapshot.latest.stage + 1, "a rotation takes its stages in order");
-                // This leader may be new, and the last may have died with the only copy.
+                // This leader may be new, and the previous one may have died with the only copy of the new secret.
                 self.secret.announce(&new);
                 snapshot.behind(&mut self.participants.lock())
             } else if stage == RotationStage::Announced {
@@ -62,12 +62,12 @@ impl SecretRotation {
 struct Server {
     kind: ServerKind,
     address: String,
-    /// Its name and address, as messages show them.
+    /// The server's name and address, as messages show them.
     label: String,
     is_up: bool,
 }
 
-/// The rotation, and everybody whom it concerns. The maps are by id.
+/// The latest rotation and everybody whom it concerns, as read at one moment. The maps are keyed by id.
 struct Snapshot {
     latest: Rotation,
     keys: BTreeMap<u64, RecordedKey>,
@@ -111,6 +111,7 @@ impl Snapshot {
         }
     }
 
+    /// Signs the new secret's authority with the secret that is in use.
     fn endorse(&self, secret: &Secret, new: &Secret) -> Result<Endorsement, Failure> {
         let in_use = AuthorityKey::during(&self.latest).unwrap_or_else(|| secret.authority());
         let old = secret.under(in_use).ok_or_else(|| Failure::unavailable("the leader is catching up"))?;
@@ -120,7 +121,8 @@ impl Snapshot {
         Ok(proof::endorse(&old, new.authority()).expect("a coordinator has the cluster's secret"))
     }
 
-    /// Records the gateways that run with the secret now, and drops the servers that are gone.
+    /// Returns the change that records the keys of the gateways now running with the secret, and drops the keys of
+    /// earlier gateways and of servers that have left.
     fn gateway_keys(&self, participants: &Participants) -> RecordKeys {
         let running = participants.running(Instant::now());
         let added = running.filter_map(|(id, participant)| Some((id, participant.gateway_key.clone()?))).collect();
@@ -129,7 +131,7 @@ impl Snapshot {
         RecordKeys { added, dropped_ids }
     }
 
-    /// The running servers that a rotation would cut off. Each has its key recorded within a second of its start.
+    /// Names the running servers that a rotation would cut off. Each has its key recorded within a second of its start.
     fn without_keys(&self, participants: &Participants) -> Result<Vec<String>, Failure> {
         let mut waiting_for = unheard(participants);
         for (&id, server) in self.servers.iter().filter(|(id, _)| !self.keys.contains_key(id)) {
@@ -145,7 +147,7 @@ impl Snapshot {
         Ok(waiting_for)
     }
 
-    /// Those that run, can follow, and have yet to reach the present stage.
+    /// Names the running processes that have a recorded key and have yet to reach the present stage.
     fn behind(&self, participants: &mut Participants) -> Vec<String> {
         let (position, mut waiting_for) = (self.latest.position(), unheard(participants));
 

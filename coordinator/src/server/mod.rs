@@ -1,4 +1,7 @@
-//! Starts a coordinator and sees it through to its stop.
+//! Starts and stops a coordinator.
+//!
+//! A start opens the folder, launches Raft, checks that the files are not out of date, and then serves. The task that
+//! serves also owns the orderly shutdown.
 
 mod staleness;
 #[cfg(test)]
@@ -47,7 +50,7 @@ use crate::{
     service,
 };
 
-/// A cluster file that cannot be written, as on a full disk, holds up the start no longer than this.
+/// A cluster file that cannot be written, as on a full disk, holds up the start for no longer than this.
 const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A running coordinator.
@@ -60,8 +63,8 @@ pub struct Coordinator {
 impl Coordinator {
     /// Starts a coordinator, which runs until `stop` is cancelled.
     ///
-    /// One that is alone leads by the time this returns, and one that joins has become a voter. One
-    /// of several that resumes does not wait for the others.
+    /// By the time this returns, a sole coordinator leads, and a joining one has become a voter. A coordinator that
+    /// resumes as one of several does not wait for the others.
     pub async fn start(
         config: CoordinatorConfig,
         listener: TcpListener,
@@ -164,6 +167,7 @@ fn advertised(config: &CoordinatorConfig, listener: &TcpListener) -> Result<Stri
     }
 }
 
+/// Locks the folder, and first creates, restores, recovers or replaces its member if `config.start` asks for that.
 async fn open_folder(config: CoordinatorConfig, address: String) -> Result<Folder, Cause> {
     let CoordinatorConfig { dir, start, .. } = config.clone();
     let lock = match (spawn_blocking(move || Folder::inspect(&dir, &start)).await??, &config.start) {
@@ -197,7 +201,7 @@ async fn serve(
     stop: CancellationToken,
     ready: oneshot::Sender<()>,
 ) -> Result<(), Cause> {
-    // Not a child of `stop`: a leader that hands over must still hear the others.
+    // This is not a child of `stop`, because a leader that is handing over must still hear the others.
     let stop_serving = CancellationToken::new();
     let catalogue = ReplicatedCatalogue { consensus: running.consensus.clone() };
     let nodes = NodeClients::new(Credentials::new(&folder.cluster));
@@ -228,11 +232,11 @@ async fn serve(
         }
         let mut listed = running.listed.subscribe();
         let _ = timeout(LISTING_TIMEOUT, listed.wait_for(|listed| listed.contains(&announcer.address))).await;
-        // One of several that resumes may be needed for the quorum that it would be asking.
+        // A coordinator that resumes as one of several must not wait here, since the quorum may need it.
         if folder.stage == Stage::Joining || running.consensus.status().borrow().leads_alone {
             follower.enrol().await;
         }
-        // Nobody holds a coordinator whose start was abandoned, so it stops.
+        // If the caller has abandoned the start, nobody holds this coordinator, so it stops.
         ready.send(()).map_err(|()| Cause::Interrupted)?;
         tokio::join!(announcer.run(), follower.run());
         std::future::pending().await
@@ -257,7 +261,7 @@ async fn serve(
     let stopped = running.stop().await;
     file_updater.await?;
     match stopped {
-        // The leader may have shown it, and its own files might pass at the next start.
+        // Only the leader may have revealed the damage, so it is recorded in case the files pass at the next start.
         Err(ConsensusError::Damaged(problem)) => return Err(record_damage(folder, problem).await),
         stopped => stopped?,
     }

@@ -1,4 +1,9 @@
-//! Greets the nodes that do not report here. They may have lost the coordinators, or know a later history than this one's.
+//! Stops a coordinator whose files are out of date, as when its folder is an old copy or the cluster has been restored
+//! without it.
+//!
+//! The evidence is in the checkpoints that nodes keep. A coordinator that follows no leader greets the nodes to see
+//! those. A leader greets only the nodes that do not report to it, and the greeting also tells them where the
+//! coordinators are.
 
 use std::{
     collections::HashMap,
@@ -34,15 +39,15 @@ use crate::{
     replicated::ReplicatedCatalogue,
 };
 
-/// Shorter than an election, so that members that come back mostly stop before one of them leads.
+/// This is shorter than an election, so that stale members that come back mostly stop before one of them leads.
 const INTERVAL: Duration = Duration::from_millis(500);
 /// How long a start waits for nodes that neither answer nor refuse. They are asked again later.
 const START_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// An election takes fewer, and is not worth a warning.
+/// A coordinator warns that it is behind after this many rounds. An ordinary election takes fewer.
 const QUIET_ROUNDS: u64 = 10;
 
-/// A conflict, and where its evidence is.
+/// A conflict, and where its evidence was found.
 pub(super) type Finding = (Conflict, String);
 
 pub(super) struct StalenessCheck {
@@ -52,7 +57,7 @@ pub(super) struct StalenessCheck {
 }
 
 impl StalenessCheck {
-    /// Looks for checkpoints before a coordinator serves or votes.
+    /// Checks the checkpoints on this machine and on the nodes, before the coordinator serves or votes.
     pub(super) async fn at_start(&self, local_dirs: &[PathBuf]) -> Option<Finding> {
         let status = self.catalogue.consensus.status().borrow().clone();
         // A joiner has no catalogue yet, and so no generation.
@@ -74,7 +79,7 @@ impl StalenessCheck {
         timeout(START_TIMEOUT, asking).await.ok()?
     }
 
-    /// Returns only if this coordinator must stop.
+    /// Keeps checking, and returns only if this coordinator must stop.
     pub(super) async fn watch(&self, leader: &Leader) -> Finding {
         let (mut remembered, mut rounds_behind) = (Vec::new(), 0);
         loop {
@@ -116,7 +121,7 @@ impl StalenessCheck {
         own.conflict(shown, &self.folder.cluster.secret)
     }
 
-    /// The catalogue's generation, and the nodes that are not revoked.
+    /// Reads the catalogue's generation, and the addresses of the nodes that are not revoked.
     async fn registry(&self) -> Result<(u64, Vec<(NodeId, String)>), Failure> {
         let read = self.catalogue.read(|view| {
             let (nodes, revoked) = (queries::nodes(view)?.into_iter(), credentials::revoked(view)?);
@@ -150,13 +155,15 @@ impl StalenessCheck {
         };
         let finding = self.ask(silent, generation, &term.history, request).await?;
         if let (Conflict::Behind { .. }, _) = finding {
-            // The checkpoint may be a successor's. It is not if a quorum still follows this leader, in the same term.
+            // The checkpoint may be that of a newer leader. That is ruled out if a quorum still follows this one's
+            // term.
             self.catalogue.consensus.read_barrier().await.ok()?;
             self.catalogue.consensus.leadership().borrow().filter(|&number| number == term.number)?;
         }
         Some(finding)
     }
 
+    /// Greets a random sample of the nodes, and returns the first conflict that their answers show.
     async fn ask(
         &self,
         mut asked: Vec<(NodeId, String)>,
@@ -189,6 +196,7 @@ impl StalenessCheck {
     }
 }
 
+/// Records a conflict in the folder, so that the coordinator does not start again, and returns the error to stop with.
 pub(super) async fn record_finding(folder: Arc<Folder>, (conflict, source): Finding) -> Cause {
     match conflict {
         Conflict::Superseded(generation) => {
@@ -205,7 +213,8 @@ pub(super) async fn record_finding(folder: Arc<Folder>, (conflict, source): Find
             record_damage(folder, problem).await
         }
         Conflict::Behind { entries, coordinators } => {
-            // The copy may be from before the others joined. It must join them, and not recover without them.
+            // This copy may date from before the other coordinators joined. Listing them in the cluster file makes it
+            // rejoin them, and not recover without them.
             if coordinators.len() > 1 {
                 let (file, path) = (ClusterFile { coordinators, ..folder.cluster.clone() }, folder.cluster_path());
                 if let Ok(Err(error)) = spawn_blocking(move || file.keep(&path)).await {

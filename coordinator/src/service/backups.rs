@@ -1,4 +1,4 @@
-//! The Backups service.
+//! The Backups service, which streams a fresh backup of the catalogue to `capstan backup`.
 
 use capstan_proto::v1::{TakeBackupRequest, backups_server::Backups};
 use capstan_rpc::backup::{Pieces, send};
@@ -17,7 +17,8 @@ impl Backups for BackupService {
     type TakeBackupStream = Pieces;
 
     async fn take_backup(&self, _: Request<TakeBackupRequest>) -> Answer<Pieces> {
-        // The answer begins at once, so that a caller need not wait as long for a leader as for a large catalogue.
+        // The response begins before the snapshot is taken, so that the caller's time-out for finding a leader need not
+        // allow for a large catalogue.
         self.catalogue.consensus.read_barrier().await?;
         let catalogue = self.catalogue.clone();
         let taken = async move {

@@ -1,4 +1,4 @@
-//! Keeps a client to its buckets.
+//! What the services share: the type of a response, and the checks that keep a client to its buckets.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ pub(super) fn answer<T>(response: T) -> Answer<T> {
     Ok(Response::new(response))
 }
 
-/// The caller and its request, if it may use the request's bucket so.
+/// Returns the caller and its request, if the caller has `access` to the bucket that the request names.
 pub(super) fn authorize<T>(
     request: Request<T>,
     access: Access,
@@ -33,7 +33,7 @@ pub(super) fn bucket_of(name: Option<&MultipartName>) -> &str {
     name.map_or("", |name| &name.bucket)
 }
 
-/// Lets the caller fetch the object's map.
+/// Adds the permit with which the caller can fetch the object's map.
 pub(super) fn with_permit(secret: &Secret, caller: &Holder, object: Object) -> Object {
     Object { permit: secret.permit(caller, object.version_id, Access::Read), ..object }
 }

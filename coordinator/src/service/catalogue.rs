@@ -1,4 +1,7 @@
-//! The Catalogue service.
+//! The Catalogue service: buckets, objects, uploads and block maps.
+//!
+//! A write calls `BeginUpload`, then `PlaceBlocks` and `RecordBlocks` as it sends its blocks to the nodes, and last
+//! `CommitUpload`. A read calls `StatObject` and `GetMap`, and then reads from the nodes.
 
 use std::{collections::BTreeSet, sync::Arc, time::Instant};
 
@@ -34,7 +37,7 @@ use crate::{
     replicated::ReplicatedCatalogue,
 };
 
-/// Blocks placed by `BeginUpload`.
+/// How many blocks `BeginUpload` places, which saves a small upload a call to `PlaceBlocks`.
 const FIRST_BLOCKS: u32 = 32;
 const MAX_AVOIDED_DISKS: usize = 4096;
 
@@ -53,8 +56,8 @@ impl CatalogueService {
         }
         match self.catalogue.query(move |view| Ok(queries::open_upload(view, BlobId(blob_id))?)).await? {
             Some(upload) => caller.check_bucket(&upload.bucket, Write)?,
-            // One that has ended cannot be changed, but a repeated call must still get its answer. The id may be that
-            // of anybody's version by now, so it is not held.
+            // An upload that has ended cannot be changed, but a repeated call must still get its answer. The id may be
+            // that of anybody's version by now, so it is not held.
             None => {
                 caller.check_bucket(caller.buckets.first().map_or("", String::as_str), Write)?;
                 return self.leader.term().await;
@@ -63,7 +66,7 @@ impl CatalogueService {
         self.hold(blob_id).await
     }
 
-    /// Notes interest in a version or an upload.
+    /// Keeps a version or an upload from being freed for a while, and returns the current term.
     async fn hold(&self, id: u64) -> Result<Arc<Term>, Failure> {
         let term = self.leader.term().await?;
         term.holds.lock().touch([BlobId(id)], Instant::now());
@@ -110,7 +113,7 @@ impl Catalogue for CatalogueService {
     async fn begin_upload(&self, request: Request<BeginUploadRequest>) -> Answer<BeginUploadResponse> {
         let ((caller, request), blob) = (authorize(request, Write, |it| &it.bucket)?, BlobId::random());
         let term = self.leader.term().await?;
-        // A missing bucket is the thing to complain of, whatever the state of the disks.
+        // The bucket is looked up first, so that a missing bucket is reported whatever the state of the disks.
         let asked = request.clone();
         let (bucket, upkeep) = self
             .catalogue
@@ -137,7 +140,7 @@ impl Catalogue for CatalogueService {
         let term = self.hold_upload(&Holder::of(&request), request.get_ref().blob_id).await?;
         let PlaceBlocksRequest { blob_id, first_index, count, avoid_disk_ids, have_disk_ids } = request.into_inner();
         require!((1..=PAGE_BLOCKS).contains(&count), "place 1 to {PAGE_BLOCKS} blocks at a time, not {count}");
-        // Only the first must exist: a client asks ahead of its data.
+        // Only the first block must be in range, because a client asks for placements ahead of its data.
         requests::check_block_range(first_index, 1)?;
         require!(avoid_disk_ids.len() <= MAX_AVOIDED_DISKS, "at most {MAX_AVOIDED_DISKS} disks can be avoided");
         require!(
@@ -173,7 +176,7 @@ impl Catalogue for CatalogueService {
             totals.is_upgraded() || !run.needs_upgrade(),
             "only full pages of {PAGE_BLOCKS} blocks can be recorded until every member is upgraded"
         );
-        // It could never commit, and its writer may have days of work ahead.
+        // An upload that has lost a block can never commit, and its writer may have days of work ahead, so fail now.
         if term.maintenance.progress.borrow().lost_uploads.contains(&blob) {
             return Err(upload_lost(&upload.key).into());
         }
@@ -183,7 +186,8 @@ impl Catalogue for CatalogueService {
             self.catalogue.change(change).await?;
         }
         if is_awaited && term.fleet.read().drains < totals.drains {
-            // The writer takes any placement that it asks for from now on to avoid the draining disks.
+            // The writer assumes that placements made after this answer avoid the draining disks, so the fleet must
+            // know of them first.
             term.fleet.reload(&self.catalogue).await?;
         }
         answer(RecordBlocksResponse { drains: if is_awaited { totals.drains } else { 0 } })
@@ -198,7 +202,7 @@ impl Catalogue for CatalogueService {
         let reply = self.catalogue.change(change).await;
         term.maintenance.suspect_disks.lock().extend(flawed);
         let reply = reply?;
-        // The answer may be one that was remembered, for somebody else's upload.
+        // A repeated request gets a remembered reply, which may be for an upload in somebody else's bucket.
         caller.check_bucket(&reply.bucket_name, Write)?;
         let object = with_permit(&self.secret, &caller, reply.object.describe(reply.bucket_name, reply.key));
         answer(CommitUploadResponse { object: Some(object) })
@@ -240,7 +244,7 @@ impl Catalogue for CatalogueService {
     async fn update_object(&self, request: Request<UpdateObjectRequest>) -> Answer<UpdateObjectResponse> {
         let (caller, request) = authorize(request, Write, |it| &it.bucket)?;
         let reply = self.catalogue.change(details::update_object(request)?).await?;
-        // The answer may be one that was remembered, for somebody else's request.
+        // A repeated request id gets a remembered reply, which may be for somebody else's bucket.
         caller.check_bucket(&reply.bucket_name, Write)?;
         answer(UpdateObjectResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
     }
@@ -277,7 +281,7 @@ impl Catalogue for CatalogueService {
     }
 }
 
-/// The next blocks of a version or an open upload, and the copies that each must have.
+/// Returns the next blocks of a version or an open upload, and how many copies each must have, for `capstan verify`.
 fn map_to_verify(
     view: &dyn View,
     id: BlobId,

@@ -1,4 +1,5 @@
-//! A coordinator's part in the Checkup service: whom it knows of, so that they can be examined with no leader.
+//! A coordinator's part in the Checkup service: it lists the members and nodes that it knows, so that they can be
+//! examined even when there is no leader.
 
 use capstan_proto::v1::{Examination, NodeStatus};
 
@@ -7,7 +8,7 @@ use crate::{
     consensus::Consensus,
 };
 
-/// Blocks.
+/// Adds the members and nodes to `examination`. This blocks the thread while it reads the catalogue.
 pub(super) fn inspect(consensus: &Consensus, examination: &mut Examination) {
     examination.members = consensus.members();
     match consensus.read_blocking(|view| queries::nodes(view).and_then(|nodes| Ok((nodes, names::all(view)?)))) {

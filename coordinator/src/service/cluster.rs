@@ -1,4 +1,4 @@
-//! The Cluster service.
+//! The Cluster service: the coordinators' membership, the nodes' registrations and reports, and the cluster's status.
 
 use std::{
     sync::Arc,
@@ -82,7 +82,8 @@ impl Cluster for ClusterService {
         let term = self.leader.term().await?;
         let generation = term.history.generation;
         let shown = request.get_ref().checkpoint.as_ref();
-        // The node stays silent here, and so will be greeted, and its answer may stop this coordinator.
+        // The node knows a later history than this leader's. Refusing the report leaves the node silent, so the
+        // staleness check greets it, and its answer may stop this coordinator.
         if term.history.conflict(shown, &self.secret).is_some()
             || (request.get_ref().generation > generation && !is_false_claim(&term.fleet.read(), request.get_ref()))
         {
@@ -117,7 +118,7 @@ impl Cluster for ClusterService {
         };
         let term = self.leader.term().await?;
         term.fleet.await_warm_up().await;
-        // A large library takes longer to count, and then the last count has to do.
+        // If the library is too large to count within the time-out, the status shows the previous count.
         let progress = term.maintenance.await_count(term.maintenance.ask_for_count(), COUNT_TIMEOUT).await;
         let (totals, usage) = self.catalogue.query(|view| Ok((queries::totals(view)?, queries::usage(view)?))).await?;
         let members = self.catalogue.consensus.members();
@@ -134,16 +135,17 @@ impl Cluster for ClusterService {
     }
 }
 
-/// Whether a node that names a later generation, with no checkpoint to prove it, is to be corrected. A node of release
-/// 0.1.0 keeps no proof, and a leader of that release gave none, so it takes another node that disagrees, if there is one.
+/// Whether a node that names a later generation, with no checkpoint to prove it, is wrong and is to be corrected. A
+/// node of release 0.1.0 keeps no proof, so it is believed. A leader of that release gave no proof either, so if there
+/// are other nodes, one of them must be reporting to this leader.
 fn is_false_claim(fleet: &Fleet, report: &ReportNodeRequest) -> bool {
     let (mut others, now) = (fleet.nodes().filter(|node| node.id.0 != report.node_id).peekable(), Instant::now());
     let keeps_checkpoints = report.version.as_ref().is_some_and(|version| version.protocol >= CHECKPOINT_PROTOCOL);
     keeps_checkpoints && (others.peek().is_none() || others.any(|node| node.is_up(now)))
 }
 
-/// A disk that is working in one node cannot have moved to another. Either it has only just been taken out, and
-/// this passes, or its folder was copied, and the two must not take turns at being the disk.
+/// Refuses a node that claims a disk which is working in another node. If the disk has only just been moved, the
+/// refusal soon ends. If its folder was copied, the two nodes must not take turns at being the disk.
 fn check_unclaimed(fleet: &Fleet, request: &RegisterNodeRequest, now: Instant) -> Result<(), Failure> {
     for label in &request.disks {
         if let Some(disk) = fleet.disk(DiskId(label.disk_id))

@@ -1,4 +1,4 @@
-//! The Enrolment service.
+//! The Enrolment service: invitations, and the certificates that machines and clients get in place of the secret.
 
 use std::sync::Arc;
 
@@ -74,7 +74,8 @@ impl Enrolment for EnrolmentService {
     async fn join(&self, request: Request<JoinRequest>) -> Answer<Certificate> {
         let JoinRequest { token, name, public_key } = request.into_inner();
         self.leader.term().await?;
-        // With no barrier, so that a stranger causes no work for Raft. The command checks again.
+        // This read has no barrier, so that a stranger causes no work for Raft. The command checks the invitation
+        // again.
         let invitation = self.catalogue.read(move |view| credentials::invitation(view, &token, unix_s())).await?;
         // The id follows from the key, so a repeated call makes no second holder, and none can ask for another's id.
         let id = id_of(&fingerprint(&public_key));

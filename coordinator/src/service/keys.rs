@@ -1,4 +1,4 @@
-//! The Keys service.
+//! The Keys service, which manages S3 access keys.
 
 use std::sync::Arc;
 

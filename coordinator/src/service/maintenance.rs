@@ -1,4 +1,6 @@
-//! The Maintenance service.
+//! The Maintenance service: the operator's requests to drain and remove disks, change layouts, and wait for the work.
+//!
+//! A request only records what is wanted in the catalogue. The `maintenance` module then moves the blocks.
 
 use std::{
     collections::BTreeSet,
@@ -58,7 +60,7 @@ impl MaintenanceService {
         term.fleet.reload(&self.catalogue).await
     }
 
-    /// Those of the disks' nodes that have credentials of their own.
+    /// Returns the nodes of these disks that have credentials of their own.
     async fn credentialed_owners(&self, disks: &BTreeSet<DiskId>, term: &Term) -> Result<Vec<NodeId>, Failure> {
         let mut owners = Vec::new();
         let nodes: BTreeSet<_> = disks.iter().filter_map(|&id| Some(term.fleet.read().disk(id)?.node)).collect();
@@ -196,8 +198,8 @@ impl Maintenance for MaintenanceService {
         let is_fresh = progress.answers >= since.count;
         let mut settled = is_fresh && progress.is_settled;
         if settled {
-            // A node may have died or restarted since its last report. The news also lets a status that is asked for
-            // next show the disks as the work has left them.
+            // A node may have died or restarted since its last report. Fresh reports also let the caller's next status
+            // show the disks as the work has left them.
             term.fleet.await_fresh_reports().await;
             settled = progress.describes(&term.fleet.read(), Instant::now());
         }

@@ -1,4 +1,4 @@
-//! The Seats service.
+//! The Seats service, in which machines offer to run a coordinator and `membership` decides which of them do.
 
 use std::{sync::Arc, time::Instant};
 

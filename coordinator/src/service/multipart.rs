@@ -1,4 +1,4 @@
-//! The Multiparts service.
+//! The Multiparts service, for S3's multipart uploads. The parts themselves go through the Catalogue service.
 
 use capstan_proto::{
     ids::BlobId,
@@ -49,7 +49,7 @@ impl Multiparts for MultipartService {
     ) -> Answer<CompleteMultipartResponse> {
         let (caller, request) = authorize(request, Write, |it| bucket_of(it.name.as_ref()))?;
         let reply = self.catalogue.change(multipart::complete(request)?).await?;
-        // The answer may be one that was remembered, for somebody else's request.
+        // A repeated request id gets a remembered reply, which may be for somebody else's bucket.
         caller.check_bucket(&reply.bucket_name, Write)?;
         answer(CompleteMultipartResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
     }

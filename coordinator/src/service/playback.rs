@@ -1,4 +1,6 @@
-//! The Playback service.
+//! The Playback service: admits streams, renews their leases, and routes their reads.
+//!
+//! This file validates the requests and keeps each client to its own ids and buckets. The decisions are in `playback`.
 
 use std::{sync::Arc, time::Instant};
 
@@ -38,7 +40,7 @@ impl Playback for PlaybackService {
         check_lease(&wanted)?;
         let (term, version) = (self.leader.term().await?, BlobId(wanted.version_id));
         if term.bucket_access.allowed(&caller, [version].into()).await?.is_empty() {
-            // A version that has been freed is in no bucket, and its readers need to hear that.
+            // A freed version is in no bucket, and its readers must hear that it is gone, not that it is forbidden.
             self.catalogue.read(move |view| queries::version(view, version)).await?;
             let message = format!("these credentials do not reach the bucket of version {version}");
             return Err(Failure::new(Reason::Forbidden, message).into());
@@ -58,7 +60,7 @@ impl Playback for PlaybackService {
             check_lease(lease)?;
             require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
         }
-        // What is not the caller's is left out and not refused, since a version of its own may just have been freed.
+        // Ids that are not the caller's are dropped and not refused, since one of its own may just have been freed.
         let named = request.leases.iter().map(|lease| lease.version_id).chain(request.held_ids.iter().copied());
         let named = named.map(BlobId).collect();
         let allowed = self.leader.term().await?.bucket_access.allowed(&caller, named).await?;
@@ -93,8 +95,8 @@ impl Playback for PlaybackService {
     }
 }
 
-/// The id by which the leader knows a session or a lease. Clients choose their ids, so each one's are hashed with its
-/// credentials: it cannot name anybody else's, and a new leader needs no record of whose they are.
+/// Returns the id by which the leader knows a session or a lease. Clients choose their own ids, so each is hashed with
+/// the client's credentials. No client can then name another's, and a new leader needs no record of whose they are.
 fn scoped_id(caller: &Holder, id: u64) -> u64 {
     if caller.role != Role::Client {
         return id;
@@ -112,7 +114,7 @@ fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session,
     check_id("session", session.id)?;
     session.id = scoped_id(caller, session.id);
     let url = session.outlet.as_ref().map_or("", |outlet| &outlet.url);
-    // Viewers are sent there with their links.
+    // A stopping gateway redirects its viewers, signed links and all, to the URLs that other sessions state.
     if !url.is_empty() && caller.role == Role::Client {
         return Err(Failure::new(Reason::Forbidden, "a client's credentials cannot run a gateway"));
     }

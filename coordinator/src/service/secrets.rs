@@ -1,4 +1,4 @@
-//! The Secrets service.
+//! The Secrets service: rotating the cluster's secret, and revoking signed links.
 
 use std::sync::Arc;
 
@@ -39,7 +39,7 @@ impl Secrets for SecretService {
 
     async fn revoke_links(&self, request: Request<RevokeLinksRequest>) -> Answer<RevokeLinksResponse> {
         let change = links::revoke(request.into_inner())?;
-        // A gateway of 0.1.0 would go on serving them.
+        // A gateway of 0.1.0 would go on serving the revoked links.
         self.leader.term().await?.releases.check_all_upgraded("revoking links").await?;
         self.catalogue.change(change).await?;
         answer(RevokeLinksResponse {})

@@ -1,4 +1,4 @@
-//! The state of the cluster, in figures and in words.
+//! Builds the figures and the warnings that `capstan status` shows.
 
 use std::{collections::BTreeSet, time::Instant};
 
@@ -20,7 +20,7 @@ use crate::{
 
 const NEARLY_FULL: f64 = 0.9;
 
-/// Everything but what admission knows. `usage` is in order of disk.
+/// Describes the cluster, except for streams and backups, which the caller adds. `usage` is sorted by disk id.
 pub(super) fn describe(
     members: Vec<Member>,
     fleet: &Fleet,
@@ -60,7 +60,7 @@ pub(super) fn describe(
     }
 }
 
-/// Of the members that are up, once the gateways are known too.
+/// Warns if the members that are up run different releases. Call it once the status lists the gateways.
 pub(super) fn version_warning(status: &GetStatusResponse) -> Option<String> {
     let members =
         status.members.iter().filter(|it| it.reachable).map(|it| ("coordinator", Label::from(it), &it.version));
@@ -87,7 +87,7 @@ fn disk_status(disk: &Disk, mapped: Usage, progress: &Progress, now: Instant) ->
     if report.state() == DiskState::Down {
         (report.trouble, report.queue) = ("its node does not report it".to_owned(), None);
     }
-    // A disk that cannot speak for itself is not empty.
+    // An unreadable disk would look empty, so show what the block map says it holds.
     if !disk.is_readable(now) && report.blocks == 0 {
         (report.blocks, report.used_bytes) = (mapped.blocks, mapped.bytes);
     }
@@ -125,7 +125,7 @@ fn size_warning(fleet: &Fleet) -> Option<&'static str> {
     }
 }
 
-/// Folders on one device are not separate copies, whatever file systems and nodes they are in.
+/// Warns of disks on one device, whose copies fail together whatever file systems and nodes they are in.
 fn device_warnings(fleet: &Fleet) -> Vec<String> {
     let describe = |disks: Vec<&Disk>| {
         if disks.len() == fleet.active_disks() {
@@ -170,7 +170,7 @@ fn disk_warning(disk: &Disk, node: &Node, now: Instant) -> Option<String> {
     let DiskReport { trouble, used_bytes, capacity_bytes, .. } = &disk.report;
     let because = if trouble.is_empty() { String::new() } else { format!(": {}", trouble.trim_end_matches('.')) };
     let condition = match disk.state(now) {
-        // The node's own warning covers it.
+        // The warning that its node is down covers this disk.
         DiskState::Down if !node.is_up(now) => return None,
         DiskState::Down => "is missing from its node".to_owned(),
         DiskState::Failed => format!("has failed{because}"),
