@@ -16,7 +16,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{disk::DiskSet, node::detached};
+use crate::{disk_set::DiskSet, threads::detached};
 
 /// More would cost seeks on every disk, and add little.
 const KEEPING_DISKS: usize = 2;
@@ -53,10 +53,10 @@ impl Checkpoints {
         let Some(heard) = heard else { return };
         self.latest.send_if_modified(|latest| {
             // One that a former secret signed proves nothing any more, however late it claims to be.
-            let gives_way =
+            let is_superseded =
                 |known: &Checkpoint| known.rank() <= heard.rank() || !checkpoint::is_genuine(known, &self.secret);
-            let is_news = latest.as_ref().is_none_or(|known| *known != heard && gives_way(known));
-            let is_taken = is_news && checkpoint::is_genuine(&heard, &self.secret);
+            let is_new = latest.as_ref().is_none_or(|known| *known != heard && is_superseded(known));
+            let is_taken = is_new && checkpoint::is_genuine(&heard, &self.secret);
             if is_taken {
                 *latest = Some(heard);
             }
@@ -98,5 +98,5 @@ impl Checkpoints {
 }
 
 fn working(disks: &DiskSet) -> impl Iterator<Item = PathBuf> + use<> {
-    disks.slots().into_iter().filter(|slot| slot.disk.is_ok()).map(|slot| slot.known.path)
+    disks.entries().into_iter().filter(|entry| entry.disk.is_ok()).map(|entry| entry.known.path)
 }

@@ -10,12 +10,12 @@ use capstan_proto::ids::{ClusterId, random_id};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use crate::label::HexId;
+use crate::label::{HexId, Label};
 
 const FILE_NAME: &str = "node.toml";
 const VERSION: u32 = 1;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Identity {
     version: u32,
     pub(crate) cluster_id: HexId,
@@ -56,20 +56,17 @@ pub(crate) struct KnownDisk {
     pub(crate) disk_id: u32,
 }
 
+impl KnownDisk {
+    /// Returns the label that the node remembers this disk to have.
+    pub(crate) fn label(&self, cluster: ClusterId) -> Label {
+        Label { label_id: self.label_id, disk_id: self.disk_id, ..Label::new(cluster) }
+    }
+}
+
 impl Identity {
     pub(crate) fn new(cluster: ClusterId) -> Self {
         let (cluster_id, node_id) = (HexId(cluster.0), HexId(random_id()));
-        Self {
-            version: VERSION,
-            cluster_id,
-            node_id,
-            coordinators: Vec::new(),
-            generation: 0,
-            disks: Vec::new(),
-            added: Vec::new(),
-            removed: Vec::new(),
-            revoked: Vec::new(),
-        }
+        Self { version: VERSION, cluster_id, node_id, ..Self::default() }
     }
 
     /// If both copies are damaged, the node starts as a new one: its disks say which they are, and the
@@ -91,7 +88,7 @@ impl Identity {
     }
 
     /// Mends a copy that is damaged from the other.
-    pub(crate) fn mend(dir: &Path) -> Result<(), FileError> {
+    pub(crate) fn repair(dir: &Path) -> Result<(), FileError> {
         state_file::read::<Self>(&dir.join(FILE_NAME), VERSION).map(drop)
     }
 
@@ -113,6 +110,10 @@ impl Identity {
         }
     }
 
+    pub(crate) fn was_added_for(&self, path: &Path, old_id: u32) -> bool {
+        self.added.iter().any(|added| added.path == path && added.replaces == Some(old_id))
+    }
+
     pub(crate) fn has_registered(&self) -> bool {
         !self.disks.is_empty()
     }
@@ -126,11 +127,11 @@ impl Identity {
 
     /// Returns whether that is news.
     pub(crate) fn remember(&mut self, disk: KnownDisk) -> bool {
-        let is_news = !self.disks.contains(&disk);
-        if is_news {
+        let is_new = !self.disks.contains(&disk);
+        if is_new {
             self.disks.retain(|known| known.path != disk.path);
             self.disks.push(disk);
         }
-        is_news
+        is_new
     }
 }

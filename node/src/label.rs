@@ -6,13 +6,11 @@ use capstan_files::{durable::FileError, state_file};
 use capstan_proto::ids::{ClusterId, random_id};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de::Error};
 
-use crate::identity::KnownDisk;
-
 pub(crate) const FILE_NAME: &str = "disk.toml";
 const VERSION: u32 = 1;
 
 /// A random id, stored as hexadecimal text because TOML's integers are signed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct HexId(pub(crate) u64);
 
 impl Serialize for HexId {
@@ -30,7 +28,7 @@ impl<'de> Deserialize<'de> for HexId {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Label {
-    version: u32,
+    pub(crate) version: u32,
     pub(crate) cluster_id: HexId,
     pub(crate) label_id: HexId,
     /// 0 until the disk is registered.
@@ -40,11 +38,6 @@ pub(crate) struct Label {
 impl Label {
     pub(crate) fn new(cluster: ClusterId) -> Self {
         Self { version: VERSION, cluster_id: HexId(cluster.0), label_id: HexId(random_id()), disk_id: 0 }
-    }
-
-    /// The label that a node remembers a disk to have.
-    pub(crate) fn remembered(cluster: ClusterId, known: &KnownDisk) -> Self {
-        Self { label_id: known.label_id, disk_id: known.disk_id, ..Self::new(cluster) }
     }
 
     /// Writes nothing.
@@ -61,7 +54,7 @@ impl Label {
     }
 
     /// Makes both copies in `dir` say this. Returns whether either was damaged. The disk serves even if that fails.
-    pub(crate) fn mend(&self, dir: &Path) -> bool {
+    pub(crate) fn repair(&self, dir: &Path) -> bool {
         let path = dir.join(FILE_NAME);
         let copies_differ = state_file::copies_differ(&path);
         let is_wrong = !state_file::read::<Self>(&path, VERSION).is_ok_and(|stored| stored == Some(*self));

@@ -1,32 +1,31 @@
 //! A Capstan storage node: block store, calibration and one scheduler for each disk.
 
-mod bay;
+mod backups;
 mod checkpoints;
+mod checkup;
 mod config;
+mod copy_on_write;
 mod disk;
+mod disk_manager;
+mod disk_set;
 mod error;
-mod footing;
 mod identity;
-mod inventory;
 mod label;
 mod measure;
-mod membership;
 mod node;
-mod opening;
 mod platter;
 mod queue;
-mod reopening;
-mod replacement;
 mod replicas;
+mod reporter;
 mod service;
 mod smart;
 mod store;
 mod telemetry;
 #[cfg(test)]
 mod tests;
+mod threads;
 mod topology;
-mod upkeep;
-mod vault;
+mod transfer;
 
 pub use config::{DiskConfig, NodeConfig};
 pub use error::NodeError;

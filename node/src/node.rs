@@ -1,9 +1,7 @@
 //! Starts and stops a node.
 
 use std::{
-    panic::resume_unwind,
     sync::{Arc, Weak},
-    thread,
     time::Duration,
 };
 
@@ -26,7 +24,7 @@ use tokio::{
     net::TcpListener,
     runtime::Handle,
     sync::{oneshot, watch},
-    task::{JoinHandle, JoinSet, spawn_blocking},
+    task::{JoinHandle, JoinSet},
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -34,18 +32,17 @@ use tonic::service::Routes;
 
 use crate::{
     NodeConfig, NodeError,
-    bay::Bay,
+    backups::BackupService,
     checkpoints::Checkpoints,
-    footing,
-    inventory::Inventory,
-    membership::{CALL_TIMEOUT, Membership},
-    opening::{Opened, open},
+    checkup,
+    disk_manager::{DiskManager, Inventory, Opened, open_disks},
+    reporter::{CALL_TIMEOUT, Reporter},
     service::BlockService,
     smart,
     store::BufferPool,
     telemetry,
-    upkeep::UpkeepService,
-    vault::VaultService,
+    threads::blocking,
+    transfer::TransferService,
 };
 
 /// How long a new node looks for its cluster.
@@ -53,7 +50,7 @@ const SEARCH_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long it then waits to be registered, which may take an election.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a stopping node waits for the leader to hear of it. With no leader, readers find out for themselves.
-const FAREWELL_TIMEOUT: Duration = capstan_proto::timing::NODE_SILENCE;
+const LEAVE_REPORT_TIMEOUT: Duration = capstan_proto::timing::NODE_SILENCE;
 /// How long it then waits for the reads and writes that it has taken on.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stopping node waits for operations that have reached a disk.
@@ -93,7 +90,7 @@ impl Node {
             let ask = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
             coordinators.call(SEARCH_TIMEOUT, ask).await.map_err(NodeError::Join)?;
         }
-        let Opened { identity, dir_lock, disks, locks, queues, absentees } = open(&config, inventory).await?;
+        let Opened { identity, dir_lock, disks, locks, queues, absent_disks } = open_disks(&config, inventory).await?;
         let advertised = address.clone();
         let link = blocking_with(&config, move |config| Link::find(config.link, listening.ip(), &advertised)).await;
 
@@ -109,78 +106,56 @@ impl Node {
         revoked.set(identity.revoked.iter().map(|id| id.0));
         let (identity, changes) = watch::channel(identity);
         let (halt, pool) = (CancellationToken::new(), BufferPool::default());
-        let bay = Arc::new(Bay {
+        let manager = Arc::new(DiskManager {
             config: config.clone(),
             coordinators: coordinators.clone(),
-            disks: disks.clone(),
+            disks,
             queues,
             pool: pool.clone(),
-            identity: identity.clone(),
+            identity,
             dir_lock: Arc::downgrade(&dir_lock),
             locks: locks.into(),
             halt: halt.clone(),
             changes: Default::default(),
         });
-        let (dir, scheduler, domain) =
-            (config.dir.clone(), config.scheduler, config.domain.clone().unwrap_or_default());
+
         let stop = stop.child_token();
-        let membership = Membership {
-            coordinators,
-            disks,
+        let reporter = Reporter {
             address: address.clone(),
-            domain,
-            scheduler,
             link,
-            dir,
             dir_lock,
-            identity,
-            bay: bay.clone(),
+            manager: manager.clone(),
             checkpoints: checkpoints.clone(),
             revoked: revoked.clone(),
             stop: stop.clone(),
         };
         // The server runs first, since readers may come as soon as the leader knows the address.
-        let blocks = BlockService::new(config.cluster.secret.clone(), membership.disks.clone(), pool, halt.clone());
+        let blocks = BlockService::new(config.cluster.secret.clone(), manager.disks.clone(), pool, halt.clone());
         let local = blocks.local(address);
-        let (calls, routes) = (blocks.calls.clone(), Routes::new(BlocksServer::new(blocks)));
-        let routes = routes.add_service(UpkeepServer::new(UpkeepService::new(bay.clone())));
-        let vault = VaultService::new(
-            &config.dir,
-            membership.identity.clone(),
-            membership.coordinators.clone(),
-            checkpoints.clone(),
-        );
-        let routes = routes.add_service(VaultServer::new(vault));
-        let (id, examined) = (membership.identity.borrow().node_id.0, membership.disks.clone());
-        let (drives, watch_drives) = smart::monitor(config.smartctl.as_deref(), examined.clone());
-        let checkup = CheckupService::server(id, &config.cluster, move |it| {
-            Handle::current().block_on(drives.refresh());
-            it.disks = footing::survey(&examined);
-            it.assumed_link_bits_per_second =
-                link.filter(|link| link.is_assumed).map_or(0, |link| link.bits_per_second);
-        });
-        let routes = routes.add_service(checkup);
-        let mut chores = JoinSet::new();
-        chores.spawn(watch_drives);
-        chores.spawn(enrolment::keep_fresh(config.cluster.secret.clone(), membership.coordinators.clone()));
-        chores.spawn(checkpoints.keep(config.dir.clone(), membership.disks.clone()));
-        bay.disks.slots().iter().for_each(|slot| bay.run(slot));
-        chores.spawn(bay.clone().reopen_harmed_disks());
-        for absentee in absentees {
-            chores.spawn(bay.clone().await_absentee(absentee));
+        let (calls, mut tasks) = (blocks.calls.clone(), JoinSet::new());
+        let (drives, watch_drives) = smart::monitor(config.smartctl.as_deref(), manager.disks.clone());
+        let routes = routes(&manager, blocks, &checkpoints, drives, link);
+
+        tasks.spawn(watch_drives);
+        tasks.spawn(enrolment::keep_fresh(config.cluster.secret.clone(), coordinators.clone()));
+        tasks.spawn(checkpoints.keep(config.dir.clone(), manager.disks.clone()));
+        manager.disks.entries().iter().for_each(|entry| manager.run(entry));
+        tasks.spawn(manager.clone().reopen_damaged_disks());
+        for absent in absent_disks {
+            tasks.spawn(manager.clone().await_absent(absent));
         }
         let (server_stop, abandon) = (CancellationToken::new(), stop.clone().drop_guard());
-        let (hand_over, handed) = oneshot::channel::<(Membership, bool)>();
+        let (hand_over, handed) = oneshot::channel::<(Reporter, bool)>();
         let (reporting, reporting_ended) = oneshot::channel::<()>();
-        chores.spawn(leave(stop, reporting_ended, calls, server_stop.clone()));
-        chores.spawn(async move {
+        tasks.spawn(leave(stop, reporting_ended, calls, server_stop.clone()));
+        tasks.spawn(async move {
             let _reporting = reporting;
-            if let Ok((membership, is_registered)) = handed.await {
-                membership.run(is_registered, changes).await;
+            if let Ok((reporter, is_registered)) = handed.await {
+                reporter.run(is_registered, changes).await;
             }
         });
         let (start_following, following) = oneshot::channel::<Follower>();
-        chores.spawn(async move {
+        tasks.spawn(async move {
             if let Ok(follower) = following.await {
                 follower.run().await;
             }
@@ -188,21 +163,21 @@ impl Node {
         let task = tokio::spawn(async move {
             server::serve(listener, &config.cluster, revoked, routes, server_stop).await;
             halt.cancel();
-            chores.shutdown().await;
-            bay.disks.close(|_| true);
-            let locks = bay.locks.lock().clone();
+            tasks.shutdown().await;
+            manager.disks.close(|_| true);
+            let locks = manager.locks.lock().clone();
             await_release(&locks).await;
         });
-        let node = Self { local, coordinators: membership.coordinators.clone(), task };
+        let node = Self { local, coordinators: coordinators, task };
 
-        let is_registered = match membership.join(if is_new { JOIN_TIMEOUT } else { CALL_TIMEOUT }).await {
+        let is_registered = match reporter.join(if is_new { JOIN_TIMEOUT } else { CALL_TIMEOUT }).await {
             Err(failure) if is_new => {
-                drop((membership, abandon));
+                drop((reporter, abandon));
                 return node.stopped().await.and(Err(NodeError::Join(failure)));
             }
             result => result.unwrap_or(false),
         };
-        hand_over.send((membership, is_registered)).ok();
+        hand_over.send((reporter, is_registered)).ok();
         if is_registered {
             follower.enrol().await;
         }
@@ -232,6 +207,28 @@ impl Node {
     }
 }
 
+/// Puts together the gRPC services of a node.
+fn routes(
+    manager: &Arc<DiskManager>,
+    blocks: BlockService,
+    checkpoints: &Checkpoints,
+    drives: smart::Refresher,
+    link: Option<Link>,
+) -> Routes {
+    let DiskManager { config, identity, coordinators, .. } = &**manager;
+    let backups = BackupService::new(&config.dir, identity.clone(), coordinators.clone(), checkpoints.clone());
+    let (node_id, disks) = (identity.borrow().node_id.0, manager.disks.clone());
+    let checks = CheckupService::server(node_id, &config.cluster, move |it| {
+        Handle::current().block_on(drives.refresh());
+        it.disks = checkup::describe_disks(&disks);
+        it.assumed_link_bits_per_second = link.filter(|link| link.is_assumed).map_or(0, |link| link.bits_per_second);
+    });
+    Routes::new(BlocksServer::new(blocks))
+        .add_service(UpkeepServer::new(TransferService::new(manager.clone())))
+        .add_service(VaultServer::new(backups))
+        .add_service(checks)
+}
+
 /// Keeps the server running after `stop` until the leader sends nothing more here, and what it has sent is done.
 async fn leave(
     stop: CancellationToken,
@@ -240,7 +237,7 @@ async fn leave(
     server_stop: CancellationToken,
 ) {
     stop.cancelled().await;
-    let _ = timeout(FAREWELL_TIMEOUT, reporting_ended).await;
+    let _ = timeout(LEAVE_REPORT_TIMEOUT, reporting_ended).await;
     calls.close();
     if timeout(FINISH_TIMEOUT, calls.wait()).await.is_err() {
         tracing::warn!(calls = calls.len(), "stopping with reads or writes unfinished");
@@ -258,25 +255,6 @@ async fn await_release(locks: &[Weak<DirLock>]) {
     if timeout(RELEASE_TIMEOUT, released).await.is_err() {
         tracing::warn!("a disk is still busy; stopping without waiting for it");
     }
-}
-
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
-        Ok(value) => value,
-        Err(Ok(panic)) => resume_unwind(panic),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(Err(_)) => std::future::pending().await,
-    }
-}
-
-/// Like `blocking`, but it begins at once, and work that hangs does not keep the runtime from stopping.
-pub(crate) fn detached<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> impl Future<Output = T> + Send {
-    let ((sender, result), runtime) = (oneshot::channel(), Handle::current());
-    thread::spawn(move || {
-        let _entered = runtime.enter();
-        sender.send(work()).ok();
-    });
-    async { result.await.expect("the work does not panic") }
 }
 
 async fn blocking_with<T: Send + 'static>(

@@ -17,7 +17,7 @@ const _: () = assert!(stored_bytes(MAX_BLOCK_BYTES) <= BUDGET_BYTES);
 const CONTENDED_TIMEOUT: Duration = Duration::from_secs(2);
 /// How much longer when none does.
 const FURTHER_TIMEOUT: Duration = Duration::from_secs(28);
-const PLENTY_CHECK_INTERVAL: Duration = Duration::from_millis(25);
+const HEADROOM_POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 #[derive(Clone)]
 pub(crate) struct Budget {
@@ -60,10 +60,10 @@ impl Budget {
     }
 
     /// Ends when `bytes` and half of the budget are free. It takes no place in the line, so it holds nobody up.
-    pub(crate) async fn plenty(&self, bytes: u32) {
+    pub(crate) async fn wait_for_headroom(&self, bytes: u32) {
         let _waiting = self.wait();
         while self.bytes.available_permits() < bytes.max(BUDGET_BYTES / 2) as usize {
-            sleep(PLENTY_CHECK_INTERVAL).await;
+            sleep(HEADROOM_POLL_INTERVAL).await;
         }
     }
 

@@ -13,9 +13,9 @@ use tokio::{
     time::timeout,
 };
 
-use super::{fence::Turn, operation::run};
+use super::{DiskIo, fencing::FencingGuard};
 use crate::{
-    queue::{DiskQueue, Work},
+    queue::Work,
     store::{Batch, Geometry, Store, Written},
     telemetry,
 };
@@ -32,7 +32,7 @@ pub(crate) enum Change {
     Copy(Written),
     DeleteBlobs(Vec<BlobId>),
     /// Keeps later orders out until it has taken effect, even if its caller has gone.
-    DropBlocks(Vec<BlockId>, Turn),
+    DropBlocks(Vec<BlockId>, FencingGuard),
     /// A block that the index lists, but whose place holds another.
     DropStale(BlockId),
 }
@@ -81,15 +81,15 @@ impl Committer {
     }
 
     /// Commits until it is dropped.
-    pub(super) async fn run(self: &Arc<Self>, store: &Arc<Store>, queue: &DiskQueue) {
+    pub(super) async fn run(self: &Arc<Self>, io: &DiskIo) {
         loop {
             while self.waiting.lock().is_empty() {
                 self.arrival.notified().await;
             }
             timeout(COPY_LINGER, self.gather_copies()).await.ok();
-            let linger_seconds = (LINGER_SYNCS * queue.profile().sync_seconds).min(MAX_LINGER_SECONDS);
+            let linger_seconds = (LINGER_SYNCS * io.queue.profile().sync_seconds).min(MAX_LINGER_SECONDS);
             timeout(Duration::from_secs_f64(linger_seconds), self.expected.closed()).await.ok();
-            if let Err(failure) = self.compact_and_commit(store, queue).await {
+            if let Err(failure) = self.compact_and_commit(io).await {
                 for (_, reply) in self.waiting.lock().drain(..) {
                     reply.send(Err(failure.clone())).ok();
                 }
@@ -107,23 +107,23 @@ impl Committer {
         }
     }
 
-    async fn compact_and_commit(self: &Arc<Self>, store: &Arc<Store>, queue: &DiskQueue) -> Result<(), Failure> {
-        while store.needs_compaction() {
-            let (store, bytes) = (store.clone(), Geometry::STANDARD.compaction_step_bytes());
-            run(queue, Work::best_effort(Class::Sync, 0.0, bytes), move || store.compact_step()).await?;
+    async fn compact_and_commit(self: &Arc<Self>, io: &DiskIo) -> Result<(), Failure> {
+        while io.store.needs_compaction() {
+            let work = Work::best_effort(Class::Sync, 0.0, Geometry::STANDARD.compaction_step_bytes());
+            io.run(work, |store| store.compact_step()).await?;
         }
-        let (committer, store) = (self.clone(), store.clone());
-        let commit = move || {
-            committer.commit(&store);
+        let committer = self.clone();
+        let commit = move |store: &Arc<Store>| {
+            committer.commit(store);
             Ok(())
         };
-        run(queue, Work::best_effort(Class::Sync, 0.0, 0), commit).await
+        io.run(Work::sync(), commit).await
     }
 
     /// The batch is taken only when the disk is ready for it, so all that arrived meanwhile shares the sync.
     fn commit(&self, store: &Store) {
         let (mut batch, mut put_replies, mut delete_replies) = (Batch::default(), Vec::new(), Vec::new());
-        let (mut waiting, mut turns) = (self.waiting.lock(), Vec::new());
+        let (mut waiting, mut guards) = (self.waiting.lock(), Vec::new());
         while let Some((change, reply)) =
             waiting.pop_front_if(|(change, _)| batch.records() + change.records() <= Geometry::STANDARD.batch_records)
         {
@@ -142,9 +142,9 @@ impl Committer {
                     batch.deleted_blocks.push(block);
                     delete_replies.push(reply);
                 }
-                Change::DropBlocks(blocks, turn) => {
+                Change::DropBlocks(blocks, guard) => {
                     batch.deleted_blocks.extend(blocks);
-                    turns.push(turn);
+                    guards.push(guard);
                     delete_replies.push(reply);
                 }
             }
@@ -152,7 +152,7 @@ impl Committer {
         drop(waiting);
         telemetry::committed();
         let result = store.commit(&batch).map_err(Failure::from);
-        drop((batch, turns));
+        drop((batch, guards));
         let (mut outcomes, otherwise) = match result {
             Ok(outcomes) => (outcomes.into_iter(), Ok(())),
             Err(failure) => (Vec::new().into_iter(), Err(failure)),

@@ -13,15 +13,15 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Change, Disk, SPAN_BYTES, operation::run};
+use super::{Change, DiskIo, SPAN_BYTES, committer::Committer};
 use crate::{
-    node::blocking,
     queue::Work,
     store::{
-        BufferPool, Compaction, Frames, Move, Need, NoPlan, Reservation, Step, StoreError, Surveys, Written,
+        BufferPool, Compaction, Frames, Move, NoPlan, Reservation, SpaceRequest, Step, StoreError, Surveys, Written,
         stored_bytes,
     },
     telemetry,
+    threads::blocking,
 };
 
 /// Moves yield to viewers, and take turns with uploads and downloads. The class below this one may get no time at all,
@@ -41,9 +41,9 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Reply = oneshot::Sender<Result<Reservation, Failure>>;
 
-pub(super) struct Compactor {
-    requests: mpsc::Sender<(Need, Reply)>,
-    inbox: Mutex<mpsc::Receiver<(Need, Reply)>>,
+pub(crate) struct Compactor {
+    requests: mpsc::Sender<(SpaceRequest, Reply)>,
+    inbox: Mutex<mpsc::Receiver<(SpaceRequest, Reply)>>,
 }
 
 impl Compactor {
@@ -51,32 +51,28 @@ impl Compactor {
         let (requests, inbox) = mpsc::channel(MAX_WAITING_WRITERS);
         Self { requests, inbox: Mutex::new(inbox) }
     }
-}
 
-fn still_making_room() -> Failure {
-    Failure::unavailable("the disk is still moving blocks to make room; try again")
-}
-
-impl Disk {
     /// Waits until blocks have been moved to make room, or it is clear that none can be made.
-    pub(crate) async fn make_room(&self, need: Need) -> Result<Reservation, Failure> {
+    pub(crate) async fn make_room(&self, need: SpaceRequest) -> Result<Reservation, Failure> {
         let (reply, room) = oneshot::channel();
         let wait = async {
-            self.compactor.requests.send((need, reply)).await.ok()?;
+            self.requests.send((need, reply)).await.ok()?;
             room.await.ok()
         };
         timeout(ROOM_TIMEOUT, wait).await.ok().flatten().unwrap_or_else(|| Err(still_making_room()))
     }
 
     /// Serves `make_room` until it is dropped.
-    pub(super) async fn compact_on_demand(&self) {
-        let mut inbox = self.compactor.inbox.lock().await;
+    pub(super) async fn run(&self, disk: &DiskIo, committer: &Committer, evict_replicas: &(dyn Fn() + Sync)) {
+        let new_burst =
+            || Burst { disk, committer, evict_replicas, surveys: Surveys::default(), pool: BufferPool::default() };
+        let mut inbox = self.inbox.lock().await;
         // A crash may have left the scratch file in use.
-        Burst::new(self).end().await;
+        new_burst().end().await;
         while let Some(first) = inbox.recv().await {
-            let (mut burst, mut request) = (Burst::new(self), Some(first));
+            let (mut burst, mut request) = (new_burst(), Some(first));
             while let Some((need, reply)) = request {
-                burst.bring_back_stranded().await;
+                burst.empty_scratch().await;
                 let room = burst.make_room(need, || reply.is_closed()).await;
                 reply.send(room).ok();
                 request = timeout(IDLE_TIMEOUT, inbox.recv()).await.ok().flatten();
@@ -86,20 +82,22 @@ impl Disk {
     }
 }
 
+fn still_making_room() -> Failure {
+    Failure::unavailable("the disk is still moving blocks to make room; try again")
+}
+
 /// What is kept while writers follow one another closely.
 struct Burst<'a> {
-    disk: &'a Disk,
+    disk: &'a DiskIo,
+    committer: &'a Committer,
+    evict_replicas: &'a (dyn Fn() + Sync),
     surveys: Surveys,
     pool: BufferPool,
 }
 
-impl<'a> Burst<'a> {
-    fn new(disk: &'a Disk) -> Self {
-        Self { disk, surveys: Surveys::default(), pool: BufferPool::default() }
-    }
-
+impl Burst<'_> {
     async fn end(mut self) {
-        self.bring_back_stranded().await;
+        self.empty_scratch().await;
         if self.disk.store.has_idle_scratch()
             && let Err(failure) = self.resize_scratch(0).await
         {
@@ -108,8 +106,8 @@ impl<'a> Burst<'a> {
     }
 
     /// A block that stays in the scratch file is as safe and as readable as any other, so a failure is only logged.
-    async fn bring_back_stranded(&mut self) {
-        let Some((source, need)) = self.disk.store.stranded().filter(|(source, _)| !source.is_damaged()) else {
+    async fn empty_scratch(&mut self) {
+        let Some((source, need)) = self.disk.store.left_in_scratch().filter(|(source, _)| !source.is_damaged()) else {
             return;
         };
         let outcome = match self.make_room(need, || false).await {
@@ -121,7 +119,7 @@ impl<'a> Burst<'a> {
         }
     }
 
-    async fn make_room(&mut self, need: Need, has_left: impl Fn() -> bool) -> Result<Reservation, Failure> {
+    async fn make_room(&mut self, need: SpaceRequest, has_left: impl Fn() -> bool) -> Result<Reservation, Failure> {
         let (mut plans, mut may_use_scratch, began) = (0, true, Instant::now());
         while plans < MAX_PLANS && !has_left() {
             // A delete, or the room that was made for the last writer, may have settled it.
@@ -135,7 +133,7 @@ impl<'a> Burst<'a> {
                     if began.elapsed() > OBSTACLE_TIMEOUT {
                         break;
                     }
-                    self.disk.drop_replicas();
+                    (self.evict_replicas)();
                     sleep(REPLAN_INTERVAL).await;
                     continue;
                 }
@@ -158,7 +156,7 @@ impl<'a> Burst<'a> {
         Err(still_making_room())
     }
 
-    async fn plan(&mut self, need: Need, may_use_scratch: bool) -> Result<Compaction, NoPlan> {
+    async fn plan(&mut self, need: SpaceRequest, may_use_scratch: bool) -> Result<Compaction, NoPlan> {
         let (store, mut surveys) = (self.disk.store.clone(), std::mem::take(&mut self.surveys));
         let plan;
         (plan, self.surveys) =
@@ -174,7 +172,7 @@ impl<'a> Burst<'a> {
     ) -> Result<Option<Reservation>, Failure> {
         let mut moved_at = Instant::now();
         // A block in the scratch file goes back first, or another writer could take the place that it has left.
-        while !has_left() || self.disk.store.stranded().is_some() {
+        while !has_left() || self.disk.store.left_in_scratch().is_some() {
             match compaction.step() {
                 Step::Move(moves) => {
                     self.move_all(moves).await?;
@@ -204,7 +202,7 @@ impl<'a> Burst<'a> {
         // All are submitted before any is awaited, so that they share a commit.
         let commit = |(written, length)| {
             telemetry::compacted(length);
-            self.disk.committer.submit(Change::Put(written))
+            self.committer.submit(Change::Put(written))
         };
         let outcomes = futures::future::join_all(copies.into_iter().map(commit)).await;
         let mut failures = outcomes.into_iter().filter_map(Result::err);
@@ -220,12 +218,11 @@ impl<'a> Burst<'a> {
             chunks.iter().for_each(|chunk| frames.append(chunk));
         }
         let sealed = frames.seal(source.block, source.entry.checksum)?;
-        let work = Work { writes: true, ..Work::best_effort(CLASS, target.position(), stored_bytes(length)) };
-        run(&self.disk.queue, work, move || target.write(&sealed)).await
+        let work = Work::write(CLASS, target.position(), stored_bytes(length));
+        self.disk.run(work, move |_| target.write(&sealed)).await
     }
 
     async fn resize_scratch(&self, bytes: u64) -> Result<(), Failure> {
-        let store = self.disk.store.clone();
-        run(&self.disk.queue, Work::best_effort(Class::Sync, 0.0, 0), move || store.resize_scratch(bytes)).await
+        self.disk.run(Work::sync(), move |store| store.resize_scratch(bytes)).await
     }
 }

@@ -8,7 +8,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::scrub::Remembered;
+use super::scrub::SavedState;
 use crate::store::{IndexDamage, Store, StoreError};
 
 /// For how long blocks in doubt are read before the disk serves. The leader's repairs read the rest.
@@ -20,25 +20,25 @@ const MAX_NAMED_FILES: usize = 4;
 
 /// Each is a clause about the disk, such as "its label was damaged".
 #[derive(Default)]
-pub(crate) struct Findings {
+pub(crate) struct DamageLog {
     noted: Mutex<Vec<(Instant, String)>>,
     /// A data file was missing, short or out of date, and so may have given up space.
     pub(crate) has_lost_space: bool,
 }
 
-impl Findings {
+impl DamageLog {
     pub(crate) fn note(&self, disk: &Path, finding: String) {
         tracing::warn!(?disk, "damage was found on a disk: {finding}");
-        let mut findings = self.noted.lock();
-        if findings.len() < MAX_FINDINGS {
-            findings.push((Instant::now(), finding));
+        let mut damage_log = self.noted.lock();
+        if damage_log.len() < MAX_FINDINGS {
+            damage_log.push((Instant::now(), finding));
         }
     }
 
     pub(super) fn report(&self) -> String {
-        let mut findings = self.noted.lock();
-        findings.retain(|(at, _)| at.elapsed() < REPORT_PERIOD);
-        findings.iter().map(|(_, finding)| finding.as_str()).collect::<Vec<_>>().join("; ")
+        let mut damage_log = self.noted.lock();
+        damage_log.retain(|(at, _)| at.elapsed() < REPORT_PERIOD);
+        damage_log.iter().map(|(_, finding)| finding.as_str()).collect::<Vec<_>>().join("; ")
     }
 
     /// Marks the blocks that a store which has just been opened does not really have, so that the leader repairs them,
@@ -47,7 +47,7 @@ impl Findings {
         &mut self,
         disk: &Path,
         store: &Arc<Store>,
-        remembered: &Remembered,
+        remembered: &SavedState,
     ) -> Result<(), StoreError> {
         remembered.damaged.iter().filter_map(|&block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
         let has_lost_records = matches!(store.index_damage, Some(IndexDamage::RecordsLost(_)));

@@ -15,14 +15,15 @@ use capstan_proto::{
     v1::{DiskState, Reason},
 };
 use capstan_scheduler::Class;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use super::{Disk, operation::run};
+use super::DiskIo;
 use crate::{
     label::{HexId, Label},
     queue::Work,
-    store::{BufferPool, Store, stored_bytes},
+    store::{BufferPool, FIRST_BLOCK, Store, stored_bytes},
     telemetry,
 };
 
@@ -30,26 +31,25 @@ const FILE_NAME: &str = "scrub.toml";
 const VERSION: u32 = 1;
 const TICK: Duration = Duration::from_millis(250);
 /// The most that a scrub which has been kept waiting makes up for.
-const MAX_ARREARS_BYTES: f64 = 32.0 * MAX_BLOCK_BYTES as f64;
+const MAX_BACKLOG_BYTES: f64 = 32.0 * MAX_BLOCK_BYTES as f64;
 /// The place is saved so many times in a round, within these limits.
 const SAVES_PER_ROUND: u32 = 20;
 const LEAST_SAVE_PAUSE: Duration = Duration::from_secs(1);
 const MOST_SAVE_PAUSE: Duration = Duration::from_secs(300);
 /// With more, a restart doubts every block.
 const MAX_SAVED_MARKS: usize = 4096;
-const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct Name(HexId, u32);
+struct SavedBlockId(HexId, u32);
 
-impl From<BlockId> for Name {
+impl From<BlockId> for SavedBlockId {
     fn from(block: BlockId) -> Self {
         Self(HexId(block.blob.0), block.index)
     }
 }
 
-impl From<Name> for BlockId {
-    fn from(Name(blob, index): Name) -> Self {
+impl From<SavedBlockId> for BlockId {
+    fn from(SavedBlockId(blob, index): SavedBlockId) -> Self {
         Self { blob: BlobId(blob.0), index }
     }
 }
@@ -58,7 +58,7 @@ impl From<Name> for BlockId {
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Round {
     /// The last block that it has read.
-    after: Option<Name>,
+    after: Option<SavedBlockId>,
     pub(super) read_bytes: u64,
     pub(super) last_ended_unix_ms: u64,
 }
@@ -66,7 +66,7 @@ pub(super) struct Round {
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 struct Saved {
     version: u32,
-    damaged: Vec<Name>,
+    damaged: Vec<SavedBlockId>,
     #[serde(default)]
     more_damaged: bool,
     #[serde(default)]
@@ -90,7 +90,7 @@ impl Saved {
 
 /// What the disk knew when it was last open.
 #[derive(Default)]
-pub(super) struct Remembered {
+pub(super) struct SavedState {
     pub(super) round: Round,
     pub(super) damaged: Vec<BlockId>,
     /// Not every mark could be saved, so any block may be damaged.
@@ -99,10 +99,10 @@ pub(super) struct Remembered {
 }
 
 /// If neither copy can be read, the scrub begins a new round and finds the damage again.
-pub(super) fn load(dir: &Path) -> Result<Remembered, FileError> {
+pub(super) fn load(dir: &Path) -> Result<SavedState, FileError> {
     match state_file::read::<Saved>(&dir.join(FILE_NAME), VERSION) {
-        Ok(None) => Ok(Remembered::default()),
-        Ok(Some(saved)) => Ok(Remembered {
+        Ok(None) => Ok(SavedState::default()),
+        Ok(Some(saved)) => Ok(SavedState {
             round: saved.round,
             damaged: saved.damaged.into_iter().map(Into::into).collect(),
             has_more_damage: saved.more_damaged,
@@ -112,13 +112,13 @@ pub(super) fn load(dir: &Path) -> Result<Remembered, FileError> {
         Err(error) => {
             tracing::warn!("{error}; the scrub begins again");
             state_file::remove(&dir.join(FILE_NAME)).ok();
-            Ok(Remembered::default())
+            Ok(SavedState::default())
         }
     }
 }
 
 /// Saves what the opening found. The first repairs wipe out the signs by which a restart would find it again.
-pub(super) fn save_findings(dir: &Path, store: &Store, remembered: &Remembered) {
+pub(super) fn save_findings(dir: &Path, store: &Store, remembered: &SavedState) {
     let saved = Saved::of(store, remembered.round);
     if (saved.salvaging || !saved.damaged.is_empty() || remembered.has_more_damage)
         && let Err(error) = saved.write(dir)
@@ -127,18 +127,23 @@ pub(super) fn save_findings(dir: &Path, store: &Store, remembered: &Remembered) 
     }
 }
 
-impl Disk {
+pub(super) struct Scrubber {
+    pub(super) io: DiskIo,
+    pub(super) round: Mutex<Round>,
+}
+
+impl Scrubber {
     /// Scrubs until it is dropped, aiming at a round in each `period`.
-    pub(crate) async fn scrub(&self, period: Duration, pool: &BufferPool) {
+    pub(super) async fn run(&self, period: Duration, pool: &BufferPool) {
         tokio::join!(self.keep_reading(period, pool), self.keep_saved(period));
     }
 
     async fn keep_reading(&self, period: Duration, pool: &BufferPool) {
         let (mut due_bytes, mut counted_at) = (0.0, Instant::now());
         loop {
-            let (now, used_bytes) = (Instant::now(), self.store.used_bytes() as f64);
+            let (now, used_bytes) = (Instant::now(), self.io.store.used_bytes() as f64);
             due_bytes += (now - counted_at).div_duration_f64(period) * used_bytes;
-            (due_bytes, counted_at) = (due_bytes.min(used_bytes).min(MAX_ARREARS_BYTES), now);
+            (due_bytes, counted_at) = (due_bytes.min(used_bytes).min(MAX_BACKLOG_BYTES), now);
             match self.read_next(due_bytes, pool).await {
                 Some(bytes) => due_bytes -= f64::from(bytes),
                 None => sleep(TICK).await,
@@ -149,22 +154,24 @@ impl Disk {
     /// Returns the size of the block that it read, if one was due.
     async fn read_next(&self, due_bytes: f64, pool: &BufferPool) -> Option<u32> {
         let round = *self.round.lock();
-        let Some((block, entry)) = self.store.list(round.after.map(Into::into), 1).pop() else {
+        let Some((block, entry)) = self.io.store.list(round.after.map(Into::into), 1).pop() else {
             let last_ended_unix_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
             *self.round.lock() = round.after.map(|_| Round { last_ended_unix_ms, ..Round::default() })?;
             return Some(0);
         };
         let bytes = stored_bytes(entry.length);
-        if f64::from(bytes) > due_bytes || self.health().state != DiskState::Up {
+        if f64::from(bytes) > due_bytes || self.io.health().state != DiskState::Up {
             return None;
         }
-        let copy = Arc::new(self.store.pin(block)?);
+        let copy = Arc::new(self.io.store.pin(block)?);
         if !copy.is_damaged() {
-            match self.reads_back(&copy, Class::Maintenance, pool).await {
+            match self.io.reads_back(&copy, Class::Maintenance, pool).await {
                 Ok(true) => {}
-                Ok(false) => tracing::warn!(disk = ?self.path, "the scrub has found the copy of block {block} damaged"),
+                Ok(false) => {
+                    tracing::warn!(disk = ?self.io.path, "the scrub has found the copy of block {block} damaged")
+                }
                 Err(failure) if failure.reason == Reason::DiskFailed => {
-                    tracing::warn!(disk = ?self.path, "the scrub has passed over block {block}: {failure}");
+                    tracing::warn!(disk = ?self.io.path, "the scrub has passed over block {block}: {failure}");
                 }
                 Err(_) => return None,
             }
@@ -184,7 +191,7 @@ impl Disk {
             let has_findings = Saved { round: saved.round, ..latest.clone() } != saved;
             if has_findings || (latest != saved && saved_at.elapsed() >= pause) {
                 if let Err(failure) = self.save(&latest).await {
-                    tracing::debug!(disk = ?self.path, "cannot save the scrub's place: {failure}");
+                    tracing::debug!(disk = ?self.io.path, "cannot save the scrub's place: {failure}");
                 }
                 (saved, saved_at) = (latest, Instant::now());
             }
@@ -192,19 +199,17 @@ impl Disk {
     }
 
     fn to_save(&self) -> Saved {
-        Saved::of(&self.store, *self.round.lock())
+        Saved::of(&self.io.store, *self.round.lock())
     }
 
     async fn save(&self, saved: &Saved) -> Result<(), Failure> {
-        let saved = saved.clone();
-        let (dir, store) = (self.path.clone(), self.store.clone());
-        let save = move || {
-            // The store keeps the folder locked. With no label there, the disk has been unmounted.
-            let _store = store;
+        let (saved, dir) = (saved.clone(), self.io.path.clone());
+        let save = move |_: &Arc<Store>| {
+            // If the folder has no label, the disk has been unmounted, and nothing may be left in its mount point.
             let write = |_| saved.write(&dir);
             Label::load(&dir).and_then(|label| label.map_or(Ok(()), write)).map_err(io::Error::other)?;
             Ok(())
         };
-        run(&self.queue, Work::best_effort(Class::Sync, 0.0, 0), save).await
+        self.io.run(Work::sync(), save).await
     }
 }

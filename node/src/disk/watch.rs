@@ -15,27 +15,29 @@ use std::{
 };
 
 use capstan_files::durable::sync_dir;
+use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use tempfile::NamedTempFile;
 use tokio::time::sleep;
 
-use super::Disk;
+use super::DiskIo;
 use crate::{
+    copy_on_write::prefer_in_place,
     label::{HexId, Label},
-    node::{blocking, detached},
-    store::{OpenFile, Store, prefer_in_place},
+    store::{OpenFile, Store},
+    threads::{blocking, detached},
 };
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
-pub(super) struct Watch {
+pub(super) struct FileWatch {
     /// By name, each file's length and claim at the last look.
     seen: BTreeMap<String, (u64, Option<u64>)>,
     label_id: Option<HexId>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Harm {
+enum FileDamage {
     Displaced,
     CutShort,
 }
@@ -44,7 +46,7 @@ fn label_in(dir: &Path) -> Option<HexId> {
     Some(Label::load(dir).ok()??.label_id)
 }
 
-impl Watch {
+impl FileWatch {
     /// Blocks. What is short already is left to the checks of the start.
     pub(super) fn new(dir: &Path, store: &Store) -> Self {
         let seen = |open: OpenFile| (open.name, (open.file.length().unwrap_or(0), open.claimed_bytes));
@@ -52,8 +54,8 @@ impl Watch {
     }
 
     /// Blocks. An error of the device is no concern of this: the queue judges those.
-    fn look(&mut self, dir: &Path, store: &Store) -> Vec<(OpenFile, Harm)> {
-        let harm = |open: OpenFile| {
+    fn look(&mut self, dir: &Path, store: &Store) -> Vec<(OpenFile, FileDamage)> {
+        let damage_to = |open: OpenFile| {
             let own = open.file.handle()?.metadata().ok()?;
             let has_lost_its_name = match fs::metadata(dir.join(&open.name)) {
                 Ok(named) => (named.dev(), named.ino()) != (own.dev(), own.ino()),
@@ -61,24 +63,25 @@ impl Watch {
             };
             // A folder that is moved or unmounted as a whole takes its files along, and the store can go on with them.
             if has_lost_its_name && (own.nlink() == 0 || label_in(dir) == self.label_id) {
-                return Some((open, Harm::Displaced));
+                return Some((open, FileDamage::Displaced));
             }
             let seen = self.seen.insert(open.name.clone(), (own.len(), open.claimed_bytes));
             let least_bytes = match seen {
                 Some((length, claim)) if claim == open.claimed_bytes => length.min(claim.unwrap_or(u64::MAX)),
                 _ => open.claimed_bytes.unwrap_or(0),
             };
-            (own.len() < least_bytes).then_some((open, Harm::CutShort))
+            (own.len() < least_bytes).then_some((open, FileDamage::CutShort))
         };
-        store.files().into_iter().filter_map(harm).collect()
+        store.files().into_iter().filter_map(damage_to).collect()
     }
 
     /// Blocks. Gives the displaced files their names again. Of two files for one name, the other is kept beside it.
-    fn put_back(&mut self, dir: &Path, store: &Store) -> io::Result<()> {
+    fn restore(&mut self, dir: &Path, store: &Store) -> io::Result<()> {
         if label_in(dir) != self.label_id {
             return Err(io::Error::other("the folder has lost its label too"));
         }
-        for (open, _) in self.look(dir, store).into_iter().filter(|&(_, harm)| harm == Harm::Displaced) {
+        for (open, _) in self.look(dir, store).into_iter().filter(|&(_, damage_to)| damage_to == FileDamage::Displaced)
+        {
             let (mut copy, path) = (NamedTempFile::new_in(dir)?, dir.join(&open.name));
             prefer_in_place(copy.as_file());
             let mut source = open.file.handle().expect("only a real file is displaced");
@@ -100,30 +103,27 @@ impl Watch {
     }
 }
 
-impl Disk {
-    /// Returns once the disk's files have been harmed, and all that can be done while it is open has been.
-    pub(super) async fn watch_files(self: &Arc<Self>) {
-        let harmed = loop {
-            sleep(WATCH_INTERVAL).await;
-            let disk = self.clone();
-            let harmed = blocking(move || disk.watch.lock().look(&disk.path, &disk.store)).await;
-            if !harmed.is_empty() {
-                break harmed.into_iter().map(|(open, _)| open.name).collect::<Vec<_>>().join(", ");
-            }
-        };
-        let finding = format!("{harmed} had been removed, replaced or cut short while in use");
-        tracing::error!(disk = ?self.path, "{finding}; the disk takes no changes until it has been opened anew");
-        let (disk, cause) = (self.clone(), finding.clone());
-        let put_back = move || {
-            disk.store.stop_changes(cause);
-            disk.watch.lock().put_back(&disk.path, &disk.store)
-        };
-        match detached(put_back).await {
-            Ok(()) => drop(self.reason_to_reopen.set(finding)),
-            Err(error) => tracing::error!(
-                disk = ?self.path,
-                "cannot put {harmed} back: {error}; the disk can be read until the node stops, so fetch what is only there"
-            ),
+/// Waits until the disk's files have been damaged, then stops changes and restores what it can. Returns why the disk
+/// must be opened again, or `None` if a file could not be restored and so must stay open.
+pub(super) async fn watch_files(watch: &Arc<Mutex<FileWatch>>, io: &DiskIo) -> Option<String> {
+    let damaged = loop {
+        sleep(WATCH_INTERVAL).await;
+        let (watch, disk) = (watch.clone(), io.clone());
+        let damaged = blocking(move || watch.lock().look(&disk.path, &disk.store)).await;
+        if !damaged.is_empty() {
+            break damaged.into_iter().map(|(open, _)| open.name).collect::<Vec<_>>().join(", ");
         }
-    }
+    };
+    let finding = format!("{damaged} had been removed, replaced or cut short while in use");
+    tracing::error!(disk = ?io.path, "{finding}; the disk takes no changes until it has been opened anew");
+    let (watch, disk, cause) = (watch.clone(), io.clone(), finding.clone());
+    let restore = move || {
+        disk.store.stop_changes(cause);
+        watch.lock().restore(&disk.path, &disk.store)
+    };
+    let restored = detached(restore).await.inspect_err(|error| {
+        let advice = "the disk can be read until the node stops, so fetch what is only there";
+        tracing::error!(disk = ?io.path, "cannot put {damaged} back: {error}; {advice}");
+    });
+    restored.ok().map(|()| finding)
 }

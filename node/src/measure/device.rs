@@ -43,7 +43,7 @@ impl OpenDevices {
 
 /// A run of a file that is contiguous on the device.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Extent {
+pub(crate) struct Run {
     /// Where it begins in the file.
     pub(crate) offset: u64,
     pub(crate) bytes: u64,
@@ -88,12 +88,12 @@ impl Device {
     }
 
     /// Up to `most` of a file's extents, in the file's order. Empty where the file system does not tell.
-    pub(crate) fn extents(&self, file: &File, most: usize) -> Vec<Extent> {
+    pub(crate) fn extents(&self, file: &File, most: usize) -> Vec<Run> {
         let (mut extents, mut offset) = (Vec::new(), 0);
         while extents.len() < most {
             let map = FileMap::read(file, offset);
             let found = &map.extents[..EXTENTS_PER_CALL.min(map.header.mapped as usize)];
-            extents.extend(found.iter().filter(|raw| raw.flags & PLACE_UNKNOWN == 0).map(|raw| Extent {
+            extents.extend(found.iter().filter(|raw| raw.flags & PLACE_UNKNOWN == 0).map(|raw| Run {
                 offset: raw.logical,
                 bytes: raw.length,
                 position: ((self.start_bytes + raw.physical) as f64 / self.size_bytes as f64).min(1.0),

@@ -7,7 +7,7 @@ use std::io;
 
 use capstan_proto::v1::KindEvidence;
 
-use super::writes::WritePace;
+use super::WritePace;
 
 /// An operator's word, given in the disk's folder, that there is no hard disk under it.
 pub(super) const SOLID_STATE_MARKER: &str = "solid-state";
@@ -19,7 +19,7 @@ const SLOWEST_FLUSH_SECONDS: f64 = 15e-3;
 
 /// What is known without timing anything.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Clues {
+pub(super) struct Hints {
     pub(super) has_marker: bool,
     pub(super) states_rotation: bool,
     pub(super) states_solid_state: bool,
@@ -34,7 +34,7 @@ pub(super) struct Kind {
     pub(super) evidence: KindEvidence,
 }
 
-impl Clues {
+impl Hints {
     /// Times only as much as it needs to. `time_writes` gives `None` if there is no room to write.
     pub(super) fn decide(
         self,
@@ -70,28 +70,28 @@ mod tests {
 
     #[test]
     fn quick_reads_make_a_disk_solid_state_only_if_no_cache_could_explain_them() {
-        let fuse = Clues::default();
-        let (ext4, zfs) = (Clues { is_direct: true, ..fuse }, Clues { hides_its_drives: true, ..fuse });
+        let fuse = Hints::default();
+        let (ext4, zfs) = (Hints { is_direct: true, ..fuse }, Hints { hides_its_drives: true, ..fuse });
         let (seeks, sync) = (Some(WritePace::Seeks), |it| Some(WritePace::NoSeeks { least_sync_seconds: it }));
-        for (clues, writes, spins, evidence) in [
+        for (hints, writes, spins, evidence) in [
             (ext4, sync(0.02), false, Reads),
             (ext4, None, false, Reads),
-            (Clues { states_solid_state: true, ..ext4 }, seeks, true, Writes),
+            (Hints { states_solid_state: true, ..ext4 }, seeks, true, Writes),
             (fuse, seeks, true, Writes),
             (fuse, sync(0.001), false, Writes),
             (fuse, sync(0.006), true, Assumed),
             (fuse, None, true, Assumed),
-            (Clues { states_solid_state: true, ..fuse }, sync(0.006), false, Writes),
-            (Clues { states_solid_state: true, ..fuse }, sync(0.03), true, Assumed),
+            (Hints { states_solid_state: true, ..fuse }, sync(0.006), false, Writes),
+            (Hints { states_solid_state: true, ..fuse }, sync(0.03), true, Assumed),
             (zfs, sync(0.0001), true, Assumed),
-            (Clues { states_rotation: true, ..zfs }, sync(0.0001), true, Drive),
-            (Clues { states_solid_state: true, ..zfs }, sync(0.006), false, Drive),
-            (Clues { has_marker: true, ..zfs }, None, false, Operator),
+            (Hints { states_rotation: true, ..zfs }, sync(0.0001), true, Drive),
+            (Hints { states_solid_state: true, ..zfs }, sync(0.006), false, Drive),
+            (Hints { has_marker: true, ..zfs }, None, false, Operator),
         ] {
             assert_eq!(
-                clues.decide(|| Ok(false), || writes).unwrap(),
+                hints.decide(|| Ok(false), || writes).unwrap(),
                 Kind { spins, evidence },
-                "{clues:?} {writes:?}"
+                "{hints:?} {writes:?}"
             );
         }
     }

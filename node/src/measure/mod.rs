@@ -1,21 +1,21 @@
 //! Finds out what a disk's operations cost: by measuring it when it is new, and from its service times afterwards.
 
+mod calibrator;
 mod device;
-mod gauge;
+mod estimate;
 mod kind;
+mod samples;
 mod saved;
-mod sites;
-mod stopwatch;
-mod survey;
 #[cfg(test)]
 mod tests;
-mod wide;
+mod thread_clock;
 mod writes;
+mod zone_samples;
 
-pub(crate) use capstan_scheduler::live::{Doubt, Expected, LiveProfile, Spread, Stored};
-pub(crate) use device::{Device, OpenDevices};
-pub(crate) use gauge::Gauge;
-pub(crate) use sites::{Spot, time_reads};
-pub(crate) use stopwatch::{Stopwatch, ThreadTime};
-pub(crate) use survey::{BANDS, typical_hard_disk};
+pub(crate) use calibrator::Calibrator;
+
+pub(crate) use device::{Device, OpenDevices, Run};
+pub(crate) use estimate::{BANDS, typical_hard_disk};
+pub(crate) use samples::{SampleRead, time_reads};
+pub(crate) use thread_clock::{ThreadClock, ThreadTime};
 pub(crate) use writes::WritePace;

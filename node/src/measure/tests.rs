@@ -4,30 +4,33 @@ use capstan_files::durable::FileError;
 use capstan_proto::{limits::DEFAULT_BLOCK_BYTES, v1::DiskProfile};
 use capstan_scheduler::{
     Class, DiskModel, Request,
+    live::{Doubt, LiveProfile, Spread, Stored},
     test_disk::{DEVICE_BYTES, STORED_SPAN, TestDisk},
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
-use super::{sites::Site, *};
+use super::{samples::SampleExtent, *};
 
 fn assert_near(found: f64, truth: f64, tolerance: f64) {
     assert!((found / truth - 1.0).abs() < tolerance, "{found} is not near {truth}");
 }
 
 /// Sites of 8 MiB, evenly over the first `span` of the modelled disk.
-fn sites(span: f64) -> Vec<Site> {
+fn samples(span: f64) -> Vec<SampleExtent> {
     let file = Arc::new(tempfile::tempfile().unwrap());
-    let site = |position| Site { file: file.clone(), offset: 0, bytes: 8 << 20, position, device_bytes: DEVICE_BYTES };
-    (0..8).map(|index| site(span * f64::from(index) / 7.0)).collect()
+    let sample =
+        |position| SampleExtent { file: file.clone(), offset: 0, bytes: 8 << 20, position, device_bytes: DEVICE_BYTES };
+    (0..8).map(|index| sample(span * f64::from(index) / 7.0)).collect()
 }
 
 /// The modelled disk, with one read in twenty held up by another program.
-fn noisy_platter(seed: u64) -> impl FnMut(Vec<Spot>) -> std::io::Result<Vec<f64>> {
+fn noisy_platter(seed: u64) -> impl FnMut(Vec<SampleRead>) -> std::io::Result<Vec<f64>> {
     let (mut platter, mut random) = (TestDisk::new(seed), StdRng::seed_from_u64(seed + 1));
-    move |spots| {
-        let time =
-            |spot: &Spot| platter.transfer(spot.position, spot.bytes) + f64::from(random.random_bool(0.05)) * 0.05;
-        Ok(spots.iter().map(time).collect())
+    move |reads| {
+        let time = |read: &SampleRead| {
+            platter.transfer(read.position, read.bytes) + f64::from(random.random_bool(0.05)) * 0.05
+        };
+        Ok(reads.iter().map(time).collect())
     }
 }
 
@@ -39,9 +42,9 @@ fn spread(span: f64) -> Spread {
 fn a_survey_finds_a_hard_disks_figures_through_noise() {
     let truth = TestDisk::profile();
     for seed in 0..5 {
-        let (sites, timer, random) = (sites(0.99), &mut noisy_platter(seed), &mut StdRng::seed_from_u64(seed));
-        assert!(survey::seems_to_spin(&sites, timer, random).unwrap());
-        let found = survey::rotational(&sites, timer, random).unwrap();
+        let (samples, timer, random) = (samples(0.99), &mut noisy_platter(seed), &mut StdRng::seed_from_u64(seed));
+        assert!(estimate::seems_to_spin(&samples, timer, random).unwrap());
+        let found = estimate::rotational(&samples, timer, random).unwrap();
         assert_near(found.near_positioning_seconds, truth.near_positioning_seconds, 0.15);
         assert_near(found.far_positioning_seconds, truth.far_positioning_seconds, 0.1);
         assert_near(found.rotation_seconds, truth.rotation_seconds, 0.2);
@@ -53,7 +56,7 @@ fn a_survey_finds_a_hard_disks_figures_through_noise() {
 
 #[test]
 fn a_survey_of_one_corner_assumes_typical_seeks_and_is_repeated_when_data_spreads() {
-    let found = survey::rotational(&sites(0.001), &mut noisy_platter(1), &mut StdRng::seed_from_u64(1)).unwrap();
+    let found = estimate::rotational(&samples(0.001), &mut noisy_platter(1), &mut StdRng::seed_from_u64(1)).unwrap();
     assert_near(found.far_positioning_seconds, TestDisk::profile().far_positioning_seconds, 0.25);
     assert!(found.bytes_per_second_at(0.95) < 0.6 * found.bytes_per_second_at(0.0));
     let doubt = |span| LiveProfile::new(found.clone(), DEVICE_BYTES as u64, spread(span)).doubt(0.0);
@@ -62,8 +65,8 @@ fn a_survey_of_one_corner_assumes_typical_seeks_and_is_repeated_when_data_spread
 
 #[test]
 fn a_busy_solid_state_disk_does_not_seem_to_spin() {
-    let mut timer = |spots: Vec<Spot>| Ok((0..spots.len()).map(|index| [1e-4, 0.02][index % 2]).collect());
-    assert!(!survey::seems_to_spin(&sites(0.5), &mut timer, &mut StdRng::seed_from_u64(1)).unwrap());
+    let mut timer = |reads: Vec<SampleRead>| Ok((0..reads.len()).map(|index| [1e-4, 0.02][index % 2]).collect());
+    assert!(!estimate::seems_to_spin(&samples(0.5), &mut timer, &mut StdRng::seed_from_u64(1)).unwrap());
 }
 
 struct Service {
@@ -138,9 +141,9 @@ fn viewers_in_slow_zones_lower_the_rate_within_seconds_and_until_they_leave() {
 
 #[test]
 fn a_solid_state_profile_is_doubted_after_a_few_reads_from_a_platter() {
-    let mut timer = |spots: Vec<Spot>| Ok(spots.iter().map(|spot| 1e-4 + f64::from(spot.bytes) / 1e9).collect());
+    let mut timer = |reads: Vec<SampleRead>| Ok(reads.iter().map(|read| 1e-4 + f64::from(read.bytes) / 1e9).collect());
     let mut service =
-        Service::new(survey::solid_state(&sites(0.5), &mut timer, &mut StdRng::seed_from_u64(1)).unwrap());
+        Service::new(estimate::solid_state(&samples(0.5), &mut timer, &mut StdRng::seed_from_u64(1)).unwrap());
     service.download(1.0, 0.1);
     assert_eq!(service.live.doubt(service.now), None);
     service.download(0.2, 1.0);
@@ -151,7 +154,7 @@ fn a_solid_state_profile_is_doubted_after_a_few_reads_from_a_platter() {
 fn a_saved_profile_is_used_a_damaged_one_replaced_and_a_newer_one_refused() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join(saved::FILE_NAME);
-    let open = || Gauge::open(dir.path(), Device::of(dir.path()).unwrap(), None).map(|(_, profile)| profile);
+    let open = || Calibrator::open(dir.path(), Device::of(dir.path()).unwrap(), None).map(|(_, profile)| profile);
     saved::save(dir.path(), &TestDisk::profile());
     assert_eq!(open().unwrap(), TestDisk::profile());
 
@@ -165,7 +168,7 @@ fn a_saved_profile_is_used_a_damaged_one_replaced_and_a_newer_one_refused() {
     }
     let mut names: Vec<_> = fs::read_dir(dir.path()).unwrap().map(|entry| entry.unwrap().file_name()).collect();
     names.sort();
-    assert_eq!(names, [gauge::PROBE_FILE_NAME, saved::FILE_NAME, "profile.toml.spare"]);
+    assert_eq!(names, [calibrator::PROBE_FILE_NAME, saved::FILE_NAME, "profile.toml.spare"]);
 
     fs::write(&path, "version = 2").unwrap();
     assert!(matches!(open(), Err(FileError::TooNew { found: 2, .. })));

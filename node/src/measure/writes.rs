@@ -10,7 +10,8 @@ use std::{fs::File, io, os::unix::fs::FileExt, path::Path, time::Instant};
 use capstan_proto::limits::MIB;
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 
-use super::sites::{PAGE_BYTES, Pages};
+use super::samples::{PAGE_BYTES, Pages};
+use crate::copy_on_write::prefer_in_place;
 
 const SCATTERED_PAGES: u64 = 32;
 /// Several tracks of a platter lie between one page and the next, unless the file system is too small for that.
@@ -56,12 +57,12 @@ impl WritePace {
 }
 
 /// A file with no name, which the file system frees when it is dropped, or after a crash.
-pub(crate) struct Scratch {
+pub(crate) struct SeekTestFile {
     file: File,
     stride_bytes: u64,
 }
 
-impl Scratch {
+impl SeekTestFile {
     pub(crate) fn create(dir: &Path) -> io::Result<Self> {
         let space = statvfs(dir)?;
         let room_bytes = space.f_bavail.saturating_mul(space.f_frsize) / 4;
@@ -70,13 +71,13 @@ impl Scratch {
         if stride_bytes == 0 {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        let scratch = Self { file: tempfile::tempfile_in(dir)?, stride_bytes };
-        crate::store::prefer_in_place(&scratch.file);
+        let test_file = Self { file: tempfile::tempfile_in(dir)?, stride_bytes };
+        prefer_in_place(&test_file.file);
         // The space between the pages must be taken too, or the file system could put them side by side.
-        let is_claimed = fallocate(&scratch.file, FallocateFlags::empty(), 0, SCATTERED_PAGES * stride_bytes).is_ok();
+        let is_claimed = fallocate(&test_file.file, FallocateFlags::empty(), 0, SCATTERED_PAGES * stride_bytes).is_ok();
         // The first write to a place changes the file system's records, so it is not timed.
-        scratch.write(SCATTERED_PAGES, if is_claimed { PAGE_BYTES } else { stride_bytes as u32 })?;
-        Ok(scratch)
+        test_file.write(SCATTERED_PAGES, if is_claimed { PAGE_BYTES } else { stride_bytes as u32 })?;
+        Ok(test_file)
     }
 
     pub(crate) fn time_round(&self) -> io::Result<Round> {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::{
     DiskConfig, NodeError,
-    disk::{CLAIM_TIMEOUT, Findings},
+    disk::{CLAIM_TIMEOUT, DamageLog},
     queue::{DiskQueue, DiskQueues},
     replicas::Replicas,
     store::Store,
@@ -26,7 +26,7 @@ const UNCLAIMED_PART: u64 = 16;
 
 pub(crate) struct Platter {
     config: PlatterConfig,
-    pub(crate) replicas: Option<Replicas>,
+    pub(crate) replicas: Option<std::sync::Arc<Replicas>>,
     /// As of the last survey.
     space: Mutex<PlatterReport>,
 }
@@ -38,20 +38,20 @@ impl Platter {
         is_whole: bool,
         (store, queue): (&Store, &DiskQueue),
         queues: &DiskQueues,
-        findings: &Findings,
+        damage_log: &DamageLog,
     ) -> Result<Self, NodeError> {
         let refusal = |error| NodeError::platter(&disk.path, error);
         let was_harmed = state_file::copies_differ(&disk.path.join(saved::FILE_NAME));
         let (old, is_forgotten) = match saved::load(&disk.path) {
             // Blocks can be read without it.
             Err(error @ (FileError::Malformed { .. } | FileError::Damaged(_) | FileError::Io { .. })) => {
-                findings.note(&disk.path, format!("{error}, so the disk goes on as its flags say, or else as plain"));
+                damage_log.note(&disk.path, format!("{error}, so the disk goes on as its flags say, or else as plain"));
                 (PlatterConfig::default(), true)
             }
             loaded => (loaded?, false),
         };
         if was_harmed && !is_forgotten {
-            findings.note(&disk.path, format!("a copy of its {} was damaged, and has been mended", saved::FILE_NAME));
+            damage_log.note(&disk.path, format!("a copy of its {} was damaged, and has been mended", saved::FILE_NAME));
         }
         let old = old.over(&PlatterConfig::default());
         let config = disk.platter.over(&old);
@@ -74,7 +74,7 @@ impl Platter {
             opened => opened.map_err(refusal)?,
         };
         if let Some(tour) = config.tour() {
-            claim(disk, scheme, is_whole, old.tour().is_some(), store, findings)?;
+            claim(disk, scheme, is_whole, old.tour().is_some(), store, damage_log)?;
             let bands = config.arrangement().and_then(|zones| store.divide(tour, &zones)).map_err(refusal)?;
             queue.set_scheme(scheme, bands).map_err(refusal)?;
         }
@@ -101,7 +101,7 @@ impl Platter {
     }
 
     pub(crate) fn report(&self) -> PlatterReport {
-        PlatterReport { openings: self.replicas.as_ref().map(Replicas::report), ..self.space.lock().clone() }
+        PlatterReport { openings: self.replicas.as_deref().map(Replicas::report), ..self.space.lock().clone() }
     }
 }
 
@@ -112,12 +112,12 @@ fn claim(
     is_whole: bool,
     had_bands: bool,
     store: &Store,
-    findings: &Findings,
+    damage_log: &DamageLog,
 ) -> Result<(), NodeError> {
     let trouble = |problem: String| NodeError::Disk { path: disk.path.clone(), problem };
     let claimed_bytes = store.claimed_bytes();
     // Bands that lie in a data file which has gone or been cut short get their space back too.
-    let has_lost_space = had_bands && findings.has_lost_space;
+    let has_lost_space = had_bands && damage_log.has_lost_space;
     if (store.blocks() == 0 || has_lost_space) && (disk.size.is_some() || is_whole) {
         store.claim_all(CLAIM_TIMEOUT).map_err(|error| trouble(error.to_string()))?;
         let could_hold = store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?;

@@ -30,7 +30,7 @@ const DEAD_SECONDS: f64 = 60.0;
 const FAILING_ERRORS: u32 = 3;
 const RECOVERING_OPERATIONS: u32 = 5;
 /// A shorter read can be quick by luck, so it does not show that a disk has recovered.
-pub(super) const TELLING_BYTES: u32 = MIB;
+pub(super) const SIGNIFICANT_READ_BYTES: u32 = MIB;
 
 /// Whether a disk should be given work.
 #[derive(Clone, Debug, PartialEq)]
@@ -49,7 +49,7 @@ impl Default for Health {
 
 /// An operation that has begun.
 #[derive(Clone, Copy)]
-pub(super) struct Trial {
+pub(super) struct Timing {
     pub(super) request: Request,
     pub(super) expected_seconds: f64,
     /// Since it began, less what its thread lost to the processor.
@@ -57,7 +57,7 @@ pub(super) struct Trial {
     pub(super) processor_seconds: f64,
 }
 
-impl Trial {
+impl Timing {
     fn allowed_seconds(&self) -> f64 {
         let poor = POOR_POSITIONING_SECONDS + f64::from(self.request.bytes) / POOR_BYTES_PER_SECOND;
         let grace = match self.request.class {
@@ -78,7 +78,7 @@ pub(super) fn is_device_error(error: &io::Error) -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct Judge {
+pub(super) struct HealthMonitor {
     pub(super) is_rotational: bool,
     health: Health,
     debt_seconds: f64,
@@ -88,7 +88,7 @@ pub(super) struct Judge {
     sound_operations: u32,
 }
 
-impl Judge {
+impl HealthMonitor {
     pub(super) fn health(&self) -> &Health {
         &self.health
     }
@@ -103,7 +103,7 @@ impl Judge {
     }
 
     /// A few more operations would settle whether the disk's state has changed.
-    pub(super) fn is_curious(&self) -> bool {
+    pub(super) fn needs_probes(&self) -> bool {
         let is_suspect = self.debt_seconds > 0.0 || self.read_errors + self.write_errors > 0;
         if self.is_up() { is_suspect } else { self.sound_operations > 0 }
     }
@@ -119,17 +119,18 @@ impl Judge {
     }
 
     /// The time was not the disk's doing.
-    pub(super) fn forgive(&mut self) {
+    pub(super) fn clear_debt(&mut self) {
         self.debt_seconds = 0.0;
     }
 
     /// Looks at the operations in flight.
-    pub(super) fn review(&mut self, running: &[Trial]) {
-        let is_hung = |trial: &Trial| {
-            let limit = if trial.request.class.is_read() { HUNG_READ_SECONDS } else { HUNG_WRITE_SECONDS };
-            trial.disk_seconds > limit + trial.allowed_seconds()
+    pub(super) fn review(&mut self, running: &[Timing]) {
+        let is_hung = |timing: &Timing| {
+            let limit = if timing.request.class.is_read() { HUNG_READ_SECONDS } else { HUNG_WRITE_SECONDS };
+            timing.disk_seconds > limit + timing.allowed_seconds()
         };
-        let credit = running.iter().map(|trial| trial.allowed_seconds() + trial.processor_seconds).fold(0.0, f64::max);
+        let credit =
+            running.iter().map(|timing| timing.allowed_seconds() + timing.processor_seconds).fold(0.0, f64::max);
         let limit = if self.is_rotational { ROTATIONAL_DEBT_SECONDS } else { SOLID_STATE_DEBT_SECONDS };
         if self.debt_seconds > limit + credit || running.iter().any(is_hung) {
             (self.debt_seconds, self.sound_operations) = (0.0, 0);
@@ -138,32 +139,32 @@ impl Judge {
                 self.health = Health { state: DiskState::Slow, trouble };
             }
         }
-        if running.iter().any(|trial| trial.disk_seconds > DEAD_SECONDS + trial.allowed_seconds()) {
+        if running.iter().any(|timing| timing.disk_seconds > DEAD_SECONDS + timing.allowed_seconds()) {
             self.health = Health { state: DiskState::Failed, trouble: "it has hung".to_owned() };
         }
     }
 
     /// An operation has ended.
-    pub(super) fn pay(&mut self, trial: &Trial) {
-        if self.is_timed(trial.request.class) {
-            self.debt_seconds = (self.debt_seconds - trial.allowed_seconds() - trial.processor_seconds).max(0.0);
+    pub(super) fn pay(&mut self, timing: &Timing) {
+        if self.is_timed(timing.request.class) {
+            self.debt_seconds = (self.debt_seconds - timing.allowed_seconds() - timing.processor_seconds).max(0.0);
         }
     }
 
     /// An operation has ended well, or with an error of the device. `others` are still in flight.
-    pub(super) fn conclude(&mut self, trial: &Trial, device_error: Option<&str>, others: &[Trial]) {
-        let class = trial.request.class;
-        self.pay(trial);
+    pub(super) fn record_outcome(&mut self, timing: &Timing, device_error: Option<&str>, others: &[Timing]) {
+        let class = timing.request.class;
+        self.pay(timing);
         let errors = if class.is_read() { &mut self.read_errors } else { &mut self.write_errors };
         *errors = if device_error.is_some() { errors.saturating_add(1) } else { 0 };
         if let Some(error) = device_error.filter(|_| *errors >= FAILING_ERRORS) {
             self.health = Health { state: DiskState::Failed, trouble: format!("it returns errors: {error}") };
         }
         let is_late =
-            |trial: &Trial| self.is_timed(trial.request.class) && trial.disk_seconds > trial.allowed_seconds();
-        if device_error.is_some() || is_late(trial) {
+            |timing: &Timing| self.is_timed(timing.request.class) && timing.disk_seconds > timing.allowed_seconds();
+        if device_error.is_some() || is_late(timing) {
             self.sound_operations = 0;
-        } else if class.is_read() && trial.request.bytes >= TELLING_BYTES {
+        } else if class.is_read() && timing.request.bytes >= SIGNIFICANT_READ_BYTES {
             self.sound_operations = self.sound_operations.saturating_add(1);
         }
         let is_stuck = others.iter().any(|other| other.disk_seconds > other.allowed_seconds());

@@ -1,14 +1,14 @@
 //! One queue for each disk: every read, write and sync of the disk goes through it.
 
-mod drive;
+mod device;
 mod health;
-mod meters;
+mod pending;
 mod probe;
-mod service;
+mod read_stats;
 mod state;
+mod telemetry;
 #[cfg(test)]
 mod tests;
-mod ticket;
 mod work;
 
 use std::{
@@ -21,44 +21,33 @@ use std::{
 
 use capstan_files::durable::FileError;
 use capstan_proto::v1::{Band, DiskProfile, PlatterScheme, QueueReport, Scheduler};
-use capstan_scheduler::platter::{PlatterError, Tour, scheme_for};
-use drive::Drive;
-use parking_lot::Mutex;
-use state::{Member, State};
-
-use crate::measure::{Device, Gauge, OpenDevices, Spread};
-
+use capstan_scheduler::{
+    live::{Spread, Stored},
+    platter::{PlatterError, Tour, scheme_for},
+};
+use device::DeviceQueue;
 pub(crate) use health::Health;
-pub(crate) use ticket::Ticket;
-pub(crate) use work::Work;
+use parking_lot::Mutex;
+pub(crate) use pending::Pending;
+use state::{DiskFolder, State};
+pub(crate) use work::{QueueError, Work};
 
-pub(crate) use crate::measure::Stored;
-
-/// Why an operation has no result.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum QueueError {
-    #[error("the disk's queue is full; try again")]
-    Full,
-    #[error("the disk's queue dropped the operation")]
-    Dropped,
-    #[error("{0}")]
-    Io(io::Error),
-}
+use crate::measure::{Calibrator, Device, OpenDevices};
 
 /// The queues of one node. Its disks on one device share a scheduler, a profile and their health.
 #[derive(Clone)]
 pub(crate) struct DiskQueues {
     pub(crate) scheduler: Scheduler,
     /// By device. The inner lock is held while a folder on that device is opened.
-    drives: Arc<Mutex<HashMap<u64, DriveSlot>>>,
+    by_device: Arc<Mutex<HashMap<u64, DeviceEntry>>>,
     devices: Arc<Mutex<OpenDevices>>,
 }
 
-type DriveSlot = Arc<Mutex<Weak<Drive>>>;
+type DeviceEntry = Arc<Mutex<Weak<DeviceQueue>>>;
 
 impl DiskQueues {
     pub(crate) fn new(scheduler: Scheduler) -> Self {
-        Self { scheduler, drives: Arc::default(), devices: Arc::default() }
+        Self { scheduler, by_device: Arc::default(), devices: Arc::default() }
     }
 
     /// Starts the queue of the disk in the existing folder `dir`, and measures the disk if it is new. Blocks, for
@@ -77,61 +66,61 @@ impl DiskQueues {
     fn join(&self, dir: &Path, typed_bytes_per_second: Option<u64>, is_guest: bool) -> Result<DiskQueue, FileError> {
         let device = Device::of(dir).map_err(FileError::io("examine", dir))?;
         let device = self.devices.lock().admit(device);
-        let slot = self.drives.lock().entry(device.id()).or_default().clone();
-        let mut slot = slot.lock();
-        let shared = slot.upgrade();
-        let known = shared.as_ref().map(|drive| drive.lock().state.live.measured().clone());
-        let (gauge, measured) = Gauge::open(dir, device.clone(), known)?;
-        let member = Member {
-            gauge: Arc::new(gauge),
+        let entry = self.by_device.lock().entry(device.id()).or_default().clone();
+        let mut entry = entry.lock();
+        let shared = entry.upgrade();
+        let known = shared.as_ref().map(|queue| queue.lock().state.live.measured().clone());
+        let (calibrator, measured) = Calibrator::open(dir, device.clone(), known)?;
+        let folder = DiskFolder {
+            calibrator: Arc::new(calibrator),
             spread: Spread::default(),
             missed_deadlines: 0,
-            service: Default::default(),
+            reads: Default::default(),
             scheme: PlatterScheme::Unspecified,
             bands: Vec::new(),
             is_guest,
         };
         let join = |state: &mut State| {
             let id = state.new_id();
-            state.members.insert(id, member.clone());
+            state.folders.insert(id, folder.clone());
             id
         };
         // A drive whose last folder has gone is stopping.
-        let joined = shared.and_then(|drive| {
-            let id = Some(&mut drive.lock().state).filter(|state| !state.members.is_empty()).map(join)?;
-            Some((drive, id))
+        let joined = shared.and_then(|queue| {
+            let id = Some(&mut queue.lock().state).filter(|state| !state.folders.is_empty()).map(join)?;
+            Some((queue, id))
         });
-        let (drive, id) = match joined {
+        let (queue, id) = match joined {
             Some(joined) => joined,
             None => {
                 let mut state = State::new(self.scheduler, measured, device.size_bytes());
                 let id = join(&mut state);
-                let drive = Drive::start(dir.display().to_string(), state);
-                (drive.map_err(FileError::io("start threads for", dir))?, id)
+                let queue = DeviceQueue::start(dir.display().to_string(), state, probe::run);
+                (queue.map_err(FileError::io("start threads for", dir))?, id)
             }
         };
-        *slot = Arc::downgrade(&drive);
-        Ok(DiskQueue(Arc::new(Membership { drive, id, device, typed_bytes_per_second, on_panic: Arc::default() })))
+        *entry = Arc::downgrade(&queue);
+        Ok(DiskQueue(Arc::new(Attachment { queue, id, device, typed_bytes_per_second, on_panic: Arc::default() })))
     }
 }
 
-struct Membership {
-    drive: Arc<Drive>,
+struct Attachment {
+    queue: Arc<DeviceQueue>,
     id: u64,
     device: Device,
     typed_bytes_per_second: Option<u64>,
     on_panic: Arc<OnceLock<Box<dyn Fn() + Send + Sync>>>,
 }
 
-impl Drop for Membership {
+impl Drop for Attachment {
     fn drop(&mut self) {
-        self.drive.lock().state.members.remove(&self.id);
+        self.queue.lock().state.folders.remove(&self.id);
     }
 }
 
 /// One disk's queue. Its threads end when the last clone is dropped and nothing waits.
 #[derive(Clone)]
-pub(crate) struct DiskQueue(Arc<Membership>);
+pub(crate) struct DiskQueue(Arc<Attachment>);
 
 impl DiskQueue {
     /// Queues `operation`, which runs on one of the queue's threads and should do little but its I/O. Never blocks.
@@ -141,9 +130,9 @@ impl DiskQueue {
         &self,
         work: Work,
         operation: impl FnOnce() -> io::Result<T> + Send + 'static,
-    ) -> Result<Ticket<T>, QueueError> {
+    ) -> Result<Pending<T>, QueueError> {
         let on_panic = self.0.on_panic.clone();
-        self.0.drive.submit(Some(self.0.id), work, move || {
+        Pending::submit(&self.0.queue, Some(self.0.id), work, move || {
             catch_unwind(AssertUnwindSafe(operation)).unwrap_or_else(|panic| {
                 on_panic.get().inspect(|handle| handle());
                 resume_unwind(panic)
@@ -163,14 +152,14 @@ impl DiskQueue {
 
     /// The work that waits for the whole device.
     pub(crate) fn report(&self) -> QueueReport {
-        self.0.drive.lock().state.scheduler.report(self.0.drive.now())
+        self.0.queue.lock().state.scheduler.report(self.0.queue.now())
     }
 
     /// As corrected in service.
     pub(crate) fn profile(&self) -> DiskProfile {
-        let shared = self.0.drive.lock();
+        let shared = self.0.queue.lock();
         let mut profile = shared.state.scheduler.profile().clone();
-        shared.state.members[&self.0.id].describe(&mut profile);
+        shared.state.folders[&self.0.id].describe(&mut profile);
         drop(shared);
         if let Some(typed) = self.0.typed_bytes_per_second {
             let ratio = typed.max(1) as f64 / profile.read_bytes_per_second;
@@ -183,56 +172,54 @@ impl DiskQueue {
     /// Serves and prices the disk by a scheme from now on. An arm can make only one round, so a folder with bands
     /// cannot share a hard disk.
     pub(crate) fn set_scheme(&self, scheme: PlatterScheme, bands: Vec<Band>) -> Result<(), PlatterError> {
-        let state = &mut self.0.drive.lock().state;
-        let others = state.members.iter().filter(|(id, member)| **id != self.0.id && !member.is_guest);
-        let mut others = others.map(|(_, member)| member.scheme);
-        if let Some(other) = others.find(|other| {
-            state.judge.is_rotational && (scheme_for(scheme).has_bands() || scheme_for(*other).has_bands())
-        }) {
-            let banded = if scheme_for(scheme).has_bands() { scheme } else { other };
-            return Err(PlatterError(format!(
-                "another folder is on the same hard disk, and {banded} cannot share a disk"
-            )));
+        let state = &mut self.0.queue.lock().state;
+        let others = state.folders.iter().filter(|(id, folder)| **id != self.0.id && !folder.is_guest);
+        let mut banded = others.flat_map(|(_, other)| [scheme, other.scheme]).filter(|&it| scheme_for(it).has_bands());
+        if state.monitor.is_rotational
+            && let Some(banded) = banded.next()
+        {
+            let problem = format!("another folder is on the same hard disk, and {banded} cannot share a disk");
+            return Err(PlatterError(problem));
         }
-        state.members.entry(self.0.id).and_modify(|member| (member.scheme, member.bands) = (scheme, bands));
+        state.folders.entry(self.0.id).and_modify(|folder| (folder.scheme, folder.bands) = (scheme, bands));
         state.replan();
         Ok(())
     }
 
     /// Whether some folder's bands decide where the device's arm goes.
     pub(crate) fn is_toured(&self) -> bool {
-        Tour::of(self.0.drive.lock().state.scheduler.profile()).is_some()
+        Tour::of(self.0.queue.lock().state.scheduler.profile()).is_some()
     }
 
     /// Which of several copies, given by position, the arm reaches first.
     pub(crate) fn soonest(&self, positions: &[f64]) -> usize {
-        self.0.drive.lock().state.scheduler.soonest(positions)
+        self.0.queue.lock().state.scheduler.soonest(positions)
     }
 
     pub(crate) fn health(&self) -> Health {
-        self.0.drive.health.borrow().clone()
+        self.0.queue.health.borrow().clone()
     }
 
     /// Stream reads served late.
     pub(crate) fn missed_deadlines(&self) -> u64 {
-        self.0.drive.lock().state.members[&self.0.id].missed_deadlines
+        self.0.queue.lock().state.folders[&self.0.id].missed_deadlines
     }
 
     /// The least time to spare of the streams' reads in the last few seconds.
     pub(crate) fn least_slack_ms(&self) -> Option<i32> {
-        self.0.drive.lock().state.members[&self.0.id].service.least_slack_ms(self.0.drive.now())
+        self.0.queue.lock().state.folders[&self.0.id].reads.least_slack_ms(self.0.queue.now())
     }
 
     pub(crate) fn read_bytes(&self) -> u64 {
-        self.0.drive.lock().state.members[&self.0.id].service.read_bytes
+        self.0.queue.lock().state.folders[&self.0.id].reads.read_bytes
     }
 
     /// Says where the disk's data lies now: an entry for each file or extent. Call it at the start, and then about
     /// once a second while that changes.
     pub(crate) fn set_stored(&self, stored: &[Stored]) {
         let spread = Spread::of(stored, self.0.device.size_bytes());
-        let state = &mut self.0.drive.lock().state;
-        state.members.entry(self.0.id).and_modify(|member| member.spread = spread);
+        let state = &mut self.0.queue.lock().state;
+        state.folders.entry(self.0.id).and_modify(|folder| folder.spread = spread);
         state.replan();
     }
 }

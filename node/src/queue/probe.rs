@@ -8,10 +8,10 @@ use std::{
 };
 
 use capstan_proto::v1::DiskProfile;
-use capstan_scheduler::Class;
+use capstan_scheduler::{Class, live::Doubt};
 
-use super::{Work, drive::Drive, health::TELLING_BYTES};
-use crate::measure::{Doubt, Gauge, Spot, WritePace, time_reads, typical_hard_disk};
+use super::{Pending, Work, device::DeviceQueue, health::SIGNIFICANT_READ_BYTES};
+use crate::measure::{Calibrator, SampleRead, WritePace, time_reads, typical_hard_disk};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A disk that has served no read for this long is probed.
@@ -20,124 +20,130 @@ const IDLE_SECONDS: f64 = 1.0;
 const URGENT_SHARE: f64 = 0.5;
 const ROUTINE_SHARE: f64 = 0.01;
 /// The least time from the end of one such measurement to the next.
-const URGENT_REST_SECONDS: f64 = 1.0;
-const ROUTINE_REST_SECONDS: f64 = 60.0;
+const URGENT_GAP_SECONDS: f64 = 1.0;
+const ROUTINE_GAP_SECONDS: f64 = 60.0;
 
-pub(super) fn run(drive: &Arc<Drive>) {
+pub(super) fn run(queue: &Arc<DeviceQueue>) {
     let (mut probed, mut measured, mut rounds) = (0.0_f64, f64::NEG_INFINITY, 0);
     loop {
         thread::sleep(TICK);
-        let (shared, now) = (drive.lock(), drive.now());
+        let (shared, now) = (queue.lock(), queue.now());
         let state = &shared.state;
         rounds += 1;
-        let Some(member) = state.members.values().nth(rounds % state.members.len().max(1)) else { return };
-        let (gauge, is_up, needs_write) = (member.gauge.clone(), state.judge.is_up(), state.judge.needs_write());
-        let rest = |doubt: &Doubt| if *doubt == Doubt::Inexact { ROUTINE_REST_SECONDS } else { URGENT_REST_SECONDS };
-        let doubt = state.live.doubt(now).filter(|doubt| is_up && now - measured > rest(doubt));
-        let is_curious = state.judge.is_curious() || state.live.is_curious();
-        let quiet_seconds = if is_curious { TICK.as_secs_f64() / 2.0 } else { IDLE_SECONDS };
-        let last_news = if needs_write { probed } else { probed.max(state.last_read) };
+        let Some(folder) = state.folders.values().nth(rounds % state.folders.len().max(1)) else { return };
+        let (calibrator, is_up, needs_write) =
+            (folder.calibrator.clone(), state.monitor.is_up(), state.monitor.needs_write());
+        let gap = |doubt: &Doubt| if *doubt == Doubt::Inexact { ROUTINE_GAP_SECONDS } else { URGENT_GAP_SECONDS };
+        let doubt = state.live.doubt(now).filter(|doubt| is_up && now - measured > gap(doubt));
+        let needs_probes = state.monitor.needs_probes() || state.live.is_curious();
+        let quiet_seconds = if needs_probes { TICK.as_secs_f64() / 2.0 } else { IDLE_SECONDS };
+        let last_activity = if needs_write { probed } else { probed.max(state.last_read) };
         drop(shared);
 
         if let Some(doubt) = doubt {
-            if let Err(error) = measure_again(drive, &gauge, doubt) {
-                tracing::debug!(disk = ?drive.name, "a measurement was given up: {error}");
+            if let Err(error) = measure_again(queue, &calibrator, doubt) {
+                tracing::debug!(disk = ?queue.name, "a measurement was given up: {error}");
             }
-            drive.lock().state.live.dismiss_doubt();
-            measured = drive.now();
-        } else if now - last_news > quiet_seconds {
+            queue.lock().state.live.dismiss_doubt();
+            measured = queue.now();
+        } else if now - last_activity > quiet_seconds {
             // The queue judges the result.
-            let _ = probe(drive, gauge, is_up, needs_write);
-            probed = drive.now();
+            let _ = probe(queue, calibrator, is_up, needs_write);
+            probed = queue.now();
         }
     }
 }
 
 fn serve<T: Send + 'static>(
-    drive: &Arc<Drive>,
-    member: Option<u64>,
+    queue: &Arc<DeviceQueue>,
+    folder: Option<u64>,
     work: Work,
     operation: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> io::Result<T> {
-    drive.submit(member, work, operation).and_then(super::Ticket::wait).map_err(io::Error::other)
+    Pending::submit(queue, folder, work, operation).and_then(Pending::wait).map_err(io::Error::other)
 }
 
-fn probe(drive: &Arc<Drive>, gauge: Arc<Gauge>, is_up: bool, needs_write: bool) -> io::Result<()> {
+fn probe(queue: &Arc<DeviceQueue>, calibrator: Arc<Calibrator>, is_up: bool, needs_write: bool) -> io::Result<()> {
     /// No folder has this id, but the live profile learns from whatever has one.
-    const PROBER: Option<u64> = Some(0);
-    let (class, bytes) = if is_up { (Class::Maintenance, 0) } else { (Class::Prompt, TELLING_BYTES) };
-    let spot = gauge.any_spot(bytes);
+    const PROBE_FOLDER: Option<u64> = Some(0);
+    let (class, bytes) = if is_up { (Class::Maintenance, 0) } else { (Class::Prompt, SIGNIFICANT_READ_BYTES) };
+    let read = calibrator.any_read(bytes);
     if needs_write {
-        serve(drive, PROBER, Work::best_effort(Class::Sync, 0.0, 0), move || gauge.write_probe())?;
+        serve(queue, PROBE_FOLDER, Work::sync(), move || calibrator.write_probe())?;
     }
-    let Some(spot) = spot else { return Ok(()) };
-    serve(drive, PROBER, Work::best_effort(class, spot.position, spot.bytes), move || time_reads(&[spot]).map(drop))
+    let Some(read) = read else { return Ok(()) };
+    let work = Work::best_effort(class, read.position, read.bytes);
+    serve(queue, PROBE_FOLDER, work, move || time_reads(&[read]).map(drop))
 }
 
-fn measure_again(drive: &Arc<Drive>, gauge: &Arc<Gauge>, doubt: Doubt) -> io::Result<()> {
-    let guarantee = |share| drive.lock().state.scheduler.guarantee_maintenance(share);
+fn measure_again(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>, doubt: Doubt) -> io::Result<()> {
+    let guarantee = |share| queue.lock().state.scheduler.guarantee_maintenance(share);
     guarantee(if doubt == Doubt::Inexact { ROUTINE_SHARE } else { URGENT_SHARE });
-    let old = drive.lock().state.live.measured().clone();
-    let found = find_profile(drive, gauge, doubt);
+    let old = queue.lock().state.live.measured().clone();
+    let found = find_profile(queue, calibrator, doubt);
     guarantee(0.0);
     // A guess gives way to what was known, unless a measurement has replaced it.
     let restore = |_: &io::Error| {
-        let state = &mut drive.lock().state;
+        let state = &mut queue.lock().state;
         if *state.live.measured() != old {
             state.set_measured(old);
         }
     };
     let Some(profile) = found.inspect_err(restore)? else { return Ok(()) };
     tracing::info!(
-        disk = ?drive.name,
+        disk = ?queue.name,
         rotational = profile.is_rotational(),
         megabytes_per_second = (profile.read_bytes_per_second / 1e6).round(),
         "the disk has been measured again"
     );
-    let gauges: Vec<_> = {
-        let state = &mut drive.lock().state;
+    let calibrators: Vec<_> = {
+        let state = &mut queue.lock().state;
         state.set_measured(profile.clone());
-        state.members.values().map(|member| member.gauge.clone()).collect()
+        state.folders.values().map(|folder| folder.calibrator.clone()).collect()
     };
-    gauges.iter().for_each(|gauge| gauge.save(&profile));
+    calibrators.iter().for_each(|calibrator| calibrator.save(&profile));
     Ok(())
 }
 
 /// `None` if the doubt was unfounded.
-fn find_profile(drive: &Arc<Drive>, gauge: &Arc<Gauge>, doubt: Doubt) -> io::Result<Option<DiskProfile>> {
-    let mut health = drive.health.subscribe();
+fn find_profile(
+    queue: &Arc<DeviceQueue>,
+    calibrator: &Arc<Calibrator>,
+    doubt: Doubt,
+) -> io::Result<Option<DiskProfile>> {
+    let mut health = queue.health.subscribe();
     health.mark_unchanged();
-    let timer = &mut |spots: Vec<Spot>| {
+    let timer = &mut |reads: Vec<SampleRead>| {
         // The batch is declared as one read of the length that would take a hard disk as long.
-        let bytes = spots.iter().map(|spot| spot.bytes + TELLING_BYTES).sum();
-        let work = Work::best_effort(Class::Maintenance, spots.last().map_or(0.0, |spot| spot.position), bytes);
-        let times = serve(drive, None, work, move || time_reads(&spots))?;
+        let bytes = reads.iter().map(|read| read.bytes + SIGNIFICANT_READ_BYTES).sum();
+        let work = Work::best_effort(Class::Maintenance, reads.last().map_or(0.0, |read| read.position), bytes);
+        let times = serve(queue, None, work, move || time_reads(&reads))?;
         if health.has_changed().unwrap_or(true) { Err(io::Error::other("the disk is not sound")) } else { Ok(times) }
     };
     if doubt == Doubt::MaySpin {
-        if !(gauge.seems_to_spin(timer)? && gauge.seems_to_spin(timer)?) {
+        if !(calibrator.seems_to_spin(timer)? && calibrator.seems_to_spin(timer)?) {
             return Ok(None);
         }
         // At once, so that no more viewers are let in than a hard disk can serve.
-        drive.lock().state.set_measured(typical_hard_disk());
-    } else if !gauge.reads_are_direct() || !gauge.seems_to_spin(timer)? && writes_seek(drive, gauge)? {
+        queue.lock().state.set_measured(typical_hard_disk());
+    } else if !calibrator.reads_are_direct() || !calibrator.seems_to_spin(timer)? && writes_seek(queue, calibrator)? {
         // A cache answers the reads, so they say nothing of the disk.
         return Ok(None);
     }
     // Reads that all came from the drive's cache give only the typical profile, which is no better than a measured one.
-    Ok(Some(gauge.measure_again(timer)?).filter(|found| doubt == Doubt::MaySpin || *found != typical_hard_disk()))
+    Ok(Some(calibrator.measure_again(timer)?).filter(|found| doubt == Doubt::MaySpin || *found != typical_hard_disk()))
 }
 
 /// Each step is a separate operation, so that viewers are served in between. Seeks that have shown once are remembered.
-fn writes_seek(drive: &Arc<Drive>, gauge: &Arc<Gauge>) -> io::Result<bool> {
-    if !gauge.writes_seek.load(Relaxed) {
-        let (work, own) = (|| Work::best_effort(Class::Sync, 0.0, 0), gauge.clone());
-        let scratch = Arc::new(serve(drive, None, work(), move || own.create_scratch())?);
+fn writes_seek(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>) -> io::Result<bool> {
+    if !calibrator.writes_seek.load(Relaxed) {
+        let own = calibrator.clone();
+        let test_file = Arc::new(serve(queue, None, Work::sync(), move || own.create_seek_test_file())?);
         let time_round = || {
-            let scratch = scratch.clone();
-            serve(drive, None, work(), move || scratch.time_round())
+            let test_file = test_file.clone();
+            serve(queue, None, Work::sync(), move || test_file.time_round())
         };
-        gauge.writes_seek.store(WritePace::find(time_round)? == WritePace::Seeks, Relaxed);
+        calibrator.writes_seek.store(WritePace::find(time_round)? == WritePace::Seeks, Relaxed);
     }
-    Ok(gauge.writes_seek.load(Relaxed))
+    Ok(calibrator.writes_seek.load(Relaxed))
 }

@@ -3,13 +3,16 @@
 use std::{collections::HashMap, io, sync::Arc};
 
 use capstan_proto::v1::{self, Band, DiskProfile, PlatterScheme};
-use capstan_scheduler::{Class, Next, Request, Scheduler};
+use capstan_scheduler::{
+    Class, Next, Request, Scheduler,
+    live::{Expected, LiveProfile, Spread},
+};
 
 use super::{
-    health::{Judge, Trial},
-    service::Service,
+    health::{HealthMonitor, Timing},
+    read_stats::ReadStats,
 };
-use crate::measure::{Expected, Gauge, LiveProfile, Spread, Stopwatch, ThreadTime};
+use crate::measure::{Calibrator, ThreadClock, ThreadTime};
 
 /// Operations in flight on a disk with no arm. Half of them are kept for streams, so that syncs cannot block those.
 pub(super) const SOLID_STATE_DEPTH: usize = 32;
@@ -44,40 +47,40 @@ pub(super) struct Job {
     /// As it is counted and judged. A copy's write waits in another class.
     pub(super) class: Class,
     /// The folder that it is for. A measurement's reads have none, and teach the live profile nothing.
-    pub(super) member: Option<u64>,
+    pub(super) folder: Option<u64>,
     pub(super) operation: Operation,
 }
 
 struct Running {
     request: Request,
-    member: Option<u64>,
+    folder: Option<u64>,
     expected: Expected,
     began: f64,
     /// The thread's account, and what it read at the beginning.
-    stopwatch: (Arc<Stopwatch>, ThreadTime),
+    clock: (Arc<ThreadClock>, ThreadTime),
 }
 
 impl Running {
-    fn trial(&self, now: f64, processor_seconds: f64) -> Trial {
+    fn timing(&self, now: f64, processor_seconds: f64) -> Timing {
         let disk_seconds = (now - self.began - processor_seconds).max(0.0);
-        Trial { request: self.request, expected_seconds: self.expected.seconds, disk_seconds, processor_seconds }
+        Timing { request: self.request, expected_seconds: self.expected.seconds, disk_seconds, processor_seconds }
     }
 }
 
 /// One disk folder on the device.
 #[derive(Clone)]
-pub(super) struct Member {
-    pub(super) gauge: Arc<Gauge>,
+pub(super) struct DiskFolder {
+    pub(super) calibrator: Arc<Calibrator>,
     pub(super) spread: Spread,
     pub(super) missed_deadlines: u64,
-    pub(super) service: Service,
+    pub(super) reads: ReadStats,
     pub(super) scheme: PlatterScheme,
     pub(super) bands: Vec<Band>,
     /// It holds only another disk's start-up replicas.
     pub(super) is_guest: bool,
 }
 
-impl Member {
+impl DiskFolder {
     pub(super) fn describe(&self, profile: &mut DiskProfile) {
         (profile.scheme, profile.bands) = (self.scheme.into(), self.bands.clone());
     }
@@ -86,8 +89,8 @@ impl Member {
 pub(super) struct State {
     pub(super) scheduler: Scheduler,
     pub(super) live: LiveProfile,
-    pub(super) judge: Judge,
-    pub(super) members: HashMap<u64, Member>,
+    pub(super) monitor: HealthMonitor,
+    pub(super) folders: HashMap<u64, DiskFolder>,
     /// When a read last ended, so that a disk in use is not probed.
     pub(super) last_read: f64,
     device_bytes: u64,
@@ -104,8 +107,8 @@ impl State {
         let mut state = Self {
             scheduler: Scheduler::new(method, measured.clone(), device_bytes),
             live: LiveProfile::new(measured, device_bytes, Spread::default()),
-            judge: Judge::default(),
-            members: HashMap::new(),
+            monitor: HealthMonitor::default(),
+            folders: HashMap::new(),
             last_read: 0.0,
             device_bytes,
             jobs: HashMap::new(),
@@ -131,19 +134,20 @@ impl State {
 
     /// Brings the scheduler's profile up to date.
     pub(super) fn replan(&mut self) {
-        self.live.set_spread(self.members.values().fold(Spread::default(), |all, member| all.join(&member.spread)));
-        self.judge.is_rotational = self.live.measured().is_rotational();
+        self.live.set_spread(self.folders.values().fold(Spread::default(), |all, folder| all.join(&folder.spread)));
+        self.monitor.is_rotational = self.live.measured().is_rotational();
         let mut profile = self.live.corrected();
         // On a hard disk only one folder can have bands.
-        if let Some(member) = self.members.values().find(|member| self.judge.is_rotational && !member.bands.is_empty())
+        if let Some(folder) =
+            self.folders.values().find(|folder| self.monitor.is_rotational && !folder.bands.is_empty())
         {
-            member.describe(&mut profile);
+            folder.describe(&mut profile);
         }
         self.scheduler.set_profile(profile);
     }
 
     pub(super) fn depth(&self) -> usize {
-        if self.judge.is_rotational { 2 } else { SOLID_STATE_DEPTH }
+        if self.monitor.is_rotational { 2 } else { SOLID_STATE_DEPTH }
     }
 
     pub(super) fn waiting(&self) -> usize {
@@ -161,7 +165,8 @@ impl State {
             return Err(job);
         }
         *waiting += 1;
-        self.jobs.insert(request.id, job);
+        assert!(self.jobs.insert(request.id, job).is_none(), "two operations have one id");
+        assert_eq!(self.waiting.values().sum::<usize>(), self.jobs.len(), "every waiting job is counted in one class");
         self.scheduler.push(request, now);
         Ok(())
     }
@@ -174,17 +179,18 @@ impl State {
     }
 
     /// The operation that the calling thread must do now, with its id; or else when to ask again.
-    pub(super) fn begin(&mut self, stopwatch: &Arc<Stopwatch>, now: f64) -> Result<(u64, Operation), Option<f64>> {
+    pub(super) fn begin(&mut self, clock: &Arc<ThreadClock>, now: f64) -> Result<(u64, Operation), Option<f64>> {
         let request = match self.next(now) {
             Next::Serve(request) => request,
             Next::WaitUntil(time) => return Err(Some(time)),
             Next::Idle => return Err(None),
         };
-        let Job { class, member, operation } = self.take(request.id).expect("every request has a job");
+        let Job { class, folder, operation } = self.take(request.id).expect("every request has a job");
         let request = Request { class, ..request };
         self.charge(now);
-        let (expected, stopwatch) = (self.live.begin(&request), (stopwatch.clone(), stopwatch.read()));
-        self.running.push(Running { request, member, expected, began: now, stopwatch });
+        let (expected, clock) = (self.live.begin(&request), (clock.clone(), clock.read()));
+        self.running.push(Running { request, folder, expected, began: now, clock });
+        assert!(self.running.len() <= self.depth(), "the device was given more operations than its depth");
         Ok((request.id, operation))
     }
 
@@ -193,9 +199,9 @@ impl State {
         if self.running.len() >= self.depth() {
             return Next::Idle;
         }
-        if let ([run], true) = (&self.running[..], self.judge.is_rotational) {
+        if let ([run], true) = (&self.running[..], self.monitor.is_rotational) {
             let due = run.began.max(self.last_ended) + run.expected.seconds - LEAD_SECONDS;
-            if self.jobs.is_empty() || !is_leased(run) || !self.judge.is_up() || now > due + 2.0 * LEAD_SECONDS {
+            if self.jobs.is_empty() || !is_leased(run) || !self.monitor.is_up() || now > due + 2.0 * LEAD_SECONDS {
                 return Next::Idle;
             } else if now < due {
                 return Next::WaitUntil(due);
@@ -210,26 +216,26 @@ impl State {
         self.charge(now);
         let index = self.running.iter().position(|run| run.request.id == id).expect("it has begun");
         let run = self.running.swap_remove(index);
-        let (request, seconds, trial) =
-            (run.request, now - run.began, run.trial(now, thread.seconds_since(run.stopwatch.1)));
-        let others: Vec<_> = self.running.iter().map(|other| other.trial(now, 0.0)).collect();
+        let (request, seconds, timing) =
+            (run.request, now - run.began, run.timing(now, thread.seconds_since(run.clock.1)));
+        let others: Vec<_> = self.running.iter().map(|other| other.timing(now, 0.0)).collect();
         match error {
-            Some(Fault::Other) => self.judge.pay(&trial),
-            Some(Fault::Device(error)) => self.judge.conclude(&trial, Some(error), &others),
-            None => self.judge.conclude(&trial, None, &others),
+            Some(Fault::Other) => self.monitor.pay(&timing),
+            Some(Fault::Device(error)) => self.monitor.record_outcome(&timing, Some(error), &others),
+            None => self.monitor.record_outcome(&timing, None, &others),
         }
-        if error.is_none() && run.member.is_some() && self.judge.is_up() {
+        if error.is_none() && run.folder.is_some() && self.monitor.is_up() {
             // An arm is idle while its thread computes. Time that operations shared is counted once.
-            let own = if self.judge.is_rotational { seconds } else { trial.disk_seconds };
+            let own = if self.monitor.is_rotational { seconds } else { timing.disk_seconds };
             self.live.observe(&request, run.expected, own.min(now - self.last_ended), now);
         }
         self.last_ended = now;
-        if request.class.is_read() && (self.judge.is_up() || request.bytes >= super::health::TELLING_BYTES) {
+        if request.class.is_read() && (self.monitor.is_up() || request.bytes >= super::health::SIGNIFICANT_READ_BYTES) {
             self.last_read = now;
         }
-        if let Some(member) = run.member.and_then(|member| self.members.get_mut(&member)) {
-            member.missed_deadlines += u64::from(request.class == Class::Stream && now > request.deadline);
-            member.service.note(&request, now);
+        if let Some(folder) = run.folder.and_then(|folder| self.folders.get_mut(&folder)) {
+            folder.missed_deadlines += u64::from(request.class == Class::Stream && now > request.deadline);
+            folder.reads.note(&request, now);
         }
         (request, seconds)
     }
@@ -239,12 +245,12 @@ impl State {
         self.charge(now);
         self.live.age(now);
         if was_paused {
-            self.judge.forgive();
+            self.monitor.clear_debt();
             self.running.iter_mut().for_each(|run| run.began = now);
         }
-        let trial = |run: &Running| run.trial(now, run.stopwatch.0.read().seconds_since(run.stopwatch.1));
-        self.judge.review(&self.running.iter().map(trial).collect::<Vec<_>>());
-        if !self.judge.is_up() {
+        let timing = |run: &Running| run.timing(now, run.clock.0.read().seconds_since(run.clock.1));
+        self.monitor.review(&self.running.iter().map(timing).collect::<Vec<_>>());
+        if !self.monitor.is_up() {
             self.live.forget_recent();
         }
     }
@@ -257,13 +263,15 @@ impl State {
 
     fn take(&mut self, id: u64) -> Option<Job> {
         let job = self.jobs.remove(&id)?;
-        self.waiting.entry(job.class).and_modify(|waiting| *waiting -= 1);
+        let waiting = self.waiting.entry(job.class).or_default();
+        *waiting = waiting.checked_sub(1).expect("every waiting job is counted in its class");
         Some(job)
     }
 
     fn charge(&mut self, now: f64) {
-        if self.running.iter().any(|run| self.judge.is_timed(run.request.class)) {
-            self.judge.charge(now - self.charged_until);
+        assert!(now >= self.charged_until, "the queue's clock ran backwards");
+        if self.running.iter().any(|run| self.monitor.is_timed(run.request.class)) {
+            self.monitor.charge(now - self.charged_until);
         }
         self.charged_until = now;
     }

@@ -15,11 +15,11 @@ use rustix::io::Errno;
 use tempfile::TempDir;
 
 use super::{
-    health::{Judge, Trial},
+    health::{HealthMonitor, Timing},
     state::{Ended, Job, State},
     *,
 };
-use crate::measure::Stopwatch;
+use crate::measure::ThreadClock;
 
 /// Opens a folder whose saved profile is of the given kind.
 fn open_in(queues: &DiskQueues, is_rotational: bool, typed: Option<u64>) -> (DiskQueue, TempDir) {
@@ -52,11 +52,11 @@ fn wait_until(what: &str, holds: impl Fn() -> bool) {
 }
 
 /// Returns once an operation has begun that lasts until the sender is dropped.
-fn hang(queue: &DiskQueue, class: Class) -> (mpsc::SyncSender<()>, Ticket<usize>) {
+fn hang(queue: &DiskQueue, class: Class) -> (mpsc::SyncSender<()>, Pending<usize>) {
     let (sender, receiver) = mpsc::sync_channel(0);
-    let ticket = queue.submit(block(class), move || Ok(receiver.iter().count())).unwrap();
+    let pending = queue.submit(block(class), move || Ok(receiver.iter().count())).unwrap();
     sender.send(()).unwrap();
-    (sender, ticket)
+    (sender, pending)
 }
 
 #[test]
@@ -95,24 +95,24 @@ fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_ticket_cancels() {
 
 #[test]
 fn a_hard_disk_gets_its_next_read_just_before_one_ends_and_none_once_that_is_overdue() {
-    let (stopwatch, profile) = (Arc::new(Stopwatch::for_this_thread()), TestDisk::profile());
+    let (clock, profile) = (Arc::new(ThreadClock::for_this_thread()), TestDisk::profile());
     let begun = || {
         let mut state = State::new(Scheduler::DeadlineScan, profile.clone(), DEVICE_BYTES as u64);
         for id in 1..=3 {
             let operation = Box::new(|| Ended { error: None, deliver: Box::new(|| ()) });
-            let job = Job { class: Class::Stream, member: None, operation };
+            let job = Job { class: Class::Stream, folder: None, operation };
             let request = Request::new(id, Class::Stream, 3.0, id as f64 / 4.0, DEFAULT_BLOCK_BYTES);
             assert!(state.push(request, job, 0.0).is_ok());
         }
-        assert!(state.begin(&stopwatch, 0.0).is_ok());
+        assert!(state.begin(&clock, 0.0).is_ok());
         state
     };
     let mut state = begun();
-    let due = state.begin(&stopwatch, 0.0).err().flatten().unwrap();
+    let due = state.begin(&clock, 0.0).err().flatten().unwrap();
     assert!((0.025..0.04).contains(&due), "a read of about 41 ms was followed after {due}");
-    assert!(state.begin(&stopwatch, due).is_ok());
-    assert_eq!(state.begin(&stopwatch, due).err(), Some(None));
-    assert_eq!(begun().begin(&stopwatch, 0.1).err(), Some(None));
+    assert!(state.begin(&clock, due).is_ok());
+    assert_eq!(state.begin(&clock, due).err(), Some(None));
+    assert_eq!(begun().begin(&clock, 0.1).err(), Some(None));
 }
 
 #[test]
@@ -122,8 +122,8 @@ fn every_scheduler_serves_every_class_on_a_hard_disk() {
     {
         let (queue, _dir) = open_in(&DiskQueues::new(method), true, None);
         let classes = [Class::Start, Class::Stream, Class::Prompt, Class::Bulk, Class::Write, Class::Maintenance];
-        let tickets = classes.map(|class| queue.submit(block(class), move || Ok(class)).unwrap());
-        assert_eq!(tickets.map(|ticket| ticket.wait().unwrap()), classes, "{method:?}");
+        let operations = classes.map(|class| queue.submit(block(class), move || Ok(class)).unwrap());
+        assert_eq!(operations.map(|pending| pending.wait().unwrap()), classes, "{method:?}");
     }
 }
 
@@ -152,10 +152,10 @@ fn a_full_class_is_refused_and_others_are_not() {
     let (queue, _dir) = open(true);
     let (_hold, _held) = hang(&queue, Class::Bulk);
     let submit = |class| queue.submit(block(class), || Ok(()));
-    let mut tickets: Vec<_> = (0..state::MAX_CLASS_OPERATIONS).map(|_| submit(Class::Bulk).unwrap()).collect();
+    let mut operations: Vec<_> = (0..state::MAX_CLASS_OPERATIONS).map(|_| submit(Class::Bulk).unwrap()).collect();
     assert!(matches!(submit(Class::Bulk), Err(QueueError::Full)));
     assert!(submit(Class::Stream).is_ok());
-    tickets.pop();
+    operations.pop();
     assert!(submit(Class::Bulk).is_ok());
 }
 
@@ -192,9 +192,9 @@ fn a_panic_costs_one_operation_and_the_threads_end_with_the_queue() {
     let panicked = queue.submit::<()>(block(Class::Bulk), || panic!("on purpose")).unwrap().wait();
     assert!(matches!(panicked, Err(QueueError::Dropped)));
     assert!(queue.submit(block(Class::Bulk), || Ok(true)).unwrap().wait().unwrap());
-    let drive = Arc::downgrade(&queue.0.drive);
+    let shared = Arc::downgrade(&queue.0.queue);
     drop(queue);
-    wait_until("stopped", || drive.strong_count() == 0);
+    wait_until("stopped", || shared.strong_count() == 0);
 }
 
 #[test]
@@ -209,18 +209,18 @@ fn the_profile_follows_the_stored_data_unless_a_speed_is_typed() {
 
 /// Whether a disk stays up through operations that each take `disk_seconds` of it and `processor_seconds` besides.
 fn stays_up(is_rotational: bool, class: Class, bytes: u32, disk_seconds: f64, processor_seconds: f64) -> bool {
-    let mut judge = Judge::default();
-    judge.is_rotational = is_rotational;
+    let mut monitor = HealthMonitor::default();
+    monitor.is_rotational = is_rotational;
     let expected_seconds = if is_rotational { 0.01 + f64::from(bytes) / 130e6 } else { 0.002 };
-    let trial =
-        Trial { request: Request::new(0, class, 0.0, 0.0, bytes), expected_seconds, disk_seconds, processor_seconds };
+    let timing =
+        Timing { request: Request::new(0, class, 0.0, 0.0, bytes), expected_seconds, disk_seconds, processor_seconds };
     (0..10).all(|_| {
-        if judge.is_timed(class) {
-            judge.charge(disk_seconds + processor_seconds);
+        if monitor.is_timed(class) {
+            monitor.charge(disk_seconds + processor_seconds);
         }
-        judge.review(&[trial]);
-        judge.conclude(&trial, None, &[]);
-        judge.is_up()
+        monitor.review(&[timing]);
+        monitor.record_outcome(&timing, None, &[]);
+        monitor.is_up()
     })
 }
 
@@ -237,19 +237,20 @@ fn only_the_disks_own_slowness_counts_against_it() {
 
 #[test]
 fn a_disk_that_hangs_for_a_minute_has_failed_until_it_reads_well_again() {
-    let (mut judge, request) = (Judge::default(), Request::new(0, Class::Stream, 0.0, 0.0, DEFAULT_BLOCK_BYTES));
-    let trial = |disk_seconds| Trial { request, expected_seconds: 0.04, disk_seconds, processor_seconds: 0.0 };
+    let (mut monitor, request) =
+        (HealthMonitor::default(), Request::new(0, Class::Stream, 0.0, 0.0, DEFAULT_BLOCK_BYTES));
+    let timing = |disk_seconds| Timing { request, expected_seconds: 0.04, disk_seconds, processor_seconds: 0.0 };
     for (seconds, state) in [(50.0, DiskState::Slow), (61.0, DiskState::Failed)] {
-        judge.review(&[trial(seconds)]);
-        assert_eq!(judge.health().state, state);
+        monitor.review(&[timing(seconds)]);
+        assert_eq!(monitor.health().state, state);
     }
-    (0..5).for_each(|_| judge.conclude(&trial(0.04), None, &[]));
-    assert!(judge.is_up());
+    (0..5).for_each(|_| monitor.record_outcome(&timing(0.04), None, &[]));
+    assert!(monitor.is_up());
 }
 
 #[test]
 fn a_block_and_its_checksums_take_the_one_slot_that_admission_counts() {
-    let slot = |bytes| TestDisk::profile().slot_seconds(bytes);
-    assert_eq!(slot(crate::store::stored_bytes(DEFAULT_BLOCK_BYTES)), slot(DEFAULT_BLOCK_BYTES));
-    assert_eq!(slot(crate::store::stored_bytes(2 * DEFAULT_BLOCK_BYTES)), 2.0 * slot(DEFAULT_BLOCK_BYTES));
+    let entry = |bytes| TestDisk::profile().slot_seconds(bytes);
+    assert_eq!(entry(crate::store::stored_bytes(DEFAULT_BLOCK_BYTES)), entry(DEFAULT_BLOCK_BYTES));
+    assert_eq!(entry(crate::store::stored_bytes(2 * DEFAULT_BLOCK_BYTES)), 2.0 * entry(DEFAULT_BLOCK_BYTES));
 }

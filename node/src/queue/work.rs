@@ -1,6 +1,9 @@
 //! What the node tells a queue.
 
-use std::time::{Duration, Instant};
+use std::{
+    io,
+    time::{Duration, Instant},
+};
 
 use capstan_proto::units::BitRate;
 use capstan_scheduler::Class;
@@ -24,9 +27,30 @@ pub(crate) struct Work {
 }
 
 impl Work {
+    /// Describes a sync, or a small change to the file system's own records, which has no position on the device.
+    pub(crate) fn sync() -> Self {
+        Self::best_effort(Class::Sync, 0.0, 0)
+    }
+
+    /// Describes a write that waits in the queue as `class` does.
+    pub(crate) fn write(class: Class, position: f64, bytes: u32) -> Self {
+        Self { writes: true, ..Self::best_effort(class, position, bytes) }
+    }
+
     /// Work with no deadline and no lease.
     pub(crate) fn best_effort(class: Class, position: f64, bytes: u32) -> Self {
         let deadline = Instant::now() + Duration::from_secs(30);
         Self { class, writes: false, deadline, position, bytes, lease_id: 0, rate: BitRate::from_bits_per_second(0) }
     }
+}
+
+/// Why an operation has no result.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum QueueError {
+    #[error("the disk's queue is full; try again")]
+    Full,
+    #[error("the disk's queue dropped the operation")]
+    Dropped,
+    #[error("{0}")]
+    Io(io::Error),
 }

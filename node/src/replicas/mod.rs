@@ -4,8 +4,8 @@
 //! They are a cache. A read finds the block in the index first, every replica carries the block's checksums, and one
 //! that fails in any way gives way to the block itself.
 
-mod keeper;
-mod shelf;
+mod location;
+mod refresh;
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -24,48 +24,41 @@ use capstan_scheduler::{
     Class,
     platter::{Openings, PlatterError, Tour},
 };
+use location::{Copies, Location};
 use parking_lot::Mutex;
-use shelf::Shelf;
 use tokio::time::sleep;
 
 use crate::{
-    disk::{Budget, Disk, operation},
+    disk::{Budget, DiskIo, submit_to},
     queue::{DiskQueue, DiskQueues, Work},
-    store::{BufferPool, Checked, Image, Pinned, Replica},
+    store::{BufferPool, Checked, Pinned, Replica},
 };
 
 /// The titles that are remembered as lately started.
 const MAX_STARTED: usize = 4096;
 
 pub(crate) struct Replicas {
-    shelf: Shelf,
+    location: Location,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    held: HashMap<BlockId, Held>,
+    cached: HashMap<BlockId, CachedBlock>,
     /// The latest first. These have the first claim on the budget.
     started: VecDeque<BlobId>,
     /// What is held may no longer be what should be.
     is_stale: bool,
     /// The disk has been full since the last plan was made.
-    has_given_way: bool,
+    was_evicted: bool,
     report: OpeningsReport,
 }
 
 /// The replicas of one block.
-struct Held {
+struct CachedBlock {
     /// The block's length and checksum.
     content: (u32, u32),
     copies: Copies,
-}
-
-#[derive(Clone)]
-enum Copies {
-    InMemory(Arc<Image>),
-    /// Fewer than wanted, even none, where there was no room.
-    OnDisk(Vec<Arc<Replica>>),
 }
 
 impl Replicas {
@@ -76,10 +69,11 @@ impl Replicas {
         tour: Option<Tour>,
         queue: &DiskQueue,
         queues: &DiskQueues,
-    ) -> Result<Option<Self>, PlatterError> {
+    ) -> Result<Option<Arc<Self>>, PlatterError> {
         let report = OpeningsReport { kept: openings.to_string(), building: true, ..Default::default() };
         let state = Mutex::new(State { is_stale: true, report, ..Default::default() });
-        Ok(Shelf::open(openings, is_remembered, tour, queue, queues)?.map(|shelf| Self { shelf, state }))
+        Ok(Location::open(openings, is_remembered, tour, queue, queues)?
+            .map(|location| Arc::new(Self { location, state })))
     }
 
     pub(crate) fn report(&self) -> OpeningsReport {
@@ -87,11 +81,11 @@ impl Replicas {
     }
 
     /// Frees the space that replicas take on the disk itself.
-    pub(crate) fn give_way(&self) {
-        if matches!(self.shelf, Shelf::Spread { .. }) {
+    pub(crate) fn evict_from_disk(&self) {
+        if matches!(self.location, Location::Spread { .. }) {
             let mut state = self.state.lock();
-            state.held.clear();
-            (state.is_stale, state.has_given_way) = (true, true);
+            state.cached.clear();
+            (state.is_stale, state.was_evicted) = (true, true);
         }
     }
 
@@ -99,7 +93,7 @@ impl Replicas {
     /// whether the read is at risk.
     pub(crate) async fn read(
         &self,
-        disk: &Disk,
+        disk: &DiskIo,
         block: &Pinned,
         range: &Range<u32>,
         work: Work,
@@ -117,13 +111,13 @@ impl Replicas {
                 let (source, wanted, pool, budget) = (replica.clone(), range.clone(), pool.clone(), budget.clone());
                 let fetch =
                     move || budget.try_take(bytes).map(|memory| source.fetch(&wanted, &pool, memory)).transpose();
-                let mut ticket = operation::submit(queue, Work { position, ..work }, fetch).ok()?;
-                let mut trouble = pin!(ticket.trouble());
+                let mut pending = submit_to(queue, Work { position, ..work }, fetch).ok()?;
+                let mut trouble = pin!(pending.trouble());
                 let fetched = loop {
-                    show_life(ticket.is_at_risk());
+                    show_life(pending.is_at_risk());
                     tokio::select! {
                         biased;
-                        fetched = &mut ticket => break fetched.map_err(Failure::from).and_then(|fetched| Ok(fetched?)),
+                        fetched = &mut pending => break fetched.map_err(Failure::from).and_then(|fetched| Ok(fetched?)),
                         _ = &mut trouble => return None,
                         () = sleep(SIGN_OF_LIFE_INTERVAL) => {}
                     }
@@ -136,7 +130,7 @@ impl Replicas {
             Ok(_) => state.report.reads += 1,
             Err(failure) => {
                 tracing::warn!("a start-up replica of block {} is dropped: {failure}", block.block);
-                state.held.remove(&block.block);
+                state.cached.remove(&block.block);
                 state.is_stale = true;
             }
         }
@@ -145,30 +139,32 @@ impl Replicas {
 
     fn find(&self, block: &Pinned, class: Class) -> Option<Copies> {
         let BlockId { blob, index } = block.block;
-        if index >= self.shelf.reach() || !matches!(class, Class::Start | Class::Stream | Class::Prompt) {
+        if index >= self.location.reach() || !matches!(class, Class::Start | Class::Stream | Class::Prompt) {
             return None;
         }
         let state = &mut *self.state.lock();
-        let held =
-            state.held.get(&block.block).filter(|held| held.content == (block.entry.length, block.entry.checksum));
+        let cached = state
+            .cached
+            .get(&block.block)
+            .filter(|cached| cached.content == (block.entry.length, block.entry.checksum));
         if class != Class::Prompt {
             state.started.retain(|&other| other != blob);
             state.started.push_front(blob);
             state.started.truncate(MAX_STARTED);
-            state.is_stale |= held.is_none();
+            state.is_stale |= cached.is_none();
         }
-        held.map(|held| held.copies.clone())
+        cached.map(|cached| cached.copies.clone())
     }
 
     /// The replica to read and its queue; `None` if the arm reaches the block itself first.
     fn soonest<'a>(
         &'a self,
-        disk: &'a Disk,
+        disk: &'a DiskIo,
         replicas: &'a [Arc<Replica>],
         range: &Range<u32>,
         work: Work,
     ) -> Option<(&'a DiskQueue, &'a Arc<Replica>)> {
-        if let Shelf::Disk { queue, .. } = &self.shelf {
+        if let Location::Disk { queue, .. } = &self.location {
             let is_fit = queue.health().state == DiskState::Up && !queue.is_toured();
             return replicas.first().filter(|_| is_fit).map(|replica| (queue, replica));
         }

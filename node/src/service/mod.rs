@@ -1,16 +1,17 @@
 //! The Blocks service.
 
-mod outbox;
 mod read;
+mod replies;
+mod validate;
 mod write;
 
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, BlockId},
+    ids::BlobId,
     limits::MAX_DELETE_BLOBS,
     v1::{
-        BlockName, DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, Role, WriteBlockRequest,
-        WriteBlockResponse, blocks_server::Blocks,
+        DeleteBlobsRequest, DeleteBlobsResponse, ReadBlockRequest, Role, WriteBlockRequest, WriteBlockResponse,
+        blocks_server::Blocks,
     },
 };
 use capstan_rpc::{
@@ -20,14 +21,17 @@ use capstan_rpc::{
 };
 use futures::{StreamExt, stream};
 use read::Read;
+use replies::Replies;
 use tokio_util::{
     sync::CancellationToken,
     task::{TaskTracker, task_tracker::TaskTrackerToken},
 };
 use tonic::{Request, Response, Status, Streaming};
+pub(crate) use validate::{block_id, check_block_length};
 
 use crate::{
-    disk::{Budget, Change, DiskSet},
+    disk::{Budget, Change},
+    disk_set::DiskSet,
     store::BufferPool,
     telemetry,
 };
@@ -56,10 +60,10 @@ impl BlockService {
 
     fn read_locally(self, request: ReadBlockRequest, memory: Budget) -> Result<LocalReplies, Failure> {
         let read = Read::new(&self.disks, &self.pool, request, Role::Gateway).map_err(telemetry::failed("read"))?;
-        let (call, (outbox, signs_of_life)) = (self.note_read(), outbox::new());
+        let (call, (sender, signs_of_life)) = (self.note_read(), replies::channel());
         let data = async move {
             let _call = call;
-            Ok(self.until_halted(read.hand_over(&outbox, memory)).await.map_err(telemetry::failed("read"))?)
+            Ok(self.until_halted(read.serve_locally(&sender, memory)).await.map_err(telemetry::failed("read"))?)
         };
         Ok(stream::select(stream::once(data), signs_of_life).boxed())
     }
@@ -85,7 +89,7 @@ impl BlockService {
 
 #[tonic::async_trait]
 impl Blocks for BlockService {
-    type ReadBlockStream = outbox::Replies;
+    type ReadBlockStream = Replies;
 
     async fn write_block(
         &self,
@@ -103,19 +107,19 @@ impl Blocks for BlockService {
         Ok(Response::new(WriteBlockResponse {}))
     }
 
-    async fn read_block(&self, request: Request<ReadBlockRequest>) -> Result<Response<outbox::Replies>, Status> {
+    async fn read_block(&self, request: Request<ReadBlockRequest>) -> Result<Response<Replies>, Status> {
         let (caller, request) = (Holder::of(&request), request.into_inner());
         self.secret.check_permit(&caller, request.block.unwrap_or_default().blob_id, Access::Read, &request.permit)?;
         let read = Read::new(&self.disks, &self.pool, request, caller.role).map_err(telemetry::failed("read"))?;
-        let (service, call, (outbox, replies)) = (self.clone(), self.note_read(), outbox::new());
+        let (service, call, (sender, replies)) = (self.clone(), self.note_read(), replies::channel());
         // A task of its own, because nothing polls the replies of a client that has stopped reading.
         tokio::spawn(async move {
             let _call = call;
             tokio::select! {
                 biased;
-                () = outbox.abandoned() => {}
-                result = service.until_halted(read.serve(&outbox)) => {
-                    result.map_err(telemetry::failed("read")).unwrap_or_else(|failure| outbox.fail(failure));
+                () = sender.abandoned() => {}
+                result = service.until_halted(read.serve(&sender)) => {
+                    result.map_err(telemetry::failed("read")).unwrap_or_else(|failure| sender.fail(failure));
                 }
             }
         });
@@ -133,8 +137,4 @@ impl Blocks for BlockService {
 
 fn stopping() -> Failure {
     Failure::unavailable("the node is stopping")
-}
-
-pub(crate) fn block_id(name: Option<BlockName>) -> Result<BlockId, Failure> {
-    name.filter(|name| name.blob_id != 0).map(BlockId::from).ok_or_else(|| Failure::invalid("the call names no block"))
 }

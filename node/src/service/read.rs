@@ -21,16 +21,17 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{block_id, outbox::Outbox};
+use super::{block_id, replies::ReplySender};
 use crate::{
-    disk::{Budget, Disk, DiskSet, operation},
+    disk::{Budget, Disk, submit_to},
+    disk_set::DiskSet,
     queue::Work,
     store::{BufferPool, Checked, Pinned},
     telemetry,
 };
 
 /// A stream's read joins the line for memory only this long before it is due.
-const MEMORY_NOTICE: Duration = Duration::from_secs(2);
+const MEMORY_LEAD_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Read {
     disk: Arc<Disk>,
@@ -57,7 +58,7 @@ impl Read {
         }
         let disk = disks.get(disk_id)?;
         let absent = || Failure::new(Reason::NoSuchBlock, format!("disk {disk_id} does not have block {id}"));
-        let block = disk.store.pin(id).ok_or_else(absent)?;
+        let block = disk.io.store.pin(id).ok_or_else(absent)?;
         if block.entry.checksum != request.block_checksum {
             // On its word alone, a client could have every copy taken for damaged.
             if caller != Role::Client {
@@ -70,7 +71,7 @@ impl Read {
             let message = format!("cannot read {length} bytes from {offset} of block {id}, which has {block_bytes}");
             return Err(Failure::invalid(message));
         }
-        let health = disk.health();
+        let health = disk.io.health();
         if has_alternative && health.state != DiskState::Up {
             return Err(health.into());
         }
@@ -94,20 +95,24 @@ impl Read {
     }
 
     /// Gives the checked buffer itself to a reader in this process. Only signs of life go to the outbox.
-    pub(super) async fn hand_over(mut self, outbox: &Outbox, memory: Budget) -> Result<ReadBlockResponse, Failure> {
+    pub(super) async fn serve_locally(
+        mut self,
+        sender: &ReplySender,
+        memory: Budget,
+    ) -> Result<ReadBlockResponse, Failure> {
         self.memory = memory;
-        let data = self.fetch_or_blame(outbox).await?.chunks;
+        let data = self.fetch_and_classify(sender).await?.chunks;
         telemetry::served(self.disk_id, self.range.len());
         Ok(ReadBlockResponse { data, ..Default::default() })
     }
 
-    pub(super) async fn serve(self, outbox: &Outbox) -> Result<(), Failure> {
-        let checked = self.fetch_or_blame(outbox).await?;
+    pub(super) async fn serve(self, sender: &ReplySender) -> Result<(), Failure> {
+        let checked = self.fetch_and_classify(sender).await?;
         for (data, checksum) in checked.pieces() {
             let message = ReadBlockResponse { data, checksum, ..Default::default() };
             tokio::select! {
                 biased;
-                () = outbox.deliver(message) => {}
+                () = sender.deliver(message) => {}
                 () = self.memory.time_limit() => return Err(Failure::unavailable("the client stopped reading")),
             }
         }
@@ -115,8 +120,8 @@ impl Read {
         Ok(())
     }
 
-    async fn fetch_or_blame(&self, outbox: &Outbox) -> Result<Checked, Failure> {
-        let fetched = self.fetch(outbox).await.map_err(|failure| self.disk.blame(&self.block, failure));
+    async fn fetch_and_classify(&self, sender: &ReplySender) -> Result<Checked, Failure> {
+        let fetched = self.fetch(sender).await.map_err(|failure| self.disk.io.classify_failure(&self.block, failure));
         fetched.inspect_err(|failure| {
             if failure.reason == Reason::Corrupt {
                 tracing::warn!(disk = self.disk_id, "{failure}");
@@ -125,18 +130,18 @@ impl Read {
     }
 
     /// Memory is taken when the disk is ready. If there is none then, the read waits for some and queues again.
-    async fn fetch(&self, outbox: &Outbox) -> Result<Checked, Failure> {
-        if let Some(checked) = self.fetch_replica(outbox).await {
+    async fn fetch(&self, sender: &ReplySender) -> Result<Checked, Failure> {
+        if let Some(checked) = self.fetch_replica(sender).await {
             return Ok(checked);
         }
         let mut memory = None;
         loop {
-            if let Some(checked) = self.take_turn(outbox, memory).await? {
+            if let Some(checked) = self.fetch_queued(sender, memory).await? {
                 return Ok(checked);
             }
             memory = tokio::select! {
                 memory = self.await_memory() => memory,
-                never = self.show_life(outbox, self.work.class != Class::Bulk) => match never {},
+                never = self.send_signs_of_life(sender, self.work.class != Class::Bulk) => match never {},
             };
         }
     }
@@ -145,50 +150,52 @@ impl Read {
     /// through hold memory while they queue. So a stream's read with time to spare stays out of it, and gets none.
     async fn await_memory(&self) -> Option<OwnedSemaphorePermit> {
         let Work { class, deadline, bytes, .. } = self.work;
-        let spare_time = deadline.checked_duration_since(Instant::now() + MEMORY_NOTICE);
-        let spare_time = spare_time.filter(|_| class == Class::Stream && self.disk.queue.profile().is_rotational());
+        let spare_time = deadline.checked_duration_since(Instant::now() + MEMORY_LEAD_TIME);
+        let spare_time = spare_time.filter(|_| class == Class::Stream && self.disk.io.queue.profile().is_rotational());
         match spare_time {
-            Some(time) if timeout(time, self.memory.plenty(bytes)).await.is_ok() => None,
+            Some(time) if timeout(time, self.memory.wait_for_headroom(bytes)).await.is_ok() => None,
             _ => Some(self.memory.take(bytes).await),
         }
     }
 
-    async fn fetch_replica(&self, outbox: &Outbox) -> Option<Checked> {
+    async fn fetch_replica(&self, sender: &ReplySender) -> Option<Checked> {
         let replicas = self.disk.platter.replicas.as_ref()?;
-        let show_life = |at_risk| outbox.offer(self.sign_of_life(at_risk));
-        replicas.read(&self.disk, &self.block, &self.range, self.work, (&self.pool, &self.memory), show_life).await
+        let send_signs_of_life = |at_risk| sender.offer(self.sign_of_life(at_risk));
+        replicas
+            .read(&self.disk.io, &self.block, &self.range, self.work, (&self.pool, &self.memory), send_signs_of_life)
+            .await
     }
 
-    async fn take_turn(
+    async fn fetch_queued(
         &self,
-        outbox: &Outbox,
+        sender: &ReplySender,
         memory: Option<OwnedSemaphorePermit>,
     ) -> Result<Option<Checked>, Failure> {
         let (block, range, pool) = (self.block.clone(), self.range.clone(), self.pool.clone());
         let (budget, bytes) = (self.memory.clone(), self.work.bytes);
-        let mut ticket = operation::submit(&self.disk.queue, self.work, move || {
+        let mut pending = submit_to(&self.disk.io.queue, self.work, move || {
             memory.or_else(|| budget.try_take(bytes)).map(|memory| block.fetch(&range, &pool, memory)).transpose()
         })?;
-        let mut trouble = pin!(ticket.trouble());
+        let mut trouble = pin!(pending.trouble());
         loop {
-            outbox.offer(self.sign_of_life(ticket.is_at_risk()));
+            sender.offer(self.sign_of_life(pending.is_at_risk()));
             tokio::select! {
                 biased;
-                result = &mut ticket => return Ok(result??.map(|pages| self.block.check(&pages)).transpose()?),
+                result = &mut pending => return Ok(result??.map(|pages| self.block.check(&pages)).transpose()?),
                 health = &mut trouble, if self.has_alternative => return Err(health.into()),
                 () = sleep(SIGN_OF_LIFE_INTERVAL) => {}
             }
         }
     }
 
-    async fn show_life(&self, outbox: &Outbox, at_risk: bool) -> Infallible {
+    async fn send_signs_of_life(&self, sender: &ReplySender, at_risk: bool) -> Infallible {
         loop {
-            outbox.offer(self.sign_of_life(at_risk));
+            sender.offer(self.sign_of_life(at_risk));
             sleep(SIGN_OF_LIFE_INTERVAL).await;
         }
     }
 
     fn sign_of_life(&self, at_risk: bool) -> ReadBlockResponse {
-        ReadBlockResponse { queue: Some(self.disk.queue.report()), at_risk, ..Default::default() }
+        ReadBlockResponse { queue: Some(self.disk.io.queue.report()), at_risk, ..Default::default() }
     }
 }

@@ -5,16 +5,17 @@ use std::{pin::pin, time::Duration};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
-    limits::{CHUNK_BYTES, MAX_BLOCK_BYTES, PIECE_BYTES},
+    limits::{CHUNK_BYTES, PIECE_BYTES},
     v1::{Reason, WriteBlockRequest, WriteHeader, write_block_request::Part},
 };
 use capstan_scheduler::Class;
 use tokio::time::timeout;
 use tonic::Streaming;
 
-use super::block_id;
+use super::{block_id, check_block_length};
 use crate::{
-    disk::{Change, Disk, DiskSet, operation::run},
+    disk::{Change, Disk},
+    disk_set::DiskSet,
     queue::Work,
     store::{BufferPool, Frames, Origin, Sealed, stored_bytes},
     telemetry,
@@ -36,9 +37,7 @@ pub(super) async fn write(
     };
     let block = block_id(block)?;
     check_permit(block.blob, &permit)?;
-    if !(1..=MAX_BLOCK_BYTES).contains(&length) {
-        return Err(Failure::invalid(format!("a block has from 1 to {MAX_BLOCK_BYTES} bytes, not {length}")));
-    }
+    check_block_length(length)?;
     let disk = disks.get(disk_id)?;
     disk.unless_failed(Write { disk: &disk, pool, block, length }.store(parts)).await?;
     telemetry::stored(disk_id, length);
@@ -66,7 +65,7 @@ impl Write<'_> {
         let (disk, bytes) = (self.disk, stored_bytes(self.length));
         let memory = disk.write_memory.take(bytes).await;
         // Space is taken before the data comes, because headers arrive more nearly in order than finishes do.
-        let claimed = disk.store.try_reserve(self.block, self.length, Origin::Upload);
+        let claimed = disk.io.store.try_reserve(self.block, self.length, Origin::Upload);
         let sealed = self.receive(parts).await?;
         let reservation = match claimed {
             Some(reservation) => reservation,
@@ -80,7 +79,7 @@ impl Write<'_> {
         // Only now, or the commits that make room for this write would wait for it.
         let expected = disk.committer.expect();
         let work = Work::best_effort(Class::Write, reservation.position(), bytes);
-        let written = run(&disk.queue, work, move || {
+        let written = disk.io.run(work, move |_| {
             let _memory = memory;
             reservation.write(&sealed)
         });
@@ -122,12 +121,12 @@ impl Write<'_> {
 
     /// A repeated write normally replaces the copy. With no room for that, a copy that reads back will do.
     async fn is_stored(&self, checksum: u32) -> bool {
-        let (pinned, range, pool) = (self.disk.store.pin(self.block), 0..self.length, self.pool.clone());
+        let (pinned, range, pool) = (self.disk.io.store.pin(self.block), 0..self.length, self.pool.clone());
         let Some(pinned) = pinned.filter(|it| (it.entry.length, it.entry.checksum) == (self.length, checksum)) else {
             return false;
         };
         let (position, bytes) = pinned.transfer(&range);
         let work = Work::best_effort(Class::Bulk, position, bytes);
-        run(&self.disk.queue, work, move || pinned.read(&range, &pool)).await.is_ok()
+        self.disk.io.run(work, move |_| pinned.read(&range, &pool)).await.is_ok()
     }
 }

@@ -26,7 +26,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use crate::disk::{Disk, DiskSet};
+use crate::{disk::Disk, disk_set::DiskSet};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(30 * 60);
 /// An examination has the drives asked again, unless their answers are this fresh.
@@ -75,17 +75,17 @@ pub(crate) fn monitor(program: Option<&Path>, disks: DiskSet) -> (Refresher, imp
 type Answers = HashMap<String, (Instant, DriveHealth)>;
 
 fn drives_of(disk: &Disk) -> impl Iterator<Item = String> {
-    disk.queue.device().backing().drives.iter().map(|drive| drive.name.clone())
+    disk.io.queue.device().backing().drives.iter().map(|drive| drive.name.clone())
 }
 
 /// The drives under those of the working disks that are chosen. No disk is held, since it may be closed meanwhile.
 fn drives_under(disks: &DiskSet, is_chosen: impl Fn(&Arc<Disk>) -> bool) -> BTreeSet<String> {
-    let chosen: Vec<_> = disks.slots().into_iter().filter_map(|slot| slot.disk.ok()).filter(is_chosen).collect();
+    let chosen: Vec<_> = disks.entries().into_iter().filter_map(|entry| entry.disk.ok()).filter(is_chosen).collect();
     chosen.iter().flat_map(|disk| drives_of(disk)).collect()
 }
 
 fn is_short_of_slack(disk: &Arc<Disk>) -> bool {
-    disk.queue.report().saturated || disk.queue.least_slack_ms().is_some_and(|slack_ms| slack_ms < LEAST_SLACK_MS)
+    disk.io.queue.report().saturated || disk.io.queue.least_slack_ms().is_some_and(|slack_ms| slack_ms < LEAST_SLACK_MS)
 }
 
 async fn poll(program: &Path, disks: &DiskSet, max_age: Duration, answers: &mut Answers) {
@@ -112,7 +112,7 @@ async fn poll(program: &Path, disks: &DiskSet, max_age: Duration, answers: &mut 
 }
 
 fn publish(disks: &DiskSet, answers: &Answers) {
-    for disk in disks.slots().into_iter().filter_map(|slot| slot.disk.ok()) {
+    for disk in disks.entries().into_iter().filter_map(|entry| entry.disk.ok()) {
         let known = drives_of(&disk).filter_map(|name| Some(answers.get(&name)?.1.clone()));
         *disk.drive_health.lock() = known.collect();
     }

@@ -4,12 +4,12 @@ use std::{collections::VecDeque, mem, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::PAGE_BYTES;
+use super::geometry::PAGE;
 
 /// Smaller buffers are left to the allocator.
 const MIN_POOLED_BYTES: usize = 128 << 10;
 /// Larger ones are rounded up to a multiple of this.
-const GRAIN_BYTES: usize = 16 << 10;
+const SIZE_STEP_BYTES: usize = 16 << 10;
 const MAX_IDLE_BYTES: usize = 64 << 20;
 
 /// Idle buffers, oldest first. Clones share them.
@@ -19,11 +19,11 @@ pub(crate) struct BufferPool(Arc<Mutex<VecDeque<Vec<u8>>>>);
 impl BufferPool {
     /// A buffer of `length` bytes, with any content.
     pub(super) fn take(&self, length: usize) -> Buffer {
-        let padded = length + PAGE_BYTES as usize;
+        let padded = length + PAGE;
         let memory = if padded < MIN_POOLED_BYTES {
             vec![0; padded]
         } else {
-            let rounded = padded.next_multiple_of(GRAIN_BYTES);
+            let rounded = padded.next_multiple_of(SIZE_STEP_BYTES);
             let mut idle = self.0.lock();
             // A gateway in this process may keep the buffer for long, and counts only what it asked for.
             let fits = rounded..=rounded + rounded / 32;
@@ -33,7 +33,7 @@ impl BufferPool {
             drop(idle);
             reused.unwrap_or_else(|| vec![0; rounded])
         };
-        let start = memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES as usize;
+        let start = memory.as_ptr().addr().wrapping_neg() % PAGE;
         Buffer { memory, start, length, pool: self.clone() }
     }
 }

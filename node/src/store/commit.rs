@@ -7,7 +7,7 @@ use std::{
 
 use capstan_proto::ids::{BlobId, BlockId};
 
-use super::{Origin, Store, StoreError, Written, data::file_number, folder::is_out_of_space, log::Log, page::Record};
+use super::{Origin, Store, StoreError, Written, data::file_number, error::is_out_of_space, log::Log, page::Record};
 
 /// A long blob leaves the table in pieces of this many blocks, so that reads are not kept waiting.
 const BLOCKS_PER_LOCK: usize = 1024;
@@ -46,17 +46,17 @@ impl Store {
         }
         for record in records {
             match record {
-                Record::DeleteBlob(blob) => while self.forget_some_of(blob) {},
-                _ => self.table.lock().apply(record),
+                Record::DeleteBlob(blob) => while self.remove_some_of(blob) {},
+                _ => self.table().apply(record),
             }
         }
-        let mut table = self.table.lock();
-        batch.deleted_blobs.iter().for_each(|&blob| table.revoke_promises(blob));
+        let mut table = self.table();
+        batch.deleted_blobs.iter().for_each(|&blob| table.revoke_reservations(blob));
         Ok(outcomes)
     }
 
     fn plan(&self, batch: &Batch, has_room: bool) -> (Vec<Record>, Vec<Result<(), StoreError>>) {
-        let table = self.table.lock();
+        let table = self.table();
         let (mut records, mut outcomes, mut accepted) = (Vec::new(), Vec::new(), HashMap::new());
         for Written(put) in &batch.puts {
             let (block, entry) = (put.block, put.entry);
@@ -88,8 +88,8 @@ impl Store {
     }
 
     /// Returns whether there may be more.
-    fn forget_some_of(&self, blob: BlobId) -> bool {
-        let mut table = self.table.lock();
+    fn remove_some_of(&self, blob: BlobId) -> bool {
+        let mut table = self.table();
         let blocks = table.blocks_of(blob, BLOCKS_PER_LOCK);
         blocks.iter().for_each(|&block| table.apply(Record::DeleteBlock(block)));
         blocks.len() == BLOCKS_PER_LOCK

@@ -14,11 +14,14 @@ use capstan_proto::limits::MAX_BLOCK_BYTES;
 use parking_lot::{Mutex, RwLock};
 
 use super::{
-    Geometry, PAGE_BYTES, StoreError,
-    folder::{Access, Folder, OpenFile, Run, StoreFile, is_out_of_space},
+    Geometry, OpenFile, StoreError,
+    btrfs_space::SpaceCorrection,
+    error::is_out_of_space,
+    folder::{Access, Folder, StoreFile},
+    geometry::PAGE_BYTES,
     stored_bytes,
-    uncounted::Uncounted,
 };
+use crate::measure::Run;
 
 /// An address is a file's number above this many bits of offset.
 const OFFSET_BITS: u32 = 40;
@@ -65,7 +68,7 @@ pub(super) struct DataFiles {
     files: RwLock<Vec<DataFile>>,
     /// A quota does not show in a file system's free space, so it is only found by running into it.
     refused_at: Mutex<Option<Instant>>,
-    uncounted: Mutex<Uncounted>,
+    correction: Mutex<SpaceCorrection>,
 }
 
 impl DataFiles {
@@ -79,14 +82,8 @@ impl DataFiles {
         mut free: impl FnMut(Range<u64>),
     ) -> io::Result<Self> {
         let count = count_files(&*folder)?.max(used.last().map_or(0, |last| file_number(last.start) + 1));
-        let data = Self {
-            folder,
-            geometry,
-            limit_bytes,
-            files: RwLock::default(),
-            refused_at: Mutex::default(),
-            uncounted: Mutex::default(),
-        };
+        let (files, refused_at, correction) = Default::default();
+        let data = Self { folder, geometry, limit_bytes, files, refused_at, correction };
         let last_start = used.last().map(|last| last.start);
         let mut used = used.iter().peekable();
         for number in 0..count {
@@ -124,7 +121,12 @@ impl DataFiles {
         let mut files = self.files.write();
         if runs.is_empty() {
             let before_bytes: u64 = files[..number].iter().map(|file| file.claimed_bytes).sum();
-            runs.push(Run { offset: 0, bytes: claimed_bytes, position: self.fraction(before_bytes) });
+            runs.push(Run {
+                offset: 0,
+                bytes: claimed_bytes,
+                position: self.fraction(before_bytes),
+                is_written: false,
+            });
         }
         let recorded = DataFile { file, claimed_bytes, runs, scratch_bytes: None };
         match files.get_mut(number) {
@@ -191,6 +193,10 @@ impl DataFiles {
 
     pub(super) fn file(&self, number: usize) -> Arc<dyn StoreFile> {
         self.files.read()[number].file.clone()
+    }
+
+    pub(super) fn read(&self, address: u64, pages: &mut [u8]) -> io::Result<()> {
+        self.file(file_number(address)).read(offset(address), pages)
     }
 
     /// Writes a block's pages. Where that takes new space, it leaves the room that claims do, for the index needs it.
@@ -264,22 +270,21 @@ impl DataFiles {
         if first.is_some_and(|file| !file.is_counted_late()) {
             return self.folder.spare_bytes();
         }
-        let mut uncounted = self.uncounted.lock();
+        let mut correction = self.correction.lock();
         let taken_bytes = self.claimed_bytes().saturating_sub(self.sparse_bytes()?);
-        Ok(uncounted.correct(taken_bytes, self.folder.spare_bytes()?, Instant::now()))
+        Ok(correction.correct(taken_bytes, self.folder.spare_bytes()?, Instant::now()))
     }
 
     /// The claimed space that the file system has not set aside, and so still counts as free. That is all the unwritten
     /// space where there is no `fallocate`, as on ext3, or where it promises nothing, as on ZFS.
     fn sparse_bytes(&self) -> io::Result<u64> {
-        let files: Vec<_> = self.files.read().iter().map(|data| data.file.clone()).collect();
-        files.iter().map(|file| file.sparse_bytes()).sum()
+        self.all().iter().map(|file| file.sparse_bytes()).sum()
     }
 
-    /// What the files could hold, beside other disks that may yet claim `rivals` bytes from the same file system.
-    pub(super) fn capacity_bytes(&self, rivals: &[u64]) -> io::Result<u64> {
+    /// What the files could hold, beside other disks that may yet claim `sharers` bytes from the same file system.
+    pub(super) fn capacity_bytes(&self, sharers: &[u64]) -> io::Result<u64> {
         let is_refused = self.refused_at.lock().is_some_and(|at| at.elapsed() < REFUSAL_MEMORY);
-        let spare_bytes = if is_refused { 0 } else { fair_share(self.spare_bytes()?, rivals) };
+        let spare_bytes = if is_refused { 0 } else { fair_share(self.spare_bytes()?, sharers) };
         Ok(self.limit_bytes.min((self.claimed_bytes() + spare_bytes).saturating_sub(self.sparse_bytes()?)))
     }
 

@@ -4,17 +4,32 @@
 
 use std::{
     collections::BTreeMap,
-    ops::{Index, RangeFrom},
+    ops::{Index, Range, RangeFrom},
 };
 
 use capstan_proto::ids::{BlobId, BlockId};
 
-use super::Entry;
+use super::stored_bytes;
 
 const LEAF_ENTRIES: usize = if cfg!(test) { 4 } else { 128 };
 /// The room that a leaf takes at a time.
 const GROWTH: usize = LEAF_ENTRIES.div_ceil(8);
 const LAST_BLOCK: BlockId = BlockId { blob: BlobId(u64::MAX), index: u32::MAX };
+pub(crate) const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
+
+/// One stored block. With its name that is 32 bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub(super) address: u64,
+    pub(crate) length: u32,
+    pub(crate) checksum: u32,
+}
+
+impl Entry {
+    pub(super) fn extent(self) -> Range<u64> {
+        self.address..self.address + u64::from(stored_bytes(self.length))
+    }
+}
 
 type Leaf = Vec<(BlockId, Entry)>;
 

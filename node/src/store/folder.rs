@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File, OpenOptions},
-    io::{self, ErrorKind},
+    io,
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::Arc,
@@ -15,8 +15,11 @@ use rustix::{
     io::Errno,
 };
 
-use super::{overwrite, stored_bytes};
-use crate::measure::Device;
+use super::stored_bytes;
+use crate::{
+    copy_on_write,
+    measure::{Device, Run},
+};
 
 const MAX_RUNS_PER_FILE: usize = 16_384;
 const SYSTEM_FOLDERS: [&str; 3] = ["/", "/var", "/home"];
@@ -32,15 +35,6 @@ pub(crate) enum Access {
     Buffered,
     /// Offsets, lengths and buffers are aligned to a page.
     Direct,
-}
-
-/// A part of a file that is contiguous on the device.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Run {
-    pub(crate) offset: u64,
-    pub(crate) bytes: u64,
-    /// Where it begins, as a fraction of the device.
-    pub(crate) position: f64,
 }
 
 pub(crate) trait Folder: Send + Sync {
@@ -118,7 +112,7 @@ impl Folder for LockedFolder {
         let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
         // The index is small enough to be copied. A data file is not, and is trimmed instead.
         let is_small = access == Access::Buffered && file.metadata()?.len() > 0;
-        self.place.adopt(if is_small { overwrite::convert(file, &self.place.path, name)? } else { file }, access)
+        self.place.adopt(if is_small { copy_on_write::convert(file, &self.place.path, name)? } else { file }, access)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -149,7 +143,7 @@ impl ScratchFolder {
     }
 
     fn adopt(&self, file: File, access: Access) -> io::Result<Arc<dyn StoreFile>> {
-        overwrite::prefer_in_place(&file);
+        copy_on_write::prefer_in_place(&file);
         if access == Access::Direct {
             match rustix::fs::fcntl_setfl(&file, OFlags::DIRECT) {
                 Err(Errno::INVAL) => tracing::debug!(path = ?self.path, "the file system refuses direct I/O"),
@@ -159,7 +153,7 @@ impl ScratchFolder {
         // A sync that failed may have left pages in the cache that are not on the disk.
         rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).ok();
         Ok(Arc::new(DeviceFile {
-            is_copy_on_write: overwrite::is_copy_on_write(&file),
+            is_copy_on_write: copy_on_write::is_copy_on_write(&file),
             file,
             access,
             device: self.device.clone(),
@@ -254,7 +248,7 @@ impl StoreFile for DeviceFile {
     }
 
     fn is_counted_late(&self) -> bool {
-        overwrite::is_on_btrfs(&self.file)
+        copy_on_write::is_on_btrfs(&self.file)
     }
 
     fn punch(&self, offset: u64, bytes: u64) -> io::Result<()> {
@@ -270,16 +264,6 @@ impl StoreFile for DeviceFile {
     }
 
     fn runs(&self) -> Vec<Run> {
-        let extents = self.device.extents(&self.file, MAX_RUNS_PER_FILE).into_iter();
-        extents.map(|extent| Run { offset: extent.offset, bytes: extent.bytes, position: extent.position }).collect()
+        self.device.extents(&self.file, MAX_RUNS_PER_FILE)
     }
-}
-
-pub(super) fn is_out_of_space(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
-}
-
-/// Direct reads report a medium error as `ENODATA`, and a failed integrity check as `EILSEQ` or `EBADMSG`.
-pub(crate) fn is_bad_sector(error: &io::Error) -> bool {
-    matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::NODATA | Errno::ILSEQ | Errno::BADMSG))
 }

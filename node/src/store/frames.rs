@@ -9,15 +9,11 @@ use capstan_proto::{
     limits::{CHUNK_BYTES, PIECE_BYTES},
 };
 
-use super::{
-    PAGE_BYTES, StoreError,
-    buffer::{Buffer, BufferPool},
-};
+use super::{BufferPool, StoreError, buffer::Buffer, geometry::PAGE};
 
 pub(super) const CHUNK: usize = CHUNK_BYTES as usize;
 pub(super) const TRAILER: usize = size_of::<u32>();
 pub(super) const FRAME: usize = CHUNK + TRAILER;
-const PAGE: usize = PAGE_BYTES as usize;
 
 const fn framed_bytes(length: usize) -> usize {
     length + length.div_ceil(CHUNK) * TRAILER

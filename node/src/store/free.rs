@@ -30,11 +30,15 @@ impl FreeSpace {
         }
         self.ends_by_start.insert(extent.start, extent.end);
         self.by_size.insert((extent.end - extent.start, extent.start));
+        assert_eq!(self.ends_by_start.len(), self.by_size.len(), "the two orders hold the same extents");
     }
 
     fn remove(&mut self, extent: Range<u64>) {
-        self.ends_by_start.remove(&extent.start);
-        self.by_size.remove(&(extent.end - extent.start, extent.start));
+        assert_eq!(self.ends_by_start.remove(&extent.start), Some(extent.end), "only a whole extent is removed");
+        assert!(
+            self.by_size.remove(&(extent.end - extent.start, extent.start)),
+            "the two orders hold the same extents"
+        );
     }
 
     /// Takes `bytes` at the first of the `preferred` addresses where they are free, else from the smallest extent
@@ -53,6 +57,7 @@ impl FreeSpace {
         let clipped = extents.map(|(&start, &end)| (start.max(within.start), end.min(within.end)));
         let mut starts = clipped.map(|(start, end)| (start + from.saturating_sub(start) / bytes * bytes, end));
         let (start, _) = starts.find(|&(start, end)| start + bytes <= end && from < end)?;
+        assert!(within.start <= start && start + bytes <= within.end, "the space lies outside its band");
         self.take_exactly(&(start..start + bytes)).then_some(start)
     }
 
@@ -82,5 +87,28 @@ impl FreeSpace {
     /// The free bytes among `addresses`.
     pub(super) fn bytes_in(&self, addresses: Range<u64>) -> u64 {
         self.within(addresses).map(|part| part.end - part.start).sum()
+    }
+}
+
+/// Beyond this many, the freed extents are forgotten, and all the free space is trimmed.
+const MAX_NOTED_EXTENTS: usize = 1 << 16;
+const EVERYTHING: Range<u64> = 0..u64::MAX;
+
+/// The addresses among which there may be free space that has yet to be trimmed.
+pub(super) struct Untrimmed(pub(super) Vec<Range<u64>>);
+
+impl Untrimmed {
+    /// A store that has just been opened does not know what was trimmed before.
+    pub(super) fn everything() -> Self {
+        Self(vec![EVERYTHING])
+    }
+
+    pub(super) fn note(&mut self, freed: Range<u64>) {
+        let is_full = self.0.len() >= MAX_NOTED_EXTENTS;
+        match self.0.last_mut() {
+            Some(last) if last.start <= freed.start && freed.start <= last.end => last.end = last.end.max(freed.end),
+            _ if is_full => *self = Self::everything(),
+            _ => self.0.push(freed),
+        }
     }
 }

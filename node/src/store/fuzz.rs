@@ -8,7 +8,8 @@ use capstan_proto::{
 };
 
 use super::{
-    Entry, PAGE_BYTES, frames,
+    Entry, frames,
+    geometry::PAGE_BYTES,
     page::{self, Header, LogId, Record},
     scan::{LOOKAHEAD_BYTES, Scanner},
 };
@@ -62,6 +63,6 @@ fn data_file_scans() {
         }
         let (is_last, mut found) = (pages >= 128 || window.len() <= LOOKAHEAD_BYTES, Vec::new());
         assert!(Scanner::default().scan(0, &window, is_last, &mut found) > 0, "a scan must advance");
-        assert!(found.iter().all(|sighting| sighting.address < window.len() as u64));
+        assert!(found.iter().all(|hit| hit.address < window.len() as u64));
     });
 }

@@ -8,14 +8,82 @@ use std::{
 
 use bytes::Bytes;
 use capstan_proto::ids::BlockId;
+use capstan_scheduler::platter::Spot;
 
 use super::{
-    BufferPool, Entry, Store, StoreError,
-    buffer::Buffer,
-    data::{file_number, offset},
-    frames::{self, Sealed},
-    is_bad_sector,
+    BufferPool, Entry, Origin, Sealed, Store, StoreError, buffer::Buffer, frames, is_bad_sector, stored_bytes,
 };
+
+impl Store {
+    /// Takes space that is claimed already. Does no I/O.
+    pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32, origin: Origin) -> Option<Reservation> {
+        if self.is_salvaging() {
+            return None;
+        }
+        let entry = self.table().reserve(block, length, origin)?;
+        Some(Reservation { store: self.clone(), block, entry })
+    }
+
+    /// Takes space, claiming more from the file system if need be.
+    pub(crate) fn reserve(
+        self: &Arc<Self>,
+        block: BlockId,
+        length: u32,
+        origin: Origin,
+    ) -> Result<Reservation, StoreError> {
+        let _claiming = self.claiming.lock();
+        loop {
+            self.check()?;
+            if self.is_salvaging() {
+                return Err(StoreError::Salvaging);
+            } else if let Some(reservation) = self.try_reserve(block, length, origin) {
+                return Ok(reservation);
+            } else if self.table().bands.is_some() {
+                return Err(StoreError::NoSpace);
+            }
+            match self.data.claim(stored_bytes(length).into()) {
+                Err(StoreError::Failed(cause)) => return Err(self.fail(cause)),
+                claimed => self.add_claimed(claimed?),
+            }
+        }
+    }
+
+    /// Takes space in a spot's own band, if it has any. Does no I/O.
+    pub(crate) fn reserve_at(self: &Arc<Self>, spot: Spot, block: BlockId, length: u32) -> Option<Reservation> {
+        if self.is_salvaging() {
+            return None;
+        }
+        let table = &mut *self.table();
+        let address = table.bands.as_ref()?.take_at(&mut table.free, spot, stored_bytes(length).into())?;
+        Some(Reservation { store: self.clone(), block, entry: table.reserve_at(address, block, length, Origin::Copy) })
+    }
+
+    /// Finds a block. Does no I/O.
+    pub(crate) fn pin(self: &Arc<Self>, block: BlockId) -> Option<Pinned> {
+        let entry = self.table().pin(block)?;
+        Some(Pinned { store: self.clone(), block, entry })
+    }
+
+    /// Returns where a read of `range` begins, as a fraction of the device, and the bytes that it transfers.
+    pub(super) fn transfer(&self, entry: Entry, range: &Range<u32>) -> (f64, u32) {
+        let pages = frames::pages_of(entry.length, range);
+        (self.data.position(entry.address + pages.start as u64), pages.len() as u32)
+    }
+
+    /// Reads the pages that hold `range`, unchecked. `guard` is dropped with the last slice of them.
+    pub(super) fn read_pages(
+        &self,
+        entry: Entry,
+        range: &Range<u32>,
+        pool: &BufferPool,
+        guard: impl Send + 'static,
+    ) -> io::Result<Bytes> {
+        let pages = frames::pages_of(entry.length, range);
+        let mut buffer = pool.take(pages.len());
+        self.data.read(entry.address + pages.start as u64, buffer.as_mut())?;
+        Ok(Bytes::from_owner(Filled { buffer, _guard: guard }))
+    }
+}
 
 /// Space for one block.
 pub(crate) struct Reservation {
@@ -37,19 +105,22 @@ impl Reservation {
         self.store.data.position(self.entry.address)
     }
 
-    pub(crate) fn write(mut self, sealed: &Sealed) -> Result<Written, StoreError> {
-        let (bytes, address) = (sealed.buffer.as_ref(), self.entry.address);
-        assert_eq!(bytes.len(), frames::stored_bytes(self.entry.length) as usize);
+    pub(crate) fn write(self, sealed: &Sealed) -> Result<Written, StoreError> {
+        self.write_pages(sealed.buffer.as_ref(), sealed.checksum).map(Written)
+    }
+
+    pub(super) fn write_pages(mut self, pages: &[u8], checksum: u32) -> Result<Self, StoreError> {
+        assert_eq!(pages.len(), stored_bytes(self.entry.length) as usize);
         self.store.check()?;
-        self.store.data.write(address, bytes)?;
-        self.entry.checksum = sealed.checksum;
-        Ok(Written(self))
+        self.store.data.write(self.entry.address, pages)?;
+        self.entry.checksum = checksum;
+        Ok(self)
     }
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.store.table.lock().withdraw(self.block, self.entry.address);
+        self.store.table().cancel_reservation(self.block, self.entry.address);
     }
 }
 
@@ -63,8 +134,7 @@ pub(crate) struct Pinned {
 impl Pinned {
     /// Where a read of `range` begins, as a fraction of the device, and the bytes that it transfers.
     pub(crate) fn transfer(&self, range: &Range<u32>) -> (f64, u32) {
-        let pages = frames::pages_of(self.entry.length, range);
-        (self.store.data.position(self.entry.address + pages.start as u64), pages.len() as u32)
+        self.store.transfer(self.entry, range)
     }
 
     /// Reads and checks `range`, giving a slice for each chunk.
@@ -72,37 +142,47 @@ impl Pinned {
         Ok(self.check(&self.fetch(range, pool, ())?)?.chunks)
     }
 
-    /// The disk's half of `read`. `keepsake` is dropped with the last of the slices.
+    /// The disk's half of `read`. `guard` is dropped with the last of the slices.
     pub(crate) fn fetch(
         &self,
         range: &Range<u32>,
         pool: &BufferPool,
-        keepsake: impl Send + 'static,
+        guard: impl Send + 'static,
     ) -> Result<Unchecked, StoreError> {
-        let Entry { address, length, .. } = self.entry;
-        assert!(range.start < range.end && range.end <= length);
-        let pages = frames::pages_of(length, range);
-        let mut buffer = pool.take(pages.len());
-        match self.store.data.file(file_number(address)).read(offset(address) + pages.start as u64, buffer.as_mut()) {
-            Ok(()) => {
-                let pages = Bytes::from_owner(Filled { buffer, _keepsake: keepsake });
-                Ok(Unchecked { pages, range: range.clone() })
+        assert!(range.start < range.end && range.end <= self.entry.length);
+        match self.store.read_pages(self.entry, range, pool, guard) {
+            Ok(pages) => Ok(Unchecked { pages, range: range.clone() }),
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
+                Err(self.mark_damaged(StoreError::Damaged(self.block)))
             }
-            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Err(self.blame(StoreError::Damaged(self.block))),
             Err(error) if !is_bad_sector(&error) => Err(error.into()),
             // Without its number it does not count against the disk again, which piecing a block together would fail.
             Err(error) if self.is_damaged() => Err(StoreError::Io(io::Error::other(error.to_string()))),
-            Err(error) => Err(self.blame(error.into())),
+            Err(error) => Err(self.mark_damaged(error.into())),
         }
     }
 
     /// The other half, for which the disk need not wait.
     pub(crate) fn check(&self, Unchecked { pages, range }: &Unchecked) -> Result<frames::Checked, StoreError> {
         let Entry { length, checksum, .. } = self.entry;
-        frames::unpack(self.block, length, checksum, range, pages).map_err(|error| self.blame(error))
+        frames::unpack(self.block, length, checksum, range, pages).map_err(|error| self.mark_damaged(error))
     }
 
-    fn blame(&self, error: StoreError) -> StoreError {
+    pub(crate) fn is_damaged(&self) -> bool {
+        self.store.table().damaged.contains(&self.block)
+    }
+
+    /// Does nothing if this copy has been replaced or deleted.
+    pub(crate) fn set_damaged(&self, is_damaged: bool) {
+        let mut table = self.store.table();
+        match (table.entries.get(&self.block) == Some(&self.entry), is_damaged) {
+            (true, true) => table.damage_findings += u64::from(table.damaged.insert(self.block)),
+            (true, false) => _ = table.damaged.remove(&self.block),
+            (false, _) => {}
+        }
+    }
+
+    fn mark_damaged(&self, error: StoreError) -> StoreError {
         self.set_damaged(true);
         error
     }
@@ -116,13 +196,13 @@ pub(crate) struct Unchecked {
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        self.store.table.lock().unpin(self.entry);
+        self.store.table().unpin(self.entry);
     }
 }
 
-pub(super) struct Filled<K> {
-    pub(super) buffer: Buffer,
-    pub(super) _keepsake: K,
+struct Filled<K> {
+    buffer: Buffer,
+    _guard: K,
 }
 
 impl<K> AsRef<[u8]> for Filled<K> {

@@ -3,17 +3,17 @@
 use std::{collections::VecDeque, io, sync::Arc};
 
 use super::{
-    PAGE_BYTES, StoreError,
-    folder::{Access, Folder, OpenFile, StoreFile},
+    OpenFile, StoreError,
+    folder::{Access, Folder, StoreFile},
+    geometry::{PAGE, PAGE_BYTES},
     is_bad_sector,
-    log::NAMES,
     mirror::{MIRROR_NAME, OptionalFile},
     page::{self, BLANK_PAGE, Header, Record},
     stamp::Stamp,
 };
 
+pub(super) const NAMES: [&str; 2] = ["index.0", "index.1"];
 const DAMAGED_NAME: &str = "index.damaged";
-const PAGE: usize = PAGE_BYTES as usize;
 const PAGES_PER_READ: u64 = 1024;
 /// More unreadable pages than this in one read speak of the device, which must not be taken for a lost index.
 const MAX_BAD_SECTORS: usize = 64;
@@ -32,7 +32,7 @@ pub(super) struct IndexFiles {
 
 /// What a reading of the log came upon.
 #[derive(Default)]
-pub(super) struct Reading {
+pub(super) struct LogScan {
     /// Where the next batch goes.
     pub(super) next_page: u64,
     /// Pages that only the mirror has.
@@ -40,7 +40,7 @@ pub(super) struct Reading {
     /// Pages that the mirror lacks.
     unmirrored: Vec<u64>,
     /// Pages of a batch that was never acknowledged.
-    strays: Vec<u64>,
+    torn_pages: Vec<u64>,
     /// Why acknowledged records may be missing, as the end of a sentence about the index.
     pub(super) loss: Option<String>,
 }
@@ -75,12 +75,12 @@ impl IndexFiles {
     }
 
     /// Feeds the records that can be read to `apply`, in order. Writes nothing.
-    pub(super) fn read(&self, mut apply: impl FnMut(Record)) -> Result<Reading, StoreError> {
+    pub(super) fn read(&self, mut apply: impl FnMut(Record)) -> Result<LogScan, StoreError> {
         let Some(head) = self.head else {
-            return Ok(Reading { loss: Some("was missing or unreadable".to_owned()), ..Reading::default() });
+            return Ok(LogScan { loss: Some("was missing or unreadable".to_owned()), ..LogScan::default() });
         };
         let (file, mirror) = (Some(&*self.files[0]), self.mirror.get());
-        let (file_pages, mut reading) = (pages_in(file), Reading { next_page: 1, ..Reading::default() });
+        let (file_pages, mut scan) = (pages_in(file), LogScan { next_page: 1, ..LogScan::default() });
         let (mut durable_pages, mut lost_pages, mut last_empty_page) = (head.durable_pages, 0, 0);
         // Pages after a gap wait until a later one says that the gap was durable, and so is not a torn batch.
         let mut waiting = VecDeque::<(u64, Vec<Record>)>::new();
@@ -94,9 +94,9 @@ impl IndexFiles {
                 let mut page = page::decode(own)?.filter(belongs);
                 if own != mirrored {
                     if page.as_ref().is_some_and(has_content) {
-                        reading.unmirrored.push(number);
+                        scan.unmirrored.push(number);
                     } else if let Some(other) = page::decode(mirrored)?.filter(belongs) {
-                        reading.only_mirrored.extend(has_content(&other).then_some(number));
+                        scan.only_mirrored.extend(has_content(&other).then_some(number));
                         page = Some(other);
                     }
                 }
@@ -108,48 +108,48 @@ impl IndexFiles {
                     waiting.push_back((number, records));
                 }
                 while let Some((number, records)) =
-                    waiting.pop_front_if(|(number, _)| *number <= durable_pages.max(reading.next_page))
+                    waiting.pop_front_if(|(number, _)| *number <= durable_pages.max(scan.next_page))
                 {
-                    lost_pages += number - reading.next_page;
-                    reading.next_page = number + 1;
+                    lost_pages += number - scan.next_page;
+                    scan.next_page = number + 1;
                     records.into_iter().for_each(&mut apply);
                 }
             }
         }
-        lost_pages += durable_pages.saturating_sub(reading.next_page);
-        reading.next_page = reading.next_page.max(durable_pages);
-        reading.strays = waiting.into_iter().map(|(number, _)| number).collect();
-        reading.loss = if lost_pages > 0 {
-            Some(format!("had lost {lost_pages} of its {} pages", reading.next_page))
+        lost_pages += durable_pages.saturating_sub(scan.next_page);
+        scan.next_page = scan.next_page.max(durable_pages);
+        scan.torn_pages = waiting.into_iter().map(|(number, _)| number).collect();
+        scan.loss = if lost_pages > 0 {
+            Some(format!("had lost {lost_pages} of its {} pages", scan.next_page))
         } else if self.is_headless {
             Some("had lost its first page".to_owned())
-        } else if self.stamp.position > (head.log.generation, reading.next_page) {
+        } else if self.stamp.position > (head.log.generation, scan.next_page) {
             Some("was older than the data".to_owned())
-        } else if file_pages <= reading.next_page && last_empty_page != reading.next_page {
+        } else if file_pages <= scan.next_page && last_empty_page != scan.next_page {
             // A log always leaves room for the empty page that follows it.
             Some("was cut short".to_owned())
         } else {
             None
         };
-        Ok(reading)
+        Ok(scan)
     }
 
     /// Gives the file in use and the mirror the pages that only the other has.
-    pub(super) fn mend(&self, reading: &Reading) -> Result<(), StoreError> {
+    pub(super) fn repair(&self, scan: &LogScan) -> Result<(), StoreError> {
         let (file, mut bytes) = (&*self.files[0], BLANK_PAGE);
-        for &number in &reading.only_mirrored {
+        for &number in &scan.only_mirrored {
             self.mirror.get().expect("the page was read from it").read(number * PAGE_BYTES, &mut bytes)?;
             file.write(number * PAGE_BYTES, &bytes)?;
         }
         // What is left of a torn batch would rejoin the log once the gap before it was filled.
-        reading.strays.iter().try_for_each(|number| file.write(number * PAGE_BYTES, &BLANK_PAGE))?;
+        scan.torn_pages.iter().try_for_each(|number| file.write(number * PAGE_BYTES, &BLANK_PAGE))?;
         // After a killed process, what was just read may be only in the page cache.
         file.sync()?;
-        for &number in reading.unmirrored.iter().chain(&reading.strays) {
+        for &number in scan.unmirrored.iter().chain(&scan.torn_pages) {
             file.read(number * PAGE_BYTES, &mut bytes)?;
             self.mirror.write(number * PAGE_BYTES, &bytes);
         }
-        if !(reading.unmirrored.is_empty() && reading.strays.is_empty()) {
+        if !(scan.unmirrored.is_empty() && scan.torn_pages.is_empty()) {
             self.mirror.sync();
         }
         // A cut compaction, or the return of an older copy, leaves the spare with a first page of its own.
@@ -161,7 +161,7 @@ impl IndexFiles {
     }
 
     /// Copies the file in use, since the compactions to come will overwrite it.
-    pub(super) fn keep_aside(&self, folder: &dyn Folder) {
+    pub(super) fn save_damaged_copy(&self, folder: &dyn Folder) {
         let (file, copy, mut bytes) = (Some(&*self.files[0]), OptionalFile::open(folder, DAMAGED_NAME), Vec::new());
         for (first, count) in reads_of(pages_in(file)) {
             if read_pages(file, first, count, true, &mut bytes).is_ok() {

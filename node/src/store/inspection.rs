@@ -26,10 +26,39 @@ pub(crate) struct Inspection {
     pub(crate) unread_blocks: usize,
 }
 
+/// A block in the index.
+pub(crate) struct Listed {
+    pub(crate) block: BlockId,
+    pub(crate) entry: Entry,
+    pub(crate) is_damaged: bool,
+}
+
 impl Store {
+    /// The copies that are marked, and the marks that have ever been made.
+    pub(crate) fn damage(&self) -> (u64, u64) {
+        let table = self.table();
+        (table.damaged.len() as u64, table.damage_findings)
+    }
+
+    /// Up to `most` blocks in order, from `start` on.
+    pub(crate) fn list_from(&self, start: BlockId, damaged_only: bool, most: usize) -> Vec<Listed> {
+        let table = self.table();
+        let listed =
+            |block: &BlockId, &entry| Listed { block: *block, entry, is_damaged: table.damaged.contains(block) };
+        if damaged_only {
+            table.damaged.range(start..).take(most).map(|block| listed(block, &table.entries[block])).collect()
+        } else {
+            table.entries.range(start..).take(most).map(|(block, entry)| listed(block, entry)).collect()
+        }
+    }
+
     /// Marks the blocks that a missing, short or older data file has lost. Every block of an older file is in doubt,
-    /// and so is every block at all if the caller `doubts_all`. Those are read for as long as `time_limit` allows.
-    pub(crate) fn inspect(self: &Arc<Self>, doubts_all: bool, time_limit: Duration) -> Result<Inspection, StoreError> {
+    /// and so is every block at all if the caller `suspects_all`. Those are read for as long as `time_limit` allows.
+    pub(crate) fn inspect(
+        self: &Arc<Self>,
+        suspects_all: bool,
+        time_limit: Duration,
+    ) -> Result<Inspection, StoreError> {
         let lengths: Vec<_> = self.data.all().iter().map(|file| file.length()).collect::<Result<_, _>>()?;
         let is_cut_off = |entry: &Entry| offset(entry.extent().end) > lengths[file_number(entry.address)];
         let (cut_off, pool) = (self.unmarked(is_cut_off), BufferPool::default());
@@ -42,14 +71,14 @@ impl Store {
             ends.iter().all(|range| copy.read(range, &pool).is_err())
         };
         let marked_before = self.damage().0;
-        let absent = self.witnesses().into_iter().filter_map(|block| self.pin(block)).filter(is_absent);
+        let absent = self.sample_blocks().into_iter().filter_map(|block| self.pin(block)).filter(is_absent);
         let stale_files: BTreeSet<_> = absent.map(|copy| file_number(copy.entry.address)).collect();
 
         let (mut unread, began) = (Vec::new(), Instant::now());
-        if doubts_all || !stale_files.is_empty() {
-            let mut doubted = self.unmarked(|entry| doubts_all || stale_files.contains(&file_number(entry.address)));
-            doubted.sort_unstable_by_key(|(_, entry)| entry.address);
-            for (block, entry) in doubted {
+        if suspects_all || !stale_files.is_empty() {
+            let mut suspects = self.unmarked(|entry| suspects_all || stale_files.contains(&file_number(entry.address)));
+            suspects.sort_unstable_by_key(|(_, entry)| entry.address);
+            for (block, entry) in suspects {
                 if began.elapsed() >= time_limit {
                     unread.push((block, entry));
                 } else if let Some(copy) = self.pin(block) {
@@ -60,15 +89,15 @@ impl Store {
         let damaged_blocks = cut_off.len() + (self.damage().0 - marked_before) as usize;
         self.mark(&unread);
         // A doubt about the index explains the blocks that are not where it says.
-        let stale_files = stale_files.into_iter().filter(|_| !doubts_all);
+        let stale_files = stale_files.into_iter().filter(|_| !suspects_all);
         let files = cut_off.iter().map(|(_, entry)| file_number(entry.address)).chain(stale_files);
         let files = files.collect::<BTreeSet<_>>().into_iter().map(data::name).collect();
         Ok(Inspection { files, damaged_blocks, unread_blocks: unread.len() })
     }
 
     /// The blocks that an older copy of a data file is most likely to lack.
-    pub(super) fn witnesses(&self) -> BTreeSet<BlockId> {
-        let (recent, table) = (self.log.lock().recent_blocks(), self.table.lock());
+    pub(super) fn sample_blocks(&self) -> BTreeSet<BlockId> {
+        let (recent, table) = (self.log.lock().recent_blocks(), self.table());
         let (mut newest, mut last) = (BTreeMap::new(), BTreeMap::new());
         for (block, entry) in recent {
             if table.entries.get(&block) == Some(&entry) && !table.damaged.contains(&block) {
@@ -85,13 +114,13 @@ impl Store {
     }
 
     fn unmarked(&self, is_chosen: impl Fn(&Entry) -> bool) -> Vec<(BlockId, Entry)> {
-        let table = self.table.lock();
+        let table = self.table();
         let chosen = table.entries.iter().filter(|(block, entry)| is_chosen(entry) && !table.damaged.contains(block));
         chosen.map(|(&block, &entry)| (block, entry)).collect()
     }
 
     fn mark(&self, blocks: &[(BlockId, Entry)]) {
-        let mut table = self.table.lock();
+        let mut table = self.table();
         table.damaged.extend(blocks.iter().map(|&(block, _)| block));
         table.damage_findings += blocks.len() as u64;
     }

@@ -8,15 +8,15 @@ use std::{io, sync::Arc};
 use capstan_proto::ids::{BlockId, random_id};
 
 use super::{
-    Entry, Geometry, PAGE_BYTES,
-    folder::{StoreFile, is_out_of_space},
-    index_files::{IndexFiles, Reading},
+    Entry, Geometry,
+    error::is_out_of_space,
+    folder::StoreFile,
+    geometry::PAGE_BYTES,
+    index_files::{IndexFiles, LogScan},
     mirror::OptionalFile,
     page::{self, BLANK_PAGE, Header, LogId, PAGE_RECORDS, Record},
     stamp::Stamp,
 };
-
-pub(super) const NAMES: [&str; 2] = ["index.0", "index.1"];
 
 /// How far one log has been written.
 #[derive(Clone, Copy)]
@@ -43,14 +43,14 @@ impl Log {
     /// Goes on from a reading of the files, which found `blocks`. Starts a log if the store `is_new`.
     pub(super) fn resume(
         IndexFiles { files, mirror, stamp, head, .. }: IndexFiles,
-        reading: &Reading,
+        scan: &LogScan,
         geometry: Geometry,
         blocks: usize,
         is_new: bool,
     ) -> io::Result<Self> {
         let room_pages = files[0].length()?.min(files[1].length()?) / PAGE_BYTES;
         let id = head.map_or(LogId { generation: 0, salt: 0 }, |head| head.log);
-        let (end, has_gaps) = (Cursor { log: id, next_page: reading.next_page }, reading.loss.is_some());
+        let (end, has_gaps) = (Cursor { log: id, next_page: scan.next_page }, scan.loss.is_some());
         let mut log = Self { files, mirror, stamp, geometry, room_pages, end, compaction: None, has_gaps };
         // A file that was cut short or removed gets its room back.
         match log.make_room(blocks) {

@@ -6,9 +6,8 @@ use capstan_proto::{
     ids::{BlobId, BlockId},
 };
 
-use super::{Entry, PAGE_BYTES, StoreError};
+use super::{Entry, StoreError, geometry::PAGE};
 
-const PAGE: usize = PAGE_BYTES as usize;
 pub(super) const BLANK_PAGE: [u8; PAGE] = [0; PAGE];
 const MAGIC: &[u8; 4] = b"CPIX";
 const VERSION: u32 = 1;

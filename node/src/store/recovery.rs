@@ -6,20 +6,15 @@ use std::{
 };
 
 use super::{
-    Geometry, StoreError, data,
-    folder::{Folder, OpenFile},
-    index_files::IndexFiles,
-    log::Log,
-    page::Record,
-    replay::Replay,
-    table::Table,
+    Geometry, OpenFile, StoreError, data, folder::Folder, index_files::IndexFiles, log::Log, page::Record,
+    replay::Replay, table::Table,
 };
 
 /// What was wrong with the index when the store was opened.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum IndexDamage {
     #[error("its index was damaged, and has been mended from its mirror")]
-    Mended,
+    Repaired,
     /// The store may lack blocks that its data files hold, and list blocks that they no longer do.
     #[error("its index {0}")]
     RecordsLost(String),
@@ -36,26 +31,26 @@ pub(super) struct Loaded {
 
 pub(super) fn load(folder: &dyn Folder, geometry: Geometry) -> Result<Loaded, StoreError> {
     let (files, mut replay) = (IndexFiles::open(folder)?, Replay::default());
-    let mut reading = files.read(|record| replay.add(record))?;
+    let mut scan = files.read(|record| replay.add(record))?;
     let (table, used) = match Table::new(replay.finish()) {
-        Some(table) if reading.loss.is_none() => table,
+        Some(table) if scan.loss.is_none() => table,
         _ => {
-            reading.loss.get_or_insert_with(|| "put two blocks in one place".to_owned());
+            scan.loss.get_or_insert_with(|| "put two blocks in one place".to_owned());
             without_overwritten_blocks(&files)?
         }
     };
     let is_new = files.head.is_none() && data::count_files(folder)? == 0;
-    let damage = match reading.loss.clone() {
+    let damage = match scan.loss.clone() {
         _ if is_new => None,
         Some(loss) => Some(IndexDamage::RecordsLost(loss)),
-        None => (!reading.only_mirrored.is_empty()).then_some(IndexDamage::Mended),
+        None => (!scan.only_mirrored.is_empty()).then_some(IndexDamage::Repaired),
     };
     if matches!(damage, Some(IndexDamage::RecordsLost(_))) {
-        files.keep_aside(folder);
+        files.save_damaged_copy(folder);
     }
-    files.mend(&reading)?;
+    files.repair(&scan)?;
     let index_files = files.named.clone();
-    let log = Log::resume(files, &reading, geometry, table.entries.len(), is_new)?;
+    let log = Log::resume(files, &scan, geometry, table.entries.len(), is_new)?;
     folder.sync()?;
     Ok(Loaded { log, index_files, table, used, damage })
 }

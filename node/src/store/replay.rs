@@ -59,7 +59,7 @@ mod tests {
             replay.add(record);
             table::apply(&mut in_turn, record, drop);
         }
-        let (replayed, first) = (replay.finish(), BlockId { blob: BlobId(0), index: 0 });
-        assert!(replayed.len() > 500 && replayed.range(first..).eq(in_turn.range(first..)));
+        let replayed = replay.finish();
+        assert!(replayed.len() > 500 && replayed.iter().eq(in_turn.iter()));
     }
 }

@@ -3,41 +3,28 @@
 //! Such a block lies in space that seems free, or under a stale record. So the store takes no new blocks until the
 //! salvage ends. The data files are scanned a step at a time, and the leader's orders to repair say what to look for.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io::ErrorKind,
-    ops::Range,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, io::ErrorKind, sync::Arc};
 
 use bytes::Bytes;
 use capstan_proto::ids::BlockId;
 
 use super::{
-    BufferPool, Entry, Origin, PAGE_BYTES, Reservation, Store, StoreError, Written,
+    BufferPool, Entry, Origin, Reservation, Store, StoreError, Written,
     data::{base, file_number, offset},
-    frames, is_bad_sector,
-    scan::{self, Clue, LOOKAHEAD_BYTES, Scanner},
+    frames,
+    geometry::PAGE_BYTES,
+    is_bad_sector,
+    scan::{self, LOOKAHEAD_BYTES, Salvage},
 };
 
 pub(crate) const SCAN_STEP_BYTES: u32 = if cfg!(test) { 256 << 10 } else { 4 << 20 };
 /// These bound the memory, at about 30 bytes a clue. Unlikely clues stop first.
-const MAX_CLUES: usize = 1 << 24;
-const MAX_UNLIKELY_CLUES: usize = 1 << 21;
+const MAX_SIGNATURES: usize = 1 << 24;
+const MAX_UNLIKELY_SIGNATURES: usize = 1 << 21;
 /// The places that are tried for one block.
 const MAX_CANDIDATES: usize = 64;
 
 const _: () = assert!(SCAN_STEP_BYTES as usize > LOOKAHEAD_BYTES + PAGE_BYTES as usize);
-
-pub(super) struct Salvage {
-    /// What is left to scan, the next last.
-    unscanned: Vec<Range<u64>>,
-    scanner: Scanner,
-    clues: BTreeSet<(Clue, u64)>,
-    unlikely_clues: usize,
-    /// By address, the blocks that were marked as damaged, since a lost block may lie under one.
-    doubted: BTreeMap<u64, (BlockId, Entry)>,
-}
 
 /// A block that has read back whole from a place that the index does not give it.
 pub(crate) struct Found {
@@ -54,10 +41,10 @@ impl Store {
         for (number, file) in self.data.all().iter().enumerate() {
             files.push(base(number)..base(number) + file.length()? / PAGE_BYTES * PAGE_BYTES);
         }
-        let mut table = self.table.lock();
-        table.lay_fallow(Vec::new());
-        let doubted = table.damaged.iter().map(|block| (table.entries[block].address, (*block, table.entries[block])));
-        let doubted: BTreeMap<_, _> = doubted.collect();
+        let mut table = self.table();
+        table.withhold_empty_runs(Vec::new());
+        let suspects = table.damaged.iter().map(|block| (table.entries[block].address, (*block, table.entries[block])));
+        let suspects: BTreeMap<_, _> = suspects.collect();
         let mut used: Vec<_> = table.entries.values().map(|entry| entry.extent()).collect();
         used.sort_unstable_by_key(|extent| extent.start);
         drop(table);
@@ -71,21 +58,17 @@ impl Store {
             }
             unscanned.push(next..file.end);
         }
-        unscanned.extend(files.into_iter().filter(|file| doubted.range(file.clone()).next().is_some()));
+        unscanned.extend(files.into_iter().filter(|file| suspects.range(file.clone()).next().is_some()));
         unscanned.retain(|range| !range.is_empty());
         unscanned.reverse();
-        let (scanner, clues) = Default::default();
-        *self.salvage.lock() = Some(Salvage { unscanned, scanner, clues, unlikely_clues: 0, doubted });
+        let (scanner, signatures) = Default::default();
+        *self.salvage.lock() = Some(Salvage { unscanned, scanner, signatures, unlikely_signatures: 0, suspects });
         Ok(())
     }
 
     pub(crate) fn end_salvage(&self) {
         let ended = self.salvage.lock().take();
         drop(ended);
-    }
-
-    pub(crate) fn is_salvaging(&self) -> bool {
-        self.salvage.lock().is_some()
     }
 
     /// Where the next step of the scan reads, as a fraction of the device. `None` once there is none.
@@ -95,8 +78,8 @@ impl Store {
     }
 
     /// Whether the scan has come upon anything but zeros.
-    pub(crate) fn has_clues(&self) -> bool {
-        self.salvage.lock().as_ref().is_some_and(|salvage| !salvage.clues.is_empty())
+    pub(crate) fn has_signatures(&self) -> bool {
+        self.salvage.lock().as_ref().is_some_and(|salvage| !salvage.signatures.is_empty())
     }
 
     /// Scans a little further. The caller runs one step at a time.
@@ -116,10 +99,12 @@ impl Store {
         salvage.unscanned.pop();
         salvage.unscanned.extend((!is_last).then_some(next..range.end));
         salvage.scanner = scanner;
-        for sighting in found {
-            if salvage.clues.len() < MAX_CLUES && (sighting.is_likely || salvage.unlikely_clues < MAX_UNLIKELY_CLUES) {
-                let is_new = salvage.clues.insert((sighting.clue, sighting.address));
-                salvage.unlikely_clues += usize::from(is_new && !sighting.is_likely);
+        for hit in found {
+            if salvage.signatures.len() < MAX_SIGNATURES
+                && (hit.is_likely || salvage.unlikely_signatures < MAX_UNLIKELY_SIGNATURES)
+            {
+                let is_new = salvage.signatures.insert((hit.signature, hit.address));
+                salvage.unlikely_signatures += usize::from(is_new && !hit.is_likely);
             }
         }
         Ok(())
@@ -127,7 +112,7 @@ impl Store {
 
     /// Returns whether there was anything readable there.
     fn read_raw(&self, address: u64, buffer: &mut [u8]) -> Result<bool, StoreError> {
-        match self.data.file(file_number(address)).read(offset(address), buffer) {
+        match self.data.read(address, buffer) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof || is_bad_sector(&error) => Ok(false),
             result => Ok(result.map(|()| true)?),
         }
@@ -136,11 +121,12 @@ impl Store {
     /// The places where the scan so far says that a block may lie. Does no I/O.
     pub(crate) fn candidates(&self, block: BlockId, length: u32, checksum: u32) -> Vec<Entry> {
         let salvage = self.salvage.lock();
-        let Some((salvage, (least, most, distance))) = salvage.as_ref().zip(scan::clues_of(block, length, checksum))
+        let Some((salvage, (least, most, distance))) =
+            salvage.as_ref().zip(scan::signatures_of(block, length, checksum))
         else {
             return Vec::new();
         };
-        let pages = salvage.clues.range((least, 0)..=(most, u64::MAX)).map(|&(_, page)| page);
+        let pages = salvage.signatures.range((least, 0)..=(most, u64::MAX)).map(|&(_, page)| page);
         let addresses = pages.filter(|&page| offset(page) >= distance).map(|page| page - distance);
         addresses.take(MAX_CANDIDATES).map(|address| Entry { address, length, checksum }).collect()
     }
@@ -160,11 +146,11 @@ impl Store {
             return Ok(None);
         }
         let overlapping = |salvage: &Salvage| {
-            let before_end = salvage.doubted.range(..extent.end).rev().map(|(_, &doubted)| doubted);
+            let before_end = salvage.suspects.range(..extent.end).rev().map(|(_, &suspects)| suspects);
             before_end.take_while(|(_, other)| other.extent().end > extent.start).collect::<Vec<_>>()
         };
         let overlapping = self.salvage.lock().as_ref().map(overlapping).unwrap_or_default();
-        let table = self.table.lock();
+        let table = self.table();
         let is_listed = |(other, at): &(BlockId, Entry)| table.entries.get(other) == Some(at);
         let stale_blocks = overlapping.into_iter().filter(is_listed).map(|(other, _)| other).collect();
         Ok(Some(Found { block, entry, stale_blocks }))
@@ -173,9 +159,9 @@ impl Store {
     /// Takes a found block's space, if that is free and cannot have been written since. Does no I/O.
     pub(crate) fn adopt(self: &Arc<Self>, found: &Found) -> Option<Written> {
         let (salvage, &Found { block, entry, .. }) = (self.salvage.lock(), found);
-        let mut table = self.table.lock();
+        let mut table = self.table();
         (salvage.is_some() && table.free.take_exactly(&entry.extent())).then(|| {
-            table.promise_at(entry.address, block, entry.length, Origin::Copy);
+            table.reserve_at(entry.address, block, entry.length, Origin::Copy);
             Written(Reservation { store: self.clone(), block, entry })
         })
     }

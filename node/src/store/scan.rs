@@ -4,23 +4,25 @@
 //! number. The name cannot be read back from that. But whoever knows the name can work out the salt, so the scan notes
 //! a *clue* for each place where a block may be, and the leader's description of a block later picks among them.
 
-use capstan_proto::{
-    checksum::crc32c,
-    ids::{BlobId, BlockId},
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
 };
+
+use capstan_proto::{checksum::crc32c, ids::BlockId};
 
 use super::{
-    PAGE_BYTES,
+    Entry, FIRST_BLOCK,
     frames::{CHUNK, FRAME, TRAILER, trailer},
+    geometry::PAGE,
 };
 
-const PAGE: usize = PAGE_BYTES as usize;
 /// What a window must hold beyond a page for the scan to judge that page.
 pub(super) const LOOKAHEAD_BYTES: usize = 2 * FRAME + PAGE;
 
 /// Something that can be worked out both from a page of a block and from the block's description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Clue {
+pub(super) enum Signature {
     /// The salt of a whole first chunk that begins at this page.
     Salt(u32),
     /// Where in this page its last byte other than zero lies, and up to four bytes from there backwards. A block
@@ -29,19 +31,19 @@ pub(super) enum Clue {
 }
 
 /// The clues that a block would leave, from the least to the greatest, and how far into the block their page lies.
-pub(super) fn clues_of(block: BlockId, length: u32, checksum: u32) -> Option<(Clue, Clue, u64)> {
+pub(super) fn signatures_of(block: BlockId, length: u32, checksum: u32) -> Option<(Signature, Signature, u64)> {
     let length = length as usize;
     if length >= CHUNK {
-        let clue = Clue::Salt(u32::from_le_bytes(trailer(block, checksum, 0, 0)));
-        return Some((clue, clue, 0));
+        let signature = Signature::Salt(u32::from_le_bytes(trailer(block, checksum, 0, 0)));
+        return Some((signature, signature, 0));
     }
     // The block is its only chunk, so the whole trailer is known. The data before it is not.
     let bytes = trailer(block, checksum, 0, checksum);
     let last = bytes.iter().rposition(|&byte| byte != 0)?;
     let (page, within) = ((length + last) / PAGE, (length + last) % PAGE);
     let known = &bytes[last.saturating_sub(within)..=last];
-    let clue = |unknown| Clue::End(within as u16, backwards(known, unknown));
-    Some((clue(0), clue(u8::MAX), (page * PAGE) as u64))
+    let signature = |unknown| Signature::End(within as u16, backwards(known, unknown));
+    Some((signature(0), signature(u8::MAX), (page * PAGE) as u64))
 }
 
 fn backwards(bytes: &[u8], filler: u8) -> [u8; TRAILER] {
@@ -51,13 +53,13 @@ fn backwards(bytes: &[u8], filler: u8) -> [u8; TRAILER] {
 
 /// By how much the salt of a chunk differs from that of its block's first. A CRC is linear, so any block will do.
 fn salt_step(number: usize) -> u32 {
-    let salt = |number| u32::from_le_bytes(trailer(BlockId { blob: BlobId(0), index: 0 }, 0, number, 0));
+    let salt = |number| u32::from_le_bytes(trailer(FIRST_BLOCK, 0, number, 0));
     salt(number) ^ salt(0)
 }
 
 /// A clue and the address of its page.
-pub(super) struct Sighting {
-    pub(super) clue: Clue,
+pub(super) struct ScanHit {
+    pub(super) signature: Signature,
     pub(super) address: u64,
     /// The page is known to begin or end a block. Any other page of data yields clues too, nearly all of them false.
     pub(super) is_likely: bool,
@@ -72,7 +74,7 @@ pub(super) struct Scanner {
 
 impl Scanner {
     /// Scans `window`, which lies at `address`, and returns the address of the next. `is_last` if there is none.
-    pub(super) fn scan(&mut self, address: u64, window: &[u8], is_last: bool, found: &mut Vec<Sighting>) -> u64 {
+    pub(super) fn scan(&mut self, address: u64, window: &[u8], is_last: bool, found: &mut Vec<ScanHit>) -> u64 {
         let salt_at = |at: usize| {
             let (chunk, end) = window.get(at..at + FRAME)?.split_at(CHUNK);
             // Space that was never written is passed over without being summed.
@@ -92,10 +94,11 @@ impl Scanner {
             if at >= limit {
                 return address + at as u64;
             }
-            let mut note = |clue, is_likely| found.push(Sighting { clue, address: address + at as u64, is_likely });
+            let mut note =
+                |signature, is_likely| found.push(ScanHit { signature, address: address + at as u64, is_likely });
             if let Some(salt) = salt_at(at) {
                 let has_second_chunk = salt_at(at + FRAME) == Some(salt ^ salt_step(1));
-                note(Clue::Salt(salt), has_second_chunk);
+                note(Signature::Salt(salt), has_second_chunk);
                 if has_second_chunk {
                     self.chain = Some((address + at as u64, salt, 2));
                     continue;
@@ -105,9 +108,19 @@ impl Scanner {
             if page != [0; PAGE]
                 && let Some(last) = page.iter().rposition(|&byte| byte != 0)
             {
-                note(Clue::End(last as u16, backwards(&page[..=last], 0)), last < PAGE - TRAILER);
+                note(Signature::End(last as u16, backwards(&page[..=last], 0)), last < PAGE - TRAILER);
             }
             at += PAGE;
         }
     }
+}
+
+pub(super) struct Salvage {
+    /// What is left to scan, the next last.
+    pub(super) unscanned: Vec<Range<u64>>,
+    pub(super) scanner: Scanner,
+    pub(super) signatures: BTreeSet<(Signature, u64)>,
+    pub(super) unlikely_signatures: usize,
+    /// By address, the blocks that were marked as damaged, since a lost block may lie under one.
+    pub(super) suspects: BTreeMap<u64, (BlockId, Entry)>,
 }

@@ -41,7 +41,7 @@ pub fn extend_index(dir: &Path, blocks: &[BlockId], deleted: &[BlobId]) -> Resul
         open(number)?.set_len(blocks.len() as u64 * extent_bytes)?;
     }
     let store = Store::open(folder, geometry, None)?;
-    for copy in store.witnesses().into_iter().filter_map(|block| store.pin(block)) {
+    for copy in store.sample_blocks().into_iter().filter_map(|block| store.pin(block)) {
         let (number, end) = (data::file_number(copy.entry.address), data::offset(copy.entry.address) + CHUNK as u64);
         if number >= first_file {
             open(number)?.write_all_at(&trailer(copy.block, 0, 0, crc32c(&vec![0; CHUNK])), end)?;

@@ -8,26 +8,16 @@ use std::{
 use capstan_proto::ids::{BlobId, BlockId};
 
 use super::{
-    bands::Bands, compaction::Held, entries::Entries, frames::stored_bytes, free::FreeSpace, page::Record,
-    trim::Untrimmed,
+    Entry, FIRST_BLOCK,
+    bands::Bands,
+    entries::Entries,
+    free::{FreeSpace, Untrimmed},
+    page::Record,
+    stored_bytes,
 };
 
 /// How far out of order a blob's blocks may arrive and still be laid in order.
 const NEIGHBOURS: i32 = 4;
-
-/// One stored block. With its name that is 32 bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Entry {
-    pub(super) address: u64,
-    pub(crate) length: u32,
-    pub(crate) checksum: u32,
-}
-
-impl Entry {
-    pub(super) fn extent(self) -> Range<u64> {
-        self.address..self.address + u64::from(stored_bytes(self.length))
-    }
-}
 
 /// Applies a record, passing each entry that it displaces to `displaced`.
 pub(super) fn apply(entries: &mut Entries, record: Record, mut displaced: impl FnMut(Entry)) {
@@ -59,7 +49,14 @@ struct Pin {
     is_deleted: bool,
 }
 
-struct Promise {
+/// The space that a compaction keeps from other writers: the holes in its window, and the places that blocks move to.
+pub(super) struct HeldSpace {
+    /// Space that is freed among these addresses is held too.
+    pub(super) window: Range<u64>,
+    pub(super) free: FreeSpace,
+}
+
+struct Reserved {
     entry: Entry,
     /// Its blob was deleted meanwhile, so nothing would ever free the block.
     is_revoked: bool,
@@ -72,11 +69,11 @@ pub(super) struct Table {
     pub(super) entries: Entries,
     pub(super) free: FreeSpace,
     /// Empty runs of the data files, innermost first. They become free one by one, so a disk fills from its fast rim.
-    pub(super) fallow: Vec<Range<u64>>,
+    pub(super) withheld_runs: Vec<Range<u64>>,
     /// Under a scheme with zones or regions, these say where each block goes.
     pub(super) bands: Option<Bands>,
     /// Free space that a compaction keeps from other writers.
-    pub(super) held: Option<Held>,
+    pub(super) held: Option<HeldSpace>,
     /// What takes the scratch file: a block, a write that is on its way there, or a read of a block that has left.
     pub(super) scratch: Option<(BlockId, Entry)>,
     /// `None` unless some data file is copy-on-write.
@@ -91,7 +88,7 @@ pub(super) struct Table {
     /// Where the space of the latest copy ends.
     copies_end: u64,
     /// Space given to writes in progress, by block and address.
-    promises: BTreeMap<(BlockId, u64), Promise>,
+    reservations: BTreeMap<(BlockId, u64), Reserved>,
     pins: HashMap<u64, Pin>,
 }
 
@@ -109,37 +106,36 @@ impl Table {
     }
 
     pub(super) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
-        let onward = self.entries.range(after.unwrap_or(BlockId { blob: BlobId(0), index: 0 })..);
-        onward
-            .map(|(&block, &entry)| (block, entry))
-            .skip_while(|&(block, _)| Some(block) == after)
-            .take(most)
-            .collect()
+        let onward = self.entries.range(after.unwrap_or(FIRST_BLOCK)..);
+        let later = onward.skip_while(|&(&block, _)| Some(block) == after);
+        later.take(most).map(|(&block, &entry)| (block, entry)).collect()
     }
 
     /// Sets space aside. Copies go one after another, so that a disk is filled without seeking.
-    pub(super) fn promise(&mut self, block: BlockId, length: u32, origin: Origin) -> Option<Entry> {
+    pub(super) fn reserve(&mut self, block: BlockId, length: u32, origin: Origin) -> Option<Entry> {
         let bytes = u64::from(stored_bytes(length));
         let address = loop {
             let taken = match (&self.bands, origin) {
                 (Some(bands), _) => bands.take(&mut self.free, bands.tour.spot(block), bytes),
-                (None, Origin::Upload | Origin::Move(_)) => self.take_in_line(block, bytes),
+                (None, Origin::Upload | Origin::Move(_)) => self.take_near_neighbours(block, bytes),
                 (None, Origin::Copy) => {
                     self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes)
                 }
             };
             match taken {
                 Some(address) => break address,
-                None => self.free.add(self.fallow.pop()?),
+                None => self.free.add(self.withheld_runs.pop()?),
             }
         };
-        Some(self.promise_at(address, block, length, origin))
+        Some(self.reserve_at(address, block, length, origin))
     }
 
     /// Notes space that has been taken.
-    pub(super) fn promise_at(&mut self, address: u64, block: BlockId, length: u32, origin: Origin) -> Entry {
+    pub(super) fn reserve_at(&mut self, address: u64, block: BlockId, length: u32, origin: Origin) -> Entry {
         let entry = Entry { address, length, checksum: 0 };
-        self.promises.insert((block, address), Promise { entry, is_revoked: false, origin });
+        assert!(self.free.within(entry.extent()).next().is_none(), "reserved space is still free");
+        let earlier = self.reservations.insert((block, address), Reserved { entry, is_revoked: false, origin });
+        assert!(earlier.is_none(), "space was reserved twice");
         entry
     }
 
@@ -151,12 +147,16 @@ impl Table {
 
     /// Frees space that nothing names or reads any more.
     pub(super) fn release(&mut self, extent: Range<u64>) {
+        assert!(!self.is_pinned(extent.start), "space was freed under a reader");
         // The scratch file is only borrowed, so no other block may settle there.
         if self.scratch.take_if(|(_, entry)| entry.address == extent.start).is_some() {
             return;
         }
         match self.held.as_mut().filter(|held| held.window.contains(&extent.start)) {
-            Some(held) => held.free.add(extent),
+            Some(held) => {
+                assert!(extent.end <= held.window.end, "a compaction's window ends inside a block");
+                held.free.add(extent);
+            }
             None => {
                 self.untrimmed.iter_mut().for_each(|untrimmed| untrimmed.note(extent.clone()));
                 self.free.add(extent);
@@ -167,7 +167,7 @@ impl Table {
     /// Where writes are in progress, and reads of blocks that have been deleted.
     pub(super) fn busy_addresses(&self) -> impl Iterator<Item = u64> {
         let deleted = self.pins.iter().filter(|(_, pin)| pin.is_deleted).map(|(&address, _)| address);
-        self.promises.keys().map(|&(_, address)| address).chain(deleted)
+        self.reservations.keys().map(|&(_, address)| address).chain(deleted)
     }
 
     pub(super) fn is_pinned(&self, address: u64) -> bool {
@@ -175,23 +175,23 @@ impl Table {
     }
 
     /// The space that is neither free nor in the index.
-    pub(super) fn promised(&self) -> Vec<Range<u64>> {
-        self.promises.values().map(|promise| promise.entry.extent()).collect()
+    pub(super) fn reserved(&self) -> Vec<Range<u64>> {
+        self.reservations.values().map(|reserved| reserved.entry.extent()).collect()
     }
 
     /// Holds back those of `runs`, given with their positions, that are wholly free.
-    pub(super) fn lay_fallow(&mut self, mut runs: Vec<(Range<u64>, f64)>) {
-        self.fallow.drain(..).for_each(|run| self.free.add(run));
+    pub(super) fn withhold_empty_runs(&mut self, mut runs: Vec<(Range<u64>, f64)>) {
+        self.withheld_runs.drain(..).for_each(|run| self.free.add(run));
         runs.sort_by(|a, b| b.1.total_cmp(&a.1));
-        self.fallow = runs.into_iter().map(|(run, _)| run).filter(|run| self.free.take_exactly(run)).collect();
+        self.withheld_runs = runs.into_iter().map(|(run, _)| run).filter(|run| self.free.take_exactly(run)).collect();
     }
 
     /// Takes space in line with the block's nearest neighbours, if that is free.
-    fn take_in_line(&mut self, block: BlockId, bytes: u64) -> Option<u64> {
+    fn take_near_neighbours(&mut self, block: BlockId, bytes: u64) -> Option<u64> {
         let in_line_with = |distance: i32| {
             let neighbour = BlockId { index: block.index.checked_add_signed(distance)?, ..block };
-            let promised = self.promises.range((neighbour, 0)..=(neighbour, u64::MAX)).next();
-            let extent = promised.map(|(_, promise)| &promise.entry).or(self.entries.get(&neighbour))?.extent();
+            let reserved = self.reservations.range((neighbour, 0)..=(neighbour, u64::MAX)).next();
+            let extent = reserved.map(|(_, reserved)| &reserved.entry).or(self.entries.get(&neighbour))?.extent();
             let between_bytes = u64::from(distance.unsigned_abs() - 1) * (extent.end - extent.start);
             if distance < 0 {
                 Some(extent.end + between_bytes)
@@ -204,23 +204,23 @@ impl Table {
     }
 
     /// Frees promised space, unless a block was committed in it.
-    pub(super) fn withdraw(&mut self, block: BlockId, address: u64) {
-        if let Some(promise) = self.promises.remove(&(block, address)) {
-            self.release(promise.entry.extent());
+    pub(super) fn cancel_reservation(&mut self, block: BlockId, address: u64) {
+        if let Some(reserved) = self.reservations.remove(&(block, address)) {
+            self.release(reserved.entry.extent());
         }
     }
 
     pub(super) fn is_revoked(&self, block: BlockId, address: u64) -> bool {
-        self.promises[&(block, address)].is_revoked
+        self.reservations[&(block, address)].is_revoked
     }
 
     pub(super) fn origin(&self, block: BlockId, address: u64) -> Origin {
-        self.promises[&(block, address)].origin
+        self.reservations[&(block, address)].origin
     }
 
-    pub(super) fn revoke_promises(&mut self, blob: BlobId) {
+    pub(super) fn revoke_reservations(&mut self, blob: BlobId) {
         let of_blob = (BlockId { blob, index: 0 }, 0)..=(BlockId { blob, index: u32::MAX }, u64::MAX);
-        self.promises.range_mut(of_blob).for_each(|(_, promise)| promise.is_revoked = true);
+        self.reservations.range_mut(of_blob).for_each(|(_, reserved)| reserved.is_revoked = true);
     }
 
     /// Up to `most` of a blob's blocks.
@@ -233,7 +233,8 @@ impl Table {
     pub(super) fn apply(&mut self, record: Record) {
         self.changes += 1;
         if let Record::Put(block, entry) = record {
-            self.promises.remove(&(block, entry.address));
+            let reserved = self.reservations.remove(&(block, entry.address)).map(|reserved| reserved.entry.length);
+            assert_eq!(reserved, Some(entry.length), "a block is committed in the space that was reserved for it");
             self.used_bytes += u64::from(stored_bytes(entry.length));
         }
         match record {
@@ -243,7 +244,8 @@ impl Table {
         let mut displaced = Vec::new();
         apply(&mut self.entries, record, |entry| displaced.push(entry));
         for entry in displaced {
-            self.used_bytes -= u64::from(stored_bytes(entry.length));
+            let bytes = stored_bytes(entry.length).into();
+            self.used_bytes = self.used_bytes.checked_sub(bytes).expect("the used bytes include every block");
             match self.pins.get_mut(&entry.address) {
                 Some(pin) => pin.is_deleted = true,
                 None => self.release(entry.extent()),
@@ -256,6 +258,22 @@ impl Table {
         let entry = *self.entries.get(&block)?;
         self.pins.entry(entry.address).or_default().readers += 1;
         Some(entry)
+    }
+
+    /// Checks that every claimed byte has exactly one use. It goes through the whole table, so only tests call it.
+    #[cfg(test)]
+    pub(super) fn check_invariants(&self, claimed_bytes: u64) {
+        let bytes = |extents: &[Range<u64>]| extents.iter().map(|extent| extent.end - extent.start).sum::<u64>();
+        let mut all: Vec<_> = self.entries.values().map(|entry| entry.extent()).collect();
+        assert_eq!(bytes(&all), self.used_bytes);
+        assert!(self.damaged.iter().all(|block| self.entries.get(block).is_some()));
+        all.extend(self.free.extents().chain(self.held.iter().flat_map(|held| held.free.extents())));
+        all.extend(self.reserved().into_iter().chain(self.withheld_runs.clone()));
+        all.retain(|extent| self.scratch.is_none_or(|(_, entry)| entry.address != extent.start));
+        all.sort_by_key(|extent| (extent.start, extent.end));
+        assert!(all.windows(2).all(|pair| pair[0].end <= pair[1].start), "space has two uses");
+        // The table does not know the length of a deleted block that is still being read.
+        assert!(bytes(&all) == claimed_bytes || self.pins.values().any(|pin| pin.is_deleted), "space has leaked");
     }
 
     pub(super) fn unpin(&mut self, entry: Entry) {

@@ -8,38 +8,17 @@ use std::ops::Range;
 use super::{
     Store, StoreError,
     data::{file_number, offset},
+    free::Untrimmed,
 };
 
-/// Beyond this many, the freed extents are forgotten, and all the free space is trimmed.
-const MAX_NOTED_EXTENTS: usize = 1 << 16;
 /// A step ends after this many holes, so that it does not keep the disk from its readers.
 const STEP_HOLES: usize = 8;
 /// Longer holes are trimmed in pieces, for the same reason.
 const PIECE_BYTES: u64 = 256 << 20;
-const EVERYTHING: Range<u64> = 0..u64::MAX;
-
-/// The addresses among which there may be free space that has yet to be trimmed.
-pub(super) struct Untrimmed(Vec<Range<u64>>);
-
-impl Untrimmed {
-    /// A store that has just been opened does not know what was trimmed before.
-    pub(super) fn everything() -> Self {
-        Self(vec![EVERYTHING])
-    }
-
-    pub(super) fn note(&mut self, freed: Range<u64>) {
-        let is_full = self.0.len() >= MAX_NOTED_EXTENTS;
-        match self.0.last_mut() {
-            Some(last) if last.start <= freed.start && freed.start <= last.end => last.end = last.end.max(freed.end),
-            _ if is_full => *self = Self::everything(),
-            _ => self.0.push(freed),
-        }
-    }
-}
 
 impl Store {
     pub(crate) fn needs_trim(&self) -> bool {
-        self.table.lock().untrimmed.as_ref().is_some_and(|untrimmed| !untrimmed.0.is_empty())
+        self.table().untrimmed.as_ref().is_some_and(|untrimmed| !untrimmed.0.is_empty())
     }
 
     /// Does a short part of the trimming that is due.
@@ -52,14 +31,14 @@ impl Store {
             let file = self.data.file(file_number(hole.start));
             let punched =
                 if file.is_copy_on_write() { file.punch(offset(hole.start), hole.end - hole.start) } else { Ok(()) };
-            self.table.lock().free.add(hole);
+            self.table().free.add(hole);
             punched?;
         }
         Ok(())
     }
 
     fn take_untrimmed(&self) -> Option<Range<u64>> {
-        let table = &mut *self.table.lock();
+        let table = &mut *self.table();
         let Untrimmed(noted) = table.untrimmed.as_mut()?;
         loop {
             let addresses = noted.pop()?;

@@ -7,15 +7,15 @@ use super::*;
 
 #[tokio::test]
 async fn blocks_of_every_size_come_back_whole_and_in_ranges_after_a_restart() {
-    let site = Site::new(&["disk"]);
-    let node = site.start().await;
+    let setup = Setup::new(&["disk"]);
+    let node = setup.start().await;
     let blocks: Vec<_> = (1..).zip([1, 4092, 65_535, 65_536, 65_537, 4 * MIB, MAX_BLOCK_BYTES].map(noise)).collect();
     try_join_all(blocks.iter().map(|(blob, data)| node.write(parts(1, *blob, data)))).await.unwrap();
     node.delete(1, vec![2, 999]).await.unwrap();
     node.stop().await;
 
-    let node = site.start().await;
-    assert_eq!(site.coordinator.disk(1).blocks, 6);
+    let node = setup.start().await;
+    assert_eq!(setup.coordinator.disk(1).blocks, 6);
     for (blob, data) in &blocks {
         let expected = if *blob == 2 { Err(Reason::NoSuchBlock) } else { Ok(true) };
         let result = node.read(whole(1, *blob, data)).await;
@@ -30,8 +30,8 @@ async fn blocks_of_every_size_come_back_whole_and_in_ranges_after_a_restart() {
 
 #[tokio::test]
 async fn bad_calls_are_refused_and_change_nothing() {
-    let site = Site::new(&["disk"]);
-    let (node, data) = (site.start().await, noise(100));
+    let setup = Setup::new(&["disk"]);
+    let (node, data) = (setup.start().await, noise(100));
     node.write(parts(1, 1, &data)).await.unwrap();
     let (piece, finish) = (|| Part::Data(data.clone()), |checksum| Part::Finish(WriteFinish { checksum }));
     for (parts, reason) in [
@@ -71,10 +71,10 @@ async fn bad_calls_are_refused_and_change_nothing() {
 
 #[tokio::test]
 async fn a_damaged_chunk_is_never_served_and_a_repeated_write_mends_it() {
-    let site = Site::new(&["disk"]);
-    let (node, data) = (site.start().await, noise(200_000));
+    let setup = Setup::new(&["disk"]);
+    let (node, data) = (setup.start().await, noise(200_000));
     node.write(parts(1, 1, &data)).await.unwrap();
-    let file = OpenOptions::new().write(true).open(site.path("disk/data.00000")).unwrap();
+    let file = OpenOptions::new().write(true).open(setup.path("disk/data.00000")).unwrap();
     file.write_all_at(&[!data[10]], 10).unwrap();
     file.sync_all().unwrap();
     let at = |offset| ReadBlockRequest { offset, length: 1, ..whole(1, 1, &data) };
@@ -86,22 +86,22 @@ async fn a_damaged_chunk_is_never_served_and_a_repeated_write_mends_it() {
 
 #[tokio::test]
 async fn a_full_disk_refuses_only_new_blocks() {
-    let mut site = Site::new(&["disk"]);
-    site.config.disks[0].size = Some(MIB.into());
-    let (node, data) = (site.start().await, noise(700_000));
-    assert_eq!(site.coordinator.disk(1).capacity_bytes, u64::from(MIB));
+    let mut setup = Setup::new(&["disk"]);
+    setup.config.disks[0].size = Some(MIB.into());
+    let (node, data) = (setup.start().await, noise(700_000));
+    assert_eq!(setup.coordinator.disk(1).capacity_bytes, u64::from(MIB));
     node.write(parts(1, 1, &data)).await.unwrap();
     assert_eq!(node.write(parts(1, 2, &data)).await.unwrap_err().reason, Reason::NoSpace);
     node.write(parts(1, 1, &data)).await.unwrap();
     node.delete(1, vec![1]).await.unwrap();
     node.write(parts(1, 2, &data)).await.unwrap();
-    assert_eq!(std::fs::metadata(site.path("disk/data.00000")).unwrap().len(), u64::from(MIB));
+    assert_eq!(std::fs::metadata(setup.path("disk/data.00000")).unwrap().len(), u64::from(MIB));
 }
 
 #[tokio::test]
 async fn a_stopping_node_tells_the_leader_and_finishes_a_write_but_takes_no_other() {
-    let (site, data) = (Site::new(&["disk"]), noise(MIB));
-    let node = site.start().await;
+    let (setup, data) = (Setup::new(&["disk"]), noise(MIB));
+    let node = setup.start().await;
     let (mut client, (sender, requests)) = (node.client.clone(), futures::channel::mpsc::unbounded());
     let send = |part| sender.unbounded_send(WriteBlockRequest { part: Some(part) }).unwrap();
     let mut unsent = parts(1, 1, &data).into_iter();
@@ -112,7 +112,7 @@ async fn a_stopping_node_tells_the_leader_and_finishes_a_write_but_takes_no_othe
     node.write(parts(1, 2, &data)).await.unwrap();
 
     node.stop.cancel();
-    eventually(|| site.coordinator.heard.lock().report.leaving).await;
+    eventually(|| setup.coordinator.received.lock().report.leaving).await;
     let refusal = loop {
         if let Err(failure) = node.write(parts(1, 3, &noise(1))).await {
             break failure;
@@ -123,13 +123,13 @@ async fn a_stopping_node_tells_the_leader_and_finishes_a_write_but_takes_no_othe
     unsent.for_each(send);
     write.await.unwrap().unwrap();
     node.stop().await;
-    assert_eq!(site.start().await.read(whole(1, 1, &data)).await.unwrap(), data);
+    assert_eq!(setup.start().await.read(whole(1, 1, &data)).await.unwrap(), data);
 }
 
 #[tokio::test]
 async fn writers_that_stop_sending_make_way() {
-    let site = Site::new(&["disk"]);
-    let node = site.start().await;
+    let setup = Setup::new(&["disk"]);
+    let node = setup.start().await;
     // Only one of these fits in memory at a time.
     let stalled = [1, 2].map(|blob| {
         let header = WriteBlockRequest { part: Some(header(1, blob, MAX_BLOCK_BYTES)) };
@@ -143,8 +143,8 @@ async fn writers_that_stop_sending_make_way() {
 
 #[tokio::test]
 async fn readers_that_stop_reading_make_way() {
-    let site = Site::new(&["disk"]);
-    let (node, data) = (site.start().await, noise(MAX_BLOCK_BYTES));
+    let setup = Setup::new(&["disk"]);
+    let (node, data) = (setup.start().await, noise(MAX_BLOCK_BYTES));
     node.write(parts(1, 1, &data)).await.unwrap();
     let mut stalled = node.new_connection().read_block(whole(1, 1, &data)).await.unwrap().into_inner();
     while stalled.message().await.unwrap().unwrap().data.is_empty() {}
@@ -169,11 +169,11 @@ async fn readers_that_stop_reading_make_way() {
 
 #[tokio::test]
 async fn when_memory_runs_out_an_urgent_read_does_not_wait_behind_one_with_time_to_spare() {
-    let site = Site::new(&["disk"]);
-    std::fs::create_dir(site.path("disk")).unwrap();
-    std::fs::write(site.path("disk/profile.toml"), HARD_DISK).unwrap();
+    let setup = Setup::new(&["disk"]);
+    std::fs::create_dir(setup.path("disk")).unwrap();
+    std::fs::write(setup.path("disk/profile.toml"), HARD_DISK).unwrap();
     // There is memory for only one such read at a time.
-    let (node, data) = (site.start().await, noise(MAX_BLOCK_BYTES));
+    let (node, data) = (setup.start().await, noise(MAX_BLOCK_BYTES));
     node.write(parts(1, 1, &data)).await.unwrap();
     let ask = async |deadline_ms| {
         let request = ReadBlockRequest { class: ReadClass::Stream.into(), deadline_ms, ..whole(1, 1, &data) };

@@ -12,7 +12,7 @@ use super::*;
 type Answer<T> = Result<Response<T>, Status>;
 
 #[derive(Default)]
-pub(super) struct Heard {
+pub(super) struct Received {
     label_ids: Vec<u64>,
     pub(super) registration: Option<RegisterNodeRequest>,
     pub(super) report: ReportNodeRequest,
@@ -23,13 +23,13 @@ pub(super) struct Heard {
 #[derive(Clone)]
 pub(super) struct Coordinator {
     pub(super) cluster: ClusterFile,
-    pub(super) heard: Arc<Mutex<Heard>>,
+    pub(super) received: Arc<Mutex<Received>>,
     pub(super) stop: CancellationToken,
 }
 
 impl Coordinator {
     pub(super) fn start() -> Self {
-        Self { cluster: ClusterFile::generate(Vec::new()), heard: Arc::default(), stop: CancellationToken::new() }
+        Self { cluster: ClusterFile::generate(Vec::new()), received: Arc::default(), stop: CancellationToken::new() }
             .at_new_address()
     }
 
@@ -45,7 +45,7 @@ impl Coordinator {
     }
 
     pub(super) fn disk(&self, disk_id: u32) -> DiskReport {
-        self.heard.lock().report.disks.iter().find(|disk| disk.disk_id == disk_id).cloned().unwrap()
+        self.received.lock().report.disks.iter().find(|disk| disk.disk_id == disk_id).cloned().unwrap()
     }
 }
 
@@ -58,26 +58,26 @@ impl Cluster for Coordinator {
     }
 
     async fn register_node(&self, request: Request<RegisterNodeRequest>) -> Answer<RegisterNodeResponse> {
-        let (mut heard, request) = (self.heard.lock(), request.into_inner());
+        let (mut received, request) = (self.received.lock(), request.into_inner());
         let mut disk_ids = Vec::new();
         for disk in &request.disks {
-            if !heard.label_ids.contains(&disk.label_id) {
-                heard.label_ids.push(disk.label_id);
+            if !received.label_ids.contains(&disk.label_id) {
+                received.label_ids.push(disk.label_id);
             }
-            disk_ids.push(1 + heard.label_ids.iter().position(|&id| id == disk.label_id).unwrap() as u32);
+            disk_ids.push(1 + received.label_ids.iter().position(|&id| id == disk.label_id).unwrap() as u32);
         }
-        heard.registration = Some(request);
+        received.registration = Some(request);
         Ok(Response::new(RegisterNodeResponse { disk_ids, ..Default::default() }))
     }
 
     async fn report_node(&self, request: Request<ReportNodeRequest>) -> Answer<ReportNodeResponse> {
-        let mut heard = self.heard.lock();
-        heard.report = request.into_inner();
-        let (register, coordinator_addresses) = (heard.registration.is_none(), heard.addresses.clone());
+        let mut received = self.received.lock();
+        received.report = request.into_inner();
+        let (register, coordinator_addresses) = (received.registration.is_none(), received.addresses.clone());
         Ok(Response::new(ReportNodeResponse {
             register,
             coordinator_addresses,
-            term: heard.term,
+            term: received.term,
             ..Default::default()
         }))
     }

@@ -20,18 +20,18 @@ fn strip_checksum(path: &Path) {
 
 #[tokio::test]
 async fn a_bad_label_costs_nothing() {
-    let (site, data) = (Site::new(&["a", "b"]), noise(10));
-    let node = site.start().await;
+    let (setup, data) = (Setup::new(&["a", "b"]), noise(10));
+    let node = setup.start().await;
     node.write(parts(1, 1, &data)).await.unwrap();
     node.stop().await;
-    let (label, spare) = (&site.path("a/disk.toml"), &site.path("a/disk.toml.spare"));
+    let (label, spare) = (&setup.path("a/disk.toml"), &setup.path("a/disk.toml.spare"));
     let body = || fs::read_to_string(label).unwrap().split_once('\n').unwrap().1.to_owned();
     let sound = body();
     let without_checksum = |field| {
         strip_checksum(label);
         flip_bit(label, field);
     };
-    let harms: [&dyn Fn(); 7] = [
+    let damages: [&dyn Fn(); 7] = [
         &|| flip_bit(label, "label_id = \""),
         &|| fs::remove_file(label).unwrap(),
         &|| [label, spare].iter().for_each(|path| flip_bit(path, "cluster_id = \"")),
@@ -40,61 +40,61 @@ async fn a_bad_label_costs_nothing() {
         &|| without_checksum("label_id = \""),
         &|| without_checksum("disk_id = "),
     ];
-    for harm in harms {
-        harm();
-        let node = site.start().await;
+    for damage in damages {
+        damage();
+        let node = setup.start().await;
         assert_eq!(node.read(whole(1, 1, &data)).await.unwrap(), data);
-        assert!(site.coordinator.disk(1).damage_found.contains("disk.toml"));
-        assert_eq!((site.coordinator.disk(2).state(), &*site.coordinator.disk(2).damage_found), (DiskState::Up, ""));
+        assert!(setup.coordinator.disk(1).damage_found.contains("disk.toml"));
+        assert_eq!((setup.coordinator.disk(2).state(), &*setup.coordinator.disk(2).damage_found), (DiskState::Up, ""));
         node.stop().await;
         assert_eq!((body(), fs::read(label).unwrap()), (sound.clone(), fs::read(spare).unwrap()));
     }
 
     strip_checksum(label);
-    site.start().await.stop().await;
-    assert!(site.coordinator.disk(1).damage_found.is_empty() && spare.exists());
+    setup.start().await.stop().await;
+    assert!(setup.coordinator.disk(1).damage_found.is_empty() && spare.exists());
 }
 
 #[tokio::test]
 async fn a_node_keeps_its_disks_when_its_own_file_is_damaged_and_even_their_labels_too() {
-    let (site, data) = (Site::new(&["disk"]), noise(10));
-    let node = site.start().await;
+    let (setup, data) = (Setup::new(&["disk"]), noise(10));
+    let node = setup.start().await;
     node.write(parts(1, 1, &data)).await.unwrap();
     node.stop().await;
-    let node_id = site.coordinator.heard.lock().report.node_id;
-    let both = |name: &str| [site.path(name), site.path(format!("{name}.spare"))];
+    let node_id = setup.coordinator.received.lock().report.node_id;
+    let both = |name: &str| [setup.path(name), setup.path(format!("{name}.spare"))];
 
-    flip_bit(&site.path("node/node.toml"), "generation = ");
-    site.start().await.stop().await;
-    let report = site.coordinator.heard.lock().report.clone();
+    flip_bit(&setup.path("node/node.toml"), "generation = ");
+    setup.start().await.stop().await;
+    let report = setup.coordinator.received.lock().report.clone();
     assert_eq!((report.node_id, report.generation), (node_id, 0));
 
     for (names, disk_id) in [(&["node/node.toml"][..], 1), (&["node/node.toml", "disk/disk.toml"], 2)] {
         names.iter().flat_map(|name| both(name)).for_each(|path| flip_bit(&path, "cluster_id = \""));
-        let node = site.start().await;
+        let node = setup.start().await;
         assert_eq!(node.read(whole(disk_id, 1, &data)).await.unwrap(), data);
         node.stop().await;
     }
-    assert!(site.path("node/node.toml.damaged").exists());
+    assert!(setup.path("node/node.toml.damaged").exists());
 }
 
 #[tokio::test]
 async fn files_that_are_removed_or_replaced_in_use_are_put_back() {
-    let (site, data) = (Site::new(&["disk"]), noise(100_000));
-    let node = site.start().await;
+    let (setup, data) = (Setup::new(&["disk"]), noise(100_000));
+    let node = setup.start().await;
     node.write(parts(1, 1, &data)).await.unwrap();
-    fs::copy(site.path("disk/data.00000"), site.path("older")).unwrap();
-    let harms: [(&str, &dyn Fn(PathBuf)); 3] = [
+    fs::copy(setup.path("disk/data.00000"), setup.path("older")).unwrap();
+    let damages: [(&str, &dyn Fn(PathBuf)); 3] = [
         ("data.00000", &|path| fs::remove_file(path).unwrap()),
-        ("data.00000", &|path| fs::rename(site.path("older"), path).unwrap()),
+        ("data.00000", &|path| fs::rename(setup.path("older"), path).unwrap()),
         ("index.1", &|path| fs::write(path, "").unwrap()),
     ];
-    for (blob, (name, harm)) in (2..).zip(harms) {
+    for (blob, (name, damage)) in (2..).zip(damages) {
         node.write(parts(1, blob, &data)).await.unwrap();
-        let opening_id = site.coordinator.disk(1).opening_id;
-        harm(site.path("disk").join(name));
+        let opening_id = setup.coordinator.disk(1).opening_id;
+        damage(setup.path("disk").join(name));
         eventually(|| {
-            let disk = site.coordinator.disk(1);
+            let disk = setup.coordinator.disk(1);
             disk.opening_id != opening_id && disk.state() == DiskState::Up && disk.damage_found.contains(name)
         })
         .await;
@@ -102,11 +102,11 @@ async fn files_that_are_removed_or_replaced_in_use_are_put_back() {
     node.stop().await;
 
     // A file that was missing at the start is not put back over the real one, when that returns.
-    fs::rename(site.path("disk/data.00000"), site.path("aside")).unwrap();
-    let node = site.start().await;
-    assert_eq!(site.coordinator.disk(1).damaged_blocks, 4);
-    fs::rename(site.path("aside"), site.path("disk/data.00000")).unwrap();
-    eventually(|| site.coordinator.disk(1).damage_found.contains("while in use")).await;
+    fs::rename(setup.path("disk/data.00000"), setup.path("aside")).unwrap();
+    let node = setup.start().await;
+    assert_eq!(setup.coordinator.disk(1).damaged_blocks, 4);
+    fs::rename(setup.path("aside"), setup.path("disk/data.00000")).unwrap();
+    eventually(|| setup.coordinator.disk(1).damage_found.contains("while in use")).await;
     for blob in 1..5 {
         assert_eq!(node.read(whole(1, blob, &data)).await.unwrap(), data);
     }

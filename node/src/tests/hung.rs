@@ -10,7 +10,8 @@ use tonic::service::Routes;
 
 use super::*;
 use crate::{
-    disk::{Change, Disk, DiskSet, Slot},
+    disk::{Change, Disk},
+    disk_set::{DiskEntry, DiskSet},
     identity::KnownDisk,
     label::HexId,
     queue::{DiskQueues, Work},
@@ -22,8 +23,12 @@ use crate::{
 const BLOCKERS: usize = 100;
 
 fn open(dir: &Path) -> Arc<Disk> {
-    let (lock, queues) = (Arc::new(DirLock::acquire(dir).unwrap()), DiskQueues::new(Scheduler::DeadlineScan));
-    let disk = Arc::new(Disk::open(&DiskConfig::new(dir), lock, &queues).unwrap());
+    open_with(dir, &DiskQueues::new(Scheduler::DeadlineScan))
+}
+
+fn open_with(dir: &Path, queues: &DiskQueues) -> Arc<Disk> {
+    let lock = Arc::new(DirLock::acquire(dir).unwrap());
+    let disk = Arc::new(Disk::open(&DiskConfig::new(dir), lock, queues).unwrap());
     tokio::spawn(disk.clone().run());
     disk
 }
@@ -33,22 +38,18 @@ fn put(disk: &Disk, blob_id: u64, data: &Bytes) -> impl Future<Output = Result<(
     let mut frames = Frames::new(&BufferPool::default(), length);
     frames.append(data);
     let written =
-        disk.store.reserve(block, length, Origin::Upload).unwrap().write(&frames.seal(block, crc32c(data)).unwrap());
+        disk.io.store.reserve(block, length, Origin::Upload).unwrap().write(&frames.seal(block, crc32c(data)).unwrap());
     disk.committer.submit(Change::Put(written.unwrap()))
 }
 
 fn serve(disk: &Arc<Disk>) -> BlocksClient<Channel> {
     let (disks, listener, stop) = (DiskSet::default(), listener(), CancellationToken::new());
     let known = KnownDisk { path: PathBuf::new(), label_id: HexId(1), disk_id: 1 };
-    disks.extend([Slot { known, disk: Ok(disk.clone()) }]);
+    disks.extend([DiskEntry { known, disk: Ok(disk.clone()) }]);
     let cluster = ClusterFile::generate(Vec::new());
     let channel = Credentials::new(&cluster).channel(&listener.local_addr().unwrap().to_string()).unwrap();
-    let routes = Routes::new(BlocksServer::new(BlockService::new(
-        cluster.secret.clone(),
-        disks,
-        BufferPool::default(),
-        stop.clone(),
-    )));
+    let service = BlockService::new(cluster.secret.clone(), disks, BufferPool::default(), stop.clone());
+    let routes = Routes::new(BlocksServer::new(service));
     tokio::spawn(async move { server::serve(listener, &cluster, Default::default(), routes, stop).await });
     BlocksClient::new(channel)
 }
@@ -69,7 +70,7 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
             futures::executor::block_on(gate.cancelled());
             Ok(())
         };
-        disk.queue.submit(work, hang).unwrap()
+        disk.io.queue.submit(work, hang).unwrap()
     };
     let _blockers: Vec<_> = (0..BLOCKERS).map(block).collect();
 
@@ -84,7 +85,7 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
     let mut cancelled = client.read_block(request).await.unwrap().into_inner();
     let reads = cancelled.message().await.unwrap().unwrap().queue.unwrap().reads;
     drop(cancelled);
-    eventually(|| disk.queue.report().reads < reads).await;
+    eventually(|| disk.io.queue.report().reads < reads).await;
 
     drop(closed);
     let mut received = Vec::new();
@@ -109,18 +110,13 @@ async fn changes_that_wait_together_share_a_commit() {
 async fn a_panic_in_an_operation_takes_its_disk_out_of_service_and_no_other() {
     let (dirs, data) = ([(); 2].map(|()| tempfile::tempdir().unwrap()), noise(1000));
     let queues = DiskQueues::new(Scheduler::DeadlineScan);
-    let [disk, neighbour] = dirs.each_ref().map(|dir| {
-        let lock = Arc::new(DirLock::acquire(dir.path()).unwrap());
-        let disk = Arc::new(Disk::open(&DiskConfig::new(dir.path()), lock, &queues).unwrap());
-        tokio::spawn(disk.clone().run());
-        disk
-    });
+    let [disk, neighbour] = dirs.each_ref().map(|dir| open_with(dir.path(), &queues));
     put(&disk, 1, &data).await.unwrap();
-    let work = Work::best_effort(Class::Sync, 0.0, 0);
-    disk.queue.submit::<()>(work, || panic!("on purpose")).unwrap().await.unwrap_err();
-    let health = disk.health();
+    let work = Work::sync();
+    disk.io.queue.submit::<()>(work, || panic!("on purpose")).unwrap().await.unwrap_err();
+    let health = disk.io.health();
     assert!(health.state == DiskState::Failed && health.trouble.contains("panic"), "{health:?}");
     let delete = disk.committer.submit(Change::DeleteBlobs(vec![capstan_proto::ids::BlobId(1)]));
-    assert_eq!((delete.await.unwrap_err().reason, disk.store.blocks()), (Reason::DiskFailed, 1));
+    assert_eq!((delete.await.unwrap_err().reason, disk.io.store.blocks()), (Reason::DiskFailed, 1));
     put(&neighbour, 1, &data).await.unwrap();
 }

@@ -6,7 +6,7 @@ mod damage;
 mod hung;
 mod lifecycle;
 mod replicas;
-mod upkeep;
+mod transfer;
 
 use std::{
     path::{Path, PathBuf},
@@ -124,13 +124,13 @@ impl Running {
 }
 
 /// A coordinator, and the configuration of a node that is not started yet.
-struct Site {
+struct Setup {
     root: tempfile::TempDir,
     coordinator: Coordinator,
     config: NodeConfig,
 }
 
-impl Site {
+impl Setup {
     fn new(disks: &[&str]) -> Self {
         let (root, coordinator) = (tempfile::tempdir().unwrap(), Coordinator::start());
         let disks = disks.iter().map(|name| DiskConfig::new(root.path().join(name))).collect();

@@ -7,19 +7,19 @@ const BLOCK_BYTES: u32 = 200_000;
 /// On a busy machine the disk could be measured as a hard one, which cannot hold its own fast replicas.
 const SOLID_STATE: &str = include_str!("solid-state.toml");
 
-fn site(openings: &str) -> Site {
-    let mut site = Site::new(&["disk"]);
-    std::fs::create_dir(site.path("disk")).unwrap();
-    std::fs::write(site.path("disk/profile.toml"), SOLID_STATE).unwrap();
-    let openings = openings.replace("FAST", site.path("fast").to_str().unwrap());
-    site.config.disks[0].size = Some(4 << 20);
-    site.config.disks[0].platter = PlatterConfig::parse("sequential", "", 2, &openings).unwrap();
-    site
+fn setup(openings: &str) -> Setup {
+    let mut setup = Setup::new(&["disk"]);
+    std::fs::create_dir(setup.path("disk")).unwrap();
+    std::fs::write(setup.path("disk/profile.toml"), SOLID_STATE).unwrap();
+    let openings = openings.replace("FAST", setup.path("fast").to_str().unwrap());
+    setup.config.disks[0].size = Some(4 << 20);
+    setup.config.disks[0].platter = PlatterConfig::parse("sequential", "", 2, &openings).unwrap();
+    setup
 }
 
 /// Waits until the disk reports so many titles kept, and reads served from them.
-async fn await_openings(site: &Site, titles: u32, reads: u64) {
-    let openings = || site.coordinator.disk(1).platter.and_then(|platter| platter.openings);
+async fn await_openings(setup: &Setup, titles: u32, reads: u64) {
+    let openings = || setup.coordinator.disk(1).platter.and_then(|platter| platter.openings);
     eventually(|| openings().is_some_and(|it| (it.titles, it.reads) == (titles, reads))).await;
 }
 
@@ -30,25 +30,25 @@ fn start(blob: u64, data: &Bytes) -> ReadBlockRequest {
 #[tokio::test]
 async fn a_replica_serves_starts_and_goes_with_its_title() {
     let serve = async |openings| {
-        let site = site(openings);
-        let (node, data) = (site.start().await, noise(BLOCK_BYTES));
+        let setup = setup(openings);
+        let (node, data) = (setup.start().await, noise(BLOCK_BYTES));
         node.write(parts(1, 1, &data)).await.unwrap();
-        await_openings(&site, 1, 0).await;
+        await_openings(&setup, 1, 0).await;
         let part = ReadBlockRequest { offset: 70_000, length: 100_000, ..start(1, &data) };
         assert!(node.read(part).await.unwrap() == data[70_000..170_000]);
-        await_openings(&site, 1, 1).await;
+        await_openings(&setup, 1, 1).await;
         node.delete(1, vec![1]).await.unwrap();
         assert_eq!(node.read(start(1, &data)).await.unwrap_err().reason, Reason::NoSuchBlock);
-        await_openings(&site, 0, 1).await;
+        await_openings(&setup, 0, 1).await;
     };
     tokio::join!(serve("memory"), serve("spread"), serve("disk:FAST"));
 }
 
 #[tokio::test]
 async fn a_damaged_replica_gives_way_to_the_block_and_is_made_again() {
-    let mut site = site("none");
-    let (node, data) = (site.start().await, noise(BLOCK_BYTES));
-    let (path, first_bytes) = (site.path("disk/data.00000"), &data[..64]);
+    let mut setup = setup("none");
+    let (node, data) = (setup.start().await, noise(BLOCK_BYTES));
+    let (path, first_bytes) = (setup.path("disk/data.00000"), &data[..64]);
     let copies = || -> Vec<u64> {
         let file = std::fs::read(&path).unwrap();
         (0..file.len()).step_by(4096).filter(|&at| file[at..].starts_with(first_bytes)).map(|at| at as u64).collect()
@@ -56,25 +56,25 @@ async fn a_damaged_replica_gives_way_to_the_block_and_is_made_again() {
     node.write(parts(1, 1, &data)).await.unwrap();
     let block = copies()[0];
     node.stop().await;
-    site.config.disks[0].platter.openings = "spread".parse().ok();
-    let node = site.start().await;
-    await_openings(&site, 1, 0).await;
+    setup.config.disks[0].platter.openings = "spread".parse().ok();
+    let node = setup.start().await;
+    await_openings(&setup, 1, 0).await;
     let replica = copies().into_iter().find(|&at| at != block).unwrap();
     OpenOptions::new().write(true).open(&path).unwrap().write_all_at(b"rot", replica).unwrap();
 
     assert!(node.read(start(1, &data)).await.unwrap() == data);
     eventually(|| copies().len() == 2).await;
-    assert_eq!(site.coordinator.disk(1).damaged_blocks, 0);
+    assert_eq!(setup.coordinator.disk(1).damaged_blocks, 0);
 }
 
 #[tokio::test]
 async fn replicas_cost_a_disk_none_of_its_room() {
-    let site = site("spread:1:2MiB");
-    let (node, data) = (site.start().await, noise(1_000_000));
+    let setup = setup("spread:1:2MiB");
+    let (node, data) = (setup.start().await, noise(1_000_000));
     node.write(parts(1, 1, &data)).await.unwrap();
-    await_openings(&site, 1, 0).await;
+    await_openings(&setup, 1, 0).await;
     for blob in 2..=4 {
         node.write(parts(1, blob, &data)).await.unwrap();
     }
-    await_openings(&site, 0, 0).await;
+    await_openings(&setup, 0, 0).await;
 }

@@ -3,17 +3,22 @@
 //! Folders that have a drive in common fail together and share its time, whatever their file systems are called. All
 //! of this is read from files that any user may read: the mount table, sysfs and udev's database.
 
+mod dedicated;
 #[cfg(test)]
 mod fuzz;
+mod mounts;
 #[cfg(test)]
 mod tests;
 
 use std::{
     collections::BTreeSet,
     fs,
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
+
+pub(crate) use dedicated::is_dedicated_file_system;
+pub(crate) use mounts::device_number;
+use mounts::{Mount, mount_of};
 
 /// In a container `/` is an overlay, but its `/etc/hostname` comes from the host's own device.
 const SYSTEM_PATHS: [&str; 3] = ["/", "/usr", "/etc/hostname"];
@@ -92,38 +97,6 @@ impl Backing {
     }
 }
 
-#[derive(Clone, Default)]
-struct Mount {
-    /// `MAJOR:MINOR`.
-    number: String,
-    point: PathBuf,
-    kind: String,
-    source: String,
-    options: String,
-}
-
-impl Mount {
-    fn parse(line: &str) -> Option<Self> {
-        let (front, back) = line.split_once(" - ")?;
-        let (mut front, mut back) = (front.split(' ').map(unescape), back.split(' ').map(unescape));
-        let (number, point) = (front.nth(2)?, front.nth(1)?.into());
-        Some(Self { number, point, kind: back.next()?, source: back.next()?, options: back.next()? })
-    }
-
-    /// The folder to which an overlay or a FUSE passthrough hands its files, if it says.
-    fn lower_folder(&self) -> Option<&Path> {
-        let upper = || self.options.split(',').find_map(|option| option.strip_prefix("upperdir="));
-        let folder = if self.kind.starts_with("fuse") { Some(self.source.as_str()) } else { upper() };
-        // mergerfs lists several, and a source in /dev is a block device.
-        folder.filter(|it| it.starts_with('/') && !it.contains(':') && !it.starts_with("/dev/")).map(Path::new)
-    }
-}
-
-fn unescape(field: &str) -> String {
-    let escapes = [("\\040", " "), ("\\011", "\t"), ("\\012", "\n"), ("\\134", "\\")];
-    escapes.iter().fold(field.to_owned(), |field, (escape, plain)| field.replace(escape, plain))
-}
-
 /// A machine's mounts and block devices.
 pub(crate) struct Topology {
     /// In the order in which they were mounted.
@@ -134,18 +107,18 @@ pub(crate) struct Topology {
 
 impl Topology {
     pub(crate) fn read() -> Self {
-        Self::new(&String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").unwrap_or_default()), Path::new("/"))
+        Self::new(&mounts::read_table(), Path::new("/"))
     }
 
     fn new(mount_table: &str, root: &Path) -> Self {
-        Self { mounts: mount_table.lines().filter_map(Mount::parse).collect(), root: root.to_owned() }
+        Self { mounts: mounts::parse(mount_table), root: root.to_owned() }
     }
 
     /// `path` must be absolute and have no links in it.
     pub(crate) fn backing(&self, path: &Path) -> Backing {
         let mut mount = mount_of(&self.mounts, path);
         // Only an earlier mount can lie below, so this ends.
-        while let Some(folder) = mount.and_then(|at| self.mounts[at].lower_folder())
+        while let Some(folder) = mount.and_then(|at| self.mounts[at].lower_folder.as_deref())
             && self.inside(folder).is_dir()
             && let Some(lower) = mount_of(&self.mounts[..mount.unwrap_or(0)], folder)
         {
@@ -211,18 +184,6 @@ impl Topology {
         let devices = children(&self.root.join("sys/class/block"));
         devices.filter(|device| device.join("device").exists()).map(|device| Drive::at(&device)).collect()
     }
-}
-
-/// `MAJOR:MINOR` of the file system that has a path.
-pub(crate) fn device_number(path: &Path) -> std::io::Result<String> {
-    let number = fs::metadata(path)?.dev();
-    Ok(format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number)))
-}
-
-/// The index of the mount that has `path`. Of mounts at one point, the last hides the others.
-fn mount_of(mounts: &[Mount], path: &Path) -> Option<usize> {
-    let above = (0..mounts.len()).filter(|&at| path.starts_with(&mounts[at].point));
-    above.max_by_key(|&at| mounts[at].point.as_os_str().len())
 }
 
 /// Adds the whole devices at the bottom of one in sysfs.

@@ -81,6 +81,13 @@ fn drives_are_found_under_partitions_volumes_subvolumes_pools_and_passthroughs()
 }
 
 #[test]
+fn a_mount_point_that_is_not_utf8_or_a_broken_line_hides_no_other_mount() {
+    let odd = String::from_utf8_lossy(b"13 1 0:48 / /mnt/\xff rw - tmpfs none rw\nbroken\n");
+    let (root, table) = (machine(), format!("{odd}{MOUNTS}"));
+    assert_eq!(Topology::new(&table, root.path()).backing(Path::new("/mnt/my disk")).names(), ["sdb"]);
+}
+
+#[test]
 fn a_pool_is_solid_state_only_if_every_drive_that_it_could_be_on_is() {
     let root = machine();
     let stated = |path| {

@@ -16,18 +16,17 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 use capstan_proto::ids::BlockId;
 use capstan_scheduler::platter::Spot;
 use plan::{Plan, PlannedMove, Target};
+pub(crate) use survey::Surveys;
 use survey::{Scope, Survey};
 
-use super::{Entry, Origin, Pinned, Reservation, Store, StoreError, free::FreeSpace, stored_bytes, table::Table};
-
-pub(crate) use survey::Surveys;
+use super::{Entry, Origin, Pinned, Reservation, Store, StoreError, stored_bytes, table::Table};
 
 /// The most moves that share a commit.
 const BATCH_MOVES: usize = 128;
 
 /// A block that needs space.
 #[derive(Clone, Copy)]
-pub(crate) struct Need {
+pub(crate) struct SpaceRequest {
     pub(crate) block: BlockId,
     pub(crate) length: u32,
     pub(crate) origin: Origin,
@@ -35,17 +34,10 @@ pub(crate) struct Need {
     pub(crate) band: Option<usize>,
 }
 
-impl Need {
+impl SpaceRequest {
     fn bytes(&self) -> u64 {
         stored_bytes(self.length).into()
     }
-}
-
-/// The space that a compaction keeps from other writers: the holes in its window, and the places that blocks move to.
-pub(super) struct Held {
-    /// Space that is freed among these addresses is held too.
-    pub(super) window: Range<u64>,
-    pub(super) free: FreeSpace,
 }
 
 /// Why no compaction can begin.
@@ -77,7 +69,7 @@ pub(crate) enum Step {
 /// A plan that is being carried out. A store has one at a time. Dropping it frees the space that it holds.
 pub(crate) struct Compaction {
     store: Arc<Store>,
-    need: Need,
+    need: SpaceRequest,
     moves: VecDeque<PlannedMove>,
     /// The sources of the last batch, which should have left the index by the next step.
     moving: Vec<(BlockId, Entry)>,
@@ -88,11 +80,11 @@ pub(crate) struct Compaction {
 
 impl Store {
     /// Takes space for `need` if a hole is long enough. Does no I/O.
-    pub(crate) fn try_reserve_for(self: &Arc<Self>, need: Need) -> Option<Reservation> {
+    pub(crate) fn try_reserve_for(self: &Arc<Self>, need: SpaceRequest) -> Option<Reservation> {
         match need.band {
             None => self.try_reserve(need.block, need.length, need.origin),
             Some(band) => {
-                let spot = self.table.lock().bands.as_ref()?.tour.spot(need.block);
+                let spot = self.table().bands.as_ref()?.tour.spot(need.block);
                 self.reserve_at(Spot { band, ..spot }, need.block, need.length)
             }
         }
@@ -101,7 +93,7 @@ impl Store {
     /// Finds the cheapest way to make room. Does no I/O, but may go through the whole index.
     pub(crate) fn plan_compaction(
         self: &Arc<Self>,
-        need: Need,
+        need: SpaceRequest,
         surveys: &mut Surveys,
         may_use_scratch: bool,
     ) -> Result<Compaction, NoPlan> {
@@ -112,8 +104,12 @@ impl Store {
         let was_trimming = self.needs_trim();
         let activity = |table: &Table| (table.busy_addresses().next().is_some(), table.changes);
         let (scopes, may_use_scratch, (was_busy, changes)) = {
-            let table = self.table.lock();
-            (Scope::in_order_of_preference(&table, need), may_use_scratch && table.scratch.is_none(), activity(&table))
+            let table = self.table();
+            (
+                Scope::in_order_of_preference(&table, need.block, need.band),
+                may_use_scratch && table.scratch.is_none(),
+                activity(&table),
+            )
         };
         for &scope in &scopes {
             let begin = |survey: &Survey| self.begin_cheapest(need, survey, may_use_scratch);
@@ -121,16 +117,21 @@ impl Store {
                 return Ok(compaction);
             }
         }
-        let was_quiet = !was_busy && activity(&self.table.lock()) == (false, changes);
+        let was_quiet = !was_busy && activity(&self.table()) == (false, changes);
         let has_room = |&widest: &Scope| survey::has_room(self, widest, need.bytes());
         let is_blocked = was_trimming || self.needs_trim() || !was_quiet && scopes.last().is_some_and(has_room);
         Err(if is_blocked { NoPlan::Blocked } else { NoPlan::Full })
     }
 
-    fn begin_cheapest(self: &Arc<Self>, need: Need, survey: &Survey, may_use_scratch: bool) -> Option<Compaction> {
+    fn begin_cheapest(
+        self: &Arc<Self>,
+        need: SpaceRequest,
+        survey: &Survey,
+        may_use_scratch: bool,
+    ) -> Option<Compaction> {
         // The lock is taken afresh for each trial, so that reads are not kept waiting.
         let cost_of = |reach: &Range<u64>| {
-            let table = &mut *self.table.lock();
+            let table = &mut *self.table();
             let plan = Plan::make(table, survey, reach, need.bytes(), may_use_scratch)?;
             plan.held.free.extents().for_each(|extent| table.free.add(extent));
             Some(plan.cost_bytes)
@@ -138,7 +139,7 @@ impl Store {
         let mut trials: Vec<_> = survey.reaches.iter().filter_map(|reach| Some((cost_of(reach)?, reach))).collect();
         trials.sort_by_key(|&(cost_bytes, _)| cost_bytes);
         trials.into_iter().find_map(|(_, reach)| {
-            let table = &mut *self.table.lock();
+            let table = &mut *self.table();
             let Plan { held, moves, room, scratch_bytes, .. } =
                 Plan::make(table, survey, reach, need.bytes(), may_use_scratch)?;
             assert!(table.held.replace(held).is_none(), "a store has one compaction at a time");
@@ -147,22 +148,22 @@ impl Store {
     }
 
     /// The block that an interrupted compaction has left in the scratch file, and the space that it needs.
-    pub(crate) fn stranded(self: &Arc<Self>) -> Option<(Pinned, Need)> {
-        let (block, entry) = self.table.lock().scratch?;
+    pub(crate) fn left_in_scratch(self: &Arc<Self>) -> Option<(Pinned, SpaceRequest)> {
+        let (block, entry) = self.table().scratch?;
         let source = self.pin(block).filter(|source| source.entry.address == entry.address)?;
-        let need = Need { block, length: source.entry.length, origin: Origin::Move(source.entry), band: None };
+        let need = SpaceRequest { block, length: source.entry.length, origin: Origin::Move(source.entry), band: None };
         Some((source, need))
     }
 
     /// Whether the scratch file takes space that it has no use for.
     pub(crate) fn has_idle_scratch(&self) -> bool {
-        self.data.scratch_bytes() > 0 && self.table.lock().scratch.is_none()
+        self.data.scratch_bytes() > 0 && self.table().scratch.is_none()
     }
 
     /// Borrows `bytes` from the file system for the scratch file, or with 0 gives all back. It must be idle.
     pub(crate) fn resize_scratch(&self, bytes: u64) -> Result<(), StoreError> {
         let _claiming = self.claiming.lock();
-        assert!(self.table.lock().scratch.is_none(), "the scratch file is in use");
+        assert!(self.table().scratch.is_none(), "the scratch file is in use");
         self.check()?;
         self.data.resize_scratch(bytes).map_err(|error| match error {
             StoreError::Failed(cause) => self.fail(cause),
@@ -179,7 +180,7 @@ impl Compaction {
 
     pub(crate) fn step(&mut self) -> Step {
         let (store, scratch_address) = (&self.store, self.store.data.scratch_address());
-        let table = &mut *store.table.lock();
+        let table = &mut *store.table();
         if self.moving.drain(..).any(|(block, entry)| table.entries.get(&block) == Some(&entry)) {
             return Step::Failed;
         }
@@ -201,22 +202,24 @@ impl Compaction {
                 // Its place comes free when this batch is committed, or when a read ends.
                 _ => break,
             };
+            let Range { start, end } = entry.extent();
+            assert!(address >= end || address + (end - start) <= start, "a move would overwrite its own source");
             self.moves.pop_front();
             self.moving.push((block, entry));
             table.pin(block);
-            let promised = table.promise_at(address, block, entry.length, Origin::Move(entry));
+            let reserved = table.reserve_at(address, block, entry.length, Origin::Move(entry));
             let source = Pinned { store: store.clone(), block, entry };
-            batch.push(Move { source, target: Reservation { store: store.clone(), block, entry: promised } });
+            batch.push(Move { source, target: Reservation { store: store.clone(), block, entry: reserved } });
             // The next move brings the same block back, and must find it there.
             if to == Target::Scratch {
                 break;
             }
         }
-        let Need { block, length, origin, .. } = self.need;
+        let SpaceRequest { block, length, origin, .. } = self.need;
         if !batch.is_empty() {
             Step::Move(batch)
         } else if self.moves.is_empty() && table.take_held(self.room, length) {
-            let entry = table.promise_at(self.room, block, length, origin);
+            let entry = table.reserve_at(self.room, block, length, origin);
             Step::Done(Reservation { store: store.clone(), block, entry })
         } else {
             Step::Wait
@@ -226,7 +229,7 @@ impl Compaction {
 
 impl Drop for Compaction {
     fn drop(&mut self) {
-        let table = &mut *self.store.table.lock();
+        let table = &mut *self.store.table();
         let held = table.held.take().expect("a compaction holds space until it is dropped");
         held.free.extents().for_each(|extent| table.release(extent));
     }

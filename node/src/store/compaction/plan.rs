@@ -14,8 +14,11 @@ use std::{collections::VecDeque, ops::Range};
 use capstan_proto::ids::BlockId;
 use capstan_scheduler::platter::Spot;
 
-use super::{Held, survey::Survey};
-use crate::store::{free::FreeSpace, table::Table};
+use super::survey::Survey;
+use crate::store::{
+    free::FreeSpace,
+    table::{HeldSpace, Table},
+};
 
 /// A block that is being read counts this many times over, since its space comes free only when the read ends.
 const PINNED_COST_FACTOR: u64 = 2;
@@ -38,7 +41,7 @@ pub(super) struct PlannedMove {
 
 pub(super) struct Plan {
     /// This has been taken from the table's free space.
-    pub(super) held: Held,
+    pub(super) held: HeldSpace,
     pub(super) moves: VecDeque<PlannedMove>,
     /// Where the hole begins once the moves so far are done. It ends with the window.
     pub(super) room: u64,
@@ -68,7 +71,7 @@ impl Plan {
         }
         ahead.iter().for_each(|hole| assert!(table.free.take_exactly(hole)));
 
-        let held = Held { window: reach.start..reach.start, free: FreeSpace::default() };
+        let held = HeldSpace { window: reach.start..reach.start, free: FreeSpace::default() };
         let mut plan = Self { held, moves: VecDeque::new(), room: reach.start, scratch_bytes: 0, cost_bytes: 0 };
         while plan.hole_bytes() < bytes {
             if let Some(hole) = ahead.pop_front_if(|hole| hole.start == plan.held.window.end) {
@@ -83,6 +86,7 @@ impl Plan {
             plan.held.free.extents().for_each(|extent| table.free.add(extent));
             return None;
         }
+        assert!(reach.start <= plan.room && plan.held.window.end <= reach.end, "a plan has left its reach");
         Some(plan)
     }
 
@@ -120,6 +124,7 @@ impl Plan {
         self.moves.push_back(PlannedMove { block, from, to: Target::Address(to) });
         self.cost_bytes += cost_bytes;
         self.held.window.end = extent.end;
+        assert!(self.room <= extent.end, "the hole begins within the window");
         Some(())
     }
 }

@@ -11,7 +11,6 @@ use std::{
 
 use capstan_proto::ids::BlockId;
 
-use super::Need;
 use crate::store::{Store, table::Table};
 
 /// A plan may pass over this many times the length of the hole that it makes. Some place is within that reach as long
@@ -41,18 +40,18 @@ pub(super) enum Scope {
 }
 
 impl Scope {
-    pub(super) fn in_order_of_preference(table: &Table, need: Need) -> Vec<Self> {
-        match (&table.bands, need.band) {
+    pub(super) fn in_order_of_preference(table: &Table, block: BlockId, band: Option<usize>) -> Vec<Self> {
+        match (&table.bands, band) {
             (None, _) => vec![Self::Anywhere],
             (Some(_), Some(band)) => vec![Self::Band(band)],
-            (Some(bands), None) => vec![Self::Band(bands.tour.spot(need.block).band), Self::AnyBand, Self::Anywhere],
+            (Some(bands), None) => vec![Self::Band(bands.tour.spot(block).band), Self::AnyBand, Self::Anywhere],
         }
     }
 
     /// The ranges of addresses, none of which a plan may leave.
-    fn stretches(self, store: &Store) -> Vec<Range<u64>> {
+    fn ranges(self, store: &Store) -> Vec<Range<u64>> {
         let files = store.data.extents();
-        match (&store.table.lock().bands, self) {
+        match (&store.table().bands, self) {
             (None, _) => files,
             (Some(bands), Self::Band(band)) => bands.bands[band].clone(),
             (Some(bands), Self::AnyBand) => bands.bands.concat(),
@@ -110,7 +109,7 @@ impl Surveys {
 impl Survey {
     fn take(store: &Store, scope: Scope, hole_bytes: u64) -> Self {
         let obstacles = {
-            let table = store.table.lock();
+            let table = store.table();
             damaged_addresses(&table).chain(table.busy_addresses()).collect()
         };
         let segments = segments(store, scope, obstacles);
@@ -144,7 +143,7 @@ impl Survey {
 
 /// Whether a hole could be gathered if the writes and reads in progress were out of the way.
 pub(super) fn has_room(store: &Store, scope: Scope, hole_bytes: u64) -> bool {
-    let damaged = damaged_addresses(&store.table.lock()).collect();
+    let damaged = damaged_addresses(&store.table()).collect();
     !closest(&segments(store, scope, damaged), hole_bytes).is_empty()
 }
 
@@ -157,10 +156,10 @@ fn damaged_addresses(table: &Table) -> impl Iterator<Item = u64> {
 fn segments(store: &Store, scope: Scope, mut obstacles: Vec<u64>) -> Vec<Segment> {
     obstacles.sort_unstable();
     let mut segments = Vec::new();
-    for stretch in scope.stretches(store) {
-        let onward = &obstacles[obstacles.partition_point(|&address| address <= stretch.start)..];
-        let mut start = stretch.start;
-        for end in onward.iter().copied().take_while(|&address| address < stretch.end).chain([stretch.end]) {
+    for range in scope.ranges(store) {
+        let onward = &obstacles[obstacles.partition_point(|&address| address <= range.start)..];
+        let mut start = range.start;
+        for end in onward.iter().copied().take_while(|&address| address < range.end).chain([range.end]) {
             segments.push(Segment { addresses: start..end, holes: holes_in(store, start..end) });
             start = end;
         }
@@ -172,7 +171,7 @@ fn holes_in(store: &Store, addresses: Range<u64>) -> Vec<Range<u64>> {
     let mut holes: Vec<Range<u64>> = Vec::new();
     loop {
         let (from, before) = (holes.last().map_or(addresses.start, |hole| hole.end), holes.len());
-        holes.extend(store.table.lock().free.within(from..addresses.end).take(ITEMS_PER_LOCK));
+        holes.extend(store.table().free.within(from..addresses.end).take(ITEMS_PER_LOCK));
         if holes.len() < before + ITEMS_PER_LOCK {
             return holes;
         }

@@ -43,7 +43,7 @@ fn move_all(store: &Store, moves: Vec<Move>, meanwhile: &mut impl FnMut(Moment))
 /// Does what a disk's compactor does, without a queue.
 pub(super) fn make_room(
     store: &Arc<Store>,
-    need: Need,
+    need: SpaceRequest,
     surveys: &mut Surveys,
     meanwhile: &mut impl FnMut(Moment),
 ) -> Result<Reservation, StoreError> {
@@ -74,29 +74,18 @@ pub(super) fn make_room(
 
 /// Empties the scratch file, and returns whether it held a block. Nothing may be reading there.
 pub(super) fn empty_scratch(store: &Arc<Store>) -> bool {
-    let stranded = store.stranded().map(|(source, need)| {
+    let left_in_scratch = store.left_in_scratch().map(|(source, need)| {
         let target = store.try_reserve_for(need).expect("the place that it left is free");
         move_all(store, vec![Move { source, target }], &mut |_| ()).unwrap();
     });
     if store.has_idle_scratch() {
         store.resize_scratch(0).unwrap();
     }
-    stranded.is_some()
+    left_in_scratch.is_some()
 }
 
-pub(super) fn need(block: BlockId, length: u32) -> Need {
-    Need { block, length, origin: Origin::Upload, band: None }
-}
-
-pub(super) fn fill(reservation: Reservation, data: Data) -> Result<Written, StoreError> {
-    let mut frames = Frames::new(&BufferPool::default(), data.length);
-    frames.append(data.bytes());
-    let sealed = frames.seal(reservation.block, crc32c(data.bytes()))?;
-    reservation.write(&sealed)
-}
-
-fn drop_block(store: &Store, id: BlockId) -> Result<(), StoreError> {
-    store.commit(&Batch { deleted_blocks: vec![id], ..Batch::default() }).map(drop)
+pub(super) fn need(block: BlockId, length: u32) -> SpaceRequest {
+    SpaceRequest { block, length, origin: Origin::Upload, band: None }
 }
 
 /// A disk that is exactly full of blocks with these numbers of pages, from which the negative ones are then deleted.
@@ -146,7 +135,7 @@ fn the_fewest_bytes_move() {
 #[test]
 fn nothing_moves_when_too_little_is_free() {
     let (store, folder) = laid_out(&[4, -3, 1, -3, 4]);
-    folder.machine().fuse = Some(0);
+    folder.machine().fails_after = Some(0);
     assert!(matches!(moves_for(&store, 7), Err(StoreError::NoSpace)));
     assert!(store.try_reserve(block(2, 0), pages(3), Origin::Upload).is_some(), "the trials gave the holes back");
 }
@@ -194,7 +183,7 @@ fn blocks_stay_in_their_bands_and_room_is_made_in_the_right_one() {
         for (id, entry) in store.list(None, usize::MAX) {
             assert_eq!(band_of(entry.address), u64::from(id.index % 4), "{scheme}: block {id}");
         }
-        let replica = Need { band: Some(3), ..need(block(1, 0), pages(9)) };
+        let replica = SpaceRequest { band: Some(3), ..need(block(1, 0), pages(9)) };
         assert_eq!(band_of(make_room(&store, replica, surveys, &mut |_| ()).unwrap().entry.address), 3);
     }
 }
@@ -243,6 +232,7 @@ impl Life {
         for (&id, data) in &self.model {
             assert!(read(&self.store.pin(id).unwrap(), 0..data.length).unwrap() == data.bytes());
         }
+        self.store.table().check_invariants(self.store.claimed_bytes());
         let occupied_bytes: u64 = self.store.occupied().iter().map(|(_, bytes)| bytes).sum();
         assert_eq!(occupied_bytes, self.store.used_bytes(), "space has leaked");
         let machine = self.folder.machine();
@@ -256,10 +246,10 @@ impl Life {
     }
 
     /// Moves blocks while others read, drop and replace them, or until the power is cut.
-    fn compact(&mut self, need: Need) -> Result<Reservation, StoreError> {
+    fn compact(&mut self, need: SpaceRequest) -> Result<Reservation, StoreError> {
         let Self { folder, store, model, readers, random, reached, surveys, .. } = self;
-        let fuse = random.random_bool(0.15).then(|| random.random_range(0..14));
-        folder.machine().fuse = fuse;
+        let fails_after = random.random_bool(0.15).then(|| random.random_range(0..14));
+        folder.machine().fails_after = fails_after;
         let mut meanwhile = |moment| match moment {
             Moment::Waiting => {
                 reached.extend((!readers.is_empty()).then_some("a read was waited for"));
@@ -268,12 +258,12 @@ impl Life {
             Moment::Copied(blocks) => {
                 let Some(id) = blocks.into_iter().choose(random).filter(|id| model.contains_key(id)) else { return };
                 match random.random_range(0..12) {
-                    0 if fuse.is_none() => {
+                    0 if fails_after.is_none() => {
                         drop_block(store, id).unwrap();
                         model.remove(&id);
                         reached.insert("a moving block was dropped");
                     }
-                    1 if fuse.is_none() => {
+                    1 if fails_after.is_none() => {
                         let other = data(random.random_range(0..1000), 10);
                         let Some(space) = store.try_reserve(id, other.length, Origin::Copy) else { return };
                         commit(store, fill(space, other).unwrap()).unwrap();
@@ -286,7 +276,7 @@ impl Life {
             }
         };
         let outcome = make_room(store, need, surveys, &mut meanwhile);
-        folder.machine().fuse = None;
+        folder.machine().fails_after = None;
         outcome
     }
 
@@ -365,6 +355,6 @@ fn disks_on_one_file_system_do_not_count_its_room_twice() {
     let store = open_standard(&folder);
     let spare_bytes = folder.spare_bytes().unwrap();
     let capacities =
-        [&[][..], &[u64::MAX], &[1000], &[u64::MAX, 1000]].map(|rivals| store.capacity_bytes(rivals).unwrap());
+        [&[][..], &[u64::MAX], &[1000], &[u64::MAX, 1000]].map(|sharers| store.capacity_bytes(sharers).unwrap());
     assert_eq!(capacities, [spare_bytes, spare_bytes / 2, spare_bytes - 1000, (spare_bytes - 1000) / 2]);
 }

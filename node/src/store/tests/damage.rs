@@ -7,7 +7,6 @@ use rand::{Rng, seq::IteratorRandom};
 use super::{simulated::Content, *};
 use crate::store::{mirror::MIRROR_NAME, page::Record, stamp::STAMP_NAME};
 
-const PAGE: usize = PAGE_BYTES as usize;
 const AMPLE_TIME: Duration = Duration::from_secs(600);
 const ROOMY: Geometry = Geometry { file_bytes: 1 << 20, log_slack_pages: 24, ..SMALL };
 /// Around the sizes at which the scan tells a block by other clues.
@@ -39,7 +38,7 @@ impl History {
                     blocks.retain(|id, _| id.blob != old.blob);
                 }
                 (2, Some(old)) => {
-                    store.commit(&Batch { deleted_blocks: vec![old], ..Batch::default() }).unwrap();
+                    drop_block(&store, old).unwrap();
                     blocks.remove(&old);
                 }
                 (3..5, Some(old)) => put(&store, old, blocks[&old]).unwrap(),
@@ -59,7 +58,7 @@ impl History {
     fn log(&self) -> (&'static str, Vec<Vec<Record>>) {
         let machine = self.folder.machine();
         let pages = |name: &str| machine.files[name].cached.chunks(PAGE).map(|bytes| page::decode(bytes).unwrap());
-        let name = log::NAMES.into_iter().find(|name| pages(name).next().unwrap().is_some()).unwrap();
+        let name = index_files::NAMES.into_iter().find(|name| pages(name).next().unwrap().is_some()).unwrap();
         let id = pages(name).next().unwrap().unwrap().0.log;
         let log: Vec<_> = pages(name).map_while(|page| Some(page.filter(|it| it.0.log == id)?.1)).collect();
         assert!(id.generation > 2 && log.len() > 15, "{id:?} has {} pages", log.len());
@@ -127,7 +126,7 @@ impl History {
 fn harm_to_any_one_file_of_the_index_costs_nothing_and_is_mended() {
     let history = History::new(1);
     let (in_use, log) = history.log();
-    for name in log::NAMES.into_iter().chain([MIRROR_NAME, STAMP_NAME]) {
+    for name in index_files::NAMES.into_iter().chain([MIRROR_NAME, STAMP_NAME]) {
         let pages = log.len().min(history.folder.machine().files[name].cached.len() / PAGE);
         let flipped = (0..pages).map(|page| history.harmed(&[name], |_, file| file.flip_bit(page * PAGE + 70)));
         let cut = (0..pages).map(|page| history.harmed(&[name], |_, file| file.cached.truncate(page * PAGE + 9)));
@@ -136,7 +135,7 @@ fn harm_to_any_one_file_of_the_index_costs_nothing_and_is_mended() {
         let others = [history.with_older(&[name], 0), history.with_older(&[name], 1), removed];
         let mut reported = 0;
         for folder in flipped.chain(cut).chain(others) {
-            reported += usize::from(history.expect_whole(&folder) == Some(IndexDamage::Mended));
+            reported += usize::from(history.expect_whole(&folder) == Some(IndexDamage::Repaired));
             // It is whole again, and so survives the loss of the other copy.
             folder.machine().files.remove(if name == MIRROR_NAME { in_use } else { MIRROR_NAME });
             history.expect_whole(&folder);
@@ -166,7 +165,7 @@ fn a_page_that_is_lost_with_its_mirror_costs_only_its_own_blocks_and_they_are_fo
 #[test]
 fn every_block_is_found_again_when_the_whole_index_is_lost_short_or_older() {
     let history = History::new(3);
-    let all = [log::NAMES[0], log::NAMES[1], MIRROR_NAME];
+    let all = [index_files::NAMES[0], index_files::NAMES[1], MIRROR_NAME];
     let gone = history.folder.copy();
     gone.machine().files.retain(|name, _| name.starts_with("data"));
     assert_eq!(history.salvage(&gone).len(), history.blocks.len());
@@ -221,7 +220,7 @@ fn a_panic_with_the_table_in_hand_ends_changes_but_not_reads() {
     let store = open_standard(&SimulatedFolder::new(usize::MAX));
     put(&store, block(1, 0), data(0, 10)).unwrap();
     let (entry, shared) = (store.list(None, 1)[0].1, store.clone());
-    std::thread::spawn(move || shared.table.lock().unpin(entry)).join().unwrap_err();
+    std::thread::spawn(move || shared.table().unpin(entry)).join().unwrap_err();
     assert!(matches!(put(&store, block(2, 0), data(0, 10)), Err(StoreError::Panicked)));
     assert_eq!(read(&store.pin(block(1, 0)).unwrap(), 0..10).unwrap(), data(0, 10).bytes());
 }

@@ -4,14 +4,26 @@ mod damage;
 mod model;
 mod simulated;
 
-use std::sync::LazyLock;
+use std::{
+    ops::Range,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
-use capstan_proto::{checksum::crc32c, ids::BlobId, limits::CHUNK_BYTES};
+use capstan_proto::{
+    checksum::crc32c,
+    ids::{BlobId, BlockId},
+    limits::CHUNK_BYTES,
+};
 use rand::{RngCore, SeedableRng, rngs::StdRng};
 use rustix::io::Errno;
 use simulated::SimulatedFolder;
 
-use super::*;
+use super::{
+    folder::Folder,
+    geometry::{PAGE, PAGE_BYTES},
+    *,
+};
 
 const SMALL: Geometry = Geometry {
     file_bytes: 256 << 10,
@@ -57,9 +69,14 @@ fn open_standard(folder: &SimulatedFolder) -> Arc<Store> {
 }
 
 fn write(store: &Arc<Store>, id: BlockId, data: Data) -> Result<Written, StoreError> {
+    fill(store.reserve(id, data.length, Origin::Upload)?, data)
+}
+
+fn fill(reservation: Reservation, data: Data) -> Result<Written, StoreError> {
     let mut frames = Frames::new(&BufferPool::default(), data.length);
     data.bytes().chunks(50_000).for_each(|piece| frames.append(piece));
-    store.reserve(id, data.length, Origin::Upload)?.write(&frames.seal(id, crc32c(data.bytes()))?)
+    let sealed = frames.seal(reservation.block, crc32c(data.bytes()))?;
+    reservation.write(&sealed)
 }
 
 fn commit(store: &Store, written: Written) -> Result<(), StoreError> {
@@ -68,6 +85,10 @@ fn commit(store: &Store, written: Written) -> Result<(), StoreError> {
 
 fn put(store: &Arc<Store>, id: BlockId, data: Data) -> Result<(), StoreError> {
     commit(store, write(store, id, data)?)
+}
+
+fn drop_block(store: &Store, id: BlockId) -> Result<(), StoreError> {
+    store.commit(&Batch { deleted_blocks: vec![id], ..Batch::default() }).map(drop)
 }
 
 fn delete(store: &Store, blob: u64) {
@@ -158,9 +179,9 @@ fn a_failed_sync_ends_changes_for_good_but_not_reads() {
     let store = open_standard(&folder);
     put(&store, block(1, 0), data(0, 10)).unwrap();
     let [first, second] = [1, 2].map(|index| write(&store, block(1, index), data(0, 10)).unwrap());
-    folder.machine().fuse = Some(0);
+    folder.machine().fails_after = Some(0);
     assert!(matches!(commit(&store, first), Err(StoreError::Failed(_))));
-    folder.machine().fuse = None;
+    folder.machine().fails_after = None;
     assert!(matches!(commit(&store, second), Err(StoreError::Failed(_))));
     assert_eq!(store.blocks(), 1);
     assert_eq!(read(&store.pin(block(1, 0)).unwrap(), 0..10).unwrap(), data(0, 10).bytes());
@@ -206,9 +227,9 @@ fn the_rest_of_a_torn_batch_never_comes_back() {
     let store = open_standard(&folder);
     let puts = (0..300).map(|index| write(&store, block(1, index), data(0, 1)).unwrap()).collect();
     // The data is synced and the index written, but not synced.
-    folder.machine().fuse = Some(2);
+    folder.machine().fails_after = Some(2);
     store.commit(&Batch { puts, ..Batch::default() }).unwrap_err();
-    folder.machine().fuse = None;
+    folder.machine().fails_after = None;
     folder.machine().files.get_mut("index.1").unwrap().flip_bit(4096 + 100);
     let store = open_standard(&folder);
     assert_eq!(store.blocks(), 0);

@@ -12,7 +12,7 @@ use proptest::{
 };
 
 use super::{
-    compaction::{Moment, empty_scratch, fill, make_room, need},
+    compaction::{Moment, empty_scratch, make_room, need},
     *,
 };
 
@@ -25,7 +25,7 @@ enum Operation {
         puts: Vec<(BlockId, Data)>,
         blobs: Vec<u64>,
         blocks: Vec<BlockId>,
-        fuse: Option<(u32, Restart)>,
+        fails_after: Option<(u32, Restart)>,
     },
     /// Enough tiny blocks of blob 9 to fill several pages of the index.
     CommitMany(Option<(u32, Restart)>),
@@ -56,9 +56,9 @@ fn operation() -> impl Strategy<Value = Operation> {
     let changes =
         (vec((id(), data()), 0..4), blobs, vec(id(), 0..2), prop::option::weighted(0.3, (0..12_u32, restart())));
     prop_oneof![
-        20 => changes.prop_map(|(puts, blobs, blocks, fuse)| Operation::Commit { puts, blobs, blocks, fuse }),
+        20 => changes.prop_map(|(puts, blobs, blocks, fails_after)| Operation::Commit { puts, blobs, blocks, fails_after }),
         1 => prop::option::of((0..8_u32, restart())).prop_map(Operation::CommitMany),
-        4 => (1..30_000_u32, prop::option::of((0..8_u32, restart()))).prop_map(|(more, fuse)| Operation::MakeRoom(more, fuse)),
+        4 => (1..30_000_u32, prop::option::of((0..8_u32, restart()))).prop_map(|(more, fails_after)| Operation::MakeRoom(more, fails_after)),
         2 => (id(), data()).prop_map(|(id, data)| Operation::WriteAndAbandon(id, data)),
         6 => (id(), any::<u32>(), any::<u32>()).prop_map(|(id, start, length)| Operation::Read(id, start, length)),
         4 => id().prop_map(Operation::Pin),
@@ -95,6 +95,7 @@ fn check_read(pinned: &Pinned, copy: Held, range: Range<u32>) -> Outcome {
 
 impl Harness<'_> {
     fn check_listing(&self, store: &Store) -> Outcome {
+        store.table().check_invariants(store.claimed_bytes());
         let listed = store.list(None, usize::MAX).into_iter().map(|(id, entry)| (id, entry.length));
         prop_assert!(listed.eq(self.model.iter().map(|(&id, copy)| (id, copy.data.length))), "the blocks differ");
         let used_bytes: u64 = self.model.values().map(|copy| u64::from(stored_bytes(copy.data.length))).sum();
@@ -105,7 +106,7 @@ impl Harness<'_> {
     /// Blocks in `unsure` may be in any of the states listed there; the rest must be as acknowledged.
     fn restart(&mut self, restart: Restart, unsure: BTreeMap<BlockId, Vec<Option<Held>>>) -> Outcome {
         self.pinned.clear();
-        self.folder.machine().fuse = None;
+        self.folder.machine().fails_after = None;
         if let Restart::PowerCut(seed) = restart {
             self.folder.machine().cut_power(&mut StdRng::seed_from_u64(seed));
         }
@@ -138,7 +139,7 @@ impl Harness<'_> {
         };
     }
 
-    fn commit(&mut self, puts: &[(BlockId, Data)], mut batch: Batch, fuse: Option<(u32, Restart)>) -> Outcome {
+    fn commit(&mut self, puts: &[(BlockId, Data)], mut batch: Batch, fails_after: Option<(u32, Restart)>) -> Outcome {
         let (mut history, mut conflicts) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
         let mut change = |harness: &mut Self, id, state| {
             history.entry(id).or_insert_with(|| vec![harness.model.get(&id).copied()]).push(state);
@@ -162,7 +163,7 @@ impl Harness<'_> {
             change(self, id, None);
         }
         let is_compacting = self.store.needs_compaction();
-        self.folder.machine().fuse = fuse.map(|(fuse, _)| fuse);
+        self.folder.machine().fails_after = fails_after.map(|(fails_after, _)| fails_after);
         match self.store.commit(&batch) {
             Ok(outcomes) => {
                 let is_as_expected = |(outcome, &conflicts): (&Result<(), StoreError>, &bool)| match outcome {
@@ -173,19 +174,19 @@ impl Harness<'_> {
                 history.clear();
             }
             Err(error) => {
-                prop_assert!(fuse.is_some() && self.store.failure().is_some(), "{error}");
+                prop_assert!(fails_after.is_some() && self.store.failure().is_some(), "{error}");
                 self.reached.extend(is_compacting.then_some("cut compaction"));
             }
         }
-        match fuse {
+        match fails_after {
             Some((_, restart)) => self.restart(restart, history),
             None => self.check_listing(&self.store),
         }
     }
 
     /// Whatever becomes of the moves, every block stays as it was.
-    fn make_room(&mut self, more_bytes: u32, fuse: Option<(u32, Restart)>) -> Outcome {
-        let longest = self.store.table.lock().free.extents().map(|hole| hole.end - hole.start).max();
+    fn make_room(&mut self, more_bytes: u32, fails_after: Option<(u32, Restart)>) -> Outcome {
+        let longest = self.store.table().free.extents().map(|hole| hole.end - hole.start).max();
         let (length, mut reads) = (longest.unwrap_or(0) as u32 + more_bytes, Ok(()));
         let mut meanwhile = |moment| match moment {
             Moment::Copied(_) => _ = self.reached.insert("move"),
@@ -194,13 +195,13 @@ impl Harness<'_> {
                 reads = reads.clone().and(self.pinned.drain(..).try_for_each(&mut finish));
             }
         };
-        self.folder.machine().fuse = fuse.map(|(fuse, _)| fuse);
+        self.folder.machine().fails_after = fails_after.map(|(fails_after, _)| fails_after);
         let room = make_room(&self.store, need(block(8, 0), length), &mut Surveys::default(), &mut meanwhile);
         let is_cut = !matches!(room, Ok(_) | Err(StoreError::NoSpace));
-        prop_assert!(fuse.is_some() || !is_cut);
+        prop_assert!(fails_after.is_some() || !is_cut);
         drop(room.and_then(|room| fill(room, data(0, length))));
         self.reached.extend(is_cut.then_some("cut move"));
-        if let Some((_, restart)) = fuse {
+        if let Some((_, restart)) = fails_after {
             self.restart(restart, BTreeMap::new())?;
         }
         empty_scratch(&self.store);
@@ -209,15 +210,15 @@ impl Harness<'_> {
 
     fn apply(&mut self, operation: Operation) -> Outcome {
         match operation {
-            Operation::Commit { puts, blobs, blocks, fuse } => {
+            Operation::Commit { puts, blobs, blocks, fails_after } => {
                 let deleted_blobs = blobs.into_iter().map(BlobId).collect();
-                self.commit(&puts, Batch { puts: Vec::new(), deleted_blobs, deleted_blocks: blocks }, fuse)?;
+                self.commit(&puts, Batch { puts: Vec::new(), deleted_blobs, deleted_blocks: blocks }, fails_after)?;
             }
-            Operation::CommitMany(fuse) => {
+            Operation::CommitMany(fails_after) => {
                 let puts: Vec<_> = (0..140).map(|index| (block(9, index), data(index as usize, 9))).collect();
-                self.commit(&puts, Batch::default(), fuse)?;
+                self.commit(&puts, Batch::default(), fails_after)?;
             }
-            Operation::MakeRoom(more_bytes, fuse) => self.make_room(more_bytes, fuse)?,
+            Operation::MakeRoom(more_bytes, fails_after) => self.make_room(more_bytes, fails_after)?,
             Operation::WriteAndAbandon(id, data) => drop(write(&self.store, id, data)),
             Operation::Read(id, start, length) => {
                 if let Some(&copy) = self.model.get(&id) {
@@ -248,12 +249,8 @@ impl Harness<'_> {
             }
             Operation::FlipIndexBit(at) => {
                 let damaged = self.folder.copy();
-                damaged
-                    .machine()
-                    .files
-                    .get_mut(log::NAMES[at as usize % 2])
-                    .unwrap()
-                    .flip_bit(at as usize / 2 % 32_768);
+                let name = index_files::NAMES[at as usize % 2];
+                damaged.machine().files.get_mut(name).unwrap().flip_bit(at as usize / 2 % 32_768);
                 let store = open(&damaged).unwrap();
                 self.check_listing(&store)?;
                 self.reached.extend(store.index_damage.as_ref().map(|_| "damaged index"));

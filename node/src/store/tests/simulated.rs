@@ -6,7 +6,10 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::Rng;
 use rustix::io::Errno;
 
-use crate::store::folder::{Access, Folder, Run, StoreFile};
+use crate::{
+    measure::Run,
+    store::folder::{Access, Folder, StoreFile},
+};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -46,7 +49,7 @@ pub(super) struct Machine {
     pub(super) files: BTreeMap<String, Content>,
     pub(super) size_bytes: usize,
     /// Changes and syncs fail after this many more.
-    pub(super) fuse: Option<u32>,
+    pub(super) fails_after: Option<u32>,
     /// Syncs of the files whose names begin with this succeed and do nothing.
     pub(super) dropped_syncs: Option<&'static str>,
     pub(super) bytes_read: usize,
@@ -56,9 +59,9 @@ pub(super) struct Machine {
 }
 
 impl Machine {
-    fn burn_fuse(&mut self) -> io::Result<()> {
-        if let Some(fuse) = &mut self.fuse {
-            *fuse = fuse.checked_sub(1).ok_or_else(|| io::Error::other("the device has gone"))?;
+    fn count_down(&mut self) -> io::Result<()> {
+        if let Some(fails_after) = &mut self.fails_after {
+            *fails_after = fails_after.checked_sub(1).ok_or_else(|| io::Error::other("the device has gone"))?;
         }
         Ok(())
     }
@@ -68,7 +71,7 @@ impl Machine {
     }
 
     fn lengthen(&mut self, name: &str, length: usize) -> io::Result<&mut Content> {
-        self.burn_fuse()?;
+        self.count_down()?;
         let spare_bytes = self.size_bytes.saturating_sub(self.taken_bytes());
         let file = self.files.get_mut(name).unwrap();
         let more_bytes = length.saturating_sub(file.cached.len());
@@ -119,7 +122,7 @@ impl Folder for SimulatedFolder {
 
     fn sync(&self) -> io::Result<()> {
         let mut machine = self.machine();
-        machine.burn_fuse()?;
+        machine.count_down()?;
         machine.files.values_mut().for_each(|file| file.is_listed_durably = true);
         Ok(())
     }
@@ -178,7 +181,7 @@ impl StoreFile for SimulatedFile {
     /// Like a write, it may be lost in a power cut.
     fn clear(&self) -> io::Result<()> {
         let mut machine = self.folder.machine();
-        machine.burn_fuse()?;
+        machine.count_down()?;
         let file = machine.files.get_mut(&self.name).unwrap();
         file.cached.clear();
         file.unsynced.clear();
@@ -187,7 +190,7 @@ impl StoreFile for SimulatedFile {
 
     fn sync(&self) -> io::Result<()> {
         let mut machine = self.folder.machine();
-        machine.burn_fuse()?;
+        machine.count_down()?;
         if machine.dropped_syncs.is_none_or(|prefix| !self.name.starts_with(prefix)) {
             machine.files.get_mut(&self.name).unwrap().settle(|| true);
         }
@@ -196,7 +199,7 @@ impl StoreFile for SimulatedFile {
 
     fn runs(&self) -> Vec<Run> {
         let (length, machine) = (self.length().unwrap(), self.folder.machine());
-        let run = |(&position, number)| Run { offset: number << 20, bytes: 1 << 20, position };
+        let run = |(&position, number)| Run { offset: number << 20, bytes: 1 << 20, position, is_written: false };
         machine.positions.iter().zip(0..length.div_ceil(1 << 20)).map(run).collect()
     }
 }

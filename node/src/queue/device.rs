@@ -1,0 +1,172 @@
+//! The threads that work one device.
+
+use std::{
+    io,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use capstan_proto::v1::DiskState;
+use capstan_scheduler::{Class, Request};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tokio::sync::watch;
+
+use super::{
+    Health, QueueError, Work,
+    state::{Ended, Fault, Job, Operation, State},
+    telemetry::QueueMetrics,
+};
+use crate::measure::ThreadClock;
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(40);
+/// A review this late means that the process itself was held up.
+const PAUSE_SECONDS: f64 = 0.25;
+const REPLAN_SECONDS: f64 = 0.25;
+
+/// One device, shared by the disk folders on it and by its threads. Those end when no folder is left.
+pub(super) struct DeviceQueue {
+    shared: Mutex<Shared>,
+    has_work: Condvar,
+    pub(super) health: watch::Sender<Health>,
+    /// The first folder, for logs and metrics.
+    pub(super) name: String,
+    epoch: Instant,
+}
+
+pub(super) struct Shared {
+    pub(super) state: State,
+    workers: usize,
+}
+
+impl Shared {
+    pub(super) fn is_closed(&self) -> bool {
+        self.state.folders.is_empty() && self.state.waiting() == 0
+    }
+}
+
+impl DeviceQueue {
+    /// `state` must have a member.
+    pub(super) fn start(name: String, state: State, probe: fn(&Arc<Self>)) -> io::Result<Arc<Self>> {
+        let (shared, health) = (Mutex::new(Shared { state, workers: 1 }), watch::Sender::new(Health::default()));
+        let queue = Arc::new(Self { shared, has_work: Condvar::new(), health, name, epoch: Instant::now() });
+        let tasks = [("disk", Self::work as fn(&Arc<Self>)), ("disk-watch", Self::watch), ("disk-probe", probe)];
+        for (name, task) in tasks {
+            queue.spawn(name, task).inspect_err(|_| queue.lock().state.folders.clear())?;
+        }
+        Ok(queue)
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Shared> {
+        self.shared.lock()
+    }
+
+    /// On the clock of `state`. Read it under the lock, so that it never runs backwards there.
+    pub(super) fn now(&self) -> f64 {
+        self.epoch.elapsed().as_secs_f64()
+    }
+
+    /// Queues an operation, and returns its id.
+    pub(super) fn push(
+        self: &Arc<Self>,
+        folder: Option<u64>,
+        work: Work,
+        operation: Operation,
+    ) -> Result<u64, QueueError> {
+        let deadline = work.deadline.saturating_duration_since(self.epoch).as_secs_f64();
+        let position = if work.position.is_nan() { 0.0 } else { work.position.clamp(0.0, 1.0) };
+
+        let mut shared = self.lock();
+        if shared.state.folders.is_empty() {
+            drop(shared);
+            return Err(QueueError::Dropped);
+        }
+        let request = Request::new(shared.state.new_id(), work.class, deadline, position, work.bytes);
+        let request = Request { lease_id: work.lease_id, rate: work.rate, ..request };
+        let class = if work.writes { Class::Write } else { work.class };
+        let pushed = shared.state.push(request, Job { class, folder, operation }, self.now());
+        let wanted = (shared.state.in_flight() + shared.state.waiting()).min(shared.state.depth());
+        // If no further thread can be had, the present ones do the work.
+        if shared.workers < wanted && self.spawn("disk", Self::work).is_ok() {
+            shared.workers += 1;
+        }
+
+        drop(shared);
+        pushed.map_err(|_| QueueError::Full)?;
+        self.has_work.notify_one();
+        Ok(request.id)
+    }
+
+    fn spawn(self: &Arc<Self>, name: &str, task: fn(&Arc<Self>)) -> io::Result<()> {
+        let queue = self.clone();
+        thread::Builder::new().name(name.to_owned()).spawn(move || task(&queue)).map(drop)
+    }
+
+    /// The thread that ends an operation begins the next itself, so an arm never waits for another to wake.
+    fn work(self: &Arc<Self>) {
+        let (clock, meters) = (Arc::new(ThreadClock::for_this_thread()), QueueMetrics::new(&self.name));
+        let mut shared = self.lock();
+        while !shared.is_closed() {
+            let (id, operation) = match shared.state.begin(&clock, self.now()) {
+                Ok(begun) => begun,
+                Err(Some(time)) => {
+                    self.has_work.wait_until(&mut shared, self.epoch + Duration::from_secs_f64(time));
+                    continue;
+                }
+                Err(None) => {
+                    self.has_work.wait(&mut shared);
+                    continue;
+                }
+            };
+            if shared.state.waiting() > 0 && shared.state.in_flight() < shared.state.depth() {
+                self.has_work.notify_one();
+            }
+            drop(shared);
+            let ended = catch_unwind(AssertUnwindSafe(operation));
+            let Ended { error, deliver } =
+                ended.unwrap_or(Ended { error: Some(Fault::Other), deliver: Box::new(|| ()) });
+            let thread_time = clock.read();
+
+            shared = self.lock();
+            let now = self.now();
+            let (request, seconds) = shared.state.end(id, error.as_ref(), thread_time, now);
+            self.publish_health(&shared.state);
+            MutexGuard::unlocked(&mut shared, || {
+                meters.note_served(&request, seconds, now);
+                deliver();
+            });
+        }
+    }
+
+    fn watch(self: &Arc<Self>) {
+        let (meters, mut reviewed, mut replanned) = (QueueMetrics::new(&self.name), 0.0, 0.0);
+        loop {
+            thread::sleep(REVIEW_INTERVAL);
+            let mut shared = self.lock();
+            if shared.is_closed() {
+                self.has_work.notify_all();
+                return;
+            }
+            let now = self.now();
+            shared.state.review(now - std::mem::replace(&mut reviewed, now) > PAUSE_SECONDS, now);
+            self.publish_health(&shared.state);
+            if now - replanned > REPLAN_SECONDS {
+                replanned = now;
+                shared.state.replan();
+                meters.note_length(shared.state.waiting());
+            }
+        }
+    }
+
+    fn publish_health(&self, state: &State) {
+        let health = state.monitor.health();
+        if self.health.borrow().state != health.state {
+            match health.state {
+                DiskState::Up => tracing::info!(disk = ?self.name, "the disk has recovered"),
+                _ => tracing::warn!(disk = ?self.name, "the disk is avoided: {}", health.trouble),
+            }
+            self.health.send_replace(health.clone());
+        }
+    }
+}

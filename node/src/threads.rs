@@ -1,0 +1,24 @@
+//! Runs blocking work on other threads, for async code to await.
+
+use std::{panic::resume_unwind, thread};
+
+use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking};
+
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    match spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
+        Ok(value) => value,
+        Err(Ok(panic)) => resume_unwind(panic),
+        // The runtime is shutting down, and is about to drop this task too.
+        Err(Err(_)) => std::future::pending().await,
+    }
+}
+
+/// Like `blocking`, but it begins at once, and work that hangs does not keep the runtime from stopping.
+pub(crate) fn detached<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> impl Future<Output = T> + Send {
+    let ((sender, result), runtime) = (oneshot::channel(), Handle::current());
+    thread::spawn(move || {
+        let _entered = runtime.enter();
+        sender.send(work()).ok();
+    });
+    async { result.await.expect("the work does not panic") }
+}
