@@ -18,13 +18,13 @@ use tokio::{
 
 use crate::{disk_set::DiskSet, threads::detached};
 
-/// More would cost seeks on every disk, and add little.
+/// This many disks keep the checkpoint. More would cost seeks on every disk, and add little.
 const KEEPING_DISKS: usize = 2;
 const WRITE_INTERVAL: Duration = Duration::from_millis(200);
 /// A disk that hangs must not hold up the node's start.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Clones share the checkpoint.
+/// The latest checkpoint that the node knows. Clones share it.
 #[derive(Clone)]
 pub(crate) struct Checkpoints {
     latest: watch::Sender<Option<Checkpoint>>,
@@ -48,11 +48,11 @@ impl Checkpoints {
         self.latest.borrow().clone()
     }
 
-    /// Takes a checkpoint, unless it is false or a later one is known.
+    /// Adopts a checkpoint, unless its signature is wrong or a later one is known.
     pub(crate) fn note(&self, heard: Option<Checkpoint>) {
         let Some(heard) = heard else { return };
         self.latest.send_if_modified(|latest| {
-            // One that a former secret signed proves nothing any more, however late it claims to be.
+            // A checkpoint that a former secret signed proves nothing any more, however late it claims to be.
             let is_superseded =
                 |known: &Checkpoint| known.rank() <= heard.rank() || !checkpoint::is_genuine(known, &self.secret);
             let is_new = latest.as_ref().is_none_or(|known| *known != heard && is_superseded(known));
@@ -64,7 +64,7 @@ impl Checkpoints {
         });
     }
 
-    /// Stores each new checkpoint, until this is dropped.
+    /// Stores each new checkpoint, until the future is dropped.
     pub(crate) async fn keep(self, dir: PathBuf, disks: DiskSet) {
         let mut changes = self.latest.subscribe();
         // For each folder, the generation of the last write there, and the thread that makes it.
@@ -77,7 +77,7 @@ impl Checkpoints {
                     changes.mark_changed();
                     continue;
                 }
-                // Former coordinators are stopped by the news of a generation, so that must survive a power cut.
+                // A new generation is what stops replaced coordinators, so it must survive a power cut.
                 let generation = checkpoint.generation;
                 let sync = generation > last.map_or(0, |(stored, _)| *stored);
                 let (target, is_disk) = (folder.clone(), folder != dir);

@@ -1,10 +1,10 @@
-//! What lies under a node's disks, for `capstan doctor`.
+//! Describes the devices under a node's disks, for `capstan doctor`.
 
 use capstan_proto::v1::DiskFooting;
 
 use crate::{disk_set::DiskSet, topology::Topology};
 
-/// Blocks.
+/// Describes each registered disk that is open. This blocks.
 pub(crate) fn describe_disks(disks: &DiskSet) -> Vec<DiskFooting> {
     let topology = Topology::read();
     let described = disks.entries().into_iter().filter(|entry| entry.known.disk_id != 0).filter_map(|entry| {

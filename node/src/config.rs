@@ -1,4 +1,4 @@
-//! What an operator tells a node.
+//! The settings with which an operator starts a node.
 
 use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
@@ -22,7 +22,7 @@ pub struct NodeConfig {
     pub cluster: ClusterFile,
     /// Where the node keeps its identity. It may also be, or contain, one of the disks.
     pub dir: PathBuf,
-    /// At least one.
+    /// The disks to serve, of which there must be at least one.
     pub disks: Vec<DiskConfig>,
     /// The order in which every disk serves its reads.
     pub scheduler: Scheduler,
@@ -42,7 +42,7 @@ pub struct NodeConfig {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DiskConfig {
-    /// Created if it is new to the node.
+    /// The folder, which is created if it is new to the node.
     pub path: PathBuf,
     /// The most bytes that its data files may take. By default, nearly all of the file system.
     pub size: Option<u64>,
@@ -98,7 +98,7 @@ impl NodeConfig {
         self.disks.iter().try_for_each(|disk| disk.check(self.scheduler))
     }
 
-    /// A disk that is added later. A typed speed is taken to be that of all the node's disks.
+    /// Returns the settings for a disk that is added later. A speed that the operator gave applies to all disks.
     pub(crate) fn further_disk(&self, path: PathBuf, size: Option<u64>) -> DiskConfig {
         DiskConfig { size, speed: self.disks.first().and_then(|disk| disk.speed), ..DiskConfig::new(path) }
     }

@@ -1,8 +1,8 @@
-//! Has a file system overwrite the store's files in place, where it can be asked to.
+//! Asks a file system to overwrite the store's files in place, and tells when it will not.
 //!
-//! The store reuses the space of deleted blocks, and rewrites its index, on a file system that it has filled. One that
-//! copies on write needs new space for that. btrfs can be told not to, but only for a file that is still empty. The
-//! files that stay copy-on-write, such as all those on ZFS, are [trimmed](super::trim) instead.
+//! The store reuses the space of deleted blocks, and rewrites its index, on a file system that it has filled. A file
+//! system that copies on write needs new space for that. btrfs can be told not to, but only for a file that is still
+//! empty. The store trims the files that stay copy-on-write, such as all those on ZFS.
 
 use std::{
     fs::File,
@@ -44,8 +44,8 @@ pub(crate) fn is_copy_on_write(file: &File) -> bool {
         && !ioctl_getflags(file).is_ok_and(|flags| flags.contains(IFlags::NOCOW))
 }
 
-/// Replaces a small file that btrfs copies on write by one with the same bytes that it overwrites in place. If that
-/// cannot be done, for lack of space say, the file stays as it is. Gives the one to use.
+/// Replaces a small file that btrfs copies on write by one with the same bytes that it overwrites in place, and returns
+/// the file to use. If that cannot be done, for lack of space say, the old file stays.
 pub(crate) fn convert(file: File, dir: &Path, name: &str) -> io::Result<File> {
     if !is_on_btrfs(&file) || !is_copy_on_write(&file) {
         return Ok(file);
@@ -56,7 +56,7 @@ pub(crate) fn convert(file: File, dir: &Path, name: &str) -> io::Result<File> {
         std::fs::remove_file(&draft).ok();
         let mut copy = tempfile::Builder::new().prefix(&format!("{name}.new")).rand_bytes(0).tempfile_in(dir)?;
         prefer_in_place(copy.as_file());
-        // Not `io::copy`, which would have the two files share their extents.
+        // `io::copy` is avoided, because it would make the two files share their extents.
         let mut reader = BufReader::with_capacity(1 << 20, &file);
         while let piece @ [_, ..] = reader.fill_buf()? {
             copy.write_all(piece)?;

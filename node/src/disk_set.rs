@@ -1,4 +1,5 @@
-//! The disks that a node has now, working or not.
+//! The disks that a node has now, working or not. The services look disks up here, and the disk manager changes the
+//! set.
 
 use std::{fs, os::unix::fs::MetadataExt, sync::Arc};
 
@@ -18,7 +19,7 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct DiskEntry {
     pub(crate) known: KnownDisk,
-    /// Or why it could not be opened.
+    /// The open disk, or why it could not be opened.
     pub(crate) disk: Result<Arc<Disk>, String>,
 }
 
@@ -43,12 +44,12 @@ impl DiskEntry {
     }
 }
 
-/// Clones share the set.
+/// A node's disks. Clones share the set.
 #[derive(Clone, Default)]
 pub(crate) struct DiskSet(Arc<RwLock<Vec<DiskEntry>>>);
 
 impl DiskSet {
-    /// Blocks. Disks on one file system divide its spare room, so that it is not counted twice.
+    /// Adds disks, which blocks. Disks on one file system divide its spare room, so that it is not counted twice.
     pub(crate) fn extend(&self, entries: impl IntoIterator<Item = DiskEntry>) {
         self.0.write().extend(entries);
         let working = |entry: DiskEntry| {
@@ -87,12 +88,12 @@ impl DiskSet {
         }
     }
 
-    /// Of the disks that are registered.
+    /// Returns a report for each disk that is registered.
     pub(crate) fn reports(&self) -> Vec<DiskReport> {
         self.0.read().iter().filter(|entry| entry.known.disk_id != 0).map(DiskEntry::report).collect()
     }
 
-    /// Blocks. The disk serves under its id only once that is durable in its label.
+    /// Gives a disk its id, which blocks. The disk serves under the id only once that is durable in its label.
     pub(crate) fn assign_id(&self, known: &KnownDisk) -> Result<(), FileError> {
         let label = Label::load(&known.path)?.filter(|label| label.label_id == known.label_id);
         let gone = || FileError::io("find the label of", &known.path)(std::io::ErrorKind::NotFound.into());

@@ -1,4 +1,4 @@
-//! Why a node did not start, or stopped.
+//! The error of the node's public interface.
 
 use std::path::{Path, PathBuf};
 
@@ -35,10 +35,10 @@ pub enum NodeError {
     Platter {
         /// Its folder.
         path: PathBuf,
-        /// Why not.
+        /// Why the disk cannot have them.
         problem: PlatterError,
     },
-    /// A new node was not taken in.
+    /// A new node could not register with the leader.
     #[error("cannot join the cluster: {0}; check the cluster file, and that its coordinators are running")]
     Join(Failure),
     /// The server broke down.

@@ -1,4 +1,4 @@
-//! What a node remembers between runs.
+//! `node.toml`: what a node remembers between runs, such as its id, its disks and where the coordinators are.
 
 use std::{
     fs,
@@ -20,27 +20,27 @@ pub(crate) struct Identity {
     version: u32,
     pub(crate) cluster_id: HexId,
     pub(crate) node_id: HexId,
-    /// As last learnt from the leader.
+    /// The coordinators' addresses, as last learnt from the leader.
     pub(crate) coordinators: Vec<String>,
     /// The latest generation of the catalogue. Coordinators of an earlier one have been replaced.
     #[serde(default)]
     pub(crate) generation: u64,
     /// Every path at which the node has had a registered disk, and the last that it had there.
     pub(crate) disks: Vec<KnownDisk>,
-    /// The disks that it was given while running, which it uses besides those in its configuration.
+    /// The disks that were added while the node ran, which it uses besides those in its configuration.
     #[serde(default)]
     pub(crate) added: Vec<AddedDisk>,
-    /// The labels of those of `disks` that were removed from the cluster while the node went on with others.
+    /// The label ids of those `disks` that were removed from the cluster while the node went on with others.
     #[serde(default)]
     pub(crate) removed: Vec<HexId>,
-    /// Holders of credentials, who stay refused through a restart with no leader.
+    /// The holders of revoked credentials, so that they stay refused through a restart with no leader.
     #[serde(default)]
     pub(crate) revoked: Vec<HexId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct AddedDisk {
-    /// Absolute, and valid UTF-8.
+    /// The path is absolute, and is valid UTF-8.
     pub(crate) path: PathBuf,
     pub(crate) size_bytes: Option<i64>,
     /// The disk whose place it was added to take.
@@ -49,10 +49,10 @@ pub(crate) struct AddedDisk {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct KnownDisk {
-    /// Absolute, and valid UTF-8.
+    /// The path is absolute, and is valid UTF-8.
     pub(crate) path: PathBuf,
     pub(crate) label_id: HexId,
-    /// 0 until the disk is registered.
+    /// The id that the leader gave the disk, or 0 until it is registered.
     pub(crate) disk_id: u32,
 }
 
@@ -69,8 +69,8 @@ impl Identity {
         Self { version: VERSION, cluster_id, node_id, ..Self::default() }
     }
 
-    /// If both copies are damaged, the node starts as a new one: its disks say which they are, and the
-    /// leader knows the rest.
+    /// Loads the file. If both its copies are damaged, the node starts as a new one: the disks' labels say which they
+    /// are, and the leader knows the rest.
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
         let path = dir.join(FILE_NAME);
         match state_file::peek(&path, VERSION) {
@@ -87,7 +87,7 @@ impl Identity {
         }
     }
 
-    /// Mends a copy that is damaged from the other.
+    /// Repairs a damaged copy of the file from the other copy.
     pub(crate) fn repair(dir: &Path) -> Result<(), FileError> {
         state_file::read::<Self>(&dir.join(FILE_NAME), VERSION).map(drop)
     }
@@ -97,7 +97,8 @@ impl Identity {
         state_file::write(&dir.join(FILE_NAME), &text)
     }
 
-    /// Of two saves at once the older may land last, so each goes on until it has stored the latest.
+    /// Saves the identity. Of two saves at once the older may land last, so each repeats until it has stored the
+    /// latest.
     pub(crate) fn save_latest(identity: &watch::Receiver<Self>, dir: &Path) -> Result<(), FileError> {
         let mut saved = None;
         loop {
@@ -125,7 +126,7 @@ impl Identity {
         is_later
     }
 
-    /// Returns whether that is news.
+    /// Records the disk at a path, and returns whether that changed anything.
     pub(crate) fn remember(&mut self, disk: KnownDisk) -> bool {
         let is_new = !self.disks.contains(&disk);
         if is_new {

@@ -1,4 +1,4 @@
-//! The file that says which disk a folder is, wherever it is mounted.
+//! `disk.toml`: the label that says which disk a folder is, wherever it is mounted.
 
 use std::path::Path;
 
@@ -31,7 +31,7 @@ pub(crate) struct Label {
     pub(crate) version: u32,
     pub(crate) cluster_id: HexId,
     pub(crate) label_id: HexId,
-    /// 0 until the disk is registered.
+    /// The id that the leader gave the disk, or 0 until it is registered.
     pub(crate) disk_id: u32,
 }
 
@@ -40,20 +40,20 @@ impl Label {
         Self { version: VERSION, cluster_id: HexId(cluster.0), label_id: HexId(random_id()), disk_id: 0 }
     }
 
-    /// Writes nothing.
+    /// Reads the label in `dir`, without repairing or writing anything.
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, FileError> {
         state_file::peek(&dir.join(FILE_NAME), VERSION)
     }
 
-    /// Whether this label, which was read from `dir`, is `other` but for damage. Only one that release 0.1.0 wrote can
-    /// be, since it has neither checksum nor spare. Two random ids never differ in just one digit.
+    /// Says whether this label, read from `dir`, is a damaged form of `other`. Only a label of release 0.1.0 can be,
+    /// since it has neither checksum nor spare. Two random ids never differ in just one digit.
     pub(crate) fn is_damaged_form_of(&self, other: &Self, dir: &Path) -> bool {
         let difference = self.label_id.0 ^ other.label_id.0;
         let is_alike = difference == 0 || difference >> (difference.trailing_zeros() / 4 * 4) < 16;
         is_alike && !state_file::spare_of(&dir.join(FILE_NAME)).exists()
     }
 
-    /// Makes both copies in `dir` say this. Returns whether either was damaged. The disk serves even if that fails.
+    /// Makes both copies in `dir` match this label, and returns whether either was damaged. Failure is only logged.
     pub(crate) fn repair(&self, dir: &Path) -> bool {
         let path = dir.join(FILE_NAME);
         let copies_differ = state_file::copies_differ(&path);

@@ -1,4 +1,8 @@
-//! A Capstan storage node: block store, calibration and one scheduler for each disk.
+//! A Capstan storage node: a block store, calibration and a queue for each disk, and the services in front of them.
+//!
+//! A read arrives in `service`, finds its `disk` in the `disk_set`, waits in that disk's `queue`, and is done by its
+//! `store`. `transfer` carries out the leader's orders to copy and drop blocks, and `reporter` keeps the leader
+//! informed. `node` starts all of this, and `disk_manager` opens and closes the disks.
 
 mod backups;
 mod checkpoints;

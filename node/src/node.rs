@@ -1,4 +1,4 @@
-//! Starts and stops a node.
+//! Starts a node by opening its disks and putting its services and tasks together, and stops it in order.
 
 use std::{
     sync::{Arc, Weak},
@@ -47,11 +47,11 @@ use crate::{
 
 /// How long a new node looks for its cluster.
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(4);
-/// How long it then waits to be registered, which may take an election.
+/// How long a new node waits to be registered, which may take an election.
 const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a stopping node waits for the leader to hear of it. With no leader, readers find out for themselves.
 const LEAVE_REPORT_TIMEOUT: Duration = capstan_proto::timing::NODE_SILENCE;
-/// How long it then waits for the reads and writes that it has taken on.
+/// How long a stopping node waits for the reads and writes that it has accepted.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a stopping node waits for operations that have reached a disk.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -86,7 +86,7 @@ impl Node {
         coordinators.learn(inventory.identity.coordinators.iter().map(String::as_str));
         let is_new = !inventory.identity.has_registered();
         if is_new {
-            // Before anything is labelled, in case the cluster file is the wrong one.
+            // The cluster must answer before any disk is labelled, in case the cluster file is the wrong one.
             let ask = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
             coordinators.call(SEARCH_TIMEOUT, ask).await.map_err(NodeError::Join)?;
         }
@@ -145,6 +145,7 @@ impl Node {
             tasks.spawn(manager.clone().await_absent(absent));
         }
         let (server_stop, abandon) = (CancellationToken::new(), stop.clone().drop_guard());
+        // The reporter's task starts now, so that stopping can wait for it, but gets the reporter only after the join.
         let (hand_over, handed) = oneshot::channel::<(Reporter, bool)>();
         let (reporting, reporting_ended) = oneshot::channel::<()>();
         tasks.spawn(leave(stop, reporting_ended, calls, server_stop.clone()));
@@ -191,12 +192,12 @@ impl Node {
         self.local.address()
     }
 
-    /// For a gateway in this process to read through.
+    /// Returns a handle through which a gateway in this process reads without a network.
     pub fn local(&self) -> LocalNode {
         self.local.clone()
     }
 
-    /// The node's way to the leader, with the addresses that it has learnt.
+    /// Returns the node's connection to the leader, with the addresses that it has learnt.
     pub fn coordinators(&self) -> Coordinators {
         self.coordinators.clone()
     }
@@ -245,7 +246,7 @@ async fn leave(
     server_stop.cancel();
 }
 
-/// A folder stays locked until its last operation ends, which on a hung disk is never.
+/// Waits a while for the folders' locks. A folder stays locked until its last operation ends, which may be never.
 async fn await_release(locks: &[Weak<DirLock>]) {
     let released = async {
         while locks.iter().any(|lock| lock.strong_count() > 0) {

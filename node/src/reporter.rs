@@ -1,4 +1,4 @@
-//! Keeps the leader told of the node's address, disks and queues.
+//! Registers a node with the leader, reports the state of its disks and queues, and applies the leader's replies.
 
 use std::{sync::Arc, time::Duration};
 
@@ -28,10 +28,10 @@ use crate::{
     threads::blocking,
 };
 
-/// For each call once the node is running.
+/// The time limit for each call to the leader once the node is running.
 pub(crate) const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// Elections are over sooner, and are not worth a warning.
+/// Only an outage longer than this is worth a warning, since elections are over sooner.
 const QUIET_OUTAGE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Reporter {
@@ -45,7 +45,7 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
-    /// Registers, then reports.
+    /// Registers the node and its disks, and then reports. Returns whether the node is still registered.
     pub(crate) async fn join(&self, time_limit: Duration) -> Result<bool, Failure> {
         let DiskManager { config, coordinators, disks, identity, .. } = &*self.manager;
         let mut entries = disks.entries();
@@ -84,7 +84,7 @@ impl Reporter {
         self.report(time_limit).await
     }
 
-    /// Returns whether the node is still registered.
+    /// Sends one report, and returns whether the node is still registered.
     async fn report(&self, time_limit: Duration) -> Result<bool, Failure> {
         let DiskManager { config, coordinators, disks, identity, .. } = &*self.manager;
         let Identity { node_id: HexId(node_id), generation: claimed, .. } = *identity.borrow();
@@ -108,8 +108,8 @@ impl Reporter {
         self.manager.close_removed(&reply.removed_disk_ids);
         disks.entries().iter().flat_map(|entry| &entry.disk).for_each(|disk| disk.handle_leader_reply(&reply));
         self.checkpoints.note(reply.checkpoint);
-        // A leader that takes the report has found any later generation in it false. But a greeting may have brought a
-        // true one meanwhile.
+        // If the report claimed a later generation than the leader's and was accepted, the leader found the claim
+        // false, so the node's generation is lowered. But a greeting may have brought a true later one meanwhile.
         let generation = reply.generation.max(self.checkpoints.latest().map_or(0, |latest| latest.generation));
         identity.send_if_modified(|identity| match identity.generation == claimed {
             true => std::mem::replace(&mut identity.generation, generation) != generation,
@@ -129,7 +129,7 @@ impl Reporter {
         Ok(!reply.register)
     }
 
-    /// A node whose folder is full or broken goes on serving.
+    /// Saves the identity. A failure is only logged, so a node whose folder is full or broken goes on serving.
     async fn save(&self) {
         let (identity, dir) = (self.manager.identity.subscribe(), self.manager.config.dir.clone());
         let lock = self.dir_lock.clone();
@@ -140,7 +140,7 @@ impl Reporter {
         blocking(save).await.unwrap_or_else(|error: FileError| tracing::warn!("{error}"));
     }
 
-    /// Reports until it has said that the node is leaving, and stores what `changes` tells of without holding up the reports.
+    /// Reports until the node is leaving. Meanwhile it saves each change of the identity, without delaying the reports.
     pub(crate) async fn run(&self, is_registered: bool, mut changes: watch::Receiver<Identity>) {
         let keep_saved = async {
             while changes.changed().await.is_ok() {
@@ -157,7 +157,7 @@ impl Reporter {
         let mut ticks = interval(REPORT_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let (mut heard_at, mut has_warned) = (Instant::now(), false);
-        // A report is never abandoned, since it might then overtake the last one.
+        // A report is never abandoned, since it might then arrive after the final one that says the node is leaving.
         while self.stop.run_until_cancelled(ticks.tick()).await.is_some() {
             is_registered &= !self.manager.take_needs_registration();
             match if is_registered { self.report(CALL_TIMEOUT).await } else { self.join(CALL_TIMEOUT).await } {

@@ -58,7 +58,7 @@ pub(crate) fn committed() {
     counter!(COMMITS).increment(1);
 }
 
-/// For `map_err`: counts the failure and passes it on.
+/// Returns a function for `map_err` that counts a failed call and passes the failure on.
 pub(crate) fn failed(call: &'static str) -> impl FnOnce(Failure) -> Failure {
     move |failure| {
         tracing::debug!(call, %failure, "a call failed");

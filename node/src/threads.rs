@@ -4,6 +4,7 @@ use std::{panic::resume_unwind, thread};
 
 use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking};
 
+/// Runs `work` on tokio's blocking pool, and passes on its panic if it has one.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match spawn_blocking(work).await.map_err(|error| error.try_into_panic()) {
         Ok(value) => value,
@@ -13,7 +14,7 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
     }
 }
 
-/// Like `blocking`, but it begins at once, and work that hangs does not keep the runtime from stopping.
+/// Runs `work` at once on a thread of its own, so that work that hangs does not keep the runtime from stopping.
 pub(crate) fn detached<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> impl Future<Output = T> + Send {
     let ((sender, result), runtime) = (oneshot::channel(), Handle::current());
     thread::spawn(move || {

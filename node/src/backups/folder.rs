@@ -30,12 +30,12 @@ const DAMAGED_NAME: &str = "damaged";
 const CHECK_INTERVAL: Duration = Duration::from_secs(24 * 3600);
 const KEPT_BACKUPS: usize = 4;
 const KEPT_GENERATIONS: usize = 5;
-/// A backup is not taken in if it would leave less than this free.
+/// A backup is refused if it would leave less than this free.
 const SPARE_BYTES: u64 = 64 * MIB as u64;
-/// Small, so that no sync holds up a stream's read for long.
+/// A backup is synced in small steps, so that no sync holds up a stream's read for long.
 const SYNC_EVERY_BYTES: usize = 2 * MIB as usize;
 
-/// Every method blocks.
+/// The folder of backups. Every method blocks.
 #[derive(Clone)]
 pub(super) struct BackupFolder {
     pub(super) dir: PathBuf,
@@ -45,7 +45,7 @@ pub(super) struct BackupFolder {
 /// For each backup that has matched its label: when the file had last been changed, and when it was read.
 type Checked = HashMap<PathBuf, (SystemTime, Instant)>;
 
-/// A file that becomes a backup or is deleted.
+/// A backup that is being received. The file is deleted unless it is published.
 pub(super) struct Draft {
     file: NamedTempFile,
     unsynced_bytes: usize,
@@ -68,7 +68,7 @@ impl BackupFolder {
         Self { dir: node_dir.join(DIR_NAME), checked: Arc::default() }
     }
 
-    /// The newest first.
+    /// Lists the backups, the newest first.
     pub(super) fn list(&self) -> io::Result<Vec<BackupLabel>> {
         let mut labels: Vec<_> = self.names()?.iter().filter_map(|name| parse(name)).collect();
         labels.sort_by_key(|label| Reverse(label.rank()));
@@ -122,12 +122,12 @@ impl BackupFolder {
         draft.file.as_file().sync_all()?;
         draft.file.persist(self.path(label))?;
         durable::sync_dir(&self.dir)?;
-        // It was checked as it arrived, and reading a long one again would take the disk from its viewers.
+        // The backup was checked as it arrived, and reading a long one again would take the disk from its viewers.
         if let Some(mut checked) = self.checked.try_lock() {
             checked.insert(self.path(label), (fs::metadata(self.path(label))?.modified()?, Instant::now()));
         }
         let labels = self.list()?;
-        // The last one from before each restore stays, in case the wrong backup was restored.
+        // The last backup from before each restore stays, in case the wrong backup was restored.
         let generations = labels.chunk_by(|a, b| a.generation == b.generation).take(KEPT_GENERATIONS);
         let lasts: Vec<_> = generations.map(|run| &run[0]).collect();
         let mut surplus = labels.iter().skip(KEPT_BACKUPS).filter(|old| !lasts.contains(old));
@@ -153,7 +153,6 @@ impl BackupFolder {
     }
 }
 
-/// A file's length and checksum.
 fn length_and_checksum(path: &Path) -> io::Result<(u64, u32)> {
     let (mut reader, mut length, mut checksum) = (BufReader::with_capacity(MIB as usize, File::open(path)?), 0, 0);
     while let piece @ [_, ..] = reader.fill_buf()? {

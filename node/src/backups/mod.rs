@@ -1,4 +1,4 @@
-//! The `Vault` service: keeps backups of the catalogue, and tells coordinators which generation is the latest.
+//! Keeps backups of the catalogue, and tells coordinators which generation is the latest. On the wire this is `Vault`.
 
 mod folder;
 
@@ -24,10 +24,10 @@ use tonic::{Request, Response, Streaming};
 
 use crate::{checkpoints::Checkpoints, identity::Identity, threads::blocking};
 
-/// The node's folder may share a device with its disks, whose schedulers do not see these writes.
+/// Backups are written slowly, since the node's folder may share a device with disks whose schedulers do not see them.
 const WRITE_BYTES_PER_SECOND: f64 = 8.0 * MIB as f64;
 
-/// A greeting waits no longer for the backups to be checked. The check goes on, and a later greeting has its result.
+/// A greeting waits only this long for the backups to be checked. The check goes on, for a later greeting to report.
 const CHECK_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct BackupService {

@@ -13,9 +13,9 @@ use crate::store::stored_bytes;
 const BUDGET_BYTES: u32 = 64 * MIB;
 const _: () = assert!(stored_bytes(MAX_BLOCK_BYTES) <= BUDGET_BYTES);
 
-/// How long a transfer may make no progress while others wait for memory.
+/// A transfer may make no progress for this long while others wait for memory.
 const CONTENDED_TIMEOUT: Duration = Duration::from_secs(2);
-/// How much longer when none does.
+/// A transfer may make no progress for this much longer while nobody waits.
 const FURTHER_TIMEOUT: Duration = Duration::from_secs(28);
 const HEADROOM_POLL_INTERVAL: Duration = Duration::from_millis(25);
 
@@ -38,7 +38,7 @@ impl Budget {
         Self::of(BUDGET_BYTES as usize)
     }
 
-    /// For readers in this process, whose own limits bound what they hold.
+    /// Makes an unlimited budget for readers in this process, whose own limits bound what they hold.
     pub(crate) fn of_reader() -> Self {
         Self::of(Semaphore::MAX_PERMITS)
     }
@@ -59,7 +59,7 @@ impl Budget {
         self.bytes.clone().acquire_many_owned(bytes).await.expect("the semaphore is never closed")
     }
 
-    /// Ends when `bytes` and half of the budget are free. It takes no place in the line, so it holds nobody up.
+    /// Waits until both `bytes` and half of the budget are free. It does not queue for memory, so it holds nobody up.
     pub(crate) async fn wait_for_headroom(&self, bytes: u32) {
         let _waiting = self.wait();
         while self.bytes.available_permits() < bytes.max(BUDGET_BYTES / 2) as usize {
@@ -72,7 +72,7 @@ impl Budget {
         Waiting(&self.waiters)
     }
 
-    /// Ends when a holder that has made no progress since the call should be given up on.
+    /// Waits until it is time to give up on a holder of memory that has made no progress since this call.
     pub(crate) async fn time_limit(&self) {
         sleep(CONTENDED_TIMEOUT).await;
         timeout(FURTHER_TIMEOUT, self.waiters.subscribe().wait_for(|&waiters| waiters > 0)).await.ok();

@@ -21,19 +21,19 @@ use crate::{
 };
 
 const MAX_WAITING_CHANGES: usize = 4096;
-/// A commit waits for writes in the queue to join it, for up to this many times what a sync costs.
+/// A commit waits for queued writes to join it, for up to this many times what a sync costs.
 const LINGER_SYNCS: f64 = 4.0;
 const MAX_LINGER_SECONDS: f64 = 0.25;
-/// Nobody waits for a copy between disks, so many share each trip of the arm to the index.
+/// No client waits for a copy between disks, so copies wait this long to share a trip of the arm to the index.
 const COPY_LINGER: Duration = Duration::from_millis(750);
 
 pub(crate) enum Change {
     Put(Written),
     Copy(Written),
     DeleteBlobs(Vec<BlobId>),
-    /// Keeps later orders out until it has taken effect, even if its caller has gone.
+    /// The guard keeps later orders out until the drop has taken effect, even if its caller has gone.
     DropBlocks(Vec<BlockId>, FencingGuard),
-    /// A block that the index lists, but whose place holds another.
+    /// Drops a block that the index lists, but whose place a salvage has found to hold another block.
     DropStale(BlockId),
 }
 
@@ -53,23 +53,23 @@ type Reply = oneshot::Sender<Result<(), Failure>>;
 pub(crate) struct Committer {
     waiting: Mutex<VecDeque<(Change, Reply)>>,
     arrival: Notify,
-    /// Each write that is about to bring a change holds a receiver.
+    /// Each write that is about to submit a change holds a receiver of this channel, so `closed` means none is.
     expected: watch::Sender<()>,
     expected_copies: watch::Sender<()>,
 }
 
 impl Committer {
-    /// Says that a change is on its way, until the result is dropped.
+    /// Announces that a change is on its way, so that a commit may wait for it until the result is dropped.
     pub(crate) fn expect(&self) -> impl Send + use<> {
         self.expected.subscribe()
     }
 
-    /// Like `expect`, for a copy. Only other copies wait for it.
+    /// Announces a copy, as `expect` does a change. Only other copies wait for it.
     pub(crate) fn expect_copy(&self) -> impl Send + use<> {
         self.expected_copies.subscribe()
     }
 
-    /// Joins the next batch at once. The future ends when the change is durable.
+    /// Adds a change to the next batch at once. The future ends when the change is durable.
     pub(crate) fn submit(&self, change: Change) -> impl Future<Output = Result<(), Failure>> + use<> {
         let (reply, outcome) = oneshot::channel();
         let mut waiting = self.waiting.lock();
@@ -80,7 +80,7 @@ impl Committer {
         async { outcome.await.unwrap_or_else(|_| Err(Failure::unavailable("the disk has too many changes waiting"))) }
     }
 
-    /// Commits until it is dropped.
+    /// Commits batches until the future is dropped.
     pub(super) async fn run(self: &Arc<Self>, io: &DiskIo) {
         loop {
             while self.waiting.lock().is_empty() {
@@ -97,7 +97,7 @@ impl Committer {
         }
     }
 
-    /// Ends when no further copy is on its way, or a change of another kind waits.
+    /// Waits until no further copy is on its way, or a change of another kind is waiting.
     async fn gather_copies(&self) {
         while self.waiting.lock().iter().all(|(change, _)| matches!(change, Change::Copy(_))) {
             tokio::select! {
@@ -120,7 +120,8 @@ impl Committer {
         io.run(Work::sync(), commit).await
     }
 
-    /// The batch is taken only when the disk is ready for it, so all that arrived meanwhile shares the sync.
+    /// Takes a batch and commits it. This runs only when the disk is ready, so all that arrived meanwhile shares the
+    /// sync.
     fn commit(&self, store: &Store) {
         let (mut batch, mut put_replies, mut delete_replies) = (Batch::default(), Vec::new(), Vec::new());
         let (mut waiting, mut guards) = (self.waiting.lock(), Vec::new());
@@ -128,7 +129,7 @@ impl Committer {
             waiting.pop_front_if(|(change, _)| batch.records() + change.records() <= Geometry::STANDARD.batch_records)
         {
             match change {
-                // Its writer has gone, and will not tell the catalogue of it.
+                // The writer has gone, and so will never tell the catalogue of this block.
                 Change::Put(_) | Change::Copy(_) if reply.is_closed() => {}
                 Change::Put(written) | Change::Copy(written) => {
                     batch.puts.push(written);
@@ -153,6 +154,7 @@ impl Committer {
         telemetry::committed();
         let result = store.commit(&batch).map_err(Failure::from);
         drop((batch, guards));
+        // Each put has an outcome of its own. The deletes come after them, and share the outcome of the batch.
         let (mut outcomes, otherwise) = match result {
             Ok(outcomes) => (outcomes.into_iter(), Ok(())),
             Err(failure) => (Vec::new().into_iter(), Err(failure)),

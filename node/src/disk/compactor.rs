@@ -1,8 +1,7 @@
 //! Makes room for the writers that find a disk's free space in pieces, one writer at a time.
 //!
-//! The store decides what to move (`store::compaction`), and this does the reads and writes through the disk's queue.
-//! It is a task of its own, so that a writer who gives up does not leave a move half done. With no writer waiting it
-//! does nothing.
+//! The store decides what to move (`store::compaction`), and the compactor does the I/O through the disk's queue. It is
+//! a task of its own, so that a writer who gives up does not leave a move half done. It idles until a writer asks.
 
 use std::{sync::Arc, time::Duration};
 
@@ -24,17 +23,17 @@ use crate::{
     threads::blocking,
 };
 
-/// Moves yield to viewers, and take turns with uploads and downloads. The class below this one may get no time at all,
+/// Moves yield to viewers, and share time with uploads and downloads. The class below this one may get no time at all,
 /// and would hold up the uploads and repairs that wait for room.
 const CLASS: Class = Class::Repair;
 const MAX_WAITING_WRITERS: usize = 1024;
-/// Shorter than a client waits for a write, so that it hears the cause. A disk that is full of viewers moves slowly.
+/// This is long, since a disk full of viewers moves slowly, but a client waits longer and so hears the cause.
 const ROOM_TIMEOUT: Duration = Duration::from_secs(240);
 /// How long to wait for the reads and writes that are in the way. A stalled client is cut off sooner than this.
 const OBSTACLE_TIMEOUT: Duration = Duration::from_secs(40);
 const READ_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const REPLAN_INTERVAL: Duration = Duration::from_millis(100);
-/// Each block that turns out to be damaged ends a plan.
+/// This many plans are tried for one writer, since each block that turns out to be damaged ends a plan.
 const MAX_PLANS: usize = 16;
 /// After this long without a writer, the scratch file and the memory of a burst of work are given back.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -62,7 +61,7 @@ impl Compactor {
         timeout(ROOM_TIMEOUT, wait).await.ok().flatten().unwrap_or_else(|| Err(still_making_room()))
     }
 
-    /// Serves `make_room` until it is dropped.
+    /// Serves calls of `make_room` until the future is dropped.
     pub(super) async fn run(&self, disk: &DiskIo, committer: &Committer, evict_replicas: &(dyn Fn() + Sync)) {
         let new_burst =
             || Burst { disk, committer, evict_replicas, surveys: Surveys::default(), pool: BufferPool::default() };
@@ -86,7 +85,7 @@ fn still_making_room() -> Failure {
     Failure::unavailable("the disk is still moving blocks to make room; try again")
 }
 
-/// What is kept while writers follow one another closely.
+/// The surveys and buffers that are kept while writers follow one another closely.
 struct Burst<'a> {
     disk: &'a DiskIo,
     committer: &'a Committer,
@@ -105,7 +104,8 @@ impl Burst<'_> {
         }
     }
 
-    /// A block that stays in the scratch file is as safe and as readable as any other, so a failure is only logged.
+    /// Moves any block in the scratch file back. It is as safe and readable there as anywhere, so failure is only
+    /// logged.
     async fn empty_scratch(&mut self) {
         let Some((source, need)) = self.disk.store.left_in_scratch().filter(|(source, _)| !source.is_damaged()) else {
             return;
@@ -122,13 +122,14 @@ impl Burst<'_> {
     async fn make_room(&mut self, need: SpaceRequest, has_left: impl Fn() -> bool) -> Result<Reservation, Failure> {
         let (mut plans, mut may_use_scratch, began) = (0, true, Instant::now());
         while plans < MAX_PLANS && !has_left() {
-            // A delete, or the room that was made for the last writer, may have settled it.
+            // A delete, or the room that was made for the last writer, may have left a hole that is long enough.
             if let Some(reservation) = self.disk.store.try_reserve_for(need) {
                 return Ok(reservation);
             }
             let compaction = match self.plan(need, may_use_scratch).await {
                 Ok(compaction) => compaction,
-                // A replica can be done without, and what is in its way is usually other replicas.
+                // Only a real block waits for obstacles. A replica is optional, and is usually blocked by other
+                // replicas.
                 Err(NoPlan::Blocked) if need.band.is_none() && may_use_scratch => {
                     if began.elapsed() > OBSTACLE_TIMEOUT {
                         break;
@@ -164,7 +165,7 @@ impl Burst<'_> {
         plan
     }
 
-    /// Gives `None` if the plan had to be given up.
+    /// Makes a plan's moves and returns the room, or `None` if the plan had to be given up.
     async fn carry_out(
         &self,
         mut compaction: Compaction,
@@ -186,7 +187,7 @@ impl Burst<'_> {
         Ok(None)
     }
 
-    /// A block that is damaged, or is deleted meanwhile, is passed over. The compaction's next step notices.
+    /// Copies and commits blocks. One that is damaged or deleted meanwhile is skipped, which the next step notices.
     async fn move_all(&self, moves: Vec<Move>) -> Result<(), Failure> {
         let mut copies = Vec::new();
         for one in moves {
@@ -199,7 +200,7 @@ impl Burst<'_> {
                 Err(failure) => return Err(failure),
             }
         }
-        // All are submitted before any is awaited, so that they share a commit.
+        // All the copies are submitted before any is awaited, so that they share a commit.
         let commit = |(written, length)| {
             telemetry::compacted(length);
             self.committer.submit(Change::Put(written))
@@ -209,7 +210,7 @@ impl Burst<'_> {
         failures.find(|failure| failure.reason != Reason::Conflict).map_or(Ok(()), Err)
     }
 
-    /// The block is checked on its way, so that a bad read cannot turn a sound copy into a damaged one.
+    /// Copies one block, checking it on the way so that a bad read cannot turn a sound copy into a damaged one.
     async fn copy(&self, Move { source, target }: Move) -> Result<Written, Failure> {
         let (source, length) = (Arc::new(source), target.length());
         let mut frames = Frames::new(&self.pool, length);

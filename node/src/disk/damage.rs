@@ -1,4 +1,4 @@
-//! What a disk finds wrong with its files when it is opened, and tells the operator of.
+//! Inspects a disk that has just been opened, and keeps a log of the damage found on it for `capstan status`.
 
 use std::{
     path::Path,
@@ -11,18 +11,18 @@ use parking_lot::Mutex;
 use super::scrub::SavedState;
 use crate::store::{IndexDamage, Store, StoreError};
 
-/// For how long blocks in doubt are read before the disk serves. The leader's repairs read the rest.
+/// Suspect blocks are read for this long before the disk serves. The leader's repairs read the rest.
 const INSPECTION_TIME_LIMIT: Duration = Duration::from_secs(3);
-/// Long enough for a daily look at `status` to see it.
+/// A finding is reported for this long, so that a daily look at `status` sees it.
 const REPORT_PERIOD: Duration = Duration::from_secs(24 * 3600);
 const MAX_FINDINGS: usize = 8;
 const MAX_NAMED_FILES: usize = 4;
 
-/// Each is a clause about the disk, such as "its label was damaged".
+/// Recent findings of damage. Each is a clause about the disk, such as "its label was damaged".
 #[derive(Default)]
 pub(crate) struct DamageLog {
     noted: Mutex<Vec<(Instant, String)>>,
-    /// A data file was missing, short or out of date, and so may have given up space.
+    /// Whether a data file was missing, short or out of date, and so may have given up space.
     pub(crate) has_lost_space: bool,
 }
 
@@ -41,8 +41,8 @@ impl DamageLog {
         damage_log.iter().map(|(_, finding)| finding.as_str()).collect::<Vec<_>>().join("; ")
     }
 
-    /// Marks the blocks that a store which has just been opened does not really have, so that the leader repairs them,
-    /// and begins to look for those that it has but does not list. Blocks.
+    /// Marks the blocks that a newly opened store lists but does not really have, so that the leader repairs them, and
+    /// begins to look for blocks that it has but does not list. This blocks.
     pub(super) fn inspect(
         &mut self,
         disk: &Path,

@@ -1,4 +1,8 @@
-//! Keeps a leader's order from taking effect after a later one has overtaken it.
+//! Keeps a leader's order from taking effect after a later order has overtaken it.
+//!
+//! Each order to copy or drop carries a fencing token, the `Fence`: a generation, a term and a sequence number. The
+//! disk keeps the latest generation and term in `fence.toml`, and refuses the orders of earlier leaders. It also
+//! refuses a drop that was sent before a copy which it has admitted, since the drop might destroy that copy.
 
 use std::{
     fs::OpenOptions,
@@ -25,19 +29,19 @@ use crate::{label::HexId, queue::Work, store::Store};
 
 const FILE_NAME: &str = "fence.toml";
 const VERSION: u32 = 1;
-/// For how long the leader in office must have been behind the fence before the fence is taken to be wrong. One that has
-/// been deposed finds out within a few seconds.
+/// The stored token is taken to be wrong once the current leader has been behind it for this long. A leader that has
+/// really been deposed finds out within a few seconds.
 const RESET_DELAY: Duration = Duration::from_secs(10);
-/// A longer silence begins that time again, since the leader may have been frozen.
+/// A longer gap between the leader's replies restarts that wait, since the leader may have been frozen.
 const MAX_REPORT_GAP: Duration = Duration::from_secs(2);
 
-/// Always of one length, and shorter than a sector, so that it can be overwritten on a full file system.
+/// The file's content. It has a fixed length, less than a sector, so it can be overwritten on a full file system.
 #[derive(Serialize, Deserialize)]
 struct Saved {
     version: u32,
     generation: HexId,
     term: HexId,
-    /// Release 0.1.0 neither writes nor reads it. It is last, so that the file stays valid TOML if that overwrites it.
+    /// Release 0.1.0 has no checksum. The field is last, so the file stays valid TOML if that release overwrites it.
     checksum: Option<HexId>,
 }
 
@@ -58,7 +62,7 @@ fn overwrite(path: &Path, leader: (u64, u64)) -> io::Result<()> {
     file.sync_data()
 }
 
-/// The leader that the file names. `None` if it is absent.
+/// Returns the generation and term that the file names, or `None` if there is no file.
 fn load(path: &Path) -> Result<Option<(u64, u64)>, FileError> {
     let saved = match durable::read_versioned_toml::<Saved>(path, VERSION) {
         // One flipped bit can raise the version, but leaves this version's checksum.
@@ -78,22 +82,23 @@ fn load(path: &Path) -> Result<Option<(u64, u64)>, FileError> {
 
 #[derive(Default)]
 pub(crate) struct FencingState {
-    /// The generation and term of any order.
+    /// The latest generation and term of any order.
     leader: (u64, u64),
-    /// Whether the file says so.
+    /// Whether `leader` has been written to the file.
     is_durable: bool,
+    /// The latest token of any order to copy.
     copy: (u64, u64, u64),
     /// The first and the last time in a row that an earlier leader has answered the node's reports.
     disputed: Option<(Instant, Instant)>,
 }
 
-/// The sole right to let an order in.
+/// While this guard is held, no other order is admitted.
 pub(crate) type FencingGuard = OwnedMutexGuard<FencingState>;
 
 pub(crate) struct Fencing(Arc<Mutex<FencingState>>);
 
 impl Fencing {
-    /// A fence that is lost or damaged starts again from nothing, and the leader's next order raises it.
+    /// Loads the token. One that is lost or damaged starts again from zero, and the leader's next order raises it.
     pub(super) fn open(dir: &Path, damage_log: &DamageLog) -> Result<Self, FileError> {
         let path = dir.join(FILE_NAME);
         let leader = match load(&path) {
@@ -114,7 +119,7 @@ impl Fencing {
         Ok(Self(Arc::new(Mutex::new(latest))))
     }
 
-    /// Once this returns, every earlier drop has either taken effect or never will.
+    /// Admits an order to copy. Once this returns, every earlier drop has either taken effect or never will.
     pub(crate) async fn admit_copy(&self, io: &DiskIo, fence: Fence) -> Result<(), Failure> {
         let mut latest = self.admit(io, fence).await?;
         latest.copy = latest.copy.max((fence.generation, fence.term, fence.sequence));
@@ -130,8 +135,8 @@ impl Fencing {
         Ok(latest)
     }
 
-    /// Lowers a fence that names a leader who does not exist, since that would refuse every order for ever. `leader` is
-    /// the one that has just answered the node's report; one of release 0.1.0 gives its term as 0.
+    /// Lowers a token that names a leader who does not exist, since that would refuse every order for ever. `leader`
+    /// has just answered the node's report. A leader of release 0.1.0 gives its term as 0.
     pub(super) fn check_leader(&self, leader: (u64, u64), dir: &Path, damage_log: &DamageLog) {
         let (Ok(mut latest), now) = (self.0.try_lock(), Instant::now()) else { return };
         let run = latest.disputed.take().filter(|&(_, last)| now - last <= MAX_REPORT_GAP);

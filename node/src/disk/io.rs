@@ -1,4 +1,4 @@
-//! Reads that a disk makes of its own copies.
+//! Runs a store's operations through its disk's queue, and turns their errors into failures for the caller.
 
 use std::{ops::Range, path::PathBuf, sync::Arc};
 
@@ -15,7 +15,7 @@ use crate::{
     store::{BufferPool, Pinned, Store, StoreError},
 };
 
-/// The most that maintenance reads at once, since a start cannot interrupt it.
+/// Maintenance reads at most this much at once, because a viewer's start cannot interrupt a read.
 pub(crate) const SPAN_BYTES: u32 = DEFAULT_BLOCK_BYTES;
 
 /// A disk's store behind its queue. This is all that most of a disk's tasks need of it.
@@ -56,7 +56,7 @@ impl DiskIo {
         read.await.map_err(|failure| self.classify_failure(copy, failure))
     }
 
-    /// Whether all of a copy matches its checksums. One that does not is marked.
+    /// Reads a whole copy, and returns whether it matches its checksums. A copy that does not is marked as damaged.
     pub(crate) async fn reads_back(
         &self,
         copy: &Arc<Pinned>,
@@ -74,7 +74,7 @@ impl DiskIo {
         Ok(true)
     }
 
-    /// An unreadable sector on a disk that otherwise works is damage to one copy.
+    /// Reports an unreadable sector, on a disk that otherwise works, as damage to one copy and not as a failed disk.
     pub(crate) fn classify_failure(&self, copy: &Pinned, failure: Failure) -> Failure {
         let is_local =
             failure.reason == Reason::DiskFailed && copy.is_damaged() && self.health().state != DiskState::Failed;
@@ -82,7 +82,7 @@ impl DiskIo {
     }
 }
 
-/// The queue judges the disk by its I/O errors, so only those are shown to it.
+/// Queues an operation. The queue judges the disk's health by the errors that it sees, so it sees only I/O errors.
 pub(crate) fn submit_to<T: Send + 'static>(
     queue: &DiskQueue,
     work: Work,

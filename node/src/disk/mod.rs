@@ -1,4 +1,7 @@
-//! A working disk: its store, behind its queue.
+//! A working disk: its store behind its queue (`io`), and the background tasks that look after it.
+//!
+//! The tasks are the `committer`, the `compactor`, the `scrub`, the `salvage` of lost blocks, the `watch` on the
+//! store's files, and the trimming in `space`. Each owns its state, and `Disk` only puts them together.
 
 mod budget;
 mod committer;
@@ -58,35 +61,35 @@ pub(crate) struct Disk {
     pub(crate) io: DiskIo,
     pub(crate) platter: Platter,
     pub(crate) committer: Arc<Committer>,
-    /// Three budgets, so that neither uploads nor downloads can take the memory that streams need.
+    /// Streams have a memory budget of their own, so that neither uploads nor downloads can starve them.
     pub(crate) stream_memory: Budget,
     pub(crate) other_read_memory: Budget,
     pub(crate) write_memory: Budget,
-    /// Two more for copies, so that repairs do not wait behind moves that get no disk time.
+    /// Copies between disks have two budgets, so that repairs do not wait behind moves that get no disk time.
     pub(crate) move_memory: Budget,
     pub(crate) repair_memory: Budget,
-    /// Held by a copy from taking its space until its write is queued, so that writes come in order of address.
+    /// A copy holds this from reserving its space until its write is queued, so that writes come in order of address.
     pub(crate) copy_order: tokio::sync::Mutex<()>,
-    /// Cancelled when the disk leaves its node's set.
+    /// This is cancelled when the disk leaves its node's `DiskSet`.
     pub(crate) closed: CancellationToken,
     pub(crate) damage_log: DamageLog,
-    /// Set once its files have been harmed in use, and it takes no more changes.
+    /// This is set once the disk's files have been damaged in use, and it has stopped taking changes.
     pub(crate) reason_to_reopen: OnceLock<String>,
     pub(crate) config: DiskConfig,
     pub(crate) salvager: Salvager,
     pub(crate) fencing: Fencing,
     pub(crate) capacity: Capacity,
-    /// Of the drives under it, as `smart` last read it.
+    /// The health of the drives under the disk, as `smart` last read it.
     pub(crate) drive_health: Mutex<Vec<DriveHealth>>,
     watch: Arc<Mutex<FileWatch>>,
     scrubber: Scrubber,
     compactor: Compactor,
-    /// Random, so that the leader notices when the disk has been opened again.
+    /// This is random, so that the leader notices when the disk has been opened again.
     opening_id: u64,
 }
 
 impl Disk {
-    /// Opens a labelled folder. Blocks, for seconds if the disk must be measured.
+    /// Opens a labelled folder. This blocks, for seconds if the disk must be measured.
     pub(crate) fn open(config: &DiskConfig, lock: Arc<DirLock>, queues: &DiskQueues) -> Result<Self, NodeError> {
         let mut damage_log = DamageLog::default();
         let (fencing, remembered) = (Fencing::open(&config.path, &damage_log)?, scrub::load(&config.path)?);
@@ -131,7 +134,7 @@ impl Disk {
         })
     }
 
-    /// Does the disk's own work until it is dropped.
+    /// Runs the disk's background tasks, other than the scrub, until the future is dropped.
     pub(crate) async fn run(self: Arc<Self>) {
         let refresh = async {
             let mut seen_bytes = None;
@@ -163,14 +166,13 @@ impl Disk {
         self.fail_on_panic(self.scrubber.run(period, pool)).await;
     }
 
-    /// Runs some of the disk's own work. A panic in it takes the disk out of service.
+    /// Runs background work, and takes the disk out of service if it panics.
     async fn fail_on_panic<T>(&self, work: impl Future<Output = T>) {
         if AssertUnwindSafe(work).catch_unwind().await.is_err() {
             self.io.store.note_panic();
         }
     }
 
-    /// Takes in the leader's answer to a report.
     pub(crate) fn handle_leader_reply(&self, reply: &ReportNodeResponse) {
         self.fencing.check_leader((reply.generation, reply.term), &self.io.path, &self.damage_log);
         self.salvager.consider_ending_salvage(reply.has_all_copies);
@@ -197,7 +199,7 @@ impl Disk {
         }
     }
 
-    /// Takes space for a block. If no hole is long enough, it claims more from the file system, and failing that has
+    /// Reserves space for a block. If no hole is long enough, it claims more from the file system, and failing that has
     /// other blocks moved.
     pub(crate) async fn reserve(&self, block: BlockId, length: u32, origin: Origin) -> Result<Reservation, Failure> {
         if let Some(reservation) = self.io.store.try_reserve(block, length, origin) {
@@ -220,7 +222,7 @@ impl Disk {
         }
     }
 
-    /// The memory that a read of this class takes its buffer from.
+    /// Returns the budget from which a read of this class takes its buffer.
     pub(crate) fn memory_for(&self, class: Class) -> &Budget {
         if matches!(class, Class::Stream | Class::Start) { &self.stream_memory } else { &self.other_read_memory }
     }

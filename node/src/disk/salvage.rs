@@ -18,7 +18,8 @@ use crate::{
 
 /// The search ends once the leader has asked for nothing for this long. It repeats a failed order within two minutes.
 const QUIET_PERIOD: Duration = Duration::from_secs(180);
-/// Or once it has said this many times in a row that no block lacks a copy. The first may predate its list.
+/// The search also ends once the leader has said this many times in a row that no block lacks a copy. The first such
+/// replies may be from before it listed the disk.
 const CONFIRMATIONS: u32 = 5;
 /// How long an order waits for the scan to reach its block. The leader waits longer.
 const SCAN_TIMEOUT: Duration = Duration::from_secs(60);
@@ -27,11 +28,11 @@ const END_TIMEOUT: Duration = Duration::from_secs(3);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// What the leader has shown of its interest in the lost blocks.
+/// What the leader has done since it listed the disk, which shows whether it still wants any lost block.
 #[derive(Default)]
 struct LeaderActivity {
     has_listed: bool,
-    /// Counted in answered reports, so that time without a leader does not count.
+    /// The time since the leader asked for a block. It is counted in replies, so time without a leader is left out.
     quiet: Duration,
     confirmations: u32,
 }
@@ -46,7 +47,7 @@ impl Salvager {
         Self { io, activity: Mutex::default() }
     }
 
-    /// Scans the data files, and returns once the salvage has ended. At once if there is none.
+    /// Scans the data files, and returns once the salvage has ended, or at once if there is no salvage.
     pub(super) async fn run(&self) {
         let pool = BufferPool::default();
         while let Some(position) = self.io.store.scan_position() {
@@ -65,12 +66,12 @@ impl Salvager {
         }
     }
 
-    /// The leader has asked for a page of the disk's list of blocks.
+    /// Notes that the leader has asked for a page of the disk's list of blocks.
     pub(crate) fn note_listing(&self) {
         *self.activity.lock() = LeaderActivity { has_listed: true, ..LeaderActivity::default() };
     }
 
-    /// The leader has answered a report, and has said whether every block has all its copies.
+    /// Takes in the leader's reply to a report, which says whether every block has all its copies.
     pub(super) fn consider_ending_salvage(&self, has_all_copies: bool) {
         let mut activity = self.activity.lock();
         if activity.has_listed && self.io.store.is_salvaging() && self.io.health().state != DiskState::Failed {
@@ -91,7 +92,7 @@ impl Salvager {
         }
     }
 
-    /// Looks for a block in the data files, and puts it back in the index. Returns whether it did.
+    /// Looks for a block in the data files and puts it back in the index. Returns whether it was found.
     pub(crate) async fn recover_block(
         &self,
         (block, length, checksum): (BlockId, u32, u32),
@@ -117,7 +118,7 @@ impl Salvager {
                 for &stale in &found.stale_blocks {
                     committer.submit(Change::DropStale(stale)).await?;
                 }
-                // A read of a stale block may still hold the space, and then the leader's next order finds it free.
+                // A read of a stale block may still hold the space. If so, the leader's next order will find it free.
                 let busy = || Failure::unavailable(format!("block {block} has been found, but its place is busy"));
                 let written = self.io.store.adopt(&found).ok_or_else(busy)?;
                 return committer.submit(Change::Copy(written)).await.map(|()| true);

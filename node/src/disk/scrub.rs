@@ -1,4 +1,4 @@
-//! Reads back every block at an even pace, round after round, and keeps its place and findings through restarts.
+//! The scrub reads back every block at an even pace to find damage. Its progress and findings survive restarts.
 
 use std::{
     io,
@@ -30,13 +30,13 @@ use crate::{
 const FILE_NAME: &str = "scrub.toml";
 const VERSION: u32 = 1;
 const TICK: Duration = Duration::from_millis(250);
-/// The most that a scrub which has been kept waiting makes up for.
+/// A scrub that has been kept waiting catches up by at most this much.
 const MAX_BACKLOG_BYTES: f64 = 32.0 * MAX_BLOCK_BYTES as f64;
-/// The place is saved so many times in a round, within these limits.
+/// Progress is saved this many times in a round, but within the two limits below.
 const SAVES_PER_ROUND: u32 = 20;
 const LEAST_SAVE_PAUSE: Duration = Duration::from_secs(1);
 const MOST_SAVE_PAUSE: Duration = Duration::from_secs(300);
-/// With more, a restart doubts every block.
+/// If more copies than this are marked as damaged, a restart treats every block as suspect.
 const MAX_SAVED_MARKS: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -57,7 +57,7 @@ impl From<SavedBlockId> for BlockId {
 /// How far the scrub has got.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Round {
-    /// The last block that it has read.
+    /// The last block that the scrub has read.
     after: Option<SavedBlockId>,
     pub(super) read_bytes: u64,
     pub(super) last_ended_unix_ms: u64,
@@ -93,12 +93,12 @@ impl Saved {
 pub(super) struct SavedState {
     pub(super) round: Round,
     pub(super) damaged: Vec<BlockId>,
-    /// Not every mark could be saved, so any block may be damaged.
+    /// Whether there were too many marks to save, so that any block may be damaged.
     pub(super) has_more_damage: bool,
     pub(super) is_salvaging: bool,
 }
 
-/// If neither copy can be read, the scrub begins a new round and finds the damage again.
+/// Loads the saved state. If neither copy of the file can be read, a new round finds the damage again.
 pub(super) fn load(dir: &Path) -> Result<SavedState, FileError> {
     match state_file::read::<Saved>(&dir.join(FILE_NAME), VERSION) {
         Ok(None) => Ok(SavedState::default()),
@@ -117,7 +117,7 @@ pub(super) fn load(dir: &Path) -> Result<SavedState, FileError> {
     }
 }
 
-/// Saves what the opening found. The first repairs wipe out the signs by which a restart would find it again.
+/// Saves the damage found at opening, since the first repairs erase the signs by which a restart would find it.
 pub(super) fn save_findings(dir: &Path, store: &Store, remembered: &SavedState) {
     let saved = Saved::of(store, remembered.round);
     if (saved.salvaging || !saved.damaged.is_empty() || remembered.has_more_damage)
@@ -133,7 +133,7 @@ pub(super) struct Scrubber {
 }
 
 impl Scrubber {
-    /// Scrubs until it is dropped, aiming at a round in each `period`.
+    /// Scrubs until the future is dropped, aiming at one round in each `period`.
     pub(super) async fn run(&self, period: Duration, pool: &BufferPool) {
         tokio::join!(self.keep_reading(period, pool), self.keep_saved(period));
     }
@@ -142,6 +142,7 @@ impl Scrubber {
         let (mut due_bytes, mut counted_at) = (0.0, Instant::now());
         loop {
             let (now, used_bytes) = (Instant::now(), self.io.store.used_bytes() as f64);
+            // Bytes fall due at the rate that reads all the stored data once in each period.
             due_bytes += (now - counted_at).div_duration_f64(period) * used_bytes;
             (due_bytes, counted_at) = (due_bytes.min(used_bytes).min(MAX_BACKLOG_BYTES), now);
             match self.read_next(due_bytes, pool).await {
@@ -151,7 +152,7 @@ impl Scrubber {
         }
     }
 
-    /// Returns the size of the block that it read, if one was due.
+    /// Reads the next block if it is due, and returns its size on disk.
     async fn read_next(&self, due_bytes: f64, pool: &BufferPool) -> Option<u32> {
         let round = *self.round.lock();
         let Some((block, entry)) = self.io.store.list(round.after.map(Into::into), 1).pop() else {
@@ -188,6 +189,7 @@ impl Scrubber {
         loop {
             sleep(LEAST_SAVE_PAUSE).await;
             let latest = self.to_save();
+            // New findings are saved at once. Mere progress is saved seldom, since each save costs a sync.
             let has_findings = Saved { round: saved.round, ..latest.clone() } != saved;
             if has_findings || (latest != saved && saved_at.elapsed() >= pause) {
                 if let Err(failure) = self.save(&latest).await {

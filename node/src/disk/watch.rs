@@ -1,8 +1,8 @@
 //! Notices when the store's files are removed, replaced or cut short while the disk is in use.
 //!
-//! The store would go on with a file that has lost its name, and all that it holds would vanish at the next start. So
-//! changes stop, such a file is copied back from the handle that is still open, and the disk is opened anew. That
-//! runs the checks of a start, which deal with a file that was cut short.
+//! The store would go on using a file that has lost its name, and all that the file holds would vanish at the next
+//! start. So changes stop, the file is copied back from the handle that is still open, and the disk is opened again.
+//! Opening runs the checks of a start, which deal with a file that was cut short.
 
 use std::{
     collections::BTreeMap,
@@ -31,13 +31,14 @@ use crate::{
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct FileWatch {
-    /// By name, each file's length and claim at the last look.
+    /// Each file's length and claimed bytes at the last look, by name.
     seen: BTreeMap<String, (u64, Option<u64>)>,
     label_id: Option<HexId>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum FileDamage {
+    /// The file's name is gone, or now belongs to another file.
     Displaced,
     CutShort,
 }
@@ -47,13 +48,13 @@ fn label_in(dir: &Path) -> Option<HexId> {
 }
 
 impl FileWatch {
-    /// Blocks. What is short already is left to the checks of the start.
+    /// Notes the files' lengths, which blocks. A file that is short already is left to the checks of the start.
     pub(super) fn new(dir: &Path, store: &Store) -> Self {
         let seen = |open: OpenFile| (open.name, (open.file.length().unwrap_or(0), open.claimed_bytes));
         Self { seen: store.files().into_iter().map(seen).collect(), label_id: label_in(dir) }
     }
 
-    /// Blocks. An error of the device is no concern of this: the queue judges those.
+    /// Returns the damaged files, which blocks. Errors of the device are ignored, because the queue judges those.
     fn look(&mut self, dir: &Path, store: &Store) -> Vec<(OpenFile, FileDamage)> {
         let damage_to = |open: OpenFile| {
             let own = open.file.handle()?.metadata().ok()?;
@@ -75,7 +76,8 @@ impl FileWatch {
         store.files().into_iter().filter_map(damage_to).collect()
     }
 
-    /// Blocks. Gives the displaced files their names again. Of two files for one name, the other is kept beside it.
+    /// Gives the displaced files their names back, which blocks. If two files want one name, the loser is kept beside
+    /// it.
     fn restore(&mut self, dir: &Path, store: &Store) -> io::Result<()> {
         if label_in(dir) != self.label_id {
             return Err(io::Error::other("the folder has lost its label too"));
@@ -85,7 +87,8 @@ impl FileWatch {
             let (mut copy, path) = (NamedTempFile::new_in(dir)?, dir.join(&open.name));
             prefer_in_place(copy.as_file());
             let mut source = open.file.handle().expect("only a real file is displaced");
-            // The copy's reads are not aligned for direct I/O. The store's own name their offsets.
+            // Direct I/O is turned off, since this copy's reads are not aligned. The store's reads do not use the
+            // cursor.
             rustix::fs::fcntl_setfl(source, OFlags::empty())?;
             io::copy(&mut source, copy.as_file_mut())?;
             copy.as_file().sync_all()?;

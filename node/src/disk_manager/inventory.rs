@@ -1,4 +1,4 @@
-//! Looks over a node's folders, changing nothing until all of them have passed.
+//! Finds out what is at each of a node's disk paths. Nothing is changed until every path has passed its checks.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -20,7 +20,7 @@ use crate::{
     store,
 };
 
-/// An operator's word, given on the disk itself, that a blank folder is a replacement and not a bare mount point.
+/// An operator creates this file to say that a blank folder is a replacement disk, and not a bare mount point.
 pub(crate) const REPLACED_MARKER: &str = "new-disk";
 
 /// How long a disk that has been in service may take to show its label before the node starts without it.
@@ -36,9 +36,9 @@ pub(crate) enum PathStatus {
 
 pub(crate) struct Inventory {
     pub(crate) identity: Identity,
-    /// With absolute paths.
+    /// Each disk, with its path made absolute, and what is there.
     pub(crate) disks: Vec<(DiskConfig, PathStatus)>,
-    /// By resolved path, since the node's folder may be a disk's too.
+    /// The folders' locks. They are kept by resolved path, since the node's folder may also be a disk's.
     locks: HashMap<PathBuf, Arc<DirLock>>,
     /// Known paths that hang, and so must not be touched.
     hung: HashSet<PathBuf>,
@@ -61,7 +61,7 @@ impl Inventory {
             inventory.identity = identity;
         }
         if config.cluster.secret.root().is_none() {
-            // Its disks follow it, as they would to any other node.
+            // A node with issued credentials takes its id from them. Its disks follow it, as they would to any node.
             inventory.identity.node_id.0 = config.cluster.secret.holder().id;
         }
         let added = inventory.identity.added.iter().map(|added| &added.path);
@@ -77,7 +77,7 @@ impl Inventory {
             }
         }
         for AddedDisk { path, size_bytes, .. } in inventory.identity.added.clone() {
-            // No change of the command line could get past a refusal of one of these.
+            // A refusal here is only logged, since no change of the command line could get the node past it.
             match inventory.include(&config.further_disk(path, size_bytes.map(i64::unsigned_abs)), cluster) {
                 Ok(()) | Err(NodeError::SameDisk(..)) => {}
                 Err(error) => tracing::error!("a disk that was added is left out: {error}"),
@@ -87,7 +87,7 @@ impl Inventory {
         Ok(inventory)
     }
 
-    /// For a further disk of a running node.
+    /// Makes an inventory with which a running node can examine one more disk.
     pub(crate) fn of_running(identity: Identity, dir: &Path, dir_lock: Arc<DirLock>) -> Self {
         let (disks, hung, labels) = Default::default();
         Self { identity, disks, locks: HashMap::from([(resolve(dir), dir_lock)]), hung, labels }
@@ -143,8 +143,8 @@ impl Inventory {
         }
     }
 
-    /// Whether a path on the command line is that of a disk that was removed, with no other disk in its place. Such a
-    /// path is left alone, whatever has become of it. Blocks, unless `is_silent` says that the path hangs.
+    /// Says whether a path on the command line is that of a removed disk, with no other disk in its place. Such a path
+    /// is left alone, whatever has become of it. This blocks, unless the path is known to hang.
     fn has_removed(&self, path: &Path) -> bool {
         let path = path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let Some(known) =
@@ -201,7 +201,7 @@ impl Inventory {
         }
     }
 
-    /// Creates the folder if need be.
+    /// Locks a folder, creating it if need be.
     pub(crate) fn lock(&mut self, dir: &Path) -> Result<Arc<DirLock>, FileError> {
         let resolved = resolve(dir);
         if !self.locks.contains_key(&resolved) {
@@ -215,7 +215,7 @@ pub(crate) fn no_answer(path: &Path) -> String {
     format!("{path:?} does not answer; it will be used once it does")
 }
 
-/// The folders at which an attempt to read a label does not end in time. Each such attempt keeps its thread.
+/// Returns the folders whose labels cannot be read in time. Each leaves a thread behind, stuck in the attempt.
 fn find_hung(mut paths: HashSet<PathBuf>) -> HashSet<PathBuf> {
     let ((sender, answers), deadline) = (mpsc::channel(), Instant::now() + LABEL_TIMEOUT);
     for path in paths.clone() {
@@ -244,7 +244,7 @@ pub(crate) fn label_blank(path: &Path, cluster: ClusterId) -> Result<Label, Node
     Ok(label)
 }
 
-/// The path without links, as far as it exists.
+/// Resolves the links in a path, as far as the path exists.
 pub(crate) fn resolve(path: &Path) -> PathBuf {
     let path = path::absolute(path).unwrap_or_else(|_| path.to_owned());
     let through = |ancestor: &Path| Some(ancestor.canonicalize().ok()?.join(path.strip_prefix(ancestor).ok()?));

@@ -1,4 +1,6 @@
-//! Puts disks into a running node, and takes them out.
+//! Adds disks to a running node, reopens damaged ones, waits for missing ones, and closes those that are removed.
+//!
+//! At a start, `inventory` finds out what is at each path, and `startup` opens the disks.
 
 mod inventory;
 mod replacement;
@@ -42,7 +44,7 @@ use crate::{
     threads::detached,
 };
 
-/// How often the path of a missing disk is looked at.
+/// The path of a missing disk is looked at this often.
 const MOUNT_POLL_INTERVAL: Duration = Duration::from_secs(1);
 const REOPEN_INTERVAL: Duration = Duration::from_millis(250);
 const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(15);
@@ -57,9 +59,9 @@ pub(crate) struct DiskManager {
     pub(crate) queues: Arc<DiskQueues>,
     pub(crate) pool: BufferPool,
     pub(crate) identity: watch::Sender<Identity>,
-    /// Weak, since a connection may keep the bay after the node has stopped.
+    /// The lock on the node's folder. It is weak, since a connection may keep the manager after the node has stopped.
     pub(crate) dir_lock: Weak<DirLock>,
-    /// Those of all the node's folders.
+    /// The locks on all the node's folders, which a stopping node waits to see released.
     pub(crate) locks: Mutex<Vec<Weak<DirLock>>>,
     pub(crate) halt: CancellationToken,
     pub(crate) changes: Mutex<Changes>,
@@ -67,17 +69,18 @@ pub(crate) struct DiskManager {
 
 #[derive(Default)]
 pub(crate) struct Changes {
-    /// The paths that are being opened. One that hangs holds up no other.
+    /// The paths that are being opened. They are tracked one by one, so that a disk that hangs holds up no other.
     opening: HashSet<PathBuf>,
-    /// The leader has yet to be told of a disk.
+    /// Whether the leader has yet to be told of a disk.
     needs_registration: bool,
 }
 
 /// Why a disk is opened.
 #[derive(Clone, Copy, PartialEq)]
 enum OpenReason {
-    /// Perhaps in place of the disk with this id.
+    /// An operator has added the disk, perhaps to replace the disk with this id.
     Added(Option<u32>),
+    /// The disk was missing, and may be back.
     Awaited,
 }
 
@@ -86,7 +89,7 @@ fn refusal(path: &Path, problem: impl Into<String>) -> NodeError {
 }
 
 impl DiskManager {
-    /// Starts a disk's own work, which goes on until the disk is closed.
+    /// Starts a disk's background tasks, which go on until the disk is closed.
     pub(crate) fn run(&self, entry: &DiskEntry) {
         let Ok(disk) = entry.disk.clone() else { return };
         let (period, pool) = (self.config.scrub_every, self.pool.clone());
@@ -96,12 +99,13 @@ impl DiskManager {
         });
     }
 
-    /// Whether the node should register again.
+    /// Returns whether the node should register again, and clears that flag.
     pub(crate) fn take_needs_registration(&self) -> bool {
         std::mem::take(&mut self.changes.lock().needs_registration)
     }
 
-    /// Their paths stay known, so that a restart does not take a bare mount point for a new disk.
+    /// Closes disks that have left the cluster. Their paths stay known, so a bare mount point is not taken for a new
+    /// disk.
     pub(crate) fn close_removed(&self, disk_ids: &[u32]) {
         for known in self.disks.close(|entry| disk_ids.contains(&entry.known.disk_id)) {
             tracing::info!(disk = known.disk_id, path = ?known.path, "the disk was removed from the cluster, and is closed");
@@ -116,7 +120,7 @@ impl DiskManager {
         }
     }
 
-    /// Takes in a disk that was not there at the start, once it is.
+    /// Waits for a disk that was absent at the start, and puts it into service.
     pub(crate) async fn await_absent(self: Arc<Self>, absent: AbsentDisk) {
         match absent {
             AbsentDisk::Missing(disk) => self.await_missing(disk).await,
@@ -127,7 +131,7 @@ impl DiskManager {
         }
     }
 
-    /// Runs until it is dropped.
+    /// Closes and reopens each disk whose files are damaged while it is in use, until the future is dropped.
     pub(crate) async fn reopen_damaged_disks(self: Arc<Self>) {
         let mut reopenings = JoinSet::new();
         loop {
@@ -152,7 +156,7 @@ impl DiskManager {
         }
     }
 
-    /// Looks until the disk is mounted, or declared replaced.
+    /// Tries to open a missing disk until it is mounted, or is declared replaced.
     async fn await_missing(self: Arc<Self>, disk: DiskConfig) {
         loop {
             sleep(MOUNT_POLL_INTERVAL).await;
@@ -168,7 +172,7 @@ impl DiskManager {
         }
     }
 
-    /// Returns the disk's id once it is registered.
+    /// Adds a disk at an operator's request, and returns its id once the leader has registered it.
     pub(crate) async fn add(
         self: Arc<Self>,
         path: &str,
@@ -212,7 +216,8 @@ impl DiskManager {
         timeout(REGISTRATION_TIMEOUT, registered).await.map_err(unheard)?
     }
 
-    /// The leader would not register a copy of a disk that works elsewhere, nor hear this node until it had.
+    /// Refuses a copy of a disk that works in another node. The leader would never register it, and until then would
+    /// not take this node's reports.
     async fn refuse_duplicate(&self, path: PathBuf) -> Result<(), Failure> {
         let (place, cluster_id) = (path.clone(), HexId(self.config.cluster.id.0));
         let label = detached(move || Label::load(&place)).await.ok().flatten();
@@ -231,7 +236,7 @@ impl DiskManager {
         Ok(())
     }
 
-    /// Blocks. Returns the id in the disk's label.
+    /// Opens a disk and adds it to the set, which blocks. Returns the id in the disk's label.
     fn open(&self, disk: &DiskConfig, reason: OpenReason) -> Result<HexId, NodeError> {
         if !self.changes.lock().opening.insert(disk.path.clone()) {
             return Err(refusal(&disk.path, "it is still being opened; try again"));
@@ -268,7 +273,7 @@ impl DiskManager {
         }
         let dir_lock = self.dir_lock.upgrade().ok_or_else(|| refusal(path, "the node is stopping"))?;
         let mut identity = self.identity.borrow().clone();
-        // Where a disk has been removed, the operator's word is enough that a blank folder is a new one.
+        // If the disk that had this path has been removed, the operator's request is proof that a blank folder is new.
         identity.disks.retain(|known| present.is_some() && known.path == *path);
         let mut inventory = Inventory::of_running(identity, &self.config.dir, dir_lock);
         let label = match inventory.examine(path, self.config.cluster.id)? {
@@ -311,7 +316,7 @@ impl DiskManager {
         Ok(Identity::save_latest(&self.identity.subscribe(), &self.config.dir)?)
     }
 
-    /// Blocks. The disk takes the place of a missing one that had its path or its label.
+    /// Puts a disk into service, in place of any missing disk that had its path or its label. This blocks.
     fn insert(&self, entry: DiskEntry) {
         let known = &entry.known;
         match &entry.disk {
@@ -323,6 +328,7 @@ impl DiskManager {
         self.run(&entry);
         self.disks.extend([entry]);
         self.changes.lock().needs_registration = true;
+        // The node may have begun to stop while the disk was being opened.
         self.disks.close(|_| self.halt.is_cancelled());
     }
 }

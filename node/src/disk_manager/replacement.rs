@@ -1,4 +1,4 @@
-//! A node's part in `capstan disk replace`: checking the new folder, and forgetting the old one once it is removed.
+//! A node's part in `capstan disk replace`: checking the new folder, and closing an old disk that has the same path.
 
 use std::{path::Path, sync::Arc, time::Duration};
 
@@ -14,7 +14,7 @@ use tokio::{
 use super::inventory::resolve;
 use crate::{disk_set::DiskSet, identity::Identity, label::Label, threads::detached};
 
-/// How long a failed disk has to end its operations, before another is opened at its path.
+/// A failed disk has this long to end its operations before another is opened at its path.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 const CLOSE_POLL: Duration = Duration::from_millis(20);
 

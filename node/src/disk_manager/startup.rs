@@ -1,4 +1,4 @@
-//! Brings a node's folders into service.
+//! Opens a node's disks when it starts, without letting a missing or hung disk keep the others out of service.
 
 use std::{
     panic::{AssertUnwindSafe, catch_unwind},
@@ -70,7 +70,7 @@ pub(crate) async fn open_disks(config: &Arc<NodeConfig>, inventory: Inventory) -
         };
         match opened {
             Ok(entry) => entries.push(entry),
-            // The others are waited for, so that a refusal leaves their folders free.
+            // The other disks are still waited for, so that a failed start leaves their folders unlocked.
             Err(error) => refusal = refusal.or(Some(error)),
         }
     }
@@ -118,8 +118,8 @@ fn known_as(disk: &DiskConfig, label: Label) -> KnownDisk {
     KnownDisk { path: disk.path.clone(), label_id: label.label_id, disk_id: label.disk_id }
 }
 
-/// A disk that has been in service may fail to open without stopping the node; a new one may not, and nor may one
-/// that was asked for the impossible.
+/// Opens one disk. If a disk that has been in service fails to open, it becomes a failed entry and the node goes on.
+/// The failure of a new disk is an error, as is a platter scheme that the disk cannot have.
 pub(crate) fn open_entry(
     config: &NodeConfig,
     queues: &DiskQueues,

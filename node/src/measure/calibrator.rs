@@ -41,25 +41,26 @@ use crate::copy_on_write::prefer_in_place;
 
 pub(super) const PROBE_FILE_NAME: &str = "probe";
 const PROBE_FILE_BYTES: u32 = 2 * MIB;
-/// The files that a measurement in service reads from.
+/// A measurement reads from at most this many files.
 const SAMPLED_FILES: usize = 64;
 const LISTING_LIFE: Duration = Duration::from_secs(30);
-/// A process that has stopped in its turn does not hold up others for longer.
+/// A process that stops while it is measuring a device holds up others for no longer than this.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) struct Calibrator {
     dir: PathBuf,
     device: Device,
     hints: Hints,
-    /// Writes have shown seeks that a cache hides from reads.
+    /// Whether writes have shown seeks that a cache hides from reads.
     pub(crate) writes_seek: AtomicBool,
-    /// Something to read on an empty disk, and to write on one that has failed. A full disk may have none.
+    /// A file to read on an empty disk, and to write on one that has failed. A full disk may have none.
     probe: Option<SampleExtent>,
     listing: Mutex<Option<(Instant, Vec<PathBuf>)>>,
 }
 
 impl Calibrator {
-    /// Gives the saved profile too; or else `known`, that of another folder on the device; or else measures.
+    /// Returns a calibrator and the disk's profile. That is the saved profile, or else `known`, which is that of
+    /// another folder on the device, or else a new measurement.
     pub(crate) fn open(
         dir: &Path,
         device: Device,
@@ -87,7 +88,7 @@ impl Calibrator {
         let profile = match (settled.or(known), &saved) {
             (Some(profile), _) => profile,
             (None, None) => calibrator.calibrate(None).map_err(FileError::io("measure the disk of", dir))?,
-            // A disk that has been in service is left for its queue to find fault with.
+            // A disk that has been in service opens even if this fails, and its queue then judges its health.
             (None, Some(saved)) => calibrator.calibrate(Some(saved)).unwrap_or_else(|_| saved.clone()),
         };
         drop(lock);
@@ -105,14 +106,14 @@ impl Calibrator {
     /// Finds the disk's kind, and then its figures, unless `saved` has those for that kind.
     fn calibrate(&self, saved: Option<&DiskProfile>) -> io::Result<DiskProfile> {
         let (samples, timer) = (self.samples(SAMPLED_FILES), &mut |reads: Vec<SampleRead>| time_reads(&reads));
-        // Reads have been timed before, and are timed again in service.
+        // A saved solid-state profile needs no new test of reads, since they are timed in service anyway.
         let is_read = self.hints.is_direct && saved.is_some_and(|saved| !saved.is_rotational());
         let reads_seek =
             || Ok(!is_read && (samples.is_empty() || estimate::seems_to_spin(&samples, timer, &mut rand::rng())?));
         let time_writes = || self.create_seek_test_file().and_then(|file| WritePace::find(|| file.time_round())).ok();
         let Kind { spins, evidence } = self.hints.decide(reads_seek, time_writes)?;
         let profile = match saved.filter(|saved| saved.is_rotational() == spins) {
-            // Reads in service cannot correct such a rate if a busy moment has made it too low, so each start may.
+            // Through a cache, service times cannot correct a rate that was measured too low, so each start may.
             Some(saved) if spins && !self.hints.is_direct && saved.evidence() != KindEvidence::Unspecified => {
                 let new = self.measure_profile(samples, spins)?;
                 if new.read_bytes_per_second > saved.read_bytes_per_second { new } else { saved.clone() }
@@ -130,7 +131,7 @@ impl Calibrator {
         if spins && !self.hints.is_direct {
             profile = estimate::unmapped_hard_disk(durable_rate(&self.dir).ok());
         } else if spins {
-            // Without room or fallocate, the sites at hand must do.
+            // Without room or `fallocate`, the samples at hand must do.
             let written = zone_samples::write_samples(&self.dir, &self.device).unwrap_or_default();
             samples.extend(written.iter().map(|(sample, _)| sample.clone()));
             profile = estimate::rotational(&samples, timer, random)?;
@@ -173,7 +174,7 @@ impl Calibrator {
         SeekTestFile::create(&self.dir)
     }
 
-    /// Measures by reading stored data, so that nothing is claimed or written while the disk serves.
+    /// Measures the disk by reading stored data, so that nothing is claimed or written while it serves.
     pub(crate) fn measure_again(&self, timer: Timer<'_>) -> io::Result<DiskProfile> {
         if !self.hints.is_direct {
             return Ok(estimate::unmapped_hard_disk(None));
@@ -184,7 +185,7 @@ impl Calibrator {
         measure(&samples, timer, &mut rand::rng())
     }
 
-    /// A random place in the stored data, which a drive is unlikely to have in its cache.
+    /// Chooses a random read of the stored data, which a drive is unlikely to have in its cache.
     pub(crate) fn any_read(&self, bytes: u32) -> Option<SampleRead> {
         let random = &mut rand::rng();
         Some(self.samples(1).choose(random)?.random_read(bytes.max(PAGE_BYTES), random))
@@ -214,8 +215,8 @@ impl Calibrator {
     }
 }
 
-/// Whether a saved profile's kind stands. One that rests on less than reads or the drive's word is looked into at each
-/// start, and so is a solid-state one of release 0.1.0, which went by reads that a cache may have answered.
+/// Says whether a saved profile's kind can be trusted. A kind that rests on less than timed reads or the drive's own
+/// statement is tested at each start. So is solid-state from release 0.1.0, whose reads a cache may have answered.
 fn is_settled(saved: &DiskProfile, device: &Device) -> bool {
     match saved.evidence() {
         KindEvidence::Reads => saved.is_rotational() || !device.backing().states_rotation(),
@@ -224,7 +225,7 @@ fn is_settled(saved: &DiskProfile, device: &Device) -> bool {
     }
 }
 
-/// The seconds that a write at the start of `file` takes, without and with its sync.
+/// Returns the seconds that a write at the start of `file` takes, without and with its sync.
 fn time_write(file: &File, bytes: u32) -> io::Result<(f64, f64)> {
     let (mut pages, began) = (Pages::random(bytes), Instant::now());
     file.write_all_at(pages.first(bytes), 0)?;

@@ -24,7 +24,7 @@ pub(crate) struct Device {
     backing: Arc<Backing>,
 }
 
-/// The devices that a node has open, so that two which share only some of their drives can still be made one.
+/// The devices that a node has open, so that two which share only some of their drives can be treated as one.
 #[derive(Default)]
 pub(crate) struct OpenDevices(Vec<(Weak<Backing>, u64)>);
 
@@ -44,17 +44,17 @@ impl OpenDevices {
 /// A run of a file that is contiguous on the device.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Run {
-    /// Where it begins in the file.
+    /// Where the run begins in the file.
     pub(crate) offset: u64,
     pub(crate) bytes: u64,
-    /// Where it begins, as a fraction of the device.
+    /// Where the run begins, as a fraction of the device.
     pub(crate) position: f64,
-    /// Reading it reaches the device, which reading preallocated space does not.
+    /// Whether the run has been written. Reading space that is only preallocated does not reach the device.
     pub(crate) is_written: bool,
 }
 
 impl Device {
-    /// The device that holds `dir`. Where the kernel does not say, the file system stands for it.
+    /// Finds the device that holds `dir`. Where the kernel does not say, the file system stands for it.
     pub(crate) fn of(dir: &Path) -> io::Result<Self> {
         let backing = Topology::read().backing(&dir.canonicalize()?);
         // Positions are those on the partition's drive, or else on the volume, since only the kernel maps that further.
@@ -73,12 +73,12 @@ impl Device {
         })
     }
 
-    /// Equal for all folders on this device, in any process, until the machine restarts.
+    /// Returns an id that is equal for all folders on this device, in any process, until the machine restarts.
     pub(crate) fn id(&self) -> u64 {
         self.id
     }
 
-    /// The length that positions are fractions of.
+    /// Returns the length of which positions are fractions.
     pub(crate) fn size_bytes(&self) -> u64 {
         self.size_bytes
     }
@@ -87,7 +87,7 @@ impl Device {
         &self.backing
     }
 
-    /// Up to `most` of a file's extents, in the file's order. Empty where the file system does not tell.
+    /// Returns up to `most` of a file's runs, in the file's order, or none if the file system does not say.
     pub(crate) fn extents(&self, file: &File, most: usize) -> Vec<Run> {
         let (mut extents, mut offset) = (Vec::new(), 0);
         while extents.len() < most {

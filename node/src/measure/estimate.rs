@@ -14,18 +14,18 @@ use super::{
     samples::{PAGE_BYTES, SampleExtent},
 };
 
-/// Reads spots one after another, and gives the seconds that each took.
+/// A function that does reads one after another, and returns the seconds that each took.
 pub(crate) type Timer<'a> = &'a mut dyn FnMut(Vec<SampleRead>) -> io::Result<Vec<f64>>;
 
-/// What is quicker than this came from a hard disk's cache.
+/// A read that is quicker than this came from a hard disk's cache.
 const CACHED_SECONDS: f64 = 0.8e-3;
-/// More than a turn of any platter from the mean, so another program was in the way.
+/// A read this far above the fit, more than a turn of any platter, was held up by another program.
 const OUTLIER_SECONDS: f64 = 9e-3;
-/// The bands in which the transfer rate is measured, and the bytes read for that.
+/// The transfer rate is measured in this many bands, with reads of `RUN_BYTES`.
 pub(crate) const BANDS: usize = 8;
 pub(super) const RUN_BYTES: u32 = 4 * MIB;
 const ZONES: u32 = 32;
-/// A typical 7200 rpm disk, which fills in what cannot be measured.
+/// The figures of a typical 7200 rpm disk fill in what cannot be measured.
 const TYPICAL_TURN_SECONDS: f64 = 60.0 / 7200.0;
 const TYPICAL_SETTLING_SECONDS: f64 = 1.5e-3;
 const TYPICAL_STROKE_SECONDS: f64 = 16e-3;
@@ -71,7 +71,7 @@ pub(super) fn seems_to_spin(samples: &[SampleExtent], timer: Timer<'_>, random: 
     Ok(true)
 }
 
-/// The reading half of a solid-state disk's profile.
+/// Estimates a solid-state disk's profile from reads alone.
 pub(super) fn solid_state(
     samples: &[SampleExtent],
     timer: Timer<'_>,
@@ -96,15 +96,15 @@ pub(super) fn solid_state(
     })
 }
 
-/// What to assume of a hard disk until it has been measured.
+/// Returns the profile to assume for a hard disk until it has been measured.
 pub(crate) fn typical_hard_disk() -> DiskProfile {
     let near = TYPICAL_SETTLING_SECONDS + TYPICAL_TURN_SECONDS / 2.0;
     hard_disk((near, TYPICAL_STROKE_SECONDS, TYPICAL_TURN_SECONDS), &[(0.0, TYPICAL_BYTES_PER_SECOND)], 0.0)
 }
 
-/// For a hard disk whose file system does not say where anything lies. Sweeping then saves no seeks and a block may be
-/// in any zone, so every read is priced with a mean seek and at the mean rate. `written` is the rate of a long write,
-/// which is taken to have been at the rim.
+/// Returns a profile for a hard disk whose file system does not say where anything lies. Sweeping then saves no seeks
+/// and a block may be in any zone, so every read is priced with a mean seek and at the mean rate. `written` is the rate
+/// of a long write, which is taken to have been at the rim.
 pub(super) fn unmapped_hard_disk(written: Option<f64>) -> DiskProfile {
     let outer = written.filter(|&rate| rate < MOST_BYTES_PER_SECOND).unwrap_or(TYPICAL_BYTES_PER_SECOND);
     let (mean, half_stroke) = (outer * (1.0 - TYPICAL_INNER_LOSS / 2.0), TYPICAL_STROKE_SECONDS / 2.0);
@@ -112,7 +112,7 @@ pub(super) fn unmapped_hard_disk(written: Option<f64>) -> DiskProfile {
     hard_disk((near, half_stroke, TYPICAL_TURN_SECONDS), &[(0.0, mean), (1.0, mean)], 1.0)
 }
 
-/// The reading half of a hard disk's profile. Its `span` is the part of the device that the sites reach.
+/// Estimates a hard disk's profile from reads alone. Its `span` is the part of the device that the samples reach.
 pub(super) fn rotational(samples: &[SampleExtent], timer: Timer<'_>, random: &mut impl Rng) -> io::Result<DiskProfile> {
     let first = samples.iter().map(|sample| sample.position).fold(1.0, f64::min);
     let span = samples.iter().map(|sample| sample.position - first).fold(0.0, f64::max);
@@ -134,7 +134,7 @@ pub(super) fn rotational(samples: &[SampleExtent], timer: Timer<'_>, random: &mu
             let run = any_sample(band, random)?.run(RUN_BYTES, random);
             runs.push((run[1].position, f64::from(run[1].bytes) / timer(run.to_vec())?[1]));
         }
-        // Other programs only ever slow a read down.
+        // Other programs only ever slow a read down, so the best rate counts.
         rates.extend(runs.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)));
     }
     rates.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -146,7 +146,7 @@ pub(super) fn rotational(samples: &[SampleExtent], timer: Timer<'_>, random: &mu
     Ok(hard_disk(fit_positioning(uncached), &rates, span))
 }
 
-/// The root of the distance, and the seconds, of short reads that are alternately near and anywhere.
+/// Times short reads that are alternately near and anywhere. Returns the square root of each distance, and its time.
 fn time_seeks(bands: &[Vec<SampleExtent>], timer: Timer<'_>, random: &mut impl Rng) -> io::Result<Vec<(f64, f64)>> {
     let mut seeks = Vec::new();
     for _ in 0..18 {
@@ -162,9 +162,9 @@ fn time_seeks(bands: &[Vec<SampleExtent>], timer: Timer<'_>, random: &mut impl R
     Ok(seeks)
 }
 
-/// The near positioning time, the full stroke and one turn.
+/// Fits `time = near + stroke * sqrt(distance)`. Returns `near`, `stroke` and the time of one turn of the platter.
 fn fit_positioning(mut seeks: Vec<(f64, f64)>) -> (f64, f64, f64) {
-    // Least squares, drawn towards the typical stroke with the weight of about one long seek.
+    // The fit is by least squares, drawn towards the typical stroke with the weight of about one long seek.
     const PRIOR_WEIGHT: f64 = 0.2;
     let fit = |seeks: &[(f64, f64)]| {
         let mean = |of: fn(&(f64, f64)) -> f64| seeks.iter().map(of).sum::<f64>() / seeks.len() as f64;
@@ -183,12 +183,12 @@ fn fit_positioning(mut seeks: Vec<(f64, f64)>) -> (f64, f64, f64) {
         seeks.retain(|(root, seconds)| seconds - near - stroke * root < limit);
     }
     let (near, stroke) = fit(&seeks);
-    // The wait for the platter is spread evenly over one turn.
+    // The wait for the platter is spread evenly over one turn, so the middle 80% of the errors span 0.8 of a turn.
     let errors = errors(&seeks, (near, stroke));
     (near, stroke, ((quantile(errors.clone(), 0.9) - quantile(errors, 0.1)) / 0.8).min(2.0 * near))
 }
 
-/// `rates` are measured at rising positions. Between them the rate is interpolated, and beyond them it is typical.
+/// Builds a profile from `rates` at rising positions. It interpolates between them, and falls typically beyond them.
 fn hard_disk((near, stroke, turn): (f64, f64, f64), rates: &[(f64, f64)], span: f64) -> DiskProfile {
     let rate_at = |position: f64| {
         let after = rates.partition_point(|rate| rate.0 <= position);
@@ -211,7 +211,7 @@ fn hard_disk((near, stroke, turn): (f64, f64, f64), rates: &[(f64, f64)], span: 
         zones,
         read_bytes_per_second,
         write_bytes_per_second: read_bytes_per_second,
-        // A journal's commit: there and back, and a turn.
+        // A sync commits the journal, which takes a seek there, a seek back and a turn.
         sync_seconds: 2.0 * near + stroke + turn,
         span,
         evidence: KindEvidence::Reads.into(),

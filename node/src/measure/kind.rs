@@ -9,7 +9,7 @@ use capstan_proto::v1::KindEvidence;
 
 use super::WritePace;
 
-/// An operator's word, given in the disk's folder, that there is no hard disk under it.
+/// An operator creates this file in a disk's folder to say that there is no hard disk under it.
 pub(super) const SOLID_STATE_MARKER: &str = "solid-state";
 
 /// A file system that copies on write needs at least this for a commit on a hard disk.
@@ -23,7 +23,7 @@ pub(super) struct Hints {
     pub(super) has_marker: bool,
     pub(super) states_rotation: bool,
     pub(super) states_solid_state: bool,
-    /// The file system maps its files to the device, and so can be counted on to pass direct reads down to it.
+    /// Whether the file system maps its files to the device, and so can be counted on to pass direct reads down.
     pub(super) is_direct: bool,
     pub(super) hides_its_drives: bool,
 }
@@ -35,7 +35,7 @@ pub(super) struct Kind {
 }
 
 impl Hints {
-    /// Times only as much as it needs to. `time_writes` gives `None` if there is no room to write.
+    /// Decides the kind, timing only as much as it needs to. `time_writes` returns `None` if there is no room to write.
     pub(super) fn decide(
         self,
         reads_seek: impl FnOnce() -> io::Result<bool>,

@@ -1,4 +1,7 @@
-//! Finds out what a disk's operations cost: by measuring it when it is new, and from its service times afterwards.
+//! Finds out what a disk's operations cost, by timing reads and writes. The result is the disk's *profile*.
+//!
+//! The `calibrator` decides the disk's `kind`, times reads of `samples`, and has `estimate` turn the times into a
+//! profile.
 
 mod calibrator;
 mod device;

@@ -1,4 +1,4 @@
-//! Places on a disk that can be read to time it.
+//! Finds places on a disk that can be read to time it, and times the reads.
 
 use std::{
     fs::{self, File},
@@ -23,7 +23,7 @@ const RECORD_BYTES: u32 = 128 << 10;
 const MAX_FOLDER_ENTRIES: usize = 32_768;
 const MAX_FILE_EXTENTS: usize = 4096;
 
-/// Written bytes that are contiguous on the device.
+/// Written bytes that are contiguous on the device, within which reads can be timed.
 #[derive(Clone, Debug)]
 pub(super) struct SampleExtent {
     pub(super) file: Arc<File>,
@@ -33,7 +33,7 @@ pub(super) struct SampleExtent {
     pub(super) device_bytes: f64,
 }
 
-/// One read.
+/// One read that is to be timed.
 #[derive(Clone, Debug)]
 pub(crate) struct SampleRead {
     file: Arc<File>,
@@ -43,7 +43,7 @@ pub(crate) struct SampleRead {
 }
 
 impl SampleExtent {
-    /// A random place with room for `bytes`, or the whole site if it is shorter.
+    /// Chooses a read of `bytes` at a random place, or of the whole extent if that is shorter.
     pub(super) fn random_read(&self, bytes: u32, random: &mut impl Rng) -> SampleRead {
         let (page, bytes) = (u64::from(PAGE_BYTES), u64::from(bytes).min(self.bytes));
         let skipped = random.random_range(0..=(self.bytes - bytes) / page) * page;
@@ -52,7 +52,7 @@ impl SampleExtent {
         SampleRead { file, offset, bytes: (bytes / page * page) as u32, position }
     }
 
-    /// A random place as two reads, of which the first is short and only brings the arm there.
+    /// Chooses a random place as two reads, of which the first is short and only brings the arm there.
     pub(super) fn run(&self, bytes: u32, random: &mut impl Rng) -> [SampleRead; 2] {
         let whole = self.random_read(bytes + PAGE_BYTES, random);
         let rest = SampleRead {
@@ -64,13 +64,13 @@ impl SampleExtent {
         [SampleRead { bytes: PAGE_BYTES, ..whole }, rest]
     }
 
-    /// All of a file whose place on the device is not known.
+    /// Treats all of a file as one extent, for when its place on the device is not known.
     pub(super) fn whole(file: Arc<File>, device: &Device) -> Option<Self> {
         let bytes = file.metadata().ok().map(|about| about.len()).filter(|&bytes| bytes >= LEAST_SAMPLE_BYTES)?;
         Some(Self { file, offset: 0, bytes, position: 0.0, device_bytes: device.size_bytes() as f64 })
     }
 
-    /// The parts of `file` that are worth timing.
+    /// Returns the parts of `file` that are worth timing.
     pub(super) fn all_in(file: &Arc<File>, device: &Device) -> Vec<Self> {
         let (length, device_bytes) = (file.metadata().map_or(0, |about| about.len()), device.size_bytes() as f64);
         let written = device.extents(file, MAX_FILE_EXTENTS).into_iter().filter(|extent| extent.is_written);
@@ -93,7 +93,7 @@ pub(super) fn uncached(file: File) -> Arc<File> {
     Arc::new(file)
 }
 
-/// The files under `dir` that are large enough to hold a site. Links are not followed.
+/// Lists the files under `dir` that are large enough to hold a sample. Links are not followed.
 pub(super) fn large_files(dir: &Path) -> Vec<PathBuf> {
     let (mut folders, mut files, mut room) = (vec![dir.to_owned()], Vec::new(), MAX_FOLDER_ENTRIES);
     while let Some(folder) = folders.pop() {
@@ -113,12 +113,12 @@ pub(super) fn large_files(dir: &Path) -> Vec<PathBuf> {
 pub(super) struct Pages(Vec<u8>);
 
 impl Pages {
-    /// Every page is touched, so that no fault is timed.
+    /// Allocates memory and touches every page of it, so that no page fault is timed.
     pub(super) fn new(bytes: u32) -> Self {
         Self(vec![1; (bytes + PAGE_BYTES) as usize])
     }
 
-    /// Content that a drive or a file system cannot compress.
+    /// Allocates memory with content that a drive or a file system cannot compress.
     pub(super) fn random(bytes: u32) -> Self {
         let mut record = vec![0; RECORD_BYTES.min(bytes) as usize];
         rand::rng().fill_bytes(&mut record);
@@ -131,7 +131,7 @@ impl Pages {
     }
 }
 
-/// Reads the spots in order, and gives the seconds that each took.
+/// Does the reads in order, and returns the seconds that each took.
 pub(crate) fn time_reads(reads: &[SampleRead]) -> io::Result<Vec<f64>> {
     let mut pages = Pages::new(reads.iter().map(|read| read.bytes).max().unwrap_or(0));
     let clock = ThreadClock::for_this_thread();

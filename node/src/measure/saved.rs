@@ -14,7 +14,7 @@ const MAX_ZONES: usize = 256;
 struct Saved {
     version: u32,
     rotational: bool,
-    /// Absent in a file of release 0.1.0.
+    /// What the disk's kind was decided by. A file of release 0.1.0 lacks this.
     evidence: Option<String>,
     near_positioning_seconds: f64,
     far_positioning_seconds: f64,
@@ -23,7 +23,7 @@ struct Saved {
     write_bytes_per_second: f64,
     sync_seconds: f64,
     measured_span: f64,
-    /// Of equal width, from the start of the device.
+    /// The read rates of zones of equal width, from the start of the device.
     zone_bytes_per_second: Vec<f64>,
 }
 
@@ -39,7 +39,7 @@ impl Saved {
     }
 }
 
-/// `None` if the disk must be measured. A damaged file is no loss, but a newer one is an error.
+/// Loads the profile, or returns `None` if it is missing or damaged. A file of a later release is an error.
 pub(super) fn load(dir: &Path) -> Result<Option<DiskProfile>, FileError> {
     let path = dir.join(FILE_NAME);
     // Removing the file is how an operator asks for a measurement, so the spare does not bring it back.
@@ -71,7 +71,7 @@ pub(super) fn load(dir: &Path) -> Result<Option<DiskProfile>, FileError> {
     }))
 }
 
-/// A disk that is too full to take the file still serves, and is measured again at the next start.
+/// Saves the profile. A disk that is too full to take the file still serves, and is measured at the next start.
 pub(super) fn save(dir: &Path, profile: &DiskProfile) {
     let saved = Saved {
         version: VERSION,

@@ -1,4 +1,4 @@
-//! Tells the time that a thread lost to the processor from the time that it waited for a disk.
+//! Separates the time that a thread spent on or waiting for a processor from the time that it waited for a disk.
 
 use std::{fs::File, os::unix::fs::FileExt};
 
@@ -13,7 +13,7 @@ pub(crate) struct ThreadTime {
 }
 
 impl ThreadTime {
-    /// Time spent on a processor or waiting for one.
+    /// Returns the time spent on a processor, or waiting for one, since `before`.
     pub(crate) fn seconds_since(self, before: Self) -> f64 {
         (self.running_seconds + self.queued_seconds - before.running_seconds - before.queued_seconds).max(0.0)
     }

@@ -39,7 +39,8 @@ pub(crate) enum WritePace {
 }
 
 impl WritePace {
-    /// Nearly every round must show seeks, which the random delays of a busy machine do not bring about.
+    /// Decides whether writes seek. Nearly every round must show seeks, which a busy machine's delays do not bring
+    /// about.
     pub(crate) fn find(mut time_round: impl FnMut() -> io::Result<Round>) -> io::Result<Self> {
         let (mut quick_rounds, mut least_sync_seconds) = (0, f64::INFINITY);
         for _ in 0..ROUNDS {
@@ -85,7 +86,8 @@ impl SeekTestFile {
         Ok(Round { single_seconds, scattered_seconds: self.write(SCATTERED_PAGES, PAGE_BYTES)? })
     }
 
-    /// The writes are buffered, so that a disk with no arm can take them all at once. Returns the seconds taken.
+    /// Writes and syncs, and returns the seconds taken. The writes are buffered, so a disk with no arm takes all at
+    /// once.
     fn write(&self, places: u64, bytes: u32) -> io::Result<f64> {
         let (mut pages, began) = (Pages::random(bytes), Instant::now());
         (0..places).try_for_each(|place| self.file.write_all_at(pages.first(bytes), place * self.stride_bytes))?;
@@ -94,8 +96,8 @@ impl SeekTestFile {
     }
 }
 
-/// The bytes a second at which a long write is synced. Filling the cache is not timed, since through FUSE that is
-/// bound by the processor. Other programs only ever slow a sync down, so the best counts.
+/// Measures the bytes a second at which a long write is synced. Filling the cache is not timed, since through FUSE that
+/// is bound by the processor. Other programs only ever slow a sync down, so the best time counts.
 pub(super) fn durable_rate(dir: &Path) -> io::Result<f64> {
     let (file, mut pages, mut least_seconds) = (tempfile::tempfile_in(dir)?, Pages::random(RUN_BYTES), f64::INFINITY);
     for _ in 0..3 {

@@ -23,8 +23,8 @@ const CLAIM_STEPS: u64 = 256;
 const LEAST_LEFT_BYTES: u64 = 256 * MIB as u64;
 const MAX_EXTENTS: usize = 1 << 18;
 
-/// Writes a site in each band that the free space reaches, and gives each with the seconds that writing it took. They
-/// are in a file with no name, which the file system frees when they are dropped, or after a crash.
+/// Writes a sample in each band that the free space reaches, and returns each with the seconds that its write took. The
+/// samples are in a file with no name, which the file system frees when they are dropped, or after a crash.
 pub(super) fn write_samples(dir: &Path, device: &Device) -> io::Result<Vec<(SampleExtent, f64)>> {
     let file = uncached(tempfile::tempfile_in(dir)?);
     let space = statvfs(dir)?;

@@ -1,4 +1,4 @@
-//! The threads that work one device.
+//! The threads that serve one device: workers that do the operations, and a watcher that notices when they hang.
 
 use std::{
     io,
@@ -21,16 +21,16 @@ use super::{
 use crate::measure::ThreadClock;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(40);
-/// A review this late means that the process itself was held up.
+/// A review that comes this late means that the whole process was paused, which is not the disk's fault.
 const PAUSE_SECONDS: f64 = 0.25;
 const REPLAN_SECONDS: f64 = 0.25;
 
-/// One device, shared by the disk folders on it and by its threads. Those end when no folder is left.
+/// One device's queue, shared by the disk folders on it and by its threads. The threads end when no folder is left.
 pub(super) struct DeviceQueue {
     shared: Mutex<Shared>,
     has_work: Condvar,
     pub(super) health: watch::Sender<Health>,
-    /// The first folder, for logs and metrics.
+    /// The path of the first folder, which names the device in logs and metrics.
     pub(super) name: String,
     epoch: Instant,
 }
@@ -47,7 +47,8 @@ impl Shared {
 }
 
 impl DeviceQueue {
-    /// `state` must have a member.
+    /// Starts a worker, the watcher and a thread that runs `probe`. `state` must have a folder, or they would end at
+    /// once.
     pub(super) fn start(name: String, state: State, probe: fn(&Arc<Self>)) -> io::Result<Arc<Self>> {
         let (shared, health) = (Mutex::new(Shared { state, workers: 1 }), watch::Sender::new(Health::default()));
         let queue = Arc::new(Self { shared, has_work: Condvar::new(), health, name, epoch: Instant::now() });
@@ -62,7 +63,7 @@ impl DeviceQueue {
         self.shared.lock()
     }
 
-    /// On the clock of `state`. Read it under the lock, so that it never runs backwards there.
+    /// Returns the time in seconds. Read it under the lock, so that `state` never sees it run backwards.
     pub(super) fn now(&self) -> f64 {
         self.epoch.elapsed().as_secs_f64()
     }
@@ -103,7 +104,7 @@ impl DeviceQueue {
         thread::Builder::new().name(name.to_owned()).spawn(move || task(&queue)).map(drop)
     }
 
-    /// The thread that ends an operation begins the next itself, so an arm never waits for another to wake.
+    /// Runs a worker. The thread that ends an operation begins the next, so the arm never waits for a thread to wake.
     fn work(self: &Arc<Self>) {
         let (clock, meters) = (Arc::new(ThreadClock::for_this_thread()), QueueMetrics::new(&self.name));
         let mut shared = self.lock();
@@ -132,6 +133,7 @@ impl DeviceQueue {
             let now = self.now();
             let (request, seconds) = shared.state.end(id, error.as_ref(), thread_time, now);
             self.publish_health(&shared.state);
+            // The result is delivered only now, so that its receiver sees the health that this operation led to.
             MutexGuard::unlocked(&mut shared, || {
                 meters.note_served(&request, seconds, now);
                 deliver();

@@ -1,7 +1,8 @@
 //! Judges whether a disk is up, slow or failed.
 //!
 //! While the disk works it runs up a debt of time, and each operation that it completes pays off a generous allowance.
-//! So one rule catches a hung operation, one very slow one and many fairly slow ones, at any depth of queue.
+//! A disk with too much debt is slow. This one rule catches a hung operation, one very slow operation and many fairly
+//! slow ones, at any depth of queue.
 
 use std::io;
 
@@ -18,7 +19,7 @@ const POOR_BYTES_PER_SECOND: f64 = 50e6;
 /// Writes and syncs also wait for the file system's journal.
 const WRITE_GRACE_SECONDS: f64 = 0.25;
 const SYNC_GRACE_SECONDS: f64 = 1.0;
-/// The debt that makes a disk slow. A solid-state disk is often virtual, and pauses for its neighbours.
+/// This much debt makes a disk slow. A solid-state disk gets more, as it is often virtual and pauses for neighbours.
 const ROTATIONAL_DEBT_SECONDS: f64 = 0.3;
 const SOLID_STATE_DEBT_SECONDS: f64 = 0.6;
 /// An operation is hung after this long, however well others fare.
@@ -26,7 +27,7 @@ const HUNG_READ_SECONDS: f64 = 3.0;
 const HUNG_WRITE_SECONDS: f64 = 15.0;
 /// A disk that hangs this long has failed, so that its copies are replaced.
 const DEAD_SECONDS: f64 = 60.0;
-/// Errors in a row that fail a disk, and sound operations in a row that bring it back.
+/// This many errors in a row fail a disk, and this many sound operations in a row bring it back.
 const FAILING_ERRORS: u32 = 3;
 const RECOVERING_OPERATIONS: u32 = 5;
 /// A shorter read can be quick by luck, so it does not show that a disk has recovered.
@@ -35,9 +36,8 @@ pub(super) const SIGNIFICANT_READ_BYTES: u32 = MIB;
 /// Whether a disk should be given work.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Health {
-    /// Up, slow or failed.
     pub(crate) state: DiskState,
-    /// Why it is not up, for people.
+    /// Why the disk is not up, in words for an operator.
     pub(crate) trouble: String,
 }
 
@@ -47,12 +47,12 @@ impl Default for Health {
     }
 }
 
-/// An operation that has begun.
+/// The expected and the actual time of an operation that has begun.
 #[derive(Clone, Copy)]
 pub(super) struct Timing {
     pub(super) request: Request,
     pub(super) expected_seconds: f64,
-    /// Since it began, less what its thread lost to the processor.
+    /// The time since the operation began, less what its thread spent on or waiting for a processor.
     pub(super) disk_seconds: f64,
     pub(super) processor_seconds: f64,
 }
@@ -69,7 +69,7 @@ impl Timing {
     }
 }
 
-/// Whether the error speaks of the device, unlike a full file system or a missing file.
+/// Says whether an error points to the device, as a full file system or a missing file does not.
 pub(super) fn is_device_error(error: &io::Error) -> bool {
     use Errno as E;
     const ERRORS: [Errno; 9] =
@@ -82,7 +82,7 @@ pub(super) struct HealthMonitor {
     pub(super) is_rotational: bool,
     health: Health,
     debt_seconds: f64,
-    /// In a row. A file system that has turned read-only still reads well, so they are counted apart.
+    /// Errors in a row. Reads and writes are counted apart, since a file system that turns read-only still reads well.
     read_errors: u32,
     write_errors: u32,
     sound_operations: u32,
@@ -97,19 +97,19 @@ impl HealthMonitor {
         self.health.state == DiskState::Up
     }
 
-    /// Only a write can show that the disk is sound.
+    /// Says whether writes have failed, so that only a write can show the disk to be sound.
     pub(super) fn needs_write(&self) -> bool {
         self.write_errors > 0
     }
 
-    /// A few more operations would settle whether the disk's state has changed.
+    /// Says whether a few more operations would settle if the disk's state has changed.
     pub(super) fn needs_probes(&self) -> bool {
         let is_suspect = self.debt_seconds > 0.0 || self.read_errors + self.write_errors > 0;
         if self.is_up() { is_suspect } else { self.sound_operations > 0 }
     }
 
-    /// Whether time counts against the disk while it does this. A solid-state disk's writes hold up no reads, and on
-    /// a virtual one they can take long for no fault.
+    /// Says whether time spent on this class counts against the disk. A solid-state disk's writes hold up no reads, and
+    /// on a virtual disk they can take long through no fault of its own.
     pub(super) fn is_timed(&self, class: Class) -> bool {
         self.is_rotational || class.is_read()
     }
@@ -118,17 +118,18 @@ impl HealthMonitor {
         self.debt_seconds += seconds;
     }
 
-    /// The time was not the disk's doing.
+    /// Cancels the debt, after a delay that was not the disk's doing.
     pub(super) fn clear_debt(&mut self) {
         self.debt_seconds = 0.0;
     }
 
-    /// Looks at the operations in flight.
+    /// Marks the disk slow or failed if its debt, or an operation in flight, calls for that.
     pub(super) fn review(&mut self, running: &[Timing]) {
         let is_hung = |timing: &Timing| {
             let limit = if timing.request.class.is_read() { HUNG_READ_SECONDS } else { HUNG_WRITE_SECONDS };
             timing.disk_seconds > limit + timing.allowed_seconds()
         };
+        // An operation in flight has not paid yet, so the largest allowance among them is credited in advance.
         let credit =
             running.iter().map(|timing| timing.allowed_seconds() + timing.processor_seconds).fold(0.0, f64::max);
         let limit = if self.is_rotational { ROTATIONAL_DEBT_SECONDS } else { SOLID_STATE_DEBT_SECONDS };
@@ -144,14 +145,14 @@ impl HealthMonitor {
         }
     }
 
-    /// An operation has ended.
+    /// Pays off the allowance of an operation that has ended.
     pub(super) fn pay(&mut self, timing: &Timing) {
         if self.is_timed(timing.request.class) {
             self.debt_seconds = (self.debt_seconds - timing.allowed_seconds() - timing.processor_seconds).max(0.0);
         }
     }
 
-    /// An operation has ended well, or with an error of the device. `others` are still in flight.
+    /// Records an operation that ended well or with an error of the device. `others` are still in flight.
     pub(super) fn record_outcome(&mut self, timing: &Timing, device_error: Option<&str>, others: &[Timing]) {
         let class = timing.request.class;
         self.pay(timing);

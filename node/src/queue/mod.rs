@@ -1,4 +1,7 @@
-//! One queue for each disk: every read, write and sync of the disk goes through it.
+//! The queue through which every read, write and sync of a disk goes.
+//!
+//! Disks on one device share a `DeviceQueue`, whose threads take operations in the order that the scheduler chooses.
+//! The queue times each operation, to correct the disk's profile and to judge its `health`, and `probe`s an idle disk.
 
 mod device;
 mod health;
@@ -38,7 +41,7 @@ use crate::measure::{Calibrator, Device, OpenDevices};
 #[derive(Clone)]
 pub(crate) struct DiskQueues {
     pub(crate) scheduler: Scheduler,
-    /// By device. The inner lock is held while a folder on that device is opened.
+    /// The queue of each device, by its id. The inner lock is held while a folder on that device is opened.
     by_device: Arc<Mutex<HashMap<u64, DeviceEntry>>>,
     devices: Arc<Mutex<OpenDevices>>,
 }
@@ -50,15 +53,15 @@ impl DiskQueues {
         Self { scheduler, by_device: Arc::default(), devices: Arc::default() }
     }
 
-    /// Starts the queue of the disk in the existing folder `dir`, and measures the disk if it is new. Blocks, for
-    /// seconds on a new hard disk; several disks may be opened at once. Call it after the folder is locked and
-    /// labelled, and before the store claims space. It keeps the files `profile.toml` and `probe` there.
-    /// An operator's `typed_bytes_per_second` replaces the measured transfer rate in `profile`.
+    /// Starts the queue of the disk in the existing folder `dir`, and measures the disk if it is new. This blocks, for
+    /// seconds on a new hard disk, but several disks may be opened at once. Call it after the folder is locked and
+    /// labelled, and before the store claims space. It keeps the files `profile.toml` and `probe` there. An operator's
+    /// `typed_bytes_per_second` replaces the measured transfer rate in `profile`.
     pub(crate) fn open(&self, dir: &Path, typed_bytes_per_second: Option<u64>) -> Result<DiskQueue, FileError> {
         self.join(dir, typed_bytes_per_second, false)
     }
 
-    /// Like `open`, for a folder of start-up replicas, which never keeps the device's own folder from having bands.
+    /// Opens a queue for a folder of start-up replicas. Such a guest never keeps another folder from having bands.
     pub(crate) fn open_as_guest(&self, dir: &Path) -> Result<DiskQueue, FileError> {
         self.join(dir, None, true)
     }
@@ -85,7 +88,7 @@ impl DiskQueues {
             state.folders.insert(id, folder.clone());
             id
         };
-        // A drive whose last folder has gone is stopping.
+        // A device queue whose last folder has gone is stopping, so it cannot be joined.
         let joined = shared.and_then(|queue| {
             let id = Some(&mut queue.lock().state).filter(|state| !state.folders.is_empty()).map(join)?;
             Some((queue, id))
@@ -104,6 +107,7 @@ impl DiskQueues {
     }
 }
 
+/// One folder's place in its device's queue, which it leaves when this is dropped.
 struct Attachment {
     queue: Arc<DeviceQueue>,
     id: u64,
@@ -123,9 +127,9 @@ impl Drop for Attachment {
 pub(crate) struct DiskQueue(Arc<Attachment>);
 
 impl DiskQueue {
-    /// Queues `operation`, which runs on one of the queue's threads and should do little but its I/O. Never blocks.
-    /// Errors of the device count towards FAILED, so return them as the system gave them. A slow or failed disk
-    /// still takes work: the caller decides from `health`.
+    /// Queues `operation` without blocking. It runs on one of the queue's threads, and should do little but its I/O.
+    /// Errors of the device count towards failing the disk, so return them as the system gave them. A slow or failed
+    /// disk still takes work: the caller decides from `health` whether to send any.
     pub(crate) fn submit<T: Send + 'static>(
         &self,
         work: Work,
@@ -140,22 +144,22 @@ impl DiskQueue {
         })
     }
 
-    /// Says what to do when one of this disk's operations panics, before its thread begins another.
+    /// Sets what to do when one of this disk's operations panics. It is done before that thread begins another.
     pub(crate) fn on_panic(&self, handle: impl Fn() + Send + Sync + 'static) {
         assert!(self.0.on_panic.set(Box::new(handle)).is_ok(), "a queue has one handler of panics");
     }
 
-    /// Gives the id for reports, and files' positions.
+    /// Returns the device under the disk.
     pub(crate) fn device(&self) -> &Device {
         &self.0.device
     }
 
-    /// The work that waits for the whole device.
+    /// Describes the work that is waiting for the whole device.
     pub(crate) fn report(&self) -> QueueReport {
         self.0.queue.lock().state.scheduler.report(self.0.queue.now())
     }
 
-    /// As corrected in service.
+    /// Returns the disk's profile, as corrected by the service times seen so far.
     pub(crate) fn profile(&self) -> DiskProfile {
         let shared = self.0.queue.lock();
         let mut profile = shared.state.scheduler.profile().clone();
@@ -169,7 +173,7 @@ impl DiskQueue {
         profile
     }
 
-    /// Serves and prices the disk by a scheme from now on. An arm can make only one round, so a folder with bands
+    /// Serves and prices the disk by a scheme from now on. An arm can follow only one tour, so a folder with bands
     /// cannot share a hard disk.
     pub(crate) fn set_scheme(&self, scheme: PlatterScheme, bands: Vec<Band>) -> Result<(), PlatterError> {
         let state = &mut self.0.queue.lock().state;
@@ -191,7 +195,7 @@ impl DiskQueue {
         Tour::of(self.0.queue.lock().state.scheduler.profile()).is_some()
     }
 
-    /// Which of several copies, given by position, the arm reaches first.
+    /// Returns the index of the position that the arm will reach first.
     pub(crate) fn soonest(&self, positions: &[f64]) -> usize {
         self.0.queue.lock().state.scheduler.soonest(positions)
     }
@@ -200,12 +204,12 @@ impl DiskQueue {
         self.0.queue.health.borrow().clone()
     }
 
-    /// Stream reads served late.
+    /// Counts the streams' reads that were served late.
     pub(crate) fn missed_deadlines(&self) -> u64 {
         self.0.queue.lock().state.folders[&self.0.id].missed_deadlines
     }
 
-    /// The least time to spare of the streams' reads in the last few seconds.
+    /// Returns the least time that any stream's read had to spare in the last few seconds.
     pub(crate) fn least_slack_ms(&self) -> Option<i32> {
         self.0.queue.lock().state.folders[&self.0.id].reads.least_slack_ms(self.0.queue.now())
     }
@@ -214,8 +218,8 @@ impl DiskQueue {
         self.0.queue.lock().state.folders[&self.0.id].reads.read_bytes
     }
 
-    /// Says where the disk's data lies now: an entry for each file or extent. Call it at the start, and then about
-    /// once a second while that changes.
+    /// Tells the queue where the disk's data lies, with an entry for each file or extent. Call it at the start, and
+    /// then about once a second while the data changes.
     pub(crate) fn set_stored(&self, stored: &[Stored]) {
         let spread = Spread::of(stored, self.0.device.size_bytes());
         let state = &mut self.0.queue.lock().state;

@@ -1,4 +1,4 @@
-//! The submitter's end of a queued operation.
+//! The handle through which the submitter of an operation awaits its result, or cancels it.
 
 use std::{
     io,
@@ -38,14 +38,14 @@ impl<T: Send + 'static> Pending<T> {
         Ok(Self { id: queue.push(folder, work, operation)?, queue: queue.clone(), result })
     }
 
-    /// The deadline will probably be missed, or the disk is not up.
+    /// Says whether the deadline will probably be missed, or the disk is not up.
     pub(crate) fn is_at_risk(&self) -> bool {
         let (shared, now) = (self.queue.lock(), self.queue.now());
         let state = &shared.state;
         !state.monitor.is_up() || state.scheduler.is_at_risk(self.id, now) || state.is_running_late(self.id, now)
     }
 
-    /// Ends as soon as the disk is slow or failed, at once if it is already. It does not borrow the ticket.
+    /// Returns a future that ends as soon as the disk is slow or failed. The future does not borrow `self`.
     pub(crate) fn trouble(&self) -> impl Future<Output = Health> + Send + use<T> {
         let queue = self.queue.clone();
         async move {
@@ -72,6 +72,7 @@ impl<T> Future for Pending<T> {
 
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
+        // The job is dropped only after the lock is released, since it may own other pending operations.
         let job = self.queue.lock().state.cancel(self.id);
         drop(job);
     }

@@ -1,4 +1,4 @@
-//! Keeps what is known of a disk true when nobody is reading it, and measures it again when that is far off.
+//! Probes an idle disk to keep its health and profile current, and measures a disk again when its profile is far off.
 
 use std::{
     io,
@@ -16,10 +16,10 @@ use crate::measure::{Calibrator, SampleRead, WritePace, time_reads, typical_hard
 const TICK: Duration = Duration::from_millis(100);
 /// A disk that has served no read for this long is probed.
 const IDLE_SECONDS: f64 = 1.0;
-/// The part of a busy disk's time for a measurement that cannot wait, and for one that can.
+/// A busy disk gives these shares of its time to a measurement that cannot wait, and to one that can.
 const URGENT_SHARE: f64 = 0.5;
 const ROUTINE_SHARE: f64 = 0.01;
-/// The least time from the end of one such measurement to the next.
+/// These are the least times from the end of one such measurement to the start of the next.
 const URGENT_GAP_SECONDS: f64 = 1.0;
 const ROUTINE_GAP_SECONDS: f64 = 60.0;
 
@@ -47,7 +47,7 @@ pub(super) fn run(queue: &Arc<DeviceQueue>) {
             queue.lock().state.live.dismiss_doubt();
             measured = queue.now();
         } else if now - last_activity > quiet_seconds {
-            // The queue judges the result.
+            // The result can be ignored, because the queue's health monitor has seen it.
             let _ = probe(queue, calibrator, is_up, needs_write);
             probed = queue.now();
         }
@@ -64,7 +64,7 @@ fn serve<T: Send + 'static>(
 }
 
 fn probe(queue: &Arc<DeviceQueue>, calibrator: Arc<Calibrator>, is_up: bool, needs_write: bool) -> io::Result<()> {
-    /// No folder has this id, but the live profile learns from whatever has one.
+    /// No folder has this id. Probes use it because the live profile learns only from operations that have one.
     const PROBE_FOLDER: Option<u64> = Some(0);
     let (class, bytes) = if is_up { (Class::Maintenance, 0) } else { (Class::Prompt, SIGNIFICANT_READ_BYTES) };
     let read = calibrator.any_read(bytes);
@@ -82,7 +82,7 @@ fn measure_again(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>, doubt: 
     let old = queue.lock().state.live.measured().clone();
     let found = find_profile(queue, calibrator, doubt);
     guarantee(0.0);
-    // A guess gives way to what was known, unless a measurement has replaced it.
+    // If the measurement failed, the old profile replaces any guess that was put in meanwhile.
     let restore = |_: &io::Error| {
         let state = &mut queue.lock().state;
         if *state.live.measured() != old {
@@ -105,7 +105,7 @@ fn measure_again(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>, doubt: 
     Ok(())
 }
 
-/// `None` if the doubt was unfounded.
+/// Measures the disk through its queue, or returns `None` if the old profile should stand.
 fn find_profile(
     queue: &Arc<DeviceQueue>,
     calibrator: &Arc<Calibrator>,
@@ -124,7 +124,7 @@ fn find_profile(
         if !(calibrator.seems_to_spin(timer)? && calibrator.seems_to_spin(timer)?) {
             return Ok(None);
         }
-        // At once, so that no more viewers are let in than a hard disk can serve.
+        // A typical profile is assumed at once, so that no more viewers are admitted than a hard disk can serve.
         queue.lock().state.set_measured(typical_hard_disk());
     } else if !calibrator.reads_are_direct() || !calibrator.seems_to_spin(timer)? && writes_seek(queue, calibrator)? {
         // A cache answers the reads, so they say nothing of the disk.
@@ -134,7 +134,7 @@ fn find_profile(
     Ok(Some(calibrator.measure_again(timer)?).filter(|found| doubt == Doubt::MaySpin || *found != typical_hard_disk()))
 }
 
-/// Each step is a separate operation, so that viewers are served in between. Seeks that have shown once are remembered.
+/// Tests whether writes show seeks, and remembers if so. Each round is its own operation, so viewers go in between.
 fn writes_seek(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>) -> io::Result<bool> {
     if !calibrator.writes_seek.load(Relaxed) {
         let own = calibrator.clone();

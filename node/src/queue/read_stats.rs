@@ -1,8 +1,8 @@
-//! How one folder's reads have fared, for the node's reports.
+//! Counts one folder's reads, and how near they came to their deadlines, for the node's reports.
 
 use capstan_scheduler::{Class, Request};
 
-/// The least slack is that of this span and the one before, so a look every span misses no late read.
+/// The least slack covers this span of time and the one before, so a report in every span misses no late read.
 const SPAN_SECONDS: f64 = 5.0;
 
 #[derive(Clone, Default)]
@@ -25,7 +25,7 @@ impl ReadStats {
         }
     }
 
-    /// Negative if a read was late.
+    /// Returns the least time that a recent stream read had to spare, which is negative if one was late.
     pub(super) fn least_slack_ms(&self, now: f64) -> Option<i32> {
         let recent = self.spans.iter().flatten().filter(|(number, _)| number + 1 >= (now / SPAN_SECONDS) as u64);
         recent.map(|(_, slack)| (slack * 1e3).floor() as i32).min()

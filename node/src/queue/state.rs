@@ -1,4 +1,4 @@
-//! What waits for one device, what it is doing, and what is known of it. All of it is under one lock.
+//! The state of one device's queue: what waits, what is in flight, and the device's profile and health, under one lock.
 
 use std::{collections::HashMap, io, sync::Arc};
 
@@ -14,16 +14,16 @@ use super::{
 };
 use crate::measure::{Calibrator, ThreadClock, ThreadTime};
 
-/// Operations in flight on a disk with no arm. Half of them are kept for streams, so that syncs cannot block those.
+/// A solid-state disk has this many operations in flight. Half are kept for streams, so syncs cannot block those.
 pub(super) const SOLID_STATE_DEPTH: usize = 32;
 /// A hard disk is given its next operation this long before a stream's read should end, so that its arm does not idle
-/// while the one is handed up and the other down. Any earlier would only hold up starts.
+/// between the two. Giving it any earlier would only hold up viewers' starts.
 const LEAD_SECONDS: f64 = 0.008;
-/// Operations that may wait: streams' reads, and each other class.
+/// At most this many streams' reads may wait, and this many operations of each other class.
 const MAX_STREAM_READS: usize = 8192;
 pub(super) const MAX_CLASS_OPERATIONS: usize = 2048;
 
-/// Does the I/O, and gives the means to hand over its result once the queue's accounts are up to date.
+/// An operation does its I/O, and returns a way to deliver the result once the queue's accounts are up to date.
 pub(super) type Operation = Box<dyn FnOnce() -> Ended + Send>;
 
 pub(super) struct Ended {
@@ -33,7 +33,7 @@ pub(super) struct Ended {
 
 pub(super) enum Fault {
     Device(String),
-    /// Says nothing about the disk.
+    /// An error that says nothing about the disk's health.
     Other,
 }
 
@@ -44,9 +44,9 @@ impl From<&io::Error> for Fault {
 }
 
 pub(super) struct Job {
-    /// As it is counted and judged. A copy's write waits in another class.
+    /// The class under which the job is counted and judged. A copy's write is scheduled in another class.
     pub(super) class: Class,
-    /// The folder that it is for. A measurement's reads have none, and teach the live profile nothing.
+    /// The folder that the job is for. A measurement's reads have none, so the live profile does not learn from them.
     pub(super) folder: Option<u64>,
     pub(super) operation: Operation,
 }
@@ -56,7 +56,7 @@ struct Running {
     folder: Option<u64>,
     expected: Expected,
     began: f64,
-    /// The thread's account, and what it read at the beginning.
+    /// The clock of the worker's thread, and its reading when the operation began.
     clock: (Arc<ThreadClock>, ThreadTime),
 }
 
@@ -76,7 +76,7 @@ pub(super) struct DiskFolder {
     pub(super) reads: ReadStats,
     pub(super) scheme: PlatterScheme,
     pub(super) bands: Vec<Band>,
-    /// It holds only another disk's start-up replicas.
+    /// Whether the folder holds only another disk's start-up replicas.
     pub(super) is_guest: bool,
 }
 
@@ -158,7 +158,7 @@ impl State {
         self.running.len()
     }
 
-    /// Gives the job back if too many of its class wait.
+    /// Queues a job, or gives it back if too many of its class are waiting.
     pub(super) fn push(&mut self, request: Request, job: Job, now: f64) -> Result<(), Job> {
         let waiting = self.waiting.entry(job.class).or_default();
         if *waiting >= if request.class == Class::Stream { MAX_STREAM_READS } else { MAX_CLASS_OPERATIONS } {
@@ -171,14 +171,14 @@ impl State {
         Ok(())
     }
 
-    /// The caller drops the job after the lock, since it may own tickets.
+    /// Removes a waiting job. The caller must drop it after unlocking, since it may own other pending operations.
     pub(super) fn cancel(&mut self, id: u64) -> Option<Job> {
         let job = self.take(id)?;
         self.scheduler.cancel(id);
         Some(job)
     }
 
-    /// The operation that the calling thread must do now, with its id; or else when to ask again.
+    /// Returns the operation that the calling thread must do now, with its id, or else when to ask again.
     pub(super) fn begin(&mut self, clock: &Arc<ThreadClock>, now: f64) -> Result<(u64, Operation), Option<f64>> {
         let request = match self.next(now) {
             Next::Serve(request) => request,
@@ -199,6 +199,8 @@ impl State {
         if self.running.len() >= self.depth() {
             return Next::Idle;
         }
+        // A hard disk gets a second operation only as a stream's read is about to end, and none if that read is
+        // overdue.
         if let ([run], true) = (&self.running[..], self.monitor.is_rotational) {
             let due = run.began.max(self.last_ended) + run.expected.seconds - LEAD_SECONDS;
             if self.jobs.is_empty() || !is_leased(run) || !self.monitor.is_up() || now > due + 2.0 * LEAD_SECONDS {
@@ -211,7 +213,7 @@ impl State {
         if others >= SOLID_STATE_DEPTH / 2 { self.scheduler.next_leased(now) } else { self.scheduler.next(now) }
     }
 
-    /// Accounts for an operation that has ended, and gives it with the seconds that it took.
+    /// Accounts for an operation that has ended, and returns its request and the seconds that it took.
     pub(super) fn end(&mut self, id: u64, error: Option<&Fault>, thread: ThreadTime, now: f64) -> (Request, f64) {
         self.charge(now);
         let index = self.running.iter().position(|run| run.request.id == id).expect("it has begun");
@@ -225,7 +227,8 @@ impl State {
             None => self.monitor.record_outcome(&timing, None, &others),
         }
         if error.is_none() && run.folder.is_some() && self.monitor.is_up() {
-            // An arm is idle while its thread computes. Time that operations shared is counted once.
+            // Processor time counts for a hard disk, whose arm idles meanwhile. Time that operations shared counts
+            // once.
             let own = if self.monitor.is_rotational { seconds } else { timing.disk_seconds };
             self.live.observe(&request, run.expected, own.min(now - self.last_ended), now);
         }
@@ -240,7 +243,7 @@ impl State {
         (request, seconds)
     }
 
-    /// Judges the operations in flight. After a pause of the whole process, they begin afresh.
+    /// Judges the operations in flight. After a pause of the whole process, their timing starts afresh.
     pub(super) fn review(&mut self, was_paused: bool, now: f64) {
         self.charge(now);
         self.live.age(now);
@@ -255,7 +258,7 @@ impl State {
         }
     }
 
-    /// Whether the operation is in flight, and a stream's read that is about to be late.
+    /// Says whether the operation is a stream's read that is in flight and past its deadline.
     pub(super) fn is_running_late(&self, id: u64, now: f64) -> bool {
         let request = self.running.iter().map(|run| run.request).find(|request| request.id == id);
         request.is_some_and(|request| request.class == Class::Stream && now > request.deadline)
@@ -268,6 +271,7 @@ impl State {
         Some(job)
     }
 
+    /// Adds the time since the last call to the disk's debt, if it was doing work that is timed.
     fn charge(&mut self, now: f64) {
         assert!(now >= self.charged_until, "the queue's clock ran backwards");
         if self.running.iter().any(|run| self.monitor.is_timed(run.request.class)) {

@@ -1,4 +1,4 @@
-//! What the node tells a queue.
+//! What a submitter tells the queue about an operation, and why an operation may have no result.
 
 use std::{
     io,
@@ -12,13 +12,12 @@ use capstan_scheduler::Class;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Work {
     pub(crate) class: Class,
-    /// It waits as its class does, but is timed and judged as a write.
+    /// Whether the operation is timed and judged as a write, although it waits as `class` does.
     pub(crate) writes: bool,
-    /// Ignored unless the class is `Stream`, `Start` or `Prompt`.
+    /// The deadline is ignored unless the class is `Stream`, `Start` or `Prompt`.
     pub(crate) deadline: Instant,
-    /// Where it begins, as a fraction of the device. Ignored for `Sync`.
+    /// Where the operation begins, as a fraction of the device. This is ignored for `Sync`.
     pub(crate) position: f64,
-    /// What it transfers.
     pub(crate) bytes: u32,
     /// The stream's lease, or 0.
     pub(crate) lease_id: u64,
@@ -37,7 +36,7 @@ impl Work {
         Self { writes: true, ..Self::best_effort(class, position, bytes) }
     }
 
-    /// Work with no deadline and no lease.
+    /// Describes work that has no deadline and no lease.
     pub(crate) fn best_effort(class: Class, position: f64, bytes: u32) -> Self {
         let deadline = Instant::now() + Duration::from_secs(30);
         Self { class, writes: false, deadline, position, bytes, lease_id: 0, rate: BitRate::from_bits_per_second(0) }

@@ -24,11 +24,11 @@ use crate::{
     store::{Geometry, Image, Origin, Pinned, Replica, Reservation, ScratchFolder, SpaceRequest, Store, stored_bytes},
 };
 
-/// Spread replicas take one part in this many of the disk, unless they are given a budget.
+/// Spread replicas take the disk's capacity divided by this, unless they are given a budget.
 const DEFAULT_SPREAD_PART: u64 = 16;
-/// Made in the folder that the operator names, for the further disk's measurement.
+/// This folder is made in the one that the operator names, and holds the other disk's measurement.
 const FOLDER_NAME: &str = "capstan-openings";
-/// How long a disk waits for the further disk that it remembers. Less than a node waits for the disk itself.
+/// A disk waits this long for the other disk that it remembers, which is less than a node waits for the disk.
 const REMEMBERED_TIMEOUT: Duration = Duration::from_secs(5);
 
 type Problem = Box<dyn std::error::Error + Send + Sync>;
@@ -36,7 +36,7 @@ type Problem = Box<dyn std::error::Error + Send + Sync>;
 #[derive(Clone)]
 pub(super) enum Copies {
     InMemory(Arc<Image>),
-    /// Fewer than wanted, even none, where there was no room.
+    /// There may be fewer replicas than wanted, or none, if there was no room.
     OnDisk(Vec<Arc<Replica>>),
 }
 
@@ -65,7 +65,7 @@ impl Location {
                 let refusal = |problem| PlatterError(format!("its openings cannot be kept in {path:?}: {problem}"));
                 let (dir, queues, (sender, opened)) = (path.join(FOLDER_NAME), queues.clone(), mpsc::channel());
                 let own_arm = own.profile().is_rotational().then(|| own.device().id());
-                // On a thread, since the further disk may hang.
+                // The other disk is opened on a thread, since it may hang.
                 thread::spawn(move || {
                     sender.send(Self::on_disk(&dir, is_remembered, budget_bytes, own_arm, &queues)).ok()
                 });
@@ -82,7 +82,7 @@ impl Location {
         own_arm: Option<u64>,
         queues: &DiskQueues,
     ) -> Result<Self, Problem> {
-        // Made again, it might land on the disk under an empty mount point.
+        // A folder that has gone is not made again, since it might land on the disk under an empty mount point.
         if is_remembered && !dir.try_exists()? {
             return Err(
                 format!("{FOLDER_NAME} is gone; mount its disk or make that folder, then restart the node").into()
@@ -100,7 +100,7 @@ impl Location {
         Ok(Self::Disk { store, queue, budget_bytes })
     }
 
-    /// No block from this index on has a replica.
+    /// Returns the index of a title's first block that has no replica.
     pub(super) fn reach(&self) -> u32 {
         match self {
             Self::Spread { tour, copies, .. } => (tour.steps() - tour.steps() / (copies + 1)) as u32,
@@ -108,7 +108,7 @@ impl Location {
         }
     }
 
-    /// How many replicas a block within reach has.
+    /// Returns how many replicas a block within `reach` has.
     pub(super) fn count(&self, block: BlockId) -> usize {
         match self {
             Self::Spread { tour, copies, .. } => tour.replica_spots(block, *copies).count(),
@@ -116,7 +116,7 @@ impl Location {
         }
     }
 
-    /// What replicas may take now. On the disk itself they leave at least half of the free space.
+    /// Returns the bytes that replicas may take now. On the disk itself they leave at least half of the free space.
     pub(super) fn budget_bytes(&self, disk: &DiskIo, capacity_bytes: u64) -> u64 {
         match *self {
             Self::Memory { budget_bytes } | Self::Disk { budget_bytes, .. } => budget_bytes,

@@ -1,8 +1,8 @@
-//! Start-up replicas, from Chang and Garcia-Molina's "Reducing Initial Latency in a Multimedia Storage System": further
-//! copies of each title's first blocks, where a start need not wait for the arm.
+//! Start-up replicas, from Chang and Garcia-Molina's "Reducing Initial Latency in a Multimedia Storage System". They
+//! are extra copies of each title's first blocks, its *opening*, kept where a start need not wait for the arm.
 //!
-//! They are a cache. A read finds the block in the index first, every replica carries the block's checksums, and one
-//! that fails in any way gives way to the block itself.
+//! The replicas are a cache. A read finds the block in the index first, every replica carries the block's checksums,
+//! and if a replica fails in any way the block itself is read.
 
 mod location;
 mod refresh;
@@ -34,7 +34,7 @@ use crate::{
     store::{BufferPool, Checked, Pinned, Replica},
 };
 
-/// The titles that are remembered as lately started.
+/// This many titles are remembered as lately started.
 const MAX_STARTED: usize = 4096;
 
 pub(crate) struct Replicas {
@@ -45,11 +45,11 @@ pub(crate) struct Replicas {
 #[derive(Default)]
 struct State {
     cached: HashMap<BlockId, CachedBlock>,
-    /// The latest first. These have the first claim on the budget.
+    /// The titles that were lately started, the latest first. These have the first claim on the budget.
     started: VecDeque<BlobId>,
-    /// What is held may no longer be what should be.
+    /// Whether the replicas may no longer be the ones that should be kept.
     is_stale: bool,
-    /// The disk has been full since the last plan was made.
+    /// Whether the replicas were evicted to make room since the last plan was made.
     was_evicted: bool,
     report: OpeningsReport,
 }
@@ -62,7 +62,7 @@ struct CachedBlock {
 }
 
 impl Replicas {
-    /// Blocks, if a further disk must be measured.
+    /// Returns `None` if the disk keeps no replicas. This blocks if they go on another disk that must be measured.
     pub(crate) fn open(
         openings: &Openings,
         is_remembered: bool,
@@ -137,6 +137,7 @@ impl Replicas {
         outcome.ok()
     }
 
+    /// Returns a block's replicas if this class of read may use them, and notes that a viewer has started the title.
     fn find(&self, block: &Pinned, class: Class) -> Option<Copies> {
         let BlockId { blob, index } = block.block;
         if index >= self.location.reach() || !matches!(class, Class::Start | Class::Stream | Class::Prompt) {
@@ -156,7 +157,7 @@ impl Replicas {
         cached.map(|cached| cached.copies.clone())
     }
 
-    /// The replica to read and its queue; `None` if the arm reaches the block itself first.
+    /// Returns the replica to read and its queue, or `None` if the block itself should be read.
     fn soonest<'a>(
         &'a self,
         disk: &'a DiskIo,

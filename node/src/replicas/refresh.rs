@@ -24,14 +24,14 @@ const TICK: Duration = Duration::from_millis(500);
 const FAILURE_PAUSE: Duration = Duration::from_secs(10);
 /// A plan is followed for this long, and then made afresh.
 const PLAN_LIFE: Duration = Duration::from_secs(5);
-/// The titles that are considered, besides those lately started.
+/// This many titles are considered, besides those that were lately started.
 const MAX_TITLES: usize = 16_384;
 
 /// A block, with its length and checksum.
 type Wanted = (BlockId, (u32, u32));
 
 impl Replicas {
-    /// Keeps the disk's start-up replicas, if it has any, until it is dropped.
+    /// Keeps the replicas in step with the disk's blocks, until the future is dropped.
     pub(crate) async fn keep_fresh(self: &Arc<Self>, disk: &DiskIo, capacity: &Capacity, compactor: &Compactor) {
         let (mut seen, mut used_bytes) = (None, 0);
         loop {
@@ -54,7 +54,7 @@ impl Replicas {
         }
     }
 
-    /// Has the replicas that found no room tried again.
+    /// Forgets the blocks whose replicas did not all find room, so that they are tried again.
     fn forget_incomplete(&self) {
         let state = &mut *self.state.lock();
         state.cached.retain(|&block, cached| match &cached.copies {
@@ -64,7 +64,7 @@ impl Replicas {
         state.is_stale = true;
     }
 
-    /// Whole openings, as far as the budget goes.
+    /// Chooses the blocks to replicate: whole openings as far as the budget goes, lately started titles first.
     fn plan(&self, disk: &DiskIo, capacity_bytes: u64) -> Vec<Wanted> {
         self.state.lock().was_evicted = false;
         let (budget_bytes, reach) = (self.location.budget_bytes(disk, capacity_bytes), self.location.reach());

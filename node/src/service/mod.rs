@@ -1,4 +1,4 @@
-//! The Blocks service.
+//! The `Blocks` service, through which clients and other nodes read, write and delete blocks.
 
 mod read;
 mod replies;
@@ -41,9 +41,9 @@ pub(crate) struct BlockService {
     secret: Secret,
     disks: DiskSet,
     pool: BufferPool,
-    /// Cancelled once calls have had their time to finish.
+    /// This is cancelled once a stopping node has given calls their time to finish.
     halt: CancellationToken,
-    /// The reads and writes that a stopping node waits for. Closed once it takes on no more.
+    /// The reads and writes that a stopping node waits for. The tracker is closed once the node accepts no more.
     pub(crate) calls: TaskTracker,
 }
 
@@ -52,7 +52,7 @@ impl BlockService {
         Self { secret, calls: TaskTracker::new(), disks, pool, halt }
     }
 
-    /// The way in for a gateway in this process.
+    /// Returns a handle through which a gateway in this process reads without a network.
     pub(crate) fn local(&self, address: String) -> LocalNode {
         let (service, memory) = (self.clone(), Budget::of_reader());
         LocalNode::new(address, move |request| service.clone().read_locally(request, memory.clone()))
@@ -68,7 +68,7 @@ impl BlockService {
         Ok(stream::select(stream::once(data), signs_of_life).boxed())
     }
 
-    /// One that comes to a stopping node has no other copy, most likely. It is served, but not waited for.
+    /// Tracks a read. One that comes to a stopping node most likely has no other copy, so is served but not awaited.
     fn note_read(&self) -> Option<TaskTrackerToken> {
         (!self.calls.is_closed()).then(|| self.calls.token())
     }
@@ -95,7 +95,7 @@ impl Blocks for BlockService {
         &self,
         request: Request<Streaming<WriteBlockRequest>>,
     ) -> Result<Response<WriteBlockResponse>, Status> {
-        // An upload has disks for many blocks to come, and asks for others only when one refuses.
+        // A stopping node must refuse, since an upload has disks for many blocks ahead and asks for others only then.
         if self.calls.is_closed() {
             return Err(stopping().into());
         }
@@ -112,7 +112,7 @@ impl Blocks for BlockService {
         self.secret.check_permit(&caller, request.block.unwrap_or_default().blob_id, Access::Read, &request.permit)?;
         let read = Read::new(&self.disks, &self.pool, request, caller.role).map_err(telemetry::failed("read"))?;
         let (service, call, (sender, replies)) = (self.clone(), self.note_read(), replies::channel());
-        // A task of its own, because nothing polls the replies of a client that has stopped reading.
+        // The read needs a task of its own, because nothing polls the replies of a client that has stopped reading.
         tokio::spawn(async move {
             let _call = call;
             tokio::select! {

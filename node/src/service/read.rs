@@ -1,4 +1,5 @@
-//! One read: checked, queued with signs of life, then sent.
+//! Serves one read: validates the request, queues it for the disk, checks the bytes and sends them. While the read
+//! waits, the client gets *signs of life*, which are empty messages that describe the queue.
 
 use std::{
     convert::Infallible,
@@ -30,7 +31,7 @@ use crate::{
     telemetry,
 };
 
-/// A stream's read joins the line for memory only this long before it is due.
+/// A stream's read on a hard disk starts to queue for memory only this long before it is due.
 const MEMORY_LEAD_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Read {
@@ -60,7 +61,7 @@ impl Read {
         let absent = || Failure::new(Reason::NoSuchBlock, format!("disk {disk_id} does not have block {id}"));
         let block = disk.io.store.pin(id).ok_or_else(absent)?;
         if block.entry.checksum != request.block_checksum {
-            // On its word alone, a client could have every copy taken for damaged.
+            // A client's checksum is not trusted, or a client could have every copy marked as damaged.
             if caller != Role::Client {
                 block.set_damaged(true);
             }
@@ -94,7 +95,7 @@ impl Read {
         Ok(Self { disk, disk_id, pool, memory, block: Arc::new(block), range, work, has_alternative })
     }
 
-    /// Gives the checked buffer itself to a reader in this process. Only signs of life go to the outbox.
+    /// Gives the checked buffer itself to a reader in this process. Only signs of life go through `sender`.
     pub(super) async fn serve_locally(
         mut self,
         sender: &ReplySender,
@@ -129,7 +130,7 @@ impl Read {
         })
     }
 
-    /// Memory is taken when the disk is ready. If there is none then, the read waits for some and queues again.
+    /// Reads the range. Memory is taken only when the disk is ready; if there is none, the read waits and queues again.
     async fn fetch(&self, sender: &ReplySender) -> Result<Checked, Failure> {
         if let Some(checked) = self.fetch_replica(sender).await {
             return Ok(checked);
@@ -146,8 +147,9 @@ impl Read {
         }
     }
 
-    /// The line for memory knows no deadlines, and on a busy hard disk it would never empty, since those whom it lets
-    /// through hold memory while they queue. So a stream's read with time to spare stays out of it, and gets none.
+    /// Waits for memory. The queue for memory ignores deadlines, and on a busy hard disk it would never empty, since
+    /// the reads that it lets through hold their memory while they wait for the disk. So a stream's read with time to
+    /// spare stays out of it: it waits until memory is plentiful, and returns `None` to try the disk again.
     async fn await_memory(&self) -> Option<OwnedSemaphorePermit> {
         let Work { class, deadline, bytes, .. } = self.work;
         let spare_time = deadline.checked_duration_since(Instant::now() + MEMORY_LEAD_TIME);
@@ -166,6 +168,7 @@ impl Read {
             .await
     }
 
+    /// Queues the read once. Returns `None` if there was no memory for it when the disk was ready.
     async fn fetch_queued(
         &self,
         sender: &ReplySender,

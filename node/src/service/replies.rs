@@ -1,4 +1,5 @@
-//! Carries a read's messages to its client one at a time, and can take back one that was not collected.
+//! Carries a read's messages to its client one at a time, and can take back a message that the client has not
+//! collected.
 
 use std::{
     pin::Pin,
@@ -28,23 +29,23 @@ pub(super) fn channel() -> (ReplySender, Replies) {
 }
 
 impl ReplySender {
-    /// Ends when the client has dropped the call.
+    /// Waits until the client has dropped the call.
     pub(super) async fn abandoned(&self) {
         self.sender.closed().await;
     }
 
-    /// Sends unless an earlier message is still waiting.
+    /// Sends a message, unless an earlier one is still waiting.
     pub(super) fn offer(&self, message: ReadBlockResponse) {
         self.sender.try_send(Ok(message)).ok();
     }
 
-    /// Ends when the message has been collected.
+    /// Sends a message, and waits until the client has collected it.
     pub(super) async fn deliver(&self, message: ReadBlockResponse) {
         self.sender.send(Ok(message)).await.ok();
         self.sender.reserve().await.ok();
     }
 
-    /// Replaces any message that waits, since that keeps the read's whole buffer in memory.
+    /// Sends a failure in place of any waiting message, since that message keeps the read's whole buffer in memory.
     pub(super) fn fail(&self, failure: Failure) {
         if let Some(receiver) = self.receiver.upgrade() {
             receiver.lock().try_recv().ok();

@@ -1,4 +1,4 @@
-//! One write: received into memory, written in its turn, then committed with others.
+//! Serves one write: receives the block into memory, writes it through the disk's queue, and commits it with others.
 
 use std::{pin::pin, time::Duration};
 
@@ -76,7 +76,7 @@ impl Write<'_> {
                 result => result?,
             },
         };
-        // Only now, or the commits that make room for this write would wait for it.
+        // The write is announced only now, or the commits that make room for it would wait for it.
         let expected = disk.committer.expect();
         let work = Work::best_effort(Class::Write, reservation.position(), bytes);
         let written = disk.io.run(work, move |_| {
@@ -119,7 +119,7 @@ impl Write<'_> {
         }
     }
 
-    /// A repeated write normally replaces the copy. With no room for that, a copy that reads back will do.
+    /// Says whether a sound copy is stored already. A repeated write that has no room to replace it can then succeed.
     async fn is_stored(&self, checksum: u32) -> bool {
         let (pinned, range, pool) = (self.disk.io.store.pin(self.block), 0..self.length, self.pool.clone());
         let Some(pinned) = pinned.filter(|it| (it.entry.length, it.entry.checksum) == (self.length, checksum)) else {

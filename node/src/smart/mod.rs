@@ -29,19 +29,19 @@ use tokio::{
 use crate::{disk::Disk, disk_set::DiskSet};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(30 * 60);
-/// An examination has the drives asked again, unless their answers are this fresh.
+/// A checkup has the drives asked again, unless their answers are this fresh.
 const FRESH_FOR: Duration = Duration::from_secs(2);
-/// How long an examination waits for that, before it makes do with the earlier answers.
+/// A checkup waits this long for new answers, before it makes do with the earlier ones.
 const REFRESH_TIMEOUT: Duration = Duration::from_millis(1500);
-/// How often new disks, and those that were too busy, are looked for.
+/// New disks, and those that were too busy to ask, are looked for this often.
 const TICK: Duration = Duration::from_secs(1);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_QUERIES: usize = 4;
 const MAX_OUTPUT_BYTES: u64 = 256 << 10;
-/// Every stream's read must lately have had this long to spare.
+/// A drive is asked only if every stream's read has lately had this long to spare.
 const LEAST_SLACK_MS: i32 = 1000;
 
-/// A way to have the drives asked now.
+/// A handle with which a checkup has the drives asked now.
 pub(crate) struct Refresher(mpsc::Sender<oneshot::Sender<()>>);
 
 impl Refresher {
@@ -53,12 +53,12 @@ impl Refresher {
     }
 }
 
-/// The future keeps each disk's `drive_health` current until it is dropped. With no `program` it ends at once.
+/// Returns a future that keeps each disk's `drive_health` current. With no `program` the future ends at once.
 pub(crate) fn monitor(program: Option<&Path>, disks: DiskSet) -> (Refresher, impl Future<Output = ()> + use<>) {
     let ((sender, mut requests), program) = (mpsc::channel(4), program.map(Path::to_owned));
     let refresher = Refresher(sender.clone());
     let work = async move {
-        // With this the channel never closes, so the wait below always lasts.
+        // Holding a sender keeps the channel open, so that the wait below never ends early.
         let _sender = sender;
         let Some(program) = program else { return };
         let (mut answers, mut request) = (Answers::new(), None::<oneshot::Sender<()>>);
@@ -71,14 +71,14 @@ pub(crate) fn monitor(program: Option<&Path>, disks: DiskSet) -> (Refresher, imp
     (refresher, work)
 }
 
-/// By the drive's name, with the time at which it was last asked.
+/// Each drive's last answer and the time at which it was asked, by the drive's name.
 type Answers = HashMap<String, (Instant, DriveHealth)>;
 
 fn drives_of(disk: &Disk) -> impl Iterator<Item = String> {
     disk.io.queue.device().backing().drives.iter().map(|drive| drive.name.clone())
 }
 
-/// The drives under those of the working disks that are chosen. No disk is held, since it may be closed meanwhile.
+/// Names the drives under the chosen disks. The disks are not kept, since they may be closed meanwhile.
 fn drives_under(disks: &DiskSet, is_chosen: impl Fn(&Arc<Disk>) -> bool) -> BTreeSet<String> {
     let chosen: Vec<_> = disks.entries().into_iter().filter_map(|entry| entry.disk.ok()).filter(is_chosen).collect();
     chosen.iter().flat_map(|disk| drives_of(disk)).collect()
@@ -118,7 +118,7 @@ fn publish(disks: &DiskSet, answers: &Answers) {
     }
 }
 
-/// `None` if the drive is asleep.
+/// Asks one drive, and returns `None` if it is asleep.
 async fn query(program: &Path, name: &str) -> Option<DriveHealth> {
     let unread = |condition, detail: String| Some(reading::unread(condition, &detail));
     match timeout(QUERY_TIMEOUT, run(program, name)).await {
@@ -131,7 +131,7 @@ async fn query(program: &Path, name: &str) -> Option<DriveHealth> {
     }
 }
 
-/// The exit code is a mask that is also set by what a drive reports, so only the output counts.
+/// Runs `smartctl` and returns its output. The exit code is ignored, since what a drive reports also sets it.
 async fn run(program: &Path, name: &str) -> io::Result<Vec<u8>> {
     let mut command = Command::new(program);
     // sysfs spells a slash in a device's name as an exclamation mark.

@@ -1,4 +1,4 @@
-//! Makes a verdict of what `smartctl --json` prints for an ATA, NVMe or SCSI drive.
+//! Turns what `smartctl --json` prints for an ATA, NVMe or SCSI drive into a verdict on its health.
 
 use capstan_proto::v1::{DriveCondition, DriveHealth};
 use serde_json::Value;
@@ -11,7 +11,7 @@ const OTHER_COUNTS: [(&str, &str); 2] =
 const LIFE_USED: [&str; 2] =
     ["/nvme_smart_health_information_log/percentage_used", "/scsi_percentage_used_endurance_indicator"];
 const WORN_PERCENT: u64 = 95;
-/// A service or a container that may not use a drive often does not see it at all.
+/// These messages mean that access is denied. A container that may not use a drive often does not see it at all.
 const DENIALS: [&str; 4] = ["Permission denied", "Operation not permitted", "No such device", "No such file"];
 const MAX_TEXT_BYTES: usize = 200;
 
@@ -19,7 +19,7 @@ pub(super) fn unread(condition: DriveCondition, detail: &str) -> DriveHealth {
     DriveHealth { condition: condition.into(), detail: tidy(detail), ..DriveHealth::default() }
 }
 
-/// What to hold of a drive after a further query. One that sleeps is as it was, and silence does not clear bad news.
+/// Combines a new answer with the earlier one. A sleeping drive is as it was, and silence does not clear bad news.
 pub(super) fn update(earlier: &DriveHealth, answer: Option<DriveHealth>) -> DriveHealth {
     match answer {
         Some(new) if new.condition() >= DriveCondition::Good || earlier.condition() < DriveCondition::Worn => new,
@@ -30,7 +30,7 @@ pub(super) fn update(earlier: &DriveHealth, answer: Option<DriveHealth>) -> Driv
     }
 }
 
-/// `None` if the drive is asleep.
+/// Parses `smartctl`'s output, and returns `None` if the drive is asleep.
 pub(super) fn parse(output: &[u8]) -> Option<DriveHealth> {
     let Ok(report) = serde_json::from_slice::<Value>(output) else {
         return Some(unread(DriveCondition::Unknown, "smartctl printed no JSON, which it does from release 7.0"));
@@ -89,7 +89,7 @@ fn explain_silence(report: &Value) -> Option<DriveHealth> {
     })
 }
 
-/// A drive's own text is bounded and kept to one line, since it goes into every report.
+/// Cuts a drive's own text short and keeps it to one line, since it goes into every report.
 fn tidy(text: &str) -> String {
     text[..text.floor_char_boundary(MAX_TEXT_BYTES)].replace(char::is_control, " ").trim().to_owned()
 }

@@ -1,4 +1,4 @@
-//! The claimed space of a disk with a scheme, divided into zones or regions.
+//! Allocates space on a disk whose platter scheme divides it into bands, which are zones or regions.
 
 use std::ops::Range;
 
@@ -6,14 +6,13 @@ use capstan_scheduler::platter::{Spot, Tour};
 
 use super::free::FreeSpace;
 
-/// Ranges of addresses.
 pub(super) type Ranges = Vec<Range<u64>>;
 
 pub(super) struct Bands {
     pub(super) tour: Tour,
-    /// Each in order of position.
+    /// The addresses of each band, in order of position on the device.
     pub(super) bands: Vec<Ranges>,
-    /// All of them in order of address, so that a block may lie across the edge between two.
+    /// The addresses of all the bands, merged and in order, so that a block may lie across the edge between two.
     pub(super) joined: Ranges,
 }
 
@@ -32,7 +31,7 @@ pub(super) fn join(ranges: impl IntoIterator<Item = Range<u64>>) -> Ranges {
     joined
 }
 
-/// The part of `ranges` that `wanted` would cover if they lay end to end.
+/// Returns the addresses that the offsets `wanted` would cover if `ranges` lay end to end.
 pub(super) fn part_of(ranges: &[Range<u64>], wanted: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     let mut passed = 0;
     let parts = ranges.iter().map(move |range| {

@@ -1,11 +1,11 @@
 //! Corrects the free space that btrfs reports, which leaves out what was allocated since its last commit.
 //!
-//! Half a minute of uploads is more than the room that claims leave free, so by the bare figure a disk would overstate
-//! its capacity, and fill its file system to the last byte.
+//! Half a minute of uploads is more than the room that claims leave free. Going by the reported figure, a disk would
+//! overstate its capacity, and fill its file system to the last byte.
 
 use std::time::{Duration, Instant};
 
-/// btrfs commits every 30 s unless it is told otherwise. After this, what has not shown was hidden by others' deletes.
+/// btrfs commits every 30 s by default. Growth that has not shown after this long was hidden by others' deletes.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub(super) struct SpaceCorrection {
 }
 
 impl SpaceCorrection {
-    /// Gives `spare_bytes` less whatever the data files have grown by without its falling.
+    /// Returns `spare_bytes`, less the growth of the data files that the file system has not yet subtracted from it.
     pub(super) fn correct(&mut self, taken_bytes: u64, spare_bytes: u64, now: Instant) -> u64 {
         let (taken_before, spare_before) = self.last.replace((taken_bytes, spare_bytes)).unwrap_or((taken_bytes, 0));
         if taken_bytes > taken_before {

@@ -8,16 +8,16 @@ use super::geometry::PAGE;
 
 /// Smaller buffers are left to the allocator.
 const MIN_POOLED_BYTES: usize = 128 << 10;
-/// Larger ones are rounded up to a multiple of this.
+/// Pooled buffers are rounded up to a multiple of this, so that similar requests can share them.
 const SIZE_STEP_BYTES: usize = 16 << 10;
 const MAX_IDLE_BYTES: usize = 64 << 20;
 
-/// Idle buffers, oldest first. Clones share them.
+/// A pool of idle buffers, oldest first. Clones share the pool.
 #[derive(Clone, Default)]
 pub(crate) struct BufferPool(Arc<Mutex<VecDeque<Vec<u8>>>>);
 
 impl BufferPool {
-    /// A buffer of `length` bytes, with any content.
+    /// Returns a buffer of `length` bytes, which may still hold old content.
     pub(super) fn take(&self, length: usize) -> Buffer {
         let padded = length + PAGE;
         let memory = if padded < MIN_POOLED_BYTES {
@@ -25,7 +25,8 @@ impl BufferPool {
         } else {
             let rounded = padded.next_multiple_of(SIZE_STEP_BYTES);
             let mut idle = self.0.lock();
-            // A gateway in this process may keep the buffer for long, and counts only what it asked for.
+            // Only a close fit is reused: a gateway in this process may keep the buffer, and counts only what it asked
+            // for.
             let fits = rounded..=rounded + rounded / 32;
             let fitting = idle.iter().enumerate().filter(|(_, memory)| fits.contains(&memory.len()));
             let closest = fitting.rev().min_by_key(|(_, memory)| memory.len()).map(|(at, _)| at);

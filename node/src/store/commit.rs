@@ -15,24 +15,25 @@ const BLOCKS_PER_LOCK: usize = 1024;
 /// Changes that are committed together: the puts in order, then the deletes.
 #[derive(Default)]
 pub(crate) struct Batch {
-    /// A put of a block that is stored already replaces that copy, which mends it if it was damaged.
+    /// A put of a block that is already stored replaces the old copy, which repairs it if it was damaged.
     pub(crate) puts: Vec<Written>,
     pub(crate) deleted_blobs: Vec<BlobId>,
     pub(crate) deleted_blocks: Vec<BlockId>,
 }
 
 impl Batch {
-    /// At most `Geometry::batch_records`.
+    /// Counts the index records that the batch needs. A commit takes at most `Geometry::batch_records`.
     pub(crate) fn records(&self) -> usize {
         self.puts.len() + self.deleted_blobs.len() + self.deleted_blocks.len()
     }
 }
 
 impl Store {
-    /// Returns the outcome of each put. Reads see a change only once it is durable.
+    /// Commits a batch, and returns the outcome of each put. Reads see a change only once it is durable.
     pub(crate) fn commit(&self, batch: &Batch) -> Result<Vec<Result<(), StoreError>>, StoreError> {
         let mut log = self.log.lock();
         while self.compact_step_of(&mut log)? {}
+        // Only puts can need a larger index, so deletes still work on a full file system.
         let has_room = batch.puts.is_empty()
             || match log.make_room(self.blocks() + batch.puts.len()) {
                 Err(error) if is_out_of_space(&error) => false,
@@ -40,6 +41,7 @@ impl Store {
             };
         let (records, outcomes) = self.plan(batch, has_room);
         if !records.is_empty() {
+            // The data is synced first, so that the index never names bytes that a power cut could lose.
             let written_files: BTreeSet<_> = batch.puts.iter().map(|put| file_number(put.0.entry.address)).collect();
             self.or_fail(written_files.into_iter().try_for_each(|number| self.data.file(number).sync()))?;
             self.or_fail(log.append(&records))?;
@@ -55,6 +57,7 @@ impl Store {
         Ok(outcomes)
     }
 
+    /// Decides which puts are accepted, and returns the records to log along with the outcome of each put.
     fn plan(&self, batch: &Batch, has_room: bool) -> (Vec<Record>, Vec<Result<(), StoreError>>) {
         let table = self.table();
         let (mut records, mut outcomes, mut accepted) = (Vec::new(), Vec::new(), HashMap::new());
@@ -87,7 +90,7 @@ impl Store {
         (records, outcomes)
     }
 
-    /// Returns whether there may be more.
+    /// Removes some of a deleted blob's blocks from the table, and returns whether there may be more.
     fn remove_some_of(&self, blob: BlobId) -> bool {
         let mut table = self.table();
         let blocks = table.blocks_of(blob, BLOCKS_PER_LOCK);
@@ -95,17 +98,17 @@ impl Store {
         blocks.len() == BLOCKS_PER_LOCK
     }
 
-    /// Whether the next commit must compact the index first. Waits for a commit in progress.
+    /// Says whether the next commit must first compact the index log. This waits for a commit in progress.
     pub(crate) fn needs_compaction(&self) -> bool {
         self.failure().is_none() && self.log.lock().needs_compaction(self.blocks())
     }
 
-    /// Does a short part of a compaction that is due, so that a long one need not keep the disk from its readers.
+    /// Does one step of a log compaction that is due, so that reads can be served between the steps.
     pub(crate) fn compact_step(&self) -> Result<(), StoreError> {
         self.compact_step_of(&mut self.log.lock()).map(drop)
     }
 
-    /// Returns whether there was anything to do.
+    /// Does one step of a log compaction, and returns whether one was due.
     fn compact_step_of(&self, log: &mut Log) -> Result<bool, StoreError> {
         self.check()?;
         let is_due = log.needs_compaction(self.blocks());
@@ -115,7 +118,7 @@ impl Store {
         Ok(is_due)
     }
 
-    /// After a failed sync the kernel may have dropped the data and yet report the next sync as a success.
+    /// Makes an error final, because after a failed sync the kernel may drop the data and report the next sync as good.
     fn or_fail(&self, result: io::Result<()>) -> Result<(), StoreError> {
         result.map_err(|cause| self.fail(cause.to_string()))
     }

@@ -1,7 +1,8 @@
-//! The data files: one range of addresses each, claimed from the file system as blocks arrive.
+//! The data files, which hold the blocks. Each has its own range of addresses, and grows by *claiming* space from the
+//! file system as blocks arrive.
 //!
-//! The last may be a *scratch file*, which holds one block for a moment while a compaction moves it. It lies outside
-//! the disk's size, and is empty the rest of the time. To the index it is a data file like any other.
+//! The last file may be the *scratch file*, which holds one block for a moment while a compaction moves it. It does not
+//! count towards the disk's size, and is empty the rest of the time. To the index it is a data file like any other.
 
 use std::{
     io,
@@ -23,11 +24,11 @@ use super::{
 };
 use crate::measure::Run;
 
-/// An address is a file's number above this many bits of offset.
+/// The low bits of an address are an offset in a data file, and the high bits are that file's number.
 const OFFSET_BITS: u32 = 40;
 const PREFIX: &str = "data.";
 const MAX_FILES: usize = 1 << 16;
-/// For how long a file system that has refused a claim is taken to have no room, whatever it says.
+/// A file system that has refused a claim is taken to be full for this long, whatever it reports.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
 
 pub(super) fn file_number(address: u64) -> usize {
@@ -46,7 +47,7 @@ pub(super) fn name(number: usize) -> String {
     format!("{PREFIX}{number:05}")
 }
 
-/// One more than the number of the last data file in the folder.
+/// Returns one more than the number of the last data file in the folder.
 pub(super) fn count_files(folder: &dyn Folder) -> io::Result<usize> {
     let number = |name: &String| name.strip_prefix(PREFIX)?.parse::<u16>().ok();
     Ok(folder.names()?.iter().filter_map(number).max().map_or(0, |last| usize::from(last) + 1))
@@ -55,9 +56,9 @@ pub(super) fn count_files(folder: &dyn Folder) -> io::Result<usize> {
 struct DataFile {
     file: Arc<dyn StoreFile>,
     claimed_bytes: u64,
-    /// Never empty.
+    /// Where the file's parts lie on the device. There is always at least one run.
     runs: Vec<Run>,
-    /// If it is the scratch file, what that has borrowed. It claims nothing.
+    /// For the scratch file, the bytes that it has borrowed. The scratch file claims no space.
     scratch_bytes: Option<u64>,
 }
 
@@ -66,7 +67,7 @@ pub(super) struct DataFiles {
     geometry: Geometry,
     limit_bytes: u64,
     files: RwLock<Vec<DataFile>>,
-    /// A quota does not show in a file system's free space, so it is only found by running into it.
+    /// When a claim was last refused. A quota does not show in the free space, so only a refusal reveals it.
     refused_at: Mutex<Option<Instant>>,
     correction: Mutex<SpaceCorrection>,
 }
@@ -104,8 +105,8 @@ impl DataFiles {
         Ok(data)
     }
 
-    /// Whether the next file, which holds one block at most, is the scratch file. An ordinary one is begun only when
-    /// the one before is full, and while the disk's size leaves room.
+    /// Says whether the next file, which holds at most one block, is the scratch file. An ordinary file is begun only
+    /// when the one before it is full, and while the disk's size leaves room.
     fn could_be_scratch(&self, length: u64) -> bool {
         let Some(before_bytes) = self.files.read().last().map(|before| before.claimed_bytes) else { return false };
         length <= stored_bytes(MAX_BLOCK_BYTES).into()
@@ -149,8 +150,8 @@ impl DataFiles {
         self.files.read().last().and_then(|last| last.scratch_bytes).unwrap_or(0)
     }
 
-    /// Lengthens the scratch file to `bytes`, from the room that claims leave free, or with 0 empties it. The caller
-    /// runs no claim meanwhile.
+    /// Lengthens the scratch file to `bytes`, using the room that claims leave free, or empties it if `bytes` is 0. The
+    /// caller must run no claim meanwhile.
     pub(super) fn resize_scratch(&self, bytes: u64) -> Result<(), StoreError> {
         let count = self.files.read().len();
         let (number, file) = match self.scratch_address().map(file_number) {
@@ -159,7 +160,7 @@ impl DataFiles {
             None => (count, self.begin_file(count)?),
         };
         let allocated = if bytes > 0 { file.allocate(0, bytes) } else { Ok(()) };
-        // A failed allocation may have taken a part.
+        // A failed allocation may have taken part of the space, so the file is emptied then too.
         let kept_bytes = if allocated.is_ok() { bytes } else { 0 };
         if kept_bytes == 0 {
             file.clear()?;
@@ -177,7 +178,7 @@ impl DataFiles {
         Ok(file)
     }
 
-    /// The claimed addresses of each file.
+    /// Returns the claimed addresses of each file.
     pub(super) fn extents(&self) -> Vec<Range<u64>> {
         let files = self.files.read();
         files.iter().enumerate().map(|(number, file)| base(number)..base(number) + file.claimed_bytes).collect()
@@ -199,7 +200,8 @@ impl DataFiles {
         self.file(file_number(address)).read(offset(address), pages)
     }
 
-    /// Writes a block's pages. Where that takes new space, it leaves the room that claims do, for the index needs it.
+    /// Writes a block's pages. A copy-on-write file must not use the room that claims leave free, as the index needs
+    /// it.
     pub(super) fn write(&self, address: u64, pages: &[u8]) -> Result<(), StoreError> {
         let file = self.file(file_number(address));
         if file.is_copy_on_write() && self.spare_bytes()? < pages.len() as u64 {
@@ -217,12 +219,12 @@ impl DataFiles {
         self.files.read().iter().enumerate().map(open).collect()
     }
 
-    /// In order of number.
+    /// Returns the files in order of number.
     pub(super) fn all(&self) -> Vec<Arc<dyn StoreFile>> {
         self.files.read().iter().map(|data| data.file.clone()).collect()
     }
 
-    /// Where an address lies, as a fraction of the device.
+    /// Returns where an address lies, as a fraction of the device.
     pub(super) fn position(&self, address: u64) -> f64 {
         let (files, offset) = (self.files.read(), offset(address));
         let runs = &files[file_number(address)].runs;
@@ -230,7 +232,7 @@ impl DataFiles {
         (run.position + self.fraction(offset.saturating_sub(run.offset))).min(1.0)
     }
 
-    /// The addresses and position of every run.
+    /// Returns the addresses and the position of every run.
     pub(super) fn runs(&self) -> Vec<(Range<u64>, f64)> {
         let mut runs = Vec::new();
         for (number, file) in self.files.read().iter().enumerate() {
@@ -242,7 +244,7 @@ impl DataFiles {
         runs
     }
 
-    /// All the claimed addresses, in whole pages. Those that the file system says nothing of follow the run before.
+    /// Returns all claimed addresses in whole pages. Addresses of unknown position go with the run before them.
     pub(super) fn in_order_of_position(&self) -> Vec<Range<u64>> {
         let mut runs = Vec::new();
         for (number, file) in self.files.read().iter().enumerate() {
@@ -264,7 +266,7 @@ impl DataFiles {
         self.limit_bytes.saturating_sub(self.claimed_bytes())
     }
 
-    /// What the file system can still give.
+    /// Returns the bytes that the file system can still give.
     fn spare_bytes(&self) -> io::Result<u64> {
         let first = self.files.read().first().map(|data| data.file.clone());
         if first.is_some_and(|file| !file.is_counted_late()) {
@@ -275,21 +277,21 @@ impl DataFiles {
         Ok(correction.correct(taken_bytes, self.folder.spare_bytes()?, Instant::now()))
     }
 
-    /// The claimed space that the file system has not set aside, and so still counts as free. That is all the unwritten
-    /// space where there is no `fallocate`, as on ext3, or where it promises nothing, as on ZFS.
+    /// Returns the claimed space that the file system has not set aside, and so still counts as free. That is all the
+    /// unwritten space where there is no `fallocate`, as on ext3, or where it guarantees nothing, as on ZFS.
     fn sparse_bytes(&self) -> io::Result<u64> {
         self.all().iter().map(|file| file.sparse_bytes()).sum()
     }
 
-    /// What the files could hold, beside other disks that may yet claim `sharers` bytes from the same file system.
+    /// Returns what the files could hold, if other disks on the file system may yet claim the bytes in `sharers`.
     pub(super) fn capacity_bytes(&self, sharers: &[u64]) -> io::Result<u64> {
         let is_refused = self.refused_at.lock().is_some_and(|at| at.elapsed() < REFUSAL_MEMORY);
         let spare_bytes = if is_refused { 0 } else { fair_share(self.spare_bytes()?, sharers) };
         Ok(self.limit_bytes.min((self.claimed_bytes() + spare_bytes).saturating_sub(self.sparse_bytes()?)))
     }
 
-    /// Claims a step of more space, of `wanted_bytes` at least unless that is more than is left, and returns its
-    /// addresses. The caller runs one claim at a time.
+    /// Claims more space and returns its addresses. It claims at least `wanted_bytes`, unless less than that is left.
+    /// The caller must run one claim at a time.
     pub(super) fn claim(&self, wanted_bytes: u64) -> Result<Range<u64>, StoreError> {
         let Geometry { least_claim_bytes, most_claim_bytes, file_bytes, .. } = self.geometry;
         let spare_bytes = self.spare_bytes()?.saturating_sub(self.sparse_bytes()?);
@@ -310,6 +312,7 @@ impl DataFiles {
             _ => (count, self.begin_file(count)?, 0),
         };
         let mut allocated = file.allocate(start, bytes);
+        // A quota may refuse the whole step and still have room for the block that is waiting.
         if allocated.as_ref().is_err_and(is_out_of_space) && allowed(wanted_bytes) < bytes {
             bytes = allowed(wanted_bytes);
             allocated = file.allocate(start, bytes);
@@ -321,7 +324,7 @@ impl DataFiles {
     }
 }
 
-/// One disk's part of `spare_bytes`, if each of the others takes an equal part, or what it wants if that is less.
+/// Returns one disk's share of `spare_bytes`, if each other disk takes an equal share, or less if it wants less.
 fn fair_share(mut spare_bytes: u64, wanted_by_others: &[u64]) -> u64 {
     let mut wanted = wanted_by_others.to_vec();
     wanted.sort_unstable();

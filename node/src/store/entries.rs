@@ -1,6 +1,6 @@
-//! The stored blocks in order of name, at little more than their own 32 bytes each.
+//! A sorted map from block id to `Entry`, which takes little more memory than the 32 bytes of each pair.
 //!
-//! A `BTreeMap` of single entries takes about twice that, since its nodes are small and a third to a half empty.
+//! A plain `BTreeMap` takes about twice that, because its nodes are small and a third to a half empty.
 
 use std::{
     collections::BTreeMap,
@@ -12,12 +12,12 @@ use capstan_proto::ids::{BlobId, BlockId};
 use super::stored_bytes;
 
 const LEAF_ENTRIES: usize = if cfg!(test) { 4 } else { 128 };
-/// The room that a leaf takes at a time.
+/// A leaf grows by this many entries at a time, since doubling would waste memory.
 const GROWTH: usize = LEAF_ENTRIES.div_ceil(8);
 const LAST_BLOCK: BlockId = BlockId { blob: BlobId(u64::MAX), index: u32::MAX };
 pub(crate) const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
 
-/// One stored block. With its name that is 32 bytes.
+/// Where a stored block lies, and its length and checksum.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Entry {
     pub(super) address: u64,
@@ -35,7 +35,7 @@ type Leaf = Vec<(BlockId, Entry)>;
 
 #[derive(Default)]
 pub(super) struct Entries {
-    /// By the last name that each may hold. None is empty.
+    /// Sorted runs of entries, each keyed by the highest id that it may hold. No leaf is empty.
     leaves: BTreeMap<BlockId, Leaf>,
     len: usize,
 }
@@ -68,7 +68,7 @@ impl Entries {
         rest.map(|(block, entry)| (block, entry))
     }
 
-    /// Returns the entry that it replaces.
+    /// Inserts an entry, and returns the one that it replaces.
     pub(super) fn insert(&mut self, block: BlockId, entry: Entry) -> Option<Entry> {
         let leaf = match self.leaves.range_mut(block..).next() {
             Some((_, leaf)) => leaf,

@@ -38,11 +38,13 @@ impl From<io::Error> for StoreError {
     }
 }
 
+/// Says whether an error means a full file system, an exhausted quota or a file at its size limit.
 pub(super) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge)
 }
 
-/// Direct reads report a medium error as `ENODATA`, and a failed integrity check as `EILSEQ` or `EBADMSG`.
+/// Says whether an error means an unreadable sector. Direct reads report a medium error as `ENODATA`, and a failed
+/// integrity check as `EILSEQ` or `EBADMSG`.
 pub(crate) fn is_bad_sector(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::IO | Errno::NODATA | Errno::ILSEQ | Errno::BADMSG))
 }

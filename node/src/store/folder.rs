@@ -1,4 +1,4 @@
-//! What the store asks of a file system. Tests supply one that loses power.
+//! The interface between the store and a file system, with its real implementation. Tests supply one that loses power.
 
 use std::{
     fs::{self, File, OpenOptions},
@@ -23,8 +23,8 @@ use crate::{
 
 const MAX_RUNS_PER_FILE: usize = 16_384;
 const SYSTEM_FOLDERS: [&str; 3] = ["/", "/var", "/home"];
-/// What claims leave free even on a small file system, if that is no more than a twentieth of it: room for the scratch
-/// file to hold the longest block, and for the index to grow.
+/// Claims leave this much free even on a small file system, unless that is over a twentieth of it. It is room for the
+/// scratch file to hold the longest block, and for the index to grow.
 const LEAST_LEFT_BYTES: u64 = stored_bytes(MAX_BLOCK_BYTES) as u64 + (4 << 20);
 /// The unit of `st_blocks`.
 const STAT_BLOCK_BYTES: u64 = 512;
@@ -33,16 +33,16 @@ const STAT_BLOCK_BYTES: u64 = 512;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
     Buffered,
-    /// Offsets, lengths and buffers are aligned to a page.
+    /// The page cache is bypassed, so offsets, lengths and buffers must be aligned to a page.
     Direct,
 }
 
 pub(crate) trait Folder: Send + Sync {
     fn names(&self) -> io::Result<Vec<String>>;
-    /// Creates the file if need be. It survives a power cut only after `sync`.
+    /// Opens a file, creating it if need be. A new file survives a power cut only after `sync`.
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>>;
     fn sync(&self) -> io::Result<()>;
-    /// What may still be claimed, after leaving room for others.
+    /// Returns the bytes that may still be claimed, after leaving room for other users of the file system.
     fn spare_bytes(&self) -> io::Result<u64>;
     fn device_bytes(&self) -> u64;
 }
@@ -56,7 +56,7 @@ pub(crate) trait StoreFile: Send + Sync {
     fn allocate(&self, offset: u64, bytes: u64) -> io::Result<()>;
     /// Cuts the file to nothing.
     fn clear(&self) -> io::Result<()>;
-    /// The part of its length that takes no space.
+    /// Returns how much of the file's length takes no space.
     fn sparse_bytes(&self) -> io::Result<u64> {
         Ok(0)
     }
@@ -64,18 +64,18 @@ pub(crate) trait StoreFile: Send + Sync {
     fn is_copy_on_write(&self) -> bool {
         false
     }
-    /// Whether the space that it takes leaves the file system's free space only later.
+    /// Whether the file system is late in subtracting the file's space from its free space, as btrfs is.
     fn is_counted_late(&self) -> bool {
         false
     }
-    /// Gives a part's space back to the file system, where that can be done. The part may then hold anything.
+    /// Gives a range's space back to the file system, if that is possible. The range may then hold anything.
     fn punch(&self, _offset: u64, _bytes: u64) -> io::Result<()> {
         Ok(())
     }
     fn sync(&self) -> io::Result<()>;
-    /// In the file's order. Empty where the file system does not tell.
+    /// Returns where the file lies on the device, in the file's order, or nothing if the file system does not say.
     fn runs(&self) -> Vec<Run>;
-    /// The system's handle, if it is a real file.
+    /// Returns the operating system's handle, if this is a real file.
     fn handle(&self) -> Option<&File> {
         None
     }
@@ -86,7 +86,7 @@ pub(crate) trait StoreFile: Send + Sync {
 pub(crate) struct OpenFile {
     pub(crate) name: String,
     pub(crate) file: Arc<dyn StoreFile>,
-    /// What a data file has been allocated. The store never shortens any other.
+    /// For a data file, the bytes that it has claimed. The store never shortens its other files.
     pub(crate) claimed_bytes: Option<u64>,
 }
 
@@ -110,7 +110,7 @@ impl Folder for LockedFolder {
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
         let path = self.place.path.join(name);
         let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
-        // The index is small enough to be copied. A data file is not, and is trimmed instead.
+        // An index file is small enough to be copied to one that is overwritten in place. Data files are trimmed.
         let is_small = access == Access::Buffered && file.metadata()?.len() > 0;
         self.place.adopt(if is_small { copy_on_write::convert(file, &self.place.path, name)? } else { file }, access)
     }
@@ -180,7 +180,7 @@ impl Folder for ScratchFolder {
         let wanted_bytes =
             if self.holds_system { 4 << 30 } else { (total_bytes / 100).clamp(LEAST_LEFT_BYTES, 1 << 30) };
         let left_for_others = wanted_bytes.min(total_bytes / 20);
-        // This leaves out the blocks that are reserved for root, even for root: they are what keeps a system working.
+        // `f_bavail` leaves out the blocks that are reserved for root, even for root: they keep the system working.
         Ok(space.f_bavail.saturating_mul(space.f_frsize).saturating_sub(left_for_others))
     }
 
@@ -197,7 +197,7 @@ struct DeviceFile {
 }
 
 impl DeviceFile {
-    /// Returns whether the file system has the operation.
+    /// Calls `fallocate`, and returns whether the file system supports it with these flags.
     fn fallocate(&self, flags: FallocateFlags, offset: u64, bytes: u64) -> io::Result<bool> {
         match rustix::io::retry_on_intr(|| rustix::fs::fallocate(&self.file, flags, offset, bytes)) {
             Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),

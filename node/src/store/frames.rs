@@ -1,4 +1,5 @@
-//! A block as it lies on disk: frames of one chunk and its checksum, padded at the end to a page.
+//! The format of a block on disk. Each 64 KiB chunk is followed by a checksum, its *trailer*, and the two make a
+//! *frame*, so that part of a block can be checked without reading the rest. The last frame is padded to a page.
 
 use std::ops::Range;
 
@@ -19,12 +20,12 @@ const fn framed_bytes(length: usize) -> usize {
     length + length.div_ceil(CHUNK) * TRAILER
 }
 
-/// What a block of `length` bytes takes on disk.
+/// Returns the bytes that a block of `length` bytes takes on disk.
 pub(crate) const fn stored_bytes(length: u32) -> u32 {
     framed_bytes(length as usize).next_multiple_of(PAGE) as u32
 }
 
-/// Salted with what the chunk belongs to, so that stale or misplaced frames fail.
+/// Makes a chunk's trailer. It is salted with the block and the chunk's number, so stale or misplaced frames fail.
 pub(super) fn trailer(block: BlockId, block_checksum: u32, number: usize, chunk_checksum: u32) -> [u8; TRAILER] {
     let [index, number, block_checksum] = [block.index, number as u32, block_checksum].map(u32::to_le_bytes);
     let salt = crc32c_joined([&block.blob.0.to_le_bytes()[..], &index, &number, &block_checksum]);
@@ -58,7 +59,7 @@ impl Frames {
         }
     }
 
-    /// Fills in the trailers, then checks the whole, so that no unchecked byte gets a valid trailer on disk.
+    /// Fills in the trailers and checks the block's checksum, so that no unchecked byte gets a valid trailer on disk.
     pub(crate) fn seal(mut self, block: BlockId, checksum: u32) -> Result<Sealed, StoreError> {
         assert_eq!(self.missing_bytes(), 0);
         let (frames, padding) = self.buffer.as_mut().split_at_mut(framed_bytes(self.length));
@@ -84,13 +85,13 @@ pub(crate) struct Sealed {
 }
 
 impl Sealed {
-    /// Gives up the buffer.
+    /// Frees the buffer, and returns the block's checksum.
     pub(crate) fn into_checksum(self) -> u32 {
         self.checksum
     }
 }
 
-/// The pages of a stored block that hold the frames which `range` touches.
+/// Returns the offsets, within a stored block, of the pages that hold the frames which `range` touches.
 pub(super) fn pages_of(length: u32, range: &Range<u32>) -> Range<usize> {
     let start = range.start as usize / CHUNK * FRAME;
     let end = framed_bytes((range.end as usize).next_multiple_of(CHUNK).min(length as usize));
@@ -101,12 +102,12 @@ pub(super) fn pages_of(length: u32, range: &Range<u32>) -> Range<usize> {
 pub(crate) struct Checked {
     /// A slice of each chunk that the range touches.
     pub(crate) chunks: Vec<Bytes>,
-    /// Of those slices that are whole chunks.
+    /// The checksum of each slice that is a whole chunk.
     checksums: Vec<Option<u32>>,
 }
 
 impl Checked {
-    /// As much as goes in a message at a time, with its checksum. Whole chunks are not summed again.
+    /// Groups the chunks into messages, each with its checksum. Whole chunks are not summed a second time.
     pub(crate) fn pieces(&self) -> impl Iterator<Item = (Vec<Bytes>, u32)> {
         let count = (PIECE_BYTES / CHUNK_BYTES) as usize;
         let append = |joined, (chunk, known): (&Bytes, &Option<u32>)| {

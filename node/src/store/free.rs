@@ -1,11 +1,11 @@
-//! The claimed space that holds no block.
+//! The allocator's free list: the claimed space that holds no block. Each run of free addresses is a *hole*.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::Range,
 };
 
-/// Free extents, by address and by size. Neighbours are always merged.
+/// Free extents, indexed by address and by size. Adjacent extents are always merged.
 #[derive(Default)]
 pub(super) struct FreeSpace {
     ends_by_start: BTreeMap<u64, u64>,
@@ -48,10 +48,11 @@ impl FreeSpace {
         preferred.into_iter().chain([best_fit]).find(|&address| self.take_exactly(&(address..address + bytes)))
     }
 
-    /// Takes the first `bytes` that are free `within` a range, from about the address `from`. It leaves room for a whole
-    /// number of such blocks before it.
+    /// Takes the first `bytes` that are free `within` a range, from about the address `from`. The start is rounded down
+    /// so that a whole number of such blocks fits before it in the same hole.
     pub(super) fn take_first(&mut self, within: &Range<u64>, from: u64, bytes: u64) -> Option<u64> {
         self.by_size.last().filter(|&&(largest, _)| largest >= bytes)?;
+        // The search begins with the hole that may contain `from`.
         let around = self.ends_by_start.range(..=from).next_back().map_or(from, |(&start, _)| start);
         let extents = self.ends_by_start.range(around..).take_while(|&(&start, _)| start < within.end);
         let clipped = extents.map(|(&start, &end)| (start.max(within.start), end.min(within.end)));
@@ -71,12 +72,12 @@ impl FreeSpace {
         true
     }
 
-    /// Every extent, in order of address.
+    /// Returns every free extent, in order of address.
     pub(super) fn extents(&self) -> impl Iterator<Item = Range<u64>> {
         self.ends_by_start.iter().map(|(&start, &end)| start..end)
     }
 
-    /// The free parts of `addresses`, in order.
+    /// Returns the free parts of `addresses`, in order.
     pub(super) fn within(&self, addresses: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let Range { start: first, end: limit } = addresses;
         let around = self.ends_by_start.range(..=first).next_back().map_or(first, |(&start, _)| start);
@@ -84,13 +85,13 @@ impl FreeSpace {
         extents.map(move |(&start, &end)| start.max(first)..end.min(limit)).filter(|part| !part.is_empty())
     }
 
-    /// The free bytes among `addresses`.
+    /// Counts the free bytes among `addresses`.
     pub(super) fn bytes_in(&self, addresses: Range<u64>) -> u64 {
         self.within(addresses).map(|part| part.end - part.start).sum()
     }
 }
 
-/// Beyond this many, the freed extents are forgotten, and all the free space is trimmed.
+/// Once this many freed extents wait to be trimmed, the list is dropped and all the free space is trimmed instead.
 const MAX_NOTED_EXTENTS: usize = 1 << 16;
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 

@@ -9,12 +9,12 @@ pub(super) const PAGE: usize = PAGE_BYTES as usize;
 /// Sizes that are policy, not format. Tests shrink them to reach rare paths soon.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Geometry {
-    /// A data file this long is not grown further.
+    /// A data file that has reached this length is not grown further.
     pub(super) file_bytes: u64,
     pub(super) least_claim_bytes: u64,
     pub(super) most_claim_bytes: u64,
     pub(crate) batch_records: usize,
-    /// The commits between compactions of a small index.
+    /// Spare pages in the index log, which set how many commits pass between compactions of a small index.
     pub(super) log_slack_pages: u64,
     pub(super) compaction_step_pages: usize,
 }

@@ -1,4 +1,4 @@
-//! A read or write in progress, which holds its space until it is dropped.
+//! Reads and writes of single blocks. Each goes through a handle that holds the block's space until it is dropped.
 
 use std::{
     io::{self, ErrorKind},
@@ -15,7 +15,7 @@ use super::{
 };
 
 impl Store {
-    /// Takes space that is claimed already. Does no I/O.
+    /// Reserves space for a block out of what has been claimed already. This does no I/O.
     pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32, origin: Origin) -> Option<Reservation> {
         if self.is_salvaging() {
             return None;
@@ -24,7 +24,7 @@ impl Store {
         Some(Reservation { store: self.clone(), block, entry })
     }
 
-    /// Takes space, claiming more from the file system if need be.
+    /// Reserves space for a block, claiming more from the file system if need be.
     pub(crate) fn reserve(
         self: &Arc<Self>,
         block: BlockId,
@@ -39,6 +39,7 @@ impl Store {
             } else if let Some(reservation) = self.try_reserve(block, length, origin) {
                 return Ok(reservation);
             } else if self.table().bands.is_some() {
+                // Bands are fixed parts of the claimed space, so a divided disk cannot claim more.
                 return Err(StoreError::NoSpace);
             }
             match self.data.claim(stored_bytes(length).into()) {
@@ -48,7 +49,7 @@ impl Store {
         }
     }
 
-    /// Takes space in a spot's own band, if it has any. Does no I/O.
+    /// Reserves space in the spot's own band, if that has room. This does no I/O.
     pub(crate) fn reserve_at(self: &Arc<Self>, spot: Spot, block: BlockId, length: u32) -> Option<Reservation> {
         if self.is_salvaging() {
             return None;
@@ -58,7 +59,7 @@ impl Store {
         Some(Reservation { store: self.clone(), block, entry: table.reserve_at(address, block, length, Origin::Copy) })
     }
 
-    /// Finds a block. Does no I/O.
+    /// Finds a block, and keeps its space from being reused while the result lives. This does no I/O.
     pub(crate) fn pin(self: &Arc<Self>, block: BlockId) -> Option<Pinned> {
         let entry = self.table().pin(block)?;
         Some(Pinned { store: self.clone(), block, entry })
@@ -85,7 +86,7 @@ impl Store {
     }
 }
 
-/// Space for one block.
+/// Space that is set aside for one block. Dropping it frees the space, unless the block has been committed.
 pub(crate) struct Reservation {
     pub(super) store: Arc<Store>,
     pub(super) block: BlockId,
@@ -100,7 +101,7 @@ impl Reservation {
         self.entry.length
     }
 
-    /// As a fraction of the device.
+    /// Returns where the space lies, as a fraction of the device.
     pub(crate) fn position(&self) -> f64 {
         self.store.data.position(self.entry.address)
     }
@@ -124,7 +125,7 @@ impl Drop for Reservation {
     }
 }
 
-/// A stored block, which stays readable through this even if it is deleted.
+/// A stored block, which stays readable through this handle even if it is deleted.
 pub(crate) struct Pinned {
     pub(super) store: Arc<Store>,
     pub(crate) block: BlockId,
@@ -132,7 +133,7 @@ pub(crate) struct Pinned {
 }
 
 impl Pinned {
-    /// Where a read of `range` begins, as a fraction of the device, and the bytes that it transfers.
+    /// Returns where a read of `range` begins, as a fraction of the device, and the bytes that it transfers.
     pub(crate) fn transfer(&self, range: &Range<u32>) -> (f64, u32) {
         self.store.transfer(self.entry, range)
     }
@@ -142,7 +143,7 @@ impl Pinned {
         Ok(self.check(&self.fetch(range, pool, ())?)?.chunks)
     }
 
-    /// The disk's half of `read`. `guard` is dropped with the last of the slices.
+    /// Does the I/O of `read`, without the checks. `guard` is dropped with the last slice of the result.
     pub(crate) fn fetch(
         &self,
         range: &Range<u32>,
@@ -156,13 +157,14 @@ impl Pinned {
                 Err(self.mark_damaged(StoreError::Damaged(self.block)))
             }
             Err(error) if !is_bad_sector(&error) => Err(error.into()),
-            // Without its number it does not count against the disk again, which piecing a block together would fail.
+            // The copy is known to be damaged, so the error number is removed to keep it from counting against the disk
+            // again. Otherwise the many reads that piece a block together would fail the disk.
             Err(error) if self.is_damaged() => Err(StoreError::Io(io::Error::other(error.to_string()))),
             Err(error) => Err(self.mark_damaged(error.into())),
         }
     }
 
-    /// The other half, for which the disk need not wait.
+    /// Checks what `fetch` read. This is separate so that the disk's thread need not wait for it.
     pub(crate) fn check(&self, Unchecked { pages, range }: &Unchecked) -> Result<frames::Checked, StoreError> {
         let Entry { length, checksum, .. } = self.entry;
         frames::unpack(self.block, length, checksum, range, pages).map_err(|error| self.mark_damaged(error))
@@ -172,7 +174,7 @@ impl Pinned {
         self.store.table().damaged.contains(&self.block)
     }
 
-    /// Does nothing if this copy has been replaced or deleted.
+    /// Sets or clears the mark of damage, unless this copy has since been replaced or deleted.
     pub(crate) fn set_damaged(&self, is_damaged: bool) {
         let mut table = self.store.table();
         match (table.entries.get(&self.block) == Some(&self.entry), is_damaged) {
@@ -188,7 +190,7 @@ impl Pinned {
     }
 }
 
-/// Bytes from the disk that only `Pinned::check` can open.
+/// Bytes from the disk, which can be used only after `Pinned::check`.
 pub(crate) struct Unchecked {
     pub(super) pages: Bytes,
     range: Range<u32>,

@@ -1,4 +1,5 @@
-//! Reads the index from whatever is left of it. Each page is taken from the file in use, or else from the mirror.
+//! Reads the index log at a start, from whatever is left of it. Each page comes from the file in use, or else the
+//! mirror.
 
 use std::{collections::VecDeque, io, sync::Arc};
 
@@ -15,25 +16,25 @@ use super::{
 pub(super) const NAMES: [&str; 2] = ["index.0", "index.1"];
 const DAMAGED_NAME: &str = "index.damaged";
 const PAGES_PER_READ: u64 = 1024;
-/// More unreadable pages than this in one read speak of the device, which must not be taken for a lost index.
+/// More unreadable pages than this in one read point to a failing device, which must not be taken for a lost index.
 const MAX_BAD_SECTORS: usize = 64;
 
 pub(super) struct IndexFiles {
-    /// The one in use, then the spare.
+    /// The log file in use, then the spare.
     pub(super) files: [Arc<dyn StoreFile>; 2],
     pub(super) mirror: OptionalFile,
     pub(super) stamp: Stamp,
     pub(super) named: Vec<OpenFile>,
-    /// Says which log is in use. `None` if no file has any.
+    /// The header that identifies the log in use, or `None` if no file holds a log.
     pub(super) head: Option<Header>,
-    /// The log has lost its first page, and was told by its others.
+    /// Whether the log has lost its first page, and was identified by its other pages.
     is_headless: bool,
 }
 
-/// What a reading of the log came upon.
+/// What was found while the log was read.
 #[derive(Default)]
 pub(super) struct LogScan {
-    /// Where the next batch goes.
+    /// The page at which the next batch goes.
     pub(super) next_page: u64,
     /// Pages that only the mirror has.
     pub(super) only_mirrored: Vec<u64>,
@@ -41,12 +42,12 @@ pub(super) struct LogScan {
     unmirrored: Vec<u64>,
     /// Pages of a batch that was never acknowledged.
     torn_pages: Vec<u64>,
-    /// Why acknowledged records may be missing, as the end of a sentence about the index.
+    /// Why acknowledged records may be missing, worded to follow "its index".
     pub(super) loss: Option<String>,
 }
 
 impl IndexFiles {
-    /// Finds the latest log. Writes nothing.
+    /// Opens the files and finds the latest log, without writing anything.
     pub(super) fn open(folder: &dyn Folder) -> Result<Self, StoreError> {
         const MIRROR: usize = 2;
         let mut files = [folder.open(NAMES[0], Access::Buffered)?, folder.open(NAMES[1], Access::Buffered)?];
@@ -60,6 +61,7 @@ impl IndexFiles {
         }
         let rank = |(header, place): &(Header, usize)| (header.log.generation, *place != MIRROR);
         let mut best = heads.iter().copied().max_by_key(rank);
+        // If the mirror or the stamp knows of a later log, its first page may be damaged, so all pages are searched.
         if best.is_none_or(|(head, place)| place == MIRROR || head.log.generation < stamp.position.0) {
             for (place, file) in sources.into_iter().enumerate() {
                 let found = find_latest_log(file, place == MIRROR)?.map(|header| (header, place));
@@ -74,7 +76,7 @@ impl IndexFiles {
         Ok(Self { files, mirror, stamp, named, head: head.or(found), is_headless: head.is_none() })
     }
 
-    /// Feeds the records that can be read to `apply`, in order. Writes nothing.
+    /// Passes the records that can be read to `apply` in order, without writing anything.
     pub(super) fn read(&self, mut apply: impl FnMut(Record)) -> Result<LogScan, StoreError> {
         let Some(head) = self.head else {
             return Ok(LogScan { loss: Some("was missing or unreadable".to_owned()), ..LogScan::default() });
@@ -82,7 +84,8 @@ impl IndexFiles {
         let (file, mirror) = (Some(&*self.files[0]), self.mirror.get());
         let (file_pages, mut scan) = (pages_in(file), LogScan { next_page: 1, ..LogScan::default() });
         let (mut durable_pages, mut lost_pages, mut last_empty_page) = (head.durable_pages, 0, 0);
-        // Pages after a gap wait until a later one says that the gap was durable, and so is not a torn batch.
+        // A gap is either lost pages or a batch that a crash tore. So the pages after a gap wait until a later header
+        // says that the gap was once durable; those that are still waiting at the end were never acknowledged.
         let mut waiting = VecDeque::<(u64, Vec<Record>)>::new();
         let (mut own_pages, mut mirrored_pages) = (Vec::new(), Vec::new());
         for (first, count) in reads_of(file_pages.max(pages_in(mirror))) {
@@ -134,7 +137,7 @@ impl IndexFiles {
         Ok(scan)
     }
 
-    /// Gives the file in use and the mirror the pages that only the other has.
+    /// Copies to the file in use, and to the mirror, the pages that only the other has.
     pub(super) fn repair(&self, scan: &LogScan) -> Result<(), StoreError> {
         let (file, mut bytes) = (&*self.files[0], BLANK_PAGE);
         for &number in &scan.only_mirrored {
@@ -152,7 +155,8 @@ impl IndexFiles {
         if !(scan.unmirrored.is_empty() && scan.torn_pages.is_empty()) {
             self.mirror.sync();
         }
-        // A cut compaction, or the return of an older copy, leaves the spare with a first page of its own.
+        // An interrupted compaction, or a restored older copy, leaves the spare with a first page that must not be
+        // used.
         if self.head.is_some() && read_head(Some(&*self.files[1]), false)?.is_some() {
             self.files[1].write(0, &BLANK_PAGE)?;
             self.files[1].sync()?;
@@ -160,7 +164,7 @@ impl IndexFiles {
         Ok(())
     }
 
-    /// Copies the file in use, since the compactions to come will overwrite it.
+    /// Keeps a copy of the damaged file in use, because later compactions will overwrite it.
     pub(super) fn save_damaged_copy(&self, folder: &dyn Folder) {
         let (file, copy, mut bytes) = (Some(&*self.files[0]), OptionalFile::open(folder, DAMAGED_NAME), Vec::new());
         for (first, count) in reads_of(pages_in(file)) {
@@ -176,12 +180,12 @@ fn pages_in(file: Option<&dyn StoreFile>) -> u64 {
     file.and_then(|file| file.length().ok()).unwrap_or(0) / PAGE_BYTES
 }
 
-/// The first page and the number of pages of each read that covers `pages`.
+/// Splits `pages` into reads, and returns the first page and the page count of each.
 fn reads_of(pages: u64) -> impl Iterator<Item = (u64, u64)> {
     (0..pages).step_by(PAGES_PER_READ as usize).map(move |first| (first, PAGES_PER_READ.min(pages - first)))
 }
 
-/// Pages past the file's end or on a bad sector read as blank. So do all that fail in a file that `is_optional`.
+/// Reads pages. Those past the end or on a bad sector read as blank, as do any that fail if the file `is_optional`.
 fn read_pages(
     file: Option<&dyn StoreFile>,
     first: u64,
@@ -215,8 +219,8 @@ fn read_head(file: Option<&dyn StoreFile>, is_optional: bool) -> Result<Option<H
     Ok(page::decode(&bytes)?.map(|(header, _)| header).filter(|header| header.number == 0))
 }
 
-/// Stands in for the first page of the latest log that has been in use. The pages of a compaction vouch for none, so
-/// one that was cut short does not count.
+/// Finds a header to stand in for the lost first page of the latest log that has been in use. Pages that a compaction
+/// writes have `durable_pages` of 0, so a compaction that was interrupted is passed over.
 fn find_latest_log(file: Option<&dyn StoreFile>, is_optional: bool) -> Result<Option<Header>, StoreError> {
     let (mut latest, mut bytes) = (None::<Header>, Vec::new());
     for (first, count) in reads_of(pages_in(file)) {

@@ -1,4 +1,5 @@
-//! Checks at a start that the data files hold what the index says, without reading them all.
+//! Keeps track of damaged copies, and checks at a start, without reading every block, that the data files hold what the
+//! index says. A copy stays marked as damaged until it is replaced, deleted or found sound.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,7 +14,7 @@ use super::{
     data::{self, file_number, offset},
 };
 
-/// Blocks from all over the index that are tried beside each file's newest and last.
+/// This many blocks from all over the index are tried, besides the newest and the last block of each file.
 const SAMPLED_BLOCKS: usize = 16;
 
 /// What an inspection found. The blocks that it counts are marked as damaged.
@@ -22,7 +23,7 @@ pub(crate) struct Inspection {
     /// The data files that were missing, short or out of date.
     pub(crate) files: BTreeSet<String>,
     pub(crate) damaged_blocks: usize,
-    /// There was no time to read these. The order to repair one reads it first, and keeps it if it is sound.
+    /// Suspect blocks that there was no time to read. An order to repair one reads it first, and keeps it if sound.
     pub(crate) unread_blocks: usize,
 }
 
@@ -34,13 +35,13 @@ pub(crate) struct Listed {
 }
 
 impl Store {
-    /// The copies that are marked, and the marks that have ever been made.
+    /// Returns how many copies are marked as damaged now, and how many marks have been made since the store was opened.
     pub(crate) fn damage(&self) -> (u64, u64) {
         let table = self.table();
         (table.damaged.len() as u64, table.damage_findings)
     }
 
-    /// Up to `most` blocks in order, from `start` on.
+    /// Lists up to `most` blocks in order, from `start` on.
     pub(crate) fn list_from(&self, start: BlockId, damaged_only: bool, most: usize) -> Vec<Listed> {
         let table = self.table();
         let listed =
@@ -52,8 +53,8 @@ impl Store {
         }
     }
 
-    /// Marks the blocks that a missing, short or older data file has lost. Every block of an older file is in doubt,
-    /// and so is every block at all if the caller `suspects_all`. Those are read for as long as `time_limit` allows.
+    /// Marks the blocks that a missing, short or older data file has lost. Every block of an older file is suspect, as
+    /// is every block at all if `suspects_all` is set. Suspect blocks are read for as long as `time_limit` allows.
     pub(crate) fn inspect(
         self: &Arc<Self>,
         suspects_all: bool,
@@ -88,14 +89,14 @@ impl Store {
         }
         let damaged_blocks = cut_off.len() + (self.damage().0 - marked_before) as usize;
         self.mark(&unread);
-        // A doubt about the index explains the blocks that are not where it says.
+        // If the whole index is suspect, blocks that are not where it says are no evidence against a data file.
         let stale_files = stale_files.into_iter().filter(|_| !suspects_all);
         let files = cut_off.iter().map(|(_, entry)| file_number(entry.address)).chain(stale_files);
         let files = files.collect::<BTreeSet<_>>().into_iter().map(data::name).collect();
         Ok(Inspection { files, damaged_blocks, unread_blocks: unread.len() })
     }
 
-    /// The blocks that an older copy of a data file is most likely to lack.
+    /// Chooses the blocks that an older copy of a data file is most likely to lack.
     pub(super) fn sample_blocks(&self) -> BTreeSet<BlockId> {
         let (recent, table) = (self.log.lock().recent_blocks(), self.table());
         let (mut newest, mut last) = (BTreeMap::new(), BTreeMap::new());

@@ -18,7 +18,7 @@ use super::{
     stamp::Stamp,
 };
 
-/// How far one log has been written.
+/// The identity of a log, and how far it has been written.
 #[derive(Clone, Copy)]
 struct Cursor {
     log: LogId,
@@ -26,21 +26,21 @@ struct Cursor {
 }
 
 pub(super) struct Log {
-    /// The one in use, then the spare.
+    /// The log file in use, then the spare.
     files: [Arc<dyn StoreFile>; 2],
     mirror: OptionalFile,
     stamp: Stamp,
     geometry: Geometry,
     room_pages: u64,
     end: Cursor,
-    /// The spare's progress, and the last block copied to it.
+    /// During a compaction, how far the spare has been written, and the last block that was copied to it.
     compaction: Option<(Cursor, Option<BlockId>)>,
-    /// Records were lost, so nothing is appended until the log has been written anew.
+    /// Whether records were lost. If so, nothing is appended until a compaction has written the log anew.
     has_gaps: bool,
 }
 
 impl Log {
-    /// Goes on from a reading of the files, which found `blocks`. Starts a log if the store `is_new`.
+    /// Continues the log that `scan` found, which lists `blocks` blocks, or starts a log if the store `is_new`.
     pub(super) fn resume(
         IndexFiles { files, mirror, stamp, head, .. }: IndexFiles,
         scan: &LogScan,
@@ -66,7 +66,7 @@ impl Log {
         Ok(log)
     }
 
-    /// Blocks that were stored lately, the newest last. Some may have gone since.
+    /// Returns blocks that were stored lately, the newest last. Some may have been deleted since.
     pub(super) fn recent_blocks(&self) -> Vec<(BlockId, Entry)> {
         self.stamp.recent.clone()
     }
@@ -86,7 +86,7 @@ impl Log {
         Ok(())
     }
 
-    /// The largest batch and its seal.
+    /// Returns the pages that the largest batch takes, with the empty page that seals it.
     fn batch_pages(&self) -> u64 {
         self.geometry.batch_records.div_ceil(PAGE_RECORDS) as u64 + 1
     }
@@ -99,8 +99,8 @@ impl Log {
         self.seal()
     }
 
-    /// Writes an empty page where the next batch will go. It vouches for the last batch, in which damage would
-    /// otherwise look like a torn write. Losing it does no harm, so it is not synced.
+    /// Writes an empty page where the next batch will go. The page shows that the last batch was durable, so that
+    /// damage to that batch is not taken for a torn write. Losing the page does no harm, so it is not synced.
     fn seal(&self) -> io::Result<()> {
         let (offset, bytes) = (self.end.next_page * PAGE_BYTES, empty_page(self.end, self.end.next_page));
         self.files[0].write(offset, &bytes)?;
@@ -115,7 +115,7 @@ impl Log {
         self.compaction.is_some() || self.has_gaps || (is_full && self.end.next_page > compacted_pages(blocks))
     }
 
-    /// Copies the next entries, which `list` gives in order, to the spare, and changes over to it after the last.
+    /// Copies the next entries, which `list` gives in order, to the spare file, and switches to it after the last one.
     pub(super) fn compact_step(
         &mut self,
         list: impl FnOnce(Option<BlockId>, usize) -> Vec<(BlockId, Entry)>,
@@ -131,6 +131,7 @@ impl Log {
             self.compaction = Some((end, entries.last().map(|&(block, _)| block)));
             return Ok(());
         }
+        // The first page is written last, so a compaction that is interrupted leaves the old log in use.
         let head = empty_page(end, 0);
         self.files[1].write(0, &head)?;
         self.files[1].sync()?;
@@ -141,7 +142,7 @@ impl Log {
         self.seal()
     }
 
-    /// Keeps damage to the new log's first page from bringing the old log back.
+    /// Erases the old log's first page, so that damage to the new log's first page cannot bring the old log back.
     fn retire_spare(&self) -> io::Result<()> {
         self.files[1].write(0, &BLANK_PAGE)?;
         self.files[1].sync()
@@ -170,7 +171,7 @@ fn write_records(
     Ok(())
 }
 
-/// Page `number`, to say that all pages before `end` are durable.
+/// Encodes an empty page with this `number`, whose header says that all pages before `end` are durable.
 fn empty_page(end: Cursor, number: u64) -> Vec<u8> {
     let mut bytes = Vec::new();
     page::encode(Header { log: end.log, number, durable_pages: end.next_page }, &[], &mut bytes);

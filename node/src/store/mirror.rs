@@ -1,4 +1,4 @@
-//! The files that only back the index up: its mirror and its stamp.
+//! The files that only back up the index: its mirror and its stamp.
 //!
 //! Commits do not sync them, so they cost a hard disk no seek until the kernel writes them back. They are written
 //! after the index has been synced, so they may lag behind it but never hold what was not durable. The store works
@@ -14,9 +14,10 @@ use std::{
 
 use super::folder::{Access, Folder, StoreFile};
 
-/// Each page of the log in use, at the same offset.
+/// The mirror holds each page of the log in use, at the same offset.
 pub(super) const MIRROR_NAME: &str = "index.mirror";
 
+/// A file that the store can do without. The first error in writing it is logged, and the rest are ignored.
 pub(super) struct OptionalFile {
     name: &'static str,
     file: Option<Arc<dyn StoreFile>>,

@@ -22,11 +22,11 @@ pub(super) enum Record {
     DeleteBlock(BlockId),
 }
 
-/// Tells one log from those that its file held before.
+/// Distinguishes a log from those that its file held before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct LogId {
     pub(super) generation: u64,
-    /// Random, since a compaction that was cut short leaves pages of the same generation.
+    /// This is random, because an interrupted compaction leaves pages of the same generation behind.
     pub(super) salt: u64,
 }
 
@@ -67,7 +67,7 @@ pub(super) fn encode(header: Header, records: &[Record], out: &mut Vec<u8>) {
     checksum.copy_from_slice(&crc32c(body).to_le_bytes());
 }
 
-/// `None` if the page is blank, torn or damaged.
+/// Decodes a page, or returns `None` if it is blank, torn or damaged.
 pub(super) fn decode(page: &[u8]) -> Result<Option<(Header, Vec<Record>)>, StoreError> {
     let mut rest = page;
     let checksum = rest.get_u32_le();

@@ -1,4 +1,4 @@
-//! Loads the index at a start, and makes the best of one that has lost records.
+//! Loads the index at a start, and recovers what it can from an index that has lost records.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -24,7 +24,7 @@ pub(super) struct Loaded {
     pub(super) log: Log,
     pub(super) index_files: Vec<OpenFile>,
     pub(super) table: Table,
-    /// The extents in use, in order.
+    /// The extents that the blocks occupy, in order of address.
     pub(super) used: Vec<Range<u64>>,
     pub(super) damage: Option<IndexDamage>,
 }
@@ -55,8 +55,8 @@ pub(super) fn load(folder: &dyn Folder, geometry: Geometry) -> Result<Loaded, St
     Ok(Loaded { log, index_files, table, used, damage })
 }
 
-/// A block whose delete was lost seems to be still there. Space is reused only once it is free, so if any later
-/// record put a block in its place, it is the earlier one that has gone.
+/// Builds a table from a log with gaps. A block whose delete record was lost seems to be still there. But space is
+/// reused only once it is free, so if a later record put another block in its place, the earlier block has gone.
 fn without_overwritten_blocks(files: &IndexFiles) -> Result<(Table, Vec<Range<u64>>), StoreError> {
     let (mut replay, mut puts) = (Replay::default(), Vec::new());
     files.read(|record| {
@@ -75,7 +75,7 @@ fn without_overwritten_blocks(files: &IndexFiles) -> Result<(Table, Vec<Range<u6
     Ok(Table::new(entries).expect("of two blocks that overlapped, the earlier is gone"))
 }
 
-/// Adds `extent` to disjoint ranges, kept as ends by their starts. Returns whether it overlapped any.
+/// Merges `extent` into `ranges`, which maps starts to ends. Returns whether it overlapped any of them.
 fn cover(ranges: &mut BTreeMap<u64, u64>, mut extent: Range<u64>) -> bool {
     let mut has_overlapped = false;
     while let Some((&start, &end)) = ranges.range(..extent.end).next_back().filter(|&(_, &end)| end > extent.start) {

@@ -1,12 +1,12 @@
-//! Builds the index from its log.
+//! Builds the index in memory from the records of its log.
 //!
-//! Records come in no order of name, so on a large disk each would miss the processor's caches many times. Those of
-//! different blobs do not affect one another, and are sorted a batch at a time.
+//! The log is not sorted by block, so on a large disk each record would miss the processor's caches many times. Records
+//! of different blobs do not affect one another, so they are sorted by blob a batch at a time.
 
 use super::{entries::Entries, page::Record, table};
 
 const LEAST_BATCH: usize = if cfg!(test) { 8 } else { 1 << 14 };
-/// A batch is this part of the index so far, so that each leaf gets several records at a visit.
+/// A batch has one record for this many entries so far, so that each leaf gets several records at a visit.
 const BATCH_DIVISOR: usize = 8;
 
 #[derive(Default)]

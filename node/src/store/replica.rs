@@ -1,4 +1,4 @@
-//! Further copies of a stored block that are in no index, and so end with the process.
+//! The storage for start-up replicas: extra copies of a block that are in no index, and so end with the process.
 
 use std::ops::Range;
 
@@ -20,7 +20,7 @@ pub(crate) struct Replica(Reservation);
 impl Pinned {
     /// Reads and checks the whole block.
     pub(crate) fn image(&self) -> Result<Image, StoreError> {
-        // It is kept for long, so it should not come out of the shared pool.
+        // An image is kept for a long time, so its buffer should not come out of the shared pool.
         let unchecked = self.fetch(&(0..self.entry.length), &BufferPool::default(), ())?;
         self.check(&unchecked)?;
         Ok(Image { block: self.block, entry: self.entry, pages: unchecked.pages })
@@ -28,7 +28,7 @@ impl Pinned {
 }
 
 impl Image {
-    /// Checks `range`.
+    /// Checks and returns `range` of the block.
     pub(crate) fn read(&self, range: &Range<u32>) -> Result<frames::Checked, StoreError> {
         let Entry { length, checksum, .. } = self.entry;
         frames::unpack(self.block, length, checksum, range, &self.pages.slice(frames::pages_of(length, range)))
@@ -43,12 +43,12 @@ impl Reservation {
 }
 
 impl Replica {
-    /// Like `Pinned::transfer`.
+    /// Returns where a read of `range` begins, as a fraction of the device, and the bytes that it transfers.
     pub(crate) fn transfer(&self, range: &Range<u32>) -> (f64, u32) {
         self.0.store.transfer(self.0.entry, range)
     }
 
-    /// Reads the pages that hold `range`, for `check`. `guard` is dropped with the last of them.
+    /// Reads the pages that hold `range`, for `check`. `guard` is dropped with the last slice of them.
     pub(crate) fn fetch(
         &self,
         range: &Range<u32>,

@@ -18,10 +18,10 @@ use super::{
 };
 
 pub(crate) const SCAN_STEP_BYTES: u32 = if cfg!(test) { 256 << 10 } else { 4 << 20 };
-/// These bound the memory, at about 30 bytes a clue. Unlikely clues stop first.
+/// These limits bound the memory, at about 30 bytes a signature. Unlikely signatures stop being kept first.
 const MAX_SIGNATURES: usize = 1 << 24;
 const MAX_UNLIKELY_SIGNATURES: usize = 1 << 21;
-/// The places that are tried for one block.
+/// At most this many places are tried for one block.
 const MAX_CANDIDATES: usize = 64;
 
 const _: () = assert!(SCAN_STEP_BYTES as usize > LOOKAHEAD_BYTES + PAGE_BYTES as usize);
@@ -35,7 +35,7 @@ pub(crate) struct Found {
 }
 
 impl Store {
-    /// Call it after `inspect`, and before any block is written.
+    /// Begins a salvage. Call this after `inspect`, and before any block is written.
     pub(crate) fn begin_salvage(&self) -> Result<(), StoreError> {
         let mut files = Vec::new();
         for (number, file) in self.data.all().iter().enumerate() {
@@ -49,7 +49,8 @@ impl Store {
         used.sort_unstable_by_key(|extent| extent.start);
         drop(table);
 
-        // The gaps come first, since most lost blocks are there. Only a block in doubt can hide one elsewhere.
+        // The gaps between listed blocks are scanned first, since most lost blocks are there. Elsewhere a lost block
+        // can lie only under a suspect one, so only files with suspects are then scanned whole.
         let (mut unscanned, mut used) = (Vec::new(), used.into_iter().peekable());
         for file in &files {
             let mut next = file.start;
@@ -71,7 +72,7 @@ impl Store {
         drop(ended);
     }
 
-    /// Where the next step of the scan reads, as a fraction of the device. `None` once there is none.
+    /// Returns where the next step of the scan reads, as a fraction of the device, or `None` if the scan is over.
     pub(crate) fn scan_position(&self) -> Option<f64> {
         let address = self.salvage.lock().as_ref()?.unscanned.last()?.start;
         Some(self.data.position(address))
@@ -110,7 +111,7 @@ impl Store {
         Ok(())
     }
 
-    /// Returns whether there was anything readable there.
+    /// Fills `buffer` from an address, and returns whether there was anything readable there.
     fn read_raw(&self, address: u64, buffer: &mut [u8]) -> Result<bool, StoreError> {
         match self.data.read(address, buffer) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof || is_bad_sector(&error) => Ok(false),
@@ -118,7 +119,7 @@ impl Store {
         }
     }
 
-    /// The places where the scan so far says that a block may lie. Does no I/O.
+    /// Returns the places where, going by the scan so far, a block may lie. This does no I/O.
     pub(crate) fn candidates(&self, block: BlockId, length: u32, checksum: u32) -> Vec<Entry> {
         let salvage = self.salvage.lock();
         let Some((salvage, (least, most, distance))) =
@@ -131,7 +132,7 @@ impl Store {
         addresses.take(MAX_CANDIDATES).map(|address| Entry { address, length, checksum }).collect()
     }
 
-    /// Where a candidate lies, as a fraction of the device.
+    /// Returns where a candidate lies, as a fraction of the device.
     pub(crate) fn position_of(&self, candidate: Entry) -> f64 {
         self.data.position(candidate.address)
     }
@@ -156,7 +157,7 @@ impl Store {
         Ok(Some(Found { block, entry, stale_blocks }))
     }
 
-    /// Takes a found block's space, if that is free and cannot have been written since. Does no I/O.
+    /// Reserves a found block's space, if it is free and cannot have been written since. This does no I/O.
     pub(crate) fn adopt(self: &Arc<Self>, found: &Found) -> Option<Written> {
         let (salvage, &Found { block, entry, .. }) = (self.salvage.lock(), found);
         let mut table = self.table();

@@ -1,8 +1,8 @@
 //! Finds where blocks may lie in a data file with no help from the index.
 //!
-//! A chunk's trailer is its checksum XOR a salt, which is made from the block's name and checksum and the chunk's
-//! number. The name cannot be read back from that. But whoever knows the name can work out the salt, so the scan notes
-//! a *clue* for each place where a block may be, and the leader's description of a block later picks among them.
+//! A chunk's trailer is its checksum XOR a salt, which is made from the block's id and checksum and the chunk's number.
+//! The id cannot be read back from the salt, but whoever knows the id can work the salt out. So the scan notes a
+//! *signature* for each place where a block may lie, and the leader's description of a block later picks among them.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -20,17 +20,17 @@ use super::{
 /// What a window must hold beyond a page for the scan to judge that page.
 pub(super) const LOOKAHEAD_BYTES: usize = 2 * FRAME + PAGE;
 
-/// Something that can be worked out both from a page of a block and from the block's description.
+/// A value that can be worked out both from a page of a block and from the block's description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Signature {
     /// The salt of a whole first chunk that begins at this page.
     Salt(u32),
-    /// Where in this page its last byte other than zero lies, and up to four bytes from there backwards. A block
-    /// shorter than a chunk ends so: with its trailer, and then zeros.
+    /// The offset of the page's last byte other than zero, and up to four bytes from there backwards. A block that is
+    /// shorter than a chunk is recognised by this, because it ends with its trailer and then zeros.
     End(u16, [u8; TRAILER]),
 }
 
-/// The clues that a block would leave, from the least to the greatest, and how far into the block their page lies.
+/// Returns the least and the greatest signature that a block could leave, and the offset of that page in the block.
 pub(super) fn signatures_of(block: BlockId, length: u32, checksum: u32) -> Option<(Signature, Signature, u64)> {
     let length = length as usize;
     if length >= CHUNK {
@@ -51,29 +51,29 @@ fn backwards(bytes: &[u8], filler: u8) -> [u8; TRAILER] {
     [(); TRAILER].map(|()| reversed.next().copied().unwrap_or(filler))
 }
 
-/// By how much the salt of a chunk differs from that of its block's first. A CRC is linear, so any block will do.
+/// Returns the XOR of a chunk's salt and the first chunk's. A CRC is linear, so this is the same for every block.
 fn salt_step(number: usize) -> u32 {
     let salt = |number| u32::from_le_bytes(trailer(FIRST_BLOCK, 0, number, 0));
     salt(number) ^ salt(0)
 }
 
-/// A clue and the address of its page.
+/// A signature, and the address of the page on which it was found.
 pub(super) struct ScanHit {
     pub(super) signature: Signature,
     pub(super) address: u64,
-    /// The page is known to begin or end a block. Any other page of data yields clues too, nearly all of them false.
+    /// Whether the page looks like a block's first or last. Other pages yield signatures too, nearly all of them false.
     pub(super) is_likely: bool,
 }
 
-/// Goes through one range of addresses.
+/// Scans one range of addresses, a window at a time.
 #[derive(Clone, Default)]
 pub(super) struct Scanner {
-    /// The block being passed over: its address, its first salt, and the number of its next chunk.
+    /// The block that is being skipped: its address, its first salt, and the number of its next chunk.
     chain: Option<(u64, u32, usize)>,
 }
 
 impl Scanner {
-    /// Scans `window`, which lies at `address`, and returns the address of the next. `is_last` if there is none.
+    /// Scans `window`, which lies at `address`, and returns where the next window starts. `is_last` says there is none.
     pub(super) fn scan(&mut self, address: u64, window: &[u8], is_last: bool, found: &mut Vec<ScanHit>) -> u64 {
         let salt_at = |at: usize| {
             let (chunk, end) = window.get(at..at + FRAME)?.split_at(CHUNK);
@@ -83,6 +83,7 @@ impl Scanner {
         };
         let (limit, mut at) = (window.len() - if is_last { 0 } else { LOOKAHEAD_BYTES }, 0);
         loop {
+            // Once two chunks agree on a salt, the rest of that block is skipped frame by frame, not page by page.
             while let Some((start, salt, number)) = self.chain {
                 let frame = (start + (number * FRAME) as u64 - address) as usize;
                 if !is_last && frame >= limit {
@@ -115,12 +116,13 @@ impl Scanner {
     }
 }
 
+/// The progress of a search for lost blocks.
 pub(super) struct Salvage {
-    /// What is left to scan, the next last.
+    /// The ranges that are left to scan, in reverse order.
     pub(super) unscanned: Vec<Range<u64>>,
     pub(super) scanner: Scanner,
     pub(super) signatures: BTreeSet<(Signature, u64)>,
     pub(super) unlikely_signatures: usize,
-    /// By address, the blocks that were marked as damaged, since a lost block may lie under one.
+    /// The blocks that were marked as damaged, by address. A lost block may lie under any of them.
     pub(super) suspects: BTreeMap<u64, (BlockId, Entry)>,
 }

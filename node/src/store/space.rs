@@ -18,12 +18,12 @@ use super::{
 };
 
 const LONG_CLAIM_BYTES: u64 = 4 << 30;
-/// Blocks may lie anywhere in the runs of a divided disk, so it is surveyed in about this many pieces.
+/// Blocks may lie anywhere in the runs of a divided disk, so its use is reported in about this many pieces.
 const REPORTED_PIECES: u64 = 256;
 
 impl Store {
-    /// Claims all the space that the file system can spare, or what it gives within `time_limit`. Left to itself, it
-    /// would hand out fast and slow zones in any order.
+    /// Claims all the space that the file system can spare, or what it gives within `time_limit`. If space were claimed
+    /// as blocks arrive, the file system would hand out fast and slow zones in any order.
     pub(crate) fn claim_all(&self, time_limit: Duration) -> Result<(), StoreError> {
         let (_claiming, began) = (self.claiming.lock(), Instant::now());
         while began.elapsed() < time_limit {
@@ -36,20 +36,19 @@ impl Store {
         Ok(())
     }
 
-    /// What its size would let it claim still. A divided disk claims no more.
+    /// Returns the bytes that the disk's size would still let it claim. A divided disk claims no more.
     pub(crate) fn unclaimed_bytes(&self) -> u64 {
         let is_divided = self.table().bands.is_some();
         if is_divided { 0 } else { self.data.unclaimed_bytes() }
     }
 
-    /// What the disk could hold, which this asks its file system. `sharers` are the `unclaimed_bytes` of the other disks
-    /// there.
+    /// Asks the file system what the disk could hold. `sharers` are the `unclaimed_bytes` of the other disks on it.
     pub(crate) fn capacity_bytes(&self, sharers: &[u64]) -> io::Result<u64> {
         let in_bands = self.table().bands.as_ref().map(Bands::capacity_bytes);
         Ok(in_bands.map_or_else(|| self.data.capacity_bytes(sharers), Ok)?.max(self.used_bytes()))
     }
 
-    /// Where blocks lie: positions as fractions of the device, and the bytes stored from each.
+    /// Returns where blocks lie: positions as fractions of the device, each with the bytes stored from there.
     pub(crate) fn occupied(&self) -> Vec<(f64, u64)> {
         if self.table().bands.is_some() {
             return self.occupied_in_bands();
@@ -62,7 +61,7 @@ impl Store {
         begun.map(in_use).filter(|&(_, bytes)| bytes > 0).collect()
     }
 
-    /// Places every further block by `tour`, in the space that is claimed now. Returns where the bands lie.
+    /// Divides the claimed space into bands, and places every later block by `tour`. Returns where the bands lie.
     pub(crate) fn divide(&self, tour: Tour, arrangement: &Arrangement) -> Result<Vec<Band>, PlatterError> {
         let claimed = join(self.data.in_order_of_position());
         let pages = bytes_of(&claimed) / PAGE_BYTES;
@@ -87,7 +86,7 @@ impl Store {
         Ok(positions)
     }
 
-    /// Like `occupied`. Replicas are left out, since a viewer reads only a few of them.
+    /// Does `occupied` for a divided disk. Start-up replicas are left out, since a viewer reads only a few of them.
     fn occupied_in_bands(&self) -> Vec<(f64, u64)> {
         let step = (self.claimed_bytes() / REPORTED_PIECES).max(PAGE_BYTES);
         let extents = self.table().reserved();
@@ -102,7 +101,7 @@ impl Store {
         pieces.map(stored).filter(|&(_, bytes)| bytes > 0).collect()
     }
 
-    /// Empty unless the disk is divided.
+    /// Returns the size and use of each band, or nothing if the disk is not divided.
     pub(crate) fn band_spaces(&self) -> Vec<BandSpace> {
         let table = self.table();
         let space = |band: &Ranges| {

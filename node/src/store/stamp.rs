@@ -1,7 +1,7 @@
 //! The stamp: one page that says how far the index has got, and which blocks were written last.
 //!
-//! An older copy of a file looks sound in itself. The stamp gives away an older index by being ahead of it, and an
-//! older data file by naming blocks that the file does not hold.
+//! An older copy of a file looks sound in itself. The stamp reveals an older index by being ahead of it, and an older
+//! data file by naming blocks that the file does not hold.
 
 use capstan_proto::ids::BlockId;
 
@@ -24,7 +24,7 @@ pub(super) struct Stamp {
 }
 
 impl Stamp {
-    /// One that is missing or damaged says nothing.
+    /// Opens the stamp. One that is missing or damaged is treated as empty.
     pub(super) fn open(folder: &dyn Folder) -> Self {
         let (file, mut bytes) = (OptionalFile::open(folder, STAMP_NAME), BLANK_PAGE);
         let page =
@@ -52,7 +52,7 @@ impl Stamp {
         self.recent.retain(|(other, at)| other.blob != block.blob || file_number(at.address) != file);
         self.recent.push((block, entry));
         if self.recent.len() > PAGE_RECORDS {
-            // The oldest block that is not its file's last makes way, so that a file at rest keeps one.
+            // The oldest block that is not its file's newest is dropped, so that a file with no writes keeps one.
             let file_at = |place: usize| file_number(self.recent[place].1.address);
             let has_later = |&place: &usize| (place + 1..=PAGE_RECORDS).any(|later| file_at(later) == file_at(place));
             self.recent.remove((0..PAGE_RECORDS).find(has_later).unwrap_or(0));

@@ -32,13 +32,14 @@ pub(crate) fn is_started_in(dir: &Path) -> bool {
 
 pub(crate) struct Store {
     pub(super) data: DataFiles,
-    /// Never held during I/O, so async code may take it.
+    /// This lock is never held during I/O, so async code may take it.
     table: std::sync::Mutex<Table>,
     pub(super) log: Mutex<Log>,
     index_files: Vec<OpenFile>,
+    /// This lock is held while the data files change size, so that only one claim runs at a time.
     pub(super) claiming: Mutex<()>,
     halt: Halt,
-    /// Taken before `table`, and never held during I/O.
+    /// This lock is taken before `table`, and is never held during I/O.
     pub(super) salvage: Mutex<Option<Salvage>>,
     pub(crate) index_damage: Option<IndexDamage>,
 }
@@ -90,7 +91,7 @@ impl Store {
         }
     }
 
-    /// Up to `most` blocks in order, from the first or from the one that follows `after`.
+    /// Lists up to `most` blocks in order, from the first or from the one that follows `after`.
     pub(crate) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
         self.table().list(after, most)
     }
@@ -103,17 +104,17 @@ impl Store {
         self.table().used_bytes
     }
 
-    /// What its files have taken from the file system.
+    /// Returns the bytes that the data files have taken from the file system.
     pub(crate) fn claimed_bytes(&self) -> u64 {
         self.data.claimed_bytes()
     }
 
-    /// Rises whenever a block is stored or deleted.
+    /// Returns a count that rises whenever a block is stored or deleted.
     pub(crate) fn changes(&self) -> u64 {
         self.table().changes
     }
 
-    /// Why the store takes no more changes. What it acknowledged before can still be read.
+    /// Returns why the store takes no more changes, if so. What it acknowledged before can still be read.
     pub(crate) fn failure(&self) -> Option<StoreError> {
         if self.halt.has_panicked.load(Relaxed) || self.table.is_poisoned() {
             return Some(StoreError::Panicked);
@@ -135,7 +136,7 @@ impl Store {
         drop(self.log.lock());
     }
 
-    /// The files that it keeps open. Does no I/O, and waits for none.
+    /// Returns the files that the store keeps open. This does no I/O, and waits for none.
     pub(crate) fn files(&self) -> Vec<OpenFile> {
         self.index_files.iter().cloned().chain(self.data.open_files()).collect()
     }

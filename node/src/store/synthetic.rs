@@ -34,8 +34,8 @@ pub fn extend_index(dir: &Path, blocks: &[BlockId], deleted: &[BlobId]) -> Resul
     records.chunks(geometry.batch_records).try_for_each(|batch| log.append(batch))?;
     drop((log, table, records));
 
-    // A start must not take the disk for damaged. So the files are sparse but long enough, and the blocks that it
-    // tries have a sound first chunk.
+    // A start must not take the disk for damaged. So the files are sparse but long enough, and the blocks that the
+    // inspection samples get a sound first chunk.
     let open = |number| OpenOptions::new().write(true).create(true).truncate(false).open(dir.join(data::name(number)));
     for (number, blocks) in (first_file..).zip(blocks.chunks(file_blocks)) {
         open(number)?.set_len(blocks.len() as u64 * extent_bytes)?;

@@ -1,4 +1,7 @@
-//! The index in memory: where each block lies, and which space is free, promised or being read.
+//! The index in memory, and the allocator: where each block lies, and what each claimed byte is used for.
+//!
+//! A claimed byte is always in exactly one state. It is free, withheld, held by a compaction, reserved for a write,
+//! part of a stored block, or part of a deleted block that is still pinned by a reader.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -37,9 +40,9 @@ pub(super) fn apply(entries: &mut Entries, record: Record, mut displaced: impl F
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Origin {
     Upload,
-    /// Another disk. It matches the map, so it replaces whatever has its name.
+    /// The block is a copy from another disk. It matches the leader's map, so it replaces whatever has its id.
     Copy,
-    /// This place on the same disk. It counts only if the index still has the block there.
+    /// The block is moving from this place on the same disk. The move counts only if the index still has it there.
     Move(Entry),
 }
 
@@ -49,7 +52,7 @@ struct Pin {
     is_deleted: bool,
 }
 
-/// The space that a compaction keeps from other writers: the holes in its window, and the places that blocks move to.
+/// The space that a compaction keeps from other writers: the holes in its window, and the targets of its moves.
 pub(super) struct HeldSpace {
     /// Space that is freed among these addresses is held too.
     pub(super) window: Range<u64>,
@@ -58,34 +61,35 @@ pub(super) struct HeldSpace {
 
 struct Reserved {
     entry: Entry,
-    /// Its blob was deleted meanwhile, so nothing would ever free the block.
+    /// Whether the blob was deleted meanwhile. If the block were committed then, nothing would ever free it.
     is_revoked: bool,
     origin: Origin,
 }
 
-/// Holds only what is durable in `entries`.
 #[derive(Default)]
 pub(super) struct Table {
+    /// The stored blocks. A block appears here only once it is durable.
     pub(super) entries: Entries,
     pub(super) free: FreeSpace,
-    /// Empty runs of the data files, innermost first. They become free one by one, so a disk fills from its fast rim.
+    /// Empty runs of the data files, innermost first. They are freed one by one, so that a disk fills from its fast
+    /// rim.
     pub(super) withheld_runs: Vec<Range<u64>>,
     /// Under a scheme with zones or regions, these say where each block goes.
     pub(super) bands: Option<Bands>,
     /// Free space that a compaction keeps from other writers.
     pub(super) held: Option<HeldSpace>,
-    /// What takes the scratch file: a block, a write that is on its way there, or a read of a block that has left.
+    /// The user of the scratch file: a stored block, a write on its way there, or a read of a block that has left.
     pub(super) scratch: Option<(BlockId, Entry)>,
-    /// `None` unless some data file is copy-on-write.
+    /// Freed space that has yet to be trimmed. This is `None` unless some data file is copy-on-write.
     pub(super) untrimmed: Option<Untrimmed>,
     pub(super) used_bytes: u64,
-    /// The records applied since the store was opened.
+    /// How many records have been applied since the store was opened.
     pub(super) changes: u64,
-    /// The entries that did not read back.
+    /// The stored blocks that failed to read back.
     pub(super) damaged: BTreeSet<BlockId>,
-    /// The times that one has been added to them.
+    /// How many times a block has been added to `damaged`.
     pub(super) damage_findings: u64,
-    /// Where the space of the latest copy ends.
+    /// The address at which the latest copy from another disk ends.
     copies_end: u64,
     /// Space given to writes in progress, by block and address.
     reservations: BTreeMap<(BlockId, u64), Reserved>,
@@ -93,7 +97,7 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Also returns the extents in use, in order. `None` if two of them overlap.
+    /// Returns a table and the extents in use, in order, or `None` if two of the extents overlap.
     pub(super) fn new(entries: Entries) -> Option<(Self, Vec<Range<u64>>)> {
         let mut extents = Vec::with_capacity(entries.len());
         extents.extend(entries.values().map(|entry| entry.extent()));
@@ -111,7 +115,7 @@ impl Table {
         later.take(most).map(|(&block, &entry)| (block, entry)).collect()
     }
 
-    /// Sets space aside. Copies go one after another, so that a disk is filled without seeking.
+    /// Reserves space for a block. Copies go one after another, so that a disk is filled without seeking.
     pub(super) fn reserve(&mut self, block: BlockId, length: u32, origin: Origin) -> Option<Entry> {
         let bytes = u64::from(stored_bytes(length));
         let address = loop {
@@ -130,7 +134,7 @@ impl Table {
         Some(self.reserve_at(address, block, length, origin))
     }
 
-    /// Notes space that has been taken.
+    /// Records a reservation of space that the caller has already taken out of the free space.
     pub(super) fn reserve_at(&mut self, address: u64, block: BlockId, length: u32, origin: Origin) -> Entry {
         let entry = Entry { address, length, checksum: 0 };
         assert!(self.free.within(entry.extent()).next().is_none(), "reserved space is still free");
@@ -164,7 +168,7 @@ impl Table {
         }
     }
 
-    /// Where writes are in progress, and reads of blocks that have been deleted.
+    /// Returns the addresses of writes in progress, and of deleted blocks that are still being read.
     pub(super) fn busy_addresses(&self) -> impl Iterator<Item = u64> {
         let deleted = self.pins.iter().filter(|(_, pin)| pin.is_deleted).map(|(&address, _)| address);
         self.reservations.keys().map(|&(_, address)| address).chain(deleted)
@@ -174,24 +178,25 @@ impl Table {
         self.pins.contains_key(&address)
     }
 
-    /// The space that is neither free nor in the index.
+    /// Returns the space that is reserved for writes in progress and for start-up replicas.
     pub(super) fn reserved(&self) -> Vec<Range<u64>> {
         self.reservations.values().map(|reserved| reserved.entry.extent()).collect()
     }
 
-    /// Holds back those of `runs`, given with their positions, that are wholly free.
+    /// Withholds those of `runs`, given with their positions, that are wholly free, and frees any withheld earlier.
     pub(super) fn withhold_empty_runs(&mut self, mut runs: Vec<(Range<u64>, f64)>) {
         self.withheld_runs.drain(..).for_each(|run| self.free.add(run));
         runs.sort_by(|a, b| b.1.total_cmp(&a.1));
         self.withheld_runs = runs.into_iter().map(|(run, _)| run).filter(|run| self.free.take_exactly(run)).collect();
     }
 
-    /// Takes space in line with the block's nearest neighbours, if that is free.
+    /// Takes the space that keeps a block in sequence with its nearest neighbours, or else the smallest hole that fits.
     fn take_near_neighbours(&mut self, block: BlockId, bytes: u64) -> Option<u64> {
         let in_line_with = |distance: i32| {
             let neighbour = BlockId { index: block.index.checked_add_signed(distance)?, ..block };
             let reserved = self.reservations.range((neighbour, 0)..=(neighbour, u64::MAX)).next();
             let extent = reserved.map(|(_, reserved)| &reserved.entry).or(self.entries.get(&neighbour))?.extent();
+            // Room is left for the blocks in between, on the guess that they are as long as this neighbour.
             let between_bytes = u64::from(distance.unsigned_abs() - 1) * (extent.end - extent.start);
             if distance < 0 {
                 Some(extent.end + between_bytes)
@@ -203,7 +208,7 @@ impl Table {
         self.free.take(bytes, preferred)
     }
 
-    /// Frees promised space, unless a block was committed in it.
+    /// Frees reserved space, unless a block was committed in it.
     pub(super) fn cancel_reservation(&mut self, block: BlockId, address: u64) {
         if let Some(reserved) = self.reservations.remove(&(block, address)) {
             self.release(reserved.entry.extent());
@@ -223,7 +228,7 @@ impl Table {
         self.reservations.range_mut(of_blob).for_each(|(_, reserved)| reserved.is_revoked = true);
     }
 
-    /// Up to `most` of a blob's blocks.
+    /// Lists up to `most` of a blob's blocks.
     pub(super) fn blocks_of(&self, blob: BlobId, most: usize) -> Vec<BlockId> {
         let from_first = self.entries.range(BlockId { blob, index: 0 }..).map(|(&block, _)| block);
         from_first.take_while(|block| block.blob == blob).take(most).collect()

@@ -1,7 +1,7 @@
 //! Gives the free space of copy-on-write data files back to their file system.
 //!
-//! There a new block takes new space wherever it is written, so a deleted block makes room only if its bytes are
-//! punched out of the file. Files that are overwritten in place keep their space, and nothing here touches them.
+//! On such a file system a new block takes new space wherever it is written, so a deleted block makes room only if its
+//! bytes are punched out of the file. Files that are overwritten in place keep their space, and are left alone.
 
 use std::ops::Range;
 

@@ -1,12 +1,12 @@
-//! Tells a disk that was given whole from a folder that shares its file system.
+//! Tells a disk that has a file system to itself, and so may claim all of it, from a folder that shares one.
 
 use std::{fs, io, os::unix::fs::MetadataExt, path::Path};
 
 use super::{device_number, mounts};
 
-/// These keep a file where they first put it.
+/// These file systems keep a file where they first put it.
 const IN_PLACE_FILE_SYSTEMS: [&str; 2] = ["ext4", "xfs"];
-/// A new file system's own records take less than one part in this many.
+/// A new file system's own records take less than its size divided by this.
 const RECORDS_PART: u64 = 40;
 
 /// Whether `dir` is the top of a file system that holds next to nothing but the disk's `own_bytes`.
@@ -22,7 +22,8 @@ pub(crate) fn is_dedicated_file_system(dir: &Path, own_bytes: u64) -> bool {
     find_out().unwrap_or(false)
 }
 
-/// A container's volume looks like the top of a file system, but may be one folder of it.
+/// Says whether every mount of `device` shows the root of an in-place file system. A container's volume looks like the
+/// top of a file system, but may be just one folder of it.
 fn is_mounted_from_root(table: &str, device: &str) -> bool {
     let mut of_device = mounts::parse(table).into_iter().filter(|mount| mount.number == device).peekable();
     of_device.peek().is_some()

@@ -22,17 +22,17 @@ use mounts::{Mount, mount_of};
 
 /// In a container `/` is an overlay, but its `/etc/hostname` comes from the host's own device.
 const SYSTEM_PATHS: [&str; 3] = ["/", "/usr", "/etc/hostname"];
-/// Such as a volume on an encrypted array of partitions.
+/// Devices are followed through this many layers, such as those of a volume on an encrypted array of partitions.
 const MAX_LAYERS: u32 = 8;
 
 /// A whole block device with none below it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Drive {
-    /// The kernel's, such as `sda`.
+    /// The kernel's name for the drive, such as `sda`.
     pub(crate) name: String,
-    /// `MAJOR:MINOR`.
+    /// The device number, as `MAJOR:MINOR`.
     number: String,
-    /// It gives a speed of rotation. The kernel's `rotational` is no such word, since it is also the default.
+    /// Whether the drive states a speed of rotation. The kernel's `rotational` flag is no proof, as it is the default.
     states_rotation: bool,
     states_solid_state: bool,
 }
@@ -51,21 +51,21 @@ impl Drive {
     }
 }
 
-/// What holds a folder's files.
+/// The drives and the file system that hold a folder's files.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Backing {
-    /// Empty if they are not known.
+    /// The drives, or none if they are not known.
     pub(crate) drives: BTreeSet<Drive>,
     /// The type of the lowest file system that is known.
     kind: String,
     /// That file system's number, or its pool's name.
     label: String,
-    /// The drives, or all that it could be on, say that they are solid-state.
+    /// Whether the drives, or all those that the folder could be on, say that they are solid-state.
     pub(crate) states_solid_state: bool,
 }
 
 impl Backing {
-    /// The drives' names, or else one for the file system.
+    /// Returns the drives' names, or else one name for the file system.
     pub(crate) fn names(&self) -> Vec<String> {
         match self.drives.is_empty() {
             true => vec![format!("{} {}", self.kind, self.label)],
@@ -73,7 +73,7 @@ impl Backing {
         }
     }
 
-    /// Equal for folders on the same drives, in any process, until the machine restarts.
+    /// Returns a key that is equal for folders on the same drives, in any process, until the machine restarts.
     pub(crate) fn key(&self) -> String {
         let numbers: Vec<_> = self.drives.iter().map(|drive| drive.number.as_str()).collect();
         if numbers.is_empty() { self.label.clone() } else { numbers.join(" ") }
@@ -91,7 +91,7 @@ impl Backing {
         ["tmpfs", "ramfs"].contains(&self.kind.as_str())
     }
 
-    /// It may answer reads from memory and take syncs on a separate log, so that a quick answer proves nothing.
+    /// Says whether the file system may read from memory and sync to a separate log, so quick answers prove nothing.
     pub(crate) fn hides_its_drives(&self) -> bool {
         ["zfs", "nfs", "nfs4", "cifs", "smb3"].contains(&self.kind.as_str())
     }
@@ -99,9 +99,9 @@ impl Backing {
 
 /// A machine's mounts and block devices.
 pub(crate) struct Topology {
-    /// In the order in which they were mounted.
+    /// The mounts, in the order in which they were made.
     mounts: Vec<Mount>,
-    /// `/`, or a test's imitation of it.
+    /// The root of the file tree: `/`, or a test's imitation of it.
     root: PathBuf,
 }
 
@@ -114,10 +114,10 @@ impl Topology {
         Self { mounts: mounts::parse(mount_table), root: root.to_owned() }
     }
 
-    /// `path` must be absolute and have no links in it.
+    /// Finds what holds `path`, which must be absolute and have no links in it.
     pub(crate) fn backing(&self, path: &Path) -> Backing {
         let mut mount = mount_of(&self.mounts, path);
-        // Only an earlier mount can lie below, so this ends.
+        // Stacked file systems are followed downwards. Only an earlier mount can lie below, so the loop ends.
         while let Some(folder) = mount.and_then(|at| self.mounts[at].lower_folder.as_deref())
             && self.inside(folder).is_dir()
             && let Some(lower) = mount_of(&self.mounts[..mount.unwrap_or(0)], folder)
@@ -149,8 +149,8 @@ impl Topology {
         self.root.join(path.strip_prefix("/").unwrap_or(path))
     }
 
-    /// The folder in sysfs of a device such as `/dev/sda1` or `/dev/mapper/pool-films`. A service may be unable to see
-    /// `/dev`, so a mapped device is found by its name in sysfs.
+    /// Returns the folder in sysfs of a device such as `/dev/sda1` or `/dev/mapper/pool-films`. A service may be unable
+    /// to see `/dev`, so a mapped device is found by its name in sysfs.
     fn named(&self, source: &str) -> Option<PathBuf> {
         let devices = self.root.join("sys/class/block");
         if let Some(name) = source.strip_prefix("/dev/mapper/") {
@@ -160,7 +160,7 @@ impl Topology {
         Some(devices.join(node.canonicalize().unwrap_or(node).file_name()?))
     }
 
-    /// Each subvolume has a number of its own, and the mount names only one of the file system's devices.
+    /// Finds all the devices of a btrfs. Each subvolume has a number of its own, and the mount names only one device.
     fn btrfs_members(&self, source: &str) -> Vec<PathBuf> {
         let Some(named) = self.named(source) else { return Vec::new() };
         let mut lists = children(&self.root.join("sys/fs/btrfs")).map(|file_system| file_system.join("devices"));
@@ -168,7 +168,7 @@ impl Topology {
         own.map_or_else(|| vec![named], |list| children(&list).collect())
     }
 
-    /// ZFS shows its devices only through its own tools, but udev has read the pool's name from each one's label.
+    /// Finds a ZFS pool's devices. Only ZFS's own tools list them, but udev has read the pool's name from each label.
     fn pool_members(&self, pool: &str) -> Vec<PathBuf> {
         let member = |record: PathBuf| {
             let number = record.file_name()?.to_str()?.strip_prefix('b')?;
@@ -186,7 +186,7 @@ impl Topology {
     }
 }
 
-/// Adds the whole devices at the bottom of one in sysfs.
+/// Adds to `drives` the whole devices that lie at the bottom of `device`, which is a folder in sysfs.
 fn collect_drives(device: &Path, layers: u32, drives: &mut BTreeSet<Drive>) {
     let Ok(mut device) = device.canonicalize() else { return };
     if device.join("partition").exists() {

@@ -46,13 +46,13 @@ fn unescape(field: &str) -> String {
     escapes.iter().fold(field.to_owned(), |field, (escape, plain)| field.replace(escape, plain))
 }
 
-/// `MAJOR:MINOR` of the file system that has a path.
+/// Returns the device number, as `MAJOR:MINOR`, of the file system that holds `path`.
 pub(crate) fn device_number(path: &Path) -> std::io::Result<String> {
     let number = fs::metadata(path)?.dev();
     Ok(format!("{}:{}", rustix::fs::major(number), rustix::fs::minor(number)))
 }
 
-/// The index of the mount that has `path`. Of mounts at one point, the last hides the others.
+/// Returns the index of the mount that holds `path`. Of several mounts at one point, the last hides the others.
 pub(super) fn mount_of(mounts: &[Mount], path: &Path) -> Option<usize> {
     let above = (0..mounts.len()).filter(|&at| path.starts_with(&mounts[at].point));
     above.max_by_key(|&at| mounts[at].point.as_os_str().len())

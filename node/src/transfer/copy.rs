@@ -1,4 +1,4 @@
-//! One copy: fetched into memory, written after the copy before it, then committed with many others.
+//! Copies one block to a disk: fetches it into memory, writes it after the previous copy, and commits it with others.
 
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ use crate::{
     telemetry,
 };
 
-/// A block's holders, and the disks that have spare copies of it.
+/// This leaves room for all of a block's holders, and for disks that have spare copies of it.
 const MAX_SOURCES: usize = 4 * MAX_COPIES as usize;
 
 pub(super) async fn copy(
@@ -36,13 +36,13 @@ pub(super) async fn copy(
     let copy = async {
         disk.fencing.admit_copy(&disk.io, fence).await?;
         let own = disk.io.store.pin(block.id).map(Arc::new);
-        // It is read first, since a sound copy elsewhere may be dropped on the strength of this one.
+        // A copy that is here already is read back, since the leader may drop another on the strength of this one.
         if let Some(own) = &own
             && block.verify(own, &disk.io, class, pool).await?
         {
             return Ok(0);
         }
-        // It must not be pinned meanwhile, since the block may be found under it.
+        // The bad copy must not stay pinned, since a salvage may find the real block in its place.
         drop(own);
         let wanted = (block.id, block.length, block.checksum);
         if disk.salvager.recover_block(wanted, &disk.committer, &disk.repair_memory, pool).await? {

@@ -11,7 +11,7 @@ use crate::{
     store::{BufferPool, Pinned},
 };
 
-/// A block as the map describes it.
+/// A block as the leader's map describes it.
 #[derive(Clone, Copy)]
 pub(super) struct ExpectedBlock {
     pub(super) id: BlockId,

@@ -17,7 +17,7 @@ use crate::{
     store::{BufferPool, Frames, Pinned, Sealed},
 };
 
-/// A source shows signs of life several times a second, however long a read waits.
+/// A source sends signs of life several times a second, however long a read waits, so this silence is a failure.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Fetch<'a> {
@@ -26,14 +26,14 @@ pub(super) struct Fetch<'a> {
     pub(super) disk: &'a DiskIo,
     pub(super) pool: &'a BufferPool,
     pub(super) peers: &'a Peers,
-    /// Other disks, the best first.
+    /// The other disks that may have the block, the best first.
     pub(super) sources: Vec<DiskAddress>,
     /// The damaged copy that is to be replaced.
     pub(super) own: Option<Arc<Pinned>>,
 }
 
 impl Fetch<'_> {
-    /// A span that no copy can give whole is halved, down to a single chunk.
+    /// Fetches the block a span at a time. A span that no copy can give whole is halved, down to a single chunk.
     pub(super) async fn run(mut self) -> Result<Sealed, Failure> {
         let ExpectedBlock { id, length, checksum } = self.block;
         let (mut frames, mut span_bytes, mut unanswered) = (Frames::new(self.pool, length), SPAN_BYTES, None);
@@ -56,7 +56,8 @@ impl Fetch<'_> {
         self.block.length - frames.missing_bytes() as u32
     }
 
-    /// Asks each copy in turn, and returns whether `end` was reached. Only damaged ones are worth asking again.
+    /// Tries each copy until `end` is reached, and returns whether it was. A source that fails is not asked again,
+    /// unless it is only damaged, since other parts of its copy may be sound.
     async fn fill_to(&mut self, end: u32, frames: &mut Frames, unanswered: &mut Option<Failure>) -> bool {
         let mut at = 0;
         while let Some(source) = self.sources.get(at) {

@@ -1,4 +1,4 @@
-//! The Upkeep service.
+//! Carries out the leader's orders to copy, drop, list and check blocks, and adds disks. On the wire this is `Upkeep`.
 
 mod copy;
 mod expected;

@@ -9,7 +9,7 @@ use capstan_rpc::{
 };
 use parking_lot::Mutex;
 
-/// Past this many, most must be for addresses that nodes have left.
+/// The channels are all dropped at this many, since most must then be for addresses that nodes have left.
 const MAX_CHANNELS: usize = 1024;
 
 pub(super) struct Peers {

@@ -2,7 +2,7 @@
 //!
 //! A block is one extent, so that reading it costs one seek. When no hole is long enough for a new block, a [`survey`]
 //! finds promising places, and the cheapest [`plan`] clears one of them. A [`Compaction`] then hands out the plan's
-//! moves in batches. Its caller does their I/O, so this module has none.
+//! moves in batches. Its caller does the I/O. (Compaction of the index log is another matter, and is in `log`.)
 //!
 //! A move is an ordinary put of a block that is stored already. It goes to free space, never over its source, and the
 //! source is freed only once the index durably names the new place and the last read of the old one has ended. So a
@@ -43,23 +43,23 @@ impl SpaceRequest {
 /// Why no compaction can begin.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum NoPlan {
-    /// Writes or reads in progress are in the way, and will end.
+    /// Writes or reads in progress are in the way, so a later attempt may succeed.
     Blocked,
     /// There is too little free space, or it is spread too thinly to be worth gathering.
     Full,
 }
 
-/// Read `source`, write it to `target` and commit that.
+/// One block's move. The caller reads `source`, writes it to `target`, and commits that.
 pub(crate) struct Move {
     pub(crate) source: Pinned,
     pub(crate) target: Reservation,
 }
 
-/// What a compaction wants next.
+/// What the caller of a compaction must do next.
 pub(crate) enum Step {
-    /// These can share a commit. Finish or drop all of them before the next step.
+    /// Make these moves, which can share a commit. Finish or drop all of them before the next step.
     Move(Vec<Move>),
-    /// Space that it needs is still being read.
+    /// Try again soon, because space that the compaction needs is still being read.
     Wait,
     /// A block did not move, so the plan is of no more use.
     Failed,
@@ -73,13 +73,13 @@ pub(crate) struct Compaction {
     moves: VecDeque<PlannedMove>,
     /// The sources of the last batch, which should have left the index by the next step.
     moving: Vec<(BlockId, Entry)>,
-    /// Where the new block will begin.
+    /// The address at which the new block will begin.
     room: u64,
     scratch_bytes: u64,
 }
 
 impl Store {
-    /// Takes space for `need` if a hole is long enough. Does no I/O.
+    /// Reserves space for `need` if a hole is long enough. This does no I/O.
     pub(crate) fn try_reserve_for(self: &Arc<Self>, need: SpaceRequest) -> Option<Reservation> {
         match need.band {
             None => self.try_reserve(need.block, need.length, need.origin),
@@ -90,7 +90,7 @@ impl Store {
         }
     }
 
-    /// Finds the cheapest way to make room. Does no I/O, but may go through the whole index.
+    /// Finds the cheapest way to make room. This does no I/O, but may go through the whole index.
     pub(crate) fn plan_compaction(
         self: &Arc<Self>,
         need: SpaceRequest,
@@ -100,7 +100,8 @@ impl Store {
         if self.used_bytes() + need.bytes() > self.claimed_bytes() + self.data.scratch_bytes() {
             return Err(NoPlan::Full);
         }
-        // Trimming takes holes out of the free space for a moment. Locking it out would hold up the disk's queue.
+        // Trimming takes holes out of the free space for a moment, and locking it out would hold up the disk's queue.
+        // So a search that fails while there is trimming to do counts as blocked.
         let was_trimming = self.needs_trim();
         let activity = |table: &Table| (table.busy_addresses().next().is_some(), table.changes);
         let (scopes, may_use_scratch, (was_busy, changes)) = {
@@ -117,6 +118,7 @@ impl Store {
                 return Ok(compaction);
             }
         }
+        // The disk is full only if nothing was in the way, or if there would be no room even with nothing in the way.
         let was_quiet = !was_busy && activity(&self.table()) == (false, changes);
         let has_room = |&widest: &Scope| survey::has_room(self, widest, need.bytes());
         let is_blocked = was_trimming || self.needs_trim() || !was_quiet && scopes.last().is_some_and(has_room);
@@ -129,7 +131,7 @@ impl Store {
         survey: &Survey,
         may_use_scratch: bool,
     ) -> Option<Compaction> {
-        // The lock is taken afresh for each trial, so that reads are not kept waiting.
+        // Each trial plan gives its space back and unlocks the table, so that reads are not kept waiting.
         let cost_of = |reach: &Range<u64>| {
             let table = &mut *self.table();
             let plan = Plan::make(table, survey, reach, need.bytes(), may_use_scratch)?;
@@ -147,7 +149,7 @@ impl Store {
         })
     }
 
-    /// The block that an interrupted compaction has left in the scratch file, and the space that it needs.
+    /// Returns the block that an interrupted compaction has left in the scratch file, and the space that it needs.
     pub(crate) fn left_in_scratch(self: &Arc<Self>) -> Option<(Pinned, SpaceRequest)> {
         let (block, entry) = self.table().scratch?;
         let source = self.pin(block).filter(|source| source.entry.address == entry.address)?;
@@ -160,7 +162,8 @@ impl Store {
         self.data.scratch_bytes() > 0 && self.table().scratch.is_none()
     }
 
-    /// Borrows `bytes` from the file system for the scratch file, or with 0 gives all back. It must be idle.
+    /// Borrows `bytes` from the file system for the scratch file, or gives all back if that is 0. The file must be
+    /// idle.
     pub(crate) fn resize_scratch(&self, bytes: u64) -> Result<(), StoreError> {
         let _claiming = self.claiming.lock();
         assert!(self.table().scratch.is_none(), "the scratch file is in use");
@@ -173,7 +176,7 @@ impl Store {
 }
 
 impl Compaction {
-    /// Unless this is 0, give it to `Store::resize_scratch` before the first step.
+    /// Returns the size to pass to `Store::resize_scratch` before the first step, or 0 if no scratch space is needed.
     pub(crate) fn scratch_bytes(&self) -> u64 {
         self.scratch_bytes
     }
@@ -199,7 +202,7 @@ impl Compaction {
                     table.scratch = Some((block, Entry { address, ..entry }));
                     address
                 }
-                // Its place comes free when this batch is committed, or when a read ends.
+                // The move's target comes free only when this batch is committed, or when a read ends.
                 _ => break,
             };
             let Range { start, end } = entry.extent();
@@ -210,7 +213,7 @@ impl Compaction {
             let reserved = table.reserve_at(address, block, entry.length, Origin::Move(entry));
             let source = Pinned { store: store.clone(), block, entry };
             batch.push(Move { source, target: Reservation { store: store.clone(), block, entry: reserved } });
-            // The next move brings the same block back, and must find it there.
+            // The next move brings the same block back from the scratch file, so this one must be committed first.
             if to == Target::Scratch {
                 break;
             }

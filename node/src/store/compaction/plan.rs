@@ -1,13 +1,13 @@
 //! Works out the moves that gather one long hole, from a given address onwards.
 //!
-//! The hole grows by swallowing whatever follows it. The next hole simply joins it. The next block leaves in the first
-//! of these ways that is open:
+//! The hole grows by taking in whatever follows it. A following hole simply joins it. A following block leaves in the
+//! first of these ways that is possible:
 //!
 //! 1. It moves to a hole elsewhere, which adds its whole length to this one.
 //! 2. It moves to the beginning of this hole, which thereby passes it.
 //! 3. It is longer than this hole, so it would overwrite itself. It goes to the scratch file first, and then as in 2.
 //!
-//! The third way is always open, so a plan exists wherever enough free space lies between two immovable things.
+//! The third way is always possible, so a plan exists wherever enough free space lies between two immovable things.
 
 use std::{collections::VecDeque, ops::Range};
 
@@ -34,18 +34,18 @@ pub(super) enum Target {
 #[derive(Clone, Copy)]
 pub(super) struct PlannedMove {
     pub(super) block: BlockId,
-    /// `None` for the scratch file.
+    /// The block's address before the move, or `None` if it is in the scratch file.
     pub(super) from: Option<u64>,
     pub(super) to: Target,
 }
 
 pub(super) struct Plan {
-    /// This has been taken from the table's free space.
+    /// The space that the plan needs, which has been taken out of the table's free space.
     pub(super) held: HeldSpace,
     pub(super) moves: VecDeque<PlannedMove>,
-    /// Where the hole begins once the moves so far are done. It ends with the window.
+    /// Where the hole begins once the moves so far are done. The hole ends where the window does.
     pub(super) room: u64,
-    /// The longest block that goes through the scratch file.
+    /// The size of the longest block that goes through the scratch file.
     pub(super) scratch_bytes: u64,
     pub(super) cost_bytes: u64,
 }
@@ -60,7 +60,7 @@ impl Plan {
         bytes: u64,
         may_use_scratch: bool,
     ) -> Option<Self> {
-        // The holes that the plan may have to swallow are set aside first, so that it moves no block into its own way.
+        // The holes that the plan may have to take in are set aside first, so that it moves no block into its own way.
         let (mut ahead, mut ahead_bytes) = (VecDeque::new(), 0);
         for hole in table.free.within(reach.clone()) {
             if ahead_bytes >= bytes {
@@ -94,10 +94,10 @@ impl Plan {
         self.held.window.end - self.room
     }
 
-    /// Takes the block that follows the window into it. Fails if what lies there cannot move.
+    /// Extends the window over the block that follows it, and plans that block's move. Fails if it cannot move.
     fn pass_block(&mut self, table: &mut Table, survey: &Survey, limit: u64, may_use_scratch: bool) -> Option<()> {
         let address = self.held.window.end;
-        // The survey may be out of date, so the table has the last word.
+        // The survey may be out of date, so the block is looked up in the table again.
         let block = survey.block_at(address).filter(|block| !table.damaged.contains(block))?;
         let extent = table.entries.get(&block)?.extent();
         if extent.start != address || extent.end > limit {

@@ -1,7 +1,7 @@
 //! Finds the places where a long hole would cost least, and the blocks that lie there.
 //!
-//! The index is in order of name, and a second one in order of address would double a node's memory. So the places are
-//! chosen from the free space alone, and one pass through the index then names the blocks in them.
+//! The index is sorted by block id, and a second one sorted by address would double a node's memory. So the places are
+//! chosen from the free space alone, and one pass through the index then finds the blocks in them.
 
 use std::{
     cmp::Reverse,
@@ -16,15 +16,15 @@ use crate::store::{Store, table::Table};
 /// A plan may pass over this many times the length of the hole that it makes. Some place is within that reach as long
 /// as 2% of the disk is free. Beyond it, each new block would cost too much, and the disk counts as full.
 const REACH_FACTOR: u64 = 64;
-/// The places that are tried, of each of the two kinds.
+/// This many places are tried of each of the two kinds, `emptiest` and `closest`.
 const PLACES: usize = 16;
 /// No further place is taken once those so far are expected to have this many blocks.
 const MAX_SURVEYED_BLOCKS: u64 = 1 << 16;
-/// What is copied from the table at a time, so that reads are not kept waiting.
+/// This many items are copied from the table under one lock, so that reads are not kept waiting.
 const ITEMS_PER_LOCK: usize = if cfg!(test) { 5 } else { 4096 };
-/// Further damaged blocks are only met when a plan is tried.
+/// A survey avoids this many damaged blocks. Any others are met only when a plan is tried.
 const MAX_DAMAGED_BLOCKS: usize = 1 << 14;
-/// A survey serves one more plan for each so many blocks on the disk, since that is what its cost grows with.
+/// A survey is reused once for every this many blocks on the disk, because its cost grows with their number.
 const BLOCKS_PER_REUSE: usize = if cfg!(test) { 16 } else { 50_000 };
 /// A survey that names more blocks than this is not kept.
 const MAX_KEPT_BLOCKS: usize = 4096;
@@ -33,9 +33,9 @@ const MAX_KEPT_BLOCKS: usize = 4096;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Scope {
     Band(usize),
-    /// Within any one band.
+    /// The hole may be in any band, but not in two.
     AnyBand,
-    /// Across the edges of bands too, but not in eliminated zones.
+    /// The hole may cross the edges of bands, but may not lie in eliminated zones.
     Anywhere,
 }
 
@@ -48,7 +48,7 @@ impl Scope {
         }
     }
 
-    /// The ranges of addresses, none of which a plan may leave.
+    /// Returns the scope's ranges of addresses. A plan must stay within one of them.
     fn ranges(self, store: &Store) -> Vec<Range<u64>> {
         let files = store.data.extents();
         match (&store.table().bands, self) {
@@ -60,7 +60,7 @@ impl Scope {
     }
 }
 
-/// Addresses among which every block can move, and the holes there.
+/// A range of addresses in which every block can move, and the holes in it.
 struct Segment {
     addresses: Range<u64>,
     holes: Vec<Range<u64>>,
@@ -68,7 +68,7 @@ struct Segment {
 
 /// A place that looks promising from its holes.
 struct Place {
-    /// As far as a plan may go from the place's first hole.
+    /// The addresses from the place's first hole to the furthest that a plan may go.
     reach: Range<u64>,
     /// The addresses whose blocks its plans are likely to move.
     area: Range<u64>,
@@ -77,7 +77,7 @@ struct Place {
 pub(super) struct Survey {
     /// For each plan that is worth trying, where it starts and how far it may go.
     pub(super) reaches: Vec<Range<u64>>,
-    /// By address, each with the address of its end.
+    /// The blocks in the surveyed places by their start, each with the address of its end.
     blocks: BTreeMap<u64, (BlockId, u64)>,
     hole_bytes: u64,
     reuses_left: usize,
