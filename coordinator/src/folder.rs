@@ -27,7 +27,7 @@ use crate::{
     consensus::{
         ConsensusError,
         disk::{self, set_aside},
-        roster::Roster,
+        membership::Membership,
         snapshot::Meta,
     },
     error::Cause,
@@ -209,8 +209,8 @@ impl Folder {
         };
         let folder =
             Self { id: new_id.unwrap_or_else(MemberId::random), stage, ..Self::unrecorded(dir, lock, cluster) };
-        let first =
-            (stage == Stage::Member).then(|| Meta::first(folder.cluster.id, Roster::of_founder(folder.id, address)));
+        let first = (stage == Stage::Member)
+            .then(|| Meta::first(folder.cluster.id, Membership::of_founder(folder.id, address)));
         folder.record(Stage::New)?;
         disk::create(dir, first)?;
         folder.cluster.keep(&folder.cluster_path())?;

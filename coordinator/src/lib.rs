@@ -39,6 +39,7 @@ mod server;
 mod service;
 #[cfg(test)]
 mod simulation;
+mod stored;
 #[doc(hidden)]
 pub mod synthetic;
 

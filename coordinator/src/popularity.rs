@@ -23,7 +23,6 @@ use crate::{
 };
 
 const TICK: Duration = Duration::from_secs(1);
-pub(crate) const DEFAULT_HALF_LIFE: Duration = Duration::from_secs(6 * 3600);
 /// The most titles whose plays are counted, and the most of those that are considered for a copy.
 const MAX_COUNTED: usize = 1 << 16;
 const MAX_RANKED: usize = 1024;
@@ -133,7 +132,8 @@ async fn tick(
     plays: &Mutex<Plays>,
     last_tick: &mut Option<Instant>,
 ) -> Result<(), Failure> {
-    let (upkeep, boosted) = catalogue.read(|view| Ok((queries::upkeep(view)?, queries::boosted(view)?))).await?;
+    let (upkeep, boosted) =
+        catalogue.read(|view| Ok((queries::maintenance_state(view)?, queries::boosted(view)?))).await?;
     let (policy, now): (Popularity, _) = (upkeep.popularity, Instant::now());
     let ranking = {
         let mut plays = plays.lock();

@@ -17,7 +17,7 @@ use crate::{
     },
     consensus::{
         kv::{self, MemoryKv, Overlay, Txn, View},
-        roster::Roster,
+        membership::Membership,
         snapshot::{self, Meta},
     },
 };
@@ -55,7 +55,7 @@ pub fn write_backup(
         }
     }
     let mut pairs = state.scan(&[], None);
-    snapshot::write(out, &Meta::first(cluster, Roster::default()), || kv::take_bytes(&mut pairs, FRAME_BYTES))
+    snapshot::write(out, &Meta::first(cluster, Membership::default()), || kv::take_bytes(&mut pairs, FRAME_BYTES))
         .map_err(failed)
 }
 

@@ -56,7 +56,7 @@ pub(crate) async fn restore(
         return Err(Cause::Backup("the backup".to_owned(), BackupFlaw::Rotated));
     }
     let mut memory = NodeMemory::ask(&nodes, [backup.node_addresses, named].concat()).await;
-    memory.coordinators.extend(backup.meta.roster.seats.into_iter().map(|seat| seat.address));
+    memory.coordinators.extend(backup.meta.membership.members.into_iter().map(|member| member.address));
     memory.coordinators.extend(cluster.coordinators.iter().cloned());
     check_alone(&nodes, memory.coordinators, address).await?;
     let folder = Folder::unrecorded(dir, lock, cluster.clone());

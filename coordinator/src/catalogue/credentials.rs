@@ -1,7 +1,6 @@
-//! Invitations, credentials and revocations: their records, commands and queries. These messages are a file format: a
-//! tag never changes its meaning. None holds a secret.
+//! Invitations, credentials and revocations: their records, commands and queries. None holds a secret.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use std::ops::RangeInclusive;
 
 use capstan_proto::{
     failure::Failure,
@@ -13,11 +12,12 @@ use capstan_rpc::{
     enrolment::{fingerprint, id_of},
     trust::{Holder, LONGEST_LIFE_S},
 };
-use prost::Message;
 
+pub(crate) use super::records::Invitation;
 use super::{
-    command::Change,
-    requests::{check_id, require},
+    command::{Change, RevokeInvitations},
+    errors::{check_id, require},
+    records::Credentials,
     tables::{CREDENTIALS, INVITATIONS, REVOKED},
 };
 use crate::consensus::kv::{KvError, View};
@@ -25,42 +25,6 @@ use crate::consensus::kv::{KvError, View};
 const INVITATION_LIVES_S: RangeInclusive<u64> = 1..=30 * 24 * 3600;
 const CERTIFICATE_LIVES_S: RangeInclusive<u64> = 3..=LONGEST_LIFE_S;
 const FINGERPRINT_BYTES: usize = 32;
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Invitation {
-    #[prost(bytes = "vec", tag = 1)]
-    pub(super) token_hash: Vec<u8>,
-    #[prost(uint64, tag = 2)]
-    pub(super) expires_unix_s: u64,
-    #[prost(bool, tag = 3)]
-    may_coordinate: bool,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct RevokeInvitations {
-    #[prost(fixed64, repeated, tag = 1)]
-    pub(super) ids: Vec<u64>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Credentials {
-    #[prost(string, tag = 1)]
-    pub(super) name: String,
-    #[prost(message, required, tag = 2)]
-    pub(super) rights: v1::Rights,
-    #[prost(uint64, tag = 3)]
-    pub(super) created_unix_ms: u64,
-    /// The command is refused if this invitation is gone by now. 0 for none.
-    #[prost(fixed64, tag = 4)]
-    pub(super) invitation_id: u64,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Revoked {
-    /// When each holder was revoked.
-    #[prost(btree_map = "fixed64, uint64", tag = 1)]
-    pub(super) unix_ms: BTreeMap<u64, u64>,
-}
 
 impl Invitation {
     pub(crate) fn new(request: v1::CreateInvitationRequest, unix_s: u64) -> Result<Self, Failure> {

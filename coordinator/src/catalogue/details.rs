@@ -1,8 +1,4 @@
 //! What is said of objects and buckets, the conditions on changing them, and the commands that do so.
-//!
-//! These messages are a file format: a tag never changes its meaning.
-
-use std::collections::BTreeMap;
 
 use capstan_proto::{
     failure::Failure,
@@ -10,32 +6,14 @@ use capstan_proto::{
     names,
     v1::{self, Reason, condition::Test, update_object_request::Update},
 };
-use prost::Message;
 
 use super::{
-    command::Change,
-    no_such_object,
-    records::Object,
-    requests::{check_id, require},
+    command::{Change, Condition, DeleteObjects, Digests, Target, UpdateBucket, UpdateObject},
+    errors::{check_id, no_such_object, require},
+    records::{Description, Metadata, Object},
 };
 
 const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Metadata {
-    #[prost(btree_map = "string, string", tag = 1)]
-    pub(super) fields: BTreeMap<String, String>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Description {
-    #[prost(string, tag = 1)]
-    pub(super) content_type: String,
-    #[prost(message, required, tag = 2)]
-    pub(super) metadata: Metadata,
-    #[prost(bool, tag = 3)]
-    pub(super) public: bool,
-}
 
 impl Description {
     pub(super) fn checked(given: v1::Description) -> Result<Self, Failure> {
@@ -47,14 +25,6 @@ impl Description {
     }
 }
 
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Digests {
-    #[prost(string, optional, tag = 1)]
-    pub(super) etag: Option<String>,
-    #[prost(btree_map = "string, string", tag = 2)]
-    pub(super) checksums: BTreeMap<String, String>,
-}
-
 impl Digests {
     pub(super) fn checked(given: Option<v1::Digests>) -> Result<Self, Failure> {
         let v1::Digests { etag, checksums } = given.unwrap_or_default();
@@ -62,15 +32,6 @@ impl Digests {
         names::check_fields("checksums", &checksums, MAX_NOTE_BYTES)?;
         Ok(Self { etag: Some(etag).filter(|etag| !etag.is_empty()), checksums })
     }
-}
-
-/// What must hold of a key. With nothing set, it always does.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Condition {
-    #[prost(bool, optional, tag = 1)]
-    exists: Option<bool>,
-    #[prost(string, optional, tag = 2)]
-    etag: Option<String>,
 }
 
 impl Condition {
@@ -97,18 +58,6 @@ impl Condition {
     }
 }
 
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct UpdateBucket {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(string, tag = 2)]
-    pub(super) name: String,
-    #[prost(bool, optional, tag = 3)]
-    pub(super) public: Option<bool>,
-    #[prost(bytes = "vec", optional, tag = 4)]
-    pub(super) cors: Option<Vec<u8>>,
-}
-
 pub(crate) fn update_bucket(request: v1::UpdateBucketRequest) -> Result<Change, Failure> {
     let v1::UpdateBucketRequest { request_id, name, public, cors } = request;
     check_id("request", request_id)?;
@@ -116,29 +65,6 @@ pub(crate) fn update_bucket(request: v1::UpdateBucketRequest) -> Result<Change, 
     let cors_bytes = cors.as_ref().map_or(0, |cors| cors.len());
     require!(cors_bytes <= MAX_CORS_BYTES, "the CORS rules take {cors_bytes} bytes; the limit is {MAX_CORS_BYTES}");
     Ok(Change::UpdateBucket(UpdateBucket { request_id, name, public, cors: cors.map(Vec::from) }))
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct UpdateObject {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(string, tag = 2)]
-    pub(super) bucket: String,
-    #[prost(message, required, tag = 3)]
-    pub(super) target: Target,
-    #[prost(bool, tag = 4)]
-    pub(super) public: bool,
-    /// Absent if only `public` changes.
-    #[prost(message, optional, tag = 5)]
-    pub(super) description: Option<Description>,
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Target {
-    #[prost(string, tag = 1)]
-    pub(super) key: String,
-    #[prost(message, required, tag = 2)]
-    pub(super) condition: Condition,
 }
 
 impl Target {
@@ -158,16 +84,6 @@ pub(crate) fn update_object(request: v1::UpdateObjectRequest) -> Result<Change, 
     };
     let target = Target::checked(key, condition)?;
     Ok(Change::UpdateObject(UpdateObject { request_id, bucket, target, public, description }))
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct DeleteObjects {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(string, tag = 2)]
-    pub(super) bucket: String,
-    #[prost(message, repeated, tag = 3)]
-    pub(super) targets: Vec<Target>,
 }
 
 pub(crate) fn delete_objects(request: v1::DeleteObjectsRequest) -> Result<Change, Failure> {

@@ -1,18 +1,18 @@
-//! Access keys: their record, commands and queries. These messages are a file format: a tag never changes its meaning.
+//! Access keys: their record, commands and queries.
 
 use std::collections::BTreeMap;
 
 use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEY_BUCKETS, names, v1};
 use capstan_rpc::cluster_file::Secret;
-use prost::Message;
 use rand::{
     CryptoRng,
     distr::{Alphanumeric, SampleString},
 };
 
 use super::{
-    command::Change,
-    requests::{check_id, require},
+    command::{Change, CreateKey, DeleteKey, SealKeys},
+    errors::{check_id, require},
+    records::AccessKey,
     tables::KEYS,
 };
 use crate::consensus::kv::{KvError, View};
@@ -20,27 +20,6 @@ use crate::consensus::kv::{KvError, View};
 /// The lengths that S3's own keys have, which some tools insist on.
 const ACCESS_KEY_CHARS: usize = 20;
 const SECRET_KEY_CHARS: usize = 40;
-
-#[derive(Clone, PartialEq, Message)]
-#[prost(skip_debug)]
-pub(crate) struct AccessKey {
-    #[prost(string, tag = 1)]
-    pub(super) name: String,
-    #[prost(string, tag = 2)]
-    pub(super) access_key: String,
-    /// In the clear, for as long as a member of release 0.1.0 may have to read it. Empty once it is sealed.
-    #[prost(string, tag = 3)]
-    pub(super) secret_key: String,
-    #[prost(string, repeated, tag = 4)]
-    pub(super) buckets: Vec<String>,
-    #[prost(bool, tag = 5)]
-    pub(super) read_only: bool,
-    #[prost(uint64, tag = 6)]
-    pub(super) created_unix_ms: u64,
-    /// Encrypted and not hashed, since checking a signature takes the secret itself.
-    #[prost(bytes = "vec", tag = 40)]
-    pub(super) sealed_secret_key: Vec<u8>,
-}
 
 impl std::fmt::Debug for AccessKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -68,14 +47,6 @@ impl AccessKey {
     }
 }
 
-/// Replaces the secrets of the keys that still exist.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct SealKeys {
-    /// By access key.
-    #[prost(btree_map = "string, bytes", tag = 1)]
-    pub(super) sealed: BTreeMap<String, Vec<u8>>,
-}
-
 /// The change that seals every secret that is in the clear, or that an earlier secret of the cluster opens. `None` if
 /// there are none.
 pub(crate) fn seal_exposed(view: &dyn View, secret: &Secret) -> Result<Option<Change>, KvError> {
@@ -89,14 +60,6 @@ pub(crate) fn seal_exposed(view: &dyn View, secret: &Secret) -> Result<Option<Ch
         }
     }
     Ok((!sealed.is_empty()).then_some(Change::SealKeys(SealKeys { sealed })))
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct CreateKey {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(message, required, tag = 2)]
-    pub(super) key: AccessKey,
 }
 
 /// Its secret is stored in the clear unless there is a `sealer`.
@@ -120,15 +83,6 @@ pub(crate) fn create(
     };
     let key = AccessKey { name, access_key, secret_key, buckets, read_only, created_unix_ms: 0, sealed_secret_key };
     Ok(Change::CreateKey(CreateKey { request_id, key }))
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct DeleteKey {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    /// Its name or its access key.
-    #[prost(string, tag = 2)]
-    pub(super) name: String,
 }
 
 pub(crate) fn delete(v1::DeleteKeyRequest { request_id, name }: v1::DeleteKeyRequest) -> Result<Change, Failure> {

@@ -1,4 +1,4 @@
-//! An object's layout as the catalogue stores it. This is a file format: a tag never changes its meaning.
+//! An object's layout as the catalogue stores it.
 
 use capstan_proto::{
     ids::{BlobId, BlockId},
@@ -9,32 +9,8 @@ use prost::Message;
 use crate::{
     fingerprint::fingerprint,
     layout::{Arrangement, Policy, Shape, default_copies},
+    stored::records::Layout,
 };
-
-#[derive(Clone, Copy, PartialEq, Message)]
-pub(crate) struct Layout {
-    #[prost(double, tag = 1)]
-    pub(crate) copies: f64,
-    /// Nobody chose `copies`, so an object written to a lone disk wants more once there are more disks.
-    #[prost(bool, tag = 2)]
-    pub(crate) is_default: bool,
-    /// Not 0 if it is striped.
-    #[prost(uint32, tag = 3)]
-    pub(super) width: u32,
-    /// Not 0 if it is chunked.
-    #[prost(uint32, tag = 4)]
-    pub(super) chunk: u32,
-    #[prost(uint32, tag = 5)]
-    pub(super) overlap: u32,
-    /// The fingerprint and size of the ring on which the shape is in force, or 0.
-    #[prost(fixed64, tag = 6)]
-    pub(crate) ring: u64,
-    #[prost(uint32, tag = 7)]
-    pub(crate) ring_disks: u32,
-    /// For its popularity.
-    #[prost(uint32, tag = 8)]
-    pub(crate) extra_copies: u32,
-}
 
 impl Layout {
     pub(crate) fn new(Policy { shape, copies }: Policy, is_default: bool) -> Self {

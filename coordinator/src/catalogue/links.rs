@@ -12,7 +12,7 @@ use capstan_proto::{
 
 use super::{
     command::Change,
-    requests::require,
+    errors::require,
     tables::{LINK_CUTOFF, REVOKED_LINKS},
 };
 use crate::consensus::kv::{KvError, View};

@@ -8,11 +8,9 @@ use capstan_proto::{
 use prost::Message;
 
 use super::{
-    multipart::Name,
-    no_such_bucket,
-    queries::text,
-    requests::require,
-    tables::{BUCKETS, MULTIPARTS, OBJECTS, Table, object_row},
+    errors::{no_such_bucket, require},
+    records::MultipartName,
+    tables::{BUCKETS, MULTIPARTS, OBJECTS, Table, object_row, text},
 };
 use crate::consensus::kv::{View, prefix_end};
 
@@ -37,7 +35,9 @@ pub(crate) fn multiparts(
 ) -> Result<v1::ListMultipartsResponse, Failure> {
     let asked = request.page.unwrap_or_default();
     let start = match request.after_id {
-        Some(id) => [Name { bucket: asked.bucket.clone(), key: asked.start_after.clone(), id }.row(), vec![0]].concat(),
+        Some(id) => {
+            [MultipartName { bucket: asked.bucket.clone(), key: asked.start_after.clone(), id }.row(), vec![0]].concat()
+        }
         None => past_key(&asked),
     };
     let Listed { records, prefixes, truncated } = page(view, &MULTIPARTS, &asked, start)?;

@@ -1,8 +1,4 @@
 //! Multipart uploads: their record, commands and queries.
-//!
-//! These messages are a file format: a tag never changes its meaning.
-
-use std::collections::BTreeMap;
 
 use capstan_proto::{
     failure::Failure,
@@ -12,14 +8,13 @@ use capstan_proto::{
     timing::MULTIPART_LIFE,
     v1::{self, Reason},
 };
-use prost::Message;
 
 use super::{
-    command::Change,
-    details::{Condition, Description, Digests},
+    command::{AbortMultipart, Change, CompleteMultipart, Condition, CreateMultipart, Digests},
+    errors::{check_id, require},
     queries,
-    records::{Bucket, Layout, Object, Rate},
-    requests::{self, check_id, require},
+    records::{Bucket, Description, Multipart, MultipartName, Object},
+    requests,
     tables::{MULTIPARTS, PARTS, PartRow, damaged, object_row},
 };
 use crate::consensus::kv::{KvError, View};
@@ -27,17 +22,7 @@ use crate::consensus::kv::{KvError, View};
 /// Uploads that one search for expired ones looks at.
 const SURVEY_ROWS: usize = 256;
 
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Name {
-    #[prost(string, tag = 1)]
-    pub(super) bucket: String,
-    #[prost(string, tag = 2)]
-    pub(super) key: String,
-    #[prost(fixed64, tag = 3)]
-    pub(super) id: u64,
-}
-
-impl Name {
+impl MultipartName {
     fn checked(given: Option<v1::MultipartName>) -> Result<Self, Failure> {
         let v1::MultipartName { bucket, key, id } = given.unwrap_or_default();
         names::check_bucket(&bucket)?;
@@ -50,65 +35,21 @@ impl Name {
     }
 }
 
-/// An unfinished multipart upload.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Multipart {
-    #[prost(message, required, tag = 1)]
-    pub(super) name: Name,
-    #[prost(message, required, tag = 2)]
-    pub(super) description: Description,
-    #[prost(btree_map = "string, string", tag = 3)]
-    notes: BTreeMap<String, String>,
-    /// The bucket's when it began, so that all its parts have the same.
-    #[prost(message, optional, tag = 4)]
-    pub(super) layout: Option<Layout>,
-    #[prost(uint64, tag = 5)]
-    pub(super) created_unix_ms: u64,
-    /// When a part was last begun or stored.
-    #[prost(uint64, tag = 6)]
-    pub(super) touched_unix_ms: u64,
-}
-
 impl Multipart {
     pub(super) fn describe(self) -> v1::MultipartUpload {
-        let Self { name: Name { bucket, key, id }, created_unix_ms, notes, .. } = self;
+        let Self { name: MultipartName { bucket, key, id }, created_unix_ms, notes, .. } = self;
         v1::MultipartUpload { name: Some(v1::MultipartName { bucket, key, id }), created_unix_ms, notes }
     }
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct CreateMultipart {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(message, required, tag = 2)]
-    pub(super) upload: Multipart,
 }
 
 pub(crate) fn create(request: v1::CreateMultipartRequest, id: BlobId) -> Result<Change, Failure> {
     let v1::CreateMultipartRequest { request_id, bucket, key, description, notes } = request;
     check_id("request", request_id)?;
-    let name = Name::checked(Some(v1::MultipartName { bucket, key, id: id.0 }))?;
+    let name = MultipartName::checked(Some(v1::MultipartName { bucket, key, id: id.0 }))?;
     let description = Description::checked(description.unwrap_or_default())?;
     names::check_fields("notes", &notes, MAX_NOTE_BYTES)?;
     let upload = Multipart { name, description, notes, ..Multipart::default() };
     Ok(Change::CreateMultipart(CreateMultipart { request_id, upload }))
-}
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct CompleteMultipart {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(message, required, tag = 2)]
-    pub(super) name: Name,
-    /// By part number. Never empty.
-    #[prost(btree_map = "uint32, string", tag = 3)]
-    pub(super) etags: BTreeMap<u32, String>,
-    #[prost(message, optional, tag = 4)]
-    pub(super) rate: Option<Rate>,
-    #[prost(message, required, tag = 5)]
-    pub(super) digests: Digests,
-    #[prost(message, required, tag = 6)]
-    pub(super) condition: Condition,
 }
 
 pub(crate) fn complete(request: v1::CompleteMultipartRequest) -> Result<Change, Failure> {
@@ -119,7 +60,7 @@ pub(crate) fn complete(request: v1::CompleteMultipartRequest) -> Result<Change, 
     parts.iter().try_for_each(|part| names::check_etag(&part.etag))?;
     Ok(Change::CompleteMultipart(CompleteMultipart {
         request_id,
-        name: Name::checked(name)?,
+        name: MultipartName::checked(name)?,
         etags: parts.into_iter().map(|part| (part.number, part.etag)).collect(),
         rate: rate.map(requests::rate).transpose()?,
         digests: Digests::checked(digests)?,
@@ -127,28 +68,21 @@ pub(crate) fn complete(request: v1::CompleteMultipartRequest) -> Result<Change, 
     }))
 }
 
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct AbortMultipart {
-    #[prost(fixed64, tag = 1)]
-    pub(super) request_id: u64,
-    #[prost(message, required, tag = 2)]
-    pub(super) name: Name,
-    /// For an expiry, which does nothing if the upload has been touched since.
-    #[prost(uint64, optional, tag = 3)]
-    pub(super) touched_unix_ms: Option<u64>,
-}
-
 pub(crate) fn abort(request: v1::AbortMultipartRequest) -> Result<Change, Failure> {
     let v1::AbortMultipartRequest { request_id, name } = request;
     check_id("request", request_id)?;
-    Ok(Change::AbortMultipart(AbortMultipart { request_id, name: Name::checked(name)?, touched_unix_ms: None }))
+    Ok(Change::AbortMultipart(AbortMultipart {
+        request_id,
+        name: MultipartName::checked(name)?,
+        touched_unix_ms: None,
+    }))
 }
 
-pub(super) fn find(view: &dyn View, name: &Name) -> Result<Option<Multipart>, KvError> {
+pub(super) fn find(view: &dyn View, name: &MultipartName) -> Result<Option<Multipart>, KvError> {
     MULTIPARTS.get(view, &name.row())
 }
 
-pub(super) fn no_such_multipart(name: &Name) -> Failure {
+pub(super) fn no_such_multipart(name: &MultipartName) -> Failure {
     let (key, id) = (names::excerpt(&name.key), BlobId(name.id));
     let message = format!("{key} has no multipart upload {id}; it may have been completed or aborted, or have expired");
     Failure::new(Reason::NoSuchMultipart, message)
@@ -160,7 +94,7 @@ pub(crate) fn defaults_for(view: &dyn View, request: &v1::BeginUploadRequest) ->
     if request.multipart_id == 0 {
         return Ok(bucket);
     }
-    let name = Name { bucket: bucket.name, key: request.key.clone(), id: request.multipart_id };
+    let name = MultipartName { bucket: bucket.name, key: request.key.clone(), id: request.multipart_id };
     let Multipart { layout, .. } = find(view, &name)?.ok_or_else(|| no_such_multipart(&name))?;
     Ok(Bucket { layout, ..Bucket::default() }.describe(name.bucket))
 }
@@ -176,7 +110,7 @@ pub(super) fn parts(view: &dyn View, id: u64, first: u32) -> impl Iterator<Item 
 pub(crate) fn list_parts(view: &dyn View, request: v1::ListPartsRequest) -> Result<v1::ListPartsResponse, Failure> {
     let v1::ListPartsRequest { name, after, limit } = request;
     require!(limit <= MAX_LIST_OBJECTS, "a page of a listing has at most {MAX_LIST_OBJECTS} parts, not {limit}");
-    let name = Name::checked(name)?;
+    let name = MultipartName::checked(name)?;
     queries::bucket(view, &name.bucket)?;
     let upload = find(view, &name)?.ok_or_else(|| no_such_multipart(&name))?;
     let mut rows = parts(view, name.id, after.saturating_add(1));

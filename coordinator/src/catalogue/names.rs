@@ -1,18 +1,10 @@
-//! The names of coordinators and nodes. These messages are a file format: a tag never changes its meaning.
+//! The names of coordinators and nodes.
 
 use std::collections::BTreeMap;
 
-use prost::Message;
-
+pub(crate) use super::command::SetNames;
 use super::tables::NAMES;
 use crate::consensus::kv::{KvError, Txn, View};
-
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct SetNames {
-    /// By the id of a coordinator or a node. An empty name is forgotten.
-    #[prost(btree_map = "fixed64, string", tag = 1)]
-    pub(crate) names: BTreeMap<u64, String>,
-}
 
 impl SetNames {
     pub(super) fn apply(&self, txn: &mut dyn Txn) {

@@ -1,22 +1,8 @@
 //! A page of the placement map: up to 256 consecutive blocks of one blob.
 
 use capstan_proto::v1::BlockRecord;
-use prost::Message;
 
-/// Blocks stored by column, so that no field needs a tag of its own. With two copies a block takes 8 to 10 bytes.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Page {
-    /// Each length less the one before, which is mostly 0.
-    #[prost(sint64, repeated, tag = 1)]
-    length_steps: Vec<i64>,
-    #[prost(fixed32, repeated, tag = 2)]
-    checksums: Vec<u32>,
-    /// How many of `disk_ids` belong to each block.
-    #[prost(uint32, repeated, tag = 3)]
-    copies: Vec<u32>,
-    #[prost(uint32, repeated, tag = 4)]
-    disk_ids: Vec<u32>,
-}
+pub(crate) use crate::stored::records::Page;
 
 /// One block of a page.
 #[derive(Clone, Copy, Debug)]
@@ -62,6 +48,7 @@ impl Page {
 #[cfg(test)]
 mod tests {
     use capstan_proto::limits::{DEFAULT_BLOCK_BYTES, MAX_BLOCK_BYTES, PAGE_BLOCKS};
+    use prost::Message;
 
     use super::*;
 

@@ -12,13 +12,13 @@ use capstan_proto::{
 
 pub(crate) use super::listing::objects as list;
 use super::{
-    command::FORMAT,
-    no_such_bucket, no_such_upload,
+    errors::{no_such_bucket, no_such_upload},
+    format::FORMAT,
     page::Page,
-    records::{Bucket, Class, Disk, Layout, Node, Retired, Totals, Upkeep, Upload, Usage, Version},
+    records::{Bucket, Class, Disk, Layout, MaintenanceState, Node, Retired, Totals, Upload, Usage, Version},
     tables::{
-        BOOSTED, BUCKETS, CLASSES, CORS, DEFERRED, DISKS, GARBAGE, METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED,
-        RETIRED, SESSIONS, TOTALS, UPKEEP, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row,
+        BOOSTED, BUCKETS, CLASSES, CORS, DEFERRED, DISKS, GARBAGE, MAINTENANCE, METADATA, NODES, OBJECTS, PAGES,
+        PageRow, REMOVED, RETIRED, SESSIONS, TOTALS, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row, text,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -64,10 +64,6 @@ pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1
         object.metadata = METADATA.get(view, object.version_id)?.unwrap_or_default().fields;
     }
     Ok(v1::StatObjectResponse { bucket, object })
-}
-
-pub(super) fn text(name: &[u8]) -> Result<String, KvError> {
-    str::from_utf8(name).map(str::to_owned).map_err(|_| damaged("a name"))
 }
 
 pub(crate) fn upload(view: &dyn View, blob: BlobId) -> Result<Upload, Failure> {
@@ -234,8 +230,8 @@ pub(crate) fn page(view: &dyn View, block: BlockId) -> Result<Option<Page>, KvEr
     PAGES.get(view, &page_row(block.blob.0, block.index))
 }
 
-pub(crate) fn upkeep(view: &dyn View) -> Result<Upkeep, KvError> {
-    Ok(UPKEEP.get(view, "")?.unwrap_or_default())
+pub(crate) fn maintenance_state(view: &dyn View) -> Result<MaintenanceState, KvError> {
+    Ok(MAINTENANCE.get(view, "")?.unwrap_or_default())
 }
 
 pub(crate) fn classes(view: &dyn View) -> Result<Vec<Class>, KvError> {

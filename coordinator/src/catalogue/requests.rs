@@ -14,25 +14,16 @@ use capstan_proto::{
     names, v1,
 };
 
+pub(crate) use super::errors::{check_id, require};
 use super::{
     command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
-    details::{Condition, Description, Digests},
+    command::{Condition, Digests},
     page::Page,
-    records::{Layout, Rate, Upload},
+    records::{Description, Layout, Rate, Upload},
 };
 use crate::layout::{Policy, Shape};
 
 const MAX_PATH_BYTES: usize = 4096;
-
-/// Refuses a request as invalid unless a condition holds.
-macro_rules! require {
-    ($holds:expr, $($complaint:tt)+) => {
-        if !$holds {
-            return Err(capstan_proto::failure::Failure::invalid(format!($($complaint)+)).into());
-        }
-    };
-}
-pub(crate) use require;
 
 pub(crate) fn create_bucket(request: v1::CreateBucketRequest, registered_disks: usize) -> Result<Change, Failure> {
     let v1::CreateBucketRequest { request_id, name, public, layout: shape, copies } = request;
@@ -159,11 +150,6 @@ pub(crate) fn check_block_range(first_index: u32, count: u32) -> Result<(), Fail
         first_index.saturating_add(count) <= MAX_OBJECT_BLOCKS,
         "an object has at most {MAX_OBJECT_BLOCKS} blocks; use a larger block size"
     );
-    Ok(())
-}
-
-pub(crate) fn check_id(kind: &str, id: u64) -> Result<(), Failure> {
-    require!(id != 0, "the {kind} id is missing");
     Ok(())
 }
 

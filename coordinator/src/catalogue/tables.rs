@@ -9,17 +9,8 @@ use capstan_proto::{
 };
 use prost::Message;
 
-use super::{
-    command::Reply,
-    credentials::{Credentials, Invitation, Revoked},
-    details::Metadata,
-    keys::AccessKey,
-    multipart::Multipart,
-    page::Page,
-    records::{Bucket, Class, Deferred, Disk, Node, Object, Retired, Totals, Upkeep, Upload, Usage, Version},
-    rotation::RecordedKey,
-};
 use crate::consensus::kv::{self, KvError, Txn, View};
+use crate::stored::{commands::Reply, records::*};
 
 /// One row, with an empty name.
 pub(super) const TOTALS: Table<Totals> = Table::new(b't');
@@ -56,7 +47,7 @@ pub(super) const CLASSES: Table<Class> = Table::new(b'k');
 /// Sizes by version id: the versions that have a further copy for their popularity.
 pub(super) const BOOSTED: Table<u64> = Table::new(b'h');
 /// One row, with an empty name.
-pub(super) const UPKEEP: Table<Upkeep> = Table::new(b'p');
+pub(super) const MAINTENANCE: Table<MaintenanceState> = Table::new(b'p');
 /// By kind of request and request id.
 pub(super) const REPLIES: Table<Reply> = Table::new(b'q');
 /// Rows of `REPLIES` by slot in a ring.
@@ -67,7 +58,7 @@ pub(super) const SESSIONS: Table<()> = Table::new(b's');
 pub(super) const METADATA: Table<Metadata> = Table::new(b'e');
 /// By bucket, for those that have any.
 pub(super) const CORS: Table<Vec<u8>> = Table::new(b'y');
-/// By `multipart::Name::row`.
+/// By `multipart::MultipartName::row`.
 pub(super) const MULTIPARTS: Table<Multipart> = Table::new(b'i');
 /// By `PartRow`.
 pub(super) const PARTS: Table<Object> = Table::new(b'j');
@@ -112,6 +103,10 @@ pub(super) fn page_row(blob_id: u64, block_index: u32) -> Vec<u8> {
 
 pub(super) fn damaged(what: impl std::fmt::Display) -> KvError {
     KvError(format!("{what} is damaged or missing"))
+}
+
+pub(super) fn text(name: &[u8]) -> Result<String, KvError> {
+    str::from_utf8(name).map(str::to_owned).map_err(|_| damaged("a name"))
 }
 
 /// The name of a row.

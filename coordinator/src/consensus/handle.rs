@@ -16,7 +16,7 @@ use tokio::{
 };
 
 use super::{
-    driver::{Inbox, Input},
+    inbox::{Inbox, Input},
     kv::View,
     names::MemberNames,
     replica::{Request, Status},
@@ -26,8 +26,7 @@ use super::{
 
 /// The longest command.
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 * MIB as usize;
-/// Requests in progress. A command counts once more for each `BYTES_PER_PERMIT` in it.
-pub(super) const MAX_REQUESTS: usize = 4096;
+/// A command counts once more towards `MAX_REQUESTS` for each of these that it holds.
 const BYTES_PER_PERMIT: usize = 8 << 10;
 /// The replica gives up on a request sooner; this covers a disk that hangs.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -87,9 +86,9 @@ impl Consensus {
 
     /// Takes a snapshot of all that this member has applied, with no barrier, and opens it.
     pub(crate) async fn snapshot(&self) -> Result<File, Failure> {
-        let (ticket, answer) = oneshot::channel();
+        let (caller, answer) = oneshot::channel();
         let taken = async {
-            self.inbox.deliver(Input::Copy(ticket)).await;
+            self.inbox.deliver(Input::WantSnapshot(caller)).await;
             answer.await.map_err(|_| stopping())?
         };
         timeout(SNAPSHOT_TIMEOUT, taken).await.map_err(|_| hung())?

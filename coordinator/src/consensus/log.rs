@@ -3,26 +3,13 @@
 use std::{cell::Cell, collections::VecDeque};
 
 use capstan_proto::limits::MIB;
-use prost::Message;
 use raft::{
     GetEntriesContext, RaftState, Storage, StorageError,
     eraftpb::{Entry, HardState, Snapshot},
 };
 
 use super::{ConsensusError, snapshot::Meta};
-
-/// What the log stands on. This record, not the folder's listing, says which snapshot counts.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Base {
-    /// Its index is 0 in a member that has yet to be sent one.
-    #[prost(message, required, tag = "1")]
-    pub(crate) snapshot: Meta,
-    /// The entry before the first that is kept; never past the snapshot.
-    #[prost(uint64, tag = "2")]
-    pub(crate) dropped_index: u64,
-    #[prost(uint64, tag = "3")]
-    pub(crate) dropped_term: u64,
-}
+pub(crate) use crate::stored::raft::Base;
 
 /// One atomic change to a log, in the order of these fields.
 pub(crate) struct LogWrite<'a> {
@@ -113,7 +100,7 @@ impl<L: LogStore> Log<L> {
 
 impl<L: LogStore> Storage for Log<L> {
     fn initial_state(&self) -> raft::Result<RaftState> {
-        Ok(RaftState::new(self.hard_state.clone(), self.base.snapshot.roster.conf_state()))
+        Ok(RaftState::new(self.hard_state.clone(), self.base.snapshot.membership.conf_state()))
     }
 
     fn entries(
@@ -150,14 +137,14 @@ impl<L: LogStore> Storage for Log<L> {
     fn snapshot(&self, least_index: u64, to: u64) -> raft::Result<Snapshot> {
         let meta = &self.base.snapshot;
         // A member ignores a snapshot that does not list it.
-        if meta.index < least_index || meta.roster.seat(to).is_none() {
+        if meta.index < least_index || meta.membership.member(to).is_none() {
             self.snapshot_wanted.set(true);
             return Err(StorageError::SnapshotTemporarilyUnavailable.into());
         }
         let mut snapshot = Snapshot::default();
         let metadata = snapshot.mut_metadata();
         (metadata.index, metadata.term) = (meta.index, meta.term);
-        metadata.set_conf_state(meta.roster.conf_state());
+        metadata.set_conf_state(meta.membership.conf_state());
         Ok(snapshot)
     }
 }

@@ -25,8 +25,8 @@ use tonic::{Request, Response, Streaming};
 
 use super::{
     disk::Disk,
-    driver::{Inbox, Input},
     handle::stopping,
+    inbox::{Inbox, Input},
     names::MemberNames,
     replica::Status,
     snapshot::SnapshotError,

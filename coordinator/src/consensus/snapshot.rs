@@ -11,40 +11,20 @@ use prost::Message;
 
 use super::{
     kv::{KvError, Pair},
-    roster::Roster,
+    membership::Membership,
 };
+pub(crate) use crate::stored::raft::Meta;
+use crate::stored::raft::Pairs;
 
 pub(crate) const MAGIC: [u8; 8] = *b"CAPSSNAP";
 pub(super) const VERSION: u32 = 1;
 const MAX_FRAME_BYTES: u32 = 64 * MIB;
 
-/// What a snapshot is of.
-#[derive(Clone, PartialEq, Message)]
-pub(crate) struct Meta {
-    #[prost(fixed64, tag = "1")]
-    pub(crate) cluster_id: u64,
-    /// The last entry of the log that it includes.
-    #[prost(uint64, tag = "2")]
-    pub(crate) index: u64,
-    #[prost(uint64, tag = "3")]
-    pub(crate) term: u64,
-    #[prost(message, required, tag = "4")]
-    pub(crate) roster: Roster,
-}
-
 impl Meta {
     /// The state that a cluster begins with. Since no log holds entry 1, every joiner is sent a snapshot.
-    pub(crate) fn first(cluster: ClusterId, roster: Roster) -> Self {
-        Self { cluster_id: cluster.0, index: 1, term: 1, roster }
+    pub(crate) fn first(cluster: ClusterId, membership: Membership) -> Self {
+        Self { cluster_id: cluster.0, index: 1, term: 1, membership }
     }
-}
-
-#[derive(Message)]
-struct Pairs {
-    #[prost(bytes = "vec", repeated, tag = "1")]
-    keys: Vec<Vec<u8>>,
-    #[prost(bytes = "vec", repeated, tag = "2")]
-    values: Vec<Vec<u8>>,
 }
 
 /// A key or a value in an encoded `Pairs`.

@@ -34,8 +34,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     disk::Disk,
-    driver::{Inbox, Input},
     handle::MAX_COMMAND_BYTES,
+    inbox::{Inbox, Input},
     replica::{Delivery, TICK},
 };
 

@@ -53,7 +53,7 @@ impl Stock {
         Ok(Self {
             classes,
             bucket_layouts: queries::bucket_layouts(view)?,
-            gone_disk_ids: queries::upkeep(view)?.gone_disk_ids,
+            gone_disk_ids: queries::maintenance_state(view)?.gone_disk_ids,
             replacement: None,
         })
     }

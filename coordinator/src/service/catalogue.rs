@@ -117,7 +117,7 @@ impl Catalogue for CatalogueService {
         let asked = request.clone();
         let (bucket, upkeep) = self
             .catalogue
-            .query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::upkeep(view)?)))
+            .query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::maintenance_state(view)?)))
             .await?;
         term.fleet.await_warm_up().await;
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
@@ -149,8 +149,10 @@ impl Catalogue for CatalogueService {
             "the copies already written must be of one block, on at most {MAX_COPIES} different disks"
         );
         let blob = BlobId(blob_id);
-        let (upload, upkeep) =
-            self.catalogue.query(move |view| Ok((queries::upload(view, blob)?, queries::upkeep(view)?))).await?;
+        let (upload, upkeep) = self
+            .catalogue
+            .query(move |view| Ok((queries::upload(view, blob)?, queries::maintenance_state(view)?)))
+            .await?;
         term.fleet.await_warm_up().await;
         let [avoid, have] = [avoid_disk_ids, have_disk_ids].map(|ids| ids.into_iter().map(DiskId).collect::<Vec<_>>());
         let batch = Batch {

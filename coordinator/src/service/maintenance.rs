@@ -78,7 +78,7 @@ impl MaintenanceService {
         names::check_bucket(&bucket)?;
         let term = self.warmed_up_term().await?;
         let _alone = self.one_at_a_time.lock().await;
-        let gone_disk_ids = self.catalogue.query(|view| Ok(queries::upkeep(view)?.gone_disk_ids)).await?;
+        let gone_disk_ids = self.catalogue.query(|view| Ok(queries::maintenance_state(view)?.gone_disk_ids)).await?;
         let disks = placement::ring(&term.fleet.read(), &gone_disk_ids, Instant::now()).len();
         let choose = |base| requests::layout((layout, copies), base, disks);
         let (layout, version_id) = if key.is_empty() {
@@ -168,8 +168,10 @@ impl Maintenance for MaintenanceService {
         let PopularityRequest { budget_bytes, half_life_ms } = request.into_inner();
         require!(half_life_ms.is_none_or(|ms| HALF_LIVES_MS.contains(&ms)), "the half-life must be from 1s to a year");
         let _alone = self.one_at_a_time.lock().await;
-        let (old, boosted) =
-            self.catalogue.query(|view| Ok((queries::upkeep(view)?.popularity, queries::boosted(view)?))).await?;
+        let (old, boosted) = self
+            .catalogue
+            .query(|view| Ok((queries::maintenance_state(view)?.popularity, queries::boosted(view)?)))
+            .await?;
         let policy = records::Popularity {
             budget_bytes: budget_bytes.unwrap_or(old.budget_bytes),
             half_life_ms: half_life_ms.unwrap_or(old.half_life_ms),

@@ -10,8 +10,8 @@ use super::{
     Bug, Tally, Violation, ledger::Ledger, library::Library, machine::Machine, workload::Workload, world::World,
 };
 use crate::consensus::{
+    membership::Membership,
     replica::{Effect, Request},
-    roster::Roster,
     snapshot::Meta,
 };
 
@@ -132,7 +132,7 @@ fn bugs_put_into_maintenance_on_purpose_are_caught() {
 #[test]
 fn while_space_is_low_only_commands_that_free_some_are_taken() {
     let (id, address) = (MemberId(1), "m:0");
-    let first = Meta::first(ClusterId(1), Roster::of_founder(id, address));
+    let first = Meta::first(ClusterId(1), Membership::of_founder(id, address));
     let mut machine = Machine::new(id, address.to_owned(), Some(first));
     machine.start(Ledger::APPLY, 0, &mut Vec::new()).unwrap();
     let replica = &mut machine.process.unwrap().replica;

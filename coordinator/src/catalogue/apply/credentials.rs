@@ -7,11 +7,12 @@ use capstan_proto::{
 };
 use capstan_rpc::{enrolment::id_of, trust::LONGEST_LIFE_S};
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
-        credentials::{Credentials, Invitation, not_invited},
-        requests::require,
+        credentials::not_invited,
+        errors::require,
+        records::{Credentials, Invitation},
         rotation,
         tables::{CREDENTIALS, HOLDER_KEYS, INVITATIONS, REVOKED},
     },

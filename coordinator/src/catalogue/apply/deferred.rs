@@ -6,12 +6,11 @@
 
 use capstan_proto::limits::PAGE_BLOCKS;
 
-use super::Machine;
+use super::machine::Machine;
 use crate::{
     catalogue::{
-        queries::text,
         records::{Deferred, Part, Version},
-        tables::{DEFERRED, OBJECTS, PAGES, RETIRED, VERSIONS, damaged, page_row},
+        tables::{DEFERRED, OBJECTS, PAGES, RETIRED, VERSIONS, damaged, page_row, text},
     },
     consensus::kv::KvError,
 };
@@ -19,7 +18,7 @@ use crate::{
 /// The kinds of task. A row's name is this letter and then an id.
 #[derive(Clone, Copy)]
 #[repr(u8)]
-pub(super) enum Task {
+pub(crate) enum Task {
     /// Takes a retired version out of the figures of current ones. It is not freed until then.
     Uncount = b'c',
     /// Retires the parts of a multipart upload that has ended.
@@ -29,29 +28,24 @@ pub(super) enum Task {
 }
 
 impl Task {
-    pub(super) fn row(self, id: u64) -> Vec<u8> {
+    pub(crate) fn row(self, id: u64) -> Vec<u8> {
         [&[self as u8], &id.to_be_bytes()[..]].concat()
     }
 }
 
 impl Machine<'_> {
-    /// Takes `work` from the budget if that much is left.
-    pub(super) fn afford(&mut self, work: u64) -> bool {
-        self.budget.checked_sub(work).map(|left| self.budget = left).is_some()
-    }
-
     pub(super) fn defer(&mut self, task: Task, id: u64) {
         DEFERRED.put(self.txn, &task.row(id), &Deferred::default());
     }
 
     /// Takes a version that is being retired out of the figures of current ones, now or later.
     pub(super) fn uncount(&mut self, id: u64, version: &Version) -> Result<(), KvError> {
-        if !self.afford(version.parts.iter().map(Part::work).sum()) {
+        if !self.try_spend(version.parts.iter().map(Part::work).sum()) {
             self.budget = self.budget.saturating_sub(Part::LEAST_WORK);
             self.defer(Task::Uncount, id);
             return Ok(());
         }
-        self.stored_versions(version)?.iter().try_for_each(|(_, stored)| self.weigh(stored, -1).map(drop))
+        self.stored_versions(version)?.iter().try_for_each(|(_, stored)| self.count_version(stored, -1).map(drop))
     }
 
     pub(super) fn run_deferred(&mut self) -> Result<(), KvError> {
@@ -91,7 +85,7 @@ impl Machine<'_> {
             let stored = self.version(part.blob_id)?;
             // An empty part has no page, but costs its rows all the same.
             for first in (at.block..part.block_count.max(1)).step_by(PAGE_BLOCKS as usize) {
-                if !self.afford(Part { block_count: PAGE_BLOCKS.min(part.block_count - first), ..*part }.work()) {
+                if !self.try_spend(Part { block_count: PAGE_BLOCKS.min(part.block_count - first), ..*part }.work()) {
                     DEFERRED.put(self.txn, &Task::Uncount.row(id), &Deferred { block: first, ..at });
                     return Ok(());
                 }
@@ -99,7 +93,7 @@ impl Machine<'_> {
                 at.bytes += page.blocks().map(|block| u64::from(block.length)).sum::<u64>();
                 self.count_current(stored.aim(), [(&page, -1)])?;
             }
-            self.classify(&stored, at.bytes, -1)?;
+            self.count_in_class(&stored, at.bytes, -1)?;
             at = Deferred { part: at.part + 1, ..Deferred::default() };
         }
         Ok(())
@@ -112,7 +106,7 @@ impl Machine<'_> {
         let most = (self.budget / Part::LEAST_WORK) as usize + 1;
         for (row, object) in OBJECTS.scan(self.txn, "", &from).take(most).collect::<Result<Vec<_>, _>>()? {
             // The record of a joined version lists all its parts.
-            if !self.afford(Part::LEAST_WORK + u64::from(object.part_count)) {
+            if !self.try_spend(Part::LEAST_WORK + u64::from(object.part_count)) {
                 DEFERRED.put(self.txn, &task, &Deferred { row, ..Deferred::default() });
                 return Ok(());
             }

@@ -2,12 +2,11 @@
 
 use capstan_proto::v1::Reason;
 
-use super::{BATCH_PARTS, Halt, Machine, Outcome};
+use super::machine::{BATCH_PARTS, Machine, NotApplied, Outcome};
 use crate::catalogue::{
-    command::Reply,
-    details::{Condition, DeleteObjects, Metadata, Target, UpdateBucket, UpdateObject},
-    no_such_bucket,
-    records::Bucket,
+    command::{Condition, DeleteObjects, Reply, Target, UpdateBucket, UpdateObject},
+    errors::no_such_bucket,
+    records::{Bucket, Metadata},
     tables::{BUCKETS, CORS, METADATA, OBJECTS, object_row},
 };
 
@@ -60,8 +59,8 @@ impl Machine<'_> {
             parts += OBJECTS.get(self.txn, &object_row(&bucket, &key))?.map_or(0, |object| object.part_count as usize);
             let refusal = match self.test(&bucket, &key, &condition).and_then(|()| self.delete_object(&bucket, &key)) {
                 Ok(()) => Reason::Unspecified,
-                Err(Halt::Refused(failure)) => failure.reason,
-                Err(halt) => return Err(halt),
+                Err(NotApplied::Refused(failure)) => failure.reason,
+                Err(error) => return Err(error),
             };
             refusals.push(refusal.into());
         }

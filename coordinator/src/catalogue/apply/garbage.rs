@@ -2,37 +2,17 @@
 
 use capstan_proto::limits::{MAX_DELETE_BLOBS, PAGE_BLOCKS};
 
-use super::{Machine, deferred::Task, upkeep::usage_changes};
+use super::{deferred::Task, machine::Machine};
 use crate::{
     catalogue::{
         command::{Free, Swept},
-        page::Page,
         records::{Part, Retired},
-        tables::{DEFERRED, DISKS, GARBAGE, PAGES, RETIRED, USAGE, VERSIONS, page_row},
+        tables::{DEFERRED, DISKS, GARBAGE, RETIRED, VERSIONS},
     },
     consensus::kv::KvError,
 };
 
 impl Machine<'_> {
-    /// Writes, replaces or removes the page that holds a block. All changes to the map come through here, which keeps
-    /// each disk's usage exact.
-    pub(super) fn set_page(&mut self, blob_id: u64, block_index: u32, new: Option<&Page>) -> Result<(), KvError> {
-        let row = page_row(blob_id, block_index);
-        let old = PAGES.get(self.txn, &row)?;
-        let pages = old.iter().map(|page| (page, -1)).chain(new.map(|page| (page, 1)));
-        for (disk_id, (blocks, bytes)) in usage_changes(pages) {
-            let mut usage = USAGE.get(self.txn, disk_id)?.unwrap_or_default();
-            usage.blocks = usage.blocks.saturating_add_signed(blocks);
-            usage.bytes = usage.bytes.saturating_add_signed(bytes);
-            USAGE.put(self.txn, disk_id, &usage);
-        }
-        match new {
-            Some(page) => PAGES.put(self.txn, &row, page),
-            None => PAGES.delete(self.txn, &row),
-        }
-        Ok(())
-    }
-
     pub(super) fn retire(&mut self, id: u64, retired: &Retired) {
         self.totals.retired += 1;
         RETIRED.put(self.txn, id, retired);
@@ -62,11 +42,12 @@ impl Machine<'_> {
     fn free_parts(&mut self, id: u64, mut parts: Vec<Part>) -> Result<(), KvError> {
         for at in 0..parts.len() {
             let part = parts[at];
-            if !self.afford(part.work()) {
+            if !self.try_spend(part.work()) {
                 // Pages go from the end, so that what is left is still a blob.
                 let affordable_pages = u32::try_from(self.budget / u64::from(PAGE_BLOCKS)).unwrap_or(u32::MAX);
                 let kept_pages = part.block_count.div_ceil(PAGE_BLOCKS).saturating_sub(affordable_pages);
                 let kept_blocks = part.block_count.min(kept_pages * PAGE_BLOCKS);
+                assert!(kept_blocks == part.block_count || kept_blocks.is_multiple_of(PAGE_BLOCKS), "pages go whole");
                 for index in (kept_blocks..part.block_count).step_by(PAGE_BLOCKS as usize) {
                     self.set_page(part.blob_id, index, None)?;
                 }

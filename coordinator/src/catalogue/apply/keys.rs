@@ -2,11 +2,11 @@
 
 use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEYS, v1::Reason};
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::catalogue::{
-    command::Reply,
-    keys::{AccessKey, SealKeys},
-    requests::require,
+    command::{Reply, SealKeys},
+    errors::require,
+    records::AccessKey,
     tables::{KEY_NAMES, KEYS},
 };
 

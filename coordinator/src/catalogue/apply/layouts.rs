@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 
 use capstan_proto::{failure::Failure, ids::BlobId, v1::Reason};
 
-use super::{BATCH_PARTS, Machine, Outcome};
+use super::machine::{BATCH_PARTS, Machine, Outcome};
 use crate::{
     catalogue::{
         command::{Boost, Relayout, SetCopies, Switch},
-        no_such_bucket, no_such_object, queries,
-        records::{Bucket, Layout, Object, Part, Popularity, Upkeep, Version},
-        tables::{BOOSTED, BUCKETS, OBJECTS, UPKEEP, VERSIONS, object_row},
+        errors::{no_such_bucket, no_such_object},
+        queries,
+        records::{Bucket, Layout, MaintenanceState, Object, Part, Popularity, Version},
+        tables::{BOOSTED, BUCKETS, MAINTENANCE, OBJECTS, VERSIONS, object_row},
     },
     consensus::kv::KvError,
 };
@@ -64,8 +65,8 @@ impl Machine<'_> {
         for (blob_id, old) in self.stored_versions(&whole)? {
             let new = change(&old);
             VERSIONS.put(self.txn, blob_id, &new);
-            self.weigh(&old, -1)?;
-            size += self.weigh(&new, 1)?;
+            self.count_version(&old, -1)?;
+            size += self.count_version(&new, 1)?;
         }
         if whole.is_joined {
             self.follow_parts(id, change(&whole))?;
@@ -128,8 +129,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn set_popularity(&mut self, popularity: Popularity) -> Result<(), KvError> {
-        let upkeep = Upkeep { popularity, ..queries::upkeep(self.txn)? };
-        UPKEEP.put(self.txn, "", &upkeep);
+        let state = MaintenanceState { popularity, ..queries::maintenance_state(self.txn)? };
+        MAINTENANCE.put(self.txn, "", &state);
         self.totals.revision += 1;
         Ok(())
     }

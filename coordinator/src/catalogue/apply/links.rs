@@ -2,11 +2,11 @@
 
 use capstan_proto::{limits::MAX_REVOKED_LINKS, v1::LinkInfo};
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
+        errors::require,
         links::{self, CUTOFF_ROW},
-        requests::require,
         tables::{LINK_CUTOFF, REVOKED_LINKS},
     },
     consensus::kv::KvError,

@@ -1,5 +1,9 @@
-//! The state machine. It depends on nothing but the store and the command, and checks before it writes, so that a
-//! refused command changes nothing.
+//! The state machine. Its result depends only on the store and the command, so every coordinator gets the same one.
+//! Each command is checked before anything is written, so a refused command changes nothing.
+//!
+//! A panic here would stop every coordinator, and would do so again at each replay of the log. The assertions in this
+//! folder therefore cover only what the code guarantees whatever the command and the stored records say. The full
+//! cross-check of the tables is `tests::assert_consistent`.
 
 mod credentials;
 mod deferred;
@@ -8,21 +12,28 @@ mod garbage;
 mod keys;
 mod layouts;
 mod links;
+mod machine;
+mod maintenance;
 mod multipart;
 mod namespace;
 mod registry;
 mod renewal;
 mod rotation;
-mod upkeep;
 mod uploads;
+mod usage;
 
-use capstan_proto::{failure::Failure, v1::Reason};
+use capstan_proto::v1::Reason;
+#[cfg(test)]
+pub(super) use deferred::Task;
+pub(crate) use machine::COMMAND_BLOCKS;
+use machine::{Machine, NotApplied, Outcome};
 use prost::Message;
 pub(crate) use renewal::Renewal;
 pub(crate) use rotation::adopt_secret;
 
 use super::{
-    command::{Change, Command, FORMAT, Reply},
+    command::{Change, Command, Reply},
+    format::FORMAT,
     records::Totals,
     tables::{REPLIES, REPLY_RING, TOTALS},
 };
@@ -30,39 +41,6 @@ use crate::consensus::kv::{ApplyError, KvError, Txn};
 
 /// How many of the latest requests get their first answer again when they are repeated.
 pub(super) const REMEMBERED_REPLIES: u64 = 1 << 16;
-/// A command for many objects takes up no further one after this many parts, since reads wait while it is applied.
-const BATCH_PARTS: usize = 2048;
-/// The most blocks that a command goes through to delete or free anything, for the same reason. The rest is deferred.
-pub(crate) const COMMAND_BLOCKS: u64 = 1 << 16;
-
-/// Why a command did not take effect.
-enum Halt {
-    Refused(Failure),
-    Store(KvError),
-}
-
-impl From<Failure> for Halt {
-    fn from(failure: Failure) -> Self {
-        Self::Refused(failure)
-    }
-}
-
-impl From<KvError> for Halt {
-    fn from(error: KvError) -> Self {
-        Self::Store(error)
-    }
-}
-
-type Outcome<T = Reply> = Result<T, Halt>;
-
-/// One command at work.
-struct Machine<'a> {
-    txn: &'a mut dyn Txn,
-    totals: Totals,
-    unix_ms: u64,
-    /// What is left of `COMMAND_BLOCKS`.
-    budget: u64,
-}
 
 /// Carries out an encoded `Command` and returns an encoded `Reply`.
 pub(crate) fn apply(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyError> {
@@ -82,12 +60,7 @@ pub(crate) fn apply(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyE
     Ok(reply.encode_to_vec())
 }
 
-impl<'a> Machine<'a> {
-    fn new(txn: &'a mut dyn Txn, totals: Totals, unix_ms: u64) -> Self {
-        // 0.1.0 defers nothing.
-        Self { txn, totals, unix_ms, budget: if totals.is_upgraded() { COMMAND_BLOCKS } else { u64::MAX } }
-    }
-
+impl Machine<'_> {
     fn run_once(&mut self, change: Change) -> Result<Reply, KvError> {
         let row = |kind: u8, id: u64| Some([&[kind], &id.to_be_bytes()[..]].concat());
         // A refusal is remembered too, or a late twin of a refused delete could remove a newer object.
@@ -112,14 +85,20 @@ impl<'a> Machine<'a> {
         {
             return Ok(reply);
         }
+        let before = self.totals;
         let (reply, is_final) = match self.run(change) {
             Ok(reply) => (reply, true),
-            Err(Halt::Refused(failure)) => {
+            Err(NotApplied::Refused(failure)) => {
+                assert_eq!(self.totals, before, "a refused command has changed the totals");
                 let is_unmet = matches!(failure.reason, Reason::PreconditionFailed | Reason::NoSuchObject);
                 (Reply::refusing(failure), remember_refusal || is_unmet)
             }
-            Err(Halt::Store(error)) => return Err(error),
+            Err(NotApplied::Store(error)) => return Err(error),
         };
+        // The garbage log only grows at its end, and is never trimmed past that.
+        let was_in_order = before.garbage_start <= before.garbage_end;
+        assert!(!was_in_order || self.totals.garbage_start <= self.totals.garbage_end);
+        assert_eq!((self.totals.format, self.totals.generation), (before.format, before.generation));
         if let Some(row) = row.filter(|_| is_final) {
             self.remember(row, &reply)?;
         }

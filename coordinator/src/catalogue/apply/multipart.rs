@@ -10,15 +10,16 @@ use capstan_proto::{
     v1::Reason,
 };
 
-use super::{Machine, Outcome, deferred::Task};
+use super::{
+    deferred::Task,
+    machine::{Machine, Outcome},
+};
 use crate::{
     catalogue::{
-        command::Reply,
-        details::Description,
-        multipart::{self, AbortMultipart, CompleteMultipart, Multipart, Name, no_such_multipart},
-        no_such_bucket,
-        records::{Object, Part, Retired, Upload, Version},
-        requests::require,
+        command::{AbortMultipart, CompleteMultipart, Reply},
+        errors::{no_such_bucket, require},
+        multipart::{self, no_such_multipart},
+        records::{Description, Multipart, MultipartName, Object, Part, Retired, Upload, Version},
         tables::{BUCKETS, MULTIPARTS, PARTS, PartRow, Row, VERSIONS, object_row},
     },
     consensus::kv::KvError,
@@ -36,14 +37,14 @@ impl Machine<'_> {
         Ok(Reply { multipart_id: upload.name.id, ..Reply::default() })
     }
 
-    fn multipart(&self, name: &Name) -> Outcome<Multipart> {
+    fn multipart(&self, name: &MultipartName) -> Outcome<Multipart> {
         self.require_bucket(&name.bucket)?;
         Ok(multipart::find(self.txn, name)?.ok_or_else(|| no_such_multipart(name))?)
     }
 
     /// Puts off the expiry of the upload that `part` belongs to, or refuses if that has ended.
     pub(super) fn touch_multipart(&mut self, part: &Upload) -> Outcome<()> {
-        let name = Name { bucket: part.bucket.clone(), key: part.key.clone(), id: part.multipart_id };
+        let name = MultipartName { bucket: part.bucket.clone(), key: part.key.clone(), id: part.multipart_id };
         let mut upload = self.multipart(&name)?;
         upload.touched_unix_ms = self.unix_ms;
         MULTIPARTS.put(self.txn, &name.row(), &upload);
@@ -51,12 +52,14 @@ impl Machine<'_> {
     }
 
     pub(super) fn store_part(&mut self, upload: &Upload, part: &Object, version: &Version) -> Result<(), KvError> {
+        assert!(version.is_part, "a part is marked as one");
+        assert_eq!(version.parts, [Part { blob_id: part.version_id, block_count: part.block_count }]);
         let row = PartRow(upload.multipart_id, upload.part_number);
         self.drop_part(row)?;
         self.totals.revision += 1;
         PARTS.put(self.txn, row, part);
         VERSIONS.put(self.txn, part.version_id, version);
-        self.weigh(version, 1).map(drop)
+        self.count_version(version, 1).map(drop)
     }
 
     fn drop_part(&mut self, row: impl Row + Copy) -> Result<(), KvError> {
@@ -121,7 +124,7 @@ impl Machine<'_> {
     }
 
     /// Removes an upload, and retires the parts that it still has.
-    fn end_multipart(&mut self, name: &Name) -> Result<(), KvError> {
+    fn end_multipart(&mut self, name: &MultipartName) -> Result<(), KvError> {
         MULTIPARTS.delete(self.txn, &name.row());
         self.drop_parts(name.id)
     }

@@ -2,11 +2,11 @@
 
 use capstan_proto::{failure::Failure, limits::MAX_BUCKETS, v1::Reason};
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{CreateBucket, Reply},
-        no_such_bucket, no_such_object,
+        errors::{no_such_bucket, no_such_object},
         records::{Bucket, Object, Retired, Version},
         tables::{BOOSTED, BUCKETS, CORS, METADATA, OBJECTS, VERSIONS, damaged, object_row},
     },
@@ -57,6 +57,9 @@ impl Machine<'_> {
 
     /// Makes `object` the current version of a key.
     pub(super) fn link(&mut self, bucket: &str, key: &str, object: &Object, version: &Version) -> Result<(), KvError> {
+        assert!(!version.is_part && version.owner.is_none(), "no key may name a part");
+        assert_eq!((version.size, version.longest_block_bytes), (object.size, object.longest_block_bytes));
+        assert_eq!(version.parts.iter().map(|part| part.block_count).sum::<u32>(), object.block_count);
         self.unlink(bucket, key)?;
         self.totals.revision += 1;
         self.totals.objects += 1;
@@ -65,7 +68,7 @@ impl Machine<'_> {
         VERSIONS.put(self.txn, object.version_id, &Version { bucket: named, ..version.clone() });
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
         // Parts have counted since they were stored.
-        if version.is_joined { Ok(()) } else { self.weigh(version, 1).map(drop) }
+        if version.is_joined { Ok(()) } else { self.count_version(version, 1).map(drop) }
     }
 
     /// Retires the current version of a key, and says whether there was one.

@@ -2,7 +2,7 @@
 
 use capstan_proto::{failure::Failure, names::excerpt, v1::Reason};
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{Label, RegisterNode, Reply},

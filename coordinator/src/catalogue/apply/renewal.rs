@@ -1,6 +1,6 @@
 //! Makes a catalogue that has missed changes safe to go on from.
 
-use super::Machine;
+use super::machine::Machine;
 use crate::{
     catalogue::{
         records::{Disk, Node, Totals},
@@ -40,9 +40,9 @@ impl Renewal {
         let Self { generation, last_disk_id } = self;
         let mut machine = Machine::new(txn, Totals { generation, last_disk_id, ..totals }, 0);
         let has_more =
-            machine.give_up_multiparts(STEP_ROWS)? || machine.resume_deletes()? || machine.forget_the_doomed()?;
+            machine.give_up_multiparts(STEP_ROWS)? || machine.resume_deletes()? || machine.forget_pending_deletes()?;
         if !has_more {
-            machine.doubt_the_registry()?;
+            machine.reset_registry()?;
         }
         TOTALS.put(machine.txn, "", &machine.totals);
         Ok(has_more)
@@ -52,7 +52,7 @@ impl Renewal {
 impl Machine<'_> {
     /// An upload may have been committed since, and a survivor's log may end in an order to free it that never took
     /// effect. So all that was to be deleted is forgotten instead, and stays on the disks until an operator decides.
-    fn forget_the_doomed(&mut self) -> Result<bool, KvError> {
+    fn forget_pending_deletes(&mut self) -> Result<bool, KvError> {
         let uploads = UPLOADS.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
         let retired = RETIRED.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
         let garbage = self.totals.garbage_start..self.totals.garbage_end;
@@ -73,7 +73,7 @@ impl Machine<'_> {
         Ok(has_work)
     }
 
-    fn doubt_the_registry(&mut self) -> Result<(), KvError> {
+    fn reset_registry(&mut self) -> Result<(), KvError> {
         for (id, disk) in DISKS.scan_numbered(self.txn, 0).collect::<Result<Vec<_>, _>>()? {
             DISKS.put(self.txn, id, &Disk { swept_to: self.totals.garbage_end, ..disk });
         }

@@ -6,10 +6,10 @@ use capstan_proto::{
 };
 use capstan_rpc::trust::AuthorityKey;
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
-        command::FORMAT,
+        format::FORMAT,
         rotation::{self, ROTATION_ROW, RecordKeys, Rotate},
         tables::{HOLDER_KEYS, INVITATIONS, ROTATION, TOTALS},
     },

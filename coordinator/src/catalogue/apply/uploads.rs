@@ -10,17 +10,15 @@ use capstan_proto::{
     v1::{BlockRecord, Reason},
 };
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{BeginUpload, CommitUpload, Reply, Run},
-        no_such_upload,
+        errors::{no_such_upload, require, upload_lost},
         page::Page,
         queries,
         records::{Extent, Object, Retired, Upload, Version},
-        requests::require,
         tables::{DISKS, PAGES, REMOVED, RETIRED, UPLOADS, VERSIONS, page_row},
-        upload_lost,
     },
     consensus::kv::KvError,
 };

@@ -73,6 +73,7 @@ impl Bench {
                 break;
             }
             self.run_bounded(Change::Free(Free { upload_ids, retired_ids }));
+            assert_consistent(&self.kv);
             self.run_bounded(Change::RunDeferred(()));
         }
         self.assert_holds(0);

@@ -2,6 +2,7 @@
 
 mod deferred;
 mod details;
+mod invariants;
 mod listing;
 mod model;
 mod multipart;
@@ -10,6 +11,7 @@ mod rules;
 mod uploads;
 
 use capstan_proto::{checksum::crc32c_append, failure::Failure, ids::BlobId, limits::PAGE_BLOCKS, v1::*};
+pub(crate) use invariants::assert_consistent;
 use prost::Message;
 
 use super::{

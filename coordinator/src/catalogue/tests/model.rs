@@ -220,7 +220,10 @@ fn the_catalogue_agrees_with_a_plain_model() {
         let mut trial = Trial { bench, model: Model::default(), rng, answered: Vec::new(), outcomes };
         println!("seed {seed}");
         for _ in 0..50 {
-            (0..4).for_each(|_| trial.step());
+            for _ in 0..4 {
+                trial.step();
+                assert_consistent(&trial.bench.kv);
+            }
             trial.compare();
         }
         outcomes = trial.outcomes;

@@ -66,6 +66,7 @@ impl Bench {
 
     #[track_caller]
     pub(super) fn assert_holds(&self, bytes: u64) {
+        assert_consistent(&self.kv);
         assert!(queries::usage(&self.kv).unwrap().iter().all(|(_, it)| (it.bytes, it.current_bytes) == (bytes, bytes)));
         assert_eq!(queries::classes(&self.kv).unwrap().iter().map(|class| class.bytes).sum::<u64>(), bytes);
         if bytes == 0 {

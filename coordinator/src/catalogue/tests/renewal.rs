@@ -6,6 +6,7 @@ use crate::catalogue::{Renewal, command::Free, queries::Blob};
 pub(super) fn renew(bench: &mut Bench, known_generation: u64, unix_ms: u64) {
     let renewal = Renewal::after(queries::totals(&bench.kv).unwrap(), known_generation, unix_ms);
     while renewal.step(&mut bench.kv).unwrap() {}
+    assert_consistent(&bench.kv);
 }
 
 #[test]

@@ -9,7 +9,8 @@ use super::*;
 use crate::{
     catalogue::{
         apply::REMEMBERED_REPLIES,
-        command::{FORMAT, RemoveSessions},
+        command::RemoveSessions,
+        format::FORMAT,
         records::{Part, Totals, Version},
         tables::{TOTALS, VERSIONS},
     },

@@ -1,5 +1,7 @@
 //! A damaged log is told from a torn one, and is left as it is.
 
+use std::fs;
+
 use raft::{Storage, eraftpb::Entry};
 
 use super::{

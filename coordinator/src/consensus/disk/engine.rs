@@ -16,7 +16,7 @@ use raft_engine::{Command, Config, Engine, LogBatch, MessageExt, ReadableSize, R
 use rustix::io::Errno;
 
 use super::{
-    LOG_DIR,
+    folder::LOG_DIR,
     log_files::{LogFiles, append_path},
     watermark::Watermark,
 };

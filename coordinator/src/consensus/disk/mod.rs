@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod damage_tests;
 mod engine;
+mod folder;
 #[cfg(test)]
 mod fuzz;
 mod log_files;
@@ -17,7 +18,7 @@ mod tests;
 mod watermark;
 
 use std::{
-    fs::{self, File},
+    fs::File,
     io::{self, ErrorKind, Read, Write},
     path::{Path, PathBuf},
 };
@@ -25,6 +26,8 @@ use std::{
 use capstan_files::durable::{self, FileError};
 use capstan_proto::limits::MIB;
 pub(super) use engine::EngineLog;
+use folder::{LOG_DIR, SNAPSHOT_DIR, STATE_DIR};
+pub(crate) use folder::{SUBFOLDERS, list, remove};
 use rebuild::Rebuild;
 use rustix::io::Errno;
 use sled_kv::{Sealed, SledKv};
@@ -42,11 +45,6 @@ use super::{
     store::{Backend, Store},
 };
 
-const LOG_DIR: &str = "log";
-const SNAPSHOT_DIR: &str = "snapshots";
-const STATE_DIR: &str = "state";
-/// The folders that a member makes inside its own.
-pub(crate) const SUBFOLDERS: [&str; 3] = [LOG_DIR, SNAPSHOT_DIR, STATE_DIR];
 /// A snapshot is synced this often, so that the log's syncs never queue behind much of it.
 const SYNC_EVERY_BYTES: usize = 8 * MIB as usize;
 /// With a longer snapshot than this, a start serves from it sooner than sled could check and reopen its own files.
@@ -68,18 +66,6 @@ pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusErr
     log::create(&mut disk.log, first.unwrap_or_default())
 }
 
-pub(crate) fn remove(path: &Path) -> Result<(), FileError> {
-    match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(FileError::io("remove", path)(error)),
-        _ => Ok(()),
-    }
-}
-
-pub(crate) fn list(dir: &Path) -> Result<Vec<PathBuf>, FileError> {
-    let paths = fs::read_dir(dir).and_then(|items| items.map(|item| Ok(item?.path())).collect());
-    paths.map_err(FileError::io("list", dir))
-}
-
 /// One member's open files. Every method blocks.
 pub(super) struct Disk {
     dir: PathBuf,
@@ -90,7 +76,7 @@ pub(super) struct Disk {
 
 impl Disk {
     pub(super) fn open(dir: &Path, stop: CancellationToken) -> Result<Self, ConsensusError> {
-        space::tend(dir, 0);
+        space::manage_reserve(dir, 0);
         // They hold the S3 keys' secrets, in files whose modes the libraries choose.
         for path in SUBFOLDERS.map(|name| dir.join(name)) {
             durable::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
@@ -184,7 +170,7 @@ impl Disk {
     }
 
     pub(super) fn space_is_low(&self, snapshot_bytes: u64) -> bool {
-        space::tend(&self.dir, snapshot_bytes)
+        space::manage_reserve(&self.dir, snapshot_bytes)
     }
 
     fn publish(&self, draft: Draft, index: u64) -> io::Result<u64> {

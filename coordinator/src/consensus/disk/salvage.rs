@@ -22,7 +22,7 @@ use crate::consensus::{
     ConsensusError,
     kv::{Apply, KvError, Overlay, Txn, View},
     log,
-    roster::{Change, conf_change},
+    membership::{Change, conf_change},
     snapshot::Meta,
     store::Store,
 };
@@ -96,7 +96,8 @@ impl Salvage {
             (Some(found), _) => found,
             (None, Some((meta, file))) => {
                 // A backup may be of another history, as from before a restore, which gave every member a new id.
-                let shares_member = meta.roster.seats.iter().any(|it| base.snapshot.roster.seat(it.id).is_some());
+                let shares_member =
+                    meta.membership.members.iter().any(|it| base.snapshot.membership.member(it.id).is_some());
                 let log_follows = shares_member && term_at(meta.index) == Some(meta.term);
                 (Self::of_backup(dir, file)?, log_follows)
             }
@@ -111,7 +112,7 @@ impl Salvage {
         while let Some(entry) = log.as_ref().filter(|_| log_follows).and_then(|log| log.entry(salvage.index() + 1)) {
             (salvage.meta.index, salvage.meta.term) = (entry.index, entry.term);
             if entry.entry_type != EntryType::EntryNormal {
-                salvage.meta.roster.apply(Change::decode(&conf_change(&entry)?));
+                salvage.meta.membership.apply(Change::decode(&conf_change(&entry)?));
             } else if !entry.data.is_empty() {
                 salvage.edit(|txn| Ok(apply(txn, &entry.data)))??;
             }
@@ -143,8 +144,9 @@ impl Salvage {
 
     /// Makes the state the folder's own, with every former member removed.
     pub(crate) fn found(self, id: MemberId, address: &str) -> Result<(), ConsensusError> {
-        let Self { dir, work, store, meta: Meta { cluster_id, index, term, roster } } = self;
-        let meta = Meta { cluster_id, index: index + 1, term: term + 1, roster: roster.succeeded_by(id, address) };
+        let Self { dir, work, store, meta: Meta { cluster_id, index, term, membership } } = self;
+        let meta =
+            Meta { cluster_id, index: index + 1, term: term + 1, membership: membership.succeeded_by(id, address) };
         let mut frozen = store.freeze();
         work.write_snapshot(&meta, || frozen.next_pairs()).map_err(|error| work.explain(error, meta.index))?;
         let written = work.snapshot_path(meta.index);

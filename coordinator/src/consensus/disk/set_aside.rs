@@ -7,7 +7,10 @@ use std::{
 
 use capstan_files::durable::{self, FileError};
 
-use super::{LOG_DIR, SNAPSHOT_DIR, STATE_DIR, list, remove, watermark};
+use super::{
+    folder::{LOG_DIR, SNAPSHOT_DIR, STATE_DIR, list, remove},
+    watermark,
+};
 
 pub(crate) const DIR_NAME: &str = "set-aside";
 const MAX_KEPT: usize = 3;

@@ -19,7 +19,7 @@ pub(crate) fn release_reserve(dir: &Path) {
 }
 
 /// Takes or gives up the reserve, and returns whether space is low.
-pub(super) fn tend(dir: &Path, snapshot_bytes: u64) -> bool {
+pub(super) fn manage_reserve(dir: &Path, snapshot_bytes: u64) -> bool {
     let Ok(stats) = statvfs(dir) else { return false };
     let free_bytes = stats.f_bavail.saturating_mul(stats.f_frsize);
     metrics::gauge!("capstan_coordinator_folder_free_bytes").set(free_bytes as f64);

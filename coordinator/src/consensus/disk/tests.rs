@@ -1,16 +1,18 @@
+use std::fs;
+
 use proptest::prelude::*;
 use raft::{GetEntriesContext, Storage, eraftpb::Entry};
 
 use super::*;
 use crate::consensus::{
     kv::{Changes, MemoryKv, Overlay, Txn, View},
-    roster::Roster,
+    membership::Membership,
     snapshot::Reader,
 };
 
 fn meta(index: u64, term: u64) -> Meta {
-    let roster = Roster::of_founder(capstan_proto::ids::MemberId(7), "127.0.0.1:1");
-    Meta { cluster_id: 9, index, term, roster }
+    let membership = Membership::of_founder(capstan_proto::ids::MemberId(7), "127.0.0.1:1");
+    Meta { cluster_id: 9, index, term, membership }
 }
 
 pub(super) fn open(dir: &Path) -> Disk {

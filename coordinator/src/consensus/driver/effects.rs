@@ -10,9 +10,9 @@ use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gau
 use tokio::{runtime::Handle, sync::watch};
 use tokio_util::task::TaskTracker;
 
-use super::{Inbox, Input, inbox::Ticket};
 use crate::consensus::{
     disk::Disk,
+    inbox::{Inbox, Input, ReplySender},
     kv::KvError,
     replica::{Effect, Status},
     store::Store,
@@ -33,10 +33,10 @@ pub(super) struct Effects {
 }
 
 impl Effects {
-    pub(super) fn perform(&mut self, effect: Effect<Ticket>) {
+    pub(super) fn perform(&mut self, effect: Effect<ReplySender>) {
         match effect {
             Effect::Send { to, address, message } => self.transport.send(to, address, message),
-            Effect::Reply(ticket, outcome) => drop(ticket.send(outcome)),
+            Effect::Reply(caller, outcome) => drop(caller.send(outcome)),
             Effect::Status(status) => self.publish(status),
             Effect::TakeSnapshot(meta, mut frozen) => {
                 let inbox = self.inbox.clone();

@@ -1,8 +1,7 @@
 //! Runs a replica on a thread of its own, with real time, files and sockets.
 
-mod copies;
 mod effects;
-mod inbox;
+mod snapshot_waiters;
 
 use std::{
     path::PathBuf,
@@ -16,11 +15,9 @@ use std::{
 
 use capstan_proto::{ids::MemberId, limits::MIB, v1::peer_server::PeerServer};
 use capstan_rpc::{cluster_file::ClusterFile, transport::Credentials};
-use copies::Copiers;
 use effects::Effects;
-use inbox::Ticket;
-pub(super) use inbox::{Inbox, Input};
 use metrics::gauge;
+use snapshot_waiters::SnapshotWaiters;
 use tokio::{
     runtime::Handle,
     sync::{Semaphore, oneshot, watch},
@@ -31,7 +28,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     Consensus, ConsensusError,
     disk::{Disk, EngineLog},
-    handle::MAX_REQUESTS,
+    inbox::{self, Inbox, Input, MAX_REQUESTS, ReplySender},
     kv::Apply,
     names::MemberNames,
     replica::{Options, Replica, Status, TICK},
@@ -127,7 +124,7 @@ pub(crate) fn launch(
         id,
         replica,
         effects,
-        copiers: Copiers::default(),
+        snapshot_waiters: SnapshotWaiters::default(),
         space_is_low,
         applied_index: applied_index.clone(),
         known_commit: known_commit.clone(),
@@ -189,9 +186,9 @@ impl Drop for Running {
 
 struct Driver {
     id: MemberId,
-    replica: Replica<EngineLog, Ticket>,
+    replica: Replica<EngineLog, ReplySender>,
     effects: Effects,
-    copiers: Copiers,
+    snapshot_waiters: SnapshotWaiters,
     space_is_low: Arc<AtomicBool>,
     applied_index: Arc<AtomicU64>,
     known_commit: Arc<AtomicU64>,
@@ -227,7 +224,7 @@ impl Driver {
                 gauge!("capstan_coordinator_applied_index").set(self.replica.applied_index() as f64);
                 gauge!("capstan_coordinator_snapshot_bytes").set(self.replica.snapshot_bytes() as f64);
             }
-            if self.copiers.are_waiting() {
+            if self.snapshot_waiters.are_waiting() {
                 self.replica.want_snapshot();
             }
             has_work = self.replica.advance(&mut |effect| self.effects.perform(effect))?;
@@ -239,11 +236,12 @@ impl Driver {
     /// Returns whether to go on.
     fn take(&mut self, input: Input) -> Result<bool, ConsensusError> {
         if let Input::SnapshotTaken(meta, bytes) = &input {
-            self.copiers.serve(meta.index, bytes.map(|_| self.effects.disk.snapshot_path(meta.index)).as_deref());
+            self.snapshot_waiters
+                .serve(meta.index, bytes.map(|_| self.effects.disk.snapshot_path(meta.index)).as_deref());
         }
         let (replica, emit) = (&mut self.replica, &mut |effect| self.effects.perform(effect));
         match input {
-            Input::Request(request, ticket) => replica.request(ticket, request),
+            Input::Request(request, caller) => replica.request(caller, request),
             Input::Messages(from, messages) => {
                 replica.set_known_commit(self.known_commit.load(Relaxed));
                 replica.step(MemberId(from.from_id), &from.from_address, messages)?;
@@ -253,7 +251,7 @@ impl Driver {
             Input::Unreachable(id) => replica.unreachable(id),
             Input::SnapshotSent(to, delivery) => replica.snapshot_sent(to, delivery),
             Input::SnapshotTaken(meta, bytes) => replica.snapshot_taken(meta, bytes, emit)?,
-            Input::Copy(ticket) => self.copiers.add(replica.applied_index(), ticket),
+            Input::WantSnapshot(caller) => self.snapshot_waiters.add(replica.applied_index(), caller),
             Input::HandOver(reply) => drop(reply.send(replica.hand_over())),
             Input::Removed => return Err(ConsensusError::Removed(self.id)),
             Input::Stop => return Ok(false),

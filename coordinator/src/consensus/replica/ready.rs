@@ -8,12 +8,15 @@ use raft::{
     eraftpb::{Entry, EntryType, Message, MessageType},
 };
 
-use super::{Delivery, Effect, Replay, Replica, SNAPSHOT_RETRY_TICKS};
+use super::{
+    interface::{Delivery, Effect},
+    state::{Replay, Replica},
+};
 use crate::consensus::{
     ConsensusError,
     kv::{ApplyError, Overlay},
     log::LogStore,
-    roster::{Change, conf_change},
+    membership::{Change, conf_change},
     snapshot::Meta,
 };
 
@@ -22,6 +25,7 @@ const ENTRY_OVERHEAD_BYTES: u64 = 256;
 /// A snapshot is due once the log's commands have read and written this many pairs, however few bytes they took. That
 /// keeps the replay at a start to a few seconds.
 const SNAPSHOT_AFTER_TOUCHES: u64 = 2_000_000;
+const SNAPSHOT_RETRY_TICKS: u64 = 50;
 
 fn changes_members(entries: &[Entry]) -> bool {
     entries.iter().any(|entry| entry.entry_type != EntryType::EntryNormal)
@@ -30,14 +34,14 @@ fn changes_members(entries: &[Entry]) -> bool {
 impl<L: LogStore, T> Replica<L, T> {
     /// Does one round of work, and returns whether there is more. After an error the replica must be dropped.
     pub(crate) fn advance(&mut self, emit: &mut impl FnMut(Effect<T>)) -> Result<bool, ConsensusError> {
-        self.fail_if_deposed();
+        self.fail_if_not_leading();
         self.submit_requests();
         if self.node.has_ready() {
             self.handle_ready(emit)?;
         }
-        self.fail_if_deposed();
+        self.fail_if_not_leading();
         self.change_members();
-        if self.node.raft.state != StateRole::Leader && self.roster.voters().eq([self.id()]) {
+        if self.node.raft.state != StateRole::Leader && self.membership.voters().eq([self.id()]) {
             // With nobody else to ask, there is no timeout to wait for.
             let _ = self.node.campaign();
         }
@@ -49,7 +53,7 @@ impl<L: LogStore, T> Replica<L, T> {
             self.status = status.clone();
             emit(Effect::Status(status));
         }
-        self.pending.replies.drain(..).for_each(|(ticket, outcome)| emit(Effect::Reply(ticket, outcome)));
+        self.pending.replies.drain(..).for_each(|(caller, outcome)| emit(Effect::Reply(caller, outcome)));
         Ok(self.node.has_ready())
     }
 
@@ -69,12 +73,12 @@ impl<L: LogStore, T> Replica<L, T> {
             log.append(received.as_ref().map(|received| received.meta.clone()), ready.entries(), sync)?;
         }
         if let Some(received) = received {
-            for seat in &received.meta.roster.seats {
-                if self.roster.seat(seat.id).is_some_and(|old| old.address != seat.address) {
-                    self.contacts.moved(seat.id, &seat.address);
+            for member in &received.meta.membership.members {
+                if self.membership.member(member.id).is_some_and(|old| old.address != member.address) {
+                    self.peers.moved(member.id, &member.address);
                 }
             }
-            self.roster = received.meta.roster;
+            self.membership = received.meta.membership;
             (self.snapshot_bytes, self.since_snapshot) = (received.bytes, Replay::default());
             let backend = Some(self.store.replace(received.backend));
             emit(Effect::Discard { before_index: received.meta.index, backend });
@@ -123,7 +127,7 @@ impl<L: LogStore, T> Replica<L, T> {
             }
             self.since_snapshot.bytes += ENTRY_OVERHEAD_BYTES + entry.data.len() as u64;
             if let Some(waiter) = self.pending.proposed.remove(&entry.index) {
-                self.pending.replies.push((waiter.ticket, Ok(reply)));
+                self.pending.replies.push((waiter.caller, Ok(reply)));
             }
         }
         Ok(())
@@ -132,16 +136,16 @@ impl<L: LogStore, T> Replica<L, T> {
     fn apply_change(&mut self, entry: &Entry) -> Result<(), ConsensusError> {
         let encoded = conf_change(entry)?;
         let change = Change::decode(&encoded);
-        if let Change::Seat { id, address } = &change {
-            self.contacts.moved(*id, address);
+        if let Change::Add { id, address } = &change {
+            self.peers.moved(*id, address);
         }
-        if self.roster.apply(change) {
+        if self.membership.apply(change) {
             let nonsense = |error| ConsensusError::Damaged(format!("a change of members makes no sense: {error}"));
             self.node.apply_conf_change(&encoded).map_err(nonsense)?;
         }
         // A leader can inherit its own removal. It stays to answer votes until another member tells
         // it to stop, because until then it may be the only one who knows that this was committed.
-        if self.node.raft.state == StateRole::Leader && self.roster.seat(self.id()).is_none() {
+        if self.node.raft.state == StateRole::Leader && self.membership.member(self.id()).is_none() {
             self.node.raft.become_follower(self.term(), INVALID_ID);
         }
         Ok(())
@@ -161,9 +165,9 @@ impl<L: LogStore, T> Replica<L, T> {
     /// A member that hears no leader may have moved, or been removed. The others can tell from this.
     fn greet(&mut self, emit: &mut impl FnMut(Effect<T>)) {
         if mem::take(&mut self.greeting_due) && self.live_leader().is_none() {
-            for seat in self.roster.seats.iter().filter(|seat| seat.id != self.id()) {
-                let address = self.address_of(seat.id).unwrap_or(&seat.address).to_owned();
-                emit(Effect::Send { to: MemberId(seat.id), address, message: None });
+            for member in self.membership.members.iter().filter(|member| member.id != self.id()) {
+                let address = self.address_of(member.id).unwrap_or(&member.address).to_owned();
+                emit(Effect::Send { to: MemberId(member.id), address, message: None });
             }
         }
     }
@@ -175,7 +179,8 @@ impl<L: LogStore, T> Replica<L, T> {
             || self.since_snapshot.bytes >= self.options.snapshot_after_bytes.max(self.snapshot_bytes / 4);
         if is_due && !self.taking_snapshot && self.ticks >= self.next_snapshot_tick {
             let term = log.term(index).expect("the log keeps the term of the last applied entry");
-            let meta = Meta { cluster_id: log.snapshot_meta().cluster_id, index, term, roster: self.roster.clone() };
+            let meta =
+                Meta { cluster_id: log.snapshot_meta().cluster_id, index, term, membership: self.membership.clone() };
             (self.taking_snapshot, self.since_snapshot) = (true, Replay::default());
             emit(Effect::TakeSnapshot(meta, self.store.freeze()));
         }

@@ -57,7 +57,7 @@ pub(crate) use self::{
 use crate::{
     catalogue::{
         queries,
-        records::{Mark, Totals, Upkeep},
+        records::{MaintenanceState, Mark, Totals},
     },
     consensus::kv::{KvError, View},
     fleet::Fleet,
@@ -81,7 +81,7 @@ pub(crate) struct Mender {
     /// The terrain's revision and fingerprint at the last step.
     followed: (u64, u64),
     /// As of the last step.
-    upkeep: Upkeep,
+    upkeep: MaintenanceState,
     ledger: Ledger,
     cases: Cases,
     jobs: Jobs,
@@ -107,7 +107,7 @@ pub(crate) struct Mender {
 impl Mender {
     /// `view` must hold all that earlier leaders committed. A silent node is waited for until `repair_after`.
     pub(crate) fn new(view: &dyn View, term: u64, repair_after: Duration) -> Result<Self, KvError> {
-        let (upkeep, generation) = (queries::upkeep(view)?, queries::totals(view)?.generation);
+        let (upkeep, generation) = (queries::maintenance_state(view)?, queries::totals(view)?.generation);
         Ok(Self {
             terrain: Terrain::new(repair_after, upkeep.gone_disk_ids.clone()),
             followed: (0, 0),
@@ -153,7 +153,7 @@ impl Mender {
     /// Does a bounded amount of work. `view` must be no older than that of any earlier step.
     pub(crate) fn step(&mut self, view: &dyn View, now: Instant, rng: &mut impl Rng) -> Result<Vec<Order>, KvError> {
         let totals = queries::totals(view)?;
-        (self.upkeep, self.is_eager) = (queries::upkeep(view)?, false);
+        (self.upkeep, self.is_eager) = (queries::maintenance_state(view)?, false);
         let own = self.orders.mark;
         if totals.generation != own.generation {
             *self = Self::new(view, own.term, self.terrain.repair_after())?;
@@ -179,7 +179,7 @@ impl Mender {
             self.is_eager |= self.cases.is_due(now);
         }
         let (balanced_for, gone_disk_ids) = (self.balancer.balanced_for, self.terrain.gone_disk_ids());
-        let wanted = Upkeep { balanced_for, gone_disk_ids, ..self.upkeep };
+        let wanted = MaintenanceState { balanced_for, gone_disk_ids, ..self.upkeep };
         self.scribe.propose(&wanted, &self.upkeep, &mut self.jobs, &mut self.orders, now);
         let is_copying = !self.jobs.by_block.is_empty();
         self.spell = is_copying.then(|| self.spell.unwrap_or((now, self.upkeep.moved_bytes)));

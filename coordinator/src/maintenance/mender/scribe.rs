@@ -14,7 +14,7 @@ use super::{
 };
 use crate::catalogue::{
     command::{Change, Relocation, Remap, Switch},
-    records::{Mark, Upkeep},
+    records::{MaintenanceState, Mark},
 };
 
 const COMMIT_INTERVAL: Duration = Duration::from_millis(200);
@@ -58,8 +58,8 @@ impl Scribe {
     /// `wanted` is the record as it should be, apart from the jobs.
     pub(super) fn propose(
         &mut self,
-        wanted: &Upkeep,
-        stored: &Upkeep,
+        wanted: &MaintenanceState,
+        stored: &MaintenanceState,
         jobs: &mut Jobs,
         orders: &mut Orders,
         now: Instant,

@@ -13,7 +13,7 @@ use crate::{
         page::Page,
         queries::{self, Blob},
         records::Layout,
-        tests::BUCKET,
+        tests::{BUCKET, assert_consistent},
     },
     consensus::kv::View,
     placement::{self, Candidate, LONG_RUN_BLOCKS, Ring},
@@ -58,6 +58,7 @@ impl Library {
         self.truth.has_garbage = totals.pending_deletes() > 0 || queries::uploads(view, 0).next().is_some();
         let read_at = (totals.revision, totals.upload_revision, totals.garbage_end);
         if std::mem::replace(&mut self.truth.read_at, read_at) != read_at {
+            assert_consistent(view);
             let acknowledged: Vec<_> = self.clients.iter().map(|client| client.acknowledged()).collect();
             let lost = |violation| format!("an acknowledged change was lost: {violation}");
             self.check_objects(&acknowledged, view).map_err(lost)?;

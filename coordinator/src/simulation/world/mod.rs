@@ -18,8 +18,8 @@ use super::{
 };
 use crate::consensus::{
     kv::MemoryKv,
+    membership::Membership,
     replica::{Delivery, Effect, Replica, Request, TICK},
-    roster::Roster,
     snapshot::Meta,
 };
 
@@ -189,7 +189,7 @@ impl<W: Workload> World<W> {
     fn add_machine(&mut self) -> Outcome {
         let at = self.machines.len();
         let (id, address) = (MemberId(at as u64 + 1), format!("m{at}:0"));
-        let first = (at == 0).then(|| Meta::first(ClusterId(1), Roster::of_founder(id, &address)));
+        let first = (at == 0).then(|| Meta::first(ClusterId(1), Membership::of_founder(id, &address)));
         let machine = Machine::new(id, address, first);
         machine.log.0.borrow_mut().ignores_syncs = self.bug == Some(Bug::DroppedLogSync);
         self.machines.push(machine);

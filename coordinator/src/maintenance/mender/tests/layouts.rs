@@ -30,7 +30,7 @@ fn map_of(world: &World, blob: BlobId) -> Map {
 
 /// Where an object's blocks belong on the disks that there are now.
 fn homes_of(world: &World, blob: BlobId) -> Map {
-    let gone = queries::upkeep(&world.bench.kv).unwrap().gone_disk_ids;
+    let gone = queries::maintenance_state(&world.bench.kv).unwrap().gone_disk_ids;
     let ring = placement::ring(&world.fleet, &gone, world.now);
     let layout = queries::version(&world.bench.kv, blob).unwrap().aim();
     let homes = |block| ring.homes(layout.policy(), block, layout.copies_of(block, ring.len()).1).unwrap();

@@ -1,25 +1,29 @@
 //! The one queue into the driver's thread.
 
-use std::sync::mpsc::{self, Receiver, SyncSender, TrySendError};
+use std::{
+    fs::File,
+    sync::mpsc::{self, Receiver, SyncSender, TrySendError},
+};
 
 use capstan_proto::{failure::Failure, ids::MemberId, v1::Envelope};
 use raft::eraftpb::Message;
 use tokio::sync::oneshot;
 
-use super::copies::CopyTicket;
-use crate::consensus::{
-    handle::MAX_REQUESTS,
+use super::{
     replica::{Delivery, Received, Request, TICK},
     snapshot::Meta,
 };
 
+/// The most requests that may be in progress. A long command counts as several.
+pub(super) const MAX_REQUESTS: usize = 4096;
 /// Requests alone cannot fill the queue, so they never crowd out Raft's own messages.
 pub(super) const CAPACITY: usize = 2 * MAX_REQUESTS;
 
-pub(crate) type Ticket = oneshot::Sender<Result<Vec<u8>, Failure>>;
+pub(crate) type ReplySender = oneshot::Sender<Result<Vec<u8>, Failure>>;
+pub(crate) type SnapshotReply = oneshot::Sender<Result<File, Failure>>;
 
 pub(crate) enum Input {
-    Request(Request, Ticket),
+    Request(Request, ReplySender),
     Messages(Envelope, Vec<Message>),
     /// With the sender's address.
     Snapshot(String, Box<(Message, Received)>),
@@ -27,7 +31,7 @@ pub(crate) enum Input {
     SnapshotSent(MemberId, Delivery),
     SnapshotTaken(Meta, Option<u64>),
     /// Asks for a snapshot of all that has been applied.
-    Copy(CopyTicket),
+    WantSnapshot(SnapshotReply),
     /// Another member says that this one has been removed.
     Removed,
     /// Answered with whether a handover has begun.

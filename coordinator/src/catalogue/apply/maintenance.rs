@@ -1,18 +1,16 @@
 //! What maintenance and its operator change: where copies lie, how many there are, and which disks may hold them.
 
-use std::collections::BTreeMap;
-
 use capstan_proto::{failure::Failure, limits::PAGE_BLOCKS, v1::BlockRecord, v1::Reason};
 
-use super::{Machine, Outcome};
+use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{DrainDisks, Relocation, Remap, RemoveDisks},
-        no_such_disk,
+        errors::no_such_disk,
         page::Page,
         queries::{self, Blob},
-        records::{Layout, Upkeep, Version},
-        tables::{CLASSES, DISKS, NODES, PAGES, REMOVED, UPKEEP, USAGE, page_row},
+        records::MaintenanceState,
+        tables::{DISKS, MAINTENANCE, NODES, PAGES, REMOVED, USAGE, page_row},
     },
     consensus::kv::KvError,
 };
@@ -20,12 +18,12 @@ use crate::{
 impl Machine<'_> {
     pub(super) fn remap(&mut self, command: Remap) -> Result<(), KvError> {
         let Remap { mark, relocations, copied_bytes, balanced_for, gone_disk_ids, switches } = command;
-        let old = queries::upkeep(self.txn)?;
+        let old = queries::maintenance_state(self.txn)?;
         if mark <= old.mark || mark.generation != self.totals.generation {
             return Ok(());
         }
         let moved_bytes = old.moved_bytes + copied_bytes;
-        UPKEEP.put(self.txn, "", &Upkeep { mark, moved_bytes, balanced_for, gone_disk_ids, ..old });
+        MAINTENANCE.put(self.txn, "", &MaintenanceState { mark, moved_bytes, balanced_for, gone_disk_ids, ..old });
         let page_of = |moved: &Relocation| (moved.blob_id, moved.index / PAGE_BLOCKS);
         relocations.chunk_by(|a, b| page_of(a) == page_of(b)).try_for_each(|in_page| self.relocate(in_page))?;
         self.switch(switches)
@@ -60,49 +58,9 @@ impl Machine<'_> {
         self.set_page(blob_id, index, Some(&new))
     }
 
-    /// Adds a version to the figures that describe current versions, or with a `sign` of -1 takes it out. Returns
-    /// its size.
-    pub(super) fn weigh(&mut self, version: &Version, sign: i64) -> Result<u64, KvError> {
-        let pages = queries::pages(self.txn, version, 0).collect::<Result<Vec<_>, _>>()?;
-        let size = pages.iter().flat_map(|found| found.page.blocks()).map(|block| u64::from(block.length)).sum();
-        self.count_current(version.aim(), pages.iter().map(|found| (&found.page, sign)))?;
-        self.classify(version, size, sign).map(|()| size)
-    }
-
-    pub(super) fn count_current<'a>(
-        &mut self,
-        layout: Layout,
-        pages: impl IntoIterator<Item = (&'a Page, i64)>,
-    ) -> Result<(), KvError> {
-        for (disk_id, (_, bytes)) in usage_changes(pages) {
-            let mut usage = USAGE.get(self.txn, disk_id)?.unwrap_or_default();
-            usage.current_bytes = usage.current_bytes.saturating_add_signed(bytes);
-            if layout.is_pinned() {
-                usage.pinned_bytes = usage.pinned_bytes.saturating_add_signed(bytes);
-            }
-            USAGE.put(self.txn, disk_id, &usage);
-        }
-        Ok(())
-    }
-
-    pub(super) fn classify(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
-        let (layout, row) = version.aim().class();
-        let mut class = CLASSES.get(self.txn, row)?.unwrap_or_default();
-        let block_kib = i64::from(version.longest_block_bytes.div_ceil(1024));
-        class.layout = layout;
-        class.objects = class.objects.saturating_add_signed(sign);
-        class.bytes = class.bytes.saturating_add_signed(sign * size as i64);
-        class.squared_block_kib = class.squared_block_kib.saturating_add_signed(sign * block_kib * block_kib);
-        match class.objects {
-            0 => CLASSES.delete(self.txn, row),
-            _ => CLASSES.put(self.txn, row, &class),
-        }
-        Ok(())
-    }
-
     pub(super) fn pause_rebalance(&mut self, is_paused: bool) -> Result<(), KvError> {
-        let upkeep = Upkeep { is_paused, ..queries::upkeep(self.txn)? };
-        UPKEEP.put(self.txn, "", &upkeep);
+        let state = MaintenanceState { is_paused, ..queries::maintenance_state(self.txn)? };
+        MAINTENANCE.put(self.txn, "", &state);
         Ok(())
     }
 
@@ -137,21 +95,4 @@ impl Machine<'_> {
         }
         Ok(())
     }
-}
-
-/// The blocks and bytes that each disk gains when pages, each with its sign, enter and leave the map.
-pub(super) fn usage_changes<'a>(pages: impl IntoIterator<Item = (&'a Page, i64)>) -> BTreeMap<u32, (i64, i64)> {
-    let mut changes = BTreeMap::<u32, (i64, i64)>::new();
-    for (page, sign) in pages {
-        for block in page.blocks() {
-            for &disk_id in block.disk_ids {
-                let (blocks, bytes) = changes.entry(disk_id).or_default();
-                *blocks += sign;
-                *bytes += sign * i64::from(block.length);
-            }
-        }
-    }
-    // A move touches two of a page's many disks.
-    changes.retain(|_, change| *change != (0, 0));
-    changes
 }

@@ -5,33 +5,16 @@ use protobuf::Message as _;
 use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry, EntryType};
 
 use super::kv::ApplyError;
+pub(crate) use crate::stored::raft::{MemberRecord, Membership};
 
 /// Former members that are remembered, so that they can be told to stop.
 const MAX_REMOVED: usize = 1024;
 
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Seat {
-    #[prost(fixed64, tag = "1")]
-    pub(crate) id: u64,
-    #[prost(string, tag = "2")]
-    pub(crate) address: String,
-    #[prost(bool, tag = "3")]
-    pub(crate) voter: bool,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Roster {
-    #[prost(message, repeated, tag = "1")]
-    pub(crate) seats: Vec<Seat>,
-    #[prost(fixed64, repeated, tag = "2")]
-    pub(crate) removed: Vec<u64>,
-}
-
-/// One step from a roster to the next.
+/// One step from a membership to the next.
 #[derive(Clone, Debug)]
 pub(crate) enum Change {
     /// Adds a learner, or gives a member a new address.
-    Seat {
+    Add {
         id: u64,
         address: String,
     },
@@ -54,7 +37,7 @@ pub(super) fn conf_change(entry: &Entry) -> Result<ConfChange, ApplyError> {
 impl Change {
     pub(super) fn encode(&self) -> ConfChange {
         let (change_type, node_id, address) = match self {
-            Self::Seat { id, address } => (ConfChangeType::AddLearnerNode, *id, address.clone()),
+            Self::Add { id, address } => (ConfChangeType::AddLearnerNode, *id, address.clone()),
             Self::Promote { id } => (ConfChangeType::AddNode, *id, String::new()),
             Self::Remove { id } => (ConfChangeType::RemoveNode, *id, String::new()),
         };
@@ -65,7 +48,7 @@ impl Change {
         let id = change.node_id;
         match change.change_type {
             ConfChangeType::AddLearnerNode => {
-                Self::Seat { id, address: String::from_utf8_lossy(&change.context).into_owned() }
+                Self::Add { id, address: String::from_utf8_lossy(&change.context).into_owned() }
             }
             ConfChangeType::AddNode => Self::Promote { id },
             ConfChangeType::RemoveNode => Self::Remove { id },
@@ -73,47 +56,47 @@ impl Change {
     }
 }
 
-impl Roster {
+impl Membership {
     /// A cluster of one.
     pub(crate) fn of_founder(id: MemberId, address: &str) -> Self {
-        Self { seats: vec![Seat { id: id.0, address: address.to_owned(), voter: true }], removed: Vec::new() }
+        Self { members: vec![MemberRecord { id: id.0, address: address.to_owned(), voter: true }], removed: Vec::new() }
     }
 
     /// A cluster of one, from which all of these have been removed.
     pub(super) fn succeeded_by(self, id: MemberId, address: &str) -> Self {
         let mut removed = self.removed;
-        removed.extend(self.seats.iter().map(|seat| seat.id));
+        removed.extend(self.members.iter().map(|member| member.id));
         removed.drain(..removed.len().saturating_sub(MAX_REMOVED));
         Self { removed, ..Self::of_founder(id, address) }
     }
 
-    pub(crate) fn seat(&self, id: u64) -> Option<&Seat> {
-        self.seats.iter().find(|seat| seat.id == id)
+    pub(crate) fn member(&self, id: u64) -> Option<&MemberRecord> {
+        self.members.iter().find(|member| member.id == id)
     }
 
     pub(crate) fn voters(&self) -> impl Iterator<Item = u64> {
-        self.seats.iter().filter(|seat| seat.voter).map(|seat| seat.id)
+        self.members.iter().filter(|member| member.voter).map(|member| member.id)
     }
 
     pub(super) fn conf_state(&self) -> ConfState {
-        ConfState::from((self.voters(), self.seats.iter().filter(|seat| !seat.voter).map(|seat| seat.id)))
+        ConfState::from((self.voters(), self.members.iter().filter(|member| !member.voter).map(|member| member.id)))
     }
 
     /// Makes a change if it makes sense. Returns whether the voters or the learners are now others.
     pub(super) fn apply(&mut self, change: Change) -> bool {
-        let (Change::Seat { id, .. } | Change::Promote { id } | Change::Remove { id }) = change;
-        match (change, self.seats.iter().position(|seat| seat.id == id)) {
-            (Change::Seat { address, .. }, Some(at)) => {
-                self.seats[at].address = address;
+        let (Change::Add { id, .. } | Change::Promote { id } | Change::Remove { id }) = change;
+        match (change, self.members.iter().position(|member| member.id == id)) {
+            (Change::Add { address, .. }, Some(at)) => {
+                self.members[at].address = address;
                 false
             }
-            (Change::Seat { address, .. }, None) if !self.removed.contains(&id) => {
-                self.seats.push(Seat { id, address, voter: false });
+            (Change::Add { address, .. }, None) if !self.removed.contains(&id) => {
+                self.members.push(MemberRecord { id, address, voter: false });
                 true
             }
-            (Change::Promote { .. }, Some(at)) => !std::mem::replace(&mut self.seats[at].voter, true),
+            (Change::Promote { .. }, Some(at)) => !std::mem::replace(&mut self.members[at].voter, true),
             (Change::Remove { .. }, Some(at)) if self.voters().any(|voter| voter != id) => {
-                self.seats.remove(at);
+                self.members.remove(at);
                 if self.removed.len() == MAX_REMOVED {
                     self.removed.remove(0);
                 }

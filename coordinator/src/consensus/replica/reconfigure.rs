@@ -2,8 +2,8 @@
 
 use capstan_proto::{failure::Failure, ids::MemberId, limits::MAX_MEMBERS, v1::Reason};
 
-use super::{Replica, SILENCE_TICKS};
-use crate::consensus::{log::LogStore, roster::Change};
+use super::state::{Replica, SILENCE_TICKS};
+use crate::consensus::{log::LogStore, membership::Change};
 
 /// A learner this near the commit index may vote.
 const CAUGHT_UP_ENTRIES: u64 = 64;
@@ -20,27 +20,27 @@ impl<L: LogStore, T> Replica<L, T> {
     /// Asks the voter best able to lead to take over. Returns whether there was anything to ask.
     pub(crate) fn hand_over(&mut self) -> bool {
         let raft = &self.node.raft;
-        let others = self.roster.voters().filter(|&id| id != self.id() && self.is_reachable(id));
+        let others = self.membership.voters().filter(|&id| id != self.id() && self.is_reachable(id));
         let matched = |id| raft.prs().get(id).map(|at| at.matched);
-        let heir = others.max_by_key(|&id| (self.could_take_data(id), matched(id), self.contacts.heard_tick(id)));
-        let Some(heir) = heir.filter(|_| raft.leader_id == self.id()) else { return false };
+        let successor = others.max_by_key(|&id| (self.could_take_data(id), matched(id), self.peers.heard_tick(id)));
+        let Some(successor) = successor.filter(|_| raft.leader_id == self.id()) else { return false };
         if raft.lead_transferee.is_none() {
-            self.node.transfer_leader(heir);
+            self.node.transfer_leader(successor);
         }
         true
     }
 
     /// Whether this leader can take no more data, and another voter could.
     pub(super) fn should_hand_over_for_space(&self) -> bool {
-        let is_heir = |id| id != self.id() && self.is_reachable(id) && self.could_take_data(id);
-        self.space_is_low && self.leading_term().is_some() && self.roster.voters().any(is_heir)
+        let is_successor = |id| id != self.id() && self.is_reachable(id) && self.could_take_data(id);
+        self.space_is_low && self.leading_term().is_some() && self.membership.voters().any(is_successor)
     }
 
     /// Whether another member has room, and keeps up with this leader.
     fn could_take_data(&self, id: u64) -> bool {
         let raft = &self.node.raft;
         let keeps_up = raft.prs().get(id).is_some_and(|at| at.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed);
-        keeps_up && !self.contacts.space_is_low(id)
+        keeps_up && !self.peers.space_is_low(id)
     }
 
     pub(super) fn change_members(&mut self) {
@@ -63,9 +63,9 @@ impl<L: LogStore, T> Replica<L, T> {
                 }
                 Verdict::Propose | Verdict::Wait => return self.pending.changes.push_front((waiter, change)),
             };
-            self.pending.replies.push((waiter.ticket, outcome));
+            self.pending.replies.push((waiter.caller, outcome));
         }
-        if let Some(change) = self.upkeep() {
+        if let Some(change) = self.automatic_change() {
             self.propose_change(&change);
         }
     }
@@ -75,27 +75,27 @@ impl<L: LogStore, T> Replica<L, T> {
     }
 
     fn judge(&self, change: &Change, asked_tick: u64) -> Verdict {
-        let (Change::Seat { id, .. } | Change::Promote { id } | Change::Remove { id }) = *change;
-        let (name, was_removed) = (MemberId(id), self.roster.removed.contains(&id));
-        match (change, self.roster.seat(id)) {
+        let (Change::Add { id, .. } | Change::Promote { id } | Change::Remove { id }) = *change;
+        let (name, was_removed) = (MemberId(id), self.membership.removed.contains(&id));
+        match (change, self.membership.member(id)) {
             (Change::Remove { .. }, None) if was_removed => Verdict::AlreadySo,
             (Change::Remove { .. }, None) => Verdict::Refuse(format!("the cluster has no coordinator {name}")),
-            (Change::Remove { .. }, Some(seat)) if seat.voter => self.judge_removal(id, asked_tick),
+            (Change::Remove { .. }, Some(member)) if member.voter => self.judge_removal(id, asked_tick),
             (_, None) if was_removed => {
                 Verdict::Refuse(format!("coordinator {name} was removed; to join again, start it with an empty folder"))
             }
-            (_, None) if self.roster.seats.len() >= MAX_MEMBERS => {
+            (_, None) if self.membership.members.len() >= MAX_MEMBERS => {
                 Verdict::Refuse(format!("the cluster has {MAX_MEMBERS} coordinators, the limit; remove one first"))
             }
-            (Change::Seat { address, .. }, Some(seat)) if seat.address == *address => Verdict::AlreadySo,
+            (Change::Add { address, .. }, Some(member)) if member.address == *address => Verdict::AlreadySo,
             _ => Verdict::Propose,
         }
     }
 
     /// Counts only voters heard from since the request, as one may have died just before it.
     fn judge_removal(&self, id: u64, asked_tick: u64) -> Verdict {
-        let rest: Vec<u64> = self.roster.voters().filter(|&voter| voter != id).collect();
-        let has_answered = |&&voter: &&u64| voter == self.id() || self.contacts.heard_tick(voter) > Some(asked_tick);
+        let rest: Vec<u64> = self.membership.voters().filter(|&voter| voter != id).collect();
+        let has_answered = |&&voter: &&u64| voter == self.id() || self.peers.heard_tick(voter) > Some(asked_tick);
         let answered = rest.iter().filter(has_answered).count();
         if rest.is_empty() {
             Verdict::Refuse("the only voting coordinator cannot be removed; add another first".to_owned())
@@ -114,15 +114,15 @@ impl<L: LogStore, T> Replica<L, T> {
     }
 
     /// A change that nobody need ask for: recording a new address, or promoting a learner.
-    fn upkeep(&self) -> Option<Change> {
+    fn automatic_change(&self) -> Option<Change> {
         let raft = &self.node.raft;
-        self.roster.seats.iter().filter(|seat| self.is_reachable(seat.id)).find_map(|seat| {
-            let (id, address, progress) = (seat.id, self.address_of(seat.id)?, raft.prs().get(seat.id)?);
+        self.membership.members.iter().filter(|member| self.is_reachable(member.id)).find_map(|member| {
+            let (id, address, progress) = (member.id, self.address_of(member.id)?, raft.prs().get(member.id)?);
             let has_caught_up = progress.matched > 0 && progress.matched + CAUGHT_UP_ENTRIES >= raft.raft_log.committed;
-            if address != seat.address {
-                Some(Change::Seat { id, address: address.to_owned() })
+            if address != member.address {
+                Some(Change::Add { id, address: address.to_owned() })
             } else {
-                (!seat.voter && has_caught_up).then_some(Change::Promote { id })
+                (!member.voter && has_caught_up).then_some(Change::Promote { id })
             }
         })
     }

@@ -1,0 +1,54 @@
+//! The context in which one command is applied. The other files in this folder add a method for each kind of command.
+
+use capstan_proto::failure::Failure;
+
+use crate::{
+    catalogue::{command::Reply, records::Totals},
+    consensus::kv::{KvError, Txn},
+};
+
+/// A command for many objects takes up no further one after this many parts, since reads wait while it is applied.
+pub(super) const BATCH_PARTS: usize = 2048;
+/// The most blocks that a command goes through to delete or free anything, for the same reason. The rest is deferred.
+pub(crate) const COMMAND_BLOCKS: u64 = 1 << 16;
+
+/// Why a command did not take effect.
+pub(super) enum NotApplied {
+    Refused(Failure),
+    Store(KvError),
+}
+
+impl From<Failure> for NotApplied {
+    fn from(failure: Failure) -> Self {
+        Self::Refused(failure)
+    }
+}
+
+impl From<KvError> for NotApplied {
+    fn from(error: KvError) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub(super) type Outcome<T = Reply> = Result<T, NotApplied>;
+
+/// One command at work.
+pub(super) struct Machine<'a> {
+    pub(super) txn: &'a mut dyn Txn,
+    pub(super) totals: Totals,
+    pub(super) unix_ms: u64,
+    /// What is left of `COMMAND_BLOCKS`.
+    pub(super) budget: u64,
+}
+
+impl<'a> Machine<'a> {
+    pub(super) fn new(txn: &'a mut dyn Txn, totals: Totals, unix_ms: u64) -> Self {
+        // 0.1.0 defers nothing.
+        Self { txn, totals, unix_ms, budget: if totals.is_upgraded() { COMMAND_BLOCKS } else { u64::MAX } }
+    }
+
+    /// Takes `work` from the budget if that much is left.
+    pub(super) fn try_spend(&mut self, work: u64) -> bool {
+        self.budget.checked_sub(work).map(|left| self.budget = left).is_some()
+    }
+}

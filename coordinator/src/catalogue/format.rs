@@ -1,0 +1,85 @@
+//! The formats of commands, and the rules that keep a cluster of mixed releases running during an upgrade.
+//!
+//! A coordinator must stop at a command that it does not understand, because skipping the command would make its
+//! catalogue differ from the others. So the leader proposes a new kind of change only when every member can apply it.
+
+use capstan_proto::{
+    failure::Failure,
+    limits::PAGE_BLOCKS,
+    v1::{Member, Reason},
+    version::OLDEST_PROTOCOL,
+};
+
+use crate::stored::{
+    commands::{Command, Run, command::Change},
+    records::Totals,
+};
+
+/// The newest format of commands and records that this release reads and writes.
+pub(super) const FORMAT: u32 = 5;
+
+/// What a coordinator must support in order to apply a change.
+struct Requirement {
+    /// The oldest protocol whose coordinators can apply the change.
+    protocol: u32,
+    format: u32,
+}
+
+const BEFORE_CREDENTIALS: Requirement = Requirement { protocol: 0, format: 3 };
+const WITH_CREDENTIALS: Requirement = Requirement { protocol: 1, format: 4 };
+const SINCE_0_1_1: Requirement = Requirement { protocol: 2, format: 5 };
+/// Once a command of this format has been applied, no coordinator of 0.1.0 applies any later command. So from then on
+/// commands of older formats follow the rules of 0.1.1 too, while the earlier log replays as it always did.
+pub(super) const UPGRADED_FORMAT: u32 = SINCE_0_1_1.format;
+const _: () = assert!(SINCE_0_1_1.format == FORMAT, "a new format needs a `Requirement`, and a new protocol");
+
+impl Command {
+    pub(crate) fn new(change: Change, unix_ms: u64) -> Self {
+        Self { format: change.requirement().format, unix_ms, change: Some(change) }
+    }
+}
+
+impl Change {
+    /// A change is written in the oldest format that holds it, so that an upgraded leader stops no follower.
+    fn requirement(&self) -> Requirement {
+        match self {
+            Self::CreateInvitation(_)
+            | Self::RevokeInvitations(_)
+            | Self::IssueCredentials(_)
+            | Self::RevokeCredentials(_)
+            // It revokes a node that is left with none.
+            | Self::RemoveDisks(_) => WITH_CREDENTIALS,
+            Self::RunDeferred(()) => SINCE_0_1_1,
+            Self::RecordBlocks(run) if run.needs_upgrade() => SINCE_0_1_1,
+            Self::SetNames(_) => SINCE_0_1_1,
+            Self::RecordKeys(_) | Self::Rotate(_) | Self::SealKeys(_) => SINCE_0_1_1,
+            Self::RevokeLink(_) | Self::RevokeAllLinks(()) => SINCE_0_1_1,
+            Self::CreateKey(command) if command.key.is_sealed() => SINCE_0_1_1,
+            _ => BEFORE_CREDENTIALS,
+        }
+    }
+
+    /// Whether the catalogue has this change's format already, so that it can stop no coordinator that is not stopped.
+    pub(crate) fn is_known_to_catalogue(&self, totals: Totals) -> bool {
+        self.requirement().format <= totals.format
+    }
+
+    /// Refuses a change at which one of `members` would have to stop. One that is unheard may be as old as any can be.
+    pub(crate) fn check_known_to(&self, members: &[Member]) -> Result<(), Failure> {
+        let protocol = |member: &Member| member.version.as_ref().map_or(OLDEST_PROTOCOL, |version| version.protocol);
+        let Some(oldest) = members.iter().find(|member| protocol(member) < self.requirement().protocol) else {
+            return Ok(());
+        };
+        let advice = "upgrade and start it first, or remove it";
+        let oldest = capstan_proto::member::Label::from(oldest);
+        let message = format!("the coordinator {oldest} is not known to be new enough for this; {advice}");
+        Err(Failure::new(Reason::Incompatible, message))
+    }
+}
+
+impl Run {
+    /// 0.1.0 records only whole pages, and nothing about drains.
+    pub(crate) fn needs_upgrade(&self) -> bool {
+        self.page.block_count() < PAGE_BLOCKS || self.drains != 0
+    }
+}
