@@ -1,4 +1,4 @@
-//! What a survey finds, before any judgement.
+//! The facts that `gather` collects and `checks` turns into findings.
 
 use std::{fmt, path::PathBuf};
 
@@ -10,31 +10,31 @@ use capstan_proto::{
 
 pub(super) struct Facts {
     pub(super) file: FileFacts,
-    /// Or why no leader gave it.
+    /// The leader's status, or the reason why no leader gave it.
     pub(super) status: Result<GetStatusResponse, Failure>,
     /// Coordinators, then nodes, then gateways.
-    pub(super) patients: Vec<Patient>,
-    /// The members were asked to ping each other.
+    pub(super) servers: Vec<Server>,
+    /// Whether the members were asked to ping each other.
     pub(super) tried_links: bool,
 }
 
 impl Facts {
-    /// What a command takes for this member, and for no other of its kind.
-    pub(super) fn word(&self, patient: &Patient) -> String {
-        patient.label().word(self.patients.iter().filter(|other| other.kind == patient.kind).map(Patient::label))
+    /// The name by which a command finds this server, and no other of its kind.
+    pub(super) fn word(&self, server: &Server) -> String {
+        server.label().word(self.servers.iter().filter(|other| other.kind == server.kind).map(Server::label))
     }
 }
 
-/// Of the cluster file in use here.
+/// Facts about the cluster file that the doctor was given.
 #[derive(Default)]
 pub(super) struct FileFacts {
     pub(super) path: PathBuf,
     /// Its permission bits.
     pub(super) mode: u32,
     pub(super) coordinators: Vec<String>,
-    /// No coordinator answered at any of those.
+    /// Whether no coordinator answered at any of the addresses in the file.
     pub(super) is_stale: bool,
-    /// Both 0 for the cluster's secret.
+    /// The time left and the whole lifetime are both 0 if the file holds the cluster's secret, which does not expire.
     pub(super) credentials_left_s: u64,
     pub(super) credentials_life_s: u64,
 }
@@ -56,41 +56,41 @@ impl Kind {
     }
 }
 
-/// One member.
-pub(super) struct Patient {
+/// One coordinator, node or gateway.
+pub(super) struct Server {
     pub(super) kind: Kind,
     /// 0 for a gateway, and for a coordinator that is known only from the cluster file.
     pub(super) id: u64,
-    /// Its machine's, or empty.
+    /// The name of its machine, or empty.
     pub(super) name: String,
-    /// A gateway's is its URL.
+    /// `HOST:PORT`, or for a gateway its URL.
     pub(super) address: String,
     pub(super) domain: String,
-    /// Whether the leader hears from it. `None` with no leader.
+    /// Whether the leader hears from it. This is `None` if there is no leader.
     pub(super) is_heard: Option<bool>,
     pub(super) version: Option<Version>,
-    /// 0 if there is none, or it is unknown.
+    /// This is 0 if there is no limit, or the limit is unknown.
     pub(super) open_files_limit: u64,
-    pub(super) visit: Result<Visit, Failure>,
+    pub(super) answer: Result<Answer, Failure>,
 }
 
 #[derive(Default)]
-pub(super) struct Visit {
-    /// A gateway has none.
+pub(super) struct Answer {
+    /// This is `None` for a gateway, which has no gRPC port to ask.
     pub(super) examination: Option<Examination>,
     pub(super) clock: Option<Clock>,
 }
 
-/// A clock, against this machine's.
+/// A server's clock, compared with this machine's.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Clock {
     pub(super) ahead_ms: i64,
     /// How far off the reading may be, either way.
-    pub(super) doubt_ms: i64,
+    pub(super) uncertainty_ms: i64,
 }
 
-impl Patient {
-    /// One that has yet to be visited.
+impl Server {
+    /// Describes a server that has not been asked yet.
     pub(super) fn new(kind: Kind, id: u64, address: &str) -> Self {
         Self {
             kind,
@@ -101,7 +101,7 @@ impl Patient {
             is_heard: None,
             version: None,
             open_files_limit: 0,
-            visit: Err(Failure::unavailable("no answer")),
+            answer: Err(Failure::unavailable("no answer")),
         }
     }
 
@@ -110,15 +110,15 @@ impl Patient {
     }
 
     pub(super) fn examination(&self) -> Option<&Examination> {
-        self.visit.as_ref().ok()?.examination.as_ref()
+        self.answer.as_ref().ok()?.examination.as_ref()
     }
 
     pub(super) fn clock(&self) -> Option<Clock> {
-        self.visit.as_ref().ok()?.clock
+        self.answer.as_ref().ok()?.clock
     }
 }
 
-impl fmt::Display for Patient {
+impl fmt::Display for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {}", self.kind.name(), self.label())
     }

@@ -1,16 +1,17 @@
-//! `capstan doctor`. `survey` gathers the facts, and `judge` makes findings of them. `docs/reference/doctor.md` lists those.
+//! `capstan doctor`. `gather` collects facts from every server, and `checks` turns them into findings.
+//! `docs/reference/doctor.md` lists the findings.
 
+mod checks;
 mod facts;
-mod judge;
-mod survey;
+mod gather;
 
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::{Value, json};
 
 use self::{
-    facts::{Facts, Patient},
-    judge::{Finding, Severity},
+    checks::{Finding, Severity},
+    facts::{Facts, Server},
 };
 use crate::{
     cluster::Locator,
@@ -30,13 +31,13 @@ pub(crate) struct Doctor {
 impl Doctor {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         raise_open_files_limit();
-        let (patients, findings) = match cluster.load() {
+        let (servers, findings) = match cluster.load() {
             Ok(file) => {
-                let facts: Facts = survey::gather(&file, cluster.path()).await;
-                let findings = judge::findings(&facts);
-                (facts.patients, findings)
+                let facts: Facts = gather::facts(&file, cluster.path()).await;
+                let findings = checks::findings(&facts);
+                (facts.servers, findings)
             }
-            Err(error) => (Vec::new(), vec![judge::no_cluster_file(&error.to_string())]),
+            Err(error) => (Vec::new(), vec![checks::no_cluster_file(&error.to_string())]),
         };
         let count = |severity| findings.iter().filter(|finding| finding.severity == severity).count() as u64;
         let (problems, warnings) = (count(Severity::Problem), count(Severity::Warning));
@@ -44,17 +45,17 @@ impl Doctor {
             "problems": problems,
             "warnings": warnings,
             "findings": findings.iter().map(finding_json).collect::<Value>(),
-            "members": patients.iter().map(patient_json).collect::<Value>(),
+            "members": servers.iter().map(server_json).collect::<Value>(),
         });
         let mut text = to_text(&findings);
         text.push(format!(
             "{} of {} answered: {}, {}.",
-            patients.iter().filter(|patient| patient.visit.is_ok()).count(),
-            counted(patients.len() as u64, "member"),
+            servers.iter().filter(|server| server.answer.is_ok()).count(),
+            counted(servers.len() as u64, "member"),
             counted(problems, "problem"),
             counted(warnings, "warning")
         ));
-        // The verdict stands even if nobody reads to the end.
+        // The exit code reports the findings even if the output was closed early.
         let printed = self.format.print(json, text);
         match (problems, warnings) {
             (0, 0) => printed,
@@ -64,7 +65,7 @@ impl Doctor {
     }
 }
 
-/// Findings with one remedy stand together above it.
+/// Prints neighbouring findings that share a remedy together, with the remedy once below them.
 fn to_text(findings: &[Finding]) -> Vec<String> {
     let mut lines = Vec::new();
     for group in findings.chunk_by(|one, next| one.remedy == next.remedy) {
@@ -78,18 +79,18 @@ fn finding_json(Finding { severity, check, message, remedy }: &Finding) -> Value
     json!({ "severity": severity.name(), "check": check, "message": message, "remedy": remedy })
 }
 
-fn patient_json(patient: &Patient) -> Value {
-    let (examination, version) = (patient.examination(), patient.version.as_ref());
+fn server_json(server: &Server) -> Value {
+    let (examination, version) = (server.examination(), server.version.as_ref());
     json!({
-        "role": patient.kind.name(),
-        "id": (patient.id != 0).then(|| output::hex(patient.id)),
-        "name": patient.label().name(),
-        "address": patient.address,
-        "answered": patient.visit.is_ok(),
+        "role": server.kind.name(),
+        "id": (server.id != 0).then(|| output::hex(server.id)),
+        "name": server.label().name(),
+        "address": server.address,
+        "answered": server.answer.is_ok(),
         "host": examination.map(|it| &it.host_name).filter(|name| !name.is_empty()),
         "release": version.map(|version| &version.release),
         "protocol": version.map(|version| version.protocol),
-        "clock_ahead_seconds": patient.clock().map(|clock| clock.ahead_ms as f64 / 1000.0),
-        "open_files_limit": (patient.open_files_limit > 0).then_some(patient.open_files_limit),
+        "clock_ahead_seconds": server.clock().map(|clock| clock.ahead_ms as f64 / 1000.0),
+        "open_files_limit": (server.open_files_limit > 0).then_some(server.open_files_limit),
     })
 }

@@ -1,4 +1,8 @@
-//! Asks every member about itself. Two rounds, each made all at once, so the time does not grow with the cluster.
+//! Asks every server about itself.
+//!
+//! The first round asks the leader and the coordinators in the cluster file, to learn who the members are. The second
+//! asks all members. Each round's calls are made at once, so the time does not grow with the cluster. The calls do not
+//! go through the client library, which would renew the credentials that are being examined.
 
 use std::{
     fs,
@@ -25,31 +29,31 @@ use futures::future::join_all;
 use hyper::{Uri, header};
 use tokio::{net::TcpStream, time::timeout};
 
-use super::facts::{Clock, Facts, FileFacts, Kind, Patient, Visit};
+use super::facts::{Answer, Clock, Facts, FileFacts, Kind, Server};
 use crate::health;
 
-/// For each round. Long enough for an election, and for a member to give up on its peers.
+/// The time limit of each round. It is long enough for an election, and for a member to give up on its peers.
 const TIMEOUT: Duration = checkup::TIMEOUT.saturating_add(Duration::from_secs(2));
 
-pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
+pub(super) async fn facts(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
     let (credentials, holder) = (Credentials::new(file), file.secret.holder());
-    let mut listed: Vec<_> = file.coordinators.iter().map(|it| Patient::new(Kind::Coordinator, 0, it)).collect();
-    let (status, ()) = tokio::join!(status(file), visit_all(&mut listed, &credentials, &[]));
+    let mut listed: Vec<_> = file.coordinators.iter().map(|it| Server::new(Kind::Coordinator, 0, it)).collect();
+    let (status, ()) = tokio::join!(status(file), ask_all(&mut listed, &credentials, &[]));
 
-    let views = listed.iter().filter_map(Patient::examination).filter(|view| !view.members.is_empty());
-    let mut patients = match (&status, views.max_by_key(|view| (view.nodes.len(), view.members.len()))) {
+    let views = listed.iter().filter_map(Server::examination).filter(|view| !view.members.is_empty());
+    let mut servers = match (&status, views.max_by_key(|view| (view.nodes.len(), view.members.len()))) {
         (Ok(status), _) => from_leader(status),
-        (_, Some(view)) => enrol(&view.members, &view.nodes, false),
+        (_, Some(view)) => list_servers(&view.members, &view.nodes, false),
         (_, None) => Vec::new(),
     };
-    let is_stale = listed.iter().all(|patient| patient.visit.is_err());
+    let is_stale = listed.iter().all(|server| server.answer.is_err());
     let tried_links = holder.role == Role::Admin;
-    if patients.is_empty() {
-        patients = listed;
+    if servers.is_empty() {
+        servers = listed;
     } else {
-        let peers = patients.iter().filter(|patient| tried_links && patient.kind != Kind::Gateway);
+        let peers = servers.iter().filter(|server| tried_links && server.kind != Kind::Gateway);
         let peers: Vec<_> = peers.map(|peer| Contact { id: peer.id, address: peer.address.clone() }).collect();
-        visit_all(&mut patients, &credentials, &peers).await;
+        ask_all(&mut servers, &credentials, &peers).await;
     }
 
     let path = path.unwrap_or_default();
@@ -61,7 +65,7 @@ pub(super) async fn gather(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
         credentials_left_s: if holder.life_s == 0 { 0 } else { holder.expires_unix_s.saturating_sub(unix_s()) },
         credentials_life_s: holder.life_s,
     };
-    Facts { file, status, patients, tried_links }
+    Facts { file, status, servers, tried_links }
 }
 
 async fn status(file: &ClusterFile) -> Result<GetStatusResponse, Failure> {
@@ -69,98 +73,101 @@ async fn status(file: &ClusterFile) -> Result<GetStatusResponse, Failure> {
     Coordinators::new(file)?.call(TIMEOUT, ask).await
 }
 
-fn from_leader(status: &GetStatusResponse) -> Vec<Patient> {
-    let mut patients = enrol(&status.members, &status.nodes, true);
-    patients.extend(status.gateways.iter().map(|gateway| Patient {
+fn from_leader(status: &GetStatusResponse) -> Vec<Server> {
+    let mut servers = list_servers(&status.members, &status.nodes, true);
+    servers.extend(status.gateways.iter().map(|gateway| Server {
         is_heard: Some(true),
         name: gateway.name.clone(),
         version: gateway.version.clone(),
         open_files_limit: gateway.open_files_limit,
-        ..Patient::new(Kind::Gateway, 0, &gateway.url)
+        ..Server::new(Kind::Gateway, 0, &gateway.url)
     }));
-    patients
+    servers
 }
 
-fn enrol(members: &[Member], nodes: &[NodeStatus], is_leaders_view: bool) -> Vec<Patient> {
-    let coordinators = members.iter().map(|member| Patient {
+fn list_servers(members: &[Member], nodes: &[NodeStatus], is_leaders_view: bool) -> Vec<Server> {
+    let coordinators = members.iter().map(|member| Server {
         is_heard: is_leaders_view.then_some(member.reachable),
         name: member.name.clone(),
         version: member.version.clone(),
-        ..Patient::new(Kind::Coordinator, member.id, &member.address)
+        ..Server::new(Kind::Coordinator, member.id, &member.address)
     });
-    let nodes = nodes.iter().map(|node| Patient {
+    let nodes = nodes.iter().map(|node| Server {
         is_heard: is_leaders_view.then_some(node.up),
         name: node.name.clone(),
         version: node.version.clone(),
         domain: node.domain.clone(),
-        ..Patient::new(Kind::Node, node.id, &node.address)
+        ..Server::new(Kind::Node, node.id, &node.address)
     });
     coordinators.chain(nodes).collect()
 }
 
-/// `peers` are the first of `patients`, or none.
-async fn visit_all(patients: &mut [Patient], credentials: &Credentials, peers: &[Contact]) {
-    let coordinators = patients.iter().filter(|patient| patient.kind == Kind::Coordinator).count();
-    let visits = patients.iter_mut().enumerate().map(|(at, patient)| async move {
-        let visited = async {
-            match patient.kind {
-                Kind::Gateway => knock(&patient.address).await,
-                _ => examine(patient, credentials, share(peers, coordinators, at)).await,
+/// Fills in each server's answer. `peers` is empty, or lists the coordinators and nodes in the order of `servers`.
+async fn ask_all(servers: &mut [Server], credentials: &Credentials, peers: &[Contact]) {
+    let coordinators = servers.iter().filter(|server| server.kind == Kind::Coordinator).count();
+    let calls = servers.iter_mut().enumerate().map(|(at, server)| async move {
+        let asked = async {
+            match server.kind {
+                Kind::Gateway => ask_gateway(&server.address).await,
+                _ => examine(server, credentials, peers_to_ping(peers, coordinators, at)).await,
             }
         };
-        let visited = timeout(TIMEOUT, visited).await;
-        if let Ok(visit) = visited {
-            patient.visit = visit;
+        let asked = timeout(TIMEOUT, asked).await;
+        if let Ok(answer) = asked {
+            server.answer = answer;
         }
-        if let Some((version, limit)) = patient.examination().map(|it| (it.version.clone(), it.open_files_limit)) {
-            (patient.version, patient.open_files_limit) = (version, limit);
+        if let Some((version, limit)) = server.examination().map(|it| (it.version.clone(), it.open_files_limit)) {
+            (server.version, server.open_files_limit) = (version, limit);
         }
     });
-    join_all(visits).await;
+    join_all(calls).await;
 }
 
-/// Whom the member `at` pings: every coordinator, and as many of the nodes that follow it as fit.
-fn share(peers: &[Contact], coordinators: usize, at: usize) -> Vec<Contact> {
+/// Chooses the peers of the server at index `at`: every coordinator, and as many of the nodes that follow it as fit.
+fn peers_to_ping(peers: &[Contact], coordinators: usize, at: usize) -> Vec<Contact> {
     let first_node = coordinators.min(peers.len());
     let after = (at + 1).clamp(first_node, peers.len());
     let order = (0..first_node).chain(after..peers.len()).chain(first_node..after);
     order.filter(|&other| other != at).take(MAX_PEERS).map(|other| peers[other].clone()).collect()
 }
 
-async fn examine(patient: &Patient, credentials: &Credentials, peers: Vec<Contact>) -> Result<Visit, Failure> {
-    let mut client = CheckupClient::new(credentials.channel(&patient.address)?);
+async fn examine(server: &Server, credentials: &Credentials, peers: Vec<Contact>) -> Result<Answer, Failure> {
+    let mut client = CheckupClient::new(credentials.channel(&server.address)?);
     let examination = client.examine(ExamineRequest { peers }).await?.into_inner();
-    if patient.id != 0 && examination.id != patient.id {
+    if server.id != 0 && examination.id != server.id {
         return Err(Failure::unavailable("another member answers at that address"));
     }
     // The connection is open by now, so the round trip is short.
     let sent = SystemTime::now();
     let clock = client.ping(PingRequest {}).await.ok().map(|answer| compare(answer.get_ref().unix_ms as i64, sent, 0));
-    Ok(Visit { examination: Some(examination), clock })
+    Ok(Answer { examination: Some(examination), clock })
 }
 
-/// A gateway has only its HTTP port. Its clock is read from a reply's date, unless that takes TLS.
-async fn knock(url: &str) -> Result<Visit, Failure> {
+/// Asks a gateway, which has only its HTTP port. Its clock is read from a reply's date, unless the port needs TLS.
+async fn ask_gateway(url: &str) -> Result<Answer, Failure> {
     let uri: Uri = url.parse().map_err(|_| Failure::invalid("its URL is malformed"))?;
     let is_plain = uri.scheme_str() == Some("http");
     let port = uri.port_u16().unwrap_or(if is_plain { 80 } else { 443 });
     let address = format!("{}:{port}", uri.host().unwrap_or_default());
     if !is_plain {
         TcpStream::connect(address).await.map_err(|error| Failure::unavailable(error.to_string()))?;
-        return Ok(Visit::default());
+        return Ok(Answer::default());
     }
     let sent = SystemTime::now();
     let response = health::get(&address, "/").await.map_err(|error| Failure::unavailable(error.to_string()))?;
     let date =
         response.headers().get(header::DATE).and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
     // A date has whole seconds, and a server may keep one for a second.
-    Ok(Visit { examination: None, clock: date.map(|date| compare(unix_ms(date) + 1000, sent, 1000)) })
+    Ok(Answer { examination: None, clock: date.map(|date| compare(unix_ms(date) + 1000, sent, 1000)) })
 }
 
-/// `theirs_ms` was read between `sent` and now.
-fn compare(theirs_ms: i64, sent: SystemTime, grain_ms: i64) -> Clock {
+/// Compares a server's clock with ours, given that `theirs_ms` was read between `sent` and now.
+fn compare(theirs_ms: i64, sent: SystemTime, resolution_ms: i64) -> Clock {
     let (sent, now) = (unix_ms(sent), unix_ms(SystemTime::now()));
-    Clock { ahead_ms: theirs_ms.saturating_sub(sent.midpoint(now)), doubt_ms: (now - sent).abs() / 2 + grain_ms }
+    Clock {
+        ahead_ms: theirs_ms.saturating_sub(sent.midpoint(now)),
+        uncertainty_ms: (now - sent).abs() / 2 + resolution_ms,
+    }
 }
 
 fn unix_ms(time: SystemTime) -> i64 {
@@ -176,11 +183,11 @@ mod tests {
         let peers: Vec<_> = (0..100).map(|id| Contact { id, address: String::new() }).collect();
         let mut pings = [0; 100];
         for at in 0..100 {
-            let chosen = share(&peers, 3, at);
+            let chosen = peers_to_ping(&peers, 3, at);
             assert!(chosen.len() == MAX_PEERS && !chosen.contains(&peers[at]));
             chosen.iter().for_each(|peer| pings[peer.id as usize] += 1);
         }
         assert!(pings[..3] == [99; 3] && pings.iter().all(|&count| count >= MAX_PEERS - 3), "{pings:?}");
-        assert_eq!(share(&[], 3, 5), []);
+        assert_eq!(peers_to_ping(&[], 3, 5), []);
     }
 }

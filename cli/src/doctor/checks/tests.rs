@@ -1,25 +1,25 @@
 use capstan_proto::{failure::Failure, v1::*};
 
 use super::{Severity::*, *};
-use crate::doctor::facts::{Clock, FileFacts, Kind, Patient, Visit};
+use crate::doctor::facts::{Answer, Clock, FileFacts, Kind, Server};
 
 const NODE: usize = 3;
 const DAY_S: u64 = 24 * 3600;
 
 /// Three machines, each with a coordinator and a node, and nothing wrong.
 fn sound() -> Facts {
-    let patient = |id: u64| {
+    let server = |id: u64| {
         let (kind, machine_id, port) = if id < 4 { (Kind::Coordinator, id, 7410) } else { (Kind::Node, id - 3, 7420) };
         let disk =
             DiskFooting { disk_id: machine_id as u32, devices: vec![format!("sd{machine_id}")], ..Default::default() };
         let disks = if kind == Kind::Node { vec![disk] } else { Vec::new() };
         let examination = Examination { id, machine_id, open_files: 100, disks, ..Default::default() };
-        Patient {
+        Server {
             is_heard: Some(true),
             version: Some(Version::own()),
             open_files_limit: 65_536,
-            visit: Ok(Visit { examination: Some(examination), clock: Some(Clock::default()) }),
-            ..Patient::new(kind, id, &format!("10.0.0.{machine_id}:{port}"))
+            answer: Ok(Answer { examination: Some(examination), clock: Some(Clock::default()) }),
+            ..Server::new(kind, id, &format!("10.0.0.{machine_id}:{port}"))
         }
     };
     let report = DiskReport { disk_id: 1, state: DiskState::Up.into(), capacity_bytes: 100, ..Default::default() };
@@ -31,15 +31,15 @@ fn sound() -> Facts {
         ..Default::default()
     };
     let file = FileFacts { mode: 0o640, ..Default::default() };
-    Facts { file, status: Ok(status), patients: (1..=6).map(patient).collect(), tried_links: true }
+    Facts { file, status: Ok(status), servers: (1..=6).map(server).collect(), tried_links: true }
 }
 
-fn visit(facts: &mut Facts, at: usize) -> &mut Visit {
-    facts.patients[at].visit.as_mut().unwrap()
+fn answer(facts: &mut Facts, at: usize) -> &mut Answer {
+    facts.servers[at].answer.as_mut().unwrap()
 }
 
 fn seen(facts: &mut Facts, at: usize) -> &mut Examination {
-    visit(facts, at).examination.as_mut().unwrap()
+    answer(facts, at).examination.as_mut().unwrap()
 }
 
 fn status(facts: &mut Facts) -> &mut GetStatusResponse {
@@ -47,7 +47,7 @@ fn status(facts: &mut Facts) -> &mut GetStatusResponse {
 }
 
 fn block(facts: &mut Facts, from: usize, to: usize) {
-    let id = facts.patients[to].id;
+    let id = facts.servers[to].id;
     seen(facts, from).unreached.push(Unreached { id, trouble: "no answer".into() });
 }
 
@@ -73,29 +73,29 @@ fn a_sound_cluster_has_no_findings() {
 
 #[test]
 fn each_way_to_be_unreachable_is_told_apart() {
-    let fail = |facts: &mut Facts, why: &str| facts.patients[NODE].visit = Err(Failure::unavailable(why));
+    let fail = |facts: &mut Facts, why: &str| facts.servers[NODE].answer = Err(Failure::unavailable(why));
     let stopped = |facts: &mut Facts| {
         fail(facts, "refused");
-        facts.patients[NODE].is_heard = Some(false);
+        facts.servers[NODE].is_heard = Some(false);
         block(facts, 0, NODE);
         status(facts).warnings.push("The node at 10.0.0.1:7420 is down".into());
     };
     finds(stopped, &[(Problem, "unreachable", "10.0.0.1:7420 is down or cut off: refused. Start it")]);
     finds(|facts| fail(facts, "refused"), &[(Problem, "unreachable", "cannot be reached from here")]);
-    finds(|facts| facts.patients[NODE].is_heard = Some(false), &[(Problem, "unreachable", "runs, but")]);
+    finds(|facts| facts.servers[NODE].is_heard = Some(false), &[(Problem, "unreachable", "runs, but")]);
     finds(|facts| block(facts, 1, NODE), &[(Problem, "link", "from the coordinator at 10.0.0.2:7410: no answer")]);
     finds(|facts| fail(facts, "the server's certificate has expired"), &[(Problem, "clock", "Compare the clocks")]);
     for address in ["127.0.0.1:7420", "[::1]:7420", "localhost:7420"] {
         let hidden = |facts: &mut Facts| {
-            facts.patients[NODE].address = address.into();
+            facts.servers[NODE].address = address.into();
             block(facts, 1, NODE);
         };
         finds(hidden, &[(Problem, "link", "--listen and --advertise"), (Warning, "loopback", address)]);
     }
     let leaderless = |facts: &mut Facts| {
         facts.status = Err(Failure::unavailable("no leader"));
-        facts.patients.iter_mut().for_each(|patient| patient.is_heard = None);
-        facts.patients[..2].iter_mut().for_each(|patient| patient.visit = Err(Failure::unavailable("refused")));
+        facts.servers.iter_mut().for_each(|server| server.is_heard = None);
+        facts.servers[..2].iter_mut().for_each(|server| server.answer = Err(Failure::unavailable("refused")));
     };
     let silent = (Problem, "unreachable", "member rm");
     finds(leaderless, &[(Problem, "leader", "--recover"), silent, silent]);
@@ -106,7 +106,7 @@ fn nodes_may_share_a_machine_only_within_a_domain() {
     let with = |domains: [&'static str; 3]| {
         move |facts: &mut Facts| {
             seen(facts, NODE + 1).machine_id = 1;
-            facts.patients[NODE..].iter_mut().zip(domains).for_each(|(node, domain)| node.domain = domain.into());
+            facts.servers[NODE..].iter_mut().zip(domains).for_each(|(node, domain)| node.domain = domain.into());
         }
     };
     for domains in [["", "", ""], ["a", "b", "c"], ["a", "a", "a"]] {
@@ -118,14 +118,16 @@ fn nodes_may_share_a_machine_only_within_a_domain() {
         seen(facts, NODE + 1).disks[0].devices = vec!["sd1".into()];
     };
     finds(one_drive, &[(Warning, "shared-device", "with disk 1")]);
-    finds(|facts| facts.patients.truncate(NODE + 1), &[(Warning, "shared-machine", "All copies")]);
+    finds(|facts| facts.servers.truncate(NODE + 1), &[(Warning, "shared-machine", "All copies")]);
     finds(|facts| seen(facts, 1).machine_id = 1, &[(Warning, "shared-machine", "the cluster stops")]);
     finds(|facts| (0..6).for_each(|at| seen(facts, at).machine_id = 0), &[]);
 }
 
 #[test]
 fn the_odd_clock_is_blamed_and_a_slow_answer_is_not() {
-    let set = |facts: &mut Facts, at, ahead_ms, doubt_ms| visit(facts, at).clock = Some(Clock { ahead_ms, doubt_ms });
+    let set = |facts: &mut Facts, at, ahead_ms, uncertainty_ms| {
+        answer(facts, at).clock = Some(Clock { ahead_ms, uncertainty_ms })
+    };
     finds(|facts| set(facts, NODE, -7000, 10), &[(Warning, "clock", "node at 10.0.0.1:7420 is 7s behind")]);
     finds(|facts| set(facts, NODE, 7000, 2500), &[]);
     let all_behind = |facts: &mut Facts| (0..6).for_each(|at| set(facts, at, -3_600_000, 10));
@@ -134,8 +136,8 @@ fn the_odd_clock_is_blamed_and_a_slow_answer_is_not() {
 
 #[test]
 fn limits_and_devices_are_judged() {
-    finds(|facts| facts.patients[0].open_files_limit = 1024, &[(Warning, "open-files", "LimitNOFILE")]);
-    finds(|facts| facts.patients[0].open_files_limit = 0, &[]);
+    finds(|facts| facts.servers[0].open_files_limit = 1024, &[(Warning, "open-files", "LimitNOFILE")]);
+    finds(|facts| facts.servers[0].open_files_limit = 0, &[]);
     finds(|facts| seen(facts, 0).open_files = 60_000, &[(Problem, "open-files", "60000")]);
     finds(|facts| seen(facts, NODE).disks[0].system = true, &[(Warning, "system-disk", "device, sd1,")]);
     finds(|facts| seen(facts, NODE).disks[0].volatile = true, &[(Problem, "memory-disk", "Disk 1")]);
@@ -170,14 +172,14 @@ fn drives_and_what_is_only_assumed_are_judged() {
 fn the_cluster_as_a_whole_is_judged() {
     finds(|facts| facts.file.mode = 0o644, &[(Warning, "cluster-file", "chmod")]);
     finds(|facts| facts.file.coordinators = vec!["10.0.0.1:7410".into()], &[(Warning, "cluster-file", "10.0.0.3")]);
-    finds(|facts| drop(facts.patients.remove(0)), &[(Warning, "coordinators", "stops if one fails")]);
+    finds(|facts| drop(facts.servers.remove(0)), &[(Warning, "coordinators", "stops if one fails")]);
     let four = |facts: &mut Facts| {
-        let visit = Ok(Visit::default());
-        facts.patients.push(Patient { visit, ..Patient::new(Kind::Coordinator, 9, "10.0.0.9:7410") });
+        let answer = Ok(Answer::default());
+        facts.servers.push(Server { answer, ..Server::new(Kind::Coordinator, 9, "10.0.0.9:7410") });
     };
     finds(four, &[(Warning, "coordinators", "no more failures than 3")]);
     let newer = Some(Version { release: "9.0.0".into(), protocol: 9 });
-    finds(|facts| facts.patients[NODE].version = newer, &[(Warning, "versions", "9.0.0 (protocol 9) on the node at")]);
+    finds(|facts| facts.servers[NODE].version = newer, &[(Warning, "versions", "9.0.0 (protocol 9) on the node at")]);
     let left = |days: u64| {
         move |facts: &mut Facts| {
             let it = seen(facts, NODE);

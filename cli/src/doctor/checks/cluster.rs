@@ -9,7 +9,7 @@ use capstan_proto::{
     version,
 };
 
-use super::{Report, Severity::*};
+use super::report::{Report, Severity::*};
 use crate::{
     doctor::facts::{Facts, Kind},
     output::counted,
@@ -29,7 +29,7 @@ const COVERED: &[&str] = &[
 ];
 const NEARLY_FULL: f64 = 0.9;
 
-pub(super) fn judge(facts: &Facts, report: &mut Report) {
+pub(super) fn check(facts: &Facts, report: &mut Report) {
     match &facts.status {
         Ok(status) => {
             disks(status, report);
@@ -40,7 +40,7 @@ pub(super) fn judge(facts: &Facts, report: &mut Report) {
     file(facts, report);
     credentials(facts, report);
     coordinators(facts, report);
-    let stated = facts.patients.iter().filter_map(|patient| Some((patient.to_string(), patient.version.as_ref()?)));
+    let stated = facts.servers.iter().filter_map(|server| Some((server.to_string(), server.version.as_ref()?)));
     if let Some(message) = version::disagreement(stated) {
         let remedy = "Finish the upgrade: install the newest release on each machine, and restart one at a time.";
         report.add(Warning, "versions", message, remedy);
@@ -48,8 +48,8 @@ pub(super) fn judge(facts: &Facts, report: &mut Report) {
 }
 
 fn no_status(facts: &Facts, reason: Reason, cause: &str, report: &mut Report) {
-    let coordinators = || facts.patients.iter().filter(|patient| patient.kind == Kind::Coordinator);
-    let (all, answering) = (coordinators().count(), coordinators().filter(|it| it.visit.is_ok()).count());
+    let coordinators = || facts.servers.iter().filter(|server| server.kind == Kind::Coordinator);
+    let (all, answering) = (coordinators().count(), coordinators().filter(|it| it.answer.is_ok()).count());
     let recover = format!("Start more than half of the coordinators. {}", Remedy::Recover);
     let (check, remedy) = match reason {
         Reason::Unauthenticated | Reason::Forbidden => {
@@ -69,14 +69,14 @@ fn no_status(facts: &Facts, reason: Reason, cause: &str, report: &mut Report) {
     report.add(Problem, check, message, remedy);
 }
 
-fn file(Facts { file, patients, status, .. }: &Facts, report: &mut Report) {
+fn file(Facts { file, servers, status, .. }: &Facts, report: &mut Report) {
     let path = &file.path;
-    // A group may be meant to have it.
+    // Only the permissions of other users are checked, since a group may have been given the file on purpose.
     if file.mode & 0o006 != 0 {
         let message = format!("Every user of this machine has access to {path:?}, and so to its credentials.");
         report.add(Warning, "cluster-file", message, Remedy::RestrictFile(path));
     }
-    let coordinators: Vec<_> = patients.iter().filter(|patient| patient.kind == Kind::Coordinator).collect();
+    let coordinators: Vec<_> = servers.iter().filter(|server| server.kind == Kind::Coordinator).collect();
     let listed = coordinators.iter().filter(|it| file.coordinators.contains(&it.address)).count();
     let is_single = coordinators.len() > 1 && listed == 1 && file.coordinators.len() == 1;
     if status.is_ok() && (is_single || file.is_stale) {
@@ -91,34 +91,39 @@ fn file(Facts { file, patients, status, .. }: &Facts, report: &mut Report) {
 }
 
 /// Renewal begins after a third of a certificate's life, so one in its last third has long failed to renew.
-fn credentials(Facts { file, patients, .. }: &Facts, report: &mut Report) {
+fn credentials(Facts { file, servers, .. }: &Facts, report: &mut Report) {
     let mut check = |whose: String, left_s: u64, life_s: u64, remedy: &str| {
         if life_s > 0 && left_s == 0 {
             let message = format!("The credentials {whose} have expired, by that machine's clock.");
             let remedy = format!("Check the clock first. {}", Remedy::CreateCredentials);
             report.add(Problem, "credentials", message, remedy);
         } else if left_s < life_s / 3 {
-            report.add(Warning, "credentials", format!("The credentials {whose} expire in {}.", span(left_s)), remedy);
+            report.add(
+                Warning,
+                "credentials",
+                format!("The credentials {whose} expire in {}.", rough_duration(left_s)),
+                remedy,
+            );
         }
     };
     let remedy = &Remedy::RenewCredentials(&file.path).to_string();
     check(format!("in {:?}", file.path), file.credentials_left_s, file.credentials_life_s, remedy);
-    for (patient, it) in patients.iter().filter_map(|patient| Some((patient, patient.examination()?))) {
+    for (server, it) in servers.iter().filter_map(|server| Some((server, server.examination()?))) {
         let remedy =
             "They renew by themselves once it reaches the leader and can write their file; its log says what fails.";
-        check(format!("of the {patient}"), it.credentials_left_s, it.credentials_life_s, remedy);
+        check(format!("of the {server}"), it.credentials_left_s, it.credentials_life_s, remedy);
     }
 }
 
-/// To the largest unit or two.
-pub(super) fn span(seconds: u64) -> String {
+/// Formats a time in its two largest units.
+pub(super) fn rough_duration(seconds: u64) -> String {
     let text = humantime::format_duration(Duration::from_secs(seconds)).to_string();
     text.split(' ').take(2).collect::<Vec<_>>().join(" ")
 }
 
 fn coordinators(facts: &Facts, report: &mut Report) {
-    // Those without ids are only what the cluster file lists.
-    let members: Vec<_> = facts.patients.iter().filter(|it| it.kind == Kind::Coordinator && it.id != 0).collect();
+    // Coordinators without ids are known only from the cluster file, and may not be members.
+    let members: Vec<_> = facts.servers.iter().filter(|it| it.kind == Kind::Coordinator && it.id != 0).collect();
     match members.len() {
         count @ (1 | 2) => report.add(
             Warning,
@@ -129,8 +134,9 @@ fn coordinators(facts: &Facts, report: &mut Report) {
         count if count > 0 && count % 2 == 0 => {
             let message =
                 format!("The cluster has {count} coordinators, which survive no more failures than {}.", count - 1);
-            // Removing one that works, while another is down, would leave the cluster weaker.
-            let spare = members.iter().find(|it| it.visit.is_err()).unwrap_or(&members[count - 1]);
+            // Suggest a coordinator that is down, if any. Removing a working one instead would leave the cluster
+            // weaker.
+            let spare = members.iter().find(|it| it.answer.is_err()).unwrap_or(&members[count - 1]);
             let remedy = format!(
                 "Add one, or else the {spare} is not needed. {}",
                 Remedy::RemoveCoordinator(&facts.word(spare))

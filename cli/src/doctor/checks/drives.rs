@@ -7,40 +7,44 @@ use capstan_proto::{
     v1::{DiskFooting, DriveCondition, Examination, KindEvidence},
 };
 
-use super::{Report, Severity::*, machines::examined, some_of};
-use crate::doctor::facts::{Facts, Kind, Patient};
+use super::{
+    machines::examined,
+    report::{Report, Severity::*, some_of},
+};
+use crate::doctor::facts::{Facts, Kind, Server};
 
-pub(super) fn judge(facts: &Facts, report: &mut Report) {
-    // With the machine of each, since two nodes may share one. A node that cannot tell has a machine to itself.
+pub(super) fn check(facts: &Facts, report: &mut Report) {
+    // The disks seen so far, each with its machine's id, since two nodes may share a machine. A node that does not know
+    // its machine is taken to have one to itself.
     let mut earlier = Vec::<(u64, &DiskFooting)>::new();
-    for (patient, examination) in examined(facts, Kind::Coordinator).chain(examined(facts, Kind::Node)) {
+    for (server, examination) in examined(facts, Kind::Coordinator).chain(examined(facts, Kind::Node)) {
         if !examination.trouble.is_empty() {
-            let message = format!("The {patient} could not look at its storage: {}.", examination.trouble);
+            let message = format!("The {server} could not look at its storage: {}.", examination.trouble);
             report.add(Problem, "disk", message, "Look for a hung or failing disk in that machine's kernel log.");
         }
-        let machine = if examination.machine_id == 0 { patient.id } else { examination.machine_id };
+        let machine = if examination.machine_id == 0 { server.id } else { examination.machine_id };
         for disk in &examination.disks {
             let neighbours = earlier.iter().filter(|(other, _)| *other == machine).map(|(_, disk)| *disk);
-            device(patient, disk, neighbours, report);
-            health(patient, disk, report);
+            device(server, disk, neighbours, report);
+            health(server, disk, report);
             earlier.push((machine, disk));
         }
-        unchecked_health(patient, examination, report);
+        unchecked_health(server, examination, report);
     }
     assumed_kinds(facts, report);
 }
 
-fn name(patient: &Patient, disk: &DiskFooting) -> String {
-    format!("Disk {} ({:?} {})", disk.disk_id, disk.path, patient.label().place())
+fn name(server: &Server, disk: &DiskFooting) -> String {
+    format!("Disk {} ({:?} {})", disk.disk_id, disk.path, server.label().place())
 }
 
 fn device<'a>(
-    patient: &Patient,
+    server: &Server,
     disk: &DiskFooting,
     mut neighbours: impl Iterator<Item = &'a DiskFooting>,
     report: &mut Report,
 ) {
-    let (name, replace) = (name(patient, disk), Remedy::ReplaceDisk(disk.disk_id));
+    let (name, replace) = (name(server, disk), Remedy::ReplaceDisk(disk.disk_id));
     let perhaps_unmounted = format!("If a drive should be mounted there, it is not. {replace}");
     if disk.volatile {
         let message = format!("{name} is in memory, and is lost at a restart.");
@@ -55,17 +59,17 @@ fn device<'a>(
     }
 }
 
-fn health(patient: &Patient, disk: &DiskFooting, report: &mut Report) {
+fn health(server: &Server, disk: &DiskFooting, report: &mut Report) {
     for drive in &disk.drives {
         let (severity, condition) = match drive.condition() {
             DriveCondition::Failing => (Problem, "failing"),
             DriveCondition::Worn => (Warning, "worn"),
             _ => continue,
         };
-        // The serial number is what finds the drive in the machine.
+        // The operator needs the serial number to find the drive in the machine.
         let label =
             if drive.serial.is_empty() { String::new() } else { format!(" ({} {})", drive.model, drive.serial) };
-        let (name, detail) = (name(patient, disk), &drive.detail);
+        let (name, detail) = (name(server, disk), &drive.detail);
         let message = format!("{name} is on the drive {}{label}, which is {condition}: {detail}.", drive.name);
         let array =
             if disk.drives.len() > 1 { "Swap that drive in its array or pool, if it has redundancy. " } else { "" };
@@ -73,8 +77,8 @@ fn health(patient: &Patient, disk: &DiskFooting, report: &mut Report) {
     }
 }
 
-/// One note for all of a node's drives that could not be asked for one reason.
-fn unchecked_health(patient: &Patient, examination: &Examination, report: &mut Report) {
+/// Adds one note for all of a node's drives whose health could not be read for the same reason.
+fn unchecked_health(server: &Server, examination: &Examination, report: &mut Report) {
     let mut unchecked = BTreeMap::<_, BTreeSet<&str>>::new();
     for drive in examination.disks.iter().flat_map(|disk| &disk.drives) {
         let remedy = match drive.condition() {
@@ -88,7 +92,7 @@ fn unchecked_health(patient: &Patient, examination: &Examination, report: &mut R
         unchecked.entry((remedy, &drive.detail)).or_default().insert(&drive.name);
     }
     for ((remedy, cause), names) in unchecked {
-        let message = format!("The {patient} cannot read the health of {}: {cause}.", some_of(names));
+        let message = format!("The {server} cannot read the health of {}: {cause}.", some_of(names));
         report.add(Note, "drive-health", message, remedy);
     }
 }
