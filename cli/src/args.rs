@@ -1,17 +1,16 @@
-//! The list of commands, and the parser's complaints on one line.
+//! Defines the list of commands and parses the command line. The parser's errors are reworded to fit on one line.
 
 use std::{error::Error as _, path::PathBuf};
 
 use anyhow::Result;
-use capstan_proto::names::excerpt;
 use clap::{
     CommandFactory, FromArgMatches, Parser, Subcommand,
-    error::{ContextKind, ContextValue, ErrorKind},
+    error::{ContextKind, ErrorKind},
 };
 
 use crate::{
-    completions, doctor, exit::Stop, health, logs::LogFormat, objects, operate, plan, servers, settings, simulate,
-    spelling,
+    completions, doctor, exit::Stop, health, logs::LogFormat, objects, operate, option_kinds, plan, servers, settings,
+    simulate,
 };
 
 const AFTER_HELP: &str = "\
@@ -81,14 +80,14 @@ pub(crate) enum Command {
 /// What to run, and how it logs.
 pub(crate) struct Invocation {
     pub(crate) arguments: Arguments,
-    /// `None` unless it is a server.
+    /// This is `None` unless the command is a server.
     pub(crate) log_format: Option<LogFormat>,
     pub(crate) warnings: Vec<String>,
 }
 
 /// The whole command line's definition.
 pub(crate) fn command() -> clap::Command {
-    spelling::expand_paths(Arguments::command().mut_subcommands(settings::augment))
+    option_kinds::expand_paths(Arguments::command().mut_subcommands(settings::augment))
 }
 
 /// Reads the command line and a server's settings. Help and the version are printed here, and end the process.
@@ -105,19 +104,8 @@ pub(crate) fn parse() -> Result<Invocation> {
     let mut command = command();
     let matches = command.try_get_matches_from_mut(additions.apply(words)).map_err(explain)?;
     let arguments = Arguments::from_arg_matches(&matches).map_err(explain)?;
-    let warnings = [additions.warnings, spelling::warnings(&command, &matches)].concat();
+    let warnings = [additions.warnings, option_kinds::warnings(&command, &matches)].concat();
     Ok(Invocation { arguments, log_format: settings::log_format(&matches), warnings })
-}
-
-/// What is wrong with a value, without naming its flag.
-pub(crate) fn complaint_about_value(error: &clap::Error) -> String {
-    match (error.source(), error.get(ContextKind::InvalidValue), error.get(ContextKind::ValidValue)) {
-        (Some(cause), ..) => cause.to_string(),
-        (_, Some(value), Some(ContextValue::Strings(choices))) if !choices.is_empty() => {
-            format!("{} is not one of {}", excerpt(&value.to_string()), choices.join(", "))
-        }
-        _ => error.kind().to_string(),
-    }
 }
 
 fn complaint(error: &clap::Error) -> String {
@@ -131,7 +119,7 @@ fn complaint(error: &clap::Error) -> String {
     said.map(flatten).collect::<Vec<_>>().join("; ")
 }
 
-/// As much of `capstan bucket create` as was typed.
+/// The command as far as it was typed, such as `capstan bucket create`, so that an error can point to its help.
 fn named_command() -> String {
     let root = Arguments::command();
     let (mut command, mut words) = (&root, vec![root.get_name()]);

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use clap_complete::Shell;
 
-use crate::{args, output};
+use crate::output;
 
 /// Print a script with which a shell completes commands and options
 #[derive(Args)]
@@ -21,10 +21,10 @@ pub(crate) struct Completions {
 }
 
 impl Completions {
-    pub(crate) fn run(self) -> Result<()> {
+    pub(crate) fn run(self, mut command: clap::Command) -> Result<()> {
         // The generator panics if it cannot write.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut args::command(), "capstan", &mut script);
+        clap_complete::generate(self.shell, &mut command, "capstan", &mut script);
         io::stdout().write_all(&script).map_err(|error| output::write_failed(error, "the output"))
     }
 }

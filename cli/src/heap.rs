@@ -8,12 +8,13 @@
 use std::{thread, time::Duration};
 
 const MAX_ARENAS: i32 = 4;
-/// By default a busy process gives pages back at once, and spends much of its time faulting them in again.
+/// How much free memory the heap keeps. By default a busy process gives pages back at once, and then spends much of its
+/// time faulting them in again.
 const KEPT_FREE_BYTES: i32 = 32 << 20;
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Call it before any thread starts.
-pub(crate) fn restrain() {
+/// Limits the arenas, and starts a thread that returns free pages. It must be called before any other thread starts.
+pub(crate) fn limit_growth() {
     if std::env::var_os("MALLOC_ARENA_MAX").is_none() {
         // SAFETY: it takes no pointers, and no other thread is allocating.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, MAX_ARENAS) };
@@ -22,7 +23,7 @@ pub(crate) fn restrain() {
         // SAFETY: as above.
         unsafe { libc::mallopt(threshold, KEPT_FREE_BYTES) };
     }
-    // Without this thread the process only keeps more memory.
+    // If this thread cannot start, the process only keeps more memory, so the error is ignored.
     let _ = thread::Builder::new().name("heap".to_owned()).spawn(|| {
         loop {
             thread::sleep(TRIM_INTERVAL);

@@ -1,8 +1,8 @@
 //! The options that choose a layout, and how one is reported.
 
 use anyhow::{Context, Result};
-use capstan_client::Layout;
-use capstan_proto::{limits::MAX_COPIES, names::excerpt, v1};
+use capstan_client::{Layout, admin::LayoutOptions};
+use capstan_proto::{limits::MAX_COPIES, names::excerpt};
 use clap::{Args, ValueEnum, value_parser};
 use serde_json::{Value, json};
 
@@ -38,7 +38,7 @@ pub(crate) struct LayoutArgs {
 }
 
 impl LayoutArgs {
-    /// `None` if none was named. An option of one layout names it.
+    /// The layout that was chosen, if any. An option that only one layout has, such as `--width`, chooses that layout.
     pub(crate) fn layout(&self) -> Result<Option<Layout>> {
         let implied = self.width.map(|_| Kind::Striped).or(self.chunk.map(|_| Kind::Chunked));
         let Some(kind) = self.layout.or(implied) else { return Ok(None) };
@@ -55,9 +55,9 @@ impl LayoutArgs {
         }))
     }
 
-    /// The layout and the copies, as a request has them.
-    pub(crate) fn to_wire(&self) -> Result<(Option<v1::Layout>, f64)> {
-        Ok((self.layout()?.map(Layout::to_wire), self.copies.unwrap_or(0.0)))
+    pub(crate) fn options(&self) -> Result<LayoutOptions> {
+        let options = self.layout()?.into_iter().fold(LayoutOptions::new(), LayoutOptions::layout);
+        Ok(self.copies.into_iter().fold(options, LayoutOptions::copies))
     }
 }
 

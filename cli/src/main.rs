@@ -1,10 +1,14 @@
-//! The `capstan` command: arguments and output. `docs/reference/cli.md` is its manual.
+//! The `capstan` command. `docs/reference/cli.md` is its manual.
+//!
+//! The commands in `objects` and `operate` parse their arguments, call the public API of `capstan-client` and print the
+//! result. Those in `servers` run the cluster's processes, and `plan` and `simulate` call the planner.
 
 mod args;
 mod cluster;
 mod completions;
 mod doctor;
 mod exit;
+mod exit_code;
 #[cfg(test)]
 mod fuzz;
 mod health;
@@ -15,6 +19,7 @@ mod logs;
 mod members;
 mod objects;
 mod operate;
+mod option_kinds;
 mod output;
 mod place;
 mod plan;
@@ -22,7 +27,6 @@ mod servers;
 mod settings;
 mod signals;
 mod simulate;
-mod spelling;
 mod values;
 
 use std::process::ExitCode;
@@ -35,12 +39,12 @@ use crate::{
 };
 
 fn main() -> ExitCode {
-    exit::report(args::parse().and_then(run)).into()
+    exit_code::report(args::parse().and_then(run)).into()
 }
 
 fn run(Invocation { arguments: Arguments { cluster, command }, log_format, warnings }: Invocation) -> Result<()> {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    heap::restrain();
+    heap::limit_growth();
     logs::init(log_format)?;
     for warning in warnings {
         match log_format {
@@ -89,6 +93,6 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Member(member) => member.run(cluster).await,
         Command::Plan(args) => plan::run(args, cluster).await,
         Command::Simulate(args) => simulate::run(args, cluster).await,
-        Command::Completions(completions) => completions.run(),
+        Command::Completions(completions) => completions.run(args::command()),
     }
 }

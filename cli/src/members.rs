@@ -1,4 +1,4 @@
-//! Finds the member that somebody has named, and words members for tables.
+//! Finds the node, coordinator or gateway that the user has named, and chooses the names that tables show for them.
 
 use std::collections::BTreeMap;
 
@@ -11,10 +11,10 @@ use capstan_proto::{
 
 use crate::exit::Stop;
 
-/// A refusal lists no more than this many.
+/// The most candidates that an error message lists.
 const MAX_CHOICES: usize = 8;
 
-/// The one of `all` that has this name, address or id. `role` is what they all are, such as `node`.
+/// Finds the only member of `all` that has this name, address or id. `role`, such as `node`, is for the error message.
 pub(crate) fn choose<'a, T>(all: &'a [T], role: &str, word: &str) -> Result<&'a T>
 where
     &'a T: Into<Label<'a>>,
@@ -30,14 +30,14 @@ where
     }
 }
 
-/// A bounded list, with commas.
+/// Joins the first few words with commas, and counts the rest.
 pub(crate) fn choices(words: impl ExactSizeIterator<Item = String>) -> String {
     let more = words.len().saturating_sub(MAX_CHOICES);
     let listed = words.take(MAX_CHOICES).collect::<Vec<_>>().join(", ");
     if more > 0 { format!("{listed} and {more} more") } else { listed }
 }
 
-/// The word for each node, by its id. Commands take these words too.
+/// The plainest unambiguous name of each node, by its id. Commands accept these names too.
 pub(crate) fn node_words(nodes: &[NodeStatus]) -> BTreeMap<u64, String> {
     nodes.iter().map(|node| (node.id, Label::from(node).word(nodes))).collect()
 }

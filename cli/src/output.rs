@@ -1,21 +1,25 @@
-//! Everything that people and scripts read. Names pass through here, so none can steer a terminal.
+//! Prints everything that people and scripts read. Control characters are escaped here, so that no object's name can
+//! send commands to a terminal.
 
 use std::{
     fmt::{Display, Write as _},
     io::{self, Write},
+    sync::atomic::{AtomicBool, Ordering},
     time::{Duration, SystemTime},
 };
 
 use anyhow::{Result, anyhow};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use crate::{exit::Stop, logs};
+use crate::exit::Stop;
 
 /// What a table shows for a value that is absent.
 pub(crate) const ABSENT: &str = "-";
 pub(crate) const INVITATION_PREFIX: &str = "capstan1-";
+
+static NOTES_ARE_JSON: AtomicBool = AtomicBool::new(false);
 
 #[derive(Args, Clone, Copy)]
 pub(crate) struct Format {
@@ -25,7 +29,7 @@ pub(crate) struct Format {
 }
 
 impl Format {
-    /// Prints whichever was asked for.
+    /// Prints the JSON if `--json` was given, and otherwise the lines of text.
     pub(crate) fn print(self, json: Value, text: impl IntoIterator<Item = String>) -> Result<()> {
         if self.json { line(json) } else { text.into_iter().try_for_each(line) }
     }
@@ -38,16 +42,37 @@ pub(crate) fn line(text: impl Display) -> Result<()> {
 
 /// Prints one line on stderr, if anybody is there to read it.
 pub(crate) fn note(text: impl Display) {
-    let _ = io::stderr().write_all(safe_line(logs::dressed(text.to_string())).as_bytes());
+    let _ = io::stderr().write_all(safe_line(as_log_record(text.to_string())).as_bytes());
 }
 
-/// An invitation that was put in the wrong place would otherwise be quoted back, into a log.
+/// A server that logs in JSON must write nothing else to stderr, so its notes become log records too.
+pub(crate) fn write_notes_as_json(is_json: bool) {
+    NOTES_ARE_JSON.store(is_json, Ordering::Relaxed);
+}
+
+/// Wraps a line for stderr in a JSON log record, if the logs are JSON. No log filter applies, since the line may be the
+/// error with which the process exits.
+fn as_log_record(line: String) -> String {
+    if !NOTES_ARE_JSON.load(Ordering::Relaxed) {
+        return line;
+    }
+    let (level, message) = match line.split_once(": ") {
+        Some(("error", message)) => ("ERROR", message),
+        Some(("warning", message)) => ("WARN", message),
+        Some(("note", message)) => ("INFO", message),
+        _ => ("INFO", line.as_str()),
+    };
+    let timestamp = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
+    json!({ "timestamp": timestamp, "level": level, "message": message, "target": "capstan" }).to_string()
+}
+
+/// Redacts invitations. One that was pasted in the wrong place would otherwise be quoted by the error, into a log.
 pub(crate) fn without_invitations(text: &str) -> String {
     let mut pieces = text.split(INVITATION_PREFIX);
     let first = pieces.next().unwrap_or_default().to_owned();
     pieces.fold(first, |text, piece| {
         let rest = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || "-_".contains(c));
-        // A host may be named capstan1-a.
+        // Short matches are kept, because a host may be named capstan1-a.
         let is_long = piece.len() - rest.len() > 24;
         text + INVITATION_PREFIX + if is_long { "…" } else { "" } + if is_long { rest } else { piece }
     })
@@ -73,7 +98,7 @@ fn safe_line(text: impl Display) -> String {
     line + "\n"
 }
 
-/// Lines with aligned columns.
+/// Formats rows as lines with aligned columns.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
     let rows: Vec<_> = rows.into_iter().collect();
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);

@@ -1,4 +1,4 @@
-//! `BUCKET/KEY` as it is typed, and the key that it stands for.
+//! Parses `BUCKET/KEY` as it is typed, and finds the key that it stands for.
 //!
 //! A key is any text, so `a//b` and `./a` are keys like any other. But whoever types one nearly always means it as a
 //! path. So a spelling under which something is stored is taken as it is, and any other is tidied as a path would be.
@@ -25,7 +25,7 @@ impl Place {
         Ok(place)
     }
 
-    /// The key as the start of the keys in a folder.
+    /// The prefix of the keys in the folder that this names. It is empty or ends with a slash.
     pub(crate) fn folder(&self) -> String {
         if self.is_folder() { self.key.clone() } else { format!("{}/", self.key) }
     }
@@ -47,7 +47,7 @@ impl Place {
         matches!(self.key.rsplit('/').next(), Some("" | "." | ".."))
     }
 
-    /// The same with `.`, `..` and doubled slashes read as in a path. `None` if it then leads out of the bucket.
+    /// Resolves `.`, `..` and doubled slashes as in a path. Returns `None` if the key then leads out of the bucket.
     pub(crate) fn tidied(&self) -> Option<Self> {
         let mut segments = Vec::new();
         for segment in self.key.split('/') {
@@ -61,7 +61,8 @@ impl Place {
         Some(self.with_key(segments.join("/")))
     }
 
-    /// The object's name as it is stored. If there is no such object, the name stays as it is for the caller's error.
+    /// Finds the object's name as it is stored. If there is no such object, the typed name is kept for the caller's
+    /// error.
     pub(crate) async fn find_object(&self, client: &Client) -> Result<Self> {
         let has_one_spelling = self.key.is_ascii() && self.tidied().as_ref() == Some(self);
         let stored = if has_one_spelling { None } else { self.stored_object(client).await? };
@@ -79,7 +80,7 @@ impl Place {
         Ok(None)
     }
 
-    /// The same for the start of keys. It never widens to the whole bucket, as `media/$UNSET/` would.
+    /// Finds a prefix as it is stored. Tidying never widens it to the whole bucket, as it would for `media/$UNSET/`.
     pub(crate) async fn find_prefix(&self, client: &Client) -> Result<Self> {
         let tidied = self.tidied().filter(|tidied| !tidied.key.is_empty()).unwrap_or_else(|| self.clone());
         let mut keys = vec![self.key.clone(), tidied.key.clone()];
@@ -95,7 +96,7 @@ impl Place {
         Ok(self.clone())
     }
 
-    /// The same for a name that may be an object's or a folder's.
+    /// Finds the stored spelling of a name that may be an object's or a folder's.
     pub(crate) async fn find(&self, client: &Client) -> Result<Self> {
         if !self.is_folder()
             && let Some(object) = self.stored_object(client).await?
@@ -112,7 +113,7 @@ impl Place {
     }
 }
 
-/// S3's tools write a place as `s3://BUCKET/KEY`.
+/// Strips `s3://`, with which S3's tools write a bucket and key.
 pub(crate) fn without_scheme(text: &str) -> &str {
     text.split_once("://").filter(|(scheme, _)| scheme.eq_ignore_ascii_case("s3")).map_or(text, |(_, rest)| rest)
 }

@@ -1,11 +1,11 @@
-//! SIGINT and SIGTERM.
+//! Catches SIGINT and SIGTERM, so that commands and servers can clean up before they exit.
 
 use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::exit::Stop;
 
-/// From its making on, the two signals no longer end the process.
+/// Once this has been made, the two signals no longer end the process.
 pub(crate) struct Signals {
     interrupt: Signal,
     terminate: Signal,

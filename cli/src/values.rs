@@ -1,6 +1,6 @@
-//! The values that arguments take. A bad one is refused before anything is touched.
+//! Parsers for the values that arguments take. A bad value is refused before the command touches anything.
 
-use std::{path::PathBuf, str::FromStr};
+use std::{error::Error as _, path::PathBuf, str::FromStr};
 
 use anyhow::{Result, ensure};
 use capstan_files::paths::expand_home;
@@ -11,7 +11,10 @@ use capstan_proto::{
     units::{format_bytes, parse_bytes, parse_speed},
     v1::Scheduler,
 };
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{
+    builder::{PossibleValuesParser, TypedValueParser},
+    error::{ContextKind, ContextValue},
+};
 
 pub(crate) use crate::place::Place;
 use crate::place::without_scheme;
@@ -24,7 +27,7 @@ const SCHEDULERS: [(&str, Scheduler); 5] = [
     ("fifo", Scheduler::Fifo),
 ];
 
-/// `PATH[:SIZE]`.
+/// A disk as it is typed: `PATH[:SIZE]`.
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Disk {
     pub(crate) path: PathBuf,
@@ -70,7 +73,7 @@ pub(crate) fn block_bytes(text: &str) -> Result<u32> {
     Ok(bytes as u32)
 }
 
-/// Bytes a second, from `150MB/s`, or from a bit rate.
+/// Parses a speed such as `150MB/s`, or a bit rate, into bytes a second.
 pub(crate) fn disk_speed(text: &str) -> Result<u64> {
     Ok(parse_speed(text)? as u64)
 }
@@ -82,6 +85,17 @@ pub(crate) fn scheduler() -> impl TypedValueParser<Value = Scheduler> {
 
 pub(crate) fn scheduler_name(scheduler: Scheduler) -> Option<&'static str> {
     SCHEDULERS.iter().find(|(_, known)| *known == scheduler).map(|(name, _)| *name)
+}
+
+/// What is wrong with a value, without naming its flag.
+pub(crate) fn complaint_about_value(error: &clap::Error) -> String {
+    match (error.source(), error.get(ContextKind::InvalidValue), error.get(ContextKind::ValidValue)) {
+        (Some(cause), ..) => cause.to_string(),
+        (_, Some(value), Some(ContextValue::Strings(choices))) if !choices.is_empty() => {
+            format!("{} is not one of {}", excerpt(&value.to_string()), choices.join(", "))
+        }
+        _ => error.kind().to_string(),
+    }
 }
 
 #[cfg(test)]

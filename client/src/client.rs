@@ -79,6 +79,13 @@ impl Client {
         Ok(())
     }
 
+    /// Describes a bucket.
+    pub async fn bucket(&self, name: &str) -> Result<BucketInfo> {
+        let request = &v1::StatBucketRequest { name: name.to_owned() };
+        let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.stat_bucket(request.clone()).await }).await?;
+        Ok(BucketInfo::new(reply.bucket.unwrap_or_default()))
+    }
+
     /// All buckets, by name.
     pub async fn buckets(&self) -> Result<Vec<BucketInfo>> {
         let reply = self.catalogue(TIMEOUT, |mut rpc| async move { rpc.list_buckets(v1::ListBucketsRequest {}).await });
@@ -159,14 +166,6 @@ impl Client {
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
         self.connection.catalogue(time_limit, call).await
-    }
-
-    /// Makes any call at the leader.
-    pub(crate) async fn leader<T, F>(&self, time_limit: Duration, call: impl Fn(Channel) -> F) -> Result<T>
-    where
-        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
-    {
-        self.connection.leader(time_limit, call).await
     }
 }
 

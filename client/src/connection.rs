@@ -46,6 +46,7 @@ pub struct Connection {
     pub coordinators: Coordinators,
     /// The leases and open versions that this process holds.
     pub session: Arc<Session>,
+    pub(crate) file: Arc<ClusterFile>,
     pub(crate) nodes: Nodes,
     pub(crate) router: Router,
     pub(crate) maps: MapCache,
@@ -88,6 +89,7 @@ impl Connection {
             permits.clone().keep_valid(file.secret.clone(), coordinators.clone()),
         );
         Ok(Arc::new(Self {
+            file: Arc::new(file.clone()),
             permits,
             cache,
             session,

@@ -65,6 +65,15 @@ pub enum Error {
     /// The data to store could not be read. Nothing was stored.
     #[error("{0}")]
     Source(io::Error),
+    /// The disk or node that an administrative call names does not exist.
+    #[error("{0}")]
+    NotFound(String),
+    /// The cluster's present state does not allow an administrative call, or keeps maintenance from finishing.
+    #[error("{0}")]
+    Conflict(String),
+    /// An administrative call needs a later release than some member runs.
+    #[error("{0}")]
+    Incompatible(String),
     /// The cluster refused for another reason, which the text gives.
     #[error("{0}")]
     Other(String),
@@ -78,6 +87,25 @@ impl Error {
             Self::Unavailable(text) => Self::Unavailable(text.clone()),
             Self::Damaged(text) => Self::Damaged(text.clone()),
             other => Self::Other(other.to_string()),
+        }
+    }
+
+    /// A copy of this error, of the same variant, with `prefix` before its message.
+    pub(crate) fn with_prefix(&self, prefix: &str) -> Self {
+        macro_rules! copy {
+            ($($variant:ident)*) => {
+                match self {
+                    $(Self::$variant(text) => Self::$variant(format!("{prefix}{text}")),)*
+                    Self::NoRoom { reason, retry_after } => {
+                        Self::NoRoom { reason: format!("{prefix}{reason}"), retry_after: *retry_after }
+                    }
+                    Self::Source(error) => Self::Source(io::Error::new(error.kind(), format!("{prefix}{error}"))),
+                }
+            };
+        }
+        copy! {
+            ClusterFile Unauthenticated Forbidden Invalid NoSuchBucket NoSuchObject BucketExists BucketNotEmpty
+            PreconditionFailed NoSuchUpload InvalidPart NoSpace Unavailable Damaged NotFound Conflict Incompatible Other
         }
     }
 
@@ -109,7 +137,7 @@ impl Error {
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         let kind = match &error {
-            Error::NoSuchBucket(_) | Error::NoSuchObject(_) => io::ErrorKind::NotFound,
+            Error::NoSuchBucket(_) | Error::NoSuchObject(_) | Error::NotFound(_) => io::ErrorKind::NotFound,
             Error::Invalid(_) => io::ErrorKind::InvalidInput,
             Error::Unauthenticated(_) | Error::Forbidden(_) => io::ErrorKind::PermissionDenied,
             Error::NoSpace(_) => io::ErrorKind::StorageFull,

@@ -91,9 +91,7 @@ pub struct ObjectInfo {
 }
 
 impl BucketInfo {
-    /// For Capstan's own commands.
-    #[doc(hidden)]
-    pub fn new(bucket: v1::Bucket) -> Self {
+    pub(crate) fn new(bucket: v1::Bucket) -> Self {
         let access = if bucket.public { Access::Public } else { Access::Private };
         Self {
             name: bucket.name,

@@ -39,9 +39,8 @@ pub struct BlockInfo {
 }
 
 impl Layout {
-    /// For Capstan's own commands. A layout of a later release reads like a random one.
-    #[doc(hidden)]
-    pub fn from_wire(layout: Option<v1::Layout>) -> Self {
+    /// A layout of a later release reads like a random one.
+    pub(crate) fn from_wire(layout: Option<v1::Layout>) -> Self {
         match layout.and_then(|layout| layout.shape) {
             Some(layout::Shape::Striped(layout::Striped { width })) => Self::Striped { width },
             Some(layout::Shape::Chunked(layout::Chunked { chunk, overlap })) => Self::Chunked { chunk, overlap },

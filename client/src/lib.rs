@@ -1,4 +1,4 @@
-//! Store, read and play video and audio in a Capstan cluster.
+//! Store, read and play video and audio in a Capstan cluster, and administer the cluster.
 //!
 //! ```no_run
 //! use capstan_client::{Client, PlayOptions, PutOptions};
@@ -22,17 +22,20 @@
 //! | To | Use | Service |
 //! |---|---|---|
 //! | watch or listen | [`Client::play`], a [`Player`] | Admitted or refused at once. If admitted, on time. |
-//! | fetch bytes | [`Client::read`], a [`Reader`] | Best effort, on the disk time that players leave. |
+//! | fetch bytes, or seek as in a file | [`Client::read`], a [`Reader`] | Best effort, on the disk time that players leave. |
 //! | do both on one version | [`Client::open`], an [`Object`] | The version stays, even if replaced or deleted. |
+//! | store a file or a source | [`Client::put_file`], [`Client::put`] | Visible only once it is whole and durable. |
+//! | store what you produce | [`Client::write`], a [`Writer`] | The same, when the writer is finished. |
+//! | manage disks, layouts and access | [`Client::admin`], an [`admin::Admin`] | What the `capstan` command is built on. |
 //!
-//! Everything needs a tokio runtime. Dropping a future, reader or player cancels its work.
+//! Everything needs a tokio runtime. Dropping a future, reader, player or writer cancels its work. The crate's
+//! `examples` folder has a short program for each use.
 
+pub mod admin;
 mod client;
 mod connection;
 mod content_type;
 mod error;
-#[doc(hidden)]
-pub mod gateway;
 mod grant;
 mod info;
 #[doc(hidden)]
@@ -53,6 +56,7 @@ mod router;
 mod session;
 mod tasks;
 mod version;
+mod writer;
 
 pub use bytes::Bytes;
 pub use capstan_proto::units::{BitRate, UnitError};
@@ -66,11 +70,4 @@ pub use player::{PlayOptions, Player};
 pub use put::PutOptions;
 pub use read::PlayStats;
 pub use reader::Reader;
-
-/// Callers spawn these futures, so losing `Send` would break their programs.
-#[expect(dead_code, reason = "checked by compiling")]
-fn futures_are_send(client: &Client, reader: Reader, player: Player) -> impl Send + Sized {
-    let put = (client.put("", "", &b""[..], PutOptions::new()), client.put_file("", "", "", PutOptions::new()));
-    let read = (client.read("", "", ..), client.play("", "", PlayOptions::new()), reader.bytes(), player);
-    (Client::connect(""), client.create_bucket("", Access::Public), client.delete("", ""), put, read)
-}
+pub use writer::Writer;

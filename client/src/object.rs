@@ -88,9 +88,8 @@ impl Object {
         Ok(blocks.collect())
     }
 
-    /// For Capstan's own commands: the node of a disk that [`Self::blocks`] has named.
-    #[doc(hidden)]
-    pub fn place_of(&self, disk_id: u32) -> Option<v1::DiskAddress> {
+    /// The node of a disk that [`blocks`](Self::blocks) has named. `None` if the disk has left the cluster.
+    pub fn disk_address(&self, disk_id: u32) -> Option<v1::DiskAddress> {
         self.version.connection.nodes.place_of(capstan_proto::ids::DiskId(disk_id))
     }
 }

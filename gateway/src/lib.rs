@@ -37,5 +37,5 @@ mod url;
 pub use console::{Console, ConsoleConfig, ConsoleError, console_link};
 pub use gateway::{Gateway, GatewayConfig, GatewayError};
 pub use https::{Https, HttpsError};
-pub use link::{LinkSigner, folder_link, object_link, read_link};
+pub use link::{folder_link, object_link};
 pub use url::object_url;

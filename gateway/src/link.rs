@@ -1,31 +1,15 @@
-//! Expiring links, at `/_link/TOKEN/BUCKET/KEY`.
-//!
-//! The token is in the path, so that a playlist's relative names carry it too. No bucket's name has
-//! an underscore. A token is `1.EXPIRY.REACH.SERIAL.NONCE.SIGNATURE`, where the reach is `o` for one object, or
-//! else the length of the start of the key that names a folder. Keys are never tidied as paths are,
-//! so whatever starts with the folder's name is inside it.
-//!
-//! The serial tells whether the link is older than the last revocation of all links, and the nonce lets one of two
-//! like links be revoked alone. Release 0.1.0 makes neither, and ignores both.
-//!
-//! The signature is the cluster's authority's, so a gateway can check a link but cannot make one.
+//! Checks the signed link that a request shows. [`capstan_rpc::signed_url`] describes the format.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use base64_simd::URL_SAFE_NO_PAD;
 use capstan_proto::v1::LinkInfo;
-use capstan_rpc::{cluster_file::Secret, enrolment::fingerprint};
-
-use crate::{
-    problem::Problem,
-    query::Query,
-    url::{self, object_url},
+pub(crate) use capstan_rpc::signed_url::split;
+use capstan_rpc::{
+    cluster_file::Secret,
+    signed_url::{LinkSigner, unix_seconds, verify},
 };
 
-const ROOT: &str = "/_link/";
-const VERSION: u32 = 1;
-const ONE_OBJECT: &str = "o";
-const ID_BYTES: usize = 16;
+use crate::problem::Problem;
 
 /// A URL at which anyone can read one object until `expires`, at any gateway of the cluster.
 /// It works only if `secret` is the cluster's own.
@@ -37,57 +21,6 @@ pub fn object_link(base: &str, secret: &Secret, bucket: &str, key: &str, expires
 /// `folder` is empty or ends with a slash. `name` may be empty, for the caller to add.
 pub fn folder_link(base: &str, secret: &Secret, bucket: &str, folder: &str, name: &str, expires: SystemTime) -> String {
     LinkSigner::by_clock(secret, expires).folder(base, bucket, folder, name)
-}
-
-/// Makes links for Capstan's own commands, which ask the leader for the serial and so do not depend on their clock.
-#[doc(hidden)]
-#[derive(Debug)]
-pub struct LinkSigner<'a> {
-    pub secret: &'a Secret,
-    pub serial: u64,
-    pub expires: SystemTime,
-}
-
-impl<'a> LinkSigner<'a> {
-    fn by_clock(secret: &'a Secret, expires: SystemTime) -> Self {
-        // Rounded up, so that a link is later than a revocation in the same millisecond.
-        let serial = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64 + 1;
-        Self { secret, serial, expires }
-    }
-
-    /// See [`object_link`].
-    pub fn object(&self, base: &str, bucket: &str, key: &str) -> String {
-        link(base, &self.token(ONE_OBJECT, bucket, key), bucket, key)
-    }
-
-    /// See [`folder_link`].
-    pub fn folder(&self, base: &str, bucket: &str, folder: &str, name: &str) -> String {
-        let token = self.token(&folder.len().to_string(), bucket, folder);
-        // The last slash stays a slash even if the folder's others must be escaped.
-        let folder_url = match folder.strip_suffix('/') {
-            Some("." | "..") => link(base, &token, bucket, folder),
-            Some(folder) => link(base, &token, bucket, folder) + "/",
-            None => link(base, &token, bucket, ""),
-        };
-        folder_url + &url::escape(name)
-    }
-
-    fn token(&self, reach: &str, bucket: &str, scope: &str) -> String {
-        let (expiry, nonce) = (unix_seconds(self.expires), URL_SAFE_NO_PAD.encode_to_string(rand::random::<[u8; 6]>()));
-        let claims = format!("{VERSION}.{expiry}.{reach}.{}.{nonce}", self.serial);
-        let signature = self.secret.vouch(&statement(&claims, bucket, scope)).unwrap_or_default();
-        format!("{claims}.{}", URL_SAFE_NO_PAD.encode_to_string(signature))
-    }
-}
-
-fn link(base: &str, token: &str, bucket: &str, key: &str) -> String {
-    object_url(&format!("{}{ROOT}{token}", base.trim_end_matches('/')), bucket, key)
-}
-
-/// Takes a link's path apart, into its token and `/BUCKET/KEY`.
-pub(crate) fn split(path: &str) -> Option<(&str, &str)> {
-    let rest = path.strip_prefix(ROOT)?;
-    Some(rest.split_at(rest.find('/').unwrap_or(rest.len())))
 }
 
 /// The link, if `shown` opens this object now. Only the leader knows whether it has been revoked.
@@ -105,48 +38,15 @@ pub(crate) fn check(
     }
 }
 
-/// What the leader needs to revoke the link at a URL. `None` unless the cluster's secret signed it.
-#[doc(hidden)]
-pub fn read_link(secret: &Secret, link: &str) -> Option<LinkInfo> {
-    let link = link.trim().split('#').next()?;
-    let (path, query) = link.split_once('?').map_or((link, None), |(path, query)| (path, Some(query)));
-    let (token, path) = split(&path[path.find(ROOT)?..])?;
-    // The link to a whole bucket names no key, and any will do.
-    let key = Query::parse(query).ok().and_then(|query| query.key).unwrap_or_else(|| "any".to_owned());
-    let (bucket, key) = url::parse(path, Some(&key)).ok()?;
-    verify(secret, token, &bucket, &key)
-}
-
-fn verify(secret: &Secret, token: &str, bucket: &str, key: &str) -> Option<LinkInfo> {
-    let (claims, signature) = token.rsplit_once('.')?;
-    let mut fields = claims.split('.').skip(1);
-    let (expires_unix_s, reach) = (fields.next()?.parse().ok()?, fields.next()?);
-    let serial = fields.next().map_or(Ok(0), str::parse).ok()?;
-    let scope = match reach {
-        ONE_OBJECT => key,
-        length => key.get(..length.parse().ok()?).filter(|folder| folder.is_empty() || folder.ends_with('/'))?,
-    };
-    let (statement, signature) = (statement(claims, bucket, scope), URL_SAFE_NO_PAD.decode_to_vec(signature).ok()?);
-    // The id follows from what was signed, so spelling the URL differently does not get round a revocation.
-    let id = fingerprint(&statement).slice(..ID_BYTES);
-    secret.is_vouched_for(&statement, &signature).then_some(LinkInfo { id, serial, expires_unix_s })
-}
-
-fn statement(claims: &str, bucket: &str, scope: &str) -> Vec<u8> {
-    format!("link\n{claims}\n{bucket}\n{scope}").into_bytes()
-}
-
-fn unix_seconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
-}
-
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
+    use std::time::{Duration, UNIX_EPOCH};
 
-    use capstan_rpc::cluster_file::ClusterFile;
+    use base64_simd::URL_SAFE_NO_PAD;
+    use capstan_rpc::{cluster_file::ClusterFile, signed_url::read_link};
 
     use super::*;
+    use crate::url;
 
     fn secret() -> Secret {
         ClusterFile::generate(Vec::new()).secret

@@ -1,30 +1,11 @@
 //! Objects' names in URLs.
 
 use capstan_proto::names;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+pub(crate) use capstan_rpc::signed_url::ESCAPED_BUT_SLASHES;
+pub use capstan_rpc::signed_url::object_url;
+use percent_encoding::percent_decode_str;
 
 use crate::problem::Problem;
-
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-pub(crate) const ESCAPED_BUT_SLASHES: &AsciiSet = &ESCAPED.remove(b'/');
-
-/// The URL of an object at the gateway whose base URL is `base`.
-///
-/// Clients and proxies tidy `.`, `..` and empty segments out of a path, so a key with any of them
-/// has its slashes escaped too.
-pub fn object_url(base: &str, bucket: &str, key: &str) -> String {
-    let base = base.trim_end_matches('/');
-    if matches!(key, "." | "..") {
-        // Browsers remove these even when the dots are escaped.
-        return format!("{base}/{bucket}/?key={key}");
-    }
-    format!("{base}/{bucket}/{}", escape(key))
-}
-
-pub(crate) fn escape(key: &str) -> String {
-    let is_tidy = key.split('/').all(|segment| !matches!(segment, "" | "." | ".."));
-    utf8_percent_encode(key, if is_tidy { ESCAPED_BUT_SLASHES } else { ESCAPED }).to_string()
-}
 
 /// The bucket and key that a request names. `query_key` stands in for a path with no key.
 pub(crate) fn parse(path: &str, query_key: Option<&str>) -> Result<(String, String), Problem> {

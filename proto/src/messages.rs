@@ -1,6 +1,6 @@
 //! Methods of the generated messages that need nothing but the message itself.
 
-use crate::v1::{BackupLabel, Checkpoint, DiskKind, DiskProfile, Role, Rotation, RotationStage};
+use crate::v1::{BackupLabel, Checkpoint, DiskKind, DiskProfile, DiskState, DiskStatus, Role, Rotation, RotationStage};
 
 impl BackupLabel {
     /// Greater for a newer backup.
@@ -20,6 +20,18 @@ impl DiskProfile {
     /// Whether the disk is a hard disk, which has an arm to move.
     pub fn is_rotational(&self) -> bool {
         self.kind() == DiskKind::Rotational
+    }
+}
+
+impl DiskStatus {
+    /// The disk's id.
+    pub fn id(&self) -> u32 {
+        self.report.as_ref().map_or(0, |report| report.disk_id)
+    }
+
+    /// Whether the disk serves reads, even if slowly.
+    pub fn works(&self) -> bool {
+        self.report.as_ref().is_some_and(|report| matches!(report.state(), DiskState::Up | DiskState::Slow))
     }
 }
 

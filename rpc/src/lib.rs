@@ -16,6 +16,7 @@ pub mod link;
 pub mod local;
 pub mod rotation;
 pub mod server;
+pub mod signed_url;
 pub mod transport;
 pub mod trust;
 mod write_back;

@@ -22,6 +22,7 @@ mod growth;
 mod keys;
 mod layouts;
 mod leases;
+mod library;
 mod links;
 mod manual;
 mod members;

@@ -2,10 +2,6 @@
 
 use anyhow::Result;
 use capstan_client::{Access, BucketInfo, Client};
-use capstan_proto::{
-    ids::random_id,
-    v1::{CreateBucketRequest, catalogue_client::CatalogueClient},
-};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
@@ -48,12 +44,8 @@ impl Bucket {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         match self {
             Self::Create { name, public, layout, format } => {
-                let (layout, copies) = layout.to_wire()?;
-                let request =
-                    &CreateBucketRequest { request_id: random_id(), name: name.clone(), public, layout, copies };
-                let create = |mut rpc: CatalogueClient<_>| async move { rpc.create_bucket(request.clone()).await };
-                let made = cluster.operator()?.call_patiently(CatalogueClient::new, create).await?;
-                let bucket = BucketInfo::new(made.bucket.unwrap_or_default());
+                let (options, readers) = (layout.options()?, if public { Access::Public } else { Access::Private });
+                let bucket = cluster.admin().await?.create_bucket(&name, readers, options).await?;
                 format.print(to_json(&bucket), [format!("made the {} bucket {name}", access(&bucket))])
             }
             Self::Ls(format) => list(&cluster.client().await?, format).await,

@@ -7,7 +7,7 @@ use clap::Args;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use super::{bucket, whereabouts};
+use super::{block_map, bucket};
 use crate::{
     cluster::Locator,
     layout,
@@ -35,7 +35,7 @@ impl Ls {
             Some(whole) if whole.key.is_empty() && whole != place && !place.is_used_as_prefix(&client).await? => whole,
             _ => place.find_prefix(&client).await?,
         };
-        // Printed as it comes, since a bucket may hold millions.
+        // Each object is printed as it arrives, since a bucket may hold millions.
         let mut objects = client.list(&place.bucket, &place.key);
         let mut opening = '[';
         while let Some(object) = objects.try_next().await? {
@@ -97,11 +97,11 @@ impl Stat {
             (to_json(object), output::table(facts.map(|(name, value)| [name.to_owned(), value])));
         json["extra_copies"] = object.extra_copies.into();
         json["old_layout"] = object.old_layout.map(layout::to_json).into();
-        json["disks"] = whereabouts::disks_to_json(&opened, &blocks);
-        lines.extend(whereabouts::picture(&opened, &blocks));
+        json["disks"] = block_map::disks_to_json(&opened, &blocks);
+        lines.extend(block_map::picture(&opened, &blocks));
         match (self.blocks, self.format.json) {
-            (true, true) => json["map"] = whereabouts::map_to_json(&blocks),
-            (true, false) => lines.extend(whereabouts::map(&blocks)),
+            (true, true) => json["map"] = block_map::map_to_json(&blocks),
+            (true, false) => lines.extend(block_map::map(&blocks)),
             (false, _) => {}
         }
         self.format.print(json, lines)

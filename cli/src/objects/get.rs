@@ -13,7 +13,8 @@ use indicatif::ProgressBar;
 use super::sink::Sink;
 use crate::{cluster::Locator, exit::Stop, output, signals::interruptible, values::Place};
 
-/// A write goes to another thread and back, which costs more than receiving one chunk does.
+/// Chunks are written in batches, because a write goes to another thread and back, which costs more than receiving one
+/// chunk does.
 const CHUNKS_FOR_A_WRITE: usize = 32;
 
 /// Download an object, on the disk time that viewers leave
@@ -43,7 +44,7 @@ impl Get {
             };
             let mut batches = reader.ready_chunks(CHUNKS_FOR_A_WRITE);
             while let Some(batch) = batches.next().await {
-                // A pipe gets all that came before a failure.
+                // The chunks before a failure are written first, so that a pipe gets all the bytes that could be read.
                 let sound: Vec<_> = batch.iter().map_while(|chunk| chunk.as_ref().ok().cloned()).collect();
                 bar.inc(sound.iter().map(|chunk| chunk.len() as u64).sum());
                 sink.write_all(sound).await?;
@@ -54,7 +55,7 @@ impl Get {
         .await
     }
 
-    /// `None` for stdout.
+    /// The file to write, or `None` for stdout.
     fn path(&self) -> Result<Option<PathBuf>> {
         let text = self.destination.as_os_str();
         if text == "-" {
@@ -63,7 +64,7 @@ impl Get {
         if !self.destination.is_dir() && !text.as_encoded_bytes().ends_with(b"/") {
             return Ok(Some(self.destination.clone()));
         }
-        // Only the key's last part, so that no key can lead out of the folder.
+        // Only the key's last part is used, so that no key can lead out of the folder.
         match self.object.key.rsplit('/').next() {
             None | Some("" | "." | "..") => {
                 Err(Stop::usage(format!("{} does not end in a file name; name the file", self.object.quoted())))

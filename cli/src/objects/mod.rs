@@ -1,5 +1,6 @@
 //! The commands that work on buckets and objects.
 
+mod block_map;
 mod bucket;
 mod describe;
 mod get;
@@ -9,7 +10,6 @@ mod rm;
 mod sink;
 mod sources;
 mod url;
-mod whereabouts;
 
 pub(crate) use self::{
     bucket::Bucket,

@@ -28,7 +28,7 @@ Examples:
 
 Start-up time and stalls are reported on stderr.";
 
-/// Enough for three transport packets.
+/// Enough bytes to recognise a container, which for MPEG-TS takes the starts of three packets.
 const HEAD_BYTES: u64 = 512;
 
 /// Play an object to stdout, as a stream that is kept on time
@@ -76,7 +76,7 @@ impl Play {
             if object.info().bit_rate.is_none() {
                 self.note("note: it has no bit rate, so it plays with no promise; store it with --bitrate for one");
             }
-            Showing { player, play: &self }.run().await
+            Playback { player, play: &self }.run().await
         })
         .await;
         client.close().await;
@@ -110,33 +110,35 @@ impl Play {
     }
 }
 
-/// A stream under way, which is summed up however it ends.
-struct Showing<'a> {
+/// A stream that is playing. Dropping it prints the summary, so that appears even after an error or a signal.
+struct Playback<'a> {
     player: Player,
     play: &'a Play,
 }
 
-impl Showing<'_> {
+impl Playback<'_> {
     async fn run(mut self) -> Result<()> {
         let sink = Sink::stdout()?;
-        let mut told = PlayStats::default();
+        let mut reported = PlayStats::default();
         while let Some(bytes) = self.player.chunk().await? {
             let stats = self.player.stats();
-            if let (None, Some(startup)) = (told.startup, stats.startup) {
+            if let (None, Some(startup)) = (reported.startup, stats.startup) {
                 self.play.note(format_args!("started in {} ms", startup.as_millis()));
             }
-            if stats.stalls > told.stalls {
-                self.play
-                    .note(format_args!("stalled for {} ms", stats.stalled.saturating_sub(told.stalled).as_millis()));
+            if stats.stalls > reported.stalls {
+                self.play.note(format_args!(
+                    "stalled for {} ms",
+                    stats.stalled.saturating_sub(reported.stalled).as_millis()
+                ));
             }
-            told = stats;
+            reported = stats;
             sink.write(bytes).await?;
         }
         Ok(())
     }
 }
 
-impl Drop for Showing<'_> {
+impl Drop for Playback<'_> {
     fn drop(&mut self) {
         let PlayStats { startup, slot_wait, stalls, stalled, bytes, .. } = self.player.stats();
         if self.play.format.json {
@@ -158,7 +160,8 @@ async fn head(object: &Object) -> Result<Bytes> {
     Ok(object.read(..HEAD_BYTES).await?.bytes().await?)
 }
 
-/// MP4 and MOV, Matroska and WebM, FLAC, Ogg, WAV and AVI.
+/// Whether this is a container that cannot be decoded without its start: MP4, MOV, Matroska, WebM, FLAC, Ogg, WAV or
+/// AVI.
 fn needs_header(head: &[u8]) -> bool {
     matches!(head.get(4..8), Some(b"ftyp" | b"moov" | b"mdat" | b"wide"))
         || matches!(head.get(..4), Some(b"\x1a\x45\xdf\xa3" | b"fLaC" | b"OggS" | b"RIFF"))

@@ -13,7 +13,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::sync::{Mutex, Semaphore};
 
-use super::{Source, Sources, describe, find_sources};
+use super::{
+    describe,
+    sources::{Source, Sources, find_sources},
+};
 use crate::{
     cluster::Locator,
     exit::Stop,
@@ -31,7 +34,7 @@ Examples:
   capstan put master.mov media --layout striped --width 4
   ffmpeg -i film.mov -f mpegts - | capstan put - media/film.ts";
 
-/// Small files go together, to share the disks' syncs. A large one keeps the disks busy by itself.
+/// Small files are stored together, to share the disks' syncs. A large file keeps the disks busy by itself.
 const FILES_AT_ONCE: usize = 64;
 const BYTES_AT_ONCE: u32 = 32 * MIB;
 
@@ -89,7 +92,7 @@ impl Put {
         outcome
     }
 
-    /// The target read as a path, so that `media/.` is the bucket and not the key `.`.
+    /// Reads the target as a path, so that `media/.` is the bucket and not the key `.`.
     fn tidy_target(&self) -> Result<Place> {
         match self.target.tidied() {
             Some(tidied) => Ok(tidied),
@@ -103,7 +106,7 @@ impl Put {
         }
     }
 
-    /// Whether objects have been stored under the target just as it is written. Then they are what is to be replaced.
+    /// Whether objects are stored under the target exactly as it was typed. If so, the user means to replace those.
     async fn is_target_in_use(&self, client: &Client) -> Result<bool> {
         let Place { bucket, key } = &self.target;
         if self.target.looks_like_folder() {
@@ -178,7 +181,7 @@ impl Uploader {
         });
         let outcome = all.await;
         self.bar.finish_and_clear();
-        // At the end, where thousands of lines about stored files do not hide them.
+        // Skipped files are named at the end, where thousands of lines about stored files do not hide them.
         let unread = unread.lock().await;
         for error in sources.skipped.iter().chain(unread.iter()) {
             output::note(format_args!("warning: skipped: {error}"));
@@ -200,7 +203,7 @@ impl Uploader {
         self.bar.inc(source.size.unwrap_or(0));
     }
 
-    /// Prints above the bar. Files are stored whether or not anybody reads of it.
+    /// Prints a line above the progress bar. A closed output is ignored, so that the remaining files are still stored.
     pub(crate) fn print(&self, line: String) -> Result<()> {
         match self.bar.suspend(|| output::line(line)) {
             Err(error) if matches!(error.downcast_ref(), Some(Stop::OutputClosed)) => Ok(()),

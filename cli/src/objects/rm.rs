@@ -47,7 +47,8 @@ async fn remove_object(client: &Client, place: &Place) -> Result<()> {
     Ok(outcome?)
 }
 
-/// Removal goes only by the exact name. Otherwise a command that is run twice would remove two different objects.
+/// Refuses to remove an object under another spelling. Otherwise a command that is run twice would remove two different
+/// objects.
 fn refuse_other_spelling(typed: &Place, stored: &Place) -> Result<()> {
     if stored == typed {
         return Ok(());
@@ -62,7 +63,7 @@ async fn remove_folder(client: &Client, place: &Place) -> Result<()> {
     let objects = client.list(&place.bucket, &place.folder()).inspect_ok(|_| is_empty = false);
     let removal = objects.try_for_each_concurrent(DELETES_AT_ONCE, |object| async move {
         match client.delete(&object.bucket, &object.key).await {
-            // Somebody else was quicker.
+            // Somebody else removed the object after it was listed.
             Err(Error::NoSuchObject(_)) => Ok(()),
             outcome => outcome,
         }

@@ -1,4 +1,4 @@
-//! Where an object's bytes go.
+//! Writes the bytes of an object or a backup to a file, a pipe or stdout.
 
 use std::{
     fs::{self, File, Permissions},
@@ -23,13 +23,13 @@ use crate::output;
 pub(crate) struct Sink {
     file: Arc<File>,
     label: String,
-    /// The file being written, which is removed if this is dropped, and the name that it will take.
+    /// The temporary file, which is removed if the sink is dropped, and the name that it will take when finished.
     staged: Option<(TempPath, PathBuf)>,
 }
 
 impl Sink {
     pub(crate) fn stdout() -> Result<Self> {
-        // Rust's own handle would search the media for line ends.
+        // The descriptor is used directly, because Rust's line-buffered stdout would search the media for line ends.
         let copy = io::stdout().as_fd().try_clone_to_owned();
         let file = File::from(copy.map_err(|error| output::write_failed(error, "the output"))?);
         Ok(Self { file: Arc::new(file), label: "the output".to_owned(), staged: None })
@@ -39,7 +39,7 @@ impl Sink {
         Self::open(path, 0o777).await
     }
 
-    /// For secrets: only its owner can read the file, whatever it replaces.
+    /// Creates a file for secrets. Only its owner can read it, whatever the mode of the file that it replaces.
     pub(crate) async fn create_private(path: PathBuf) -> Result<Self> {
         Self::open(path, 0o600).await
     }
@@ -66,7 +66,7 @@ impl Sink {
 
     pub(crate) async fn finish(mut self) -> Result<()> {
         let Some((temporary, path)) = self.staged.take() else { return Ok(()) };
-        // Else a power cut could leave the name on a file that lacks its end.
+        // Without this sync, a power cut could leave the final name on a file that lacks its end.
         self.with_file(File::sync_all).await?;
         temporary.persist(&path).map_err(|failure| output::write_failed(failure.error, &self.label))?;
         // A folder that can be written but not read cannot be synced, and the file is whole all the same.
@@ -80,7 +80,8 @@ impl Sink {
     }
 }
 
-/// A name for an open descriptor counts even if that is a file, which the shell has opened as it wants it.
+/// Whether to write to the path in place. A name for an open descriptor counts even if it leads to a regular file,
+/// because the shell has already opened that file in the mode it wants.
 fn is_stream(path: &Path) -> bool {
     ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|special| path.starts_with(special))
         || fs::metadata(path).is_ok_and(|metadata| !metadata.is_file())
@@ -91,7 +92,7 @@ fn folder_of(path: &Path) -> &Path {
 }
 
 fn stage(path: PathBuf, widest_mode: u32) -> io::Result<(File, TempPath, PathBuf)> {
-    // A link stays a link, and a private file stays private.
+    // Replace a symbolic link's target instead of the link, and keep the permissions of an existing file.
     let path = fs::canonicalize(&path).unwrap_or(path);
     let existing = match fs::metadata(&path) {
         Ok(metadata) => Some(Permissions::from_mode(metadata.permissions().mode() & widest_mode)),

@@ -1,4 +1,4 @@
-//! Which files to store under which keys, all checked before the first is sent.
+//! Works out which files `capstan put` stores under which keys. All are checked before the first is sent.
 
 use std::{
     collections::HashSet,
@@ -13,24 +13,24 @@ use walkdir::WalkDir;
 
 use crate::{exit::Stop, values::Place};
 
-/// The bytes of one object.
+/// One file, or stdin, and the key to store it under.
 pub(crate) struct Source {
-    /// `None` for stdin.
+    /// This is `None` for stdin.
     pub(crate) path: Option<PathBuf>,
     pub(crate) key: String,
-    /// `None` for a pipe or a device.
+    /// This is `None` for a pipe or a device, whose length is unknown.
     pub(crate) size: Option<u64>,
 }
 
-/// What a command's paths lead to. One file that cannot be stored does not hold up the others.
+/// The files that a command's paths lead to. A file that cannot be stored does not hold up the others.
 #[derive(Default)]
 pub(crate) struct Sources {
     pub(crate) found: Vec<Source>,
-    /// Why each of the others cannot be stored.
+    /// The reason for each file that cannot be stored.
     pub(crate) skipped: Vec<anyhow::Error>,
 }
 
-/// Names are given as `cp -r` gives them, with a target that ends in `/` for a folder that exists.
+/// Chooses keys as `cp -r` chooses names. A target that ends in `/` is treated as a folder that exists.
 pub(crate) fn find_sources(paths: &[PathBuf], target: &Place) -> Result<Sources> {
     if paths.len() > 1 && !target.is_folder() {
         return Err(Stop::usage(format!("several files cannot all be {}; end it with /", target.quoted())));
@@ -44,7 +44,7 @@ pub(crate) fn find_sources(paths: &[PathBuf], target: &Place) -> Result<Sources>
             sources.found.push(Source { path: None, key: target.key.clone(), size: None });
             continue;
         }
-        // A name that is not there at all is a mistake in the command, and is better mended before anything is sent.
+        // A path that does not exist is a mistake in the command, so it fails before anything is sent.
         fs::symlink_metadata(path).map_err(|error| unreadable(path, &error))?;
         if let Err(error) = sources.add(path, target) {
             sources.skipped.push(error);
@@ -64,7 +64,7 @@ pub(crate) fn find_sources(paths: &[PathBuf], target: &Place) -> Result<Sources>
 }
 
 impl Sources {
-    /// Adds what the command line names, which may be a pipe or a device too.
+    /// Adds a path from the command line, which unlike the entries of a folder may be a pipe or a device.
     fn add(&mut self, path: &Path, target: &Place) -> Result<()> {
         let metadata = fs::metadata(path).map_err(|error| unreadable(path, &error))?;
         let key = if target.is_folder() { format!("{}{}", target.key, own_name(path)?) } else { target.key.clone() };
@@ -83,7 +83,7 @@ impl Sources {
     }
 }
 
-/// `None` for a folder, whose own entries come next.
+/// Checks one entry under `folder`. Returns `None` for a subfolder, whose own entries come next in the walk.
 fn in_folder(folder: &Path, prefix: &str, entry: walkdir::Result<walkdir::DirEntry>) -> Result<Option<Source>> {
     let failed = |error: walkdir::Error| match (error.path().unwrap_or(folder), error.io_error()) {
         (path, Some(cause)) => unreadable(path, cause),
@@ -101,14 +101,14 @@ fn in_folder(folder: &Path, prefix: &str, entry: walkdir::Result<walkdir::DirEnt
 
 fn checked(path: &Path, key: String, metadata: &Metadata) -> Result<Source> {
     check_key(&key).map_err(|failure| Stop::usage(format!("cannot store {path:?}: {failure}; rename it")))?;
-    // To open a pipe only to close it would end its writer.
+    // Only regular files are opened as a test, because opening and closing a pipe would end its writer.
     if metadata.is_file() {
         File::open(path).map_err(|error| unreadable(path, &error))?;
     }
     Ok(Source { path: Some(path.to_owned()), key, size: metadata.is_file().then_some(metadata.len()) })
 }
 
-/// Empty for a path such as `.` or `show/.`, which stands for what a folder holds.
+/// The path's last part. It is empty for a path such as `.` or `show/.`, which stands for a folder's contents.
 fn own_name(path: &Path) -> Result<&str> {
     let is_contents = path.as_os_str().as_encoded_bytes().ends_with(b"/.");
     path.file_name().filter(|_| !is_contents).map_or(Ok(""), |name| text(Path::new(name), path))

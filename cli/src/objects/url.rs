@@ -3,27 +3,27 @@
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
-use capstan_client::{Access, Client, Error};
-use capstan_gateway::{LinkSigner, object_url, read_link};
+use capstan_client::{
+    Access, Client, Error,
+    admin::{Admin, LinkOptions, public_url},
+};
 use capstan_proto::{
     member,
     names::{check_address, excerpt},
     units::parse_duration,
-    v1::{RevokeLinksRequest, revoke_links_request::Which, secrets_client::SecretsClient},
 };
 use clap::Args;
 use futures::StreamExt;
 use serde_json::json;
 
 use crate::{
-    cluster::{Locator, unless_too_old},
-    exit::Stop,
+    cluster::Locator,
     members,
     output::{self, Format},
     values::Place,
 };
 
-/// For what is private, when no time is given. Long enough for a film, with pauses.
+/// How long a link to something private lasts if no time is given. It is long enough for a film, with pauses.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 
 /// Print the URL of an object or a folder; for a private one, a link that expires
@@ -59,56 +59,39 @@ impl Url {
         let Some(mut place) = self.place.take() else { return self.revoke(cluster).await };
         let client = cluster.client().await?;
         let is_public = self.look_up(&client, &mut place).await?;
-        let Place { bucket, key } = &place;
-        let base = match &self.gateway {
-            Some(name) if member::check_name(name).is_ok() => {
-                members::choose(&cluster.operator()?.status(None).await?.gateways, "gateway", name)?.url.clone()
-            }
-            Some(base) => base.clone(),
-            None => {
-                let gateways = cluster.operator()?.status(None).await?.gateways;
-                let first = gateways.into_iter().map(|gateway| gateway.url).min();
-                first.context("no gateway is running; start one with `capstan gateway`, or name one with --gateway")?
-            }
-        };
+        let (Place { bucket, key }, admin) = (&place, client.admin());
+        let gateway = self.gateway_url(&admin).await?;
         let expiry = self.expires.or((!is_public).then_some(DEFAULT_LIFETIME)).map(|time| SystemTime::now() + time);
-        let secret = if expiry.is_some() { cluster.admin("signing a link")? } else { cluster.load()? }.secret;
-        let (folder, name) = key.split_at(key.rfind('/').map_or(0, |slash| slash + 1));
-        let url = match expiry {
-            Some(expires) => {
-                let signer = LinkSigner { secret: &secret, serial: client.next_link_serial().await?, expires };
-                if self.opens_folder(&place) {
-                    signer.folder(&base, bucket, folder, name)
-                } else {
-                    signer.object(&base, bucket, key)
-                }
-            }
-            None if name.is_empty() => {
-                object_url(&base, bucket, key.strip_suffix('/').unwrap_or(key)).trim_end_matches('/').to_owned() + "/"
-            }
-            None => object_url(&base, bucket, key),
+        let url = match expiry.map(|time| LinkOptions::until(time).whole_folder(self.opens_folder(&place))) {
+            Some(options) => admin.create_link(&gateway, bucket, key, options).await?,
+            None => public_url(&gateway, bucket, key),
         };
         if !is_public && !self.format.json {
             self.explain(&place);
         }
-        let expires = expiry.map(|time| humantime::format_rfc3339_seconds(time).to_string());
+        let expires = expiry.map(output::date);
         self.format.print(json!({ "url": url, "public": is_public, "expires": expires }), [url])
     }
 
-    async fn revoke(&self, cluster: &Locator) -> Result<()> {
-        let secret = cluster.admin("revoking links")?.secret;
-        let (which, said) = match &self.revoke {
-            // The error does not repeat the text, which may open something.
-            Some(text) => {
-                let complaint =
-                    "that is not a whole link of this cluster under its present secret, so it opens nothing";
-                (Which::Link(read_link(&secret, text).ok_or_else(|| Stop::usage(complaint))?), "revoked the link")
+    async fn gateway_url(&self, admin: &Admin) -> Result<String> {
+        match &self.gateway {
+            Some(name) if member::check_name(name).is_ok() => {
+                Ok(members::choose(&admin.status().await?.gateways, "gateway", name)?.url.clone())
             }
-            None => (Which::All(true), "revoked every link made so far"),
+            Some(url) => Ok(url.clone()),
+            None => {
+                let first = admin.status().await?.gateways.into_iter().map(|gateway| gateway.url).min();
+                first.context("no gateway is running; start one with `capstan gateway`, or name one with --gateway")
+            }
+        }
+    }
+
+    async fn revoke(&self, cluster: &Locator) -> Result<()> {
+        let admin = cluster.admin().await?;
+        let said = match &self.revoke {
+            Some(link) => admin.revoke_link(link).await.map(|()| "revoked the link")?,
+            None => admin.revoke_all_links().await.map(|()| "revoked every link made so far")?,
         };
-        let request = &RevokeLinksRequest { which: Some(which) };
-        let revoke = |mut rpc: SecretsClient<_>| async move { unless_too_old(rpc.revoke_links(request.clone()).await) };
-        cluster.operator()?.call_patiently(SecretsClient::new, revoke).await?;
         self.format.print(json!({ "revoked": if self.revoke_all { "all" } else { "link" } }), [said.to_owned()])
     }
 
@@ -116,7 +99,8 @@ impl Url {
         self.folder || place.is_folder()
     }
 
-    /// Whether anyone may read it. A folder named with its slash may be empty, as before a recording begins.
+    /// Changes `place` to its stored spelling, and returns whether anyone may read it. A folder that is named with its
+    /// slash may be empty, as it is before a recording begins.
     async fn look_up(&self, client: &Client, place: &mut Place) -> Result<bool> {
         *place = place.find(client).await?;
         let mut is_marked = false;
@@ -145,7 +129,7 @@ impl Url {
     }
 }
 
-/// A whole bucket takes a slash, so that nobody gives one away by leaving out the key.
+/// A whole bucket must be typed with a slash, so that nobody shares one by leaving out the key.
 fn place(text: &str) -> Result<Place> {
     if text.ends_with('/') { text.parse() } else { Place::object(text) }
 }

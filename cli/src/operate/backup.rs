@@ -7,8 +7,7 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_proto::v1::{BackupStatus, TakeBackupRequest, backups_client::BackupsClient};
-use capstan_rpc::backup::Incoming;
+use capstan_client::admin::reports::BackupStatus;
 use clap::Args;
 use serde_json::{Value, json};
 
@@ -40,7 +39,7 @@ pub(crate) struct Backup {
 
 impl Backup {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let (path, operator) = (self.destination, cluster.operator()?);
+        let (path, admin) = (self.destination, cluster.admin().await?);
         let is_stdout = path.as_os_str() == "-";
         if is_stdout && io::stdout().is_terminal() {
             return Err(Stop::usage("a backup is not text; name a file, or redirect the output"));
@@ -50,9 +49,8 @@ impl Backup {
         }
         interruptible(async {
             let sink = if is_stdout { Sink::stdout()? } else { Sink::create_private(path).await? };
-            let take = |mut rpc: BackupsClient<_>| async move { rpc.take_backup(TakeBackupRequest {}).await };
-            let mut incoming = Incoming::open(operator.call_patiently(BackupsClient::new, take).await?).await?;
-            while let Some(data) = incoming.next().await? {
+            let mut backup = admin.backup().await?;
+            while let Some(data) = backup.chunk().await? {
                 sink.write(data).await?;
             }
             sink.finish().await
@@ -61,7 +59,7 @@ impl Backup {
     }
 }
 
-/// The automatic backup, for `status`.
+/// Describes the automatic backup, for `capstan status`.
 pub(super) fn to_text(backup: Option<&BackupStatus>) -> String {
     let Some(backup) = backup else { return "none yet".to_owned() };
     let age = humantime::format_duration(Duration::from_secs(backup.age_ms / 1000));

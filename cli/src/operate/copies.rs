@@ -1,7 +1,6 @@
 //! `capstan copies`.
 
 use anyhow::Result;
-use capstan_proto::v1::SetCopiesRequest;
 use clap::Args;
 use serde_json::json;
 
@@ -23,9 +22,9 @@ pub(crate) struct Copies {
 impl Copies {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let Self { place, copies, format } = self;
-        let place = place.find_object(&cluster.client().await?).await?;
-        let request = &SetCopiesRequest { bucket: place.bucket.clone(), key: place.key.clone(), copies };
-        cluster.operator()?.maintain(|mut rpc| async move { rpc.set_copies(request.clone()).await }).await?;
+        let client = cluster.client().await?;
+        let place = place.find_object(&client).await?;
+        client.admin().set_copies(&place.bucket, &place.key, copies).await?;
         let line = format!("{place} will have {}; `capstan wait` returns when it does", copies_in_words(copies));
         format.print(json!({ "bucket": place.bucket, "key": place.key, "copies": copies }), [line])
     }

@@ -6,20 +6,18 @@ use std::{
 };
 
 use anyhow::Result;
-use capstan_files::durable::{self, FileError};
-use capstan_proto::{
-    member,
-    names::excerpt,
-    units::parse_duration,
-    v1::{self, CredentialsInfo, ListCredentialsRequest, RevokeCredentialsRequest, enrolment_client::EnrolmentClient},
+use capstan_client::admin::{
+    Admin, CredentialsOptions,
+    reports::{self, CredentialsInfo, Rights},
 };
-use capstan_rpc::{cluster_file::ClusterFile, enrolment, trust::Holder};
+use capstan_files::durable::{self, FileError};
+use capstan_proto::{member, names::excerpt, units::parse_duration};
 use clap::{Args, Subcommand, ValueEnum};
 use serde_json::{Value, json};
 
 use super::key::rights_over;
 use crate::{
-    cluster::{Locator, Operator},
+    cluster::Locator,
     exit::Stop,
     members,
     output::{self, Format},
@@ -85,30 +83,31 @@ pub(crate) struct Create {
 
 impl Credentials {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let admin = cluster.admin().await?;
         match self {
-            Self::Create(create) => create.run(&cluster.load()?).await,
+            Self::Create(create) => create.run(&admin).await,
             Self::Ls(format) => {
-                let all = list(&cluster.operator()?).await?;
+                let all = admin.credentials().await?;
                 let row = |info: &CredentialsInfo| {
-                    let holder = holder(info);
-                    [output::hex(holder.id), created(info), info.name.clone(), describe(&holder)]
+                    let rights = rights(info);
+                    [output::hex(rights.id), created(info), info.name.clone(), describe(&rights)]
                 };
                 let json = |info: &CredentialsInfo| {
-                    let mut json = to_json(&info.name, &holder(info));
+                    let mut json = to_json(&info.name, &rights(info));
                     json["created"] = created(info).into();
                     json
                 };
                 format.print(all.iter().map(json).collect(), output::table(all.iter().map(row)))
             }
-            Self::Revoke { name } => revoke(&cluster.operator()?, &name).await,
+            Self::Revoke { name } => revoke(&admin, &name).await,
         }
     }
 }
 
 impl Create {
-    async fn run(self, admin: &ClusterFile) -> Result<()> {
+    async fn run(self, admin: &Admin) -> Result<()> {
         let pems = self.pem.as_ref().map(|dir| ["ca.pem", "cert.pem", "key.pem"].map(|name| dir.join(name)));
-        // It may be the only copy of the cluster's secret.
+        // An existing file may be the only copy of the cluster's secret.
         if let Some(path) = self.out.iter().chain(pems.iter().flatten()).find(|path| path.exists()) {
             return Err(Stop::usage(format!("{path:?} exists already; remove it or choose another name")));
         }
@@ -119,48 +118,30 @@ impl Create {
             }
         }
         let role = match self.role {
-            Role::Client => v1::Role::Client,
-            Role::Node => v1::Role::Node,
-            Role::Gateway => v1::Role::Gateway,
+            Role::Client => reports::Role::Client,
+            Role::Node => reports::Role::Node,
+            Role::Gateway => reports::Role::Gateway,
         };
-        let (buckets, read_only, life_s) = (self.buckets, self.read_only, self.life.as_secs());
-        let issued =
-            enrolment::issue(admin, &self.name, Holder { buckets, read_only, life_s, ..Holder::new(role) }).await?;
+        let options = CredentialsOptions::new().role(role).buckets(self.buckets).read_only(self.read_only);
+        let issued = admin.create_credentials(&self.name, options.lifetime(self.life)).await?;
         if let Some(path) = &self.out {
-            issued.save(path)?;
+            issued.save(path).await?;
         }
-        if let Some(paths) = &pems {
-            let pem = admin.secret.export(&issued.secret)?;
-            for (path, text) in paths.iter().zip([pem.authority, pem.certificate, pem.key]) {
-                durable::write_durably(path, text.as_bytes())?;
-            }
+        if let Some(folder) = &self.pem {
+            issued.save_pem(folder).await?;
         }
-        let holder = issued.secret.holder();
-        let line = format!("made the credentials {} ({}): {}", self.name, output::hex(holder.id), describe(&holder));
-        self.format.print(to_json(&self.name, &holder), [line])
+        let rights = issued.rights();
+        let line = format!("made the credentials {} ({}): {}", self.name, output::hex(rights.id), describe(&rights));
+        self.format.print(to_json(&self.name, &rights), [line])
     }
 }
 
-async fn list(operator: &Operator) -> Result<Vec<CredentialsInfo>> {
-    let mut all = Vec::new();
-    loop {
-        let request = ListCredentialsRequest { after_id: all.last().map_or(0, |last| holder(last).id) };
-        let list = |mut rpc: EnrolmentClient<_>| async move { rpc.list_credentials(request).await };
-        let page = operator.call_patiently(EnrolmentClient::new, list).await?.credentials;
-        if page.is_empty() {
-            all.sort_by_key(|info| info.created_unix_ms);
-            return Ok(all);
-        }
-        all.extend(page);
-    }
-}
-
-async fn revoke(operator: &Operator, name: &str) -> Result<()> {
+async fn revoke(admin: &Admin, name: &str) -> Result<()> {
     // A machine may have been renamed since it joined. Its node has the id of its credentials.
-    let nodes = operator.status(None).await?.nodes;
+    let nodes = admin.status().await?.nodes;
     let machines = member::find(&nodes, name);
-    let is_meant = |it: &&CredentialsInfo| it.name == name || machines.iter().any(|node| node.id == holder(it).id);
-    let named: Vec<_> = list(operator).await?.iter().filter(is_meant).map(|it| holder(it).id).collect();
+    let is_meant = |it: &&CredentialsInfo| it.name == name || machines.iter().any(|node| node.id == rights(it).id);
+    let named: Vec<_> = admin.credentials().await?.iter().filter(is_meant).map(|it| rights(it).id).collect();
     // An id need not be listed, since a restored catalogue may have missed it.
     let id = match (&named[..], u64::from_str_radix(name, 16).ok().filter(|&id| output::hex(id) == name)) {
         (&[id], _) | ([], Some(id)) => id,
@@ -177,35 +158,33 @@ async fn revoke(operator: &Operator, name: &str) -> Result<()> {
             return Err(Stop::usage(format!("{count} credentials are called {name}; give an id instead: {choices}")));
         }
     };
-    let revoke =
-        |mut rpc: EnrolmentClient<_>| async move { rpc.revoke_credentials(RevokeCredentialsRequest { id }).await };
-    operator.call_patiently(EnrolmentClient::new, revoke).await?;
+    admin.revoke_credentials(id).await?;
     output::line(format_args!("revoked the credentials {}", output::hex(id)))
 }
 
-fn holder(info: &CredentialsInfo) -> Holder {
-    info.rights.clone().unwrap_or_default().into()
+fn rights(info: &CredentialsInfo) -> Rights {
+    info.rights.clone().unwrap_or_default()
 }
 
 fn created(info: &CredentialsInfo) -> String {
     output::date(UNIX_EPOCH + Duration::from_millis(info.created_unix_ms))
 }
 
-fn describe(holder: &Holder) -> String {
-    match holder.role {
-        v1::Role::Client => format!("a client, which may {}", rights_over(&holder.buckets, holder.read_only)),
-        _ if holder.may_coordinate => "a machine, which may become a coordinator".to_owned(),
+fn describe(rights: &Rights) -> String {
+    match rights.role() {
+        reports::Role::Client => format!("a client, which may {}", rights_over(&rights.buckets, rights.read_only)),
+        _ if rights.may_coordinate => "a machine, which may become a coordinator".to_owned(),
         role => format!("a {}", role.name()),
     }
 }
 
-fn to_json(name: &str, holder: &Holder) -> Value {
+fn to_json(name: &str, rights: &Rights) -> Value {
     json!({
-        "id": output::hex(holder.id),
+        "id": output::hex(rights.id),
         "name": name,
-        "role": holder.role.name(),
-        "buckets": holder.buckets,
-        "read_only": holder.read_only,
-        "may_coordinate": holder.may_coordinate,
+        "role": rights.role().name(),
+        "buckets": rights.buckets,
+        "read_only": rights.read_only,
+        "may_coordinate": rights.may_coordinate,
     })
 }

@@ -1,35 +1,23 @@
 //! `capstan disk`.
 
-use std::time::Duration;
-
-use anyhow::{Context, Result};
-use capstan_node::PlatterConfig;
-use capstan_proto::{
-    failure::Failure,
-    member::Label,
-    units::format_bytes,
-    v1::{
-        AddDiskRequest, DiskRole, DiskStatus, DrainDisksRequest, GetStatusResponse, NodeStatus, RemoveDisksRequest,
-        upkeep_client::UpkeepClient,
-    },
+use anyhow::Result;
+use capstan_client::admin::{
+    Admin, Removal, RemoveOptions,
+    reports::{DiskRole, DiskStatus, NodeStatus},
 };
-use capstan_rpc::transport::Credentials;
+use capstan_proto::{member::Label, units::format_bytes};
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
-use tokio::time::timeout;
+use serde_json::json;
 
-use super::{platter, replace::Replace, status, wait};
+use super::{disk_output, platter, progress::Meter, replace::Replace};
 use crate::{
-    cluster::{Locator, Operator},
+    cluster::Locator,
     exit::Stop,
     members,
-    output::{self, Format, counted, or_absent},
+    output::{self, Format},
     servers::PlatterOptions,
     values,
 };
-
-/// A new hard disk is measured first.
-const ADD_TIMEOUT: Duration = Duration::from_secs(120);
 
 const DRAIN_EXAMPLES: &str = "\
 Examples:
@@ -100,50 +88,25 @@ pub(crate) struct Choice {
 }
 
 impl Choice {
-    async fn disk_ids(self, operator: &Operator) -> Result<Vec<u32>> {
+    async fn disk_ids(self, admin: &Admin) -> Result<Vec<u32>> {
         let Some(name) = self.node else { return Ok(self.disks) };
-        let GetStatusResponse { nodes, disks, .. } = operator.status(None).await?;
-        let node = members::choose(&nodes, "node", &name)?;
-        Ok(disks.iter().filter(|disk| disk.node_id == node.id).map(id).collect())
+        let status = admin.status().await?;
+        let node = members::choose(&status.nodes, "node", &name)?;
+        Ok(status.disks.iter().filter(|disk| disk.node_id == node.id).map(DiskStatus::id).collect())
     }
-}
-
-pub(super) async fn add(
-    cluster: &Locator,
-    node: &NodeStatus,
-    disk: &values::Disk,
-    platter: &PlatterConfig,
-    replaces: Option<u32>,
-) -> Result<u32> {
-    fn text(choice: Option<&impl ToString>) -> String {
-        choice.map(ToString::to_string).unwrap_or_default()
-    }
-    let request = AddDiskRequest {
-        path: disk.path.to_string_lossy().into_owned(),
-        size_bytes: disk.size_bytes.unwrap_or(0),
-        platter: text(platter.scheme.as_ref()),
-        zones: text(platter.zones.as_ref()),
-        regions: platter.regions.unwrap_or(0),
-        openings: text(platter.openings.as_ref()),
-        replaces_id: replaces.unwrap_or(0),
-    };
-    let mut rpc = UpkeepClient::new(Credentials::new(&cluster.load()?).channel(&node.address)?);
-    let silent = |_| Failure::unavailable("it did not answer in time; repeating the command is safe");
-    let answer = timeout(ADD_TIMEOUT, rpc.add_disk(request)).await.map_err(silent).and_then(|answer| Ok(answer?));
-    Ok(answer.with_context(|| format!("the node {} did not add the disk", Label::from(node)))?.into_inner().disk_id)
 }
 
 impl Disk {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let operator = cluster.operator()?;
+        let admin = cluster.admin().await?;
         match self {
             Self::Ls(format) => {
-                let status = operator.status(None).await?;
-                format.print(to_json(&status.disks, &status.nodes), table(&status.disks, &status.nodes))
+                let status = admin.status().await?;
+                let (disks, nodes) = (&status.disks, &status.nodes);
+                format.print(disk_output::to_json(disks, nodes), disk_output::table(disks, nodes))
             }
             Self::Add { disk, node, format, platter } => {
-                let platter = platter.of(Some(&disk), std::slice::from_ref(&disk))?;
-                let nodes = operator.status(None).await?.nodes;
+                let (new, nodes) = (platter::new_disk(&disk, &platter)?, admin.status().await?.nodes);
                 let node = match (node, &nodes[..]) {
                     (Some(name), _) => members::choose(&nodes, "node", &name)?,
                     (None, [only]) => only,
@@ -151,110 +114,56 @@ impl Disk {
                         return Err(Stop::usage("say which node has the disk with --node; see `capstan status`"));
                     }
                 };
-                let disk_id = add(cluster, node, &disk, &platter, None).await?;
+                let disk_id = admin.add_disk(node.id, new).await?;
                 let json = json!({ "id": disk_id, "node": output::hex(node.id), "path": disk.path });
                 format.print(json, [format!("disk {disk_id} is added; `capstan wait` returns once it has its share")])
             }
-            Self::Replace(replace) => replace.run(cluster, &operator).await,
+            Self::Replace(replace) => replace.run(&admin).await,
             Self::Drain { choice, wait, cancel, format } => {
-                let request =
-                    &DrainDisksRequest { disk_ids: choice.disk_ids(&operator).await?, cancel, replacement_id: 0 };
-                operator.maintain(|mut rpc| async move { rpc.drain_disks(request.clone()).await }).await?;
-                let chosen = async || {
-                    let disks = operator.status(None).await?.disks.into_iter();
-                    anyhow::Ok(disks.filter(|disk| request.disk_ids.contains(&id(disk))).collect::<Vec<_>>())
-                };
+                let ids = choice.disk_ids(&admin).await?;
+                if cancel { admin.cancel_drain(&ids).await } else { admin.drain_disks(&ids).await }?;
                 if wait {
-                    let have_ended = async || Ok(chosen().await?.iter().all(|disk| disk.role() != DiskRole::Draining));
-                    wait::until(&operator, &mut None, have_ended).await?;
+                    let mut meter = Meter::new();
+                    admin.wait_for_drain(&ids, |progress| meter.show(progress)).await?;
                 }
-                let disks = chosen().await?;
-                if let Some(disk) = disks.iter().find(|disk| wait && disk.role() != DiskRole::Drained) {
-                    anyhow::bail!("disk {} is not drained after all; see `capstan disk ls`", id(disk));
-                }
-                let nodes = operator.status(None).await?.nodes;
-                format.print(to_json(&disks, &nodes), disks.iter().map(|disk| prospect(disk, &nodes)))
+                let mut status = admin.status().await?;
+                status.disks.retain(|disk| ids.contains(&disk.id()));
+                let (disks, nodes) = (&status.disks, &status.nodes);
+                format.print(disk_output::to_json(disks, nodes), disks.iter().map(|disk| drain_state(disk, nodes)))
             }
-            Self::Remove { choice, force, format } => remove(&operator, choice, force, format).await,
+            Self::Remove { choice, force, format } => {
+                let options = RemoveOptions::new().force(force);
+                let removal = match &choice.node {
+                    Some(name) => {
+                        let node_id = members::choose(&admin.status().await?.nodes, "node", name)?.id;
+                        admin.remove_node(node_id, options).await?
+                    }
+                    None => admin.remove_disks(&choice.disks, options).await?,
+                };
+                print_removal(removal, format)
+            }
         }
     }
 }
 
-/// Only `--node` retires a machine that is running.
-async fn remove(operator: &Operator, choice: Choice, force: bool, format: Format) -> Result<()> {
-    let (keep_running_nodes, before) = (choice.node.is_none(), operator.status(None).await?);
-    let request = &RemoveDisksRequest { disk_ids: choice.disk_ids(operator).await?, force, keep_running_nodes };
-    let removal = operator.maintain(|mut rpc| async move { rpc.remove_disks(request.clone()).await });
-    let lost_blocks = removal.await?.lost_blocks;
-    let stays = |disk: &DiskStatus| !request.disk_ids.contains(&id(disk));
-    let has_left = |node: &&NodeStatus| !before.disks.iter().any(|disk| disk.node_id == node.id && stays(disk));
-    let left: Vec<_> = before.nodes.iter().filter(has_left).collect();
-    let mut lines: Vec<_> = request.disk_ids.iter().map(|id| format!("disk {id} is removed")).collect();
-    lines.extend(left.iter().map(|node| {
+fn print_removal(Removal { disk_ids, nodes, lost_blocks, .. }: Removal, format: Format) -> Result<()> {
+    let mut lines: Vec<_> = disk_ids.iter().map(|id| format!("disk {id} is removed")).collect();
+    lines.extend(nodes.iter().map(|node| {
         let consequence = "any credentials of its own are revoked";
-        format!("the node {} has left the cluster with its last disk; {consequence}", Label::from(*node))
+        format!("the node {} has left the cluster with its last disk; {consequence}", Label::from(node))
     }));
-    lines.extend(loss(lost_blocks));
-    let left: Vec<_> = left.iter().map(|node| output::hex(node.id)).collect();
-    format.print(json!({ "removed": request.disk_ids, "removed_nodes": left, "lost_blocks": lost_blocks }), lines)
+    lines.extend(disk_output::loss(lost_blocks));
+    let nodes: Vec<_> = nodes.iter().map(|node| output::hex(node.id)).collect();
+    format.print(json!({ "removed": disk_ids, "removed_nodes": nodes, "lost_blocks": lost_blocks }), lines)
 }
 
-pub(super) fn loss(lost_blocks: u64) -> Option<String> {
-    let blocks = counted(lost_blocks, "block");
-    (lost_blocks > 0).then(|| format!("this has lost {blocks}; `capstan verify --quick` names the objects"))
-}
-
-pub(super) fn id(disk: &DiskStatus) -> u32 {
-    disk.report.as_ref().map_or(0, |report| report.disk_id)
-}
-
-fn prospect(disk: &DiskStatus, nodes: &[NodeStatus]) -> String {
+fn drain_state(disk: &DiskStatus, nodes: &[NodeStatus]) -> String {
     match disk.role() {
-        DiskRole::Drained => safe_to_unplug(disk, nodes),
+        DiskRole::Drained => disk_output::safe_to_unplug(disk, nodes),
         DiskRole::Draining => {
-            let (id, bytes) = (id(disk), format_bytes(disk.mapped_bytes));
+            let (id, bytes) = (disk.id(), format_bytes(disk.mapped_bytes));
             format!("disk {id} is draining, with {bytes} to move; `capstan wait` says when it can be unplugged")
         }
-        _ => format!("disk {} is in service", id(disk)),
+        _ => format!("disk {} is in service", disk.id()),
     }
-}
-
-pub(super) fn safe_to_unplug(disk: &DiskStatus, nodes: &[NodeStatus]) -> String {
-    let (id, node) = (id(disk), nodes.iter().find(|node| node.id == disk.node_id));
-    let place = node.map(|node| format!(" ({:?} {})", disk.path, Label::from(node).place())).unwrap_or_default();
-    format!("disk {id} is drained, and safe to unplug{place}; `capstan disk remove {id}` forgets it")
-}
-
-pub(super) fn role_name(role: DiskRole) -> &'static str {
-    match role {
-        DiskRole::Active | DiskRole::Unspecified => "active",
-        DiskRole::Draining => "draining",
-        DiskRole::Drained => "drained",
-    }
-}
-
-pub(super) fn table(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Vec<String> {
-    let node_words = members::node_words(nodes);
-    let some_bytes = |bytes: u64| or_absent((bytes > 0).then(|| format_bytes(bytes)));
-    let row = |disk: &DiskStatus| {
-        let report = disk.report.clone().unwrap_or_default();
-        [
-            report.disk_id.to_string(),
-            or_absent(node_words.get(&disk.node_id)),
-            status::disk_state(report.state()).to_owned(),
-            role_name(disk.role()).to_owned(),
-            format_bytes(report.used_bytes),
-            format!("{:.0}%", 100.0 * report.used_bytes as f64 / report.capacity_bytes.max(1) as f64),
-            some_bytes(disk.arriving_bytes),
-            some_bytes(disk.leaving_bytes),
-            platter::to_text(&report),
-            disk.path.clone(),
-        ]
-    };
-    let headings = ["DISK", "NODE", "STATE", "ROLE", "USED", "FULL", "ARRIVING", "LEAVING", "PLATTER", "PATH"];
-    output::headed_table(headings, disks.iter().map(row))
-}
-
-pub(super) fn to_json(disks: &[DiskStatus], nodes: &[NodeStatus]) -> Value {
-    disks.iter().map(|disk| status::disk_json(disk, nodes)).collect()
 }

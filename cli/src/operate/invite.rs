@@ -6,18 +6,15 @@ use std::{
 };
 
 use anyhow::Result;
+use capstan_client::admin::{Admin, Invitation, InvitationOptions, reports::InvitationInfo};
 use capstan_files::durable;
-use capstan_proto::{
-    names::excerpt,
-    units::parse_duration,
-    v1::{InvitationInfo, ListInvitationsRequest, RevokeInvitationsRequest, enrolment_client::EnrolmentClient},
-};
+use capstan_proto::{names::excerpt, units::parse_duration};
 use capstan_rpc::enrolment;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use crate::{
-    cluster::{Locator, Operator},
+    cluster::Locator,
     exit::Stop,
     output::{self, Format, counted},
 };
@@ -59,21 +56,21 @@ enum Other {
 
 impl Invite {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
+        let admin = cluster.admin().await?;
         match &self.other {
-            None => self.create(cluster).await,
+            None => self.create(&admin).await,
             Some(Other::Ls(format)) => {
-                let open = list(&cluster.operator()?).await?;
+                let open = admin.invitations().await?;
                 format.print(open.iter().map(to_json).collect(), output::table(open.iter().map(row)))
             }
-            Some(Other::Revoke { id, .. }) => revoke(&cluster.operator()?, id.as_deref()).await,
+            Some(Other::Revoke { id, .. }) => revoke(&admin, id.as_deref()).await,
         }
     }
 
-    async fn create(&self, cluster: &Locator) -> Result<()> {
-        let may_coordinate = !self.no_coordinator;
-        let invitation = enrolment::invite(&cluster.load()?, self.expires, may_coordinate).await?;
-        let info = InvitationInfo { id: invitation.id(), expires_unix_s: invitation.expires_unix_s, may_coordinate };
-        let (mut json, text) = (to_json(&info), invitation.expose());
+    async fn create(&self, admin: &Admin) -> Result<()> {
+        let options = InvitationOptions::new().lifetime(self.expires).may_coordinate(!self.no_coordinator);
+        let Invitation { info, text, .. } = admin.create_invitation(options).await?;
+        let mut json = to_json(&info);
         let line = if let Some(path) = &self.out {
             durable::write_durably(path, format!("{text}\n").as_bytes())?;
             format!("wrote the invitation {} to {path:?}; it is good until {}", output::hex(info.id), expiry(&info))
@@ -91,26 +88,19 @@ impl Invite {
     }
 }
 
-async fn list(operator: &Operator) -> Result<Vec<InvitationInfo>> {
-    let list = |mut rpc: EnrolmentClient<_>| async move { rpc.list_invitations(ListInvitationsRequest {}).await };
-    Ok(operator.call_patiently(EnrolmentClient::new, list).await?.invitations)
-}
-
-/// All of them, if none is named.
-async fn revoke(operator: &Operator, name: Option<&str>) -> Result<()> {
-    // People paste the invitation itself.
+/// Revokes the named invitation, or all of them if none is named.
+async fn revoke(admin: &Admin, name: Option<&str>) -> Result<()> {
+    // People paste the invitation itself instead of its id.
     let pasted = name.and_then(|text| text.parse::<enrolment::Invitation>().ok()).map(|it| output::hex(it.id()));
     let name = pasted.as_deref().or(name);
-    let ids = list(operator).await?.into_iter().map(|invitation| invitation.id);
-    let request =
-        &RevokeInvitationsRequest { ids: ids.filter(|&id| name.is_none_or(|it| it == output::hex(id))).collect() };
-    if let Some(name) = name.filter(|_| request.ids.is_empty()) {
+    let ids = admin.invitations().await?.into_iter().map(|invitation| invitation.id);
+    let ids: Vec<_> = ids.filter(|&id| name.is_none_or(|it| it == output::hex(id))).collect();
+    if let Some(name) = name.filter(|_| ids.is_empty()) {
         let name = excerpt(name);
         return Err(Stop::NotFound(format!("there is no open invitation {name}; see `capstan invite ls`")).into());
     }
-    let revoke = |mut rpc: EnrolmentClient<_>| async move { rpc.revoke_invitations(request.clone()).await };
-    operator.call_patiently(EnrolmentClient::new, revoke).await?;
-    output::line(format_args!("revoked {}", counted(request.ids.len() as u64, "invitation")))
+    admin.revoke_invitations(&ids).await?;
+    output::line(format_args!("revoked {}", counted(ids.len() as u64, "invitation")))
 }
 
 fn expiry(invitation: &InvitationInfo) -> String {
@@ -118,8 +108,8 @@ fn expiry(invitation: &InvitationInfo) -> String {
 }
 
 fn row(invitation: &InvitationInfo) -> [String; 3] {
-    let seat = if invitation.may_coordinate { "may become coordinators" } else { "never coordinators" };
-    [output::hex(invitation.id), format!("until {}", expiry(invitation)), seat.to_owned()]
+    let terms = if invitation.may_coordinate { "may become coordinators" } else { "never coordinators" };
+    [output::hex(invitation.id), format!("until {}", expiry(invitation)), terms.to_owned()]
 }
 
 fn to_json(invitation: &InvitationInfo) -> Value {

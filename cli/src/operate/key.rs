@@ -1,7 +1,7 @@
 //! `capstan key`.
 
 use anyhow::Result;
-use capstan_client::gateway::AccessKey;
+use capstan_client::admin::{AccessKey, KeyOptions};
 use clap::Subcommand;
 use serde_json::{Value, json};
 
@@ -39,10 +39,10 @@ pub(crate) enum Key {
 
 impl Key {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let client = cluster.client().await?;
+        let admin = cluster.client().await?.admin();
         match self {
             Self::Create { name, buckets, read_only, format } => {
-                let key = client.create_key(&name, &buckets, read_only).await?;
+                let key = admin.create_key(&name, KeyOptions::new().buckets(buckets).read_only(read_only)).await?;
                 let mut json = to_json(&key);
                 json["secret_key"] = key.secret_key.as_str().into();
                 let text = [
@@ -53,13 +53,13 @@ impl Key {
                 format.print(json, text)
             }
             Self::Ls(format) => {
-                let keys = client.keys().await?;
+                let keys = admin.keys().await?;
                 let row = |key: &AccessKey| {
                     [output::date(key.created), key.access_key.clone(), key.name.clone(), rights(key)]
                 };
                 format.print(keys.iter().map(to_json).collect(), output::table(keys.iter().map(row)))
             }
-            Self::Rm { name } => Ok(client.delete_key(&name).await?),
+            Self::Rm { name } => Ok(admin.delete_key(&name).await?),
         }
     }
 }

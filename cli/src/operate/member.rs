@@ -1,15 +1,13 @@
 //! `capstan member`.
 
 use anyhow::Result;
-use capstan_proto::{
-    member::Label,
-    v1::{self, ListMembersRequest, RemoveMemberRequest},
-};
+use capstan_client::admin::reports;
+use capstan_proto::member::Label;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
 use crate::{
-    cluster::{Locator, Operator},
+    cluster::Locator,
     members,
     output::{self, Format},
 };
@@ -30,39 +28,32 @@ pub(crate) enum Member {
 
 impl Member {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let operator = cluster.operator()?;
-        let members = list(&operator).await?;
+        let admin = cluster.admin().await?;
+        let members = admin.coordinators().await?;
         match self {
             Self::Ls(format) => format.print(to_json(&members), table(&members)),
             Self::Rm { member } => {
                 let id = members::choose(&members, "coordinator", &member)?.id;
-                operator.call(|mut rpc| async move { rpc.remove_member(RemoveMemberRequest { id }).await }).await?;
-                Ok(())
+                Ok(admin.remove_coordinator(id).await?)
             }
         }
     }
 }
 
-async fn list(operator: &Operator) -> Result<Vec<v1::Member>> {
-    // Any member answers, but only the leader knows who is reachable.
-    operator.find_leader().await;
-    Ok(operator.call(|mut rpc| async move { rpc.list_members(ListMembersRequest {}).await }).await?.members)
-}
-
-/// `None` if the list did not come from a leader.
-fn is_reachable(member: &v1::Member, all: &[v1::Member]) -> Option<bool> {
+/// Returns `None` if the list did not come from a leader, since only a leader knows who is reachable.
+fn is_reachable(member: &reports::Member, all: &[reports::Member]) -> Option<bool> {
     all.iter().any(|other| other.reachable).then_some(member.reachable)
 }
 
-pub(super) fn release(version: &Option<v1::Version>) -> String {
+pub(super) fn release(version: &Option<reports::Version>) -> String {
     output::or_absent(version.as_ref().map(|version| &version.release))
 }
 
-pub(super) fn table(members: &[v1::Member]) -> Vec<String> {
-    let row = |member: &v1::Member| {
+pub(super) fn table(members: &[reports::Member]) -> Vec<String> {
+    let row = |member: &reports::Member| {
         let role = match member {
-            v1::Member { leader: true, .. } => "leader",
-            v1::Member { voter: true, .. } => "follower",
+            reports::Member { leader: true, .. } => "leader",
+            reports::Member { voter: true, .. } => "follower",
             _ => "learner",
         };
         let state = is_reachable(member, members).map_or("unknown", |is_up| if is_up { "up" } else { "down" });
@@ -72,8 +63,8 @@ pub(super) fn table(members: &[v1::Member]) -> Vec<String> {
     output::headed_table(["COORDINATOR", "ID", "ADDRESS", "STATE", "ROLE", "RELEASE"], members.iter().map(row))
 }
 
-pub(super) fn to_json(members: &[v1::Member]) -> Value {
-    let describe = |member: &v1::Member| {
+pub(super) fn to_json(members: &[reports::Member]) -> Value {
+    let describe = |member: &reports::Member| {
         json!({
             "id": output::hex(member.id),
             "name": Label::from(member).name(),

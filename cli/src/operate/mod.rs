@@ -1,9 +1,11 @@
-//! The commands that work on the cluster itself.
+//! The commands that administer the cluster. Each parses its arguments, calls `capstan_client::admin` and prints the
+//! result.
 
 mod backup;
 mod copies;
 mod credentials;
 mod disk;
+mod disk_output;
 mod invite;
 mod key;
 mod member;

@@ -1,15 +1,29 @@
-//! Shows a disk's scheme and start-up replicas.
+//! Passes a disk's platter flags to the library, and shows the scheme and start-up replicas that a disk has.
 
-use capstan_proto::v1::{Band, BandSpace, DiskReport, OpeningsReport};
+use anyhow::Result;
+use capstan_client::admin::{
+    NewDisk,
+    reports::{Band, BandSpace, DiskReport, OpeningsReport},
+};
 use capstan_scheduler::{
     CostModel, DiskModel,
     platter::{Division, Tour, scheme_for},
 };
 use serde_json::{Value, json};
 
-use crate::output::or_absent;
+use crate::{output::or_absent, servers::PlatterOptions, values};
 
-/// Such as `zigzag/4+memory`: the scheme, its zones or regions, and where openings are kept.
+pub(super) fn new_disk(disk: &values::Disk, options: &PlatterOptions) -> Result<NewDisk> {
+    let config = options.of(Some(disk), std::slice::from_ref(disk))?;
+    let mut new = NewDisk::new(&disk.path);
+    new = disk.size_bytes.into_iter().fold(new, NewDisk::size_bytes);
+    new = config.scheme.iter().map(ToString::to_string).fold(new, NewDisk::platter);
+    new = config.zones.iter().map(ToString::to_string).fold(new, NewDisk::zones);
+    new = config.regions.into_iter().fold(new, NewDisk::regions);
+    Ok(config.openings.iter().map(ToString::to_string).fold(new, NewDisk::openings))
+}
+
+/// Formats a disk's scheme, its number of zones or regions, and where its openings are kept, as in `zigzag/4+memory`.
 pub(super) fn to_text(report: &DiskReport) -> String {
     let openings = report.platter.as_ref().and_then(|platter| platter.openings.as_ref()?.kept.split(':').next());
     or_absent(report.profile.as_ref().map(|profile| {

@@ -3,10 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use capstan_proto::{
-    units::{format_bytes, parse_bytes, parse_duration},
-    v1::{PopularityRequest, PopularityResponse},
-};
+use capstan_client::admin::{PopularityOptions, reports};
+use capstan_proto::units::{format_bytes, parse_bytes, parse_duration};
 use clap::Args;
 use serde_json::json;
 
@@ -34,12 +32,11 @@ pub(crate) struct Popularity {
 
 impl Popularity {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let request = PopularityRequest {
-            budget_bytes: self.budget.or(self.off.then_some(0)),
-            half_life_ms: self.half_life.map(|time| time.as_millis().try_into().unwrap_or(u64::MAX)),
-        };
-        let PopularityResponse { budget_bytes, half_life_ms, titles, used_bytes } =
-            cluster.operator()?.maintain(|mut rpc| async move { rpc.popularity(request).await }).await?;
+        let mut changes = PopularityOptions::new();
+        changes = self.budget.or(self.off.then_some(0)).into_iter().fold(changes, PopularityOptions::budget_bytes);
+        changes = self.half_life.into_iter().fold(changes, PopularityOptions::half_life);
+        let reports::Popularity { budget_bytes, half_life_ms, titles, used_bytes, .. } =
+            cluster.admin().await?.popularity(changes).await?;
         let half_life = Duration::from_millis(half_life_ms);
         let line = match budget_bytes {
             0 => "popular titles get no further copies; turn that on with --budget SIZE".to_owned(),

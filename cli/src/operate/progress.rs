@@ -1,11 +1,46 @@
-//! How far maintenance has got, as every command says it.
+//! Shows how far maintenance has got: as a sentence, as JSON, and as a progress bar.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use capstan_proto::{units::format_bytes, v1::MaintenanceStatus};
+use capstan_client::admin::reports::{MaintenanceStatus, Progress};
+use capstan_proto::units::format_bytes;
+use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
-use crate::output::{clock, counted};
+use crate::output::{self, clock, counted};
+
+/// A delay that lasts this long is worth a line.
+const NOTABLE_DELAY: Duration = Duration::from_secs(15);
+
+/// The progress bar of a command that waits for maintenance. The bar vanishes when this is dropped.
+pub(super) struct Meter {
+    bar: ProgressBar,
+    /// The leader's total of moved bytes when the wait began.
+    moved_before: Option<u64>,
+    delay: String,
+    /// When `delay` began. It is `None` once the delay has been reported.
+    delayed_since: Option<Instant>,
+}
+
+impl Meter {
+    pub(super) fn new() -> Self {
+        Self { bar: output::progress(Some(0)), moved_before: None, delay: String::new(), delayed_since: None }
+    }
+
+    pub(super) fn show(&mut self, progress: &Progress) {
+        if self.delay != progress.delay {
+            self.delay.clone_from(&progress.delay);
+            self.delayed_since = (!self.delay.is_empty()).then(Instant::now);
+        }
+        if self.delayed_since.take_if(|since| since.elapsed() >= NOTABLE_DELAY).is_some() {
+            self.bar.suspend(|| output::note(&self.delay));
+        }
+        let status = progress.status.unwrap_or_default();
+        let moved_bytes = status.moved_bytes.saturating_sub(*self.moved_before.get_or_insert(status.moved_bytes));
+        self.bar.set_length(moved_bytes + status.pending_bytes);
+        self.bar.set_position(moved_bytes);
+    }
+}
 
 /// `delay` is what the work is waiting for, or empty.
 pub(super) fn to_text(status: &MaintenanceStatus, delay: &str) -> String {

@@ -1,10 +1,9 @@
 //! `capstan rebalance`.
 
 use anyhow::Result;
-use capstan_proto::v1::PauseRebalanceRequest;
 use clap::{Args, ValueEnum};
 
-use super::{disk, progress};
+use super::{disk_output, progress};
 use crate::{cluster::Locator, output::Format};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -35,16 +34,16 @@ pub(crate) struct Rebalance {
 
 impl Rebalance {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let operator = cluster.operator()?;
+        let admin = cluster.admin().await?;
         if let Some(switch) = self.switch {
-            let request = PauseRebalanceRequest { paused: switch == Switch::Pause };
-            operator.maintain(|mut rpc| async move { rpc.pause_rebalance(request).await }).await?;
+            admin.set_rebalance_paused(switch == Switch::Pause).await?;
         }
-        let status = operator.status(None).await?;
+        let status = admin.status().await?;
         let maintenance = status.maintenance.unwrap_or_default();
         let mut json = progress::to_json(&maintenance, &status.maintenance_delay);
-        json["disks"] = disk::to_json(&status.disks, &status.nodes);
-        let mut lines = if self.switch.is_none() { disk::table(&status.disks, &status.nodes) } else { Vec::new() };
+        json["disks"] = disk_output::to_json(&status.disks, &status.nodes);
+        let mut lines =
+            if self.switch.is_none() { disk_output::table(&status.disks, &status.nodes) } else { Vec::new() };
         lines.push(progress::to_text(&maintenance, &status.maintenance_delay));
         self.format.print(json, lines)
     }

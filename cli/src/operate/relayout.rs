@@ -1,14 +1,16 @@
 //! `capstan relayout`.
 
 use anyhow::Result;
-use capstan_client::Layout;
-use capstan_proto::v1::{self, RelayoutRequest};
+use capstan_client::{
+    Error,
+    admin::{Admin, LayoutChange, LayoutOptions},
+};
 use clap::Args;
 use futures::TryStreamExt;
 use serde_json::json;
 
 use crate::{
-    cluster::{Locator, Operator},
+    cluster::Locator,
     exit::Stop,
     layout::{self, LayoutArgs},
     output::{self, Format},
@@ -41,26 +43,28 @@ pub(crate) struct Relayout {
 
 impl Relayout {
     pub(crate) async fn run(mut self, cluster: &Locator) -> Result<()> {
-        let wanted = self.layout.to_wire()?;
-        if wanted == (None, 0.0) {
+        let wanted = self.layout.options()?;
+        if wanted == LayoutOptions::new() {
             return Err(Stop::usage("nothing to change; give --layout, --copies or both"));
         }
-        let (operator, client) = (cluster.operator()?, cluster.client().await?);
+        let client = cluster.client().await?;
+        let admin = client.admin();
         self.place = match self.recursive {
             true => self.place.with_key(self.place.folder()).find_prefix(&client).await?,
             false => self.place.find_object(&client).await?,
         };
         if !self.recursive || self.place.key.is_empty() {
-            self.change(&operator, &self.place.key, wanted).await?;
+            self.change(&admin, &self.place.key, wanted).await?;
         }
         if self.recursive {
             let mut objects = client.list(&self.place.bucket, &self.place.folder());
             let mut is_empty = true;
             while let Some(object) = objects.try_next().await? {
                 is_empty = false;
-                match self.change(&operator, &object.key, wanted).await {
-                    // It was deleted meanwhile.
-                    Err(error) if matches!(error.downcast_ref(), Some(Stop::NotFound(_))) => {}
+                match self.change(&admin, &object.key, wanted).await {
+                    // The object was deleted after it was listed.
+                    Err(error)
+                        if matches!(error.downcast_ref(), Some(Error::NoSuchBucket(_) | Error::NoSuchObject(_))) => {}
                     outcome => outcome?,
                 }
             }
@@ -74,16 +78,17 @@ impl Relayout {
         Ok(())
     }
 
-    async fn change(&self, operator: &Operator, key: &str, (layout, copies): (Option<v1::Layout>, f64)) -> Result<()> {
+    /// Changes one object, or with an empty key the bucket itself.
+    async fn change(&self, admin: &Admin, key: &str, wanted: LayoutOptions) -> Result<()> {
         let bucket = &self.place.bucket;
-        let request = &RelayoutRequest { bucket: bucket.clone(), key: key.to_owned(), layout, copies };
-        let done = operator.maintain(|mut rpc| async move { rpc.relayout(request.clone()).await }).await?;
-        let layout = Layout::from_wire(done.layout);
-        let what = if key.is_empty() { format!("new objects in {bucket}") } else { format!("{bucket}/{key}") };
+        let (LayoutChange { layout, copies, .. }, what) = match key {
+            "" => (admin.set_bucket_layout(bucket, wanted).await?, format!("new objects in {bucket}")),
+            _ => (admin.relayout(bucket, key, wanted).await?, format!("{bucket}/{key}")),
+        };
         let key = Some(key).filter(|key| !key.is_empty());
         self.format.print(
-            json!({ "bucket": bucket, "key": key, "layout": layout::to_json(layout), "copies": done.copies }),
-            [format!("{what} will be {layout}, with {}", layout::copies_in_words(done.copies))],
+            json!({ "bucket": bucket, "key": key, "layout": layout::to_json(layout), "copies": copies }),
+            [format!("{what} will be {layout}, with {}", layout::copies_in_words(copies))],
         )
     }
 }

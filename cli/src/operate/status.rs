@@ -1,15 +1,15 @@
 //! `capstan status`.
 
 use anyhow::Result;
+use capstan_client::admin::reports::{self, DiskProfile, DiskRole, DiskStatus, GatewayStatus, NodeStatus};
 use capstan_proto::{
     member::Label,
     units::{BitRate, format_bytes},
-    v1::{DiskKind, DiskProfile, DiskRole, DiskState, DiskStatus, DriveHealth, GetStatusResponse, NodeStatus, Outlet},
 };
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{backup, disk, member, platter, progress};
+use super::{backup, disk_output, member, platter, progress};
 use crate::{
     cluster::Locator,
     members,
@@ -30,12 +30,16 @@ pub(crate) struct Status {
 
 impl Status {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let status = cluster.operator()?.status(self.bitrate).await?;
+        let admin = cluster.admin().await?;
+        let status = match self.bitrate {
+            Some(rate) => admin.status_at(rate).await?,
+            None => admin.status().await?,
+        };
         self.format.print(to_json(&status), to_text(&status))
     }
 }
 
-fn to_text(status: &GetStatusResponse) -> Vec<String> {
+fn to_text(status: &reports::Status) -> Vec<String> {
     let node_words = members::node_words(&status.nodes);
     let disks = status.disks.iter().map(|disk| disk_row(disk, node_words.get(&disk.node_id)));
     let tables = [
@@ -54,7 +58,7 @@ fn to_text(status: &GetStatusResponse) -> Vec<String> {
     sections.join(&String::new())
 }
 
-fn summary(status: &GetStatusResponse) -> Vec<String> {
+fn summary(status: &reports::Status) -> Vec<String> {
     let (streams, maintenance) = (status.streams.clone().unwrap_or_default(), status.maintenance.unwrap_or_default());
     let (objects, buckets) = (counted(status.objects, "object"), counted(status.buckets, "bucket"));
     let rate = BitRate::from_bits_per_second;
@@ -96,9 +100,9 @@ fn disk_row(disk: &DiskStatus, node: Option<&String>) -> [String; 9] {
         or_absent(node),
         match disk.role() {
             DiskRole::Draining | DiskRole::Drained => {
-                format!("{}, {}", disk_state(report.state()), disk::role_name(disk.role()))
+                format!("{}, {}", disk_output::state_name(report.state()), disk_output::role_name(disk.role()))
             }
-            _ => disk_state(report.state()).to_owned(),
+            _ => disk_output::state_name(report.state()).to_owned(),
         },
         format_bytes(report.used_bytes),
         format_bytes(report.capacity_bytes),
@@ -109,7 +113,7 @@ fn disk_row(disk: &DiskStatus, node: Option<&String>) -> [String; 9] {
     ]
 }
 
-fn gateway_row(gateway: &Outlet) -> [String; 5] {
+fn gateway_row(gateway: &GatewayStatus) -> [String; 5] {
     [
         or_absent(Label::from(gateway).name()),
         gateway.url.clone(),
@@ -123,7 +127,7 @@ fn link(bits_per_second: u64) -> String {
     or_absent(limit(bits_per_second).map(BitRate::from_bits_per_second))
 }
 
-/// The RPCs say 0 for no limit.
+/// Converts a limit from a report, in which 0 means that there is none.
 fn limit(value: u64) -> Option<u64> {
     (value > 0).then_some(value)
 }
@@ -136,22 +140,12 @@ fn node_state(node: &NodeStatus) -> &'static str {
     if node.up { "up" } else { "down" }
 }
 
-pub(super) fn disk_state(state: DiskState) -> &'static str {
-    match state {
-        DiskState::Up => "up",
-        DiskState::Slow => "slow",
-        DiskState::Failed => "failed",
-        DiskState::Down => "down",
-        DiskState::Unspecified => "unknown",
-    }
-}
-
-fn to_json(status: &GetStatusResponse) -> Value {
+fn to_json(status: &reports::Status) -> Value {
     let (streams, maintenance) = (status.streams.clone().unwrap_or_default(), status.maintenance.unwrap_or_default());
     json!({
         "members": member::to_json(&status.members),
         "nodes": status.nodes.iter().map(node_json).collect::<Value>(),
-        "disks": disk::to_json(&status.disks, &status.nodes),
+        "disks": disk_output::to_json(&status.disks, &status.nodes),
         "gateways": status.gateways.iter().map(gateway_json).collect::<Value>(),
         "streams": {
             "active": streams.active,
@@ -185,64 +179,7 @@ fn node_json(node: &NodeStatus) -> Value {
     })
 }
 
-pub(super) fn disk_json(disk: &DiskStatus, nodes: &[NodeStatus]) -> Value {
-    let report = disk.report.clone().unwrap_or_default();
-    let profile = |profile: &DiskProfile| {
-        json!({
-            "rotational": profile.kind() == DiskKind::Rotational,
-            "evidence": last_words(profile.evidence().as_str_name(), "KIND_EVIDENCE_"),
-            "read_bytes_per_second": profile.read_bytes_per_second.round() as u64,
-            "write_bytes_per_second": profile.write_bytes_per_second.round() as u64,
-            "near_positioning_seconds": profile.near_positioning_seconds,
-            "far_positioning_seconds": profile.far_positioning_seconds,
-        })
-    };
-    json!({
-        "id": report.disk_id,
-        "node": hex(disk.node_id),
-        "node_name": nodes.iter().find(|node| node.id == disk.node_id).and_then(|node| Label::from(node).name()),
-        "path": disk.path,
-        "state": disk_state(report.state()),
-        "trouble": Some(&report.trouble).filter(|trouble| !trouble.is_empty()),
-        "used_bytes": report.used_bytes,
-        "capacity_bytes": report.capacity_bytes,
-        "blocks": report.blocks,
-        "role": disk::role_name(disk.role()),
-        "mapped_bytes": disk.mapped_bytes,
-        "arriving_bytes": disk.arriving_bytes,
-        "leaving_bytes": disk.leaving_bytes,
-        "damaged_blocks": report.damaged_blocks,
-        "scrubbed_fraction": report.scrubbed_fraction,
-        "last_scrub_unix_ms": (report.last_scrub_unix_ms > 0).then_some(report.last_scrub_unix_ms),
-        "reserved": disk.reserved,
-        "queued_reads": report.queue.unwrap_or_default().reads,
-        "missed_deadlines": report.missed_deadlines,
-        "profile": report.profile.as_ref().map(profile),
-        "platter": platter::to_json(&report),
-        "device": (report.device_id != 0).then(|| hex(report.device_id)),
-        "drives": report.drives.iter().map(drive_json).collect::<Value>(),
-    })
-}
-
-fn drive_json(drive: &DriveHealth) -> Value {
-    let text = |text: &str| (!text.is_empty()).then(|| text.to_owned());
-    json!({
-        "name": drive.name,
-        "health": last_words(drive.condition().as_str_name(), "DRIVE_CONDITION_"),
-        "detail": text(&drive.detail),
-        "model": text(&drive.model),
-        "serial": text(&drive.serial),
-        "temperature_celsius": drive.temperature_celsius,
-        "power_on_hours": drive.power_on_hours,
-    })
-}
-
-/// The name of an RPC's enum value as JSON spells it, or `None` if it is unspecified.
-fn last_words(name: &str, prefix: &str) -> Option<String> {
-    name.strip_prefix(prefix).filter(|&rest| rest != "UNSPECIFIED").map(|rest| rest.to_lowercase().replace('_', "-"))
-}
-
-fn gateway_json(gateway: &Outlet) -> Value {
+fn gateway_json(gateway: &GatewayStatus) -> Value {
     json!({
         "name": Label::from(gateway).name(),
         "url": gateway.url,

@@ -63,7 +63,7 @@ impl DriveSource {
         match self {
             Self::Preset(drive) => Ok((**drive).clone()),
             Self::File(path) => Drive::load(path).map_err(explain),
-            Self::Cluster(id) => measured(&cluster.operator()?.status(None).await?, *id),
+            Self::Cluster(id) => measured(&cluster.admin().await?.status().await?, *id),
         }
     }
 }

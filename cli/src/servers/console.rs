@@ -41,7 +41,8 @@ impl Console {
         if !(Duration::from_secs(1)..=MAX_LIFE).contains(&self.expires) {
             return Err(Stop::usage("--expires must be from 1s to 24h"));
         }
-        let (secret, expires) = (cluster.admin("signing in to the console")?.secret, SystemTime::now() + self.expires);
+        let (secret, expires) =
+            (cluster.load_with_secret("signing in to the console")?.secret, SystemTime::now() + self.expires);
         let link = console_link(&self.url, &secret, expires).map_err(|error| Stop::usage(error.to_string()))?;
         self.format.print(json!({ "url": link, "expires": output::date(expires) }), [link])
     }

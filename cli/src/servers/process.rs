@@ -64,7 +64,7 @@ impl Process {
             notify("STOPPING=1");
             on_signal.cancel();
             // Told twice, it does not wait. That is as safe as a crash.
-            std::process::exit(crate::exit::report(Err(signals.next().await.into())).into());
+            std::process::exit(crate::exit_code::report(Err(signals.next().await.into())).into());
         });
         if options.metrics.is_some() {
             tokio::spawn(readiness.clone().watch_leader());

@@ -7,7 +7,7 @@ use std::{
 
 use clap::{Arg, ArgAction, ArgGroup, Command, ValueHint};
 
-use crate::{args::complaint_about_value, output::INVITATION_PREFIX};
+use crate::{output::INVITATION_PREFIX, values::complaint_about_value};
 
 /// These replace the cluster's catalogue or its coordinators, so they must not come round again at the next start.
 const ONE_SHOT: [&str; 3] = ["recover", "restore", "restore-from"];

@@ -112,7 +112,8 @@ pub(super) struct LibraryArgs {
 
 impl LibraryArgs {
     pub(super) fn library(self) -> Result<Library> {
-        let (layout, copies) = self.layout.to_wire()?;
+        let (layout, copies) =
+            (self.layout.layout()?.map(capstan_client::Layout::to_wire), self.layout.copies.unwrap_or(0.0));
         let shape = layout.map_or(Ok(Shape::RANDOM), Shape::try_from)?;
         Ok(Library {
             titles: self.titles,

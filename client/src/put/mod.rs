@@ -161,7 +161,7 @@ impl Client {
         Upload::begin(self.connection.clone(), &request, options.on_progress.clone()).await
     }
 
-    async fn commit(
+    pub(crate) async fn commit(
         &self,
         upload: Upload,
         key: &str,

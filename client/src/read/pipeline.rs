@@ -86,6 +86,12 @@ impl Pipeline {
         Self { version, service, ranges, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted }
     }
 
+    /// A new best-effort pipeline for another range of the same version. Its read-ahead starts small again.
+    pub(crate) fn for_range(&self, range: Range<u64>) -> Self {
+        let service = if matches!(self.service, Service::Prompt) { Service::Prompt } else { Service::Bulk };
+        Self::new(self.version.clone(), range, service)
+    }
+
     /// Counts start-up time from an earlier moment.
     pub(crate) fn asked_at(mut self, asked: Instant) -> Self {
         self.clock.restart(asked);

@@ -2,15 +2,14 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use capstan_client::{Access, BitRate, BucketInfo, Client, ObjectInfo};
-use capstan_rpc::cluster_file::Secret;
+use capstan_client::{Access, BitRate, BucketInfo, Client, ObjectInfo, admin::LinkOptions};
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 use unicode_normalization::UnicodeNormalization;
 
 use super::{blocks, reply::Refusal};
 use crate::{
-    LinkSigner, object_url,
+    object_url,
     playable_type::playable_type,
     store::{self, Listing, Page},
 };
@@ -25,13 +24,12 @@ const MAX_LINK_SECONDS: u32 = 7 * 24 * 3600;
 
 pub(super) struct Library {
     pub(super) client: Client,
-    secret: Secret,
     gateway_url: String,
 }
 
 impl Library {
-    pub(super) fn new(client: Client, secret: Secret, gateway_url: String) -> Self {
-        Self { client, secret, gateway_url }
+    pub(super) fn new(client: Client, gateway_url: String) -> Self {
+        Self { client, gateway_url }
     }
 
     pub(super) async fn buckets(&self) -> Result<Value, Refusal> {
@@ -91,14 +89,12 @@ impl Library {
         }
         let (object, is_public) = self.look_up(bucket, key).await?;
         let (base, expires) = (&self.gateway_url, SystemTime::now() + Duration::from_secs(seconds.into()));
-        let signer = LinkSigner { secret: &self.secret, serial: self.client.next_link_serial().await?, expires };
-        let url = match key.rsplit_once('/') {
-            _ if is_public => object_url(base, bucket, key),
-            // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
-            Some((folder, name)) if playable_type(&object).to_ascii_lowercase().contains("mpegurl") => {
-                signer.folder(base, bucket, &format!("{folder}/"), name)
-            }
-            _ => signer.object(base, bucket, key),
+        // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
+        let is_playlist = key.contains('/') && playable_type(&object).to_ascii_lowercase().contains("mpegurl");
+        let options = LinkOptions::until(expires).whole_folder(is_playlist);
+        let url = match is_public {
+            true => object_url(base, bucket, key),
+            false => self.client.admin().create_link(base, bucket, key, options).await?,
         };
         Ok(json!({ "url": url }))
     }

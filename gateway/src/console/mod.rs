@@ -104,7 +104,7 @@ impl Console {
         let leader = Leader::new(&cluster).map_err(|failure| ConsoleError::Failed(failure.message))?;
         https.as_ref().inspect(|https| https.introduce(&url, "--console-url"));
         let guard = Guard::new(&url, &gateway_url);
-        let library = Library::new(client.clone(), cluster.secret.clone(), gateway_url);
+        let library = Library::new(client.clone(), gateway_url);
         let api = Arc::new(Api::new(guard, cluster.secret, leader, library));
         let task = tokio::spawn(async move {
             tokio::select! {

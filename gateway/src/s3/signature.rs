@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use capstan_client::gateway::AccessKey;
+use capstan_client::admin::AccessKey;
 use http::{Extensions, HeaderMap, Method, Request, Response, Uri, request::Parts};
 use s3s::{S3Request, S3Response, S3Result, TrailingHeaders, route::S3Route, s3_error, service::S3Service};
 

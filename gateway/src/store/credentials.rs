@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use capstan_client::{
     Client, Result,
-    gateway::AccessKey,
+    admin::AccessKey,
     internal::{TIMEOUT, connection},
 };
 use capstan_proto::{

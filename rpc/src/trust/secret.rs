@@ -150,7 +150,8 @@ impl Secret {
         self.0.stale_expiry_unix_s.read().unwrap_or(expires_unix_s)
     }
 
-    pub(crate) fn origin(&self) -> Option<&Path> {
+    /// The cluster file that these credentials were loaded from, if any.
+    pub fn origin(&self) -> Option<&Path> {
         self.0.origin.get().map(PathBuf::as_path)
     }
 

@@ -153,7 +153,7 @@ pub(super) async fn run(args: PurchaseArgs, cluster: &Locator) -> Result<()> {
             block_bytes: args.block_size.unwrap_or(DEFAULT_BLOCK_BYTES),
             rate: args.bitrate,
         };
-        let status = cluster.operator()?.status(Some(args.bitrate)).await?;
+        let status = cluster.admin().await?.status_at(args.bitrate).await?;
         let growth = addition.forecast(&status).map_err(explain)?;
         args.plot.draw(|| Ok(vec![with_progress(|tell| addition.chart(&status, tell))]))?;
         growth::print(args.format, &addition, &growth)

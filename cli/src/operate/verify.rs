@@ -1,36 +1,26 @@
 //! `capstan verify`.
 
-mod check;
-mod subjects;
-
-use std::{collections::BTreeMap, ops::Range, pin::pin};
+use std::ops::Range;
 
 use anyhow::{Result, bail};
-use capstan_proto::{
-    member::Label,
-    units::format_bytes,
-    v1::{DiskState, DiskStatus, FindUnknownRequest, GetStatusResponse},
+use capstan_client::admin::{
+    Admin, Findings, Subject, UnknownBlocks, VerifyOptions,
+    reports::{DiskStatus, Status},
 };
-use capstan_rpc::transport::{Channel, Credentials};
+use capstan_proto::{member::Label, units::format_bytes};
 use clap::Args;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use self::{
-    check::{Checker, Findings},
-    subjects::Subject,
-};
-use super::disk;
 use crate::{
-    cluster::{Locator, Operator},
+    cluster::Locator,
     exit::Stop,
     members,
     output::{self, Format, counted},
     values::Place,
 };
 
-const OBJECTS_AT_ONCE: usize = 8;
-/// Objects described in the JSON. Text names them all.
+/// The most troubled objects that the JSON describes. The text output names them all.
 const MAX_JSON_OBJECTS: usize = 10_000;
 
 const EXAMPLES: &str = "\
@@ -61,7 +51,7 @@ pub(crate) struct Verify {
 struct Report {
     objects: u64,
     bytes: u64,
-    /// Open uploads and parts.
+    /// The number of open uploads and parts.
     unfinished: u64,
     troubled_objects: u64,
     has_damage: bool,
@@ -70,38 +60,24 @@ struct Report {
 
 impl Verify {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
-        let (operator, client) = (cluster.operator()?, cluster.client().await?);
-        let status = operator.status(None).await?;
-        let disks = channels(&status, &Credentials::new(&cluster.load()?));
-        let working: Vec<_> = disks.iter().filter(|(_, channel)| channel.is_some()).map(|(&id, _)| id).collect();
-        let unknown = if self.place.is_none() { Some(self.unknown(&operator, &working).await?) } else { None };
-
-        let places = match &self.place {
-            Some(place) => vec![place.find_prefix(&client).await?],
-            None => client
-                .buckets()
-                .await?
-                .into_iter()
-                .map(|bucket| Place { bucket: bucket.name, key: String::new() })
-                .collect(),
-        };
+        let client = cluster.client().await?;
+        let (admin, mut options) = (client.admin(), VerifyOptions::new().quick(self.quick));
+        let status = admin.status().await?;
+        let unknown = if self.place.is_none() { Some(self.unknown(&admin).await?) } else { None };
+        if let Some(place) = &self.place {
+            let Place { bucket, key } = place.find_prefix(&client).await?;
+            options = options.only(bucket, key);
+        }
         let bar = output::progress(self.place.is_none().then_some(status.object_bytes));
-        let checker = &Checker { operator: &operator, disks, is_quick: self.quick, bar };
-        // In the order in which one becomes the next, so that nothing is missed by ending meanwhile.
-        let objects = stream::iter(&places).flat_map(|place| client.list(&place.bucket, &place.key));
-        let objects = subjects::open_uploads(&operator, &status, self.place.as_ref())
-            .chain(stream::iter(&places).flat_map(|place| subjects::parts(&operator, place)))
-            .chain(objects.map_ok(Subject::from).err_into());
-        let checks = objects.map_ok(|object| async move { anyhow::Ok((checker.check(&object).await?, object)) });
-        let (mut checks, mut report) = (pin!(checks.try_buffered(OBJECTS_AT_ONCE)), Report::default());
-        while let Some((findings, object)) = checks.try_next().await? {
-            let Some(findings) = findings else { continue };
+        let (moving_bar, mut report) = (bar.clone(), Report::default());
+        let mut checks = admin.verify(options.on_progress(move |bytes| moving_bar.set_position(bytes))).await?;
+        while let Some((object, findings)) = checks.try_next().await? {
             report.add(&object, &findings);
             if !self.format.json && !findings.are_clean() {
-                checker.bar.suspend(|| output::line(describe(&object, &findings, &status)))?;
+                bar.suspend(|| output::line(describe(&object, &findings, &status)))?;
             }
         }
-        checker.bar.finish_and_clear();
+        bar.finish_and_clear();
         if let Some(place) =
             self.place.as_ref().filter(|place| report.objects + report.unfinished == 0 && !place.key.is_empty())
         {
@@ -110,23 +86,16 @@ impl Verify {
         self.conclude(report, unknown)
     }
 
-    /// The blocks and bytes that belong to nothing in the catalogue, once any discarding is done.
-    async fn unknown(&self, operator: &Operator, disk_ids: &[u32]) -> Result<(u64, u64)> {
-        let (blocks, bytes) = find_unknown(operator, disk_ids, false).await?;
-        match self.discard_unknown {
-            None => Ok((blocks, bytes)),
-            Some(count) if count == blocks => {
-                find_unknown(operator, disk_ids, true).await?;
-                output::note(format_args!("discarded {}, {}", counted(blocks, "unknown block"), format_bytes(bytes)));
-                find_unknown(operator, disk_ids, false).await
-            }
-            Some(count) => {
-                bail!("the disks have {}, not {count}; nothing was discarded", counted(blocks, "unknown block"))
-            }
+    /// Does any discarding that was asked for, and counts the unknown blocks that remain.
+    async fn unknown(&self, admin: &Admin) -> Result<UnknownBlocks> {
+        if let Some(count) = self.discard_unknown {
+            let UnknownBlocks { blocks, bytes, .. } = admin.discard_unknown_blocks(count).await?;
+            output::note(format_args!("discarded {}, {}", counted(blocks, "unknown block"), format_bytes(bytes)));
         }
+        Ok(admin.unknown_blocks().await?)
     }
 
-    fn conclude(&self, report: Report, unknown: Option<(u64, u64)>) -> Result<()> {
+    fn conclude(&self, report: Report, unknown: Option<UnknownBlocks>) -> Result<()> {
         let Report { objects, bytes, unfinished, troubled_objects, has_damage, troubles } = report;
         let json = json!({
             "objects": objects,
@@ -135,20 +104,20 @@ impl Verify {
             "quick": self.quick,
             "troubled_objects": troubled_objects,
             "troubles": troubles,
-            "unknown_blocks": unknown.map(|(blocks, _)| blocks),
-            "unknown_bytes": unknown.map(|(_, bytes)| bytes),
+            "unknown_blocks": unknown.map(|it| it.blocks),
+            "unknown_bytes": unknown.map(|it| it.bytes),
         });
         let verdict = if troubled_objects == 0 { "; every block has its copies" } else { "" };
         let others =
             if unfinished > 0 { format!(", and {}", counted(unfinished, "unfinished upload")) } else { String::new() };
         let checked = format!("checked {}, {}{others}{verdict}", counted(objects, "object"), format_bytes(bytes));
-        let strangers = unknown.filter(|&(blocks, _)| blocks > 0).map(|(blocks, bytes)| {
+        let unknown_line = unknown.filter(|it| it.blocks > 0).map(|UnknownBlocks { blocks, bytes, .. }| {
             let (count, size) = (counted(blocks, "block"), format_bytes(bytes));
             format!(
                 "the catalogue does not know {count}, {size}; they are kept unless you add --discard-unknown {blocks}"
             )
         });
-        self.format.print(json, [checked].into_iter().chain(strangers))?;
+        self.format.print(json, [checked].into_iter().chain(unknown_line))?;
         let objects = counted(troubled_objects, "object");
         match (troubled_objects, has_damage) {
             (0, _) => Ok(()),
@@ -189,7 +158,7 @@ impl Report {
     }
 }
 
-fn describe(object: &Subject, findings: &Findings, status: &GetStatusResponse) -> String {
+fn describe(object: &Subject, findings: &Findings, status: &Status) -> String {
     let mut facts = Vec::new();
     for (ranges, fate) in
         [(&findings.lost, "have no sound copy"), (&findings.unreadable, "have no sound copy on a working disk")]
@@ -205,35 +174,11 @@ fn describe(object: &Subject, findings: &Findings, status: &GetStatusResponse) -
     facts.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{what}: {count}")));
     let place = |disk: &DiskStatus| {
         let node = status.nodes.iter().find(|node| node.id == disk.node_id)?;
-        Some(format!("disk {} {}", disk::id(disk), Label::from(node).place()))
+        Some(format!("disk {} {}", disk.id(), Label::from(node).place()))
     };
-    let at_fault = status.disks.iter().filter(|disk| findings.disk_ids.contains(&disk::id(disk)));
+    let at_fault = status.disks.iter().filter(|disk| findings.disk_ids.contains(&disk.id()));
     let places: Vec<_> = at_fault.filter_map(place).collect();
     facts.extend((!places.is_empty()).then(|| format!("see {}", members::choices(places.into_iter()))));
     let kind = object.unfinished.as_ref().map_or_else(String::new, |what| format!(" ({what})"));
     format!("{}/{}{kind}: {}", object.bucket, object.key, facts.join("; "))
-}
-
-fn channels(status: &GetStatusResponse, credentials: &Credentials) -> BTreeMap<u32, Option<Channel>> {
-    let nodes = status.nodes.iter().filter_map(|node| Some((node.id, credentials.channel(&node.address).ok()?)));
-    let nodes: BTreeMap<_, _> = nodes.collect();
-    let channels = status.disks.iter().map(|disk| {
-        let works =
-            disk.report.as_ref().is_some_and(|report| matches!(report.state(), DiskState::Up | DiskState::Slow));
-        (disk::id(disk), nodes.get(&disk.node_id).filter(|_| works).cloned())
-    });
-    channels.collect()
-}
-
-async fn find_unknown(operator: &Operator, disk_ids: &[u32], discard: bool) -> Result<(u64, u64)> {
-    let (mut blocks, mut bytes) = (0, 0);
-    for &disk_id in disk_ids {
-        let mut request = Some(FindUnknownRequest { disk_id, start: None, discard });
-        while let Some(asked) = request {
-            let found = operator.maintain(|mut rpc| async move { rpc.find_unknown(asked).await }).await?;
-            (blocks, bytes) = (blocks + found.blocks, bytes + found.bytes);
-            request = found.next.map(|next| FindUnknownRequest { start: Some(next), ..asked });
-        }
-    }
-    Ok((blocks, bytes))
 }

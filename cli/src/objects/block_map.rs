@@ -1,4 +1,4 @@
-//! Where an object's blocks lie, for `capstan stat`.
+//! Shows which disks hold an object's blocks, for `capstan stat`.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ use crate::output;
 
 const PICTURED_BLOCKS: usize = 64;
 
-/// The copies and the bytes on each disk.
+/// Counts the copies and the bytes on each disk.
 fn by_disk(blocks: &[BlockInfo]) -> BTreeMap<u32, (u64, u64)> {
     let mut disks = BTreeMap::<u32, (u64, u64)>::new();
     for block in blocks {
@@ -29,14 +29,14 @@ pub(super) fn picture(object: &Object, blocks: &[BlockInfo]) -> Vec<String> {
     }
     let first = &blocks[..blocks.len().min(PICTURED_BLOCKS)];
     let disks = by_disk(blocks);
-    let places: BTreeMap<_, _> = disks.keys().filter_map(|&id| Some((id, object.place_of(id)?))).collect();
+    let places: BTreeMap<_, _> = disks.keys().filter_map(|&id| Some((id, object.disk_address(id)?))).collect();
     let row = |(disk_id, (copies, bytes)): (u32, (u64, u64))| {
         let marks = first.iter().map(|block| if block.disk_ids.contains(&disk_id) { '#' } else { '.' });
         let node = output::or_absent(places.get(&disk_id).map(|place| Label::from(place).word(places.values())));
         [disk_id.to_string(), node, copies.to_string(), format_bytes(bytes), marks.collect()]
     };
     let heading = format!("BLOCKS 0 TO {}", first.len() - 1);
-    apart(output::headed_table(["DISK", "NODE", "BLOCKS", "SIZE", &heading], disks.into_iter().map(row)))
+    after_blank_line(output::headed_table(["DISK", "NODE", "BLOCKS", "SIZE", &heading], disks.into_iter().map(row)))
 }
 
 pub(super) fn map(blocks: &[BlockInfo]) -> Vec<String> {
@@ -44,16 +44,16 @@ pub(super) fn map(blocks: &[BlockInfo]) -> Vec<String> {
         let disks: Vec<_> = block.disk_ids.iter().map(u32::to_string).collect();
         [index.to_string(), block.offset.to_string(), block.length.to_string(), disks.join(", ")]
     };
-    apart(output::headed_table(["BLOCK", "OFFSET", "LENGTH", "DISKS"], blocks.iter().enumerate().map(row)))
+    after_blank_line(output::headed_table(["BLOCK", "OFFSET", "LENGTH", "DISKS"], blocks.iter().enumerate().map(row)))
 }
 
-fn apart(mut lines: Vec<String>) -> Vec<String> {
+fn after_blank_line(mut lines: Vec<String>) -> Vec<String> {
     lines.insert(0, String::new());
     lines
 }
 
 pub(super) fn disks_to_json(object: &Object, blocks: &[BlockInfo]) -> Value {
-    let name = |id| object.place_of(id).and_then(|place| Label::from(&place).name().map(str::to_owned));
+    let name = |id| object.disk_address(id).and_then(|place| Label::from(&place).name().map(str::to_owned));
     by_disk(blocks)
         .into_iter()
         .map(|(id, (blocks, bytes))| json!({ "id": id, "node_name": name(id), "blocks": blocks, "bytes": bytes }))

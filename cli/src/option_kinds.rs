@@ -1,6 +1,7 @@
-//! What holds for every option of a kind, whichever command has it: `~` in paths, and warnings about doubtful units.
+//! Rules for every option of one kind, whichever command has it: `~` is expanded in paths, and doubtful units get a
+//! warning.
 //!
-//! Variables and settings files become flags before they get here, so they are covered too.
+//! Environment variables and settings files become flags before they get here, so they are covered too.
 
 use std::{any::TypeId, path::PathBuf};
 
@@ -20,7 +21,7 @@ pub(crate) fn expand_paths(command: Command) -> Command {
     command.mut_args(expand).mut_subcommands(expand_paths)
 }
 
-/// Spells out each quantity that is valid, but may well have been meant otherwise.
+/// Returns a warning for each quantity that is valid, but may well have been meant otherwise.
 pub(crate) fn warnings(command: &Command, matches: &ArgMatches) -> Vec<String> {
     let mut found = Vec::new();
     for arg in command.get_arguments() {
