@@ -1,4 +1,4 @@
-//! Content types by file name.
+//! Guesses an object's content type from its key's extension, for uploads that state none.
 
 /// The content type that a key's extension suggests.
 pub fn content_type_for(key: &str) -> &'static str {

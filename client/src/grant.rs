@@ -81,7 +81,7 @@ impl Grant {
 }
 
 impl LeaseUse {
-    /// The lease's id, unless a newer player has it or the disks have no time reserved for it.
+    /// The lease's id, unless a newer player has taken the lease over or the disks have no time reserved for it.
     pub(crate) fn lease_id(&self) -> Option<LeaseId> {
         (self.is_newest() && self.is_covered()).then_some(self.grant.id)
     }
@@ -90,7 +90,8 @@ impl LeaseUse {
         self.grant.uses.lock().last() == Some(&self.id)
     }
 
-    /// False only for a follower who has left its convoy, and for whom there is no reservation yet.
+    /// Whether the disks have time reserved. It is false only for a follower that has left its group and has no
+    /// reservation yet.
     pub(crate) fn is_covered(&self) -> bool {
         self.pooled().is_none_or(PooledLease::is_covered)
     }
@@ -115,7 +116,8 @@ impl LeaseUse {
         self.grant.terms.read_bytes.max(CHUNK_BYTES)
     }
 
-    /// The rate that the stream has in the eyes of a disk.
+    /// The rate that one disk sees. A stream that is too fast for one disk is split into lanes, which are read side by
+    /// side.
     pub(crate) fn lane_rate(&self) -> BitRate {
         BitRate::from_bits_per_second(self.rate().bits_per_second().div_ceil(self.grant.terms.lanes.max(1).into()))
     }
@@ -125,7 +127,7 @@ impl LeaseUse {
         u64::from(self.grant.terms.lanes.max(1)) * u64::from(self.grant.terms.depth.max(1))
     }
 
-    /// The blocks that are read together.
+    /// The number of blocks that are read together.
     pub(crate) fn width(&self) -> u32 {
         self.grant.terms.width.max(1)
     }

@@ -1,4 +1,4 @@
-//! Room for one stream.
+//! The public handle on a lease, for servers that keep a viewer's room from one request to the next.
 
 use std::{fmt, ops::RangeBounds, sync::Arc, time::Duration};
 

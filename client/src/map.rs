@@ -1,4 +1,5 @@
-//! Where a version's blocks lie. A reader has the whole map, so it needs no coordinator to go on.
+//! The map of a version, which names the disks of each block. A reader has the whole map, so it can go on without a
+//! coordinator.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -14,13 +15,13 @@ use crate::permits::Permit;
 
 /// After a failed read a map is fetched again unless it is younger than this.
 pub(crate) const SUSPECT_AGE: Duration = Duration::from_millis(500);
-/// Maps kept after their last reader has gone, since players come back for the next range.
+/// How many maps are kept after their last reader has gone, since players come back for the next range.
 const RECENT_MAPS: usize = 32;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Block {
     pub(crate) id: BlockId,
-    /// Its offset in the object.
+    /// The block's offset in the object.
     pub(crate) start: u64,
     pub(crate) length: u32,
     pub(crate) checksum: u32,
@@ -38,9 +39,10 @@ impl Block {
 #[derive(Default)]
 pub(crate) struct Map {
     pub(crate) blocks: Mutex<Vec<Block>>,
-    /// For the version, from when it was last opened.
+    /// The permit to fetch this map, from when the version was last opened.
     pub(crate) permit: Mutex<Permit>,
-    /// When the last fetch ended, well or not. Locked for the length of a fetch.
+    /// When the last fetch ended, successfully or not. It is locked for the length of a fetch, so that readers share
+    /// one.
     pub(crate) fetched: tokio::sync::Mutex<Option<Instant>>,
 }
 
@@ -66,7 +68,7 @@ struct Cached {
 }
 
 impl MapCache {
-    /// The version's map, perhaps not loaded yet.
+    /// Returns the version's map, which may not be loaded yet.
     pub(crate) fn get(&self, version: u64) -> Arc<Map> {
         let mut cached = self.0.lock();
         if let Some(map) = cached.by_version.get(&version).and_then(Weak::upgrade) {

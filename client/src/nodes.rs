@@ -23,10 +23,10 @@ use crate::read::ReadChannels;
 
 /// How long a disk or node that failed a read is tried last.
 const DISTRUST: Duration = Duration::from_secs(3);
-/// A queue length older than this says nothing.
+/// A reported queue length is ignored once it is older than this.
 const QUEUE_MEMORY: Duration = Duration::from_secs(2);
-/// Less than the connection's flow-control window, so that writes which a node is not ready for
-/// cannot shut out those that it is waiting for.
+/// The most bytes of writes in flight on one connection. It is less than the connection's flow-control window, so that
+/// writes which a node is not ready for cannot shut out those that it is waiting for.
 const WRITE_WINDOW_BYTES: u32 = 24 * MIB;
 
 pub(crate) struct Nodes {
@@ -43,10 +43,11 @@ struct State {
 
 pub(crate) struct Node {
     pub(crate) address: String,
-    /// Set if it is in this process.
+    /// Set if the node is in this process.
     pub(crate) local: Option<LocalNode>,
     pub(crate) reads: ReadChannels,
-    /// Each with its window. One window does not keep a solid-state disk busy while blocks wait to be synced.
+    /// The connections for writes, each with its window. One window is too little to keep a solid-state disk busy while
+    /// blocks wait to be synced.
     writes: [(Channel, Semaphore); 2],
 }
 
@@ -60,7 +61,7 @@ impl Node {
 
 struct Disk {
     place: v1::DiskAddress,
-    /// The last reported length, plus the reads sent since.
+    /// The length of the disk's queue as last reported, plus the reads sent since.
     queued_reads: u32,
     reported: Instant,
     distrusted_until: Instant,
@@ -75,7 +76,7 @@ impl Nodes {
         !self.local.is_empty()
     }
 
-    /// Notes where disks are now.
+    /// Notes which node has each disk, and prepares connections to any node that is new or has moved.
     pub(crate) fn learn(&self, addresses: &[v1::DiskAddress]) {
         let (mut state, now) = (self.state.lock(), Instant::now());
         for place @ v1::DiskAddress { disk_id, node_id, address, .. } in addresses {
@@ -109,7 +110,7 @@ impl Nodes {
         self.state.lock().disks.get(&disk).map(|disk| disk.place.clone())
     }
 
-    /// A disk and its machine, for an error.
+    /// Names a disk and its machine, for an error message.
     pub(crate) fn describe(&self, disk: DiskId) -> String {
         let place = self.place_of(disk).map(|place| format!(" {}", Label::from(&place).place()));
         format!("disk {disk}{}", place.unwrap_or_default())

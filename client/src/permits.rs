@@ -1,7 +1,8 @@
 //! Keeps a client's permits valid through a rotation of the cluster's secret.
 //!
-//! A permit ends with the secret that signed it. Between the switch to a new secret and the end of the old one, every
-//! permit that is still in use is traded for a new one, so streams and uploads notice nothing.
+//! A permit is the leader's signed statement that a client with limited credentials may read or write some blocks. It
+//! ends with the secret that signed it. Between the switch to a new secret and the end of the old one, every permit
+//! that is still in use is traded for a new one, so streams and uploads notice nothing.
 
 use std::{
     fmt,
@@ -24,10 +25,11 @@ use tokio::time::sleep;
 
 use crate::leader::TIMEOUT;
 
-/// Permits under the old secret may go on arriving until the leader's connection has been replaced.
+/// How often permits are checked during a rotation. One pass is not enough, since permits under the old secret may go
+/// on arriving until the connection to the leader has been replaced.
 const RENEW_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Clones share renewals. The default is for a caller that needs none.
+/// A permit whose clones all see its renewals. The default is empty, for credentials that need no permit.
 #[derive(Clone, Default)]
 pub(crate) struct Permit(Option<Arc<Mutex<Slot>>>);
 
@@ -35,7 +37,7 @@ struct Slot {
     id: u64,
     access: Access,
     bytes: Bytes,
-    /// The authority that it is known to be good for, or to be beyond renewing for.
+    /// The authority under which the permit is known to be valid, or under which the leader has refused to renew it.
     settled_for: Option<AuthorityKey>,
 }
 
@@ -69,7 +71,7 @@ impl Permits {
         Permit(Some(slot))
     }
 
-    /// Runs until it is dropped.
+    /// Renews the permits during each rotation. It never returns.
     pub(crate) async fn keep_valid(self, secret: Secret, coordinators: Coordinators) {
         let mut authority = secret.authority();
         loop {

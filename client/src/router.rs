@@ -1,4 +1,7 @@
-//! Asks the leader which copy to read and when to start, many questions to a call.
+//! Asks the leader which copy to read, and when a striped stream may start.
+//!
+//! Questions are batched, many to a call. The answers are only advice: if the leader is slow or absent, reads go on
+//! without it.
 
 use std::time::Duration;
 
@@ -16,18 +19,18 @@ use tokio::{
 const CALL_TIMEOUT: Duration = Duration::from_millis(250);
 /// After a failed call, reads do not wait for the leader for this long.
 const REST: Duration = Duration::from_secs(1);
-/// A read that is due sooner than this is not held back for others to be matched with.
+/// A read that is due sooner than this is routed at once. The leader may hold a later one, to match it with others.
 const GATHERING_NOTICE_MS: u32 = 1000;
 
 enum Question {
     Read(v1::ReadChoice, oneshot::Sender<v1::Route>),
-    /// Only an opening needs the answer.
+    /// Says where a striped stream is. Only a start or a seek needs the answer, which is the wait in milliseconds.
     Place(v1::Place, Option<oneshot::Sender<u32>>),
 }
 
 pub(crate) struct Router {
     questions: mpsc::Sender<Question>,
-    /// The leader may hold these, so they have calls of their own.
+    /// The leader may hold these for a while, so they go in separate calls, where they delay no other question.
     patient_questions: mpsc::Sender<Question>,
 }
 
@@ -41,7 +44,7 @@ impl Router {
         Self { questions, patient_questions }
     }
 
-    /// The copies, best first; `None` if the leader does not say within `time_limit`.
+    /// Returns the copies, best first, or `None` if the leader does not answer within `time_limit`.
     pub(crate) async fn route(&self, read: v1::ReadChoice, time_limit: Duration) -> Option<Vec<DiskId>> {
         let copies = read.disk_ids.len();
         let can_wait = read.priority.is_some_and(|priority| priority.due_ms >= GATHERING_NOTICE_MS);
@@ -52,7 +55,7 @@ impl Router {
         (route.disk_ids.len() == copies).then(|| route.disk_ids.into_iter().map(DiskId).collect())
     }
 
-    /// Says where a striped stream is, if the leader can be told.
+    /// Tells the leader where a striped stream is. The message is dropped if the queue is full.
     pub(crate) fn tell(&self, place: v1::Place) {
         let _ = self.questions.try_send(Question::Place(place, None));
     }
@@ -84,6 +87,7 @@ async fn ask_in_batches(coordinators: Coordinators, mut queue: mpsc::Receiver<Qu
                 }
             }
         }
+        // Dropping the senders tells the reads at once that there will be no answer.
         if (routed.is_empty() && placed.is_empty()) || Instant::now() < resting_until {
             continue;
         }

@@ -1,7 +1,7 @@
 //! Tells the leader what this process holds: leases, open versions and uploads.
 //!
-//! The leader keeps none of that durably. Each renewal states all of it, so a new leader needs only
-//! to listen.
+//! The leader stores none of that durably. Each renewal restates all of it, so a new leader has only to listen, and
+//! what a dead client held expires by itself.
 
 use std::{
     collections::HashMap,
@@ -30,10 +30,11 @@ use crate::{Error, Result, leader::TIMEOUT};
 const RENEW_GAP: Duration = Duration::from_millis(20);
 const RENEW_TIMEOUT: Duration = Duration::from_secs(3);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
-/// Covers what a client misses while it holds nothing, and so does not renew.
+/// The longest that a map is used without being fetched again. It covers the moves that a client does not hear of while
+/// it holds nothing, and so does not renew.
 const QUIET_MAP_AGE: Duration = Duration::from_secs(30);
 const LINE_POLL: Duration = Duration::from_millis(100);
-/// A new leader admits nobody until it has heard from every session, or given up on it.
+/// The time limit for admission. A new leader admits nobody until it has heard from every session, or given up on it.
 const ADMIT_TIMEOUT: Duration = TIMEOUT.saturating_add(capstan_proto::timing::LEASE_LIFE);
 
 /// What this process holds at the leader. Dropping it gives everything back.
@@ -41,7 +42,7 @@ pub struct Session {
     inner: Arc<Inner>,
 }
 
-/// The part that the renewing task keeps, to say goodbye once the session is dropped.
+/// The part of a session that the renewing task shares, so that it can tell the leader once the session is dropped.
 struct Inner {
     id: SessionId,
     outlet: Option<v1::Outlet>,
@@ -52,16 +53,19 @@ struct Inner {
 
 #[derive(Default)]
 struct State {
+    /// Numbers the messages, so that the leader can ignore one that a later one has overtaken.
     sequence: u64,
-    /// `None` while the lease is being asked for.
+    /// The terms of each lease, or `None` while it is being asked for.
     leases: HashMap<LeaseId, Option<v1::Lease>>,
+    /// How many [`Hold`]s there are on each version or upload.
     holders: HashMap<u64, usize>,
-    /// Set while the leader may still count a lease that has ended, to the sequence at that time.
+    /// The sequence number at which a lease last ended. It is cleared once the leader has acknowledged a later renewal,
+    /// and so no longer counts that lease.
     released_at: Option<u64>,
     /// When the leader last said that copies are moving.
     copies_moved: Option<Instant>,
     is_known_to_leader: bool,
-    /// Set once a gateway is stopping, to those that can take its viewers.
+    /// The gateways that can take this one's viewers. It is `Some` from the moment that this gateway begins to stop.
     other_gateways: Option<Vec<String>>,
     is_closed: bool,
 }
@@ -97,7 +101,8 @@ impl Session {
         Ok(Hold { session: self.clone(), id })
     }
 
-    /// Asks for a lease, standing in line for up to `wait`. Returns it with its terms.
+    /// Asks for a lease, standing in line for up to `wait`, and returns it with its terms. With `follows`, the lease is
+    /// for a follower, and reserves no disk time.
     pub async fn admit(
         self: &Arc<Self>,
         version_id: u64,
@@ -121,7 +126,8 @@ impl Session {
                     inner.state.lock().leases.insert(guard.id, Some(granted));
                     return Ok((guard, granted));
                 }
-                // The room may be this session's own, not yet given back.
+                // The cluster may be full only because of a lease that this session has dropped but not yet reported.
+                // So the session reports it, and asks once more.
                 Err(failure) if failure.reason == Reason::NoRoom && had_released && !has_flushed => {
                     has_flushed = true;
                     let _ = self.renew(RENEW_TIMEOUT).await;
@@ -129,7 +135,7 @@ impl Session {
                 Err(failure) if failure.reason == Reason::NoRoom && began.elapsed() < wait => sleep(LINE_POLL).await,
                 Err(failure) => {
                     if failure.reason == Reason::NoRoom && wait.is_zero() {
-                        // The leader kept nothing, so there is nothing to give back.
+                        // The leader keeps no record of a refusal that does not wait, so there is nothing to give back.
                         inner.state.lock().leases.remove(&guard.id);
                     }
                     return Err(Error::from_failure(failure));
@@ -138,7 +144,8 @@ impl Session {
         }
     }
 
-    /// Asks once for a follower's lease to be given disk time and buffers. A place in line must be asked after again.
+    /// Asks once for a follower's lease to be given disk time and buffers. With `in_line`, the caller must repeat the
+    /// request to keep its place in line.
     pub async fn reserve_disks(&self, guard: &LeaseGuard, in_line: bool, time_limit: Duration) -> Result<v1::Lease> {
         let held = self.inner.state.lock().leases.get(&guard.id).copied().flatten();
         let held = held.ok_or_else(|| Error::Unavailable("the gateway is stopping".to_owned()))?;
@@ -202,6 +209,7 @@ impl Drop for Session {
 }
 
 impl Inner {
+    /// Names the session in its next message. A stopping gateway leaves out its URL, so that no viewer is sent to it.
     fn stamp(&self, state: &mut State) -> v1::Session {
         state.sequence += 1;
         state.is_known_to_leader = true;
@@ -264,6 +272,7 @@ impl Inner {
     }
 }
 
+/// Renews the session every `RENEW_INTERVAL`, and sooner when a lease ends, until the session is closed or dropped.
 async fn keep_renewing(inner: Arc<Inner>, session: Weak<Session>) {
     loop {
         let _ = timeout(RENEW_INTERVAL - RENEW_GAP, inner.changed.notified()).await;
@@ -278,12 +287,14 @@ async fn keep_renewing(inner: Arc<Inner>, session: Weak<Session>) {
             return inner.close().await;
         }
         if !has_news {
-            // A renewal would have brought the addresses. Without them it would be lost once all that it knows have moved.
+            // A renewal would have brought the coordinators' addresses. An idle client must still ask for them, or it
+            // would be lost once all those that it knows had moved.
             inner.coordinators.refresh().await;
         } else if let Err(failure) = inner.renew(RENEW_TIMEOUT).await {
             tracing::debug!(%failure, "cannot renew the session; streams play on");
             if failure.reason == Reason::Unavailable {
-                // A new leader is waiting to hear from this session.
+                // There may be a new leader, which admits nobody until it hears from this session, so the retry is at
+                // once.
                 inner.changed.notify_one();
             }
         }

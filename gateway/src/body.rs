@@ -1,4 +1,4 @@
-//! Response bodies.
+//! The body of a response: a short text, or an object's bytes from a player or a reader.
 
 use std::{
     pin::Pin,
@@ -18,14 +18,14 @@ use crate::{leases::ActiveLease, meters};
 pub(crate) struct Body {
     first: Option<Bytes>,
     rest: Option<Source>,
-    /// Set if it is a stream.
+    /// The object's bit rate, if the body is a stream.
     rate: Option<BitRate>,
 }
 
 struct Source {
     chunks: BoxStream<'static, Result<Bytes, Error>>,
     sent_bytes: Counter,
-    /// Declared after `chunks`, so that the reads end before the lease is passed on.
+    /// This field comes after `chunks`, so that the reads are dropped before the lease is passed on.
     _active: Option<ActiveLease>,
 }
 
@@ -47,8 +47,8 @@ impl Body {
         Self::start(reader.boxed(), "best_effort", None).await
     }
 
-    /// Waits for the first bytes, so that a failure to get them can still have a status. A viewer
-    /// can do nothing with the headers before then.
+    /// Waits for the first bytes before the headers are sent, so that a failure to read them can still be reported with
+    /// a status. A viewer can do nothing with the headers before then anyway.
     async fn start(
         chunks: BoxStream<'static, Result<Bytes, Error>>,
         class: &'static str,

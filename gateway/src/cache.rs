@@ -1,6 +1,8 @@
-//! A gateway's recent reads, finished or under way, which later ones take their bytes from.
+//! The gateway's cache of recent reads, finished or still under way, from which later reads take their bytes.
 //!
-//! A version's bytes never change, so nothing here is ever out of date.
+//! Every read of the gateway's client passes through it, as a [`ReadCache`]. Eviction is least recently used first,
+//! with two exceptions: what follower groups need goes last, and what has been read only once may take half the cache
+//! at most for each version. A version's bytes never change, so nothing here is ever out of date.
 
 use capstan_client::internal::{Fetch, Progress, ReadBuffer, ReadCache, StartRead, Task, Urgency};
 use std::{
@@ -15,7 +17,7 @@ use parking_lot::Mutex;
 
 use crate::meters;
 
-/// What a read takes beyond its chunks: checksums, alignment, and its record here.
+/// The memory that a read takes beyond its chunks: checksums, alignment, and its entry here.
 const OVERHEAD_BYTES: u64 = 16 * KIB as u64;
 
 /// A version, and the offset at which a read begins.
@@ -31,16 +33,17 @@ pub(crate) struct Cache {
 #[derive(Default)]
 struct State {
     reads: BTreeMap<Key, Entry>,
-    /// Least recently used first.
+    /// The reads by the time of their last use, which is counted in `uses`.
     by_use: BTreeMap<u64, Key>,
     uses: u64,
     bytes: u64,
-    /// For each version, the stretches that viewers are following one another through.
+    /// For each version, the extents through which viewers are following one another.
     kept: HashMap<u64, Vec<Range<u64>>>,
     read_once: HashMap<u64, ReadOnce>,
 }
 
-/// A version's reads that nobody has wanted a second time. It has a limit, so that one download cannot empty the cache.
+/// A version's reads that nobody has wanted a second time. Their size is limited, so that one download cannot empty the
+/// cache.
 #[derive(Default)]
 struct ReadOnce {
     by_use: BTreeMap<u64, Key>,
@@ -49,6 +52,7 @@ struct ReadOnce {
 
 struct Entry {
     buffer: Arc<ReadBuffer>,
+    /// The cache does not keep a read going: when its last consumer leaves, the read is cancelled.
     task: Weak<Task>,
     urgency: Urgency,
     last_use: u64,
@@ -65,7 +69,7 @@ impl Cache {
         self.capacity_bytes
     }
 
-    /// The stretches of a version that are here or on their way, in order and apart.
+    /// The extents of a version that are cached or on their way. They are in order, and no two touch.
     pub(crate) fn extents(&self, version: u64) -> Vec<Range<u64>> {
         let (state, mut extents) = (self.state.lock(), Vec::<Range<u64>>::new());
         let reads = state.reads.range((version, 0)..=(version, u64::MAX)).map(|(_, entry)| &entry.buffer);
@@ -78,7 +82,7 @@ impl Cache {
         extents
     }
 
-    /// Has everything else evicted before these stretches, which replace the version's earlier ones.
+    /// Marks the extents of a version that are to be evicted last, in place of those marked before.
     pub(crate) fn keep(&self, version: u64, extents: Vec<Range<u64>>) {
         let kept = &mut self.state.lock().kept;
         drop(if extents.is_empty() { kept.remove(&version) } else { kept.insert(version, extents) });
@@ -104,12 +108,14 @@ impl ReadCache for Cache {
 }
 
 impl State {
+    /// Returns a fetch from an earlier read that holds the start of `range`, if there is one that can be used.
     fn join(&mut self, version: u64, range: &Range<u64>, urgency: &Urgency) -> Option<Fetch> {
         let (&key, entry) = self.reads.range((version, 0)..=(version, range.start)).next_back()?;
         let shared = range.start..range.end.min(entry.buffer.range.end);
         let task = match entry.buffer.progress() {
             _ if shared.is_empty() => return None,
             Progress::Failed => return None,
+            // A read that is still queued is shared only if it will be served soon enough for the newcomer too.
             Progress::Awaited if !entry.urgency.serves(urgency) => return None,
             Progress::Awaited | Progress::Arriving => Some(entry.task.upgrade()?),
             Progress::Whole => None,
@@ -121,6 +127,8 @@ impl State {
 
     fn insert(&mut self, version: u64, entry: Entry, capacity_bytes: u64) {
         let Range { start, end } = entry.buffer.range;
+        // The new read replaces those that lie within it. It also replaces one with the same start, which it could not
+        // join, since both would have one key.
         let begun_within = self.reads.range((version, start)..(version, end));
         let is_replaced = |(key, old): &(&Key, &Entry)| key.1 == start || old.buffer.range.end <= end;
         let replaced: Vec<_> = begun_within.filter(is_replaced).map(|(&key, _)| key).collect();
@@ -156,7 +164,8 @@ impl State {
     }
 
     fn shrink_to(&mut self, bytes: u64) {
-        // The size holds even if all that is left is to be kept.
+        // A read that followers need is skipped by moving it to the back. The skips are limited, so that the cache
+        // keeps to its size even if every read is needed.
         let mut skips_left = self.reads.len();
         while self.bytes > bytes
             && let Some((_, &key)) = self.by_use.first_key_value()
@@ -194,7 +203,7 @@ impl State {
     }
 }
 
-/// A disk gives whole chunks, however little of them is wanted.
+/// The memory that a read is counted as. A disk returns whole chunks, however little of them is wanted.
 fn charge(range: &Range<u64>) -> u64 {
     let chunk = u64::from(CHUNK_BYTES);
     (range.end.div_ceil(chunk) - range.start / chunk) * chunk + OVERHEAD_BYTES

@@ -20,7 +20,7 @@ pub(crate) enum Verdict {
 }
 
 impl Validators {
-    /// `None` if `etag` is unfit for a header.
+    /// Returns `None` if `etag` cannot be put in a header.
     pub(crate) fn new(etag: &str, modified: SystemTime, now: SystemTime) -> Option<Self> {
         // The coordinator's clock may be ahead, and a date in the future is not allowed.
         Some(Self { etag: format!("\"{etag}\"").parse().ok()?, modified: modified.min(now) })

@@ -1,4 +1,5 @@
-//! Viewers' connections.
+//! Serves each viewer's connection: sets up its socket, passes its requests to the router, and ends it if the viewer
+//! vanishes.
 
 use std::sync::Arc;
 

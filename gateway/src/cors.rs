@@ -1,6 +1,6 @@
-//! Which pages may use a bucket: any, unless the bucket has been given rules through S3.
+//! Decides which web pages may use a bucket (CORS). Any page may, unless the bucket has been given rules through S3.
 //!
-//! Allowing any is safe, since no right rests on a cookie.
+//! Allowing any page is safe, since no right depends on a cookie.
 
 use std::time::Duration;
 
@@ -34,7 +34,8 @@ impl Policy {
         if bucket.cors.is_empty() { Self::Open } else { decode(&bucket.cors).map_or(Self::Open, Self::Rules) }
     }
 
-    /// Asks the cluster only for a page's request. If it does not answer, the page can still read the error.
+    /// Finds a bucket's policy. Only a request with an `Origin` costs a call. If the cluster does not answer, the
+    /// policy is open, so that the page can still read the error.
     pub(crate) async fn look_up(client: &Client, bucket: &str, request: &HeaderMap) -> Self {
         if !request.contains_key(header::ORIGIN) {
             return Self::Open;
@@ -95,14 +96,14 @@ pub(crate) fn decode(stored: &[u8]) -> Option<Vec<CORSRule>> {
 
 fn allows(rule: &CORSRule, origin: &str, method: &str, header_names: &str) -> bool {
     let is_allowed = |name: &str| rule.allowed_headers.iter().flatten().any(|pattern| fits(pattern, name));
-    // Whoever may read may seek.
+    // `Range` is always allowed, since a page that may read must be able to seek.
     let is_free = |name: &str| name.is_empty() || name.eq_ignore_ascii_case("range");
     rule.allowed_origins.iter().any(|pattern| fits(pattern, origin))
         && rule.allowed_methods.iter().any(|allowed| allowed == method)
         && header_names.split(',').map(str::trim).all(|name| is_free(name) || is_allowed(name))
 }
 
-/// A pattern may have one `*`.
+/// Whether `text` matches `pattern`, which may have one `*`. Case is ignored.
 fn fits(pattern: &str, text: &str) -> bool {
     let (pattern, text) = (pattern.to_ascii_lowercase(), text.to_ascii_lowercase());
     match pattern.split_once('*') {

@@ -1,4 +1,4 @@
-//! Starting and stopping a gateway.
+//! A gateway's configuration, and the code that puts its parts together and runs them.
 
 use std::{
     io,
@@ -39,7 +39,7 @@ const DEFAULT_STOP_GRACE: Duration = Duration::from_secs(5);
 pub struct GatewayConfig {
     /// The cluster to serve.
     pub cluster: ClusterFile,
-    /// The total for the streams' buffers; streams past it are refused. 2 GiB by default.
+    /// The memory for all the streams' buffers. A stream that would exceed it is refused. 2 GiB by default.
     pub memory_bytes: u64,
     /// Further memory, for recent reads and for viewers who follow one another. 256 MiB by default; 0 for none.
     pub cache_bytes: u64,
@@ -52,9 +52,9 @@ pub struct GatewayConfig {
     pub advertise: Option<String>,
     /// Each bucket is also served at the host `BUCKET.DOMAIN`. By default, `localhost`.
     pub domain: String,
-    /// With this, the port speaks only HTTPS.
+    /// The certificate for HTTPS. If it is set, the port does not serve plain HTTP.
     pub https: Option<Https>,
-    /// 16,384 by default. It is lowered to three quarters of the limit on open files.
+    /// The most connections at a time: 16,384 by default. It is lowered to three quarters of the limit on open files.
     pub max_connections: usize,
     /// How long streams and downloads go on once the gateway is told to stop. 5 s by default.
     pub stop_grace: Duration,
@@ -149,7 +149,8 @@ impl Gateway {
         https.inspect(|https| https.introduce(&url, "--advertise"));
         let shutdown = Shutdown::new(session, url.clone(), stop);
         let (port, grace) = (connections::port(config.max_connections, config.https), config.stop_grace);
-        // The client follows a rotation if it has a certificate. A gateway with the secret needs a key of its own.
+        // During a rotation of the secret, the client library renews a certificate by itself. A gateway that was given
+        // the secret instead needs a key of its own, so that it can be told the new secret.
         let key = config.cluster.secret.root().map(|_| ServerKey::of_gateway(&url));
         let mut follower = key.map(|key| Follower::new(config.cluster.secret.clone(), coordinators.clone(), Some(key)));
         if let Some(follower) = &mut follower {
@@ -179,7 +180,7 @@ impl Gateway {
         &self.url
     }
 
-    /// The coordinators as the gateway knows them. It tries any address that they are taught.
+    /// The coordinators as the gateway knows them. An address that is added to them is tried by the gateway too.
     pub fn coordinators(&self) -> Coordinators {
         self.coordinators.clone()
     }
@@ -211,7 +212,7 @@ fn base_url(advertised: &str, scheme: &str) -> Result<String, GatewayError> {
     if is_valid { Ok(url) } else { Err(GatewayError::Advertise(names::excerpt(advertised))) }
 }
 
-/// An address that stands for every interface is no use in a URL, so one of them is chosen.
+/// Replaces a wildcard address, which is no use in a URL, with the address of one interface.
 fn reachable(address: SocketAddr) -> SocketAddr {
     if !address.ip().is_unspecified() {
         return address;

@@ -1,4 +1,4 @@
-//! Buckets' names in host names, which S3 calls the virtual-host style.
+//! Finds a bucket's name in a request's host name, as in `BUCKET.s3.example.com`. S3 calls this the virtual-host style.
 
 use capstan_proto::names;
 use http::{HeaderMap, Uri, header};
@@ -6,9 +6,9 @@ use http::{HeaderMap, Uri, header};
 /// The name under which each bucket has a host of its own.
 #[derive(Clone)]
 pub(crate) struct Domain {
-    /// With a dot in front.
+    /// The domain, with a dot in front.
     suffix: String,
-    /// The host in the gateway's own URLs, whose buckets are in their paths.
+    /// The host in the gateway's own URLs. It never names a bucket, even if it lies under the domain.
     own_host: String,
 }
 
@@ -22,7 +22,7 @@ impl Domain {
         is_valid.then(|| Self { suffix: format!(".{name}"), own_host })
     }
 
-    /// The bucket that a `Host` header names. Any other host leaves that to the path.
+    /// The bucket that a `Host` header names, or `None` if the bucket is in the path.
     pub(crate) fn bucket_in(&self, host: &str) -> Option<String> {
         let name = host.split(':').next().filter(|name| !name.eq_ignore_ascii_case(&self.own_host))?;
         let (bucket, suffix) = name.split_at_checked(name.len().checked_sub(self.suffix.len())?)?;

@@ -1,7 +1,11 @@
 //! Serves a Capstan cluster's objects over HTTP, at `/BUCKET/KEY`, and speaks S3 at the same URLs.
 //!
-//! A GET of an object with a bit rate is a stream: it is admitted or refused at once, and keeps its
-//! lease across seeks. `docs/reference/http.md` describes what a viewer sees.
+//! A GET of an object with a bit rate is a stream: it is admitted or refused at once, and keeps its lease across seeks.
+//! `docs/reference/http.md` describes what a viewer sees.
+//!
+//! A request arrives through `port` and `connections`, and `router` sends it to `objects` or to `s3`. `objects` gets a
+//! stream's lease from `leases`, perhaps as one of the `followers`, and sends a `body` that the client library reads
+//! through the `cache`. Writes go through `store`. The `console` is a separate server, on a port of its own.
 
 mod body;
 mod cache;

@@ -34,7 +34,7 @@ pub(crate) fn describe() {
     }
 }
 
-/// Counts one in a gauge for as long as it lives.
+/// Adds one to a gauge for as long as it lives.
 pub(crate) struct Counted(Gauge);
 
 impl Counted {

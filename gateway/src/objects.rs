@@ -1,4 +1,7 @@
-//! Answers requests for objects.
+//! Answers a GET or HEAD of an object, for plain URLs, links and S3 alike.
+//!
+//! It checks the caller's right and the request's conditions, works out the range, and chooses the class of service: a
+//! stream with a lease, or a best-effort read.
 
 use std::{net::IpAddr, ops::Range, time::SystemTime};
 
@@ -32,12 +35,12 @@ pub(crate) const METADATA_PREFIX: &str = "x-amz-meta-";
 const ANY_CACHE: HeaderValue = HeaderValue::from_static("no-cache");
 const OWN_CACHE: HeaderValue = HeaderValue::from_static("private, no-cache");
 
-/// What kind of thing asks.
+/// The kind of program that sent a request.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Caller {
     /// A player or browser, with a plain URL or a link.
     Web,
-    /// The same, with a URL that was signed for S3.
+    /// A player or browser, with a URL that was signed for S3.
     Presigned,
     /// An S3 library.
     Program,
@@ -46,12 +49,13 @@ pub(crate) enum Caller {
 /// An object that the caller may read.
 pub(crate) struct Opened {
     pub(crate) object: Object,
-    /// Whether anyone else may too.
+    /// Whether anyone else may read it too, which decides how it may be cached.
     access: Access,
 }
 
 impl Opened {
-    /// Without `has_right`, only what is public can be opened, and what is absent looks private.
+    /// Checks access. Without `has_right` only a public object can be opened, and a missing key in a private bucket is
+    /// refused like any other, so that strangers cannot learn which keys exist.
     pub(crate) fn new(bucket: &BucketInfo, object: Option<Object>, has_right: bool) -> Result<Self, Problem> {
         let is_public = object.as_ref().is_some_and(|object| object.info().public);
         let access = if is_public { Access::Public } else { bucket.access };
@@ -86,10 +90,11 @@ impl Objects {
         let (bucket, key) = url::parse(&target.path, query.key.as_deref())?;
         let credentials = request.headers.get(header::AUTHORIZATION);
         let has_secret = credentials.is_some_and(|sent| self.secret.authorizes(sent.as_bytes()));
-        // A server that sends the secret may keep what `capstan url` printed for ever.
+        // A request that carries the secret needs no valid link, so a server can keep using an expired URL.
         let check = |token| link::check(&self.secret, token, &bucket, &key, SystemTime::now());
         let link = target.token.filter(|_| !has_secret).map(check).transpose()?;
-        // The key is looked up at the leader for every request, so asking about the link too depends on nothing more.
+        // Every request looks its key up at the leader anyway, so asking about the link at the same time adds no delay
+        // and no new way to fail.
         let is_revoked = OptionFuture::from(link.as_ref().map(|link| store::is_link_revoked(&self.client, link)));
         let (is_revoked, found) = tokio::join!(is_revoked, open_in_bucket(&self.client, &bucket, &key));
         if is_revoked.transpose()? == Some(true) {
@@ -101,6 +106,7 @@ impl Objects {
         self.send(request, peer, &opened, query, Caller::Web).await
     }
 
+    /// Answers a request for an object that the caller may read.
     pub(crate) async fn send(
         &self,
         request: &Parts,
@@ -132,13 +138,14 @@ impl Objects {
             Selection::Unsatisfiable => return Err(Problem::Unsatisfiable { size: info.size }),
         };
         let length = range.end - range.start;
-        // S3 gives back the type that it was given.
+        // S3 must give back exactly the type that was stored.
         describe_type(&mut headers, if caller == Caller::Web { playable_type(info) } else { &info.content_type });
         headers.insert(header::CONTENT_LENGTH, length.into());
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
         let is_piece = caller == Caller::Program && length < info.size && is_piece_of_download(&request.headers);
         let mut activity = if length > SMALL_OBJECT_BYTES { Activity::Downloading } else { Activity::Answering };
+        // Only watching takes a lease. Probes, downloads and objects that are not titles are best effort.
         let body = if !is_get || range.is_empty() {
             Body::default()
         } else if is_title(info) && !query.is_bulk && !is_piece && length > PROBE_BYTES {
@@ -153,7 +160,8 @@ impl Objects {
                 metrics::counter!(meters::REFUSALS).increment(1);
             }
             let (lease, mut active) = acquired?;
-            // A program that copies one film after another would leave a trail of leases.
+            // A lease lingers in case of a seek. A program that reads whole objects never seeks, and by copying one
+            // film after another it would leave many idle leases behind.
             active.lingers = caller != Caller::Program || asked.is_some();
             activity = Activity::Streaming;
             Body::stream(lease.play(range)?, active).await?
@@ -166,15 +174,16 @@ impl Objects {
     }
 }
 
-/// An HLS segment has a rate too, but a lease on one would hold no room for the next.
+/// Whether an object is played as a stream. An HLS segment has a bit rate too, but a lease on one segment would hold no
+/// room for the next.
 fn is_title(info: &ObjectInfo) -> bool {
     // Uploading tools often take `.ts` for some other type.
     let is_transport_stream = info.content_type.eq_ignore_ascii_case("video/mp2t") || info.key.ends_with(".ts");
     info.bit_rate.is_some() && !(is_transport_stream && info.size <= SMALL_OBJECT_BYTES)
 }
 
-/// S3 libraries download many ranges at once. Each has an end, but for the last, which names the
-/// version. A player's range has neither.
+/// Whether a range is one of the many that an S3 library downloads at once. Such a range has an end, except the last,
+/// which names the version with `If-Match`. A player's range has neither.
 fn is_piece_of_download(request: &HeaderMap) -> bool {
     let has_end = request.get(header::RANGE).is_some_and(|range| !range.as_bytes().ends_with(b"-"));
     has_end || request.contains_key(header::IF_MATCH)
@@ -191,7 +200,7 @@ fn add_stored(headers: &mut HeaderMap, info: &ObjectInfo, access: Access, caller
     headers.extend(stored.filter_map(stored_header));
     let is_stated = headers.contains_key(header::CACHE_CONTROL);
     let caching = match (caller, access == Access::Public) {
-        // It would take the default for part of the object, and store it with its copies.
+        // An S3 library would take a default for the object's own header, and store it with its copies.
         (Caller::Program, _) => return,
         (Caller::Presigned, _) | (_, true) if is_stated => return,
         (_, true) => ANY_CACHE,
@@ -205,11 +214,12 @@ pub(crate) fn is_stored_header(name: &str) -> bool {
 }
 
 pub(crate) fn stored_header((name, value): (&String, &String)) -> Option<(HeaderName, HeaderValue)> {
-    // From bytes, since a value may be any UTF-8.
+    // The value is converted from bytes, since it may be any UTF-8 and not only ASCII.
     name.try_into().ok().zip(value.as_bytes().try_into().ok())
 }
 
-/// The only way to set a response's type, since most types must be kept from running scripts.
+/// Sets a response's content type. Nothing else may set it, since most types also need a sandbox that keeps an uploaded
+/// page from running scripts.
 pub(crate) fn describe_type(headers: &mut HeaderMap, content_type: &str) {
     let stated = HeaderValue::from_str(content_type).ok().filter(|stated| !stated.is_empty());
     headers.insert(header::CONTENT_TYPE, stated.unwrap_or(HeaderValue::from_static("application/octet-stream")));
@@ -220,7 +230,8 @@ pub(crate) fn describe_type(headers: &mut HeaderMap, content_type: &str) {
     }
 }
 
-/// Whether a browser can only play this type. Its own player does not work in a sandbox.
+/// Whether a browser can do nothing with this type but play it. Such types get no sandbox, because the browser's own
+/// player does not work in one.
 fn is_plain_media(content_type: &str) -> bool {
     let content_type = content_type.to_ascii_lowercase();
     // Of several types, browsers take the last; and any XML may hold scripts.

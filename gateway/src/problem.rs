@@ -9,7 +9,7 @@ use crate::body::Body;
 
 pub(crate) const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS, PUT, POST, DELETE");
 
-/// Strangers read these texts, so they say nothing of the cluster's insides; the log does.
+/// Why a request was refused. Strangers read these messages, so details of the cluster go only to the log.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Problem {
     #[error("{0}")]

@@ -13,14 +13,14 @@ pub(crate) struct Query {
     pub(crate) is_bulk: bool,
     /// How long to stand in line for a stream.
     pub(crate) wait: Duration,
-    /// The player's name for itself.
+    /// A name that the player gives itself, so that its requests can share a lease.
     pub(crate) viewer: Option<String>,
-    /// For the keys that no path can carry.
+    /// The object's key, for `.` and `..`, which browsers remove from a path.
     pub(crate) key: Option<String>,
 }
 
 impl Query {
-    /// Other parameters are ignored, since players and pages add their own.
+    /// Unknown parameters are ignored, since players and pages add their own.
     pub(crate) fn parse(text: Option<&str>) -> Result<Self, Problem> {
         let mut query = Self::default();
         for (name, value) in form_urlencoded::parse(text.unwrap_or_default().as_bytes()) {

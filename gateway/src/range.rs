@@ -1,7 +1,7 @@
-//! The `Range` header (RFC 9110, section 14).
+//! Works out which bytes a `Range` header selects (RFC 9110, section 14).
 //!
-//! The `headers` crate drops a suffix that is longer than the object, which must select all of it,
-//! and does not tell a malformed range from an unsatisfiable one.
+//! The `headers` crate is not used for this. It drops a suffix that is longer than the object, which must select all of
+//! it, and it does not tell a malformed range from an unsatisfiable one.
 
 use std::ops::Range;
 
@@ -16,7 +16,8 @@ pub(crate) enum Selection {
     Unsatisfiable,
 }
 
-/// What to send of `size` bytes. A malformed header is ignored, as are ranges that lie apart.
+/// Chooses what to send of an object of `size` bytes. If the header is malformed, or its ranges lie far apart, the
+/// whole object is sent.
 pub(crate) fn select(header: &str, size: u64) -> Selection {
     let Some(mut ranges) = parse(header, size) else { return Selection::Whole };
     ranges.sort_by_key(|range| range.start);
@@ -31,7 +32,7 @@ pub(crate) fn select(header: &str, size: u64) -> Selection {
     if merged.is_empty() { Selection::Whole } else { Selection::Part(merged) }
 }
 
-/// The satisfiable ranges.
+/// Returns the satisfiable ranges, or `None` if the header is malformed.
 fn parse(header: &str, size: u64) -> Option<Vec<Range<u64>>> {
     let (unit, list) = header.split_once('=')?;
     let specs: Vec<_> = list.split(',').map(str::trim).filter(|spec| !spec.is_empty()).take(MAX_RANGES + 1).collect();
@@ -52,7 +53,7 @@ fn parse(header: &str, size: u64) -> Option<Vec<Range<u64>>> {
     Some(ranges)
 }
 
-/// Any run of digits. One too long for 64 bits is past the end of every object.
+/// Parses any run of digits. A number that is too large for 64 bits is past the end of every object.
 fn number(text: &str) -> Option<u64> {
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     is_number.then(|| text.parse().unwrap_or(u64::MAX))

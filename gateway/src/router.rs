@@ -1,4 +1,5 @@
-//! Tells plain reads and links from S3, and gives every response the headers that all must have.
+//! Sends each request to the plain read path or to S3, and gives every response the headers that all must have. While
+//! the gateway is stopping, it redirects requests to other gateways instead.
 
 use std::net::IpAddr;
 
@@ -43,10 +44,11 @@ impl Router {
         response
     }
 
+    /// Finds the bucket in the host name if there is one there, and otherwise in the path.
     fn target<'a>(&self, request: &'a Parts) -> Target<'a> {
         let in_path = Target::in_path(request);
         match self.domain.bucket_of(&request.headers) {
-            // A link is good at any host.
+            // A link always has its bucket in its path, so that it works at any host name.
             Some(bucket) if in_path.token.is_none() || s3::is_spoken_by(request) => {
                 Target { path: format!("/{bucket}{}", request.uri.path()).into(), token: None }
             }
@@ -62,7 +64,8 @@ impl Router {
         peer: IpAddr,
     ) -> Response<Body> {
         let phase = self.shutdown.phase().await;
-        // A seek may find its lease here, and no room anywhere else.
+        // During the grace period a seek is still served here, where it may find its lease. There may be no room for it
+        // at any other gateway.
         if (phase == Phase::Leaving || (phase == Phase::Grace && !is_seek(request)))
             && let Some(redirect) = self.redirect(request, target, peer).await
         {
@@ -71,7 +74,8 @@ impl Router {
         if phase != Phase::Leaving {
             let response = self.dispatch(request, body, target, peer).await;
             let is_refusal = response.status() == StatusCode::SERVICE_UNAVAILABLE;
-            // A request that stood in line may be older than the stop.
+            // The phase is read again, because the gateway may have begun to stop while this request waited in line. In
+            // that case a refusal becomes a redirect.
             if !is_refusal || self.shutdown.phase().await == Phase::Serving {
                 return response;
             }
@@ -124,7 +128,7 @@ impl Router {
                 let mut policy = Policy::Open;
                 let in_path = Target::in_path(request);
                 let outcome = match self.objects.get(request, target, peer, &mut policy).await {
-                    // A host such as `video.localhost` may be just a name for the gateway.
+                    // A host such as `video.localhost` may be only a name for the gateway, so the path is tried too.
                     Err(Problem::NoSuchBucket) if in_path.path != target.path => {
                         Box::pin(self.objects.get(request, &in_path, peer, &mut policy)).await
                     }
@@ -133,7 +137,7 @@ impl Router {
                 (outcome.unwrap_or_else(Problem::into_response), policy)
             }
             Method::GET | Method::HEAD | Method::PUT | Method::POST | Method::DELETE if !is_link => {
-                // Boxed, so that a plain read does not carry its state.
+                // The S3 future is large. Boxing it keeps that memory out of every plain read.
                 tokio::join!(Box::pin(self.s3.answer(request, body, target, &self.objects, peer)), look_up_policy())
             }
             Method::OPTIONS => return look_up_policy().await.preflight(&request.headers),

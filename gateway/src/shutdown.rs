@@ -1,7 +1,7 @@
-//! How a stopping gateway hands its viewers over.
+//! Hands a stopping gateway's viewers over to other gateways.
 //!
 //! A response cannot be moved, but a player whose response ends early asks the same URL for the rest. So the gateway
-//! gives its leases back, cuts its streams, and stays to redirect those requests.
+//! gives its leases back, cuts its streams, and stays up to redirect those requests.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -22,14 +22,15 @@ use crate::port::Port;
 
 /// How long uploads and short responses may go on once streams have been cut.
 pub(crate) const FINISH_TIME: Duration = Duration::from_secs(15);
-/// The part of that in which players are awaited. One notices the cut only when it has read what was on its way.
+/// How much of [`FINISH_TIME`] is spent waiting for the players to come back. A player notices the cut only when it has
+/// read the bytes that were already on their way.
 const RETURN_TIME: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Phase {
     Serving,
-    /// No stream is let in, and those that are playing go on.
+    /// No new stream is admitted, but those that are playing go on.
     Grace,
     /// The leases have been given back.
     Leaving,
@@ -39,10 +40,10 @@ pub(crate) struct Shutdown {
     session: Arc<Session>,
     own_url: String,
     stop: CancellationToken,
-    /// The leader has named the other gateways, or has had its time to.
+    /// Cancelled once the leader has named the other gateways, or has failed to in time.
     announced: CancellationToken,
     grace_ended: CancellationToken,
-    /// The players that were cut, and have yet to be redirected.
+    /// The number of players whose responses were cut, and who have yet to be redirected.
     awaited: AtomicUsize,
 }
 
@@ -60,7 +61,8 @@ impl Shutdown {
         if self.grace_ended.is_cancelled() { Phase::Leaving } else { Phase::Grace }
     }
 
-    /// The base URL of the gateway to send a viewer to. It is the same each time, so that seeks find their lease.
+    /// The base URL of the gateway to send a viewer to. Rendezvous hashing gives the same answer each time, so that the
+    /// viewer's seeks find their lease there.
     pub(crate) fn next_gateway(&self, viewer: IpAddr, path: &str) -> Option<String> {
         self.usable_gateways().max_by_key(|url| {
             let mut hasher = DefaultHasher::new();
@@ -73,12 +75,13 @@ impl Shutdown {
         self.session.other_gateways().into_iter().filter(|url| can_redirect_to(url, &self.own_url))
     }
 
-    /// A player has come back for the rest of a response, and has been redirected.
+    /// Notes that a player has come back for the rest of a response, and has been redirected.
     pub(crate) fn note_return(&self) {
         let _ = self.awaited.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |awaited| awaited.checked_sub(1));
     }
 
-    /// Waits for the stop, and closes the port when it is time. Returns when what remains has had its time too.
+    /// Waits for the order to stop, goes through the phases, and closes the port. It returns only if requests are still
+    /// unfinished at the time limit. Normally the port's last connection ends first, and the caller drops this future.
     pub(crate) async fn run(&self, port: &Port, grace: Duration) {
         self.stop.cancelled().await;
         let is_needed = port.table.is_busy();
@@ -90,10 +93,10 @@ impl Shutdown {
         let _ = timeout(grace, until(|| !port.table.is_busy())).await;
         self.grace_ended.cancel();
         if port.table.is_busy() {
-            // Before the cut, so that a player who is back at once finds the room free.
+            // The leases go back before the cut, so that a player who returns at once finds the room free.
             self.session.release_leases().await;
         }
-        // Again and again, since a response may be only about to begin.
+        // The cut is repeated at every poll, since another response may have been about to begin.
         let cut = || self.awaited.fetch_add(port.table.cut_long_responses(), Ordering::Relaxed);
         let is_over = || {
             cut();
@@ -118,7 +121,8 @@ async fn until(holds: impl Fn() -> bool) {
     }
 }
 
-/// Whether those who reach `own` can be sent to `other`: not round in a circle, out of HTTPS, or to their own machine.
+/// Whether the viewers of the gateway `own` can be sent to `other`. A redirect must not lead back here, from HTTPS to
+/// plain HTTP, or from a remote viewer to a loopback address.
 fn can_redirect_to(other: &str, own: &str) -> bool {
     let is_local = |url: &str| {
         let is_loopback = |host: &str| host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());

@@ -1,8 +1,8 @@
-//! Tells a viewer who has paused from one who has vanished.
+//! Tunes a viewer's socket, and tells a viewer who has paused from one who has vanished.
 //!
-//! Keepalive covers only a connection with nothing to send. `TCP_USER_TIMEOUT` would cover the
-//! rest, but it also ends a connection whose peer answers and merely keeps its window shut, which
-//! is what a paused player does. So the gateway looks at the kernel's state of each connection.
+//! Keepalive covers only a connection with nothing to send. `TCP_USER_TIMEOUT` would cover the rest, but it also ends a
+//! connection whose peer answers and merely keeps its window shut, which is what a paused player does. So the gateway
+//! looks at the kernel's state of each connection.
 
 use std::{
     io,
@@ -18,14 +18,16 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-/// Bounds what waits in the kernel but not what is in flight, so a distant viewer is not slowed.
+/// The most unsent bytes that wait in the kernel. Bytes in flight are not counted, so a distant viewer is not slowed.
 const UNSENT_BYTES: u32 = 128 * 1024;
-/// A slow stream has less waiting: all sockets share the kernel's memory for TCP, and all suffer when it runs short.
+/// A slow stream is limited to this much playing time instead. All sockets share the kernel's memory for TCP, and all
+/// suffer when it runs short.
 const UNSENT_SECONDS: f64 = 0.125;
 const LEAST_UNSENT_BYTES: u32 = 16 * 1024;
 const KEEPALIVE: TcpKeepalive =
     TcpKeepalive::new().with_time(Duration::from_secs(4)).with_interval(Duration::from_secs(1)).with_retries(4);
-/// Caps the gap between probes of a shut window, which otherwise grows to two minutes. Linux 6.15.
+/// A socket option of Linux 6.15. It caps the gap between probes of a shut window, which otherwise grows to two
+/// minutes.
 const TCP_RTO_MAX_MS: libc::c_int = 44;
 const PROBE_GAP_MS: libc::c_int = 2000;
 
@@ -39,13 +41,13 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&KEEPALIVE)?;
-    // Older kernels refuse, and are slower to notice a viewer who vanishes while paused.
+    // Older kernels refuse this option, and are then slower to notice a viewer who vanishes while paused.
     set_option(stream.as_raw_fd(), TCP_RTO_MAX_MS, PROBE_GAP_MS);
     Ok(())
 }
 
-/// Ends the conversation, and waits until the viewer has every byte: the kernel would soon discard
-/// the end of a response that a paused viewer left in a closed socket.
+/// Shuts the connection down, and waits until the viewer has every byte. If the socket were simply closed, the kernel
+/// would soon discard the end of a response that a paused viewer had not read.
 pub(crate) async fn close_when_delivered(stream: &mut TcpStream) {
     let _ = stream.shutdown().await;
     let watch = Watch::new(stream);
@@ -66,7 +68,7 @@ impl Watch {
         Self(stream.as_raw_fd())
     }
 
-    /// Suits the connection to its next response, which has a rate if it is a stream.
+    /// Sets how many unsent bytes may wait for the next response, which has a `rate` if it is a stream.
     pub(crate) fn pace(self, rate: Option<BitRate>) {
         let bytes = rate.map_or(UNSENT_BYTES, |rate| (rate.bytes_per_second() * UNSENT_SECONDS) as u32);
         set_option(self.0, libc::TCP_NOTSENT_LOWAT, bytes.clamp(LEAST_UNSENT_BYTES, UNSENT_BYTES) as libc::c_int);
@@ -82,7 +84,7 @@ impl Watch {
                     || (info.tcpi_unacked > 0 && info.tcpi_last_data_sent < info.tcpi_last_ack_recv);
                 is_owed_an_answer && info.tcpi_last_ack_recv >= SILENCE_MS
             });
-            // One look could fall between a packet and its answer.
+            // Two checks in a row must agree, since one could fall between a packet and its answer.
             if is_silent && was_silent {
                 return;
             }

@@ -6,7 +6,7 @@ use http::request::Parts;
 
 use crate::link;
 
-/// What a request is for, wherever its URL says so.
+/// The object or bucket that a request is for.
 pub(crate) struct Target<'a> {
     /// `/BUCKET/KEY`, still escaped.
     pub(crate) path: Cow<'a, str>,
@@ -15,7 +15,7 @@ pub(crate) struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
-    /// What the path alone says.
+    /// The target if the host name is ignored.
     pub(crate) fn in_path(request: &'a Parts) -> Self {
         let path = request.uri.path();
         let (token, path) = link::split(path).map_or((None, path), |(token, path)| (Some(token), path));

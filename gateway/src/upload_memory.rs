@@ -1,7 +1,7 @@
 //! Limits the memory of the uploads that are under way, for S3 and for the console.
 //!
 //! Each upload reserves its share before its body is read, and waits in line if there is no room. A client that sends
-//! almost nothing could keep its share for days. So while another upload waits, the slowest of those are ended. An
+//! almost nothing could keep its share for days, so while another upload waits, the slowest uploads are ended. An
 //! upload that is in nobody's way may be as slow as it likes.
 
 use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
@@ -18,15 +18,15 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
-/// An upload of any length holds about this much: its blocks in flight, and its ends for the probe.
+/// The most memory that one upload holds: its blocks in flight, and the two ends that are kept to find its bit rate.
 pub(crate) const LONG_UPLOAD_MIB: u32 = 64;
-/// Well short of the minute after which libraries give up.
+/// How long an upload waits for its share. It is well short of the minute after which S3 libraries give up.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(20);
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// An upload is slow once it is [`MAX_LAG`] behind this rate.
 const MIN_BYTES_PER_SECOND: f64 = 32.0 * 1024.0;
 const MAX_LAG: Duration = Duration::from_secs(3);
-/// However slow an upload has been, this much at a good rate makes up for it.
+/// The lag is capped at this, so that an upload which was slow once can make up for it.
 const MAX_REMEMBERED_LAG: Duration = Duration::from_secs(60);
 
 /// How well one client keeps its body coming. Only time spent waiting for the client counts against it, not the time
@@ -77,7 +77,8 @@ impl Progress {
         lag.behind + lag.waiting_since.map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    /// One whose body has all arrived is waiting for the disks, and ending it would free nothing sooner.
+    /// An upload counts as slow only while it is waiting for its client. If it is waiting for the disks, ending it
+    /// would free nothing sooner.
     fn is_slow(&self) -> bool {
         let is_receiving = self.lag.lock().waiting_since.is_some();
         is_receiving && self.lag() > MAX_LAG
@@ -90,14 +91,14 @@ pub(crate) struct UploadMemory {
     uploads: Mutex<Uploads>,
 }
 
-/// Those that have their share and those that wait for it, each with its size in MiB.
+/// The uploads that have their share or are waiting for it, each with the share's size in MiB.
 #[derive(Default)]
 struct Uploads {
     by_id: HashMap<u64, (u32, Progress)>,
     last_id: u64,
 }
 
-/// Dropping it gives the share back.
+/// An upload's share of the memory. Dropping it gives the share back.
 pub(crate) struct Reservation {
     memory: Arc<UploadMemory>,
     id: u64,
@@ -135,7 +136,7 @@ impl UploadMemory {
     /// Ends the slowest uploads, but no more of them than it takes for all who wait to fit.
     fn end_slow_uploads(&self) {
         let uploads = self.uploads.lock();
-        // Those that have been ended are about to give their shares back.
+        // Uploads that have been ended are left out, since they are about to give their shares back.
         let staying = || uploads.by_id.values().filter(|(_, progress)| !progress.ended.is_cancelled());
         let mut wanted_mib: u64 = staying().map(|(mib, _)| u64::from(*mib)).sum();
         let mut slow: Vec<_> = staying().filter(|(_, progress)| progress.is_slow()).collect();

@@ -16,13 +16,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Error, Result, connection::Connection, leader::MID_UPLOAD_TIMEOUT, permits::Permit};
 
-/// On a disk full of streams, writes get only a small share. A dead node is noticed far sooner, by
-/// its connection.
+/// The time limit for writing one copy. It is long, because writes get only a small share of a disk that is full of
+/// streams. A dead node is noticed far sooner, when its connection fails.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(300);
 const AVOID_TIME: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-/// Shared by the blocks of one upload, so that all avoid a disk that failed one.
+/// Writes the blocks of one upload. They share it, so that all of them avoid a disk that has failed one.
 pub(super) struct BlockWriter {
     connection: Arc<Connection>,
     permit: Permit,
@@ -45,7 +45,8 @@ impl BlockWriter {
         failed_at.keys().copied().collect()
     }
 
-    /// Disks for `count` blocks from `first`, or for the copies of one beyond those that it `has`.
+    /// Asks the leader for disks for `count` blocks from `first`. To replace failed copies of one block, `has` names
+    /// the disks that already hold it.
     pub(super) async fn place(&self, first: BlockId, count: u32, has: &[u32]) -> Result<Vec<v1::Placement>> {
         let ask = async |avoid_disk_ids, time_limit| {
             let (blob_id, first_index, have_disk_ids) = (first.blob.0, first.index, has.to_vec());
@@ -61,7 +62,8 @@ impl BlockWriter {
             // There may be nowhere else, and the disk that failed may be back.
             None => {
                 let reply = ask(Vec::new(), MID_UPLOAD_TIMEOUT).await?;
-                // Or every block would wait like this one, while nodes restart in turn.
+                // The disks that were named are no longer avoided. Otherwise every later block would wait as this one
+                // did, for as long as nodes restart one after another.
                 self.failed_at.lock().retain(|disk, _| !reply.placements.iter().any(|it| it.disk_ids.contains(disk)));
                 reply
             }
@@ -90,6 +92,7 @@ impl BlockWriter {
                 }
             }
             let Some(failure) = last_failure else { return Ok(record) };
+            // The first failure is retried at once on another disk. Later ones pause, and give up after a time.
             match failing_since {
                 None => failing_since = Some(Instant::now()),
                 Some(since) if since.elapsed() < timeout_for(&failure) => sleep(RETRY_PAUSE).await,

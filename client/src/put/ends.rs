@@ -1,4 +1,5 @@
-//! The two ends of an upload that cannot be read twice. Containers keep their index at one of them.
+//! Keeps the two ends of an upload whose source cannot be read twice, so that its bit rate can be found afterwards.
+//! Containers have their index at one end or the other.
 
 use std::{
     collections::VecDeque,

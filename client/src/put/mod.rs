@@ -1,4 +1,7 @@
-//! Storing an object.
+//! Storing an object: the public calls and their options.
+//!
+//! An [`Upload`] cuts the source into blocks. `block` writes each block's copies to the nodes, and `recorder` tells the
+//! leader of them. The commit then makes the object visible in one step.
 
 mod block;
 mod ends;

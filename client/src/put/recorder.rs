@@ -20,7 +20,7 @@ use crate::{Error, Result, connection::Connection, leader::MID_UPLOAD_TIMEOUT};
 
 /// New blocks are recorded this often. Most uploads end sooner, and cost no call.
 const RECORD_INTERVAL: Duration = Duration::from_millis(250);
-/// With none, the leader is still asked about drains this often.
+/// When there are no new blocks, the leader is still asked about drains this often.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(super) struct Recorder {
@@ -31,7 +31,8 @@ pub(super) struct Recorder {
 
 #[derive(Default)]
 struct State {
-    /// By index, from the first page that is not recorded whole. Writes end in any order, so there may be gaps.
+    /// The durable blocks by index, from the first page that is not wholly recorded. Writes end in any order, so there
+    /// may be gaps.
     durable: BTreeMap<u32, v1::BlockRecord>,
     /// The leader has acknowledged the blocks before this one.
     recorded: u32,
@@ -54,18 +55,18 @@ impl State {
 }
 
 impl Recorder {
-    /// It records until the handle is dropped.
+    /// Starts recording in the background, until the returned handle is dropped.
     pub(super) fn start(connection: Arc<Connection>, blob: BlobId) -> (Arc<Self>, AbortOnDropHandle<()>) {
         let recorder = Arc::new(Self { connection, blob, state: Mutex::default() });
         (recorder.clone(), AbortOnDropHandle::new(tokio::spawn(recorder.keep_recording())))
     }
 
-    /// To be read before placements are asked for, and shown to `use_placement`.
+    /// A number that changes when a drain begins. Read it before asking for placements, and pass it to `use_placement`.
     pub(super) fn drains(&self) -> u64 {
         self.state.lock().drains
     }
 
-    /// Gives the next block its placement, unless a drain has begun since that was asked for.
+    /// Counts the next block as placed. Returns false instead if a drain has begun since its placement was asked for.
     pub(super) fn use_placement(&self, drains: u64) -> Result<bool> {
         let mut state = self.state.lock();
         if let Some(failure) = &state.failure {
@@ -88,7 +89,7 @@ impl Recorder {
         Ok(())
     }
 
-    /// What the commit has to state.
+    /// The blocks of the last page, which the commit has to state.
     pub(super) fn last_run(&self) -> v1::BlockRun {
         self.state.lock().run(self.blob)
     }
@@ -101,6 +102,7 @@ impl Recorder {
             if end == state.recorded {
                 run.blocks.clear();
             }
+            // A drain is acknowledged only once every block that was placed before it has been recorded.
             let drains = if end >= state.placed_before_drains { state.drains } else { 0 };
             (v1::RecordBlocksRequest { run: Some(run), drains }, end)
         };
@@ -134,7 +136,8 @@ impl Recorder {
                     self.state.lock().failure = Some(failure);
                     return;
                 }
-                // There may be no leader, or one that takes only full pages. The upload records those itself.
+                // There may be no leader, or one of an older release that takes only full pages. The upload records
+                // full pages itself, so nothing is lost.
                 Err(failure) => tracing::debug!(%failure, "cannot record an upload's blocks early"),
                 Ok(()) => {}
             }

@@ -13,7 +13,8 @@ use capstan_proto::{
     limits::MIB,
 };
 
-/// `before` is from before the first read, and `checksum` is the CRC32C of all that was read.
+/// Fails if the file has changed. `before` is its metadata from before the first read, and `checksum` is the CRC32C of
+/// all that was read.
 pub(super) fn check(path: &Path, file: &File, before: &Metadata, checksum: u32) -> io::Result<()> {
     let after = file.metadata()?;
     let times =

@@ -24,12 +24,13 @@ use crate::{
     tasks::{blocking, joined},
 };
 
-/// Enough to keep several disks busy, and to give each a batch to sync.
+/// The bytes in flight for one upload: enough to keep several disks busy, and to give each a batch to sync.
 const IN_FLIGHT_BYTES: u32 = 32 * MIB;
-/// A file can be read as fast as a solid-state disk writes. A gateway, which has many uploads, reads no files.
+/// A file gets more in flight, since it can be read as fast as a solid-state disk writes. The extra memory is safe,
+/// because a gateway, which has many uploads at once, reads no files.
 const FILE_IN_FLIGHT_BYTES: u32 = 56 * MIB;
 const MAX_IN_FLIGHT_BLOCKS: u32 = 32;
-/// Few enough that a long upload notices disks that come, go or fill.
+/// How many blocks are placed in one call. It is few enough that a long upload notices disks that come, go or fill.
 const PLACEMENT_BATCH: u32 = 96;
 const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -42,9 +43,9 @@ pub struct Upload {
     block_bytes: u32,
     writer: Arc<BlockWriter>,
     placements: VecDeque<v1::Placement>,
-    /// What the recorder had heard of drains when the placements were asked for.
+    /// The recorder's [`Recorder::drains`] at the time when `placements` were asked for.
     placed_after_drains: u64,
-    /// Placements have asked for lengths of their own.
+    /// Whether any placement has asked for a block length of its own.
     has_varied: bool,
     next_index: u32,
     in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
@@ -88,12 +89,12 @@ impl Upload {
         })
     }
 
-    /// The bytes that are durable.
+    /// The number of bytes that are durable.
     pub fn size(&self) -> u64 {
         self.size
     }
 
-    /// Their CRC32C.
+    /// The CRC32C of the durable bytes.
     pub(crate) fn checksum(&self) -> u32 {
         self.checksum
     }
@@ -113,7 +114,7 @@ impl Upload {
         }
     }
 
-    /// The same for a plain file, which is read straight into the blocks.
+    /// Like [`Self::write_all`], for a regular file, which is read straight into the blocks.
     pub(crate) async fn write_file(&mut self, file: &Arc<File>) -> Result<()> {
         loop {
             let length = self.next_length().await?;
@@ -125,12 +126,13 @@ impl Upload {
         }
     }
 
-    /// Most objects that fit in one block are far smaller than it.
+    /// The first block's buffer starts small, since most objects that fit in one block are far smaller than it.
     fn buffer_for(&self, length: u32) -> Vec<u8> {
         Vec::with_capacity(if self.next_index == 0 { CHUNK_BYTES } else { length } as usize)
     }
 
-    /// Waits until there is room for another block. One shorter than `length` is the last, and then all are waited for.
+    /// Sends a block, and waits until there is room for another. A block shorter than `length` is the last, and then
+    /// this waits for all of them.
     async fn add(&mut self, data: Bytes, length: u32, in_flight_bytes: u32) -> Result<ControlFlow<()>> {
         let most_in_flight = (in_flight_bytes / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
         let is_last = data.len() < length as usize;
@@ -145,7 +147,7 @@ impl Upload {
         Ok(if is_last { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
     }
 
-    /// Where the next block is cut, which may depend on the zone that it will lie in.
+    /// The length of the next block, which may depend on the zone of the disk that it will lie in.
     async fn next_length(&mut self) -> Result<u32> {
         if self.has_varied && self.next_index < MAX_OBJECT_BLOCKS {
             self.place_next().await?;
@@ -155,7 +157,8 @@ impl Upload {
         Ok(if asked == 0 { self.block_bytes } else { asked.clamp(CHUNK_BYTES, self.block_bytes) })
     }
 
-    /// Sees to it that the next block has a placement that is worth trying.
+    /// Makes sure that the next block has a placement. The unused ones are replaced if a drain has begun, or if the
+    /// next names a disk that has just failed.
     async fn place_next(&mut self) -> Result<()> {
         let drains = self.recorder.drains();
         if drains != self.placed_after_drains
@@ -188,6 +191,7 @@ impl Upload {
         Ok(())
     }
 
+    /// Waits for the oldest write. Blocks finish in any order, but the checksum must be built up in order.
     async fn settle_oldest(&mut self) -> Result<()> {
         let Some(oldest) = self.in_flight.pop_front() else { return Ok(()) };
         let record = joined(oldest.await)?;
@@ -196,12 +200,13 @@ impl Upload {
         if let Some(on_progress) = &self.on_progress {
             on_progress(self.size);
         }
-        // Full pages cannot wait for the recorder, since the commit takes only one.
+        // The commit can carry only one page of blocks, so each full page is recorded before the upload goes on.
         let settled = self.next_index - self.in_flight.len() as u32;
         self.recorder.record_to(settled - settled % PAGE_BLOCKS).await
     }
 
-    /// `details` has all but the blocks, the size and the checksum.
+    /// Makes the upload visible. The blocks, the size and the checksum are filled in here, and `details` gives the
+    /// rest.
     pub async fn commit(mut self, details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
         let run = Some(self.recorder.last_run());
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
@@ -215,7 +220,7 @@ impl Upload {
 }
 
 impl Drop for Upload {
-    /// Frees the space early. If this never arrives, the leader frees it once the hold lapses.
+    /// Asks the leader to free an unfinished upload's space. If the request is lost, that happens once the hold lapses.
     fn drop(&mut self) {
         if !self.is_committed
             && let Ok(runtime) = Handle::try_current()

@@ -1,4 +1,4 @@
-//! The bytes of one read, as they arrive. Any number of consumers may take them.
+//! Holds the bytes of one read as they arrive, between the job that receives them and the consumers that take them.
 
 use std::{
     ops::Range,
@@ -15,14 +15,14 @@ use crate::{Error, Result};
 pub struct ReadBuffer {
     /// The offsets in the object that the read covers.
     pub range: Range<u64>,
-    /// Otherwise its one consumer frees each chunk by taking it.
+    /// Whether a cache may give the read to several consumers. If not, its one consumer frees each chunk by taking it.
     is_shared: bool,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// Each with the offset of its end.
+    /// The chunks in order, each with the offset of its end.
     chunks: Vec<(u64, Bytes)>,
     failure: Option<Error>,
     listeners: Vec<Weak<AtomicWaker>>,
@@ -65,10 +65,11 @@ impl ReadBuffer {
         }
     }
 
-    /// Wakes `listener` at every arrival, and at a failure.
+    /// Arranges for `listener` to be woken at every arrival, and at a failure.
     pub(super) fn tell(&self, listener: &Arc<AtomicWaker>) {
         let mut state = self.state.lock();
         if matches!(self.progress_of(&state), Progress::Awaited | Progress::Arriving) {
+            // Pruning only when the list would have to grow keeps the cost for each listener constant.
             if state.listeners.len() == state.listeners.capacity() {
                 state.listeners.retain(|listener| listener.strong_count() > 0);
             }
@@ -76,7 +77,8 @@ impl ReadBuffer {
         }
     }
 
-    /// What has arrived from `offset` to the end of its chunk.
+    /// Returns the bytes from `offset` to the end of their chunk, or `None` if they are still to come. Bytes that
+    /// arrived before a failure are still returned.
     pub(super) fn chunk_at(&self, offset: u64) -> Option<Result<Bytes>> {
         let State { chunks, failure, .. } = &mut *self.state.lock();
         let index = chunks.partition_point(|&(end, _)| end <= offset);
@@ -96,7 +98,7 @@ impl ReadBuffer {
         });
     }
 
-    /// Only the first failure counts.
+    /// Ends the read with an error. Only the first failure is kept.
     pub fn fail(&self, error: Error) {
         self.change(|state| state.failure = state.failure.take().or(Some(error)));
     }

@@ -1,4 +1,7 @@
-//! The connections that carry reads from one node. A connection takes no notice of deadlines, so each kind has its own.
+//! The connections that carry reads from one node.
+//!
+//! A connection takes no notice of deadlines, so urgent reads, early reads and downloads each have their own. When the
+//! processors fall behind, it is then the reads with time to spare that wait.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,7 +14,8 @@ use tokio::{
 
 /// A stream's read is early while it has more time left than this, and more than it takes to play.
 const LEAST_NOTICE: Duration = Duration::from_secs(5);
-/// Further early reads wait here, where they take no memory and are in nobody's way.
+/// The most early reads that are sent to one node at a time. Others wait in the client, where they take no memory and
+/// delay no urgent read.
 const MAX_EARLY_READS: usize = 256;
 
 pub(crate) struct ReadChannels<C = Channel> {
@@ -22,7 +26,7 @@ pub(crate) struct ReadChannels<C = Channel> {
     bulk: [C; 2],
 }
 
-/// An early read's part in the limit.
+/// An early read's place among the [`MAX_EARLY_READS`]. Other reads have an empty one.
 #[derive(Default)]
 pub(super) struct Place {
     permit: Option<OwnedSemaphorePermit>,
@@ -30,8 +34,9 @@ pub(super) struct Place {
 }
 
 impl Place {
-    /// The first comes at once. After a second it is a disk that the read waits for, and disks schedule best with
-    /// every read in their queues.
+    /// Notes a reply with no data. A node sends the first such reply at once, so a second means that the read is
+    /// waiting for its disk. The read then gives up its place, since a disk schedules best with every read in its
+    /// queue.
     pub(super) fn note_sign_of_life(&mut self) {
         if std::mem::replace(&mut self.is_queued, true) {
             self.permit = None;
@@ -45,7 +50,8 @@ impl<C: Clone> ReadChannels<C> {
         Ok(Self { timely: connect()?, early: connect()?, early_places, bulk: [connect()?, connect()?] })
     }
 
-    /// The connection for a read, and a place to hold while it lasts. Any wait is taken off its deadline.
+    /// Chooses the connection for a read, and returns a place to hold while the read lasts. Any wait for the place is
+    /// taken off the read's deadline.
     pub(super) async fn choose(&self, read: &mut ReadBlockRequest) -> (C, Place) {
         if read.class() == ReadClass::Bulk {
             return (
@@ -55,6 +61,7 @@ impl<C: Clone> ReadChannels<C> {
         }
         let (began, mut permit) = (Instant::now(), None);
         if let Some(spare_time) = spare_time(read) {
+            // A read that gets no place while it is early has become urgent, and goes on the timely connection.
             permit = timeout(spare_time, self.early_places.clone().acquire_owned()).await.ok().and_then(Result::ok);
             read.deadline_ms = read.deadline_ms.saturating_sub(began.elapsed().as_millis() as u32);
         }
@@ -62,7 +69,8 @@ impl<C: Clone> ReadChannels<C> {
     }
 }
 
-/// How long a read will stay early. Admission counts on its being queued for as long as it takes to play.
+/// How long a read will stay early, or `None` if it is not. Admission assumes that a read is in its disk's queue for at
+/// least as long as it takes to play.
 fn spare_time(read: &ReadBlockRequest) -> Option<Duration> {
     let play_time = Duration::from_millis((u64::from(read.length) * 8000).checked_div(read.bits_per_second)?);
     let time_left = Duration::from_millis(read.deadline_ms.into());

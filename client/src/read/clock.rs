@@ -1,15 +1,15 @@
-//! When each byte of a stream is due.
+//! Works out when each byte of a stream is due, and counts the stalls.
 //!
-//! The viewer's true position is unknown, so the clock keeps the furthest that it can be: it runs
-//! at the reserved rate from the first byte, and never passes the last byte handed over. A viewer
-//! who stops reading therefore needs no message to pause, and gains no claim on the disks by it.
+//! The viewer's true position is unknown, so the clock assumes the furthest that it can be: playback runs at the
+//! reserved rate from the first byte, and never passes the last byte handed over. A viewer who stops reading therefore
+//! needs no message to pause, and does not earn earlier deadlines by falling behind.
 
 use std::time::Duration;
 
 use capstan_proto::units::BitRate;
 use tokio::time::Instant;
 
-/// Deadlines further off than this are all the same to a disk.
+/// Deadlines are capped at this, since a disk treats all later ones alike.
 const HORIZON: Duration = Duration::from_secs(600);
 
 /// How a stream has gone so far.
@@ -29,7 +29,7 @@ pub struct PlayStats {
 }
 
 pub(crate) struct Clock {
-    /// `None` for a read with no deadlines, which cannot stall.
+    /// The stream's rate, or `None` for a best-effort read, which has no deadlines and cannot stall.
     bytes_per_second: Option<f64>,
     asked: Instant,
     /// Bytes handed over but not played, as of `updated`.
@@ -53,7 +53,7 @@ impl Clock {
         }
     }
 
-    /// Begins again, as after a seek.
+    /// Empties the viewer's buffer and starts timing a new start-up, as after a seek.
     pub(super) fn restart(&mut self, now: Instant) {
         (self.asked, self.updated) = (now, now);
         (self.buffered_bytes, self.waiting_since, self.stats.startup) = (0.0, None, None);
@@ -77,14 +77,16 @@ impl Clock {
         self.play_time(self.buffered_at(now) + distance as f64)
     }
 
-    /// The consumer wants bytes that have not come.
+    /// Notes that the consumer is waiting for bytes that have not arrived.
     pub(super) fn wait(&mut self, now: Instant) {
         self.waiting_since.get_or_insert(now);
     }
 
-    /// The consumer takes `bytes`. Returns the stall that this ends, if any.
+    /// Notes that the consumer has taken `bytes`. Returns the length of the stall that this ends, if there was one.
     pub(super) fn hand_over(&mut self, bytes: usize, now: Instant) -> Option<Duration> {
         let can_stall = self.has_started() && !self.is_paused && self.bytes_per_second.is_some();
+        // A stall is the time in which the consumer was waiting and had nothing left to play. Waiting with bytes in
+        // hand is only reading ahead, and running dry without asking is a pause.
         let ran_dry = self.updated + self.play_time(self.buffered_bytes);
         let waited = self.waiting_since.take().filter(|_| can_stall);
         let stall = waited.map(|since| now - since.max(ran_dry)).filter(|stall| !stall.is_zero());

@@ -1,4 +1,7 @@
-//! The conversation with one node about one read.
+//! Reads from one copy of a block: sends the request to its node, checks the replies, and watches for lateness.
+//!
+//! While a read waits in a disk's queue, the node sends empty replies as signs of life. Silence therefore means that
+//! the node or the network is in trouble, and not that the disk is busy.
 
 use std::{pin::pin, sync::Arc, time::Duration};
 
@@ -27,7 +30,8 @@ use super::{
 };
 use crate::connection::Connection;
 
-/// A node answers a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
+/// The silence after which another copy is asked for a start or a seek. A node acknowledges a request at once, so a
+/// viewer who is waiting need not sit out `READ_SILENCE`.
 const AWAITED_SILENCE: Duration = Duration::from_millis(150);
 /// A node silent for this long is given up, even if there is no other copy.
 const DEAD_SILENCE: Duration = Duration::from_secs(10);
@@ -60,7 +64,7 @@ impl Replies {
 }
 
 impl CopyRead {
-    /// Asks, and returns with the first data. Sounds `alarm` once if the read looks late.
+    /// Sends the request, and returns when the first data has arrived. Notifies `alarm` once if the read looks late.
     pub(super) async fn open(
         connection: Arc<Connection>,
         request: v1::ReadBlockRequest,
@@ -114,7 +118,7 @@ impl CopyRead {
         matches!(self.replies, Replies::Local(_))
     }
 
-    /// Further data, perhaps none yet.
+    /// Waits for the next reply, and returns its data, which may be empty.
     pub(super) async fn next_data(&mut self, has_alternative: bool) -> Result<Vec<Bytes>, Failure> {
         let time_limit = if has_alternative { READ_SILENCE } else { DEAD_SILENCE };
         let reply = async {
@@ -124,8 +128,8 @@ impl CopyRead {
         reply.await.inspect_err(|failure| distrust_for(&self.connection, self.disk, failure))
     }
 
-    /// Lets the call end by itself, since a reset that crosses the node's last frame counts against
-    /// the connection.
+    /// Lets the call end by itself. Dropping it would send a reset, and a reset that crosses the node's last frame
+    /// counts towards HTTP/2's limit on errors in the connection.
     pub(super) fn finish(mut self) {
         if !self.is_local() {
             tokio::spawn(async move { drop(timeout(READ_SILENCE, self.replies.message()).await) });
@@ -138,6 +142,7 @@ impl CopyRead {
             self.connection.nodes.note_queue(self.disk, queue);
         }
         let length: usize = reply.data.iter().map(Bytes::len).sum();
+        // The node has checked the bytes against the disk's checksums. This checksum covers only the network.
         if length > self.remaining_bytes || !self.is_local() && crc32c_joined(&reply.data) != reply.checksum {
             return Err(Failure::unavailable("the data was damaged on its way"));
         }
@@ -159,6 +164,8 @@ impl Watch<'_> {
     async fn listen<T>(&mut self, silence: Duration, reply: impl Future<Output = T>) -> Result<T, Failure> {
         let (mut reply, began) = (pin!(reply), Instant::now());
         if self.alarm.is_some() {
+            // The alarm goes off at whichever comes first: too long a silence, or the approach of the deadline. The
+            // request itself stays open, and may still win.
             let last_call = self.deadline.checked_sub(LAST_CALL).unwrap_or(began);
             if let Ok(reply) = timeout_at(last_call.min(began + silence), &mut reply).await {
                 return Ok(reply);
@@ -182,6 +189,7 @@ fn silent() -> Failure {
     Failure::unavailable("the node does not answer")
 }
 
+/// Has the disk tried last for a while, unless the fault lay only with this one block.
 fn distrust_for(connection: &Connection, disk: DiskId, failure: &Failure) {
     if !is_lost(failure) {
         connection.nodes.distrust(disk);

@@ -1,4 +1,4 @@
-//! One consumer's part of a read.
+//! Takes one consumer's part of a read out of the read's buffer, chunk by chunk.
 
 use std::{
     ops::Range,
@@ -14,17 +14,17 @@ use tokio_util::task::AbortOnDropHandle;
 use super::buffer::ReadBuffer;
 use crate::Result;
 
-/// As much as a consumer may still have in hand when it has taken the whole of a read.
+/// The most that a consumer may still be holding, unsent, after it has taken the whole of a read.
 const TAIL_BYTES: u64 = 2 * CHUNK_BYTES as u64;
 
-/// A read runs in a task of its own, so that it finishes whether or not anyone polls, and a paused consumer holds up no
-/// connection. It is cancelled when the last of its consumers is dropped.
+/// The task that does a read. It finishes whether or not anyone polls, so a paused consumer holds up no connection. It
+/// is cancelled when the last of its consumers is dropped.
 pub type Task = AbortOnDropHandle<()>;
 
 /// One consumer's position in a [`ReadBuffer`].
 pub struct Fetch {
     buffer: Arc<ReadBuffer>,
-    /// What is yet to be taken.
+    /// The offsets that the consumer has yet to take.
     range: Range<u64>,
     next: Bytes,
     waker: Arc<AtomicWaker>,
@@ -32,7 +32,7 @@ pub struct Fetch {
 }
 
 impl Fetch {
-    /// `range` lies within the delivery's.
+    /// Makes a fetch for `range`, which must lie within the buffer's range. The fetch keeps `task` alive.
     pub fn new(buffer: Arc<ReadBuffer>, range: Range<u64>, task: Option<Arc<Task>>) -> Self {
         let waker = Arc::default();
         buffer.tell(&waker);
@@ -47,6 +47,7 @@ impl Fetch {
     /// Ready when [`Self::take`] has something to give.
     pub fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         if self.next.is_empty() {
+            // The waker is registered only after a miss. The second look catches a chunk that arrived in between.
             let arrived = self.buffer.chunk_at(self.range.start).or_else(|| {
                 self.waker.register(cx.waker());
                 self.buffer.chunk_at(self.range.start)

@@ -1,4 +1,6 @@
-//! Which copies of a block are asked, and when.
+//! Hedged reads: decides which copies of a block are asked, and when.
+//!
+//! One copy is asked at first. The next is asked as soon as one fails or looks late, and the first to deliver wins.
 
 use std::{collections::VecDeque, time::Duration};
 
@@ -10,13 +12,13 @@ use crate::meters;
 
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-/// The last of each copy.
+/// The last failure of each copy.
 pub(super) type Failures = Vec<(DiskId, Failure)>;
 
 /// Why a copy did not deliver.
 pub(super) struct Miss {
     pub(super) failure: Failure,
-    /// Since the read was sent, which may be long after it was asked for.
+    /// The time since the request was sent to the node, which may be long after the pipeline asked for the read.
     pub(super) waited: Duration,
 }
 
@@ -27,13 +29,15 @@ pub(super) fn is_lost(failure: &Failure) -> bool {
 
 #[derive(Default)]
 pub(super) struct Hedge {
-    /// Disks that declined as slow. If it comes back to them, they must serve it anyway.
+    /// The disks that have declined the read because they are slow. When such a disk is asked again, it is told that
+    /// there is no alternative, so that it serves the read anyway.
     slow_disks: Vec<DiskId>,
 }
 
 impl Hedge {
-    /// Asks the best copy, and the next whenever one fails or sounds `alarm`, until one delivers. `ask` is told whether
-    /// there is an alternative. Returning drops the others, which takes them out of their disks' queues.
+    /// Asks `copies` in order until one delivers, moving on whenever one fails or notifies `alarm`. `ask` is told
+    /// whether there is an alternative copy. Returning drops the other requests, which takes them out of their disks'
+    /// queues.
     pub(super) async fn run<T, F: Future<Output = Result<T, Miss>>>(
         &mut self,
         copies: Vec<DiskId>,
@@ -41,8 +45,8 @@ impl Hedge {
         ask: impl Fn(DiskId, bool) -> F,
     ) -> Result<T, Failures> {
         let (mut untried, mut asked, mut failures) = (VecDeque::from(copies), FuturesUnordered::new(), Failures::new());
-        // A copy that said no at once is a better hope than one that is silent: a connection's first call after its
-        // node's restart can fail with an old error.
+        // Copies that refused at once are kept for another try, since they are a better hope than a silent one: the
+        // first call on a connection after its node's restart can fail with a stale error.
         let (mut refusers, mut pause, mut is_late) = (VecDeque::new(), RETRY_PAUSE, false);
         loop {
             if let Some(disk) = untried.pop_front() {
@@ -70,6 +74,8 @@ impl Hedge {
                     is_late = true;
                     metrics::counter!(meters::HEDGES).increment((!untried.is_empty()).into());
                 }
+                // Retries happen only while another request is outstanding and late. With none outstanding, the first
+                // branch returns the failures, and the job refreshes its map.
                 () = sleep(pause), if is_late && !refusers.is_empty() => {
                     untried.extend(refusers.pop_front());
                     pause *= 2;

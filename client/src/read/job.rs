@@ -1,4 +1,7 @@
-//! One read, from whichever copy of its block delivers.
+//! Does one read of part of a block, from whichever copy delivers.
+//!
+//! A job orders the copies, hedges between them, and retries through an outage. If a copy fails part of the way
+//! through, the job asks only for the rest.
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
@@ -32,7 +35,7 @@ const MAP_TIMEOUT: Duration = Duration::from_secs(1);
 const URGENT_ROUTE_TIMEOUT: Duration = Duration::from_millis(25);
 const ROUTE_TIMEOUT: Duration = Duration::from_millis(100);
 
-/// Reads the delivery's range, which lies in one block.
+/// Spawns the task that fills `buffer`, whose range must lie in one block.
 pub(super) fn start(version: Arc<OpenVersion>, buffer: Arc<ReadBuffer>, urgency: Urgency) -> Task {
     let mut job = Job { version, range: buffer.range.clone(), urgency, buffer };
     Task::new(tokio::spawn(async move {
@@ -44,7 +47,7 @@ pub(super) fn start(version: Arc<OpenVersion>, buffer: Arc<ReadBuffer>, urgency:
 
 struct Job {
     version: Arc<OpenVersion>,
-    /// What has not arrived yet.
+    /// The offsets that have not arrived yet.
     range: Range<u64>,
     urgency: Urgency,
     buffer: Arc<ReadBuffer>,
@@ -57,10 +60,13 @@ impl Job {
         loop {
             let (block, position) = (self.version.map.block_at(self.range.start), self.range.start);
             let Err(failures) = self.read_once(&mut hedge, &block).await else { return Ok(()) };
+            // Some bytes came before the failure, so this is not an outage. The rest is asked for at once.
             if self.range.start > position {
                 failing_since = None;
                 continue;
             }
+            // Copies that all seem lost may only have moved since the map was fetched. So the block is reported as
+            // damaged only when a fresh map has led to the same result.
             let is_lost = failures.iter().all(|(_, failure)| hedge::is_lost(failure));
             if is_lost && is_map_confirmed {
                 return Err(Error::Damaged(self.explain("are damaged or missing in every copy", &block, &failures)));
@@ -68,7 +74,7 @@ impl Job {
             if failing_since.get_or_insert_with(Instant::now).elapsed() > OUTAGE_TIMEOUT {
                 return Err(Error::Unavailable(self.explain("cannot be read", &block, &failures)));
             }
-            // The copies may have moved, or their nodes changed address.
+            // The copies may have moved, or their nodes may have changed address, so the map is fetched again.
             let age = if is_lost { Duration::ZERO } else { map::SUSPECT_AGE };
             let time_limit = if is_lost { MAP_TIMEOUT } else { RETRY_PAUSE };
             match timeout(time_limit, self.version.refresh_map(age)).await {
@@ -81,12 +87,13 @@ impl Job {
         }
     }
 
-    /// Takes all that it can from the first copy to deliver.
+    /// Takes as much of the range as it can from the first copy to deliver.
     async fn read_once(&mut self, hedge: &mut Hedge, block: &Block) -> Result<(), Failures> {
         let (copies, alarm) = (self.order_copies(block).await, Notify::new());
         let ask = |disk, has_alternative| self.ask(block, disk, has_alternative, &alarm);
         let (mut read, mut chunks) = hedge.run(copies, &alarm, ask).await?;
-        // Streams and the cache hold reads for long, and a chunk pins a connection's buffer, which can be far larger.
+        // A chunk from the network pins its connection's buffer, which can be far larger than the chunk. Streams and
+        // the cache hold their reads for a long time, so they get copies.
         let must_copy = !read.is_local() && (self.urgency.lease.is_some() || self.buffer.is_shared());
         loop {
             chunks.retain(|chunk| !chunk.is_empty());
@@ -103,11 +110,13 @@ impl Job {
         }
     }
 
+    /// The block's disks, best first. The leader sees every queue, so it chooses if it answers in time.
     async fn order_copies(&self, block: &Block) -> Vec<DiskId> {
         let connection = &self.version.connection;
         let mut copies = block.disks.to_vec();
         let Urgency { class, deadline, is_matched, is_scan, .. } = self.urgency;
-        // A read with one copy has no choice, but the others must be matched around it.
+        // A read with one copy has no choice. But if the leader matches reads to disks in batches, it must still hear
+        // of this read, to route the others around it.
         if copies.len() > 1 || is_matched {
             let is_awaited = matches!(class, ReadClass::Start | ReadClass::Prompt);
             let due_ms = if is_awaited { 0 } else { (deadline - Instant::now()).as_millis() as u32 };
@@ -171,6 +180,7 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
+        // The task was cancelled or panicked. A consumer that joined through the cache must not wait for ever.
         if !self.range.is_empty() {
             self.buffer.fail(Error::Other("the read was cut short".to_owned()));
         }

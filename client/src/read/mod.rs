@@ -1,7 +1,11 @@
-//! The read path. A [`Pipeline`] keeps reads in flight ahead of its consumer, the `course` says
-//! which, the `clock` dates them, and the `window` bounds them. A `job` gets each from whichever `copy`
-//! answers and puts it in a `delivery`, which the pipeline takes through a `fetch`. In a gateway, the
-//! `cache` lets many fetches share one delivery.
+//! The read path, from an offset in an object to bytes in the consumer's hands.
+//!
+//! A [`Pipeline`] keeps reads in flight ahead of its consumer. `ranges` says which bytes come next, `unit` cuts them
+//! into reads, `clock` gives each read a deadline, and `window` limits how many are outstanding.
+//!
+//! Each read is a `job`, which runs in a task of its own. It asks the best `copy` of the block, and `hedge` asks
+//! another if the first is late or fails. The job puts the bytes in a `buffer`, from which the pipeline takes them
+//! through a `fetch`. In a gateway, a `cache` lets many fetches share one buffer.
 
 mod buffer;
 mod cache;

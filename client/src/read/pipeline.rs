@@ -1,4 +1,7 @@
 //! Keeps reads in flight ahead of a consumer, and hands their bytes over in order.
+//!
+//! Every `Reader` and `Player` is a thin wrapper around a [`Pipeline`]. It has no task of its own: each poll tops up
+//! the reads in flight and takes the next chunk, so a consumer that stops polling costs the disks nothing more.
 
 use std::{
     collections::VecDeque,
@@ -30,34 +33,38 @@ use super::{
 };
 use crate::{PlayStats, Result, grant::LeaseUse, meters, version::OpenVersion};
 
-/// Blocks that a download may have in flight, each likely from another disk.
+/// The most blocks that a download may have in flight. Each is likely to be on a different disk.
 const BULK_BLOCKS: u32 = 4;
 const BULK_DEADLINE: Duration = Duration::from_secs(30);
-/// A stream taken this far ahead of its clock is being downloaded, and gains from longer reads.
+/// A stream that is this far ahead of its clock is really being downloaded, and gains from longer reads.
 const DOWNLOAD_LEAD: Duration = Duration::from_secs(60);
 
-/// What a pipeline's reads are owed.
+/// The class of service that a pipeline's reads get.
 pub(crate) enum Service {
+    /// Reads have deadlines, which a lease guarantees.
     Stream(LeaseUse),
+    /// A small read, which goes ahead of other best-effort work.
     Prompt,
+    /// Reads use the disk time that streams leave.
     Bulk,
 }
 
 pub(crate) struct Pipeline {
     version: Arc<OpenVersion>,
     service: Service,
-    /// What the consumer has yet to take.
+    /// The bytes that the consumer has yet to take.
     ranges: Ranges,
-    /// How much of that has been asked for.
+    /// How many of those bytes have been requested from the nodes.
     requested_bytes: u64,
+    /// The requested reads, in the order in which the consumer will take them.
     fetches: VecDeque<Fetch>,
-    /// Of one pair of reads. A lease may allow several.
+    /// The size of one pair of reads. A lease may allow several pairs.
     window: Window,
     clock: Clock,
     slot: Slot,
 }
 
-/// A start or seek reads nothing until it has its time slot.
+/// Whether the pipeline has its time slot. A striped stream reads nothing after a start or a seek until it has.
 enum Slot {
     Wanted,
     Awaited(SlotWait),
@@ -68,6 +75,8 @@ impl Pipeline {
     /// The object's map must be loaded. Nothing is read before the first poll.
     pub(crate) fn new(version: Arc<OpenVersion>, range: Range<u64>, service: Service) -> Self {
         let (block_bytes, spare) = (version.info.block_bytes, version.connection.spare_buffer.clone());
+        // A stream starts with the two reads that its lease allows: one is played while the other is fetched. A
+        // download starts small, in case its consumer is slow, and grows.
         let (mut window, rate) = match &service {
             Service::Stream(lease_use) => {
                 let most_bytes = if lease_use.pairs() == 1 { 2 * block_bytes } else { 0 };
@@ -75,6 +84,7 @@ impl Pipeline {
             }
             _ => (Window::new(2 * PIECE_BYTES, (BULK_BLOCKS * block_bytes).min(2 * MAX_BLOCK_BYTES), spare), None),
         };
+        // Someone is waiting for a small range, so all of it is requested at once.
         if matches!(service, Service::Prompt) {
             window.grow_to(u32::try_from(2 * (range.end - range.start)).unwrap_or(u32::MAX));
         }
@@ -131,6 +141,7 @@ impl Pipeline {
             Ranges::scanning(Scan::new(self.version.clone(), self.read_unit(read_bytes), offset, speed))
         };
         self.slot = Slot::Wanted;
+        // The reads beyond the failed one are dropped too, so that the next poll starts again from the same byte.
         self.cancel_fetches();
         self.clock.restart(Instant::now());
     }
@@ -175,14 +186,16 @@ impl Pipeline {
         Poll::Ready(())
     }
 
-    /// `None` unless this is a striped stream that has its lease.
+    /// Describes to the leader where a striped stream is. Returns `None` for any other read, or if a newer player has
+    /// the lease.
     fn place(&self, offset: u64, due_in: Duration) -> Option<v1::Place> {
         let lease_id = self.lease_use().filter(|lease_use| lease_use.is_striped())?.lease_id()?.0;
         let block = self.version.map.block_at(offset).id.index;
         Some(v1::Place { lease_id, block, due_ms: due_in.as_millis() as u32, opening: false })
     }
 
-    /// A stream begins only when its whole opening has come, since that has no firm deadline.
+    /// Waits for the next chunk. A stream begins only when all its opening reads have begun to arrive, since those have
+    /// no firm deadline, and a late one would stall a clock that was already running.
     fn poll_arrival(&mut self, cx: &mut Context<'_>) -> Poll<Result<()>> {
         let is_opening = matches!(self.service, Service::Stream(_)) && !self.clock.has_started();
         let awaited = if is_opening { self.fetches.len() } else { 1 };
@@ -194,7 +207,8 @@ impl Pipeline {
 
     fn hand_over(&mut self, limit: usize, now: Instant) -> Bytes {
         let mut chunk = self.fetches[0].take(limit);
-        // The chunks of a read from this process are slices of one buffer.
+        // The chunks of a read from a node in this process are slices of one buffer. The last few are copied, so that
+        // they do not keep that buffer alive beside the next read, which would exceed the stream's memory.
         let is_pinning = self.version.connection.nodes.has_local() && self.fetches[0].is_at_tail_of_long_read();
         if is_pinning && self.lease_use().is_some() {
             chunk = Bytes::copy_from_slice(&chunk);
@@ -203,6 +217,7 @@ impl Pipeline {
         self.ranges.advance(chunk.len() as u64);
         self.lease_use().inspect(|lease_use| lease_use.advance_to(self.position()));
         self.requested_bytes -= chunk.len() as u64;
+        // Taking bytes makes room in the window, which the call at the end of this function fills again.
         self.window.consume(chunk.len());
         let is_first = !self.clock.has_started();
         if let Some(stall) = self.clock.hand_over(chunk.len(), now) {
@@ -216,9 +231,10 @@ impl Pipeline {
         chunk
     }
 
+    /// Requests further units until the window is full.
     fn read_ahead(&mut self, now: Instant) {
         let (read_bytes, most_bytes) = match self.lease_use() {
-            // No buffers are reserved for it.
+            // A follower that has left its group has no memory reserved for it, so it reads in small pieces.
             Some(lease_use) if !lease_use.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
             lease_use => (self.window.read_bytes(), self.window.bytes() * lease_use.map_or(1, LeaseUse::pairs)),
         };
@@ -226,6 +242,7 @@ impl Pipeline {
         while let Some(Range { start, end }) = self.ranges.beyond(self.requested_bytes) {
             let (distance, end) =
                 (self.requested_bytes, end.min(read_unit.unit_at(&version.map, start, version.info.size).end));
+            // The first unit is always requested, even if it is larger than the window, or nothing would ever arrive.
             if distance > 0 && distance + (end - start) > most_bytes {
                 return;
             }
@@ -234,6 +251,8 @@ impl Pipeline {
             if let Some(place) = self.place(start, self.clock.time_until(distance, now)) {
                 version.connection.router.tell(place);
             }
+            // A stripe spans several blocks, and the cache may have only the start of a block's part. So one unit can
+            // take several fetches.
             for (_, mut range) in parts(&version.map, start..end) {
                 while !range.is_empty() {
                     let fetch = fetch(&self.version, range.clone(), urgency);
@@ -249,15 +268,18 @@ impl Pipeline {
         ReadUnit { read_bytes, width: self.lease_use().map_or(1, LeaseUse::width) }
     }
 
-    /// What is owed to a read that begins `distance` beyond the consumer; `None` if it must wait
-    /// for the stream's clock to start.
+    /// The class and deadline of a read that begins `distance` bytes beyond the consumer. Returns `None` if the read
+    /// must wait for the stream's clock to start.
     fn urgency(&self, distance: u64, now: Instant) -> Option<Urgency> {
         let lease = self.lease_use().and_then(|lease_use| Some((lease_use.lease_id()?, lease_use.lane_rate())));
         let due_in = self.clock.time_until(distance, now);
         let (class, time_left) = match self.service {
             Service::Prompt => (ReadClass::Prompt, START_TIMEOUT),
+            // This is a download, or a stream whose lease does not cover it at present.
             _ if lease.is_none() => (ReadClass::Bulk, BULK_DEADLINE),
             _ if self.clock.has_started() => (ReadClass::Stream, due_in.saturating_sub(DELIVERY_MARGIN)),
+            // Until the first byte is handed over, no deadline can be worked out. Only the opening is read, at the
+            // priority of a start.
             _ if due_in < PREROLL => (ReadClass::Start, START_TIMEOUT),
             _ => return None,
         };
@@ -271,7 +293,7 @@ impl Pipeline {
     }
 }
 
-/// Begins on `range`, which lies in one block. The cache may give only the first part of it.
+/// Starts a read of `range`, which lies in one block. If a cache has only the first part, the fetch ends early.
 fn fetch(version: &Arc<OpenVersion>, range: Range<u64>, urgency: Urgency) -> Fetch {
     let mut start = |buffer| job::start(version.clone(), buffer, urgency);
     if let Some(cache) = &version.connection.cache {

@@ -1,11 +1,12 @@
-//! The bytes that a consumer is going to take: one range, or the pieces of a scan.
+//! The byte ranges that a consumer is going to take, in order: one range in normal play, or the pieces of a scan.
 
 use std::{collections::VecDeque, ops::Range};
 
 use super::scan::Scan;
 
 pub(super) struct Ranges {
-    /// None is empty, and there is one unless the course is run.
+    /// The pieces that are known so far. No piece is empty, and there is at least one until the consumer reaches the
+    /// end.
     ahead: VecDeque<Range<u64>>,
     /// Where further pieces come from.
     scan: Option<Box<Scan>>,
@@ -30,7 +31,7 @@ impl Ranges {
         self.ahead.front().map_or(self.end, |piece| piece.start)
     }
 
-    /// What is left of the present piece; 0 only at the end.
+    /// The bytes left in the present piece. It is 0 only at the end.
     pub(super) fn remaining(&self) -> u64 {
         self.ahead.front().map_or(0, |piece| piece.end - piece.start)
     }
@@ -49,10 +50,11 @@ impl Ranges {
         Some(piece)
     }
 
-    /// The consumer takes `bytes` of the present piece.
+    /// Notes that the consumer has taken `bytes` of the present piece.
     pub(super) fn advance(&mut self, bytes: u64) {
         self.ahead[0].start += bytes;
         self.ahead.pop_front_if(|piece| piece.is_empty());
+        // If that was the last known piece, the scan chooses the next, so that the position is always known.
         self.beyond(0);
     }
 }

@@ -1,8 +1,8 @@
-//! Fast forward and rewind: of every few units of a title, one is played.
+//! Fast forward and rewind: plays one unit out of every few.
 //!
-//! Each piece is a whole read, and they are played at the lease's rate, so the disks see no more reads than in normal
-//! play. A fixed stride would send them all to a few disks of a round-robin layout, so the piece of each run is the
-//! one whose disks have had least of their share so far.
+//! Each piece is a whole read, and the pieces are played at the lease's rate, so the disks see no more reads than in
+//! normal play. A fixed stride would send them all to a few disks of a round-robin layout. So from each run of units,
+//! the scan picks the one whose disks have served least of their share so far.
 
 use std::{collections::HashMap, ops::Range, sync::Arc};
 
@@ -11,10 +11,10 @@ use capstan_proto::ids::DiskId;
 use super::unit::{ReadUnit, parts};
 use crate::{ObjectInfo, version::OpenVersion};
 
-/// A block's weight, which any usual number of copies divides.
+/// The weight of a block, which is split among its copies. Every number of copies from 1 to 8 divides it.
 const BLOCK_WEIGHT: i64 = 840;
 const TS_PACKET_BYTES: u64 = 188;
-/// With a time stamp before it, as on Blu-ray and AVCHD.
+/// A transport stream's packet with a time stamp before it, as on Blu-ray and AVCHD.
 const M2TS_PACKET_BYTES: u64 = 192;
 
 /// The pieces to play, in order. The bytes within each run forwards.
@@ -22,7 +22,7 @@ pub(super) struct Scan {
     version: Arc<OpenVersion>,
     read_unit: ReadUnit,
     speed: i32,
-    /// The edge of what has been passed over.
+    /// The offset up to which units have been played or skipped.
     reached: u64,
     has_begun: bool,
     balance: Balance,
@@ -33,7 +33,7 @@ impl Scan {
         Self { version, read_unit, speed, reached: offset, has_begun: false, balance: Balance::default() }
     }
 
-    /// Where it leaves the player.
+    /// The player's position once the scan is over.
     pub(super) fn end(&self) -> u64 {
         if self.speed > 0 { self.version.info.size } else { 0 }
     }
@@ -47,6 +47,7 @@ impl Scan {
     }
 
     fn next_unit(&mut self) -> Option<Range<u64>> {
+        // The first piece is the one at the player's position. After that there is one piece for every `speed` units.
         let length = if std::mem::replace(&mut self.has_begun, true) { self.speed.unsigned_abs() } else { 1 };
         let run: Vec<_> = (0..length).map_while(|_| self.pass_unit()).collect();
         let shares = |unit: &Range<u64>| -> Shares {
@@ -66,6 +67,7 @@ impl Iterator for Scan {
     type Item = Range<u64>;
 
     fn next(&mut self) -> Option<Range<u64>> {
+        // A transport stream is cut between packets, so that a decoder can keep its place across the jumps.
         let packet = packet_bytes(&self.version.info);
         let whole_packets = |unit: Range<u64>| unit.start.next_multiple_of(packet)..unit.end - unit.end % packet;
         std::iter::from_fn(|| self.next_unit()).map(whole_packets).find(|piece| !piece.is_empty())
@@ -95,6 +97,8 @@ struct Balance(HashMap<DiskId, i64>);
 impl Balance {
     /// Picks one of a run of units: among equals the last, which keeps the stride regular.
     fn choose(&mut self, run: &[Shares]) -> Option<usize> {
+        // This is a weighted round robin. Each disk earns credit for every unit passed, and the disks of the chosen
+        // unit pay for the whole run.
         run.iter().flatten().for_each(|&(disk, weight)| *self.0.entry(disk).or_default() += weight);
         let owed = |shares: &Shares| {
             let total: i64 = shares.iter().map(|(_, weight)| weight).sum();

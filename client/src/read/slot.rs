@@ -1,4 +1,7 @@
-//! A striped stream's wait for its time slot, before a start or a seek.
+//! Makes a striped stream wait for its time slot before a start or a seek.
+//!
+//! Striped streams move from one cluster of disks to the next in step, so a stream may only begin when the cluster that
+//! holds its position has room. The leader says how long that will take.
 
 use std::{
     pin::Pin,
@@ -13,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::connection::Connection;
 
-/// Ends when the slot has come, with the time that the leader said to wait.
+/// A task that ends when the slot has come, and returns how long it waited. With no leader it does not wait.
 pub(super) struct SlotWait(AbortOnDropHandle<Duration>);
 
 impl SlotWait {

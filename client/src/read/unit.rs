@@ -1,4 +1,4 @@
-//! The units in which a title is read.
+//! Cuts an object into the units that are requested together: one read, or one stripe of a striped object.
 
 use std::ops::Range;
 
@@ -8,12 +8,12 @@ use crate::map::{Block, Map};
 pub(super) struct ReadUnit {
     /// Reads end on multiples of this within their block, so that no checksummed chunk is read twice.
     pub(super) read_bytes: u32,
-    /// The blocks in a stripe, or 1.
+    /// The number of blocks in a stripe, or 1 if the object is not striped.
     pub(super) width: u32,
 }
 
 impl ReadUnit {
-    /// The bytes that are asked for together with the one at `offset`: its stripe, or else its read.
+    /// Returns the unit that holds the byte at `offset`.
     pub(super) fn unit_at(self, map: &Map, offset: u64, size: u64) -> Range<u64> {
         let block = map.block_at(offset);
         if self.width == 1 {
@@ -21,6 +21,7 @@ impl ReadUnit {
             let start = offset - (offset - block.start) % step;
             return start..block.end().min(start + step);
         }
+        // Blocks can differ in length, so the stripe's edges are found by walking the map in both directions.
         let (mut unit, place) = (block.start..block.end(), block.id.index % self.width);
         for _ in 0..place {
             unit.start = map.block_at(unit.start.saturating_sub(1)).start;

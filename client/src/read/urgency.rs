@@ -3,23 +3,23 @@
 use capstan_proto::{ids::LeaseId, units::BitRate, v1::ReadClass};
 use tokio::time::Instant;
 
-/// What a read is owed.
+/// How soon a read must be served, and under which lease.
 #[derive(Clone, Copy)]
 pub struct Urgency {
     /// The class of service that the disk gives it.
     pub class: ReadClass,
     /// When its bytes must have arrived.
     pub deadline: Instant,
-    /// With the rate of one of its lanes.
+    /// The lease that pays for the read, with the rate of one of its lanes.
     pub lease: Option<(LeaseId, BitRate)>,
-    /// The leader is to match it to a disk together with other reads.
+    /// Whether the leader chooses its disk in a batch, together with other streams' reads.
     pub is_matched: bool,
     /// Whether it is part of a fast forward or rewind.
     pub is_scan: bool,
 }
 
 impl Urgency {
-    /// Whether a disk owes this read at least what it would owe `other`, so that `other` can wait for it.
+    /// Whether a disk will serve this read at least as soon as it would serve `other`, so that `other` can share it.
     pub fn serves(&self, other: &Self) -> bool {
         use ReadClass::{Prompt, Start, Stream};
         let is_as_firm = match other.class {

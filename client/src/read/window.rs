@@ -1,7 +1,7 @@
-//! How far a reader may read ahead.
+//! Limits how far a reader may read ahead.
 //!
-//! Each has an allowance of its own, so none ever waits for memory. One whose consumer keeps up
-//! borrows more from the client's spare buffer while that lasts.
+//! Each reader has an allowance of its own, so no reader ever waits for memory. A reader whose consumer is faster than
+//! the disks borrows more from the client's spare buffer, while that lasts.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 pub(super) struct Window {
     bytes: u32,
     most_bytes: u32,
-    /// Consumed since the window last grew.
+    /// The bytes consumed since the window last grew.
     consumed_bytes: u64,
     spare: Arc<Semaphore>,
     borrowed: Vec<OwnedSemaphorePermit>,
@@ -35,11 +35,13 @@ impl Window {
         self.consumed_bytes += bytes as u64;
     }
 
-    /// The consumer is waiting. Quadruples the window, or else doubles it, if it has used the present one.
+    /// Grows the window because the consumer is waiting, provided that it has consumed a whole window since the last
+    /// growth. The window is quadrupled, or doubled if the spare buffer is too short for that.
     pub(super) fn starve(&mut self) {
         if self.consumed_bytes >= self.bytes() {
             let bytes = self.bytes;
             self.grow_to(bytes.saturating_mul(4));
+            // This does nothing if the line above succeeded.
             self.grow_to(bytes * 2);
         }
     }

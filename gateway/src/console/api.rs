@@ -1,4 +1,4 @@
-//! Passes each request through the guards to its answer.
+//! Routes the console's requests. A call must pass the checks on its host, its origin and its session, in that order.
 
 use std::time::{Duration, Instant, SystemTime};
 
@@ -20,7 +20,7 @@ use super::{
     upload::Uploads,
 };
 
-/// Calls in progress, apart from uploads and the status. Others wait their turn.
+/// The most calls in progress at once, apart from uploads and the status. Others wait.
 const MAX_CALLS: usize = 8;
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -95,7 +95,7 @@ impl Api {
             ("POST", "rebalance") => self.leader.pause(arguments.flag("paused")?).await?,
             _ => return Err(not_found()),
         }
-        // The next look at the cluster must show the change.
+        // The call has changed something, which the page's next request for the status must show.
         self.monitor.forget().await;
         Ok(json!({}))
     }

@@ -1,4 +1,4 @@
-//! The page's files, as they are in `assets/`. They hold nothing of the cluster, so they need no login.
+//! The page's files, compiled in from `assets/`. They reveal nothing about the cluster, so they need no sign-in.
 
 use super::reply::{Reply, reply};
 

@@ -1,4 +1,4 @@
-//! A picture of where an object's blocks lie, of a bounded size whatever the object's or the cluster's.
+//! Summarises where an object's blocks lie, as a grid whose size is bounded however large the object or the cluster is.
 
 use std::collections::{BTreeMap, BTreeSet};
 

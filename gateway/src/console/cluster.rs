@@ -1,4 +1,4 @@
-//! What the console asks of the leader.
+//! The console's calls to the leader: the status, drains and the pausing of rebalancing.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use capstan_proto::{
 };
 use capstan_rpc::{cluster_file::ClusterFile, leader::Coordinators};
 
-/// Short, since the page should soon say that there is no leader.
+/// This is short, since the page should soon say that there is no leader.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(8);
 

@@ -1,4 +1,4 @@
-//! The console's connections, which are counted apart from the viewers' so that neither can crowd out the other.
+//! Serves the console's connections. They are counted apart from the viewers', so that neither can use up the other's.
 
 use std::{sync::Arc, time::Duration};
 

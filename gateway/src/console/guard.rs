@@ -1,4 +1,5 @@
-//! Keeps other sites out, whether they call from their own origin or point their name at this machine.
+//! Keeps other web sites out of the console, whether they call it from their own origin or point their own host name at
+//! this machine (DNS rebinding).
 
 use std::net::IpAddr;
 
@@ -20,7 +21,7 @@ const ON_EVERY_RESPONSE: [(&str, &str); 6] = [
 ];
 
 pub(super) struct Guard {
-    /// As advertised.
+    /// The console's origin, as it is advertised.
     origin: String,
     name: String,
     policy: HeaderValue,
@@ -29,7 +30,7 @@ pub(super) struct Guard {
 impl Guard {
     pub(super) fn new(origin: &str, gateway_url: &str) -> Self {
         let name = origin.parse::<Uri>().ok().and_then(|uri| uri.host().map(str::to_owned)).unwrap_or_default();
-        // A policy cannot name an IPv6 address.
+        // A content security policy cannot name an IPv6 address, so such a gateway is allowed by its scheme alone.
         let can_be_named = |origin: &String| origin.chars().all(|c| c.is_ascii_alphanumeric() || ":/.-".contains(c));
         let scheme = if gateway_url.starts_with("https:") { "https:" } else { "http:" };
         let gateway = origin_of(gateway_url).filter(can_be_named).unwrap_or_else(|| scheme.to_owned());
@@ -41,7 +42,8 @@ impl Guard {
         Self { origin: origin.to_owned(), name, policy: policy.try_into().expect("the origin was checked") }
     }
 
-    /// Only a name can be rebound, so any IP address will do, and any port: a tunnel changes both.
+    /// Refuses unknown host names. Only a name can be rebound, so any IP address and any port are accepted, which lets
+    /// the console work through a tunnel.
     pub(super) fn check_host(&self, request: &HeaderMap) -> Result<(), Refusal> {
         let is_own = |name: &str| {
             name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
@@ -54,7 +56,8 @@ impl Guard {
         Err(Refusal::new(StatusCode::FORBIDDEN, advice))
     }
 
-    /// Browsers send `Origin` with every change, and with every read that another origin could see.
+    /// Refuses calls from other origins. Browsers send `Origin` with every change, and with every read whose answer
+    /// another origin could see.
     pub(super) fn check_origin(&self, request: &Parts) -> Result<(), Refusal> {
         let scheme = request.extensions.get::<Scheme>().map_or("http", Scheme::as_str);
         let direct = host(&request.headers).map(|host| format!("{scheme}://{host}"));
@@ -80,7 +83,7 @@ pub(super) fn host(request: &HeaderMap) -> Option<Authority> {
     request.get(header::HOST)?.to_str().ok().filter(|host| !host.contains('@'))?.parse().ok()
 }
 
-/// In lower case, and without the port if that is the usual one.
+/// A URL's origin, in lower case, and without the port if that is the scheme's default.
 pub(super) fn origin_of(url: &str) -> Option<String> {
     let uri: Uri = url.to_ascii_lowercase().parse().ok()?;
     let (scheme, host) = (uri.scheme_str()?, uri.host().filter(|host| !host.is_empty())?);

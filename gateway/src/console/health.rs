@@ -3,7 +3,7 @@
 use capstan_proto::v1::{DiskState, GetStatusResponse};
 use serde_json::{Value, json};
 
-/// A rack that loses power makes a warning for every node.
+/// The most warnings that are shown. A rack that loses power makes one for every node.
 const MAX_DETAILS: usize = 6;
 
 #[derive(Clone, Copy, Debug, PartialEq)]

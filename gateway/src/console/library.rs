@@ -1,4 +1,4 @@
-//! Buckets, folders and objects. Every answer is one bounded page.
+//! The console's calls about buckets, folders and objects. Every answer is one page of bounded size.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -14,7 +14,7 @@ use crate::{
     store::{self, Listing, Page},
 };
 
-/// Entries in one answer.
+/// The most entries in one answer.
 const PAGE_ENTRIES: u16 = 200;
 /// The catalogue has no index of words, so one call of a search reads this many pages of this many keys.
 const SEARCH_PAGES: usize = 5;
@@ -124,7 +124,8 @@ impl Library {
     }
 }
 
-/// A name from a Mac has its accents as characters of their own, and what is typed into a search has not.
+/// Normalises text for a search. A file name from a Mac has its accents as separate characters, and typed text does
+/// not.
 fn searchable(text: &str) -> String {
     text.to_lowercase().nfc().collect()
 }

@@ -43,7 +43,7 @@ pub struct ConsoleConfig {
     /// Where operators reach the console: `HOST:PORT`, or the URL of a proxy in front. It answers to
     /// no other name but `localhost`. By default, the listener's address.
     pub advertise: Option<String>,
-    /// With this, the port speaks only HTTPS.
+    /// The certificate for HTTPS. If it is set, the port does not serve plain HTTP.
     pub https: Option<Https>,
 }
 
@@ -134,12 +134,12 @@ pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Resu
     Ok(format!("{}/#ticket={}", origin(address)?, sign_in::issue(secret, expires)))
 }
 
-/// An address as an operator gives it, as a browser would name it in `Origin`.
+/// Turns an address, as an operator gives it, into the form that a browser sends in `Origin`.
 fn origin(address: &str) -> Result<String, ConsoleError> {
     origin_with("http", address)
 }
 
-/// `scheme` is for an address that has none.
+/// Like [`origin`], with `scheme` for an address that has none.
 fn origin_with(scheme: &str, address: &str) -> Result<String, ConsoleError> {
     let url = if names::check_address(address).is_ok() { format!("{scheme}://{address}") } else { address.to_owned() };
     let is_bare = url.trim_end_matches('/').matches('/').count() == 2 && !url.contains(['?', '#', '@']);

@@ -1,4 +1,5 @@
-//! The cluster's state and its recent past. However many pages watch, the leader is asked about once a second.
+//! Keeps the cluster's status and its recent history. However many pages are watching, the leader is asked about once a
+//! second.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -12,15 +13,16 @@ use tokio::{sync::Mutex, time::sleep};
 use super::{cluster::Leader, health::Health, overview};
 
 const FRESH: Duration = Duration::from_millis(900);
-/// Between looks while no page is open.
+/// How often the leader is asked while no page is open.
 const IDLE_INTERVAL: Duration = Duration::from_secs(5);
 const HISTORY: Duration = Duration::from_secs(300);
-/// With nothing copied for this long, as while a node is awaited, an estimate of the time left means nothing.
+/// Once nothing has been copied for this long, as while a node is awaited, the estimate of the time left is
+/// meaningless.
 const STANDSTILL: Duration = Duration::from_secs(10);
 
 pub(super) struct Monitor {
     leader: Leader,
-    /// Held while the leader is asked, so that others wait for that answer.
+    /// The lock is held while the leader is asked, so that other callers wait for that same answer.
     state: Mutex<State>,
 }
 
@@ -29,6 +31,7 @@ struct State {
     asked: Option<Instant>,
     /// The latest answer, which stays on show while there is no newer one.
     latest: Option<(Instant, GetStatusResponse)>,
+    /// Why the last request to the leader failed, if it did.
     silence: Option<String>,
     /// When maintenance last copied something, or had nothing to copy.
     progressed: Option<Instant>,
@@ -62,7 +65,7 @@ impl Monitor {
         self.state.lock().await.asked = None;
     }
 
-    /// Gives the charts a past when a page opens. Never returns.
+    /// Keeps recording, so that the charts have a history when a page opens. It never returns.
     pub(super) async fn keep_history(&self) {
         loop {
             sleep(IDLE_INTERVAL).await;
@@ -114,7 +117,8 @@ fn reports(status: &GetStatusResponse) -> impl Iterator<Item = &DiskReport> {
     status.disks.iter().filter_map(|disk| disk.report.as_ref())
 }
 
-/// A disk's count begins again when it is opened, and a new leader has none until the disk reports.
+/// The bytes read between two statuses. A disk is left out unless both have a count from the same opening of it: the
+/// count restarts when the disk is opened, and a new leader has none until the disk reports.
 fn bytes_read_between(earlier: &GetStatusResponse, later: &GetStatusResponse) -> u64 {
     let opening = |disk: &DiskReport| (disk.disk_id, disk.opening_id);
     let before: HashMap<_, _> = reports(earlier).map(|disk| (opening(disk), disk.read_bytes)).collect();

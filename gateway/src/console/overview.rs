@@ -1,4 +1,4 @@
-//! The leader's status, as the page wants it.
+//! Converts the leader's status into the JSON that the page shows.
 
 use std::collections::HashMap;
 
@@ -53,7 +53,7 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
     })
 }
 
-/// The last report of a disk that is down says nothing of the present.
+/// How close a disk has come to missing a deadline. It is `None` for a disk that is down, whose last report is stale.
 pub(super) fn slack_ms(disk: &DiskReport) -> Option<i32> {
     disk.least_slack_ms.filter(|_| matches!(disk.state(), DiskState::Up | DiskState::Slow))
 }

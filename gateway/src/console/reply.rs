@@ -1,4 +1,4 @@
-//! What the console's calls take and give.
+//! The arguments, replies and errors of the console's calls.
 
 use bytes::Bytes;
 use capstan_client::Error;
@@ -84,7 +84,7 @@ impl Arguments {
         Self(form_urlencoded::parse(query.unwrap_or_default().as_bytes()).into_owned().collect())
     }
 
-    /// Empty if it is absent.
+    /// An argument's value, which is empty if the argument is absent.
     pub(super) fn text(&self, name: &str) -> &str {
         self.0.iter().find(|(found, _)| found == name).map_or("", |(_, value)| value)
     }

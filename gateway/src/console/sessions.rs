@@ -19,14 +19,14 @@ use super::guard;
 
 const KEY_HEADER: &str = "capstan-session";
 const LIFE: Duration = Duration::from_secs(12 * 3600);
-/// One more ends the oldest.
+/// The most sessions. Opening another ends the oldest.
 const MAX_SESSIONS: usize = 256;
 
 struct Session {
     cookie: String,
     key: String,
     ends: Instant,
-    /// Of the ticket that opened it. It ends when that secret is retired.
+    /// The authority that signed the session's sign-in token. The session ends when that secret is retired.
     signer: AuthorityKey,
 }
 
@@ -69,7 +69,7 @@ impl Sessions {
     }
 }
 
-/// With the port in it, so that consoles on one host leave each other's cookies alone.
+/// The cookie's name includes the port, so that consoles on one host leave each other's cookies alone.
 fn cookie_name(request: &HeaderMap) -> String {
     format!("capstan_console_{}", guard::host(request).and_then(|host| host.port_u16()).unwrap_or(0))
 }

@@ -1,4 +1,4 @@
-//! Links that sign in: an expiry, signed with the cluster's secret.
+//! The tokens in the links that sign an operator in. A token is an expiry time, signed with the cluster's secret.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -7,7 +7,7 @@ use capstan_rpc::{cluster_file::Secret, trust::AuthorityKey};
 
 use super::reply::Refusal;
 
-/// Returns the authority that signed it.
+/// Checks a token, and returns the authority that signed it.
 pub(super) fn check(secret: &Secret, token: &str, now: SystemTime) -> Result<AuthorityKey, Refusal> {
     let genuine_expiry = || {
         let (expires, signature) = token.split_once('.')?;

@@ -1,4 +1,4 @@
-//! Stores a request's body as it arrives.
+//! Stores the files that are uploaded through the console, streaming each into the cluster as it arrives.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -39,7 +39,7 @@ impl Uploads {
     pub(super) async fn store(&self, arguments: &Arguments, body: Incoming) -> Result<Value, Refusal> {
         let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
         let may_replace = arguments.flag("replace")?;
-        // The commit decides; this only refuses early.
+        // The commit's condition is what protects an existing object. This check only saves sending the body.
         if !may_replace && stat_exactly(&self.client, bucket, key).await?.is_some() {
             return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key))));
         }

@@ -1,33 +1,36 @@
-//! Groups a title's viewers into convoys, each of which reads the title once.
+//! Sorts a title's viewers into groups, each of which reads the title from the disks once. These are pure functions.
 
 use std::{cmp::Reverse, ops::Range};
 
-/// A title's distances, in bytes.
+/// The distances that decide who can follow whom in a title, in bytes.
 #[derive(Clone, Copy)]
 pub(super) struct Distances {
-    /// What one viewer holds. Those nearer than this are after the same reads.
+    /// How far one viewer reads ahead. Viewers who are nearer than this to each other want the same reads.
     pub(super) window_bytes: u64,
     /// The furthest that one viewer may be behind the next.
     pub(super) gap_bytes: u64,
 }
 
 impl Distances {
-    /// What is kept beyond a convoy's head: its reads, and those that it makes before the next review.
+    /// What the cache keeps beyond a group's first viewer: that viewer's reads, and those that it will make before the
+    /// next review.
     fn lead_bytes(self) -> u64 {
         2 * self.window_bytes
     }
 
-    /// The memory that a convoy takes besides its length: the lead, and the read that its tail is part way through.
+    /// The memory that a group takes besides its length: the lead, and the read that its last viewer is part of the way
+    /// through.
     fn ends_bytes(self) -> u64 {
         self.lead_bytes() + self.window_bytes / 2
     }
 }
 
 pub(super) struct Grouping {
-    /// As indexes of viewers. One who is alone is a convoy too.
+    /// Each group, as a range of indexes into the positions. A viewer who is alone is a group too.
     pub(super) groups: Vec<Range<usize>>,
-    /// What the cache must keep for those of two or more, and the memory that this takes.
+    /// The extents that the cache must keep for the groups of two or more.
     pub(super) extents: Vec<Range<u64>>,
+    /// The memory that those extents take.
     pub(super) bytes: u64,
 }
 
@@ -44,12 +47,15 @@ pub(super) fn form(positions: &[u64], cached: &[Range<u64>], distances: Distance
             || gap(viewer) <= distances.gap_bytes && is_cached(positions[viewer - 1], positions[viewer])
     };
     let mut candidates: Vec<_> = (1..positions.len()).filter(can_follow).collect();
-    // Short gaps are closed in order of place. Otherwise a dense crowd would spend the budget on the ends of many pairs.
+    // All the short gaps sort as equal, so they are closed in order of position and one group grows. Otherwise densely
+    // packed viewers would form many pairs, and spend the budget on their ends.
     candidates.sort_by_key(|&viewer| gap(viewer).max(distances.ends_bytes()));
 
     // Whether each viewer is joined to the one behind.
     let (mut is_joined, mut bytes) = (vec![false; positions.len() + 1], 0);
     for viewer in candidates {
+        // Closing a gap costs its length. It adds a pair of ends if it starts a group, and saves a pair if it merges
+        // two groups.
         let merged = u64::from(is_joined[viewer - 1]) + u64::from(is_joined[viewer + 1]);
         let total = bytes + gap(viewer) + distances.ends_bytes() - merged * distances.ends_bytes();
         if total <= budget_bytes {
@@ -62,10 +68,11 @@ pub(super) fn form(positions: &[u64], cached: &[Range<u64>], distances: Distance
     Grouping { extents: groups.iter().filter(|group| group.len() > 1).map(extent).collect(), groups, bytes }
 }
 
-/// Says which convoys have one of the `reservations`. One that had keeps it, and the largest of the others get the rest.
+/// Says which groups have one of the `reservations`. A group that had one keeps it, and the largest of the other groups
+/// get the rest.
 ///
-/// `carriers` marks a viewer in each convoy that has one: the middle one, so that it stays with the greater part when a
-/// convoy splits.
+/// Groups have no identity from one review to the next, so `holders` marks one viewer in each group that has a
+/// reservation. It marks the middle one, so that the reservation stays with the larger part when a group splits.
 pub(super) fn cover(groups: &[Range<usize>], holders: &mut [bool], reservations: usize) -> Vec<bool> {
     let mut by_priority: Vec<_> = (0..groups.len()).collect();
     by_priority

@@ -1,7 +1,11 @@
-//! Admits viewers who follow one another through a title against the cache, not the disks.
+//! Admits viewers who follow one another through a title against the cache, instead of against the disks.
 //!
-//! A title's viewers pool their leases. The pool keeps a reservation on the disks for each convoy, and some to spare, so
-//! a viewer who drops out of a convoy has one at once. The pool then asks for another, ahead of any newcomer.
+//! Viewers who are close together in a title form a *group*: the first reads from the disks, and the others find the
+//! same bytes in the cache. A title's viewers share a *pool* of leases. Some are *reservations*, which have disk time,
+//! and the rest are followers' leases, which have none.
+//!
+//! The pool keeps one reservation for each group, and some to spare, so that a viewer who drops out of a group has one
+//! at once. The pool then asks the leader for another, ahead of any newcomer.
 
 mod groups;
 mod pool;
@@ -34,18 +38,19 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 /// How long a follower waits for the reservations that were asked for just before it came.
 const SPARES_TIMEOUT: Duration = Duration::from_secs(1);
 const SPARES_POLL: Duration = Duration::from_millis(5);
-/// The quarters of the cache that convoys may take: to let a newcomer in, and to stay together.
+/// How many quarters of the cache the groups may fill: when a newcomer is let in, and when groups are kept together
+/// afterwards. The difference leaves room for groups to spread out.
 const JOINING_QUARTERS: u64 = 2;
 const STAYING_QUARTERS: u64 = 3;
 
 pub(crate) struct Followers {
     cache: Arc<Cache>,
     session: Arc<Session>,
-    /// By version.
+    /// The pool of each version that is being watched.
     pools: Mutex<HashMap<u64, Pool>>,
 }
 
-/// A viewer's membership of a crowd.
+/// One viewer's membership of a pool. Dropping it gives one of the pool's leases back.
 struct Member {
     followers: Arc<Followers>,
     version: u64,
@@ -55,7 +60,9 @@ struct Member {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Status {
+    /// The viewer is asking the leader for a reservation.
     Reserving,
+    /// The viewer is asking the leader for a follower's lease.
     Joining,
     Admitted,
 }
@@ -118,7 +125,8 @@ impl Followers {
         Some(Member { followers: self.clone(), version, state, status })
     }
 
-    /// Runs from a crowd's first follower until its last viewer has gone.
+    /// Reviews a pool at intervals, and tops up its reservations. It runs from the pool's first follower until its last
+    /// viewer has gone.
     async fn keep_reviewing(self: Arc<Self>, version: u64) {
         loop {
             let wanted = {
@@ -143,7 +151,7 @@ impl Followers {
         }
     }
 
-    /// What the other titles leave of so much of the cache.
+    /// The memory that a version's groups may take: so many quarters of the cache, less what other titles' groups take.
     fn budget_bytes(&self, pools: &HashMap<u64, Pool>, version: u64, quarters: u64) -> u64 {
         let others = pools.iter().filter(|(other, _)| **other != version).map(|(_, pool)| pool.kept_bytes).sum();
         (self.cache.capacity_bytes() / 4 * quarters).saturating_sub(others)
@@ -176,7 +184,7 @@ impl PooledLease for Member {
 }
 
 impl Member {
-    /// Fails if the crowd turns out to have too few reservations.
+    /// Adds a follower's lease to the pool. Returns false if the pool turns out to have too few reservations for it.
     async fn follow(&mut self, guard: &Arc<LeaseGuard>) -> bool {
         let began = Instant::now();
         loop {
@@ -186,6 +194,7 @@ impl Member {
                     member.end_request(pool);
                     return Some(true);
                 }
+                // The viewer was let in on the strength of reservations that others are still asking for, so it waits.
                 (pool.reserving == 0 || began.elapsed() > SPARES_TIMEOUT).then_some(false)
             });
             match outcome {
@@ -197,6 +206,7 @@ impl Member {
 
     fn reserve(&mut self, guard: Arc<LeaseGuard>, terms: &v1::Lease) {
         self.with_pool(|member, pool| {
+            // The lease's terms give the true size of a viewer's window, which was only estimated until now.
             pool.distances.window_bytes = 2 * u64::from(terms.read_bytes) * u64::from(terms.depth.max(1));
             pool.add_reservation(&member.state, guard);
             member.end_request(pool);

@@ -1,4 +1,4 @@
-//! One title's viewers, and the leases that they hold between them.
+//! One title's viewers and the leases that they share. It does no I/O: `Followers` asks the leader for what it lacks.
 
 use capstan_client::internal::LeaseGuard;
 use std::{
@@ -14,36 +14,40 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::groups::{self, Distances, Grouping};
 
-/// Reservations that no convoy needs yet, for followers who pause or seek: this many, and one for every so many followers.
+/// A pool keeps spare reservations for followers who pause or seek: `SPARES`, and one more for every
+/// `FOLLOWERS_FOR_A_SPARE` followers.
 const SPARES: usize = 7;
 const FOLLOWERS_FOR_A_SPARE: usize = 8;
 
-/// What a viewer's reads and its crowd know of each other.
+/// What a viewer's pipeline and its pool tell each other. The fields are atomic, so that no chunk takes the pool's
+/// lock.
 pub(super) struct ViewerState {
     pub(super) position: AtomicU64,
-    /// Its convoy has a reservation on the disks.
+    /// Whether the viewer's group has a reservation on the disks.
     pub(super) is_covered: AtomicBool,
 }
 
 struct Viewer {
     state: Arc<ViewerState>,
-    /// As of the last sorting.
+    /// The viewer's position when the viewers were last sorted.
     position: u64,
-    /// See [`groups::cover`].
+    /// Whether this viewer marks its group as having a reservation. See [`groups::cover`].
     is_holder: bool,
     is_alone: bool,
 }
 
-/// There is a lease for each viewer who has been let in, but none is any viewer's own.
+/// The viewers of one title share a pool of leases. The pool has one lease for each admitted viewer, but which viewers
+/// have the benefit of the reservations changes as groups form and split.
 pub(super) struct Pool {
     pub(super) rate: BitRate,
     pub(super) distances: Distances,
-    /// With those who are being admitted.
+    /// All the viewers, including those who are still being admitted.
     viewers: Vec<Viewer>,
-    /// Leases with disk time and buffers, and those without.
+    /// The leases that have disk time and buffers.
     reserved: Vec<Arc<LeaseGuard>>,
+    /// The leases that have neither.
     following: Vec<Arc<LeaseGuard>>,
-    /// How many of each are being asked for.
+    /// How many reservations, and how many followers' leases, are being asked for.
     pub(super) reserving: usize,
     pub(super) joining: usize,
     groups: usize,
@@ -80,12 +84,13 @@ impl Pool {
         state
     }
 
-    /// Whether so many viewers are, or are about to be, let in that one more could follow.
+    /// Whether the pool has, or is about to have, enough reservations for a first follower.
     pub(super) fn is_large(&self) -> bool {
         self.reserved.len() + self.reserving >= reservations_for(1, 1)
     }
 
-    /// Whether the newcomer at `post` is in a convoy, and enough would be reserved if all who are asking got their wish.
+    /// Whether a newcomer may ask for a follower's lease. It must be in a group, and the pool must have enough
+    /// reservations once all the present requests are granted.
     pub(super) fn can_follow(&mut self, state: &Arc<ViewerState>, cached: &[Range<u64>], budget_bytes: u64) -> bool {
         let Grouping { groups, .. } = self.form(cached, budget_bytes);
         let is_in_group = |index| groups.iter().any(|group| group.contains(&index) && group.len() > 1);
@@ -102,7 +107,7 @@ impl Pool {
         self.following.push(guard);
     }
 
-    /// The viewer at `post` is the first to have a claim on it.
+    /// Adds a reservation. The viewer who asked for it has the first use of it.
     pub(super) fn add_reservation(&mut self, state: &Arc<ViewerState>, guard: Arc<LeaseGuard>) {
         self.reserved.push(guard);
         state.is_covered.store(true, Relaxed);
@@ -111,7 +116,7 @@ impl Pool {
         }
     }
 
-    /// A follower's lease that should be given disk time, if too little is spare.
+    /// Returns a follower's lease that should be turned into a reservation, if the pool is short of spares.
     pub(super) fn to_promote(&self) -> Option<Arc<LeaseGuard>> {
         let is_short = self.reserved.len() < reservations_for(self.groups, self.followers());
         self.following.first().filter(|_| is_short).cloned()
@@ -121,7 +126,7 @@ impl Pool {
         self.reserved.extend(self.following.extract_if(.., |held| Arc::ptr_eq(held, guard)));
     }
 
-    /// A viewer who seeks out of a convoy leaves its reservation there.
+    /// Notes a seek. A viewer who seeks out of a group leaves the reservation with that group.
     pub(super) fn note_jump(&mut self, state: &Arc<ViewerState>) {
         let Some(index) = self.index_of(state) else { return };
         self.viewers[index].is_holder &= self.viewers[index].is_alone;
@@ -130,15 +135,17 @@ impl Pool {
     pub(super) fn leave(&mut self, state: &Arc<ViewerState>, was_admitted: bool) {
         self.viewers.retain(|viewer| !Arc::ptr_eq(&viewer.state, state));
         if was_admitted {
+            // A follower's lease is given back in preference, since a reservation may be hard to get again.
             let has_surplus = self.reserved.len() > reservations_for(self.groups, self.followers());
             if has_surplus || self.following.is_empty() { &mut self.reserved } else { &mut self.following }.pop();
         }
     }
 
-    /// Works out who is with whom and which convoys have a reservation. Returns what the cache is to keep.
+    /// Forms the groups afresh, and decides which have a reservation. Returns the extents that the cache must keep.
     pub(super) fn review(&mut self, cached: &[Range<u64>], budget_bytes: u64) -> Vec<Range<u64>> {
         let grouping = self.form(cached, if self.needs_cache() { budget_bytes } else { 0 });
         let mut holders: Vec<_> = self.viewers.iter().map(|viewer| viewer.is_holder).collect();
+        // With no followers, every viewer brought a reservation, so all are covered.
         let reservations = if self.following.is_empty() { usize::MAX } else { self.reserved.len() };
         let coverage = groups::cover(&grouping.groups, &mut holders, reservations);
         for (group, is_covered) in grouping.groups.iter().zip(coverage) {

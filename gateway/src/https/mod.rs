@@ -22,9 +22,9 @@ pub use self::pair::HttpsError;
 use self::pair::{Contents, Files, Pair};
 use crate::meters;
 
-/// The files are read rather than watched, which works however they are replaced and on any file system.
+/// How often the files are read. Polling works however they are replaced, and on any file system.
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-/// A change must last this long, since the two files are not written at one moment.
+/// A change is acted on only once it has lasted this long, since the two files are not written at the same moment.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
 
 type Look = Result<Contents, HttpsError>;
@@ -60,14 +60,15 @@ impl Https {
         self.pair.borrow().config.clone().into()
     }
 
-    /// `address` as `HOST:PORT`, by the certificate's name if that is the only one that browsers would accept.
+    /// Returns `address` as `HOST:PORT`. If the certificate does not cover the IP address and has exactly one name,
+    /// that name is the host.
     pub(crate) fn name_for(&self, address: SocketAddr) -> String {
         let pair = self.pair.borrow();
         let name = pair.only_name().filter(|_| !pair.covers(&address.ip().to_string()));
         name.map_or_else(|| address.to_string(), |name| format!("{name}:{}", address.port()))
     }
 
-    /// Called by a server as it starts.
+    /// Publishes the certificate's expiry as a server starts, and warns if the certificate does not cover `url`.
     pub(crate) fn introduce(&self, url: &str, flag: &str) {
         let pair = self.pair.borrow();
         publish_expiry(&pair);
@@ -83,6 +84,8 @@ impl fmt::Debug for Https {
     }
 }
 
+/// Reloads the certificate whenever its files change. `judged` is what they held when last examined, so that a bad pair
+/// is reported only once.
 async fn follow(files: Files, mut judged: Look, current: watch::Sender<Pair>, asked: Arc<Notify>) {
     while !current.is_closed() {
         let is_asked = timeout(LOOK_INTERVAL, asked.notified()).await.is_ok();

@@ -51,13 +51,14 @@ pub(super) struct Pair {
 }
 
 impl Files {
-    /// Blocks.
+    /// Reads both files. This blocks.
     pub(super) fn read(&self) -> Result<Contents, HttpsError> {
         let read = |path: &Path| read_file(path).map_err(|error| HttpsError::new(path, error));
         Ok(Contents { certificate: read(&self.certificate)?, key: read(&self.key)? })
     }
 
-    /// A parser's own errors may quote the file, which must not happen to a key.
+    /// Checks the pair, and makes a TLS configuration from it. The parser's own errors are never passed on, since they
+    /// may quote the key.
     pub(super) fn parse(&self, contents: &Contents) -> Result<Pair, HttpsError> {
         let bad_certificate = |problem: &str| HttpsError::new(&self.certificate, problem);
         let bad_key = |problem: &str| HttpsError::new(&self.key, problem);
@@ -96,7 +97,7 @@ impl Pair {
         leaf.zip(name).is_some_and(|(leaf, name)| leaf.verify_is_valid_for_subject_name(&name).is_ok())
     }
 
-    /// The host that it is for, if there is just one.
+    /// The host that the certificate is for, if it has exactly one name without a wildcard.
     pub(super) fn only_name(&self) -> Option<String> {
         let leaf = EndEntityCert::try_from(&self.leaf).ok()?;
         let mut names = leaf.valid_dns_names().filter(|name| !name.contains('*'));
@@ -116,7 +117,8 @@ fn read_file(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&bytes).to_vec())
 }
 
-/// `webpki` tells a certificate's dates only when it refuses them.
+/// Finds when a certificate expires. `webpki` reveals that only in an error, so it is asked to verify the certificate
+/// at the end of time.
 fn expiry(leaf: &CertificateDer<'_>) -> Option<UnixTime> {
     let (leaf, end_of_time) = (EndEntityCert::try_from(leaf).ok()?, UnixTime::since_unix_epoch(Duration::MAX));
     match leaf.verify_for_usage(&[], &[], &[], end_of_time, KeyUsage::server_auth(), None, None) {

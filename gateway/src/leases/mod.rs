@@ -24,21 +24,21 @@ use crate::{
     meters::{self, Counted},
 };
 
-/// Time for a hang-up to be noticed, and for a seeking player to come back before a newcomer who
-/// looks the same can have its lease. Refusals may take this much longer.
+/// How long a newcomer waits before it takes the lease of a viewer who looks the same. In that time a hang-up is
+/// noticed, or a seeking player comes back. Refusals may take this much longer.
 const GRACE: Duration = Duration::from_millis(25);
 /// How long a player that has a lease waits for a second one before it makes do with the first.
 const SECOND_LEASE_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(crate) struct Leases {
     table: Arc<Mutex<Table<Lease>>>,
-    /// Each request that waits in line holds a clone.
+    /// Each request that waits in line holds a clone, so the reference count gives the length of the line.
     line: Arc<()>,
     /// Set if the gateway has a cache.
     followers: Option<Arc<Followers>>,
 }
 
-/// A response's use of a lease. When the last is dropped, the lease lingers and is then given back.
+/// A response's use of a lease. When the last use is dropped, the lease lingers for a moment and is then given back.
 pub(crate) struct ActiveLease {
     table: Arc<Mutex<Table<Lease>>>,
     id: EntryId,

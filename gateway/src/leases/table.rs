@@ -9,11 +9,12 @@ use super::Viewer;
 
 /// How long a lease outlives its last response, for the player's next request.
 pub(super) const LINGER: Duration = Duration::from_millis(800);
-/// A response that has lost its lease keeps its buffers, which admission no longer counts.
+/// The most responses that may go on after losing their lease. Each keeps its buffers, which admission no longer
+/// counts.
 pub(super) const MAX_DISPLACED: usize = 64;
 const MAX_DISPLACED_PER_LEASE: usize = 2;
 
-/// One response's share of a lease, to be handed back to [`Table::finish`].
+/// Names a lease in the table. A response hands it back to [`Table::finish`].
 #[derive(Clone, Copy, Debug)]
 pub(super) struct EntryId {
     pub(super) version: u64,
@@ -21,7 +22,7 @@ pub(super) struct EntryId {
 }
 
 pub(super) struct Table<L> {
-    /// Oldest first.
+    /// The leases on each version, oldest first.
     by_version: HashMap<u64, Vec<Entry<L>>>,
     displaced: usize,
     next_id: u64,

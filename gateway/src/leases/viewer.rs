@@ -1,4 +1,4 @@
-//! Telling one player from another.
+//! Tells one player from another, by a name in the URL, by a cookie, or else by its address and `User-Agent`.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
@@ -24,7 +24,7 @@ pub(crate) struct Viewer {
 #[derive(Clone, Debug, PartialEq)]
 enum Identity {
     Cookie(String),
-    /// Chosen by the player and perhaps easy to guess, so good from one address only.
+    /// A name that the player chose. It may be easy to guess, so it counts only from one address.
     Name(String, IpAddr),
 }
 

@@ -1,4 +1,5 @@
-//! What the gateway's port and the console's share: accepting, TLS, and the limits on unfinished requests.
+//! An HTTP listener, as both the gateway and the console use it. It accepts connections, does the TLS handshake, and
+//! limits the size of a request's head and the time taken to send it.
 
 mod table;
 
@@ -41,7 +42,7 @@ pub(crate) struct Port {
     https: Option<Https>,
 }
 
-/// Ends a connection's activity when its response has been sent.
+/// Marks a connection as waiting again when it is dropped, which is once its response has been sent.
 struct Busy(Arc<Entry>);
 
 impl Drop for Busy {
@@ -62,7 +63,7 @@ impl Port {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        // Those that were turned out keep their descriptors until their tasks have run.
+        // Evicted connections keep their descriptors until their tasks have run, so there is a margin for them.
         let most_tasks = self.table.limit + self.table.limit / 16 + 1;
         let mut connections = JoinSet::new();
         loop {
@@ -85,8 +86,8 @@ impl Port {
         while connections.join_next().await.is_some() {}
     }
 
-    /// Gives each request its [`Scheme`] as an extension. Hyper goes on reading while it waits for a response or its
-    /// body, so a hang-up ends this at once.
+    /// Serves one connection's requests, and gives each its [`Scheme`] as an extension. Hyper goes on reading while it
+    /// waits for a response or its body, so a hang-up ends this at once.
     pub(crate) async fn answer_requests<B, F>(
         &self,
         stream: &mut TcpStream,

@@ -1,4 +1,4 @@
-//! Who is connected and what each is doing, so that a full port can choose whom to turn out.
+//! The table of a port's connections and what each is doing, so that a full port can choose which to evict.
 
 use std::{
     cmp::Reverse,
@@ -10,10 +10,11 @@ use std::{
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-/// What a connection is doing, with the least to lose first. A response may name its own in an extension.
+/// What a connection is doing, in the order of how much an eviction would lose. A response can state its activity in an
+/// extension.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Activity {
-    /// For a handshake or a request.
+    /// Waiting for a handshake or a request.
     Waiting,
     /// A long response with no lease.
     Downloading,
@@ -22,7 +23,7 @@ pub(crate) enum Activity {
     Streaming,
 }
 
-/// One source's connections, by activity and then by age.
+/// The connections from one source address, by activity and then by age.
 type Group = BTreeMap<(Activity, u64), CancellationToken>;
 
 pub(crate) struct ConnectionTable {
@@ -32,7 +33,7 @@ pub(crate) struct ConnectionTable {
 
 #[derive(Default)]
 struct State {
-    /// Streams are under `None`: admission bounds them, and they are never turned out.
+    /// Streams are kept apart, under `None`. Admission limits their number, and they are never evicted.
     by_source: HashMap<Option<IpAddr>, Group>,
     open: usize,
     next_id: u64,
@@ -53,7 +54,8 @@ impl ConnectionTable {
         Arc::new(Self { limit, state: Mutex::default() })
     }
 
-    /// If that makes one too many, the source with the most connections loses one, which may be this one.
+    /// Adds a connection. If the port is then over its limit, the source with the most connections loses one, which may
+    /// be the new one.
     pub(super) fn enter(self: &Arc<Self>, peer: IpAddr) -> Entry {
         let (mut state, closed) = (self.state.lock(), CancellationToken::new());
         state.next_id += 1;
@@ -138,7 +140,7 @@ impl Drop for Entry {
     }
 }
 
-/// One IPv6 host can use any address in its /64.
+/// The address under which a peer's connections are counted. One IPv6 host can use any address in its /64.
 fn source(peer: IpAddr) -> IpAddr {
     match peer.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 64)).into(),

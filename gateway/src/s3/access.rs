@@ -1,4 +1,4 @@
-//! Who may do what, and how much may be on its way in at once.
+//! Checks that a request's key has the right to its operation, and reserves memory for its body.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use crate::{
     upload_memory::{Progress, UploadMemory},
 };
 
-/// For all uploads' buffers.
+/// The memory for the buffers of all S3 uploads together.
 const UPLOAD_MEMORY_MIB: u32 = 2048;
 
 #[derive(Clone)]
@@ -56,7 +56,7 @@ impl S3Access for Guard {
         let (operation, bucket) = (request.s3_op().name(), request.s3_path().get_bucket_name().unwrap_or_default());
         let right = right_for(operation).ok_or_else(|| s3_error!(NotImplemented, "{operation} is not implemented"))?;
         if validated_as != Some(operation) {
-            // Its headers and parameters were checked against another operation's.
+            // `s3s` has parsed the request as another operation than the one that it was validated as.
             return Err(s3_error!(InvalidURI, "the slash after a bucket's name must not be escaped"));
         }
         let is_allowed = match right {
@@ -69,7 +69,7 @@ impl S3Access for Guard {
             return Err(s3_error!(AccessDenied, "this key has no right to {operation} in the bucket {bucket}"));
         }
         if [Method::PUT, Method::POST].contains(request.method()) {
-            // These read objects, of a length that is not known yet.
+            // These operations read objects whose length is not known yet, so they reserve the largest share.
             let reads = ["CopyObject", "UploadPartCopy", "CompleteMultipartUpload"].contains(&operation);
             let has_no_length = request.headers().contains_key("transfer-encoding");
             let stated = head::body_bytes(request.headers()).or((!has_no_length).then_some(0));

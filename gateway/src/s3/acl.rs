@@ -1,4 +1,4 @@
-//! Access control lists, of which one thing is kept: whether anyone may read.
+//! S3's access control lists. Only one fact of a list is kept: whether anyone may read.
 
 use capstan_client::{Access, Client};
 use capstan_proto::names::excerpt;
@@ -34,7 +34,7 @@ pub(super) fn is_public(headers: &HeaderMap, policy: Option<&AccessControlPolicy
     let mut grants = Vec::new();
     for (name, value) in headers {
         let Some(permission) = name.as_str().strip_prefix("x-amz-grant-") else { continue };
-        // A list such as `id="capstan", uri="http://..."`.
+        // The value is a list such as `id="capstan", uri="http://..."`.
         for grantee in value.to_str().unwrap_or("?").split(',').filter(|grantee| !grantee.trim().is_empty()) {
             let grantee = grantee.split_once('=').map_or(grantee, |(_, name)| name).trim().trim_matches('"');
             grants.push((grantee, permission.to_ascii_uppercase().replace('-', "_")));
@@ -89,7 +89,7 @@ pub(super) async fn put_bucket_acl(
     Ok(Default::default())
 }
 
-/// Says who can in fact read the object, which a public bucket decides for all of its own.
+/// Reports who can in fact read the object. In a public bucket that is anyone, whatever the object's own list says.
 pub(super) async fn get_object_acl(
     client: &Client,
     request: S3Request<GetObjectAclInput>,

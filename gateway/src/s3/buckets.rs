@@ -1,4 +1,4 @@
-//! Buckets and their settings.
+//! S3's operations on buckets and their CORS rules.
 
 use bytes::Bytes;
 use capstan_client::{BucketInfo, Client, Error};
@@ -12,7 +12,7 @@ use s3s::{
 use super::{acl, errors::translate, signature::signer};
 use crate::{cors, store};
 
-/// What libraries assume. A request may be signed for any region.
+/// The region that libraries assume. A request may be signed for any region.
 const REGION: &str = "us-east-1";
 const MAX_CORS_RULES: usize = 100;
 const CORS_METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
@@ -46,7 +46,7 @@ pub(super) async fn create_bucket(
         return Err(s3_error!(NotImplemented, "directory buckets are not implemented"));
     }
     if !signer(&request.extensions).may_make_buckets() {
-        // rclone makes sure of its bucket in this way before it uploads.
+        // rclone tries to create its bucket before every upload, and goes on if told that the bucket exists.
         return Err(match client.bucket(name).await {
             Ok(_) => s3_error!(BucketAlreadyOwnedByYou, "the bucket {name} exists already"),
             Err(Error::NoSuchBucket(_)) => s3_error!(AccessDenied, "only a key for all buckets may make one"),
@@ -70,7 +70,7 @@ pub(super) async fn head_bucket(client: &Client, request: S3Request<HeadBucketIn
     Ok(HeadBucketOutput { bucket_region: Some(REGION.into()), ..Default::default() })
 }
 
-/// No location stands for the default region.
+/// An empty answer stands for the default region.
 pub(super) async fn get_bucket_location(
     client: &Client,
     request: S3Request<GetBucketLocationInput>,
@@ -79,7 +79,7 @@ pub(super) async fn get_bucket_location(
     Ok(Default::default())
 }
 
-/// No status says that versioning has never been on.
+/// An empty answer says that versioning has never been on.
 pub(super) async fn get_bucket_versioning(
     client: &Client,
     request: S3Request<GetBucketVersioningInput>,

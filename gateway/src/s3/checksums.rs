@@ -9,12 +9,13 @@ use s3s::{S3Result, checksum::ChecksumHasher, crypto::Checksum, s3_error};
 pub(super) const PREFIX: &str = "x-amz-checksum-";
 pub(super) const ALGORITHM: &str = "x-amz-checksum-algorithm";
 pub(super) const TYPE: &str = "x-amz-checksum-type";
-/// The type that is a checksum of the bytes.
+/// The checksum type that covers the object's bytes.
 pub(super) const FULL_OBJECT: &str = "FULL_OBJECT";
-/// The type that is a checksum of the parts' checksums.
+/// The checksum type that covers the parts' checksums.
 pub(super) const COMPOSITE: &str = "COMPOSITE";
 
-/// The checksums in one of `s3s`'s structures.
+/// Collects the checksums from one of `s3s`'s structures. It is a macro because those structures have the same five
+/// fields but no trait in common.
 macro_rules! checksums_in {
     ($source:expr) => {{
         let it = &$source;
@@ -52,14 +53,14 @@ pub(super) enum Algorithm {
 impl Algorithm {
     pub(super) const ALL: [Self; 5] = [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
 
-    /// Takes its name or its header's.
+    /// Accepts the algorithm's name or its header's name.
     pub(super) fn parse(text: &str) -> S3Result<Self> {
         let is_named = |it: &Self| text.eq_ignore_ascii_case(it.name()) || text.eq_ignore_ascii_case(&it.header());
         let found = Self::ALL.into_iter().find(is_named);
         found.ok_or_else(|| s3_error!(NotImplemented, "the checksum {} is not implemented", excerpt(text)))
     }
 
-    /// The first that has a value in `checksums`.
+    /// The first algorithm that has a value in `checksums`.
     pub(super) fn used_in(checksums: &Fields) -> Option<Self> {
         Self::ALL.into_iter().find(|algorithm| checksums.contains_key(&algorithm.header()))
     }
@@ -105,6 +106,7 @@ impl Algorithm {
         let header = self.header();
         let digests = parts.iter().map(|part| BASE64.decode_to_vec(part.checksums.get(&header)?).ok());
         let digests = digests.collect::<Option<Vec<_>>>()?;
+        // CRCs can be combined into the CRC of the whole. Otherwise the result is a checksum of the parts' checksums.
         let (crc, width) = match self {
             Self::Crc32 if checksum_type == FULL_OBJECT => (CrcAlgorithm::Crc32IsoHdlc, 4),
             Self::Crc32c if checksum_type == FULL_OBJECT => (CrcAlgorithm::Crc32Iscsi, 4),

@@ -1,8 +1,8 @@
-//! Follows the framing of an `aws-chunked` body, for `s3s` to decode.
+//! Checks the framing of an `aws-chunked` body on its way to `s3s`, which decodes it.
 //!
-//! `s3s` holds each chunk whole, and takes a body that stops between chunks for a complete one. Some
-//! libraries send a whole object as one unsigned chunk, so those are cut up as they come. A signed
-//! chunk cannot be, so its length is limited.
+//! `s3s` holds each chunk whole in memory, and takes a body that stops between chunks for a complete one. Some
+//! libraries send a whole object as one unsigned chunk, so unsigned chunks are cut up as they come. A signed chunk
+//! cannot be cut, so its length is limited.
 
 use std::collections::VecDeque;
 
@@ -16,7 +16,7 @@ const LINE_END: Bytes = Bytes::from_static(b"\r\n");
 
 pub(super) struct Chunks {
     is_signed: bool,
-    /// Of the length that was stated, what no chunk has claimed yet.
+    /// How much of the body's stated length no chunk has claimed yet.
     unclaimed_bytes: u64,
     state: State,
     line: Vec<u8>,
@@ -83,7 +83,7 @@ impl Chunks {
         Ok(if length == 0 { State::Trailer } else { State::Data { left: length } })
     }
 
-    /// The body has ended.
+    /// Checks, at the end of the body, that the last chunk has come.
     pub(super) fn finish(&self) -> S3Result {
         if self.state == State::Trailer { Ok(()) } else { Err(s3_error!(IncompleteBody, "the last chunk is missing")) }
     }

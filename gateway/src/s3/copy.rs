@@ -40,7 +40,7 @@ pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectIn
         }
         None | Some("COPY") => {
             let (content_type, mut metadata) = (Some(original.content_type.clone()), original.metadata.clone());
-            // Like the ACL, the class is the request's and not the original's.
+            // Like the ACL, the storage class comes from the request and not from the original.
             metadata.remove(STORAGE_CLASS);
             metadata.extend(stated.metadata.into_iter().filter(|(name, _)| name == STORAGE_CLASS));
             Description { content_type, metadata, public: stated.public }
@@ -48,6 +48,7 @@ pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectIn
         Some(_) => return Err(s3_error!(InvalidArgument, "x-amz-metadata-directive must be COPY or REPLACE")),
     };
 
+    // A copy onto itself is how S3 changes metadata, so no bytes need to move.
     let stored = if is_itself && algorithm.is_none() && matches!(condition, Condition::Always) {
         store::replace_description(client, bucket, key, description, Condition::Matches(original.etag.clone())).await
     } else {
@@ -89,7 +90,7 @@ pub(super) async fn upload_part_copy(
     Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
 }
 
-/// The source, if the signer may read it and it meets the request's conditions.
+/// Opens the source of a copy, if the signer may read it and it meets the request's conditions.
 async fn open<T>(client: &Client, request: &S3Request<T>, source: &CopySource) -> S3Result<Object> {
     let (bucket, key) = match source {
         CopySource::Bucket { bucket, key, version_id } if version_id.as_deref().is_none_or(|id| id == "null") => {
@@ -115,7 +116,7 @@ async fn read(source: &Object, range: Range<u64>) -> S3Result<Source> {
     Ok(source.read_bulk(range).await.map_err(translate)?.map_err(translate).boxed())
 }
 
-/// Unlike a read's range, this is never clamped.
+/// Parses the range of a part's source. Unlike a read's range, it is refused if it reaches past the end.
 fn exact_range(text: &str, size: u64) -> Option<Range<u64>> {
     let (first, last) = text.strip_prefix("bytes=")?.split_once('-')?;
     let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);

@@ -1,4 +1,4 @@
-//! What a write's headers say of the object, and of when it may be written.
+//! Reads from a write's headers the object's description, and the condition under which it may be written.
 
 use capstan_client::{Client, internal::stat_exactly};
 use capstan_proto::names;
@@ -12,10 +12,11 @@ use crate::{
     store::{Condition, Description, Fields},
 };
 
-/// Of names and values together, as in S3.
+/// The limit on users' metadata, counting names and values together, as in S3.
 const MAX_METADATA_BYTES: usize = 2048;
 pub(super) const STORAGE_CLASS: &str = "x-amz-storage-class";
-/// Each of these promises no more than what every object gets, so it is kept as a label. An archive is another matter.
+/// These storage classes promise no more than every object gets, so they are accepted and kept as a label. The archive
+/// classes behave differently, and are refused.
 const OTHER_CLASSES: [&str; 5] =
     ["REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR"];
 
@@ -41,7 +42,7 @@ pub(super) fn description(key: &str, headers: &HeaderMap) -> S3Result<Descriptio
         return Err(s3_error!(MetadataTooLarge, "metadata may have at most {MAX_METADATA_BYTES} bytes"));
     }
     if let Some(codings) = metadata.remove("content-encoding") {
-        // The framing is gone by the time that the bytes are stored.
+        // `aws-chunked` is left out, since that framing is removed before the bytes are stored.
         let kept: Vec<_> = codings.split(',').filter(|coding| coding.trim() != "aws-chunked").collect();
         let kept = kept.join(",").trim().to_owned();
         metadata.extend((!kept.is_empty()).then(|| ("content-encoding".to_owned(), kept)));
@@ -52,13 +53,13 @@ pub(super) fn description(key: &str, headers: &HeaderMap) -> S3Result<Descriptio
     Ok(description)
 }
 
-/// What the commit must test.
+/// The condition that the commit must test.
 pub(super) async fn condition(client: &Client, bucket: &str, key: &str, headers: &HeaderMap) -> S3Result<Condition> {
     let stated = |name| headers.get(name).map(|value| String::from_utf8_lossy(value.as_bytes()));
     let [tag, absent, date] = ["if-match", "if-none-match", "if-unmodified-since"].map(stated);
     match (tag.as_deref(), absent.as_deref(), date.as_deref()) {
         (None, None, None) => Ok(Condition::Always),
-        // Where there is no object, no date can fail.
+        // A date cannot fail where there is no object, so it is ignored here.
         (None, Some("*"), _) => Ok(Condition::Absent),
         // HTTP says that a tag outranks a date.
         (Some("*"), None, _) => Ok(Condition::Present),

@@ -1,4 +1,4 @@
-//! Failures, in S3's words.
+//! Turns failures into S3's errors, and `s3s`'s responses into the gateway's.
 
 use capstan_client::Error;
 use http::{HeaderValue, Response, StatusCode, header};
@@ -65,7 +65,7 @@ pub(crate) fn error_response(error: S3Error) -> Response<Body> {
     finish(error.to_http_response().expect("an error is only text"))
 }
 
-/// Every response that `s3s` makes here is in memory.
+/// Converts a response from `s3s`, whose body is always in memory, and adds the headers that it lacks.
 pub(super) fn finish(response: s3s::HttpResponse) -> Response<Body> {
     let (mut head, body) = response.into_parts();
     let document = body.bytes().unwrap_or_default();

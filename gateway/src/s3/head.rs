@@ -18,7 +18,7 @@ pub(super) const SIGNATURE_PARAMETERS: [&str; 9] = [
     "Expires",
     "Signature",
 ];
-/// Besides those of S3's own, libraries move these headers into the URLs that they sign.
+/// Libraries move these headers into the URLs that they sign, as well as those that begin with `x-amz-`.
 const MOVED_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-md5", "content-type"];
 
@@ -36,7 +36,7 @@ pub(crate) fn is_spoken_by(request: &Parts) -> bool {
     is_from_program(&request.headers) || names.any(|name| ["X-Amz-Signature", "AWSAccessKeyId"].contains(&name))
 }
 
-/// AWS's libraries show themselves even when they do not sign.
+/// Whether a request comes from an S3 library. AWS's libraries can be recognised even when they do not sign.
 pub(super) fn is_from_program(headers: &HeaderMap) -> bool {
     authorization(headers).is_some() || headers.contains_key("amz-sdk-invocation-id")
 }
@@ -45,7 +45,8 @@ pub(super) fn authorization(headers: &HeaderMap) -> Option<&str> {
     text(headers, "authorization").filter(|value| value.starts_with("AWS"))
 }
 
-/// `s3s` leaves a repeated parameter out of a version 2 signature, but still acts on it.
+/// Parses the query. A repeated parameter is refused, because `s3s` leaves it out of a version 2 signature but still
+/// acts on it.
 pub(super) fn parameters(request: &Parts) -> S3Result<Parameters> {
     let mut parameters = Parameters::new();
     for (name, value) in form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes()) {

@@ -1,5 +1,7 @@
-//! The gateway capitalises headers' names, for old players; but boto3 hands metadata's names to its
-//! caller just as they were sent, and S3 sends them in lower case.
+//! Sends the names of metadata headers in lower case.
+//!
+//! The gateway capitalises header names, for the sake of old players. But S3 sends metadata's names in lower case, and
+//! boto3 hands them to its caller exactly as they were sent.
 
 use std::convert::Infallible;
 
@@ -10,8 +12,8 @@ use parking_lot::Mutex;
 
 use crate::{body::Body, objects::METADATA_PREFIX};
 
-/// Hyper follows a table of spellings, which only its own parser can make. So it is given a request
-/// to parse, in memory, that has these names.
+/// Hyper takes the case of names from a table in the response's extensions, which only its own parser can make. So this
+/// function has it parse a request, in memory, that has these names.
 pub(super) async fn keep_metadata_in_lower_case(response: &mut Response<Body>) {
     let names = response.headers().keys().filter(|name| name.as_str().starts_with(METADATA_PREFIX));
     let lines: Vec<_> = names.map(|name| format!("{name}:\r\n")).collect();

@@ -1,4 +1,4 @@
-//! Listing objects, uploads and parts.
+//! S3's operations that list objects, multipart uploads and parts.
 
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
 use capstan_client::{Client, ObjectInfo};
@@ -76,7 +76,7 @@ pub(super) async fn list_objects(client: &Client, request: S3Request<ListObjects
     let page = store::list_page(client, &bucket, &listing).await.map_err(translate)?;
     Ok(ListObjectsOutput {
         name: Some(bucket),
-        // boto3 does not unescape this one.
+        // boto3 does not unescape this field, so it is never escaped.
         prefix: Some(listing.prefix),
         delimiter: encoding.unless_empty(&listing.delimiter),
         marker: encoding.of(&listing.after),

@@ -1,11 +1,11 @@
 //! S3, on the gateway's own URLs. `docs/reference/s3.md` describes it.
 //!
-//! `s3s` checks signatures, and reads and writes the XML. A request passes through:
+//! The `s3s` crate checks signatures, and reads and writes the XML. A request first passes [`validate`] and [`routes`],
+//! which refuse what `s3s` would wrongly accept or ignore. In [`signature`], `s3s` then checks who sent it.
 //!
-//! 1. [`validate`] and [`routes`], which refuse what `s3s` would wrongly let by or ignore;
-//! 2. [`signature`], where `s3s` checks who sent it;
-//! 3. `s3s` again, which takes the body from [`wire`] and asks [`access`] for rights;
-//! 4. one of the [`operations`]. A request for an object's bytes goes from step 2 to [`read`], the plain path's code.
+//! A request for an object's bytes goes from there to [`read`], which shares the plain path's code. Any other request
+//! goes through `s3s` a second time, which takes the body from [`request_body`], asks [`access`] for rights, and calls
+//! one of the [`operations`].
 
 mod access;
 mod acl;
@@ -97,8 +97,9 @@ impl S3 {
         };
         let mut response = outcome.unwrap_or_else(error_response);
         if is_holding_back && (is_empty || !response.status().is_success()) {
-            // A refused client may or may not send its body now, so what comes next cannot be told. An
-            // empty body is never asked for, after which older boto3s misread the connection's next answer.
+            // The connection is closed after these requests with `Expect`. A refused client may or may not still send
+            // its body, so the next bytes are ambiguous. And an empty body gets no `100 Continue`, after which older
+            // releases of boto3 misread the connection's next answer.
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         response
@@ -114,7 +115,7 @@ impl S3 {
         request.extensions.insert(validated.route);
         request.extensions.insert(progress);
         let response = finish(self.service.call(request, body).await?);
-        // `s3s` takes any failure of a body for its own.
+        // `s3s` reports any failure of a body as its own internal error, so the true cause replaces its response.
         fault.lock().take().map_or(Ok(response), Err)
     }
 }

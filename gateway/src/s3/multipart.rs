@@ -1,4 +1,4 @@
-//! Multipart uploads. An upload's notes hold the algorithm and type of its checksum.
+//! S3's multipart uploads. An upload's notes remember the algorithm and type of its checksum until it is completed.
 
 use capstan_client::Client;
 use capstan_proto::limits::{MAX_PARTS, MIB};
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::store::{self, ChosenParts, Completion, Digests, Fields, PartInfo, UploadName};
 
-/// For every part but the last.
+/// The least size of every part but the last.
 const MIN_PART_BYTES: u64 = 5 * MIB as u64;
 
 pub(super) fn upload_id(id: u64) -> String {
@@ -141,7 +141,7 @@ fn choose(listed: &[CompletedPart]) -> S3Result<Vec<(u32, String)>> {
     Ok(chosen)
 }
 
-/// The MD5 of the parts' MD5s, and their number.
+/// A multipart object's ETag, which is the MD5 of the parts' MD5s followed by their number.
 fn etag_of(chosen: &[(u32, String)]) -> S3Result<String> {
     let mut md5 = Md5::new();
     for (number, etag) in chosen {
@@ -170,7 +170,8 @@ fn check_parts(parts: &[PartInfo], listed: &[CompletedPart], stated_bytes: Optio
     }
 }
 
-/// The object's checksum, if the upload or its completion asks for one and any that is stated is right.
+/// Works out the object's checksum, if the upload or its completion asks for one. It fails if the request states a
+/// different value.
 fn checksums_of(ready: &ChosenParts, headers: &HeaderMap) -> S3Result<Fields> {
     let (notes, stated) = (&ready.upload.notes, stated_checksums(headers));
     if notes.get(TYPE).zip(text(headers, TYPE)).is_some_and(|(begun, asked)| begun != asked) {
@@ -181,7 +182,7 @@ fn checksums_of(ready: &ChosenParts, headers: &HeaderMap) -> S3Result<Fields> {
     let checksum_type = algorithm.choose_type(notes.get(TYPE).map(String::as_str).or(text(headers, TYPE)))?;
     let checksum = algorithm.combine(&ready.parts, checksum_type);
     let checksum = checksum.ok_or_else(|| s3_error!(InvalidRequest, "not every part has a {}", algorithm.name()))?;
-    // The number of parts may be left off.
+    // A client may leave the number of parts off the end of the value.
     let is_right = |value: &str| value == checksum || Some(value) == checksum.split('-').next();
     if let Some((name, _)) = stated.iter().find(|(name, value)| **name != algorithm.header() || !is_right(value)) {
         return Err(s3_error!(BadDigest, "the object does not match its {name}"));

@@ -1,4 +1,4 @@
-//! Storing and deleting objects.
+//! S3's operations that store and delete whole objects.
 
 use capstan_client::{Client, Error};
 use s3s::{S3Request, S3Result, dto, dto::*, s3_error};
@@ -26,7 +26,7 @@ pub(super) async fn put_object(client: &Client, request: S3Request<PutObjectInpu
     Ok(with_checksums!(stored.checksums, output))
 }
 
-/// Marks any checksums as those of an object's bytes.
+/// Marks any checksums as covering the whole object's bytes.
 pub(super) fn of_whole(mut digests: Digests) -> Digests {
     if !digests.checksums.is_empty() {
         digests.checksums.insert(TYPE.to_owned(), FULL_OBJECT.to_owned());
@@ -79,7 +79,7 @@ pub(super) async fn delete_objects(
     })
 }
 
-/// Deleting what is not there succeeds.
+/// In S3, deleting a key that has no object succeeds, unless a condition asked for one.
 fn deleted(outcome: Result<(), Error>, condition: &Condition) -> S3Result {
     match (outcome, condition) {
         (Err(Error::NoSuchObject(_)), Condition::Always | Condition::Absent) => Ok(()),

@@ -1,4 +1,4 @@
-//! The operations that there are, with the right that each needs.
+//! The table of the operations that `s3s` calls, with the right that each needs.
 
 use async_trait::async_trait;
 use capstan_client::Client;
@@ -19,7 +19,7 @@ pub(super) struct Operations(pub(super) Client);
 
 macro_rules! operations {
     ($($name:ident: $right:ident, $module:ident::$function:ident($input:ty) -> $output:ty;)*) => {
-        /// `None` for an operation that is not implemented.
+        /// The right that an operation needs, or `None` if it is not implemented.
         pub(super) fn right_for(operation: &str) -> Option<Right> {
             match operation {
                 $(stringify!($name) => Some(Right::$right),)*

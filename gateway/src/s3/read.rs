@@ -103,7 +103,7 @@ async fn ask_for_part(object: &Object, number: &str, request: &mut HeaderMap) ->
     Ok(())
 }
 
-/// S3 takes an ETag without its quotes too.
+/// Adds quotes to a bare ETag in a condition, since S3 accepts one without them.
 pub(super) fn quote_tags(request: &mut HeaderMap) {
     for name in ["if-match", "if-none-match"] {
         let bare = text(request, name).filter(|tag| !tag.contains(['"', '*']));

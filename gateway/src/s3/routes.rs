@@ -1,7 +1,8 @@
-//! Which operation a request asks for, and all that may be said to each.
+//! Finds the operation that a request asks for, and checks that it has only the parameters and headers of that
+//! operation.
 //!
-//! `s3s` passes over whatever it does not know: it takes `DELETE /b/k?acl` for a plain delete. And a header that is
-//! ignored leaves the caller believing in a protection or an effect that is not there. So this table lists what is
+//! `s3s` ignores whatever it does not know: it takes `DELETE /b/k?acl` for a plain delete. And a header that is ignored
+//! leaves the caller believing in a protection or an effect that is not there. So the table here lists what is
 //! honoured, and every other parameter, conditional header and `x-amz-` header is refused.
 
 use capstan_proto::names::excerpt;
@@ -14,14 +15,14 @@ use super::{
 };
 use crate::target::Target;
 
-/// What a request's body, or its answer's, is.
+/// What an operation's request or response carries.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Kind {
-    /// It asks for an object's bytes.
+    /// The response carries an object's bytes.
     Read,
-    /// It brings an object's bytes.
+    /// The request carries an object's bytes.
     Upload,
-    /// XML or nothing, both ways.
+    /// Both carry XML or nothing.
     Other,
 }
 
@@ -33,7 +34,7 @@ enum Level {
 }
 
 pub(super) struct Route {
-    /// As `s3s` names it.
+    /// The operation's name in `s3s`.
     pub(super) operation: &'static str,
     method: &'static str,
     level: Level,
@@ -87,7 +88,7 @@ macro_rules! routes {
     };
 }
 
-/// The first that fits is taken.
+/// The first route that fits a request is taken.
 const ROUTES: &[Route] = routes! {
     ListBuckets: GET Service "", "max-buckets continuation-token prefix bucket-region", [];
 
@@ -125,7 +126,8 @@ const ROUTES: &[Route] = routes! {
     DeleteObject: DELETE Object "", "versionId", [WRITE_IF, BYPASS];
 };
 
-/// `request` has the headers that came as parameters too.
+/// Finds a request's route, and checks the request against it. Headers that came as parameters must already have been
+/// moved into `request`.
 pub(super) fn find(request: &Parts, target: &Target<'_>, parameters: &Parameters) -> S3Result<&'static Route> {
     if let Some(name) = parameters.keys().find(|name| lists(NOT_IMPLEMENTED, name)) {
         return Err(not_implemented(&format!("the sub-resource {name}")));
@@ -179,7 +181,8 @@ impl Route {
             // Players and pages add parameters of their own to a read, and the plain path has some too.
             let is_callers_own =
                 self.kind() == Kind::Read && !is_of_s3(name) && !(value.is_empty() && head::is_from_program(headers));
-            // S3 leaves the names that begin with `x-` to callers, for its logs. Its own have become headers by now.
+            // S3 leaves the names that begin with `x-` to callers, for its logs. The `x-amz-` parameters have become
+            // headers by now, and are checked as such.
             let is_known = name.is_empty()
                 || name == self.selector
                 || lists(self.parameters, name)
@@ -209,7 +212,7 @@ impl Route {
             if !self.headers.iter().chain([&COMMON]).any(|group| lists(group, name)) {
                 return Err(self.refusal("header", name));
             }
-            // Of two values one would go unread, except where they make a list.
+            // A repeated header is refused, since one value would be ignored, unless the values make a list.
             let is_list = name.starts_with("x-amz-meta-") || (self.kind() == Kind::Read && name.ends_with("-match"));
             if !is_list && request.headers.get_all(name).iter().nth(1).is_some() {
                 return Err(s3_error!(InvalidArgument, "the header {} is given twice", excerpt(name)));
@@ -219,7 +222,7 @@ impl Route {
         Ok(())
     }
 
-    /// For the headers that no operation reads, or that are honoured only with some values.
+    /// Checks the value of a header that no operation reads, or that is honoured only with some values.
     fn check_value(&self, name: &str, value: &str) -> S3Result {
         let allowed: &[&str] = match name {
             "x-amz-expected-bucket-owner" | "x-amz-source-expected-bucket-owner" if value != OWNER => {

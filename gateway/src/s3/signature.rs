@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{body::Body, store::AccessKeys};
 
-/// What is known of a request whose signature is right, or that has none.
+/// What is known about a request that has a valid signature, or none at all.
 #[derive(Clone)]
 pub(super) struct Verified {
     pub(super) key: Option<Arc<AccessKey>>,
@@ -24,10 +24,10 @@ pub(super) struct Verified {
     pub(super) trailers: Option<TrailingHeaders>,
 }
 
-/// A refusal that is a response already.
+/// A refusal that `s3s` has already made into a response.
 pub(super) type Refused = Box<Response<Body>>;
 
-/// In a request's extensions, makes `s3s` stop after the signature, and answer with what it has found.
+/// A marker in a request's extensions. It makes `s3s` stop after the signature, and answer with its [`Findings`].
 #[derive(Clone)]
 pub(super) struct SignatureOnly;
 
@@ -70,7 +70,8 @@ impl Service {
         })
     }
 
-    /// Also returns the body, which from now on is decoded and checked against the signature as it is read.
+    /// Checks a request's signature. Also returns the body, which from now on is decoded and checked against the
+    /// signature as it is read.
     pub(super) async fn verify(
         &self,
         request: &Parts,
@@ -130,7 +131,7 @@ pub(super) async fn find_key(keys: &AccessKeys, access_key: &str) -> S3Result<Ar
     key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such key; make one with `capstan key create`"))
 }
 
-/// The key that signed a request which the guard has let through.
+/// The key that signed a request, once `access` has let the request through.
 pub(super) fn signer(request: &Extensions) -> &AccessKey {
     request.get::<Arc<AccessKey>>().expect("the guard comes before every operation")
 }

@@ -1,4 +1,4 @@
-//! What must be checked of a request's head before `s3s` sees it.
+//! Checks a request's head before `s3s` sees it, refusing what `s3s` would wrongly accept.
 
 use capstan_proto::{limits::MIB, names::excerpt};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, request::Parts};
@@ -14,10 +14,10 @@ use super::{
 };
 use crate::target::Target;
 
-/// Room for a list of 10,000 parts, or of 1,000 long keys.
+/// The limit on an XML body. It has room for a list of 10,000 parts, or of 1,000 long keys.
 pub(super) const MAX_DOCUMENT_BYTES: u64 = 4 * MIB as u64;
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
-/// Word for word what S3 says, since that makes s3cmd go back to version 4.
+/// This is S3's message word for word, since that makes s3cmd go back to version 4.
 const NEEDS_VERSION_4: &str =
     "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.";
 
@@ -31,7 +31,7 @@ enum Signing<'a> {
     OldUrl,
 }
 
-/// A request that has passed.
+/// A request that has passed the checks.
 pub(super) struct Validated {
     /// The head that `s3s` is to see.
     pub(super) request: Parts,
@@ -101,7 +101,8 @@ fn signing<'a>(headers: &'a HeaderMap, parameters: &'a Parameters) -> S3Result<S
     }
 }
 
-/// Otherwise whoever has a URL for an upload could make it a copy of any object, or make it public.
+/// Checks that the signature covers every header that matters. Otherwise whoever has a URL for an upload could make it
+/// a copy of any object, or make it public.
 fn check_coverage(headers: &HeaderMap, covered: &str) -> S3Result {
     let matters = |name: &&str| {
         *name == "host" || (name.starts_with("x-amz-") && !["x-amz-content-sha256", "x-amz-user-agent"].contains(name))

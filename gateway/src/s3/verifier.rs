@@ -1,4 +1,5 @@
-//! Measures and hashes bytes on their way into the cluster, and judges them by what was stated.
+//! Counts and hashes a body's bytes on their way into the cluster, and compares them with the length and checksums that
+//! the request stated.
 
 use std::{io, pin::Pin};
 
@@ -67,7 +68,7 @@ impl BodyVerifier {
         Ok(verifier)
     }
 
-    /// Call before the first bytes.
+    /// Adds a checksum to compute. It must be called before the first bytes are taken.
     pub(super) fn compute(&mut self, algorithm: Algorithm) {
         algorithm.add_to(&mut self.hasher);
     }
@@ -82,13 +83,14 @@ impl BodyVerifier {
         Ok(())
     }
 
-    /// `source`, taken as it is read. [`errors::translate`] gets its errors back.
+    /// Wraps `source`, so that its bytes are counted and hashed as they are read. Its errors pass through the client
+    /// library, and [`errors::translate`] recovers them.
     pub(super) fn watch(&mut self, source: Source) -> Pin<Box<dyn AsyncRead + Send + '_>> {
         let taken = source.map(|data| data.and_then(|data| self.take(&data).map(|()| data)).map_err(io::Error::other));
         Box::pin(StreamReader::new(taken))
     }
 
-    /// The ETag and checksums, if the bytes were all that was stated of them.
+    /// Returns the ETag and checksums, or an error if the bytes do not match what was stated.
     pub(super) fn finish(mut self) -> S3Result<Digests> {
         if self.taken_bytes < self.expected_bytes {
             return Err(s3_error!(
@@ -130,7 +132,7 @@ pub(super) fn source(body: Option<StreamingBlob>) -> Source {
     body.unwrap_or_else(|| s3s::Body::empty().into()).map_err(explain).boxed()
 }
 
-/// The types of these errors are private to `s3s`.
+/// Tells `s3s`'s errors apart by their text, since their types are private.
 fn explain(error: StdError) -> S3Error {
     match error.to_string() {
         text if text.contains("Sha256Mismatch") => payload_mismatch(),

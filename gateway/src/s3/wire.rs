@@ -1,4 +1,4 @@
-//! A request's body on its way to `s3s`, which would wait for it for ever.
+//! Carries a request's body to `s3s`, adding the time limits and checks that `s3s` lacks.
 
 use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 
@@ -32,11 +32,11 @@ const DRAIN_TIME: Duration = Duration::from_secs(5);
 /// Why a body was cut off.
 pub(super) type Fault = Arc<Mutex<Option<S3Error>>>;
 
-/// What has yet to come. If it is refused it is read on for a while, since many clients look for an
-/// answer only when they have sent everything, and would see just a broken connection.
+/// The part of a body that has yet to arrive. If the request is refused, the body is still read for a while. Many
+/// clients look for an answer only when they have sent everything, and would otherwise see a broken connection.
 pub(super) struct Unread {
     body: Option<Incoming>,
-    /// The client waits to be asked for it.
+    /// Whether the client is waiting for `100 Continue` before it sends the body.
     is_held_back: bool,
     progress: Progress,
 }
@@ -48,7 +48,7 @@ impl Unread {
 
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         self.is_held_back = false;
-        // It is put back only if there is more to expect.
+        // The body is put back below only if more of it is expected.
         let Some(mut body) = self.body.take() else { return Ok(None) };
         let frame = timeout(SILENCE, self.progress.next_frame(&mut body)).await;
         let frame = frame.map_err(|_| s3_error!(RequestTimeout, "nothing was sent for {} s", SILENCE.as_secs()))?;
@@ -76,8 +76,8 @@ struct Wire {
     ready: VecDeque<Bytes>,
 }
 
-/// The digests that neither `s3s` nor an operation checks. Of an XML body `s3s` ignores most, and takes a wrong SHA-256
-/// for a fault of its own.
+/// The digests that neither `s3s` nor an operation checks. For an XML body `s3s` ignores most digests, and reports a
+/// wrong SHA-256 as an internal error.
 struct Digests {
     verifier: Option<BodyVerifier>,
     payload: Option<(Sha256, Vec<u8>)>,
@@ -130,7 +130,7 @@ impl Wire {
             if let Some(digests) = &mut self.digests {
                 digests.take(&data)?;
             }
-            // Before `s3s` has the last bytes, and acts on them.
+            // The digests are checked before `s3s` gets the last bytes, since it may act on them at once.
             if let Some(digests) = self.digests.take_if(|_| self.unread.body.is_none()) {
                 digests.finish()?;
             }

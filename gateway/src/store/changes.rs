@@ -1,4 +1,4 @@
-//! Changes to buckets and objects that move no data.
+//! Changes to buckets and objects that move no data: access, CORS rules, metadata and deletion.
 
 use super::details::{Condition, Description};
 use bytes::Bytes;
@@ -18,7 +18,7 @@ pub async fn set_bucket_access(client: &Client, name: &str, access: Access) -> R
     update_bucket(client, name, Some(access == Access::Public), None).await
 }
 
-/// Stores up to 64 KiB as a bucket's `cors`.
+/// Replaces a bucket's CORS rules, which the cluster stores as up to 64 KiB of opaque bytes.
 pub async fn set_bucket_cors(client: &Client, name: &str, rules: Bytes) -> Result<()> {
     update_bucket(client, name, None, Some(rules)).await
 }
@@ -36,7 +36,7 @@ pub async fn set_object_public(client: &Client, bucket: &str, key: &str, public:
     update_object(client, bucket, key, Update::Public(public), Condition::Always).await.map(drop)
 }
 
-/// Replaces all that is said of an object, and sets its time modified.
+/// Replaces an object's content type, metadata and access, and sets its time modified.
 pub async fn replace_description(
     client: &Client,
     bucket: &str,
@@ -70,7 +70,8 @@ pub async fn delete_if(client: &Client, bucket: &str, key: &str, condition: Cond
     delete_many(client, bucket, &[(key.to_owned(), condition)]).await?.into_iter().collect()
 }
 
-/// Removes objects, up to 250 to a commit, and says how each fared. If the whole fails, some may have gone.
+/// Removes objects, up to 250 in a commit, and returns the outcome for each. If the whole call fails, some objects may
+/// have been removed.
 pub async fn delete_many(client: &Client, bucket: &str, keys: &[(String, Condition)]) -> Result<Vec<Result<()>>> {
     let mut outcomes = Vec::new();
     while let Some(batch) = keys[outcomes.len()..].chunks(MAX_DELETE_OBJECTS).next() {
@@ -84,7 +85,8 @@ pub async fn delete_many(client: &Client, bucket: &str, keys: &[(String, Conditi
         let mut refusals = reply.refusals();
         for (key, _) in batch {
             match names::check_key(key).map(|()| refusals.next()) {
-                // Objects of many parts have filled the commit. It always takes the first.
+                // Objects with many parts have filled the commit, so the rest go in the next batch. A commit always
+                // takes its first key, so the loop makes progress.
                 Ok(Some(Reason::Unavailable)) => break,
                 Ok(refusal) => outcomes.push(outcome(bucket, key, refusal)),
                 Err(failure) => outcomes.push(Err(internal::error(failure))),

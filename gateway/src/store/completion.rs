@@ -1,4 +1,4 @@
-//! Completing a multipart upload.
+//! Completes a multipart upload in two steps, so that S3 can check the chosen parts before they become an object.
 
 use super::{
     details::{Condition, Digests},
@@ -19,9 +19,9 @@ use capstan_proto::{
 /// What a request to complete an upload finds.
 #[derive(Debug)]
 pub enum Completion {
-    /// The parts are there.
+    /// The upload is open, and has the chosen parts.
     Ready(ChosenParts),
-    /// The request is a repeat: the upload has become this, which is still its key's object.
+    /// The request is a repeat. The upload has already become this object, which its key still names.
     Done(ObjectInfo),
 }
 
@@ -63,7 +63,8 @@ async fn all_parts(client: &Client, upload: &UploadName) -> Result<Parts> {
     Ok(all)
 }
 
-/// The object that an upload has become, if that is the cause of `error`.
+/// If `error` says that an upload is gone because it has been completed, returns the object. Otherwise returns the
+/// error.
 async fn completed(client: &Client, upload: &UploadName, parts: usize, error: Error) -> Result<ObjectInfo> {
     if !matches!(error, Error::NoSuchUpload(_)) {
         return Err(error);
@@ -76,7 +77,8 @@ async fn completed(client: &Client, upload: &UploadName, parts: usize, error: Er
 }
 
 impl ChosenParts {
-    /// Looks for the bit rate, and makes the parts the key's object where they lie. The answer may lack its metadata.
+    /// Finds the bit rate, and makes the parts the key's object without moving them. The result may lack the object's
+    /// metadata.
     pub async fn commit(self, digests: Digests, condition: Condition) -> Result<ObjectInfo> {
         let Self { client, upload: UploadInfo { name, .. }, parts } = self;
         let (count, etag) = (parts.len(), digests.etag.clone());
@@ -97,7 +99,7 @@ impl ChosenParts {
             Ok(reply) => return Ok(object_info(reply.object.unwrap_or_default())),
             Err(error) => error,
         };
-        // A twin of this request may have got there first.
+        // A retry of this same request may have completed the upload first.
         match completed(&client, &name, count, error).await? {
             object if etag.is_none_or(|etag| etag == object.etag) => Ok(object),
             _ => Err(Error::NoSuchUpload("the upload has been completed with other parts".to_owned())),

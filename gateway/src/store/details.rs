@@ -1,4 +1,5 @@
-//! What a commit says of an object, and what it asks of the one that it replaces.
+//! The details that go with a commit: the object's description, its digests, and a condition on the object that it
+//! replaces.
 
 use capstan_client::{
     Result,
@@ -15,14 +16,14 @@ use capstan_proto::{
 /// Values by name, both fit for an HTTP header, with the names in lower case.
 pub type Fields = BTreeMap<String, String>;
 
-/// What is said of an object.
+/// What the uploader states about an object.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Description {
-    /// By default it follows from the key's extension.
+    /// If this is `None`, the type follows from the key's extension.
     pub content_type: Option<String>,
-    /// The headers to serve it with: at most 8 KiB.
+    /// The headers to serve the object with: at most 8 KiB.
     pub metadata: Fields,
-    /// Anyone may read it.
+    /// Whether anyone may read the object.
     pub public: bool,
 }
 
@@ -43,9 +44,9 @@ impl Description {
 /// What the caller has worked out from the bytes. It is stored as given.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Digests {
-    /// Without quotes; by default the version id.
+    /// The ETag, without quotes. The default is the version's id.
     pub etag: Option<String>,
-    /// At most 512 bytes.
+    /// S3's checksums, by the names of their headers: at most 512 bytes.
     pub checksums: Fields,
 }
 
@@ -55,18 +56,17 @@ impl Digests {
     }
 }
 
-/// What must hold of a key at the moment of a change, which else fails with `PreconditionFailed`, or with
-/// `NoSuchObject` if an object is asked for and there is none.
+/// What must be true of a key at the moment of a change. Otherwise the change fails with `PreconditionFailed`, or with
+/// `NoSuchObject` if the condition needs an object and there is none.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Condition {
-    /// Nothing.
     #[default]
     Always,
-    /// It has no object.
+    /// The key has no object.
     Absent,
-    /// It has an object.
+    /// The key has an object.
     Present,
-    /// It has an object with this ETag, given without quotes.
+    /// The key has an object with this ETag, given without quotes.
     Matches(String),
 }
 
@@ -76,7 +76,8 @@ impl Condition {
             Self::Always => return None,
             Self::Absent => Test::Exists(false),
             Self::Present => Test::Exists(true),
-            // No object has an empty ETag, or one that fails the check.
+            // A malformed ETag must fail the condition, not the request. It is sent as the empty one, which no object
+            // has.
             Self::Matches(etag) => Test::Etag(if names::check_etag(&etag).is_ok() { etag } else { String::new() }),
         };
         Some(v1::Condition { test: Some(test) })

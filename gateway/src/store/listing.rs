@@ -1,4 +1,4 @@
-//! One page of a bucket at a time.
+//! Lists a bucket's objects or multipart uploads one page at a time, with S3's delimiters and markers.
 
 use super::multipart::UploadInfo;
 use capstan_client::{
@@ -26,9 +26,8 @@ pub struct Listing {
 /// Items and common prefixes, each in byte order.
 #[derive(Clone, Debug)]
 pub struct Page<T> {
-    /// Those under no common prefix.
+    /// The items that lie under no common prefix.
     pub items: Vec<T>,
-    /// The common prefixes.
     pub prefixes: Vec<String>,
     /// If there is more: the last key or common prefix, which the next page comes after.
     pub next: Option<String>,
@@ -42,6 +41,7 @@ impl Listing {
     }
 
     fn page<T>(&self, items: Vec<T>, prefixes: Vec<String>, truncated: bool, key: fn(&T) -> &String) -> Page<T> {
+        // The leader was still asked for one item, so that a missing bucket is an error.
         if self.limit == 0 {
             return Page { items: Vec::new(), prefixes: Vec::new(), next: None };
         }

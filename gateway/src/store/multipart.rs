@@ -17,11 +17,9 @@ use tokio::io::AsyncRead;
 /// Names a multipart upload.
 #[derive(Clone, Debug, PartialEq)]
 pub struct UploadName {
-    /// The bucket.
     pub bucket: String,
-    /// The key that it is to become the object of.
     pub key: String,
-    /// Also the version of that object.
+    /// The upload's id, which becomes the version of the object.
     pub id: u64,
 }
 
@@ -34,11 +32,9 @@ impl UploadName {
 /// An unfinished multipart upload.
 #[derive(Clone, Debug, PartialEq)]
 pub struct UploadInfo {
-    /// Its name.
     pub name: UploadName,
-    /// When it began.
     pub created: SystemTime,
-    /// What was given then.
+    /// Whatever the caller gave to [`create_multipart`], to be remembered until completion.
     pub notes: Fields,
 }
 
@@ -55,13 +51,10 @@ impl UploadInfo {
 pub struct PartInfo {
     /// From 1 to 10,000.
     pub number: u32,
-    /// Its length in bytes.
     pub size: u64,
     /// Without quotes.
     pub etag: String,
-    /// As they were given.
     pub checksums: Fields,
-    /// When it was stored.
     pub modified: SystemTime,
     version: u64,
     blocks: u32,
@@ -74,7 +67,7 @@ impl PartInfo {
         Self { number, size, etag, checksums, modified, version, blocks, block_bytes }
     }
 
-    /// Opens it for reading, as if it were an object.
+    /// Opens the part for reading, as if it were an object.
     pub(super) fn open(&self, client: &Client, upload: &UploadName) -> Result<Object> {
         let Self { size, version: version_id, blocks: block_count, block_bytes, .. } = *self;
         let UploadName { bucket, key, .. } = upload.clone();
@@ -86,15 +79,14 @@ impl PartInfo {
 /// A page of an upload's parts.
 #[derive(Clone, Debug)]
 pub struct Parts {
-    /// The upload.
     pub upload: UploadInfo,
-    /// By number.
+    /// In order of number.
     pub parts: Vec<PartInfo>,
-    /// There are more.
+    /// Whether there are more parts after these.
     pub truncated: bool,
 }
 
-/// A part's bytes, durable but not yet the upload's. Dropping it frees them.
+/// A part whose bytes are durable, but which does not belong to its upload yet. Dropping it frees them.
 pub struct PendingPart {
     upload: Upload,
     number: u32,
@@ -161,8 +153,8 @@ pub async fn abort_multipart(client: &Client, upload: &UploadName) -> Result<()>
     connection(client).leader(MID_UPLOAD_TIMEOUT, abort).await.map(drop)
 }
 
-/// Cuts a part into like blocks of at least the default size. A stub at the end of every part would cost a stream
-/// seeks that admission does not count on.
+/// The block size that cuts a part into equal blocks of at least the default size. A short block at the end of every
+/// part would cost a stream seeks that admission does not allow for.
 fn even_block_bytes(size: u64) -> u32 {
     match size / u64::from(DEFAULT_BLOCK_BYTES) {
         0 => DEFAULT_BLOCK_BYTES,

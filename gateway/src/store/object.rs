@@ -1,4 +1,4 @@
-//! Storing an object in two steps, so that the caller has the last word after the last byte.
+//! Stores an object in two steps, so that the caller can check the body after its last byte and before it is visible.
 
 use capstan_client::{
     Client, ObjectInfo, Result,
@@ -9,7 +9,7 @@ use super::details::{Condition, Description, Digests};
 use capstan_proto::v1;
 use tokio::io::AsyncRead;
 
-/// Bytes that are durable but not visible. Dropping it frees them.
+/// An object whose bytes are durable but not yet visible. Dropping it frees them.
 pub struct PendingObject {
     upload: Upload,
     key: String,

@@ -20,14 +20,15 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-/// After this only the ends are read, as for an upload from a pipe.
+/// After this time only the ends are read, as for an upload from a pipe.
 const MIDDLE_TIMEOUT: Duration = Duration::from_secs(5);
-/// S3's clients wait a minute for the answer.
+/// The limit for the whole probe. S3's clients wait a minute for the answer.
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// No longer read goes ahead of bulk work.
+/// The longest read that still goes ahead of bulk work.
 const MOST_READ_BYTES: u64 = MIB as u64;
 
-/// Fails if a read did and no rate was found, since a film with none would play without the promise.
+/// Returns the bit rate, if the parts are media. If a read failed and no rate was found, this fails too, since a film
+/// stored with no rate would play without a lease.
 pub(super) async fn rate(client: Client, upload: UploadName, parts: Vec<PartInfo>) -> Result<Option<MediaRate>> {
     let ends: Vec<_> = parts.iter().scan(0, |end, part| Some(*end + part.size).inspect(|&next| *end = next)).collect();
     let size = ends.last().copied().unwrap_or(0);
@@ -40,7 +41,7 @@ pub(super) async fn rate(client: Client, upload: UploadName, parts: Vec<PartInfo
     .await
 }
 
-/// Reads like the parts one after another. It blocks.
+/// Reads the parts as one file. Its reads block, so it must be used on a blocking thread.
 struct Joined {
     client: Client,
     upload: UploadName,
@@ -57,7 +58,7 @@ struct Joined {
 }
 
 impl Joined {
-    /// Some bytes from the position on, which must be before the end.
+    /// Fetches some bytes from the present position, which must be before the end.
     async fn fetch(&self, wanted: usize) -> Result<Bytes> {
         let index = self.ends.partition_point(|&end| end <= self.position);
         let part = &self.parts[index];
