@@ -70,22 +70,17 @@ impl Player {
         let asked = Instant::now();
         let speed = check_speed(options.speed.unwrap_or(1))?;
         let range = version.resolve(options.offset.unwrap_or(if speed < 0 { version.info.size } else { 0 })..)?;
-        let lease_use = match options.bit_rate.or(version.info.peak_bit_rate) {
+        let lease = match options.bit_rate.or(version.info.peak_bit_rate) {
             Some(rate) => Some(Grant::admit(version, rate, options.wait).await?.begin_use()),
             None => version.load_map().await.map(|()| None)?,
         };
-        let mut player = Self::new(version.clone(), range, lease_use, asked);
+        let mut player = Self::new(version.clone(), range, lease, asked);
         player.set_speed(speed)?;
         Ok(Self { pipeline: player.pipeline.asked_at(asked), speed })
     }
 
-    pub(crate) fn new(
-        version: Arc<OpenVersion>,
-        range: Range<u64>,
-        lease_use: Option<LeaseUse>,
-        asked: Instant,
-    ) -> Self {
-        let service = lease_use.map_or(Service::Bulk, Service::Stream);
+    pub(crate) fn new(version: Arc<OpenVersion>, range: Range<u64>, lease: Option<LeaseUse>, asked: Instant) -> Self {
+        let service = lease.map_or(Service::Bulk, Service::Stream);
         Self { pipeline: Pipeline::new(version, range, service).asked_at(asked), speed: 1 }
     }
 
@@ -132,7 +127,7 @@ impl Player {
     /// The longest that a start, a seek or a change of speed waits for a time slot, before its
     /// first reads. Zero unless the object is striped.
     pub fn worst_slot_wait(&self) -> Duration {
-        self.pipeline.lease_use().map_or(Duration::ZERO, LeaseUse::worst_slot_wait)
+        self.pipeline.lease().map_or(Duration::ZERO, LeaseUse::worst_slot_wait)
     }
 
     /// Seeks to the byte that [`ObjectInfo::offset_at`] estimates for `time`.

@@ -25,7 +25,7 @@ pub(crate) fn describe() {
     describe_gauge!(CERTIFICATE_EXPIRY, Unit::Seconds, "When the HTTPS certificate in use expires, in Unix time");
     describe_counter!(CACHE_BYTES, Unit::Bytes, "Bytes asked of the cache, by where they came from");
     describe_gauge!(FOLLOWERS, Unit::Count, "Streams that are admitted against the cache");
-    describe_gauge!(UNCOVERED, Unit::Count, "Followers who have left their convoy, and wait for room on the disks");
+    describe_gauge!(UNCOVERED, Unit::Count, "Followers who have left their group, and wait for room on the disks");
     for counter in [REFUSALS, HANDOVERS, ABORTS] {
         metrics::counter!(counter).increment(0);
     }

@@ -105,7 +105,7 @@ impl CopyRead {
             }
             read.place.note_sign_of_life();
             if reply.at_risk {
-                watch.sound();
+                watch.raise_alarm();
             }
         }
     }
@@ -173,12 +173,12 @@ impl Watch<'_> {
             if began.elapsed() >= silence {
                 self.connection.nodes.distrust(self.disk);
             }
-            self.sound();
+            self.raise_alarm();
         }
         timeout_at(began + DEAD_SILENCE, reply).await.map_err(|_| silent())
     }
 
-    fn sound(&mut self) {
+    fn raise_alarm(&mut self) {
         if let Some(alarm) = self.alarm.take() {
             alarm.notify_one();
         }

@@ -97,7 +97,7 @@ mod tests {
     const OTHER: DiskId = DiskId(2);
     const GIVING_UP: Duration = Duration::from_secs(10);
 
-    /// The other copy fails `times` times. Returns whether it delivered, when the race ended, and each `has_alternative`
+    /// The other copy fails `times` times. Returns whether it delivered, how long the read took, and each `has_alternative`
     /// that it was given.
     async fn hedge(copies: [DiskId; 2], reason: Reason, times: usize) -> (bool, Duration, Vec<bool>) {
         let (began, alarm, asks) = (Instant::now(), &Notify::new(), &RefCell::new(Vec::new()));
@@ -130,7 +130,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn asking_again_backs_off_and_does_not_prolong_a_hopeless_race() {
+    async fn asking_again_backs_off_and_does_not_prolong_a_hopeless_read() {
         assert_eq!(hedge([SILENT, OTHER], Reason::Unavailable, 99).await, (false, GIVING_UP, vec![true; 7]));
         assert_eq!(hedge([SILENT, OTHER], Reason::Corrupt, 99).await, (false, GIVING_UP, vec![true]));
     }

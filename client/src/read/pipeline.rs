@@ -78,9 +78,9 @@ impl Pipeline {
         // A stream starts with the two reads that its lease allows: one is played while the other is fetched. A
         // download starts small, in case its consumer is slow, and grows.
         let (mut window, rate) = match &service {
-            Service::Stream(lease_use) => {
-                let most_bytes = if lease_use.pairs() == 1 { 2 * block_bytes } else { 0 };
-                (Window::new(2 * lease_use.read_bytes(), most_bytes, spare), Some(lease_use.rate()))
+            Service::Stream(lease) => {
+                let most_bytes = if lease.pairs() == 1 { 2 * block_bytes } else { 0 };
+                (Window::new(2 * lease.read_bytes(), most_bytes, spare), Some(lease.rate()))
             }
             _ => (Window::new(2 * PIECE_BYTES, (BULK_BLOCKS * block_bytes).min(2 * MAX_BLOCK_BYTES), spare), None),
         };
@@ -88,8 +88,8 @@ impl Pipeline {
         if matches!(service, Service::Prompt) {
             window.grow_to(u32::try_from(2 * (range.end - range.start)).unwrap_or(u32::MAX));
         }
-        if let Service::Stream(lease_use) = &service {
-            lease_use.jump_to(range.start);
+        if let Service::Stream(lease) = &service {
+            lease.jump_to(range.start);
         }
         let clock = Clock::new(rate, Instant::now());
         let (ranges, fetches) = (Ranges::straight(range), VecDeque::new());
@@ -120,8 +120,8 @@ impl Pipeline {
         self.ranges.remaining()
     }
 
-    pub(crate) fn lease_use(&self) -> Option<&LeaseUse> {
-        if let Service::Stream(lease_use) = &self.service { Some(lease_use) } else { None }
+    pub(crate) fn lease(&self) -> Option<&LeaseUse> {
+        if let Service::Stream(lease) = &self.service { Some(lease) } else { None }
     }
 
     pub(crate) fn stats(&self) -> PlayStats {
@@ -137,7 +137,7 @@ impl Pipeline {
         self.ranges = if speed == 1 {
             Ranges::straight(offset..self.version.info.size)
         } else {
-            let read_bytes = self.lease_use().map_or(self.version.info.block_bytes, LeaseUse::read_bytes);
+            let read_bytes = self.lease().map_or(self.version.info.block_bytes, LeaseUse::read_bytes);
             Ranges::scanning(Scan::new(self.version.clone(), self.read_unit(read_bytes), offset, speed))
         };
         self.slot = Slot::Wanted;
@@ -163,7 +163,7 @@ impl Pipeline {
             Poll::Pending => {
                 self.clock.wait(now);
                 if self.clock.time_until(0, now) > DOWNLOAD_LEAD {
-                    self.window.starve();
+                    self.window.grow_if_used();
                     self.read_ahead(now);
                 }
                 Poll::Pending
@@ -173,7 +173,7 @@ impl Pipeline {
 
     fn poll_slot(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         if matches!(self.slot, Slot::Wanted) {
-            let worst = self.lease_use().map_or(Duration::ZERO, LeaseUse::worst_slot_wait);
+            let worst = self.lease().map_or(Duration::ZERO, LeaseUse::worst_slot_wait);
             self.slot = match self.place(self.position(), Duration::ZERO).filter(|_| !worst.is_zero()) {
                 Some(place) => Slot::Awaited(SlotWait::start(self.version.connection.clone(), place, worst)),
                 None => Slot::Held,
@@ -189,7 +189,7 @@ impl Pipeline {
     /// Describes to the leader where a striped stream is. Returns `None` for any other read, or if a newer player has
     /// the lease.
     fn place(&self, offset: u64, due_in: Duration) -> Option<v1::Place> {
-        let lease_id = self.lease_use().filter(|lease_use| lease_use.is_striped())?.lease_id()?.0;
+        let lease_id = self.lease().filter(|lease| lease.is_striped())?.lease_id()?.0;
         let block = self.version.map.block_at(offset).id.index;
         Some(v1::Place { lease_id, block, due_ms: due_in.as_millis() as u32, opening: false })
     }
@@ -210,12 +210,12 @@ impl Pipeline {
         // The chunks of a read from a node in this process are slices of one buffer. The last few are copied, so that
         // they do not keep that buffer alive beside the next read, which would exceed the stream's memory.
         let is_pinning = self.version.connection.nodes.has_local() && self.fetches[0].is_at_tail_of_long_read();
-        if is_pinning && self.lease_use().is_some() {
+        if is_pinning && self.lease().is_some() {
             chunk = Bytes::copy_from_slice(&chunk);
         }
         self.fetches.pop_front_if(|fetch| fetch.is_finished());
         self.ranges.advance(chunk.len() as u64);
-        self.lease_use().inspect(|lease_use| lease_use.advance_to(self.position()));
+        self.lease().inspect(|lease| lease.advance_to(self.position()));
         self.requested_bytes -= chunk.len() as u64;
         // Taking bytes makes room in the window, which the call at the end of this function fills again.
         self.window.consume(chunk.len());
@@ -233,10 +233,10 @@ impl Pipeline {
 
     /// Requests further units until the window is full.
     fn read_ahead(&mut self, now: Instant) {
-        let (read_bytes, most_bytes) = match self.lease_use() {
+        let (read_bytes, most_bytes) = match self.lease() {
             // A follower that has left its group has no memory reserved for it, so it reads in small pieces.
-            Some(lease_use) if !lease_use.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
-            lease_use => (self.window.read_bytes(), self.window.bytes() * lease_use.map_or(1, LeaseUse::pairs)),
+            Some(lease) if !lease.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
+            lease => (self.window.read_bytes(), self.window.bytes() * lease.map_or(1, LeaseUse::pairs)),
         };
         let (read_unit, version) = (self.read_unit(read_bytes), &self.version);
         while let Some(Range { start, end }) = self.ranges.beyond(self.requested_bytes) {
@@ -265,13 +265,13 @@ impl Pipeline {
     }
 
     fn read_unit(&self, read_bytes: u32) -> ReadUnit {
-        ReadUnit { read_bytes, width: self.lease_use().map_or(1, LeaseUse::width) }
+        ReadUnit { read_bytes, width: self.lease().map_or(1, LeaseUse::width) }
     }
 
     /// The class and deadline of a read that begins `distance` bytes beyond the consumer. Returns `None` if the read
     /// must wait for the stream's clock to start.
     fn urgency(&self, distance: u64, now: Instant) -> Option<Urgency> {
-        let lease = self.lease_use().and_then(|lease_use| Some((lease_use.lease_id()?, lease_use.lane_rate())));
+        let lease = self.lease().and_then(|lease| Some((lease.lease_id()?, lease.lane_rate())));
         let due_in = self.clock.time_until(distance, now);
         let (class, time_left) = match self.service {
             Service::Prompt => (ReadClass::Prompt, START_TIMEOUT),
@@ -283,7 +283,7 @@ impl Pipeline {
             _ if due_in < PREROLL => (ReadClass::Start, START_TIMEOUT),
             _ => return None,
         };
-        let is_matched = lease.is_some() && self.lease_use().is_some_and(LeaseUse::is_matched);
+        let is_matched = lease.is_some() && self.lease().is_some_and(LeaseUse::is_matched);
         Some(Urgency { class, deadline: now + time_left, lease, is_matched, is_scan: self.ranges.is_scan() })
     }
 

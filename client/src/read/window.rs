@@ -37,7 +37,7 @@ impl Window {
 
     /// Grows the window because the consumer is waiting, provided that it has consumed a whole window since the last
     /// growth. The window is quadrupled, or doubled if the spare buffer is too short for that.
-    pub(super) fn starve(&mut self) {
+    pub(super) fn grow_if_used(&mut self) {
         if self.consumed_bytes >= self.bytes() {
             let bytes = self.bytes;
             self.grow_to(bytes.saturating_mul(4));
@@ -65,7 +65,7 @@ mod tests {
     fn grown(window: &mut Window) -> u64 {
         for _ in 0..10 {
             window.consume(1000);
-            window.starve();
+            window.grow_if_used();
         }
         window.bytes()
     }
@@ -75,7 +75,7 @@ mod tests {
         let spare = Arc::new(Semaphore::new(100));
         let new = || Window::new(10, 80, spare.clone());
         let (mut first, mut second, mut third) = (new(), new(), new());
-        first.starve();
+        first.grow_if_used();
         assert_eq!(first.bytes(), 10);
         assert_eq!([grown(&mut first), grown(&mut second), grown(&mut third)], [80, 40, 10]);
         drop(first);

@@ -129,7 +129,7 @@ impl Console {
 
 /// A link that signs in to the console at `address` until `expires`.
 ///
-/// The ticket is in the fragment, which browsers send to no server, so no proxy logs it.
+/// The token is in the fragment, which browsers send to no server, so no proxy logs it.
 pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Result<String, ConsoleError> {
     Ok(format!("{}/#ticket={}", origin(address)?, sign_in::issue(secret, expires)))
 }

@@ -32,7 +32,7 @@ struct State {
     /// The latest answer, which stays on show while there is no newer one.
     latest: Option<(Instant, GetStatusResponse)>,
     /// Why the last request to the leader failed, if it did.
-    silence: Option<String>,
+    failure: Option<String>,
     /// When maintenance last copied something, or had nothing to copy.
     progressed: Option<Instant>,
     history: VecDeque<(Instant, Value)>,
@@ -47,13 +47,13 @@ impl Monitor {
         let mut state = self.state.lock().await;
         self.refresh(&mut state).await;
         let age = |at: &Instant| at.elapsed().as_millis() as u64;
-        let health = match (&state.silence, &state.latest) {
+        let health = match (&state.failure, &state.latest) {
             (None, Some((_, status))) => Health::of(status),
-            (cause, _) => Health::of_silence(cause.as_deref().unwrap_or_default()),
+            (cause, _) => Health::without_leader(cause.as_deref().unwrap_or_default()),
         };
         json!({
             "health": health.to_json(),
-            "is_live": state.silence.is_none(),
+            "is_live": state.failure.is_none(),
             "is_copying_held_up": state.is_copying_held_up(),
             "age_ms": state.latest.as_ref().map(|(at, _)| age(at)),
             "cluster": state.latest.as_ref().map(|(_, status)| overview::describe(status)),
@@ -78,7 +78,7 @@ impl Monitor {
             return;
         }
         let (answer, now) = (self.leader.status().await, Instant::now());
-        (state.asked, state.silence) = (Some(now), answer.as_ref().err().map(ToString::to_string));
+        (state.asked, state.failure) = (Some(now), answer.as_ref().err().map(ToString::to_string));
         if let Ok(status) = answer {
             state.record(status, now);
         }

@@ -23,11 +23,11 @@ use self::pair::{Contents, Files, Pair};
 use crate::meters;
 
 /// How often the files are read. Polling works however they are replaced, and on any file system.
-const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// A change is acted on only once it has lasted this long, since the two files are not written at the same moment.
 const SETTLING_TIME: Duration = Duration::from_millis(200);
 
-type Look = Result<Contents, HttpsError>;
+type Reading = Result<Contents, HttpsError>;
 
 /// A certificate and its key, which follow their files for as long as a clone lives.
 #[derive(Clone)]
@@ -84,20 +84,20 @@ impl fmt::Debug for Https {
     }
 }
 
-/// Reloads the certificate whenever its files change. `judged` is what they held when last examined, so that a bad pair
+/// Reloads the certificate whenever its files change. `checked` is what they held when last examined, so that a bad pair
 /// is reported only once.
-async fn follow(files: Files, mut judged: Look, current: watch::Sender<Pair>, asked: Arc<Notify>) {
+async fn follow(files: Files, mut checked: Reading, current: watch::Sender<Pair>, asked: Arc<Notify>) {
     while !current.is_closed() {
-        let is_asked = timeout(LOOK_INTERVAL, asked.notified()).await.is_ok();
-        let seen = look(&files).await;
-        if seen == judged && !is_asked {
+        let is_asked = timeout(POLL_INTERVAL, asked.notified()).await.is_ok();
+        let seen = read_files(&files).await;
+        if seen == checked && !is_asked {
             continue;
         }
         sleep(SETTLING_TIME).await;
-        if look(&files).await != seen {
+        if read_files(&files).await != seen {
             continue;
         }
-        match judge(&files, &seen) {
+        match check(&files, &seen) {
             Ok(pair) => {
                 let expires = httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(pair.expires.as_secs()));
                 publish_expiry(&pair);
@@ -106,17 +106,17 @@ async fn follow(files: Files, mut judged: Look, current: watch::Sender<Pair>, as
             }
             Err(error) => tracing::warn!("{error}; keeping the certificate that is in use"),
         }
-        judged = seen;
+        checked = seen;
     }
 }
 
-async fn look(files: &Files) -> Look {
+async fn read_files(files: &Files) -> Reading {
     let read = files.clone();
     let outcome = spawn_blocking(move || read.read()).await;
     outcome.unwrap_or_else(|error| Err(HttpsError::new(&files.certificate, error)))
 }
 
-fn judge(files: &Files, seen: &Look) -> Result<Pair, HttpsError> {
+fn check(files: &Files, seen: &Reading) -> Result<Pair, HttpsError> {
     let pair = files.parse(seen.as_ref().map_err(HttpsError::clone)?)?;
     if pair.has_expired() { Err(HttpsError::new(&files.certificate, "it has expired")) } else { Ok(pair) }
 }

@@ -122,13 +122,13 @@ fn a_lease_does_not_linger_once_its_player_has_a_newer_one() {
 #[test]
 fn displaced_responses_are_bounded_for_each_lease_and_in_all() {
     let mut table = Table::new();
-    let mut tickets = Vec::new();
+    let mut ids = Vec::new();
     for number in 0..MAX_DISPLACED {
         let owner = named(&number.to_string());
         table.insert(FILM, owner.clone(), ());
-        tickets.extend((0..10).filter_map(|_| table.displace(FILM, &owner)).map(|((), id)| id));
-        assert_eq!(tickets.len(), MAX_DISPLACED.min(2 * (number + 1)));
+        ids.extend((0..10).filter_map(|_| table.displace(FILM, &owner)).map(|((), id)| id));
+        assert_eq!(ids.len(), MAX_DISPLACED.min(2 * (number + 1)));
     }
-    table.finish(tickets[0], Instant::now());
+    table.finish(ids[0], Instant::now());
     assert!(table.displace(FILM, &named("63")).is_some());
 }

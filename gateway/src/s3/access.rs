@@ -26,26 +26,26 @@ use crate::{
 const UPLOAD_MEMORY_MIB: u32 = 2048;
 
 #[derive(Clone)]
-pub(super) struct Guard {
+pub(super) struct Authorizer {
     keys: Arc<AccessKeys>,
     upload_memory: Arc<UploadMemory>,
 }
 
-impl Guard {
+impl Authorizer {
     pub(super) fn new(keys: Arc<AccessKeys>) -> Self {
         Self { keys, upload_memory: UploadMemory::new(UPLOAD_MEMORY_MIB) }
     }
 }
 
 #[async_trait]
-impl S3Auth for Guard {
+impl S3Auth for Authorizer {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
         Ok(find_key(&self.keys, access_key).await?.secret_key.as_str().into())
     }
 }
 
 #[async_trait]
-impl S3Access for Guard {
+impl S3Access for Authorizer {
     /// Runs once the signature has been checked, and before the body is read.
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result {
         let extensions = request.extensions_mut();

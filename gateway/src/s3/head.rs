@@ -74,7 +74,7 @@ pub(super) fn body_bytes(headers: &HeaderMap) -> Option<u64> {
 }
 
 /// The access key of a request that is signed for a region which `s3s` refuses, such as s3cmd's `US`. `s3s` never sees
-/// the body of such a request, so `wire` checks its hash.
+/// the body of such a request, so `request_body` checks its hash.
 pub(super) fn key_with_odd_region(request: &Parts) -> Option<String> {
     let credential = match authorization(&request.headers) {
         Some(header) => header.strip_prefix("AWS4-HMAC-SHA256")?.trim_start().strip_prefix("Credential=")?.to_owned(),

@@ -21,13 +21,13 @@ pub(super) async fn keep_metadata_in_lower_case(response: &mut Response<Body>) {
         return;
     }
     let sample = format!("GET / HTTP/1.0\r\n{}\r\n", lines.concat());
-    let spellings = Mutex::new(None);
+    let case_table = Mutex::new(None);
     let keep = service_fn(|request: Request<Incoming>| {
-        *spellings.lock() = Some(request.into_parts().0.extensions);
+        *case_table.lock() = Some(request.into_parts().0.extensions);
         std::future::ready(Ok::<_, Infallible>(Response::new(Body::default())))
     });
     let connection = TokioIo::new(tokio::io::join(std::io::Cursor::new(sample), tokio::io::sink()));
     let parsing = http1::Builder::new().preserve_header_case(true).half_close(true).serve_connection(connection, keep);
     let _ = parsing.await;
-    response.extensions_mut().extend(spellings.into_inner().unwrap_or_default());
+    response.extensions_mut().extend(case_table.into_inner().unwrap_or_default());
 }

@@ -24,11 +24,11 @@ mod multipart;
 mod objects;
 mod operations;
 mod read;
+mod request_body;
 mod routes;
 mod signature;
 mod validate;
 mod verifier;
-mod wire;
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -46,7 +46,7 @@ use s3s::{
 };
 
 use self::{
-    access::Guard,
+    access::Authorizer,
     errors::finish,
     operations::Operations,
     routes::Kind,
@@ -68,9 +68,9 @@ impl S3 {
         let mut service = S3ServiceBuilder::new(Operations(client.clone()));
         service.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
         let keys = Arc::new(AccessKeys::new(client.clone()));
-        let guard = Guard::new(keys.clone());
-        service.set_auth(guard.clone());
-        service.set_access(guard);
+        let authorizer = Authorizer::new(keys.clone());
+        service.set_auth(authorizer.clone());
+        service.set_access(authorizer);
         service.set_host(domain);
         service.set_route(SignatureOnly);
         service.set_validation(BucketNames);
@@ -87,7 +87,7 @@ impl S3 {
     ) -> Response<Body> {
         let (is_empty, is_holding_back) = (body.is_end_stream(), request.headers.contains_key(header::EXPECT));
         let progress = Progress::default();
-        let body = wire::Unread::new(body, is_holding_back, progress.clone());
+        let body = request_body::Unread::new(body, is_holding_back, progress.clone());
         let outcome = match validate::check(request, target) {
             Ok(Validated { request, route, .. }) if route.kind() == Kind::Read => {
                 read::read(&self.client, &self.service, request, target, objects, peer).await
@@ -105,8 +105,13 @@ impl S3 {
         response
     }
 
-    async fn operate(&self, validated: Validated, body: wire::Unread, progress: Progress) -> S3Result<Response<Body>> {
-        let (body, fault) = wire::open(body, &validated)?;
+    async fn operate(
+        &self,
+        validated: Validated,
+        body: request_body::Unread,
+        progress: Progress,
+    ) -> S3Result<Response<Body>> {
+        let (body, fault) = request_body::open(body, &validated)?;
         let (verified, body) = match self.service.verify(&validated.request, body).await? {
             Ok(passed) => passed,
             Err(refused) => return Ok(*refused),

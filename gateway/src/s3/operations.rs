@@ -30,7 +30,7 @@ macro_rules! operations {
         #[async_trait]
         impl S3 for Operations {
             $(async fn $function(&self, mut request: S3Request<$input>) -> S3Result<S3Response<$output>> {
-                let verified = request.extensions.remove::<Verified>().expect("the guard has seen it");
+                let verified = request.extensions.remove::<Verified>().expect("the authorizer has seen it");
                 (request.headers, request.trailing_headers) = (verified.headers, verified.trailers);
                 $module::$function(&self.0, request).await.map(S3Response::new)
             })*

@@ -50,7 +50,7 @@ pub(super) struct Route {
 /// client.
 const COMMON: &str = "x-amz-date x-amz-content-sha256 x-amz-expected-bucket-owner x-amz-request-payer \
                       x-amz-user-agent x-amz-api-version x-amz-te";
-/// `verifier` refuses the checksums that it does not know.
+/// The headers that describe a body. `verifier` refuses the checksums that it does not know.
 const BODY: &str = "x-amz-checksum- x-amz-sdk-checksum-algorithm x-amz-trailer x-amz-decoded-content-length";
 const ACL: &str = "x-amz-acl x-amz-grant-";
 const NEW_OBJECT: &str = "x-amz-meta- x-amz-storage-class x-amz-tagging";

@@ -133,5 +133,5 @@ pub(super) async fn find_key(keys: &AccessKeys, access_key: &str) -> S3Result<Ar
 
 /// The key that signed a request, once `access` has let the request through.
 pub(super) fn signer(request: &Extensions) -> &AccessKey {
-    request.get::<Arc<AccessKey>>().expect("the guard comes before every operation")
+    request.get::<Arc<AccessKey>>().expect("the authorizer comes before every operation")
 }

@@ -8,8 +8,8 @@ use crate::{
     wire::Reply,
 };
 
-/// One for a convoy, seven to spare, and one for every eight followers.
-const CROWD_FOR_TEN: usize = 10 + 16;
+/// One for a group, seven to spare, and one for every eight followers.
+const VIEWERS_FOR_TEN: usize = 10 + 16;
 
 async fn with_room_for_ten(cache_bytes: usize) -> Cluster {
     let link = BitRate::from_bits_per_second(25_000_000);
@@ -19,14 +19,14 @@ async fn with_room_for_ten(cache_bytes: usize) -> Cluster {
 }
 
 async fn admit_until_refused(cluster: &Cluster) -> Vec<Reply> {
-    let mut crowd = Vec::new();
+    let mut viewers = Vec::new();
     loop {
-        let reply = cluster.get(&format!("{FILM_PATH}?viewer={}", crowd.len()), &[]).await;
+        let reply = cluster.get(&format!("{FILM_PATH}?viewer={}", viewers.len()), &[]).await;
         if reply.status == 503 {
-            return crowd;
+            return viewers;
         }
         assert_eq!(reply.status, 200);
-        crowd.push(reply);
+        viewers.push(reply);
     }
 }
 
@@ -38,13 +38,13 @@ async fn without_a_cache_every_viewer_needs_a_reservation() {
 #[tokio::test]
 async fn followers_are_let_in_beyond_the_reservations_and_leave_nothing_behind() {
     let cluster = with_room_for_ten(64 * MIB).await;
-    let mut crowd = admit_until_refused(&cluster).await;
-    assert_eq!(crowd.len(), CROWD_FOR_TEN);
-    cluster.streams_become(CROWD_FOR_TEN as u32, 0).await;
-    crowd.truncate(12);
+    let mut viewers = admit_until_refused(&cluster).await;
+    assert_eq!(viewers.len(), VIEWERS_FOR_TEN);
+    cluster.streams_become(VIEWERS_FOR_TEN as u32, 0).await;
+    viewers.truncate(12);
     cluster.streams_become(12, 0).await;
     assert_eq!(cluster.get(FILM_PATH, &["Range: bytes=1000-"]).await.status, 206, "followers went, not reservations");
-    assert!(join_all(crowd.iter_mut().map(Reply::body)).await.iter().all(|body| *body == *FILM));
+    assert!(join_all(viewers.iter_mut().map(Reply::body)).await.iter().all(|body| *body == *FILM));
     cluster.streams_become(0, 0).await;
 }
 
@@ -54,22 +54,22 @@ async fn a_crowd_that_comes_at_once_never_outgrows_its_reservations() {
     let targets: Vec<_> = (0..60).map(|viewer| format!("{FILM_PATH}?viewer={viewer}")).collect();
     let replies = join_all(targets.iter().map(|target| cluster.get(target, &[]))).await;
     let admitted = replies.iter().filter(|reply| reply.status == 200).count();
-    assert!((11..=CROWD_FOR_TEN).contains(&admitted), "{admitted}");
+    assert!((11..=VIEWERS_FOR_TEN).contains(&admitted), "{admitted}");
 }
 
 #[tokio::test]
 async fn one_who_drifts_away_takes_a_spare_which_is_replaced_ahead_of_newcomers() {
     let cluster = with_room_for_ten(8 * MIB).await;
     let outsider = cluster.client.play("media", "film.mp4", PlayOptions::new()).await.unwrap();
-    let mut crowd = admit_until_refused(&cluster).await;
-    assert_eq!(crowd.len(), 9 + 8);
+    let mut viewers = admit_until_refused(&cluster).await;
+    assert_eq!(viewers.len(), 9 + 8);
 
     // The cache cannot hold what lies between this one and the rest.
-    assert!(crowd[16].read(8 * MIB).await == FILM[..8 * MIB]);
+    assert!(viewers[16].read(8 * MIB).await == FILM[..8 * MIB]);
     cluster.streams_become(18, 1).await;
     assert_eq!(cluster.get(&format!("{FILM_PATH}?viewer=late"), &[]).await.status, 503);
     drop(outsider);
     cluster.streams_become(17, 0).await;
-    assert!(cluster.client.play("media", "film.mp4", PlayOptions::new()).await.is_err(), "the crowd has the room");
-    assert!(crowd[0].body().await == *FILM);
+    assert!(cluster.client.play("media", "film.mp4", PlayOptions::new()).await.is_err(), "the viewers have the room");
+    assert!(viewers[0].body().await == *FILM);
 }

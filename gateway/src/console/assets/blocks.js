@@ -10,7 +10,7 @@ import { bytes, counted, number, sentence } from "./format.js";
  */
 
 const COLOURS = 6;
-/** Fetched again this often while blocks are on the move, and once when they have stopped. */
+/** The picture is fetched again this often while blocks are moving, and once more when they have stopped. */
 const REFRESH_MS = 10e3;
 
 /**

@@ -1,11 +1,11 @@
-// A line of one figure over the last few minutes.
+// Draws a line chart of one figure over the last few minutes.
 
 import { h, svg } from "./dom.js";
 import { ABSENT } from "./format.js";
 
 const [WIDTH, HEIGHT] = [300, 60];
 const SPANS_MINUTES = [1, 2, 5];
-/** The line breaks where points lie further apart. */
+/** The line is broken where two points lie further apart than this. */
 const GAP_MS = 12e3;
 
 /**
@@ -49,7 +49,7 @@ export function chart({ label, hint, figure, format }, { history, is_live }) {
 }
 
 /**
- * The worst or the busiest that it has been.
+ * Describes the figure's worst or busiest value in the chart.
  * @param {string} figure
  * @param {number[]} values
  * @param {(value: number) => string} format

@@ -70,7 +70,7 @@ export function clusterPage() {
 
 /**
  * @param {import("./dom.js").Child} heading
- * @param {[string, string]} figure What stands large, and what stands beside it.
+ * @param {[string, string]} figure The large figure, and the text beside it.
  * @param {HTMLElement} bar
  * @param {string[]} notes
  */

@@ -1,4 +1,4 @@
-// Questions, notices and text to copy.
+// Dialogs that ask a question, notices, and text with a button that copies it.
 
 import { button, byId, h, prose, update } from "./dom.js";
 import { sentence } from "./format.js";

@@ -101,7 +101,7 @@ function imitate(old, fresh) {
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
 /**
- * A user's name for something. Characters that would reorder it are spelled out.
+ * Shows a name that a user chose. Characters that would change the direction of the text are shown as escapes.
  * @param {string} text
  */
 export function name(text) {
@@ -110,14 +110,14 @@ export function name(text) {
 }
 
 /**
- * A member by its machine's name. The address follows, since two may share a name, and stands alone if it has none.
+ * Shows a member's machine name, if it has one, and its address, since two machines may share a name.
  * @param {{name: string?, address: string}} it
  */
 export const member = (it) =>
   h("span", { class: "member" }, name(it.name ?? it.address), it.name && h("small", {}, " ", name(it.address)));
 
 /**
- * One of the cluster's sentences, in which commands stand between backticks.
+ * Shows a message from the cluster, with the commands that it has between backticks as code.
  * @param {string} text
  */
 export const prose = (text) => text.split("`").map((part, index) => (index % 2 ? h("code", {}, part) : part));
@@ -131,7 +131,7 @@ export const button = (label, onclick, attributes = {}) =>
   h("button", { type: "button", onclick, ...attributes }, label);
 
 /**
- * Repeats a figure that stands beside it.
+ * A bar that illustrates the figure beside it.
  * @param {number} fraction
  */
 export function meter(fraction, tone = "") {

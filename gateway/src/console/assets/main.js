@@ -17,7 +17,7 @@ const POLL_MS_PER_DISK = 3;
 let page = null;
 /** @type {import("./api.js").Status?} */
 let status = null;
-/** Ends what the page on show has in progress. */
+/** Cancels the current page's requests. */
 let leaving = new AbortController();
 let [pollTimer, polls] = [0, 0];
 

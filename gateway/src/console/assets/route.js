@@ -1,4 +1,4 @@
-// Where in the console one is. It is kept in the fragment, so that Back and bookmarks work.
+// Which page of the console is open. That is kept in the URL's fragment, so that Back and bookmarks work.
 
 import { h, name } from "./dom.js";
 

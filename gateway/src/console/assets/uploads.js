@@ -1,4 +1,4 @@
-// Uploads, which go on while one moves about the console, and the tray that shows them.
+// Uploads, which go on while the user moves between pages, and the tray that shows them.
 
 import { events, request } from "./api.js";
 import { complain } from "./dialogs.js";
@@ -51,7 +51,7 @@ export function upload(bucket, sources) {
 }
 
 /**
- * Folders keep their shape.
+ * Uploads what was dropped, keeping the structure of any folders.
  * @param {string} bucket
  * @param {string} prefix
  * @param {DataTransfer} dropped

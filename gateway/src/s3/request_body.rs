@@ -69,7 +69,7 @@ impl Drop for Unread {
     }
 }
 
-struct Wire {
+struct CheckedBody {
     unread: Unread,
     chunks: Option<Chunks>,
     digests: Option<Digests>,
@@ -107,10 +107,10 @@ pub(super) fn open(unread: Unread, validated: &Validated) -> S3Result<(s3s::Body
     if unread.body.is_none() {
         return digests.finish().map(|()| (s3s::Body::empty(), fault));
     }
-    let wire = Wire { unread, chunks, digests: Some(digests), ready: VecDeque::new() };
-    let frames = stream::try_unfold((wire, fault.clone()), |(mut wire, fault)| async move {
-        match wire.next().await {
-            Ok(data) => Ok(data.map(|data| (Frame::data(data), (wire, fault)))),
+    let body = CheckedBody { unread, chunks, digests: Some(digests), ready: VecDeque::new() };
+    let frames = stream::try_unfold((body, fault.clone()), |(mut body, fault)| async move {
+        match body.next().await {
+            Ok(data) => Ok(data.map(|data| (Frame::data(data), (body, fault)))),
             Err(error) => {
                 *fault.lock() = Some(error);
                 Err(io::Error::other("the body was refused"))
@@ -120,7 +120,7 @@ pub(super) fn open(unread: Unread, validated: &Validated) -> S3Result<(s3s::Body
     Ok((s3s::Body::http_body_unsync(StreamBody::new(frames)), fault))
 }
 
-impl Wire {
+impl CheckedBody {
     async fn next(&mut self) -> S3Result<Option<Bytes>> {
         while self.ready.is_empty() {
             let Some(data) = self.unread.next().await? else {
