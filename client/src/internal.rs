@@ -20,7 +20,7 @@ pub use crate::{
     grant::{Admission, Backing, PooledLease},
     info::quoted_name,
     leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
-    put::{END_BYTES, Ends, Upload},
+    put::{END_BYTES, Ends, Upload, seek_position},
     read::{Fetch, Progress, ReadBuffer, ReadCache, StartRead, Task, Urgency},
     session::{LeaseGuard, Session},
     tasks::blocking,

@@ -124,7 +124,7 @@ fn what_is_written_is_invisible_until_its_commit_and_keeps_its_description() {
         drop(store::write_object(client, "media", "a/vetoed", &b"wrong"[..]).await.unwrap());
         for key in ["a/1.mp4", "b", "c/1"] {
             let description = Description { content_type: None, metadata: fields("x-amz-meta-title"), public: true };
-            let digests = Digests { etag: Some("tag".to_owned()), checksums: fields("sum") };
+            let digests = Digests { etag: "tag".to_owned(), checksums: fields("sum") };
             let pending = store::write_object(client, "media", key, &b"right"[..]).await.unwrap();
             assert!(matches!(client.stat("media", key).await, Err(Error::NoSuchObject(_))));
             let stored = pending.commit(description, digests, Condition::Absent).await.unwrap();

@@ -15,7 +15,7 @@ use capstan_proto::{limits::MAX_BITS_PER_SECOND, names, units::BitRate, v1};
 use tokio::io::AsyncRead;
 
 pub use self::{
-    ends::{END_BYTES, Ends},
+    ends::{END_BYTES, Ends, seek_position},
     upload::Upload,
 };
 use crate::{

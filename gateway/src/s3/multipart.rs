@@ -108,7 +108,7 @@ pub(super) async fn complete_multipart_upload(
         Completion::Done(_) => return Err(s3_error!(NoSuchUpload, "the upload has been completed with other parts")),
         Completion::Ready(ready) => {
             check_parts(&ready.parts, &listed, mpu_object_size)?;
-            let digests = Digests { etag: Some(etag), checksums: checksums_of(&ready, &request.headers)? };
+            let digests = Digests { etag, checksums: checksums_of(&ready, &request.headers)? };
             let condition = condition(client, &bucket, &key, &request.headers).await?;
             ready.commit(digests, condition).await.map_err(translate)?
         }

@@ -40,7 +40,8 @@ pub(super) async fn delete_object(
 ) -> S3Result<DeleteObjectOutput> {
     let DeleteObjectInput { bucket, key, .. } = &request.input;
     let condition = condition(client, bucket, key, &request.headers).await?;
-    deleted(store::delete_if(client, bucket, key, condition.clone()).await, &condition)?;
+    let outcomes = store::delete_many(client, bucket, &[(key.clone(), condition.clone())]).await;
+    deleted(outcomes.and_then(|outcomes| outcomes.into_iter().collect()), &condition)?;
     Ok(Default::default())
 }
 

@@ -110,7 +110,7 @@ impl BodyVerifier {
         }
         match self.stated.iter().chain(&trailing).find(|(name, value)| checksums.get(*name) != Some(value)) {
             Some((name, _)) => Err(s3_error!(BadDigest, "the body does not match its {name}")),
-            None => Ok(Digests { etag: Some(hex(&md5)), checksums }),
+            None => Ok(Digests { etag: hex(&md5), checksums }),
         }
     }
 }

@@ -65,11 +65,6 @@ async fn update_object(
     Ok(reply.object.unwrap_or_default())
 }
 
-/// Removes an object if a condition holds.
-pub async fn delete_if(client: &Client, bucket: &str, key: &str, condition: Condition) -> Result<()> {
-    delete_many(client, bucket, &[(key.to_owned(), condition)]).await?.into_iter().collect()
-}
-
 /// Removes objects, up to 250 in a commit, and returns the outcome for each. If the whole call fails, some objects may
 /// have been removed.
 pub async fn delete_many(client: &Client, bucket: &str, keys: &[(String, Condition)]) -> Result<Vec<Result<()>>> {

@@ -84,10 +84,10 @@ impl ChosenParts {
         let (count, etag) = (parts.len(), digests.etag.clone());
         let chosen = parts.iter().map(|part| Choice { number: part.number, etag: part.etag.clone() }).collect();
         let rate = probe::rate(client.clone(), name.clone(), parts).await?;
-        let (digests, condition) = (digests.into_wire(), condition.into_wire());
+        let (digests, condition) = (Some(digests), condition.into_wire());
         let request = &v1::CompleteMultipartRequest {
             request_id: random_id(),
-            name: name.to_wire(),
+            name: Some(name.clone()),
             parts: chosen,
             rate,
             digests,
@@ -101,7 +101,7 @@ impl ChosenParts {
         };
         // A retry of this same request may have completed the upload first.
         match completed(&client, &name, count, error).await? {
-            object if etag.is_none_or(|etag| etag == object.etag) => Ok(object),
+            object if etag.is_empty() || etag == object.etag => Ok(object),
             _ => Err(Error::NoSuchUpload("the upload has been completed with other parts".to_owned())),
         }
     }

@@ -41,20 +41,9 @@ impl Description {
     }
 }
 
-/// What the caller has worked out from the bytes. It is stored as given.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Digests {
-    /// The ETag, without quotes. The default is the version's id.
-    pub etag: Option<String>,
-    /// S3's checksums, by the names of their headers: at most 512 bytes.
-    pub checksums: Fields,
-}
-
-impl Digests {
-    pub(super) fn into_wire(self) -> Option<v1::Digests> {
-        Some(v1::Digests { etag: self.etag.unwrap_or_default(), checksums: self.checksums })
-    }
-}
+/// The ETag and checksums that the caller has worked out from the bytes, which are stored as given. The ETag has no
+/// quotes, and if it is empty the version's id is used. The checksums may have at most 512 bytes.
+pub type Digests = v1::Digests;
 
 /// What must be true of a key at the moment of a change. Otherwise the change fails with `PreconditionFailed`, or with
 /// `NoSuchObject` if the condition needs an object and there is none.

@@ -14,20 +14,8 @@ use capstan_proto::{
 };
 use tokio::io::AsyncRead;
 
-/// Names a multipart upload.
-#[derive(Clone, Debug, PartialEq)]
-pub struct UploadName {
-    pub bucket: String,
-    pub key: String,
-    /// The upload's id, which becomes the version of the object.
-    pub id: u64,
-}
-
-impl UploadName {
-    pub(super) fn to_wire(&self) -> Option<v1::MultipartName> {
-        Some(v1::MultipartName { bucket: self.bucket.clone(), key: self.key.clone(), id: self.id })
-    }
-}
+/// Names a multipart upload by its bucket, its key and its id. The id becomes the version of the object.
+pub type UploadName = v1::MultipartName;
 
 /// An unfinished multipart upload.
 #[derive(Clone, Debug, PartialEq)]
@@ -40,9 +28,8 @@ pub struct UploadInfo {
 
 impl UploadInfo {
     pub(super) fn new(upload: v1::MultipartUpload) -> Self {
-        let v1::MultipartName { bucket, key, id } = upload.name.unwrap_or_default();
         let created = UNIX_EPOCH + Duration::from_millis(upload.created_unix_ms);
-        Self { name: UploadName { bucket, key, id }, created, notes: upload.notes }
+        Self { name: upload.name.unwrap_or_default(), created, notes: upload.notes }
     }
 }
 
@@ -95,7 +82,7 @@ pub struct PendingPart {
 impl PendingPart {
     /// Stores the part, in place of any with its number.
     pub async fn commit(self, digests: Digests) -> Result<PartInfo> {
-        let details = v1::CommitUploadRequest { digests: digests.into_wire(), ..Default::default() };
+        let details = v1::CommitUploadRequest { digests: Some(digests), ..Default::default() };
         Ok(PartInfo::new(self.number, self.upload.commit(details).await?))
     }
 }
@@ -138,7 +125,7 @@ pub async fn write_part(
 
 /// Up to `limit` parts, and at most 1,000, with numbers above `after`.
 pub async fn list_parts(client: &Client, upload: &UploadName, after: u32, limit: u32) -> Result<Parts> {
-    let request = &v1::ListPartsRequest { name: upload.to_wire(), after, limit: limit.min(MAX_LIST_OBJECTS) };
+    let request = &v1::ListPartsRequest { name: Some(upload.clone()), after, limit: limit.min(MAX_LIST_OBJECTS) };
     let list = |channel| async move { MultipartsClient::new(channel).list_parts(request.clone()).await };
     let v1::ListPartsResponse { upload, parts, truncated } = connection(client).leader(TIMEOUT, list).await?;
     let part = |part: v1::StoredPart| PartInfo::new(part.number, object_info(part.content.unwrap_or_default()));
@@ -148,7 +135,7 @@ pub async fn list_parts(client: &Client, upload: &UploadName, after: u32, limit:
 
 /// Ends an upload and frees its parts.
 pub async fn abort_multipart(client: &Client, upload: &UploadName) -> Result<()> {
-    let request = &v1::AbortMultipartRequest { request_id: random_id(), name: upload.to_wire() };
+    let request = &v1::AbortMultipartRequest { request_id: random_id(), name: Some(upload.clone()) };
     let abort = |channel| async move { MultipartsClient::new(channel).abort_multipart(request.clone()).await };
     connection(client).leader(MID_UPLOAD_TIMEOUT, abort).await.map(drop)
 }

@@ -41,7 +41,7 @@ impl PendingObject {
         let (size, Self { upload, key, mut ends, rate }) = (self.upload.size(), self);
         let v1::Description { content_type, metadata, public } = description.for_key(&key)?;
         let rate = blocking(move || rate.or_else(|| capstan_media::probe(&mut ends, size))).await;
-        let (digests, condition) = (digests.into_wire(), condition.into_wire());
+        let (digests, condition) = (Some(digests), condition.into_wire());
         let details =
             v1::CommitUploadRequest { content_type, rate, metadata, public, digests, condition, ..Default::default() };
         upload.commit(details).await

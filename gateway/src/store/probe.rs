@@ -2,7 +2,7 @@
 
 use capstan_client::{
     Client, Error, Result,
-    internal::{END_BYTES, blocking},
+    internal::{END_BYTES, blocking, seek_position},
 };
 use std::{
     io::{self, Read, Seek, SeekFrom},
@@ -102,12 +102,7 @@ impl Read for Joined {
 
 impl Seek for Joined {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
-        let position = match to {
-            SeekFrom::Start(offset) => Some(offset),
-            SeekFrom::End(offset) => self.size.checked_add_signed(offset),
-            SeekFrom::Current(offset) => self.position.checked_add_signed(offset),
-        };
-        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
+        self.position = seek_position(to, self.position, self.size)?;
         Ok(self.position)
     }
 }

@@ -49,7 +49,7 @@ async fn followers_are_let_in_beyond_the_reservations_and_leave_nothing_behind()
 }
 
 #[tokio::test]
-async fn a_crowd_that_comes_at_once_never_outgrows_its_reservations() {
+async fn viewers_who_come_at_once_never_outgrow_their_reservations() {
     let cluster = with_room_for_ten(64 * MIB).await;
     let targets: Vec<_> = (0..60).map(|viewer| format!("{FILM_PATH}?viewer={viewer}")).collect();
     let replies = join_all(targets.iter().map(|target| cluster.get(target, &[]))).await;
