@@ -20,20 +20,20 @@ pub(super) async fn run(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) {
     }
 }
 
-/// Returns whether it did anything. One command at a time leaves room for all others between them.
+/// Returns whether it did anything. It proposes one command at a time, so that other commands can go in between.
 async fn step(catalogue: &ReplicatedCatalogue, fleet: &SharedFleet) -> Result<bool, Failure> {
     let (totals, has_work) = catalogue.read(|view| Ok((queries::totals(view)?, queries::has_deferred(view)?))).await?;
     if !has_work || !totals.is_upgraded() && may_have_old_node(&fleet.read(), Instant::now()) {
         return Ok(false);
     }
     match catalogue.change(Change::RunDeferred(())).await {
-        // A coordinator has yet to be upgraded, which `status` says.
+        // A coordinator has yet to be upgraded, which `capstan status` reports.
         Err(failure) if failure.reason == Reason::Incompatible => Ok(false),
         outcome => outcome.map(|_| true),
     }
 }
 
-/// Nodes count too, since the machine of one may be made a coordinator, or restore the backup that it keeps.
+/// Nodes hold up an upgrade too, since a node's machine may become a coordinator or restore the backup that it keeps.
 fn may_have_old_node(fleet: &Fleet, now: Instant) -> bool {
     let working = fleet.nodes().filter(|node| node.is_up(now));
     fleet.expects_reports(now) || working.filter_map(|node| node.version.as_ref()).any(|it| it.protocol < PROTOCOL)

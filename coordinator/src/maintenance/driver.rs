@@ -1,4 +1,4 @@
-//! Runs the mender: gives it the time, the fleet and the catalogue, and carries out its orders.
+//! Drives [`Maintenance`]: gives it the time, the fleet and the catalogue, and carries out its operations.
 
 use std::{
     sync::Arc,
@@ -13,15 +13,16 @@ use tokio::{
 };
 
 use super::{
-    Action, Done, MaintenanceHandle, Mender, Order, gauges,
+    Action, Done, Maintenance, MaintenanceHandle, Operation, gauges,
     tick::{TICK, log_failure},
 };
 use crate::{fleet::SharedFleet, node_clients::NodeClients, replicated::ReplicatedCatalogue};
 
 const IDLE_STEP: Duration = Duration::from_millis(100);
-/// A step rests for this part of the time that it took, and at least `LEAST_REST`, so that answers are taken in batches.
-const REST_DIVISOR: u32 = 4;
-const LEAST_REST: Duration = Duration::from_millis(2);
+/// After a step, the driver pauses for the step's time divided by this, and for at least `LEAST_PAUSE`, so that answers
+/// are taken in batches.
+const PAUSE_DIVISOR: u32 = 4;
+const LEAST_PAUSE: Duration = Duration::from_millis(2);
 /// A move may have to wait for a disk that viewers keep busy.
 const COPY_TIMEOUT: Duration = Duration::from_secs(120);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -34,9 +35,9 @@ pub(crate) async fn run(
     term: u64,
     repair_after: Duration,
 ) {
-    let mender = loop {
-        match catalogue.read(move |view| Ok(Mender::new(view, term, repair_after)?)).await {
-            Ok(mender) => break Arc::new(Mutex::new(mender)),
+    let maintenance = loop {
+        match catalogue.read(move |view| Ok(Maintenance::new(view, term, repair_after)?)).await {
+            Ok(maintenance) => break Arc::new(Mutex::new(maintenance)),
             Err(failure) => log_failure(Err(failure)),
         }
         sleep(TICK).await;
@@ -46,26 +47,26 @@ pub(crate) async fn run(
     loop {
         let (began, asked_number) = (Instant::now(), *asked.borrow_and_update());
         let is_report_due = began >= report_at || handle.progress.borrow().answers < asked_number;
-        let (stepping, consensus, fleet) = (mender.clone(), catalogue.consensus.clone(), fleet.snapshot());
-        // Taken after the request for a count, so that its answer allows for every commit before it.
+        let (stepping, consensus, fleet) = (maintenance.clone(), catalogue.consensus.clone(), fleet.snapshot());
+        // These are taken after the request for a count was read, so that the count allows for every commit before it.
         let (answered, suspects) = (std::mem::take(&mut answers), std::mem::take(&mut *handle.suspect_disks.lock()));
-        // All of it grows with the cluster, so none of it may run on the threads that route.
+        // A step's work grows with the cluster, so it must not run on the threads that route reads.
         let stepped = spawn_blocking(move || {
-            let mut mender = stepping.lock();
-            answered.into_iter().for_each(|(id, answer)| mender.finish(id, answer, began));
-            suspects.into_iter().for_each(|disk| mender.audit_again(disk));
-            mender.ask(asked_number);
-            mender.observe(&fleet, began);
+            let mut maintenance = stepping.lock();
+            answered.into_iter().for_each(|(id, answer)| maintenance.finish(id, answer, began));
+            suspects.into_iter().for_each(|disk| maintenance.audit_again(disk));
+            maintenance.ask(asked_number);
+            maintenance.observe(&fleet, began);
             drop(fleet);
             consensus.read_blocking(|view| {
                 let now = Instant::now();
-                let orders = mender.step(view, now, &mut rand::rng())?;
-                Ok((orders, is_report_due.then(|| mender.progress(view, now).ok()).flatten()))
+                let operations = maintenance.step(view, now, &mut rand::rng())?;
+                Ok((operations, is_report_due.then(|| maintenance.progress(view, now).ok()).flatten()))
             })
         });
         let stepped = stepped.await.unwrap_or_else(|error| Err(Failure::unavailable(error.to_string())));
-        let (orders, progress) = stepped.map_err(|failure| log_failure(Err(failure))).unwrap_or_default();
-        for Order { id, action } in orders {
+        let (operations, progress) = stepped.map_err(|failure| log_failure(Err(failure))).unwrap_or_default();
+        for Operation { id, action } in operations {
             let (catalogue, nodes) = (catalogue.clone(), nodes.clone());
             calls.spawn(async move { (id, carry_out(action, &catalogue, &nodes).await) });
         }
@@ -74,9 +75,9 @@ pub(crate) async fn run(
             report_at = began + IDLE_STEP;
         }
 
-        sleep((began.elapsed() / REST_DIVISOR).clamp(LEAST_REST, IDLE_STEP)).await;
+        sleep((began.elapsed() / PAUSE_DIVISOR).clamp(LEAST_PAUSE, IDLE_STEP)).await;
         let mut first = None;
-        if !mender.lock().is_eager() {
+        if !maintenance.lock().has_more_work() {
             tokio::select! {
                 Some(call) = calls.join_next() => first = Some(call),
                 _ = asked.changed() => {}
@@ -116,6 +117,6 @@ async fn carry_out(action: Action, catalogue: &ReplicatedCatalogue, nodes: &Node
         tracing::debug!(kind, "an order of maintenance failed: {failure}");
     }
     let outcome = if answer.is_ok() { "done" } else { "failed" };
-    metrics::counter!(gauges::ORDERS, "kind" => kind, "outcome" => outcome).increment(1);
+    metrics::counter!(gauges::OPERATIONS, "kind" => kind, "outcome" => outcome).increment(1);
     answer
 }

@@ -1,6 +1,7 @@
 //! Aborts multipart uploads that have been left idle.
 //!
-//! This alone goes by the leader's clock, since the wait is longer than a leader can be expected to last.
+//! Unlike other waits, this one goes by the leader's wall clock, since it is longer than a term can be expected to
+//! last.
 
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::{
     replicated::{ReplicatedCatalogue, unix_ms},
 };
 
-/// Also the wait before the first search, in which a machine that has just started can set its clock.
+/// The time between searches. The first waits as long, so that a machine that has just started can set its clock.
 const INTERVAL: Duration = Duration::from_secs(3600);
 
 pub(super) async fn run(catalogue: &ReplicatedCatalogue) {
@@ -32,7 +33,7 @@ async fn expire(catalogue: &ReplicatedCatalogue) -> Result<(), Failure> {
         for abort in aborts {
             match catalogue.change(abort).await {
                 Ok(_) => tracing::info!("an idle multipart upload has expired"),
-                // It has ended since it was read.
+                // The upload has ended since it was read.
                 Err(failure) if matches!(failure.reason, Reason::NoSuchMultipart | Reason::NoSuchBucket) => {}
                 Err(failure) => return Err(failure),
             }

@@ -9,7 +9,7 @@ use crate::{catalogue::records::Totals, fleet::Fleet};
 
 pub(super) const FREED: &str = "capstan_coordinator_freed_versions_total";
 pub(super) const FAILED_SWEEPS: &str = "capstan_coordinator_failed_sweeps_total";
-pub(super) const ORDERS: &str = "capstan_coordinator_maintenance_orders_total";
+pub(super) const OPERATIONS: &str = "capstan_coordinator_maintenance_orders_total";
 const DISKS: &str = "capstan_coordinator_disks";
 const UNREACHABLE: &str = "capstan_coordinator_unreachable_members";
 const BACKUP_OVERDUE: &str = "capstan_coordinator_backup_overdue";
@@ -21,7 +21,7 @@ impl Gauges {
     pub(super) fn new() -> Self {
         describe_counter!(FREED, "Old versions and unfinished uploads taken out of the map.");
         describe_counter!(FAILED_SWEEPS, "Orders to free space that a disk did not carry out, and will get again.");
-        describe_counter!(ORDERS, "Repairs, moves, drops, listings and commits, by kind and outcome.");
+        describe_counter!(OPERATIONS, "Repairs, moves, drops, listings and commits, by kind and outcome.");
         describe_gauge!(DISKS, "Registered disks, by state.");
         describe_gauge!(UNREACHABLE, "Coordinators that the leader does not hear from.");
         describe_gauge!(BACKUP_OVERDUE, "1 while the nodes lack a backup of the catalogue that is due.");

@@ -1,14 +1,17 @@
-//! The leader's loop that compares what is wanted with what is there. All its progress is in the catalogue, so the
-//! next leader simply carries on.
+//! The leader's background work. Its progress is kept in the catalogue, so the next leader simply carries on.
+//!
+//! `reconcile` keeps the copies where they belong, and `driver` does its I/O. `reclaim` and `sweeper` free the space of
+//! deleted objects, `expiry` aborts idle multipart uploads, and `deferred` finishes long commands. The services call
+//! `safety` before an operator's change, and `upload_check` before a commit.
 
 mod deferred;
 pub(crate) mod driver;
 mod expiry;
 mod gauges;
-pub(crate) mod guards;
 mod handle;
-pub(crate) mod mender;
 pub(crate) mod reclaim;
+pub(crate) mod reconcile;
+pub(crate) mod safety;
 mod sweeper;
 #[cfg(test)]
 mod tests;
@@ -20,9 +23,9 @@ use std::time::{Duration, Instant};
 use capstan_proto::failure::Failure;
 use gauges::Gauges;
 pub(crate) use handle::MaintenanceHandle;
-pub(crate) use mender::{Action, Done, Mender, Order, Progress};
 use parking_lot::Mutex;
-use reclaim::{Reclaimer, Survey};
+use reclaim::{Reclaimer, Scan};
+pub(crate) use reconcile::{Action, Done, Maintenance, Operation, Progress};
 use sweeper::Sweeper;
 use tick::{TICK, log_failure};
 use tokio::time::sleep;
@@ -35,10 +38,10 @@ use crate::{
     replicated::ReplicatedCatalogue,
 };
 
-/// A change to the disks that was reported as failed may have taken effect all the same.
+/// How often the disks are reloaded from the catalogue. A change that was reported as failed may have taken effect.
 const RELOAD_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Runs until it is dropped, which must happen as soon as the term ends.
+/// Runs every loop but the driver's. The future must be dropped as soon as the term ends.
 pub(crate) async fn run(
     catalogue: &ReplicatedCatalogue,
     fleet: &SharedFleet,
@@ -73,8 +76,8 @@ pub(crate) async fn run(
 
 async fn free(catalogue: &ReplicatedCatalogue, holds: &Mutex<Holds>, reclaimer: &mut Reclaimer) -> Result<(), Failure> {
     let cursor = reclaimer.cursor;
-    let survey = catalogue.read(move |view| Ok(Survey::read(view, cursor)?)).await?;
-    let Some(free) = reclaimer.decide(survey, &mut holds.lock(), Instant::now()) else { return Ok(()) };
+    let scan = catalogue.read(move |view| Ok(Scan::read(view, cursor)?)).await?;
+    let Some(free) = reclaimer.decide(scan, &mut holds.lock(), Instant::now()) else { return Ok(()) };
     let count = free.upload_ids.len() + free.retired_ids.len();
     catalogue.change(Change::Free(free)).await?;
     metrics::counter!(gauges::FREED).increment(count as u64);

@@ -1,4 +1,6 @@
-//! Decides which blobs are dead, and which disks must be told.
+//! Decides which blobs can be freed, and which disks have yet to delete them. It does no I/O.
+//!
+//! Freeing a blob takes it out of the map and appends it to the garbage log, which `sweeper` carries to the disks.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -17,12 +19,12 @@ use crate::{
     holds::Holds,
 };
 
-/// Lets the writes that were on their way when an upload was aborted land before they are deleted.
+/// An aborted upload is freed after this long, so that writes that were on their way land before the deletion.
 pub(super) const ABORT_GRACE: Duration = Duration::from_secs(3);
-/// A leader that has not looked for this long was frozen, and has missed the renewals too.
+/// A leader that has not scanned for this long was frozen, and so has missed the clients' renewals of their holds too.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// Uploads, and retired versions, looked at in one step.
-pub(super) const SURVEY_ROWS: usize = 1024;
+/// How many uploads, and how many retired versions, one scan reads.
+pub(super) const SCAN_ROWS: usize = 1024;
 
 const _: () = assert!(2 * LONGEST_PAUSE.as_millis() < HOLD_LIFE.as_millis());
 
@@ -39,29 +41,29 @@ struct Candidate {
     blocks: u64,
 }
 
-/// Where the next survey begins in each table.
+/// Where the next scan begins in each table.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Cursor {
     upload_id: u64,
     retired_id: u64,
 }
 
-/// Some of what might be freed. Successive surveys go round all of it.
-pub(crate) struct Survey {
+/// Some of the blobs that might be freed. Successive scans go round all of them.
+pub(crate) struct Scan {
     candidates: Vec<Candidate>,
     next: Cursor,
 }
 
-impl Survey {
+impl Scan {
     pub(crate) fn read(view: &dyn View, from: Cursor) -> Result<Self, KvError> {
         let mut candidates = Vec::new();
         let mut uploads = queries::uploads(view, from.upload_id);
-        for row in uploads.by_ref().take(SURVEY_ROWS) {
+        for row in uploads.by_ref().take(SCAN_ROWS) {
             let (id, upload) = row?;
             candidates.push(Candidate { id: BlobId(id), kind: Kind::Upload, blocks: upload.recorded.part(id).work() });
         }
         let mut retired = queries::retired(view, from.retired_id);
-        for row in retired.by_ref().take(SURVEY_ROWS) {
+        for row in retired.by_ref().take(SCAN_ROWS) {
             let (id, retired) = row?;
             let kind = if retired.was_aborted { Kind::Aborted } else { Kind::Version };
             let blocks = retired.parts.iter().map(Part::work).sum();
@@ -76,7 +78,7 @@ impl Survey {
 /// One leader's memory of what is waiting to be freed.
 pub(crate) struct Reclaimer {
     pub(crate) cursor: Cursor,
-    /// Waits are timed from here, on this leader's own clock, so that no two clocks need agree.
+    /// When this leader first saw each blob. Waits are timed from then, so that no two clocks need agree.
     first_seen_at: HashMap<BlobId, Instant>,
     looked_at: Instant,
 }
@@ -86,15 +88,15 @@ impl Reclaimer {
         Self { cursor: Cursor::default(), first_seen_at: HashMap::new(), looked_at: now }
     }
 
-    /// What to free now, if anything. Should the command be lost, its blobs come round again.
-    pub(crate) fn decide(&mut self, survey: Survey, holds: &mut Holds, now: Instant) -> Option<Free> {
+    /// The command that frees what is due, if anything is. If the command is lost, a later scan finds its blobs again.
+    pub(crate) fn decide(&mut self, scan: Scan, holds: &mut Holds, now: Instant) -> Option<Free> {
         if now > self.looked_at + LONGEST_PAUSE {
             holds.touch_all(now);
         }
         holds.forget_lapsed(now);
-        (self.cursor, self.looked_at) = (survey.next, now);
+        (self.cursor, self.looked_at) = (scan.next, now);
         let (mut free, mut freed_blocks) = (Free::default(), 0);
-        for Candidate { id, kind, blocks } in survey.candidates {
+        for Candidate { id, kind, blocks } in scan.candidates {
             let mut has_waited = |wait| now >= *self.first_seen_at.entry(id).or_insert(now) + wait;
             let is_dead = match kind {
                 Kind::Upload => !holds.is_held(id, now),
@@ -111,11 +113,11 @@ impl Reclaimer {
     }
 }
 
-/// The next stretch of the garbage log for some disks that have got equally far.
+/// The next stretch of the garbage log, for some disks that are at the same position in it.
 pub(crate) struct Sweep {
     pub(crate) disks: Vec<DiskId>,
     pub(crate) blob_ids: Vec<u64>,
-    /// How far a disk has got once it has deleted them.
+    /// A disk's position in the log once it has deleted these blobs.
     pub(crate) end: u64,
 }
 

@@ -1,4 +1,4 @@
-//! Carries the garbage log to the disks, each at its own pace, so that a hung one holds up no other.
+//! Has the disks delete the blobs in the garbage log. Each goes at its own pace, so a hung disk holds up no other.
 
 use std::{
     collections::HashSet,
@@ -25,7 +25,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) struct Sweeper<'a> {
     nodes: &'a NodeClients,
-    /// Each gives its disk, and that disk's new position if the call succeeded.
+    /// The calls in flight. Each returns its disk, and the disk's new position in the log if the call succeeded.
     calls: JoinSet<(DiskId, Option<u64>)>,
     busy: HashSet<DiskId>,
 }

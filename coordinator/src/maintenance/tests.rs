@@ -9,7 +9,7 @@ use capstan_proto::{
 };
 
 use super::{
-    reclaim::{ABORT_GRACE, Backlog, SURVEY_ROWS},
+    reclaim::{ABORT_GRACE, Backlog, SCAN_ROWS},
     *,
 };
 use crate::{
@@ -52,8 +52,8 @@ impl World {
         for _ in 0..time.as_secs() {
             self.now += SECOND;
             self.holds.touch(self.held.iter().copied().map(BlobId), self.now);
-            let survey = Survey::read(&self.bench.kv, self.reclaimer.cursor).unwrap();
-            if let Some(free) = self.reclaimer.decide(survey, &mut self.holds, self.now) {
+            let scan = Scan::read(&self.bench.kv, self.reclaimer.cursor).unwrap();
+            if let Some(free) = self.reclaimer.decide(scan, &mut self.holds, self.now) {
                 self.bench.run(Ok(Change::Free(free))).unwrap();
             }
             let backlog = Backlog::read(&self.bench.kv, &self.up).unwrap();
@@ -141,11 +141,11 @@ fn an_aborted_upload_goes_soon_even_if_held() {
 fn a_disk_that_was_away_through_elections_catches_up_and_nothing_is_left() {
     let mut world = World::new();
     world.up.pop();
-    let count = MAX_DELETE_BLOBS + SURVEY_ROWS;
+    let count = MAX_DELETE_BLOBS + SCAN_ROWS;
     let mut versions: Vec<_> = (0..count).map(|_| world.bench.put("clip", &[])).collect();
     world.bench.delete("clip").unwrap();
-    // More than one survey's worth are held, and must not hide the rest.
-    world.held = versions.drain(..=SURVEY_ROWS).collect();
+    // More than one scan's worth are held, and must not hide the rest.
+    world.held = versions.drain(..=SCAN_ROWS).collect();
     world.pass(2 * HOLD_LIFE);
     world.deleted.get_mut(&1).unwrap().sort_unstable();
     assert_eq!(world.deleted_on(1), versions);

@@ -1,7 +1,7 @@
-//! Sees that every block of an upload has a sound copy, just before its commit.
+//! Checks that every block of an upload has a sound copy, just before the upload commits.
 //!
-//! The map cannot tell: a node may have lost a copy that was written but not yet recorded, or have died a moment ago.
-//! So the disks are asked what their indexes hold.
+//! The map cannot tell, because a node may have lost a copy that was written but not yet recorded, or may have died a
+//! moment ago. So the disks are asked what their indexes hold.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -27,9 +27,9 @@ use crate::{
 
 /// The disks have only just acknowledged the copies of an upload this young, so it is enough that they still report.
 const YOUNG_UPLOAD: Duration = Duration::from_secs(2);
-/// A busy node must not fail a commit. One that is frozen is asked only until it is found silent.
+/// This is long so that a busy node does not fail a commit. A frozen node is asked only until it is found silent.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
-/// The most that `CheckBlocks` takes.
+/// The most blocks that `CheckBlocks` takes.
 const BLOCKS_PER_CALL: usize = 64;
 const CALLS_PER_DISK: usize = 8;
 const DISKS_AT_ONCE: usize = 32;
@@ -51,12 +51,12 @@ pub(crate) struct UploadCheck {
     /// The indexes of the blocks on each disk that has not been removed.
     by_disk: BTreeMap<DiskId, Vec<u32>>,
     /// The disks that lack a sound copy which they should have.
-    flawed: BTreeSet<DiskId>,
+    bad_disks: BTreeSet<DiskId>,
 }
 
 impl UploadCheck {
-    /// For the recorded blocks and those that `last` adds. `None` if the upload has ended, or if the catalogue has yet
-    /// to be upgraded.
+    /// Begins a check of the recorded blocks and those that `last` adds. `None` if the upload has ended, or if the
+    /// catalogue has yet to be upgraded.
     pub(crate) fn read(view: &dyn View, last: &Run) -> Result<Option<Self>, KvError> {
         let (blob, is_upgraded) = (BlobId(last.blob_id), queries::totals(view)?.is_upgraded());
         let Some(upload) = queries::open_upload(view, blob)?.filter(|_| is_upgraded) else { return Ok(None) };
@@ -70,12 +70,12 @@ impl UploadCheck {
         for found in queries::pages(view, &queries::recorded(blob, &upload), 0) {
             found?.page.blocks().for_each(&mut add);
         }
-        // A run that leaves a gap is the commit's to refuse.
+        // A run that leaves a gap is skipped here, because the commit will refuse it.
         if let Some(repeated) = upload.recorded.block_count.checked_sub(last.first_index) {
             last.page.blocks().skip(repeated as usize).for_each(add);
         }
         let (key, began_unix_ms) = (upload.key, upload.began_unix_ms);
-        Ok(Some(Self { blob, key, began_unix_ms, blocks, by_disk, flawed: BTreeSet::new() }))
+        Ok(Some(Self { blob, key, began_unix_ms, blocks, by_disk, bad_disks: BTreeSet::new() }))
     }
 
     pub(crate) fn disks(&self) -> Vec<DiskId> {
@@ -96,7 +96,7 @@ impl UploadCheck {
         self.by_disk[&disk].chunks(BLOCKS_PER_CALL).map(request).collect()
     }
 
-    /// Takes in a disk's answers to the first of its `requests`. Nothing is known of its other copies.
+    /// Takes in a disk's answers to its `requests`, in order. If some are missing, nothing is learnt of those copies.
     pub(crate) fn note(&mut self, disk: DiskId, answers: &[CheckBlocksResponse]) {
         for (indexes, answer) in self.by_disk[&disk].chunks(BLOCKS_PER_CALL).zip(answers) {
             for &index in indexes {
@@ -104,7 +104,7 @@ impl UploadCheck {
                 // A damaged copy is still possible, since maintenance may piece a sound one together from several.
                 block.possible_copies -= usize::from(answer.missing.contains(&name));
                 if answer.missing.contains(&name) || answer.damaged.contains(&name) {
-                    self.flawed.insert(disk);
+                    self.bad_disks.insert(disk);
                 } else {
                     block.is_sound = true;
                 }
@@ -116,7 +116,7 @@ impl UploadCheck {
         self.by_disk[&disk].iter().for_each(|&index| self.blocks[index as usize].is_sound = true);
     }
 
-    /// `Corrupt` if a block is lost, and `Unavailable` if one may yet be found.
+    /// Fails with `Corrupt` if a block is lost, and with `Unavailable` if a sound copy may yet be found.
     pub(crate) fn verdict(&self) -> Result<(), Failure> {
         if self.blocks.iter().any(|block| block.possible_copies == 0) {
             return Err(upload_lost(&self.key));
@@ -164,7 +164,7 @@ async fn check_once(
         let fleet = fleet.read();
         match (fleet.disk(disk).map(|disk| disk.is_readable(Instant::now())), fleet.address(disk)) {
             (Some(true), Some(place)) if !is_young => asked.push((disk, place.address)),
-            // A disk that the cluster never had is the commit's to refuse.
+            // A disk that the cluster never had passes here, because the commit will refuse it.
             (Some(true) | None, _) => check.trust(disk),
             (Some(false), _) => {}
         }
@@ -175,7 +175,7 @@ async fn check_once(
     });
     let answers: Vec<_> = calls.buffer_unordered(DISKS_AT_ONCE).collect().await;
     answers.iter().for_each(|(disk, answers)| check.note(*disk, answers));
-    check.verdict().map(|()| check.flawed)
+    check.verdict().map(|()| check.bad_disks)
 }
 
 /// The answers in order, up to the first call that fails.

@@ -28,7 +28,7 @@ use crate::{
         requests::{self, require},
     },
     leader::{Leader, Term},
-    maintenance::guards,
+    maintenance::safety,
     node_clients::NodeClients,
     placement,
     replicated::ReplicatedCatalogue,
@@ -94,7 +94,7 @@ impl MaintenanceService {
                 object.copies,
                 layout.copies
             );
-            guards::check_room(&object, layout, &term.fleet.read(), Instant::now())?;
+            safety::check_room(&object, layout, &term.fleet.read(), Instant::now())?;
             (layout, object.version_id)
         };
         self.catalogue.change(Change::Relayout(Relayout { bucket, key, version_id, layout })).await?;
@@ -125,9 +125,9 @@ impl Maintenance for MaintenanceService {
         let (disks, term) = (checked(&disk_ids)?, self.warmed_up_term().await?);
         let _alone = self.one_at_a_time.lock().await;
         if !cancel {
-            let stock = self.catalogue.query(|view| Ok(guards::Stock::read(view)?)).await?;
+            let stock = self.catalogue.query(|view| Ok(safety::StoredData::read(view)?)).await?;
             let stock = stock.with_replacement(DiskId(replacement_id));
-            guards::check_drain(&disks, &stock, &term.fleet.read(), Instant::now())?;
+            safety::check_drain(&disks, &stock, &term.fleet.read(), Instant::now())?;
         }
         self.change_disks(&term, Change::DrainDisks(DrainDisks { disk_ids, cancel })).await?;
         answer(DrainDisksResponse {})
@@ -140,10 +140,10 @@ impl Maintenance for MaintenanceService {
         term.fleet.await_fresh_reports().await;
         let progress = term.maintenance.await_count(term.maintenance.ask_for_count(), COUNT_TIMEOUT).await;
         let (command, lost_blocks) =
-            guards::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
+            safety::check_removal(&disks, force, &progress, &term.fleet.read(), Instant::now())?;
         if keep_running_nodes {
             let credentialed = self.credentialed_owners(&disks, &term).await?;
-            guards::check_nodes_stay(&disks, &credentialed, &term.fleet.read(), Instant::now())?;
+            safety::check_nodes_stay(&disks, &credentialed, &term.fleet.read(), Instant::now())?;
         }
         self.change_disks(&term, Change::RemoveDisks(command)).await?;
         self.revocations.reload().await?;
@@ -230,12 +230,12 @@ impl Maintenance for MaintenanceService {
         let FindUnknownRequest { disk_id, start, discard } = request.into_inner();
         let place = self.leader.term().await?.fleet.read().address(DiskId(disk_id));
         let address = place.ok_or_else(|| no_such_disk(disk_id))?.address;
-        let swept_to = self.catalogue.query(move |view| guards::swept_to(view, DiskId(disk_id))).await?;
+        let swept_to = self.catalogue.query(move |view| safety::swept_to(view, DiskId(disk_id))).await?;
         let listing = ListBlocksRequest { disk_id, start, damaged_only: false };
         let list = |channel| async move { UpkeepClient::new(channel).list_blocks(listing).await };
         let ListBlocksResponse { blocks, next } = self.nodes.call(&address, NODE_TIMEOUT, list).await?;
         // An upload is in the catalogue before its first block is written, so this later read knows every live one.
-        let unknown = self.catalogue.query(move |view| guards::unknown_among(view, &blocks, swept_to)).await?;
+        let unknown = self.catalogue.query(move |view| safety::unknown_among(view, &blocks, swept_to)).await?;
         let blob_ids: BTreeSet<_> = unknown.iter().filter_map(|block| Some(block.name?.blob_id)).collect();
         if discard && !blob_ids.is_empty() {
             tracing::info!(disk_id, blobs = blob_ids.len(), "discarding unknown blobs, as the operator asks");

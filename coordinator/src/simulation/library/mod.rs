@@ -1,4 +1,4 @@
-//! The real catalogue, placement, mender and reclaimer, with model clients, disks and an operator around them.
+//! The real catalogue, placement, maintenance and reclaimer, with model clients, disks and an operator around them.
 
 mod checks;
 mod clients;
@@ -41,7 +41,7 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) enum Asker {
     Client { at: usize, id: u64 },
     Operator { id: u64 },
-    Mender { term: u64, id: u64 },
+    Maintenance { term: u64, id: u64 },
     Nobody,
 }
 
@@ -162,7 +162,9 @@ impl Workload for Library {
         match (asker, reply) {
             (Asker::Client { at, id }, Ok(reply)) => return self.answer_client(at, id, reply),
             (Asker::Operator { id }, Ok(reply)) => return self.answer_operator(id, reply),
-            (Asker::Mender { term, id }, reply) => self.answer_mender(term, id, reply.flatten().map(|_| Done::Commit)),
+            (Asker::Maintenance { term, id }, reply) => {
+                self.answer_maintenance(term, id, reply.flatten().map(|_| Done::Commit))
+            }
             _ => {}
         }
         Ok(())

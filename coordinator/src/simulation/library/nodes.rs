@@ -15,7 +15,7 @@ use super::Library;
 use crate::{
     catalogue::command::Change,
     fleet::tests::node_report,
-    maintenance::{Action, Done, mender::tests::disks::ModelDisk},
+    maintenance::{Action, Done, reconcile::tests::disks::ModelDisk},
     simulation::{Bug, Outcome, Violation, require, workload::Phase},
 };
 
@@ -107,7 +107,7 @@ impl Library {
 
     fn answer(&mut self, term: u64, call: &Call, answer: Result<Done, Failure>) {
         match (call, self.offices.get_mut(&term)) {
-            (&Call::Order(id, _), _) => self.answer_mender(term, id, answer),
+            (&Call::Order(id, _), _) => self.answer_maintenance(term, id, answer),
             (&Call::Sweep { disk, end, .. }, Some(office)) => office.finish_sweep(disk, answer.ok().map(|_| end)),
             (Call::Sweep { .. }, None) => {}
         }

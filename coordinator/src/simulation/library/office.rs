@@ -18,8 +18,8 @@ use crate::{
     fleet::{Fleet, Registry},
     holds::Holds,
     maintenance::{
-        Action, Done, Mender, Order, Progress,
-        reclaim::{Backlog, Reclaimer, Survey},
+        Action, Done, Maintenance, Operation, Progress,
+        reclaim::{Backlog, Reclaimer, Scan},
     },
     simulation::{Bug, Outcome, workload::Claimant},
 };
@@ -38,7 +38,7 @@ pub(super) struct Office {
     pub(super) holds: Holds,
     /// As of the last chores.
     pub(super) progress: Progress,
-    mender: Mender,
+    maintenance: Maintenance,
     reclaimer: Reclaimer,
     sweeping: BTreeSet<DiskId>,
     swept: Swept,
@@ -48,7 +48,7 @@ pub(super) struct Office {
 /// What a step wants done.
 #[derive(Default)]
 struct Errands {
-    orders: Vec<Order>,
+    orders: Vec<Operation>,
     sweeps: Vec<Call>,
     changes: Vec<Change>,
 }
@@ -64,7 +64,7 @@ impl Office {
             fleet,
             holds: Holds::new(now),
             progress: Progress::unknown(),
-            mender: claimant.store.read(|view| Mender::new(view, claimant.term, REPAIR_AFTER)).unwrap(),
+            maintenance: claimant.store.read(|view| Maintenance::new(view, claimant.term, REPAIR_AFTER)).unwrap(),
             reclaimer: Reclaimer::new(now),
             sweeping: BTreeSet::new(),
             swept: Swept::default(),
@@ -74,16 +74,16 @@ impl Office {
 
     fn step(&mut self, view: &dyn View, now: Instant, random: &mut StdRng) -> Result<Errands, KvError> {
         let mut errands = Errands::default();
-        self.mender.observe(&self.fleet, now);
+        self.maintenance.observe(&self.fleet, now);
         for _ in 0..MOST_STEPS_AT_ONCE {
-            errands.orders.extend(self.mender.step(view, now, random)?);
-            if !self.mender.is_eager() {
+            errands.orders.extend(self.maintenance.step(view, now, random)?);
+            if !self.maintenance.has_more_work() {
                 break;
             }
         }
         if now >= self.chores_at {
             self.chores_at = now + CHORE_INTERVAL;
-            self.progress = self.mender.progress(view, now)?;
+            self.progress = self.maintenance.progress(view, now)?;
             self.reclaim(view, now, &mut errands)?;
             self.fleet.load(Registry::read(view)?);
         }
@@ -91,8 +91,8 @@ impl Office {
     }
 
     fn reclaim(&mut self, view: &dyn View, now: Instant, errands: &mut Errands) -> Result<(), KvError> {
-        let survey = Survey::read(view, self.reclaimer.cursor)?;
-        errands.changes.extend(self.reclaimer.decide(survey, &mut self.holds, now).map(Change::Free));
+        let scan = Scan::read(view, self.reclaimer.cursor)?;
+        errands.changes.extend(self.reclaimer.decide(scan, &mut self.holds, now).map(Change::Free));
         let idle = self.fleet.disks().filter(|disk| disk.is_readable(now) && !self.sweeping.contains(&disk.id));
         let idle = idle.map(|disk| disk.id).filter(|id| !self.swept.positions.contains_key(&id.0));
         let backlog = Backlog::read(view, &idle.collect::<Vec<_>>())?;
@@ -135,7 +135,7 @@ impl Library {
         if term < self.latest_term {
             self.count("steps by a deposed leader");
         }
-        for Order { id, action } in orders {
+        for Operation { id, action } in orders {
             let Action::Commit(change) = action else {
                 self.send(term, Call::Order(id, action));
                 continue;
@@ -143,16 +143,16 @@ impl Library {
             if self.bug == Some(Bug::FreeBeforeCommit) {
                 self.free_vacated(&change)?;
             }
-            self.propose(term, change, Asker::Mender { term, id });
+            self.propose(term, change, Asker::Maintenance { term, id });
         }
         sweeps.into_iter().for_each(|call| self.send(term, call));
         changes.into_iter().for_each(|change| self.propose(term, change, Asker::Nobody));
         Ok(())
     }
 
-    pub(super) fn answer_mender(&mut self, term: u64, id: u64, answer: Result<Done, Failure>) {
+    pub(super) fn answer_maintenance(&mut self, term: u64, id: u64, answer: Result<Done, Failure>) {
         if let Some(office) = self.offices.get_mut(&term) {
-            office.mender.finish(id, answer, self.now);
+            office.maintenance.finish(id, answer, self.now);
         }
     }
 }

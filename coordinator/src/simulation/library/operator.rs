@@ -23,8 +23,8 @@ use crate::{
     fleet::Registry,
     layout::Shape,
     maintenance::{
-        guards::{self, Stock},
-        mender::tests::disks::ModelDisk,
+        reconcile::tests::disks::ModelDisk,
+        safety::{self, StoredData},
     },
     simulation::{Outcome, workload::Phase},
 };
@@ -131,8 +131,8 @@ impl Library {
         let Some(term) = self.find_leader() else { return };
         let office = &self.offices[&term];
         let cancel = office.fleet.disk(DiskId(disk_id)).is_some_and(|disk| disk.is_draining);
-        let stock = office.store.read(Stock::read).unwrap();
-        let is_allowed = guards::check_drain(&[DiskId(disk_id)].into(), &stock, &office.fleet, self.now).is_ok();
+        let stock = office.store.read(StoredData::read).unwrap();
+        let is_allowed = safety::check_drain(&[DiskId(disk_id)].into(), &stock, &office.fleet, self.now).is_ok();
         if cancel || is_allowed && self.doom(disk_id) {
             self.propose(term, Change::DrainDisks(DrainDisks { disk_ids: vec![disk_id], cancel }), Asker::Nobody);
         }
@@ -155,7 +155,7 @@ impl Library {
         let Some(&disk_id) = doomed.choose(&mut self.random) else { return };
         let office = &self.offices[&term];
         let checked =
-            guards::check_removal(&[DiskId(disk_id)].into(), false, &office.progress, &office.fleet, self.now);
+            safety::check_removal(&[DiskId(disk_id)].into(), false, &office.progress, &office.fleet, self.now);
         if let Ok((command, _)) = checked
             && command.dead_disk_ids.iter().all(|id| self.nodes.destroyed.contains(id))
         {

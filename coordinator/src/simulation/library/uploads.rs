@@ -11,7 +11,7 @@ use rand::Rng;
 use super::{Asker, Library, clients::Upload};
 use crate::{
     catalogue::{command::Change, requests, tests::commit},
-    maintenance::{mender::tests::disks::ModelDisk, upload_check::UploadCheck},
+    maintenance::{reconcile::tests::disks::ModelDisk, upload_check::UploadCheck},
     simulation::{Bug, Violation, require},
 };
 

@@ -1,4 +1,5 @@
-//! The disks as maintenance sees them: which work, which are waited for, and what share each should hold.
+//! The disks as maintenance sees them: which work, which are waited for, and what share of the copies each should hold.
+//! The *members* are the disks that should hold a share.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -17,23 +18,24 @@ use crate::{
     placement::{self, Candidate, LONG_RUN_BLOCKS, Ring, Site},
 };
 
-/// How long a disk that its node reports as failed has to recover.
+/// How long a disk has to recover once its node reports it as failed.
 pub(super) const FAILURE_TIMEOUT: Duration = Duration::from_secs(10);
-/// A file system's free space wavers. Shares follow a capacity only once it has changed by this part.
+/// A file system's free space wavers, so shares follow a capacity only once it has changed by one part in this many.
 const CAPACITY_TOLERANCE: u64 = 200;
 
 /// A figure for each number of copies that a block may want.
 pub(super) type ByCopies = [f64; MAX_COPIES as usize + 1];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Standing {
+pub(super) enum Availability {
     Working,
-    /// Its copies cannot be read, but are not replaced yet.
+    /// The disk's copies cannot be read, but are not replaced yet.
     Away,
     Gone,
 }
 
-/// A disk's damaged copies. Their number alone would hide one that is found just as another is mended.
+/// A disk's damaged copies, and how many it has ever found. The first number alone would hide a copy that is found just
+/// as another is repaired.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Damage {
     pub(super) blocks: u64,
@@ -45,7 +47,7 @@ pub(super) struct Disk {
     pub(super) site: Site,
     device: DiskId,
     pub(super) address: String,
-    pub(super) standing: Standing,
+    pub(super) availability: Availability,
     pub(super) is_draining: bool,
     pub(super) is_slow: bool,
     pub(super) capacity_bytes: u64,
@@ -54,7 +56,7 @@ pub(super) struct Disk {
     pub(super) urgent_work_us: u32,
     pub(super) opening_id: u64,
     pub(super) damage: Damage,
-    /// The part of all blocks that should have a copy here.
+    /// The fraction of all blocks that should have a copy on this disk.
     pub(super) shares: ByCopies,
     away_since: Option<Instant>,
     failed_since: Option<Instant>,
@@ -62,15 +64,15 @@ pub(super) struct Disk {
 
 impl Disk {
     pub(super) fn is_working(&self) -> bool {
-        self.standing == Standing::Working
+        self.availability == Availability::Working
     }
 
-    /// Whether it should hold a share of the copies.
+    /// Whether the disk should hold a share of the copies.
     pub(super) fn is_member(&self) -> bool {
-        !self.is_draining && self.standing != Standing::Gone
+        !self.is_draining && self.availability != Availability::Gone
     }
 
-    /// Its share of so many bytes of blocks.
+    /// The disk's share of so many bytes of blocks.
     pub(super) fn share_of(&self, bytes: &ByCopies) -> f64 {
         self.shares.iter().zip(bytes).map(|(share, bytes)| share * bytes).sum()
     }
@@ -84,67 +86,65 @@ impl Disk {
         }
     }
 
-    fn shape(&self) -> (Site, DiskId, Standing, bool, u64) {
-        (self.site, self.device, self.standing, self.is_draining, self.capacity_bytes)
+    fn placement_facts(&self) -> (Site, DiskId, Availability, bool, u64) {
+        (self.site, self.device, self.availability, self.is_draining, self.capacity_bytes)
     }
 }
 
 #[derive(Default)]
-pub(super) struct Terrain {
+pub(super) struct Inventory {
     disks: BTreeMap<DiskId, Disk>,
-    repair_after: Duration,
-    /// Those that an earlier leader gave up on, until the first look at the fleet.
+    pub(super) repair_after: Duration,
+    /// The disks that an earlier leader gave up on. This is used only for the first look at the fleet.
     inherited_gone: Vec<u32>,
     /// Every node that is up has had time to report.
     pub(super) is_known: bool,
-    /// Rises whenever a disk comes, goes or changes its standing.
+    /// Rises whenever a disk comes or goes, or changes its site, availability, capacity or draining.
     pub(super) revision: u64,
-    /// Names the members and their sites. Never 0.
+    /// Identifies the members and their sites. Never 0.
     pub(super) fingerprint: u64,
     pub(super) active_disks: usize,
-    /// Of the members.
+    /// The ring of the members.
     pub(super) ring: Ring,
     member_devices: usize,
     member_nodes: usize,
     member_domains: usize,
 }
 
-impl Terrain {
+impl Inventory {
     pub(super) fn new(repair_after: Duration, inherited_gone: Vec<u32>) -> Self {
         Self { repair_after, inherited_gone, ..Self::default() }
     }
 
-    pub(super) fn repair_after(&self) -> Duration {
-        self.repair_after
-    }
-
     pub(super) fn observe(&mut self, fleet: &Fleet, now: Instant) {
-        // When nothing at all answers, the power or the network is out, and the wait begins once that ends.
+        // When no disk at all answers, the power or the network is out. The wait for each disk begins once that ends.
         let is_outage = !fleet.disks().any(|disk| disk.is_readable(now));
         let mut has_changed = self.revision == 0 || self.disks.len() != fleet.disks().len();
         let mut old_disks = std::mem::take(&mut self.disks);
         for seen in fleet.disks() {
             let old = old_disks.remove(&seen.id);
-            let disk = self.follow(seen, old.as_ref(), fleet, is_outage, now);
-            if disk.standing == Standing::Gone && !disk.is_draining && old.as_ref().is_some_and(Disk::is_member) {
+            let disk = self.updated(seen, old.as_ref(), fleet, is_outage, now);
+            if disk.availability == Availability::Gone && !disk.is_draining && old.as_ref().is_some_and(Disk::is_member)
+            {
                 tracing::warn!(disk = %disk.id, node = disk.address, "the disk is gone; its copies will be replaced");
             }
-            has_changed |= old.is_none_or(|old| old.shape() != disk.shape());
+            has_changed |= old.is_none_or(|old| old.placement_facts() != disk.placement_facts());
             self.disks.insert(seen.id, disk);
         }
         self.inherited_gone.clear();
         self.is_known |= !fleet.is_warming_up(now);
         if has_changed {
-            self.reshape();
+            self.recompute();
         }
     }
 
-    fn follow(&self, seen: &fleet::Disk, old: Option<&Disk>, fleet: &Fleet, is_outage: bool, now: Instant) -> Disk {
+    fn updated(&self, seen: &fleet::Disk, old: Option<&Disk>, fleet: &Fleet, is_outage: bool, now: Instant) -> Disk {
         let (state, is_working) = (seen.state(now), seen.is_readable(now));
         let away_since = (!is_working && !is_outage).then(|| old.and_then(|old| old.away_since).unwrap_or(now));
         let failed_since = (state == DiskState::Failed).then(|| old.and_then(|old| old.failed_since).unwrap_or(now));
         let has_lasted = |since: Option<Instant>, wait| since.is_some_and(|since| now.duration_since(since) >= wait);
-        let is_gone = old.map_or(self.inherited_gone.contains(&seen.id.0), |old| old.standing == Standing::Gone)
+        let is_gone = old
+            .map_or(self.inherited_gone.contains(&seen.id.0), |old| old.availability == Availability::Gone)
             || has_lasted(away_since, self.repair_after)
             || has_lasted(failed_since, FAILURE_TIMEOUT);
         let Candidate { site, device, capacity_bytes, .. } = Candidate::of(seen, fleet);
@@ -154,10 +154,10 @@ impl Terrain {
             site,
             device,
             address: fleet.node(seen.node).map(|node| node.address.clone()).unwrap_or_default(),
-            standing: match (is_working, is_gone) {
-                (true, _) => Standing::Working,
-                (false, false) => Standing::Away,
-                (false, true) => Standing::Gone,
+            availability: match (is_working, is_gone) {
+                (true, _) => Availability::Working,
+                (false, false) => Availability::Away,
+                (false, true) => Availability::Gone,
             },
             is_draining: seen.is_draining,
             is_slow: state == DiskState::Slow,
@@ -173,7 +173,7 @@ impl Terrain {
         }
     }
 
-    fn reshape(&mut self) {
+    fn recompute(&mut self) {
         let candidate = |disk: &Disk| Candidate {
             site: disk.site,
             device: disk.device,
@@ -209,7 +209,7 @@ impl Terrain {
 
     /// Whether a disk is gone or was removed.
     pub(super) fn has_lost(&self, id: DiskId) -> bool {
-        self.disk(id).is_none_or(|disk| disk.standing == Standing::Gone)
+        self.disk(id).is_none_or(|disk| disk.availability == Availability::Gone)
     }
 
     pub(super) fn disks(&self) -> impl Iterator<Item = &Disk> {
@@ -225,7 +225,7 @@ impl Terrain {
     }
 
     pub(super) fn gone_disk_ids(&self) -> Vec<u32> {
-        self.disks().filter(|disk| disk.standing == Standing::Gone).map(|disk| disk.id.0).collect()
+        self.disks().filter(|disk| disk.availability == Availability::Gone).map(|disk| disk.id.0).collect()
     }
 
     /// The best `spread` that so many copies can have.
@@ -234,12 +234,13 @@ impl Terrain {
     }
 }
 
-/// The devices, plus the nodes, plus the domains, that hold these disks.
+/// How widely these disks are spread: the number of their devices, plus that of their nodes, plus that of their
+/// domains.
 pub(super) fn spread(disks: &[&Disk]) -> usize {
     disks.iter().enumerate().map(|(at, disk)| spread_gain(disks[..at].iter().copied(), disk)).sum()
 }
 
-/// What a further disk adds to the spread of others.
+/// What a further disk adds to the `spread` of the others.
 pub(super) fn spread_gain<'a>(others: impl Iterator<Item = &'a Disk>, disk: &Disk) -> usize {
     let shared = |other: &Disk| {
         usize::from(other.device == disk.device)

@@ -1,4 +1,4 @@
-//! A mender, a catalogue and model disks in virtual time. Every order is checked against the rules of safety.
+//! A maintenance, a catalogue and model disks in virtual time. Every operation is checked against the rules of safety.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,8 +24,8 @@ use crate::{
     fleet::{Fleet, Registry, tests::node_report},
     layout::{Policy, Shape, default_copies},
     maintenance::{
-        Action, Done, Mender, Order, Progress,
-        mender::map::{self, Entry, FIRST_BLOCK, Finder, Found, Walked},
+        Action, Done, Maintenance, Operation, Progress,
+        reconcile::map::{self, Entry, FIRST_BLOCK, Finder, Found, Walked},
     },
     placement::{self, Batch},
 };
@@ -35,8 +35,8 @@ pub(super) const REPAIR_AFTER: Duration = Duration::from_secs(60);
 pub(super) const BLOCK_TIME: Duration = Duration::from_millis(25);
 const TICK: Duration = Duration::from_millis(100);
 
-/// The term and the id under which an order is answered.
-type Asker = (u64, u64);
+/// The term and the id under which an operation is answered.
+type ReplyTo = (u64, u64);
 
 /// A copy that was written.
 pub(super) struct Copied {
@@ -55,14 +55,14 @@ pub(super) struct World {
     pub(super) rng: StdRng,
     pub(super) progress: Progress,
     pub(super) copied: Vec<Copied>,
-    /// The chance that an order is reported as failed, although it may take effect much later.
-    pub(super) mishap_chance: f64,
-    pub(super) refused_orders: u32,
-    mender: Mender,
+    /// The chance that an operation is reported as failed, although it may take effect much later.
+    pub(super) timeout_chance: f64,
+    pub(super) refused_operations: u32,
+    maintenance: Maintenance,
     term: u64,
     asked: u64,
     /// By arrival and a serial number.
-    in_transit: BTreeMap<(Instant, u64), (Action, Option<Asker>)>,
+    in_transit: BTreeMap<(Instant, u64), (Action, Option<ReplyTo>)>,
     sent: u64,
     unmapped_at: BTreeMap<(BlockId, u32), Instant>,
 }
@@ -72,7 +72,7 @@ impl World {
     pub(super) fn new(seed: u64, nodes: &[&[u64]]) -> Self {
         let (bench, now) = (Bench::with_nodes(&[]), Instant::now());
         let mut world = Self {
-            mender: Mender::new(&bench.kv, 1, REPAIR_AFTER).unwrap(),
+            maintenance: Maintenance::new(&bench.kv, 1, REPAIR_AFTER).unwrap(),
             bench,
             disks: BTreeMap::new(),
             fleet: Fleet::new(now),
@@ -80,8 +80,8 @@ impl World {
             rng: StdRng::seed_from_u64(seed),
             progress: Progress::unknown(),
             copied: Vec::new(),
-            mishap_chance: 0.0,
-            refused_orders: 0,
+            timeout_chance: 0.0,
+            refused_operations: 0,
             term: 1,
             asked: 0,
             in_transit: BTreeMap::new(),
@@ -152,10 +152,10 @@ impl World {
         self.change(relayout(&self.bench.kv, key, Some(shape), copies, self.disks.len()).unwrap());
     }
 
-    /// The old leader's orders are still on their way.
+    /// The old leader's operations are still on their way.
     pub(super) fn elect(&mut self) {
         self.term += 1;
-        self.mender = Mender::new(&self.bench.kv, self.term, REPAIR_AFTER).unwrap();
+        self.maintenance = Maintenance::new(&self.bench.kv, self.term, REPAIR_AFTER).unwrap();
         self.fleet = Fleet::new(self.now);
     }
 
@@ -226,29 +226,30 @@ impl World {
     pub(super) fn tick(&mut self) {
         self.now += TICK;
         while let Some(first) = self.in_transit.first_entry().filter(|first| first.key().0 <= self.now) {
-            let (action, asker) = first.remove();
+            let (action, reply_to) = first.remove();
             let answer = self.carry_out(action);
-            self.refused_orders += u32::from(answer.as_ref().is_err_and(|failure| failure.reason == Reason::Conflict));
-            if let Some((_, id)) = asker.filter(|&(term, _)| term == self.term) {
-                self.mender.finish(id, answer, self.now);
+            self.refused_operations +=
+                u32::from(answer.as_ref().is_err_and(|failure| failure.reason == Reason::Conflict));
+            if let Some((_, id)) = reply_to.filter(|&(term, _)| term == self.term) {
+                self.maintenance.finish(id, answer, self.now);
             }
         }
         self.report();
-        self.mender.ask(self.asked);
-        self.mender.observe(&self.fleet, self.now);
+        self.maintenance.ask(self.asked);
+        self.maintenance.observe(&self.fleet, self.now);
         for _ in 0..100 {
-            let orders = self.mender.step(&self.bench.kv, self.now, &mut self.rng).unwrap();
-            orders.into_iter().for_each(|order| self.send(order));
-            if !self.mender.is_eager() {
+            let operations = self.maintenance.step(&self.bench.kv, self.now, &mut self.rng).unwrap();
+            operations.into_iter().for_each(|operation| self.send(operation));
+            if !self.maintenance.has_more_work() {
                 break;
             }
         }
-        assert!(!self.mender.is_eager(), "the mender never rests");
-        self.progress = self.mender.progress(&self.bench.kv, self.now).unwrap();
+        assert!(!self.maintenance.has_more_work(), "maintenance never rests");
+        self.progress = self.maintenance.progress(&self.bench.kv, self.now).unwrap();
     }
 
-    fn send(&mut self, Order { id, action }: Order) {
-        let (now, mut arrival, mut asker) = (self.now, self.now, Some((self.term, id)));
+    fn send(&mut self, Operation { id, action }: Operation) {
+        let (now, mut arrival, mut reply_to) = (self.now, self.now, Some((self.term, id)));
         if let Action::Copy(_, request) = &action {
             // The source reads it when it is free, and then the destination writes it.
             for disk_id in [request.sources[0].disk_id, request.disk_id] {
@@ -257,12 +258,12 @@ impl World {
                 arrival = (arrival + BLOCK_TIME).max(disk.busy_until);
             }
         }
-        if self.rng.random_bool(self.mishap_chance) {
-            self.mender.finish(id, Err(Failure::unavailable("no answer")), self.now);
-            (arrival, asker) = (arrival + Duration::from_millis(self.rng.random_range(0..20_000)), None);
+        if self.rng.random_bool(self.timeout_chance) {
+            self.maintenance.finish(id, Err(Failure::unavailable("no answer")), self.now);
+            (arrival, reply_to) = (arrival + Duration::from_millis(self.rng.random_range(0..20_000)), None);
         }
         self.sent += 1;
-        self.in_transit.insert((arrival, self.sent), (action, asker));
+        self.in_transit.insert((arrival, self.sent), (action, reply_to));
     }
 
     fn carry_out(&mut self, action: Action) -> Result<Done, Failure> {
@@ -280,7 +281,7 @@ impl World {
                 Ok(Done::Drop)
             }
             Action::Commit(change) => {
-                let Change::Remap(remap) = &change else { panic!("the mender only remaps") };
+                let Change::Remap(remap) = &change else { panic!("maintenance only remaps") };
                 let blocks =
                     remap.relocations.iter().map(|moved| BlockId { blob: BlobId(moved.blob_id), index: moved.index });
                 let before: Vec<_> = blocks.filter_map(|block| Some((block, self.holders(block)?))).collect();

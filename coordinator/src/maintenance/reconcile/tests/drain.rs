@@ -9,7 +9,7 @@ use capstan_proto::{
 use super::{BLOCK, SECOND, world::World};
 use crate::{
     catalogue::{command::Change, queries, tests::BUCKET},
-    maintenance::guards::{self, Stock},
+    maintenance::safety::{self, StoredData},
 };
 
 fn named(disk_ids: &[u32]) -> BTreeSet<DiskId> {
@@ -23,7 +23,7 @@ fn is_drained(world: &World, disk_id: u32) -> bool {
 /// Returns the blocks lost.
 fn remove(world: &mut World, disk_ids: &[u32], force: bool) -> Result<u64, Failure> {
     world.pass(2 * SECOND);
-    let (command, lost) = guards::check_removal(&named(disk_ids), force, &world.progress, &world.fleet, world.now)?;
+    let (command, lost) = safety::check_removal(&named(disk_ids), force, &world.progress, &world.fleet, world.now)?;
     world.change(Change::RemoveDisks(command));
     world.set_state(disk_ids, DiskState::Down);
     Ok(lost)
@@ -85,8 +85,8 @@ fn a_drain_is_refused_unless_the_rest_can_hold_every_copy() {
     let mut world = World::new(0, &[&[1000], &[100], &[100]]);
     world.put_films(1, 150);
     let refusal = |world: &World, disk_ids: &[u32]| {
-        let stock = Stock::read(&world.bench.kv).unwrap();
-        guards::check_drain(&named(disk_ids), &stock, &world.fleet, world.now).err().map(|failure| failure.message)
+        let data = StoredData::read(&world.bench.kv).unwrap();
+        safety::check_drain(&named(disk_ids), &data, &world.fleet, world.now).err().map(|failure| failure.message)
     };
     assert!(refusal(&world, &[2, 3]).unwrap().contains("1 working disk would be left"));
     assert!(refusal(&world, &[2]).unwrap().contains("can hold only"));
@@ -148,7 +148,7 @@ fn a_drain_whose_copies_are_all_refused_says_so_and_gives_no_time() {
 fn a_drain_is_refused_if_an_open_upload_would_have_too_few_disks() {
     let mut world = World::new(0, &[&[100][..]; 2]);
     world.bench.begin(BUCKET, "live", 0.0).unwrap();
-    let stock = Stock::read(&world.bench.kv).unwrap();
-    let refusal = guards::check_drain(&named(&[1]), &stock, &world.fleet, world.now).unwrap_err();
+    let data = StoredData::read(&world.bench.kv).unwrap();
+    let refusal = safety::check_drain(&named(&[1]), &data, &world.fleet, world.now).unwrap_err();
     assert!(refusal.message.contains("uploads need 2"), "{refusal}");
 }

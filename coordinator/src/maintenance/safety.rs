@@ -1,4 +1,4 @@
-//! The checks that keep an operator's request from costing data.
+//! Checks that refuse an operator's request if it would lose data, or leave the cluster unable to hold its copies.
 
 use std::{collections::BTreeSet, time::Instant};
 
@@ -22,7 +22,7 @@ use crate::{
     plural::counted,
 };
 
-/// The part of a disk that blocks can be counted on to fill.
+/// The fraction of a disk that blocks can be counted on to fill.
 const USABLE_PART: f64 = 0.98;
 const MAX_GARBAGE_BLOBS: usize = 1 << 16;
 
@@ -30,9 +30,9 @@ fn conflict(message: String) -> Failure {
     Failure::new(Reason::Conflict, message)
 }
 
-/// What has to be kept.
-pub(crate) struct Stock {
-    /// Of objects, and of unfinished uploads as far as they are recorded.
+/// What the disks that remain after a drain must be able to hold.
+pub(crate) struct StoredData {
+    /// The bytes of each class of layout, in objects and in the recorded blocks of open uploads.
     classes: Vec<Class>,
     bucket_layouts: Vec<(String, Layout)>,
     gone_disk_ids: Vec<u32>,
@@ -40,7 +40,7 @@ pub(crate) struct Stock {
     replacement: Option<DiskId>,
 }
 
-impl Stock {
+impl StoredData {
     pub(crate) fn read(view: &dyn View) -> Result<Self, KvError> {
         let mut classes = queries::classes(view)?;
         for row in queries::uploads(view, 0) {
@@ -58,56 +58,59 @@ impl Stock {
         })
     }
 
-    /// A second disk raises the default number of copies to two. If it is there to replace the first, that is not
-    /// what the operator wants, and must not hold up the drain.
+    /// Leaves a replacement disk out of the default number of copies. A second disk would raise that number to two,
+    /// which must not hold up the drain of the first.
     pub(crate) fn with_replacement(self, replacement: DiskId) -> Self {
         Self { replacement: Some(replacement), ..self }
     }
 }
 
 /// Refuses a drain unless the other disks can hold every copy, and take uploads to every bucket.
-pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet, now: Instant) -> Result<(), Failure> {
+pub(crate) fn check_drain(
+    disks: &BTreeSet<DiskId>,
+    data: &StoredData,
+    fleet: &Fleet,
+    now: Instant,
+) -> Result<(), Failure> {
     if let Some(unknown) = disks.iter().find(|&&id| fleet.disk(id).is_none()) {
         return Err(no_such_disk(unknown.0));
     }
     let is_dead = |disk: &Disk| {
-        disk.state(now) == DiskState::Failed || !disk.is_readable(now) && stock.gone_disk_ids.contains(&disk.id.0)
+        disk.state(now) == DiskState::Failed || !disk.is_readable(now) && data.gone_disk_ids.contains(&disk.id.0)
     };
     let rest = fleet.disks().filter(|disk| !disk.is_draining && !disks.contains(&disk.id) && !is_dead(disk));
     let capacities: Vec<_> = rest.map(|disk| disk.report.capacity_bytes as f64 * USABLE_PART).collect();
-    let lasting_disks = fleet.disks().filter(|disk| !disk.is_draining && Some(disk.id) != stock.replacement).count();
+    let lasting_disks = fleet.disks().filter(|disk| !disk.is_draining && Some(disk.id) != data.replacement).count();
     let required = |class: &Class| class.layout.required(lasting_disks);
-    let width = stock.classes.iter().map(|class| class.layout.shape().width()).max().unwrap_or(0);
+    let left = counted(capacities.len() as u64, "working disk");
+    let width = data.classes.iter().map(|class| class.layout.shape().width()).max().unwrap_or(0);
     if width > 1 && capacities.len() < width as usize {
         return Err(conflict(format!(
-            "{} would be left, and some objects are striped over clusters of {width}; add a disk first, or narrow \
-             them with `capstan relayout`",
-            counted(capacities.len() as u64, "working disk")
+            "{left} would be left, and some objects are striped over clusters of {width}; add a disk first, or narrow \
+             them with `capstan relayout`"
         )));
     }
-    let most_copies = stock.classes.iter().map(|class| required(class).copies.ceil() as usize).max().unwrap_or(0);
+    let most_copies = data.classes.iter().map(|class| required(class).copies.ceil() as usize).max().unwrap_or(0);
     if capacities.len() < most_copies {
         return Err(conflict(format!(
-            "{} would be left, and some objects or uploads need {most_copies} for their copies; add a disk first, or lower their \
-             copies with `capstan copies`",
-            counted(capacities.len() as u64, "working disk")
+            "{left} would be left, and some objects or uploads need {most_copies} for their copies; add a disk first, or lower their \
+             copies with `capstan copies`"
         )));
     }
-    for (bucket, layout) in &stock.bucket_layouts {
+    for (bucket, layout) in &data.bucket_layouts {
         let needed =
             (layout.shape().width() as usize).max(if layout.is_default { 0 } else { layout.copies.ceil() as usize });
         if needed > capacities.len().max(1) {
             return Err(conflict(format!(
-                "{} would be left, and uploads to the bucket {bucket} need {needed}; add a disk first, or change its \
-                 layout with `capstan relayout {bucket}`",
-                counted(capacities.len() as u64, "working disk")
+                "{left} would be left, and uploads to the bucket {bucket} need {needed}; add a disk first, or change its \
+                 layout with `capstan relayout {bucket}`"
             )));
         }
     }
     // No disk may hold a block twice, so its room beyond one copy of everything is of no use.
-    let one_copy_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64).sum();
+    let one_copy_bytes: f64 = data.classes.iter().map(|class| class.bytes as f64).sum();
     let room_bytes: f64 = capacities.iter().map(|capacity| capacity.min(one_copy_bytes)).sum();
-    let needed_bytes: f64 = stock.classes.iter().map(|class| class.bytes as f64 * required(class).copies).sum();
+    let needed_bytes: f64 = data.classes.iter().map(|class| class.bytes as f64 * required(class).copies).sum();
     if room_bytes < needed_bytes {
         let [room, needed] = [room_bytes, needed_bytes].map(|bytes| format_bytes(bytes as u64));
         return Err(conflict(format!(
@@ -117,7 +120,7 @@ pub(crate) fn check_drain(disks: &BTreeSet<DiskId>, stock: &Stock, fleet: &Fleet
     Ok(())
 }
 
-/// The command that removes these disks, and the blocks that it loses.
+/// Returns the command that removes these disks and the number of blocks that it loses, or refuses the removal.
 pub(crate) fn check_removal(
     disks: &BTreeSet<DiskId>,
     force: bool,
@@ -135,7 +138,7 @@ pub(crate) fn check_removal(
         match (found.is_working, disk.is_draining) {
             (false, _) => command.dead_disk_ids.push(id.0),
             (true, true) if found.is_drained => command.empty_disk_ids.push(id.0),
-            // What no attempt can read must not keep a disk in the cluster for ever.
+            // Blocks that can never be read must not keep a disk in the cluster for ever.
             (true, true) if found.holds_only_lost_blocks => command.dead_disk_ids.push(id.0),
             (true, true) => return Err(conflict(format!("disk {id} is still draining; run `capstan wait` first"))),
             (true, false) => {
@@ -204,7 +207,8 @@ pub(crate) fn swept_to(view: &dyn View, disk: DiskId) -> Result<u64, Failure> {
     Ok(found.ok_or_else(|| no_such_disk(disk.0))?.1.swept_to)
 }
 
-/// The blocks whose blobs the catalogue does not know, among those that a disk listed after it had reached `swept_to`.
+/// Finds the blocks whose blobs the catalogue does not know, among those that a disk listed after it had reached
+/// `swept_to` in the garbage log. Blobs that are later in the log are known: the disk has yet to delete them.
 pub(crate) fn unknown_among(
     view: &dyn View,
     listed: &[ListedBlock],

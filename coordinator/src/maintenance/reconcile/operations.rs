@@ -1,4 +1,4 @@
-//! What the mender asks to have done, and what it is told in return.
+//! The operations that maintenance asks its driver to carry out, and the answers that it gets back.
 
 use std::collections::BTreeMap;
 
@@ -9,13 +9,13 @@ use capstan_proto::{
 
 use crate::catalogue::{command::Change, records::Mark};
 
-/// Every order must be answered once, if only with a timeout. It may still take effect after a failure.
-pub(crate) struct Order {
+/// Every operation must be answered once, if only with a timeout. It may still take effect after a failure.
+pub(crate) struct Operation {
     pub(crate) id: u64,
     pub(crate) action: Action,
 }
 
-/// A call to the node at an address, or a proposal.
+/// A call to the node at an address, or a proposal to Raft.
 #[derive(Clone)]
 pub(crate) enum Action {
     Copy(String, CopyBlockRequest),
@@ -40,29 +40,29 @@ pub(super) enum Purpose {
     Commit,
 }
 
-/// Numbers the orders of one term, and remembers what each is for.
-pub(super) struct Orders {
-    /// That of the last order.
+/// Numbers the operations of one term, and remembers what each is for. Disks use the numbers to refuse stale ones.
+pub(super) struct Operations {
+    /// The generation, term and sequence number of the latest operation.
     pub(super) mark: Mark,
-    pub(super) outbox: Vec<Order>,
+    pub(super) outbox: Vec<Operation>,
     open: BTreeMap<u64, Purpose>,
 }
 
-impl Orders {
+impl Operations {
     pub(super) fn after(mark: Mark) -> Self {
         Self { mark, outbox: Vec::new(), open: BTreeMap::new() }
     }
 
-    /// Gives an order, which is built from its fence, and returns its id.
-    pub(super) fn give(&mut self, purpose: Purpose, action: impl FnOnce(Option<Fence>) -> Action) -> u64 {
+    /// Queues an operation for the driver and returns its id. `action` is given the operation's `Fence`.
+    pub(super) fn start(&mut self, purpose: Purpose, action: impl FnOnce(Option<Fence>) -> Action) -> u64 {
         self.mark.sequence += 1;
         let Mark { generation, term, sequence } = self.mark;
         self.open.insert(sequence, purpose);
-        self.outbox.push(Order { id: sequence, action: action(Some(Fence { generation, term, sequence })) });
+        self.outbox.push(Operation { id: sequence, action: action(Some(Fence { generation, term, sequence })) });
         sequence
     }
 
-    /// What an order was for, unless it has been closed before.
+    /// Forgets an operation and returns what it was for, unless it was closed before.
     pub(super) fn close(&mut self, id: u64) -> Option<Purpose> {
         self.open.remove(&id)
     }

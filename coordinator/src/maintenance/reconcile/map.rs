@@ -1,4 +1,4 @@
-//! Reads the blocks of current versions and open uploads: in order a few at a time, or by name.
+//! Reads the blocks of current versions and open uploads from the map: in order a few at a time, or one by name.
 
 use std::ops::ControlFlow;
 
@@ -17,10 +17,10 @@ use crate::{
     consensus::kv::{KvError, View},
 };
 
-/// The pages, and the blocks, that a walk reads in one step, which holds up writes.
+/// The most pages and blocks that a walk reads in one step. A step holds up writes to the catalogue.
 const STEP_PAGES: usize = 128;
 const STEP_BLOCKS: u32 = 16 * PAGE_BLOCKS;
-/// The disks that it weighs as places for copies, over all its blocks.
+/// The most disks that a step considers as places for copies, summed over its blocks.
 const STEP_CANDIDATES: usize = 1 << 16;
 
 pub(super) const FIRST_BLOCK: BlockId = BlockId { blob: BlobId(0), index: 0 };
@@ -31,7 +31,8 @@ pub(super) struct Entry<'a> {
     pub(super) id: BlockId,
     pub(super) block: Block<'a>,
     pub(super) layout: Layout,
-    /// Its upload is still being written. It is kept safe, but is balanced and taken to its homes only after the commit.
+    /// The block's upload is still open. It is repaired and drained, but is balanced and moved home only after the
+    /// commit.
     pub(super) is_open: bool,
 }
 
@@ -41,7 +42,7 @@ impl<'a> Entry<'a> {
         Some(Self { id, block, layout: blob.layout()?, is_open: matches!(blob, Blob::Open(_)) })
     }
 
-    /// Whether it counts towards the disks' shares.
+    /// Whether the block counts towards the disks' shares.
     pub(super) fn is_balanced(&self) -> bool {
         !self.is_open && !self.layout.is_pinned()
     }
@@ -70,10 +71,10 @@ pub(super) enum Walked {
 
 /// Ends a step early when each of its blocks has many disks to choose from.
 #[derive(Default)]
-pub(super) struct Effort(usize);
+pub(super) struct StepBudget(usize);
 
-impl Effort {
-    pub(super) fn weigh(&mut self, disks: usize) {
+impl StepBudget {
+    pub(super) fn spend(&mut self, disks: usize) {
         self.0 += disks;
     }
 
@@ -82,7 +83,7 @@ impl Effort {
     }
 }
 
-/// Visits blocks from `cursor` on, and leaves it at the first that has not been dealt with.
+/// Visits blocks from `cursor` on, and leaves the cursor at the first block that has not been dealt with.
 pub(super) fn walk(
     view: &dyn View,
     cursor: &mut BlockId,
@@ -113,12 +114,12 @@ pub(super) fn walk(
 
 pub(super) enum Found<'a> {
     Current(Entry<'a>),
-    /// It goes, or stays, with its blob.
-    Passing,
+    /// The blob is known, but the block is not current. Its copies stay or go with the blob.
+    Unmanaged,
     Unknown,
 }
 
-/// Finds blocks in one view. Neighbours share the cost of their page.
+/// Finds blocks in one view of the catalogue. It keeps the last page, so that neighbours share the cost of reading it.
 #[derive(Default)]
 pub(super) struct Finder {
     last: Option<((BlobId, u32), Blob, Option<Page>)>,
@@ -135,7 +136,7 @@ impl Finder {
         Ok(match (*blob, block.and_then(|block| Entry::of(id, block, *blob))) {
             (_, Some(entry)) => Found::Current(entry),
             (Blob::Unknown, _) => Found::Unknown,
-            _ => Found::Passing,
+            _ => Found::Unmanaged,
         })
     }
 }

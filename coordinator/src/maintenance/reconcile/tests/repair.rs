@@ -15,10 +15,10 @@ use super::{
 };
 use crate::{
     catalogue::{command::Change, tests::BUCKET},
-    maintenance::mender::terrain::FAILURE_TIMEOUT,
+    maintenance::reconcile::inventory::FAILURE_TIMEOUT,
 };
 
-fn stocked(seed: u64) -> World {
+fn with_films(seed: u64) -> World {
     let mut world = World::new(seed, &[&[400, 400][..]; 4]);
     world.put_films(4, 100);
     world
@@ -26,7 +26,7 @@ fn stocked(seed: u64) -> World {
 
 #[test]
 fn a_reboot_copies_nothing_and_a_dead_node_is_repaired_from_all_disks_at_once() {
-    let mut world = stocked(0);
+    let mut world = with_films(0);
     world.set_state(&[1, 2], Down);
     world.pass(REPAIR_AFTER - SECOND);
     assert_eq!((world.progress.status.endangered_blocks, world.progress.status.pending_blocks), (200, 200));
@@ -72,7 +72,7 @@ fn a_failed_disk_is_repaired_soon_and_the_most_endangered_blocks_first() {
 
 #[test]
 fn the_last_copies_stay_in_the_map_while_their_disks_are_gone() {
-    let mut world = stocked(0);
+    let mut world = with_films(0);
     let before = world.map();
     let stranded: Vec<_> = before.iter().filter(|(_, disks)| disks.iter().all(|&disk| disk <= 4)).collect();
     world.set_state(&[1, 2, 3, 4], Down);
@@ -87,7 +87,7 @@ fn the_last_copies_stay_in_the_map_while_their_disks_are_gone() {
 
 #[test]
 fn damaged_and_missing_copies_are_rewritten_and_a_block_with_no_sound_copy_is_reported() {
-    let mut world = stocked(0);
+    let mut world = with_films(0);
     world.settle();
     let before = world.map();
     world.disk(1).copies.values_mut().take(5).for_each(|copy| copy.damaged = true);
@@ -122,7 +122,7 @@ fn a_moved_copy_is_kept_and_taken_back_if_its_replacement_dies() {
 
 #[test]
 fn an_old_catalogue_finds_moved_blocks_and_leaves_alone_what_it_does_not_know() {
-    // More blocks have moved than there is room for cases.
+    // More blocks have moved than there is room for mismatches.
     let mut world = World::new(0, &[&[4000][..]; 3]);
     world.put_films(3, 900);
     let unfinished = BlobId(world.bench.begin(BUCKET, "live", 0.0).unwrap());
@@ -149,12 +149,12 @@ fn an_old_catalogue_finds_moved_blocks_and_leaves_alone_what_it_does_not_know() 
 }
 
 #[test]
-fn late_orders_elections_and_reboots_lose_nothing_and_leave_nothing_behind() {
-    let mut refused_orders = 0;
+fn late_operations_elections_and_reboots_lose_nothing_and_leave_nothing_behind() {
+    let mut refused_operations = 0;
     for seed in 0..12 {
         let mut world = World::new(seed, &[&[200, 200][..]; 3]);
         world.put_films(3, 30);
-        world.mishap_chance = 0.15;
+        world.timeout_chance = 0.15;
         for round in 0..24 {
             let disk = world.rng.random_range(1..=world.disks.len() as u32);
             match world.rng.random_range(0..9) {
@@ -169,22 +169,22 @@ fn late_orders_elections_and_reboots_lose_nothing_and_leave_nothing_behind() {
             world.pass(seconds * SECOND);
             assert!(world.map().keys().all(|&block| world.disks.values().any(|disk| disk.has_sound(block))));
         }
-        world.mishap_chance = 0.0;
+        world.timeout_chance = 0.0;
         world.pass(20 * SECOND);
         world.set_state(&world.disks.keys().copied().collect::<Vec<_>>(), Up);
         world.settle();
-        refused_orders += world.refused_orders;
+        refused_operations += world.refused_operations;
     }
-    assert!(refused_orders > 0);
+    assert!(refused_operations > 0);
 }
 
 #[test]
-fn damage_that_is_found_just_as_other_damage_is_mended_is_waited_for() {
+fn damage_that_is_found_just_as_other_damage_is_repaired_is_waited_for() {
     let mut world = World::new(0, &[&[100][..]; 2]);
     world.put_films(1, 10);
     let blocks: Vec<_> = world.disk(1).copies.keys().copied().collect();
     world.disk(1).copies.get_mut(&blocks[0]).unwrap().damaged = true;
-    world.disk(1).next_to_rot = Some(blocks[1]);
+    world.disk(1).next_to_damage = Some(blocks[1]);
     world.settle();
     assert_eq!(world.copied.len(), 2);
 }

@@ -1,4 +1,4 @@
-//! Model disks, which obey orders as `upkeep.proto` says.
+//! Model disks, which obey operations as `upkeep.proto` says.
 
 use std::{collections::BTreeMap, time::Instant};
 
@@ -18,29 +18,28 @@ pub(crate) struct ModelDisk {
     pub(crate) copies: BTreeMap<BlockId, ListedBlock>,
     pub(crate) busy_until: Instant,
     /// Found damaged at the moment that another copy is stored.
-    pub(crate) next_to_rot: Option<BlockId>,
-    /// The answer to every order to copy, whatever the reports say.
+    pub(crate) next_to_damage: Option<BlockId>,
+    /// The answer to every operation to copy, whatever the reports say.
     pub(crate) refusal: Option<Failure>,
-    mended_blocks: u64,
+    repaired_blocks: u64,
     latest_order: (u64, u64),
     latest_copy: (u64, u64, u64),
 }
 
 impl ModelDisk {
     pub(crate) fn new(node_id: u64, capacity_bytes: u64, now: Instant) -> Self {
-        let (state, copies, latest_order, latest_copy) = (DiskState::Up, BTreeMap::new(), (0, 0), (0, 0, 0));
         Self {
             node_id,
             capacity_bytes,
-            state,
+            state: DiskState::Up,
             opening_id: 1,
-            copies,
+            copies: BTreeMap::new(),
             busy_until: now,
-            next_to_rot: None,
+            next_to_damage: None,
             refusal: None,
-            mended_blocks: 0,
-            latest_order,
-            latest_copy,
+            repaired_blocks: 0,
+            latest_order: (0, 0),
+            latest_copy: (0, 0, 0),
         }
     }
 
@@ -54,7 +53,7 @@ impl ModelDisk {
             state: self.state.into(),
             used_bytes: self.used_bytes(),
             damaged_blocks,
-            damage_findings: damaged_blocks + self.mended_blocks,
+            damage_findings: damaged_blocks + self.repaired_blocks,
             opening_id: self.opening_id,
             ..disk_report(disk_id, self.capacity_bytes)
         }
@@ -66,8 +65,8 @@ impl ModelDisk {
 
     pub(crate) fn store(&mut self, block: BlockSummary) {
         let old = self.copies.insert(block.name.unwrap().into(), ListedBlock { block: Some(block), damaged: false });
-        self.mended_blocks += u64::from(old.is_some_and(|old| old.damaged));
-        if let Some(copy) = self.next_to_rot.take().and_then(|block| self.copies.get_mut(&block)) {
+        self.repaired_blocks += u64::from(old.is_some_and(|old| old.damaged));
+        if let Some(copy) = self.next_to_damage.take().and_then(|block| self.copies.get_mut(&block)) {
             copy.damaged = true;
         }
     }
@@ -76,7 +75,7 @@ impl ModelDisk {
         if self.state == DiskState::Up { Ok(()) } else { Err(Failure::unavailable("the disk is away")) }
     }
 
-    /// Lets an order in, or refuses it.
+    /// Lets an operation in, or refuses it.
     pub(crate) fn admit(&mut self, fence: Option<Fence>, is_drop: bool) -> Result<(), Failure> {
         self.check_up()?;
         let Fence { generation, term, sequence } = fence.unwrap();

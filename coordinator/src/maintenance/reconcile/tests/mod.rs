@@ -1,4 +1,4 @@
-//! The mender against model disks, in virtual time.
+//! The maintenance against model disks, in virtual time.
 
 mod balance;
 pub(crate) mod disks;
