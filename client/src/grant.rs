@@ -132,7 +132,7 @@ impl LeaseUse {
         self.grant.terms.width.max(1)
     }
 
-    pub(crate) fn is_striped(&self) -> bool {
+    pub(crate) fn has_time_slot(&self) -> bool {
         self.grant.terms.width > 0
     }
 

@@ -189,7 +189,7 @@ impl Pipeline {
     /// Describes to the leader where a striped stream is. Returns `None` for any other read, or if a newer player has
     /// the lease.
     fn place(&self, offset: u64, due_in: Duration) -> Option<v1::Place> {
-        let lease_id = self.lease().filter(|lease| lease.is_striped())?.lease_id()?.0;
+        let lease_id = self.lease().filter(|lease| lease.has_time_slot())?.lease_id()?.0;
         let block = self.version.map.block_at(offset).id.index;
         Some(v1::Place { lease_id, block, due_ms: due_in.as_millis() as u32, opening: false })
     }
