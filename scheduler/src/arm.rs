@@ -1,4 +1,4 @@
-//! The scheduler's picture of the disk.
+//! The scheduler's model of where the disk's arm is, and of what a waiting request would cost from there.
 
 use capstan_proto::{limits::CHUNK_BYTES, v1::DiskProfile};
 
@@ -15,7 +15,7 @@ pub(super) struct Arm {
     pub(super) position: f64,
 }
 
-/// A request that waits.
+/// A queued request, with its arrival time and its estimated transfer time.
 #[derive(Clone, Copy)]
 pub(super) struct Waiting {
     pub(super) request: Request,
@@ -30,13 +30,13 @@ impl Waiting {
 }
 
 impl Arm {
-    /// Whether `request` begins where the last operation ended.
+    /// Whether `request` begins where the last operation ended, or so soon after that it needs no seek.
     pub(super) fn is_at(&self, request: &Request) -> bool {
         let gap_bytes = (request.position - self.position) * self.device_bytes;
         self.profile.is_rotational() && (-1.0..f64::from(CHUNK_BYTES)).contains(&gap_bytes)
     }
 
-    /// Expected time to serve `request` next.
+    /// The expected time to serve `request` next.
     pub(super) fn service_seconds(&self, request: &Request) -> f64 {
         let is_there = request.class == Class::Sync || self.is_at(request);
         let distance = (request.position - self.position).abs();
@@ -44,12 +44,13 @@ impl Arm {
             + if is_there { 0.0 } else { self.profile.positioning_seconds(distance) }
     }
 
-    /// Expected time to serve `waiting` out of turn, and to come back.
+    /// The expected extra time to leave a sweep for `waiting` and come back. The return replaces one short seek.
     pub(super) fn detour_seconds(&self, waiting: &Waiting) -> f64 {
         waiting.transfer_seconds + 2.0 * self.profile.random_positioning_seconds()
             - self.profile.near_positioning_seconds
     }
 
+    /// Moves the arm to the end of `request`. A sync has no position, so it leaves the estimate as it is.
     pub(super) fn pass_over(&mut self, request: &Request) {
         if request.class != Class::Sync {
             self.position = request.position + f64::from(request.bytes) / self.device_bytes;

@@ -1,48 +1,52 @@
-//! The reads that playing streams have not asked for yet.
+//! Forecasts the reads that playing streams have not asked for yet.
 //!
-//! A fast stream's reads come at short notice and go before those of slow streams that are waiting already. Without
-//! allowing for them, a backlog of slow streams' reads would seem to have far more time than it has.
+//! A fast stream's reads come at short notice, and go before those of slow streams that are already waiting. Without
+//! this forecast, a backlog of slow streams' reads would seem to have far more time than it has.
 
-use crate::outlook::HORIZON_SECONDS;
+use crate::backlog::{Backlog, HORIZON_SECONDS};
 
-const BANDS: usize = 32;
-const BAND_SECONDS: f64 = HORIZON_SECONDS / BANDS as f64;
-/// The recent past that the near future is taken to resemble.
+const BINS: usize = 32;
+const BIN_SECONDS: f64 = HORIZON_SECONDS / BINS as f64;
+/// The time constant over which past arrivals are forgotten.
 const MEMORY_SECONDS: f64 = 4.0;
 
-/// The fraction of the disk's time that has lately been asked for, by the notice given.
+/// A histogram of recent load, as a fraction of the disk's time, by *notice*: the time from a read's arrival to its
+/// deadline.
 #[derive(Default)]
 pub(super) struct Arrivals {
-    loads: [f64; BANDS],
+    loads: [f64; BINS],
     updated: f64,
 }
 
 impl Arrivals {
+    /// Records a read's arrival. A read whose notice is beyond the horizon is not counted.
     pub(super) fn note(&mut self, work_seconds: f64, notice_seconds: f64, now: f64) {
-        let fading = self.fading(now);
-        self.loads.iter_mut().for_each(|load| *load *= fading);
+        let decay = self.decay(now);
+        self.loads.iter_mut().for_each(|load| *load *= decay);
         self.updated = now;
-        if let Some(load) = self.loads.get_mut((notice_seconds / BAND_SECONDS) as usize) {
+        if let Some(load) = self.loads.get_mut((notice_seconds / BIN_SECONDS) as usize) {
             *load += work_seconds / MEMORY_SECONDS;
         }
     }
 
-    /// Gives the work that will both arrive and fall due within a time from now. Ask for times in rising order.
-    pub(super) fn forecast(&self, now: f64) -> impl FnMut(f64) -> f64 {
-        let fading = self.fading(now);
-        let notice = |band: usize| (band as f64 + 0.5) * BAND_SECONDS;
-        let (mut band, mut load, mut not_yet_due) = (0, 0.0, 0.0);
-        move |within_seconds| {
-            while band < BANDS && notice(band) < within_seconds {
-                // A burst is over before it could ask for more than the whole disk.
-                let more = (self.loads[band] * fading).min(1.0 - load);
-                (load, not_yet_due, band) = (load + more, not_yet_due + more * notice(band), band + 1);
+    /// Takes from the free time of each prefix the work that will both arrive and fall due before its deadline.
+    pub(super) fn deduct_from(&self, backlog: &mut Backlog, now: f64) {
+        // Reads that give `notice` and load the disk by `load` add `load × (t - notice)` of work that is due within t.
+        // The prefixes are in order of deadline, so running sums over the bins serve them all in one pass.
+        let decay = self.decay(now);
+        let notice = |bin: usize| (bin as f64 + 0.5) * BIN_SECONDS;
+        let (mut bin, mut load, mut not_yet_due) = (0, 0.0, 0.0);
+        for prefix in &mut backlog.0 {
+            while bin < BINS && notice(bin) < prefix.left_seconds {
+                // The load is capped at the whole disk, since a burst that asks for more cannot last.
+                let more = (self.loads[bin] * decay).min(1.0 - load);
+                (load, not_yet_due, bin) = (load + more, not_yet_due + more * notice(bin), bin + 1);
             }
-            load * within_seconds - not_yet_due
+            prefix.free_seconds -= load * prefix.left_seconds - not_yet_due;
         }
     }
 
-    fn fading(&self, now: f64) -> f64 {
+    fn decay(&self, now: f64) -> f64 {
         (-(now - self.updated).max(0.0) / MEMORY_SECONDS).exp()
     }
 }

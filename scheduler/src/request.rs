@@ -1,32 +1,37 @@
-//! What a scheduler is told, and what it answers.
+//! The requests that a scheduler takes, and the decisions that it returns.
 
 use capstan_proto::{units::BitRate, v1::DiskProfile};
 
 use crate::disk::DiskModel;
 
-/// What an operation is owed.
+/// The class of an operation, which decides its priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Class {
     /// A playing stream's read: the deadline is firm.
     Stream,
-    /// The opening of a stream or of a seek: at once unless that endangers playing streams, else by the deadline.
+    /// The first reads of a stream or of a seek. They go at once unless that endangers playing streams, and otherwise
+    /// by their deadline.
     Start,
-    /// A small awaited read with no lease. Like a start, but it yields to starts.
+    /// A small read with no lease that someone is waiting for. It is treated like a start, but yields to starts.
     Prompt,
     /// A read that uses the slack, and is never starved outright.
     Bulk,
     /// A write that uses the slack, and is never starved outright.
     Write,
-    /// Makes earlier writes durable.
+    /// A sync, which makes earlier writes durable.
     Sync,
-    /// Copies a block that is short of copies. It has a turn in the slack, and in the share that admission keeps.
+    /// A read or write for a block that is short of copies. It takes turns with bulk reads and writes.
     Repair,
-    /// Uses what all the others leave, or the share that it has been guaranteed.
+    /// Rebalancing, draining or scrubbing. It uses the time that all other classes leave, or its guaranteed share.
     Maintenance,
 }
 
 impl Class {
-    /// Repair and maintenance count as reading.
+    pub(crate) fn has_deadline(self) -> bool {
+        matches!(self, Self::Stream | Self::Start)
+    }
+
+    /// Whether the class counts as reading. Repair and maintenance do.
     pub fn is_read(self) -> bool {
         !matches!(self, Self::Write | Self::Sync)
     }
@@ -35,15 +40,15 @@ impl Class {
 /// An operation that wants the disk. Times are seconds on any one clock.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Request {
-    /// The caller's name for it, unlike any other that waits.
+    /// The caller's id for the request, which must be unique among those that wait.
     pub id: u64,
-    /// What it is owed.
+    /// The request's priority.
     pub class: Class,
-    /// When it should be complete. Only streams and starts have one.
+    /// When the operation should be complete. Only streams and starts use it.
     pub deadline: f64,
-    /// Where it begins, as a fraction of the device.
+    /// Where the operation begins, as a fraction of the device.
     pub position: f64,
-    /// What it transfers.
+    /// The length of the transfer.
     pub bytes: u32,
     /// The lease of its stream, or 0.
     pub lease_id: u64,
@@ -52,12 +57,12 @@ pub struct Request {
 }
 
 impl Request {
-    /// A request of no stream.
+    /// Makes a request that belongs to no stream.
     pub fn new(id: u64, class: Class, deadline: f64, position: f64, bytes: u32) -> Self {
         Self { id, class, deadline, position, bytes, lease_id: 0, rate: BitRate::from_bits_per_second(0) }
     }
 
-    /// Its expected time once the arm is there.
+    /// The expected time of the operation once the arm is in position.
     pub fn transfer_seconds(&self, profile: &DiskProfile) -> f64 {
         let reading = f64::from(self.bytes) / profile.bytes_per_second_at(self.position);
         match self.class {
@@ -71,10 +76,10 @@ impl Request {
 /// What a free disk should do.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Next {
-    /// This, which no longer waits.
+    /// Perform this request, which has left the queue.
     Serve(Request),
     /// Ask again at this time, or when a request arrives.
     WaitUntil(f64),
-    /// Nothing waits.
+    /// Ask again when a request arrives.
     Idle,
 }

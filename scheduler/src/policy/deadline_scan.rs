@@ -1,51 +1,58 @@
-//! A one-way sweep over as many of the waiting reads as their deadlines allow.
+//! `deadline-scan`, the default: a one-way sweep over as many of the waiting reads as their deadlines allow.
 //!
-//! Plain deadline order costs a random seek for each read, so a full disk that fell back to it would fall further
-//! behind. The sweep therefore narrows early and by degrees: to the reads due soonest, as soon as those need about
-//! half of the time that they have left. The rest is what lets them be swept too, and lets starts go at once.
+//! Plain deadline order costs a random seek for each read, so a fully loaded disk that fell back to it would fall
+//! further behind. The sweep therefore narrows early and gradually. As soon as the reads that are due soonest need
+//! about half of the time that they have left, it serves only those. The other half lets them be swept too, and lets
+//! starts go at once.
 
 use super::interface::{Choice, Policy, View};
 use crate::{
     arm::{Arm, Waiting},
+    backlog::{Backlog, Prefix},
     disk::DiskModel,
-    outlook::{Outlook, Step},
 };
 
-/// The sweep narrows to the reads that need this fraction of their time.
+/// The sweep narrows to a prefix of the backlog once that prefix needs this fraction of its free time.
 const NARROWING_PRESSURE: f64 = 0.45;
-/// Covers the read that would go first, a start or two, and the error of the estimates.
+/// The margin for the read that would go first, for a start or two, and for errors in the estimates.
 const GUARD_SECONDS: f64 = 0.35;
-/// Above this pressure the disk is falling behind. It then keeps a band of deadlines to choose from, though a read may
-/// be late by that much, and widens the band as it gets later.
+/// Above this pressure the disk is falling behind, and short seeks matter more than exact deadline order.
 const BEHIND_PRESSURE: f64 = 0.85;
-const LEAST_BAND_SECONDS: f64 = 0.3;
-const MOST_BAND_SECONDS: f64 = 1.0;
-/// With less work than this to choose from, the way back costs a sweep too much, and the nearest read goes next.
-pub(super) const SHORT_SWEEP_SECONDS: f64 = 1.2;
-/// The slack that is kept when a read goes out of turn because it needs no seek.
-const FOLLOWING_SLACK_SECONDS: f64 = 0.7;
-/// Other work may go first while the reads that gather meanwhile are fewer than this, and have this much slack.
-const EASY_BACKLOG_SECONDS: f64 = 0.5;
-const EASY_SLACK_SECONDS: f64 = 2.0;
+/// A disk that is behind chooses among the reads that are due within this range of the first.
+const LEAST_RANGE_SECONDS: f64 = 0.3;
+const MOST_RANGE_SECONDS: f64 = 1.0;
+/// With less work than this to choose from, a sweep's return seek costs too much, so the nearest read goes next.
+const SHORT_SWEEP_SECONDS: f64 = 1.2;
+/// The slack that must remain when a read goes out of order because it needs no seek.
+const CONTIGUOUS_SLACK_SECONDS: f64 = 0.7;
+/// A backlog is light, and lets other work go first, if it has less work and more slack than these.
+const LIGHT_BACKLOG_SECONDS: f64 = 0.5;
+const LIGHT_SLACK_SECONDS: f64 = 2.0;
 
 #[derive(Default)]
 pub(super) struct DeadlineScan {
-    /// How far the sweep has come.
+    /// The position that the sweep has reached.
     cursor: f64,
 }
 
-/// How many of the reads that are due soonest may be served in any order.
-pub(super) fn breadth(outlook: &Outlook) -> usize {
-    let steps = &outlook.0;
-    let is_tight = |step: &Step| step.work_seconds / NARROWING_PRESSURE + GUARD_SECONDS > step.free_seconds;
-    let narrowed = steps.iter().position(is_tight).map_or(steps.len(), |last| last + 1);
-    let Some(first) = steps.first().filter(|_| outlook.pressure() > BEHIND_PRESSURE) else { return narrowed };
-    let band = (LEAST_BAND_SECONDS - first.left_seconds).clamp(LEAST_BAND_SECONDS, MOST_BAND_SECONDS);
-    narrowed.max(steps.partition_point(|step| step.left_seconds <= first.left_seconds + band))
+/// The reads that may be served in any order, and whether they are so few that the nearest should go next.
+pub(super) fn candidates<'a>(view: &'a View<'_>) -> (&'a [Waiting], bool) {
+    let (near, prefixes) = (view.near(), &view.backlog.0);
+    // The first tight prefix must be finished before any read with a later deadline is served.
+    let is_tight = |prefix: &Prefix| prefix.work_seconds / NARROWING_PRESSURE + GUARD_SECONDS > prefix.free_seconds;
+    let mut count = prefixes.iter().position(is_tight).map_or(prefixes.len(), |last| last + 1);
+    // On a disk that is behind, that prefix would be a single read, and every read would cost a random seek. So keep a
+    // range of deadlines to choose from, which widens as the first read gets later.
+    if let Some(first) = prefixes.first().filter(|_| view.backlog.pressure() > BEHIND_PRESSURE) {
+        let range = (LEAST_RANGE_SECONDS - first.left_seconds).clamp(LEAST_RANGE_SECONDS, MOST_RANGE_SECONDS);
+        count = count.max(prefixes.partition_point(|prefix| prefix.left_seconds <= first.left_seconds + range));
+    }
+    assert!(count > 0 || near.is_empty(), "the read that is due first must be a candidate");
+    (&near[..count], count < near.len() && prefixes[count - 1].work_seconds < SHORT_SWEEP_SECONDS)
 }
 
-pub(super) fn is_easy(outlook: &Outlook) -> bool {
-    outlook.work_seconds() < EASY_BACKLOG_SECONDS && outlook.slack_seconds() > EASY_SLACK_SECONDS
+pub(super) fn is_light(backlog: &Backlog) -> bool {
+    backlog.work_seconds() < LIGHT_BACKLOG_SECONDS && backlog.slack_seconds() > LIGHT_SLACK_SECONDS
 }
 
 impl Policy for DeadlineScan {
@@ -53,17 +60,16 @@ impl Policy for DeadlineScan {
         if let Some(start) = view.starts.first() {
             return Choice::Serve(start.request.id);
         }
-        let near = view.near();
-        let reads = &near[..breadth(view.outlook)];
-        // A read that follows on needs no seek, which is worth some slack, and is how a disk that is behind catches up.
-        let slack = view.outlook.slack_seconds();
-        let follower = near.iter().find(|read| view.arm.is_at(&read.request));
+        let (reads, is_short) = candidates(view);
+        // A contiguous read needs no seek. That is worth some slack, and it is how a disk that is behind catches up.
+        let slack = view.backlog.slack_seconds();
+        let contiguous = view.near().iter().find(|read| view.arm.is_at(&read.request));
         if let Some(read) =
-            follower.filter(|read| slack < 0.0 || slack > read.transfer_seconds + FOLLOWING_SLACK_SECONDS)
+            contiguous.filter(|read| slack < 0.0 || slack > read.transfer_seconds + CONTIGUOUS_SLACK_SECONDS)
         {
             return Choice::Serve(read.request.id);
         }
-        let is_short = reads.len() < near.len() && view.outlook.0[reads.len() - 1].work_seconds < SHORT_SWEEP_SECONDS;
+        // The remainder makes positions behind the cursor the furthest away, so the sweep wraps round to the rim.
         let distance = |read: &Waiting| match read.request.position {
             position if is_short => (position - view.arm.position).abs(),
             position => (position - self.cursor).rem_euclid(1.0),
@@ -73,12 +79,12 @@ impl Policy for DeadlineScan {
         Choice::of(next)
     }
 
-    fn outlook(&self, arm: &Arm, streams: &[Waiting], now: f64) -> Outlook {
+    fn backlog(&self, arm: &Arm, streams: &[Waiting], now: f64) -> Backlog {
         let swept = |reads, transfer| transfer + reads * arm.profile.sweep_positioning_seconds(reads);
-        Outlook::new(streams, now, |read| read.transfer_seconds, swept)
+        Backlog::new(streams, now, |read| read.transfer_seconds, swept)
     }
 
-    fn is_at_ease(&self, outlook: &Outlook) -> bool {
-        is_easy(outlook)
+    fn can_yield(&self, backlog: &Backlog) -> bool {
+        is_light(backlog)
     }
 }

@@ -1,8 +1,9 @@
-//! Order of arrival, as in Santos, Muntz and Ribeiro-Neto's "Comparing Random Data Allocation and Data Striping in
-//! Multimedia Servers". Deadlines are met by leaving the disk idle enough that its queue stays short.
+//! `fifo`: reads are served in order of arrival, as in Santos, Muntz and Ribeiro-Neto, "Comparing Random Data
+//! Allocation and Data Striping in Multimedia Servers". Admission meets the deadlines by leaving the disk idle enough
+//! that its queue stays short.
 
 use super::interface::{Choice, Policy, View};
-use crate::{cost::OPENING_WINDOW_SECONDS, outlook::Outlook};
+use crate::{backlog::Backlog, cost::OPENING_WINDOW_SECONDS};
 
 pub(super) struct Fifo;
 
@@ -11,8 +12,8 @@ impl Policy for Fifo {
         Choice::of(view.near().iter().chain(view.starts).min_by(|a, b| a.arrived.total_cmp(&b.arrived)))
     }
 
-    /// The next read to arrive waits for all the others, and may be the one that follows an opening.
-    fn pressure(&self, outlook: &Outlook) -> f64 {
-        outlook.work_seconds() / OPENING_WINDOW_SECONDS
+    /// The next read to arrive waits for the whole queue, and it may have the shortest window of any.
+    fn pressure(&self, backlog: &Backlog) -> f64 {
+        backlog.work_seconds() / OPENING_WINDOW_SECONDS
     }
 }

@@ -1,4 +1,4 @@
-//! The policies, which order the reads of streams and their starts.
+//! The policies, which order the reads of playing streams and their starts. The crate's documentation compares them.
 
 mod deadline_scan;
 mod fifo;
@@ -14,7 +14,7 @@ use crate::{arm::Arm, platter::Tour};
 
 pub(crate) use self::interface::{Choice, Policy, View};
 
-/// With no arm to move, only deadlines matter.
+/// The policy of a solid-state disk. With no arm to move, only deadlines matter.
 struct EarliestDeadline;
 
 impl Policy for EarliestDeadline {
@@ -23,6 +23,7 @@ impl Policy for EarliestDeadline {
     }
 }
 
+/// Chooses the policy. The kind of disk and its platter scheme take precedence over the operator's `method`.
 pub(crate) fn for_disk(method: v1::Scheduler, arm: &Arm) -> Box<dyn Policy> {
     if let Some(tour) = Tour::of(&arm.profile).filter(|_| arm.profile.is_rotational()) {
         return Box::new(Touring::new(tour));

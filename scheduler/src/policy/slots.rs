@@ -1,21 +1,25 @@
-//! Fixed-Stretch and BubbleUp, from Chang, Garcia-Molina and Li's "2D BubbleUp".
+//! `fixed-stretch` and `bubble-up`, from Chang, Garcia-Molina and Li, "2D BubbleUp".
 //!
-//! Each read gets a slot long enough for the worst seek, and the next slot does not begin early. Streams come round in
-//! the order of their deadlines, which is the same in every cycle; a fast one comes round more often.
+//! Each read gets a slot that is long enough for the worst seek, and the next slot never begins early, so a stream's
+//! reads are evenly spaced. Streams are served in order of deadline, which is the same order in every cycle, although a
+//! fast stream comes round more often. Under Fixed-Stretch a stream waits for its own slot, and a start waits for a
+//! slot that is free. BubbleUp fills each free slot with the next stream's read instead. That keeps the free slots at
+//! the front, so a start can always take the next one.
 
 use super::interface::{Choice, Policy, View};
 use crate::{
     arm::{Arm, Waiting},
+    backlog::Backlog,
     cost::CostModel,
-    outlook::Outlook,
 };
 
-/// Whatever its turn, no read or start is left until less time than this is to spare.
+/// A read or start is served ahead of its turn once it has less slack than this.
 const SPARE_SECONDS: f64 = 0.5;
 
 pub(super) struct Slots {
-    /// Serve streams before their turn, so that the free slots are the nearest ones and a start can take the next.
+    /// Whether streams are served ahead of their turn.
     bubbles_up: bool,
+    /// The time at which the current slot ends.
     slot_ends: f64,
 }
 
@@ -28,17 +32,18 @@ impl Slots {
         Self { bubbles_up: true, ..Self::fixed_stretch() }
     }
 
-    /// A stream's turn comes in the cycle before it plays the read. A start waits for a slot that is nobody's turn.
+    /// Fixed-Stretch's choice of read, or else for how long the disk is free.
     fn in_turn<'a>(view: &'a View<'_>) -> Result<&'a Waiting, Choice> {
+        // A read's turn comes one window before its deadline, which is in the cycle before it is played.
         let turn = |read: &Waiting| {
             let slot = view.arm.profile.slot_seconds(read.request.bytes);
             read.request.deadline - read.window_seconds().max(2.0 * slot)
         };
-        let is_pressed = view.outlook.slack_seconds() < SPARE_SECONDS;
+        let is_pressed = view.backlog.slack_seconds() < SPARE_SECONDS;
         let overdue = view.starts.first().filter(|start| start.request.deadline <= view.now + SPARE_SECONDS);
         let stream = view.streams.iter().find(|read| is_pressed || turn(read) <= view.now);
         overdue.or(stream).or(view.starts.first()).ok_or_else(|| {
-            let pressed = view.now + view.outlook.slack_seconds() - SPARE_SECONDS;
+            let pressed = view.now + view.backlog.slack_seconds() - SPARE_SECONDS;
             let first_turn = view.streams.iter().map(turn).fold(pressed, f64::min);
             if first_turn.is_finite() { Choice::FreeUntil(first_turn) } else { Choice::Free }
         })
@@ -58,15 +63,15 @@ impl Policy for Slots {
         if view.now < self.slot_ends {
             return Choice::FreeUntil(self.slot_ends);
         }
-        // A timer that fires late does not lengthen the cycle.
+        // If the driver is only a little late, the slot counts from the end of the last, so the cycle does not drift.
         let slot = view.arm.profile.slot_seconds(read.request.bytes);
         self.slot_ends = slot + if view.now - self.slot_ends < slot / 4.0 { self.slot_ends } else { view.now };
         Choice::Serve(read.request.id)
     }
 
-    fn outlook(&self, arm: &Arm, streams: &[Waiting], now: f64) -> Outlook {
+    fn backlog(&self, arm: &Arm, streams: &[Waiting], now: f64) -> Backlog {
         let present_slot = (self.slot_ends - now).max(0.0);
-        Outlook::new(streams, now, |read| arm.profile.slot_seconds(read.request.bytes), |_, sum| present_slot + sum)
+        Backlog::new(streams, now, |read| arm.profile.slot_seconds(read.request.bytes), |_, sum| present_slot + sum)
     }
 
     fn extra_seconds(&self, arm: &Arm, waiting: &Waiting) -> f64 {

@@ -1,21 +1,21 @@
 //! The schedulers in virtual time.
 
-mod crowd;
+mod placement;
 mod rules;
 mod schemes;
-mod shelving;
+mod simulation;
 
 use capstan_proto::v1::Scheduler as Method;
-use crowd::{Outcome, Scene};
-use shelving::Shelving;
+use placement::Placement;
+use simulation::{Outcome, Scenario};
 
 const METHODS: [Method; 5] = [Method::DeadlineScan, Method::FixedStretch, Method::BubbleUp, Method::Scan, Method::Fifo];
 const MIXED: &[u64] = &[2, 8, 25];
 
-/// More viewers at 8 Mb/s than fit.
-const CROWD: Scene = Scene {
+/// More viewers at 8 Mb/s than the disk can admit.
+const OVERSUBSCRIBED: Scenario = Scenario {
     method: Method::DeadlineScan,
-    shelving: Shelving::PLAIN,
+    placement: Placement::PLAIN,
     seed: 1,
     seconds: 60.0,
     megabits: &[8],
@@ -27,9 +27,9 @@ const CROWD: Scene = Scene {
     has_bulk: false,
 };
 
-fn smooth(scene: Scene) -> Outcome {
-    let outcome = crowd::run(scene);
-    assert_eq!(outcome.missed, 0, "{scene:?}: one was {:.3} s late", -outcome.least_slack_seconds);
+fn smooth(scenario: Scenario) -> Outcome {
+    let outcome = simulation::run(scenario);
+    assert_eq!(outcome.missed, 0, "{scenario:?}: one was {:.3} s late", -outcome.least_slack_seconds);
     outcome
 }
 
@@ -37,10 +37,10 @@ fn smooth(scene: Scene) -> Outcome {
 fn the_load_that_is_admitted_misses_no_deadline_and_bulk_work_advances() {
     for method in METHODS {
         for (megabits, buffer_seconds) in [(&[8][..], 0.0), (&[8], 4.0), (MIXED, 0.0), (MIXED, 4.0), (&[25], 0.0)] {
-            let scene = Scene { method, megabits, buffer_seconds, has_bulk: true, ..CROWD };
-            let outcome = smooth(scene);
-            assert!(outcome.mean_load > 0.8, "{scene:?} was only {:.2} full", outcome.mean_load);
-            assert!(outcome.written_blocks >= 3 && outcome.downloaded_blocks >= 3, "{scene:?} starved bulk work");
+            let scenario = Scenario { method, megabits, buffer_seconds, has_bulk: true, ..OVERSUBSCRIBED };
+            let outcome = smooth(scenario);
+            assert!(outcome.mean_load > 0.8, "{scenario:?} was only {:.2} full", outcome.mean_load);
+            assert!(outcome.written_blocks >= 3 && outcome.downloaded_blocks >= 3, "{scenario:?} starved bulk work");
         }
     }
 }
@@ -50,8 +50,8 @@ fn viewers_who_come_go_and_seek_make_nobody_late() {
     for method in METHODS {
         for (megabits, buffer_seconds) in [(&[8][..], 0.0), (&[8], 4.0), (MIXED, 0.0), (MIXED, 4.0)] {
             let seconds = if method == Method::DeadlineScan { 300.0 } else { 100.0 };
-            let churn = Scene { seconds, churn_seconds: Some(30.0), has_bulk: megabits == MIXED, ..CROWD };
-            let outcome = smooth(Scene { method, megabits, buffer_seconds, ..churn });
+            let churn = Scenario { seconds, churn_seconds: Some(30.0), has_bulk: megabits == MIXED, ..OVERSUBSCRIBED };
+            let outcome = smooth(Scenario { method, megabits, buffer_seconds, ..churn });
             assert!(outcome.seeks > 30 && outcome.mean_load > 0.7, "{method:?}: {:.2} full", outcome.mean_load);
         }
     }
@@ -61,7 +61,7 @@ fn viewers_who_come_go_and_seek_make_nobody_late() {
 fn clearly_more_load_misses_deadlines() {
     // FIFO's share keeps a quarter of the disk idle, for arrivals less regular than these.
     for (method, load) in METHODS.into_iter().zip([1.15, 1.25, 1.25, 1.25, 1.5]) {
-        let outcome = crowd::run(Scene { method, load, buffer_seconds: 0.0, ..CROWD });
+        let outcome = simulation::run(Scenario { method, load, buffer_seconds: 0.0, ..OVERSUBSCRIBED });
         assert!(outcome.missed > 50, "{method:?} missed only {}", outcome.missed);
     }
 }
@@ -69,7 +69,7 @@ fn clearly_more_load_misses_deadlines() {
 #[test]
 fn deadline_scan_starts_a_hundred_viewers_at_once() {
     for seed in 1..=3 {
-        let outcome = smooth(Scene { seed, ..CROWD });
+        let outcome = smooth(Scenario { seed, ..OVERSUBSCRIBED });
         assert!(outcome.most_viewers >= 100, "{} were admitted", outcome.most_viewers);
         assert!(outcome.startup_seconds(0.99) < 0.25);
     }
@@ -77,14 +77,14 @@ fn deadline_scan_starts_a_hundred_viewers_at_once() {
 
 #[test]
 fn deadline_scan_gives_bulk_work_what_eighty_viewers_leave() {
-    let outcome = smooth(Scene { offered: 80, has_bulk: true, ..CROWD });
+    let outcome = smooth(Scenario { offered: 80, has_bulk: true, ..OVERSUBSCRIBED });
     assert_eq!(outcome.most_viewers, 80);
     assert!(outcome.written_blocks > 50 && outcome.downloaded_blocks > 50);
 }
 
 #[test]
 fn bubble_up_starts_far_sooner_than_fixed_stretch() {
-    let startup = |method| smooth(Scene { method, offered: 48, ..CROWD }).startup_seconds(0.9);
+    let startup = |method| smooth(Scenario { method, offered: 48, ..OVERSUBSCRIBED }).startup_seconds(0.9);
     let (bubble_up, fixed_stretch) = (startup(Method::BubbleUp), startup(Method::FixedStretch));
     assert!(bubble_up < 0.25 && fixed_stretch > 4.0 * bubble_up, "{bubble_up} and {fixed_stretch}");
 }

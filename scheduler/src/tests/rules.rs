@@ -35,6 +35,7 @@ pub(super) fn push_streams(scheduler: &mut Scheduler, reads: &[(f64, f64)]) {
 pub(super) fn drain(scheduler: &mut Scheduler) -> (Vec<u64>, Vec<f64>) {
     let (mut now, mut served) = (0.001, Vec::new());
     loop {
+        scheduler.check_invariants();
         match scheduler.next(now) {
             Next::Serve(request) => {
                 served.push((request.id, now));

@@ -6,9 +6,9 @@ use capstan_proto::v1::{
 };
 
 use super::{
-    CROWD, MIXED, Method, Scene,
+    MIXED, Method, OVERSUBSCRIBED, Scenario,
+    placement::{Openings, Placement},
     rules::{drain, push_streams, request},
-    shelving::{Openings, Shelving},
     smooth,
 };
 use crate::{
@@ -19,8 +19,12 @@ use crate::{
 
 const SCHEMES: [PlatterScheme; 6] = [Fixb, Varb, Zigzag, Unidirectional, Sequential, Constrained];
 
-fn shelving(scheme: PlatterScheme) -> Shelving {
-    Shelving { scheme, bands: if scheme_for(scheme).division() == Division::Zones { 8 } else { 4 }, ..Shelving::PLAIN }
+fn placement(scheme: PlatterScheme) -> Placement {
+    Placement {
+        scheme,
+        bands: if scheme_for(scheme).division() == Division::Zones { 8 } else { 4 },
+        ..Placement::PLAIN
+    }
 }
 
 /// A disk of four bands whose arm has just come to the third.
@@ -72,31 +76,31 @@ fn endless_prompt_reads_do_not_keep_a_start_waiting() {
 #[test]
 fn the_load_that_a_scheme_admits_misses_no_deadline() {
     for scheme in SCHEMES {
-        let steady = Scene { shelving: shelving(scheme), ..CROWD };
-        let restless = Scene { megabits: MIXED, churn_seconds: Some(30.0), has_bulk: true, ..steady };
-        for scene in [steady, Scene { buffer_seconds: 0.0, ..steady }, restless] {
-            let outcome = smooth(scene);
-            assert!(outcome.mean_load > 0.75, "{scene:?} was only {:.2} full", outcome.mean_load);
-            assert!(!scene.has_bulk || outcome.seeks > 30 && outcome.written_blocks >= 3, "{scene:?}");
+        let steady = Scenario { placement: placement(scheme), ..OVERSUBSCRIBED };
+        let restless = Scenario { megabits: MIXED, churn_seconds: Some(30.0), has_bulk: true, ..steady };
+        for scenario in [steady, Scenario { buffer_seconds: 0.0, ..steady }, restless] {
+            let outcome = smooth(scenario);
+            assert!(outcome.mean_load > 0.75, "{scenario:?} was only {:.2} full", outcome.mean_load);
+            assert!(!scenario.has_bulk || outcome.seeks > 30 && outcome.written_blocks >= 3, "{scenario:?}");
         }
     }
 }
 
 #[test]
-fn a_crowd_that_is_in_step_outlasts_the_slow_bands() {
+fn viewers_who_are_in_step_outlast_the_slow_bands() {
     for scheme in [Zigzag, Constrained] {
-        let shelving = Shelving { from_start: true, openings: Openings::InMemory, ..shelving(scheme) };
-        let outcome = smooth(Scene { shelving, arrival_seconds: 0.0, buffer_seconds: 0.0, ..CROWD });
+        let placement = Placement { from_start: true, openings: Openings::InMemory, ..placement(scheme) };
+        let outcome = smooth(Scenario { placement, arrival_seconds: 0.0, buffer_seconds: 0.0, ..OVERSUBSCRIBED });
         assert!(outcome.most_viewers > 90, "{scheme} admitted {}", outcome.most_viewers);
     }
 }
 
 #[test]
 fn the_mean_rate_admits_more_than_the_slowest_zones() {
-    let viewers = |shelving| smooth(Scene { shelving, seconds: 30.0, ..CROWD }).most_viewers;
-    let slowest = viewers(Shelving { scheme: SlowestZone, ..Shelving::PLAIN });
+    let viewers = |placement| smooth(Scenario { placement, seconds: 30.0, ..OVERSUBSCRIBED }).most_viewers;
+    let slowest = viewers(Placement { scheme: SlowestZone, ..Placement::PLAIN });
     for scheme in [Fixb, Varb] {
-        assert!(viewers(shelving(scheme)) > slowest * 5 / 4, "{scheme} against {slowest}");
+        assert!(viewers(placement(scheme)) > slowest * 5 / 4, "{scheme} against {slowest}");
     }
 }
 
@@ -104,8 +108,8 @@ fn the_mean_rate_admits_more_than_the_slowest_zones() {
 fn replicas_shorten_the_start() {
     for scheme in SCHEMES {
         let startup = |openings| {
-            let shelving = Shelving { from_start: true, openings, ..shelving(scheme) };
-            smooth(Scene { shelving, seconds: 30.0, ..CROWD }).startup_seconds(0.75)
+            let placement = Placement { from_start: true, openings, ..placement(scheme) };
+            smooth(Scenario { placement, seconds: 30.0, ..OVERSUBSCRIBED }).startup_seconds(0.75)
         };
         let [none, spread, memory] = [Openings::None, Openings::Spread(3), Openings::InMemory].map(startup);
         assert!(spread < none / 2.0 && memory < spread, "{scheme}: {none:.2}, {spread:.2}, {memory:.2}");

@@ -24,7 +24,7 @@ pub(super) enum Openings {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Shelving {
+pub(super) struct Placement {
     pub(super) scheme: PlatterScheme,
     pub(super) bands: usize,
     pub(super) openings: Openings,
@@ -39,7 +39,7 @@ pub(super) struct Cursor {
     asked_bytes: f64,
 }
 
-impl Shelving {
+impl Placement {
     pub(super) const PLAIN: Self =
         Self { scheme: PlatterScheme::Unspecified, bands: 0, openings: Openings::None, from_start: false };
 

@@ -1,4 +1,4 @@
-//! A crowd of viewers on a modelled hard disk, in virtual time.
+//! Simulates many viewers on a modelled hard disk, in virtual time.
 
 use std::collections::HashMap;
 
@@ -10,7 +10,7 @@ use capstan_proto::{
 };
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
-use super::shelving::{Cursor, Shelving};
+use super::placement::{Cursor, Placement};
 use crate::{
     Class, Next, Request, Scheduler,
     cost::CostModel,
@@ -23,15 +23,15 @@ const TICK_SECONDS: f64 = 0.02;
 const REPORT_SECONDS: f64 = 0.25;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Scene {
+pub(super) struct Scenario {
     pub(super) method: v1::Scheduler,
-    pub(super) shelving: Shelving,
+    pub(super) placement: Placement,
     pub(super) seed: u64,
     pub(super) seconds: f64,
     pub(super) megabits: &'static [u64],
     /// The media that a player holds beyond its stream's two blocks.
     pub(super) buffer_seconds: f64,
-    /// This many arrive, evenly over that time.
+    /// The number of viewers who arrive, evenly spaced over `arrival_seconds`.
     pub(super) offered: usize,
     pub(super) arrival_seconds: f64,
     /// What the shares of those admitted may add up to. Above 1, `saturated` is ignored too.
@@ -80,10 +80,10 @@ struct Play {
     pending: Vec<(u64, f64)>,
 }
 
-struct Crowd {
-    scene: Scene,
+struct Simulation {
+    scenario: Scenario,
     random: StdRng,
-    platter: TestDisk,
+    disk: TestDisk,
     live: LiveProfile,
     scheduler: Scheduler,
     viewers: Vec<Viewer>,
@@ -93,43 +93,47 @@ struct Crowd {
     outcome: Outcome,
 }
 
-pub(super) fn run(scene: Scene) -> Outcome {
-    let mut random = StdRng::seed_from_u64(scene.seed);
+pub(super) fn run(scenario: Scenario) -> Outcome {
+    let mut random = StdRng::seed_from_u64(scenario.seed);
     let viewer = |index: usize| Viewer {
-        rate: BitRate::from_bits_per_second(scene.megabits.choose(&mut random).unwrap() * 1_000_000),
-        buffer_seconds: scene.buffer_seconds,
-        acts_at: scene.arrival_seconds * index as f64 / scene.offered as f64,
+        rate: BitRate::from_bits_per_second(scenario.megabits.choose(&mut random).unwrap() * 1_000_000),
+        buffer_seconds: scenario.buffer_seconds,
+        acts_at: scenario.arrival_seconds * index as f64 / scenario.offered as f64,
         play: None,
     };
-    let viewers = (0..scene.offered).map(viewer).collect();
+    let viewers = (0..scenario.offered).map(viewer).collect();
     let stored = Stored { position: 0.0, bytes: (STORED_SPAN * DEVICE_BYTES) as u64 };
     let spread = Spread::of(&[stored], DEVICE_BYTES as u64);
-    let mut crowd = Crowd {
+    let mut simulation = Simulation {
         live: LiveProfile::new(TestDisk::profile(), DEVICE_BYTES as u64, spread),
-        scene,
+        scenario,
         random,
-        platter: TestDisk::new(scene.seed),
-        scheduler: Scheduler::new(scene.method, scene.shelving.describe(TestDisk::profile()), DEVICE_BYTES as u64),
+        disk: TestDisk::new(scenario.seed),
+        scheduler: Scheduler::new(
+            scenario.method,
+            scenario.placement.describe(TestDisk::profile()),
+            DEVICE_BYTES as u64,
+        ),
         viewers,
         owners: HashMap::new(),
         last_id: 0,
         now: 0.0,
         outcome: Outcome { least_slack_seconds: f64::INFINITY, ..Default::default() },
     };
-    if scene.has_bulk {
-        crowd.viewers[0].buffer_seconds = 600.0;
+    if scenario.has_bulk {
+        simulation.viewers[0].buffer_seconds = 600.0;
         for class in [Class::Write; 4].into_iter().chain([Class::Bulk; 32]) {
-            crowd.push_best_effort(class);
+            simulation.push_best_effort(class);
         }
     }
-    while crowd.now < scene.seconds {
-        crowd.step();
+    while simulation.now < scenario.seconds {
+        simulation.step();
     }
-    crowd.outcome.startups.sort_by(f64::total_cmp);
-    crowd.outcome
+    simulation.outcome.startups.sort_by(f64::total_cmp);
+    simulation.outcome
 }
 
-impl Crowd {
+impl Simulation {
     fn step(&mut self) {
         for index in 0..self.viewers.len() {
             if self.viewers[index].acts_at <= self.now {
@@ -140,7 +144,7 @@ impl Crowd {
         let before = self.now;
         match self.scheduler.next(self.now) {
             Next::Serve(request) => {
-                let (expected, seconds) = (self.live.begin(&request), self.platter.serve(&request));
+                let (expected, seconds) = (self.live.begin(&request), self.disk.serve(&request));
                 self.now += seconds;
                 self.live.observe(&request, expected, seconds, self.now);
                 self.complete(&request);
@@ -149,18 +153,19 @@ impl Crowd {
             Next::Idle => self.now += TICK_SECONDS,
         }
         if (self.now / REPORT_SECONDS).floor() > (before / REPORT_SECONDS).floor() {
-            self.scheduler.set_profile(self.scene.shelving.describe(self.live.corrected()));
-            self.outcome.mean_load += self.load() * REPORT_SECONDS / self.scene.seconds;
+            self.scheduler.set_profile(self.scenario.placement.describe(self.live.corrected()));
+            self.scheduler.check_invariants();
+            self.outcome.mean_load += self.load() * REPORT_SECONDS / self.scenario.seconds;
         }
     }
 
     fn share(&self, rate: BitRate) -> f64 {
-        self.scheduler.profile().stream_share(self.scene.method, rate, DEFAULT_BLOCK_BYTES)
+        self.scheduler.profile().stream_share(self.scenario.method, rate, DEFAULT_BLOCK_BYTES)
     }
 
     fn load(&self) -> f64 {
         let watching = |rate| self.viewers.iter().filter(|viewer| viewer.play.is_some() && viewer.rate == rate).count();
-        let rates = self.scene.megabits.iter().map(|megabits| BitRate::from_bits_per_second(megabits * 1_000_000));
+        let rates = self.scenario.megabits.iter().map(|megabits| BitRate::from_bits_per_second(megabits * 1_000_000));
         rates.map(|rate| watching(rate) as f64 * self.share(rate)).sum()
     }
 
@@ -174,13 +179,13 @@ impl Crowd {
             self.outcome.seeks += usize::from(seeks);
             seeks
         } else {
-            let is_saturated = self.scene.load <= 1.0 && self.scheduler.report(self.now).saturated;
-            !is_saturated && self.load() + self.share(self.viewers[index].rate) <= self.scene.load
+            let is_saturated = self.scenario.load <= 1.0 && self.scheduler.report(self.now).saturated;
+            !is_saturated && self.load() + self.share(self.viewers[index].rate) <= self.scenario.load
         };
-        let cursor = self.scene.shelving.begin(&mut self.random);
+        let cursor = self.scenario.placement.begin(&mut self.random);
         let depth = self.scheduler.profile().stream_depth(self.viewers[index].rate, DEFAULT_BLOCK_BYTES);
         let window_bytes = 2.0 * f64::from(depth) * BLOCK;
-        let mean_seconds = self.scene.churn_seconds.map(|seconds| if watches { seconds } else { 5.0 });
+        let mean_seconds = self.scenario.churn_seconds.map(|seconds| if watches { seconds } else { 5.0 });
         let wait = mean_seconds.map_or(f64::INFINITY, |mean| -mean * self.random.random::<f64>().ln());
         let viewer = &mut self.viewers[index];
         viewer.acts_at = self.now + wait;
@@ -216,7 +221,7 @@ impl Crowd {
                 }
                 None => return,
             };
-            let position = self.scene.shelving.position(&play.cursor, &self.scheduler, &mut self.random);
+            let position = self.scenario.placement.position(&play.cursor, &self.scheduler, &mut self.random);
             play.cursor.advance();
             let Some(position) = position else {
                 play.requested = end;
