@@ -1,6 +1,7 @@
 //! Why there is no plan, and the checks on input that all planners share.
 
 use capstan_files::durable::FileError;
+use capstan_proto::failure::Failure;
 
 use crate::MAX_STREAMS;
 
@@ -24,6 +25,13 @@ pub enum PlanError {
     /// A drive file cannot be used.
     #[error(transparent)]
     File(#[from] FileError),
+}
+
+/// The coordinator's model refuses only what a real cluster would, so its failures are faults in the question.
+impl From<Failure> for PlanError {
+    fn from(failure: Failure) -> Self {
+        Self::Invalid(failure.message)
+    }
 }
 
 impl PlanError {

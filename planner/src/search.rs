@@ -19,6 +19,14 @@ pub(crate) fn spread(limit: u32) -> impl Iterator<Item = u32> + Clone {
     (1..=points).map(move |index| (u64::from(limit) * u64::from(index) / u64::from(points)) as u32)
 }
 
+/// Counts from a quarter of `count` to twice it, up to `limit`, for a curve whose points are costly to compute.
+pub(crate) fn around(count: u32, limit: u32) -> Vec<u32> {
+    let mut counts: Vec<_> =
+        (1..=8).map(|quarters| (u64::from(count) * quarters).div_ceil(4).min(limit.into()) as u32).collect();
+    counts.dedup();
+    counts
+}
+
 pub(crate) fn streams(count: u32) -> String {
     format!("{count} stream{}", if count == 1 { "" } else { "s" })
 }

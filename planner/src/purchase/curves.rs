@@ -1,27 +1,25 @@
-//! Plans for other crowds and other sizes, as charts.
+//! Plans for other counts and other sizes, as charts.
 
 use super::{Hardware, MAX_NODES, Planner};
 use crate::{
     MAX_STREAMS, PlanError,
     plot::{Axis, Chart},
+    search::around,
 };
-
-/// The crowds or the nodes that are tried, over those that were asked about.
-const SCALES: [f64; 8] = [0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0];
 
 impl Planner {
     /// The least cost with each drive, for up to twice `viewers`. `progress` is told the part that is done.
     pub fn cost_chart(&self, viewers: u32, mut progress: impl FnMut(f64)) -> Result<Chart, PlanError> {
         self.check_demand(viewers)?;
-        let (crowds, drives) = (around(viewers, MAX_STREAMS), &self.question.drives);
+        let (counts, drives) = (around(viewers, MAX_STREAMS), &self.question.drives);
         let mut lines = vec![Vec::new(); drives.len()];
-        for (done, &viewers) in crowds.iter().enumerate() {
+        for (done, &viewers) in counts.iter().enumerate() {
             let series = self.series(viewers, self.question.startup_seconds);
             for (drive, line) in lines.iter_mut().enumerate() {
                 let offer = self.cheapest(&series, viewers, |design| design.drive == drive)?;
                 line.extend(offer.map(|offer| (f64::from(viewers), offer.cost)));
             }
-            progress((done + 1) as f64 / crowds.len() as f64);
+            progress((done + 1) as f64 / counts.len() as f64);
         }
         let title = format!("The cheapest cluster at {}", self.question.rate);
         let chart = Chart::new(title, Axis::linear("viewers"), Axis::linear("cost"));
@@ -44,10 +42,4 @@ impl Planner {
         }
         chart
     }
-}
-
-pub(super) fn around(count: u32, limit: u32) -> Vec<u32> {
-    let mut counts = SCALES.map(|scale| ((f64::from(count) * scale).ceil() as u32).min(limit)).to_vec();
-    counts.dedup();
-    counts
 }

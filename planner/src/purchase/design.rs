@@ -2,36 +2,13 @@
 
 use capstan_coordinator::model::{Shape, Storage};
 use capstan_proto::{
-    limits::{DEFAULT_BLOCK_BYTES, DEFAULT_COPIES, KIB, MIB},
+    limits::DEFAULT_COPIES,
     timing::{MAX_SLOT_WAIT, PREROLL},
 };
 use capstan_scheduler::CostModel;
 
 use super::{Hardware, Question, stream::Stream};
 use crate::PlanError;
-
-const WIDTHS: [u32; 5] = [2, 4, 8, 16, 1];
-/// The default, and then those further and further from it.
-const BLOCK_SIZES: [u32; 8] = [DEFAULT_BLOCK_BYTES, 8 * MIB, 2 * MIB, 16 * MIB, MIB, 32 * MIB, 512 * KIB, 256 * KIB];
-
-/// What a search may choose from, each in order of preference.
-#[derive(Clone, Debug)]
-pub struct Choices {
-    /// Layouts.
-    pub shapes: Vec<Shape>,
-    /// Sizes of a block, or of a whole stripe.
-    pub block_sizes: Vec<u32>,
-    /// `None` for the fewest that outlive the failures.
-    pub copies: Option<u32>,
-}
-
-impl Default for Choices {
-    fn default() -> Self {
-        let unstriped = [Shape::RANDOM, Shape::chunked(0, 0)];
-        let shapes = unstriped.into_iter().chain(WIDTHS.map(|width| Shape::striped(width))).collect();
-        Self { shapes, block_sizes: BLOCK_SIZES.to_vec(), copies: None }
-    }
-}
 
 #[derive(Clone, Debug)]
 pub(super) struct Design {

@@ -13,10 +13,11 @@ use capstan_proto::{
 };
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::{MOST_FULL, Workstation, curves::around, outfit::node_bytes, refused};
+use super::{MOST_FULL, Workstation, hardware::node_bytes};
 use crate::{
     Drive, PlanError,
     plot::{Axis, Chart},
+    search::around,
 };
 
 /// The most disks that a cluster may have once it has grown.
@@ -48,7 +49,7 @@ pub struct Addition {
 
 /// What a cluster carries once its disks are in balance.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Outlook {
+pub struct Capacity {
     /// Those with a working disk.
     pub nodes: u32,
     /// Those that work and are not draining.
@@ -71,13 +72,13 @@ pub struct Outlook {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Growth {
     /// Without it.
-    pub now: Outlook,
+    pub now: Capacity,
     /// With it.
-    pub after: Outlook,
+    pub after: Capacity,
     /// What must be copied to bring the disks into balance.
     pub moved_bytes: f64,
     /// For each disk that goes to an old node, the node's address and how many disks that then has.
-    pub homes: Vec<(String, u32)>,
+    pub disk_nodes: Vec<(String, u32)>,
     /// In each new node's machine.
     pub node_memory_bytes: u64,
     /// If the drive has a price.
@@ -100,15 +101,15 @@ impl Addition {
         PlanError::ensure(u64::from(count_disks(&old)) + new_disks <= MAX_DISKS.into(), complaint)?;
 
         let mut grown = old.clone();
-        let homes = self.add_to(&mut grown, status)?;
+        let disk_nodes = self.add_to(&mut grown, status)?;
         let (copies, mapped) = (copies(status, count_disks(&old)), mapped_bytes(status));
         let has_spare_copies = old.len() > 1 && copies >= 2.0;
         let keeps_none = has_spare_copies && status.streams.as_ref().is_some_and(|streams| !streams.headroom);
         let headroom = if keeps_none { Headroom::None } else { Headroom::Node };
         // What was stored on a lone disk gets its second copy as soon as there is another.
         let later_copies = if count_disks(&old) == 1 && new_disks > 0 { DEFAULT_COPIES.into() } else { copies };
-        let (now, _) = self.outlook(old, status, copies, headroom)?;
-        let (after, shares) = self.outlook(grown, status, later_copies, headroom)?;
+        let (now, _) = self.capacity(old, status, copies, headroom)?;
+        let (after, shares) = self.capacity(grown, status, later_copies, headroom)?;
         let gain = |(id, share): (&u32, &f64)| share * status.object_bytes as f64 - mapped.get(id).unwrap_or(&0.0);
         let moved_bytes = shares.iter().map(gain).filter(|&bytes| bytes > 0.0).fold(0.0, |sum, bytes| sum + bytes);
 
@@ -116,23 +117,24 @@ impl Addition {
         let node_memory_bytes = self.workstation.memory_for(node_bytes(self.node_disks, disk_blocks));
         let machine_cost = self.workstation.price + self.workstation.memory_cost(node_memory_bytes as f64);
         let cost = self.drive.price.map(|price| price * new_disks as f64 + machine_cost * f64::from(self.nodes));
-        Ok(Growth { now, after, moved_bytes: moved_bytes.round(), homes, node_memory_bytes, cost })
+        Ok(Growth { now, after, moved_bytes: moved_bytes.round(), disk_nodes, node_memory_bytes, cost })
     }
 
     /// The viewers as up to twice as much is added. `progress` is told the part that is done.
     pub fn chart(&self, status: &GetStatusResponse, mut progress: impl FnMut(f64)) -> Chart {
         let steps = self.disks.max(self.nodes).max(1);
-        let (counts, mut outlooks) = (around(steps, MAX_DISKS), Vec::new());
+        let (counts, mut capacities) = (around(steps, MAX_DISKS), Vec::new());
         for (done, &step) in counts.iter().enumerate() {
             let part = |count: u32| (u64::from(count) * u64::from(step) / u64::from(steps)) as u32;
             if let Ok(growth) =
                 (Self { disks: part(self.disks), nodes: part(self.nodes), ..self.clone() }).forecast(status)
             {
-                outlooks.extend((done == 0).then_some(growth.now).into_iter().chain([growth.after]));
+                capacities.extend((done == 0).then_some(growth.now).into_iter().chain([growth.after]));
             }
             progress((done + 1) as f64 / counts.len() as f64);
         }
-        let line = |viewers: fn(&Outlook) -> u32| outlooks.iter().map(move |it| (it.disks.into(), viewers(it).into()));
+        let line =
+            |viewers: fn(&Capacity) -> u32| capacities.iter().map(move |it| (it.disks.into(), viewers(it).into()));
         Chart::new(format!("Viewers at {}", self.rate), Axis::linear("disks"), Axis::linear("viewers"))
             .line("with gateways enough", line(|it| it.storage_viewers))
             .line("with today's gateways", line(|it| it.viewers))
@@ -145,7 +147,7 @@ impl Addition {
             let (capacity_bytes, profile) = (self.drive.capacity_bytes() as u64, Some(self.drive.profile()));
             DiskReport { disk_id, capacity_bytes, profile, state: DiskState::Up.into(), ..Default::default() }
         };
-        let (bays, mut homes) = (self.workstation.bays, Vec::new());
+        let (bays, mut disk_nodes) = (self.workstation.bays, Vec::new());
         for placed in 0..self.disks {
             let with_room = nodes.iter_mut().filter(|(_, node)| node.disks.len() < bays as usize);
             let size =
@@ -156,7 +158,7 @@ impl Addition {
                 return Err(PlanError::Impossible { reason, nearest });
             };
             node.disks.push(new_disk());
-            homes.push((address.clone(), node.disks.len() as u32));
+            disk_nodes.push((address.clone(), node.disks.len() as u32));
         }
         let (scheduler, link_bits_per_second) = (nodes[0].1.scheduler, self.workstation.link.bits_per_second());
         let free_ids = (1..).filter(|&id| status.nodes.iter().all(|node| node.id != id));
@@ -165,23 +167,23 @@ impl Addition {
             let report = ReportNodeRequest { node_id, scheduler, link_bits_per_second, disks, ..Default::default() };
             nodes.push((format!("new-{number}"), report));
         }
-        Ok(homes)
+        Ok(disk_nodes)
     }
 
     /// Also the part of the library that each disk has a copy of.
-    fn outlook(
+    fn capacity(
         &self,
         mut nodes: Nodes,
         status: &GetStatusResponse,
         copies: f64,
         headroom: Headroom,
-    ) -> Result<(Outlook, HashMap<u32, f64>), PlanError> {
+    ) -> Result<(Capacity, HashMap<u32, f64>), PlanError> {
         let mut model = Model::new(headroom, DEFAULT_CUSHION_SLOTS);
         nodes.iter().for_each(|(address, report)| model.copy_node(address, report.clone(), 0.0));
         let (disks, block_bytes) = (count_disks(&nodes), self.block_bytes);
         let blocks = (u64::from(disks) * DISK_BLOCKS).max(LEAST_BLOCKS);
         let (storage, mut rng) = (Storage { shape: Shape::RANDOM, copies, block_bytes }, StdRng::seed_from_u64(0));
-        let title = model.store(storage, blocks * u64::from(block_bytes), &mut rng, 0.0).map_err(refused)?;
+        let title = model.store(storage, blocks * u64::from(block_bytes), &mut rng, 0.0)?;
         let mut shares = HashMap::<u32, f64>::new();
         for &disk_id in title.blocks().iter().flat_map(|block| &block.disk_ids) {
             *shares.entry(disk_id).or_default() += 1.0 / blocks as f64;
@@ -204,7 +206,7 @@ impl Addition {
         let streams = model.status(&title, self.rate, 0.0);
         let (viewers, limited_by, has_headroom) = (streams.room, streams.limited_by, streams.headroom);
         let nodes = nodes.len() as u32;
-        Ok((Outlook { nodes, disks, copies, viewers, limited_by, storage_viewers, has_headroom, space_bytes }, shares))
+        Ok((Capacity { nodes, disks, copies, viewers, limited_by, storage_viewers, has_headroom, space_bytes }, shares))
     }
 }
 

@@ -2,13 +2,13 @@
 
 use capstan_proto::units::{BitRate, format_bytes};
 
-use super::{Design, Hardware, MAX_NODES, MOST_FULL, Planner, search::Series, stream};
+use super::{Hardware, MAX_NODES, MOST_FULL, Planner, design::Design, search::Series, stream};
 use crate::{
     MAX_STREAMS, PlanError,
     search::{most, three_digits},
 };
 
-/// The designs that are put to admission in looking for the largest crowd.
+/// The designs that are put to admission in looking for the largest count.
 const DESIGNS_TRIED: usize = 16;
 
 impl Planner {
@@ -25,10 +25,10 @@ impl Planner {
         } else if let Some(seconds) = self.quickest_startup(viewers)? {
             let reason = format!("no drive and layout start a stream within {}s", self.question.startup_seconds);
             (reason, Some(format!("a start-up time of {}s", three_digits(seconds, f64::ceil))))
-        } else if let Some(crowd) = self.largest_crowd()? {
+        } else if let Some(count) = self.most_viewers()? {
             let reason = format!("{viewers} viewers at {rate} need more than {MAX_NODES} nodes or gateways");
-            (reason, Some(format!("{crowd} viewers")))
-        } else if self.designs.iter().all(|design| self.most_admitted(design, largest) < 1.0) {
+            (reason, Some(format!("{count} viewers")))
+        } else if self.designs.iter().all(|design| self.admitted_bound(design, largest) < 1.0) {
             (format!("a stream of {rate} is too fast for the drives in these layouts and blocks"), None)
         } else if self.series(1, f64::INFINITY).is_empty() {
             let memory = format_bytes(workstation.memory_bytes);
@@ -70,22 +70,22 @@ impl Planner {
         Ok(quickest)
     }
 
-    fn largest_crowd(&self) -> Result<Option<u32>, PlanError> {
-        let passed = |design: &Design, hardware| {
-            self.gateway_viewers(design, hardware, self.outfit(design, hardware, MAX_STREAMS).buffer_bytes).0
+    fn most_viewers(&self) -> Result<Option<u32>, PlanError> {
+        let by_gateways = |design: &Design, hardware| {
+            self.gateway_viewers(design, hardware, self.equipment(design, hardware, MAX_STREAMS).buffer_bytes).0
         };
         let at_largest = |series: &Series| {
             let hardware = Hardware { gateway_machines: MAX_NODES, ..series.at(*series.sizes.end()) };
-            let hope = self.most_admitted(series.design, hardware).min(passed(series.design, hardware).into());
-            (hope, series.design.rank, hardware)
+            let bound = self.admitted_bound(series.design, hardware).min(by_gateways(series.design, hardware).into());
+            (bound, series.design.rank, hardware)
         };
-        let mut hopes: Vec<_> = self.series(1, self.question.startup_seconds).iter().map(at_largest).collect();
-        hopes.sort_by(|a, b| b.0.total_cmp(&a.0));
-        let mut crowd = 0;
-        for &(_, rank, hardware) in hopes.iter().take(DESIGNS_TRIED) {
+        let mut bounds: Vec<_> = self.series(1, self.question.startup_seconds).iter().map(at_largest).collect();
+        bounds.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let mut count = 0;
+        for &(_, rank, hardware) in bounds.iter().take(DESIGNS_TRIED) {
             let design = &self.designs[rank];
-            crowd = crowd.max(self.admitted(design, hardware)?.0.min(passed(design, hardware)));
+            count = count.max(self.admitted(design, hardware)?.0.min(by_gateways(design, hardware)));
         }
-        Ok((crowd > 0).then_some(crowd))
+        Ok((count > 0).then_some(count))
     }
 }

@@ -5,9 +5,7 @@
 
 use std::ops::RangeInclusive;
 
-use capstan_proto::limits::DEFAULT_BLOCK_BYTES;
-
-use super::{Design, Hardware, MAX_NODES, MOST_FULL, Plan, Planner, Shape};
+use super::{Hardware, MAX_NODES, MOST_FULL, Planner, design::Design};
 use crate::{PlanError, search::most};
 
 pub(super) struct Series<'a> {
@@ -29,48 +27,11 @@ impl Series<'_> {
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) struct Offer {
     pub(super) cost: f64,
-    design: usize,
-    hardware: Hardware,
+    pub(super) design: usize,
+    pub(super) hardware: Hardware,
 }
 
 impl Planner {
-    /// The cheapest plan for `viewers`, and then the runners-up: the cheapest with each other drive, and with the same
-    /// drive those with each other layout and with a cluster's defaults. One that does no more with the
-    /// same hardware is left out. `progress` is told the part that is done.
-    pub fn buy(&self, viewers: u32, mut progress: impl FnMut(f64)) -> Result<Vec<Plan>, PlanError> {
-        self.check_demand(viewers)?;
-        let series = self.series(viewers, self.question.startup_seconds);
-        let drives = self.question.drives.len();
-        let mut offers = Vec::new();
-        for drive in 0..drives {
-            offers.extend(self.cheapest(&series, viewers, |design| design.drive == drive)?);
-            progress((drive + 1) as f64 / (drives + 1) as f64);
-        }
-        let Some(best) = offers.iter().copied().reduce(|a, b| if b < a { b } else { a }) else {
-            return Err(self.why_not(viewers)?);
-        };
-        let drive = self.designs[best.design].drive;
-        for shape in [Shape::RANDOM, Shape::chunked(0, 0), Shape::striped(0)] {
-            let is_alike = |it: &Design| it.drive == drive && it.shape.kind() == shape;
-            offers.extend(self.cheapest(&series, viewers, is_alike)?);
-        }
-        let is_default =
-            |it: &Design| (it.drive, it.shape, it.block_bytes) == (drive, Shape::RANDOM, DEFAULT_BLOCK_BYTES);
-        offers.extend(self.cheapest(&series, viewers, is_default)?);
-        offers.sort_by(|a, b| a.partial_cmp(b).expect("costs are finite"));
-        let mut plans = Vec::<Plan>::new();
-        for offer in offers {
-            let plan = self.plan(&self.designs[offer.design], offer.hardware, viewers)?;
-            let is_as_good = |earlier: &Plan| {
-                (&earlier.drive, earlier.hardware) == (&plan.drive, plan.hardware) && earlier.viewers >= plan.viewers
-            };
-            if !plans.iter().any(is_as_good) {
-                plans.push(plan);
-            }
-        }
-        Ok(plans)
-    }
-
     pub(super) fn check_demand(&self, viewers: u32) -> Result<(), PlanError> {
         PlanError::check_streams(viewers)?;
         let unpriced = self.question.drives.iter().find(|drive| drive.price.is_none());
@@ -99,8 +60,8 @@ impl Planner {
         let largest = most(MAX_NODES / unit.nodes, |size| design.startup_seconds(at(size).disks()) <= startup)?;
         let may_do = |size| {
             self.holds(design, at(size))
-                && self.passes(design, at(size), viewers)
-                && self.most_admitted(design, at(size)) + 1.0 >= f64::from(viewers)
+                && self.gateways_suffice(design, at(size), viewers)
+                && self.admitted_bound(design, at(size)) + 1.0 >= f64::from(viewers)
         };
         let smallest = least(1..=largest, may_do)?;
         let least_cost = self.least_cost(design, at(smallest), viewers);
@@ -118,7 +79,7 @@ impl Planner {
     fn cheapest_gateways(&self, design: &Design, viewers: u32) -> Option<u32> {
         let with = |gateway_machines| Hardware { nodes: design.copies, node_disks: 1, gateway_machines };
         let cost = |count| self.offer(design, with(count), viewers).cost;
-        let mut best = least(1..=MAX_NODES, |count| self.passes(design, with(count), viewers))?;
+        let mut best = least(1..=MAX_NODES, |count| self.gateways_suffice(design, with(count), viewers))?;
         let mut best_cost = cost(best);
         for count in best + 1..=MAX_NODES {
             if self.least_cost(design, with(count), viewers) > best_cost {
@@ -185,7 +146,7 @@ impl Planner {
     }
 
     pub(super) fn offer(&self, design: &Design, hardware: Hardware, viewers: u32) -> Offer {
-        let cost = self.outfit(design, hardware, viewers).cost().unwrap_or(f64::MAX);
+        let cost = self.equipment(design, hardware, viewers).cost().unwrap_or(f64::MAX);
         Offer { cost, design: design.rank, hardware }
     }
 }

@@ -8,7 +8,7 @@ use capstan_proto::{failure::Failure, units::BitRate, v1::Scheduler};
 use capstan_scheduler::CostModel;
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::{Design, Hardware, Limit, Planner, refused};
+use super::{Hardware, Limit, Planner, design::Design};
 use crate::PlanError;
 
 /// A cluster past either of these is judged by a part of it, so that size does not slow a search.
@@ -24,13 +24,13 @@ impl Planner {
         if let Some(&known) = self.admitted.borrow().get(&key) {
             return Ok(known);
         }
-        let answer = self.ask_admission(design, hardware).map_err(refused)?;
+        let answer = self.ask_admission(design, hardware)?;
         self.admitted.borrow_mut().insert(key, answer);
         Ok(answer)
     }
 
     /// At least [`Self::admitted`] and far quicker to find, since it leaves out admission's margins.
-    pub(super) fn most_admitted(&self, design: &Design, hardware: Hardware) -> f64 {
+    pub(super) fn admitted_bound(&self, design: &Design, hardware: Hardware) -> f64 {
         let (lanes, read_bytes) = (design.stream.lanes, design.stream.read_bytes);
         let lane_rate = BitRate::from_bits_per_second(self.question.rate.bits_per_second().div_ceil(lanes.into()));
         let Machine { profile, scheduler, .. } = self.machine(design, hardware);
@@ -40,7 +40,7 @@ impl Planner {
         by_disks.min(by_link) * f64::from(hardware.nodes.saturating_sub(self.question.failures))
     }
 
-    fn ask_admission(&self, design: &Design, hardware: Hardware) -> Result<(u32, Limit), Failure> {
+    fn ask_admission(&self, design: &Design, hardware: Hardware) -> Result<(u32, Limit), PlanError> {
         let (failures, machine) = (self.question.failures, self.machine(design, hardware));
         let part = Hardware { nodes: hardware.nodes.min(part_nodes(design, hardware.node_disks)), ..hardware };
         let mut model = Model::new(if failures > 0 { Headroom::Node } else { Headroom::None }, DEFAULT_CUSHION_SLOTS);

@@ -12,11 +12,10 @@ use capstan_proto::{
     v1::{DiskKind, DiskProfile, Outlet, Scheduler},
 };
 
-use super::refused;
 use crate::PlanError;
 
 /// The streams that a disk which takes no time is built to carry.
-const COUNTLESS: f64 = 1e9;
+const UNLIMITED_STREAMS: f64 = 1e9;
 /// Holds so many streams that rounding their number loses next to nothing.
 const AMPLE_BYTES: u64 = 1 << 44;
 
@@ -36,9 +35,9 @@ pub(super) struct Stream {
 impl Stream {
     pub(super) fn of(kind: DiskKind, shape: Shape, block_bytes: u32, rate: BitRate) -> Result<Self, PlanError> {
         let gateway = Outlet { memory_bytes: AMPLE_BYTES, ..Default::default() };
-        let (mut model, title) = behind(gateway, kind, Storage { shape, copies: 1.0, block_bytes }, rate)?;
+        let (mut model, title) = model_with_gateway(gateway, kind, Storage { shape, copies: 1.0, block_bytes }, rate)?;
         let streams = model.status(&title, rate, 0.0).room;
-        let lease = model.admit(1, &title, rate, 0.0).map_err(refused)?;
+        let lease = model.admit(1, &title, rate, 0.0)?;
         Ok(Self {
             stored_bytes: title.blocks()[0].bytes,
             read_bytes: lease.read_bytes,
@@ -52,13 +51,18 @@ impl Stream {
 pub(super) fn link_viewers(link: BitRate, rate: BitRate) -> Result<u32, PlanError> {
     let gateway = Outlet { link_bits_per_second: link.bits_per_second(), ..Default::default() };
     let storage = Storage { shape: Shape::RANDOM, copies: 1.0, block_bytes: DEFAULT_BLOCK_BYTES };
-    let (mut model, title) = behind(gateway, DiskKind::SolidState, storage, rate)?;
+    let (mut model, title) = model_with_gateway(gateway, DiskKind::SolidState, storage, rate)?;
     Ok(model.status(&title, rate, 0.0).room)
 }
 
 /// There are disks for two stripes, so the lease's wait for a time slot is one period.
-fn behind(gateway: Outlet, kind: DiskKind, storage: Storage, rate: BitRate) -> Result<(Model, Title), PlanError> {
-    let speed = rate.bytes_per_second() * COUNTLESS;
+fn model_with_gateway(
+    gateway: Outlet,
+    kind: DiskKind,
+    storage: Storage,
+    rate: BitRate,
+) -> Result<(Model, Title), PlanError> {
+    let speed = rate.bytes_per_second() * UNLIMITED_STREAMS;
     let mut profile = DiskProfile { read_bytes_per_second: speed, write_bytes_per_second: speed, ..Default::default() };
     profile.set_kind(kind);
     let disks = storage.shape.width().saturating_mul(2).min(MAX_NODE_DISKS as u32);
@@ -66,6 +70,6 @@ fn behind(gateway: Outlet, kind: DiskKind, storage: Storage, rate: BitRate) -> R
     let mut model = Model::new(Headroom::None, DEFAULT_CUSHION_SLOTS);
     model.add_node(&Machine { disks, disk_bytes: AMPLE_BYTES, profile, scheduler, link_bits_per_second: 0 }, 0.0);
     model.add_gateway(Outlet { url: "gateway".to_owned(), ..gateway }, 0.0);
-    let title = model.store_on(storage, vec![vec![1]], 0.0).map_err(refused)?;
+    let title = model.store_on(storage, vec![vec![1]], 0.0)?;
     Ok((model, title))
 }

@@ -4,11 +4,13 @@ use capstan_coordinator::{
 };
 use capstan_proto::{
     limits::{DEFAULT_BLOCK_BYTES, MIB},
+    units::BitRate,
     v1::{DiskReport, DiskState, DiskStatus, GetStatusResponse, NodeStatus, Outlet, Scheduler, StreamStatus},
 };
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 
 use super::*;
+use crate::{Drive, PlanError};
 
 const GIB: u64 = 1 << 30;
 const CHUNKED: Shape = Shape::chunked(0, 0);
@@ -91,10 +93,10 @@ fn a_large_cluster_is_forecast_as_if_it_had_been_filled_at_random() {
 fn each_failure_costs_a_copy_two_coordinators_and_a_node_s_viewers() {
     let plans = [0, 1, 2].map(|failures| forecast(question(drive("hdd"), failures), 5 + failures, 2));
     for (plan, failures) in plans.iter().zip(0..) {
-        assert_eq!((plan.copies, plan.outfit.coordinators), (failures + 1, 2 * failures + 1));
+        assert_eq!((plan.copies, plan.equipment.coordinators), (failures + 1, 2 * failures + 1));
         assert_near(plan.viewers.into(), plans[0].viewers.into(), 0.01);
     }
-    assert_eq!(forecast(question(drive("hdd"), 1), 2, 1).outfit.coordinator_machines, 1);
+    assert_eq!(forecast(question(drive("hdd"), 1), 2, 1).equipment.coordinator_machines, 1);
 }
 
 #[test]
@@ -161,8 +163,8 @@ fn the_search_finds_what_brute_force_finds() {
         let (viewers, planner) = ((rng.random_range(500..5000) / megabits) as u32, Planner::new(question).unwrap());
         let plans = planner.buy(viewers, |_| ()).unwrap();
         assert!(plans.iter().all(|plan| plan.viewers >= viewers && plan.fill <= MOST_FULL), "{plans:?}");
-        assert!(plans.is_sorted_by_key(|plan| plan.outfit.cost()));
-        let cost = plans[0].outfit.cost().unwrap();
+        assert!(plans.is_sorted_by_key(|plan| plan.equipment.cost()));
+        let cost = plans[0].equipment.cost().unwrap();
         assert_eq!(brute_force(&planner, viewers, cost), Some(cost), "{viewers} of {:?}", planner.question());
         winners.push(plans[0].clone());
     }
@@ -250,7 +252,7 @@ fn a_further_node_takes_its_share_and_adds_a_disk_s_viewers() {
 fn further_disks_go_to_the_smallest_nodes_while_there_are_bays() {
     let status = running_cluster();
     let [two, three] = [2, 3].map(|disks| addition(disks, 0).forecast(&status).unwrap());
-    assert_eq!(two.homes, [("host-1".to_owned(), 2), ("host-2".to_owned(), 2)]);
+    assert_eq!(two.disk_nodes, [("host-1".to_owned(), 2), ("host-2".to_owned(), 2)]);
     assert_eq!((two.cost, two.after.disks), (Some(800.0), 5));
     assert_near(two.moved_bytes, 30e12 * 2.0 / 5.0, 0.005);
     assert!(two.now.viewers < two.after.viewers && two.after.viewers < three.after.viewers, "{two:?}");

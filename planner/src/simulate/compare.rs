@@ -21,6 +21,7 @@ use super::{
 use crate::{
     Drive, MEGABYTE, PlanError,
     plot::{Axis, Chart},
+    search::most,
 };
 
 /// The fractions of blocks with a second copy that are compared.
@@ -133,12 +134,8 @@ impl Comparison {
     /// The most reads whose cycle ends before a block has played.
     fn most_in_cycle(&self, block_bytes: f64, cycle_seconds: fn(&Self, u32, f64) -> f64) -> u32 {
         let period = block_bytes / self.rate.bytes_per_second();
-        let (mut fits, mut too_many) = (0, (period * self.drive.fastest_bytes_per_second() / block_bytes) as u32 + 1);
-        while too_many - fits > 1 {
-            let middle = fits.midpoint(too_many);
-            if cycle_seconds(self, middle, block_bytes) <= period { fits = middle } else { too_many = middle }
-        }
-        fits
+        let limit = (period * self.drive.fastest_bytes_per_second() / block_bytes) as u32;
+        most(limit, |reads| cycle_seconds(self, reads, block_bytes) <= period).unwrap_or(0)
     }
 
     fn worst_cycle_seconds(&self, reads: u32, bytes: f64) -> f64 {

@@ -13,6 +13,13 @@ pub struct Histogram {
     most: f64,
 }
 
+/// The default bins suit times in seconds: each is a millisecond wide.
+impl Default for Histogram {
+    fn default() -> Self {
+        Self::new(0.001)
+    }
+}
+
 impl Histogram {
     pub(super) fn new(width: f64) -> Self {
         Self { width, bins: Vec::new(), count: 0, sum: 0.0, most: 0.0 }

@@ -40,8 +40,8 @@ pub type Progress<'a> = &'a (dyn Fn(f64) + Sync);
 fn in_parallel<J: Sync, R: Send>(jobs: &[J], progress: Progress, work: impl Fn(&J, Progress) -> R + Sync) -> Vec<R> {
     let (next, done) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
     let worker = || {
-        let mut turns = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        while let Some(index) = turns.next().filter(|&index| index < jobs.len()) {
+        let mut indexes = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
+        while let Some(index) = indexes.next().filter(|&index| index < jobs.len()) {
             let result = work(&jobs[index], &|fraction| progress(fraction / jobs.len() as f64));
             done.lock().expect("no worker panics with the lock").push((index, result));
         }

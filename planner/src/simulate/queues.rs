@@ -85,7 +85,7 @@ impl Queues {
                 for id in [chosen, other] {
                     let disk = &mut disks[id as usize - 1];
                     disk.work_until(now, &mut delays, rng);
-                    if let Some(report) = disk.news(now) {
+                    if let Some(report) = disk.report_if_due(now) {
                         leader.report(id, |_| Some(report), now);
                     }
                 }
@@ -162,7 +162,7 @@ impl Disk {
     }
 
     /// The paper's router always knows each queue, the read that is being served included. `None` if the leader does.
-    fn news(&mut self, now: f64) -> Option<QueueReport> {
+    fn report_if_due(&mut self, now: f64) -> Option<QueueReport> {
         let reads = self.waiting + u32::from(self.free_at > now);
         if reads == self.known_reads && now < self.reports_at {
             return None;

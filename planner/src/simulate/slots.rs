@@ -118,7 +118,7 @@ impl Slots {
         let store = |rank| {
             let (shape, copies) = (Shape::chunked(0, 0), if rank < HOT_TITLES { self.copies } else { 1 });
             let storage = Storage { shape, copies: copies.into(), block_bytes: DEFAULT_BLOCK_BYTES };
-            leader.store(storage, bytes, rng, 0.0).map_err(|failure| PlanError::Invalid(failure.message))
+            Ok(leader.store(storage, bytes, rng, 0.0)?)
         };
         (0..TITLES).map(store).collect()
     }
@@ -136,18 +136,18 @@ impl Slots {
             Stream { title: title(rng), fetched, buffered: 1 + index % self.slots, waiting_since: None }
         };
         let mut streams: Vec<_> = (0..self.streams()).map(playing).collect();
-        let (mut hiccups, mut startups, cycles) = (0, Histogram::new(0.001), self.cycles() as u64);
+        let (mut hiccups, mut startups, cycles) = (0, Histogram::default(), self.cycles() as u64);
         for cycle in 0..cycles {
             if cycle == u64::from(WARM_CYCLES) {
-                (hiccups, startups) = (0, Histogram::new(0.001));
+                (hiccups, startups) = (0, Histogram::default());
             }
             let batch_slot = rng.random_range(0..self.slots);
             for slot in 0..self.slots {
                 let now = (cycle * u64::from(self.slots) + u64::from(slot)) as f64 * SLOT_SECONDS;
                 if slot == batch_slot {
                     let waiting_since = Some(now - SLOT_SECONDS * rng.random::<f64>());
-                    for seat in sample(rng, streams.len(), self.batch as usize) {
-                        streams[seat] = Stream { title: title(rng), fetched: 0, buffered: 0, waiting_since };
+                    for index in sample(rng, streams.len(), self.batch as usize) {
+                        streams[index] = Stream { title: title(rng), fetched: 0, buffered: 0, waiting_since };
                     }
                 }
                 self.serve(&mut streams, &titles);

@@ -1,6 +1,5 @@
 //! The arrangements that a search looks at: zones merged, left out or split.
 
-use super::Blocks;
 use crate::{Drive, PlanError};
 
 /// The most zones whose every arrangement is tried: 2.4 million of them.
@@ -27,6 +26,39 @@ impl Group {
     fn merged(self, next: Self) -> Self {
         let bytes_per_second = self.bytes_per_second.min(next.bytes_per_second);
         Self { start: self.start, end: next.end, bytes: self.bytes + next.bytes, bytes_per_second }
+    }
+}
+
+/// How the size of a block depends on its zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blocks {
+    /// Not at all: the paper's FIXB.
+    Fixed,
+    /// In proportion to the zone's rate, so that every read takes as long: the paper's VARB.
+    Variable,
+}
+
+impl Blocks {
+    /// As on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Fixed => "fixb",
+            Self::Variable => "varb",
+        }
+    }
+
+    /// The size of a block in `group`, relative to those in others.
+    pub(super) fn weight(self, group: &Group) -> f64 {
+        match self {
+            Self::Fixed => 1.0,
+            Self::Variable => group.bytes_per_second,
+        }
+    }
+
+    /// What the groups hold when the first of them is full.
+    pub(super) fn usable_bytes(self, groups: &[Group]) -> f64 {
+        let rounds = groups.iter().map(|group| group.bytes / self.weight(group)).fold(f64::INFINITY, f64::min);
+        rounds * groups.iter().map(|group| self.weight(group)).sum::<f64>()
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod arrange;
 mod curves;
+mod demand;
 mod library;
 mod node;
 mod scan;
@@ -14,37 +15,17 @@ mod tests;
 
 use std::cmp::Reverse;
 
-use capstan_proto::units::BitRate;
-
 use self::scan::Scan;
 pub use self::{
-    arrange::{Group, MAX_EXHAUSTIVE_ZONES, Search, expected_bytes_per_second},
+    arrange::{Blocks, Group, MAX_EXHAUSTIVE_ZONES, Search, expected_bytes_per_second},
+    demand::Demand,
     library::Library,
-    scan::{Blocks, Plan},
+    scan::Plan,
 };
-use crate::{Drive, MEGABYTE, PlanError, search};
+use crate::{MEGABYTE, PlanError, search};
 
 /// Arrangements between two reports of progress.
 const PROGRESS_STEP: u64 = 1 << 14;
-
-/// What the disk must do.
-#[derive(Clone, Copy, Debug)]
-pub struct Demand<'a> {
-    /// The disk.
-    pub drive: &'a Drive,
-    /// Of each stream.
-    pub rate: BitRate,
-    /// With a number, the least memory for so many streams is sought. With none, the most streams.
-    pub streams: Option<u32>,
-    /// The longest wait for a start, if it matters. It includes the mean wait for the library.
-    pub latency_seconds: Option<f64>,
-    /// What must fit on the disk.
-    pub working_set_bytes: f64,
-    /// The other titles, if there are any.
-    pub library: Option<Library>,
-    /// One worst seek for every zone, as in the paper. Else it follows from the widest zone of each arrangement.
-    pub zone_seek_seconds: Option<f64>,
-}
 
 /// What a search found.
 #[derive(Clone, Debug)]
@@ -111,17 +92,17 @@ struct Nearest {
     latency_seconds: Option<f64>,
     usable_bytes: Option<f64>,
     /// With no regard to latency.
-    patient_streams: u32,
+    streams_at_any_latency: u32,
 }
 
 impl Nearest {
     fn note(&mut self, demand: &Demand<'_>, scan: &Scan<'_>) {
         let (wanted, most) = (demand.streams.unwrap_or(1), scan.most_streams(demand.latency_seconds));
         if scan.holds_working_set() {
-            let patient = scan.most_streams(None);
+            let unhurried = scan.most_streams(None);
             self.streams = self.streams.max((most > 0).then_some(most));
-            self.patient_streams = self.patient_streams.max(patient);
-            if patient >= wanted {
+            self.streams_at_any_latency = self.streams_at_any_latency.max(unhurried);
+            if unhurried >= wanted {
                 let seconds = scan.latency_seconds(wanted);
                 self.latency_seconds = Some(self.latency_seconds.map_or(seconds, |least| least.min(seconds)));
             }
@@ -141,10 +122,10 @@ impl Nearest {
             let stored = megabytes(demand.working_set_bytes);
             format!("no arrangement holds {stored} and starts {streams} of {}{in_time}", demand.rate)
         };
-        let patient = (self.patient_streams > 0 && self.streams.is_none() && self.latency_seconds.is_none())
-            .then(|| format!("{} with a longer latency", search::streams(self.patient_streams)));
+        let unhurried = (self.streams_at_any_latency > 0 && self.streams.is_none() && self.latency_seconds.is_none())
+            .then(|| format!("{} with a longer latency", search::streams(self.streams_at_any_latency)));
         let smaller = self.usable_bytes.map(|bytes| format!("a working set of {}", megabytes(bytes)));
         let (fewer, later) = (self.streams.map(search::streams), self.latency_seconds.map(search::latency));
-        PlanError::impossible(reason, [fewer, later, smaller, patient])
+        PlanError::impossible(reason, [fewer, later, smaller, unhurried])
     }
 }

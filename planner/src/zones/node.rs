@@ -1,12 +1,9 @@
 //! A plan in the terms of a node, which cuts any hard disk into zones of one size.
 
-use capstan_scheduler::platter::{self, Arrangement};
+use capstan_scheduler::platter::{self, Arrangement, ZONES};
 
 use super::{Group, Plan, arrange};
 use crate::Drive;
-
-/// How many of those there are.
-const NODE_ZONES: usize = 32;
 
 impl Plan {
     /// For `capstan node --zones`, with each edge moved to the nearest of the node's. `None` if no zone is left.
@@ -20,11 +17,11 @@ impl Plan {
             let (first, last) = (parts[0], parts[parts.len() - 1]);
             // A slower zone between a group's ends is one that was left out.
             let is_member = |&zone: &usize| {
-                let middle = (zone as f64 + 0.5) / NODE_ZONES as f64;
+                let middle = (zone as f64 + 0.5) / ZONES as f64;
                 (first.start..last.end).contains(&middle)
                     && own[own_zone(middle)].bytes_per_second >= first.bytes_per_second
             };
-            let zones: Vec<_> = (0..NODE_ZONES).filter(is_member).collect();
+            let zones: Vec<_> = (0..ZONES).filter(is_member).collect();
             if !zones.is_empty() {
                 groups.push(platter::Group { zones, parts: parts.len() });
             }

@@ -4,41 +4,8 @@
 //! shared among the zones, so one formula serves both: T is the time of the seeks over the fraction of time that the
 //! transfers leave.
 
-use super::{Demand, Group};
+use super::{Blocks, Demand, Group};
 use crate::MAX_STREAMS;
-
-/// How the size of a block depends on its zone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blocks {
-    /// Not at all: the paper's FIXB.
-    Fixed,
-    /// In proportion to the zone's rate, so that every read takes as long: the paper's VARB.
-    Variable,
-}
-
-impl Blocks {
-    /// As on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Fixed => "fixb",
-            Self::Variable => "varb",
-        }
-    }
-
-    /// The size of a block in `group`, relative to those in others.
-    pub(super) fn weight(self, group: &Group) -> f64 {
-        match self {
-            Self::Fixed => 1.0,
-            Self::Variable => group.bytes_per_second,
-        }
-    }
-
-    /// What the groups hold when the first of them is full.
-    pub(super) fn usable_bytes(self, groups: &[Group]) -> f64 {
-        let rounds = groups.iter().map(|group| group.bytes / self.weight(group)).fold(f64::INFINITY, f64::min);
-        rounds * groups.iter().map(|group| self.weight(group)).sum::<f64>()
-    }
-}
 
 /// An arrangement, and how it performs.
 #[derive(Clone, Debug, PartialEq)]

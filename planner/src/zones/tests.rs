@@ -3,7 +3,7 @@ use std::collections::HashSet;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{arrange::*, *};
-use crate::drive::Zone;
+use crate::{Drive, drive::Zone};
 
 const BOTH: [Blocks; 2] = [Blocks::Fixed, Blocks::Variable];
 

@@ -1,7 +1,7 @@
 //! The running cluster before and after it grows, for people and for scripts.
 
 use anyhow::Result;
-use capstan_planner::purchase::{Addition, Growth, Outlook};
+use capstan_planner::purchase::{Addition, Capacity, Growth};
 use serde_json::{Value, json};
 
 use super::setup::{self, exact_size};
@@ -28,14 +28,14 @@ pub(super) fn print(format: Format, addition: &Addition, growth: &Growth) -> Res
     let heading =
         format!("Viewers at {}, with new disks like {} ({})", addition.rate, drive.name, size(drive.capacity_bytes()));
     let headings = ["", "NODES", "DISKS", "COPIES", "SPACE", "VIEWERS", "LIMITED BY"];
-    let outlooks = headed_table(headings, [row("now", &growth.now), row("after", &growth.after)]);
+    let capacities = headed_table(headings, [row("now", &growth.now), row("after", &growth.after)]);
     let sections =
-        [vec![heading], outlooks, facts(addition, growth), setup::to_text(&steps), vec![format!("note: {NOTE}")]];
+        [vec![heading], capacities, facts(addition, growth), setup::to_text(&steps), vec![format!("note: {NOTE}")]];
     format.print(json, sections.join(&String::new()))
 }
 
 fn facts(addition: &Addition, growth: &Growth) -> Vec<String> {
-    let Outlook { viewers, storage_viewers, .. } = growth.after;
+    let Capacity { viewers, storage_viewers, .. } = growth.after;
     let machines = format!(
         "{} with {} of memory",
         counted(addition.nodes.into(), "machine"),
@@ -53,27 +53,27 @@ fn facts(addition: &Addition, growth: &Growth) -> Vec<String> {
     table(facts.into_iter().filter_map(|(name, fact)| Some([name.to_owned(), fact?])))
 }
 
-fn row(when: &str, outlook: &Outlook) -> [String; 7] {
+fn row(when: &str, capacity: &Capacity) -> [String; 7] {
     [
         when.to_owned(),
-        outlook.nodes.to_string(),
-        outlook.disks.to_string(),
-        figure(outlook.copies),
-        size(outlook.space_bytes),
-        outlook.viewers.to_string(),
-        outlook.limited_by.clone(),
+        capacity.nodes.to_string(),
+        capacity.disks.to_string(),
+        figure(capacity.copies),
+        size(capacity.space_bytes),
+        capacity.viewers.to_string(),
+        capacity.limited_by.clone(),
     ]
 }
 
-fn to_json(outlook: &Outlook) -> Value {
+fn to_json(capacity: &Capacity) -> Value {
     json!({
-        "nodes": outlook.nodes,
-        "disks": outlook.disks,
-        "copies": outlook.copies,
-        "viewers": outlook.viewers,
-        "limited_by": outlook.limited_by,
-        "storage_viewers": outlook.storage_viewers,
-        "headroom": outlook.has_headroom,
-        "space_bytes": outlook.space_bytes.round() as u64,
+        "nodes": capacity.nodes,
+        "disks": capacity.disks,
+        "copies": capacity.copies,
+        "viewers": capacity.viewers,
+        "limited_by": capacity.limited_by,
+        "storage_viewers": capacity.storage_viewers,
+        "headroom": capacity.has_headroom,
+        "space_bytes": capacity.space_bytes.round() as u64,
     })
 }

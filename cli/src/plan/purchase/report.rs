@@ -47,29 +47,33 @@ fn heading(question: &Question, viewers: Option<u32>) -> String {
 }
 
 fn facts(plan: &Plan) -> Vec<String> {
-    let (Plan { hardware, outfit, drive, .. }, mut facts) = (plan, Vec::new());
+    let (Plan { hardware, equipment, drive, .. }, mut facts) = (plan, Vec::new());
     let machines =
         |count: u32, bytes: u64| format!("{} with {} of memory", counted(count.into(), "machine"), exact_size(bytes));
     let disks =
         format!("{} ({}, {})", counted(hardware.node_disks.into(), "disk"), drive.name, size(drive.capacity_bytes()));
     let each = if hardware.nodes > 1 { " each" } else { "" };
-    facts.push(("nodes", format!("{} and {disks}{each}", machines(hardware.nodes, outfit.node_memory_bytes))));
+    facts.push(("nodes", format!("{} and {disks}{each}", machines(hardware.nodes, equipment.node_memory_bytes))));
     facts.push(match hardware.gateway_machines {
         0 => ("gateways", "one beside each node".to_owned()),
-        count => ("gateways", machines(count, outfit.gateway_memory_bytes)),
+        count => ("gateways", machines(count, equipment.gateway_memory_bytes)),
     });
     facts.push((
         "coordinators",
-        match outfit.coordinator_machines {
-            0 => format!("{}, on the same machines", outfit.coordinators),
+        match equipment.coordinator_machines {
+            0 => format!("{}, on the same machines", equipment.coordinators),
             count => {
-                format!("{}, on those and on {}", outfit.coordinators, machines(count, outfit.coordinator_memory_bytes))
+                format!(
+                    "{}, on those and on {}",
+                    equipment.coordinators,
+                    machines(count, equipment.coordinator_memory_bytes)
+                )
             }
         },
     ));
     let copies = if plan.copies == 1 { "1 copy".to_owned() } else { format!("{} copies", plan.copies) };
-    let parts = format!("machines {}, memory {}", figure(outfit.machines_cost), figure(outfit.memory_cost));
-    let cost = match (outfit.cost(), outfit.disks_cost) {
+    let parts = format!("machines {}, memory {}", figure(equipment.machines_cost), figure(equipment.memory_cost));
+    let cost = match (equipment.cost(), equipment.disks_cost) {
         (Some(all), Some(disks)) => format!("{} ({parts}, disks {})", figure(all), figure(disks)),
         _ => format!("{parts}; --disk-cost prices the disks"),
     };
@@ -86,7 +90,7 @@ fn facts(plan: &Plan) -> Vec<String> {
 fn row(plan: &Plan, place: u32) -> [String; 11] {
     [
         place.to_string(),
-        or_absent(plan.outfit.cost().map(figure)),
+        or_absent(plan.equipment.cost().map(figure)),
         plan.drive.name.clone(),
         machines(plan).to_string(),
         format!("{} x {}", plan.hardware.nodes, plan.hardware.node_disks),
@@ -118,7 +122,7 @@ fn notes(question: &Question, plan: &Plan) -> Vec<String> {
 }
 
 fn to_json(plan: &Plan) -> Value {
-    let Plan { hardware, outfit, .. } = plan;
+    let Plan { hardware, equipment, .. } = plan;
     let Hardware { nodes, node_disks, gateway_machines } = *hardware;
     json!({
         "viewers": plan.viewers,
@@ -129,25 +133,25 @@ fn to_json(plan: &Plan) -> Value {
         "nodes": nodes,
         "disks_per_node": node_disks,
         "disks": hardware.disks(),
-        "node_memory_bytes": outfit.node_memory_bytes,
+        "node_memory_bytes": equipment.node_memory_bytes,
         "gateways": hardware.gateways(),
         "gateway_machines": gateway_machines,
-        "gateway_memory_bytes": outfit.gateway_memory_bytes,
-        "gateway_buffer_bytes": outfit.buffer_bytes,
-        "coordinators": outfit.coordinators,
+        "gateway_memory_bytes": equipment.gateway_memory_bytes,
+        "gateway_buffer_bytes": equipment.buffer_bytes,
+        "coordinators": equipment.coordinators,
         "layout": plan.shape.name(),
         "width": plan.shape.stripe_width(),
         "copies": plan.copies,
         "block_bytes": plan.block_bytes,
         "space_bytes": plan.space_bytes.round() as u64,
         "fill": plan.fill,
-        "cost": outfit.cost(),
-        "costs": { "machines": outfit.machines_cost, "memory": outfit.memory_cost, "disks": outfit.disks_cost },
+        "cost": equipment.cost(),
+        "costs": { "machines": equipment.machines_cost, "memory": equipment.memory_cost, "disks": equipment.disks_cost },
     })
 }
 
 fn machines(plan: &Plan) -> u32 {
-    plan.hardware.nodes + plan.hardware.gateway_machines + plan.outfit.coordinator_machines
+    plan.hardware.nodes + plan.hardware.gateway_machines + plan.equipment.coordinator_machines
 }
 
 /// In whole milliseconds, since it is an estimate.

@@ -21,7 +21,7 @@ impl Step {
 
 /// Nodes have the first machines, and then come those with only a gateway or only a coordinator.
 pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
-    let Plan { hardware, outfit, .. } = plan;
+    let Plan { hardware, equipment, .. } = plan;
     let hosts = |first: u32, count: u32| {
         (first..first + count).map(|n| format!("10.0.{}.{}", n / HOSTS_IN_SUBNET, n % HOSTS_IN_SUBNET + 1))
     };
@@ -29,7 +29,7 @@ pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
     let coordinator = |host: &str, start: &str| {
         format!("capstan coordinator --dir /var/lib/capstan --listen {host}:7410 {start}{headroom}")
     };
-    let (link, memory) = (exact_rate(outfit.link.bits_per_second()), exact_size(outfit.buffer_bytes));
+    let (link, memory) = (exact_rate(equipment.link.bits_per_second()), exact_size(equipment.buffer_bytes));
     let first_gateway = if hardware.shares_machines() { 0 } else { hardware.nodes };
     let width = plan.shape.stripe_width().map(|width| format!(" --width {width}")).unwrap_or_default();
     let (layout, block_size) = (plan.shape.name(), exact_size(plan.block_bytes.into()));
@@ -40,7 +40,7 @@ pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
         }),
         Step::on(
             "Copy that file to the other coordinators' machines, and start them.",
-            hosts(1, outfit.coordinators - 1),
+            hosts(1, equipment.coordinators - 1),
             |host| coordinator(host, "--cluster cluster.toml"),
         ),
         Step::on(
@@ -73,7 +73,10 @@ pub(super) fn of_growth(addition: &Addition, growth: &Growth) -> Vec<Step> {
     };
     let link = exact_rate(addition.workstation.link.bits_per_second());
     let mut steps = vec![
-        Step { about: "Mount each disk, empty, as ext4 or XFS.", commands: growth.homes.iter().map(add).collect() },
+        Step {
+            about: "Mount each disk, empty, as ext4 or XFS.",
+            commands: growth.disk_nodes.iter().map(add).collect(),
+        },
         Step::on(
             "Copy the cluster file to each new machine, and mount its disks, empty, as ext4 or XFS.",
             (1..=addition.nodes).map(|number| format!("new-{number}")),

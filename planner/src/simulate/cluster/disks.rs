@@ -1,25 +1,11 @@
 //! Disks do what their schedulers say, and nodes report on them.
 
-use capstan_scheduler::{Class, Next, Request, Scheduler};
+use capstan_scheduler::{Next, Request, Scheduler};
 
-use super::{World, events::Event};
-
-pub(super) struct Disk {
-    pub(super) scheduler: Scheduler,
-    pub(super) busy_seconds: f64,
-    pub(super) lost_at: Option<f64>,
-    head: f64,
-    /// With the time that it takes.
-    serving: Option<(Request, f64)>,
-    /// The soonest look on the agenda.
-    looks_at: f64,
-}
-
-impl Disk {
-    pub(super) fn works(&self) -> bool {
-        self.lost_at.is_none()
-    }
-}
+use super::{
+    events::Event,
+    state::{Disk, World},
+};
 
 impl World<'_> {
     pub(super) fn add_node(&mut self) {
@@ -31,7 +17,7 @@ impl World<'_> {
             lost_at: None,
             head: 0.0,
             serving: None,
-            looks_at: 0.0,
+            polls_at: 0.0,
         }));
     }
 
@@ -47,11 +33,11 @@ impl World<'_> {
 
     pub(super) fn enqueue(&mut self, disk: u32, request: Request) {
         self.disks[disk as usize].scheduler.push(request, self.now);
-        self.look(disk);
+        self.poll(disk);
     }
 
     /// Begins a disk's next operation, if it is free.
-    pub(super) fn look(&mut self, index: u32) {
+    pub(super) fn poll(&mut self, index: u32) {
         let disk = &mut self.disks[index as usize];
         if disk.serving.is_some() || !disk.works() {
             return;
@@ -59,31 +45,15 @@ impl World<'_> {
         match disk.scheduler.next(self.now) {
             Next::Serve(request) => {
                 let seconds =
-                    self.mechanism.transfer(&mut disk.head, request.position, request.bytes.into(), &mut self.chance);
+                    self.mechanism.transfer(&mut disk.head, request.position, request.bytes.into(), &mut self.rng);
                 disk.serving = Some((request, seconds));
-                self.agenda.add(self.now + seconds, Event::Served(index));
+                self.events.add(self.now + seconds, Event::Served(index));
             }
-            Next::WaitUntil(time) if disk.looks_at <= self.now || time < disk.looks_at => {
-                disk.looks_at = time;
-                self.agenda.add(time, Event::Look(index));
+            Next::WaitUntil(time) if disk.polls_at <= self.now || time < disk.polls_at => {
+                disk.polls_at = time;
+                self.events.add(time, Event::Poll(index));
             }
             Next::WaitUntil(_) | Next::Idle => {}
-        }
-    }
-
-    pub(super) fn served(&mut self, index: u32) {
-        let disk = &mut self.disks[index as usize];
-        let Some((request, seconds)) = disk.serving.take().filter(|_| disk.works()) else { return };
-        disk.busy_seconds += seconds;
-        self.busy_seconds += seconds;
-        // The disk chooses before the data has reached anyone who could ask for more.
-        self.look(index);
-        if matches!(request.class, Class::Stream | Class::Start) {
-            self.outcome.reads += 1;
-            self.outcome.late_reads += u64::from(request.class == Class::Stream && self.now > request.deadline);
-            self.deliver(request.id);
-        } else {
-            self.carry_on(request.id);
         }
     }
 }

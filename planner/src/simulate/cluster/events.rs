@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
-/// Disks and seats are counted from 0.
+/// Disks and viewers are counted from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Event {
     /// A viewer asks for a title.
@@ -12,9 +12,9 @@ pub(super) enum Event {
     /// A disk ends its operation.
     Served(u32),
     /// A disk that was told to wait asks again.
-    Look(u32),
+    Poll(u32),
     /// A read comes from a node's memory.
-    Recalled(u64),
+    ReadFromMemory(u64),
     /// A read has had no answer, and goes to another copy.
     Retry(u64),
     /// The gathered reads of chunked titles are matched.
@@ -28,18 +28,18 @@ pub(super) enum Event {
     /// The scenario's incident with this index.
     Incident(u32),
     /// Maintenance looks for blocks that are out of place.
-    Survey,
+    Reconcile,
 }
 
 /// Events of one moment keep the order in which they were added.
 #[derive(Default)]
-pub(super) struct Agenda {
+pub(super) struct EventQueue {
     /// Times are never negative, so their bits are in their order.
     heap: BinaryHeap<Reverse<(u64, u64, Event)>>,
     added: u64,
 }
 
-impl Agenda {
+impl EventQueue {
     pub(super) fn add(&mut self, time: f64, event: Event) {
         self.added += 1;
         self.heap.push(Reverse((time.abs().to_bits(), self.added, event)));

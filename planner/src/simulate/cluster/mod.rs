@@ -2,27 +2,27 @@
 
 mod disks;
 mod events;
+mod maintenance;
 mod outcome;
 mod platter;
 mod play;
 mod reads;
 mod scenario;
-mod shelves;
+mod state;
 #[cfg(test)]
 mod tests;
-mod upkeep;
+mod titles;
 mod viewers;
 
 use capstan_coordinator::model::{Machine, Model};
 use capstan_proto::timing::{RENEW_INTERVAL, REPORT_INTERVAL};
+use capstan_scheduler::Class;
 use rand::{SeedableRng, rngs::StdRng};
 
 use self::{
-    disks::Disk,
-    events::{Agenda, Event},
-    shelves::Shelves,
-    upkeep::Upkeep,
-    viewers::Viewer,
+    events::{Event, EventQueue},
+    state::{Maintenance, World},
+    titles::Titles,
 };
 pub use self::{
     outcome::{Outcome, Sample, charts},
@@ -35,7 +35,7 @@ use crate::PlanError;
 const MAX_RUNS: usize = 64;
 const MAX_SAMPLES: f64 = 200.0;
 /// The part of a run's work that placing its titles is taken to be.
-const STOCKING_WORK: f64 = 0.1;
+const STORING_WORK: f64 = 0.1;
 
 /// The outcome of each scenario.
 pub fn run(scenarios: &[Scenario], progress: Progress) -> Result<Vec<Outcome>, PlanError> {
@@ -47,42 +47,14 @@ pub fn run(scenarios: &[Scenario], progress: Progress) -> Result<Vec<Outcome>, P
         .collect()
 }
 
-/// Disks are counted from 0 here, and from 1 by the leader.
-struct World<'a> {
-    scenario: &'a Scenario,
-    now: f64,
-    agenda: Agenda,
-    leader: Model,
-    machine: Machine,
-    mechanism: Mechanism<'a>,
-    is_node_up: Vec<bool>,
-    disks: Vec<Disk>,
-    /// Of all disks, since the last sample.
-    busy_seconds: f64,
-    shelves: Shelves,
-    seats: Vec<Option<Viewer>>,
-    has_come: Vec<bool>,
-    watching: u32,
-    /// The seats whose viewers wait to make up a batch.
-    away: Vec<u32>,
-    /// The reads that wait to be matched.
-    gathered: Vec<u64>,
-    upkeep: Upkeep,
-    last_id: u64,
-    /// The viewers' choices are kept apart from other chances, so that one crowd can be tried on different clusters.
-    whims: StdRng,
-    chance: StdRng,
-    outcome: Outcome,
-}
-
 impl<'a> World<'a> {
     fn new(scenario: &'a Scenario, progress: Progress) -> Result<Self, PlanError> {
-        let (hardware, seats) = (&scenario.hardware, scenario.audience.viewers as usize);
-        let mut chance = StdRng::seed_from_u64(scenario.seed);
+        let (hardware, viewers) = (&scenario.hardware, scenario.audience.viewers as usize);
+        let mut rng = StdRng::seed_from_u64(scenario.seed);
         let mut world = Self {
             scenario,
             now: 0.0,
-            agenda: Agenda::default(),
+            events: EventQueue::default(),
             leader: Model::new(hardware.headroom, hardware.cushion_slots),
             machine: Machine {
                 disks: hardware.disks,
@@ -95,71 +67,87 @@ impl<'a> World<'a> {
             is_node_up: Vec::new(),
             disks: Vec::new(),
             busy_seconds: 0.0,
-            shelves: Shelves::default(),
-            seats: std::iter::repeat_with(|| None).take(seats).collect(),
-            has_come: vec![false; seats],
+            titles: Titles::default(),
+            viewers: std::iter::repeat_with(|| None).take(viewers).collect(),
+            has_come: vec![false; viewers],
             watching: 0,
             away: Vec::new(),
             gathered: Vec::new(),
-            upkeep: Upkeep::default(),
+            maintenance: Maintenance::default(),
             last_id: 0,
-            whims: StdRng::from_rng(&mut chance),
-            chance,
-            outcome: Outcome::new(),
+            viewer_rng: StdRng::from_rng(&mut rng),
+            rng,
+            outcome: Outcome::default(),
         };
         (0..hardware.nodes).for_each(|_| world.add_node());
-        let stocking = |fraction: f64| progress(fraction * STOCKING_WORK);
-        world.shelves = Shelves::stock(scenario, &mut world.leader, &mut world.chance, &stocking)?;
+        let storing = |fraction: f64| progress(fraction * STORING_WORK);
+        world.titles = Titles::store(scenario, &mut world.leader, &mut world.rng, &storing)?;
         Ok(world)
     }
 
     fn run(mut self, progress: Progress) -> Outcome {
         let Scenario { seconds, audience, incidents, .. } = self.scenario;
-        self.invite();
-        (0..).zip(incidents).for_each(|(index, &(time, _))| self.agenda.add(time, Event::Incident(index)));
-        self.agenda.add(REPORT_INTERVAL.as_secs_f64(), Event::Report);
-        self.agenda.add(RENEW_INTERVAL.as_secs_f64(), Event::Tick);
-        self.agenda.add(audience.ramp_seconds, Event::Steady);
-        while let Some((now, event)) = self.agenda.take().filter(|(time, _)| time <= seconds) {
+        self.schedule_arrivals();
+        (0..).zip(incidents).for_each(|(index, &(time, _))| self.events.add(time, Event::Incident(index)));
+        self.events.add(REPORT_INTERVAL.as_secs_f64(), Event::Report);
+        self.events.add(RENEW_INTERVAL.as_secs_f64(), Event::Tick);
+        self.events.add(audience.ramp_seconds, Event::Steady);
+        while let Some((now, event)) = self.events.take().filter(|(time, _)| time <= seconds) {
             self.now = now;
             self.handle(event);
             if event == Event::Tick {
-                progress((1.0 - STOCKING_WORK) * RENEW_INTERVAL.as_secs_f64() / seconds);
+                progress((1.0 - STORING_WORK) * RENEW_INTERVAL.as_secs_f64() / seconds);
             }
         }
-        self.seats.iter_mut().flatten().for_each(|viewer| viewer.cut_short(*seconds, &mut self.outcome));
+        self.viewers.iter_mut().flatten().for_each(|viewer| viewer.cut_short(*seconds, &mut self.outcome));
         let working = self.disks.iter().filter(|disk| disk.works());
         let busy: Vec<_> =
             working.map(|disk| (disk.busy_seconds / (seconds - audience.ramp_seconds)).min(1.0)).collect();
         Outcome {
             mean_busy: busy.iter().sum::<f64>().abs() / busy.len().max(1) as f64,
             most_busy: busy.into_iter().fold(0.0, f64::max),
-            unfinished_titles: self.upkeep.unfinished_titles(),
+            unfinished_titles: self.maintenance.unfinished_titles(),
             ..self.outcome
         }
     }
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Arrive(seat) => self.arrive(seat),
-            Event::Wake(seat) => self.attend(seat),
+            Event::Arrive(viewer_id) => self.arrive(viewer_id),
+            Event::Wake(viewer_id) => self.advance_viewer(viewer_id),
             Event::Served(disk) => self.served(disk),
-            Event::Look(disk) => self.look(disk),
-            Event::Recalled(id) => self.deliver(id),
-            Event::Retry(id) => self.route(id, true),
+            Event::Poll(disk) => self.poll(disk),
+            Event::ReadFromMemory(id) => self.deliver(id),
+            Event::Retry(id) => self.send(id, true),
             Event::Match => self.match_gathered(),
             Event::Report => {
                 self.report();
-                self.agenda.add(self.now + REPORT_INTERVAL.as_secs_f64(), event);
+                self.events.add(self.now + REPORT_INTERVAL.as_secs_f64(), event);
             }
             Event::Tick => {
                 self.leader.tick(self.now);
                 self.sample();
-                self.agenda.add(self.now + RENEW_INTERVAL.as_secs_f64(), event);
+                self.events.add(self.now + RENEW_INTERVAL.as_secs_f64(), event);
             }
             Event::Steady => self.disks.iter_mut().for_each(|disk| disk.busy_seconds = 0.0),
-            Event::Incident(index) => self.suffer(self.scenario.incidents[index as usize].1),
-            Event::Survey => self.copy(),
+            Event::Incident(index) => self.apply_incident(self.scenario.incidents[index as usize].1),
+            Event::Reconcile => self.copy(),
+        }
+    }
+
+    fn served(&mut self, index: u32) {
+        let disk = &mut self.disks[index as usize];
+        let Some((request, seconds)) = disk.serving.take().filter(|_| disk.works()) else { return };
+        disk.busy_seconds += seconds;
+        self.busy_seconds += seconds;
+        // The disk chooses before the data has reached anyone who could ask for more.
+        self.poll(index);
+        if matches!(request.class, Class::Stream | Class::Start) {
+            self.outcome.reads += 1;
+            self.outcome.late_reads += u64::from(request.class == Class::Stream && self.now > request.deadline);
+            self.deliver(request.id);
+        } else {
+            self.advance_copy(request.id);
         }
     }
 
@@ -171,10 +159,5 @@ impl<'a> World<'a> {
             let sample = Sample { seconds: self.now, watching: self.watching, stalls: self.outcome.stalls, busy };
             self.outcome.timeline.push(sample);
         }
-    }
-
-    fn new_id(&mut self) -> u64 {
-        self.last_id += 1;
-        self.last_id
     }
 }

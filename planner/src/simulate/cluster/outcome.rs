@@ -7,7 +7,7 @@ use crate::{
 };
 
 /// What came of a run.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     /// Requests for a title that were let in.
     pub admitted: u64,
@@ -56,30 +56,6 @@ pub struct Sample {
     pub stalls: u64,
     /// The fraction of the working disks' time that was used since the last sample.
     pub busy: f64,
-}
-
-impl Outcome {
-    pub(super) fn new() -> Self {
-        Self {
-            admitted: 0,
-            refused: 0,
-            first_refusal: None,
-            most_watching: 0,
-            stalled: 0,
-            stalls: 0,
-            stall_seconds: 0.0,
-            failed: 0,
-            seeks: 0,
-            startups: Histogram::new(0.001),
-            reads: 0,
-            late_reads: 0,
-            mean_busy: 0.0,
-            most_busy: 0.0,
-            copied_bytes: 0,
-            unfinished_titles: 0,
-            timeline: Vec::new(),
-        }
-    }
 }
 
 /// The course of one run, or of several how each figure goes with the viewers who were offered.

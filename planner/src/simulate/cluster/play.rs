@@ -17,7 +17,7 @@ const STARVED_START_SECONDS: f64 = 10.0;
 
 /// A read that has been asked for, and not yet played.
 #[derive(Clone, Copy)]
-pub(super) struct Piece {
+pub(super) struct Read {
     pub(super) id: u64,
     pub(super) block: usize,
     pub(super) offset: u64,
@@ -32,7 +32,7 @@ pub(super) struct Piece {
     seconds: f64,
 }
 
-impl Piece {
+impl Read {
     fn end(&self) -> u64 {
         self.offset + u64::from(self.bytes)
     }
@@ -56,7 +56,7 @@ pub(super) enum Arrival {
 
 pub(super) struct Play {
     pub(super) lease: Lease,
-    pub(super) pieces: VecDeque<Piece>,
+    pub(super) reads: VecDeque<Read>,
     asked_at: f64,
     /// A striped stream reads nothing before its time slot.
     slot_at: f64,
@@ -73,7 +73,7 @@ impl Play {
     pub(super) fn new(lease: Lease, title: &Title, offset: u64, now: f64) -> Self {
         Self {
             lease,
-            pieces: VecDeque::new(),
+            reads: VecDeque::new(),
             asked_at: now,
             slot_at: now,
             began_at: None,
@@ -103,20 +103,19 @@ impl Play {
             let may_ask = is_opening && end > self.requested && taken <= self.first;
             return if may_ask { wait(self.slot_at, Step::Ask(end)) } else { Step::Wait(f64::INFINITY) };
         };
-        let is_played =
-            |piece: &mut Piece| piece.has_arrived && began + piece.from_seconds + piece.seconds <= now + INSTANT;
-        while self.pieces.pop_front_if(is_played).is_some() {}
+        let is_played = |read: &mut Read| read.has_arrived && began + read.from_seconds + read.seconds <= now + INSTANT;
+        while self.reads.pop_front_if(is_played).is_some() {}
         let (needed, early, then) = match end > self.requested {
             true => (taken, buffer_seconds, Step::Ask(end)),
             false => (end, 0.0, Step::Ended),
         };
         let mut ready_at = now;
-        for piece in self.pieces.iter().take_while(|piece| piece.offset < needed) {
-            if !piece.has_arrived {
+        for read in self.reads.iter().take_while(|read| read.offset < needed) {
+            if !read.has_arrived {
                 return Step::Wait(f64::INFINITY);
             }
-            let part = (needed.min(piece.end()) - piece.offset) as f64 / f64::from(piece.bytes);
-            ready_at = began + piece.from_seconds + piece.seconds * part - early;
+            let part = (needed.min(read.end()) - read.offset) as f64 / f64::from(read.bytes);
+            ready_at = began + read.from_seconds + read.seconds * part - early;
         }
         wait(ready_at, then)
     }
@@ -134,12 +133,12 @@ impl Play {
 
     /// The time until the next byte to ask for is played. A client knows only the peak rate.
     pub(super) fn due_in(&self, now: f64) -> f64 {
-        let played = match (self.pieces.front(), self.began_at) {
-            (Some(piece), Some(began)) if piece.has_arrived => {
-                let part = ((now - began - piece.from_seconds) / piece.seconds).clamp(0.0, 1.0);
-                piece.offset + (f64::from(piece.bytes) * part) as u64
+        let played = match (self.reads.front(), self.began_at) {
+            (Some(read), Some(began)) if read.has_arrived => {
+                let part = ((now - began - read.from_seconds) / read.seconds).clamp(0.0, 1.0);
+                read.offset + (f64::from(read.bytes) * part) as u64
             }
-            (piece, _) => piece.map_or(self.requested, |piece| piece.offset),
+            (read, _) => read.map_or(self.requested, |read| read.offset),
         };
         self.peak_seconds(self.requested - played)
     }
@@ -152,7 +151,7 @@ impl Play {
         end: u64,
         (due_in, pace): (f64, f64),
         now: f64,
-    ) -> Option<Piece> {
+    ) -> Option<Read> {
         let block = title.blocks().get(self.block).filter(|_| self.requested < end)?;
         let block_end = block.offset + u64::from(block.bytes);
         let bytes = end.min(block_end) - self.requested;
@@ -160,7 +159,7 @@ impl Play {
             Some(_) => (Class::Stream, now + (due_in - DELIVERY_MARGIN.as_secs_f64()).max(0.0)),
             None => (Class::Start, now + START_TIMEOUT.as_secs_f64()),
         };
-        let piece = Piece {
+        let read = Read {
             id,
             block: self.block,
             offset: self.requested,
@@ -172,20 +171,20 @@ impl Play {
             from_seconds: self.requested_seconds,
             seconds: self.peak_seconds(bytes) / pace,
         };
-        (self.requested, self.requested_seconds) = (piece.end(), piece.from_seconds + piece.seconds);
+        (self.requested, self.requested_seconds) = (read.end(), read.from_seconds + read.seconds);
         self.block += usize::from(self.requested == block_end);
-        self.pieces.push_back(piece);
-        Some(piece)
+        self.reads.push_back(read);
+        Some(read)
     }
 
     /// Takes in a read, unless it is no longer wanted.
     pub(super) fn arrive(&mut self, id: u64, now: f64) -> Option<Arrival> {
-        let is_next = self.pieces.iter().find(|piece| !piece.has_arrived)?.id == id;
-        let piece = self.pieces.iter_mut().find(|piece| piece.id == id)?;
-        piece.has_arrived = true;
-        let from_seconds = piece.from_seconds;
+        let is_next = self.reads.iter().find(|read| !read.has_arrived)?.id == id;
+        let read = self.reads.iter_mut().find(|read| read.id == id)?;
+        read.has_arrived = true;
+        let from_seconds = read.from_seconds;
         Some(match self.began_at {
-            None if self.pieces.iter().all(|piece| piece.has_arrived) => {
+            None if self.reads.iter().all(|read| read.has_arrived) => {
                 self.began_at = Some(now);
                 Arrival::Started(now - self.asked_at)
             }
@@ -199,7 +198,7 @@ impl Play {
 
     /// How long the viewer has by now been starved of a read, if it is.
     pub(super) fn starved_for(&self, now: f64) -> Option<f64> {
-        let missing = self.pieces.iter().find(|piece| !piece.has_arrived)?;
+        let missing = self.reads.iter().find(|read| !read.has_arrived)?;
         match self.began_at {
             Some(began) => Some(now - began - missing.from_seconds).filter(|&seconds| seconds > INSTANT),
             None => Some(now - self.slot_at).filter(|&seconds| seconds > STARVED_START_SECONDS),

@@ -8,36 +8,34 @@ use capstan_proto::{
 };
 use capstan_scheduler::{Class, Request};
 
-use super::{World, events::Event, play::Piece, viewers::seat_of};
+use super::{
+    events::Event,
+    play::Read,
+    state::{World, viewer_of},
+};
 
 impl World<'_> {
-    pub(super) fn dispatch(&mut self, piece: Piece, is_matched: bool) {
-        if !is_matched {
-            return self.route(piece.id, false);
-        }
-        self.gathered.push(piece.id);
-        if piece.class == Class::Start || self.gathered.len() == MAX_ROUTE_READS {
-            self.agenda.add(self.now, Event::Match);
+    /// Holds a chunked title's read, so that the leader can match it to a disk together with others.
+    pub(super) fn gather(&mut self, read: Read) {
+        self.gathered.push(read.id);
+        if read.class == Class::Start || self.gathered.len() == MAX_ROUTE_READS {
+            self.events.add(self.now, Event::Match);
         } else if self.gathered.len() == 1 {
-            self.agenda.add(self.now + GATHERING.as_secs_f64(), Event::Match);
+            self.events.add(self.now + GATHERING.as_secs_f64(), Event::Match);
         }
     }
 
     /// Sends a read to the best copy, or on a retry to the best that works. With none its viewer is lost.
-    pub(super) fn route(&mut self, id: u64, is_retry: bool) {
-        let Some(mut read) = self.choice(id) else { return };
+    pub(super) fn route(&mut self, id: u64, is_retry: bool) -> bool {
+        let Some(mut read) = self.choice(id) else { return true };
         read.disk_ids.retain(|&disk| !is_retry || self.disks[disk as usize - 1].works());
-        match read.disk_ids[..] {
-            [] => {
-                self.outcome.failed += 1;
-                self.leave(seat_of(id));
-            }
-            [only] => self.submit(id, only - 1),
-            _ => {
-                let best = self.leader.route(&read, self.now).disk_ids[0];
-                self.submit(id, best - 1);
-            }
-        }
+        let best = match read.disk_ids[..] {
+            [] => return false,
+            [only] => only,
+            _ => self.leader.route(&read, self.now).disk_ids[0],
+        };
+        self.submit(id, best - 1);
+        true
     }
 
     pub(super) fn match_gathered(&mut self) {
@@ -50,41 +48,41 @@ impl World<'_> {
 
     /// Has the reads that wait at a disk which has just stopped try another copy.
     pub(super) fn abandon_lost_reads(&mut self) {
-        let pieces = self.seats.iter_mut().flatten().flat_map(|viewer| &mut viewer.play.pieces);
-        for piece in pieces.filter(|piece| !piece.has_arrived) {
-            if piece.disk.take_if(|disk| !self.disks[*disk as usize].works()).is_some() {
-                self.agenda.add(self.now + READ_SILENCE.as_secs_f64(), Event::Retry(piece.id));
+        let reads = self.viewers.iter_mut().flatten().flat_map(|viewer| &mut viewer.play.reads);
+        for read in reads.filter(|read| !read.has_arrived) {
+            if read.disk.take_if(|disk| !self.disks[*disk as usize].works()).is_some() {
+                self.events.add(self.now + READ_SILENCE.as_secs_f64(), Event::Retry(read.id));
             }
         }
     }
 
     /// `None` if the read is no longer wanted.
     fn choice(&self, id: u64) -> Option<ReadChoice> {
-        let viewer = self.seats[seat_of(id) as usize].as_ref()?;
-        let piece = viewer.play.pieces.iter().rfind(|piece| piece.id == id)?;
-        let first = piece.class == Class::Start;
-        let priority = Priority { due_ms: if first { 0 } else { ((piece.deadline - self.now) * 1e3) as u32 }, first };
+        let viewer = self.viewers[viewer_of(id) as usize].as_ref()?;
+        let read = viewer.play.reads.iter().rfind(|read| read.id == id)?;
+        let first = read.class == Class::Start;
+        let priority = Priority { due_ms: if first { 0 } else { ((read.deadline - self.now) * 1e3) as u32 }, first };
         Some(ReadChoice {
-            disk_ids: self.shelves.all[viewer.shelf].title.blocks()[piece.block].disk_ids.clone(),
-            length: piece.bytes,
+            disk_ids: self.titles.all[viewer.rank].title.blocks()[read.block].disk_ids.clone(),
+            length: read.bytes,
             bulk: false,
             priority: viewer.play.lease.matched.then_some(priority),
         })
     }
 
     fn submit(&mut self, id: u64, disk: u32) {
-        let Some(viewer) = &mut self.seats[seat_of(id) as usize] else { return };
-        let Some(piece) = viewer.play.pieces.iter_mut().rfind(|piece| piece.id == id) else { return };
-        let (shelf, target, lease) = (&self.shelves.all[viewer.shelf], &self.disks[disk as usize], viewer.play.lease);
+        let Some(viewer) = &mut self.viewers[viewer_of(id) as usize] else { return };
+        let Some(read) = viewer.play.reads.iter_mut().rfind(|read| read.id == id) else { return };
+        let (stored, target, lease) = (&self.titles.all[viewer.rank], &self.disks[disk as usize], viewer.play.lease);
         if !target.works() {
-            return self.agenda.add(self.now + READ_SILENCE.as_secs_f64(), Event::Retry(id));
+            return self.events.add(self.now + READ_SILENCE.as_secs_f64(), Event::Retry(id));
         }
-        let (block, plain) = (shelf.title.block_id(piece.block), shelf.position(piece.offset));
+        let (block, plain) = (stored.title.block_id(read.block), stored.position(read.offset));
         let Some(position) = self.scenario.hardware.platter.position(block, plain, true, &target.scheduler) else {
-            return self.agenda.add(self.now, Event::Recalled(id));
+            return self.events.add(self.now, Event::ReadFromMemory(id));
         };
-        piece.disk = Some(disk);
-        let mut request = Request::new(id, piece.class, piece.deadline, position, piece.bytes);
+        read.disk = Some(disk);
+        let mut request = Request::new(id, read.class, read.deadline, position, read.bytes);
         request.lease_id = lease.id;
         request.rate = BitRate::from_bits_per_second(lease.bits_per_second.div_ceil(lease.lanes.into()));
         self.enqueue(disk, request);

@@ -1,40 +1,16 @@
 //! The machines round the disks: their memory, their gateways and coordinators, and the price of it all.
 
-use capstan_proto::{
-    limits::{MAX_NODE_DISKS, MAX_SESSION_LEASES},
-    units::{BitRate, format_bytes},
+use capstan_proto::{limits::MAX_SESSION_LEASES, units::BitRate};
+
+use super::{
+    Hardware, Limit, Planner,
+    design::Design,
+    hardware::{SYSTEM_BYTES, node_bytes},
 };
-
-use super::{Design, Hardware, Limit, Planner};
-use crate::{MEGABYTE, PlanError};
-
-const GIB: u64 = 1 << 30;
-/// Allowances: for the system and a coordinator, for each disk's transfers, and for each block in a disk's index.
-const SYSTEM_BYTES: u64 = 2 * GIB;
-const DISK_BYTES: f64 = (128 << 20) as f64;
-const BLOCK_BYTES: f64 = 100.0;
-/// Memory is bought in powers of two, from this.
-const SMALLEST_MEMORY_BYTES: u64 = 8 * GIB;
-const LARGEST_MEMORY_BYTES: u64 = 1 << 50;
-
-/// The model of machine that is on sale.
-#[derive(Clone, Copy, Debug)]
-pub struct Workstation {
-    /// The most disks that it takes.
-    pub bays: u32,
-    /// The most memory that it takes.
-    pub memory_bytes: u64,
-    /// Its network link, each way.
-    pub link: BitRate,
-    /// With no disks or memory.
-    pub price: f64,
-    /// Of its memory.
-    pub megabyte_price: f64,
-}
 
 /// What [`Hardware`] is fitted with.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Outfit {
+pub struct Equipment {
     /// They run on the first machines.
     pub coordinators: u32,
     /// Machines that are bought only to hold a coordinator.
@@ -57,54 +33,16 @@ pub struct Outfit {
     pub disks_cost: Option<f64>,
 }
 
-impl Outfit {
+impl Equipment {
     /// Of everything, if the drive has a price.
     pub fn cost(&self) -> Option<f64> {
         Some(self.machines_cost + self.memory_cost + self.disks_cost?)
     }
 }
 
-impl Workstation {
-    pub(super) fn check(&self) -> Result<(), PlanError> {
-        let complaint = format!("a machine's bays must be from 1 to {MAX_NODE_DISKS}");
-        PlanError::ensure((1..=MAX_NODE_DISKS).contains(&(self.bays as usize)), complaint)?;
-        let (least, most) = (2 * SYSTEM_BYTES, LARGEST_MEMORY_BYTES);
-        let complaint = format!("a machine's memory must be from {} to {}", format_bytes(least), format_bytes(most));
-        PlanError::ensure((least..=most).contains(&self.memory_bytes), complaint)?;
-        PlanError::check_price("the cost of a machine", self.price)?;
-        PlanError::check_price("the cost of memory", self.megabyte_price)
-    }
-
-    pub(super) fn check_bays(&self, disks: u32) -> Result<(), PlanError> {
-        let complaint =
-            format!("a machine with {} bays cannot hold {disks} disks; --bays says how many it has", self.bays);
-        PlanError::ensure((1..=self.bays).contains(&disks), complaint)
-    }
-
-    /// A node and a gateway on one machine both send every byte, and admission counts their links apart.
-    pub(super) fn link_part(&self, is_halved: bool) -> BitRate {
-        BitRate::from_bits_per_second((self.link.bits_per_second() / if is_halved { 2 } else { 1 }).max(1))
-    }
-
-    /// The memory to buy for a need, as far as it fits.
-    pub(super) fn memory_for(&self, bytes: u64) -> u64 {
-        bytes.min(self.memory_bytes).next_power_of_two().max(SMALLEST_MEMORY_BYTES).min(self.memory_bytes)
-    }
-
-    pub(super) fn memory_cost(&self, bytes: f64) -> f64 {
-        self.megabyte_price * bytes / MEGABYTE
-    }
-}
-
-/// The memory of a machine with a node that holds so many blocks on each disk.
-pub(super) fn node_bytes(disks: u32, disk_blocks: f64) -> u64 {
-    let gibibytes = (f64::from(disks) * (DISK_BYTES + disk_blocks * BLOCK_BYTES) / GIB as f64).ceil();
-    (gibibytes as u64).saturating_mul(GIB).saturating_add(SYSTEM_BYTES)
-}
-
 impl Planner {
     /// With the memory for `viewers`, or else the most that fits.
-    pub(super) fn outfit(&self, design: &Design, hardware: Hardware, viewers: u32) -> Outfit {
+    pub(super) fn equipment(&self, design: &Design, hardware: Hardware, viewers: u32) -> Equipment {
         let workstation = &self.question.workstation;
         let node_bytes = self.node_bytes(design, hardware);
         let each = viewers.div_ceil(hardware.gateways().saturating_sub(self.question.failures).max(1));
@@ -122,7 +60,7 @@ impl Planner {
             (coordinator_machines, coordinator_memory_bytes),
         ];
         let memory_bytes = machines.iter().map(|&(count, bytes)| f64::from(count) * bytes as f64).sum();
-        Outfit {
+        Equipment {
             coordinators,
             coordinator_machines,
             node_memory_bytes,
@@ -136,7 +74,7 @@ impl Planner {
         }
     }
 
-    /// At most the outfit's cost. Unlike that it never falls as machines are added, which can halve each one's memory.
+    /// At most the equipment's cost. Unlike that it never falls as machines are added, which can halve each one's memory.
     pub(super) fn least_cost(&self, design: &Design, hardware: Hardware, viewers: u32) -> f64 {
         const ROUNDING: f64 = 1.0 - 1e-9;
         let workstation = &self.question.workstation;
@@ -164,7 +102,7 @@ impl Planner {
     }
 
     /// Whether the gateways carry `viewers`, if they are given the memory.
-    pub(super) fn passes(&self, design: &Design, hardware: Hardware, viewers: u32) -> bool {
-        self.gateway_viewers(design, hardware, self.outfit(design, hardware, viewers).buffer_bytes).0 >= viewers
+    pub(super) fn gateways_suffice(&self, design: &Design, hardware: Hardware, viewers: u32) -> bool {
+        self.gateway_viewers(design, hardware, self.equipment(design, hardware, viewers).buffer_bytes).0 >= viewers
     }
 }

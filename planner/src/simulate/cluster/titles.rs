@@ -7,7 +7,7 @@ use rand::{Rng, rngs::StdRng, seq::SliceRandom};
 use super::Scenario;
 use crate::{PlanError, simulate::Progress};
 
-pub(super) struct Shelf {
+pub(super) struct StoredTitle {
     pub(super) title: Title,
     pub(super) rate: BitRate,
     /// Where its part of each disk begins, as a fraction of the disk.
@@ -16,7 +16,7 @@ pub(super) struct Shelf {
     byte_width: f64,
 }
 
-impl Shelf {
+impl StoredTitle {
     /// Where a byte lies on a disk that is filled from the rim, title after title.
     pub(super) fn position(&self, offset: u64) -> f64 {
         self.start + offset as f64 * self.byte_width
@@ -25,14 +25,14 @@ impl Shelf {
 
 /// In order of popularity.
 #[derive(Default)]
-pub(super) struct Shelves {
-    pub(super) all: Vec<Shelf>,
+pub(super) struct Titles {
+    pub(super) all: Vec<StoredTitle>,
     /// For each, the weight of it and all before it.
     popularity: Vec<f64>,
 }
 
-impl Shelves {
-    pub(super) fn stock(
+impl Titles {
+    pub(super) fn store(
         scenario: &Scenario,
         leader: &mut Model,
         rng: &mut StdRng,
@@ -40,14 +40,13 @@ impl Shelves {
     ) -> Result<Self, PlanError> {
         let Scenario { hardware, library, audience, .. } = scenario;
         let cluster_bytes = hardware.drive.capacity_bytes() * f64::from(hardware.nodes * hardware.disks);
-        let (titles, invalid) =
-            (f64::from(library.titles), |it: capstan_proto::failure::Failure| PlanError::Invalid(it.message));
+        let titles = f64::from(library.titles);
         let (mut all, mut used) = (Vec::new(), 0.0);
-        let boosted = more_copies(library.storage, leader.copies(library.storage).map_err(invalid)?);
+        let boosted = more_copies(library.storage, leader.copies(library.storage)?);
         for (rank, &rate) in (0..library.titles).zip(library.rates.iter().cycle()) {
             let storage = if f64::from(rank) < (library.boosted * titles).round() { boosted } else { library.storage };
             let bytes = (rate.bytes_per_second() * library.title_seconds) as u64;
-            let title = leader.store(storage, bytes, rng, 0.0).map_err(invalid)?;
+            let title = leader.store(storage, bytes, rng, 0.0)?;
             let byte_width = title.copies() / cluster_bytes;
             used += title.bytes() as f64 * byte_width;
             if used > library.fill {
@@ -61,15 +60,15 @@ impl Shelves {
                     ),
                 });
             }
-            all.push(Shelf { title, rate, start: 0.0, byte_width });
+            all.push(StoredTitle { title, rate, start: 0.0, byte_width });
             progress(1.0 / titles);
         }
         let mut from_rim: Vec<_> = all.iter_mut().collect();
         from_rim.shuffle(rng);
         let mut start = 0.0;
-        for shelf in from_rim {
-            shelf.start = start;
-            start = shelf.position(shelf.title.bytes()) + (library.fill - used) / titles;
+        for stored in from_rim {
+            stored.start = start;
+            start = stored.position(stored.title.bytes()) + (library.fill - used) / titles;
         }
         let weights = (1..=library.titles).map(|rank| f64::from(rank).powf(-audience.zipf));
         let add = |sum: &mut f64, weight| {

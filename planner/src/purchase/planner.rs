@@ -1,0 +1,46 @@
+//! The state of a purchase planner. The other modules of this folder add its methods, each building on the last.
+
+use std::{cell::RefCell, collections::HashMap};
+
+use super::{Hardware, Limit, MOST_FULL, Question, design::Design, stream};
+use crate::{Drive, PlanError};
+
+/// Answers a [`Question`] for any number of viewers or any hardware.
+pub struct Planner {
+    pub(super) question: Question,
+    /// Where costs are equal, the earlier is preferred.
+    pub(super) designs: Vec<Design>,
+    /// The streams that a whole link carries, and that half of one does.
+    pub(super) link_viewers: (u32, u32),
+    pub(super) admitted: RefCell<HashMap<(usize, Hardware), (u32, Limit)>>,
+}
+
+impl Planner {
+    /// Refuses a question that makes no sense.
+    pub fn new(question: Question) -> Result<Self, PlanError> {
+        question.check()?;
+        let designs = Design::all(&question)?;
+        PlanError::ensure(!designs.is_empty(), "there is no drive, layout or block size to choose")?;
+        let viewers = |is_halved| stream::link_viewers(question.workstation.link_part(is_halved), question.rate);
+        let link_viewers = (viewers(false)?, viewers(true)?);
+        Ok(Self { question, designs, link_viewers, admitted: RefCell::default() })
+    }
+
+    /// What it was asked.
+    pub fn question(&self) -> &Question {
+        &self.question
+    }
+
+    pub(super) fn drive(&self, design: &Design) -> &Drive {
+        &self.question.drives[design.drive]
+    }
+
+    pub(super) fn fill(&self, design: &Design, hardware: Hardware) -> f64 {
+        self.question.library_bytes.map_or(MOST_FULL, |bytes| bytes / design.space_bytes(hardware))
+    }
+
+    /// The streams that a node's link carries, or a gateway's.
+    pub(super) fn link_viewers(&self, hardware: Hardware) -> u32 {
+        if hardware.shares_machines() { self.link_viewers.1 } else { self.link_viewers.0 }
+    }
+}
