@@ -1,4 +1,4 @@
-//! What the log holds.
+//! The commands in the Raft log and their replies. `commands.proto` defines the messages, and this file adds methods.
 
 use capstan_proto::{failure::Failure, v1::Reason};
 
@@ -6,7 +6,8 @@ use super::records::{Bucket, Object};
 pub(crate) use crate::stored::commands::{command::Change, *};
 
 impl Change {
-    /// Whether it adds to the library. The rest must work even when the coordinator's disk is nearly full.
+    /// Whether the change stores more data. All other changes must work even when the coordinator's disk is nearly
+    /// full.
     pub(crate) fn adds_data(&self) -> bool {
         match self {
             Self::CreateBucket(_) | Self::BeginUpload(_) | Self::RecordBlocks(_) | Self::CommitUpload(_) => true,

@@ -1,4 +1,5 @@
-//! Invitations, credentials and revocations: their records, commands and queries. None holds a secret.
+//! Builds the commands and answers the queries for invitations, issued credentials and revocations. The catalogue
+//! stores no secret for any of them.
 
 use std::ops::RangeInclusive;
 
@@ -49,7 +50,7 @@ pub(super) fn not_invited() -> Failure {
     Failure::new(Reason::Forbidden, "the invitation has expired or was revoked; make another with `capstan invite`")
 }
 
-/// The open invitation with this token.
+/// Finds the unexpired invitation that has this token.
 pub(crate) fn invitation(view: &dyn View, token: &[u8], unix_s: u64) -> Result<v1::InvitationInfo, Failure> {
     let hash = fingerprint(token);
     let found = INVITATIONS.get(view, id_of(&hash))?.filter(|it| it.token_hash == hash && unix_s < it.expires_unix_s);

@@ -1,4 +1,5 @@
-//! What is said of objects and buckets, the conditions on changing them, and the commands that do so.
+//! Checks the properties that users give objects and buckets, and the conditions on changing them, and builds the
+//! commands that update or delete them.
 
 use capstan_proto::{
     failure::Failure,

@@ -30,7 +30,7 @@ pub(crate) fn no_such_disk(disk_id: u32) -> Failure {
     Failure::invalid(format!("the cluster has no disk {disk_id}; see `capstan disk ls`"))
 }
 
-/// Why an upload can never become an object.
+/// The refusal of an upload that can never become an object, because a block has no copy left.
 pub(crate) fn upload_lost(key: &str) -> Failure {
     let message = format!(
         "the upload of {} has lost every copy of a block, with disks that failed or were removed; nothing was stored, \

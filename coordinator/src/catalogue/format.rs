@@ -40,14 +40,15 @@ impl Command {
 }
 
 impl Change {
-    /// A change is written in the oldest format that holds it, so that an upgraded leader stops no follower.
+    /// A change is written in the oldest format that can express it, so that an upgraded leader stops no older
+    /// follower.
     fn requirement(&self) -> Requirement {
         match self {
             Self::CreateInvitation(_)
             | Self::RevokeInvitations(_)
             | Self::IssueCredentials(_)
             | Self::RevokeCredentials(_)
-            // It revokes a node that is left with none.
+            // Removing a node's last disk revokes the node's credentials.
             | Self::RemoveDisks(_) => WITH_CREDENTIALS,
             Self::RunDeferred(()) => SINCE_0_1_1,
             Self::RecordBlocks(run) if run.needs_upgrade() => SINCE_0_1_1,
@@ -59,12 +60,14 @@ impl Change {
         }
     }
 
-    /// Whether the catalogue has this change's format already, so that it can stop no coordinator that is not stopped.
+    /// Whether the catalogue has reached this change's format already. If so, any coordinator that the change would
+    /// stop has stopped before.
     pub(crate) fn is_known_to_catalogue(&self, totals: Totals) -> bool {
         self.requirement().format <= totals.format
     }
 
-    /// Refuses a change at which one of `members` would have to stop. One that is unheard may be as old as any can be.
+    /// Refuses a change that would stop one of `members`. A member that has not been heard from counts as the oldest
+    /// release.
     pub(crate) fn check_known_to(&self, members: &[Member]) -> Result<(), Failure> {
         let protocol = |member: &Member| member.version.as_ref().map_or(OLDEST_PROTOCOL, |version| version.protocol);
         let Some(oldest) = members.iter().find(|member| protocol(member) < self.requirement().protocol) else {
@@ -78,7 +81,7 @@ impl Change {
 }
 
 impl Run {
-    /// 0.1.0 records only whole pages, and nothing about drains.
+    /// Whether a coordinator of 0.1.0 would misread the run. That release records only whole pages, and no drains.
     pub(crate) fn needs_upgrade(&self) -> bool {
         self.page.block_count() < PAGE_BLOCKS || self.drains != 0
     }

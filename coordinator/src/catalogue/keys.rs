@@ -1,4 +1,4 @@
-//! Access keys: their record, commands and queries.
+//! Builds the commands and answers the queries for the access keys with which S3 requests are signed.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +17,7 @@ use super::{
 };
 use crate::consensus::kv::{KvError, View};
 
-/// The lengths that S3's own keys have, which some tools insist on.
+/// Keys have the same lengths as Amazon's, because some tools insist on that.
 const ACCESS_KEY_CHARS: usize = 20;
 const SECRET_KEY_CHARS: usize = 40;
 
@@ -28,7 +28,7 @@ impl std::fmt::Debug for AccessKey {
 }
 
 impl AccessKey {
-    /// Without its secret.
+    /// Describes the key without its secret.
     fn describe(self) -> v1::AccessKey {
         let Self { name, access_key, buckets, read_only, created_unix_ms, .. } = self;
         v1::AccessKey { name, access_key, secret_key: String::new(), buckets, read_only, created_unix_ms }
@@ -38,7 +38,7 @@ impl AccessKey {
         !self.sealed_secret_key.is_empty()
     }
 
-    /// `None` if it was sealed under a secret that this one does not follow.
+    /// Returns the key's secret, or `None` if it was sealed under neither `secret` nor one of its predecessors.
     fn open(&self, secret: &Secret) -> Option<String> {
         if !self.is_sealed() {
             return Some(self.secret_key.clone());
@@ -47,8 +47,8 @@ impl AccessKey {
     }
 }
 
-/// The change that seals every secret that is in the clear, or that an earlier secret of the cluster opens. `None` if
-/// there are none.
+/// Builds the change that seals every key whose secret is in the clear, or is sealed under an earlier secret of the
+/// cluster. Returns `None` if there is no such key.
 pub(crate) fn seal_exposed(view: &dyn View, secret: &Secret) -> Result<Option<Change>, KvError> {
     let mut sealed = BTreeMap::new();
     for row in KEYS.scan(view, "", "") {
@@ -62,7 +62,7 @@ pub(crate) fn seal_exposed(view: &dyn View, secret: &Secret) -> Result<Option<Ch
     Ok((!sealed.is_empty()).then_some(Change::SealKeys(SealKeys { sealed })))
 }
 
-/// Its secret is stored in the clear unless there is a `sealer`.
+/// Builds the change that creates a random key. The key's secret is stored in the clear unless there is a `sealer`.
 pub(crate) fn create(
     request: v1::CreateKeyRequest,
     sealer: Option<&Secret>,
@@ -101,7 +101,7 @@ pub(crate) fn get(view: &dyn View, access_key: &str, secret: &Secret) -> Result<
     Ok(Some(v1::AccessKey { secret_key, ..key.describe() }))
 }
 
-/// By name, without their secrets.
+/// Lists the keys in order of name, without their secrets.
 pub(crate) fn list(view: &dyn View) -> Result<Vec<v1::AccessKey>, KvError> {
     let keys = KEYS.scan(view, "", "").map(|row| Ok(row?.1.describe()));
     let mut keys = keys.collect::<Result<Vec<_>, KvError>>()?;

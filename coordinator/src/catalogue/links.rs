@@ -1,9 +1,9 @@
-//! Revoked links: their commands and queries.
+//! Builds the commands and answers the queries for revoked links.
 //!
-//! Links are signed without the catalogue, which therefore knows only those that are revoked. To revoke all at once,
-//! each link has a *serial*, and the catalogue a *cutoff* up to which serials are refused. A link gets the serial just
-//! past the cutoff, so no clocks need agree. One that is made with no leader at hand takes the time as its serial,
-//! which is why a new cutoff is at least the time.
+//! Links are signed without the catalogue, which therefore knows only the links that are revoked. So that all links can
+//! be revoked at once, each link has a *serial*, and the catalogue has a *cutoff* up to which serials are refused. A
+//! new link gets the serial just past the cutoff, so no clocks need agree. A link that is made while no leader can be
+//! reached takes the time as its serial, which is why a new cutoff is at least the time.
 
 use capstan_proto::{
     failure::Failure,

@@ -1,4 +1,5 @@
-//! Pages of what a bucket holds. A page costs the same however much lies before it, after it or under its prefixes.
+//! Lists a bucket's objects or multipart uploads, a page at a time. A page costs the same however many keys lie before
+//! it, after it or under its common prefixes.
 
 use capstan_proto::{
     failure::Failure,
@@ -16,7 +17,7 @@ use crate::consensus::kv::{View, prefix_end};
 
 #[derive(Default)]
 struct Listed<T> {
-    /// Each with its key.
+    /// Each record comes with its key.
     records: Vec<(String, T)>,
     prefixes: Vec<String>,
     truncated: bool,
@@ -45,12 +46,13 @@ pub(crate) fn multiparts(
     Ok(v1::ListMultipartsResponse { uploads, truncated, prefixes })
 }
 
-/// Keys hold no control character, so this comes after all rows of `start_after` and before any later key's.
+/// The row from which a listing continues. Keys hold no control character, so this row sorts after all rows of
+/// `start_after` and before the rows of any later key.
 fn past_key(request: &v1::ListObjectsRequest) -> Vec<u8> {
     [object_row(&request.bucket, &request.start_after), vec![1]].concat()
 }
 
-/// Reads from `start` on in a table whose rows are an `object_row`, perhaps with a zero byte and more after it.
+/// Reads one page from `start` on. Each row of `table` must be an `object_row`, which a zero byte and more may follow.
 fn page<T: Message + Default>(
     view: &dyn View,
     table: &Table<T>,
@@ -80,6 +82,8 @@ fn page<T: Message + Default>(
             }
             if let Some(common) = common {
                 listed.prefixes.extend(is_new.then(|| common.to_owned()));
+                // Every further key under this prefix would give the same entry, so the scan restarts after all of
+                // them.
                 start = prefix_end(&object_row(bucket, common));
                 break;
             }

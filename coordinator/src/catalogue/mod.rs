@@ -1,6 +1,12 @@
-//! The replicated catalogue: buckets, objects, the placement map, nodes and disks.
+//! The replicated catalogue: buckets, objects, the map of which disks hold each block, nodes, disks and credentials.
 //!
-//! `requests` makes commands, `apply` carries them out on every coordinator alike, and `queries` reads the result.
+//! A change takes three steps. On the leader, `requests` (or the file for the subject, such as `keys`) checks a request
+//! and turns it into a `command`. Raft replicates the command. Then `apply` carries it out on every coordinator alike.
+//! `queries` and `listing` read the result, and `tables` says how it is laid out in the key-value store.
+//!
+//! An upload writes a *blob*, which is a sequence of blocks. Committing the upload makes a *version* of a key. A
+//! version that is replaced or deleted is *retired*: it stays readable until the leader *frees* it. Freeing takes its
+//! blocks out of the map and appends its blobs to the *garbage log*, from which each disk learns what to delete.
 
 mod apply;
 pub(crate) mod command;

@@ -1,4 +1,4 @@
-//! Multipart uploads: their record, commands and queries.
+//! Builds the commands and answers the queries for multipart uploads. `apply::multipart` carries the commands out.
 
 use capstan_proto::{
     failure::Failure,
@@ -19,7 +19,7 @@ use super::{
 };
 use crate::consensus::kv::{KvError, View};
 
-/// Uploads that one search for expired ones looks at.
+/// The number of uploads that one call of `expired` looks at.
 const SURVEY_ROWS: usize = 256;
 
 impl MultipartName {
@@ -88,7 +88,7 @@ pub(super) fn no_such_multipart(name: &MultipartName) -> Failure {
     Failure::new(Reason::NoSuchMultipart, message)
 }
 
-/// The bucket as an upload is to see it: for a part, with the layout of its multipart upload.
+/// Returns the bucket from which an upload takes its defaults. For a part, the layout is that of its multipart upload.
 pub(crate) fn defaults_for(view: &dyn View, request: &v1::BeginUploadRequest) -> Result<v1::Bucket, Failure> {
     let bucket = queries::bucket(view, &request.bucket)?;
     if request.multipart_id == 0 {
@@ -99,7 +99,7 @@ pub(crate) fn defaults_for(view: &dyn View, request: &v1::BeginUploadRequest) ->
     Ok(Bucket { layout, ..Bucket::default() }.describe(name.bucket))
 }
 
-/// An upload's parts with their numbers, from `first` on.
+/// Returns an upload's parts with their numbers, from the number `first` on.
 pub(super) fn parts(view: &dyn View, id: u64, first: u32) -> impl Iterator<Item = Result<(u32, Object), KvError>> {
     PARTS.scan(view, id, PartRow(id, first)).map(|row| {
         let (name, part) = row?;
@@ -122,7 +122,8 @@ pub(crate) fn list_parts(view: &dyn View, request: v1::ListPartsRequest) -> Resu
     Ok(v1::ListPartsResponse { upload: Some(upload.describe()), parts, truncated: rows.next().transpose()?.is_some() })
 }
 
-/// Commands that abort the expired among some uploads from the row `start` on, and the row to go on from.
+/// Looks at a batch of uploads from the row `start` on. Returns commands that abort the expired ones, and the row at
+/// which the next batch begins.
 pub(crate) fn expired(
     view: &dyn View,
     start: Vec<u8>,

@@ -1,4 +1,4 @@
-//! The names of coordinators and nodes.
+//! Stores and reads the names by which coordinators and nodes are shown to people.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +18,7 @@ pub(crate) fn all(view: &dyn View) -> Result<BTreeMap<u64, String>, KvError> {
     NAMES.scan_numbered(view, 0).collect()
 }
 
-/// The names of those of `ids` that have one.
+/// Returns the names of the given machines, leaving out machines that have no name.
 pub(crate) fn of(view: &dyn View, ids: &[u64]) -> Result<BTreeMap<u64, String>, KvError> {
     ids.iter().filter_map(|&id| NAMES.get(view, id).map(|name| Some((id, name?))).transpose()).collect()
 }

@@ -1,4 +1,4 @@
-//! A page of the placement map: up to 256 consecutive blocks of one blob.
+//! Packs and unpacks a page of the map, which holds up to 256 consecutive blocks of one blob.
 
 use capstan_proto::v1::BlockRecord;
 

@@ -1,4 +1,4 @@
-//! Reads of the catalogue. Each sees one consistent state, and costs in proportion to what it returns.
+//! Reads of the catalogue. Each read sees one consistent state, and costs in proportion to what it returns.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -31,7 +31,8 @@ pub(crate) fn totals(view: &dyn View) -> Result<Totals, KvError> {
     }
 }
 
-/// Rises with every change that is worth a backup, and not with viewers, elections or unfinished uploads.
+/// Returns a number that rises with every change that is worth a backup. Viewers, elections and unfinished uploads do
+/// not raise it.
 pub(crate) fn edition(view: &dyn View) -> Result<u64, KvError> {
     let Totals { revision, replies_ever, drains, last_disk_id, .. } = totals(view)?;
     Ok(revision + replies_ever + drains + u64::from(last_disk_id) + removed_disks(view)?.len() as u64)
@@ -41,7 +42,7 @@ pub(crate) fn buckets(view: &dyn View) -> Result<Vec<v1::Bucket>, KvError> {
     BUCKETS.scan(view, "", "").map(|row| row.and_then(|(name, bucket)| Ok(bucket.describe(text(&name)?)))).collect()
 }
 
-/// The buckets that give new objects a layout, by name.
+/// Returns the name and the layout of each bucket that sets a layout for new objects.
 pub(crate) fn bucket_layouts(view: &dyn View) -> Result<Vec<(String, Layout)>, KvError> {
     let named = |(name, bucket): (Vec<u8>, Bucket)| bucket.layout.map(|layout| Ok((text(&name)?, layout))).transpose();
     BUCKETS.scan(view, "", "").filter_map(|row| row.and_then(named).transpose()).collect()
@@ -70,20 +71,21 @@ pub(crate) fn upload(view: &dyn View, blob: BlobId) -> Result<Upload, Failure> {
     UPLOADS.get(view, blob.0)?.ok_or_else(|| no_such_upload(blob))
 }
 
-/// A version that is current, or retired but not yet freed.
+/// Finds a version that is current, or that is retired but not yet freed.
 pub(crate) fn version(view: &dyn View, id: BlobId) -> Result<Version, Failure> {
     let gone =
         || Failure::new(Reason::NoSuchObject, format!("version {id} of the object has been deleted or replaced"));
     VERSIONS.get(view, id.0)?.ok_or_else(gone)
 }
 
-/// `None` unless it is the current version of a key, a part of one, or a part of an unfinished multipart upload.
+/// Finds a version only if it is the current version of a key, a part of such a version, or a part of an unfinished
+/// multipart upload.
 pub(crate) fn current_version(view: &dyn View, id: BlobId) -> Result<Option<Version>, KvError> {
     let Some(version) = VERSIONS.get(view, id.0)? else { return Ok(None) };
     Ok((!RETIRED.has(view, version.owner.unwrap_or(id.0))?).then_some(version))
 }
 
-/// The size of each version that has a further copy for its popularity.
+/// Returns the size of each version that has an extra copy because it is popular.
 pub(crate) fn boosted(view: &dyn View) -> Result<BTreeMap<BlobId, u64>, KvError> {
     BOOSTED.scan_numbered(view, 0).map(|row| row.map(|(id, size)| (BlobId(id), size))).collect()
 }
@@ -91,14 +93,14 @@ pub(crate) fn boosted(view: &dyn View) -> Result<BTreeMap<BlobId, u64>, KvError>
 /// A page and its place in the map.
 pub(crate) struct MapPage {
     pub(crate) blob: BlobId,
-    /// Of the page's first block, in its blob.
+    /// The index of the page's first block within its blob.
     pub(crate) first_index: u32,
-    /// Of the page's first block, in its version.
+    /// The index of the page's first block within the whole version.
     pub(crate) position: u32,
     pub(crate) page: Page,
 }
 
-/// A version's pages in order, from the one that holds the block at `position`. Each is read when it is reached.
+/// Returns a version's pages in order, from the page that holds the block at `position`. Pages are read lazily.
 pub(crate) fn pages<'a>(
     view: &'a dyn View,
     version: &'a Version,
@@ -115,27 +117,28 @@ pub(crate) fn pages<'a>(
     })
 }
 
-/// An upload, while it lasts.
+/// Finds an upload that has been neither committed nor aborted.
 pub(crate) fn open_upload(view: &dyn View, blob: BlobId) -> Result<Option<Upload>, KvError> {
     UPLOADS.get(view, blob.0)
 }
 
-/// What an upload has recorded, in the form that `pages` takes.
+/// Presents the blocks that an upload has recorded as a version, so that `pages` and `runs` can read them.
 pub(crate) fn recorded(blob: BlobId, upload: &Upload) -> Version {
     Version { parts: vec![upload.recorded.part(blob.0)], ..Version::default() }
 }
 
-/// Where a version or an upload belongs.
+/// The bucket that a version or an upload belongs to.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Owner {
     Bucket(String),
-    /// 0.1.0 stored it, and it has not been given its bucket.
+    /// Release 0.1.0 stored the version, and its bucket has not been filled in yet.
     Unrecorded,
     /// The id names nothing, or only a part of a multipart upload.
     Nobody,
 }
 
-/// The same for a version that has been replaced or deleted, until it is freed.
+/// Finds the bucket of a version or an upload. A version that is replaced or deleted keeps its bucket until it is
+/// freed.
 pub(crate) fn owner(view: &dyn View, id: BlobId) -> Result<Owner, KvError> {
     Ok(match VERSIONS.get(view, id.0)? {
         Some(Version { is_part: true, .. }) => Owner::Nobody,
@@ -150,12 +153,12 @@ pub(crate) fn has_deferred(view: &dyn View) -> Result<bool, KvError> {
     Ok(!totals(view)?.versions_have_buckets || DEFERRED.scan(view, "", "").next().transpose()?.is_some())
 }
 
-/// The next blocks of a version, as many as fit a reply.
+/// Returns a version's blocks after the first `skip_blocks`, as many as fit in one reply.
 pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
     Ok(runs(view, &version(view, id)?, skip_blocks)?)
 }
 
-/// The same for any list of blobs.
+/// Like `map`, for a version that need not be stored, such as the result of `recorded`.
 pub(crate) fn runs(view: &dyn View, version: &Version, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, KvError> {
     let mut runs = Vec::new();
     let mut room = MAP_REPLY_BLOCKS as usize;
@@ -172,7 +175,7 @@ pub(crate) fn runs(view: &dyn View, version: &Version, skip_blocks: u32) -> Resu
     Ok(runs)
 }
 
-/// Versions in order of id, from `start` on. Some may be retired.
+/// Returns the versions in order of id, from `start` on, including the retired ones.
 pub(crate) fn versions(view: &dyn View, start: u64) -> impl Iterator<Item = Result<(u64, Version), KvError>> {
     VERSIONS.scan_numbered(view, start)
 }
@@ -180,17 +183,18 @@ pub(crate) fn versions(view: &dyn View, start: u64) -> impl Iterator<Item = Resu
 /// What the catalogue knows of a blob.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Blob {
-    /// It is of a current version, and should come to have this layout.
+    /// The blob belongs to a current version, and maintenance should bring it to this layout.
     Current(Layout),
-    /// It is being written with this layout. Its recorded blocks are repaired and drained.
+    /// The blob is being written with this layout. Maintenance repairs and drains its recorded blocks.
     Open(Layout),
-    /// It waits to be freed, or is being written to a catalogue that has yet to be upgraded.
+    /// Maintenance leaves the blob alone: it waits to be freed, or is being written to a catalogue that is not upgraded
+    /// yet.
     Passing,
     Unknown,
 }
 
 impl Blob {
-    /// `None` unless maintenance looks after its blocks.
+    /// Returns the layout, if maintenance looks after the blob's blocks.
     pub(crate) fn layout(self) -> Option<Layout> {
         match self {
             Self::Current(layout) | Self::Open(layout) => Some(layout),
@@ -199,7 +203,7 @@ impl Blob {
     }
 }
 
-/// Costs the same however many parts the blob's object has, since each part has a version of its own id.
+/// Looks a blob up. The cost does not grow with the parts of the blob's object, since each part has its own `Version`.
 pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
     if RETIRED.has(view, blob_id)? {
         return Ok(Blob::Passing);
@@ -215,7 +219,7 @@ pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
     })
 }
 
-/// Every page of the map with the name of its first block, in order, from the one that would hold `start`.
+/// Returns the map's pages in order, each with the id of its first block, from the page that would hold `start`.
 pub(crate) fn all_pages(view: &dyn View, start: BlockId) -> impl Iterator<Item = Result<(BlockId, Page), KvError>> {
     PAGES.scan(view, "", PageRow(start)).map(|row| {
         let (name, page) = row?;
@@ -242,12 +246,12 @@ pub(crate) fn removed_disks(view: &dyn View) -> Result<BTreeSet<DiskId>, KvError
     REMOVED.scan_numbered(view, 0).map(|row| Ok(DiskId(row?.0 as u32))).collect()
 }
 
-/// Unfinished uploads in order of id, from `start` on.
+/// Returns the unfinished uploads in order of id, from `start` on.
 pub(crate) fn uploads(view: &dyn View, start: u64) -> impl Iterator<Item = Result<(u64, Upload), KvError>> {
     UPLOADS.scan_numbered(view, start)
 }
 
-/// What waits to be freed in order of id, from `start` on.
+/// Returns the versions and uploads that wait to be freed, in order of id, from `start` on.
 pub(crate) fn retired(view: &dyn View, start: u64) -> impl Iterator<Item = Result<(u64, Retired), KvError>> {
     RETIRED.scan_numbered(view, start)
 }
@@ -265,7 +269,7 @@ pub(crate) fn disks(view: &dyn View) -> Result<Vec<(DiskId, Disk)>, KvError> {
     DISKS.scan_numbered(view, 0).map(|row| row.map(|(id, disk)| (DiskId(id as u32), disk))).collect()
 }
 
-/// What the map puts on each disk that has ever had a block, unfinished and retired blobs included.
+/// Returns what the map puts on each disk that has ever had a block, including unfinished and retired blobs.
 pub(crate) fn usage(view: &dyn View) -> Result<Vec<(DiskId, Usage)>, KvError> {
     USAGE.scan_numbered(view, 0).map(|row| row.map(|(id, usage)| (DiskId(id as u32), usage))).collect()
 }

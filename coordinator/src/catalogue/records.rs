@@ -1,4 +1,5 @@
-//! What the catalogue stores.
+//! The records in the catalogue's tables. `records.proto` defines them, and this file adds methods. A `describe` method
+//! converts a record to the message that the public API shows.
 
 use std::{collections::BTreeMap, time::Duration};
 
@@ -15,7 +16,7 @@ impl Totals {
         self.format >= UPGRADED_FORMAT
     }
 
-    /// Versions and uploads that are gone, but whose space is not free on every disk yet.
+    /// The number of versions and uploads that are gone, but whose space is not yet free on every disk.
     pub(crate) fn pending_deletes(&self) -> u64 {
         self.retired + self.garbage_end - self.garbage_start
     }
@@ -70,10 +71,10 @@ impl Object {
 }
 
 impl Part {
-    /// A blob counts as at least this many blocks, since each has rows of its own however short it is.
+    /// A blob costs at least this many blocks of a command's budget, since even an empty blob has rows of its own.
     pub(crate) const LEAST_WORK: u64 = 32;
 
-    /// What it takes to go through its rows, in blocks.
+    /// The cost of going through the blob's rows, in blocks of a command's budget.
     pub(crate) fn work(&self) -> u64 {
         u64::from(self.block_count).max(Self::LEAST_WORK)
     }
@@ -85,7 +86,7 @@ impl Version {
         self.next.unwrap_or(self.layout)
     }
 
-    /// Its size, or failing that a bound on it.
+    /// The version's size, or an upper bound on it if the record is too old to state the size.
     pub(crate) fn most_bytes(&self) -> u64 {
         let blocks: u64 = self.parts.iter().map(|part| u64::from(part.block_count)).sum();
         if self.size > 0 { self.size } else { blocks * u64::from(self.longest_block_bytes) }
@@ -93,7 +94,7 @@ impl Version {
 }
 
 impl Upload {
-    /// As the object that it would be if it ended with the blocks that are recorded.
+    /// Describes the object that the upload would become if it ended with the blocks that are recorded.
     pub(crate) fn describe(self, blob_id: u64) -> v1::Object {
         let Self { bucket, key, layout, recorded: Extent { block_count, size, checksum, longest_block_bytes }, .. } =
             self;

@@ -1,6 +1,7 @@
-//! Turns requests into commands, with every check that needs no state.
+//! Turns requests into commands, with every check that does not need the catalogue's state.
 //!
-//! These checks run before the log, so a later release can change them without changing how the log replays.
+//! These checks run before a command enters the log, so a later release can change them without changing how an
+//! existing log replays.
 
 use std::{collections::HashSet, hash::Hash};
 

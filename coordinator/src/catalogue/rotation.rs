@@ -1,4 +1,5 @@
-//! Rotations of the secret and the holders' recorded keys: their records, commands and queries. None holds a secret of the cluster, even encrypted.
+//! Queries on the rotation of the cluster's secret, and on the recorded keys with which holders follow a rotation. The
+//! catalogue never stores the cluster's secret, even in encrypted form.
 
 use std::collections::BTreeMap;
 
@@ -17,12 +18,12 @@ use crate::consensus::kv::{KvError, View};
 
 pub(super) const ROTATION_ROW: &str = "rotation";
 
-/// The default if there has been none.
+/// Returns the latest rotation, or the default value if the secret has never been rotated.
 pub(crate) fn latest(view: &dyn View) -> Result<Rotation, KvError> {
     Ok(ROTATION.get(view, ROTATION_ROW)?.unwrap_or_default())
 }
 
-/// Nobody is let in during a rotation, since the old secret could then be used to get the new one.
+/// Refuses while a rotation is under way. Nobody may join then, since the old secret could be used to get the new one.
 pub(crate) fn check_at_rest(rotation: &Rotation) -> Result<(), Failure> {
     let complaint = "the secret is being rotated; try again, or if that was interrupted, run `capstan secret rotate`";
     if rotation.is_under_way() { Err(Failure::new(Reason::Conflict, complaint)) } else { Ok(()) }
@@ -42,7 +43,7 @@ pub(crate) fn recorded_keys(view: &dyn View) -> Result<BTreeMap<u64, RecordedKey
     HOLDER_KEYS.scan_numbered(view, 0).collect()
 }
 
-/// The rights that were issued under an id, unless they are revoked.
+/// Returns the rights that were issued under an id, unless they are revoked.
 pub(crate) fn issued_holder(view: &dyn View, id: u64) -> Result<Option<Holder>, KvError> {
     Ok(CREDENTIALS.get(view, id)?.map(|credentials| credentials.rights.into()))
 }

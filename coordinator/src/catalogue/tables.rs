@@ -1,4 +1,7 @@
-//! The catalogue's keys: one letter for the table, then the row's name. Numbers are big-endian, so they sort.
+//! The catalogue's tables, and how they map onto one ordered key-value store.
+//!
+//! A key is one letter for the table, followed by the row's name. Numbers in names are big-endian, so that they sort in
+//! order. The comment on each table says how its rows are named. The letters are part of the stored format.
 
 use std::marker::PhantomData;
 
@@ -81,17 +84,17 @@ pub(super) const HOLDER_KEYS: Table<RecordedKey> = Table::new(b'K');
 /// By the link's id.
 pub(super) const REVOKED_LINKS: Table<LinkInfo> = Table::new(b'L');
 
-/// Whether a key sorts after all the rows of `KEYS`.
+/// Whether a key of the store sorts after all the rows of `KEYS`.
 pub(crate) fn is_past_keys(key: &[u8]) -> bool {
     key.first().is_some_and(|&letter| letter > KEYS.letter)
 }
 
-/// Whether a key is one of the few that `queries::totals`, `queries::nodes` and `rotation::latest` read.
+/// Whether a key of the store is one of the few that `queries::totals`, `queries::nodes` and `rotation::latest` read.
 pub(crate) fn is_in_outline(key: &[u8]) -> bool {
     key.first().is_some_and(|letter| [TOTALS.letter, NODES.letter, ROTATION.letter].contains(letter))
 }
 
-/// Names hold no zero byte, so a bucket's keys lie together and in order.
+/// The row of an object. Names hold no zero byte, so a bucket's keys lie together and in order.
 pub(super) fn object_row(bucket: &str, key: &str) -> Vec<u8> {
     [bucket.as_bytes(), &[0], key.as_bytes()].concat()
 }
@@ -132,7 +135,7 @@ impl Row for &str {
     }
 }
 
-/// Owns its bytes, for a scan that outlives its caller.
+/// The row of a block's page. It borrows nothing, so a scan that starts from it can outlive the caller.
 pub(super) struct PageRow(pub(super) BlockId);
 
 impl Row for PageRow {
@@ -157,7 +160,7 @@ impl Row for PartRow {
     }
 }
 
-/// Records of one type.
+/// A table whose rows all hold a record of type `T`.
 pub(super) struct Table<T> {
     letter: u8,
     record: PhantomData<T>,
@@ -197,7 +200,7 @@ impl<T: Message + Default> Table<T> {
         Ok(self.get(txn, row)?.inspect(|_| self.delete(txn, row)))
     }
 
-    /// The rows that begin with `prefix`, from `start` on, each with its name.
+    /// Returns the rows whose names begin with `prefix`, from `start` on, each with its name.
     pub(super) fn scan<'a, P: Row, S: Row>(
         &self,
         view: &'a dyn View,

@@ -1,4 +1,4 @@
-//! What stops a member.
+//! The errors that stop a member of the Raft group.
 
 use capstan_files::durable::FileError;
 use capstan_proto::ids::MemberId;

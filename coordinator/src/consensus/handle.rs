@@ -1,4 +1,5 @@
-//! What the rest of the coordinator sees of Raft.
+//! `Consensus`, the handle through which the rest of the coordinator proposes commands, reads the state and changes
+//! members.
 
 use std::{
     fs::File,
@@ -28,9 +29,9 @@ use super::{
 pub(crate) const MAX_COMMAND_BYTES: usize = 2 * MIB as usize;
 /// A command counts once more towards `MAX_REQUESTS` for each of these that it holds.
 const BYTES_PER_PERMIT: usize = 8 << 10;
-/// The replica gives up on a request sooner; this covers a disk that hangs.
+/// The replica gives up on a request sooner than this. This time-out covers a replica that is stuck on its disk.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Enough to write out the largest catalogue.
+/// This is long enough to write out the largest catalogue.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(1800);
 const LISTING_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -51,8 +52,8 @@ pub(crate) struct Consensus {
 }
 
 impl Consensus {
-    /// Commits a command and returns the state machine's reply. After `NotLeader` or `Unavailable`
-    /// the command may take effect all the same, so it must be safe to repeat.
+    /// Commits a command and returns the state machine's reply. After `NotLeader` or `Unavailable` the command may
+    /// still take effect, so it must be safe to repeat.
     pub(crate) async fn propose(&self, command: Vec<u8>) -> Result<Vec<u8>, Failure> {
         self.ask(Request::Propose { command, frees_space: false }).await
     }
@@ -70,7 +71,8 @@ impl Consensus {
         self.ask(Request::Read).await.map(drop)
     }
 
-    /// Reads the store off the async workers, with no barrier. See `Store::read`.
+    /// Reads the store on a blocking thread. The state may be stale unless `read_barrier` came first. See
+    /// `Store::read`.
     pub(crate) async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&dyn View) -> Result<T, Failure> + Send + 'static,
@@ -79,12 +81,12 @@ impl Consensus {
         tokio::task::spawn_blocking(move || store.read(read)).await.map_err(|_| stopping())?
     }
 
-    /// The same, for a thread that may block.
+    /// Like `read`, for a caller whose thread may block.
     pub(crate) fn read_blocking<T>(&self, read: impl FnOnce(&dyn View) -> T) -> T {
         self.store.read(read)
     }
 
-    /// Takes a snapshot of all that this member has applied, with no barrier, and opens it.
+    /// Takes a snapshot of everything that this member has applied, without a read barrier, and opens its file.
     pub(crate) async fn snapshot(&self) -> Result<File, Failure> {
         let (caller, answer) = oneshot::channel();
         let taken = async {
@@ -94,17 +96,20 @@ impl Consensus {
         timeout(SNAPSHOT_TIMEOUT, taken).await.map_err(|_| hung())?
     }
 
-    /// The term in which this member leads, once it has applied all that earlier leaders committed.
+    /// Watches the term in which this member leads. A term appears once the member has applied all that earlier leaders
+    /// committed.
     pub(crate) fn leadership(&self) -> watch::Receiver<Option<u64>> {
         self.leadership.clone()
     }
 
-    /// An entry that this member has applied, and so is committed. It is the last one, or very nearly.
+    /// Returns the index of the last entry that this member has applied, or of a slightly earlier entry. The entry is
+    /// committed.
     pub(crate) fn applied_index(&self) -> u64 {
         self.applied_index.load(Relaxed)
     }
 
-    /// Takes proof that an entry is committed. From now on this member helps to elect nobody whose log is shorter.
+    /// Records evidence from outside the group that an entry is committed. From now on this member helps to elect no
+    /// member whose log ends before that entry.
     pub(crate) fn note_commit(&self, index: u64) {
         self.known_commit.fetch_max(index, Relaxed);
     }
@@ -124,7 +129,7 @@ impl Consensus {
         self.status.clone()
     }
 
-    /// The members as this one knows them. Only a leader marks any reachable.
+    /// Lists the members as this member knows them. Only a leader marks any of them as reachable.
     pub(crate) fn members(&self) -> Vec<Member> {
         let mut members = self.status.borrow().members.clone();
         self.versions.fill_in(&mut members);
@@ -139,7 +144,8 @@ impl Consensus {
             return Err(Failure::invalid("a coordinator's id cannot be 0"));
         }
         self.ask(Request::AddMember { id, address: address.clone() }).await?;
-        // So that whoever copies the cluster file next finds the new member in it.
+        // Wait briefly for the cluster file to list the new member, so that whoever copies the file next gets its
+        // address.
         let _ = timeout(LISTING_TIMEOUT, self.listed.clone().wait_for(|listed| listed.contains(&address))).await;
         Ok(())
     }

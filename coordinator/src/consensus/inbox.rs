@@ -1,4 +1,5 @@
-//! The one queue into the driver's thread.
+//! The queue through which everything reaches the driver's thread: requests, Raft's messages and finished background
+//! work.
 
 use std::{
     fs::File,
@@ -16,7 +17,7 @@ use super::{
 
 /// The most requests that may be in progress. A long command counts as several.
 pub(super) const MAX_REQUESTS: usize = 4096;
-/// Requests alone cannot fill the queue, so they never crowd out Raft's own messages.
+/// Requests can fill only half of the queue, so they never displace Raft's own messages.
 pub(super) const CAPACITY: usize = 2 * MAX_REQUESTS;
 
 pub(crate) type ReplySender = oneshot::Sender<Result<Vec<u8>, Failure>>;
@@ -25,7 +26,7 @@ pub(crate) type SnapshotReply = oneshot::Sender<Result<File, Failure>>;
 pub(crate) enum Input {
     Request(Request, ReplySender),
     Messages(Envelope, Vec<Message>),
-    /// With the sender's address.
+    /// A snapshot has arrived from the member at this address.
     Snapshot(String, Box<(Message, Received)>),
     Unreachable(MemberId),
     SnapshotSent(MemberId, Delivery),
@@ -34,7 +35,7 @@ pub(crate) enum Input {
     WantSnapshot(SnapshotReply),
     /// Another member says that this one has been removed.
     Removed,
-    /// Answered with whether a handover has begun.
+    /// Asks for a handover of the leadership. The answer says whether one has begun.
     HandOver(oneshot::Sender<bool>),
     Stop,
 }
@@ -48,12 +49,12 @@ impl Inbox {
         (Self(sender), receiver)
     }
 
-    /// Returns whether the input was taken.
+    /// Queues the input unless the queue is full or closed, and returns whether it did.
     pub(crate) fn offer(&self, input: Input) -> bool {
         self.0.try_send(input).is_ok()
     }
 
-    /// For an input that must not be lost while the driver runs.
+    /// Waits for room in the queue. Use this for an input that must not be lost while the driver runs.
     pub(crate) async fn deliver(&self, mut input: Input) {
         while let Err(TrySendError::Full(refused)) = self.0.try_send(input) {
             input = refused;

@@ -1,4 +1,4 @@
-//! The ordered key-value view that holds the whole of the state machine's state.
+//! The interface between Raft and the state machine: an ordered key-value store that holds all of the machine's state.
 
 use std::{
     cell::{Cell, RefCell},
@@ -11,7 +11,7 @@ use capstan_proto::failure::Failure;
 
 /// What a pair costs in memory beyond its bytes.
 const PAIR_OVERHEAD_BYTES: usize = 64;
-/// An overlay remembers this many values that it has read, of up to this length.
+/// An overlay caches up to this many of the values that it has read, each of up to `REMEMBERED_VALUE_BYTES`.
 const REMEMBERED_VALUES: usize = 1 << 14;
 const REMEMBERED_VALUE_BYTES: usize = 256;
 
@@ -36,14 +36,14 @@ impl KvError {
 }
 
 impl From<KvError> for Failure {
-    /// The trouble is this member's own, so the caller should try another.
+    /// The trouble is local to this member, so the failure tells the caller to try another.
     fn from(error: KvError) -> Self {
         Self::unavailable(error.to_string())
     }
 }
 
-/// Why a command could not be applied. Either stops the coordinator, since skipping the command
-/// would set it apart from the others. A command that is merely refused has a reply that says so.
+/// Why a command could not be applied. Both cases stop the coordinator, since skipping the command would make its state
+/// differ from the others'. A command that is merely refused is no error: its reply says so.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ApplyError {
     #[error(transparent)]
@@ -59,7 +59,7 @@ pub(crate) type Apply = fn(&mut dyn Txn, &[u8]) -> Result<Vec<u8>, ApplyError>;
 pub(crate) trait View {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, KvError>;
 
-    /// The pairs from `start` up to but not including `end`; none if `end` is not after `start`.
+    /// Returns the pairs from `start` up to but not including `end`. There are none if `end` is not after `start`.
     fn scan(&self, start: &[u8], end: Option<&[u8]>) -> Scan<'_>;
 }
 
@@ -69,7 +69,7 @@ pub(crate) trait Txn: View {
     fn delete(&mut self, key: &[u8]);
 }
 
-/// The first key after all that begin with `prefix`, if there is one.
+/// Returns the first key after all the keys that begin with `prefix`, if there is one.
 pub(crate) fn prefix_end(prefix: &[u8]) -> Option<Vec<u8>> {
     let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
     let mut end = prefix[..=last].to_vec();
@@ -87,7 +87,7 @@ pub(super) fn pair_bytes(key: &[u8], value: Option<&[u8]>) -> usize {
     PAIR_OVERHEAD_BYTES + key.len() + value.map_or(0, <[u8]>::len)
 }
 
-/// The first pairs of a scan, until they cost `enough_bytes`.
+/// Collects pairs from a scan until they take `enough_bytes` of memory.
 pub(crate) fn take_bytes(
     mut scan: impl Iterator<Item = Result<Pair, KvError>>,
     enough_bytes: usize,
@@ -126,11 +126,11 @@ impl Txn for MemoryKv {
     }
 }
 
-/// Changes laid over a view that they leave untouched.
+/// A transaction that collects its changes in memory, and reads as if they had been made to `base`.
 pub(crate) struct Overlay<'a> {
     base: &'a dyn View,
     changes: Changes,
-    /// A batch of commands reads the disks' rows again and again.
+    /// Values read from `base` are cached, because a batch of commands reads the disks' rows again and again.
     remembered: RefCell<HashMap<Vec<u8>, Vec<u8>>>,
     touches: Cell<u64>,
 }
@@ -140,7 +140,7 @@ impl<'a> Overlay<'a> {
         Self { base, changes: Changes::new(), remembered: RefCell::default(), touches: Cell::new(0) }
     }
 
-    /// The reads and writes of pairs so far: a measure of work that needs no clock.
+    /// Returns the number of reads and writes so far, which measures work without a clock.
     pub(super) fn touches(&self) -> u64 {
         self.touches.get()
     }

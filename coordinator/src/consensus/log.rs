@@ -1,4 +1,4 @@
-//! The Raft log as the `raft` crate wants to see it, over any durable store.
+//! Implements the `raft` crate's `Storage` on top of any durable `LogStore`, so that the simulation can supply its own.
 
 use std::{cell::Cell, collections::VecDeque};
 
@@ -11,27 +11,28 @@ use raft::{
 use super::{ConsensusError, snapshot::Meta};
 pub(crate) use crate::stored::raft::Base;
 
-/// One atomic change to a log, in the order of these fields.
+/// One atomic change to a log. Its parts take effect in the order of these fields.
 pub(crate) struct LogWrite<'a> {
     /// Drops every entry.
     pub(crate) clear: bool,
-    /// Drops the entries up to its `dropped_index`.
+    /// Stores a new base, and drops the entries up to the base's `dropped_index`.
     pub(crate) base: Option<&'a Base>,
-    /// These replace any from their first index on.
+    /// These entries replace any stored entries from their first index on.
     pub(crate) entries: &'a [Entry],
     pub(crate) hard_state: &'a HardState,
 }
 
 /// Where a log is kept. A crash may lose the writes since the last synced one.
 pub(crate) trait LogStore {
-    /// The records, unless nothing was ever written, and the last entry's index if there is an entry.
+    /// Returns the hard state, the base, and the last entry's index if there is an entry. Returns `None` if nothing was
+    /// ever written.
     fn load(&self) -> Result<Option<(HardState, Base, Option<u64>)>, ConsensusError>;
-    /// Entries from `low` up to but not including `high`: at least one, and then about `max_bytes`.
+    /// Returns entries from `low` up to but not including `high`: at least one, and at most about `max_bytes` of them.
     fn entries(&self, low: u64, high: u64, max_bytes: u64) -> Result<Vec<Entry>, ConsensusError>;
     fn write(&mut self, write: LogWrite<'_>, sync: bool) -> Result<(), ConsensusError>;
 }
 
-/// Begins a log after `snapshot`, which for a joiner is the default.
+/// Begins a log after `snapshot`. A member that is joining passes the default value.
 pub(crate) fn create(store: &mut impl LogStore, snapshot: Meta) -> Result<(), ConsensusError> {
     let hard_state = HardState { term: snapshot.term, commit: snapshot.index, ..HardState::default() };
     let base = Base { dropped_index: snapshot.index, dropped_term: snapshot.term, snapshot };
@@ -44,7 +45,7 @@ pub(crate) struct Log<L> {
     base: Base,
     /// The term of each entry that is kept.
     terms: VecDeque<u64>,
-    /// A peer needs a snapshot that the present one cannot serve as.
+    /// Set when a new snapshot is needed, for example by a peer for which the present snapshot will not do.
     pub(super) snapshot_wanted: Cell<bool>,
 }
 
@@ -73,7 +74,7 @@ impl<L: LogStore> Log<L> {
         self.base.dropped_index + self.terms.len() as u64
     }
 
-    /// Stores `hard_state` and `entries`, in place of the whole log if a snapshot comes before them.
+    /// Stores `hard_state` and `entries`. If they come `after` a received snapshot, they replace the whole log.
     pub(super) fn append(&mut self, after: Option<Meta>, entries: &[Entry], sync: bool) -> Result<(), ConsensusError> {
         let clear = after.is_some();
         if let Some(snapshot) = after {
@@ -133,7 +134,7 @@ impl<L: LogStore> Storage for Log<L> {
         Ok(self.last())
     }
 
-    /// Only announces the snapshot; its content travels beside the message.
+    /// Returns only a description of the snapshot. The transport sends the content from the file.
     fn snapshot(&self, least_index: u64, to: u64) -> raft::Result<Snapshot> {
         let meta = &self.base.snapshot;
         // A member ignores a snapshot that does not list it.

@@ -1,4 +1,4 @@
-//! Who the members are. Part of the replicated state, changed only by entries in the log.
+//! The list of the Raft group's members. It is part of the replicated state, so only entries in the log change it.
 
 use capstan_proto::ids::MemberId;
 use protobuf::Message as _;
@@ -7,10 +7,10 @@ use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Entry, EntryType};
 use super::kv::ApplyError;
 pub(crate) use crate::stored::raft::{MemberRecord, Membership};
 
-/// Former members that are remembered, so that they can be told to stop.
+/// The number of former members that are remembered, so that they can be told to stop.
 const MAX_REMOVED: usize = 1024;
 
-/// One step from a membership to the next.
+/// A change to one member.
 #[derive(Clone, Debug)]
 pub(crate) enum Change {
     /// Adds a learner, or gives a member a new address.
@@ -26,9 +26,9 @@ pub(crate) enum Change {
     },
 }
 
-/// What an entry that is not a command holds.
+/// Decodes an entry that changes the membership.
 pub(super) fn conf_change(entry: &Entry) -> Result<ConfChange, ApplyError> {
-    // A kind of change that is unknown here would otherwise be read as the default, a promotion.
+    // An unknown kind of change must be refused. Otherwise it would be read as the default kind, which is a promotion.
     let is_known = |change: &ConfChange| change.unknown_fields.iter().next().is_none();
     let encoded = ConfChange::parse_from_bytes(&entry.data).ok().filter(is_known);
     encoded.filter(|_| entry.entry_type == EntryType::EntryConfChange).ok_or(ApplyError::TooNew)
@@ -57,12 +57,12 @@ impl Change {
 }
 
 impl Membership {
-    /// A cluster of one.
+    /// Returns a membership whose only member is `id`.
     pub(crate) fn of_founder(id: MemberId, address: &str) -> Self {
         Self { members: vec![MemberRecord { id: id.0, address: address.to_owned(), voter: true }], removed: Vec::new() }
     }
 
-    /// A cluster of one, from which all of these have been removed.
+    /// Returns a membership whose only member is `id`, and in which all the present members count as removed.
     pub(super) fn succeeded_by(self, id: MemberId, address: &str) -> Self {
         let mut removed = self.removed;
         removed.extend(self.members.iter().map(|member| member.id));
@@ -82,7 +82,8 @@ impl Membership {
         ConfState::from((self.voters(), self.members.iter().filter(|member| !member.voter).map(|member| member.id)))
     }
 
-    /// Makes a change if it makes sense. Returns whether the voters or the learners are now others.
+    /// Makes a change, or ignores it if it makes no sense. Returns whether the set of voters or of learners has
+    /// changed.
     pub(super) fn apply(&mut self, change: Change) -> bool {
         let (Change::Add { id, .. } | Change::Promote { id } | Change::Remove { id }) = change;
         match (change, self.members.iter().position(|member| member.id == id)) {

@@ -1,7 +1,9 @@
-//! Raft: keeps a state machine, of which it knows nothing, the same on every coordinator.
+//! Raft, which keeps a state machine the same on every coordinator. This module knows nothing of the catalogue: it is
+//! given a function that applies a command to a key-value store (`kv`).
 //!
-//! `replica` decides everything and has no sockets, files or clock. `driver` runs it on a thread,
-//! with `disk` for storage and `transport` and `service` for the network.
+//! `replica` makes every decision, and has no sockets, files or clock. `driver` runs the replica on a thread, with
+//! `disk` for storage and with `transport` and `service` for the network. The rest of the coordinator uses `Consensus`,
+//! in `handle`.
 
 pub(crate) mod disk;
 mod driver;

@@ -1,6 +1,7 @@
-//! The coordinators' names: what each last stated to this member, or else what the catalogue has.
+//! The coordinators' names. A member's name is the one that it last sent to this member, or else the one in the
+//! catalogue.
 //!
-//! They are kept in memory, because the members must be listed even while the catalogue's disk hangs.
+//! The names are kept in memory, because it must be possible to list the members even while the catalogue's disk hangs.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -30,7 +31,7 @@ impl MemberNames {
     pub(super) fn hear(&self, id: u64, name: &str) {
         let stated = &mut self.known.lock().stated;
         if stated.len() == MAX_STATED {
-            // Those that are running state theirs again within a tick.
+            // Clearing is harmless, because every running member sends its name again within a tick.
             stated.clear();
         }
         if !member::as_stated(name).is_empty() {
@@ -38,8 +39,8 @@ impl MemberNames {
         }
     }
 
-    /// Takes in the catalogue's names. A follower seldom hears from the other followers, so a name that has changed
-    /// there is newer than what it was told.
+    /// Loads the names from the catalogue. A follower seldom hears from the other followers, so a name that has changed
+    /// in the catalogue is newer than the name that was sent directly.
     pub(crate) fn load(&self, latest: BTreeMap<u64, String>) {
         let Known { stated, stored } = &mut *self.known.lock();
         stated.retain(|id, _| latest.get(id) == stored.get(id));

@@ -40,7 +40,7 @@ pub(crate) struct PeerService {
     pub(super) versions: Versions,
     pub(super) names: MemberNames,
     pub(super) status: watch::Receiver<Status>,
-    /// Weak, so that a connection that lingers does not keep the log open.
+    /// The reference is weak, so that a lingering connection does not keep the log open.
     pub(super) disk: Weak<Disk>,
     pub(super) disk_work: TaskTracker,
     /// One snapshot is received at a time.
@@ -92,7 +92,7 @@ impl PeerService {
         }
         let announced = message.get_snapshot().get_metadata();
         let (index, term) = (announced.index, announced.term);
-        // The permit goes with the work, which outlives a cancelled call.
+        // The permit moves into the blocking work, because that work continues even if the call is cancelled.
         let (received, _permit) = self.on_disk(move |disk| Ok((disk.accept(draft, index, term)?, permit))).await?;
         self.inbox.deliver(Input::Snapshot(envelope.from_address, Box::new((message, received)))).await;
         metrics::counter!("capstan_coordinator_snapshots_received_total").increment(1);
@@ -100,7 +100,8 @@ impl PeerService {
     }
 }
 
-/// A cancelled upload looks like a stream that ended, so only `Finish` ends one well.
+/// Reads the next part of a snapshot. A cancelled call looks like a stream that ended, so any end before `Finish` is an
+/// error.
 async fn next_part(parts: &mut Streaming<InstallSnapshotRequest>) -> Result<Part, Failure> {
     let broken = || Failure::unavailable("the snapshot broke off");
     timeout(PIECE_TIMEOUT, parts.message()).await.map_err(|_| broken())??.and_then(|next| next.part).ok_or_else(broken)
@@ -110,7 +111,8 @@ async fn next_part(parts: &mut Streaming<InstallSnapshotRequest>) -> Result<Part
 impl Peer for PeerService {
     async fn step(&self, request: Request<StepRequest>) -> tonic::Result<Response<StepResponse>> {
         let request = request.into_inner();
-        // Whomever it meant: after a recovery, former members call this one by its old id.
+        // This comes before the check of the recipient, because after a recovery the former members call this member by
+        // its old id.
         if request.envelope.as_ref().is_some_and(|envelope| self.status.borrow().removed.contains(&envelope.from_id)) {
             return Ok(Response::new(StepResponse { removed: true }));
         }

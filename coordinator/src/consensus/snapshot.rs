@@ -1,4 +1,7 @@
 //! The snapshot format: the whole replicated state as a stream that describes and checks itself.
+//!
+//! After the magic and the version come frames, each with a length, a checksum and a payload. The first payload is a
+//! `Meta`, the later payloads are `Pairs`, and an empty payload ends the stream.
 
 use std::{
     io::{self, ErrorKind, Read, Write},
@@ -21,7 +24,8 @@ pub(super) const VERSION: u32 = 1;
 const MAX_FRAME_BYTES: u32 = 64 * MIB;
 
 impl Meta {
-    /// The state that a cluster begins with. Since no log holds entry 1, every joiner is sent a snapshot.
+    /// Describes the state that a cluster begins with. No log holds entry 1, so every member that joins is sent a
+    /// snapshot.
     pub(crate) fn first(cluster: ClusterId, membership: Membership) -> Self {
         Self { cluster_id: cluster.0, index: 1, term: 1, membership }
     }
@@ -30,12 +34,12 @@ impl Meta {
 /// A key or a value in an encoded `Pairs`.
 pub(super) struct Field<'a> {
     is_key: bool,
-    /// Of the whole field, with its tag and length.
+    /// The position of the whole field, including its tag and length.
     pub(super) place: Range<usize>,
     pub(super) content: &'a [u8],
 }
 
-/// The fields of an encoded `Pairs`, or of a stretch of them, as far as they make sense.
+/// Iterates over the fields of an encoded `Pairs`, or of a part of one, and stops at anything malformed.
 pub(super) fn fields(encoded: &[u8]) -> impl Iterator<Item = Field<'_>> {
     const KEY_TAG: u8 = 1 << 3 | 2;
     const VALUE_TAG: u8 = 2 << 3 | 2;
@@ -49,7 +53,8 @@ pub(super) fn fields(encoded: &[u8]) -> impl Iterator<Item = Field<'_>> {
     })
 }
 
-/// The keys and the values of an encoded `Pairs`, if it is as `write` makes them: first the one, then the other.
+/// Splits an encoded `Pairs` into its keys and its values. Returns `None` unless all keys come first, as `write` puts
+/// them.
 pub(super) fn columns(encoded: &[u8]) -> Option<(Vec<Field<'_>>, Vec<Field<'_>>)> {
     let mut keys: Vec<_> = fields(encoded).collect();
     let values = keys.split_off(keys.len() / 2);
@@ -77,12 +82,12 @@ impl From<io::Error> for SnapshotError {
     }
 }
 
-/// Each checksum covers the one before, so frames cannot be lost, repeated or swapped unnoticed.
+/// Each frame's checksum covers the previous checksum, so frames cannot be lost, repeated or swapped unnoticed.
 fn chain(previous: u32, payload: &[u8]) -> u32 {
     crc32c_joined([&previous.to_le_bytes(), payload])
 }
 
-/// Writes a snapshot of what `next_pairs` gives until it gives nothing.
+/// Writes a snapshot of the pairs that `next_pairs` returns, until it returns none.
 pub(crate) fn write(
     mut out: impl Write,
     meta: &Meta,
@@ -105,8 +110,8 @@ pub(crate) fn write(
     }
 }
 
-/// Whether a snapshot that seems to be of another version is one of this version with a flipped bit. The first frame
-/// tells, since its checksum covers the version.
+/// Whether a snapshot that seems to be of another version is really of this version, with one bit flipped. The first
+/// frame settles that, since its checksum covers the version.
 pub(crate) fn has_flipped_version(mut input: impl Read) -> bool {
     let (header, mut found) = ([&MAGIC[..], &VERSION.to_le_bytes()].concat(), [0; MAGIC.len() + 4]);
     input.read_exact(&mut found).is_ok()
@@ -114,10 +119,10 @@ pub(crate) fn has_flipped_version(mut input: impl Read) -> bool {
         && Reader::open(header.as_slice().chain(input)).is_ok()
 }
 
-/// A snapshot being read. It is whole only if `next_pairs` reaches the end.
+/// Reads a snapshot. The snapshot is known to be complete only when `next_pairs` has reached its end.
 pub(crate) struct Reader<R> {
     input: R,
-    /// Of the next byte.
+    /// The position of the next byte in the file.
     offset: u64,
     checksum: u32,
     pub(crate) meta: Meta,
@@ -161,7 +166,7 @@ impl<R: Read> Reader<R> {
         M::decode(self.next_payload()?.1.as_slice()).map_err(|_| SnapshotError::Damaged)
     }
 
-    /// The next frame's payload, checked, and where in the file it begins.
+    /// Reads and checks the next frame. Returns the position of its payload in the file, and the payload.
     pub(super) fn next_payload(&mut self) -> Result<(u64, Vec<u8>), SnapshotError> {
         let (length, checksum) = (u32::from_le_bytes(self.array()?), u32::from_le_bytes(self.array()?));
         if length > MAX_FRAME_BYTES {

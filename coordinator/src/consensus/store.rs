@@ -1,4 +1,5 @@
-//! The applied state, shared by one writer and many readers, and read as of one moment for snapshots.
+//! The applied state, which one writer and many readers share. It can be frozen for a snapshot while writes continue,
+//! by keeping the old value of each key that changes before the snapshot has read it.
 
 use std::sync::Arc;
 
@@ -8,25 +9,25 @@ use super::kv::{self, Changes, KvError, Pair, Scan, View};
 
 /// How much a scan for a snapshot reads before it lets the writer in.
 const FROZEN_STEP_BYTES: usize = 256 << 10;
-/// Old values kept for a snapshot under way. Past this the snapshot is given up and tried again.
+/// The limit on the old values that are kept for a snapshot. Beyond it the snapshot is abandoned and tried again.
 const MAX_UNDO_BYTES: usize = 128 << 20;
 
-/// Somewhere to keep the pairs.
+/// The storage under a `Store`.
 pub(crate) trait Backend: View + Send + Sync {
     /// Makes `changes`, and notes that they bring the state up to the log's entry `index`.
     fn write(&mut self, changes: Changes, index: u64) -> Result<(), KvError>;
 
-    /// Does a little of the work that is left from its opening, and returns whether there is more.
+    /// Does a little of the work that is left from opening the store, and returns whether there is more.
     fn rebuild_some(&mut self) -> Result<bool, KvError> {
         Ok(false)
     }
 
-    /// Closes the store so that the next start can use it. One that is merely dropped is lost.
+    /// Closes the store so that the next start can use it. A store that is merely dropped is deleted.
     fn keep(self: Box<Self>) -> Result<(), KvError> {
         Ok(())
     }
 
-    /// Closes a store that cannot be trusted, but holds on to its space for the one that replaces it.
+    /// Closes a store that cannot be trusted. Its files stay, to reserve their space for the store that replaces it.
     fn abandon(self: Box<Self>) {}
 }
 
@@ -36,11 +37,11 @@ pub(crate) struct Store(Arc<Shared>);
 
 struct Shared {
     backend: RwLock<Box<dyn Backend>>,
-    /// Locked after `backend`.
+    /// Always lock this after `backend`.
     undo: Mutex<Option<Undo>>,
 }
 
-/// What keys held when a snapshot began, for those that have changed since and are yet to be read.
+/// The values that keys had when a snapshot began, for the keys that have changed since and that it has yet to read.
 #[derive(Default)]
 struct Undo {
     next_key: Vec<u8>,
@@ -53,8 +54,8 @@ impl Store {
         Self(Arc::new(Shared { backend: RwLock::new(backend), undo: Mutex::new(None) }))
     }
 
-    /// Reads one consistent state. It may wait for the disk, and it holds up the applying of
-    /// commands, so keep it to milliseconds and do not nest it.
+    /// Reads one consistent state. This may wait for the disk, and no command is applied meanwhile, so keep `read` to
+    /// milliseconds and do not nest calls.
     pub(crate) fn read<T>(&self, read: impl FnOnce(&dyn View) -> T) -> T {
         read(self.0.backend.read().as_ref())
     }
@@ -80,7 +81,7 @@ impl Store {
         self.0.backend.write().rebuild_some()
     }
 
-    /// Puts another state in this one's place, which fails a `Frozen` scan that is under way.
+    /// Replaces the state and returns the old one. A `Frozen` scan that is under way then fails.
     pub(super) fn replace(&self, new: Box<dyn Backend>) -> Box<dyn Backend> {
         let mut backend = self.0.backend.write();
         *self.0.undo.lock() = None;
@@ -92,7 +93,8 @@ impl Store {
         self.replace(Box::new(Closed))
     }
 
-    /// The pairs as they are now, to be read at leisure while writes go on. One at a time.
+    /// Freezes the present state, so that it can be read slowly while writes continue. Only one `Frozen` may exist at a
+    /// time.
     pub(super) fn freeze(&self) -> Frozen {
         let earlier = self.0.undo.lock().replace(Undo::default());
         assert!(earlier.is_none(), "two snapshots are being taken at once");

@@ -44,12 +44,12 @@ const MAX_LINKS: usize = 4 * MAX_MEMBERS;
 /// A call takes no more messages once it holds this much.
 const BATCH_BYTES: usize = MIB as usize;
 const STEP_TIMEOUT: Duration = Duration::from_secs(3);
-/// While a leader waits for its disk, its last heartbeat is repeated so that it is not deposed for
-/// a slow sync. Raft allows any message to be repeated. The limit lets a hung leader be replaced.
+/// While a leader waits for its disk, its last heartbeat is repeated at this interval, so that a slow sync does not
+/// cause an election. Raft allows any message to be repeated. `MAX_REPEATS` lets a leader that hangs be replaced.
 const REPEAT_INTERVAL: Duration = TICK.saturating_mul(2);
 const MAX_REPEATS: u32 = 5;
-/// A follower that waits for its disk repeats its last answer, or a leader that needs it for a quorum would step down.
-/// This holds up no election, so it may go on for longer.
+/// A follower that waits for its disk repeats its last answer, because otherwise a leader that needs it for a quorum
+/// would step down. These repeats delay no election, so they may continue for longer.
 const MAX_ANSWER_REPEATS: u32 = 15;
 pub(super) const PIECE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The receiver answers when it has loaded the whole snapshot.
@@ -58,7 +58,7 @@ const SNAPSHOT_RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 const _: () = assert!(BATCH_BYTES + MAX_COMMAND_BYTES + (MIB as usize / 2) < MAX_MESSAGE_BYTES);
 
-/// What every link needs.
+/// What every link needs to know about the sending member.
 #[derive(Clone)]
 pub(super) struct Origin {
     pub(super) id: MemberId,
@@ -82,7 +82,7 @@ impl Transport {
         Self { origin, disk, runtime, queues: HashMap::new() }
     }
 
-    /// Never waits. A message that finds its queue full is lost, which Raft allows.
+    /// Queues a message without waiting. If the queue is full the message is lost, which Raft allows.
     pub(super) fn send(&mut self, to: MemberId, address: String, message: Option<Message>) {
         let link = || Link { origin: self.origin.clone(), to, address: address.clone() };
         if let Some(message) = message.as_ref().filter(|message| message.msg_type == MessageType::MsgSnapshot) {
@@ -159,7 +159,8 @@ impl Link {
                     match message.msg_type {
                         MessageType::MsgHeartbeat => repeated = Some((message, MAX_REPEATS)),
                         MessageType::MsgHeartbeatResponse => repeated = Some((message, MAX_ANSWER_REPEATS)),
-                        // It is not held up: it no longer hears that leader.
+                        // This member is standing for election, so it is not waiting for its disk: it no longer hears
+                        // that leader.
                         MessageType::MsgRequestPreVote | MessageType::MsgRequestVote => repeated = None,
                         _ => {}
                     }
@@ -172,7 +173,7 @@ impl Link {
                     None => PeerClient::new(self.origin.credentials.coordinator_channel(&self.address)?),
                 };
                 let response = connected.step(self.request(batch)).await?;
-                // Only a connection that works is kept: one that was cut off may take long to recover.
+                // Only a connection that works is kept, because a connection that was cut off may take long to recover.
                 client = Some(connected);
                 Ok::<_, Failure>(response.into_inner().removed)
             };
@@ -201,7 +202,7 @@ impl Link {
         self.origin.inbox.deliver(Input::SnapshotSent(self.to, delivery)).await;
     }
 
-    /// Uses a connection of its own, so that heartbeats do not queue behind it.
+    /// Sends a snapshot over a connection of its own, so that heartbeats do not queue behind it.
     async fn stream_snapshot(&self, announcement: Bytes, path: PathBuf) -> Result<(), Failure> {
         let unreadable = |cause| Failure::new(Reason::Corrupt, format!("cannot read {path:?}: {cause}"));
         let stalled = || Failure::unavailable("it stopped answering");

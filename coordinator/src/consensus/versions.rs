@@ -1,4 +1,5 @@
-//! The releases that the other members state. Never stored: a leader hears from each working member within a tick.
+//! The release that each other member says it runs. This is never stored, as a leader hears from every working member
+//! within a tick.
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -15,7 +16,7 @@ const MAX_HEARD: usize = 4 * MAX_MEMBERS;
 #[derive(Clone)]
 pub(super) struct Versions {
     own_id: MemberId,
-    /// The latest last.
+    /// The member that was heard most recently comes last.
     heard: Arc<Mutex<VecDeque<(u64, Version)>>>,
 }
 
@@ -33,7 +34,7 @@ impl Versions {
         heard.push_back((id, Version::as_stated(stated)));
     }
 
-    /// Leaves out those that have not been heard since this process began.
+    /// Sets each member's version. A member that has not been heard since this process began gets none.
     pub(super) fn fill_in(&self, members: &mut [Member]) {
         let heard = self.heard.lock();
         for member in members {

@@ -14,7 +14,7 @@ use crate::consensus::kv::{Apply, ApplyError, Txn, View};
 const PLACES: u64 = 8;
 const COUNT_KEY: &[u8] = b"count";
 
-/// Gives each command the next number, and keeps the latest few and a digest of all.
+/// Gives each command the next number, and stores the latest few commands and a digest of all of them.
 pub(super) struct Ledger {
     /// Acknowledged commands, by the number that each was given.
     acknowledged: BTreeMap<u64, u64>,

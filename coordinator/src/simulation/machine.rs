@@ -1,4 +1,4 @@
-//! One simulated machine: what outlives a crash, and the replica that does not.
+//! One simulated machine: its storage, which survives a crash, and its process, which does not.
 
 use std::collections::BTreeMap;
 
@@ -17,7 +17,7 @@ use crate::consensus::{
 /// About a dozen entries, so that every run takes and sends snapshots.
 const SNAPSHOT_AFTER_BYTES: u64 = 3000;
 
-/// What a reply is to.
+/// Identifies the request that a reply answers.
 pub(super) enum Ticket<W, R> {
     Write(W),
     Read(R),
@@ -29,7 +29,7 @@ pub(super) struct Process<T> {
     pub(super) store: Store,
     pub(super) status: Status,
     pub(super) snapshot_under_way: Option<(Meta, Frozen)>,
-    /// The applied index at which its state was last compared with the others'.
+    /// The applied index at which this process's state was last compared with the other members' states.
     pub(super) compared_index: u64,
 }
 
@@ -41,9 +41,9 @@ pub(super) struct Machine<T> {
     /// The store and its index, as left by a clean stop.
     sealed: Option<(MemoryKv, u64)>,
     pub(super) process: Option<Process<T>>,
-    /// It was told that it has been removed.
+    /// True once the member has been told that it was removed.
     pub(super) is_retired: bool,
-    /// It hears and does nothing until then, as under SIGSTOP.
+    /// The machine hears and does nothing until this time, as under SIGSTOP.
     pub(super) frozen_until_ms: u64,
 }
 

@@ -1,9 +1,11 @@
-//! Runs real replicas through lost, late and repeated messages, partitions, power cuts and changes
-//! of members, all drawn from one seed; then heals everything and demands that they converge. They
-//! carry a `ledger`, which tests Raft alone, or a `library`: the catalogue and its maintenance.
+//! A deterministic simulation. It runs real replicas through lost, late and repeated messages, partitions, power cuts
+//! and changes of members, all drawn from one seed. Then it heals every fault and requires the replicas to converge.
 //!
-//! `CAPSTAN_SIM_SEED` is the first seed and `CAPSTAN_SIM_SEEDS` how many to run. A failure names
-//! its seed, which replays it exactly.
+//! `world` is the machines and the network. The replicas carry one of two workloads: `counter` tests Raft alone, and
+//! `cluster` tests the catalogue and its maintenance.
+//!
+//! `CAPSTAN_SIM_SEED` is the first seed, and `CAPSTAN_SIM_SEEDS` is how many to run. A failure names its seed, which
+//! replays it exactly.
 
 mod ledger;
 mod library;

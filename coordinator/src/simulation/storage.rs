@@ -1,4 +1,4 @@
-//! A member's storage in memory, which a power cut treats as it would a disk.
+//! A member's storage in memory. Like a disk, it can lose its unsynced writes in a power cut.
 
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 
@@ -37,7 +37,7 @@ pub(super) struct Device {
     /// The log at the last sync, and after each write since.
     images: Vec<Image>,
     pub(super) ignores_syncs: bool,
-    /// The power fails during the next write.
+    /// Makes the power fail during the next write.
     pub(super) is_doomed: bool,
 }
 

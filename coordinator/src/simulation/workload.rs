@@ -1,4 +1,4 @@
-//! What the simulated clients ask for, and what they may expect.
+//! The interface between the simulated world and a workload: what clients ask for, and what they may expect.
 
 use capstan_proto::failure::Failure;
 use rand::rngs::StdRng;
@@ -34,7 +34,7 @@ pub(super) struct Turn<W: Workload> {
     pub(super) now_ms: u64,
     pub(super) phase: Phase,
     pub(super) claimants: Vec<Claimant>,
-    /// Each with the member that is asked.
+    /// The requests that the workload makes, each with the machine that it asks.
     pub(super) asks: Vec<(usize, Ask<W::Write>)>,
 }
 
@@ -55,12 +55,12 @@ pub(super) trait Workload: Sized {
     fn begin_read(&self) -> Self::Read;
     fn check_read(&self, read: Self::Read, view: &dyn View) -> Outcome;
 
-    /// Is shown each state that is later than any member has had, before the replies that come with it.
+    /// Called with each state that is later than any member has had, before the replies that come with it.
     fn committed(&mut self, _view: &dyn View) -> Outcome {
         Ok(())
     }
 
-    /// Fails for as long as it has not converged.
+    /// Fails for as long as the workload has not converged.
     fn check_settled(&self) -> Outcome {
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Invitations and credentials come and go.
+//! Applies the commands that create and revoke invitations and credentials.
 
 use capstan_proto::{
     failure::Failure,
@@ -19,7 +19,8 @@ use crate::{
     consensus::kv::KvError,
 };
 
-/// Twice a certificate's life, so that a server whose clock is behind has seen it expire too.
+/// A revocation is kept for twice a certificate's life, so that even a server whose clock is behind has seen the
+/// certificate expire.
 const REVOCATION_LIFE_MS: u64 = 2 * 1000 * LONGEST_LIFE_S;
 
 impl Machine<'_> {
@@ -65,7 +66,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// The holder need not be known, since a restored catalogue may have missed it.
+    /// Revokes an id even if no holder is known under it, since a restored catalogue may have missed the holder.
     pub(super) fn revoke_credentials(&mut self, id: u64) -> Result<(), KvError> {
         let mut revoked = REVOKED.get(self.txn, "")?.unwrap_or_default();
         revoked.unix_ms.retain(|_, &mut at| self.remembers(at));

@@ -1,8 +1,8 @@
-//! Work that grows with the size or the number of objects, spread over as many commands as it takes.
+//! Spreads work that grows with the size or the number of objects over as many commands as it takes.
 //!
-//! Reads wait while a command is applied, so each has a budget of blocks. What users see changes at once: a deleted key
-//! is gone, and an aborted multipart upload has ended. Only the bookkeeping that does not fit is left as a row in
-//! `DEFERRED`, and the leader proposes `RunDeferred` until no row is left.
+//! Reads wait while a command is applied, so each command has a budget of blocks. What users see changes at once: a
+//! deleted key is gone, and an aborted multipart upload has ended. Only the bookkeeping that exceeds the budget is left
+//! as a row in `DEFERRED`, and the leader proposes `RunDeferred` until no row is left.
 
 use capstan_proto::limits::PAGE_BLOCKS;
 
@@ -15,15 +15,15 @@ use crate::{
     consensus::kv::KvError,
 };
 
-/// The kinds of task. A row's name is this letter and then an id.
+/// The kinds of deferred task. A task's row is named by its letter, followed by an id.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(crate) enum Task {
-    /// Takes a retired version out of the figures of current ones. It is not freed until then.
+    /// Takes a retired version out of the sums over current versions. The version cannot be freed before that is done.
     Uncount = b'c',
     /// Retires the parts of a multipart upload that has ended.
     DropParts = b'p',
-    /// Gives the versions that 0.1.0 stored their buckets. Its id is 0.
+    /// Fills in the bucket of each version that 0.1.0 stored. The task's id is 0.
     NameBuckets = b'n',
 }
 
@@ -38,7 +38,7 @@ impl Machine<'_> {
         DEFERRED.put(self.txn, &task.row(id), &Deferred::default());
     }
 
-    /// Takes a version that is being retired out of the figures of current ones, now or later.
+    /// Takes a version that is being retired out of the sums over current versions, or defers that if it is too large.
     pub(super) fn uncount(&mut self, id: u64, version: &Version) -> Result<(), KvError> {
         if !self.try_spend(version.parts.iter().map(Part::work).sum()) {
             self.budget = self.budget.saturating_sub(Part::LEAST_WORK);
@@ -53,10 +53,10 @@ impl Machine<'_> {
         if self.totals.versions_have_buckets { Ok(()) } else { self.name_buckets() }
     }
 
-    /// Goes on with what deletes have left, and returns whether there was anything.
+    /// Continues the tasks that deletes have deferred, and returns whether there were any.
     pub(super) fn resume_deletes(&mut self) -> Result<bool, KvError> {
         let mut has_found = false;
-        // A page is the largest step, so each round gets somewhere.
+        // No step costs more than a page, so each round makes progress.
         while self.budget >= PAGE_BLOCKS.into() {
             if let Some((id, from)) = self.take_first(Task::Uncount)? {
                 self.resume_uncount(id, from)?;
@@ -78,12 +78,13 @@ impl Machine<'_> {
         Ok(Some((u64::from_be_bytes(*row.last_chunk().ok_or_else(|| damaged("a key"))?), from)))
     }
 
-    /// A retired version's pages and layout never change, so this takes out exactly what was counted.
+    /// Continues an `Uncount` task from `at`. A retired version's pages and layout never change, so this takes out
+    /// exactly what was counted.
     fn resume_uncount(&mut self, id: u64, mut at: Deferred) -> Result<(), KvError> {
         let retired = RETIRED.get(self.txn, id)?.ok_or_else(|| damaged("a retired version"))?;
         for part in retired.parts.iter().skip(at.part as usize) {
             let stored = self.version(part.blob_id)?;
-            // An empty part has no page, but costs its rows all the same.
+            // An empty part has no page, but its rows still cost some of the budget.
             for first in (at.block..part.block_count.max(1)).step_by(PAGE_BLOCKS as usize) {
                 if !self.try_spend(Part { block_count: PAGE_BLOCKS.min(part.block_count - first), ..*part }.work()) {
                     DEFERRED.put(self.txn, &Task::Uncount.row(id), &Deferred { block: first, ..at });
@@ -102,10 +103,10 @@ impl Machine<'_> {
     fn name_buckets(&mut self) -> Result<(), KvError> {
         let task = Task::NameBuckets.row(0);
         let from = DEFERRED.take(self.txn, &task)?.unwrap_or_default().row;
-        // One more than the budget can pay for, so that running out of these means that the table has ended.
+        // The scan takes one row more than the budget can pay for, so the loop finishes only if the table has ended.
         let most = (self.budget / Part::LEAST_WORK) as usize + 1;
         for (row, object) in OBJECTS.scan(self.txn, "", &from).take(most).collect::<Result<Vec<_>, _>>()? {
-            // The record of a joined version lists all its parts.
+            // A joined version costs more, because its record lists all its parts.
             if !self.try_spend(Part::LEAST_WORK + u64::from(object.part_count)) {
                 DEFERRED.put(self.txn, &task, &Deferred { row, ..Deferred::default() });
                 return Ok(());

@@ -1,4 +1,4 @@
-//! Changes that depend on a key's current object, and changes to what is said of objects and buckets.
+//! Applies the commands that update the properties of objects and buckets, and tests the conditions on changing a key.
 
 use capstan_proto::v1::Reason;
 
@@ -52,7 +52,7 @@ impl Machine<'_> {
         let (mut refusals, mut parts) = (Vec::new(), 0);
         for Target { key, condition } in targets {
             if parts >= BATCH_PARTS {
-                // The client sends these again.
+                // The command has done enough work. The client sends the remaining keys again.
                 refusals.push(Reason::Unavailable.into());
                 continue;
             }

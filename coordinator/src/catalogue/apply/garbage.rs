@@ -1,4 +1,4 @@
-//! How pages enter and leave the map, and the log of dead blobs that every disk works through.
+//! Retires and frees blobs, and keeps the garbage log: the list of freed blobs that every disk works through.
 
 use capstan_proto::limits::{MAX_DELETE_BLOBS, PAGE_BLOCKS};
 
@@ -25,7 +25,7 @@ impl Machine<'_> {
             }
         }
         for id in command.retired_ids {
-            // The leader names again whatever is skipped here.
+            // Skipping a version is safe, because the leader will name it again.
             if self.budget >= PAGE_BLOCKS.into()
                 && !DEFERRED.has(self.txn, &Task::Uncount.row(id))?
                 && let Some(retired) = RETIRED.take(self.txn, id)?
@@ -38,12 +38,12 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// Frees blobs as far as the budget goes. The rest is retired again, as something that nobody can read.
+    /// Frees blobs as far as the budget goes. The remaining blobs are retired again, marked as unreadable.
     fn free_parts(&mut self, id: u64, mut parts: Vec<Part>) -> Result<(), KvError> {
         for at in 0..parts.len() {
             let part = parts[at];
             if !self.try_spend(part.work()) {
-                // Pages go from the end, so that what is left is still a blob.
+                // Pages are removed from the end, so that the remaining pages still form a shorter blob.
                 let affordable_pages = u32::try_from(self.budget / u64::from(PAGE_BLOCKS)).unwrap_or(u32::MAX);
                 let kept_pages = part.block_count.div_ceil(PAGE_BLOCKS).saturating_sub(affordable_pages);
                 let kept_blocks = part.block_count.min(kept_pages * PAGE_BLOCKS);
@@ -61,7 +61,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// Drops what is left of a version once its row in `RETIRED` has gone, but for its pages.
+    /// Finishes forgetting a version whose row in `RETIRED` has been deleted. The caller removes the version's pages.
     pub(super) fn forget_retired(&mut self, id: u64, retired: &Retired) {
         self.totals.retired -= 1;
         VERSIONS.delete(self.txn, id);

@@ -1,4 +1,4 @@
-//! Access keys come and go.
+//! Applies the commands that create, seal and delete access keys.
 
 use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEYS, v1::Reason};
 

@@ -1,4 +1,4 @@
-//! Changes to what an object's layout should be. Maintenance then moves its copies to match.
+//! Applies changes to the layout that an object should have. Maintenance then moves the object's copies to match.
 
 use std::collections::BTreeSet;
 
@@ -42,7 +42,8 @@ impl Machine<'_> {
         Ok(OBJECTS.get(self.txn, &object_row(bucket, key))?.ok_or_else(|| no_such_object(bucket, key))?)
     }
 
-    /// A new shape comes into force once its copies are there, unless it asks for no particular disks.
+    /// Gives an object the layout in its record as its target. A new shape comes into force only once its copies exist,
+    /// unless the shape asks for no particular disks.
     fn retarget(&mut self, row: &Vec<u8>, object: Object) -> Result<(), KvError> {
         OBJECTS.put(self.txn, row, &object);
         let retargeted = |old: &Version| {
@@ -58,7 +59,7 @@ impl Machine<'_> {
         self.revise(object.version_id, retargeted).map(drop)
     }
 
-    /// Changes the record of a current version and those of its parts, and returns its size.
+    /// Changes the records of a current version and of its parts, keeps the sums right, and returns the version's size.
     fn revise(&mut self, id: u64, change: impl Fn(&Version) -> Version) -> Result<u64, KvError> {
         self.totals.revision += 1;
         let (whole, mut size) = (self.version(id)?, 0);
@@ -74,7 +75,7 @@ impl Machine<'_> {
         Ok(size)
     }
 
-    /// Stores a joined version, with its next layout in force if that of every part is.
+    /// Stores a joined version. Its next layout comes into force if every part has switched already.
     fn follow_parts(&mut self, id: u64, whole: Version) -> Result<(), KvError> {
         for part in &whole.parts {
             if self.version(part.blob_id)?.next.is_some() {
@@ -104,7 +105,7 @@ impl Machine<'_> {
         let changes = lose_ids.into_iter().map(|id| (id, 0)).chain(gain_ids.into_iter().map(|id| (id, 1)));
         let mut parts = 0;
         for (id, extra_copies) in changes {
-            // The policy asks again for what is left.
+            // The command has done enough work. The popularity policy will ask again for the remaining versions.
             if parts >= BATCH_PARTS || self.budget == 0 {
                 break;
             }

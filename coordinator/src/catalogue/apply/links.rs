@@ -1,4 +1,4 @@
-//! Links are revoked.
+//! Applies the commands that revoke links.
 
 use capstan_proto::{limits::MAX_REVOKED_LINKS, v1::LinkInfo};
 
@@ -12,7 +12,7 @@ use crate::{
     consensus::kv::KvError,
 };
 
-/// A revocation outlasts its link by this much, for gateways whose clocks are behind.
+/// A revocation is kept this long after its link has expired, for the sake of gateways whose clocks are behind.
 const CLOCK_MARGIN_S: u64 = 24 * 3600;
 
 impl Machine<'_> {
@@ -21,7 +21,7 @@ impl Machine<'_> {
             return Ok(());
         }
         let now_unix_s = self.unix_ms / 1000;
-        // At the limit this forgets none, so a refused command changes nothing.
+        // If this forgets any link, the count falls below the limit. So a refused command has changed nothing.
         let kept = self.forget_links(|it| it.expires_unix_s.saturating_add(CLOCK_MARGIN_S) < now_unix_s)?;
         require!(
             kept < MAX_REVOKED_LINKS,
@@ -39,7 +39,7 @@ impl Machine<'_> {
         self.forget_links(|link| link.serial <= cutoff).map(drop)
     }
 
-    /// Returns how many revocations are left.
+    /// Deletes the revocations that `is_needless` picks, and returns how many are left.
     pub(super) fn forget_links(&mut self, is_needless: impl Fn(&LinkInfo) -> bool) -> Result<usize, KvError> {
         let all = REVOKED_LINKS.scan(self.txn, "", "").collect::<Result<Vec<_>, _>>()?;
         let (needless, kept): (Vec<_>, Vec<_>) = all.into_iter().partition(|(_, link)| is_needless(link));

@@ -7,9 +7,10 @@ use crate::{
     consensus::kv::{KvError, Txn},
 };
 
-/// A command for many objects takes up no further one after this many parts, since reads wait while it is applied.
+/// A command for many objects starts on no further object after this many parts, since reads wait while it is applied.
 pub(super) const BATCH_PARTS: usize = 2048;
-/// The most blocks that a command goes through to delete or free anything, for the same reason. The rest is deferred.
+/// The most blocks that one command goes through in order to delete or free anything. Reads wait while a command is
+/// applied, so the rest is deferred.
 pub(crate) const COMMAND_BLOCKS: u64 = 1 << 16;
 
 /// Why a command did not take effect.
@@ -32,7 +33,7 @@ impl From<KvError> for NotApplied {
 
 pub(super) type Outcome<T = Reply> = Result<T, NotApplied>;
 
-/// One command at work.
+/// The state that one command works on. The caller stores `totals` when the command has finished.
 pub(super) struct Machine<'a> {
     pub(super) txn: &'a mut dyn Txn,
     pub(super) totals: Totals,
@@ -43,7 +44,7 @@ pub(super) struct Machine<'a> {
 
 impl<'a> Machine<'a> {
     pub(super) fn new(txn: &'a mut dyn Txn, totals: Totals, unix_ms: u64) -> Self {
-        // 0.1.0 defers nothing.
+        // Release 0.1.0 deferred nothing, and its logs must replay to the same state.
         Self { txn, totals, unix_ms, budget: if totals.is_upgraded() { COMMAND_BLOCKS } else { u64::MAX } }
     }
 

@@ -1,4 +1,4 @@
-//! What maintenance and its operator change: where copies lie, how many there are, and which disks may hold them.
+//! Applies the commands of maintenance: moving copies, pausing balancing, and draining and removing disks.
 
 use capstan_proto::{failure::Failure, limits::PAGE_BLOCKS, v1::BlockRecord, v1::Reason};
 
@@ -49,7 +49,7 @@ impl Machine<'_> {
         }
         let new = Page::pack(&blocks);
         if let Blob::Open(_) = blob {
-            // Its blocks begin to count as current at its commit, wherever they are by then.
+            // An upload's blocks start to count as current at its commit, wherever they are by then.
             self.totals.upload_revision += 1;
         } else {
             self.totals.revision += 1;

@@ -39,7 +39,7 @@ use super::{
 };
 use crate::consensus::kv::{ApplyError, KvError, Txn};
 
-/// How many of the latest requests get their first answer again when they are repeated.
+/// The number of latest requests whose replies are remembered, so that a repeated request gets its first answer again.
 pub(super) const REMEMBERED_REPLIES: u64 = 1 << 16;
 
 /// Carries out an encoded `Command` and returns an encoded `Reply`.
@@ -63,8 +63,8 @@ pub(crate) fn apply(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyE
 impl Machine<'_> {
     fn run_once(&mut self, change: Change) -> Result<Reply, KvError> {
         let row = |kind: u8, id: u64| Some([&[kind], &id.to_be_bytes()[..]].concat());
-        // A refusal is remembered too, or a late twin of a refused delete could remove a newer object.
-        // Only a commit may be corrected and sent again, and not one whose condition has failed.
+        // A refusal is remembered too, or a late duplicate of a refused delete could remove a newer object. The
+        // exception is a commit, which may be corrected and sent again, unless it was its condition that failed.
         let (row, remember_refusal) = match &change {
             Change::CreateBucket(command) => (row(b'b', command.request_id), true),
             Change::DeleteBucket(command) => (row(b'B', command.request_id), true),

@@ -1,7 +1,7 @@
-//! A multipart upload, from its beginning to its end.
+//! Applies the commands of a multipart upload, from its creation to its completion or abort.
 //!
-//! Each part is a current version that no key names, so maintenance cares for it like any other. Completion only
-//! writes a version that lists the parts' blobs, and makes that their owner.
+//! Each part is a current version that no key names, so maintenance cares for it like any other version. Completion
+//! moves no data: it writes a version that lists the parts' blobs, and makes that version the parts' owner.
 
 use capstan_proto::{
     checksum::crc32c_append,
@@ -25,7 +25,7 @@ use crate::{
     consensus::kv::KvError,
 };
 
-/// The uploads and parts that may go with their bucket, in one command.
+/// The most uploads and parts that deleting a bucket may abort in one command.
 const MAX_ABORTED_ROWS: usize = 2 * MAX_PARTS as usize;
 
 impl Machine<'_> {
@@ -42,7 +42,7 @@ impl Machine<'_> {
         Ok(multipart::find(self.txn, name)?.ok_or_else(|| no_such_multipart(name))?)
     }
 
-    /// Puts off the expiry of the upload that `part` belongs to, or refuses if that has ended.
+    /// Postpones the expiry of the multipart upload that `part` belongs to, or refuses if that upload has ended.
     pub(super) fn touch_multipart(&mut self, part: &Upload) -> Outcome<()> {
         let name = MultipartName { bucket: part.bucket.clone(), key: part.key.clone(), id: part.multipart_id };
         let mut upload = self.multipart(&name)?;
@@ -129,9 +129,9 @@ impl Machine<'_> {
         self.drop_parts(name.id)
     }
 
-    /// Retires the parts of an upload that has ended, and defers those that the budget does not cover.
+    /// Retires the parts of an upload that has ended, and defers the parts that the budget does not cover.
     pub(super) fn drop_parts(&mut self, id: u64) -> Result<(), KvError> {
-        // One more than the budget can pay for, so that running out of these means that none is left.
+        // The scan takes one part more than the budget can pay for, so the loop finishes only if no part is left.
         let most = usize::try_from(self.budget / Part::LEAST_WORK + 1).unwrap_or(usize::MAX);
         for (row, _) in PARTS.scan(self.txn, id, "").take(most).collect::<Result<Vec<_>, _>>()? {
             if self.budget < Part::LEAST_WORK {
@@ -147,7 +147,7 @@ impl Machine<'_> {
         let (mut names, mut rows) = (Vec::new(), 0);
         for row in MULTIPARTS.scan(self.txn, &object_row(bucket, ""), "") {
             let name = row?.1.name;
-            // Parts count only where they cannot be deferred.
+            // Parts count towards the limit only before the upgrade, when retiring them cannot be deferred.
             rows += 1 + if self.totals.is_upgraded() { 0 } else { multipart::parts(self.txn, name.id, 0).count() };
             if rows > MAX_ABORTED_ROWS {
                 let message = format!("the bucket {bucket:?} has many unfinished multipart uploads; abort them first");
@@ -158,8 +158,9 @@ impl Machine<'_> {
         Ok(names.iter().try_for_each(|name| self.end_multipart(name))?)
     }
 
-    /// For a catalogue that has missed changes: an upload may have been completed since, so its expiry must not free
-    /// the parts. Retires up to `most` of them for the renewal to forget, and returns whether there was anything to do.
+    /// Ends multipart uploads during a `Renewal`. An upload may have been completed in the history that was lost, so
+    /// its expiry must never free its parts. This retires up to `most` parts, which the renewal then forgets, and
+    /// returns whether there was anything to do.
     pub(super) fn give_up_multiparts(&mut self, most: usize) -> Result<bool, KvError> {
         let uploads = MULTIPARTS.scan(self.txn, "", "").take(most).collect::<Result<Vec<_>, _>>()?;
         let parts = PARTS.scan(self.txn, "", "").take(most).collect::<Result<Vec<_>, _>>()?;

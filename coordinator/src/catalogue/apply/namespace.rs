@@ -1,4 +1,4 @@
-//! Buckets, and the keys in them.
+//! Creates and deletes buckets, and points keys at versions.
 
 use capstan_proto::{failure::Failure, limits::MAX_BUCKETS, v1::Reason};
 
@@ -67,11 +67,11 @@ impl Machine<'_> {
         let named = if self.totals.is_upgraded() { bucket.to_owned() } else { String::new() };
         VERSIONS.put(self.txn, object.version_id, &Version { bucket: named, ..version.clone() });
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
-        // Parts have counted since they were stored.
+        // The parts of a joined version were added to the sums when they were stored.
         if version.is_joined { Ok(()) } else { self.count_version(version, 1).map(drop) }
     }
 
-    /// Retires the current version of a key, and says whether there was one.
+    /// Retires the current version of a key, and returns whether there was one.
     fn unlink(&mut self, bucket: &str, key: &str) -> Result<bool, KvError> {
         let Some(object) = OBJECTS.take(self.txn, &object_row(bucket, key))? else { return Ok(false) };
         self.totals.revision += 1;
@@ -80,7 +80,8 @@ impl Machine<'_> {
         let version = self.version(object.version_id)?;
         self.uncount(object.version_id, &version)?;
         if self.totals.is_upgraded() && version.bucket.is_empty() {
-            // Its readers must still be told from strangers, and this is the last that is known of its bucket.
+            // Access to a retired version is still checked by its bucket, and this is the last moment when the bucket
+            // is known.
             VERSIONS.put(self.txn, object.version_id, &Version { bucket: bucket.to_owned(), ..version.clone() });
         }
         METADATA.delete(self.txn, object.version_id);
@@ -89,7 +90,7 @@ impl Machine<'_> {
         Ok(true)
     }
 
-    /// The record of each blob of a version, with its id.
+    /// Returns the id and the `Version` of each blob of a version.
     pub(super) fn stored_versions(&self, version: &Version) -> Result<Vec<(u64, Version)>, KvError> {
         version.parts.iter().map(|part| Ok((part.blob_id, self.version(part.blob_id)?))).collect()
     }

@@ -1,4 +1,4 @@
-//! Nodes, disks and the sessions that may hold leases.
+//! Registers nodes and their disks, and the clients' sessions that may hold leases.
 
 use capstan_proto::{failure::Failure, names::excerpt, v1::Reason};
 
@@ -30,7 +30,8 @@ impl Machine<'_> {
             }
         }
         let known = NODES.get(self.txn, node_id)?;
-        // A move calls for a new backup, since a restored coordinator looks for the nodes where that says.
+        // A new address calls for a new backup, since a restored coordinator looks for the nodes at the addresses in
+        // the backup.
         self.totals.revision += u64::from(known.as_ref().is_some_and(|known| known.address != address));
         let mut node = Node { address, domain, must_register: false, ..known.unwrap_or_default() };
         let mut disk_ids = Vec::new();
@@ -65,8 +66,9 @@ impl Machine<'_> {
             && !REMOVED.has(self.txn, label.disk_id)?)
     }
 
-    /// The id and record of the disk with this label. A new one belongs to no node, and has no garbage; one that
-    /// was missed keeps its id.
+    /// Returns the id and the record of the disk with this label. An unknown disk belongs to no node yet. If it is new,
+    /// it gets the next id and has no garbage to delete. If a restore has lost its record, it keeps its id and goes
+    /// through the whole garbage log.
     fn identify(&mut self, label: &Label) -> Result<(u32, Disk), KvError> {
         if let Some(disk_id) = LABELS.get(self.txn, label.label_id)? {
             return Ok((disk_id, DISKS.get(self.txn, disk_id)?.ok_or_else(|| damaged("a disk's record"))?));
@@ -81,7 +83,8 @@ impl Machine<'_> {
         Ok((self.totals.last_disk_id, Disk { swept_to: self.totals.garbage_end, ..Disk::default() }))
     }
 
-    /// A node whose last disk moves away is forgotten, so that a reinstalled machine leaves no ghost.
+    /// Counts one disk less for a node. A node that loses its last disk is deleted, so that a reinstalled machine is
+    /// not listed twice.
     pub(super) fn take_disk_from(&mut self, node_id: u64) -> Result<(), KvError> {
         if let Some(node) = NODES.take(self.txn, node_id)?.filter(|node| node.disk_count > 1) {
             NODES.put(self.txn, node_id, &Node { disk_count: node.disk_count - 1, ..node });

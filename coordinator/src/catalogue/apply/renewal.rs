@@ -1,4 +1,4 @@
-//! Makes a catalogue that has missed changes safe to go on from.
+//! Makes a restored or recovered catalogue safe to use, although it may have missed the latest changes.
 
 use super::machine::Machine;
 use crate::{
@@ -9,16 +9,17 @@ use crate::{
     consensus::kv::{KvError, Txn},
 };
 
-/// Rows of each table that one step forgets.
+/// The number of rows that one step deletes from each table.
 const STEP_ROWS: usize = 256;
-/// Disk ids that are left unused whatever the clock says.
+/// A renewal skips at least this many disk ids, whatever the clock says, as the lost history may have used some.
 const DISK_ID_GAP: u32 = 10_000;
-/// 2026-01-01, from which disk ids count seconds.
+/// After a renewal, disk ids continue from at least the number of seconds since this time, 2026-01-01.
 const DISK_ID_EPOCH_SECONDS: u64 = 1_767_225_600;
 /// A clock that is far ahead must not use up the ids.
 const LAST_TIMED_DISK_ID: u64 = 3 << 30;
 
-/// The start of a new generation. Ids other than the disks' are random, and so need no care.
+/// The start of a new generation of the catalogue. Only disk ids could be given out twice, since all other ids are
+/// random.
 #[derive(Clone, Copy)]
 pub(crate) struct Renewal {
     generation: u64,
@@ -26,8 +27,8 @@ pub(crate) struct Renewal {
 }
 
 impl Renewal {
-    /// `known_generation` is the latest that anybody could tell of. The clock stands in for those who could not, and
-    /// sets two restores of one backup apart.
+    /// Plans a renewal. `known_generation` is the latest generation that any reachable machine reported. The clock
+    /// covers the machines that could not be asked, and gives two restores of one backup different generations.
     pub(crate) fn after(totals: Totals, known_generation: u64, unix_ms: u64) -> Self {
         let generation = totals.generation.max(known_generation).saturating_add(1).max(unix_ms);
         let seconds = (generation / 1000).saturating_sub(DISK_ID_EPOCH_SECONDS).min(LAST_TIMED_DISK_ID) as u32;
@@ -50,8 +51,11 @@ impl Renewal {
 }
 
 impl Machine<'_> {
-    /// An upload may have been committed since, and a survivor's log may end in an order to free it that never took
-    /// effect. So all that was to be deleted is forgotten instead, and stays on the disks until an operator decides.
+    /// Forgets some of the uploads, retired versions and garbage, and returns whether there were any.
+    ///
+    /// An upload may have been committed in the history that was lost, and a surviving log may end in a `Free` that
+    /// never took effect. So nothing that was due to be deleted is deleted. It stays on the disks until an operator
+    /// decides.
     fn forget_pending_deletes(&mut self) -> Result<bool, KvError> {
         let uploads = UPLOADS.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
         let retired = RETIRED.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;

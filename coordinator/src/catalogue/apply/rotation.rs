@@ -1,4 +1,4 @@
-//! Keys are recorded, and a rotation goes through its stages.
+//! Records holders' keys, and takes a rotation of the cluster's secret through its stages.
 
 use capstan_proto::{
     failure::Failure,
@@ -52,7 +52,8 @@ impl Machine<'_> {
         } else if AuthorityKey::during(&latest).is_some_and(|in_use| endorsement.from_authority != in_use.0[..]) {
             return conflict("the secret was rotated meanwhile");
         } else {
-            // No member uses a secret that is only announced, so a command that was cut short loses nothing by this.
+            // No member uses a secret that is only announced, so an interrupted rotation can safely be replaced at that
+            // stage.
             if latest.stage() == RotationStage::Announced {
                 latest.endorsements.pop();
             }
@@ -65,7 +66,7 @@ impl Machine<'_> {
         Ok(self.store_rotation(&latest)?)
     }
 
-    /// The clock keeps the epoch rising through a restore.
+    /// The epoch is at least the time, so that it keeps rising even across a restore.
     fn next_epoch(&self, latest: &Rotation) -> u64 {
         (latest.epoch + 1).max(self.unix_ms)
     }
@@ -73,7 +74,7 @@ impl Machine<'_> {
     fn store_rotation(&mut self, rotation: &Rotation) -> Result<(), KvError> {
         let was_under_way = rotation::latest(self.txn)?.is_under_way();
         let is_news = rotation::latest(self.txn)?.authority != rotation.authority;
-        // A late repeat of the last stage must not take the invitations that were made since.
+        // A rotation revokes all invitations, but a late repeat of its last stage must not revoke those made since.
         if was_under_way || is_news {
             let invitations = INVITATIONS.scan_numbered(self.txn, 0).collect::<Result<Vec<_>, _>>()?;
             self.revoke_invitations(invitations.into_iter().map(|(id, _)| id));

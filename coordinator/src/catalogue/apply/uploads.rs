@@ -1,4 +1,7 @@
-//! An upload, from its beginning to its commit.
+//! Applies the commands of an upload: begin, record blocks, and commit or abort.
+//!
+//! A drain must not finish while an upload may still put blocks on the disk. So each upload records in `drains` how
+//! many drains had been ordered when its unrecorded blocks were placed.
 
 use std::collections::BTreeSet;
 
@@ -30,7 +33,7 @@ impl Machine<'_> {
         if upload.multipart_id != 0 {
             self.touch_multipart(&upload)?;
         }
-        // The first blocks were placed before this command, and a drain may have come in between.
+        // The first blocks were placed before this command, and a drain may have been ordered in between.
         let (drains, began_unix_ms) =
             if self.totals.is_upgraded() { (upload.drains, self.unix_ms) } else { (self.totals.drains, 0) };
         UPLOADS.put(self.txn, blob_id, &Upload { drains, began_unix_ms, ..upload });
@@ -54,8 +57,8 @@ impl Machine<'_> {
         if self.totals.is_upgraded() {
             self.totals.upload_revision += u64::from(has_grown);
             upload.drains = upload.drains.max(run.drains.min(self.totals.drains));
-            // A client of 0.1.0 says nothing of drains, but it places less than a page ahead of what it writes. So what
-            // follows this page was placed after the page before was recorded.
+            // A client of 0.1.0 does not report drains, but it places blocks less than a page ahead of what it writes.
+            // So the blocks after this page were placed after the previous page was recorded.
             if has_grown && page.block_count() == PAGE_BLOCKS {
                 let earlier = std::mem::replace(&mut upload.drains_at_last_page, self.totals.drains);
                 upload.drains = upload.drains.max(earlier);
@@ -132,7 +135,7 @@ impl Machine<'_> {
         Ok(upload)
     }
 
-    /// What is recorded already of the page that `run` states. The run must agree with it.
+    /// Returns the blocks of the run's page that are recorded already, and refuses a run that contradicts them.
     fn repeated(&self, upload: &Upload, run: &Run) -> Outcome<Vec<BlockRecord>> {
         if run.first_index >= upload.recorded.block_count || run.page.block_count() == 0 {
             return Ok(Vec::new());
@@ -152,7 +155,8 @@ impl Machine<'_> {
         Ok(stored.blocks().map(Into::into).collect())
     }
 
-    /// The upload's extent and the run's page once the blocks after those that are `known` are added, if they may come next.
+    /// Checks that the run's blocks after the `known` ones may come next, and returns the upload's extent and the run's
+    /// page with those blocks added. Nothing is written.
     fn extended(&self, upload: &Upload, run: &Run, mut known: Vec<BlockRecord>) -> Outcome<(Extent, Page)> {
         let mut extent = upload.recorded;
         let added: Vec<_> = run.page.blocks().skip(known.len()).collect();

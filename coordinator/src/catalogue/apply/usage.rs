@@ -16,8 +16,8 @@ use crate::{
 };
 
 impl Machine<'_> {
-    /// Writes, replaces or removes the page that holds a block. All changes to the map come through here, which keeps
-    /// each disk's usage exact.
+    /// Writes, replaces or removes the page that holds a block. Every change to the map goes through this method, which
+    /// keeps each disk's usage exact.
     pub(super) fn set_page(&mut self, blob_id: u64, block_index: u32, new: Option<&Page>) -> Result<(), KvError> {
         let row = page_row(blob_id, block_index);
         let old = PAGES.get(self.txn, &row)?;
@@ -35,8 +35,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// Adds a version to the figures that describe current versions, or with a `sign` of -1 takes it out. Returns
-    /// its size.
+    /// Adds a version to the sums over current versions, or takes it out, and returns the version's size.
     pub(super) fn count_version(&mut self, version: &Version, sign: i64) -> Result<u64, KvError> {
         let pages = queries::pages(self.txn, version, 0).collect::<Result<Vec<_>, _>>()?;
         let size = pages.iter().flat_map(|found| found.page.blocks()).map(|block| u64::from(block.length)).sum();
@@ -77,7 +76,7 @@ impl Machine<'_> {
     }
 }
 
-/// The blocks and bytes that each disk gains when pages, each with its sign, enter and leave the map.
+/// Returns the blocks and bytes that each disk gains when these pages, each with its sign, enter or leave the map.
 fn usage_changes<'a>(pages: impl IntoIterator<Item = (&'a Page, i64)>) -> BTreeMap<u32, (i64, i64)> {
     let mut changes = BTreeMap::<u32, (i64, i64)>::new();
     for (page, sign) in pages {
@@ -90,7 +89,7 @@ fn usage_changes<'a>(pages: impl IntoIterator<Item = (&'a Page, i64)>) -> BTreeM
             }
         }
     }
-    // A move touches two of a page's many disks.
+    // A move changes only two of a page's many disks, and the rows of the other disks need no write.
     changes.retain(|_, change| *change != (0, 0));
     changes
 }

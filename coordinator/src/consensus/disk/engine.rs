@@ -1,4 +1,4 @@
-//! The log, kept by `raft-engine`, and the check that it has lost nothing that was synced.
+//! Stores the Raft log with `raft-engine`, and checks at each start that the log has lost nothing that was synced.
 
 use std::{
     fmt::Display,
@@ -28,7 +28,7 @@ use crate::consensus::{
 const GROUP: u64 = 1;
 const HARD_STATE_KEY: &[u8] = b"hard-state";
 const BASE_KEY: &[u8] = b"base";
-/// Holds what `Watermark::writes` is compared with.
+/// The key of the log's own count of its writes, which is compared with `Watermark::writes`.
 const WRITES_KEY: &[u8] = b"writes";
 
 struct Entries;
@@ -49,7 +49,7 @@ fn damaged(path: &Path, detail: impl Display) -> ConsensusError {
     ConsensusError::Damaged(format!("the Raft log {path:?} is missing, damaged or out of date: {detail}"))
 }
 
-/// Tells what is wrong with the log's content from what is wrong with the machine, such as a lack of rights or space.
+/// Distinguishes damage to the log's content from trouble with the machine, such as a lack of permission or space.
 fn unreadable(path: &Path, error: raft_engine::Error) -> ConsensusError {
     match error {
         raft_engine::Error::Io(cause) if Errno::from_io_error(&cause).is_some_and(|it| it != Errno::IO) => {
@@ -60,7 +60,7 @@ fn unreadable(path: &Path, error: raft_engine::Error) -> ConsensusError {
     }
 }
 
-/// Clones share the engine.
+/// The open log. Clones share the engine.
 #[derive(Clone)]
 pub(crate) struct EngineLog(Arc<Shared>);
 
@@ -68,12 +68,13 @@ struct Shared {
     engine: Engine<LogFiles>,
     files: LogFiles,
     dir: PathBuf,
-    /// `None` in a dry run, or if it cannot be made.
+    /// The watermark's file. It is `None` in a dry run, or if the file cannot be created.
     watermark: Option<File>,
 }
 
 impl EngineLog {
-    /// Opens the log in a member's folder, and drops a torn tail. A log that has lost more is refused, and left as it is.
+    /// Opens the log in a member's folder, and drops a last write that a crash interrupted. A log that has lost more
+    /// than that is refused and left unchanged.
     pub(super) fn open(member_dir: &Path) -> Result<Self, ConsensusError> {
         Self::inspect(member_dir)?.check_complete(Watermark::read(member_dir))?;
         let watermark = Watermark::open(member_dir);
@@ -81,7 +82,7 @@ impl EngineLog {
         Self::open_with(member_dir, LogFiles::new(false), RecoveryMode::TolerateTailCorruption, watermark)
     }
 
-    /// Opens as much of the log as comes before any damage, for reading. No file is changed.
+    /// Opens the log for reading, up to the first damage. This is a dry run: no file is changed.
     pub(super) fn inspect(member_dir: &Path) -> Result<Self, ConsensusError> {
         Self::open_with(member_dir, LogFiles::new(true), RecoveryMode::TolerateAnyCorruption, None)
     }
@@ -102,20 +103,21 @@ impl EngineLog {
             recovery_threads: 1,
             ..Config::default()
         };
-        // The engine panics at a gap in the entries, which a file that is cut short before the last one leaves.
+        // The engine panics at a gap in the entries, which arises when any file but the last is cut short.
         let opened = catch_unwind(AssertUnwindSafe(|| Engine::open_with_file_system(config, Arc::new(files.clone()))));
         files.check().map_err(failed)?;
         let engine = opened.map_err(|_| damaged(&dir, "it has a gap"))?.map_err(|error| unreadable(&dir, error))?;
         Ok(Self(Arc::new(Shared { engine, files, dir, watermark })))
     }
 
-    /// Fails unless all that a dry run has left out is a write that a crash interrupted.
+    /// Fails if the dry run skipped anything other than a write that a crash interrupted.
     fn check_complete(&self, watermark: Watermark) -> Result<(), ConsensusError> {
         let (last_index, truncations) = (self.last_index(), self.0.files.truncations());
         for (path, &length) in &truncations {
             let is_followed = truncations.keys().any(|other| other > path && other.extension() == path.extension());
             let content = fs::read(path).map_err(|cause| unreadable(path, cause.into()))?;
-            // This needs no watermark, which a power cut may have set back, and which release 0.1.0 did not keep.
+            // This test does not use the watermark, because a power cut may have set that back, and release 0.1.0 kept
+            // none.
             if is_followed || shows_sync_after(content.get(length..).unwrap_or_default(), last_index) {
                 return Err(damaged(path, format!("it cannot be read past byte {length}")));
             }
@@ -140,7 +142,7 @@ impl EngineLog {
         self.0.engine.last_index(GROUP).or_else(|| Some(self.base()?.dropped_index)).unwrap_or(0)
     }
 
-    /// `None` if the log lacks it or cannot read it.
+    /// Returns `None` if the log lacks the entry or cannot read it.
     pub(super) fn entry(&self, index: u64) -> Option<Entry> {
         self.0.engine.get_entry::<Entries>(GROUP, index).ok().flatten()
     }
@@ -155,10 +157,11 @@ impl EngineLog {
     }
 }
 
-/// Whether an unreadable end of the log held a synced entry after `last_index`.
+/// Whether the unreadable end of the log held a synced entry after `last_index`.
 ///
-/// Every record has the hard state in the clear, as its key, its length and its value. A record that commits such an
-/// entry either holds it or follows one that does, and nothing follows a record with entries until that is synced.
+/// Every record contains the hard state uncompressed, as its key, its length and its value, so it can be found in the
+/// raw bytes. A record that commits such an entry either holds the entry or follows a record that does. And nothing is
+/// written after a record with entries until that record is synced.
 fn shows_sync_after(end: &[u8], last_index: u64) -> bool {
     let used = &end[..end.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)];
     let keys = used.windows(HARD_STATE_KEY.len()).enumerate().filter(|(_, window)| *window == HARD_STATE_KEY);
@@ -168,7 +171,7 @@ fn shows_sync_after(end: &[u8], last_index: u64) -> bool {
         let (&length, rest) = value.split_first()?;
         Some(HardState::parse_from_bytes(rest.get(..length.into())?).ok()?.commit)
     };
-    // One alone might be the damaged record, with a number that was never written.
+    // A single match might be the damaged record itself, showing a number that was never written.
     values.into_iter().filter(|value| commit(value) > Some(last_index)).count() > 1
 }
 
@@ -183,13 +186,13 @@ impl LogStore for EngineLog {
         let mut entries = Vec::new();
         let fetched =
             self.0.engine.fetch_entries_to::<Entries>(GROUP, low, high, max_bytes.try_into().ok(), &mut entries);
-        // The engine does not say which file, but the first is the only one until the log has grown long.
+        // The engine does not say which file it failed to read, but a short log has only one file.
         let path = || if self.0.files.newest_number() == 1 { self.newest_path() } else { self.0.dir.clone() };
         fetched.map_err(|error| unreadable(&path(), error))?;
         Ok(entries)
     }
 
-    /// The batch is never empty, which matters: the engine does not sync for an empty one.
+    /// The batch always holds the hard state. That matters, because the engine does not sync an empty batch.
     fn write(&mut self, write: LogWrite<'_>, sync: bool) -> Result<(), ConsensusError> {
         let (mut batch, writes) = (LogBatch::default(), self.writes() + 1);
         if write.clear {
@@ -212,7 +215,7 @@ impl LogStore for EngineLog {
         if sync {
             metrics::histogram!("capstan_coordinator_log_sync_seconds").record(began.elapsed());
             let mark = Watermark { writes, last_index: self.last_index(), file_number: self.0.files.newest_number() };
-            // One that stays behind is safe, so this is not worth stopping for.
+            // A watermark that lags behind the log is safe, so failing to write it does not stop the member.
             let _ = self.0.watermark.as_ref().map(|file| mark.write(file));
         }
         Ok(())

@@ -1,7 +1,8 @@
-//! The file system that `raft-engine` is given.
+//! The file system that `raft-engine` is given in place of its default.
 //!
-//! With its own, the engine truncates a log at the first record that it cannot read, whatever follows, and panics when
-//! a sync fails. This one lets a log be opened without being changed, and turns a failed sync into an error.
+//! With the default, the engine truncates a log at the first record that it cannot read, whatever follows, and panics
+//! when a sync fails. This file system lets a log be opened without being changed, and turns a failed sync into an
+//! error.
 
 use std::{
     collections::BTreeMap,
@@ -17,24 +18,25 @@ use parking_lot::Mutex;
 use raft_engine::env::{FileSystem, Handle, Permission, WriteExt};
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 
-/// That of the files which take new records. The others hold records that the engine has copied.
+/// The extension of the files that take new records. The engine's other files hold records that it has copied.
 const APPEND_EXTENSION: &str = "raftlog";
 
-/// Clones share their state.
+/// The files of one log. Clones share their state.
 #[derive(Clone)]
 pub(super) struct LogFiles(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
-    /// Nothing is written, and truncations are only noted.
+    /// In a dry run nothing is written, and truncations are only noted.
     is_dry_run: bool,
     truncations: Mutex<BTreeMap<PathBuf, usize>>,
-    /// The first sync that failed. The kernel reports that once and may then drop the data, so nothing is written after it.
+    /// The first sync that failed. The kernel reports a failure only once and may then drop the data, so nothing more
+    /// is written after it.
     failure: OnceLock<String>,
     newest_number: Mutex<u64>,
 }
 
-/// The file with this number among those that take new records.
+/// Returns the path of the file with this number among the files that take new records.
 pub(super) fn append_path(dir: &Path, number: u64) -> PathBuf {
     dir.join(format!("{number:016}.{APPEND_EXTENSION}"))
 }
@@ -54,7 +56,7 @@ impl LogFiles {
         *self.0.newest_number.lock()
     }
 
-    /// Fails if any sync has.
+    /// Fails if any sync has failed.
     pub(super) fn check(&self) -> io::Result<()> {
         self.0.failure.get().map_or(Ok(()), |failure| Err(io::Error::other(failure.clone())))
     }
@@ -119,7 +121,7 @@ impl FileSystem for LogFiles {
 pub(super) struct LogFile {
     files: LogFiles,
     path: PathBuf,
-    /// `None` for one that a dry run pretends to create.
+    /// This is `None` for a file that a dry run only pretends to create.
     file: Option<File>,
 }
 
@@ -128,8 +130,8 @@ impl LogFile {
         self.files.change(|| self.file.as_ref().map_or(Ok(()), change))
     }
 
-    /// The length that a dry run pretends that it has. Records after a truncated file are hidden, since they would
-    /// follow a gap.
+    /// Returns the length that the file would have if the dry run's truncations had happened. The files after a
+    /// truncated file seem empty, since their records would follow a gap.
     fn pretended_length(&self) -> Option<usize> {
         let truncations = self.files.0.truncations.lock();
         let (path, length) = truncations.iter().find(|(path, _)| path.extension() == self.path.extension())?;
@@ -150,11 +152,12 @@ impl Handle for LogFile {
         Ok(self.pretended_length().unwrap_or(real))
     }
 
-    /// Always succeeds, or the engine would panic. Whoever asked for the sync must call `LogFiles::check`.
+    /// Always succeeds, because the engine would panic at an error. The caller must call `LogFiles::check` afterwards.
     fn sync(&self) -> io::Result<()> {
         if let Err(cause) = self.change(File::sync_data) {
             self.files.0.failure.get_or_init(|| format!("cannot sync {:?}: {cause}", self.path));
-            // The cache now passes off the unwritten pages as written. The next start must read what the disk has.
+            // The page cache now treats the unwritten pages as written. Drop them, so that the next start reads what
+            // the disk has.
             let _ = self.file.as_ref().map(|file| fadvise(file, 0, None, Advice::DontNeed));
         }
         Ok(())
@@ -202,7 +205,8 @@ impl Seek for Cursor {
 impl WriteExt for Cursor {
     fn truncate(&mut self, length: usize) -> io::Result<()> {
         self.offset = length as u64;
-        // This only gives back space as the file is closed. A failed sync has been reported already.
+        // The engine truncates here only to give back space as it closes the file. A failed sync has been reported
+        // already.
         if self.file.files.check().is_err() {
             return Ok(());
         }

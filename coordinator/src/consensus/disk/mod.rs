@@ -1,4 +1,5 @@
-//! A member's files: the log and the snapshot, which are the truth, and the store, which is rebuilt from them.
+//! A member's files. The log and the snapshot are authoritative. The key-value store is a cache, which can be rebuilt
+//! from them.
 
 #[cfg(test)]
 mod damage_tests;
@@ -45,15 +46,17 @@ use super::{
     store::{Backend, Store},
 };
 
-/// A snapshot is synced this often, so that the log's syncs never queue behind much of it.
+/// A snapshot is synced after every so many bytes, so that a sync of the log never queues behind much of the snapshot.
 const SYNC_EVERY_BYTES: usize = 8 * MIB as usize;
-/// With a longer snapshot than this, a start serves from it sooner than sled could check and reopen its own files.
+/// A sealed store is reopened only if the snapshot is at most this long. With a larger catalogue, serving from the
+/// snapshot starts sooner than checking and reopening sled's files would.
 const REOPEN_UP_TO_BYTES: u64 = 16 * MIB as u64;
 
-/// Makes the files of a new member, in place of any that an interrupted attempt left. A founder
-/// begins with the snapshot `first`; a joiner with nothing.
+/// Creates the files of a new member, replacing any that an interrupted attempt left. The member that founds a cluster
+/// begins with the snapshot `first`. A member that joins begins with nothing.
 pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusError> {
-    // Making the first folder syncs this removal, so the old watermark cannot come back to accuse the new log.
+    // Creating the first folder also syncs this removal, so the old watermark cannot return and make the new log seem
+    // incomplete.
     remove(&dir.join(watermark::FILE_NAME))?;
     for path in SUBFOLDERS.map(|name| dir.join(name)) {
         remove(&path)?;
@@ -70,14 +73,15 @@ pub(crate) fn create(dir: &Path, first: Option<Meta>) -> Result<(), ConsensusErr
 pub(super) struct Disk {
     dir: PathBuf,
     log: EngineLog,
-    /// Ends long reads and writes early.
+    /// Cancelling this token ends long reads and writes early.
     pub(super) stop: CancellationToken,
 }
 
 impl Disk {
     pub(super) fn open(dir: &Path, stop: CancellationToken) -> Result<Self, ConsensusError> {
         space::manage_reserve(dir, 0);
-        // They hold the S3 keys' secrets, in files whose modes the libraries choose.
+        // The folders are made private because they hold the S3 keys' secrets, in files whose modes the libraries
+        // choose.
         for path in SUBFOLDERS.map(|name| dir.join(name)) {
             durable::create_dir_durably(&path).map_err(FileError::io("create the folder", &path))?;
             durable::make_dir_private(&path);
@@ -89,7 +93,7 @@ impl Disk {
     pub(super) fn recover(&self) -> Result<Recovered<EngineLog>, ConsensusError> {
         let log = Log::open(self.log.clone())?;
         let index = log.snapshot_meta().index;
-        // A joiner has none.
+        // A member that is joining has no snapshot yet.
         let table = match (index > 0).then(|| self.open_snapshot(index)).transpose() {
             Err(error @ SnapshotError::TooNew(_)) => return Err(self.explain(error, index)),
             checked => checked,
@@ -97,7 +101,8 @@ impl Disk {
         let states = list(&self.dir.join(STATE_DIR))?;
         let seals = states.iter().cloned().filter_map(Sealed::read).filter(|sealed| sealed.index >= index);
         let (ahead, seals): (Vec<_>, Vec<_>) = seals.partition(|sealed| sealed.index > log.hard_state.commit);
-        // The store must bear its seal out, since no checksum covers the index there.
+        // A store that is ahead of the log proves that the log has lost entries. No checksum covers the index in the
+        // seal, so the store is opened to confirm it.
         if ahead.iter().any(|sealed| sealed.open_copy(&self.dir.join(STATE_DIR)).is_ok()) {
             let path = self.dir.join(LOG_DIR);
             return Err(ConsensusError::Damaged(format!("the Raft log {path:?} has lost entries since a clean stop")));
@@ -142,7 +147,7 @@ impl Disk {
         Ok(self.publish(draft, meta.index)?)
     }
 
-    /// A file that becomes a snapshot or is deleted.
+    /// Creates a temporary file, which is deleted unless it is published as a snapshot.
     pub(super) fn draft(&self) -> io::Result<Draft> {
         let file = NamedTempFile::new_in(self.dir.join(SNAPSHOT_DIR))?;
         Ok(Draft { file, unsynced_bytes: 0, stop: self.stop.clone() })
@@ -180,7 +185,7 @@ impl Disk {
         Ok(file.metadata()?.len())
     }
 
-    /// Reads a snapshot through.
+    /// Reads a whole snapshot, to check it and to index it.
     fn open_table(&self, file: File) -> Result<Table, SnapshotError> {
         Table::open(Stoppable(file.try_clone()?, self.stop.clone()), file)
     }
@@ -209,7 +214,7 @@ impl Disk {
     }
 }
 
-/// Whether a file is gone or lies on a bad sector, which trying again will not help.
+/// Whether the error means that the file is gone or lies on a bad sector, so that trying again will not help.
 fn is_lost(cause: &io::Error) -> bool {
     cause.kind() == ErrorKind::NotFound || Errno::from_io_error(cause) == Some(Errno::IO)
 }

@@ -1,7 +1,8 @@
-//! A store that is in use while `sled` is filled from a snapshot, which for a large catalogue takes a minute.
+//! A store that can be used while `sled` is still being filled from a snapshot, which takes a minute for a large
+//! catalogue.
 //!
-//! The keys before a boundary are in sled. The rest are read from the snapshot's file, with their changes in memory.
-//! Each step moves the boundary on.
+//! The keys before a boundary are in sled. The later keys are read from the snapshot's file, and changes to them are
+//! kept in memory. Each step copies some pairs and advances the boundary.
 
 use std::path::Path;
 
@@ -11,19 +12,20 @@ use crate::consensus::{
     store::Backend,
 };
 
-/// What one step copies, while all readers wait.
+/// The amount that one step copies. All readers wait during a step.
 const STEP_BYTES: usize = 64 << 10;
-/// Taken at once. They finish a small catalogue, and cover the disks' rows, which every upload reads, in a large one.
+/// This many steps are taken at the start. They finish a small catalogue. In a large catalogue they cover the disks'
+/// rows, which every upload reads.
 const FIRST_STEPS: usize = 16;
-/// With more changes than this in memory, a write waits for the boundary to pass some.
+/// When the changes in memory exceed this, a write takes steps until the boundary has passed enough of them.
 const MAX_CHANGED_BYTES: usize = if cfg!(test) { 1 << 20 } else { 128 << 20 };
 
 pub(super) struct Rebuild {
     kv: SledKv,
     index: u64,
-    /// `None` once all is in sled.
+    /// The pairs from the boundary on, or `None` once everything is in sled.
     rest: Option<Rest>,
-    /// A step that failed may have been half taken, so nothing more is written.
+    /// A step that failed may be half done, so nothing more is written after it.
     failure: Option<KvError>,
 }
 
@@ -41,7 +43,7 @@ impl Rest {
 }
 
 impl Rebuild {
-    /// The state that `table` holds, in a new folder under `parent`.
+    /// Begins to copy the state that `table` holds into a new folder under `parent`.
     pub(super) fn begin(parent: &Path, table: Table) -> Result<Self, KvError> {
         let index = table.meta.index;
         let rest = Some(Rest { boundary: Vec::new(), table, changes: Changes::new(), changed_bytes: 0 });

@@ -1,7 +1,8 @@
-//! Founds a group of one on the latest state that can be put together from a snapshot and a member's folder.
+//! Restore and recovery: starts a new Raft group of one member from the latest state that can be assembled from a
+//! snapshot and a member's folder.
 //!
-//! The work is done in a folder of its own. The member's files, which may be damaged, are only read, and at the end they
-//! are set aside.
+//! The work is done in a folder of its own. The member's files, which may be damaged, are only read, and are set aside
+//! at the end.
 
 use std::{
     fs::{self, File},
@@ -29,16 +30,16 @@ use crate::consensus::{
 
 const WORK_DIR: &str = "recovering";
 
-/// A state that no group owns. Every method blocks.
+/// An assembled state that belongs to no Raft group yet. Every method blocks.
 pub(crate) struct Salvage {
     dir: PathBuf,
     work: Disk,
     store: Store,
-    /// Of the last entry that the state includes.
+    /// Describes the state as of the last entry that it includes.
     meta: Meta,
 }
 
-/// The snapshots in a member's folder, sound or not.
+/// Lists the snapshots in a member's folder, whether or not they are damaged.
 pub(crate) fn snapshot_paths(dir: &Path) -> Vec<PathBuf> {
     let paths = list(&dir.join(SNAPSHOT_DIR)).unwrap_or_default().into_iter();
     paths.filter(|path| path.extension().is_some_and(|extension| extension == "snap")).collect()
@@ -57,10 +58,11 @@ impl Salvage {
         Ok(Self { dir: dir.to_owned(), meta: table.meta.clone(), store: Store::new(work.rebuild(table)?), work })
     }
 
-    /// Begins with `snapshot` or the member's sealed store, whichever is later, and applies as much of the member's
-    /// log as follows on. `None` if there is nothing to begin with.
+    /// Begins with `snapshot` or the member's sealed store, whichever is later, and applies as much of the member's log
+    /// as follows from there. Returns `None` if there is nothing to begin with.
     ///
-    /// Entries that are not known to be committed count too, since a follower learns only later which were acknowledged.
+    /// Entries that are not known to be committed are applied too, since a follower learns only later which entries
+    /// were acknowledged to clients.
     pub(crate) fn of_member(
         dir: &Path,
         cluster: ClusterId,
@@ -95,7 +97,8 @@ impl Salvage {
         let (mut salvage, log_follows) = match (found, snapshot) {
             (Some(found), _) => found,
             (None, Some((meta, file))) => {
-                // A backup may be of another history, as from before a restore, which gave every member a new id.
+                // The backup may belong to another history than the log, for example one from before a restore. A
+                // restore gives every member a new id, so two histories share no member.
                 let shares_member =
                     meta.membership.members.iter().any(|it| base.snapshot.membership.member(it.id).is_some());
                 let log_follows = shares_member && term_at(meta.index) == Some(meta.term);
@@ -129,7 +132,7 @@ impl Salvage {
         self.store.read(read)
     }
 
-    /// Makes changes, which are held in memory until `edit` returns.
+    /// Changes the state. The changes are held in memory until `edit` returns.
     pub(crate) fn edit<T>(
         &mut self,
         edit: impl FnOnce(&mut dyn Txn) -> Result<T, KvError>,
@@ -142,7 +145,8 @@ impl Salvage {
         Ok(outcome)
     }
 
-    /// Makes the state the folder's own, with every former member removed.
+    /// Installs the state in the member's folder, as a group in which `id` is the only member and all former members
+    /// are removed.
     pub(crate) fn found(self, id: MemberId, address: &str) -> Result<(), ConsensusError> {
         let Self { dir, work, store, meta: Meta { cluster_id, index, term, membership } } = self;
         let meta =
@@ -152,8 +156,8 @@ impl Salvage {
         let written = work.snapshot_path(meta.index);
         drop((frozen, store, work));
 
-        // The new snapshot goes in before anything goes out. It is the latest there, so it is what another attempt
-        // would begin with if this one were cut short.
+        // The new snapshot is moved in before any old file is moved out. It is then the latest snapshot in the folder,
+        // so another attempt would begin with it if this attempt were interrupted.
         let snapshots = dir.join(SNAPSHOT_DIR);
         let path = snapshots.join(written.file_name().expect("a snapshot has a name"));
         let publish = durable::create_dir_durably(&snapshots).and_then(|()| fs::rename(&written, &path));
@@ -162,7 +166,7 @@ impl Salvage {
             tracing::info!("the coordinator's former files are kept in {kept:?}");
         }
         log::create(&mut Disk::open(&dir, CancellationToken::new())?.log, meta)?;
-        // sled's threads may still be writing there. What is left goes at the next recovery.
+        // This may fail while sled's threads are still writing there. The next recovery deletes what is left.
         let _ = remove(&dir.join(WORK_DIR));
         Ok(())
     }

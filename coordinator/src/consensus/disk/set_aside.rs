@@ -29,8 +29,8 @@ pub(crate) fn new_dir(parent: &Path) -> Result<PathBuf, FileError> {
     Ok(dir)
 }
 
-/// Moves a member's log, snapshots and store aside within its own folder, but for the snapshot `kept`. Returns where
-/// they are, if there were any.
+/// Moves a member's log, snapshots and store into a new `set-aside` folder, except for the snapshot `kept`. Returns
+/// that folder, or `None` if there was nothing to move.
 pub(crate) fn contents(dir: &Path, kept: Option<&Path>) -> Result<Option<PathBuf>, FileError> {
     let mut paths = list(&dir.join(SNAPSHOT_DIR)).unwrap_or_default();
     paths.extend([watermark::FILE_NAME, LOG_DIR, STATE_DIR].map(|name| dir.join(name)));

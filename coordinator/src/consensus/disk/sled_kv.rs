@@ -1,7 +1,7 @@
-//! The applied state, kept by `sled` as a cache of the snapshot and the log.
+//! Keeps the applied state in `sled`, as a cache of the snapshot and the log.
 //!
-//! sled does not sync its files, and may misread damaged ones. So it is opened again only if a
-//! seal, written at a clean stop, shows that its files are byte for byte as they were left.
+//! sled does not sync its files, and may misread damaged files. So a clean stop writes a *seal*, a file with a checksum
+//! of the store, and the store is reopened only if the seal shows that its files are unchanged.
 
 use std::{
     fmt::Display,
@@ -25,7 +25,7 @@ const CACHE_BYTES: u32 = 32 * MIB;
 const SEAL_FILE: &str = "seal.toml";
 const SEAL_VERSION: u32 = 1;
 const INDEX_KEY: [u8; 1] = [0];
-/// Comes before each of the state machine's keys.
+/// This byte comes before each of the state machine's keys, to keep them apart from `INDEX_KEY`.
 const PAIR_PREFIX: u8 = 1;
 const CLOSE_POLLS: u32 = 200;
 const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(10);
@@ -38,12 +38,12 @@ fn stored_key(key: &[u8]) -> Vec<u8> {
     [&[PAIR_PREFIX], key].concat()
 }
 
-/// A folder that is deleted unless it is taken out first.
+/// A folder that is deleted on drop, unless the path has been taken out.
 struct Scratch(Option<PathBuf>);
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        // What is left behind goes at the next start.
+        // If this fails, the next start deletes the folder.
         let _ = self.0.take().map(fs::remove_dir_all);
     }
 }
@@ -69,12 +69,13 @@ impl Sealed {
         Some(Self { dir, ..seal })
     }
 
-    /// Whether its files are as they were left. Reads them all.
+    /// Whether the store's files still match the seal. This reads all of them.
     pub(super) fn is_intact(&self) -> bool {
         checksum_tree(&self.dir, 0).is_ok_and(|checksum| checksum == self.checksum)
     }
 
-    /// Opens a copy in a new folder under `parent`, if it is intact. Opening the store itself would use it up.
+    /// Opens a copy of the store in a new folder under `parent`, if it is intact. Opening the original would break its
+    /// seal.
     pub(super) fn open_copy(&self, parent: &Path) -> Result<SledKv, KvError> {
         let dir = parent.join(format!("{:016x}", random_id()));
         let mut scratch = Scratch(Some(dir.clone()));
@@ -148,7 +149,7 @@ impl Backend for SledKv {
         db.flush().map_err(failed)?;
         drop(db);
         let dir = scratch.0.take().expect("an open store has a folder");
-        // sled's threads hold its file, and its lock, for a moment longer.
+        // sled's threads keep the file open and locked for a moment longer, and the checksum must wait for them.
         let file = File::open(dir.join("db")).map_err(failed)?;
         for _ in (0..CLOSE_POLLS).take_while(|_| file.try_lock().is_err()) {
             thread::sleep(CLOSE_POLL_INTERVAL);
@@ -168,7 +169,7 @@ fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
     fs::read_dir(from)?.try_for_each(|entry| entry.and_then(|it| copy_tree(&it.path(), &to.join(it.file_name()))))
 }
 
-/// Continues `checksum` over the names and content of everything under `dir` but the seal.
+/// Continues `checksum` over the names and the content of everything under `dir`, except the seal.
 fn checksum_tree(dir: &Path, mut checksum: u32) -> io::Result<u32> {
     let mut entries = fs::read_dir(dir)?.collect::<io::Result<Vec<_>>>()?;
     entries.sort_by_key(fs::DirEntry::file_name);

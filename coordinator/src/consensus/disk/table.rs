@@ -1,4 +1,5 @@
-//! A snapshot's file, read in place. Its pairs are in order, so a small index finds any of them.
+//! Reads keys directly from a snapshot's file. The pairs in the file are sorted, so a small index in memory finds any
+//! key.
 
 use std::{fs::File, io::Read, iter, ops::Range, os::unix::fs::FileExt};
 
@@ -9,10 +10,10 @@ use crate::consensus::{
     snapshot::{self, Meta, Reader, SnapshotError},
 };
 
-/// The pairs that are read together, and share an entry of the index.
+/// The number of pairs in a run. A run is read as a whole, and has one entry in the index.
 const RUN_PAIRS: usize = 32;
 
-/// A stretch of the file. It has a checksum of its own, since a frame is too long to check at every read.
+/// A range of the file. It has a checksum of its own, since a whole frame is too long to check at every read.
 struct Span {
     offset: u64,
     bytes: u32,
@@ -34,7 +35,7 @@ pub(super) struct Table {
 }
 
 impl Table {
-    /// Checks all of `file`, which `input` reads from its start.
+    /// Checks and indexes the whole of `file`. `input` must read the same file from its start.
     pub(super) fn open(input: impl Read, file: File) -> Result<Self, SnapshotError> {
         let (mut reader, mut runs, mut last_key) = (Reader::open(input)?, Vec::new(), None);
         while let (offset, payload) = reader.next_payload()?
@@ -57,7 +58,7 @@ impl Table {
         Ok(Self { bytes: file.metadata()?.len(), file, runs, meta: reader.meta })
     }
 
-    /// The runs from the one that would hold `key`.
+    /// Returns the run that would hold `key`, and all later runs.
     fn runs_from(&self, key: &[u8]) -> &[Run] {
         &self.runs[self.runs.partition_point(|run| *run.first_key <= *key).saturating_sub(1)..]
     }

@@ -1,7 +1,7 @@
-//! How far the log has durably got, kept outside it.
+//! The watermark is a small file outside the log that records how much of the log has been synced.
 //!
-//! A log cannot show that its own end is missing. The watermark is overwritten after each sync of the log and is not
-//! synced itself. So it costs no wait, and though a power cut may leave it behind the log, it is never ahead.
+//! A log cannot show by itself that its end is missing. The watermark is overwritten after each sync of the log, and is
+//! not synced itself. So it costs no wait, and although a power cut may leave it behind the log, it is never ahead.
 
 use std::{
     fs::{self, File, OpenOptions},
@@ -19,13 +19,13 @@ const VERSION: u64 = 1;
 pub(super) struct Watermark {
     /// The number of writes that the log has ever taken. Unlike an index, it counts votes too, and never falls.
     pub(super) writes: u64,
-    /// The last entry, and the file that held it. These only serve to explain a loss.
+    /// The last entry's index, and the number of the file that held it. They are used only to explain a loss.
     pub(super) last_index: u64,
     pub(super) file_number: u64,
 }
 
 impl Watermark {
-    /// One that is missing or damaged claims nothing.
+    /// Reads the watermark. A missing or damaged file gives the default, which every log satisfies.
     pub(super) fn read(dir: &Path) -> Self {
         let decode = |bytes: Vec<u8>| {
             let &[_, writes, last_index, file_number] = bytes.as_chunks().0 else { return None };

@@ -1,4 +1,4 @@
-//! Carries out a replica's effects without ever making it wait.
+//! Carries out a replica's effects. Anything slow goes to another thread, so that the replica never waits.
 
 use std::{
     sync::Arc,
@@ -86,7 +86,7 @@ impl Effects {
     }
 }
 
-/// Rests as long as it works, so that readers have their turns.
+/// Fills the store from its snapshot. It sleeps about as long as it works, so that readers get the store's lock.
 fn rebuild(store: &Store, disk: &Disk) -> Result<(), KvError> {
     if disk.stop.is_cancelled() || !store.rebuild_some()? {
         return Ok(());

@@ -40,7 +40,7 @@ use super::{
 const SPACE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const HANDOVER_TIMEOUT: Duration = Duration::from_millis(1500);
 
-/// What is replicated, and how often it is copied to a snapshot.
+/// Says which state machine is replicated, and how often a snapshot of it is taken.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub(crate) apply: Apply,
@@ -53,10 +53,10 @@ impl Settings {
     }
 }
 
-/// A member at work.
+/// A running member of the Raft group.
 pub(crate) struct Running {
     pub(crate) consensus: Consensus,
-    /// For whoever writes the cluster file to say what it lists.
+    /// The task that writes the cluster file publishes the file's addresses here.
     pub(crate) listed: watch::Sender<Vec<String>>,
     pub(crate) peer_service: PeerServer<PeerService>,
     /// Cancelled when the driver has stopped, for whatever reason.
@@ -144,7 +144,8 @@ pub(crate) fn launch(
 }
 
 impl Running {
-    /// Gives the lead to another member if this one has it, so that the cluster need not time out.
+    /// If this member leads, hands the leadership to another member, so that the cluster need not wait for an election
+    /// time-out.
     pub(crate) async fn hand_over(&self) {
         let (reply, has_begun) = oneshot::channel();
         let handover = async {
@@ -156,7 +157,7 @@ impl Running {
         let _ = timeout(HANDOVER_TIMEOUT, handover).await;
     }
 
-    /// Stops the member and closes its files. An error is what had stopped it already.
+    /// Stops the member and closes its files. If an error had stopped the member already, returns that error.
     pub(crate) async fn stop(mut self) -> Result<(), ConsensusError> {
         self.consensus.inbox.deliver(Input::Stop).await;
         let outcome = (&mut self.outcome).await.unwrap_or(Err(ConsensusError::Panicked));
@@ -211,7 +212,8 @@ impl Driver {
                 self.check_space();
             }
             let wait = if has_work { Duration::ZERO } else { next_tick.saturating_duration_since(Instant::now()) };
-            // All that came during the last sync shares the next one, and is heard before time moves on.
+            // All inputs that arrived during the last sync are taken together. They share the next sync, and they are
+            // handled before the next tick, so a slow disk does not make the peers seem silent.
             for input in inputs.recv_timeout(wait).into_iter().chain(inputs.try_iter().take(inbox::CAPACITY)) {
                 if !self.take(input)? {
                     return Ok(());
@@ -233,7 +235,7 @@ impl Driver {
         Ok(())
     }
 
-    /// Returns whether to go on.
+    /// Passes one input to the replica, and returns whether the driver should keep running.
     fn take(&mut self, input: Input) -> Result<bool, ConsensusError> {
         if let Input::SnapshotTaken(meta, bytes) = &input {
             self.snapshot_waiters

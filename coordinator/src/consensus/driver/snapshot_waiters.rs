@@ -1,4 +1,4 @@
-//! Those who wait for a fresh snapshot to copy.
+//! Tracks the callers, such as backups, that wait for a fresh snapshot to copy.
 
 use std::{fs::File, path::Path};
 
@@ -8,7 +8,7 @@ use crate::consensus::inbox::SnapshotReply;
 
 const MAX_WAITING: usize = 16;
 
-/// Each with the least index that it will accept.
+/// Each waiter is stored with the lowest index that its snapshot may have.
 #[derive(Default)]
 pub(super) struct SnapshotWaiters(Vec<(u64, SnapshotReply)>);
 
@@ -25,7 +25,8 @@ impl SnapshotWaiters {
         !self.0.is_empty()
     }
 
-    /// Answers those whom the snapshot at `index` would do for. It has no path if it could not be written.
+    /// Answers the waiters for which the snapshot at `index` is new enough. `path` is `None` if it could not be
+    /// written.
     pub(super) fn serve(&mut self, index: u64, path: Option<&Path>) {
         for (_, caller) in self.0.extract_if(.., |(least_index, _)| *least_index <= index) {
             let failed = || Failure::unavailable("the leader cannot write a snapshot; its log says why");

@@ -12,7 +12,8 @@ use crate::consensus::{
     store::{Backend, Frozen, Store},
 };
 
-/// How often `tick` is due. A driver that was held up ticks once, not once for each that it missed.
+/// How often `Replica::tick` is due. A driver that was delayed ticks once, and does not make up for the ticks that it
+/// missed.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 
 pub(crate) struct Options {
@@ -20,7 +21,8 @@ pub(crate) struct Options {
     pub(crate) address: String,
     pub(crate) seed: u64,
     pub(crate) apply: Apply,
-    /// The least log that is worth a snapshot. A large state waits for a quarter of its own size.
+    /// A snapshot is taken when the log has grown by this much, or by a quarter of the last snapshot's size if that is
+    /// more.
     pub(crate) snapshot_after_bytes: u64,
 }
 
@@ -28,9 +30,9 @@ pub(crate) struct Options {
 pub(crate) struct Recovered<L> {
     pub(crate) log: Log<L>,
     pub(crate) store: Store,
-    /// The last entry that `store` includes: that of the log's snapshot, or a later committed one.
+    /// The last entry that `store` includes. It is the last entry of the log's snapshot, or a later committed entry.
     pub(crate) store_index: u64,
-    /// The length of the log's snapshot, or `None` if it is damaged and another must be taken.
+    /// The length of the log's snapshot, or `None` if the snapshot is damaged and another must be taken.
     pub(crate) snapshot_bytes: Option<u64>,
 }
 
@@ -47,7 +49,7 @@ pub(crate) enum Request {
         command: Vec<u8>,
         frees_space: bool,
     },
-    /// Answered when the store may be read.
+    /// A read barrier, which is answered once the store holds every acknowledged write.
     Read,
     AddMember {
         id: MemberId,
@@ -58,10 +60,10 @@ pub(crate) enum Request {
     },
 }
 
-/// Something for the driver to do. `T` is whatever it tells requests apart by.
+/// Something for the driver to do. `T` is the value by which the driver knows whom to answer for a request.
 pub(crate) enum Effect<T> {
-    /// Deliver this, or just the envelope if there is no message. A `MsgSnapshot` goes with its
-    /// file, and is answered with `snapshot_sent`.
+    /// Send this message, or an empty envelope if there is none. Send a `MsgSnapshot` together with its file, and then
+    /// call `snapshot_sent`.
     Send {
         to: MemberId,
         address: String,
@@ -69,11 +71,11 @@ pub(crate) enum Effect<T> {
     },
     Reply(T, Result<Vec<u8>, Failure>),
     Status(Status),
-    /// Write this durably, then call `snapshot_taken`.
+    /// Write this snapshot durably, then call `snapshot_taken`.
     TakeSnapshot(Meta, Frozen),
-    /// The store is new: call its `rebuild_some` until that has no more to do.
+    /// The store is new, so call its `rebuild_some` until there is no more to do.
     Rebuild,
-    /// Snapshots before this index, and a store that was replaced or not needed, can go.
+    /// Delete the snapshots before this index, and drop the store, which was replaced or not needed.
     Discard {
         before_index: u64,
         backend: Option<Box<dyn Backend>>,
@@ -85,7 +87,7 @@ pub(crate) enum Effect<T> {
 pub(crate) enum Delivery {
     Done,
     Failed,
-    /// The file is damaged or gone, so another is needed.
+    /// The file is damaged or gone, so a new snapshot is needed.
     Unusable,
 }
 
@@ -98,10 +100,10 @@ pub(crate) struct Status {
     pub(crate) leading_term: Option<u64>,
     /// The first entry of that term.
     pub(crate) term_start_index: Option<u64>,
-    /// It leads and is the only voter, so nobody can have newer state.
+    /// True if this member leads and is the only voter, so that no other member can have newer state.
     pub(crate) leads_alone: bool,
-    /// Another member that leads and has been heard from lately.
+    /// The leader's address, if another member leads and has been heard from lately.
     pub(crate) leader_address: Option<String>,
-    /// The membership has the address at which this member now listens.
+    /// True if the membership has the address at which this member now listens.
     pub(crate) is_recorded: bool,
 }

@@ -1,6 +1,7 @@
-//! One member's part in Raft, with no sockets, files or clock. The same seed and calls give the same effects.
+//! One member's part in Raft, with no sockets, files or clock. The same seed and the same calls give the same effects,
+//! which lets the simulation replay a run.
 //!
-//! Feed it ticks, messages and requests, then call `advance` until it has no more to do.
+//! A driver gives the replica ticks, messages and requests, and then calls `advance` until there is no more to do.
 
 mod interface;
 mod peers;

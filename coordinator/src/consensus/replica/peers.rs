@@ -1,10 +1,11 @@
-//! When and from where other members were last heard. Newer than the membership, and never stored.
+//! Records when, and from which address, each other member was last heard. This can be newer than the membership, and
+//! is never stored.
 
 use std::collections::BTreeMap;
 
 use capstan_proto::limits::MAX_MEMBERS;
 
-/// A member that is behind hears from some that its membership does not list yet.
+/// There is room for more than the members, because a member that lags hears from peers that it does not list yet.
 const MAX_PEERS: usize = 4 * MAX_MEMBERS;
 
 struct Peer {
@@ -26,7 +27,7 @@ impl Peers {
         }
     }
 
-    /// Drops what was heard of a member, unless it came from `address`.
+    /// Notes that the log gives a member this address, and forgets what was heard from the member at any other address.
     pub(super) fn moved(&mut self, id: u64, address: &str) {
         self.0.retain(|&known, peer| known != id || peer.address == address);
     }

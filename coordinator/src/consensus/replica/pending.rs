@@ -15,7 +15,8 @@ pub(super) struct Waiter<T> {
 /// Reads that share one round of heartbeats.
 pub(super) struct ReadBatch<T> {
     pub(super) context: Vec<u8>,
-    /// What must be applied before they are answered, once a quorum has confirmed this leader.
+    /// The entry that must be applied before the reads are answered. It is known once a quorum has confirmed this
+    /// leader.
     pub(super) index: Option<u64>,
     pub(super) readers: Waiter<Vec<T>>,
 }
@@ -25,7 +26,8 @@ pub(super) struct Pending<T> {
     pub(super) term: u64,
     pub(super) new_commands: Vec<(T, Vec<u8>)>,
     pub(super) new_readers: Vec<T>,
-    /// By index in the log. Nobody else writes the log within the term, so that names the entry.
+    /// The waiting proposals, by their index in the log. Only this leader writes the log in its term, so the index
+    /// identifies the entry.
     pub(super) proposed: BTreeMap<u64, Waiter<T>>,
     pub(super) reads: VecDeque<ReadBatch<T>>,
     pub(super) read_rounds: u64,
@@ -53,7 +55,7 @@ impl<T> Pending<T> {
         self.replies.extend(callers.into_iter().map(|caller| (caller, Err(failure.clone()))));
     }
 
-    /// Fails the requests that Raft was given, or that were queued, before `tick`.
+    /// Fails the requests that were given to Raft, or queued, before `tick`.
     pub(super) fn fail_older(&mut self, tick: u64, failure: &Failure) {
         let proposed = self.proposed.extract_if(.., |_, waiter| waiter.since_tick < tick);
         let mut callers: Vec<T> = proposed.map(|(_, waiter)| waiter.caller).collect();

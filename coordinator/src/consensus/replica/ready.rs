@@ -1,4 +1,4 @@
-//! The one loop that stores, sends and applies, in the order that Raft's safety needs.
+//! Processes the `raft` crate's output: stores, sends and applies it, in the order that Raft's safety requires.
 
 use std::mem;
 
@@ -22,8 +22,8 @@ use crate::consensus::{
 
 /// What an entry costs to keep and replay, beyond its bytes.
 const ENTRY_OVERHEAD_BYTES: u64 = 256;
-/// A snapshot is due once the log's commands have read and written this many pairs, however few bytes they took. That
-/// keeps the replay at a start to a few seconds.
+/// A snapshot is due once the commands since the last snapshot have read or written this many pairs, however short the
+/// commands were. That keeps the replay at a start to a few seconds.
 const SNAPSHOT_AFTER_TOUCHES: u64 = 2_000_000;
 const SNAPSHOT_RETRY_TICKS: u64 = 50;
 
@@ -42,12 +42,12 @@ impl<L: LogStore, T> Replica<L, T> {
         self.fail_if_not_leading();
         self.change_members();
         if self.node.raft.state != StateRole::Leader && self.membership.voters().eq([self.id()]) {
-            // With nobody else to ask, there is no timeout to wait for.
+            // The only voter can elect itself at once, without waiting for a time-out.
             let _ = self.node.campaign();
         }
         self.greet(emit);
         self.begin_snapshot(emit);
-        // The status goes first, so that whoever gets a reply sees the members that it speaks of.
+        // The status is emitted before the replies, so that a caller who changed the members sees the change.
         let status = self.current_status();
         if status != self.status {
             self.status = status.clone();
@@ -59,11 +59,14 @@ impl<L: LogStore, T> Replica<L, T> {
 
     pub(super) fn handle_ready(&mut self, emit: &mut impl FnMut(Effect<T>)) -> Result<(), ConsensusError> {
         let mut ready = self.node.ready();
+        // A leader may send its entries before it has stored them itself, so that its sync overlaps the followers'
+        // syncs.
         self.send(ready.take_messages(), emit);
 
         let received = (!ready.snapshot().is_empty()).then(|| self.received.take().expect("it came with its content"));
         let mut committed = ready.take_committed_entries();
-        // A member that forgot a change of members that it had applied could count the wrong quorum.
+        // The commit index is normally not synced. But a member that forgot an applied change of members could count
+        // the wrong quorum.
         let sync = ready.must_sync() || changes_members(&committed);
         let log = self.node.mut_store();
         if let Some(hard_state) = ready.hs() {
@@ -143,8 +146,9 @@ impl<L: LogStore, T> Replica<L, T> {
             let nonsense = |error| ConsensusError::Damaged(format!("a change of members makes no sense: {error}"));
             self.node.apply_conf_change(&encoded).map_err(nonsense)?;
         }
-        // A leader can inherit its own removal. It stays to answer votes until another member tells
-        // it to stop, because until then it may be the only one who knows that this was committed.
+        // A new leader can find its own removal in the log. It steps down, but keeps answering votes until another
+        // member tells it to stop, because until then it may be the only member that knows that the removal was
+        // committed.
         if self.node.raft.state == StateRole::Leader && self.membership.member(self.id()).is_none() {
             self.node.raft.become_follower(self.term(), INVALID_ID);
         }
@@ -162,7 +166,8 @@ impl<L: LogStore, T> Replica<L, T> {
         }
     }
 
-    /// A member that hears no leader may have moved, or been removed. The others can tell from this.
+    /// Sends empty envelopes while no leader is heard. This member may have moved or been removed, and an envelope lets
+    /// the other members learn its address or tell it to stop.
     fn greet(&mut self, emit: &mut impl FnMut(Effect<T>)) {
         if mem::take(&mut self.greeting_due) && self.live_leader().is_none() {
             for member in self.membership.members.iter().filter(|member| member.id != self.id()) {
@@ -186,7 +191,8 @@ impl<L: LogStore, T> Replica<L, T> {
         }
     }
 
-    /// Ends an `Effect::TakeSnapshot`, with the file's length if it was written. Drop the `Frozen` first.
+    /// Finishes an `Effect::TakeSnapshot`. `bytes` is the file's length, or `None` if writing failed. Drop the `Frozen`
+    /// first.
     pub(crate) fn snapshot_taken(
         &mut self,
         meta: Meta,
@@ -200,7 +206,8 @@ impl<L: LogStore, T> Replica<L, T> {
         match bytes {
             None => self.next_snapshot_tick = self.ticks + SNAPSHOT_RETRY_TICKS,
             Some(bytes) if meta.index >= previous_index => {
-                // Entries since the previous snapshot stay, to spare a member that is a little behind a whole copy.
+                // The entries since the previous snapshot are kept, so that a member that lags a little does not need a
+                // whole snapshot.
                 let drop_index = if self.space_is_low { meta.index } else { previous_index };
                 log.compact(meta, drop_index)?;
                 self.snapshot_bytes = bytes;

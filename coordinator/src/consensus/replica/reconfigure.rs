@@ -1,11 +1,13 @@
-//! The leader's decisions about members: one change at a time, and none that loses the quorum.
+//! The leader's decisions about members and handovers. It makes one change at a time, and none that would lose the
+//! quorum.
 
 use capstan_proto::{failure::Failure, ids::MemberId, limits::MAX_MEMBERS, v1::Reason};
 
 use super::state::{Replica, SILENCE_TICKS};
 use crate::consensus::{log::LogStore, membership::Change};
 
-/// A learner this near the commit index may vote.
+/// A member has caught up when it is within this many entries of the commit index. A learner is then promoted to a
+/// voter.
 const CAUGHT_UP_ENTRIES: u64 = 64;
 
 enum Verdict {
@@ -17,7 +19,8 @@ enum Verdict {
 }
 
 impl<L: LogStore, T> Replica<L, T> {
-    /// Asks the voter best able to lead to take over. Returns whether there was anything to ask.
+    /// Asks the voter that is best able to lead to take over. Returns false if this member does not lead, or no voter
+    /// is reachable.
     pub(crate) fn hand_over(&mut self) -> bool {
         let raft = &self.node.raft;
         let others = self.membership.voters().filter(|&id| id != self.id() && self.is_reachable(id));
@@ -92,7 +95,8 @@ impl<L: LogStore, T> Replica<L, T> {
         }
     }
 
-    /// Counts only voters heard from since the request, as one may have died just before it.
+    /// Allows a voter's removal only if a majority of the remaining voters is running. A voter counts only if it has
+    /// been heard from since the request, as it may have died just before.
     fn judge_removal(&self, id: u64, asked_tick: u64) -> Verdict {
         let rest: Vec<u64> = self.membership.voters().filter(|&voter| voter != id).collect();
         let has_answered = |&&voter: &&u64| voter == self.id() || self.peers.heard_tick(voter) > Some(asked_tick);
@@ -113,7 +117,8 @@ impl<L: LogStore, T> Replica<L, T> {
         }
     }
 
-    /// A change that nobody need ask for: recording a new address, or promoting a learner.
+    /// Finds a change that the leader makes unasked: recording a member's new address, or promoting a learner that has
+    /// caught up.
     fn automatic_change(&self) -> Option<Change> {
         let raft = &self.node.raft;
         self.membership.members.iter().filter(|member| self.is_reachable(member.id)).find_map(|member| {

@@ -1,4 +1,4 @@
-//! Proposals and reads, from their arrival to their one reply.
+//! Accepts requests, and passes proposals and reads to Raft in batches. Every request gets exactly one reply.
 
 use std::mem;
 
@@ -28,7 +28,7 @@ impl<L: LogStore, T> Replica<L, T> {
         let change = match request {
             Request::Propose { frees_space: false, .. } if self.space_is_low => {
                 let full = format!("the leading coordinator's disk is nearly full, at {}", self.options.address);
-                // A caller repeats a call that is unavailable, and so reaches the next leader.
+                // A caller retries after `Unavailable`, and so reaches the next leader.
                 let failure = match self.should_hand_over_for_space() {
                     true => Failure::unavailable(format!("{full}; it is handing over")),
                     false => Failure::new(Reason::NoSpace, format!("{full}; free some space where its --dir is")),
@@ -66,7 +66,7 @@ impl<L: LogStore, T> Replica<L, T> {
         self.pending.fail_older(self.ticks.saturating_sub(REQUEST_TICKS), &failure);
     }
 
-    /// Gives Raft all the new commands as one proposal, and all the new reads as one.
+    /// Gives Raft all the new commands as one proposal, and all the new reads as one read-index request.
     pub(super) fn submit_requests(&mut self) {
         let (pending, since_tick) = (&mut self.pending, self.ticks);
         if !pending.new_readers.is_empty() {

@@ -25,14 +25,15 @@ const ELECTION_TICKS: std::ops::Range<usize> = 10..16;
 /// A member silent for this long counts as unreachable.
 pub(super) const SILENCE_TICKS: u64 = 15;
 const GREETING_TICKS: u64 = 5;
-/// Longer than Raft gives a handover, during which it takes no change. So deletes go on even if every handover fails.
+/// How often a leader that is short of space tries to hand over. Raft accepts no command during a handover, so this is
+/// longer than Raft allows for one, and deletes get through even if every handover fails.
 const SPACE_HANDOVER_TICKS: u64 = 20;
 
 pub(crate) struct Replica<L: LogStore, T> {
     pub(super) options: Options,
     pub(super) node: RawNode<Log<L>>,
     pub(super) store: Store,
-    /// Commands up to here were in the store at the start, and are not applied again.
+    /// The commands up to this index were in the store at the start, and are not applied again.
     pub(super) store_index: u64,
     pub(super) membership: Membership,
     pub(super) peers: Peers,
@@ -48,13 +49,13 @@ pub(crate) struct Replica<L: LogStore, T> {
     pub(super) next_snapshot_tick: u64,
     pub(super) snapshot_bytes: u64,
     pub(super) since_snapshot: Replay,
-    /// The latest term of which an entry has been applied, and the first such entry since the start.
+    /// The latest term of which an entry has been applied, and the index of the first such entry since the start.
     pub(super) term_start: (u64, u64),
     /// An entry that is known to be committed by evidence from outside the group.
     known_commit: u64,
 }
 
-/// What it would take to apply some of the log again.
+/// The cost of applying the entries since the last snapshot again.
 #[derive(Default)]
 pub(super) struct Replay {
     pub(super) bytes: u64,
@@ -62,7 +63,8 @@ pub(super) struct Replay {
 }
 
 impl<L: LogStore, T> Replica<L, T> {
-    /// Applies what the log says is committed, and so returns with the state that it had before.
+    /// Starts a replica. It applies the entries that the log says are committed, and so returns with the state that it
+    /// had before.
     pub(crate) fn start(
         options: Options,
         recovered: Recovered<L>,
@@ -121,7 +123,8 @@ impl<L: LogStore, T> Replica<L, T> {
 
     pub(crate) fn tick(&mut self) {
         self.ticks += 1;
-        // The crate draws its own timeout from a source that cannot be seeded.
+        // The `raft` crate draws its time-out from a source that cannot be seeded, so it is replaced to keep runs
+        // repeatable.
         self.node.raft.set_randomized_election_timeout(self.election_ticks);
         if self.node.tick() {
             self.election_ticks = self.random.random_range(ELECTION_TICKS);
@@ -133,7 +136,7 @@ impl<L: LogStore, T> Replica<L, T> {
         }
     }
 
-    /// Takes what another member sent. An envelope with no messages still says where it is.
+    /// Takes the messages that another member sent. Even an envelope with no messages tells the sender's address.
     pub(crate) fn step(&mut self, from: MemberId, address: &str, messages: Vec<Message>) -> Result<(), ConsensusError> {
         if self.membership.removed.contains(&from.0) {
             return Ok(());
@@ -142,10 +145,12 @@ impl<L: LogStore, T> Replica<L, T> {
         for message in messages.into_iter().filter(|message| message.from == from.0) {
             let raft = &self.node.raft;
             match message.msg_type {
-                // Members never forward requests, and a snapshot comes with its content or not at all.
+                // Members never forward requests, so these are ignored. So is a snapshot that arrives without its
+                // content.
                 MessageType::MsgPropose | MessageType::MsgReadIndex | MessageType::MsgTransferLeader => {}
-                // Raft's own check of a candidate fails if the voter has been put back from an older copy. So a log
-                // that ends before a committed entry gets no vote from here, and counts none here.
+                // Raft's own check of a candidate's log is not enough if the voter has been put back from an older
+                // copy. So a candidate whose log ends before a known committed entry gets no vote from this member. If
+                // this member's own log is that short, it counts no votes for itself.
                 MessageType::MsgRequestPreVote | MessageType::MsgRequestVote if message.index < self.known_commit => {}
                 MessageType::MsgRequestPreVoteResponse | MessageType::MsgRequestVoteResponse
                     if !message.reject && raft.raft_log.last_index() < self.known_commit => {}
@@ -155,7 +160,7 @@ impl<L: LogStore, T> Replica<L, T> {
                 {
                     return Err(ConsensusError::Damaged("the Raft log has lost entries that it once held".to_owned()));
                 }
-                // What Raft refuses is as good as lost on the way.
+                // A message that Raft refuses is treated as lost, which Raft tolerates.
                 _ => drop(self.node.step(message)),
             }
         }
@@ -191,12 +196,12 @@ impl<L: LogStore, T> Replica<L, T> {
         self.node.report_snapshot(to.0, status);
     }
 
-    /// Has a snapshot taken soon, however little the log has grown. One that is under way counts.
+    /// Asks for a snapshot soon, however little the log has grown. A snapshot that is under way satisfies the request.
     pub(crate) fn want_snapshot(&mut self) {
         self.node.store().snapshot_wanted.set(true);
     }
 
-    /// While space is low, only commands that free some are taken.
+    /// While space is low, only the commands that free some space are accepted.
     pub(crate) fn set_space_is_low(&mut self, is_low: bool) {
         self.space_is_low = is_low;
     }
@@ -210,7 +215,7 @@ impl<L: LogStore, T> Replica<L, T> {
         self.peers.set_space_is_low(id.0, is_low);
     }
 
-    /// The length of the latest snapshot, and so about the room that the next one needs.
+    /// The length of the latest snapshot, which is about the room that the next snapshot needs.
     pub(crate) fn snapshot_bytes(&self) -> u64 {
         self.snapshot_bytes
     }

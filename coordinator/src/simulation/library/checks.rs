@@ -20,16 +20,16 @@ use crate::{
     simulation::{Outcome, require},
 };
 
-/// How far from its share a disk may end.
+/// How far a disk may be from its fair share at the end.
 const IMBALANCE_BLOCKS: f64 = 2.0;
 
-/// A blob in the map. Those of the simulation have one page.
+/// A blob in the map. Every blob in the simulation has one page.
 pub(super) struct Mapped {
     page: Page,
-    /// `None` once it has been replaced or deleted.
+    /// This is `None` once the blob has been replaced or deleted.
     pub(super) wanted_copies: Option<usize>,
     pub(super) is_open: bool,
-    /// Its layout, if that names its disks.
+    /// The blob's layout, if that dictates its disks.
     pinned: Option<Layout>,
 }
 

@@ -30,9 +30,10 @@ pub(super) struct Upload {
     pub(super) blob: BlobId,
     pub(super) blocks: Vec<BlockRecord>,
     began: Instant,
-    /// Its writer commits no sooner.
+    /// The writer does not commit before this time.
     pub(super) open_until: Instant,
-    /// How many blocks it has tried to record. `None` for a writer like those of 0.1.0, which leaves all to the commit.
+    /// How many blocks the writer has tried to record. `None` models a writer of 0.1.0, which leaves them all to the
+    /// commit.
     pub(super) recorded: Option<usize>,
 }
 
@@ -83,7 +84,7 @@ impl Client {
         self.upload().filter(|_| matches!(self.task, Task::Open(_) | Task::Committing(_)))
     }
 
-    /// The same, until its commit has been sent.
+    /// Like `written`, but only until the commit has been sent.
     pub(super) fn open(&self) -> Option<&Upload> {
         self.upload().filter(|_| matches!(self.task, Task::Open(_)))
     }
@@ -102,7 +103,7 @@ impl Library {
                 self.clients[at].history.push(None);
                 Task::Deleting(self.random.random())
             }
-            // One whose beginning went unanswered may exist, and is left behind.
+            // If the reply to a `BeginUpload` was lost, the upload may exist. It is left for the leader to reclaim.
             Task::Resting | Task::Beginning(_) => self.begin(at, term).map_or(Task::Resting, Task::Beginning),
             Task::Writing(upload) => self.write(term, upload),
             repeated => repeated,

@@ -1,5 +1,5 @@
-//! What befalls the nodes and disks. Only `ruin_upload` takes a block's last copy, so any other loss is the
-//! coordinators' doing.
+//! The faults that befall the nodes and disks. Only `ruin_upload` destroys a block's last copy, so any other loss is a
+//! bug in the coordinators.
 
 use capstan_proto::{ids::BlockId, v1::DiskState};
 use rand::{Rng, seq::IteratorRandom};
@@ -97,7 +97,7 @@ impl Library {
         }
     }
 
-    /// The scrub finds it at once.
+    /// Damages some copies on a disk. The disk reports the damage at once, as if a scrub had found it.
     fn damage(&mut self, disk_id: u32) {
         for block in self.nodes.disks[&disk_id].copies.keys().copied().choose_multiple(&mut self.random, 3) {
             if self.can_lose(disk_id, block) {

@@ -1,4 +1,5 @@
-//! The real catalogue, placement, maintenance and reclaimer, with model clients, disks and an operator around them.
+//! The workload that runs the real catalogue, placement, maintenance and reclaimer, with simulated clients, disks and
+//! an operator around them.
 
 mod checks;
 mod clients;
@@ -31,7 +32,7 @@ use crate::{
     maintenance::Done,
 };
 
-/// Everything here runs this much faster than Raft's clock, so that a seed outlasts the graces and holds cheaply.
+/// This workload's clock runs this much faster than Raft's, so that a short run outlasts the grace periods and holds.
 const SPEED: u64 = 4;
 const CLIENTS: usize = 5;
 /// A client or the operator asks again after this long without an answer.
@@ -51,7 +52,7 @@ pub(super) struct Library {
     began: Instant,
     now: Instant,
     phase: Phase,
-    /// By term. More than one is open while a deposed leader has yet to hear of it.
+    /// The members that believe they lead, by term. There are several until a deposed leader learns of its successor.
     offices: BTreeMap<u64, Office>,
     latest_term: u64,
     nodes: Nodes,
@@ -76,12 +77,12 @@ impl Library {
         self.now + Duration::from_millis(self.random.random_range(0..longest_ms))
     }
 
-    /// True one time in so many, and only in the storm.
+    /// Returns true about once in `one_in` calls, and only while faults are being injected.
     fn mishap(&mut self, one_in: u32) -> bool {
         self.phase == Phase::Storm && self.random.random_ratio(1, one_in)
     }
 
-    /// The term of a member that would take a call.
+    /// Returns the term of a leader that would accept a call.
     fn find_leader(&mut self) -> Option<u64> {
         self.offices.iter().filter(|(_, office)| office.is_awake).map(|(&term, _)| term).choose(&mut self.random)
     }

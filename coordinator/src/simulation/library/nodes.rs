@@ -44,7 +44,7 @@ pub(super) struct Parcel {
     arrival: Instant,
     term: u64,
     call: Call,
-    /// Its sender has had an answer already, or has given up.
+    /// True if the sender has had an answer already, or has given up.
     is_forgotten: bool,
 }
 
@@ -88,7 +88,7 @@ fn no_answer() -> Failure {
 }
 
 impl Library {
-    /// In the storm a call may be lost, repeated, or given up on and arrive all the same.
+    /// While faults are injected, a call may be lost or repeated, or may time out and arrive all the same.
     pub(super) fn send(&mut self, term: u64, call: Call) {
         let node_id = self.nodes.disk(call.disk_id()).node_id;
         let is_lost = self.nodes.cuts.contains(&(self.offices[&term].at, node_id)) || self.mishap(20);

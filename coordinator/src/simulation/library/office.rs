@@ -1,4 +1,4 @@
-//! What a coordinator does while it leads, in the order of `maintenance::run` but with no tasks or timers.
+//! What a coordinator does while it leads, in the same order as the real maintenance loop but with no tasks or timers.
 
 use std::{
     collections::BTreeSet,
@@ -36,7 +36,7 @@ pub(super) struct Office {
     pub(super) store: Store,
     pub(super) fleet: Fleet,
     pub(super) holds: Holds,
-    /// As of the last chores.
+    /// The progress of maintenance when the periodic work last ran.
     pub(super) progress: Progress,
     maintenance: Maintenance,
     reclaimer: Reclaimer,

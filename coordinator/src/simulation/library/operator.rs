@@ -32,7 +32,7 @@ use crate::{
 const FIRST_NODES: u64 = 4;
 const MOST_NODES: u64 = 6;
 const MOST_DISKS: usize = 8;
-/// As many as any object has copies.
+/// This is the most copies that any object has.
 const LEAST_NODES: usize = 3;
 
 /// A change that is repeated until it is answered.
@@ -79,7 +79,7 @@ impl Library {
         self.operator.requests.insert(label_id, Request { change, disk, due: self.now });
     }
 
-    /// In a new node or an old one.
+    /// Adds a disk to a new node or to an existing node.
     pub(super) fn add_disk(&mut self) {
         if self.nodes.disks.len() + self.operator.requests.len() < MOST_DISKS {
             let node_id = self.random.random_range(1..=MOST_NODES);
@@ -149,7 +149,7 @@ impl Library {
         }
     }
 
-    /// Never by force, and never one that is merely away.
+    /// Never removes a disk by force, nor a disk that is only away for a while.
     fn remove_a_disk(&mut self, term: u64) {
         let doomed = self.operator.doomed.difference(&self.nodes.unplugged);
         let Some(&disk_id) = doomed.choose(&mut self.random) else { return };

@@ -15,7 +15,8 @@ use crate::{
     simulation::{Bug, Violation, require},
 };
 
-/// How long a ruined upload tries to commit. Any other tries until it has, or the cluster never comes to rest.
+/// How long an upload that has lost a block tries to commit. Any other upload tries until it succeeds, so the run fails
+/// if it never can.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) enum Next {

@@ -25,7 +25,8 @@ impl<W: Workload> World<W> {
         })
     }
 
-    /// Gives a running replica an input, and mostly lets it act at once; else inputs pile up, as in a driver.
+    /// Gives a running replica an input. Usually the replica then acts at once, but sometimes inputs pile up, as they
+    /// do in the real driver.
     pub(super) fn drive(
         &mut self,
         at: usize,

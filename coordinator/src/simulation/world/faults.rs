@@ -1,4 +1,4 @@
-//! What goes wrong, and what operators do meanwhile.
+//! The faults that befall the coordinators, and the changes of members that operators make meanwhile.
 
 use rand::{Rng, seq::IndexedRandom};
 
