@@ -1,4 +1,4 @@
-//! The entry point: a connection to one cluster.
+//! The entry point, [`Client`], with its calls on buckets and objects. Storing is in `put`.
 
 use std::{fmt, ops::RangeBounds, path::Path, sync::Arc, time::Duration};
 
@@ -43,13 +43,13 @@ impl Client {
         Self::connect(cluster_file::default_path().ok_or_else(missing)?).await
     }
 
-    /// For Capstan's own commands. The leader knows any `outlet` on return.
+    /// Connects with a cluster file that is already loaded, for Capstan's own commands. It is not stable.
     #[doc(hidden)]
     pub async fn connect_as(file: &ClusterFile, outlet: Option<v1::Outlet>) -> Result<Self> {
         Ok(Self { connection: Connection::open(file, Settings { outlet, ..Settings::default() }).await? })
     }
 
-    /// For Capstan's own commands. It shares what it learns of the coordinators with this client.
+    /// The coordinators as this client knows them, for Capstan's own tests. It is not stable.
     #[doc(hidden)]
     pub fn coordinators(&self) -> Coordinators {
         self.connection.coordinators.clone()

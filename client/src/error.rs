@@ -80,7 +80,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// The same failure of a read, for another who was waiting on it.
+    /// A copy of a read's error, for each of the consumers that were waiting for that read.
     pub(crate) fn echo(&self) -> Self {
         match self {
             Self::NoSuchObject(text) => Self::NoSuchObject(text.clone()),

@@ -30,11 +30,11 @@ pub struct BucketInfo {
     pub access: Access,
     /// When it was made.
     pub created: SystemTime,
-    /// For objects that are stored with none of their own.
+    /// The layout for objects that are stored without one of their own.
     pub layout: Layout,
-    /// Likewise; `None` for the default.
+    /// The number of copies for objects that are stored without one of their own, or `None` for the default.
     pub copies: Option<f64>,
-    /// For gateways. A listing gives none.
+    /// The bucket's CORS rules, for gateways. They are empty in a listing.
     #[doc(hidden)]
     pub cors: Bytes,
 }
@@ -67,7 +67,7 @@ pub struct ObjectInfo {
     pub duration: Option<Duration>,
     /// Copies wanted of each block, on average.
     pub copies: f64,
-    /// Copies beyond those, because it is much played. A listing gives 0.
+    /// Further copies that the object has because it is played a lot. It is 0 in a listing.
     pub extra_copies: u32,
     /// How its blocks are spread over the disks.
     pub layout: Layout,
@@ -81,7 +81,7 @@ pub struct ObjectInfo {
     pub metadata: BTreeMap<String, String>,
     /// Anyone who can reach a gateway may read it, whatever its bucket's access.
     pub public: bool,
-    /// For gateways: what was given when it was stored. A listing gives none.
+    /// S3's checksums, for gateways. They are empty in a listing.
     #[doc(hidden)]
     pub checksums: BTreeMap<String, String>,
     /// For gateways: how many parts it was joined from, or 0.

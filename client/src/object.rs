@@ -33,7 +33,7 @@ impl Object {
         Ok(Self { version: OpenVersion::new(connection, info)? })
     }
 
-    /// What it is.
+    /// The version's description.
     pub fn info(&self) -> &ObjectInfo {
         &self.version.info
     }
