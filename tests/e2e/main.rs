@@ -12,6 +12,7 @@ mod films;
 mod history;
 mod hls;
 mod machines;
+mod manual;
 mod monitoring;
 mod packaging;
 mod partitions;

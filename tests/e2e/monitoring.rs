@@ -20,7 +20,7 @@ fn the_alerts_fire_when_they_should_and_the_dashboards_queries_parse() {
     let sandbox = Sandbox::new();
     sandbox.program("promtool").args("test rules").arg(format!("{CHECKOUT}/deploy/prometheus/alerts.test.yml")).ok();
     let (rules, tests) = (deployed("prometheus/alerts.yml"), deployed("prometheus/alerts.test.yml"));
-    let manual = deployed("../docs/operate/monitor.md");
+    let manual = deployed("../docs/reference/metrics.md");
     for alert in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
         assert!(tests.contains(alert) && manual.contains(alert), "{alert} lacks a test, or a line in the manual");
     }

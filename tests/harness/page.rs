@@ -1,4 +1,4 @@
-//! The commands in a page of the manual, so that what it says is what is run.
+//! Takes the commands from a page of the manual, so that a test runs exactly what the page tells a reader to run.
 
 use std::{collections::VecDeque, fs, path::Path, thread};
 
@@ -7,7 +7,7 @@ use super::{Capstan, Sandbox, Server};
 /// The checkout's top folder.
 pub(crate) const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
-/// A page's `sh` blocks, in order. The test fails if it leaves one out.
+/// A page's `sh` and `nginx` blocks, in order. Dropping it fails the test if a block was not taken.
 pub(crate) struct Page {
     name: String,
     blocks: VecDeque<String>,
@@ -19,16 +19,17 @@ impl Page {
         Self::section(name, "# ")
     }
 
-    /// From a heading such as `## Docker` to the next of its level.
+    /// Opens the part of a page from a heading such as `## Docker` to the next heading of that level.
     pub(crate) fn section(name: &str, heading: &str) -> Self {
         let text = fs::read_to_string(format!("{CHECKOUT}/docs/{name}")).unwrap();
         let (_, text) = text.split_once(heading).unwrap_or_else(|| panic!("{name} has no {heading:?}"));
         let text = if heading.starts_with("## ") { text.split("\n## ").next().unwrap() } else { text };
-        let blocks = text.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap().replace("\\\n", ""));
+        let fenced = text.split("```").skip(1).step_by(2).filter_map(|block| block.split_once('\n'));
+        let blocks = fenced.filter(|(kind, _)| ["sh", "nginx"].contains(kind)).map(|(_, it)| it.replace("\\\n", ""));
         Self { name: name.to_owned(), blocks: blocks.collect(), swaps: Vec::new() }
     }
 
-    /// Puts something of the test's in place of an example, such as an address. The latest swap is made first.
+    /// Replaces an example, such as an address, with the test's own value. The latest swap is made first.
     pub(crate) fn swap(&mut self, example: &str, real: impl ToString) -> &mut Self {
         self.swaps.insert(0, (example.to_owned(), real.to_string()));
         self

@@ -1,10 +1,15 @@
-//! The operators' pages, run as they are written. Each machine is a sandbox with its own home and address.
+//! Runs the commands in the manual's task pages, and checks the manual's links.
+//!
+//! Each machine is a sandbox with its own home and address. `up.rs` runs the page on the first cluster, and `tests/e2e`
+//! runs the pages that need other programs.
+
+mod references;
 
 use std::{fs, ops::Deref};
 
 use serde_json::Value;
 
-use crate::harness::{Data, MIB, Page, Sandbox, Server, items, number, shell, wait_for};
+use crate::harness::{Data, MIB, Page, Sandbox, Server, http, items, number, shell, wait_for};
 
 const DISK: &str = "disk:64MiB";
 
@@ -62,12 +67,54 @@ fn copy(name: &str, from: &Sandbox, to: &Sandbox) {
     fs::copy(from.path(name), to.path(name)).unwrap();
 }
 
+fn last_line(printed: &str) -> String {
+    printed.lines().last().unwrap().to_owned()
+}
+
+#[test]
+fn films_are_stored_played_and_shared_on_one_machine() {
+    let home = Sandbox::new();
+    let film = home.write("film.mp4", Data::new(MIB));
+    home.write("show/pilot.mp4", Data::new(10));
+    let mut page = Page::open("start/try.md");
+    let dev = page.serve(&home, "capstan dev", "--port 0");
+    film.expect_all(http::get(&dev.printed[0], &[]));
+    assert!(page.run(&home, "status").contains("1 object in 1 bucket"));
+
+    let mut page = Page::open("use/store-and-play.md");
+    page.swap("ffplay", "echo").swap("ffplay -", "cmp - film.mp4");
+    assert!(page.run(&home, "put").contains("films/tv/pilot.mp4"));
+    film.expect_all(http::get(page.run(&home, "url").trim(), &[]));
+    page.run(&home, "capstan play");
+    page.run(&home, "get");
+    film.expect_all(&home.read("copy.mp4")[..]);
+    assert_eq!(home.capstan("ls films").ok(), "");
+
+    let mut page = Page::open("use/share-links.md");
+    let links = [last_line(&page.run(&home, "--expires")), last_line(&page.run(&home, "show/ ")) + "film.mp4"];
+    links.iter().for_each(|link| film.expect_all(http::get(link, &[])));
+    page.swap("$LINK", &links[0]).run(&home, "--revoke");
+    assert_eq!(links.map(|link| http::get(&link, &[]).status), [403, 403]);
+}
+
+#[test]
+fn credentials_are_issued_and_revoked_and_the_secret_is_rotated() {
+    let first = Machine::first();
+    let film = first.store_film();
+    let mut page = Page::open("operate/credentials.md");
+    assert!(page.run(&first, "credentials create").contains("film"));
+    page.run(&first, "credentials revoke");
+    first.capstan("ls media --cluster player.toml").fails(1, "revoked");
+    assert!(page.run(&first, "secret rotate").contains("The secret is rotated"));
+    first.expect_film(&film);
+}
+
 #[test]
 fn nodes_are_added_and_retired() {
-    let (first, second, shelf) = (Machine::first(), Sandbox::new(), Sandbox::new());
+    let (first, second, attic) = (Machine::first(), Sandbox::new(), Sandbox::new());
     let film = first.store_film();
-    let mut page = Page::open("operate/add-capacity.md");
-    page.swap("/mnt/a", DISK).swap("10.0.0.5", shelf.ip).swap("/var/lib/", "");
+    let mut page = Page::section("operate/add-capacity.md", "## Add a machine");
+    page.swap("/mnt/a", DISK).swap("10.0.0.5", attic.ip).swap("/var/lib/", "");
 
     page.run(&first, "invite");
     copy("invitation", &first, &second);
@@ -76,10 +123,10 @@ fn nodes_are_added_and_retired() {
     assert_eq!(first.disks_in_use(), [1, 2]);
 
     page.run(&first, "credentials create");
-    copy("shelf.toml", &first, &shelf);
-    let _shelf = page.serve(&shelf, "capstan node", "");
+    copy("attic.toml", &first, &attic);
+    let _attic = page.serve(&attic, "capstan node", "");
     first.status_when("the node has blocks", |_| first.disks_in_use() == [1, 2, 3]);
-    page.run(&first, "drain");
+    Page::open("operate/remove-machine.md").run(&first, "drain");
     assert_eq!(first.disks_in_use(), [1, 2]);
     first.expect_film(&film);
 }
@@ -89,15 +136,13 @@ fn disks_are_added_and_replaced() {
     let first = Machine::first();
     let second = first.invite("--no-coordinator");
     let film = first.store_film();
-    let mut page = Page::open("reference/disks.md");
-    page.swap("10.0.0.4", second.ip);
-    for name in ["b", "c"] {
-        page.swap(&format!("/mnt/{name}"), format!("{}:64MiB", second.path(name).display()));
-    }
+    let disk = |name| format!("{}:64MiB", second.path(name).display());
 
-    page.run(&first, "disk add");
+    let mut page = Page::section("operate/add-capacity.md", "## Add a disk");
+    page.swap("/mnt/b", disk("b")).swap("four", format!("{}:7420", second.ip)).run(&first, "disk add");
     assert_eq!(first.disks_in_use(), [1, 2, 3]);
-    page.run(&first, "disk replace");
+    let mut page = Page::open("operate/replace-disk.md");
+    page.swap("/mnt/c", disk("c")).run(&first, "disk replace");
     assert_eq!(first.disks_in_use(), [1, 3, 4]);
     page.run(&first, "disk remove");
     assert_eq!(first.disks_in_use(), [1, 4]);
@@ -129,7 +174,7 @@ fn the_catalogue_is_recovered_in_each_way() {
     let mut first = Machine::first();
     let node = first.invite("--no-coordinator");
     let film = first.store_film();
-    let mut page = Page::open("reference/recovery.md");
+    let mut page = Page::open("operate/recover.md");
     page.swap("/var/lib/capstan", "data/capstan/up").swap("10.0.0.4", node.ip).swap("sudo ", "");
     page.swap("capstan up", format!("capstan up --listen {}", first.ip));
     page.run(&first, "backup");
