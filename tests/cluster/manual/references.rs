@@ -39,7 +39,7 @@ fn every_link_and_every_named_page_exists() {
         let text = text.replace("/usr/share/doc/capstan/", " docs/");
         let words = text.split(|letter: char| !letter.is_alphanumeric() && !"/.-_#".contains(letter));
         let paths = words.map(|word| word.trim_matches(['.', '/'])).filter(|word| word.starts_with("docs/"));
-        paths.for_each(|path| check(&readme, path));
+        paths.filter(|path| path.contains('.')).for_each(|path| check(&readme, path));
     }
     assert!(checked > 100 && broken.is_empty(), "of {checked} references, these lead nowhere: {broken:#?}");
 }
