@@ -1,4 +1,4 @@
-//! The cluster of deploy/docker, started as docs/start/install.md says, while a film plays through one fault after another.
+//! The cluster of deploy/docker, started as docs/start/install.md says, while a film plays through a series of faults.
 
 mod project;
 mod strangers;
