@@ -147,7 +147,7 @@ impl Folder {
     }
 
     /// Repairs each state file from its spare copy.
-    pub(crate) fn mend(&self) -> Result<(), FileError> {
+    pub(crate) fn repair_state_files(&self) -> Result<(), FileError> {
         state_file::read::<Stored>(&self.dir.join(MEMBER_FILE), VERSION)?;
         match ClusterFile::load_kept(&self.cluster_path()) {
             Ok(None) | Err(FileError::Damaged(_)) => self.cluster.keep(&self.cluster_path()),

@@ -29,7 +29,7 @@ const MAX_RANKED: usize = 1024;
 /// This is above 1, so that a single play earns no copy.
 const PLAYS_TO_GAIN: f64 = 1.5;
 /// A boosted title's plays count this many times over, so that close rivals do not keep trading the copy.
-const INCUMBENCY: f64 = 2.0;
+const BOOSTED_WEIGHT: f64 = 2.0;
 /// A new leader knows of no plays, and credits each boosted title with this many.
 const INHERITED_PLAYS: f64 = 4.0;
 const FORGOTTEN_PLAYS: f64 = 0.1;
@@ -49,7 +49,7 @@ impl Plays {
         }
     }
 
-    fn fade(&mut self, elapsed: Duration, half_life: Duration) {
+    fn decay(&mut self, elapsed: Duration, half_life: Duration) {
         let factor = 0.5_f64.powf(elapsed.div_duration_f64(half_life));
         self.0.retain(|_, plays| {
             *plays *= factor;
@@ -59,7 +59,7 @@ impl Plays {
 
     /// The versions that deserve a copy, the most deserving first.
     fn ranking(&self, boosted: &BTreeMap<BlobId, u64>) -> Vec<BlobId> {
-        let merit = |(&id, &plays)| (if boosted.contains_key(&id) { plays * INCUMBENCY } else { plays }, id);
+        let merit = |(&id, &plays)| (if boosted.contains_key(&id) { plays * BOOSTED_WEIGHT } else { plays }, id);
         let mut ranked: Vec<(f64, BlobId)> = self.0.iter().map(merit).filter(|it| it.0 >= PLAYS_TO_GAIN).collect();
         ranked.sort_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
         ranked.into_iter().take(MAX_RANKED).map(|(_, id)| id).collect()
@@ -68,18 +68,18 @@ impl Plays {
 
 /// What the disks can spare.
 #[derive(Clone, Copy)]
-struct Room {
+struct FreeSpace {
     free_bytes: u64,
     disks: usize,
 }
 
-impl Room {
+impl FreeSpace {
     /// Returns `None` while a disk is away but not yet given up, so that a reboot takes no copy back.
     fn of(fleet: &Fleet, gone_disk_ids: &[u32], now: Instant) -> Option<Self> {
         let active = fleet.disks().filter(|disk| !disk.is_draining);
         let (working, away): (Vec<_>, Vec<_>) = active.partition(|disk| disk.is_readable(now));
-        let room = Self { free_bytes: working.iter().map(|disk| disk.free_bytes()).sum(), disks: working.len() };
-        away.iter().all(|disk| gone_disk_ids.contains(&disk.id.0)).then_some(room)
+        let space = Self { free_bytes: working.iter().map(|disk| disk.free_bytes()).sum(), disks: working.len() };
+        away.iter().all(|disk| gone_disk_ids.contains(&disk.id.0)).then_some(space)
     }
 }
 
@@ -90,17 +90,17 @@ fn decide(
     ranking: &[BlobId],
     boosted: &BTreeMap<BlobId, u64>,
     budget_bytes: u64,
-    room: Room,
+    space: FreeSpace,
 ) -> Result<Boost, KvError> {
     // Copies that were granted may not have been made yet, and so may still show as free space. New titles must fit in
     // `spare_bytes`, which allows for that. Titles that are boosted already need only fit in `left_bytes`.
     let spent_bytes: u64 = boosted.values().sum();
-    let mut spare_bytes = ((room.free_bytes as f64 * PART_OF_FREE_SPACE) as u64).saturating_sub(spent_bytes / 2);
-    let mut left_bytes = budget_bytes.min(((room.free_bytes + spent_bytes) as f64 * PART_OF_FREE_SPACE) as u64);
+    let mut spare_bytes = ((space.free_bytes as f64 * PART_OF_FREE_SPACE) as u64).saturating_sub(spent_bytes / 2);
+    let mut left_bytes = budget_bytes.min(((space.free_bytes + spent_bytes) as f64 * PART_OF_FREE_SPACE) as u64);
     let mut chosen = BTreeSet::new();
     for &id in ranking {
         let Some(version) = queries::current_version(view, id)? else { continue };
-        let has_a_disk = version.aim().copies.ceil() < room.disks.min(MAX_COPIES as usize) as f64;
+        let has_a_disk = version.aim().copies.ceil() < space.disks.min(MAX_COPIES as usize) as f64;
         let (bytes, is_new) = (boosted.get(&id).copied().unwrap_or(version.most_bytes()), !boosted.contains_key(&id));
         if has_a_disk && bytes <= left_bytes && (!is_new || bytes <= spare_bytes) {
             left_bytes -= bytes;
@@ -138,15 +138,15 @@ async fn tick(
     let ranking = {
         let mut plays = plays.lock();
         match last_tick.replace(now) {
-            Some(last) => plays.fade(now - last, policy.half_life()),
+            Some(last) => plays.decay(now - last, policy.half_life()),
             None => boosted.keys().for_each(|&id| *plays.0.entry(id).or_default() += INHERITED_PLAYS),
         }
         if policy.budget_bytes == 0 { Vec::new() } else { plays.ranking(&boosted) }
     };
-    let room = Room::of(&fleet.read(), &upkeep.gone_disk_ids, now);
-    let room = if policy.budget_bytes == 0 { Some(Room { free_bytes: 0, disks: 0 }) } else { room };
-    let Some(room) = room.filter(|_| !(ranking.is_empty() && boosted.is_empty())) else { return Ok(()) };
-    let decide = move |view: &dyn View| Ok(decide(view, &ranking, &boosted, policy.budget_bytes, room)?);
+    let space = FreeSpace::of(&fleet.read(), &upkeep.gone_disk_ids, now);
+    let space = if policy.budget_bytes == 0 { Some(FreeSpace { free_bytes: 0, disks: 0 }) } else { space };
+    let Some(space) = space.filter(|_| !(ranking.is_empty() && boosted.is_empty())) else { return Ok(()) };
+    let decide = move |view: &dyn View| Ok(decide(view, &ranking, &boosted, policy.budget_bytes, space)?);
     let boost = catalogue.read(decide).await?;
     if boost != Boost::default() {
         catalogue.change(Change::Boost(boost)).await?;
@@ -160,7 +160,7 @@ mod tests {
     use crate::catalogue::tests::{Bench, block};
 
     const HOUR: Duration = Duration::from_secs(3600);
-    const ROOMY: Room = Room { free_bytes: 1 << 30, disks: 3 };
+    const AMPLE: FreeSpace = FreeSpace { free_bytes: 1 << 30, disks: 3 };
 
     /// Three titles of 1,000 bytes in two copies.
     fn library() -> (Bench, [BlobId; 3], Plays) {
@@ -174,10 +174,10 @@ mod tests {
     }
 
     /// The titles with a further copy once nothing changes any more.
-    fn settle(bench: &mut Bench, plays: &Plays, budget_bytes: u64, room: Room) -> Vec<BlobId> {
+    fn converge(bench: &mut Bench, plays: &Plays, budget_bytes: u64, space: FreeSpace) -> Vec<BlobId> {
         loop {
             let boosted = queries::boosted(&bench.kv).unwrap();
-            let boost = decide(&bench.kv, &plays.ranking(&boosted), &boosted, budget_bytes, room).unwrap();
+            let boost = decide(&bench.kv, &plays.ranking(&boosted), &boosted, budget_bytes, space).unwrap();
             if boost == Boost::default() {
                 return boosted.into_keys().collect();
             }
@@ -191,36 +191,36 @@ mod tests {
     fn the_budget_goes_to_the_most_played_and_comes_back_as_they_cool() {
         let (mut bench, [a, b, c], mut plays) = library();
         [(a, 3), (b, 10), (c, 1)].into_iter().for_each(|(title, times)| play(&mut plays, title, times));
-        assert_eq!(settle(&mut bench, &plays, 1999, ROOMY), [b]);
-        assert_eq!(settle(&mut bench, &plays, 9000, ROOMY), [a, b]);
-        plays.fade(3 * HOUR, HOUR);
-        assert_eq!(settle(&mut bench, &plays, 9000, ROOMY), [b]);
-        plays.fade(HOUR, HOUR);
-        assert_eq!(settle(&mut bench, &plays, 9000, ROOMY), []);
+        assert_eq!(converge(&mut bench, &plays, 1999, AMPLE), [b]);
+        assert_eq!(converge(&mut bench, &plays, 9000, AMPLE), [a, b]);
+        plays.decay(3 * HOUR, HOUR);
+        assert_eq!(converge(&mut bench, &plays, 9000, AMPLE), [b]);
+        plays.decay(HOUR, HOUR);
+        assert_eq!(converge(&mut bench, &plays, 9000, AMPLE), []);
     }
 
     #[test]
     fn only_a_clear_winner_takes_the_copy_from_another() {
         let (mut bench, [a, b, _], mut plays) = library();
         play(&mut plays, a, 10);
-        assert_eq!(settle(&mut bench, &plays, 1000, ROOMY), [a]);
+        assert_eq!(converge(&mut bench, &plays, 1000, AMPLE), [a]);
         play(&mut plays, b, 15);
-        assert_eq!(settle(&mut bench, &plays, 1000, ROOMY), [a]);
+        assert_eq!(converge(&mut bench, &plays, 1000, AMPLE), [a]);
         play(&mut plays, b, 10);
-        assert_eq!(settle(&mut bench, &plays, 1000, ROOMY), [b]);
+        assert_eq!(converge(&mut bench, &plays, 1000, AMPLE), [b]);
     }
 
     #[test]
     fn copies_give_way_to_a_lack_of_space_or_disks_and_go_with_their_title() {
         let (mut bench, [a, ..], mut plays) = library();
         play(&mut plays, a, 10);
-        for scarce in [Room { free_bytes: 900, ..ROOMY }, Room { disks: 2, ..ROOMY }] {
-            assert_eq!(settle(&mut bench, &plays, 9000, ROOMY), [a]);
-            assert_eq!(settle(&mut bench, &plays, 9000, scarce), []);
+        for scarce in [FreeSpace { free_bytes: 900, ..AMPLE }, FreeSpace { disks: 2, ..AMPLE }] {
+            assert_eq!(converge(&mut bench, &plays, 9000, AMPLE), [a]);
+            assert_eq!(converge(&mut bench, &plays, 9000, scarce), []);
         }
-        assert_eq!(settle(&mut bench, &plays, 9000, ROOMY), [a]);
+        assert_eq!(converge(&mut bench, &plays, 9000, AMPLE), [a]);
         bench.delete("a").unwrap();
         assert!(queries::boosted(&bench.kv).unwrap().is_empty());
-        assert_eq!(settle(&mut bench, &plays, 9000, ROOMY), []);
+        assert_eq!(converge(&mut bench, &plays, 9000, AMPLE), []);
     }
 }

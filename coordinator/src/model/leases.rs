@@ -43,7 +43,7 @@ impl Model {
             let request = RenewRequest { leases: client.leases.values().copied().collect(), ..Default::default() };
             self.admission.renew(&session, &request, &self.footprints, instant).expect("there are few clients");
         }
-        self.decide(now, |admission, supply| admission.settle(supply));
+        self.decide(now, |admission, supply| admission.refresh(supply));
     }
 
     /// Has [`status`](Self::status) count a gateway's link and memory too. Each needs a URL of its own.

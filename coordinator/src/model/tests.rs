@@ -1,10 +1,12 @@
-use capstan_proto::v1::{QueueReport, Scheduler};
-use capstan_proto::{limits::DEFAULT_BLOCK_BYTES, units::BitRate};
+use capstan_proto::{
+    limits::DEFAULT_BLOCK_BYTES,
+    units::BitRate,
+    v1::{QueueReport, Scheduler},
+};
 use rand::{SeedableRng, rngs::StdRng};
 
 use super::*;
-use crate::Headroom;
-use crate::fleet::tests::disk_report;
+use crate::{Headroom, fleet::tests::disk_report};
 
 const RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
 

@@ -1,4 +1,4 @@
-//! Titles, placed as uploads are and placed again when the disks change.
+//! Places the model's titles as uploads are placed, and places them again when the disks change.
 
 use std::sync::Arc;
 
@@ -15,12 +15,12 @@ use crate::{
     playback::Footprint,
 };
 
-/// What `capstan put` is told.
+/// How a title is stored: the options of `capstan put`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Storage {
     /// The layout.
     pub shape: Shape,
-    /// Perhaps fractional; 0 for the default.
+    /// The number of copies, which may be fractional, or 0 for the default.
     pub copies: f64,
     /// The size of a block, or of a whole stripe.
     pub block_bytes: u32,
@@ -29,11 +29,11 @@ pub struct Storage {
 /// A block of the map. A stripe is several.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Block {
-    /// Where it begins in its title.
+    /// Where the block begins in its title.
     pub offset: u64,
-    /// Its length.
+    /// The block's length.
     pub bytes: u32,
-    /// The disks that hold it.
+    /// The disks that hold the block.
     pub disk_ids: Vec<u32>,
 }
 
@@ -44,22 +44,22 @@ pub struct Title {
     pub(super) layout: Policy,
     pub(super) footprint: Arc<Footprint>,
     blocks: Vec<Block>,
-    /// Disks with higher numbers have joined since it was placed.
+    /// Disks with higher ids have joined since the title was placed.
     last_disk_id: u32,
 }
 
 impl Title {
-    /// Never empty.
+    /// The title's blocks, of which there is at least one.
     pub fn blocks(&self) -> &[Block] {
         &self.blocks
     }
 
-    /// The name of one of its blocks.
+    /// The id of one of the title's blocks.
     pub fn block_id(&self, index: usize) -> BlockId {
         BlockId { blob: self.blob, index: index as u32 }
     }
 
-    /// Its length.
+    /// The title's length.
     pub fn bytes(&self) -> u64 {
         self.blocks.last().map_or(0, |block| block.offset + u64::from(block.bytes))
     }
@@ -76,10 +76,10 @@ impl Model {
         let layout = self.layout(storage)?;
         let block_bytes = layout.stored_bytes(storage.block_bytes);
         let blocks = bytes.div_ceil(block_bytes.into()).max(1) as u32;
-        let demand = Batch::new(layout, BlobId(rng.random()), blocks, block_bytes);
-        let placed = placement::place(demand, &self.fleet, self.instant(now), rng)?;
-        let sized = |(id, disks): (BlockId, Vec<DiskId>)| (demand.length_of(id, &disks, &self.fleet), disks);
-        let title = self.title(demand, demand.block_ids().zip(placed).map(sized).collect(), now);
+        let batch = Batch::new(layout, BlobId(rng.random()), blocks, block_bytes);
+        let placed = placement::place(batch, &self.fleet, self.instant(now), rng)?;
+        let sized = |(id, disks): (BlockId, Vec<DiskId>)| (batch.length_of(id, &disks, &self.fleet), disks);
+        let title = self.title(batch, batch.block_ids().zip(placed).map(sized).collect(), now);
         self.publish(&title);
         Ok(title)
     }
@@ -88,21 +88,21 @@ impl Model {
     pub fn store_on(&mut self, storage: Storage, sets: Vec<Vec<u32>>, now: f64) -> Result<Title, Failure> {
         let layout = self.layout(storage)?;
         let block_bytes = layout.stored_bytes(storage.block_bytes);
-        let demand = Batch::new(layout, BlobId(0), sets.len() as u32, block_bytes);
+        let batch = Batch::new(layout, BlobId(0), sets.len() as u32, block_bytes);
         let block = |set: Vec<u32>| (block_bytes, set.into_iter().map(DiskId).collect());
-        let title = self.title(demand, sets.into_iter().map(block).collect(), now);
+        let title = self.title(batch, sets.into_iter().map(block).collect(), now);
         self.publish(&title);
         Ok(title)
     }
 
-    /// Where a title belongs now that disks have joined, or those in `gone_disk_ids` are no longer waited for.
+    /// Works out where a title belongs now that disks have joined, or those in `gone_disk_ids` have been given up.
     /// Admission goes by the old places until the result is [published](Self::publish).
     pub fn mend(&self, old: &Title, gone_disk_ids: &[u32], rng: &mut impl Rng, now: f64) -> Result<Title, Failure> {
-        let demand = Batch::new(old.layout, old.blob, old.blocks.len() as u32, old.blocks[0].bytes);
-        let (demand, instant) = (Batch { gone_disk_ids, ..demand }, self.instant(now));
+        let batch = Batch::new(old.layout, old.blob, old.blocks.len() as u32, old.blocks[0].bytes);
+        let (batch, instant) = (Batch { gone_disk_ids, ..batch }, self.instant(now));
         let mut blocks = Vec::new();
-        let fresh = placement::place(demand, &self.fleet, instant, rng)?;
-        for ((first, block), fresh) in demand.block_ids().zip(&old.blocks).zip(fresh) {
+        let fresh = placement::place(batch, &self.fleet, instant, rng)?;
+        for ((first, block), fresh) in batch.block_ids().zip(&old.blocks).zip(fresh) {
             let left = block.disk_ids.iter().filter(|id| !gone_disk_ids.contains(id));
             let mut disks: Vec<_> = left.copied().map(DiskId).collect();
             if disks.is_empty() {
@@ -117,14 +117,14 @@ impl Model {
                 }
                 disks.extend(joined);
                 if disks.len() < fresh.len() {
-                    let short = Batch { first, blocks: 1, have: &disks, ..demand };
+                    let short = Batch { first, blocks: 1, have: &disks, ..batch };
                     let further = placement::place(short, &self.fleet, instant, rng)?;
                     disks.extend(further.concat());
                 }
             }
             blocks.push((block.bytes, disks));
         }
-        Ok(self.title(demand, blocks, now))
+        Ok(self.title(batch, blocks, now))
     }
 
     /// Has admission price a title's streams by where it lies now.
@@ -142,9 +142,9 @@ impl Model {
         Policy::choose(storage.shape, storage.copies, self.fleet.active_disks())
     }
 
-    fn title(&self, demand: Batch, placed: Vec<(u32, Vec<DiskId>)>, now: f64) -> Title {
-        let (blob, layout) = (demand.first.blob, demand.policy);
-        let ring = placement::ring(&self.fleet, demand.gone_disk_ids, self.instant(now));
+    fn title(&self, batch: Batch, placed: Vec<(u32, Vec<DiskId>)>, now: f64) -> Title {
+        let (blob, layout) = (batch.first.blob, batch.policy);
+        let ring = placement::ring(&self.fleet, batch.gone_disk_ids, self.instant(now));
         let arrangement = Arrangement::new(layout.shape, blob, ring.fingerprint, ring.len() as u32);
         let (mut blocks, mut offset) = (Vec::with_capacity(placed.len()), 0);
         for (bytes, disks) in &placed {

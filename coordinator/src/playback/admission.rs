@@ -1,4 +1,8 @@
-//! Decides who is let in: the leases, the line, and the load that they add up to.
+//! Decides which streams are admitted, and keeps their leases and the queue of streams that wait for one.
+//!
+//! A lease begins in [`Admission::admit`], and lasts for as long as its session names it in [`Admission::renew`]. A
+//! grant adds the stream's cost to the reserved load at once. Nothing is subtracted when a lease ends: the load is
+//! marked stale, and [`Admission::refresh`] sums it again from the leases that remain.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
@@ -15,67 +19,67 @@ use capstan_proto::{
 };
 
 use super::{
-    booked::{Booked, Quote},
+    cost_cache::CostCache,
     demand::{Obstacle, Supply, buffer_load, outlet_load},
     footprint::Footprint,
-    ledger::Ledger,
+    gauges::{ADMISSIONS, REFUSALS},
+    lease_params::LeaseParams,
     limit::Limit,
     load::Load,
-    rotation::{Member, Rotation},
+    reserved::{Reserved, StreamCost},
     sessions::Sessions,
-    terms::Terms,
+    stream::Stream,
+    time_slots::{StripedStream, TimeSlots},
 };
 
-pub(super) const ADMISSIONS: &str = "capstan_coordinator_admissions_total";
-pub(super) const REFUSALS: &str = "capstan_coordinator_refusals_total";
-const MAX_LINE: usize = 1024;
+const MAX_QUEUE: usize = 1024;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
-/// Disks' profiles and states change, so the load is summed afresh at this age.
+/// Disks' profiles and states change, so the load is summed afresh at this age, or sooner if a lease ends.
 const LOAD_AGE: Duration = Duration::from_millis(250);
-/// Or this for each stream, if that is longer and no loss waits to be priced. A lease that ends cuts either short.
+/// With very many streams the load may instead age this long for each stream, unless a loss has yet to be priced.
 const STREAM_AGE: Duration = Duration::from_micros(10);
 
 /// The footprints of the titles that a call names.
 pub(crate) type Titles = HashMap<BlobId, Arc<Footprint>>;
 
-/// A stream that has a lease or waits for one.
-#[derive(Clone)]
-struct Stream {
-    session: SessionId,
-    id: LeaseId,
-    version: BlobId,
-    title: Arc<Footprint>,
-    terms: Terms,
-    /// Of the last message that named it.
-    sequence: u64,
-}
-
+/// A stream in the queue.
 struct Waiter {
     stream: Stream,
+    /// When the client last asked. It loses its place unless it keeps asking.
     asked: Instant,
     limit: Limit,
 }
 
+/// Why a stream was not granted a lease.
+struct Refusal {
+    limit: Limit,
+    /// The stream would not fit even an idle cluster, so it must not hold up the queue.
+    can_never_fit: bool,
+}
+
 pub(crate) struct Admission {
     pub(super) sessions: Sessions,
+    /// The leases of each session that has any.
     leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
-    line: Vec<Waiter>,
-    ledger: Ledger,
-    /// The ledger's total, with the clients' own links and memory, and the leases granted since its review.
-    pub(super) booked: Booked,
-    rotation: Rotation,
-    /// `None` once a lease has come or gone without `booked` following.
+    /// The streams that wait for room, first come first served.
+    queue: Vec<Waiter>,
+    costs: CostCache,
+    /// The total of `costs`, plus the clients' own links and memory, plus the leases granted since the last refresh.
+    pub(super) reserved: Reserved,
+    time_slots: TimeSlots,
+    /// When `reserved` must next be summed. `None` if a lease has changed in a way that `reserved` does not show.
     fresh_until: Option<Instant>,
 }
 
 impl Admission {
-    /// `holders` are the sessions to which an earlier leader may have given leases.
-    pub(crate) fn new(holders: BTreeSet<SessionId>, now: Instant) -> Self {
-        let sessions = Sessions::new(holders, now);
-        let (leases, line, ledger, booked, rotation) = Default::default();
-        Self { sessions, leases, line, ledger, booked, rotation, fresh_until: None }
+    /// `awaited` are the sessions to which an earlier leader may have granted leases.
+    pub(crate) fn new(awaited: BTreeSet<SessionId>, now: Instant) -> Self {
+        let sessions = Sessions::new(awaited, now);
+        let (leases, queue, costs, reserved, time_slots) = Default::default();
+        Self { sessions, leases, queue, costs, reserved, time_slots, fresh_until: None }
     }
 
+    /// Grants a lease, or fails with `NoRoom`. A client repeats the call to learn that its turn in the queue has come.
     pub(crate) fn admit(
         &mut self,
         (session, wanted): (&v1::Session, &v1::Lease),
@@ -87,39 +91,42 @@ impl Admission {
         if !self.sessions.are_all_known(supply.now) || supply.fleet.is_warming_up(supply.now) {
             return Err(Failure::unavailable("a new leader is still learning which streams are playing"));
         }
-        self.settle(supply);
+        self.refresh(supply);
         let mut stream = Stream::new(session, wanted, title);
-        let held = self.leases.get(&owner);
+
+        // A repeated call gets the lease that was granted. Only a follower that now wants disk time goes further.
         let granted = self.granted(&stream);
-        if let Some(granted) = granted.filter(|granted| wanted.follows || !granted.terms.follows) {
+        if let Some(granted) = granted.filter(|granted| wanted.follows || !granted.params.follows) {
             return Ok(granted.lease());
         }
         let is_new = granted.is_none();
-        if is_new && held.is_some_and(|held| held.len() >= MAX_SESSION_LEASES) {
+        if is_new && self.leases.get(&owner).is_some_and(|held| held.len() >= MAX_SESSION_LEASES) {
             return Err(Failure::invalid(format!("one client may have at most {MAX_SESSION_LEASES} streams")));
         }
-        if let Some(waiter) =
-            self.line.iter_mut().find(|waiter| (waiter.stream.session, waiter.stream.id) == (owner, stream.id))
-        {
+
+        // A queued stream only keeps its place. `refresh` grants it its lease, so that the order is kept.
+        let is_this = |waiter: &&mut Waiter| (waiter.stream.session, waiter.stream.id) == (owner, stream.id);
+        if let Some(waiter) = self.queue.iter_mut().find(is_this) {
             waiter.asked = supply.now;
             let limit = waiter.limit;
-            return Err(self.refusal(limit, supply));
+            return Err(self.no_room(limit, supply));
         }
-        stream.terms = Terms::offer(&stream.title, stream.terms.rate, supply.fleet);
-        stream.terms.follows = wanted.follows && stream.terms.width == 0;
-        let (limit, is_hopeless) = match self.try_grant(&stream, &self.line_limits(), supply) {
-            Ok(()) => return Ok(stream.lease()),
-            Err(refused) => refused,
+
+        stream.params = LeaseParams::offer(&stream.title, stream.params.rate, supply.fleet);
+        stream.params.follows = wanted.follows && stream.params.width == 0;
+        let limits_ahead: Vec<_> = self.queue.iter().map(|waiter| waiter.limit).collect();
+        let Err(Refusal { limit, can_never_fit }) = self.try_grant(&stream, &limits_ahead, supply) else {
+            return Ok(stream.lease());
         };
-        // One that can never fit would hold up the line for nothing.
-        if wait_in_line && !is_hopeless && self.line.len() < MAX_LINE {
-            self.line.push(Waiter { stream, asked: supply.now, limit });
+        if wait_in_line && !can_never_fit && self.queue.len() < MAX_QUEUE {
+            self.queue.push(Waiter { stream, asked: supply.now, limit });
         }
         metrics::counter!(REFUSALS).increment(is_new.into());
-        Err(self.refusal(limit, supply))
+        Err(self.no_room(limit, supply))
     }
 
-    /// Takes the session's word for what it holds: a stream that is playing is never turned out.
+    /// Replaces a session's leases with those that it says it holds. They are not checked against the room, because a
+    /// stream that is playing is never stopped. This is also how a new leader learns the leases.
     pub(crate) fn renew(
         &mut self,
         session: &v1::Session,
@@ -136,21 +143,24 @@ impl Admission {
             self.release_all(owner);
             return Ok(());
         }
+
+        // Release what the renewal leaves out, unless it was asked for after the renewal was sent.
         let named: HashSet<_> =
             request.leases.iter().map(|lease| lease.id).chain(request.pending_lease_ids.iter().copied()).collect();
         let is_wanted = |stream: &Stream| named.contains(&stream.id.0) || stream.sequence > session.sequence;
-        let (held, waiting) = (self.leases.entry(owner).or_default(), self.line.len());
-        let before = held.len();
+        let held = self.leases.entry(owner).or_default();
+        let before = held.len() + self.queue.len();
         held.retain(|_, stream| is_wanted(stream));
-        self.line.retain(|waiter| waiter.stream.session != owner || is_wanted(&waiter.stream));
-        let mut has_changed = held.len() < before || self.line.len() < waiting;
+        self.queue.retain(|waiter| waiter.stream.session != owner || is_wanted(&waiter.stream));
+        let mut has_changed = held.len() + self.queue.len() < before;
+
         for lease in &request.leases {
             let title = titles.get(&BlobId(lease.version_id)).cloned().unwrap_or_default();
             let mut stream = Stream::new(session, lease, title);
             match held.get(&stream.id) {
-                // The client has yet to hear that it was given disk time.
-                Some(known) if lease.follows => stream.terms = known.terms,
-                known => has_changed |= known.is_none_or(|known| known.terms.follows),
+                // The client may not have heard yet that this follower was given disk time, which it must keep.
+                Some(known) if lease.follows => stream.params = known.params,
+                known => has_changed |= known.is_none_or(|known| known.params.follows),
             }
             held.insert(stream.id, stream);
         }
@@ -161,33 +171,35 @@ impl Admission {
         Ok(())
     }
 
-    /// Drops what has lapsed, brings the load up to date, and gives free room to the line.
-    pub(crate) fn settle(&mut self, supply: Supply) {
+    /// If the load is stale, expires the silent sessions, sums the load again, and gives free room to the queue.
+    pub(crate) fn refresh(&mut self, supply: Supply) {
         if self.fresh_until.is_some_and(|until| supply.now < until) {
             return;
         }
-        // Disks that have yet to report would be priced at nothing, and the ledger may keep a price for long.
+        // Disks that have yet to report would be priced at nothing, and the cache may keep a cost for a long time.
         if supply.fleet.is_warming_up(supply.now) {
             return;
         }
         for session in self.sessions.expire(supply.now) {
             self.release_all(session);
         }
-        let (load, mut rotation) = self.sum(supply);
-        rotation.inherit_places(&self.rotation);
-        let age = match self.ledger.understatement(supply.headroom) {
+        let (load, mut time_slots) = self.sum(supply);
+        time_slots.inherit_places(&self.time_slots);
+        let age = match self.costs.understatement(supply.headroom) {
             Some(_) => LOAD_AGE,
             None => LOAD_AGE.max(STREAM_AGE * self.leases.values().map(BTreeMap::len).sum::<usize>() as u32),
         };
-        (self.booked, self.rotation, self.fresh_until) = (Booked::new(load), rotation, Some(supply.now + age));
+        (self.reserved, self.time_slots, self.fresh_until) = (Reserved::new(load), time_slots, Some(supply.now + age));
 
+        // Try the queue in order. A waiter leaves it if it has stopped asking, is granted, or can no longer fit at all.
         let mut limits_ahead = Vec::new();
-        for mut waiter in std::mem::take(&mut self.line) {
+        for mut waiter in std::mem::take(&mut self.queue) {
             if supply.now < waiter.asked + LINE_LIFE
-                && let Err((limit, false)) = self.try_grant(&waiter.stream, &limits_ahead, supply)
+                && let Err(Refusal { limit, can_never_fit: false }) =
+                    self.try_grant(&waiter.stream, &limits_ahead, supply)
             {
                 waiter.limit = limit;
-                self.line.push(waiter);
+                self.queue.push(waiter);
                 if !limits_ahead.contains(&limit) {
                     limits_ahead.push(limit);
                 }
@@ -195,70 +207,77 @@ impl Admission {
         }
     }
 
-    /// Prices streams that are alike once.
-    fn sum(&mut self, supply: Supply) -> (Load, Rotation) {
+    /// Sums the load of all leases, and lists the striped streams. Streams of one kind are priced only once.
+    fn sum(&mut self, supply: Supply) -> (Load, TimeSlots) {
         let mut alike = BTreeMap::<_, Vec<&Stream>>::new();
         for stream in self.leases.values().flat_map(BTreeMap::values) {
-            // Each renewal brings a stream's footprint up to date, so any of a version's will do.
-            alike.entry((stream.version, stream.terms)).or_default().push(stream);
+            alike.entry((stream.version, stream.params)).or_default().push(stream);
         }
+        // Each renewal brings a stream's footprint up to date, so that of any stream of the kind will do.
         let playing = alike.iter().map(|(&kind, streams)| (kind, (&*streams[0].title, streams.len()))).collect();
-        let (mut load, mut rotation) = (self.ledger.review(&playing, supply).clone(), Rotation::default());
+        let (mut load, mut time_slots) = (self.costs.review(&playing, supply).clone(), TimeSlots::default());
         for (kind, streams) in alike {
-            if let Some(member) = Member::of(&streams[0].title, streams[0].terms, self.ledger.price(kind)) {
-                streams.iter().for_each(|stream| rotation.add(stream.id, member.clone()));
+            if let Some(striped) =
+                StripedStream::of(&streams[0].title, streams[0].params, self.costs.counted_cost(kind))
+            {
+                streams.iter().for_each(|stream| time_slots.add(stream.id, striped.clone()));
             }
             for together in streams.chunk_by(|a, b| a.session == b.session) {
-                load.add_times(&self.outlet_load(together[0]), together.len() as f64);
+                let Stream { session, params, .. } = *together[0];
+                load.add_times(&outlet_load(session, self.outlet(session), params), together.len() as f64);
             }
         }
-        (load, rotation)
+        (load, time_slots)
     }
 
-    /// Notes a striped stream's place. If it is opening, returns how long it must wait for its time slot.
+    /// Notes a striped stream's place. For a start or a seek, returns how long the stream must wait for its time slot.
     pub(crate) fn place(&mut self, place: &v1::Place, supply: Supply) -> Duration {
         if !place.opening {
-            self.rotation.note(place, supply.now);
+            self.time_slots.note(place, supply.now);
             return Duration::ZERO;
         }
-        self.settle(supply);
-        let load = self.booked.add_up();
+        self.refresh(supply);
+        let load = self.reserved.add_up();
         let spare = |title: &Footprint| load.spare(supply.resources(title));
-        self.rotation.join(place, spare, supply.now)
+        self.time_slots.join(place, spare, supply.now)
     }
 
-    /// Fails with what is in the way, and whether the stream would not fit even an idle cluster.
-    fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), (Limit, bool)> {
-        let storage = self.ledger.quote((stream.version, stream.terms), &stream.title, supply);
+    /// Grants the lease if the stream fits. `limits_ahead` are what the streams before it in the queue are waiting for.
+    fn try_grant(&mut self, stream: &Stream, limits_ahead: &[Limit], supply: Supply) -> Result<(), Refusal> {
+        let storage = self.costs.cost_of_another((stream.version, stream.params), &stream.title, supply);
+        // A follower that already has a lease is counted on its outlet's link, and adds only its buffers.
         let is_new = self.granted(stream).is_none();
-        let outlet = match self.sessions.outlet(stream.session) {
-            Some(outlet) if !is_new => buffer_load(stream.session, outlet, stream.terms),
-            _ => self.outlet_load(stream),
-        };
-        let (outlet, obstacle) = (Quote::new(outlet), supply.obstacle_to(&stream.title, stream.terms));
-        let quotes = [&storage, &outlet];
-        let full = |taken: &mut Booked| {
-            let overflows = quotes.into_iter().filter_map(|quote| taken.overflow(quote));
+        let outlet_demand = if is_new { outlet_load } else { buffer_load };
+        let outlet = StreamCost::new(outlet_demand(stream.session, self.outlet(stream.session), stream.params));
+        let costs = [&storage, &outlet];
+        let overflow = |reserved: &mut Reserved| {
+            let overflows = costs.into_iter().filter_map(|cost| reserved.overflow(cost));
             overflows.min_by_key(|bottleneck| bottleneck.after_losing.is_some()).map(Limit::Full)
         };
-        if let Some(limit) = obstacle
-            .filter(|it| matches!(it, Obstacle::TooFast(_)))
-            .map(Limit::Disk)
-            .or_else(|| full(&mut Booked::default()))
-        {
-            return Err((limit, true));
+
+        // First, could the stream ever fit? Trying it against an empty load tells.
+        let obstacle = supply.obstacle_to(&stream.title, stream.params);
+        let too_fast = obstacle.filter(|it| matches!(it, Obstacle::TooFast(_))).map(Limit::Disk);
+        if let Some(limit) = too_fast.or_else(|| overflow(&mut Reserved::default())) {
+            return Err(Refusal { limit, can_never_fit: true });
         }
-        let uses = |resource| quotes.iter().any(|quote| quote.load.uses(resource));
+
+        // Second, does it fit now? Just after disks are lost, the cached costs may be too low, so assume the worst.
+        let times = self.costs.understatement(supply.headroom);
+        let perhaps_full = times.and_then(|times| self.reserved.overflow_times(&storage, times)).map(Limit::Full);
+        // A stream that fits must still not take a resource that an earlier one waits for, or fast streams would starve.
+        let uses = |resource| costs.iter().any(|cost| cost.load.uses(resource));
         let awaited =
             || limits_ahead.iter().copied().find(|limit| matches!(limit, Limit::Full(it) if uses(it.resource)));
-        let times = self.ledger.understatement(supply.headroom);
-        let perhaps_full = times.and_then(|times| self.booked.overflow_times(&storage, times)).map(Limit::Full);
-        if let Some(limit) = full(&mut self.booked).or(perhaps_full).or(obstacle.map(Limit::Disk)).or_else(awaited) {
-            return Err((limit, false));
+        if let Some(limit) =
+            overflow(&mut self.reserved).or(perhaps_full).or(obstacle.map(Limit::Disk)).or_else(awaited)
+        {
+            return Err(Refusal { limit, can_never_fit: false });
         }
-        quotes.into_iter().for_each(|quote| self.booked.add(quote));
-        if let Some(member) = Member::of(&stream.title, stream.terms, &storage.load) {
-            self.rotation.add(stream.id, member);
+
+        costs.into_iter().for_each(|cost| self.reserved.add(cost));
+        if let Some(striped) = StripedStream::of(&stream.title, stream.params, &storage.load) {
+            self.time_slots.add(stream.id, striped);
         }
         self.leases.entry(stream.session).or_default().insert(stream.id, stream.clone());
         metrics::counter!(ADMISSIONS).increment(is_new.into());
@@ -269,66 +288,50 @@ impl Admission {
         self.leases.get(&stream.session)?.get(&stream.id)
     }
 
-    fn outlet_load(&self, stream: &Stream) -> Load {
-        let outlet = self.sessions.outlet(stream.session);
-        outlet.map(|outlet| outlet_load(stream.session, outlet, stream.terms)).unwrap_or_default()
-    }
-
-    fn streams(&self) -> impl Iterator<Item = &Stream> {
-        self.leases.values().flat_map(BTreeMap::values)
-    }
-
-    fn line_limits(&self) -> Vec<Limit> {
-        self.line.iter().map(|waiter| waiter.limit).collect()
+    fn outlet(&self, session: SessionId) -> &v1::Outlet {
+        self.sessions.outlet(session).expect("a session's streams are released when it ends")
     }
 
     fn release_all(&mut self, session: SessionId) {
         self.leases.remove(&session);
-        self.line.retain(|waiter| waiter.stream.session != session);
+        self.queue.retain(|waiter| waiter.stream.session != session);
         self.fresh_until = None;
     }
 
-    fn refusal(&self, limit: Limit, supply: Supply) -> Failure {
+    fn no_room(&self, limit: Limit, supply: Supply) -> Failure {
         let message =
             format!("there is no room for this stream: the limit is {}", limit.describe(supply.fleet, &self.sessions));
         Failure { retry_after: RETRY_AFTER, ..Failure::new(Reason::NoRoom, message) }
     }
 
-    /// Whether the session holds a lease, or may be given one without asking again.
+    /// Whether the session holds a lease, or is queued and so may be granted one without asking again.
     pub(super) fn has_streams(&self, session: SessionId) -> bool {
-        self.leases.contains_key(&session) || self.line.iter().any(|waiter| waiter.stream.session == session)
+        self.leases.contains_key(&session) || self.queue.iter().any(|waiter| waiter.stream.session == session)
     }
 
-    /// As of the last status.
+    /// The reserved load, as of the last call to `status`.
     pub(super) fn load(&self) -> &Load {
-        self.booked.added()
+        self.reserved.added()
     }
 
-    /// The counts of the status; `room` fills in the rest.
-    pub(super) fn tally(&self) -> v1::StreamStatus {
-        let rates = || self.streams().map(|stream| stream.terms.rate.bits_per_second());
+    /// Counts the streams. `status` adds the forecast.
+    pub(super) fn counts(&self) -> v1::StreamStatus {
+        let rates = || self.leases.values().flat_map(BTreeMap::values).map(|it| it.params.rate.bits_per_second());
         v1::StreamStatus {
             active: rates().count() as u32,
-            waiting: self.line.len() as u32,
+            waiting: self.queue.len() as u32,
             reserved_bits_per_second: rates().fold(0, u64::saturating_add),
             ..Default::default()
         }
     }
-}
 
-impl Stream {
-    fn new(session: &v1::Session, lease: &v1::Lease, title: Arc<Footprint>) -> Self {
-        Self {
-            session: SessionId(session.id),
-            id: LeaseId(lease.id),
-            version: BlobId(lease.version_id),
-            title,
-            terms: Terms::of(lease),
-            sequence: session.sequence,
-        }
-    }
-
-    fn lease(&self) -> v1::Lease {
-        self.terms.lease(self.id.0, self.version.0)
+    /// The checks that are too slow for every call. Those on sums also assume that the disks report sane speeds.
+    #[cfg(test)]
+    pub(super) fn check_invariants(&self) {
+        self.costs.check_invariants();
+        self.reserved.check_invariants();
+        assert!(self.queue.len() <= MAX_QUEUE && self.leases.values().all(|held| !held.is_empty()));
+        let mut sessions = self.leases.keys().chain(self.queue.iter().map(|waiter| &waiter.stream.session));
+        assert!(sessions.all(|&session| self.sessions.outlet(session).is_some()), "a stream has outlived its session");
     }
 }

@@ -1,4 +1,7 @@
-//! What one stream asks of each disk and link.
+//! Works out the share of each disk, link and gateway's memory that one stream needs.
+//!
+//! The cost covers the cluster as it is and, with headroom, the loss of each node in turn, which moves that node's
+//! reads onto the other copies.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -15,8 +18,8 @@ use capstan_scheduler::CostModel;
 
 use super::{
     footprint::Footprint,
+    lease_params::LeaseParams,
     load::{Load, Resource},
-    terms::Terms,
 };
 use crate::{
     fleet::{Disk, Fleet, Node},
@@ -35,18 +38,18 @@ pub enum Headroom {
     /// Streams play on if any one node is lost, where their copies allow that.
     #[default]
     Node,
-    /// That room goes to more streams.
+    /// No capacity is held back, so more streams are admitted.
     None,
 }
 
-/// A disk that rules a new stream out, whatever is reserved.
+/// A disk whose condition rules a new stream out, however little is reserved on it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Obstacle {
-    /// It is slow, and has the only copy of something.
+    /// The disk is slow, and has the only usable copy of some block.
     Slow(DiskId),
-    /// It is only just keeping up, as are the other copies' disks.
+    /// The disk is only just keeping up, as are the disks with the other copies.
     Saturated(DiskId),
-    /// It could not carry the stream, or one lane of a striped stream, even alone.
+    /// The disk could not carry the stream, or one lane of a striped stream, even if it were idle.
     TooFast(DiskId),
 }
 
@@ -55,7 +58,7 @@ pub(crate) enum Obstacle {
 pub(crate) struct Supply<'a> {
     pub(crate) fleet: &'a Fleet,
     pub(crate) headroom: Headroom,
-    /// Reads in each period of a chunked title's stream that its disks keep free.
+    /// The reads that a disk keeps free in each period of a chunked title's stream.
     pub(crate) cushion_slots: u32,
     pub(crate) now: Instant,
 }
@@ -65,7 +68,7 @@ pub(crate) struct Supply<'a> {
 struct Server<'a> {
     disk: &'a Disk,
     node: &'a Node,
-    /// Of the disk, if it served the whole of one lane.
+    /// The share of the disk's time that it would take to serve the whole of one lane.
     share: f64,
 }
 
@@ -75,21 +78,23 @@ impl Server<'_> {
     }
 }
 
-/// The fraction of a stream's reads that each disk gets, or with a node, gains when that is lost.
+/// The fraction of a stream's reads that each disk gets. A key with a node gives instead the change in that fraction
+/// when the node is lost.
 type Flows<'a> = BTreeMap<(Option<NodeId>, DiskId), (Server<'a>, f64)>;
 
 impl<'a> Supply<'a> {
-    /// The demand on disks and nodes' links. Reads are taken to divide among the copies by speed;
-    /// the router, which sees the queues, can only do better.
-    pub(super) fn demand(&self, title: &Footprint, terms: Terms) -> Load {
-        if terms.follows {
+    /// Returns the stream's demand on disks and on nodes' links. Reads are assumed to divide among the copies in
+    /// proportion to their disks' speed. The router sees the queues, and so can only do better.
+    pub(super) fn demand(&self, title: &Footprint, params: LeaseParams) -> Load {
+        if params.follows {
             return Load::default();
         }
         let up: BTreeMap<_, _> =
-            title.disks.iter().filter_map(|&id| Some((id, self.server(id, title, terms)?))).collect();
+            title.disks.iter().filter_map(|&id| Some((id, self.server(id, title, params)?))).collect();
         let mut flows = Flows::new();
         let mut irreplaceable = BTreeSet::new();
-        // The fraction that has no choice of disk, or with a node, loses its choice when that is lost.
+        // The fraction of reads that have only one disk to go to: now, or under a node's key, once that node is lost.
+        // The router cannot even such reads out, so they need a larger margin.
         let mut choiceless = BTreeMap::<Option<NodeId>, f64>::new();
         for (set, fraction) in &title.sets {
             let servers: Vec<_> = set.iter().filter_map(|id| up.get(id).copied()).collect();
@@ -107,31 +112,33 @@ impl<'a> Supply<'a> {
                     1 => *choiceless.entry(Some(lost)).or_default() += fraction,
                     _ => {}
                 }
+                // Record the difference that the loss makes: take the reads off all the copies, and share them out
+                // again among the survivors.
                 divide(&mut flows, Some(lost), &servers, -fraction);
                 divide(&mut flows, Some(lost), &survivors, *fraction);
             }
         }
-        // No reservation could save the stream from losing such a node.
+        // If a node has the only copy of a block, no reservation could save the stream from its loss, so none is made.
         let is_survivable = |lost: &Option<NodeId>| lost.is_none_or(|lost| !irreplaceable.contains(&lost));
         flows.retain(|(lost, _), _| is_survivable(lost));
         choiceless.retain(|lost, _| is_survivable(lost));
         let choiceless = choiceless.remove(&None).unwrap_or(0.0) + choiceless.into_values().fold(0.0, f64::max);
-        let (lanes, is_matched, cushion_slots) = (terms.lanes, terms.is_matched, self.cushion_slots);
+        let (lanes, is_matched, cushion_slots) = (params.lanes, params.is_matched, self.cushion_slots);
         let share = |fraction| DeviceShare { fraction, choiceless, lanes, is_matched, cushion_slots };
-        load_of(&flows, terms, |fraction| title.arrangement.shape.margin_reads(share(fraction)))
+        load_of(&flows, params, |fraction| title.arrangement.shape.margin_reads(share(fraction)))
     }
 
-    /// What rules a new stream of the title out, whatever is reserved.
-    pub(super) fn obstacle_to(&self, title: &Footprint, terms: Terms) -> Option<Obstacle> {
-        if terms.follows {
+    /// Returns a disk that rules out a new stream of the title. That takes a block whose copies are all on unfit disks.
+    pub(super) fn obstacle_to(&self, title: &Footprint, params: LeaseParams) -> Option<Obstacle> {
+        if params.follows {
             return None;
         }
         let is_fit =
-            |id| self.server(id, title, terms).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
+            |id| self.server(id, title, params).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
         let unfit: Vec<_> = title.disks.iter().copied().filter(|&id| !is_fit(id)).collect();
         let sets = title.sets.iter().map(|(set, _)| set).take_while(|_| !unfit.is_empty());
         sets.filter(|set| set.iter().all(|id| unfit.binary_search(id).is_ok())).find_map(|set| {
-            self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, title, terms)).collect::<Vec<_>>())
+            self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, title, params)).collect::<Vec<_>>())
         })
     }
 
@@ -141,19 +148,19 @@ impl<'a> Supply<'a> {
         disks.flat_map(|disk| [device_of(disk), Resource::NodeLink(disk.node)])
     }
 
-    fn server(&self, id: DiskId, title: &Footprint, terms: Terms) -> Option<Server<'a>> {
+    fn server(&self, id: DiskId, title: &Footprint, params: LeaseParams) -> Option<Server<'a>> {
         let disk = self.fleet.disk(id).filter(|disk| disk.state(self.now) == DiskState::Up)?;
         let node = self.fleet.node(disk.node)?;
         let profile = disk.profile()?;
         // Shorter blocks mean more seeks. A VARB disk's own price allows for as much as it would shorten them itself.
-        let allowed_for = f64::from(profile.mean_read_bytes(terms.read_bytes)) / f64::from(terms.read_bytes);
-        let as_if = |mean: u32| ((f64::from(mean) / allowed_for) as u32).max(CHUNK_BYTES).min(terms.read_bytes);
-        let read_bytes = title.uneven_block_bytes.map_or(terms.read_bytes, as_if);
-        let share = profile.stream_share(node.scheduler, terms.lane_rate(), read_bytes);
+        let allowed_for = f64::from(profile.mean_read_bytes(params.read_bytes)) / f64::from(params.read_bytes);
+        let as_if = |mean: u32| ((f64::from(mean) / allowed_for) as u32).max(CHUNK_BYTES).min(params.read_bytes);
+        let read_bytes = title.uneven_block_bytes.map_or(params.read_bytes, as_if);
+        let share = profile.stream_share(node.scheduler, params.lane_rate(), read_bytes);
         Some(Server { disk, node, share: share.min(f64::MAX) })
     }
 
-    /// Blocks with no copy at all are no obstacle: reading them fails, and the rest plays.
+    /// Judges one set of copies. A block with no readable copy is no obstacle: reading it fails, and the rest plays.
     fn obstacle(&self, set: &[DiskId], servers: &[Server]) -> Option<Obstacle> {
         let Some(first) = servers.first() else {
             let is_slow =
@@ -170,6 +177,7 @@ impl<'a> Supply<'a> {
     }
 }
 
+/// Shares `fraction` of the reads among `servers`, in proportion to their speed.
 fn divide<'a>(flows: &mut Flows<'a>, lost: Option<NodeId>, servers: &[Server<'a>], fraction: f64) {
     let speed: f64 = servers.iter().map(|server| server.share.recip()).sum();
     for server in servers {
@@ -177,25 +185,28 @@ fn divide<'a>(flows: &mut Flows<'a>, lost: Option<NodeId>, servers: &[Server<'a>
     }
 }
 
-fn load_of(flows: &Flows, terms: Terms, margin_reads: impl Fn(f64) -> f64) -> Load {
+/// Turns fractions of the reads into shares of devices and links. `margin_reads` gives the reads in each period that a
+/// device must keep free, from the fraction of the title that it serves.
+fn load_of(flows: &Flows, params: LeaseParams, margin_reads: impl Fn(f64) -> f64) -> Load {
     let mut fraction_on = BTreeMap::<Resource, f64>::new();
     for (_, (server, fraction)) in flows.iter().filter(|((lost, _), _)| lost.is_none()) {
         *fraction_on.entry(device_of(server.disk)).or_default() += fraction;
     }
     let mut load = Load::default();
     for (&(lost, _), &(Server { disk, node, share }, fraction)) in flows {
-        // A lane can wait for 1 / share reads.
+        // Reads bunch up, so a device cannot be filled completely. A lane's period is 1 / share reads long, so the
+        // margin takes `share * margin` of the device. The cost is scaled up to leave that free, at most twofold.
         let device = device_of(disk);
         let utilisation = (1.0 - share * margin_reads(fraction_on[&device])).clamp(0.5, 1.0);
-        load.add(device, lost, fraction * f64::from(terms.lanes) * share / utilisation);
+        load.add(device, lost, fraction * f64::from(params.lanes) * share / utilisation);
         if node.link_bits_per_second > 0 {
-            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(terms.rate, node.link_bits_per_second));
+            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(params.rate, node.link_bits_per_second));
         }
     }
     load
 }
 
-/// A disk that does not name its device has one to itself.
+/// The resource for a disk's time. A disk that does not name its device has one to itself.
 pub(super) fn device_of(disk: &Disk) -> Resource {
     Resource::Device(if disk.report.device_id == 0 { disk.id.0.into() } else { disk.report.device_id })
 }
@@ -204,24 +215,24 @@ fn link_share(rate: BitRate, link_bits_per_second: u64) -> f64 {
     rate.bits_per_second() as f64 / (link_bits_per_second as f64 * LINK_EFFICIENCY)
 }
 
-/// The demand on the process that carries the stream to its viewer.
-pub(super) fn outlet_load(session: SessionId, outlet: &Outlet, terms: Terms) -> Load {
+/// The demand on the outlet, which is the process that carries the stream to its viewer.
+pub(super) fn outlet_load(session: SessionId, outlet: &Outlet, params: LeaseParams) -> Load {
     let mut load = Load::default();
     if outlet.link_bits_per_second > 0 {
-        load.add(Resource::OutletLink(session), None, link_share(terms.rate, outlet.link_bits_per_second));
+        load.add(Resource::OutletLink(session), None, link_share(params.rate, outlet.link_bits_per_second));
     }
     if outlet.memory_bytes > 0 {
-        let bytes = if terms.follows { 0.0 } else { terms.buffer_bytes() } + f64::from(STREAM_OVERHEAD_BYTES);
+        let bytes = if params.follows { 0.0 } else { params.buffer_bytes() } + f64::from(STREAM_OVERHEAD_BYTES);
         load.add(Resource::OutletMemory(session), None, bytes / outlet.memory_bytes as f64);
     }
     load
 }
 
-/// What a follower adds to that when it gets buffers of its own.
-pub(super) fn buffer_load(session: SessionId, outlet: &Outlet, terms: Terms) -> Load {
+/// What a follower adds to its outlet's load when it gets buffers of its own.
+pub(super) fn buffer_load(session: SessionId, outlet: &Outlet, params: LeaseParams) -> Load {
     let mut load = Load::default();
     if outlet.memory_bytes > 0 {
-        load.add(Resource::OutletMemory(session), None, terms.buffer_bytes() / outlet.memory_bytes as f64);
+        load.add(Resource::OutletMemory(session), None, params.buffer_bytes() / outlet.memory_bytes as f64);
     }
     load
 }

@@ -1,4 +1,4 @@
-//! Which disks a title's reads can go to.
+//! Summarises where a title's blocks are, which is all that admission needs to know of the block map.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,9 +9,9 @@ use crate::layout::Arrangement;
 /// A title's bytes, grouped by the set of disks that hold them.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Footprint {
-    /// The fractions add up to 1, unless there are no blocks.
+    /// Each set of disks, with its fraction of the title. The fractions add up to 1, unless there are no blocks.
     pub(super) sets: Vec<(Vec<DiskId>, f64)>,
-    /// Each disk of the sets, once.
+    /// Every disk that is in any of the sets, in order of id.
     pub(super) disks: Vec<DiskId>,
     pub(super) arrangement: Arrangement,
     /// The length of the longest block.
@@ -22,7 +22,7 @@ pub(crate) struct Footprint {
 }
 
 impl Footprint {
-    /// From each block's length and disks: all of a title's, or a fair sample.
+    /// Builds a footprint from the length and disks of each block: all of a title's blocks, or a fair sample.
     pub(crate) fn of(blocks: impl IntoIterator<Item = (u32, Vec<DiskId>)>) -> Self {
         let mut bytes_by_set = BTreeMap::<Vec<DiskId>, u64>::new();
         let (mut block_bytes, mut count, mut last_bytes) = (0, 0_u64, 0);

@@ -1,4 +1,4 @@
-//! What keeps a stream out, in words for the operator.
+//! The reason why a stream is refused, and its description for the operator.
 
 use capstan_proto::{
     ids::{NodeId, SessionId},
@@ -19,7 +19,7 @@ pub(super) enum Limit {
 }
 
 impl Limit {
-    /// A noun phrase.
+    /// Describes the limit as a noun phrase, such as "the time of disk 3".
     pub(super) fn describe(self, fleet: &Fleet, sessions: &Sessions) -> String {
         let node =
             |id: NodeId| format!("node {}", fleet.node(id).map_or_else(|| id.to_string(), |it| it.label().noun()));

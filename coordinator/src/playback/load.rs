@@ -1,10 +1,10 @@
-//! Sums of demand on each resource, with all nodes up and with any one lost.
+//! Sums the demand on each resource, both with all nodes up and with any one node lost.
 
 use std::collections::BTreeMap;
 
 use capstan_proto::ids::{NodeId, SessionId};
 
-/// Rounding must not refuse the stream that fills a resource exactly.
+/// The share at which a resource is full. It is just above 1, so that rounding cannot refuse an exact fit.
 pub(super) const FULL: f64 = 1.0 + 1e-9;
 
 /// Something that streams use up. Its capacity is 1.
@@ -21,12 +21,13 @@ pub(crate) enum Resource {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Bottleneck {
     pub(super) resource: Resource,
-    /// The node whose loss would fill it, if it is not full anyway.
+    /// The node whose loss would fill the resource, or `None` if it fills with all nodes up.
     pub(super) after_losing: Option<NodeId>,
     /// How many more times the demand fits.
     pub(super) room: u32,
 }
 
+/// The share of one resource that is taken.
 #[derive(Clone, Debug, Default)]
 struct Usage {
     normal: f64,
@@ -81,7 +82,7 @@ impl Load {
         self.0.contains_key(&resource)
     }
 
-    /// Whether it makes allowance for the loss of a node.
+    /// Whether the load allows for the loss of a node.
     pub(super) fn has_headroom(&self) -> bool {
         self.0.values().any(|usage| !usage.shifted.is_empty())
     }
@@ -101,14 +102,15 @@ impl Load {
         (1.0 - resources.filter_map(|resource| self.0.get(&resource)).map(Usage::peak).fold(0.0, f64::max)).max(0.0)
     }
 
-    /// The resource on which `demand` fits the fewest more times; `None` if it demands nothing.
+    /// Returns the resource on which `demand` fits the fewest more times, or `None` if it demands nothing.
     pub(super) fn bottleneck(&self, demand: &Self) -> Option<Bottleneck> {
         self.tightest(demand.0.iter())
     }
 
-    /// A resource on which `demand` does not fit even once.
+    /// Returns a resource on which `demand` does not fit even once.
     pub(super) fn overflow(&self, demand: &Self) -> Option<Bottleneck> {
         let peak = |resource| self.0.get(resource).map_or(0.0, Usage::peak);
+        // The two peaks may come from losing different nodes, so their sum only picks the resources to check exactly.
         let doubtful = demand.0.iter().filter(|&(resource, wanted)| peak(resource) + wanted.peak() > 1.0);
         self.tightest(doubtful).filter(|bottleneck| bottleneck.room == 0)
     }
@@ -118,6 +120,7 @@ impl Load {
         let limits = demand.flat_map(|(&resource, wanted)| {
             let taken = self.0.get(&resource).unwrap_or(&unused);
             let losses = taken.shifted.iter().chain(&wanted.shifted).map(|&(node, _)| Some(node));
+            // A stream must fit in every case: with all nodes up, and after each loss that affects this resource.
             [None].into_iter().chain(losses).filter_map(move |after_losing| {
                 let each = wanted.after_losing(after_losing);
                 let room = ((FULL - taken.after_losing(after_losing)) / each) as u32;

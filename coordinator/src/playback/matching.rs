@@ -1,22 +1,23 @@
-//! Which read each disk serves in one slot, after Chang, Garcia-Molina and Li's "2D BubbleUp".
+//! Chooses the read that each disk serves in one slot, after Chang, Garcia-Molina and Li's "2D BubbleUp".
 //!
 //! Reads join a bipartite matching in order of class, each by an augmenting path. A read that has a disk may be moved
-//! to another copy but never loses its place, so no class could be served better except at the cost of an earlier one.
+//! to another copy but is never displaced, so no class could be served better except at the cost of an earlier one.
 
 use std::{
     collections::{HashMap, HashSet},
     hash::Hash,
 };
 
-/// The disk of each read, or `None` if it must wait for a later slot. A read is its class, lowest first, and the
-/// disks that could serve it, best first. Within a class the earlier in `reads` goes first.
+/// Returns the disk of each read, or `None` if the read must wait for a later slot. Each read is given as its class,
+/// lowest first, and the disks that could serve it, best first. Within a class, reads go in the order given.
 pub(crate) fn match_slot<D: Copy + Eq + Hash>(reads: &[(u32, &[D])]) -> Vec<Option<D>> {
     let mut order: Vec<_> = (0..reads.len()).collect();
     order.sort_by_key(|&read| reads[read].0);
     let mut slot = Slot { reads, served: HashMap::new(), tried: HashSet::new() };
     for read in order {
-        // Disks from which a search found no way out stay that way until the matching changes.
-        if slot.seat(read) {
+        // A disk from which a search found no path stays a dead end until the matching changes, so `tried` is kept
+        // after a failure.
+        if slot.assign(read) {
             slot.tried.clear();
         }
     }
@@ -32,12 +33,12 @@ struct Slot<'a, D> {
 }
 
 impl<D: Copy + Eq + Hash> Slot<'_, D> {
-    /// Gives `read` a free disk, or one whose read can move. It recurses once for each disk at most.
-    fn seat(&mut self, read: usize) -> bool {
+    /// Gives `read` a free disk, or else a disk whose read can move elsewhere. It recurses at most once for each disk.
+    fn assign(&mut self, read: usize) -> bool {
         let disks = self.reads[read].1;
         let free = disks.iter().find(|disk| !self.served.contains_key(disk));
         let found =
-            free.or_else(|| disks.iter().find(|&disk| self.tried.insert(*disk) && self.seat(self.served[disk])));
+            free.or_else(|| disks.iter().find(|&disk| self.tried.insert(*disk) && self.assign(self.served[disk])));
         found.map(|&disk| self.served.insert(disk, read)).is_some()
     }
 }

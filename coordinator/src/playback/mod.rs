@@ -1,28 +1,35 @@
-//! Admission and routing at the leader.
+//! Admits streams and routes their reads, at the leader.
 //!
-//! The decisions are plain code: `footprint` says where a title lies, `terms` how a stream reads
-//! it, `demand` what that costs, `load` adds demands up, `admission` grants leases and `router`
-//! picks copies. Striped titles add `rotation`, and chunked ones `gathering` and `matching`. This
-//! file feeds them from the catalogue and the fleet.
+//! Admission grants a stream a lease only if the disks and links have room for it. `footprint` says where its title
+//! lies, `lease_params` how it will read, and `demand` what that costs. `load` adds costs up, `cost_cache` and
+//! `reserved` keep the sums cheap, and `admission` decides. `time_slots` staggers the starts of striped titles.
+//!
+//! Routing sends each read to one of its block's copies, in `router`. The reads of chunked titles are first collected
+//! by `batcher`, and then assigned to disks together by `matching`.
+//!
+//! The decisions have no sockets or clock, so the planner can run them too. [`Streams`] feeds them from the catalogue
+//! and the fleet.
 
 mod admission;
-mod booked;
+mod batcher;
+mod cost_cache;
 mod demand;
 mod footprint;
-mod gathering;
-mod holders;
-mod ledger;
+mod forecast;
+mod gauges;
+mod lease_params;
 mod limit;
 mod load;
 mod matching;
-mod room;
-mod rotation;
+mod recorded_sessions;
+mod reserved;
 mod router;
 mod routing;
 mod sessions;
-mod terms;
+mod stream;
 #[cfg(test)]
 mod tests;
+mod time_slots;
 mod titles;
 
 use std::{
@@ -42,10 +49,10 @@ pub use demand::Headroom;
 pub(crate) use demand::Supply;
 use demand::device_of;
 pub(crate) use footprint::Footprint;
-use holders::Holders;
+use gauges::{Gauges, MATCHED, MATCHINGS, ROUTED, SLOT_WAITS};
 pub(crate) use matching::match_slot;
-use metrics::{describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
+use recorded_sessions::RecordedSessions;
 pub(crate) use router::Router;
 use routing::{Routing, Routings};
 use titles::TitleCache;
@@ -53,31 +60,25 @@ use titles::TitleCache;
 use crate::{fleet::SharedFleet, replicated::ReplicatedCatalogue};
 
 const TICK: Duration = Duration::from_millis(500);
-const ACTIVE: &str = "capstan_coordinator_active_streams";
-const WAITING: &str = "capstan_coordinator_waiting_streams";
-const ROUTED: &str = "capstan_coordinator_routed_reads_total";
-const MATCHED: &str = "capstan_coordinator_matched_reads_total";
-const MATCHINGS: &str = "capstan_coordinator_matchings_total";
-const SLOT_WAITS: &str = "capstan_coordinator_slot_waits_total";
 
-/// One term's streams. `admission` is locked before the term's `fleet`, and a router after it.
+/// The streams of one term. Lock `admission` before the fleet, and a router after the fleet.
 pub(crate) struct Streams {
     catalogue: ReplicatedCatalogue,
     fleet: SharedFleet,
     admission: Mutex<Admission>,
     routings: Routings,
     titles: Mutex<TitleCache>,
-    holders: Holders,
+    recorded: RecordedSessions,
     headroom: Headroom,
     cushion_slots: u32,
 }
 
 impl Streams {
-    /// `holders` is the catalogue's list of sessions that may hold leases.
+    /// `sessions` is the catalogue's list of the sessions that may hold leases from an earlier leader.
     pub(crate) fn new(
         catalogue: ReplicatedCatalogue,
         fleet: SharedFleet,
-        holders: &[SessionId],
+        sessions: &[SessionId],
         headroom: Headroom,
         cushion_slots: u32,
         now: Instant,
@@ -85,10 +86,10 @@ impl Streams {
         Self {
             catalogue,
             fleet,
-            admission: Mutex::new(Admission::new(holders.iter().copied().collect(), now)),
+            admission: Mutex::new(Admission::new(sessions.iter().copied().collect(), now)),
             routings: Routings::default(),
             titles: Mutex::default(),
-            holders: Holders::new(holders, now),
+            recorded: RecordedSessions::new(sessions, now),
             headroom,
             cushion_slots,
         }
@@ -101,7 +102,8 @@ impl Streams {
         self.read_title(id).await
     }
 
-    /// A lease's terms last as long as it does, so they must not come from a layout that the title has just left.
+    /// Returns a footprint with the title's present layout. A lease keeps its parameters for life, so they must not
+    /// come from a cached layout that the title has just left.
     async fn title_to_admit(&self, id: BlobId) -> Result<Arc<Footprint>, Failure> {
         let title = self.title(id).await?;
         let arrangement = self.catalogue.read(move |view| titles::arrangement(view, id)).await?;
@@ -129,30 +131,28 @@ impl Streams {
     ) -> Result<v1::Lease, Failure> {
         let title = self.title_to_admit(BlobId(wanted.version_id)).await?;
         let lease = self.decide(|admission, supply| admission.admit((session, wanted), title, wait_in_line, supply))?;
-        self.holders.record(&self.catalogue, SessionId(session.id)).await?;
-
+        self.recorded.record(&self.catalogue, SessionId(session.id)).await?;
         Ok(lease)
     }
 
     pub(crate) async fn renew(&self, session: &v1::Session, request: &v1::RenewRequest) -> Result<(), Failure> {
         let id = SessionId(session.id);
-
         let mut titles = Titles::new();
         for version in request.leases.iter().map(|lease| BlobId(lease.version_id)) {
             match self.title(version).await {
                 Ok(title) => drop(titles.insert(version, title)),
-                // Freed while its reader was out of touch, so it will cost the disks nothing more.
+                // The version was freed while its reader was out of touch, so it will cost the disks nothing more.
                 Err(failure) if failure.reason == Reason::NoSuchObject => {}
                 Err(failure) => return Err(failure),
             }
         }
         self.admission.lock().renew(session, request, &titles, Instant::now())?;
         if request.closing {
-            self.holders.remove(&self.catalogue, |holder, _| holder == id).await
+            self.recorded.remove(&self.catalogue, |recorded, _| recorded == id).await
         } else if request.leases.is_empty() {
             Ok(())
         } else {
-            self.holders.record(&self.catalogue, id).await
+            self.recorded.record(&self.catalogue, id).await
         }
     }
 
@@ -166,17 +166,19 @@ impl Streams {
         self.admission.lock().sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect()
     }
 
-    /// `limited_to` is the id of the caller's credentials, if they reach only some buckets.
+    /// Routes a call's reads. `limited_to` is the id of the caller's credentials, if they reach only some buckets.
     pub(crate) async fn route(&self, limited_to: Option<u64>, request: v1::RouteRequest) -> v1::RouteResponse {
         let routing = &self.routings.of(limited_to);
         let waits_ms = if request.places.is_empty() { Vec::new() } else { self.place(&request.places) };
+        // Reads with a priority are matched in a batch, and the rest are routed at once. The two lists of routes are
+        // then merged back into the order of the request.
         let is_matched: Vec<_> = request.reads.iter().map(|read| read.priority.is_some()).collect();
         let (together, singly): (Vec<_>, Vec<_>) = request.reads.into_iter().partition(|read| read.priority.is_some());
         let mut singly = self.route_singly(routing, &singly).into_iter();
         let mut matched = Vec::new().into_iter();
         if !together.is_empty() {
             let decide = |reads: &[v1::ReadChoice]| self.route_together(routing, reads);
-            matched = routing.gathering.route(together, request.can_wait, decide).await.into_iter();
+            matched = routing.batcher.route(together, request.can_wait, decide).await.into_iter();
         }
         let next = |is_matched| if is_matched { matched.next() } else { singly.next() }.unwrap_or_default();
         v1::RouteResponse { routes: is_matched.into_iter().map(next).collect(), waits_ms }
@@ -209,7 +211,7 @@ impl Streams {
         let mut sample = self.catalogue.read(|view| Ok(titles::sample(view)?)).await?;
         self.decide(|admission, supply| {
             if sample.is_empty() {
-                sample.extend(titles::imagined(supply.fleet, supply.now));
+                sample.extend(titles::hypothetical(supply.fleet, supply.now));
             }
             status.streams = Some(admission.status(&sample, rate, supply));
             status.gateways = admission.sessions.gateways().into_iter().map(|(_, outlet)| outlet.clone()).collect();
@@ -221,52 +223,21 @@ impl Streams {
         Ok(())
     }
 
-    /// Expires what has lapsed and keeps the gauges current, until it is dropped.
+    /// Expires what has lapsed and keeps the gauges current, until the future is dropped.
     pub(crate) async fn run(&self) {
         let gauges = Gauges::new();
         loop {
             tokio::time::sleep(TICK).await;
             gauges.set(&self.decide(|admission, supply| {
-                admission.settle(supply);
-                admission.tally()
+                admission.refresh(supply);
+                admission.counts()
             }));
             self.titles.lock().forget_stale(Instant::now());
             self.routings.forget_idle();
             let is_idle = |id, age| age >= LEASE_LIFE && !self.admission.lock().has_streams(id);
-            if let Err(failure) = self.holders.remove(&self.catalogue, is_idle).await {
+            if let Err(failure) = self.recorded.remove(&self.catalogue, is_idle).await {
                 tracing::debug!("idle sessions stay on record until the next election: {failure}");
             }
         }
-    }
-}
-
-/// Zeroed when dropped, so that they can be summed over coordinators.
-struct Gauges(());
-
-impl Gauges {
-    fn new() -> Self {
-        describe_gauge!(ACTIVE, "Streams that hold a lease.");
-        describe_gauge!(WAITING, "Streams that wait in line.");
-        describe_counter!(ROUTED, "Replicated reads sent to the shortest queue.");
-        describe_counter!(MATCHED, "Reads of chunked titles that were matched to disks.");
-        describe_counter!(MATCHINGS, "The batches in which they were matched.");
-        describe_counter!(SLOT_WAITS, "Starts and seeks of striped titles that had to wait for a time slot.");
-        describe_counter!(admission::ADMISSIONS, "Streams let in.");
-        describe_counter!(admission::REFUSALS, "Streams that did not fit when they first asked.");
-        for name in [ROUTED, MATCHED, MATCHINGS, SLOT_WAITS, admission::ADMISSIONS, admission::REFUSALS] {
-            metrics::counter!(name).increment(0);
-        }
-        Self(())
-    }
-
-    fn set(&self, streams: &v1::StreamStatus) {
-        gauge!(ACTIVE).set(streams.active);
-        gauge!(WAITING).set(streams.waiting);
-    }
-}
-
-impl Drop for Gauges {
-    fn drop(&mut self) {
-        self.set(&v1::StreamStatus::default());
     }
 }

@@ -1,5 +1,7 @@
-//! Sends each replicated read to the queue that will be done with it soonest, and matches a batch of chunked titles'
-//! reads to the disks' coming slots.
+//! Chooses the copy that each read goes to.
+//!
+//! A single read goes to the disk that would finish it soonest. A batch of chunked titles' reads is matched to the
+//! disks' coming slots. Both go by the queues that the nodes last reported, plus the work routed since.
 
 use std::{collections::HashMap, time::Instant};
 
@@ -12,14 +14,15 @@ use capstan_scheduler::CostModel;
 use super::matching::match_slot;
 use crate::fleet::{Disk, Fleet};
 
-/// The slot of a disk that has no profile.
+/// The length of a slot on a disk that has no profile.
 const LEAST_SLOT_SECONDS: f64 = 1e-6;
 /// A disk is free in a slot if it is less than this part of a read behind the disk that is free first.
 const BEHIND_READS: f64 = 0.99;
-/// Each slot looks at every waiting read, and nodes' reports wait meanwhile, so a batch is matched only this far ahead.
+/// A batch is matched only this far ahead, since each slot looks at every waiting read while nodes' reports wait.
 const MOST_SLOTS: usize = 32;
 
-/// Work sent to a disk that its latest report cannot have counted.
+/// The work that was routed to a disk after its latest report. Without it, every read between two reports would go to
+/// the same disk.
 struct Unreported {
     report: Option<Instant>,
     urgent_seconds: f64,
@@ -31,18 +34,18 @@ pub(crate) struct Router {
     unreported: HashMap<DiskId, Unreported>,
 }
 
-/// Copies sort by this first, and by expected time among equals.
+/// The health of a copy's disk. Copies sort by this first, and then by when they would finish the read.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Fitness {
     Up,
     Saturated,
     Slow,
-    /// Perhaps only the leader has lost touch with it.
+    /// The disk is not reporting, though perhaps only the leader has lost touch with it.
     Silent,
     Failed,
 }
 
-/// A copy's fitness, the seconds until it would be done with the read, and its disk.
+/// A copy's fitness, the seconds until its disk would finish the read, and the disk's id.
 type Ranked = (Fitness, f64, u32);
 
 impl Router {
@@ -51,20 +54,21 @@ impl Router {
         self.commit(read, copies, fleet)
     }
 
-    /// Fills the disks' slots one after another, and sends any reads that are left to the shortest queue. A disk's
-    /// first slot follows its queue.
+    /// Routes a batch by filling the disks' slots one after another. A disk's first slot begins when its queue ends.
+    /// Reads that are left after `MOST_SLOTS` go to the shortest queue.
     pub(crate) fn route_together(&mut self, reads: &[ReadChoice], fleet: &Fleet, now: Instant) -> Vec<Route> {
         let mut routes = vec![Route::default(); reads.len()];
         let mut waiting: Vec<_> = (0..reads.len()).filter(|&index| !reads[index].disk_ids.is_empty()).collect();
         for _ in 0..MOST_SLOTS {
             let ranked: Vec<_> = waiting.iter().map(|&index| self.rank(&reads[index], fleet, now)).collect();
-            // The slot is that of the read which could be done soonest.
+            // Disks do not work in step, so the next slot is defined by the read that could be finished soonest.
             let soonest = waiting.iter().zip(&ranked).min_by(|a, b| a.1[0].1.total_cmp(&b.1[0].1));
             let Some((soonest, copies)) = soonest else { break };
             let (_, done, disk) = copies[0];
             let slot = fleet.disk(DiskId(disk)).map_or(0.0, |disk| read_seconds(disk, &reads[*soonest]));
             let slot = slot.max(LEAST_SLOT_SECONDS);
             let free_disks = |copies: &Vec<Ranked>| -> Vec<u32> {
+                // A read may use any copy that is as healthy as its best one and whose disk is free in this slot.
                 let is_free = |copy: &&Ranked| copy.0 == copies[0].0 && copy.1 <= done + BEHIND_READS * slot;
                 copies.iter().filter(is_free).map(|copy| copy.2).collect()
             };
@@ -75,19 +79,20 @@ impl Router {
             for ((index, mut copies), disk) in std::mem::take(&mut waiting).into_iter().zip(ranked).zip(matched) {
                 if let Some(disk) = disk {
                     copies.sort_by_key(|&(.., id)| id != disk);
+                    // The matched disk goes first. The other copies keep their order, as the client's fallbacks.
                     routes[index] = self.commit(&reads[index], copies, fleet);
                 } else {
                     waiting.push(index);
                 }
             }
         }
-        // Those with the least choice go first, so that the others can even the queues out.
+        // The reads with the fewest copies go first, so that the others can even the queues out.
         waiting.sort_by_key(|&index| reads[index].disk_ids.len());
         waiting.into_iter().for_each(|index| routes[index] = self.route(&reads[index], fleet, now));
         routes
     }
 
-    /// The copies, best first.
+    /// Ranks the copies of a read, best first.
     fn rank(&mut self, read: &ReadChoice, fleet: &Fleet, now: Instant) -> Vec<Ranked> {
         let rank = |&id: &u32| match fleet.disk(DiskId(id)) {
             Some(disk) => (fitness(disk, now), self.wait_seconds(disk, read.bulk) + read_seconds(disk, read), id),
@@ -113,6 +118,7 @@ impl Router {
         }
     }
 
+    /// How long a new read would wait. A stream's read overtakes bulk work, so it waits only for the urgent work.
     fn wait_seconds(&mut self, disk: &Disk, is_bulk: bool) -> f64 {
         let (queue, unreported) = (disk.report.queue.unwrap_or_default(), self.unreported(disk));
         if is_bulk {
@@ -132,7 +138,8 @@ impl Router {
     }
 }
 
-/// Starts and fast scans are class 0. The others go by the number of slots until their deadlines.
+/// Returns a read's class for matching. Starts and fast scans are class 0, and the other reads go by the number of
+/// slots until their deadlines.
 fn class(read: &ReadChoice, slot_seconds: f64) -> u32 {
     let priority = read.priority.unwrap_or_default();
     if priority.first { 0 } else { (1.0 + f64::from(priority.due_ms) / 1e3 / slot_seconds) as u32 }

@@ -1,25 +1,24 @@
-//! Whose reads are routed together.
+//! Keeps a separate router for each client whose credentials are limited to some buckets.
 //!
-//! A read names disks and no object, so the leader cannot tell whether it is real. Credentials that are limited to some
-//! buckets therefore get a router of their own: what they claim to read steers nobody else, and what they do read shows
-//! in the nodes' next reports.
+//! A read names disks and no object, so the leader cannot tell whether it is real. With a router of its own, what such
+//! a client claims to read steers nobody else, and what it does read shows in the nodes' next reports.
 
 use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
 
-use super::{Router, gathering::Gathering};
+use super::{Router, batcher::Batcher};
 
 #[derive(Default)]
 pub(super) struct Routing {
     pub(super) router: Mutex<Router>,
-    pub(super) gathering: Gathering,
+    pub(super) batcher: Batcher,
 }
 
 #[derive(Default)]
 pub(super) struct Routings {
     shared: Arc<Routing>,
-    /// By the id of the credentials.
+    /// The routers of limited clients, by the id of their credentials.
     limited: Mutex<HashMap<u64, Arc<Routing>>>,
 }
 
@@ -28,7 +27,7 @@ impl Routings {
         limited_to.map_or_else(|| self.shared.clone(), |id| self.limited.lock().entry(id).or_default().clone())
     }
 
-    /// A router remembers only what the next reports will say, so one that no call is using can go.
+    /// Drops the routers that no call is using. They remember only what the next reports will show anyway.
     pub(super) fn forget_idle(&self) {
         self.limited.lock().retain(|_, routing| Arc::strong_count(routing) > 1);
     }

@@ -1,4 +1,7 @@
-//! The client processes that this leader has heard from, and those it still expects to.
+//! Tracks sessions, which are the client processes that hold leases.
+//!
+//! A session renews all its leases in one regular call. A new leader knows of no leases, so it admits nobody until the
+//! sessions on record have renewed or their leases must have lapsed.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -23,7 +26,7 @@ struct Session {
 
 pub(super) struct Sessions {
     live: BTreeMap<SessionId, Session>,
-    /// May hold leases from an earlier leader, and have not renewed here.
+    /// The sessions that may hold leases from an earlier leader, and have not yet renewed with this one.
     awaited: BTreeSet<SessionId>,
     led_since: Instant,
 }
@@ -38,6 +41,7 @@ impl Sessions {
         self.awaited.is_empty() || now >= self.led_since + LEASE_LIFE
     }
 
+    /// Notes a call from a session, which keeps the session alive.
     pub(super) fn hear(&mut self, session: &v1::Session, now: Instant) -> Result<SessionId, Failure> {
         let id = SessionId(session.id);
         if self.live.len() >= MAX_SESSIONS && !self.live.contains_key(&id) {
@@ -49,7 +53,7 @@ impl Sessions {
         Ok(id)
     }
 
-    /// Notes a renewal by a session just heard. False if a later one overtook it.
+    /// Notes a renewal by a session that was just heard. Returns false if a later renewal has overtaken this one.
     pub(super) fn renew(&mut self, id: SessionId, sequence: u64) -> bool {
         self.awaited.remove(&id);
         self.live
@@ -78,7 +82,7 @@ impl Sessions {
         self.live.values().filter(is_alive).take(MAX_SUCCESSORS).map(|session| session.outlet.url.clone()).collect()
     }
 
-    /// The gateways; of two with one URL, the one heard last, since the other must be dead.
+    /// Lists the gateways. Of two with one URL only the one heard last is listed, since the other must be dead.
     pub(super) fn gateways(&self) -> Vec<(SessionId, &Outlet)> {
         let mut gateways: Vec<_> = self.live.iter().filter(|(_, session)| !session.outlet.url.is_empty()).collect();
         gateways.sort_by_key(|(_, session)| (&session.outlet.url, std::cmp::Reverse(session.heard)));

@@ -1,4 +1,4 @@
-//! Footprints, read from the map and remembered for a while.
+//! Reads titles' footprints from the block map, and caches them for a few seconds.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -51,7 +51,7 @@ pub(super) fn footprint(view: &dyn View, id: BlobId) -> Result<Footprint, Failur
     Ok(footprint_of(view, id, &queries::version(view, id)?)?)
 }
 
-/// How a title is arranged now, which costs far less to read than its footprint.
+/// Reads how a title is arranged now, which costs far less than reading its footprint.
 pub(super) fn arrangement(view: &dyn View, id: BlobId) -> Result<Arrangement, Failure> {
     Ok(arrangement_of(id, &queries::version(view, id)?))
 }
@@ -79,12 +79,12 @@ fn block_count(version: &Version) -> u32 {
     version.parts.iter().map(|part| part.block_count).sum()
 }
 
-/// Some titles of more than one block. Ids are random, so the first are a fair sample.
+/// Samples titles of more than one block. Version ids are random, so the first in the table are a fair sample.
 pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
     let (mut titles, mut blocks, mut seen) = (Vec::new(), 0, HashSet::new());
     for row in queries::versions(view, 0).take(SAMPLE_TITLES) {
         let (id, version) = row?;
-        // A part stands for its title, or parts would crowd the titles out.
+        // A part of a multipart object is counted as its whole title, or parts would fill the sample.
         let id = BlobId(version.owner.unwrap_or(id));
         if blocks < SAMPLE_BLOCKS
             && seen.insert(id)
@@ -99,8 +99,8 @@ pub(super) fn sample(view: &dyn View) -> Result<Vec<Footprint>, KvError> {
     Ok(titles)
 }
 
-/// A film as it would be placed now, for a forecast with no library to go by.
-pub(super) fn imagined(fleet: &Fleet, now: Instant) -> Option<Footprint> {
+/// Returns the footprint that a film would get now, for a forecast when the library is empty.
+pub(super) fn hypothetical(fleet: &Fleet, now: Instant) -> Option<Footprint> {
     let layout = Policy::random(default_copies(fleet.disks().len()));
     let demand = Batch::new(layout, BlobId(0), SAMPLE_BLOCKS, DEFAULT_BLOCK_BYTES);
     // A fixed seed keeps the forecast steady.

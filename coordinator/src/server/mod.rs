@@ -97,7 +97,7 @@ impl Coordinator {
         let launch = {
             let (folder, address) = (folder.clone(), address.clone());
             move || {
-                folder.mend()?;
+                folder.repair_state_files()?;
                 let launched = consensus::launch(folder.dir.clone(), folder.id, address, &folder.cluster, settings);
                 launched.map_err(|error| folder.explain(error))
             }

@@ -1,6 +1,6 @@
 use super::*;
 
-impl Leader {
+impl TestLeader {
     fn ask_for(&mut self, client: &mut Client, id: u64, follows: bool) -> Result<v1::Lease, Failure> {
         client.session.sequence += 1;
         let wanted = v1::Lease { id, version_id: 1, bits_per_second: RATE, follows, ..Default::default() };
@@ -10,7 +10,7 @@ impl Leader {
 
 #[test]
 fn a_follower_needs_no_disk_until_it_asks_and_then_keeps_what_it_got() {
-    let (mut leader, mut others, mut gateway) = (Leader::new(1, &[&[1]]), client(1), client(2));
+    let (mut leader, mut others, mut gateway) = (TestLeader::new(1, &[&[1]]), client(1), client(2));
     leader.fill(&mut others, RATE);
     let following = leader.ask_for(&mut gateway, 1, true).unwrap();
     gateway.leases.push(following);
@@ -28,7 +28,7 @@ fn a_follower_needs_no_disk_until_it_asks_and_then_keeps_what_it_got() {
 
 #[test]
 fn a_follower_counts_once_on_its_gateways_link() {
-    let (mut leader, mut gateway) = (Leader::new(1, &[&[1]]), client(1));
+    let (mut leader, mut gateway) = (TestLeader::new(1, &[&[1]]), client(1));
     gateway.session.outlet = Some(v1::Outlet { link_bits_per_second: 2 * RATE, ..Default::default() });
     leader.ask_for(&mut gateway, 1, true).unwrap();
     assert_eq!(leader.ask_for(&mut gateway, 2, true).unwrap_err().reason, Reason::NoRoom);

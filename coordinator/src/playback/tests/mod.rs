@@ -28,7 +28,7 @@ use crate::fleet::{
 /// A macro, so that it borrows only these fields.
 macro_rules! supply {
     ($leader:ident) => {{
-        let Leader { ref fleet, headroom, cushion_slots, now, .. } = *$leader;
+        let TestLeader { ref fleet, headroom, cushion_slots, now, .. } = *$leader;
         Supply { fleet, headroom, cushion_slots, now }
     }};
 }
@@ -44,7 +44,7 @@ fn footprint(sets: &[&[u32]]) -> Footprint {
 }
 
 /// A leader with one hard disk on each node, and one title.
-struct Leader {
+struct TestLeader {
     fleet: Fleet,
     reports: Vec<v1::ReportNodeRequest>,
     admission: Admission,
@@ -64,7 +64,7 @@ fn client(id: u64) -> Client {
     Client { session: v1::Session { id, ..Default::default() }, leases: Vec::new() }
 }
 
-impl Leader {
+impl TestLeader {
     fn new(nodes: u32, sets: &[&[u32]]) -> Self {
         let now = Instant::now();
         Self {
@@ -94,6 +94,7 @@ impl Leader {
         let wanted = v1::Lease { id, version_id: 1, bits_per_second, ..Default::default() };
         let supply = supply!(self);
         let lease = self.admission.admit((&client.session, &wanted), Arc::new(self.title.clone()), wait, supply)?;
+        self.admission.check_invariants();
         client.leases.push(lease);
         Ok(())
     }
@@ -121,9 +122,11 @@ impl Leader {
         };
         let titles = Titles::from([(BlobId(1), Arc::new(self.title.clone()))]);
         self.admission.renew(&client.session, &request, &titles, self.now).unwrap();
+        self.admission.check_invariants();
     }
 
     fn status(&mut self) -> v1::StreamStatus {
+        self.admission.check_invariants();
         let supply = supply!(self);
         self.admission.status(std::slice::from_ref(&self.title), BitRate::from_bits_per_second(RATE), supply)
     }
@@ -140,14 +143,14 @@ fn one_disk() -> u32 {
 
 #[test]
 fn a_single_node_holds_nothing_back() {
-    let mut leader = Leader::new(1, &[&[1]]);
+    let mut leader = TestLeader::new(1, &[&[1]]);
     assert!(!leader.status().headroom);
     assert_eq!(leader.capacity(), one_disk());
 }
 
 #[test]
 fn any_mix_of_rates_shares_one_budget() {
-    let (mut leader, mut viewer) = (Leader::new(1, &[&[1]]), client(1));
+    let (mut leader, mut viewer) = (TestLeader::new(1, &[&[1]]), client(1));
     (1..=10).for_each(|id| leader.ask(&mut viewer, id, 25_000_000, false).unwrap());
     let (slow, refusal) = leader.fill(&mut viewer, 2_000_000);
     assert_eq!(slow, ((1.0 - 10.0 * share_of_a_disk(25_000_000)) / share_of_a_disk(2_000_000)) as u32);
@@ -156,28 +159,28 @@ fn any_mix_of_rates_shares_one_budget() {
 
 #[test]
 fn three_nodes_admit_what_two_can_carry_unless_told_to_spend_the_room() {
-    let mut leader = Leader::new(3, PAIRS);
+    let mut leader = TestLeader::new(3, PAIRS);
     assert!(leader.status().headroom && leader.status().limited_by.contains("keeping room to lose node"));
     let (careful, disks) = (leader.capacity(), f64::from(one_disk()));
     assert!((1.7 * disks..2.0 * disks).contains(&careful.into()), "{careful}");
-    let reckless = Leader { headroom: Headroom::None, ..Leader::new(3, PAIRS) }.capacity();
+    let reckless = TestLeader { headroom: Headroom::None, ..TestLeader::new(3, PAIRS) }.capacity();
     assert!(reckless.abs_diff(careful * 3 / 2) <= 2, "{reckless}");
-    assert_eq!(Leader::new(3, &[&[1], &[2], &[3]]).capacity(), reckless, "single copies allow no headroom");
+    assert_eq!(TestLeader::new(3, &[&[1], &[2], &[3]]).capacity(), reckless, "single copies allow no headroom");
 }
 
 #[test]
 fn losing_a_node_spends_the_headroom_and_no_more() {
-    let mut leader = Leader::new(3, PAIRS);
+    let mut leader = TestLeader::new(3, PAIRS);
     leader.reports.pop();
     leader.pass(Duration::from_secs(3));
     assert!(!leader.status().headroom);
     let degraded = leader.capacity();
-    assert!((Leader::new(3, PAIRS).capacity()..2 * one_disk()).contains(&degraded), "{degraded}");
+    assert!((TestLeader::new(3, PAIRS).capacity()..2 * one_disk()).contains(&degraded), "{degraded}");
 }
 
 #[test]
 fn disks_on_one_device_share_its_time() {
-    let mut leader = Leader::new(3, PAIRS);
+    let mut leader = TestLeader::new(3, PAIRS);
     (1..=3).for_each(|id| leader.change_disk(id, |disk| disk.device_id = 77));
     assert!(leader.status().limited_by.contains("disks 1, 2, 3 share"));
     assert_eq!(leader.capacity(), one_disk());
@@ -185,19 +188,19 @@ fn disks_on_one_device_share_its_time() {
 
 #[test]
 fn a_title_counts_only_on_the_disks_that_hold_it() {
-    assert_eq!(Leader::new(3, &[&[2]]).capacity(), one_disk());
+    assert_eq!(TestLeader::new(3, &[&[2]]).capacity(), one_disk());
 }
 
 #[test]
 fn links_and_a_gateways_memory_are_budgets_too() {
-    let mut leader = Leader::new(1, &[&[1]]);
+    let mut leader = TestLeader::new(1, &[&[1]]);
     leader.reports[0].link_bits_per_second = 100_000_000;
     leader.pass(Duration::ZERO);
     assert!(leader.status().limited_by.contains("link of node node1:1"));
     assert_eq!(leader.capacity(), 10);
 
     for (link_bits_per_second, memory_bytes, fit, limit) in [(50_000_000, 0, 5, "link"), (0, 30 << 20, 3, "memory")] {
-        let (mut leader, mut gateway) = (Leader::new(1, &[&[1]]), client(1));
+        let (mut leader, mut gateway) = (TestLeader::new(1, &[&[1]]), client(1));
         gateway.session.outlet =
             Some(v1::Outlet { url: "http://g".into(), link_bits_per_second, memory_bytes, ..Default::default() });
         leader.renew(&mut gateway, &[]);
@@ -213,7 +216,7 @@ fn a_struggling_disk_takes_no_new_stream_unless_another_copy_can() {
     let saturate = |disk: &mut DiskReport| disk.queue = Some(QueueReport { saturated: true, ..Default::default() });
     let slow_down = |disk: &mut DiskReport| disk.set_state(DiskState::Slow);
     for (trouble, words) in [(saturate as fn(&mut DiskReport), "only just"), (slow_down, "is slow")] {
-        let mut leader = Leader::new(2, &[&[1, 2]]);
+        let mut leader = TestLeader::new(2, &[&[1, 2]]);
         leader.change_disk(1, trouble);
         leader.ask(&mut client(1), 1, RATE, false).unwrap();
         leader.change_disk(2, trouble);
@@ -224,7 +227,7 @@ fn a_struggling_disk_takes_no_new_stream_unless_another_copy_can() {
 
 #[test]
 fn a_lease_ends_when_it_is_left_out_or_its_client_is_silent() {
-    let (mut leader, mut viewer) = (Leader::new(1, &[&[1]]), client(1));
+    let (mut leader, mut viewer) = (TestLeader::new(1, &[&[1]]), client(1));
     [1, 2, 2, 3].into_iter().for_each(|id| leader.ask(&mut viewer, id, RATE, false).unwrap());
     assert_eq!(leader.status().active, 3, "a repeated call reserves nothing more");
     viewer.leases.truncate(1);
@@ -238,7 +241,7 @@ fn a_lease_ends_when_it_is_left_out_or_its_client_is_silent() {
 
 #[test]
 fn late_renewals_neither_end_a_newer_lease_nor_revive_an_ended_one() {
-    let (mut leader, mut viewer) = (Leader::new(1, &[&[1]]), client(1));
+    let (mut leader, mut viewer) = (TestLeader::new(1, &[&[1]]), client(1));
     viewer.session.sequence = 10;
     leader.ask(&mut viewer, 1, RATE, false).unwrap();
     leader.renew(&mut client(1), &[]);
@@ -251,9 +254,9 @@ fn late_renewals_neither_end_a_newer_lease_nor_revive_an_ended_one() {
 
 #[test]
 fn a_new_leader_keeps_every_stream_and_admits_none_too_many() {
-    let (mut leader, mut viewer) = (Leader::new(1, &[&[1]]), client(1));
+    let (mut leader, mut viewer) = (TestLeader::new(1, &[&[1]]), client(1));
     let (playing, _) = leader.fill(&mut viewer, RATE);
-    let elect = |leader: &mut Leader| leader.admission = Admission::new(BTreeSet::from([SessionId(1)]), leader.now);
+    let elect = |leader: &mut TestLeader| leader.admission = Admission::new(BTreeSet::from([SessionId(1)]), leader.now);
 
     elect(&mut leader);
     assert_eq!(leader.ask(&mut client(2), 1, RATE, false).unwrap_err().reason, Reason::Unavailable);
@@ -267,30 +270,30 @@ fn a_new_leader_keeps_every_stream_and_admits_none_too_many() {
 }
 
 #[test]
-fn room_that_comes_free_goes_to_the_line_in_order() {
-    let (mut leader, mut crowd) = (Leader::new(1, &[&[1]]), client(1));
-    leader.fill(&mut crowd, RATE);
+fn room_that_comes_free_goes_to_the_queue_in_order() {
+    let (mut leader, mut viewers) = (TestLeader::new(1, &[&[1]]), client(1));
+    leader.fill(&mut viewers, RATE);
     let (mut first, mut second) = (client(2), client(3));
     assert!(leader.ask(&mut first, 1, 2 * RATE, true).is_err() && leader.ask(&mut second, 1, RATE, true).is_err());
     assert!(leader.ask(&mut client(4), 1, 1000 * RATE, true).unwrap_err().message.contains("slower than the stream"));
     assert_eq!(leader.status().waiting, 2);
 
-    crowd.leases.pop();
-    leader.renew(&mut crowd, &[]);
+    viewers.leases.pop();
+    leader.renew(&mut viewers, &[]);
     assert!(leader.ask(&mut second, 1, RATE, true).is_err(), "it would fit, but is not first");
     assert!(leader.ask(&mut client(5), 1, RATE, false).is_err(), "nor may a newcomer push in");
-    crowd.leases.truncate(crowd.leases.len() - 3);
-    leader.renew(&mut crowd, &[]);
+    viewers.leases.truncate(viewers.leases.len() - 3);
+    leader.renew(&mut viewers, &[]);
     leader.ask(&mut first, 1, 2 * RATE, true).unwrap();
     leader.ask(&mut second, 1, RATE, true).unwrap();
 
-    leader.fill(&mut crowd, RATE);
+    leader.fill(&mut viewers, RATE);
     assert!(leader.ask(&mut first, 2, RATE, true).is_err() && leader.status().waiting == 1);
     leader.pass(LINE_LIFE);
     assert_eq!(leader.status().waiting, 0);
 }
 
-fn first_choices(router: &mut Router, leader: &Leader, reads: usize) -> [usize; 2] {
+fn first_choices(router: &mut Router, leader: &TestLeader, reads: usize) -> [usize; 2] {
     let read = v1::ReadChoice { disk_ids: vec![1, 2], length: DEFAULT_BLOCK_BYTES, ..Default::default() };
     let to_first = (0..reads).filter(|_| router.route(&read, &leader.fleet, leader.now).disk_ids[0] == 1).count();
     [to_first, reads - to_first]
@@ -298,7 +301,7 @@ fn first_choices(router: &mut Router, leader: &Leader, reads: usize) -> [usize; 
 
 #[test]
 fn routing_counts_what_it_sent_since_the_last_report() {
-    let (mut leader, mut router) = (Leader::new(2, &[]), Router::default());
+    let (mut leader, mut router) = (TestLeader::new(2, &[]), Router::default());
     assert_eq!(first_choices(&mut router, &leader, 10), [5, 5]);
     let read_us = disk_report(1, 1).profile.unwrap().read_seconds(DEFAULT_BLOCK_BYTES) * 1e6;
     leader.change_disk(1, |disk| {
@@ -310,7 +313,7 @@ fn routing_counts_what_it_sent_since_the_last_report() {
 
 #[test]
 fn routing_goes_by_time_so_a_fast_disk_takes_more() {
-    let (mut leader, mut router) = (Leader::new(2, &[]), Router::default());
+    let (mut leader, mut router) = (TestLeader::new(2, &[]), Router::default());
     leader.change_disk(2, |disk| {
         let profile = disk.profile.as_mut().unwrap();
         (profile.near_positioning_seconds, profile.far_positioning_seconds) = (0.0001, 0.0001);
@@ -322,7 +325,7 @@ fn routing_goes_by_time_so_a_fast_disk_takes_more() {
 
 #[test]
 fn routing_puts_sick_and_unknown_disks_last() {
-    let mut leader = Leader::new(3, &[]);
+    let mut leader = TestLeader::new(3, &[]);
     leader.change_disk(1, |disk| disk.set_state(DiskState::Slow));
     leader.change_disk(3, |disk| disk.queue = Some(QueueReport { urgent_work_us: u32::MAX, ..Default::default() }));
     let read = v1::ReadChoice { disk_ids: vec![9, 1, 3, 2], length: 1, ..Default::default() };

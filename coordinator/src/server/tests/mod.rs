@@ -88,7 +88,7 @@ impl Process {
     }
 
     fn id(&self) -> MemberId {
-        MemberId(self.coordinator.consensus.members().iter().find(|seat| seat.address == self.address).unwrap().id)
+        MemberId(self.coordinator.consensus.members().iter().find(|member| member.address == self.address).unwrap().id)
     }
 
     fn leads(&self) -> bool {

@@ -1,5 +1,7 @@
-//! The one durable fact about admission: which sessions may hold leases. It tells a new leader
-//! whom to wait for before it admits anyone, and costs one commit when a client begins to play.
+//! Stores the one durable fact about admission: which sessions may hold leases.
+//!
+//! The list tells a new leader whose renewals to wait for before it admits anyone. It costs one commit when a client
+//! begins to play, and none for each further stream.
 
 use std::{
     collections::BTreeMap,
@@ -15,19 +17,19 @@ use crate::{
     replicated::ReplicatedCatalogue,
 };
 
-pub(super) struct Holders {
-    /// Sessions known to be in the catalogue, with when each last had a stream.
+pub(super) struct RecordedSessions {
+    /// The sessions that are known to be in the catalogue, with when each last had a stream.
     recorded: Mutex<BTreeMap<SessionId, Instant>>,
-    /// Removals exclude additions, so that the log has them in the order in which they were decided.
+    /// A removal locks out additions, so that the log has both in the order in which they were decided.
     order: RwLock<()>,
 }
 
-impl Holders {
+impl RecordedSessions {
     pub(super) fn new(recorded: &[SessionId], now: Instant) -> Self {
         Self { recorded: Mutex::new(recorded.iter().map(|&id| (id, now)).collect()), order: RwLock::default() }
     }
 
-    /// Call after the session is given a lease, and before it is told so.
+    /// Makes sure that the session is in the catalogue. Call this after granting it a lease, and before telling it so.
     pub(super) async fn record(&self, catalogue: &ReplicatedCatalogue, session: SessionId) -> Result<(), Failure> {
         if self.recorded.lock().get_mut(&session).map(|seen| *seen = Instant::now()).is_none() {
             let _order = self.order.read().await;

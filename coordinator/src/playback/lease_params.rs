@@ -1,4 +1,4 @@
-//! How a stream reads: what its lease grants besides the rate.
+//! The parameters of a lease, which say how its stream reads: at what rate, in what size, and how far ahead.
 
 use std::time::Duration;
 
@@ -15,24 +15,24 @@ use crate::{
     layout::{Arrangement, ReadPlan, StreamNeeds, stripe_period},
 };
 
-/// Fixed when the lease is granted. They stay good on any layout that the title is given later.
+/// A lease's parameters are fixed when it is granted. They stay valid on any layout that the title is given later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Terms {
+pub(super) struct LeaseParams {
     pub(super) rate: BitRate,
     pub(super) read_bytes: u32,
-    /// The stream counts as this many slower ones, which is how it can be faster than a disk.
+    /// The stream counts as this many slower streams, which is how it can be faster than one disk.
     pub(super) lanes: u32,
     depth: u32,
-    /// 0 unless the title is striped.
+    /// The blocks in a stripe, or 0 if the title is not striped.
     pub(super) width: u32,
     worst_wait_ms: u32,
     pub(super) is_matched: bool,
-    /// The stream is served from what others have read.
+    /// The stream is a follower: its gateway serves it from what other streams have read, so it needs no disk time.
     pub(super) follows: bool,
 }
 
-impl Terms {
-    /// What suits a title where it lies now. Of its disks, the one that needs the most decides.
+impl LeaseParams {
+    /// Chooses the parameters that suit a title where it lies now. The disk that needs the largest reads decides.
     pub(super) fn offer(title: &Footprint, rate: BitRate, fleet: &Fleet) -> Self {
         let profiles = || title.disks.iter().filter_map(|&id| fleet.disk(id)?.profile());
         let (Arrangement { shape, stripes }, block_bytes) = (title.arrangement, title.block_bytes);
@@ -41,9 +41,9 @@ impl Terms {
         let ReadPlan { read_bytes, lanes, width, worst_wait_ms } =
             shape.read_plan(StreamNeeds { rate, block_bytes, preferred_read_bytes, stripes });
         let is_matched = shape.is_matched();
-        let terms = Self { rate, read_bytes, lanes, depth: 1, width, worst_wait_ms, is_matched, follows: false };
-        let depths = profiles().map(|profile| profile.stream_depth(terms.lane_rate(), terms.read_bytes));
-        Self { depth: depths.fold(1, u32::max), ..terms }
+        let params = Self { rate, read_bytes, lanes, depth: 1, width, worst_wait_ms, is_matched, follows: false };
+        let depths = profiles().map(|profile| profile.stream_depth(params.lane_rate(), params.read_bytes));
+        Self { depth: depths.fold(1, u32::max), ..params }
     }
 
     pub(super) fn of(lease: &v1::Lease) -> Self {
