@@ -136,22 +136,16 @@ impl Leader {
     }
 
     async fn begin_term(&self, number: u64) -> Result<Term, Failure> {
-        let Self { catalogue, secret, config, .. } = self;
+        let (catalogue, secret) = (self.catalogue.clone(), self.secret.clone());
+        let CoordinatorConfig { headroom, cushion_slots, repair_after, .. } = self.config;
         // Reading the totals refuses a catalogue from a newer release.
         let (totals, sessions) = catalogue.read(|view| Ok((queries::totals(view)?, queries::sessions(view)?))).await?;
         let (now, status) = (Instant::now(), catalogue.consensus.status().borrow().clone());
         let start_index = status.term_start_index.filter(|_| status.leading_term == Some(number));
         let fleet = SharedFleet::new(Fleet::new(now));
-        fleet.reload(catalogue).await?;
+        fleet.reload(&catalogue).await?;
         self.revocations.reload().await?;
-        let streams = Arc::new(Streams::new(
-            catalogue.clone(),
-            fleet.clone(),
-            &sessions,
-            config.headroom,
-            config.cushion_slots,
-            now,
-        ));
+        let streams = Arc::new(Streams::new(catalogue.clone(), fleet.clone(), &sessions, headroom, cushion_slots, now));
         let releases = Releases { catalogue: catalogue.clone(), fleet: fleet.clone(), streams: streams.clone() };
         Ok(Term {
             number,
@@ -161,14 +155,8 @@ impl Leader {
             maintenance: MaintenanceHandle::new(),
             bucket_access: BucketAccess::new(catalogue.clone()),
             backups: Mutex::default(),
-            membership: Mutex::new(Planner::new(config.repair_after, now)),
-            secret_rotation: SecretRotation::new(
-                catalogue.clone(),
-                secret.clone(),
-                fleet.clone(),
-                releases.clone(),
-                now,
-            ),
+            membership: Mutex::new(Planner::new(repair_after, now)),
+            secret_rotation: SecretRotation::new(catalogue, secret, fleet.clone(), releases.clone(), now),
             fleet,
             streams,
             releases,

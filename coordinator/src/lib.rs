@@ -1,6 +1,7 @@
 //! The Capstan coordinator, which keeps the catalogue and makes the cluster's decisions. Media never passes through it.
 //!
-//! From the bottom up, `consensus` is Raft, `catalogue` is the state machine that it replicates, and `replicated` joins the two.
+//! From the bottom up, `consensus` is Raft, `catalogue` is the state machine that it replicates, and `replicated`
+//! joins the two.
 //!
 //! `fleet` is the leader's view of nodes and disks. From it `placement` chooses disks for new blocks, `playback` admits
 //! streams and routes reads, and `maintenance` repairs, moves and frees blocks. `backup`, `membership` and

@@ -62,14 +62,9 @@ fn check(mut file: File, wanted: ClusterId) -> Result<Checked, BackupFlaw> {
     let generation = queries::totals(&outline).map_err(|_| BackupFlaw::TooNew)?.generation;
     let nodes = queries::nodes(&outline).map_err(|_| BackupFlaw::Damaged)?;
     let rotation = rotation::latest(&outline).map_err(|_| BackupFlaw::Damaged)?;
+    let node_addresses = nodes.into_iter().map(|(_, node)| node.address).collect();
     file.rewind().map_err(BackupFlaw::Unreadable)?;
-    Ok(Checked {
-        file,
-        meta,
-        generation,
-        rotation,
-        node_addresses: nodes.into_iter().map(|(_, node)| node.address).collect(),
-    })
+    Ok(Checked { file, meta, generation, rotation, node_addresses })
 }
 
 pub(super) async fn from_file(path: &Path, cluster: ClusterId) -> Result<Checked, Cause> {

@@ -18,13 +18,9 @@ pub use self::{
     cluster::{Machine, Model},
     titles::{Block, Storage, Title},
 };
-use crate::playback;
+
 pub use crate::{
     config::DEFAULT_CUSHION_SLOTS,
     layout::{DeviceShare, Layout, Positions, ReadPlan, Shape, StreamNeeds, Stripes},
+    playback::match_slot,
 };
-
-/// The disk that serves each read in one slot, if any does. A read is its class, lowest first, and the disks that hold it.
-pub fn match_slot(reads: &[(u32, &[u32])]) -> Vec<Option<u32>> {
-    playback::match_slot(reads)
-}

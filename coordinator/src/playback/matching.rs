@@ -10,7 +10,7 @@ use std::{
 
 /// Returns the disk of each read, or `None` if the read must wait for a later slot. Each read is given as its class,
 /// lowest first, and the disks that could serve it, best first. Within a class, reads go in the order given.
-pub(crate) fn match_slot<D: Copy + Eq + Hash>(reads: &[(u32, &[D])]) -> Vec<Option<D>> {
+pub fn match_slot<D: Copy + Eq + Hash>(reads: &[(u32, &[D])]) -> Vec<Option<D>> {
     let mut order: Vec<_> = (0..reads.len()).collect();
     order.sort_by_key(|&read| reads[read].0);
     let mut slot = Slot { reads, served: HashMap::new(), tried: HashSet::new() };

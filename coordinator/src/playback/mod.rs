@@ -50,7 +50,7 @@ pub(crate) use demand::Supply;
 use demand::device_of;
 pub(crate) use footprint::Footprint;
 use gauges::{Gauges, MATCHED, MATCHINGS, ROUTED, SLOT_WAITS};
-pub(crate) use matching::match_slot;
+pub use matching::match_slot;
 use parking_lot::Mutex;
 use recorded_sessions::RecordedSessions;
 pub(crate) use router::Router;

@@ -47,7 +47,7 @@ use crate::{
     node_clients::NodeClients,
     replicated::ReplicatedCatalogue,
     revocations::RevocationList,
-    service,
+    service::{self, Services},
 };
 
 /// A cluster file that cannot be written, as on a full disk, holds up the start for no longer than this.
@@ -85,9 +85,8 @@ impl Coordinator {
         let address = advertised(&config, &listener)?;
         let folder = Arc::new(open_folder(config.clone(), address.clone()).await?);
         let coordinators = Coordinators::new(&folder.cluster).map_err(Cause::Address)?;
-        let hints = config.start.cluster().map(|given| given.coordinators.clone()).unwrap_or_default();
-        coordinators.learn(hints.iter().map(String::as_str));
         if let Some(given) = config.start.cluster() {
+            coordinators.learn(given.coordinators.iter().map(String::as_str));
             folder.cluster.secret.adopt(&given.secret);
         }
         let (dir, id) = (folder.dir.clone(), folder.id);
@@ -207,10 +206,17 @@ async fn serve(
     let nodes = NodeClients::new(Credentials::new(&folder.cluster));
     let revocations = RevocationList::new(catalogue.clone());
     revocations.reload().await.ok();
-    let leader =
-        Leader::new(catalogue.clone(), folder.cluster.secret.clone(), nodes.clone(), revocations.clone(), config);
-    let routes =
-        service::routes(&leader, &catalogue, &nodes, &revocations, &folder).add_service(running.peer_service.clone());
+    let secret = folder.cluster.secret.clone();
+    let leader = Leader::new(catalogue.clone(), secret.clone(), nodes.clone(), revocations.clone(), config);
+    let services = Services {
+        leader: leader.clone(),
+        catalogue: catalogue.clone(),
+        secret,
+        nodes: nodes.clone(),
+        revocations: revocations.clone(),
+        one_at_a_time: Default::default(),
+    };
+    let routes = service::routes(services, &folder).add_service(running.peer_service.clone());
     let mut leading = tokio::spawn(leader.clone().run());
     let serving = {
         let (cluster, revoked, stop) = (folder.cluster.clone(), revocations.revoked.clone(), stop_serving.clone());

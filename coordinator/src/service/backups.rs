@@ -5,15 +5,11 @@ use capstan_rpc::backup::{Pieces, send};
 use futures::{StreamExt, TryStreamExt, stream};
 use tonic::{Request, Status};
 
-use super::call::{Answer, answer};
-use crate::{backup, replicated::ReplicatedCatalogue};
-
-pub(super) struct BackupService {
-    pub(super) catalogue: ReplicatedCatalogue,
-}
+use super::call::{Answer, Services, answer};
+use crate::backup;
 
 #[tonic::async_trait]
-impl Backups for BackupService {
+impl Backups for Services {
     type TakeBackupStream = Pieces;
 
     async fn take_backup(&self, _: Request<TakeBackupRequest>) -> Answer<Pieces> {

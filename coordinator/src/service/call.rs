@@ -1,4 +1,4 @@
-//! What the services share: the type of a response, and the checks that keep a client to its buckets.
+//! What the services share: their state, the type of a response, and the checks that keep a client to its buckets.
 
 use std::sync::Arc;
 
@@ -10,7 +10,22 @@ use capstan_rpc::{
     cluster_file::Secret,
     trust::{Access, Holder},
 };
+use tokio::sync::Mutex;
 use tonic::{Request, Response, Status};
+
+use crate::{leader::Leader, node_clients::NodeClients, replicated::ReplicatedCatalogue, revocations::RevocationList};
+
+/// Implements every service, each in a file of its own.
+pub(crate) struct Services {
+    pub(crate) leader: Arc<Leader>,
+    pub(crate) catalogue: ReplicatedCatalogue,
+    pub(crate) secret: Secret,
+    pub(crate) nodes: NodeClients,
+    pub(crate) revocations: RevocationList,
+    /// Serialises the operator's requests for maintenance, since two that are each safe alone must not both pass their
+    /// checks before either commits.
+    pub(crate) one_at_a_time: Mutex<()>,
+}
 
 pub(super) type Answer<T> = Result<Response<T>, Status>;
 

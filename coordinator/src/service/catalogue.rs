@@ -11,16 +11,13 @@ use capstan_proto::{
     limits::{MAX_COPIES, MAX_RENEWED_PERMITS, PAGE_BLOCKS},
     v1::{catalogue_server::Catalogue, *},
 };
-use capstan_rpc::{
-    cluster_file::Secret,
-    trust::{
-        Access::{Read, Write},
-        Holder,
-    },
+use capstan_rpc::trust::{
+    Access::{Read, Write},
+    Holder,
 };
 use tonic::Request;
 
-use super::call::{Answer, answer, authorize, with_permit};
+use super::call::{Answer, Services, answer, authorize, with_permit};
 use crate::{
     catalogue::{
         command::Change,
@@ -30,25 +27,16 @@ use crate::{
     },
     consensus::kv::View,
     fleet::Fleet,
-    leader::{Leader, Term},
+    leader::Term,
     maintenance::upload_check,
-    node_clients::NodeClients,
     placement::{self, Batch},
-    replicated::ReplicatedCatalogue,
 };
 
 /// How many blocks `BeginUpload` places, which saves a small upload a call to `PlaceBlocks`.
 const FIRST_BLOCKS: u32 = 32;
 const MAX_AVOIDED_DISKS: usize = 4096;
 
-pub(super) struct CatalogueService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-    pub(super) nodes: NodeClients,
-}
-
-impl CatalogueService {
+impl Services {
     /// Holds an upload, and refuses a client that could not have begun it.
     async fn hold_upload(&self, caller: &Holder, blob_id: u64) -> Result<Arc<Term>, Failure> {
         if caller.role != Role::Client {
@@ -75,7 +63,7 @@ impl CatalogueService {
 }
 
 #[tonic::async_trait]
-impl Catalogue for CatalogueService {
+impl Catalogue for Services {
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Answer<CreateBucketResponse> {
         let (_, request) = authorize(request, Write, |it| &it.name)?;
         let name = request.name.clone();

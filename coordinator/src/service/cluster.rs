@@ -1,9 +1,6 @@
 //! The Cluster service: the coordinators' membership, the nodes' registrations and reports, and the cluster's status.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use capstan_proto::{
     failure::Failure,
@@ -13,19 +10,16 @@ use capstan_proto::{
     units::BitRate,
     v1::{cluster_server::Cluster, *},
 };
-use capstan_rpc::{cluster_file::Secret, trust::Holder};
+use capstan_rpc::trust::Holder;
 use tonic::Request;
 
 use super::{
-    call::{Answer, answer},
+    call::{Answer, Services, answer},
     status,
 };
 use crate::{
     catalogue::{queries, requests, rotation},
     fleet::Fleet,
-    leader::Leader,
-    replicated::ReplicatedCatalogue,
-    revocations::RevocationList,
 };
 
 const FORECAST_RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
@@ -33,15 +27,8 @@ const FORECAST_RATE: BitRate = BitRate::from_bits_per_second(8_000_000);
 const CHECKPOINT_PROTOCOL: u32 = 2;
 const COUNT_TIMEOUT: Duration = Duration::from_millis(500);
 
-pub(super) struct ClusterService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-    pub(super) revocations: RevocationList,
-}
-
 #[tonic::async_trait]
-impl Cluster for ClusterService {
+impl Cluster for Services {
     async fn list_members(&self, _: Request<ListMembersRequest>) -> Answer<ListMembersResponse> {
         answer(ListMembersResponse { members: self.catalogue.consensus.members() })
     }

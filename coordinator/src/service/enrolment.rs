@@ -1,38 +1,23 @@
 //! The Enrolment service: invitations, and the certificates that machines and clients get in place of the secret.
 
-use std::sync::Arc;
-
 use capstan_proto::{
     failure::Failure,
     v1::{enrolment_server::Enrolment, *},
 };
 use capstan_rpc::{
-    cluster_file::Secret,
     enrolment::{fingerprint, id_of},
     trust::{Holder, unix_s},
 };
 use tonic::Request;
 
-use super::call::{Answer, answer};
-use crate::{
-    catalogue::{
-        command::Change,
-        credentials::{self, Invitation},
-        requests::{check_id, require},
-    },
-    leader::Leader,
-    replicated::ReplicatedCatalogue,
-    revocations::RevocationList,
+use super::call::{Answer, Services, answer};
+use crate::catalogue::{
+    command::Change,
+    credentials::{self, Invitation},
+    requests::{check_id, require},
 };
 
-pub(super) struct EnrolmentService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-    pub(super) revocations: RevocationList,
-}
-
-impl EnrolmentService {
+impl Services {
     fn certify(&self, holder: &Holder, public_key: &[u8]) -> Result<Certificate, Failure> {
         let holder = Holder { expires_unix_s: unix_s() + holder.life_s, ..holder.clone() };
         Ok(Certificate { der: self.secret.certify(&holder, public_key)? })
@@ -48,7 +33,7 @@ impl EnrolmentService {
 }
 
 #[tonic::async_trait]
-impl Enrolment for EnrolmentService {
+impl Enrolment for Services {
     async fn create_invitation(&self, request: Request<CreateInvitationRequest>) -> Answer<CreateInvitationResponse> {
         let invitation = Invitation::new(request.into_inner(), unix_s())?;
         let info = invitation.describe();

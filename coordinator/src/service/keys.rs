@@ -1,43 +1,34 @@
 //! The Keys service, which manages S3 access keys.
 
-use std::sync::Arc;
-
 use capstan_proto::{
     failure::Failure,
     v1::{keys_server::Keys, *},
 };
-use capstan_rpc::cluster_file::Secret;
 use tonic::Request;
 
-use super::call::{Answer, answer};
-use crate::{catalogue::keys, leader::Leader, replicated::ReplicatedCatalogue};
+use super::call::{Answer, Services, answer};
+use crate::catalogue::keys;
 
-pub(super) struct KeyService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-}
-
-impl KeyService {
-    async fn get(&self, access_key: String) -> Result<Option<AccessKey>, Failure> {
+impl Services {
+    async fn access_key(&self, access_key: String) -> Result<Option<AccessKey>, Failure> {
         let secret = self.secret.clone();
         self.catalogue.query(move |view| keys::get(view, &access_key, &secret)).await
     }
 }
 
 #[tonic::async_trait]
-impl Keys for KeyService {
+impl Keys for Services {
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Answer<CreateKeyResponse> {
         let sealer = self.leader.term().await?.releases.may_write_new_formats().await?.then_some(&self.secret);
         let change = keys::create(request.into_inner(), sealer, &mut rand::rng())?;
         // A repeated request gets the key that the first one made.
         let access_key = self.catalogue.change(change).await?.key;
-        answer(CreateKeyResponse { key: self.get(access_key).await? })
+        answer(CreateKeyResponse { key: self.access_key(access_key).await? })
     }
 
     async fn get_key(&self, request: Request<GetKeyRequest>) -> Answer<GetKeyResponse> {
         let access_key = request.into_inner().access_key;
-        answer(GetKeyResponse { key: self.get(access_key).await? })
+        answer(GetKeyResponse { key: self.access_key(access_key).await? })
     }
 
     async fn list_keys(&self, _: Request<ListKeysRequest>) -> Answer<ListKeysResponse> {

@@ -16,10 +16,9 @@ use capstan_proto::{
     names,
     v1::{blocks_client::BlocksClient, maintenance_server::Maintenance, upkeep_client::UpkeepClient, *},
 };
-use tokio::sync::Mutex;
 use tonic::Request;
 
-use super::call::{Answer, answer};
+use super::call::{Answer, Services, answer};
 use crate::{
     catalogue::{
         self,
@@ -27,28 +26,16 @@ use crate::{
         no_such_disk, queries, records,
         requests::{self, require},
     },
-    leader::{Leader, Term},
+    leader::Term,
     maintenance::safety,
-    node_clients::NodeClients,
     placement,
-    replicated::ReplicatedCatalogue,
-    revocations::RevocationList,
 };
 
 const COUNT_TIMEOUT: Duration = Duration::from_secs(2);
 const NODE_TIMEOUT: Duration = Duration::from_secs(20);
 const HALF_LIVES_MS: RangeInclusive<u64> = 1000..=366 * 24 * 3600 * 1000;
 
-pub(super) struct MaintenanceService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) nodes: NodeClients,
-    pub(super) revocations: RevocationList,
-    /// Serialises requests, since two that are each safe alone must not both pass their checks before either commits.
-    pub(super) one_at_a_time: Mutex<()>,
-}
-
-impl MaintenanceService {
+impl Services {
     async fn warmed_up_term(&self) -> Result<Arc<Term>, Failure> {
         let term = self.leader.term().await?;
         term.fleet.await_warm_up().await;
@@ -114,7 +101,7 @@ impl MaintenanceService {
 }
 
 #[tonic::async_trait]
-impl Maintenance for MaintenanceService {
+impl Maintenance for Services {
     async fn pause_rebalance(&self, request: Request<PauseRebalanceRequest>) -> Answer<PauseRebalanceResponse> {
         self.catalogue.change(Change::PauseRebalance(request.get_ref().paused)).await?;
         answer(PauseRebalanceResponse {})

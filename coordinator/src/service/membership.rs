@@ -1,31 +1,19 @@
 //! The Seats service, in which machines offer to run a coordinator and `membership` decides which of them do.
 
-use std::{sync::Arc, time::Instant};
+use std::time::Instant;
 
 use capstan_proto::{
     ids::MemberId,
     v1::{OfferSeatRequest, OfferSeatResponse, SeatGrant, seats_server::Seats},
 };
-use capstan_rpc::{cluster_file::Secret, trust::Holder};
+use capstan_rpc::trust::Holder;
 use tonic::Request;
 
-use super::call::{Answer, answer};
-use crate::{
-    leader::Leader,
-    membership::{ClusterView, announce},
-    replicated::ReplicatedCatalogue,
-    revocations::RevocationList,
-};
-
-pub(super) struct MembershipService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-    pub(super) revocations: RevocationList,
-}
+use super::call::{Answer, Services, answer};
+use crate::membership::{ClusterView, announce};
 
 #[tonic::async_trait]
-impl Seats for MembershipService {
+impl Seats for Services {
     async fn offer_seat(&self, request: Request<OfferSeatRequest>) -> Answer<OfferSeatResponse> {
         let (holder, offer) = (Holder::of(&request), request.into_inner());
         let term = self.leader.term().await?;

@@ -31,69 +31,21 @@ use capstan_proto::v1::{
 use capstan_rpc::checkup::CheckupService;
 use tonic::service::Routes;
 
-use crate::{
-    folder::Folder, leader::Leader, node_clients::NodeClients, replicated::ReplicatedCatalogue,
-    revocations::RevocationList,
-};
+pub(crate) use self::call::Services;
+use crate::folder::Folder;
 
-/// Builds every service but Raft's own.
-pub(crate) fn routes(
-    leader: &Arc<Leader>,
-    catalogue: &ReplicatedCatalogue,
-    nodes: &NodeClients,
-    revocations: &RevocationList,
-    folder: &Folder,
-) -> Routes {
-    let (secret, consensus) = (&folder.cluster.secret, catalogue.consensus.clone());
+/// Builds the routes of every service but Raft's own.
+pub(crate) fn routes(services: Services, folder: &Folder) -> Routes {
+    let (consensus, services) = (services.catalogue.consensus.clone(), Arc::new(services));
     Routes::new(CheckupService::server(folder.id.0, &folder.cluster, move |it| checkup::inspect(&consensus, it)))
-        .add_service(BackupsServer::new(backups::BackupService { catalogue: catalogue.clone() }))
-        .add_service(CatalogueServer::new(catalogue::CatalogueService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-            nodes: nodes.clone(),
-        }))
-        .add_service(ClusterServer::new(cluster::ClusterService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-            revocations: revocations.clone(),
-        }))
-        .add_service(EnrolmentServer::new(enrolment::EnrolmentService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-            revocations: revocations.clone(),
-        }))
-        .add_service(KeysServer::new(keys::KeyService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-        }))
-        .add_service(MaintenanceServer::new(maintenance::MaintenanceService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            nodes: nodes.clone(),
-            revocations: revocations.clone(),
-            one_at_a_time: Default::default(),
-        }))
-        .add_service(MultipartsServer::new(multipart::MultipartService {
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-        }))
-        .add_service(SeatsServer::new(membership::MembershipService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-            revocations: revocations.clone(),
-        }))
-        .add_service(SecretsServer::new(secrets::SecretService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-            secret: secret.clone(),
-        }))
-        .add_service(PlaybackServer::new(playback::PlaybackService {
-            leader: leader.clone(),
-            catalogue: catalogue.clone(),
-        }))
+        .add_service(BackupsServer::from_arc(services.clone()))
+        .add_service(CatalogueServer::from_arc(services.clone()))
+        .add_service(ClusterServer::from_arc(services.clone()))
+        .add_service(EnrolmentServer::from_arc(services.clone()))
+        .add_service(KeysServer::from_arc(services.clone()))
+        .add_service(MaintenanceServer::from_arc(services.clone()))
+        .add_service(MultipartsServer::from_arc(services.clone()))
+        .add_service(PlaybackServer::from_arc(services.clone()))
+        .add_service(SeatsServer::from_arc(services.clone()))
+        .add_service(SecretsServer::from_arc(services.clone()))
 }

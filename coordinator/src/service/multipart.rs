@@ -4,25 +4,14 @@ use capstan_proto::{
     ids::BlobId,
     v1::{multiparts_server::Multiparts, *},
 };
-use capstan_rpc::{
-    cluster_file::Secret,
-    trust::Access::{Read, Write},
-};
+use capstan_rpc::trust::Access::{Read, Write};
 use tonic::Request;
 
-use super::call::{Answer, answer, authorize, bucket_of, with_permit};
-use crate::{
-    catalogue::{listing, multipart},
-    replicated::ReplicatedCatalogue,
-};
-
-pub(super) struct MultipartService {
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-}
+use super::call::{Answer, Services, answer, authorize, bucket_of, with_permit};
+use crate::catalogue::{listing, multipart};
 
 #[tonic::async_trait]
-impl Multiparts for MultipartService {
+impl Multiparts for Services {
     async fn create_multipart(&self, request: Request<CreateMultipartRequest>) -> Answer<CreateMultipartResponse> {
         let (_, request) = authorize(request, Write, |it| &it.bucket)?;
         let reply = self.catalogue.change(multipart::create(request, BlobId::random())?).await?;

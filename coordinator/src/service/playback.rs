@@ -2,7 +2,7 @@
 //!
 //! This file validates the requests and keeps each client to its own ids and buckets. The decisions are in `playback`.
 
-use std::{sync::Arc, time::Instant};
+use std::time::Instant;
 
 use capstan_proto::{
     failure::Failure,
@@ -16,23 +16,14 @@ use capstan_rpc::trust::Holder;
 use ring::digest::{SHA256, digest};
 use tonic::Request;
 
-use super::call::{Answer, answer};
-use crate::{
-    catalogue::{
-        queries,
-        requests::{check_id, require},
-    },
-    leader::Leader,
-    replicated::ReplicatedCatalogue,
+use super::call::{Answer, Services, answer};
+use crate::catalogue::{
+    queries,
+    requests::{check_id, require},
 };
 
-pub(super) struct PlaybackService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-}
-
 #[tonic::async_trait]
-impl Playback for PlaybackService {
+impl Playback for Services {
     async fn admit(&self, request: Request<AdmitRequest>) -> Answer<AdmitResponse> {
         let caller = Holder::of(&request);
         let AdmitRequest { session, lease, wait_in_line } = request.into_inner();

@@ -1,25 +1,14 @@
 //! The Secrets service: rotating the cluster's secret, and revoking signed links.
 
-use std::sync::Arc;
-
 use capstan_proto::v1::{secrets_server::Secrets, *};
-use capstan_rpc::{
-    cluster_file::Secret,
-    trust::{AuthorityKey, Holder},
-};
+use capstan_rpc::trust::{AuthorityKey, Holder};
 use tonic::Request;
 
-use super::call::{Answer, answer};
-use crate::{catalogue::links, leader::Leader, replicated::ReplicatedCatalogue, secret_rotation};
-
-pub(super) struct SecretService {
-    pub(super) leader: Arc<Leader>,
-    pub(super) catalogue: ReplicatedCatalogue,
-    pub(super) secret: Secret,
-}
+use super::call::{Answer, Services, answer};
+use crate::{catalogue::links, secret_rotation};
 
 #[tonic::async_trait]
-impl Secrets for SecretService {
+impl Secrets for Services {
     async fn rotate_secret(&self, request: Request<RotateSecretRequest>) -> Answer<RotateSecretResponse> {
         answer(self.leader.term().await?.secret_rotation.rotate(request.into_inner()).await?)
     }
