@@ -6,7 +6,7 @@ use std::{fs, os::unix::fs::MetadataExt, sync::Arc};
 use capstan_files::durable::FileError;
 use capstan_proto::{
     failure::Failure,
-    v1::{DiskRegistration, DiskReport, DiskState, Reason},
+    v1::{DiskFooting, DiskRegistration, DiskReport, DiskState, Reason},
 };
 use parking_lot::RwLock;
 
@@ -14,6 +14,7 @@ use crate::{
     disk::Disk,
     identity::KnownDisk,
     label::{HexId, Label},
+    topology::Topology,
 };
 
 #[derive(Clone)]
@@ -93,6 +94,24 @@ impl DiskSet {
         self.0.read().iter().filter(|entry| entry.known.disk_id != 0).map(DiskEntry::report).collect()
     }
 
+    /// Describes the devices under each registered disk that is open, for `capstan doctor`. This blocks.
+    pub(crate) fn describe_devices(&self) -> Vec<DiskFooting> {
+        let topology = Topology::read();
+        let described = self.entries().into_iter().filter(|entry| entry.known.disk_id != 0).filter_map(|entry| {
+            let disk = entry.disk.ok()?;
+            let backing = topology.backing(&entry.known.path.canonicalize().ok()?);
+            Some(DiskFooting {
+                disk_id: entry.known.disk_id,
+                path: entry.known.path.to_string_lossy().into(),
+                devices: backing.names(),
+                system: topology.holds_system(&backing),
+                volatile: backing.is_volatile(),
+                drives: disk.drive_health.lock().clone(),
+            })
+        });
+        described.collect()
+    }
+
     /// Gives a disk its id, which blocks. The disk serves under the id only once that is durable in its label.
     pub(crate) fn assign_id(&self, known: &KnownDisk) -> Result<(), FileError> {
         let label = Label::load(&known.path)?.filter(|label| label.label_id == known.label_id);
@@ -101,10 +120,8 @@ impl DiskSet {
         label.disk_id = known.disk_id;
         label.save(&known.path)?;
         let mut entries = self.0.write();
-        entries
-            .iter_mut()
-            .filter(|entry| entry.known.label_id == known.label_id)
-            .for_each(|entry| entry.known = known.clone());
+        let same = entries.iter_mut().filter(|entry| entry.known.label_id == known.label_id);
+        same.for_each(|entry| entry.known = known.clone());
         Ok(())
     }
 }

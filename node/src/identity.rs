@@ -43,7 +43,7 @@ pub(crate) struct AddedDisk {
     /// The path is absolute, and is valid UTF-8.
     pub(crate) path: PathBuf,
     pub(crate) size_bytes: Option<i64>,
-    /// The disk whose place it was added to take.
+    /// The id of the disk that this one was added to replace.
     pub(crate) replaces: Option<u32>,
 }
 

@@ -6,7 +6,6 @@
 
 mod backups;
 mod checkpoints;
-mod checkup;
 mod config;
 mod copy_on_write;
 mod disk;

@@ -34,7 +34,6 @@ use crate::{
     NodeConfig, NodeError,
     backups::BackupService,
     checkpoints::Checkpoints,
-    checkup,
     disk_manager::{DiskManager, Inventory, Opened, open_disks},
     reporter::{CALL_TIMEOUT, Reporter},
     service::BlockService,
@@ -169,7 +168,7 @@ impl Node {
             let locks = manager.locks.lock().clone();
             await_release(&locks).await;
         });
-        let node = Self { local, coordinators: coordinators, task };
+        let node = Self { local, coordinators, task };
 
         let is_registered = match reporter.join(if is_new { JOIN_TIMEOUT } else { CALL_TIMEOUT }).await {
             Err(failure) if is_new => {
@@ -221,7 +220,7 @@ fn routes(
     let (node_id, disks) = (identity.borrow().node_id.0, manager.disks.clone());
     let checks = CheckupService::server(node_id, &config.cluster, move |it| {
         Handle::current().block_on(drives.refresh());
-        it.disks = checkup::describe_disks(&disks);
+        it.disks = disks.describe_devices();
         it.assumed_link_bits_per_second = link.filter(|link| link.is_assumed).map_or(0, |link| link.bits_per_second);
     });
     Routes::new(BlocksServer::new(blocks))

@@ -49,12 +49,12 @@ impl DamageLog {
         store: &Arc<Store>,
         remembered: &SavedState,
     ) -> Result<(), StoreError> {
-        remembered.damaged.iter().filter_map(|&block| store.pin(block)).for_each(|copy| copy.set_damaged(true));
+        remembered.damaged.iter().filter_map(|&block| store.pin(block.into())).for_each(|copy| copy.set_damaged(true));
         let has_lost_records = matches!(store.index_damage, Some(IndexDamage::RecordsLost(_)));
         if let Some(damage) = &store.index_damage {
             self.note(disk, damage.to_string());
         }
-        let found = store.inspect(has_lost_records || remembered.has_more_damage, INSPECTION_TIME_LIMIT)?;
+        let found = store.inspect(has_lost_records || remembered.more_damaged, INSPECTION_TIME_LIMIT)?;
         if !found.files.is_empty() {
             self.has_lost_space = true;
             let named: Vec<_> = found.files.iter().take(MAX_NAMED_FILES).map(String::as_str).collect();
@@ -69,7 +69,7 @@ impl DamageLog {
             let blocks = found.unread_blocks;
             self.note(disk, format!("blocks in doubt count as damaged until they have been read ({blocks} at first)"));
         }
-        if has_lost_records || remembered.is_salvaging {
+        if has_lost_records || remembered.salvaging {
             tracing::warn!(?disk, "looking for the blocks that the index lost; the disk takes no new ones meanwhile");
             store.begin_salvage()?;
         }

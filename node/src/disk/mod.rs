@@ -48,13 +48,12 @@ use crate::{
     DiskConfig, NodeError,
     platter::Platter,
     queue::{DiskQueues, Health, Work},
-    store::{self, BufferPool, Geometry, LockedFolder, Origin, Reservation, SpaceRequest, Store, StoreError},
+    store::{self, BufferPool, Geometry, Origin, RealFolder, Reservation, SpaceRequest, Store, StoreError},
     threads::blocking,
     topology::is_dedicated_file_system,
 };
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
-
 const SLOW_CHANGE_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) struct Disk {
@@ -94,7 +93,7 @@ impl Disk {
         let mut damage_log = DamageLog::default();
         let (fencing, remembered) = (Fencing::open(&config.path, &damage_log)?, scrub::load(&config.path)?);
         let queue = queues.open(&config.path, config.speed)?;
-        let folder = LockedFolder::new(&config.path, queue.device().clone(), lock);
+        let folder = RealFolder::new(&config.path, queue.device().clone(), Some(lock));
         let refusal = |error: StoreError| NodeError::Disk { path: config.path.clone(), problem: error.to_string() };
         let is_new = !store::is_started_in(&config.path);
         let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;

@@ -40,7 +40,7 @@ const MOST_SAVE_PAUSE: Duration = Duration::from_secs(300);
 const MAX_SAVED_MARKS: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct SavedBlockId(HexId, u32);
+pub(super) struct SavedBlockId(HexId, u32);
 
 impl From<BlockId> for SavedBlockId {
     fn from(block: BlockId) -> Self {
@@ -63,18 +63,20 @@ pub(super) struct Round {
     pub(super) last_ended_unix_ms: u64,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Saved {
+/// What `scrub.toml` holds, which is what the disk knew when it was last open.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct SavedState {
     version: u32,
-    damaged: Vec<SavedBlockId>,
+    pub(super) damaged: Vec<SavedBlockId>,
+    /// Whether there were too many marks to save, so that any block may be damaged.
     #[serde(default)]
-    more_damaged: bool,
+    pub(super) more_damaged: bool,
     #[serde(default)]
-    salvaging: bool,
-    round: Round,
+    pub(super) salvaging: bool,
+    pub(super) round: Round,
 }
 
-impl Saved {
+impl SavedState {
     fn of(store: &Store, round: Round) -> Self {
         let damaged = store.list_from(FIRST_BLOCK, true, MAX_SAVED_MARKS);
         let damaged = damaged.into_iter().map(|listed| listed.block.into()).collect();
@@ -88,26 +90,10 @@ impl Saved {
     }
 }
 
-/// What the disk knew when it was last open.
-#[derive(Default)]
-pub(super) struct SavedState {
-    pub(super) round: Round,
-    pub(super) damaged: Vec<BlockId>,
-    /// Whether there were too many marks to save, so that any block may be damaged.
-    pub(super) has_more_damage: bool,
-    pub(super) is_salvaging: bool,
-}
-
 /// Loads the saved state. If neither copy of the file can be read, a new round finds the damage again.
 pub(super) fn load(dir: &Path) -> Result<SavedState, FileError> {
-    match state_file::read::<Saved>(&dir.join(FILE_NAME), VERSION) {
-        Ok(None) => Ok(SavedState::default()),
-        Ok(Some(saved)) => Ok(SavedState {
-            round: saved.round,
-            damaged: saved.damaged.into_iter().map(Into::into).collect(),
-            has_more_damage: saved.more_damaged,
-            is_salvaging: saved.salvaging,
-        }),
+    match state_file::read::<SavedState>(&dir.join(FILE_NAME), VERSION) {
+        Ok(saved) => Ok(saved.unwrap_or_default()),
         Err(error @ FileError::TooNew { .. }) => Err(error),
         Err(error) => {
             tracing::warn!("{error}; the scrub begins again");
@@ -119,8 +105,8 @@ pub(super) fn load(dir: &Path) -> Result<SavedState, FileError> {
 
 /// Saves the damage found at opening, since the first repairs erase the signs by which a restart would find it.
 pub(super) fn save_findings(dir: &Path, store: &Store, remembered: &SavedState) {
-    let saved = Saved::of(store, remembered.round);
-    if (saved.salvaging || !saved.damaged.is_empty() || remembered.has_more_damage)
+    let saved = SavedState::of(store, remembered.round);
+    if (saved.salvaging || !saved.damaged.is_empty() || remembered.more_damaged)
         && let Err(error) = saved.write(dir)
     {
         tracing::warn!("{error}");
@@ -190,7 +176,7 @@ impl Scrubber {
             sleep(LEAST_SAVE_PAUSE).await;
             let latest = self.to_save();
             // New findings are saved at once. Mere progress is saved seldom, since each save costs a sync.
-            let has_findings = Saved { round: saved.round, ..latest.clone() } != saved;
+            let has_findings = SavedState { round: saved.round, ..latest.clone() } != saved;
             if has_findings || (latest != saved && saved_at.elapsed() >= pause) {
                 if let Err(failure) = self.save(&latest).await {
                     tracing::debug!(disk = ?self.io.path, "cannot save the scrub's place: {failure}");
@@ -200,11 +186,11 @@ impl Scrubber {
         }
     }
 
-    fn to_save(&self) -> Saved {
-        Saved::of(&self.io.store, *self.round.lock())
+    fn to_save(&self) -> SavedState {
+        SavedState::of(&self.io.store, *self.round.lock())
     }
 
-    async fn save(&self, saved: &Saved) -> Result<(), Failure> {
+    async fn save(&self, saved: &SavedState) -> Result<(), Failure> {
         let (saved, dir) = (saved.clone(), self.io.path.clone());
         let save = move |_: &Arc<Store>| {
             // If the folder has no label, the disk has been unmounted, and nothing may be left in its mount point.

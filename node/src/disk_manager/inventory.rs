@@ -30,7 +30,7 @@ const LABEL_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) enum PathStatus {
     Blank,
     Labelled(Label),
-    /// The node had this disk there, and cannot use it now for this reason.
+    /// The node had this disk at the path, and cannot use it now for the reason given.
     Missing(KnownDisk, String),
 }
 

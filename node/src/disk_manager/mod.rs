@@ -251,10 +251,8 @@ impl DiskManager {
         let present = entries.iter().find(|entry| entry.known.path == *path);
         match present {
             Some(DiskEntry { disk: Ok(open), .. }) if !open.platter.is(&disk.platter) => {
-                return Err(refusal(
-                    path,
-                    "it is in use under another scheme, which changes only when its node starts",
-                ));
+                let problem = "it is in use under another scheme, which changes only when its node starts";
+                return Err(refusal(path, problem));
             }
             Some(entry) if entry.disk.is_ok() => return Ok(entry.known.label_id),
             None if entries.len() >= MAX_NODE_DISKS => {
@@ -265,9 +263,9 @@ impl DiskManager {
             }
             _ => {}
         }
-        if let Some(same) = entries
-            .iter()
-            .find(|entry| present.is_none() && entry.disk.is_ok() && resolve(&entry.known.path) == resolve(path))
+        let has_path = |entry: &&DiskEntry| entry.disk.is_ok() && resolve(&entry.known.path) == resolve(path);
+        if present.is_none()
+            && let Some(same) = entries.iter().find(has_path)
         {
             return Err(NodeError::SameDisk(same.known.path.clone(), path.clone()));
         }

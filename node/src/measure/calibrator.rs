@@ -146,7 +146,7 @@ impl Calibrator {
         } else {
             profile = estimate::solid_state(&samples, timer, random)?;
             if !self.hints.is_direct {
-                // Those reads may have come from memory. Any such drive reads at least as fast as it writes.
+                // The timed reads may have come from memory. A solid-state drive reads at least as fast as it writes.
                 let rate = durable_rate(&self.dir).unwrap_or(f64::INFINITY).min(profile.read_bytes_per_second);
                 (profile.read_bytes_per_second, profile.write_bytes_per_second) = (rate, rate);
                 profile.zones.iter_mut().for_each(|zone| zone.read_bytes_per_second = rate);

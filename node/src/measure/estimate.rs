@@ -31,7 +31,7 @@ const TYPICAL_SETTLING_SECONDS: f64 = 1.5e-3;
 const TYPICAL_STROKE_SECONDS: f64 = 16e-3;
 const TYPICAL_BYTES_PER_SECOND: f64 = 120e6;
 const TYPICAL_INNER_LOSS: f64 = 0.5;
-/// No single hard disk is quicker, so such a write went to a cache.
+/// No single hard disk is quicker than this, so a quicker write went to a cache.
 const MOST_BYTES_PER_SECOND: f64 = 300e6;
 
 pub(super) fn quantile(mut values: Vec<f64>, fraction: f64) -> f64 {

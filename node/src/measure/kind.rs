@@ -12,9 +12,9 @@ use super::WritePace;
 /// An operator creates this file in a disk's folder to say that there is no hard disk under it.
 pub(super) const SOLID_STATE_MARKER: &str = "solid-state";
 
-/// A file system that copies on write needs at least this for a commit on a hard disk.
+/// On a hard disk, a file system that copies on write takes at least this long for a commit.
 const SPINNING_SYNC_SECONDS: f64 = 4e-3;
-/// Some solid-state disks take longer than that to flush, but not this long.
+/// Some solid-state disks flush more slowly than `SPINNING_SYNC_SECONDS`, but none this slowly.
 const SLOWEST_FLUSH_SECONDS: f64 = 15e-3;
 
 /// What is known without timing anything.

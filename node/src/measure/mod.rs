@@ -1,7 +1,7 @@
 //! Finds out what a disk's operations cost, by timing reads and writes. The result is the disk's *profile*.
 //!
-//! The `calibrator` decides the disk's `kind`, times reads of `samples`, and has `estimate` turn the times into a
-//! profile.
+//! The `calibrator` decides the disk's `kind` and times reads of `samples`, and `estimate` makes a profile of the
+//! times.
 
 mod calibrator;
 mod device;

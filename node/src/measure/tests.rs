@@ -15,7 +15,7 @@ fn assert_near(found: f64, truth: f64, tolerance: f64) {
     assert!((found / truth - 1.0).abs() < tolerance, "{found} is not near {truth}");
 }
 
-/// Sites of 8 MiB, evenly over the first `span` of the modelled disk.
+/// Samples of 8 MiB, evenly over the first `span` of the modelled disk.
 fn samples(span: f64) -> Vec<SampleExtent> {
     let file = Arc::new(tempfile::tempfile().unwrap());
     let sample =
@@ -39,7 +39,7 @@ fn spread(span: f64) -> Spread {
 }
 
 #[test]
-fn a_survey_finds_a_hard_disks_figures_through_noise() {
+fn a_measurement_finds_a_hard_disks_figures_through_noise() {
     let truth = TestDisk::profile();
     for seed in 0..5 {
         let (samples, timer, random) = (samples(0.99), &mut noisy_platter(seed), &mut StdRng::seed_from_u64(seed));
@@ -55,7 +55,7 @@ fn a_survey_finds_a_hard_disks_figures_through_noise() {
 }
 
 #[test]
-fn a_survey_of_one_corner_assumes_typical_seeks_and_is_repeated_when_data_spreads() {
+fn a_measurement_of_one_corner_assumes_typical_seeks_and_is_repeated_when_data_spreads() {
     let found = estimate::rotational(&samples(0.001), &mut noisy_platter(1), &mut StdRng::seed_from_u64(1)).unwrap();
     assert_near(found.far_positioning_seconds, TestDisk::profile().far_positioning_seconds, 0.25);
     assert!(found.bytes_per_second_at(0.95) < 0.6 * found.bytes_per_second_at(0.0));
@@ -113,7 +113,7 @@ fn slower_is_believed_quickly_and_faster_slowly() {
 }
 
 #[test]
-fn neither_sickness_nor_a_spell_of_cache_hits_moves_the_profile() {
+fn neither_a_fault_nor_a_spell_of_cache_hits_moves_the_profile() {
     let mut service = Service::new(TestDisk::profile());
     assert!(service.download(8.0, 20.0) < 0.9);
     service.live.forget_recent();

@@ -17,7 +17,7 @@ const SCATTERED_PAGES: u64 = 32;
 /// Several tracks of a platter lie between one page and the next, unless the file system is too small for that.
 const MOST_STRIDE_BYTES: u64 = 4 * MIB as u64;
 const LEAST_STRIDE_BYTES: u64 = 64 << 10;
-/// Even with its writes in the best order, no hard disk gets from one to the next in less.
+/// Even with its writes in the best order, a hard disk takes at least this long from one to the next.
 const LEAST_SEEK_SECONDS: f64 = 1e-3;
 const ROUNDS: usize = 8;
 const RUN_BYTES: u32 = 32 * MIB;

@@ -77,7 +77,6 @@ impl DiskQueues {
         let folder = DiskFolder {
             calibrator: Arc::new(calibrator),
             spread: Spread::default(),
-            missed_deadlines: 0,
             reads: Default::default(),
             scheme: PlatterScheme::Unspecified,
             bands: Vec::new(),
@@ -206,7 +205,7 @@ impl DiskQueue {
 
     /// Counts the streams' reads that were served late.
     pub(crate) fn missed_deadlines(&self) -> u64 {
-        self.0.queue.lock().state.folders[&self.0.id].missed_deadlines
+        self.0.queue.lock().state.folders[&self.0.id].reads.missed_deadlines
     }
 
     /// Returns the least time that any stream's read had to spare in the last few seconds.

@@ -8,6 +8,7 @@ const SPAN_SECONDS: f64 = 5.0;
 #[derive(Clone, Default)]
 pub(super) struct ReadStats {
     pub(super) read_bytes: u64,
+    pub(super) missed_deadlines: u64,
     /// The number of a span and its least slack, for the latest even span and the latest odd one.
     spans: [Option<(u64, f64)>; 2],
 }
@@ -19,6 +20,7 @@ impl ReadStats {
         }
         if request.class == Class::Stream {
             let (span, slack) = ((now / SPAN_SECONDS) as u64, request.deadline - now);
+            self.missed_deadlines += u64::from(slack < 0.0);
             let kept = &mut self.spans[(span % 2) as usize];
             let least = kept.filter(|&(number, _)| number == span).map_or(slack, |(_, least)| least.min(slack));
             *kept = Some((span, least));

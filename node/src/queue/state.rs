@@ -72,7 +72,6 @@ impl Running {
 pub(super) struct DiskFolder {
     pub(super) calibrator: Arc<Calibrator>,
     pub(super) spread: Spread,
-    pub(super) missed_deadlines: u64,
     pub(super) reads: ReadStats,
     pub(super) scheme: PlatterScheme,
     pub(super) bands: Vec<Band>,
@@ -237,7 +236,6 @@ impl State {
             self.last_read = now;
         }
         if let Some(folder) = run.folder.and_then(|folder| self.folders.get_mut(&folder)) {
-            folder.missed_deadlines += u64::from(request.class == Class::Stream && now > request.deadline);
             folder.reads.note(&request, now);
         }
         (request, seconds)

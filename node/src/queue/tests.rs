@@ -74,7 +74,7 @@ fn a_guest_does_not_keep_a_hard_disk_from_having_bands() {
 }
 
 #[test]
-fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_ticket_cancels() {
+fn folders_on_one_hard_disk_share_an_arm_and_dropping_a_pending_operation_cancels() {
     let queues = DiskQueues::new(Scheduler::DeadlineScan);
     let ((first, _first_dir), (second, _second_dir)) = (open_in(&queues, true, None), open_in(&queues, true, None));
     let (hold, _held) = hang(&first, Class::Sync);
@@ -135,15 +135,16 @@ fn a_solid_state_disk_serves_many_at_once_and_stuck_syncs_leave_room_for_streams
         queue.submit(block(class), move || Ok(barrier.wait().is_leader())).unwrap()
     };
     let (hold, _held) = hang(&queue, Class::Sync);
-    let gate = Arc::new(parking_lot::RwLock::new(true));
-    let closed = gate.write();
-    let sync =
-        |gate: Arc<parking_lot::RwLock<bool>>| queue.submit(block(Class::Sync), move || Ok(*gate.read())).unwrap();
-    let syncs: Vec<_> = (0..2 * state::SOLID_STATE_DEPTH).map(|_| sync(gate.clone())).collect();
+    let release = Arc::new(parking_lot::RwLock::new(true));
+    let blocked = release.write();
+    let sync = |release: Arc<parking_lot::RwLock<bool>>| {
+        queue.submit(block(Class::Sync), move || Ok(*release.read())).unwrap()
+    };
+    let syncs: Vec<_> = (0..2 * state::SOLID_STATE_DEPTH).map(|_| sync(release.clone())).collect();
     let together = Arc::new(Barrier::new(8));
     let reads: Vec<_> = (0..8).map(|_| submit(Class::Stream, &together)).collect();
     assert_eq!(reads.into_iter().map(|read| u32::from(read.wait().unwrap())).sum::<u32>(), 1);
-    drop((closed, hold));
+    drop((blocked, hold));
     assert!(syncs.into_iter().all(|sync| sync.wait().unwrap()));
 }
 

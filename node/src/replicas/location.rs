@@ -21,7 +21,7 @@ use capstan_scheduler::{
 use crate::{
     disk::{Compactor, DiskIo, run_on},
     queue::{DiskQueue, DiskQueues, Work},
-    store::{Geometry, Image, Origin, Pinned, Replica, Reservation, ScratchFolder, SpaceRequest, Store, stored_bytes},
+    store::{Geometry, Image, Origin, Pinned, RealFolder, Replica, Reservation, SpaceRequest, Store, stored_bytes},
 };
 
 /// Spread replicas take the disk's capacity divided by this, unless they are given a budget.
@@ -95,8 +95,8 @@ impl Location {
             return Err("that is the same hard disk; choose another, or `spread`".into());
         }
         queue.set_scheme(PlatterScheme::Unspecified, Vec::new())?;
-        let store =
-            Store::open(ScratchFolder::new(dir, queue.device().clone()), Geometry::STANDARD, Some(budget_bytes))?;
+        let folder = RealFolder::new(dir, queue.device().clone(), None);
+        let store = Store::open(folder, Geometry::STANDARD, Some(budget_bytes))?;
         Ok(Self::Disk { store, queue, budget_bytes })
     }
 

@@ -11,7 +11,7 @@ fn drive_health() {
         include_str!("samples/asleep.json"),
         include_str!("samples/denied.json"),
     ];
-    // It goes into every report to the leader, so it must stay small.
+    // A drive's health goes into every report to the leader, so it must stay small.
     capstan_fuzz::run("drive_health", &seeds, |output| {
         assert!(reading::parse(output).is_none_or(|health| format!("{health:?}").len() < 4096));
     });

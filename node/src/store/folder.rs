@@ -90,56 +90,21 @@ pub(crate) struct OpenFile {
     pub(crate) claimed_bytes: Option<u64>,
 }
 
-/// A real folder, which stays locked for as long as anything can write to it.
-pub(crate) struct LockedFolder {
-    place: ScratchFolder,
-    _lock: Arc<DirLock>,
-}
-
-impl LockedFolder {
-    pub(crate) fn new(path: &Path, device: Device, lock: Arc<DirLock>) -> Self {
-        Self { place: ScratchFolder::new(path, device), _lock: lock }
-    }
-}
-
-impl Folder for LockedFolder {
-    fn names(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.place.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
-    }
-
-    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
-        let path = self.place.path.join(name);
-        let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
-        // An index file is small enough to be copied to one that is overwritten in place. Data files are trimmed.
-        let is_small = access == Access::Buffered && file.metadata()?.len() > 0;
-        self.place.adopt(if is_small { copy_on_write::convert(file, &self.place.path, name)? } else { file }, access)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        sync_dir(&self.place.path)
-    }
-
-    fn spare_bytes(&self) -> io::Result<u64> {
-        self.place.spare_bytes()
-    }
-
-    fn device_bytes(&self) -> u64 {
-        self.place.device_bytes()
-    }
-}
-
-/// A folder whose files have no names, so that the file system frees them when they are closed, or after a crash.
-pub(crate) struct ScratchFolder {
+/// A folder of a real file system.
+pub(crate) struct RealFolder {
     path: PathBuf,
     device: Device,
     holds_system: bool,
+    /// Keeps the folder locked for as long as anything can write to it. If this is `None` the files are temporary: they
+    /// have no names, so the file system frees them when they are closed, or after a crash.
+    lock: Option<Arc<DirLock>>,
 }
 
-impl ScratchFolder {
-    pub(crate) fn new(path: &Path, device: Device) -> Self {
+impl RealFolder {
+    pub(crate) fn new(path: &Path, device: Device, lock: Option<Arc<DirLock>>) -> Self {
         let file_system = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
         let holds_system = SYSTEM_FOLDERS.iter().any(|system| file_system(Path::new(system)) == file_system(path));
-        Self { path: path.to_owned(), device, holds_system }
+        Self { path: path.to_owned(), device, holds_system, lock }
     }
 
     fn adopt(&self, file: File, access: Access) -> io::Result<Arc<dyn StoreFile>> {
@@ -152,26 +117,30 @@ impl ScratchFolder {
         }
         // A sync that failed may have left pages in the cache that are not on the disk.
         rustix::fs::fadvise(&file, 0, None, Advice::DontNeed).ok();
-        Ok(Arc::new(DeviceFile {
-            is_copy_on_write: copy_on_write::is_copy_on_write(&file),
-            file,
-            access,
-            device: self.device.clone(),
-        }))
+        let is_copy_on_write = copy_on_write::is_copy_on_write(&file);
+        Ok(Arc::new(DeviceFile { file, device: self.device.clone(), access, is_copy_on_write }))
     }
 }
 
-impl Folder for ScratchFolder {
+impl Folder for RealFolder {
     fn names(&self) -> io::Result<Vec<String>> {
-        Ok(Vec::new())
+        let entries = self.lock.as_ref().map(|_| fs::read_dir(&self.path)).transpose()?;
+        entries.into_iter().flatten().map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
     }
 
-    fn open(&self, _name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
-        self.adopt(tempfile::tempfile_in(&self.path)?, access)
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn StoreFile>> {
+        if self.lock.is_none() {
+            return self.adopt(tempfile::tempfile_in(&self.path)?, access);
+        }
+        let path = self.path.join(name);
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        // An index file is small enough to be copied to one that is overwritten in place. Data files are trimmed.
+        let is_small = access == Access::Buffered && file.metadata()?.len() > 0;
+        self.adopt(if is_small { copy_on_write::convert(file, &self.path, name)? } else { file }, access)
     }
 
     fn sync(&self) -> io::Result<()> {
-        Ok(())
+        if self.lock.is_some() { sync_dir(&self.path) } else { Ok(()) }
     }
 
     fn spare_bytes(&self) -> io::Result<u64> {

@@ -37,14 +37,13 @@ pub(crate) mod synthetic;
 mod table;
 #[cfg(test)]
 mod tests;
-mod trim;
 
 pub(crate) use buffer::BufferPool;
 pub(crate) use commit::Batch;
 pub(crate) use compaction::{Compaction, Move, NoPlan, SpaceRequest, Step, Surveys};
 pub(crate) use entries::{Entry, FIRST_BLOCK};
 pub(crate) use error::{StoreError, is_bad_sector};
-pub(crate) use folder::{LockedFolder, OpenFile, ScratchFolder};
+pub(crate) use folder::{OpenFile, RealFolder};
 pub(crate) use frames::{Checked, Frames, Sealed, stored_bytes};
 pub(crate) use geometry::Geometry;
 pub(crate) use handles::{Pinned, Reservation, Written};

@@ -30,7 +30,7 @@ const _: () = assert!(SCAN_STEP_BYTES as usize > LOOKAHEAD_BYTES + PAGE_BYTES as
 pub(crate) struct Found {
     block: BlockId,
     entry: Entry,
-    /// The blocks that the index still puts there. They must be deleted before it is adopted.
+    /// The blocks that the index still puts in that place. They must be deleted before this one is adopted.
     pub(crate) stale_blocks: Vec<BlockId>,
 }
 

@@ -1,4 +1,7 @@
-//! Claims space from the file system, divides it into bands, and reports how much of it is used and where.
+//! Claims space from the file system, divides it into bands, reports where it is used, and trims it.
+//!
+//! Trimming is for files that are copied on write. There a new block takes new space wherever it is written, so a
+//! deleted block makes room only if its bytes are punched out of the file. Other files keep their space.
 
 use std::{
     collections::HashSet,
@@ -13,13 +16,19 @@ use capstan_scheduler::platter::{Arrangement, PlatterError, Tour, ZONES};
 use super::{
     Store, StoreError,
     bands::{Bands, Ranges, bytes_of, join, part_of},
-    free::FreeSpace,
+    data::{file_number, offset},
+    free::{FreeSpace, Untrimmed},
     geometry::PAGE_BYTES,
 };
 
 const LONG_CLAIM_BYTES: u64 = 4 << 30;
 /// Blocks may lie anywhere in the runs of a divided disk, so its use is reported in about this many pieces.
 const REPORTED_PIECES: u64 = 256;
+
+/// A step of trimming ends after this many holes, so that it does not keep the disk from its readers.
+const TRIM_STEP_HOLES: usize = 8;
+/// Longer holes are trimmed in pieces, for the same reason.
+const TRIM_PIECE_BYTES: u64 = 256 << 20;
 
 impl Store {
     /// Claims all the space that the file system can spare, or what it gives within `time_limit`. If space were claimed
@@ -109,5 +118,38 @@ impl Store {
             BandSpace { capacity_bytes: bytes_of(band), used_bytes: bytes_of(band) - free_bytes }
         };
         table.bands.iter().flat_map(|it| &it.bands).map(space).collect()
+    }
+
+    pub(crate) fn needs_trim(&self) -> bool {
+        self.table().untrimmed.as_ref().is_some_and(|untrimmed| !untrimmed.0.is_empty())
+    }
+
+    /// Does a short part of the trimming that is due.
+    pub(crate) fn trim_step(&self) -> Result<(), StoreError> {
+        // Each hole leaves the free space while it is punched, so that no block is written there meanwhile. A writer
+        // that finds no room for that reason waits for this lock, and looks again.
+        let _claiming = self.claiming.lock();
+        for _ in 0..TRIM_STEP_HOLES {
+            let Some(hole) = self.take_untrimmed() else { break };
+            let file = self.data.file(file_number(hole.start));
+            let punched =
+                if file.is_copy_on_write() { file.punch(offset(hole.start), hole.end - hole.start) } else { Ok(()) };
+            self.table().free.add(hole);
+            punched?;
+        }
+        Ok(())
+    }
+
+    fn take_untrimmed(&self) -> Option<Range<u64>> {
+        let table = &mut *self.table();
+        let Untrimmed(noted) = table.untrimmed.as_mut()?;
+        loop {
+            let addresses = noted.pop()?;
+            let Some(hole) = table.free.within(addresses.clone()).next() else { continue };
+            let piece = hole.start..hole.end.min(hole.start + TRIM_PIECE_BYTES);
+            noted.push(piece.end..addresses.end);
+            assert!(table.free.take_exactly(&piece));
+            return Some(piece);
+        }
     }
 }

@@ -10,7 +10,7 @@ use capstan_proto::{
 };
 
 use super::{
-    Entry, Geometry, LockedFolder, Store, data,
+    Entry, Geometry, RealFolder, Store, data,
     frames::{CHUNK, trailer},
     page::Record,
     recovery, stored_bytes,
@@ -19,7 +19,7 @@ use crate::measure::Device;
 
 /// Records that a stopped node's disk stored `blocks`, end to end in new data files, and then deleted some blobs.
 pub fn extend_index(dir: &Path, blocks: &[BlockId], deleted: &[BlobId]) -> Result<(), Box<dyn Error + Send + Sync>> {
-    let folder = LockedFolder::new(dir, Device::of(dir)?, Arc::new(DirLock::acquire(dir)?));
+    let folder = RealFolder::new(dir, Device::of(dir)?, Some(Arc::new(DirLock::acquire(dir)?)));
     let (geometry, first_file) = (Geometry::STANDARD, data::count_files(&folder)?);
     let recovery::Loaded { mut log, table, .. } = recovery::load(&folder, geometry)?;
     log.make_room(table.entries.len() + blocks.len())?;
@@ -62,7 +62,7 @@ mod tests {
         let blocks: Vec<_> = (1..200).map(|blob| BlockId { blob: BlobId(blob), index: 0 }).collect();
         extend_index(dir.path(), &blocks, &[BlobId(7)]).unwrap();
         let lock = Arc::new(DirLock::acquire(dir.path()).unwrap());
-        let folder = LockedFolder::new(dir.path(), Device::of(dir.path()).unwrap(), lock);
+        let folder = RealFolder::new(dir.path(), Device::of(dir.path()).unwrap(), Some(lock));
         let store = Store::open(folder, Geometry::STANDARD, None).unwrap();
         assert_eq!((store.blocks(), store.inspect(false, Duration::ZERO).unwrap()), (198, Default::default()));
     }

@@ -70,7 +70,7 @@ async fn bad_calls_are_refused_and_change_nothing() {
 }
 
 #[tokio::test]
-async fn a_damaged_chunk_is_never_served_and_a_repeated_write_mends_it() {
+async fn a_damaged_chunk_is_never_served_and_a_repeated_write_repairs_it() {
     let setup = Setup::new(&["disk"]);
     let (node, data) = (setup.start().await, noise(200_000));
     node.write(parts(1, 1, &data)).await.unwrap();

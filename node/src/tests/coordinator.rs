@@ -74,12 +74,8 @@ impl Cluster for Coordinator {
         let mut received = self.received.lock();
         received.report = request.into_inner();
         let (register, coordinator_addresses) = (received.registration.is_none(), received.addresses.clone());
-        Ok(Response::new(ReportNodeResponse {
-            register,
-            coordinator_addresses,
-            term: received.term,
-            ..Default::default()
-        }))
+        let term = received.term;
+        Ok(Response::new(ReportNodeResponse { register, coordinator_addresses, term, ..Default::default() }))
     }
 
     async fn add_member(&self, _: Request<AddMemberRequest>) -> Answer<AddMemberResponse> {

@@ -1,4 +1,4 @@
-//! Harm to the small files of a node and its disks.
+//! Damage to the small files of a node and its disks.
 
 use std::fs;
 

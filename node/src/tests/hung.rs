@@ -61,13 +61,13 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
     put(&disk, 1, &data).await.unwrap();
     let mut client = serve(&disk);
 
-    let gate = CancellationToken::new();
-    let closed = gate.clone().drop_guard();
+    let release = CancellationToken::new();
+    let blocked = release.clone().drop_guard();
     let block = |_| {
         let work = Work { deadline: std::time::Instant::now(), ..Work::best_effort(Class::Stream, 0.0, 4096) };
-        let gate = gate.clone();
+        let release = release.clone();
         let hang = move || {
-            futures::executor::block_on(gate.cancelled());
+            futures::executor::block_on(release.cancelled());
             Ok(())
         };
         disk.io.queue.submit(work, hang).unwrap()
@@ -87,7 +87,7 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
     drop(cancelled);
     eventually(|| disk.io.queue.report().reads < reads).await;
 
-    drop(closed);
+    drop(blocked);
     let mut received = Vec::new();
     while let Some(reply) = patient.message().await.unwrap() {
         received.extend(reply.data);

@@ -45,7 +45,7 @@ async fn a_replica_serves_starts_and_goes_with_its_title() {
 }
 
 #[tokio::test]
-async fn a_damaged_replica_gives_way_to_the_block_and_is_made_again() {
+async fn a_damaged_replica_falls_back_to_the_block_and_is_made_again() {
     let mut setup = setup("none");
     let (node, data) = (setup.start().await, noise(BLOCK_BYTES));
     let (path, first_bytes) = (setup.path("disk/data.00000"), &data[..64]);

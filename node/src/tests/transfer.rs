@@ -19,12 +19,8 @@ impl Running {
 
     /// To disk 2, from these disks of the same node.
     async fn copy(&self, order: (u64, u64, u64), block: BlockSummary, from: &[u32]) -> Result<u32, Reason> {
-        let source = |&disk_id| DiskAddress {
-            disk_id,
-            node_id: 1,
-            address: self.node.address().to_owned(),
-            ..Default::default()
-        };
+        let address = self.node.address().to_owned();
+        let source = |&disk_id| DiskAddress { disk_id, node_id: 1, address: address.clone(), ..Default::default() };
         let (fence, sources) = (fence(order), from.iter().map(source).collect());
         let request = CopyBlockRequest { fence, disk_id: 2, block: Some(block), sources, repair: false };
         let answer = self.transfer_client().copy_block(request).await;
@@ -102,7 +98,7 @@ async fn a_copy_that_is_not_the_one_in_the_map_is_marked_for_good_until_it_is_re
 }
 
 #[tokio::test]
-async fn a_fence_that_is_damaged_or_names_a_leader_who_does_not_exist_does_not_wedge_the_disk() {
+async fn a_fence_that_is_damaged_or_names_a_leader_who_does_not_exist_does_not_block_the_disk() {
     let (setup, block) = (Setup::new(&["a", "b"]), summary(7, &noise(1)));
     let (node, path) = (setup.start().await, setup.path("b/fence.toml"));
     node.drop_copy((0, 5, 1), block).await.unwrap();

@@ -204,7 +204,7 @@ impl Ranking {
     }
 }
 
-/// The holes from which the next `hole_bytes` hold the least data.
+/// Ranks the holes by how little data lies in the `hole_bytes` from their start.
 fn emptiest(segments: &[Segment], hole_bytes: u64) -> Vec<Place> {
     let mut ranking = Ranking::default();
     for segment in segments.iter().filter(|segment| segment.addresses.end - segment.addresses.start >= hole_bytes) {
@@ -225,7 +225,7 @@ fn emptiest(segments: &[Segment], hole_bytes: u64) -> Vec<Place> {
     ranking.places()
 }
 
-/// The runs of holes that add up to `hole_bytes` and have the least data between them.
+/// Ranks the runs of holes that add up to `hole_bytes` by how little data lies between them.
 fn closest(segments: &[Segment], hole_bytes: u64) -> Vec<Place> {
     let mut ranking = Ranking::default();
     for segment in segments {
@@ -249,7 +249,7 @@ fn closest(segments: &[Segment], hole_bytes: u64) -> Vec<Place> {
     ranking.places()
 }
 
-/// The blocks that touch any of `areas`.
+/// Goes through the index for the blocks that touch any of `areas`.
 fn blocks_in(store: &Store, areas: Vec<Range<u64>>) -> BTreeMap<u64, (BlockId, u64)> {
     let (mut blocks, mut after) = (BTreeMap::new(), None);
     if areas.is_empty() {

@@ -1,7 +1,7 @@
 //! Placement under the platter schemes, and replicas.
 
 use capstan_proto::v1::PlatterScheme::{self, *};
-use capstan_scheduler::platter::{Spot, Tour};
+use capstan_scheduler::platter::Spot;
 use rand::seq::SliceRandom;
 
 use super::*;
@@ -15,9 +15,7 @@ fn divided(scheme: PlatterScheme, zones: &str) -> (Arc<Store>, SimulatedFolder) 
     let folder = SimulatedFolder::new(usize::MAX);
     folder.machine().positions = vec![0.5, 0.0, 0.75, 0.25];
     let store = Store::open(folder.clone(), Geometry::STANDARD, Some(DISK_BYTES)).unwrap();
-    let arrangement: capstan_scheduler::platter::Arrangement = zones.parse().unwrap();
-    store.claim_all(Duration::MAX).unwrap();
-    store.divide(Tour::new(scheme, arrangement.count()).unwrap(), &arrangement).unwrap();
+    divide(&store, scheme, zones);
     (store, folder)
 }
 

@@ -2,8 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use capstan_proto::v1::PlatterScheme;
-use capstan_scheduler::platter::{Arrangement, Tour};
 use rand::{Rng, seq::IteratorRandom};
 
 use super::*;
@@ -96,10 +94,8 @@ fn laid_out(layout: &[i32]) -> (Arc<Store>, SimulatedFolder) {
     for (index, count) in (0..).zip(layout) {
         put(&store, block(1, index), data(index as usize, pages(count.unsigned_abs()))).unwrap();
     }
-    (0..)
-        .zip(layout)
-        .filter(|(_, count)| **count < 0)
-        .for_each(|(index, _)| drop_block(&store, block(1, index)).unwrap());
+    let holes = (0..).zip(layout).filter(|(_, count)| **count < 0);
+    holes.for_each(|(index, _)| drop_block(&store, block(1, index)).unwrap());
     (store, folder)
 }
 
@@ -160,12 +156,6 @@ fn a_write_in_progress_is_waited_for() {
     assert_eq!(plan(), Ok(()));
 }
 
-fn divide(store: &Store, scheme: PlatterScheme, zones: &str) {
-    let arrangement: Arrangement = zones.parse().unwrap();
-    store.claim_all(Duration::MAX).unwrap();
-    store.divide(Tour::new(scheme, arrangement.count()).unwrap(), &arrangement).unwrap();
-}
-
 #[test]
 fn blocks_stay_in_their_bands_and_room_is_made_in_the_right_one() {
     for scheme in [PlatterScheme::Sequential, PlatterScheme::Constrained] {
@@ -189,7 +179,7 @@ fn blocks_stay_in_their_bands_and_room_is_made_in_the_right_one() {
 }
 
 /// A disk, and what it should hold.
-struct Life {
+struct DiskModel {
     folder: SimulatedFolder,
     store: Arc<Store>,
     has_bands: bool,
@@ -201,7 +191,7 @@ struct Life {
     reached: BTreeSet<&'static str>,
 }
 
-fn open_for_life(folder: &SimulatedFolder, has_bands: bool) -> Arc<Store> {
+fn open_for_model(folder: &SimulatedFolder, has_bands: bool) -> Arc<Store> {
     let store = Store::open(folder.clone(), GEOMETRY, Some(DISK_BYTES)).unwrap();
     if has_bands {
         divide(&store, PlatterScheme::Fixb, "0-9,10-19,24-31");
@@ -215,10 +205,10 @@ fn finish_reads(readers: &mut Vec<(Pinned, Data)>) {
     }
 }
 
-impl Life {
+impl DiskModel {
     fn new(seed: u64) -> Self {
         let (folder, has_bands) = (SimulatedFolder::new(usize::MAX), seed % 3 == 2);
-        let (store, random) = (open_for_life(&folder, has_bands), StdRng::seed_from_u64(seed));
+        let (store, random) = (open_for_model(&folder, has_bands), StdRng::seed_from_u64(seed));
         let (surveys, model, readers, reached) = Default::default();
         Self { folder, store, has_bands, surveys, model, readers, random, next_index: 0, reached }
     }
@@ -299,7 +289,7 @@ impl Life {
                 if self.random.random_bool(0.8) {
                     self.folder.machine().cut_power(&mut self.random);
                 }
-                (self.store, self.surveys) = (open_for_life(&self.folder, self.has_bands), Surveys::default());
+                (self.store, self.surveys) = (open_for_model(&self.folder, self.has_bands), Surveys::default());
                 self.reached.insert("a compaction was cut short");
                 self.check();
             }
@@ -320,9 +310,9 @@ impl Life {
         // Deleting only the short ones leaves holes that no other block fits in.
         let most_length = if self.random.random() { u32::MAX } else { pages(self.random.random_range(4..17)) };
         let odds = self.random.random_range(0.2..1.0);
-        let doomed = self.model.extract_if(.., |_, data| data.length <= most_length && self.random.random_bool(odds));
-        let doomed: Vec<_> = doomed.map(|(id, _)| id).collect();
-        for blocks in doomed.chunks(GEOMETRY.batch_records) {
+        let deleted = self.model.extract_if(.., |_, data| data.length <= most_length && self.random.random_bool(odds));
+        let deleted: Vec<_> = deleted.map(|(id, _)| id).collect();
+        for blocks in deleted.chunks(GEOMETRY.batch_records) {
             self.store.commit(&Batch { deleted_blocks: blocks.to_vec(), ..Batch::default() }).unwrap();
         }
     }
@@ -335,9 +325,9 @@ fn a_disk_fills_to_nine_tenths_after_any_history_and_loses_nothing() {
     let mut reached = BTreeSet::new();
     for seed in 0..seeds {
         println!("seed {seed}");
-        let mut life = Life::new(seed);
-        (0..8).for_each(|_| life.age());
-        reached.append(&mut life.reached);
+        let mut disk = DiskModel::new(seed);
+        (0..8).for_each(|_| disk.age());
+        reached.append(&mut disk.reached);
     }
     let rare_paths = [
         "a block was left in the scratch file",

@@ -1,4 +1,4 @@
-//! Harms every page and every file of a store that has had a long history.
+//! Damages every page and every file of a store that has had a long history.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use crate::store::{mirror::MIRROR_NAME, page::Record, stamp::STAMP_NAME};
 
 const AMPLE_TIME: Duration = Duration::from_secs(600);
 const ROOMY: Geometry = Geometry { file_bytes: 1 << 20, log_slack_pages: 24, ..SMALL };
-/// Around the sizes at which the scan tells a block by other clues.
+/// Around the sizes at which the scan tells a block by other signatures.
 const LENGTHS: [u32; 10] = [1, 700, 4092, 4094, 9000, 65_535, 65_536, 100_000, 131_072, 330_000];
 
 type Blocks = BTreeMap<BlockId, Data>;
@@ -65,31 +65,31 @@ impl History {
         (name, log)
     }
 
-    fn harmed(&self, names: &[&str], harm: impl Fn(&str, &mut Content)) -> SimulatedFolder {
+    fn damaged(&self, names: &[&str], damage: impl Fn(&str, &mut Content)) -> SimulatedFolder {
         let folder = self.folder.copy();
-        names.iter().for_each(|name| harm(name, folder.machine().files.get_mut(*name).unwrap()));
+        names.iter().for_each(|name| damage(name, folder.machine().files.get_mut(*name).unwrap()));
         folder
     }
 
     fn with_older(&self, names: &[&str], age: usize) -> SimulatedFolder {
         let older = |name: &str| self.earlier[age].machine().files.get(name).cloned().unwrap_or_default();
-        self.harmed(names, |name, file| *file = older(name))
+        self.damaged(names, |name, file| *file = older(name))
     }
 
     /// The acknowledged blocks that `store` does not vouch for. Each that it does must read back.
-    fn wanting(&self, store: &Arc<Store>) -> Vec<BlockId> {
-        let is_wanting = |(id, content): &(&BlockId, &Data)| {
+    fn missing(&self, store: &Arc<Store>) -> Vec<BlockId> {
+        let is_missing = |(id, content): &(&BlockId, &Data)| {
             let Some(copy) = store.pin(**id).filter(|copy| !copy.is_damaged()) else { return true };
             assert_eq!(read(&copy, 0..content.length).unwrap(), content.bytes());
             false
         };
-        self.blocks.iter().filter(is_wanting).map(|(&id, _)| id).collect()
+        self.blocks.iter().filter(is_missing).map(|(&id, _)| id).collect()
     }
 
     fn expect_whole(&self, folder: &SimulatedFolder) -> Option<IndexDamage> {
         let store = reopen(folder);
         assert_eq!(store.inspect(false, AMPLE_TIME).unwrap(), Default::default());
-        assert_eq!((self.wanting(&store), store.blocks()), (vec![], self.blocks.len()));
+        assert_eq!((self.missing(&store), store.blocks()), (vec![], self.blocks.len()));
         store.index_damage.clone()
     }
 
@@ -99,7 +99,7 @@ impl History {
         assert!(matches!(store.index_damage, Some(IndexDamage::RecordsLost(_))), "{:?}", store.index_damage);
         assert!(folder.machine().files.contains_key("index.damaged"));
         store.inspect(true, AMPLE_TIME).unwrap();
-        let lost = self.wanting(&store);
+        let lost = self.missing(&store);
         store.begin_salvage().unwrap();
         assert!(matches!(write(&store, block(999, 0), data(0, 1)), Err(StoreError::Salvaging)));
         while store.scan_position().is_some() && !lost.is_empty() {
@@ -117,19 +117,19 @@ impl History {
         let puts = (0..150).map(|index| write(&store, block(999, index), data(0, 4000)).unwrap()).collect();
         store.commit(&Batch { puts, ..Batch::default() }).unwrap();
         let store = reopen(folder);
-        assert_eq!((self.wanting(&store), &store.index_damage), (vec![], &None));
+        assert_eq!((self.missing(&store), &store.index_damage), (vec![], &None));
         lost
     }
 }
 
 #[test]
-fn harm_to_any_one_file_of_the_index_costs_nothing_and_is_mended() {
+fn damage_to_any_one_file_of_the_index_costs_nothing_and_is_repaired() {
     let history = History::new(1);
     let (in_use, log) = history.log();
     for name in index_files::NAMES.into_iter().chain([MIRROR_NAME, STAMP_NAME]) {
         let pages = log.len().min(history.folder.machine().files[name].cached.len() / PAGE);
-        let flipped = (0..pages).map(|page| history.harmed(&[name], |_, file| file.flip_bit(page * PAGE + 70)));
-        let cut = (0..pages).map(|page| history.harmed(&[name], |_, file| file.cached.truncate(page * PAGE + 9)));
+        let flipped = (0..pages).map(|page| history.damaged(&[name], |_, file| file.flip_bit(page * PAGE + 70)));
+        let cut = (0..pages).map(|page| history.damaged(&[name], |_, file| file.cached.truncate(page * PAGE + 9)));
         let removed = history.folder.copy();
         removed.machine().files.remove(name);
         let others = [history.with_older(&[name], 0), history.with_older(&[name], 1), removed];
@@ -152,7 +152,7 @@ fn a_page_that_is_lost_with_its_mirror_costs_only_its_own_blocks_and_they_are_fo
         let history = History::new(seed);
         let (in_use, log) = history.log();
         for (page, records) in log.iter().enumerate().take(log.len() - 1) {
-            let folder = history.harmed(&[in_use, MIRROR_NAME], |_, file| file.flip_bit(page * PAGE + 70));
+            let folder = history.damaged(&[in_use, MIRROR_NAME], |_, file| file.flip_bit(page * PAGE + 70));
             let is_in_page = |id: &BlockId| records.iter().any(|it| matches!(it, Record::Put(put, _) if put == id));
             let lost = history.salvage(&folder);
             assert!(lost.iter().all(is_in_page), "page {page} cost {lost:?}");
@@ -170,7 +170,7 @@ fn every_block_is_found_again_when_the_whole_index_is_lost_short_or_older() {
     gone.machine().files.retain(|name, _| name.starts_with("data"));
     assert_eq!(history.salvage(&gone).len(), history.blocks.len());
     // As release 0.1.0 leaves a disk, with neither mirror nor stamp.
-    let short = history.harmed(&all, |_, file| file.cached.truncate(5 * PAGE));
+    let short = history.damaged(&all, |_, file| file.cached.truncate(5 * PAGE));
     short.machine().files.retain(|name, _| ![MIRROR_NAME, STAMP_NAME].contains(&name.as_str()));
     for folder in [short, history.with_older(&all, 0), history.with_older(&all, 1)] {
         assert_ne!(history.salvage(&folder), []);
@@ -184,21 +184,21 @@ fn the_blocks_that_a_missing_short_or_older_data_file_has_lost_are_marked_at_the
     for name in &names {
         let removed = history.folder.copy();
         removed.machine().files.remove(name);
-        let short = history.harmed(&[name], |_, file| file.cached.truncate(file.cached.len() / 2 + 9));
+        let short = history.damaged(&[name], |_, file| file.cached.truncate(file.cached.len() / 2 + 9));
         for folder in [removed, short, history.with_older(&[name], 0), history.with_older(&[name], 1)] {
             let store = reopen(&folder);
             let found = store.inspect(false, AMPLE_TIME).unwrap();
-            let wanting = history.wanting(&store);
-            assert_eq!((found.damaged_blocks, found.files.contains(name)), (wanting.len(), !wanting.is_empty()));
-            assert!(wanting.iter().all(|id| read(&store.pin(*id).unwrap(), 0..history.blocks[id].length).is_err()));
-            marked += wanting.len();
+            let missing = history.missing(&store);
+            assert_eq!((found.damaged_blocks, found.files.contains(name)), (missing.len(), !missing.is_empty()));
+            assert!(missing.iter().all(|id| read(&store.pin(*id).unwrap(), 0..history.blocks[id].length).is_err()));
+            marked += missing.len();
 
             // With no time to read, it errs on the safe side.
             let hurried = reopen(&folder);
             hurried.inspect(false, Duration::ZERO).unwrap();
-            assert!(history.wanting(&hurried).len() >= wanting.len());
+            assert!(history.missing(&hurried).len() >= missing.len());
 
-            wanting.iter().for_each(|id| put(&hurried, *id, history.blocks[id]).unwrap());
+            missing.iter().for_each(|id| put(&hurried, *id, history.blocks[id]).unwrap());
             history.expect_whole(&folder);
         }
     }

@@ -14,7 +14,9 @@ use capstan_proto::{
     checksum::crc32c,
     ids::{BlobId, BlockId},
     limits::CHUNK_BYTES,
+    v1::PlatterScheme,
 };
+use capstan_scheduler::platter::{Arrangement, Tour};
 use rand::{RngCore, SeedableRng, rngs::StdRng};
 use rustix::io::Errno;
 use simulated::SimulatedFolder;
@@ -66,6 +68,12 @@ fn open(folder: &SimulatedFolder) -> Result<Arc<Store>, StoreError> {
 
 fn open_standard(folder: &SimulatedFolder) -> Arc<Store> {
     Store::open(folder.clone(), Geometry::STANDARD, None).unwrap()
+}
+
+fn divide(store: &Store, scheme: PlatterScheme, zones: &str) {
+    let arrangement: Arrangement = zones.parse().unwrap();
+    store.claim_all(Duration::MAX).unwrap();
+    store.divide(Tour::new(scheme, arrangement.count()).unwrap(), &arrangement).unwrap();
 }
 
 fn write(store: &Arc<Store>, id: BlockId, data: Data) -> Result<Written, StoreError> {

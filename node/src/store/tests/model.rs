@@ -223,11 +223,8 @@ impl Harness<'_> {
             Operation::Read(id, start, length) => {
                 if let Some(&copy) = self.model.get(&id) {
                     let start = start % copy.data.length;
-                    check_read(
-                        &self.store.pin(id).unwrap(),
-                        copy,
-                        start..start + 1 + length % (copy.data.length - start),
-                    )?;
+                    let end = start + 1 + length % (copy.data.length - start);
+                    check_read(&self.store.pin(id).unwrap(), copy, start..end)?;
                 }
             }
             Operation::Pin(id) => self.pinned.extend(self.store.pin(id).zip(self.model.get(&id).copied())),
