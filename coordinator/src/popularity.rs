@@ -100,7 +100,7 @@ fn decide(
     let mut chosen = BTreeSet::new();
     for &id in ranking {
         let Some(version) = queries::current_version(view, id)? else { continue };
-        let has_a_disk = version.aim().copies.ceil() < space.disks.min(MAX_COPIES as usize) as f64;
+        let has_a_disk = version.target_layout().copies.ceil() < space.disks.min(MAX_COPIES as usize) as f64;
         let (bytes, is_new) = (boosted.get(&id).copied().unwrap_or(version.most_bytes()), !boosted.contains_key(&id));
         if has_a_disk && bytes <= left_bytes && (!is_new || bytes <= spare_bytes) {
             left_bytes -= bytes;
@@ -157,14 +157,14 @@ async fn tick(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::catalogue::tests::{Bench, block};
+    use crate::catalogue::tests::{TestCatalogue, block};
 
     const HOUR: Duration = Duration::from_secs(3600);
     const AMPLE: FreeSpace = FreeSpace { free_bytes: 1 << 30, disks: 3 };
 
     /// Three titles of 1,000 bytes in two copies.
-    fn library() -> (Bench, [BlobId; 3], Plays) {
-        let mut bench = Bench::with_nodes(&[1, 1, 1]);
+    fn library() -> (TestCatalogue, [BlobId; 3], Plays) {
+        let mut bench = TestCatalogue::with_nodes(&[1, 1, 1]);
         let titles = ["a", "b", "c"].map(|key| BlobId(bench.put(key, &[block(1000, &[1, 2])])));
         (bench, titles, Plays::default())
     }
@@ -174,7 +174,7 @@ mod tests {
     }
 
     /// The titles with a further copy once nothing changes any more.
-    fn converge(bench: &mut Bench, plays: &Plays, budget_bytes: u64, space: FreeSpace) -> Vec<BlobId> {
+    fn converge(bench: &mut TestCatalogue, plays: &Plays, budget_bytes: u64, space: FreeSpace) -> Vec<BlobId> {
         loop {
             let boosted = queries::boosted(&bench.kv).unwrap();
             let boost = decide(&bench.kv, &plays.ranking(&boosted), &boosted, budget_bytes, space).unwrap();

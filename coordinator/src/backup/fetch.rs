@@ -56,7 +56,7 @@ fn check(mut file: File, wanted: ClusterId) -> Result<Checked, BackupFlaw> {
     while let pairs = reader.next_pairs()?
         && !pairs.is_empty()
     {
-        outline.extend(pairs.into_iter().filter(|(key, _)| catalogue::is_in_outline(key)));
+        outline.extend(pairs.into_iter().filter(|(key, _)| catalogue::is_in_summary(key)));
     }
     let meta = reader.meta;
     let generation = queries::totals(&outline).map_err(|_| BackupFlaw::TooNew)?.generation;

@@ -33,4 +33,4 @@ pub(crate) mod tests;
 
 pub(crate) use apply::{COMMAND_BLOCKS, Renewal, adopt_secret, apply};
 pub(crate) use errors::{no_such_disk, no_such_object, upload_lost};
-pub(crate) use tables::{is_in_outline, is_past_keys};
+pub(crate) use tables::{is_in_summary, is_past_keys};

@@ -189,7 +189,7 @@ pub(crate) enum Blob {
     Open(Layout),
     /// Maintenance leaves the blob alone: it waits to be freed, or is being written to a catalogue that is not upgraded
     /// yet.
-    Passing,
+    Unmaintained,
     Unknown,
 }
 
@@ -198,7 +198,7 @@ impl Blob {
     pub(crate) fn layout(self) -> Option<Layout> {
         match self {
             Self::Current(layout) | Self::Open(layout) => Some(layout),
-            Self::Passing | Self::Unknown => None,
+            Self::Unmaintained | Self::Unknown => None,
         }
     }
 }
@@ -206,14 +206,14 @@ impl Blob {
 /// Looks a blob up. The cost does not grow with the parts of the blob's object, since each part has its own `Version`.
 pub(crate) fn blob(view: &dyn View, blob_id: u64) -> Result<Blob, KvError> {
     if RETIRED.has(view, blob_id)? {
-        return Ok(Blob::Passing);
+        return Ok(Blob::Unmaintained);
     }
     Ok(match VERSIONS.get(view, blob_id)? {
-        Some(Version { owner: Some(owner), .. }) if RETIRED.has(view, owner)? => Blob::Passing,
-        Some(version) => Blob::Current(version.aim()),
+        Some(Version { owner: Some(owner), .. }) if RETIRED.has(view, owner)? => Blob::Unmaintained,
+        Some(version) => Blob::Current(version.target_layout()),
         None => match UPLOADS.get(view, blob_id)? {
             Some(upload) if totals(view)?.is_upgraded() => Blob::Open(upload.layout),
-            Some(_) => Blob::Passing,
+            Some(_) => Blob::Unmaintained,
             None => Blob::Unknown,
         },
     })

@@ -82,7 +82,7 @@ impl Part {
 
 impl Version {
     /// The layout that maintenance works towards.
-    pub(crate) fn aim(&self) -> Layout {
+    pub(crate) fn target_layout(&self) -> Layout {
         self.next.unwrap_or(self.layout)
     }
 

@@ -24,7 +24,7 @@ pub(crate) fn latest(view: &dyn View) -> Result<Rotation, KvError> {
 }
 
 /// Refuses while a rotation is under way. Nobody may join then, since the old secret could be used to get the new one.
-pub(crate) fn check_at_rest(rotation: &Rotation) -> Result<(), Failure> {
+pub(crate) fn check_not_rotating(rotation: &Rotation) -> Result<(), Failure> {
     let complaint = "the secret is being rotated; try again, or if that was interrupted, run `capstan secret rotate`";
     if rotation.is_under_way() { Err(Failure::new(Reason::Conflict, complaint)) } else { Ok(()) }
 }

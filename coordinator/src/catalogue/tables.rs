@@ -90,7 +90,7 @@ pub(crate) fn is_past_keys(key: &[u8]) -> bool {
 }
 
 /// Whether a key of the store is one of the few that `queries::totals`, `queries::nodes` and `rotation::latest` read.
-pub(crate) fn is_in_outline(key: &[u8]) -> bool {
+pub(crate) fn is_in_summary(key: &[u8]) -> bool {
     key.first().is_some_and(|letter| [TOTALS.letter, NODES.letter, ROTATION.letter].contains(letter))
 }
 

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     catalogue::{
         command::Swept,
-        tests::{BUCKET, Bench, block},
+        tests::{BUCKET, TestCatalogue, block},
     },
     holds::Holds,
 };
@@ -23,7 +23,7 @@ use crate::{
 const SECOND: Duration = Duration::from_secs(1);
 
 struct World {
-    bench: Bench,
+    bench: TestCatalogue,
     now: Instant,
     reclaimer: Reclaimer,
     holds: Holds,
@@ -37,7 +37,7 @@ impl World {
     /// Three disks, under a leader that has led for long.
     fn new() -> Self {
         let now = Instant::now();
-        let (bench, up) = (Bench::with_nodes(&[1, 1, 1]), (1..=3).map(DiskId).collect());
+        let (bench, up) = (TestCatalogue::with_nodes(&[1, 1, 1]), (1..=3).map(DiskId).collect());
         let (reclaimer, holds) = (Reclaimer::new(now), Holds::new(now));
         let mut world = Self { bench, now, reclaimer, holds, held: Vec::new(), up, deleted: BTreeMap::new() };
         world.pass(2 * HOLD_LIFE);

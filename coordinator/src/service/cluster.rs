@@ -37,7 +37,7 @@ impl Cluster for Services {
         let AddMemberRequest { id, address } = request.into_inner();
         requests::check_id("member", id)?;
         if self.catalogue.consensus.members().iter().all(|member| member.id != id) {
-            self.catalogue.read(|view| rotation::check_at_rest(&rotation::latest(view)?)).await?;
+            self.catalogue.read(|view| rotation::check_not_rotating(&rotation::latest(view)?)).await?;
         }
         self.catalogue.consensus.add_member(MemberId(id), address).await?;
         answer(AddMemberResponse { members: self.catalogue.consensus.members() })

@@ -93,7 +93,7 @@ impl Services {
         let found = self.catalogue.query(move |view| {
             let found = queries::stat(view, request.clone())?.object;
             let object = found.ok_or_else(|| catalogue::no_such_object(&request.bucket, &request.key))?;
-            let layout = queries::version(view, BlobId(object.version_id))?.aim();
+            let layout = queries::version(view, BlobId(object.version_id))?.target_layout();
             Ok((object, layout))
         });
         found.await

@@ -18,7 +18,7 @@ use crate::consensus::{
 const SNAPSHOT_AFTER_BYTES: u64 = 3000;
 
 /// Identifies the request that a reply answers.
-pub(super) enum Ticket<W, R> {
+pub(super) enum Caller<W, R> {
     Write(W),
     Read(R),
     Membership,

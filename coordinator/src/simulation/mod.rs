@@ -7,8 +7,8 @@
 //! `CAPSTAN_SIM_SEED` is the first seed, and `CAPSTAN_SIM_SEEDS` is how many to run. A failure names its seed, which
 //! replays it exactly.
 
-mod ledger;
-mod library;
+mod cluster;
+mod counter;
 mod machine;
 mod storage;
 mod tests;

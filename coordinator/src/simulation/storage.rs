@@ -38,7 +38,7 @@ pub(super) struct Device {
     images: Vec<Image>,
     pub(super) ignores_syncs: bool,
     /// Makes the power fail during the next write.
-    pub(super) is_doomed: bool,
+    pub(super) fails_next_write: bool,
 }
 
 #[derive(Clone, Default)]
@@ -51,7 +51,7 @@ impl MemoryLog {
         let unsynced = device.images.len() - 1;
         let kept = survivors(unsynced);
         device.images = vec![device.images.swap_remove(kept)];
-        device.is_doomed = false;
+        device.fails_next_write = false;
         unsynced - kept
     }
 }
@@ -77,10 +77,10 @@ impl LogStore for MemoryLog {
         image.entries.retain(|index, _| kept.contains(index));
         image.entries.extend(write.entries.iter().map(|entry| (entry.index, Rc::new(entry.clone()))));
         image.records = Some((write.hard_state.clone(), base));
-        if sync && !device.is_doomed && !device.ignores_syncs {
+        if sync && !device.fails_next_write && !device.ignores_syncs {
             device.images.clear();
         }
         device.images.push(image);
-        if device.is_doomed { Err(ConsensusError::Log("the power failed".to_owned())) } else { Ok(()) }
+        if device.fails_next_write { Err(ConsensusError::Log("the power failed".to_owned())) } else { Ok(()) }
     }
 }

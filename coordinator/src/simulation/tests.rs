@@ -7,7 +7,7 @@ use capstan_proto::{
 use parking_lot::Mutex;
 
 use super::{
-    Bug, Tally, Violation, ledger::Ledger, library::Library, machine::Machine, workload::Workload, world::World,
+    Bug, Tally, Violation, cluster::Cluster, counter::Counter, machine::Machine, workload::Workload, world::World,
 };
 use crate::consensus::{
     membership::Membership,
@@ -73,13 +73,13 @@ fn expect_caught<W: Workload>(bug: Bug, symptom: &str) {
 }
 
 #[test]
-fn the_ledger_keeps_its_invariants_and_converges() {
-    run_seeds::<Ledger>(&[]);
+fn raft_keeps_its_invariants_and_converges() {
+    run_seeds::<Counter>(&[]);
 }
 
 #[test]
-fn the_library_keeps_its_invariants_and_converges() {
-    run_seeds::<Library>(&[
+fn the_cluster_keeps_its_invariants_and_converges() {
+    run_seeds::<Cluster>(&[
         "objects stored",
         "objects deleted",
         "uploads abandoned",
@@ -94,7 +94,7 @@ fn the_library_keeps_its_invariants_and_converges() {
         "commits refused for a damaged block",
         "copies repaired",
         "copies moved",
-        "copies dropped in the storm",
+        "copies dropped during the faults",
         "copies swept",
         "copies damaged",
         "disks destroyed",
@@ -107,26 +107,26 @@ fn the_library_keeps_its_invariants_and_converges() {
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..4 {
-        assert_eq!(run::<Ledger>(seed, None), run::<Ledger>(seed, None));
-        assert_eq!(run::<Library>(seed, None), run::<Library>(seed, None));
+        assert_eq!(run::<Counter>(seed, None), run::<Counter>(seed, None));
+        assert_eq!(run::<Cluster>(seed, None), run::<Cluster>(seed, None));
     }
 }
 
 #[test]
 fn bugs_put_into_raft_on_purpose_are_caught() {
-    expect_caught::<Ledger>(Bug::DroppedLogSync, "acknowledged write was lost");
-    expect_caught::<Ledger>(Bug::ReadWithoutBarrier, "stale read");
-    expect_caught::<Library>(Bug::DroppedLogSync, "acknowledged change was lost");
-    expect_caught::<Library>(Bug::ReadWithoutBarrier, "stale read");
+    expect_caught::<Counter>(Bug::DroppedLogSync, "acknowledged write was lost");
+    expect_caught::<Counter>(Bug::ReadWithoutBarrier, "stale read");
+    expect_caught::<Cluster>(Bug::DroppedLogSync, "acknowledged change was lost");
+    expect_caught::<Cluster>(Bug::ReadWithoutBarrier, "stale read");
 }
 
 #[test]
 fn bugs_put_into_maintenance_on_purpose_are_caught() {
-    expect_caught::<Library>(Bug::FreeBeforeCommit, "while the map names it");
-    expect_caught::<Library>(Bug::DroppedCopySync, "which does not have it");
-    expect_caught::<Library>(Bug::IgnoredFence, "while the map names it");
-    expect_caught::<Library>(Bug::IgnoredSweep, "is garbage");
-    expect_caught::<Library>(Bug::UncheckedCommit, "committed with a block lost");
+    expect_caught::<Cluster>(Bug::FreeBeforeCommit, "while the map names it");
+    expect_caught::<Cluster>(Bug::DroppedCopySync, "which does not have it");
+    expect_caught::<Cluster>(Bug::IgnoredFence, "while the map names it");
+    expect_caught::<Cluster>(Bug::IgnoredSweep, "is garbage");
+    expect_caught::<Cluster>(Bug::UncheckedCommit, "committed with a block lost");
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn while_space_is_low_only_commands_that_free_some_are_taken() {
     let (id, address) = (MemberId(1), "m:0");
     let first = Meta::first(ClusterId(1), Membership::of_founder(id, address));
     let mut machine = Machine::new(id, address.to_owned(), Some(first));
-    machine.start(Ledger::APPLY, 0, &mut Vec::new()).unwrap();
+    machine.start(Counter::APPLY, 0, &mut Vec::new()).unwrap();
     let replica = &mut machine.process.unwrap().replica;
     replica.set_space_is_low(true);
     for frees_space in [false, true] {

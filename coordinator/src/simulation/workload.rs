@@ -12,12 +12,12 @@ use crate::consensus::{
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Phase {
     Calm,
-    Storm,
+    Faults,
     Healed,
 }
 
 /// A member that believes that it leads, rightly or not.
-pub(super) struct Claimant {
+pub(super) struct ClaimedLeader {
     pub(super) at: usize,
     pub(super) term: u64,
     pub(super) store: Store,
@@ -30,10 +30,10 @@ pub(super) enum Ask<W> {
 }
 
 /// One chance for a workload to act.
-pub(super) struct Turn<W: Workload> {
+pub(super) struct Round<W: Workload> {
     pub(super) now_ms: u64,
     pub(super) phase: Phase,
-    pub(super) claimants: Vec<Claimant>,
+    pub(super) claimed_leaders: Vec<ClaimedLeader>,
     /// The requests that the workload makes, each with the machine that it asks.
     pub(super) asks: Vec<(usize, Ask<W::Write>)>,
 }
@@ -41,7 +41,7 @@ pub(super) struct Turn<W: Workload> {
 /// A state machine with its clients and its invariants.
 pub(super) trait Workload: Sized {
     const APPLY: Apply;
-    const STORM_MS: u64;
+    const FAULT_PHASE_MS: u64;
     /// Members' states are compared at every multiple of this index, and at the end.
     const COMPARE_EVERY: u64;
     /// What to remember of a write until its reply, which a crash may lose.
@@ -50,7 +50,7 @@ pub(super) trait Workload: Sized {
     type Read;
 
     fn new(random: StdRng, bug: Option<Bug>) -> Self;
-    fn act(&mut self, turn: &mut Turn<Self>) -> Outcome;
+    fn act(&mut self, round: &mut Round<Self>) -> Outcome;
     fn answered(&mut self, write: Self::Write, reply: Result<Vec<u8>, Failure>) -> Outcome;
     fn begin_read(&self) -> Self::Read;
     fn check_read(&self, read: Self::Read, view: &dyn View) -> Outcome;

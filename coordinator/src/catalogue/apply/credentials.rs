@@ -25,7 +25,7 @@ const REVOCATION_LIFE_MS: u64 = 2 * 1000 * LONGEST_LIFE_S;
 
 impl Machine<'_> {
     pub(super) fn create_invitation(&mut self, invitation: &Invitation) -> Outcome<()> {
-        rotation::check_at_rest(&rotation::latest(self.txn)?)?;
+        rotation::check_not_rotating(&rotation::latest(self.txn)?)?;
         let all = INVITATIONS.scan_numbered(self.txn, 0).collect::<Result<Vec<_>, _>>()?;
         let (open, expired): (Vec<_>, _) = all.into_iter().partition(|(_, it)| self.unix_ms / 1000 < it.expires_unix_s);
         require!(
@@ -43,7 +43,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn issue_credentials(&mut self, mut credentials: Credentials) -> Outcome<()> {
-        rotation::check_at_rest(&rotation::latest(self.txn)?)?;
+        rotation::check_not_rotating(&rotation::latest(self.txn)?)?;
         let id = credentials.rights.id;
         if credentials.invitation_id != 0 && !INVITATIONS.has(self.txn, credentials.invitation_id)? {
             return Err(not_invited().into());

@@ -92,7 +92,7 @@ impl Machine<'_> {
                 }
                 let page = PAGES.get(self.txn, &page_row(part.blob_id, first))?.unwrap_or_default();
                 at.bytes += page.blocks().map(|block| u64::from(block.length)).sum::<u64>();
-                self.count_current(stored.aim(), [(&page, -1)])?;
+                self.count_current(stored.target_layout(), [(&page, -1)])?;
             }
             self.count_in_class(&stored, at.bytes, -1)?;
             at = Deferred { part: at.part + 1, ..Deferred::default() };

@@ -83,7 +83,7 @@ impl Machine<'_> {
                 return Ok(());
             }
         }
-        VERSIONS.put(self.txn, id, &Version { layout: whole.aim(), next: None, ..whole });
+        VERSIONS.put(self.txn, id, &Version { layout: whole.target_layout(), next: None, ..whole });
         Ok(())
     }
 
@@ -91,8 +91,8 @@ impl Machine<'_> {
         let mut owners = BTreeSet::new();
         for Switch { version_id, layout } in switches {
             let version = queries::current_version(self.txn, BlobId(version_id))?;
-            if let Some(version) = version.filter(|version| version.aim().shape() == layout.shape()) {
-                let layout = Layout { ring: layout.ring, ring_disks: layout.ring_disks, ..version.aim() };
+            if let Some(version) = version.filter(|version| version.target_layout().shape() == layout.shape()) {
+                let layout = Layout { ring: layout.ring, ring_disks: layout.ring_disks, ..version.target_layout() };
                 owners.extend(version.owner);
                 VERSIONS.put(self.txn, version_id, &Version { layout, next: None, ..version });
                 self.totals.revision += 1;

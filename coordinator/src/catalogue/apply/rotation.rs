@@ -21,7 +21,7 @@ const MAX_ENDORSEMENTS: usize = 32;
 
 impl Machine<'_> {
     pub(super) fn record_keys(&mut self, command: RecordKeys) -> Outcome<()> {
-        rotation::check_at_rest(&rotation::latest(self.txn)?)?;
+        rotation::check_not_rotating(&rotation::latest(self.txn)?)?;
         Ok(self.change_keys(command)?)
     }
 

@@ -39,7 +39,7 @@ impl Machine<'_> {
     pub(super) fn count_version(&mut self, version: &Version, sign: i64) -> Result<u64, KvError> {
         let pages = queries::pages(self.txn, version, 0).collect::<Result<Vec<_>, _>>()?;
         let size = pages.iter().flat_map(|found| found.page.blocks()).map(|block| u64::from(block.length)).sum();
-        self.count_current(version.aim(), pages.iter().map(|found| (&found.page, sign)))?;
+        self.count_current(version.target_layout(), pages.iter().map(|found| (&found.page, sign)))?;
         self.count_in_class(version, size, sign).map(|()| size)
     }
 
@@ -61,7 +61,7 @@ impl Machine<'_> {
 
     pub(super) fn count_in_class(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
         assert_eq!(sign.abs(), 1, "a blob counts once");
-        let (layout, row) = version.aim().class();
+        let (layout, row) = version.target_layout().class();
         let mut class = CLASSES.get(self.txn, row)?.unwrap_or_default();
         let block_kib = i64::from(version.longest_block_bytes.div_ceil(1024));
         class.layout = layout;

@@ -54,7 +54,7 @@ impl Txn for Metered<'_> {
     }
 }
 
-impl Bench {
+impl TestCatalogue {
     #[track_caller]
     fn run_bounded(&mut self, change: Change) -> Reply {
         let mut metered = Metered { kv: &mut self.kv, rows: Cell::new(0), blocks: Cell::new(0) };
@@ -115,29 +115,31 @@ fn mixed_sizes() -> Vec<usize> {
 
 #[test]
 fn a_batch_of_large_objects_goes_at_once_and_is_freed_over_many_commands() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
     let sizes = [("a", 40_000), ("b", LARGE_BLOCKS), ("c", 40_000), ("d", 1)];
-    sizes.iter().for_each(|(key, size)| _ = bench.put(key, &blocks(*size)));
-    let abandoned = bench.begin(BUCKET, "e", 0.0).unwrap();
-    bench.record_pages(abandoned, &blocks(70_000));
+    sizes.iter().for_each(|(key, size)| _ = catalogue.put(key, &blocks(*size)));
+    let abandoned = catalogue.begin(BUCKET, "e", 0.0).unwrap();
+    catalogue.record_pages(abandoned, &blocks(70_000));
 
     let targets = sizes.map(|(key, _)| Target { key: key.into(), condition: None }).into();
-    let request = DeleteObjectsRequest { request_id: bench.id(), bucket: BUCKET.into(), targets };
-    assert_eq!(bench.run_bounded(details::delete_objects(request).unwrap()).refusals, [0; 4]);
-    assert!(sizes.iter().all(|(key, _)| bench.stat(key).is_none()) && queries::has_deferred(&bench.kv).unwrap());
+    let request = DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets };
+    assert_eq!(catalogue.run_bounded(details::delete_objects(request).unwrap()).refusals, [0; 4]);
+    assert!(
+        sizes.iter().all(|(key, _)| catalogue.stat(key).is_none()) && queries::has_deferred(&catalogue.kv).unwrap()
+    );
 
-    let mut restored = Bench { kv: bench.kv.clone(), last_id: 0 };
+    let mut restored = TestCatalogue { kv: catalogue.kv.clone(), last_id: 0 };
     renew(&mut restored, 0, 0);
     assert_eq!(restored.free_bounded(), 0);
-    assert_eq!(bench.free_bounded(), 5);
+    assert_eq!(catalogue.free_bounded(), 5);
 }
 
 #[test]
 fn a_huge_multipart_upload_ends_in_bounded_commands_in_every_way() {
-    let mut stored = Bench::with_nodes(&[1, 1]);
+    let mut stored = TestCatalogue::with_nodes(&[1, 1]);
     let (name, parts) = stored.multipart_of("film", &mixed_sizes());
     let request_id = stored.id();
-    let copy = || Bench { kv: stored.kv.clone(), last_id: stored.last_id };
+    let copy = || TestCatalogue { kv: stored.kv.clone(), last_id: stored.last_id };
     let delete = DeleteObjectRequest { request_id, bucket: BUCKET.into(), key: "film".into() };
     let endings = [
         (0, multipart::abort(AbortMultipartRequest { request_id, name: Some(name.clone()) })),
@@ -147,26 +149,26 @@ fn a_huge_multipart_upload_ends_in_bounded_commands_in_every_way() {
         (parts.len(), requests::delete_object(delete)),
     ];
     for (chosen, ending) in endings {
-        let mut bench = copy();
+        let mut catalogue = copy();
         if chosen > 0 {
-            bench.complete(&name, &parts[..chosen]).unwrap();
+            catalogue.complete(&name, &parts[..chosen]).unwrap();
         }
-        bench.run_bounded(ending.unwrap());
-        assert!(queries::has_deferred(&bench.kv).unwrap() && bench.begin_part(&name, 1).is_err());
-        assert_eq!(bench.free_bounded(), parts.len());
+        catalogue.run_bounded(ending.unwrap());
+        assert!(queries::has_deferred(&catalogue.kv).unwrap() && catalogue.begin_part(&name, 1).is_err());
+        assert_eq!(catalogue.free_bounded(), parts.len());
     }
 }
 
 #[test]
 fn an_upgrade_gives_old_versions_their_buckets_which_they_keep_when_replaced() {
-    let mut bench = Bench::before_upgrade(&[1, 1]);
-    let versions: Vec<_> = (0..5000).map(|number| BlobId(bench.put(&format!("{number:04}"), &[]))).collect();
-    let owner = |bench: &Bench, id| queries::owner(&bench.kv, id).unwrap();
-    assert_eq!(owner(&bench, versions[0]), Owner::Unrecorded);
-    bench.run_bounded(Change::RunDeferred(()));
-    assert_eq!(owner(&bench, versions[4999]), Owner::Unrecorded);
-    let newer = BlobId(bench.put("4999", &[]));
-    assert_eq!(bench.run_deferred(), 2);
-    assert!(versions.iter().chain([&newer]).all(|&id| owner(&bench, id) == Owner::Bucket(BUCKET.into())));
-    assert_eq!(owner(&bench, BlobId(u64::MAX)), Owner::Nobody);
+    let mut catalogue = TestCatalogue::before_upgrade(&[1, 1]);
+    let versions: Vec<_> = (0..5000).map(|number| BlobId(catalogue.put(&format!("{number:04}"), &[]))).collect();
+    let owner = |catalogue: &TestCatalogue, id| queries::owner(&catalogue.kv, id).unwrap();
+    assert_eq!(owner(&catalogue, versions[0]), Owner::Unrecorded);
+    catalogue.run_bounded(Change::RunDeferred(()));
+    assert_eq!(owner(&catalogue, versions[4999]), Owner::Unrecorded);
+    let newer = BlobId(catalogue.put("4999", &[]));
+    assert_eq!(catalogue.run_deferred(), 2);
+    assert!(versions.iter().chain([&newer]).all(|&id| owner(&catalogue, id) == Owner::Bucket(BUCKET.into())));
+    assert_eq!(owner(&catalogue, BlobId(u64::MAX)), Owner::Nobody);
 }

@@ -9,57 +9,60 @@ fn when(test: Test) -> Option<Condition> {
     Some(Condition { test: Some(test) })
 }
 
-fn tagged(bench: &mut Bench, etag: &str, condition: Option<Condition>) -> CommitUploadRequest {
+fn tagged(catalogue: &mut TestCatalogue, etag: &str, condition: Option<Condition>) -> CommitUploadRequest {
     let digests = Some(Digests { etag: etag.into(), ..Digests::default() });
     let metadata = [("expires".into(), "0".into())].into();
-    CommitUploadRequest { digests, condition, metadata, ..commit(bench.begin(BUCKET, "a", 0.0).unwrap(), &[], 0) }
+    CommitUploadRequest { digests, condition, metadata, ..commit(catalogue.begin(BUCKET, "a", 0.0).unwrap(), &[], 0) }
 }
 
-fn send(bench: &mut Bench, commit: &CommitUploadRequest) -> Result<(), Reason> {
-    bench.run(requests::commit_upload(commit.clone())).map(drop).map_err(|failure| failure.reason)
+fn send(catalogue: &mut TestCatalogue, commit: &CommitUploadRequest) -> Result<(), Reason> {
+    catalogue.run(requests::commit_upload(commit.clone())).map(drop).map_err(|failure| failure.reason)
 }
 
 #[test]
 fn a_condition_is_decided_once_at_the_commit() {
-    let mut bench = Bench::with_nodes(&[1]);
-    let [first, rival] = ["1", "2"].map(|etag| tagged(&mut bench, etag, when(Test::Exists(false))));
-    let [early, stale, right] = ["1", "2", "1"].map(|old| tagged(&mut bench, "3", when(Test::Etag(old.into()))));
-    assert_eq!(send(&mut bench, &early), Err(Reason::NoSuchObject));
-    assert_eq!([&first, &first].map(|commit| send(&mut bench, commit)), [Ok(()), Ok(())]);
-    assert_eq!([&rival, &stale].map(|commit| send(&mut bench, commit)), [Err(Reason::PreconditionFailed); 2]);
-    assert_eq!(send(&mut bench, &early), Err(Reason::NoSuchObject), "a late twin of a refused commit");
-    assert_eq!(send(&mut bench, &right), Ok(()));
-    assert_eq!(bench.stat("a").unwrap().etag, "3");
-    bench.delete("a").unwrap();
-    assert_eq!(send(&mut bench, &rival), Err(Reason::PreconditionFailed));
-    assert_eq!(METADATA.scan(&bench.kv, "", "").count(), 0);
+    let mut catalogue = TestCatalogue::with_nodes(&[1]);
+    let [first, rival] = ["1", "2"].map(|etag| tagged(&mut catalogue, etag, when(Test::Exists(false))));
+    let [early, stale, right] = ["1", "2", "1"].map(|old| tagged(&mut catalogue, "3", when(Test::Etag(old.into()))));
+    assert_eq!(send(&mut catalogue, &early), Err(Reason::NoSuchObject));
+    assert_eq!([&first, &first].map(|commit| send(&mut catalogue, commit)), [Ok(()), Ok(())]);
+    assert_eq!([&rival, &stale].map(|commit| send(&mut catalogue, commit)), [Err(Reason::PreconditionFailed); 2]);
+    assert_eq!(send(&mut catalogue, &early), Err(Reason::NoSuchObject), "a late twin of a refused commit");
+    assert_eq!(send(&mut catalogue, &right), Ok(()));
+    assert_eq!(catalogue.stat("a").unwrap().etag, "3");
+    catalogue.delete("a").unwrap();
+    assert_eq!(send(&mut catalogue, &rival), Err(Reason::PreconditionFailed));
+    assert_eq!(METADATA.scan(&catalogue.kv, "", "").count(), 0);
 }
 
 #[test]
 fn each_key_of_a_batch_fares_alone_and_a_repeat_removes_nothing_newer() {
-    let mut bench = Bench::with_nodes(&[1]);
-    let _ = ["a", "b"].map(|key| bench.put(key, &[]));
+    let mut catalogue = TestCatalogue::with_nodes(&[1]);
+    let _ = ["a", "b"].map(|key| catalogue.put(key, &[]));
     let targets = [("a", None), ("b", when(Test::Etag("other".into()))), ("c", None)];
     let targets = targets.map(|(key, condition)| Target { key: key.into(), condition }).to_vec();
-    let request = DeleteObjectsRequest { request_id: bench.id(), bucket: BUCKET.into(), targets };
+    let request = DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets };
     let wanted = [Reason::Unspecified, Reason::PreconditionFailed, Reason::NoSuchObject].map(i32::from);
-    assert_eq!(bench.run(details::delete_objects(request.clone())).unwrap().refusals, wanted);
-    assert!(bench.stat("a").is_none() && bench.stat("b").is_some());
-    bench.put("a", &[]);
-    assert_eq!(bench.run(details::delete_objects(request)).unwrap().refusals, wanted);
-    assert!(bench.stat("a").is_some());
+    assert_eq!(catalogue.run(details::delete_objects(request.clone())).unwrap().refusals, wanted);
+    assert!(catalogue.stat("a").is_none() && catalogue.stat("b").is_some());
+    catalogue.put("a", &[]);
+    assert_eq!(catalogue.run(details::delete_objects(request)).unwrap().refusals, wanted);
+    assert!(catalogue.stat("a").is_some());
 }
 
 #[test]
 fn a_description_changes_in_place() {
-    let mut bench = Bench::with_nodes(&[1]);
-    let commit = tagged(&mut bench, "1", None);
-    send(&mut bench, &commit).unwrap();
-    let before = bench.stat("a").unwrap();
+    let mut catalogue = TestCatalogue::with_nodes(&[1]);
+    let commit = tagged(&mut catalogue, "1", None);
+    send(&mut catalogue, &commit).unwrap();
+    let before = catalogue.stat("a").unwrap();
     let mut update = |update, condition| {
-        let (request_id, bucket, key) = (bench.id(), BUCKET.into(), "a".into());
+        let (request_id, bucket, key) = (catalogue.id(), BUCKET.into(), "a".into());
         let request = UpdateObjectRequest { request_id, bucket, key, condition, update: Some(update) };
-        bench.run(details::update_object(request)).map(|_| bench.stat("a").unwrap()).map_err(|failure| failure.reason)
+        catalogue
+            .run(details::update_object(request))
+            .map(|_| catalogue.stat("a").unwrap())
+            .map_err(|failure| failure.reason)
     };
     assert_eq!(update(Update::Public(true), None), Ok(Object { public: true, ..before.clone() }));
     assert_eq!(update(Update::Public(false), when(Test::Etag("2".into()))), Err(Reason::PreconditionFailed));

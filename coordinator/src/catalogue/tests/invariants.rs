@@ -105,7 +105,7 @@ fn check_map(view: &dyn View) {
     for row in queries::all_pages(view, BlockId { blob: BlobId(0), index: 0 }) {
         let (BlockId { blob: BlobId(id), index }, page) = row.unwrap();
         let is_current = counted_from.get(&id).is_some_and(|&first| first <= index);
-        let is_pinned = is_current && versions[&id].aim().is_pinned();
+        let is_pinned = is_current && versions[&id].target_layout().is_pinned();
         let (block_count, size) = extents.entry(id).or_default();
         assert_eq!(index, *block_count, "the pages of blob {id} have a gap");
         for block in page.blocks() {
@@ -126,7 +126,7 @@ fn check_map(view: &dyn View) {
 
     let mut classes = BTreeMap::new();
     for id in counted_from.keys() {
-        let (layout, row) = versions[id].aim().class();
+        let (layout, row) = versions[id].target_layout().class();
         let class = classes.entry(row).or_insert(Class { layout, ..Class::default() });
         class.objects += 1;
         class.bytes += extents.get(id).map_or(0, |&(_, size)| size);

@@ -21,10 +21,10 @@ fn word(rng: &mut StdRng, letters: std::ops::Range<usize>) -> String {
 
 #[test]
 fn pages_give_each_key_and_common_prefix_once_and_in_order() {
-    let (mut bench, mut rng) = (Bench::with_nodes(&[1]), StdRng::seed_from_u64(1));
+    let (mut catalogue, mut rng) = (TestCatalogue::with_nodes(&[1]), StdRng::seed_from_u64(1));
     let keys: BTreeSet<_> = (0..200).map(|_| word(&mut rng, 1..6)).collect();
     for key in &keys {
-        bench.put(key, &[]);
+        catalogue.put(key, &[]);
     }
     for _ in 0..300 {
         let (prefix, delimiter, mut after) = (word(&mut rng, 0..2), word(&mut rng, 0..3), word(&mut rng, 0..3));
@@ -36,7 +36,7 @@ fn pages_give_each_key_and_common_prefix_once_and_in_order() {
         let wanted: Vec<_> = entries.filter(|(name, _)| *name > after).collect::<BTreeSet<_>>().into_iter().collect();
         let (mut listed, limit) = (Vec::new(), rng.random_range(1..9));
         loop {
-            let page = listing::objects(&bench.kv, request(&prefix, &delimiter, &after, limit)).unwrap();
+            let page = listing::objects(&catalogue.kv, request(&prefix, &delimiter, &after, limit)).unwrap();
             let keys = page.objects.into_iter().map(|object| (object.key, false));
             let names: BTreeSet<_> = keys.chain(page.prefixes.into_iter().map(|prefix| (prefix, true))).collect();
             assert_eq!(names.len(), (wanted.len() - listed.len()).min(limit as usize));
@@ -66,11 +66,11 @@ impl View for Counting<'_> {
 
 #[test]
 fn a_page_reads_one_row_of_each_common_prefix() {
-    let mut bench = Bench::with_nodes(&[1]);
+    let mut catalogue = TestCatalogue::with_nodes(&[1]);
     for number in 0..500 {
-        bench.put(&format!("{}/{number}", number % 10), &[]);
+        catalogue.put(&format!("{}/{number}", number % 10), &[]);
     }
-    let view = Counting(&bench.kv, Cell::new(0));
+    let view = Counting(&catalogue.kv, Cell::new(0));
     let page = listing::objects(&view, request("", "/", "2/", 3)).unwrap();
     assert_eq!(page.prefixes, ["3/", "4/", "5/"]);
     assert_eq!(view.1.get(), 5, "one to pass 2/, and one to know that there is more");
@@ -78,11 +78,11 @@ fn a_page_reads_one_row_of_each_common_prefix() {
 
 #[test]
 fn a_page_of_uploads_may_end_among_those_of_one_key() {
-    let mut bench = Bench::with_nodes(&[1]);
-    let ids = ["a", "a", "a b", "a/1", "a/2", "b"].map(|key| bench.create_multipart(key).id);
+    let mut catalogue = TestCatalogue::with_nodes(&[1]);
+    let ids = ["a", "a", "a b", "a/1", "a/2", "b"].map(|key| catalogue.create_multipart(key).id);
     let list = |after, after_id, limit| {
         let request = ListMultipartsRequest { page: Some(request("", "/", after, limit)), after_id };
-        let page = listing::multiparts(&bench.kv, request).unwrap();
+        let page = listing::multiparts(&catalogue.kv, request).unwrap();
         let ids: Vec<_> = page.uploads.into_iter().map(|upload| upload.name.unwrap().id).collect();
         (ids, page.prefixes.concat(), page.truncated)
     };

@@ -27,30 +27,36 @@ use crate::{
 pub(crate) const BUCKET: &str = "media";
 
 #[derive(Default)]
-pub(crate) struct Bench {
+pub(crate) struct TestCatalogue {
     pub(crate) kv: MemoryKv,
     last_id: u64,
 }
 
-impl Bench {
+impl TestCatalogue {
     /// With `BUCKET`, and nodes of so many disks. Nodes and disks are each numbered from 1.
     pub(crate) fn with_nodes(disk_counts: &[usize]) -> Self {
-        let mut bench = Self::before_upgrade(disk_counts);
-        bench.run_deferred();
-        bench
+        let mut catalogue = Self::before_upgrade(disk_counts);
+        catalogue.run_deferred();
+        catalogue
     }
 
     /// The same, as 0.1.0 would have it.
     fn before_upgrade(disk_counts: &[usize]) -> Self {
-        let mut bench = Self::default();
+        let mut catalogue = Self::default();
         let mut labels = 1..;
         for (node_id, &count) in (1..).zip(disk_counts) {
-            bench.register(node_id, &labels.by_ref().take(count).map(|label| (label, 0)).collect::<Vec<_>>()).unwrap();
+            catalogue
+                .register(node_id, &labels.by_ref().take(count).map(|label| (label, 0)).collect::<Vec<_>>())
+                .unwrap();
         }
-        let request =
-            CreateBucketRequest { request_id: bench.id(), name: BUCKET.into(), public: false, ..Default::default() };
-        bench.run(requests::create_bucket(request, 0)).unwrap();
-        bench
+        let request = CreateBucketRequest {
+            request_id: catalogue.id(),
+            name: BUCKET.into(),
+            public: false,
+            ..Default::default()
+        };
+        catalogue.run(requests::create_bucket(request, 0)).unwrap();
+        catalogue
     }
 
     fn id(&mut self) -> u64 {

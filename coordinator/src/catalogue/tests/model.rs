@@ -31,7 +31,7 @@ struct Model {
 }
 
 struct Trial {
-    bench: Bench,
+    catalogue: TestCatalogue,
     model: Model,
     rng: StdRng,
     /// Commands that are safe to repeat, with their first answers.
@@ -42,7 +42,7 @@ struct Trial {
 impl Trial {
     fn expect(&mut self, what: &'static str, change: Result<Change, Failure>, refusal: Option<Reason>) -> bool {
         let change = change.unwrap();
-        let answer = self.bench.run(Ok(change.clone()));
+        let answer = self.catalogue.run(Ok(change.clone()));
         assert_eq!(answer.as_ref().err().map(|failure| failure.reason), refusal, "{what}");
         self.outcomes.insert((what, refusal));
         if what != "record" && (what != "commit" || refusal.is_none()) {
@@ -63,7 +63,7 @@ impl Trial {
     fn step(&mut self) {
         let name @ (bucket, key) = (*BUCKETS.choose(&mut self.rng).unwrap(), *KEYS.choose(&mut self.rng).unwrap());
         let no_bucket = (!self.model.buckets.contains(bucket)).then_some(Reason::NoSuchBucket);
-        let request_id = self.bench.id();
+        let request_id = self.catalogue.id();
         let any_blob = self.model.blobs.keys().chain(&self.model.garbage).copied().choose(&mut self.rng);
         let open_blob = self.model.uploads.keys().copied().choose(&mut self.rng);
         let blob_id = open_blob.filter(|_| self.rng.random_bool(0.8)).or(any_blob).unwrap_or(u64::MAX);
@@ -83,7 +83,7 @@ impl Trial {
                     self.model.buckets.remove(bucket);
                 }
             }
-            3..7 => match self.bench.begin(bucket, key, 1.0) {
+            3..7 => match self.catalogue.begin(bucket, key, 1.0) {
                 Ok(blob_id) => {
                     assert_eq!(no_bucket, None);
                     self.model.uploads.insert(blob_id, name);
@@ -107,7 +107,7 @@ impl Trial {
             16..18 => self.free(),
             _ => {
                 if let Some((change, first_answer)) = self.answered.choose(&mut self.rng).cloned() {
-                    assert_eq!(self.bench.run(Ok(change)), first_answer);
+                    assert_eq!(self.catalogue.run(Ok(change)), first_answer);
                 }
             }
         }
@@ -149,7 +149,7 @@ impl Trial {
     fn free(&mut self) {
         let mut some = |count| self.model.blobs.keys().copied().choose_multiple(&mut self.rng, count);
         let free = Free { upload_ids: some(1), retired_ids: some(4) };
-        self.bench.run(Ok(Change::Free(free.clone()))).unwrap();
+        self.catalogue.run(Ok(Change::Free(free.clone()))).unwrap();
         let uploads = free.upload_ids.iter().filter(|id| self.model.uploads.remove(id).is_some());
         for id in uploads.chain(free.retired_ids.iter().filter(|id| self.model.retired.remove(id).is_some())) {
             self.model.blobs.remove(id);
@@ -158,7 +158,7 @@ impl Trial {
     }
 
     fn compare(&mut self) {
-        let (kv, model) = (&self.bench.kv, &self.model);
+        let (kv, model) = (&self.catalogue.kv, &self.model);
         let size = |id: &u64| model.blobs[id].iter().map(|block| u64::from(block.length)).sum::<u64>();
         let totals = queries::totals(kv).unwrap();
         assert_eq!((totals.buckets, totals.objects), (model.buckets.len() as u64, model.objects.len() as u64));
@@ -210,19 +210,19 @@ impl Trial {
 fn the_catalogue_agrees_with_a_plain_model() {
     let mut outcomes = BTreeSet::new();
     for seed in 0..12 {
-        let mut bench = Bench::default();
-        bench.register(1, &(1..=DISKS).map(|label| (label.into(), 0)).collect::<Vec<_>>()).unwrap();
+        let mut catalogue = TestCatalogue::default();
+        catalogue.register(1, &(1..=DISKS).map(|label| (label.into(), 0)).collect::<Vec<_>>()).unwrap();
         // The rules of 0.1.0 still replay its logs.
         if seed % 2 == 0 {
-            bench.run_deferred();
+            catalogue.run_deferred();
         }
         let rng = StdRng::seed_from_u64(seed);
-        let mut trial = Trial { bench, model: Model::default(), rng, answered: Vec::new(), outcomes };
+        let mut trial = Trial { catalogue, model: Model::default(), rng, answered: Vec::new(), outcomes };
         println!("seed {seed}");
         for _ in 0..50 {
             for _ in 0..4 {
                 trial.step();
-                assert_consistent(&trial.bench.kv);
+                assert_consistent(&trial.catalogue.kv);
             }
             trial.compare();
         }

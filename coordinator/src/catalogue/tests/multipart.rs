@@ -14,7 +14,7 @@ use crate::catalogue::{
     tables::{MULTIPARTS, PARTS, VERSIONS},
 };
 
-impl Bench {
+impl TestCatalogue {
     pub(super) fn stat(&self, key: &str) -> Option<Object> {
         queries::stat(&self.kv, StatObjectRequest { bucket: BUCKET.into(), key: key.into() }).unwrap().object
     }
@@ -78,88 +78,90 @@ impl Bench {
 
 #[test]
 fn the_chosen_parts_become_the_object_and_every_blob_is_freed_once() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
-    let name = bench.create_multipart("film");
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
+    let name = catalogue.create_multipart("film");
     let [last, replaced, unused, first] =
-        [(9, 7), (1, 100), (5, 200), (1, 30)].map(|(number, length)| bench.put_part(&name, number, length));
-    let late = bench.begin_part(&name, 1).unwrap();
-    assert!(bench.stat("film").is_none() && bench.is_current(unused) && !bench.is_current(replaced));
-    assert_eq!(bench.complete(&name, &[(1, replaced), (9, last)]), Err(Reason::InvalidPart));
-    assert_eq!(bench.complete(&name, &[(1, first), (8, last)]), Err(Reason::InvalidPart));
-    assert_eq!(bench.complete(&name, &[(9, last), (1, first)]), Err(Reason::Invalid));
-    assert_eq!(bench.complete(&name, &[]), Err(Reason::Invalid));
-    assert_eq!(bench.begin_part(&name, MAX_PARTS + 1).unwrap_err().reason, Reason::Invalid);
+        [(9, 7), (1, 100), (5, 200), (1, 30)].map(|(number, length)| catalogue.put_part(&name, number, length));
+    let late = catalogue.begin_part(&name, 1).unwrap();
+    assert!(catalogue.stat("film").is_none() && catalogue.is_current(unused) && !catalogue.is_current(replaced));
+    assert_eq!(catalogue.complete(&name, &[(1, replaced), (9, last)]), Err(Reason::InvalidPart));
+    assert_eq!(catalogue.complete(&name, &[(1, first), (8, last)]), Err(Reason::InvalidPart));
+    assert_eq!(catalogue.complete(&name, &[(9, last), (1, first)]), Err(Reason::Invalid));
+    assert_eq!(catalogue.complete(&name, &[]), Err(Reason::Invalid));
+    assert_eq!(catalogue.begin_part(&name, MAX_PARTS + 1).unwrap_err().reason, Reason::Invalid);
 
-    let request = bench.completion(&name, &[(1, first), (9, last)]);
-    let reply = bench.run(multipart::complete(request.clone())).unwrap();
-    assert_eq!(bench.run(multipart::complete(request)).unwrap(), reply);
-    let (object, whole) = (bench.stat("film").unwrap(), commit(0, &[block(30, &[]), block(7, &[])], 0));
+    let request = catalogue.completion(&name, &[(1, first), (9, last)]);
+    let reply = catalogue.run(multipart::complete(request.clone())).unwrap();
+    assert_eq!(catalogue.run(multipart::complete(request)).unwrap(), reply);
+    let (object, whole) = (catalogue.stat("film").unwrap(), commit(0, &[block(30, &[]), block(7, &[])], 0));
     assert_eq!((object.version_id, object.size, object.checksum, object.part_count), (name.id, 37, whole.checksum, 2));
-    let runs = queries::map(&bench.kv, BlobId(name.id), 0).unwrap();
+    let runs = queries::map(&catalogue.kv, BlobId(name.id), 0).unwrap();
     assert_eq!(runs.iter().map(|run| run.blob_id).collect::<Vec<_>>(), [first, last]);
-    let too_late = bench.run(requests::commit_upload(commit(late, &[block(1, &[1, 2])], 0)));
+    let too_late = catalogue.run(requests::commit_upload(commit(late, &[block(1, &[1, 2])], 0)));
     assert_eq!(too_late.unwrap_err().reason, Reason::NoSuchMultipart);
-    assert_eq!(bench.free_all(), [replaced, unused]);
-    bench.assert_holds(37);
+    assert_eq!(catalogue.free_all(), [replaced, unused]);
+    catalogue.assert_holds(37);
 
-    bench.delete("film").unwrap();
-    assert!(!bench.is_current(first) && queries::map(&bench.kv, BlobId(name.id), 0).unwrap() == runs);
-    assert_eq!(bench.free_all(), [last, replaced, unused, first]);
-    bench.assert_holds(0);
+    catalogue.delete("film").unwrap();
+    assert!(!catalogue.is_current(first) && queries::map(&catalogue.kv, BlobId(name.id), 0).unwrap() == runs);
+    assert_eq!(catalogue.free_all(), [last, replaced, unused, first]);
+    catalogue.assert_holds(0);
 }
 
 #[test]
 fn an_object_may_have_ten_thousand_parts_and_is_boosted_and_deleted_whole_and_alone() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
-    let name = bench.create_multipart("film");
-    let parts: Vec<_> = (1..=MAX_PARTS).map(|number| (number, bench.put_part(&name, number, 3))).collect();
-    bench.complete(&name, &parts).unwrap();
-    let runs = queries::map(&bench.kv, BlobId(name.id), MAX_PARTS - 2).unwrap();
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
+    let name = catalogue.create_multipart("film");
+    let parts: Vec<_> = (1..=MAX_PARTS).map(|number| (number, catalogue.put_part(&name, number, 3))).collect();
+    catalogue.complete(&name, &parts).unwrap();
+    let runs = queries::map(&catalogue.kv, BlobId(name.id), MAX_PARTS - 2).unwrap();
     assert_eq!(runs.iter().map(|run| run.blob_id).collect::<Vec<_>>(), [parts[9998].1, parts[9999].1]);
 
-    let gain_ids = vec![parts[0].1, name.id, bench.put("next", &[])];
-    bench.run(Ok(Change::Boost(Boost { gain_ids, lose_ids: Vec::new() }))).unwrap();
-    assert_eq!(queries::boosted(&bench.kv).unwrap(), [(BlobId(name.id), 30_000)].into());
-    assert!(matches!(queries::blob(&bench.kv, parts[9999].1), Ok(Blob::Current(layout)) if layout.extra_copies == 1));
-    bench.assert_holds(30_000);
+    let gain_ids = vec![parts[0].1, name.id, catalogue.put("next", &[])];
+    catalogue.run(Ok(Change::Boost(Boost { gain_ids, lose_ids: Vec::new() }))).unwrap();
+    assert_eq!(queries::boosted(&catalogue.kv).unwrap(), [(BlobId(name.id), 30_000)].into());
+    assert!(
+        matches!(queries::blob(&catalogue.kv, parts[9999].1), Ok(Blob::Current(layout)) if layout.extra_copies == 1)
+    );
+    catalogue.assert_holds(30_000);
 
     let targets = ["film", "next"].map(|key| Target { key: key.into(), condition: None });
-    let request = DeleteObjectsRequest { request_id: bench.id(), bucket: BUCKET.into(), targets: targets.into() };
-    let refusals = bench.run(details::delete_objects(request)).unwrap().refusals;
+    let request = DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets: targets.into() };
+    let refusals = catalogue.run(details::delete_objects(request)).unwrap().refusals;
     assert_eq!(refusals, [Reason::Unspecified, Reason::Unavailable].map(i32::from));
-    assert!(bench.stat("film").is_none() && bench.stat("next").is_some());
+    assert!(catalogue.stat("film").is_none() && catalogue.stat("next").is_some());
 }
 
 #[test]
 fn an_upload_expires_only_if_it_has_stayed_idle() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
-    let [idle, revived] = ["idle", "revived"].map(|key| bench.create_multipart(key));
-    let blobs = [&idle, &revived].map(|name| bench.put_part(name, 1, 5));
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
+    let [idle, revived] = ["idle", "revived"].map(|key| catalogue.create_multipart(key));
+    let blobs = [&idle, &revived].map(|name| catalogue.put_part(name, 1, 5));
     let life_ms = MULTIPART_LIFE.as_millis() as u64;
-    assert!(multipart::expired(&bench.kv, Vec::new(), life_ms).unwrap().0.is_empty());
-    let (aborts, next) = multipart::expired(&bench.kv, Vec::new(), life_ms + 100).unwrap();
+    assert!(multipart::expired(&catalogue.kv, Vec::new(), life_ms).unwrap().0.is_empty());
+    let (aborts, next) = multipart::expired(&catalogue.kv, Vec::new(), life_ms + 100).unwrap();
     assert_eq!((aborts.len(), next), (2, None));
-    bench.begin_part(&revived, 2).unwrap();
-    aborts.into_iter().for_each(|abort| drop(bench.run(Ok(abort)).unwrap()));
-    assert_eq!(bench.free_all(), blobs[..1]);
+    catalogue.begin_part(&revived, 2).unwrap();
+    aborts.into_iter().for_each(|abort| drop(catalogue.run(Ok(abort)).unwrap()));
+    assert_eq!(catalogue.free_all(), blobs[..1]);
 
-    let request = DeleteBucketRequest { request_id: bench.id(), name: BUCKET.into() };
-    bench.run(requests::delete_bucket(request)).unwrap();
-    assert_eq!(bench.free_all(), blobs);
-    bench.assert_holds(0);
+    let request = DeleteBucketRequest { request_id: catalogue.id(), name: BUCKET.into() };
+    catalogue.run(requests::delete_bucket(request)).unwrap();
+    assert_eq!(catalogue.free_all(), blobs);
+    catalogue.assert_holds(0);
 }
 
 #[test]
 fn a_restore_keeps_joined_objects_and_forgets_other_parts_without_freeing_them() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
-    let names = ["kept", "deleted", "unfinished"].map(|key| bench.create_multipart(key));
-    let parts = names.each_ref().map(|name| [1, 2].map(|number| (number, bench.put_part(name, number, 5))));
-    (0..2).for_each(|at| bench.complete(&names[at], &parts[at]).unwrap());
-    bench.delete("deleted").unwrap();
-    renew(&mut bench, 0, 0);
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
+    let names = ["kept", "deleted", "unfinished"].map(|key| catalogue.create_multipart(key));
+    let parts = names.each_ref().map(|name| [1, 2].map(|number| (number, catalogue.put_part(name, number, 5))));
+    (0..2).for_each(|at| catalogue.complete(&names[at], &parts[at]).unwrap());
+    catalogue.delete("deleted").unwrap();
+    renew(&mut catalogue, 0, 0);
 
-    assert!(bench.free_all().is_empty() && parts[0].iter().all(|&(_, blob)| bench.is_current(blob)));
-    assert!(parts[1..].concat().iter().all(|&(_, blob)| queries::blob(&bench.kv, blob) == Ok(Blob::Unknown)));
-    assert_eq!(bench.complete(&names[2], &parts[2]), Err(Reason::NoSuchMultipart));
-    bench.assert_holds(10);
+    assert!(catalogue.free_all().is_empty() && parts[0].iter().all(|&(_, blob)| catalogue.is_current(blob)));
+    assert!(parts[1..].concat().iter().all(|&(_, blob)| queries::blob(&catalogue.kv, blob) == Ok(Blob::Unknown)));
+    assert_eq!(catalogue.complete(&names[2], &parts[2]), Err(Reason::NoSuchMultipart));
+    catalogue.assert_holds(10);
 }

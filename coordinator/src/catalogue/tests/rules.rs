@@ -23,8 +23,8 @@ fn reason<T: std::fmt::Debug>(result: Result<T, Failure>) -> Reason {
 
 #[test]
 fn a_bad_commit_changes_nothing_and_can_be_corrected() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
-    let blob_id = bench.begin(BUCKET, "film", 0.0).unwrap();
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
+    let blob_id = catalogue.begin(BUCKET, "film", 0.0).unwrap();
     let one = |block| commit(blob_id, &[block], 0);
     let good = one(block(9, &[1, 2]));
     let rated = |mean_bits_per_second, peak_bits_per_second| CommitUploadRequest {
@@ -49,12 +49,12 @@ fn a_bad_commit_changes_nothing_and_can_be_corrected() {
         CommitUploadRequest { run: run_at(PAGE_BLOCKS), ..good.clone() },
         CommitUploadRequest { run: run_at(MAX_OBJECT_BLOCKS), ..good.clone() },
     ];
-    let before = bench.kv.clone();
+    let before = catalogue.kv.clone();
     for (case, request) in bad.into_iter().enumerate() {
-        assert_eq!(reason(bench.run(requests::commit_upload(request))), Reason::Invalid, "case {case}");
-        assert!(bench.kv == before, "case {case}");
+        assert_eq!(reason(catalogue.run(requests::commit_upload(request))), Reason::Invalid, "case {case}");
+        assert!(catalogue.kv == before, "case {case}");
     }
-    let reply = bench.run(requests::commit_upload(rated(5, 6))).unwrap();
+    let reply = catalogue.run(requests::commit_upload(rated(5, 6))).unwrap();
     let object = reply.object.describe(reply.bucket_name, reply.key);
     assert_eq!((object.rate, object.etag), (rated(5, 6).rate, format!("{blob_id:016x}")));
     assert_eq!((object.copies, object.block_count, object.block_bytes), (2.0, 1, 9));
@@ -62,25 +62,25 @@ fn a_bad_commit_changes_nothing_and_can_be_corrected() {
 
 #[test]
 fn pages_are_in_order_and_never_rewritten() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
-    let blob_id = bench.begin(BUCKET, "film", 0.0).unwrap();
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
+    let blob_id = catalogue.begin(BUCKET, "film", 0.0).unwrap();
     let page = |length| vec![block(length, &[1, 2]); PAGE_BLOCKS as usize];
-    bench.record(blob_id, 0, &page(9)[1..]).unwrap();
-    assert_eq!(reason(bench.record(blob_id, PAGE_BLOCKS, &page(9))), Reason::Invalid);
-    bench.record(blob_id, 0, &page(9)).unwrap();
-    assert_eq!(reason(bench.record(blob_id, 0, &page(8))), Reason::Conflict);
+    catalogue.record(blob_id, 0, &page(9)[1..]).unwrap();
+    assert_eq!(reason(catalogue.record(blob_id, PAGE_BLOCKS, &page(9))), Reason::Invalid);
+    catalogue.record(blob_id, 0, &page(9)).unwrap();
+    assert_eq!(reason(catalogue.record(blob_id, 0, &page(8))), Reason::Conflict);
 }
 
 #[test]
 fn the_map_of_a_version_of_several_blobs_comes_in_bounded_replies() {
-    let mut bench = Bench::with_nodes(&[1, 1]);
+    let mut catalogue = TestCatalogue::with_nodes(&[1, 1]);
     let parts = [300, 0, MAP_REPLY_BLOCKS, 1].map(|block_count| {
         let blocks: Vec<_> = (1..=block_count).map(|length| block(length, &[1, 2])).collect();
-        Part { blob_id: bench.put(&block_count.to_string(), &blocks), block_count }
+        Part { blob_id: catalogue.put(&block_count.to_string(), &blocks), block_count }
     });
-    VERSIONS.put(&mut bench.kv, 99_u64, &Version { parts: parts.to_vec(), ..Version::default() });
+    VERSIONS.put(&mut catalogue.kv, 99_u64, &Version { parts: parts.to_vec(), ..Version::default() });
     let (mut found, mut replies) = (Vec::new(), 0);
-    while let runs @ [_, ..] = &queries::map(&bench.kv, BlobId(99), found.len() as u32).unwrap()[..] {
+    while let runs @ [_, ..] = &queries::map(&catalogue.kv, BlobId(99), found.len() as u32).unwrap()[..] {
         for run in runs {
             found.extend(run.blocks.iter().zip(run.first_index..).map(|(block, at)| (run.blob_id, at, block.length)));
         }
@@ -89,53 +89,55 @@ fn the_map_of_a_version_of_several_blobs_comes_in_bounded_replies() {
     let expected = parts.iter().flat_map(|part| (0..part.block_count).map(|at| (part.blob_id, at, at + 1)));
     assert!(found.into_iter().eq(expected));
     assert_eq!(replies, 2);
-    assert_eq!(queries::map(&bench.kv, BlobId(99), u32::MAX), Ok(Vec::new()));
+    assert_eq!(queries::map(&catalogue.kv, BlobId(99), u32::MAX), Ok(Vec::new()));
 }
 
 #[test]
 fn a_disk_follows_its_label_and_a_strange_label_is_refused() {
-    let mut bench = Bench::with_nodes(&[2, 1]);
-    let nodes = |bench: &Bench| queries::nodes(&bench.kv).unwrap().into_iter().map(|(id, _)| id).collect::<Vec<_>>();
-    assert_eq!(bench.register(2, &[(3, 0), (1, 1), (7, 0)]), Ok(vec![3, 1, 4]));
-    let (_, moved) = &queries::disks(&bench.kv).unwrap()[0];
+    let mut catalogue = TestCatalogue::with_nodes(&[2, 1]);
+    let nodes = |catalogue: &TestCatalogue| {
+        queries::nodes(&catalogue.kv).unwrap().into_iter().map(|(id, _)| id).collect::<Vec<_>>()
+    };
+    assert_eq!(catalogue.register(2, &[(3, 0), (1, 1), (7, 0)]), Ok(vec![3, 1, 4]));
+    let (_, moved) = &queries::disks(&catalogue.kv).unwrap()[0];
     assert_eq!((moved.node_id, moved.path.as_str()), (2, "/node2/1"));
-    assert_eq!(nodes(&bench), [NodeId(1), NodeId(2)]);
-    assert_eq!(bench.register(3, &[(2, 2)]), Ok(vec![2]));
-    assert_eq!(nodes(&bench), [NodeId(2), NodeId(3)]);
+    assert_eq!(nodes(&catalogue), [NodeId(1), NodeId(2)]);
+    assert_eq!(catalogue.register(3, &[(2, 2)]), Ok(vec![2]));
+    assert_eq!(nodes(&catalogue), [NodeId(2), NodeId(3)]);
 
-    let before = bench.kv.clone();
-    assert_eq!(reason(bench.register(3, &[(8, 0), (9, 5)])), Reason::Conflict);
-    assert_eq!(reason(bench.register(3, &[(2, 1)])), Reason::Conflict);
-    assert_eq!(reason(bench.register(3, &[(2, 2), (2, 2)])), Reason::Invalid);
-    assert!(bench.kv == before);
+    let before = catalogue.kv.clone();
+    assert_eq!(reason(catalogue.register(3, &[(8, 0), (9, 5)])), Reason::Conflict);
+    assert_eq!(reason(catalogue.register(3, &[(2, 1)])), Reason::Conflict);
+    assert_eq!(reason(catalogue.register(3, &[(2, 2), (2, 2)])), Reason::Invalid);
+    assert!(catalogue.kv == before);
 }
 
 #[test]
 fn remembered_replies_are_bounded() {
-    let mut bench = Bench::with_nodes(&[]);
+    let mut catalogue = TestCatalogue::with_nodes(&[]);
     let first = requests::create_bucket(
         CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false, ..Default::default() },
         0,
     );
     for _ in 1..REMEMBERED_REPLIES {
-        assert_eq!(reason(bench.delete("nothing")), Reason::NoSuchObject);
+        assert_eq!(reason(catalogue.delete("nothing")), Reason::NoSuchObject);
     }
-    assert!(bench.run(first.clone()).is_ok());
-    let rows = bench.kv.len();
-    bench.delete("nothing").unwrap_err();
-    assert_eq!(reason(bench.run(first)), Reason::BucketExists);
-    assert_eq!(bench.kv.len(), rows);
+    assert!(catalogue.run(first.clone()).is_ok());
+    let rows = catalogue.kv.len();
+    catalogue.delete("nothing").unwrap_err();
+    assert_eq!(reason(catalogue.run(first)), Reason::BucketExists);
+    assert_eq!(catalogue.kv.len(), rows);
 }
 
 #[test]
 fn sessions_are_a_set() {
-    let mut bench = Bench::default();
+    let mut catalogue = TestCatalogue::default();
     for id in [5, 3, 5, 4] {
-        bench.run(Ok(Change::AddSession(id))).unwrap();
+        catalogue.run(Ok(Change::AddSession(id))).unwrap();
     }
-    bench.run(Ok(Change::RemoveSessions(RemoveSessions { session_ids: vec![4, 4, 9] }))).unwrap();
-    assert_eq!(queries::sessions(&bench.kv), Ok(vec![SessionId(3), SessionId(5)]));
-    assert_eq!(queries::totals(&bench.kv).unwrap().sessions, 2);
+    catalogue.run(Ok(Change::RemoveSessions(RemoveSessions { session_ids: vec![4, 4, 9] }))).unwrap();
+    assert_eq!(queries::sessions(&catalogue.kv), Ok(vec![SessionId(3), SessionId(5)]));
+    assert_eq!(queries::totals(&catalogue.kv).unwrap().sessions, 2);
 }
 
 #[test]

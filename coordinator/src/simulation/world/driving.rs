@@ -3,14 +3,14 @@
 use capstan_proto::v1::Reason;
 use rand::Rng;
 
-use super::{Effects, Event, Outcome, Tickets, World};
+use super::{Callers, Effects, Event, Outcome, World};
 use crate::{
     consensus::{
         ConsensusError,
         replica::{Effect, Replica},
     },
     simulation::{
-        machine::{self, Ticket},
+        machine::{self, Caller},
         require,
         storage::MemoryLog,
         workload::Workload,
@@ -18,7 +18,7 @@ use crate::{
 };
 
 impl<W: Workload> World<W> {
-    pub(super) fn tell(&mut self, at: usize, input: impl FnOnce(&mut Replica<MemoryLog, Tickets<W>>)) -> Outcome {
+    pub(super) fn tell(&mut self, at: usize, input: impl FnOnce(&mut Replica<MemoryLog, Callers<W>>)) -> Outcome {
         self.drive(at, |replica, _| {
             input(replica);
             Ok(())
@@ -30,7 +30,7 @@ impl<W: Workload> World<W> {
     pub(super) fn drive(
         &mut self,
         at: usize,
-        input: impl FnOnce(&mut Replica<MemoryLog, Tickets<W>>, &mut Effects<W>) -> Result<(), ConsensusError>,
+        input: impl FnOnce(&mut Replica<MemoryLog, Callers<W>>, &mut Effects<W>) -> Result<(), ConsensusError>,
     ) -> Outcome {
         let Some(process) = &mut self.machines[at].process else { return Ok(()) };
         let mut effects = Vec::new();
@@ -75,15 +75,15 @@ impl<W: Workload> World<W> {
             let process = machine.process.as_mut().expect("only a running replica has effects");
             match effect {
                 Effect::Send { to, address, message } => self.send(at, to, address, message),
-                Effect::Reply(Ticket::Write(write), reply) => {
+                Effect::Reply(Caller::Write(write), reply) => {
                     self.count(if reply.is_ok() { "writes" } else { "failed requests" });
                     self.workload.answered(write, reply)?;
                 }
-                Effect::Reply(Ticket::Read(read), Ok(_)) => {
+                Effect::Reply(Caller::Read(read), Ok(_)) => {
                     process.store.read(|view| self.workload.check_read(read, view))?;
                     self.count("reads");
                 }
-                Effect::Reply(Ticket::Membership, Ok(_)) => {}
+                Effect::Reply(Caller::Membership, Ok(_)) => {}
                 Effect::Reply(_, Err(failure)) if failure.reason == Reason::Conflict => self.count("refused changes"),
                 Effect::Reply(_, Err(_)) => self.count("failed requests"),
                 Effect::Status(status) => {

@@ -5,14 +5,14 @@ use rand::{Rng, seq::IndexedRandom};
 use super::{Event, Outcome, World};
 use crate::{
     consensus::replica::Request,
-    simulation::{machine::Ticket, workload::Workload},
+    simulation::{machine::Caller, workload::Workload},
 };
 
 const MAX_MACHINES: usize = 8;
 
 impl<W: Workload> World<W> {
     pub(super) fn fault(&mut self) -> Outcome {
-        let delay_ms = self.random.random_range(20..self.lull_ms);
+        let delay_ms = self.random.random_range(20..self.fault_interval_ms);
         self.after(delay_ms, Event::Fault);
         let everyone = 0..self.machines.len();
         for at in everyone.clone() {
@@ -20,12 +20,12 @@ impl<W: Workload> World<W> {
                 self.start(at)?;
             }
         }
-        let leader = self.claimants().choose(&mut self.random).copied();
+        let leader = self.claimed_leaders().choose(&mut self.random).copied();
         let at = leader.filter(|_| self.random.random()).unwrap_or(self.random.random_range(everyone.clone()));
         match self.random.random_range(0..17) {
             0 => self.cut_power(at),
             1 => everyone.for_each(|at| self.cut_power(at)),
-            2 | 3 => self.machines[at].log.0.borrow_mut().is_doomed = self.machines[at].process.is_some(),
+            2 | 3 => self.machines[at].log.0.borrow_mut().fails_next_write = self.machines[at].process.is_some(),
             4 => {
                 self.tell(at, |replica| _ = replica.hand_over())?;
                 self.machines[at].stop_cleanly();
@@ -42,7 +42,7 @@ impl<W: Workload> World<W> {
             10 | 11 => {
                 let request = Request::RemoveMember { id: self.machines[at].id };
                 if let Some(leader) = leader {
-                    self.tell(leader, |replica| replica.request(Ticket::Membership, request))?;
+                    self.tell(leader, |replica| replica.request(Caller::Membership, request))?;
                 }
             }
             // Members that all move at once have no way to find each other.
@@ -66,7 +66,7 @@ impl<W: Workload> World<W> {
     pub(super) fn heal(&mut self) -> Outcome {
         (self.cuts, self.loss) = Default::default();
         for at in 0..self.machines.len() {
-            self.machines[at].log.0.borrow_mut().is_doomed = false;
+            self.machines[at].log.0.borrow_mut().fails_next_write = false;
             self.start(at)?;
         }
         Ok(())

@@ -12,9 +12,9 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 
 use super::{
     Bug, Outcome, Tally, Violation,
-    machine::{self, Machine, Ticket},
+    machine::{self, Caller, Machine},
     require,
-    workload::{Ask, Claimant, Phase, Turn, Workload},
+    workload::{Ask, ClaimedLeader, Phase, Round, Workload},
 };
 use crate::consensus::{
     kv::MemoryKv,
@@ -27,8 +27,8 @@ const TICK_MS: u64 = TICK.as_millis() as u64;
 const CALM_MS: u64 = 1500;
 const HEALING_MS: u64 = 60_000;
 
-type Tickets<W> = Ticket<<W as Workload>::Write, <W as Workload>::Read>;
-type Effects<W> = Vec<Effect<Tickets<W>>>;
+type Callers<W> = Caller<<W as Workload>::Write, <W as Workload>::Read>;
+type Effects<W> = Vec<Effect<Callers<W>>>;
 
 enum Event {
     Tick(usize),
@@ -46,10 +46,10 @@ pub(super) struct World<W: Workload> {
     /// By time, then by order of scheduling.
     events: BTreeMap<(u64, u64), Event>,
     scheduled: u64,
-    machines: Vec<Machine<Tickets<W>>>,
+    machines: Vec<Machine<Callers<W>>>,
     phase: Phase,
     /// The longest time between faults.
-    lull_ms: u64,
+    fault_interval_ms: u64,
     has_clients: bool,
     loss: f64,
     /// Directions in which nothing gets through.
@@ -70,7 +70,7 @@ impl<W: Workload> World<W> {
         let mut world = Self {
             workload: W::new(StdRng::from_rng(&mut random), bug),
             // Work that takes many steps gets far only between rarer faults.
-            lull_ms: if random.random_ratio(1, 3) { 4000 } else { 1200 },
+            fault_interval_ms: if random.random_ratio(1, 3) { 4000 } else { 1200 },
             random,
             bug,
             now_ms: 0,
@@ -97,9 +97,9 @@ impl<W: Workload> World<W> {
         (0..members).try_for_each(|_| self.add_machine())?;
         self.after(0, Event::Client);
         self.pass(CALM_MS)?;
-        self.phase = Phase::Storm;
+        self.phase = Phase::Faults;
         self.after(0, Event::Fault);
-        self.pass(W::STORM_MS)?;
+        self.pass(W::FAULT_PHASE_MS)?;
         self.phase = Phase::Healed;
         self.heal()?;
         // Without clients first, since their writes would nudge along a member that is stuck.
@@ -178,7 +178,7 @@ impl<W: Workload> World<W> {
                     }
                 }
                 Event::Client => self.client()?,
-                Event::Fault if self.phase == Phase::Storm => self.fault()?,
+                Event::Fault if self.phase == Phase::Faults => self.fault()?,
                 Event::Fault => {}
             }
         }
@@ -212,7 +212,7 @@ impl<W: Workload> World<W> {
     }
 
     /// Members that believe that they lead, rightly or not.
-    fn claimants(&self) -> Vec<usize> {
+    fn claimed_leaders(&self) -> Vec<usize> {
         let leads = |at: usize| self.machines[at].process.as_ref().is_some_and(|it| it.status.leading_term.is_some());
         (0..self.machines.len()).filter(|&at| self.is_awake(at) && leads(at)).collect()
     }
@@ -228,11 +228,11 @@ impl<W: Workload> World<W> {
         if machine.process.as_ref().is_some_and(|it| !it.status.is_recorded) && self.random.random_ratio(1, 2) {
             let id = machine.id;
             let request = Request::AddMember { id, address: machine.address.clone() };
-            for leader in self.claimants() {
+            for leader in self.claimed_leaders() {
                 if self.machines[leader].process.as_ref().is_some_and(|it| it.status.removed.contains(&id.0)) {
                     self.retire(at);
                 }
-                self.tell(leader, |replica| replica.request(Ticket::Membership, request.clone()))?;
+                self.tell(leader, |replica| replica.request(Caller::Membership, request.clone()))?;
             }
         }
         self.tell(at, Replica::tick)
@@ -241,29 +241,29 @@ impl<W: Workload> World<W> {
     fn client(&mut self) -> Outcome {
         let delay_ms = self.random.random_range(1..150);
         self.after(delay_ms, Event::Client);
-        let claimant = |at: usize| {
+        let claimed_leader = |at: usize| {
             let process = self.machines[at].process.as_ref()?;
             let term = process.status.leading_term?;
-            Some(Claimant { at, term, store: process.store.clone(), is_awake: self.is_awake(at) })
+            Some(ClaimedLeader { at, term, store: process.store.clone(), is_awake: self.is_awake(at) })
         };
-        let claimants = (0..self.machines.len()).filter_map(claimant).collect();
-        let mut turn = Turn { now_ms: self.now_ms, phase: self.phase, claimants, asks: Vec::new() };
+        let claimed_leaders = (0..self.machines.len()).filter_map(claimed_leader).collect();
+        let mut round = Round { now_ms: self.now_ms, phase: self.phase, claimed_leaders, asks: Vec::new() };
         if self.has_clients {
-            self.workload.act(&mut turn)?;
+            self.workload.act(&mut round)?;
         }
-        turn.asks.into_iter().try_for_each(|(at, ask)| self.ask(at, ask))
+        round.asks.into_iter().try_for_each(|(at, ask)| self.ask(at, ask))
     }
 
     fn ask(&mut self, at: usize, ask: Ask<W::Write>) -> Outcome {
         let Some(process) = &self.machines[at].process else { return Ok(()) };
-        let (ticket, request) = match ask {
-            Ask::Write(command, write) => (Ticket::Write(write), Request::Propose { command, frees_space: false }),
-            Ask::Read => (Ticket::Read(self.workload.begin_read()), Request::Read),
+        let (caller, request) = match ask {
+            Ask::Write(command, write) => (Caller::Write(write), Request::Propose { command, frees_space: false }),
+            Ask::Read => (Caller::Read(self.workload.begin_read()), Request::Read),
         };
         let needs_barrier = !process.status.leads_alone && self.bug != Some(Bug::ReadWithoutBarrier);
         if matches!(request, Request::Read) && !needs_barrier {
-            return self.perform(at, vec![Effect::Reply(ticket, Ok(Vec::new()))]);
+            return self.perform(at, vec![Effect::Reply(caller, Ok(Vec::new()))]);
         }
-        self.tell(at, |replica| replica.request(ticket, request))
+        self.tell(at, |replica| replica.request(caller, request))
     }
 }

@@ -32,11 +32,11 @@ impl<W: Workload> World<W> {
             file => file.flatten().cloned(),
         };
         let packet = Box::new(Packet { from, from_address: sender.address.clone(), to, to_address, message, snapshot });
-        if self.phase == Phase::Storm && self.random.random_ratio(1, 30) {
+        if self.phase == Phase::Faults && self.random.random_ratio(1, 30) {
             let delay_ms = self.random.random_range(1..3000);
             self.after(delay_ms, Event::Arrive(packet.clone()));
         }
-        let longest_ms = if self.phase == Phase::Storm && self.random.random_ratio(1, 20) { 1500 } else { 10 };
+        let longest_ms = if self.phase == Phase::Faults && self.random.random_ratio(1, 20) { 1500 } else { 10 };
         let delay_ms = self.random.random_range(1..longest_ms);
         self.after(delay_ms, Event::Arrive(packet));
     }

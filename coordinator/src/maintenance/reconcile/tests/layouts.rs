@@ -32,14 +32,14 @@ fn map_of(world: &World, blob: BlobId) -> Map {
 fn homes_of(world: &World, blob: BlobId) -> Map {
     let gone = queries::maintenance_state(&world.bench.kv).unwrap().gone_disk_ids;
     let ring = placement::ring(&world.fleet, &gone, world.now);
-    let layout = queries::version(&world.bench.kv, blob).unwrap().aim();
+    let layout = queries::version(&world.bench.kv, blob).unwrap().target_layout();
     let homes = |block| ring.homes(layout.policy(), block, layout.copies_of(block, ring.len()).1).unwrap();
     map_of(world, blob).into_keys().map(|block| (block, homes(block).iter().map(|disk| disk.0).collect())).collect()
 }
 
 fn has_switched(world: &World, blob: BlobId) -> bool {
     let ring = placement::ring(&world.fleet, &[], world.now);
-    queries::version(&world.bench.kv, blob).unwrap().aim().ring == ring.fingerprint
+    queries::version(&world.bench.kv, blob).unwrap().target_layout().ring == ring.fingerprint
 }
 
 fn covers(map: &Map, part: &Map) -> bool {

@@ -19,7 +19,7 @@ use crate::{
     catalogue::{
         command::{Change, DrainDisks},
         requests,
-        tests::{Bench, block, registration, relayout},
+        tests::{TestCatalogue, block, registration, relayout},
     },
     fleet::{Fleet, Registry, tests::node_report},
     layout::{Policy, Shape, default_copies},
@@ -48,7 +48,7 @@ pub(super) struct Copied {
 }
 
 pub(super) struct World {
-    pub(super) bench: Bench,
+    pub(super) bench: TestCatalogue,
     pub(super) disks: BTreeMap<u32, ModelDisk>,
     pub(super) fleet: Fleet,
     pub(super) now: Instant,
@@ -70,7 +70,7 @@ pub(super) struct World {
 impl World {
     /// Nodes with disks of these capacities in blocks. Nodes and disks are each numbered from 1.
     pub(super) fn new(seed: u64, nodes: &[&[u64]]) -> Self {
-        let (bench, now) = (Bench::with_nodes(&[]), Instant::now());
+        let (bench, now) = (TestCatalogue::with_nodes(&[]), Instant::now());
         let mut world = Self {
             maintenance: Maintenance::new(&bench.kv, 1, REPAIR_AFTER).unwrap(),
             bench,

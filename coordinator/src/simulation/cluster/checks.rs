@@ -7,7 +7,7 @@ use capstan_proto::{
     v1::{DiskState, ListObjectsRequest},
 };
 
-use super::Library;
+use super::Cluster;
 use crate::{
     catalogue::{
         page::Page,
@@ -45,19 +45,19 @@ impl Mapped {
 
 /// The latest state that any member has applied, whatever the leaders believe.
 #[derive(Default)]
-pub(super) struct Truth {
+pub(super) struct Committed {
     pub(super) blobs: BTreeMap<BlobId, Mapped>,
     /// The map's revisions and the end of the garbage log when `blobs` was read.
     read_at: (u64, u64, u64),
     has_garbage: bool,
 }
 
-impl Library {
+impl Cluster {
     pub(super) fn follow_catalogue(&mut self, view: &dyn View) -> Outcome {
         let totals = queries::totals(view).unwrap();
-        self.truth.has_garbage = totals.pending_deletes() > 0 || queries::uploads(view, 0).next().is_some();
+        self.committed.has_garbage = totals.pending_deletes() > 0 || queries::uploads(view, 0).next().is_some();
         let read_at = (totals.revision, totals.upload_revision, totals.garbage_end);
-        if std::mem::replace(&mut self.truth.read_at, read_at) != read_at {
+        if std::mem::replace(&mut self.committed.read_at, read_at) != read_at {
             assert_consistent(view);
             let acknowledged: Vec<_> = self.clients.iter().map(|client| client.acknowledged()).collect();
             let lost = |violation| format!("an acknowledged change was lost: {violation}");
@@ -84,7 +84,7 @@ impl Library {
     }
 
     fn read_map(&mut self, view: &dyn View) -> Outcome {
-        let old = std::mem::take(&mut self.truth.blobs);
+        let old = std::mem::take(&mut self.committed.blobs);
         for row in queries::all_pages(view, BlockId { blob: BlobId(0), index: 0 }) {
             let (BlockId { blob, .. }, page) = row.unwrap();
             let state = queries::blob(view, blob.0).unwrap();
@@ -96,7 +96,7 @@ impl Library {
             if old.get(&blob).is_none_or(|old| old.page != mapped.page) {
                 self.check_blob(blob, &mapped)?;
             }
-            self.truth.blobs.insert(blob, mapped);
+            self.committed.blobs.insert(blob, mapped);
         }
         Ok(())
     }
@@ -113,7 +113,7 @@ impl Library {
     }
 
     pub(super) fn check_map(&self) -> Outcome {
-        self.truth.blobs.iter().try_for_each(|(&blob, mapped)| self.check_blob(blob, mapped))
+        self.committed.blobs.iter().try_for_each(|(&blob, mapped)| self.check_blob(blob, mapped))
     }
 
     /// Every copy that the map names is durable, unless a fault destroyed it or its disk.
@@ -128,7 +128,7 @@ impl Library {
     }
 
     pub(super) fn check_freed(&self, disk_id: u32, block: BlockId) -> Outcome {
-        let Some(mapped) = self.truth.blobs.get(&block.blob) else { return Ok(()) };
+        let Some(mapped) = self.committed.blobs.get(&block.blob) else { return Ok(()) };
         let is_named = mapped.holders(block).contains(&disk_id);
         require(!is_named, || format!("{block} was freed on disk {disk_id} while the map names it"))?;
         let survives = mapped.wanted_copies.is_none()
@@ -139,20 +139,20 @@ impl Library {
 
     /// Everybody has finished, and `capstan wait` would return.
     pub(super) fn check_rest(&self) -> Outcome {
-        let is_idle = self.operator.is_done() && self.twins.is_empty() && self.nodes.in_transit.is_empty();
+        let is_idle = self.operator.is_done() && self.duplicates.is_empty() && self.nodes.in_transit.is_empty();
         require(is_idle, || "calls are still being made".to_owned())?;
-        let office = self.offices.get(&self.latest_term).ok_or("nobody leads")?;
-        require(office.progress.is_settled, || format!("maintenance goes on: {:?}", office.progress))?;
-        let members = office.fleet.disks().filter(|disk| !disk.is_draining).map(|disk| disk.id.0);
-        let are_gone = office.fleet.active_disks() == office.fleet.disks().len();
+        let leader = self.leaders.get(&self.latest_term).ok_or("nobody leads")?;
+        require(leader.progress.is_settled, || format!("maintenance goes on: {:?}", leader.progress))?;
+        let members = leader.fleet.disks().filter(|disk| !disk.is_draining).map(|disk| disk.id.0);
+        let are_gone = leader.fleet.active_disks() == leader.fleet.disks().len();
         let are_alive = members.eq(self.nodes.living().map(|(id, _)| id));
         require(are_gone && are_alive, || "a dead or drained disk cannot be removed".to_owned())?;
-        require(!self.truth.has_garbage, || "uploads or deleted objects are still to be freed".to_owned())
+        require(!self.committed.has_garbage, || "uploads or deleted objects are still to be freed".to_owned())
     }
 
     /// Every block has its copies, sound and on different nodes, and the disks hold nothing else but strays.
     pub(super) fn check_copies(&self) -> Outcome {
-        for (&blob, mapped) in &self.truth.blobs {
+        for (&blob, mapped) in &self.committed.blobs {
             for (block, holders) in mapped.blocks(blob) {
                 let sound = holders.iter().map(|id| &self.nodes.disks[id]).filter(|disk| disk.has_sound(block));
                 let nodes: BTreeSet<_> = sound.map(|disk| disk.node_id).collect();
@@ -170,15 +170,17 @@ impl Library {
 
     fn unmapped(&self) -> impl Iterator<Item = (u32, BlockId)> {
         let copies = self.nodes.living().flat_map(|(id, disk)| disk.copies.keys().map(move |&block| (id, block)));
-        copies.filter(|(id, block)| self.truth.blobs.get(&block.blob).is_none_or(|it| !it.holders(*block).contains(id)))
+        copies.filter(|(id, block)| {
+            self.committed.blobs.get(&block.blob).is_none_or(|it| !it.holders(*block).contains(id))
+        })
     }
 
     pub(super) fn check_balance(&self) -> Outcome {
-        let fleet = &self.offices[&self.latest_term].fleet;
+        let fleet = &self.leaders[&self.latest_term].fleet;
         let disks: Vec<_> = fleet.disks().map(|disk| Candidate::of(disk, fleet)).collect();
         let mut excess = BTreeMap::<u32, f64>::new();
         let ring = Ring::new(disks.clone());
-        for (&blob, mapped) in &self.truth.blobs {
+        for (&blob, mapped) in &self.committed.blobs {
             if let Some(layout) = mapped.pinned {
                 require(layout.ring == ring.fingerprint, || format!("{blob} has not switched to the present disks"))?;
                 for (block, holders) in mapped.blocks(blob) {

@@ -4,13 +4,13 @@
 use capstan_proto::{ids::BlockId, v1::DiskState};
 use rand::{Rng, seq::IteratorRandom};
 
-use super::Library;
+use super::Cluster;
 use crate::simulation::{Outcome, workload::Phase};
 
-const LONGEST_LULL_MS: u64 = 6000;
+const LONGEST_FAULT_INTERVAL_MS: u64 = 6000;
 const LONGEST_REBOOT_MS: u64 = 15_000;
 
-impl Library {
+impl Cluster {
     pub(super) fn inflict_faults(&mut self) -> Outcome {
         let (now, is_healed) = (self.now, self.phase == Phase::Healed);
         let returning: Vec<_> = self.nodes.rebooting.extract_if(.., |_, until| is_healed || *until <= now).collect();
@@ -18,15 +18,15 @@ impl Library {
         if is_healed {
             self.nodes.cuts.clear();
         }
-        if self.phase != Phase::Storm || now < self.next_fault_at || !self.operator.is_founded {
+        if self.phase != Phase::Faults || now < self.next_fault_at || !self.operator.is_founded {
             return Ok(());
         }
-        self.next_fault_at = self.within(LONGEST_LULL_MS);
+        self.next_fault_at = self.within(LONGEST_FAULT_INTERVAL_MS);
         let living = self.nodes.living().map(|(id, disk)| (id, disk.node_id));
         let (disk_id, node_id) = living.choose(&mut self.random).expect("some disks are always spared");
         match self.random.random_range(0..13) {
             0 | 1 => return self.cut_power(node_id),
-            2 => self.nodes.cuts.extend(self.offices.values().map(|office| (office.at, node_id))),
+            2 => self.nodes.cuts.extend(self.leaders.values().map(|leader| (leader.at, node_id))),
             3 => self.destroy(disk_id),
             4 | 5 => self.damage(disk_id),
             6 | 7 => self.add_disk(),
@@ -62,7 +62,7 @@ impl Library {
     /// Whether the map, or an upload about to enter it, has a sound copy elsewhere.
     fn can_lose(&self, disk_id: u32, block: BlockId) -> bool {
         let upload = self.clients.iter().filter_map(|client| client.written()).find(|it| it.blob == block.blob);
-        let holders = match (self.truth.blobs.get(&block.blob), upload) {
+        let holders = match (self.committed.blobs.get(&block.blob), upload) {
             (Some(mapped), _) if mapped.wanted_copies.is_some() && !mapped.holders(block).is_empty() => {
                 mapped.holders(block)
             }
@@ -73,7 +73,9 @@ impl Library {
     }
 
     fn destroy(&mut self, disk_id: u32) {
-        if self.nodes.disks[&disk_id].copies.keys().all(|&block| self.can_lose(disk_id, block)) && self.doom(disk_id) {
+        if self.nodes.disks[&disk_id].copies.keys().all(|&block| self.can_lose(disk_id, block))
+            && self.mark_expendable(disk_id)
+        {
             let state = if self.random.random() { DiskState::Failed } else { DiskState::Down };
             let disk = self.nodes.disk(disk_id);
             (disk.state, disk.copies) = (state, Default::default());

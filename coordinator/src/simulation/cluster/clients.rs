@@ -11,7 +11,7 @@ use capstan_proto::{
 };
 use rand::Rng;
 
-use super::{Asker, Library, TIMEOUT, uploads::Next};
+use super::{Cluster, Proposer, TIMEOUT, uploads::Next};
 use crate::{
     catalogue::{
         command::{Change, Reply},
@@ -90,7 +90,7 @@ impl Client {
     }
 }
 
-impl Library {
+impl Cluster {
     pub(super) fn run_client(&mut self, at: usize, term: u64) -> Outcome {
         if self.now < self.clients[at].due || !self.operator.is_founded {
             return Ok(());
@@ -109,14 +109,14 @@ impl Library {
             repeated => repeated,
         };
         let task = match task {
-            Task::Open(mut upload) => match self.tend(term, &mut upload)? {
+            Task::Open(mut upload) => match self.continue_upload(term, &mut upload)? {
                 Next::Wait => Task::Open(upload),
                 Next::Commit => {
                     self.clients[at].history.push(Some(upload.blob));
                     Task::Committing(upload)
                 }
                 Next::Abort => {
-                    self.request(term, Change::AbortUpload(upload.blob.0), Asker::Nobody);
+                    self.request(term, Change::AbortUpload(upload.blob.0), Proposer::Nobody);
                     Task::Resting
                 }
             },
@@ -133,7 +133,7 @@ impl Library {
             _ => None,
         };
         if let Some((id, change)) = repeatable {
-            self.request(term, change.unwrap(), Asker::Client { at, id });
+            self.request(term, change.unwrap(), Proposer::Client { at, id });
         }
         self.clients[at].task = task;
         Ok(())
@@ -143,15 +143,15 @@ impl Library {
         let (blob, blocks) = (BlobId(self.random.random()), self.random.random_range(1..=MOST_BLOCKS));
         let copies = if self.random.random_ratio(1, 4) { 3.0 } else { 0.0 };
         let (key, block_bytes) = (self.clients[at].key.clone(), DEFAULT_BLOCK_BYTES);
-        let fleet = &self.offices[&term].fleet;
+        let fleet = &self.leaders[&term].fleet;
         let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, ..Default::default() };
         let mut command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
         command.upload.drains = fleet.drains;
         let demand = Batch::new(command.upload.layout.policy(), blob, blocks, block_bytes);
         let places = placement::place(demand, fleet, self.now, &mut self.random)?;
         let blocks = places.iter().map(|disks| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>()));
-        self.propose(term, Change::BeginUpload(command), Asker::Client { at, id: blob.0 });
-        let open_until = if self.mishap(2) { self.within(LONGEST_OPEN_MS) } else { self.now };
+        self.propose(term, Change::BeginUpload(command), Proposer::Client { at, id: blob.0 });
+        let open_until = if self.draw_fault(2) { self.within(LONGEST_OPEN_MS) } else { self.now };
         let recorded = self.random.random_ratio(3, 4).then_some(0);
         Ok(Upload { blob, blocks: blocks.collect(), began: self.now, open_until, recorded })
     }
@@ -165,19 +165,19 @@ impl Library {
                 is_whole &= disk.check_up().map(|()| disk.store(summary)).is_ok();
             }
         }
-        if self.mishap(8) {
+        if self.draw_fault(8) {
             self.count("uploads abandoned");
         } else if is_whole {
             return Task::Open(upload);
         } else {
-            self.request(term, Change::AbortUpload(upload.blob.0), Asker::Nobody);
+            self.request(term, Change::AbortUpload(upload.blob.0), Proposer::Nobody);
         }
         Task::Resting
     }
 
     pub(super) fn answer_client(&mut self, at: usize, id: u64, reply: Result<Reply, Failure>) -> Outcome {
         let rest_until = self.within(LONGEST_REST_MS);
-        let write_at = if self.mishap(10) { self.now + HOLD_LIFE + Duration::from_secs(5) } else { self.now };
+        let write_at = if self.draw_fault(10) { self.now + HOLD_LIFE + Duration::from_secs(5) } else { self.now };
         let (task, due) = match (std::mem::take(&mut self.clients[at].task), reply) {
             (Task::Beginning(upload), Ok(_)) if upload.blob.0 == id => (Task::Writing(upload), write_at),
             (Task::Committing(upload), Ok(_)) if upload.blob.0 == id => {

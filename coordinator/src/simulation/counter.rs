@@ -7,7 +7,7 @@ use rand::{Rng, rngs::StdRng};
 
 use super::{
     Bug, Outcome, require,
-    workload::{Ask, Turn, Workload},
+    workload::{Ask, Round, Workload},
 };
 use crate::consensus::kv::{Apply, ApplyError, Txn, View};
 
@@ -15,7 +15,7 @@ const PLACES: u64 = 8;
 const COUNT_KEY: &[u8] = b"count";
 
 /// Gives each command the next number, and stores the latest few commands and a digest of all of them.
-pub(super) struct Ledger {
+pub(super) struct Counter {
     /// Acknowledged commands, by the number that each was given.
     acknowledged: BTreeMap<u64, u64>,
     random: StdRng,
@@ -39,9 +39,9 @@ fn record(txn: &mut dyn Txn, command: &[u8]) -> Result<Vec<u8>, ApplyError> {
     Ok(count.to_be_bytes().to_vec())
 }
 
-impl Workload for Ledger {
+impl Workload for Counter {
     const APPLY: Apply = record;
-    const STORM_MS: u64 = 20_000;
+    const FAULT_PHASE_MS: u64 = 20_000;
     const COMPARE_EVERY: u64 = 1;
     type Write = (u64, u64);
     type Read = u64;
@@ -50,11 +50,11 @@ impl Workload for Ledger {
         Self { acknowledged: BTreeMap::new(), random }
     }
 
-    fn act(&mut self, turn: &mut Turn<Self>) -> Outcome {
-        for claimant in turn.claimants.iter().filter(|claimant| claimant.is_awake) {
+    fn act(&mut self, round: &mut Round<Self>) -> Outcome {
+        for claimed_leader in round.claimed_leaders.iter().filter(|claimed_leader| claimed_leader.is_awake) {
             let (command, earlier) = (self.random.random::<u64>(), self.begin_read());
             let write = Ask::Write(command.to_be_bytes().to_vec(), (command, earlier));
-            turn.asks.push((claimant.at, if self.random.random() { write } else { Ask::Read }));
+            round.asks.push((claimed_leader.at, if self.random.random() { write } else { Ask::Read }));
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::{
 use capstan_proto::{failure::Failure, ids::DiskId};
 use rand::rngs::StdRng;
 
-use super::{Asker, Library, nodes::Call};
+use super::{Cluster, Proposer, nodes::Call};
 use crate::{
     catalogue::command::{Change, Swept},
     consensus::{
@@ -21,16 +21,16 @@ use crate::{
         Action, Done, Maintenance, Operation, Progress,
         reclaim::{Backlog, Reclaimer, Scan},
     },
-    simulation::{Bug, Outcome, workload::Claimant},
+    simulation::{Bug, Outcome, workload::ClaimedLeader},
 };
 
 /// Shorter than some reboots, so that disks return after they were given up.
 const REPAIR_AFTER: Duration = Duration::from_secs(6);
-const CHORE_INTERVAL: Duration = Duration::from_secs(2);
+const PERIODIC_INTERVAL: Duration = Duration::from_secs(2);
 const MOST_STEPS_AT_ONCE: usize = 4;
 
 /// One leader's soft state.
-pub(super) struct Office {
+pub(super) struct LeaderState {
     pub(super) at: usize,
     pub(super) is_awake: bool,
     pub(super) store: Store,
@@ -42,67 +42,70 @@ pub(super) struct Office {
     reclaimer: Reclaimer,
     sweeping: BTreeSet<DiskId>,
     swept: Swept,
-    chores_at: Instant,
+    periodic_at: Instant,
 }
 
 /// What a step wants done.
 #[derive(Default)]
-struct Errands {
+struct Work {
     orders: Vec<Operation>,
     sweeps: Vec<Call>,
     changes: Vec<Change>,
 }
 
-impl Office {
-    fn open(claimant: &Claimant, now: Instant) -> Self {
+impl LeaderState {
+    fn open(claimed_leader: &ClaimedLeader, now: Instant) -> Self {
         let mut fleet = Fleet::new(now);
-        fleet.load(claimant.store.read(Registry::read).unwrap());
+        fleet.load(claimed_leader.store.read(Registry::read).unwrap());
         Self {
-            at: claimant.at,
+            at: claimed_leader.at,
             is_awake: true,
-            store: claimant.store.clone(),
+            store: claimed_leader.store.clone(),
             fleet,
             holds: Holds::new(now),
             progress: Progress::unknown(),
-            maintenance: claimant.store.read(|view| Maintenance::new(view, claimant.term, REPAIR_AFTER)).unwrap(),
+            maintenance: claimed_leader
+                .store
+                .read(|view| Maintenance::new(view, claimed_leader.term, REPAIR_AFTER))
+                .unwrap(),
             reclaimer: Reclaimer::new(now),
             sweeping: BTreeSet::new(),
             swept: Swept::default(),
-            chores_at: now,
+            periodic_at: now,
         }
     }
 
-    fn step(&mut self, view: &dyn View, now: Instant, random: &mut StdRng) -> Result<Errands, KvError> {
-        let mut errands = Errands::default();
+    fn step(&mut self, view: &dyn View, now: Instant, random: &mut StdRng) -> Result<Work, KvError> {
+        let mut work = Work::default();
         self.maintenance.observe(&self.fleet, now);
         for _ in 0..MOST_STEPS_AT_ONCE {
-            errands.orders.extend(self.maintenance.step(view, now, random)?);
+            work.orders.extend(self.maintenance.step(view, now, random)?);
             if !self.maintenance.has_more_work() {
                 break;
             }
         }
-        if now >= self.chores_at {
-            self.chores_at = now + CHORE_INTERVAL;
+        if now >= self.periodic_at {
+            self.periodic_at = now + PERIODIC_INTERVAL;
             self.progress = self.maintenance.progress(view, now)?;
-            self.reclaim(view, now, &mut errands)?;
+            self.reclaim(view, now, &mut work)?;
             self.fleet.load(Registry::read(view)?);
         }
-        Ok(errands)
+        Ok(work)
     }
 
-    fn reclaim(&mut self, view: &dyn View, now: Instant, errands: &mut Errands) -> Result<(), KvError> {
+    fn reclaim(&mut self, view: &dyn View, now: Instant, work: &mut Work) -> Result<(), KvError> {
         let scan = Scan::read(view, self.reclaimer.cursor)?;
-        errands.changes.extend(self.reclaimer.decide(scan, &mut self.holds, now).map(Change::Free));
+        work.changes.extend(self.reclaimer.decide(scan, &mut self.holds, now).map(Change::Free));
         let idle = self.fleet.disks().filter(|disk| disk.is_readable(now) && !self.sweeping.contains(&disk.id));
         let idle = idle.map(|disk| disk.id).filter(|id| !self.swept.positions.contains_key(&id.0));
         let backlog = Backlog::read(view, &idle.collect::<Vec<_>>())?;
         if backlog.can_trim || !self.swept.positions.is_empty() {
-            errands.changes.push(Change::Swept(std::mem::take(&mut self.swept)));
+            work.changes.push(Change::Swept(std::mem::take(&mut self.swept)));
         }
         for sweep in backlog.sweeps {
             self.sweeping.extend(&sweep.disks);
             let call = |&disk| Call::Sweep { disk, blob_ids: sweep.blob_ids.clone(), end: sweep.end };
-            errands.sweeps.extend(sweep.disks.iter().map(call));
+            work.sweeps.extend(sweep.disks.iter().map(call));
         }
         Ok(())
     }
@@ -114,24 +117,25 @@ impl Office {
     }
 }
 
-impl Library {
-    pub(super) fn follow_claimants(&mut self, claimants: &[Claimant]) {
-        self.offices.retain(|&term, _| claimants.iter().any(|claimant| claimant.term == term));
-        for claimant in claimants {
-            let office = self.offices.entry(claimant.term).or_insert_with(|| Office::open(claimant, self.now));
-            office.is_awake = claimant.is_awake;
-            self.latest_term = self.latest_term.max(claimant.term);
+impl Cluster {
+    pub(super) fn follow_claimed_leaders(&mut self, claimed_leaders: &[ClaimedLeader]) {
+        self.leaders.retain(|&term, _| claimed_leaders.iter().any(|claimed_leader| claimed_leader.term == term));
+        for claimed_leader in claimed_leaders {
+            let leader =
+                self.leaders.entry(claimed_leader.term).or_insert_with(|| LeaderState::open(claimed_leader, self.now));
+            leader.is_awake = claimed_leader.is_awake;
+            self.latest_term = self.latest_term.max(claimed_leader.term);
         }
     }
 
-    pub(super) fn run_office(&mut self, term: u64) -> Outcome {
-        let Some(office) = self.offices.get_mut(&term).filter(|office| office.is_awake) else { return Ok(()) };
-        for report in self.nodes.reports_to(office.at) {
-            office.fleet.report(report, self.now).unwrap();
+    pub(super) fn run_leader(&mut self, term: u64) -> Outcome {
+        let Some(leader) = self.leaders.get_mut(&term).filter(|leader| leader.is_awake) else { return Ok(()) };
+        for report in self.nodes.reports_to(leader.at) {
+            leader.fleet.report(report, self.now).unwrap();
         }
-        office.holds.touch(self.clients.iter().filter_map(|client| Some(client.upload()?.blob)), self.now);
-        let stepped = office.store.clone().read(|view| office.step(view, self.now, &mut self.random));
-        let Errands { orders, sweeps, changes } = stepped.map_err(|error| error.to_string())?;
+        leader.holds.touch(self.clients.iter().filter_map(|client| Some(client.upload()?.blob)), self.now);
+        let stepped = leader.store.clone().read(|view| leader.step(view, self.now, &mut self.random));
+        let Work { orders, sweeps, changes } = stepped.map_err(|error| error.to_string())?;
         if term < self.latest_term {
             self.count("steps by a deposed leader");
         }
@@ -143,16 +147,16 @@ impl Library {
             if self.bug == Some(Bug::FreeBeforeCommit) {
                 self.free_vacated(&change)?;
             }
-            self.propose(term, change, Asker::Maintenance { term, id });
+            self.propose(term, change, Proposer::Maintenance { term, id });
         }
         sweeps.into_iter().for_each(|call| self.send(term, call));
-        changes.into_iter().for_each(|change| self.propose(term, change, Asker::Nobody));
+        changes.into_iter().for_each(|change| self.propose(term, change, Proposer::Nobody));
         Ok(())
     }
 
     pub(super) fn answer_maintenance(&mut self, term: u64, id: u64, answer: Result<Done, Failure>) {
-        if let Some(office) = self.offices.get_mut(&term) {
-            office.maintenance.finish(id, answer, self.now);
+        if let Some(leader) = self.leaders.get_mut(&term) {
+            leader.maintenance.finish(id, answer, self.now);
         }
     }
 }

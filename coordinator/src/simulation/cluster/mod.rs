@@ -4,8 +4,8 @@
 mod checks;
 mod clients;
 mod faults;
+mod leader;
 mod nodes;
-mod office;
 mod operator;
 mod uploads;
 
@@ -18,10 +18,10 @@ use capstan_proto::{failure::Failure, ids::BlobId};
 use prost::Message;
 use rand::{Rng, rngs::StdRng, seq::IteratorRandom};
 
-use self::{checks::Truth, clients::Client, nodes::Nodes, office::Office, operator::Operator};
+use self::{checks::Committed, clients::Client, leader::LeaderState, nodes::Nodes, operator::Operator};
 use super::{
     Bug, Outcome, Tally,
-    workload::{Ask, Phase, Turn, Workload},
+    workload::{Ask, Phase, Round, Workload},
 };
 use crate::{
     catalogue::{
@@ -39,36 +39,36 @@ const CLIENTS: usize = 5;
 const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Who waits for the reply to a proposal.
-pub(super) enum Asker {
+pub(super) enum Proposer {
     Client { at: usize, id: u64 },
     Operator { id: u64 },
     Maintenance { term: u64, id: u64 },
     Nobody,
 }
 
-pub(super) struct Library {
+pub(super) struct Cluster {
     random: StdRng,
     bug: Option<Bug>,
     began: Instant,
     now: Instant,
     phase: Phase,
     /// The members that believe they lead, by term. There are several until a deposed leader learns of its successor.
-    offices: BTreeMap<u64, Office>,
+    leaders: BTreeMap<u64, LeaderState>,
     latest_term: u64,
     nodes: Nodes,
     clients: Vec<Client>,
     operator: Operator,
     /// Requests that were held up on their way, and whose senders have long since repeated them.
-    twins: Vec<(Instant, Change)>,
+    duplicates: Vec<(Instant, Change)>,
     /// Uploads of which a fault took every copy of a block. They must never commit, and all others must.
     ruined: BTreeSet<BlobId>,
     next_fault_at: Instant,
-    truth: Truth,
-    asks: Vec<(usize, Ask<Asker>)>,
+    committed: Committed,
+    asks: Vec<(usize, Ask<Proposer>)>,
     tally: Tally,
 }
 
-impl Library {
+impl Cluster {
     fn count(&mut self, what: &'static str) {
         super::count(&mut self.tally, what);
     }
@@ -78,92 +78,92 @@ impl Library {
     }
 
     /// Returns true about once in `one_in` calls, and only while faults are being injected.
-    fn mishap(&mut self, one_in: u32) -> bool {
-        self.phase == Phase::Storm && self.random.random_ratio(1, one_in)
+    fn draw_fault(&mut self, one_in: u32) -> bool {
+        self.phase == Phase::Faults && self.random.random_ratio(1, one_in)
     }
 
     /// Returns the term of a leader that would accept a call.
     fn find_leader(&mut self) -> Option<u64> {
-        self.offices.iter().filter(|(_, office)| office.is_awake).map(|(&term, _)| term).choose(&mut self.random)
+        self.leaders.iter().filter(|(_, leader)| leader.is_awake).map(|(&term, _)| term).choose(&mut self.random)
     }
 
-    fn propose(&mut self, term: u64, change: Change, asker: Asker) {
+    fn propose(&mut self, term: u64, change: Change, proposer: Proposer) {
         let command = Command::new(change, (self.now - self.began).as_millis() as u64).encode_to_vec();
-        self.asks.push((self.offices[&term].at, Ask::Write(command, asker)));
+        self.asks.push((self.leaders[&term].at, Ask::Write(command, proposer)));
     }
 
     /// Proposes a change that must be safe to repeat, at any later time.
-    fn request(&mut self, term: u64, change: Change, asker: Asker) {
-        if self.mishap(8) {
+    fn request(&mut self, term: u64, change: Change, proposer: Proposer) {
+        if self.draw_fault(8) {
             let arrival = self.within(20_000);
-            self.twins.push((arrival, change.clone()));
+            self.duplicates.push((arrival, change.clone()));
         }
-        self.propose(term, change, asker);
+        self.propose(term, change, proposer);
     }
 }
 
-impl Workload for Library {
+impl Workload for Cluster {
     const APPLY: Apply = catalogue::apply;
-    const STORM_MS: u64 = 15_000;
+    const FAULT_PHASE_MS: u64 = 15_000;
     const COMPARE_EVERY: u64 = 16;
-    type Write = Asker;
+    type Write = Proposer;
     /// For each client, the place in its history of the last change that was acknowledged.
     type Read = Vec<usize>;
 
     fn new(random: StdRng, bug: Option<Bug>) -> Self {
         let now = Instant::now();
-        let mut library = Self {
+        let mut cluster = Self {
             random,
             bug,
             began: now,
             now,
             phase: Phase::Calm,
-            offices: BTreeMap::new(),
+            leaders: BTreeMap::new(),
             latest_term: 0,
             nodes: Nodes::default(),
             clients: (0..CLIENTS).map(|at| Client::new(at, now)).collect(),
             operator: Operator::default(),
-            twins: Vec::new(),
+            duplicates: Vec::new(),
             ruined: BTreeSet::new(),
             next_fault_at: now,
-            truth: Truth::default(),
+            committed: Committed::default(),
             asks: Vec::new(),
             tally: Tally::new(),
         };
-        library.found();
-        library
+        cluster.found();
+        cluster
     }
 
-    fn act(&mut self, turn: &mut Turn<Self>) -> Outcome {
-        (self.now, self.phase) = (self.began + Duration::from_millis(turn.now_ms * SPEED), turn.phase);
-        self.follow_claimants(&turn.claimants);
+    fn act(&mut self, round: &mut Round<Self>) -> Outcome {
+        (self.now, self.phase) = (self.began + Duration::from_millis(round.now_ms * SPEED), round.phase);
+        self.follow_claimed_leaders(&round.claimed_leaders);
         self.inflict_faults()?;
         self.deliver_calls()?;
-        for term in self.offices.keys().copied().collect::<Vec<_>>() {
-            self.run_office(term)?;
+        for term in self.leaders.keys().copied().collect::<Vec<_>>() {
+            self.run_leader(term)?;
         }
         if let Some(term) = self.find_leader() {
             self.operate(term);
             (0..CLIENTS).try_for_each(|at| self.run_client(at, term))?;
             let now = self.now;
-            for (_, change) in self.twins.extract_if(.., |(arrival, _)| *arrival <= now).collect::<Vec<_>>() {
-                self.propose(term, change, Asker::Nobody);
+            for (_, change) in self.duplicates.extract_if(.., |(arrival, _)| *arrival <= now).collect::<Vec<_>>() {
+                self.propose(term, change, Proposer::Nobody);
             }
             if self.random.random_ratio(1, 2) {
                 // Everyone who claims to lead is asked, since it is a deposed leader that could give a stale answer.
-                self.asks.extend(self.offices.values().map(|office| (office.at, Ask::Read)));
+                self.asks.extend(self.leaders.values().map(|leader| (leader.at, Ask::Read)));
             }
         }
-        turn.asks = std::mem::take(&mut self.asks);
+        round.asks = std::mem::take(&mut self.asks);
         Ok(())
     }
 
-    fn answered(&mut self, asker: Asker, reply: Result<Vec<u8>, Failure>) -> Outcome {
+    fn answered(&mut self, proposer: Proposer, reply: Result<Vec<u8>, Failure>) -> Outcome {
         let reply = reply.map(|bytes| Reply::decode(bytes.as_slice()).unwrap().into_result());
-        match (asker, reply) {
-            (Asker::Client { at, id }, Ok(reply)) => return self.answer_client(at, id, reply),
-            (Asker::Operator { id }, Ok(reply)) => return self.answer_operator(id, reply),
-            (Asker::Maintenance { term, id }, reply) => {
+        match (proposer, reply) {
+            (Proposer::Client { at, id }, Ok(reply)) => return self.answer_client(at, id, reply),
+            (Proposer::Operator { id }, Ok(reply)) => return self.answer_operator(id, reply),
+            (Proposer::Maintenance { term, id }, reply) => {
                 self.answer_maintenance(term, id, reply.flatten().map(|_| Done::Commit))
             }
             _ => {}

@@ -8,7 +8,7 @@ use capstan_proto::{
 };
 use rand::Rng;
 
-use super::{Asker, Library, clients::Upload};
+use super::{Cluster, Proposer, clients::Upload};
 use crate::{
     catalogue::{command::Change, requests, tests::commit},
     maintenance::{reconcile::tests::disks::ModelDisk, upload_check::UploadCheck},
@@ -25,8 +25,8 @@ pub(super) enum Next {
     Abort,
 }
 
-impl Library {
-    pub(super) fn tend(&mut self, term: u64, upload: &mut Upload) -> Result<Next, Violation> {
+impl Cluster {
+    pub(super) fn continue_upload(&mut self, term: u64, upload: &mut Upload) -> Result<Next, Violation> {
         if self.now < upload.open_until {
             self.record(term, upload);
             return Ok(Next::Wait);
@@ -39,7 +39,7 @@ impl Library {
         else {
             unreachable!("the request is sound")
         };
-        let check = self.offices[&term].store.read(|view| UploadCheck::read(view, &command.run)).unwrap();
+        let check = self.leaders[&term].store.read(|view| UploadCheck::read(view, &command.run)).unwrap();
         let mut check = check.ok_or("a live upload was freed")?;
         for id in check.disks() {
             let disk = &self.nodes.disks[&id.0];
@@ -70,9 +70,9 @@ impl Library {
         *recorded = self.random.random_range(*recorded..=upload.blocks.len());
         let run =
             BlockRun { blob_id: upload.blob.0, blocks: upload.blocks[..*recorded].to_vec(), ..Default::default() };
-        let drains = if *recorded == upload.blocks.len() { self.offices[&term].fleet.drains } else { 0 };
+        let drains = if *recorded == upload.blocks.len() { self.leaders[&term].fleet.drains } else { 0 };
         let change = requests::record_blocks(RecordBlocksRequest { run: Some(run), drains });
-        self.request(term, change.unwrap(), Asker::Nobody);
+        self.request(term, change.unwrap(), Proposer::Nobody);
     }
 }
 

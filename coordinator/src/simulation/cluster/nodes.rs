@@ -11,7 +11,7 @@ use capstan_proto::{
     v1::{CopyBlockRequest, DiskState, DropBlocksRequest, Fence, Reason, ReportNodeRequest},
 };
 
-use super::Library;
+use super::Cluster;
 use crate::{
     catalogue::command::Change,
     fleet::tests::node_report,
@@ -40,7 +40,7 @@ impl Call {
     }
 }
 
-pub(super) struct Parcel {
+pub(super) struct CallInTransit {
     arrival: Instant,
     term: u64,
     call: Call,
@@ -58,7 +58,7 @@ pub(super) struct Nodes {
     pub(super) rebooting: BTreeMap<u64, Instant>,
     /// A coordinator and a node that cannot reach each other.
     pub(super) cuts: BTreeSet<(usize, u64)>,
-    pub(super) in_transit: Vec<Parcel>,
+    pub(super) in_transit: Vec<CallInTransit>,
     /// Copies that the next power cut loses. There are none without a bug.
     pub(super) unsynced: Vec<(u32, BlockId)>,
     /// Copies that landed when no leader was waiting for them. Only a later audit or `verify` finds them.
@@ -87,36 +87,36 @@ fn no_answer() -> Failure {
     Failure::unavailable("no answer")
 }
 
-impl Library {
+impl Cluster {
     /// While faults are injected, a call may be lost or repeated, or may time out and arrive all the same.
     pub(super) fn send(&mut self, term: u64, call: Call) {
         let node_id = self.nodes.disk(call.disk_id()).node_id;
-        let is_lost = self.nodes.cuts.contains(&(self.offices[&term].at, node_id)) || self.mishap(20);
-        let is_late = self.mishap(8);
-        if is_late || self.mishap(8) {
+        let is_lost = self.nodes.cuts.contains(&(self.leaders[&term].at, node_id)) || self.draw_fault(20);
+        let is_late = self.draw_fault(8);
+        if is_late || self.draw_fault(8) {
             let arrival = self.within(LATEST_ARRIVAL_MS);
-            self.nodes.in_transit.push(Parcel { arrival, term, call: call.clone(), is_forgotten: true });
+            self.nodes.in_transit.push(CallInTransit { arrival, term, call: call.clone(), is_forgotten: true });
         }
         if is_lost || is_late {
             return self.answer(term, &call, Err(no_answer()));
         }
-        let longest_ms = if self.mishap(10) { 5000 } else { 200 };
+        let longest_ms = if self.draw_fault(10) { 5000 } else { 200 };
         let arrival = self.within(longest_ms);
-        self.nodes.in_transit.push(Parcel { arrival, term, call, is_forgotten: false });
+        self.nodes.in_transit.push(CallInTransit { arrival, term, call, is_forgotten: false });
     }
 
     fn answer(&mut self, term: u64, call: &Call, answer: Result<Done, Failure>) {
-        match (call, self.offices.get_mut(&term)) {
+        match (call, self.leaders.get_mut(&term)) {
             (&Call::Order(id, _), _) => self.answer_maintenance(term, id, answer),
-            (&Call::Sweep { disk, end, .. }, Some(office)) => office.finish_sweep(disk, answer.ok().map(|_| end)),
+            (&Call::Sweep { disk, end, .. }, Some(leader)) => leader.finish_sweep(disk, answer.ok().map(|_| end)),
             (Call::Sweep { .. }, None) => {}
         }
     }
 
     pub(super) fn deliver_calls(&mut self) -> Outcome {
-        let mut due: Vec<_> = self.nodes.in_transit.extract_if(.., |parcel| parcel.arrival <= self.now).collect();
-        due.sort_by_key(|parcel| parcel.arrival);
-        for Parcel { term, call, is_forgotten, .. } in due {
+        let mut due: Vec<_> = self.nodes.in_transit.extract_if(.., |sent| sent.arrival <= self.now).collect();
+        due.sort_by_key(|sent| sent.arrival);
+        for CallInTransit { term, call, is_forgotten, .. } in due {
             let is_awaited = !is_forgotten && term == self.latest_term;
             let answer = match &call {
                 Call::Order(_, Action::Copy(_, request)) => self.copy(request, is_awaited),
@@ -128,7 +128,7 @@ impl Library {
                 Call::Sweep { disk, blob_ids, .. } => self.sweep(disk.0, blob_ids)?,
             };
             if !is_forgotten {
-                let answer = if self.mishap(20) { Err(no_answer()) } else { answer };
+                let answer = if self.draw_fault(20) { Err(no_answer()) } else { answer };
                 self.answer(term, &call, answer);
             }
         }
@@ -159,10 +159,10 @@ impl Library {
         }
         self.nodes.disk(to).store(summary);
         self.count(if request.repair { "copies repaired" } else { "copies moved" });
-        if self.truth.blobs.get(&block.blob).is_some_and(|mapped| mapped.is_open) {
+        if self.committed.blobs.get(&block.blob).is_some_and(|mapped| mapped.is_open) {
             self.count(if request.repair { "copies of open uploads repaired" } else { "copies of open uploads moved" });
         }
-        if !is_awaited || !self.truth.blobs.contains_key(&block.blob) {
+        if !is_awaited || !self.committed.blobs.contains_key(&block.blob) {
             self.nodes.strays.insert((to, block));
         }
         if self.bug == Some(Bug::DroppedCopySync) {
@@ -181,7 +181,7 @@ impl Library {
 
     fn free(&mut self, disk_id: u32, block: BlockId) -> Outcome {
         if self.nodes.disk(disk_id).copies.remove(&block).is_some() {
-            self.count(if self.phase == Phase::Storm { "copies dropped in the storm" } else { "copies dropped" });
+            self.count(if self.phase == Phase::Faults { "copies dropped during the faults" } else { "copies dropped" });
         }
         self.nodes.strays.remove(&(disk_id, block));
         self.check_freed(disk_id, block)
@@ -199,7 +199,9 @@ impl Library {
 
     fn sweep(&mut self, disk_id: u32, blob_ids: &[u64]) -> Result<Result<Done, Failure>, Violation> {
         for blob in blob_ids.iter().copied().map(BlobId) {
-            require(!self.truth.blobs.contains_key(&blob), || format!("blob {blob} is swept while the map names it"))?;
+            require(!self.committed.blobs.contains_key(&blob), || {
+                format!("blob {blob} is swept while the map names it")
+            })?;
         }
         let disk = self.nodes.disk(disk_id);
         let (answer, before) = (disk.check_up(), disk.copies.len());

@@ -13,7 +13,7 @@ use capstan_proto::{
 };
 use rand::{Rng, seq::IteratorRandom};
 
-use super::{Asker, CLIENTS, Library, TIMEOUT, clients::Client};
+use super::{CLIENTS, Cluster, Proposer, TIMEOUT, clients::Client};
 use crate::{
     catalogue::{
         command::{Change, DrainDisks, Reply},
@@ -47,7 +47,7 @@ struct Request {
 pub(super) struct Operator {
     requests: BTreeMap<u64, Request>,
     /// Disks that were destroyed, or that a drain may have reached.
-    doomed: BTreeSet<u32>,
+    expendable: BTreeSet<u32>,
     pub(super) is_founded: bool,
     /// A last disk has been added after the last change to the objects, so the end must be in balance.
     has_closed: bool,
@@ -59,7 +59,7 @@ impl Operator {
     }
 }
 
-impl Library {
+impl Cluster {
     pub(super) fn found(&mut self) {
         let change = requests::create_bucket(
             CreateBucketRequest { request_id: 1, name: BUCKET.into(), public: false, ..Default::default() },
@@ -97,7 +97,7 @@ impl Library {
             request.due = self.now + TIMEOUT;
             due.push((id, request.change.clone()));
         }
-        due.into_iter().for_each(|(id, change)| self.request(term, change, Asker::Operator { id }));
+        due.into_iter().for_each(|(id, change)| self.request(term, change, Proposer::Operator { id }));
         if self.random.random_ratio(1, 8) {
             self.remove_a_disk(term);
         }
@@ -111,8 +111,8 @@ impl Library {
                 disk.state = DiskState::Down;
             }
             self.nodes.disks.insert(reply.disk_ids[0], disk);
-            for office in self.offices.values_mut() {
-                office.fleet.load(office.store.read(Registry::read).unwrap());
+            for leader in self.leaders.values_mut() {
+                leader.fleet.load(leader.store.read(Registry::read).unwrap());
             }
         }
         self.operator.is_founded |= self.operator.requests.is_empty();
@@ -120,21 +120,21 @@ impl Library {
     }
 
     /// Marks a disk as one that may go, unless too few nodes would be left.
-    pub(super) fn doom(&mut self, disk_id: u32) -> bool {
-        let others = self.nodes.living().filter(|(id, _)| *id != disk_id && !self.operator.doomed.contains(id));
+    pub(super) fn mark_expendable(&mut self, disk_id: u32) -> bool {
+        let others = self.nodes.living().filter(|(id, _)| *id != disk_id && !self.operator.expendable.contains(id));
         let can_go = others.map(|(_, disk)| disk.node_id).collect::<BTreeSet<_>>().len() >= LEAST_NODES;
-        self.operator.doomed.extend(can_go.then_some(disk_id));
+        self.operator.expendable.extend(can_go.then_some(disk_id));
         can_go
     }
 
     pub(super) fn drain(&mut self, disk_id: u32) {
         let Some(term) = self.find_leader() else { return };
-        let office = &self.offices[&term];
-        let cancel = office.fleet.disk(DiskId(disk_id)).is_some_and(|disk| disk.is_draining);
-        let stock = office.store.read(StoredData::read).unwrap();
-        let is_allowed = safety::check_drain(&[DiskId(disk_id)].into(), &stock, &office.fleet, self.now).is_ok();
-        if cancel || is_allowed && self.doom(disk_id) {
-            self.propose(term, Change::DrainDisks(DrainDisks { disk_ids: vec![disk_id], cancel }), Asker::Nobody);
+        let leader = &self.leaders[&term];
+        let cancel = leader.fleet.disk(DiskId(disk_id)).is_some_and(|disk| disk.is_draining);
+        let stock = leader.store.read(StoredData::read).unwrap();
+        let is_allowed = safety::check_drain(&[DiskId(disk_id)].into(), &stock, &leader.fleet, self.now).is_ok();
+        if cancel || is_allowed && self.mark_expendable(disk_id) {
+            self.propose(term, Change::DrainDisks(DrainDisks { disk_ids: vec![disk_id], cancel }), Proposer::Nobody);
         }
     }
 
@@ -143,23 +143,23 @@ impl Library {
         let key = self.clients[self.random.random_range(0..CLIENTS)].key.clone();
         let shapes = [Shape::RANDOM, Shape::striped(2), Shape::chunked(0, 0)];
         let (shape, copies) = (shapes.into_iter().choose(&mut self.random), self.random.random_range(2..=3).into());
-        let office = &self.offices[&term];
-        if let Ok(change) = office.store.read(|view| relayout(view, &key, shape, copies, office.fleet.active_disks())) {
-            self.propose(term, change, Asker::Nobody);
+        let leader = &self.leaders[&term];
+        if let Ok(change) = leader.store.read(|view| relayout(view, &key, shape, copies, leader.fleet.active_disks())) {
+            self.propose(term, change, Proposer::Nobody);
         }
     }
 
     /// Never removes a disk by force, nor a disk that is only away for a while.
     fn remove_a_disk(&mut self, term: u64) {
-        let doomed = self.operator.doomed.difference(&self.nodes.unplugged);
-        let Some(&disk_id) = doomed.choose(&mut self.random) else { return };
-        let office = &self.offices[&term];
+        let expendable = self.operator.expendable.difference(&self.nodes.unplugged);
+        let Some(&disk_id) = expendable.choose(&mut self.random) else { return };
+        let leader = &self.leaders[&term];
         let checked =
-            safety::check_removal(&[DiskId(disk_id)].into(), false, &office.progress, &office.fleet, self.now);
+            safety::check_removal(&[DiskId(disk_id)].into(), false, &leader.progress, &leader.fleet, self.now);
         if let Ok((command, _)) = checked
             && command.dead_disk_ids.iter().all(|id| self.nodes.destroyed.contains(id))
         {
-            self.propose(term, Change::RemoveDisks(command), Asker::Nobody);
+            self.propose(term, Change::RemoveDisks(command), Proposer::Nobody);
         }
     }
 }
