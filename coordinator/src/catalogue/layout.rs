@@ -23,7 +23,7 @@ impl Layout {
         Shape::from_stored(self.width, self.chunk, self.overlap)
     }
 
-    /// Whether its blocks belong on particular disks, and so take no part in balancing.
+    /// Whether the blocks belong on particular disks, and so take no part in balancing.
     pub(crate) fn is_pinned(self) -> bool {
         self.shape().is_pinned()
     }
@@ -41,7 +41,8 @@ impl Layout {
         Policy { shape: self.shape(), copies: self.copies }
     }
 
-    /// What the object must have in a cluster of so many disks.
+    /// The policy that the object must meet in a cluster of so many disks. A default number of copies grows with the
+    /// cluster.
     pub(crate) fn required(self, registered_disks: usize) -> Policy {
         let least = if self.is_default { default_copies(registered_disks) } else { 1 };
         Policy { shape: self.shape(), copies: self.copies.max(least.into()) }
@@ -60,7 +61,7 @@ impl Layout {
         if self.is_pinned() && self.ring == 0 { required.copies as usize } else { required.copies_of(block) }
     }
 
-    /// Each number of copies that its blocks should have, with the part of them that should.
+    /// The two whole numbers of copies that blocks may want, each with the fraction of the blocks that wants it.
     pub(crate) fn mix(self, registered_disks: usize) -> [(usize, f64); 2] {
         let copies = self.required(registered_disks).copies;
         [(copies.floor(), 1.0 - copies.fract()), (copies.ceil(), copies.fract())]
@@ -71,7 +72,7 @@ impl Layout {
         (copies + self.extra_copies as usize).min(registered_disks.min(MAX_COPIES as usize)).max(copies)
     }
 
-    /// The same for all layouts that maintenance and its guards need not tell apart, and the row of their class.
+    /// The layout's class and the key of its row. Layouts that maintenance need not tell apart have the same class.
     pub(super) fn class(self) -> (Self, u64) {
         let class = Self { ring: 0, ring_disks: 0, ..self };
         let is_plain = !self.is_pinned() && self.extra_copies == 0 && self.copies.fract() == 0.0;

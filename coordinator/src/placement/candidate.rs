@@ -52,3 +52,9 @@ impl Candidate {
         Self { capacity_bytes, ..whole }
     }
 }
+
+/// Identifies these disks and their sites, in this order. It is never 0, which the catalogue uses for none.
+pub(crate) fn fingerprint_of(disks: &[Candidate]) -> u64 {
+    let words = disks.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
+    fingerprint(words.flat_map(u64::to_le_bytes)).max(1)
+}

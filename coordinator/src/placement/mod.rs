@@ -12,7 +12,7 @@ mod tests;
 
 use std::time::Instant;
 
-pub(crate) use candidate::{Candidate, Site};
+pub(crate) use candidate::{Candidate, fingerprint_of};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},

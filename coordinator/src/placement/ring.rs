@@ -4,11 +4,8 @@ use std::collections::BTreeSet;
 
 use capstan_proto::ids::{BlockId, DiskId};
 
-use super::candidate::Candidate;
-use crate::{
-    fingerprint::fingerprint,
-    layout::{Policy, Positions},
-};
+use super::candidate::{Candidate, fingerprint_of};
+use crate::layout::{Policy, Positions};
 
 /// The disks, ordered so that neighbours are in different failure domains and nodes wherever possible.
 #[derive(Clone, Debug, Default)]
@@ -17,7 +14,7 @@ pub(crate) struct Ring {
     devices: usize,
     nodes: usize,
     domains: usize,
-    /// Identifies the disks and their sites. It is never 0, which the catalogue uses for no ring.
+    /// Identifies the disks and their sites.
     pub(crate) fingerprint: u64,
 }
 
@@ -26,18 +23,22 @@ impl Ring {
         disks.sort_by_key(|disk| (disk.site, disk.disk));
         let by_node = |domain: &[Candidate]| interleave(domain.chunk_by(|a, b| a.site == b.site).map(<[_]>::to_vec));
         let disks = interleave(disks.chunk_by(|a, b| a.site.domain == b.site.domain).map(by_node));
-        let words = disks.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
         Self {
             devices: disks.iter().map(|disk| disk.device).collect::<BTreeSet<_>>().len(),
             nodes: disks.iter().map(|disk| disk.site).collect::<BTreeSet<_>>().len(),
             domains: disks.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len(),
-            fingerprint: fingerprint(words.flat_map(u64::to_le_bytes)).max(1),
+            fingerprint: fingerprint_of(&disks),
             disks,
         }
     }
 
     pub(crate) fn len(&self) -> usize {
         self.disks.len()
+    }
+
+    /// The most devices, plus the most nodes, plus the most domains, that so many copies can be spread over.
+    pub(crate) fn best_spread(&self, copies: usize) -> usize {
+        copies.min(self.devices) + copies.min(self.nodes) + copies.min(self.domains)
     }
 
     /// The distinct disks on which a block's `copies` belong, or all the disks if there are fewer. `None` if any disks

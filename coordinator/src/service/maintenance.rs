@@ -112,9 +112,9 @@ impl Maintenance for Services {
         let (disks, term) = (checked(&disk_ids)?, self.warmed_up_term().await?);
         let _alone = self.one_at_a_time.lock().await;
         if !cancel {
-            let stock = self.catalogue.query(|view| Ok(safety::StoredData::read(view)?)).await?;
-            let stock = stock.with_replacement(DiskId(replacement_id));
-            safety::check_drain(&disks, &stock, &term.fleet.read(), Instant::now())?;
+            let data = self.catalogue.query(|view| Ok(safety::StoredData::read(view)?)).await?;
+            let data = data.with_replacement(DiskId(replacement_id));
+            safety::check_drain(&disks, &data, &term.fleet.read(), Instant::now())?;
         }
         self.change_disks(&term, Change::DrainDisks(DrainDisks { disk_ids, cancel })).await?;
         answer(DrainDisksResponse {})

@@ -66,7 +66,7 @@ pub struct Choices {
 impl Default for Choices {
     fn default() -> Self {
         let unstriped = [Shape::RANDOM, Shape::chunked(0, 0)];
-        let shapes = unstriped.into_iter().chain(WIDTHS.map(|width| Shape::striped(width))).collect();
+        let shapes = unstriped.into_iter().chain(WIDTHS.map(Shape::striped)).collect();
         Self { shapes, block_sizes: BLOCK_SIZES.to_vec(), copies: None }
     }
 }

@@ -259,7 +259,7 @@ fn has_drifted(inventory: &Inventory, space: &Space, longest_block_bytes: f64) -
     inventory.members().any(|disk| {
         let by_chance = DRIFT_DEVIATIONS * disk.share_of(&space.squared_block_bytes).sqrt();
         let allowed = (DRIFT_PART_OF_TARGET * space.of(disk).target_bytes + by_chance)
-            .min(DRIFT_PART_OF_CAPACITY * disk.capacity_bytes as f64);
+            .min(DRIFT_PART_OF_CAPACITY * disk.candidate.capacity_bytes as f64);
         space.excess_bytes(disk).abs() > allowed.max(DRIFT_BLOCKS * longest_block_bytes)
     })
 }

@@ -118,7 +118,7 @@ impl<'a> BlockHealth<'a> {
         } else if staying > wanted {
             Need::Trimming
         } else if !(entry.is_open && entry.layout.is_pinned())
-            && spread(&health.staying) < inventory.best_spread(wanted)
+            && spread(&health.staying) < inventory.ring.best_spread(wanted)
         {
             Need::Spreading
         } else {

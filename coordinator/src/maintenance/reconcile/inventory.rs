@@ -2,7 +2,7 @@
 //! The *members* are the disks that should hold a share.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     time::{Duration, Instant},
 };
 
@@ -13,9 +13,8 @@ use capstan_proto::{
 };
 
 use crate::{
-    fingerprint::fingerprint,
     fleet::{self, Fleet},
-    placement::{self, Candidate, LONG_RUN_BLOCKS, Ring, Site},
+    placement::{self, Candidate, LONG_RUN_BLOCKS, Ring},
 };
 
 /// How long a disk has to recover once its node reports it as failed.
@@ -44,13 +43,12 @@ pub(super) struct Damage {
 
 pub(super) struct Disk {
     pub(super) id: DiskId,
-    pub(super) site: Site,
-    device: DiskId,
+    /// Where the disk is, and the capacity that its share is based on.
+    pub(super) candidate: Candidate,
     pub(super) address: String,
     pub(super) availability: Availability,
     pub(super) is_draining: bool,
     pub(super) is_slow: bool,
-    pub(super) capacity_bytes: u64,
     pub(super) free_bytes: u64,
     pub(super) write_bytes_per_second: f64,
     pub(super) urgent_work_us: u32,
@@ -80,14 +78,10 @@ impl Disk {
     pub(super) fn locate(&self) -> DiskAddress {
         DiskAddress {
             disk_id: self.id.0,
-            node_id: self.site.node.0,
+            node_id: self.candidate.site.node.0,
             address: self.address.clone(),
             ..DiskAddress::default()
         }
-    }
-
-    fn placement_facts(&self) -> (Site, DiskId, Availability, bool, u64) {
-        (self.site, self.device, self.availability, self.is_draining, self.capacity_bytes)
     }
 }
 
@@ -106,9 +100,6 @@ pub(super) struct Inventory {
     pub(super) active_disks: usize,
     /// The ring of the members.
     pub(super) ring: Ring,
-    member_devices: usize,
-    member_nodes: usize,
-    member_domains: usize,
 }
 
 impl Inventory {
@@ -128,7 +119,8 @@ impl Inventory {
             {
                 tracing::warn!(disk = %disk.id, node = disk.address, "the disk is gone; its copies will be replaced");
             }
-            has_changed |= old.is_none_or(|old| old.placement_facts() != disk.placement_facts());
+            let facts = |disk: &Disk| (disk.candidate, disk.availability, disk.is_draining);
+            has_changed |= old.is_none_or(|old| facts(&old) != facts(&disk));
             self.disks.insert(seen.id, disk);
         }
         self.inherited_gone.clear();
@@ -147,12 +139,12 @@ impl Inventory {
             .map_or(self.inherited_gone.contains(&seen.id.0), |old| old.availability == Availability::Gone)
             || has_lasted(away_since, self.repair_after)
             || has_lasted(failed_since, FAILURE_TIMEOUT);
-        let Candidate { site, device, capacity_bytes, .. } = Candidate::of(seen, fleet);
-        let is_near = |&old: &u64| old.abs_diff(capacity_bytes) <= old / CAPACITY_TOLERANCE;
+        let candidate = Candidate::of(seen, fleet);
+        let is_near = |&old: &u64| old.abs_diff(candidate.capacity_bytes) <= old / CAPACITY_TOLERANCE;
+        let kept_bytes = old.map(|old| old.candidate.capacity_bytes).filter(is_near);
         Disk {
             id: seen.id,
-            site,
-            device,
+            candidate: Candidate { capacity_bytes: kept_bytes.unwrap_or(candidate.capacity_bytes), ..candidate },
             address: fleet.node(seen.node).map(|node| node.address.clone()).unwrap_or_default(),
             availability: match (is_working, is_gone) {
                 (true, _) => Availability::Working,
@@ -161,7 +153,6 @@ impl Inventory {
             },
             is_draining: seen.is_draining,
             is_slow: state == DiskState::Slow,
-            capacity_bytes: old.map(|old| old.capacity_bytes).filter(is_near).unwrap_or(capacity_bytes),
             free_bytes: seen.free_bytes(),
             write_bytes_per_second: seen.profile().map_or(f64::INFINITY, |profile| profile.write_bytes_per_second),
             urgent_work_us: seen.report.queue.unwrap_or_default().urgent_work_us,
@@ -174,20 +165,10 @@ impl Inventory {
     }
 
     fn recompute(&mut self) {
-        let candidate = |disk: &Disk| Candidate {
-            site: disk.site,
-            device: disk.device,
-            disk: disk.id,
-            capacity_bytes: disk.capacity_bytes,
-        };
-        let members: Vec<_> = self.members().map(candidate).collect();
+        let members: Vec<_> = self.members().map(|disk| disk.candidate).collect();
         self.revision += 1;
         self.active_disks = self.disks().filter(|disk| !disk.is_draining).count();
-        self.member_devices = members.iter().map(|disk| disk.device).collect::<BTreeSet<_>>().len();
-        self.member_nodes = members.iter().map(|disk| disk.site).collect::<BTreeSet<_>>().len();
-        self.member_domains = members.iter().map(|disk| disk.site.domain).collect::<BTreeSet<_>>().len();
-        let words = members.iter().flat_map(|disk| [disk.disk.0.into(), disk.site.node.0, disk.site.domain.0]);
-        self.fingerprint = fingerprint(words.flat_map(u64::to_le_bytes)).max(1);
+        self.fingerprint = placement::fingerprint_of(&members);
         self.ring = Ring::new(members.clone());
         self.disks.values_mut().for_each(|disk| disk.shares = ByCopies::default());
         for copies in (1..=MAX_COPIES as usize).filter(|_| !members.is_empty()) {
@@ -227,11 +208,6 @@ impl Inventory {
     pub(super) fn gone_disk_ids(&self) -> Vec<u32> {
         self.disks().filter(|disk| disk.availability == Availability::Gone).map(|disk| disk.id.0).collect()
     }
-
-    /// The best `spread` that so many copies can have.
-    pub(super) fn best_spread(&self, copies: usize) -> usize {
-        copies.min(self.member_devices) + copies.min(self.member_nodes) + copies.min(self.member_domains)
-    }
 }
 
 /// How widely these disks are spread: the number of their devices, plus that of their nodes, plus that of their
@@ -243,9 +219,8 @@ pub(super) fn spread(disks: &[&Disk]) -> usize {
 /// What a further disk adds to the `spread` of the others.
 pub(super) fn spread_gain<'a>(others: impl Iterator<Item = &'a Disk>, disk: &Disk) -> usize {
     let shared = |other: &Disk| {
-        usize::from(other.device == disk.device)
-            + usize::from(other.site == disk.site)
-            + usize::from(other.site.domain == disk.site.domain)
+        let (a, b) = (other.candidate, disk.candidate);
+        usize::from(a.device == b.device) + usize::from(a.site == b.site) + usize::from(a.site.domain == b.site.domain)
     };
     3 - others.map(shared).max().unwrap_or(0)
 }

@@ -57,7 +57,7 @@ fn chunks_lie_as_in_figure_2_of_the_2d_bubbleup_paper() {
 #[test]
 fn every_pattern_keeps_a_blocks_copies_on_as_many_nodes_as_it_can() {
     let clusters: [&[&[u64]]; 4] = [&[&[TB; 5], &[TB]], &[&[TB; 2], &[TB], &[TB]], &[&[TB; 4]], &[&[TB; 3][..]; 3]];
-    let shapes = [1, 2, 4].map(|width| Shape::striped(width));
+    let shapes = [1, 2, 4].map(Shape::striped);
     for (nodes, copies) in clusters.into_iter().flat_map(|nodes| [(nodes, 2), (nodes, 3)]) {
         let fleet = fleet_of(nodes, Instant::now());
         for shape in shapes.into_iter().chain([Shape::chunked(0, 0)]) {
