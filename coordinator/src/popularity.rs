@@ -132,9 +132,9 @@ async fn tick(
     plays: &Mutex<Plays>,
     last_tick: &mut Option<Instant>,
 ) -> Result<(), Failure> {
-    let (upkeep, boosted) =
+    let (state, boosted) =
         catalogue.read(|view| Ok((queries::maintenance_state(view)?, queries::boosted(view)?))).await?;
-    let (policy, now): (Popularity, _) = (upkeep.popularity, Instant::now());
+    let (policy, now): (Popularity, _) = (state.popularity, Instant::now());
     let ranking = {
         let mut plays = plays.lock();
         match last_tick.replace(now) {
@@ -143,7 +143,7 @@ async fn tick(
         }
         if policy.budget_bytes == 0 { Vec::new() } else { plays.ranking(&boosted) }
     };
-    let space = FreeSpace::of(&fleet.read(), &upkeep.gone_disk_ids, now);
+    let space = FreeSpace::of(&fleet.read(), &state.gone_disk_ids, now);
     let space = if policy.budget_bytes == 0 { Some(FreeSpace { free_bytes: 0, disks: 0 }) } else { space };
     let Some(space) = space.filter(|_| !(ranking.is_empty() && boosted.is_empty())) else { return Ok(()) };
     let decide = move |view: &dyn View| Ok(decide(view, &ranking, &boosted, policy.budget_bytes, space)?);

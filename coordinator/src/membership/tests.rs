@@ -80,7 +80,7 @@ impl TestCluster {
             let plan = Some(machine.plan.clone());
             let offer = OfferSeatRequest { member_id: machine.member_id, available: true, plan };
             if self.planner.offer(id as u64, &offer, self.last_id + 1, &cluster) {
-                assert_eq!(self.members.len(), members.len(), "two seats were given at once");
+                assert_eq!(self.members.len(), members.len(), "two coordinators were added at once");
                 self.last_id += 1;
                 machine.member_id = self.last_id;
                 self.members.push(Member { id: self.last_id, ..Member::default() });

@@ -54,12 +54,12 @@ fn mending_gives_a_new_node_its_share_and_replaces_a_lost_disk() {
         title.blocks().iter().flat_map(|block| block.disk_ids.iter().map(|&disk| (block.offset, disk))).collect()
     };
     model.add_node(&question.machine, 0.0);
-    let grown = model.mend(&old, &[], &mut rng, 0.0).unwrap();
+    let grown = model.place_again(&old, &[], &mut rng, 0.0).unwrap();
     let (before, mut made) = (copies(&old), copies(&grown));
     made.retain(|copy| !before.contains(copy));
     assert!(made.len() == before.len() / 4 && made.iter().all(|&(_, disk)| disk > 6), "{}", made.len());
 
     model.report(1, |disk| (disk != 1).then(QueueReport::default), 0.0);
-    let repaired = copies(&model.mend(&grown, &[1], &mut rng, 0.0).unwrap());
+    let repaired = copies(&model.place_again(&grown, &[1], &mut rng, 0.0).unwrap());
     assert!(repaired.len() == before.len() && repaired.iter().all(|&(_, disk)| disk != 1));
 }

@@ -97,7 +97,13 @@ impl Model {
 
     /// Works out where a title belongs now that disks have joined, or those in `gone_disk_ids` have been given up.
     /// Admission goes by the old places until the result is [published](Self::publish).
-    pub fn mend(&self, old: &Title, gone_disk_ids: &[u32], rng: &mut impl Rng, now: f64) -> Result<Title, Failure> {
+    pub fn place_again(
+        &self,
+        old: &Title,
+        gone_disk_ids: &[u32],
+        rng: &mut impl Rng,
+        now: f64,
+    ) -> Result<Title, Failure> {
         let batch = Batch::new(old.layout, old.blob, old.blocks.len() as u32, old.blocks[0].bytes);
         let (batch, instant) = (Batch { gone_disk_ids, ..batch }, self.instant(now));
         let mut blocks = Vec::new();

@@ -103,7 +103,7 @@ impl Catalogue for Services {
         let term = self.leader.term().await?;
         // The bucket is looked up first, so that a missing bucket is reported whatever the state of the disks.
         let asked = request.clone();
-        let (bucket, upkeep) = self
+        let (bucket, state) = self
             .catalogue
             .query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::maintenance_state(view)?)))
             .await?;
@@ -111,7 +111,7 @@ impl Catalogue for Services {
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
         let (layout, block_bytes) = (command.upload.layout, command.upload.block_bytes);
         command.upload.drains = term.fleet.read().drains;
-        let gone_disk_ids = &upkeep.gone_disk_ids;
+        let gone_disk_ids = &state.gone_disk_ids;
         if layout.is_pinned() {
             let ring = placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now());
             command.upload.layout = layout.on_ring(ring.fingerprint, ring.len());
@@ -137,7 +137,7 @@ impl Catalogue for Services {
             "the copies already written must be of one block, on at most {MAX_COPIES} different disks"
         );
         let blob = BlobId(blob_id);
-        let (upload, upkeep) = self
+        let (upload, state) = self
             .catalogue
             .query(move |view| Ok((queries::upload(view, blob)?, queries::maintenance_state(view)?)))
             .await?;
@@ -150,7 +150,7 @@ impl Catalogue for Services {
             block_bytes: upload.block_bytes,
             avoid: &avoid,
             have: &have,
-            gone_disk_ids: &upkeep.gone_disk_ids,
+            gone_disk_ids: &state.gone_disk_ids,
         };
         answer(place(&term.fleet.read(), batch)?)
     }

@@ -72,11 +72,11 @@ fn an_interrupted_init_or_join_can_be_repeated() {
     let founder = Process::init(&first);
     founder.create_buckets(0..2);
 
-    // This one got as far as being given a seat, at an address that it no longer has.
+    // This one got as far as being added as a member, at an address that it no longer has.
     let id = vacant(&second, &Start::Join(founder.coordinator.cluster_file())).id;
     let gone = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let seat = founder.coordinator.consensus.add_member(id, gone.local_addr().unwrap().to_string());
-    founder.runtime.block_on(seat).unwrap();
+    let added = founder.coordinator.consensus.add_member(id, gone.local_addr().unwrap().to_string());
+    founder.runtime.block_on(added).unwrap();
     let joiner = Process::join(&second, &founder);
     assert_eq!((joiner.id(), joiner.own_buckets()), (id, 2));
     let both = [founder.address.clone(), joiner.address.clone()];

@@ -94,7 +94,7 @@ impl World<'_> {
         let gone: Vec<_> = (1..).zip(&self.disks).filter(|(_, disk)| !disk.works()).map(|(id, _)| id).collect();
         let old = &self.titles.all[rank].title;
         // With too few disks left for its copies, a title stays as it is.
-        let repaired = self.leader.mend(old, &gone, &mut self.rng, self.now);
+        let repaired = self.leader.place_again(old, &gone, &mut self.rng, self.now);
         let blocks = repaired.as_ref().unwrap_or(old).blocks();
         if blocks.iter().flat_map(|block| &block.disk_ids).any(|id| gone.contains(id)) {
             self.maintenance.damaged.insert(rank);
