@@ -1,11 +1,11 @@
-//! Why there is no plan, and the checks on input that all planners share.
+//! The planners' error type, and the checks on input that they share.
 
 use capstan_files::durable::FileError;
 use capstan_proto::failure::Failure;
 
 use crate::MAX_STREAMS;
 
-/// Prices above this would drown the cheaper parts of a sum.
+/// The highest price. With more, rounding would lose the cheaper parts of a sum.
 const MAX_PRICE: f64 = 1e12;
 
 /// Why there is no plan.
@@ -35,12 +35,12 @@ impl From<Failure> for PlanError {
 }
 
 impl PlanError {
-    /// [`Self::Invalid`] unless `holds`.
+    /// Fails with [`Self::Invalid`] unless `holds`.
     pub(crate) fn ensure(holds: bool, complaint: impl Into<String>) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::Invalid(complaint.into())) }
     }
 
-    /// [`Self::Impossible`], with whichever demands could be met instead.
+    /// Makes [`Self::Impossible`], listing whichever demands could be met instead.
     pub(crate) fn impossible(reason: String, instead: impl IntoIterator<Item = Option<String>>) -> Self {
         let instead: Vec<_> = instead.into_iter().flatten().collect();
         let nearest = match instead.is_empty() {

@@ -2,17 +2,17 @@
 
 use crate::{MEGABYTE, PlanError};
 
-/// In any one currency.
+/// The prices of a server's parts, in any one currency.
 #[derive(Clone, Copy, Debug)]
 pub struct Prices {
-    /// Of one disk.
+    /// The price of one disk.
     pub disk: f64,
-    /// Of a megabyte of memory.
+    /// The price of a megabyte of memory.
     pub megabyte: f64,
 }
 
 impl Prices {
-    /// The cost of so much.
+    /// The cost of a server with these disks and this memory.
     pub fn of(&self, disks: u32, memory_bytes: f64) -> f64 {
         self.disk * f64::from(disks) + self.megabyte * memory_bytes / MEGABYTE
     }

@@ -1,9 +1,10 @@
-//! Finding the nearest demand that can be met, and saying it.
+//! Helpers that the planners share: searching over counts, choosing a curve's points, and wording the nearest demand
+//! that can be met.
 
 /// The points on a curve.
 const POINTS: u32 = 80;
 
-/// The greatest of `1..=limit` that fits, given that all below it do.
+/// Bisects for the greatest of `1..=limit` that fits. Every number below one that fits must fit too.
 pub(crate) fn most(limit: u32, fits: impl Fn(u32) -> bool) -> Option<u32> {
     let (mut low, mut high) = (0, limit);
     while low < high {
@@ -31,7 +32,7 @@ pub(crate) fn streams(count: u32) -> String {
     format!("{count} stream{}", if count == 1 { "" } else { "s" })
 }
 
-/// Rounded up, so that asking for it succeeds.
+/// Words a latency, rounded up so that asking for it succeeds.
 pub(crate) fn latency(seconds: f64) -> String {
     format!("a latency of {}s", three_digits(seconds, f64::ceil))
 }

@@ -1,4 +1,4 @@
-//! What an operator chooses for one disk, and which choices go together.
+//! The platter options that an operator chooses for one disk, and the rules for which of them go together.
 
 use capstan_files::paths::expand_home;
 use capstan_proto::v1::{PlatterScheme, Scheduler};
@@ -8,17 +8,17 @@ use capstan_scheduler::platter::{
 
 use crate::measure::BANDS;
 
-/// A disk's scheme and start-up replicas. Whatever is `None` stays as the disk remembers it.
+/// A disk's scheme and start-up replicas. A field that is `None` keeps the value that the disk has saved.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PlatterConfig {
-    /// How it places and serves blocks.
+    /// How the disk places and serves blocks.
     pub scheme: Option<PlatterScheme>,
-    /// For FIXB and VARB. By default, the eight bands whose rates calibration measures.
+    /// The zones of FIXB and VARB. By default they are the eight bands whose rates calibration measures.
     pub zones: Option<Arrangement>,
-    /// For the schemes with regions. By default, 4.
+    /// The number of regions, for the schemes that have them. By default it is 4.
     pub regions: Option<u32>,
-    /// By default, none.
+    /// Where start-up replicas are kept. By default there are none.
     pub openings: Option<Openings>,
 }
 
@@ -27,7 +27,7 @@ fn merged(zones: std::ops::Range<usize>, parts: usize) -> Group {
 }
 
 impl PlatterConfig {
-    /// Reads the choices as their flags take them. An empty text, or 0 regions, is no choice.
+    /// Parses the options as their flags spell them. An empty text, or 0 regions, leaves an option unset.
     pub(crate) fn parse(scheme: &str, zones: &str, regions: u32, openings: &str) -> Result<Self, PlatterError> {
         fn given<T: std::str::FromStr>(text: &str) -> Result<Option<T>, T::Err> {
             (!text.is_empty()).then(|| text.parse()).transpose()
@@ -38,7 +38,7 @@ impl PlatterConfig {
         Ok(Self { scheme, zones, regions, openings })
     }
 
-    /// These choices, with the rest from `remembered` where that suits the scheme, or else the defaults.
+    /// Fills in each unset option from `remembered` if that suits the scheme, and otherwise from the defaults.
     pub(super) fn over(&self, remembered: &Self) -> Self {
         let scheme = self.scheme.or(remembered.scheme).unwrap_or_default();
         let measured_bands = || {
@@ -59,7 +59,7 @@ impl PlatterConfig {
         }
     }
 
-    /// Refuses choices that contradict each other or the node's scheduler, as far as they are made.
+    /// Refuses options that contradict each other or the node's scheduler. An unset option contradicts nothing.
     pub(crate) fn check(&self, scheduler: Scheduler) -> Result<(), PlatterError> {
         self.zones.as_ref().map_or(Ok(()), |zones| zones.check(ZONES))?;
         let division = self.scheme.map(|scheme| scheme_for(scheme).division());
@@ -98,18 +98,18 @@ impl PlatterConfig {
         Tour::new(self.scheme?, self.bands()?)
     }
 
-    /// Regions are all the zones, merged and then split.
+    /// The bands as an arrangement of zones. Regions are expressed by merging all the zones and splitting the result.
     pub(super) fn arrangement(&self) -> Result<Arrangement, PlatterError> {
         self.zones.clone().map_or_else(|| Arrangement::new(vec![merged(0..ZONES, self.bands().unwrap_or(1))]), Ok)
     }
 
-    /// Whether blocks that were placed under `old` lie where this needs them.
+    /// Whether blocks that were placed under `old` lie where this scheme needs them.
     pub(super) fn can_follow(&self, old: &Self) -> bool {
         let placing = |config: &Self| config.scheme.map(|scheme| scheme_for(scheme).places_like().unwrap_or(scheme));
         self.tour().is_none() || (placing(self), &self.zones, self.regions) == (placing(old), &old.zones, old.regions)
     }
 
-    /// The scheme in words.
+    /// Describes the scheme for an error message.
     pub(super) fn describe(&self) -> String {
         match (self.scheme.unwrap_or_default(), &self.zones, self.regions) {
             (scheme, Some(zones), _) => format!("{scheme} over zones {zones}"),

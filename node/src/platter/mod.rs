@@ -1,8 +1,12 @@
-//! Puts a disk under the scheme that was chosen for it. The store then places its blocks, the scheduler orders its
-//! reads, and the profile prices them.
+//! Applies a disk's platter scheme when the disk is opened. The schemes themselves are in `capstan_scheduler::platter`.
+//!
+//! This module merges the operator's flags with the choices that the disk has saved, divides the store into bands,
+//! tells the disk's queue about them, and opens the start-up replicas.
 
 mod config;
 mod saved;
+
+use std::sync::Arc;
 
 use capstan_files::{durable::FileError, state_file};
 use capstan_proto::{
@@ -12,6 +16,7 @@ use capstan_proto::{
 use capstan_scheduler::platter::{Openings, PlatterError};
 use parking_lot::Mutex;
 
+pub use self::config::PlatterConfig;
 use crate::{
     DiskConfig, NodeError,
     disk::{CLAIM_TIMEOUT, DamageLog},
@@ -19,20 +24,21 @@ use crate::{
     replicas::Replicas,
     store::Store,
 };
-pub use config::PlatterConfig;
 
-/// A disk has its file system to itself if it leaves less than one part in this many.
+/// A disk has its file system to itself if the space that it has not claimed is less than one part in this many.
 const UNCLAIMED_PART: u64 = 16;
 
+/// The scheme and start-up replicas of an open disk.
 pub(crate) struct Platter {
     config: PlatterConfig,
-    pub(crate) replicas: Option<std::sync::Arc<Replicas>>,
-    /// As of the last survey.
+    pub(crate) replicas: Option<Arc<Replicas>>,
+    /// How full the bands were at the last call of `survey`.
     space: Mutex<PlatterReport>,
 }
 
 impl Platter {
-    /// Blocks. `is_whole` says that the folder is all of a file system, which it may claim without a size.
+    /// Applies the scheme, and blocks the thread while it does. `is_whole` says that the folder is a dedicated file
+    /// system, which may be claimed without a size.
     pub(crate) fn open(
         disk: &DiskConfig,
         is_whole: bool,
@@ -41,22 +47,22 @@ impl Platter {
         damage_log: &DamageLog,
     ) -> Result<Self, NodeError> {
         let refusal = |error| NodeError::platter(&disk.path, error);
-        let was_harmed = state_file::copies_differ(&disk.path.join(saved::FILE_NAME));
-        let (old, is_forgotten) = match saved::load(&disk.path) {
-            // Blocks can be read without it.
+        let had_damaged_copy = state_file::copies_differ(&disk.path.join(saved::FILE_NAME));
+        let (old, is_unreadable) = match saved::load(&disk.path) {
+            // Blocks can be read without this file, so damage to it must not take the disk out of service.
             Err(error @ (FileError::Malformed { .. } | FileError::Damaged(_) | FileError::Io { .. })) => {
                 damage_log.note(&disk.path, format!("{error}, so the disk goes on as its flags say, or else as plain"));
                 (PlatterConfig::default(), true)
             }
             loaded => (loaded?, false),
         };
-        if was_harmed && !is_forgotten {
+        if had_damaged_copy && !is_unreadable {
             damage_log.note(&disk.path, format!("a copy of its {} was damaged, and has been mended", saved::FILE_NAME));
         }
         let old = old.over(&PlatterConfig::default());
         let config = disk.platter.over(&old);
         config.check(queues.scheduler).map_err(refusal)?;
-        if store.blocks() > 0 && !is_forgotten && !config.can_follow(&old) {
+        if store.blocks() > 0 && !is_unreadable && !config.can_follow(&old) {
             let (old, new) = (old.describe(), config.describe());
             let problem = format!("its blocks were placed as {old}, so it cannot become {new}; drain it first");
             return Err(refusal(PlatterError(problem)));
@@ -66,7 +72,7 @@ impl Platter {
         let openings = config.openings.as_ref().unwrap_or(&Openings::None);
         let is_remembered = config.openings == old.openings;
         let replicas = match Replicas::open(openings, is_remembered, config.tour(), queue, queues) {
-            // The disk's own blocks must not depend on another disk.
+            // Replicas may be on another disk, whose failure must not stop this one from serving its own blocks.
             Err(error) if is_remembered => {
                 tracing::error!(disk = ?disk.path, "going on without start-up replicas: {error}");
                 None
@@ -78,8 +84,8 @@ impl Platter {
             let bands = config.arrangement().and_then(|zones| store.divide(tour, &zones)).map_err(refusal)?;
             queue.set_scheme(scheme, bands).map_err(refusal)?;
         }
-        // A damaged file stays until a scheme is named, so that a later start may still name any.
-        let must_save = if is_forgotten { disk.platter.scheme.is_some() } else { config != old };
+        // An unreadable file is kept until the operator names a scheme, so that a later start may still name any.
+        let must_save = if is_unreadable { disk.platter.scheme.is_some() } else { config != old };
         if must_save {
             saved::save(&disk.path, &config)?;
         }
@@ -91,7 +97,7 @@ impl Platter {
         wanted.over(&self.config) == self.config
     }
 
-    /// Looks at how full the bands are.
+    /// Records how full the bands are, for `report`.
     pub(crate) fn survey(&self, store: &Store) {
         let bands = store.band_spaces();
         let in_bands: u64 = bands.iter().map(|band| band.capacity_bytes).sum();
@@ -105,7 +111,8 @@ impl Platter {
     }
 }
 
-/// Bands are parts of the claimed space, so all of it is claimed before the first block, and none later.
+/// Claims the disk's space. Bands are parts of the claimed space, so all of it must be claimed before the first block
+/// is written, and the disk cannot grow later.
 fn claim(
     disk: &DiskConfig,
     scheme: PlatterScheme,
@@ -114,13 +121,13 @@ fn claim(
     store: &Store,
     damage_log: &DamageLog,
 ) -> Result<(), NodeError> {
-    let trouble = |problem: String| NodeError::Disk { path: disk.path.clone(), problem };
+    let disk_error = |problem: String| NodeError::Disk { path: disk.path.clone(), problem };
     let claimed_bytes = store.claimed_bytes();
-    // Bands that lie in a data file which has gone or been cut short get their space back too.
+    // If a data file was lost or truncated, the bands that lay in it claim their space again.
     let has_lost_space = had_bands && damage_log.has_lost_space;
     if (store.blocks() == 0 || has_lost_space) && (disk.size.is_some() || is_whole) {
-        store.claim_all(CLAIM_TIMEOUT).map_err(|error| trouble(error.to_string()))?;
-        let could_hold = store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?;
+        store.claim_all(CLAIM_TIMEOUT).map_err(|error| disk_error(error.to_string()))?;
+        let could_hold = store.capacity_bytes(&[]).map_err(|error| disk_error(error.to_string()))?;
         let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(could_hold));
         if wanted > got + u64::from(MIB) {
             let remedy = "it can claim the rest at a restart, but only while it has no blocks";
@@ -132,7 +139,7 @@ fn claim(
         tracing::warn!(disk = ?disk.path, "under {scheme} a disk with blocks cannot grow; drain it first");
     }
     let unclaimed_bytes =
-        store.capacity_bytes(&[]).map_err(|error| trouble(error.to_string()))?.saturating_sub(claimed_bytes);
+        store.capacity_bytes(&[]).map_err(|error| disk_error(error.to_string()))?.saturating_sub(claimed_bytes);
     if !had_bands && unclaimed_bytes > claimed_bytes / UNCLAIMED_PART {
         let problem = format!("{scheme} claims all its space at once; give it as PATH:SIZE, or a whole file system");
         return Err(NodeError::platter(&disk.path, PlatterError(problem)));

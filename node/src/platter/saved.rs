@@ -1,4 +1,5 @@
-//! `platter.toml`: the choices that a disk remembers. One that was never given any has no such file.
+//! Reads and writes `platter.toml`, in which a disk saves its platter options. A disk that was never given any has no
+//! such file.
 
 use std::path::Path;
 

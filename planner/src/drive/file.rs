@@ -1,4 +1,4 @@
-//! A drive as a TOML file. `docs/reference/planning.md` lists the keys.
+//! Reads and writes a drive as a TOML file. `docs/reference/planning.md` lists the keys.
 
 use std::{fmt::Write as _, io, ops::RangeInclusive, path::Path};
 
@@ -54,7 +54,7 @@ struct StoredZone {
 }
 
 impl Drive {
-    /// Reads and checks a drive file, however an editor saved it.
+    /// Reads and checks a drive file, in whatever encoding an editor saved it.
     pub fn load(path: &Path) -> Result<Self, PlanError> {
         let absent = || io::Error::new(io::ErrorKind::NotFound, "no such file");
         let stored: Option<Stored> = durable::read_versioned_toml(path, VERSION)?;
@@ -116,7 +116,7 @@ impl Stored {
         })
     }
 
-    /// One turn, and the seeks.
+    /// The time of one rotation, and the seek times.
     fn mechanics(&self) -> Result<(f64, Seek), PlanError> {
         match (self.rpm, &self.shortest_seek, &self.longest_seek, &self.latency) {
             (Some(rpm), Some(shortest), Some(longest), None) => {
@@ -166,7 +166,7 @@ impl StoredKnee {
     }
 }
 
-/// Bytes a second, from `150MB/s` or from a bit rate.
+/// Parses `150MB/s` or a bit rate into bytes a second.
 pub fn parse_speed(text: &str) -> Result<f64, PlanError> {
     let speed = units::parse_speed(text).ok().filter(|speed| BYTES_PER_SECOND.contains(speed));
     speed.ok_or_else(|| invalid(format!("{} is not a speed from 1kB/s to 1TB/s, such as 150MB/s", excerpt(text))))

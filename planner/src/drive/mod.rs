@@ -1,4 +1,4 @@
-//! A model of drive: its size, its arm and the rates of its zones.
+//! Describes a model of drive: its size, its seek times and the rates of its zones. Every planner starts from one.
 
 mod file;
 #[cfg(test)]
@@ -12,43 +12,43 @@ pub use self::file::parse_speed;
 
 /// The most zones that a drive may have.
 pub const MAX_ZONES: usize = 256;
-/// The zones into which a rate that falls steadily from rim to spindle is cut.
+/// The number of zones that stand for a rate which falls steadily from the rim to the spindle.
 const TAPER_ZONES: u32 = 16;
 
 /// A model of drive, from a preset, a file or a node's measurement.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Drive {
-    /// What reports call it.
+    /// The name that reports use.
     pub name: String,
     /// Where its figures come from.
     pub source: String,
-    /// The price of one, if known.
+    /// The price of one drive, if it is known.
     pub price: Option<f64>,
-    /// One turn of the platter. Zero for a solid-state drive.
+    /// The time of one rotation, or zero for a solid-state drive.
     pub rotation_seconds: f64,
-    /// Moving the arm; or, with no arm, the latency of a read.
+    /// The time to move the arm. For a solid-state drive it is the latency of a read.
     pub seek: Seek,
-    /// From the rim inwards. Never empty.
+    /// The zones, from the rim inwards. There is at least one.
     pub zones: Vec<Zone>,
-    /// The rate of writing over that of reading.
+    /// The rate of writing divided by the rate of reading.
     pub write_ratio: f64,
 }
 
-/// A band of a drive with one transfer rate.
+/// A part of a drive that has one transfer rate.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Zone {
-    /// What it holds.
+    /// The zone's capacity.
     pub bytes: f64,
-    /// How fast it is read.
+    /// The zone's read rate.
     pub bytes_per_second: f64,
 }
 
-/// Seek time, without the wait for the platter. It grows with the root of the distance, up to the knee if there is one.
+/// Seek time, without rotational delay. It grows with the square root of the distance, up to the knee if there is one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Seek {
-    /// Across next to no distance.
+    /// The time of a seek to the next track.
     pub shortest_seconds: f64,
-    /// Across the whole drive.
+    /// The time of a seek across the whole drive.
     pub longest_seconds: f64,
     /// Where the arm reaches its top speed.
     pub knee: Option<Knee>,
@@ -57,7 +57,7 @@ pub struct Seek {
 /// The distance from which seek time grows in a straight line. Published curves do not quite meet there.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Knee {
-    /// As a fraction of the drive.
+    /// The distance, as a fraction of the drive.
     pub distance: f64,
     /// Where the curve of short seeks ends.
     pub before_seconds: f64,
@@ -85,27 +85,27 @@ impl Seek {
 }
 
 impl Drive {
-    /// Whether it has an arm.
+    /// Whether the drive is a hard disk.
     pub fn is_rotational(&self) -> bool {
         self.rotation_seconds > 0.0
     }
 
-    /// What it holds.
+    /// The capacity of all the zones together.
     pub fn capacity_bytes(&self) -> f64 {
         self.zones.iter().map(|zone| zone.bytes).sum()
     }
 
-    /// The rate that every part of it reaches.
+    /// The rate of the slowest zone.
     pub fn slowest_bytes_per_second(&self) -> f64 {
         self.zones.iter().map(|zone| zone.bytes_per_second).fold(f64::INFINITY, f64::min)
     }
 
-    /// The rate of its best zone.
+    /// The rate of the fastest zone.
     pub fn fastest_bytes_per_second(&self) -> f64 {
         self.zones.iter().map(|zone| zone.bytes_per_second).fold(0.0, f64::max)
     }
 
-    /// A seek across `distance`, a fraction of the drive, and then a whole turn.
+    /// The time of a seek across `distance`, which is a fraction of the drive, and then a whole rotation.
     pub fn worst_positioning_seconds(&self, distance: f64) -> f64 {
         self.seek.seconds(distance.clamp(0.0, 1.0)) + self.rotation_seconds
     }

@@ -1,4 +1,4 @@
-//! The drives that are known by name.
+//! The built-in drives, which `--drive` takes by name.
 
 use super::{Drive, Knee, Seek, Zone, taper};
 use crate::MEGABYTE;
@@ -7,7 +7,7 @@ const MILLISECOND: f64 = 1e-3;
 const TERABYTE: f64 = 1e12;
 
 impl Drive {
-    /// Today's drives, the benchmarks' and the papers'.
+    /// Typical modern drives, the benchmarks' emulated disk, and the drives of the papers.
     pub fn presets() -> Vec<Self> {
         vec![
             hard_disk("hdd", 7200.0, (0.8, 16.0), taper(20.0 * TERABYTE, 270e6, 125e6))
@@ -22,7 +22,7 @@ impl Drive {
                 .about("the emulated disk of Capstan's benchmarks", None),
             barracuda_2hp(),
             hp_c2247(),
-            // That paper's random 2 KB reads take 13.82 ms, and this shortest seek makes the model agree.
+            // Santos et al. give 13.82 ms for a random 2 KB read, and this shortest seek makes the model agree.
             hard_disk("barracuda-st15150w", 7200.0, (0.9, 16.86), taper(4096e6, 7.32e6, 4.8e6))
                 .about("Santos, Muntz and Ribeiro-Neto; the shortest seek is fitted, the zones interpolated", None),
         ]

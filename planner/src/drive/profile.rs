@@ -1,4 +1,4 @@
-//! Between a drive and the profile on which a cluster's schedulers and admission work.
+//! Converts between a [`Drive`] and the `DiskProfile` that a cluster's schedulers and admission use.
 
 use capstan_proto::v1::{self, DiskKind, DiskProfile};
 
@@ -11,7 +11,7 @@ impl Drive {
         self.profile_filled(1.0)
     }
 
-    /// The same when only this fraction of the drive, from its rim, holds data.
+    /// What a perfect measurement would find when only this fraction of the drive, from its rim, holds data.
     pub fn profile_filled(&self, fraction: f64) -> DiskProfile {
         let capacity = self.capacity_bytes();
         let stored = (capacity * fraction.min(1.0)).max(1.0);
@@ -24,7 +24,7 @@ impl Drive {
         let near = self.seek.shortest_seconds + self.rotation_seconds / 2.0;
         let far = self.seek.longest_seconds + self.rotation_seconds / 2.0;
         let (kind, sync_seconds) = match self.is_rotational() {
-            // A journal's commit: there and back, and a turn.
+            // A sync commits the journal, which takes a seek there, a seek back and a rotation.
             true => (DiskKind::Rotational, near + far + self.rotation_seconds),
             false => (DiskKind::SolidState, near),
         };

@@ -1,4 +1,4 @@
-//! Line charts as SVG.
+//! Draws the planners' line charts as SVG.
 
 mod scale;
 
@@ -21,7 +21,7 @@ const DASHES: [&str; 6] = ["none", "8 4", "3 3", "10 3 2 3", "4 9", "14 5"];
 /// A line with more points than this is drawn without dots.
 const MAX_DOTS: usize = 24;
 
-/// One side of a chart.
+/// One axis of a chart.
 #[derive(Clone, Debug)]
 pub struct Axis {
     label: String,
@@ -59,7 +59,7 @@ impl Chart {
         Self { title: title.into(), x, y, lines: Vec::new() }
     }
 
-    /// Adds a line through `(x, y)` points. Those that the axes cannot show are left out.
+    /// Adds a line through `(x, y)` points, leaving out the points that the axes cannot show.
     pub fn line(mut self, name: impl Into<String>, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         let points = points.into_iter().filter(|&(x, y)| self.x.can_show(x) && self.y.can_show(y)).collect();
         self.lines.push((name.into(), points));
@@ -102,7 +102,7 @@ impl Chart {
     }
 }
 
-/// One picture of the charts, two to a row.
+/// Draws the charts in one picture, two to a row.
 pub fn svg(charts: &[Chart]) -> String {
     let width = WIDTH * charts.len().clamp(1, COLUMNS) as f64;
     let height = HEIGHT * charts.len().div_ceil(COLUMNS).max(1) as f64;
@@ -127,7 +127,7 @@ fn stroke(svg: &mut String, points: &[(f64, f64)], style: &str) {
 
 fn text(svg: &mut String, (x, y): (f64, f64), style: &str, words: &str) {
     let words = words.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-    // XML has no way to write these.
+    // XML cannot represent these characters, even with an escape.
     let words = words.replace(|c: char| c.is_control() || matches!(c, '\u{fffe}' | '\u{ffff}'), "\u{fffd}");
     _ = writeln!(svg, r#"<text x="{x:.1}" y="{y:.1}" {style}>{words}</text>"#);
 }

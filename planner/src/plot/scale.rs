@@ -1,9 +1,9 @@
-//! From values to places on an axis, with ticks at round numbers.
+//! Maps values to pixels on an axis, and puts ticks at round numbers.
 
 /// The most gaps between ticks, give or take the rounding of the ends.
 const MAX_STEPS: f64 = 7.0;
 
-/// Its ends and step are powers of ten if it is logarithmic.
+/// The range of one axis. On a logarithmic axis, `first` and `step` are exponents of ten.
 pub(super) struct Scale {
     logarithmic: bool,
     first: f64,
@@ -30,7 +30,7 @@ impl Scale {
         self.pixels.0 + (self.pixels.1 - self.pixels.0) * (value - self.first) / (self.step * f64::from(self.steps))
     }
 
-    /// The place and label of each.
+    /// The pixel and the label of each tick.
     pub(super) fn ticks(&self) -> impl Iterator<Item = (f64, String)> {
         let values = (0..=self.steps).map(|index| self.first + self.step * f64::from(index));
         let values = values.map(|value| if self.logarithmic { 10f64.powf(value) } else { value });
@@ -38,7 +38,7 @@ impl Scale {
     }
 }
 
-/// To 1, 2 or 5 times a power of ten.
+/// Rounds up to 1, 2 or 5 times a power of ten.
 fn round_up(value: f64) -> f64 {
     let power = 10f64.powf(value.log10().floor());
     power * [1.0, 2.0, 5.0].into_iter().find(|factor| factor * power >= value).unwrap_or(10.0)

@@ -1,4 +1,4 @@
-//! Plans for other counts and other sizes, as charts.
+//! Charts of the plans for other numbers of viewers and of nodes.
 
 use super::{Hardware, MAX_NODES, Planner};
 use crate::{
@@ -26,7 +26,7 @@ impl Planner {
         Ok(drives.iter().zip(lines).fold(chart, |chart, (drive, line)| chart.line(&drive.name, line)))
     }
 
-    /// The viewers for up to twice the nodes, with these disks in each and with fewer and more.
+    /// Charts the viewers for up to twice the nodes, with half, the same and twice the disks in each.
     pub fn viewers_chart(&self, hardware: Hardware) -> Chart {
         let title = format!("Viewers at {}", self.question.rate);
         let mut chart = Chart::new(title, Axis::linear("nodes"), Axis::linear("viewers"));

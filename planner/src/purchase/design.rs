@@ -1,4 +1,4 @@
-//! The ways to store a library: a drive, a layout and a block size.
+//! A design is one way to store a library: a drive, a layout and a block size.
 
 use capstan_coordinator::model::{Shape, Storage};
 use capstan_proto::{
@@ -12,9 +12,9 @@ use crate::PlanError;
 
 #[derive(Clone, Debug)]
 pub(super) struct Design {
-    /// Its place among the designs.
+    /// The design's index in `Planner::designs`.
     pub(super) rank: usize,
-    /// Its place among the question's drives.
+    /// The drive's index in `Question::drives`.
     pub(super) drive: usize,
     pub(super) shape: Shape,
     pub(super) copies: u32,
@@ -68,7 +68,7 @@ impl Design {
         self.disk_bytes * f64::from(hardware.disks()) / f64::from(self.copies)
     }
 
-    /// Reading and sending the opening, after the longest wait for a striped title's time slot.
+    /// The time to read and send a title's opening, plus the longest wait for a time slot if the title is striped.
     pub(super) fn startup_seconds(&self, disks: u32) -> f64 {
         let periods = f64::from((disks / self.width()).saturating_sub(1));
         self.opening_seconds + (self.stream.slot_period_seconds * periods).min(MAX_SLOT_WAIT.as_secs_f64())

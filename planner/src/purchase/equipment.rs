@@ -1,4 +1,4 @@
-//! The machines round the disks: their memory, their gateways and coordinators, and the price of it all.
+//! Works out the memory, gateways and coordinators that go with some hardware, and the price of it all.
 
 use capstan_proto::{limits::MAX_SESSION_LEASES, units::BitRate};
 
@@ -8,40 +8,40 @@ use super::{
     hardware::{SYSTEM_BYTES, node_bytes},
 };
 
-/// What [`Hardware`] is fitted with.
+/// The memory and roles of a plan's machines, and their cost.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Equipment {
-    /// They run on the first machines.
+    /// The number of coordinators, which run on the first machines.
     pub coordinators: u32,
     /// Machines that are bought only to hold a coordinator.
     pub coordinator_machines: u32,
-    /// In a node's machine.
+    /// The memory of a node's machine.
     pub node_memory_bytes: u64,
-    /// In a machine that is only a gateway.
+    /// The memory of a machine that is only a gateway.
     pub gateway_memory_bytes: u64,
-    /// In one that is only a coordinator.
+    /// The memory of a machine that is only a coordinator.
     pub coordinator_memory_bytes: u64,
     /// What each gateway may use for streams.
     pub buffer_bytes: u64,
     /// What each node and each gateway may use of its machine's link.
     pub link: BitRate,
-    /// Of the machines, bare.
+    /// The cost of the machines, without disks or memory.
     pub machines_cost: f64,
-    /// Of all their memory.
+    /// The cost of all their memory.
     pub memory_cost: f64,
-    /// Of the disks, if the drive has a price.
+    /// The cost of the disks, if the drive has a price.
     pub disks_cost: Option<f64>,
 }
 
 impl Equipment {
-    /// Of everything, if the drive has a price.
+    /// The total cost, if the drive has a price.
     pub fn cost(&self) -> Option<f64> {
         Some(self.machines_cost + self.memory_cost + self.disks_cost?)
     }
 }
 
 impl Planner {
-    /// With the memory for `viewers`, or else the most that fits.
+    /// Equips `hardware` with enough memory for `viewers`, or else with the most that fits.
     pub(super) fn equipment(&self, design: &Design, hardware: Hardware, viewers: u32) -> Equipment {
         let workstation = &self.question.workstation;
         let node_bytes = self.node_bytes(design, hardware);
@@ -74,7 +74,8 @@ impl Planner {
         }
     }
 
-    /// At most the equipment's cost. Unlike that it never falls as machines are added, which can halve each one's memory.
+    /// A lower bound on the cost, for the search. Unlike the real cost it never falls as machines are added, which can
+    /// happen when a further machine halves the memory that each needs.
     pub(super) fn least_cost(&self, design: &Design, hardware: Hardware, viewers: u32) -> f64 {
         const ROUNDING: f64 = 1.0 - 1e-9;
         let workstation = &self.question.workstation;

@@ -1,4 +1,4 @@
-//! What a running cluster would carry with more disks or nodes.
+//! Forecasts what a running cluster would carry with more disks or nodes.
 
 use std::collections::HashMap;
 
@@ -22,66 +22,66 @@ use crate::{
 
 /// The most disks that a cluster may have once it has grown.
 const MAX_DISKS: u32 = 1024;
-/// The library is a sample with this many blocks for each disk, and at least so many in all.
+/// The library is modelled by a sample with this many blocks for each disk, and at least `LEAST_BLOCKS` in all.
 const DISK_BLOCKS: u64 = 256;
 const LEAST_BLOCKS: u64 = 2048;
-/// The copies that a library has are estimated to a twentieth.
+/// A library's mean number of copies is rounded to a twentieth.
 const COPY_STEPS: f64 = 20.0;
 
 /// What is to be added to a running cluster, and what is watched on it.
 #[derive(Clone, Debug)]
 pub struct Addition {
-    /// For the nodes that there are, the smallest first.
+    /// The number of disks to add to existing nodes, smallest node first.
     pub disks: u32,
-    /// New nodes.
+    /// The number of new nodes.
     pub nodes: u32,
-    /// In each of those.
+    /// The number of disks in each new node.
     pub node_disks: u32,
-    /// Every new disk is one of these.
+    /// The model of every new disk.
     pub drive: Drive,
     /// The bays of all nodes, and the price and link of new ones.
     pub workstation: Workstation,
-    /// That of the stored titles.
+    /// The block size of the stored titles.
     pub block_bytes: u32,
-    /// Each viewer's.
+    /// The bit rate of each viewer.
     pub rate: BitRate,
 }
 
 /// What a cluster carries once its disks are in balance.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Capacity {
-    /// Those with a working disk.
+    /// The number of nodes with a working disk.
     pub nodes: u32,
-    /// Those that work and are not draining.
+    /// The number of disks that work and are not draining.
     pub disks: u32,
-    /// Of each block, on average.
+    /// The mean number of copies of a block.
     pub copies: f64,
-    /// All that are let in, whether or not some are playing now.
+    /// The viewers that admission would let in, including any who are playing now.
     pub viewers: u32,
-    /// What keeps out the next, in the words of `capstan status`.
+    /// The resource that keeps out the next viewer, in the words of `capstan status`.
     pub limited_by: String,
-    /// All that would be let in if there were gateways enough.
+    /// The viewers that admission would let in if there were enough gateways.
     pub storage_viewers: u32,
-    /// Whether they would play on if any one node were lost.
+    /// Whether the viewers would play on if any one node were lost.
     pub has_headroom: bool,
-    /// The library that would fill a disk.
+    /// The size of library at which the first disk would be full.
     pub space_bytes: f64,
 }
 
 /// The effect of an [`Addition`].
 #[derive(Clone, Debug, PartialEq)]
 pub struct Growth {
-    /// Without it.
+    /// The capacity without the addition.
     pub now: Capacity,
-    /// With it.
+    /// The capacity with the addition.
     pub after: Capacity,
     /// What must be copied to bring the disks into balance.
     pub moved_bytes: f64,
     /// For each disk that goes to an old node, the node's address and how many disks that then has.
     pub disk_nodes: Vec<(String, u32)>,
-    /// In each new node's machine.
+    /// The memory of each new node's machine.
     pub node_memory_bytes: u64,
-    /// If the drive has a price.
+    /// The cost of the addition, if the drive has a price.
     pub cost: Option<f64>,
 }
 
@@ -170,7 +170,7 @@ impl Addition {
         Ok(disk_nodes)
     }
 
-    /// Also the part of the library that each disk has a copy of.
+    /// The capacity of `nodes`, and the fraction of the library that each disk has a copy of.
     fn capacity(
         &self,
         mut nodes: Nodes,
@@ -229,7 +229,7 @@ fn count_disks(nodes: &Nodes) -> u32 {
     nodes.iter().map(|(_, node)| node.disks.len() as u32).sum()
 }
 
-/// For every disk that the cluster has.
+/// The bytes that the catalogue places on each disk of the cluster, by disk id.
 fn mapped_bytes(status: &GetStatusResponse) -> HashMap<u32, f64> {
     status.disks.iter().filter_map(|disk| Some((disk.report.as_ref()?.disk_id, disk.mapped_bytes as f64))).collect()
 }

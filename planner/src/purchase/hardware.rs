@@ -9,35 +9,36 @@ use crate::{MEGABYTE, PlanError};
 
 /// The most nodes in a plan, and the most gateways.
 pub const MAX_NODES: u32 = 10_000;
-/// No plan fills its disks further, since repair, rebalancing and replaced titles need room.
+/// The fullest that a plan lets its disks be, since repair, rebalancing and replaced titles need room.
 pub const MOST_FULL: f64 = 0.9;
 const GIB: u64 = 1 << 30;
-/// Allowances: for the system and a coordinator, for each disk's transfers, and for each block in a disk's index.
+/// The memory allowed for the system and a coordinator, for each disk's transfers, and for each block in an index.
 pub(super) const SYSTEM_BYTES: u64 = 2 * GIB;
 const DISK_BYTES: f64 = (128 << 20) as f64;
 const BLOCK_BYTES: f64 = 100.0;
-/// Memory is bought in powers of two, from this.
+/// Memory is bought in powers of two, and at least this much.
 const SMALLEST_MEMORY_BYTES: u64 = 8 * GIB;
 const LARGEST_MEMORY_BYTES: u64 = 1 << 50;
 
-/// How many there are of each part.
+/// The numbers of machines and disks in a cluster.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Hardware {
-    /// Machines with disks.
+    /// The number of machines with disks.
     pub nodes: u32,
-    /// In each of them.
+    /// The number of disks in each node.
     pub node_disks: u32,
-    /// Machines that are only gateways. With none, every node's machine is a gateway too, and they halve its link.
+    /// The number of machines that are only gateways. If it is 0, each node's machine runs a gateway too, and the two
+    /// halve its link.
     pub gateway_machines: u32,
 }
 
 impl Hardware {
-    /// In all nodes together.
+    /// The number of disks in all nodes together.
     pub fn disks(self) -> u32 {
         self.nodes * self.node_disks
     }
 
-    /// Wherever they run.
+    /// The number of gateways, wherever they run.
     pub fn gateways(self) -> u32 {
         if self.shares_machines() { self.nodes } else { self.gateway_machines }
     }
@@ -48,7 +49,7 @@ impl Hardware {
     }
 }
 
-/// What keeps out the next viewer.
+/// The resource that keeps out the next viewer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Limit {
     /// The disks' time.
@@ -66,15 +67,15 @@ pub enum Limit {
 /// The model of machine that is on sale.
 #[derive(Clone, Copy, Debug)]
 pub struct Workstation {
-    /// The most disks that it takes.
+    /// The most disks that the machine takes.
     pub bays: u32,
-    /// The most memory that it takes.
+    /// The most memory that the machine takes.
     pub memory_bytes: u64,
-    /// Its network link, each way.
+    /// The speed of its network link, in each direction.
     pub link: BitRate,
-    /// With no disks or memory.
+    /// The machine's price without disks or memory.
     pub price: f64,
-    /// Of its memory.
+    /// The price of a megabyte of its memory.
     pub megabyte_price: f64,
 }
 
@@ -95,12 +96,13 @@ impl Workstation {
         PlanError::ensure((1..=self.bays).contains(&disks), complaint)
     }
 
-    /// A node and a gateway on one machine both send every byte, and admission counts their links apart.
+    /// The link that admission may count on. A node and a gateway on one machine both send every byte, and admission
+    /// counts their links separately, so each gets half.
     pub(super) fn link_part(&self, is_halved: bool) -> BitRate {
         BitRate::from_bits_per_second((self.link.bits_per_second() / if is_halved { 2 } else { 1 }).max(1))
     }
 
-    /// The memory to buy for a need, as far as it fits.
+    /// The memory to buy so as to have `bytes`, or the most that the machine takes if that is less.
     pub(super) fn memory_for(&self, bytes: u64) -> u64 {
         bytes.min(self.memory_bytes).next_power_of_two().max(SMALLEST_MEMORY_BYTES).min(self.memory_bytes)
     }
@@ -110,7 +112,7 @@ impl Workstation {
     }
 }
 
-/// The memory of a machine with a node that holds so many blocks on each disk.
+/// The memory that a node's machine needs, if each disk holds `disk_blocks` blocks.
 pub(super) fn node_bytes(disks: u32, disk_blocks: f64) -> u64 {
     let gibibytes = (f64::from(disks) * (DISK_BYTES + disk_blocks * BLOCK_BYTES) / GIB as f64).ceil();
     (gibibytes as u64).saturating_mul(GIB).saturating_add(SYSTEM_BYTES)

@@ -1,4 +1,4 @@
-//! Why no plan meets a demand, and what would.
+//! Explains why no plan meets a demand, and finds the nearest demand that can be met.
 
 use capstan_proto::units::{BitRate, format_bytes};
 
@@ -8,7 +8,7 @@ use crate::{
     search::{most, three_digits},
 };
 
-/// The designs that are put to admission in looking for the largest count.
+/// How many of the most promising designs admission is asked about, in looking for the most viewers.
 const DESIGNS_TRIED: usize = 16;
 
 impl Planner {
@@ -44,7 +44,7 @@ impl Planner {
         Ok(PlanError::impossible(reason, [nearest]))
     }
 
-    /// That the link carries, in whole kilobits.
+    /// The fastest stream that the link carries, in whole kilobits a second.
     fn fastest_rate(&self) -> Option<String> {
         let (link, rate) =
             (self.question.workstation.link, |it: u32| BitRate::from_bits_per_second(u64::from(it) * 1000));
@@ -53,7 +53,7 @@ impl Planner {
         Some(format!("{}Mbps", three_digits(f64::from(kilobits) / 1e3, f64::floor)))
     }
 
-    /// Among the plans that meet the rest of the demand.
+    /// The shortest start-up time among the plans that meet the rest of the demand.
     fn quickest_startup(&self, viewers: u32) -> Result<Option<f64>, PlanError> {
         let startup = |series: &Series, size| series.design.startup_seconds(series.at(size).disks());
         let least_startup = |series: &Series| startup(series, *series.sizes.start());

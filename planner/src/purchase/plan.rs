@@ -8,34 +8,34 @@ use crate::{Drive, PlanError};
 /// A cluster, and what it would do.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// Every disk is one of these.
+    /// The model of every disk.
     pub drive: Drive,
     /// The titles' layout.
     pub shape: Shape,
-    /// Of each block.
+    /// The copies of each block.
     pub copies: u32,
     /// The size of a block, or of a whole stripe.
     pub block_bytes: u32,
-    /// Its disks and machines.
+    /// The numbers of disks and machines.
     pub hardware: Hardware,
     /// The machines' memory and roles, and the cost.
     pub equipment: Equipment,
-    /// How many it carries once the failures have happened.
+    /// The viewers that the cluster carries after the failures have happened.
     pub viewers: u32,
-    /// Why no more.
+    /// The resource that keeps out one more viewer.
     pub limit: Limit,
-    /// An estimate for disks that are busy but not pressed.
+    /// An estimate of the start-up time, for disks that are busy but not overloaded.
     pub startup_seconds: f64,
-    /// The library that would fill the disks.
+    /// The size of library that would fill the disks.
     pub space_bytes: f64,
-    /// The part of each disk that is taken to hold data.
+    /// The fraction of each disk that is taken to hold data.
     pub fill: f64,
 }
 
 impl Planner {
-    /// The cheapest plan for `viewers`, and then the runners-up: the cheapest with each other drive, and with the same
-    /// drive those with each other layout and with a cluster's defaults. One that does no more with the
-    /// same hardware is left out. `progress` is told the part that is done.
+    /// Finds the cheapest plan for `viewers`, followed by the runners-up. Those are the cheapest with each other drive
+    /// and, with the same drive, the cheapest with each other layout and with a cluster's defaults. A runner-up that
+    /// carries no more on the same hardware is left out. `progress` is told the fraction that is done.
     pub fn buy(&self, viewers: u32, mut progress: impl FnMut(f64)) -> Result<Vec<Plan>, PlanError> {
         self.check_demand(viewers)?;
         let series = self.series(viewers, self.question.startup_seconds);
@@ -99,7 +99,7 @@ impl Planner {
         self.plan(design, hardware, admitted.min(passed))
     }
 
-    /// With the memory for `viewers`.
+    /// Assembles the plan for a design and hardware, with enough memory for `viewers`.
     pub(super) fn plan(&self, design: &Design, hardware: Hardware, viewers: u32) -> Result<Plan, PlanError> {
         let equipment = self.equipment(design, hardware, viewers);
         let storage = self.admitted(design, hardware)?;

@@ -8,15 +8,16 @@ use crate::{Drive, PlanError};
 /// Answers a [`Question`] for any number of viewers or any hardware.
 pub struct Planner {
     pub(super) question: Question,
-    /// Where costs are equal, the earlier is preferred.
+    /// Every combination of the choices. Between two of equal cost, the earlier is preferred.
     pub(super) designs: Vec<Design>,
-    /// The streams that a whole link carries, and that half of one does.
+    /// The number of streams that a whole link carries, and the number that half of one does.
     pub(super) link_viewers: (u32, u32),
+    /// Admission's answers so far, by the design's rank and the hardware.
     pub(super) admitted: RefCell<HashMap<(usize, Hardware), (u32, Limit)>>,
 }
 
 impl Planner {
-    /// Refuses a question that makes no sense.
+    /// Checks the question, and lists the designs that it allows.
     pub fn new(question: Question) -> Result<Self, PlanError> {
         question.check()?;
         let designs = Design::all(&question)?;
@@ -26,7 +27,7 @@ impl Planner {
         Ok(Self { question, designs, link_viewers, admitted: RefCell::default() })
     }
 
-    /// What it was asked.
+    /// The question that the planner was made with.
     pub fn question(&self) -> &Question {
         &self.question
     }

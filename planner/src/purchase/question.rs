@@ -9,22 +9,22 @@ use capstan_proto::{
 use super::hardware::Workstation;
 use crate::{Drive, PlanError};
 
-/// The most failures that a majority of the coordinators can outlive.
+/// The most failures that still leave a majority of the coordinators.
 pub const MAX_FAILURES: u32 = (MAX_MEMBERS as u32 - 1) / 2;
 const WIDTHS: [u32; 5] = [2, 4, 8, 16, 1];
-/// The default, and then those further and further from it.
+/// The default block size, followed by sizes further and further from it.
 const BLOCK_SIZES: [u32; 8] = [DEFAULT_BLOCK_BYTES, 8 * MIB, 2 * MIB, 16 * MIB, MIB, 32 * MIB, 512 * KIB, 256 * KIB];
 
-/// Everything that is asked for but the viewers, and what is on sale.
+/// Everything that is asked for except the number of viewers, and the parts that are on sale.
 #[derive(Clone, Debug)]
 pub struct Question {
-    /// Each viewer's.
+    /// The bit rate of each viewer.
     pub rate: BitRate,
     /// The longest that a start may take.
     pub startup_seconds: f64,
-    /// All titles, counted once. If unknown, the disks are taken to be [`MOST_FULL`](super::MOST_FULL).
+    /// The size of one copy of all titles. If it is unknown, the disks are taken to be [`MOST_FULL`](super::MOST_FULL).
     pub library_bytes: Option<f64>,
-    /// Machines that may be lost at once.
+    /// The number of machines that may be lost at once.
     pub failures: u32,
     /// The drives to choose from.
     pub drives: Vec<Drive>,
@@ -55,11 +55,11 @@ impl Question {
 /// What a search may choose from, each in order of preference.
 #[derive(Clone, Debug)]
 pub struct Choices {
-    /// Layouts.
+    /// The layouts.
     pub shapes: Vec<Shape>,
-    /// Sizes of a block, or of a whole stripe.
+    /// The sizes of a block, or of a whole stripe.
     pub block_sizes: Vec<u32>,
-    /// `None` for the fewest that outlive the failures.
+    /// The copies of each block, or `None` for the fewest that survive the failures.
     pub copies: Option<u32>,
 }
 

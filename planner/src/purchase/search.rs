@@ -10,9 +10,9 @@ use crate::{PlanError, search::most};
 
 pub(super) struct Series<'a> {
     pub(super) design: &'a Design,
-    /// Sizes are multiples of these nodes.
+    /// The hardware at size 1. A larger size multiplies the nodes.
     unit: Hardware,
-    /// No other size can meet the demand.
+    /// The sizes that might meet the demand.
     pub(super) sizes: RangeInclusive<u32>,
     least_cost: f64,
 }
@@ -23,7 +23,7 @@ impl Series<'_> {
     }
 }
 
-/// Ordered by cost, and then by preference.
+/// A priced candidate. Offers are ordered by cost, and then by the design's preference.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) struct Offer {
     pub(super) cost: f64,
@@ -39,7 +39,7 @@ impl Planner {
             .map_or(Ok(()), |drive| Err(PlanError::Invalid(format!("{} has no price; give --disk-cost", drive.name))))
     }
 
-    /// Those that might meet the demand, the most promising first.
+    /// The series that might meet the demand, in order of their least cost.
     pub(super) fn series(&self, viewers: u32, startup_seconds: f64) -> Vec<Series<'_>> {
         let mut all = Vec::new();
         for design in &self.designs {
@@ -75,7 +75,7 @@ impl Planner {
             && self.node_bytes(design, hardware) <= self.question.workstation.memory_bytes
     }
 
-    /// How many machines to buy if gateways have their own. It does not depend on the nodes.
+    /// The number of gateway machines to buy, if gateways do not share the nodes'. It does not depend on the nodes.
     fn cheapest_gateways(&self, design: &Design, viewers: u32) -> Option<u32> {
         let with = |gateway_machines| Hardware { nodes: design.copies, node_disks: 1, gateway_machines };
         let cost = |count| self.offer(design, with(count), viewers).cost;
@@ -114,6 +114,7 @@ impl Planner {
             best.is_none_or(|best| self.least_cost(series.design, series.at(size), viewers) <= best.cost)
         };
         let (first, last) = (*series.sizes.start(), *series.sizes.end());
+        // Cost does not rise steadily with size, so bisect on its lower bound, and then try each size that is left.
         let affordable = most(last, |size| may_be_better(size, best)).unwrap_or(0);
         let Some(last) = (first..=affordable).rev().find(|&size| is_better(size, best)) else { return Ok(best) };
         let Some(first) = self.smallest(series, first..=last, viewers)? else { return Ok(best) };
@@ -151,7 +152,8 @@ impl Planner {
     }
 }
 
-/// The first of `range` that fits, given that all above it do. It is usually near the start, so the steps begin small.
+/// Finds the first of `range` that fits, given that all above it do. It is usually near the start, so the steps begin
+/// small.
 fn least(range: RangeInclusive<u32>, mut fits: impl FnMut(u32) -> bool) -> Option<u32> {
     let (mut low, mut high) = range.into_inner();
     if low > high || !fits(high) {

@@ -1,4 +1,4 @@
-//! How many viewers the cluster's admission lets in on equal nodes.
+//! Asks the coordinator's own admission how many viewers a cluster of equal nodes carries.
 
 use capstan_coordinator::{
     Headroom,
@@ -11,7 +11,8 @@ use rand::{SeedableRng, rngs::StdRng};
 use super::{Hardware, Limit, Planner, design::Design};
 use crate::PlanError;
 
-/// A cluster past either of these is judged by a part of it, so that size does not slow a search.
+/// A cluster with more disks, or more sets of disks that share a block, is scaled up from a part of it. That keeps a
+/// search as quick for a large cluster as for a small one.
 const PART_DISKS: u32 = 64;
 const PART_SETS: f64 = 512.0;
 /// Equal disks get equal shares whatever their size.
@@ -29,7 +30,7 @@ impl Planner {
         Ok(answer)
     }
 
-    /// At least [`Self::admitted`] and far quicker to find, since it leaves out admission's margins.
+    /// An upper bound on [`Self::admitted`] that is far quicker to find, since it leaves out admission's margins.
     pub(super) fn admitted_bound(&self, design: &Design, hardware: Hardware) -> f64 {
         let (lanes, read_bytes) = (design.stream.lanes, design.stream.read_bytes);
         let lane_rate = BitRate::from_bits_per_second(self.question.rate.bits_per_second().div_ceil(lanes.into()));
@@ -46,7 +47,7 @@ impl Planner {
         let mut model = Model::new(if failures > 0 { Headroom::Node } else { Headroom::None }, DEFAULT_CUSHION_SLOTS);
         (0..part.nodes).for_each(|_| model.add_node(&machine, 0.0));
         let title = store_library(&mut model, design, part)?;
-        // Headroom is for one node, so the others have failed already.
+        // Admission's headroom covers the loss of one node, so the other failures are modelled as having happened.
         (1..failures).for_each(|node| model.report(node, |_| None, 0.0));
         let status = model.status(&title, self.question.rate, 0.0);
 
@@ -76,7 +77,7 @@ fn part_nodes(design: &Design, node_disks: u32) -> u32 {
     nodes.next_multiple_of(design.node_step(node_disks))
 }
 
-/// One title that lies as a whole library does.
+/// Stores one title whose blocks are spread as those of a whole library would be.
 fn store_library(model: &mut Model, design: &Design, hardware: Hardware) -> Result<Title, Failure> {
     if !design.shape.is_pinned() {
         return model.store_on(design.storage(), even_spread(hardware, design.copies), 0.0);
@@ -89,8 +90,8 @@ fn store_library(model: &mut Model, design: &Design, hardware: Hardware) -> Resu
     model.store(design.storage(), bytes, &mut StdRng::seed_from_u64(0), 0.0)
 }
 
-/// What random placement tends to: every group of nodes shares as many blocks as any other. A sample small enough for
-/// a search would be lumpier than any library, and might rank three nodes above four.
+/// The spread that random placement tends to, in which every group of nodes shares equally many blocks. A random sample
+/// small enough for a search would be less even than any library, and might rank three nodes above four.
 fn even_spread(Hardware { nodes, node_disks, .. }: Hardware, copies: u32) -> Vec<Vec<u32>> {
     let mut groups = vec![Vec::new()];
     for _ in 0..copies {

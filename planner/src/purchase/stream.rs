@@ -14,9 +14,9 @@ use capstan_proto::{
 
 use crate::PlanError;
 
-/// The streams that a disk which takes no time is built to carry.
+/// The modelled disks are fast enough for this many streams, so that they are never the limit.
 const UNLIMITED_STREAMS: f64 = 1e9;
-/// Holds so many streams that rounding their number loses next to nothing.
+/// This much memory holds so many streams that rounding their number loses next to nothing.
 const AMPLE_BYTES: u64 = 1 << 44;
 
 #[derive(Clone, Copy, Debug)]
@@ -24,9 +24,9 @@ pub(super) struct Stream {
     /// The length of a block in the map, where a stripe is several blocks.
     pub(super) stored_bytes: u32,
     pub(super) read_bytes: u32,
-    /// It counts as this many slower streams.
+    /// The number of slower streams that admission counts this stream as.
     pub(super) lanes: u32,
-    /// Of its gateway.
+    /// The memory that the stream takes in its gateway.
     pub(super) memory_bytes: u64,
     /// What each further cluster of a striped title adds to the wait for a time slot.
     pub(super) slot_period_seconds: f64,
@@ -55,7 +55,7 @@ pub(super) fn link_viewers(link: BitRate, rate: BitRate) -> Result<u32, PlanErro
     Ok(model.status(&title, rate, 0.0).room)
 }
 
-/// There are disks for two stripes, so the lease's wait for a time slot is one period.
+/// A model whose only limit is `gateway`. It has disks for two stripes, so a lease waits one period for a time slot.
 fn model_with_gateway(
     gateway: Outlet,
     kind: DiskKind,

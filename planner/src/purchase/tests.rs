@@ -183,7 +183,7 @@ fn a_stream_that_is_faster_than_a_disk_is_striped() {
 }
 
 #[test]
-fn a_huge_crowd_takes_few_questions_to_admission() {
+fn a_huge_audience_takes_few_questions_to_admission() {
     let planner = Planner::new(Question { choices: Choices::default(), ..question(drive("hdd"), 1) }).unwrap();
     let plans = planner.buy(100_000, |_| ()).unwrap();
     assert!((100_000..102_000).contains(&plans[0].viewers), "{:?}", plans[0]);
@@ -208,8 +208,8 @@ fn the_nearest_to_an_impossible_demand_is_possible() {
 
     let narrow = Question { workstation: Workstation { link: rate("100Mbps"), ..workstation() }, ..hdd };
     assert_near(nearest(Question { rate: rate("90Mbps"), ..narrow.clone() }, 1, "a link of 100Mbps"), 85.0, 0.002);
-    let crowd = nearest(narrow.clone(), 1_000_000, "more than 10000 nodes") as u32;
-    assert!(buy(narrow.clone(), crowd).is_ok() && buy(narrow, crowd + 1).is_err());
+    let audience = nearest(narrow.clone(), 1_000_000, "more than 10000 nodes") as u32;
+    assert!(buy(narrow.clone(), audience).is_ok() && buy(narrow, audience + 1).is_err());
 }
 
 /// Three nodes with a disk each, half full.

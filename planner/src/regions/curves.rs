@@ -1,4 +1,4 @@
-//! What more regions gain and lose.
+//! Charts of what more regions gain and lose.
 
 use super::{Disk, Goal, MAX_REGIONS, Plan, Scheme};
 use crate::{
@@ -7,7 +7,7 @@ use crate::{
     search::spread,
 };
 
-/// The curves go at least this far.
+/// The curves go at least as far as this many regions.
 const REGIONS: u32 = 32;
 
 impl Disk<'_> {

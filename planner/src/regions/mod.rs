@@ -1,7 +1,8 @@
-//! One disk cut into regions, after Chang and Garcia-Molina, *Reducing Initial Latency in a Multimedia Storage System*.
+//! Plans one disk that is cut into regions, after Chang and Garcia-Molina, *Reducing Initial Latency in a Multimedia
+//! Storage System*.
 //!
-//! A title's segments go round the regions, and the arm serves every stream in one region before it moves on. Seeks
-//! are short, which saves memory, but a new stream waits for the arm to come to its first segment.
+//! A title's segments go round the regions, and the arm serves every stream in one region before it moves on. Seeks are
+//! short, which saves memory, but a new stream waits for the arm to come to its first segment.
 
 mod curves;
 #[cfg(test)]
@@ -17,9 +18,9 @@ pub const MAX_REGIONS: u32 = 10_000;
 /// How segments are laid out and read. Each builds on the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
-    /// Across the regions and back again. The paper calls it Old.
+    /// Segments go across the regions and back again. The paper calls this scheme Old.
     Zigzag,
-    /// Across the regions in one direction only.
+    /// Segments go across the regions in one direction only.
     Unidirectional,
     /// A region's segments are read in the order in which they lie, so each stream needs a second buffer.
     Sequential,
@@ -30,11 +31,11 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    /// In the paper's order.
+    /// Every scheme, in the paper's order.
     pub const ALL: [Self; 5] =
         [Self::Zigzag, Self::Unidirectional, Self::Sequential, Self::Constrained, Self::Replicated];
 
-    /// As on the command line.
+    /// The scheme's name on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Self::Zigzag => "zigzag",
@@ -49,34 +50,34 @@ impl Scheme {
 /// How many replicas of its opening a title has under [`Scheme::Replicated`].
 #[derive(Clone, Copy, Debug)]
 pub enum Replicas {
-    /// So many.
+    /// Exactly this many.
     Count(u32),
     /// The fewest that start a stream within so many seconds.
     ForLatency(f64),
 }
 
-/// What is fixed. The rest is worked out.
+/// The two quantities that are given, out of streams, memory and regions. The planner finds the third.
 #[derive(Clone, Copy, Debug)]
 pub enum Goal {
     /// The least memory for these streams.
     LeastMemory {
-        /// At once.
+        /// The number of concurrent streams.
         streams: u32,
-        /// On the disk.
+        /// The number of regions.
         regions: u32,
     },
     /// The most streams in this memory.
     MostStreams {
-        /// For the streams' segments.
+        /// The memory for the streams' segments.
         memory_bytes: f64,
-        /// On the disk.
+        /// The number of regions.
         regions: u32,
     },
     /// The fewest regions that fit these streams in this memory.
     FewestRegions {
-        /// At once.
+        /// The number of concurrent streams.
         streams: u32,
-        /// For the streams' segments.
+        /// The memory for the streams' segments.
         memory_bytes: f64,
     },
 }
@@ -84,30 +85,30 @@ pub enum Goal {
 /// A disk and the titles on it.
 #[derive(Clone, Copy, Debug)]
 pub struct Disk<'a> {
-    /// Held to its slowest zone.
+    /// The drive, which is taken to be as slow as its slowest zone.
     pub drive: &'a Drive,
-    /// Of each stream.
+    /// The bit rate of each stream.
     pub rate: BitRate,
-    /// Stored, whether playing or not.
+    /// The number of stored titles, whether they are playing or not.
     pub titles: u32,
-    /// Only [`Scheme::Replicated`] has any.
+    /// The replicas, which apply only to [`Scheme::Replicated`].
     pub replicas: Replicas,
 }
 
 /// How a scheme performs with the smallest segments that keep its streams playing.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Plan {
-    /// On the disk.
+    /// The number of regions.
     pub regions: u32,
-    /// At once.
+    /// The number of concurrent streams.
     pub streams: u32,
     /// What a stream reads in a region.
     pub segment_bytes: f64,
-    /// For the streams' segments.
+    /// The memory for the streams' segments.
     pub memory_bytes: f64,
     /// The longest wait for a start.
     pub latency_seconds: f64,
-    /// Of each title's opening.
+    /// The number of replicas of each title's opening.
     pub replicas: u32,
     /// The disk space of all replicas. Each is only as long as the arm's way from it to the title.
     pub replica_bytes: f64,
@@ -147,7 +148,7 @@ impl Disk<'_> {
         fitting(search::most(MAX_STREAMS, |streams| fitting(streams).is_some())?)
     }
 
-    /// `None` if the streams are together as fast as the disk.
+    /// Applies the paper's formulas. Returns `None` if the streams together are as fast as the disk.
     fn evaluate(&self, scheme: Scheme, regions: u32, streams: u32) -> Option<Plan> {
         let (r, n, rate) = (f64::from(regions), f64::from(streams), self.rate.bytes_per_second());
         let (seek_distance, periods_waited, segments_held) = match scheme {
@@ -156,6 +157,7 @@ impl Disk<'_> {
             Scheme::Sequential => (1.0 / (r * n), r + 1.0, 1.0),
             Scheme::Constrained | Scheme::Replicated => (1.0 / (r * n), r, 0.5),
         };
+        // In a period each stream is positioned for once, and that must fit in the time that the transfers leave.
         let spare_time = 1.0 - n * rate / self.drive.slowest_bytes_per_second();
         let period = n * self.drive.worst_positioning_seconds(seek_distance) / spare_time;
         let wait = periods_waited * period;
@@ -193,7 +195,7 @@ impl Disk<'_> {
 }
 
 impl Goal {
-    /// Streams, regions and memory, with whichever is open at its easiest.
+    /// The streams, regions and memory, with the one that is not given at its easiest value.
     fn bounds(self) -> (u32, u32, f64) {
         match self {
             Self::LeastMemory { streams, regions } => (streams, regions, f64::MAX),

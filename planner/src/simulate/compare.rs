@@ -1,5 +1,5 @@
-//! Streams a disk with random blocks and with striping, after sections 2.2, 3.4 and 4 of Santos, Muntz and
-//! Ribeiro-Neto's "Comparing Random Data Allocation and Data Striping in Multimedia Servers".
+//! Compares the streams that a disk carries with random blocks and with striping, after sections 2.2, 3.4 and 4 of
+//! Santos, Muntz and Ribeiro-Neto, "Comparing Random Data Allocation and Data Striping in Multimedia Servers".
 
 use capstan_coordinator::{
     Headroom,
@@ -27,11 +27,11 @@ use crate::{
 /// The fractions of blocks with a second copy that are compared.
 pub const REPLICATIONS: [f64; 3] = [0.0, 0.25, 1.0];
 const LOADS: [f64; 7] = [0.05, 0.3, 0.5, 0.7, 0.85, 0.93, 0.97];
-/// The most blocks that a buffer is tried in.
+/// The most blocks into which a buffer is divided.
 const MAX_BUFFER_BLOCKS: u32 = 64;
 const MAX_DISK_STREAMS: f64 = 100_000.0;
 const MAX_ROWS: usize = 64;
-/// The reads, and the fewest cycles, from which the time of a cycle is learnt.
+/// A cycle's time is estimated from about this many reads, and from at least `SAMPLE_CYCLES` cycles.
 const SAMPLE_READS: u32 = 20_000;
 const SAMPLE_CYCLES: u32 = 16;
 
@@ -40,35 +40,35 @@ const SAMPLE_CYCLES: u32 = 16;
 pub struct Comparison {
     /// The model of disk.
     pub drive: Drive,
-    /// How many of them.
+    /// The number of disks.
     pub disks: u32,
-    /// Of every stream.
+    /// The bit rate of every stream.
     pub rate: BitRate,
-    /// Sizes of a stream's buffer.
+    /// The sizes of a stream's buffer to compare at.
     pub buffers_bytes: Vec<f64>,
-    /// Longest waits for a start.
+    /// The limits on start-up time to compare at.
     pub latencies_seconds: Vec<f64>,
     /// The reads from which each delay bound is found.
     pub requests: u64,
-    /// Decides every chance.
+    /// The seed of all random choices.
     pub seed: u64,
 }
 
-/// Streams a disk by the paper's methods.
+/// The streams that one disk carries under each of the paper's methods.
 #[derive(Clone, Debug)]
 pub struct Streams {
-    /// Striped, if every cycle must fit at its worst.
+    /// With striping, if every cycle must fit at its worst.
     pub striped_worst: u32,
-    /// Striped, if one read in a million may be late.
+    /// With striping, if one read in a million may be late.
     pub striped: u32,
-    /// Random, likewise, for each of [`REPLICATIONS`].
+    /// With random blocks, if one read in a million may be late, for each of [`REPLICATIONS`].
     pub random: [f64; 3],
 }
 
-/// One size of buffer.
+/// The results for one size of buffer.
 #[derive(Clone, Debug)]
 pub struct BufferRow {
-    /// The size.
+    /// The size of a stream's buffer.
     pub bytes: f64,
     /// What the paper's methods allow.
     pub streams: Streams,
@@ -80,9 +80,9 @@ pub struct BufferRow {
 /// The answer to a [`Comparison`].
 #[derive(Clone, Debug)]
 pub struct Compared {
-    /// For each size of buffer.
+    /// The results for each size of buffer.
     pub by_buffer: Vec<BufferRow>,
-    /// For each longest wait.
+    /// The results for each limit on start-up time.
     pub by_latency: Vec<(f64, Streams)>,
     /// Loads and their delay bounds, for each of [`REPLICATIONS`].
     pub bounds: [Vec<(f64, f64)>; 3],
@@ -119,7 +119,8 @@ impl Comparison {
         Ok(Compared { by_buffer, by_latency: self.latencies_seconds.iter().map(within).collect(), bounds })
     }
 
-    /// A read has until the buffer's other blocks have played. More blocks give it longer, but each is smaller.
+    /// The most streams with random blocks, over every division of the buffer. A read may take until the buffer's other
+    /// blocks have played, so more blocks give it longer, but smaller blocks waste more time on seeks.
     fn most_at_random(&self, buffer_bytes: f64, bounds: &[(f64, f64)]) -> f64 {
         let profile = self.drive.profile();
         let streams = |blocks: u32| {
@@ -152,7 +153,7 @@ impl Comparison {
             positions.sort_by(|a, b| if cycle.is_multiple_of(2) { a.total_cmp(b) } else { b.total_cmp(a) });
             let read = |position| {
                 let seconds = mechanism.transfer(&mut head, position, bytes, rng);
-                // However large a block is beside the gaps, it is not in the next one's way.
+                // The head goes back to the block's start, so that a block longer than the gap does not pass the next.
                 head = position;
                 seconds
             };
@@ -185,7 +186,8 @@ fn load_within(delay: f64, bounds: &[(f64, f64)]) -> f64 {
     1.0 - (from + (to - from) * (delay - bound) / (next_bound - bound)).recip()
 }
 
-/// How many standard deviations a normal value passes with this chance: Abramowitz and Stegun's formula 26.2.23.
+/// The number of standard deviations that a normal value exceeds with this probability, by Abramowitz and Stegun's
+/// formula 26.2.23.
 fn deviations(chance: f64) -> f64 {
     let t = (-2.0 * chance.ln()).sqrt();
     t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1.0 + t * (1.432788 + t * (0.189269 + t * 0.001308)))

@@ -1,4 +1,4 @@
-//! The distribution of many waits, in little space.
+//! A histogram, which holds the distribution of many waits in little space.
 
 /// Longer waits share the last bin.
 const MAX_BINS: usize = 1 << 20;
@@ -48,17 +48,17 @@ impl Histogram {
         self.count
     }
 
-    /// 0 if there are none.
+    /// The mean of the values, or 0 if there are none.
     pub fn mean(&self) -> f64 {
         self.sum / self.count.max(1) as f64
     }
 
-    /// The greatest.
+    /// The greatest value.
     pub fn most(&self) -> f64 {
         self.most
     }
 
-    /// The least bound that no more than this fraction of the values pass, to the width of a bin.
+    /// The least value that no more than the fraction `chance` of the values exceed, to the width of a bin.
     pub fn bound(&self, chance: f64) -> f64 {
         let (allowed, mut above) = ((self.count as f64 * chance * (1.0 + 1e-9)) as u64, 0);
         let bin = self.bins.iter().rposition(|count| {

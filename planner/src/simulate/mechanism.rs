@@ -1,4 +1,4 @@
-//! The time that a drive really takes, which a scheduler knows only on average.
+//! Draws the actual time of a simulated disk operation, of which a scheduler knows only the mean.
 
 use capstan_proto::v1::DiskProfile;
 use capstan_scheduler::DiskModel;
@@ -6,7 +6,7 @@ use rand::Rng;
 
 use crate::Drive;
 
-/// What all drives of one model share.
+/// The physical behaviour that all drives of one model share.
 pub(super) struct Mechanism<'a> {
     drive: &'a Drive,
     profile: DiskProfile,
@@ -18,7 +18,8 @@ impl<'a> Mechanism<'a> {
         Self { drive, profile: drive.profile(), capacity_bytes: drive.capacity_bytes() }
     }
 
-    /// Moves `head` to `position` and over `bytes`, and returns the seconds taken. Both are fractions of the drive.
+    /// Moves `head` to `position` and past `bytes`, and returns the seconds taken. Positions are fractions of the
+    /// drive.
     pub(super) fn transfer(&self, head: &mut f64, position: f64, bytes: f64, rng: &mut impl Rng) -> f64 {
         let distance = (position - *head).abs();
         *head = position + bytes / self.capacity_bytes;

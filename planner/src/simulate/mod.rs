@@ -1,7 +1,7 @@
-//! Seeded runs in virtual time. `docs/reference/simulation.md` is the manual.
+//! Simulations, which are seeded and run in virtual time. `docs/reference/simulation.md` is the manual.
 //!
-//! A node's scheduler, and a leader's placement, admission, router and matcher are the code that a cluster runs. Disks,
-//! clients, maintenance and the papers' baselines are modelled; the manual says which command uses what.
+//! The disk schedulers and the leader's placement, admission, router and matcher are the code that a real cluster runs.
+//! Disks, clients, maintenance and the papers' baselines are modelled. The manual says which command uses what.
 
 pub mod cluster;
 pub mod compare;
@@ -33,7 +33,7 @@ pub const MAX_DISKS: u32 = 4096;
 /// The most reads, reports and the like in one command: about an hour of one processor.
 const MAX_STEPS: f64 = 1e9;
 
-/// Is told of each further fraction of the work that has been done.
+/// A callback that is given each further fraction of the work as it is done.
 pub type Progress<'a> = &'a (dyn Fn(f64) + Sync);
 
 /// Does equal jobs on all processors. The results are in the jobs' order, however the work was divided.
@@ -53,7 +53,7 @@ fn in_parallel<J: Sync, R: Send>(jobs: &[J], progress: Progress, work: impl Fn(&
     done.into_iter().map(|(_, result)| result).collect()
 }
 
-/// A leader of disks that are each in a node of their own, as the papers' are.
+/// A model of a leader whose disks each have a node of their own, as in the papers.
 fn leader_of(disks: u32, profile: DiskProfile) -> Model {
     let machine =
         Machine { disks: 1, disk_bytes: 1 << 40, profile, scheduler: Scheduler::Fifo, link_bits_per_second: 0 };

@@ -19,18 +19,19 @@ use crate::{
     plot::{Axis, Chart},
 };
 
-/// The chance with which a read may pass the delay bound.
+/// The probability with which a read may exceed the delay bound.
 pub const MISS_CHANCE: f64 = 1e-6;
-/// Nearer to 1 the queues outgrow any run.
+/// At a load nearer to 1, the queues would not settle within any run.
 const MAX_LOAD: f64 = 0.99;
 /// The standard deviation of a service time over its mean: the paper's, for blocks of 128 KB.
 const SPREAD: f64 = 0.147;
-/// The mean service time. Delays are given in these, so any will do.
+/// The mean service time. Delays are reported as multiples of it, so its value does not matter.
 const SERVICE_SECONDS: f64 = 1.0 / 32.0;
-/// From a read's arrival to its deadline, which `fifo` ignores.
+/// The time from a read's arrival to its deadline, which `fifo` ignores.
 const NOTICE_SECONDS: f64 = 1.0;
 /// A long run is made of independent parts with at least this many reads.
 const PART_REQUESTS: u64 = 10_000_000;
+/// The number of bursts of long delays that make a point on the tail reliable.
 const TRUSTED_BURSTS: f64 = 100.0;
 const PROGRESS_REQUESTS: u64 = 1 << 16;
 
@@ -45,7 +46,7 @@ pub struct Queues {
     pub replication: f64,
     /// How many reads.
     pub requests: u64,
-    /// Decides every chance.
+    /// The seed of all random choices.
     pub seed: u64,
 }
 
@@ -104,14 +105,14 @@ impl Queues {
     }
 }
 
-/// The delay that a read passes with [`MISS_CHANCE`].
+/// The delay that a read exceeds with the probability [`MISS_CHANCE`].
 ///
-/// Long delays come in bursts, so the longest 20 of 20 million may all be from one, and are then a poor guide. The tail
-/// is therefore read where it still has enough bursts, and continued at the slope that it has there.
+/// Long delays come in bursts, so the longest 20 of 20 million may all be from one burst, and are then a poor guide.
+/// The tail is therefore read where it still has enough bursts, and continued at the slope that it has there.
 pub fn delay_bound(delays: &Histogram) -> f64 {
     // The delay over which the chance falls by a factor of e, on the way down to `chance`.
     let scale = |chance: f64| (delays.bound(chance) - delays.bound(100.0 * chance)) / 100_f64.ln();
-    // A queue wanders, so it takes about the square of that many reads to cover that distance.
+    // A queue's length is a random walk, so a burst lasts for about the square of that scale in reads.
     let burst_reads = 1.0 + scale(1e-3).powi(2);
     let trusted = (TRUSTED_BURSTS * burst_reads / delays.count() as f64).clamp(MISS_CHANCE, 1e-3);
     delays.bound(trusted) + scale(trusted) * (trusted / MISS_CHANCE).ln()
@@ -130,7 +131,7 @@ struct Disk {
     scheduler: Scheduler,
     waiting: u32,
     free_at: f64,
-    /// The queue as the leader reckons it, and when it must be told again in any case.
+    /// The length of the queue as the leader knows it, and the time at which the next report is due regardless.
     known_reads: u32,
     reports_at: f64,
 }
@@ -154,6 +155,7 @@ impl Disk {
     fn work_until(&mut self, now: f64, delays: &mut Histogram, rng: &mut StdRng) {
         while self.waiting > 0 && self.free_at <= now {
             let Next::Serve(read) = self.scheduler.next(self.free_at) else { unreachable!("fifo never idles") };
+            // The Box-Muller transform gives a standard normal value.
             let normal = (-2.0 * (1.0 - rng.random::<f64>()).ln()).sqrt() * (TAU * rng.random::<f64>()).cos();
             self.free_at += SERVICE_SECONDS * (1.0 + SPREAD * normal).max(0.0);
             self.waiting -= 1;
@@ -161,7 +163,8 @@ impl Disk {
         }
     }
 
-    /// The paper's router always knows each queue, the read that is being served included. `None` if the leader does.
+    /// A report for the leader, unless what it knows is current. The paper's router always knows each queue, including
+    /// the read that is being served.
     fn report_if_due(&mut self, now: f64) -> Option<QueueReport> {
         let reads = self.waiting + u32::from(self.free_at > now);
         if reads == self.known_reads && now < self.reports_at {

@@ -18,7 +18,7 @@ use crate::{
 
 /// The paper's slot, which follows from its best start-up being 75 ms on average.
 pub const SLOT_SECONDS: f64 = 0.15;
-/// A fifth of the titles draw nine viewers in ten. Only they have further copies.
+/// A fifth of the titles draw nine viewers in ten. Only those titles have further copies.
 const TITLES: usize = 100;
 const HOT_TITLES: usize = 20;
 const HOT_CHANCE: f64 = 0.9;
@@ -28,7 +28,7 @@ const MAX_SLOT_DISKS: u32 = 256;
 const MAX_SLOTS: u32 = 1000;
 /// The most runs at once.
 pub const MAX_RUNS: usize = 1024;
-/// A stream's part in a matching, as a fraction of a read's work.
+/// The work of matching one stream in one slot, as a fraction of the work of simulating a read.
 const STEPS_PER_STREAM: f64 = 0.05;
 
 /// What a stream holds and reads.
@@ -38,7 +38,7 @@ pub enum Reads {
     Whole,
     /// As in the paper: it holds one block's worth, and any read tops that up from one chunk.
     TopUp,
-    /// The same, as if a disk that has the beginning of a read had all of it.
+    /// Like `TopUp`, but as if a disk that has the beginning of a read had all of it.
     TopUpAnywhere,
 }
 
@@ -49,17 +49,17 @@ pub struct Slots {
     pub disks: u32,
     /// The slots in a cycle, which is the time that a block plays for.
     pub slots: u32,
-    /// Those of each disk that no stream is let in for.
+    /// The slots of each disk that admission leaves free.
     pub cushion: u32,
-    /// Of each popular title.
+    /// The copies of each popular title.
     pub copies: u32,
-    /// The viewers who leave, and the newcomers, at one moment of each cycle.
+    /// The number of viewers who are replaced by newcomers at one moment of each cycle.
     pub batch: u32,
     /// What a stream holds and reads.
     pub reads: Reads,
-    /// The time that is counted.
+    /// The simulated time that is counted, after the warm-up.
     pub seconds: f64,
-    /// Decides every chance.
+    /// The seed of all random choices.
     pub seed: u64,
 }
 
@@ -68,22 +68,22 @@ pub struct Slots {
 pub struct Outcome {
     /// The slots in which a stream had nothing to play.
     pub hiccups: u64,
-    /// Those as a fraction of all streams' slots.
+    /// The hiccups as a fraction of all streams' slots.
     pub hiccup_fraction: f64,
     /// Seconds from a newcomer's arrival to the beginning of its first read.
     pub startups: Histogram,
 }
 
-/// Media is counted in the slots that it plays for.
+/// One viewer's stream. Its amounts of media are counted in the slots that they take to play.
 struct Stream {
     title: usize,
     fetched: u64,
     buffered: u32,
-    /// Until its first read.
+    /// The time at which the viewer arrived, until its first read.
     waiting_since: Option<f64>,
 }
 
-/// The outcome of each run.
+/// Simulates the runs in parallel, and returns the outcome of each.
 pub fn run(runs: &[Slots], progress: Progress) -> Result<Vec<Outcome>, PlanError> {
     check_range("the number of runs", runs.len(), 1..=MAX_RUNS)?;
     runs.iter().try_for_each(Slots::check)?;
@@ -93,7 +93,7 @@ pub fn run(runs: &[Slots], progress: Progress) -> Result<Vec<Outcome>, PlanError
 }
 
 impl Slots {
-    /// How many play at once.
+    /// The number of streams that play at once.
     pub fn streams(&self) -> u32 {
         (self.slots - self.cushion) * self.disks
     }
@@ -111,7 +111,7 @@ impl Slots {
         PlanError::check_positive("the time", self.seconds)
     }
 
-    /// Each goes round the disks a whole number of times, so it can be played in a loop.
+    /// Stores the titles. Each goes round the disks a whole number of times, so it can be played in a loop.
     fn library(&self, rng: &mut StdRng) -> Result<Vec<Title>, PlanError> {
         let profile = DiskProfile { read_bytes_per_second: 1.0, write_bytes_per_second: 1.0, ..Default::default() };
         let (mut leader, bytes) = (leader_of(self.disks, profile), u64::from(2 * self.disks * DEFAULT_BLOCK_BYTES));
@@ -130,7 +130,7 @@ impl Slots {
             let ranks = if rng.random_bool(HOT_CHANCE) { 0..HOT_TITLES } else { HOT_TITLES..TITLES };
             rng.random_range(ranks)
         };
-        // The first crowd is anywhere in its titles, and evenly spread over the cycle.
+        // The first viewers are anywhere in their titles, and are evenly spread over the cycle.
         let playing = |index: u32| {
             let fetched = u64::from(rng.random_range(0..2 * self.disks) * self.slots);
             Stream { title: title(rng), fetched, buffered: 1 + index % self.slots, waiting_since: None }
@@ -166,7 +166,7 @@ impl Slots {
         Ok(Outcome { hiccups, hiccup_fraction: hiccups as f64 / counted, startups })
     }
 
-    /// One slot's reads. Newcomers go first and the others by deadline, as at the leader.
+    /// Serves one slot's reads. Newcomers go first and the others by deadline, as at the leader.
     fn serve(&self, streams: &mut [Stream], titles: &[Title]) {
         let slots = u64::from(self.slots);
         let holders = |stream: &Stream, media: u64| {

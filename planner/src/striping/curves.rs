@@ -1,4 +1,4 @@
-//! What a little more patience, or a few more streams, would cost.
+//! Charts of how the cost changes with the latency and with the number of streams.
 
 use super::{Demand, Plan, Server};
 use crate::{

@@ -1,7 +1,7 @@
-//! The cheapest striped server, after Ghandeharizadeh and Kim, *Striping in Multi-Disk Video Servers*.
+//! Finds the cheapest striped server, after Ghandeharizadeh and Kim, *Striping in Multi-Disk Video Servers*.
 //!
 //! The disks form equal clusters. A block is spread over the disks of one cluster, and a title's blocks go round the
-//! clusters. Wide clusters start a stream sooner; narrow ones lose less time to seeks.
+//! clusters. Wide clusters start a stream sooner, and narrow ones lose less time to seeks.
 
 mod curves;
 #[cfg(test)]
@@ -17,24 +17,24 @@ pub const MAX_DISKS: u32 = 1_000_000;
 /// How much memory the streams are taken to need.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MemoryFormula {
-    /// A block each, and one more. The paper's tables follow from this.
+    /// One block for each stream, and one more. The paper's tables follow from this.
     Pool,
-    /// Half a block each, as the paper's text has it.
+    /// Half a block for each stream, as in the paper's text.
     Half,
 }
 
 /// What the server must do, and what its parts cost.
 #[derive(Clone, Copy, Debug)]
 pub struct Demand<'a> {
-    /// Every disk is one of these, and is held to its slowest zone and longest seek.
+    /// The model of every disk. The plan assumes its slowest zone and its longest seek.
     pub drive: &'a Drive,
-    /// Of each stream.
+    /// The bit rate of each stream.
     pub rate: BitRate,
-    /// At once.
+    /// The number of concurrent streams.
     pub streams: u32,
     /// The longest wait for a stream to start.
     pub latency_seconds: f64,
-    /// Of disks and memory.
+    /// The prices of disks and memory.
     pub prices: Prices,
     /// How memory is counted.
     pub memory: MemoryFormula,
@@ -43,28 +43,28 @@ pub struct Demand<'a> {
 /// One way to build the server.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Server {
-    /// The paper's k.
+    /// The number of clusters, which is the paper's k.
     pub clusters: u32,
-    /// Disks in a cluster: the paper's d.
+    /// The number of disks in a cluster, which is the paper's d.
     pub width: u32,
-    /// What it can play, which may be a little more than was asked.
+    /// The streams that the server can play, which may be a few more than were asked for.
     pub streams: u32,
-    /// Over all the disks of a cluster.
+    /// The size of a block, over all the disks of a cluster.
     pub block_bytes: f64,
     /// The time that a block takes to play.
     pub period_seconds: f64,
     /// The longest wait for a start: a period for each cluster.
     pub latency_seconds: f64,
-    /// For the streams' blocks.
+    /// The memory for the streams' blocks.
     pub memory_bytes: f64,
     /// The fraction of the disks' time that goes on seeks.
     pub wasted_bandwidth: f64,
-    /// Of disks and memory.
+    /// The cost of the disks and the memory.
     pub cost: f64,
 }
 
 impl Server {
-    /// In all: the paper's D.
+    /// The total number of disks, which is the paper's D.
     pub fn disks(&self) -> u32 {
         self.clusters * self.width
     }
@@ -73,13 +73,13 @@ impl Server {
 /// The cheapest server, beside the cheapest at each extreme of width.
 #[derive(Clone, Copy, Debug)]
 pub struct Plan {
-    /// Of any width.
+    /// The cheapest server of any width.
     pub best: Server,
     /// The fewest disks that are together faster than a stream.
     pub least_width: u32,
-    /// With clusters of that width, if it can be done.
+    /// The cheapest server with clusters of `least_width`, if one meets the demand.
     pub narrowest: Option<Server>,
-    /// With one cluster of all the disks, if it can be done.
+    /// The cheapest server with all its disks in one cluster, if one meets the demand.
     pub widest: Option<Server>,
 }
 
@@ -90,7 +90,7 @@ impl Plan {
     }
 }
 
-/// The clusters, and the streams that each plays.
+/// A number of clusters, and the number of streams that each plays.
 type Split = (u32, u32);
 
 impl Demand<'_> {
@@ -113,7 +113,8 @@ impl Demand<'_> {
         })
     }
 
-    /// Spare clusters and spare slots only add cost and latency, which leaves about 2 √N splits of N streams.
+    /// The splits worth trying. Spare clusters and slots only add cost and latency, which leaves about 2 √N for N
+    /// streams.
     fn splits(&self) -> impl Iterator<Item = Split> {
         let streams = self.streams;
         let smaller_factors = 1..=streams.isqrt() + 1;
@@ -137,7 +138,7 @@ impl Demand<'_> {
         self.server(split, width).filter(|server| server.latency_seconds <= self.latency_seconds)
     }
 
-    /// `None` if a cluster cannot keep up with its streams, or there are too many disks.
+    /// Evaluates one server. Returns `None` if a cluster cannot keep up with its streams, or there are too many disks.
     fn server(&self, split @ (clusters, slots): Split, width: u32) -> Option<Server> {
         let disks = clusters.checked_mul(width).filter(|disks| (1..=MAX_DISKS).contains(disks))?;
         let wasted_bandwidth = 1.0 - f64::from(slots) * self.disks_per_stream() / f64::from(width);

@@ -1,10 +1,10 @@
-//! The arrangements that a search looks at: zones merged, left out or split.
+//! Generates the arrangements that a search tries, in which zones are merged, left out or split.
 
 use crate::{Drive, PlanError};
 
-/// The most zones whose every arrangement is tried: 2.4 million of them.
+/// The most zones for which every arrangement is tried. They have 2.4 million.
 pub const MAX_EXHAUSTIVE_ZONES: usize = 14;
-/// What MaxT leaves to the exhaustive search when no search is named: 29,524 arrangements.
+/// The default search has MaxT merge down to this many zones, and tries all their 29,524 arrangements.
 const USUAL_ZONES: usize = 10;
 /// The most zones that MinW makes by splitting.
 const MAX_SPLIT_ZONES: usize = 64;
@@ -12,13 +12,13 @@ const MAX_SPLIT_ZONES: usize = 64;
 /// A logical zone.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Group {
-    /// Where it begins, as a fraction of the drive.
+    /// Where the zone begins, as a fraction of the drive.
     pub start: f64,
-    /// Where it ends.
+    /// Where the zone ends.
     pub end: f64,
-    /// What it holds. Less than lies between its ends, if it was merged across a zone that is left out.
+    /// The zone's capacity. It is less than lies between the ends if a zone between them was left out.
     pub bytes: f64,
-    /// That of its slowest part.
+    /// The rate of the zone's slowest part.
     pub bytes_per_second: f64,
 }
 
@@ -32,14 +32,14 @@ impl Group {
 /// How the size of a block depends on its zone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Blocks {
-    /// Not at all: the paper's FIXB.
+    /// Every block has one size, as in the paper's FIXB.
     Fixed,
-    /// In proportion to the zone's rate, so that every read takes as long: the paper's VARB.
+    /// A block's size is proportional to its zone's rate, so every read takes equally long, as in the paper's VARB.
     Variable,
 }
 
 impl Blocks {
-    /// As on the command line.
+    /// The name on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Self::Fixed => "fixb",
@@ -69,14 +69,14 @@ pub enum Search {
     Combined,
     /// Every way to leave zones out and to merge the rest.
     Exhaustive,
-    /// The same, after merging down to so many zones with the least loss of expected rate.
+    /// An exhaustive search, after merging down to this many zones with the least loss of expected rate.
     MaxT(usize),
     /// Zones split so that they all fill together.
     MinW,
 }
 
 pub(super) struct Candidates {
-    /// Every arrangement of these is one.
+    /// Every way to merge and leave out these zones is a candidate.
     zones: Vec<Group>,
     splits: Vec<Vec<Group>>,
 }
@@ -116,7 +116,7 @@ impl Candidates {
     }
 }
 
-/// The next zone joins the last group, begins another, or is left out.
+/// Visits every arrangement of `rest` after `groups`. Each zone joins the last group, begins another, or is left out.
 fn extend(groups: &mut Vec<Group>, rest: &[Group], visit: &mut impl FnMut(&[Group])) {
     let Some((&zone, rest)) = rest.split_first() else {
         if !groups.is_empty() {
@@ -164,7 +164,8 @@ pub fn expected_bytes_per_second(groups: &[Group]) -> f64 {
 
 /// Merges neighbours until at most `count` groups are left, with the greatest expected rate.
 pub(super) fn max_t(zones: &[Group], count: usize) -> Vec<Group> {
-    // For each number of leading zones, their best merging so far and its sum of bytes times rate.
+    // This is a dynamic program. After k rounds, `best[n]` is the best way to merge the first n zones into k groups,
+    // with its sum of bytes times rate.
     let mut best = vec![(f64::NEG_INFINITY, Vec::new()); zones.len() + 1];
     best[0].0 = 0.0;
     for _ in 0..count.min(zones.len()) {

@@ -1,4 +1,4 @@
-//! What more streams, or less waste, would cost.
+//! Charts of what more streams, or less wasted space, would cost.
 
 use super::{Blocks, Demand, Group, Plan, arrange, scan::Scan};
 use crate::{
@@ -10,7 +10,8 @@ use crate::{
 const KINDS: [Blocks; 2] = [Blocks::Fixed, Blocks::Variable];
 
 impl Demand<'_> {
-    /// `chosen` beside the plain arrangements as streams are added; the drive's zones; and what splitting them saves.
+    /// Charts `chosen` beside the plain arrangements as streams are added, the drive's zones, and the space that
+    /// splitting them saves.
     pub fn charts(&self, chosen: &Plan) -> Vec<Chart> {
         let (whole, own) = (arrange::whole(self.drive), arrange::own(self.drive));
         let scans = [

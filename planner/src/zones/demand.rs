@@ -10,9 +10,9 @@ use crate::Drive;
 pub struct Demand<'a> {
     /// The disk.
     pub drive: &'a Drive,
-    /// Of each stream.
+    /// The bit rate of each stream.
     pub rate: BitRate,
-    /// With a number, the least memory for so many streams is sought. With none, the most streams.
+    /// If given, the planner seeks the least memory for this many streams. Otherwise it seeks the most streams.
     pub streams: Option<u32>,
     /// The longest wait for a start, if it matters. It includes the mean wait for the library.
     pub latency_seconds: Option<f64>,
@@ -20,6 +20,6 @@ pub struct Demand<'a> {
     pub working_set_bytes: f64,
     /// The other titles, if there are any.
     pub library: Option<Library>,
-    /// One worst seek for every zone, as in the paper. Else it follows from the widest zone of each arrangement.
+    /// One worst seek for all zones, as in the paper. By default it follows from each arrangement's widest zone.
     pub zone_seek_seconds: Option<f64>,
 }

@@ -5,7 +5,7 @@ use crate::PlanError;
 /// All the titles, of which the working set is a part.
 #[derive(Clone, Copy, Debug)]
 pub struct Library {
-    /// The working set included.
+    /// The size of all titles, including the working set.
     pub bytes: f64,
     /// The mean size of a title.
     pub title_bytes: f64,

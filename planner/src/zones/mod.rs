@@ -1,5 +1,5 @@
-//! One disk played at the mean rate of its zones rather than the slowest, after Ghandeharizadeh, Kim and Shahabi,
-//! *Continuous Display of Video Objects Using Multi-Zone Disks*.
+//! Plans one disk that plays at the mean rate of its zones rather than the slowest, after Ghandeharizadeh, Kim and
+//! Shahabi, *Continuous Display of Video Objects Using Multi-Zone Disks*.
 //!
 //! A title's blocks go round the zones, and the arm reads a block for every stream in one zone before it moves on.
 //! Zones may be merged, left out or split, which trades streams against latency, memory and space.
@@ -24,7 +24,7 @@ pub use self::{
 };
 use crate::{MEGABYTE, PlanError, search};
 
-/// Arrangements between two reports of progress.
+/// The number of arrangements between two reports of progress.
 const PROGRESS_STEP: u64 = 1 << 14;
 
 /// What a search found.
@@ -60,17 +60,17 @@ impl Demand<'_> {
             }
         });
         let mut plans: Vec<_> = best.into_iter().flatten().collect();
-        // In whole bytes, so that rounding breaks no tie.
+        // Memory is compared in whole bytes, so that floating-point error breaks no tie.
         plans.sort_by_key(|plan| (Reverse(plan.streams), plan.memory_bytes.round() as u64));
         if plans.is_empty() { Err(nearest.into_error(self)) } else { Ok(Found { plans, arrangements }) }
     }
 
-    /// The whole disk at its slowest zone's rate, as near to the demand as it gets. `None` if it plays nothing.
+    /// The plan nearest to the demand for the whole disk at its slowest zone's rate, or `None` if that plays nothing.
     pub fn at_slowest_zone(&self) -> Option<Plan> {
         Scan::new(self, Blocks::Fixed, &arrange::whole(self.drive)).nearest_plan()
     }
 
-    /// The same on the zones that the drive was made with.
+    /// The plan nearest to the demand for the drive's physical zones, or `None` if that plays nothing.
     pub fn on_own_zones(&self, blocks: Blocks) -> Option<Plan> {
         Scan::new(self, blocks, &arrange::own(self.drive)).nearest_plan()
     }
@@ -91,7 +91,7 @@ struct Nearest {
     streams: Option<u32>,
     latency_seconds: Option<f64>,
     usable_bytes: Option<f64>,
-    /// With no regard to latency.
+    /// The most streams if the limit on latency is dropped.
     streams_at_any_latency: u32,
 }
 

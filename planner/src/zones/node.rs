@@ -1,4 +1,4 @@
-//! A plan in the terms of a node, which cuts any hard disk into zones of one size.
+//! Translates a plan into the `--zones` of a node, which cuts any hard disk into 32 zones of equal size.
 
 use capstan_scheduler::platter::{self, Arrangement, ZONES};
 
@@ -6,7 +6,8 @@ use super::{Group, Plan, arrange};
 use crate::Drive;
 
 impl Plan {
-    /// For `capstan node --zones`, with each edge moved to the nearest of the node's. `None` if no zone is left.
+    /// The arrangement for `capstan node --zones`, with each edge moved to the nearest edge of the node's zones.
+    /// Returns `None` if no zone is left.
     pub fn node_arrangement(&self, drive: &Drive) -> Option<Arrangement> {
         let own = arrange::own(drive);
         let own_zone = |position: f64| own.partition_point(|zone| zone.start <= position).saturating_sub(1);

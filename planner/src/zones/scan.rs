@@ -10,15 +10,15 @@ use crate::MAX_STREAMS;
 /// An arrangement, and how it performs.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// Their kind.
+    /// The kind of blocks.
     pub blocks: Blocks,
     /// The logical zones, from the rim inwards.
     pub groups: Vec<Group>,
-    /// For each group.
+    /// The size of a block in each group.
     pub block_bytes: Vec<f64>,
-    /// At once.
+    /// The number of concurrent streams.
     pub streams: u32,
-    /// The most that it could play, given any memory and latency.
+    /// The most streams that the arrangement could play, given any memory and latency.
     pub ceiling_streams: u32,
     /// The fullest that a stream's buffer gets, times the streams.
     pub memory_bytes: f64,
@@ -30,13 +30,13 @@ pub struct Plan {
     pub zone_seek_seconds: f64,
     /// The arm's way back to the first group.
     pub return_seconds: f64,
-    /// What the disk holds.
+    /// The capacity that can be filled.
     pub usable_bytes: f64,
     /// The fraction of the disk that cannot be filled.
     pub wasted_space: f64,
     /// The fraction of the disk's time that goes on seeks.
     pub wasted_bandwidth: f64,
-    /// Whether it has the streams, latency and space that were asked for.
+    /// Whether the plan has the streams, latency and space that were asked for.
     pub meets_demand: bool,
 }
 
@@ -47,7 +47,7 @@ impl Plan {
     }
 }
 
-/// Allocates nothing, since a search makes millions.
+/// Evaluates one arrangement. It allocates nothing, since a search evaluates millions.
 pub(super) struct Scan<'a> {
     demand: &'a Demand<'a>,
     blocks: Blocks,
@@ -108,7 +108,7 @@ impl<'a> Scan<'a> {
     }
 
     pub(super) fn beats(&self, streams: u32, other: &Plan) -> bool {
-        // A tie goes to the earlier, whatever rounding makes of it.
+        // The tolerance gives a tie to the earlier plan, whatever the floating-point error.
         streams > other.streams
             || streams == other.streams && self.memory_bytes(streams) < other.memory_bytes * (1.0 - 1e-9)
     }
@@ -117,7 +117,7 @@ impl<'a> Scan<'a> {
         self.scan_seconds(streams) + self.tertiary_seconds
     }
 
-    /// With the streams that were asked for, however late they start; or with as many as it can play.
+    /// The plan for the streams that were asked for, however late they start, or else for as many as can play.
     pub(super) fn nearest_plan(&self) -> Option<Plan> {
         let streams = match self.demand.streams {
             Some(wanted) => wanted.min(self.most_streams(None)),
@@ -159,7 +159,8 @@ impl<'a> Scan<'a> {
         self.demand.rate.bytes_per_second() * scan_seconds * self.blocks.weight(group) / self.total_weight
     }
 
-    /// A buffer fills in the fast zones and drains in the slow. It swings furthest for the first or the last stream.
+    /// The streams times the range of a buffer's level over one pass. A buffer fills in the fast zones and drains in
+    /// the slow ones, and its range is greatest for the stream that is served first or last.
     fn memory_bytes(&self, streams: u32) -> f64 {
         let (rate, scan_seconds) = (self.demand.rate.bytes_per_second(), self.scan_seconds(streams));
         let swing = |turn: u32| {

@@ -61,7 +61,7 @@ pub(crate) trait Policy: Send {
     }
 
     /// Whether best-effort work may go first. While it runs, more reads gather, which makes the next sweep cheaper.
-    fn can_yield(&self, _outlook: &Backlog) -> bool {
+    fn can_yield(&self, _backlog: &Backlog) -> bool {
         false
     }
 

@@ -1,4 +1,4 @@
-//! Disks do what their schedulers say, and nodes report on them.
+//! Simulated disks, which do what their schedulers say, and the nodes' reports about them.
 
 use capstan_scheduler::{Next, Request, Scheduler};
 

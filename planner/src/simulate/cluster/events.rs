@@ -1,8 +1,8 @@
-//! What is to happen, in order of time.
+//! The simulator's events, and the queue that keeps them in order of time.
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
-/// Disks and viewers are counted from 0.
+/// Something that happens at one moment. Disks and viewers are numbered from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Event {
     /// A viewer asks for a title.
@@ -15,17 +15,17 @@ pub(super) enum Event {
     Poll(u32),
     /// A read comes from a node's memory.
     ReadFromMemory(u64),
-    /// A read has had no answer, and goes to another copy.
+    /// A read has had no answer, and is sent to another copy.
     Retry(u64),
     /// The gathered reads of chunked titles are matched.
     Match,
     /// The nodes report.
     Report,
-    /// Each second: leases are renewed, and the run is sampled.
+    /// A second has passed, so leases are renewed and the run is sampled.
     Tick,
-    /// The first crowd has arrived.
+    /// Every viewer has arrived for the first time.
     Steady,
-    /// The scenario's incident with this index.
+    /// The scenario's incident with this index happens.
     Incident(u32),
     /// Maintenance looks for blocks that are out of place.
     Reconcile,
@@ -34,7 +34,7 @@ pub(super) enum Event {
 /// Events of one moment keep the order in which they were added.
 #[derive(Default)]
 pub(super) struct EventQueue {
-    /// Times are never negative, so their bits are in their order.
+    /// Times are never negative, so their bit patterns sort in the same order as they do.
     heap: BinaryHeap<Reverse<(u64, u64, Event)>>,
     added: u64,
 }

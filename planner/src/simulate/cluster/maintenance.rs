@@ -12,7 +12,7 @@ use super::{
     state::{Job, Maintenance, World},
 };
 
-/// Copies under way for each disk of the cluster.
+/// The copies that are in progress at once, for each disk of the cluster.
 const COPIES_PER_DISK: usize = 2;
 
 impl Maintenance {
@@ -45,7 +45,7 @@ impl World<'_> {
         self.events.add(survey_at, Event::Reconcile);
     }
 
-    /// Keeps copies under way, unless a lost disk is still waited for.
+    /// Starts copies up to the limit, unless a lost disk is still within the time that it is waited for.
     pub(super) fn copy(&mut self) {
         if self.disks.iter().filter_map(|disk| disk.lost_at).any(|lost_at| self.now < lost_at + self.time_limit()) {
             return;
@@ -66,7 +66,8 @@ impl World<'_> {
         }
     }
 
-    /// After a block has been read it is written, and after that it counts.
+    /// Moves a copy on when its disk operation ends. A read is followed by the write, and a title's last write
+    /// publishes its new placement.
     pub(super) fn advance_copy(&mut self, id: u64) {
         let Some((disk, job)) = self.maintenance.running.remove(&id) else { return };
         if disk != job.target {
@@ -85,7 +86,7 @@ impl World<'_> {
         self.copy();
     }
 
-    /// A disk cannot be given up before the leader has noticed its silence.
+    /// How long a lost disk is waited for. It cannot be given up before the leader has noticed its silence.
     fn time_limit(&self) -> f64 {
         self.scenario.repair_after_seconds.max(2.0 * NODE_SILENCE.as_secs_f64())
     }
@@ -116,7 +117,7 @@ impl World<'_> {
         let (block, scheduler) = (&stored.title.blocks()[job.block], &self.disks[disk as usize].scheduler);
         let (name, plain) = (stored.title.block_id(job.block), stored.position(block.offset));
         let position = self.scenario.hardware.platter.position(name, plain, false, scheduler).unwrap_or(plain);
-        // Apart from every viewer's.
+        // These ids count down from the top, so that they differ from those of viewers' reads.
         let request = Request::new(u64::MAX - id, job.class, 0.0, position, block.bytes);
         self.maintenance.running.insert(request.id, (disk, job));
         self.enqueue(disk, request);

@@ -1,4 +1,4 @@
-//! A whole cluster and its viewers, as events in virtual time.
+//! Simulates a whole cluster and its viewers as discrete events in virtual time. This file is the event loop.
 
 mod disks;
 mod events;
@@ -34,10 +34,10 @@ use crate::PlanError;
 
 const MAX_RUNS: usize = 64;
 const MAX_SAMPLES: f64 = 200.0;
-/// The part of a run's work that placing its titles is taken to be.
+/// The fraction of a run's progress that placing its titles is taken to be.
 const STORING_WORK: f64 = 0.1;
 
-/// The outcome of each scenario.
+/// Simulates the scenarios in parallel, and returns the outcome of each.
 pub fn run(scenarios: &[Scenario], progress: Progress) -> Result<Vec<Outcome>, PlanError> {
     check_range("the number of runs", scenarios.len(), 1..=MAX_RUNS)?;
     scenarios.iter().try_for_each(Scenario::check)?;
@@ -135,6 +135,7 @@ impl<'a> World<'a> {
         }
     }
 
+    /// Ends a disk's operation, and hands the result to the viewer or to maintenance.
     fn served(&mut self, index: u32) {
         let disk = &mut self.disks[index as usize];
         let Some((request, seconds)) = disk.serving.take().filter(|_| disk.works()) else { return };

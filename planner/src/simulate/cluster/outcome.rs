@@ -1,4 +1,4 @@
-//! What came of a run, and its curves.
+//! The results of a simulated run, and their charts.
 
 use super::Scenario;
 use crate::{
@@ -11,17 +11,17 @@ use crate::{
 pub struct Outcome {
     /// Requests for a title that were let in.
     pub admitted: u64,
-    /// Those that were not.
+    /// Requests for a title that were refused.
     pub refused: u64,
-    /// What the first of those was told.
+    /// The message of the first refusal.
     pub first_refusal: Option<String>,
-    /// The most who held a lease at once.
+    /// The most viewers who held a lease at once.
     pub most_watching: u32,
     /// Admitted viewers who stalled at least once.
     pub stalled: u64,
-    /// Their stalls.
+    /// The number of stalls.
     pub stalls: u64,
-    /// The time of those together.
+    /// The total time of the stalls.
     pub stall_seconds: f64,
     /// Admitted viewers who came to a block with no copy left.
     pub failed: u64,
@@ -31,24 +31,24 @@ pub struct Outcome {
     pub startups: Histogram,
     /// Viewers' reads that disks served.
     pub reads: u64,
-    /// Those that ended after their deadlines, which a stream has a margin for.
+    /// Reads that ended after their deadlines. A stream has a margin, so a late read need not stall it.
     pub late_reads: u64,
-    /// The fraction of the time after the first crowd's arrival for which a working disk was busy, on average.
+    /// The mean fraction of the time for which a working disk was busy, once every viewer had arrived.
     pub mean_busy: f64,
-    /// The same for the busiest.
+    /// The same fraction for the busiest disk.
     pub most_busy: f64,
     /// What repair and rebalancing wrote.
     pub copied_bytes: u64,
-    /// The titles that they had not finished with at the end, or could not make whole.
+    /// The titles that repair and rebalancing had not finished at the end, or could not fully repair.
     pub unfinished_titles: usize,
-    /// The course of the run.
+    /// Samples over the length of the run.
     pub timeline: Vec<Sample>,
 }
 
 /// One moment of a run.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
-    /// From the beginning.
+    /// The time since the run began.
     pub seconds: f64,
     /// Viewers who hold a lease.
     pub watching: u32,
@@ -58,7 +58,7 @@ pub struct Sample {
     pub busy: f64,
 }
 
-/// The course of one run, or of several how each figure goes with the viewers who were offered.
+/// Charts one run over time, or several runs against the number of viewers offered.
 pub fn charts(scenarios: &[Scenario], outcomes: &[Outcome]) -> Vec<Chart> {
     if let [outcome] = outcomes {
         let chart = |title, y| Chart::new(title, Axis::linear("Time, s"), Axis::linear(y));

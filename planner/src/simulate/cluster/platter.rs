@@ -1,4 +1,4 @@
-//! Where blocks lie on a disk, under each of a node's schemes.
+//! Places simulated blocks on a disk, by the same platter schemes as a node.
 
 use capstan_proto::{
     ids::BlockId,
@@ -16,19 +16,19 @@ use crate::{Drive, PlanError, simulate::check_range};
 
 /// The number of zones that a node uses unless it is given an arrangement.
 const DEFAULT_ZONES: usize = 8;
-/// The places in a band at which its rate is taken.
+/// The number of places in a band at which its rate is sampled.
 const BAND_SAMPLES: u32 = 8;
 
-/// What `capstan node` is told of its disks.
+/// The platter options of `capstan node`, for every simulated disk.
 #[derive(Clone, Debug, Default)]
 pub struct Platter {
     /// How blocks are placed and served.
     pub scheme: PlatterScheme,
-    /// For FIXB and VARB.
+    /// The arrangement of zones, for FIXB and VARB.
     pub zones: Option<Arrangement>,
-    /// For the schemes with regions.
+    /// The number of regions, for the schemes that have them.
     pub regions: Option<u32>,
-    /// Start-up replicas. There is taken to be room for every title's.
+    /// Where start-up replicas are kept. The simulator assumes that every title's fit.
     pub openings: Option<Openings>,
 }
 

@@ -1,4 +1,4 @@
-//! One start or seek and what follows: which reads a client asks for, when, and whether its viewer stalls.
+//! Models a client from one start or seek onwards: which reads it asks for, when, and whether its viewer stalls.
 
 use std::collections::VecDeque;
 
@@ -9,10 +9,10 @@ use capstan_proto::{
 };
 use capstan_scheduler::Class;
 
-/// Times that differ by less are the same, whatever rounding has done.
+/// Times that differ by less than this count as equal, which absorbs floating-point error.
 pub(super) const INSTANT: f64 = 1e-7;
 
-/// A start that is cut short after so long was starved. No scheduler keeps one waiting like that by design.
+/// A start that is abandoned after this long counts as a stall. No scheduler keeps one waiting so long by design.
 const STARVED_START_SECONDS: f64 = 10.0;
 
 /// A read that has been asked for, and not yet played.
@@ -24,10 +24,10 @@ pub(super) struct Read {
     pub(super) bytes: u32,
     pub(super) class: Class,
     pub(super) deadline: f64,
-    /// Where it waits, once it has been routed.
+    /// The disk at which the read waits, once it has been routed.
     pub(super) disk: Option<u32>,
     pub(super) has_arrived: bool,
-    /// The media before it, and its own.
+    /// The playing time of the media before this read, and then of the read itself.
     from_seconds: f64,
     seconds: f64,
 }
@@ -39,17 +39,17 @@ impl Read {
 }
 
 pub(super) enum Step {
-    /// Ask for all before this offset.
+    /// Ask for everything before this offset.
     Ask(u64),
-    /// For this time, which may be infinite, or for a read.
+    /// Wait until this time, which may be infinite, or until a read arrives.
     Wait(f64),
     Ended,
 }
 
 pub(super) enum Arrival {
-    /// The opening is whole, this long after it was asked for.
+    /// The whole opening has arrived, this long after it was asked for.
     Started(f64),
-    /// The viewer had waited this long for it.
+    /// The read was late, and the viewer waited this long for it.
     Stalled(f64),
     InTime,
 }
@@ -63,7 +63,7 @@ pub(super) struct Play {
     /// When the first byte was played, plus the stalls since.
     began_at: Option<f64>,
     first: u64,
-    /// The end of what has been asked for, the block that comes next, and the media up to there.
+    /// The end of what has been asked for. The next fields are the block and the playing time at that offset.
     requested: u64,
     block: usize,
     requested_seconds: f64,
@@ -92,11 +92,13 @@ impl Play {
         self.block as u32
     }
 
-    /// A stream holds two reads for each lane, beyond what its player has taken.
+    /// What the client does next. A stream holds two reads for each lane, times its depth, beyond what its player has
+    /// taken.
     pub(super) fn step(&mut self, title: &Title, buffer_seconds: f64, now: f64) -> Step {
         let wait = |time: f64, then| if time > now + INSTANT { Step::Wait(time) } else { then };
         let Lease { lanes, depth, read_bytes, .. } = self.lease;
         let end = self.unit_end(title);
+        // The buffer has room for the next read only once the player has taken everything before this offset.
         let taken = end.saturating_sub(2 * u64::from(lanes * depth) * u64::from(read_bytes)).min(self.requested);
         let Some(began) = self.began_at else {
             let is_opening = self.peak_seconds(self.requested - self.first) < PREROLL.as_secs_f64();
@@ -143,7 +145,7 @@ impl Play {
         self.peak_seconds(self.requested - played)
     }
 
-    /// Asks for one block's part of all before `end`, which plays at `pace` times the peak rate.
+    /// Asks for the next block's part of the bytes before `end`. They play at `pace` times the peak rate.
     pub(super) fn ask(
         &mut self,
         id: u64,
@@ -177,7 +179,7 @@ impl Play {
         Some(read)
     }
 
-    /// Takes in a read, unless it is no longer wanted.
+    /// Records a read's arrival. Returns `None` if the read is no longer wanted.
     pub(super) fn arrive(&mut self, id: u64, now: f64) -> Option<Arrival> {
         let is_next = self.reads.iter().find(|read| !read.has_arrived)?.id == id;
         let read = self.reads.iter_mut().find(|read| read.id == id)?;
@@ -196,7 +198,7 @@ impl Play {
         })
     }
 
-    /// How long the viewer has by now been starved of a read, if it is.
+    /// How long the viewer has been stalled for want of a read, or `None` if it is not stalled.
     pub(super) fn starved_for(&self, now: f64) -> Option<f64> {
         let missing = self.reads.iter().find(|read| !read.has_arrived)?;
         match self.began_at {

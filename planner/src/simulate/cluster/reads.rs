@@ -1,4 +1,4 @@
-//! A read's way from its client, by the leader's router, to a disk's queue.
+//! Takes a simulated read from its client, through the leader's router, to a disk's queue.
 
 use capstan_proto::{
     limits::MAX_ROUTE_READS,
@@ -25,7 +25,7 @@ impl World<'_> {
         }
     }
 
-    /// Sends a read to the best copy, or on a retry to the best that works. With none its viewer is lost.
+    /// Sends a read to the best copy, or on a retry to the best that works. Returns false if there is no such copy.
     pub(super) fn route(&mut self, id: u64, is_retry: bool) -> bool {
         let Some(mut read) = self.choice(id) else { return true };
         read.disk_ids.retain(|&disk| !is_retry || self.disks[disk as usize - 1].works());
@@ -46,7 +46,7 @@ impl World<'_> {
         }
     }
 
-    /// Has the reads that wait at a disk which has just stopped try another copy.
+    /// Schedules a retry for each read that was waiting at a disk which has just been lost.
     pub(super) fn abandon_lost_reads(&mut self) {
         let reads = self.viewers.iter_mut().flatten().flat_map(|viewer| &mut viewer.play.reads);
         for read in reads.filter(|read| !read.has_arrived) {
@@ -56,7 +56,7 @@ impl World<'_> {
         }
     }
 
-    /// `None` if the read is no longer wanted.
+    /// What the router is asked about a read, or `None` if the read is no longer wanted.
     fn choice(&self, id: u64) -> Option<ReadChoice> {
         let viewer = self.viewers[viewer_of(id) as usize].as_ref()?;
         let read = viewer.play.reads.iter().rfind(|read| read.id == id)?;

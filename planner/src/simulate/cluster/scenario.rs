@@ -17,7 +17,7 @@ use crate::{
 const MAX_TITLES: u32 = 100_000;
 const MAX_LIBRARY_BLOCKS: f64 = 4e6;
 const MAX_BUFFER_SECONDS: f64 = 60.0;
-/// Of a title, a visit or the time between seeks. With much less, time would stand still.
+/// The least length of a title, a visit or the time between seeks. With much less, virtual time would not advance.
 const MIN_SECONDS: f64 = 0.001;
 /// About how often a viewer who is refused asks again.
 const RETRY_SECONDS: f64 = 2.0;
@@ -37,16 +37,16 @@ pub struct Scenario {
     pub repair_after_seconds: f64,
     /// How long the run lasts.
     pub seconds: f64,
-    /// Decides every chance.
+    /// The seed of all random choices.
     pub seed: u64,
 }
 
 /// Equal nodes, and their coordinator's settings.
 #[derive(Clone, Debug)]
 pub struct Hardware {
-    /// How many there are at first.
+    /// The number of nodes at the start.
     pub nodes: u32,
-    /// In each.
+    /// The number of disks in each node.
     pub disks: u32,
     /// The model of disk.
     pub drive: Drive,
@@ -58,24 +58,24 @@ pub struct Hardware {
     pub link: Option<BitRate>,
     /// What admission holds back.
     pub headroom: Headroom,
-    /// What it keeps free for chunked titles.
+    /// The slots of each disk that admission keeps free for chunked titles.
     pub cushion_slots: u32,
 }
 
 /// The titles that are watched.
 #[derive(Clone, Debug)]
 pub struct Library {
-    /// How many.
+    /// The number of titles.
     pub titles: u32,
-    /// How long each plays at its peak rate.
+    /// How long each title plays at its peak rate.
     pub title_seconds: f64,
     /// Peak rates, which the titles take in turn.
     pub rates: Vec<BitRate>,
     /// Each read plays slower than the peak by a random fraction, up to this.
     pub variation: f64,
-    /// How they are stored.
+    /// The titles' layout, copies and block size.
     pub storage: Storage,
-    /// The fraction of them, from the most popular, that have one more copy.
+    /// The fraction of the titles, from the most popular, that have one more copy.
     pub boosted: f64,
     /// The fraction of each disk that holds data. The titles are spread over it, among others that nobody watches.
     pub fill: f64,
@@ -84,7 +84,7 @@ pub struct Library {
 /// Who watches, and how.
 #[derive(Clone, Debug)]
 pub struct Audience {
-    /// How many want to.
+    /// The number of viewers who want to watch.
     pub viewers: u32,
     /// The time over which they first arrive.
     pub ramp_seconds: f64,
@@ -92,11 +92,11 @@ pub struct Audience {
     pub batch: u32,
     /// The title of rank r is chosen in proportion to 1 / r to this power.
     pub zipf: f64,
-    /// At first too they begin at the start of a title, and not anywhere in it.
+    /// Whether viewers begin at the start of their first title too, instead of anywhere in it.
     pub from_start: bool,
-    /// The mean time until one leaves, to come back for another title. With it, those who are refused try again.
+    /// The mean time until a viewer leaves, to come back for another title. If it is given, refused viewers try again.
     pub watch_seconds: Option<f64>,
-    /// The mean time between one's seeks.
+    /// The mean time between a viewer's seeks.
     pub seek_seconds: Option<f64>,
     /// The media that a player takes before it is due.
     pub buffer_seconds: f64,
@@ -145,7 +145,7 @@ impl Scenario {
         check_range("the blocks of all titles", blocks * f64::from(library.titles), 1.0..=MAX_LIBRARY_BLOCKS)
     }
 
-    /// At most about this many reads, starts and reports.
+    /// A rough upper bound on the reads, starts and reports in the run.
     pub(super) fn steps(&self) -> f64 {
         let Audience { viewers, watch_seconds, seek_seconds, .. } = self.audience;
         let gaps = [watch_seconds, seek_seconds, Some(self.library.title_seconds)].into_iter().flatten();
@@ -158,7 +158,7 @@ impl Scenario {
         (u64::from(self.hardware.nodes) + added as u64) * u64::from(self.hardware.disks)
     }
 
-    /// Of the fastest title, at most.
+    /// An upper bound on the blocks that the fastest title plays in a second.
     fn blocks_per_second(&self) -> f64 {
         let rate = self.library.rates.iter().max().map_or(0.0, |rate| rate.bytes_per_second());
         let Storage { shape, block_bytes, .. } = self.library.storage;

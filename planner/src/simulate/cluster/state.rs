@@ -10,11 +10,11 @@ use rand::rngs::StdRng;
 use super::{Outcome, Scenario, events::EventQueue, play::Play, titles::Titles};
 use crate::simulate::mechanism::Mechanism;
 
-/// A read's id ends in its viewer's viewer_id.
+/// The low bits of a read's id are its viewer's id.
 pub(super) const VIEWER_BITS: u32 = 20;
 const _: () = assert!(crate::MAX_STREAMS <= 1 << VIEWER_BITS);
 
-/// Disks are counted from 0 here, and from 1 by the leader.
+/// A simulated cluster and its audience. Disks are numbered from 0 here, and from 1 by the leader.
 pub(super) struct World<'a> {
     pub(super) scenario: &'a Scenario,
     pub(super) now: f64,
@@ -24,19 +24,20 @@ pub(super) struct World<'a> {
     pub(super) mechanism: Mechanism<'a>,
     pub(super) is_node_up: Vec<bool>,
     pub(super) disks: Vec<Disk>,
-    /// Of all disks, since the last sample.
+    /// The time for which the disks have been busy since the last sample, in total.
     pub(super) busy_seconds: f64,
     pub(super) titles: Titles,
+    /// The members of the audience by id. One who is not watching is `None`.
     pub(super) viewers: Vec<Option<Viewer>>,
     pub(super) has_come: Vec<bool>,
     pub(super) watching: u32,
-    /// The viewers whose viewers wait to make up a batch.
+    /// The ids of the viewers who are waiting to come back as a batch.
     pub(super) away: Vec<u32>,
     /// The reads that wait to be matched.
     pub(super) gathered: Vec<u64>,
     pub(super) maintenance: Maintenance,
     pub(super) last_id: u64,
-    /// The viewers' choices are kept apart from other chances, so that one crowd can be tried on different clusters.
+    /// The viewers' choices have a generator of their own, so that one audience can be tried on different clusters.
     pub(super) viewer_rng: StdRng,
     pub(super) rng: StdRng,
     pub(super) outcome: Outcome,
@@ -58,9 +59,9 @@ pub(super) struct Disk {
     pub(super) busy_seconds: f64,
     pub(super) lost_at: Option<f64>,
     pub(super) head: f64,
-    /// With the time that it takes.
+    /// The operation in progress, and the time that it takes.
     pub(super) serving: Option<(Request, f64)>,
-    /// The soonest look on the events.
+    /// The time of the earliest `Poll` event that is queued for this disk.
     pub(super) polls_at: f64,
 }
 
@@ -70,27 +71,27 @@ impl Disk {
     }
 }
 
-/// Someone who has been let in.
+/// A viewer who has been admitted.
 pub(super) struct Viewer {
     pub(super) rank: usize,
     pub(super) play: Play,
     pub(super) seeks_at: f64,
     pub(super) leaves_at: f64,
-    /// The soonest wake on the events.
+    /// The time of the earliest `Wake` event that is queued for this viewer.
     pub(super) wakes_at: f64,
     pub(super) has_stalled: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Maintenance {
-    /// The titles that have not been looked at since the cluster last changed.
+    /// The ranks of the titles that have not been checked since the cluster last changed.
     pub(super) unchecked: std::ops::Range<usize>,
-    /// By rank: where a title is going, and the copies that it lacks there.
+    /// For each title that is moving, by rank: its new placement, and the number of copies still to be made.
     pub(super) moving: BTreeMap<usize, (Title, usize)>,
-    /// The titles whose titles cannot be made whole.
+    /// The ranks of the titles that cannot be fully repaired.
     pub(super) damaged: BTreeSet<usize>,
     pub(super) waiting: VecDeque<Job>,
-    /// By the id of the operation, with the disk that has it.
+    /// The copies in progress, by the id of their disk operation, each with the disk that has that operation.
     pub(super) running: BTreeMap<u64, (u32, Job)>,
 }
 

@@ -11,7 +11,7 @@ use capstan_scheduler::platter::Openings;
 use super::*;
 use crate::Drive;
 
-/// The benchmarks' disks, titles and crowd, changed by `change`.
+/// The benchmarks' disks, titles and audience, changed by `change`.
 fn outcome(nodes: u32, viewers: u32, change: impl FnOnce(&mut Scenario)) -> Outcome {
     let mut scenario = Scenario {
         hardware: Hardware {

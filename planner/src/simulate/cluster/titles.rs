@@ -1,4 +1,4 @@
-//! The stored titles: where each lies, and how often it is chosen.
+//! The simulated library: where each title lies on the disks, and how often it is chosen.
 
 use capstan_coordinator::model::{Model, Storage, Title};
 use capstan_proto::units::{BitRate, format_bytes};
@@ -10,9 +10,9 @@ use crate::{PlanError, simulate::Progress};
 pub(super) struct StoredTitle {
     pub(super) title: Title,
     pub(super) rate: BitRate,
-    /// Where its part of each disk begins, as a fraction of the disk.
+    /// Where the title's part of each disk begins, as a fraction of the disk.
     start: f64,
-    /// The fraction of each disk that a byte of it takes, on average.
+    /// The mean fraction of each disk that one byte of the title takes.
     byte_width: f64,
 }
 
@@ -23,11 +23,11 @@ impl StoredTitle {
     }
 }
 
-/// In order of popularity.
+/// The titles in order of popularity. A title's index here is its *rank*.
 #[derive(Default)]
 pub(super) struct Titles {
     pub(super) all: Vec<StoredTitle>,
-    /// For each, the weight of it and all before it.
+    /// The cumulative weight of each title and all that are more popular.
     popularity: Vec<f64>,
 }
 

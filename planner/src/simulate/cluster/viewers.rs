@@ -1,4 +1,4 @@
-//! Viewers come, watch, seek and go.
+//! Simulated viewers, who arrive, watch, seek and leave.
 
 use capstan_proto::v1::{Lease, Place};
 use rand::Rng;
@@ -10,7 +10,7 @@ use super::{
     state::{VIEWER_BITS, Viewer, World, viewer_of},
 };
 
-/// The time for which a viewer is away. Its lease has been given up by then.
+/// The range of time for which a viewer stays away, holding no lease.
 const AWAY_SECONDS: std::ops::Range<f64> = 1.0..5.0;
 
 impl Viewer {
@@ -40,7 +40,8 @@ impl World<'_> {
     pub(super) fn arrive(&mut self, viewer_id: u32) {
         let (audience, rank, id) = (&self.scenario.audience, self.titles.choose(&mut self.viewer_rng), self.new_id());
         let stored = &self.titles.all[rank];
-        // Those who were never here before stand for a crowd that has been watching for some time.
+        // A viewer's first visit begins anywhere in the title, to stand for an audience that has been watching for a
+        // while.
         let is_anywhere = !std::mem::replace(&mut self.has_come[viewer_id as usize], true) && !audience.from_start;
         let offset = if is_anywhere { self.viewer_rng.random_range(0..stored.title.bytes()) } else { 0 };
         match self.leader.admit(id, &stored.title, stored.rate, self.now) {
@@ -123,7 +124,7 @@ impl World<'_> {
         self.outcome.seeks += 1;
     }
 
-    /// Empties a viewer_id, and takes its reads out of the queues.
+    /// Removes a viewer, and takes its reads out of the queues.
     fn stop(&mut self, viewer_id: u32) -> Option<Viewer> {
         let mut viewer = self.viewers[viewer_id as usize].take()?;
         viewer.cut_short(self.now, &mut self.outcome);
@@ -159,7 +160,7 @@ impl World<'_> {
         }
     }
 
-    /// Viewers who are away come back in batches.
+    /// Schedules a viewer's return, once enough viewers are away to make up a batch.
     fn come_back(&mut self, viewer_id: u32) {
         let audience = &self.scenario.audience;
         self.away.push(viewer_id);
@@ -169,7 +170,7 @@ impl World<'_> {
         }
     }
 
-    /// The end of a random wait with this mean.
+    /// The time at which an exponentially distributed wait with this mean ends. With no mean it never does.
     fn after(&mut self, mean_seconds: Option<f64>) -> f64 {
         mean_seconds.map_or(f64::INFINITY, |mean| self.now - mean * (1.0 - self.viewer_rng.random::<f64>()).ln())
     }
