@@ -4,6 +4,7 @@
 use std::{
     fmt::{Display, Write as _},
     io::{self, Write},
+    path::Path,
     sync::atomic::{AtomicBool, Ordering},
     time::{Duration, SystemTime},
 };
@@ -145,6 +146,13 @@ pub(crate) fn clock(time: Duration) -> String {
 
 pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Quotes a path or an address, if necessary, so that it stays one word when it is pasted into a shell.
+pub(crate) fn shell_word(word: impl AsRef<Path>) -> String {
+    let word = word.as_ref().to_string_lossy();
+    let is_plain = word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-:".contains(&byte));
+    if is_plain { word.into_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
 pub(crate) fn or_absent(value: Option<impl Display>) -> String {

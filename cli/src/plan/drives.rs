@@ -1,4 +1,4 @@
-//! The `--drive` option, and `capstan plan drives`.
+//! The `--drive` option of the planners and simulations, and `capstan plan drives`, which lists the presets.
 
 use std::{
     path::{Path, PathBuf},
@@ -16,10 +16,7 @@ use capstan_scheduler::CostModel;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{
-    explain,
-    report::{figure, size, speed, time},
-};
+use super::report::{explain, figure, size, speed, time};
 use crate::{
     cluster::Locator,
     exit::Stop,
@@ -35,7 +32,7 @@ pub(crate) const DRIVE_HELP: &str = "A preset from `capstan plan drives`, a TOML
 pub(crate) enum DriveSource {
     Preset(Box<Drive>),
     File(PathBuf),
-    /// The disk with this id, or else the slowest.
+    /// A disk of the running cluster: the one with this id, or else the slowest.
     Cluster(Option<u32>),
 }
 

@@ -1,4 +1,5 @@
-//! `capstan plan`.
+//! `capstan plan` and its subcommands. The planning itself is in `capstan_planner`: these modules turn options into its
+//! questions, and its answers into text and JSON.
 
 pub(crate) mod drives;
 mod prices;
@@ -10,10 +11,9 @@ pub(crate) mod values;
 mod zones;
 
 use anyhow::Result;
-use capstan_planner::PlanError;
 use clap::{Args, Subcommand};
 
-use crate::{cluster::Locator, exit::Stop};
+use crate::cluster::Locator;
 
 /// Plan a cluster before buying it
 #[derive(Args)]
@@ -40,13 +40,5 @@ pub(crate) async fn run(args: PlanArgs, cluster: &Locator) -> Result<()> {
         Some(Planner::Regions(regions)) => regions.run(cluster).await,
         Some(Planner::Drives(drives)) => drives.run(cluster).await,
         None => purchase::run(args.purchase, cluster).await,
-    }
-}
-
-/// Gives a question that makes no sense the exit code of bad usage.
-pub(crate) fn explain(error: PlanError) -> anyhow::Error {
-    match error {
-        PlanError::Impossible { .. } => error.into(),
-        _ => Stop::usage(error.to_string()),
     }
 }

@@ -18,6 +18,7 @@ pub(super) struct PriceArgs {
 }
 
 impl PriceArgs {
+    /// Returns the prices, or `None` if neither `--disk-cost` nor the drive gives the price of a disk.
     pub(super) fn known(self, drive: &Drive) -> Option<Prices> {
         Some(Prices { disk: self.disk_cost.or(drive.price)?, megabyte: self.memory_cost })
     }

@@ -1,4 +1,4 @@
-//! `capstan plan regions`.
+//! `capstan plan regions`, which compares the schemes that cut one disk into regions.
 
 use anyhow::Result;
 use capstan_planner::{
@@ -14,14 +14,13 @@ use serde_json::{Value, json};
 
 use super::{
     drives::{DRIVE_HELP, DriveSource},
-    explain,
-    report::{Plot, size, time},
+    report::{Output, explain, size, time},
     values,
 };
 use crate::{
     cluster::Locator,
     exit::Stop,
-    output::{ABSENT, Format, counted, headed_table},
+    output::{ABSENT, counted, headed_table},
 };
 
 const EXAMPLES: &str = "\
@@ -60,9 +59,7 @@ pub(crate) struct Regions {
     #[arg(long, value_name = "K", value_parser = values::count, default_value = "100")]
     titles: u32,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
 }
 
 fn scheme() -> impl TypedValueParser<Value = Scheme> {
@@ -79,18 +76,18 @@ impl Regions {
         let disk = Disk { drive: &drive, rate: self.bitrate, titles: self.titles, replicas };
         let schemes = self.scheme.map_or(Scheme::ALL.to_vec(), |scheme| vec![scheme]);
         let mut plans: Vec<_> = schemes.into_iter().map(|scheme| (scheme, disk.plan(scheme, goal))).collect();
-        // If none will do, the last scheme comes nearest.
+        // If no scheme meets the goal, report the last one's error, since that scheme comes nearest.
         if plans.iter().all(|(_, plan)| plan.is_err())
             && let Some((_, Err(error))) = plans.pop()
         {
             return Err(explain(error));
         }
-        self.plot.draw(|| Ok(disk.charts(goal)))?;
+        self.output.draw(|| Ok(disk.charts(goal)))?;
         let json = match plans.as_slice() {
             [only] => to_json(only),
             all => json!({ "schemes": all.iter().map(to_json).collect::<Vec<_>>() }),
         };
-        self.format.print(json, to_text(&disk, &plans))
+        self.output.format.print(json, to_text(&disk, &plans))
     }
 
     fn goal(&self) -> Result<Goal> {

@@ -1,4 +1,4 @@
-//! `capstan plan striping`.
+//! `capstan plan striping`, which finds the cheapest striped server and compares it with the two extremes of width.
 
 use anyhow::Result;
 use capstan_planner::{
@@ -6,19 +6,18 @@ use capstan_planner::{
     striping::{Demand, MemoryFormula, Plan, Server},
 };
 use capstan_proto::units::BitRate;
-use clap::{Args, ValueEnum};
+use clap::Args;
 use serde_json::{Value, json};
 
 use super::{
     drives::{DRIVE_HELP, DriveSource},
-    explain,
     prices::PriceArgs,
-    report::{Plot, figure, percent, size, time},
+    report::{Output, explain, figure, percent, size, time},
     values,
 };
 use crate::{
     cluster::Locator,
-    output::{ABSENT, Format, counted, headed_table},
+    output::{ABSENT, counted, headed_table},
 };
 
 const EXAMPLES: &str = "\
@@ -45,19 +44,9 @@ pub(crate) struct Striping {
     prices: PriceArgs,
     /// How much memory the streams need
     #[arg(long, value_name = "FORMULA", default_value = "tables")]
-    memory_formula: Formula,
+    memory_formula: MemoryFormula,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Formula {
-    /// A block each and one more, as in the paper's tables
-    Tables,
-    /// Half a block each, as in its text
-    Text,
+    output: Output,
 }
 
 impl Striping {
@@ -69,14 +58,11 @@ impl Striping {
             streams: self.streams,
             latency_seconds: self.latency,
             prices: self.prices.required(&drive)?,
-            memory: match self.memory_formula {
-                Formula::Tables => MemoryFormula::Pool,
-                Formula::Text => MemoryFormula::Half,
-            },
+            memory: self.memory_formula,
         };
         let plan = demand.plan().map_err(explain)?;
-        self.plot.draw(|| Ok(demand.charts()))?;
-        self.format.print(to_json(&plan), to_text(&demand, &plan))
+        self.output.draw(|| Ok(demand.charts()))?;
+        self.output.format.print(to_json(&plan), to_text(&demand, &plan))
     }
 }
 

@@ -1,4 +1,4 @@
-//! `capstan console`.
+//! `capstan console`, which prints a signed link to the web console.
 
 use std::time::{Duration, SystemTime};
 
@@ -36,7 +36,8 @@ pub(crate) struct Console {
 }
 
 impl Console {
-    /// Needs no leader, since an operator wants to look most when there is none.
+    /// Signs the link with the cluster's secret and calls no coordinator, because an operator needs the console most
+    /// when there is no leader.
     pub(crate) fn run(self, cluster: &Locator) -> Result<()> {
         if !(Duration::from_secs(1)..=MAX_LIFE).contains(&self.expires) {
             return Err(Stop::usage("--expires must be from 1s to 24h"));

@@ -1,4 +1,4 @@
-//! `capstan coordinator`.
+//! `capstan coordinator`, which runs one coordinator, and the coordinator options that `capstan up` also takes.
 
 use std::{
     path::{Path, PathBuf},
@@ -16,9 +16,9 @@ use super::{
     listen::listen,
     process::{Process, ProcessOptions},
     readiness::notify,
-    recovery::{self, quote},
+    recovery,
 };
-use crate::{cluster::Locator, exit::Stop, values};
+use crate::{cluster::Locator, exit::Stop, output::shell_word, values};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -71,7 +71,7 @@ pub(crate) struct Coordinator {
     process: ProcessOptions,
 }
 
-/// What `coordinator` and `up` share.
+/// The options that `capstan coordinator` and `capstan up` share.
 #[derive(Args)]
 pub(super) struct CoordinatorOptions {
     /// What admission holds back; give every coordinator the same
@@ -103,6 +103,8 @@ impl CoordinatorOptions {
 }
 
 impl Coordinator {
+    /// Runs the coordinator until it is stopped or removed. If its files turn out to be damaged and other coordinators
+    /// can replace them, it rejoins the cluster without the process ending.
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let mut config = self.options.config(&self.dir, self.start(cluster)?);
         config.advertise = self.advertise.clone();
@@ -115,7 +117,7 @@ impl Coordinator {
             let error = match process.start(start).await {
                 Ok(None) => return Ok(()),
                 Ok(Some(coordinator)) => {
-                    process.follow(capstan_rpc::leader::Coordinators::new(&coordinator.cluster_file())?);
+                    process.readiness.follow(capstan_rpc::leader::Coordinators::new(&coordinator.cluster_file())?);
                     if !std::mem::replace(&mut is_ready, true) {
                         process.ready(self.advertise.as_ref().unwrap_or(&bound));
                     }
@@ -125,14 +127,15 @@ impl Coordinator {
                 Err(error) => error,
             };
             if is_ready && (error.is_removed() || error.is_superseded()) {
-                // The operator asked for this, so a supervisor should not start it again.
+                // The operator asked for this, so the process exits with success and a supervisor does not start it
+                // again.
                 tracing::info!("{error}");
                 return Ok(());
             } else if !error.can_rejoin() {
                 return Err(recovery::advise(error, &self.recovery_command(cluster)));
             }
             recovery::warn_of_rejoin(&error);
-            // Or systemd would give up on it while it waits for the others.
+            // Report readiness now, or systemd would time the service out while it waits for the other coordinators.
             notify("READY=1");
             config.start = Start::Rejoin(self.named_file(cluster)?);
             listener = listen(&bound).await?;
@@ -140,14 +143,15 @@ impl Coordinator {
     }
 
     fn recovery_command(&self, cluster: &Locator) -> String {
-        let advertise = self.advertise.as_ref().map(|address| format!(" --advertise {}", quote(address)));
-        let file = cluster.given().map(|path| format!(" --cluster {}", quote(path)));
-        let (dir, listen) = (quote(&self.dir), quote(&self.listen));
+        let advertise = self.advertise.as_ref().map(|address| format!(" --advertise {}", shell_word(address)));
+        let file = cluster.given().map(|path| format!(" --cluster {}", shell_word(path)));
+        let (dir, listen) = (shell_word(&self.dir), shell_word(&self.listen));
         let more: String = [advertise, file].into_iter().flatten().collect();
         format!("capstan coordinator --dir {dir} --listen {listen}{more} --recover")
     }
 
-    /// The file given by --cluster, else the folder's own, else that in the environment.
+    /// Loads the cluster file given by --cluster, or else the one in the coordinator's folder, or else the one that the
+    /// environment names.
     fn named_file(&self, cluster: &Locator) -> Result<ClusterFile> {
         let own_file = self.dir.join(cluster_file::FILE_NAME);
         match cluster.given() {
@@ -162,15 +166,14 @@ impl Coordinator {
         }
     }
 
-    /// Joining changes the quorum, so it never follows from a cluster file that was merely found.
+    /// Decides how the coordinator starts. Joining changes the quorum, so a cluster file that was merely found in a
+    /// default place never causes a join.
     fn start(&self, cluster: &Locator) -> Result<Start> {
         let named = || self.named_file(cluster);
         if self.recover {
             return Ok(Start::Recover(named()?));
-        } else if let Some(file) = &self.restore {
-            return Ok(Start::Restore(named()?, BackupSource::File(file.clone())));
-        } else if !self.restore_from.is_empty() {
-            return Ok(Start::Restore(named()?, BackupSource::Nodes(self.restore_from.clone())));
+        } else if let Some(backup) = backup_source(self.restore.as_deref(), &self.restore_from) {
+            return Ok(Start::Restore(named()?, backup));
         }
         match (self.init, cluster.given()) {
             (true, Some(_)) => Err(Stop::usage("--init founds a cluster and --cluster joins one; give only one")),
@@ -181,6 +184,12 @@ impl Coordinator {
             (false, _) => Ok(Start::Join(named()?)),
         }
     }
+}
+
+/// The backup that `--restore` or `--restore-from` names, if either was given.
+pub(super) fn backup_source(file: Option<&Path>, nodes: &[String]) -> Option<BackupSource> {
+    let on_nodes = (!nodes.is_empty()).then(|| BackupSource::Nodes(nodes.to_vec()));
+    file.map(|file| BackupSource::File(file.to_owned())).or(on_nodes)
 }
 
 fn is_in_environment() -> bool {

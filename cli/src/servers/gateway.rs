@@ -1,4 +1,5 @@
-//! `capstan gateway`.
+//! `capstan gateway`, which runs a gateway and optionally the console, and the gateway options that `capstan up` and
+//! `capstan dev` also take.
 
 use std::{net::SocketAddr, time::Duration};
 
@@ -43,7 +44,7 @@ pub(crate) struct Gateway {
     process: ProcessOptions,
 }
 
-/// What `gateway` and `up` share.
+/// The options that `capstan gateway` and `capstan up` share.
 #[derive(Args)]
 pub(super) struct GatewayOptions {
     /// The total for streams' buffers, two blocks each; streams past it are refused [default: 2GiB]
@@ -58,7 +59,7 @@ pub(super) struct GatewayOptions {
     pub(super) https: HttpsOptions,
 }
 
-/// What `dev` shares with them.
+/// The one gateway option that `capstan dev` takes too.
 #[derive(Args)]
 pub(super) struct CacheOption {
     /// Further memory, for recent reads and viewers who follow one another; 0 for none [default: 256MiB]
@@ -102,7 +103,7 @@ impl Gateway {
         let process = Process::prepare(&self.process).await?;
         let start = capstan_gateway::Gateway::start(config, listener, process.stop.clone());
         let Some(gateway) = process.start(start).await? else { return Ok(()) };
-        process.follow(gateway.coordinators());
+        process.readiness.follow(gateway.coordinators());
         let Some((address, listener)) = console_listener else {
             process.ready(gateway.url());
             return Ok(gateway.stopped().await?);
@@ -114,7 +115,7 @@ impl Gateway {
         let Some(console) = process.start(Console::start(config, listener, process.stop.clone())).await? else {
             return Ok(gateway.stopped().await?);
         };
-        // With no ticket, since a server's output is often kept.
+        // The URL is printed without a sign-in token, because a server's output often ends up in a log.
         let _ = output::line(format_args!("console {}", console.url()));
         process.ready(gateway.url());
         tokio::try_join!(async { anyhow::Ok(gateway.stopped().await?) }, async { Ok(console.stopped().await?) })?;
@@ -122,7 +123,7 @@ impl Gateway {
     }
 }
 
-/// `given` with the port that it got, if it has a name rather than an IP address.
+/// If `given` has a host name rather than an IP address, returns that name with the port that was actually bound.
 fn named(given: &str, bound: SocketAddr) -> Option<String> {
     let (name, _) = given.rsplit_once(':').filter(|_| given.parse::<SocketAddr>().is_err())?;
     Some(format!("{name}:{}", bound.port()))

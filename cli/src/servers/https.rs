@@ -18,7 +18,8 @@ pub(super) struct HttpsOptions {
 }
 
 impl HttpsOptions {
-    /// From now on SIGHUP, which renewal hooks often send, reads the files again instead of ending the process.
+    /// Loads the certificate and key, if they were given. From then on SIGHUP, which renewal hooks often send, reloads
+    /// the files instead of ending the process.
     pub(super) fn load(&self) -> Result<Option<Https>> {
         let Some((certificate, key)) = self.tls_cert.as_ref().zip(self.tls_key.as_ref()) else { return Ok(None) };
         let https = Https::load(certificate, key)?;

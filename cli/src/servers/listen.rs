@@ -1,4 +1,4 @@
-//! Listening on an address as people type it.
+//! Opens listening sockets for the addresses that operators type.
 
 use std::{
     io,
@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, TcpSocket, lookup_host};
 
 const BACKLOG: u32 = 4096;
 
-/// Of a name's addresses, IPv4 is preferred.
+/// Listens on `HOST:PORT`. If the host is a name with several addresses, an IPv4 address is preferred.
 pub(super) async fn listen(address: &str) -> Result<TcpListener> {
     let advice = "use an address or a name of this machine";
     let found = lookup_host(address).await.map_err(|error| anyhow!("cannot listen on {address}: {error}; {advice}"))?;
@@ -20,7 +20,7 @@ pub(super) async fn listen(address: &str) -> Result<TcpListener> {
     Ok(server::listen(chosen)?)
 }
 
-/// On every address, of IPv6 too where the system has it.
+/// Listens on every IPv4 address, and on every IPv6 address too if the system supports IPv6.
 pub(super) fn listen_everywhere(port: u16) -> Result<TcpListener> {
     let both = || -> io::Result<TcpListener> {
         let socket = TcpSocket::new_v6()?;

@@ -1,4 +1,4 @@
-//! The endpoints for Prometheus and for probes.
+//! The HTTP server behind `--metrics`, which serves Prometheus metrics and the liveness and readiness probes.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -17,10 +17,11 @@ use tokio::{
 
 use super::{listen::listen, readiness::Readiness};
 
-/// From an SSD's read to a stream's whole read-ahead. 0 sets late reads apart in a measure of slack.
+/// The histogram buckets for times, which range from an SSD's read to a stream's whole read-ahead. The bucket at 0
+/// separates late reads in the metrics that measure slack.
 const SECONDS_BUCKETS: [f64; 17] =
     [0.0, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
-/// Samples pile up in memory until they are sorted into buckets.
+/// How often the recorder sorts its samples into buckets. Until then they accumulate in memory.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
 const MAX_CONNECTIONS: usize = 32;
 const CONNECTION_LIFE: Duration = Duration::from_secs(10);

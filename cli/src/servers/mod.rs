@@ -1,4 +1,7 @@
-//! The commands that serve until they are told to stop.
+//! The commands that run servers until they are told to stop.
+//!
+//! `coordinator`, `node` and `gateway` each run one role. `up` runs all the roles of one machine, and `dev` runs a
+//! whole cluster on loopback. All of them use `process` for signals, metrics and readiness.
 
 mod console;
 mod coordinator;
@@ -12,7 +15,8 @@ mod platter;
 mod process;
 mod readiness;
 mod recovery;
-mod tier;
+mod role_group;
+mod startup;
 mod up;
 
 pub(crate) use self::{

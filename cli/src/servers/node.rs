@@ -1,4 +1,4 @@
-//! `capstan node`.
+//! `capstan node`, which runs one storage node, and the node options that `capstan up` also takes.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -21,7 +21,7 @@ use crate::{
     values::{self, Disk},
 };
 
-/// It is looked for on the PATH.
+/// The program that reads a disk's SMART data. It is looked up on the PATH.
 pub(super) const SMARTCTL: &str = "smartctl";
 
 const EXAMPLES: &str = "\
@@ -54,7 +54,7 @@ pub(crate) struct Node {
     options: NodeOptions,
 }
 
-/// What `node` and `up` share.
+/// The options that `capstan node` and `capstan up` share.
 #[derive(Args)]
 pub(super) struct NodeOptions {
     /// The rack or room that it may be lost with; copies of a block go to different ones
@@ -100,7 +100,7 @@ impl Node {
         let process = Process::prepare(&self.process).await?;
         let start = capstan_node::Node::start(config, listener, process.stop.clone());
         let Some(node) = process.start(start).await? else { return Ok(()) };
-        process.follow(node.coordinators());
+        process.readiness.follow(node.coordinators());
         process.ready(node.address());
         Ok(node.stopped().await?)
     }

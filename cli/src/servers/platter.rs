@@ -1,4 +1,5 @@
-//! The flags that choose a disk's scheme and start-up replicas.
+//! The flags that choose a disk's platter scheme and start-up replicas. Each flag takes either a value for all disks or
+//! `PATH=VALUE` for one.
 
 use std::{fmt::Display, path::Path, str::FromStr};
 
@@ -30,13 +31,14 @@ pub(crate) struct PlatterOptions {
     openings: Vec<String>,
 }
 
-/// The value, if `text` is `PATH=VALUE` for this path.
+/// Returns the value if `text` is `PATH=VALUE` for this path. A path may itself contain `=`, so every split is tried.
 fn value_for<'a>(path: &Path, text: &'a str) -> Option<&'a str> {
     let mut splits = text.match_indices('=').map(|(at, _)| (&text[..at], &text[at + 1..]));
     splits.find(|(named, _)| expand_home(named) == path).map(|(_, value)| value)
 }
 
-/// The one value of a flag that is for the disk at `path`, or with `None` for all of `disks`.
+/// Parses the value of a flag that is addressed to the disk at `path`. If `path` is `None`, it parses the value that is
+/// addressed to none of `disks` in particular. Two such values are an error.
 fn chosen<T: FromStr<Err: Display>>(
     flag: &str,
     texts: &[String],
@@ -64,8 +66,8 @@ fn chosen<T: FromStr<Err: Display>>(
 }
 
 impl PlatterOptions {
-    /// The choices for `disk`, which is one of `disks`, or with `None` those for any other. A disk with a scheme of its
-    /// own does not take the zones or regions of the rest.
+    /// Returns the platter settings for `disk`, which is one of `disks`, or the general settings if `disk` is `None`. A
+    /// disk that is given its own scheme does not inherit the general zones or regions.
     pub(crate) fn of(&self, disk: Option<&Disk>, disks: &[Disk]) -> Result<PlatterConfig> {
         let general = self.given(None, disks)?;
         let Some(disk) = disk else { return Ok(general) };

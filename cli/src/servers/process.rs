@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use capstan_proto::member;
-use capstan_rpc::{discovery, leader::Coordinators};
+use capstan_rpc::discovery;
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_util::sync::CancellationToken;
@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{output, signals::Signals, values};
 
-/// For systems whose hard limit is "unlimited", which they do not accept as a soft one.
+/// The soft limit to ask for when the hard limit is "unlimited", which such systems do not accept as a soft limit.
 const FALLBACK_OPEN_FILES: u64 = 10_240;
 
 #[derive(Args)]
@@ -35,7 +35,7 @@ fn name(text: &str) -> Result<String> {
 }
 
 impl ProcessOptions {
-    /// Makes these the whole process's choices. It must come before the first word with the cluster.
+    /// Applies the name and the mDNS choice to the whole process. Call this before the first call to the cluster.
     pub(super) fn apply(&self) {
         self.name.as_deref().inspect(|name| member::set_own_name(name));
         discovery::set_enabled(!self.no_mdns);
@@ -46,11 +46,11 @@ pub(super) struct Process {
     /// Cancelled by SIGINT and SIGTERM.
     pub(super) stop: CancellationToken,
     metrics_url: Option<String>,
-    readiness: Readiness,
+    pub(super) readiness: Readiness,
 }
 
 impl Process {
-    /// Comes before any role starts, so that its metrics are recorded from the first.
+    /// Sets up the process. Call this before any role starts, so that all of the role's metrics are recorded.
     pub(super) async fn prepare(options: &ProcessOptions) -> Result<Self> {
         options.apply();
         raise_open_files_limit();
@@ -59,44 +59,39 @@ impl Process {
         let (on_signal, on_stop) = (stop.clone(), readiness.clone());
         tokio::spawn(async move {
             signals.next().await;
-            // The token comes last, since the process may end as soon as that is cancelled.
+            // The token is cancelled last, because the process may end as soon as that happens.
             on_stop.set_stopping();
             notify("STOPPING=1");
             on_signal.cancel();
-            // Told twice, it does not wait. That is as safe as a crash.
+            // A second signal ends the process at once, which is as safe as a crash.
             std::process::exit(crate::exit_code::report(Err(signals.next().await.into())).into());
         });
-        if options.metrics.is_some() {
+        let mut metrics_url = None;
+        if let Some(address) = &options.metrics {
             tokio::spawn(readiness.clone().watch_leader());
+            metrics_url = Some(metrics::serve(address, readiness.clone()).await?);
         }
-        let metrics_url = match &options.metrics {
-            Some(address) => Some(metrics::serve(address, readiness.clone()).await?),
-            None => None,
-        };
         Ok(Self { stop, metrics_url, readiness })
     }
 
-    /// From now on the process is ready only while these coordinators' leader answers. A later call replaces them.
-    pub(super) fn follow(&self, coordinators: Coordinators) {
-        self.readiness.follow(coordinators);
-    }
-
-    /// A server serves whether or not anybody reads this.
+    /// Announces that the server is serving. A failure to print is ignored, since nobody need be reading the output.
     pub(super) fn ready(&self, address: &str) {
         self.readiness.set_serving();
-        // This waits for no leader, or the first machine to boot would time out waiting for the second.
+        // systemd is told without waiting for a leader, or the first machine to boot would time out waiting for the
+        // second.
         notify("READY=1");
         let metrics = self.metrics_url.as_ref().map(|url| format!(" metrics {url}")).unwrap_or_default();
         let _ = output::line(format_args!("ready {address}{metrics}"));
     }
 
-    /// Runs a role's start. `None` if the process was told to stop meanwhile.
+    /// Awaits the start of a role. Returns `None` if the process was told to stop in the meantime.
     pub(super) async fn start<T, E>(&self, start: impl Future<Output = Result<T, E>>) -> Result<Option<T>, E> {
         self.stop.run_until_cancelled(start).await.filter(|_| !self.stop.is_cancelled()).transpose()
     }
 }
 
-/// Each viewer and each data file takes a descriptor, and the usual soft limit is 1,024.
+/// Raises the soft limit on open files to the hard limit. Each viewer and each data file takes a descriptor, and the
+/// usual soft limit is only 1,024.
 pub(crate) fn raise_open_files_limit() {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let wanted = maximum.unwrap_or(FALLBACK_OPEN_FILES);

@@ -1,4 +1,4 @@
-//! Whether a server should be given work, and telling systemd.
+//! Tracks whether a server is ready for work, for `/readyz`, and sends state changes to systemd.
 
 use std::{
     ffi::OsStr,
@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 /// An election that is over within this time does not make a server unready.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(2);
-const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 struct State {
@@ -26,7 +26,8 @@ struct State {
     leader: Result<(), String>,
 }
 
-/// Clones share it.
+/// A server is ready once it has started, for as long as it is not stopping and can reach the leader. Clones share one
+/// state.
 #[derive(Clone)]
 pub(super) struct Readiness {
     state: watch::Sender<State>,
@@ -49,11 +50,13 @@ impl Readiness {
         self.state.send_modify(|state| state.is_stopping = true);
     }
 
+    /// From now on the process is ready only while the leader of these coordinators answers. A later call replaces
+    /// them.
     pub(super) fn follow(&self, coordinators: Coordinators) {
         self.coordinators.send_replace(Some(coordinators));
     }
 
-    /// Keeps asking for the leader, so that a probe is answered at once and costs the cluster nothing.
+    /// Polls the leader in the background, so that a probe is answered at once and puts no load on the cluster.
     pub(super) async fn watch_leader(self) {
         let mut followed = self.coordinators.subscribe();
         while !self.stop.is_cancelled() {
@@ -62,11 +65,11 @@ impl Readiness {
                 let leader = reach_leader(&coordinators).await.map_err(|failure| failure.message);
                 self.state.send_modify(|state| state.leader = leader);
             }
-            let _ = timeout(LOOK_INTERVAL, followed.changed()).await;
+            let _ = timeout(POLL_INTERVAL, followed.changed()).await;
         }
     }
 
-    /// Or why not.
+    /// Succeeds if the server is ready, and otherwise returns the reason why it is not.
     pub(super) fn check(&self) -> Result<(), String> {
         match self.state.borrow().clone() {
             state if state.is_stopping || self.stop.is_cancelled() => Err("it is stopping".to_owned()),
@@ -80,7 +83,7 @@ async fn reach_leader(coordinators: &Coordinators) -> Result<(), Failure> {
     let ask = |channel| async move {
         let response = ClusterClient::new(channel).list_members(ListMembersRequest {}).await?;
         match response.get_ref().members.iter().find(|member| member.leader) {
-            // Only a leader marks members reachable, so this one speaks of itself.
+            // Only a leader marks members as reachable, so this answer came from the leader itself.
             Some(leader) if leader.reachable => Ok(response),
             leader => Err(tonic::Status::from(Failure::not_leader(leader.map(|leader| leader.address.clone())))),
         }

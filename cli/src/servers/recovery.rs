@@ -1,11 +1,11 @@
-//! What a server says when its coordinator's files are damaged, and no other coordinator can replace them.
+//! The messages that tell an operator what to do when a coordinator's files are damaged.
 
-use std::{fmt::Display, path::Path};
+use std::fmt::Display;
 
 use anyhow::anyhow;
 use capstan_coordinator::CoordinatorError;
 
-/// An error that names the command to run, and what that costs.
+/// Builds an error that names the recovery command to run, and says what recovery loses.
 pub(super) fn refusal(problem: impl Display, command: &str) -> anyhow::Error {
     anyhow!(
         "{problem}; `{command}` goes on from the latest sound state here or in the nodes' backups, and keeps the old \
@@ -14,7 +14,7 @@ pub(super) fn refusal(problem: impl Display, command: &str) -> anyhow::Error {
     )
 }
 
-/// Adds the remedy to an error that is about damage.
+/// Adds the recovery command to an error if the error is about damaged files.
 pub(super) fn advise(error: CoordinatorError, command: &str) -> anyhow::Error {
     if error.is_damaged() { refusal(error, command) } else { error.into() }
 }
@@ -25,11 +25,4 @@ pub(super) fn warn_of_rejoin(error: &CoordinatorError) {
         "{error}; it takes no part until the other coordinators have replaced it. If too few of them are sound to \
          elect a leader, stop them all and use --recover on a sound one"
     );
-}
-
-/// A path or an address as one word of a shell's command.
-pub(super) fn quote(word: impl AsRef<Path>) -> String {
-    let word = word.as_ref().to_string_lossy();
-    let is_plain = word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-:".contains(&byte));
-    if is_plain { word.into_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

@@ -1,6 +1,7 @@
-//! Settings from `CAPSTAN_*` variables.
+//! Reads a server's settings from `CAPSTAN_*` environment variables.
 
 use std::{
+    collections::BTreeMap,
     ffi::{OsStr, OsString},
     path::{Path, PathBuf},
 };
@@ -9,20 +10,21 @@ use anyhow::Result;
 use capstan_proto::names::excerpt;
 use clap::Command;
 
-use super::{
-    CONFIG, Setting, Variables,
-    key::{Key, ONE_SHOT_ADVICE, resolve},
-};
+use super::key::{CONFIG, Key, ONE_SHOT_ADVICE, Setting, resolve};
 use crate::exit::Stop;
 
-/// The settings for all keys but those that were `typed`.
+/// The process's environment.
+pub(crate) type Variables = BTreeMap<OsString, OsString>;
+
+/// Reads the variable of every key except those that were `typed` on the command line.
 pub(super) fn read<'a>(command: &'a Command, variables: &Variables, typed: &[Key<'a>]) -> Result<Vec<Setting<'a>>> {
     let mut settings = Vec::new();
     for key in Key::all(command).filter(|key| key.name() != CONFIG && !typed.contains(key)) {
         let origin = key.variable();
         let Some(value) = value_of(&origin, variables) else { continue };
         let flags = match value.to_str() {
-            // Every command reads this one for itself, and it binds less than the flag: `dev` and --init ignore it.
+            // Every command reads CAPSTAN_CLUSTER for itself. It must not become the flag, because `dev` and --init
+            // ignore the variable but refuse the flag.
             _ if key.name() == "cluster" => Ok(Vec::new()),
             _ if key.is_one_shot() => Err(format!("it {ONE_SHOT_ADVICE}, --{}; unset it", key.name())),
             Some(text) => flags(key, text.trim()),
@@ -40,7 +42,8 @@ pub(super) fn config(variables: &Variables) -> Option<PathBuf> {
     Some(value.to_str().map_or_else(|| value.into(), |text| resolve(text.trim(), Path::new(""))))
 }
 
-/// An empty variable counts as unset. So do those that Docker and Kubernetes make for a service named `capstan`.
+/// Returns a variable's value. An empty variable counts as unset, and so do the variables that Docker and Kubernetes
+/// create for a service named `capstan`.
 fn value_of<'a>(name: &str, variables: &'a Variables) -> Option<&'a OsStr> {
     let bytes = |name: &str| variables.get(OsStr::new(name)).map_or(&[][..], |value| value.as_encoded_bytes());
     let is_link = |name: &str| bytes(name).starts_with(b"tcp://") || bytes(name).starts_with(b"udp://");
@@ -61,7 +64,8 @@ fn flags(key: Key, text: &str) -> Result<Vec<OsString>, String> {
     values.iter().map(|value| key.flag(value, Path::new(""))).collect()
 }
 
-/// A TOML array, or values between commas, line ends, or spaces that an absolute path follows.
+/// Splits a list. It is either a TOML array, or values separated by commas, by line ends, or by a space before an
+/// absolute path.
 fn split(key: Key, text: &str) -> Result<Vec<String>, String> {
     if let Ok(toml::Value::Array(items)) = text.parse() {
         let text_of = |item: &toml::Value| item.as_str().map_or_else(|| item.to_string(), str::to_owned);
@@ -75,7 +79,8 @@ fn split(key: Key, text: &str) -> Result<Vec<String>, String> {
     Ok(values.filter(|value| !value.is_empty()).map(str::to_owned).collect())
 }
 
-/// Other programs may own a `CAPSTAN_*` variable, so an unknown one is at most worth a warning.
+/// Returns a warning for each variable that is close to a setting's name. Other programs may own a `CAPSTAN_*`
+/// variable, so an unknown one is never an error.
 pub(super) fn misspellings(command: &Command, variables: &Variables) -> Vec<String> {
     let warning = |variable: &OsString| {
         let variable = variable.to_str().filter(|variable| value_of(variable, variables).is_some())?;

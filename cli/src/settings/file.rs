@@ -1,4 +1,4 @@
-//! Settings from a TOML file.
+//! Reads a server's settings from a TOML file. Every error names the line that it is about.
 
 use std::{
     ffi::OsString,
@@ -16,10 +16,7 @@ use toml::{
     de::{DeString, DeTable, DeValue},
 };
 
-use super::{
-    CONFIG, Setting, is_server,
-    key::{Key, ONE_SHOT_ADVICE},
-};
+use super::key::{CONFIG, Key, ONE_SHOT_ADVICE, Setting, is_server};
 use crate::exit::Stop;
 
 const VERSION: &str = "1";
@@ -29,12 +26,13 @@ type Entry<'t> = (&'t Spanned<DeString<'t>>, &'t Spanned<DeValue<'t>>);
 struct File<'a> {
     path: &'a Path,
     text: &'a str,
-    /// What relative paths start from.
+    /// The folder from which relative paths start.
     folder: PathBuf,
     root: &'a Command,
 }
 
-/// The keys at the top, overridden by those in the table named after `command`. Other servers' tables are checked.
+/// Reads the keys at the top of the file, overridden by those in the table named after `command`. The tables of other
+/// servers are checked for mistakes, but not used.
 pub(super) fn read<'a>(path: &Path, root: &'a Command, command: &'a Command) -> Result<Vec<Setting<'a>>> {
     let text = durable::read_text(path).map_err(|error| Stop::usage(error.to_string()))?;
     let text = text.ok_or_else(|| Stop::usage(format!("there is no settings file {path:?}")))?;
@@ -139,7 +137,7 @@ impl File<'_> {
         format!("there is no table {}; the tables are {}", excerpt(name), tables.join(", "))
     }
 
-    /// toml's own rendering quotes the line, which may hold a secret.
+    /// Describes a syntax error without quoting the line, as the toml crate would, because the line may hold a secret.
     fn malformed(&self, error: &toml::de::Error) -> anyhow::Error {
         let span = error.span().unwrap_or_default();
         let line = self.text.split('\n').nth(self.line(&span) - 1).unwrap_or_default();

@@ -1,4 +1,4 @@
-//! What a flag's definition says of it as a setting.
+//! Treats a command-line flag as a setting. Its name, kind and conflicts are all read from its clap definition.
 
 use std::{
     ffi::OsString,
@@ -9,10 +9,27 @@ use clap::{Arg, ArgAction, ArgGroup, Command, ValueHint};
 
 use crate::{output::INVITATION_PREFIX, values::complaint_about_value};
 
-/// These replace the cluster's catalogue or its coordinators, so they must not come round again at the next start.
+/// These flags replace the cluster's catalogue or its coordinators, so they must not apply again at the next start.
 const ONE_SHOT: [&str; 3] = ["recover", "restore", "restore-from"];
 pub(super) const ONE_SHOT_ADVICE: &str = "is for one run only, so it is taken only as a flag";
 
+pub(super) const CONFIG: &str = "config";
+
+/// The value of one variable, or of one key in the file.
+pub(super) struct Setting<'a> {
+    pub(super) key: Key<'a>,
+    /// Where the setting was written, for error messages.
+    pub(super) origin: String,
+    /// The equivalent flags. There are none for `false` or an empty list, which still overrides a lower layer.
+    pub(super) flags: Vec<OsString>,
+}
+
+/// Whether a command runs a server. The servers are the commands with `ProcessOptions`.
+pub(super) fn is_server(command: &Command) -> bool {
+    command.get_arguments().any(|arg| arg.get_long() == Some("metrics"))
+}
+
+/// A long flag of a server's command.
 #[derive(Clone, Copy)]
 pub(super) struct Key<'a> {
     command: &'a Command,
@@ -26,19 +43,19 @@ impl PartialEq for Key<'_> {
 }
 
 impl<'a> Key<'a> {
-    /// `command` must have been built.
+    /// Lists the command's flags. `command` must have been built, so that it includes the global ones.
     pub(super) fn all(command: &'a Command) -> impl Iterator<Item = Self> {
         let flags = command.get_arguments().filter(|arg| arg.get_long().is_some_and(|name| name != "help"));
         flags.map(move |arg| Self { command, arg })
     }
 
-    /// Takes `disk_speed` and `Disk-Speed` for `disk-speed`.
+    /// Finds a key by name, accepting `disk_speed` and `Disk-Speed` for `disk-speed`.
     pub(super) fn find(command: &'a Command, spelling: &str) -> Option<Self> {
         let name = normal(spelling);
         Self::all(command).find(|key| key.name() == name)
     }
 
-    /// The key that a misspelling is most likely meant for, and how many letters are off.
+    /// Returns the key that is closest to a misspelling, with its edit distance.
     pub(super) fn nearest(command: &'a Command, spelling: &str) -> Option<(usize, Self)> {
         let name = normal(&spelling[..spelling.floor_char_boundary(64)]);
         let distances = Self::all(command).map(|key| (strsim::osa_distance(&name, key.name()), key));
@@ -88,7 +105,7 @@ impl<'a> Key<'a> {
         self.arg.get_value_names().and_then(<[_]>::first).map_or("", |name| name.as_str())
     }
 
-    /// Whether the two cannot be given together.
+    /// Whether the two flags cannot be given together.
     pub(super) fn excludes(&self, other: &Self) -> bool {
         let forbids = |one: &Self, two: &Self| {
             !one.arg.is_global_set() && self.command.get_arg_conflicts_with(one.arg).contains(&two.arg)
@@ -102,7 +119,7 @@ impl<'a> Key<'a> {
         is_on.then(|| format!("--{}", self.name()).into()).into_iter().collect()
     }
 
-    /// The flag that gives this key `value`, with relative paths taken from `base`, or what is wrong with the value.
+    /// Checks `value` with the flag's own parser and returns `--name=value`, with relative paths taken from `base`.
     pub(super) fn flag(&self, value: &str, base: &Path) -> Result<OsString, String> {
         let alone = Arg::new("value").long("value").value_parser(self.arg.get_value_parser().clone());
         let alone = alone.value_delimiter(self.arg.get_value_delimiter()).ignore_case(self.arg.is_ignore_case_set());
@@ -116,6 +133,7 @@ impl<'a> Key<'a> {
         Ok(flag)
     }
 
+    /// Resolves any paths in `value` against `base`.
     fn anchored(&self, value: &str, base: &Path) -> OsString {
         if self.is_secret() && (value == "-" || value.contains(INVITATION_PREFIX)) {
             return value.into();
@@ -124,7 +142,7 @@ impl<'a> Key<'a> {
         } else if !self.arg.get_help_heading().is_some_and(|heading| heading.contains("PATH=VALUE")) {
             return value.into();
         }
-        // The PATH must come out as that of its disk does.
+        // In `PATH=VALUE`, the path must resolve exactly as the disk's own path does, or the two would not match.
         let mut anchored = OsString::new();
         let choice = value.rsplit_once('=').map_or(value, |(disk, choice)| {
             anchored.extend([resolve(disk, base).as_os_str(), "=".as_ref()]);
@@ -142,7 +160,7 @@ fn normal(spelling: &str) -> String {
     spelling.trim_start_matches('-').to_lowercase().replace('_', "-")
 }
 
-/// No shell has seen these paths, so `~` is still in them.
+/// Resolves a path against `base`. No shell has seen the path, so a leading `~` is expanded here.
 pub(super) fn resolve(path: &str, base: &Path) -> PathBuf {
     match (Path::new(path).strip_prefix("~"), std::env::home_dir()) {
         (Ok(_), Some(home)) => home.join(path[1..].trim_start_matches('/')),

@@ -1,6 +1,7 @@
-//! A server's settings from the environment and a file, turned into the flags that they stand for.
+//! Turns a server's settings from the environment and a file into the flags that they stand for.
 //!
-//! All is derived from the flags' definitions, so a new flag is a new setting. `docs/reference/settings.md` is the reference.
+//! Everything is derived from the flags' definitions, so a new flag is also a new setting. Flags override variables,
+//! which override the file. `docs/reference/settings.md` is the reference.
 
 mod environment;
 mod file;
@@ -8,28 +9,16 @@ mod key;
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, ffi::OsString, path::PathBuf};
+use std::{ffi::OsString, path::PathBuf};
 
 use anyhow::Result;
 use clap::{Arg, ArgMatches, Command, ValueHint, parser::ValueSource, value_parser};
 
-use self::key::Key;
+pub(crate) use self::environment::Variables;
+use self::key::{CONFIG, Key, Setting, is_server};
 use crate::logs::LogFormat;
 
-const CONFIG: &str = "config";
 const LOG_FORMAT: &str = "log-format";
-
-/// The process's environment.
-pub(crate) type Variables = BTreeMap<OsString, OsString>;
-
-/// What one variable, or one key in the file, says.
-struct Setting<'a> {
-    key: Key<'a>,
-    /// Where it was written, for errors.
-    origin: String,
-    /// No flags at all is a setting too: `false`, or an empty list.
-    flags: Vec<OsString>,
-}
 
 /// What the environment and the file add to a command line.
 #[derive(Debug, Default)]
@@ -37,18 +26,19 @@ pub(crate) struct Additions {
     flags: Vec<OsString>,
     /// Each added flag's name, and where it came from.
     origins: Vec<(String, String)>,
-    /// To be logged.
+    /// Warnings for the caller to log once logging has been set up.
     pub(crate) warnings: Vec<String>,
 }
 
 impl Additions {
+    /// Inserts the added flags into a command line, before any `--`.
     pub(crate) fn apply(&self, mut words: Vec<OsString>) -> Vec<OsString> {
         let end = words.iter().position(|word| word == "--").unwrap_or(words.len());
         words.splice(end..end, self.flags.iter().cloned());
         words
     }
 
-    /// Says where the flags that a complaint names came from, since nobody typed them.
+    /// Returns a suffix for a parse error that says where the flags it names came from, since nobody typed them.
     pub(crate) fn explain(&self, complaint: &str) -> String {
         let words = || complaint.split(|c: char| !c.is_ascii_alphanumeric() && c != '-');
         let named = self.origins.iter().filter(|(name, _)| words().any(|word| word.strip_prefix("--") == Some(name)));
@@ -56,12 +46,7 @@ impl Additions {
     }
 }
 
-/// The servers are the commands with `ProcessOptions`.
-fn is_server(command: &Command) -> bool {
-    command.get_arguments().any(|arg| arg.get_long() == Some("metrics"))
-}
-
-/// Adds, to a server's command, the options that are needed before it runs.
+/// Adds `--config` and `--log-format` to a server's command. Both are needed before the command itself runs.
 pub(crate) fn augment(command: Command) -> Command {
     if !is_server(&command) {
         return command;
@@ -77,21 +62,20 @@ pub(crate) fn augment(command: Command) -> Command {
         .arg(log_format.ignore_case(true).default_value("text").help("How logs are written to stderr"))
 }
 
-/// `None` unless the command is a server.
+/// Returns the chosen log format, or `None` if the command is not a server.
 pub(crate) fn log_format(matches: &ArgMatches) -> Option<LogFormat> {
     matches.subcommand()?.1.try_get_one(LOG_FORMAT).ok()?.copied()
 }
 
-/// Finds the settings that `words` leave open. Mistakes in `words` are left for the real parse to name.
+/// Finds the settings for the flags that `words` do not give. Mistakes in `words` are left for the real parse to
+/// report.
 pub(crate) fn gather(mut root: Command, words: &[OsString], variables: &Variables) -> Result<Additions> {
     let wants_help = words.iter().any(|word| word == "--help" || word == "-h");
     let matches = root.clone().ignore_errors(true).try_get_matches_from(words).ok().filter(|_| !wants_help);
-    let Some((name, typed)) = matches.as_ref().and_then(ArgMatches::subcommand) else {
+    let subcommand = matches.as_ref().and_then(ArgMatches::subcommand);
+    let Some((name, typed)) = subcommand.filter(|(name, _)| root.find_subcommand(name).is_some_and(is_server)) else {
         return Ok(Additions::default());
     };
-    if !root.find_subcommand(name).is_some_and(is_server) {
-        return Ok(Additions::default());
-    }
     root.build();
     let command = root.find_subcommand(name).expect("it was found above");
     let is_typed = |key: &Key| typed.value_source(key.id()) == Some(ValueSource::CommandLine);
@@ -105,7 +89,8 @@ pub(crate) fn gather(mut root: Command, words: &[OsString], variables: &Variable
         None => Vec::new(),
     };
     for mut layer in [from_environment, from_file] {
-        // A choice also overrides its alternatives in a lower layer, as --disk does `nodes` for dev.
+        // A setting also overrides the flags that it conflicts with in a lower layer, as --disk overrides `nodes` for
+        // dev.
         layer.retain(|Setting { key, .. }| !decided.contains(key) && !in_force.iter().any(|it| it.excludes(key)));
         for Setting { key, origin, flags } in layer {
             decided.push(key);

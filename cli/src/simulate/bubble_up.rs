@@ -1,28 +1,17 @@
-//! `capstan simulate bubble-up`.
+//! `capstan simulate bubble-up`, which runs the slot-by-slot simulation once for each combination of its list options.
 
 use anyhow::Result;
 use capstan_planner::simulate::slots::{self, Outcome, Reads, Slots};
-use clap::{Args, ValueEnum};
+use clap::Args;
 use serde_json::{Value, json};
 
-use super::with_progress;
 use crate::{
-    output::{Format, headed_table},
+    output::headed_table,
     plan::{
-        report::{Plot, figure, time},
+        report::{Output, figure, time, with_progress},
         values::{count, seconds},
     },
 };
-
-#[derive(Clone, Copy, ValueEnum)]
-enum ReadsArg {
-    /// As in Capstan: a stream holds two blocks, and reads whole ones
-    Whole,
-    /// As in the paper: a stream holds one block's worth, and each read tops that up from one chunk
-    TopUp,
-    /// The same, as if a disk that has the beginning of a read had all of it
-    TopUpAnywhere,
-}
 
 /// Count hiccups and time starts on a full server of chunked titles, matched to disks slot by slot
 #[derive(Args)]
@@ -48,7 +37,7 @@ pub(super) struct BubbleUp {
     batch: Vec<u32>,
     /// What a stream holds and reads
     #[arg(long, value_enum, default_value = "whole")]
-    reads: ReadsArg,
+    reads: Reads,
     /// How long each run lasts
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = seconds)]
     duration: f64,
@@ -56,29 +45,22 @@ pub(super) struct BubbleUp {
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
 }
 
 impl BubbleUp {
     pub(super) fn run(self) -> Result<()> {
-        let Self { disks, slots, duration: seconds, seed, .. } = self;
-        let reads = match self.reads {
-            ReadsArg::Whole => Reads::Whole,
-            ReadsArg::TopUp => Reads::TopUp,
-            ReadsArg::TopUpAnywhere => Reads::TopUpAnywhere,
-        };
+        let Self { disks, slots, reads, duration: seconds, seed, .. } = self;
         let pairs = self.copies.iter().flat_map(|&copies| self.cushion.iter().map(move |&cushion| (copies, cushion)));
         let runs = pairs.flat_map(|(copies, cushion)| {
             self.batch.iter().map(move |&batch| Slots { disks, slots, cushion, copies, batch, reads, seconds, seed })
         });
         let runs: Vec<_> = runs.take(slots::MAX_RUNS + 1).collect();
         let outcomes = with_progress(|progress| slots::run(&runs, progress))?;
-        self.plot.draw(|| Ok(slots::charts(&runs, &outcomes)))?;
+        self.output.draw(|| Ok(slots::charts(&runs, &outcomes)))?;
         let json = json!({ "runs": runs.iter().zip(&outcomes).map(to_json).collect::<Vec<_>>() });
         let headings = ["COPIES", "CUSHION", "BATCH", "STREAMS", "HICCUPS", "FRACTION", "MEAN START", "WORST START"];
-        self.format.print(json, headed_table(headings, runs.iter().zip(&outcomes).map(row)))
+        self.output.format.print(json, headed_table(headings, runs.iter().zip(&outcomes).map(row)))
     }
 }
 

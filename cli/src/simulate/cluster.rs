@@ -1,4 +1,4 @@
-//! `capstan simulate cluster`.
+//! `capstan simulate cluster`, which simulates a whole cluster once for each number of viewers.
 
 use anyhow::Result;
 use capstan_planner::simulate::cluster::{self, Incident, Outcome, Scenario};
@@ -6,16 +6,13 @@ use capstan_proto::units::format_bytes;
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{
-    scenario::{AudienceArgs, HardwareArgs, LibraryArgs, moment},
-    with_progress,
-};
+use super::scenario::{AudienceArgs, HardwareArgs, LibraryArgs};
 use crate::{
     cluster::Locator,
-    output::{Format, counted, headed_table},
+    output::{counted, headed_table},
     plan::{
-        report::{Plot, percent, time},
-        values::seconds,
+        report::{Output, percent, time, with_progress},
+        values::{moment, seconds},
     },
 };
 
@@ -34,9 +31,7 @@ pub(super) struct Cluster {
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
     #[command(flatten)]
     hardware: HardwareArgs,
     #[command(flatten)]
@@ -89,12 +84,12 @@ impl Cluster {
         };
         let scenarios: Vec<_> = self.audience.audiences(self.duration).map(scenario).collect();
         let outcomes = with_progress(|progress| cluster::run(&scenarios, progress))?;
-        self.plot.draw(|| Ok(cluster::charts(&scenarios, &outcomes)))?;
+        self.output.draw(|| Ok(cluster::charts(&scenarios, &outcomes)))?;
         let runs = || scenarios.iter().zip(&outcomes);
         let headings =
             ["VIEWERS", "AT ONCE", "REFUSED", "STALLED", "FAILED", "START P50", "START P99", "DISKS BUSY", "BUSIEST"];
         let lines = headed_table(headings, runs().map(row)).into_iter().chain(runs().flat_map(remarks));
-        self.format.print(json!({ "runs": runs().map(to_json).collect::<Vec<_>>() }), lines)
+        self.output.format.print(json!({ "runs": runs().map(to_json).collect::<Vec<_>>() }), lines)
     }
 }
 

@@ -1,4 +1,4 @@
-//! `capstan simulate compare`.
+//! `capstan simulate compare`, which compares random placement with striping.
 
 use anyhow::Result;
 use capstan_planner::simulate::compare::{BufferRow, Comparison, Streams};
@@ -6,14 +6,13 @@ use capstan_proto::units::{BitRate, format_bytes};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::{requests, with_progress};
 use crate::{
     cluster::Locator,
-    output::{Format, headed_table, or_absent},
+    output::{headed_table, or_absent},
     plan::{
         drives::{DRIVE_HELP, DriveSource},
-        report::{Plot, time},
-        values::{bytes, count, seconds},
+        report::{Output, time, with_progress},
+        values::{bytes, count, requests, seconds},
     },
 };
 
@@ -45,9 +44,7 @@ pub(super) struct Compare {
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
 }
 
 impl Compare {
@@ -62,7 +59,7 @@ impl Compare {
             seed: self.seed,
         };
         let compared = with_progress(|progress| comparison.run(progress))?;
-        self.plot.draw(|| Ok(compared.charts()))?;
+        self.output.draw(|| Ok(compared.charts()))?;
         let by_latency = || compared.by_latency.iter();
         let within = |(seconds, streams): &(f64, Streams)| json!({ "latency_s": seconds, "streams": to_json(streams) });
         let json = json!({
@@ -77,7 +74,7 @@ impl Compare {
         lines.extend([String::new(), "By the longest start-up:".to_owned()]);
         let rows = by_latency().map(|(seconds, streams)| cells(time(*seconds), streams));
         lines.extend(headed_table(["START-UP", a, b, c, d, e], rows));
-        self.format.print(json, lines)
+        self.output.format.print(json, lines)
     }
 }
 

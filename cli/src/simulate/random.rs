@@ -1,16 +1,15 @@
-//! `capstan simulate random`.
+//! `capstan simulate random`, which measures the delay of reads of randomly placed blocks.
 
 use anyhow::Result;
 use capstan_planner::simulate::queues::{self, MISS_CHANCE, Queues};
 use clap::Args;
 use serde_json::json;
 
-use super::{fraction, requests, with_progress};
 use crate::{
-    output::{Format, table},
+    output::table,
     plan::{
-        report::{Plot, figure},
-        values::count,
+        report::{Output, figure, with_progress},
+        values::{count, fraction, requests},
     },
 };
 
@@ -35,16 +34,14 @@ pub(super) struct Random {
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
 }
 
 impl Random {
     pub(super) fn run(self) -> Result<()> {
         let Self { disks, load, replication, requests, seed, .. } = self;
         let delays = with_progress(|progress| Queues { disks, load, replication, requests, seed }.run(progress))?;
-        self.plot.draw(|| Ok(vec![queues::tail(&delays)]))?;
+        self.output.draw(|| Ok(vec![queues::tail(&delays)]))?;
         let (bound, sampled) = (queues::delay_bound(&delays), delays.bound(MISS_CHANCE));
         let json = json!({
             "disks": disks,
@@ -64,6 +61,6 @@ impl Random {
             ("Mean delay", figure(delays.mean())),
             ("Longest delay", figure(delays.most())),
         ];
-        self.format.print(json, table(rows.map(|(name, value)| [name.to_owned(), value])))
+        self.output.format.print(json, table(rows.map(|(name, value)| [name.to_owned(), value])))
     }
 }

@@ -7,19 +7,18 @@ use capstan_coordinator::{
 };
 use capstan_planner::simulate::cluster::{Audience, Hardware, Library, Platter};
 use capstan_proto::{
-    units::{BitRate, parse_duration},
+    units::BitRate,
     v1::{PlatterScheme, Scheduler},
 };
 use capstan_scheduler::platter::{Arrangement, Openings};
 use clap::{Args, value_parser};
 
-use super::fraction;
 use crate::{
     cluster::Locator,
     layout::LayoutArgs,
     plan::{
         drives::{DRIVE_HELP, DriveSource},
-        values::{count, seconds},
+        values::{count, fraction, moment, seconds},
     },
     values,
 };
@@ -169,9 +168,4 @@ impl AudienceArgs {
             buffer_seconds: self.buffer,
         })
     }
-}
-
-/// A time that may be zero.
-pub(super) fn moment(text: &str) -> Result<f64> {
-    Ok(parse_duration(text)?.as_secs_f64())
 }

@@ -8,18 +8,19 @@ use crate::{
 };
 
 impl Planner {
-    /// The least cost with each drive, for up to twice `viewers`. `progress` is told the part that is done.
+    /// The least cost with each drive, for up to twice `viewers`. `progress` is told each further fraction that is
+    /// done.
     pub fn cost_chart(&self, viewers: u32, mut progress: impl FnMut(f64)) -> Result<Chart, PlanError> {
         self.check_demand(viewers)?;
         let (counts, drives) = (around(viewers, MAX_STREAMS), &self.question.drives);
         let mut lines = vec![Vec::new(); drives.len()];
-        for (done, &viewers) in counts.iter().enumerate() {
+        for &viewers in &counts {
             let series = self.series(viewers, self.question.startup_seconds);
             for (drive, line) in lines.iter_mut().enumerate() {
                 let offer = self.cheapest(&series, viewers, |design| design.drive == drive)?;
                 line.extend(offer.map(|offer| (f64::from(viewers), offer.cost)));
             }
-            progress((done + 1) as f64 / counts.len() as f64);
+            progress(1.0 / counts.len() as f64);
         }
         let title = format!("The cheapest cluster at {}", self.question.rate);
         let chart = Chart::new(title, Axis::linear("viewers"), Axis::linear("cost"));

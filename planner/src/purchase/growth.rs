@@ -120,7 +120,7 @@ impl Addition {
         Ok(Growth { now, after, moved_bytes: moved_bytes.round(), disk_nodes, node_memory_bytes, cost })
     }
 
-    /// The viewers as up to twice as much is added. `progress` is told the part that is done.
+    /// The viewers as up to twice as much is added. `progress` is told each further fraction that is done.
     pub fn chart(&self, status: &GetStatusResponse, mut progress: impl FnMut(f64)) -> Chart {
         let steps = self.disks.max(self.nodes).max(1);
         let (counts, mut capacities) = (around(steps, MAX_DISKS), Vec::new());
@@ -131,7 +131,7 @@ impl Addition {
             {
                 capacities.extend((done == 0).then_some(growth.now).into_iter().chain([growth.after]));
             }
-            progress((done + 1) as f64 / counts.len() as f64);
+            progress(1.0 / counts.len() as f64);
         }
         let line =
             |viewers: fn(&Capacity) -> u32| capacities.iter().map(move |it| (it.disks.into(), viewers(it).into()));

@@ -35,7 +35,7 @@ pub struct Plan {
 impl Planner {
     /// Finds the cheapest plan for `viewers`, followed by the runners-up. Those are the cheapest with each other drive
     /// and, with the same drive, the cheapest with each other layout and with a cluster's defaults. A runner-up that
-    /// carries no more on the same hardware is left out. `progress` is told the fraction that is done.
+    /// carries no more on the same hardware is left out. `progress` is told each further fraction that is done.
     pub fn buy(&self, viewers: u32, mut progress: impl FnMut(f64)) -> Result<Vec<Plan>, PlanError> {
         self.check_demand(viewers)?;
         let series = self.series(viewers, self.question.startup_seconds);
@@ -43,7 +43,7 @@ impl Planner {
         let mut offers = Vec::new();
         for drive in 0..drives {
             offers.extend(self.cheapest(&series, viewers, |design| design.drive == drive)?);
-            progress((drive + 1) as f64 / (drives + 1) as f64);
+            progress(1.0 / (drives + 1) as f64);
         }
         let Some(best) = offers.iter().copied().reduce(|a, b| if b < a { b } else { a }) else {
             return Err(self.why_not(viewers)?);

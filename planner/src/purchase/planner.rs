@@ -7,7 +7,8 @@ use crate::{Drive, PlanError};
 
 /// Answers a [`Question`] for any number of viewers or any hardware.
 pub struct Planner {
-    pub(super) question: Question,
+    /// The question that this planner was built for.
+    pub question: Question,
     /// Every combination of the choices. Between two of equal cost, the earlier is preferred.
     pub(super) designs: Vec<Design>,
     /// The number of streams that a whole link carries, and the number that half of one does.
@@ -25,11 +26,6 @@ impl Planner {
         let viewers = |is_halved| stream::link_viewers(question.workstation.link_part(is_halved), question.rate);
         let link_viewers = (viewers(false)?, viewers(true)?);
         Ok(Self { question, designs, link_viewers, admitted: RefCell::default() })
-    }
-
-    /// The question that the planner was made with.
-    pub fn question(&self) -> &Question {
-        &self.question
     }
 
     pub(super) fn drive(&self, design: &Design) -> &Drive {

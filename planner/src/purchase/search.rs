@@ -35,8 +35,8 @@ impl Planner {
     pub(super) fn check_demand(&self, viewers: u32) -> Result<(), PlanError> {
         PlanError::check_streams(viewers)?;
         let unpriced = self.question.drives.iter().find(|drive| drive.price.is_none());
-        unpriced
-            .map_or(Ok(()), |drive| Err(PlanError::Invalid(format!("{} has no price; give --disk-cost", drive.name))))
+        let Some(drive) = unpriced else { return Ok(()) };
+        Err(PlanError::Invalid(format!("{} has no price; give --disk-cost", drive.name)))
     }
 
     /// The series that might meet the demand, in order of their least cost.

@@ -116,7 +116,7 @@ fn the_limit_is_whatever_runs_out_first() {
 
 /// Tries everything that costs no more than `ceiling`, with none of the search's bounds.
 fn brute_force(planner: &Planner, viewers: u32, ceiling: f64) -> Option<f64> {
-    let Question { workstation, startup_seconds, .. } = planner.question();
+    let Question { workstation, startup_seconds, .. } = &planner.question;
     let (machines, mut costs) = ((ceiling / workstation.price) as u32, Vec::new());
     let counts = (1..=machines).flat_map(|nodes| (0..=machines - nodes).map(move |gateways| (nodes, gateways)));
     for (nodes, gateway_machines) in counts {
@@ -165,7 +165,7 @@ fn the_search_finds_what_brute_force_finds() {
         assert!(plans.iter().all(|plan| plan.viewers >= viewers && plan.fill <= MOST_FULL), "{plans:?}");
         assert!(plans.is_sorted_by_key(|plan| plan.equipment.cost()));
         let cost = plans[0].equipment.cost().unwrap();
-        assert_eq!(brute_force(&planner, viewers, cost), Some(cost), "{viewers} of {:?}", planner.question());
+        assert_eq!(brute_force(&planner, viewers, cost), Some(cost), "{viewers} of {:?}", planner.question);
         winners.push(plans[0].clone());
     }
     let varies = |feature: fn(&Plan) -> bool| winners.iter().any(feature) && !winners.iter().all(feature);

@@ -32,13 +32,13 @@ pub const MAX_RUNS: usize = 1024;
 const STEPS_PER_STREAM: f64 = 0.05;
 
 /// What a stream holds and reads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Reads {
-    /// As in Capstan: it holds two blocks, and asks for a whole one as it begins to play the one before.
+    /// As in Capstan: a stream holds two blocks, and reads whole ones
     Whole,
-    /// As in the paper: it holds one block's worth, and any read tops that up from one chunk.
+    /// As in the paper: a stream holds one block's worth, and each read tops that up from one chunk
     TopUp,
-    /// Like `TopUp`, but as if a disk that has the beginning of a read had all of it.
+    /// The same, as if a disk that has the beginning of a read had all of it
     TopUpAnywhere,
 }
 
@@ -174,6 +174,7 @@ impl Slots {
             blocks[(media / slots) as usize % blocks.len()].disk_ids.as_slice()
         };
         let wanted = |stream: &Stream| match self.reads {
+            // A stream asks for a whole block as it begins to play the one before.
             Reads::Whole => self.slots * u32::from(stream.buffered <= self.slots),
             Reads::TopUp | Reads::TopUpAnywhere => self.slots - stream.buffered,
         };

@@ -15,12 +15,12 @@ use crate::{Drive, PlanError, Prices, search};
 pub const MAX_DISKS: u32 = 1_000_000;
 
 /// How much memory the streams are taken to need.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum MemoryFormula {
-    /// One block for each stream, and one more. The paper's tables follow from this.
-    Pool,
-    /// Half a block for each stream, as in the paper's text.
-    Half,
+    /// A block each and one more, as in the paper's tables
+    Tables,
+    /// Half a block each, as in its text
+    Text,
 }
 
 /// What the server must do, and what its parts cost.
@@ -160,8 +160,8 @@ impl Demand<'_> {
 
     fn blocks(&self, (clusters, slots): Split) -> f64 {
         match self.memory {
-            MemoryFormula::Pool => f64::from(clusters * slots + 1),
-            MemoryFormula::Half => f64::from(clusters * slots) / 2.0,
+            MemoryFormula::Tables => f64::from(clusters * slots + 1),
+            MemoryFormula::Text => f64::from(clusters * slots) / 2.0,
         }
     }
 

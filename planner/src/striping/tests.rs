@@ -6,7 +6,7 @@ use crate::{MAX_STREAMS, MEGABYTE};
 fn demand(drive: &Drive, mbps: f64, streams: u32, latency_seconds: f64) -> Demand<'_> {
     let rate = BitRate::from_bits_per_second((mbps * 1e6) as u64);
     let prices = Prices { disk: 1000.0, megabyte: 35.0 };
-    Demand { drive, rate, streams, latency_seconds, prices, memory: MemoryFormula::Pool }
+    Demand { drive, rate, streams, latency_seconds, prices, memory: MemoryFormula::Tables }
 }
 
 fn barracuda() -> Drive {
@@ -42,7 +42,7 @@ fn the_short_cuts_miss_nothing_that_a_full_search_finds() {
         let latency = f64::from(streams) * random.random_range(0.03..0.3);
         let demand = Demand {
             prices: Prices { disk: 1000.0, megabyte: 10f64.powf(random.random_range(-2.0..3.0)) },
-            memory: [MemoryFormula::Pool, MemoryFormula::Half][case % 2],
+            memory: [MemoryFormula::Tables, MemoryFormula::Text][case % 2],
             ..demand(&drive, random.random_range(1.0..150.0), streams, latency)
         };
         let best = demand.plan().unwrap().best;
@@ -63,7 +63,7 @@ fn the_short_cuts_miss_nothing_that_a_full_search_finds() {
 #[test]
 fn the_texts_formula_counts_half_a_block_for_each_stream() {
     let drive = barracuda();
-    let best = Demand { memory: MemoryFormula::Half, ..demand(&drive, 15.0, 100, 4.0) }.plan().unwrap().best;
+    let best = Demand { memory: MemoryFormula::Text, ..demand(&drive, 15.0, 100, 4.0) }.plan().unwrap().best;
     assert_eq!((best.clusters, best.width), (20, 3));
     assert!((best.memory_bytes / MEGABYTE - 18.23).abs() < 0.01, "{best:?}");
 }

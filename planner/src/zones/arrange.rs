@@ -29,12 +29,15 @@ impl Group {
     }
 }
 
-/// How the size of a block depends on its zone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// How the size of a block depends on its zone: the paper's FIXB, or its VARB, under which every read takes equally
+/// long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Blocks {
-    /// Every block has one size, as in the paper's FIXB.
+    /// Blocks of one size
+    #[value(name = "fixb")]
     Fixed,
-    /// A block's size is proportional to its zone's rate, so every read takes equally long, as in the paper's VARB.
+    /// Blocks as large as their zone is fast
+    #[value(name = "varb")]
     Variable,
 }
 

@@ -37,7 +37,7 @@ pub struct Found {
 }
 
 impl Demand<'_> {
-    /// Finds the best arrangement for each of `kinds`. Now and then `progress` is told the fraction that is done.
+    /// Finds the best arrangement for each of `kinds`. `progress` is told each further fraction that is done.
     pub fn plan(&self, kinds: &[Blocks], search: Search, progress: impl Fn(f64)) -> Result<Found, PlanError> {
         self.check()?;
         let candidates = search.candidates(self.drive, kinds)?;
@@ -56,7 +56,7 @@ impl Demand<'_> {
             }
             arrangements += 1;
             if arrangements % PROGRESS_STEP == 0 {
-                progress(arrangements as f64 / total);
+                progress(PROGRESS_STEP as f64 / total);
             }
         });
         let mut plans: Vec<_> = best.into_iter().flatten().collect();

@@ -1,12 +1,12 @@
-//! The running cluster before and after it grows, for people and for scripts.
+//! The report that compares the running cluster before and after it grows, as text and as JSON.
 
 use anyhow::Result;
 use capstan_planner::purchase::{Addition, Capacity, Growth};
 use serde_json::{Value, json};
 
-use super::setup::{self, exact_size};
+use super::setup::{self, machines_with};
 use crate::{
-    output::{Format, counted, headed_table, table},
+    output::{Format, headed_table, table},
     plan::report::{figure, size},
 };
 
@@ -36,11 +36,7 @@ pub(super) fn print(format: Format, addition: &Addition, growth: &Growth) -> Res
 
 fn facts(addition: &Addition, growth: &Growth) -> Vec<String> {
     let Capacity { viewers, storage_viewers, .. } = growth.after;
-    let machines = format!(
-        "{} with {} of memory",
-        counted(addition.nodes.into(), "machine"),
-        exact_size(growth.node_memory_bytes)
-    );
+    let machines = machines_with(addition.nodes, growth.node_memory_bytes);
     let facts = [
         ("to move", Some(size(growth.moved_bytes))),
         (

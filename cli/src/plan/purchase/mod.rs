@@ -1,4 +1,5 @@
-//! Bare `capstan plan`: what to buy, what given hardware carries, and what growing the running cluster gains.
+//! `capstan plan` with no subcommand: what to buy, what given hardware carries, or what the running cluster gains by
+//! growing.
 
 mod growth;
 mod report;
@@ -17,11 +18,10 @@ use clap::{ArgGroup, Args};
 
 use super::{
     drives::{DRIVE_HELP, DriveSource},
-    explain,
-    report::{Plot, progress},
+    report::{Output, explain, with_progress},
     values,
 };
-use crate::{cluster::Locator, exit::Stop, output::Format, values::block_bytes};
+use crate::{cluster::Locator, exit::Stop, values::block_bytes};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -31,7 +31,6 @@ Examples:
 
 const TODAYS_DRIVES: [&str; 4] = ["hdd", "hdd-5400", "sata-ssd", "nvme"];
 const MAX_DRIVES: usize = 16;
-const PROGRESS_STEPS: u64 = 100;
 const QUESTION: &str = "The question";
 const DEMAND: &str = "The demand";
 const MARKET: &str = "What is on sale";
@@ -119,9 +118,7 @@ pub(crate) struct PurchaseArgs {
     copies: Option<u32>,
 
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
 }
 
 fn failures(text: &str) -> Result<u32> {
@@ -133,16 +130,16 @@ pub(super) async fn run(args: PurchaseArgs, cluster: &Locator) -> Result<()> {
         let is_one_drive = args.disk_cost.is_some() || args.disk_size.is_some();
         let defaults = if is_one_drive { &TODAYS_DRIVES[..1] } else { &TODAYS_DRIVES };
         let planner = args.planner(args.drives(defaults, cluster).await?)?;
-        let plans = with_progress(|tell| planner.buy(viewers, tell)).map_err(explain)?;
-        args.plot.draw(|| Ok(vec![with_progress(|tell| planner.cost_chart(viewers, tell)).map_err(explain)?]))?;
-        report::print(args.format, planner.question(), Some(viewers), &plans)
+        let plans = with_progress(|progress| planner.buy(viewers, progress))?;
+        args.output.draw(|| Ok(vec![with_progress(|progress| planner.cost_chart(viewers, progress))?]))?;
+        report::print(args.output.format, &planner.question, Some(viewers), &plans)
     } else if let Some(nodes) = args.nodes {
         let planner = args.planner(vec![args.one_drive("hdd", cluster).await?])?;
         let (node_disks, gateway_machines) = (args.disks.unwrap_or(1), args.gateways.unwrap_or(0));
         let hardware = Hardware { nodes, node_disks, gateway_machines };
         let plan = planner.forecast(hardware).map_err(explain)?;
-        args.plot.draw(|| Ok(vec![planner.viewers_chart(hardware)]))?;
-        report::print(args.format, planner.question(), None, &[plan])
+        args.output.draw(|| Ok(vec![planner.viewers_chart(hardware)]))?;
+        report::print(args.output.format, &planner.question, None, &[plan])
     } else if args.add_disks.is_some() || args.add_nodes.is_some() {
         let addition = Addition {
             disks: args.add_disks.unwrap_or(0),
@@ -155,16 +152,11 @@ pub(super) async fn run(args: PurchaseArgs, cluster: &Locator) -> Result<()> {
         };
         let status = cluster.admin().await?.status_at(args.bitrate).await?;
         let growth = addition.forecast(&status).map_err(explain)?;
-        args.plot.draw(|| Ok(vec![with_progress(|tell| addition.chart(&status, tell))]))?;
-        growth::print(args.format, &addition, &growth)
+        args.output.draw(|| Ok(vec![with_progress(|progress| Ok(addition.chart(&status, progress)))?]))?;
+        growth::print(args.output.format, &addition, &growth)
     } else {
         Err(Stop::usage("give --viewers, --nodes, --add-disks or --add-nodes; see `capstan plan --help`"))
     }
-}
-
-fn with_progress<T>(work: impl FnOnce(&dyn Fn(f64)) -> T) -> T {
-    let bar = progress(PROGRESS_STEPS);
-    work(&|done| bar.set_position((done * PROGRESS_STEPS as f64) as u64))
 }
 
 impl PurchaseArgs {
@@ -203,9 +195,7 @@ impl PurchaseArgs {
         let block_sizes = match (self.block_size, self.viewers, shapes[0].stripe_width()) {
             (Some(bytes), ..) => vec![bytes],
             // As in `put`, a stripe has a default block on each disk.
-            (None, None, Some(width)) => {
-                vec![DEFAULT_BLOCK_BYTES.saturating_mul(width).min(MAX_BLOCK_BYTES)]
-            }
+            (None, None, Some(width)) => vec![DEFAULT_BLOCK_BYTES.saturating_mul(width).min(MAX_BLOCK_BYTES)],
             _ => block_sizes,
         };
         Ok(Choices { shapes, block_sizes, copies: self.copies })
@@ -216,6 +206,7 @@ impl PurchaseArgs {
         Ok(self.drives(&[default], cluster).await?.remove(0))
     }
 
+    /// Loads each `--drive`, or `defaults` if none was given, and applies `--disk-size` and `--disk-cost`.
     async fn drives(&self, defaults: &[&str], cluster: &Locator) -> Result<Vec<Drive>> {
         if self.drives.len() > MAX_DRIVES {
             return Err(Stop::usage(format!("at most {MAX_DRIVES} drives can be compared")));

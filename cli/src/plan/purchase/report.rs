@@ -1,16 +1,16 @@
-//! Plans, for people and for scripts.
+//! The report of what to buy, or of what given hardware carries, as text and as JSON.
 
 use anyhow::Result;
 use capstan_planner::purchase::{Hardware, Limit, Plan, Question, Shape};
 use serde_json::{Value, json};
 
-use super::setup::{self, exact_size};
+use super::setup::{self, exact_size, machines_with};
 use crate::{
     output::{Format, counted, headed_table, or_absent, table},
     plan::report::{figure, size, time},
 };
 
-/// `plans` begins with the one to buy. `viewers` are those that were asked for, if any were.
+/// Prints the plans, of which the first is the one to buy. `viewers` is the number that was asked for, if any was.
 pub(super) fn print(format: Format, question: &Question, viewers: Option<u32>, plans: &[Plan]) -> Result<()> {
     let (steps, notes) = (setup::of_plan(&plans[0], question.failures), notes(question, &plans[0]));
     let mut json = to_json(&plans[0]);
@@ -33,58 +33,50 @@ pub(super) fn print(format: Format, question: &Question, viewers: Option<u32>, p
 
 fn heading(question: &Question, viewers: Option<u32>) -> String {
     let rate = question.rate;
-    let crowd = viewers.map_or_else(
+    let demand = viewers.map_or_else(
         || format!("Viewers at {rate}"),
         |it| format!("{} at {rate} starting within {}", counted(it.into(), "viewer"), time(question.startup_seconds)),
     );
     let library =
         question.library_bytes.map(|bytes| format!(", from a library of {}", size(bytes))).unwrap_or_default();
     match question.failures {
-        0 => format!("{crowd}{library}, if nothing fails"),
-        1 => format!("{crowd}{library}, with any one machine lost"),
-        failures => format!("{crowd}{library}, with any {failures} machines lost"),
+        0 => format!("{demand}{library}, if nothing fails"),
+        1 => format!("{demand}{library}, with any one machine lost"),
+        failures => format!("{demand}{library}, with any {failures} machines lost"),
     }
 }
 
 fn facts(plan: &Plan) -> Vec<String> {
-    let (Plan { hardware, equipment, drive, .. }, mut facts) = (plan, Vec::new());
-    let machines =
-        |count: u32, bytes: u64| format!("{} with {} of memory", counted(count.into(), "machine"), exact_size(bytes));
+    let Plan { hardware, equipment, drive, .. } = plan;
+    let nodes = machines_with(hardware.nodes, equipment.node_memory_bytes);
     let disks =
         format!("{} ({}, {})", counted(hardware.node_disks.into(), "disk"), drive.name, size(drive.capacity_bytes()));
     let each = if hardware.nodes > 1 { " each" } else { "" };
-    facts.push(("nodes", format!("{} and {disks}{each}", machines(hardware.nodes, equipment.node_memory_bytes))));
-    facts.push(match hardware.gateway_machines {
-        0 => ("gateways", "one beside each node".to_owned()),
-        count => ("gateways", machines(count, equipment.gateway_memory_bytes)),
-    });
-    facts.push((
-        "coordinators",
-        match equipment.coordinator_machines {
-            0 => format!("{}, on the same machines", equipment.coordinators),
-            count => {
-                format!(
-                    "{}, on those and on {}",
-                    equipment.coordinators,
-                    machines(count, equipment.coordinator_memory_bytes)
-                )
-            }
-        },
-    ));
+    let gateways = match hardware.gateway_machines {
+        0 => "one beside each node".to_owned(),
+        count => machines_with(count, equipment.gateway_memory_bytes),
+    };
+    let coordinator_hosts = match equipment.coordinator_machines {
+        0 => "the same machines".to_owned(),
+        count => format!("those and on {}", machines_with(count, equipment.coordinator_memory_bytes)),
+    };
     let copies = if plan.copies == 1 { "1 copy".to_owned() } else { format!("{} copies", plan.copies) };
     let parts = format!("machines {}, memory {}", figure(equipment.machines_cost), figure(equipment.memory_cost));
     let cost = match (equipment.cost(), equipment.disks_cost) {
         (Some(all), Some(disks)) => format!("{} ({parts}, disks {})", figure(all), figure(disks)),
         _ => format!("{parts}; --disk-cost prices the disks"),
     };
-    facts.extend([
+    let facts = [
+        ("nodes", format!("{nodes} and {disks}{each}")),
+        ("gateways", gateways),
+        ("coordinators", format!("{}, on {coordinator_hosts}", equipment.coordinators)),
         ("layout", format!("{}, {copies}, blocks of {}", layout(plan.shape), exact_size(plan.block_bytes.into()))),
         ("viewers", format!("{}, limited by {}", plan.viewers, limit(plan.limit).1)),
         ("start-up", format!("about {}", startup(plan))),
         ("space", format!("{} of titles, {} full", size(plan.space_bytes), percent(plan.fill))),
         ("cost", cost),
-    ]);
-    table(facts.into_iter().map(|(name, fact)| [name.to_owned(), fact]))
+    ];
+    table(facts.map(|(name, fact)| [name.to_owned(), fact]))
 }
 
 fn row(plan: &Plan, place: u32) -> [String; 11] {
@@ -154,7 +146,7 @@ fn machines(plan: &Plan) -> u32 {
     plan.hardware.nodes + plan.hardware.gateway_machines + plan.equipment.coordinator_machines
 }
 
-/// In whole milliseconds, since it is an estimate.
+/// Formats the start-up time in whole milliseconds, since it is only an estimate.
 fn startup(plan: &Plan) -> String {
     time((plan.startup_seconds * 1e3).ceil() / 1e3)
 }
@@ -167,7 +159,7 @@ fn layout(shape: Shape) -> String {
     shape.stripe_width().map_or(shape.name().to_owned(), |width| format!("{} over {width}", shape.name()))
 }
 
-/// For scripts, and for people.
+/// Returns a limit's name in JSON, and its description in the text report.
 fn limit(limit: Limit) -> (&'static str, &'static str) {
     match limit {
         Limit::Disks => ("disks", "the disks' time"),

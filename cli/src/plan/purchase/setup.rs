@@ -3,7 +3,9 @@
 use capstan_planner::purchase::{Addition, Growth, Plan};
 use serde_json::{Value, json};
 
-/// A step for more machines than this is shown by its first two.
+use crate::output::{counted, shell_word};
+
+/// If a step has more machines than this, the text report shows only its first two commands.
 const MOST_SHOWN: usize = 5;
 const HOSTS_IN_SUBNET: u32 = 250;
 
@@ -19,7 +21,8 @@ impl Step {
     }
 }
 
-/// Nodes have the first machines, and then come those with only a gateway or only a coordinator.
+/// The steps that build a new cluster. Nodes get the first addresses, and machines with only a gateway or only a
+/// coordinator follow.
 pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
     let Plan { hardware, equipment, .. } = plan;
     let hosts = |first: u32, count: u32| {
@@ -66,10 +69,11 @@ pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
     steps
 }
 
+/// The steps that add the new disks and nodes to the running cluster.
 pub(super) fn of_growth(addition: &Addition, growth: &Growth) -> Vec<Step> {
     let add = |(address, bay): &(String, u32)| {
         let host = address.rsplit_once(':').map_or(address.as_str(), |(host, _)| host);
-        (host.to_owned(), format!("capstan disk add /mnt/disk{bay} --node {}", quoted(address)))
+        (host.to_owned(), format!("capstan disk add /mnt/disk{bay} --node {}", shell_word(address)))
     };
     let link = exact_rate(addition.workstation.link.bits_per_second());
     let mut steps = vec![
@@ -95,7 +99,7 @@ fn node(host: &str, disks: u32, link: &str) -> String {
 pub(super) fn to_text(steps: &[Step]) -> Vec<String> {
     let mut lines = Vec::new();
     for Step { about, commands } in steps {
-        // Commands that name no address of their own cannot be told from the first ones.
+        // Only commands that differ just in their --listen address can be inferred from the first two.
         let is_pattern = commands.len() > MOST_SHOWN && commands[0].1.contains("--listen");
         lines.push(format!("# {about}"));
         lines.extend(commands.iter().take(if is_pattern { 2 } else { usize::MAX }).map(|(_, command)| command.clone()));
@@ -111,7 +115,11 @@ pub(super) fn to_json(steps: &[Step]) -> Value {
     steps.iter().map(step).collect()
 }
 
-/// As an option takes it, with nothing rounded away.
+pub(super) fn machines_with(count: u32, memory_bytes: u64) -> String {
+    format!("{} with {} of memory", counted(count.into(), "machine"), exact_size(memory_bytes))
+}
+
+/// Formats a size as an option takes it, with nothing rounded away.
 pub(super) fn exact_size(bytes: u64) -> String {
     exact(bytes, &[(1 << 30, "GiB"), (1 << 20, "MiB"), (1 << 10, "KiB"), (1, "B")])
 }
@@ -123,10 +131,4 @@ fn exact_rate(bits_per_second: u64) -> String {
 fn exact(count: u64, units: &[(u64, &str)]) -> String {
     let (scale, unit) = units.iter().find(|(scale, _)| count.is_multiple_of(*scale)).expect("the last unit is 1");
     format!("{}{unit}", count / scale)
-}
-
-/// An address comes from a node, and must stay one word when it is pasted into a shell.
-fn quoted(address: &str) -> String {
-    let is_plain = address.chars().all(|c| c.is_ascii_alphanumeric() || ".:-_".contains(c));
-    if is_plain { address.to_owned() } else { format!("'{}'", address.replace('\'', r"'\''")) }
 }

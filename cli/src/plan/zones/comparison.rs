@@ -1,4 +1,4 @@
-//! The planned arrangement beside the plain ones, for people and for scripts.
+//! The report that compares the planned arrangement of zones with the plain ones, as text and as JSON.
 
 use capstan_planner::{
     MEGABYTE, Prices,
@@ -16,7 +16,7 @@ pub(super) struct Comparison<'a> {
     prices: Option<Prices>,
     arrangements: u64,
     best: Plan,
-    /// Each with how it was arranged.
+    /// The plans to compare with the best, each with a label that says how it was arranged.
     others: Vec<(&'static str, Plan)>,
 }
 

@@ -1,4 +1,4 @@
-//! `capstan plan zones`.
+//! `capstan plan zones`, which searches for the best arrangement of one disk's zones.
 
 mod comparison;
 
@@ -13,17 +13,15 @@ use clap::{ArgGroup, Args, ValueEnum};
 use self::comparison::Comparison;
 use super::{
     drives::{DRIVE_HELP, DriveSource},
-    explain,
     prices::PriceArgs,
-    report::{Plot, progress},
+    report::{Output, with_progress},
     values,
 };
-use crate::{cluster::Locator, exit::Stop, output::Format};
+use crate::{cluster::Locator, exit::Stop};
 
 /// The part of the drive that must be usable, unless a working set is given.
 const WORKING_SET_FRACTION: f64 = 0.8;
 const MAX_T_ZONES: u32 = 8;
-const PROGRESS_STEPS: f64 = 1000.0;
 const EXAMPLES: &str = "\
 Examples:
   capstan plan zones --bitrate 8Mbps --latency 30s --working-set 15TB
@@ -50,7 +48,7 @@ pub(crate) struct Zones {
     working_set: Option<f64>,
     /// Only this kind of blocks [default: both]
     #[arg(long)]
-    scheme: Option<Scheme>,
+    scheme: Option<Blocks>,
     /// Which arrangements to try [default: maxt down to 10 zones, and minw]
     #[arg(long)]
     search: Option<Method>,
@@ -63,9 +61,7 @@ pub(crate) struct Zones {
     #[command(flatten)]
     prices: PriceArgs,
     #[command(flatten)]
-    plot: Plot,
-    #[command(flatten)]
-    format: Format,
+    output: Output,
     #[command(flatten)]
     tertiary: Tertiary,
 }
@@ -85,14 +81,6 @@ struct Tertiary {
     /// The fraction of requests that are for the working set
     #[arg(long, value_name = "P", default_value = "0.9", requires = "library")]
     working_set_share: f64,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Scheme {
-    /// Blocks of one size
-    Fixb,
-    /// Blocks as large as their zone is fast
-    Varb,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -117,17 +105,11 @@ impl Zones {
             library: self.tertiary.library(),
             zone_seek_seconds: self.zone_seek,
         };
-        let kinds: &[_] = match self.scheme {
-            Some(Scheme::Fixb) => &[Blocks::Fixed],
-            Some(Scheme::Varb) => &[Blocks::Variable],
-            None => &[Blocks::Fixed, Blocks::Variable],
-        };
-        let bar = progress(PROGRESS_STEPS as u64);
-        let found = demand.plan(kinds, search, move |done| bar.set_position((done * PROGRESS_STEPS) as u64));
-        let found = found.map_err(explain)?;
-        self.plot.draw(|| Ok(demand.charts(&found.plans[0])))?;
+        let kinds = self.scheme.as_ref().map_or(Blocks::value_variants(), std::slice::from_ref);
+        let found = with_progress(|progress| demand.plan(kinds, search, progress))?;
+        self.output.draw(|| Ok(demand.charts(&found.plans[0])))?;
         let comparison = Comparison::new(&demand, kinds, found, self.prices.known(&drive));
-        self.format.print(comparison.to_json(), comparison.to_text())
+        self.output.format.print(comparison.to_json(), comparison.to_text())
     }
 
     fn search(&self) -> Result<Search> {

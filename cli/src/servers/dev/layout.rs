@@ -1,4 +1,5 @@
-//! The nodes and disks of a dev cluster. They are remembered, and never become fewer: each may hold data.
+//! The list of a dev cluster's nodes and disks, which is kept in `dev.toml`. The list never shrinks, because any disk
+//! may hold data.
 
 use std::{
     fs,
@@ -18,7 +19,7 @@ const VERSION: u32 = 1;
 const DEFAULT_NODES: usize = 3;
 const DEFAULT_DISKS: usize = 2;
 
-/// Relative paths start at the cluster's folder, so that it can be moved.
+/// One node's folders. A relative path starts at the cluster's folder, so that the cluster can be moved.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct NodeLayout {
     pub(super) dir: PathBuf,
@@ -26,6 +27,7 @@ pub(super) struct NodeLayout {
 }
 
 impl NodeLayout {
+    /// Whether all of the node's disks are inside the cluster's folder.
     fn is_inside(&self) -> bool {
         self.disks.iter().all(|disk| disk.path.is_relative())
     }
@@ -43,7 +45,7 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    /// Reads the layout in a locked folder, or marks the folder as a new dev cluster's.
+    /// Reads the layout from a folder that the caller has locked. An unused folder is marked as a new dev cluster's.
     pub(super) fn open(dir: &Path) -> Result<Self> {
         let mut layout = Self { path: dir.join(FILE_NAME), nodes: Vec::new() };
         if let Some(stored) = read(&layout.path)? {
@@ -56,7 +58,7 @@ impl Layout {
         Ok(layout)
     }
 
-    /// The folders of the known nodes and their disks, in a cluster's folder.
+    /// The folders of the known nodes and of their disks, when the cluster's folder is `dir`.
     pub(super) fn folders(&self, dir: &Path) -> Vec<PathBuf> {
         let disks = self.nodes.iter().flat_map(|node| &node.disks).map(|disk| &disk.path);
         self.nodes.iter().map(|node| &node.dir).chain(disks).map(|path| dir.join(path)).collect()
@@ -102,9 +104,15 @@ impl Layout {
         Ok(nodes)
     }
 
-    /// Remembers the nodes that started, so that a mistyped disk is not tried for ever, and fails if any did not.
-    /// But the cluster can do without a known disk outside its folder, which may be unplugged.
-    pub(super) fn settle(&mut self, wanted: Vec<NodeLayout>, outcomes: Vec<Result<(), NodeError>>) -> Result<()> {
+    /// Saves the nodes that started, and fails if any did not. A node that failed is not saved, so that a mistyped disk
+    /// is not tried at every later start.
+    ///
+    /// One failure is tolerated: that of a known node whose disk is outside the cluster's folder and may be unplugged.
+    pub(super) fn record_outcomes(
+        &mut self,
+        wanted: Vec<NodeLayout>,
+        outcomes: Vec<Result<(), NodeError>>,
+    ) -> Result<()> {
         let (any_started, mut failure) = (outcomes.iter().any(Result::is_ok), None);
         for (node, outcome) in wanted.into_iter().zip(outcomes) {
             match (self.nodes.iter_mut().find(|known| known.dir == node.dir), outcome) {
@@ -143,7 +151,7 @@ fn unused_dir(nodes: &[NodeLayout]) -> PathBuf {
     names.find(|name| nodes.iter().all(|node| node.dir != *name)).expect("there are more numbers than nodes")
 }
 
-/// One spelling for a folder, the same before and after it is made.
+/// Returns a canonical path for a folder, which is the same before and after the folder is created.
 pub(super) fn resolve(path: &Path) -> std::io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     match (fs::canonicalize(&path), path.parent(), path.file_name()) {

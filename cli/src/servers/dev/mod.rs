@@ -1,31 +1,37 @@
-//! `capstan dev`: a whole cluster in one process.
+//! `capstan dev`, which runs a coordinator, several nodes, a gateway and the console in one process, on loopback.
 
 mod layout;
-mod library;
 mod roles;
+mod upload;
 
 use std::{
     path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use capstan_files::durable::DirLock;
-use capstan_gateway::{ConsoleConfig, GatewayConfig, console_link};
-use capstan_node::{DiskConfig, PlatterConfig};
+use capstan_gateway::{Console, ConsoleConfig, Gateway, GatewayConfig, console_link};
+use capstan_node::{DiskConfig, Node, NodeConfig, PlatterConfig};
 use capstan_proto::v1::Scheduler;
 use capstan_rpc::{cluster_file, leader::Coordinators};
 use capstan_scheduler::platter::scheme_for;
 use clap::{Args, value_parser};
+use futures::future::join_all;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use self::{layout::Layout, roles::Roles};
+use self::{
+    layout::Layout,
+    roles::{ANY_PORT, Roles},
+};
 use super::{
     gateway::CacheOption,
     listen::listen,
+    node::SMARTCTL,
     platter::PlatterOptions,
     process::{Process, ProcessOptions},
+    startup::{BUCKET, data_dir},
 };
 use crate::{
     cluster::Locator,
@@ -45,7 +51,8 @@ It remembers its nodes and disks, and keeps everything when it is stopped.";
 const LINK_LIFE: Duration = Duration::from_secs(12 * 3600);
 const MAX_NODES: i64 = 32;
 const MAX_DISKS: i64 = 16;
-/// The size of a disk in the cluster's own folder under a scheme with zones or regions, which needs one.
+/// The size of a disk inside the cluster's folder when its platter scheme has zones or regions, which need a fixed
+/// size.
 const DIVIDED_DISK_BYTES: u64 = 1 << 30;
 
 /// Run a whole cluster in one process, on loopback, and serve some files from it
@@ -89,14 +96,9 @@ impl Dev {
         if cluster.given().is_some() {
             return Err(Stop::usage("dev runs its own cluster and takes no --cluster; choose its folder with --dir"));
         }
-        let dir = self.dir.clone().or_else(cluster_file::default_dev_dir);
-        let dir = dir.ok_or_else(|| Stop::usage("there is no home folder; choose a folder with --dir"))?;
-        let dir = std::path::absolute(dir).context("cannot use that --dir")?;
         self.disk.iter().map(Some).chain([None]).try_for_each(|disk| self.platter.of(disk, &self.disk).map(drop))?;
-        let sources = find_sources(&self.paths, &Place { bucket: library::BUCKET.to_owned(), key: String::new() })?;
-        if !dir.exists() {
-            self.disk.iter().try_for_each(|disk| capstan_files::paths::check_new_folder(&disk.path))?;
-        }
+        let sources = find_sources(&self.paths, &Place { bucket: BUCKET.to_owned(), key: String::new() })?;
+        let dir = data_dir(self.dir.clone().or_else(cluster_file::default_dev_dir), &self.disk)?;
         if self.recover {
             return recover(&dir).await;
         }
@@ -107,7 +109,7 @@ impl Dev {
         let mut roles = Roles::new(process.stop.clone());
         let started = process.start(self.start(&dir, listener, &sources, &mut roles)).await;
         if let Ok(Some((url, coordinators))) = &started {
-            process.follow(coordinators.clone());
+            process.readiness.follow(coordinators.clone());
             suggest_cluster_file(&dir.join(cluster_file::FILE_NAME));
             process.ready(url);
             process.stop.cancelled().await;
@@ -116,7 +118,7 @@ impl Dev {
         started.and(stopped)
     }
 
-    /// Returns the gateway's URL, and the way to the leader.
+    /// Starts every role and uploads the sources. Returns the gateway's URL and a client of the coordinator.
     async fn start(
         &self,
         dir: &Path,
@@ -128,21 +130,50 @@ impl Dev {
         let wanted =
             if self.disk.is_empty() { layout.grown(self.nodes, self.disks) } else { layout.with(&self.disk)? };
         let cluster = roles.start_coordinator(dir, layout.folders(dir), false).await?;
-        let outcomes =
-            roles.start_nodes(&cluster, dir, &wanted, self.scheduler, |disk| self.configure(dir, disk)).await?;
-        layout.settle(wanted, outcomes)?;
+
+        let mut starts = Vec::new();
+        for node in &wanted {
+            let disks = node.disks.iter().map(|disk| self.configure(dir, disk)).collect::<Result<_>>()?;
+            let mut config = NodeConfig::new(cluster.clone(), dir.join(&node.dir), disks);
+            (config.scheduler, config.smartctl) = (self.scheduler, Some(SMARTCTL.into()));
+            starts.push(Node::start(config, listen(ANY_PORT).await?, roles.nodes.stop.clone()));
+        }
+        let nodes = join_all(starts).await;
+        let local_nodes = nodes.iter().flatten().map(Node::local).collect();
+        let outcomes = nodes.into_iter().map(|outcome| outcome.map(|node| roles.nodes.watch(node.stopped())));
+        layout.record_outcomes(wanted, outcomes.collect())?;
+
         let mut config = GatewayConfig::new(cluster.clone());
         self.cache.apply(&mut config);
-        let url = roles.start_gateway(config, listener).await?;
-        let console_port = self.port.checked_add(1).filter(|_| self.port != 0);
-        let console_url = roles.start_console(ConsoleConfig::new(cluster.clone(), &url), console_port).await?;
-        library::stock(&cluster, sources, &url).await?;
+        config.local_nodes = local_nodes;
+        // There is no other gateway to hand the viewers over to, so a grace period would only delay the exit.
+        config.stop_grace = Duration::ZERO;
+        let gateway = Gateway::start(config, listener, roles.gateway.stop.clone()).await?;
+        let url = gateway.url().to_owned();
+        roles.gateway.watch(gateway.stopped());
+
+        let config = ConsoleConfig::new(cluster.clone(), &url);
+        let console = Console::start(config, self.console_listener().await?, roles.gateway.stop.clone()).await?;
+        let console_url = console.url().to_owned();
+        roles.gateway.watch(console.stopped());
+
+        upload::upload_changed(&cluster, sources, &url).await?;
         let link = console_link(&console_url, &cluster.secret, SystemTime::now() + LINK_LIFE)?;
         let _ = output::line(format_args!("console {link}"));
         Ok((url, Coordinators::new(&cluster)?))
     }
 
-    /// With `--disk`, the choices of scheme are for those disks alone.
+    /// Listens on the port after the gateway's. Any free port is used if that one is taken, or if `--port` is 0.
+    async fn console_listener(&self) -> Result<TcpListener> {
+        let port = if self.port == 0 { 0 } else { self.port.wrapping_add(1) };
+        if let Ok(listener) = listen(&format!("127.0.0.1:{port}")).await {
+            return Ok(listener);
+        }
+        output::note("note: the port after the gateway's is taken, so the console has another");
+        listen(ANY_PORT).await
+    }
+
+    /// Configures one disk. If `--disk` was given, the platter options apply only to the disks that it names.
     fn configure(&self, dir: &Path, disk: &Disk) -> Result<DiskConfig> {
         let mut config = Disk { path: dir.join(&disk.path), ..*disk }.config();
         let given = self.disk.iter().find(|given| layout::resolve(&given.path).is_ok_and(|path| path == disk.path));

@@ -1,4 +1,4 @@
-//! Where a machine listens, and where it says that it is.
+//! The addresses on which a machine listens, and the host that it advertises to the others.
 
 use std::{fmt, net::IpAddr, str::FromStr, time::Duration};
 
@@ -6,18 +6,18 @@ use anyhow::{Result, ensure};
 use capstan_proto::{limits::MAX_ADDRESS_BYTES, names::excerpt};
 use tokio::{net::TcpListener, time::sleep};
 
-use super::{Up, home::Home, network};
+use super::{folder::MachineFolder, network};
 use crate::servers::listen::{listen, listen_everywhere};
 
-/// How far each role's port is from the first.
+/// The offset of each role's port from `--port`.
 pub(super) const GATEWAY: u16 = 0;
 pub(super) const CONSOLE: u16 = 1;
 pub(super) const COORDINATOR: u16 = 10;
 pub(super) const NODE: u16 = 20;
 
-const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
-/// It displays as it is written before a port.
+/// A host name or an IP address. It displays in the form that goes before `:PORT`, so IPv6 addresses get brackets.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Host {
     Ip(IpAddr),
@@ -25,6 +25,7 @@ pub(super) enum Host {
 }
 
 impl Host {
+    /// Parses a host that other machines can call, which rules out the wildcard addresses.
     pub(super) fn reachable(text: &str) -> Result<Self> {
         let host: Self = text.parse()?;
         ensure!(!host.is_wildcard(), "others cannot reach a machine at {host}; give one of its addresses or names");
@@ -61,8 +62,9 @@ impl fmt::Display for Host {
     }
 }
 
+/// The host and ports of a machine's roles.
 #[derive(Clone)]
-pub(super) struct Site {
+pub(super) struct Endpoints {
     pub(super) host: Host,
     /// The operator named the host, so it never changes.
     pub(super) is_given: bool,
@@ -70,31 +72,38 @@ pub(super) struct Site {
     port: u16,
 }
 
-impl Site {
-    /// `peers` are the addresses at which coordinators may be.
-    pub(super) async fn find(up: &Up, home: &Home, peers: &[String]) -> Self {
-        let given = up.advertise.clone().or_else(|| up.listen.clone().filter(|host| !host.is_wildcard()));
+impl Endpoints {
+    /// Chooses the host to advertise. `peers` are the addresses at which coordinators may be.
+    pub(super) async fn find(
+        advertise: Option<Host>,
+        listen: Option<Host>,
+        port: u16,
+        folder: &MachineFolder,
+        peers: &[String],
+    ) -> Self {
+        let given = advertise.or_else(|| listen.clone().filter(|host| !host.is_wildcard()));
         let is_given = given.is_some();
         let host = match given {
             Some(host) => host,
-            None => Host::Ip(own_address(home, peers).await),
+            None => Host::Ip(own_address(folder, peers).await),
         };
         if !is_given && matches!(host, Host::Ip(ip) if ip.is_loopback()) {
             tracing::warn!("this machine is on no network, so no other can reach it yet");
         }
-        Self { host, is_given, listen: up.listen.clone(), port: up.port }
+        Self { host, is_given, listen, port }
     }
 
     /// Completes once the machine has another address, as when DHCP gives it one.
-    pub(super) async fn moved(&self, home: &Home, peers: impl Fn() -> Vec<String>) -> Self {
+    pub(super) async fn moved(&self, folder: &MachineFolder, peers: impl Fn() -> Vec<String>) -> Self {
         if self.is_given {
             return std::future::pending().await;
         }
         let mut last = self.host.clone();
         loop {
-            sleep(LOOK_INTERVAL).await;
-            let host = Host::Ip(own_address(home, &peers()).await);
-            // An interface that is being set up passes through other states.
+            sleep(POLL_INTERVAL).await;
+            let host = Host::Ip(own_address(folder, &peers()).await);
+            // An interface that is being set up passes through other states, so a new address must be seen twice in a
+            // row.
             if host != self.host && host == last {
                 return Self { host, ..self.clone() };
             }
@@ -113,7 +122,8 @@ impl Site {
         }
     }
 
-    /// So that a port that is taken is reported now, and not when the machine is given a seat.
+    /// Tries every port, so that one that is taken is reported at start-up and not when the machine is later asked to
+    /// run a coordinator.
     pub(super) async fn check_ports(&self) -> Result<()> {
         for role in [GATEWAY, CONSOLE, COORDINATOR, NODE] {
             self.listen(role).await?;
@@ -122,12 +132,12 @@ impl Site {
     }
 }
 
-async fn own_address(home: &Home, peers: &[String]) -> IpAddr {
-    let memory = home.memory();
-    let choice = network::look(memory.address, memory.interface.as_deref(), peers).await;
+async fn own_address(folder: &MachineFolder, peers: &[String]) -> IpAddr {
+    let state = folder.state();
+    let choice = network::choose_address(state.address, state.interface.as_deref(), peers).await;
     if choice.is_routed {
-        let interface = network::interface_with(choice.ip).or(memory.interface);
-        home.note(|memory| (memory.address, memory.interface) = (Some(choice.ip), interface));
+        let interface = network::interface_with(choice.ip).or(state.interface);
+        folder.update(|state| (state.address, state.interface) = (Some(choice.ip), interface));
     }
     choice.ip
 }

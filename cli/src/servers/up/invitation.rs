@@ -1,4 +1,5 @@
-//! Takes an invitation and gives one out, and keeps both out of logs and process lists.
+//! Reads the invitation with which a machine joins, and prints the one with which others join a new cluster. An
+//! invitation is a secret, so both are kept out of logs and process lists.
 
 use std::{
     env,
@@ -16,7 +17,7 @@ use capstan_rpc::{
     enrolment::{self, Invitation},
 };
 
-use super::home::Home;
+use super::folder::MachineFolder;
 use crate::{exit::Stop, output};
 
 const MARK: &str = "capstan1-";
@@ -24,8 +25,8 @@ const VARIABLE: &str = "CAPSTAN_JOIN";
 const MAX_FILE_BYTES: u64 = 16 << 10;
 const LIFE: Duration = Duration::from_secs(3600);
 
-/// Any user can read a process's arguments, but not its environment. So if they hold an invitation, this starts the
-/// command afresh with that moved, and does not return.
+/// Any user can read a process's arguments, but not its environment. So if the arguments hold an invitation, this
+/// function executes the command again with the invitation in a variable, and does not return.
 pub(super) fn hide_from_process_list() -> Result<()> {
     let mut arguments: Vec<OsString> = env::args_os().collect();
     let Some(invitation) = take_from(&mut arguments) else { return Ok(()) };
@@ -48,8 +49,9 @@ fn take_from(arguments: &mut Vec<OsString>) -> Option<String> {
     Some(text)
 }
 
-/// The invitation that `--join` gives. A member needs none, and so may have deleted the file.
-pub(super) fn read(given: Option<&str>, home: &Home) -> Result<Option<Invitation>> {
+/// Reads the invitation that `--join` gives. A machine that has already joined needs none, so for it a missing or
+/// malformed one is not an error.
+pub(super) fn read(given: Option<&str>, folder: &MachineFolder) -> Result<Option<Invitation>> {
     let Some(given) = given.filter(|given| !given.is_empty()) else { return Ok(None) };
     let text = match given {
         "-" => text_of(io::stdin()),
@@ -60,7 +62,7 @@ pub(super) fn read(given: Option<&str>, home: &Home) -> Result<Option<Invitation
     let unreadable = |error| format!("--join is neither an invitation nor a file that can be read ({error})");
     match text.map_err(unreadable).and_then(|text| text.parse::<Invitation>().map_err(|failure| failure.message)) {
         Ok(invitation) => Ok(Some(invitation)),
-        Err(complaint) if home.credentials()?.is_some() => {
+        Err(complaint) if folder.credentials()?.is_some() => {
             tracing::info!("this machine has joined already, so it does not matter that {complaint}");
             Ok(None)
         }
@@ -68,14 +70,14 @@ pub(super) fn read(given: Option<&str>, home: &Home) -> Result<Option<Invitation
     }
 }
 
-/// An invitation is ASCII, so dropping the zeros reads UTF-16 too.
+/// Reads text and drops all but the non-zero ASCII bytes. An invitation is ASCII, so this also decodes UTF-16.
 fn text_of(source: impl Read) -> io::Result<String> {
     let mut bytes = Vec::new();
     source.take(MAX_FILE_BYTES).read_to_end(&mut bytes)?;
     Ok(bytes.into_iter().filter(|byte| (1..128).contains(byte)).map(char::from).collect())
 }
 
-/// Tells the founder's operator how others join.
+/// Prints the command with which other machines join, unless it is unwanted or would go into the journal.
 pub(super) async fn print(admin: &ClusterFile, is_unwanted: bool) -> Result<()> {
     // systemd sets this when the output goes to the journal, but a desktop's terminals inherit it.
     let is_logged = env::var_os("JOURNAL_STREAM").is_some() && !io::IsTerminal::is_terminal(&io::stdout());

@@ -1,4 +1,5 @@
-//! A machine that has its credentials: what its roles share, and its word with the leader.
+//! A machine that has its credentials: the state that its roles share, and its regular offer to the leader to run a
+//! coordinator.
 
 use std::{
     cell::{Cell, RefCell},
@@ -22,82 +23,80 @@ use tokio::sync::watch;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::{
-    Up,
-    home::{Home, Memory},
-    host::Site,
+    folder::{MachineFolder, SavedState},
+    host::Endpoints,
+    options::Up,
 };
 use crate::{output::hex, servers::process::Process};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) enum Ending {
-    Stopped,
-    /// The roles are to start again there.
-    Moved(Site),
-}
-
-/// All of its futures run in one task.
+/// All of a machine's futures run in one task, so its state needs no locks.
 pub(super) struct Machine<'a> {
     pub(super) up: &'a Up,
-    pub(super) home: Home,
+    pub(super) folder: MachineFolder,
     pub(super) https: Option<Https>,
     pub(super) process: Process,
-    /// With the coordinators that the leader last named.
+    /// The machine's credentials, with the coordinators' addresses that the leader last gave.
     credentials: RefCell<ClusterFile>,
     /// Other addresses at which coordinators may be.
     hints: RefCell<Vec<String>>,
     pub(super) coordinators: Coordinators,
-    /// Those of the running node and gateway.
-    pub(super) followers: RefCell<Vec<Coordinators>>,
+    /// The coordinator clients of the running node and gateway, which are told of every address that the machine
+    /// learns.
+    pub(super) role_clients: RefCell<Vec<Coordinators>>,
     /// The administrator's file, while a coordinator runs here.
     pub(super) admin: watch::Sender<Option<ClusterFile>>,
-    /// One that has been told to stop may still be finishing uploads.
+    /// The consoles' tasks. A console that has been told to stop may still be finishing uploads.
     pub(super) consoles: TaskTracker,
-    /// A machine that may yet fail to start must not take a seat, and the quorum with it.
+    /// A machine that may yet fail to start must not become a coordinator, since its exit could cost the quorum.
     pub(super) is_serving: Cell<bool>,
 }
 
 impl<'a> Machine<'a> {
     pub(super) fn new(
         up: &'a Up,
-        home: Home,
+        folder: MachineFolder,
         credentials: ClusterFile,
         hints: Vec<String>,
         https: Option<Https>,
         process: Process,
     ) -> Result<Self> {
-        home.tolerate(home.record(|memory| choose_seats(memory, up.coordinators)));
-        home.tolerate(home.republish());
+        folder.warn_on_error(folder.save(|state| choose_coordinator_count(state, up.coordinators)));
+        folder.warn_on_error(folder.republish());
         let coordinators = Coordinators::new(&credentials)?;
         coordinators.learn(hints.iter().map(String::as_str));
-        process.follow(coordinators.clone());
+        process.readiness.follow(coordinators.clone());
         Ok(Self {
             up,
-            home,
+            folder,
             https,
             process,
             credentials: credentials.into(),
             hints: hints.into(),
             coordinators,
-            followers: RefCell::default(),
+            role_clients: RefCell::default(),
             admin: watch::Sender::new(None),
             consoles: TaskTracker::new(),
             is_serving: Cell::new(false),
         })
     }
 
-    /// The coordinator runs beside the other roles from the first, since they may wait for the quorum that it is part
-    /// of. It stops last, since they need a leader to hand over their work.
-    pub(super) async fn run(&self, site: &Site) -> Result<Ending> {
+    /// Runs the roles until the process stops, or until the machine's address changes. In that case it returns the new
+    /// endpoints, at which the roles are to start again.
+    ///
+    /// The coordinator starts alongside the other roles, since they may be waiting for a quorum that includes it. It
+    /// stops last, since they need a leader to hand over their work.
+    pub(super) async fn run(&self, endpoints: &Endpoints) -> Result<Option<Endpoints>> {
         let (end, leave) = (self.process.stop.child_token(), CancellationToken::new());
-        let sitting = async {
-            let outcome = self.keep_seat(site, &leave).await;
+        let coordinating = async {
+            let outcome = self.follow_membership(endpoints, &leave).await;
             leave.cancel();
             end.cancel();
             outcome
         };
         let serving = async {
-            let outcome = self.serve(site, &end).await;
+            let outcome = self.serve(endpoints, &end).await;
             // A revoked machine's coordinator is needed for its own removal, after which it erases the secret.
             if !self.process.stop.is_cancelled() && !leave.is_cancelled() && is_revoked(&self.coordinators).await {
                 self.process.stop.run_until_cancelled(leave.cancelled()).await;
@@ -106,14 +105,14 @@ impl<'a> Machine<'a> {
             outcome
         };
         let moving = async {
-            let moved = end.run_until_cancelled(site.moved(&self.home, || self.cluster().coordinators)).await?;
-            tracing::info!("this machine's address has changed from {} to {}", site.host, moved.host);
+            let moved = end.run_until_cancelled(endpoints.moved(&self.folder, || self.cluster().coordinators)).await?;
+            tracing::info!("this machine's address has changed from {} to {}", endpoints.host, moved.host);
             end.cancel();
             Some(moved)
         };
-        let (sat, served, moved) = tokio::join!(sitting, serving, moving);
-        sat.and(served)?;
-        Ok(moved.filter(|_| !self.process.stop.is_cancelled()).map_or(Ending::Stopped, Ending::Moved))
+        let (coordinated, served, moved) = tokio::join!(coordinating, serving, moving);
+        coordinated.and(served)?;
+        Ok(moved.filter(|_| !self.process.stop.is_cancelled()))
     }
 
     /// The machine's credentials, with every address at which a coordinator may be.
@@ -127,55 +126,57 @@ impl<'a> Machine<'a> {
         file
     }
 
+    /// Adds an address at which a coordinator may be. It is kept until the leader next lists the coordinators.
     pub(super) fn hint(&self, address: String) {
-        self.spread(std::slice::from_ref(&address));
+        self.share_addresses(std::slice::from_ref(&address));
         let mut hints = self.hints.borrow_mut();
         if !hints.contains(&address) {
             hints.push(address);
         }
     }
 
-    fn spread(&self, addresses: &[String]) {
-        for coordinators in self.followers.borrow().iter().chain([&self.coordinators]) {
+    fn share_addresses(&self, addresses: &[String]) {
+        for coordinators in self.role_clients.borrow().iter().chain([&self.coordinators]) {
             coordinators.learn(addresses.iter().map(String::as_str));
         }
     }
 
-    /// Tells the leader which coordinator runs here, and keeps what it says of the others.
+    /// Tells the leader which coordinator runs here, if any, and saves the addresses and the plan in its reply.
     pub(super) async fn offer(&self, member: Option<MemberId>) -> Result<OfferSeatResponse, Failure> {
-        let (member_id, plan) = (member.map_or(0, |id| id.0), Some(plan(&self.home.memory())));
+        let (member_id, plan) = (member.map_or(0, |id| id.0), Some(plan(&self.folder.state())));
         let request = &OfferSeatRequest { member_id, available: self.is_serving.get(), plan };
         let offer = |channel| async move { SeatsClient::new(channel).offer_seat(request.clone()).await };
         let answer = self.coordinators.call(CALL_TIMEOUT, offer).await;
         match &answer {
-            Ok(reply) => self.home.tolerate(self.keep(reply)),
+            Ok(reply) => self.folder.warn_on_error(self.save_reply(reply)),
             Err(failure) => {
                 tracing::debug!(%failure, "the leader did not take this machine's offer");
-                self.ask_followers().await;
+                self.ask_node().await;
             }
         }
         answer
     }
 
-    fn keep(&self, reply: &OfferSeatResponse) -> Result<()> {
+    fn save_reply(&self, reply: &OfferSeatResponse) -> Result<()> {
         let sound = reply.coordinator_addresses.iter().filter(|address| names::check_address(address).is_ok());
         let coordinators: Vec<String> = sound.take(MAX_MEMBERS).cloned().collect();
-        self.spread(&coordinators);
+        self.share_addresses(&coordinators);
         self.hints.borrow_mut().clear();
         let known = self.credentials.borrow().clone();
         if !coordinators.is_empty() && coordinators != known.coordinators {
             self.credentials.borrow_mut().coordinators = coordinators;
-            self.home.save_credentials(&self.credentials.borrow())?;
+            self.folder.save_credentials(&self.credentials.borrow())?;
         }
-        self.home.record(|memory| reply.plan.iter().for_each(|plan| adopt(memory, plan)))
+        self.folder.save(|state| reply.plan.iter().for_each(|plan| adopt(state, plan)))
     }
 
-    /// A leader that has moved, or has been restored, calls on the nodes. So the node may know where it is.
-    async fn ask_followers(&self) {
-        let Some(node) = self.followers.borrow().first().cloned() else { return };
+    /// Looks for the coordinators through the node's client. A leader that has moved or has been restored calls the
+    /// nodes, so the node may know its new address.
+    async fn ask_node(&self) {
+        let Some(node) = self.role_clients.borrow().first().cloned() else { return };
         let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
         if let Ok(reply) = node.call(CALL_TIMEOUT / 4, list).await {
-            self.spread(&reply.members.into_iter().map(|member| member.address).collect::<Vec<_>>());
+            self.share_addresses(&reply.members.into_iter().map(|member| member.address).collect::<Vec<_>>());
         }
     }
 }
@@ -188,29 +189,30 @@ pub(super) async fn is_revoked(coordinators: &Coordinators) -> bool {
     refusal(coordinators).await.is_some_and(|failure| says_revoked(&failure))
 }
 
-/// Why the coordinators refuse these credentials, if they do.
+/// Returns the coordinators' failure if they refuse to authenticate these credentials.
 pub(super) async fn refusal(coordinators: &Coordinators) -> Option<Failure> {
     let list = |channel| async { ClusterClient::new(channel).list_members(ListMembersRequest {}).await };
     coordinators.call(CALL_TIMEOUT, list).await.err().filter(|failure| failure.reason == Reason::Unauthenticated)
 }
 
-/// Only a change of the option is a choice, or machines that disagree would undo each other at every start.
-fn choose_seats(memory: &mut Memory, given: Option<u32>) {
-    if let Some(seats) = given.filter(|_| given != memory.given_seats) {
+/// Records `--coordinators` as a new choice only if it differs from the last start. Otherwise machines with different
+/// values would undo each other's choice at every start.
+fn choose_coordinator_count(state: &mut SavedState, given: Option<u32>) {
+    if let Some(seats) = given.filter(|_| given != state.given_seats) {
         let now_unix_ms = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_millis() as u64);
-        (memory.seats, memory.seats_chosen_unix_ms) = (seats, now_unix_ms.max(memory.seats_chosen_unix_ms + 1));
+        (state.seats, state.seats_chosen_unix_ms) = (seats, now_unix_ms.max(state.seats_chosen_unix_ms + 1));
     }
-    memory.given_seats = given;
+    state.given_seats = given;
 }
 
-fn plan(memory: &Memory) -> SeatPlan {
+fn plan(state: &SavedState) -> SeatPlan {
     let id = |text: &str| u64::from_str_radix(text, 16).ok();
-    let pairs = memory.occupants.iter().filter_map(|(member, machine)| id(member).zip(id(machine)));
+    let pairs = state.occupants.iter().filter_map(|(member, machine)| id(member).zip(id(machine)));
     let occupants = pairs.map(|(member_id, machine_id)| Occupant { member_id, machine_id }).collect();
-    SeatPlan { seats: memory.seats, chosen_unix_ms: memory.seats_chosen_unix_ms, occupants }
+    SeatPlan { seats: state.seats, chosen_unix_ms: state.seats_chosen_unix_ms, occupants }
 }
 
-fn adopt(memory: &mut Memory, plan: &SeatPlan) {
-    (memory.seats, memory.seats_chosen_unix_ms) = (plan.seats, plan.chosen_unix_ms);
-    memory.occupants = plan.occupants.iter().map(|pair| (hex(pair.member_id), hex(pair.machine_id))).collect();
+fn adopt(state: &mut SavedState, plan: &SeatPlan) {
+    (state.seats, state.seats_chosen_unix_ms) = (plan.seats, plan.chosen_unix_ms);
+    state.occupants = plan.occupants.iter().map(|pair| (hex(pair.member_id), hex(pair.machine_id))).collect();
 }

@@ -15,12 +15,13 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Debug, PartialEq)]
 pub(super) struct Choice {
     pub(super) ip: IpAddr,
-    /// A route leads out from it, so it is worth keeping. Otherwise it is a guess.
+    /// Whether a route leads out from the address, which makes it worth saving. Otherwise the address is only a guess.
     pub(super) is_routed: bool,
 }
 
-/// `kept` is the last routed choice, and `kept_on` the interface that had it.
-pub(super) async fn look(kept: Option<IpAddr>, kept_on: Option<&str>, peers: &[String]) -> Choice {
+/// Chooses the address to advertise. `kept` is the last routed choice, `kept_on` is the interface that had it, and
+/// `peers` are the addresses at which coordinators may be.
+pub(super) async fn choose_address(kept: Option<IpAddr>, kept_on: Option<&str>, peers: &[String]) -> Choice {
     let mut interfaces = if_addrs::get_if_addrs().unwrap_or_default();
     interfaces.retain(|interface| !interface.is_loopback() && !interface.is_link_local());
     interfaces.sort_by_key(|interface| (!interface.is_oper_up(), interface.ip().is_ipv6()));
@@ -41,8 +42,9 @@ pub(super) fn interface_with(ip: IpAddr) -> Option<String> {
     if_addrs::get_if_addrs().ok()?.into_iter().find(|interface| interface.ip() == ip).map(|interface| interface.name)
 }
 
-/// An address is kept while the machine has it, whatever a VPN does to the routes. With no route it is kept even when
-/// it has gone, since the cable may only be out, and what is left is often a bridge for containers.
+/// An address is kept while the machine has it, whatever a VPN does to the routes. If there is no route, it is kept
+/// even after the machine has lost it, because the cable may only be unplugged and the remaining interface is often a
+/// bridge for containers.
 fn choose(kept: Option<IpAddr>, routed: Option<IpAddr>, assigned: &[IpAddr]) -> Choice {
     match kept.filter(|kept| assigned.contains(kept)).or(routed).or(kept) {
         Some(ip) => Choice { ip, is_routed: true },

@@ -1,4 +1,4 @@
-//! The bucket of a dev cluster, and the files in it.
+//! Uploads the files that are given to `capstan dev` into its public bucket.
 
 use std::{
     fs::File,
@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use capstan_client::{Access, Client, Error, PutOptions};
+use capstan_client::{Client, Error, PutOptions};
 use capstan_gateway::object_url;
 use capstan_proto::{
     checksum::{crc32c, crc32c_append},
@@ -16,31 +16,30 @@ use capstan_proto::{
 use capstan_rpc::cluster_file::ClusterFile;
 use tokio::task::spawn_blocking;
 
-use crate::objects::{Source, Sources, Uploader};
-
-pub(super) const BUCKET: &str = "media";
+use crate::{
+    objects::{Source, Sources, Uploader},
+    servers::startup::{BUCKET, create_public_bucket},
+};
 
 /// Stores the sources that are new or have changed, and prints the URL of each.
-pub(super) async fn stock(cluster: &ClusterFile, sources: &Sources, gateway_url: &str) -> Result<()> {
+pub(super) async fn upload_changed(cluster: &ClusterFile, sources: &Sources, gateway_url: &str) -> Result<()> {
     let client = Client::connect_as(cluster, None).await?;
-    match client.create_bucket(BUCKET, Access::Public).await {
-        Ok(_) | Err(Error::BucketExists(_)) => {}
-        Err(error) => return Err(error.into()),
-    }
+    create_public_bucket(&client).await?;
     let uploader = Uploader::new(&client, BUCKET, PutOptions::new(), &sources.found);
-    let stocked = uploader.each(sources, async |source| {
+    let upload = async |source: &Source| {
         if is_stored(&client, source).await? {
             uploader.skip(source);
         } else {
             uploader.store(source).await?;
         }
         uploader.print(object_url(gateway_url, BUCKET, &source.key))
-    });
-    stocked.await?;
+    };
+    uploader.each(sources, upload).await?;
     client.close().await;
     Ok(())
 }
 
+/// Whether the bucket already has an object with this source's key, size and checksum.
 async fn is_stored(client: &Client, source: &Source) -> Result<bool> {
     let stored = match client.stat(BUCKET, &source.key).await {
         Err(Error::NoSuchObject(_)) => return Ok(false),
