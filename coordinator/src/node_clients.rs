@@ -1,10 +1,9 @@
 //! The coordinator's gRPC connections to storage nodes, one for each address.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use capstan_proto::failure::Failure;
-use capstan_rpc::transport::{Channel, Credentials};
-use parking_lot::Mutex;
+use capstan_rpc::transport::{Channel, Channels, Credentials};
 use tokio::time::timeout;
 use tonic::{Response, Status};
 
@@ -13,14 +12,11 @@ const MAX_CHANNELS: usize = 4096;
 
 /// A cache of channels. Clones share it.
 #[derive(Clone)]
-pub(crate) struct NodeClients {
-    credentials: Credentials,
-    channels: Arc<Mutex<HashMap<String, Channel>>>,
-}
+pub(crate) struct NodeClients(Arc<Channels>);
 
 impl NodeClients {
     pub(crate) fn new(credentials: Credentials) -> Self {
-        Self { credentials, channels: Arc::default() }
+        Self(Arc::new(Channels::new(credentials, MAX_CHANNELS)))
     }
 
     /// Makes one attempt at a call.
@@ -34,17 +30,6 @@ impl NodeClients {
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let silent = |_| Failure::unavailable(format!("the node at {address} did not answer in time"));
-        Ok(timeout(time_limit, rpc(self.channel(address)?)).await.map_err(silent)??.into_inner())
-    }
-
-    fn channel(&self, address: &str) -> Result<Channel, Failure> {
-        let mut channels = self.channels.lock();
-        if let Some(channel) = channels.get(address) {
-            return Ok(channel.clone());
-        }
-        if channels.len() >= MAX_CHANNELS {
-            channels.clear();
-        }
-        Ok(channels.entry(address.to_owned()).insert_entry(self.credentials.channel(address)?).get().clone())
+        Ok(timeout(time_limit, rpc(self.0.channel(address)?)).await.map_err(silent)??.into_inner())
     }
 }

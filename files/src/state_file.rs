@@ -11,7 +11,10 @@ use std::{
 };
 
 use capstan_proto::checksum::crc32c_joined;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::{
+    Serialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
 
 use crate::durable::{self, FileError, MAX_TOML_BYTES};
 
@@ -31,6 +34,11 @@ pub fn write(path: &Path, text: &str) -> Result<(), FileError> {
     // The spare goes second, so that a power cut leaves the new state where every release looks for it.
     durable::write_durably(path, &content)?;
     durable::write_durably(&spare, &content)
+}
+
+/// Like [`write()`], for a value that TOML can hold.
+pub fn write_toml(path: &Path, value: &impl Serialize) -> Result<(), FileError> {
+    write(path, &toml::to_string(value).expect("a server's state is valid TOML"))
 }
 
 /// Removes both copies, durably. It is no error if they are absent.

@@ -19,7 +19,7 @@ pub(crate) struct Body {
     first: Option<Bytes>,
     rest: Option<Source>,
     /// The object's bit rate, if the body is a stream.
-    rate: Option<BitRate>,
+    pub(crate) rate: Option<BitRate>,
 }
 
 struct Source {
@@ -37,10 +37,6 @@ impl Body {
     pub(crate) async fn stream(player: Player, active: ActiveLease) -> Result<Self, Error> {
         let rate = player.info().bit_rate;
         Ok(Self { rate, ..Self::start(player.boxed(), "stream", Some(active)).await? })
-    }
-
-    pub(crate) fn rate(&self) -> Option<BitRate> {
-        self.rate
     }
 
     pub(crate) async fn best_effort(reader: Reader) -> Result<Self, Error> {

@@ -24,7 +24,7 @@ const OVERHEAD_BYTES: u64 = 16 * KIB as u64;
 type Key = (u64, u64);
 
 pub(crate) struct Cache {
-    capacity_bytes: u64,
+    pub(crate) capacity_bytes: u64,
     state: Mutex<State>,
     hit_bytes: Counter,
     missed_bytes: Counter,
@@ -63,10 +63,6 @@ impl Cache {
         let [hit_bytes, missed_bytes] =
             ["memory", "disk"].map(|source| metrics::counter!(meters::CACHE_BYTES, "source" => source));
         Self { capacity_bytes, state: Mutex::default(), hit_bytes, missed_bytes }
-    }
-
-    pub(crate) fn capacity_bytes(&self) -> u64 {
-        self.capacity_bytes
     }
 
     /// The extents of a version that are cached or on their way. They are in order, and no two touch.

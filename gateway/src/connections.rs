@@ -40,7 +40,7 @@ async fn serve_connection(mut stream: TcpStream, entry: Arc<Entry>, port: Arc<Po
         let router = router.clone();
         async move {
             let response = router.answer(request, peer).await;
-            watch.pace(response.body().rate());
+            watch.pace(response.body().rate);
             response
         }
     };

@@ -19,6 +19,7 @@ use capstan_rpc::{
     local::LocalNode,
     rotation::{Follower, ServerKey},
 };
+use futures::future::OptionFuture;
 use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
@@ -156,18 +157,13 @@ impl Gateway {
         if let Some(follower) = &mut follower {
             follower.enrol().await;
         }
-        let following = async {
-            match follower {
-                Some(follower) => follower.run().await,
-                None => std::future::pending().await,
-            }
-        };
+        let following = OptionFuture::from(follower.map(Follower::run));
         let objects = Objects::new(client.clone(), config.cluster.secret, leases);
         let router = Arc::new(Router::new(client.clone(), objects, domain, shutdown));
         let task = tokio::spawn(async move {
             tokio::select! {
                 () = connections::serve(listener, port.clone(), router.clone()) => {}
-                () = following => {}
+                Some(()) = following => {}
                 () = router.shutdown.run(&port, grace) => {}
             }
             client.close().await;

@@ -4,7 +4,7 @@
 //! gives its leases back, cuts its streams, and stays up to redirect those requests.
 
 use std::{
-    hash::{DefaultHasher, Hash, Hasher},
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     net::IpAddr,
     sync::{
         Arc,
@@ -64,11 +64,8 @@ impl Shutdown {
     /// The base URL of the gateway to send a viewer to. Rendezvous hashing gives the same answer each time, so that the
     /// viewer's seeks find their lease there.
     pub(crate) fn next_gateway(&self, viewer: IpAddr, path: &str) -> Option<String> {
-        self.usable_gateways().max_by_key(|url| {
-            let mut hasher = DefaultHasher::new();
-            (url, viewer, path).hash(&mut hasher);
-            hasher.finish()
-        })
+        let hasher = BuildHasherDefault::<DefaultHasher>::new();
+        self.usable_gateways().max_by_key(|url| hasher.hash_one((url, viewer, path)))
     }
 
     fn usable_gateways(&self) -> impl Iterator<Item = String> {

@@ -47,6 +47,10 @@ pub enum NodeError {
 }
 
 impl NodeError {
+    pub(crate) fn disk(path: &Path, problem: impl ToString) -> Self {
+        Self::Disk { path: path.to_owned(), problem: problem.to_string() }
+    }
+
     pub(crate) fn platter(path: &Path, problem: PlatterError) -> Self {
         Self::Platter { path: path.to_owned(), problem }
     }

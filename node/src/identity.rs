@@ -93,8 +93,7 @@ impl Identity {
     }
 
     pub(crate) fn save(&self, dir: &Path) -> Result<(), FileError> {
-        let text = toml::to_string(self).expect("disks' paths are checked to be UTF-8");
-        state_file::write(&dir.join(FILE_NAME), &text)
+        state_file::write_toml(&dir.join(FILE_NAME), self)
     }
 
     /// Saves the identity. Of two saves at once the older may land last, so each repeats until it has stored the

@@ -65,7 +65,6 @@ impl Label {
     }
 
     pub(crate) fn save(&self, dir: &Path) -> Result<(), FileError> {
-        let text = toml::to_string(self).expect("strings and numbers are valid TOML");
-        state_file::write(&dir.join(FILE_NAME), &text)
+        state_file::write_toml(&dir.join(FILE_NAME), self)
     }
 }

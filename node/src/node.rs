@@ -25,7 +25,7 @@ use tokio::{
     runtime::Handle,
     sync::{oneshot, watch},
     task::{JoinHandle, JoinSet},
-    time::{sleep, timeout},
+    time::timeout,
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tonic::service::Routes;
@@ -40,7 +40,7 @@ use crate::{
     smart,
     store::BufferPool,
     telemetry,
-    threads::blocking,
+    threads::{blocking, poll_until},
     transfer::TransferService,
 };
 
@@ -115,7 +115,8 @@ impl Node {
             dir_lock: Arc::downgrade(&dir_lock),
             locks: locks.into(),
             halt: halt.clone(),
-            changes: Default::default(),
+            opening: Default::default(),
+            needs_registration: Default::default(),
         });
 
         let stop = stop.child_token();
@@ -247,11 +248,7 @@ async fn leave(
 
 /// Waits a while for the folders' locks. A folder stays locked until its last operation ends, which may be never.
 async fn await_release(locks: &[Weak<DirLock>]) {
-    let released = async {
-        while locks.iter().any(|lock| lock.strong_count() > 0) {
-            sleep(RELEASE_POLL).await;
-        }
-    };
+    let released = poll_until(RELEASE_POLL, || locks.iter().all(|lock| lock.strong_count() == 0));
     if timeout(RELEASE_TIMEOUT, released).await.is_err() {
         tracing::warn!("a disk is still busy; stopping without waiting for it");
     }

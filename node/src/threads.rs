@@ -1,8 +1,8 @@
-//! Runs blocking work on other threads, for async code to await.
+//! Runs blocking work on other threads, for async code to await, and waits for what other threads do.
 
-use std::{panic::resume_unwind, thread};
+use std::{panic::resume_unwind, thread, time::Duration};
 
-use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking};
+use tokio::{runtime::Handle, sync::oneshot, task::spawn_blocking, time::sleep};
 
 /// Runs `work` on tokio's blocking pool, and passes on its panic if it has one.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
@@ -22,4 +22,11 @@ pub(crate) fn detached<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'sta
         sender.send(work()).ok();
     });
     async { result.await.expect("the work does not panic") }
+}
+
+/// Waits for a condition whose change is not signalled, by testing it at once and then at each `interval`.
+pub(crate) async fn poll_until(interval: Duration, mut holds: impl FnMut() -> bool) {
+    while !holds() {
+        sleep(interval).await;
+    }
 }

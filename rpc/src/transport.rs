@@ -1,9 +1,10 @@
 //! Authenticated channels to other members, tuned for media.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::HashMap, net::SocketAddr, time::Duration};
 
 use capstan_proto::{failure::Failure, ids::ClusterId, limits::MIB, names, version};
 use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 use tonic::{
@@ -119,7 +120,35 @@ impl Credentials {
                 }
             }))
         };
-        Ok(InterceptedService::new(channel, Headers::new(self.cluster, bearer)))
+        let (cluster, protocol) = (ascii(self.cluster.to_string()), ascii(version::stated()));
+        Ok(InterceptedService::new(channel, Headers { cluster, protocol, bearer: bearer.cloned() }))
+    }
+}
+
+/// One channel for each node that is called.
+#[derive(Debug)]
+pub struct Channels {
+    credentials: Credentials,
+    limit: usize,
+    by_address: Mutex<HashMap<String, Channel>>,
+}
+
+impl Channels {
+    /// The channels are all dropped once there are `limit`, since most must then be for addresses that nodes have left.
+    pub fn new(credentials: Credentials, limit: usize) -> Self {
+        Self { credentials, limit, by_address: Mutex::default() }
+    }
+
+    /// The channel to `HOST:PORT`, which is made if there is none.
+    pub fn channel(&self, address: &str) -> Result<Channel, Failure> {
+        let mut channels = self.by_address.lock();
+        if let Some(channel) = channels.get(address) {
+            return Ok(channel.clone());
+        }
+        if channels.len() >= self.limit {
+            channels.clear();
+        }
+        Ok(channels.entry(address.to_owned()).insert_entry(self.credentials.channel(address)?).get().clone())
     }
 }
 
@@ -140,12 +169,6 @@ impl Trust {
 /// Whether an address is a loopback IP address. `localhost` does not count, since a resolver could send it anywhere.
 fn is_loopback(address: &str) -> bool {
     address.parse::<SocketAddr>().is_ok_and(|address| address.ip().is_loopback())
-}
-
-impl Headers {
-    fn new(cluster: ClusterId, bearer: Option<&Secret>) -> Self {
-        Self { cluster: ascii(cluster.to_string()), protocol: ascii(version::stated()), bearer: bearer.cloned() }
-    }
 }
 
 fn ascii(text: String) -> AsciiMetadataValue {

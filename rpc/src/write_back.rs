@@ -16,9 +16,8 @@ pub(crate) async fn save(secret: &Secret) -> Result<(), FileError> {
 
 fn store(secret: &Secret, path: &Path) -> Result<(), FileError> {
     let stored = ClusterFile::load(path)?;
-    secret.note_stored(&stored.secret.current());
     // Another process may have renewed it since, or the operator may have put other credentials there.
-    if !secret.supersedes(&stored.secret.current()) {
+    if !secret.note_stored(&stored.secret.current()) {
         return Ok(());
     }
     // Replacing another user's file would lock that user out.

@@ -1,24 +1,26 @@
 //! Routes the console's requests. A call must pass the checks on its host, its origin and its session, in that order.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
 
-use capstan_rpc::cluster_file::Secret;
+use capstan_rpc::{cluster_file::Secret, leader::Coordinators};
 use http::{HeaderMap, Method, Request, StatusCode, header, request::Parts};
 use hyper::body::Incoming;
 use serde_json::{Value, json};
 use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
-    assets,
-    cluster::Leader,
+    assets, cluster,
     guard::Guard,
     library::Library,
     monitor::Monitor,
     reply::{Arguments, Refusal, Reply, json_reply},
     sessions::Sessions,
-    sign_in,
-    upload::Uploads,
+    sign_in, upload,
 };
+use crate::upload_memory::UploadMemory;
 
 /// The most calls in progress at once, apart from uploads and the status. Others wait.
 const MAX_CALLS: usize = 8;
@@ -28,18 +30,18 @@ pub(super) struct Api {
     guard: Guard,
     secret: Secret,
     sessions: Sessions,
-    leader: Leader,
+    coordinators: Coordinators,
     pub(super) monitor: Monitor,
     library: Library,
-    uploads: Uploads,
+    upload_memory: Arc<UploadMemory>,
     calls: Semaphore,
 }
 
 impl Api {
-    pub(super) fn new(guard: Guard, secret: Secret, leader: Leader, library: Library) -> Self {
-        let (monitor, uploads) = (Monitor::new(leader.clone()), Uploads::new(library.client.clone()));
+    pub(super) fn new(guard: Guard, secret: Secret, coordinators: Coordinators, library: Library) -> Self {
+        let (monitor, upload_memory) = (Monitor::new(coordinators.clone()), UploadMemory::new(upload::MEMORY_MIB));
         let (sessions, calls) = (Sessions::default(), Semaphore::new(MAX_CALLS));
-        Self { guard, secret, sessions, leader, monitor, library, uploads, calls }
+        Self { guard, secret, sessions, coordinators, monitor, library, upload_memory, calls }
     }
 
     pub(super) async fn answer(&self, request: Request<Incoming>) -> Reply {
@@ -70,7 +72,7 @@ impl Api {
         let answer = match (method, call) {
             ("DELETE", "session") => return Ok(self.sign_out(&request.headers)),
             ("GET", "status") => self.monitor.now().await,
-            ("PUT", "object") => self.uploads.store(&arguments, body).await?,
+            ("PUT", "object") => upload::store(&self.library.client, &self.upload_memory, &arguments, body).await?,
             _ => {
                 let late = |_| Refusal::unavailable("the cluster did not answer in time; try again");
                 timeout(CALL_TIMEOUT, self.call(method, call, &arguments)).await.map_err(late)??
@@ -91,8 +93,10 @@ impl Api {
             ("GET", "blocks") => return self.library.blocks(bucket, key).await,
             ("POST", "link") => return self.library.link(bucket, key, arguments.number("seconds")?).await,
             ("POST", "buckets") => self.library.create_bucket(bucket, arguments.flag("public")?).await?,
-            ("POST", "drain") => self.leader.drain(arguments.number("disk")?, arguments.flag("cancel")?).await?,
-            ("POST", "rebalance") => self.leader.pause(arguments.flag("paused")?).await?,
+            ("POST", "drain") => {
+                cluster::drain(&self.coordinators, arguments.number("disk")?, arguments.flag("cancel")?).await?
+            }
+            ("POST", "rebalance") => cluster::pause(&self.coordinators, arguments.flag("paused")?).await?,
             _ => return Err(not_found()),
         }
         // The call has changed something, which the page's next request for the status must show.

@@ -1,18 +1,20 @@
 //! The cluster's health in one line, with the leader's warnings beneath.
 
 use capstan_proto::v1::{DiskState, GetStatusResponse};
-use serde_json::{Value, json};
+use serde::Serialize;
 
 /// The most warnings that are shown. A rack that loses power makes one for every node.
 const MAX_DETAILS: usize = 6;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
 enum Level {
     Good,
     Warning,
     Critical,
 }
 
+#[derive(Serialize)]
 pub(super) struct Health {
     level: Level,
     headline: String,
@@ -35,15 +37,6 @@ impl Health {
         let effect = "Streams that are playing go on. New ones, seeks and uploads fail until there is a leader.";
         let details = vec![format!("No answer: {cause}."), effect.to_owned()];
         Self { level: Level::Critical, headline: "The cluster has no leader".to_owned(), details }
-    }
-
-    pub(super) fn to_json(&self) -> Value {
-        let level = match self.level {
-            Level::Good => "good",
-            Level::Warning => "warning",
-            Level::Critical => "critical",
-        };
-        json!({ "level": level, "headline": self.headline, "details": self.details })
     }
 }
 

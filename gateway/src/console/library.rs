@@ -24,14 +24,10 @@ const MAX_LINK_SECONDS: u32 = 7 * 24 * 3600;
 
 pub(super) struct Library {
     pub(super) client: Client,
-    gateway_url: String,
+    pub(super) gateway_url: String,
 }
 
 impl Library {
-    pub(super) fn new(client: Client, gateway_url: String) -> Self {
-        Self { client, gateway_url }
-    }
-
     pub(super) async fn buckets(&self) -> Result<Value, Refusal> {
         let describe =
             |bucket: &BucketInfo| json!({ "name": bucket.name, "is_public": bucket.access == Access::Public });

@@ -22,11 +22,14 @@ use std::{io, sync::Arc, time::SystemTime};
 
 use capstan_client::internal::{self, Settings};
 use capstan_proto::names;
-use capstan_rpc::cluster_file::{ClusterFile, Secret};
+use capstan_rpc::{
+    cluster_file::{ClusterFile, Secret},
+    leader::Coordinators,
+};
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
-use self::{api::Api, cluster::Leader, guard::Guard, library::Library};
+use self::{api::Api, guard::Guard, library::Library};
 use crate::{
     Https,
     gateway::{default_address, scheme},
@@ -96,16 +99,16 @@ impl Console {
         cluster.secret.root().ok_or(ConsoleError::NoSecret)?;
         let address = listener.local_addr().map_err(ConsoleError::Listener)?;
         let advertised = advertise.unwrap_or_else(|| default_address(address, https.as_ref()));
-        let url = origin_with(scheme(https.as_ref()), &advertised)?;
+        let url = origin(scheme(https.as_ref()), &advertised)?;
         if guard::origin_of(&gateway_url).is_some_and(|gateway| gateway == url) {
             return Err(ConsoleError::SharedOrigin(url));
         }
         let client = internal::connect(&cluster, Settings::default()).await?;
-        let leader = Leader::new(&cluster).map_err(|failure| ConsoleError::Failed(failure.message))?;
+        let coordinators = Coordinators::new(&cluster).map_err(|failure| ConsoleError::Failed(failure.message))?;
         https.as_ref().inspect(|https| https.introduce(&url, "--console-url"));
         let guard = Guard::new(&url, &gateway_url);
-        let library = Library::new(client.clone(), gateway_url);
-        let api = Arc::new(Api::new(guard, cluster.secret, leader, library));
+        let library = Library { client: client.clone(), gateway_url };
+        let api = Arc::new(Api::new(guard, cluster.secret, coordinators, library));
         let task = tokio::spawn(async move {
             tokio::select! {
                 () = connections::serve(listener, https, api.clone(), stop) => {}
@@ -131,16 +134,12 @@ impl Console {
 ///
 /// The token is in the fragment, which browsers send to no server, so no proxy logs it.
 pub fn console_link(address: &str, secret: &Secret, expires: SystemTime) -> Result<String, ConsoleError> {
-    Ok(format!("{}/#ticket={}", origin(address)?, sign_in::issue(secret, expires)))
+    Ok(format!("{}/#ticket={}", origin("http", address)?, sign_in::issue(secret, expires)))
 }
 
-/// Turns an address, as an operator gives it, into the form that a browser sends in `Origin`.
-fn origin(address: &str) -> Result<String, ConsoleError> {
-    origin_with("http", address)
-}
-
-/// Like [`origin`], with `scheme` for an address that has none.
-fn origin_with(scheme: &str, address: &str) -> Result<String, ConsoleError> {
+/// Turns an address, as an operator gives it, into the form that a browser sends in `Origin`. `scheme` is for an
+/// address that has none.
+fn origin(scheme: &str, address: &str) -> Result<String, ConsoleError> {
     let url = if names::check_address(address).is_ok() { format!("{scheme}://{address}") } else { address.to_owned() };
     let is_bare = url.trim_end_matches('/').matches('/').count() == 2 && !url.contains(['?', '#', '@']);
     guard::origin_of(&url).filter(|_| is_bare).ok_or_else(|| ConsoleError::Address(names::excerpt(address)))
@@ -158,10 +157,10 @@ mod tests {
             ("https://ops.example:443/", "https://ops.example"),
             ("[::1]:7401", "http://[::1]:7401"),
         ] {
-            assert_eq!(origin(given).unwrap(), expected);
+            assert_eq!(origin("http", given).unwrap(), expected);
         }
         for bad in ["", "ops", "ftp://ops", "http://", "http://ops/console", "http://ops?a", "http://me@ops"] {
-            assert!(origin(bad).is_err(), "{bad}");
+            assert!(origin("http", bad).is_err(), "{bad}");
         }
     }
 }

@@ -7,10 +7,11 @@ use std::{
 };
 
 use capstan_proto::v1::{DiskReport, GetStatusResponse};
+use capstan_rpc::leader::Coordinators;
 use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::sleep};
 
-use super::{cluster::Leader, health::Health, overview};
+use super::{cluster, health::Health, overview};
 
 const FRESH: Duration = Duration::from_millis(900);
 /// How often the leader is asked while no page is open.
@@ -21,7 +22,7 @@ const HISTORY: Duration = Duration::from_secs(300);
 const STANDSTILL: Duration = Duration::from_secs(10);
 
 pub(super) struct Monitor {
-    leader: Leader,
+    coordinators: Coordinators,
     /// The lock is held while the leader is asked, so that other callers wait for that same answer.
     state: Mutex<State>,
 }
@@ -39,8 +40,8 @@ struct State {
 }
 
 impl Monitor {
-    pub(super) fn new(leader: Leader) -> Self {
-        Self { leader, state: Mutex::default() }
+    pub(super) fn new(coordinators: Coordinators) -> Self {
+        Self { coordinators, state: Mutex::default() }
     }
 
     pub(super) async fn now(&self) -> Value {
@@ -52,7 +53,7 @@ impl Monitor {
             (cause, _) => Health::without_leader(cause.as_deref().unwrap_or_default()),
         };
         json!({
-            "health": health.to_json(),
+            "health": health,
             "is_live": state.failure.is_none(),
             "is_copying_held_up": state.is_copying_held_up(),
             "age_ms": state.latest.as_ref().map(|(at, _)| age(at)),
@@ -77,7 +78,7 @@ impl Monitor {
         if state.asked.is_some_and(|asked| asked.elapsed() < FRESH) {
             return;
         }
-        let (answer, now) = (self.leader.status().await, Instant::now());
+        let (answer, now) = (cluster::status(&self.coordinators).await, Instant::now());
         (state.asked, state.failure) = (Some(now), answer.as_ref().err().map(ToString::to_string));
         if let Ok(status) = answer {
             state.record(status, now);

@@ -1,9 +1,9 @@
 //! The tokens in the links that sign an operator in. A token is an expiry time, signed with the cluster's secret.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use base64_simd::URL_SAFE_NO_PAD;
-use capstan_rpc::{cluster_file::Secret, trust::AuthorityKey};
+use capstan_rpc::{cluster_file::Secret, signed_url::unix_seconds, trust::AuthorityKey};
 
 use super::reply::Refusal;
 
@@ -31,12 +31,10 @@ fn statement(expires: &str) -> Vec<u8> {
     format!("console sign-in 1\n{expires}").into_bytes()
 }
 
-fn unix_seconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO).as_secs()
-}
-
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
     use capstan_rpc::cluster_file::ClusterFile;
 
     use super::*;

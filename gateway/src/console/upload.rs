@@ -22,35 +22,28 @@ use crate::{
 };
 
 /// Room for four uploads of any length.
-const MEMORY_MIB: u32 = 4 * LONG_UPLOAD_MIB;
+pub(super) const MEMORY_MIB: u32 = 4 * LONG_UPLOAD_MIB;
 const SILENCE: Duration = Duration::from_secs(60);
 
-pub(super) struct Uploads {
-    client: Client,
-    memory: Arc<UploadMemory>,
-}
-
-impl Uploads {
-    pub(super) fn new(client: Client) -> Self {
-        Self { client, memory: UploadMemory::new(MEMORY_MIB) }
+/// A body that is cut short is an error, so it stores nothing.
+pub(super) async fn store(
+    client: &Client,
+    memory: &Arc<UploadMemory>,
+    arguments: &Arguments,
+    body: Incoming,
+) -> Result<Value, Refusal> {
+    let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
+    let may_replace = arguments.flag("replace")?;
+    // The commit's condition is what protects an existing object. This check only saves sending the body.
+    if !may_replace && stat_exactly(client, bucket, key).await?.is_some() {
+        return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key))));
     }
-
-    /// A body that is cut short is an error, so it stores nothing.
-    pub(super) async fn store(&self, arguments: &Arguments, body: Incoming) -> Result<Value, Refusal> {
-        let (bucket, key) = (arguments.text("bucket"), arguments.text("key"));
-        let may_replace = arguments.flag("replace")?;
-        // The commit's condition is what protects an existing object. This check only saves sending the body.
-        if !may_replace && stat_exactly(&self.client, bucket, key).await?.is_some() {
-            return Err(Refusal::new(StatusCode::CONFLICT, format!("{} exists already", excerpt(key))));
-        }
-        let (progress, busy) = (Progress::default(), "the console is busy with other uploads; try again");
-        let share = self.memory.reserve(body.size_hint().exact(), &progress).await;
-        let _share = share.ok_or_else(|| Refusal::unavailable(busy))?;
-        let pending =
-            store::write_object(&self.client, bucket, key, StreamReader::new(chunks(body, progress).boxed())).await?;
-        let condition = if may_replace { Condition::Always } else { Condition::Absent };
-        Ok(describe_object(&pending.commit(Description::default(), Digests::default(), condition).await?))
-    }
+    let (progress, busy) = (Progress::default(), "the console is busy with other uploads; try again");
+    let share = memory.reserve(body.size_hint().exact(), &progress).await;
+    let _share = share.ok_or_else(|| Refusal::unavailable(busy))?;
+    let pending = store::write_object(client, bucket, key, StreamReader::new(chunks(body, progress).boxed())).await?;
+    let condition = if may_replace { Condition::Always } else { Condition::Absent };
+    Ok(describe_object(&pending.commit(Description::default(), Digests::default(), condition).await?))
 }
 
 fn chunks(body: Incoming, progress: Progress) -> impl Stream<Item = io::Result<Bytes>> + Send {

@@ -154,7 +154,7 @@ impl Followers {
     /// The memory that a version's groups may take: so many quarters of the cache, less what other titles' groups take.
     fn budget_bytes(&self, pools: &HashMap<u64, Pool>, version: u64, quarters: u64) -> u64 {
         let others = pools.iter().filter(|(other, _)| **other != version).map(|(_, pool)| pool.kept_bytes).sum();
-        (self.cache.capacity_bytes() / 4 * quarters).saturating_sub(others)
+        (self.cache.capacity_bytes / 4 * quarters).saturating_sub(others)
     }
 }
 

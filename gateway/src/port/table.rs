@@ -1,20 +1,20 @@
 //! The table of a port's connections and what each is doing, so that a full port can choose which to evict.
 
 use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, HashMap},
     net::{IpAddr, Ipv6Addr},
     sync::Arc,
 };
 
+use capstan_rpc::server::sources::BySource;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 /// What a connection is doing, in the order of how much an eviction would lose. A response can state its activity in an
 /// extension.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Activity {
     /// Waiting for a handshake or a request.
+    #[default]
     Waiting,
     /// A long response with no lease.
     Downloading,
@@ -23,9 +23,6 @@ pub(crate) enum Activity {
     Streaming,
 }
 
-/// The connections from one source address, by activity and then by age.
-type Group = BTreeMap<(Activity, u64), CancellationToken>;
-
 pub(crate) struct ConnectionTable {
     pub(super) limit: usize,
     state: Mutex<State>,
@@ -33,9 +30,9 @@ pub(crate) struct ConnectionTable {
 
 #[derive(Default)]
 struct State {
-    /// Streams are kept apart, under `None`. Admission limits their number, and they are never evicted.
-    by_source: HashMap<Option<IpAddr>, Group>,
-    open: usize,
+    /// The connections, by activity and then by age. Streams are kept apart, under `None`. Admission limits their
+    /// number, and they are never evicted.
+    connections: BySource<(Activity, u64)>,
     next_id: u64,
 }
 
@@ -60,9 +57,11 @@ impl ConnectionTable {
         let (mut state, closed) = (self.state.lock(), CancellationToken::new());
         state.next_id += 1;
         let id = state.next_id;
-        state.insert(Some(source(peer)), (Activity::Waiting, id), closed.clone());
-        if state.open > self.limit {
-            state.evict_one();
+        state.connections.insert(Some(source(peer)), (Activity::Waiting, id), closed.clone());
+        if state.connections.open > self.limit
+            && let Some((source, held)) = state.connections.evict_one()
+        {
+            tracing::debug!(%source, held, "the port is full; closing a connection");
         }
         Entry { table: self.clone(), peer, id, activity: Mutex::new(Activity::Waiting), closed }
     }
@@ -70,17 +69,14 @@ impl ConnectionTable {
     /// Whether any request is being answered.
     pub(crate) fn is_busy(&self) -> bool {
         let state = self.state.lock();
-        state
-            .by_source
-            .values()
-            .filter_map(Group::last_key_value)
-            .any(|((activity, _), _)| *activity != Activity::Waiting)
+        let mut busiest = state.connections.groups.values().filter_map(|group| group.keys().next_back());
+        busiest.any(|(activity, _)| *activity != Activity::Waiting)
     }
 
     /// Drops the connections of streams and downloads, and counts them.
     pub(crate) fn cut_long_responses(&self) -> usize {
         let (state, mut count) = (self.state.lock(), 0);
-        for ((activity, _), closed) in state.by_source.values().flatten() {
+        for ((activity, _), closed) in state.connections.groups.values().flatten() {
             if matches!(activity, Activity::Downloading | Activity::Streaming) && !closed.is_cancelled() {
                 closed.cancel();
                 count += 1;
@@ -90,40 +86,11 @@ impl ConnectionTable {
     }
 }
 
-impl State {
-    fn insert(&mut self, group: Option<IpAddr>, key: (Activity, u64), closed: CancellationToken) {
-        self.by_source.entry(group).or_default().insert(key, closed);
-        self.open += 1;
-    }
-
-    fn remove(&mut self, group: Option<IpAddr>, key: (Activity, u64)) -> Option<CancellationToken> {
-        let members = self.by_source.get_mut(&group)?;
-        let closed = members.remove(&key)?;
-        if members.is_empty() {
-            self.by_source.remove(&group);
-        }
-        self.open -= 1;
-        Some(closed)
-    }
-
-    fn evict_one(&mut self) {
-        let first_of = |(source, group): (&Option<IpAddr>, &Group)| {
-            Some((group.len(), Reverse(*group.first_key_value()?.0), (*source)?))
-        };
-        if let Some((held, Reverse(key), source)) = self.by_source.iter().filter_map(first_of).max()
-            && let Some(closed) = self.remove(Some(source), key)
-        {
-            tracing::debug!(%source, held, "the port is full; closing a connection");
-            closed.cancel();
-        }
-    }
-}
-
 impl Entry {
     pub(super) fn begin(&self, next: Activity) {
         let (mut activity, mut state) = (self.activity.lock(), self.table.state.lock());
-        if let Some(closed) = state.remove(self.group(*activity), (*activity, self.id)) {
-            state.insert(self.group(next), (next, self.id), closed);
+        if let Some(closed) = state.connections.remove(self.group(*activity), (*activity, self.id)) {
+            state.connections.insert(self.group(next), (next, self.id), closed);
         }
         *activity = next;
     }
@@ -136,7 +103,7 @@ impl Entry {
 impl Drop for Entry {
     fn drop(&mut self) {
         let activity = *self.activity.get_mut();
-        self.table.state.lock().remove(self.group(activity), (activity, self.id));
+        self.table.state.lock().connections.remove(self.group(activity), (activity, self.id));
     }
 }
 
@@ -178,6 +145,6 @@ mod tests {
         assert_eq!(closed(&entries), [0, 3, 4, 8], "among equals, the oldest that is waiting goes");
         drop(entries);
         let state = table.state.lock();
-        assert!(state.open == 0 && state.by_source.is_empty());
+        assert!(state.connections.open == 0 && state.connections.groups.is_empty());
     }
 }

@@ -83,10 +83,11 @@ impl Algorithm {
         }
     }
 
-    /// The checksum of an empty body.
-    pub(super) fn of_nothing(self) -> String {
+    /// The checksum of `bytes`, as a header has it.
+    pub(super) fn of(self, bytes: &[u8]) -> String {
         let mut hasher = ChecksumHasher::default();
         self.add_to(&mut hasher);
+        hasher.update(bytes);
         checksums_in!(hasher.finalize()).remove(&self.header()).unwrap_or_default()
     }
 
@@ -111,12 +112,7 @@ impl Algorithm {
             Self::Crc32 if checksum_type == FULL_OBJECT => (CrcAlgorithm::Crc32IsoHdlc, 4),
             Self::Crc32c if checksum_type == FULL_OBJECT => (CrcAlgorithm::Crc32Iscsi, 4),
             Self::Crc64Nvme => (CrcAlgorithm::Crc64Nvme, 8),
-            _ => {
-                let mut hasher = ChecksumHasher::default();
-                self.add_to(&mut hasher);
-                hasher.update(&digests.concat());
-                return Some(format!("{}-{}", checksums_in!(hasher.finalize()).remove(&header)?, parts.len()));
-            }
+            _ => return Some(format!("{}-{}", self.of(&digests.concat()), parts.len())),
         };
         let numbers = digests.iter().map(|digest| digest.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)));
         let whole =

@@ -31,12 +31,9 @@ pub(super) type Refused = Box<Response<Body>>;
 #[derive(Clone)]
 pub(super) struct SignatureOnly;
 
+/// The name of the access key that `s3s` found, and what it verified. The key itself has yet to be looked up.
 #[derive(Clone)]
-struct Findings {
-    access_key: Option<String>,
-    headers: HeaderMap,
-    trailers: Option<TrailingHeaders>,
-}
+struct Findings(Option<String>, Verified);
 
 #[async_trait]
 impl S3Route for SignatureOnly {
@@ -51,7 +48,8 @@ impl S3Route for SignatureOnly {
     async fn call(&self, request: S3Request<s3s::Body>) -> S3Result<S3Response<s3s::Body>> {
         let S3Request { input, credentials, headers, trailing_headers: trailers, .. } = request;
         let mut response = S3Response::new(input);
-        response.extensions.insert(Findings { access_key: credentials.map(|it| it.access_key), headers, trailers });
+        let verified = Verified { key: None, headers, trailers };
+        response.extensions.insert(Findings(credentials.map(|it| it.access_key), verified));
         Ok(response)
     }
 }
@@ -79,7 +77,7 @@ impl Service {
     ) -> S3Result<Result<(Verified, s3s::Body), Refused>> {
         let mut probe = request.clone();
         probe.extensions.insert(SignatureOnly);
-        let (findings, body) = if let Some(access_key) = key_with_odd_region(request) {
+        let (Findings(access_key, mut verified), body) = if let Some(access_key) = key_with_odd_region(request) {
             if head::is_framed(&request.headers) {
                 return Err(s3_error!(InvalidRequest, "an aws-chunked body needs a region in lower case"));
             }
@@ -87,17 +85,16 @@ impl Service {
             if !is_only_region_refused(&response) {
                 return Ok(Err(finish(response).into()));
             }
-            (Findings { access_key: Some(access_key), headers: request.headers.clone(), trailers: None }, body)
+            (Findings(Some(access_key), Verified { key: None, headers: request.headers.clone(), trailers: None }), body)
         } else {
             let mut response = self.call(probe, body).await?;
             let Some(findings) = response.extensions_mut().remove() else { return Ok(Err(finish(response).into())) };
             (findings, response.into_body())
         };
-        let key = match findings.access_key {
-            Some(access_key) => Some(find_key(&self.keys, &access_key).await?),
-            None => None,
-        };
-        Ok(Ok((Verified { key, headers: findings.headers, trailers: findings.trailers }, body)))
+        if let Some(access_key) = access_key {
+            verified.key = Some(find_key(&self.keys, &access_key).await?);
+        }
+        Ok(Ok((verified, body)))
     }
 }
 

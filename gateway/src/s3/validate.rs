@@ -134,7 +134,7 @@ fn lower_parameters(parameters: &Parameters, headers: &mut HeaderMap) -> S3Resul
 /// adds the checksum of no bytes under the algorithm that it names, whatever is to be sent.
 fn says_nothing(name: &str, value: &str, parameters: &Parameters) -> bool {
     let algorithm = parameters.get("x-amz-sdk-checksum-algorithm").and_then(|name| Algorithm::parse(name).ok());
-    algorithm.is_some_and(|algorithm| name == algorithm.header() && value == algorithm.of_nothing())
+    algorithm.is_some_and(|algorithm| name == algorithm.header() && value == algorithm.of(b""))
         || (name.eq_ignore_ascii_case("x-amz-content-sha256") && value == "UNSIGNED-PAYLOAD")
 }
 

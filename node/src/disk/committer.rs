@@ -130,25 +130,20 @@ impl Committer {
         {
             match change {
                 // The writer has gone, and so will never tell the catalogue of this block.
-                Change::Put(_) | Change::Copy(_) if reply.is_closed() => {}
+                Change::Put(_) | Change::Copy(_) if reply.is_closed() => continue,
                 Change::Put(written) | Change::Copy(written) => {
                     batch.puts.push(written);
                     put_replies.push(reply);
+                    continue;
                 }
-                Change::DeleteBlobs(blobs) => {
-                    batch.deleted_blobs.extend(blobs);
-                    delete_replies.push(reply);
-                }
-                Change::DropStale(block) => {
-                    batch.deleted_blocks.push(block);
-                    delete_replies.push(reply);
-                }
+                Change::DeleteBlobs(blobs) => batch.deleted_blobs.extend(blobs),
+                Change::DropStale(block) => batch.deleted_blocks.push(block),
                 Change::DropBlocks(blocks, guard) => {
                     batch.deleted_blocks.extend(blocks);
                     guards.push(guard);
-                    delete_replies.push(reply);
                 }
             }
+            delete_replies.push(reply);
         }
         drop(waiting);
         telemetry::committed();

@@ -141,8 +141,8 @@ impl Burst<'_> {
                 Err(_) => return Err(StoreError::NoSpace.into()),
             };
             plans += 1;
-            if compaction.scratch_bytes() > 0 {
-                match self.resize_scratch(compaction.scratch_bytes()).await {
+            if compaction.scratch_bytes > 0 {
+                match self.resize_scratch(compaction.scratch_bytes).await {
                     Err(failure) if failure.reason == Reason::NoSpace => {
                         may_use_scratch = false;
                         continue;

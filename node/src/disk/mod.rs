@@ -94,7 +94,7 @@ impl Disk {
         let (fencing, remembered) = (Fencing::open(&config.path, &damage_log)?, scrub::load(&config.path)?);
         let queue = queues.open(&config.path, config.speed)?;
         let folder = RealFolder::new(&config.path, queue.device().clone(), Some(lock));
-        let refusal = |error: StoreError| NodeError::Disk { path: config.path.clone(), problem: error.to_string() };
+        let refusal = |error: StoreError| NodeError::disk(&config.path, error);
         let is_new = !store::is_started_in(&config.path);
         let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;
         let (watch, weak_store) = (FileWatch::new(&config.path, &store), Arc::downgrade(&store));
@@ -262,7 +262,7 @@ impl Disk {
             capacity_bytes: self.capacity.bytes().max(used_bytes),
             blocks: self.io.store.blocks() as u64,
             profile: Some(self.io.queue.profile()),
-            device_id: self.io.queue.device().id(),
+            device_id: self.io.queue.device().id,
             missed_deadlines: self.io.queue.missed_deadlines(),
             least_slack_ms: self.io.queue.least_slack_ms(),
             read_bytes: self.io.queue.read_bytes(),

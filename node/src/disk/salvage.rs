@@ -8,12 +8,13 @@ use std::time::Duration;
 use capstan_proto::{failure::Failure, ids::BlockId, timing::REPORT_INTERVAL, v1::DiskState};
 use capstan_scheduler::Class;
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Budget, Change, DiskIo, committer::Committer};
 use crate::{
     queue::Work,
     store::{BufferPool, SCAN_STEP_BYTES, StoreError, stored_bytes},
+    threads::poll_until,
 };
 
 /// The search ends once the leader has asked for nothing for this long. It repeats a failed order within two minutes.
@@ -61,9 +62,7 @@ impl Salvager {
         if !self.io.store.has_signatures() {
             self.io.store.end_salvage();
         }
-        while self.io.store.is_salvaging() {
-            sleep(POLL_INTERVAL).await;
-        }
+        poll_until(POLL_INTERVAL, || !self.io.store.is_salvaging()).await;
     }
 
     /// Notes that the leader has asked for a page of the disk's list of blocks.
@@ -86,10 +85,8 @@ impl Salvager {
 
     /// Gives a salvage that has finished its scan a moment to end, so that a write need not fail.
     pub(super) async fn await_end_of_salvage(&self) {
-        let deadline = Instant::now() + END_TIMEOUT;
-        while self.io.store.is_salvaging() && self.io.store.scan_position().is_none() && Instant::now() < deadline {
-            sleep(POLL_INTERVAL).await;
-        }
+        let is_ending = || self.io.store.is_salvaging() && self.io.store.scan_position().is_none();
+        timeout(END_TIMEOUT, poll_until(POLL_INTERVAL, || !is_ending())).await.ok();
     }
 
     /// Looks for a block in the data files and puts it back in the index. Returns whether it was found.

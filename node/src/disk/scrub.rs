@@ -85,8 +85,7 @@ impl SavedState {
     }
 
     fn write(&self, dir: &Path) -> Result<(), FileError> {
-        let text = toml::to_string(self).expect("strings and small numbers are valid TOML");
-        state_file::write(&dir.join(FILE_NAME), &text)
+        state_file::write_toml(&dir.join(FILE_NAME), self)
     }
 }
 

@@ -9,7 +9,10 @@ mod startup;
 use std::{
     collections::HashSet,
     path::{Path, PathBuf},
-    sync::{Arc, Weak},
+    sync::{
+        Arc, Weak,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
@@ -41,7 +44,7 @@ use crate::{
     label::{HexId, Label},
     queue::DiskQueues,
     store::BufferPool,
-    threads::detached,
+    threads::{detached, poll_until},
 };
 
 /// The path of a missing disk is looked at this often.
@@ -64,15 +67,10 @@ pub(crate) struct DiskManager {
     /// The locks on all the node's folders, which a stopping node waits to see released.
     pub(crate) locks: Mutex<Vec<Weak<DirLock>>>,
     pub(crate) halt: CancellationToken,
-    pub(crate) changes: Mutex<Changes>,
-}
-
-#[derive(Default)]
-pub(crate) struct Changes {
     /// The paths that are being opened. They are tracked one by one, so that a disk that hangs holds up no other.
-    opening: HashSet<PathBuf>,
+    pub(crate) opening: Mutex<HashSet<PathBuf>>,
     /// Whether the leader has yet to be told of a disk.
-    needs_registration: bool,
+    pub(crate) needs_registration: AtomicBool,
 }
 
 /// Why a disk is opened.
@@ -82,10 +80,6 @@ enum OpenReason {
     Added(Option<u32>),
     /// The disk was missing, and may be back.
     Awaited,
-}
-
-fn refusal(path: &Path, problem: impl Into<String>) -> NodeError {
-    NodeError::Disk { path: path.to_owned(), problem: problem.into() }
 }
 
 impl DiskManager {
@@ -101,7 +95,7 @@ impl DiskManager {
 
     /// Returns whether the node should register again, and clears that flag.
     pub(crate) fn take_needs_registration(&self) -> bool {
-        std::mem::take(&mut self.changes.lock().needs_registration)
+        self.needs_registration.swap(false, SeqCst)
     }
 
     /// Closes disks that have left the cluster. Their paths stay known, so a bare mount point is not taken for a new
@@ -144,9 +138,7 @@ impl DiskManager {
                 let (manager, store, config) = (self.clone(), Arc::downgrade(&disk.io.store), disk.config.clone());
                 reopenings.spawn(async move {
                     // Two stores must never have the same files open.
-                    while store.strong_count() > 0 {
-                        sleep(REOPEN_INTERVAL).await;
-                    }
+                    poll_until(REOPEN_INTERVAL, || store.strong_count() == 0).await;
                     manager.clone().await_absent(AbsentDisk::Missing(config)).await;
                     if let Ok(disk) = manager.disks.get(known.disk_id) {
                         disk.damage_log.note(&known.path, reason);
@@ -238,11 +230,11 @@ impl DiskManager {
 
     /// Opens a disk and adds it to the set, which blocks. Returns the id in the disk's label.
     fn open(&self, disk: &DiskConfig, reason: OpenReason) -> Result<HexId, NodeError> {
-        if !self.changes.lock().opening.insert(disk.path.clone()) {
-            return Err(refusal(&disk.path, "it is still being opened; try again"));
+        if !self.opening.lock().insert(disk.path.clone()) {
+            return Err(NodeError::disk(&disk.path, "it is still being opened; try again"));
         }
         let result = self.open_exclusively(disk, reason);
-        self.changes.lock().opening.remove(&disk.path);
+        self.opening.lock().remove(&disk.path);
         result
     }
 
@@ -252,14 +244,14 @@ impl DiskManager {
         match present {
             Some(DiskEntry { disk: Ok(open), .. }) if !open.platter.is(&disk.platter) => {
                 let problem = "it is in use under another scheme, which changes only when its node starts";
-                return Err(refusal(path, problem));
+                return Err(NodeError::disk(path, problem));
             }
             Some(entry) if entry.disk.is_ok() => return Ok(entry.known.label_id),
             None if entries.len() >= MAX_NODE_DISKS => {
-                return Err(refusal(path, format!("a node has at most {MAX_NODE_DISKS} disks")));
+                return Err(NodeError::disk(path, format!("a node has at most {MAX_NODE_DISKS} disks")));
             }
             None if !path.parent().is_some_and(Path::is_dir) => {
-                return Err(refusal(path, "the folder above it does not exist; is the disk mounted?"));
+                return Err(NodeError::disk(path, "the folder above it does not exist; is the disk mounted?"));
             }
             _ => {}
         }
@@ -269,7 +261,7 @@ impl DiskManager {
         {
             return Err(NodeError::SameDisk(same.known.path.clone(), path.clone()));
         }
-        let dir_lock = self.dir_lock.upgrade().ok_or_else(|| refusal(path, "the node is stopping"))?;
+        let dir_lock = self.dir_lock.upgrade().ok_or_else(|| NodeError::disk(path, "the node is stopping"))?;
         let mut identity = self.identity.borrow().clone();
         // If the disk that had this path has been removed, the operator's request is proof that a blank folder is new.
         identity.disks.retain(|known| present.is_some() && known.path == *path);
@@ -325,7 +317,7 @@ impl DiskManager {
             .close(|old| old.disk.is_err() && (old.known.path == known.path || old.known.label_id == known.label_id));
         self.run(&entry);
         self.disks.extend([entry]);
-        self.changes.lock().needs_registration = true;
+        self.needs_registration.store(true, SeqCst);
         // The node may have begun to stop while the disk was being opened.
         self.disks.close(|_| self.halt.is_cancelled());
     }

@@ -6,13 +6,15 @@ use capstan_proto::{
     failure::Failure,
     v1::{DiskState, Reason},
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep},
-};
+use tokio::{sync::watch, time::timeout};
 
 use super::inventory::resolve;
-use crate::{disk_set::DiskSet, identity::Identity, label::Label, threads::detached};
+use crate::{
+    disk_set::DiskSet,
+    identity::Identity,
+    label::Label,
+    threads::{detached, poll_until},
+};
 
 /// A failed disk has this long to end its operations before another is opened at its path.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -56,9 +58,6 @@ pub(super) async fn prepare(
     let closing = old.disk.as_ref().map(|disk| Arc::downgrade(&disk.io.store)).unwrap_or_default();
     drop((entries, old));
     disks.close(|entry| entry.known.disk_id == old_id);
-    let began = Instant::now();
-    while closing.strong_count() > 0 && began.elapsed() < CLOSE_TIMEOUT {
-        sleep(CLOSE_POLL).await;
-    }
+    timeout(CLOSE_TIMEOUT, poll_until(CLOSE_POLL, || closing.strong_count() == 0)).await.ok();
     Ok(())
 }

@@ -131,8 +131,7 @@ pub(crate) fn open_entry(
     let known = known_as(disk, label);
     let was_label_damaged = label.repair(&disk.path);
     let opened = catch_unwind(AssertUnwindSafe(|| Disk::open(disk, lock, queues)));
-    let panicked = |_| Err(NodeError::Disk { path: disk.path.clone(), problem: StoreError::Panicked.to_string() });
-    let opened = opened.unwrap_or_else(panicked);
+    let opened = opened.unwrap_or_else(|_| Err(NodeError::disk(&disk.path, StoreError::Panicked)));
     if let Some(opened) = opened.as_ref().ok().filter(|_| was_label_damaged) {
         opened.damage_log.note(&disk.path, "its label, disk.toml, was damaged, and has been mended".to_owned());
     }

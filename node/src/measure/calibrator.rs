@@ -74,7 +74,7 @@ impl Calibrator {
             Err(error) if error.kind() == ErrorKind::StorageFull || saved.is_some() || known.is_some() => None,
             Err(error) => return Err(FileError::io("measure the disk of", dir)(error)),
         };
-        let backing = device.backing();
+        let backing = &device.backing;
         let is_mapped = |probe: &SampleExtent| !device.extents(&probe.file, 1).is_empty();
         let hints = Hints {
             has_marker,
@@ -219,7 +219,7 @@ impl Calibrator {
 /// statement is tested at each start. So is solid-state from release 0.1.0, whose reads a cache may have answered.
 fn is_settled(saved: &DiskProfile, device: &Device) -> bool {
     match saved.evidence() {
-        KindEvidence::Reads => saved.is_rotational() || !device.backing().states_rotation(),
+        KindEvidence::Reads => saved.is_rotational() || !device.backing.states_rotation(),
         KindEvidence::Drive | KindEvidence::Unspecified => saved.is_rotational(),
         KindEvidence::Writes | KindEvidence::Operator | KindEvidence::Assumed => false,
     }
@@ -242,14 +242,14 @@ fn open_probe(path: &Path, device: &Device) -> io::Result<SampleExtent> {
         time_write(&file, PROBE_FILE_BYTES).inspect_err(|_| drop(fs::remove_file(path)))?;
     }
     let position = device.extents(&file, 1).first().map_or(0.0, |extent| extent.position);
-    let (bytes, device_bytes) = (PROBE_FILE_BYTES.into(), device.size_bytes() as f64);
+    let (bytes, device_bytes) = (PROBE_FILE_BYTES.into(), device.size_bytes as f64);
     Ok(SampleExtent { file, offset: 0, bytes, position, device_bytes })
 }
 
 /// Waits until no other node is measuring the device. The lock is a name in the kernel's abstract namespace: it needs
 /// no folder that all users can write to, and ends with its process. Nothing is sent or received through it.
 fn lock_device(device: &Device) -> Option<UnixDatagram> {
-    let name = SocketAddr::from_abstract_name(format!("capstan-measuring-{:x}", device.id())).ok()?;
+    let name = SocketAddr::from_abstract_name(format!("capstan-measuring-{:x}", device.id)).ok()?;
     let began = Instant::now();
     loop {
         match UnixDatagram::bind_addr(&name) {

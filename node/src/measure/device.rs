@@ -17,11 +17,13 @@ const EXTENTS_PER_CALL: usize = 64;
 /// A physical device, as seen from one file system on it.
 #[derive(Clone, Debug)]
 pub(crate) struct Device {
-    id: u64,
+    /// An id that is equal for all folders on this device, in any process, until the machine restarts.
+    pub(crate) id: u64,
     /// Where the file system's partition begins.
     start_bytes: u64,
-    size_bytes: u64,
-    backing: Arc<Backing>,
+    /// The length of which positions are fractions.
+    pub(crate) size_bytes: u64,
+    pub(crate) backing: Arc<Backing>,
 }
 
 /// The devices that a node has open, so that two which share only some of their drives can be treated as one.
@@ -71,20 +73,6 @@ impl Device {
             size_bytes: sectors(whole.join("size")).unwrap_or(space.f_blocks.saturating_mul(space.f_frsize)).max(1),
             backing: Arc::new(backing),
         })
-    }
-
-    /// Returns an id that is equal for all folders on this device, in any process, until the machine restarts.
-    pub(crate) fn id(&self) -> u64 {
-        self.id
-    }
-
-    /// Returns the length of which positions are fractions.
-    pub(crate) fn size_bytes(&self) -> u64 {
-        self.size_bytes
-    }
-
-    pub(crate) fn backing(&self) -> &Backing {
-        &self.backing
     }
 
     /// Returns up to `most` of a file's runs, in the file's order, or none if the file system does not say.

@@ -43,17 +43,13 @@ fn any_sample<'a>(samples: &'a [SampleExtent], random: &mut impl Rng) -> io::Res
     samples.choose(random).ok_or_else(|| io::Error::other("there is nothing to read"))
 }
 
-fn time_small_reads(
+fn random_reads(
     samples: &[SampleExtent],
     count: usize,
-    timer: Timer<'_>,
+    bytes: u32,
     random: &mut impl Rng,
-) -> io::Result<Vec<f64>> {
-    timer(
-        (0..count)
-            .map(|_| Ok(any_sample(samples, random)?.random_read(PAGE_BYTES, random)))
-            .collect::<io::Result<_>>()?,
-    )
+) -> io::Result<Vec<SampleRead>> {
+    (0..count).map(|_| Ok(any_sample(samples, random)?.random_read(bytes, random))).collect()
 }
 
 /// Whether random reads wait for a platter. A busy solid-state disk still answers many of them at once.
@@ -62,7 +58,7 @@ pub(super) fn seems_to_spin(samples: &[SampleExtent], timer: Timer<'_>, random: 
     const BATCH_READS: usize = 8;
     let mut quick = 0;
     for _ in 0..BATCHES {
-        let times = time_small_reads(samples, BATCH_READS, timer, random)?;
+        let times = timer(random_reads(samples, BATCH_READS, PAGE_BYTES, random)?)?;
         quick += times.iter().filter(|&&seconds| seconds < SPINNING_SECONDS).count();
         if 3 * quick > BATCHES * BATCH_READS {
             return Ok(false);
@@ -77,10 +73,8 @@ pub(super) fn solid_state(
     timer: Timer<'_>,
     random: &mut impl Rng,
 ) -> io::Result<DiskProfile> {
-    let latency = quantile(time_small_reads(samples, 9, timer, random)?, 0.25);
-    let reads = (0..5)
-        .map(|_| Ok(any_sample(samples, random)?.random_read(2 * MIB, random)))
-        .collect::<io::Result<Vec<_>>>()?;
+    let latency = quantile(timer(random_reads(samples, 9, PAGE_BYTES, random)?)?, 0.25);
+    let reads = random_reads(samples, 5, 2 * MIB, random)?;
     let rates = reads.iter().zip(timer(reads.clone())?).map(|(read, seconds)| f64::from(read.bytes) / seconds);
     let read_bytes_per_second = quantile(rates.collect(), 0.75);
     Ok(DiskProfile {

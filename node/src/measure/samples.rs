@@ -67,12 +67,12 @@ impl SampleExtent {
     /// Treats all of a file as one extent, for when its place on the device is not known.
     pub(super) fn whole(file: Arc<File>, device: &Device) -> Option<Self> {
         let bytes = file.metadata().ok().map(|about| about.len()).filter(|&bytes| bytes >= LEAST_SAMPLE_BYTES)?;
-        Some(Self { file, offset: 0, bytes, position: 0.0, device_bytes: device.size_bytes() as f64 })
+        Some(Self { file, offset: 0, bytes, position: 0.0, device_bytes: device.size_bytes as f64 })
     }
 
     /// Returns the parts of `file` that are worth timing.
     pub(super) fn all_in(file: &Arc<File>, device: &Device) -> Vec<Self> {
-        let (length, device_bytes) = (file.metadata().map_or(0, |about| about.len()), device.size_bytes() as f64);
+        let (length, device_bytes) = (file.metadata().map_or(0, |about| about.len()), device.size_bytes as f64);
         let written = device.extents(file, MAX_FILE_EXTENTS).into_iter().filter(|extent| extent.is_written);
         let samples = written.map(|extent| Self {
             file: file.clone(),

@@ -86,8 +86,7 @@ pub(super) fn save(dir: &Path, profile: &DiskProfile) {
         measured_span: profile.span,
         zone_bytes_per_second: profile.zones.iter().map(|zone| zone.read_bytes_per_second).collect(),
     };
-    let text = toml::to_string(&saved).expect("numbers are valid TOML");
-    if let Err(error) = state_file::write(&dir.join(FILE_NAME), &text) {
+    if let Err(error) = state_file::write_toml(&dir.join(FILE_NAME), &saved) {
         tracing::warn!("the disk's profile is not saved: {error}");
     }
 }

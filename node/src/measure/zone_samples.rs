@@ -44,7 +44,7 @@ pub(super) fn write_samples(dir: &Path, device: &Device) -> io::Result<Vec<(Samp
     extents.sort_by(|a, b| a.position.total_cmp(&b.position));
     let mut chosen: Vec<_> = (0..BANDS).map(|band| band * extents.len().saturating_sub(1) / (BANDS - 1)).collect();
     chosen.dedup();
-    let (mut pages, device_bytes) = (Pages::random(SAMPLE_BYTES), device.size_bytes() as f64);
+    let (mut pages, device_bytes) = (Pages::random(SAMPLE_BYTES), device.size_bytes as f64);
     let write = |extent: &Run| {
         let began = Instant::now();
         file.write_all_at(pages.first(SAMPLE_BYTES), extent.offset)?;

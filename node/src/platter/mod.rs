@@ -121,14 +121,13 @@ fn claim(
     store: &Store,
     damage_log: &DamageLog,
 ) -> Result<(), NodeError> {
-    let disk_error = |problem: String| NodeError::Disk { path: disk.path.clone(), problem };
+    let capacity_bytes = || store.capacity_bytes(&[]).map_err(|error| NodeError::disk(&disk.path, error));
     let claimed_bytes = store.claimed_bytes();
     // If a data file was lost or truncated, the bands that lay in it claim their space again.
     let has_lost_space = had_bands && damage_log.has_lost_space;
     if (store.blocks() == 0 || has_lost_space) && (disk.size.is_some() || is_whole) {
-        store.claim_all(CLAIM_TIMEOUT).map_err(|error| disk_error(error.to_string()))?;
-        let could_hold = store.capacity_bytes(&[]).map_err(|error| disk_error(error.to_string()))?;
-        let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(could_hold));
+        store.claim_all(CLAIM_TIMEOUT).map_err(|error| NodeError::disk(&disk.path, error))?;
+        let (got, wanted) = (store.claimed_bytes(), disk.size.unwrap_or(capacity_bytes()?));
         if wanted > got + u64::from(MIB) {
             let remedy = "it can claim the rest at a restart, but only while it has no blocks";
             tracing::warn!(disk = ?disk.path, "{scheme} could claim only {got} of {wanted} bytes; {remedy}");
@@ -138,8 +137,7 @@ fn claim(
     if disk.size.is_some_and(|size| size > claimed_bytes + u64::from(MIB)) {
         tracing::warn!(disk = ?disk.path, "under {scheme} a disk with blocks cannot grow; drain it first");
     }
-    let unclaimed_bytes =
-        store.capacity_bytes(&[]).map_err(|error| disk_error(error.to_string()))?.saturating_sub(claimed_bytes);
+    let unclaimed_bytes = capacity_bytes()?.saturating_sub(claimed_bytes);
     if !had_bands && unclaimed_bytes > claimed_bytes / UNCLAIMED_PART {
         let problem = format!("{scheme} claims all its space at once; give it as PATH:SIZE, or a whole file system");
         return Err(NodeError::platter(&disk.path, PlatterError(problem)));

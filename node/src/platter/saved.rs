@@ -35,6 +35,5 @@ pub(super) fn save(dir: &Path, config: &PlatterConfig) -> Result<(), FileError> 
         regions: config.regions.unwrap_or(0),
         openings: config.openings.as_ref().map(ToString::to_string).unwrap_or_default(),
     };
-    let text = toml::to_string(&saved).expect("strings and numbers are valid TOML");
-    state_file::write(&dir.join(FILE_NAME), &text)
+    state_file::write_toml(&dir.join(FILE_NAME), &saved)
 }

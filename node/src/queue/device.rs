@@ -27,7 +27,7 @@ const REPLAN_SECONDS: f64 = 0.25;
 
 /// One device's queue, shared by the disk folders on it and by its threads. The threads end when no folder is left.
 pub(super) struct DeviceQueue {
-    shared: Mutex<Shared>,
+    state: Mutex<State>,
     has_work: Condvar,
     pub(super) health: watch::Sender<Health>,
     /// The path of the first folder, which names the device in logs and metrics.
@@ -35,32 +35,21 @@ pub(super) struct DeviceQueue {
     epoch: Instant,
 }
 
-pub(super) struct Shared {
-    pub(super) state: State,
-    workers: usize,
-}
-
-impl Shared {
-    pub(super) fn is_closed(&self) -> bool {
-        self.state.folders.is_empty() && self.state.waiting() == 0
-    }
-}
-
 impl DeviceQueue {
     /// Starts a worker, the watcher and a thread that runs `probe`. `state` must have a folder, or they would end at
     /// once.
     pub(super) fn start(name: String, state: State, probe: fn(&Arc<Self>)) -> io::Result<Arc<Self>> {
-        let (shared, health) = (Mutex::new(Shared { state, workers: 1 }), watch::Sender::new(Health::default()));
-        let queue = Arc::new(Self { shared, has_work: Condvar::new(), health, name, epoch: Instant::now() });
+        let (state, health) = (Mutex::new(state), watch::Sender::new(Health::default()));
+        let queue = Arc::new(Self { state, has_work: Condvar::new(), health, name, epoch: Instant::now() });
         let tasks = [("disk", Self::work as fn(&Arc<Self>)), ("disk-watch", Self::watch), ("disk-probe", probe)];
         for (name, task) in tasks {
-            queue.spawn(name, task).inspect_err(|_| queue.lock().state.folders.clear())?;
+            queue.spawn(name, task).inspect_err(|_| queue.lock().folders.clear())?;
         }
         Ok(queue)
     }
 
-    pub(super) fn lock(&self) -> MutexGuard<'_, Shared> {
-        self.shared.lock()
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
     }
 
     /// Returns the time in seconds. Read it under the lock, so that `state` never sees it run backwards.
@@ -78,22 +67,22 @@ impl DeviceQueue {
         let deadline = work.deadline.saturating_duration_since(self.epoch).as_secs_f64();
         let position = if work.position.is_nan() { 0.0 } else { work.position.clamp(0.0, 1.0) };
 
-        let mut shared = self.lock();
-        if shared.state.folders.is_empty() {
-            drop(shared);
+        let mut state = self.lock();
+        if state.folders.is_empty() {
+            drop(state);
             return Err(QueueError::Dropped);
         }
-        let request = Request::new(shared.state.new_id(), work.class, deadline, position, work.bytes);
+        let request = Request::new(state.new_id(), work.class, deadline, position, work.bytes);
         let request = Request { lease_id: work.lease_id, rate: work.rate, ..request };
         let class = if work.writes { Class::Write } else { work.class };
-        let pushed = shared.state.push(request, Job { class, folder, operation }, self.now());
-        let wanted = (shared.state.in_flight() + shared.state.waiting()).min(shared.state.depth());
+        let pushed = state.push(request, Job { class, folder, operation }, self.now());
+        let wanted = (state.in_flight() + state.waiting()).min(state.depth());
         // If no further thread can be had, the present ones do the work.
-        if shared.workers < wanted && self.spawn("disk", Self::work).is_ok() {
-            shared.workers += 1;
+        if state.workers < wanted && self.spawn("disk", Self::work).is_ok() {
+            state.workers += 1;
         }
 
-        drop(shared);
+        drop(state);
         pushed.map_err(|_| QueueError::Full)?;
         self.has_work.notify_one();
         Ok(request.id)
@@ -107,34 +96,34 @@ impl DeviceQueue {
     /// Runs a worker. The thread that ends an operation begins the next, so the arm never waits for a thread to wake.
     fn work(self: &Arc<Self>) {
         let (clock, meters) = (Arc::new(ThreadClock::for_this_thread()), QueueMetrics::new(&self.name));
-        let mut shared = self.lock();
-        while !shared.is_closed() {
-            let (id, operation) = match shared.state.begin(&clock, self.now()) {
+        let mut state = self.lock();
+        while !state.is_closed() {
+            let (id, operation) = match state.begin(&clock, self.now()) {
                 Ok(begun) => begun,
                 Err(Some(time)) => {
-                    self.has_work.wait_until(&mut shared, self.epoch + Duration::from_secs_f64(time));
+                    self.has_work.wait_until(&mut state, self.epoch + Duration::from_secs_f64(time));
                     continue;
                 }
                 Err(None) => {
-                    self.has_work.wait(&mut shared);
+                    self.has_work.wait(&mut state);
                     continue;
                 }
             };
-            if shared.state.waiting() > 0 && shared.state.in_flight() < shared.state.depth() {
+            if state.waiting() > 0 && state.in_flight() < state.depth() {
                 self.has_work.notify_one();
             }
-            drop(shared);
+            drop(state);
             let ended = catch_unwind(AssertUnwindSafe(operation));
             let Ended { error, deliver } =
                 ended.unwrap_or(Ended { error: Some(Fault::Other), deliver: Box::new(|| ()) });
             let thread_time = clock.read();
 
-            shared = self.lock();
+            state = self.lock();
             let now = self.now();
-            let (request, seconds) = shared.state.end(id, error.as_ref(), thread_time, now);
-            self.publish_health(&shared.state);
+            let (request, seconds) = state.end(id, error.as_ref(), thread_time, now);
+            self.publish_health(&state);
             // The result is delivered only now, so that its receiver sees the health that this operation led to.
-            MutexGuard::unlocked(&mut shared, || {
+            MutexGuard::unlocked(&mut state, || {
                 meters.note_served(&request, seconds, now);
                 deliver();
             });
@@ -145,18 +134,18 @@ impl DeviceQueue {
         let (meters, mut reviewed, mut replanned) = (QueueMetrics::new(&self.name), 0.0, 0.0);
         loop {
             thread::sleep(REVIEW_INTERVAL);
-            let mut shared = self.lock();
-            if shared.is_closed() {
+            let mut state = self.lock();
+            if state.is_closed() {
                 self.has_work.notify_all();
                 return;
             }
             let now = self.now();
-            shared.state.review(now - std::mem::replace(&mut reviewed, now) > PAUSE_SECONDS, now);
-            self.publish_health(&shared.state);
+            state.review(now - std::mem::replace(&mut reviewed, now) > PAUSE_SECONDS, now);
+            self.publish_health(&state);
             if now - replanned > REPLAN_SECONDS {
                 replanned = now;
-                shared.state.replan();
-                meters.note_length(shared.state.waiting());
+                state.replan();
+                meters.note_length(state.waiting());
             }
         }
     }

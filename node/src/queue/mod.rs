@@ -69,10 +69,10 @@ impl DiskQueues {
     fn join(&self, dir: &Path, typed_bytes_per_second: Option<u64>, is_guest: bool) -> Result<DiskQueue, FileError> {
         let device = Device::of(dir).map_err(FileError::io("examine", dir))?;
         let device = self.devices.lock().admit(device);
-        let entry = self.by_device.lock().entry(device.id()).or_default().clone();
+        let entry = self.by_device.lock().entry(device.id).or_default().clone();
         let mut entry = entry.lock();
         let shared = entry.upgrade();
-        let known = shared.as_ref().map(|queue| queue.lock().state.live.measured().clone());
+        let known = shared.as_ref().map(|queue| queue.lock().live.measured().clone());
         let (calibrator, measured) = Calibrator::open(dir, device.clone(), known)?;
         let folder = DiskFolder {
             calibrator: Arc::new(calibrator),
@@ -89,13 +89,13 @@ impl DiskQueues {
         };
         // A device queue whose last folder has gone is stopping, so it cannot be joined.
         let joined = shared.and_then(|queue| {
-            let id = Some(&mut queue.lock().state).filter(|state| !state.folders.is_empty()).map(join)?;
+            let id = Some(&mut *queue.lock()).filter(|state| !state.folders.is_empty()).map(join)?;
             Some((queue, id))
         });
         let (queue, id) = match joined {
             Some(joined) => joined,
             None => {
-                let mut state = State::new(self.scheduler, measured, device.size_bytes());
+                let mut state = State::new(self.scheduler, measured, device.size_bytes);
                 let id = join(&mut state);
                 let queue = DeviceQueue::start(dir.display().to_string(), state, probe::run);
                 (queue.map_err(FileError::io("start threads for", dir))?, id)
@@ -117,7 +117,7 @@ struct Attachment {
 
 impl Drop for Attachment {
     fn drop(&mut self) {
-        self.queue.lock().state.folders.remove(&self.id);
+        self.queue.lock().folders.remove(&self.id);
     }
 }
 
@@ -155,15 +155,15 @@ impl DiskQueue {
 
     /// Describes the work that is waiting for the whole device.
     pub(crate) fn report(&self) -> QueueReport {
-        self.0.queue.lock().state.scheduler.report(self.0.queue.now())
+        self.0.queue.lock().scheduler.report(self.0.queue.now())
     }
 
     /// Returns the disk's profile, as corrected by the service times seen so far.
     pub(crate) fn profile(&self) -> DiskProfile {
-        let shared = self.0.queue.lock();
-        let mut profile = shared.state.scheduler.profile().clone();
-        shared.state.folders[&self.0.id].describe(&mut profile);
-        drop(shared);
+        let state = self.0.queue.lock();
+        let mut profile = state.scheduler.profile().clone();
+        state.folders[&self.0.id].describe(&mut profile);
+        drop(state);
         if let Some(typed) = self.0.typed_bytes_per_second {
             let ratio = typed.max(1) as f64 / profile.read_bytes_per_second;
             profile.zones.iter_mut().for_each(|zone| zone.read_bytes_per_second *= ratio);
@@ -175,7 +175,7 @@ impl DiskQueue {
     /// Serves and prices the disk by a scheme from now on. An arm can follow only one tour, so a folder with bands
     /// cannot share a hard disk.
     pub(crate) fn set_scheme(&self, scheme: PlatterScheme, bands: Vec<Band>) -> Result<(), PlatterError> {
-        let state = &mut self.0.queue.lock().state;
+        let state = &mut *self.0.queue.lock();
         let others = state.folders.iter().filter(|(id, folder)| **id != self.0.id && !folder.is_guest);
         let mut banded = others.flat_map(|(_, other)| [scheme, other.scheme]).filter(|&it| scheme_for(it).has_bands());
         if state.monitor.is_rotational
@@ -191,12 +191,12 @@ impl DiskQueue {
 
     /// Whether some folder's bands decide where the device's arm goes.
     pub(crate) fn is_toured(&self) -> bool {
-        Tour::of(self.0.queue.lock().state.scheduler.profile()).is_some()
+        Tour::of(self.0.queue.lock().scheduler.profile()).is_some()
     }
 
     /// Returns the index of the position that the arm will reach first.
     pub(crate) fn soonest(&self, positions: &[f64]) -> usize {
-        self.0.queue.lock().state.scheduler.soonest(positions)
+        self.0.queue.lock().scheduler.soonest(positions)
     }
 
     pub(crate) fn health(&self) -> Health {
@@ -205,23 +205,23 @@ impl DiskQueue {
 
     /// Counts the streams' reads that were served late.
     pub(crate) fn missed_deadlines(&self) -> u64 {
-        self.0.queue.lock().state.folders[&self.0.id].reads.missed_deadlines
+        self.0.queue.lock().folders[&self.0.id].reads.missed_deadlines
     }
 
     /// Returns the least time that any stream's read had to spare in the last few seconds.
     pub(crate) fn least_slack_ms(&self) -> Option<i32> {
-        self.0.queue.lock().state.folders[&self.0.id].reads.least_slack_ms(self.0.queue.now())
+        self.0.queue.lock().folders[&self.0.id].reads.least_slack_ms(self.0.queue.now())
     }
 
     pub(crate) fn read_bytes(&self) -> u64 {
-        self.0.queue.lock().state.folders[&self.0.id].reads.read_bytes
+        self.0.queue.lock().folders[&self.0.id].reads.read_bytes
     }
 
     /// Tells the queue where the disk's data lies, with an entry for each file or extent. Call it at the start, and
     /// then about once a second while the data changes.
     pub(crate) fn set_stored(&self, stored: &[Stored]) {
-        let spread = Spread::of(stored, self.0.device.size_bytes());
-        let state = &mut self.0.queue.lock().state;
+        let spread = Spread::of(stored, self.0.device.size_bytes);
+        let state = &mut *self.0.queue.lock();
         state.folders.entry(self.0.id).and_modify(|folder| folder.spread = spread);
         state.replan();
     }

@@ -40,8 +40,7 @@ impl<T: Send + 'static> Pending<T> {
 
     /// Says whether the deadline will probably be missed, or the disk is not up.
     pub(crate) fn is_at_risk(&self) -> bool {
-        let (shared, now) = (self.queue.lock(), self.queue.now());
-        let state = &shared.state;
+        let (state, now) = (self.queue.lock(), self.queue.now());
         !state.monitor.is_up() || state.scheduler.is_at_risk(self.id, now) || state.is_running_late(self.id, now)
     }
 
@@ -73,7 +72,7 @@ impl<T> Future for Pending<T> {
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
         // The job is dropped only after the lock is released, since it may own other pending operations.
-        let job = self.queue.lock().state.cancel(self.id);
+        let job = self.queue.lock().cancel(self.id);
         drop(job);
     }
 }

@@ -27,8 +27,7 @@ pub(super) fn run(queue: &Arc<DeviceQueue>) {
     let (mut probed, mut measured, mut rounds) = (0.0_f64, f64::NEG_INFINITY, 0);
     loop {
         thread::sleep(TICK);
-        let (shared, now) = (queue.lock(), queue.now());
-        let state = &shared.state;
+        let (state, now) = (queue.lock(), queue.now());
         rounds += 1;
         let Some(folder) = state.folders.values().nth(rounds % state.folders.len().max(1)) else { return };
         let (calibrator, is_up, needs_write) =
@@ -38,13 +37,13 @@ pub(super) fn run(queue: &Arc<DeviceQueue>) {
         let needs_probes = state.monitor.needs_probes() || state.live.is_curious();
         let quiet_seconds = if needs_probes { TICK.as_secs_f64() / 2.0 } else { IDLE_SECONDS };
         let last_activity = if needs_write { probed } else { probed.max(state.last_read) };
-        drop(shared);
+        drop(state);
 
         if let Some(doubt) = doubt {
             if let Err(error) = measure_again(queue, &calibrator, doubt) {
                 tracing::debug!(disk = ?queue.name, "a measurement was given up: {error}");
             }
-            queue.lock().state.live.dismiss_doubt();
+            queue.lock().live.dismiss_doubt();
             measured = queue.now();
         } else if now - last_activity > quiet_seconds {
             // The result can be ignored, because the queue's health monitor has seen it.
@@ -77,14 +76,14 @@ fn probe(queue: &Arc<DeviceQueue>, calibrator: Arc<Calibrator>, is_up: bool, nee
 }
 
 fn measure_again(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>, doubt: Doubt) -> io::Result<()> {
-    let guarantee = |share| queue.lock().state.scheduler.guarantee_maintenance(share);
+    let guarantee = |share| queue.lock().scheduler.guarantee_maintenance(share);
     guarantee(if doubt == Doubt::Inexact { ROUTINE_SHARE } else { URGENT_SHARE });
-    let old = queue.lock().state.live.measured().clone();
+    let old = queue.lock().live.measured().clone();
     let found = find_profile(queue, calibrator, doubt);
     guarantee(0.0);
     // If the measurement failed, the old profile replaces any guess that was put in meanwhile.
     let restore = |_: &io::Error| {
-        let state = &mut queue.lock().state;
+        let state = &mut *queue.lock();
         if *state.live.measured() != old {
             state.set_measured(old);
         }
@@ -97,7 +96,7 @@ fn measure_again(queue: &Arc<DeviceQueue>, calibrator: &Arc<Calibrator>, doubt: 
         "the disk has been measured again"
     );
     let calibrators: Vec<_> = {
-        let state = &mut queue.lock().state;
+        let state = &mut *queue.lock();
         state.set_measured(profile.clone());
         state.folders.values().map(|folder| folder.calibrator.clone()).collect()
     };
@@ -125,7 +124,7 @@ fn find_profile(
             return Ok(None);
         }
         // A typical profile is assumed at once, so that no more viewers are admitted than a hard disk can serve.
-        queue.lock().state.set_measured(typical_hard_disk());
+        queue.lock().set_measured(typical_hard_disk());
     } else if !calibrator.reads_are_direct() || !calibrator.seems_to_spin(timer)? && writes_seek(queue, calibrator)? {
         // A cache answers the reads, so they say nothing of the disk.
         return Ok(None);

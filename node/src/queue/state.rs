@@ -92,6 +92,8 @@ pub(super) struct State {
     pub(super) folders: HashMap<u64, DiskFolder>,
     /// When a read last ended, so that a disk in use is not probed.
     pub(super) last_read: f64,
+    /// The number of worker threads. A queue starts with one.
+    pub(super) workers: usize,
     device_bytes: u64,
     jobs: HashMap<u64, Job>,
     waiting: HashMap<Class, usize>,
@@ -109,6 +111,7 @@ impl State {
             monitor: HealthMonitor::default(),
             folders: HashMap::new(),
             last_read: 0.0,
+            workers: 1,
             device_bytes,
             jobs: HashMap::new(),
             waiting: HashMap::new(),
@@ -143,6 +146,10 @@ impl State {
             folder.describe(&mut profile);
         }
         self.scheduler.set_profile(profile);
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.folders.is_empty() && self.jobs.is_empty()
     }
 
     pub(super) fn depth(&self) -> usize {

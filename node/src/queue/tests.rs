@@ -202,7 +202,7 @@ fn a_panic_costs_one_operation_and_the_threads_end_with_the_queue() {
 fn the_profile_follows_the_stored_data_unless_a_speed_is_typed() {
     let queues = DiskQueues::new(Scheduler::DeadlineScan);
     let ((queue, _dir), (typed, _typed_dir)) = (open_in(&queues, true, None), open_in(&queues, true, Some(7_000_000)));
-    queue.set_stored(&[Stored { position: 0.625, bytes: queue.device().size_bytes() / 4 }]);
+    queue.set_stored(&[Stored { position: 0.625, bytes: queue.device().size_bytes / 4 }]);
     let profile = queue.profile();
     assert!((profile.read_bytes_per_second - 5e7).abs() < 1.0 && (profile.span - 0.25).abs() < 0.02, "{profile:?}");
     assert_eq!(typed.profile().read_bytes_per_second, 7e6);

@@ -64,7 +64,7 @@ impl Location {
             Openings::Disk { ref path, budget_bytes } => {
                 let refusal = |problem| PlatterError(format!("its openings cannot be kept in {path:?}: {problem}"));
                 let (dir, queues, (sender, opened)) = (path.join(FOLDER_NAME), queues.clone(), mpsc::channel());
-                let own_arm = own.profile().is_rotational().then(|| own.device().id());
+                let own_arm = own.profile().is_rotational().then(|| own.device().id);
                 // The other disk is opened on a thread, since it may hang.
                 thread::spawn(move || {
                     sender.send(Self::on_disk(&dir, is_remembered, budget_bytes, own_arm, &queues)).ok()
@@ -91,7 +91,7 @@ impl Location {
         capstan_files::paths::check_new_folder(dir)?;
         fs::create_dir_all(dir)?;
         let queue = queues.open_as_guest(dir)?;
-        if Some(queue.device().id()) == own_arm {
+        if Some(queue.device().id) == own_arm {
             return Err("that is the same hard disk; choose another, or `spread`".into());
         }
         queue.set_scheme(PlatterScheme::Unspecified, Vec::new())?;

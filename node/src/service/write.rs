@@ -1,6 +1,6 @@
 //! Serves one write: receives the block into memory, writes it through the disk's queue, and commits it with others.
 
-use std::{pin::pin, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use capstan_proto::{
     failure::Failure,
@@ -121,12 +121,10 @@ impl Write<'_> {
 
     /// Says whether a sound copy is stored already. A repeated write that has no room to replace it can then succeed.
     async fn is_stored(&self, checksum: u32) -> bool {
-        let (pinned, range, pool) = (self.disk.io.store.pin(self.block), 0..self.length, self.pool.clone());
+        let pinned = self.disk.io.store.pin(self.block);
         let Some(pinned) = pinned.filter(|it| (it.entry.length, it.entry.checksum) == (self.length, checksum)) else {
             return false;
         };
-        let (position, bytes) = pinned.transfer(&range);
-        let work = Work::best_effort(Class::Bulk, position, bytes);
-        self.disk.io.run(work, move |_| pinned.read(&range, &pool)).await.is_ok()
+        self.disk.io.read(&Arc::new(pinned), 0..self.length, Class::Bulk, self.pool).await.is_ok()
     }
 }

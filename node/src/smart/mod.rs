@@ -75,7 +75,7 @@ pub(crate) fn monitor(program: Option<&Path>, disks: DiskSet) -> (Refresher, imp
 type Answers = HashMap<String, (Instant, DriveHealth)>;
 
 fn drives_of(disk: &Disk) -> impl Iterator<Item = String> {
-    disk.io.queue.device().backing().drives.iter().map(|drive| drive.name.clone())
+    disk.io.queue.device().backing.drives.iter().map(|drive| drive.name.clone())
 }
 
 /// Names the drives under the chosen disks. The disks are not kept, since they may be closed meanwhile.

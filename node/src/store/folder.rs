@@ -154,7 +154,7 @@ impl Folder for RealFolder {
     }
 
     fn device_bytes(&self) -> u64 {
-        self.device.size_bytes()
+        self.device.size_bytes
     }
 }
 

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::{
     Entry, Geometry, IndexDamage, OpenFile, StoreError,
     data::{self, DataFiles},
+    entries::FIRST_BLOCK,
     folder::Folder,
     free::Untrimmed,
     index_files,
@@ -93,7 +94,10 @@ impl Store {
 
     /// Lists up to `most` blocks in order, from the first or from the one that follows `after`.
     pub(crate) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
-        self.table().list(after, most)
+        let table = self.table();
+        let onward = table.entries.range(after.unwrap_or(FIRST_BLOCK)..);
+        let later = onward.skip_while(|&(&block, _)| Some(block) == after);
+        later.take(most).map(|(&block, &entry)| (block, entry)).collect()
     }
 
     pub(crate) fn blocks(&self) -> usize {

@@ -11,7 +11,7 @@ use std::{
 use capstan_proto::ids::{BlobId, BlockId};
 
 use super::{
-    Entry, FIRST_BLOCK,
+    Entry,
     bands::Bands,
     entries::Entries,
     free::{FreeSpace, Untrimmed},
@@ -107,12 +107,6 @@ impl Table {
         }
         let used_bytes = extents.iter().map(|extent| extent.end - extent.start).sum();
         Some((Self { entries, used_bytes, ..Self::default() }, extents))
-    }
-
-    pub(super) fn list(&self, after: Option<BlockId>, most: usize) -> Vec<(BlockId, Entry)> {
-        let onward = self.entries.range(after.unwrap_or(FIRST_BLOCK)..);
-        let later = onward.skip_while(|&(&block, _)| Some(block) == after);
-        later.take(most).map(|(&block, &entry)| (block, entry)).collect()
     }
 
     /// Reserves space for a block. Copies go one after another, so that a disk is filled without seeking.

@@ -31,8 +31,7 @@ async fn blocks_of_every_size_come_back_whole_and_in_ranges_after_a_restart() {
 #[tokio::test]
 async fn bad_calls_are_refused_and_change_nothing() {
     let setup = Setup::new(&["disk"]);
-    let (node, data) = (setup.start().await, noise(100));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(100).await;
     let (piece, finish) = (|| Part::Data(data.clone()), |checksum| Part::Finish(WriteFinish { checksum }));
     for (parts, reason) in [
         (vec![], Reason::Invalid),
@@ -72,8 +71,7 @@ async fn bad_calls_are_refused_and_change_nothing() {
 #[tokio::test]
 async fn a_damaged_chunk_is_never_served_and_a_repeated_write_repairs_it() {
     let setup = Setup::new(&["disk"]);
-    let (node, data) = (setup.start().await, noise(200_000));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(200_000).await;
     let file = OpenOptions::new().write(true).open(setup.path("disk/data.00000")).unwrap();
     file.write_all_at(&[!data[10]], 10).unwrap();
     file.sync_all().unwrap();
@@ -144,8 +142,7 @@ async fn writers_that_stop_sending_make_way() {
 #[tokio::test]
 async fn readers_that_stop_reading_make_way() {
     let setup = Setup::new(&["disk"]);
-    let (node, data) = (setup.start().await, noise(MAX_BLOCK_BYTES));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(MAX_BLOCK_BYTES).await;
     let mut stalled = node.new_connection().read_block(whole(1, 1, &data)).await.unwrap().into_inner();
     while stalled.message().await.unwrap().unwrap().data.is_empty() {}
 
@@ -173,8 +170,7 @@ async fn when_memory_runs_out_an_urgent_read_does_not_wait_behind_one_with_time_
     std::fs::create_dir(setup.path("disk")).unwrap();
     std::fs::write(setup.path("disk/profile.toml"), HARD_DISK).unwrap();
     // There is memory for only one such read at a time.
-    let (node, data) = (setup.start().await, noise(MAX_BLOCK_BYTES));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(MAX_BLOCK_BYTES).await;
     let ask = async |deadline_ms| {
         let request = ReadBlockRequest { class: ReadClass::Stream.into(), deadline_ms, ..whole(1, 1, &data) };
         node.new_connection().read_block(request).await.unwrap().into_inner()

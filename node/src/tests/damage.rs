@@ -20,9 +20,8 @@ fn strip_checksum(path: &Path) {
 
 #[tokio::test]
 async fn a_bad_label_costs_nothing() {
-    let (setup, data) = (Setup::new(&["a", "b"]), noise(10));
-    let node = setup.start().await;
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let setup = Setup::new(&["a", "b"]);
+    let (node, data) = setup.start_with_block(10).await;
     node.stop().await;
     let (label, spare) = (&setup.path("a/disk.toml"), &setup.path("a/disk.toml.spare"));
     let body = || fs::read_to_string(label).unwrap().split_once('\n').unwrap().1.to_owned();
@@ -57,9 +56,8 @@ async fn a_bad_label_costs_nothing() {
 
 #[tokio::test]
 async fn a_node_keeps_its_disks_when_its_own_file_is_damaged_and_even_their_labels_too() {
-    let (setup, data) = (Setup::new(&["disk"]), noise(10));
-    let node = setup.start().await;
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let setup = Setup::new(&["disk"]);
+    let (node, data) = setup.start_with_block(10).await;
     node.stop().await;
     let node_id = setup.coordinator.received.lock().report.node_id;
     let both = |name: &str| [setup.path(name), setup.path(format!("{name}.spare"))];
@@ -80,9 +78,8 @@ async fn a_node_keeps_its_disks_when_its_own_file_is_damaged_and_even_their_labe
 
 #[tokio::test]
 async fn files_that_are_removed_or_replaced_in_use_are_put_back() {
-    let (setup, data) = (Setup::new(&["disk"]), noise(100_000));
-    let node = setup.start().await;
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let setup = Setup::new(&["disk"]);
+    let (node, data) = setup.start_with_block(100_000).await;
     fs::copy(setup.path("disk/data.00000"), setup.path("older")).unwrap();
     let damages: [(&str, &dyn Fn(PathBuf)); 3] = [
         ("data.00000", &|path| fs::remove_file(path).unwrap()),

@@ -22,11 +22,7 @@ use crate::{
 /// More than any queue runs at once.
 const BLOCKERS: usize = 100;
 
-fn open(dir: &Path) -> Arc<Disk> {
-    open_with(dir, &DiskQueues::new(Scheduler::DeadlineScan))
-}
-
-fn open_with(dir: &Path, queues: &DiskQueues) -> Arc<Disk> {
+fn open(dir: &Path, queues: &DiskQueues) -> Arc<Disk> {
     let lock = Arc::new(DirLock::acquire(dir).unwrap());
     let disk = Arc::new(Disk::open(&DiskConfig::new(dir), lock, queues).unwrap());
     tokio::spawn(disk.clone().run());
@@ -57,7 +53,7 @@ fn serve(disk: &Arc<Disk>) -> BlocksClient<Channel> {
 #[tokio::test]
 async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
     let (dir, data) = (tempfile::tempdir().unwrap(), noise(1000));
-    let disk = open(dir.path());
+    let disk = open(dir.path(), &DiskQueues::new(Scheduler::DeadlineScan));
     put(&disk, 1, &data).await.unwrap();
     let mut client = serve(&disk);
 
@@ -98,7 +94,7 @@ async fn a_hung_disk_sends_readers_elsewhere_and_keeps_the_others_informed() {
 #[tokio::test]
 async fn changes_that_wait_together_share_a_commit() {
     let (dir, data) = (tempfile::tempdir().unwrap(), noise(1000));
-    let disk = open(dir.path());
+    let disk = open(dir.path(), &DiskQueues::new(Scheduler::DeadlineScan));
     let mut puts = (1..=50).map(|blob| put(&disk, blob, &data)).collect::<Vec<_>>();
     puts.remove(0).await.unwrap();
     let index = std::fs::read(dir.path().join("index.1")).unwrap();
@@ -110,7 +106,7 @@ async fn changes_that_wait_together_share_a_commit() {
 async fn a_panic_in_an_operation_takes_its_disk_out_of_service_and_no_other() {
     let (dirs, data) = ([(); 2].map(|()| tempfile::tempdir().unwrap()), noise(1000));
     let queues = DiskQueues::new(Scheduler::DeadlineScan);
-    let [disk, neighbour] = dirs.each_ref().map(|dir| open_with(dir.path(), &queues));
+    let [disk, neighbour] = dirs.each_ref().map(|dir| open(dir.path(), &queues));
     put(&disk, 1, &data).await.unwrap();
     let work = Work::sync();
     disk.io.queue.submit::<()>(work, || panic!("on purpose")).unwrap().await.unwrap_err();

@@ -30,8 +30,7 @@ async fn it_reports_before_it_returns_and_registers_again_when_asked() {
 #[tokio::test]
 async fn a_disk_that_is_not_mounted_is_left_alone_until_it_is_declared_new() {
     let mut setup = Setup::new(&["a", "b"]);
-    let (node, data) = (setup.start().await, noise(10));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(10).await;
     node.stop().await;
     fs::rename(setup.path("a"), setup.path("elsewhere")).unwrap();
     fs::create_dir(setup.path("a")).unwrap();
@@ -97,8 +96,7 @@ async fn a_new_node_needs_its_cluster_and_leaves_no_trace_without_it() {
 #[tokio::test]
 async fn a_node_that_has_joined_serves_alone_and_finds_coordinators_that_it_learnt_of() {
     let mut setup = Setup::new(&["disk"]);
-    let (node, data) = (setup.start().await, noise(10));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(10).await;
     node.stop().await;
     let silent = listener();
     setup.config.cluster.coordinators = vec![silent.local_addr().unwrap().to_string()];

@@ -26,13 +26,10 @@ use capstan_rpc::{
 };
 use coordinator::Coordinator;
 use rand::{RngCore, SeedableRng, rngs::StdRng};
-use tokio::{
-    net::TcpListener,
-    time::{sleep, timeout},
-};
+use tokio::{net::TcpListener, time::timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::{DiskConfig, Node, NodeConfig, NodeError};
+use crate::{DiskConfig, Node, NodeConfig, NodeError, threads::poll_until};
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 const HARD_DISK: &str = "version = 1\nrotational = true\nnear_positioning_seconds = 0.005\n\
@@ -43,13 +40,8 @@ fn listener() -> TcpListener {
     server::listen(([127, 0, 0, 1], 0).into()).unwrap()
 }
 
-async fn eventually(mut condition: impl FnMut() -> bool) {
-    let wait = async {
-        while !condition() {
-            sleep(Duration::from_millis(10)).await;
-        }
-    };
-    timeout(TIMEOUT, wait).await.expect("the condition never held");
+async fn eventually(condition: impl FnMut() -> bool) {
+    timeout(TIMEOUT, poll_until(Duration::from_millis(10), condition)).await.expect("the condition never held");
 }
 
 fn noise(length: u32) -> Bytes {
@@ -140,6 +132,13 @@ impl Setup {
 
     fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.root.path().join(name)
+    }
+
+    /// Starts the node, and stores a block of noise as blob 1 on disk 1.
+    async fn start_with_block(&self, length: u32) -> (Running, Bytes) {
+        let (node, data) = (self.start().await, noise(length));
+        node.write(parts(1, 1, &data)).await.unwrap();
+        (node, data)
     }
 
     async fn start(&self) -> Running {

@@ -31,8 +31,7 @@ fn start(blob: u64, data: &Bytes) -> ReadBlockRequest {
 async fn a_replica_serves_starts_and_goes_with_its_title() {
     let serve = async |openings| {
         let setup = setup(openings);
-        let (node, data) = (setup.start().await, noise(BLOCK_BYTES));
-        node.write(parts(1, 1, &data)).await.unwrap();
+        let (node, data) = setup.start_with_block(BLOCK_BYTES).await;
         await_openings(&setup, 1, 0).await;
         let part = ReadBlockRequest { offset: 70_000, length: 100_000, ..start(1, &data) };
         assert!(node.read(part).await.unwrap() == data[70_000..170_000]);
@@ -70,8 +69,7 @@ async fn a_damaged_replica_falls_back_to_the_block_and_is_made_again() {
 #[tokio::test]
 async fn replicas_cost_a_disk_none_of_its_room() {
     let setup = setup("spread:1:2MiB");
-    let (node, data) = (setup.start().await, noise(1_000_000));
-    node.write(parts(1, 1, &data)).await.unwrap();
+    let (node, data) = setup.start_with_block(1_000_000).await;
     await_openings(&setup, 1, 0).await;
     for blob in 2..=4 {
         node.write(parts(1, blob, &data)).await.unwrap();

@@ -7,9 +7,10 @@ use capstan_proto::{
     limits::MAX_COPIES,
     v1::{CopyBlockRequest, CopyBlockResponse, Fence},
 };
+use capstan_rpc::transport::Channels;
 use capstan_scheduler::Class;
 
-use super::{expected::ExpectedBlock, fetch::Fetch, peers::Peers};
+use super::{expected::ExpectedBlock, fetch::Fetch};
 use crate::{
     disk::{Change, Disk, submit_to},
     disk_set::DiskSet,
@@ -24,7 +25,7 @@ const MAX_SOURCES: usize = 4 * MAX_COPIES as usize;
 pub(super) async fn copy(
     disks: &DiskSet,
     pool: &BufferPool,
-    peers: &Peers,
+    peers: &Channels,
     request: CopyBlockRequest,
 ) -> Result<CopyBlockResponse, Failure> {
     let CopyBlockRequest { fence, disk_id, block, mut sources, repair } = request;

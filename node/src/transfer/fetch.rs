@@ -8,10 +8,11 @@ use capstan_proto::{
     limits::CHUNK_BYTES,
     v1::{DiskAddress, ReadBlockRequest, ReadClass, Reason, blocks_client::BlocksClient},
 };
+use capstan_rpc::transport::Channels;
 use capstan_scheduler::Class;
 use tokio::time::timeout;
 
-use super::{expected::ExpectedBlock, peers::Peers};
+use super::expected::ExpectedBlock;
 use crate::{
     disk::{DiskIo, SPAN_BYTES},
     store::{BufferPool, Frames, Pinned, Sealed},
@@ -25,7 +26,7 @@ pub(super) struct Fetch<'a> {
     pub(super) class: Class,
     pub(super) disk: &'a DiskIo,
     pub(super) pool: &'a BufferPool,
-    pub(super) peers: &'a Peers,
+    pub(super) peers: &'a Channels,
     /// The other disks that may have the block, the best first.
     pub(super) sources: Vec<DiskAddress>,
     /// The damaged copy that is to be replaced.

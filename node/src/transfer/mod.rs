@@ -3,7 +3,6 @@
 mod copy;
 mod expected;
 mod fetch;
-mod peers;
 
 use std::sync::Arc;
 
@@ -11,10 +10,10 @@ use capstan_proto::{
     failure::Failure,
     v1::{upkeep_server::Upkeep, *},
 };
+use capstan_rpc::transport::{Channels, Credentials};
 use capstan_scheduler::Class;
 use copy::required_fence;
 use expected::ExpectedBlock;
-use peers::Peers;
 use tonic::{Request, Response, Status};
 
 use crate::{PlatterConfig, disk_manager::DiskManager, telemetry};
@@ -22,17 +21,18 @@ use crate::{PlatterConfig, disk_manager::DiskManager, telemetry};
 const MAX_DROPPED_BLOCKS: usize = 4096;
 const MAX_LISTED_BLOCKS: usize = 4096;
 const MAX_CHECKED_BLOCKS: usize = 64;
+const MAX_PEERS: usize = 1024;
 
 type Answer<T> = Result<Response<T>, Status>;
 
 pub(crate) struct TransferService {
     manager: Arc<DiskManager>,
-    peers: Peers,
+    peers: Channels,
 }
 
 impl TransferService {
     pub(crate) fn new(manager: Arc<DiskManager>) -> Self {
-        Self { peers: Peers::new(&manager.config.cluster), manager }
+        Self { peers: Channels::new(Credentials::new(&manager.config.cluster), MAX_PEERS), manager }
     }
 
     async fn drop(&self, request: DropBlocksRequest) -> Result<DropBlocksResponse, Failure> {

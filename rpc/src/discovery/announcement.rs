@@ -23,13 +23,9 @@ impl Announcement {
     /// a loopback address or a DNS name.
     pub fn of_coordinator(cluster: ClusterId, address: &str) -> Option<Self> {
         let address = network_address(address).filter(|_| is_enabled())?;
-        Some(Self::start(coordinator(cluster, address)))
-    }
-
-    fn start(service: ServiceInfo) -> Self {
         let withdrawn = CancellationToken::new();
-        daemon::spawn(Registration { service, withdrawn: withdrawn.clone() });
-        Self { _withdraw: withdrawn.drop_guard() }
+        daemon::spawn(Registration { service: coordinator(cluster, address), withdrawn: withdrawn.clone() });
+        Some(Self { _withdraw: withdrawn.drop_guard() })
     }
 }
 

@@ -89,12 +89,8 @@ pub async fn join(invitation: &Invitation, name: &str) -> Result<ClusterFile, Fa
         let failure = match timeout(ATTEMPT_TIME, client.join(request.clone())).await {
             Ok(Ok(reply)) => {
                 let secret = Secret::issued(invitation.authority, Identity::issued(&reply.get_ref().der, &key)?);
-                return with_key_recorded(ClusterFile {
-                    id: invitation.cluster,
-                    coordinators: addresses.into(),
-                    secret,
-                })
-                .await;
+                let file = ClusterFile { id: invitation.cluster, coordinators: addresses.into(), secret };
+                return with_key_recorded(file).await;
             }
             Ok(Err(status)) => Failure::from(status),
             Err(_) => Failure::unavailable("it did not answer in time"),

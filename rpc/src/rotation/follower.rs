@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use capstan_files::durable::FileError;
+use capstan_files::{durable::FileError, state_file};
 use capstan_proto::{
     failure::Failure,
     v1::{JoinRotationRequest, Role, ServerKind},
@@ -141,7 +141,7 @@ impl Follower {
         stored.secret = self.secret.newest().root().filter(|_| keeps_secret).map(str::to_owned);
         if stored != server.stored {
             let written = stored.clone();
-            spawn_blocking(move || written.write(&path)).await.unwrap_or(Ok(()))?;
+            spawn_blocking(move || state_file::write_toml(&path, &written)).await.unwrap_or(Ok(()))?;
             server.stored = stored;
         }
         Ok(())

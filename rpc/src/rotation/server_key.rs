@@ -68,7 +68,7 @@ impl ServerKey {
                 return Self { path: None, stored: Stored { recorded: true, ..new.stored.clone() }, ..new };
             }
         }
-        new.stored.write(&dir.join(FILE_NAME)).unwrap_or_else(|error| tracing::warn!("{error}"));
+        state_file::write_toml(&dir.join(FILE_NAME), &new.stored).unwrap_or_else(|error| tracing::warn!("{error}"));
         new
     }
 
@@ -82,11 +82,5 @@ impl ServerKey {
     /// The secret that was announced to this server before it last stopped.
     pub(super) fn announced(&self) -> Option<Secret> {
         Secret::parse_root(self.stored.secret.clone()?).ok()
-    }
-}
-
-impl Stored {
-    pub(super) fn write(&self, path: &Path) -> Result<(), FileError> {
-        state_file::write(path, &toml::to_string(self).expect("strings and numbers are valid TOML"))
     }
 }

@@ -56,18 +56,9 @@ impl Budget {
     }
 
     /// Passes a streaming call's data on uncopied, and charges the budget for the part of the current message that has
-    /// arrived.
-    pub(super) fn stream(&self, body: Incoming) -> Body {
-        self.meter(body, false)
-    }
-
-    /// Like [`Self::stream`], for a call that can stay open for ever. Its buffers never shrink, so everything that it
+    /// arrived. `counts_all` is for a call that can stay open for ever: its buffers never shrink, so everything that it
     /// has sent is charged.
-    pub(super) fn long_lived_stream(&self, body: Incoming) -> Body {
-        self.meter(body, true)
-    }
-
-    fn meter(&self, body: Incoming, counts_all: bool) -> Body {
+    pub(super) fn stream(&self, body: Incoming, counts_all: bool) -> Body {
         let meter = Meter { body, charge: self.charge(), counts_all, framing: Framing::default(), deadline: None };
         let frames =
             try_unfold(

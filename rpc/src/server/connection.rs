@@ -1,12 +1,6 @@
 //! One connection to a gRPC port, from its first byte to its last call.
 
-use std::{
-    convert::Infallible,
-    net::SocketAddr,
-    pin::pin,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{convert::Infallible, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
 
 use capstan_proto::{
     failure::Failure,
@@ -19,7 +13,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpStream,
-    sync::Semaphore,
+    sync::{Semaphore, SetOnce},
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -63,19 +57,18 @@ struct Connection {
     shared: Arc<Shared>,
     ends: TcpConnectInfo,
     security: Security,
-    authenticated: CancellationToken,
-    /// The authority of the connection's first authenticated call. It is set before `authenticated` is signalled.
-    authority: OnceLock<AuthorityKey>,
+    /// The authority of the connection's first authenticated call.
+    authority: Arc<SetOnce<AuthorityKey>>,
     budget: Budget,
 }
 
 pub(super) async fn serve(shared: Arc<Shared>, socket: TcpStream, peer: SocketAddr, entry: PendingEntry) {
     // The connection is dropped if it is evicted or times out before it has authenticated a call.
-    let authenticated = CancellationToken::new();
+    let authority = Arc::new(SetOnce::new());
     let times_out = async {
         tokio::select! {
             biased;
-            () = authenticated.cancelled() => {}
+            _ = authority.wait() => {}
             () = entry.evicted.cancelled() => return,
             () = sleep(AUTHENTICATION_TIMEOUT) => return,
             () = shared.stop.cancelled() => return,
@@ -85,7 +78,7 @@ pub(super) async fn serve(shared: Arc<Shared>, socket: TcpStream, peer: SocketAd
     };
     tokio::select! {
         biased;
-        outcome = handshake_and_serve(shared.clone(), socket, peer, authenticated.clone()) => {
+        outcome = handshake_and_serve(shared.clone(), socket, peer, authority.clone()) => {
             outcome.unwrap_or_else(|error| tracing::debug!(%peer, "a connection failed: {error}"));
         }
         () = times_out => {}
@@ -96,13 +89,13 @@ async fn handshake_and_serve(
     shared: Arc<Shared>,
     socket: TcpStream,
     peer: SocketAddr,
-    authenticated: CancellationToken,
+    authority: Arc<SetOnce<AuthorityKey>>,
 ) -> std::io::Result<()> {
     socket.set_nodelay(true)?;
     let ends = TcpConnectInfo { local_addr: socket.local_addr().ok(), remote_addr: Some(peer) };
-    let (authority, budget) = (OnceLock::new(), Budget::default());
-    let connection =
-        |security| Arc::new(Connection { shared: shared.clone(), ends, security, authenticated, authority, budget });
+    let connection = |security| {
+        Arc::new(Connection { shared: shared.clone(), ends, security, authority, budget: Budget::default() })
+    };
     let mut first = [0];
     // The same port serves TLS and, for loopback, plain HTTP/2. The first byte tells them apart.
     socket.peek(&mut first).await?;
@@ -136,19 +129,14 @@ impl Connection {
         tokio::select! {
             outcome = life => outcome,
             () = self.is_revoked() => Ok(()),
-            () = async { self.shared.auth.secret.retired(self.proven_authority().await).await } => Ok(()),
+            () = async { self.shared.auth.secret.retired(*self.authority.wait().await).await } => Ok(()),
         }
-    }
-
-    async fn proven_authority(&self) -> AuthorityKey {
-        self.authenticated.cancelled().await;
-        *self.authority.get().expect("it is set first")
     }
 
     /// Returns once the caller should finish its calls and come back with newer credentials.
     async fn is_outdated(&self) {
         let switched = async {
-            self.shared.auth.secret.left(self.proven_authority().await).await;
+            self.shared.auth.secret.left(*self.authority.wait().await).await;
             sleep(SWITCHING_TIME).await;
         };
         tokio::select! {
@@ -161,7 +149,7 @@ impl Connection {
     /// instead, which gives it time to be told why it is refused.
     async fn is_revoked(&self) {
         let Security::Certified(holder, _) = &self.security else { return std::future::pending().await };
-        self.authenticated.cancelled().await;
+        self.authority.wait().await;
         self.shared.auth.revoked.wait_for(holder.id).await;
     }
 
@@ -213,15 +201,14 @@ impl Connection {
         let limit = if caller.is_some() { MAX_MESSAGE_BYTES } else { MAX_JOIN_BYTES as usize };
         head.extensions.insert(self.ends.clone());
         if let Some(caller) = &caller {
-            self.authority.get_or_init(|| caller.authority);
-            self.authenticated.cancel();
+            self.authority.set(caller.authority).ok();
             head.extensions.insert(caller.holder.clone());
             head.extensions.insert(caller.authority);
         }
         let body = match head.uri.path().rsplit('/').next() {
             // These calls stream many messages, so they are metered as they go rather than read whole.
-            Some("WriteBlock" | "InstallSnapshot" | "StoreBackup") => self.budget.stream(body),
-            Some("ServerReflectionInfo") => self.budget.long_lived_stream(body),
+            Some("WriteBlock" | "InstallSnapshot" | "StoreBackup") => self.budget.stream(body, false),
+            Some("ServerReflectionInfo") => self.budget.stream(body, true),
             _ => self.budget.single(body, limit).await?,
         };
         caller.map_or(Ok(()), |caller| self.shared.auth.check_rotation(&caller, head.uri.path()))?;

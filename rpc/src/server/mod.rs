@@ -7,6 +7,7 @@ mod auth;
 mod budget;
 mod connection;
 mod pending;
+pub mod sources;
 #[cfg(test)]
 mod tests;
 

@@ -1,14 +1,12 @@
 //! Pending connections, which have not yet authenticated. Their number is bounded, so that strangers cost the server
 //! little.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    net::IpAddr,
-    sync::Arc,
-};
+use std::{net::IpAddr, sync::Arc};
 
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
+
+use super::sources::BySource;
 
 const MAX_PENDING: usize = 512;
 
@@ -18,9 +16,8 @@ pub(super) struct PendingConnections(Arc<Mutex<Table>>);
 #[derive(Default)]
 struct Table {
     arrivals: u64,
-    count: usize,
-    /// Each address's connections, keyed by order of arrival.
-    by_address: HashMap<IpAddr, BTreeMap<u64, CancellationToken>>,
+    /// The connections, keyed by order of arrival.
+    connections: BySource<u64>,
 }
 
 /// One pending connection's entry, which is removed when this is dropped.
@@ -36,37 +33,19 @@ impl PendingConnections {
     /// address cannot keep the others out.
     pub(super) fn add(&self, address: IpAddr) -> PendingEntry {
         let mut table = self.0.lock();
-        if table.count >= MAX_PENDING {
-            let oldest =
-                |(&address, entries): (_, &BTreeMap<u64, _>)| Some((entries.len(), *entries.keys().next()?, address));
-            let victim = table.by_address.iter().filter_map(oldest).max_by_key(|&(held, number, _)| (held, !number));
-            if let Some(evicted) = victim.and_then(|(_, number, address)| table.remove(address, number)) {
-                evicted.cancel();
-            }
+        if table.connections.open >= MAX_PENDING {
+            table.connections.evict_one();
         }
         table.arrivals += 1;
-        table.count += 1;
         let (number, evicted) = (table.arrivals, CancellationToken::new());
-        table.by_address.entry(address).or_default().insert(number, evicted.clone());
+        table.connections.insert(Some(address), number, evicted.clone());
         PendingEntry { pending: self.clone(), address, number, evicted }
-    }
-}
-
-impl Table {
-    fn remove(&mut self, address: IpAddr, number: u64) -> Option<CancellationToken> {
-        let entries = self.by_address.get_mut(&address)?;
-        let evicted = entries.remove(&number)?;
-        if entries.is_empty() {
-            self.by_address.remove(&address);
-        }
-        self.count -= 1;
-        Some(evicted)
     }
 }
 
 impl Drop for PendingEntry {
     fn drop(&mut self) {
-        self.pending.0.lock().remove(self.address, self.number);
+        self.pending.0.lock().connections.remove(Some(self.address), self.number);
     }
 }
 
@@ -83,6 +62,6 @@ mod tests {
         assert_eq!(crowd.iter().position(|entry| !entry.evicted.is_cancelled()), Some(MAX_PENDING + 1));
         drop((member, crowd));
         let table = pending.0.lock();
-        assert_eq!((table.count, table.by_address.len()), (0, 0));
+        assert_eq!((table.connections.open, table.connections.groups.len()), (0, 0));
     }
 }

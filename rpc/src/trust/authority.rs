@@ -31,10 +31,8 @@ pub(super) struct Authority(Ed25519KeyPair);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AuthorityKey(pub [u8; 32]);
 
-struct P256Key<'a>(&'a [u8]);
-
-/// Stands for the authority where only its public key is known, and signs with zeros.
-struct Unsigned<'a>(&'a AuthorityKey);
+/// A key of which only the public half is known. When it stands for the authority, it signs with zeros.
+struct PublicKey<'a>(&'a [u8], &'static SignatureAlgorithm);
 
 impl Authority {
     pub(super) fn derive(secret: &[u8]) -> Self {
@@ -73,7 +71,8 @@ impl Authority {
             params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
         }
         params.use_authority_key_identifier_extension = true;
-        let signed = params.signed_by(&P256Key(public_key), &Issuer::new(own_params(), self));
+        let signed =
+            params.signed_by(&PublicKey(public_key, &PKCS_ECDSA_P256_SHA256), &Issuer::new(own_params(), self));
         signed.map(Into::into).map_err(|error| Failure::invalid(format!("cannot make the certificate: {error}")))
     }
 
@@ -96,7 +95,8 @@ impl AuthorityKey {
     /// The authority as TLS verifies against it. An anchor is only a name and a public key, and webpki takes both from a
     /// certificate without checking its signature, so an unsigned certificate serves.
     pub(crate) fn anchor(&self) -> TrustAnchor<'static> {
-        let certificate = own_params().self_signed(&Unsigned(self)).expect("the authority's fields are fixed");
+        let key = PublicKey(&self.0, &PKCS_ED25519);
+        let certificate = own_params().self_signed(&key).expect("the authority's fields are fixed");
         webpki::anchor_from_trusted_cert(certificate.der()).expect("the certificate is well formed").to_owned()
     }
 
@@ -136,29 +136,19 @@ impl SigningKey for Authority {
     }
 }
 
-impl PublicKeyData for Unsigned<'_> {
-    fn der_bytes(&self) -> &[u8] {
-        &self.0.0
-    }
-
-    fn algorithm(&self) -> &'static SignatureAlgorithm {
-        &PKCS_ED25519
-    }
-}
-
-impl SigningKey for Unsigned<'_> {
+impl SigningKey for PublicKey<'_> {
     fn sign(&self, _: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
         Ok(vec![0; 64])
     }
 }
 
-impl PublicKeyData for P256Key<'_> {
+impl PublicKeyData for PublicKey<'_> {
     fn der_bytes(&self) -> &[u8] {
         self.0
     }
 
     fn algorithm(&self) -> &'static SignatureAlgorithm {
-        &PKCS_ECDSA_P256_SHA256
+        self.1
     }
 }
 

@@ -125,23 +125,15 @@ impl Secret {
         self.0.stale_expiry_unix_s.read().is_some()
     }
 
-    /// Notes what the file now holds.
-    pub(crate) fn note_stored(&self, stored: &Keys) {
+    /// Notes what the file now holds. Returns whether these credentials are a later form, and so should replace it.
+    pub(crate) fn note_stored(&self, stored: &Keys) -> bool {
         let keyring = self.0.keyring.borrow();
-        let is_behind = Self::is_ahead(&keyring, stored);
-        *self.0.stale_expiry_unix_s.write() = is_behind.then_some(stored.identity.holder.expires_unix_s);
-    }
-
-    /// Whether these credentials are a later form of `stored`, and so should replace them.
-    pub(crate) fn supersedes(&self, stored: &Keys) -> bool {
-        Self::is_ahead(&self.0.keyring.borrow(), stored)
-    }
-
-    fn is_ahead(keyring: &Keyring, stored: &Keys) -> bool {
         let (own, found) = (&keyring.current.identity.holder, &stored.identity.holder);
         let is_renewed = keyring.current.authority == stored.authority
             && (own.expires_unix_s, own.key_recorded) > (found.expires_unix_s, found.key_recorded);
-        own.id == found.id && (is_renewed || keyring.former.contains(&stored.authority))
+        let is_behind = own.id == found.id && (is_renewed || keyring.former.contains(&stored.authority));
+        *self.0.stale_expiry_unix_s.write() = is_behind.then_some(found.expires_unix_s);
+        is_behind
     }
 
     /// When the certificate that a restart would find ends.

@@ -75,7 +75,8 @@ pub(crate) struct Compaction {
     moving: Vec<(BlockId, Entry)>,
     /// The address at which the new block will begin.
     room: u64,
-    scratch_bytes: u64,
+    /// The size to pass to `Store::resize_scratch` before the first step, or 0 if no scratch space is needed.
+    pub(crate) scratch_bytes: u64,
 }
 
 impl Store {
@@ -176,11 +177,6 @@ impl Store {
 }
 
 impl Compaction {
-    /// Returns the size to pass to `Store::resize_scratch` before the first step, or 0 if no scratch space is needed.
-    pub(crate) fn scratch_bytes(&self) -> u64 {
-        self.scratch_bytes
-    }
-
     pub(crate) fn step(&mut self) -> Step {
         let (store, scratch_address) = (&self.store, self.store.data.scratch_address());
         let table = &mut *store.table();

@@ -54,8 +54,8 @@ pub(super) fn make_room(
                 continue;
             }
         };
-        if compaction.scratch_bytes() > 0 {
-            store.resize_scratch(compaction.scratch_bytes())?;
+        if compaction.scratch_bytes > 0 {
+            store.resize_scratch(compaction.scratch_bytes)?;
         }
         for steps in 0.. {
             assert!(steps < 10_000, "the compaction is stuck");

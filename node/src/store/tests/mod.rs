@@ -70,6 +70,11 @@ fn open_standard(folder: &SimulatedFolder) -> Arc<Store> {
     Store::open(folder.clone(), Geometry::STANDARD, None).unwrap()
 }
 
+fn new_store() -> (Arc<Store>, SimulatedFolder) {
+    let folder = SimulatedFolder::new(usize::MAX);
+    (open_standard(&folder), folder)
+}
+
 fn divide(store: &Store, scheme: PlatterScheme, zones: &str) {
     let arrangement: Arrangement = zones.parse().unwrap();
     store.claim_all(Duration::MAX).unwrap();
@@ -109,8 +114,7 @@ fn read(pinned: &Pinned, range: Range<u32>) -> Result<Vec<u8>, StoreError> {
 
 #[test]
 fn small_blocks_take_little_more_than_their_size_and_list_in_pages() {
-    let folder = SimulatedFolder::new(usize::MAX);
-    let store = open_standard(&folder);
+    let (store, folder) = new_store();
     for hundred in 0..20 {
         let puts = (0..100).map(|n| write(&store, block(1, n * 20 + hundred), data(0, 10_240)).unwrap()).collect();
         store.commit(&Batch { puts, ..Batch::default() }).unwrap();
@@ -128,8 +132,7 @@ fn small_blocks_take_little_more_than_their_size_and_list_in_pages() {
 
 #[test]
 fn a_small_read_transfers_one_frame() {
-    let folder = SimulatedFolder::new(usize::MAX);
-    let store = open_standard(&folder);
+    let (store, folder) = new_store();
     put(&store, block(1, 0), data(0, 1 << 20)).unwrap();
     folder.machine().bytes_read = 0;
     assert_eq!(read(&store.pin(block(1, 0)).unwrap(), 500_000..501_024).unwrap(), data(500_000, 1024).bytes());
@@ -183,8 +186,7 @@ fn on_a_full_file_system_reads_deletes_and_restarts_work_and_freed_space_merges(
 
 #[test]
 fn a_failed_sync_ends_changes_for_good_but_not_reads() {
-    let folder = SimulatedFolder::new(usize::MAX);
-    let store = open_standard(&folder);
+    let (store, folder) = new_store();
     put(&store, block(1, 0), data(0, 10)).unwrap();
     let [first, second] = [1, 2].map(|index| write(&store, block(1, index), data(0, 10)).unwrap());
     folder.machine().fails_after = Some(0);
@@ -206,8 +208,7 @@ fn a_write_that_a_delete_overtakes_leaves_nothing() {
 
 #[test]
 fn a_sound_frame_in_the_wrong_place_is_damage() {
-    let folder = SimulatedFolder::new(usize::MAX);
-    let store = open_standard(&folder);
+    let (store, folder) = new_store();
     [0, 1].into_iter().for_each(|index| put(&store, block(1, index), data(index as usize, 100)).unwrap());
     folder.machine().files.get_mut("data.00000").unwrap().cached.copy_within(..4096, 4096);
     assert!(matches!(read(&store.pin(block(1, 1)).unwrap(), 0..1), Err(StoreError::Damaged(_))));
@@ -215,8 +216,7 @@ fn a_sound_frame_in_the_wrong_place_is_damage() {
 
 #[test]
 fn a_bad_sector_marks_its_copy_and_counts_against_the_disk_once() {
-    let folder = SimulatedFolder::new(usize::MAX);
-    let store = open_standard(&folder);
+    let (store, folder) = new_store();
     put(&store, block(1, 0), data(0, 100)).unwrap();
     let copy = store.pin(block(1, 0)).unwrap();
     let fail = |errno| {
@@ -231,8 +231,7 @@ fn a_bad_sector_marks_its_copy_and_counts_against_the_disk_once() {
 
 #[test]
 fn the_rest_of_a_torn_batch_never_comes_back() {
-    let folder = SimulatedFolder::new(usize::MAX);
-    let store = open_standard(&folder);
+    let (store, folder) = new_store();
     let puts = (0..300).map(|index| write(&store, block(1, index), data(0, 1)).unwrap()).collect();
     // The data is synced and the index written, but not synced.
     folder.machine().fails_after = Some(2);

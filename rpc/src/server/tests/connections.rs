@@ -24,7 +24,7 @@ use crate::{
     cluster_file::ClusterFile,
     server,
     transport::{Channel, Credentials},
-    trust::{Holder, Identity, Revocations, Secret, unix_s},
+    trust::{Holder, Revocations, unix_s},
 };
 
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -72,11 +72,7 @@ impl Rig {
     }
 
     fn connect(&self, holder: &Holder) -> Channel {
-        let key = Identity::new_key();
-        let certificate = self.admin.secret.certify(holder, key.public_key_raw()).unwrap();
-        let identity = Identity::new(&certificate, key.serialized_der()).unwrap();
-        let file =
-            ClusterFile { secret: Secret::issued(self.admin.secret.authority(), identity), ..self.admin.clone() };
+        let file = ClusterFile { secret: super::issued(&self.admin, holder), ..self.admin.clone() };
         Credentials::new(&file).channel(&file.coordinators[0]).unwrap()
     }
 }

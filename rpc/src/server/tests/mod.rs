@@ -11,6 +11,12 @@ use crate::{
     trust::{Holder, Identity, Revocations, Secret, rights, tls, unix_s},
 };
 
+fn issued(by: &ClusterFile, holder: &Holder) -> Secret {
+    let key = Identity::new_key();
+    let certificate = by.secret.certify(holder, key.public_key_raw()).unwrap();
+    Secret::issued(by.secret.authority(), Identity::issued(&certificate, &key).unwrap())
+}
+
 /// Who the server takes a caller for.
 async fn handshake(server: &ClusterFile, caller: Option<&Secret>) -> std::io::Result<Option<Holder>> {
     let listener = super::listen(([127, 0, 0, 1], 0).into()).unwrap();
@@ -25,14 +31,9 @@ async fn handshake(server: &ClusterFile, caller: Option<&Secret>) -> std::io::Re
 async fn only_this_clusters_certificates_are_taken() {
     let [ours, theirs] = [(); 2].map(|()| ClusterFile::generate(Vec::new()));
     let holder = Holder { buckets: vec!["a".into()], expires_unix_s: unix_s() + 600, ..Holder::new(Role::Client) };
-    let issued = |by: &ClusterFile| {
-        let key = Identity::new_key();
-        let certificate = by.secret.certify(&holder, key.public_key_raw()).unwrap();
-        Secret::issued(by.secret.authority(), Identity::new(&certificate, key.serialized_der()).unwrap())
-    };
-    assert_eq!(handshake(&ours, Some(&issued(&ours))).await.unwrap(), Some(holder.clone()));
+    assert_eq!(handshake(&ours, Some(&issued(&ours, &holder))).await.unwrap(), Some(holder.clone()));
     assert_eq!(handshake(&ours, None).await.unwrap(), None);
-    for stranger in [issued(&theirs), theirs.secret.clone()] {
+    for stranger in [issued(&theirs, &holder), theirs.secret.clone()] {
         assert!(handshake(&ours, Some(&stranger)).await.is_err());
     }
 }
