@@ -122,7 +122,7 @@ impl LeaseUse {
         BitRate::from_bits_per_second(self.rate().bits_per_second().div_ceil(self.grant.terms.lanes.max(1).into()))
     }
 
-    /// How many pairs of reads the stream may hold.
+    /// How many pairs of reads the stream may hold. In each pair, one read is played while the other is fetched.
     pub(crate) fn pairs(&self) -> u64 {
         u64::from(self.grant.terms.lanes.max(1)) * u64::from(self.grant.terms.depth.max(1))
     }

@@ -1,7 +1,7 @@
 //! The TOML files in which a server keeps its own state, such as a node's id or a disk's label.
 //!
 //! Each is stored twice, as `NAME` and `NAME.spare`, and begins with a comment that holds a sequence number and a
-//! checksum. So damage to one copy, its removal, or the return of an older one is noticed and mended from the other.
+//! checksum. So damage to one copy, its removal, or the return of an older one is noticed, and the other repairs it.
 //! Release 0.1.0 takes that line for a comment and ignores the spare, so it reads these files too.
 
 use std::{
@@ -65,7 +65,7 @@ pub fn peek_text(path: &Path) -> Result<Option<String>, FileError> {
     Ok(Some(body.to_owned()))
 }
 
-/// Like [`peek`], and mends the other copy. A failure to mend, as on a full disk, is only logged.
+/// Like [`peek`], and repairs the other copy. A failure to repair, as on a full disk, is only logged.
 pub fn read<T: DeserializeOwned>(path: &Path, supported: u32) -> Result<Option<T>, FileError> {
     let Some((value, bytes)) = choose(path, supported)? else { return Ok(None) };
     let spare = spare_of(path);

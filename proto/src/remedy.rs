@@ -34,7 +34,7 @@ pub enum Remedy<'a> {
     ListLostObjects,
     /// For a catalogue of which the nodes have no current backup.
     BackUp,
-    /// For what the cluster mends by itself.
+    /// For what the cluster repairs by itself.
     Wait,
     /// Renews the credentials in this cluster file.
     RenewCredentials(&'a Path),

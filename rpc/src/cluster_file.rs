@@ -114,7 +114,7 @@ impl ClusterFile {
         path.exists() || is_kept(path)
     }
 
-    /// Loads a server's own file, if there is one, and mends it. Only the owner of its folder may call this.
+    /// Loads a server's own file, if there is one, and repairs it. Only the owner of its folder may call this.
     pub fn load_kept(path: &Path) -> Result<Option<Self>, FileError> {
         if is_kept(path) {
             state_file::read::<Stored>(path, VERSION)?;

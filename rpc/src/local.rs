@@ -9,9 +9,9 @@ use capstan_proto::{
 use futures::stream::BoxStream;
 use tonic::Status;
 
-/// The replies to a local read: heartbeats as `ReadBlock` sends them, and then the whole range in one message, with no
-/// transfer checksum. Polling the stream performs the read, and the bytes count against the reader's memory, not the
-/// node's.
+/// The replies to a local read: empty signs of life as `ReadBlock` sends them, and then the whole range in one message,
+/// with no transfer checksum. Polling the stream performs the read, and the bytes count against the reader's memory,
+/// not the node's.
 pub type LocalReplies = BoxStream<'static, Result<ReadBlockResponse, Status>>;
 
 type ReadBlock = dyn Fn(ReadBlockRequest) -> Result<LocalReplies, Failure> + Send + Sync;

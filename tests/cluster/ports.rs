@@ -34,7 +34,8 @@ fn what_is_too_large_or_never_ends_is_refused_while_viewers_play() {
     let cluster = Cluster::start(Shape { nodes: 1, ..Shape::SMALL });
     let data = cluster.store("a", Data::new(12 * MIB), "--bitrate 8Mbps");
     let viewers = cluster.viewers("a");
-    // Silence, half a TLS handshake, half a preface, and a whole preface with no call. More than the lobby holds.
+    // These connections send nothing, half a TLS handshake, half an HTTP/2 preface, or a preface with no call. There
+    // are more of them than a server keeps waiting.
     let openings: [&[u8]; 4] =
         [b"", b"\x16\x03\x01\x02\x00", b"PRI * HT", b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"];
     let idle = |address: &str, number: usize| {

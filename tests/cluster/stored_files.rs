@@ -1,7 +1,7 @@
 //! Harms every kind of file that a machine keeps, in every way, and demands that nothing is lost.
 //!
-//! There are two allowed outcomes: the machine mends itself, or it refuses to start and says what to run. The kinds are
-//! found by listing a real machine's folders, so a new file is tested without being named here.
+//! There are two allowed outcomes: the machine repairs itself, or it refuses to start and says what to run. The kinds
+//! are found by listing a real machine's folders, so a new file is tested without being named here.
 //!
 //! A case is named like `of 3, killed: flip data/capstan/up/node/node.toml`. To run some, give words that their names
 //! must all hold, with `|` between alternatives:

@@ -12,21 +12,21 @@ use super::{Data, Library, Outcome, Sandbox, Server, http, wait_for};
 pub(crate) struct Shape {
     pub(crate) coordinators: usize,
     pub(crate) nodes: usize,
-    /// Of each node's one disk.
+    /// The size of each node's one disk.
     pub(crate) disk_size: &'static str,
     pub(crate) node_options: &'static str,
     pub(crate) gateway_options: &'static str,
 }
 
 impl Shape {
-    /// The least that keeps two copies.
+    /// The smallest cluster that can keep two copies.
     pub(crate) const SMALL: Self =
         Self { coordinators: 1, nodes: 2, disk_size: "1GiB", node_options: "", gateway_options: "" };
-    /// Goes on working without any one process.
+    /// A cluster that goes on working when any one process is lost.
     pub(crate) const REPLICATED: Self = Self { coordinators: 3, nodes: 3, ..Self::SMALL };
 }
 
-/// Its cluster file is in the sandbox's config folder, so commands need no `--cluster`.
+/// A running cluster. Its cluster file is in the sandbox's config folder, so commands need no `--cluster`.
 pub(crate) struct Cluster {
     pub(crate) gateways: Vec<Server>,
     pub(crate) nodes: Vec<Server>,
@@ -52,7 +52,7 @@ impl Cluster {
         Self::start_in(Sandbox::new(), HashMap::new(), shape)
     }
 
-    /// `hosts` gives servers, by names such as `node-0`, an address and a launcher of their own.
+    /// Starts a cluster. A server that `hosts` names, such as `node-0`, uses that sandbox's address and launcher.
     pub(crate) fn start_in(sandbox: Sandbox, hosts: HashMap<String, Sandbox>, shape: Shape) -> Self {
         let (gateways, nodes, coordinators, library) = Default::default();
         let node_options = shape.node_options;
@@ -64,7 +64,7 @@ impl Cluster {
         cluster
     }
 
-    /// Founds or joins, in `coordinator-N`, and lists it in the cluster file.
+    /// Starts a coordinator in `coordinator-N`, which founds or joins the cluster, and lists it in the cluster file.
     pub(crate) fn add_coordinator(&mut self) {
         let dir = format!("coordinator-{}", self.coordinators.len());
         let start =
@@ -76,7 +76,8 @@ impl Cluster {
         file.save(&self.path(Self::FILE)).unwrap();
     }
 
-    /// In `node-N`, with its disk in `disk-N`. The speed is given, so that admission does not follow the machine's load.
+    /// Starts a node in `node-N`, with its disk in `disk-N`. The disk's speed is stated and not measured, so that
+    /// admission does not depend on the machine's load.
     pub(crate) fn add_node(&mut self, disk_size: &str) {
         let (n, options) = (self.nodes.len(), self.node_options);
         let line = format!("node --dir node-{n} --disk disk-{n}:{disk_size} --disk-speed 2GB/s {options}");
@@ -100,7 +101,7 @@ impl Cluster {
         ClusterFile::load(&self.path(Self::FILE)).unwrap()
     }
 
-    /// `status --json`, once there is a leader to give it.
+    /// Returns the output of `status --json`, once there is a leader to give it.
     pub(crate) fn status(&self) -> Value {
         self.status_when("there is a leader", |_| true)
     }
@@ -125,23 +126,23 @@ impl Cluster {
         self.status_when(&format!("{count} disks are up"), |status| up(status) == count);
     }
 
-    /// `verify`, once enough of the cluster answers for it to reach a verdict.
+    /// Runs `verify` until enough of the cluster answers for it to reach a verdict.
     pub(crate) fn verdict(&self) -> Outcome {
         self.answered("verify")
     }
 
-    /// A command's outcome, once it has found a leader.
+    /// Runs a command until it finds a leader, and returns its outcome.
     #[track_caller]
     pub(crate) fn answered(&self, line: &str) -> Outcome {
         wait_for(&format!("`{line}` is answered"), || Some(self.capstan(line).run()).filter(|it| it.code != Some(4)))
     }
 
-    /// One of the disks' figures in the status, summed.
+    /// Sums one field of the status over all disks.
     pub(crate) fn disk_total(&self, field: &str) -> u64 {
         items(&self.status()["disks"]).iter().map(|disk| number(&disk[field])).sum()
     }
 
-    /// One of the nodes' metrics, summed.
+    /// Sums one metric over all nodes.
     pub(crate) fn node_total(&self, metric: &str) -> u64 {
         self.nodes.iter().filter(|node| node.is_running()).map(|node| node.metric(metric) as u64).sum()
     }
@@ -150,7 +151,7 @@ impl Cluster {
         self.nodes.iter_mut().map(|node| node.process().read_bytes()).sum()
     }
 
-    /// The leader's place in `coordinators`.
+    /// Returns the leader's index in `coordinators`.
     pub(crate) fn leader(&self) -> usize {
         let status = self.status();
         let leader = items(&status["members"]).iter().find(|member| member["leader"] == true).unwrap();
@@ -174,7 +175,7 @@ impl Cluster {
         get.finish().ok();
     }
 
-    /// Of `media/KEY` at the first gateway.
+    /// Returns the URL of `media/KEY` at the first gateway.
     pub(crate) fn url(&self, key: &str) -> String {
         capstan_gateway::object_url(&self.gateways[0].address, "media", key)
     }
@@ -192,7 +193,7 @@ impl Cluster {
         self.library().block_on(work)
     }
 
-    /// Streams of `media/KEY` through the library, the command and HTTP.
+    /// Opens three streams of `media/KEY`: through the library, the command and HTTP.
     pub(crate) fn viewers(&self, key: &str) -> [Box<dyn Read + Send>; 3] {
         let player = self.block_on(self.client().play("media", key, PlayOptions::new())).unwrap();
         let command = self.capstan("play").arg(format!("media/{key}")).spawn();
@@ -202,7 +203,7 @@ impl Cluster {
     }
 }
 
-/// Shown if a wait fails.
+/// The latest status, which is printed if a wait fails.
 struct LastStatus(Value);
 
 impl Drop for LastStatus {

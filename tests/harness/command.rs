@@ -1,4 +1,4 @@
-//! Running a command, and judging how it ended.
+//! Runs a command, and checks how it ended.
 
 use std::{
     ffi::OsStr,
@@ -15,7 +15,7 @@ use tempfile::NamedTempFile;
 
 use super::{Data, KIB, MIB, Sandbox, wait_for};
 
-/// The machine's own, after a folder of stand-ins for the programs that servers run.
+/// Returns `PATH` with `tests/harness/bin` in front, which has stand-ins for the programs that servers run.
 pub(super) fn search_path() -> String {
     format!("{}/tests/harness/bin:{}", super::CHECKOUT, std::env::var("PATH").unwrap())
 }
@@ -129,7 +129,7 @@ impl Running {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// Resident memory now.
+    /// Returns the process's resident memory.
     pub(crate) fn memory_bytes(&self) -> u64 {
         self.figure("status", "VmRSS:") * KIB
     }
@@ -138,7 +138,7 @@ impl Running {
         self.figure("status", "VmHWM:") * KIB
     }
 
-    /// What it has read from files, by the kernel's count.
+    /// Returns the bytes that the process has read from files, by the kernel's count.
     pub(crate) fn read_bytes(&self) -> u64 {
         self.figure("io", "rchar:")
     }
@@ -183,7 +183,7 @@ impl Drop for Running {
 
 pub(crate) struct Outcome {
     name: String,
-    /// `None` if a signal killed it.
+    /// The exit code, or `None` if a signal killed the process.
     pub(crate) code: Option<i32>,
     pub(crate) stdout: Vec<u8>,
     pub(crate) stderr: String,

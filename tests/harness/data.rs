@@ -7,7 +7,7 @@ use rand::{RngCore, SeedableRng, rngs::StdRng};
 pub(crate) const KIB: u64 = 1 << 10;
 pub(crate) const MIB: u64 = 1 << 20;
 
-/// Prime, so that no block boundary keeps step with the pages.
+/// The page size is prime, so that block boundaries do not line up with pages.
 const PAGE_BYTES: usize = 4093;
 const PAGES: usize = 251;
 
@@ -17,11 +17,11 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     noise
 });
 
-/// Noise in which each page is stamped with its place and a seed, so that bytes from anywhere else never pass.
+/// Random bytes in which each page is stamped with its position and a seed, so that misplaced bytes never match.
 #[derive(Clone, Debug)]
 pub(crate) struct Data {
     seed: u64,
-    /// What has yet to be read.
+    /// The offsets that have yet to be read.
     left: Range<u64>,
 }
 
@@ -30,7 +30,7 @@ impl Data {
         Self { seed: length, left: 0..length }
     }
 
-    /// Other content of the same length.
+    /// Returns different content of the same length.
     pub(crate) fn variant(&self, number: u64) -> Self {
         Self { seed: self.seed ^ ((number + 1) << 40), left: self.left.clone() }
     }
@@ -79,7 +79,7 @@ impl Data {
 }
 
 impl Read for Data {
-    /// Fills the buffer: a command that is fed a page at a time spends its time waking up.
+    /// Fills the whole buffer, because a command that is fed a page at a time spends its time waking up.
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
         let mut filled = 0;
         while let count @ 1.. = self.read_from_page(&mut buffer[filled..]) {

@@ -8,7 +8,7 @@ use std::{
 
 use super::TIMEOUT;
 
-/// Reading it gives the body; dropping it hangs up.
+/// An HTTP response. Reading it gives the body, and dropping it closes the connection.
 pub(crate) struct Response {
     pub(crate) status: u16,
     headers: HashMap<String, String>,

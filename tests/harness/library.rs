@@ -36,7 +36,7 @@ impl Library {
         AbortOnDropHandle::new(self.runtime.spawn(work))
     }
 
-    /// A player or reader as a plain [`Read`].
+    /// Wraps a player or reader as a blocking [`Read`].
     pub(crate) fn blocking<R: AsyncRead + Unpin>(&self, source: R) -> impl Read + use<R> {
         Blocking { source, library: self.clone() }
     }

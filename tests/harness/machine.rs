@@ -8,10 +8,10 @@ use serde_json::Value;
 
 use super::{Data, MIB, Outcome, Running, Sandbox, http, items, wait_for};
 
-/// A home and a loopback address of its own.
+/// One `capstan up` process, with a home folder and a loopback address of its own.
 pub(crate) struct Machine {
     pub(crate) sandbox: Sandbox,
-    /// As it would be typed in a shell.
+    /// The command that starts the machine, as it would be typed in a shell.
     pub(crate) line: String,
     pub(crate) running: Option<Running>,
 }
@@ -37,7 +37,7 @@ impl Machine {
         Self::start(&format!("CAPSTAN_JOIN={invitation} capstan up {options}"))
     }
 
-    /// Does not wait, since it may need the others.
+    /// Starts the machine without waiting for it, since it may not become ready until others have started.
     pub(crate) fn restart(&mut self) {
         let (variable, line) = self.line.split_once("capstan ").unwrap();
         let mut command = self.capstan(line).args("--stop-grace 0s");
@@ -58,7 +58,7 @@ impl Machine {
         })
     }
 
-    /// The gateway's URL.
+    /// Waits until the machine is ready, and returns its gateway's URL.
     pub(crate) fn ready(&mut self) -> String {
         self.printed("ready ")
     }
@@ -86,7 +86,7 @@ impl Machine {
         self.file().secret.root().is_some() || self.path(Self::DIR).join("coordinator").exists()
     }
 
-    /// Waits until this machine's command line finds just so many coordinators, all voting and up.
+    /// Waits until a command on this machine finds exactly this many coordinators, all voting and up.
     #[track_caller]
     pub(crate) fn await_voters(&self, count: usize) -> Vec<String> {
         wait_for(&format!("{count} coordinators vote"), || {

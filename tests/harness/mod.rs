@@ -42,7 +42,7 @@ pub(crate) use self::{
     viewer::{Audience, BYTES_PER_SECOND, Roaming, Viewer},
 };
 
-/// For anything that should happen promptly, on a machine that may be very busy.
+/// The time limit for anything that should happen promptly. It is long because the machine may be very busy.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
 const POLL: Duration = Duration::from_millis(50);
 
@@ -70,7 +70,7 @@ pub(crate) fn wait_up_to<T>(limit: Duration, what: &str, mut probe: impl FnMut()
     }
 }
 
-/// A number from the environment, for long runs and replays.
+/// Reads a number from the environment, with which a test can be made longer or replayed.
 pub(crate) fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number")))
 }

@@ -35,7 +35,7 @@ impl Page {
         self
     }
 
-    /// The next block, which must mention `topic`.
+    /// Takes the next block, which must mention `topic`.
     #[track_caller]
     pub(crate) fn take(&mut self, topic: &str) -> String {
         let block = self.blocks.pop_front().unwrap_or_default();
@@ -63,7 +63,7 @@ impl Drop for Page {
     }
 }
 
-/// A script that stops at its first failure, and finds the built `capstan`.
+/// Prepares a shell script that stops at its first failure, and has the built `capstan` on its path.
 pub(crate) fn shell(sandbox: &Sandbox, script: &str) -> Capstan {
     let built = Path::new(env!("CARGO_BIN_EXE_capstan")).parent().unwrap();
     let path = format!("{}:{}", built.display(), super::command::search_path());

@@ -16,7 +16,7 @@ use super::{Capstan, Data};
 #[derive(Clone)]
 pub(crate) struct Sandbox {
     root: Arc<TempDir>,
-    /// No other test takes ports here, so a server that restarts finds its port free.
+    /// A loopback address that no other test uses, so a server that restarts finds its port free.
     pub(crate) ip: Ipv4Addr,
     /// Words that go before every `capstan`, such as `eatmydata`. They must end by executing it.
     pub(crate) launcher: String,
@@ -26,7 +26,7 @@ pub(crate) struct Sandbox {
 
 impl Sandbox {
     pub(crate) fn new() -> Self {
-        // Not the system's temporary folder, which may be in memory.
+        // The system's temporary folder is avoided, because it may be in memory.
         Self::new_in(env!("CARGO_TARGET_TMPDIR"))
     }
 
@@ -41,7 +41,7 @@ impl Sandbox {
         self.root.path().join(relative)
     }
 
-    /// A command, split at spaces. [`Capstan::arg`] adds words that have spaces in them.
+    /// Prepares a command from a line, which is split at spaces. [`Capstan::arg`] adds words that contain spaces.
     pub(crate) fn capstan(&self, line: &str) -> Capstan {
         let mut words = self.launcher.split_whitespace().chain([self.binary.as_str()]);
         let program = self.program(words.next().unwrap());

@@ -8,13 +8,13 @@ use tempfile::NamedTempFile;
 use super::{Outcome, Running, Sandbox, http, wait_for};
 
 pub(crate) struct Server {
-    /// Where it runs.
+    /// The sandbox in which the server runs.
     pub(crate) sandbox: Sandbox,
     /// The command that starts it. Change it to restart with other options.
     pub(crate) line: String,
     /// `HOST:PORT`, or a gateway's URL.
     pub(crate) address: String,
-    /// What it printed before `ready`.
+    /// The lines that the server printed before `ready`.
     pub(crate) printed: Vec<String>,
     metrics_url: Option<String>,
     running: Option<Running>,
@@ -42,7 +42,7 @@ impl Server {
         assert!(self.try_restart(), "`{}` ended before it was ready", self.line);
     }
 
-    /// Returns whether it became ready. If not, [`Self::ended`] tells why.
+    /// Starts the server again, and returns whether it became ready. If not, [`Self::ended`] tells why.
     pub(crate) fn try_restart(&mut self) -> bool {
         assert!(self.running.is_none(), "`{}` is still running", self.line);
         let stdout = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
@@ -80,13 +80,13 @@ impl Server {
         self.running.as_mut().expect("the server is running")
     }
 
-    /// As `kill -9`.
+    /// Kills the server, as `kill -9` does.
     pub(crate) fn kill(&mut self) {
         self.process().signal(Signal::KILL);
         self.ended();
     }
 
-    /// Kills it unless it has ended, and forgives its last words: its disk was taken away first.
+    /// Kills the server unless it has ended. Its log is not checked for a panic, since its disk was taken away first.
     pub(crate) fn lose_power(&mut self) {
         self.earlier_logs += &self.running.take().expect("the server is running").stderr();
     }

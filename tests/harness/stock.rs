@@ -16,17 +16,17 @@ pub(crate) struct Stock {
     objects: BTreeMap<u64, Object>,
     copies: u32,
     next_key: u64,
-    /// The copies of blocks that the cluster had before.
+    /// The number of block copies in the cluster that belong to other objects.
     other_blocks: u64,
 }
 
 impl Stock {
-    /// `other_blocks` counts the copies of blocks that the test keeps apart from the stock.
+    /// `other_blocks` is the number of block copies that belong to objects which the test stores by other means.
     pub(crate) fn new(copies: u32, other_blocks: u64) -> Self {
         Self { objects: BTreeMap::new(), copies, next_key: 0, other_blocks }
     }
 
-    /// Returns false if the cluster says that it is full.
+    /// Stores one more object. Returns false if the cluster says that it is full.
     #[track_caller]
     pub(crate) fn put(&mut self, cluster: &Cluster, length: u64, block_bytes: u64) -> bool {
         self.next_key += 1;
@@ -40,7 +40,7 @@ impl Stock {
         true
     }
 
-    /// Of all the copies.
+    /// Returns the total size of all the objects' copies.
     pub(crate) fn bytes(&self) -> u64 {
         self.objects.values().map(|object| object.data.len() * u64::from(self.copies)).sum()
     }
@@ -52,7 +52,7 @@ impl Stock {
         }
         let blocks = self.objects.values().map(|object| object.blocks * u64::from(self.copies)).sum::<u64>();
         wait_until("the deleted objects are freed", || {
-            // Not so often that asking loads the machine: it takes half a minute.
+            // Freeing takes half a minute, and asking more often than this would load the machine.
             std::thread::sleep(std::time::Duration::from_millis(500));
             let on_disks: u64 = items(&cluster.status()["disks"]).iter().map(|disk| number(&disk["blocks"])).sum();
             on_disks == blocks + self.other_blocks

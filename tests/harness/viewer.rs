@@ -29,7 +29,7 @@ pub(crate) struct Viewer<Source> {
 }
 
 impl<Source: Read + Send + 'static> Viewer<Source> {
-    /// It holds `buffer` of the film ahead of the picture, and no more.
+    /// Starts a viewer that reads at most `buffer` of playing time ahead of the picture.
     pub(crate) fn start(name: &str, mut source: Source, mut film: Data, buffer: Duration) -> Self {
         let (seen_bytes, is_hurried) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
         let (seen, hurried) = (seen_bytes.clone(), is_hurried.clone());
@@ -76,7 +76,7 @@ impl<Source: Read + Send + 'static> Viewer<Source> {
     }
 }
 
-/// One viewer through each entrance: the library, the command and HTTP.
+/// Three viewers, who use the library, the command and HTTP.
 pub(crate) struct Audience([Viewer<Box<dyn Read + Send>>; 3]);
 
 impl Audience {
@@ -97,13 +97,14 @@ impl Audience {
     }
 }
 
-/// A player that knows every gateway, and resumes by range: at its own, or at the next if that fails or redirects.
+/// A player that knows every gateway. It resumes with a range request to the same gateway, or to the next if that one
+/// fails or redirects.
 pub(crate) struct Roaming {
     gateways: Arc<Mutex<Vec<IpAddr>>>,
     turn: usize,
     body: Option<BufReader<TcpStream>>,
     offset: u64,
-    /// The responses that it has played from.
+    /// The number of responses that it has played from.
     pub(crate) responses: usize,
 }
 

@@ -18,7 +18,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Error, Result, connection::Connection, leader::MID_UPLOAD_TIMEOUT};
 
-/// New blocks are recorded this often. Most uploads end sooner, and cost no call.
+/// New blocks are recorded this often. An upload that ends sooner needs no call, since the commit lists its blocks.
 const RECORD_INTERVAL: Duration = Duration::from_millis(250);
 /// When there are no new blocks, the leader is still asked about drains this often.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
@@ -38,7 +38,7 @@ struct State {
     recorded: u32,
     /// The blocks before this one have been given their placements.
     placed: u32,
-    /// The leader's latest number for the drains, and how many blocks had been placed when it came.
+    /// The leader's latest count of drains begun, and how many blocks had been placed when that count arrived.
     drains: u64,
     placed_before_drains: u32,
     /// Why the upload can never commit.

@@ -189,7 +189,7 @@ fn silent() -> Failure {
     Failure::unavailable("the node does not answer")
 }
 
-/// Has the disk tried last for a while, unless the fault lay only with this one block.
+/// Puts the disk last in the order of copies for a while, unless the fault lay only with this one block.
 fn distrust_for(connection: &Connection, disk: DiskId, failure: &Failure) {
     if !is_lost(failure) {
         connection.nodes.distrust(disk);

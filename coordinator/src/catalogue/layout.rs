@@ -1,4 +1,6 @@
-//! An object's layout as the catalogue stores it.
+//! Methods on the stored `Layout` record, which say what shape an object has and how many copies each block needs.
+//!
+//! The record holds only numbers. The rules that give them meaning are in `crate::layout`.
 
 use capstan_proto::{
     ids::{BlobId, BlockId},
@@ -23,7 +25,7 @@ impl Layout {
         Shape::from_stored(self.width, self.chunk, self.overlap)
     }
 
-    /// Whether the blocks belong on particular disks, and so take no part in balancing.
+    /// Whether the layout dictates the disks of each block. Such blocks take no part in balancing.
     pub(crate) fn is_pinned(self) -> bool {
         self.shape().is_pinned()
     }
@@ -41,27 +43,30 @@ impl Layout {
         Policy { shape: self.shape(), copies: self.copies }
     }
 
-    /// The policy that the object must meet in a cluster of so many disks. A default number of copies grows with the
-    /// cluster.
+    /// Returns the policy that the object must meet with this many disks. If nobody chose its number of copies, that
+    /// number rises to the cluster's default as disks are added.
     pub(crate) fn required(self, registered_disks: usize) -> Policy {
         let least = if self.is_default { default_copies(registered_disks) } else { 1 };
         Policy { shape: self.shape(), copies: self.copies.max(least.into()) }
     }
 
-    /// The copies that a block must have, and those that it should have for its popularity too.
+    /// Returns the number of copies that a block must have, and then that number with the extra copies for popularity.
     pub(crate) fn copies_of(self, block: BlockId, registered_disks: usize) -> (usize, usize) {
         let required = self.required(registered_disks).copies_of(block);
         (required, self.with_extra(required, registered_disks))
     }
 
-    /// The copies without which a block is short. A new shape gives a fraction of a copy to other blocks, which are
-    /// not short of it until the shape is in force.
+    /// Returns the number of copies below which a block counts as short of copies now.
+    ///
+    /// With a mean such as 1.25, the shape decides which blocks have the additional copy. Until the blocks have been
+    /// moved into a new shape (`ring` is 0 meanwhile), only the whole part of the mean is required.
     pub(crate) fn required_now(self, block: BlockId, registered_disks: usize) -> usize {
         let required = self.required(registered_disks);
         if self.is_pinned() && self.ring == 0 { required.copies as usize } else { required.copies_of(block) }
     }
 
-    /// The two whole numbers of copies that blocks may want, each with the fraction of the blocks that wants it.
+    /// Splits the mean number of copies into the whole numbers on either side, each with its fraction of the blocks.
+    /// For example, 1.25 gives `[(1, 0.75), (2, 0.25)]`. Extra copies for popularity are added to both numbers.
     pub(crate) fn mix(self, registered_disks: usize) -> [(usize, f64); 2] {
         let copies = self.required(registered_disks).copies;
         [(copies.floor(), 1.0 - copies.fract()), (copies.ceil(), copies.fract())]
@@ -72,7 +77,8 @@ impl Layout {
         (copies + self.extra_copies as usize).min(registered_disks.min(MAX_COPIES as usize)).max(copies)
     }
 
-    /// The layout's class and the key of its row. Layouts that maintenance need not tell apart have the same class.
+    /// Returns the layout without its ring, and the key of the row in which the catalogue counts such layouts' usage.
+    /// Layouts that differ only in their ring need the same space, so they form one *class*.
     pub(super) fn class(self) -> (Self, u64) {
         let class = Self { ring: 0, ring_disks: 0, ..self };
         let is_plain = !self.is_pinned() && self.extra_copies == 0 && self.copies.fract() == 0.0;

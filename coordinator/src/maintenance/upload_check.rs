@@ -101,7 +101,7 @@ impl UploadCheck {
         for (indexes, answer) in self.by_disk[&disk].chunks(BLOCKS_PER_CALL).zip(answers) {
             for &index in indexes {
                 let (block, name) = (&mut self.blocks[index as usize], BlockId { blob: self.blob, index }.into());
-                // A damaged copy is still possible, since maintenance may piece a sound one together from several.
+                // A damaged copy still counts, since maintenance may piece a sound one together from several.
                 block.possible_copies -= usize::from(answer.missing.contains(&name));
                 if answer.missing.contains(&name) || answer.damaged.contains(&name) {
                     self.bad_disks.insert(disk);

@@ -14,7 +14,7 @@ use crate::consensus::{
     store::{Frozen, Store},
 };
 
-/// About a dozen entries, so that every run takes and sends snapshots.
+/// This is about a dozen entries, so that every run takes and sends snapshots.
 const SNAPSHOT_AFTER_BYTES: u64 = 3000;
 
 /// Identifies the request that a reply answers.
@@ -38,7 +38,7 @@ pub(super) struct Machine<T> {
     pub(super) address: String,
     pub(super) log: MemoryLog,
     pub(super) snapshots: BTreeMap<u64, Vec<u8>>,
-    /// The store and its index, as left by a clean stop.
+    /// The store and its applied index, if the process last stopped cleanly.
     sealed: Option<(MemoryKv, u64)>,
     pub(super) process: Option<Process<T>>,
     /// True once the member has been told that it was removed.

@@ -34,7 +34,7 @@ enum Bug {
     UncheckedCommit,
 }
 
-/// How often each thing of note happened.
+/// The number of times that each kind of event happened, by name.
 type Tally = BTreeMap<&'static str, u64>;
 
 /// The invariant that was broken.

@@ -11,7 +11,7 @@ use crate::consensus::{
     store::Backend,
 };
 
-/// Few enough that catching up takes several messages.
+/// This is small, so that a member needs several messages to catch up.
 const ENTRIES_PER_READ: usize = 8;
 
 impl Backend for MemoryKv {

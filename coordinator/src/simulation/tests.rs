@@ -38,7 +38,7 @@ fn run<W: Workload>(seed: u64, bug: Option<Bug>) -> Result<Tally, Violation> {
     panic::catch_unwind(|| World::<W>::run(seed, bug)).unwrap_or_else(|_| Err("an assertion failed".to_owned()))
 }
 
-/// Runs the seeds on every core. Enough of them must between them reach each of the `rare` events.
+/// Runs the seeds on every core. In a run of at least `DEFAULT_SEEDS`, each `rare` event must happen in some seed.
 fn run_seeds<W: Workload>(rare: &[&str]) {
     let (left, total, failures) = (Mutex::new(seeds()), Mutex::new(Tally::new()), Mutex::new(Vec::new()));
     let next = || left.lock().next().filter(|_| failures.lock().is_empty());

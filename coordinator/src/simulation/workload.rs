@@ -44,7 +44,7 @@ pub(super) trait Workload: Sized {
     const FAULT_PHASE_MS: u64;
     /// Members' states are compared at every multiple of this index, and at the end.
     const COMPARE_EVERY: u64;
-    /// What to remember of a write until its reply, which a crash may lose.
+    /// What the workload remembers about a write until the reply comes. A crash may lose the reply.
     type Write;
     /// What a read that begins now must see.
     type Read;
@@ -55,7 +55,7 @@ pub(super) trait Workload: Sized {
     fn begin_read(&self) -> Self::Read;
     fn check_read(&self, read: Self::Read, view: &dyn View) -> Outcome;
 
-    /// Called with each state that is later than any member has had, before the replies that come with it.
+    /// Called whenever a member applies an entry that no member has applied before, ahead of that entry's replies.
     fn committed(&mut self, _view: &dyn View) -> Outcome {
         Ok(())
     }

@@ -53,7 +53,10 @@ impl Leases {
         Self { table: Arc::new(Mutex::new(Table::new())), line: Arc::default(), followers }
     }
 
-    /// Finds the viewer a lease, old or new. `offset` is where the request starts.
+    /// Finds the viewer a lease. `offset` is where the request starts.
+    ///
+    /// It first tries a lease that an ended response left behind, and then asks for a new one. If there is no room, it
+    /// takes the lease of this viewer's older response, or of a viewer who looks the same. Last, it waits in line.
     pub(crate) async fn acquire(
         &self,
         object: &Object,

@@ -24,7 +24,7 @@ const MAX_WAITING_CHANGES: usize = 4096;
 /// A commit waits for queued writes to join it, for up to this many times what a sync costs.
 const LINGER_SYNCS: f64 = 4.0;
 const MAX_LINGER_SECONDS: f64 = 0.25;
-/// No client waits for a copy between disks, so copies wait this long to share a trip of the arm to the index.
+/// No client waits for a copy between disks, so copies wait this long to share one seek to the index.
 const COPY_LINGER: Duration = Duration::from_millis(750);
 
 pub(crate) enum Change {

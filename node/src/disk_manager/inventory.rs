@@ -121,7 +121,7 @@ impl Inventory {
                 None if label.cluster_id.0 != cluster.0 => Err(NodeError::OtherCluster(path.to_owned())),
                 None => Ok(PathStatus::Labelled(label)),
             },
-            // The label is lost, but the blocks are not. Under a new label the leader finds them too, as spare copies.
+            // The label is lost, but the blocks are not. Under a new label the leader finds them as unmapped copies.
             (Ok(None) | Err(FileError::Damaged(_) | FileError::Malformed { .. }), _) if has_store() => {
                 let is_free = |label: &Label| !self.labels.contains(&label.label_id) && !is_declared_new();
                 Ok(PathStatus::Labelled(remembered.filter(is_free).unwrap_or_else(|| Label::new(cluster))))

@@ -64,7 +64,8 @@ impl Write<'_> {
     async fn store(&self, parts: Parts) -> Result<(), Failure> {
         let (disk, bytes) = (self.disk, stored_bytes(self.length));
         let memory = disk.write_memory.take(bytes).await;
-        // Space is taken before the data comes, because headers arrive more nearly in order than finishes do.
+        // Space is reserved before the data comes, so that an upload's blocks tend to lie in order on the disk: their
+        // headers arrive more nearly in order than their last bytes do.
         let claimed = disk.io.store.try_reserve(self.block, self.length, Origin::Upload);
         let sealed = self.receive(parts).await?;
         let reservation = match claimed {
@@ -76,7 +77,8 @@ impl Write<'_> {
                 result => result?,
             },
         };
-        // The write is announced only now, or the commits that make room for it would wait for it.
+        // A commit waits for announced writes. This one is announced only now, because reserving its space may itself
+        // have needed a commit.
         let expected = disk.committer.expect();
         let work = Work::best_effort(Class::Write, reservation.position(), bytes);
         let written = disk.io.run(work, move |_| {
@@ -91,7 +93,7 @@ impl Write<'_> {
     async fn receive(&self, mut parts: Parts) -> Result<Sealed, Failure> {
         let mut frames = Frames::new(self.pool, self.length);
         let mut time_limit = pin!(self.disk.write_memory.time_limit());
-        // Only a chunk's worth renews the time limit, so that a trickle cannot hold the memory for ever.
+        // The time limit restarts only after a whole chunk, so that a trickle cannot hold the memory for ever.
         let mut progress_bytes = 0;
         loop {
             let part = tokio::select! {

@@ -15,7 +15,7 @@ use super::{
 };
 
 impl Store {
-    /// Reserves space for a block out of what has been claimed already. This does no I/O.
+    /// Reserves space for a block out of what the store has already claimed from the file system. This does no I/O.
     pub(crate) fn try_reserve(self: &Arc<Self>, block: BlockId, length: u32, origin: Origin) -> Option<Reservation> {
         if self.is_salvaging() {
             return None;

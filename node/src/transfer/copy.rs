@@ -19,7 +19,7 @@ use crate::{
     telemetry,
 };
 
-/// This leaves room for all of a block's holders, and for disks that have spare copies of it.
+/// This leaves room for all of a block's holders, and for disks that have unmapped copies of it.
 const MAX_SOURCES: usize = 4 * MAX_COPIES as usize;
 
 pub(super) async fn copy(

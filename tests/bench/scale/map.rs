@@ -44,7 +44,7 @@ struct Rig<'a> {
     dir: PathBuf,
 }
 
-/// A node joins as the leader takes office, which then counts, audits and rebalances.
+/// A node joins as the leader begins its term. The leader then counts, audits and rebalances.
 pub(crate) async fn maintain(options: &Options, size: Size, scratch: &Path) -> Result<()> {
     let (rig, server) = Rig::restore("Maintenance", options, size, scratch)?;
     let nodes = StandIns::start(&rig.cluster, rig.library, rig.library.disks / GROWTH_DIVISOR).await?;

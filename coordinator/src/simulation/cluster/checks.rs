@@ -29,7 +29,7 @@ pub(super) struct Mapped {
     /// This is `None` once the blob has been replaced or deleted.
     pub(super) wanted_copies: Option<usize>,
     pub(super) is_open: bool,
-    /// The blob's layout, if that dictates its disks.
+    /// The blob's layout, if the layout dictates which disks hold its blocks.
     pinned: Option<Layout>,
 }
 
@@ -101,7 +101,8 @@ impl Cluster {
         Ok(())
     }
 
-    /// Each key has the version at the place `least` in its history, or a later one.
+    /// Checks that no acknowledged change is lost. Each client's key must hold the version at that client's index in
+    /// `least`, or a later version from its history.
     pub(super) fn check_objects(&self, least: &[usize], view: &dyn View) -> Outcome {
         let request = ListObjectsRequest { bucket: BUCKET.into(), ..ListObjectsRequest::default() };
         let objects = queries::list(view, request).unwrap_or_default().objects;
@@ -116,7 +117,7 @@ impl Cluster {
         self.committed.blobs.iter().try_for_each(|(&blob, mapped)| self.check_blob(blob, mapped))
     }
 
-    /// Every copy that the map names is durable, unless a fault destroyed it or its disk.
+    /// Checks that every copy that the map names is durable, unless a fault destroyed it or its disk.
     fn check_blob(&self, blob: BlobId, mapped: &Mapped) -> Outcome {
         for (block, holders) in mapped.blocks(blob).skip(self.ruined.contains(&blob).into()) {
             for disk_id in holders.iter().filter(|id| !self.nodes.destroyed.contains(id)) {
@@ -137,7 +138,7 @@ impl Cluster {
         require(survives, || format!("the last sound copy of {block} was freed on disk {disk_id}"))
     }
 
-    /// Everybody has finished, and `capstan wait` would return.
+    /// Checks that the clients and the operator have finished, and that `capstan wait` would return.
     pub(super) fn check_rest(&self) -> Outcome {
         let is_idle = self.operator.is_done() && self.duplicates.is_empty() && self.nodes.in_transit.is_empty();
         require(is_idle, || "calls are still being made".to_owned())?;
@@ -150,7 +151,7 @@ impl Cluster {
         require(!self.committed.has_garbage, || "uploads or deleted objects are still to be freed".to_owned())
     }
 
-    /// Every block has its copies, sound and on different nodes, and the disks hold nothing else but strays.
+    /// Checks that every block has enough sound copies on different nodes, and that any other copy is in `strays`.
     pub(super) fn check_copies(&self) -> Outcome {
         for (&blob, mapped) in &self.committed.blobs {
             for (block, holders) in mapped.blocks(blob) {

@@ -65,7 +65,7 @@ impl Client {
         matches!(self.task, Task::Resting)
     }
 
-    /// The place in its history of the last change that was acknowledged.
+    /// Returns the index in `history` of the last change that was acknowledged.
     pub(super) fn acknowledged(&self) -> usize {
         self.history.len() - 1 - usize::from(matches!(self.task, Task::Committing(_) | Task::Deleting(_)))
     }
@@ -79,7 +79,7 @@ impl Client {
         }
     }
 
-    /// The upload whose copies are on the disks.
+    /// Returns the current upload, if its copies have been written to the disks.
     pub(super) fn written(&self) -> Option<&Upload> {
         self.upload().filter(|_| matches!(self.task, Task::Open(_) | Task::Committing(_)))
     }

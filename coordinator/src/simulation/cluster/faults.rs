@@ -59,7 +59,7 @@ impl Cluster {
         self.check_map()
     }
 
-    /// Whether the map, or an upload about to enter it, has a sound copy elsewhere.
+    /// Whether this copy can be destroyed, because the map or an open upload has a sound copy on another disk.
     fn can_lose(&self, disk_id: u32, block: BlockId) -> bool {
         let upload = self.clients.iter().filter_map(|client| client.written()).find(|it| it.blob == block.blob);
         let holders = match (self.committed.blobs.get(&block.blob), upload) {

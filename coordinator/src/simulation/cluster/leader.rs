@@ -24,12 +24,12 @@ use crate::{
     simulation::{Bug, Outcome, workload::ClaimedLeader},
 };
 
-/// Shorter than some reboots, so that disks return after they were given up.
+/// This is shorter than some reboots, so that some disks return after their repair has begun.
 const REPAIR_AFTER: Duration = Duration::from_secs(6);
 const PERIODIC_INTERVAL: Duration = Duration::from_secs(2);
 const MOST_STEPS_AT_ONCE: usize = 4;
 
-/// One leader's soft state.
+/// What one leader keeps in memory, and loses when its term ends.
 pub(super) struct LeaderState {
     pub(super) at: usize,
     pub(super) is_awake: bool,
@@ -45,7 +45,7 @@ pub(super) struct LeaderState {
     periodic_at: Instant,
 }
 
-/// What a step wants done.
+/// The actions that one step of the leader asks the simulation to carry out.
 #[derive(Default)]
 struct Work {
     orders: Vec<Operation>,

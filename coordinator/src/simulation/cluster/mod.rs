@@ -38,7 +38,7 @@ const CLIENTS: usize = 5;
 /// A client or the operator asks again after this long without an answer.
 const TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Who waits for the reply to a proposal.
+/// The party that waits for the reply to a proposal.
 pub(super) enum Proposer {
     Client { at: usize, id: u64 },
     Operator { id: u64 },
@@ -60,7 +60,7 @@ pub(super) struct Cluster {
     operator: Operator,
     /// Requests that were held up on their way, and whose senders have long since repeated them.
     duplicates: Vec<(Instant, Change)>,
-    /// Uploads of which a fault took every copy of a block. They must never commit, and all others must.
+    /// The uploads in which a fault destroyed every copy of a block. These must never commit, and all others must.
     ruined: BTreeSet<BlobId>,
     next_fault_at: Instant,
     committed: Committed,
@@ -107,7 +107,7 @@ impl Workload for Cluster {
     const FAULT_PHASE_MS: u64 = 15_000;
     const COMPARE_EVERY: u64 = 16;
     type Write = Proposer;
-    /// For each client, the place in its history of the last change that was acknowledged.
+    /// For each client, the index in its history of the last change that was acknowledged.
     type Read = Vec<usize>;
 
     fn new(random: StdRng, bug: Option<Bug>) -> Self {

@@ -56,10 +56,10 @@ pub(super) struct Nodes {
     pub(super) unplugged: BTreeSet<u32>,
     /// Nodes that are off, and when they return.
     pub(super) rebooting: BTreeMap<u64, Instant>,
-    /// A coordinator and a node that cannot reach each other.
+    /// The pairs of a coordinator and a node that cannot reach each other.
     pub(super) cuts: BTreeSet<(usize, u64)>,
     pub(super) in_transit: Vec<CallInTransit>,
-    /// Copies that the next power cut loses. There are none without a bug.
+    /// The copies that the next power cut will lose. This is empty unless a `Bug` is injected.
     pub(super) unsynced: Vec<(u32, BlockId)>,
     /// Copies that landed when no leader was waiting for them. Only a later audit or `verify` finds them.
     pub(super) strays: BTreeSet<(u32, BlockId)>,
@@ -187,7 +187,7 @@ impl Cluster {
         self.check_freed(disk_id, block)
     }
 
-    /// What `Bug::FreeBeforeCommit` does.
+    /// Injects `Bug::FreeBeforeCommit`: frees the old copies of moved blocks before the change to the map commits.
     pub(super) fn free_vacated(&mut self, change: &Change) -> Outcome {
         let Change::Remap(remap) = change else { return Ok(()) };
         remap.relocations.iter().try_for_each(|moved| {

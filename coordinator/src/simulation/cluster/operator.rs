@@ -32,13 +32,13 @@ use crate::{
 const FIRST_NODES: u64 = 4;
 const MOST_NODES: u64 = 6;
 const MOST_DISKS: usize = 8;
-/// This is the most copies that any object has.
+/// This many nodes are always kept, since an object may need this many copies on different nodes.
 const LEAST_NODES: usize = 3;
 
 /// A change that is repeated until it is answered.
 struct Request {
     change: Change,
-    /// The node and capacity of the disk that it registers.
+    /// The node and capacity of the new disk, if the change registers one.
     disk: Option<(u64, u64)>,
     due: Instant,
 }
@@ -46,10 +46,10 @@ struct Request {
 #[derive(Default)]
 pub(super) struct Operator {
     requests: BTreeMap<u64, Request>,
-    /// Disks that were destroyed, or that a drain may have reached.
+    /// The disks that cannot be counted on to stay, because they were destroyed or may be draining.
     expendable: BTreeSet<u32>,
     pub(super) is_founded: bool,
-    /// A last disk has been added after the last change to the objects, so the end must be in balance.
+    /// Whether the final disk has been added. That follows all changes to objects, so the run must end in balance.
     has_closed: bool,
 }
 
@@ -119,7 +119,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// Marks a disk as one that may go, unless too few nodes would be left.
+    /// Marks a disk as one that may be destroyed or drained. Returns false instead if too few nodes would be left.
     pub(super) fn mark_expendable(&mut self, disk_id: u32) -> bool {
         let others = self.nodes.living().filter(|(id, _)| *id != disk_id && !self.operator.expendable.contains(id));
         let can_go = others.map(|(_, disk)| disk.node_id).collect::<BTreeSet<_>>().len() >= LEAST_NODES;

@@ -1,4 +1,4 @@
-//! What the writer of an open upload does, and the leader's check before its commit.
+//! Models the writer of an open upload, and the leader's check of the copies before the upload commits.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Feeds replicas, carries out their effects and checks what they show.
+//! Gives the replicas their inputs, carries out their effects, and checks their states.
 
 use capstan_proto::v1::Reason;
 use rand::Rng;

@@ -45,7 +45,8 @@ impl<W: Workload> World<W> {
                     self.tell(leader, |replica| replica.request(Caller::Membership, request))?;
                 }
             }
-            // Members that all move at once have no way to find each other.
+            // A member moves only while all are up and agree, since members that all move at once could not find each
+            // other.
             12 if self.has_converged() && self.machines.iter().all(|it| it.process.is_some() || it.is_retired) => {
                 self.cut_power(at);
                 self.machines[at].address = format!("m{at}:{}", self.now_ms);

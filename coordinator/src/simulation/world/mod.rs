@@ -43,7 +43,7 @@ pub(super) struct World<W: Workload> {
     random: StdRng,
     bug: Option<Bug>,
     now_ms: u64,
-    /// By time, then by order of scheduling.
+    /// The pending events, ordered by time and then by the order in which they were scheduled.
     events: BTreeMap<(u64, u64), Event>,
     scheduled: u64,
     machines: Vec<Machine<Callers<W>>>,
@@ -52,7 +52,7 @@ pub(super) struct World<W: Workload> {
     fault_interval_ms: u64,
     has_clients: bool,
     loss: f64,
-    /// Directions in which nothing gets through.
+    /// The pairs of machines between which every message is lost, in one direction.
     cuts: BTreeSet<(usize, usize)>,
     workload: W,
     /// The state at each applied index, as the first member to get there had it.
@@ -69,7 +69,7 @@ impl<W: Workload> World<W> {
         let mut random = StdRng::seed_from_u64(seed);
         let mut world = Self {
             workload: W::new(StdRng::from_rng(&mut random), bug),
-            // Work that takes many steps gets far only between rarer faults.
+            // Some runs have rarer faults, because work that takes many steps would otherwise never get far.
             fault_interval_ms: if random.random_ratio(1, 3) { 4000 } else { 1200 },
             random,
             bug,
@@ -102,7 +102,7 @@ impl<W: Workload> World<W> {
         self.pass(W::FAULT_PHASE_MS)?;
         self.phase = Phase::Healed;
         self.heal()?;
-        // Without clients first, since their writes would nudge along a member that is stuck.
+        // The members must first converge without clients, whose writes could hide a stuck member by waking it.
         self.has_clients = false;
         self.pass_until("converge", Self::has_converged)?;
         self.has_clients = true;
@@ -128,7 +128,7 @@ impl<W: Workload> World<W> {
         Ok(())
     }
 
-    /// Every machine still running votes, is recorded at its address and has applied the same entries.
+    /// Whether every running machine votes, is recorded at its address, and has applied the same entries.
     fn has_converged(&self) -> bool {
         let running: Vec<_> = self.machines.iter().filter_map(|machine| machine.process.as_ref()).collect();
         running.iter().any(|process| process.status.leading_term.is_some())
@@ -223,7 +223,7 @@ impl<W: Workload> World<W> {
         if !self.is_awake(at) {
             return Ok(());
         }
-        // As a coordinator does while it joins, or after it has moved.
+        // A member that is not recorded at its address asks to be added, as a real one does on joining or moving.
         let machine = &self.machines[at];
         if machine.process.as_ref().is_some_and(|it| !it.status.is_recorded) && self.random.random_ratio(1, 2) {
             let id = machine.id;

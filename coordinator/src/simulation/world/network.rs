@@ -1,4 +1,4 @@
-//! A network that loses, delays, repeats and reorders.
+//! A network that loses, delays, repeats and reorders messages.
 
 use capstan_proto::ids::MemberId;
 use raft::eraftpb::{Message, MessageType};
