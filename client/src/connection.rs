@@ -16,7 +16,7 @@ use capstan_rpc::{
     rotation,
     transport::{Channel, Credentials},
 };
-use futures::future::join;
+use futures::{future::BoxFuture, future::join};
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -59,7 +59,11 @@ pub struct Connection {
 
 impl Connection {
     /// Connects, and starts the background tasks. If the settings have an outlet, the leader knows it on return.
-    pub(crate) async fn open(file: &ClusterFile, settings: Settings) -> Result<Arc<Self>> {
+    pub(crate) fn open(file: &ClusterFile, settings: Settings) -> BoxFuture<'_, Result<Arc<Self>>> {
+        Box::pin(Self::connect(file, settings))
+    }
+
+    async fn connect(file: &ClusterFile, settings: Settings) -> Result<Arc<Self>> {
         let Settings { outlet, cache, local_nodes } = settings;
         let coordinators = Coordinators::new(file).map_err(Error::from_failure)?;
         // If no coordinator answers, the secret may have been rotated or the coordinators may have moved. When neither

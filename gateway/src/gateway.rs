@@ -19,7 +19,7 @@ use capstan_rpc::{
     local::LocalNode,
     rotation::{Follower, ServerKey},
 };
-use futures::future::OptionFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use http::Uri;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
@@ -113,7 +113,15 @@ pub struct Gateway {
 
 impl Gateway {
     /// Serves on `listener` until `stop`. Returns once the leader knows the gateway's URL.
-    pub async fn start(
+    pub fn start(
+        config: GatewayConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, Result<Self, GatewayError>> {
+        Box::pin(Self::start_serving(config, listener, stop))
+    }
+
+    async fn start_serving(
         config: GatewayConfig,
         listener: TcpListener,
         stop: CancellationToken,

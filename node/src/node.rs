@@ -20,6 +20,7 @@ use capstan_rpc::{
     server,
     trust::Revocations,
 };
+use futures::future::BoxFuture;
 use tokio::{
     net::TcpListener,
     runtime::Handle,
@@ -67,7 +68,15 @@ pub struct Node {
 impl Node {
     /// Opens the disks, joins the cluster, and serves on `listener` until `stop` is cancelled. A node that has
     /// joined before starts even if no coordinator answers.
-    pub async fn start(
+    pub fn start(
+        config: NodeConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, Result<Self, NodeError>> {
+        Box::pin(Self::start_serving(config, listener, stop))
+    }
+
+    async fn start_serving(
         mut config: NodeConfig,
         listener: TcpListener,
         stop: CancellationToken,

@@ -22,6 +22,7 @@ use capstan_rpc::{
     server,
     transport::Credentials,
 };
+use futures::future::BoxFuture;
 use tokio::{
     net::TcpListener,
     sync::oneshot,
@@ -65,12 +66,12 @@ impl Coordinator {
     ///
     /// By the time this returns, a sole coordinator leads, and a joining one has become a voter. A coordinator that
     /// resumes as one of several does not wait for the others.
-    pub async fn start(
+    pub fn start(
         config: CoordinatorConfig,
         listener: TcpListener,
         stop: CancellationToken,
-    ) -> Result<Self, CoordinatorError> {
-        Ok(Self::start_with(config, listener, stop, Settings::new(catalogue::apply)).await?)
+    ) -> BoxFuture<'static, Result<Self, CoordinatorError>> {
+        Box::pin(async { Ok(Self::start_with(config, listener, stop, Settings::new(catalogue::apply)).await?) })
     }
 
     async fn start_with(

@@ -26,6 +26,7 @@ use capstan_rpc::{
     cluster_file::{ClusterFile, Secret},
     leader::Coordinators,
 };
+use futures::future::BoxFuture;
 use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
@@ -90,7 +91,15 @@ pub struct Console {
 
 impl Console {
     /// Serves on `listener` until `stop`.
-    pub async fn start(
+    pub fn start(
+        config: ConsoleConfig,
+        listener: TcpListener,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, Result<Self, ConsoleError>> {
+        Box::pin(Self::start_serving(config, listener, stop))
+    }
+
+    async fn start_serving(
         config: ConsoleConfig,
         listener: TcpListener,
         stop: CancellationToken,

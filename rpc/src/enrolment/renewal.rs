@@ -7,6 +7,7 @@ use capstan_proto::{
     failure::Failure,
     v1::{RenewCredentialsRequest, enrolment_client::EnrolmentClient},
 };
+use futures::future::BoxFuture;
 use tokio::time::sleep;
 
 use crate::{
@@ -23,7 +24,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 /// Renews the credentials whenever they are due, until the future is dropped. The cluster's secret needs no renewal, so
 /// for that it returns at once.
-pub async fn keep_fresh(secret: Secret, coordinators: Coordinators) {
+pub fn keep_fresh(secret: Secret, coordinators: Coordinators) -> BoxFuture<'static, ()> {
+    Box::pin(renew_for_ever(secret, coordinators))
+}
+
+async fn renew_for_ever(secret: Secret, coordinators: Coordinators) {
     if secret.root().is_some() {
         return;
     }

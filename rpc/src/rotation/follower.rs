@@ -7,6 +7,7 @@ use capstan_proto::{
     failure::Failure,
     v1::{JoinRotationRequest, Role, ServerKind},
 };
+use futures::future::BoxFuture;
 use tokio::{
     task::spawn_blocking,
     time::{sleep, timeout},
@@ -81,7 +82,11 @@ impl Follower {
     }
 
     /// Runs until it is dropped.
-    pub async fn run(mut self) {
+    pub fn run(self) -> BoxFuture<'static, ()> {
+        Box::pin(self.follow())
+    }
+
+    async fn follow(mut self) {
         let is_client = self.secret.holder().role == Role::Client;
         let has_key = self.server.is_some() || self.secret.root().is_none();
         loop {

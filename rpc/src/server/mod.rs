@@ -15,6 +15,7 @@ use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use auth::Authenticator;
 use connection::Shared;
+use futures::future::BoxFuture;
 use pending::PendingConnections;
 use tokio::{
     net::{TcpListener, TcpSocket},
@@ -55,7 +56,17 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener, ListenError> {
 }
 
 /// Serves `routes`, health and reflection to holders of the cluster's credentials until `stop`.
-pub async fn serve(
+pub fn serve(
+    listener: TcpListener,
+    cluster: &ClusterFile,
+    revoked: Revocations,
+    routes: Routes,
+    stop: CancellationToken,
+) -> BoxFuture<'_, ()> {
+    Box::pin(accept_connections(listener, cluster, revoked, routes, stop))
+}
+
+async fn accept_connections(
     listener: TcpListener,
     cluster: &ClusterFile,
     revoked: Revocations,
