@@ -1,11 +1,8 @@
 //! The table of a port's connections and what each is doing, so that a full port can choose which to evict.
 
-use std::{
-    net::{IpAddr, Ipv6Addr},
-    sync::Arc,
-};
+use std::{net::IpAddr, sync::Arc};
 
-use capstan_rpc::server::sources::BySource;
+use capstan_rpc::server::sources::{BySource, source};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
@@ -104,14 +101,6 @@ impl Drop for Entry {
     fn drop(&mut self) {
         let activity = *self.activity.get_mut();
         self.table.state.lock().connections.remove(self.group(activity), (activity, self.id));
-    }
-}
-
-/// The address under which a peer's connections are counted. One IPv6 host can use any address in its /64.
-fn source(peer: IpAddr) -> IpAddr {
-    match peer.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 64)).into(),
-        address => address,
     }
 }
 

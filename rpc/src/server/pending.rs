@@ -6,7 +6,7 @@ use std::{net::IpAddr, sync::Arc};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::sources::BySource;
+use super::sources::{BySource, source};
 
 const MAX_PENDING: usize = 512;
 
@@ -31,8 +31,8 @@ pub(super) struct PendingEntry {
 impl PendingConnections {
     /// Adds a connection. At the limit, the address with the most pending connections loses its oldest, so that one
     /// address cannot keep the others out.
-    pub(super) fn add(&self, address: IpAddr) -> PendingEntry {
-        let mut table = self.0.lock();
+    pub(super) fn add(&self, peer: IpAddr) -> PendingEntry {
+        let (address, mut table) = (source(peer), self.0.lock());
         if table.connections.open >= MAX_PENDING {
             table.connections.evict_one();
         }
@@ -52,6 +52,14 @@ impl Drop for PendingEntry {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_addresses_of_one_ipv6_network_count_as_one() {
+        let pending = PendingConnections::default();
+        let member = pending.add([0xfd00, 0, 0, 1, 0, 0, 0, 1].into());
+        let _others: Vec<_> = (0..1000).map(|host| pending.add([0xfd00, 0, 0, 2, 0, 0, 0, host].into())).collect();
+        assert!(!member.evicted.is_cancelled());
+    }
 
     #[test]
     fn a_crowd_from_one_address_pushes_out_only_its_own() {

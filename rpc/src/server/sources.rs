@@ -4,10 +4,18 @@
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, HashMap},
-    net::IpAddr,
+    net::{IpAddr, Ipv6Addr},
 };
 
 use tokio_util::sync::CancellationToken;
+
+/// The address under which a peer's connections are counted. One IPv6 host can use any address in its /64.
+pub fn source(peer: IpAddr) -> IpAddr {
+    match peer.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() & (u128::MAX << 64)).into(),
+        address => address,
+    }
+}
 
 /// Each connection has a key that is unique in the table, and a token that closes it.
 #[derive(Debug, Default)]
