@@ -31,17 +31,17 @@ enum Question {
 pub(crate) struct Router {
     questions: mpsc::Sender<Question>,
     /// The leader may hold these for a while, so they go in separate calls, where they delay no other question.
-    patient_questions: mpsc::Sender<Question>,
+    batched_questions: mpsc::Sender<Question>,
 }
 
 impl Router {
     pub(crate) fn start(coordinators: Coordinators) -> Self {
-        let [questions, patient_questions] = [false, true].map(|can_wait| {
+        let [questions, batched_questions] = [false, true].map(|can_wait| {
             let (questions, queue) = mpsc::channel(MAX_ROUTE_READS);
             tokio::spawn(ask_in_batches(coordinators.clone(), queue, can_wait));
             questions
         });
-        Self { questions, patient_questions }
+        Self { questions, batched_questions }
     }
 
     /// Returns the copies, best first, or `None` if the leader does not answer within `time_limit`.
@@ -49,7 +49,7 @@ impl Router {
         let copies = read.disk_ids.len();
         let can_wait = read.priority.is_some_and(|priority| priority.due_ms >= GATHERING_NOTICE_MS);
         let (answer, answered) = oneshot::channel();
-        let questions = if can_wait { &self.patient_questions } else { &self.questions };
+        let questions = if can_wait { &self.batched_questions } else { &self.questions };
         questions.try_send(Question::Read(read, answer)).ok()?;
         let route = timeout(time_limit, answered).await.ok()?.ok()?;
         (route.disk_ids.len() == copies).then(|| route.disk_ids.into_iter().map(DiskId).collect())

@@ -20,7 +20,7 @@ use crate::{
     servers::raise_open_files_limit,
 };
 
-/// Examine every member for the usual troubles, and say how to mend each
+/// Examine every member for the usual troubles, and say how to fix each
 #[derive(Args)]
 #[command(after_help = "Exits with 0 if all is well, 1 if it finds a problem, and 8 if it has only warnings.")]
 pub(crate) struct Doctor {

@@ -47,7 +47,7 @@ struct State {
 
 impl State {
     /// The page that is being recorded, from its start up to the first block that is not durable.
-    fn run(&self, blob: BlobId) -> v1::BlockRun {
+    fn open_page(&self, blob: BlobId) -> v1::BlockRun {
         let first_index = self.recorded - self.recorded % PAGE_BLOCKS;
         let blocks = (first_index..first_index + PAGE_BLOCKS).map_while(|index| self.durable.get(&index).cloned());
         v1::BlockRun { blob_id: blob.0, first_index, blocks: blocks.collect(), ..Default::default() }
@@ -62,7 +62,7 @@ impl Recorder {
     }
 
     /// A number that changes when a drain begins. Read it before asking for placements, and pass it to `use_placement`.
-    pub(super) fn drains(&self) -> u64 {
+    pub(super) fn drain_count(&self) -> u64 {
         self.state.lock().drains
     }
 
@@ -91,13 +91,13 @@ impl Recorder {
 
     /// The blocks of the last page, which the commit has to state.
     pub(super) fn last_run(&self) -> v1::BlockRun {
-        self.state.lock().run(self.blob)
+        self.state.lock().open_page(self.blob)
     }
 
     async fn record(&self) -> Result<(), Failure> {
         let (request, end) = {
             let state = self.state.lock();
-            let mut run = state.run(self.blob);
+            let mut run = state.open_page(self.blob);
             let end = run.first_index + run.blocks.len() as u32;
             if end == state.recorded {
                 run.blocks.clear();

@@ -160,7 +160,7 @@ impl Upload {
     /// Makes sure that the next block has a placement. The unused ones are replaced if a drain has begun, or if the
     /// next names a disk that has just failed.
     async fn place_next(&mut self) -> Result<()> {
-        let drains = self.recorder.drains();
+        let drains = self.recorder.drain_count();
         if drains != self.placed_after_drains
             || self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement))
         {

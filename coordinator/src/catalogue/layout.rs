@@ -60,14 +60,14 @@ impl Layout {
     ///
     /// With a mean such as 1.25, the shape decides which blocks have the additional copy. Until the blocks have been
     /// moved into a new shape (`ring` is 0 meanwhile), only the whole part of the mean is required.
-    pub(crate) fn required_now(self, block: BlockId, registered_disks: usize) -> usize {
+    pub(crate) fn minimum_copies(self, block: BlockId, registered_disks: usize) -> usize {
         let required = self.required(registered_disks);
         if self.is_pinned() && self.ring == 0 { required.copies as usize } else { required.copies_of(block) }
     }
 
     /// Splits the mean number of copies into the whole numbers on either side, each with its fraction of the blocks.
     /// For example, 1.25 gives `[(1, 0.75), (2, 0.25)]`. Extra copies for popularity are added to both numbers.
-    pub(crate) fn mix(self, registered_disks: usize) -> [(usize, f64); 2] {
+    pub(crate) fn copy_fractions(self, registered_disks: usize) -> [(usize, f64); 2] {
         let copies = self.required(registered_disks).copies;
         [(copies.floor(), 1.0 - copies.fract()), (copies.ceil(), copies.fract())]
             .map(|(copies, part)| (self.with_extra(copies as usize, registered_disks), part))
@@ -79,7 +79,7 @@ impl Layout {
 
     /// Returns the layout without its ring, and the key of the row in which the catalogue counts such layouts' usage.
     /// Layouts that differ only in their ring need the same space, so they form one *class*.
-    pub(super) fn class(self) -> (Self, u64) {
+    pub(super) fn usage_class(self) -> (Self, u64) {
         let class = Self { ring: 0, ring_disks: 0, ..self };
         let is_plain = !self.is_pinned() && self.extra_copies == 0 && self.copies.fract() == 0.0;
         let row = match is_plain {

@@ -188,9 +188,9 @@ impl Catalogue for Services {
         let term = self.hold_upload(&caller, blob_id).await?;
         let change = requests::commit_upload(request.into_inner())?;
         let Change::CommitUpload(commit) = &change else { unreachable!("the request makes no other change") };
-        let flawed = upload_check::check(&self.catalogue, &term.fleet, &self.nodes, &commit.run).await?;
+        let suspect_disks = upload_check::check(&self.catalogue, &term.fleet, &self.nodes, &commit.run).await?;
         let reply = self.catalogue.change(change).await;
-        term.maintenance.suspect_disks.lock().extend(flawed);
+        term.maintenance.suspect_disks.lock().extend(suspect_disks);
         let reply = reply?;
         // A repeated request gets a remembered reply, which may be for an upload in somebody else's bucket.
         caller.check_bucket(&reply.bucket_name, Write)?;
@@ -286,7 +286,7 @@ fn map_to_verify(
     for run in &runs {
         let (blob, layout) = (BlobId(run.blob_id), queries::blob(view, run.blob_id)?.layout());
         let copies =
-            |index| layout.map_or(0, |layout| layout.required_now(BlockId { blob, index }, active_disks) as u32);
+            |index| layout.map_or(0, |layout| layout.minimum_copies(BlockId { blob, index }, active_disks) as u32);
         required.extend((run.first_index..).take(run.blocks.len()).map(copies));
     }
     Ok((runs, required))

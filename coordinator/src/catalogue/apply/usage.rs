@@ -61,7 +61,7 @@ impl Machine<'_> {
 
     pub(super) fn count_in_class(&mut self, version: &Version, size: u64, sign: i64) -> Result<(), KvError> {
         assert_eq!(sign.abs(), 1, "a blob counts once");
-        let (layout, row) = version.target_layout().class();
+        let (layout, row) = version.target_layout().usage_class();
         let mut class = CLASSES.get(self.txn, row)?.unwrap_or_default();
         let block_kib = i64::from(version.longest_block_bytes.div_ceil(1024));
         class.layout = layout;

@@ -126,7 +126,7 @@ fn check_map(view: &dyn View) {
 
     let mut classes = BTreeMap::new();
     for id in counted_from.keys() {
-        let (layout, row) = versions[id].target_layout().class();
+        let (layout, row) = versions[id].target_layout().usage_class();
         let class = classes.entry(row).or_insert(Class { layout, ..Class::default() });
         class.objects += 1;
         class.bytes += extents.get(id).map_or(0, |&(_, size)| size);

@@ -84,7 +84,7 @@ impl<'a> BlockHealth<'a> {
         // A new shape may give the fractional copies to other blocks. Making those is a move and not a repair.
         let is_new_shape = is_restriping && entry.layout.ring == 0;
         let required =
-            if is_new_shape { entry.layout.required_now(entry.id, inventory.active_disks) } else { required };
+            if is_new_shape { entry.layout.minimum_copies(entry.id, inventory.active_disks) } else { required };
         let least = if is_new_shape { required } else { wanted };
         let mut health = Self { required, wanted, homes, is_restriping, ..Self::default() };
         for id in entry.holders() {

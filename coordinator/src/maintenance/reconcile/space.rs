@@ -48,7 +48,7 @@ impl Space {
     ) -> Result<Self, KvError> {
         let (mut space, mut bytes) = (Self::default(), ByCopies::default());
         for class in queries::classes(view)?.into_iter().filter(|class| !class.layout.is_pinned()) {
-            for (copies, part) in class.layout.mix(inventory.active_disks) {
+            for (copies, part) in class.layout.copy_fractions(inventory.active_disks) {
                 bytes[copies] += part * class.bytes as f64;
                 space.squared_block_bytes[copies] += part * class.squared_block_kib as f64 * 1024.0 * 1024.0;
             }
