@@ -12,6 +12,7 @@ const FILES: &[&str] = &[
     "checkup",
     "cluster",
     "credentials",
+    "index",
     "keys",
     "layout",
     "maintenance",

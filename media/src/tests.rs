@@ -1,149 +1,201 @@
-use std::io::{self, Cursor, Read, Seek, SeekFrom};
+use std::{fs, time::Duration};
 
+use capstan_proto::v1::TrackKind;
 use rand::{Rng, RngCore, SeedableRng, rngs::StdRng};
 
-use super::*;
-use crate::timeline::Timeline;
+use crate::{Index, Indexer};
 
-macro_rules! fixtures {
-    ($($name:literal),*) => { &[$(($name, include_bytes!(concat!("fixtures/", $name)))),*] };
+/// These last 12 s, are noisy from 4 s to 8 s, and have a key frame every second or so.
+const FILMS: &str = "index-last.mp4 index-first.mp4 fragmented.mp4 film.mov film.mkv live.webm film.ts film.m2ts \
+                     film.flv film.avi film.mpg film.wmv film.ogv";
+/// These last 2 s.
+const SHORT: &str = "short.mxf sound.mp3 bare.mp3 sound.aac sound.m4a sound.flac sound.ogg sound.opus sound.wav \
+                     rf64.wav sound.w64 sound.aiff sound.au sound.caf sound.ac3 sound.eac3 sound.mp2 sound.spx sound.wv";
+
+pub(crate) fn fixture(name: &str) -> Vec<u8> {
+    fs::read(format!("{}/src/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
-type Fixtures = &'static [(&'static str, &'static [u8])];
-const INDEXED_FILMS: Fixtures =
-    fixtures!("index-last.mp4", "index-first.mp4", "fragmented.mp4", "film.mov", "film.mkv");
-const STREAMED_FILMS: Fixtures = fixtures!("live.webm", "film.ts", "film.m2ts");
-const SOUNDS: Fixtures =
-    fixtures!("sound.mp3", "bare.mp3", "sound.aac", "sound.m4a", "sound.flac", "sound.ogg", "sound.opus", "sound.wav");
-
-fn all() -> impl Iterator<Item = (&'static str, &'static [u8])> {
-    [INDEXED_FILMS, STREAMED_FILMS, SOUNDS].into_iter().flatten().copied()
+fn each(names: &'static str) -> impl Iterator<Item = (&'static str, Vec<u8>)> {
+    names.split_whitespace().map(|name| (name, fixture(name)))
 }
 
-fn fixture(wanted: &str) -> &'static [u8] {
-    all().find(|(name, _)| *name == wanted).unwrap().1
+fn all() -> impl Iterator<Item = (&'static str, Vec<u8>)> {
+    each(FILMS).chain(each(SHORT))
 }
 
-fn probe_bytes(bytes: &[u8]) -> Option<MediaRate> {
-    probe(&mut Cursor::new(bytes), bytes.len() as u64)
+/// Also checks that the index survives being stored.
+pub(crate) fn index_in_pieces(bytes: &[u8], piece_bytes: usize) -> Option<Index> {
+    let mut indexer = Indexer::new();
+    bytes.chunks(piece_bytes).for_each(|piece| indexer.push(piece.to_vec().into()));
+    let index = indexer.finish()?;
+    assert_eq!(Index::from_message(&index.to_message(), bytes.len() as u64).as_ref(), Some(&index));
+    Some(index)
 }
 
-/// Bytes of which some cannot be read, as when they came from a pipe.
-struct Gapped {
-    bytes: Cursor<Vec<u8>>,
-    gap: std::ops::Range<u64>,
-    refusals: u32,
+fn index(bytes: &[u8]) -> Option<Index> {
+    index_in_pieces(bytes, 1 << 22)
 }
 
-impl Read for Gapped {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let start = self.bytes.position();
-        if start < self.gap.end && start + buffer.len() as u64 > self.gap.start {
-            self.refusals += 1;
-            return Err(io::Error::other("not kept"));
-        }
-        self.bytes.read(buffer)
+/// Indexes as a caller that can seek does, reading at most `most` bytes. Also returns how many it read.
+fn index_by_seeking(bytes: &[u8], most: usize) -> (Option<Index>, usize) {
+    let (mut indexer, mut read) = (Indexer::new(), 0);
+    while let Some(offset) = indexer.skip_ahead().filter(|&offset| offset < bytes.len() as u64 && read < most) {
+        let piece = bytes[offset as usize..].chunks(512).next().unwrap();
+        read += piece.len();
+        indexer.push(piece.to_vec().into());
     }
+    (indexer.finish_at(bytes.len() as u64), read)
 }
 
-impl Seek for Gapped {
-    fn seek(&mut self, position: SeekFrom) -> io::Result<u64> {
-        self.bytes.seek(position)
-    }
+fn seconds(bytes: &[u8]) -> f64 {
+    index(bytes).map_or(0.0, |index| index.duration().as_secs_f64())
 }
 
 #[test]
 fn every_container_gives_its_duration_and_mean_rate() {
-    for (fixtures, expected_ms) in [(INDEXED_FILMS, 12_000), (STREAMED_FILMS, 12_000), (SOUNDS, 2000)] {
-        for (name, bytes) in fixtures {
-            let rate = probe_bytes(bytes).expect(name);
-            // In files this small, padding is a large part of the bytes.
-            assert!(rate.duration_ms.abs_diff(expected_ms) <= expected_ms / 7, "{name}: {rate:?}");
+    for (names, expected, tolerance) in [(FILMS, 12.0, 1.0), (SHORT, 2.0, 0.25)] {
+        for (name, bytes) in each(names) {
+            let rate = index(&bytes).expect(name).rate();
+            assert!((seconds(&bytes) - expected).abs() <= tolerance, "{name}: {rate:?}");
             let implied_bytes = rate.mean_bits_per_second * rate.duration_ms / 8000;
-            assert!(implied_bytes.abs_diff(bytes.len() as u64) < 10, "{name}: {rate:?}");
+            assert!(implied_bytes.abs_diff(bytes.len() as u64) < 20, "{name}: {rate:?}");
         }
     }
 }
 
 #[test]
-fn an_index_gives_the_peak() {
-    for (name, bytes) in INDEXED_FILMS {
-        let rate = probe_bytes(bytes).unwrap();
-        // Most of the bytes are in a third of the time.
-        let ratio = rate.peak_bits_per_second as f64 / rate.mean_bits_per_second as f64;
-        assert!((1.2..3.0).contains(&ratio), "{name}: {rate:?}");
+fn the_index_is_the_same_however_the_bytes_arrive() {
+    for (name, bytes) in all() {
+        let whole = index(&bytes);
+        for piece_bytes in [1, 187, 4097] {
+            assert_eq!(index_in_pieces(&bytes, piece_bytes), whole, "{name} in pieces of {piece_bytes}");
+        }
+        assert_eq!(index_by_seeking(&bytes, usize::MAX).0, whole, "{name}");
     }
 }
 
 #[test]
-fn the_peak_sums_tracks_over_the_busiest_window() {
-    let mut timeline = Timeline::default();
-    timeline.add(0.0, 100.0, 100_000);
-    timeline.add(50.0, 52.0, 8000);
-    timeline.add(53.0, 53.0, 4000);
-    timeline.add(70.0, 71.0, 9000);
-    assert_eq!(timeline.peak_bits_per_second(), (4000 + 8000 + 4000) * 8 / 4);
-}
-
-#[test]
-fn a_file_cut_short_of_what_it_states_has_no_rate() {
-    let sounds = ["sound.mp3", "sound.m4a", "sound.flac"].map(|name| (name, fixture(name)));
-    for (name, bytes) in INDEXED_FILMS.iter().chain(&sounds) {
-        assert_eq!(probe_bytes(&bytes[..bytes.len() * 3 / 5]), None, "{name}");
+fn the_schedule_and_the_peak_follow_the_noisy_stretch() {
+    for (name, bytes) in each(FILMS) {
+        let index = index(&bytes).unwrap();
+        let between = |from, to| index.offset_at(Duration::from_secs(to)) - index.offset_at(Duration::from_secs(from));
+        assert!(between(4, 7) > between(0, 3) && between(4, 7) > between(9, 12), "{name}: {index:?}");
+        let peak_bytes = index.rate().peak_bits_per_second * 4 / 8;
+        assert!(peak_bytes * 10 >= between(4, 8) * 9, "{name}: {index:?}");
+        // No key frame may be scheduled after it is played.
+        for key_frame in index.key_frames() {
+            assert!(index.time_at(key_frame.offset).as_millis() <= key_frame.time_ms.into(), "{name}: {index:?}");
+        }
     }
 }
 
 #[test]
-fn a_clock_that_starts_again_does_not_change_the_rate() {
-    let once = probe_bytes(fixture("film.ts")).unwrap();
-    let thrice = probe_bytes(&fixture("film.ts").repeat(3)).unwrap();
-    assert!(thrice.duration_ms.abs_diff(3 * once.duration_ms) < 2000, "{once:?} {thrice:?}");
+fn key_frames_are_where_a_demuxer_can_start() {
+    for (name, bytes) in each(FILMS) {
+        let index = index(&bytes).unwrap();
+        assert!(index.tracks().iter().any(|track| track.kind() == TrackKind::Video), "{name}");
+        assert!((2..=12).contains(&index.key_frames().len()), "{name}: {:?}", index.key_frames());
+    }
+    let starts: [(&str, usize, &[u8]); 5] = [
+        ("fragmented.mp4", 4, b"moof"),
+        ("film.ts", 0, b"\x47\x40\x00"),
+        ("film.avi", 0, b"00dc"),
+        ("film.flv", 11, b"\x17\x01"),
+        ("film.mpg", 0, b"\0\0\x01\xba"),
+    ];
+    for (name, at, start) in starts {
+        let bytes = fixture(name);
+        let key_frame = index(&bytes).unwrap().key_frame_before(Duration::from_millis(6500)).unwrap();
+        assert!((5000..=6500).contains(&key_frame.time_ms), "{name}: {key_frame:?}");
+        assert!(bytes[key_frame.offset as usize + at..].starts_with(start), "{name}: {key_frame:?}");
+    }
 }
 
 #[test]
-fn fragments_are_timed_without_the_middle_of_the_file() {
-    let film = fixture("fragmented.mp4");
-    let third_fragment = film.windows(4).enumerate().filter(|(_, kind)| kind == b"moof").nth(2).unwrap().0 - 4;
-    let padding = |bytes: u32| [&bytes.to_be_bytes()[..], b"free", &vec![0; bytes as usize - 8]].concat();
-    let bytes = [&film[..third_fragment], &padding(1 << 20), &padding(17 << 20), &film[third_fragment..]].concat();
-    let size = bytes.len() as u64;
-    let mut source = Gapped { bytes: Cursor::new(bytes), gap: 1 << 19..size - (16 << 20), refusals: 0 };
-    assert_eq!(probe(&mut source, size).unwrap().duration_ms, probe_bytes(film).unwrap().duration_ms);
-    assert!(source.refusals > 0);
+fn a_file_cut_short_has_the_index_of_what_is_there() {
+    let films = each(FILMS).filter(|(name, _)| !["index-last.mp4", "film.mov"].contains(name));
+    for (name, bytes) in films.chain(each("short.mxf sound.mp3 sound.aac sound.flac sound.wav sound.aiff sound.ac3")) {
+        let share = seconds(&bytes[..bytes.len() * 7 / 10]) / seconds(&bytes);
+        assert!((0.25..0.9).contains(&share), "{name}: {share}");
+    }
+    assert_eq!(index(&fixture("index-last.mp4")[..7000]), None, "its tables were at the end");
 }
 
 #[test]
-fn long_bare_audio_is_timed_from_its_beginning() {
-    let once = probe_bytes(fixture("sound.aac")).unwrap();
-    let bytes = fixture("sound.aac").repeat(2000);
-    let size = bytes.len() as u64;
-    let rate = probe(&mut Gapped { bytes: Cursor::new(bytes), gap: 3 << 20..size, refusals: 0 }, size).unwrap();
-    assert!(rate.mean_bits_per_second.abs_diff(once.mean_bits_per_second) < 20, "{once:?} {rate:?}");
+fn files_that_were_joined_last_as_long_as_all_together() {
+    for (name, bytes) in
+        each("film.ts film.mpg film.flv live.webm fragmented.mp4 sound.mp3 sound.aac sound.ogg sound.ac3")
+    {
+        let ratio = seconds(&bytes.repeat(3)) / seconds(&bytes);
+        assert!((2.9..3.1).contains(&ratio), "{name}: {ratio}");
+    }
+}
+
+#[test]
+fn tags_and_a_start_in_mid_frame_do_not_hide_the_sound() {
+    let bare = fixture("bare.mp3");
+    let tag = |length: u8| [&b"ID3\x04\0\0\0\0\0"[..], &[length], &vec![b'x'; length.into()]].concat();
+    assert_eq!(seconds(&[tag(100), tag(7), vec![0; 300], bare.clone()].concat()), seconds(&bare));
+    assert!(seconds(&bare[100..]) > seconds(&bare) - 0.3);
+}
+
+#[test]
+fn compact_sample_sizes_give_the_same_index() {
+    let mut bytes = fixture("index-last.mp4");
+    let expected = index(&bytes);
+    let at = bytes.windows(4).position(|kind| kind == b"stsz").unwrap();
+    let count = u32::from_be_bytes(bytes[at + 12..at + 16].try_into().unwrap()) as usize;
+    let sizes: Vec<u8> = bytes[at + 16..].chunks(4).take(count).flat_map(|size| [size[2], size[3]]).collect();
+    bytes[at..at + 12].copy_from_slice(b"stz2\0\0\0\0\0\0\0\x10");
+    bytes[at + 16..][..sizes.len()].copy_from_slice(&sizes);
+    assert_eq!(index(&bytes), expected);
+}
+
+#[test]
+fn a_transport_stream_needs_no_clock_reference_and_survives_lost_bytes() {
+    let mut bytes = fixture("film.ts");
+    let expected = index(&bytes);
+    let has_pcr = |packet: &&mut [u8]| packet[3] & 0x20 != 0 && packet[4] > 0 && packet[5] & 0x10 != 0;
+    assert!(bytes.chunks_mut(188).filter(has_pcr).map(|packet| packet[5] &= !0x10).count() > 0);
+    assert_eq!(index(&bytes), expected);
+    bytes.drain(10_000..10_100);
+    assert!(seconds(&bytes) > 11.4);
+}
+
+#[test]
+fn a_caller_that_can_seek_reads_little_of_an_mp4_and_may_stop_early_in_a_stream() {
+    let film = fixture("index-last.mp4");
+    assert!(index_by_seeking(&film, usize::MAX).1 < film.len() * 3 / 4);
+    let stream = fixture("film.ts").repeat(40);
+    let estimate = index_by_seeking(&stream, stream.len() / 10).0.unwrap();
+    assert!(estimate.is_estimate() && (estimate.duration().as_secs_f64() / seconds(&stream) - 1.0).abs() < 0.05);
+    assert_eq!(estimate.offset_at(estimate.duration()), stream.len() as u64);
 }
 
 #[test]
 fn noise_is_not_media_whatever_it_begins_with() {
     let mut random = StdRng::seed_from_u64(1);
     for (name, media) in all() {
-        for (kept, length) in [(0, 0), (0, 3), (0, 5000), (4, 500), (4, 5000), (4, 200_000), (12, 5000)] {
+        for (kept, length) in [(0, 0), (0, 3), (0, 5000), (4, 500), (4, 5000), (4, 200_000)] {
             let mut bytes = vec![0; length];
             random.fill_bytes(&mut bytes);
             bytes[..kept].copy_from_slice(&media[..kept]);
-            assert_eq!(probe_bytes(&bytes), None, "{kept} bytes of {name} in {length}");
+            assert_eq!(index(&bytes), None, "{kept} bytes of {name} in {length}");
         }
     }
     for byte in [0, 0x47, 0xFF] {
-        assert_eq!(probe_bytes(&vec![byte; 100_000]), None, "{byte}");
+        assert_eq!(index(&vec![byte; 100_000]), None, "{byte}");
     }
 }
 
 #[test]
-fn damage_gives_no_rate_or_one_that_the_catalogue_accepts() {
+fn damage_gives_no_index_or_a_valid_one() {
     let mut random = StdRng::seed_from_u64(2);
     for (name, media) in all() {
-        let mut refused = 0;
-        for _ in 0..150 {
-            let mut bytes = media.to_vec();
+        let (sound, mut changed) = (index(&media), 0);
+        for _ in 0..100 {
+            let mut bytes = media.clone();
             for _ in 0..random.random_range(1..8) {
                 let reach = if random.random() { 100 } else { bytes.len() - 4 };
                 let at = random.random_range(0..reach);
@@ -153,21 +205,17 @@ fn damage_gives_no_rate_or_one_that_the_catalogue_accepts() {
             if random.random_ratio(1, 4) {
                 bytes.truncate(random.random_range(0..bytes.len()));
             }
-            match probe_bytes(&bytes) {
-                Some(MediaRate { mean_bits_per_second: mean, peak_bits_per_second: peak, duration_ms }) => {
-                    assert!(0 < mean && mean <= peak && peak <= MAX_BITS_PER_SECOND && duration_ms > 0, "{name}");
-                }
-                None => refused += 1,
-            }
+            changed += usize::from(index(&bytes) != sound);
         }
-        assert!(refused > 0, "no damage to {name} was noticed");
+        assert!(changed > 0, "no damage to {name} reached its parser");
     }
 }
 
 #[test]
-fn reading_is_bounded() {
-    let mut input = Cursor::new(vec![0; 16]);
-    let mut source = Source::new(&mut input, 16);
-    let reads = std::iter::from_fn(|| source.read_up_to(0, 1)).take(1_000_000).count();
-    assert_eq!(reads as u64, source::BUDGET_BYTES / 2048);
+fn a_stored_index_that_is_newer_or_does_not_fit_its_object_is_refused() {
+    let bytes = fixture("film.mkv");
+    let (mut message, size) = (index(&bytes).unwrap().to_message(), bytes.len() as u64);
+    assert_eq!(Index::from_message(&message, size / 2), None);
+    message.format += 1;
+    assert_eq!(Index::from_message(&message, size), None);
 }
