@@ -21,6 +21,7 @@ const FILES: &[&str] = &[
     "playback",
     "seats",
     "secrets",
+    "titles",
     "upkeep",
 ];
 

@@ -5,7 +5,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use capstan_proto::{ids::LeaseId, limits::CHUNK_BYTES, units::BitRate, v1};
+use capstan_proto::{
+    ids::LeaseId,
+    limits::{CHUNK_BYTES, SMALL_OBJECT_BYTES},
+    units::BitRate,
+    v1,
+};
+use futures::future::{OptionFuture, join};
 use parking_lot::Mutex;
 
 use crate::{Result, session::LeaseGuard, version::OpenVersion};
@@ -61,9 +67,11 @@ impl Grant {
         Self::new(version, rate, Admission { id: guard.id, terms, backing: Backing::Own(Arc::new(guard)) }).await
     }
 
-    /// Also loads the version's map, so that a player can be made from the grant without waiting.
+    /// Also loads the version's map and index, so that a player can be made from the grant without waiting.
     pub(crate) async fn new(version: &Arc<OpenVersion>, rate: BitRate, admission: Admission) -> Result<Arc<Self>> {
-        version.load_map().await?;
+        // A small object is read whole in a read or two, so its deadlines gain nothing from an index.
+        let index = OptionFuture::from((version.info.size > SMALL_OBJECT_BYTES).then(|| version.try_load_index()));
+        join(version.load_map(), index).await.0?;
         let Admission { id, terms, backing } = admission;
         Ok(Arc::new(Self { version: version.clone(), id, rate, terms, backing, uses: Mutex::default() }))
     }

@@ -88,6 +88,7 @@ pub struct ObjectInfo {
     #[doc(hidden)]
     pub parts: u32,
     pub(crate) permit: Bytes,
+    pub(crate) rate_source: v1::RateSource,
 }
 
 impl BucketInfo {
@@ -108,6 +109,7 @@ impl ObjectInfo {
     pub(crate) fn new(object: v1::Object) -> Self {
         let rate = object.rate;
         Self {
+            rate_source: object.rate_source(),
             bucket: object.bucket,
             key: object.key,
             version: object.version_id,
@@ -134,7 +136,7 @@ impl ObjectInfo {
     }
 
     /// The offset of the byte that plays at `time`, going by the mean rate, and at most the size.
-    /// `None` if the object has no rate.
+    /// `None` if the object has no rate. [`Object::start_offset`](crate::Object::start_offset) is exact.
     pub fn offset_at(&self, time: Duration) -> Option<u64> {
         self.bit_rate.map(|rate| self.size.min((rate.bytes_per_second() * time.as_secs_f64()) as u64))
     }

@@ -20,7 +20,7 @@ pub use crate::{
     grant::{Admission, Backing, PooledLease},
     info::quoted_name,
     leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
-    put::{END_BYTES, Ends, Upload, seek_position},
+    put::Upload,
     read::{Fetch, Progress, ReadBuffer, ReadCache, StartRead, Task, Urgency},
     session::{LeaseGuard, Session},
     tasks::blocking,
@@ -44,6 +44,16 @@ pub fn error(failure: Failure) -> Error {
 /// The library's description of an object that the leader has sent.
 pub fn object_info(object: v1::Object) -> ObjectInfo {
     ObjectInfo::new(object)
+}
+
+/// An object's rate as the leader sent it, and where the rate came from.
+pub fn rate_of(info: &ObjectInfo) -> (Option<v1::MediaRate>, v1::RateSource) {
+    let rate = info.bit_rate.zip(info.peak_bit_rate).map(|(mean, peak)| v1::MediaRate {
+        mean_bits_per_second: mean.bits_per_second(),
+        peak_bits_per_second: peak.bits_per_second(),
+        duration_ms: info.duration.unwrap_or_default().as_millis() as u64,
+    });
+    (rate, info.rate_source)
 }
 
 /// Describes the object with exactly this key. A caller that is about to change the key must not find another Unicode

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use capstan_media::Index;
 use capstan_proto::ids::{BlockId, DiskId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -44,6 +45,23 @@ pub(crate) struct Map {
     /// When the last fetch ended, successfully or not. It is locked for the length of a fetch, so that readers share
     /// one.
     pub(crate) fetched: tokio::sync::Mutex<Option<Instant>>,
+    /// The version's index, if it has one and a stream has needed it.
+    pub(crate) index: Mutex<Option<Arc<TitleIndex>>>,
+    /// Set once the index has been fetched, to whether it was final by then. It is locked for the length of a fetch.
+    pub(crate) index_fetched: tokio::sync::Mutex<Option<bool>>,
+}
+
+/// An index, with a figure that takes a pass over it to work out.
+pub(crate) struct TitleIndex {
+    pub(crate) index: Index,
+    /// See [`Index::timing_error`].
+    pub(crate) timing_error: Option<Duration>,
+}
+
+impl TitleIndex {
+    pub(crate) fn new(index: Index) -> Arc<Self> {
+        Arc::new(Self { timing_error: index.timing_error(), index })
+    }
 }
 
 impl Map {

@@ -66,6 +66,15 @@ impl Object {
         Player::start(&self.version, options).await
     }
 
+    /// The offset of the key frame at or before `time`, or the size if the title has ended by then.
+    ///
+    /// Where no key frames are known, it is the offset of the byte that plays at `time`. For an object that has no
+    /// index, that goes by the mean rate. An object with no bit rate has no times, and gives [`Error::Invalid`].
+    pub async fn start_offset(&self, time: Duration) -> Result<u64> {
+        self.version.load_index().await?;
+        self.version.start_offset(time)
+    }
+
     /// Reserves room for one stream at the object's peak rate, standing in line for up to `wait`.
     /// For servers that keep a viewer's place between requests; others need only [`play`](Self::play).
     pub async fn reserve(&self, wait: Duration) -> Result<Lease> {

@@ -3,7 +3,7 @@
 use std::{fmt, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use capstan_proto::units::BitRate;
+use capstan_proto::{limits::SMALL_OBJECT_BYTES, units::BitRate};
 use tokio::time::Instant;
 
 use crate::{
@@ -32,7 +32,7 @@ impl PlayOptions {
         Self::default()
     }
 
-    /// Starts at this byte. [`ObjectInfo::offset_at`] estimates one from a time.
+    /// Starts at this byte. [`Object::start_offset`](crate::Object::start_offset) finds the one for a time.
     pub fn start_at(self, offset: u64) -> Self {
         Self { offset: Some(offset), ..self }
     }
@@ -74,6 +74,10 @@ impl Player {
             Some(rate) => Some(Grant::admit(version, rate, options.wait).await?.begin_use()),
             None => version.load_map().await.map(|()| None)?,
         };
+        // Even a small object needs its index here, since `seek_to_time` cannot wait for it.
+        if version.info.size <= SMALL_OBJECT_BYTES {
+            version.try_load_index().await;
+        }
         let mut player = Self::new(version.clone(), range, lease, asked);
         player.set_speed(speed)?;
         Ok(Self { pipeline: player.pipeline.asked_at(asked), speed })
@@ -130,10 +134,9 @@ impl Player {
         self.pipeline.lease().map_or(Duration::ZERO, LeaseUse::worst_slot_wait)
     }
 
-    /// Seeks to the byte that [`ObjectInfo::offset_at`] estimates for `time`.
+    /// Seeks to the key frame at or before `time`. See [`Object::start_offset`](crate::Object::start_offset).
     pub fn seek_to_time(&mut self, time: Duration) -> Result<()> {
-        let no_rate = || Error::Invalid(format!("{} has no bit rate, so no times", self.info().quoted_name()));
-        self.seek(self.info().offset_at(time).ok_or_else(no_rate)?)
+        self.seek(self.pipeline.version().start_offset(time)?)
     }
 
     /// Stops the stream's clock and keeps the lease. The caller may go on filling its own buffer.

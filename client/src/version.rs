@@ -9,9 +9,10 @@ use std::{
     time::Duration,
 };
 
+use capstan_media::{Index, needs_index};
 use capstan_proto::{
     ids::{BlobId, BlockId, DiskId},
-    v1,
+    v1::{self, RateSource, titles_client::TitlesClient},
 };
 use capstan_rpc::trust::Access;
 use tokio::time::{Instant, timeout};
@@ -20,9 +21,12 @@ use crate::{
     Error, ObjectInfo, Result,
     connection::Connection,
     leader::TIMEOUT,
-    map::{Block, Map},
+    map::{Block, Map, TitleIndex},
     session::Hold,
 };
+
+/// How long the start of a stream waits for the index. A stream with none is only read earlier than it need be.
+const INDEX_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct OpenVersion {
     pub(crate) connection: Arc<Connection>,
@@ -71,6 +75,40 @@ impl OpenVersion {
         let mut fetched = wait.map_err(|_| Error::Unavailable("the coordinator did not answer in time".to_owned()))?;
         // The reader that held the lock may have loaded the map meanwhile.
         if is_loaded() { Ok(()) } else { self.fetch_map(&mut fetched).await }
+    }
+
+    /// Fetches the index, unless another reader of this version already has, or the version cannot have one.
+    pub(crate) async fn load_index(&self) -> Result<()> {
+        if self.info.rate_source == RateSource::Unspecified || self.info.bit_rate.is_none() {
+            return Ok(());
+        }
+        let (mut fetched, is_final) = (self.map.index_fetched.lock().await, !needs_index(self.info.rate_source));
+        if fetched.is_some_and(|was_final| was_final || !is_final) {
+            return Ok(());
+        }
+        let permit = self.map.permit.lock().bytes();
+        let request = &v1::GetIndexRequest { version_id: self.info.version, permit };
+        let get = |channel| async move { TitlesClient::new(channel).get_index(request.clone()).await };
+        let message = self.connection.leader(TIMEOUT, get).await?.index;
+        *self.map.index.lock() = message.and_then(|it| Index::from_message(&it, self.info.size)).map(TitleIndex::new);
+        *fetched = Some(is_final);
+        Ok(())
+    }
+
+    /// Like `load_index`, for a stream, which can do without.
+    pub(crate) async fn try_load_index(&self) {
+        let _ = timeout(INDEX_TIMEOUT, self.load_index()).await;
+    }
+
+    /// The offset from which to play in order to see `time`, by the index if that is loaded and else by the mean rate.
+    pub(crate) fn start_offset(&self, time: Duration) -> Result<u64> {
+        let no_rate = || Error::Invalid(format!("{} has no bit rate, so no times", self.info.quoted_name()));
+        match self.map.index.lock().as_deref() {
+            _ if time.is_zero() && self.info.bit_rate.is_some() => Ok(0),
+            Some(TitleIndex { index, .. }) if time >= index.duration() => Ok(self.info.size),
+            Some(TitleIndex { index, .. }) => Ok(index.start_offset(time)),
+            None => self.info.offset_at(time).ok_or_else(no_rate),
+        }
     }
 
     /// Fetches the map again, unless that was tried within `age`.

@@ -17,7 +17,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Client, Error, ObjectInfo, PutOptions, Result, put::Ends, tasks::joined};
+use crate::{Client, Error, ObjectInfo, PutOptions, Result, tasks::joined};
 
 const PIPE_BYTES: usize = 256 << 10;
 
@@ -41,17 +41,14 @@ pub struct Writer {
 
 impl Client {
     /// Begins an object that will take the place of any with that key. See [`Writer`].
-    ///
-    /// The bit rate is looked for in the first and last 16 MiB, as by [`put`](Self::put).
     pub async fn write(&self, bucket: &str, key: &str, options: PutOptions) -> Result<Writer> {
         let mut upload = self.begin(bucket, key, &options).await?;
         let ((pipe, source), (commit, is_complete)) = (tokio::io::duplex(PIPE_BYTES), oneshot::channel());
-        let (client, key) = (self.clone(), key.to_owned());
+        let key = key.to_owned();
         let task = tokio::spawn(async move {
-            let mut ends = Ends::default();
-            upload.write_all(source, |block| ends.push(block)).await?;
+            upload.write_all(source).await?;
             is_complete.await.map_err(|_| Error::Other("the writer was dropped".to_owned()))?;
-            client.commit(upload, &key, &options, ends).await
+            options.commit(upload, &key).await
         });
         Ok(Writer { pipe, commit: Some(commit), task: AbortOnDropHandle::new(task), outcome: None })
     }

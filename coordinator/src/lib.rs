@@ -20,6 +20,7 @@ mod fingerprint;
 mod fleet;
 mod folder;
 mod holds;
+mod index_queue;
 mod layout;
 mod leader;
 mod maintenance;

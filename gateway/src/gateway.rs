@@ -25,8 +25,8 @@ use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Https, cache::Cache, connections, followers::Followers, host::Domain, leases::Leases, meters, objects::Objects,
-    router::Router, shutdown::Shutdown,
+    Https, backfill, cache::Cache, connections, followers::Followers, host::Domain, leases::Leases, meters,
+    objects::Objects, router::Router, shutdown::Shutdown,
 };
 
 const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
@@ -172,6 +172,7 @@ impl Gateway {
             tokio::select! {
                 () = connections::serve(listener, port.clone(), router.clone()) => {}
                 Some(()) = following => {}
+                () = backfill::run(client.clone()) => {}
                 () = router.shutdown.run(&port, grace) => {}
             }
             client.close().await;

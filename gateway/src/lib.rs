@@ -5,8 +5,10 @@
 //!
 //! A request arrives through `port` and `connections`, and `router` sends it to `objects` or to `s3`. `objects` gets a
 //! stream's lease from `leases`, perhaps as one of the `followers`, and sends a `body` that the client library reads
-//! through the `cache`. Writes go through `store`. The `console` is a separate server, on a port of its own.
+//! through the `cache`. Writes go through `store`, and `backfill` indexes older titles.
+//! The `console` is a separate server, on a port of its own.
 
+mod backfill;
 mod body;
 mod cache;
 mod conditions;

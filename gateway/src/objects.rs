@@ -140,6 +140,7 @@ impl Objects {
         let length = range.end - range.start;
         // S3 must give back exactly the type that was stored.
         describe_type(&mut headers, if caller == Caller::Web { playable_type(info) } else { &info.content_type });
+        add_rate(&mut headers, info);
         headers.insert(header::CONTENT_LENGTH, length.into());
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
@@ -207,6 +208,18 @@ fn add_stored(headers: &mut HeaderMap, info: &ObjectInfo, access: Access, caller
         (_, false) => OWN_CACHE,
     };
     headers.insert(header::CACHE_CONTROL, caching);
+}
+
+/// States a title's duration in seconds, and its mean and peak rates in bits a second.
+fn add_rate(headers: &mut HeaderMap, info: &ObjectInfo) {
+    if let Some(duration) = info.duration {
+        let seconds = format!("{:.3}", duration.as_secs_f64());
+        headers.insert("x-content-duration", seconds.try_into().expect("numbers are fit for a header"));
+    }
+    if let Some((mean, peak)) = info.bit_rate.zip(info.peak_bit_rate) {
+        headers.insert("capstan-bit-rate", mean.bits_per_second().into());
+        headers.insert("capstan-peak-bit-rate", peak.bits_per_second().into());
+    }
 }
 
 pub(crate) fn is_stored_header(name: &str) -> bool {

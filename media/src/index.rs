@@ -91,6 +91,29 @@ impl Index {
         next.checked_sub(1).map(|last| self.key_frames[last])
     }
 
+    /// The offset from which to play in order to see `time`, which must be within the title. It is that of the key frame
+    /// at or before `time`, if key frames are known there.
+    pub fn start_offset(&self, time: Duration) -> u64 {
+        match (self.key_frame_before(time), self.key_frames.last()) {
+            // An estimate has no key frames for the part that was not read.
+            (Some(found), Some(&last)) if self.is_estimate && found == last => self.offset_at(time),
+            (Some(found), _) => found.offset,
+            (None, Some(_)) => 0,
+            (None, None) => self.offset_at(time),
+        }
+    }
+
+    /// By how much [`time_at`](Self::time_at) may overstate the time between two offsets, judging by the key frames. It is
+    /// large if the tracks are badly interleaved. Returns `None` if there is no telling.
+    pub fn timing_error(&self) -> Option<Duration> {
+        if self.is_estimate || (self.key_frames.len() < 2 && self.tracks.len() > 1) {
+            return None;
+        }
+        let errors = self.key_frames.iter().map(|it| self.time_at(it.offset).as_millis() as i64 - it.time_ms as i64);
+        let (least, most) = errors.fold((0, 0), |(least, most), error| (error.min(least), error.max(most)));
+        Some(Duration::from_millis(most.abs_diff(least)))
+    }
+
     /// The value at `x` on the line that ends at the schedule's point `next`. `axes` gives a point's x and y.
     fn interpolate(&self, next: usize, x: u64, axes: fn(&Point) -> (u64, u64)) -> u64 {
         let (x0, y0) = axes(&self.schedule[next.saturating_sub(1)]);

@@ -26,9 +26,11 @@ mod fuzz;
 mod index;
 mod indexer;
 mod input;
+mod rate;
 #[cfg(test)]
 mod tests;
 mod timeline;
 
 pub use index::{Index, MAX_ENCODED_BYTES, Point};
 pub use indexer::Indexer;
+pub use rate::{choose_rate, constant_rate, needs_index};

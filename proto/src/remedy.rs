@@ -32,6 +32,8 @@ pub enum Remedy<'a> {
     Recover,
     /// For blocks that have no sound copy.
     ListLostObjects,
+    /// For a film or a sound whose bit rate could not be read.
+    GiveBitRate,
     /// For a catalogue of which the nodes have no current backup.
     BackUp,
     /// For what the cluster repairs by itself.
@@ -81,6 +83,9 @@ impl fmt::Display for Remedy<'_> {
                  coordinator that flag), and start them again."
             ),
             Self::ListLostObjects => write!(f, "`capstan verify` names the objects; store those again."),
+            Self::GiveBitRate => {
+                write!(f, "Store each again with its highest rate, as in `capstan put FILE BUCKET/KEY --bitrate RATE`.")
+            }
             Self::BackUp => write!(f, "Until then, keep one elsewhere with `capstan backup FILE`."),
             Self::Wait => write!(f, "`capstan wait` follows the cluster's own repairs."),
             Self::RenewCredentials(file) => {

@@ -16,6 +16,17 @@ pub(super) struct Facts {
     pub(super) servers: Vec<Server>,
     /// Whether the members were asked to ping each other.
     pub(super) tried_links: bool,
+    pub(super) unrated: Unrated,
+}
+
+/// The objects that have a type of video or audio but no bit rate.
+#[derive(Default)]
+pub(super) struct Unrated {
+    pub(super) count: u64,
+    /// The first few, as `BUCKET/KEY`.
+    pub(super) names: Vec<String>,
+    /// Whether the search ran out of time before it had seen every object.
+    pub(super) is_partial: bool,
 }
 
 impl Facts {

@@ -14,8 +14,8 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     v1::{
-        Contact, ExamineRequest, GetStatusRequest, GetStatusResponse, Member, NodeStatus, PingRequest, Role,
-        checkup_client::CheckupClient, cluster_client::ClusterClient,
+        Contact, ExamineRequest, FindUnratedRequest, GetStatusRequest, GetStatusResponse, Member, NodeStatus,
+        PingRequest, Role, checkup_client::CheckupClient, cluster_client::ClusterClient, titles_client::TitlesClient,
     },
 };
 use capstan_rpc::{
@@ -29,16 +29,17 @@ use futures::future::join_all;
 use hyper::{Uri, header};
 use tokio::{net::TcpStream, time::timeout};
 
-use super::facts::{Answer, Clock, Facts, FileFacts, Kind, Server};
+use super::facts::{Answer, Clock, Facts, FileFacts, Kind, Server, Unrated};
 use crate::health;
 
 /// The time limit of each round. It is long enough for an election, and for a member to give up on its peers.
 const TIMEOUT: Duration = checkup::TIMEOUT.saturating_add(Duration::from_secs(2));
+const MAX_UNRATED_NAMES: usize = 3;
 
 pub(super) async fn facts(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
     let (credentials, holder) = (Credentials::new(file), file.secret.holder());
     let mut listed: Vec<_> = file.coordinators.iter().map(|it| Server::new(Kind::Coordinator, 0, it)).collect();
-    let (status, ()) = tokio::join!(status(file), ask_all(&mut listed, &credentials, &[]));
+    let (status, unrated, ()) = tokio::join!(status(file), unrated(file), ask_all(&mut listed, &credentials, &[]));
 
     let views = listed.iter().filter_map(Server::examination).filter(|view| !view.members.is_empty());
     let mut servers = match (&status, views.max_by_key(|view| (view.nodes.len(), view.members.len()))) {
@@ -65,7 +66,27 @@ pub(super) async fn facts(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
         credentials_left_s: if holder.life_s == 0 { 0 } else { holder.expires_unix_s.saturating_sub(unix_s()) },
         credentials_life_s: holder.life_s,
     };
-    Facts { file, status, servers, tried_links }
+    Facts { file, status, servers, tried_links, unrated }
+}
+
+/// Searches the library for as long as a round lasts. It finds nothing if the leader is too old or refuses the caller.
+async fn unrated(file: &ClusterFile) -> Unrated {
+    let mut found = Unrated { is_partial: true, ..Unrated::default() };
+    let search = async {
+        let (coordinators, mut request) = (Coordinators::new(file)?, FindUnratedRequest::default());
+        while found.is_partial {
+            let asked = &request;
+            let ask = |channel| async move { TitlesClient::new(channel).find_unrated(asked.clone()).await };
+            let page = coordinators.call(TIMEOUT, ask).await?;
+            found.count += page.count;
+            found.names.extend(page.names);
+            found.names.truncate(MAX_UNRATED_NAMES);
+            (found.is_partial, request.start) = (!page.next.is_empty(), page.next);
+        }
+        Ok::<_, Failure>(())
+    };
+    let _ = timeout(TIMEOUT, search).await;
+    found
 }
 
 async fn status(file: &ClusterFile) -> Result<GetStatusResponse, Failure> {

@@ -38,7 +38,7 @@ pub(crate) struct Play {
     /// The object
     #[arg(value_name = "BUCKET/KEY", value_parser = Place::object)]
     object: Place,
-    /// Start at about this time, such as 90s or 1:30. Players can enter MPEG-TS, MP3 and AAC midway; for others, seek in the URL
+    /// Start on the key frame at or before this time, such as 90s or 1:30. Players can enter MPEG-TS, MP3 and AAC midway; for others, seek in the URL
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     from: Option<Duration>,
     /// Fast forward (2 to 64) or rewind (-1 to -64), by playing one piece in so many. Rewind starts at --from or the end
@@ -87,7 +87,8 @@ impl Play {
         let Some(time) = self.from.filter(|time| !time.is_zero()) else { return Ok(self.from.map(|_| 0)) };
         let (info, name) = (object.info(), self.object.quoted());
         let no_rate = || Stop::usage(format!("{name} has no bit rate, so no times; store it with --bitrate"));
-        let offset = info.offset_at(time).ok_or_else(no_rate)?;
+        info.bit_rate.ok_or_else(no_rate)?;
+        let offset = object.start_offset(time).await?;
         if offset >= info.size {
             let length = output::clock(info.duration.unwrap_or_default());
             return Err(Stop::usage(format!("{name} ends at {length}; give --from an earlier time")));

@@ -1,10 +1,10 @@
 //! Storing an object: the public calls and their options.
 //!
 //! An [`Upload`] cuts the source into blocks. `block` writes each block's copies to the nodes, and `recorder` tells the
-//! leader of them. The commit then makes the object visible in one step.
+//! leader of them, while `indexing` finds out how the object plays. The commit then makes the object visible in one step.
 
 mod block;
-mod ends;
+mod indexing;
 mod recorder;
 mod unchanged;
 mod upload;
@@ -14,10 +14,7 @@ use std::{fmt, io, path::Path, sync::Arc};
 use capstan_proto::{limits::MAX_BITS_PER_SECOND, names, units::BitRate, v1};
 use tokio::io::AsyncRead;
 
-pub use self::{
-    ends::{END_BYTES, Ends, seek_position},
-    upload::Upload,
-};
+pub use self::upload::Upload;
 use crate::{
     Client, Error, Layout, ObjectInfo, Result, client::check_name, content_type::content_type_for, tasks::blocking,
 };
@@ -74,6 +71,13 @@ impl PutOptions {
         Self { on_progress: Some(Arc::new(callback)), ..self }
     }
 
+    pub(crate) async fn commit(&self, upload: Upload, key: &str) -> Result<ObjectInfo> {
+        let rate = self.bit_rate.map(|rate| capstan_media::constant_rate(rate.bits_per_second(), upload.size()));
+        let content_type = self.content_type.clone().unwrap_or_else(|| content_type_for(key).to_string());
+        let rate_source = v1::RateSource::Given.into();
+        upload.commit(v1::CommitUploadRequest { content_type, rate, rate_source, ..Default::default() }).await
+    }
+
     fn check(&self) -> Result<()> {
         self.content_type.as_deref().map_or(Ok(()), names::check_content_type).map_err(Error::from_failure)?;
         let complaint = if self.copies.is_some_and(|copies| copies.is_nan() || copies < 1.0) {
@@ -106,7 +110,7 @@ impl Client {
     ///
     /// On success every copy would survive a power cut. Until then nothing is visible, and if the
     /// future is dropped or `source` fails, nothing ever is. The length need not be known, and
-    /// memory does not grow with it. The bit rate is looked for in the first and last 16 MiB.
+    /// memory does not grow with it. The bit rate is measured from the bytes as they pass.
     pub async fn put(
         &self,
         bucket: &str,
@@ -114,13 +118,12 @@ impl Client {
         source: impl AsyncRead,
         options: PutOptions,
     ) -> Result<ObjectInfo> {
-        let mut ends = Ends::default();
         let mut upload = self.begin(bucket, key, &options).await?;
-        upload.write_all(source, |block| ends.push(block)).await?;
-        self.commit(upload, key, &options, ends).await
+        upload.write_all(source).await?;
+        options.commit(upload, key).await
     }
 
-    /// Like [`put`](Self::put), from a file, all of which can be searched for the bit rate.
+    /// Like [`put`](Self::put), from a file.
     ///
     /// If the file grows, shrinks or is rewritten meanwhile, this fails with [`Error::Source`] and stores nothing.
     pub async fn put_file(
@@ -145,7 +148,7 @@ impl Client {
             upload.write_file(&file).await?;
             let (path, read, checksum) = (path.clone(), file.clone(), upload.checksum());
             blocking(move || unchanged::check(&path, &read, &before, checksum)).await.map_err(Error::Source)?;
-            self.commit(upload, key, &options, file).await
+            options.commit(upload, key).await
         };
         stored.await.map_err(|error| if let Error::Source(error) = error { unreadable(error) } else { error })
     }
@@ -162,27 +165,5 @@ impl Client {
             ..Default::default()
         };
         Upload::begin(self.connection.clone(), &request, options.on_progress.clone()).await
-    }
-
-    pub(crate) async fn commit(
-        &self,
-        upload: Upload,
-        key: &str,
-        options: &PutOptions,
-        mut content: impl io::Read + io::Seek + Send + Sync + 'static,
-    ) -> Result<ObjectInfo> {
-        let size = upload.size();
-        let rate = match options.bit_rate {
-            Some(rate) => Some(v1::MediaRate {
-                mean_bits_per_second: rate.bits_per_second(),
-                peak_bits_per_second: rate.bits_per_second(),
-                duration_ms: (size as f64 * 1e3 / rate.bytes_per_second()) as u64,
-            }),
-            None => {
-                blocking(move || content.rewind().ok().and_then(|()| capstan_media::probe(&mut content, size))).await
-            }
-        };
-        let content_type = options.content_type.clone().unwrap_or_else(|| content_type_for(key).to_string());
-        upload.commit(v1::CommitUploadRequest { content_type, rate, ..Default::default() }).await
     }
 }

@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, fs::File, io::Read, ops::ControlFlow, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{BufMut, Bytes};
+use capstan_media::{Index, choose_rate};
 use capstan_proto::{
     checksum::crc32c_append,
     ids::{BlobId, BlockId},
@@ -15,7 +16,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{block::BlockWriter, recorder::Recorder};
+use super::{block::BlockWriter, indexing::Indexing, recorder::Recorder};
 use crate::{
     Error, ObjectInfo, Result,
     connection::Connection,
@@ -51,6 +52,8 @@ pub struct Upload {
     in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
     recorder: Arc<Recorder>,
     _recording: AbortOnDropHandle<()>,
+    /// `None` for a part of a multipart upload, which means nothing by itself.
+    indexing: Option<Indexing>,
     size: u64,
     checksum: u32,
     on_progress: Option<Progress>,
@@ -81,12 +84,19 @@ impl Upload {
             in_flight: VecDeque::new(),
             recorder,
             _recording,
+            indexing: (request.multipart_id == 0).then(Indexing::default),
             size: 0,
             checksum: 0,
             on_progress,
             is_committed: false,
             connection,
         })
+    }
+
+    /// Makes no index, like a client of 0.1.0. It is for tests of what such a client leaves behind.
+    pub fn without_index(mut self) -> Self {
+        self.indexing = None;
+        self
     }
 
     /// The number of bytes that are durable.
@@ -99,15 +109,12 @@ impl Upload {
         self.checksum
     }
 
-    /// Returns when all of `source` is durable. `inspect` sees each block first.
-    pub async fn write_all(&mut self, source: impl AsyncRead, mut inspect: impl FnMut(&Bytes)) -> Result<()> {
+    /// Returns when all of `source` is durable.
+    pub async fn write_all(&mut self, source: impl AsyncRead) -> Result<()> {
         let mut source = pin!(source);
         loop {
             let length = self.next_length().await?;
             let data = read_block(&mut source, self.buffer_for(length), length as usize).await?;
-            if !data.is_empty() {
-                inspect(&data);
-            }
             if self.add(data, length, IN_FLIGHT_BYTES).await?.is_break() {
                 return Ok(());
             }
@@ -137,7 +144,10 @@ impl Upload {
         let most_in_flight = (in_flight_bytes / self.block_bytes).clamp(2, MAX_IN_FLIGHT_BLOCKS) as usize;
         let is_last = data.len() < length as usize;
         if !data.is_empty() {
-            self.send(data).await?;
+            self.send(data.clone()).await?;
+            if let Some(indexing) = &mut self.indexing {
+                indexing.push(data).await;
+            }
         }
         while let Some(oldest) = self.in_flight.front()
             && (is_last || oldest.is_finished() || self.in_flight.len() >= most_in_flight)
@@ -205,9 +215,15 @@ impl Upload {
         self.recorder.record_to(settled - settled % PAGE_BLOCKS).await
     }
 
-    /// Makes the upload visible. The blocks, the size and the checksum are filled in here, and `details` gives the
-    /// rest.
-    pub async fn commit(mut self, details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
+    /// Makes the upload visible. The blocks, the size, the checksum and the index are filled in here, and `details`
+    /// gives the rest. A rate in `details` yields to the index's unless its source says that it was given.
+    pub async fn commit(mut self, mut details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
+        if let Some(indexing) = self.indexing.take() {
+            let index = indexing.finish().await;
+            let (rate, source) = choose_rate(details.rate, details.rate_source(), self.size, index.as_ref());
+            (details.rate, details.rate_source) = (rate, source.into());
+            details.index = index.as_ref().map(Index::to_message);
+        }
         let run = Some(self.recorder.last_run());
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
         let reply = self

@@ -1,7 +1,7 @@
 //! The read path, from an offset in an object to bytes in the consumer's hands.
 //!
 //! A [`Pipeline`] keeps reads in flight ahead of its consumer. `ranges` says which bytes come next, `unit` cuts them
-//! into reads, `clock` gives each read a deadline, and `window` limits how many are outstanding.
+//! into reads, `clock` and `schedule` give each read a deadline, and `window` limits how many are outstanding.
 //!
 //! Each read is a `job`, which runs in a task of its own. It asks the best `copy` of the block, and `hedge` asks
 //! another if the first is late or fails. The job puts the bytes in a `buffer`, from which the pipeline takes them
@@ -18,6 +18,7 @@ mod job;
 mod pipeline;
 mod ranges;
 mod scan;
+mod schedule;
 mod slot;
 mod unit;
 mod urgency;

@@ -26,6 +26,7 @@ use super::{
     job,
     ranges::Ranges,
     scan::Scan,
+    schedule::Schedule,
     slot::SlotWait,
     unit::{ReadUnit, parts},
     urgency::Urgency,
@@ -93,7 +94,20 @@ impl Pipeline {
         }
         let clock = Clock::new(rate, Instant::now());
         let (ranges, fetches) = (Ranges::straight(range), VecDeque::new());
-        Self { version, service, ranges, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted }
+        let mut pipeline =
+            Self { version, service, ranges, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted };
+        pipeline.clock.follow(pipeline.schedule());
+        pipeline
+    }
+
+    /// The title's schedule from the present position, if the stream plays at the title's own pace. A scan does not, nor
+    /// does a stream whose rate somebody chose, and a striped stream must keep up with its time slot.
+    fn schedule(&self) -> Option<Schedule> {
+        let lease = self.lease().filter(|lease| !lease.has_time_slot() && !self.ranges.is_scan())?;
+        let title = self.version.map.index.lock().clone()?;
+        let is_own_rate = self.version.info.rate_source == v1::RateSource::Measured
+            && lease.rate().bits_per_second() == title.index.rate().peak_bits_per_second;
+        Schedule::new(title, self.position()).filter(|_| is_own_rate)
     }
 
     /// A new best-effort pipeline for another range of the same version. Its read-ahead starts small again.
@@ -144,6 +158,7 @@ impl Pipeline {
         // The reads beyond the failed one are dropped too, so that the next poll starts again from the same byte.
         self.cancel_fetches();
         self.clock.restart(Instant::now());
+        self.clock.follow(self.schedule());
     }
 
     /// The next bytes, at most `limit` of them.
@@ -162,7 +177,7 @@ impl Pipeline {
             }
             Poll::Pending => {
                 self.clock.wait(now);
-                if self.clock.time_until(0, now) > DOWNLOAD_LEAD {
+                if self.clock.time_at_peak(0, now) > DOWNLOAD_LEAD {
                     self.window.grow_if_used();
                     self.read_ahead(now);
                 }

@@ -11,7 +11,7 @@ impl Change {
     pub(crate) fn adds_data(&self) -> bool {
         match self {
             Self::CreateBucket(_) | Self::BeginUpload(_) | Self::RecordBlocks(_) | Self::CommitUpload(_) => true,
-            Self::CreateMultipart(_) | Self::CompleteMultipart(_) | Self::CreateKey(_) => true,
+            Self::CreateMultipart(_) | Self::CompleteMultipart(_) | Self::CreateKey(_) | Self::SetIndex(_) => true,
             Self::UpdateObject(update) => update.description.is_some(),
             Self::UpdateBucket(update) => update.cors.as_ref().is_some_and(|cors| !cors.is_empty()),
             _ => false,

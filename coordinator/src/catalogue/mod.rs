@@ -16,6 +16,7 @@ mod errors;
 mod format;
 #[cfg(test)]
 mod fuzz;
+pub(crate) mod indexes;
 pub(crate) mod keys;
 mod layout;
 pub(crate) mod links;

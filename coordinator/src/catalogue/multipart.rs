@@ -53,7 +53,8 @@ pub(crate) fn create(request: v1::CreateMultipartRequest, id: BlobId) -> Result<
 }
 
 pub(crate) fn complete(request: v1::CompleteMultipartRequest) -> Result<Change, Failure> {
-    let v1::CompleteMultipartRequest { request_id, name, parts, rate, digests, condition } = request;
+    let v1::CompleteMultipartRequest { request_id, name, parts, rate, digests, condition, rate_source, index } =
+        request;
     check_id("request", request_id)?;
     require!((1..=MAX_PARTS as usize).contains(&parts.len()), "an object is made of 1 to {MAX_PARTS} parts");
     require!(parts.is_sorted_by(|a, b| a.number < b.number), "the parts must be in rising order of number");
@@ -65,6 +66,8 @@ pub(crate) fn complete(request: v1::CompleteMultipartRequest) -> Result<Change, 
         rate: rate.map(requests::rate).transpose()?,
         digests: Digests::checked(digests)?,
         condition: Condition::checked(condition)?,
+        // The size is not known yet. Readers check the index against it.
+        indexed: requests::indexed(rate_source, index, u64::MAX),
     }))
 }
 

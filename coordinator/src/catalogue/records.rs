@@ -66,6 +66,7 @@ impl Object {
             checksums: self.checksums,
             public: self.public,
             part_count: self.part_count,
+            rate_source: self.rate_source,
         }
     }
 }

@@ -5,6 +5,7 @@
 
 use std::{collections::HashSet, hash::Hash};
 
+use capstan_media::Index;
 use capstan_proto::{
     failure::Failure,
     ids::BlobId,
@@ -18,7 +19,7 @@ use capstan_proto::{
 pub(crate) use super::errors::{check_id, require};
 use super::{
     command::{BeginUpload, Change, CommitUpload, CreateBucket, DeleteBucket, DeleteObject, Label, RegisterNode, Run},
-    command::{Condition, Digests},
+    command::{Condition, Digests, Indexed},
     page::Page,
     records::{Description, Layout, Rate, Upload},
 };
@@ -96,7 +97,9 @@ pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, 
     let (digests, condition) = (Digests::checked(request.digests)?, Condition::checked(request.condition)?);
     let rate = request.rate.map(rate).transpose()?;
     let run = run(request.run)?;
-    let command = CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition };
+    let indexed = indexed(request.rate_source, request.index, size);
+    let command =
+        CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition, indexed };
     Ok(Change::CommitUpload(command))
 }
 
@@ -144,6 +147,14 @@ pub(super) fn rate(rate: v1::MediaRate) -> Result<Rate, Failure> {
          both must be from 1 to {MAX_BITS_PER_SECOND}, and the peak at least the mean"
     );
     Ok(Rate { mean_bits_per_second: mean, peak_bits_per_second: peak, duration_ms })
+}
+
+/// What an uploader found by indexing an object of at most `size` bytes. An index that this release cannot read is no
+/// reason to lose the upload, so it is dropped, and the object is indexed again in the background.
+pub(super) fn indexed(rate_source: i32, index: Option<v1::TitleIndex>, size: u64) -> Option<Indexed> {
+    let is_stated = v1::RateSource::try_from(rate_source).is_ok_and(|it| it != v1::RateSource::Unspecified);
+    let is_valid = index.as_ref().is_none_or(|index| Index::from_message(index, size).is_some());
+    (is_stated && is_valid).then_some(Indexed { rate_source, index })
 }
 
 pub(crate) fn check_block_range(first_index: u32, count: u32) -> Result<(), Failure> {

@@ -8,7 +8,7 @@ use std::marker::PhantomData;
 use capstan_proto::{
     ids::BlockId,
     limits::PAGE_BLOCKS,
-    v1::{LinkInfo, Rotation},
+    v1::{LinkInfo, Rotation, TitleIndex},
 };
 use prost::Message;
 
@@ -59,6 +59,8 @@ pub(super) const REPLY_RING: Table<Vec<u8>> = Table::new(b'w');
 pub(super) const SESSIONS: Table<()> = Table::new(b's');
 /// By version id, for current versions that have any. Apart from `OBJECTS`, so that listings need not read it.
 pub(super) const METADATA: Table<Metadata> = Table::new(b'e');
+/// By version id, for titles that have one, until the version is freed.
+pub(super) const INDEXES: Table<TitleIndex> = Table::new(b'z');
 /// By bucket, for those that have any.
 pub(super) const CORS: Table<Vec<u8>> = Table::new(b'y');
 /// By `multipart::MultipartName::row`.

@@ -20,7 +20,7 @@ use tonic::Request;
 use super::call::{Answer, Services, answer, authorize, with_permit};
 use crate::{
     catalogue::{
-        command::Change,
+        command::{Change, Reply},
         details, links, multipart, queries,
         requests::{self, require},
         upload_lost,
@@ -54,8 +54,21 @@ impl Services {
         self.hold(blob_id).await
     }
 
+    /// Commits an upload or a multipart upload. While any member runs 0.1.0 its index is left out, to be made again in the
+    /// background after the upgrade.
+    pub(super) async fn commit_object(&self, term: &Term, mut change: Change) -> Result<Reply, Failure> {
+        if !term.releases.may_write_new_formats().await? {
+            change.drop_index();
+        }
+        let reply = self.catalogue.change(change).await?;
+        if capstan_media::needs_index(reply.object.rate_source()) {
+            term.index_queue.lock().note_commit(&reply.bucket_name, &reply.key);
+        }
+        Ok(reply)
+    }
+
     /// Keeps a version or an upload from being freed for a while, and returns the current term.
-    async fn hold(&self, id: u64) -> Result<Arc<Term>, Failure> {
+    pub(super) async fn hold(&self, id: u64) -> Result<Arc<Term>, Failure> {
         let term = self.leader.term().await?;
         term.holds.lock().touch([BlobId(id)], Instant::now());
         Ok(term)
@@ -189,7 +202,7 @@ impl Catalogue for Services {
         let change = requests::commit_upload(request.into_inner())?;
         let Change::CommitUpload(commit) = &change else { unreachable!("the request makes no other change") };
         let suspect_disks = upload_check::check(&self.catalogue, &term.fleet, &self.nodes, &commit.run).await?;
-        let reply = self.catalogue.change(change).await;
+        let reply = self.commit_object(&term, change).await;
         term.maintenance.suspect_disks.lock().extend(suspect_disks);
         let reply = reply?;
         // A repeated request gets a remembered reply, which may be for an upload in somebody else's bucket.

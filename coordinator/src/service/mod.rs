@@ -19,6 +19,7 @@ mod secrets;
 mod status;
 #[cfg(test)]
 mod tests;
+mod titles;
 
 use std::sync::Arc;
 
@@ -26,7 +27,7 @@ use capstan_proto::v1::{
     backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
     enrolment_server::EnrolmentServer, keys_server::KeysServer, maintenance_server::MaintenanceServer,
     multiparts_server::MultipartsServer, playback_server::PlaybackServer, seats_server::SeatsServer,
-    secrets_server::SecretsServer,
+    secrets_server::SecretsServer, titles_server::TitlesServer,
 };
 use capstan_rpc::checkup::CheckupService;
 use tonic::service::Routes;
@@ -48,4 +49,5 @@ pub(crate) fn routes(services: Services, folder: &Folder) -> Routes {
         .add_service(PlaybackServer::from_arc(services.clone()))
         .add_service(SeatsServer::from_arc(services.clone()))
         .add_service(SecretsServer::from_arc(services.clone()))
+        .add_service(TitlesServer::from_arc(services.clone()))
 }

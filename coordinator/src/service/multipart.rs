@@ -37,7 +37,8 @@ impl Multiparts for Services {
         request: Request<CompleteMultipartRequest>,
     ) -> Answer<CompleteMultipartResponse> {
         let (caller, request) = authorize(request, Write, |it| bucket_of(it.name.as_ref()))?;
-        let reply = self.catalogue.change(multipart::complete(request)?).await?;
+        let (change, term) = (multipart::complete(request)?, self.leader.term().await?);
+        let reply = self.commit_object(&term, change).await?;
         // A repeated request id gets a remembered reply, which may be for somebody else's bucket.
         caller.check_bucket(&reply.bucket_name, Write)?;
         answer(CompleteMultipartResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })

@@ -38,7 +38,7 @@ fn round_trip(name: &str, bytes: &[u8]) -> Vec<u8> {
         Membership Meta Metadata Multipart MultipartName Node Object Page Pairs Part Popularity Rate RecordKeys
         RecordedKey RegisterNode Relayout Relocation Remap RemoveDisks RemoveSessions Reply Retired RevokeInvitations
         Revoked Rotate Run SealKeys SetCopies SetNames Swept Switch Target Totals UpdateBucket UpdateObject Upload Usage
-        Version
+        Version Indexed SetIndex
     }
 }
 

@@ -2,13 +2,14 @@
 
 use super::{
     details::{Condition, Digests},
+    estimate,
     multipart::{PartInfo, Parts, UploadInfo, UploadName, list_parts},
-    probe,
 };
 use capstan_client::{
     Client, Error, ObjectInfo, Result,
     internal::{MID_UPLOAD_TIMEOUT, connection, object_info},
 };
+use capstan_media::Index;
 use capstan_proto::{
     ids::random_id,
     limits::{MAX_LIST_OBJECTS, MAX_PARTS},
@@ -77,19 +78,21 @@ async fn completed(client: &Client, upload: &UploadName, parts: usize, error: Er
 }
 
 impl ChosenParts {
-    /// Finds the bit rate, and makes the parts the key's object without moving them. The result may lack the object's
+    /// Indexes the parts, and makes them the key's object without moving them. The result may lack the object's
     /// metadata.
     pub async fn commit(self, digests: Digests, condition: Condition) -> Result<ObjectInfo> {
         let Self { client, upload: UploadInfo { name, .. }, parts } = self;
         let (count, etag) = (parts.len(), digests.etag.clone());
         let chosen = parts.iter().map(|part| Choice { number: part.number, etag: part.etag.clone() }).collect();
-        let rate = probe::rate(client.clone(), name.clone(), parts).await?;
+        let (index, rate_source) = estimate::index(&client, &name, &parts).await?;
         let (digests, condition) = (Some(digests), condition.into_wire());
         let request = &v1::CompleteMultipartRequest {
             request_id: random_id(),
             name: Some(name.clone()),
             parts: chosen,
-            rate,
+            rate: index.as_ref().map(Index::rate),
+            rate_source: rate_source.into(),
+            index: index.as_ref().map(Index::to_message),
             digests,
             condition,
         };

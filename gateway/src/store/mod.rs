@@ -7,9 +7,10 @@ mod changes;
 mod completion;
 mod credentials;
 mod details;
+mod estimate;
 mod listing;
 mod multipart;
 mod object;
-mod probe;
 
+pub(crate) use self::estimate::push as push_to_indexer;
 pub use self::{changes::*, completion::*, credentials::*, details::*, listing::*, multipart::*, object::*};

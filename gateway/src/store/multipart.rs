@@ -119,7 +119,7 @@ pub async fn write_part(
     let (block_bytes, part_number) = (size.map_or(0, even_block_bytes), number);
     let request = v1::BeginUploadRequest { bucket, key, block_bytes, multipart_id, part_number, ..Default::default() };
     let mut upload = Upload::begin(connection(client).clone(), &request, None).await?;
-    upload.write_all(source, |_| ()).await?;
+    upload.write_all(source).await?;
     Ok(PendingPart { upload, number })
 }
 

@@ -17,6 +17,8 @@ pub(crate) fn allows(role: Role, path: &str) -> bool {
         ("Blocks", "ReadBlock") | ("Cluster", "ListMembers") | ("Enrolment", "RenewCredentials" | "Join") => EVERYONE,
         ("Secrets", "JoinRotation") => EVERYONE,
         ("Blocks", "WriteBlock") | ("Catalogue" | "Multiparts" | "Playback", _) => USERS_OF_OBJECTS,
+        ("Titles", "GetIndex") => USERS_OF_OBJECTS,
+        ("Titles", _) => &[Machine, Gateway],
         ("Cluster", "RegisterNode" | "ReportNode") => &[Machine, Node],
         ("Cluster", "GetStatus") | ("Checkup", _) => &[Machine, Node, Gateway],
         ("Seats", "OfferSeat") => &[Machine],

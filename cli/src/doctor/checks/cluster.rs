@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use capstan_proto::{
     member::Label,
+    names::excerpt,
     remedy::Remedy,
     v1::{DiskState, GetStatusResponse, Reason},
     version,
@@ -11,7 +12,7 @@ use capstan_proto::{
 
 use super::report::{Report, Severity::*};
 use crate::{
-    doctor::facts::{Facts, Kind},
+    doctor::facts::{Facts, Kind, Unrated},
     output::counted,
 };
 
@@ -38,12 +39,23 @@ pub(super) fn check(facts: &Facts, report: &mut Report) {
         Err(failure) => no_status(facts, failure.reason, &failure.message, report),
     }
     file(facts, report);
+    unrated(&facts.unrated, report);
     credentials(facts, report);
     coordinators(facts, report);
     let stated = facts.servers.iter().filter_map(|server| Some((server.to_string(), server.version.as_ref()?)));
     if let Some(message) = version::disagreement(stated) {
         let remedy = "Finish the upgrade: install the newest release on each machine, and restart one at a time.";
         report.add(Warning, "versions", message, remedy);
+    }
+}
+
+fn unrated(Unrated { count, names, is_partial }: &Unrated, report: &mut Report) {
+    if *count > 0 {
+        let (bound, count) = (if *is_partial { "at least " } else { "" }, counted(*count, "object"));
+        let names = names.iter().map(|name| excerpt(name)).collect::<Vec<_>>().join(", ");
+        let message =
+            format!("Video or audio with no bit rate plays with no promise: {bound}{count}, such as {names}.");
+        report.add(Note, "bit-rate", message, Remedy::GiveBitRate);
     }
 }
 

@@ -31,7 +31,13 @@ fn sound() -> Facts {
         ..Default::default()
     };
     let file = FileFacts { mode: 0o640, ..Default::default() };
-    Facts { file, status: Ok(status), servers: (1..=6).map(server).collect(), tried_links: true }
+    Facts {
+        file,
+        status: Ok(status),
+        servers: (1..=6).map(server).collect(),
+        tried_links: true,
+        unrated: Default::default(),
+    }
 }
 
 fn answer(facts: &mut Facts, at: usize) -> &mut Answer {

@@ -4,10 +4,10 @@ use capstan_proto::v1::Reason;
 
 use super::machine::{BATCH_PARTS, Machine, NotApplied, Outcome};
 use crate::catalogue::{
-    command::{Condition, DeleteObjects, Reply, Target, UpdateBucket, UpdateObject},
+    command::{Condition, DeleteObjects, Indexed, Reply, SetIndex, Target, UpdateBucket, UpdateObject},
     errors::no_such_bucket,
-    records::{Bucket, Metadata},
-    tables::{BUCKETS, CORS, METADATA, OBJECTS, object_row},
+    records::{Bucket, Metadata, Object},
+    tables::{BUCKETS, CORS, INDEXES, METADATA, OBJECTS, object_row},
 };
 
 impl Machine<'_> {
@@ -20,6 +20,22 @@ impl Machine<'_> {
             true => METADATA.delete(self.txn, version_id),
             false => METADATA.put(self.txn, version_id, metadata),
         }
+    }
+
+    pub(super) fn store_index(&mut self, version_id: u64, indexed: &Indexed) {
+        match &indexed.index {
+            Some(index) => INDEXES.put(self.txn, version_id, index),
+            None => INDEXES.delete(self.txn, version_id),
+        }
+    }
+
+    pub(super) fn set_index(&mut self, SetIndex { bucket, key, version_id, rate, indexed }: SetIndex) -> Outcome<()> {
+        let row = object_row(&bucket, &key);
+        if let Some(object) = OBJECTS.get(self.txn, &row)?.filter(|object| object.version_id == version_id) {
+            OBJECTS.put(self.txn, &row, &Object { rate, rate_source: indexed.rate_source, ..object });
+            self.store_index(version_id, &indexed);
+        }
+        Ok(())
     }
 
     pub(super) fn update_bucket(&mut self, UpdateBucket { name, public, cors, .. }: UpdateBucket) -> Outcome<()> {

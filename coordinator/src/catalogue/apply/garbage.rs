@@ -7,7 +7,7 @@ use crate::{
     catalogue::{
         command::{Free, Swept},
         records::{Part, Retired},
-        tables::{DEFERRED, DISKS, GARBAGE, RETIRED, VERSIONS},
+        tables::{DEFERRED, DISKS, GARBAGE, INDEXES, RETIRED, VERSIONS},
     },
     consensus::kv::KvError,
 };
@@ -32,6 +32,7 @@ impl Machine<'_> {
             {
                 self.totals.retired -= 1;
                 VERSIONS.delete(self.txn, id);
+                INDEXES.delete(self.txn, id);
                 self.free_parts(id, retired.parts)?;
             }
         }
@@ -65,6 +66,7 @@ impl Machine<'_> {
     pub(super) fn forget_retired(&mut self, id: u64, retired: &Retired) {
         self.totals.retired -= 1;
         VERSIONS.delete(self.txn, id);
+        INDEXES.delete(self.txn, id);
         retired.parts.iter().for_each(|part| VERSIONS.delete(self.txn, part.blob_id));
     }
 

@@ -78,6 +78,8 @@ impl Machine<'_> {
             Change::AbortMultipart(command) => (row(b'M', command.request_id), true),
             Change::CreateKey(command) => (row(b'k', command.request_id), true),
             Change::DeleteKey(command) => (row(b'K', command.request_id), true),
+            // A version is indexed once. Remembering the reply also makes the change count towards the next backup.
+            Change::SetIndex(command) => (row(b'x', command.version_id), false),
             _ => (None, false),
         };
         if let Some(row) = &row
@@ -133,6 +135,7 @@ impl Machine<'_> {
             Change::RecordBlocks(run) => self.record_blocks(&run)?,
             Change::AbortUpload(blob_id) => self.abort_upload(blob_id)?,
             Change::SetNames(command) => command.apply(self.txn),
+            Change::SetIndex(command) => self.set_index(command)?,
             Change::Free(command) => self.free(command)?,
             Change::RunDeferred(()) => self.run_deferred()?,
             Change::Swept(command) => self.swept(command)?,

@@ -72,7 +72,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn complete_multipart(&mut self, command: CompleteMultipart) -> Outcome {
-        let CompleteMultipart { name, etags, rate, digests, condition, .. } = command;
+        let CompleteMultipart { name, etags, rate, digests, condition, indexed, .. } = command;
         let Description { content_type, metadata, public } = self.multipart(&name)?.description;
         let mut chosen = Vec::new();
         for (&number, etag) in &etags {
@@ -105,6 +105,7 @@ impl Machine<'_> {
             checksums: digests.checksums,
             public,
             part_count: chosen.len() as u32,
+            rate_source: indexed.as_ref().map_or(0, |indexed| indexed.rate_source),
         };
         let Object { layout, longest_block_bytes, size, .. } = object;
         let parts =
@@ -112,6 +113,7 @@ impl Machine<'_> {
         let version = Version { parts, layout, longest_block_bytes, size, is_joined: true, ..Version::default() };
         self.link(&name.bucket, &name.key, &object, &version)?;
         self.set_metadata(name.id, &metadata);
+        indexed.inspect(|indexed| self.store_index(name.id, indexed));
         Ok(Reply::of_object(name.bucket, name.key, object))
     }
 

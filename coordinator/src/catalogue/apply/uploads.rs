@@ -69,7 +69,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn commit_upload(&mut self, command: CommitUpload) -> Outcome {
-        let CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition } = command;
+        let CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition, indexed } =
+            command;
         let upload = self.upload(run.blob_id)?;
         self.require_bucket(&upload.bucket)?;
         let known = if self.totals.is_upgraded() { self.repeated(&upload, &run)? } else { Vec::new() };
@@ -106,6 +107,7 @@ impl Machine<'_> {
             checksums: digests.checksums,
             public,
             part_count: 0,
+            rate_source: indexed.as_ref().map_or(0, |indexed| indexed.rate_source),
         };
         let version = Version { parts, layout, longest_block_bytes, size, is_part, ..Version::default() };
         if is_part {
@@ -113,6 +115,7 @@ impl Machine<'_> {
         } else {
             self.link(&bucket, &key, &object, &version)?;
             self.set_metadata(version_id, &metadata);
+            indexed.inspect(|indexed| self.store_index(version_id, indexed));
         }
         Ok(Reply::of_object(bucket, key, object))
     }

@@ -52,6 +52,7 @@ fn check_names(view: &dyn View) {
         assert_eq!(object.block_count, version.parts.iter().map(|part| part.block_count).sum::<u32>());
     }
     assert!(by_id(view, &METADATA).keys().chain(by_id(view, &BOOSTED).keys()).all(|id| named.contains(id)));
+    assert!(by_id(view, &INDEXES).keys().all(|id| versions.get(id).is_some_and(|version| !version.is_part)));
     assert!(rows(view, &CORS).iter().all(|(bucket, _)| buckets.contains(bucket)));
 
     let multiparts = rows(view, &MULTIPARTS);
