@@ -52,10 +52,10 @@ fn call(cluster: &Cluster, channel: &Channel, path: &str) -> Option<Failure> {
 #[test]
 fn only_the_secret_administers() {
     let cluster = Cluster::start(Shape::SMALL);
-    let objects = ["Catalogue/", "Multiparts/", "Playback/", "/WriteBlock"];
+    let objects = ["Catalogue/", "Multiparts/", "Playback/", "/WriteBlock", "/GetIndex"];
     let roles = [
         ("node", vec!["/RegisterNode", "/ReportNode", "/GetStatus", "Checkup/"]),
-        ("gateway", [&objects[..], &["/GetKey", "/GetStatus", "Checkup/"]].concat()),
+        ("gateway", [&objects[..], &["/GetKey", "/GetStatus", "Checkup/", "Titles/"]].concat()),
         ("client", objects.to_vec()),
     ];
     let everyones = ["/grpc.", "/ListMembers", "/ReadBlock", "/RenewCredentials", "/Join"];
@@ -127,6 +127,9 @@ fn a_client_reaches_only_its_buckets_at_the_nodes_too() {
     }
     let request = GetMapRequest { version_id: other.blob_id, permit: own.permit.clone(), skip_blocks: 0 };
     assert_eq!(refusal(cluster.block_on(catalogue(&reader).get_map(request))), Some(Reason::Forbidden));
+    let mut titles = titles_client::TitlesClient::new(channel(&cluster, &reader, &cluster.coordinators[0]));
+    let request = GetIndexRequest { version_id: other.blob_id, permit: own.permit.clone() };
+    assert_eq!(refusal(cluster.block_on(titles.get_index(request))), Some(Reason::Forbidden));
 
     let block = Some(BlockName { blob_id: own.blob_id, index: 9 });
     let header = Part::Header(WriteHeader { disk_id, block, length: 1, permit: own.permit.clone() });

@@ -19,6 +19,7 @@ mod drives;
 mod failover;
 mod fixtures;
 mod growth;
+mod indexes;
 mod keys;
 mod layouts;
 mod leases;

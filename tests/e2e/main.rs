@@ -18,6 +18,7 @@ mod packaging;
 mod partitions;
 mod power;
 mod python;
+mod rates;
 mod renumbering;
 mod rigs;
 mod s3;

@@ -166,6 +166,20 @@ pub(super) fn lost_objects_are_named(doctor: &Doctor) {
     doctor.no_longer_advises((&cluster, &[]), Remedy::ListLostObjects);
 }
 
+pub(super) fn a_film_of_an_unknown_kind_is_given_a_rate(doctor: &Doctor) {
+    let cluster = Cluster::start(ONE_NODE);
+    cluster.write("film.mp4", Data::new(2 * MIB));
+    for key in ["film.mp4", "archive.zip", "0001.m4s"] {
+        cluster.capstan(&format!("put film.mp4 media/{key}")).ok();
+    }
+    let blanks = [("FILE", "film.mp4"), ("BUCKET/KEY", "media/film.mp4"), ("RATE", "8Mbps")];
+    let [put] = doctor.advises((&cluster, &[]), Remedy::GiveBitRate, &blanks);
+    let report = String::from_utf8(cluster.capstan("doctor").run().stdout).unwrap();
+    assert!(report.contains("1 object") && report.contains("media/film.mp4"), "{report}");
+    shell(&cluster, &put).ok();
+    doctor.no_longer_advises((&cluster, &[]), Remedy::GiveBitRate);
+}
+
 pub(super) fn the_catalogue_is_backed_up(doctor: &Doctor) {
     let mut cluster = Cluster::start(ONE_NODE);
     let film = cluster.store("film", Data::new(KIB), "");

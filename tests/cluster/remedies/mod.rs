@@ -39,6 +39,7 @@ every_remedy! {
     Remedy::RemoveCoordinator(_) => a_lost_coordinator_is_removed,
     Remedy::Recover => the_last_coordinator_recovers,
     Remedy::ListLostObjects => lost_objects_are_named,
+    Remedy::GiveBitRate => a_film_of_an_unknown_kind_is_given_a_rate,
     Remedy::BackUp => the_catalogue_is_backed_up,
     Remedy::Wait => repairs_are_awaited,
     Remedy::RenewCredentials(_) => ageing_credentials_are_renewed,
