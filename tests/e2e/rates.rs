@@ -50,15 +50,18 @@ fn the_peak_is_that_of_the_packets_in_every_container_and_by_every_way() {
     for (name, options) in FILMS {
         ffmpeg(&cluster).args(&format!("-i plain.mp4 {options} {name}")).ok();
     }
-    // A recorder that crashes leaves a file with no end.
-    for (name, whole) in [("cut.mkv", "plain.mkv"), ("cut.mp4", "fragmented.mp4")] {
+    // A recorder that crashes leaves a file with no end. These keep 4 s of the noise, so they have the peak of the whole,
+    // which serves as the reference because ffprobe gives up at the start of a fragment that is cut.
+    let cuts = [("cut.mkv", "plain.mkv"), ("cut.mp4", "fragmented.mp4")];
+    for (name, whole) in cuts {
         let bytes = cluster.read(whole);
         fs::write(cluster.path(name), &bytes[..bytes.len() * 85 / 100]).unwrap();
     }
-    for name in FILMS.map(|film| film.0).into_iter().chain(["plain.mp4", "cut.mkv", "cut.mp4"]) {
+    for (name, whole) in FILMS.map(|film| film.0).into_iter().chain(["plain.mp4"]).map(|name| (name, name)).chain(cuts)
+    {
         let peak = number(&cluster.capstan(&format!("put {name} media")).json()["peak_bits_per_second"]);
         // The container's own bytes must be read too, so the stored peak is a little above that of the packets.
-        let ratio = peak as f64 / peak_of_packets(&cluster, name);
+        let ratio = peak as f64 / peak_of_packets(&cluster, whole);
         assert!((0.95..1.25).contains(&ratio), "{name} reserves {ratio:.3} of its peak");
 
         let (client, bytes) = (cluster.client(), cluster.read(name));
