@@ -25,6 +25,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .extern_path(".capstan.v1", "::capstan_proto::v1")
         // Sorted maps make every coordinator encode a record to the same bytes.
         .btree_map(["."])
+        // An index would otherwise make every command as large as itself.
+        .boxed(".capstan.stored.commands.Indexed.index")
         .skip_debug([".capstan.stored.records.AccessKey"])
         .type_attribute(".capstan.stored.records.Mark", "#[derive(PartialOrd, Ord)]")
         .compile_fds(descriptors)?;

@@ -91,8 +91,8 @@ impl Index {
         next.checked_sub(1).map(|last| self.key_frames[last])
     }
 
-    /// The offset from which to play in order to see `time`, which must be within the title. It is that of the key frame
-    /// at or before `time`, if key frames are known there.
+    /// The offset from which to play in order to see `time`, which must be within the title. It is that of the key
+    /// frame at or before `time`, if key frames are known there.
     pub fn start_offset(&self, time: Duration) -> u64 {
         match (self.key_frame_before(time), self.key_frames.last()) {
             // An estimate has no key frames for the part that was not read.
@@ -103,8 +103,8 @@ impl Index {
         }
     }
 
-    /// By how much [`time_at`](Self::time_at) may overstate the time between two offsets, judging by the key frames. It is
-    /// large if the tracks are badly interleaved. Returns `None` if there is no telling.
+    /// By how much [`time_at`](Self::time_at) may overstate the time between two offsets, judging by the key frames. It
+    /// is large if the tracks are badly interleaved. Returns `None` if there is no telling.
     pub fn timing_error(&self) -> Option<Duration> {
         if self.is_estimate || (self.key_frames.len() < 2 && self.tracks.len() > 1) {
             return None;

@@ -1,7 +1,8 @@
 //! Storing an object: the public calls and their options.
 //!
 //! An [`Upload`] cuts the source into blocks. `block` writes each block's copies to the nodes, and `recorder` tells the
-//! leader of them, while `indexing` finds out how the object plays. The commit then makes the object visible in one step.
+//! leader of them, while `indexing` finds out how the object plays. The commit then makes the object visible in one
+//! step.
 
 mod block;
 mod indexing;

@@ -100,8 +100,8 @@ impl Pipeline {
         pipeline
     }
 
-    /// The title's schedule from the present position, if the stream plays at the title's own pace. A scan does not, nor
-    /// does a stream whose rate somebody chose, and a striped stream must keep up with its time slot.
+    /// The title's schedule from the present position, if the stream plays at the title's own pace. A scan does not,
+    /// nor does a stream whose rate somebody chose, and a striped stream must keep up with its time slot.
     fn schedule(&self) -> Option<Schedule> {
         let lease = self.lease().filter(|lease| !lease.has_time_slot() && !self.ranges.is_scan())?;
         let title = self.version.map.index.lock().clone()?;

@@ -1,8 +1,8 @@
 //! Lets the deadlines of a stream follow the title's own bytes against time.
 //!
-//! A clock that runs at the peak rate asks for a quiet scene long before it is needed, ahead of other viewers' reads that
-//! are more urgent. A [`Schedule`] says how much later a byte may come. The `clock` takes the later of the two times, so a
-//! stream never claims more than its peak.
+//! A clock that runs at the peak rate asks for a quiet scene long before it is needed, ahead of other viewers' reads
+//! that are more urgent. A [`Schedule`] says how much later a byte may come. The `clock` takes the later of the two
+//! times, so a stream never claims more than its peak.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,7 +11,8 @@ use capstan_proto::timing::{PEAK_WINDOW, PREROLL};
 use crate::map::TitleIndex;
 
 /// How far ahead of the viewer the bytes are kept. Within `PEAK_WINDOW` a title may play faster than its peak, so the
-/// stream needs that much in hand when a burst begins. A player also wants its `PREROLL`, and the index rounds its times.
+/// stream needs that much in hand when a burst begins. A player also wants its `PREROLL`, and the index rounds its
+/// times.
 const LEAD: Duration = PEAK_WINDOW.saturating_add(PREROLL).saturating_add(Duration::from_secs(1));
 /// With a larger error, the order of the file's bytes says too little about when they play.
 const MAX_TIMING_ERROR: Duration = Duration::from_secs(10);

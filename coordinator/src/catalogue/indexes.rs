@@ -81,7 +81,7 @@ pub(crate) fn set(view: &dyn View, request: v1::SetIndexRequest) -> Result<Optio
     require!(index.is_some() == message.is_some(), "the index is not a valid index of the whole object");
     let (rate, source) = choose_rate(object.rate, object.rate_source(), object.size, index.as_ref());
     let (rate, indexed) =
-        (rate.map(requests::rate).transpose()?, Indexed { rate_source: source.into(), index: message });
+        (rate.map(requests::rate).transpose()?, Indexed { rate_source: source.into(), index: message.map(Box::new) });
     Ok(Some(Change::SetIndex(SetIndex { bucket, key, version_id, rate, indexed })))
 }
 

@@ -154,7 +154,7 @@ pub(super) fn rate(rate: v1::MediaRate) -> Result<Rate, Failure> {
 pub(super) fn indexed(rate_source: i32, index: Option<v1::TitleIndex>, size: u64) -> Option<Indexed> {
     let is_stated = v1::RateSource::try_from(rate_source).is_ok_and(|it| it != v1::RateSource::Unspecified);
     let is_valid = index.as_ref().is_none_or(|index| Index::from_message(index, size).is_some());
-    (is_stated && is_valid).then_some(Indexed { rate_source, index })
+    (is_stated && is_valid).then_some(Indexed { rate_source, index: index.map(Box::new) })
 }
 
 pub(crate) fn check_block_range(first_index: u32, count: u32) -> Result<(), Failure> {

@@ -54,8 +54,8 @@ impl Services {
         self.hold(blob_id).await
     }
 
-    /// Commits an upload or a multipart upload. While any member runs 0.1.0 its index is left out, to be made again in the
-    /// background after the upgrade.
+    /// Commits an upload or a multipart upload. While any member runs 0.1.0 its index is left out, to be made again in
+    /// the background after the upgrade.
     pub(super) async fn commit_object(&self, term: &Term, mut change: Change) -> Result<Reply, Failure> {
         if !term.releases.may_write_new_formats().await? {
             change.drop_index();

@@ -1,7 +1,7 @@
 //! Indexes parts that are not an object yet, by reading a bounded amount of them.
 //!
-//! Parts arrive in any order and at any gateway, so nobody sees their bytes in one pass. A file with sample tables, or a
-//! small one, gets its whole index here. Any other gets an estimate, which `backfill` soon replaces.
+//! Parts arrive in any order and at any gateway, so nobody sees their bytes in one pass. A file with sample tables, or
+//! a small one, gets its whole index here. Any other gets an estimate, which `backfill` soon replaces.
 
 use std::time::Duration;
 
