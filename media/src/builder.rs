@@ -131,7 +131,10 @@ impl Builder {
         let (track, clock) = self.tracks.iter_mut().find(|(track, _)| track.id == track_id)?;
         let shift_seconds = *self.shift_seconds.get_or_insert(-Some(stamp_seconds).filter(|it| it.is_finite())?);
         let is_new = clock.is_none();
-        let clock = clock.get_or_insert(Clock { shift_seconds, latest_seconds: self.end_seconds, step_seconds: 0.0 });
+        // In a broadcast a new track begins now, whatever its clock says. In a file it may begin at the start, and only
+        // be stored after the other tracks.
+        let latest_seconds = if self.max_gap_seconds.is_some() { self.end_seconds } else { 0.0 };
+        let clock = clock.get_or_insert(Clock { shift_seconds, latest_seconds, step_seconds: 0.0 });
         let step = stamp_seconds + clock.shift_seconds - clock.latest_seconds;
         if !(-MAX_REORDER_SECONDS..=self.max_gap_seconds.unwrap_or(MAX_SECONDS)).contains(&step) {
             clock.shift_seconds = clock.latest_seconds + clock.step_seconds - stamp_seconds;
@@ -180,5 +183,24 @@ impl Builder {
             key_frames: self.key_frames,
             is_estimate,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_track_that_is_stored_after_another_plays_beside_it() {
+        let mut builder = Builder::default();
+        for track_id in 0..2 {
+            builder.track(track_id, TrackKind::Audio, b"");
+            for second in 0..60 {
+                let (offset, seconds) = ((track_id * 60 + second) * 1000, second as f64);
+                builder.packet(Packet { track_id, offset, seconds, duration_seconds: 1.0, key_offset: None });
+            }
+        }
+        let rate = builder.finish("avi", 120_000, 120_000, 120_000).unwrap().rate();
+        assert_eq!((rate.duration_ms, rate.peak_bits_per_second), (60_000, 16_000));
     }
 }
