@@ -71,7 +71,11 @@ impl Inventory {
         inventory.labels = answering.filter_map(|path| Some(Label::load(&path).ok()??.label_id)).collect();
         for disk in &config.disks {
             if inventory.has_removed(&disk.path) {
-                tracing::info!(path = ?disk.path, "that disk was removed from the cluster, and is left out");
+                tracing::warn!(
+                    path = ?disk.path,
+                    "that disk was removed from the cluster, and is left out; to use the folder as a new disk, empty \
+                     it, create a file {REPLACED_MARKER} in it and start again"
+                );
             } else {
                 inventory.include(disk, cluster)?;
             }

@@ -93,7 +93,8 @@ impl Machine<'_> {
                 }
                 Err(failure) if says_revoked(&failure) => {
                     self.folder.erase_secret()?;
-                    let advice = "to bring it back, start it with a new invitation from `capstan invite`";
+                    let advice = "to bring it back, start it with a new invitation from `capstan invite`; if its disks \
+                                  were removed too, first empty their folders and its --dir";
                     return Err(anyhow!("this machine's credentials have been revoked; {advice}"));
                 }
                 Err(_) => {}
