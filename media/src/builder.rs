@@ -128,6 +128,7 @@ impl Builder {
     /// go on from where it was, as players take it.
     fn title_seconds(&mut self, packet: &Packet) -> Option<f64> {
         let &Packet { track_id, seconds: stamp_seconds, .. } = packet;
+        let has_video = self.tracks.iter().any(|(track, _)| track.kind() == TrackKind::Video);
         let (track, clock) = self.tracks.iter_mut().find(|(track, _)| track.id == track_id)?;
         let shift_seconds = *self.shift_seconds.get_or_insert(-Some(stamp_seconds).filter(|it| it.is_finite())?);
         let is_new = clock.is_none();
@@ -144,7 +145,9 @@ impl Builder {
         let seconds = (stamp_seconds + clock.shift_seconds).max(0.0);
         clock.latest_seconds = if is_new { seconds } else { clock.latest_seconds.max(seconds) };
         if track.kind() != TrackKind::Subtitles && seconds <= MAX_SECONDS {
-            let guessed_seconds = if packet.duration_seconds > 0.0 { 0.0 } else { clock.step_seconds };
+            // A picture lasts as long as the one before. Sound is bundled, and its last bundle may be much shorter.
+            let needs_guess = packet.duration_seconds == 0.0 && (track.kind() == TrackKind::Video || !has_video);
+            let guessed_seconds = if needs_guess { clock.step_seconds } else { 0.0 };
             self.end_seconds = self.end_seconds.max(seconds + guessed_seconds);
         }
         Some(seconds)
