@@ -21,7 +21,7 @@ Start here:
 Exit codes:
   0 done, 1 failed, 2 bad usage, 3 no such bucket or object, 4 cluster unavailable,
   5 no room for another stream, 6 disks full, 7 data damaged, 8 doctor has warnings,
-  10 put skipped some files, 130 or 143 interrupted";
+  10 some files were skipped, 130 or 143 interrupted";
 
 /// A storage cluster for video and audio in which a viewer who is let in does not stall
 #[derive(Parser)]
@@ -38,6 +38,7 @@ pub(crate) struct Arguments {
 pub(crate) enum Command {
     Dev(servers::Dev),
     Up(Box<servers::Up>),
+    Mount(servers::Mount),
     Coordinator(servers::Coordinator),
     Node(servers::Node),
     Gateway(servers::Gateway),
@@ -45,11 +46,19 @@ pub(crate) enum Command {
     Bucket(objects::Bucket),
     Put(objects::Put),
     Get(objects::Get),
+    Sync(objects::SyncFolder),
     Play(objects::Play),
     Ls(objects::Ls),
+    Du(objects::Du),
     Stat(objects::Stat),
+    Mv(objects::Mv),
+    Cp(objects::Cp),
     Rm(objects::Rm),
+    Undelete(objects::Undelete),
     Url(objects::Url),
+    Watch(objects::Watch),
+    #[command(subcommand)]
+    Webhook(operate::Webhook),
     #[command(subcommand)]
     Key(operate::Key),
     #[command(subcommand)]
@@ -58,6 +67,7 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Secret(operate::Secret),
     Status(operate::Status),
+    Viewers(operate::Viewers),
     Doctor(doctor::Doctor),
     Health(health::Health),
     Console(servers::Console),

@@ -11,7 +11,7 @@ pub(crate) enum Stop {
     Unavailable(String),
     #[error("{0}")]
     Damaged(String),
-    /// Some files were stored, and others were not.
+    /// Some files were copied, and others were not.
     #[error("{0}")]
     Skipped(String),
     /// The doctor has printed its warnings, so no further error line is needed.

@@ -5,8 +5,10 @@
 
 mod args;
 mod cluster;
+mod cluster_url;
 mod completions;
 mod doctor;
+mod event_filter;
 mod exit;
 mod exit_code;
 #[cfg(test)]
@@ -63,22 +65,31 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
     match command {
         Command::Dev(dev) => dev.run(cluster).await,
         Command::Up(up) => up.run(cluster).await,
+        Command::Mount(mount) => mount.run(cluster).await,
         Command::Coordinator(coordinator) => coordinator.run(cluster).await,
         Command::Node(node) => node.run(cluster).await,
         Command::Gateway(gateway) => gateway.run(cluster).await,
         Command::Bucket(bucket) => bucket.run(cluster).await,
         Command::Put(put) => put.run(cluster).await,
         Command::Get(get) => get.run(cluster).await,
+        Command::Sync(sync) => sync.run(cluster).await,
         Command::Play(play) => play.run(cluster).await,
         Command::Ls(ls) => ls.run(cluster).await,
+        Command::Du(du) => du.run(cluster).await,
         Command::Stat(stat) => stat.run(cluster).await,
+        Command::Mv(mv) => mv.run(cluster).await,
+        Command::Cp(cp) => cp.run(cluster).await,
         Command::Rm(rm) => rm.run(cluster).await,
+        Command::Undelete(undelete) => undelete.run(cluster).await,
         Command::Url(url) => url.run(cluster).await,
+        Command::Watch(watch) => watch.run(cluster).await,
+        Command::Webhook(webhook) => webhook.run(cluster).await,
         Command::Key(key) => key.run(cluster).await,
         Command::Credentials(credentials) => credentials.run(cluster).await,
         Command::Invite(invite) => invite.run(cluster).await,
         Command::Secret(secret) => secret.run(cluster).await,
         Command::Status(status) => status.run(cluster).await,
+        Command::Viewers(status) => status.run(cluster).await,
         Command::Doctor(doctor) => doctor.run(cluster).await,
         Command::Health(health) => health.run().await,
         Command::Console(console) => console.run(cluster),

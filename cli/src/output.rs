@@ -11,6 +11,7 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use clap::Args;
+use futures::{Stream, TryStreamExt};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
@@ -33,6 +34,21 @@ impl Format {
     /// Prints the JSON if `--json` was given, and otherwise the lines of text.
     pub(crate) fn print(self, json: Value, text: impl IntoIterator<Item = String>) -> Result<()> {
         if self.json { line(json) } else { text.into_iter().try_for_each(line) }
+    }
+
+    /// Prints each item as it arrives, since a bucket may hold millions. In JSON they make one array.
+    pub(crate) async fn print_each<T>(
+        self,
+        mut items: impl Stream<Item = capstan_client::Result<T>> + Unpin,
+        to_json: impl Fn(&T) -> Value,
+        to_text: impl Fn(&T) -> String,
+    ) -> Result<()> {
+        let mut opening = '[';
+        while let Some(item) = items.try_next().await? {
+            let separator = std::mem::replace(&mut opening, ',');
+            line(if self.json { format!("{separator}{}", to_json(&item)) } else { to_text(&item) })?;
+        }
+        if self.json { line(if opening == '[' { "[]" } else { "]" }) } else { Ok(()) }
     }
 }
 
@@ -127,6 +143,19 @@ pub(crate) fn progress(total_bytes: Option<u64>) -> ProgressBar {
     };
     let style = ProgressStyle::with_template(template).expect("the templates are well formed");
     bar.with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// Like [`progress`], for counting things whose number is not known beforehand.
+pub(crate) fn counter(what: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner} {human_pos} {msg}").expect("the template is well formed");
+    ProgressBar::no_length().with_style(style).with_message(what).with_finish(ProgressFinish::AndClear)
+}
+
+/// Asks a question on stderr, and waits for a line on stdin. Anything but yes is no.
+pub(crate) async fn confirm(question: impl Display) -> Result<bool> {
+    io::stderr().write_all(format!("{} [y/N] ", safe_line(question).trim_end()).as_bytes())?;
+    let answer = tokio::task::spawn_blocking(|| io::stdin().lines().next().transpose()).await??;
+    Ok(answer.is_some_and(|answer| ["y", "yes"].contains(&answer.trim().to_lowercase().as_str())))
 }
 
 /// A 64-bit id as text, since JSON's numbers cannot hold one.

@@ -1,4 +1,4 @@
-//! The entry point, [`Client`], with its calls on buckets and objects. Storing is in `put`.
+//! The entry point, [`Client`], with its calls on buckets and objects. Storing is in `put`, and listing in `listing`.
 
 use std::{fmt, ops::RangeBounds, path::Path, sync::Arc, time::Duration};
 
@@ -12,7 +12,7 @@ use capstan_rpc::{
     leader::Coordinators,
     transport::Channel,
 };
-use futures::{Stream, TryStreamExt, future::try_join_all, stream};
+use futures::future::try_join_all;
 
 use crate::{
     Access, BucketInfo, Error, Object, ObjectInfo, PlayOptions, Player, Reader, Result,
@@ -71,12 +71,19 @@ impl Client {
         Ok(BucketInfo::new(reply.bucket.unwrap_or_default()))
     }
 
-    /// Removes an empty bucket.
+    /// Removes a bucket that has no objects, and nothing in its trash.
     pub async fn delete_bucket(&self, name: &str) -> Result<()> {
         names::check_bucket(name).map_err(Error::from_failure)?;
         let request = &v1::DeleteBucketRequest { request_id: random_id(), name: name.to_owned() };
         self.catalogue(TIMEOUT, |mut rpc| async move { rpc.delete_bucket(request.clone()).await }).await?;
         Ok(())
+    }
+
+    /// Changes who may read a bucket through a gateway.
+    pub async fn set_access(&self, name: &str, access: Access) -> Result<()> {
+        let (name, public) = (name.to_owned(), Some(access == Access::Public));
+        let request = &v1::UpdateBucketRequest { request_id: random_id(), name, public, ..Default::default() };
+        self.catalogue(TIMEOUT, |mut rpc| async move { rpc.update_bucket(request.clone()).await }).await.map(drop)
     }
 
     /// Describes a bucket.
@@ -92,22 +99,6 @@ impl Client {
         Ok(reply.await?.buckets.into_iter().map(BucketInfo::new).collect())
     }
 
-    /// The objects whose keys start with `prefix`, in byte order. Pages are fetched as needed.
-    pub fn list(&self, bucket: &str, prefix: &str) -> impl Stream<Item = Result<ObjectInfo>> + Send + Unpin + use<> {
-        let first = v1::ListObjectsRequest { bucket: bucket.into(), prefix: prefix.into(), ..Default::default() };
-        let pages = stream::try_unfold((self.clone(), Some(first)), |(client, request)| async move {
-            let Some(request) = request else { return Ok(None) };
-            let asked = &request;
-            let page =
-                client.catalogue(TIMEOUT, |mut rpc| async move { rpc.list_objects(asked.clone()).await }).await?;
-            let last = page.objects.last().filter(|_| page.truncated);
-            let next = last.map(|last| v1::ListObjectsRequest { start_after: last.key.clone(), ..request });
-            let objects = stream::iter(page.objects.into_iter().map(|object| Ok(ObjectInfo::new(object))));
-            Ok::<_, Error>(Some((objects, (client, next))))
-        });
-        Box::pin(pages.try_flatten())
-    }
-
     /// Describes an object.
     ///
     /// If no object has exactly this key, one whose accents are encoded the other way (Unicode's NFC or NFD) is found
@@ -116,7 +107,7 @@ impl Client {
         self.look_up(bucket, key).await?.1.ok_or_else(|| no_such_object(bucket, key))
     }
 
-    /// Removes an object at once. Those who have it open can still read it.
+    /// Removes an object at once, to the trash if its bucket has one. Those who have it open can still read it.
     pub async fn delete(&self, bucket: &str, key: &str) -> Result<()> {
         check_name(bucket, key)?;
         let request = &v1::DeleteObjectRequest { request_id: random_id(), bucket: bucket.into(), key: key.into() };

@@ -81,9 +81,9 @@ impl Connection {
         // A task below renews the certificate too, but a short command may be over before that task has run.
         enrolment::renew_if_due(&file.secret, &coordinators).await;
         meters::describe();
-        let is_gateway = outlet.is_some();
+        let has_outlet = outlet.is_some();
         let session = Session::start(coordinators.clone(), outlet);
-        if is_gateway {
+        if has_outlet {
             session.renew(TIMEOUT).await.map_err(Error::from_failure)?;
         }
         let permits = Permits::default();

@@ -1,5 +1,8 @@
 //! Guesses an object's content type from its key's extension, for uploads that state none.
 
+/// The type of an object whose extension suggests none.
+pub(crate) const UNKNOWN_TYPE: &str = "application/octet-stream";
+
 /// The content type that a key's extension suggests.
 pub fn content_type_for(key: &str) -> &'static str {
     let extension = extension(key);
@@ -13,7 +16,7 @@ pub fn extension(key: &str) -> String {
 
 /// The type that general tables give an extension.
 pub fn general_type(extension: &str) -> &'static str {
-    mime_guess::from_ext(extension).first_raw().unwrap_or("application/octet-stream")
+    mime_guess::from_ext(extension).first_raw().unwrap_or(UNKNOWN_TYPE)
 }
 
 /// The type of a film, a sound, a playlist or subtitles.

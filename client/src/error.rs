@@ -1,6 +1,6 @@
 //! What can go wrong, in terms that a caller can act on.
 
-use std::{io, time::Duration};
+use std::{io, path::Path, time::Duration};
 
 use capstan_proto::{failure::Failure, v1::Reason};
 
@@ -44,7 +44,7 @@ pub enum Error {
     /// A part of a multipart upload is missing, or has another ETag.
     #[error("{0}")]
     InvalidPart(String),
-    /// The disks are full.
+    /// The disks are full, or the bucket's quota is.
     #[error("{0}")]
     NoSpace(String),
     /// The cluster cannot carry another stream without stalling one.
@@ -68,10 +68,10 @@ pub enum Error {
     /// The disk or node that an administrative call names does not exist.
     #[error("{0}")]
     NotFound(String),
-    /// The cluster's present state does not allow an administrative call, or keeps maintenance from finishing.
+    /// The cluster's present state does not allow a rename or an administrative call, or keeps maintenance from finishing.
     #[error("{0}")]
     Conflict(String),
-    /// An administrative call needs a later release than some member runs.
+    /// A rename or an administrative call needs a later release than some member runs.
     #[error("{0}")]
     Incompatible(String),
     /// The cluster refused for another reason, which the text gives.
@@ -107,6 +107,11 @@ impl Error {
             ClusterFile Unauthenticated Forbidden Invalid NoSuchBucket NoSuchObject BucketExists BucketNotEmpty
             PreconditionFailed NoSuchUpload InvalidPart NoSpace Unavailable Damaged NotFound Conflict Incompatible Other
         }
+    }
+
+    /// The error for a file that cannot be read.
+    pub(crate) fn unreadable(path: &Path, error: io::Error) -> Self {
+        Self::Source(io::Error::new(error.kind(), format!("cannot read {path:?}: {error}")))
     }
 
     pub(crate) fn from_failure(failure: Failure) -> Self {

@@ -3,7 +3,13 @@
 //! The public `Lease` and its players share one [`Grant`]. Each player's pipeline has a [`LeaseUse`], which tells it how
 //! to size its reads and whether they may carry the lease's id.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use capstan_proto::{
     ids::LeaseId,
@@ -14,7 +20,11 @@ use capstan_proto::{
 use futures::future::{OptionFuture, join};
 use parking_lot::Mutex;
 
-use crate::{Result, session::LeaseGuard, version::OpenVersion};
+use crate::{
+    Result,
+    session::{LeaseGuard, LeaseRequest},
+    version::OpenVersion,
+};
 
 pub(crate) struct Grant {
     pub(crate) version: Arc<OpenVersion>,
@@ -22,6 +32,7 @@ pub(crate) struct Grant {
     pub(crate) rate: BitRate,
     terms: v1::Lease,
     backing: Backing,
+    is_lapsed: Arc<AtomicBool>,
     /// The ids of the lease's live players, oldest first.
     uses: Mutex<Vec<u64>>,
 }
@@ -34,6 +45,15 @@ pub struct Admission {
     pub terms: v1::Lease,
     /// What keeps the lease alive.
     pub backing: Backing,
+    /// See [`LeaseGuard::is_lapsed`].
+    pub is_lapsed: Arc<AtomicBool>,
+}
+
+impl Admission {
+    /// For a stream that has the lease to itself.
+    pub fn own(guard: Arc<LeaseGuard>, terms: v1::Lease) -> Self {
+        Self { id: guard.id, terms, is_lapsed: guard.is_lapsed.clone(), backing: Backing::Own(guard) }
+    }
 }
 
 /// Keeps a stream's room in the cluster until it is dropped.
@@ -57,14 +77,16 @@ pub trait PooledLease: Send + Sync {
 /// One player's use of a lease. Only the newest use has the lease's promise.
 pub(crate) struct LeaseUse {
     grant: Arc<Grant>,
-    id: u64,
+    /// `None` for a use that does not take turns with others.
+    id: Option<u64>,
 }
 
 impl Grant {
     /// Asks the leader for a lease of the stream's own, standing in line for up to `wait`.
     pub(crate) async fn admit(version: &Arc<OpenVersion>, rate: BitRate, wait: Duration) -> Result<Arc<Self>> {
-        let (guard, terms) = version.connection.session.admit(version.info.version, rate, false, wait).await?;
-        Self::new(version, rate, Admission { id: guard.id, terms, backing: Backing::Own(Arc::new(guard)) }).await
+        let request = LeaseRequest { version_id: version.info.version, rate, follows: false, wait, applicant: None };
+        let (guard, terms) = version.connection.session.admit(request).await?;
+        Self::new(version, rate, Admission::own(Arc::new(guard), terms)).await
     }
 
     /// Also loads the version's map and index, so that a player can be made from the grant without waiting.
@@ -72,15 +94,24 @@ impl Grant {
         // A small object is read whole in a read or two, so its deadlines gain nothing from an index.
         let index = OptionFuture::from((version.info.size > SMALL_OBJECT_BYTES).then(|| version.try_load_index()));
         join(version.load_map(), index).await.0?;
-        let Admission { id, terms, backing } = admission;
-        Ok(Arc::new(Self { version: version.clone(), id, rate, terms, backing, uses: Mutex::default() }))
+        let Admission { id, terms, backing, is_lapsed } = admission;
+        Ok(Arc::new(Self { version: version.clone(), id, rate, terms, backing, is_lapsed, uses: Mutex::default() }))
     }
 
     pub(crate) fn begin_use(self: &Arc<Self>) -> LeaseUse {
         let mut uses = self.uses.lock();
         let id = uses.last().map_or(0, |newest| newest + 1);
         uses.push(id);
-        LeaseUse { grant: self.clone(), id }
+        LeaseUse { grant: self.clone(), id: Some(id) }
+    }
+
+    /// A use that has the promise beside any others, as the picture and the sound of one viewing do.
+    pub(crate) fn shared_use(self: &Arc<Self>) -> LeaseUse {
+        LeaseUse { grant: self.clone(), id: None }
+    }
+
+    pub(crate) fn read_bytes(&self) -> u32 {
+        self.terms.read_bytes.max(CHUNK_BYTES)
     }
 
     pub(crate) fn worst_slot_wait(&self) -> Duration {
@@ -95,13 +126,13 @@ impl LeaseUse {
     }
 
     fn is_newest(&self) -> bool {
-        self.grant.uses.lock().last() == Some(&self.id)
+        self.id.is_none_or(|id| self.grant.uses.lock().last() == Some(&id))
     }
 
-    /// Whether the disks have time reserved. It is false only for a follower that has left its group and has no
-    /// reservation yet.
+    /// Whether the disks have time reserved. It is false for a follower that has left its group and has no reservation
+    /// yet, and for a lease whose room went to others while this client was out of touch.
     pub(crate) fn is_covered(&self) -> bool {
-        self.pooled().is_none_or(PooledLease::is_covered)
+        !self.grant.is_lapsed.load(Relaxed) && self.pooled().is_none_or(PooledLease::is_covered)
     }
 
     fn pooled(&self) -> Option<&dyn PooledLease> {
@@ -121,7 +152,7 @@ impl LeaseUse {
     }
 
     pub(crate) fn read_bytes(&self) -> u32 {
-        self.grant.terms.read_bytes.max(CHUNK_BYTES)
+        self.grant.read_bytes()
     }
 
     /// The rate that one disk sees. A stream that is too fast for one disk is split into lanes, which are read side by
@@ -155,6 +186,6 @@ impl LeaseUse {
 
 impl Drop for LeaseUse {
     fn drop(&mut self) {
-        self.grant.uses.lock().retain(|&id| id != self.id);
+        self.grant.uses.lock().retain(|&id| Some(id) != self.id);
     }
 }

@@ -1,29 +1,44 @@
-//! What Capstan's own gateway needs from inside the library. **Nothing here is stable**: any release may change it.
+//! What Capstan's own gateway and mount need from inside the library. **Nothing here is stable**: any release may change it.
 //!
 //! | The gateway | Uses |
 //! |---|---|
 //! | caches reads | [`ReadCache`], given to [`connect`] |
 //! | lets viewers share leases | [`Session`], [`PooledLease`] and [`lease`] |
+//! | keeps viewings | [`ViewingTable`], [`Applicant`] and [`play`] |
 //! | makes the calls that only S3 needs | [`connection`], for the leader |
-//! | checks a body before it commits it | [`Upload`] |
+//! | checks a body or a copy before it commits it | [`Upload`] |
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc, time::Duration};
 
+use capstan_media::Index;
 use capstan_proto::{failure::Failure, units::BitRate, v1};
-use capstan_rpc::cluster_file::ClusterFile;
+use capstan_rpc::{cluster_file::ClusterFile, transport::Channel};
+use futures::FutureExt;
+use tokio::time::Instant;
+use tonic::{Response, Status};
 
-use crate::{BucketInfo, Client, Error, Lease, Object, ObjectInfo, Result, grant::Grant};
+use crate::{
+    BucketInfo, Client, Error, Lease, Object, ObjectInfo, Player, Reader, Result,
+    grant::Grant,
+    leader::{to_error, unless_too_old},
+    map::Map,
+};
 pub use crate::{
     client::{check_name, no_such_object},
     connection::{Connection, Settings},
     content_type::{content_type_for, extension, general_type, media_type},
+    file_attributes::FileAttributes,
     grant::{Admission, Backing, PooledLease},
     info::quoted_name,
     leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
-    put::Upload,
-    read::{Fetch, Progress, ReadBuffer, ReadCache, StartRead, Task, Urgency},
-    session::{LeaseGuard, Session},
+    listing::{Listing, Page, list_page},
+    pace::is_playing_pace,
+    put::{Upload, rate_of, request_for_copy},
+    read::{Fetch, Progress, ReadBuffer, ReadCache, Segments, StartRead, Task, Urgency},
+    session::{Applicant, LeaseGuard, LeaseRequest, Session, ViewingTable},
     tasks::blocking,
+    update::update_object,
+    versions::{call_versions, list_versions, set_versioning, stat_version},
 };
 
 /// Connects with a gateway's settings.
@@ -36,6 +51,14 @@ pub fn connection(client: &Client) -> &Arc<Connection> {
     &client.connection
 }
 
+/// Makes a call at the leader that release 0.1.0 does not have. The call must be safe to repeat.
+pub async fn call_leader<T, F>(client: &Client, time_limit: Duration, mut rpc: impl FnMut(Channel) -> F) -> Result<T>
+where
+    F: Future<Output = Result<Response<T>, Status>>,
+{
+    client.connection.coordinators.call(time_limit, |channel| rpc(channel).map(unless_too_old)).await.map_err(to_error)
+}
+
 /// The library's error for a failure.
 pub fn error(failure: Failure) -> Error {
     Error::from_failure(failure)
@@ -44,16 +67,6 @@ pub fn error(failure: Failure) -> Error {
 /// The library's description of an object that the leader has sent.
 pub fn object_info(object: v1::Object) -> ObjectInfo {
     ObjectInfo::new(object)
-}
-
-/// An object's rate as the leader sent it, and where the rate came from.
-pub fn rate_of(info: &ObjectInfo) -> (Option<v1::MediaRate>, v1::RateSource) {
-    let rate = info.bit_rate.zip(info.peak_bit_rate).map(|(mean, peak)| v1::MediaRate {
-        mean_bits_per_second: mean.bits_per_second(),
-        peak_bits_per_second: peak.bits_per_second(),
-        duration_ms: info.duration.unwrap_or_default().as_millis() as u64,
-    });
-    (rate, info.rate_source)
 }
 
 /// Describes the object with exactly this key. A caller that is about to change the key must not find another Unicode
@@ -83,11 +96,51 @@ pub async fn part_sizes(object: &Object) -> Result<Vec<u64>> {
     Ok(sizes)
 }
 
-/// Like [`Object::reserve`], but `admit` gets the room, at the rate that it is given.
-pub async fn lease<F>(object: &Object, admit: impl FnOnce(BitRate) -> F) -> Result<Lease>
-where
-    F: Future<Output = Result<Admission>>,
-{
-    let rate = object.rate_to_reserve()?;
-    Ok(Lease { grant: Grant::new(&object.version, rate, admit(rate).await?).await? })
+/// Makes a lease on `object` out of room that the gateway has been given at this rate.
+pub async fn lease(object: &Object, rate: BitRate, admission: Admission) -> Result<Lease> {
+    Ok(Lease { grant: Grant::new(&object.version, rate, admission).await? })
+}
+
+/// The size of the reads that a lease was priced for.
+pub fn read_bytes(lease: &Lease) -> u32 {
+    lease.grant.read_bytes()
+}
+
+/// A version's map. While it is kept, the version can be opened and read with no leader.
+pub struct KeptMap(#[expect(dead_code, reason = "the client finds the map again for as long as it lives")] Arc<Map>);
+
+/// Loads an object's map, which [`play`] and [`read`] need.
+pub async fn load_map(object: &Object) -> Result<KeptMap> {
+    object.version.load_map().await?;
+    Ok(KeptMap(object.version.map.clone()))
+}
+
+/// Plays any object from `offset` under a lease, beside the lease's other players. The caller keeps them within its rate.
+///
+/// With `due`, the object is the next segment of a stream that is playing and is needed whole by then, so its first read
+/// is sent at once. Otherwise it is a start or a seek.
+pub fn play(lease: &Lease, object: &Object, offset: u64, due: Option<Instant>) -> Player {
+    let (version, range) = (object.version.clone(), offset..object.info().size);
+    let mut player = Player::new(version, range, Some(lease.grant.shared_use()), Instant::now());
+    due.inspect(|&due| player.begin_segment(due));
+    player
+}
+
+/// Brings a player's deadlines forward, for a consumer that uses its bytes only in whole segments.
+pub fn set_segments(player: &mut Player, segments: Segments) {
+    player.set_segments(segments);
+}
+
+/// The object's stored index with its package, or `None` if it has no index.
+pub async fn fetch_index(object: &Object) -> Result<Option<Index>> {
+    // A leader of release 0.1.0 states no source, and cannot be asked.
+    if object.info().rate_source == v1::RateSource::Unspecified {
+        return Ok(None);
+    }
+    object.version.fetch_index(true).await
+}
+
+/// Like [`Object::read`], or with `is_bulk` like [`Object::read_bulk`], once the map is loaded.
+pub fn read(object: &Object, range: Range<u64>, is_bulk: bool) -> Reader {
+    object.reader(range, is_bulk)
 }

@@ -26,6 +26,9 @@
 //! | do both on one version | [`Client::open`], an [`Object`] | The version stays, even if replaced or deleted. |
 //! | store a file or a source | [`Client::put_file`], [`Client::put`] | Visible only once it is whole and durable. |
 //! | store what you produce | [`Client::write`], a [`Writer`] | The same, when the writer is finished. |
+//! | rename or copy | [`Client::rename`], [`Client::rename_folder`], [`Client::copy`] | A rename moves no data. A copy is as safe as its original. |
+//! | hear of new objects | [`Client::watch`], a stream of [`Event`]s | In order and once each, through changes of leader. |
+//! | undo a delete or an overwrite | [`Client::set_trash`], [`Client::list_deleted`], [`Client::undelete`] | No data moves, and nothing is lost. |
 //! | manage disks, layouts and access | [`Client::admin`], an [`admin::Admin`] | What the `capstan` command is built on. |
 //!
 //! Everything needs a tokio runtime. Dropping a future, reader, player or writer cancels its work. The crate's
@@ -35,7 +38,10 @@ pub mod admin;
 mod client;
 mod connection;
 mod content_type;
+mod copy;
 mod error;
+mod events;
+mod file_attributes;
 mod grant;
 mod info;
 #[doc(hidden)]
@@ -43,31 +49,43 @@ pub mod internal;
 mod layout;
 mod leader;
 mod lease;
+mod listing;
 mod map;
 mod meters;
 mod nodes;
 mod object;
+mod pace;
 mod permits;
 mod player;
 mod put;
 mod read;
 mod reader;
+mod rename;
 mod router;
 mod session;
 mod tasks;
+mod trash;
+mod update;
 mod version;
+mod version_id;
+mod versions;
 mod writer;
 
 pub use bytes::Bytes;
 pub use capstan_proto::units::{BitRate, UnitError};
 pub use client::Client;
 pub use error::{Error, Result};
-pub use info::{Access, BucketInfo, ObjectInfo};
+pub use events::{Event, EventFilter};
+pub use info::{Access, BucketInfo, ObjectInfo, Trash};
 pub use layout::{BlockInfo, Layout};
 pub use lease::Lease;
+pub use listing::Entry;
 pub use object::Object;
 pub use player::{PlayOptions, Player};
 pub use put::PutOptions;
 pub use read::PlayStats;
 pub use reader::Reader;
+pub use rename::IfExists;
+pub use trash::{Emptied, OldVersion, Undeleted};
+pub use version_id::VersionId;
 pub use writer::Writer;

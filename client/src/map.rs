@@ -45,6 +45,8 @@ pub(crate) struct Map {
     /// When the last fetch ended, successfully or not. It is locked for the length of a fetch, so that readers share
     /// one.
     pub(crate) fetched: tokio::sync::Mutex<Option<Instant>>,
+    /// When excerpts were last asked for, by their first block. It is cleared whenever the whole map is fetched.
+    pub(crate) excerpts: Mutex<HashMap<usize, Instant>>,
     /// The version's index, if it has one and a stream has needed it.
     pub(crate) index: Mutex<Option<Arc<TitleIndex>>>,
     /// Set once the index has been fetched, to whether it was final by then. It is locked for the length of a fetch.
@@ -68,12 +70,21 @@ impl Map {
     /// The block that holds the byte at `offset`. The map must be loaded and the byte exist.
     pub(crate) fn block_at(&self, offset: u64) -> Block {
         let blocks = self.blocks.lock();
-        blocks[blocks.partition_point(|block| block.end() <= offset)].clone()
+        blocks[number_at(&blocks, offset)].clone()
+    }
+
+    /// The position in the map of the block that holds the byte at `offset`.
+    pub(crate) fn number_at(&self, offset: u64) -> usize {
+        number_at(&self.blocks.lock(), offset)
     }
 
     pub(crate) fn blocks(&self) -> Vec<Block> {
         self.blocks.lock().clone()
     }
+}
+
+fn number_at(blocks: &[Block], offset: u64) -> usize {
+    blocks.partition_point(|block| block.end() <= offset)
 }
 
 #[derive(Default)]

@@ -44,18 +44,22 @@ impl Object {
     /// best-effort work.
     pub async fn read(&self, range: impl RangeBounds<u64>) -> Result<Reader> {
         let range = self.version.resolve(range)?;
-        let is_small = range.end - range.start <= PROBE_BYTES || self.info().size <= SMALL_OBJECT_BYTES;
-        self.reader(range, if is_small { Service::Prompt } else { Service::Bulk }).await
+        self.version.load_map().await?;
+        Ok(self.reader(range, false))
     }
 
     /// Like [`read`](Self::read), for work that nobody is waiting for: small ranges do not go first.
     pub async fn read_bulk(&self, range: impl RangeBounds<u64>) -> Result<Reader> {
-        self.reader(self.version.resolve(range)?, Service::Bulk).await
+        let range = self.version.resolve(range)?;
+        self.version.load_map().await?;
+        Ok(self.reader(range, true))
     }
 
-    async fn reader(&self, range: Range<u64>, service: Service) -> Result<Reader> {
-        self.version.load_map().await?;
-        Ok(Reader::new(Pipeline::new(self.version.clone(), range, service)))
+    /// The map must be loaded.
+    pub(crate) fn reader(&self, range: Range<u64>, is_bulk: bool) -> Reader {
+        let is_small = range.end - range.start <= PROBE_BYTES || self.info().size <= SMALL_OBJECT_BYTES;
+        let service = if is_small && !is_bulk { Service::Prompt } else { Service::Bulk };
+        Reader::new(Pipeline::new(self.version.clone(), range, service))
     }
 
     /// Plays the object, or fails with [`Error::NoRoom`] if the cluster could not keep it on time.
@@ -81,7 +85,7 @@ impl Object {
         Ok(Lease { grant: Grant::admit(&self.version, self.rate_to_reserve()?, wait).await? })
     }
 
-    pub(crate) fn rate_to_reserve(&self) -> Result<BitRate> {
+    fn rate_to_reserve(&self) -> Result<BitRate> {
         let no_rate = || Error::Invalid(format!("{} has no bit rate to reserve", self.info().quoted_name()));
         self.info().peak_bit_rate.ok_or_else(no_rate)
     }

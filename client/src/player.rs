@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use crate::{
     Error, ObjectInfo, PlayStats, Result,
     grant::{Grant, LeaseUse},
-    read::{Pipeline, Service, impl_stream_and_async_read},
+    read::{Pipeline, Segments, Service, impl_stream_and_async_read},
     version::OpenVersion,
 };
 
@@ -86,6 +86,14 @@ impl Player {
     pub(crate) fn new(version: Arc<OpenVersion>, range: Range<u64>, lease: Option<LeaseUse>, asked: Instant) -> Self {
         let service = lease.map_or(Service::Bulk, Service::Stream);
         Self { pipeline: Pipeline::new(version, range, service).asked_at(asked), speed: 1 }
+    }
+
+    pub(crate) fn begin_segment(&mut self, due: Instant) {
+        self.pipeline.begin_segment(due);
+    }
+
+    pub(crate) fn set_segments(&mut self, segments: Segments) {
+        self.pipeline.segments = Some(segments);
     }
 
     /// The version being played.

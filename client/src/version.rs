@@ -12,9 +12,10 @@ use std::{
 use capstan_media::{Index, needs_index};
 use capstan_proto::{
     ids::{BlobId, BlockId, DiskId},
-    v1::{self, RateSource, titles_client::TitlesClient},
+    limits::MAP_EXCERPT_BLOCKS,
+    v1::{self, RateSource, catalogue_client::CatalogueClient, titles_client::TitlesClient},
 };
-use capstan_rpc::trust::Access;
+use capstan_rpc::{transport::Channel, trust::Access};
 use tokio::time::{Instant, timeout};
 
 use crate::{
@@ -22,7 +23,7 @@ use crate::{
     connection::Connection,
     leader::TIMEOUT,
     map::{Block, Map, TitleIndex},
-    session::Hold,
+    session::{Hold, QUIET_MAP_AGE},
 };
 
 /// How long the start of a stream waits for the index. A stream with none is only read earlier than it need be.
@@ -86,13 +87,17 @@ impl OpenVersion {
         if fetched.is_some_and(|was_final| was_final || !is_final) {
             return Ok(());
         }
-        let permit = self.map.permit.lock().bytes();
-        let request = &v1::GetIndexRequest { version_id: self.info.version, permit };
-        let get = |channel| async move { TitlesClient::new(channel).get_index(request.clone()).await };
-        let message = self.connection.leader(TIMEOUT, get).await?.index;
-        *self.map.index.lock() = message.and_then(|it| Index::from_message(&it, self.info.size)).map(TitleIndex::new);
+        *self.map.index.lock() = self.fetch_index(false).await?.map(TitleIndex::new);
         *fetched = Some(is_final);
         Ok(())
+    }
+
+    pub(crate) async fn fetch_index(&self, with_package: bool) -> Result<Option<Index>> {
+        let permit = self.map.permit.lock().bytes();
+        let request = &v1::GetIndexRequest { version_id: self.info.version, permit, with_package };
+        let get = |channel| async move { TitlesClient::new(channel).get_index(request.clone()).await };
+        let message = self.connection.leader(TIMEOUT, get).await?.index;
+        Ok(message.and_then(|it| Index::from_message(&it, self.info.size)))
     }
 
     /// Like `load_index`, for a stream, which can do without.
@@ -128,10 +133,53 @@ impl OpenVersion {
         }
     }
 
+    /// Refreshes the map in the background for a reader at `offset`. While copies are moving, only the blocks that it is
+    /// about to read are fetched often, since a long title's whole map is large.
+    pub(crate) fn keep_map_fresh_at(self: &Arc<Self>, offset: u64) {
+        self.refresh_map_soon(QUIET_MAP_AGE);
+        let age = self.connection.session.map_age();
+        let is_old = |at: &Instant| at.elapsed() >= age;
+        if age >= QUIET_MAP_AGE
+            || !self.map.fetched.try_lock().is_ok_and(|fetched| fetched.as_ref().is_some_and(is_old))
+        {
+            return;
+        }
+        // Excerpts overlap by half, so that a reader who moves on to the next finds its first blocks fresh.
+        let step = MAP_EXCERPT_BLOCKS as usize / 2;
+        let (first, mut excerpts) = (self.map.number_at(offset) / step * step, self.map.excerpts.lock());
+        if excerpts.get(&first).is_none_or(is_old) {
+            excerpts.insert(first, Instant::now());
+            let version = self.clone();
+            tokio::spawn(async move { version.refresh_excerpt(first).await });
+        }
+    }
+
+    async fn refresh_excerpt(&self, first: usize) -> Result<()> {
+        let permit = self.map.permit.lock().bytes();
+        let request = &v1::GetMapRequest { version_id: self.info.version, skip_blocks: first as u32, permit };
+        let get = |channel: Channel| async move {
+            match TitlesClient::new(channel.clone()).get_map_excerpt(request.clone()).await {
+                // Release 0.1.0 has only the longer reply.
+                Err(it) if capstan_proto::version::lacks_call(&it) => {
+                    CatalogueClient::new(channel).get_map(request.clone()).await
+                }
+                outcome => outcome,
+            }
+        };
+        let reply = self.connection.leader(TIMEOUT, get).await?;
+        self.connection.nodes.learn(&reply.disks);
+        let records = reply.runs.into_iter().flat_map(|run| run.blocks);
+        for (block, record) in self.map.blocks.lock().iter_mut().skip(first).zip(records) {
+            block.disks = record.disk_ids.into_iter().map(DiskId).collect();
+        }
+        Ok(())
+    }
+
     async fn fetch_map(&self, fetched: &mut Option<Instant>) -> Result<()> {
         let blocks = self.fetch_blocks().await;
         // A failure counts as an attempt, so that readers do not flood a cluster that has no leader.
         *fetched = Some(Instant::now());
+        self.map.excerpts.lock().clear();
         *self.map.blocks.lock() = blocks?;
         Ok(())
     }

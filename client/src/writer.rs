@@ -42,7 +42,7 @@ pub struct Writer {
 impl Client {
     /// Begins an object that will take the place of any with that key. See [`Writer`].
     pub async fn write(&self, bucket: &str, key: &str, options: PutOptions) -> Result<Writer> {
-        let mut upload = self.begin(bucket, key, &options).await?;
+        let mut upload = self.begin(bucket, key, None, &options).await?;
         let ((pipe, source), (commit, is_complete)) = (tokio::io::duplex(PIPE_BYTES), oneshot::channel());
         let key = key.to_owned();
         let task = tokio::spawn(async move {

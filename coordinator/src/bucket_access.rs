@@ -2,7 +2,7 @@
 //! own.
 //!
 //! The answer comes from the catalogue, not from anything that the client presents. It is therefore the same for a
-//! client of any release, under any leader, and after the version has been replaced.
+//! client of any release, under any leader, and after the version has been replaced or moved to another bucket.
 
 use std::collections::{HashMap, HashSet};
 
@@ -21,9 +21,9 @@ const IDS_PER_READ: usize = 256;
 
 pub(crate) struct BucketAccess {
     catalogue: ReplicatedCatalogue,
-    /// Caches the bucket of each id that was asked about lately. Sessions name their ids every second, and an id never
-    /// changes its bucket.
-    buckets: Mutex<HashMap<BlobId, String>>,
+    /// Caches the buckets of each id that was asked about lately, since sessions name their ids every second. A rename
+    /// can add a bucket, so the cache is never the reason for a refusal.
+    buckets: Mutex<HashMap<BlobId, Vec<String>>>,
 }
 
 impl BucketAccess {
@@ -36,13 +36,14 @@ impl BucketAccess {
         if caller.buckets.is_empty() {
             return Ok(ids);
         }
+        let is_reached = |buckets: &Vec<String>| buckets.iter().any(|bucket| caller.reaches(bucket));
         let mut unknown = Vec::new();
         {
             let known = self.buckets.lock();
             ids.retain(|&id| {
-                let bucket = known.get(&id);
-                unknown.extend(bucket.is_none().then_some(id));
-                bucket.is_some_and(|bucket| caller.reaches(bucket))
+                let is_allowed = known.get(&id).is_some_and(is_reached);
+                unknown.extend((!is_allowed).then_some(id));
+                is_allowed
             });
         }
         for batch in unknown.chunks(IDS_PER_READ) {
@@ -52,9 +53,9 @@ impl BucketAccess {
             });
             for (&id, owner) in batch.iter().zip(found.await?) {
                 match owner {
-                    Owner::Bucket(bucket) => {
-                        ids.extend(caller.reaches(&bucket).then_some(id));
-                        self.remember(id, bucket);
+                    Owner::Buckets(buckets) => {
+                        ids.extend(is_reached(&buckets).then_some(id));
+                        self.remember(id, buckets);
                     }
                     // The bucket is not recorded until an upgrade has ended, and the version's readers must play on
                     // meanwhile.
@@ -66,11 +67,11 @@ impl BucketAccess {
         Ok(ids)
     }
 
-    fn remember(&self, id: BlobId, bucket: String) {
+    fn remember(&self, id: BlobId, buckets: Vec<String>) {
         let mut known = self.buckets.lock();
         if known.len() >= MAX_REMEMBERED {
             known.clear();
         }
-        known.insert(id, bucket);
+        known.insert(id, buckets);
     }
 }

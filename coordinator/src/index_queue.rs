@@ -26,8 +26,8 @@ pub(crate) struct IndexQueue {
     recent: VecDeque<(String, String)>,
     /// Where the search goes on, or `None` between searches.
     cursor: Option<Vec<u8>>,
-    /// Whether `recent` has overflowed, so that another search must follow this one.
-    has_overflowed: bool,
+    /// Whether `recent` has overflowed or objects have been renamed, so that another search must follow this one.
+    must_search_again: bool,
     /// The versions that gateways have been given and have not reported on.
     claimed: HashSet<u64>,
     last_claim: Instant,
@@ -36,7 +36,7 @@ pub(crate) struct IndexQueue {
 impl IndexQueue {
     pub(crate) fn new(now: Instant) -> Self {
         let cursor = Some(Vec::new());
-        Self { recent: VecDeque::new(), cursor, has_overflowed: false, claimed: HashSet::new(), last_claim: now }
+        Self { recent: VecDeque::new(), cursor, must_search_again: false, claimed: HashSet::new(), last_claim: now }
     }
 
     /// Notes that a key may need an index. Every part of a multipart upload is noted under the upload's key.
@@ -47,8 +47,15 @@ impl IndexQueue {
         if self.recent.len() < MAX_RECENT {
             self.recent.push_back((bucket.to_owned(), key.to_owned()));
         } else {
-            self.has_overflowed = true;
+            self.must_search_again = true;
         }
+    }
+
+    /// Notes that objects have other keys now. Any that wait for an index can then only be found by another search.
+    pub(crate) fn note_rename(&mut self) {
+        self.must_search_again |= self.cursor.is_some() || !self.recent.is_empty() || !self.claimed.is_empty();
+        // A gateway will report on its claim under the old key, to no effect.
+        self.claimed.clear();
     }
 
     pub(crate) fn note_indexed(&mut self, version_id: u64) {
@@ -62,7 +69,7 @@ impl IndexQueue {
             if is_retry_due {
                 self.claimed.clear();
             }
-            if std::mem::take(&mut self.has_overflowed) || is_retry_due {
+            if std::mem::take(&mut self.must_search_again) || is_retry_due {
                 self.cursor = Some(Vec::new());
             }
         }

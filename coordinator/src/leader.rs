@@ -19,6 +19,7 @@ use tokio::{
 
 use crate::{
     CoordinatorConfig,
+    audience::Audience,
     backup::{
         history::History,
         periodic::{BackupState, PeriodicBackup},
@@ -28,15 +29,17 @@ use crate::{
     fleet::{Fleet, SharedFleet},
     holds::Holds,
     index_queue::IndexQueue,
+    lifecycle::Lifecycle,
     maintenance::{self, MaintenanceHandle},
     membership::{self, Planner},
     node_clients::NodeClients,
-    playback::Streams,
+    playback::{Standby, Streams},
     popularity::{self, Plays},
     releases::Releases,
     replicated::ReplicatedCatalogue,
     revocations::RevocationList,
     secret_rotation::SecretRotation,
+    webhooks::Webhooks,
 };
 
 /// How long a call waits for a newly elected leader to load its state.
@@ -52,6 +55,7 @@ pub(crate) struct Term {
     pub(crate) fleet: SharedFleet,
     pub(crate) holds: Mutex<Holds>,
     pub(crate) streams: Arc<Streams>,
+    pub(crate) audience: Audience,
     pub(crate) index_queue: Mutex<IndexQueue>,
     pub(crate) plays: Mutex<Plays>,
     pub(crate) maintenance: MaintenanceHandle,
@@ -60,6 +64,8 @@ pub(crate) struct Term {
     pub(crate) membership: Mutex<Planner>,
     pub(crate) releases: Releases,
     pub(crate) secret_rotation: SecretRotation,
+    pub(crate) webhooks: Webhooks,
+    pub(crate) lifecycle: Lifecycle,
 }
 
 /// Follows Raft's elections, and has a [`Term`] whenever this coordinator leads.
@@ -70,6 +76,8 @@ pub(crate) struct Leader {
     revocations: RevocationList,
     config: CoordinatorConfig,
     term: watch::Sender<Option<Arc<Term>>>,
+    /// This outlives terms, since it is for the next.
+    pub(crate) standby: Standby,
 }
 
 impl Leader {
@@ -80,7 +88,8 @@ impl Leader {
         revocations: RevocationList,
         config: CoordinatorConfig,
     ) -> Arc<Self> {
-        Arc::new(Self { catalogue, secret, nodes, revocations, config, term: watch::Sender::new(None) })
+        let (term, standby) = (watch::Sender::new(None), Standby::default());
+        Arc::new(Self { catalogue, secret, nodes, revocations, config, term, standby })
     }
 
     /// Returns the current term, or `NotLeader`. This asks no other member, so it is no proof of leadership.
@@ -129,10 +138,12 @@ impl Leader {
         tokio::join!(
             maintenance::run(catalogue, fleet, nodes, &term.holds, &term.maintenance, &is_backup_overdue),
             maintenance::driver::run(catalogue, fleet, nodes, &term.maintenance, number, config.repair_after),
-            term.streams.run(),
+            term.streams.run(self.standby.copies()),
             popularity::run(catalogue, fleet, &term.plays),
             membership::names::run(catalogue, fleet),
             membership::run(&catalogue.consensus, &revocations.revoked, &term.membership),
+            term.webhooks.run(),
+            term.lifecycle.run(),
             backup.run(&term.releases)
         );
     }
@@ -149,16 +160,20 @@ impl Leader {
         self.revocations.reload().await?;
         let streams = Arc::new(Streams::new(catalogue.clone(), fleet.clone(), &sessions, headroom, cushion_slots, now));
         let releases = Releases { catalogue: catalogue.clone(), fleet: fleet.clone(), streams: streams.clone() };
+        let lifecycle = Lifecycle::load(catalogue.clone()).await?;
         Ok(Term {
             number,
             history: History::new(totals.generation, start_index),
             holds: Mutex::new(Holds::new(now)),
             plays: Mutex::default(),
+            audience: Audience::default(),
             index_queue: Mutex::new(IndexQueue::new(now)),
             maintenance: MaintenanceHandle::new(),
             bucket_access: BucketAccess::new(catalogue.clone()),
             backups: Mutex::default(),
             membership: Mutex::new(Planner::new(repair_after, now)),
+            lifecycle,
+            webhooks: Webhooks::new(catalogue.clone(), secret.clone()),
             secret_rotation: SecretRotation::new(catalogue, secret, fleet.clone(), releases.clone(), now),
             fleet,
             streams,

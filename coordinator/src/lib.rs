@@ -10,6 +10,7 @@
 //! `leader` assembles those parts for each term, `service` answers gRPC calls with them, and `server` starts and stops
 //! the whole. [`model`] runs the same decisions with no cluster, for the planner.
 
+mod audience;
 mod backup;
 mod bucket_access;
 mod catalogue;
@@ -23,6 +24,7 @@ mod holds;
 mod index_queue;
 mod layout;
 mod leader;
+mod lifecycle;
 mod maintenance;
 mod membership;
 pub mod model;
@@ -42,6 +44,7 @@ mod simulation;
 mod stored;
 #[doc(hidden)]
 pub mod synthetic;
+mod webhooks;
 
 pub use config::{BackupSource, CoordinatorConfig, Start};
 pub use error::CoordinatorError;

@@ -60,6 +60,11 @@ impl Releases {
         Err(Failure::new(Reason::Incompatible, complaint))
     }
 
+    /// Like `check_all_upgraded`, for an action that concerns only the catalogue. It passes once that is upgraded.
+    pub(crate) async fn check_new_formats(&self, action: &str) -> Result<(), Failure> {
+        if self.is_past_0_1_0().await? { Ok(()) } else { self.check_all_upgraded(action).await }
+    }
+
     /// Whether the leader may, of its own accord, store what 0.1.0 cannot read. Nodes and gateways count too, since any
     /// machine that runs `capstan up` may be given a coordinator to run.
     pub(crate) async fn may_write_new_formats(&self) -> Result<bool, Failure> {

@@ -13,6 +13,7 @@ umask 022
 chmod 755 "$root"
 
 install -D "$binary" "$root/usr/bin/capstan"
+install -D -t "$root/sbin" "$deploy/mount.fuse.capstan"
 install -Dm644 -t "$root/etc/capstan" "$deploy"/settings/*.toml
 install -Dm644 -t "$root/lib/systemd/system" "$deploy"/systemd/*.service
 install -Dm644 "$deploy/systemd/sysusers.conf" "$root/usr/lib/sysusers.d/capstan.conf"
@@ -20,6 +21,7 @@ install -Dm644 "$deploy/systemd/tmpfiles.conf" "$root/usr/lib/tmpfiles.d/capstan
 install -Dm644 -t "$root/usr/share/capstan" "$deploy"/prometheus/{prometheus,alerts}.yml "$deploy/grafana/dashboard.json"
 (cd "$deploy/../docs" && find . -type f -exec install -Dm644 {} "$root/usr/share/doc/capstan/{}" \;)
 install -Dm644 "$deploy/../LICENSE" "$root/usr/share/doc/capstan/copyright"
+install -Dm644 "$deploy/../gateway/src/pages/vendor/LICENSE" "$root/usr/share/doc/capstan/copyright-hls-js"
 for place in bash:bash-completion/completions/capstan zsh:zsh/vendor-completions/_capstan \
     fish:fish/vendor_completions.d/capstan.fish; do
     "$binary" completions "${place%:*}" | install -Dm644 /dev/stdin "$root/usr/share/${place#*:}"
@@ -33,7 +35,7 @@ size_kib=$(du -sk "$root" | cut -f1)
 
 install -D -t "$root/DEBIAN" "$deploy"/debian/{postinst,prerm,postrm}
 (cd "$root" && find etc -type f -printf '/%p\n' | sort >DEBIAN/conffiles)
-(cd "$root" && find lib usr -type f -exec md5sum {} + >DEBIAN/md5sums)
+(cd "$root" && find lib sbin usr -type f -exec md5sum {} + >DEBIAN/md5sums)
 cat >"$root/DEBIAN/control" <<EOF
 Package: capstan
 Version: $version
@@ -41,6 +43,7 @@ Architecture: $architecture
 Maintainer: ${DEBFULLNAME:-Capstan} <${DEBEMAIL:-root@localhost}>
 Installed-Size: $size_kib
 Depends: ${glibc:+libc6 (>= ${glibc#GLIBC_}), libgcc-s1, }systemd
+Recommends: fuse3
 Section: net
 Priority: optional
 Description: storage cluster for video and audio

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use capstan_client::{
-    Client, Object, Result,
+    Client, Object, ObjectInfo, Result,
     internal::{TIMEOUT, blocking, connection, object_info, open_version, quoted_name},
 };
 use capstan_media::{Index, Indexer};
@@ -16,7 +16,7 @@ use capstan_proto::{
 };
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::{Code, Response};
+use tonic::Response;
 
 use crate::store::push_to_indexer;
 
@@ -33,7 +33,7 @@ pub(crate) async fn run(client: Client) {
     let claim = |channel| async {
         match TitlesClient::new(channel).claim_title(v1::ClaimTitleRequest {}).await {
             // A leader of 0.1.0 keeps no indexes.
-            Err(status) if status.code() == Code::Unimplemented => Ok(Response::new(Default::default())),
+            Err(status) if capstan_proto::version::lacks_call(&status) => Ok(Response::new(Default::default())),
             outcome => outcome,
         }
     };
@@ -58,18 +58,35 @@ pub(crate) async fn run(client: Client) {
 }
 
 async fn index_object(client: Client, object: v1::Object) -> Result<()> {
-    let (bucket, key, version_id) = (object.bucket.clone(), object.key.clone(), object.version_id);
-    let index = read_index(&open_version(&client, object_info(object))?).await?;
-    let request = &v1::SetIndexRequest { bucket, key, version_id, index: index.as_ref().map(Index::to_message) };
-    let set = |channel| async move { TitlesClient::new(channel).set_index(request.clone()).await };
-    connection(&client).leader(TIMEOUT, set).await.map(drop)
+    let object = open_version(&client, object_info(object))?;
+    let index = read_index(&object, u64::MAX, Some(MAX_BYTES_PER_SECOND)).await?;
+    store_index(client, object.info(), index.as_ref()).await
 }
 
-/// Reads as much of an object as its index depends on. Returns `None` if it is not media.
-async fn read_index(object: &Object) -> Result<Option<Index>> {
-    let (size, mut indexer) = (object.info().size, Indexer::new());
+/// Gives the leader an object's index, or tells it that the object is not media.
+pub(crate) fn store_index(
+    client: Client,
+    info: &ObjectInfo,
+    index: Option<&Index>,
+) -> impl Future<Output = Result<()>> + use<> {
+    let (bucket, key, version_id) = (info.bucket.clone(), info.key.clone(), info.version);
+    let request = v1::SetIndexRequest { bucket, key, version_id, index: index.map(Index::to_message) };
+    async move {
+        let request = &request;
+        let set = |channel| async move { TitlesClient::new(channel).set_index(request.clone()).await };
+        connection(&client).leader(TIMEOUT, set).await.map(drop)
+    }
+}
+
+/// Reads as much of an object as its index depends on, up to `most_bytes`. Returns `None` if it is not media.
+pub(crate) async fn read_index(
+    object: &Object,
+    most_bytes: u64,
+    bytes_per_second: Option<f64>,
+) -> Result<Option<Index>> {
+    let (size, mut indexer, mut read_bytes) = (object.info().size, Indexer::new(), 0);
     let mut reader = object.read_bulk(..).await?;
-    while let Some(wanted) = indexer.skip_ahead().filter(|&offset| offset < size) {
+    while let Some(wanted) = indexer.skip_ahead().filter(|&offset| offset < size && read_bytes < most_bytes) {
         if wanted - (size - reader.remaining()) >= MIN_JUMP_BYTES {
             reader = object.read_bulk(wanted..).await?;
         }
@@ -78,7 +95,10 @@ async fn read_index(object: &Object) -> Result<Option<Index>> {
         if gap < chunk.len() {
             indexer = push_to_indexer(indexer, chunk.slice(gap..)).await;
         }
-        sleep_until(began + Duration::from_secs_f64(chunk.len() as f64 / MAX_BYTES_PER_SECOND)).await;
+        read_bytes += chunk.len() as u64;
+        if let Some(rate) = bytes_per_second {
+            sleep_until(began + Duration::from_secs_f64(chunk.len() as f64 / rate)).await;
+        }
     }
     Ok(blocking(move || indexer.finish_at(size)).await)
 }

@@ -1,4 +1,4 @@
-//! The body of a response: a short text, or an object's bytes from a player or a reader.
+//! The body of a response: a text, or an object's bytes from a player or a reader.
 
 use std::{
     pin::Pin,
@@ -6,27 +6,30 @@ use std::{
 };
 
 use bytes::Bytes;
-use capstan_client::{BitRate, Error, Player, Reader};
+use capstan_client::{BitRate, Error};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use http_body::Frame;
 use metrics::Counter;
 
-use crate::{leases::ActiveLease, meters};
+use crate::{access_log::Record, meters};
+
+type Chunks = BoxStream<'static, Result<Bytes, Error>>;
 
 /// Dropping a body, as hyper does when the viewer hangs up, cancels its reads.
 #[derive(Default)]
 pub(crate) struct Body {
     first: Option<Bytes>,
     rest: Option<Source>,
-    /// The object's bit rate, if the body is a stream.
+    /// The title's bit rate, if the body is a stream.
     pub(crate) rate: Option<BitRate>,
+    /// The fastest that it should be sent, if there is a limit.
+    pub(crate) most_rate: Option<BitRate>,
+    pub(crate) record: Option<Record>,
 }
 
 struct Source {
-    chunks: BoxStream<'static, Result<Bytes, Error>>,
+    chunks: Chunks,
     sent_bytes: Counter,
-    /// This field comes after `chunks`, so that the reads are dropped before the lease is passed on.
-    _active: Option<ActiveLease>,
 }
 
 impl Body {
@@ -34,27 +37,42 @@ impl Body {
         Self { first: Some(text.into()).filter(|text: &Bytes| !text.is_empty()), ..Self::default() }
     }
 
-    pub(crate) async fn stream(player: Player, active: ActiveLease) -> Result<Self, Error> {
-        let rate = player.info().bit_rate;
-        Ok(Self { rate, ..Self::start(player.boxed(), "stream", Some(active)).await? })
+    /// A text that is written as it is sent.
+    pub(crate) fn long_text(start: String, chunks: Chunks) -> Self {
+        Self { rest: Some(Source { chunks, sent_bytes: Counter::noop() }), ..Self::text(start) }
     }
 
-    pub(crate) async fn best_effort(reader: Reader) -> Result<Self, Error> {
-        Self::start(reader.boxed(), "best_effort", None).await
+    pub(crate) async fn stream(chunks: Chunks, rate: BitRate, most_rate: Option<BitRate>) -> Result<Self, Error> {
+        Ok(Self { rate: Some(rate), most_rate, ..Self::start(chunks, "stream").await? })
+    }
+
+    pub(crate) async fn best_effort(chunks: Chunks) -> Result<Self, Error> {
+        Self::start(chunks, "best_effort").await
     }
 
     /// Waits for the first bytes before the headers are sent, so that a failure to read them can still be reported with
     /// a status. A viewer can do nothing with the headers before then anyway.
-    async fn start(
-        chunks: BoxStream<'static, Result<Bytes, Error>>,
-        class: &'static str,
-        active: Option<ActiveLease>,
-    ) -> Result<Self, Error> {
+    async fn start(chunks: Chunks, class: &'static str) -> Result<Self, Error> {
         let sent_bytes = metrics::counter!(meters::SENT_BYTES, "class" => class);
-        let mut source = Source { chunks, sent_bytes, _active: active };
+        let mut source = Source { chunks, sent_bytes };
         let first = source.chunks.try_next().await?;
         source.sent_bytes.increment(first.as_ref().map_or(0, Bytes::len) as u64);
-        Ok(Self { first, rest: Some(source), rate: None })
+        Ok(Self { first, rest: Some(source), ..Self::default() })
+    }
+}
+
+impl Source {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Error>>> {
+        let next = ready!(self.chunks.poll_next_unpin(cx));
+        match &next {
+            Some(Ok(chunk)) => self.sent_bytes.increment(chunk.len() as u64),
+            Some(Err(error)) => {
+                metrics::counter!(meters::ABORTS).increment(1);
+                tracing::warn!(%error, "a response was cut short");
+            }
+            None => {}
+        }
+        Poll::Ready(next)
     }
 }
 
@@ -70,18 +88,13 @@ impl http_body::Body for Body {
 
     /// An error makes hyper close the connection short of the stated length.
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        if let Some(first) = self.first.take() {
-            return Poll::Ready(Some(Ok(Frame::data(first))));
-        }
-        let Some(source) = &mut self.rest else { return Poll::Ready(None) };
-        let next = ready!(source.chunks.poll_next_unpin(cx));
-        match &next {
-            Some(Ok(chunk)) => source.sent_bytes.increment(chunk.len() as u64),
-            Some(Err(error)) => {
-                metrics::counter!(meters::ABORTS).increment(1);
-                tracing::warn!(%error, "a response was cut short");
-            }
-            None => {}
+        let next = match (self.first.take(), &mut self.rest) {
+            (Some(first), _) => Some(Ok(first)),
+            (None, Some(source)) => ready!(source.poll(cx)),
+            (None, None) => None,
+        };
+        if let (Some(Ok(chunk)), Some(record)) = (&next, &mut self.record) {
+            record.note_sent(chunk.len());
         }
         Poll::Ready(next.map(|chunk| chunk.map(Frame::data)))
     }

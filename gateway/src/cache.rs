@@ -9,9 +9,13 @@ use std::{
     collections::{BTreeMap, HashMap},
     ops::Range,
     sync::{Arc, Weak},
+    time::Duration,
 };
 
-use capstan_proto::limits::{CHUNK_BYTES, KIB};
+use capstan_proto::{
+    limits::{CHUNK_BYTES, KIB},
+    v1::ReadClass,
+};
 use metrics::Counter;
 use parking_lot::Mutex;
 
@@ -19,6 +23,11 @@ use crate::meters;
 
 /// The memory that a read takes beyond its chunks: checksums, alignment, and its entry here.
 const OVERHEAD_BYTES: u64 = 16 * KIB as u64;
+
+/// Players ask for a title's first few bytes before they start. Such a read is kept for a while, so that the newcomers to
+/// a full disk do not each wait for it.
+const HEAD_BYTES: u64 = 4 * KIB as u64;
+const HEAD_LIFE: Duration = Duration::from_secs(60);
 
 /// A version, and the offset at which a read begins.
 type Key = (u64, u64);
@@ -113,6 +122,10 @@ impl State {
             Progress::Failed => return None,
             // A read that is still queued is shared only if it will be served soon enough for the newcomer too.
             Progress::Awaited if !entry.urgency.serves(urgency) => return None,
+            // A download's bytes share a connection with other downloads, and are retried as a download if their copy fails.
+            Progress::Arriving if entry.urgency.class == ReadClass::Bulk && urgency.class != ReadClass::Bulk => {
+                return None;
+            }
             Progress::Awaited | Progress::Arriving => Some(entry.task.upgrade()?),
             Progress::Whole => None,
         };
@@ -176,7 +189,11 @@ impl State {
     }
 
     fn is_kept(&self, key: Key) -> bool {
-        let read = &self.reads[&key].buffer.range;
+        let Entry { buffer, urgency, .. } = &self.reads[&key];
+        let read = &buffer.range;
+        if read.start == 0 && read.end <= HEAD_BYTES && urgency.deadline.elapsed() < HEAD_LIFE {
+            return true;
+        }
         let overlaps = |kept: &Range<u64>| kept.start < read.end && read.start < kept.end;
         self.kept.get(&key.0).is_some_and(|kept| kept.iter().any(overlaps))
     }
@@ -207,11 +224,11 @@ fn charge(range: &Range<u64>) -> u64 {
 
 #[cfg(test)]
 mod tests {
-    use std::{future::poll_fn, time::Duration};
+    use std::future::poll_fn;
 
     use bytes::Bytes;
     use capstan_client::Error;
-    use capstan_proto::{limits::MIB, v1::ReadClass};
+    use capstan_proto::limits::MIB;
     use tokio::time::Instant;
 
     use super::*;
@@ -255,6 +272,17 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn a_stream_does_not_join_a_download_that_has_only_begun_to_arrive() {
+        let mut rig = Rig::new();
+        let _download = rig.ask(0..6, ReadClass::Bulk, 30);
+        rig.1[0].add([Bytes::from("abc")]);
+        let _second_download = rig.ask(0..6, ReadClass::Bulk, 30);
+        assert_eq!(rig.1.len(), 1);
+        let _stream = rig.ask(0..6, ReadClass::Stream, 40);
+        assert_eq!(rig.1.len(), 2);
+    }
+
+    #[tokio::test]
     async fn a_read_under_way_serves_others_their_parts_even_when_its_first_consumer_has_gone() {
         let mut rig = Rig::new();
         let first = rig.ask(10..16, ReadClass::Stream, 5);
@@ -291,6 +319,14 @@ mod tests {
         rig.0.keep(1, vec![0..5 * READ, 6 * READ..9 * READ]);
         assert!(rig.read(8));
         assert_eq!(rig.0.state.lock().reads.len(), 3);
+    }
+
+    #[tokio::test]
+    async fn a_titles_first_bytes_outlast_the_reads_of_its_viewers() {
+        let mut rig = Rig::new();
+        let _probe = rig.ask(0..2, ReadClass::Prompt, 3);
+        assert!((1..9).all(|number| rig.read_twice(number)));
+        assert_eq!(rig.0.extents(1), [0..2, 7 * READ..9 * READ]);
     }
 
     #[tokio::test]

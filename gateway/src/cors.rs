@@ -1,6 +1,7 @@
 //! Decides which web pages may use a bucket (CORS). Any page may, unless the bucket has been given rules through S3.
 //!
-//! Allowing any page is safe, since no right depends on a cookie.
+//! Allowing any page is safe, since no right depends on a cookie. That holds for a page that sends its cookies too, which
+//! a browser allows only if the answer names the page and has no wildcards.
 
 use std::time::Duration;
 
@@ -18,7 +19,8 @@ use crate::{
 };
 
 const ANY: HeaderValue = HeaderValue::from_static("*");
-const EXPOSED_HEADERS: &str = "Accept-Ranges, Content-Length, Content-Range, Date, ETag, Retry-After, *";
+const EXPOSED_HEADERS: &str =
+    "Accept-Ranges, Content-Length, Content-Range, Date, ETag, Retry-After, X-Amz-Request-Id, *";
 /// The wildcard does not cover `Authorization`, and older browsers do not know it.
 const ALLOWED_HEADERS: &str = "Authorization, Range, If-Range, If-Match, If-None-Match, If-Modified-Since, \
                                If-Unmodified-Since, Content-Type, *";
@@ -48,8 +50,15 @@ impl Policy {
         response.insert(header::VARY, HeaderValue::from_static("Origin"));
         match self {
             Self::Open => {
-                response.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, ANY);
-                response.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
+                let is_read = request.method.is_safe() && !request.headers.contains_key(header::AUTHORIZATION);
+                if allow_any_page(&request.headers, is_read, response) {
+                    let is_stated = |name: &&str| name.starts_with("capstan-") || name.starts_with("x-");
+                    let stated: Vec<_> = response.keys().map(HeaderName::as_str).filter(is_stated).collect();
+                    let names = [&stated[..], &[EXPOSED_HEADERS]].concat().join(", ");
+                    set(response, header::ACCESS_CONTROL_EXPOSE_HEADERS, &names);
+                } else {
+                    response.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED_HEADERS));
+                }
             }
             Self::Rules(rules) => {
                 let origin = text(&request.headers, header::ORIGIN);
@@ -67,11 +76,15 @@ impl Policy {
         let Self::Rules(rules) = self else {
             headers.extend([
                 (header::ALLOW, METHODS),
-                (header::ACCESS_CONTROL_ALLOW_ORIGIN, ANY),
                 (header::ACCESS_CONTROL_ALLOW_METHODS, METHODS),
                 (header::ACCESS_CONTROL_ALLOW_HEADERS, HeaderValue::from_static(ALLOWED_HEADERS)),
                 (header::ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("86400")),
             ]);
+            allow_any_page(
+                request,
+                matches!(text(request, header::ACCESS_CONTROL_REQUEST_METHOD), "GET" | "HEAD"),
+                headers,
+            );
             *response.status_mut() = StatusCode::NO_CONTENT;
             return response;
         };
@@ -87,6 +100,13 @@ impl Policy {
         headers.extend(rule.max_age_seconds.map(|seconds| (header::ACCESS_CONTROL_MAX_AGE, seconds.into())));
         response
     }
+}
+
+/// Lets the page that sent a request see the answer. For a read it may send credentials too, and then this returns true.
+fn allow_any_page(request: &HeaderMap, is_read: bool, response: &mut HeaderMap) -> bool {
+    let origin = request.get(header::ORIGIN).filter(|_| is_read);
+    response.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin.cloned().unwrap_or(ANY));
+    origin.inspect(|_| set(response, header::ACCESS_CONTROL_ALLOW_CREDENTIALS, "true")).is_some()
 }
 
 /// Rules are stored as S3's own document, whose namespace gives its version.

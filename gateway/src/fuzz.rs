@@ -14,11 +14,11 @@ use crate::{
     conditions::Validators,
     cors::{self, Policy},
     host::Domain,
-    leases::Viewer,
-    link,
+    link, proxies,
     query::Query,
     range::{self, Selection},
     url,
+    viewings::Viewer,
 };
 
 /// A request's head from `METHOD URI` and lines of `NAME: VALUE`, if `hyper` could have passed it on.
@@ -72,7 +72,7 @@ fn links() {
 #[test]
 fn request_heads() {
     let seeds = [
-        "GET /a\nhost: media.localhost:1\ncookie: a=b; capstan_viewer=00000000000000ff\nuser-agent: mpv",
+        "GET /a\nhost: media.localhost:1\ncookie: a=b; capstan_viewer=00000000000000ff\nuser-agent: mpv\nx-forwarded-for: 10.0.0.1, [::1]:2",
         "GET /a\nif-match: \"a\", W/\"b\"\nif-none-match: *\nif-range: \"a\"\nrange: bytes=0-",
         "GET /a\nif-modified-since: Sun, 06 Nov 1994 08:49:37 GMT\nif-unmodified-since: Sun Nov  6 08:49:37 1994",
     ];
@@ -82,7 +82,8 @@ fn request_heads() {
         let Some(Parts { headers, .. }) = head(bytes) else { return };
         let _ = (validators.judge(&headers), validators.range(&headers));
         assert!(domain.bucket_of(&headers).is_none_or(|bucket| !bucket.contains('/')));
-        Viewer::of(&headers, Ipv4Addr::LOCALHOST.into(), None).new_cookie();
+        Viewer::of(&headers, Ipv4Addr::LOCALHOST.into(), &Query::default()).new_cookie();
+        proxies::viewer_address(&["0.0.0.0/0".parse().unwrap()], Ipv4Addr::LOCALHOST.into(), &headers);
     });
 }
 

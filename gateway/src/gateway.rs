@@ -3,6 +3,7 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
@@ -25,13 +26,16 @@ use tokio::{net::TcpListener, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Https, backfill, cache::Cache, connections, followers::Followers, host::Domain, leases::Leases, meters,
-    objects::Objects, router::Router, shutdown::Shutdown,
+    ClusterUrl, Https, Network, access_log::AccessLog, backfill, cache::Cache, cluster_url::ClusterName, connections,
+    followers::Followers, host::Domain, meters, objects::Objects, router::Router, shutdown::Shutdown,
+    viewings::Viewings,
 };
 
 const DEFAULT_MEMORY_BYTES: u64 = 2 << 30;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
+const DEFAULT_HOLD: Duration = Duration::from_secs(120);
+const MAX_HOLD: Duration = Duration::from_secs(24 * 3600);
 const DEFAULT_STOP_GRACE: Duration = Duration::from_secs(5);
 
 /// How to run a gateway.
@@ -51,6 +55,8 @@ pub struct GatewayConfig {
     /// Where viewers reach this gateway: `HOST:PORT`, or a URL such as that of a proxy in front.
     /// By default, the listener's address.
     pub advertise: Option<String>,
+    /// The name that all the gateways share. By default, a `.local` name that is derived from the cluster's id.
+    pub cluster_url: Option<ClusterUrl>,
     /// Each bucket is also served at the host `BUCKET.DOMAIN`. By default, `localhost`.
     pub domain: String,
     /// The certificate for HTTPS. If it is set, the port does not serve plain HTTP.
@@ -59,6 +65,13 @@ pub struct GatewayConfig {
     pub max_connections: usize,
     /// How long streams and downloads go on once the gateway is told to stop. 5 s by default.
     pub stop_grace: Duration,
+    /// How long a viewer with no request open keeps its place once it has nothing left to play. 2 minutes by default,
+    /// and at most a day.
+    pub hold: Duration,
+    /// The proxies whose `X-Forwarded-For` is believed.
+    pub trusted_proxies: Vec<Network>,
+    /// A file to which a line of JSON is appended for each response.
+    pub access_log: Option<PathBuf>,
 }
 
 impl GatewayConfig {
@@ -71,10 +84,14 @@ impl GatewayConfig {
             local_nodes: Vec::new(),
             link: None,
             advertise: None,
+            cluster_url: None,
             domain: "localhost".into(),
             https: None,
             max_connections: DEFAULT_MAX_CONNECTIONS,
             stop_grace: DEFAULT_STOP_GRACE,
+            hold: DEFAULT_HOLD,
+            trusted_proxies: Vec::new(),
+            access_log: None,
         }
     }
 }
@@ -92,6 +109,12 @@ pub enum GatewayError {
     /// The total for buffers is zero.
     #[error("a gateway with no memory for streams could serve none; give it a size such as 2GiB")]
     NoMemory,
+    /// The time to hold places for is too long.
+    #[error("a viewer's place can be held for at most 24h")]
+    LongHold,
+    /// The access log cannot be opened.
+    #[error("cannot open the access log {}: {}", .0.display(), .1)]
+    AccessLog(PathBuf, io::Error),
     /// The listener is unusable.
     #[error("cannot use the gateway's listener: {0}")]
     Listener(io::Error),
@@ -129,14 +152,23 @@ impl Gateway {
         if config.memory_bytes == 0 {
             return Err(GatewayError::NoMemory);
         }
+        if config.hold > MAX_HOLD {
+            return Err(GatewayError::LongHold);
+        }
+        let open_log =
+            |path: PathBuf| AccessLog::open(path.clone()).map_err(|error| GatewayError::AccessLog(path, error));
+        let access_log = config.access_log.map(open_log).transpose()?;
         let address = listener.local_addr().map_err(GatewayError::Listener)?;
         let https = config.https.as_ref();
         let url = base_url(&config.advertise.unwrap_or_else(|| default_address(address, https)), scheme(https))?;
         let domain =
             Domain::new(&config.domain, &url).ok_or_else(|| GatewayError::Domain(names::excerpt(&config.domain)))?;
+        let name = ClusterName::new(config.cluster_url.as_ref(), config.cluster.id, address, https);
+        let domain = domain.with_own_url(&name.url);
         let link = Link::find(config.link, address.ip(), &url);
         let outlet = Outlet {
             url: url.clone(),
+            cluster_url: name.url.clone(),
             link_bits_per_second: link.map_or(0, |link| link.bits_per_second),
             link_assumed: link.is_some_and(|link| link.is_assumed),
             memory_bytes: config.memory_bytes,
@@ -153,9 +185,13 @@ impl Gateway {
         let client = internal::connect(&config.cluster, settings).await?;
         let connection = internal::connection(&client);
         let (session, coordinators) = (connection.session.clone(), connection.coordinators.clone());
-        let leases = Leases::new(cache.map(|cache| Followers::new(cache, session.clone())));
+        let followers = cache.map(|cache| Followers::new(cache, session.clone()));
+        let viewings =
+            Arc::new(Viewings::new(client.clone(), followers, url.clone(), config.hold, config.memory_bytes));
+        session.serve(Arc::downgrade(&viewings) as _).await?;
         meters::describe();
         https.inspect(|https| https.introduce(&url, "--advertise"));
+        let shared_name = name.answer(&stop);
         let shutdown = Shutdown::new(session, url.clone(), stop);
         let (port, grace) = (connections::port(config.max_connections, config.https), config.stop_grace);
         // During a rotation of the secret, the client library renews a certificate by itself. A gateway that was given
@@ -166,15 +202,19 @@ impl Gateway {
             follower.enrol().await;
         }
         let following = OptionFuture::from(follower.map(Follower::run));
-        let objects = Objects::new(client.clone(), config.cluster.secret, leases);
-        let router = Arc::new(Router::new(client.clone(), objects, domain, shutdown));
+        let objects = Objects::new(client.clone(), config.cluster.secret, viewings.clone());
+        let mut router = Router::new(client.clone(), objects, domain, shutdown);
+        (router.trusted_proxies, router.access_log) = (config.trusted_proxies, access_log);
+        let router = Arc::new(router);
         let task = tokio::spawn(async move {
             tokio::select! {
                 () = connections::serve(listener, port.clone(), router.clone()) => {}
                 Some(()) = following => {}
                 () = backfill::run(client.clone()) => {}
-                () = router.shutdown.run(&port, grace) => {}
+                () = viewings.run() => {}
+                () = router.shutdown.run(&port, &viewings, grace) => {}
             }
+            OptionFuture::from(shared_name.map(|name| name.withdraw())).await;
             client.close().await;
         });
         Ok(Self { url, coordinators, task })
@@ -190,8 +230,7 @@ impl Gateway {
         self.coordinators.clone()
     }
 
-    /// Returns once the gateway has been told to stop, has handed its viewers over and has given
-    /// back its leases.
+    /// Returns once the gateway has been told to stop, and has handed its viewers over.
     pub async fn stopped(self) -> Result<(), GatewayError> {
         self.task.await.map_err(|error| GatewayError::Failed(error.to_string()))
     }

@@ -6,7 +6,7 @@ use capstan_proto::v1::LinkInfo;
 pub(crate) use capstan_rpc::signed_url::split;
 use capstan_rpc::{
     cluster_file::Secret,
-    signed_url::{LinkSigner, unix_seconds, verify},
+    signed_url::{LinkSigner, Verified, WriteRights, unix_seconds, verify, writable_folder_length},
 };
 
 use crate::problem::Problem;
@@ -23,7 +23,7 @@ pub fn folder_link(base: &str, secret: &Secret, bucket: &str, folder: &str, name
     LinkSigner::by_clock(secret, expires).folder(base, bucket, folder, name)
 }
 
-/// The link, if `shown` opens this object now. Only the leader knows whether it has been revoked.
+/// The link, if `shown` lets this object be read now. Only the leader knows whether it has been revoked.
 pub(crate) fn check(
     secret: &Secret,
     shown: &str,
@@ -31,9 +31,31 @@ pub(crate) fn check(
     key: &str,
     now: SystemTime,
 ) -> Result<LinkInfo, Problem> {
+    if writable_folder_length(shown).is_some() {
+        return Err(Problem::WriteOnlyLink);
+    }
+    let Verified { info, writes: None } = current(secret, shown, bucket, key, now)? else {
+        return Err(Problem::WrongLink);
+    };
+    Ok(info)
+}
+
+/// Like [`check`], for a change to the object.
+pub(crate) fn check_write(
+    secret: &Secret,
+    shown: &str,
+    bucket: &str,
+    key: &str,
+    now: SystemTime,
+) -> Result<(LinkInfo, WriteRights), Problem> {
+    let Verified { info, writes } = current(secret, shown, bucket, key, now)?;
+    Ok((info, writes.ok_or(Problem::WrongLink)?))
+}
+
+fn current(secret: &Secret, shown: &str, bucket: &str, key: &str, now: SystemTime) -> Result<Verified, Problem> {
     match verify(secret, shown, bucket, key) {
         None => Err(Problem::WrongLink),
-        Some(link) if unix_seconds(now) > link.expires_unix_s => Err(Problem::ExpiredLink),
+        Some(link) if unix_seconds(now) > link.info.expires_unix_s => Err(Problem::ExpiredLink),
         Some(link) => Ok(link),
     }
 }
@@ -97,6 +119,27 @@ mod tests {
             assert_eq!(follow(&ours, &link, 0).unwrap(), format!("{folder}a#.m3u8"));
             let bare = read_link(&ours, &link.replace("a%23.m3u8", ""));
             assert!(bare.is_some() && bare == read_link(&ours, &format!("https://a/b{link}?wait=1s#t=5")), "{link}");
+        }
+    }
+
+    #[test]
+    fn a_link_reads_or_writes_and_no_edit_changes_its_rights() {
+        let ours = secret();
+        let (signer, rights) =
+            (LinkSigner::by_clock(&ours, at(100)), WriteRights { max_bytes: Some(777), replaces_any: false });
+        let write = |link: &str, seconds| {
+            let (token, path) = split(link).unwrap();
+            let (bucket, key) = url::parse(path, None)?;
+            check_write(&ours, token, &bucket, &key, at(seconds)).map(|(_, rights)| rights)
+        };
+        let (writes, reads) =
+            (signer.writable_folder("", "media", "show/", "a", rights), signer.folder("", "media", "show/", "a"));
+        assert_eq!((write(&writes, 100), write(&writes, 101)), (Ok(rights), Err(Problem::ExpiredLink)));
+        assert_eq!(follow(&ours, &writes, 0), Err(Problem::WriteOnlyLink));
+        assert_eq!(follow(&ours, &writes.replacen(".w5.", ".5.", 1), 0), Err(Problem::WrongLink));
+        assert_eq!(write(&reads, 0), Err(Problem::WrongLink));
+        for (from, to) in [(".777.", ".any."), (".own.", ".any."), (".w5.", ".w0."), ("/show/", "/shoe/")] {
+            assert_eq!(write(&writes.replacen(from, to, 1), 0), Err(Problem::WrongLink), "{to}");
         }
     }
 

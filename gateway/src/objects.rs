@@ -1,30 +1,32 @@
-//! Answers a GET or HEAD of an object, for plain URLs, links and S3 alike.
+//! Answers a GET or HEAD of an object, for plain URLs, links, S3 and WebDAV alike.
 //!
-//! It checks the caller's right and the request's conditions, works out the range, and chooses the class of service: a
-//! stream with a lease, or a best-effort read.
+//! It checks the caller's right and the request's conditions, works out the range, and has the bytes sent as part of
+//! a viewing or else as best effort.
 
-use std::{net::IpAddr, ops::Range, time::SystemTime};
+use std::{net::IpAddr, ops::Range, sync::Arc, time::SystemTime};
 
+use bytes::Bytes;
 use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo, internal::open_in_bucket};
-use capstan_proto::limits::{PROBE_BYTES, SMALL_OBJECT_BYTES};
+use capstan_media::playlist::Format;
+use capstan_proto::{limits::SMALL_OBJECT_BYTES, names::WRITE_LINK_FIELD};
 use capstan_rpc::cluster_file::Secret;
-use futures::future::OptionFuture;
+use futures::{StreamExt, future::OptionFuture};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 
 use crate::{
     body::Body,
     conditions::{Validators, Verdict},
     cors::Policy,
-    leases::{Leases, Viewer},
-    link, meters,
+    link,
     playable_type::playable_type,
     port::Activity,
     problem::Problem,
     query::Query,
     range::{self, Selection},
-    store,
+    redirect, store,
     target::Target,
     url,
+    viewings::{LookUp, Read, Served, Viewer, Viewings},
 };
 
 /// The headers that are stored with an object and sent with it, besides its type and users' metadata.
@@ -44,37 +46,74 @@ pub(crate) enum Caller {
     Presigned,
     /// An S3 library.
     Program,
+    /// A WebDAV client, which may be playing, scanning or copying.
+    Dav,
 }
 
 /// An object that the caller may read.
 pub(crate) struct Opened {
     pub(crate) object: Object,
+    pub(crate) bucket: BucketInfo,
     /// Whether anyone else may read it too, which decides how it may be cached.
-    access: Access,
+    pub(crate) access: Access,
+    /// Whether the caller has shown a link, a signature or the secret.
+    pub(crate) has_right: bool,
 }
 
 impl Opened {
-    /// Checks access. Without `has_right` only a public object can be opened, and a missing key in a private bucket is
-    /// refused like any other, so that strangers cannot learn which keys exist.
-    pub(crate) fn new(bucket: &BucketInfo, object: Option<Object>, has_right: bool) -> Result<Self, Problem> {
-        let is_public = object.as_ref().is_some_and(|object| object.info().public);
-        let access = if is_public { Access::Public } else { bucket.access };
+    /// Checks access to what was found under `key`. Without `has_right` only a public object can be opened, and a
+    /// missing key that would be private is refused like any other, so that strangers cannot learn which keys exist.
+    ///
+    /// The object's own key is what counts, since it may be another Unicode form of the one that was asked for.
+    pub(crate) fn new(
+        bucket: BucketInfo,
+        key: &str,
+        object: Option<Object>,
+        has_right: impl FnOnce(&str) -> bool,
+    ) -> Result<Self, Problem> {
+        let info = object.as_ref().map(Object::info);
+        let key = info.map_or(key, |info| &info.key);
+        let access = if info.is_some_and(|info| info.public) { Access::Public } else { bucket.access_to(key) };
+        let has_right = has_right(key);
         if access != Access::Public && !has_right {
             return Err(Problem::Unauthorized);
         }
-        Ok(Self { object: object.ok_or(Problem::NoSuchObject)?, access })
+        Ok(Self { object: object.ok_or(Problem::NoSuchObject)?, bucket, access, has_right })
+    }
+}
+
+/// Who is reading, and how.
+pub(crate) struct Reading {
+    pub(crate) caller: Caller,
+    pub(crate) viewer: Viewer,
+    pub(crate) query: Query,
+    /// The id of the link or the access key that gave the right.
+    pub(crate) credential: Option<Bytes>,
+    pub(crate) can_redirect: bool,
+}
+
+impl Reading {
+    pub(crate) fn look_up<'a>(&'a self, request: &Parts, bucket: &'a str, key: &'a str) -> LookUp<'a> {
+        LookUp {
+            bucket,
+            key,
+            viewer: &self.viewer,
+            credential: &self.credential,
+            is_seek: range::is_seek(&request.headers),
+            is_program: self.caller == Caller::Program,
+        }
     }
 }
 
 pub(crate) struct Objects {
     client: Client,
-    secret: Secret,
-    leases: Leases,
+    pub(crate) secret: Secret,
+    pub(crate) viewings: Arc<Viewings>,
 }
 
 impl Objects {
-    pub(crate) fn new(client: Client, secret: Secret, leases: Leases) -> Self {
-        Self { client, secret, leases }
+    pub(crate) fn new(client: Client, secret: Secret, viewings: Arc<Viewings>) -> Self {
+        Self { client, secret, viewings }
     }
 
     /// Answers a GET or HEAD of a plain URL or a link. Sets `policy` once the bucket is found, since
@@ -88,45 +127,68 @@ impl Objects {
     ) -> Result<Response<Body>, Problem> {
         let query = Query::parse(request.uri.query())?;
         let (bucket, key) = url::parse(&target.path, query.key.as_deref())?;
+        let (opened, reading) = self.open(request, target, (&bucket, &key), query, peer, policy).await?;
+        redirect::follow(request, self.send(request, &opened, reading).await)
+    }
+
+    /// Checks the caller's right to an object, and opens it. Sets `policy` as [`get`](Self::get) does.
+    pub(crate) async fn open(
+        &self,
+        request: &Parts,
+        target: &Target<'_>,
+        (bucket, key): (&str, &str),
+        query: Query,
+        peer: IpAddr,
+        policy: &mut Policy,
+    ) -> Result<(Opened, Reading), Problem> {
         let credentials = request.headers.get(header::AUTHORIZATION);
         let has_secret = credentials.is_some_and(|sent| self.secret.authorizes(sent.as_bytes()));
         // A request that carries the secret needs no valid link, so a server can keep using an expired URL.
-        let check = |token| link::check(&self.secret, token, &bucket, &key, SystemTime::now());
+        let check = |token| link::check(&self.secret, token, bucket, key, SystemTime::now());
         let link = target.token.filter(|_| !has_secret).map(check).transpose()?;
-        // Every request looks its key up at the leader anyway, so asking about the link at the same time adds no delay
-        // and no new way to fail.
-        let is_revoked = OptionFuture::from(link.as_ref().map(|link| store::is_link_revoked(&self.client, link)));
-        let (is_revoked, found) = tokio::join!(is_revoked, open_in_bucket(&self.client, &bucket, &key));
-        if is_revoked.transpose()? == Some(true) {
-            return Err(Problem::RevokedLink);
-        }
-        let ((bucket, object), has_right) = (found?, has_secret || link.is_some());
+        let (viewer, credential) =
+            (Viewer::of(&request.headers, peer, &query), link.as_ref().map(|link| link.id.clone()));
+        let mut reading = Reading { caller: Caller::Web, viewer, query, credential, can_redirect: false };
+        let at_leader = async {
+            // Every request looks its key up at the leader anyway, so asking about the link at the same time adds no
+            // delay and no new way to fail.
+            let is_revoked = OptionFuture::from(link.as_ref().map(|link| store::is_link_revoked(&self.client, link)));
+            let (is_revoked, found) = tokio::join!(is_revoked, open_in_bucket(&self.client, bucket, key));
+            if is_revoked.transpose()? == Some(true) { Err(Problem::RevokedLink) } else { Ok(found?) }
+        };
+        let (bucket, object) = self.viewings.look_up(&reading.look_up(request, bucket, key), at_leader).await?;
         *policy = Policy::of(&bucket);
-        let opened = Opened::new(&bucket, object, has_right)?;
-        self.send(request, peer, &opened, query, Caller::Web).await
+        reading.can_redirect = matches!(policy, Policy::Open) && redirect::is_portable(request, target);
+        Ok((Opened::new(bucket, key, object, |_| has_secret || link.is_some())?, reading))
     }
 
     /// Answers a request for an object that the caller may read.
     pub(crate) async fn send(
         &self,
         request: &Parts,
-        peer: IpAddr,
-        Opened { object, access }: &Opened,
-        query: Query,
-        caller: Caller,
+        Opened { object, bucket, access, .. }: &Opened,
+        Reading { caller, viewer, query, credential, can_redirect }: Reading,
     ) -> Result<Response<Body>, Problem> {
         let info = object.info();
         let validators = Validators::new(&info.etag, info.modified, SystemTime::now()).ok_or(Problem::Unreadable)?;
         let mut headers = HeaderMap::new();
         validators.add_to(&mut headers);
         add_stored(&mut headers, info, *access, caller);
+        let (is_get, wait) = (request.method == Method::GET, query.wait);
+        let is_copy = matches!(caller, Caller::Program | Caller::Dav);
+        let read = |range| Read { bucket, object, range, viewer, credential, wait, is_copy, can_redirect };
         match validators.judge(&request.headers) {
             Verdict::Failed => return Err(Problem::PreconditionFailed),
-            Verdict::NotModified => return Ok(response(StatusCode::NOT_MODIFIED, headers, Body::default())),
+            Verdict::NotModified => {
+                // A viewer is admitted or refused at the playlist, even if its browser still has a copy of that.
+                if is_get && !query.is_bulk && Format::of(&info.key, &info.content_type).is_some() {
+                    Box::pin(self.viewings.serve(read(0..info.size))).await?;
+                }
+                return Ok(response(StatusCode::NOT_MODIFIED, headers, Body::default()));
+            }
             Verdict::Send => {}
         }
 
-        let is_get = request.method == Method::GET;
         let asked = validators.range(&request.headers).filter(|_| is_get || caller == Caller::Program);
         let (status, range) = match asked.map_or(Selection::Whole, |asked| range::select(asked, info.size)) {
             Selection::Whole => (StatusCode::OK, 0..info.size),
@@ -139,35 +201,36 @@ impl Objects {
         };
         let length = range.end - range.start;
         // S3 must give back exactly the type that was stored.
-        describe_type(&mut headers, if caller == Caller::Web { playable_type(info) } else { &info.content_type });
+        let is_s3 = matches!(caller, Caller::Presigned | Caller::Program);
+        describe_type(&mut headers, if is_s3 { &info.content_type } else { playable_type(info) });
         add_rate(&mut headers, info);
         headers.insert(header::CONTENT_LENGTH, length.into());
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
 
-        let is_piece = caller == Caller::Program && length < info.size && is_piece_of_download(&request.headers);
-        let mut activity = if length > SMALL_OBJECT_BYTES { Activity::Downloading } else { Activity::Answering };
-        // Only watching takes a lease. Probes, downloads and objects that are not titles are best effort.
-        let body = if !is_get || range.is_empty() {
-            Body::default()
-        } else if is_title(info) && !query.is_bulk && !is_piece && length > PROBE_BYTES {
-            let viewer = Viewer::of(&request.headers, peer, query.viewer);
-            if let Some(cookie) = viewer.new_cookie().filter(|_| caller != Caller::Program) {
-                headers.insert(header::SET_COOKIE, cookie);
-                // A shared cache would give many viewers one identity.
-                headers.insert(header::CACHE_CONTROL, OWN_CACHE);
-            }
-            let acquired = self.leases.acquire(object, viewer, range.start, query.wait).await;
-            if matches!(acquired, Err(capstan_client::Error::NoRoom { .. })) {
-                metrics::counter!(meters::REFUSALS).increment(1);
-            }
-            let (lease, mut active) = acquired?;
-            // A lease lingers in case of a seek. A program that reads whole objects never seeks, and by copying one
-            // film after another it would leave many idle leases behind.
-            active.lingers = caller != Caller::Program || asked.is_some();
-            activity = Activity::Streaming;
-            Body::stream(lease.play(range)?, active).await?
-        } else {
-            best_effort(object, range, query.is_bulk).await?
+        let mut body = Body::default();
+        if is_get && !range.is_empty() {
+            let served = if query.is_bulk { None } else { self.viewings.serve(read(range.clone())).await? };
+            // An owner who has let caches keep a public object has chosen that over cookies.
+            let is_for_caches = *access == Access::Public && info.metadata.contains_key("cache-control");
+            body = match served {
+                Some(Served { body, cookie: Some(cookie) }) if !is_for_caches => {
+                    headers.insert(header::SET_COOKIE, cookie);
+                    // A shared cache would give many viewers one identity.
+                    headers.insert(header::CACHE_CONTROL, OWN_CACHE);
+                    body
+                }
+                Some(served) => served.body,
+                None => best_effort(object, range, query.is_bulk).await?,
+            };
+        }
+        // Chromium revalidates a cached playlist in two ranges, and a live one can change between them.
+        if info.metadata.contains_key(WRITE_LINK_FIELD) && Format::of(&info.key, "").is_some() {
+            headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        }
+        let activity = match body.rate {
+            Some(_) => Activity::Streaming,
+            None if is_get && length > SMALL_OBJECT_BYTES => Activity::Downloading,
+            None => Activity::Answering,
         };
         let mut response = response(status, headers, body);
         response.extensions_mut().insert(activity);
@@ -175,25 +238,11 @@ impl Objects {
     }
 }
 
-/// Whether an object is played as a stream. An HLS segment has a bit rate too, but a lease on one segment would hold no
-/// room for the next.
-fn is_title(info: &ObjectInfo) -> bool {
-    // Uploading tools often take `.ts` for some other type.
-    let is_transport_stream = info.content_type.eq_ignore_ascii_case("video/mp2t") || info.key.ends_with(".ts");
-    info.bit_rate.is_some() && !(is_transport_stream && info.size <= SMALL_OBJECT_BYTES)
-}
-
-/// Whether a range is one of the many that an S3 library downloads at once. Such a range has an end, except the last,
-/// which names the version with `If-Match`. A player's range has neither.
-fn is_piece_of_download(request: &HeaderMap) -> bool {
-    let has_end = request.get(header::RANGE).is_some_and(|range| !range.as_bytes().ends_with(b"-"));
-    has_end || request.contains_key(header::IF_MATCH)
-}
-
 async fn best_effort(object: &Object, range: Range<u64>, is_bulk: bool) -> capstan_client::Result<Body> {
     // A download made of many small ranges must not go ahead of other work.
     let can_wait = is_bulk && object.info().size > SMALL_OBJECT_BYTES;
-    Body::best_effort(if can_wait { object.read_bulk(range).await? } else { object.read(range).await? }).await
+    let reader = if can_wait { object.read_bulk(range).await? } else { object.read(range).await? };
+    Body::best_effort(reader.boxed()).await
 }
 
 fn add_stored(headers: &mut HeaderMap, info: &ObjectInfo, access: Access, caller: Caller) {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use capstan_client::Error;
+use capstan_media::package::Damaged;
 use http::{HeaderValue, Response, StatusCode, header};
 
 use crate::body::Body;
@@ -10,7 +11,7 @@ use crate::body::Body;
 pub(crate) const METHODS: HeaderValue = HeaderValue::from_static("GET, HEAD, OPTIONS, PUT, POST, DELETE");
 
 /// Why a request was refused. Strangers read these messages, so details of the cluster go only to the log.
-#[derive(Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum Problem {
     #[error("{0}")]
     BadRequest(String),
@@ -22,6 +23,12 @@ pub(crate) enum Problem {
     ExpiredLink,
     #[error("this link has been revoked")]
     RevokedLink,
+    #[error("this link only takes uploads: PUT a file under it, as `curl -T FILE LINK` does")]
+    WriteOnlyLink,
+    #[error("only a folder's link lists a folder; make one with `capstan url BUCKET/FOLDER/ --page`")]
+    NotListable,
+    #[error("an operator has ended this viewing")]
+    EndedViewing,
     #[error("the bucket's CORS rules do not allow this")]
     ForeignPage,
     #[error("objects are at /BUCKET/KEY")]
@@ -30,7 +37,13 @@ pub(crate) enum Problem {
     NoSuchBucket,
     #[error("there is no such object")]
     NoSuchObject,
-    #[error("use GET, HEAD or OPTIONS; changes need a request signed for S3")]
+    #[error("the title has no such playlist or segment, or has been replaced; begin at index.m3u8 or index.mpd")]
+    NoSuchPart,
+    #[error("this title cannot be played as HLS or DASH: {0}")]
+    Unpackaged(String),
+    #[error("this title is still being indexed; try again, or add ?wait=10m to wait for that")]
+    Indexing,
+    #[error("use GET, HEAD or OPTIONS; changes need a link from `capstan url --write`, or a request signed for S3")]
     MethodNotAllowed,
     #[error("the object is not the version that the request names")]
     PreconditionFailed,
@@ -38,6 +51,9 @@ pub(crate) enum Problem {
     Unsatisfiable { size: u64 },
     #[error("there is no room for another stream; try again, or add ?wait=30s to wait in line")]
     NoRoom { retry_after: Duration },
+    /// The caller turns this into a redirect, for which it needs the request.
+    #[error("this gateway is full; try {url}")]
+    Elsewhere { url: String, token: Option<String> },
     #[error("the cluster is not answering; try again")]
     Unavailable,
     #[error("this gateway is stopping; try again, or use another")]
@@ -63,38 +79,61 @@ impl From<Error> for Problem {
     }
 }
 
+impl From<Damaged> for Problem {
+    fn from(damaged: Damaged) -> Self {
+        Self::Unpackaged(damaged.to_string())
+    }
+}
+
 impl Problem {
     fn status(&self) -> StatusCode {
         match self {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,
             Self::Unauthorized => StatusCode::UNAUTHORIZED,
-            Self::WrongLink | Self::ExpiredLink | Self::RevokedLink | Self::ForeignPage => StatusCode::FORBIDDEN,
-            Self::NoKey | Self::NoSuchBucket | Self::NoSuchObject => StatusCode::NOT_FOUND,
+            Self::WrongLink | Self::ExpiredLink | Self::RevokedLink | Self::EndedViewing | Self::ForeignPage => {
+                StatusCode::FORBIDDEN
+            }
+            Self::NotListable | Self::WriteOnlyLink => StatusCode::FORBIDDEN,
+            Self::NoKey | Self::NoSuchBucket | Self::NoSuchObject | Self::NoSuchPart => StatusCode::NOT_FOUND,
+            Self::Unpackaged(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::Unsatisfiable { .. } => StatusCode::RANGE_NOT_SATISFIABLE,
-            Self::NoRoom { .. } | Self::Unavailable | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+            Self::NoRoom { .. } | Self::Elsewhere { .. } | Self::Unavailable | Self::Stopping | Self::Indexing => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Self::Unreadable => StatusCode::INTERNAL_SERVER_ERROR,
         }
     }
 
     pub(crate) fn into_response(self) -> Response<Body> {
-        let text = format!("{self}\n");
-        let response = Response::builder()
-            .status(self.status())
-            .header(header::CONTENT_TYPE, "text/plain; charset=utf-8")
-            .header(header::CONTENT_LENGTH, text.len())
-            .header(header::CACHE_CONTROL, "no-store");
-        let response = match self {
-            Self::Unauthorized => response.header(header::WWW_AUTHENTICATE, "Bearer realm=\"capstan\""),
-            Self::MethodNotAllowed => response.header(header::ALLOW, METHODS),
-            Self::Unsatisfiable { size } => response.header(header::CONTENT_RANGE, format!("bytes */{size}")),
-            Self::NoRoom { retry_after } => {
-                response.header(header::RETRY_AFTER, (retry_after.as_secs_f64().ceil() as u64).max(1))
+        let mut response = text_response(self.status(), &self.to_string());
+        response.headers_mut().extend(match self {
+            Self::Unauthorized => {
+                Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer realm=\"capstan\"")))
             }
-            Self::Unavailable | Self::Stopping => response.header(header::RETRY_AFTER, 1),
-            _ => response,
-        };
-        response.body(Body::text(text)).expect("the headers are constants and numbers")
+            Self::MethodNotAllowed => Some((header::ALLOW, METHODS)),
+            Self::Unsatisfiable { size } => Some((
+                header::CONTENT_RANGE,
+                format!("bytes */{size}").try_into().expect("numbers are fit for a header"),
+            )),
+            Self::NoRoom { retry_after } => {
+                Some((header::RETRY_AFTER, (retry_after.as_secs_f64().ceil() as u64).max(1).into()))
+            }
+            Self::Unavailable | Self::Stopping | Self::Indexing => Some((header::RETRY_AFTER, 1.into())),
+            _ => None,
+        });
+        response
     }
+}
+
+/// A response of one line, which no cache keeps.
+pub(crate) fn text_response(status: StatusCode, line: &str) -> Response<Body> {
+    let text = format!("{line}\n");
+    let response = Response::builder()
+        .status(status)
+        .header(header::CONTENT_TYPE, "text/plain; charset=utf-8")
+        .header(header::CONTENT_LENGTH, text.len())
+        .header(header::CACHE_CONTROL, "no-store");
+    response.body(Body::text(text)).expect("the headers are constants and numbers")
 }

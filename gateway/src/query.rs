@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use capstan_proto::{names::excerpt, units};
 
-use crate::{leases::MAX_VIEWER_BYTES, problem::Problem};
+use crate::problem::Problem;
 
+const MAX_VIEWER_BYTES: usize = 128;
+/// A token is valid from any address, so it must be too long to guess.
+const MIN_TOKEN_BYTES: usize = 16;
 const MAX_WAIT: Duration = Duration::from_secs(600);
 
 #[derive(Debug, Default, PartialEq)]
@@ -15,8 +18,12 @@ pub(crate) struct Query {
     pub(crate) wait: Duration,
     /// A name that the player gives itself, so that its requests can share a lease.
     pub(crate) viewer: Option<String>,
+    /// The token of a viewing.
+    pub(crate) viewing: Option<String>,
     /// The object's key, for `.` and `..`, which browsers remove from a path.
     pub(crate) key: Option<String>,
+    /// HLS may leave out all of a film's sound, if none of it can be carried.
+    pub(crate) is_sound_optional: bool,
 }
 
 impl Query {
@@ -35,6 +42,11 @@ impl Query {
                 }
                 "viewer" if (1..=MAX_VIEWER_BYTES).contains(&value.len()) => query.viewer = Some(value.into()),
                 "viewer" => return Err(refuse(&format!("1 to {MAX_VIEWER_BYTES} bytes long"))),
+                "viewing" if (MIN_TOKEN_BYTES..=MAX_VIEWER_BYTES).contains(&value.len()) => {
+                    query.viewing = Some(value.into())
+                }
+                "viewing" => return Err(refuse(&format!("{MIN_TOKEN_BYTES} to {MAX_VIEWER_BYTES} bytes long"))),
+                "sound" => query.is_sound_optional = value == "optional",
                 "key" => query.key = Some(value.into()),
                 _ => {}
             }
@@ -49,7 +61,8 @@ mod tests {
 
     #[test]
     fn known_parameters_are_checked_and_others_ignored() {
-        let expected = Query { is_bulk: true, wait: Duration::from_secs(90), viewer: Some("a b".into()), key: None };
+        let expected =
+            Query { is_bulk: true, wait: Duration::from_secs(90), viewer: Some("a b".into()), ..Query::default() };
         assert_eq!(Query::parse(Some("t=1&class=bulk&wait=1m30s&viewer=a%20b&%FF")), Ok(expected));
         for bad in ["class=fast", "wait=30", "wait=11m", "wait=%0A", "viewer=", &format!("viewer={}", "v".repeat(129))]
         {

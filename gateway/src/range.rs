@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use http::{HeaderMap, header};
+
 /// Ranges this close are sent as one: the gap is shorter than a part's headers would be.
 const MERGED_GAP_BYTES: u64 = 80;
 const MAX_RANGES: usize = 64;
@@ -57,6 +59,11 @@ fn parse(header: &str, size: u64) -> Option<Vec<Range<u64>>> {
 fn number(text: &str) -> Option<u64> {
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     is_number.then(|| text.parse().unwrap_or(u64::MAX))
+}
+
+/// Whether a request asks for a range that does not begin at the first byte.
+pub(crate) fn is_seek(request: &HeaderMap) -> bool {
+    request.get(header::RANGE).is_some_and(|range| !range.as_bytes().starts_with(b"bytes=0-"))
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Hands a stopping gateway's viewers over to other gateways.
 //!
 //! A response cannot be moved, but a player whose response ends early asks the same URL for the rest. So the gateway
-//! gives its leases back, cuts its streams, and stays up to redirect those requests.
+//! cuts its streams, and stays up to redirect those requests. The leader moves each viewer's lease when it arrives.
 
 use std::{
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
@@ -14,11 +14,10 @@ use std::{
 };
 
 use capstan_client::internal::Session;
-use http::Uri;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use crate::port::Port;
+use crate::{port::Port, redirect::can_redirect_to, viewings::Viewings};
 
 /// How long uploads and short responses may go on once streams have been cut.
 pub(crate) const FINISH_TIME: Duration = Duration::from_secs(15);
@@ -32,7 +31,7 @@ pub(crate) enum Phase {
     Serving,
     /// No new stream is admitted, but those that are playing go on.
     Grace,
-    /// The leases have been given back.
+    /// The streams are being cut.
     Leaving,
 }
 
@@ -69,7 +68,7 @@ impl Shutdown {
     }
 
     fn usable_gateways(&self) -> impl Iterator<Item = String> {
-        self.session.other_gateways().into_iter().filter(|url| can_redirect_to(url, &self.own_url))
+        self.session.gateway_urls().into_iter().filter(|url| can_redirect_to(url, &self.own_url))
     }
 
     /// Notes that a player has come back for the rest of a response, and has been redirected.
@@ -79,8 +78,9 @@ impl Shutdown {
 
     /// Waits for the order to stop, goes through the phases, and closes the port. It returns only if requests are still
     /// unfinished at the time limit. Normally the port's last connection ends first, and the caller drops this future.
-    pub(crate) async fn run(&self, port: &Port, grace: Duration) {
+    pub(crate) async fn run(&self, port: &Port, viewings: &Viewings, grace: Duration) {
         self.stop.cancelled().await;
+        viewings.stop();
         let is_needed = port.table.is_busy();
         if is_needed {
             tracing::info!(?grace, "handing over to other gateways before stopping");
@@ -89,8 +89,8 @@ impl Shutdown {
         self.announced.cancel();
         let _ = timeout(grace, until(|| !port.table.is_busy())).await;
         self.grace_ended.cancel();
-        if port.table.is_busy() {
-            // The leases go back before the cut, so that a player who returns at once finds the room free.
+        if port.table.is_busy() && !self.session.has_viewings() {
+            // An older leader cannot move leases. They go back before the cut, so that a player finds the room free.
             self.session.release_leases().await;
         }
         // The cut is repeated at every poll, since another response may have been about to begin.
@@ -115,32 +115,5 @@ impl Shutdown {
 async fn until(holds: impl Fn() -> bool) {
     while !holds() {
         sleep(POLL).await;
-    }
-}
-
-/// Whether the viewers of the gateway `own` can be sent to `other`. A redirect must not lead back here, from HTTPS to
-/// plain HTTP, or from a remote viewer to a loopback address.
-fn can_redirect_to(other: &str, own: &str) -> bool {
-    let is_local = |url: &str| {
-        let is_loopback = |host: &str| host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-        url.parse::<Uri>().is_ok_and(|uri| uri.host().is_some_and(|host| host == "localhost" || is_loopback(host)))
-    };
-    let is_as_safe = other.starts_with("https://") || (other.starts_with("http://") && own.starts_with("http://"));
-    other != own && is_as_safe && (is_local(own) || !is_local(other))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn viewers_are_sent_only_where_they_can_safely_go() {
-        for (other, own) in [("http://b", "http://a"), ("https://b", "http://a"), ("http://[::1]:2", "http://[::1]:1")]
-        {
-            assert!(can_redirect_to(other, own), "{other}");
-        }
-        for other in ["https://a", "http://b", "ftp://b", "https://127.0.0.1:1", "https://[::1]", "https://localhost"] {
-            assert!(!can_redirect_to(other, "https://a"), "{other}");
-        }
     }
 }

@@ -42,7 +42,7 @@ pub(crate) fn tune(stream: &TcpStream) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_keepalive(&KEEPALIVE)?;
     // Older kernels refuse this option, and are then slower to notice a viewer who vanishes while paused.
-    set_option(stream.as_raw_fd(), TCP_RTO_MAX_MS, PROBE_GAP_MS);
+    set_option(stream.as_raw_fd(), (libc::IPPROTO_TCP, TCP_RTO_MAX_MS), PROBE_GAP_MS);
     Ok(())
 }
 
@@ -68,10 +68,18 @@ impl Watch {
         Self(stream.as_raw_fd())
     }
 
-    /// Sets how many unsent bytes may wait for the next response, which has a `rate` if it is a stream.
-    pub(crate) fn pace(self, rate: Option<BitRate>) {
+    /// Sets how many unsent bytes may wait for the next response, which has a `rate` if it is a stream, and the fastest
+    /// that the kernel may send it.
+    pub(crate) fn pace(self, rate: Option<BitRate>, most_rate: Option<BitRate>) {
+        // The kernel takes -1 for no limit.
+        let most = most_rate.and_then(|rate| (rate.bits_per_second() / 8).try_into().ok()).unwrap_or(-1);
+        set_option(self.0, (libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE), most);
         let bytes = rate.map_or(UNSENT_BYTES, |rate| (rate.bytes_per_second() * UNSENT_SECONDS) as u32);
-        set_option(self.0, libc::TCP_NOTSENT_LOWAT, bytes.clamp(LEAST_UNSENT_BYTES, UNSENT_BYTES) as libc::c_int);
+        set_option(
+            self.0,
+            (libc::IPPROTO_TCP, libc::TCP_NOTSENT_LOWAT),
+            bytes.clamp(LEAST_UNSENT_BYTES, UNSENT_BYTES) as libc::c_int,
+        );
     }
 
     /// Returns once the peer has left what was sent to it unanswered for about eight seconds.
@@ -107,8 +115,8 @@ impl Watch {
 }
 
 #[expect(unsafe_code, reason = "socket2 and rustix lack some options, and need a socket that hyper has borrowed")]
-fn set_option(socket: RawFd, option: libc::c_int, value: libc::c_int) {
+fn set_option(socket: RawFd, (level, option): (libc::c_int, libc::c_int), value: libc::c_int) {
     let length = size_of::<libc::c_int>() as libc::socklen_t;
     // SAFETY: the kernel reads `length` bytes, which is the size of `value`.
-    unsafe { libc::setsockopt(socket, libc::IPPROTO_TCP, option, (&raw const value).cast(), length) };
+    unsafe { libc::setsockopt(socket, level, option, (&raw const value).cast(), length) };
 }

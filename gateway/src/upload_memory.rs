@@ -1,8 +1,11 @@
-//! Limits the memory of the uploads that are under way, for S3 and for the console.
+//! Limits the memory of the uploads that are under way, for S3, write links and the console.
 //!
 //! Each upload reserves its share before its body is read, and waits in line if there is no room. A client that sends
 //! almost nothing could keep its share for days, so while another upload waits, the slowest uploads are ended. An
 //! upload that is in nobody's way may be as slow as it likes.
+//!
+//! A live feed cannot go faster, and cannot be sent again. So a feed is never ended for its speed, and instead feeds may
+//! hold only three quarters of the memory, which leaves the rest for other uploads.
 
 use std::{collections::HashMap, pin::pin, sync::Arc, time::Duration};
 
@@ -18,6 +21,8 @@ use tokio::{
 };
 use tokio_util::sync::CancellationToken;
 
+/// The memory for the buffers of all the uploads at a gateway's own port.
+pub(crate) const GATEWAY_MEMORY_MIB: u32 = 2048;
 /// The most memory that one upload holds: its blocks in flight, and the two ends that are kept to find its bit rate.
 pub(crate) const LONG_UPLOAD_MIB: u32 = 64;
 /// How long an upload waits for its share. It is well short of the minute after which S3 libraries give up.
@@ -41,6 +46,7 @@ pub(crate) struct Progress {
 struct Lag {
     behind: Duration,
     waiting_since: Option<Instant>,
+    is_feed: bool,
 }
 
 /// The upload was ended to make room for another.
@@ -68,7 +74,8 @@ impl Progress {
         // The lag stops at zero, so a fast start buys no right to crawl later.
         let earned = Duration::from_secs_f64(bytes_in(&piece) as f64 / MIN_BYTES_PER_SECOND);
         let behind = self.lag().saturating_sub(earned).min(MAX_REMEMBERED_LAG);
-        *self.lag.lock() = Lag { behind, waiting_since: None };
+        let mut lag = self.lag.lock();
+        (lag.behind, lag.waiting_since) = (behind, None);
         Ok(piece)
     }
 
@@ -80,14 +87,16 @@ impl Progress {
     /// An upload counts as slow only while it is waiting for its client. If it is waiting for the disks, ending it
     /// would free nothing sooner.
     fn is_slow(&self) -> bool {
-        let is_receiving = self.lag.lock().waiting_since.is_some();
-        is_receiving && self.lag() > MAX_LAG
+        let can_be_ended = matches!(*self.lag.lock(), Lag { waiting_since: Some(_), is_feed: false, .. });
+        can_be_ended && self.lag() > MAX_LAG
     }
 }
 
 pub(crate) struct UploadMemory {
     total_mib: u32,
     free: Arc<Semaphore>,
+    /// How much more of the memory may belong to feeds.
+    free_for_feeds: Arc<Semaphore>,
     uploads: Mutex<Uploads>,
 }
 
@@ -103,25 +112,37 @@ pub(crate) struct Reservation {
     memory: Arc<UploadMemory>,
     id: u64,
     permit: Option<OwnedSemaphorePermit>,
+    feed_permit: Option<OwnedSemaphorePermit>,
 }
 
 impl UploadMemory {
     pub(crate) fn new(total_mib: u32) -> Arc<Self> {
         assert!(total_mib >= LONG_UPLOAD_MIB, "there must be room for one upload of any length");
-        Arc::new(Self { total_mib, free: Arc::new(Semaphore::new(total_mib as usize)), uploads: Mutex::default() })
+        let [free, free_for_feeds] = [total_mib, total_mib / 4 * 3].map(|mib| Arc::new(Semaphore::new(mib as usize)));
+        Arc::new(Self { total_mib, free, free_for_feeds, uploads: Mutex::default() })
     }
 
     /// Reserves the share of an upload of `bytes`, or of unknown length. `None` if no room came in time.
     pub(crate) async fn reserve(self: &Arc<Self>, bytes: Option<u64>, progress: &Progress) -> Option<Reservation> {
+        self.reserve_within(WAIT_TIMEOUT, bytes, progress).await
+    }
+
+    /// Like [`reserve`](Self::reserve), with a time limit of the caller's.
+    pub(crate) async fn reserve_within(
+        self: &Arc<Self>,
+        time_limit: Duration,
+        bytes: Option<u64>,
+        progress: &Progress,
+    ) -> Option<Reservation> {
         let mib = bytes.map_or(u64::MAX, |bytes| bytes / u64::from(MIB) + 1).min(LONG_UPLOAD_MIB.into()) as u32;
         let mut reservation = {
             let mut uploads = self.uploads.lock();
             uploads.last_id += 1;
             let id = uploads.last_id;
             uploads.by_id.insert(id, (mib, progress.clone()));
-            Reservation { memory: self.clone(), id, permit: None }
+            Reservation { memory: self.clone(), id, permit: None, feed_permit: None }
         };
-        let mut permit = pin!(timeout(WAIT_TIMEOUT, self.free.clone().acquire_many_owned(mib)));
+        let mut permit = pin!(timeout(time_limit, self.free.clone().acquire_many_owned(mib)));
         loop {
             tokio::select! {
                 permit = &mut permit => {
@@ -147,6 +168,18 @@ impl UploadMemory {
             progress.ended.cancel();
             wanted_mib -= u64::from(*mib);
         }
+    }
+}
+
+impl Reservation {
+    /// Counts the upload as a feed from now on. Returns false if feeds already hold all that they may.
+    pub(crate) fn keep_for_feed(&mut self) -> bool {
+        if self.feed_permit.is_none() {
+            let (mib, progress) = self.memory.uploads.lock().by_id[&self.id].clone();
+            self.feed_permit = self.memory.free_for_feeds.clone().try_acquire_many_owned(mib).ok();
+            progress.lag.lock().is_feed = self.feed_permit.is_some();
+        }
+        self.feed_permit.is_some()
     }
 }
 
@@ -184,6 +217,26 @@ mod tests {
         let _newcomer = memory.reserve(Some(10), &Progress::default()).await.unwrap();
         sleep(Duration::from_secs(30)).await;
         assert_eq!(uploads.each_ref().map(JoinHandle::is_finished), [false, true, false]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn slow_feeds_go_on_for_hours_and_leave_room_for_other_uploads() {
+        let memory = UploadMemory::new(4 * LONG_UPLOAD_MIB);
+        let (mut feeds, mut were_kept) = (Vec::new(), Vec::new());
+        for _ in 0..4 {
+            let progress = Progress::default();
+            let mut share = memory.reserve(None, &progress).await.unwrap();
+            were_kept.push(share.keep_for_feed());
+            feeds.push(tokio::spawn(async move {
+                while progress.receive(sleep(Duration::from_secs(10)), |()| 100).await.is_ok() {}
+                drop(share);
+            }));
+        }
+        assert_eq!(were_kept, [true, true, true, false]);
+        sleep(Duration::from_secs(5 * 3600)).await;
+        let _newcomer = memory.reserve(None, &Progress::default()).await.unwrap();
+        assert!(memory.reserve(None, &Progress::default()).await.is_none());
+        assert_eq!(feeds.iter().map(JoinHandle::is_finished).collect::<Vec<_>>(), [false, false, false, true]);
     }
 
     #[tokio::test(start_paused = true)]

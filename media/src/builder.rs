@@ -8,6 +8,7 @@ use capstan_proto::{
 };
 
 use crate::{
+    cutter::Cutter,
     index::{Index, MAX_DURATION_MS, MAX_KEY_FRAMES, MAX_NAME_BYTES, MAX_SCHEDULE_POINTS, MAX_TRACKS, Point},
     timeline::Timeline,
 };
@@ -60,6 +61,8 @@ pub(crate) struct Builder {
     key_frames: Vec<Point>,
     /// How often `key_frames` has been thinned by half.
     thinnings: u32,
+    /// The parsers of the containers that can be packaged report every sample to this too.
+    pub(crate) cutter: Cutter,
 }
 
 impl Builder {
@@ -185,6 +188,7 @@ impl Builder {
             schedule: curve.into_iter().map(point).chain(unread).collect(),
             key_frames: self.key_frames,
             is_estimate,
+            package: self.cutter.finish(),
         })
     }
 }

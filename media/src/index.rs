@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use capstan_proto::{
     limits::MAX_BITS_PER_SECOND,
-    v1::{MediaRate, Points, TitleIndex, Track},
+    v1::{MediaRate, Points, StoredPackage, TitleIndex, Track},
 };
+
+use crate::plan;
 
 const FORMAT: u32 = 1;
 pub(crate) const MAX_TRACKS: usize = 64;
@@ -15,10 +17,12 @@ pub(crate) const MAX_KEY_FRAMES: usize = 8192;
 /// A longer duration comes from damage.
 pub(crate) const MAX_DURATION_MS: u64 = 366 * 24 * 3600 * 1000;
 /// No valid index is longer than this when encoded.
-pub const MAX_ENCODED_BYTES: usize = 256 * 1024;
+pub const MAX_ENCODED_BYTES: usize = 1536 * 1024;
 
 // A time takes at most 5 bytes, and an offset 10.
-const _: () = assert!((MAX_SCHEDULE_POINTS + MAX_KEY_FRAMES) * 15 + MAX_TRACKS * 64 + 256 < MAX_ENCODED_BYTES);
+const _: () = assert!(
+    (MAX_SCHEDULE_POINTS + MAX_KEY_FRAMES) * 15 + MAX_TRACKS * 64 + 256 + plan::MAX_STORED_BYTES < MAX_ENCODED_BYTES
+);
 
 /// A place in a title.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +43,7 @@ pub struct Index {
     pub(crate) schedule: Vec<Point>,
     pub(crate) key_frames: Vec<Point>,
     pub(crate) is_estimate: bool,
+    pub(crate) package: Option<StoredPackage>,
 }
 
 impl Index {
@@ -65,6 +70,12 @@ impl Index {
     /// Whether only the start of the file was read, so that a full pass would give a better index.
     pub fn is_estimate(&self) -> bool {
         self.is_estimate
+    }
+
+    /// How to make segments from the title, if its container allows that. An index that has been stored may have lost
+    /// some of the subtitles.
+    pub fn package(&self) -> Option<&StoredPackage> {
+        self.package.as_ref()
     }
 
     /// The playing time by which the byte at `offset` is needed. It errs on the early side, usually by under a second.
@@ -136,6 +147,7 @@ impl Index {
             schedule: Some(to_steps(&self.schedule)),
             key_frames: Some(to_steps(&self.key_frames)),
             estimated: self.is_estimate,
+            package: self.package.as_ref().map(plan::cut_to_size),
         }
     }
 
@@ -151,6 +163,7 @@ impl Index {
             schedule: from_steps(message.schedule.as_ref()?, MAX_SCHEDULE_POINTS, last)?,
             key_frames: from_steps(message.key_frames.as_ref()?, MAX_KEY_FRAMES, last)?,
             is_estimate: message.estimated,
+            package: message.package.clone(),
         };
         let is_valid = message.format == FORMAT
             && (1..=MAX_DURATION_MS).contains(&duration_ms)
@@ -159,6 +172,7 @@ impl Index {
             && !index.schedule.is_empty()
             && index.tracks.len() <= MAX_TRACKS
             && index.tracks.iter().all(|track| is_name(&track.codec))
+            && index.package.as_ref().is_none_or(plan::fits)
             && is_name(&index.container);
         is_valid.then_some(index)
     }

@@ -18,7 +18,7 @@ use crate::{
 
 /// Builds the [`Index`] of a file from one pass over its bytes.
 ///
-/// It holds a few megabytes at most, and an MP4's sample tables, which may be up to 64 MiB.
+/// It holds a few megabytes at most, and an MP4's sample tables or the text of subtitles, which may be up to 64 MiB.
 pub struct Indexer {
     feed: Arc<Mutex<Feed>>,
     /// `None` once the parser has found that the file is not media.

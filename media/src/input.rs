@@ -3,7 +3,13 @@
 //! Parsers are `async` functions, so that each can be written as a plain loop and still stop wherever the bytes so far
 //! run out. No runtime is involved: the [`Indexer`](crate::Indexer) polls the parser after each piece.
 
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use std::{
+    collections::VecDeque,
+    future::poll_fn,
+    pin::pin,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+};
 
 use bytes::{Buf, Bytes, BytesMut};
 use capstan_proto::limits::MIB;
@@ -17,6 +23,8 @@ const MAX_TAKE_BYTES: u64 = 64 * MIB as u64;
 pub(crate) struct Feed {
     /// The next bytes, with their offset.
     pub(crate) piece: Option<(u64, Bytes)>,
+    /// The pieces after that, if all were at hand from the start.
+    queued: VecDeque<(u64, Bytes)>,
     /// The file's size, once there are no more bytes to come.
     pub(crate) size: Option<u64>,
     /// The parser ignores everything before this offset.
@@ -38,6 +46,24 @@ pub(crate) struct Input {
 impl Input {
     pub(crate) fn new(feed: Arc<Mutex<Feed>>) -> Self {
         Self { feed, carried: BytesMut::new(), piece: Bytes::new(), offset: 0, joined: Vec::new() }
+    }
+
+    /// Runs a parser over consecutive pieces that are all at hand, as if the file had no others.
+    pub(crate) fn parse<T>(pieces: VecDeque<(u64, Bytes)>, parser: impl AsyncFnOnce(&mut Self) -> T) -> T {
+        let offset = pieces.front().map_or(0, |(offset, _)| *offset);
+        let size = Some(pieces.back().map_or(0, |(offset, piece)| offset + piece.len() as u64));
+        let feed = Feed { queued: pieces, size, ..Feed::default() };
+        let mut input = Self { offset, ..Self::new(Arc::new(Mutex::new(feed))) };
+        match pin!(parser(&mut input)).poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(parsed) => parsed,
+            Poll::Pending => unreachable!("a parser waits only while the size is unknown"),
+        }
+    }
+
+    /// Whether the file ends before the last bytes that were skipped.
+    pub(crate) async fn is_cut_short(&mut self) -> bool {
+        self.fill(1).await;
+        self.feed.lock().size.is_some_and(|size| self.offset > size)
     }
 
     /// The offset of the next byte. It is past the end if the parser skipped something that was cut short.
@@ -119,7 +145,8 @@ impl Input {
             let next = poll_fn(|_| {
                 let mut feed = self.feed.lock();
                 feed.wanted_offset = wanted_offset;
-                if feed.piece.is_some() || feed.size.is_some() { Poll::Ready(feed.piece.take()) } else { Poll::Pending }
+                let piece = feed.piece.take().or_else(|| feed.queued.pop_front());
+                if piece.is_some() || feed.size.is_some() { Poll::Ready(piece) } else { Poll::Pending }
             });
             let Some((offset, piece)) = next.await else { return };
             assert!(offset <= wanted_offset, "the indexer left out bytes that the parser wants");

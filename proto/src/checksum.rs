@@ -1,5 +1,7 @@
 //! CRC32C, the one checksum that Capstan stores and sends.
 
+use std::io::{self, Read};
+
 use crc_fast::{CrcAlgorithm::Crc32Iscsi, Digest};
 
 /// The CRC32C polynomial in reflected form, with x⁰ as the highest bit.
@@ -25,6 +27,17 @@ pub fn crc32c_joined(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> u32 {
     let mut digest = Digest::new(Crc32Iscsi);
     parts.into_iter().for_each(|part| digest.update(part.as_ref()));
     digest.finalize() as u32
+}
+
+/// The checksum of all that `source` yields. Each piece is also shown to `inspect`.
+pub fn crc32c_of(mut source: impl Read, mut inspect: impl FnMut(&[u8])) -> io::Result<u32> {
+    let (mut digest, mut piece) = (Digest::new(Crc32Iscsi), Vec::new());
+    while source.by_ref().take(1 << 20).read_to_end(&mut piece)? > 0 {
+        digest.update(&piece);
+        inspect(&piece);
+        piece.clear();
+    }
+    Ok(digest.finalize() as u32)
 }
 
 /// The checksum of two byte strings joined, computed from the checksum of each. The empty string's checksum is 0.

@@ -6,8 +6,18 @@ use unicode_normalization::UnicodeNormalization;
 
 use crate::{
     failure::Failure,
-    limits::{MAX_ADDRESS_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_ETAG_BYTES, MAX_KEY_BYTES, MAX_METADATA_FIELDS},
+    limits::{
+        MAX_ADDRESS_BYTES, MAX_CONTENT_TYPE_BYTES, MAX_ETAG_BYTES, MAX_KEY_BYTES, MAX_METADATA_FIELDS,
+        MAX_TAG_NAME_CHARS, MAX_TAG_VALUE_CHARS,
+    },
 };
+
+/// The entry of an object's metadata that holds a file's modification time. rclone uses the same name.
+pub const FILE_MODIFIED_FIELD: &str = "x-amz-meta-mtime";
+/// The entry that holds a file's type and permission bits.
+pub const FILE_MODE_FIELD: &str = "x-amz-meta-mode";
+/// The entry that says which write link stored an object, and so may replace it. It is never served.
+pub const WRITE_LINK_FIELD: &str = "capstan-write-link";
 
 /// Bucket names are fit for a host name, as S3's are.
 pub fn check_bucket(name: &str) -> Result<(), Failure> {
@@ -61,6 +71,11 @@ pub fn other_spellings(key: &str) -> Vec<String> {
     spellings
 }
 
+/// The one spelling (NFC) that all names which read the same have in common.
+pub fn normalized(name: &str) -> String {
+    name.nfc().collect()
+}
+
 /// A content type must be fit for an HTTP header.
 pub fn check_content_type(content_type: &str) -> Result<(), Failure> {
     let is_valid = content_type.len() <= MAX_CONTENT_TYPE_BYTES
@@ -95,6 +110,23 @@ pub fn check_fields(what: &str, fields: &BTreeMap<String, String>, most_bytes: u
         })?;
         require(value.bytes().all(|byte| byte == b'\t' || !byte.is_ascii_control()), || {
             format!("the value of {} has a control character", excerpt(name))
+        })
+    })
+}
+
+/// Checks the tags of an object or a bucket, of which there may be at most `most`.
+pub fn check_tags(tags: &BTreeMap<String, String>, most: usize) -> Result<(), Failure> {
+    require(tags.len() <= most, || format!("there are {} tags; the limit is {most}", tags.len()))?;
+    tags.iter().try_for_each(|(name, value)| {
+        require((1..=MAX_TAG_NAME_CHARS).contains(&name.chars().count()) && !name.starts_with("aws:"), || {
+            let rule = format!("use 1 to {MAX_TAG_NAME_CHARS} characters that do not begin with aws:");
+            format!("{} cannot name a tag: {rule}", excerpt(name))
+        })?;
+        require(value.chars().count() <= MAX_TAG_VALUE_CHARS, || {
+            format!("the value of the tag {} has more than {MAX_TAG_VALUE_CHARS} characters", excerpt(name))
+        })?;
+        require(!name.chars().chain(value.chars()).any(char::is_control), || {
+            format!("the tag {} has a control character", excerpt(name))
         })
     })
 }

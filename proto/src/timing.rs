@@ -14,6 +14,8 @@ pub const READ_SILENCE: Duration = Duration::from_millis(700);
 
 /// How often a session renews.
 pub const RENEW_INTERVAL: Duration = Duration::from_secs(1);
+/// A gateway silent for this long is taken for dead when one of its viewers turns up at another.
+pub const GATEWAY_SILENCE: Duration = Duration::from_millis(1500);
 /// A session silent for this long loses its leases.
 pub const LEASE_LIFE: Duration = Duration::from_secs(8);
 /// A client that waits for room loses its place in line unless it asks again within this time.

@@ -85,6 +85,19 @@ fn compare(stated: &[u8], ours: RangeInclusive<u32>) -> Result<(), Failure> {
     Err(Failure::new(Reason::Incompatible, message))
 }
 
+/// Whether a server's answer means that its release has no such call.
+///
+/// Release 0.1.0 checks rights first, and keeps every call that it does not know for administrators. So it tells all
+/// other callers that they may not make the call. Use this only for calls that the caller has the right to make.
+#[cfg(feature = "grpc")]
+pub fn lacks_call(status: &tonic::Status) -> bool {
+    match status.code() {
+        tonic::Code::Unimplemented => true,
+        tonic::Code::PermissionDenied => status.message().contains("credentials may not call"),
+        _ => false,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -28,6 +28,8 @@ use crate::{
 /// A call unanswered for this long prompts a look for a newer leader, while it goes on waiting.
 const SLOW_CALL_TIME: Duration = Duration::from_millis(500);
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a survey waits for the other members once one has answered. A machine that has lost power never answers.
+const STRAGGLER_TIMEOUT: Duration = Duration::from_millis(200);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// Old addresses are kept beside the current ones, since the member that was asked may be behind.
 const MAX_ADDRESSES: usize = 3 * MAX_MEMBERS;
@@ -98,6 +100,12 @@ impl Coordinators {
     /// The addresses that are tried, the supposed leader's first.
     pub fn addresses(&self) -> Vec<String> {
         self.peers.lock().iter().map(|peer| peer.address.clone()).collect()
+    }
+
+    /// A channel to each of these coordinators but the supposed leader.
+    pub fn followers_among(&self, addresses: &[String]) -> Vec<Channel> {
+        let peers = self.peers.lock();
+        peers[1..].iter().filter(|peer| addresses.contains(&peer.address)).map(|peer| peer.channel.clone()).collect()
     }
 
     /// The addresses at which to ask about a rotation. The answer carries its own proof, so an address that is only
@@ -264,9 +272,10 @@ impl Coordinators {
     async fn ask_peers(&self) -> Survey {
         let ask = |peer: Peer| async move { peer.list_members().await.map(|members| (peer.address, members)) };
         let mut replies: FuturesUnordered<_> = self.peers.lock().iter().cloned().map(ask).collect();
-        let mut outcome = Survey::NoAnswer;
-        while let Some(reply) = replies.next().await {
+        let (mut outcome, mut deadline) = (Survey::NoAnswer, Instant::now() + 2 * SURVEY_TIMEOUT);
+        while let Ok(Some(reply)) = timeout_at(deadline, replies.next()).await {
             let Some((address, members)) = reply else { continue };
+            deadline = deadline.min(Instant::now() + STRAGGLER_TIMEOUT);
             self.learn(members.iter().map(|member| member.address.as_str()));
             match members.iter().find(|member| member.leader) {
                 // Only a leader marks members reachable, so this one speaks of itself.

@@ -9,6 +9,7 @@ pub mod checkup;
 pub mod cluster_file;
 pub mod discovery;
 pub mod enrolment;
+pub mod events;
 #[cfg(test)]
 mod fuzz;
 pub mod leader;

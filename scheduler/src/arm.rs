@@ -39,7 +39,7 @@ impl Arm {
     /// The expected time to serve `request` next.
     pub(super) fn service_seconds(&self, request: &Request) -> f64 {
         let is_there = request.class == Class::Sync || self.is_at(request);
-        let distance = (request.position - self.position).abs();
+        let distance = self.distance_to(request);
         request.transfer_seconds(&self.profile)
             + if is_there { 0.0 } else { self.profile.positioning_seconds(distance) }
     }
@@ -48,6 +48,16 @@ impl Arm {
     pub(super) fn detour_seconds(&self, waiting: &Waiting) -> f64 {
         waiting.transfer_seconds + 2.0 * self.profile.random_positioning_seconds()
             - self.profile.near_positioning_seconds
+    }
+
+    /// Like [`Self::detour_seconds`], from where the arm really is.
+    pub(super) fn return_trip_seconds(&self, waiting: &Waiting) -> f64 {
+        waiting.transfer_seconds + 2.0 * self.profile.positioning_seconds(self.distance_to(&waiting.request))
+            - self.profile.near_positioning_seconds
+    }
+
+    pub(super) fn distance_to(&self, request: &Request) -> f64 {
+        (request.position - self.position).abs()
     }
 
     /// Moves the arm to the end of `request`. A sync has no position, so it leaves the estimate as it is.

@@ -72,6 +72,13 @@ impl BestEffortQueues {
         self.queues[Self::queue_of(class)].front()
     }
 
+    /// The request of this class that is nearest to the arm. A disk with no arm takes the oldest.
+    pub(super) fn nearest(&self, class: Class, arm: &Arm) -> Option<&Waiting> {
+        let distance = |waiting: &&Waiting| arm.distance_to(&waiting.request);
+        let considered = if arm.profile.is_rotational() { usize::MAX } else { 1 };
+        self.queues[Self::queue_of(class)].iter().take(considered).min_by(|a, b| distance(a).total_cmp(&distance(b)))
+    }
+
     /// The oldest request of the next class that has one.
     pub(super) fn round_robin<'a>(&'a self, read_ahead: Option<&'a Waiting>) -> Option<&'a Waiting> {
         let mut turns = (1..=ROUND_ROBIN.len()).map(|step| ROUND_ROBIN[(self.last_queue + step) % ROUND_ROBIN.len()]);

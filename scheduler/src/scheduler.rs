@@ -17,6 +17,8 @@ use crate::{
 // As the pressure on a disk rises (see `Backlog::pressure`), first prompt reads lose their priority, then newcomers are
 // refused, and then starts wait.
 const PROMPT_PRESSURE: f64 = 0.5;
+/// A prompt read that the arm is passing costs little, and keeps its priority for longer.
+const PASSING_PRESSURE: f64 = 0.58;
 const SATURATED_PRESSURE: f64 = 0.62;
 const START_PRESSURE: f64 = 0.65;
 /// A start that is about to miss its deadline is held back only above this pressure, where it would stall playing
@@ -30,6 +32,8 @@ const KEPT_SLACK_SECONDS: f64 = 0.15;
 const HELD_SECONDS: f64 = 0.25;
 /// Under a policy whose starts wait for the arm, prompt reads may overtake a start until it has waited this long.
 const PASSED_SECONDS: f64 = 1.0;
+/// The arm is passing what lies within this fraction of the stored data.
+const PASSING_DISTANCE: f64 = 0.03;
 /// Work that is this far overdue is served even if streams then miss their deadlines.
 const STARVED_SECONDS: f64 = 10.0;
 /// How soon a free disk looks again at a start that is held back.
@@ -216,7 +220,7 @@ impl Scheduler {
     }
 
     /// The best-effort work, if any, that should go before streams and starts now.
-    fn work_before_streams(&self, backlog: &Backlog, pressure: f64, now: f64) -> Option<&Waiting> {
+    fn work_before_streams<'a>(&'a self, backlog: &Backlog, pressure: f64, now: f64) -> Option<&'a Waiting> {
         let slack = backlog.slack_seconds() - KEPT_SLACK_SECONDS;
         let no_start_first = self.starts.is_empty() || self.policy.keeps_starts_waiting();
         let fits = |waiting: &&Waiting| no_start_first && self.policy.extra_seconds(&self.arm, waiting) < slack;
@@ -225,20 +229,35 @@ impl Scheduler {
             (fits(&waiting) || owed_for > STARVED_SECONDS).then_some(waiting)
         };
         let may_pass = self.starts.first().is_none_or(|start| now - start.arrived < PASSED_SECONDS);
-        let prompt = self.best_effort.oldest(Class::Prompt).filter(|_| may_pass && pressure < PROMPT_PRESSURE);
+        let is_passed = |it: &&Waiting| self.arm.distance_to(&it.request) <= PASSING_DISTANCE * self.arm.profile.span;
+        let prompt = match pressure {
+            _ if !may_pass => None,
+            ..PROMPT_PRESSURE => self.best_effort.oldest(Class::Prompt),
+            ..PASSING_PRESSURE => self.best_effort.nearest(Class::Prompt, &self.arm).filter(is_passed),
+            _ => None,
+        };
+        // A full disk's small share goes further if it is spent on the prompt reads that are nearest.
+        let cheapest = |oldest: &'a Waiting| match oldest.request.class {
+            Class::Prompt if now - oldest.arrived < STARVED_SECONDS => {
+                self.best_effort.nearest(Class::Prompt, &self.arm)
+            }
+            _ => Some(oldest),
+        };
         // The candidates, in order: work that is owed the best-effort share, maintenance that is owed its guarantee, a
         // prompt read or the work that prompt reads have long overtaken, and any work if the streams can yield.
-        (self.best_effort.round_robin(None).and_then(|waiting| owed(&self.best_effort_share, waiting)))
-            .or_else(|| owed(&self.maintenance, self.best_effort.oldest(Class::Maintenance)?))
-            .or_else(|| {
-                prompt
-                    .filter(fits)
-                    .and_then(|prompt| self.best_effort.long_overtaken(now).filter(fits).or(Some(prompt)))
-            })
-            .or_else(|| {
-                let can_yield = self.starts.is_empty() && self.policy.can_yield(backlog);
-                can_yield.then(|| self.work_for_idle_time(backlog, now).filter(fits))?
-            })
+        (self
+            .best_effort
+            .round_robin(None)
+            .and_then(|waiting| owed(&self.best_effort_share, waiting))
+            .and_then(cheapest))
+        .or_else(|| owed(&self.maintenance, self.best_effort.oldest(Class::Maintenance)?))
+        .or_else(|| {
+            prompt.filter(fits).and_then(|prompt| self.best_effort.long_overtaken(now).filter(fits).or(Some(prompt)))
+        })
+        .or_else(|| {
+            let can_yield = self.starts.is_empty() && self.policy.can_yield(backlog);
+            can_yield.then(|| self.work_for_idle_time(backlog, now).filter(fits))?
+        })
     }
 
     /// The work that should use time which streams and starts leave. Read-ahead takes turns with the best-effort
@@ -254,7 +273,10 @@ impl Scheduler {
     /// Serves work that the policy did not choose, and charges it to the share of its class.
     fn serve_best_effort(&mut self, waiting: Waiting, now: f64) -> Next {
         assert_ne!(waiting.request.class, Class::Start, "only the policy may choose a start");
-        let cost_seconds = self.policy.extra_seconds(&self.arm, &waiting);
+        let mut cost_seconds = self.policy.extra_seconds(&self.arm, &waiting);
+        if waiting.request.class == Class::Prompt {
+            cost_seconds = cost_seconds.min(self.arm.return_trip_seconds(&waiting));
+        }
         match waiting.request.class {
             Class::Maintenance => {
                 self.maintenance.spend(cost_seconds, now);

@@ -22,7 +22,7 @@ RAMP_SECONDS = 15
 
 @dataclass
 class Outcome:
-    """What `viewers` prints."""
+    """What `viewers` and `players` print. Only the latter can tell that someone was turned out."""
 
     viewers: int
     smooth: int
@@ -32,6 +32,7 @@ class Outcome:
     error: int
     startup_p50_ms: int
     startup_p99_ms: int
+    turned_out: int = 0
 
     @property
     def failed(self) -> int:
@@ -39,11 +40,12 @@ class Outcome:
 
 
 BROKEN_PROMISES: list[Outcome] = []
+MISSED_TARGETS: list[str] = []
 
 
 def promised(outcome: Outcome) -> Outcome:
-    """Notes a crowd of Capstan's in which someone stalled or failed, and lets the run go on."""
-    if outcome.stalled or outcome.failed:
+    """Notes a crowd of Capstan's in which someone stalled, failed or was turned out, and lets the run go on."""
+    if outcome.stalled or outcome.failed or outcome.turned_out:
         BROKEN_PROMISES.append(outcome)
     return outcome
 
@@ -55,11 +57,22 @@ def all_smooth(outcome: Outcome) -> Outcome:
     return outcome
 
 
-def watch(urls: Sequence[str], count: int, *options: str) -> Outcome:
-    printed = subprocess.check_output([sys.executable, YARDSTICK / "viewers", "-n", str(count), *options, *urls])
-    print(f"  {printed.decode().strip()}", flush=True)
+def target(is_met: bool, what: str) -> None:
+    """Notes a target that was missed, and lets the run go on."""
+    if not is_met:
+        print(f"  Missed: {what}", flush=True)
+        MISSED_TARGETS.append(what)
+
+
+def run_crowd(program: str, *args: str) -> Outcome:
+    printed = subprocess.check_output([sys.executable, YARDSTICK / program, *args], text=True)
+    print(f"  {printed.strip()}", flush=True)
     figures = json.loads(printed)
-    return Outcome(**{field.name: figures[field.name] for field in fields(Outcome)})
+    return Outcome(**{field.name: figures[field.name] for field in fields(Outcome) if field.name in figures})
+
+
+def watch(urls: Sequence[str], count: int, *options: str) -> Outcome:
+    return run_crowd("viewers", "-n", str(count), *options, *urls)
 
 
 @dataclass
@@ -73,12 +86,12 @@ class Churn:
     mean_mbps: float
 
 
-def load_players() -> dict[str, Any]:
+def load_players(program: str = "viewers") -> dict[str, Any]:
     """The yardstick's own code, less its last line, which would start a steady crowd."""
-    module = ast.parse((YARDSTICK / "viewers").read_text())
+    module = ast.parse((YARDSTICK / program).read_text())
     module.body.pop()
     names: dict[str, Any] = {"__name__": __name__}
-    exec(compile(module, "viewers", "exec"), names)  # noqa: S102
+    exec(compile(module, program, "exec"), names)  # noqa: S102
     return names
 
 
@@ -152,8 +165,9 @@ class RestlessCrowd:
 
     async def visit(self, person: int, dice: random.Random, end: float) -> None:
         url, mbps = dice.choice(self.titles)
-        # Everyone here has one address, so the user agent tells them apart as an address would.
-        options = argparse.Namespace(mbps=mbps, preroll=1, buffer=4, header=[f"User-Agent: person/{person}"])
+        # Everyone here connects from one address, so each states another, as a proxy would for them.
+        headers = [f"User-Agent: person/{person}", f"X-Forwarded-For: 127.78.{person // 250}.{person % 250 + 1}"]
+        options = argparse.Namespace(mbps=mbps, preroll=1, buffer=4, header=headers)
         is_seek = False
         while (left := end - time.monotonic()) > 0:
             seconds = dice.uniform(*SECONDS_BETWEEN_SEEKS)

@@ -103,6 +103,7 @@ def run(work: Path, trial: Trial) -> Row:
         outcome = promised(tally(trial.offered, plays))
         print(f"{trial.name}: {outcome}", flush=True)
         memory_mib, status = sum(server.peak_memory_mib() for server in servers), cluster.status()
+        cluster.end_viewings()
         for disk in disks:
             disk.tell("speed", "0")
         moved = moved_for_a_new_disk(cluster)

@@ -18,6 +18,19 @@ RUNS = 200
 MOST_RATIO = 2
 
 
+def fill(cluster: Cluster, key: dict[str, str], prefix: str, objects: int, folders: int = FOLDERS) -> None:
+    """Stores empty objects in `media`, spread over folders under the prefix."""
+
+    def write(first: int) -> None:
+        with closing(Connection(cluster.gateway.address, key)) as s3:
+            for n in range(first, objects, WRITERS):
+                s3.request("PUT", f"/media/{prefix}{n % folders:03}/{n:06}", {})
+
+    with ThreadPoolExecutor(WRITERS) as pool:
+        list(pool.map(write, range(WRITERS)))
+    cluster.run("wait")
+
+
 def measure(work: Path, objects: int) -> dict[str, float]:
     """Median seconds for each kind of page, in a cluster that holds nothing but the one bucket."""
     work.mkdir()
@@ -25,31 +38,28 @@ def measure(work: Path, objects: int) -> dict[str, float]:
         cluster.start([f"{work}/disk{n}:1GiB" for n in range(2)])
         key = json.loads(cluster.run("key", "create", "bench", "--json"))
 
-        def write(first: int) -> None:
-            with closing(Connection(cluster.gateway.address, key)) as s3:
-                for n in range(first, objects, WRITERS):
-                    s3.request("PUT", f"/media/{n % FOLDERS:03}/{n:06}", {})
+        fill(cluster, key, "", objects)
+        return time_pages(cluster, key)
 
-        with ThreadPoolExecutor(WRITERS) as pool:
-            list(pool.map(write, range(WRITERS)))
-        cluster.run("wait")
 
-        # Each with the element that it must have so many of.
-        pages = {
-            "The first 1,000 keys": ({}, b"<Contents>", 1000),
-            "100 keys from the middle": ({"start-after": "050/", "max-keys": "100"}, b"<Contents>", 100),
-            "10 keys under a prefix": ({"prefix": "070/", "delimiter": "/", "max-keys": "10"}, b"<Contents>", 10),
-            "100 folders, which hold every key": ({"delimiter": "/"}, b"<CommonPrefixes>", FOLDERS),
-        }
-        times: dict[str, list[float]] = {name: [] for name in pages}
-        with closing(Connection(cluster.gateway.address, key)) as s3:
-            for name, (options, element, count) in [*pages.items()] * RUNS:
-                began = time.monotonic()
-                body = s3.request("GET", "/media", {"list-type": "2", **options})
-                times[name].append(time.monotonic() - began)
-                if body.count(element) != count:
-                    raise RuntimeError(f"{name}: the page has {body.count(element)} entries")
-        return {name: statistics.median(seconds) for name, seconds in times.items()}
+def time_pages(cluster: Cluster, key: dict[str, str]) -> dict[str, float]:
+    """Median seconds for each kind of page of `media`, whose keys are as `fill` makes them."""
+    # Each with the element that it must have so many of.
+    pages = {
+        "The first 1,000 keys": ({}, b"<Contents>", 1000),
+        "100 keys from the middle": ({"start-after": "050/", "max-keys": "100"}, b"<Contents>", 100),
+        "10 keys under a prefix": ({"prefix": "070/", "delimiter": "/", "max-keys": "10"}, b"<Contents>", 10),
+        "100 folders, which hold every key": ({"delimiter": "/"}, b"<CommonPrefixes>", FOLDERS),
+    }
+    times: dict[str, list[float]] = {name: [] for name in pages}
+    with closing(Connection(cluster.gateway.address, key)) as s3:
+        for name, (options, element, count) in [*pages.items()] * RUNS:
+            began = time.monotonic()
+            body = s3.request("GET", "/media", {"list-type": "2", **options})
+            times[name].append(time.monotonic() - began)
+            if body.count(element) != count:
+                raise RuntimeError(f"{name}: the page has {body.count(element)} entries")
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def listing(work: Path) -> None:

@@ -83,6 +83,7 @@ def upheaval(work: Path) -> None:
         last_status = pool.submit(upset)
         outcome = promised(watch_long(urls, round(LOAD * room), WATCH_SECONDS))
         status = last_status.result()
+        cluster.end_viewings()
         with filling([disks[0], disks[2], new]):
             cluster.run("wait", "--timeout", "10m")
             cluster.run("verify")

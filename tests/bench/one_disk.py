@@ -9,10 +9,11 @@ from pathlib import Path
 from threading import Event
 
 from crowd import Churn, Outcome, RestlessCrowd, promised, watch
-from report import CROWD_HEADINGS, Row, crowd_cells, write_plot, write_table
+from report import CROWD_HEADINGS, Row, crowd_cells, is_wanted, write_plot, write_row, write_table
 from rig import (
     NGINX_DIRECT_PORT,
     NGINX_SENDFILE_PORT,
+    TRUST_PROXY,
     Cluster,
     drop_page_cache,
     filling,
@@ -32,6 +33,8 @@ NGINX_SETUPS = {
 }
 FIRST_GUESS, STEP = 72, 6
 CHURN_SECONDS = 300
+CHURN_RATES = {"8 Mb/s": (8,), "2, 8 and 25 Mb/s": (2, 8, 25)}
+CHURN_HEADINGS = ("Watching, mean", "Plays", "Seeks", "Seeks refused", "Stalled", "Failed", *CROWD_HEADINGS[-2:])
 
 
 def search(run: Callable[[int], Outcome]) -> list[Outcome]:
@@ -134,13 +137,12 @@ def beside_bulk(cluster: Cluster, urls: list[str]) -> None:
 
 def churn(work: Path) -> None:
     """Five minutes of coming, going and seeking, at one rate and at three."""
-    rows = []
-    for name, rates in {"8": [8] * TITLES, "2, 8 and 25": [(2, 8, 25)[n % 3] for n in range(TITLES)]}.items():
-        with stocked_cluster(work / f"churn{len(set(rates))}", [SIZE], rates) as (cluster, _, urls):
+    for name in filter(is_wanted, CHURN_RATES):
+        rates = [CHURN_RATES[name][n % len(CHURN_RATES[name])] for n in range(TITLES)]
+        with stocked_cluster(work / f"churn{len(set(rates))}", [SIZE], rates, 1, TRUST_PROXY) as (cluster, _, urls):
             tally = RestlessCrowd(list(zip(urls, rates, strict=True)), CHURN_SECONDS).run(OVERLOAD)
-            rows.append((f"{name} Mb/s", *churn_cells(tally), f"{cluster.gateway.peak_memory_mib():,} MiB"))
-    headings = ("Rates", "Watching, mean", "Plays", "Seeks", "Seeks refused", "Stalled", "Failed")
-    write_table("churn", (*headings, "Start-up p50", "Start-up p99", "Gateway's peak memory"), rows)
+            row = (name, *churn_cells(tally), f"{cluster.gateway.peak_memory_mib():,} MiB")
+        write_row("churn", ("Rates", *CHURN_HEADINGS, "Gateway's peak memory"), row, CHURN_RATES)
 
 
 def churn_cells(tally: Churn) -> Row:

@@ -16,6 +16,7 @@ PLOT = ROOT / "docs/reference/one-disk.svg"
 
 Row = Sequence[str | int]
 CROWD_HEADINGS = ("Offered", "Smooth", "Stalled", "Refused", "Failed", "Start-up p50", "Start-up p99")
+PLAYER_HEADINGS = (*CROWD_HEADINGS[:3], "Turned out", *CROWD_HEADINGS[3:])
 # Parts of the names of the rows to run; all if it is empty.
 ONLY: list[str] = []
 
@@ -27,6 +28,11 @@ def is_wanted(row_name: str) -> bool:
 def crowd_cells(outcome: Outcome) -> Row:
     counts = (outcome.viewers, outcome.smooth, outcome.stalled, outcome.refused, outcome.failed)
     return (*counts, f"{outcome.startup_p50_ms:,} ms", f"{outcome.startup_p99_ms:,} ms")
+
+
+def player_cells(outcome: Outcome) -> Row:
+    cells = crowd_cells(outcome)
+    return (*cells[:3], outcome.turned_out, *cells[3:])
 
 
 def write_table(name: str, headings: Sequence[str], rows: Sequence[Row], page: Path = PAGE) -> None:

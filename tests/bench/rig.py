@@ -11,10 +11,10 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from usage import proc_figure
 
@@ -28,8 +28,12 @@ CALM_SECONDS, PAUSE_SECONDS = 12, 0.1
 BRIEF_CALM_SECONDS = 4
 # For runs whose viewers cross the same bytes, where a cache would flatter the disks.
 NO_CACHE = ("--cache", "0")
+# The gateway then believes the X-Forwarded-For of a balancer or a crowd on this machine.
+TRUST_PROXY = ("--trust-proxy", "127.0.0.1/32")
 # In the yardstick's nginx.conf.
 NGINX_SENDFILE_PORT, NGINX_DIRECT_PORT = 17010, 17011
+
+Stock = TypeVar("Stock")
 
 
 def wait_until(what: str, holds: Callable[[], object], seconds: float = 120) -> None:
@@ -85,8 +89,12 @@ def spindle(path: Path, size: str) -> Iterator[Spindle]:
         yield disk
     finally:
         disk.tell("speed", "0")
-        disk.tell("down")
-        shutil.rmtree(f"{path}.spindle")
+        try:
+            disk.tell("down")
+            shutil.rmtree(f"{path}.spindle")
+        except subprocess.CalledProcessError:
+            # A mount namespace that was made meanwhile keeps a copy of the mount, which should not cost the run.
+            print(f"bench: a disk is still in use; later, run {YARDSTICK / 'spindle'} down {path}", flush=True)
 
 
 @contextmanager
@@ -127,9 +135,9 @@ def free_address() -> str:
 
 
 @contextmanager
-def nginx(prefix: Path, port: int) -> Iterator[list[int]]:
+def nginx(prefix: Path, port: int, config: Path = YARDSTICK / "nginx.conf") -> Iterator[list[int]]:
     """Serves prefix/media, and yields its workers' ids. Started for each run, so no reads are left from the last."""
-    with subprocess.Popen(["nginx", "-p", prefix, "-c", YARDSTICK / "nginx.conf"], stderr=subprocess.DEVNULL) as server:
+    with subprocess.Popen(["nginx", "-p", prefix, "-c", config], stderr=subprocess.DEVNULL) as server:
 
         def workers() -> list[int]:
             found = subprocess.run(["pgrep", "--parent", str(server.pid)], stdout=subprocess.PIPE, check=False)
@@ -173,6 +181,10 @@ class Server:
         self.process.terminate()
         self.process.wait(60)
 
+    def restart(self, *extra: str) -> None:
+        self.stop()
+        self.start(*extra)
+
     def forget_peak_memory(self) -> None:
         Path(f"/proc/{self.pid}/clear_refs").write_text("5")
 
@@ -192,6 +204,7 @@ class Cluster(ExitStack):
         self.coordinator_count, self.gateway_options = coordinators, gateway_options
         self.coordinators: list[Server] = []
         self.nodes: list[Server] = []
+        self.gateways: list[Server] = []
 
     def start(self, disks: Sequence[str | Path], *node_options: str) -> None:
         for n in range(self.coordinator_count):
@@ -199,7 +212,7 @@ class Cluster(ExitStack):
             self.coordinators.append(self.serve(f"coordinator{n}", "--dir", self.work / f"coordinator{n}", *joining))
         for disk in disks:
             self.add_node(disk, *node_options)
-        self.gateway = self.serve("gateway0", "--cluster", self.file, *self.gateway_options)
+        self.gateway = self.add_gateway()
         self.run("bucket", "create", "media", "--public")
 
     def start_dev(self) -> None:
@@ -212,6 +225,10 @@ class Cluster(ExitStack):
         place = ("--dir", self.work / name, "--disk", disk)
         self.nodes.append(self.serve(name, "--cluster", self.file, *place, *options))
         return self.nodes[-1]
+
+    def add_gateway(self) -> Server:
+        self.gateways.append(self.serve(f"gateway{len(self.gateways)}", "--cluster", self.file, *self.gateway_options))
+        return self.gateways[-1]
 
     def serve(self, name: str, *args: str | Path) -> Server:
         return self.launch(name, CAPSTAN, name.rstrip("0123456789"), *args, "--listen", free_address())
@@ -249,8 +266,30 @@ class Cluster(ExitStack):
             self.run("put", title_file(self.work.parent), f"media/{n}", "--bitrate", f"{rate}Mbps")
         return [f"http://{self.gateway.address}/media/{n}" for n in range(len(rates_mbps))]
 
+    def places(self) -> tuple[int, int]:
+        """Counts the viewings that are active, and those that only hold a place."""
+        streams = self.status()["streams"]
+        return streams["active"], streams["held"]
+
+    def end_viewings(self) -> None:
+        """Frees the places that a crowd holds after it has left."""
+
+        def are_gone() -> bool:
+            if is_occupied := any(self.places()):
+                self.run("viewers", "--end-all")
+            return not is_occupied
+
+        if are_gone():
+            return
+        wait_until("the viewings to end", are_gone)
+        # A gateway remembers whom it ended, and would take the next crowd at the same addresses for them.
+        for gateway in self.gateways:
+            gateway.restart()
+        wait_until("the viewings to stay ended", are_gone)
+
     def settle(self) -> None:
-        """Waits until every disk is up, no stream is left, and the forecast of viewers holds still."""
+        """Ends every viewing, and waits until every disk is up and the forecast of viewers holds still."""
+        self.end_viewings()
         rooms: list[int] = []
 
         def is_settled() -> bool:
@@ -263,20 +302,31 @@ class Cluster(ExitStack):
 
 
 @contextmanager
-def stocked_cluster(
+def filled_cluster(
     work: Path,
     sizes: Sequence[str],
-    rates_mbps: Sequence[int],
+    fill: Callable[[Cluster], Stock],
     coordinators: int = 1,
     gateway_options: Sequence[str] = (),
-) -> Iterator[tuple[Cluster, list[Spindle], list[str]]]:
-    """A cluster on new spindles of these sizes, holding titles of these rates."""
+) -> Iterator[tuple[Cluster, list[Spindle], Stock]]:
+    """A cluster on new spindles of these sizes, with whatever `fill` stores and returns."""
     work.mkdir()
     with ExitStack() as mounts:
         disks = [mounts.enter_context(spindle(work / f"disk{n}", size)) for n, size in enumerate(sizes)]
         with Cluster(work, coordinators, gateway_options) as cluster:
             cluster.start([disk.path for disk in disks])
             with filling(disks):
-                urls = cluster.store(rates_mbps)
+                stock = fill(cluster)
             cluster.settle()
-            yield cluster, disks, urls
+            yield cluster, disks, stock
+
+
+def stocked_cluster(
+    work: Path,
+    sizes: Sequence[str],
+    rates_mbps: Sequence[int],
+    coordinators: int = 1,
+    gateway_options: Sequence[str] = (),
+) -> AbstractContextManager[tuple[Cluster, list[Spindle], list[str]]]:
+    """A cluster on new spindles of these sizes, holding titles of these rates."""
+    return filled_cluster(work, sizes, lambda cluster: cluster.store(rates_mbps), coordinators, gateway_options)

@@ -1,4 +1,4 @@
-"""How long users wait: for a first cluster, for a refusal, and for writes after the leader is lost."""
+"""How long users wait: for a first cluster, for a refusal, and for writes and viewers after the leader is lost."""
 
 import statistics
 import subprocess
@@ -8,10 +8,13 @@ from pathlib import Path
 from urllib.error import HTTPError
 from urllib.request import ProxyHandler, build_opener
 
+from crowd import target
+from machine_loss import shut_out_seconds
 from report import Row, write_table
 from rig import CAPSTAN, Cluster
 
 RUNS = 10
+MOST_SHUT_OUT_SECONDS = 3
 
 
 def timed(action: Callable[[], object]) -> float:
@@ -54,7 +57,7 @@ def row(name: str, seconds: list[float]) -> Row:
 
 
 def waits(work: Path) -> None:
-    """The first start, a refusal, and a write after the leader is killed."""
+    """The first start, a refusal, and a write and a new viewer after the leader is killed."""
     work = work / "waits"
     work.mkdir()
     rows = [row("A new `dev` is ready", [first_start(work / f"dev{n}") for n in range(RUNS)])]
@@ -67,4 +70,7 @@ def waits(work: Path) -> None:
         rows.append(row("A stream that does not fit is refused", [timed(lambda: be_refused(url)) for _ in range(RUNS)]))
         file.write_text("a note")
         rows.append(row("`put` succeeds after `kill -9` of the leader", [failover(cluster, file) for _ in range(RUNS)]))
+    shut_out = shut_out_seconds(work, RUNS)
+    rows.append(row("A newcomer plays after `kill -9` of the leader's `up` machine", shut_out))
+    target(max(shut_out) < MOST_SHUT_OUT_SECONDS, f"newcomers are shut out for under {MOST_SHUT_OUT_SECONDS} s")
     write_table("waits", ("Until", "Median", "Longest"), rows)

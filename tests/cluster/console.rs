@@ -284,7 +284,7 @@ fn dev_prints_a_link_to_the_next_port_or_to_another_if_that_is_taken() {
     let console_port = || {
         let mut dev = Server::start(&sandbox, &format!("dev --nodes 1 --disks 1 --port {port}"));
         let page = Page::sign_in(dev.printed[0].strip_prefix("console ").unwrap());
-        assert_eq!(page.ok("GET /api/buckets"), json!([{ "name": "media", "is_public": true }]));
+        assert_eq!(page.ok("GET /api/buckets"), json!([{ "name": "media", "is_public": true, "has_trash": false }]));
         dev.stop();
         page.address.rsplit(':').next().unwrap().parse::<u16>().unwrap()
     };

@@ -52,10 +52,25 @@ fn call(cluster: &Cluster, channel: &Channel, path: &str) -> Option<Failure> {
 #[test]
 fn only_the_secret_administers() {
     let cluster = Cluster::start(Shape::SMALL);
-    let objects = ["Catalogue/", "Multiparts/", "Playback/", "/WriteBlock", "/GetIndex"];
+    let objects = [
+        "Catalogue/",
+        "Multiparts/",
+        "Playback/",
+        "v1.Versions/",
+        "v1.Properties/",
+        "/ReadEvents",
+        "EventRules",
+        "/GetLifecycle",
+        "/SetLifecycle",
+        "/PreviewLimits",
+        "/WriteBlock",
+        "/GetIndex",
+        "/GetMapExcerpt",
+    ];
+    let viewings = ["/AdmitViewer", "/RenewViewings", "/CopyRenewal", "/FindPlaylists", "/ReportViewings"];
     let roles = [
         ("node", vec!["/RegisterNode", "/ReportNode", "/GetStatus", "Checkup/"]),
-        ("gateway", [&objects[..], &["/GetKey", "/GetStatus", "Checkup/", "Titles/"]].concat()),
+        ("gateway", [&objects[..], &viewings, &["/GetKey", "/GetStatus", "Checkup/", "Titles/"]].concat()),
         ("client", objects.to_vec()),
     ];
     let everyones = ["/grpc.", "/ListMembers", "/ReadBlock", "/RenewCredentials", "/Join"];
@@ -128,7 +143,7 @@ fn a_client_reaches_only_its_buckets_at_the_nodes_too() {
     let request = GetMapRequest { version_id: other.blob_id, permit: own.permit.clone(), skip_blocks: 0 };
     assert_eq!(refusal(cluster.block_on(catalogue(&reader).get_map(request))), Some(Reason::Forbidden));
     let mut titles = titles_client::TitlesClient::new(channel(&cluster, &reader, &cluster.coordinators[0]));
-    let request = GetIndexRequest { version_id: other.blob_id, permit: own.permit.clone() };
+    let request = GetIndexRequest { version_id: other.blob_id, permit: own.permit.clone(), with_package: false };
     assert_eq!(refusal(cluster.block_on(titles.get_index(request))), Some(Reason::Forbidden));
 
     let block = Some(BlockName { blob_id: own.blob_id, index: 9 });
@@ -167,7 +182,7 @@ fn a_client_is_not_given_the_remembered_answer_to_a_request_in_another_bucket() 
         let parts = vec![complete_multipart_request::Choice { number: 1, etag: etag.clone() }];
         let complete = CompleteMultipartRequest { request_id, name, parts, ..Default::default() };
         let update = Some(update_object_request::Update::Public(true));
-        let update = UpdateObjectRequest { request_id, bucket, key, update, condition: None };
+        let update = UpdateObjectRequest { request_id, bucket, key, update, ..Default::default() };
         [
             refusal(cluster.block_on(MultipartsClient::new(leader.clone()).complete_multipart(complete))),
             refusal(cluster.block_on(CatalogueClient::new(leader).update_object(update))),

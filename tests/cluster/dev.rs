@@ -4,7 +4,7 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use crate::harness::{Data, MIB, Sandbox, Server, http, items, wait_for};
+use crate::harness::{CHECKOUT, Data, MIB, Sandbox, Server, http, items, wait_for};
 
 fn count(sandbox: &Sandbox, options: &str) -> (usize, usize) {
     let status = wait_for("every disk is up", || {
@@ -40,6 +40,22 @@ fn it_serves_a_file_and_still_has_it_after_a_stop_or_a_kill() {
     let recut = sandbox.write("film#1.mp4", film.variant(1));
     dev.restart();
     recut.expect_all(http::get(&dev.printed[0], &[]));
+}
+
+#[test]
+fn it_prints_the_page_of_one_title_or_of_the_folder_that_has_several() {
+    let (sandbox, film) = (Sandbox::new(), format!("{CHECKOUT}/media/src/fixtures/film.mkv"));
+    fs::create_dir(sandbox.path("show")).unwrap();
+    for name in ["show/a.mkv", "show/b.mkv"] {
+        fs::copy(&film, sandbox.path(name)).unwrap();
+    }
+    for (files, query, expected) in [("show/a.mkv", "", "<title>a.mkv"), ("show", "?do=list", "show/b.mkv")] {
+        let mut dev = Server::start(&sandbox, &format!("dev {files} --port 0 --nodes 2 --disks 1"));
+        let page = dev.printed.iter().find_map(|line| line.strip_prefix("page ")).unwrap();
+        let text = String::from_utf8(http::get(&format!("{page}{query}"), &[]).bytes()).unwrap();
+        assert!(text.contains(expected), "{text}");
+        dev.stop();
+    }
 }
 
 #[test]

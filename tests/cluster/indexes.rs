@@ -32,7 +32,7 @@ fn peak(cluster: &Cluster, key: &str) -> Option<u64> {
 }
 
 fn stored_index(cluster: &Cluster, version_id: u64) -> Result<Option<v1::TitleIndex>, Error> {
-    let request = &v1::GetIndexRequest { version_id, ..Default::default() };
+    let request = &v1::GetIndexRequest { version_id, with_package: true, ..Default::default() };
     let get = |channel| async move { TitlesClient::new(channel).get_index(request.clone()).await };
     Ok(cluster.block_on(connection(cluster.client()).leader(TIMEOUT, get))?.index)
 }
@@ -53,7 +53,7 @@ fn put(cluster: &Cluster, key: &str, film: &[u8], options: &str) {
 }
 
 /// Stores a film as a client of 0.1.0 does, with a rate of its own and no index.
-fn put_unindexed(cluster: &Cluster, key: &str, film: &[u8], rate: Option<v1::MediaRate>) {
+pub(crate) fn put_unindexed(cluster: &Cluster, key: &str, film: &[u8], rate: Option<v1::MediaRate>) {
     let connection = connection(cluster.client());
     let begin = v1::BeginUploadRequest { bucket: "media".into(), key: key.into(), ..Default::default() };
     cluster.block_on(async {
@@ -85,8 +85,7 @@ fn every_way_of_storing_gives_the_same_index_and_a_given_rate_wins() {
     put(&cluster, "given", TS, "--bitrate 1kbps");
     let given = stat(&cluster, "given");
     cluster.block_on(async {
-        let mut copy = store::write_object(client, "media", "copy", TS).await.unwrap();
-        copy.keep_rate_of(&given);
+        let copy = store::write_copy(client, &given, ("media", "copy"), TS).await.unwrap();
         copy.commit(Description::default(), Digests::default(), Condition::Always).await.unwrap();
     });
     assert_eq!([peak(&cluster, "given"), peak(&cluster, "copy")], [Some(1000); 2]);

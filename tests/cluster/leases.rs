@@ -42,6 +42,8 @@ fn a_client_that_is_killed_or_frozen_loses_its_lease() {
     let heirs = [(); 2].map(|()| play(&cluster, TIMEOUT).unwrap());
 
     frozen.signal(Signal::CONT);
+    let status = cluster.status_when("its lease is priced again", |status| status["streams"]["waiting"] == 1);
+    assert_eq!(status["streams"]["active"], 2, "it reads as best effort, and takes no room from the others");
     film.slice(KIB..film.len()).expect_all(&mut frozen);
     frozen.finish().ok();
     cluster.await_streams(2);

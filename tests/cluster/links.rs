@@ -1,8 +1,8 @@
-//! Revoking links.
+//! Making and revoking links.
 
 use std::time::{Duration, SystemTime};
 
-use crate::harness::{Cluster, Data, Shape, http, wait_for};
+use crate::harness::{CHECKOUT, Cluster, Data, Shape, http, wait_for};
 
 #[test]
 fn a_link_is_revoked_alone_or_with_all_before_it_at_every_gateway_and_for_good() {
@@ -44,4 +44,41 @@ fn a_link_is_revoked_alone_or_with_all_before_it_at_every_gateway_and_for_good()
         cluster.servers().for_each(|server| server.kill());
         cluster.servers().for_each(|server| server.restart());
     }
+}
+
+#[test]
+fn pages_and_playlists_have_links_that_can_be_revoked() {
+    let cluster = Cluster::start(Shape { nodes: 1, ..Shape::SMALL });
+    cluster.capstan("bucket create own").ok();
+    for bucket in ["own", "media"] {
+        cluster
+            .capstan("put")
+            .arg(format!("{CHECKOUT}/media/src/fixtures/film.mkv"))
+            .arg(format!("{bucket}/a b/"))
+            .ok();
+    }
+    let make = |place: &str, options: &str| cluster.capstan("url").arg(place).args(options).json();
+    let gateway = &cluster.gateways[0].address;
+    assert_eq!(make("media/a b/film.mkv", "--page")["url"], format!("{gateway}/_page/media/a%20b/film.mkv"));
+    assert_eq!(make("media/a b/film.mkv", "--hls")["url"], format!("{gateway}/_hls/media/a%20b/film.mkv/index.m3u8"));
+    for (place, options, expected) in [
+        ("own/a b/film.mkv", "--page", "<title>film.mkv"),
+        ("own/a b/film.mkv", "--hls", "#EXTM3U"),
+        ("own/a b/film.mkv", "--hls --folder", "#EXTM3U"),
+        ("media/a b/film.mkv", "--hls --expires 1h", "#EXTM3U"),
+        ("media/a b", "--page", "<title>a b"),
+        ("own/", "--page", "<title>own"),
+    ] {
+        let made = make(place, options);
+        let link = made["url"].as_str().unwrap();
+        assert!(
+            made["expires"].is_string()
+                && http::get(link, &[]).bytes().windows(expected.len()).any(|it| it == expected.as_bytes()),
+            "{link}"
+        );
+        cluster.capstan("url --revoke").arg(link).ok();
+        assert_eq!(http::get(link, &[]).status, 403, "{link}");
+    }
+    cluster.capstan("url own/ --hls").fails(2, "is a folder");
+    cluster.capstan("url own/a --hls --page").fails(2, "cannot be used with");
 }

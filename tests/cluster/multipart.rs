@@ -123,7 +123,7 @@ fn what_is_written_is_invisible_until_its_commit_and_keeps_its_description() {
     cluster.block_on(async {
         drop(store::write_object(client, "media", "a/vetoed", &b"wrong"[..]).await.unwrap());
         for key in ["a/1.mp4", "b", "c/1"] {
-            let description = Description { content_type: None, metadata: fields("x-amz-meta-title"), public: true };
+            let description = Description { metadata: fields("x-amz-meta-title"), public: true, ..Default::default() };
             let digests = Digests { etag: "tag".to_owned(), checksums: fields("sum") };
             let pending = store::write_object(client, "media", key, &b"right"[..]).await.unwrap();
             assert!(matches!(client.stat("media", key).await, Err(Error::NoSuchObject(_))));
@@ -137,16 +137,14 @@ fn what_is_written_is_invisible_until_its_commit_and_keeps_its_description() {
 
         let keys = [("a/vetoed", Condition::Always), ("", Condition::Always), ("b", Condition::Absent)];
         let many = (0..300).map(|number| (format!("c/{}", 300 - number), Condition::Always));
-        let keys: Vec<_> = keys.map(|(key, when)| (key.to_owned(), when)).into_iter().chain(many).collect();
-        let outcomes = store::delete_many(client, "media", &keys).await.unwrap();
+        let keys = keys.map(|(key, when)| (key.to_owned(), when)).into_iter().chain(many);
+        let keys: Vec<_> = keys.map(|(key, condition)| store::DeleteTarget { key, condition, version: None }).collect();
+        let outcomes = store::delete_many(client, "media", &keys, Default::default()).await.unwrap();
         use Error::{Invalid, NoSuchObject, PreconditionFailed};
-        assert!(matches!(
-            outcomes[..],
-            [Err(NoSuchObject(_)), Err(Invalid(_)), Err(PreconditionFailed(_)), .., Ok(())]
-        ));
+        assert!(matches!(outcomes[..], [Err(NoSuchObject(_)), Err(Invalid(_)), Err(PreconditionFailed(_)), .., Ok(_)]));
 
         store::set_bucket_cors(client, "media", "rules".into()).await.unwrap();
-        store::set_bucket_access(client, "media", Access::Private).await.unwrap();
+        client.set_access("media", Access::Private).await.unwrap();
         assert!(matches!(store::set_bucket_cors(client, "media", vec![0; 65_537].into()).await, Err(Invalid(_))));
         let (bucket, object) = open_in_bucket(client, "media", "c/1").await.unwrap();
         assert!(bucket.cors == "rules" && bucket.access == Access::Private && object.is_none());

@@ -46,6 +46,7 @@ fn with_no_quorum_writes_are_refused_and_streams_play_on() {
     let began = Instant::now();
     let commands =
         ["put - media/new", "rm media/other", "bucket create more"].map(|line| cluster.capstan(line).spawn());
+    let waiting = cluster.capstan("wait").spawn();
     let refusal = put(&cluster, "new");
     println!("refused after {:?}", began.elapsed());
     assert!(matches!(&refusal, Err(Error::Unavailable(cause)) if cause.contains("more than half")), "{refusal:?}");
@@ -61,6 +62,8 @@ fn with_no_quorum_writes_are_refused_and_streams_play_on() {
     await_service(&cluster, "new");
     cluster.await_streams(3);
     viewers.into_iter().for_each(|viewer| unseen.expect_all(viewer));
+    // It began with no leader, and has outlasted the commands that gave up.
+    waiting.finish().ok();
 }
 
 #[test]

@@ -52,7 +52,7 @@ fn content_types_are_playable_and_head_agrees_with_get() {
     let asks =
         ["Origin: http://a.example", "Access-Control-Request-Method: GET", "Access-Control-Request-Headers: range"];
     let preflight = http::request("OPTIONS", &cluster.url("a.mp4"), &asks);
-    assert_eq!(preflight.header("access-control-allow-origin"), "*");
+    assert_eq!(preflight.header("access-control-allow-origin"), "http://a.example");
     assert!(preflight.header("access-control-allow-headers").to_lowercase().contains("range"));
 }
 

@@ -12,7 +12,7 @@ const FILM: &str = "-nostdin -loglevel error -f lavfi -i testsrc2=size=320x180:r
     -preset ultrafast -g 25 -b:v 4M -minrate 4M -maxrate 4M -bufsize 1M -x264-params nal-hrd=cbr film.mp4";
 
 #[test]
-fn a_browser_signs_in_uploads_plays_seeks_and_sees_a_node_die() {
+fn a_browser_signs_in_uploads_plays_organises_and_sees_a_node_die() {
     let mut cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
     // On the gateway's host, so that the browser counts them as one site.
     cluster.add_gateway(&format!("--console {}:0", cluster.ip));

@@ -4,6 +4,7 @@
 mod harness;
 
 mod ageing;
+mod cluster_name;
 mod compose;
 mod console;
 mod discovery;
@@ -14,8 +15,10 @@ mod hls;
 mod machines;
 mod manual;
 mod monitoring;
+mod mount;
 mod packaging;
 mod partitions;
+mod playback;
 mod power;
 mod python;
 mod rates;
@@ -23,6 +26,8 @@ mod renumbering;
 mod rigs;
 mod s3;
 mod scale;
+mod segments;
 mod sick_disks;
 mod upgrade;
 mod viewers;
+mod write_links;

@@ -47,6 +47,8 @@ fn every_metric_that_is_named_exists() {
     let up =
         page.serve(&machine, "capstan up", &format!("--listen {} --tls-cert cert.pem --tls-key key.pem", machine.ip));
     page.run(&machine, "/readyz");
+    assert!(page.run(&machine, "capstan viewers").contains("nobody is watching"));
+    page.run(&machine, "--end-all");
     page.run(&machine, "promtool check");
 
     let film = machine.write("film", Data::new(12 * MIB));

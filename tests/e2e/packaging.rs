@@ -55,6 +55,13 @@ fn the_package_installs_runs_and_leaves_the_data_when_it_is_purged() {
         sandbox.program("systemd-analyze").args("security --offline=true --threshold=20").arg(&file).ok();
     }
 
+    // The mount's unit has no sandbox to score, and tests/e2e/mount runs the helper.
+    let text = read(&sandbox, "/lib/systemd/system/capstan-mount@.service").replace("/usr/bin/capstan", &installed);
+    fs::write(sandbox.path("capstan-mount@media.service"), text).unwrap();
+    let verdict = sandbox.program("systemd-analyze").args("verify ./capstan-mount@media.service").run();
+    assert!(verdict.ok().is_empty() && !verdict.stderr.contains("capstan"), "{}", verdict.stderr);
+    assert!(sandbox.path("root/sbin/mount.fuse.capstan").exists());
+
     // The harness names the built program after its launcher, and this one drops that word.
     fs::write(sandbox.path("launch.sh"), format!("shift; exec {installed} \"$@\"")).unwrap();
     sandbox.launcher = "sh launch.sh".to_owned();

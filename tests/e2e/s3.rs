@@ -53,17 +53,71 @@ fn boto3_finds_the_operations_and_the_refusals_of_s3() {
 }
 
 #[test]
+fn boto3_finds_versioning_and_object_lock() {
+    let cluster = Cluster::start(Shape::SMALL);
+    python(&cluster, "-m unittest versions").ok();
+    cluster.verdict().ok();
+}
+
+#[test]
 fn every_header_is_honoured_or_refused_and_what_is_stored_comes_back() {
     python(&Cluster::start(Shape::SMALL), "-m unittest headers").ok();
 }
 
 #[test]
-fn boto3_the_aws_cli_rclone_and_s3cmd_round_trip_a_folder() {
+fn tags_attributes_request_ids_and_old_signatures_are_as_libraries_assume() {
+    python(&Cluster::start(Shape::SMALL), "-m unittest libraries").ok();
+}
+
+#[test]
+fn narrow_keys_and_public_prefixes_hold_at_every_entrance() {
     let cluster = Cluster::start(Shape::SMALL);
+    make(&cluster, "film.mp4", "-t 2");
+    python(&cluster, "-m unittest rights").ok();
+}
+
+#[test]
+fn chromium_uploads_by_a_form_and_ffmpeg_in_chunks() {
+    let mut cluster = Cluster::start(Shape::SMALL);
+    make(&cluster, "film.mp4", "-t 2");
+    python(&cluster, "-m unittest uploads").ok();
+    let peak = cluster.gateways[0].process().peak_memory_bytes();
+    assert!(peak < 200 * MIB, "a form of 256 MiB took {peak} bytes");
+}
+
+#[test]
+fn boto3_the_aws_cli_rclone_and_s3cmd_round_trip_a_folder() {
+    let cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
     std::fs::create_dir(cluster.path("folder")).unwrap();
     make(&cluster, "folder/long.mp4", RICH);
     make(&cluster, "folder/short.mkv", "-t 2");
     python(&cluster, "-m unittest tools").ok();
+}
+
+#[test]
+fn lifecycle_rules_expire_objects_and_a_quota_refuses_them() {
+    python(&Cluster::start(Shape::SMALL), "-m unittest lifecycle").ok();
+}
+
+#[test]
+fn events_are_signed_and_posted_over_https_and_keys_choose_among_them() {
+    let mut cluster = Cluster::start(Shape::SMALL);
+    for name in ["trusted", "stranger"] {
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        std::fs::write(cluster.path(format!("{name}.pem")), made.cert.pem()).unwrap();
+        std::fs::write(cluster.path(format!("{name}.key")), made.signing_key.serialize_pem()).unwrap();
+    }
+    let trusted = format!("env SSL_CERT_FILE={}", cluster.path("trusted.pem").display());
+    cluster.coordinators[0].stop();
+    cluster.coordinators[0].sandbox.launcher = trusted;
+    cluster.coordinators[0].restart();
+    cluster.await_disks_up(2);
+    python(&cluster, "-m unittest events").ok();
+}
+
+#[test]
+fn sync_and_rclone_agree_on_hashes_and_times() {
+    python(&Cluster::start(Shape::SMALL), "-m unittest syncing").ok();
 }
 
 #[test]

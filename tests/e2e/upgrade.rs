@@ -117,6 +117,15 @@ fn a_rolling_upgrade_and_a_step_back_stall_nobody_and_lose_nothing() {
             let upgraded = machines.iter().find(|machine| machine.binary == new).unwrap();
             let refusal = upgraded.capstan("secret rotate").run();
             assert!(refusal.code == Some(1) && refusal.stderr.contains("upgrade"), "{}", refusal.stderr);
+            upgraded.capstan("mv media/film.mp4 media/renamed.mp4").fails(1, "0.1.1 on every member");
+            upgraded.capstan("key create narrow --prefix a/").fails(1, "");
+            assert!(!upgraded.capstan("key ls").ok().contains("narrow"), "a key was made without its limit");
+            let link = upgraded.capstan("url vault/ --write --replace").ok();
+            let path = link.trim().splitn(4, '/').nth(3).unwrap();
+            for machine in machines.iter_mut().filter(|machine| machine.binary == old) {
+                let url = format!("{}/{path}private", machine.ready());
+                assert_eq!(["GET", "DELETE"].map(|method| http::request(method, &url, &[]).status), [403, 405]);
+            }
         }
         piped[0].watch_past(since + SPELL);
     }
@@ -127,6 +136,10 @@ fn a_rolling_upgrade_and_a_step_back_stall_nobody_and_lose_nothing() {
     use_from_each(&mut machines, &issued, 9);
     let status = machines[0].capstan("status").json();
     assert!(items(&status["nodes"]).iter().all(|node| node["release"] == RELEASE), "{status}");
+
+    // The title was stored by the old release, and its viewers must not notice.
+    machines[0].capstan("mv media/film.mp4 vault").ok();
+    machines[0].capstan("mv vault/film.mp4 media").ok();
 
     for viewer in piped {
         let played = viewer.finish().finish();

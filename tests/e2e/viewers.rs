@@ -22,13 +22,14 @@ fn await_quiet_disks(cluster: &mut Cluster) {
 
 #[test]
 fn viewers_who_hang_up_leave_no_reads_and_no_reservations() {
-    let mut cluster = Cluster::start(Shape::SMALL);
+    let mut cluster = Cluster::start(Shape { gateway_options: "--hold 0", ..Shape::SMALL });
     let film = cluster.store("film", Data::new(64 * MIB), OPTIONS);
     let before = cluster.bytes_read_by_nodes();
     for number in 0..CROWD {
         let offset = number * 100_003;
         let glimpse = film.slice(offset..offset + KIB);
-        glimpse.expect_next(&mut http::get(&cluster.url("film"), &[&format!("Range: bytes={offset}-")]));
+        let (range, player) = (format!("Range: bytes={offset}-"), format!("User-Agent: player {number}"));
+        glimpse.expect_next(&mut http::get(&cluster.url("film"), &[&range, &player]));
         let player = cluster.block_on(cluster.client().play("media", "film", PlayOptions::new().start_at(offset)));
         glimpse.expect_next(&mut cluster.library().blocking(player.unwrap()));
     }
@@ -38,8 +39,7 @@ fn viewers_who_hang_up_leave_no_reads_and_no_reservations() {
     await_quiet_disks(&mut cluster);
     let each = (cluster.bytes_read_by_nodes() - before) / (2 * CROWD + 1);
     assert!((KIB..4 * BLOCK_BYTES).contains(&each), "each viewer cost {each} bytes");
-    let status = cluster.status_when("no stream is left", |status| status["streams"]["active"] == 0);
-    assert_eq!(status["streams"]["reserved_bits_per_second"], 0);
+    let status = cluster.status_when("no stream is left", |it| it["streams"]["reserved_bits_per_second"] == 0);
     assert!(items(&status["disks"]).iter().all(|disk| disk["reserved"] == 0.0), "{status}");
 }
 

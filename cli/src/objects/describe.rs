@@ -1,13 +1,11 @@
 //! `capstan ls` and `capstan stat`.
 
 use anyhow::Result;
-use capstan_client::{BitRate, ObjectInfo};
+use capstan_client::ObjectInfo;
 use capstan_proto::units::format_bytes;
 use clap::Args;
-use futures::TryStreamExt;
-use serde_json::{Value, json};
 
-use super::{block_map, bucket};
+use super::{block_map, bucket, object_json::to_json, trash};
 use crate::{
     cluster::Locator,
     layout,
@@ -22,6 +20,9 @@ pub(crate) struct Ls {
     /// The bucket, and what the keys must start with
     #[arg(value_name = "BUCKET[/PREFIX]")]
     place: Option<Place>,
+    /// List the trash instead: when each version was deleted or overwritten, its size, its id and its key
+    #[arg(long, requires = "place")]
+    deleted: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -30,19 +31,15 @@ impl Ls {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let client = cluster.client().await?;
         let Some(place) = self.place else { return bucket::list(&client, self.format).await };
+        if self.deleted {
+            return trash::list(&client, &place, self.format).await;
+        }
         let place = match place.tidied() {
             // To list too much does no harm, so here `media/.` may be the whole bucket.
             Some(whole) if whole.key.is_empty() && whole != place && !place.is_used_as_prefix(&client).await? => whole,
             _ => place.find_prefix(&client).await?,
         };
-        // Each object is printed as it arrives, since a bucket may hold millions.
-        let mut objects = client.list(&place.bucket, &place.key);
-        let mut opening = '[';
-        while let Some(object) = objects.try_next().await? {
-            let separator = std::mem::replace(&mut opening, ',');
-            output::line(if self.format.json { format!("{separator}{}", to_json(&object)) } else { row(&object) })?;
-        }
-        if self.format.json { output::line(if opening == '[' { "[]" } else { "]" }) } else { Ok(()) }
+        self.format.print_each(client.list(&place.bucket, &place.key), to_json, row).await
     }
 }
 
@@ -93,8 +90,10 @@ impl Stat {
             ("etag", object.etag.clone()),
             ("crc32c", format!("{:08x}", object.crc32c)),
         ];
-        let (mut json, mut lines) =
-            (to_json(object), output::table(facts.map(|(name, value)| [name.to_owned(), value])));
+        let tags = object.tags.iter().map(|(name, value)| ("tag", format!("{name:?} = {value:?}")));
+        let rows = facts.into_iter().chain(tags).map(|(name, value)| [name.to_owned(), value]);
+        let (mut json, mut lines) = (to_json(object), output::table(rows));
+        json["tags"] = serde_json::json!(object.tags);
         json["extra_copies"] = object.extra_copies.into();
         json["old_layout"] = object.old_layout.map(layout::to_json).into();
         json["disks"] = block_map::disks_to_json(&opened, &blocks);
@@ -106,24 +105,4 @@ impl Stat {
         }
         self.format.print(json, lines)
     }
-}
-
-pub(super) fn to_json(object: &ObjectInfo) -> Value {
-    json!({
-        "bucket": object.bucket,
-        "key": object.key,
-        "size": object.size,
-        "content_type": object.content_type,
-        "duration_seconds": object.duration.map(|time| time.as_secs_f64()),
-        "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),
-        "peak_bits_per_second": object.peak_bit_rate.map(BitRate::bits_per_second),
-        "copies": object.copies,
-        "layout": layout::to_json(object.layout),
-        "blocks": object.blocks,
-        "block_bytes": object.block_bytes,
-        "modified": output::date(object.modified),
-        "version": output::hex(object.version),
-        "etag": object.etag,
-        "crc32c": format!("{:08x}", object.crc32c),
-    })
 }

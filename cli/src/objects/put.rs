@@ -1,21 +1,17 @@
 //! `capstan put`.
 
-use std::{
-    path::PathBuf,
-    sync::atomic::{AtomicU64, Ordering},
-};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use capstan_client::{BitRate, Client, Error, ObjectInfo, PutOptions};
-use capstan_proto::{limits::MIB, units::format_bytes};
+use capstan_proto::units::format_bytes;
 use clap::Args;
-use futures::{StreamExt, TryStreamExt, stream};
-use indicatif::ProgressBar;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 
 use super::{
-    describe,
+    object_json,
     sources::{Source, Sources, find_sources},
+    transfers::Transfers,
 };
 use crate::{
     cluster::Locator,
@@ -33,10 +29,6 @@ Examples:
   capstan put *.flac music/album/ --copies 3
   capstan put master.mov media --layout striped --width 4
   ffmpeg -i film.mov -f mpegts - | capstan put - media/film.ts";
-
-/// Small files are stored together, to share the disks' syncs. A large file keeps the disks busy by itself.
-const FILES_AT_ONCE: usize = 64;
-const BYTES_AT_ONCE: u32 = 32 * MIB;
 
 /// Store files, folders or stdin
 #[derive(Args)]
@@ -76,7 +68,11 @@ impl Put {
         let outcome = interruptible(async {
             let store = async |source: &Source| {
                 let object = uploader.store(source).await?;
-                uploader.print(if self.format.json { describe::to_json(&object).to_string() } else { summary(&object) })
+                uploader.print(if self.format.json {
+                    object_json::to_json(&object).to_string()
+                } else {
+                    summary(&object)
+                })
             };
             match uploader.each(&sources, store).await? {
                 0 => Ok(()),
@@ -154,45 +150,34 @@ pub(crate) struct Uploader {
     client: Client,
     bucket: String,
     options: PutOptions,
-    bar: ProgressBar,
+    transfers: Transfers,
 }
 
 impl Uploader {
     pub(crate) fn new(client: &Client, bucket: &str, options: PutOptions, sources: &[Source]) -> Self {
-        let bar = output::progress(sources.iter().map(|source| source.size).sum());
-        Self { client: client.clone(), bucket: bucket.to_owned(), options, bar }
+        let transfers = Transfers::new(sources.iter().map(|source| source.size).sum());
+        Self { client: client.clone(), bucket: bucket.to_owned(), options, transfers }
     }
 
     /// Runs `work` on as many sources at once as suits their sizes, until the cluster fails one. A file that cannot be
     /// read is only skipped, unless it is the only one. Names all that were skipped, and returns their number.
     pub(crate) async fn each(&self, sources: &Sources, work: impl AsyncFn(&Source) -> Result<()>) -> Result<usize> {
-        let (budget, work) = (&Semaphore::new(BYTES_AT_ONCE as usize), &work);
-        let (is_only, unread) = (sources.found.len() + sources.skipped.len() == 1, &Mutex::new(Vec::new()));
-        let all = stream::iter(&sources.found).map(Ok).try_for_each_concurrent(FILES_AT_ONCE, |source| async move {
-            let bytes = source.size.unwrap_or(u64::MAX).min(BYTES_AT_ONCE.into());
-            let _share = budget.acquire_many(bytes as u32).await?;
-            match work(source).await {
-                Err(error) if !is_only && matches!(error.downcast_ref(), Some(Error::Source(_))) => {
-                    unread.lock().await.push(error);
-                    Ok(())
-                }
-                outcome => outcome,
+        let (is_only, unread) = (sources.found.len() + sources.skipped.len() == 1, Mutex::new(Vec::new()));
+        let work = async |source: &Source| match work(source).await {
+            Err(error) if !is_only && matches!(error.downcast_ref(), Some(Error::Source(_))) => {
+                unread.lock().await.push(error);
+                Ok(())
             }
-        });
-        let outcome = all.await;
-        self.bar.finish_and_clear();
-        // Skipped files are named at the end, where thousands of lines about stored files do not hide them.
-        let unread = unread.lock().await;
-        for error in sources.skipped.iter().chain(unread.iter()) {
-            output::note(format_args!("warning: skipped: {error}"));
-        }
+            outcome => outcome,
+        };
+        let outcome = self.transfers.each(&sources.found, |source| source.size, work).await;
+        let unread = unread.into_inner();
+        self.transfers.finish(sources.skipped.iter().chain(&unread));
         outcome.map(|()| sources.skipped.len() + unread.len())
     }
 
     pub(crate) async fn store(&self, source: &Source) -> Result<ObjectInfo> {
-        let (bar, shown) = (self.bar.clone(), AtomicU64::new(0));
-        let advance = move |durable: u64| bar.inc(durable.saturating_sub(shown.fetch_max(durable, Ordering::Relaxed)));
-        let options = self.options.clone().on_progress(advance);
+        let options = self.options.clone().on_progress(self.transfers.progress());
         Ok(match &source.path {
             Some(path) => self.client.put_file(&self.bucket, &source.key, path, options).await?,
             None => self.client.put(&self.bucket, &source.key, tokio::io::stdin(), options).await?,
@@ -200,14 +185,10 @@ impl Uploader {
     }
 
     pub(crate) fn skip(&self, source: &Source) {
-        self.bar.inc(source.size.unwrap_or(0));
+        self.transfers.progress()(source.size.unwrap_or(0));
     }
 
-    /// Prints a line above the progress bar. A closed output is ignored, so that the remaining files are still stored.
     pub(crate) fn print(&self, line: String) -> Result<()> {
-        match self.bar.suspend(|| output::line(line)) {
-            Err(error) if matches!(error.downcast_ref(), Some(Stop::OutputClosed)) => Ok(()),
-            outcome => outcome,
-        }
+        self.transfers.print(line)
     }
 }

@@ -1,11 +1,15 @@
 //! `capstan rm`.
 
-use anyhow::Result;
-use capstan_client::{Client, Error};
+use std::io::{self, IsTerminal};
+
+use anyhow::{Result, ensure};
+use capstan_client::{Client, Error, Trash};
+use capstan_proto::units::format_bytes;
 use clap::Args;
 use futures::TryStreamExt;
 
-use crate::{cluster::Locator, exit::Stop, values::Place};
+use super::{du::Usage, trash};
+use crate::{cluster::Locator, exit::Stop, output, values::Place};
 
 const DELETES_AT_ONCE: usize = 32;
 
@@ -16,9 +20,15 @@ pub(crate) struct Rm {
     /// The objects
     #[arg(value_name = "BUCKET/KEY", required = true)]
     places: Vec<Place>,
-    /// Take each name as a folder or bucket, and remove every object in it
+    /// Take each name as a folder or bucket, and remove every object in it. On a terminal it asks first
     #[arg(short, long)]
     recursive: bool,
+    /// Remove from the trash instead, for good. The objects that are there now stay
+    #[arg(long)]
+    deleted: bool,
+    /// Do not ask
+    #[arg(short, long)]
+    yes: bool,
 }
 
 impl Rm {
@@ -28,14 +38,47 @@ impl Rm {
             return Err(Stop::usage(format!("{bucket:?} is a bucket; name an object, or empty it with --recursive")));
         }
         let client = cluster.client().await?;
+        // A script has nobody to answer, and if stderr is redirected nobody would see the question.
+        if self.recursive && !self.yes && io::stdin().is_terminal() && io::stderr().is_terminal() {
+            for place in &self.places {
+                match self.deleted {
+                    true => trash::ask(&client, &place.with_key(place.folder())).await?,
+                    false => ask(&client, place).await?,
+                }
+            }
+        }
         for place in &self.places {
-            if self.recursive {
+            if self.deleted {
+                trash::empty(&client, place, self.recursive).await?;
+            } else if self.recursive {
                 remove_folder(&client, place).await?;
             } else {
                 remove_object(&client, place).await?;
             }
         }
         Ok(())
+    }
+}
+
+/// Says what a folder holds, and fails unless the user agrees to remove it.
+async fn ask(client: &Client, place: &Place) -> Result<()> {
+    let (folder, mut usage) = (place.with_key(place.folder()), Usage::default());
+    let mut objects = client.list(&folder.bucket, &folder.key);
+    while let Some(object) = objects.try_next().await? {
+        usage.add(Usage::of(&object));
+    }
+    let (count, size) = (output::counted(usage.objects, "object"), format_bytes(usage.bytes));
+    let fate = if client.bucket(&folder.bucket).await?.trash == Trash::Off { "for good" } else { "to the trash" };
+    let question = format!("remove {count} ({size}) in {} {fate}?", folder.quoted());
+    ensure!(usage.objects == 0 || output::confirm(question).await?, "nothing was removed");
+    Ok(())
+}
+
+/// Deletes an object that was listed, unless somebody else has done so since.
+pub(super) async fn delete_if_present(client: &Client, bucket: &str, key: &str) -> Result<(), Error> {
+    match client.delete(bucket, key).await {
+        Err(Error::NoSuchObject(_)) => Ok(()),
+        outcome => outcome,
     }
 }
 
@@ -62,11 +105,7 @@ async fn remove_folder(client: &Client, place: &Place) -> Result<()> {
     let mut is_empty = true;
     let objects = client.list(&place.bucket, &place.folder()).inspect_ok(|_| is_empty = false);
     let removal = objects.try_for_each_concurrent(DELETES_AT_ONCE, |object| async move {
-        match client.delete(&object.bucket, &object.key).await {
-            // Somebody else removed the object after it was listed.
-            Err(Error::NoSuchObject(_)) => Ok(()),
-            outcome => outcome,
-        }
+        delete_if_present(client, &object.bucket, &object.key).await
     });
     removal.await?;
     if is_empty && !place.key.is_empty() {

@@ -19,6 +19,10 @@ use tokio::task::spawn_blocking;
 
 use crate::output;
 
+/// Chunks are written in batches, because a write goes to another thread and back, which costs more than receiving one
+/// chunk does.
+pub(super) const CHUNKS_FOR_A_WRITE: usize = 32;
+
 /// A file that appears whole or not at all, or else a pipe or device.
 pub(crate) struct Sink {
     file: Arc<File>,

@@ -3,14 +3,13 @@
 use std::{
     collections::HashSet,
     fs::{self, File, Metadata},
-    io,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Result, anyhow};
 use capstan_proto::names::{check_key, excerpt};
-use walkdir::WalkDir;
 
+use super::walk::{Found, text, unreadable, walk};
 use crate::{exit::Stop, values::Place};
 
 /// One file, or stdin, and the key to store it under.
@@ -73,8 +72,8 @@ impl Sources {
             return Ok(());
         }
         let prefix = target.with_key(key).folder();
-        for entry in WalkDir::new(path).follow_links(true).sort_by_file_name() {
-            match in_folder(path, &prefix, entry) {
+        for found in walk(path, true, |_| true) {
+            match found.and_then(|found| in_folder(path, &prefix, &found)) {
                 Ok(source) => self.found.extend(source),
                 Err(error) => self.skipped.push(error),
             }
@@ -84,19 +83,12 @@ impl Sources {
 }
 
 /// Checks one entry under `folder`. Returns `None` for a subfolder, whose own entries come next in the walk.
-fn in_folder(folder: &Path, prefix: &str, entry: walkdir::Result<walkdir::DirEntry>) -> Result<Option<Source>> {
-    let failed = |error: walkdir::Error| match (error.path().unwrap_or(folder), error.io_error()) {
-        (path, Some(cause)) => unreadable(path, cause),
-        (path, None) => anyhow!("the link {path:?} leads in a circle; remove it"),
-    };
-    let entry = entry.map_err(failed)?;
-    let path = entry.path();
-    if entry.file_type().is_dir() {
+fn in_folder(folder: &Path, prefix: &str, found: &Found) -> Result<Option<Source>> {
+    found.check_kind()?;
+    if found.metadata.is_dir() {
         return Ok(None);
     }
-    anyhow::ensure!(entry.file_type().is_file(), "{path:?} is a socket, a pipe or a device, not a file");
-    let key = format!("{prefix}{}", text(path.strip_prefix(folder)?, path)?);
-    checked(path, key, &entry.metadata().map_err(failed)?).map(Some)
+    checked(&found.path, format!("{prefix}{}", found.name_in(folder)?), &found.metadata).map(Some)
 }
 
 fn checked(path: &Path, key: String, metadata: &Metadata) -> Result<Source> {
@@ -112,17 +104,4 @@ fn checked(path: &Path, key: String, metadata: &Metadata) -> Result<Source> {
 fn own_name(path: &Path) -> Result<&str> {
     let is_contents = path.as_os_str().as_encoded_bytes().ends_with(b"/.");
     path.file_name().filter(|_| !is_contents).map_or(Ok(""), |name| text(Path::new(name), path))
-}
-
-fn text<'a>(name: &'a Path, path: &Path) -> Result<&'a str> {
-    name.to_str().ok_or_else(|| Stop::usage(format!("the name {path:?} is not UTF-8, as a key must be; rename it")))
-}
-
-fn unreadable(path: &Path, error: &io::Error) -> anyhow::Error {
-    let advice = match error.kind() {
-        io::ErrorKind::PermissionDenied => "its permissions",
-        _ if path.is_symlink() => "where the link leads",
-        _ => "the name",
-    };
-    anyhow!("cannot read {path:?}: {error}; check {advice}")
 }

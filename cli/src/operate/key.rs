@@ -25,6 +25,12 @@ pub(crate) enum Key {
         /// Let it read and list, and change nothing
         #[arg(long)]
         read_only: bool,
+        /// Let it upload, but not read, list or delete
+        #[arg(long, conflicts_with = "read_only")]
+        write_only: bool,
+        /// Limit it to the objects whose keys begin with this, such as camera-1/
+        #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        prefix: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -41,8 +47,9 @@ impl Key {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         let admin = cluster.client().await?.admin();
         match self {
-            Self::Create { name, buckets, read_only, format } => {
-                let key = admin.create_key(&name, KeyOptions::new().buckets(buckets).read_only(read_only)).await?;
+            Self::Create { name, buckets, read_only, write_only, prefix, format } => {
+                let options = KeyOptions::new().buckets(buckets).read_only(read_only).write_only(write_only);
+                let key = admin.create_key(&name, options.prefix(prefix.unwrap_or_default())).await?;
                 let mut json = to_json(&key);
                 json["secret_key"] = key.secret_key.as_str().into();
                 let text = [
@@ -65,12 +72,19 @@ impl Key {
 }
 
 fn rights(key: &AccessKey) -> String {
-    rights_over(&key.buckets, key.read_only)
+    let rights = match key.write_only {
+        true => format!("only upload to {}", named(&key.buckets)),
+        false => rights_over(&key.buckets, key.read_only),
+    };
+    if key.prefix.is_empty() { rights } else { format!("{rights}, under {:?}", key.prefix) }
 }
 
 pub(super) fn rights_over(buckets: &[String], read_only: bool) -> String {
-    let buckets = if buckets.is_empty() { "all buckets".to_owned() } else { buckets.join(", ") };
-    format!("{} {buckets}", if read_only { "read" } else { "read and write" })
+    format!("{} {}", if read_only { "read" } else { "read and write" }, named(buckets))
+}
+
+fn named(buckets: &[String]) -> String {
+    if buckets.is_empty() { "all buckets".to_owned() } else { buckets.join(", ") }
 }
 
 fn to_json(key: &AccessKey) -> Value {
@@ -79,6 +93,8 @@ fn to_json(key: &AccessKey) -> Value {
         "access_key": key.access_key,
         "buckets": key.buckets,
         "read_only": key.read_only,
+        "write_only": key.write_only,
+        "prefix": key.prefix,
         "created": output::date(key.created),
     })
 }

@@ -18,10 +18,12 @@ mod replace;
 mod secret;
 mod status;
 mod verify;
+mod viewers;
 mod wait;
+mod webhook;
 
 pub(crate) use self::{
     backup::Backup, copies::Copies, credentials::Credentials, disk::Disk, invite::Invite, key::Key, member::Member,
     popularity::Popularity, rebalance::Rebalance, relayout::Relayout, secret::Secret, status::Status, verify::Verify,
-    wait::Wait,
+    viewers::Viewers, wait::Wait, webhook::Webhook,
 };

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::{backup, disk_output, member, platter, progress};
 use crate::{
     cluster::Locator,
-    members,
+    cluster_url, members,
     output::{self, Format, counted, headed_table, hex, or_absent},
     values::scheduler_name,
 };
@@ -51,11 +51,15 @@ fn to_text(status: &reports::Status) -> Vec<String> {
         headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PLATTER", "PATH"], disks),
         headed_table(["GATEWAY", "URL", "MEMORY", "LINK", "RELEASE"], status.gateways.iter().map(gateway_row)),
     ];
-    let warnings: Vec<_> = status.warnings.iter().map(|warning| format!("warning: {warning}")).collect();
+    let warnings: Vec<_> = warnings(status).iter().map(|warning| format!("warning: {warning}")).collect();
     let mut sections = vec![summary(status)];
     sections.extend(tables.into_iter().filter(|table| table.len() > 1));
     sections.extend((!warnings.is_empty()).then_some(warnings));
     sections.join(&String::new())
+}
+
+fn warnings(status: &reports::Status) -> Vec<String> {
+    status.warnings.iter().cloned().chain(cluster_url::warning(&status.gateways)).collect()
 }
 
 fn summary(status: &reports::Status) -> Vec<String> {
@@ -66,14 +70,18 @@ fn summary(status: &reports::Status) -> Vec<String> {
     if streams.headroom {
         room += ", even if a node is lost";
     }
+    let held = if streams.held > 0 { format!(" and {} holding a place", streams.held) } else { String::new() };
     let (playing, reserved) = (streams.active, rate(streams.reserved_bits_per_second));
+    let trash = format!("{}, {}", counted(status.old_versions, "old version"), format_bytes(status.old_bytes));
     let facts = [
         ("stored", format!("{objects} in {buckets}, {}", format_bytes(status.object_bytes))),
-        ("streams", format!("{playing} playing ({reserved}), {} waiting", streams.waiting)),
+        ("in the trash", if status.old_versions > 0 { trash } else { String::new() }),
+        ("streams", format!("{playing} playing{held} ({reserved}), {} waiting", streams.waiting)),
         ("room for", room),
         ("limited by", streams.limited_by),
         ("maintenance", progress::to_text(&maintenance, &status.maintenance_delay)),
         ("backup", backup::to_text(status.backup.as_ref())),
+        ("cluster URL", cluster_url::to_text(&status.gateways)),
     ];
     output::table(facts.into_iter().filter(|(_, fact)| !fact.is_empty()).map(|(name, fact)| [name.to_owned(), fact]))
 }
@@ -149,6 +157,7 @@ fn to_json(status: &reports::Status) -> Value {
         "gateways": status.gateways.iter().map(gateway_json).collect::<Value>(),
         "streams": {
             "active": streams.active,
+            "held": streams.held,
             "waiting": streams.waiting,
             "reserved_bits_per_second": streams.reserved_bits_per_second,
             "room": streams.room,
@@ -161,7 +170,10 @@ fn to_json(status: &reports::Status) -> Value {
         "buckets": status.buckets,
         "objects": status.objects,
         "object_bytes": status.object_bytes,
-        "warnings": status.warnings,
+        "old_versions": status.old_versions,
+        "old_bytes": status.old_bytes,
+        "cluster_url": cluster_url::choose(&status.gateways).ok(),
+        "warnings": warnings(status),
     })
 }
 
@@ -183,6 +195,7 @@ fn gateway_json(gateway: &GatewayStatus) -> Value {
     json!({
         "name": Label::from(gateway).name(),
         "url": gateway.url,
+        "cluster_url": Some(&gateway.cluster_url).filter(|url| !url.is_empty()),
         "memory_bytes": limit(gateway.memory_bytes),
         "link_bits_per_second": limit(gateway.link_bits_per_second),
         "release": gateway.version.as_ref().map(|version| &version.release),

@@ -53,6 +53,7 @@ struct Report {
     bytes: u64,
     /// The number of open uploads and parts.
     unfinished: u64,
+    old_versions: u64,
     troubled_objects: u64,
     has_damage: bool,
     troubles: Vec<Value>,
@@ -68,7 +69,7 @@ impl Verify {
             let Place { bucket, key } = place.find_prefix(&client).await?;
             options = options.only(bucket, key);
         }
-        let bar = output::progress(self.place.is_none().then_some(status.object_bytes));
+        let bar = output::progress(self.place.is_none().then_some(status.object_bytes + status.old_bytes));
         let (moving_bar, mut report) = (bar.clone(), Report::default());
         let mut checks = admin.verify(options.on_progress(move |bytes| moving_bar.set_position(bytes))).await?;
         while let Some((object, findings)) = checks.try_next().await? {
@@ -78,8 +79,10 @@ impl Verify {
             }
         }
         bar.finish_and_clear();
-        if let Some(place) =
-            self.place.as_ref().filter(|place| report.objects + report.unfinished == 0 && !place.key.is_empty())
+        if let Some(place) = self
+            .place
+            .as_ref()
+            .filter(|place| report.objects + report.unfinished + report.old_versions == 0 && !place.key.is_empty())
         {
             return Err(Stop::NotFound(format!("no object's name begins with {}", place.quoted())).into());
         }
@@ -96,11 +99,12 @@ impl Verify {
     }
 
     fn conclude(&self, report: Report, unknown: Option<UnknownBlocks>) -> Result<()> {
-        let Report { objects, bytes, unfinished, troubled_objects, has_damage, troubles } = report;
+        let Report { objects, bytes, unfinished, old_versions, troubled_objects, has_damage, troubles } = report;
         let json = json!({
             "objects": objects,
             "bytes": bytes,
             "unfinished": unfinished,
+            "old_versions": old_versions,
             "quick": self.quick,
             "troubled_objects": troubled_objects,
             "troubles": troubles,
@@ -108,8 +112,9 @@ impl Verify {
             "unknown_bytes": unknown.map(|it| it.bytes),
         });
         let verdict = if troubled_objects == 0 { "; every block has its copies" } else { "" };
-        let others =
-            if unfinished > 0 { format!(", and {}", counted(unfinished, "unfinished upload")) } else { String::new() };
+        let others = [(old_versions, "old version"), (unfinished, "unfinished upload")].into_iter();
+        let others: String =
+            others.filter(|it| it.0 > 0).map(|(count, noun)| format!(", and {}", counted(count, noun))).collect();
         let checked = format!("checked {}, {}{others}{verdict}", counted(objects, "object"), format_bytes(bytes));
         let unknown_line = unknown.filter(|it| it.blocks > 0).map(|UnknownBlocks { blocks, bytes, .. }| {
             let (count, size) = (counted(blocks, "block"), format_bytes(bytes));
@@ -134,6 +139,7 @@ impl Report {
     fn add(&mut self, object: &Subject, findings: &Findings) {
         match object.unfinished {
             Some(_) => self.unfinished += 1,
+            None if object.old_version.is_some() => self.old_versions += 1,
             None => (self.objects, self.bytes) = (self.objects + 1, self.bytes + object.size),
         }
         self.has_damage |= findings.has_damage();
@@ -148,6 +154,7 @@ impl Report {
             "bucket": object.bucket,
             "key": object.key,
             "unfinished": object.unfinished,
+            "old_version": object.old_version.map(|id| id.to_string()),
             "damaged_copies": findings.damaged_copies,
             "missing_copies": findings.missing_copies,
             "short_blocks": findings.short_blocks,
@@ -179,6 +186,7 @@ fn describe(object: &Subject, findings: &Findings, status: &Status) -> String {
     let at_fault = status.disks.iter().filter(|disk| findings.disk_ids.contains(&disk.id()));
     let places: Vec<_> = at_fault.filter_map(place).collect();
     facts.extend((!places.is_empty()).then(|| format!("see {}", members::choices(places.into_iter()))));
-    let kind = object.unfinished.as_ref().map_or_else(String::new, |what| format!(" ({what})"));
+    let kind = object.unfinished.clone().or(object.old_version.map(|id| format!("the old version {id}")));
+    let kind = kind.map_or_else(String::new, |what| format!(" ({what})"));
     format!("{}/{}{kind}: {}", object.bucket, object.key, facts.join("; "))
 }

@@ -1,10 +1,10 @@
 //! `capstan gateway`, which runs a gateway and optionally the console, and the gateway options that `capstan up` and
 //! `capstan dev` also take.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::Result;
-use capstan_gateway::{Console, ConsoleConfig, GatewayConfig, Https};
+use capstan_gateway::{Console, ConsoleConfig, GatewayConfig, Https, Network};
 use capstan_proto::units::{BitRate, UnitError, parse_bytes, parse_duration};
 use capstan_rpc::cluster_file::ClusterFile;
 use clap::Args;
@@ -55,6 +55,18 @@ pub(super) struct GatewayOptions {
     /// How long streams and downloads go on after SIGTERM, before their players are sent elsewhere [default: 5s]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     stop_grace: Option<Duration>,
+    /// How long a viewer who has paused or gone away keeps its place [default: 2m]
+    #[arg(long, value_name = "TIME", value_parser = parse_hold)]
+    hold: Option<Duration>,
+    /// Believe X-Forwarded-For from these addresses, such as 10.0.0.5 or 10.0.0.0/8
+    #[arg(long = "trust-proxy", value_name = "CIDR", num_args = 1.., value_delimiter = ',')]
+    trusted_proxies: Vec<Network>,
+    /// Append a line of JSON to this file for each response
+    #[arg(long, value_name = "FILE")]
+    access_log: Option<PathBuf>,
+    /// The name that all gateways share: NAME.local, or a name or URL in DNS [default: capstan-XXXXXX.local]
+    #[arg(long, value_name = "NAME|URL")]
+    cluster_url: Option<capstan_gateway::ClusterUrl>,
     #[command(flatten)]
     pub(super) https: HttpsOptions,
 }
@@ -77,13 +89,20 @@ fn parse_cache(text: &str) -> Result<u64, UnitError> {
     if text.trim() == "0" { Ok(0) } else { parse_bytes(text) }
 }
 
+pub(super) fn parse_hold(text: &str) -> Result<Duration, UnitError> {
+    if text.trim() == "0" { Ok(Duration::ZERO) } else { parse_duration(text) }
+}
+
 impl GatewayOptions {
     pub(super) fn config(&self, cluster: ClusterFile, https: Option<Https>) -> GatewayConfig {
         let mut config = GatewayConfig::new(cluster);
         config.memory_bytes = self.memory.unwrap_or(config.memory_bytes);
         self.cache.apply(&mut config);
         config.stop_grace = self.stop_grace.unwrap_or(config.stop_grace);
+        config.hold = self.hold.unwrap_or(config.hold);
+        (config.trusted_proxies, config.access_log) = (self.trusted_proxies.clone(), self.access_log.clone());
         config.https = https;
+        config.cluster_url = self.cluster_url.clone();
         config
     }
 }

@@ -21,7 +21,7 @@ pub(super) struct ProcessOptions {
     /// What `capstan status` and other commands call this machine [default: its host name]
     #[arg(long, value_parser = name, display_order = 88)]
     name: Option<String>,
-    /// Neither announce a coordinator on the local network, nor look there for one that has moved
+    /// Announce neither a coordinator nor the cluster's name on the local network, and look for nothing there
     #[arg(long, display_order = 89)]
     no_mdns: bool,
     /// Serve /metrics for Prometheus, /healthz and /readyz at this HOST:PORT, to anyone who can reach it

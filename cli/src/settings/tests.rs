@@ -134,7 +134,7 @@ fn the_reference_lists_each_setting_with_the_servers_that_take_it() {
         include_str!("../../../docs/reference/settings.md").split("\n## ").find(|it| it.starts_with("Reference"));
     for row in reference.unwrap().lines().filter_map(|line| line.strip_prefix("| `")) {
         let (name, rest) = row.split_once("` | ").unwrap();
-        let servers = rest.split(" | ").next().unwrap().replace("all", "coordinator, dev, gateway, node, up");
+        let servers = rest.split(" | ").next().unwrap().replace("all", "coordinator, dev, gateway, mount, node, up");
         let servers = servers.split(", ").map(|name| root.find_subcommand(name).unwrap().get_name());
         listed.entry(name).or_default().extend(servers);
     }

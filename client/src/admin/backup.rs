@@ -6,8 +6,8 @@ use bytes::Bytes;
 use capstan_proto::v1::{TakeBackupRequest, backups_client::BackupsClient};
 use capstan_rpc::backup::Incoming;
 
-use super::connection::{Admin, call, to_error};
-use crate::Result;
+use super::connection::{Admin, call};
+use crate::{Result, leader::to_error};
 
 /// A backup of the catalogue that is being downloaded. It is whole only once [`chunk`](Self::chunk) has returned `None`.
 pub struct Backup(Incoming);

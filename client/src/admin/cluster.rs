@@ -7,10 +7,10 @@ use capstan_proto::{
 use tokio::time::timeout;
 
 use super::{
-    connection::{Admin, SHORT_TIMEOUT, TIMEOUT, call, to_error},
+    connection::{Admin, SHORT_TIMEOUT, TIMEOUT, call},
     reports::{Examination, Member, Status},
 };
-use crate::{Error, Result};
+use crate::{Error, Result, leader::to_error};
 
 impl Admin {
     /// The members, the disks with their platter schemes, the streams, the progress of maintenance, and warnings.

@@ -2,7 +2,6 @@
 
 use std::{fmt, path::Path, sync::Arc, time::Duration};
 
-use capstan_proto::{failure::Failure, v1::Reason};
 use capstan_rpc::{
     cluster_file::{ClusterFile, Secret},
     enrolment,
@@ -10,9 +9,9 @@ use capstan_rpc::{
     transport::{Channel, Credentials},
 };
 use tokio::sync::OnceCell;
-use tonic::{Code, Response, Status};
+use tonic::{Response, Status};
 
-use crate::{Client, Error, Result, tasks::blocking};
+use crate::{Client, Error, Result, leader::to_error, tasks::blocking};
 
 /// Long enough for an election.
 pub(super) const SHORT_TIMEOUT: Duration = Duration::from_secs(4);
@@ -106,28 +105,6 @@ macro_rules! call {
 }
 
 pub(super) use call;
-
-/// Makes the lack of a call in release 0.1.0 a final error. It would otherwise be retried until the time limit.
-pub(super) fn unless_too_old<T>(outcome: Result<T, Status>) -> Result<T, Status> {
-    let complaint =
-        "this takes Capstan 0.1.1 on every member, and a coordinator runs 0.1.0; `capstan status` says which";
-    outcome.map_err(|status| match status.code() {
-        Code::Unimplemented => Failure::new(Reason::Incompatible, complaint).into(),
-        _ => status,
-    })
-}
-
-pub(super) fn to_error(failure: Failure) -> Error {
-    use Reason::*;
-    match failure.reason {
-        Conflict => Error::Conflict(failure.message),
-        Incompatible => Error::Incompatible(failure.message),
-        // In a read these mean an outage, a full cluster or lost media. Here they are about one disk or one transfer,
-        // and callers must not wait for them to pass.
-        DiskFailed | DiskSlow | Corrupt | NoSuchBlock | NoRoom => Error::Other(failure.message),
-        _ => Error::from_failure(failure),
-    }
-}
 
 pub(super) fn file_error(error: impl fmt::Display) -> Error {
     Error::ClusterFile(error.to_string())

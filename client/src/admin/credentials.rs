@@ -11,10 +11,10 @@ use capstan_rpc::{
 };
 
 use super::{
-    connection::{Admin, call, file_error, to_error},
+    connection::{Admin, call, file_error},
     reports::{CredentialsInfo, InvitationInfo, Rights, Role},
 };
-use crate::{Result, tasks::blocking};
+use crate::{Result, leader::to_error, tasks::blocking};
 
 /// The rights of new credentials. By default they are for a client that may use every bucket, and make buckets.
 #[derive(Clone, Debug)]

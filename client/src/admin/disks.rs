@@ -10,10 +10,10 @@ use capstan_proto::{
 use tokio::time::timeout;
 
 use super::{
-    connection::{Admin, call, to_error},
+    connection::{Admin, call},
     reports::{DiskStatus, NodeStatus, Status},
 };
-use crate::{Error, Result};
+use crate::{Error, Result, leader::to_error};
 
 /// A node measures a new hard disk before it answers.
 const ADD_TIMEOUT: Duration = Duration::from_secs(120);

@@ -6,11 +6,11 @@ use capstan_proto::v1::{
     CheckLinkRequest, CheckLinkResponse, RevokeLinksRequest, catalogue_client::CatalogueClient,
     revoke_links_request::Which, secrets_client::SecretsClient,
 };
-use capstan_rpc::signed_url::{LinkSigner, object_url, read_link};
+use capstan_rpc::signed_url::{LinkSigner, WriteRights, object_url, read_link};
 use tonic::{Code, Response, Status};
 
-use super::connection::{Admin, TIMEOUT, call, unless_too_old};
-use crate::{Error, Result};
+use super::connection::{Admin, TIMEOUT, call};
+use crate::{Error, Result, leader::unless_too_old};
 
 /// The URL of a public object at the gateway whose base URL is `gateway`, such as `http://10.0.0.1:7400`.
 ///
@@ -28,12 +28,15 @@ pub fn public_url(gateway: &str, bucket: &str, key: &str) -> String {
 pub struct LinkOptions {
     expires: SystemTime,
     whole_folder: bool,
+    write: bool,
+    replace: bool,
+    max_size: Option<u64>,
 }
 
 impl LinkOptions {
     /// A link that works until this time, by the gateways' clocks.
     pub fn until(expires: SystemTime) -> Self {
-        Self { expires, whole_folder: false }
+        Self { expires, whole_folder: false, write: false, replace: false, max_size: None }
     }
 
     /// Lets the link open everything in the key's folder too, as a playlist needs. The folder is the key up to its last
@@ -41,21 +44,53 @@ impl LinkOptions {
     pub fn whole_folder(self, whole_folder: bool) -> Self {
         Self { whole_folder, ..self }
     }
+
+    /// Makes a write link, under which anyone may store objects in a folder by PUT. It can replace and delete those that
+    /// it has stored, and cannot read or list any. The key must be a folder, unless [`whole_folder`](Self::whole_folder)
+    /// is set: either empty, or ending with a slash.
+    pub fn write(self, write: bool) -> Self {
+        Self { write, ..self }
+    }
+
+    /// Lets a write link replace and delete every object in its folder, whoever stored it.
+    pub fn replace(self, replace: bool) -> Self {
+        Self { replace, ..self }
+    }
+
+    /// Limits each object that a write link stores to this many bytes.
+    pub fn max_size(self, bytes: u64) -> Self {
+        Self { max_size: Some(bytes), ..self }
+    }
+
+    fn write_rights(&self, name: &str) -> Result<Option<WriteRights>> {
+        let complaint = match self.write {
+            true if self.whole_folder || name.is_empty() => {
+                return Ok(Some(WriteRights { max_bytes: self.max_size, replaces_any: self.replace }));
+            }
+            true => "a write link is for a folder, so its key must end with a slash",
+            false if self.replace || self.max_size.is_some() => "only a write link can replace or have a size limit",
+            false => return Ok(None),
+        };
+        Err(Error::Invalid(complaint.to_owned()))
+    }
 }
 
 impl Admin {
     /// Makes a URL at which anyone can read an object, even a private one. The object need not exist yet.
+    /// With [`LinkOptions::write`], anyone can store objects under the URL instead.
     ///
     /// `gateway` is a gateway's base URL; [`status`](Self::status) lists them. The link's path works at all of them.
     pub async fn create_link(&self, gateway: &str, bucket: &str, key: &str, options: LinkOptions) -> Result<String> {
         let secret = self.secret("signing a link")?;
+        let (folder, name) = key.split_at(key.rfind('/').map_or(0, |slash| slash + 1));
+        let rights = options.write_rights(name)?;
         // The serial comes from the leader, so that no earlier revocation covers the link, whatever this clock says.
         let reply = call!(self, CatalogueClient.check_link(CheckLinkRequest::default()), TIMEOUT, or_first_serial);
         let signer = LinkSigner { secret, serial: reply.await?.next_serial, expires: options.expires };
-        let (folder, name) = key.split_at(key.rfind('/').map_or(0, |slash| slash + 1));
-        Ok(match options.whole_folder {
-            true => signer.folder(gateway, bucket, folder, name),
-            false => signer.object(gateway, bucket, key),
+        Ok(match rights {
+            Some(rights) => signer.writable_folder(gateway, bucket, folder, name, rights),
+            None if options.whole_folder => signer.folder(gateway, bucket, folder, name),
+            None => signer.object(gateway, bucket, key),
         })
     }
 

@@ -21,12 +21,15 @@ mod credentials;
 mod disks;
 mod keys;
 mod layouts;
+mod limits;
 mod links;
 mod replace;
 pub mod reports;
 mod secret;
 mod verify;
+mod viewers;
 mod wait;
+mod webhooks;
 
 pub use self::{
     backup::Backup,
@@ -35,7 +38,9 @@ pub use self::{
     disks::{NewDisk, Removal, RemoveOptions},
     keys::{AccessKey, KeyOptions},
     layouts::{LayoutChange, LayoutOptions, PopularityOptions},
+    limits::LimitOptions,
     links::{LinkOptions, public_url},
     replace::Replacement,
     verify::{Findings, Subject, UnknownBlocks, VerifyOptions},
+    webhooks::WebhookOptions,
 };

@@ -8,8 +8,9 @@
 
 pub use capstan_proto::v1::{
     AwaitCountResponse as Progress, BackupStatus, Band, BandSpace, CredentialsInfo, DiskAddress, DiskFooting, DiskKind,
-    DiskProfile, DiskReport, DiskRole, DiskState, DiskStatus, DriveCondition, DriveHealth, Examination,
-    GetStatusResponse as Status, InvitationInfo, KindEvidence, MaintenanceStatus, Member, NodeStatus, OpeningsReport,
-    Outlet as GatewayStatus, PlatterReport, PlatterScheme, PopularityResponse as Popularity, QueueReport, Rights, Role,
-    RotateSecretResponse as Rotation, Scheduler, StreamStatus, Version, Zone,
+    DiskProfile, DiskReport, DiskRole, DiskState, DiskStatus, DriveCondition, DriveHealth, EventRule, Examination,
+    GetStatusResponse as Status, InvitationInfo, KindEvidence, LimitsPreview, ListViewingsResponse as Viewers,
+    MaintenanceStatus, Member, NodeStatus, OpeningsReport, Outlet as GatewayStatus, PlatterReport, PlatterScheme,
+    PopularityResponse as Popularity, QueueReport, Refusal, Rights, Role, RotateSecretResponse as Rotation, Scheduler,
+    StreamStatus, Version, Viewing, ViewingStatus, Visit, Webhook, Zone,
 };

@@ -19,10 +19,10 @@ use capstan_rpc::{
 use tokio::time::{Instant, sleep};
 
 use super::{
-    connection::{Admin, TIMEOUT, call, file_error, unless_too_old},
+    connection::{Admin, TIMEOUT, call, file_error},
     reports::{Member, Rotation},
 };
-use crate::{Error, Result, tasks::blocking};
+use crate::{Error, Result, leader::unless_too_old, tasks::blocking};
 
 const POLL: Duration = Duration::from_millis(100);
 /// How long the running members may take to reach a stage, through an election if need be.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use capstan_proto::v1::{AwaitCountRequest, maintenance_client::MaintenanceClient};
+use capstan_rpc::leader::Survey;
 use tokio::time::{Instant, sleep};
 
 use super::{
@@ -67,6 +68,13 @@ impl Admin {
                 Ok((is_done, progress))
             };
             let (is_done, progress) = match round.await {
+                // Coordinators that answer but have no leader may be holding an election.
+                Err(Error::Unavailable(_))
+                    if heard_at.is_none() && self.coordinators.survey().await != Survey::NoAnswer =>
+                {
+                    heard_at = Some(Instant::now());
+                    continue;
+                }
                 Err(Error::Unavailable(_)) if heard_at.is_some_and(|at| at.elapsed() < OUTAGE_TIMEOUT) => continue,
                 outcome => outcome?,
             };

@@ -132,7 +132,7 @@ impl Recorder {
             let outcome = self.record().await;
             (called_at, is_refused) = (Instant::now(), outcome.is_err());
             match outcome {
-                Err(failure) if matches!(failure.reason, Reason::Corrupt | Reason::NoSuchUpload) => {
+                Err(failure) if matches!(failure.reason, Reason::Corrupt | Reason::NoSuchUpload | Reason::NoSpace) => {
                     self.state.lock().failure = Some(failure);
                     return;
                 }

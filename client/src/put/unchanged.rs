@@ -3,15 +3,12 @@
 
 use std::{
     fs::{self, File, Metadata},
-    io::{self, Read, Seek},
+    io::{self, Seek},
     os::unix::fs::MetadataExt,
     path::Path,
 };
 
-use capstan_proto::{
-    checksum::{crc32c, crc32c_append},
-    limits::MIB,
-};
+use capstan_proto::checksum::crc32c_of;
 
 /// Fails if the file has changed. `before` is its metadata from before the first read, and `checksum` is the CRC32C of
 /// all that was read.
@@ -36,10 +33,5 @@ pub(super) fn check(path: &Path, file: &File, before: &Metadata, checksum: u32) 
 
 fn checksum_of(mut file: &File) -> io::Result<u32> {
     file.rewind()?;
-    let (mut buffer, mut checksum) = (Vec::new(), 0);
-    while file.take((4 * MIB).into()).read_to_end(&mut buffer)? > 0 {
-        checksum = crc32c_append(checksum, crc32c(&buffer), buffer.len() as u64);
-        buffer.clear();
-    }
-    Ok(checksum)
+    crc32c_of(file, |_| {})
 }

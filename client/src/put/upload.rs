@@ -3,7 +3,6 @@
 use std::{collections::VecDeque, fs::File, io::Read, ops::ControlFlow, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{BufMut, Bytes};
-use capstan_media::{Index, choose_rate};
 use capstan_proto::{
     checksum::crc32c_append,
     ids::{BlobId, BlockId},
@@ -16,7 +15,12 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{block::BlockWriter, indexing::Indexing, recorder::Recorder};
+use super::{
+    block::BlockWriter,
+    indexing::Indexing,
+    original::{rate_of, request_for_copy},
+    recorder::Recorder,
+};
 use crate::{
     Error, ObjectInfo, Result,
     connection::Connection,
@@ -35,13 +39,15 @@ const MAX_IN_FLIGHT_BLOCKS: u32 = 32;
 const PLACEMENT_BATCH: u32 = 96;
 const ABORT_TIMEOUT: Duration = Duration::from_secs(2);
 
-type Progress = Arc<dyn Fn(u64) + Send + Sync>;
+pub(super) type Progress = Arc<dyn Fn(u64) + Send + Sync>;
 
 /// An object or a part that is being written. Dropping it before the commit frees its blocks.
 pub struct Upload {
     connection: Arc<Connection>,
     blob: BlobId,
     block_bytes: u32,
+    /// How much of a source other than a file may be on its way to the disks.
+    in_flight_bytes: u32,
     writer: Arc<BlockWriter>,
     placements: VecDeque<v1::Placement>,
     /// The recorder's [`Recorder::drains`] at the time when `placements` were asked for.
@@ -52,8 +58,10 @@ pub struct Upload {
     in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
     recorder: Arc<Recorder>,
     _recording: AbortOnDropHandle<()>,
-    /// `None` for a part of a multipart upload, which means nothing by itself.
-    indexing: Option<Indexing>,
+    /// `None` for a part of a multipart upload, which means nothing by itself, unless it is lent that of the whole.
+    pub(super) indexing: Option<Indexing>,
+    /// The object that this one is a copy of.
+    original: Option<Box<ObjectInfo>>,
     size: u64,
     checksum: u32,
     on_progress: Option<Progress>,
@@ -76,6 +84,7 @@ impl Upload {
             _hold: connection.session.hold(begun.blob_id)?,
             blob: BlobId(begun.blob_id),
             block_bytes: begun.block_bytes.max(CHUNK_BYTES),
+            in_flight_bytes: IN_FLIGHT_BYTES,
             writer: Arc::new(BlockWriter::new(connection.clone(), begun.blob_id, begun.permit)),
             placements: begun.placements.into(),
             placed_after_drains: 0,
@@ -85,6 +94,7 @@ impl Upload {
             recorder,
             _recording,
             indexing: (request.multipart_id == 0).then(Indexing::default),
+            original: None,
             size: 0,
             checksum: 0,
             on_progress,
@@ -93,10 +103,30 @@ impl Upload {
         })
     }
 
+    /// Begins a copy, which gets the original's protection and bit rate. The caller writes the original's bytes.
+    pub async fn begin_copy(
+        connection: Arc<Connection>,
+        original: &ObjectInfo,
+        bucket: &str,
+        key: &str,
+    ) -> Result<Self> {
+        let mut request = request_for_copy(&connection, original, bucket, key).await?;
+        (request.origin, request.expected_size) = (v1::UploadOrigin::Copy.into(), original.size);
+        let mut upload = Self::begin(connection, &request, None).await?;
+        upload.original = Some(Box::new(original.clone()));
+        Ok(upload)
+    }
+
     /// Makes no index, like a client of 0.1.0. It is for tests of what such a client leaves behind.
     pub fn without_index(mut self) -> Self {
         self.indexing = None;
         self
+    }
+
+    /// Keeps only two blocks in memory at a time, which costs speed. Returns the size of a block.
+    pub fn save_memory(&mut self) -> u32 {
+        self.in_flight_bytes = 2 * self.block_bytes;
+        self.block_bytes
     }
 
     /// The number of bytes that are durable.
@@ -115,17 +145,19 @@ impl Upload {
         loop {
             let length = self.next_length().await?;
             let data = read_block(&mut source, self.buffer_for(length), length as usize).await?;
-            if self.add(data, length, IN_FLIGHT_BYTES).await?.is_break() {
+            if self.add(data, length, self.in_flight_bytes).await?.is_break() {
                 return Ok(());
             }
         }
     }
 
-    /// Like [`Self::write_all`], for a regular file, which is read straight into the blocks.
-    pub(crate) async fn write_file(&mut self, file: &Arc<File>) -> Result<()> {
+    /// Like [`Self::write_all`], for up to `most_bytes` of a regular file, which is read straight into the blocks.
+    pub(crate) async fn write_file(&mut self, file: &Arc<File>, mut most_bytes: u64) -> Result<()> {
         loop {
             let length = self.next_length().await?;
-            let (mut source, mut data) = (Read::take(file.clone(), length.into()), self.buffer_for(length));
+            let mut source = Read::take(file.clone(), most_bytes.min(length.into()));
+            most_bytes -= source.limit();
+            let mut data = self.buffer_for(length);
             let data = blocking(move || source.read_to_end(&mut data).map(|_| data)).await.map_err(Error::Source)?;
             if self.add(data.into(), length, FILE_IN_FLIGHT_BYTES).await?.is_break() {
                 return Ok(());
@@ -218,11 +250,16 @@ impl Upload {
     /// Makes the upload visible. The blocks, the size, the checksum and the index are filled in here, and `details`
     /// gives the rest. A rate in `details` yields to the index's unless its source says that it was given.
     pub async fn commit(mut self, mut details: v1::CommitUploadRequest) -> Result<ObjectInfo> {
-        if let Some(indexing) = self.indexing.take() {
-            let index = indexing.finish().await;
-            let (rate, source) = choose_rate(details.rate, details.rate_source(), self.size, index.as_ref());
+        if let Some(original) = &self.original {
+            if (self.size, self.checksum) != (original.size, original.crc32c) {
+                let name = original.quoted_name();
+                return Err(Error::Damaged(format!("the copy of {name} differs from it, so it is not stored")));
+            }
+            let (rate, source) = rate_of(original);
             (details.rate, details.rate_source) = (rate, source.into());
-            details.index = index.as_ref().map(Index::to_message);
+        }
+        if let Some(indexing) = self.indexing.take() {
+            indexing.finish(self.size, &mut details).await;
         }
         let run = Some(self.recorder.last_run());
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
@@ -231,7 +268,7 @@ impl Upload {
             .catalogue(MID_UPLOAD_TIMEOUT, |mut rpc| async move { rpc.commit_upload(request.clone()).await });
         let object = reply.await?.object.unwrap_or_default();
         self.is_committed = true;
-        Ok(ObjectInfo::new(v1::Object { metadata: request.metadata.clone(), ..object }))
+        Ok(ObjectInfo::new(v1::Object { metadata: request.metadata.clone(), tags: request.tags.clone(), ..object }))
     }
 }
 

@@ -29,6 +29,7 @@ pub use cache::{ReadCache, StartRead};
 pub(crate) use channels::ReadChannels;
 pub use clock::PlayStats;
 pub use fetch::{Fetch, Task};
+pub use pipeline::Segments;
 pub(crate) use pipeline::{Pipeline, Service};
 pub use urgency::Urgency;
 

@@ -63,6 +63,17 @@ pub(crate) struct Pipeline {
     window: Window,
     clock: Clock,
     slot: Slot,
+    /// When the range is needed, if it is a segment that continues a stream. Players use a segment only once it is whole.
+    segment_due: Option<Instant>,
+    pub(crate) segments: Option<Segments>,
+}
+
+/// Describes a consumer that makes its bytes into segments, and so needs each byte as soon as its segment's first.
+pub struct Segments {
+    /// The offset at which the first segment that has a byte begins.
+    pub start_of: Box<dyn Fn(u64) -> u64 + Send + Sync>,
+    /// The longest playing time of a segment.
+    pub longest: Duration,
 }
 
 /// Whether the pipeline has its time slot. A striped stream reads nothing after a start or a seek until it has.
@@ -94,8 +105,18 @@ impl Pipeline {
         }
         let clock = Clock::new(rate, Instant::now());
         let (ranges, fetches) = (Ranges::straight(range), VecDeque::new());
-        let mut pipeline =
-            Self { version, service, ranges, requested_bytes: 0, fetches, window, clock, slot: Slot::Wanted };
+        let mut pipeline = Self {
+            version,
+            service,
+            ranges,
+            requested_bytes: 0,
+            fetches,
+            window,
+            clock,
+            slot: Slot::Wanted,
+            segment_due: None,
+            segments: None,
+        };
         pipeline.clock.follow(pipeline.schedule());
         pipeline
     }
@@ -120,6 +141,12 @@ impl Pipeline {
     pub(crate) fn asked_at(mut self, asked: Instant) -> Self {
         self.clock.restart(asked);
         self
+    }
+
+    /// Makes the range a segment that is due whole at `due`, and requests its first unit without waiting for a poll.
+    pub(crate) fn begin_segment(&mut self, due: Instant) {
+        self.segment_due = Some(due);
+        self.request_up_to(0, Instant::now());
     }
 
     pub(crate) fn version(&self) -> &Arc<OpenVersion> {
@@ -155,7 +182,6 @@ impl Pipeline {
             Ranges::scanning(Scan::new(self.version.clone(), self.read_unit(read_bytes), offset, speed))
         };
         self.slot = Slot::Wanted;
-        // The reads beyond the failed one are dropped too, so that the next poll starts again from the same byte.
         self.cancel_fetches();
         self.clock.restart(Instant::now());
         self.clock.follow(self.schedule());
@@ -172,6 +198,7 @@ impl Pipeline {
         match self.poll_arrival(cx) {
             Poll::Ready(Ok(())) => Poll::Ready(Some(Ok(self.hand_over(limit, now)))),
             Poll::Ready(Err(error)) => {
+                // The reads beyond the failed one are dropped too, so that the next poll starts again from the same byte.
                 self.cancel_fetches();
                 Poll::Ready(Some(Err(error)))
             }
@@ -239,7 +266,10 @@ impl Pipeline {
             metrics::counter!(meters::STALLS).increment(1);
             tracing::warn!(object = %self.version.info.quoted_name(), ?stall, "a stream ran late");
         }
-        if is_first && let (Service::Stream(_), Some(startup)) = (&self.service, self.clock.stats().startup) {
+        if is_first
+            && self.segment_due.is_none()
+            && let (Service::Stream(_), Some(startup)) = (&self.service, self.clock.stats().startup)
+        {
             metrics::histogram!(meters::STARTUP).record(startup);
         }
         self.read_ahead(now);
@@ -248,9 +278,17 @@ impl Pipeline {
 
     /// Requests further units until the window is full.
     fn read_ahead(&mut self, now: Instant) {
+        self.request_up_to(u64::MAX, now);
+    }
+
+    fn request_up_to(&mut self, limit_bytes: u64, now: Instant) {
         let (read_bytes, most_bytes) = match self.lease() {
             // A follower that has left its group has no memory reserved for it, so it reads in small pieces.
             Some(lease) if !lease.is_covered() => (PIECE_BYTES, 2 * u64::from(PIECE_BYTES)),
+            // A small range is one read wherever it begins, since a full disk has few turns for such reads.
+            None if matches!(self.service, Service::Prompt) && self.remaining() <= self.window.bytes() => {
+                (MAX_BLOCK_BYTES, self.window.bytes())
+            }
             lease => (self.window.read_bytes(), self.window.bytes() * lease.map_or(1, LeaseUse::pairs)),
         };
         let (read_unit, version) = (self.read_unit(read_bytes), &self.version);
@@ -258,11 +296,11 @@ impl Pipeline {
             let (distance, end) =
                 (self.requested_bytes, end.min(read_unit.unit_at(&version.map, start, version.info.size).end));
             // The first unit is always requested, even if it is larger than the window, or nothing would ever arrive.
-            if distance > 0 && distance + (end - start) > most_bytes {
+            if distance > 0 && distance + (end - start) > most_bytes.min(limit_bytes) {
                 return;
             }
-            let Some(urgency) = self.urgency(distance, now) else { return };
-            self.version.refresh_map_soon(version.connection.session.map_age());
+            let Some(urgency) = self.urgency(start, distance, now) else { return };
+            self.version.keep_map_fresh_at(start);
             if let Some(place) = self.place(start, self.clock.time_until(distance, now)) {
                 version.connection.router.tell(place);
             }
@@ -283,19 +321,35 @@ impl Pipeline {
         ReadUnit { read_bytes, width: self.lease().map_or(1, LeaseUse::width) }
     }
 
-    /// The class and deadline of a read that begins `distance` bytes beyond the consumer. Returns `None` if the read
-    /// must wait for the stream's clock to start.
-    fn urgency(&self, distance: u64, now: Instant) -> Option<Urgency> {
+    /// The class and deadline of a read that begins at `offset`, `distance` bytes beyond the consumer. Returns `None`
+    /// if the read must wait for the stream's clock to start.
+    fn urgency(&self, offset: u64, distance: u64, now: Instant) -> Option<Urgency> {
         let lease = self.lease().and_then(|lease| Some((lease.lease_id()?, lease.lane_rate())));
         let due_in = self.clock.time_until(distance, now);
+        let segment_due_in = self.segments.as_ref().map_or(due_in, |Segments { start_of, longest }| {
+            let to_start = distance.checked_sub(offset.saturating_sub(start_of(offset)));
+            let start_due_in = to_start.map(|distance| self.clock.time_until(distance, now));
+            start_due_in.unwrap_or_default().max(due_in.saturating_sub(*longest))
+        });
+        // Players begin with more than one segment. Without the second in the opening, its read would be due so soon
+        // that a few newcomers would saturate a disk.
+        let opening = PREROLL + self.segments.as_ref().map_or(Duration::ZERO, |segments| segments.longest);
         let (class, time_left) = match self.service {
             Service::Prompt => (ReadClass::Prompt, START_TIMEOUT),
             // This is a download, or a stream whose lease does not cover it at present.
             _ if lease.is_none() => (ReadClass::Bulk, BULK_DEADLINE),
-            _ if self.clock.has_started() => (ReadClass::Stream, due_in.saturating_sub(DELIVERY_MARGIN)),
+            // A segment's later reads still get the notice that admission assumes, as they would in any stream.
+            _ if let Some(due) = self.segment_due => {
+                (ReadClass::Stream, (due - now).max(due_in).saturating_sub(DELIVERY_MARGIN))
+            }
+            _ if self.clock.has_started() => {
+                // Segments never leave a read less time than a start's later reads have.
+                let needed_in = segment_due_in.max(due_in.min(PREROLL));
+                (ReadClass::Stream, needed_in.saturating_sub(DELIVERY_MARGIN))
+            }
             // Until the first byte is handed over, no deadline can be worked out. Only the opening is read, at the
             // priority of a start.
-            _ if due_in < PREROLL => (ReadClass::Start, START_TIMEOUT),
+            _ if segment_due_in < opening => (ReadClass::Start, START_TIMEOUT),
             _ => return None,
         };
         let is_matched = lease.is_some() && self.lease().is_some_and(LeaseUse::is_matched);

@@ -3,7 +3,7 @@
 
 use capstan_proto::{
     failure::Failure,
-    limits::{MAX_CORS_BYTES, MAX_DELETE_OBJECTS, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_NOTE_BYTES},
+    limits::{MAX_CORS_BYTES, MAX_DELETE_OBJECTS, MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_NOTE_BYTES, MAX_OBJECT_TAGS},
     names,
     v1::{self, Reason, condition::Test, update_object_request::Update},
 };
@@ -12,17 +12,19 @@ use super::{
     command::{Change, Condition, DeleteObjects, Digests, Target, UpdateBucket, UpdateObject},
     errors::{check_id, no_such_object, require},
     records::{Description, Metadata, Object},
+    versions::check_lock,
 };
 
 const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
 
 impl Description {
     pub(super) fn checked(given: v1::Description) -> Result<Self, Failure> {
-        let v1::Description { content_type, metadata: fields, public } = given;
+        let v1::Description { content_type, metadata: fields, public, lock, tags } = given;
         let content_type = if content_type.is_empty() { DEFAULT_CONTENT_TYPE.to_owned() } else { content_type };
         names::check_content_type(&content_type)?;
         names::check_fields("metadata", &fields, MAX_METADATA_BYTES)?;
-        Ok(Self { content_type, metadata: Metadata { fields }, public })
+        names::check_tags(&tags, MAX_OBJECT_TAGS)?;
+        Ok(Self { content_type, metadata: Metadata { fields, tags }, public, lock: check_lock(lock)? })
     }
 }
 
@@ -69,29 +71,34 @@ pub(crate) fn update_bucket(request: v1::UpdateBucketRequest) -> Result<Change, 
 }
 
 impl Target {
-    fn checked(key: String, condition: Option<v1::Condition>) -> Result<Self, Failure> {
+    fn checked(key: String, condition: Option<v1::Condition>, serial: Option<u64>) -> Result<Self, Failure> {
         names::check_key(&key)?;
-        Ok(Self { key, condition: Condition::checked(condition)? })
+        Ok(Self { key, condition: Condition::checked(condition)?, serial })
     }
 }
 
 pub(crate) fn update_object(request: v1::UpdateObjectRequest) -> Result<Change, Failure> {
-    let v1::UpdateObjectRequest { request_id, bucket, key, condition, update } = request;
+    let v1::UpdateObjectRequest { request_id, bucket, key, condition, update, serial } = request;
     check_id("request", request_id)?;
     names::check_bucket(&bucket)?;
     let (public, description) = match update.ok_or_else(|| Failure::invalid("the request changes nothing"))? {
         Update::Public(public) => (public, None),
-        Update::Description(description) => (description.public, Some(Description::checked(description)?)),
+        Update::Description(description) => {
+            require!(description.tags.is_empty(), "an object's tags are changed with SetObjectTags");
+            (description.public, Some(Description::checked(description)?))
+        }
     };
-    let target = Target::checked(key, condition)?;
+    require!(description.as_ref().is_none_or(|it| it.lock.is_none()), "a lock is changed by `SetLock`");
+    let target = Target::checked(key, condition, serial)?;
     Ok(Change::UpdateObject(UpdateObject { request_id, bucket, target, public, description }))
 }
 
 pub(crate) fn delete_objects(request: v1::DeleteObjectsRequest) -> Result<Change, Failure> {
-    let v1::DeleteObjectsRequest { request_id, bucket, targets } = request;
+    let v1::DeleteObjectsRequest { request_id, bucket, targets, always_mark, bypass_governance } = request;
     check_id("request", request_id)?;
     names::check_bucket(&bucket)?;
     require!(targets.len() <= MAX_DELETE_OBJECTS, "delete at most {MAX_DELETE_OBJECTS} objects at a time");
-    let targets = targets.into_iter().map(|target| Target::checked(target.key, target.condition));
-    Ok(Change::DeleteObjects(DeleteObjects { request_id, bucket, targets: targets.collect::<Result<_, _>>()? }))
+    let targets = targets.into_iter().map(|target| Target::checked(target.key, target.condition, target.serial));
+    let targets = targets.collect::<Result<_, _>>()?;
+    Ok(Change::DeleteObjects(DeleteObjects { request_id, bucket, targets, always_mark, bypass_governance }))
 }

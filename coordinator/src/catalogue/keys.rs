@@ -2,7 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use capstan_proto::{failure::Failure, limits::MAX_ACCESS_KEY_BUCKETS, names, v1};
+use capstan_proto::{
+    failure::Failure,
+    limits::{MAX_ACCESS_KEY_BUCKETS, MAX_ACCESS_KEY_PREFIX_BYTES},
+    names, v1,
+};
 use capstan_rpc::cluster_file::Secret;
 use rand::{
     CryptoRng,
@@ -30,8 +34,22 @@ impl std::fmt::Debug for AccessKey {
 impl AccessKey {
     /// Describes the key without its secret.
     fn describe(self) -> v1::AccessKey {
-        let Self { name, access_key, buckets, read_only, created_unix_ms, .. } = self;
-        v1::AccessKey { name, access_key, secret_key: String::new(), buckets, read_only, created_unix_ms }
+        let Self { name, access_key, buckets, read_only, created_unix_ms, prefix, write_only, .. } = self;
+        v1::AccessKey {
+            name,
+            access_key,
+            secret_key: String::new(),
+            buckets,
+            read_only,
+            created_unix_ms,
+            prefix,
+            write_only,
+        }
+    }
+
+    /// Whether the key has a limit that release 0.1.0 does not know.
+    pub(super) fn is_narrow(&self) -> bool {
+        self.write_only || !self.prefix.is_empty()
     }
 
     pub(super) fn is_sealed(&self) -> bool {
@@ -68,11 +86,19 @@ pub(crate) fn create(
     sealer: Option<&Secret>,
     rng: &mut impl CryptoRng,
 ) -> Result<Change, Failure> {
-    let v1::CreateKeyRequest { request_id, name, mut buckets, read_only } = request;
+    let v1::CreateKeyRequest { request_id, name, mut buckets, read_only, prefix, write_only } = request;
     check_id("request", request_id)?;
     names::check_access_key_name(&name)?;
     require!(buckets.len() <= MAX_ACCESS_KEY_BUCKETS, "a key names at most {MAX_ACCESS_KEY_BUCKETS} buckets");
     buckets.iter().try_for_each(|bucket| names::check_bucket(bucket))?;
+    require!(!(read_only && write_only), "a key cannot be both read-only and write-only");
+    require!(
+        prefix.len() <= MAX_ACCESS_KEY_PREFIX_BYTES,
+        "a key's prefix has at most {MAX_ACCESS_KEY_PREFIX_BYTES} bytes"
+    );
+    if !prefix.is_empty() {
+        names::check_key(&prefix)?;
+    }
     buckets.sort_unstable();
     buckets.dedup();
     let access_key = Alphanumeric.sample_string(rng, ACCESS_KEY_CHARS).to_ascii_uppercase();
@@ -81,7 +107,17 @@ pub(crate) fn create(
         Some(sealed) => (String::new(), sealed),
         None => (secret_key, Vec::new()),
     };
-    let key = AccessKey { name, access_key, secret_key, buckets, read_only, created_unix_ms: 0, sealed_secret_key };
+    let key = AccessKey {
+        name,
+        access_key,
+        secret_key,
+        buckets,
+        read_only,
+        created_unix_ms: 0,
+        sealed_secret_key,
+        prefix,
+        write_only,
+    };
     Ok(Change::CreateKey(CreateKey { request_id, key }))
 }
 
@@ -91,8 +127,14 @@ pub(crate) fn delete(v1::DeleteKeyRequest { request_id, name }: v1::DeleteKeyReq
     Ok(Change::DeleteKey(DeleteKey { request_id, name }))
 }
 
-pub(crate) fn get(view: &dyn View, access_key: &str, secret: &Secret) -> Result<Option<v1::AccessKey>, Failure> {
-    let Some(key) = KEYS.get(view, access_key)? else { return Ok(None) };
+/// A gateway of release 0.1.0 would give a narrow key all the rights to its buckets, so it is told that there is none.
+pub(crate) fn get(
+    view: &dyn View,
+    request: &v1::GetKeyRequest,
+    secret: &Secret,
+) -> Result<Option<v1::AccessKey>, Failure> {
+    let key = KEYS.get(view, request.access_key.as_str())?;
+    let Some(key) = key.filter(|key| request.knows_narrow_keys || !key.is_narrow()) else { return Ok(None) };
     let Some(secret_key) = key.open(secret) else {
         let (name, advice) = (&key.name, "restore with the cluster file of the backup's time, or make the key anew");
         let complaint = format!("the key {name:?} is sealed under another secret than the cluster's; {advice}");

@@ -4,29 +4,39 @@
 use capstan_proto::{
     failure::Failure,
     limits::{MAX_KEY_BYTES, MAX_LIST_OBJECTS},
+    names::{FILE_MODE_FIELD, FILE_MODIFIED_FIELD},
     v1,
 };
 use prost::Message;
 
 use super::{
     errors::{no_such_bucket, require},
-    records::MultipartName,
-    tables::{BUCKETS, MULTIPARTS, OBJECTS, Table, object_row, text},
+    records::{MultipartName, Object},
+    tables::{BUCKETS, METADATA, MULTIPARTS, OBJECTS, Table, key_in, object_row},
 };
-use crate::consensus::kv::{View, prefix_end};
+use crate::consensus::kv::{KvError, View, prefix_end};
 
-#[derive(Default)]
-struct Listed<T> {
+/// A listing gives a file's time and mode, so that a sync or `ls -l` need not ask about each object.
+const LISTED_FIELDS: [&str; 2] = [FILE_MODIFIED_FIELD, FILE_MODE_FIELD];
+/// A longer value is no time or mode, and a page of such values could outgrow a message.
+const MAX_LISTED_VALUE_BYTES: usize = 64;
+
+pub(super) struct Listed<T> {
     /// Each record comes with its key.
-    records: Vec<(String, T)>,
-    prefixes: Vec<String>,
-    truncated: bool,
+    pub(super) records: Vec<(String, T)>,
+    pub(super) prefixes: Vec<String>,
+    pub(super) truncated: bool,
 }
 
 pub(crate) fn objects(view: &dyn View, request: v1::ListObjectsRequest) -> Result<v1::ListObjectsResponse, Failure> {
     let Listed { records, prefixes, truncated } = page(view, &OBJECTS, &request, past_key(&request))?;
-    let described = records.into_iter().map(|(key, object)| object.describe(request.bucket.clone(), key));
-    let objects = described.map(|object| v1::Object { checksums: Default::default(), ..object }).collect();
+    let describe = |(key, object): (String, Object)| {
+        let stored = if request.omit_file_attributes { None } else { METADATA.get(view, object.version_id)? };
+        let mut metadata = stored.unwrap_or_default().fields;
+        metadata.retain(|name, value| LISTED_FIELDS.contains(&name.as_str()) && value.len() <= MAX_LISTED_VALUE_BYTES);
+        Ok(v1::Object { metadata, checksums: Default::default(), ..object.describe(request.bucket.clone(), key) })
+    };
+    let objects = records.into_iter().map(describe).collect::<Result<_, Failure>>()?;
     Ok(v1::ListObjectsResponse { objects, truncated, prefixes })
 }
 
@@ -48,7 +58,7 @@ pub(crate) fn multiparts(
 
 /// The row from which a listing continues. Keys hold no control character, so this row sorts after all rows of
 /// `start_after` and before the rows of any later key.
-fn past_key(request: &v1::ListObjectsRequest) -> Vec<u8> {
+pub(super) fn past_key(request: &v1::ListObjectsRequest) -> Vec<u8> {
     [object_row(&request.bucket, &request.start_after), vec![1]].concat()
 }
 
@@ -59,7 +69,17 @@ fn page<T: Message + Default>(
     request: &v1::ListObjectsRequest,
     start: Vec<u8>,
 ) -> Result<Listed<T>, Failure> {
-    let v1::ListObjectsRequest { bucket, prefix, start_after, limit, delimiter } = request;
+    page_of(view, |within, from| table.scan_bytes(view, within, from), request, start)
+}
+
+/// Like `page`, where `scan` gives the rows that begin with its first argument, from its second on.
+pub(super) fn page_of<T, Rows: Iterator<Item = Result<(Vec<u8>, T), KvError>>>(
+    view: &dyn View,
+    scan: impl Fn(&[u8], &[u8]) -> Rows,
+    request: &v1::ListObjectsRequest,
+    start: Vec<u8>,
+) -> Result<Listed<T>, Failure> {
+    let v1::ListObjectsRequest { bucket, prefix, start_after, limit, delimiter, .. } = request;
     require!(*limit <= MAX_LIST_OBJECTS, "a page of a listing has at most {MAX_LIST_OBJECTS} objects, not {limit}");
     let longest = prefix.len().max(start_after.len()).max(delimiter.len());
     require!(longest <= MAX_KEY_BYTES, "a key has at most {MAX_KEY_BYTES} bytes");
@@ -68,11 +88,12 @@ fn page<T: Message + Default>(
         return Err(no_such_bucket(bucket));
     }
     let limit = if *limit == 0 { MAX_LIST_OBJECTS } else { *limit } as usize;
-    let (within, mut listed, mut start) = (object_row(bucket, prefix), Listed::<T>::default(), Some(start));
+    let (within, mut start) = (object_row(bucket, prefix), Some(start));
+    let mut listed = Listed { records: Vec::new(), prefixes: Vec::new(), truncated: false };
     while let Some(from) = start.take() {
-        for row in table.scan(view, &within, &from) {
+        for row in scan(&within, &from) {
             let (row, record) = row?;
-            let key = text(row.split(|&byte| byte == 0).nth(1).unwrap_or_default())?;
+            let key = key_in(&row)?;
             let Some(rest) = key.strip_prefix(prefix) else { break };
             let end = rest.find(delimiter).filter(|_| !delimiter.is_empty());
             let common = end.map(|end| &key[..prefix.len() + end + delimiter.len()]);

@@ -10,7 +10,7 @@ use capstan_proto::{
 };
 
 use super::{
-    command::{AbortMultipart, Change, CompleteMultipart, Condition, CreateMultipart, Digests},
+    command::{AbortMultipart, Change, CompleteMultipart, Condition, CreateMultipart, Digests, SetMultipartLayout},
     errors::{check_id, require},
     queries,
     records::{Bucket, Description, Multipart, MultipartName, Object},
@@ -36,6 +36,11 @@ impl MultipartName {
 }
 
 impl Multipart {
+    /// Whether no part has been begun, and no layout has been set.
+    pub(super) fn is_untouched(&self) -> bool {
+        self.touched_unix_ms == self.created_unix_ms
+    }
+
     pub(super) fn describe(self) -> v1::MultipartUpload {
         let Self { name: MultipartName { bucket, key, id }, created_unix_ms, notes, .. } = self;
         v1::MultipartUpload { name: Some(v1::MultipartName { bucket, key, id }), created_unix_ms, notes }
@@ -50,6 +55,20 @@ pub(crate) fn create(request: v1::CreateMultipartRequest, id: BlobId) -> Result<
     names::check_fields("notes", &notes, MAX_NOTE_BYTES)?;
     let upload = Multipart { name, description, notes, ..Multipart::default() };
     Ok(Change::CreateMultipart(CreateMultipart { request_id, upload }))
+}
+
+/// Builds the command for a request, or returns `None` if it is too late to change the upload's layout.
+pub(crate) fn set_layout(
+    view: &dyn View,
+    request: v1::SetMultipartLayoutRequest,
+    registered_disks: usize,
+) -> Result<Option<Change>, Failure> {
+    let name = MultipartName::checked(request.name)?;
+    if !find(view, &name)?.ok_or_else(|| no_such_multipart(&name))?.is_untouched() {
+        return Ok(None);
+    }
+    let layout = requests::layout((request.layout, request.copies), (None, 0.0), registered_disks)?;
+    Ok(Some(Change::SetMultipartLayout(SetMultipartLayout { name, layout })))
 }
 
 pub(crate) fn complete(request: v1::CompleteMultipartRequest) -> Result<Change, Failure> {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId, NodeId, SessionId},
-    limits::{MAP_REPLY_BLOCKS, PAGE_BLOCKS},
+    limits::{MAP_EXCERPT_BLOCKS, MAP_REPLY_BLOCKS, PAGE_BLOCKS},
     names,
     v1::{self, Reason},
 };
@@ -17,8 +17,9 @@ use super::{
     page::Page,
     records::{Bucket, Class, Disk, Layout, MaintenanceState, Node, Retired, Totals, Upload, Usage, Version},
     tables::{
-        BOOSTED, BUCKETS, CLASSES, CORS, DEFERRED, DISKS, GARBAGE, MAINTENANCE, METADATA, NODES, OBJECTS, PAGES,
-        PageRow, REMOVED, RETIRED, SESSIONS, TOTALS, UPLOADS, USAGE, VERSIONS, damaged, object_row, page_row, text,
+        BOOSTED, BUCKET_PROPERTIES, BUCKETS, CLASSES, CORS, DEFERRED, DISKS, FOLDER_RENAMES, GARBAGE, MAINTENANCE,
+        METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED, SESSIONS, TOTALS, UPLOADS, USAGE, VERSIONS,
+        damaged, object_row, page_row, text,
     },
 };
 use crate::consensus::kv::{KvError, View};
@@ -51,7 +52,8 @@ pub(crate) fn bucket_layouts(view: &dyn View) -> Result<Vec<(String, Layout)>, K
 pub(crate) fn bucket(view: &dyn View, name: &str) -> Result<v1::Bucket, Failure> {
     names::check_bucket(name)?;
     let bucket = BUCKETS.get(view, name)?.ok_or_else(|| no_such_bucket(name))?.describe(name.to_owned());
-    Ok(v1::Bucket { cors: CORS.get(view, name)?.unwrap_or_default().into(), ..bucket })
+    let public_prefixes = BUCKET_PROPERTIES.get(view, name)?.unwrap_or_default().policy.public_prefixes;
+    Ok(v1::Bucket { cors: CORS.get(view, name)?.unwrap_or_default().into(), public_prefixes, ..bucket })
 }
 
 pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1::StatObjectResponse, Failure> {
@@ -59,12 +61,17 @@ pub(crate) fn stat(view: &dyn View, request: v1::StatObjectRequest) -> Result<v1
     let bucket = Some(bucket(view, &request.bucket)?);
     let object = OBJECTS.get(view, &object_row(&request.bucket, &request.key))?;
     let mut object = object.map(|object| object.describe(request.bucket, request.key));
-    if let Some(object) = &mut object {
-        let Version { layout, next, .. } = version(view, BlobId(object.version_id))?;
-        (object.old_layout, object.extra_copies) = (next.map(|_| layout.shape().into()), layout.extra_copies);
-        object.metadata = METADATA.get(view, object.version_id)?.unwrap_or_default().fields;
-    }
+    object.iter_mut().try_for_each(|object| add_details(view, object))?;
     Ok(v1::StatObjectResponse { bucket, object })
+}
+
+/// Adds what a look-up says of an object, and a listing does not.
+pub(super) fn add_details(view: &dyn View, object: &mut v1::Object) -> Result<(), Failure> {
+    let Version { layout, next, .. } = version(view, BlobId(object.version_id))?;
+    (object.old_layout, object.extra_copies) = (next.map(|_| layout.shape().into()), layout.extra_copies);
+    let metadata = METADATA.get(view, object.version_id)?.unwrap_or_default();
+    (object.metadata, object.tags) = (metadata.fields, metadata.tags);
+    Ok(())
 }
 
 pub(crate) fn upload(view: &dyn View, blob: BlobId) -> Result<Upload, Failure> {
@@ -78,7 +85,7 @@ pub(crate) fn version(view: &dyn View, id: BlobId) -> Result<Version, Failure> {
     VERSIONS.get(view, id.0)?.ok_or_else(gone)
 }
 
-/// Finds a version only if it is the current version of a key, a part of such a version, or a part of an unfinished
+/// Finds a version only if it is the current or an old version of a key, a part of such a version, or a part of an unfinished
 /// multipart upload.
 pub(crate) fn current_version(view: &dyn View, id: BlobId) -> Result<Option<Version>, KvError> {
     let Some(version) = VERSIONS.get(view, id.0)? else { return Ok(None) };
@@ -130,7 +137,8 @@ pub(crate) fn recorded(blob: BlobId, upload: &Upload) -> Version {
 /// The bucket that a version or an upload belongs to.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Owner {
-    Bucket(String),
+    /// Its bucket, followed by any that it was renamed out of.
+    Buckets(Vec<String>),
     /// Release 0.1.0 stored the version, and its bucket has not been filled in yet.
     Unrecorded,
     /// The id names nothing, or only a part of a multipart upload.
@@ -143,14 +151,16 @@ pub(crate) fn owner(view: &dyn View, id: BlobId) -> Result<Owner, KvError> {
     Ok(match VERSIONS.get(view, id.0)? {
         Some(Version { is_part: true, .. }) => Owner::Nobody,
         Some(Version { bucket, .. }) if bucket.is_empty() => Owner::Unrecorded,
-        Some(Version { bucket, .. }) => Owner::Bucket(bucket),
-        None => open_upload(view, id)?.map_or(Owner::Nobody, |upload| Owner::Bucket(upload.bucket)),
+        Some(Version { bucket, former_buckets, .. }) => Owner::Buckets([vec![bucket], former_buckets].concat()),
+        None => open_upload(view, id)?.map_or(Owner::Nobody, |upload| Owner::Buckets(vec![upload.bucket])),
     })
 }
 
 /// Whether `Change::RunDeferred` would find anything to do.
 pub(crate) fn has_deferred(view: &dyn View) -> Result<bool, KvError> {
-    Ok(!totals(view)?.versions_have_buckets || DEFERRED.scan(view, "", "").next().transpose()?.is_some())
+    Ok(!totals(view)?.versions_have_buckets
+        || DEFERRED.scan(view, "", "").next().transpose()?.is_some()
+        || FOLDER_RENAMES.scan(view, "", "").next().transpose()?.is_some())
 }
 
 /// Returns a version's blocks after the first `skip_blocks`, as many as fit in one reply.
@@ -158,10 +168,24 @@ pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v
     Ok(runs(view, &version(view, id)?, skip_blocks)?)
 }
 
+/// Like `map`, for only a few blocks.
+pub(crate) fn map_excerpt(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
+    Ok(runs_of_at_most(MAP_EXCERPT_BLOCKS, view, &version(view, id)?, skip_blocks)?)
+}
+
 /// Like `map`, for a version that need not be stored, such as the result of `recorded`.
 pub(crate) fn runs(view: &dyn View, version: &Version, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, KvError> {
+    runs_of_at_most(MAP_REPLY_BLOCKS, view, version, skip_blocks)
+}
+
+fn runs_of_at_most(
+    blocks: u32,
+    view: &dyn View,
+    version: &Version,
+    skip_blocks: u32,
+) -> Result<Vec<v1::BlockRun>, KvError> {
     let mut runs = Vec::new();
-    let mut room = MAP_REPLY_BLOCKS as usize;
+    let mut room = blocks as usize;
     for found in pages(view, version, skip_blocks) {
         let MapPage { blob, first_index, position, page } = found?;
         let skip = skip_blocks.saturating_sub(position);

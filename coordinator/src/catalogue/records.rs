@@ -31,6 +31,12 @@ impl Bucket {
             layout: Some(self.layout.unwrap_or_default().shape().into()),
             copies: self.layout.filter(|layout| !layout.is_default).map_or(0.0, |layout| layout.copies),
             cors: Default::default(),
+            limits: self.limits,
+            used_bytes: self.is_measured().then(|| self.used_bytes()),
+            versioning: self.versioning,
+            old_versions: self.old_versions,
+            old_bytes: self.old_bytes,
+            public_prefixes: Vec::new(),
         }
     }
 }
@@ -44,6 +50,8 @@ impl Object {
         v1::Object {
             permit: Default::default(),
             etag: self.shown_etag(),
+            serial: self.serial(),
+            lock: self.lock,
             bucket,
             key,
             version_id: self.version_id,
@@ -57,12 +65,14 @@ impl Object {
                 duration_ms,
             }),
             copies: self.layout.copies,
+            has_default_copies: self.layout.is_default,
             block_count: self.block_count,
             block_bytes: self.longest_block_bytes,
             layout: Some(self.layout.shape().into()),
             old_layout: None,
             extra_copies: 0,
             metadata: BTreeMap::new(),
+            tags: BTreeMap::new(),
             checksums: self.checksums,
             public: self.public,
             part_count: self.part_count,

@@ -57,7 +57,17 @@ pub(crate) fn begin_upload(
     defaults: &v1::Bucket,
     registered_disks: usize,
 ) -> Result<BeginUpload, Failure> {
-    let v1::BeginUploadRequest { bucket, key, copies, block_bytes, layout: shape, multipart_id, part_number } = request;
+    let v1::BeginUploadRequest {
+        bucket,
+        key,
+        copies,
+        block_bytes,
+        layout: shape,
+        multipart_id,
+        part_number,
+        origin,
+        ..
+    } = request;
     names::check_bucket(&bucket)?;
     names::check_key(&key)?;
     if multipart_id != 0 || part_number != 0 {
@@ -71,7 +81,7 @@ pub(crate) fn begin_upload(
     );
     let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
     let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.policy().stored_bytes(block_bytes) };
-    let upload = Upload { bucket, key, layout, block_bytes, multipart_id, part_number, ..Upload::default() };
+    let upload = Upload { bucket, key, layout, block_bytes, multipart_id, part_number, origin, ..Upload::default() };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }
 
@@ -91,15 +101,30 @@ pub(crate) fn record_blocks(request: v1::RecordBlocksRequest) -> Result<Change, 
 }
 
 pub(crate) fn commit_upload(request: v1::CommitUploadRequest) -> Result<Change, Failure> {
-    let v1::CommitUploadRequest { size, checksum, content_type, metadata, public, .. } = request;
-    let Description { content_type, metadata, public } =
-        Description::checked(v1::Description { content_type, metadata, public })?;
+    let v1::CommitUploadRequest { size, checksum, content_type, metadata, public, lock, tags, key, .. } = request;
+    if !key.is_empty() {
+        names::check_key(&key)?;
+    }
+    let Description { content_type, metadata, public, lock } =
+        Description::checked(v1::Description { content_type, metadata, public, lock, tags })?;
     let (digests, condition) = (Digests::checked(request.digests)?, Condition::checked(request.condition)?);
     let rate = request.rate.map(rate).transpose()?;
     let run = run(request.run)?;
     let indexed = indexed(request.rate_source, request.index, size);
-    let command =
-        CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition, indexed };
+    let command = CommitUpload {
+        run,
+        size,
+        checksum,
+        content_type,
+        rate,
+        metadata,
+        public,
+        digests,
+        condition,
+        indexed,
+        lock,
+        key,
+    };
     Ok(Change::CommitUpload(command))
 }
 

@@ -8,12 +8,12 @@ use std::marker::PhantomData;
 use capstan_proto::{
     ids::BlockId,
     limits::PAGE_BLOCKS,
-    v1::{LinkInfo, Rotation, TitleIndex},
+    v1::{Lifecycle, LinkInfo, ObjectEvent, Rotation, TitleIndex},
 };
 use prost::Message;
 
 use crate::consensus::kv::{self, KvError, Txn, View};
-use crate::stored::{commands::Reply, records::*};
+use crate::stored::{commands::Reply, events::*, lifecycle::ExpiryClock, records::*};
 
 /// One row, with an empty name.
 pub(super) const TOTALS: Table<Totals> = Table::new(b't');
@@ -21,6 +21,10 @@ pub(super) const TOTALS: Table<Totals> = Table::new(b't');
 pub(super) const BUCKETS: Table<Bucket> = Table::new(b'b');
 /// By `object_row`.
 pub(super) const OBJECTS: Table<Object> = Table::new(b'o');
+/// By `history_row`.
+pub(super) const HISTORY: Table<OldVersion> = Table::new(b'H');
+/// By `object_row`: the position of a key's null version, if that is in `HISTORY`.
+pub(super) const NULL_VERSIONS: Table<u64> = Table::new(b'V');
 /// By version id.
 pub(super) const VERSIONS: Table<Version> = Table::new(b'v');
 /// By blob id.
@@ -31,6 +35,8 @@ pub(super) const PAGES: Table<Page> = Table::new(b'm');
 pub(super) const RETIRED: Table<Retired> = Table::new(b'r');
 /// By kind of task and id. See `apply::deferred`.
 pub(super) const DEFERRED: Table<Deferred> = Table::new(b'U');
+/// By request id. See `apply::renames`.
+pub(super) const FOLDER_RENAMES: Table<FolderRename> = Table::new(b'F');
 /// Blob ids by position in the garbage log.
 pub(super) const GARBAGE: Table<u64> = Table::new(b'g');
 /// By node id.
@@ -57,16 +63,28 @@ pub(super) const REPLIES: Table<Reply> = Table::new(b'q');
 pub(super) const REPLY_RING: Table<Vec<u8>> = Table::new(b'w');
 /// By session id.
 pub(super) const SESSIONS: Table<()> = Table::new(b's');
-/// By version id, for current versions that have any. Apart from `OBJECTS`, so that listings need not read it.
+/// By version id, for current and old versions that have any. Apart from `OBJECTS`, so that listings need not read it.
 pub(super) const METADATA: Table<Metadata> = Table::new(b'e');
 /// By version id, for titles that have one, until the version is freed.
 pub(super) const INDEXES: Table<TitleIndex> = Table::new(b'z');
 /// By bucket, for those that have any.
 pub(super) const CORS: Table<Vec<u8>> = Table::new(b'y');
+/// By bucket, for those that have any.
+pub(super) const BUCKET_PROPERTIES: Table<BucketProperties> = Table::new(b'T');
 /// By `multipart::MultipartName::row`.
 pub(super) const MULTIPARTS: Table<Multipart> = Table::new(b'i');
 /// By `PartRow`.
 pub(super) const PARTS: Table<Object> = Table::new(b'j');
+/// By bucket, for those that have any.
+pub(super) const SUBSCRIPTIONS: Table<Subscriptions> = Table::new(b'W');
+/// By the subscription's id, once it has had an event.
+pub(super) const EVENT_QUEUES: Table<EventQueue> = Table::new(b'Q');
+/// By `event_row`.
+pub(super) const EVENTS: Table<ObjectEvent> = Table::new(b'E');
+/// By bucket, for those that have any rules.
+pub(super) const LIFECYCLES: Table<Lifecycle> = Table::new(b'Y');
+/// One row, with an empty name.
+pub(super) const EXPIRY_CLOCK: Table<ExpiryClock> = Table::new(b'Z');
 /// By access key.
 pub(super) const KEYS: Table<AccessKey> = Table::new(b'a');
 /// Access keys by name.
@@ -99,6 +117,25 @@ pub(crate) fn is_in_summary(key: &[u8]) -> bool {
 /// The row of an object. Names hold no zero byte, so a bucket's keys lie together and in order.
 pub(super) fn object_row(bucket: &str, key: &str) -> Vec<u8> {
     [bucket.as_bytes(), &[0], key.as_bytes()].concat()
+}
+
+/// The row of an old version. A key's versions lie together, newest first.
+pub(super) fn history_row(bucket: &str, key: &str, position: u64) -> Vec<u8> {
+    [&object_row(bucket, key)[..], &[0], &(!position).to_be_bytes()].concat()
+}
+
+/// The key in an `object_row`, which a zero byte and more may follow.
+pub(super) fn key_in(row: &[u8]) -> Result<String, KvError> {
+    text(row.split(|&byte| byte == 0).nth(1).unwrap_or_default())
+}
+
+/// The row of the reply to a request. `kind` is a letter for the kind of request.
+pub(super) fn reply_row(kind: u8, request_id: u64) -> Vec<u8> {
+    [&[kind], &request_id.to_be_bytes()[..]].concat()
+}
+
+pub(super) fn event_row(queue_id: u64, index: u64) -> Vec<u8> {
+    [queue_id.to_be_bytes(), index.to_be_bytes()].concat()
 }
 
 /// The row of the page that holds a block.
@@ -209,9 +246,20 @@ impl<T: Message + Default> Table<T> {
         prefix: P,
         start: S,
     ) -> impl Iterator<Item = Result<(Vec<u8>, T), KvError>> + use<'a, T, P, S> {
-        let (letter, prefix) = (self.letter, self.key(prefix));
+        self.scan_bytes(view, prefix.bytes().as_ref(), start.bytes().as_ref())
+    }
+
+    /// Like `scan`, but the result does not borrow the names.
+    pub(super) fn scan_bytes<'a>(
+        &self,
+        view: &'a dyn View,
+        prefix: &[u8],
+        start: &[u8],
+    ) -> impl Iterator<Item = Result<(Vec<u8>, T), KvError>> + use<'a, T> {
+        let [prefix, start] = [prefix, start].map(|row| [&[self.letter], row].concat());
+        let letter = self.letter;
         let end = kv::prefix_end(&prefix);
-        view.scan(&self.key(start).max(prefix), end.as_deref()).map(move |pair| {
+        view.scan(&start.max(prefix), end.as_deref()).map(move |pair| {
             let (mut key, value) = pair?;
             key.remove(0);
             Ok((key, Self::decode(letter, &value)?))

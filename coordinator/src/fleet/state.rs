@@ -231,6 +231,13 @@ impl Fleet {
         now < self.led_since + WARM_UP && self.nodes().any(|node| node.reported_at.is_none())
     }
 
+    /// Whether enough nodes have reported for streams to be priced. One node may have died with the last leader, so
+    /// newcomers do not wait long for it. Should it be alive, its reads are counted on the other copies meanwhile.
+    pub(crate) fn can_be_priced(&self, now: Instant) -> bool {
+        let silent = || self.nodes().filter(|node| node.reported_at.is_none()).count();
+        !self.is_warming_up(now) || (now >= self.led_since + NODE_SILENCE && silent() == 1 && self.nodes.len() > 1)
+    }
+
     /// Notes that a node has just registered, so that its report is on the way.
     pub(crate) fn expect_report(&mut self, id: NodeId, now: Instant) {
         self.nodes.entry(id).and_modify(|node| node.registered_at = Some(now));

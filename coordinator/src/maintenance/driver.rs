@@ -111,7 +111,7 @@ async fn carry_out(action: Action, catalogue: &ReplicatedCatalogue, nodes: &Node
             let rpc = |channel| async move { UpkeepClient::new(channel).list_blocks(request).await };
             ("list", nodes.call(&address, CALL_TIMEOUT, rpc).await.map(Done::List))
         }
-        Action::Commit(change) => ("commit", catalogue.change(change).await.map(|_| Done::Commit)),
+        Action::Commit(change) => ("commit", catalogue.change(*change).await.map(|_| Done::Commit)),
     };
     if let Err(failure) = &answer {
         tracing::debug!(kind, "an order of maintenance failed: {failure}");

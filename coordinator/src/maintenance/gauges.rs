@@ -55,11 +55,13 @@ impl Drop for Gauges {
     }
 }
 
-fn readings(totals: Totals, status: MaintenanceStatus) -> [(&'static str, &'static str, u64); 11] {
+fn readings(totals: Totals, status: MaintenanceStatus) -> [(&'static str, &'static str, u64); 13] {
     [
         ("capstan_coordinator_buckets", "Buckets.", totals.buckets),
         ("capstan_coordinator_objects", "Objects.", totals.objects),
         ("capstan_coordinator_object_bytes", "The objects' sizes, counting one copy.", totals.object_bytes),
+        ("capstan_coordinator_old_versions", "Deleted and replaced versions that are kept.", totals.old_versions),
+        ("capstan_coordinator_old_version_bytes", "Their sizes, counting one copy.", totals.old_bytes),
         (
             "capstan_coordinator_pending_deletes",
             "Deleted versions whose space is not free yet.",

@@ -9,6 +9,7 @@ pub(crate) mod driver;
 mod expiry;
 mod gauges;
 mod handle;
+mod lock_clock;
 pub(crate) mod reclaim;
 pub(crate) mod reconcile;
 pub(crate) mod safety;
@@ -27,7 +28,8 @@ use parking_lot::Mutex;
 use reclaim::{Reclaimer, Scan};
 pub(crate) use reconcile::{Action, Done, Maintenance, Operation, Progress};
 use sweeper::Sweeper;
-use tick::{TICK, log_failure};
+use tick::TICK;
+pub(crate) use tick::log_failure;
 use tokio::time::sleep;
 
 use crate::{
@@ -71,7 +73,13 @@ pub(crate) async fn run(
             log_failure(fleet.reload(catalogue).await);
         }
     };
-    tokio::join!(reclaiming, reloading, deferred::run(catalogue, fleet), expiry::run(catalogue));
+    tokio::join!(
+        reclaiming,
+        reloading,
+        deferred::run(catalogue, fleet),
+        lock_clock::run(catalogue),
+        expiry::run(catalogue)
+    );
 }
 
 async fn free(catalogue: &ReplicatedCatalogue, holds: &Mutex<Holds>, reclaimer: &mut Reclaimer) -> Result<(), Failure> {

@@ -6,7 +6,7 @@ use capstan_proto::{failure::Failure, v1::Reason};
 
 pub(super) const TICK: Duration = Duration::from_millis(250);
 
-pub(super) fn log_failure(result: Result<(), Failure>) {
+pub(crate) fn log_failure(result: Result<(), Failure>) {
     match result {
         Ok(()) => {}
         Err(failure) if matches!(failure.reason, Reason::NotLeader | Reason::Unavailable) => {

@@ -41,7 +41,7 @@ impl Model {
             client.renews_at = now + LEASE_LIFE.as_secs_f64() / 2.0;
             let session = Session { id, sequence: self.clients.sequence, outlet: None };
             let request = RenewRequest { leases: client.leases.values().copied().collect(), ..Default::default() };
-            self.admission.renew(&session, &request, &self.footprints, instant).expect("there are few clients");
+            self.admission.renew((&session, &request), None, &self.footprints, instant).expect("there are few clients");
         }
         self.decide(now, |admission, supply| admission.refresh(supply));
     }
@@ -51,7 +51,7 @@ impl Model {
         self.clients.sequence += 1;
         let session = Session { id: CLIENTS + self.clients.sequence, sequence: 0, outlet: Some(outlet) };
         let instant = self.instant(now);
-        let _ = self.admission.renew(&session, &RenewRequest::default(), &self.footprints, instant);
+        let _ = self.admission.renew((&session, &RenewRequest::default()), None, &self.footprints, instant);
     }
 
     /// Notes where a striped stream is. If it is opening, returns its wait for a time slot.

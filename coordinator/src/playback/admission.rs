@@ -1,8 +1,10 @@
-//! Decides which streams are admitted, and keeps their leases and the queue of streams that wait for one.
+//! Decides which streams are admitted, and keeps their leases.
 //!
 //! A lease begins in [`Admission::admit`], and lasts for as long as its session names it in [`Admission::renew`]. A
 //! grant adds the stream's cost to the reserved load at once. Nothing is subtracted when a lease ends: the load is
 //! marked stale, and [`Admission::refresh`] sums it again from the leases that remain.
+//!
+//! A gateway's leases outlast its session for as long as their `viewings` would have been held.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
@@ -23,16 +25,16 @@ use super::{
     demand::{Obstacle, Supply, buffer_load, outlet_load},
     footprint::Footprint,
     gauges::{ADMISSIONS, REFUSALS},
-    lease_params::LeaseParams,
     limit::Limit,
     load::Load,
+    queue::{Line, MAX_WAITERS, Queue, Waiter},
     reserved::{Reserved, StreamCost},
     sessions::Sessions,
     stream::Stream,
     time_slots::{StripedStream, TimeSlots},
+    viewings::Viewings,
 };
 
-const MAX_QUEUE: usize = 1024;
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// Disks' profiles and states change, so the load is summed afresh at this age, or sooner if a lease ends.
 const LOAD_AGE: Duration = Duration::from_millis(250);
@@ -41,14 +43,6 @@ const STREAM_AGE: Duration = Duration::from_micros(10);
 
 /// The footprints of the titles that a call names.
 pub(crate) type Titles = HashMap<BlobId, Arc<Footprint>>;
-
-/// A stream in the queue.
-struct Waiter {
-    stream: Stream,
-    /// When the client last asked. It loses its place unless it keeps asking.
-    asked: Instant,
-    limit: Limit,
-}
 
 /// Why a stream was not granted a lease.
 struct Refusal {
@@ -60,9 +54,9 @@ struct Refusal {
 pub(crate) struct Admission {
     pub(super) sessions: Sessions,
     /// The leases of each session that has any.
-    leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
-    /// The streams that wait for room, first come first served.
-    queue: Vec<Waiter>,
+    pub(super) leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
+    pub(super) viewings: Viewings,
+    pub(super) queue: Queue,
     costs: CostCache,
     /// The total of `costs`, plus the clients' own links and memory, plus the leases granted since the last refresh.
     pub(super) reserved: Reserved,
@@ -75,23 +69,39 @@ impl Admission {
     /// `awaited` are the sessions to which an earlier leader may have granted leases.
     pub(crate) fn new(awaited: BTreeSet<SessionId>, now: Instant) -> Self {
         let sessions = Sessions::new(awaited, now);
-        let (leases, queue, costs, reserved, time_slots) = Default::default();
-        Self { sessions, leases, queue, costs, reserved, time_slots, fresh_until: None }
+        let (leases, viewings, queue, costs, reserved, time_slots) = Default::default();
+        Self { sessions, leases, viewings, queue, costs, reserved, time_slots, fresh_until: None }
     }
 
     /// Grants a lease, or fails with `NoRoom`. A client repeats the call to learn that its turn in the queue has come.
     pub(crate) fn admit(
         &mut self,
-        (session, wanted): (&v1::Session, &v1::Lease),
+        request: (&v1::Session, &v1::Lease),
         title: Arc<Footprint>,
         wait_in_line: bool,
         supply: Supply,
     ) -> Result<v1::Lease, Failure> {
+        self.admit_in(request, title, wait_in_line.then_some(Line::Back), supply)
+    }
+
+    /// Notes a request for a lease, and brings the load up to date. Fails if the load cannot be known yet.
+    pub(super) fn prepare(&mut self, session: &v1::Session, supply: Supply) -> Result<SessionId, Failure> {
         let owner = self.sessions.hear(session, supply.now)?;
-        if !self.sessions.are_all_known(supply.now) || supply.fleet.is_warming_up(supply.now) {
+        if !self.sessions.are_all_known(supply.now) || !supply.fleet.can_be_priced(supply.now) {
             return Err(Failure::unavailable("a new leader is still learning which streams are playing"));
         }
         self.refresh(supply);
+        Ok(owner)
+    }
+
+    pub(super) fn admit_in(
+        &mut self,
+        (session, wanted): (&v1::Session, &v1::Lease),
+        title: Arc<Footprint>,
+        line: Option<Line>,
+        supply: Supply,
+    ) -> Result<v1::Lease, Failure> {
+        let owner = self.prepare(session, supply)?;
         let mut stream = Stream::new(session, wanted, title);
 
         // A repeated call gets the lease that was granted. Only a follower that now wants disk time goes further.
@@ -105,44 +115,44 @@ impl Admission {
         }
 
         // A queued stream only keeps its place. `refresh` grants it its lease, so that the order is kept.
-        let is_this = |waiter: &&mut Waiter| (waiter.stream.session, waiter.stream.id) == (owner, stream.id);
-        if let Some(waiter) = self.queue.iter_mut().find(is_this) {
+        if let Some(waiter) = self.queue.find(&stream) {
             waiter.asked = supply.now;
-            let limit = waiter.limit;
+            let limit = waiter.limit.expect("the refresh above has tried every waiter");
             return Err(self.no_room(limit, supply));
         }
 
-        stream.params = LeaseParams::offer(&stream.title, stream.params.rate, supply.fleet);
-        stream.params.follows = wanted.follows && stream.params.width == 0;
-        let limits_ahead: Vec<_> = self.queue.iter().map(|waiter| waiter.limit).collect();
+        stream.offer(supply.fleet);
+        let limits_ahead = self.queue.limits_ahead_of(line.unwrap_or(Line::Back));
         let Err(Refusal { limit, can_never_fit }) = self.try_grant(&stream, &limits_ahead, supply) else {
             return Ok(stream.lease());
         };
-        if wait_in_line && !can_never_fit && self.queue.len() < MAX_QUEUE {
-            self.queue.push(Waiter { stream, asked: supply.now, limit });
+        if let Some(line) = line.filter(|_| !can_never_fit) {
+            self.queue.join(Waiter { stream, asked: supply.now, limit: Some(limit), line });
         }
         metrics::counter!(REFUSALS).increment(is_new.into());
         Err(self.no_room(limit, supply))
     }
 
-    /// Replaces a session's leases with those that it says it holds. They are not checked against the room, because a
-    /// stream that is playing is never stopped. This is also how a new leader learns the leases.
+    /// Replaces a session's leases with those that it says it holds, which is also how a new leader learns them. A
+    /// gateway's renewal comes with its `viewings`.
+    ///
+    /// A lease that this leader has given up on is priced again, since its room may have gone to others. It joins the
+    /// front of the queue, and [`Self::lapsed`] lists it until it fits.
     pub(crate) fn renew(
         &mut self,
-        session: &v1::Session,
-        request: &v1::RenewRequest,
+        (session, request): (&v1::Session, &v1::RenewRequest),
+        viewings: Option<&v1::RenewViewingsRequest>,
         titles: &Titles,
         now: Instant,
     ) -> Result<(), Failure> {
         let owner = self.sessions.hear(session, now)?;
-        if !self.sessions.renew(owner, session.sequence) {
+        if !self.sessions.renew(owner, session.sequence, request.leaving) {
             return Ok(());
         }
-        if request.closing {
-            self.sessions.close(owner);
-            self.release_all(owner);
-            return Ok(());
-        }
+        // Until a gateway hears that a viewing has lost its lease, it goes on naming that lease.
+        let mut unpriced =
+            if self.sessions.is_new_term(now) { usize::MAX } else { self.viewings.released(owner).len() };
+        viewings.inspect(|it| self.viewings.replace(owner, &it.viewings, &it.playlists, now));
 
         // Release what the renewal leaves out, unless it was asked for after the renewal was sent.
         let named: HashSet<_> =
@@ -151,24 +161,57 @@ impl Admission {
         let held = self.leases.entry(owner).or_default();
         let before = held.len() + self.queue.len();
         held.retain(|_, stream| is_wanted(stream));
-        self.queue.retain(|waiter| waiter.stream.session != owner || is_wanted(&waiter.stream));
+        self.queue.retain(|queued| queued.session != owner || is_wanted(queued));
         let mut has_changed = held.len() + self.queue.len() < before;
 
+        let mut lapsed = Vec::new();
         for lease in &request.leases {
             let title = titles.get(&BlobId(lease.version_id)).cloned().unwrap_or_default();
             let mut stream = Stream::new(session, lease, title);
             match held.get(&stream.id) {
                 // The client may not have heard yet that this follower was given disk time, which it must keep.
                 Some(known) if lease.follows => stream.params = known.params,
-                known => has_changed |= known.is_none_or(|known| known.params.follows),
+                Some(known) => has_changed |= known.params != stream.params,
+                None if unpriced > 0 => (unpriced, has_changed) = (unpriced - 1, true),
+                None => {
+                    lapsed.push(stream);
+                    continue;
+                }
             }
             held.insert(stream.id, stream);
         }
         if held.is_empty() {
             self.leases.remove(&owner);
         }
+        for stream in lapsed.into_iter().take(MAX_WAITERS) {
+            match self.queue.find(&stream) {
+                Some(waiter) => waiter.asked = now,
+                None => {
+                    self.queue.join(Waiter { stream, asked: now, limit: None, line: Line::Front });
+                    has_changed = true;
+                }
+            }
+        }
+        if request.closing {
+            self.sessions.close(owner);
+            self.end_session(owner, now);
+        }
         self.fresh_until.take_if(|_| has_changed);
         Ok(())
+    }
+
+    /// Those of a renewal's leases for which there is no room.
+    pub(super) fn lapsed(&mut self, owner: SessionId, request: &v1::RenewRequest, supply: Supply) -> Vec<u64> {
+        let unknown = |this: &Self| -> Vec<u64> {
+            let is_held = |id: &u64| this.leases.get(&owner).is_some_and(|held| held.contains_key(&LeaseId(*id)));
+            request.leases.iter().map(|lease| lease.id).filter(|id| !is_held(id)).collect()
+        };
+        if request.closing || unknown(self).is_empty() {
+            return Vec::new();
+        }
+        self.refresh(supply);
+        // A renewal that a later one has overtaken may name leases that have been given back, which does no harm.
+        unknown(self)
     }
 
     /// If the load is stale, expires the silent sessions, sums the load again, and gives free room to the queue.
@@ -177,12 +220,14 @@ impl Admission {
             return;
         }
         // Disks that have yet to report would be priced at nothing, and the cache may keep a cost for a long time.
-        if supply.fleet.is_warming_up(supply.now) {
+        if !supply.fleet.can_be_priced(supply.now) {
             return;
         }
-        for session in self.sessions.expire(supply.now) {
-            self.release_all(session);
+        for (session, heard) in self.sessions.expire(supply.now) {
+            self.viewings.forget_moved(session, heard);
+            self.end_session(session, supply.now);
         }
+        self.orphaned_sessions().into_iter().for_each(|session| self.end_session(session, supply.now));
         let (load, mut time_slots) = self.sum(supply);
         time_slots.inherit_places(&self.time_slots);
         let age = match self.costs.understatement(supply.headroom) {
@@ -193,13 +238,13 @@ impl Admission {
 
         // Try the queue in order. A waiter leaves it if it has stopped asking, is granted, or can no longer fit at all.
         let mut limits_ahead = Vec::new();
-        for mut waiter in std::mem::take(&mut self.queue) {
+        for mut waiter in self.queue.take_all() {
             if supply.now < waiter.asked + LINE_LIFE
                 && let Err(Refusal { limit, can_never_fit: false }) =
                     self.try_grant(&waiter.stream, &limits_ahead, supply)
             {
-                waiter.limit = limit;
-                self.queue.push(waiter);
+                waiter.limit = Some(limit);
+                self.queue.join(waiter);
                 if !limits_ahead.contains(&limit) {
                     limits_ahead.push(limit);
                 }
@@ -224,7 +269,7 @@ impl Admission {
             }
             for together in streams.chunk_by(|a, b| a.session == b.session) {
                 let Stream { session, params, .. } = *together[0];
-                load.add_times(&outlet_load(session, self.outlet(session), params), together.len() as f64);
+                load.add_times(&outlet_load(session, self.sessions.outlet(session), params), together.len() as f64);
             }
         }
         (load, time_slots)
@@ -248,7 +293,8 @@ impl Admission {
         // A follower that already has a lease is counted on its outlet's link, and adds only its buffers.
         let is_new = self.granted(stream).is_none();
         let outlet_demand = if is_new { outlet_load } else { buffer_load };
-        let outlet = StreamCost::new(outlet_demand(stream.session, self.outlet(stream.session), stream.params));
+        let outlet =
+            StreamCost::new(outlet_demand(stream.session, self.sessions.outlet(stream.session), stream.params));
         let costs = [&storage, &outlet];
         let overflow = |reserved: &mut Reserved| {
             let overflows = costs.into_iter().filter_map(|cost| reserved.overflow(cost));
@@ -284,17 +330,51 @@ impl Admission {
         Ok(())
     }
 
-    fn granted(&self, stream: &Stream) -> Option<&Stream> {
+    pub(super) fn granted(&self, stream: &Stream) -> Option<&Stream> {
         self.leases.get(&stream.session)?.get(&stream.id)
     }
 
-    fn outlet(&self, session: SessionId) -> &v1::Outlet {
-        self.sessions.outlet(session).expect("a session's streams are released when it ends")
+    /// Whether the disks and the nodes' links have room for the stream, whatever its outlet has.
+    pub(super) fn has_storage_for(&mut self, stream: &Stream, supply: Supply) -> bool {
+        let params = stream.params.with_disk_time();
+        let storage = self.costs.cost_of_another((stream.version, params), &stream.title, supply);
+        self.reserved.overflow(&storage).is_none() && supply.obstacle_to(&stream.title, params).is_none()
     }
 
-    fn release_all(&mut self, session: SessionId) {
-        self.leases.remove(&session);
-        self.queue.retain(|waiter| waiter.stream.session != session);
+    /// Grants a lease without asking whether it fits.
+    pub(super) fn install(&mut self, stream: Stream) -> v1::Lease {
+        let lease = stream.lease();
+        self.queue.retain(|queued| !queued.is(&stream));
+        self.leases.entry(stream.session).or_default().insert(stream.id, stream);
+        self.fresh_until = None;
+        lease
+    }
+
+    pub(super) fn uninstall(&mut self, session: SessionId, id: LeaseId) -> Option<Stream> {
+        let stream = self.leases.get_mut(&session)?.remove(&id);
+        self.leases.retain(|_, held| !held.is_empty());
+        self.fresh_until = None;
+        stream
+    }
+
+    /// The gateways that have gone, and whose viewings are still kept.
+    pub(super) fn orphaned_sessions(&self) -> Vec<SessionId> {
+        self.viewings.sessions().filter(|&session| !self.sessions.is_live(session)).collect()
+    }
+
+    /// Releases the leases of a session that has gone, but for one for each of its viewings that is still held.
+    pub(super) fn end_session(&mut self, session: SessionId, now: Instant) {
+        let mut wanted = self.viewings.expire(session, now);
+        let mut streams: Vec<_> = self.leases.remove(&session).unwrap_or_default().into_values().collect();
+        // Followers' leases go first, since they are worth least.
+        streams.sort_by_key(|stream| stream.params.follows);
+        for stream in streams {
+            if let Some(count @ 1..) = wanted.get_mut(&stream.version) {
+                *count -= 1;
+                self.leases.entry(session).or_default().insert(stream.id, stream);
+            }
+        }
+        self.queue.retain(|queued| queued.session != session);
         self.fresh_until = None;
     }
 
@@ -306,7 +386,8 @@ impl Admission {
 
     /// Whether the session holds a lease, or is queued and so may be granted one without asking again.
     pub(super) fn has_streams(&self, session: SessionId) -> bool {
-        self.leases.contains_key(&session) || self.queue.iter().any(|waiter| waiter.stream.session == session)
+        let is_queued = || self.queue.streams().any(|queued| queued.session == session);
+        self.sessions.is_live(session) && (self.leases.contains_key(&session) || is_queued())
     }
 
     /// The reserved load, as of the last call to `status`.
@@ -317,8 +398,15 @@ impl Admission {
     /// Counts the streams. `status` adds the forecast.
     pub(super) fn counts(&self) -> v1::StreamStatus {
         let rates = || self.leases.values().flat_map(BTreeMap::values).map(|it| it.params.rate.bits_per_second());
+        let held_by = |session| match (self.viewings.count(session), self.leases.get(&session)) {
+            (_, None) => 0,
+            ((_, holding), Some(leases)) if self.sessions.is_live(session) => holding.min(leases.len()),
+            (_, Some(leases)) => leases.len(),
+        };
+        let held: usize = self.viewings.sessions().map(held_by).sum();
         v1::StreamStatus {
-            active: rates().count() as u32,
+            active: (rates().count() - held) as u32,
+            held: held as u32,
             waiting: self.queue.len() as u32,
             reserved_bits_per_second: rates().fold(0, u64::saturating_add),
             ..Default::default()
@@ -330,8 +418,9 @@ impl Admission {
     pub(super) fn check_invariants(&self) {
         self.costs.check_invariants();
         self.reserved.check_invariants();
-        assert!(self.queue.len() <= MAX_QUEUE && self.leases.values().all(|held| !held.is_empty()));
-        let mut sessions = self.leases.keys().chain(self.queue.iter().map(|waiter| &waiter.stream.session));
-        assert!(sessions.all(|&session| self.sessions.outlet(session).is_some()), "a stream has outlived its session");
+        assert!(self.leases.values().all(|held| !held.is_empty()));
+        let mut sessions = self.leases.keys().chain(self.queue.streams().map(|queued| &queued.session));
+        let is_wanted = |&session: &SessionId| self.sessions.is_live(session) || self.viewings.count(session).0 > 0;
+        assert!(sessions.all(is_wanted), "a stream has outlived its session and its viewing");
     }
 }

@@ -4,6 +4,7 @@ use capstan_proto::v1;
 use metrics::{describe_counter, describe_gauge, gauge};
 
 const ACTIVE: &str = "capstan_coordinator_active_streams";
+const HELD: &str = "capstan_coordinator_held_streams";
 const WAITING: &str = "capstan_coordinator_waiting_streams";
 pub(super) const ROUTED: &str = "capstan_coordinator_routed_reads_total";
 pub(super) const MATCHED: &str = "capstan_coordinator_matched_reads_total";
@@ -17,7 +18,8 @@ pub(super) struct Gauges(());
 
 impl Gauges {
     pub(super) fn new() -> Self {
-        describe_gauge!(ACTIVE, "Streams that hold a lease.");
+        describe_gauge!(ACTIVE, "Streams that are using a lease.");
+        describe_gauge!(HELD, "Leases that are held for viewers who may come back.");
         describe_gauge!(WAITING, "Streams that wait in line.");
         describe_counter!(ROUTED, "Replicated reads sent to the shortest queue.");
         describe_counter!(MATCHED, "Reads of chunked titles that were matched to disks.");
@@ -33,6 +35,7 @@ impl Gauges {
 
     pub(super) fn set(&self, streams: &v1::StreamStatus) {
         gauge!(ACTIVE).set(streams.active);
+        gauge!(HELD).set(streams.held);
         gauge!(WAITING).set(streams.waiting);
     }
 }

@@ -65,6 +65,10 @@ impl LeaseParams {
         v1::Lease { id, version_id, bits_per_second, read_bytes, lanes, depth, width, worst_wait_ms, matched, follows }
     }
 
+    pub(super) fn with_disk_time(self) -> Self {
+        Self { follows: false, ..self }
+    }
+
     pub(super) fn lane_rate(self) -> BitRate {
         BitRate::from_bits_per_second(self.rate.bits_per_second().div_ceil(self.lanes.into()))
     }

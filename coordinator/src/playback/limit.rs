@@ -24,7 +24,7 @@ impl Limit {
         let node =
             |id: NodeId| format!("node {}", fleet.node(id).map_or_else(|| id.to_string(), |it| it.label().noun()));
         let outlet = |id: SessionId| match sessions.outlet(id) {
-            Some(outlet) if !outlet.url.is_empty() => format!("gateway {}", Label::from(outlet).noun()),
+            outlet if !outlet.url.is_empty() => format!("gateway {}", Label::from(outlet).noun()),
             _ => "the client".to_owned(),
         };
         let Bottleneck { resource, after_losing, .. } = match self {

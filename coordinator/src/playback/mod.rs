@@ -4,6 +4,8 @@
 //! lies, `lease_params` how it will read, and `demand` what that costs. `load` adds costs up, `cost_cache` and
 //! `reserved` keep the sums cheap, and `admission` decides. `time_slots` staggers the starts of striped titles.
 //!
+//! A gateway's leases belong to `viewings`, which `adoption` moves between gateways. `standby` prepares the next leader.
+//!
 //! Routing sends each read to one of its block's copies, in `router`. The reads of chunked titles are first collected
 //! by `batcher`, and then assigned to disks together by `matching`.
 //!
@@ -11,6 +13,7 @@
 //! and the fleet.
 
 mod admission;
+mod adoption;
 mod batcher;
 mod cost_cache;
 mod demand;
@@ -21,16 +24,19 @@ mod lease_params;
 mod limit;
 mod load;
 mod matching;
+mod queue;
 mod recorded_sessions;
 mod reserved;
 mod router;
 mod routing;
 mod sessions;
+mod standby;
 mod stream;
 #[cfg(test)]
 mod tests;
 mod time_slots;
 mod titles;
+mod viewings;
 
 use std::{
     sync::Arc,
@@ -55,6 +61,7 @@ use parking_lot::Mutex;
 use recorded_sessions::RecordedSessions;
 pub(crate) use router::Router;
 use routing::{Routing, Routings};
+pub(crate) use standby::{Renewal, Standby};
 use titles::TitleCache;
 
 use crate::{fleet::SharedFleet, replicated::ReplicatedCatalogue};
@@ -116,6 +123,19 @@ impl Streams {
         Ok(title)
     }
 
+    /// A playlist's footprint is that of its segments, and is cached under the playlist's own version.
+    async fn playlist(&self, playlist: &v1::Playlist) -> Result<Arc<Footprint>, Failure> {
+        let id = BlobId(playlist.version_id);
+        if let Some(title) = self.titles.lock().get(id, Instant::now()) {
+            return Ok(title);
+        }
+        let segment_ids = playlist.segment_ids.clone();
+        let title =
+            Arc::new(self.catalogue.read(move |view| Ok(titles::playlist_footprint(view, &segment_ids)?)).await?);
+        self.titles.lock().insert(id, title.clone(), Instant::now());
+        Ok(title)
+    }
+
     fn decide<T>(&self, decision: impl FnOnce(&mut Admission, Supply) -> T) -> T {
         let (mut admission, fleet) = (self.admission.lock(), self.fleet.snapshot());
         let Self { headroom, cushion_slots, .. } = *self;
@@ -135,10 +155,35 @@ impl Streams {
         Ok(lease)
     }
 
-    pub(crate) async fn renew(&self, session: &v1::Session, request: &v1::RenewRequest) -> Result<(), Failure> {
-        let id = SessionId(session.id);
+    pub(crate) async fn admit_viewer(
+        &self,
+        session: &v1::Session,
+        wanted: &v1::Lease,
+        arrival: &v1::Arrival,
+        wait_in_line: bool,
+    ) -> Result<v1::AdmitViewerResponse, Failure> {
+        let title = match &arrival.playlist {
+            Some(playlist) => self.playlist(playlist).await?,
+            None => self.title_to_admit(BlobId(wanted.version_id)).await?,
+        };
+        let reply =
+            self.decide(|it, supply| it.admit_viewer((session, wanted), title, (arrival, wait_in_line), supply))?;
+        if reply.lease.is_some() {
+            self.recorded.record(&self.catalogue, SessionId(session.id)).await?;
+        }
+        Ok(reply)
+    }
+
+    /// The footprints of the titles that a renewal's leases are on.
+    async fn titles_of(&self, request: &v1::RenewRequest, playlists: &[v1::Playlist]) -> Result<Titles, Failure> {
         let mut titles = Titles::new();
+        for playlist in playlists {
+            titles.insert(BlobId(playlist.version_id), self.playlist(playlist).await?);
+        }
         for version in request.leases.iter().map(|lease| BlobId(lease.version_id)) {
+            if titles.contains_key(&version) {
+                continue;
+            }
             match self.title(version).await {
                 Ok(title) => drop(titles.insert(version, title)),
                 // The version was freed while its reader was out of touch, so it will cost the disks nothing more.
@@ -146,19 +191,92 @@ impl Streams {
                 Err(failure) => return Err(failure),
             }
         }
-        self.admission.lock().renew(session, request, &titles, Instant::now())?;
-        if request.closing {
-            self.recorded.remove(&self.catalogue, |recorded, _| recorded == id).await
-        } else if request.leases.is_empty() {
-            Ok(())
-        } else {
-            self.recorded.record(&self.catalogue, id).await
-        }
+        Ok(titles)
     }
 
-    /// Where a stopping gateway can send its viewers.
+    /// Renews a session, and returns the ids of its leases for which there is no room.
+    pub(crate) async fn renew(
+        &self,
+        session: &v1::Session,
+        request: &v1::RenewRequest,
+        viewings: Option<&v1::RenewViewingsRequest>,
+    ) -> Result<Vec<u64>, Failure> {
+        let id = SessionId(session.id);
+        let titles = self.titles_of(request, viewings.map_or(&[], |it| &it.playlists)).await?;
+        let lapsed = self.decide(|admission, supply| {
+            admission.renew((session, request), viewings, &titles, supply.now)?;
+            Ok::<_, Failure>(admission.lapsed(id, request, supply))
+        })?;
+        if request.closing {
+            self.recorded.remove(&self.catalogue, |recorded, _| recorded == id).await?;
+        } else if !request.leases.is_empty() {
+            self.recorded.record(&self.catalogue, id).await?;
+        }
+        Ok(lapsed)
+    }
+
+    /// Takes over the leases of gateways from copies of their renewals, unless they have renewed with this leader.
+    async fn restore(&self, copies: Vec<Renewal>) -> Result<(), Failure> {
+        for Renewal { request: copy, received, .. } in copies {
+            let Some((request, session)) = copy.renew.as_ref().and_then(|it| Some((it, it.session.as_ref()?))) else {
+                continue;
+            };
+            let (titles, id) = (self.titles_of(request, &copy.playlists).await?, SessionId(session.id));
+            let mut admission = self.admission.lock();
+            if !admission.sessions.is_live(id) {
+                admission.renew((session, request), Some(&copy), &titles, received)?;
+                admission.sessions.note_copy(id);
+            }
+        }
+        Ok(())
+    }
+
+    /// The URLs of the gateways to which viewers can be sent.
     pub(crate) fn successors(&self) -> Vec<String> {
-        self.admission.lock().sessions.successors(Instant::now())
+        self.admission.lock().sessions.serving_gateways(Instant::now()).into_iter().map(|(_, url)| url).collect()
+    }
+
+    /// The viewings that a gateway must release, and whether other gateways are playing playlists.
+    pub(crate) fn news_for(&self, gateway: SessionId) -> (Vec<u64>, bool) {
+        let viewings = &self.admission.lock().viewings;
+        (viewings.released(gateway).collect(), viewings.has_playlists_besides(gateway))
+    }
+
+    pub(crate) fn playlists_of(&self, request: &v1::FindPlaylistsRequest) -> Vec<String> {
+        self.admission.lock().viewings.playlists_of(request)
+    }
+
+    /// The gateways that are running and know of viewings.
+    pub(crate) fn reporting_gateways(&self) -> Vec<(SessionId, v1::Outlet)> {
+        let Admission { sessions, viewings, .. } = &*self.admission.lock();
+        let gateways = sessions.gateways().into_iter().filter(|(id, _)| viewings.sessions().any(|known| known == *id));
+        gateways.map(|(id, outlet)| (id, outlet.clone())).collect()
+    }
+
+    /// Counts the leases that no gateway reports: those of gateways that have gone, and those of other clients.
+    pub(crate) fn count_unreported(&self) -> (u32, u32) {
+        let (admission, mut counts) = (self.admission.lock(), (0, 0));
+        for (&session, held) in &admission.leases {
+            if !admission.sessions.is_live(session) {
+                counts.0 += held.len() as u32;
+            } else if admission.viewings.sessions().all(|gateway| gateway != session) {
+                counts.1 += held.len() as u32;
+            }
+        }
+        counts
+    }
+
+    pub(crate) fn viewing_ids(&self) -> Vec<u64> {
+        self.admission.lock().viewings.ids().collect()
+    }
+
+    /// Ends those of these viewings whose gateways have gone. The ids are in order.
+    pub(crate) fn end_orphans(&self, ids: &[u64]) {
+        let mut admission = self.admission.lock();
+        for session in admission.orphaned_sessions() {
+            admission.viewings.forget(session, ids);
+            admission.end_session(session, Instant::now());
+        }
     }
 
     /// The gateways that are running.
@@ -223,8 +341,12 @@ impl Streams {
         Ok(())
     }
 
-    /// Expires what has lapsed and keeps the gauges current, until the future is dropped.
-    pub(crate) async fn run(&self) {
+    /// Starts from the `copies` of gateways' renewals. Then it expires what has lapsed and keeps the gauges current, until
+    /// the future is dropped.
+    pub(crate) async fn run(&self, copies: Vec<Renewal>) {
+        if let Err(failure) = self.restore(copies).await {
+            tracing::debug!("newcomers must wait for every gateway to renew: {failure}");
+        }
         let gauges = Gauges::new();
         loop {
             tokio::time::sleep(TICK).await;

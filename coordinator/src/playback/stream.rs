@@ -8,6 +8,7 @@ use capstan_proto::{
 };
 
 use super::{footprint::Footprint, lease_params::LeaseParams};
+use crate::fleet::Fleet;
 
 /// A stream that has a lease or is queued for one.
 #[derive(Clone)]
@@ -22,6 +23,11 @@ pub(super) struct Stream {
 }
 
 impl Stream {
+    /// Whether both stand for one lease of one session.
+    pub(super) fn is(&self, other: &Self) -> bool {
+        (self.session, self.id) == (other.session, other.id)
+    }
+
     pub(super) fn new(session: &v1::Session, lease: &v1::Lease, title: Arc<Footprint>) -> Self {
         Self {
             session: SessionId(session.id),
@@ -31,6 +37,13 @@ impl Stream {
             params: LeaseParams::of(lease),
             sequence: session.sequence,
         }
+    }
+
+    /// Replaces the parameters that were asked for with those that suit the title. A striped title has no followers.
+    pub(super) fn offer(&mut self, fleet: &Fleet) {
+        let follows = self.params.follows;
+        self.params = LeaseParams::offer(&self.title, self.params.rate, fleet);
+        self.params.follows = follows && self.params.width == 0;
     }
 
     pub(super) fn lease(&self) -> v1::Lease {

@@ -51,6 +51,18 @@ pub(super) fn footprint(view: &dyn View, id: BlobId) -> Result<Footprint, Failur
     Ok(footprint_of(view, id, &queries::version(view, id)?)?)
 }
 
+/// The footprint of a playlist, from a sample of its segments. Those that have been deleted are left out.
+pub(super) fn playlist_footprint(view: &dyn View, segment_ids: &[u64]) -> Result<Footprint, KvError> {
+    let mut blocks = Vec::new();
+    for &id in segment_ids {
+        if let Some(version) = queries::current_version(view, BlobId(id))? {
+            // A rendition that is one long file is judged by fewer pages than a title, since there may be many.
+            blocks.extend(sampled_blocks(view, &version, 1)?);
+        }
+    }
+    Ok(Footprint::of(blocks))
+}
+
 /// Reads how a title is arranged now, which costs far less than reading its footprint.
 pub(super) fn arrangement(view: &dyn View, id: BlobId) -> Result<Arrangement, Failure> {
     Ok(arrangement_of(id, &queries::version(view, id)?))
@@ -62,17 +74,22 @@ fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
 }
 
 fn footprint_of(view: &dyn View, id: BlobId, version: &Version) -> Result<Footprint, KvError> {
+    Ok(Footprint::of(sampled_blocks(view, version, TITLE_PAGES)?).arranged(arrangement_of(id, version)))
+}
+
+/// The length and disks of each block in about `most_pages` evenly spaced pages.
+fn sampled_blocks(view: &dyn View, version: &Version, most_pages: u32) -> Result<Vec<(u32, Vec<DiskId>)>, KvError> {
     // A part's last page may be short, so the pages are spaced to give as many blocks as full ones would.
     let pages = version.parts.iter().flat_map(|part| {
         (0..part.block_count).step_by(PAGE_BLOCKS as usize).map(|index| BlockId { blob: BlobId(part.blob_id), index })
     });
     let mut blocks = Vec::new();
-    for first in pages.step_by(block_count(version).div_ceil(TITLE_PAGES * PAGE_BLOCKS).max(1) as usize) {
+    for first in pages.step_by(block_count(version).div_ceil(most_pages * PAGE_BLOCKS).max(1) as usize) {
         let page = queries::page(view, first)?.ok_or_else(|| KvError("a page of the map is missing".to_owned()))?;
         let copies = |disk_ids: &[u32]| disk_ids.iter().copied().map(DiskId).collect();
         blocks.extend(page.blocks().map(|block| (block.length, copies(block.disk_ids))));
     }
-    Ok(Footprint::of(blocks).arranged(arrangement_of(id, version)))
+    Ok(blocks)
 }
 
 fn block_count(version: &Version) -> u32 {

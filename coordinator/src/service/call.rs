@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use capstan_proto::{
     failure::Failure,
-    v1::{MultipartName, Object},
+    v1::{MultipartName, Object, Reason},
 };
 use capstan_rpc::{
     cluster_file::Secret,
@@ -42,6 +42,14 @@ pub(super) fn authorize<T>(
     let caller = Holder::of(&request);
     caller.check_bucket(bucket(request.get_ref()), access)?;
     Ok((caller, request.into_inner()))
+}
+
+/// Refuses a request to bypass governance, unless the caller may use every bucket.
+pub(super) fn authorize_bypass(caller: &Holder, is_asked: bool) -> Result<(), Failure> {
+    if is_asked && !caller.buckets.is_empty() {
+        return Err(Failure::new(Reason::Forbidden, "only credentials for all buckets may bypass governance"));
+    }
+    Ok(())
 }
 
 pub(super) fn bucket_of(name: Option<&MultipartName>) -> &str {

@@ -17,11 +17,14 @@ use capstan_rpc::trust::{
 };
 use tonic::Request;
 
-use super::call::{Answer, Services, answer, authorize, with_permit};
+use super::{
+    call::{Answer, Services, answer, authorize, authorize_bypass, with_permit},
+    renames, status,
+};
 use crate::{
     catalogue::{
         command::{Change, Reply},
-        details, links, multipart, queries,
+        details, lifecycle, links, multipart, queries,
         requests::{self, require},
         upload_lost,
     },
@@ -58,6 +61,8 @@ impl Services {
     /// the background after the upgrade.
     pub(super) async fn commit_object(&self, term: &Term, mut change: Change) -> Result<Reply, Failure> {
         if !term.releases.may_write_new_formats().await? {
+            let is_renamed = matches!(&change, Change::CommitUpload(commit) if !commit.key.is_empty());
+            require!(!is_renamed, "an upload can change its key only once every member runs 0.1.1");
             change.drop_index();
         }
         let reply = self.catalogue.change(change).await?;
@@ -65,6 +70,13 @@ impl Services {
             term.index_queue.lock().note_commit(&reply.bucket_name, &reply.key);
         }
         Ok(reply)
+    }
+
+    /// Adds what a reader needs besides the blocks: its permits, and the addresses of their disks.
+    pub(super) fn map_reply(&self, caller: &Holder, term: &Term, mut runs: Vec<BlockRun>) -> GetMapResponse {
+        runs.iter_mut().for_each(|run| run.permit = self.secret.permit(caller, run.blob_id, Read));
+        let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
+        GetMapResponse { disks: addresses(&term.fleet.read(), disk_ids), runs, ..Default::default() }
     }
 
     /// Keeps a version or an upload from being freed for a while, and returns the current term.
@@ -100,9 +112,9 @@ impl Catalogue for Services {
 
     async fn stat_bucket(&self, request: Request<StatBucketRequest>) -> Answer<StatBucketResponse> {
         let name = authorize(request, Read, |it| &it.name)?.1.name;
-        answer(StatBucketResponse {
-            bucket: Some(self.catalogue.query(move |view| queries::bucket(view, &name)).await?),
-        })
+        let bucket = self.catalogue.query(move |view| queries::bucket(view, &name)).await?;
+        let space = status::space(&self.leader.term().await?.fleet.read(), bucket.copies);
+        answer(StatBucketResponse { bucket: Some(bucket), space: Some(space) })
     }
 
     async fn update_bucket(&self, request: Request<UpdateBucketRequest>) -> Answer<UpdateBucketResponse> {
@@ -115,13 +127,19 @@ impl Catalogue for Services {
         let ((caller, request), blob) = (authorize(request, Write, |it| &it.bucket)?, BlobId::random());
         let term = self.leader.term().await?;
         // The bucket is looked up first, so that a missing bucket is reported whatever the state of the disks.
-        let asked = request.clone();
+        let (asked, expected_size) = (request.clone(), request.expected_size);
         let (bucket, state) = self
             .catalogue
             .query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::maintenance_state(view)?)))
             .await?;
         term.fleet.await_warm_up().await;
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;
+        if bucket.limits.is_some() {
+            let upload = command.upload.clone();
+            self.catalogue
+                .read(move |view| lifecycle::upload_refusal(view, &upload, expected_size)?.map_or(Ok(()), Err))
+                .await?;
+        }
         let (layout, block_bytes) = (command.upload.layout, command.upload.block_bytes);
         command.upload.drains = term.fleet.read().drains;
         let gone_disk_ids = &state.gone_disk_ids;
@@ -173,8 +191,13 @@ impl Catalogue for Services {
         let (term, blob) = (self.hold_upload(&caller, blob_id).await?, BlobId(blob_id));
         let change = requests::record_blocks(request.into_inner())?;
         let Change::RecordBlocks(run) = &change else { unreachable!("the request makes no other change") };
-        let (upload, totals) =
-            self.catalogue.query(move |view| Ok((queries::upload(view, blob)?, queries::totals(view)?))).await?;
+        let read = move |view: &dyn View| {
+            let upload = queries::upload(view, blob)?;
+            // An upload of unknown size that has outgrown the quota is stopped here, before it fills the disks.
+            lifecycle::upload_refusal(view, &upload, upload.recorded.size)?.map_or(Ok(()), Err)?;
+            Ok((upload, queries::totals(view)?))
+        };
+        let (upload, totals) = self.catalogue.query(read).await?;
         require!(
             totals.is_upgraded() || !run.needs_upgrade(),
             "only full pages of {PAGE_BLOCKS} blocks can be recorded until every member is upgraded"
@@ -239,9 +262,10 @@ impl Catalogue for Services {
     }
 
     async fn delete_objects(&self, request: Request<DeleteObjectsRequest>) -> Answer<DeleteObjectsResponse> {
-        let (_, request) = authorize(request, Write, |it| &it.bucket)?;
+        let (caller, request) = authorize(request, Write, |it| &it.bucket)?;
+        authorize_bypass(&caller, request.bypass_governance)?;
         let reply = self.catalogue.change(details::delete_objects(request)?).await?;
-        answer(DeleteObjectsResponse { refusals: reply.refusals })
+        answer(DeleteObjectsResponse { refusals: reply.refusals, deletions: reply.deletions })
     }
 
     async fn update_object(&self, request: Request<UpdateObjectRequest>) -> Answer<UpdateObjectResponse> {
@@ -250,6 +274,14 @@ impl Catalogue for Services {
         // A repeated request id gets a remembered reply, which may be for somebody else's bucket.
         caller.check_bucket(&reply.bucket_name, Write)?;
         answer(UpdateObjectResponse { object: Some(reply.object.describe(reply.bucket_name, reply.key)) })
+    }
+
+    async fn rename_object(&self, request: Request<RenameObjectRequest>) -> Answer<RenameObjectResponse> {
+        answer(renames::object(self, &Holder::of(&request), request.into_inner()).await?)
+    }
+
+    async fn rename_folder(&self, request: Request<RenameFolderRequest>) -> Answer<RenameFolderResponse> {
+        answer(renames::folder(self, &Holder::of(&request), request.into_inner()).await?)
     }
 
     async fn get_map(&self, request: Request<GetMapRequest>) -> Answer<GetMapResponse> {
@@ -262,11 +294,8 @@ impl Catalogue for Services {
             true => map_to_verify(view, id, skip_blocks, active_disks),
             false => Ok((queries::map(view, id, skip_blocks)?, Vec::new())),
         };
-        let (mut runs, required_copies) = self.catalogue.query(read).await?;
-        runs.iter_mut().for_each(|run| run.permit = self.secret.permit(&caller, run.blob_id, Read));
-        let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
-        let disks = addresses(&term.fleet.read(), disk_ids);
-        answer(GetMapResponse { runs, disks, required_copies })
+        let (runs, required_copies) = self.catalogue.query(read).await?;
+        answer(GetMapResponse { required_copies, ..self.map_reply(&caller, &term, runs) })
     }
 
     async fn check_link(&self, request: Request<CheckLinkRequest>) -> Answer<CheckLinkResponse> {

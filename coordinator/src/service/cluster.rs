@@ -114,6 +114,9 @@ impl Cluster for Services {
         term.backups.lock().describe(edition, Instant::now(), &mut response);
         term.streams.describe(rate, &mut response).await?;
         response.warnings.extend(status::version_warning(&response));
+        response.warnings.extend(term.webhooks.warnings().await?);
+        let fleet = term.fleet.snapshot();
+        response.warnings.extend(term.lifecycle.warnings(|copies| status::space(&fleet, copies).capacity_bytes).await?);
         if self.catalogue.read(|view| Ok(rotation::latest(view)?)).await?.is_under_way() {
             let advice = "if it was interrupted, rotate the secret again";
             response.warnings.push(format!("A rotation is unfinished, so the old secret still works; {advice}."));

@@ -10,9 +10,9 @@ use super::call::{Answer, Services, answer};
 use crate::catalogue::keys;
 
 impl Services {
-    async fn access_key(&self, access_key: String) -> Result<Option<AccessKey>, Failure> {
+    async fn access_key(&self, request: GetKeyRequest) -> Result<Option<AccessKey>, Failure> {
         let secret = self.secret.clone();
-        self.catalogue.query(move |view| keys::get(view, &access_key, &secret)).await
+        self.catalogue.query(move |view| keys::get(view, &request, &secret)).await
     }
 }
 
@@ -23,12 +23,11 @@ impl Keys for Services {
         let change = keys::create(request.into_inner(), sealer, &mut rand::rng())?;
         // A repeated request gets the key that the first one made.
         let access_key = self.catalogue.change(change).await?.key;
-        answer(CreateKeyResponse { key: self.access_key(access_key).await? })
+        answer(CreateKeyResponse { key: self.access_key(GetKeyRequest { access_key, knows_narrow_keys: true }).await? })
     }
 
     async fn get_key(&self, request: Request<GetKeyRequest>) -> Answer<GetKeyResponse> {
-        let access_key = request.into_inner().access_key;
-        answer(GetKeyResponse { key: self.access_key(access_key).await? })
+        answer(GetKeyResponse { key: self.access_key(request.into_inner()).await? })
     }
 
     async fn list_keys(&self, _: Request<ListKeysRequest>) -> Answer<ListKeysResponse> {

@@ -10,24 +10,32 @@ mod catalogue;
 mod checkup;
 mod cluster;
 mod enrolment;
+mod events;
 mod keys;
+mod lifecycle;
 mod maintenance;
 mod membership;
 mod multipart;
 mod playback;
+mod properties;
+mod renames;
 mod secrets;
 mod status;
 #[cfg(test)]
 mod tests;
 mod titles;
+mod versions;
+mod viewings;
 
 use std::sync::Arc;
 
 use capstan_proto::v1::{
     backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
-    enrolment_server::EnrolmentServer, keys_server::KeysServer, maintenance_server::MaintenanceServer,
-    multiparts_server::MultipartsServer, playback_server::PlaybackServer, seats_server::SeatsServer,
-    secrets_server::SecretsServer, titles_server::TitlesServer,
+    enrolment_server::EnrolmentServer, events_server::EventsServer, keys_server::KeysServer,
+    lifecycles_server::LifecyclesServer, maintenance_server::MaintenanceServer, multiparts_server::MultipartsServer,
+    playback_server::PlaybackServer, properties_server::PropertiesServer, seats_server::SeatsServer,
+    secrets_server::SecretsServer, titles_server::TitlesServer, versions_server::VersionsServer,
+    viewings_server::ViewingsServer,
 };
 use capstan_rpc::checkup::CheckupService;
 use tonic::service::Routes;
@@ -43,11 +51,16 @@ pub(crate) fn routes(services: Services, folder: &Folder) -> Routes {
         .add_service(CatalogueServer::from_arc(services.clone()))
         .add_service(ClusterServer::from_arc(services.clone()))
         .add_service(EnrolmentServer::from_arc(services.clone()))
+        .add_service(EventsServer::from_arc(services.clone()))
         .add_service(KeysServer::from_arc(services.clone()))
+        .add_service(LifecyclesServer::from_arc(services.clone()))
         .add_service(MaintenanceServer::from_arc(services.clone()))
         .add_service(MultipartsServer::from_arc(services.clone()))
         .add_service(PlaybackServer::from_arc(services.clone()))
+        .add_service(PropertiesServer::from_arc(services.clone()))
         .add_service(SeatsServer::from_arc(services.clone()))
         .add_service(SecretsServer::from_arc(services.clone()))
         .add_service(TitlesServer::from_arc(services.clone()))
+        .add_service(VersionsServer::from_arc(services.clone()))
+        .add_service(ViewingsServer::from_arc(services.clone()))
 }

@@ -32,6 +32,20 @@ impl Multiparts for Services {
         answer(response)
     }
 
+    async fn set_multipart_layout(
+        &self,
+        request: Request<SetMultipartLayoutRequest>,
+    ) -> Answer<SetMultipartLayoutResponse> {
+        let (_, request) = authorize(request, Write, |it| bucket_of(it.name.as_ref()))?;
+        let term = self.leader.term().await?;
+        term.releases.check_new_formats("choosing the layout of a multipart upload").await?;
+        let disks = term.fleet.read().active_disks();
+        if let Some(change) = self.catalogue.query(move |view| multipart::set_layout(view, request, disks)).await? {
+            self.catalogue.change(change).await?;
+        }
+        answer(SetMultipartLayoutResponse {})
+    }
+
     async fn complete_multipart(
         &self,
         request: Request<CompleteMultipartRequest>,

@@ -2,7 +2,7 @@
 //!
 //! This file validates the requests and keeps each client to its own ids and buckets. The decisions are in `playback`.
 
-use std::time::Instant;
+use std::{collections::HashSet, time::Instant};
 
 use capstan_proto::{
     failure::Failure,
@@ -44,32 +44,8 @@ impl Playback for Services {
 
     async fn renew(&self, request: Request<RenewRequest>) -> Answer<RenewResponse> {
         let (caller, mut request) = (Holder::of(&request), request.into_inner());
-        let session = checked_session(&caller, request.session.take())?;
-        let longest = request.held_ids.len().max(request.leases.len() + request.pending_lease_ids.len());
-        require!(longest <= MAX_SESSION_LEASES, "a session may hold at most {MAX_SESSION_LEASES} leases or objects");
-        for lease in &request.leases {
-            check_lease(lease)?;
-            require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
-        }
-        // Ids that are not the caller's are dropped and not refused, since one of its own may just have been freed.
-        let named = request.leases.iter().map(|lease| lease.version_id).chain(request.held_ids.iter().copied());
-        let named = named.map(BlobId).collect();
-        let allowed = self.leader.term().await?.bucket_access.allowed(&caller, named).await?;
-        request.held_ids.retain(|&id| allowed.contains(&BlobId(id)));
-        request.leases.retain(|lease| allowed.contains(&BlobId(lease.version_id)));
-        for id in request.leases.iter_mut().map(|lease| &mut lease.id).chain(&mut request.pending_lease_ids) {
-            *id = scoped_id(&caller, *id);
-        }
-        let term = self.leader.term().await?;
-        term.holds.lock().touch(request.held_ids.iter().copied().map(BlobId), Instant::now());
-        term.streams.renew(&session, &request).await?;
-        // The term is looked up again, so that a leader that was deposed meanwhile refuses the renewal.
-        let term = self.leader.term().await?;
-        let copies_are_moving = term.maintenance.progress.borrow().copies_are_moving;
-        let coordinator_addresses =
-            self.catalogue.consensus.members().into_iter().map(|member| member.address).collect();
-        let gateway_urls = if request.leaving { term.streams.successors() } else { Vec::new() };
-        answer(RenewResponse { gateway_urls, coordinator_addresses, copies_are_moving })
+        let session = checked_renewal(&caller, &mut request)?;
+        answer(self.renew_session(&caller, &session, request, None).await?)
     }
 
     async fn route(&self, request: Request<RouteRequest>) -> Answer<RouteResponse> {
@@ -86,6 +62,52 @@ impl Playback for Services {
     }
 }
 
+impl Services {
+    /// Carries out a renewal that has been checked. A gateway's comes with its `viewings`.
+    pub(super) async fn renew_session(
+        &self,
+        caller: &Holder,
+        session: &Session,
+        mut request: RenewRequest,
+        viewings: Option<&RenewViewingsRequest>,
+    ) -> Result<RenewResponse, Failure> {
+        // Ids that are not the caller's are dropped and not refused, since one of its own may just have been freed.
+        let named = request.leases.iter().map(|lease| lease.version_id).chain(request.held_ids.iter().copied());
+        let named = named.map(BlobId).collect();
+        let allowed = self.leader.term().await?.bucket_access.allowed(caller, named).await?;
+        request.held_ids.retain(|&id| allowed.contains(&BlobId(id)));
+        request.leases.retain(|lease| allowed.contains(&BlobId(lease.version_id)));
+        let own_ids: Vec<_> = request.leases.iter().map(|lease| lease.id).collect();
+        for id in request.leases.iter_mut().map(|lease| &mut lease.id).chain(&mut request.pending_lease_ids) {
+            *id = scoped_id(caller, *id);
+        }
+        let term = self.leader.term().await?;
+        term.holds.lock().touch(request.held_ids.iter().copied().map(BlobId), Instant::now());
+        let lapsed: HashSet<_> = term.streams.renew(session, &request, viewings).await?.into_iter().collect();
+        let ids = own_ids.into_iter().zip(&request.leases);
+        let lapsed_lease_ids = ids.filter(|(_, lease)| lapsed.contains(&lease.id)).map(|(id, _)| id).collect();
+        // The term is looked up again, so that a leader that was deposed meanwhile refuses the renewal.
+        let term = self.leader.term().await?;
+        let copies_are_moving = term.maintenance.progress.borrow().copies_are_moving;
+        let coordinator_addresses =
+            self.catalogue.consensus.members().into_iter().map(|member| member.address).collect();
+        let gateway_urls = if request.leaving { term.streams.successors() } else { Vec::new() };
+        Ok(RenewResponse { gateway_urls, coordinator_addresses, copies_are_moving, lapsed_lease_ids })
+    }
+}
+
+/// Checks a renewal, and takes its session out of it.
+pub(super) fn checked_renewal(caller: &Holder, request: &mut RenewRequest) -> Result<Session, Failure> {
+    let session = checked_session(caller, request.session.take())?;
+    let longest = request.held_ids.len().max(request.leases.len() + request.pending_lease_ids.len());
+    require!(longest <= MAX_SESSION_LEASES, "a session may hold at most {MAX_SESSION_LEASES} leases or objects");
+    for lease in &request.leases {
+        check_lease(lease)?;
+        require!((1..=MAX_BLOCK_BYTES).contains(&lease.read_bytes), "a lease must be renewed as it was granted");
+    }
+    Ok(session)
+}
+
 /// Returns the id by which the leader knows a session or a lease. Clients choose their own ids, so each is hashed with
 /// the client's credentials. No client can then name another's, and a new leader needs no record of whose they are.
 fn scoped_id(caller: &Holder, id: u64) -> u64 {
@@ -96,11 +118,15 @@ fn scoped_id(caller: &Holder, id: u64) -> u64 {
     u64::from_be_bytes(*hash.as_ref().first_chunk().expect("a hash has 32 bytes"))
 }
 
-fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session, Failure> {
+pub(super) fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session, Failure> {
     let mut session = session.unwrap_or_default();
     if let Some(outlet) = &mut session.outlet {
         outlet.version = Some(capstan_proto::v1::Version::as_stated(outlet.version.take()));
         outlet.name = capstan_proto::member::as_stated(&outlet.name).to_owned();
+        require!(
+            outlet.cluster_url.len() <= MAX_ADDRESS_BYTES && outlet.cluster_url.bytes().all(|it| it.is_ascii_graphic()),
+            "the cluster's URL has at most {MAX_ADDRESS_BYTES} ASCII characters, with no spaces"
+        );
     }
     check_id("session", session.id)?;
     session.id = scoped_id(caller, session.id);
@@ -116,7 +142,7 @@ fn checked_session(caller: &Holder, session: Option<Session>) -> Result<Session,
     Ok(session)
 }
 
-fn check_lease(lease: &Lease) -> Result<(), Failure> {
+pub(super) fn check_lease(lease: &Lease) -> Result<(), Failure> {
     check_id("lease", lease.id)?;
     require!((1..=MAX_BITS_PER_SECOND).contains(&lease.bits_per_second), "the bit rate must be from 1bps to 100Gbps");
     Ok(())

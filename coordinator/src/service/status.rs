@@ -4,10 +4,14 @@ use std::{collections::BTreeSet, time::Instant};
 
 use capstan_proto::{
     ids::DiskId,
+    limits::DEFAULT_COPIES,
     member::Label,
     remedy::Remedy,
     units::format_bytes,
-    v1::{DiskReport, DiskState, DiskStatus, DriveCondition, GetStatusResponse, MaintenanceStatus, Member, NodeStatus},
+    v1::{
+        DiskReport, DiskState, DiskStatus, DriveCondition, GetStatusResponse, MaintenanceStatus, Member, NodeStatus,
+        Space,
+    },
     version,
 };
 
@@ -54,10 +58,21 @@ pub(super) fn describe(
         buckets: totals.buckets,
         objects: totals.objects,
         object_bytes: totals.object_bytes,
+        old_versions: totals.old_versions,
+        old_bytes: totals.old_bytes,
         warnings,
         maintenance_delay: progress.delay.clone().unwrap_or_default(),
         ..GetStatusResponse::default()
     }
+}
+
+/// The room for objects that have `copies`, or the default number if that is 0.
+pub(super) fn space(fleet: &Fleet, copies: f64) -> Space {
+    let copies = if copies > 0.0 { copies } else { fleet.active_disks().clamp(1, DEFAULT_COPIES as usize) as f64 };
+    let total = |bytes: fn(&Disk) -> u64| {
+        (fleet.disks().filter(|disk| !disk.is_draining).map(|disk| bytes(disk) as f64).sum::<f64>() / copies) as u64
+    };
+    Space { capacity_bytes: total(|disk| disk.report.capacity_bytes), free_bytes: total(Disk::free_bytes) }
 }
 
 /// Warns if the members that are up run different releases. Call it once the status lists the gateways.

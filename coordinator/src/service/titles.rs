@@ -18,12 +18,22 @@ use crate::catalogue::{indexes, queries};
 #[tonic::async_trait]
 impl Titles for Services {
     async fn get_index(&self, request: Request<GetIndexRequest>) -> Answer<GetIndexResponse> {
-        let (caller, GetIndexRequest { version_id, permit }) = (Holder::of(&request), request.into_inner());
+        let (caller, GetIndexRequest { version_id, permit, with_package }) =
+            (Holder::of(&request), request.into_inner());
         self.secret.check_permit(&caller, version_id, Read, &permit)?;
         self.hold(version_id).await?;
-        answer(GetIndexResponse {
-            index: self.catalogue.query(move |view| indexes::get(view, BlobId(version_id))).await?,
-        })
+        let mut index = self.catalogue.query(move |view| indexes::get(view, BlobId(version_id))).await?;
+        index.iter_mut().for_each(|index| drop(index.package.take_if(|_| !with_package)));
+        answer(GetIndexResponse { index })
+    }
+
+    async fn get_map_excerpt(&self, request: Request<GetMapRequest>) -> Answer<GetMapResponse> {
+        let (caller, GetMapRequest { version_id, skip_blocks, permit }) = (Holder::of(&request), request.into_inner());
+        self.secret.check_permit(&caller, version_id, Read, &permit)?;
+        let term = self.hold(version_id).await?;
+        let runs =
+            self.catalogue.query(move |view| queries::map_excerpt(view, BlobId(version_id), skip_blocks)).await?;
+        answer(self.map_reply(&caller, &term, runs))
     }
 
     async fn claim_title(&self, request: Request<ClaimTitleRequest>) -> Answer<ClaimTitleResponse> {
@@ -56,6 +66,12 @@ impl Titles for Services {
         }
         term.index_queue.lock().note_indexed(version_id);
         answer(SetIndexResponse {})
+    }
+
+    async fn stat_version(&self, request: Request<StatVersionRequest>) -> Answer<StatVersionResponse> {
+        let id = BlobId(request.get_ref().version_id);
+        let version = self.catalogue.query(move |view| Ok(queries::current_version(view, id)?)).await?;
+        answer(StatVersionResponse { current: version.is_some_and(|version| !version.is_old) })
     }
 
     async fn find_unrated(&self, request: Request<FindUnratedRequest>) -> Answer<FindUnratedResponse> {

@@ -10,6 +10,14 @@ pub(crate) mod commands {
     tonic::include_proto!("capstan.stored.commands");
 }
 
+pub(crate) mod events {
+    tonic::include_proto!("capstan.stored.events");
+}
+
+pub(crate) mod lifecycle {
+    tonic::include_proto!("capstan.stored.lifecycle");
+}
+
 pub(crate) mod raft {
     tonic::include_proto!("capstan.stored.raft");
 }

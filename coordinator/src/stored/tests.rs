@@ -11,7 +11,7 @@ use prost::{
 };
 use prost_types::FileDescriptorSet;
 
-use super::{commands::*, raft::*, records::*};
+use super::{commands::*, events::*, lifecycle::*, raft::*, records::*};
 
 fn golden() -> impl Iterator<Item = (&'static str, &'static str, Vec<u8>)> {
     include_str!("golden.txt").lines().map(|line| {
@@ -32,13 +32,17 @@ fn round_trip(name: &str, bytes: &[u8]) -> Vec<u8> {
         };
     }
     one_of! {
+        BucketProperties SetBucketProperties SetObjectTags
         AbortMultipart AccessKey Base BeginUpload Boost Bucket Class Command CommitUpload CompleteMultipart Condition
         CreateBucket CreateKey CreateMultipart Credentials Deferred DeleteBucket DeleteKey DeleteObject DeleteObjects
         Description Digests Disk DrainDisks Extent Free Invitation Label Layout MaintenanceState Mark MemberRecord
         Membership Meta Metadata Multipart MultipartName Node Object Page Pairs Part Popularity Rate RecordKeys
         RecordedKey RegisterNode Relayout Relocation Remap RemoveDisks RemoveSessions Reply Retired RevokeInvitations
         Revoked Rotate Run SealKeys SetCopies SetNames Swept Switch Target Totals UpdateBucket UpdateObject Upload Usage
-        Version Indexed SetIndex
+        AcknowledgeEvents EventQueue SealWebhook SetEventRules Subscribe Subscription Subscriptions Unsubscribe
+        ClockGap Expire Expiry ExpiryClock
+        Version Indexed SetIndex FolderRename ObjectName RenameFolder RenameObject SetMultipartLayout
+        OldVersion SetVersioning RestoreVersion EmptyTrash SetLock
     }
 }
 

@@ -16,13 +16,14 @@ use super::{
     guard::Guard,
     library::Library,
     monitor::Monitor,
+    organise::Organiser,
     reply::{Arguments, Refusal, Reply, json_reply},
     sessions::Sessions,
-    sign_in, upload,
+    sign_in, trash, upload, viewers,
 };
 use crate::upload_memory::UploadMemory;
 
-/// The most calls in progress at once, apart from uploads and the status. Others wait.
+/// The most calls in progress at once, apart from the status and those that may take long. Others wait.
 const MAX_CALLS: usize = 8;
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -33,6 +34,7 @@ pub(super) struct Api {
     coordinators: Coordinators,
     pub(super) monitor: Monitor,
     library: Library,
+    organiser: Organiser,
     upload_memory: Arc<UploadMemory>,
     calls: Semaphore,
 }
@@ -41,7 +43,8 @@ impl Api {
     pub(super) fn new(guard: Guard, secret: Secret, coordinators: Coordinators, library: Library) -> Self {
         let (monitor, upload_memory) = (Monitor::new(coordinators.clone()), UploadMemory::new(upload::MEMORY_MIB));
         let (sessions, calls) = (Sessions::default(), Semaphore::new(MAX_CALLS));
-        Self { guard, secret, sessions, coordinators, monitor, library, upload_memory, calls }
+        let organiser = Organiser::new(library.client.clone());
+        Self { guard, secret, sessions, coordinators, monitor, library, organiser, upload_memory, calls }
     }
 
     pub(super) async fn answer(&self, request: Request<Incoming>) -> Reply {
@@ -73,6 +76,16 @@ impl Api {
             ("DELETE", "session") => return Ok(self.sign_out(&request.headers)),
             ("GET", "status") => self.monitor.now().await,
             ("PUT", "object") => upload::store(&self.library.client, &self.upload_memory, &arguments, body).await?,
+            ("POST", "copy") => self.organiser.copy(&arguments).await?,
+            ("POST", "rename-folder") => self.organiser.rename_folder(&arguments).await?,
+            ("POST", "undelete" | "undelete-all" | "empty-trash") => {
+                let (_permit, client) = (self.organiser.long_calls.acquire().await, &self.library.client);
+                match call {
+                    "undelete" => trash::undelete(client, &arguments).await?,
+                    "undelete-all" => trash::undelete_all(client, &arguments).await?,
+                    _ => trash::empty(client, &arguments).await?,
+                }
+            }
             _ => {
                 let late = |_| Refusal::unavailable("the cluster did not answer in time; try again");
                 timeout(CALL_TIMEOUT, self.call(method, call, &arguments)).await.map_err(late)??
@@ -92,6 +105,16 @@ impl Api {
             ("GET", "object") => return self.library.describe(bucket, key).await,
             ("GET", "blocks") => return self.library.blocks(bucket, key).await,
             ("POST", "link") => return self.library.link(bucket, key, arguments.number("seconds")?).await,
+            ("POST", "folder-link") => {
+                return self.library.folder_link(bucket, prefix, arguments.number("seconds")?).await;
+            }
+            ("GET", "viewers") => return Ok(viewers::describe(self.library.client.admin().viewers().await?)),
+            ("POST", "end-viewing") => viewers::end(&self.library.client, arguments.text("id")).await?,
+            ("GET", "trash") => return trash::page(&self.library.client, arguments).await,
+            ("POST", "trash") => trash::set(&self.library.client, arguments).await?,
+            ("POST", "rename") => self.organiser.rename(arguments).await?,
+            ("DELETE", "object") => self.library.client.delete(bucket, key).await?,
+            ("DELETE", "folder") => return self.organiser.delete_from_folder(bucket, prefix).await,
             ("POST", "buckets") => self.library.create_bucket(bucket, arguments.flag("public")?).await?,
             ("POST", "drain") => {
                 cluster::drain(&self.coordinators, arguments.number("disk")?, arguments.flag("cancel")?).await?

@@ -21,11 +21,16 @@ const FILES: &[(&str, &str)] = &files![
     "dom.js",
     "format.js",
     "library.js",
+    "links.js",
     "main.js",
     "nodes.js",
+    "organise.js",
     "route.js",
+    "selection.js",
     "title.js",
+    "trash.js",
     "uploads.js",
+    "viewers.js",
 ];
 
 pub(super) fn find(path: &str) -> Option<Reply> {

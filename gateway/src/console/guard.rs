@@ -36,7 +36,7 @@ impl Guard {
         let gateway = origin_of(gateway_url).filter(can_be_named).unwrap_or_else(|| scheme.to_owned());
         let policy = format!(
             "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self' {gateway}; \
-             media-src {gateway}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+             frame-src {gateway}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
              require-trusted-types-for 'script'; trusted-types 'none'"
         );
         Self { origin: origin.to_owned(), name, policy: policy.try_into().expect("the origin was checked") }
@@ -116,6 +116,6 @@ mod tests {
         for origin in ["https://media.example", "https://ops.example:7400", "null", ""] {
             assert!(!passes("ops.example", origin), "{origin}");
         }
-        assert!(guard.policy.to_str().unwrap().contains("media-src https://media.example;"));
+        assert!(guard.policy.to_str().unwrap().contains("frame-src https://media.example;"));
     }
 }

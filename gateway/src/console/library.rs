@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use capstan_client::{Access, BitRate, BucketInfo, Client, ObjectInfo, admin::LinkOptions};
+use capstan_client::{Access, BitRate, BucketInfo, Client, ObjectInfo, Trash, admin::LinkOptions};
 use serde_json::{Value, json};
 use tokio::task::spawn_blocking;
 use unicode_normalization::UnicodeNormalization;
@@ -12,6 +12,7 @@ use crate::{
     object_url,
     playable_type::playable_type,
     store::{self, Listing, Page},
+    target::PAGE_PREFIX,
 };
 
 /// The most entries in one answer.
@@ -29,8 +30,7 @@ pub(super) struct Library {
 
 impl Library {
     pub(super) async fn buckets(&self) -> Result<Value, Refusal> {
-        let describe =
-            |bucket: &BucketInfo| json!({ "name": bucket.name, "is_public": bucket.access == Access::Public });
+        let describe = |bucket: &BucketInfo| json!({ "name": bucket.name, "is_public": bucket.access == Access::Public, "has_trash": bucket.trash != Trash::Off });
         Ok(self.client.buckets().await?.iter().map(describe).collect())
     }
 
@@ -80,19 +80,26 @@ impl Library {
 
     /// A public object's URL needs no signature, and does not expire.
     pub(super) async fn link(&self, bucket: &str, key: &str, seconds: u32) -> Result<Value, Refusal> {
-        if !(1..=MAX_LINK_SECONDS).contains(&seconds) {
-            return Err(Refusal::invalid("a link may last from a second to 7 days"));
-        }
+        let (base, options) = (&self.gateway_url, lasting(seconds)?);
         let (object, is_public) = self.look_up(bucket, key).await?;
-        let (base, expires) = (&self.gateway_url, SystemTime::now() + Duration::from_secs(seconds.into()));
         // A playlist is no use without its segments. But a link should never open a whole bucket unasked.
         let is_playlist = key.contains('/') && playable_type(&object).to_ascii_lowercase().contains("mpegurl");
-        let options = LinkOptions::until(expires).whole_folder(is_playlist);
+        let options = options.whole_folder(is_playlist);
         let url = match is_public {
             true => object_url(base, bucket, key),
             false => self.client.admin().create_link(base, bucket, key, options).await?,
         };
-        Ok(json!({ "url": url }))
+        Ok(json!({ "page": url.replacen(base, &format!("{base}{PAGE_PREFIX}"), 1), "url": url }))
+    }
+
+    /// Even a public folder's page needs a link, since strangers may not list a bucket.
+    pub(super) async fn folder_link(&self, bucket: &str, prefix: &str, seconds: u32) -> Result<Value, Refusal> {
+        if !prefix.is_empty() && !prefix.ends_with('/') {
+            return Err(Refusal::invalid("a folder's name ends with a slash"));
+        }
+        let (base, options) = (format!("{}{PAGE_PREFIX}", self.gateway_url), lasting(seconds)?.whole_folder(true));
+        self.client.bucket(bucket).await?;
+        Ok(json!({ "page": self.client.admin().create_link(&base, bucket, prefix, options).await? }))
     }
 
     pub(super) async fn blocks(&self, bucket: &str, key: &str) -> Result<Value, Refusal> {
@@ -102,7 +109,7 @@ impl Library {
 
     async fn look_up(&self, bucket: &str, key: &str) -> Result<(ObjectInfo, bool), Refusal> {
         let (bucket, object) = tokio::try_join!(self.client.bucket(bucket), self.client.stat(bucket, key))?;
-        let is_public = bucket.access == Access::Public || object.public;
+        let is_public = bucket.access_to(&object.key) == Access::Public || object.public;
         Ok((object, is_public))
     }
 
@@ -114,10 +121,22 @@ impl Library {
         after: &str,
         limit: u16,
     ) -> Result<Page<ObjectInfo>, Refusal> {
-        let listing =
-            Listing { prefix: prefix.into(), delimiter: delimiter.into(), after: after.into(), limit: limit.into() };
+        let listing = Listing {
+            prefix: prefix.into(),
+            delimiter: delimiter.into(),
+            after: after.into(),
+            limit: limit.into(),
+            ..Listing::default()
+        };
         Ok(store::list_page(&self.client, bucket, &listing).await?)
     }
+}
+
+fn lasting(seconds: u32) -> Result<LinkOptions, Refusal> {
+    if !(1..=MAX_LINK_SECONDS).contains(&seconds) {
+        return Err(Refusal::invalid("a link may last from a second to 7 days"));
+    }
+    Ok(LinkOptions::until(SystemTime::now() + Duration::from_secs(seconds.into())))
 }
 
 /// Normalises text for a search. A file name from a Mac has its accents as separate characters, and typed text does

@@ -12,11 +12,14 @@ mod guard;
 mod health;
 mod library;
 mod monitor;
+mod organise;
 mod overview;
 mod reply;
 mod sessions;
 mod sign_in;
+mod trash;
 mod upload;
+mod viewers;
 
 use std::{io, sync::Arc, time::SystemTime};
 

@@ -32,6 +32,7 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
         "gateway_names": status.gateways.iter().map(|it| (&it.url, Label::from(it).name())).collect::<Value>(),
         "streams": {
             "active": streams.active,
+            "held": streams.held,
             "waiting": streams.waiting,
             "reserved_bits_per_second": streams.reserved_bits_per_second,
             "room": streams.room,
@@ -50,6 +51,8 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
         "buckets": status.buckets,
         "objects": status.objects,
         "object_bytes": status.object_bytes,
+        "old_versions": status.old_versions,
+        "old_bytes": status.old_bytes,
     })
 }
 

@@ -55,7 +55,8 @@ impl From<Error> for Refusal {
         let status = match error {
             Error::Invalid(_) | Error::Source(_) => StatusCode::BAD_REQUEST,
             Error::NoSuchBucket(_) | Error::NoSuchObject(_) => StatusCode::NOT_FOUND,
-            Error::BucketExists(_) | Error::PreconditionFailed(_) => StatusCode::CONFLICT,
+            Error::BucketExists(_) | Error::PreconditionFailed(_) | Error::Conflict(_) => StatusCode::CONFLICT,
+            Error::Forbidden(_) => StatusCode::FORBIDDEN,
             Error::NoSpace(_) => StatusCode::INSUFFICIENT_STORAGE,
             Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,

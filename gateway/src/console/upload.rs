@@ -9,7 +9,6 @@ use futures::{Stream, StreamExt, stream};
 use http::StatusCode;
 use hyper::body::{Body as _, Incoming};
 use serde_json::Value;
-use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
 use super::{
@@ -18,6 +17,7 @@ use super::{
 };
 use crate::{
     store::{self, Condition, Description, Digests},
+    upload_body::Unread,
     upload_memory::{LONG_UPLOAD_MIB, Progress, UploadMemory},
 };
 
@@ -41,19 +41,16 @@ pub(super) async fn store(
     let (progress, busy) = (Progress::default(), "the console is busy with other uploads; try again");
     let share = memory.reserve(body.size_hint().exact(), &progress).await;
     let _share = share.ok_or_else(|| Refusal::unavailable(busy))?;
-    let pending = store::write_object(client, bucket, key, StreamReader::new(chunks(body, progress).boxed())).await?;
+    let stated = store::Stated::of_size(body.size_hint().exact());
+    let pending =
+        store::write_stated(client, (bucket, key), stated, StreamReader::new(chunks(body, progress).boxed())).await?;
     let condition = if may_replace { Condition::Always } else { Condition::Absent };
     Ok(describe_object(&pending.commit(Description::default(), Digests::default(), condition).await?))
 }
 
 fn chunks(body: Incoming, progress: Progress) -> impl Stream<Item = io::Result<Bytes>> + Send {
-    stream::try_unfold((body, progress), |(mut body, progress)| async move {
-        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "the upload stopped arriving");
-        let frame = timeout(SILENCE, progress.next_frame(&mut body)).await.map_err(silent)?;
-        match frame.map_err(io::Error::other)?.transpose().map_err(io::Error::other)? {
-            Some(frame) => Ok(Some((frame.into_data().unwrap_or_default(), (body, progress)))),
-            None => Ok(None),
-        }
+    stream::try_unfold(Unread::new(body, false, SILENCE, progress), |mut body| async move {
+        Ok(body.next().await.map_err(io::Error::other)?.map(|piece| (piece, body)))
     })
     .fuse()
 }

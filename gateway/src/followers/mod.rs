@@ -11,8 +11,8 @@ mod groups;
 mod pool;
 
 use capstan_client::{
-    Lease, Object, Result,
-    internal::{self, Admission, Backing, LeaseGuard, PooledLease, Session, TIMEOUT},
+    Object, Result,
+    internal::{Admission, Backing, LeaseGuard, LeaseRequest, PooledLease, Session, TIMEOUT},
 };
 use std::{
     collections::HashMap,
@@ -73,21 +73,23 @@ impl Followers {
         Arc::new(Self { cache, session, pools: Mutex::default() })
     }
 
-    /// Like [`Object::reserve`], for a viewer who starts at `offset` and so may be able to follow others.
-    pub(crate) async fn reserve(self: &Arc<Self>, object: &Object, offset: u64, wait: Duration) -> Result<Lease> {
-        internal::lease(object, |rate| self.admit(object, rate, offset, wait)).await
-    }
-
-    async fn admit(self: &Arc<Self>, object: &Object, rate: BitRate, offset: u64, wait: Duration) -> Result<Admission> {
+    /// Asks for a lease for a viewer who starts at `offset`, and so may be able to follow others.
+    pub(crate) async fn admit(
+        self: &Arc<Self>,
+        object: &Object,
+        request: LeaseRequest<'_>,
+        offset: u64,
+    ) -> Result<Admission> {
+        let LeaseRequest { rate, wait, .. } = request;
         // Viewers who arrive together must see one another, so each joins the pool before it asks the leader. A viewer
         // who may wait in line always asks for a reservation, and joins once it has one.
         let member = wait.is_zero().then(|| self.join(object, rate, offset, true)).flatten();
         let follows = member.as_ref().is_some_and(|member| member.status == Status::Joining);
-        let (guard, mut terms) = self.session.admit(object.info().version, rate, follows, wait).await?;
-        let (id, guard) = (guard.id, Arc::new(guard));
+        let (guard, mut terms) = self.session.admit(LeaseRequest { follows, ..request }).await?;
+        let (id, is_lapsed, guard) = (guard.id, guard.is_lapsed.clone(), Arc::new(guard));
         // A striped stream's lease is for one time slot, which is no use to another viewer, so it is never pooled.
         let member = member.or_else(|| self.join(object, rate, offset, false)).filter(|_| terms.width == 0);
-        let Some(mut member) = member else { return Ok(Admission { id, terms, backing: Backing::Own(guard) }) };
+        let Some(mut member) = member else { return Ok(Admission::own(guard, terms)) };
         if terms.follows && !member.follow(&guard).await {
             // The pool has too few reservations to back another follower, so this viewer needs one after all.
             terms = self.session.reserve_disks(&guard, false, TIMEOUT).await?;
@@ -95,7 +97,7 @@ impl Followers {
         if !terms.follows {
             member.reserve(guard, &terms);
         }
-        Ok(Admission { id, terms, backing: Backing::Pooled(Box::new(member)) })
+        Ok(Admission { id, terms, backing: Backing::Pooled(Box::new(member)), is_lapsed })
     }
 
     /// Adds a viewer to its title's pool, and decides which kind of lease it asks for. Returns `None` if the pool plays

@@ -60,6 +60,10 @@ impl Https {
         self.pair.borrow().config.clone().into()
     }
 
+    pub(crate) fn covers(&self, host: &str) -> bool {
+        self.pair.borrow().covers(host)
+    }
+
     /// Returns `address` as `HOST:PORT`. If the certificate does not cover the IP address and has exactly one name,
     /// that name is the host.
     pub(crate) fn name_for(&self, address: SocketAddr) -> String {

@@ -81,6 +81,8 @@ impl Files {
             }
             _ => bad_key("the key is not RSA of 2,048 to 4,096 bits, ECDSA P-256 or P-384, or Ed25519"),
         })?;
+        // ffmpeg closes an upload's connection with the tickets unread, so its kernel resets it and drops the body's end.
+        config.send_tls13_tickets = 0;
         config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         Ok(Pair { config: Arc::new(config), expires, leaf })
     }

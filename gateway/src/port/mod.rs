@@ -1,9 +1,19 @@
 //! An HTTP listener, as both the gateway and the console use it. It accepts connections, does the TLS handshake, and
 //! limits the size of a request's head and the time taken to send it.
 
+mod pipelining;
 mod table;
 
-use std::{convert::Infallible, io, pin::pin, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    io,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use http::{
@@ -21,7 +31,11 @@ use tokio::{
 use tokio_rustls::server::TlsStream;
 use tokio_util::{either::Either, sync::CancellationToken};
 
-pub(crate) use self::table::{Activity, ConnectionTable, Entry};
+use self::pipelining::Pipelined;
+pub(crate) use self::{
+    pipelining::MayBeUnread,
+    table::{Activity, ConnectionTable, Entry},
+};
 use crate::Https;
 
 const HEAD_BYTES: usize = 32 * 1024;
@@ -41,6 +55,11 @@ pub(crate) struct Port {
     pub(crate) http: http1::Builder,
     https: Option<Https>,
 }
+
+/// When a request arrived, which each has as an extension. For a connection's first request, it is when the connection was
+/// accepted. Connections are accepted in the order in which they were made, but their tasks run in any order.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival(pub(crate) Instant);
 
 /// Marks a connection as waiting again when it is dropped, which is once its response has been sent.
 struct Busy(Arc<Entry>);
@@ -103,7 +122,12 @@ impl Port {
         let Some(transport) = self.closing.run_until_cancelled(handshake).await else { return Ok(()) };
         let transport = transport??;
         let is_secure = matches!(transport, Either::Right(_));
+        let (has_been_used, may_be_unread) = (AtomicBool::new(false), &AtomicBool::new(false));
+        let transport = Pipelined::new(transport, may_be_unread);
         let service = service_fn(|mut request: Request<Incoming>| {
+            let arrival = if has_been_used.swap(true, Ordering::Relaxed) { Instant::now() } else { entry.accepted_at };
+            request.extensions_mut().insert(Arrival(arrival));
+            may_be_unread.store(false, Ordering::Relaxed);
             entry.begin(Activity::Answering);
             let busy = Busy(entry.clone());
             request.extensions_mut().insert(if is_secure { Scheme::HTTPS } else { Scheme::HTTP });
@@ -117,6 +141,7 @@ impl Port {
                 if let Some(&activity) = response.extensions().get::<Activity>() {
                     busy.0.begin(activity);
                 }
+                may_be_unread.store(response.extensions().get::<MayBeUnread>().is_some(), Ordering::Relaxed);
                 // The closure is only a way for the body to own the guard.
                 let keep_busy = move |error: B::Error| {
                     let _ = &busy;

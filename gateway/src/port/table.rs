@@ -1,6 +1,6 @@
 //! The table of a port's connections and what each is doing, so that a full port can choose which to evict.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use capstan_rpc::server::sources::{BySource, source};
 use parking_lot::Mutex;
@@ -37,6 +37,7 @@ struct State {
 pub(crate) struct Entry {
     table: Arc<ConnectionTable>,
     pub(crate) peer: IpAddr,
+    pub(super) accepted_at: Instant,
     id: u64,
     activity: Mutex<Activity>,
     /// Cancelled when the connection is to be dropped.
@@ -60,7 +61,14 @@ impl ConnectionTable {
         {
             tracing::debug!(%source, held, "the port is full; closing a connection");
         }
-        Entry { table: self.clone(), peer, id, activity: Mutex::new(Activity::Waiting), closed }
+        Entry {
+            table: self.clone(),
+            peer,
+            accepted_at: Instant::now(),
+            id,
+            activity: Mutex::new(Activity::Waiting),
+            closed,
+        }
     }
 
     /// Whether any request is being answered.

@@ -5,7 +5,7 @@ use capstan_proto::names::excerpt;
 use http::HeaderMap;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
-use super::{errors::translate, head::text};
+use super::{errors::translate, head::text, versions};
 use crate::store;
 
 const EVERYONE: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
@@ -85,18 +85,20 @@ pub(super) async fn put_bucket_acl(
     request: S3Request<PutBucketAclInput>,
 ) -> S3Result<PutBucketAclOutput> {
     let access = access(&request.headers, request.input.access_control_policy.as_ref())?;
-    store::set_bucket_access(client, &request.input.bucket, access).await.map_err(translate)?;
+    client.set_access(&request.input.bucket, access).await.map_err(translate)?;
     Ok(Default::default())
 }
 
-/// Reports who can in fact read the object. In a public bucket that is anyone, whatever the object's own list says.
+/// Reports who can in fact read the object. In a public bucket or under a public prefix that is anyone, whatever
+/// the object's own list says.
 pub(super) async fn get_object_acl(
     client: &Client,
     request: S3Request<GetObjectAclInput>,
 ) -> S3Result<GetObjectAclOutput> {
-    let GetObjectAclInput { bucket, key, .. } = &request.input;
-    let (bucket, object) = tokio::try_join!(client.bucket(bucket), client.stat(bucket, key)).map_err(translate)?;
-    let grants = grants(object.public || bucket.access == Access::Public);
+    let GetObjectAclInput { bucket, key, version_id, .. } = &request.input;
+    let object = versions::stat(client, bucket, key, version_id.as_deref()).await?;
+    let bucket = client.bucket(bucket).await.map_err(translate)?;
+    let grants = grants(object.public || bucket.access_to(&object.key) == Access::Public);
     Ok(GetObjectAclOutput { owner: Some(owner()), grants, ..Default::default() })
 }
 
@@ -104,8 +106,15 @@ pub(super) async fn put_object_acl(
     client: &Client,
     request: S3Request<PutObjectAclInput>,
 ) -> S3Result<PutObjectAclOutput> {
-    let PutObjectAclInput { bucket, key, access_control_policy, .. } = &request.input;
+    let PutObjectAclInput { bucket, key, version_id, access_control_policy, .. } = &request.input;
     let is_public = is_public(&request.headers, access_control_policy.as_ref())?;
-    store::set_object_public(client, bucket, key, is_public).await.map_err(translate)?;
+    let mut version = versions::parse_id(version_id.as_deref())?;
+    if version.is_some() {
+        versions::stat(client, bucket, key, version_id.as_deref()).await?;
+        // Without versioning, the only version is the current one, and release 0.1.0 may have to apply the change.
+        let bucket = client.bucket(bucket).await.map_err(translate)?;
+        version = version.filter(|_| versions::has_versioning(&bucket));
+    }
+    store::set_object_public(client, bucket, key, version, is_public).await.map_err(translate)?;
     Ok(Default::default())
 }

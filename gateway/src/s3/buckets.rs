@@ -1,7 +1,7 @@
 //! S3's operations on buckets and their CORS rules.
 
 use bytes::Bytes;
-use capstan_client::{BucketInfo, Client, Error};
+use capstan_client::{Access, BucketInfo, Client, Error};
 use s3s::{
     S3Error, S3Request, S3Result,
     dto::*,
@@ -9,7 +9,7 @@ use s3s::{
     xml::{Serialize, Serializer},
 };
 
-use super::{acl, errors::translate, signature::signer};
+use super::{acl, errors::translate, locks, signature::signer};
 use crate::{cors, store};
 
 /// The region that libraries assume. A request may be signed for any region.
@@ -18,10 +18,11 @@ const MAX_CORS_RULES: usize = 100;
 const CORS_METHODS: [&str; 5] = ["GET", "HEAD", "PUT", "POST", "DELETE"];
 
 pub(super) async fn list_buckets(client: &Client, request: S3Request<ListBucketsInput>) -> S3Result<ListBucketsOutput> {
-    let ListBucketsInput { prefix, continuation_token, max_buckets, .. } = request.input;
+    let ListBucketsInput { prefix, continuation_token, max_buckets, bucket_region } = request.input;
     let mut buckets = client.buckets().await.map_err(translate)?;
     buckets.retain(|BucketInfo { name, .. }| {
-        signer(&request.extensions).may_read(name)
+        signer(&request.extensions).may_use(name)
+            && bucket_region.as_deref().is_none_or(|region| region == REGION)
             && name.starts_with(prefix.as_deref().unwrap_or_default())
             && continuation_token.as_ref().is_none_or(|last| name > last)
     });
@@ -38,23 +39,41 @@ pub(super) async fn create_bucket(
     request: S3Request<CreateBucketInput>,
 ) -> S3Result<CreateBucketOutput> {
     let name = &request.input.bucket;
-    if request.input.object_lock_enabled_for_bucket == Some(true) {
-        return Err(s3_error!(NotImplemented, "locking objects is not implemented"));
-    }
     if request.input.create_bucket_configuration.as_ref().is_some_and(|it| it.bucket.is_some() || it.location.is_some())
     {
         return Err(s3_error!(NotImplemented, "directory buckets are not implemented"));
     }
-    if !signer(&request.extensions).may_make_buckets() {
-        // rclone tries to create its bucket before every upload, and goes on if told that the bucket exists.
-        return Err(match client.bucket(name).await {
-            Ok(_) => s3_error!(BucketAlreadyOwnedByYou, "the bucket {name} exists already"),
-            Err(Error::NoSuchBucket(_)) => s3_error!(AccessDenied, "only a key for all buckets may make one"),
-            Err(error) => translate(error),
-        });
+    let (signer, access) = (signer(&request.extensions), acl::access(&request.headers, None)?);
+    let created = CreateBucketOutput { location: Some(format!("/{name}")) };
+    if signer.read_only {
+        return Err(s3_error!(AccessDenied, "this key may only read"));
     }
-    client.create_bucket(name, acl::access(&request.headers, None)?).await.map_err(translate)?;
-    Ok(CreateBucketOutput { location: Some(format!("/{name}")) })
+    if signer.may_make_buckets() {
+        match client.create_bucket(name, access).await {
+            Err(Error::BucketExists(_)) => {}
+            Ok(_) if request.input.object_lock_enabled_for_bucket == Some(true) => {
+                return locks::enable_on_new(client, name).await.map(|()| created);
+            }
+            outcome => return outcome.map(|_| created).map_err(translate),
+        }
+    }
+    // rclone tries to create its bucket before every upload, so any key that may write there is told that it exists.
+    match client.bucket(name).await {
+        Ok(bucket) if asks_for_no_change(&request, &bucket, access) => Ok(created),
+        Ok(_) => Err(s3_error!(BucketAlreadyOwnedByYou, "the bucket {name} exists already")),
+        Err(Error::NoSuchBucket(_)) => Err(s3_error!(AccessDenied, "only a key with no limits may make a bucket")),
+        Err(error) => Err(translate(error)),
+    }
+}
+
+/// In its default region, and only there, S3 lets an owner create a bucket again, and resets the bucket's ACL. A bucket
+/// should not become public or private by such an accident, so that succeeds here only if it would change nothing.
+fn asks_for_no_change(request: &S3Request<CreateBucketInput>, bucket: &BucketInfo, access: Access) -> bool {
+    let CreateBucketInput { create_bucket_configuration, object_lock_enabled_for_bucket, .. } = &request.input;
+    let region = create_bucket_configuration.as_ref().and_then(|it| it.location_constraint.as_ref());
+    region.is_none_or(|region| ["", REGION].contains(&region.as_str()))
+        && access == bucket.access
+        && (*object_lock_enabled_for_bucket != Some(true) || bucket.versioning.lock_enabled)
 }
 
 pub(super) async fn delete_bucket(
@@ -75,15 +94,6 @@ pub(super) async fn get_bucket_location(
     client: &Client,
     request: S3Request<GetBucketLocationInput>,
 ) -> S3Result<GetBucketLocationOutput> {
-    client.bucket(&request.input.bucket).await.map_err(translate)?;
-    Ok(Default::default())
-}
-
-/// An empty answer says that versioning has never been on.
-pub(super) async fn get_bucket_versioning(
-    client: &Client,
-    request: S3Request<GetBucketVersioningInput>,
-) -> S3Result<GetBucketVersioningOutput> {
     client.bucket(&request.input.bucket).await.map_err(translate)?;
     Ok(Default::default())
 }

@@ -1,11 +1,12 @@
-//! Copying objects and parts. The bytes pass through the gateway, as best effort.
+//! Copying objects and parts. The bytes pass through the gateway, as best effort. A copy keeps the protection of its
+//! original, because S3's clients rename by copying.
 
 use std::{ops::Range, time::SystemTime};
 
 use capstan_client::{Client, Object, ObjectInfo, internal::open_in_bucket};
 use futures::{StreamExt, TryStreamExt};
 use http::{HeaderMap, HeaderName};
-use s3s::{S3Request, S3Result, dto::*, s3_error};
+use s3s::{S3ErrorCode, S3Request, S3Result, dto::*, s3_error};
 
 use super::{
     checksums::{Algorithm, TYPE, with_checksums},
@@ -15,7 +16,9 @@ use super::{
     objects::of_whole,
     read::quote_tags,
     signature::signer,
+    tags,
     verifier::{BodyVerifier, Source},
+    versions,
 };
 use crate::{
     conditions::{Validators, Verdict},
@@ -26,14 +29,19 @@ use crate::{
 
 pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
     let CopyObjectInput { bucket, key, copy_source, metadata_directive, checksum_algorithm, .. } = &request.input;
-    let (stated, condition) =
-        (description(key, &request.headers)?, condition(client, bucket, key, &request.headers).await?);
+    let (stated, condition) = (
+        description(client, bucket, key, &request.headers).await?,
+        condition(client, bucket, key, &request.headers).await?,
+    );
     let algorithm = checksum_algorithm.as_ref().map(|name| Algorithm::parse(name.as_str())).transpose()?;
-    let source = open(client, &request, copy_source).await?;
-    let original = source.info();
-    let is_itself = (&original.bucket, &original.key) == (bucket, key);
+    let Opened { object: source, bucket: source_bucket, .. } = open(client, &request, copy_source).await?;
+    let (original, has_versioning) = (source.info(), versions::has_versioning(&source_bucket));
+    // To copy a named version onto its own key is how S3 brings that version back.
+    let is_named = has_versioning && matches!(copy_source, CopySource::Bucket { version_id: Some(_), .. });
+    let is_itself = (&original.bucket, &original.key) == (bucket, key) && !is_named;
     let changes_class = stated.metadata.get(STORAGE_CLASS) != original.metadata.get(STORAGE_CLASS);
-    let description = match metadata_directive.as_ref().map(MetadataDirective::as_str) {
+    let tags = tags::for_copy(&request, original, &stated.tags)?;
+    let mut description = match metadata_directive.as_ref().map(MetadataDirective::as_str) {
         Some("REPLACE") => stated,
         None | Some("COPY") if is_itself && algorithm.is_none() && !changes_class => {
             return Err(s3_error!(InvalidRequest, "a copy of an object onto itself must replace its metadata"));
@@ -43,32 +51,42 @@ pub(super) async fn copy_object(client: &Client, request: S3Request<CopyObjectIn
             // Like the ACL, the storage class comes from the request and not from the original.
             metadata.remove(STORAGE_CLASS);
             metadata.extend(stated.metadata.into_iter().filter(|(name, _)| name == STORAGE_CLASS));
-            Description { content_type, metadata, public: stated.public }
+            Description { content_type, metadata, ..stated }
         }
         Some(_) => return Err(s3_error!(InvalidArgument, "x-amz-metadata-directive must be COPY or REPLACE")),
     };
 
-    // A copy onto itself is how S3 changes metadata, so no bytes need to move.
-    let stored = if is_itself && algorithm.is_none() && matches!(condition, Condition::Always) {
-        store::replace_description(client, bucket, key, description, Condition::Matches(original.etag.clone())).await
+    // A copy onto itself is how S3 changes metadata, so no bytes need to move, unless the old version must stay.
+    let stored = if is_itself && !has_versioning && algorithm.is_none() && matches!(condition, Condition::Always) {
+        description.tags.clear();
+        let unchanged = Condition::Matches(original.etag.clone());
+        let stored = store::replace_description(client, bucket, key, description, unchanged).await;
+        if stored.is_ok() && tags != original.tags {
+            store::set_object_tags(client, bucket, key, None, tags).await.map_err(translate)?;
+        }
+        stored
     } else {
-        let mut verifier = BodyVerifier::new(original.size);
+        description.tags = tags;
+        let mut verifier = BodyVerifier::new(Some(original.size));
         if let Some(algorithm) = algorithm.or(Algorithm::used_in(&original.checksums)) {
             verifier.compute(algorithm);
         }
         let bytes = read(&source, 0..original.size).await?;
-        let mut pending = store::write_object(client, bucket, key, verifier.watch(bytes)).await.map_err(translate)?;
-        pending.keep_rate_of(original);
+        let pending =
+            store::write_copy(client, original, (bucket, key), verifier.watch(bytes)).await.map_err(translate)?;
         pending.commit(description, of_whole(verifier.finish()?), condition).await
     };
-    let ObjectInfo { etag, modified, checksums, .. } = stored.map_err(translate)?;
+    let stored = stored.map_err(translate)?;
+    let (version_id, copy_source_version_id) = (versions::id_of(&stored), versions::id_of(original));
+    let ObjectInfo { etag, modified, checksums, .. } = stored;
     let result = CopyObjectResult {
         e_tag: Some(ETag::Strong(etag)),
         last_modified: Some(modified.into()),
         checksum_type: checksums.get(TYPE).cloned().map(Into::into),
         ..Default::default()
     };
-    Ok(CopyObjectOutput { copy_object_result: Some(with_checksums!(checksums, result)), ..Default::default() })
+    let copy_object_result = Some(with_checksums!(checksums, result));
+    Ok(CopyObjectOutput { copy_object_result, version_id, copy_source_version_id, ..Default::default() })
 }
 
 pub(super) async fn upload_part_copy(
@@ -78,36 +96,38 @@ pub(super) async fn upload_part_copy(
     let UploadPartCopyInput { bucket, key, upload_id, part_number, copy_source, copy_source_range, .. } =
         &request.input;
     let upload = upload_name(bucket, key, upload_id)?;
-    let source = open(client, &request, copy_source).await?;
+    let source = open(client, &request, copy_source).await?.object;
     let size = source.info().size;
-    let range = copy_source_range.as_deref().map_or(Some(0..size), |asked| exact_range(asked, size));
-    let wanted = "x-amz-copy-source-range must be bytes=FIRST-LAST, within the source's";
-    let range = range.ok_or_else(|| s3_error!(InvalidArgument, "{wanted} {size} bytes"))?;
-    let verifier = BodyVerifier::new(range.end - range.start);
+    let range = copy_source_range.as_deref().map_or(Ok(0..size), |asked| exact_range(asked, size))?;
+    store::protect_like(client, &upload, source.info()).await.map_err(translate)?;
+    let verifier = BodyVerifier::new(Some(range.end - range.start));
     let part = store_part(client, &upload, *part_number, verifier, read(&source, range).await?).await?;
     let (e_tag, last_modified) = (Some(ETag::Strong(part.etag)), Some(part.modified.into()));
     let result = with_checksums!(part.checksums, CopyPartResult { e_tag, last_modified, ..Default::default() });
-    Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
+    let copy_source_version_id = versions::id_of(source.info());
+    Ok(UploadPartCopyOutput { copy_part_result: Some(result), copy_source_version_id, ..Default::default() })
 }
 
 /// Opens the source of a copy, if the signer may read it and it meets the request's conditions.
-async fn open<T>(client: &Client, request: &S3Request<T>, source: &CopySource) -> S3Result<Object> {
-    let (bucket, key) = match source {
-        CopySource::Bucket { bucket, key, version_id } if version_id.as_deref().is_none_or(|id| id == "null") => {
-            (bucket, key)
-        }
-        _ => return Err(s3_error!(NotImplemented, "the source of a copy must be BUCKET/KEY")),
+async fn open<T>(client: &Client, request: &S3Request<T>, source: &CopySource) -> S3Result<Opened> {
+    let CopySource::Bucket { bucket, key, version_id } = source else {
+        return Err(s3_error!(NotImplemented, "the source of a copy must be BUCKET/KEY"));
     };
-    let (bucket, object) = open_in_bucket(client, bucket, key).await.map_err(translate)?;
-    let object = Opened::new(&bucket, object, signer(&request.extensions).may_read(&bucket.name))?.object;
+    let id = versions::parse_id(version_id.as_deref())?;
+    let has_right = |key: &str| signer(&request.extensions).may_read_under(bucket, key);
+    let found = open_in_bucket(client, bucket, key).await.map_err(translate)?;
+    let opened = versions::choose(client, found, key, id, has_right).await.map_err(|error| match error.code() {
+        S3ErrorCode::MethodNotAllowed => s3_error!(InvalidRequest, "the source of a copy cannot be a delete marker"),
+        _ => error,
+    })?;
 
     let renamed = |name: &HeaderName| HeaderName::try_from(name.as_str().strip_prefix("x-amz-copy-source-")?).ok();
     let mut conditions: HeaderMap =
         request.headers.iter().filter_map(|(name, value)| Some((renamed(name)?, value.clone()))).collect();
     quote_tags(&mut conditions);
-    let validators = Validators::new(&object.info().etag, object.info().modified, SystemTime::now());
+    let validators = Validators::new(&opened.object.info().etag, opened.object.info().modified, SystemTime::now());
     match validators.ok_or(Problem::Unreadable)?.judge(&conditions) {
-        Verdict::Send => Ok(object),
+        Verdict::Send => Ok(opened),
         Verdict::NotModified | Verdict::Failed => Err(Problem::PreconditionFailed.into()),
     }
 }
@@ -117,8 +137,13 @@ async fn read(source: &Object, range: Range<u64>) -> S3Result<Source> {
 }
 
 /// Parses the range of a part's source. Unlike a read's range, it is refused if it reaches past the end.
-fn exact_range(text: &str, size: u64) -> Option<Range<u64>> {
-    let (first, last) = text.strip_prefix("bytes=")?.split_once('-')?;
-    let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
-    (first <= last && last < size).then(|| first..last + 1)
+fn exact_range(text: &str, size: u64) -> S3Result<Range<u64>> {
+    let ends = text.strip_prefix("bytes=").and_then(|ends| ends.split_once('-'));
+    match ends.map(|(first, last)| (first.parse::<u64>(), last.parse::<u64>())) {
+        Some((Ok(first), Ok(last))) if first <= last && last < size => Ok(first..last + 1),
+        Some((Ok(first), Ok(last))) if first <= last => {
+            Err(s3_error!(InvalidRange, "x-amz-copy-source-range reaches past the source's {size} bytes"))
+        }
+        _ => Err(s3_error!(InvalidArgument, "x-amz-copy-source-range must be bytes=FIRST-LAST")),
+    }
 }

@@ -6,10 +6,10 @@ use http::HeaderMap;
 use httpdate::HttpDate;
 use s3s::{S3Result, s3_error};
 
-use super::{acl, errors::translate, head::text};
+use super::{acl, errors::translate, head::text, locks, tags};
 use crate::{
     objects::{METADATA_PREFIX, is_stored_header},
-    store::{Condition, Description, Fields},
+    store::{self, Condition, Description, Fields},
 };
 
 /// The limit on users' metadata, counting names and values together, as in S3.
@@ -20,7 +20,20 @@ pub(super) const STORAGE_CLASS: &str = "x-amz-storage-class";
 const OTHER_CLASSES: [&str; 5] =
     ["REDUCED_REDUNDANCY", "STANDARD_IA", "ONEZONE_IA", "INTELLIGENT_TIERING", "GLACIER_IR"];
 
-pub(super) fn description(key: &str, headers: &HeaderMap) -> S3Result<Description> {
+/// Describes a new object, and checks that its bucket and the cluster can give it its lock and its tags.
+pub(super) async fn description(
+    client: &Client,
+    bucket: &str,
+    key: &str,
+    headers: &HeaderMap,
+) -> S3Result<Description> {
+    let description = without_lock(key, headers)?;
+    store::check_taggable(client, bucket, &description.tags).await.map_err(translate)?;
+    Ok(Description { lock: locks::stated(client, bucket, headers).await?, ..description })
+}
+
+/// The part of a description that follows from the headers alone.
+pub(super) fn without_lock(key: &str, headers: &HeaderMap) -> S3Result<Description> {
     names::check_key(key).map_err(|failure| s3_error!(InvalidArgument, "{}", failure.message))?;
     let (mut metadata, mut metadata_bytes) = (Fields::new(), 0);
     for name in headers.keys().filter(|name| is_stored_header(name.as_str())) {
@@ -48,7 +61,8 @@ pub(super) fn description(key: &str, headers: &HeaderMap) -> S3Result<Descriptio
         metadata.extend((!kept.is_empty()).then(|| ("content-encoding".to_owned(), kept)));
     }
     let content_type = text(headers, "content-type").filter(|stated| !stated.is_empty()).map(String::from);
-    let description = Description { content_type, metadata, public: acl::is_public(headers, None)? };
+    let (public, tags) = (acl::is_public(headers, None)?, tags::in_header(headers)?);
+    let description = Description { content_type, metadata, public, tags, lock: None };
     description.check().map_err(translate)?;
     Ok(description)
 }

@@ -18,14 +18,18 @@ fn s3_requests() {
         "PUT /media/a?X-Amz-Signature=00&X-Amz-SignedHeaders=host&x-amz-acl=private&uploadId=1&partNumber=1\n\
          content-length: 9\nx-amz-decoded-content-length: 1",
         "GET /media/a?AWSAccessKeyId=A&Signature=B&Expires=1&response-content-type=a/b",
+        "PUT /media/a\nauthorization: AWS A:B\ndate: Sat, 02 Jan 2027 12:00:00 +0000\nx-amz-tagging: a=b&c=%C3%A9",
         "POST /media?delete\ncontent-length: 9",
     ];
     run("s3_requests", &seeds, |bytes| {
         let Some(request) = head(bytes) else { return };
         super::is_spoken_by(&request);
-        let _ = validate::check(&request, &Target { path: request.uri.path().into(), token: None });
+        let _ = validate::check(
+            &request,
+            &Target { path: request.uri.path().into(), token: None, form: crate::target::Form::Stored },
+        );
         let _ = acl::is_public(&request.headers, None);
-        if let Ok(description) = description::description("a", &request.headers) {
+        if let Ok(description) = description::without_lock("a", &request.headers) {
             description.check().unwrap();
         }
     });
@@ -47,5 +51,18 @@ fn aws_chunks() {
         assert_eq!(pass(false, 3).is_some(), pass(false, usize::MAX).is_some());
         assert_eq!(pass(true, 3), pass(true, usize::MAX));
         assert!(pass(true, 3).is_none_or(|output| output == bytes));
+    });
+}
+
+#[test]
+fn bucket_policies() {
+    let seed = r#"{"Version": "2012-10-17", "Statement": [{"Effect": "Allow", "Principal": {"AWS": ["*"]},
+        "Action": "s3:GetObject", "Resource": ["arn:aws:s3:::b/a/*", "arn:aws:s3:::b/*"]}]}"#;
+    run("bucket_policies", &[seed], |bytes| {
+        let document = String::from_utf8_lossy(bytes);
+        let Ok(prefixes) = super::policy::public_prefixes(&document, "b") else { return };
+        // The leader relies on this to bound them.
+        assert!(prefixes.iter().map(|prefix| prefix.len() + 1).sum::<usize>() <= document.len());
+        assert!(!prefixes.is_empty() && prefixes.iter().all(|prefix| !prefix.contains(['*', '?'])));
     });
 }

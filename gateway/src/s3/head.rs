@@ -33,7 +33,8 @@ pub(super) fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 pub(crate) fn is_spoken_by(request: &Parts) -> bool {
     let names = request.uri.query().into_iter().flat_map(|query| query.split('&'));
     let mut names = names.filter_map(|parameter| parameter.split('=').next());
-    is_from_program(&request.headers) || names.any(|name| ["X-Amz-Signature", "AWSAccessKeyId"].contains(&name))
+    is_from_program(&request.headers)
+        || names.any(|name| ["X-Amz-Signature", "AWSAccessKeyId", "versionId"].contains(&name))
 }
 
 /// Whether a request comes from an S3 library. AWS's libraries can be recognised even when they do not sign.
@@ -71,6 +72,22 @@ pub(super) fn is_framed(headers: &HeaderMap) -> bool {
 /// The length that is stated for the body, without its framing.
 pub(super) fn body_bytes(headers: &HeaderMap) -> Option<u64> {
     text(headers, if is_framed(headers) { "x-amz-decoded-content-length" } else { "content-length" })?.parse().ok()
+}
+
+/// The length that the body must have, or `None` if it is sent in HTTP's chunks and states none.
+pub(super) fn expected_bytes(headers: &HeaderMap) -> Option<u64> {
+    body_bytes(headers).or((!headers.contains_key("transfer-encoding")).then_some(0))
+}
+
+/// Whether the request has a signature of version 2 in its header.
+pub(super) fn has_old_signature(headers: &HeaderMap) -> bool {
+    authorization(headers).is_some_and(|value| value.starts_with("AWS "))
+}
+
+/// Whether `s3s` must check the signature without seeing the body, which leaves `request_body` to check the body's
+/// hash. It would refuse a body with no length, and it checks no hash in version 2.
+pub(super) fn is_signature_apart_from_body(headers: &HeaderMap) -> bool {
+    has_old_signature(headers) || (expected_bytes(headers).is_none() && !is_framed(headers))
 }
 
 /// The access key of a request that is signed for a region which `s3s` refuses, such as s3cmd's `US`. `s3s` never sees

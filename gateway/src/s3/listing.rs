@@ -1,7 +1,10 @@
-//! S3's operations that list objects, multipart uploads and parts.
+//! S3's operations that list objects, versions, multipart uploads and parts.
 
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
-use capstan_client::{Client, ObjectInfo};
+use capstan_client::{
+    Client, ObjectInfo, VersionId,
+    internal::{list_versions, object_info},
+};
 use percent_encoding::utf8_percent_encode;
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
@@ -10,6 +13,7 @@ use super::{
     checksums::{ALGORITHM, TYPE, with_checksums},
     errors::translate,
     multipart::{upload_id, upload_name},
+    versions,
 };
 use crate::{
     store::{self, Listing, PartInfo, UploadInfo},
@@ -59,14 +63,14 @@ impl KeyEncoding {
     }
 }
 
-fn limit(asked: Option<i32>) -> S3Result<u32> {
+pub(super) fn limit(asked: Option<i32>) -> S3Result<u32> {
     let limit = asked.unwrap_or(MAX_PAGE).min(MAX_PAGE);
     limit.try_into().map_err(|_| s3_error!(InvalidArgument, "a page cannot have {limit} entries"))
 }
 
 fn listing(texts: [Option<String>; 3], asked: Option<i32>) -> S3Result<Listing> {
     let [prefix, delimiter, after] = texts.map(Option::unwrap_or_default);
-    Ok(Listing { prefix, delimiter, after, limit: limit(asked)? })
+    Ok(Listing { prefix, delimiter, after, limit: limit(asked)?, omit_file_attributes: true })
 }
 
 pub(super) async fn list_objects(client: &Client, request: S3Request<ListObjectsInput>) -> S3Result<ListObjectsOutput> {
@@ -117,6 +121,59 @@ pub(super) async fn list_objects_v2(
         next_continuation_token: page.next.map(|next| BASE64.encode_to_string(next)),
         common_prefixes: encoding.prefixes(&page.prefixes),
         contents: encoding.objects(page.items, input.fetch_owner == Some(true)),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(super) async fn list_object_versions(
+    client: &Client,
+    request: S3Request<ListObjectVersionsInput>,
+) -> S3Result<ListObjectVersionsOutput> {
+    let input = request.input;
+    let encoding = KeyEncoding::new(input.encoding_type.as_ref())?;
+    let listing = listing([input.prefix, input.delimiter, input.key_marker], input.max_keys)?;
+    let after_id = versions::parse_id(input.version_id_marker.as_deref().filter(|id| !id.is_empty()))?;
+    if after_id.is_some() && listing.after.is_empty() {
+        return Err(s3_error!(InvalidArgument, "version-id-marker needs key-marker"));
+    }
+    let page = list_versions(client, &input.bucket, &listing, after_id, false).await.map_err(translate)?;
+    let last = page.items.last().and_then(|last| last.object.as_ref());
+    let next_id = last.filter(|last| Some(&last.key) == page.next.as_ref()).map(|last| VersionId(last.serial));
+    let (mut versions, mut delete_markers) = (Vec::new(), Vec::new());
+    for version in page.items {
+        let (object, is_latest) = (object_info(version.object.unwrap_or_default()), Some(version.latest));
+        let (key, version_id) = (encoding.of(&object.key), Some(object.version_id.to_string()));
+        let (last_modified, owner) = (Some(object.modified.into()), Some(owner()));
+        if version.delete_marker {
+            delete_markers.push(DeleteMarkerEntry { key, version_id, is_latest, last_modified, owner });
+            continue;
+        }
+        versions.push(ObjectVersion {
+            key,
+            version_id,
+            is_latest,
+            last_modified,
+            owner,
+            size: Some(object.size as i64),
+            e_tag: Some(ETag::Strong(object.etag)),
+            storage_class: Some(ObjectVersionStorageClass::from_static(STANDARD)),
+            ..Default::default()
+        });
+    }
+    Ok(ListObjectVersionsOutput {
+        name: Some(input.bucket),
+        prefix: encoding.of(&listing.prefix),
+        delimiter: encoding.unless_empty(&listing.delimiter),
+        key_marker: encoding.of(&listing.after),
+        version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
+        max_keys: input.max_keys.or(Some(MAX_PAGE)),
+        is_truncated: Some(page.next.is_some()),
+        next_key_marker: page.next.as_deref().and_then(|next| encoding.of(next)),
+        next_version_id_marker: next_id.map(|id| id.to_string()),
+        common_prefixes: encoding.prefixes(&page.prefixes),
+        versions: Some(versions),
+        delete_markers: Some(delete_markers),
         encoding_type: input.encoding_type,
         ..Default::default()
     })

@@ -5,30 +5,40 @@
 //!
 //! A request for an object's bytes goes from there to [`read`], which shares the plain path's code. Any other request
 //! goes through `s3s` a second time, which takes the body from [`request_body`], asks [`access`] for rights, and calls
-//! one of the [`operations`].
+//! one of the [`operations`]. Only an upload by a [`form`] does without `s3s`.
 
+mod absent;
 mod access;
 mod acl;
+mod attributes;
 mod buckets;
 mod checksums;
 mod chunks;
 mod copy;
+mod delete;
 mod description;
 mod errors;
+mod form;
 #[cfg(test)]
 mod fuzz;
 mod head;
 mod header_case;
+mod lifecycle;
 mod listing;
+mod locks;
 mod multipart;
+mod notifications;
 mod objects;
 mod operations;
+mod policy;
 mod read;
 mod request_body;
 mod routes;
 mod signature;
+mod tags;
 mod validate;
 mod verifier;
+mod versions;
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -53,28 +63,40 @@ use self::{
     signature::{Service, SignatureOnly},
     validate::{MAX_DOCUMENT_BYTES, Validated},
 };
-pub(crate) use self::{errors::error_response, head::is_spoken_by};
-use crate::{body::Body, host::Domain, objects::Objects, store::AccessKeys, target::Target, upload_memory::Progress};
+pub(crate) use self::{
+    errors::{error_response, not_a_preflight, quote_request_id},
+    head::is_spoken_by,
+};
+use crate::{
+    body::Body,
+    host::Domain,
+    objects::Objects,
+    store::AccessKeys,
+    target::Target,
+    upload_body::Unread,
+    upload_memory::{Progress, UploadMemory},
+};
 
 pub(crate) struct S3 {
     client: Client,
+    authorizer: Authorizer,
     service: Service,
 }
 
 impl S3 {
-    pub(crate) fn new(client: Client, domain: Domain) -> Self {
+    pub(crate) fn new(client: Client, domain: Domain, upload_memory: Arc<UploadMemory>) -> Self {
         let mut config = S3Config::default();
         config.xml_max_body_size = MAX_DOCUMENT_BYTES as usize;
         let mut service = S3ServiceBuilder::new(Operations(client.clone()));
         service.set_config(Arc::new(StaticConfigProvider::new(Arc::new(config))));
         let keys = Arc::new(AccessKeys::new(client.clone()));
-        let authorizer = Authorizer::new(keys.clone());
+        let authorizer = Authorizer::new(keys.clone(), upload_memory);
         service.set_auth(authorizer.clone());
-        service.set_access(authorizer);
+        service.set_access(authorizer.clone());
         service.set_host(domain);
         service.set_route(SignatureOnly);
         service.set_validation(BucketNames);
-        Self { client, service: Service { s3s: service.build(), keys } }
+        Self { client, authorizer, service: Service { s3s: service.build(), keys } }
     }
 
     pub(crate) async fn answer(
@@ -87,10 +109,13 @@ impl S3 {
     ) -> Response<Body> {
         let (is_empty, is_holding_back) = (body.is_end_stream(), request.headers.contains_key(header::EXPECT));
         let progress = Progress::default();
-        let body = request_body::Unread::new(body, is_holding_back, progress.clone());
+        let body = Unread::new(body, is_holding_back, request_body::SILENCE, progress.clone());
         let outcome = match validate::check(request, target) {
             Ok(Validated { request, route, .. }) if route.kind() == Kind::Read => {
                 read::read(&self.client, &self.service, request, target, objects, peer).await
+            }
+            Ok(Validated { request, route, .. }) if route.kind() == Kind::Form => {
+                form::post_object(&self.client, &self.authorizer, &request, target.split().0, body, &progress).await
             }
             Ok(validated) => self.operate(validated, body, progress).await,
             Err(refusal) => Err(refusal),
@@ -105,23 +130,20 @@ impl S3 {
         response
     }
 
-    async fn operate(
-        &self,
-        validated: Validated,
-        body: request_body::Unread,
-        progress: Progress,
-    ) -> S3Result<Response<Body>> {
+    async fn operate(&self, validated: Validated, body: Unread, progress: Progress) -> S3Result<Response<Body>> {
         let (body, fault) = request_body::open(body, &validated)?;
         let (verified, body) = match self.service.verify(&validated.request, body).await? {
             Ok(passed) => passed,
             Err(refused) => return Ok(*refused),
         };
         let mut request = signature::for_parsing(validated.request, verified)?;
-        request.extensions.insert(validated.route);
         request.extensions.insert(progress);
-        let response = finish(self.service.call(request, body).await?);
+        let mut response = self.service.call(request, body).await?;
+        if validated.route.is_selected_by("attributes") {
+            attributes::unquote_etag(&mut response);
+        }
         // `s3s` reports any failure of a body as its own internal error, so the true cause replaces its response.
-        fault.lock().take().map_or(Ok(response), Err)
+        fault.lock().take().map_or_else(|| Ok(finish(response)), Err)
     }
 }
 

@@ -16,6 +16,7 @@ use super::{
     errors::translate,
     head::text,
     verifier::{self, BodyVerifier, Source, hex, stated_checksums},
+    versions,
 };
 use crate::store::{self, ChosenParts, Completion, Digests, Fields, PartInfo, UploadName};
 
@@ -44,7 +45,8 @@ pub(super) async fn create_multipart_upload(
     } else if checksum_type.is_some() {
         return Err(s3_error!(InvalidRequest, "{TYPE} needs {ALGORITHM}"));
     }
-    let (description, checksum_type) = (description(&key, &request.headers)?, notes.get(TYPE).cloned().map(Into::into));
+    let description = description(client, &bucket, &key, &request.headers).await?;
+    let checksum_type = notes.get(TYPE).cloned().map(Into::into);
     let upload = store::create_multipart(client, &bucket, &key, description, notes).await.map_err(translate)?;
     Ok(CreateMultipartUploadOutput {
         bucket: Some(bucket),
@@ -75,7 +77,7 @@ pub(super) async fn store_part(
     if let Some(name) = store::list_parts(client, upload, 0, 0).await.map_err(translate)?.upload.notes.get(ALGORITHM) {
         verifier.compute(Algorithm::parse(name)?);
     }
-    let size = Some(verifier.expected_bytes);
+    let size = verifier.expected_bytes;
     let pending = store::write_part(client, upload, number, size, verifier.watch(source)).await.map_err(translate)?;
     pending.commit(verifier.finish()?).await.map_err(translate)
 }
@@ -118,6 +120,7 @@ pub(super) async fn complete_multipart_upload(
         location: text(&request.headers, "host").map(|host| format!("{scheme}://{host}{}", request.uri.path())),
         bucket: Some(bucket),
         key: Some(key),
+        version_id: versions::id_of(&stored),
         e_tag: Some(ETag::Strong(stored.etag)),
         checksum_type: stored.checksums.get(TYPE).cloned().map(Into::into),
         ..Default::default()

@@ -7,22 +7,25 @@ use capstan_client::{
     internal::{open_in_bucket, part_sizes},
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header, request::Parts};
-use s3s::{S3Result, s3_error};
+use s3s::{S3ErrorCode, S3Result, s3_error};
 
 use super::{
     description::STORAGE_CLASS,
     errors,
     head::{self, Parameters, text},
-    header_case,
+    header_case, locks,
     signature::Service,
+    versions,
 };
 use crate::{
     body::Body,
-    objects::{self, Caller, Objects, Opened, STORED_HEADERS},
+    objects::{self, Caller, Objects, Reading, STORED_HEADERS},
     problem::Problem,
     query::Query,
+    store::AccessKeys,
     target::Target,
     url,
+    viewings::Viewer,
 };
 
 pub(super) async fn read(
@@ -33,24 +36,54 @@ pub(super) async fn read(
     objects: &Objects,
     peer: IpAddr,
 ) -> S3Result<Response<Body>> {
-    let signer = match service.verify(&request, s3s::Body::empty()).await? {
+    let verify = || service.verify(&request, s3s::Body::empty());
+    let (verified, is_unconfirmed) = AccessKeys::with_patience(objects.viewings.patience(), verify()).await;
+    let mut signer = match verified? {
         Ok((verified, _)) => verified.key,
         Err(refused) => return Ok(*refused),
     };
     let (bucket, key) = url::parse(&target.path, None)?;
-    let has_right = signer.is_some_and(|signer| signer.may_read(&bucket));
     let (query, parameters) = (Query::parse(request.uri.query())?, head::parameters(&request)?);
-    let overrides = overrides(&parameters, has_right)?;
-    let (bucket, object) = open_in_bucket(client, &bucket, &key).await.map_err(Problem::from)?;
-    let opened = Opened::new(&bucket, object, has_right)?;
+    let reading = Reading {
+        caller: if head::is_from_program(&request.headers) { Caller::Program } else { Caller::Presigned },
+        viewer: Viewer::of(&request.headers, peer, &query),
+        query,
+        credential: signer.as_ref().map(|signer| signer.access_key.clone().into()),
+        can_redirect: false,
+    };
+    let look_up = reading.look_up(&request, &bucket, &key);
+    // A key that the leader has not confirmed lately is good only for a viewing that it has begun.
+    let recalled = is_unconfirmed.then(|| objects.viewings.recall(&look_up)).flatten();
+    if is_unconfirmed && recalled.is_none() {
+        signer = match verify().await? {
+            Ok((verified, _)) => verified.key,
+            Err(refused) => return Ok(*refused),
+        };
+    }
+    let has_right = |key: &str| signer.as_ref().is_some_and(|signer| signer.may_read_under(&bucket, key));
+    let overrides = overrides(&parameters, has_right(&key))?;
+    let at_leader = async { Ok(open_in_bucket(client, &bucket, &key).await?) };
+    let found = match recalled {
+        Some(recalled) => recalled,
+        None => objects.viewings.look_up(&look_up, at_leader).await?,
+    };
+    let version = versions::parse_id(parameters.get("versionId").map(String::as_str))?;
+    // rclone asks whether `a` is a file before it copies to the folder `a/`, and takes a refusal for a yes. To a key that
+    // is limited to that folder there is no such file, whether or not one is stored.
+    let is_own_folder =
+        signer.as_ref().is_some_and(|it| it.may_use(&bucket) && it.prefix.strip_suffix('/') == Some(&key));
+    let opened =
+        versions::choose(client, found, &key, version, has_right).await.map_err(|error| match error.code() {
+            S3ErrorCode::AccessDenied if is_own_folder => Problem::NoSuchObject.into(),
+            _ => error,
+        })?;
     let info = opened.object.info();
     if let Some(number) = parameters.get("partNumber") {
         ask_for_part(&opened.object, number, &mut request.headers).await?;
     }
 
     quote_tags(&mut request.headers);
-    let caller = if head::is_from_program(&request.headers) { Caller::Program } else { Caller::Presigned };
-    let mut response = objects.send(&request, peer, &opened, query, caller).await?;
+    let mut response = objects.send(&request, &opened, reading).await?;
     let (is_whole, headers) = (response.status() == StatusCode::OK, response.headers_mut());
     for (name, value) in overrides {
         match name {
@@ -63,6 +96,16 @@ pub(super) async fn read(
         headers.extend(info.checksums.iter().filter_map(objects::stored_header));
     }
     headers.extend(info.metadata.get_key_value(STORAGE_CLASS).and_then(objects::stored_header));
+    if versions::has_versioning(&opened.bucket) {
+        let id = info.version_id.to_string().try_into().expect("an id is fit for a header");
+        headers.insert(versions::VERSION_ID, id);
+    }
+    if opened.has_right {
+        locks::add_headers(headers, info);
+    }
+    if opened.has_right && !info.tags.is_empty() {
+        headers.insert("x-amz-tagging-count", info.tags.len().into());
+    }
     if info.parts > 0 && parameters.contains_key("partNumber") {
         headers.insert("x-amz-mp-parts-count", info.parts.into());
     }

@@ -5,16 +5,14 @@ use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::stream;
 use http::Method;
-use http_body::{Body as _, Frame};
-use http_body_util::{BodyExt, StreamBody};
-use hyper::body::Incoming;
+use http_body::Frame;
+use http_body_util::StreamBody;
 use parking_lot::Mutex;
 use s3s::{
     S3Error, S3Result,
     crypto::{Checksum, Sha256},
     s3_error,
 };
-use tokio::{runtime::Handle, time::timeout};
 
 use super::{
     chunks::Chunks,
@@ -23,48 +21,19 @@ use super::{
     validate::Validated,
     verifier::{BodyVerifier, payload_mismatch},
 };
-use crate::upload_memory::Progress;
+use crate::upload_body::{BodyError, Unread};
 
 /// How long a client may send nothing when the gateway is ready for more.
-const SILENCE: Duration = Duration::from_secs(20);
-const DRAIN_TIME: Duration = Duration::from_secs(5);
+pub(super) const SILENCE: Duration = Duration::from_secs(20);
 
 /// Why a body was cut off.
 pub(super) type Fault = Arc<Mutex<Option<S3Error>>>;
 
-/// The part of a body that has yet to arrive. If the request is refused, the body is still read for a while. Many
-/// clients look for an answer only when they have sent everything, and would otherwise see a broken connection.
-pub(super) struct Unread {
-    body: Option<Incoming>,
-    /// Whether the client is waiting for `100 Continue` before it sends the body.
-    is_held_back: bool,
-    progress: Progress,
-}
-
-impl Unread {
-    pub(super) fn new(body: Incoming, is_held_back: bool, progress: Progress) -> Self {
-        Self { body: Some(body).filter(|body| !body.is_end_stream()), is_held_back, progress }
-    }
-
-    async fn next(&mut self) -> S3Result<Option<Bytes>> {
-        self.is_held_back = false;
-        // The body is put back below only if more of it is expected.
-        let Some(mut body) = self.body.take() else { return Ok(None) };
-        let frame = timeout(SILENCE, self.progress.next_frame(&mut body)).await;
-        let frame = frame.map_err(|_| s3_error!(RequestTimeout, "nothing was sent for {} s", SILENCE.as_secs()))?;
-        let frame = frame.map_err(|too_slow| s3_error!(RequestTimeout, "{too_slow}"))?;
-        let frame = frame.transpose().map_err(|_| s3_error!(IncompleteBody, "the body ended early"))?;
-        self.body = Some(body).filter(|body| frame.is_some() && !body.is_end_stream());
-        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
-    }
-}
-
-impl Drop for Unread {
-    fn drop(&mut self) {
-        if let (Some(mut body), false, Ok(runtime)) = (self.body.take(), self.is_held_back, Handle::try_current()) {
-            runtime.spawn(
-                async move { timeout(DRAIN_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await },
-            );
+impl From<BodyError> for S3Error {
+    fn from(error: BodyError) -> Self {
+        match error {
+            BodyError::Silent(_) | BodyError::TooSlow(_) => s3_error!(RequestTimeout, "{error}"),
+            BodyError::CutShort => s3_error!(IncompleteBody, "{error}"),
         }
     }
 }
@@ -89,7 +58,7 @@ pub(super) fn open(unread: Unread, validated: &Validated) -> S3Result<(s3s::Body
     let payload = text(headers, "x-amz-content-sha256").unwrap_or_default();
     let chunks = head::is_framed(headers)
         .then(|| Chunks::new(!payload.contains("UNSIGNED"), head::body_bytes(headers).unwrap_or_default()));
-    let is_document = route.kind() == Kind::Other && chunks.is_none() && unread.body.is_some();
+    let is_document = route.kind() == Kind::Other && chunks.is_none() && !unread.is_finished();
     let verifier = if is_document {
         let mut headers = headers.clone();
         if request.method == Method::POST && head::parameters(request)?.contains_key("uploadId") {
@@ -104,7 +73,7 @@ pub(super) fn open(unread: Unread, validated: &Validated) -> S3Result<(s3s::Body
     let payload = hex_simd::decode_to_vec(payload).ok().filter(|digest| !digest.is_empty());
     let payload = payload.filter(|_| is_document || !is_payload_checked).map(|digest| (Sha256::new(), digest));
     let digests = Digests { verifier, payload };
-    if unread.body.is_none() {
+    if unread.is_finished() {
         return digests.finish().map(|()| (s3s::Body::empty(), fault));
     }
     let body = CheckedBody { unread, chunks, digests: Some(digests), ready: VecDeque::new() };
@@ -131,7 +100,7 @@ impl CheckedBody {
                 digests.take(&data)?;
             }
             // The digests are checked before `s3s` gets the last bytes, since it may act on them at once.
-            if let Some(digests) = self.digests.take_if(|_| self.unread.body.is_none()) {
+            if let Some(digests) = self.digests.take_if(|_| self.unread.is_finished()) {
                 digests.finish()?;
             }
             match &mut self.chunks {

@@ -22,6 +22,8 @@ pub(super) enum Kind {
     Read,
     /// The request carries an object's bytes.
     Upload,
+    /// The request carries a form, with an object's bytes in it.
+    Form,
     /// Both carry XML or nothing.
     Other,
 }
@@ -53,16 +55,16 @@ const COMMON: &str = "x-amz-date x-amz-content-sha256 x-amz-expected-bucket-owne
 /// The headers that describe a body. `verifier` refuses the checksums that it does not know.
 const BODY: &str = "x-amz-checksum- x-amz-sdk-checksum-algorithm x-amz-trailer x-amz-decoded-content-length";
 const ACL: &str = "x-amz-acl x-amz-grant-";
-const NEW_OBJECT: &str = "x-amz-meta- x-amz-storage-class x-amz-tagging";
+const NEW_OBJECT: &str = "x-amz-meta- x-amz-storage-class x-amz-tagging x-amz-object-lock-mode \
+                          x-amz-object-lock-retain-until-date x-amz-object-lock-legal-hold";
 const WRITE_IF: &str = "if-match if-none-match if-unmodified-since";
 const READ: &str = "if-match if-none-match if-modified-since if-unmodified-since if-range range x-amz-checksum-mode";
 const SOURCE: &str = "x-amz-copy-source x-amz-copy-source-if-match x-amz-copy-source-if-none-match \
                       x-amz-copy-source-if-modified-since x-amz-copy-source-if-unmodified-since \
                       x-amz-source-expected-bucket-owner";
-/// No object has tags or annotations, so to copy them and to replace them come to the same. s3cmd also sends a
+/// No object has annotations, so to copy them and to replace them come to the same. s3cmd also sends a
 /// directive when it begins a copy in parts, with the metadata spelt out.
 const DIRECTIVES: &str = "x-amz-metadata-directive x-amz-tagging-directive x-amz-object-annotation-directive";
-/// No object is locked, so there is nothing to bypass.
 const BYPASS: &str = "x-amz-bypass-governance-retention";
 /// The only such attribute is the state of a restore, and no object is being restored.
 const ATTRIBUTES: &str = "x-amz-optional-object-attributes";
@@ -70,10 +72,11 @@ const READ_PARAMETERS: &str = "versionId partNumber response-cache-control respo
                                response-content-encoding response-content-language response-content-type response-expires";
 
 /// S3's other sub-resources. They are listed because a read may also carry a player's own parameters.
-const NOT_IMPLEMENTED: &str = "abac accelerate analytics annotation attributes encryption intelligent-tiering inventory \
-    legal-hold lifecycle logging metadataConfiguration metadataTable metrics notification object-lock ownershipControls \
-    policy policyStatus publicAccessBlock renameObject replication requestPayment restore retention select session \
-    torrent versions website";
+const NOT_IMPLEMENTED: &str = "abac analytics annotation intelligent-tiering inventory metadataConfiguration \
+    metadataInventoryTable metadataJournalTable metadataTable metrics renameObject restore select session torrent";
+/// The sub-resources that can be read, to learn that they are off, but not changed.
+const ALWAYS_OFF: &str =
+    "accelerate encryption logging ownershipControls publicAccessBlock replication requestPayment website";
 
 macro_rules! routes {
     ($($operation:ident: $method:ident $level:ident $selector:literal, $parameters:expr, $headers:expr;)*) => {
@@ -97,14 +100,41 @@ const ROUTES: &[Route] = routes! {
     GetBucketCors: GET Bucket "cors", "", [];
     PutBucketCors: PUT Bucket "cors", "", [BODY];
     DeleteBucketCors: DELETE Bucket "cors", "", [];
+    GetBucketLifecycleConfiguration: GET Bucket "lifecycle", "", [];
+    PutBucketLifecycleConfiguration: PUT Bucket "lifecycle", "", [BODY];
+    DeleteBucketLifecycle: DELETE Bucket "lifecycle", "", [];
+    GetBucketNotificationConfiguration: GET Bucket "notification", "", [];
+    PutBucketNotificationConfiguration: PUT Bucket "notification", "", [BODY, "x-amz-skip-destination-validation"];
+    GetBucketTagging: GET Bucket "tagging", "", [];
+    PutBucketTagging: PUT Bucket "tagging", "", [BODY];
+    DeleteBucketTagging: DELETE Bucket "tagging", "", [];
+    GetBucketPolicy: GET Bucket "policy", "", [];
+    // No policy can take a right away, so there is nothing to confirm.
+    PutBucketPolicy: PUT Bucket "policy", "", [BODY, "x-amz-confirm-remove-self-bucket-access"];
+    DeleteBucketPolicy: DELETE Bucket "policy", "", [];
+    GetBucketPolicyStatus: GET Bucket "policyStatus", "", [];
+    GetBucketAccelerateConfiguration: GET Bucket "accelerate", "", [];
+    GetBucketEncryption: GET Bucket "encryption", "", [];
+    GetBucketLogging: GET Bucket "logging", "", [];
+    GetBucketOwnershipControls: GET Bucket "ownershipControls", "", [];
+    GetBucketReplication: GET Bucket "replication", "", [];
+    GetBucketRequestPayment: GET Bucket "requestPayment", "", [];
+    GetBucketWebsite: GET Bucket "website", "", [];
+    GetPublicAccessBlock: GET Bucket "publicAccessBlock", "", [];
     GetBucketLocation: GET Bucket "location", "", [];
     GetBucketVersioning: GET Bucket "versioning", "", [];
+    PutBucketVersioning: PUT Bucket "versioning", "", [BODY];
+    ListObjectVersions: GET Bucket "versions",
+        "delimiter encoding-type key-marker max-keys prefix version-id-marker", [ATTRIBUTES];
+    GetObjectLockConfiguration: GET Bucket "object-lock", "", [];
+    PutObjectLockConfiguration: PUT Bucket "object-lock", "", [BODY];
     DeleteObjects: POST Bucket "delete", "", [BODY, BYPASS];
     ListMultipartUploads: GET Bucket "uploads",
         "delimiter encoding-type key-marker max-uploads prefix upload-id-marker", [];
     ListObjectsV2: GET Bucket "list-type",
         "continuation-token delimiter encoding-type fetch-owner max-keys prefix start-after", [ATTRIBUTES];
     ListObjects: GET Bucket "", "delimiter encoding-type marker max-keys prefix", [ATTRIBUTES];
+    PostObject: POST Bucket "", "", [];
     HeadBucket: HEAD Bucket "", "", [];
     CreateBucket: PUT Bucket "", "", [ACL, BODY, "x-amz-bucket-object-lock-enabled"];
     DeleteBucket: DELETE Bucket "", "", [];
@@ -112,6 +142,14 @@ const ROUTES: &[Route] = routes! {
     GetObjectAcl: GET Object "acl", "versionId", [];
     PutObjectAcl: PUT Object "acl", "versionId", [ACL, BODY];
     GetObjectTagging: GET Object "tagging", "versionId", [];
+    GetObjectRetention: GET Object "retention", "versionId", [];
+    PutObjectRetention: PUT Object "retention", "versionId", [BODY, BYPASS];
+    GetObjectLegalHold: GET Object "legal-hold", "versionId", [];
+    PutObjectLegalHold: PUT Object "legal-hold", "versionId", [BODY];
+    PutObjectTagging: PUT Object "tagging", "versionId", [BODY];
+    DeleteObjectTagging: DELETE Object "tagging", "versionId", [];
+    GetObjectAttributes: GET Object "attributes", "versionId",
+        ["x-amz-object-attributes x-amz-max-parts x-amz-part-number-marker"];
     CreateMultipartUpload: POST Object "uploads", "",
         [ACL, NEW_OBJECT, DIRECTIVES, "x-amz-checksum-algorithm x-amz-checksum-type"];
     UploadPartCopy: PUT Object "uploadId", "partNumber", [SOURCE, "x-amz-copy-source-range"];
@@ -148,8 +186,8 @@ pub(super) fn find(request: &Parts, target: &Target<'_>, parameters: &Parameters
             route.check_parameters(parameters, &request.headers)?;
             route.check_headers(request).map(|()| route)
         }
-        (None, Some(name @ "tagging"), "GET" | "PUT" | "DELETE") | (None, Some(name @ "versioning"), "PUT") => {
-            Err(not_implemented(name))
+        (None, Some(name), "PUT" | "DELETE") if lists(ALWAYS_OFF, name) => {
+            Err(not_implemented(&format!("changing {name}")))
         }
         (None, _, method) => {
             let mut methods: Vec<_> = at_url().map(|route| route.method).collect();
@@ -162,13 +200,33 @@ pub(super) fn find(request: &Parts, target: &Target<'_>, parameters: &Parameters
     }
 }
 
+/// Checks a field of a form that stands for a header. A form may say of its object what a PUT may, but it has no
+/// conditions and no trailers.
+pub(super) fn check_form_field(name: &str, value: &str) -> S3Result {
+    let put = ROUTES.iter().find(|route| route.operation == "PutObject").expect("the table has it");
+    let mut groups = put.headers.iter().filter(|group| ![BODY, WRITE_IF].contains(group)).chain([&"x-amz-checksum-"]);
+    if (name.starts_with("x-amz-") || name.starts_with("if-")) && !groups.any(|group| lists(group, name)) {
+        return Err(not_implemented(&format!("the field {} of a form", excerpt(name))));
+    }
+    put.check_value(name, value)
+}
+
 impl Route {
     pub(super) fn kind(&self) -> Kind {
         match self.operation {
             "GetObject" | "HeadObject" => Kind::Read,
             "PutObject" | "UploadPart" => Kind::Upload,
+            "PostObject" => Kind::Form,
             _ => Kind::Other,
         }
+    }
+
+    pub(super) fn is_for_bucket(&self) -> bool {
+        self.level == Level::Bucket
+    }
+
+    pub(super) fn is_selected_by(&self, parameter: &str) -> bool {
+        self.selector == parameter
     }
 
     pub(super) fn is_copy(&self) -> bool {
@@ -190,7 +248,6 @@ impl Route {
                 || head::is_header_or_signature(name);
             match (name.as_str(), value.as_str()) {
                 _ if !is_known && !is_callers_own => return Err(self.refusal("parameter", name)),
-                ("versionId", version) if version != "null" => return Err(not_implemented("versioning")),
                 ("list-type", kind) if kind != "2" && name == self.selector => {
                     return Err(s3_error!(InvalidArgument, "list-type must be 2, or left out"));
                 }
@@ -213,7 +270,9 @@ impl Route {
                 return Err(self.refusal("header", name));
             }
             // A repeated header is refused, since one value would be ignored, unless the values make a list.
-            let is_list = name.starts_with("x-amz-meta-") || (self.kind() == Kind::Read && name.ends_with("-match"));
+            let is_list = name.starts_with("x-amz-meta-")
+                || name == "x-amz-object-attributes"
+                || (self.kind() == Kind::Read && name.ends_with("-match"));
             if !is_list && request.headers.get_all(name).iter().nth(1).is_some() {
                 return Err(s3_error!(InvalidArgument, "the header {} is given twice", excerpt(name)));
             }
@@ -233,7 +292,6 @@ impl Route {
             {
                 return Err(s3_error!(InvalidArgument, "{name} must be an HTTP date"));
             }
-            "x-amz-tagging" if !value.is_empty() => return Err(not_implemented("tagging")),
             "x-amz-request-payer" => &["requester"],
             "x-amz-optional-object-attributes" => &["RestoreStatus"],
             "x-amz-metadata-directive" | "x-amz-tagging-directive" => &["COPY", "REPLACE"],

@@ -13,6 +13,7 @@ use s3s::{S3Request, S3Response, S3Result, TrailingHeaders, route::S3Route, s3_e
 use super::{
     errors::{finish, translate},
     head::{self, key_with_odd_region},
+    routes::Route,
 };
 use crate::{body::Body, store::AccessKeys};
 
@@ -86,6 +87,14 @@ impl Service {
                 return Ok(Err(finish(response).into()));
             }
             (Findings(Some(access_key), Verified { key: None, headers: request.headers.clone(), trailers: None }), body)
+        } else if head::is_signature_apart_from_body(&request.headers) {
+            let mut response = self.call(probe.clone(), s3s::Body::empty()).await?;
+            if let Some(uri) = with_slash_after_bucket(request).filter(|_| !response.status().is_success()) {
+                probe.uri = uri;
+                response = self.call(probe, s3s::Body::empty()).await?;
+            }
+            let Some(findings) = response.extensions_mut().remove() else { return Ok(Err(finish(response).into())) };
+            (findings, body)
         } else {
             let mut response = self.call(probe, body).await?;
             let Some(findings) = response.extensions_mut().remove() else { return Ok(Err(finish(response).into())) };
@@ -96,6 +105,15 @@ impl Service {
         }
         Ok(Ok((verified, body)))
     }
+}
+
+/// In version 2, boto3 signs `/bucket/` but sends `/bucket`. The two name the same thing, unless the host names the
+/// bucket, in which case they are two keys.
+fn with_slash_after_bucket(request: &Parts) -> Option<Uri> {
+    let is_bucket = request.extensions.get::<&Route>().is_some_and(|route| route.is_for_bucket());
+    let (path, query) = (request.uri.path(), request.uri.query().unwrap_or_default());
+    let applies = is_bucket && head::has_old_signature(&request.headers) && !path.ends_with('/');
+    applies.then(|| format!("{path}/?{query}").parse().ok())?
 }
 
 /// `s3s` looks at the region only once it has found the signature right, and has no other way to say so. The version of

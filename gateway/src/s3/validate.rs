@@ -1,5 +1,7 @@
 //! Checks a request's head before `s3s` sees it, refusing what `s3s` would wrongly accept.
 
+use std::time::{Duration, SystemTime};
+
 use capstan_proto::{limits::MIB, names::excerpt};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, request::Parts};
 use s3s::{S3Result, s3_error};
@@ -8,7 +10,7 @@ use super::{
     checksums::Algorithm,
     head::{
         Parameters, SIGNATURE_PARAMETERS, authorization, body_bytes, is_framed, is_header_or_signature,
-        key_with_odd_region, parameters, text,
+        is_signature_apart_from_body, key_with_odd_region, parameters, text,
     },
     routes::{self, Kind, Route},
 };
@@ -17,9 +19,11 @@ use crate::target::Target;
 /// The limit on an XML body. It has room for a list of 10,000 parts, or of 1,000 long keys.
 pub(super) const MAX_DOCUMENT_BYTES: u64 = 4 * MIB as u64;
 const MAX_PRESIGNED_SECONDS: u64 = 7 * 24 * 3600;
-/// This is S3's message word for word, since that makes s3cmd go back to version 4.
-const NEEDS_VERSION_4: &str =
-    "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256.";
+/// How far the time of a signature in a header may be from the gateway's clock.
+const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
+/// The sub-resources that a signature of version 2 does not cover, because they are newer than it is.
+const NEWER_THAN_VERSION_2: [&str; 7] =
+    ["attributes", "encryption", "legal-hold", "ownershipControls", "policyStatus", "publicAccessBlock", "retention"];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Signing<'a> {
@@ -29,6 +33,7 @@ enum Signing<'a> {
     Url(&'a str),
     /// Version 2, which boto3 and the AWS CLI still use for URLs. It covers every `x-amz-` header.
     OldUrl,
+    OldHeader,
 }
 
 /// A request that has passed the checks.
@@ -47,23 +52,60 @@ pub(super) fn check(request: &Parts, target: &Target<'_>) -> S3Result<Validated>
         check_coverage(&request.headers, covered)?;
     }
     let mut request = request.clone();
-    if !matches!(signing, Signing::Header(_)) {
+    if !matches!(signing, Signing::Header(_) | Signing::OldHeader) {
         request.headers.remove("authorization");
     }
     request.headers.values_mut().for_each(latin1_to_utf8);
     lower_parameters(&parameters, &mut request.headers)?;
-    let is_form = |value: &HeaderValue| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
-    if request.method == Method::POST && request.headers.get_all("content-type").iter().any(is_form) {
-        // `s3s` would hold the whole file in memory, before it asked for any rights.
-        return Err(routes::not_implemented("uploading by a form"));
+    if signing == Signing::OldHeader {
+        check_age(&request.headers, SystemTime::now())?;
     }
     let route = routes::find(&request, target, &parameters)?;
+    request.extensions.insert(route);
+    check_form(&request, route, signing)?;
+    if let Some(name) =
+        NEWER_THAN_VERSION_2.iter().find(|name| route.is_selected_by(name) && signing == Signing::OldUrl)
+    {
+        // Otherwise whoever has a URL for an upload could add `retention` to it, and lock the object.
+        return Err(s3_error!(InvalidRequest, "a URL for {name} must be signed with AWS4-HMAC-SHA256"));
+    }
     if request.method == Method::PUT && parameters.contains_key("uploadId") && !parameters.contains_key("partNumber") {
         return Err(s3_error!(InvalidArgument, "a part needs both uploadId and partNumber"));
     }
     check_body(&request.headers, route, signing)?;
-    let is_payload_checked = signing != Signing::OldUrl && key_with_odd_region(&request).is_none();
+    let is_payload_checked = signing != Signing::OldUrl
+        && key_with_odd_region(&request).is_none()
+        && !is_signature_apart_from_body(&request.headers);
     Ok(Validated { request, route, is_payload_checked })
+}
+
+/// In version 2, `s3s` would accept a header of any age.
+fn check_age(headers: &HeaderMap, now: SystemTime) -> S3Result {
+    // Only one of the two is signed, and a repeated one is not.
+    let name = if headers.contains_key("x-amz-date") { "x-amz-date" } else { "date" };
+    let date = text(headers, name).filter(|_| headers.get_all(name).iter().count() == 1).unwrap_or_default();
+    let date = httpdate::parse_http_date(&date.replace("+0000", "GMT").replace("UTC", "GMT"))
+        .map_err(|_| s3_error!(AccessDenied, "a signature of version 2 needs a valid Date or x-amz-date, in GMT"))?;
+    match now.duration_since(date).unwrap_or_else(|ahead| ahead.duration()) {
+        skew if skew > MAX_SKEW => {
+            Err(s3_error!(RequestTimeTooSkewed, "the request's date is {} s off", skew.as_secs()))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_form(request: &Parts, route: &Route, signing: Signing<'_>) -> S3Result {
+    let is_form = |value: &HeaderValue| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/form-data");
+    let is_form = request.method == Method::POST && request.headers.get_all("content-type").iter().any(is_form);
+    match (route.kind() == Kind::Form, is_form) {
+        (true, false) => Err(s3_error!(RequestIsNotMultiPartContent, "a POST to a bucket must be multipart/form-data")),
+        (true, true) if signing != Signing::None => {
+            Err(s3_error!(InvalidArgument, "a form is signed only in its fields"))
+        }
+        // `s3s` would take it for an upload, and hold the whole file in memory before it asked for any rights.
+        (false, true) => Err(routes::not_implemented(&format!("a form for {}", route.operation))),
+        _ => Ok(()),
+    }
 }
 
 /// Browsers and Python send `é` in a header as one byte, which is HTTP's old encoding. Everything else sends UTF-8.
@@ -89,9 +131,12 @@ fn signing<'a>(headers: &'a HeaderMap, parameters: &'a Parameters) -> S3Result<S
             }
             Ok(Signing::Url(parameters.get("X-Amz-SignedHeaders").map_or("", String::as_str)))
         }
-        // In version 2, `s3s` would accept a header of any age.
+        (Some(header), false, false) if header.starts_with("AWS ") => match header.split_once(':') {
+            Some(_) => Ok(Signing::OldHeader),
+            None => Err(s3_error!(InvalidArgument, "the Authorization header must be AWS KEY:SIGNATURE")),
+        },
         (Some(header), false, false) if !header.starts_with("AWS4-HMAC-SHA256 ") => {
-            Err(s3_error!(InvalidRequest, "{NEEDS_VERSION_4}"))
+            Err(s3_error!(InvalidRequest, "this kind of signature is not supported; use AWS4-HMAC-SHA256"))
         }
         (Some(header), false, false) => match header.split("SignedHeaders=").collect::<Vec<_>>()[..] {
             [_, rest] => Ok(Signing::Header(rest.split(',').next().unwrap_or_default())),

@@ -27,7 +27,8 @@ use crate::store::{Digests, Fields};
 pub(super) type Source = BoxStream<'static, S3Result<Bytes>>;
 
 pub(super) struct BodyVerifier {
-    pub(super) expected_bytes: u64,
+    /// `None` if only the framing of the body tells where it ends.
+    pub(super) expected_bytes: Option<u64>,
     taken_bytes: u64,
     md5: Md5,
     hasher: ChecksumHasher,
@@ -39,14 +40,21 @@ pub(super) struct BodyVerifier {
 }
 
 impl BodyVerifier {
-    pub(super) fn new(expected_bytes: u64) -> Self {
+    pub(super) fn new(expected_bytes: Option<u64>) -> Self {
         let (md5, hasher, stated, promised) = Default::default();
         Self { expected_bytes, taken_bytes: 0, md5, hasher, stated_md5: None, stated, promised, trailers: None }
     }
 
     pub(super) fn of_body(headers: &HeaderMap, trailers: Option<TrailingHeaders>) -> S3Result<Self> {
-        let length = head::body_bytes(headers).or((!headers.contains_key("transfer-encoding")).then_some(0));
-        let length = length.ok_or_else(|| s3_error!(MissingContentLength, "the body's length must be stated"))?;
+        Self::with_digests(head::expected_bytes(headers), headers, trailers)
+    }
+
+    /// Checks the digests that `headers` state, but goes by `length` and not by any length that they state.
+    pub(super) fn with_digests(
+        length: Option<u64>,
+        headers: &HeaderMap,
+        trailers: Option<TrailingHeaders>,
+    ) -> S3Result<Self> {
         let mut verifier = Self { trailers, ..Self::new(length) };
         if let Some(stated) = headers.get("content-md5") {
             let digest = BASE64.decode_to_vec(stated).ok().filter(|digest| digest.len() == 16);
@@ -75,8 +83,8 @@ impl BodyVerifier {
 
     pub(super) fn take(&mut self, data: &[u8]) -> S3Result {
         self.taken_bytes += data.len() as u64;
-        if self.taken_bytes > self.expected_bytes {
-            return Err(s3_error!(IncompleteBody, "the body is longer than the {} bytes stated", self.expected_bytes));
+        if let Some(expected) = self.expected_bytes.filter(|&expected| self.taken_bytes > expected) {
+            return Err(s3_error!(IncompleteBody, "the body is longer than the {expected} bytes stated"));
         }
         self.md5.update(data);
         self.hasher.update(data);
@@ -92,13 +100,8 @@ impl BodyVerifier {
 
     /// Returns the ETag and checksums, or an error if the bytes do not match what was stated.
     pub(super) fn finish(mut self) -> S3Result<Digests> {
-        if self.taken_bytes < self.expected_bytes {
-            return Err(s3_error!(
-                IncompleteBody,
-                "the body has {} bytes of {}",
-                self.taken_bytes,
-                self.expected_bytes
-            ));
+        if let Some(expected) = self.expected_bytes.filter(|&expected| self.taken_bytes < expected) {
+            return Err(s3_error!(IncompleteBody, "the body has {} bytes of {expected}", self.taken_bytes));
         }
         let (md5, checksums) = (self.md5.finalize(), checksums_in!(self.hasher.finalize()));
         if self.stated_md5.is_some_and(|stated| stated != md5) {

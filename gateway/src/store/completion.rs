@@ -19,6 +19,7 @@ use capstan_proto::{
 
 /// What a request to complete an upload finds.
 #[derive(Debug)]
+#[expect(clippy::large_enum_variant, reason = "one is made for a request, and is taken apart at once")]
 pub enum Completion {
     /// The upload is open, and has the chosen parts.
     Ready(ChosenParts),

@@ -16,6 +16,9 @@ use capstan_proto::{
 /// Values by name, both fit for an HTTP header, with the names in lower case.
 pub type Fields = BTreeMap<String, String>;
 
+/// The values of tags, by name.
+pub type Tags = BTreeMap<String, String>;
+
 /// What the uploader states about an object.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Description {
@@ -25,6 +28,10 @@ pub struct Description {
     pub metadata: Fields,
     /// Whether anyone may read the object.
     pub public: bool,
+    /// Only for a new object, in a bucket that has locks enabled.
+    pub lock: Option<v1::ObjectLock>,
+    /// The tags of a new object. Replacing a description leaves the tags as they are.
+    pub tags: Tags,
 }
 
 impl Description {
@@ -37,7 +44,13 @@ impl Description {
     pub(super) fn for_key(self, key: &str) -> Result<v1::Description> {
         self.check()?;
         let content_type = self.content_type.unwrap_or_else(|| content_type_for(key).to_string());
-        Ok(v1::Description { content_type, metadata: self.metadata, public: self.public })
+        Ok(v1::Description {
+            content_type,
+            metadata: self.metadata,
+            public: self.public,
+            lock: self.lock,
+            tags: self.tags,
+        })
     }
 }
 

@@ -11,6 +11,9 @@ mod estimate;
 mod listing;
 mod multipart;
 mod object;
+mod properties;
 
 pub(crate) use self::estimate::push as push_to_indexer;
-pub use self::{changes::*, completion::*, credentials::*, details::*, listing::*, multipart::*, object::*};
+pub use self::{
+    changes::*, completion::*, credentials::*, details::*, listing::*, multipart::*, object::*, properties::*,
+};

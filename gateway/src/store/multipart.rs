@@ -2,15 +2,19 @@
 
 use capstan_client::{
     Client, Error, Object, ObjectInfo, Result,
-    internal::{MID_UPLOAD_TIMEOUT, TIMEOUT, Upload, check_name, connection, object_info, open_version},
+    internal::{
+        MID_UPLOAD_TIMEOUT, TIMEOUT, Upload, check_name, connection, object_info, open_version, request_for_copy,
+    },
 };
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::details::{Description, Digests, Fields};
 use capstan_proto::{
+    failure::Failure,
     ids::random_id,
     limits::{CHUNK_BYTES, DEFAULT_BLOCK_BYTES, MAX_LIST_OBJECTS},
     v1::{self, multiparts_client::MultipartsClient},
+    version::lacks_call,
 };
 use tokio::io::AsyncRead;
 
@@ -103,6 +107,23 @@ pub async fn create_multipart(
     Ok(UploadName { bucket: request.bucket.clone(), key: request.key.clone(), id })
 }
 
+/// Gives an upload that has no parts yet the layout and the copies of an object that it is about to copy from.
+pub async fn protect_like(client: &Client, upload: &UploadName, original: &ObjectInfo) -> Result<()> {
+    let v1::BeginUploadRequest { layout, copies, .. } =
+        request_for_copy(connection(client), original, &upload.bucket, &upload.key).await?;
+    let request = &v1::SetMultipartLayoutRequest { name: Some(upload.clone()), layout, copies };
+    let set = |channel| async move {
+        match MultipartsClient::new(channel).set_multipart_layout(request.clone()).await {
+            // While any member runs release 0.1.0 the bucket's layout applies, as it did in that release.
+            Err(status) if lacks_call(&status) || Failure::from(status.clone()).reason == v1::Reason::Incompatible => {
+                Ok(tonic::Response::new(v1::SetMultipartLayoutResponse {}))
+            }
+            outcome => outcome,
+        }
+    };
+    connection(client).leader(TIMEOUT, set).await.map(drop)
+}
+
 /// Writes all that `source` yields, for a commit to make a part. `size` is what that is expected to be.
 pub async fn write_part(
     client: &Client,
@@ -117,7 +138,16 @@ pub async fn write_part(
         return Err(Error::NoSuchUpload("no multipart upload has the id 0".to_owned()));
     }
     let (block_bytes, part_number) = (size.map_or(0, even_block_bytes), number);
-    let request = v1::BeginUploadRequest { bucket, key, block_bytes, multipart_id, part_number, ..Default::default() };
+    let expected_size = size.unwrap_or(0);
+    let request = v1::BeginUploadRequest {
+        bucket,
+        key,
+        block_bytes,
+        multipart_id,
+        part_number,
+        expected_size,
+        ..Default::default()
+    };
     let mut upload = Upload::begin(connection(client).clone(), &request, None).await?;
     upload.write_all(source).await?;
     Ok(PendingPart { upload, number })

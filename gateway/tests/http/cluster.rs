@@ -29,7 +29,7 @@ pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) const FILM_PATH: &str = "/media/film.mp4";
 const FILM_RATE: BitRate = BitRate::from_bits_per_second(2_000_000);
 /// A link with room for one stream of [`FILM`].
-pub(crate) const ROOM_FOR_ONE: BitRate = BitRate::from_bits_per_second(FILM_RATE.bits_per_second() * 7 / 4);
+pub(crate) const ROOM_FOR_ONE: BitRate = room_for(1);
 /// Longer than a stream's buffers, and not a whole number of blocks.
 pub(crate) static FILM: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut bytes = vec![0; 13 * MIB + 5];
@@ -38,6 +38,11 @@ pub(crate) static FILM: LazyLock<Vec<u8>> = LazyLock::new(|| {
 });
 /// On a busy machine the disk could be measured as a hard one, whose larger reads change what fits in a cache.
 const SOLID_STATE: &str = include_str!("../../../node/src/tests/solid-state.toml");
+
+/// A link with room for so many streams of [`FILM`], and half of another. Admission uses 85% of a link.
+pub(crate) const fn room_for(streams: u64) -> BitRate {
+    BitRate::from_bits_per_second(FILM_RATE.bits_per_second() * (2 * streams + 1) * 50 / 85)
+}
 
 pub(crate) struct Cluster {
     pub(crate) client: Client,
@@ -125,14 +130,30 @@ impl Cluster {
     }
 
     pub(crate) async fn streams_become(&self, active: u32, waiting: u32) {
+        self.await_status(|streams| (streams.active, streams.waiting) == (active, waiting)).await;
+    }
+
+    pub(crate) async fn await_status(&self, holds: impl Fn(&v1::StreamStatus) -> bool) {
         let began = Instant::now();
         loop {
             let streams = status(&self.file).await.streams.unwrap();
-            if (streams.active, streams.waiting) == (active, waiting) {
+            if holds(&streams) {
                 return;
             }
-            assert!(began.elapsed() < TIMEOUT, "wanted {active} active and {waiting} waiting: {streams:?}");
+            assert!(began.elapsed() < TIMEOUT, "the streams stayed at {streams:?}");
             sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    /// Waits until the node's reports of it have stopped changing.
+    pub(crate) async fn bytes_read_from_disk(&self) -> usize {
+        let mut last = None;
+        loop {
+            let bytes = status(&self.file).await.disks[0].report.as_ref().unwrap().read_bytes;
+            if last.replace(bytes) == Some(bytes) {
+                return bytes as usize;
+            }
+            sleep(5 * capstan_proto::timing::REPORT_INTERVAL).await;
         }
     }
 }

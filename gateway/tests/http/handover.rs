@@ -38,14 +38,16 @@ async fn in_the_grace_a_stream_plays_and_seeks_while_newcomers_go_elsewhere() {
     let newcomer = wire::send(kept_open, "GET", "/media/film.mp4?wait=1s", &["Range: bytes=0-", "Origin: a"]).await;
     let location = format!("{}/media/film.mp4?wait=1s", other.url());
     assert_eq!((newcomer.status, newcomer.header("location")), (307, &*location));
-    assert_eq!(newcomer.header("access-control-allow-origin"), "*");
+    assert_eq!(newcomer.header("access-control-allow-origin"), "a");
     assert_eq!(cluster.get(FILM_PATH, &["Range: bytes=5-"]).await.status, 307);
-    for bound_here in ["amz-sdk-invocation-id: 1", "Authorization: Bearer a", "Host: media.localhost"] {
+    for bound_here in ["Authorization: Bearer a", "Host: media.localhost"] {
         let target = if bound_here.starts_with("Host") { "/film.mp4" } else { FILM_PATH };
         assert_eq!(cluster.request("HEAD", target, &[bound_here]).await.status, 200, "{bound_here}");
         let refused = cluster.get(target, &[bound_here]).await;
         assert_eq!((refused.status, refused.header("retry-after")), (503, "1"), "{bound_here}");
     }
+    let copy = cluster.get(FILM_PATH, &["amz-sdk-invocation-id: 1"]).await.status;
+    assert_eq!(copy, 200, "a copy cannot be redirected, and is never refused");
     let mut seek = cluster.get("/media/film.mp4?viewer=me", &["Range: bytes=5000000-"]).await;
     assert!(seek.body().await == FILM[5_000_000..] && viewer.body().await == *FILM);
     timeout(TIMEOUT, cluster.gateway.stopped()).await.expect("an idle gateway does not sit out its grace").unwrap();

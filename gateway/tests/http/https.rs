@@ -108,7 +108,7 @@ async fn the_console_takes_only_its_https_origin_and_sets_a_secure_cookie() {
         let reply = certificate.send(address, "POST /api/session", &[&host, &ticket, &origin]).await;
         assert_eq!(reply.status, status);
         assert!(status == 403 || reply.header("set-cookie").ends_with("; Secure"));
-        assert!(reply.header("content-security-policy").contains("media-src https:;"));
+        assert!(reply.header("content-security-policy").contains("frame-src https:;"));
     }
 }
 

@@ -73,6 +73,7 @@ async fn head_agrees_with_get_and_browsers_get_what_they_need() {
         let mut get = wire::send(head.connection, "GET", &path, &[]).await;
         for headers in [&mut head.headers, &mut get.headers] {
             headers.remove("date").unwrap();
+            headers.remove("x-amz-request-id").unwrap();
         }
         assert_eq!((head.status, &head.headers), (get.status, &get.headers));
         assert_eq!((get.header("content-type"), get.header("x-content-type-options")), (content_type, "nosniff"));
@@ -80,9 +81,16 @@ async fn head_agrees_with_get_and_browsers_get_what_they_need() {
     }
     cluster.client.put("media", "b.mp4", &b"x"[..], PutOptions::new().content_type("text/x-mine; v=1")).await.unwrap();
     let given = cluster.get("/media/b.mp4", &["Origin: http://elsewhere"]).await;
-    assert_eq!((given.header("content-type"), given.header("access-control-allow-origin")), ("text/x-mine; v=1", "*"));
+    assert_eq!(
+        (given.header("content-type"), given.header("access-control-allow-origin")),
+        ("text/x-mine; v=1", "http://elsewhere")
+    );
+    assert_eq!(given.header("access-control-allow-credentials"), "true", "a page may send its cookies");
+    assert_eq!(cluster.get("/media/b.mp4", &[]).await.header("access-control-allow-origin"), "*");
     assert!(given.header("access-control-expose-headers").contains("Content-Range"));
-    let preflight = cluster.request("OPTIONS", "/media/b.mp4", &["Access-Control-Request-Headers: range"]).await;
+    let asks = ["Origin: http://a", "Access-Control-Request-Method: GET", "Access-Control-Request-Headers: range"];
+    assert_eq!(cluster.request("OPTIONS", "/media/b.mp4", &asks[1..]).await.status, 400);
+    let preflight = cluster.request("OPTIONS", "/media/b.mp4", &asks).await;
     assert_eq!(preflight.status, 204);
     assert!(preflight.header("access-control-allow-headers").contains(" Range,"));
 }
@@ -114,6 +122,7 @@ async fn a_private_bucket_shows_strangers_nothing() {
         for header in ["Accept: */*", "Authorization: Bearer wrong", "If-None-Match: *", "Range: bytes=99-"] {
             let mut reply = cluster.get(path, &[header]).await;
             reply.headers.remove("date");
+            reply.headers.remove("x-amz-request-id");
             answers.push((reply.status, reply.body().await, reply.headers));
         }
     }

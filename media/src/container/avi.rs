@@ -2,9 +2,9 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::fields::little_endian;
 use crate::{
     builder::{Builder, Packet},
+    fields::little_endian,
     index::MAX_TRACKS,
     input::Input,
 };

@@ -2,9 +2,9 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::fields::big_endian;
 use crate::{
     builder::{Builder, Packet},
+    fields::big_endian,
     input::Input,
 };
 

@@ -5,9 +5,10 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::fields::{bits, little_endian};
 use crate::{
     builder::{Builder, Packet},
+    codec::frames::{Frame, ac3, adts, mpeg},
+    fields::{bits, little_endian},
     input::Input,
 };
 
@@ -16,9 +17,6 @@ const HEADER_BYTES: usize = 32;
 const LEAST_FRAMES: usize = 8;
 /// The search for the next frame ends after this many bytes of something else.
 const MAX_STRAY_BYTES: u64 = 1 << 20;
-
-/// The length of a frame in bytes, and how long it plays.
-type Frame = (u64, f64);
 
 #[derive(Clone, Copy)]
 pub(super) struct Format {
@@ -93,61 +91,6 @@ pub(super) async fn parse(input: &mut Input, out: &mut Builder, format: Format) 
         }
     }
     None
-}
-
-/// MPEG audio, layers 1 to 3 (ISO/IEC 11172-3 and 13818-3).
-fn mpeg(head: &[u8]) -> Option<Frame> {
-    const KILOBITS: [[u16; 14]; 5] = [
-        [32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448],
-        [32, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384],
-        [32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320],
-        [32, 48, 56, 64, 80, 96, 112, 128, 144, 160, 176, 192, 224, 256],
-        [8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160],
-    ];
-    let (version, layer) = (bits(head, 11, 2)?, 4 - bits(head, 13, 2)?);
-    if bits(head, 0, 11)? != 0x7FF || version == 1 || layer == 4 {
-        return None;
-    }
-    let (table, samples) = match (version == 3, layer) {
-        (true, 1) => (0, 384),
-        (true, _) => (layer as usize - 1, 1152),
-        (false, 1) => (3, 384),
-        (false, _) => (4, if layer == 2 { 1152 } else { 576 }),
-    };
-    let kilobits = u64::from(*KILOBITS[table].get((bits(head, 16, 4)? as usize).checked_sub(1)?)?);
-    let rate = [44_100, 48_000, 32_000].get(bits(head, 20, 2)? as usize)? >> [2, 0, 1, 0][version as usize];
-    let slot_bytes = if layer == 1 { 4 } else { 1 };
-    let slots = samples * kilobits * 125 / rate / slot_bytes + bits(head, 22, 1)?;
-    Some((slots * slot_bytes, samples as f64 / rate as f64))
-}
-
-/// AAC with ADTS headers (ISO/IEC 14496-3).
-fn adts(head: &[u8]) -> Option<Frame> {
-    const RATES: [u32; 13] =
-        [96_000, 88_200, 64_000, 48_000, 44_100, 32_000, 24_000, 22_050, 16_000, 12_000, 11_025, 8000, 7350];
-    let bytes = bits(head, 30, 13).filter(|&bytes| bytes >= 7 && head[0] == 0xFF && head[1] & 0xF6 == 0xF0)?;
-    let samples = 1024 * (bits(head, 54, 2)? + 1);
-    Some((bytes, samples as f64 / f64::from(*RATES.get(bits(head, 18, 4)? as usize)?)))
-}
-
-/// AC-3 and E-AC-3 (ATSC A/52).
-fn ac3(head: &[u8]) -> Option<Frame> {
-    const KILOBITS: [u64; 19] =
-        [32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 576, 640];
-    const RATES: [u64; 3] = [48_000, 44_100, 32_000];
-    let (rate_code, version) = (bits(head.strip_prefix(b"\x0b\x77")?, 16, 2)? as usize, bits(head, 40, 5)?);
-    if version <= 10 {
-        let (rate, size_code) = (*RATES.get(rate_code)?, bits(head, 34, 6)?);
-        let padding = if rate == 44_100 { size_code & 1 } else { 0 };
-        return Some((2 * (KILOBITS.get(size_code as usize / 2)? * 96_000 / rate + padding), 1536.0 / rate as f64));
-    }
-    let code = bits(head, 34, 2)? as usize;
-    let (rate, blocks) =
-        if rate_code == 3 { (RATES.get(code)? / 2, 6) } else { (RATES[rate_code], [1, 2, 3, 6][code]) };
-    // Any substream but the first adds channels or programs to the same stretch of time.
-    let is_first = bits(head, 16, 2)? != 1 && bits(head, 18, 3)? == 0;
-    let seconds = if is_first { f64::from(256 * blocks) / rate as f64 } else { 0.0 };
-    (version <= 16).then_some((2 * (bits(head, 21, 11)? + 1), seconds))
 }
 
 /// The core of DTS, and the extensions of DTS-HD that follow each of its frames (ETSI TS 102 114).

@@ -5,15 +5,14 @@
 
 mod asf;
 mod avi;
-mod fields;
 mod flac;
 mod flv;
 mod frames;
-mod matroska;
-mod mp4;
+pub(crate) mod matroska;
+pub(crate) mod mp4;
 mod mpeg;
 mod mpeg_ps;
-mod mpeg_ts;
+pub(crate) mod mpeg_ts;
 mod mxf;
 mod ogg;
 mod pcm;

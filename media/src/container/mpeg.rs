@@ -1,10 +1,20 @@
 //! What MPEG's transport and program streams share: PES headers (ISO/IEC 13818-1), and the start codes of video.
 
-use super::fields::bits;
+use crate::fields::bits;
 
 pub(super) const CLOCK_HERTZ: f64 = 90_000.0;
 /// The standard has timestamps at least every 0.7 s. Still pictures stretch that, but not this far.
 pub(super) const MAX_GAP_SECONDS: f64 = 10.0;
+
+/// Timestamps have 33 bits, and so begin again every 26.5 hours.
+pub(super) const WRAP_TICKS: i64 = 1 << 33;
+
+/// The timestamps of a PES packet.
+#[derive(Clone, Copy)]
+pub(super) struct Stamps {
+    pub(super) decode: i64,
+    pub(super) presentation: i64,
+}
 
 /// A video codec whose bytes show where a decoder can start.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,6 +40,12 @@ impl Video {
 
 /// The decode time of the PES packet that `bytes` begin with, if it states one, and as much of its payload as is there.
 pub(super) fn pes(bytes: &[u8]) -> Option<(Option<f64>, &[u8])> {
+    let (stamps, payload) = stamped_pes(bytes)?;
+    Some((stamps.map(|stamps| stamps.decode as f64 / CLOCK_HERTZ), payload))
+}
+
+/// Like [`pes`], with both timestamps.
+pub(super) fn stamped_pes(bytes: &[u8]) -> Option<(Option<Stamps>, &[u8])> {
     let rest = bytes.strip_prefix(b"\0\0\x01")?.get(3..)?;
     let (flags, stamps, payload) = if rest.first()? >> 6 == 2 {
         let (stamps, payload) = rest.get(3..)?.split_at_checked(rest[2].into())?;
@@ -46,6 +62,9 @@ pub(super) fn pes(bytes: &[u8]) -> Option<(Option<f64>, &[u8])> {
         3 => stamps.get(5..)?,
         _ => return Some((None, payload)),
     };
-    let ticks = bits(stamp, 4, 3)? << 30 | bits(stamp, 8, 15)? << 15 | bits(stamp, 24, 15)?;
-    Some((Some(ticks as f64 / CLOCK_HERTZ), payload))
+    let ticks = |stamp| Some((bits(stamp, 4, 3)? << 30 | bits(stamp, 8, 15)? << 15 | bits(stamp, 24, 15)?) as i64);
+    let decode = ticks(stamp)?;
+    // The clock may wrap between the two.
+    let delay = (ticks(stamps)? - decode + WRAP_TICKS / 2).rem_euclid(WRAP_TICKS) - WRAP_TICKS / 2;
+    Some((Some(Stamps { decode, presentation: decode + delay }), payload))
 }

@@ -2,12 +2,10 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::{
-    fields::big_endian,
-    mpeg::{self, MAX_GAP_SECONDS, Video},
-};
+use super::mpeg::{self, MAX_GAP_SECONDS, Video};
 use crate::{
     builder::{Builder, Packet},
+    fields::big_endian,
     input::Input,
 };
 

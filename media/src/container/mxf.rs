@@ -2,7 +2,8 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::{fields::big_endian, mpeg::Video};
+use super::mpeg::Video;
+use crate::fields::big_endian;
 use crate::{
     builder::{Builder, Packet},
     index::MAX_TRACKS,

@@ -2,9 +2,9 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::fields::{big_endian, bits, little_endian};
 use crate::{
     builder::{Builder, Packet},
+    fields::{big_endian, bits, little_endian},
     index::MAX_TRACKS,
     input::Input,
 };

@@ -2,8 +2,12 @@
 
 use capstan_proto::v1::TrackKind;
 
-use super::fields::{big_endian, little_endian};
-use crate::{builder::Builder, index::MAX_KEY_FRAMES, input::Input};
+use crate::{
+    builder::Builder,
+    fields::{big_endian, little_endian},
+    index::MAX_KEY_FRAMES,
+    input::Input,
+};
 
 /// What is read of a chunk that describes the sound.
 const DESCRIPTION_BYTES: usize = 32;

@@ -24,6 +24,10 @@ const OUTLIER_SECONDS: f64 = 9e-3;
 /// The transfer rate is measured in this many bands, with reads of `RUN_BYTES`.
 pub(crate) const BANDS: usize = 8;
 pub(super) const RUN_BYTES: u32 = 4 * MIB;
+/// Each round reads every band once. A band is steady once its `LEAST_ROUNDS` best rates are within this ratio.
+const LEAST_ROUNDS: usize = 3;
+const MOST_ROUNDS: usize = 7;
+const STEADY_RATIO: f64 = 0.92;
 const ZONES: u32 = 32;
 /// The figures of a typical 7200 rpm disk fill in what cannot be measured.
 const TYPICAL_TURN_SECONDS: f64 = 60.0 / 7200.0;
@@ -116,28 +120,38 @@ pub(super) fn rotational(samples: &[SampleExtent], timer: Timer<'_>, random: &mu
     }
     bands.retain(|band| !band.is_empty());
 
-    let seeks = time_seeks(&bands, timer, random)?;
-    let uncached: Vec<_> = seeks.iter().copied().filter(|&(_, seconds)| seconds > CACHED_SECONDS).collect();
-    if 2 * uncached.len() <= seeks.len() {
-        return Ok(typical_hard_disk());
-    }
-    let mut rates = Vec::new();
-    for band in &bands {
-        let mut runs = Vec::new();
-        for _ in 0..3 {
+    // Other programs only ever slow a read down, so the quickest figures count. A busy host can disturb a whole round, so
+    // there are more rounds for as long as their figures differ.
+    let (mut fits, mut runs) = (Vec::new(), vec![Vec::new(); bands.len()]);
+    for round in 1..=MOST_ROUNDS {
+        if round == 1 || round > LEAST_ROUNDS {
+            let seeks = time_seeks(&bands, timer, random)?;
+            let uncached: Vec<_> = seeks.iter().copied().filter(|&(_, seconds)| seconds > CACHED_SECONDS).collect();
+            if 2 * uncached.len() <= seeks.len() {
+                return Ok(typical_hard_disk());
+            }
+            fits.push(fit_positioning(uncached));
+        }
+        for (band, runs) in bands.iter().zip(&mut runs) {
             let run = any_sample(band, random)?.run(RUN_BYTES, random);
             runs.push((run[1].position, f64::from(run[1].bytes) / timer(run.to_vec())?[1]));
+            runs.sort_by(|a, b| b.1.total_cmp(&a.1));
         }
-        // Other programs only ever slow a read down, so the best rate counts.
-        rates.extend(runs.into_iter().max_by(|a, b| a.1.total_cmp(&b.1)));
+        let is_steady = |runs: &&Vec<(f64, f64)>| runs[LEAST_ROUNDS - 1].1 >= STEADY_RATIO * runs[0].1;
+        if round >= LEAST_ROUNDS && 2 * runs.iter().filter(is_steady).count() > runs.len() {
+            break;
+        }
     }
+    let mean_seek = |&(near, stroke, _): &(f64, f64, f64)| near + stroke / 2.0;
+    let fit = fits.into_iter().min_by(|a, b| mean_seek(a).total_cmp(&mean_seek(b))).expect("there has been a round");
+    let mut rates: Vec<_> = runs.iter().map(|runs| runs[0]).collect();
     rates.sort_by(|a, b| a.0.total_cmp(&b.0));
     // Rates fall towards the spindle, so a band that is slower than both its neighbours was disturbed.
     for inner in 1..rates.len() {
         let outer = inner.checked_sub(2).map_or(f64::INFINITY, |outer| rates[outer].1);
         rates[inner - 1].1 = rates[inner - 1].1.max(outer.min(rates[inner].1));
     }
-    Ok(hard_disk(fit_positioning(uncached), &rates, span))
+    Ok(hard_disk(fit, &rates, span))
 }
 
 /// Times short reads that are alternately near and anywhere. Returns the square root of each distance, and its time.

@@ -55,6 +55,25 @@ fn a_measurement_finds_a_hard_disks_figures_through_noise() {
 }
 
 #[test]
+fn a_measurement_outlasts_a_spell_in_which_the_host_is_busy() {
+    let truth = TestDisk::profile();
+    for seed in 0..5 {
+        // For the first six seconds, every read takes up to twice as long as it should.
+        let (mut platter, mut random, mut elapsed) = (TestDisk::new(seed), StdRng::seed_from_u64(seed + 1), 0.0);
+        let mut time = |read: &SampleRead| {
+            let slowness = if elapsed < 6.0 { random.random_range(1.1..2.0) } else { 1.0 };
+            let seconds = slowness * platter.transfer(read.position, read.bytes);
+            elapsed += seconds;
+            seconds
+        };
+        let timer = &mut |reads: Vec<SampleRead>| Ok(reads.iter().map(&mut time).collect());
+        let found = estimate::rotational(&samples(0.99), timer, &mut StdRng::seed_from_u64(seed)).unwrap();
+        assert_near(found.positioning_seconds(0.25), truth.positioning_seconds(0.25), 0.1);
+        assert_near(found.bytes_per_second_at(0.5), truth.bytes_per_second_at(0.5), 0.05);
+    }
+}
+
+#[test]
 fn a_measurement_of_one_corner_assumes_typical_seeks_and_is_repeated_when_data_spreads() {
     let found = estimate::rotational(&samples(0.001), &mut noisy_platter(1), &mut StdRng::seed_from_u64(1)).unwrap();
     assert_near(found.far_positioning_seconds, TestDisk::profile().far_positioning_seconds, 0.25);
@@ -110,6 +129,13 @@ fn slower_is_believed_quickly_and_faster_slowly() {
     assert_eq!(service.live.doubt(service.now), None);
     service.download(10.0, 2.0);
     assert_eq!(service.live.doubt(service.now), Some(Doubt::Inexact));
+}
+
+#[test]
+fn a_measurement_that_was_too_slow_is_corrected_by_the_first_seconds_of_service() {
+    let mut service = Service::new(TestDisk::profile());
+    assert_near(service.download(7.0, 0.85), 1.0 / 0.85, 0.03);
+    assert_near(service.download(60.0, 0.85), 1.0 / 0.85, 0.01);
 }
 
 #[test]

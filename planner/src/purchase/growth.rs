@@ -110,7 +110,7 @@ impl Addition {
         let later_copies = if count_disks(&old) == 1 && new_disks > 0 { DEFAULT_COPIES.into() } else { copies };
         let (now, _) = self.capacity(old, status, copies, headroom)?;
         let (after, shares) = self.capacity(grown, status, later_copies, headroom)?;
-        let gain = |(id, share): (&u32, &f64)| share * status.object_bytes as f64 - mapped.get(id).unwrap_or(&0.0);
+        let gain = |(id, share): (&u32, &f64)| share * stored_bytes(status) - mapped.get(id).unwrap_or(&0.0);
         let moved_bytes = shares.iter().map(gain).filter(|&bytes| bytes > 0.0).fold(0.0, |sum, bytes| sum + bytes);
 
         let disk_blocks = self.drive.capacity_bytes() * MOST_FULL / f64::from(self.block_bytes);
@@ -196,7 +196,7 @@ impl Addition {
                 space_bytes = space_bytes.min(disk_space);
                 // A new disk fills from its rim. An old one's remaining blocks stay where they are.
                 if !mapped.contains_key(&disk.disk_id) {
-                    disk.profile = Some(self.drive.profile_filled(status.object_bytes as f64 / disk_space));
+                    disk.profile = Some(self.drive.profile_filled(stored_bytes(status) / disk_space));
                 }
             }
             model.copy_node(address, report.clone(), 0.0);
@@ -234,9 +234,14 @@ fn mapped_bytes(status: &GetStatusResponse) -> HashMap<u32, f64> {
     status.disks.iter().filter_map(|disk| Some((disk.report.as_ref()?.disk_id, disk.mapped_bytes as f64))).collect()
 }
 
+/// The sizes of all that the disks must hold, counting one copy.
+fn stored_bytes(status: &GetStatusResponse) -> f64 {
+    (status.object_bytes + status.old_bytes) as f64
+}
+
 fn copies(status: &GetStatusResponse, disks: u32) -> f64 {
     let mapped: f64 = status.disks.iter().map(|disk| disk.mapped_bytes as f64).sum();
-    let stored = (mapped / status.object_bytes as f64 * COPY_STEPS).round() / COPY_STEPS;
+    let stored = (mapped / stored_bytes(status) * COPY_STEPS).round() / COPY_STEPS;
     let copies = if stored.is_finite() && stored >= 1.0 { stored } else { DEFAULT_COPIES.into() };
     copies.min(disks.min(MAX_COPIES).into())
 }

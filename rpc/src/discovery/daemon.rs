@@ -40,7 +40,7 @@ pub(super) fn spawn(mut job: impl Job) {
         while job.is_wanted() {
             if let Err(error) = run(&mut job) {
                 if !std::mem::replace(&mut has_warned, true) {
-                    tracing::warn!("cannot use mDNS, by which members find a cluster that has moved: {error}");
+                    tracing::warn!("cannot use mDNS, by which a cluster is found on the local network: {error}");
                 }
                 thread::sleep(RETRY_PAUSE);
             }

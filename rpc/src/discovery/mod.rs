@@ -5,12 +5,14 @@
 //! where the server must prove that it is a coordinator of this cluster before it is told or believed anything.
 //!
 //! `daemon` runs the mDNS library within bounds, `announcement` speaks, `hints` listens, and `search` tries the hints
-//! on behalf of [`Coordinators`](crate::leader::Coordinators).
+//! on behalf of [`Coordinators`](crate::leader::Coordinators). `shared_name` serves viewers instead: it answers for
+//! the one host name that a cluster's gateways share.
 
 mod announcement;
 mod daemon;
 mod hints;
 mod search;
+mod shared_name;
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -22,6 +24,7 @@ use capstan_proto::ids::ClusterId;
 pub(crate) use hints::Hints;
 use ring::digest::{SHA256, digest};
 pub(crate) use search::Search;
+pub use shared_name::SharedName;
 
 static IS_ENABLED: OnceLock<bool> = OnceLock::new();
 

@@ -6,7 +6,7 @@ use capstan_proto::{
     failure::Failure,
     v1::{JoinRotationRequest, JoinRotationResponse, secrets_client::SecretsClient},
 };
-use tonic::{Code, Response};
+use tonic::Response;
 
 use super::proof;
 use crate::{
@@ -24,7 +24,9 @@ pub(super) async fn join_rotation(
 ) -> Result<JoinRotationResponse, Failure> {
     let join = |channel| async {
         match SecretsClient::new(channel).join_rotation(request.clone()).await {
-            Err(status) if status.code() == Code::Unimplemented => Ok(Response::new(JoinRotationResponse::default())),
+            Err(status) if capstan_proto::version::lacks_call(&status) => {
+                Ok(Response::new(JoinRotationResponse::default()))
+            }
             outcome => outcome,
         }
     };

@@ -1,8 +1,8 @@
 //! Nodes know nothing of buckets, so a client shows them the leader's signature on each blob that it may use.
 //!
-//! A permit names its holder and is of no use to anybody else. It need not expire: a blob stays in its bucket, a
-//! holder's rights never change, and a stream must play on with no leader. It does end with the secret that signed it, so
-//! clients renew theirs during a rotation.
+//! A permit names its holder and is of no use to anybody else. It need not expire: a blob's bytes and a holder's
+//! rights never change, and a stream must play on with no leader, and after its title is moved to another bucket. It does
+//! end with the secret that signed it, so clients renew theirs during a rotation.
 
 use bytes::Bytes;
 use capstan_proto::{

@@ -9,8 +9,11 @@ const SLOWDOWN_RATIO: f64 = 1.1;
 /// How far the estimate moves towards a real slowdown, and towards any other batch.
 const QUICK_GAIN: f64 = 0.6;
 const SLOW_GAIN: f64 = 0.05;
+/// For this many batches the estimate falls as quickly as it rises, since a busy host may have slowed the measurement.
+const FIRST_BATCHES: u32 = 30;
 
-/// The ratio of actual to expected service time. It rises within seconds, and falls over about a minute of service.
+/// The ratio of actual to expected service time. It rises within seconds. Once service has confirmed the measurement, it
+/// falls only over about a minute of service.
 pub(super) struct Factor {
     least: f64,
     most: f64,
@@ -19,6 +22,7 @@ pub(super) struct Factor {
     /// The ratios of the last two batches.
     ratios: [f64; 2],
     batch: Batch,
+    batches: u32,
 }
 
 #[derive(Default)]
@@ -30,7 +34,7 @@ struct Batch {
 
 impl Factor {
     pub(super) fn within(least: f64, most: f64) -> Self {
-        Self { least, most, values: [1.0; 3], ratios: [1.0; 2], batch: Batch::default() }
+        Self { least, most, values: [1.0; 3], ratios: [1.0; 2], batch: Batch::default(), batches: 0 }
     }
 
     pub(super) fn value(&self) -> f64 {
@@ -46,9 +50,16 @@ impl Factor {
             return;
         }
         let (ratio, [value, previous, _]) = (batch.seconds / batch.expected_seconds, self.values);
-        let lasting = self.ratios.into_iter().fold(ratio, f64::min);
-        let change =
-            if lasting > SLOWDOWN_RATIO * value { QUICK_GAIN * (lasting - value) } else { SLOW_GAIN * (ratio - value) };
+        let (least, most) =
+            (self.ratios.into_iter().fold(ratio, f64::min), self.ratios.into_iter().fold(ratio, f64::max));
+        let change = if least > SLOWDOWN_RATIO * value {
+            QUICK_GAIN * (least - value)
+        } else if self.batches < FIRST_BATCHES && most < value {
+            QUICK_GAIN * (most - value)
+        } else {
+            SLOW_GAIN * (ratio - value)
+        };
+        self.batches = self.batches.saturating_add(1);
         self.values = [(value + change).clamp(self.least, self.most), value, previous];
         (self.ratios, self.batch) = ([ratio, self.ratios[0]], Batch::default());
     }

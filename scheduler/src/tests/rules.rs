@@ -149,6 +149,17 @@ fn repair_is_starved_by_neither_streams_nor_downloads_nor_moves() {
 }
 
 #[test]
+fn a_full_disk_spends_its_share_on_the_prompt_read_that_is_nearest() {
+    let mut scheduler = scheduler(Method::DeadlineScan);
+    push_streams(&mut scheduler, &[(1.6, 0.5); 24]);
+    for (id, position) in [(98, 0.8), (99, 0.1)] {
+        scheduler.push(Request { bytes: 1 << 16, ..request(id, Class::Prompt, 3.0, position) }, 0.0);
+    }
+    let order = drain(&mut scheduler).0;
+    assert!(order[0] == 99 && order[1] != 98 && order.contains(&98), "{order:?}");
+}
+
+#[test]
 fn a_flood_of_prompt_reads_starves_neither_streams_nor_writes() {
     for method in [Method::DeadlineScan, Method::Scan, Method::Fifo] {
         let [prompts, streams, writes] = turns(&mut scheduler(method), [Class::Prompt, Class::Stream, Class::Write]);

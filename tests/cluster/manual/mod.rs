@@ -90,9 +90,19 @@ fn films_are_stored_played_and_shared_on_one_machine() {
     film.expect_all(&home.read("copy.mp4")[..]);
     assert_eq!(home.capstan("ls films").ok(), "");
 
+    let mut page = Page::open("use/organise.md");
+    assert!(page.run(&home, "mv").contains("moved 1 object from media/new/ to media/classics/1927/"));
+    assert!(page.run(&home, "cp").contains("classics/1927/metropolis.mp4"));
+
+    let mut page = Page::open("use/undelete.md");
+    assert!(page.run(&home, "--trash").contains("trash for 7days"));
+    assert!(page.run(&home, "undelete").contains("brought back media/show/pilot.mp4"));
+    assert!(page.run(&home, "du").contains("removed 1 old version"));
+
     let mut page = Page::open("use/share-links.md");
     let links = [last_line(&page.run(&home, "--expires")), last_line(&page.run(&home, "show/ ")) + "film.mp4"];
-    links.iter().for_each(|link| film.expect_all(http::get(link, &[])));
+    links.iter().for_each(|link| film.expect_all(http::get(&format!("{link}?class=bulk"), &[])));
+    film.expect_all(http::get(page.run(&home, "--hls").lines().next().unwrap(), &[]));
     page.swap("$LINK", &links[0]).run(&home, "--revoke");
     assert_eq!(links.map(|link| http::get(&link, &[]).status), [403, 403]);
 }

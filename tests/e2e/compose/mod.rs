@@ -103,8 +103,8 @@ fn a_film_plays_on_while_containers_die_drop_out_join_and_restart() {
     assert_eq!(stats["stalls"], 0, "{stats}");
     assert!(browser.finish().responses > 1, "the HTTP player never lost its gateway");
 
-    project.capstan_on("one", "wait --timeout 1m").ok();
-    let verdict = project.capstan_on("one", "verify").json();
+    project.answered("one", "wait --timeout 100s").ok();
+    let verdict: Value = serde_json::from_str(&project.answered("one", "verify --json").ok()).unwrap();
     assert_eq!((number(&verdict["objects"]), number(&verdict["bytes"])), (1, FILM_SECONDS * BYTES_PER_SECOND));
     let status = project.await_whole("one", 4);
     assert_eq!((items(&status["members"]).len(), items(&status["nodes"]).len()), (3, 4), "{status}");

@@ -10,7 +10,7 @@ use std::{
 
 use serde_json::Value;
 
-use crate::harness::{CHECKOUT, Capstan, Page, Sandbox, items, wait_for};
+use crate::harness::{CHECKOUT, Capstan, Outcome, Page, Sandbox, items, wait_for};
 
 /// Removes everything named after `$0` once its input closes, which happens even if the test is killed.
 const JANITOR: &str = r#"read -r _
@@ -81,6 +81,13 @@ impl Project {
 
     pub(super) fn capstan_on(&self, machine: &str, line: &str) -> Capstan {
         self.docker(&format!("exec {} capstan {line}", self.container(machine)))
+    }
+
+    /// Runs a command until it finds a leader. The machines share one disk, and have none while their syncs all wait for it.
+    #[track_caller]
+    pub(super) fn answered(&self, machine: &str, line: &str) -> Outcome {
+        let run = || Some(self.capstan_on(machine, line).run()).filter(|outcome| outcome.code != Some(4));
+        wait_for(&format!("`{line}` is answered"), run)
     }
 
     /// Copies from the machine's folder to the sandbox.

@@ -13,7 +13,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Locator, Page, expect, sync_playwright
 
 LINK, NODE = sys.argv[1:]
 CONSOLE = LINK.split("/#")[0]
@@ -105,9 +105,9 @@ def open_title(page, key):
     expect(page.get_by_role("heading", level=1)).to_have_text(key)
 
 
-def copy_link(page):
-    press(page, "Copy a link")
-    press(page, "Copy")
+def copy_link(page, label="The file", button="Copy a link"):
+    press(page, button)
+    press(page.get_by_role("group", name=label), "Copy")
     expect(page.get_by_role("button", name="Copied")).to_be_visible()
     page.keyboard.press("Escape")
     return page.evaluate("navigator.clipboard.readText()")
@@ -115,19 +115,130 @@ def copy_link(page):
 
 def play_and_seek(page):
     open_title(page, "film.mp4")
-    video = "document.querySelector('video')"
-    wait_until(page, f"{video}.readyState >= 1")
-    page.locator("video").press("Space")
-    wait_until(page, f"{video}.currentTime > 0.3")
-    frames = page.evaluate(f"{video}.getVideoPlaybackQuality().totalVideoFrames")
-    page.evaluate(f"{video}.currentTime = 24")
-    wait_until(page, f"{video}.currentTime > 24.3")
-    assert 0 < frames < page.evaluate(f"{video}.getVideoPlaybackQuality().totalVideoFrames")
-    assert page.evaluate(f"{video}.played.start({video}.played.length - 1)") > 20
+    press(page.frame_locator("iframe"), "Play")
+    player, video = page.main_frame.child_frames[0], "document.querySelector('video')"
+    wait_until(player, f"{video}.currentTime > 0.3")
+    frames = player.evaluate(f"{video}.getVideoPlaybackQuality().totalVideoFrames")
+    player.evaluate(f"{video}.currentTime = 24")
+    wait_until(player, f"{video}.currentTime > 24.3")
+    assert 0 < frames < player.evaluate(f"{video}.getVideoPlaybackQuality().totalVideoFrames")
+    assert player.evaluate(f"{video}.played.start({video}.played.length - 1)") > 20
     strips = page.get_by_role("img", name=re.compile(r"^Disk \d"))
     expect(strips.first).to_be_visible()
     assert sum(int(strip.get_attribute("aria-label").split()[2]) for strip in strips.all()) == 8, "4 blocks, twice"
     assert page.request.get(copy_link(page)).body() == Path("film.mp4").read_bytes()
+    assert "<title>film.mp4</title>" in page.request.get(copy_link(page, "A page that plays it")).text()
+    page.go_back()
+    assert "film.mp4" in page.request.get(copy_link(page, "A page that lists", "Share") + "?do=list").text()
+
+
+def act_on(page: Page, names: list[str], action: str) -> Locator:
+    """Ticks rows, presses a button of the bar, and returns the dialog that asks."""
+    for name in names:
+        page.get_by_role("checkbox", name=f"Select {name}", exact=True).press("Space")
+    press(page.get_by_role("group", name="Selected items"), action)
+    expect(page.get_by_role("dialog")).to_be_visible()
+    return page.get_by_role("dialog")
+
+
+def organise(page: Page) -> None:
+    names = page.locator("tbody th")
+    page.goto(f"{CONSOLE}/#/library?bucket=media")
+    expect(page.get_by_role("button", name="Delete")).to_be_disabled()
+    page.evaluate(DROP, {"a.txt": "a", "b.txt": "b", "show/1.txt": "1", f"show/deep/{MARKUP}": "2", "shows": "s"})
+    expect(names).to_have_text(["show/", "a.txt", "b.txt", "shows"])
+    press(page, "Close")
+
+    dialog = act_on(page, ["a.txt"], "Rename")
+    page.keyboard.type("b\n")
+    expect(dialog.get_by_role("alert")).to_contain_text("exists already")
+    dialog.get_by_label("New name").fill("c.txt")
+    press(dialog, "Rename")
+    expect(names).to_have_text(["show/", "b.txt", "c.txt", "shows"])
+
+    dialog = act_on(page, ["show/", "c.txt"], "Copy")
+    page.keyboard.type("show/deep\n")
+    expect(dialog.get_by_role("alert")).to_contain_text("into itself")
+    dialog.get_by_label("Into the folder").fill("spare")
+    press(dialog, "Copy")
+    expect(page.locator("#toast")).to_have_text("Copied 3 objects.")
+    act_on(page, ["spare/"], "Rename")
+    page.keyboard.type("kept\n")
+    expect(names).to_have_text(["kept/", "show/", "b.txt", "c.txt", "shows"])
+
+    press(act_on(page, ["show/", "b.txt"], "Delete"), "Cancel")
+    dialog = act_on(page, [], "Delete")
+    expect(dialog.get_by_role("listitem")).to_have_text(["show/", "b.txt"])
+    press(dialog, "Delete")
+    expect(names).to_have_text(["kept/", "c.txt", "shows"])
+
+    dialog = act_on(page, ["kept/"], "Move")
+    dialog.get_by_label("To the bucket").select_option("own")
+    press(dialog, "Move")
+    expect(names).to_have_text(["c.txt", "shows"])
+    page.goto(f"{CONSOLE}/#/library?bucket=own&words=kept")
+    expect(names).to_have_text(["kept/c.txt", "kept/show/1.txt", f"kept/show/deep/{MARKUP}"])
+    expect(act_on(page, [f"kept/show/deep/{MARKUP}"], "Delete").get_by_role("listitem")).to_contain_text(MARKUP)
+    page.keyboard.press("Escape")
+
+    press(page, "kept/c.txt", "link")
+    press(page, "Rename")
+    page.keyboard.type("d\n")
+    expect(page.get_by_role("heading", level=1)).to_have_text("d.txt")
+    assert page.request.get(copy_link(page)).text() == "a"
+    press(page, "Delete")
+    press(page.get_by_role("dialog"), "Delete")
+    expect(names).to_have_text(["show/"])
+
+
+def use_the_trash(page: Page) -> None:
+    names = page.locator("tbody th")
+    page.goto(f"{CONSOLE}/#/library?bucket=media&prefix=bin/")
+    press(page, "Trash")
+    expect(page.locator(".panel > footer")).to_contain_text("is not kept")
+    press(page, "Settings")
+    page.get_by_role("combobox").select_option(label="For 7 days")
+    press(page, "Save")
+    expect(page.locator(".panel > footer")).to_contain_text("kept for 7 days")
+
+    page.locator(".trail a", has_text="bin").click()
+    expect(page.get_by_role("button", name="Upload")).to_be_visible()
+    page.evaluate(DROP, {"a.txt": "a", "b.txt": "b", MARKUP: "c"})
+    expect(names).to_have_count(3)
+    press(page, "Close")
+    dialog = act_on(page, ["a.txt", "b.txt", MARKUP], "Delete")
+    expect(dialog).to_contain_text("restore it from the trash")
+    press(dialog, "Delete")
+    expect(names).to_have_count(0)
+    press(page, "Trash")
+    press(page, "Restore a.txt")
+    expect(names).to_have_text(sorted(["b.txt", MARKUP]))
+    press(page, "Restore all")
+    press(page.get_by_role("dialog"), "Restore")
+    expect(page.locator("#toast")).to_have_text("Restored 2 objects.")
+
+    page.locator(".trail a", has_text="bin").click()
+    press(act_on(page, ["a.txt"], "Delete"), "Delete")
+    expect(names).to_have_count(2)
+    press(page, "Trash")
+    press(page, "Empty")
+    press(page.get_by_role("dialog"), "Empty")
+    expect(page.locator("#toast")).to_have_text("Removed 1 old version.")
+
+
+def end_a_viewing(page):
+    open_title(page, "film.mp4")
+    link = urlsplit(copy_link(page))
+    with socket.create_connection((link.hostname, link.port)) as viewer:
+        viewer.sendall(f"GET {link.path} HTTP/1.1\r\nHost: {link.netloc}\r\nUser-Agent: {MARKUP}\r\n\r\n".encode())
+        assert viewer.recv(12) == b"HTTP/1.1 200"
+        press(page, "Viewers", "link")
+        row = page.get_by_role("row").filter(has_text=MARKUP)
+        expect(row).to_contain_text("film.mp4")
+        expect(row).to_contain_text("Watching")
+        press(row, re.compile("End the viewing"))
+        press(page.get_by_role("dialog"), "End it")
+        expect(row).to_have_count(0)
 
 
 class Neighbour(BaseHTTPRequestHandler):
@@ -201,6 +312,7 @@ def fit_a_phone(page):
         ("", "tr.disk"),
         ("library?bucket=own", "tbody tr"),
         ("library?bucket=own&key=film.mp4", ".strip"),
+        ("viewers", ".viewers h1"),
     ]:
         page.goto(f"{CONSOLE}/#/{place}")
         expect(page.locator(part).first).to_be_visible()
@@ -249,6 +361,9 @@ def main():
             upload,
             names_stay_text,
             play_and_seek,
+            organise,
+            use_the_trash,
+            end_a_viewing,
             uploaded_pages_are_powerless,
             operate,
             see_a_node_die,

@@ -12,7 +12,9 @@ class Buckets(Case):
         self.assertIn(self.bucket, [bucket["Name"] for bucket in s3.list_buckets()["Buckets"]])
         s3.head_bucket(Bucket=self.bucket)
         self.assertIsNone(s3.get_bucket_location(Bucket=self.bucket)["LocationConstraint"])
-        self.refused("BucketAlreadyOwnedByYou", s3.create_bucket, Bucket=self.bucket)
+        s3.create_bucket(Bucket=self.bucket)
+        for other in [{"ACL": "public-read"}, {"CreateBucketConfiguration": {"LocationConstraint": "eu-west-1"}}]:
+            self.refused("BucketAlreadyOwnedByYou", s3.create_bucket, Bucket=self.bucket, **other)
         self.refused("InvalidBucketName", s3.create_bucket, Bucket="No_Such")
         self.put()
         self.refused("BucketNotEmpty", s3.delete_bucket, Bucket=self.bucket)

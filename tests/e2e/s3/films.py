@@ -6,7 +6,7 @@ from pathlib import Path
 
 from boto3.s3.transfer import TransferConfig
 
-from rig import MIB, Case, s3, v4
+from rig import MIB, s3, v4
 
 
 def upload(*names):
@@ -18,8 +18,8 @@ def upload(*names):
 
 
 def download_when_full(name):
-    Case().refused("SlowDown", s3.get_object, Bucket="films", Key=name)
-    Case().refused("SlowDown", s3.get_object, Bucket="films", Key=name, Range="bytes=1-")
+    assert s3.get_object(Bucket="films", Key=name)["Body"].read() == Path(name).read_bytes()
+    assert s3.get_object(Bucket="films", Key=name, Range="bytes=1-")["Body"].read() == Path(name).read_bytes()[1:]
     for config in [TransferConfig(), TransferConfig(multipart_chunksize=2 * MIB)]:
         copy = io.BytesIO()
         s3.download_fileobj("films", name, copy, Config=config)

@@ -30,7 +30,8 @@ class Multipart(Case):
         stale, unused = self.part(upload, 9, b"stale"), self.part(upload, 5, b"unused")
         last = self.part(upload, 9, LAST)
         copy = {**upload, "PartNumber": 2, "CopySource": self.at("source")}
-        self.refused("InvalidArgument", s3.upload_part_copy, **copy, CopySourceRange=f"bytes=2-{5 * MIB + 2}")
+        self.refused("InvalidRange", s3.upload_part_copy, **copy, CopySourceRange=f"bytes=2-{5 * MIB + 2}")
+        self.refused("InvalidArgument", s3.upload_part_copy, **copy, CopySourceRange="bytes=2-")
         copied = s3.upload_part_copy(**copy, CopySourceRange=f"bytes=2-{5 * MIB + 1}")["CopyPartResult"]
         first = {"PartNumber": 2, "ETag": copied["ETag"]}
         pages = s3.get_paginator("list_parts").paginate(**upload, MaxParts=2)

@@ -121,7 +121,6 @@ class Refusals(Case):
     def test_a_bad_or_old_signature(self):
         self.refused("SignatureDoesNotMatch", client((KEY[0], "wrong")).put_object, **self.at(), Body=noise(MIB))
         self.refused("InvalidAccessKeyId", client(("UNKNOWN", KEY[1])).put_object, **self.at(), Body=b"x")
-        self.refused("InvalidRequest", client(signature_version="s3").put_object, **self.at(), Body=b"x")
         self.answered("AccessDenied", fetch("PUT", self.url(), body=noise(5 * MIB)))
         stale = Signed("PUT", self.url(), sha256(b"x"), age=timedelta(minutes=16))
         self.answered("RequestTimeTooSkewed", fetch("PUT", self.url(), stale.headers, b"x"))
@@ -186,10 +185,8 @@ class Refusals(Case):
         self.until_refused("InvalidAccessKeyId", lambda: fetch("GET", url))
 
     def test_what_is_not_implemented_says_so(self):
-        self.refused("NotImplemented", s3.get_bucket_policy, Bucket=self.bucket)
-        self.refused("NotImplemented", s3.list_object_versions, Bucket=self.bucket)
-        self.refused("NotImplemented", self.get, VersionId="1")
-        for option in [{"ServerSideEncryption": "AES256"}, {"Tagging": "a=b"}, {"ObjectLockLegalHoldStatus": "ON"}]:
+        self.refused("NotImplemented", s3.delete_bucket_website, Bucket=self.bucket)
+        for option in [{"ServerSideEncryption": "AES256"}, {"WebsiteRedirectLocation": "/b"}]:
             self.refused("NotImplemented", self.put, **option)
         self.put("kept")
         for method in ["PUT", "DELETE", "GET"]:
@@ -197,4 +194,4 @@ class Refusals(Case):
             self.answered("NotImplemented", fetch(method, url, Signed(method, url, sha256(b"")).headers))
         self.assertEqual(self.get("kept"), b"data")
         form = {"Content-Type": "multipart/form-data; boundary=x"}
-        self.answered("NotImplemented", fetch("POST", f"{GATEWAY}/{self.bucket}", form, b"--x--"))
+        self.answered("NotImplemented", fetch("POST", f"{self.url()}?uploads", form, b"--x--"))

@@ -157,7 +157,7 @@ impl Dev {
         let console_url = console.url().to_owned();
         roles.gateway.watch(console.stopped());
 
-        upload::upload_changed(&cluster, sources, &url).await?;
+        upload::upload_changed(&cluster, sources, &url, SystemTime::now() + LINK_LIFE).await?;
         let link = console_link(&console_url, &cluster.secret, SystemTime::now() + LINK_LIFE)?;
         let _ = output::line(format_args!("console {link}"));
         Ok((url, Coordinators::new(&cluster)?))

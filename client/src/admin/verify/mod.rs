@@ -67,7 +67,7 @@ pub struct UnknownBlocks {
 }
 
 impl Admin {
-    /// Checks the copies of objects and unfinished uploads, on the disk time that viewers leave.
+    /// Checks the copies of objects, old versions and unfinished uploads, on the disk time that viewers leave.
     ///
     /// The stream has an item for each, whether or not anything is wrong with it. Copies that are found damaged are
     /// then repaired in the background. Dropping the stream ends the check.
@@ -100,7 +100,8 @@ impl Admin {
             listings.push(subjects::open_uploads(self.clone()).try_filter(is_wanted).boxed());
         }
         listings.extend(scopes.iter().map(|scope| subjects::parts(self.clone(), scope.clone())));
-        listings.extend(scopes.into_iter().map(|scope| subjects::objects(self.clone(), scope)));
+        listings.extend(scopes.iter().map(|scope| subjects::objects(self.clone(), scope.clone())));
+        listings.extend(scopes.iter().map(|scope| subjects::old_versions(self, scope)));
         let checks = stream::iter(listings).flatten().map_ok(move |subject| checker.clone().check(subject));
         Ok(checks.try_buffered(OBJECTS_AT_ONCE).try_filter_map(|checked| ready(Ok(checked))).boxed())
     }

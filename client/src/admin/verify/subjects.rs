@@ -1,4 +1,4 @@
-//! Lists what a verification checks: objects, open uploads, and the parts of unfinished multipart uploads.
+//! Lists what a verification checks: objects, old versions, open uploads, and the parts of unfinished multipart uploads.
 
 use capstan_proto::{
     limits::MAX_LIST_OBJECTS,
@@ -10,8 +10,9 @@ use capstan_proto::{
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
 
 use crate::{
-    Error, Result,
+    Error, Result, VersionId,
     admin::connection::{Admin, call},
+    versions,
 };
 
 /// Something that has blocks on the disks: an object, or an upload that has not become one yet.
@@ -26,6 +27,8 @@ pub struct Subject {
     pub size: u64,
     /// `None` for an object. Otherwise it says in words what this is, such as "an open upload".
     pub unfinished: Option<String>,
+    /// The id of a version in the trash, or `None` for anything else.
+    pub old_version: Option<VersionId>,
     pub(super) version: u64,
     pub(super) blocks: u32,
     pub(super) copies: f64,
@@ -34,7 +37,7 @@ pub struct Subject {
 impl Subject {
     fn new(object: v1::Object, unfinished: Option<String>) -> Self {
         let v1::Object { bucket, key, version_id: version, size, block_count: blocks, copies, .. } = object;
-        Self { bucket, key, version, size, blocks, copies, unfinished }
+        Self { bucket, key, version, size, blocks, copies, unfinished, old_version: None }
     }
 }
 
@@ -57,6 +60,15 @@ pub(super) fn objects(admin: Admin, first: v1::ListObjectsRequest) -> Listing<Su
         let next = last.map(|last| v1::ListObjectsRequest { start_after: last.key.clone(), ..request });
         Ok((reply.objects.into_iter().map(|object| Subject::new(object, None)).collect(), next))
     })
+}
+
+/// The old versions in a bucket and under a prefix.
+pub(super) fn old_versions(admin: &Admin, scope: &v1::ListObjectsRequest) -> Listing<Subject> {
+    let subject = |version: v1::ObjectVersion| {
+        let object = version.object.unwrap_or_default();
+        Subject { old_version: Some(VersionId(object.serial)), ..Subject::new(object, None) }
+    };
+    versions::old_versions(&admin.coordinators, &scope.bucket, &scope.prefix).map_ok(subject).boxed()
 }
 
 /// The stored parts of the multipart uploads from `first` on.

@@ -2,7 +2,8 @@
 //!
 //! Reads wait while a command is applied, so each command has a budget of blocks. What users see changes at once: a
 //! deleted key is gone, and an aborted multipart upload has ended. Only the bookkeeping that exceeds the budget is left
-//! as a row in `DEFERRED`, and the leader proposes `RunDeferred` until no row is left.
+//! as a row in `DEFERRED`, and the leader proposes `RunDeferred` until no row is left. The same command
+//! continues the renames of large folders, which `renames` keeps in a table of their own.
 
 use capstan_proto::limits::PAGE_BLOCKS;
 
@@ -23,6 +24,10 @@ pub(crate) enum Task {
     Uncount = b'c',
     /// Retires the parts of a multipart upload that has ended.
     DropParts = b'p',
+    /// Discards the events of a subscription that has ended.
+    DropEvents = b'e',
+    /// Adds up the objects of a bucket that has been given a limit. The bucket's name takes the place of an id.
+    CountBucket = b's',
     /// Fills in the bucket of each version that 0.1.0 stored. The task's id is 0.
     NameBuckets = b'n',
 }
@@ -50,6 +55,8 @@ impl Machine<'_> {
 
     pub(super) fn run_deferred(&mut self) -> Result<(), KvError> {
         self.resume_deletes()?;
+        self.resume_renames()?;
+        self.resume_counts()?;
         if self.totals.versions_have_buckets { Ok(()) } else { self.name_buckets() }
     }
 
@@ -62,6 +69,8 @@ impl Machine<'_> {
                 self.resume_uncount(id, from)?;
             } else if let Some((id, _)) = self.take_first(Task::DropParts)? {
                 self.drop_parts(id)?;
+            } else if let Some((id, _)) = self.take_first(Task::DropEvents)? {
+                self.drop_queue(id)?;
             } else {
                 break;
             }

@@ -1,6 +1,7 @@
 //! Applies the commands that update the properties of objects and buckets, and tests the conditions on changing a key.
 
-use capstan_proto::v1::Reason;
+use capstan_proto::v1::{Deletion, Reason, VersioningState};
+use capstan_rpc::events::DELETE_MARKER;
 
 use super::machine::{BATCH_PARTS, Machine, NotApplied, Outcome};
 use crate::catalogue::{
@@ -16,7 +17,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn set_metadata(&mut self, version_id: u64, metadata: &Metadata) {
-        match metadata.fields.is_empty() {
+        match metadata.is_empty() {
             true => METADATA.delete(self.txn, version_id),
             false => METADATA.put(self.txn, version_id, metadata),
         }
@@ -51,35 +52,67 @@ impl Machine<'_> {
     }
 
     pub(super) fn update_object(&mut self, command: UpdateObject) -> Outcome {
-        let UpdateObject { bucket, target: Target { key, condition }, public, description, .. } = command;
-        let mut object = self.object(&bucket, &key)?;
+        let UpdateObject { bucket, target: Target { key, condition, serial }, public, description, .. } = command;
+        let mut object = self.find_version(&bucket, &key, serial)?;
         condition.test(&bucket, &key, Some(&object))?;
         object.public = public;
         if let Some(description) = description {
-            (object.content_type, object.modified_unix_ms) = (description.content_type, self.unix_ms);
-            self.set_metadata(object.version_id, &description.metadata);
+            let old = METADATA.get(self.txn, object.version_id)?.unwrap_or_default();
+            if !self.finishes_locked_file(&object, &old, &description) {
+                self.require_unlocked(&key, &object, false)?;
+                (object.content_type, object.modified_unix_ms) = (description.content_type, self.unix_ms);
+            }
+            self.set_metadata(object.version_id, &Metadata { tags: old.tags, ..description.metadata });
         }
-        OBJECTS.put(self.txn, &object_row(&bucket, &key), &object);
+        self.store_version(&bucket, &key, &object)?;
         Ok(Reply::of_object(bucket, key, object))
     }
 
-    pub(super) fn delete_objects(&mut self, DeleteObjects { bucket, targets, .. }: DeleteObjects) -> Outcome {
-        self.require_bucket(&bucket)?;
-        let (mut refusals, mut parts) = (Vec::new(), 0);
-        for Target { key, condition } in targets {
-            if parts >= BATCH_PARTS {
+    pub(super) fn delete_objects(&mut self, command: DeleteObjects) -> Outcome {
+        let bucket = command.bucket.as_str();
+        self.require_bucket(bucket)?;
+        let (mut reply, mut parts, state) = (Reply::default(), 0, self.versioning(bucket)?.state());
+        for target in &command.targets {
+            let outcome = if parts >= BATCH_PARTS {
                 // The command has done enough work. The client sends the remaining keys again.
-                refusals.push(Reason::Unavailable.into());
-                continue;
-            }
-            parts += OBJECTS.get(self.txn, &object_row(&bucket, &key))?.map_or(0, |object| object.part_count as usize);
-            let refusal = match self.test(&bucket, &key, &condition).and_then(|()| self.delete_object(&bucket, &key)) {
-                Ok(()) => Reason::Unspecified,
-                Err(NotApplied::Refused(failure)) => failure.reason,
-                Err(error) => return Err(error),
+                Err(Reason::Unavailable)
+            } else {
+                let object = refusal_apart(self.find_version(bucket, &target.key, target.serial))?.ok();
+                parts += object.as_ref().map_or(0, |object| object.part_count as usize);
+                refusal_apart(self.delete_target(&command, target, object.as_ref(), state))?
             };
-            refusals.push(refusal.into());
+            reply.refusals.push(outcome.err().unwrap_or_default().into());
+            reply.deletions.extend((state != VersioningState::Off).then(|| outcome.unwrap_or_default()));
         }
-        Ok(Reply { refusals, ..Reply::default() })
+        Ok(reply)
+    }
+
+    /// `object` is the version that the target names.
+    fn delete_target(
+        &mut self,
+        command: &DeleteObjects,
+        Target { key, condition, serial }: &Target,
+        object: Option<&Object>,
+        state: VersioningState,
+    ) -> Outcome<Deletion> {
+        let bucket = command.bucket.as_str();
+        condition.test(bucket, key, object)?;
+        match *serial {
+            Some(serial) => self.remove_version(bucket, key, serial, command.bypass_governance),
+            None if command.always_mark && state != VersioningState::Off => {
+                let serial = self.add_marker(bucket, key, state)?;
+                self.raise_version(DELETE_MARKER, bucket, key, serial)?;
+                Ok(Deletion { serial: Some(serial), delete_marker: true })
+            }
+            None => self.delete_object(bucket, key).map(|()| Deletion::default()),
+        }
+    }
+}
+
+/// Separates the refusal of one target, after which a command goes on, from a failure of the store.
+fn refusal_apart<T>(outcome: Outcome<T>) -> Outcome<Result<T, Reason>> {
+    match outcome {
+        Err(NotApplied::Refused(failure)) => Ok(Err(failure.reason)),
+        outcome => outcome.map(Ok),
     }
 }

@@ -3,7 +3,11 @@
 use capstan_proto::failure::Failure;
 
 use crate::{
-    catalogue::{command::Reply, records::Totals},
+    catalogue::{
+        command::Reply,
+        records::Totals,
+        tables::{REPLIES, REPLY_RING},
+    },
     consensus::kv::{KvError, Txn},
 };
 
@@ -12,6 +16,8 @@ pub(super) const BATCH_PARTS: usize = 2048;
 /// The most blocks that one command goes through in order to delete or free anything. Reads wait while a command is
 /// applied, so the rest is deferred.
 pub(crate) const COMMAND_BLOCKS: u64 = 1 << 16;
+/// The number of latest requests whose replies are remembered, so that a repeated request gets its first answer again.
+pub(crate) const REMEMBERED_REPLIES: u64 = 1 << 16;
 
 /// Why a command did not take effect.
 pub(super) enum NotApplied {
@@ -51,5 +57,17 @@ impl<'a> Machine<'a> {
     /// Takes `work` from the budget if that much is left.
     pub(super) fn try_spend(&mut self, work: u64) -> bool {
         self.budget.checked_sub(work).map(|left| self.budget = left).is_some()
+    }
+
+    /// Remembers the reply to a request, and forgets the oldest.
+    pub(super) fn remember(&mut self, row: Vec<u8>, reply: &Reply) -> Result<(), KvError> {
+        let slot = self.totals.replies_ever % REMEMBERED_REPLIES;
+        self.totals.replies_ever += 1;
+        if let Some(oldest) = REPLY_RING.get(self.txn, slot)? {
+            REPLIES.delete(self.txn, &oldest);
+        }
+        REPLY_RING.put(self.txn, slot, &row);
+        REPLIES.put(self.txn, &row, reply);
+        Ok(())
     }
 }

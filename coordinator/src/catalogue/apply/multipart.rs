@@ -9,6 +9,7 @@ use capstan_proto::{
     limits::{MAX_OBJECT_BLOCKS, MAX_PARTS},
     v1::Reason,
 };
+use capstan_rpc::events::COMPLETE_MULTIPART;
 
 use super::{
     deferred::Task,
@@ -16,7 +17,7 @@ use super::{
 };
 use crate::{
     catalogue::{
-        command::{AbortMultipart, CompleteMultipart, Reply},
+        command::{AbortMultipart, CompleteMultipart, Reply, SetMultipartLayout},
         errors::{no_such_bucket, require},
         multipart::{self, no_such_multipart},
         records::{Description, Multipart, MultipartName, Object, Part, Retired, Upload, Version},
@@ -32,6 +33,7 @@ impl Machine<'_> {
     pub(super) fn create_multipart(&mut self, mut upload: Multipart) -> Outcome {
         let bucket = upload.name.bucket.as_str();
         upload.layout = BUCKETS.get(self.txn, bucket)?.ok_or_else(|| no_such_bucket(bucket))?.layout;
+        self.require_lockable(bucket, upload.description.lock)?;
         (upload.created_unix_ms, upload.touched_unix_ms) = (self.unix_ms, self.unix_ms);
         MULTIPARTS.put(self.txn, &upload.name.row(), &upload);
         Ok(Reply { multipart_id: upload.name.id, ..Reply::default() })
@@ -42,11 +44,24 @@ impl Machine<'_> {
         Ok(multipart::find(self.txn, name)?.ok_or_else(|| no_such_multipart(name))?)
     }
 
+    pub(super) fn set_multipart_layout(&mut self, command: SetMultipartLayout) -> Outcome<()> {
+        let upload = self.multipart(&command.name)?;
+        if upload.is_untouched() {
+            // Touching the upload makes the first layout final, even if the clock has not moved.
+            let touched_unix_ms = self.unix_ms.max(upload.created_unix_ms.saturating_add(1));
+            let upload = Multipart { layout: Some(command.layout), touched_unix_ms, ..upload };
+            MULTIPARTS.put(self.txn, &command.name.row(), &upload);
+        }
+        Ok(())
+    }
+
     /// Postpones the expiry of the multipart upload that `part` belongs to, or refuses if that upload has ended.
     pub(super) fn touch_multipart(&mut self, part: &Upload) -> Outcome<()> {
         let name = MultipartName { bucket: part.bucket.clone(), key: part.key.clone(), id: part.multipart_id };
         let mut upload = self.multipart(&name)?;
-        upload.touched_unix_ms = self.unix_ms;
+        // An upload that has a part must never look untouched. Logs of 0.1.0 replay as they did.
+        let earliest = if self.totals.is_upgraded() { upload.created_unix_ms.saturating_add(1) } else { 0 };
+        upload.touched_unix_ms = self.unix_ms.max(earliest);
         MULTIPARTS.put(self.txn, &name.row(), &upload);
         Ok(())
     }
@@ -55,6 +70,12 @@ impl Machine<'_> {
         assert!(version.is_part, "a part is marked as one");
         assert_eq!(version.parts, [Part { blob_id: part.version_id, block_count: part.block_count }]);
         let row = PartRow(upload.multipart_id, upload.part_number);
+        let replaced = PARTS.get(self.txn, row)?.map_or(0, |part| part.size);
+        let name = MultipartName { bucket: upload.bucket.clone(), key: upload.key.clone(), id: upload.multipart_id };
+        if let Some(mut whole) = multipart::find(self.txn, &name)? {
+            self.count_parts(&mut whole, part.size as i64 - replaced as i64)?;
+            MULTIPARTS.put(self.txn, &name.row(), &whole);
+        }
         self.drop_part(row)?;
         self.totals.revision += 1;
         PARTS.put(self.txn, row, part);
@@ -73,7 +94,7 @@ impl Machine<'_> {
 
     pub(super) fn complete_multipart(&mut self, command: CompleteMultipart) -> Outcome {
         let CompleteMultipart { name, etags, rate, digests, condition, indexed, .. } = command;
-        let Description { content_type, metadata, public } = self.multipart(&name)?.description;
+        let Description { content_type, metadata, public, lock } = self.multipart(&name)?.description;
         let mut chosen = Vec::new();
         for (&number, etag) in &etags {
             let part = PARTS.get(self.txn, PartRow(name.id, number))?.filter(|part| part.shown_etag() == *etag);
@@ -91,7 +112,7 @@ impl Machine<'_> {
             VERSIONS.put(self.txn, part.version_id, &version);
         }
         self.end_multipart(&name)?;
-        let object = Object {
+        let mut object = Object {
             version_id: name.id,
             size: chosen.iter().map(|part| part.size).sum(),
             checksum: chosen.iter().fold(0, |sum, part| crc32c_append(sum, part.checksum, part.size)),
@@ -106,14 +127,17 @@ impl Machine<'_> {
             public,
             part_count: chosen.len() as u32,
             rate_source: indexed.as_ref().map_or(0, |indexed| indexed.rate_source),
+            lock,
+            ..Object::default()
         };
         let Object { layout, longest_block_bytes, size, .. } = object;
         let parts =
             chosen.iter().map(|part| Part { blob_id: part.version_id, block_count: part.block_count }).collect();
         let version = Version { parts, layout, longest_block_bytes, size, is_joined: true, ..Version::default() };
-        self.link(&name.bucket, &name.key, &object, &version)?;
+        self.link(&name.bucket, &name.key, &mut object, &version)?;
         self.set_metadata(name.id, &metadata);
         indexed.inspect(|indexed| self.store_index(name.id, indexed));
+        self.raise_created(COMPLETE_MULTIPART, &name.bucket, &name.key, &object)?;
         Ok(Reply::of_object(name.bucket, name.key, object))
     }
 
@@ -126,9 +150,15 @@ impl Machine<'_> {
     }
 
     /// Removes an upload, and retires the parts that it still has.
-    fn end_multipart(&mut self, name: &MultipartName) -> Result<(), KvError> {
-        MULTIPARTS.delete(self.txn, &name.row());
+    pub(super) fn end_multipart(&mut self, name: &MultipartName) -> Result<(), KvError> {
+        self.forget_multipart(&name.row())?;
         self.drop_parts(name.id)
+    }
+
+    fn forget_multipart(&mut self, row: impl Row + Copy) -> Result<(), KvError> {
+        let Some(mut upload) = MULTIPARTS.take(self.txn, row)? else { return Ok(()) };
+        let part_bytes = upload.part_bytes as i64;
+        self.count_parts(&mut upload, -part_bytes)
     }
 
     /// Retires the parts of an upload that has ended, and defers the parts that the budget does not cover.
@@ -166,7 +196,7 @@ impl Machine<'_> {
     pub(super) fn give_up_multiparts(&mut self, most: usize) -> Result<bool, KvError> {
         let uploads = MULTIPARTS.scan(self.txn, "", "").take(most).collect::<Result<Vec<_>, _>>()?;
         let parts = PARTS.scan(self.txn, "", "").take(most).collect::<Result<Vec<_>, _>>()?;
-        uploads.iter().for_each(|(row, _)| MULTIPARTS.delete(self.txn, row));
+        uploads.iter().try_for_each(|(row, _)| self.forget_multipart(row))?;
         parts.iter().try_for_each(|(row, _)| self.drop_part(row))?;
         Ok(!(uploads.is_empty() && parts.is_empty()))
     }

@@ -1,14 +1,17 @@
 //! Creates and deletes buckets, and points keys at versions.
 
 use capstan_proto::{failure::Failure, limits::MAX_BUCKETS, v1::Reason};
+use capstan_rpc::events::{DELETE, DELETE_MARKER};
 
 use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{CreateBucket, Reply},
         errors::{no_such_bucket, no_such_object},
-        records::{Bucket, Object, Retired, Version},
-        tables::{BOOSTED, BUCKETS, CORS, METADATA, OBJECTS, VERSIONS, damaged, object_row},
+        records::{Bucket, Object, Version},
+        renames,
+        tables::{BUCKET_PROPERTIES, BUCKETS, CORS, OBJECTS, VERSIONS, damaged, object_row},
+        versions,
     },
     consensus::kv::KvError,
 };
@@ -25,7 +28,12 @@ impl Machine<'_> {
             );
         }
         self.totals.buckets += 1;
-        let bucket = Bucket { public: command.public, created_unix_ms: self.unix_ms, layout: command.layout };
+        let bucket = Bucket {
+            public: command.public,
+            created_unix_ms: self.unix_ms,
+            layout: command.layout,
+            ..Bucket::default()
+        };
         BUCKETS.put(self.txn, name, &bucket);
         Ok(Reply::of_bucket(bucket))
     }
@@ -36,9 +44,23 @@ impl Machine<'_> {
             let message = format!("the bucket {name:?} is not empty; delete its objects first");
             return Err(Failure::new(Reason::BucketNotEmpty, message).into());
         }
+        if versions::old(self.txn, name, "", "").next().transpose()?.is_some() {
+            let message = format!(
+                "the bucket {name:?} still has old versions or delete markers; remove them for good with \
+                 `capstan rm --deleted --recursive {name}`"
+            );
+            return Err(Failure::new(Reason::BucketNotEmpty, message).into());
+        }
+        if renames::under_way(self.txn)?.iter().any(|(_, rename)| rename.to.bucket == name) {
+            let message = format!("the bucket {name:?} is not empty; a folder is being moved into it");
+            return Err(Failure::new(Reason::BucketNotEmpty, message).into());
+        }
         self.abort_multiparts_in(name)?;
+        self.unsubscribe_all(name)?;
+        self.forget_lifecycle(name);
         self.totals.buckets -= 1;
         CORS.delete(self.txn, name);
+        BUCKET_PROPERTIES.delete(self.txn, name);
         BUCKETS.delete(self.txn, name);
         Ok(())
     }
@@ -48,7 +70,7 @@ impl Machine<'_> {
         if !self.unlink(bucket, key)? {
             return Err(no_such_object(bucket, key).into());
         }
-        Ok(())
+        Ok(self.raise_unlinked([DELETE, DELETE_MARKER], bucket, key)?)
     }
 
     pub(super) fn require_bucket(&self, name: &str) -> Outcome<()> {
@@ -56,38 +78,24 @@ impl Machine<'_> {
     }
 
     /// Makes `object` the current version of a key.
-    pub(super) fn link(&mut self, bucket: &str, key: &str, object: &Object, version: &Version) -> Result<(), KvError> {
+    pub(super) fn link(
+        &mut self,
+        bucket: &str,
+        key: &str,
+        object: &mut Object,
+        version: &Version,
+    ) -> Result<(), KvError> {
         assert!(!version.is_part && version.owner.is_none(), "no key may name a part");
         assert_eq!((version.size, version.longest_block_bytes), (object.size, object.longest_block_bytes));
         assert_eq!(version.parts.iter().map(|part| part.block_count).sum::<u32>(), object.block_count);
-        self.unlink(bucket, key)?;
+        let versioning = self.versioning(bucket)?;
+        self.retain_by_default(object, versioning);
+        self.push_version(bucket, key, object, versioning)?;
         self.totals.revision += 1;
-        self.totals.objects += 1;
-        self.totals.object_bytes += object.size;
         let named = if self.totals.is_upgraded() { bucket.to_owned() } else { String::new() };
         VERSIONS.put(self.txn, object.version_id, &Version { bucket: named, ..version.clone() });
-        OBJECTS.put(self.txn, &object_row(bucket, key), object);
         // The parts of a joined version were added to the sums when they were stored.
         if version.is_joined { Ok(()) } else { self.count_version(version, 1).map(drop) }
-    }
-
-    /// Retires the current version of a key, and returns whether there was one.
-    fn unlink(&mut self, bucket: &str, key: &str) -> Result<bool, KvError> {
-        let Some(object) = OBJECTS.take(self.txn, &object_row(bucket, key))? else { return Ok(false) };
-        self.totals.revision += 1;
-        self.totals.objects -= 1;
-        self.totals.object_bytes -= object.size;
-        let version = self.version(object.version_id)?;
-        self.uncount(object.version_id, &version)?;
-        if self.totals.is_upgraded() && version.bucket.is_empty() {
-            // Access to a retired version is still checked by its bucket, and this is the last moment when the bucket
-            // is known.
-            VERSIONS.put(self.txn, object.version_id, &Version { bucket: bucket.to_owned(), ..version.clone() });
-        }
-        METADATA.delete(self.txn, object.version_id);
-        BOOSTED.delete(self.txn, object.version_id);
-        self.retire(object.version_id, &Retired { parts: version.parts, was_aborted: false });
-        Ok(true)
     }
 
     /// Returns the id and the `Version` of each blob of a version.

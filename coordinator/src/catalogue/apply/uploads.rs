@@ -10,14 +10,16 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, DiskId},
     limits::PAGE_BLOCKS,
-    v1::{BlockRecord, Reason},
+    v1::{BlockRecord, Reason, UploadOrigin},
 };
+use capstan_rpc::events;
 
 use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{BeginUpload, CommitUpload, Reply, Run},
         errors::{no_such_upload, require, upload_lost},
+        lifecycle,
         page::Page,
         queries,
         records::{Extent, Object, Retired, Upload, Version},
@@ -36,7 +38,9 @@ impl Machine<'_> {
         // The first blocks were placed before this command, and a drain may have been ordered in between.
         let (drains, began_unix_ms) =
             if self.totals.is_upgraded() { (upload.drains, self.unix_ms) } else { (self.totals.drains, 0) };
-        UPLOADS.put(self.txn, blob_id, &Upload { drains, began_unix_ms, ..upload });
+        // A coordinator of 0.1.0 would not store the origin, and all must store the same.
+        let origin = if self.totals.is_upgraded() { upload.origin } else { 0 };
+        UPLOADS.put(self.txn, blob_id, &Upload { drains, began_unix_ms, origin, ..upload });
         Ok(())
     }
 
@@ -69,9 +73,25 @@ impl Machine<'_> {
     }
 
     pub(super) fn commit_upload(&mut self, command: CommitUpload) -> Outcome {
-        let CommitUpload { run, size, checksum, content_type, rate, metadata, public, digests, condition, indexed } =
-            command;
-        let upload = self.upload(run.blob_id)?;
+        let CommitUpload {
+            run,
+            size,
+            checksum,
+            content_type,
+            rate,
+            metadata,
+            public,
+            digests,
+            condition,
+            indexed,
+            lock,
+            key,
+        } = command;
+        let mut upload = self.upload(run.blob_id)?;
+        if !key.is_empty() {
+            require!(upload.multipart_id == 0, "a part cannot be committed under another key");
+            upload.key = key;
+        }
         self.require_bucket(&upload.bucket)?;
         let known = if self.totals.is_upgraded() { self.repeated(&upload, &run)? } else { Vec::new() };
         let (whole, page) = self.extended(&upload, &run, known)?;
@@ -81,10 +101,12 @@ impl Machine<'_> {
             return Err(Failure::new(Reason::Corrupt, message).into());
         }
         self.require_none_removed(run.blob_id, &upload)?;
+        lifecycle::upload_refusal(self.txn, &upload, size)?.map_or(Ok(()), Err)?;
         let is_part = upload.multipart_id != 0;
         if is_part {
             self.touch_multipart(&upload)?;
         } else {
+            self.require_lockable(&upload.bucket, lock)?;
             self.test(&upload.bucket, &upload.key, &condition)?;
         }
 
@@ -93,7 +115,7 @@ impl Machine<'_> {
         self.add_page(&run, &page)?;
         UPLOADS.delete(self.txn, run.blob_id);
         let parts = vec![whole.part(run.blob_id)];
-        let object = Object {
+        let mut object = Object {
             version_id,
             size,
             checksum,
@@ -106,16 +128,23 @@ impl Machine<'_> {
             etag: digests.etag,
             checksums: digests.checksums,
             public,
-            part_count: 0,
             rate_source: indexed.as_ref().map_or(0, |indexed| indexed.rate_source),
+            lock,
+            ..Object::default()
         };
         let version = Version { parts, layout, longest_block_bytes, size, is_part, ..Version::default() };
         if is_part {
             self.store_part(&upload, &object, &version)?;
         } else {
-            self.link(&bucket, &key, &object, &version)?;
+            self.link(&bucket, &key, &mut object, &version)?;
             self.set_metadata(version_id, &metadata);
             indexed.inspect(|indexed| self.store_index(version_id, indexed));
+            let event = match upload.origin() {
+                UploadOrigin::Unspecified => events::PUT,
+                UploadOrigin::Form => events::POST,
+                UploadOrigin::Copy => events::COPY,
+            };
+            self.raise_created(event, &bucket, &key, &object)?;
         }
         Ok(Reply::of_object(bucket, key, object))
     }

@@ -121,14 +121,15 @@ fn a_batch_of_large_objects_goes_at_once_and_is_freed_over_many_commands() {
     let abandoned = catalogue.begin(BUCKET, "e", 0.0).unwrap();
     catalogue.record_pages(abandoned, &blocks(70_000));
 
-    let targets = sizes.map(|(key, _)| Target { key: key.into(), condition: None }).into();
-    let request = DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets };
+    let targets = sizes.map(|(key, _)| Target { key: key.into(), ..Default::default() }).into();
+    let request =
+        DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets, ..Default::default() };
     assert_eq!(catalogue.run_bounded(details::delete_objects(request).unwrap()).refusals, [0; 4]);
     assert!(
         sizes.iter().all(|(key, _)| catalogue.stat(key).is_none()) && queries::has_deferred(&catalogue.kv).unwrap()
     );
 
-    let mut restored = TestCatalogue { kv: catalogue.kv.clone(), last_id: 0 };
+    let mut restored = TestCatalogue { kv: catalogue.kv.clone(), ..TestCatalogue::default() };
     renew(&mut restored, 0, 0);
     assert_eq!(restored.free_bounded(), 0);
     assert_eq!(catalogue.free_bounded(), 5);
@@ -139,7 +140,7 @@ fn a_huge_multipart_upload_ends_in_bounded_commands_in_every_way() {
     let mut stored = TestCatalogue::with_nodes(&[1, 1]);
     let (name, parts) = stored.multipart_of("film", &mixed_sizes());
     let request_id = stored.id();
-    let copy = || TestCatalogue { kv: stored.kv.clone(), last_id: stored.last_id };
+    let copy = || TestCatalogue { kv: stored.kv.clone(), ..stored };
     let delete = DeleteObjectRequest { request_id, bucket: BUCKET.into(), key: "film".into() };
     let endings = [
         (0, multipart::abort(AbortMultipartRequest { request_id, name: Some(name.clone()) })),
@@ -169,6 +170,6 @@ fn an_upgrade_gives_old_versions_their_buckets_which_they_keep_when_replaced() {
     assert_eq!(owner(&catalogue, versions[4999]), Owner::Unrecorded);
     let newer = BlobId(catalogue.put("4999", &[]));
     assert_eq!(catalogue.run_deferred(), 2);
-    assert!(versions.iter().chain([&newer]).all(|&id| owner(&catalogue, id) == Owner::Bucket(BUCKET.into())));
+    assert!(versions.iter().chain([&newer]).all(|&id| owner(&catalogue, id) == Owner::Buckets(vec![BUCKET.into()])));
     assert_eq!(owner(&catalogue, BlobId(u64::MAX)), Owner::Nobody);
 }

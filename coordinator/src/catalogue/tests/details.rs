@@ -40,8 +40,9 @@ fn each_key_of_a_batch_fares_alone_and_a_repeat_removes_nothing_newer() {
     let mut catalogue = TestCatalogue::with_nodes(&[1]);
     let _ = ["a", "b"].map(|key| catalogue.put(key, &[]));
     let targets = [("a", None), ("b", when(Test::Etag("other".into()))), ("c", None)];
-    let targets = targets.map(|(key, condition)| Target { key: key.into(), condition }).to_vec();
-    let request = DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets };
+    let targets = targets.map(|(key, condition)| Target { key: key.into(), condition, serial: None }).to_vec();
+    let request =
+        DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets, ..Default::default() };
     let wanted = [Reason::Unspecified, Reason::PreconditionFailed, Reason::NoSuchObject].map(i32::from);
     assert_eq!(catalogue.run(details::delete_objects(request.clone())).unwrap().refusals, wanted);
     assert!(catalogue.stat("a").is_none() && catalogue.stat("b").is_some());
@@ -58,7 +59,7 @@ fn a_description_changes_in_place() {
     let before = catalogue.stat("a").unwrap();
     let mut update = |update, condition| {
         let (request_id, bucket, key) = (catalogue.id(), BUCKET.into(), "a".into());
-        let request = UpdateObjectRequest { request_id, bucket, key, condition, update: Some(update) };
+        let request = UpdateObjectRequest { request_id, bucket, key, condition, update: Some(update), serial: None };
         catalogue
             .run(details::update_object(request))
             .map(|_| catalogue.stat("a").unwrap())

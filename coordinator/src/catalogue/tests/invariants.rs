@@ -21,6 +21,7 @@ pub(crate) fn assert_consistent(view: &dyn View) {
     check_names(view);
     check_disks(view);
     check_map(view);
+    check_sizes(view);
 }
 
 fn rows<T: prost::Message + Default>(view: &dyn View, table: &Table<T>) -> Vec<(Vec<u8>, T)> {
@@ -51,9 +52,14 @@ fn check_names(view: &dyn View) {
         assert!(version.bucket.as_bytes() == bucket || version.bucket.is_empty() && !totals.versions_have_buckets);
         assert_eq!(object.block_count, version.parts.iter().map(|part| part.block_count).sum::<u32>());
     }
+    check_history(view, &mut named);
     assert!(by_id(view, &METADATA).keys().chain(by_id(view, &BOOSTED).keys()).all(|id| named.contains(id)));
     assert!(by_id(view, &INDEXES).keys().all(|id| versions.get(id).is_some_and(|version| !version.is_part)));
+    assert!(rows(view, &BUCKET_PROPERTIES).iter().all(|(bucket, _)| buckets.contains(bucket)));
     assert!(rows(view, &CORS).iter().all(|(bucket, _)| buckets.contains(bucket)));
+
+    let renames = by_id(view, &FOLDER_RENAMES);
+    assert!(renames.values().all(|it| buckets.contains(it.to.bucket.as_bytes()) && !it.from.contains(&it.to)));
 
     let multiparts = rows(view, &MULTIPARTS);
     assert!(multiparts.iter().all(|(_, upload)| buckets.contains(upload.name.bucket.as_bytes())));
@@ -66,6 +72,49 @@ fn check_names(view: &dyn View) {
     for (id, version) in &versions {
         let owner = version.owner.unwrap_or(*id);
         assert!(named.contains(&owner) != retired.contains_key(&owner), "version {id} is either named or retired");
+    }
+}
+
+/// Also adds the ids of the old versions to `named`.
+fn check_history(view: &dyn View, named: &mut BTreeSet<u64>) {
+    let (totals, versions) = (queries::totals(view).unwrap(), by_id(view, &VERSIONS));
+    assert!(named.iter().all(|id| !versions[id].is_old));
+    let (mut sums, mut nulls, mut last_name) = (BTreeMap::<Vec<u8>, (u64, u64)>::new(), BTreeMap::new(), Vec::new());
+    for (row, old) in rows(view, &HISTORY) {
+        let (name, bucket) = (row[..row.len() - 9].to_vec(), row.split(|&byte| byte == 0).next().unwrap());
+        assert!(row.ends_with(&(!old.position).to_be_bytes()) && old.position <= totals.last_position);
+        assert!(old.has_own_serial || nulls.insert(name.clone(), old.position).is_none(), "two null versions");
+        match OBJECTS.get(view, &name).unwrap() {
+            Some(current) => assert!(current.position > old.position && (current.has_own_serial || old.has_own_serial)),
+            None => assert!(old.is_marker() || name == last_name, "a key with no object has a marker on top"),
+        }
+        last_name = name;
+        let (count, bytes) = sums.entry(bucket.to_vec()).or_default();
+        if let Some(object) = old.object {
+            let version = &versions[&object.version_id];
+            assert!(named.insert(object.version_id) && version.is_old && version.bucket.as_bytes() == bucket);
+            assert_eq!((object.position, object.has_own_serial), (old.position, old.has_own_serial));
+            (*count, *bytes) = (*count + 1, *bytes + object.size);
+        }
+    }
+    assert_eq!(nulls, BTreeMap::from_iter(rows(view, &NULL_VERSIONS)));
+    let total = sums.values().fold((0, 0), |total, sum| (total.0 + sum.0, total.1 + sum.1));
+    assert_eq!(total, (totals.old_versions, totals.old_bytes));
+    for (name, bucket) in rows(view, &BUCKETS) {
+        assert_eq!(sums.remove(&name).unwrap_or_default(), (bucket.old_versions, bucket.old_bytes));
+    }
+    assert!(sums.is_empty(), "old versions have outlived their bucket");
+}
+
+fn check_sizes(view: &dyn View) {
+    for (name, bucket) in rows(view, &BUCKETS) {
+        let within = [name, vec![0]].concat();
+        let objects: u64 = OBJECTS.scan(view, &within, "").map(|row| row.unwrap().1.size).sum();
+        assert!(bucket.is_being_counted || bucket.object_bytes == if bucket.is_measured() { objects } else { 0 });
+        assert_eq!(
+            bucket.part_bytes,
+            MULTIPARTS.scan(view, &within, "").map(|row| row.unwrap().1.part_bytes).sum::<u64>()
+        );
     }
 }
 

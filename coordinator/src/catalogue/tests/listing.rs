@@ -12,7 +12,7 @@ use crate::{
 
 fn request(prefix: &str, delimiter: &str, after: &str, limit: u32) -> ListObjectsRequest {
     let [bucket, prefix, delimiter, start_after] = [BUCKET, prefix, delimiter, after].map(String::from);
-    ListObjectsRequest { bucket, prefix, start_after, limit, delimiter }
+    ListObjectsRequest { bucket, prefix, start_after, limit, delimiter, ..Default::default() }
 }
 
 fn word(rng: &mut StdRng, letters: std::ops::Range<usize>) -> String {

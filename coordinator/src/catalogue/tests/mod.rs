@@ -6,9 +6,12 @@ mod invariants;
 mod listing;
 mod model;
 mod multipart;
+mod properties;
+mod renames;
 mod renewal;
 mod rules;
 mod uploads;
+mod versions;
 
 use capstan_proto::{checksum::crc32c_append, failure::Failure, ids::BlobId, limits::PAGE_BLOCKS, v1::*};
 pub(crate) use invariants::assert_consistent;
@@ -30,6 +33,8 @@ pub(crate) const BUCKET: &str = "media";
 pub(crate) struct TestCatalogue {
     pub(crate) kv: MemoryKv,
     last_id: u64,
+    /// The leader's time, for a test that controls it.
+    pub(crate) unix_ms: Option<u64>,
 }
 
 impl TestCatalogue {
@@ -65,12 +70,13 @@ impl TestCatalogue {
     }
 
     pub(crate) fn run(&mut self, change: Result<Change, Failure>) -> Result<Reply, Failure> {
-        let reply = apply(&mut self.kv, &Command::new(change?, self.last_id).encode_to_vec()).unwrap();
+        let reply =
+            apply(&mut self.kv, &Command::new(change?, self.unix_ms.unwrap_or(self.last_id)).encode_to_vec()).unwrap();
         Reply::decode(reply.as_slice()).unwrap().into_result()
     }
 
     /// Does what the leader would until nothing is deferred, and returns how many commands that took.
-    fn run_deferred(&mut self) -> usize {
+    pub(crate) fn run_deferred(&mut self) -> usize {
         let mut commands = 0;
         while queries::has_deferred(&self.kv).unwrap() {
             self.run(Ok(Change::RunDeferred(()))).unwrap();
@@ -129,6 +135,10 @@ pub(crate) fn relayout(
     let object = found.ok_or_else(|| super::no_such_object(BUCKET, key))?;
     let layout = requests::layout((shape.map(Into::into), copies), (object.layout, object.copies), disks)?;
     Ok(Change::Relayout(Relayout { bucket: BUCKET.into(), key: key.into(), version_id: object.version_id, layout }))
+}
+
+fn name((bucket, key): (&str, &str)) -> Option<ObjectName> {
+    Some(ObjectName { bucket: bucket.into(), key: key.into() })
 }
 
 pub(crate) fn registration(node_id: u64, address: &str, disks: &[(u64, u32)]) -> RegisterNodeRequest {

@@ -10,11 +10,13 @@ use rand::{
 };
 
 use super::*;
-use crate::catalogue::command::Free;
+use crate::catalogue::{command::Free, renames};
 
 /// Names that are prefixes of one another, to catch a scan that runs over.
 const BUCKETS: [&str; 3] = ["a", "a-b", "ab"];
-const KEYS: [&str; 6] = ["a", "a/", "a/b", "a0", "b", "映"];
+const KEYS: [&str; 8] = ["a", "a/", "a/b", "a0", "b", "b/", "b/b", "映"];
+/// Renaming one of these to another leads from `KEYS` to `KEYS`.
+const FOLDERS: [&str; 2] = ["a/", "b/"];
 const DISKS: u32 = 4;
 
 type Name = (&'static str, &'static str);
@@ -28,6 +30,13 @@ struct Model {
     retired: BTreeMap<u64, bool>,
     blobs: BTreeMap<u64, Vec<BlockRecord>>,
     garbage: Vec<u64>,
+}
+
+impl Model {
+    fn rename(&mut self, from: Name, to: Name) {
+        let id = self.objects.remove(&from).unwrap();
+        self.retired.extend(self.objects.insert(to, id).map(|id| (id, true)));
+    }
 }
 
 struct Trial {
@@ -67,7 +76,9 @@ impl Trial {
         let any_blob = self.model.blobs.keys().chain(&self.model.garbage).copied().choose(&mut self.rng);
         let open_blob = self.model.uploads.keys().copied().choose(&mut self.rng);
         let blob_id = open_blob.filter(|_| self.rng.random_bool(0.8)).or(any_blob).unwrap_or(u64::MAX);
-        match self.rng.random_range(0..20) {
+        // A rename would end the rules of 0.1.0.
+        let may_rename = queries::totals(&self.catalogue.kv).unwrap().is_upgraded();
+        match self.rng.random_range(0..26) {
             0..2 => {
                 let change = requests::create_bucket(
                     CreateBucketRequest { request_id, name: bucket.into(), public: true, ..Default::default() },
@@ -105,10 +116,52 @@ impl Trial {
                 self.model.retired.extend(old.map(|id| (id, true)));
             }
             16..18 => self.free(),
+            18..21 if may_rename => self.rename(request_id, name),
+            21..24 if may_rename => self.rename_folder(request_id, bucket),
             _ => {
                 if let Some((change, first_answer)) = self.answered.choose(&mut self.rng).cloned() {
                     assert_eq!(self.catalogue.run(Ok(change)), first_answer);
                 }
+            }
+        }
+    }
+
+    fn no_bucket_among(&self, buckets: [&str; 2]) -> Option<Reason> {
+        buckets.iter().any(|bucket| !self.model.buckets.contains(bucket)).then_some(Reason::NoSuchBucket)
+    }
+
+    fn rename(&mut self, request_id: u64, to: Name) {
+        let stored = self.model.objects.keys().copied().choose(&mut self.rng).filter(|_| self.rng.random_bool(0.8));
+        let (from, replaces) = (stored.unwrap_or((to.0, "a")), self.rng.random_bool(0.6));
+        let condition = (!replaces).then_some(Condition { test: Some(condition::Test::Exists(false)) });
+        let request =
+            RenameObjectRequest { request_id, from: name(from), to: name(to), condition, ..Default::default() };
+        let is_taken = !replaces && self.model.objects.contains_key(&to);
+        let refusal = (self.no_bucket_among([from.0, to.0]))
+            .or((!self.model.objects.contains_key(&from)).then_some(Reason::NoSuchObject))
+            .or(is_taken.then_some(Reason::PreconditionFailed));
+        if self.expect("rename", renames::object(request), refusal) {
+            self.model.rename(from, to);
+        }
+    }
+
+    fn rename_folder(&mut self, request_id: u64, bucket: &'static str) {
+        let [old, new] = [(); 2].map(|()| *FOLDERS.choose(&mut self.rng).unwrap());
+        let (from, to) = ((*BUCKETS.choose(&mut self.rng).unwrap(), old), (bucket, new));
+        let within = |(bucket, folder): Name| -> Vec<Name> {
+            self.model.objects.keys().copied().filter(|name| name.0 == bucket && name.1.starts_with(folder)).collect()
+        };
+        let (moving, present, replace) = (within(from), within(to), self.rng.random());
+        let is_marker = |name: &Name| *name == to && self.model.blobs[&self.model.objects[name]].is_empty();
+        let is_free = present.is_empty() || replace && (from == to || present.iter().all(is_marker));
+        let refusal = (self.no_bucket_among([from.0, to.0]))
+            .or(moving.is_empty().then_some(Reason::NoSuchObject))
+            .or((!is_free).then_some(Reason::PreconditionFailed));
+        let request = RenameFolderRequest { request_id, from: name(from), to: name(to), replace, accepted: false };
+        if self.expect("rename folder", renames::folder(request), refusal) {
+            for name in moving {
+                let key = KEYS.into_iter().find(|key| key.strip_prefix(new) == name.1.strip_prefix(old)).unwrap();
+                self.model.rename(name, (bucket, key));
             }
         }
     }
@@ -162,7 +215,7 @@ impl Trial {
         let size = |id: &u64| model.blobs[id].iter().map(|block| u64::from(block.length)).sum::<u64>();
         let totals = queries::totals(kv).unwrap();
         assert_eq!((totals.buckets, totals.objects), (model.buckets.len() as u64, model.objects.len() as u64));
-        assert_eq!(totals.object_bytes, model.objects.values().map(size).sum());
+        assert_eq!(totals.object_bytes, model.objects.values().map(size).sum::<u64>());
         assert_eq!(totals.pending_deletes(), (model.retired.len() + model.garbage.len()) as u64);
         assert_eq!(queries::garbage(kv, 0, usize::MAX).unwrap(), model.garbage);
         assert!(queries::buckets(kv).unwrap().iter().map(|bucket| &bucket.name).eq(&model.buckets));
@@ -201,7 +254,7 @@ impl Trial {
         let counted = queries::usage(kv).unwrap().into_iter().map(|(id, usage)| (id, (usage.blocks, usage.bytes)));
         assert!(counted.filter(|(_, usage)| *usage != (0, 0)).eq(usage));
         let pages = model.blobs.values().map(|blocks| blocks.len().div_ceil(PAGE_BLOCKS as usize));
-        assert_eq!(kv.keys().filter(|key| key[0] == b'm').count(), pages.sum());
+        assert_eq!(kv.keys().filter(|key| key[0] == b'm').count(), pages.sum::<usize>());
         assert!(model.garbage.iter().all(|&id| queries::version(kv, BlobId(id)).is_err()));
     }
 }
@@ -209,11 +262,11 @@ impl Trial {
 #[test]
 fn the_catalogue_agrees_with_a_plain_model() {
     let mut outcomes = BTreeSet::new();
-    for seed in 0..12 {
+    for seed in 0..18 {
         let mut catalogue = TestCatalogue::default();
         catalogue.register(1, &(1..=DISKS).map(|label| (label.into(), 0)).collect::<Vec<_>>()).unwrap();
         // The rules of 0.1.0 still replay its logs.
-        if seed % 2 == 0 {
+        if seed % 3 != 0 {
             catalogue.run_deferred();
         }
         let rng = StdRng::seed_from_u64(seed);
@@ -228,5 +281,5 @@ fn the_catalogue_agrees_with_a_plain_model() {
         }
         outcomes = trial.outcomes;
     }
-    assert_eq!(outcomes.len(), 15, "every operation met every answer: {outcomes:?}");
+    assert_eq!(outcomes.len(), 23, "every operation met every answer: {outcomes:?}");
 }

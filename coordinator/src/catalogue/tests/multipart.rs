@@ -125,8 +125,13 @@ fn an_object_may_have_ten_thousand_parts_and_is_boosted_and_deleted_whole_and_al
     );
     catalogue.assert_holds(30_000);
 
-    let targets = ["film", "next"].map(|key| Target { key: key.into(), condition: None });
-    let request = DeleteObjectsRequest { request_id: catalogue.id(), bucket: BUCKET.into(), targets: targets.into() };
+    let targets = ["film", "next"].map(|key| Target { key: key.into(), ..Default::default() });
+    let request = DeleteObjectsRequest {
+        request_id: catalogue.id(),
+        bucket: BUCKET.into(),
+        targets: targets.into(),
+        ..Default::default()
+    };
     let refusals = catalogue.run(details::delete_objects(request)).unwrap().refusals;
     assert_eq!(refusals, [Reason::Unspecified, Reason::Unavailable].map(i32::from));
     assert!(catalogue.stat("film").is_none() && catalogue.stat("next").is_some());

@@ -21,7 +21,7 @@ fn nothing_that_was_due_for_deletion_before_is_deleted_from_a_disk_after() {
     renew(&mut catalogue, 0, 0);
 
     catalogue.run(Ok(Change::Free(Free { upload_ids: uploads.clone(), retired_ids: vec![retired] }))).unwrap();
-    assert_eq!(queries::garbage(&catalogue.kv, 0, 10).unwrap(), []);
+    assert_eq!(queries::garbage(&catalogue.kv, 0, 10).unwrap(), [0; 0]);
     assert_eq!(queries::totals(&catalogue.kv).unwrap().pending_deletes(), 0);
     assert!(matches!(queries::blob(&catalogue.kv, kept), Ok(Blob::Current(_))));
     assert!(queries::usage(&catalogue.kv).unwrap().iter().all(|(_, usage)| usage.blocks == 1));

@@ -87,7 +87,7 @@ impl Committer {
             });
         }
         if let Some(batch) = &self.batch {
-            operations.start(Purpose::Commit, |_| Action::Commit(Change::Remap(batch.clone())));
+            operations.start(Purpose::Commit, |_| Action::Commit(Box::new(Change::Remap(batch.clone()))));
             (self.is_proposing, self.proposed_at) = (true, Some(now));
         }
     }

@@ -21,7 +21,7 @@ pub(crate) enum Action {
     Copy(String, CopyBlockRequest),
     Drop(String, DropBlocksRequest),
     List(String, ListBlocksRequest),
-    Commit(Change),
+    Commit(Box<Change>),
 }
 
 /// The answer to the action of the same name.

@@ -35,6 +35,7 @@ macro_rules! supply {
 
 mod followers;
 mod layouts;
+mod viewings;
 
 const RATE: u64 = 8_000_000;
 const PAIRS: &[&[u32]] = &[&[1, 2], &[1, 3], &[2, 3]];
@@ -121,7 +122,7 @@ impl TestLeader {
             ..Default::default()
         };
         let titles = Titles::from([(BlobId(1), Arc::new(self.title.clone()))]);
-        self.admission.renew(&client.session, &request, &titles, self.now).unwrap();
+        self.admission.renew((&client.session, &request), None, &titles, self.now).unwrap();
         self.admission.check_invariants();
     }
 

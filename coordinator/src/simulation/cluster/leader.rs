@@ -147,7 +147,7 @@ impl Cluster {
             if self.bug == Some(Bug::FreeBeforeCommit) {
                 self.free_vacated(&change)?;
             }
-            self.propose(term, change, Proposer::Maintenance { term, id });
+            self.propose(term, *change, Proposer::Maintenance { term, id });
         }
         sweeps.into_iter().for_each(|call| self.send(term, call));
         changes.into_iter().for_each(|change| self.propose(term, change, Proposer::Nobody));

@@ -22,7 +22,6 @@ use crate::{
 const LATEST_ARRIVAL_MS: u64 = 30_000;
 
 #[derive(Clone)]
-#[expect(clippy::large_enum_variant, reason = "nearly all calls are orders")]
 pub(super) enum Call {
     Order(u64, Action),
     Sweep { disk: DiskId, blob_ids: Vec<u64>, end: u64 },

@@ -6,13 +6,13 @@
  *   reserved: number, queued_reads: number?, slack_ms: number?, missed_deadlines: number}} Disk
  * @typedef {{id: string, name: string?, label: string, address: string, domain: string, is_up: boolean,
  *   disks: Disk[]}} StorageNode
- * @typedef {{active: number, waiting: number, reserved_bits_per_second: number, room: number,
+ * @typedef {{active: number, held: number, waiting: number, reserved_bits_per_second: number, room: number,
  *   room_bits_per_second: number, limited_by: string, headroom: boolean}} Streams
  * @typedef {{pending_blocks: number, pending_bytes: number, endangered_blocks: number, moved_bytes: number,
  *   time_left_ms: number, paused: boolean}} Maintenance
  * @typedef {{nodes: StorageNode[], coordinators: {name: string?, address: string, state: string}[], gateways: string[],
  *   gateway_names: Record<string, string?>, streams: Streams, maintenance: Maintenance, buckets: number,
- *   objects: number, object_bytes: number}} Cluster
+ *   objects: number, object_bytes: number, old_versions: number, old_bytes: number}} Cluster
  * @typedef {Record<"viewers" | "read_bytes_per_second" | "queued_reads" | "slack_ms", number?>} Point
  * @typedef {{level: "good" | "warning" | "critical", headline: string, details: string[]}} Health
  * @typedef {{health: Health, is_live: boolean, is_copying_held_up?: boolean, age_ms: number?,
@@ -21,6 +21,12 @@
  *   bits_per_second: number?, peak_bits_per_second: number?, copies: number, layout: string,
  *   is_public?: boolean}} Stored
  * @typedef {{folders: string[], objects: Stored[], searched?: number, next: string?}} Listing
+ * @typedef {{bucket: string, key: string, address: string, user_agent: string, gateway: string, gateway_name: string,
+ *   unix_ms: number}} Visit
+ * @typedef {{id: string, visit: Visit, state: "watching" | "holding" | "waiting" | "copying", bits_per_second: number,
+ *   hold_ms: number}} Viewing
+ * @typedef {{viewings: Viewing[], refusals: {visit: Visit, reason: string}[], unlisted: number, orphaned: number,
+ *   direct: number, silent_gateways: string[]}} Viewers
  * @typedef {Record<string, string | number | boolean>} Arguments
  */
 
@@ -36,10 +42,11 @@ export const events = new EventTarget();
  * @param {string} method
  * @param {string} call
  * @param {Arguments} args
- * @param {{ticket?: string, body?: Blob, signal?: AbortSignal, onProgress?: (bytes: number) => void}} options
+ * @param {{ticket?: string, body?: Blob, signal?: AbortSignal, onProgress?: (bytes: number) => void,
+ *   isLong?: boolean}} options A call that is long, or has a body, has no time limit.
  * @returns {Promise<any>}
  */
-export function request(method, call, args = {}, { ticket, body, signal, onProgress } = {}) {
+export function request(method, call, args = {}, { ticket, body, signal, onProgress, isLong } = {}) {
   return new Promise((resolve, reject) => {
     // Unlike fetch, this tells how much has been sent.
     const exchange = new XMLHttpRequest();
@@ -48,7 +55,7 @@ export function request(method, call, args = {}, { ticket, body, signal, onProgr
     exchange.open(method, `/api/${call}?${query}`);
     exchange.setRequestHeader(ticket ? "Capstan-Ticket" : SESSION, ticket ?? session ?? "");
     exchange.responseType = "json";
-    exchange.timeout = body ? 0 : TIMEOUT_MS;
+    exchange.timeout = body || isLong ? 0 : TIMEOUT_MS;
     if (onProgress) exchange.upload.onprogress = (event) => onProgress(event.loaded);
     exchange.onloadend = () => {
       const { status, response } = exchange;
@@ -57,7 +64,10 @@ export function request(method, call, args = {}, { ticket, body, signal, onProgr
       reject(new Error(response?.error ?? (status ? `the server answered ${status}` : UNREACHABLE), { cause: status }));
     };
     if (signal?.aborted) return reject(new Error("cancelled"));
-    signal?.addEventListener("abort", () => exchange.abort());
+    const abort = () => exchange.abort();
+    signal?.addEventListener("abort", abort);
+    // One signal may see very many requests.
+    exchange.addEventListener("loadend", () => signal?.removeEventListener("abort", abort));
     exchange.send(body);
   });
 }

@@ -11,7 +11,7 @@ import { SLACK_HINT, nodesSection } from "./nodes.js";
 
 /** @type {Parameters<typeof chart>[0][]} */
 const CHARTS = [
-  { label: "Viewers", figure: "viewers", format: number, hint: "Streams that hold a lease" },
+  { label: "Viewers", figure: "viewers", format: number, hint: "Streams that are using a lease" },
   {
     label: "Disk reads",
     figure: "read_bytes_per_second",
@@ -87,10 +87,11 @@ function card(heading, [large, small], bar, notes) {
 
 /** @param {Cluster} cluster */
 function viewersCard({ streams }) {
-  const { active, waiting, room, limited_by } = streams;
+  const { active, held, waiting, room, limited_by } = streams;
   const limit = limited_by ? ` The limit: ${limited_by.replace(/\.$/, "")}.` : "";
-  const bar = meter(active / (active + room || 1), active > 0 && room === 0 ? "warning" : "");
-  const use = active > 0 ? `playing, at ${rate(streams.reserved_bits_per_second)}` : "playing";
+  const bar = meter((active + held) / (active + held + room || 1), active + held > 0 && room === 0 ? "warning" : "");
+  const playing = held > 0 ? `playing and ${number(held)} holding a place` : "playing";
+  const use = active + held > 0 ? `${playing}, at ${rate(streams.reserved_bits_per_second)}` : playing;
   const verdict = room > 0 ? `Room for ${number(room)} more` : "No room for more";
   const space = `${verdict} at ${rate(streams.room_bits_per_second)}`;
   return card(h("h2", {}, "Viewers"), [number(active), waiting > 0 ? `${use}; ${number(waiting)} in line` : use], bar, [
@@ -99,7 +100,7 @@ function viewersCard({ streams }) {
 }
 
 /** @param {Cluster} cluster */
-function storageCard({ nodes, objects, buckets, object_bytes }) {
+function storageCard({ nodes, objects, buckets, object_bytes, old_versions, old_bytes }) {
   const disks = nodes.flatMap((node) => node.disks);
   const used = disks.reduce((sum, disk) => sum + disk.used_bytes, 0);
   const capacity = disks.reduce((sum, disk) => sum + disk.capacity_bytes, 0);
@@ -107,6 +108,7 @@ function storageCard({ nodes, objects, buckets, object_bytes }) {
   const figure = `of ${bytes(capacity)}, ${percent(fill)} full`;
   return card(h("h2", {}, "Storage"), [bytes(used), figure], meter(fill, fill >= 0.9 ? "warning" : ""), [
     `${counted(objects, "object")} in ${counted(buckets, "bucket")}: ${bytes(object_bytes)} before copies.`,
+    ...(old_versions > 0 ? [`${counted(old_versions, "old version")} in the trash: ${bytes(old_bytes)}.`] : []),
   ]);
 }
 

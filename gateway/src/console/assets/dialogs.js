@@ -20,18 +20,20 @@ export const complain = (error) => toast(sentence(error));
  * Opens a modal dialog. With an `action` it asks first, and stays open to say why if that fails.
  * @param {string} title
  * @param {import("./dom.js").Child[]} content
- * @param {{label: string, run: () => Promise<unknown>}} [action]
+ * @param {{label: string, run: (closed: AbortSignal) => Promise<unknown>, isDangerous?: boolean}} [action]
  */
 export function dialog(title, content, action) {
   const problem = h("p", { class: "problem", role: "alert" });
+  const closing = new AbortController();
   let isBusy = false;
   /** @param {Event} event */
   async function onsubmit(event) {
     event.preventDefault();
     if (isBusy) return;
     isBusy = true;
+    update(problem);
     try {
-      await action?.run();
+      await action?.run(closing.signal);
       box.close();
     } catch (error) {
       update(problem, prose(sentence(error)));
@@ -42,11 +44,15 @@ export function dialog(title, content, action) {
     "div",
     { class: "actions" },
     button(action ? "Cancel" : "Close", () => box.close()),
-    action && h("button", { class: "primary" }, action.label),
+    action && h("button", { class: action.isDangerous ? "primary danger" : "primary" }, action.label),
   );
   const form = h("form", { onsubmit }, h("h2", {}, title), ...content, problem, buttons);
+  function onclose() {
+    closing.abort();
+    box.remove();
+  }
   /** @type {HTMLDialogElement} */
-  const box = h("dialog", { "aria-label": title, onclose: () => box.remove() }, form);
+  const box = h("dialog", { "aria-label": title, onclose }, form);
   document.body.append(box);
   box.showModal();
 }

@@ -1,10 +1,12 @@
 // The list of buckets, and a folder or a search in one.
 
 import { change, request } from "./api.js";
-import { dialog } from "./dialogs.js";
+import { complain, dialog } from "./dialogs.js";
 import { button, h, icon, name, update } from "./dom.js";
 import { bytes, clock, counted, date, number, rate, sentence } from "./format.js";
+import { offerLinks } from "./links.js";
 import { href, trail } from "./route.js";
+import { selectionIn, tickBox } from "./selection.js";
 import { upload, uploadDropped, uploadEvents } from "./uploads.js";
 
 const MAX_BUCKETS_SHOWN = 200;
@@ -75,6 +77,7 @@ export function folderPage(bucket, prefix, words, signal) {
   const more = button("", () => load(), { class: "small", hidden: true });
   let [listing, timer] = [{ after: "", shown: 0, searched: 0, isBusy: false }, 0];
   let hasFurtherPages = false;
+  const selection = selectionIn(bucket, rows, () => reloadSoon(0));
 
   async function load() {
     const own = listing;
@@ -91,10 +94,13 @@ export function folderPage(bucket, prefix, words, signal) {
           { signal },
         );
         if (own !== listing) return;
-        const fresh = [...page.folders.map(folderRow), ...page.objects.map(objectRow)];
+        // An empty object with the open folder's own name only says that the folder exists.
+        const objects = page.objects.filter((object) => object.key !== prefix || object.size > 0);
+        const fresh = [...page.folders.map(folderRow), ...objects.map(objectRow)];
         hasFurtherPages = own.after !== "";
         if (hasFurtherPages) rows.append(...fresh);
         else update(rows, fresh);
+        selection.refresh();
         if (document.activeElement === more) rows.children[own.shown]?.querySelector("a")?.focus();
         Object.assign(own, {
           after: page.next ?? "",
@@ -133,7 +139,9 @@ export function folderPage(bucket, prefix, words, signal) {
   /** @param {string} folder */
   function folderRow(folder) {
     const link = h("a", { href: href({ bucket, prefix: folder }) }, icon("folder"), name(folder.slice(prefix.length)));
-    return h("tr", { "data-key": folder }, h("th", { scope: "row" }, link), h("td"), h("td"), h("td"), h("td"));
+    // The key differs from that of an object with the same name, so that a tick never passes from one to the other.
+    const cell = nameCell(tickBox({ key: folder, isFolder: true }, folder.slice(prefix.length)), link);
+    return h("tr", { "data-key": `\n${folder}` }, cell, h("td"), h("td"), h("td"), h("td"));
   }
 
   /** @param {import("./api.js").Stored} object */
@@ -149,7 +157,7 @@ export function folderPage(bucket, prefix, words, signal) {
     return h(
       "tr",
       { "data-key": key },
-      h("th", { scope: "row" }, link),
+      nameCell(tickBox({ key, isFolder: false }, key.slice(prefix.length) || key), link),
       cells.map((text) => h("td", {}, text || "")),
     );
   }
@@ -165,7 +173,12 @@ export function folderPage(bucket, prefix, words, signal) {
     );
     picker.value = "";
   };
-  const headings = ["Name", "Length", "Rate", "Size", "Stored"].map((text) => h("th", { scope: "col" }, text));
+  const share = () =>
+    offerLinks(`everything in this ${prefix ? "folder" : "bucket"}`, async (seconds) => ({
+      "A page that lists and plays it": (await request("POST", "folder-link", { bucket, prefix, seconds })).page,
+    })).catch(complain);
+  const titles = [h("div", { class: "ticked" }, selection.allBox, "Name"), "Length", "Rate", "Size", "Stored"];
+  const headings = titles.map((title) => h("th", { scope: "col" }, title));
   const element = h(
     "section",
     { class: "card panel" },
@@ -175,8 +188,11 @@ export function folderPage(bucket, prefix, words, signal) {
       trail(bucket, prefix),
       search,
       picker,
+      button("Trash", () => (location.hash = href({ bucket, prefix, trash: "open" }))),
+      button("Share", share),
       button("Upload", () => picker.click(), { class: "primary" }),
     ),
+    selection.bar,
     h("table", { class: "objects" }, h("thead", {}, h("tr", {}, headings)), rows),
     h("footer", {}, tally, more),
   );
@@ -191,6 +207,12 @@ export function folderPage(bucket, prefix, words, signal) {
   load();
   return { title: `${bucket}/${prefix}`, element };
 }
+
+/**
+ * @param {HTMLElement} box
+ * @param {HTMLElement} link
+ */
+const nameCell = (box, link) => h("th", { scope: "row" }, h("div", { class: "ticked" }, box, link));
 
 /**
  * Takes files dropped anywhere in the window, and marks `element` meanwhile.

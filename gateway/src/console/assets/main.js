@@ -8,6 +8,8 @@ import { sentence } from "./format.js";
 import { bucketsPage, folderPage } from "./library.js";
 import { currentPlace } from "./route.js";
 import { titlePage } from "./title.js";
+import { trashPage } from "./trash.js";
+import { VIEWERS, viewersPage } from "./viewers.js";
 
 const POLL_MS = 1000;
 /** A large cluster's status is long, so it is fetched less often. */
@@ -47,22 +49,25 @@ function open(problem = "") {
 
 /** @param {AbortSignal} signal */
 function choosePage(signal) {
+  if (location.hash === VIEWERS) return viewersPage(signal);
   const place = currentPlace();
   if (!place) return clusterPage();
   if (!place.bucket) return bucketsPage();
+  if (place.trash) return trashPage(place.bucket, place.prefix ?? "", signal);
   if (place.key) return titlePage(place.bucket, place.key, signal);
   return folderPage(place.bucket, place.prefix ?? "", place.words ?? "", signal);
 }
 
 function show() {
   if (!hasSession()) return ["tabs", "standing", "announcer"].forEach((id) => update(byId(id)));
-  const isLibrary = currentPlace() !== null;
+  const [isLibrary, isViewers] = [currentPlace() !== null, location.hash === VIEWERS];
   update(
     byId("tabs"),
-    h("a", { href: "#/", "aria-current": !isLibrary && "page" }, "Cluster"),
+    h("a", { href: "#/", "aria-current": !isLibrary && !isViewers && "page" }, "Cluster"),
+    h("a", { href: VIEWERS, "aria-current": isViewers && "page" }, "Viewers"),
     h("a", { href: "#/library", "aria-current": isLibrary && "page" }, "Library"),
   );
-  const health = isLibrary && status?.health;
+  const health = (isLibrary || isViewers) && status?.health;
   update(
     byId("standing"),
     h("a", { href: "#/", hidden: !health }, health && state(health.level, health.headline)),

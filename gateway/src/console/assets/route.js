@@ -3,7 +3,7 @@
 import { h, name } from "./dom.js";
 
 /**
- * @typedef {{bucket?: string, prefix?: string, words?: string, key?: string}} Place
+ * @typedef {{bucket?: string, prefix?: string, words?: string, key?: string, trash?: string}} Place
  * @typedef {{title: string, element: HTMLElement, show?: (status: import("./api.js").Status) => void}} Page
  */
 

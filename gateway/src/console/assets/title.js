@@ -2,20 +2,18 @@
 
 import { request } from "./api.js";
 import { blocksSection } from "./blocks.js";
-import { complain, copyable, dialog } from "./dialogs.js";
+import { complain } from "./dialogs.js";
 import { button, h, icon, name, update } from "./dom.js";
 import { bytes, clock, date, rate, sentence } from "./format.js";
-import { trail } from "./route.js";
+import { offerLinks } from "./links.js";
+import { organiseButtons } from "./organise.js";
+import { href, trail } from "./route.js";
 
 /** @typedef {import("./api.js").Stored} Stored */
+/** @typedef {{url: string, page: string}} Links */
 
-const HOUR = 3600;
-const PLAYING_SECONDS = 12 * HOUR;
-const LIFETIMES = Object.entries({ "1 hour": HOUR, "1 day": 24 * HOUR, "7 days": 168 * HOUR });
+const PLAYING_SECONDS = 12 * 3600;
 const MAX_PICTURE_BYTES = 32 << 20;
-const UNPLAYABLE =
-  "This cannot be played here. The browser may not know its format, the cluster may have no room for another " +
-  "viewer, or the gateway may be out of reach. Its link may still work in another player.";
 
 /**
  * @param {string} bucket
@@ -29,17 +27,27 @@ export function titlePage(bucket, key, signal) {
     h("div", { class: "stack" }, h("p", { class: "note" }, "Loading…")),
     blocksSection(bucket, key, signal),
   ];
-  const linkFor = async (/** @type {number} */ seconds) =>
-    String((await request("POST", "link", { bucket, key, seconds })).url);
+  const linksFor = (/** @type {number} */ seconds) => request("POST", "link", { bucket, key, seconds });
+
+  /**
+   * Follows the object to its new name, or goes to its folder if it was deleted. Back must not lead to the old name.
+   * @param {import("./organise.js").Name | null} [moved]
+   */
+  function onChange(moved) {
+    if (moved !== undefined) location.replace(href(moved ?? { bucket, prefix: key.slice(0, cut) }));
+  }
 
   async function load() {
-    /** @type {[Stored, string]} */
-    const [object, url] = await Promise.all([request("GET", "object", { bucket, key }), linkFor(PLAYING_SECONDS)]);
+    /** @type {[Stored, Links]} */
+    const [object, links] = await Promise.all([request("GET", "object", { bucket, key }), linksFor(PLAYING_SECONDS)]);
     if (signal.aborted) return;
-    const share = button("Copy a link", () => offerLink(object, linkFor).catch(complain), { class: "primary" });
-    const about = h("section", { class: "card about" }, h("h1", {}, name(key.slice(cut) || key)), facts(object), share);
+    const offer = button("Copy a link", () => share(object, linksFor).catch(complain), { class: "primary" });
+    const buttons = organiseButtons({ bucket, items: () => [{ key: object.key, isFolder: false }], onChange });
+    const actions = h("div", { class: "organise" }, Object.values(buttons));
+    const heading = h("h1", {}, name(key.slice(cut) || key));
+    const about = h("section", { class: "card about" }, heading, facts(object), actions, offer);
     body.replaceChildren(
-      h("div", { class: "title" }, stage(object, url, blocks.follow, signal), about),
+      h("div", { class: "title" }, stage(object, links, blocks.follow, signal), about),
       blocks.element,
     );
   }
@@ -52,47 +60,32 @@ export function titlePage(bucket, key, signal) {
 }
 
 /**
- * Only players and `img` are given an object, and those run no script that it may hold.
+ * A title plays in its own page, which the gateway serves. Only `img` is given an object, and that runs no script.
  * @param {Stored} object
- * @param {string} url
+ * @param {Links} links
  * @param {(fraction: number) => void} onPosition
  * @param {AbortSignal} signal
  */
-function stage({ content_type, size }, url, onPosition, signal) {
-  const [box, type] = [h("section", { class: "stage" }), content_type.toLowerCase()];
-  const apologise = (/** @type {import("./dom.js").Child[]} */ ...content) =>
-    box.replaceChildren(h("div", { class: "nothing" }, icon("file"), ...content));
-  if (type.startsWith("image/") && size <= MAX_PICTURE_BYTES) {
-    box.append(
-      h("img", { src: url, alt: "The picture", onerror: () => apologise(h("p", {}, "This picture cannot be shown.")) }),
-    );
-  } else if (/^(video|audio)\/|mpegurl/.test(type)) {
-    // The name keeps the viewer's lease across seeks, wherever the gateway is.
-    const source = new URL(url);
-    source.searchParams.set("viewer", `console-${crypto.getRandomValues(new Uint32Array(2)).join("-")}`);
-    const player = h(type.startsWith("audio/") ? "audio" : "video", {
-      src: source.href,
-      controls: true,
-      playsinline: true,
-      preload: "metadata",
-    });
-    const retry = () => {
-      box.replaceChildren(player);
-      player.load();
-    };
-    player.ontimeupdate = () => onPosition(player.currentTime / player.duration);
-    player.onerror = () => apologise(h("p", { role: "alert" }, UNPLAYABLE), button("Try again", retry));
-    // A player that is merely taken off the page keeps its connection, and so its lease.
-    signal.addEventListener("abort", () => {
-      player.removeAttribute("src");
-      player.load();
-    });
-    box.append(player);
+function stage(object, { url, page }, onPosition, signal) {
+  const box = h("section", { class: "stage" });
+  const apologise = (/** @type {string} */ text) =>
+    box.replaceChildren(h("div", { class: "nothing" }, icon("file"), h("p", {}, text)));
+  if (object.content_type.toLowerCase().startsWith("image/") && object.size <= MAX_PICTURE_BYTES) {
+    box.append(h("img", { src: url, alt: "The picture", onerror: () => apologise("This picture cannot be shown.") }));
+  } else if (isTitle(object)) {
+    const frame = h("iframe", { src: page, title: "Player", allow: "autoplay; fullscreen" });
+    /** @param {MessageEvent} event */
+    const follow = ({ source, data }) => source === frame.contentWindow && onPosition(Number(data?.playedFraction));
+    addEventListener("message", follow, { signal });
+    box.append(frame);
   } else {
-    apologise(h("p", {}, "The console shows only video, audio and pictures."));
+    apologise("The console shows only video, audio and pictures.");
   }
   return box;
 }
+
+/** @param {Stored} object */
+const isTitle = (object) => /^(video|audio)\/|mpegurl/i.test(object.content_type);
 
 /** @param {Stored} object */
 function facts(object) {
@@ -117,24 +110,13 @@ function facts(object) {
 
 /**
  * @param {Stored} object
- * @param {(seconds: number) => Promise<string>} linkFor
+ * @param {(seconds: number) => Promise<Links>} linksFor
  */
-async function offerLink({ is_public, content_type, key }, linkFor) {
-  const holder = h("div", {}, copyable(await linkFor(HOUR)));
-  if (is_public)
-    return dialog("Copy a link", [h("p", {}, "This object is public, so its link does not expire."), holder]);
-  const choice = h(
-    "select",
-    {},
-    LIFETIMES.map(([label, value]) => h("option", { value }, label)),
-  );
-  choice.onchange = async () => {
-    const seconds = choice.value;
-    holder.replaceChildren();
-    const link = await linkFor(Number(seconds)).then(copyable, sentence);
-    if (seconds === choice.value) holder.replaceChildren(link);
-  };
-  const reach =
-    /mpegurl/i.test(content_type) && key.includes("/") ? "everything in this playlist's folder" : "this object";
-  dialog("Copy a link", [h("label", { class: "row" }, `Whoever has it can read ${reach} for`, choice), holder]);
+function share(object, linksFor) {
+  const isPlaylist = /mpegurl/i.test(object.content_type) && object.key.includes("/");
+  const reach = isPlaylist ? "everything in this playlist's folder" : "this object";
+  return offerLinks(object.is_public ? null : reach, async (seconds) => {
+    const { page, url } = await linksFor(seconds);
+    return { ...(isTitle(object) && { "A page that plays it": page }), "The file": url };
+  });
 }

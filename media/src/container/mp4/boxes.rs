@@ -15,15 +15,19 @@ pub(super) fn header(mut bytes: &[u8], room_bytes: u64) -> Option<(Kind, u64, u6
     (header_bytes..=room_bytes).contains(&length).then(|| (kind.to_be_bytes(), header_bytes, length - header_bytes))
 }
 
-/// The bodies of the boxes of one kind in `parent`.
-pub(super) fn children<'a>(mut parent: &'a [u8], wanted: &Kind) -> impl Iterator<Item = &'a [u8]> {
-    let boxes = std::iter::from_fn(move || {
+/// The kind and the body of each box in `parent`.
+pub(super) fn boxes(mut parent: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
+    std::iter::from_fn(move || {
         let (kind, header_bytes, body_bytes) = header(parent, parent.len() as u64)?;
         let body;
         (body, parent) = parent[header_bytes as usize..].split_at(body_bytes as usize);
         Some((kind, body))
-    });
-    boxes.filter_map(move |(kind, body)| (kind == *wanted).then_some(body))
+    })
+}
+
+/// The bodies of the boxes of one kind in `parent`.
+pub(super) fn children<'a>(parent: &'a [u8], wanted: &Kind) -> impl Iterator<Item = &'a [u8]> {
+    boxes(parent).filter_map(move |(kind, body)| (kind == *wanted).then_some(body))
 }
 
 /// The body of the first box at the end of a path of nested boxes.

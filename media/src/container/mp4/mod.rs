@@ -1,15 +1,28 @@
-//! MP4 and QuickTime, plain or fragmented (ISO/IEC 14496-12). Only the `moov` and `moof` boxes are read.
+//! MP4 and QuickTime, plain or fragmented (ISO/IEC 14496-12). Only the `moov` and `moof` boxes are read, and the
+//! subtitles of fragments.
+//!
+//! `track` reports bytes against time for any codec. `movie` gives the single samples of those that can be packaged.
 
 mod boxes;
+mod cutting;
+mod edits;
+mod entry;
+mod fragment;
+mod header;
+mod movie;
+mod table;
 mod track;
 
 use bytes::Bytes;
-use capstan_proto::v1::TrackKind;
+use capstan_proto::v1::PackageContainer;
 
 use self::{
     boxes::{after_dates, children, find, header, number, words},
-    track::Track,
+    cutting::Cutting,
+    header::Header,
+    track::{MAX_GAP_SECONDS, Track},
 };
+pub(crate) use self::{cutting::has_text, entry::cue_text, movie::Movie};
 use crate::{builder::Builder, index::MAX_TRACKS, input::Input};
 
 /// The last fragment. Its samples are reported once it is known that the file holds them.
@@ -22,7 +35,9 @@ struct Fragment {
 
 pub(super) async fn parse(input: &mut Input, out: &mut Builder) -> Option<()> {
     let (mut moov, mut tracks, mut fragment) = (None::<Bytes>, Vec::new(), None::<Fragment>);
-    let mut is_fragmented = false;
+    let (mut is_fragmented, mut cutting) = (false, Cutting::default());
+    out.cutter.plan.set_container(PackageContainer::Mp4);
+    out.cutter.clock.max_gap_seconds = MAX_GAP_SECONDS;
     loop {
         let offset = input.offset();
         let Some((kind, header_bytes, body_bytes)) = header(input.peek(16).await, u64::MAX - offset) else { break };
@@ -30,9 +45,11 @@ pub(super) async fn parse(input: &mut Input, out: &mut Builder) -> Option<()> {
             break;
         }
         input.skip(header_bytes);
-        match &kind {
-            b"moov" if moov.is_none() => {
+        let end = offset + header_bytes + body_bytes;
+        match (&kind, &fragment) {
+            (b"moov", _) if moov.is_none() => {
                 let body = input.take(body_bytes).await?;
+                (out.cutter.plan.moov_offset, out.cutter.plan.moov_bytes) = (offset + header_bytes, body_bytes);
                 tracks = read_tracks(&body, out);
                 is_fragmented = find(&body, &[b"mvex"]).is_some();
                 moov = Some(body);
@@ -40,23 +57,30 @@ pub(super) async fn parse(input: &mut Input, out: &mut Builder) -> Option<()> {
                     break;
                 }
             }
-            b"moof" => {
+            (b"moof", _) => {
                 // The tables of a fragmented file describe whatever comes before its first fragment.
                 match fragment.take() {
-                    Some(last) => last.report(offset, &mut tracks, out),
-                    None => read_tables(moov.as_ref()?, offset, &mut tracks, out),
+                    Some(last) => last.report(offset, &mut tracks, &mut cutting, out),
+                    None => {
+                        out.cutter.plan.fragments_offset = offset;
+                        cutting = read_tables(moov.as_ref()?, offset, &mut tracks, out);
+                    }
                 }
                 let moof = input.take(body_bytes).await?;
                 fragment = Some(Fragment { moof, offset, data_offset: input.offset() + 8 });
             }
-            _ => input.skip(body_bytes),
+            (b"mdat", Some(last)) if offset < last.data_offset => {
+                cutting.read_text(&last.moof, &(last.offset..end), input, &mut out.cutter).await;
+            }
+            _ => {}
         }
+        input.skip_to(end);
     }
     let moov = moov?;
     let (stop, size) = (input.offset(), input.size().await);
     match fragment {
-        Some(last) => last.report(stop.min(size), &mut tracks, out),
-        None => read_tables(&moov, size, &mut tracks, out),
+        Some(last) => last.report(stop.min(size), &mut tracks, &mut cutting, out),
+        None => drop(read_tables(&moov, size, &mut tracks, out)),
     }
     if !is_fragmented {
         // An edit list can make the movie shorter than its tracks.
@@ -68,49 +92,38 @@ pub(super) async fn parse(input: &mut Input, out: &mut Builder) -> Option<()> {
 }
 
 impl Fragment {
-    fn report(mut self, end: u64, tracks: &mut [Track], out: &mut Builder) {
+    fn report(mut self, end: u64, tracks: &mut [Track], cutting: &mut Cutting, out: &mut Builder) {
+        let extent = self.offset..end;
+        cutting.fragment(&self.moof, &extent, self.data_offset, &mut out.cutter);
         // A player needs the `moof` box itself before the fragment's first sample.
         let mut header = Some(self.offset..self.data_offset);
-        for traf in children(&self.moof, b"traf") {
-            let id = find(traf, &[b"tfhd"]).and_then(|mut tfhd| words(&mut tfhd)).map(|[_flags, id]| id);
+        for (at, traf) in children(&self.moof, b"traf").enumerate() {
+            let id = fragment::track_id(traf);
             if let Some(track) = tracks.iter_mut().find(|track| Some(track.id) == id) {
                 if let Some(header) = header.take() {
                     out.span(track.seconds()..track.seconds(), header);
                 }
-                track.read_fragment(traf, (self.offset, end), &mut self.data_offset, out);
+                track.read_fragment((traf, at == 0), &extent, &mut self.data_offset, out);
             }
         }
     }
 }
 
+fn headers(moov: &[u8]) -> impl Iterator<Item = Header<'_>> {
+    children(moov, b"trak").take(MAX_TRACKS).filter_map(|trak| Header::read(moov, trak))
+}
+
 fn read_tracks(moov: &[u8], out: &mut Builder) -> Vec<Track> {
-    let read = |trak| {
-        let [ticks_per_second] = words(&mut after_dates(find(trak, &[b"mdia", b"mdhd"])?)?.1)?;
-        let kind = match find(trak, &[b"mdia", b"hdlr"])?.get(8..12)? {
-            b"vide" => TrackKind::Video,
-            b"soun" => TrackKind::Audio,
-            b"sbtl" | b"subt" | b"text" | b"clcp" => TrackKind::Subtitles,
-            _ => TrackKind::Unspecified,
-        };
-        let (id, descriptions) = (track_id(trak)?, find(trak, &[b"mdia", b"minf", b"stbl", b"stsd"])?);
-        out.track(id.into(), kind, descriptions.get(12..16).unwrap_or_default());
-        let mut extends = children(find(moov, &[b"mvex"]).unwrap_or_default(), b"trex");
-        let trex = extends.find_map(|mut trex| words::<6>(&mut trex).filter(|trex| trex[1] == id));
-        let [_flags, _id, _description, defaults @ ..] = trex.unwrap_or_default();
-        Some(Track { id, ticks_per_second: ticks_per_second.max(1).into(), defaults, ..Track::default() })
+    let read = |Header { id, kind, timescale, defaults, stbl, .. }| {
+        out.track(id.into(), kind, find(stbl, &[b"stsd"])?.get(12..16).unwrap_or_default());
+        Some(Track { id, ticks_per_second: timescale.into(), defaults, ..Track::default() })
     };
-    children(moov, b"trak").take(MAX_TRACKS).filter_map(read).collect()
+    headers(moov).filter_map(read).collect()
 }
 
-fn track_id(trak: &[u8]) -> Option<u32> {
-    words(&mut after_dates(find(trak, &[b"tkhd"])?)?.1).map(|[id]| id)
-}
-
-fn read_tables(moov: &[u8], size: u64, tracks: &mut [Track], out: &mut Builder) {
-    for trak in children(moov, b"trak").take(MAX_TRACKS) {
-        let track = tracks.iter_mut().find(|track| Some(track.id) == track_id(trak));
-        if let Some((track, stbl)) = track.zip(find(trak, &[b"mdia", b"minf", b"stbl"])) {
-            track.read_tables(stbl, size, out);
-        }
+fn read_tables(moov: &Bytes, size: u64, tracks: &mut [Track], out: &mut Builder) -> Cutting {
+    for Header { id, stbl, .. } in headers(moov) {
+        tracks.iter_mut().find(|track| track.id == id).and_then(|track| track.read_tables(stbl, size, out));
     }
+    Cutting::begin(moov, size, &mut out.cutter)
 }

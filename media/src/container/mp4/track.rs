@@ -3,22 +3,22 @@
 //! The tables are walked where they lie. Expanding them to a record for each sample would let a damaged count ask for
 //! gigabytes.
 
-use bytes::Buf;
+use std::ops::Range;
 
-use super::boxes::{children, find, number, optional_words, rows, words};
-use crate::{builder::Builder, container::fields::bits};
+use super::{
+    boxes::{find, number, rows, words},
+    fragment::{Defaults, Run, decode_time, read_runs},
+};
+use crate::{builder::Builder, fields::bits};
 
-/// In a fragment's sample flags, marks a sample that is not a key frame.
-const NOT_SYNC: u32 = 0x1_0000;
 /// A decode time that jumps by more than this belongs to another recording, which was joined on.
-const MAX_GAP_SECONDS: f64 = 60.0;
+pub(super) const MAX_GAP_SECONDS: f64 = 60.0;
 
 #[derive(Default)]
 pub(super) struct Track {
     pub(super) id: u32,
     pub(super) ticks_per_second: f64,
-    /// The duration, length and flags of a fragment's samples, unless the fragment gives its own.
-    pub(super) defaults: [u32; 3],
+    pub(super) defaults: Defaults,
     /// The playing time of the samples so far.
     pub(super) ticks: u64,
     /// The decode time that the next fragment should state.
@@ -76,48 +76,32 @@ impl Track {
         Some(())
     }
 
-    /// Reports the samples of a `traf` box, up to the offset `end`. They begin at `offset`, unless the box says where.
+    /// Reports the samples of a `traf` box. See [`read_runs`] for the arguments.
     pub(super) fn read_fragment(
         &mut self,
-        traf: &[u8],
-        (moof_offset, end): (u64, u64),
+        traf: (&[u8], bool),
+        fragment: &Range<u64>,
         offset: &mut u64,
         out: &mut Builder,
-    ) -> Option<()> {
-        let mut tfhd = find(traf, &[b"tfhd"])?;
-        let [flags, _id] = words(&mut tfhd)?;
-        let base = if flags & 0x1 != 0 { number(&mut tfhd, true)? } else { moof_offset };
-        let [_description, given @ ..] = optional_words(&mut tfhd, flags, [0x2, 0x8, 0x10, 0x20])?;
-        let [default_ticks, default_bytes, default_flags] = [0, 1, 2].map(|at| given[at].unwrap_or(self.defaults[at]));
-        let stated_tick = find(traf, &[b"tfdt"]).and_then(|mut tfdt| {
-            let is_wide = tfdt.try_get_u32().ok()? >> 24 == 1;
-            number(&mut tfdt, is_wide)
-        });
+    ) {
+        let stated_tick = decode_time(traf.0);
         let gap = stated_tick.zip(self.expected_tick).and_then(|(stated, expected)| stated.checked_sub(expected));
         let gap = gap.filter(|&gap| gap as f64 <= MAX_GAP_SECONDS * self.ticks_per_second).unwrap_or(0);
         self.ticks = self.ticks.saturating_add(gap);
         let (first_tick, mut is_first) = (self.ticks, true);
-        for mut trun in children(traf, b"trun") {
-            let [flags, count] = words(&mut trun)?;
-            let [data_offset, mut first_flags] = optional_words(&mut trun, flags, [0x1, 0x4])?;
-            // An absolute base is wrong once files have been joined, so a stated offset must lie in this fragment.
-            let stated = data_offset.map(|data_offset| base.saturating_add_signed((data_offset as i32).into()));
-            *offset = stated.filter(|stated| (moof_offset..end).contains(stated)).unwrap_or(*offset);
-            // A run with no table has only its count, which may be huge, so its samples are taken together.
-            let (steps, each) = if flags & 0xF00 == 0 { (count.min(1), u64::from(count)) } else { (count, 1) };
-            for _ in 0..steps {
-                let [ticks, bytes, own_flags, _] = optional_words(&mut trun, flags, [0x100, 0x200, 0x400, 0x800])?;
-                let is_key = first_flags.take().or(own_flags).unwrap_or(default_flags) & NOT_SYNC == 0;
+        read_runs(
+            traf,
+            self.defaults,
+            fragment,
+            offset,
+            |Run { count, mut offset, duration_ticks, bytes, is_key, .. }| {
                 // A demuxer can start only at a `moof` box, so a key frame further inside is of no use.
-                let key_offset = (std::mem::take(&mut is_first) && is_key).then_some(moof_offset);
-                let (ticks, bytes) = (ticks.unwrap_or(default_ticks), bytes.unwrap_or(default_bytes));
-                if *offset < end {
-                    self.add(out, offset, each * u64::from(ticks), each * u64::from(bytes), key_offset);
-                }
-            }
-        }
+                let key_offset = (std::mem::take(&mut is_first) && is_key).then_some(fragment.start);
+                let [ticks, bytes] = [duration_ticks, bytes].map(|each| u64::from(count) * u64::from(each));
+                self.add(out, &mut offset, ticks, bytes, key_offset);
+            },
+        );
         self.expected_tick = stated_tick.map(|stated| stated.saturating_add(self.ticks - first_tick));
-        Some(())
     }
 }
 

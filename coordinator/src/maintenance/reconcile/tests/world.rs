@@ -281,11 +281,11 @@ impl World {
                 Ok(Done::Drop)
             }
             Action::Commit(change) => {
-                let Change::Remap(remap) = &change else { panic!("maintenance only remaps") };
+                let Change::Remap(remap) = &*change else { panic!("maintenance only remaps") };
                 let blocks =
                     remap.relocations.iter().map(|moved| BlockId { blob: BlobId(moved.blob_id), index: moved.index });
                 let before: Vec<_> = blocks.filter_map(|block| Some((block, self.holders(block)?))).collect();
-                self.change(change);
+                self.change(*change);
                 for (block, old) in before {
                     let new = self.holders(block).unwrap();
                     for disk_id in new.iter().filter(|disk_id| !old.contains(disk_id)) {
