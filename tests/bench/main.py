@@ -24,6 +24,7 @@ from old_versions import old_versions
 from one_disk import capacity, churn, schedulers
 from packaged import packaged
 from peaks import peaks
+from peers import peer_clusters, peers
 from renaming import renaming
 from report import ONLY
 from resync import resync
@@ -37,6 +38,8 @@ from waits import waits
 
 ON_BENCHMARKS_PAGE = (
     capacity,
+    peers,
+    peer_clusters,
     schedulers,
     churn,
     faults,

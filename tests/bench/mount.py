@@ -2,15 +2,13 @@
 
 import itertools
 import json
-import os
 import shutil
 import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
-from http.client import HTTPConnection
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from threading import Event
 
@@ -24,31 +22,16 @@ from rig import (
     Cluster,
     drop_page_cache,
     filled_cluster,
-    free_address,
-    is_listening,
     random_file,
     wait_until,
 )
+from stores import SeaweedFS, running
 from usage import proc_figure
 
 OFFERED, LEAST_SMOOTH, SCANNERS, CLIP_SECONDS = 100, 95, 2, 4
 VIEWER_HEADINGS = ("Offered", "Smooth", "Stalled", "Failed", "Start-up p50", "Start-up p99")
 FILM_BYTES, READ_SIZES, RUNS = 1 << 30, {"128 KiB": 128 << 10, "1 MiB": 1 << 20}, 3
 FILES, MOST_LISTING_SECONDS = 10_000, 1
-
-
-@contextmanager
-def running(log: Path, command: Sequence[str | Path], variables: Mapping[str, str] | None = None) -> Iterator[int]:
-    """Runs a server with nothing from the environment, which could send it elsewhere, and yields its id."""
-    environment = {"PATH": os.environ["PATH"], "HOME": str(log.parent), **(variables or {})}
-    with (
-        log.open("a") as output,
-        subprocess.Popen(command, stdout=output, stderr=output, env=environment, cwd=log.parent) as process,
-    ):
-        try:
-            yield process.pid
-        finally:
-            process.kill()
 
 
 @contextmanager
@@ -113,38 +96,6 @@ def viewers(work: Path) -> None:
     target(bool(probes) and all(probes), "every probe through the mount succeeds")
 
 
-def assigns_ids(master_port: int) -> bool:
-    try:
-        with closing(HTTPConnection("127.0.0.1", master_port, timeout=20)) as master:
-            master.request("GET", "/dir/assign")
-            return bool(json.load(master.getresponse()).get("fid"))
-    except (OSError, ValueError):
-        return False
-
-
-@contextmanager
-def seaweedfs(home: Path) -> Iterator[str]:
-    """Runs a master, a volume server and a filer on loopback, and yields the filer's address."""
-    home.mkdir()
-    # Each server has a port for HTTP and one for gRPC.
-    master, volume, filer = ([int(free_address().split(":")[1]) for _ in range(2)] for _ in range(3))
-    loopback = ["-ip=127.0.0.1", "-ip.bind=127.0.0.1"]
-    options = [f"-dir={home}", "-master.telemetry=false", "-master.peers=none", "-master.volumeSizeLimitMB=2048"]
-    options += [f"-master.port={master[0]}", f"-master.port.grpc={master[1]}"]
-    options += [f"-volume.port={volume[0]}", f"-volume.port.grpc={volume[1]}"]
-    with ExitStack() as stack:
-        for role, (_, port) in {"master": master, "volume": volume}.items():
-            stack.callback(Path(f"/tmp/seaweedfs-{role}-grpc-{port}.sock").unlink, missing_ok=True)
-        stack.enter_context(running(home / "server.log", ["weed", "server", *loopback, *options]))
-        # A filer that starts sooner fails its first writes.
-        wait_until("SeaweedFS's master", lambda: is_listening(volume[0]) and assigns_ids(master[0]))
-        options = [f"-master=127.0.0.1:{master[0]}.{master[1]}", f"-port={filer[0]}", f"-port.grpc={filer[1]}"]
-        options += [f"-defaultStoreDir={home}", f"-localSocket={home}/filer.sock"]
-        stack.enter_context(running(home / "filer.log", ["weed", "filer", *loopback, *options]))
-        wait_until("SeaweedFS's filer", lambda: is_listening(filer[1]))
-        yield f"127.0.0.1:{filer[0]}.{filer[1]}"
-
-
 def read_seconds(file: Path, read_bytes: int) -> float:
     drop_page_cache()
     began, buffer, total = time.monotonic(), bytearray(read_bytes), 0
@@ -170,22 +121,19 @@ def sequential(work: Path) -> None:
         remote = {"TYPE": "s3", "PROVIDER": "Other", "ENDPOINT": f"http://{cluster.gateway.address}"}
         remote |= {"ACCESS_KEY_ID": key["access_key"], "SECRET_ACCESS_KEY": key["secret_key"]}
         variables = {f"RCLONE_CONFIG_C_{name}": value for name, value in remote.items()}
-        filer = stack.enter_context(seaweedfs(home / "seaweedfs"))
+        seaweedfs = stack.enter_context(SeaweedFS(home / "seaweedfs"))
+        seaweedfs.start([seaweedfs.home])
+        seaweedfs.put(film.name, film.read_bytes())
 
         def weed_mount(folder: Path) -> AbstractContextManager[int]:
             places = (f"-dir={folder}", f"-cacheDir={home}/weed-cache", f"-localSocket={home}/mount.sock")
-            return mounted(folder, ["weed", "mount", f"-filer={filer}", *places])
+            return mounted(folder, ["weed", "mount", f"-filer={seaweedfs.filer}", *places])
 
         mounts: dict[str, Callable[[Path], AbstractContextManager[int]]] = {
             "capstan": lambda folder: capstan_mount(cluster, folder),
             "rclone": lambda folder: mounted(folder, ["rclone", "mount", "c:media", folder], variables),
             "weed": weed_mount,
         }
-        upload = ["curl", "--silent", "--fail", "--noproxy", "*", "--upload-file", str(film), filer.rsplit(".", 1)[0]]
-        # A new master refuses writes now and then, until it has made its volumes.
-        wait_until(
-            "SeaweedFS to store", lambda: subprocess.run(upload, capture_output=True, check=False).returncode == 0
-        )
         # The mounts take turns, and each read has a new mount, so that none finds anything in its own cache.
         times: dict[tuple[str, str], list[float]] = {}
         for _, size, name in itertools.product(range(RUNS), READ_SIZES, mounts):

@@ -37,12 +37,12 @@ CHURN_RATES = {"8 Mb/s": (8,), "2, 8 and 25 Mb/s": (2, 8, 25)}
 CHURN_HEADINGS = ("Watching, mean", "Plays", "Seeks", "Seeks refused", "Stalled", "Failed", *CROWD_HEADINGS[-2:])
 
 
-def search(run: Callable[[int], Outcome]) -> list[Outcome]:
-    """Steps up or down to the edge between a crowd that is all smooth and one that is not."""
-    outcomes = [run(FIRST_GUESS)]
-    is_rising = outcomes[0].smooth == FIRST_GUESS
-    while (outcomes[-1].smooth == outcomes[-1].viewers) == is_rising and STEP < outcomes[-1].viewers < OVERLOAD:
-        outcomes.append(run(outcomes[-1].viewers + (STEP if is_rising else -STEP)))
+def search(run: Callable[[int], Outcome], first: Outcome, step: int) -> list[Outcome]:
+    """Steps up or down from `first` to the edge between a crowd that is all smooth and one that is not."""
+    outcomes = [first]
+    is_rising = first.smooth == first.viewers
+    while (outcomes[-1].smooth == outcomes[-1].viewers) == is_rising and step < outcomes[-1].viewers < OVERLOAD:
+        outcomes.append(run(outcomes[-1].viewers + (step if is_rising else -step)))
     return outcomes
 
 
@@ -52,17 +52,16 @@ def measure_nginx(work: Path) -> dict[str, list[Outcome]]:
         with filling([disk]):
             for n in range(TITLES):
                 shutil.copyfile(title_file(work), disk.path / str(n))
-        device = subprocess.check_output(["findmnt", "-no", "SOURCE", disk.path], text=True).strip()
         for setup, (port, read_ahead_kib) in NGINX_SETUPS.items():
             print(setup, flush=True)
-            Path(f"/sys/block/{Path(device).name}/queue/read_ahead_kb").write_text(str(read_ahead_kib))
+            disk.set_read_ahead(read_ahead_kib)
 
             def run(count: int, port: int = port) -> Outcome:
                 drop_page_cache()
                 with nginx(disk.path.parent, port):
                     return watch([f"http://127.0.0.1:{port}/{n}" for n in range(TITLES)], count)
 
-            runs[setup] = [*search(run), run(OVERLOAD)]
+            runs[setup] = [*search(run, run(FIRST_GUESS), STEP), run(OVERLOAD)]
     return runs
 
 

@@ -69,6 +69,17 @@ class Spindle:
     def tell(self, verb: str, *args: str) -> str:
         return subprocess.check_output([YARDSTICK / "spindle", verb, self.path, *args], text=True)
 
+    def set_read_ahead(self, kib: int) -> None:
+        device = subprocess.check_output(["findmnt", "-no", "SOURCE", self.path], text=True).strip()
+        Path(f"/sys/block/{Path(device).name}/queue/read_ahead_kb").write_text(str(kib))
+
+    def busy_fraction(self, seconds: float) -> float:
+        """Watches the disk for this long."""
+        before: float = json.loads(self.tell("stats"))["busy_s"]
+        time.sleep(seconds)
+        after: float = json.loads(self.tell("stats"))["busy_s"]
+        return (after - before) / seconds
+
     def sequential_rate(self, size: int) -> float:
         """Bytes a second, in direct 4 MiB writes to the start of the free space."""
         file = self.path / "sequential"
