@@ -51,6 +51,11 @@ fn stored_indexes() {
 }
 
 #[test]
+fn live_feeds() {
+    capstan_fuzz::run("live_feeds", &["film.ts", "hevc.ts"].map(fixture), crate::live::tests::check_any);
+}
+
+#[test]
 fn playlists() {
     let seeds = [playlist::tests::MASTER, playlist::tests::LIVE, playlist::tests::TIMELINE, playlist::tests::NUMBERED];
     capstan_fuzz::run("playlists", &seeds, |bytes| {

@@ -21,7 +21,8 @@
 //! From that plan a [`package`] makes the segments of HLS and DASH, by running the same parsers over one part of the
 //! file. `codec` describes the tracks for it, and [`subtitles`] turns text into WebVTT.
 //!
-//! [`playlist`] reads the HLS and DASH playlists that name titles stored as segments.
+//! [`playlist`] reads the HLS and DASH playlists that name titles stored as segments. [`live`] writes and cuts the
+//! transport streams of recordings.
 //!
 //! This crate is internal to Capstan; programs use `capstan-client`.
 
@@ -36,6 +37,7 @@ mod index;
 mod indexer;
 mod input;
 mod language;
+pub mod live;
 pub mod package;
 mod plan;
 pub mod playlist;

@@ -10,7 +10,7 @@ mod flv;
 mod frames;
 pub(crate) mod matroska;
 pub(crate) mod mp4;
-mod mpeg;
+pub(crate) mod mpeg;
 mod mpeg_ps;
 pub(crate) mod mpeg_ts;
 mod mxf;

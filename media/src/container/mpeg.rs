@@ -2,23 +2,23 @@
 
 use crate::fields::bits;
 
-pub(super) const CLOCK_HERTZ: f64 = 90_000.0;
+pub(crate) const CLOCK_HERTZ: f64 = 90_000.0;
 /// The standard has timestamps at least every 0.7 s. Still pictures stretch that, but not this far.
-pub(super) const MAX_GAP_SECONDS: f64 = 10.0;
+pub(crate) const MAX_GAP_SECONDS: f64 = 10.0;
 
 /// Timestamps have 33 bits, and so begin again every 26.5 hours.
-pub(super) const WRAP_TICKS: i64 = 1 << 33;
+pub(crate) const WRAP_TICKS: i64 = 1 << 33;
 
 /// The timestamps of a PES packet.
 #[derive(Clone, Copy)]
-pub(super) struct Stamps {
-    pub(super) decode: i64,
-    pub(super) presentation: i64,
+pub(crate) struct Stamps {
+    pub(crate) decode: i64,
+    pub(crate) presentation: i64,
 }
 
 /// A video codec whose bytes show where a decoder can start.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Video {
+pub(crate) enum Video {
     Mpeg2,
     Mpeg4,
     H264,
@@ -27,7 +27,7 @@ pub(super) enum Video {
 
 impl Video {
     /// Whether `bytes` hold the parameters or the kind of picture that begin a key frame.
-    pub(super) fn has_key_frame(self, bytes: &[u8]) -> bool {
+    pub(crate) fn has_key_frame(self, bytes: &[u8]) -> bool {
         let mut codes = memchr::memmem::find_iter(bytes, b"\0\0\x01").filter_map(|at| bytes.get(at + 3));
         codes.any(|&code| match self {
             Self::Mpeg2 => code == 0xB3,
@@ -39,13 +39,13 @@ impl Video {
 }
 
 /// The decode time of the PES packet that `bytes` begin with, if it states one, and as much of its payload as is there.
-pub(super) fn pes(bytes: &[u8]) -> Option<(Option<f64>, &[u8])> {
+pub(crate) fn pes(bytes: &[u8]) -> Option<(Option<f64>, &[u8])> {
     let (stamps, payload) = stamped_pes(bytes)?;
     Some((stamps.map(|stamps| stamps.decode as f64 / CLOCK_HERTZ), payload))
 }
 
 /// Like [`pes`], with both timestamps.
-pub(super) fn stamped_pes(bytes: &[u8]) -> Option<(Option<Stamps>, &[u8])> {
+pub(crate) fn stamped_pes(bytes: &[u8]) -> Option<(Option<Stamps>, &[u8])> {
     let rest = bytes.strip_prefix(b"\0\0\x01")?.get(3..)?;
     let (flags, stamps, payload) = if rest.first()? >> 6 == 2 {
         let (stamps, payload) = rest.get(3..)?.split_at_checked(rest[2].into())?;
