@@ -56,8 +56,9 @@ pub trait CostModel {
 
     /// The time that Fixed-Stretch and BubbleUp set aside for a read of `bytes`.
     ///
-    /// A slot is long enough for the longest seek, a whole rotation and a default block in the slowest zone. A longer
-    /// read takes several slots, and short reads share one.
+    /// A slot is long enough for the longest seek within the stored data, a whole rotation and a default block. A longer
+    /// read takes several slots, and short reads share one. The transfer counts at the mean rate of the zones, since a
+    /// read in a slow zone seldom has the longest seek too.
     fn slot_seconds(&self, bytes: u32) -> f64;
 
     /// The mean positioning time of each of `reads` that are served in one pass, in the order of the disk's scheme.
@@ -89,10 +90,9 @@ impl CostModel for DiskProfile {
     }
 
     fn slot_seconds(&self, bytes: u32) -> f64 {
-        let slowest =
-            self.zones.iter().map(|zone| zone.read_bytes_per_second).fold(self.read_bytes_per_second, f64::min);
         // Positioning already includes the mean wait of half a rotation, so the worst case adds the other half.
-        let worst = |bytes| self.far_positioning_seconds + self.rotation_seconds / 2.0 + f64::from(bytes) / slowest;
+        let worst =
+            |bytes| self.positioning_seconds(self.span) + self.rotation_seconds / 2.0 + transfer_seconds(self, bytes);
         let (slot, needed) = (worst(SLOT_BYTES), worst(bytes));
         if needed > slot { slot * (needed / slot).ceil() } else { slot / (slot / needed).floor() }
     }
@@ -154,8 +154,9 @@ impl CostModel for DiskProfile {
             Scheduler::Fifo => reads_per_second * queued_seconds(self, bytes, window),
             Scheduler::Scan => reads_per_second * cycled_seconds(self, bytes, window),
             Scheduler::DeadlineScan | Scheduler::Unspecified => reads_per_second * swept_seconds(self, bytes, window),
-            // All streams may ask at once, so their slots must fit in the window. The rest of the period is spare.
-            Scheduler::FixedStretch | Scheduler::BubbleUp => self.slot_seconds(bytes) / window,
+            Scheduler::FixedStretch | Scheduler::BubbleUp => {
+                reads_per_second * slotted_seconds(self, bytes, window * reads_per_second)
+            }
         };
         busy / (1.0 - BEST_EFFORT_SHARE)
     }
@@ -173,11 +174,18 @@ fn queued_seconds(disk: &DiskProfile, bytes: u32, window: f64) -> f64 {
     service * (1.0 - LATE_CHANCE.ln() * service / (2.0 * window.min(OPENING_WINDOW_SECONDS)))
 }
 
-/// The price of a read under `scan`, in the worst cycle. Seek time is concave in distance, so the worst cycle has its
-/// reads evenly spaced, and each waits for a whole rotation.
+/// The price of a read under `fixed-stretch` and `bubble-up`, whose window is the fraction `window_part` of its period.
+fn slotted_seconds(disk: &DiskProfile, bytes: u32, window_part: f64) -> f64 {
+    // The slots of all streams must fit in a period. If the streams all ask at once, their reads must also fit in the
+    // window, but they then go with no idle time between them.
+    disk.slot_seconds(bytes).max(disk.read_seconds(bytes) / window_part)
+}
+
+/// The price of a read under `scan`. Seek time is concave in distance, so the worst cycle has its reads evenly spaced.
+/// The waits for rotation are independent, and even out over a cycle.
 fn cycled_seconds(disk: &DiskProfile, bytes: u32, window: f64) -> f64 {
     let reads = (cycle_seconds(window) / disk.read_seconds(bytes)).max(1.0);
-    disk.positioning_seconds(disk.span / reads) + disk.rotation_seconds / 2.0 + transfer_seconds(disk, bytes)
+    disk.positioning_seconds(disk.span / reads) + transfer_seconds(disk, bytes)
 }
 
 /// The price of a read under `deadline-scan` or a scheme with bands.

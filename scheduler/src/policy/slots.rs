@@ -1,7 +1,7 @@
 //! `fixed-stretch` and `bubble-up`, from Chang, Garcia-Molina and Li, "2D BubbleUp".
 //!
-//! Each read gets a slot that is long enough for the worst seek, and the next slot never begins early, so a stream's
-//! reads are evenly spaced. Streams are served in order of deadline, which is the same order in every cycle, although a
+//! Each read gets a slot that is long enough for the worst seek, and the next slot begins early only to save a
+//! deadline, so a stream's reads are evenly spaced. Streams are served in order of deadline, which is the same order in every cycle, although a
 //! fast stream comes round more often. Under Fixed-Stretch a stream waits for its own slot, and a start waits for a
 //! slot that is free. BubbleUp fills each free slot with the next stream's read instead. That keeps the free slots at
 //! the front, so a start can always take the next one.
@@ -15,6 +15,8 @@ use crate::{
 
 /// A read or start is served ahead of its turn once it has less slack than this.
 const SPARE_SECONDS: f64 = 0.5;
+/// A read takes at most about this fraction of its slot on average. The rest can be given up, so it is no pressure.
+const BUSY_PART_OF_SLOT: f64 = 0.8;
 
 pub(super) struct Slots {
     /// Whether streams are served ahead of their turn.
@@ -60,7 +62,11 @@ impl Policy for Slots {
                 Err(choice) => return choice,
             },
         };
-        if view.now < self.slot_ends {
+        // If the slots that are due would not end in time, the idle time at the end of each is given up.
+        let is_behind = view.backlog.slack_seconds() < 0.0;
+        if is_behind {
+            self.slot_ends = self.slot_ends.min(view.now);
+        } else if view.now < self.slot_ends {
             return Choice::FreeUntil(self.slot_ends);
         }
         // If the driver is only a little late, the slot counts from the end of the last, so the cycle does not drift.
@@ -72,6 +78,10 @@ impl Policy for Slots {
     fn backlog(&self, arm: &Arm, streams: &[Waiting], now: f64) -> Backlog {
         let present_slot = (self.slot_ends - now).max(0.0);
         Backlog::new(streams, now, |read| arm.profile.slot_seconds(read.request.bytes), |_, sum| present_slot + sum)
+    }
+
+    fn pressure(&self, backlog: &Backlog) -> f64 {
+        backlog.pressure() * BUSY_PART_OF_SLOT
     }
 
     fn extra_seconds(&self, arm: &Arm, waiting: &Waiting) -> f64 {

@@ -59,8 +59,8 @@ fn viewers_who_come_go_and_seek_make_nobody_late() {
 
 #[test]
 fn clearly_more_load_misses_deadlines() {
-    // FIFO's share keeps a quarter of the disk idle, for arrivals less regular than these.
-    for (method, load) in METHODS.into_iter().zip([1.15, 1.25, 1.25, 1.25, 1.5]) {
+    // FIFO keeps a quarter of the disk idle, for arrivals less regular than these. Slots are idle for a fifth of the time.
+    for (method, load) in METHODS.into_iter().zip([1.15, 1.5, 1.5, 1.25, 1.5]) {
         let outcome = simulation::run(Scenario { method, load, buffer_seconds: 0.0, ..OVERSUBSCRIBED });
         assert!(outcome.missed > 50, "{method:?} missed only {}", outcome.missed);
     }
@@ -84,7 +84,15 @@ fn deadline_scan_gives_bulk_work_what_eighty_viewers_leave() {
 
 #[test]
 fn bubble_up_starts_far_sooner_than_fixed_stretch() {
-    let startup = |method| smooth(Scenario { method, offered: 48, ..OVERSUBSCRIBED }).startup_seconds(0.9);
+    let startup = |method| smooth(Scenario { method, offered: 66, ..OVERSUBSCRIBED }).startup_seconds(0.9);
     let (bubble_up, fixed_stretch) = (startup(Method::BubbleUp), startup(Method::FixedStretch));
     assert!(bubble_up < 0.25 && fixed_stretch > 4.0 * bubble_up, "{bubble_up} and {fixed_stretch}");
+}
+
+#[test]
+fn slots_and_cycles_leave_little_of_the_disk_unused() {
+    for (method, least) in [(Method::FixedStretch, 68), (Method::BubbleUp, 68), (Method::Scan, 93)] {
+        let outcome = smooth(Scenario { method, ..OVERSUBSCRIBED });
+        assert!(outcome.most_viewers >= least, "{method:?} admitted {}", outcome.most_viewers);
+    }
 }
