@@ -1,10 +1,12 @@
 """Whether a page of an S3 listing takes longer in a large bucket than in a small one."""
 
 import json
+import random
 import statistics
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from report import Row, write_table
@@ -31,19 +33,20 @@ def fill(cluster: Cluster, key: dict[str, str], prefix: str, objects: int, folde
     cluster.run("wait")
 
 
-def measure(work: Path, objects: int) -> dict[str, float]:
-    """Median seconds for each kind of page, in a cluster that holds nothing but the one bucket."""
-    work.mkdir()
-    with Cluster(work) as cluster:
-        cluster.start([f"{work}/disk{n}:1GiB" for n in range(2)])
-        key = json.loads(cluster.run("key", "create", "bench", "--json"))
-
-        fill(cluster, key, "", objects)
-        return time_pages(cluster, key)
+@contextmanager
+def bucket(home: Path) -> Iterator[tuple[Cluster, dict[str, str]]]:
+    """A cluster that holds nothing but the empty bucket `media`, and a key for it."""
+    home.mkdir()
+    with Cluster(home) as cluster:
+        cluster.start([f"{home}/disk{n}:1GiB" for n in range(2)])
+        yield cluster, json.loads(cluster.run("key", "create", "bench", "--json"))
 
 
-def time_pages(cluster: Cluster, key: dict[str, str]) -> dict[str, float]:
-    """Median seconds for each kind of page of `media`, whose keys are as `fill` makes them."""
+def time_pages(*buckets: tuple[Cluster, dict[str, str]]) -> list[dict[str, float]]:
+    """For each bucket, whose keys are as `fill` makes them, the median seconds for each kind of page.
+
+    The buckets take turns request by request, since the machine's own speed drifts by more than they differ.
+    """
     # Each with the element that it must have so many of.
     pages = {
         "The first 1,000 keys": ({}, b"<Contents>", 1000),
@@ -51,20 +54,26 @@ def time_pages(cluster: Cluster, key: dict[str, str]) -> dict[str, float]:
         "10 keys under a prefix": ({"prefix": "070/", "delimiter": "/", "max-keys": "10"}, b"<Contents>", 10),
         "100 folders, which hold every key": ({"delimiter": "/"}, b"<CommonPrefixes>", FOLDERS),
     }
-    times: dict[str, list[float]] = {name: [] for name in pages}
-    with closing(Connection(cluster.gateway.address, key)) as s3:
+    times: list[dict[str, list[float]]] = [{name: [] for name in pages} for _ in buckets]
+    with ExitStack() as stack:
+        connections = [stack.enter_context(closing(Connection(it.gateway.address, key))) for it, key in buckets]
+        turns = list(zip(connections, times, strict=True))
         for name, (options, element, count) in [*pages.items()] * RUNS:
-            began = time.monotonic()
-            body = s3.request("GET", "/media", {"list-type": "2", **options})
-            times[name].append(time.monotonic() - began)
-            if body.count(element) != count:
-                raise RuntimeError(f"{name}: the page has {body.count(element)} entries")
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+            for s3, taken in random.sample(turns, len(turns)):
+                began = time.monotonic()
+                body = s3.request("GET", "/media", {"list-type": "2", **options})
+                taken[name].append(time.monotonic() - began)
+                if body.count(element) != count:
+                    raise RuntimeError(f"{name}: the page has {body.count(element)} entries")
+    return [{name: statistics.median(seconds) for name, seconds in taken.items()} for taken in times]
 
 
 def listing(work: Path) -> None:
     """A page of an S3 listing, in buckets of 1,000 and 100,000 objects."""
-    small, large = (measure(work / f"listing-{objects}", objects) for objects in (SMALL, LARGE))
+    with bucket(work / "listing-small") as few, bucket(work / "listing-large") as many:
+        fill(*few, "", SMALL)
+        fill(*many, "", LARGE)
+        small, large = time_pages(few, many)
     rows: list[Row] = [
         (name, f"{small[name] * 1e3:.2f} ms", f"{large[name] * 1e3:.2f} ms", f"{large[name] / small[name]:.2f}")
         for name in small

@@ -1,46 +1,41 @@
 """Whether old versions slow the listing of a bucket."""
 
-import json
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from crowd import MISSED_TARGETS
-from listing import FOLDERS, SMALL, time_pages
+from listing import FOLDERS, SMALL, bucket, time_pages
 from report import Row, write_table
 from rig import Cluster
 
 OLD_VERSIONS = int(os.environ.get("BENCH_VERSIONS", "1000000"))
 WRITERS = 4
-MOST_RATIO = 1.5
+MOST_RATIO = 1.1
+
+
+def store(cluster: Cluster, files: Path, times: int) -> None:
+    cluster.run("bucket", "set", "media", "--trash", "forever")
+    put = cluster.command("put", *sorted(files.iterdir()), "media/")
+    with ThreadPoolExecutor(WRITERS) as pool:
+        list(pool.map(lambda _: subprocess.run(put, check=True, stdout=subprocess.DEVNULL), range(times)))
+    cluster.run("wait")
 
 
 def old_versions(work: Path) -> None:
     """A page of an S3 listing, with no old versions and with a million."""
-    home = work / "old-versions"
-    files = home / "files"
+    files = work / "old-versions-files"
     for n in range(SMALL):
         (files / f"{n % FOLDERS:03}").mkdir(parents=True, exist_ok=True)
         (files / f"{n % FOLDERS:03}/{n:06}").touch()
-    with Cluster(home) as cluster:
-        cluster.start([f"{home}/disk{n}:1GiB" for n in range(2)])
-        cluster.run("bucket", "set", "media", "--trash", "forever")
-        key = json.loads(cluster.run("key", "create", "bench", "--json"))
-        put = cluster.command("put", *sorted(files.iterdir()), "media/")
-
-        def store(times: int) -> None:
-            with ThreadPoolExecutor(WRITERS) as pool:
-                list(pool.map(lambda _: subprocess.run(put, check=True, stdout=subprocess.DEVNULL), range(times)))
-            cluster.run("wait")
-
-        store(1)
-        before = time_pages(cluster, key)
-        store(OLD_VERSIONS // SMALL)
-        count = cluster.status()["old_versions"]
+    with bucket(work / "no-old-versions") as fresh, bucket(work / "old-versions") as worn:
+        store(fresh[0], files, 1)
+        store(worn[0], files, 1 + OLD_VERSIONS // SMALL)
+        count = worn[0].status()["old_versions"]
         if count < OLD_VERSIONS // SMALL * SMALL:
             raise RuntimeError(f"the bucket has only {count} old versions")
-        after = time_pages(cluster, key)
+        before, after = time_pages(fresh, worn)
     rows: list[Row] = [
         (name, f"{before[name] * 1e3:.2f} ms", f"{after[name] * 1e3:.2f} ms", f"{after[name] / before[name]:.2f}")
         for name in before
