@@ -107,16 +107,30 @@ class SeaweedFS(Store):
             self.add_volume_server(disk)
         # A filer that starts sooner fails its first writes.
         wait_until("SeaweedFS's master", lambda: b'"fid"' in (ask(master_port, "GET", "/dir/assign") or b""))
-        options = [f"-master={self.master}", f"-defaultStoreDir={self.home}", f"-localSocket={self.home}/filer.sock"]
-        self.port, self.filer = self.serve("filer", options)
+        self.filer_ports = (free_port(), free_port())
+        self.start_filer()
 
-    def serve(self, role: str, options: Sequence[str], variables: Mapping[str, str] | None = None) -> tuple[int, str]:
+    def start_filer(self) -> None:
+        options = [f"-master={self.master}", f"-defaultStoreDir={self.home}", f"-localSocket={self.home}/filer.sock"]
+        self.port, self.filer = self.serve("filer", options, ports=self.filer_ports)
+        self.filer_process = self.last_process
+
+    def settle(self) -> None:
+        """The filer goes on reading for minutes after its viewers have hung up, so it is restarted."""
+        self.filer_process.close()
+        self.start_filer()
+        wait_until("SeaweedFS's filer", lambda: ask(self.port, "GET", "/?limit=1") is not None)
+
+    def serve(
+        self, role: str, options: Sequence[str], variables: Mapping[str, str] | None = None, ports: Sequence[int] = ()
+    ) -> tuple[int, str]:
         """Returns the server's HTTP port, and its address as SeaweedFS writes it."""
-        http, grpc = free_port(), free_port()
+        http, grpc = ports or (free_port(), free_port())
         command = ["weed", role, *self.LOOPBACK, f"-port={http}", f"-port.grpc={grpc}", *options]
         self.servers += 1
         self.callback(Path(f"/tmp/seaweedfs-{role}-grpc-{grpc}.sock").unlink, missing_ok=True)
-        self.enter_context(running(self.home / f"{role}{self.servers}.log", command, variables))
+        self.last_process = self.enter_context(ExitStack())
+        self.last_process.enter_context(running(self.home / f"{role}{self.servers}.log", command, variables))
         wait_until(f"SeaweedFS's {role}", lambda: is_listening(http) and is_listening(grpc))
         return http, f"127.0.0.1:{http}.{grpc}"
 
