@@ -9,7 +9,10 @@ use std::{
 };
 
 use capstan_client::Error;
-use capstan_proto::{limits::PIECE_BYTES, timing::GATEWAY_SILENCE};
+use capstan_proto::{
+    limits::{PIECE_BYTES, PROBE_BYTES},
+    timing::GATEWAY_SILENCE,
+};
 use tokio::time::sleep;
 
 use super::{
@@ -24,6 +27,8 @@ use crate::{meters, problem::Problem, redirect::can_redirect_to};
 
 /// A viewer who asks in small ranges is admitted or refused by the time that it has asked for this much media.
 const OPENING: Duration = Duration::from_secs(2);
+/// A newcomer's range of this length gets a lease if there is room. Scanners mostly ask for less.
+const OPENING_RANGE_BYTES: u64 = PROBE_BYTES / 2;
 /// A request that comes this soon after a hang-up is that viewer's seek.
 const SEEK_GAP: Duration = Duration::from_millis(100);
 /// How long a refusal is put off in case a viewer who looks the same has hung up, which takes a moment to be noticed.
@@ -58,7 +63,10 @@ impl Viewings {
         let older = || self.older_viewings(viewing, request, is_newcomer);
         // A small range may be a seek too. It should not wait as best effort, but it is never refused.
         let may_be_seek = request.length() >= PIECE_BYTES.into() && !request.is_last();
-        if !(must_decide || (may_be_seek && older().iter().any(is_at_rest))) {
+        // So may a player's first range. On a busy disk it would wait for seconds, while there is room for a stream.
+        let may_be_opening =
+            is_newcomer && !request.read.is_copy && request.length() >= OPENING_RANGE_BYTES && !request.is_last();
+        if !(must_decide || may_be_opening || (may_be_seek && older().iter().any(is_at_rest))) {
             return Ok(None);
         }
         let take = |older| Turn::new(older, request.track());

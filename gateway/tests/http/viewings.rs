@@ -74,6 +74,16 @@ async fn a_player_that_asks_in_ranges_is_refused_within_two_seconds_of_film_or_n
 }
 
 #[tokio::test]
+async fn a_newcomers_first_long_range_gets_a_lease_if_there_is_room_and_is_served_if_there_is_none() {
+    let cluster = cluster(room_for(1), LONG).await;
+    assert_eq!(Player(&cluster, 1).fetch(0..MIB).await, 206);
+    assert_eq!(Player(&cluster, 2).ask("0-").await.status, 503, "the first range took the only place");
+    assert_eq!(Player(&cluster, 3).fetch(0..MIB).await, 206);
+    // It has fetched too little to be held.
+    cluster.streams_become(0, 0).await;
+}
+
+#[tokio::test]
 async fn ranges_and_bursts_are_served_from_the_reads_of_one_stream() {
     let cluster = cluster(room_for(1), LONG).await;
     // At this rate a read is a whole block, as on a hard disk, and the cursor keeps what a hang-up loses.
