@@ -30,7 +30,7 @@ impl Locator {
     }
 
     /// The file's path, or an error with advice if there is no file there.
-    fn existing_path(&self) -> Result<PathBuf> {
+    pub(crate) fn existing_path(&self) -> Result<PathBuf> {
         let path = self.path().ok_or_else(|| Stop::Unavailable(format!("found no cluster; {HOW_TO_FIND}")))?;
         if path.try_exists().is_ok_and(|exists| !exists) {
             return Err(Stop::Unavailable(format!("found no cluster, as there is no {path:?}; {HOW_TO_FIND}")).into());

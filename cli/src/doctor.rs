@@ -1,18 +1,11 @@
-//! `capstan doctor`. `gather` collects facts from every server, and `checks` turns them into findings.
-//! `docs/reference/doctor.md` lists the findings.
-
-mod checks;
-mod facts;
-mod gather;
+//! `capstan doctor` prints what the library's examination finds.
 
 use anyhow::{Result, bail};
+use capstan_client::admin::{self, ExaminedMember, Severity};
+use capstan_proto::remedy::Remedy;
 use clap::Args;
 use serde_json::{Value, json};
 
-use self::{
-    checks::{Finding, Severity},
-    facts::{Facts, Server},
-};
 use crate::{
     cluster::Locator,
     exit::Stop,
@@ -31,13 +24,10 @@ pub(crate) struct Doctor {
 impl Doctor {
     pub(crate) async fn run(self, cluster: &Locator) -> Result<()> {
         raise_open_files_limit();
-        let (servers, findings) = match cluster.load() {
-            Ok(file) => {
-                let facts: Facts = gather::facts(&file, cluster.path()).await;
-                let findings = checks::findings(&facts);
-                (facts.servers, findings)
-            }
-            Err(error) => (Vec::new(), vec![checks::no_cluster_file(&error.to_string())]),
+        let examined = async { anyhow::Ok(admin::doctor(cluster.existing_path()?).await?) };
+        let (servers, findings) = match examined.await {
+            Ok(diagnosis) => (diagnosis.members, diagnosis.findings.into_iter().map(Finding::from).collect()),
+            Err(error) => (Vec::new(), vec![no_cluster_file(&error.to_string())]),
         };
         let count = |severity| findings.iter().filter(|finding| finding.severity == severity).count() as u64;
         let (problems, warnings) = (count(Severity::Problem), count(Severity::Warning));
@@ -50,7 +40,7 @@ impl Doctor {
         let mut text = to_text(&findings);
         text.push(format!(
             "{} of {} answered: {}, {}.",
-            servers.iter().filter(|server| server.answer.is_ok()).count(),
+            servers.iter().filter(|server| server.answered).count(),
             counted(servers.len() as u64, "member"),
             counted(problems, "problem"),
             counted(warnings, "warning")
@@ -62,6 +52,34 @@ impl Doctor {
             (0, _) => Err(Stop::Warned.into()),
             _ => bail!("found {}", counted(problems, "problem")),
         }
+    }
+}
+
+/// A finding of the library's, or the command's own that there is nothing to examine.
+struct Finding {
+    severity: Severity,
+    check: &'static str,
+    message: String,
+    remedy: String,
+}
+
+impl From<admin::Finding> for Finding {
+    fn from(admin::Finding { severity, check, message, remedy, .. }: admin::Finding) -> Self {
+        Self { severity, check, message, remedy }
+    }
+}
+
+fn no_cluster_file(error: &str) -> Finding {
+    let cause = error.split("; start one").next().unwrap_or(error);
+    Finding {
+        severity: Severity::Problem,
+        check: "cluster-file",
+        message: format!("There is no usable cluster file: {cause}."),
+        remedy: format!(
+            "{} If there is one already, name its file with --cluster or CAPSTAN_CLUSTER; each machine and \
+             coordinator keeps one in its folder.",
+            Remedy::StartCluster
+        ),
     }
 }
 
@@ -79,18 +97,18 @@ fn finding_json(Finding { severity, check, message, remedy }: &Finding) -> Value
     json!({ "severity": severity.name(), "check": check, "message": message, "remedy": remedy })
 }
 
-fn server_json(server: &Server) -> Value {
-    let (examination, version) = (server.examination(), server.version.as_ref());
+fn server_json(server: &ExaminedMember) -> Value {
+    let version = server.version.as_ref();
     json!({
-        "role": server.kind.name(),
-        "id": (server.id != 0).then(|| output::hex(server.id)),
-        "name": server.label().name(),
+        "role": server.role,
+        "id": server.id.map(output::hex),
+        "name": server.name,
         "address": server.address,
-        "answered": server.answer.is_ok(),
-        "host": examination.map(|it| &it.host_name).filter(|name| !name.is_empty()),
+        "answered": server.answered,
+        "host": server.host,
         "release": version.map(|version| &version.release),
         "protocol": version.map(|version| version.protocol),
-        "clock_ahead_seconds": server.clock().map(|clock| clock.ahead_ms as f64 / 1000.0),
-        "open_files_limit": (server.open_files_limit > 0).then_some(server.open_files_limit),
+        "clock_ahead_seconds": server.clock_ahead_ms.map(|ms| ms as f64 / 1000.0),
+        "open_files_limit": server.open_files_limit,
     })
 }

@@ -2,23 +2,15 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use capstan_client::Bytes;
-use capstan_proto::{names::excerpt, units::parse_duration};
+use anyhow::{Result, bail};
+use capstan_client::admin;
+use capstan_proto::units::parse_duration;
 use clap::Args;
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper::{Request, Response, client::conn::http1, header};
-use hyper_util::rt::TokioIo;
-use tokio::{
-    net::TcpStream,
-    time::{Instant, sleep, timeout},
-};
+use tokio::time::{Instant, sleep};
 
 use crate::{exit::Stop, output, values};
 
-const TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-const MAX_BODY_BYTES: usize = 64 << 10;
 
 /// Ask a server whether it is ready; exits with 0 if so, else with 1 and the reason
 #[derive(Args)]
@@ -48,34 +40,14 @@ impl Health {
         };
         let began = Instant::now();
         loop {
-            match ask(&address, if self.live { "/healthz" } else { "/readyz" }).await {
-                Ok(answer) => return output::line(answer),
-                Err(error) if began.elapsed() >= self.wait.unwrap_or_default() => return Err(error),
+            let answer =
+                if self.live { admin::check_alive(&address).await } else { admin::check_ready(&address).await };
+            match answer {
+                Ok(()) => return output::line(if self.live { "alive" } else { "ready" }),
+                // Container runtimes reserve every exit code but 0 and 1, so the error must not keep its kind.
+                Err(error) if began.elapsed() >= self.wait.unwrap_or_default() => bail!("{error}"),
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
         }
     }
-}
-
-async fn ask(address: &str, path: &str) -> Result<String> {
-    let response = get(address, path).await.with_context(|| format!("cannot ask {address}"))?;
-    let (status, text) = (response.status(), String::from_utf8_lossy(response.body()));
-    let text = text.trim();
-    ensure!(!text.starts_with("not ready: "), "{address} is {}", &text[..text.floor_char_boundary(500)]);
-    let is_ours = status.is_success() && ["ready", "alive"].contains(&text);
-    ensure!(is_ours, "{address} answers {status} and {}; give the server's --metrics address", excerpt(text));
-    Ok(text.to_owned())
-}
-
-/// One plain HTTP request, bounded in time and size.
-pub(crate) async fn get(address: &str, path: &str) -> Result<Response<Bytes>> {
-    let exchange = async {
-        let (mut sender, connection) = http1::handshake(TokioIo::new(TcpStream::connect(address).await?)).await?;
-        tokio::spawn(timeout(TIMEOUT, connection));
-        let request = Request::get(path).header(header::HOST, address).body(Empty::<Bytes>::new())?;
-        let (head, body) = sender.send_request(request).await?.into_parts();
-        let body = Limited::new(body, MAX_BODY_BYTES).collect().await.map_err(|error| anyhow!("{error}"))?;
-        anyhow::Ok(Response::from_parts(head, body.to_bytes()))
-    };
-    timeout(TIMEOUT, exchange).await.map_err(|_| anyhow!("no answer within {TIMEOUT:?}"))?
 }

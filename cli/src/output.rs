@@ -10,6 +10,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+pub(crate) use capstan_client::internal::counted;
 use clap::Args;
 use futures::{Stream, TryStreamExt};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
@@ -171,10 +172,6 @@ pub(crate) fn date(time: SystemTime) -> String {
 pub(crate) fn clock(time: Duration) -> String {
     let seconds = time.as_secs_f64().round() as u64;
     format!("{}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
-}
-
-pub(crate) fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Quotes a path or an address, if necessary, so that it stays one word when it is pasted into a shell.

@@ -33,6 +33,7 @@ pub use crate::{
     leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
     listing::{Listing, Page, list_page},
     pace::is_playing_pace,
+    plural::counted,
     put::{Upload, rate_of, request_for_copy},
     read::{Fetch, Progress, ReadBuffer, ReadCache, Segments, StartRead, Task, Urgency},
     session::{Applicant, LeaseGuard, LeaseRequest, Session, ViewingTable},

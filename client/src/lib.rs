@@ -57,6 +57,7 @@ mod object;
 mod pace;
 mod permits;
 mod player;
+mod plural;
 mod put;
 mod read;
 mod reader;

@@ -11,7 +11,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Every operation is a method of [`Admin`]. Disks, nodes and coordinators are named by the ids in [`Admin::status`].
+//! Every operation is a method of [`Admin`], except [`doctor`] and the checks of one server, which work without a leader.
+//! Disks, nodes and coordinators are named by the ids in [`Admin::status`].
 //! The messages of errors are the ones that the command prints, so their advice may name a command or a flag.
 
 mod backup;
@@ -19,6 +20,8 @@ mod cluster;
 mod connection;
 mod credentials;
 mod disks;
+mod doctor;
+mod health;
 mod keys;
 mod layouts;
 mod limits;
@@ -36,6 +39,8 @@ pub use self::{
     connection::Admin,
     credentials::{Credentials, CredentialsOptions, Invitation, InvitationOptions},
     disks::{NewDisk, Removal, RemoveOptions},
+    doctor::{Diagnosis, ExaminedMember, Finding, Severity, doctor},
+    health::{check_alive, check_ready},
     keys::{AccessKey, KeyOptions},
     layouts::{LayoutChange, LayoutOptions, PopularityOptions},
     limits::LimitOptions,

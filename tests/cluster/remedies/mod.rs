@@ -90,7 +90,7 @@ fn remedies(sandbox: &Sandbox, options: &[&str]) -> Vec<String> {
 fn no_finding_or_warning_spells_out_a_command_by_itself() {
     let mut examined = 0;
     // All of the doctor counts, and those of the coordinator's functions that deal with warnings.
-    for (folder, topic) in [("cli/src/doctor", ""), ("coordinator/src", "warning")] {
+    for (folder, topic) in [("client/src/admin/doctor", ""), ("coordinator/src", "warning")] {
         for entry in walkdir::WalkDir::new(format!("{CHECKOUT}/{folder}")) {
             let path = entry.unwrap().into_path();
             if !path.is_file() || path.strip_prefix(CHECKOUT).unwrap().to_str().unwrap().contains("tests") {

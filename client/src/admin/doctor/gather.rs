@@ -2,7 +2,7 @@
 //!
 //! The first round asks the leader and the coordinators in the cluster file, to learn who the members are. The second
 //! asks all members. Each round's calls are made at once, so the time does not grow with the cluster. The calls do not
-//! go through the client library, which would renew the credentials that are being examined.
+//! go through a `Client`, which would renew the credentials that are being examined.
 
 use std::{
     fs,
@@ -26,17 +26,17 @@ use capstan_rpc::{
     trust::unix_s,
 };
 use futures::future::join_all;
-use hyper::{Uri, header};
+use http::{Uri, header};
 use tokio::{net::TcpStream, time::timeout};
 
 use super::facts::{Answer, Clock, Facts, FileFacts, Kind, Server, Unrated};
-use crate::health;
+use crate::admin::health;
 
 /// The time limit of each round. It is long enough for an election, and for a member to give up on its peers.
 const TIMEOUT: Duration = checkup::TIMEOUT.saturating_add(Duration::from_secs(2));
 const MAX_UNRATED_NAMES: usize = 3;
 
-pub(super) async fn facts(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
+pub(super) async fn facts(file: &ClusterFile, path: PathBuf) -> Facts {
     let (credentials, holder) = (Credentials::new(file), file.secret.holder());
     let mut listed: Vec<_> = file.coordinators.iter().map(|it| Server::new(Kind::Coordinator, 0, it)).collect();
     let (status, unrated, ()) = tokio::join!(status(file), unrated(file), ask_all(&mut listed, &credentials, &[]));
@@ -57,7 +57,6 @@ pub(super) async fn facts(file: &ClusterFile, path: Option<PathBuf>) -> Facts {
         ask_all(&mut servers, &credentials, &peers).await;
     }
 
-    let path = path.unwrap_or_default();
     let file = FileFacts {
         mode: fs::metadata(&path).map_or(0, |metadata| metadata.permissions().mode()),
         path,
@@ -175,7 +174,7 @@ async fn ask_gateway(url: &str) -> Result<Answer, Failure> {
         return Ok(Answer::default());
     }
     let sent = SystemTime::now();
-    let response = health::get(&address, "/").await.map_err(|error| Failure::unavailable(error.to_string()))?;
+    let response = health::get(&address, "/").await.map_err(Failure::unavailable)?;
     let date =
         response.headers().get(header::DATE).and_then(|date| httpdate::parse_http_date(date.to_str().ok()?).ok());
     // A date has whole seconds, and a server may keep one for a second.

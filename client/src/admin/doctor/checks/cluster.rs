@@ -12,8 +12,8 @@ use capstan_proto::{
 
 use super::report::{Report, Severity::*};
 use crate::{
-    doctor::facts::{Facts, Kind, Unrated},
-    output::counted,
+    admin::doctor::facts::{Facts, Kind, Unrated},
+    plural::counted,
 };
 
 /// The beginnings of the leader's warnings that have findings of their own.

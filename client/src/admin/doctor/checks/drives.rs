@@ -11,7 +11,7 @@ use super::{
     machines::examined,
     report::{Report, Severity::*, some_of},
 };
-use crate::doctor::facts::{Facts, Kind, Server};
+use crate::admin::doctor::facts::{Facts, Kind, Server};
 
 pub(super) fn check(facts: &Facts, report: &mut Report) {
     // The disks seen so far, each with its machine's id, since two nodes may share a machine. A node that does not know

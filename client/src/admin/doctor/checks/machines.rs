@@ -8,7 +8,7 @@ use super::{
     cluster::rough_duration,
     report::{Report, Severity::*, some_of},
 };
-use crate::doctor::facts::{Clock, Facts, Kind, Server};
+use crate::admin::doctor::facts::{Clock, Facts, Kind, Server};
 
 /// Each viewer, connection and data file takes a file descriptor.
 const ENOUGH_OPEN_FILES: u64 = 8192;

@@ -1,5 +1,5 @@
 //! Turns facts into findings, using no network, files or clock. A remedy that has a command in it comes from
-//! [`Remedy`].
+//! `Remedy`.
 
 mod cluster;
 mod drives;
@@ -9,10 +9,8 @@ mod report;
 #[cfg(test)]
 mod tests;
 
-use capstan_proto::remedy::Remedy;
-
 use self::report::Report;
-pub(super) use self::report::{Finding, Severity};
+pub use self::report::{Finding, Severity};
 use super::facts::Facts;
 
 /// Runs every check, and returns the findings with the most severe first.
@@ -24,18 +22,4 @@ pub(super) fn findings(facts: &Facts) -> Vec<Finding> {
     drives::check(facts, &mut report);
     report.0.sort_by_key(|finding| finding.severity);
     report.0
-}
-
-pub(super) fn no_cluster_file(error: &str) -> Finding {
-    let cause = error.split("; start one").next().unwrap_or(error);
-    Finding {
-        severity: Severity::Problem,
-        check: "cluster-file",
-        message: format!("There is no usable cluster file: {cause}."),
-        remedy: format!(
-            "{} If there is one already, name its file with --cluster or CAPSTAN_CLUSTER; each machine and \
-             coordinator keeps one in its folder.",
-            Remedy::StartCluster
-        ),
-    }
 }

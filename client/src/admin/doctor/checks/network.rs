@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use capstan_proto::{failure::Failure, remedy::Remedy, units::BitRate, v1::Reason};
-use hyper::Uri;
+use http::Uri;
 
 use super::report::{Report, Severity::*, some_of};
-use crate::doctor::facts::{Facts, Kind, Server};
+use crate::admin::doctor::facts::{Facts, Kind, Server};
 
 const OPEN_PORT: &str =
     "Open its port in the firewalls between them, and check that --advertise gives an address that all can reach.";

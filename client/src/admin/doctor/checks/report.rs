@@ -4,8 +4,10 @@ use std::fmt::Display;
 
 const MAX_NAMED: usize = 4;
 
+/// How much a finding matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Severity {
+#[non_exhaustive]
+pub enum Severity {
     /// Something does not work, or data is in danger now.
     Problem,
     /// All works, but a likely fault would cost more than it should.
@@ -15,7 +17,8 @@ pub(crate) enum Severity {
 }
 
 impl Severity {
-    pub(crate) fn name(self) -> &'static str {
+    /// The word that `capstan doctor` prints.
+    pub fn name(self) -> &'static str {
         match self {
             Self::Problem => "problem",
             Self::Warning => "warning",
@@ -24,13 +27,18 @@ impl Severity {
     }
 }
 
-#[derive(Debug)]
-pub(crate) struct Finding {
-    pub(crate) severity: Severity,
+/// One trouble, and what to do about it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finding {
+    /// How much it matters.
+    pub severity: Severity,
     /// A name for scripts, which `docs/reference/doctor.md` lists.
-    pub(crate) check: &'static str,
-    pub(crate) message: String,
-    pub(crate) remedy: String,
+    pub check: &'static str,
+    /// What is wrong, in whole sentences.
+    pub message: String,
+    /// How to mend it.
+    pub remedy: String,
 }
 
 #[derive(Default)]

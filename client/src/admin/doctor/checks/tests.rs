@@ -1,7 +1,7 @@
 use capstan_proto::{failure::Failure, v1::*};
 
 use super::{Severity::*, *};
-use crate::doctor::facts::{Answer, Clock, FileFacts, Kind, Server};
+use crate::admin::doctor::facts::{Answer, Clock, FileFacts, Kind, Server};
 
 const NODE: usize = 3;
 const DAY_S: u64 = 24 * 3600;
