@@ -1,7 +1,8 @@
 //! The options that choose a layout, and how one is reported.
 
 use anyhow::{Context, Result};
-use capstan_client::{Layout, admin::LayoutOptions};
+use capstan_client::{Layout, ObjectInfo, admin::LayoutOptions};
+use capstan_parity::GroupShape;
 use capstan_proto::{limits::MAX_COPIES, names::excerpt};
 use clap::{Args, ValueEnum, value_parser};
 use serde_json::{Value, json};
@@ -35,13 +36,16 @@ pub(crate) struct LayoutArgs {
     /// If chunked: the blocks that a run shares with the one before
     #[arg(long, value_name = "BLOCKS", requires = "chunk")]
     overlap: Option<u32>,
+    /// Groups of K blocks with M parity blocks, in place of copies; 4+2 survives two failures in 1.5 times the room
+    #[arg(long, value_name = "K+M", value_parser = parity, conflicts_with_all = ["layout", "width", "chunk"])]
+    parity: Option<Layout>,
 }
 
 impl LayoutArgs {
     /// The layout that was chosen, if any. An option that only one layout has, such as `--width`, chooses that layout.
     pub(crate) fn layout(&self) -> Result<Option<Layout>> {
         let implied = self.width.map(|_| Kind::Striped).or(self.chunk.map(|_| Kind::Chunked));
-        let Some(kind) = self.layout.or(implied) else { return Ok(None) };
+        let Some(kind) = self.layout.or(implied) else { return Ok(self.parity) };
         if self.width.is_some() && kind != Kind::Striped {
             return Err(Stop::usage("--width is only for --layout striped"));
         }
@@ -66,10 +70,34 @@ fn copies(text: &str) -> Result<f64> {
     copies.with_context(|| format!("{} is not a number of copies from 1 to {MAX_COPIES}", excerpt(text)))
 }
 
+pub(crate) fn parity(text: &str) -> Result<Layout> {
+    let numbers = text.split_once('+').and_then(|(data, parity)| Some((data.parse().ok()?, parity.parse().ok()?)));
+    let (data, parity) = numbers.with_context(|| format!("{} is not a parity such as 4+2", excerpt(text)))?;
+    GroupShape::new(data, parity)?;
+    Ok(Layout::Parity { data, parity })
+}
+
+/// The room that an object takes once the cluster has converted it, as a multiple of its size.
+pub(crate) fn room(object: &ObjectInfo) -> f64 {
+    match object.layout {
+        Layout::Parity { data, parity } if object.blocks > 1 => {
+            let parity_bytes = f64::from(object.blocks.div_ceil(data) * parity) * f64::from(object.block_bytes);
+            (1.0 + parity_bytes / object.size as f64).min(object.copies)
+        }
+        _ => object.copies,
+    }
+}
+
+/// How an object or a bucket is protected, such as "2 copies" or "parity 4+2".
+pub(crate) fn protection(layout: Layout, copies: f64) -> String {
+    if matches!(layout, Layout::Parity { .. }) { layout.to_string() } else { copies_in_words(copies) }
+}
+
 pub(crate) fn to_json(layout: Layout) -> Value {
     match layout {
         Layout::Striped { width } => json!({ "name": "striped", "width": width }),
         Layout::Chunked { chunk, overlap } => json!({ "name": "chunked", "chunk": chunk, "overlap": overlap }),
+        Layout::Parity { data, parity } => json!({ "name": "parity", "data": data, "parity": parity }),
         other => json!({ "name": other.to_string() }),
     }
 }

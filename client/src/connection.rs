@@ -28,6 +28,8 @@ use crate::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// The memory that all of a client's readers together may borrow, to read further ahead than their own allowance.
 const SPARE_BUFFER_BYTES: u32 = 256 * MIB;
+/// How many blocks are decoded at once for readers with no lease. Each holds its whole group meanwhile.
+const UNRESERVED_DECODINGS: usize = 8;
 
 /// What a gateway adds to a connection. Other programs use the default.
 #[derive(Default)]
@@ -53,6 +55,8 @@ pub struct Connection {
     pub(crate) permits: Permits,
     pub(crate) cache: Option<Arc<dyn ReadCache>>,
     pub(crate) spare_buffer: Arc<Semaphore>,
+    /// Turns to decode a block, for readers that have no memory reserved for it.
+    pub(crate) decoding_turns: Semaphore,
     _renewal: AbortOnDropHandle<()>,
     _rotation: AbortOnDropHandle<((), ())>,
 }
@@ -101,6 +105,7 @@ impl Connection {
             router: Router::start(coordinators.clone()),
             maps: MapCache::default(),
             spare_buffer: Arc::new(Semaphore::new(SPARE_BUFFER_BYTES as usize)),
+            decoding_turns: Semaphore::new(UNRESERVED_DECODINGS),
             _renewal: AbortOnDropHandle::new(tokio::spawn(renewal)),
             _rotation: AbortOnDropHandle::new(tokio::spawn(rotation)),
             coordinators,

@@ -22,6 +22,7 @@ use parking_lot::Mutex;
 
 use crate::{
     Result,
+    kept::KeptGroup,
     session::{LeaseGuard, LeaseRequest},
     version::OpenVersion,
 };
@@ -35,6 +36,8 @@ pub(crate) struct Grant {
     is_lapsed: Arc<AtomicBool>,
     /// The ids of the lease's live players, oldest first.
     uses: Mutex<Vec<u64>>,
+    /// The parity group that the stream is in. It outlasts a player, since a viewer may ask for one range after another.
+    group: Mutex<Option<Arc<KeptGroup>>>,
 }
 
 /// The leader's answer to a request for a lease.
@@ -95,7 +98,8 @@ impl Grant {
         let index = OptionFuture::from((version.info.size > SMALL_OBJECT_BYTES).then(|| version.try_load_index()));
         join(version.load_map(), index).await.0?;
         let Admission { id, terms, backing, is_lapsed } = admission;
-        Ok(Arc::new(Self { version: version.clone(), id, rate, terms, backing, is_lapsed, uses: Mutex::default() }))
+        let (uses, group) = Default::default();
+        Ok(Arc::new(Self { version: version.clone(), id, rate, terms, backing, is_lapsed, uses, group }))
     }
 
     pub(crate) fn begin_use(self: &Arc<Self>) -> LeaseUse {
@@ -169,6 +173,14 @@ impl LeaseUse {
     /// The number of blocks that are read together.
     pub(crate) fn width(&self) -> u32 {
         self.grant.terms.width.max(1)
+    }
+
+    /// Notes the parity group that the stream has reached, and has its reads kept if the lease has memory for that.
+    pub(crate) fn enter(&self, group: &Arc<KeptGroup>) {
+        if self.grant.terms.group_bytes > 0 && self.is_covered() {
+            group.reserve();
+        }
+        *self.grant.group.lock() = Some(group.clone());
     }
 
     pub(crate) fn has_time_slot(&self) -> bool {

@@ -46,6 +46,7 @@ mod grant;
 mod info;
 #[doc(hidden)]
 pub mod internal;
+mod kept;
 mod layout;
 mod leader;
 mod lease;
@@ -78,7 +79,7 @@ pub use client::Client;
 pub use error::{Error, Result};
 pub use events::{Event, EventFilter};
 pub use info::{Access, BucketInfo, ObjectInfo, Trash};
-pub use layout::{BlockInfo, Layout};
+pub use layout::{BlockInfo, GroupInfo, Layout};
 pub use lease::Lease;
 pub use listing::Entry;
 pub use object::Object;

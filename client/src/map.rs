@@ -3,16 +3,21 @@
 
 use std::{
     collections::{HashMap, VecDeque},
+    ops::Range,
     sync::{Arc, Weak},
     time::Duration,
 };
 
 use capstan_media::Index;
-use capstan_proto::ids::{BlockId, DiskId};
+use capstan_parity::{CODE, GroupShape};
+use capstan_proto::{
+    ids::{BlockId, DiskId},
+    v1,
+};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::permits::Permit;
+use crate::{kept::KeptGroups, permits::Permit};
 
 /// After a failed read a map is fetched again unless it is younger than this.
 pub(crate) const SUSPECT_AGE: Duration = Duration::from_millis(500);
@@ -28,6 +33,39 @@ pub(crate) struct Block {
     pub(crate) checksum: u32,
     pub(crate) disks: Box<[DiskId]>,
     pub(crate) permit: Permit,
+    pub(crate) group: Option<Arc<Group>>,
+}
+
+/// The parity group of some consecutive blocks.
+#[derive(Debug)]
+pub(crate) struct Group {
+    pub(crate) first: BlockId,
+    pub(crate) shape: GroupShape,
+    /// The positions of the data blocks in the map.
+    pub(crate) data: Range<usize>,
+    /// Their offsets mean nothing.
+    pub(crate) parity: Vec<Block>,
+}
+
+/// Finds the positions in the map at which a run's groups begin, when the run itself begins at `position`.
+pub(crate) fn groups_of(run: &mut v1::BlockRun, position: usize) -> impl Iterator<Item = (usize, v1::ParityGroup)> {
+    let first_index = run.first_index;
+    run.groups.drain(..).filter_map(move |it| Some((position + it.first_index.checked_sub(first_index)? as usize, it)))
+}
+
+/// Gives blocks the group that begins at `position`. One that this release cannot decode is left out.
+pub(crate) fn add_group(blocks: &mut [Block], position: usize, wire: v1::ParityGroup) {
+    let (shape, data) =
+        (GroupShape::new(wire.data_blocks, wire.parity.len() as u32), position..position + wire.data_blocks as usize);
+    let (Ok(shape), Some(members), CODE) = (shape, blocks.get_mut(data.clone()), wire.code) else { return };
+    let Block { id: first, permit, .. } = &members[0];
+    let parity =
+        shape.parity_ids(*first).zip(wire.parity).map(|(id, v1::BlockRecord { length, checksum, disk_ids })| {
+            let disks = disk_ids.into_iter().map(DiskId).collect();
+            Block { id, start: 0, length, checksum, disks, permit: permit.clone(), group: None }
+        });
+    let group = Arc::new(Group { first: *first, shape, data, parity: parity.collect() });
+    members.iter_mut().for_each(|block| block.group = Some(group.clone()));
 }
 
 impl Block {
@@ -51,6 +89,8 @@ pub(crate) struct Map {
     pub(crate) index: Mutex<Option<Arc<TitleIndex>>>,
     /// Set once the index has been fetched, to whether it was final by then. It is locked for the length of a fetch.
     pub(crate) index_fetched: tokio::sync::Mutex<Option<bool>>,
+    /// What readers have in memory of the parity groups that they are in.
+    pub(crate) kept: KeptGroups,
 }
 
 /// An index, with a figure that takes a pass over it to work out.
@@ -76,6 +116,11 @@ impl Map {
     /// The position in the map of the block that holds the byte at `offset`.
     pub(crate) fn number_at(&self, offset: u64) -> usize {
         number_at(&self.blocks.lock(), offset)
+    }
+
+    /// A group's data blocks and then its parity blocks.
+    pub(crate) fn members(&self, group: &Group) -> Vec<Block> {
+        [self.blocks.lock().get(group.data.clone()).unwrap_or_default(), &group.parity].concat()
     }
 
     pub(crate) fn blocks(&self) -> Vec<Block> {

@@ -64,7 +64,7 @@ struct Disk {
     /// The length of the disk's queue as last reported, plus the reads sent since.
     queued_reads: u32,
     reported: Instant,
-    distrusted_until: Instant,
+    failed_at: Option<Instant>,
 }
 
 impl Nodes {
@@ -85,7 +85,7 @@ impl Nodes {
                 let Ok(connected) = self.connect(address) else { continue };
                 state.nodes.insert(node, Arc::new(connected));
             }
-            let fresh = || Disk { place: place.clone(), queued_reads: 0, reported: now, distrusted_until: now };
+            let fresh = || Disk { place: place.clone(), queued_reads: 0, reported: now, failed_at: None };
             state.disks.entry(DiskId(*disk_id)).or_insert_with(fresh).place.clone_from(place);
         }
     }
@@ -129,8 +129,16 @@ impl Nodes {
     /// Moves copies that failed lately to the end. The leader may not know yet, or may reach a
     /// node that this client cannot.
     pub(crate) fn put_distrusted_last(&self, copies: &mut [DiskId]) {
-        let (state, now) = (self.state.lock(), Instant::now());
-        copies.sort_by_key(|id| state.disks.get(id).is_none_or(|disk| disk.distrusted_until > now));
+        copies.sort_by_cached_key(|&id| self.is_distrusted(id));
+    }
+
+    pub(crate) fn is_distrusted(&self, disk: DiskId) -> bool {
+        self.has_failed_within(disk, DISTRUST)
+    }
+
+    /// A disk that has left the cluster counts as failed.
+    pub(crate) fn has_failed_within(&self, disk: DiskId, time: Duration) -> bool {
+        self.state.lock().disks.get(&disk).is_none_or(|disk| disk.failed_at.is_some_and(|at| at.elapsed() < time))
     }
 
     pub(crate) fn note_queue(&self, disk: DiskId, queue: &v1::QueueReport) {
@@ -141,7 +149,7 @@ impl Nodes {
 
     pub(crate) fn distrust(&self, disk: DiskId) {
         if let Some(disk) = self.state.lock().disks.get_mut(&disk) {
-            disk.distrusted_until = Instant::now() + DISTRUST;
+            disk.failed_at = Some(Instant::now());
         }
     }
 }

@@ -14,7 +14,7 @@ use capstan_proto::{
 };
 
 use crate::{
-    BlockInfo, Error, Lease, ObjectInfo, PlayOptions, Player, Reader, Result,
+    BlockInfo, Error, GroupInfo, Lease, ObjectInfo, PlayOptions, Player, Reader, Result,
     connection::Connection,
     grant::Grant,
     read::{Pipeline, Service},
@@ -96,7 +96,12 @@ impl Object {
         let blocks = self.version.map.blocks().into_iter().map(|block| {
             let mut disk_ids: Vec<_> = block.disks.iter().map(|disk| disk.0).collect();
             disk_ids.sort_unstable();
-            BlockInfo { offset: block.start, length: block.length, disk_ids }
+            let group = block.group.filter(|group| group.first == block.id).map(|group| GroupInfo {
+                data_blocks: group.data.len() as u32,
+                parity_length: group.parity[0].length,
+                parity_disk_ids: group.parity.iter().map(|it| it.disks.iter().map(|disk| disk.0).collect()).collect(),
+            });
+            BlockInfo { offset: block.start, length: block.length, disk_ids, group }
         });
         Ok(blocks.collect())
     }

@@ -22,7 +22,7 @@ use crate::{
     Error, ObjectInfo, Result,
     connection::Connection,
     leader::TIMEOUT,
-    map::{Block, Map, TitleIndex},
+    map::{self, Block, Map, TitleIndex},
     session::{Hold, QUIET_MAP_AGE},
 };
 
@@ -168,9 +168,15 @@ impl OpenVersion {
         };
         let reply = self.connection.leader(TIMEOUT, get).await?;
         self.connection.nodes.learn(&reply.disks);
-        let records = reply.runs.into_iter().flat_map(|run| run.blocks);
-        for (block, record) in self.map.blocks.lock().iter_mut().skip(first).zip(records) {
-            block.disks = record.disk_ids.into_iter().map(DiskId).collect();
+        let (mut blocks, mut position) = (self.map.blocks.lock(), first);
+        for mut run in reply.runs {
+            // A group that has been dissolved stays until the whole map is fetched. It can only fail to help.
+            map::groups_of(&mut run, position).for_each(|(at, group)| map::add_group(&mut blocks, at, group));
+            let start = position;
+            position += run.blocks.len();
+            for (block, record) in blocks.iter_mut().skip(start).zip(run.blocks) {
+                block.disks = record.disk_ids.into_iter().map(DiskId).collect();
+            }
         }
         Ok(())
     }
@@ -187,14 +193,15 @@ impl OpenVersion {
     /// Asks the leader for the whole map, one page at a time.
     async fn fetch_blocks(&self) -> Result<Vec<Block>> {
         let (connection, object, permit) = (&self.connection, &self.info, self.map.permit.lock().clone());
-        let mut blocks: Vec<Block> = Vec::new();
+        let (mut blocks, mut groups) = (Vec::<Block>::new(), Vec::new());
         while blocks.len() < object.blocks as usize {
             let (version_id, permit) = (object.version, permit.bytes());
             let request = &v1::GetMapRequest { version_id, skip_blocks: blocks.len() as u32, permit };
             let reply =
                 connection.catalogue(TIMEOUT, |mut rpc| async move { rpc.get_map(request.clone()).await }).await?;
             connection.nodes.learn(&reply.disks);
-            for run in reply.runs {
+            for mut run in reply.runs {
+                groups.extend(map::groups_of(&mut run, blocks.len()));
                 let permit = connection.permits.track(run.blob_id, Access::Read, run.permit);
                 for (record, index) in run.blocks.into_iter().zip(run.first_index..) {
                     blocks.push(Block {
@@ -204,6 +211,7 @@ impl OpenVersion {
                         checksum: record.checksum,
                         disks: record.disk_ids.into_iter().map(DiskId).collect(),
                         permit: permit.clone(),
+                        group: None,
                     });
                 }
             }
@@ -214,6 +222,7 @@ impl OpenVersion {
         if (blocks.len(), blocks.last().map_or(0, Block::end)) != (object.blocks as usize, object.size) {
             return Err(Error::Other(format!("the map of {} does not match its size", object.quoted_name())));
         }
+        groups.into_iter().for_each(|(position, group)| map::add_group(&mut blocks, position, group));
         Ok(blocks)
     }
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use capstan_proto::{
     failure::Failure,
-    v1::{Member, Reason, Version},
+    v1::{Layout, Member, Reason, Version, layout},
 };
 
 use crate::{catalogue::queries, fleet::SharedFleet, playback::Streams, replicated::ReplicatedCatalogue};
@@ -63,6 +63,14 @@ impl Releases {
     /// Like `check_all_upgraded`, for an action that concerns only the catalogue. It passes once that is upgraded.
     pub(crate) async fn check_new_formats(&self, action: &str) -> Result<(), Failure> {
         if self.is_past_0_1_0().await? { Ok(()) } else { self.check_all_upgraded(action).await }
+    }
+
+    /// Refuses a layout that members of 0.1.0 could not maintain, while there are any.
+    pub(crate) async fn check_layout(&self, layout: Option<Layout>) -> Result<(), Failure> {
+        match layout.and_then(|layout| layout.shape) {
+            Some(layout::Shape::Parity(_)) => self.check_new_formats("parity").await,
+            _ => Ok(()),
+        }
     }
 
     /// Whether the leader may, of its own accord, store what 0.1.0 cannot read. Nodes and gateways count too, since any

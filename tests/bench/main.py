@@ -23,6 +23,7 @@ from mount import mount
 from old_versions import old_versions
 from one_disk import capacity, churn, schedulers
 from packaged import packaged
+from parity import parity, parity_peers
 from peaks import peaks
 from peers import peer_clusters, peers
 from renaming import renaming
@@ -53,6 +54,8 @@ ON_BENCHMARKS_PAGE = (
     mount,
     resync,
     layouts,
+    parity,
+    parity_peers,
     simulator,
 )
 # These use one stocked cluster for as long as they follow one another.
@@ -91,7 +94,7 @@ def main() -> None:
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (everything but the soak)")
     parser.add_argument("--dir", type=Path, default=ROOT / "target", help="where to put 35 GiB of disks")
-    rows_help = "of churn, habits, holding, mixed, mount, packaged, layouts, speed, followers and streams, only rows with this in their name"
+    rows_help = "of churn, habits, holding, mixed, mount, packaged, layouts, parity, speed, followers and streams, only rows with this in their name"
     parser.add_argument("--row", action="append", default=[], help=rows_help)
     parser.add_argument("--minutes", type=float, default=30, help="the length of the soak (30)")
     args = parser.parse_args()

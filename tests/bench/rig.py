@@ -109,7 +109,7 @@ def spindle(path: Path, size: str) -> Iterator[Spindle]:
 
 
 @contextmanager
-def filling(disks: Sequence[Spindle], calm_seconds: float = CALM_SECONDS) -> Iterator[None]:
+def filling(disks: Sequence[Spindle], calm_seconds: float = CALM_SECONDS, slowness: int = 1) -> Iterator[None]:
     """The disks have no delays inside; afterwards they are real again, with nothing cached."""
     for disk in disks:
         disk.tell("speed", "0")
@@ -117,7 +117,7 @@ def filling(disks: Sequence[Spindle], calm_seconds: float = CALM_SECONDS) -> Ite
     drop_page_cache()
     await_calm([Path(f"{disk.path}.spindle/image") for disk in disks], calm_seconds)
     for disk in disks:
-        disk.tell("speed", "1")
+        disk.tell("speed", str(slowness))
 
 
 def await_calm(files: Sequence[Path], calm_seconds: float) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -53,9 +54,11 @@ class Store(ExitStack, ABC):
     # False if adding a node means restarting the others.
     can_grow = True
 
-    def __init__(self, home: Path) -> None:
+    def __init__(self, home: Path, has_parity: bool = False) -> None:
+        """With parity it needs six disks, and uses 4+2 or the nearest that it has."""
         super().__init__()
-        self.home = home
+        self.home, self.has_parity = home, has_parity
+        self.node_pids: list[int] = []
         home.mkdir(parents=True, exist_ok=True)
 
     @abstractmethod
@@ -72,11 +75,23 @@ class Store(ExitStack, ABC):
     def settle(self) -> None:
         """Gets ready for the next crowd."""
 
+    def encode(self) -> None:
+        """Gives parity to what has been stored, if that does not happen as it is written."""
+
+    def kill_last_node(self) -> None:
+        os.kill(self.node_pids[-1], signal.SIGKILL)
+
 
 class Capstan(Store):
     def start(self, disks: Sequence[Path]) -> None:
         self.cluster = self.enter_context(Cluster(self.home))
         self.cluster.start(disks)
+        self.node_pids = [node.pid for node in self.cluster.nodes]
+        if self.has_parity:
+            self.cluster.run("bucket", "set", "media", "--parity", "4+2")
+
+    def encode(self) -> None:
+        self.cluster.run("wait")
 
     def put(self, name: str, content: bytes) -> str:
         command = self.cluster.command("put", "-", f"media/{name}", "--bitrate", "8Mbps")
@@ -97,9 +112,10 @@ class SeaweedFS(Store):
     VOLUME_MIB = 512
 
     def start(self, disks: Sequence[Path]) -> None:
-        self.servers = 0
+        self.servers, self.disks = 0, disks
         options = [f"-mdir={self.home}", "-telemetry=false", "-peers=none", "-volumePreallocate"]
-        options += [f"-volumeSizeLimitMB={self.VOLUME_MIB}", f"-defaultReplication=00{int(len(disks) > 1)}"]
+        further_copies = int(len(disks) > 1 and not self.has_parity)
+        options += [f"-volumeSizeLimitMB={self.VOLUME_MIB}", f"-defaultReplication=00{further_copies}"]
         # Growing by one volume at a time keeps a title's chunks together, and leaves few volumes part empty.
         growth = {f"WEED_MASTER_VOLUME_GROWTH_COPY_{copies}": "1" for copies in (1, 2)}
         master_port, self.master = self.serve("master", options, growth)
@@ -130,7 +146,9 @@ class SeaweedFS(Store):
         self.servers += 1
         self.callback(Path(f"/tmp/seaweedfs-{role}-grpc-{grpc}.sock").unlink, missing_ok=True)
         self.last_process = self.enter_context(ExitStack())
-        self.last_process.enter_context(running(self.home / f"{role}{self.servers}.log", command, variables))
+        pid = self.last_process.enter_context(running(self.home / f"{role}{self.servers}.log", command, variables))
+        if role == "volume":
+            self.node_pids.append(pid)
         wait_until(f"SeaweedFS's {role}", lambda: is_listening(http) and is_listening(grpc))
         return http, f"127.0.0.1:{http}.{grpc}"
 
@@ -143,6 +161,19 @@ class SeaweedFS(Store):
         # The master refuses writes now and then, while it makes a volume.
         wait_until("SeaweedFS to store", lambda: ask(self.port, "PUT", f"/{name}", content) is not None)
         return f"http://127.0.0.1:{self.port}/{name}"
+
+    def encode(self) -> None:
+        """Its code is 10+4, which on six servers survives any one."""
+        commands = "lock\nec.encode -collection=^$ -fullPercent=0 -quietFor=1s\nunlock\n"
+        shell = ["weed", "shell", f"-master={self.master}"]
+
+        def is_encoded() -> bool:
+            environment = bare_environment(self.home)
+            with (self.home / "shell.log").open("a") as log:
+                subprocess.run(shell, input=commands.encode(), stdout=log, stderr=log, env=environment, check=False)
+            return not any(file.stat().st_size > 1 << 20 for disk in self.disks for file in disk.glob("*.dat"))
+
+        wait_until("SeaweedFS to encode its volumes", is_encoded, 600)
 
     def grow(self, disk: Path) -> None:
         address = self.add_volume_server(disk).rsplit(".", 1)[0].encode()
@@ -162,12 +193,13 @@ class MinIO(Store):
         variables = {"MINIO_ROOT_USER": key["access_key"], "MINIO_ROOT_PASSWORD": key["secret_key"]}
         variables |= {"MINIO_UPDATE": "off", "MINIO_BROWSER": "off", "MINIO_CALLHOME_ENABLE": "off"}
         variables |= {"MINIO_SCANNER_SPEED": "slowest"}
+        variables |= {"MINIO_STORAGE_CLASS_STANDARD": "EC:2"} if self.has_parity else {}
         hosts = [f"http://127.0.0.1:{port}" if len(disks) > 1 else "" for port in ports]
         drives = [f"{host}{disk}/minio" for host, disk in zip(hosts, disks, strict=True)]
         for port, disk in zip(ports, disks, strict=True):
             (disk / "minio").mkdir()
             command = ["minio", "server", "--address", f"127.0.0.1:{port}", *drives]
-            self.enter_context(running(self.home / f"{port}.log", command, variables))
+            self.node_pids.append(self.enter_context(running(self.home / f"{port}.log", command, variables)))
         self.s3 = self.enter_context(closing(Connection(f"127.0.0.1:{ports[0]}", key)))
         wait_until("MinIO", self.makes_bucket)
         statement = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::media/*"}

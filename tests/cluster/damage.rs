@@ -6,12 +6,12 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const BLOCK: u64 = 256 * KIB;
+pub(crate) const BLOCK: u64 = 256 * KIB;
 const CHUNK: u64 = 64 * KIB;
 const OPTIONS: &str = "--block-size 256KiB";
 
 /// Flips a byte of `film` wherever a disk has it, at each of these offsets. Returns whether it had any.
-fn rot(cluster: &Cluster, disk: usize, film: &Data, offsets: impl IntoIterator<Item = u64>) -> bool {
+pub(crate) fn rot(cluster: &Cluster, disk: usize, film: &Data, offsets: impl IntoIterator<Item = u64>) -> bool {
     let name = format!("disk-{disk}/data.00000");
     let (stored, file) = (cluster.read(&name), OpenOptions::new().write(true).open(cluster.path(&name)).unwrap());
     let mut has_found = false;

@@ -34,6 +34,7 @@ mod names;
 mod open_uploads;
 mod outages;
 mod packaged;
+mod parity;
 mod planning;
 mod platter;
 mod playing;

@@ -15,7 +15,7 @@ const FILMS: [(&str, &[u8]); 3] = [
     ("film.ts", include_bytes!("../../media/src/fixtures/film.ts")),
 ];
 
-fn begin(cluster: &Cluster, key: &str) -> UploadName {
+pub(crate) fn begin(cluster: &Cluster, key: &str) -> UploadName {
     cluster
         .block_on(store::create_multipart(cluster.client(), "media", key, Description::default(), Fields::new()))
         .unwrap()
@@ -29,7 +29,7 @@ fn put_part(cluster: &Cluster, upload: &UploadName, number: u32, bytes: &[u8]) -
     })
 }
 
-fn complete(
+pub(crate) fn complete(
     cluster: &Cluster,
     upload: &UploadName,
     parts: &[(u32, String)],
@@ -44,7 +44,12 @@ fn complete(
 }
 
 /// Each piece is a part, and they are sent last first.
-fn put_parts(cluster: &Cluster, upload: &UploadName, bytes: &[u8], piece_bytes: usize) -> Vec<(u32, String)> {
+pub(crate) fn put_parts(
+    cluster: &Cluster,
+    upload: &UploadName,
+    bytes: &[u8],
+    piece_bytes: usize,
+) -> Vec<(u32, String)> {
     let pieces = bytes.chunks(piece_bytes).enumerate().rev();
     let mut parts: Vec<_> = pieces.map(|(at, piece)| put_part(cluster, upload, 2 * at as u32 + 1, piece)).collect();
     parts.reverse();

@@ -69,6 +69,27 @@ fn restoring_an_old_backup_discards_nothing_that_came_later() {
 }
 
 #[test]
+fn backups_from_before_and_after_a_conversion_to_parity_both_give_every_byte_and_leak_nothing() {
+    let mut cluster = Cluster::start(Shape { nodes: 3, ..Shape::SMALL });
+    let film = cluster.store("film", Data::new(2 * MIB), SMALL_BLOCKS);
+    for line in ["backup copies.backup", "relayout media/film --parity 2+1", "wait", "backup parity.backup"] {
+        cluster.capstan(line).ok();
+    }
+    for (name, blocks) in [("copies", 64), ("parity", 48)] {
+        let lost = cluster.coordinators.last_mut().unwrap();
+        lost.kill();
+        let place = format!("--dir {name} --listen {}", lost.address);
+        replace(&mut cluster, &format!("coordinator {place} --cluster {} --restore {name}.backup", Cluster::FILE));
+        cluster.await_disks_up(3);
+        cluster.capstan("wait").ok();
+        cluster.capstan("verify").ok();
+        assert_eq!(cluster.disk_total("blocks"), blocks, "{name}");
+    }
+    cluster.nodes[0].kill();
+    cluster.expect("film", &film);
+}
+
+#[test]
 fn unknown_blocks_go_only_by_their_exact_count_and_take_nothing_else_along() {
     let mut cluster = Cluster::start(Shape::SMALL);
     let film = cluster.store("film", Data::new(MIB), SMALL_BLOCKS);

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, ops::Range, slice, thread, time::Duration};
 
 use crate::{
-    harness::{Cluster, KIB, Server, Shape, setting, wait_for, wait_until},
+    harness::{Cluster, Data, KIB, MIB, Server, Shape, setting, wait_for, wait_until},
     history::{History, Load},
     rigs::{Spindle, sandbox_for_spindles},
 };
@@ -112,6 +112,35 @@ fn power_cuts_lose_nothing_that_was_acknowledged() {
     assert!(tally.writes_in_doubt > 0, "no cut came in the middle of a write");
     room.cluster.answered("wait --timeout 100s").ok();
     room.cluster.verdict().ok();
+}
+
+#[test]
+fn power_cuts_in_the_middle_of_conversions_lose_nothing_and_leak_nothing() {
+    let mut room = Room::new();
+    let film = room.cluster.store("film", Data::new(48 * MIB), "--block-size 512KiB");
+    for (layout, blocks) in [("--parity 2+1", 144), ("--copies 2", 192)] {
+        room.cluster.answered(&format!("relayout media/film {layout}")).ok();
+        // The first cut comes while blocks are being written, and the second just after the map has taken them in.
+        for has_switched in [false, true] {
+            let written = room.cluster.node_total("capstan_node_stored_bytes_total");
+            wait_until("the conversion has got that far", || match has_switched {
+                false => room.cluster.node_total("capstan_node_stored_bytes_total") > written,
+                true => room.cluster.capstan("stat media/film").json()["stored_bytes"] == blocks * 512 * KIB,
+            });
+            room.at_once(&EVERYTHING, Spindle::cut_power);
+            room.servers(&EVERYTHING).for_each(Server::lose_power);
+            room.at_once(&EVERYTHING, Spindle::restore_power);
+            room.servers(&EVERYTHING).for_each(Server::restart);
+            room.cluster.await_disks_up(NODES.len());
+            room.cluster.verdict().ok();
+        }
+        room.cluster.answered("wait --timeout 100s").ok();
+        assert_eq!(room.cluster.disk_total("blocks"), blocks);
+        room.cluster.nodes[0].kill();
+        room.cluster.expect("film", &film);
+        room.cluster.nodes[0].restart();
+        room.cluster.await_disks_up(NODES.len());
+    }
 }
 
 /// What the audit finds when these machines' syncs do nothing.

@@ -110,7 +110,8 @@ fn settings_of(bucket: &BucketInfo) -> Vec<String> {
     });
     let prefixes: Vec<_> = bucket.public_prefixes.iter().map(|prefix| format!("{prefix:?}")).collect();
     let policy = (!prefixes.is_empty()).then(|| format!("public under {}", prefixes.join(" and ")));
-    [policy, trash, lock, old].into_iter().flatten().chain(bucket_limits::facts(bucket)).collect()
+    let parity = matches!(bucket.layout, capstan_client::Layout::Parity { .. }).then(|| bucket.layout.to_string());
+    [parity, policy, trash, lock, old].into_iter().flatten().chain(bucket_limits::facts(bucket)).collect()
 }
 
 fn to_json(bucket: &BucketInfo) -> Value {

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use capstan_client::{Access, BucketInfo, Client, Trash};
+use capstan_client::{Access, BucketInfo, Client, Layout, Trash, admin::LayoutOptions};
 use capstan_proto::units::parse_duration;
 use clap::{ArgGroup, Args};
 
 use super::bucket_limits::LimitArgs;
-use crate::values;
+use crate::{layout, values};
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("settings").required(true).multiple(true)))]
@@ -25,6 +25,9 @@ pub(crate) struct SetArgs {
     /// Keep what is deleted or overwritten for this long, so that `capstan undelete` can bring it back; or forever, or off
     #[arg(long, group = "settings", value_name = "TIME", value_parser = parse_trash)]
     pub(super) trash: Option<Trash>,
+    /// Give new objects groups of K blocks with M parity blocks; `capstan relayout` changes those that are stored
+    #[arg(long, group = "settings", value_name = "K+M", value_parser = layout::parity)]
+    parity: Option<Layout>,
     #[command(flatten)]
     pub(super) limits: LimitArgs,
 }
@@ -34,6 +37,9 @@ impl SetArgs {
     pub(super) async fn apply(self, client: &Client) -> Result<BucketInfo> {
         // This may ask, so it comes before any other change.
         self.limits.confirm(client, &self.name, self.trash).await?;
+        if let Some(parity) = self.parity {
+            client.admin().set_bucket_layout(&self.name, LayoutOptions::new().layout(parity)).await?;
+        }
         if let Some(trash) = self.trash {
             client.set_trash(&self.name, trash).await?;
         }

@@ -1,7 +1,7 @@
 //! `capstan ls` and `capstan stat`.
 
 use anyhow::Result;
-use capstan_client::ObjectInfo;
+use capstan_client::{Layout, ObjectInfo};
 use capstan_proto::units::format_bytes;
 use clap::Args;
 
@@ -75,6 +75,16 @@ impl Stat {
             String::new()
         };
         let moving = object.old_layout.map(|old| format!("; still moving from {old}")).unwrap_or_default();
+        let (stored_bytes, (groups, grouped)) = (block_map::stored_bytes(&blocks), block_map::groups(&blocks));
+        let copies = match (object.layout, blocks.len() as u64 - grouped) {
+            (Layout::Parity { .. }, plain) if groups > 0 => {
+                let rest =
+                    if plain > 0 { format!("; {} in copies", output::counted(plain, "block")) } else { String::new() };
+                format!("1{extra}, in {}{rest}", output::counted(groups, "parity group"))
+            }
+            _ => format!("{}{extra}", layout::round_copies(object.copies)),
+        };
+        let room = stored_bytes as f64 / object.size.max(1) as f64;
         let facts = [
             ("name", place.to_string()),
             ("size", format!("{} ({} bytes)", format_bytes(object.size), object.size)),
@@ -82,8 +92,9 @@ impl Stat {
             ("duration", or_absent(object.duration.map(output::clock))),
             ("bit rate", or_absent(object.bit_rate)),
             ("peak bit rate", or_absent(object.peak_bit_rate)),
-            ("copies", format!("{}{extra}", layout::round_copies(object.copies))),
+            ("copies", copies),
             ("layout", format!("{}{moving}", object.layout)),
+            ("room", format!("{}, or {room:.2} times its size", format_bytes(stored_bytes))),
             ("blocks", format!("{}, of up to {}", object.blocks, format_bytes(object.block_bytes.into()))),
             ("modified", output::date(object.modified)),
             ("version", output::hex(object.version)),
@@ -95,6 +106,8 @@ impl Stat {
         let (mut json, mut lines) = (to_json(object), output::table(rows));
         json["tags"] = serde_json::json!(object.tags);
         json["extra_copies"] = object.extra_copies.into();
+        json["stored_bytes"] = stored_bytes.into();
+        json["parity_groups"] = groups.into();
         json["old_layout"] = object.old_layout.map(layout::to_json).into();
         json["disks"] = block_map::disks_to_json(&opened, &blocks);
         lines.extend(block_map::picture(&opened, &blocks));

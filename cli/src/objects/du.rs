@@ -47,7 +47,7 @@ pub(super) struct Usage {
 impl Usage {
     pub(super) fn of(object: &ObjectInfo) -> Self {
         let objects = u64::from(object.size > 0 || !object.key.ends_with('/'));
-        let stored_bytes = (object.size as f64 * object.copies).round() as u64;
+        let stored_bytes = (object.size as f64 * crate::layout::room(object)).round() as u64;
         Self { objects, bytes: object.size, stored_bytes, ..Self::default() }
     }
 

@@ -141,7 +141,7 @@ impl Put {
 
 fn summary(object: &ObjectInfo) -> String {
     let rate = object.bit_rate.map_or_else(|| "no bit rate".to_owned(), |rate| rate.to_string());
-    let copies = layout::copies_in_words(object.copies);
+    let copies = layout::protection(object.layout, object.copies);
     format!("stored {}/{} ({}, {rate}, {copies})", object.bucket, object.key, format_bytes(object.size))
 }
 

@@ -66,6 +66,17 @@ pub(super) fn to_text(status: &MaintenanceStatus, delay: &str) -> String {
     text + if status.paused { "; rebalancing is paused" } else { "" }
 }
 
+/// Says how much is stored with parity, and in what room. It is empty if nothing is.
+pub(super) fn parity_to_text(status: &MaintenanceStatus) -> String {
+    let MaintenanceStatus { grouped_bytes, parity_bytes, ungrouped_bytes, .. } = *status;
+    let room = (grouped_bytes + parity_bytes) as f64 / grouped_bytes as f64;
+    let facts =
+        [(grouped_bytes, format!("in {room:.2} times the room")), (ungrouped_bytes, "still in copies".to_owned())];
+    let facts =
+        facts.iter().filter(|(bytes, _)| *bytes > 0).map(|(bytes, fact)| format!("{} {fact}", format_bytes(*bytes)));
+    facts.collect::<Vec<_>>().join(", and ")
+}
+
 pub(super) fn to_json(status: &MaintenanceStatus, delay: &str) -> Value {
     json!({
         "pending_blocks": status.pending_blocks,
@@ -78,5 +89,8 @@ pub(super) fn to_json(status: &MaintenanceStatus, delay: &str) -> Value {
         "unreadable_blocks": status.unreadable_blocks,
         "lost_blocks": status.lost_blocks,
         "pending_deletes": status.pending_deletes,
+        "grouped_bytes": status.grouped_bytes,
+        "parity_bytes": status.parity_bytes,
+        "ungrouped_bytes": status.ungrouped_bytes,
     })
 }

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use capstan_client::{
-    Error,
+    Error, Layout,
     admin::{Admin, LayoutChange, LayoutOptions},
 };
 use clap::Args;
@@ -23,6 +23,7 @@ What is not named stays as it is. The blocks keep their size, so a stripe is --w
 Examples:
   capstan relayout media/film.mp4 --layout striped --width 3 && capstan wait
   capstan relayout media/show/ --layout chunked --chunk 4 --overlap 2 --recursive
+  capstan relayout media/archive/ --parity 4+2 --recursive
   capstan relayout media --copies 3       # only for what is stored from now on";
 
 /// Move an object to another layout, in place and while it plays, or set a bucket's layout
@@ -45,7 +46,7 @@ impl Relayout {
     pub(crate) async fn run(mut self, cluster: &Locator) -> Result<()> {
         let wanted = self.layout.options()?;
         if wanted == LayoutOptions::new() {
-            return Err(Stop::usage("nothing to change; give --layout, --copies or both"));
+            return Err(Stop::usage("nothing to change; give --layout, --copies or both, or --parity"));
         }
         let client = cluster.client().await?;
         let admin = client.admin();
@@ -88,7 +89,10 @@ impl Relayout {
         let key = Some(key).filter(|key| !key.is_empty());
         self.format.print(
             json!({ "bucket": bucket, "key": key, "layout": layout::to_json(layout), "copies": copies }),
-            [format!("{what} will be {layout}, with {}", layout::copies_in_words(copies))],
+            [match layout {
+                Layout::Parity { .. } => format!("{what} will have {layout}"),
+                _ => format!("{what} will be {layout}, with {}", layout::copies_in_words(copies)),
+            }],
         )
     }
 }

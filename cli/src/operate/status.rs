@@ -76,6 +76,7 @@ fn summary(status: &reports::Status) -> Vec<String> {
     let facts = [
         ("stored", format!("{objects} in {buckets}, {}", format_bytes(status.object_bytes))),
         ("in the trash", if status.old_versions > 0 { trash } else { String::new() }),
+        ("with parity", progress::parity_to_text(&maintenance)),
         ("streams", format!("{playing} playing{held} ({reserved}), {} waiting", streams.waiting)),
         ("room for", room),
         ("limited by", streams.limited_by),

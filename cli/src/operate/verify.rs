@@ -1,6 +1,6 @@
 //! `capstan verify`.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
 use anyhow::{Result, bail};
 use capstan_client::admin::{
@@ -147,8 +147,16 @@ impl Report {
         if findings.are_clean() || self.troubles.len() == MAX_JSON_OBJECTS {
             return;
         }
-        let ranges = |ranges: &[Range<u64>]| -> Value {
-            ranges.iter().map(|range| json!({ "offset": range.start, "length": range.end - range.start })).collect()
+        let ranges = |ranges: &[Range<u64>], times: &[Range<Duration>]| -> Value {
+            let describe = |(at, range): (usize, &Range<u64>)| {
+                let mut json = json!({ "offset": range.start, "length": range.end - range.start });
+                if let Some(time) = times.get(at) {
+                    json["from_seconds"] = time.start.as_secs_f64().into();
+                    json["to_seconds"] = time.end.as_secs_f64().into();
+                }
+                json
+            };
+            ranges.iter().enumerate().map(describe).collect()
         };
         self.troubles.push(json!({
             "bucket": object.bucket,
@@ -159,19 +167,23 @@ impl Report {
             "missing_copies": findings.missing_copies,
             "short_blocks": findings.short_blocks,
             "disks": findings.disk_ids,
-            "lost": ranges(&findings.lost),
-            "unreadable": ranges(&findings.unreadable),
+            "lost": ranges(&findings.lost, &findings.lost_times),
+            "unreadable": ranges(&findings.unreadable, &findings.unreadable_times),
         }));
     }
 }
 
 fn describe(object: &Subject, findings: &Findings, status: &Status) -> String {
     let mut facts = Vec::new();
-    for (ranges, fate) in
-        [(&findings.lost, "have no sound copy"), (&findings.unreadable, "have no sound copy on a working disk")]
-    {
+    for (ranges, times, fate) in [
+        (&findings.lost, &findings.lost_times, "have no sound copy"),
+        (&findings.unreadable, &findings.unreadable_times, "have no sound copy on a working disk"),
+    ] {
+        let times: Vec<_> =
+            times.iter().map(|it| format!("{} to {}", output::clock(it.start), output::clock(it.end))).collect();
+        let when = if times.is_empty() { String::new() } else { format!(", and play from {}", times.join(", ")) };
         let spans: Vec<_> = ranges.iter().map(|range| format!("{}-{}", range.start, range.end - 1)).collect();
-        facts.extend((!spans.is_empty()).then(|| format!("bytes {} {fate}", spans.join(", "))));
+        facts.extend((!spans.is_empty()).then(|| format!("bytes {} {fate}{when}", spans.join(", "))));
     }
     let counts = [
         (findings.damaged_copies, "damaged copies"),

@@ -114,6 +114,9 @@ impl LibraryArgs {
         let (layout, copies) =
             (self.layout.layout()?.map(capstan_client::Layout::to_wire), self.layout.copies.unwrap_or(0.0));
         let shape = layout.map_or(Ok(Shape::RANDOM), Shape::try_from)?;
+        if shape.group().is_some() {
+            return Err(crate::exit::Stop::usage("the simulator plays only copies; `capstan plan` weighs parity"));
+        }
         Ok(Library {
             titles: self.titles,
             title_seconds: self.length,

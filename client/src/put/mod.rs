@@ -87,7 +87,7 @@ impl Client {
         options.check()?;
         let follows_bucket = options.copies.is_none() && options.layout.is_none() && options.block_bytes.is_none();
         let is_wanted = options.is_resumable && size > resumable::PART_BYTES && follows_bucket;
-        Ok(is_wanted && self.bucket(bucket).await?.layout == Layout::Random)
+        Ok(is_wanted && matches!(self.bucket(bucket).await?.layout, Layout::Random | Layout::Parity { .. }))
     }
 
     pub(crate) async fn begin(

@@ -1,10 +1,10 @@
-//! Hedged reads: decides which copies of a block are asked, and when.
+//! Hedged reads: decides which sources of a block are asked, and when.
 //!
-//! One copy is asked at first. The next is asked as soon as one fails or looks late, and the first to deliver wins.
+//! One source is asked at first. The next is asked as soon as one fails or looks late, and the first to deliver wins.
 
 use std::{collections::VecDeque, time::Duration};
 
-use capstan_proto::{failure::Failure, ids::DiskId, timing::READ_SILENCE, v1::Reason};
+use capstan_proto::{failure::Failure, timing::READ_SILENCE, v1::Reason};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use tokio::{sync::Notify, time::sleep};
 
@@ -12,8 +12,8 @@ use crate::meters;
 
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-/// The last failure of each copy.
-pub(super) type Failures = Vec<(DiskId, Failure)>;
+/// The last failure of each source.
+pub(super) type Failures<S> = Vec<(S, Failure)>;
 
 /// Why a copy did not deliver.
 pub(super) struct Miss {
@@ -27,23 +27,26 @@ pub(super) fn is_lost(failure: &Failure) -> bool {
     matches!(failure.reason, Reason::Corrupt | Reason::NoSuchBlock)
 }
 
-#[derive(Default)]
-pub(super) struct Hedge {
+pub(super) struct Hedge<S> {
     /// The disks that have declined the read because they are slow. When such a disk is asked again, it is told that
     /// there is no alternative, so that it serves the read anyway.
-    slow_disks: Vec<DiskId>,
+    slow_disks: Vec<S>,
 }
 
-impl Hedge {
+impl<S: Copy + PartialEq> Hedge<S> {
+    pub(super) fn new() -> Self {
+        Self { slow_disks: Vec::new() }
+    }
+
     /// Asks `copies` in order until one delivers, moving on whenever one fails or notifies `alarm`. `ask` is told
     /// whether there is an alternative copy. Returning drops the other requests, which takes them out of their disks'
     /// queues.
     pub(super) async fn run<T, F: Future<Output = Result<T, Miss>>>(
         &mut self,
-        copies: Vec<DiskId>,
+        copies: Vec<S>,
         alarm: &Notify,
-        ask: impl Fn(DiskId, bool) -> F,
-    ) -> Result<T, Failures> {
+        ask: impl Fn(S, bool) -> F,
+    ) -> Result<T, Failures<S>> {
         let (mut untried, mut asked, mut failures) = (VecDeque::from(copies), FuturesUnordered::new(), Failures::new());
         // Copies that refused at once are kept for another try, since they are a better hope than a silent one: the
         // first call on a connection after its node's restart can fail with a stale error.
@@ -89,6 +92,7 @@ impl Hedge {
 mod tests {
     use std::cell::RefCell;
 
+    use capstan_proto::ids::DiskId;
     use tokio::time::Instant;
 
     use super::*;
@@ -115,7 +119,7 @@ mod tests {
                 Err(Miss { failure: Failure::new(reason, "no"), waited: Duration::ZERO })
             }
         };
-        let outcome = Hedge::default().run(copies.into(), alarm, ask).await;
+        let outcome = Hedge::new().run(copies.into(), alarm, ask).await;
         assert!(outcome.as_ref().err().is_none_or(|failures| failures.len() == 2));
         (outcome.is_ok(), began.elapsed(), asks.take())
     }

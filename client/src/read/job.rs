@@ -1,6 +1,6 @@
-//! Does one read of part of a block, from whichever copy delivers.
+//! Does one read of part of a block, from whichever source delivers.
 //!
-//! A job orders the copies, hedges between them, and retries through an outage. If a copy fails part of the way
+//! A job orders the sources, hedges between them, and retries through an outage. If a copy fails part of the way
 //! through, the job asks only for the rest.
 
 use std::{ops::Range, sync::Arc, time::Duration};
@@ -8,8 +8,9 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use bytes::Bytes;
 use capstan_proto::{
     ids::DiskId,
-    v1::{self, ReadClass, Reason},
+    v1::{self, ReadClass},
 };
+use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
     time::{Instant, sleep, timeout},
@@ -17,27 +18,32 @@ use tokio::{
 
 use super::{
     buffer::ReadBuffer,
-    copy::CopyRead,
     fetch::Task,
-    hedge::{self, Failures, Hedge, Miss, RETRY_PAUSE},
+    hedge::{self, Failures, Hedge, RETRY_PAUSE},
+    request::Request,
+    source::Source,
     urgency::Urgency,
 };
 use crate::{
     Error, Result,
+    kept::{Found, KeptGroup, Origin},
     map::{self, Block},
-    meters,
     version::OpenVersion,
 };
 
 /// How long a read goes on trying while no copy answers: time enough for a node to restart.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(20);
+/// For this long after a disk has failed a read, its blocks are expected to need decoding.
+const FAILURE_MEMORY: Duration = Duration::from_secs(60);
 const MAP_TIMEOUT: Duration = Duration::from_secs(1);
 const URGENT_ROUTE_TIMEOUT: Duration = Duration::from_millis(25);
 const ROUTE_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// Spawns the task that fills `buffer`, whose range must lie in one block.
 pub(super) fn start(version: Arc<OpenVersion>, buffer: Arc<ReadBuffer>, urgency: Urgency) -> Task {
-    let mut job = Job { version, range: buffer.range.clone(), urgency, buffer };
+    // The pipeline may have gone on to the next group before the task runs, so the job takes hold of its own now.
+    let kept = version.map.block_at(buffer.range.start).group.map(|group| version.map.kept.get(group.first));
+    let mut job = Job { version, range: buffer.range.clone(), urgency, buffer, kept };
     Task::new(tokio::spawn(async move {
         if let Err(error) = job.run().await {
             job.buffer.fail(error);
@@ -51,11 +57,13 @@ struct Job {
     range: Range<u64>,
     urgency: Urgency,
     buffer: Arc<ReadBuffer>,
+    /// What is in memory of the block's parity group, if it has one.
+    kept: Option<Arc<KeptGroup>>,
 }
 
 impl Job {
     async fn run(&mut self) -> Result<()> {
-        let (mut hedge, mut failing_since) = (Hedge::default(), None);
+        let (mut hedge, mut failing_since) = (Hedge::new(), None);
         let mut is_map_confirmed = false;
         loop {
             let (block, position) = (self.version.map.block_at(self.range.start), self.range.start);
@@ -87,27 +95,71 @@ impl Job {
         }
     }
 
-    /// Takes as much of the range as it can from the first copy to deliver.
-    async fn read_once(&mut self, hedge: &mut Hedge, block: &Block) -> Result<(), Failures> {
-        let (copies, alarm) = (self.order_copies(block).await, Notify::new());
-        let ask = |disk, has_alternative| self.ask(block, disk, has_alternative, &alarm);
-        let (mut read, mut chunks) = hedge.run(copies, &alarm, ask).await?;
-        // A chunk from the network pins its connection's buffer, which can be far larger than the chunk. Streams and
-        // the cache hold their reads for a long time, so they get copies.
-        let must_copy = !read.is_local() && (self.urgency.lease.is_some() || self.buffer.is_shared());
+    /// Takes as much of the range as it can from the first source to deliver.
+    async fn read_once(&mut self, hedge: &mut Hedge<Source>, block: &Block) -> Result<(), Failures<Source>> {
+        let version = self.version.clone();
+        self.kept = block.group.as_ref().map(|group| version.map.kept.get(group.first));
+        self.take_kept(block).await;
+        if self.range.is_empty() {
+            return Ok(());
+        }
+        let request = self.request(&version, block);
+        let promise = self.kept.as_deref().filter(|kept| self.should_keep(kept, block));
+        let promise = Mutex::new(promise.and_then(|kept| request.promise(kept, Origin::Read)));
+        let (sources, alarm) = (Source::all(block, self.order_copies(block).await), Notify::new());
+        let has_alternative = sources.len() > 1;
+        let open = |source: Source, has_alternative| {
+            // No decoding in this group may wait for a copy that is itself in trouble.
+            promise.lock().take_if(|_| source == Source::Group);
+            source.open(&request, has_alternative, &alarm)
+        };
+        let (mut delivery, mut chunks) = hedge.run(sources, &alarm, open).await?;
+        let (promise, mut all_chunks) = (promise.into_inner(), Vec::new());
+        // Streams and the cache hold their reads for a long time, so they get copies of chunks that pin more memory.
+        let is_held = self.urgency.lease.is_some() || self.buffer.is_shared() || promise.is_some();
         loop {
             chunks.retain(|chunk| !chunk.is_empty());
-            if must_copy {
+            if is_held && delivery.is_from_network() {
                 chunks.iter_mut().for_each(|chunk| *chunk = Bytes::copy_from_slice(chunk));
             }
-            self.range.start += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
-            self.buffer.add(chunks);
+            if promise.is_some() {
+                all_chunks.extend_from_slice(&chunks);
+            }
+            self.add(chunks);
             if self.range.is_empty() {
-                read.finish();
+                delivery.finish();
+                promise.into_iter().for_each(|promise| promise.fulfil(&all_chunks));
                 return Ok(());
             }
-            chunks = read.next_data(block.disks.len() > 1).await.map_err(|failure| vec![(read.disk(), failure)])?;
+            chunks = delivery.next_data(has_alternative).await.map_err(|failure| vec![failure])?;
         }
+    }
+
+    fn request<'a>(&self, version: &'a Arc<OpenVersion>, block: &'a Block) -> Request<'a> {
+        let range = (self.range.start - block.start) as u32..(self.range.end - block.start) as u32;
+        Request { version, block, range, urgency: self.urgency }
+    }
+
+    fn add(&mut self, chunks: Vec<Bytes>) {
+        self.range.start += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
+        self.buffer.add(chunks);
+    }
+
+    /// Takes whatever a decoding has left of the range in memory.
+    async fn take_kept(&mut self, block: &Block) {
+        while let Some(kept) = self.kept.as_deref().filter(|_| !self.range.is_empty()) {
+            let request = self.request(&self.version, block);
+            let found = kept.find(block.id, request.range.clone(), request.due(), |origin, _| origin != Origin::Read);
+            let Found::Bytes(chunks) = found.await else { return };
+            self.add(chunks);
+        }
+    }
+
+    /// Whether to keep this read for the decoding of a later block. Without reserved memory, that must seem likely.
+    fn should_keep(&self, kept: &KeptGroup, block: &Block) -> bool {
+        let has_failed = |disk: &DiskId| self.version.connection.nodes.has_failed_within(*disk, FAILURE_MEMORY);
+        let is_in_trouble = |other: &Block| other.start > block.start && other.disks.iter().all(has_failed);
+        kept.is_reserved() || block.group.iter().any(|group| self.version.map.members(group).iter().any(is_in_trouble))
     }
 
     /// The block's disks, best first. The leader sees every queue, so it chooses if it answers in time.
@@ -135,44 +187,10 @@ impl Job {
         copies
     }
 
-    async fn ask(
-        &self,
-        block: &Block,
-        disk: DiskId,
-        has_alternative: bool,
-        alarm: &Notify,
-    ) -> Result<(CopyRead, Vec<Bytes>), Miss> {
-        let (connection, request) = (self.version.connection.clone(), self.request(block, disk, has_alternative));
-        CopyRead::open(connection, request, alarm).await.inspect_err(|Miss { failure, .. }| {
-            tracing::debug!(block = %block.id, %disk, %failure, "a copy failed a read");
-            metrics::counter!(meters::FAILED_COPY_READS).increment(1);
-            if failure.reason != Reason::DiskSlow {
-                self.version.refresh_map_soon(map::SUSPECT_AGE);
-            }
-        })
-    }
-
-    fn request(&self, block: &Block, disk: DiskId, has_alternative: bool) -> v1::ReadBlockRequest {
-        let Urgency { class, deadline, lease, .. } = self.urgency;
-        v1::ReadBlockRequest {
-            disk_id: disk.0,
-            block: Some(block.id.into()),
-            block_checksum: block.checksum,
-            offset: (self.range.start - block.start) as u32,
-            length: (self.range.end - self.range.start) as u32,
-            class: class.into(),
-            deadline_ms: (deadline - Instant::now()).as_millis() as u32,
-            lease_id: lease.map_or(0, |(id, _)| id.0),
-            bits_per_second: lease.map_or(0, |(_, rate)| rate.bits_per_second()),
-            has_alternative,
-            permit: block.permit.bytes(),
-        }
-    }
-
-    fn explain(&self, trouble: &str, block: &Block, failures: &Failures) -> String {
+    fn explain(&self, trouble: &str, block: &Block, failures: &Failures<Source>) -> String {
         let nodes = &self.version.connection.nodes;
         let causes: Vec<_> =
-            failures.iter().map(|(disk, failure)| format!("{}: {failure}", nodes.describe(*disk))).collect();
+            failures.iter().map(|(source, failure)| format!("{}: {failure}", source.describe(nodes))).collect();
         let (name, causes) = (self.version.info.quoted_name(), causes.join("; "));
         format!("bytes {} to {} of {name} {trouble} ({causes})", self.range.start, block.end() - 1)
     }

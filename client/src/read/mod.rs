@@ -3,23 +3,27 @@
 //! A [`Pipeline`] keeps reads in flight ahead of its consumer. `ranges` says which bytes come next, `unit` cuts them
 //! into reads, `clock` and `schedule` give each read a deadline, and `window` limits how many are outstanding.
 //!
-//! Each read is a `job`, which runs in a task of its own. It asks the best `copy` of the block, and `hedge` asks
-//! another if the first is late or fails. The job puts the bytes in a `buffer`, from which the pipeline takes them
-//! through a `fetch`. In a gateway, a `cache` lets many fetches share one buffer.
+//! Each read is a `job`, which runs in a task of its own. It asks the best `source` of the block, and `hedge` asks
+//! another if the first is late or fails. A source is a `copy`, or the rest of the block's parity group, from which it
+//! can `decode` the block. The job puts the bytes in a `buffer`, from which the pipeline takes them through a `fetch`.
+//! In a gateway, a `cache` lets many fetches share one buffer.
 
 mod buffer;
 mod cache;
 mod channels;
 mod clock;
 mod copy;
+mod decode;
 mod fetch;
 mod hedge;
 mod job;
 mod pipeline;
 mod ranges;
+mod request;
 mod scan;
 mod schedule;
 mod slot;
+mod source;
 mod unit;
 mod urgency;
 mod window;

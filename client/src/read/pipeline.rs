@@ -32,7 +32,7 @@ use super::{
     urgency::Urgency,
     window::Window,
 };
-use crate::{PlayStats, Result, grant::LeaseUse, meters, version::OpenVersion};
+use crate::{PlayStats, Result, grant::LeaseUse, kept::KeptGroup, meters, version::OpenVersion};
 
 /// The most blocks that a download may have in flight. Each is likely to be on a different disk.
 const BULK_BLOCKS: u32 = 4;
@@ -66,6 +66,8 @@ pub(crate) struct Pipeline {
     /// When the range is needed, if it is a segment that continues a stream. Players use a segment only once it is whole.
     segment_due: Option<Instant>,
     pub(crate) segments: Option<Segments>,
+    /// The parity group of the latest read, whose blocks stay in memory for as long as this does.
+    group: Option<Arc<KeptGroup>>,
 }
 
 /// Describes a consumer that makes its bytes into segments, and so needs each byte as soon as its segment's first.
@@ -116,6 +118,7 @@ impl Pipeline {
             slot: Slot::Wanted,
             segment_due: None,
             segments: None,
+            group: None,
         };
         pipeline.clock.follow(pipeline.schedule());
         pipeline
@@ -306,7 +309,9 @@ impl Pipeline {
             }
             // A stripe spans several blocks, and the cache may have only the start of a block's part. So one unit can
             // take several fetches.
-            for (_, mut range) in parts(&version.map, start..end) {
+            for (block, mut range) in parts(&version.map, start..end) {
+                self.group = block.group.map(|group| version.map.kept.get(group.first));
+                self.lease().zip(self.group.as_ref()).inspect(|(lease, group)| lease.enter(group));
                 while !range.is_empty() {
                     let fetch = fetch(&self.version, range.clone(), urgency);
                     range.start = fetch.end();

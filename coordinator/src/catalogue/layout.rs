@@ -2,6 +2,7 @@
 //!
 //! The record holds only numbers. The rules that give them meaning are in `crate::layout`.
 
+use capstan_parity::GroupShape;
 use capstan_proto::{
     ids::{BlobId, BlockId},
     limits::MAX_COPIES,
@@ -16,13 +17,21 @@ use crate::{
 
 impl Layout {
     pub(crate) fn new(Policy { shape, copies }: Policy, is_default: bool) -> Self {
-        let (width, chunk, overlap) = shape.to_stored();
         let is_default = is_default && shape.fixed_copies().is_none();
-        Self { copies, is_default, width, chunk, overlap, ..Self::default() }
+        Self { copies, is_default, ..shape.to_stored() }
     }
 
     pub(crate) fn shape(self) -> Shape {
-        Shape::from_stored(self.width, self.chunk, self.overlap)
+        Shape::from_stored(&self)
+    }
+
+    pub(crate) fn group(self) -> Option<GroupShape> {
+        self.shape().group()
+    }
+
+    /// See [`Shape::room`].
+    pub(crate) fn room(self) -> f64 {
+        self.shape().room(self.copies)
     }
 
     /// Whether the layout dictates the disks of each block. Such blocks take no part in balancing.
@@ -81,7 +90,7 @@ impl Layout {
     /// Layouts that differ only in their ring need the same space, so they form one *class*.
     pub(super) fn usage_class(self) -> (Self, u64) {
         let class = Self { ring: 0, ring_disks: 0, ..self };
-        let is_plain = !self.is_pinned() && self.extra_copies == 0 && self.copies.fract() == 0.0;
+        let is_plain = self.shape() == Shape::RANDOM && self.extra_copies == 0 && self.copies.fract() == 0.0;
         let row = match is_plain {
             true => (self.copies as u64) << 1 | u64::from(self.is_default),
             false => fingerprint(class.encode_to_vec()) | 1 << 63,

@@ -18,6 +18,7 @@ pub(crate) mod events;
 mod format;
 #[cfg(test)]
 mod fuzz;
+pub(crate) mod groups;
 pub(crate) mod indexes;
 pub(crate) mod keys;
 mod layout;

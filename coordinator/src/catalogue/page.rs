@@ -18,6 +18,12 @@ impl From<Block<'_>> for BlockRecord {
     }
 }
 
+impl<'a> From<&'a BlockRecord> for Block<'a> {
+    fn from(record: &'a BlockRecord) -> Self {
+        Self { length: record.length, checksum: record.checksum, disk_ids: &record.disk_ids }
+    }
+}
+
 impl Page {
     pub(super) fn pack(blocks: &[BlockRecord]) -> Self {
         let mut page = Self::default();
@@ -30,6 +36,16 @@ impl Page {
             page.disk_ids.extend(&block.disk_ids);
         }
         page
+    }
+
+    /// This page with other records for its data blocks. It keeps its parity groups.
+    pub(super) fn with_blocks(&self, blocks: &[BlockRecord]) -> Self {
+        Self { groups: self.groups.clone(), ..Self::pack(blocks) }
+    }
+
+    /// The data blocks, and then the parity blocks of the groups that begin in this page.
+    pub(crate) fn blocks_with_parity(&self) -> impl Iterator<Item = Block<'_>> {
+        self.blocks().chain(self.groups.iter().flat_map(|group| &group.parity).map(Block::from))
     }
 
     pub(crate) fn block_count(&self) -> u32 {

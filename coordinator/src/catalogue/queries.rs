@@ -15,7 +15,7 @@ use super::{
     errors::{no_such_bucket, no_such_upload},
     format::FORMAT,
     page::Page,
-    records::{Bucket, Class, Disk, Layout, MaintenanceState, Node, Retired, Totals, Upload, Usage, Version},
+    records::{Bucket, Class, Disk, Group, Layout, MaintenanceState, Node, Retired, Totals, Upload, Usage, Version},
     tables::{
         BOOSTED, BUCKET_PROPERTIES, BUCKETS, CLASSES, CORS, DEFERRED, DISKS, FOLDER_RENAMES, GARBAGE, MAINTENANCE,
         METADATA, NODES, OBJECTS, PAGES, PageRow, REMOVED, RETIRED, SESSIONS, TOTALS, UPLOADS, USAGE, VERSIONS,
@@ -191,7 +191,10 @@ fn runs_of_at_most(
         let skip = skip_blocks.saturating_sub(position);
         let blocks: Vec<_> = page.blocks().skip(skip as usize).take(room).map(Into::into).collect();
         room -= blocks.len();
-        runs.push(v1::BlockRun { blob_id: blob.0, first_index: first_index + skip, blocks, ..Default::default() });
+        let indexes = first_index + skip..first_index + skip + blocks.len() as u32;
+        let groups = page.groups.iter().filter_map(Group::describe).filter(|it| indexes.contains(&it.first_index));
+        let (first_index, groups) = (indexes.start, groups.collect());
+        runs.push(v1::BlockRun { blob_id: blob.0, first_index, blocks, groups, ..Default::default() });
         if room == 0 {
             break;
         }

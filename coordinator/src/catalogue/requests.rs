@@ -10,8 +10,8 @@ use capstan_proto::{
     failure::Failure,
     ids::BlobId,
     limits::{
-        DEFAULT_BLOCK_BYTES, MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_NODE_DISKS, MAX_OBJECT_BLOCKS,
-        MAX_PARTS, MIN_BLOCK_BYTES, PAGE_BLOCKS,
+        MAX_BITS_PER_SECOND, MAX_BLOCK_BYTES, MAX_COPIES, MAX_NODE_DISKS, MAX_OBJECT_BLOCKS, MAX_PARTS,
+        MIN_BLOCK_BYTES, PAGE_BLOCKS,
     },
     names, v1,
 };
@@ -66,6 +66,7 @@ pub(crate) fn begin_upload(
         multipart_id,
         part_number,
         origin,
+        expected_size,
         ..
     } = request;
     names::check_bucket(&bucket)?;
@@ -80,7 +81,11 @@ pub(crate) fn begin_upload(
         "a block size of {block_bytes} bytes is out of range: use {MIN_BLOCK_BYTES} to {MAX_BLOCK_BYTES}"
     );
     let layout = layout((shape, copies), (defaults.layout, defaults.copies), registered_disks)?;
-    let block_bytes = if block_bytes == 0 { DEFAULT_BLOCK_BYTES } else { layout.policy().stored_bytes(block_bytes) };
+    let block_bytes = match block_bytes {
+        // The size of a part says nothing of its object's.
+        0 => layout.shape().block_bytes_for(if multipart_id == 0 { expected_size } else { 0 }),
+        asked => layout.policy().stored_bytes(asked),
+    };
     let upload = Upload { bucket, key, layout, block_bytes, multipart_id, part_number, origin, ..Upload::default() };
     Ok(BeginUpload { blob_id: blob.0, upload })
 }

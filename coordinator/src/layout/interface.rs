@@ -1,8 +1,10 @@
 //! The questions that every layout answers, and the types of the answers.
 
+use capstan_parity::GroupShape;
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
+    limits::DEFAULT_BLOCK_BYTES,
     units::BitRate,
     v1::layout as wire,
 };
@@ -36,6 +38,11 @@ pub trait Layout {
         None
     }
 
+    /// The length of block for an object of this size, if the upload names none. A size of 0 is unknown.
+    fn block_bytes_for(&self, _size: u64) -> u32 {
+        DEFAULT_BLOCK_BYTES
+    }
+
     // Where do the blocks go? Uploads put them there, and maintenance repairs whatever differs.
 
     /// Whether each copy belongs on a particular disk, its home. Rebalancing leaves such copies alone.
@@ -61,6 +68,11 @@ pub trait Layout {
     /// How many blocks make a stripe, if there are stripes. The blocks of a stripe have one length, lie on different
     /// disks and are read together.
     fn stripe_width(&self) -> Option<u32> {
+        None
+    }
+
+    /// The parity groups that maintenance forms, if any. A block in a group keeps only one of its copies.
+    fn group(&self) -> Option<GroupShape> {
         None
     }
 

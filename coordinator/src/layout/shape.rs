@@ -13,6 +13,7 @@ use super::{
     copies::are_same_copies,
     interface::{Layout, Stripes},
 };
+use crate::stored::records;
 
 /// A kind of layout with its sizes. It dereferences to the [`Layout`] that answers for that kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +27,7 @@ impl Deref for Shape {
             wire::Shape::Random(layout) => layout,
             wire::Shape::Striped(layout) => layout,
             wire::Shape::Chunked(layout) => layout,
+            wire::Shape::Parity(layout) => layout,
         }
     }
 }
@@ -44,22 +46,37 @@ impl Shape {
         Self(wire::Shape::Chunked(wire::Chunked { chunk, overlap }))
     }
 
+    /// Groups of `data` blocks with `parity` further ones. Two zeros ask for the default.
+    pub const fn parity(data: u32, parity: u32) -> Self {
+        Self(wire::Shape::Parity(wire::Parity { data, parity }))
+    }
+
     /// Reads the catalogue's form, in which a layout is known by which of its sizes are not 0.
-    pub(crate) fn from_stored(width: u32, chunk: u32, overlap: u32) -> Self {
-        match (width, chunk) {
-            (1.., _) => Self::striped(width),
-            (0, 1..) => Self::chunked(chunk, overlap),
-            (0, 0) => Self::RANDOM,
+    pub(crate) fn from_stored(stored: &records::Layout) -> Self {
+        match (stored.width, stored.chunk, stored.parity_data) {
+            (1.., ..) => Self::striped(stored.width),
+            (0, 1.., _) => Self::chunked(stored.chunk, stored.overlap),
+            (0, 0, 1..) => Self::parity(stored.parity_data, stored.parity_blocks),
+            (0, 0, 0) => Self::RANDOM,
         }
     }
 
-    /// The catalogue's form: the width, the chunk and the overlap.
-    pub(crate) fn to_stored(self) -> (u32, u32, u32) {
+    /// The catalogue's form, with only the sizes filled in.
+    pub(crate) fn to_stored(self) -> records::Layout {
+        let none = records::Layout::default();
         match self.0 {
-            wire::Shape::Random(_) => (0, 0, 0),
-            wire::Shape::Striped(wire::Striped { width }) => (width, 0, 0),
-            wire::Shape::Chunked(wire::Chunked { chunk, overlap }) => (0, chunk, overlap),
+            wire::Shape::Random(_) => none,
+            wire::Shape::Striped(wire::Striped { width }) => records::Layout { width, ..none },
+            wire::Shape::Chunked(wire::Chunked { chunk, overlap }) => records::Layout { chunk, overlap, ..none },
+            wire::Shape::Parity(wire::Parity { data, parity }) => {
+                records::Layout { parity_data: data, parity_blocks: parity, ..none }
+            }
         }
+    }
+
+    /// The room that an object with these copies takes once maintenance is done, as a multiple of its size.
+    pub fn room(self, copies: f64) -> f64 {
+        self.group().map_or(copies, |group| group.room())
     }
 
     /// This kind of layout with its sizes left at 0.
@@ -74,8 +91,8 @@ impl Shape {
 
     /// This shape, or only its kind if its sizes rule out `copies`. With 0, no number of copies is asked for.
     pub fn for_copies(self, copies: f64) -> Self {
-        let suits = copies == 0.0 || self.fixed_copies().is_none_or(|fixed| are_same_copies(fixed, copies));
-        if suits { self } else { self.kind() }
+        let makes_them = self.group().is_none() && self.fixed_copies().is_none_or(|it| are_same_copies(it, copies));
+        if copies == 0.0 || makes_them { self } else { self.kind() }
     }
 
     /// A request that names only the kind of `base` inherits the sizes of `base`, if they suit the copies asked for.
@@ -94,7 +111,7 @@ impl TryFrom<v1::Layout> for Shape {
     type Error = Failure;
 
     fn try_from(layout: v1::Layout) -> Result<Self, Failure> {
-        let unknown = || Failure::invalid("this cluster knows only the layouts random, striped and chunked");
+        let unknown = || Failure::invalid("this cluster knows only the layouts random, striped, chunked and parity");
         layout.shape.map(Self).ok_or_else(unknown)
     }
 }
@@ -126,7 +143,8 @@ impl Policy {
 
     /// The fewest disks that an object can lie on.
     pub(crate) fn least_disks(self) -> usize {
-        (self.copies.ceil() as usize).max(self.shape.width() as usize)
+        let group_width = self.shape.group().map_or(0, |group| group.width());
+        (self.copies.ceil() as usize).max(self.shape.width() as usize).max(group_width)
     }
 
     /// The length of a block in the map, when an upload asks for `block_bytes`. That is the length of a whole stripe,

@@ -186,7 +186,7 @@ impl Lifecycle {
         let (mut warnings, mut kept_share) = (Vec::new(), 0.0);
         for (name, bucket) in self.catalogue.read(|view| Ok(lifecycle::configured_buckets(view)?)).await? {
             let (limits, used) = (bucket.limits(), bucket.used_bytes());
-            let copies = bucket.layout.filter(|layout| !layout.is_default).map_or(0.0, |layout| layout.copies);
+            let copies = bucket.layout.filter(|layout| !layout.is_default).map_or(0.0, |layout| layout.room());
             kept_share += limits.keep_bytes as f64 / capacity(copies) as f64;
             if limits.quota_bytes > 0 && used as f64 >= limits.quota_bytes as f64 * NEARLY_ALL {
                 let [used, quota] = [used, limits.quota_bytes].map(format_bytes);

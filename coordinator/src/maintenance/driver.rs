@@ -101,7 +101,7 @@ async fn carry_out(action: Action, catalogue: &ReplicatedCatalogue, nodes: &Node
             let kind = if request.repair { "repair" } else { "move" };
             let rpc = |channel| async { UpkeepClient::new(channel).copy_block(request).await };
             let answer = nodes.call(&address, COPY_TIMEOUT, rpc).await;
-            (kind, answer.map(|response| Done::Copy { copied_bytes: response.copied_bytes }))
+            (kind, answer.map(Done::Copy))
         }
         Action::Drop(address, request) => {
             let rpc = |channel| async { UpkeepClient::new(channel).drop_blocks(request).await };

@@ -19,6 +19,7 @@ use crate::{
     },
     consensus::kv::{KvError, View},
     fleet::{Disk, Fleet},
+    layout::Shape,
     plural::counted,
 };
 
@@ -90,6 +91,14 @@ pub(crate) fn check_drain(
              them with `capstan relayout`"
         )));
     }
+    let widest = data.classes.iter().filter_map(|class| class.layout.group()).max_by_key(|shape| shape.width());
+    if let Some(shape) = widest.filter(|shape| capacities.len() < shape.width()) {
+        return Err(conflict(format!(
+            "{left} would be left, and some objects have parity {shape}, which needs {}; add a disk first, or change \
+             them with `capstan relayout`",
+            shape.width()
+        )));
+    }
     let most_copies = data.classes.iter().map(|class| required(class).copies.ceil() as usize).max().unwrap_or(0);
     if capacities.len() < most_copies {
         return Err(conflict(format!(
@@ -98,8 +107,7 @@ pub(crate) fn check_drain(
         )));
     }
     for (bucket, layout) in &data.bucket_layouts {
-        let needed =
-            (layout.shape().width() as usize).max(if layout.is_default { 0 } else { layout.copies.ceil() as usize });
+        let needed = if layout.is_default { layout.shape().width() as usize } else { layout.policy().least_disks() };
         if needed > capacities.len().max(1) {
             return Err(conflict(format!(
                 "{left} would be left, and uploads to the bucket {bucket} need {needed}; add a disk first, or change its \
@@ -107,11 +115,14 @@ pub(crate) fn check_drain(
             )));
         }
     }
-    // No disk may hold a block twice, so its room beyond one copy of everything is of no use.
-    let one_copy_bytes: f64 = data.classes.iter().map(|class| class.bytes as f64).sum();
+    // No disk may hold a block twice, or two blocks of a group, so its room beyond that is of no use.
+    let most_on_a_disk = |class: &Class| class.bytes as f64 / class.layout.group().map_or(1.0, |it| it.data.into());
+    let one_copy_bytes: f64 = data.classes.iter().map(most_on_a_disk).sum();
     let room_bytes: f64 = capacities.iter().map(|capacity| capacity.min(one_copy_bytes)).sum();
-    let needed_bytes: f64 = data.classes.iter().map(|class| class.bytes as f64 * required(class).copies).sum();
-    if room_bytes < needed_bytes {
+    let stored_bytes = |class: &Class| class.bytes as f64 * class.layout.shape().room(required(class).copies);
+    let needed_bytes: f64 = data.classes.iter().map(stored_bytes).sum();
+    // The byte allows for rounding, since a cluster that is just wide enough has exactly the room.
+    if room_bytes + 1.0 < needed_bytes {
         let [room, needed] = [room_bytes, needed_bytes].map(|bytes| format_bytes(bytes as u64));
         return Err(conflict(format!(
             "the other disks can hold only {room} of the {needed} that all copies take; add a disk first, or delete objects"
@@ -191,7 +202,14 @@ pub(crate) fn check_room(object: &Object, layout: Layout, fleet: &Fleet, now: In
         return Err(Failure::new(Reason::NoSpace, message));
     }
     let room_bytes: u64 = disks.iter().map(|disk| disk.free_bytes().min(object.size)).sum();
-    let needed_bytes = ((layout.copies - object.copies) * object.size as f64) as u64;
+    // Parity is added beside the copies that an object has. A group is dissolved only once the new copies are there.
+    let further = match (object.layout.map_or(Ok(Shape::RANDOM), Shape::try_from)?.group(), layout.group()) {
+        (None, None) => layout.copies - object.copies,
+        (None, Some(new)) => new.room() - 1.0,
+        (old, new) if old == new => 0.0,
+        (Some(_), _) => layout.copies - 1.0,
+    };
+    let needed_bytes = (further * object.size as f64) as u64;
     if needed_bytes <= room_bytes {
         return Ok(());
     }

@@ -56,9 +56,9 @@ impl Batch<'_> {
         (first.index..first.index + blocks).map(move |index| BlockId { index, ..first })
     }
 
-    /// The length that suits the zone in which a block's first copy will lie. A stripe's fragments must stay equal.
+    /// The length that suits the zone in which a block's first copy will lie. Stripes and groups need equal blocks.
     pub(crate) fn length_of(self, block: BlockId, disks: &[DiskId], fleet: &Fleet) -> u32 {
-        let may_vary = self.policy.shape.stripe_width().is_none();
+        let may_vary = self.policy.shape.stripe_width().is_none() && self.policy.shape.group().is_none();
         let profile = disks.first().and_then(|&id| fleet.disk(id)?.profile()).filter(|_| may_vary);
         profile.map_or(self.block_bytes, |profile| profile.block_length(block, self.block_bytes))
     }

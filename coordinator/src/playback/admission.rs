@@ -121,7 +121,7 @@ impl Admission {
             return Err(self.no_room(limit, supply));
         }
 
-        stream.offer(supply.fleet);
+        stream.offer(supply);
         let limits_ahead = self.queue.limits_ahead_of(line.unwrap_or(Line::Back));
         let Err(Refusal { limit, can_never_fit }) = self.try_grant(&stream, &limits_ahead, supply) else {
             return Ok(stream.lease());

@@ -36,7 +36,7 @@ impl Admission {
     ) -> Result<AdmitViewerResponse, Failure> {
         let owner = self.prepare(session, supply)?;
         let mut stream = Stream::new(session, wanted, title.clone());
-        stream.offer(supply.fleet);
+        stream.offer(supply);
         // A repeated call must not adopt a second viewing.
         let is_new = self.granted(&stream).is_none();
         let is_vacated = |session| self.sessions.is_vacated(session, supply.now);

@@ -35,7 +35,7 @@ pub(super) type Kind = (BlobId, LeaseParams);
 struct Entry {
     each: Arc<StreamCost>,
     arrangement: Arrangement,
-    /// The most copies that any block of the title has.
+    /// The most copies that any block of the title has, or the most blocks that any is decoded from.
     copies: usize,
     /// How many streams of this kind the total includes.
     streams: usize,
@@ -45,7 +45,7 @@ struct Entry {
 
 impl Entry {
     fn new(title: &Footprint, params: LeaseParams, serial: usize, supply: Supply) -> Self {
-        let copies = title.sets.iter().map(|(set, _)| set.len()).max().unwrap_or(1);
+        let copies = title.sets.iter().map(|(set, _)| set.len()).fold(title.group_blocks().max(1) as usize, usize::max);
         Self {
             each: StreamCost::new(supply.demand(title, params)),
             arrangement: title.arrangement,
@@ -75,7 +75,7 @@ impl CostCache {
     /// Returns the cost of one more stream of this kind.
     pub(super) fn cost_of_another(&mut self, kind: Kind, title: &Footprint, supply: Supply) -> Arc<StreamCost> {
         let open = || Entry::new(title, kind.1, self.serial, supply);
-        if title.sets.len() <= FEW_SETS {
+        if title.size() <= FEW_SETS {
             return open().each;
         }
         self.entries.entry(kind).or_insert_with(open).each.clone()
@@ -123,7 +123,7 @@ impl CostCache {
             if priced_sets < REVIEW_SETS || !self.entries.contains_key(&kind) {
                 // The new entry counts no streams yet, so the old cost leaves the total here and the new one joins it
                 // below.
-                (priced_sets, self.serial) = (priced_sets + title.sets.len(), self.serial + 1);
+                (priced_sets, self.serial) = (priced_sets + title.size(), self.serial + 1);
                 if let Some(old) = self.entries.insert(kind, Entry::new(title, kind.1, self.serial, supply)) {
                     self.total.add_times(&old.each.load, -(old.streams as f64));
                 }
@@ -179,7 +179,7 @@ mod tests {
         let title = Footprint::of(pairs);
         let params = LeaseParams::offer(&title, "8Mbps".parse().unwrap(), &fleet);
         let supply = Supply { fleet: &fleet, headroom: Headroom::None, cushion_slots: 0, now };
-        let (each, per_review) = (supply.demand(&title, params).peak(), REVIEW_SETS / title.sets.len());
+        let (each, per_review) = (supply.demand(&title, params).peak(), REVIEW_SETS / title.size());
         let mut costs = CostCache::default();
         let mut counted = |titles: usize, streams, supply| {
             let playing = (0..titles as u64).map(|id| ((BlobId(id), params), (&title, streams))).collect();

@@ -1,7 +1,7 @@
 //! Works out the share of each disk, link and gateway's memory that one stream needs.
 //!
 //! The cost covers the cluster as it is and, with headroom, the loss of each node in turn, which moves that node's
-//! reads onto the other copies.
+//! reads onto the other copies, or onto the rest of a parity group.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -17,7 +17,7 @@ use capstan_proto::{
 use capstan_scheduler::CostModel;
 
 use super::{
-    footprint::Footprint,
+    footprint::{Footprint, GroupFootprint},
     lease_params::LeaseParams,
     load::{Load, Resource},
 };
@@ -118,6 +118,18 @@ impl<'a> Supply<'a> {
                 divide(&mut flows, Some(lost), &survivors, *fraction);
             }
         }
+        for group in &title.groups {
+            let (present, _) = group_reads(group, |id| up.get(id).copied());
+            present.iter().for_each(|(servers, fraction)| divide(&mut flows, None, servers, *fraction));
+            let disks = group.data.iter().flat_map(|(set, _)| set).chain(group.parity.iter().flatten());
+            let nodes: BTreeSet<_> = disks.filter_map(|id| Some(up.get(id)?.node.id)).collect();
+            for lost in nodes.into_iter().filter(|_| self.headroom == Headroom::Node) {
+                let (later, is_whole) = group_reads(group, |id| up.get(id).copied().filter(|it| it.node.id != lost));
+                irreplaceable.extend((!is_whole).then_some(lost));
+                present.iter().for_each(|(servers, fraction)| divide(&mut flows, Some(lost), servers, -fraction));
+                later.iter().for_each(|(servers, fraction)| divide(&mut flows, Some(lost), servers, *fraction));
+            }
+        }
         // If a node has the only copy of a block, no reservation could save the stream from its loss, so none is made.
         let is_survivable = |lost: &Option<NodeId>| lost.is_none_or(|lost| !irreplaceable.contains(&lost));
         flows.retain(|(lost, _), _| is_survivable(lost));
@@ -136,10 +148,29 @@ impl<'a> Supply<'a> {
         let is_fit =
             |id| self.server(id, title, params).is_some_and(|server| server.share <= 1.0 && !server.is_saturated());
         let unfit: Vec<_> = title.disks.iter().copied().filter(|&id| !is_fit(id)).collect();
-        let sets = title.sets.iter().map(|(set, _)| set).take_while(|_| !unfit.is_empty());
-        sets.filter(|set| set.iter().all(|id| unfit.binary_search(id).is_ok())).find_map(|set| {
-            self.obstacle(set, &set.iter().filter_map(|&id| self.server(id, title, params)).collect::<Vec<_>>())
-        })
+        if unfit.is_empty() {
+            return None;
+        }
+        let server = |id: &DiskId| self.server(*id, title, params);
+        let obstacle = |set: &[DiskId]| {
+            let is_unfit = set.iter().all(|id| unfit.binary_search(id).is_ok());
+            is_unfit.then(|| self.obstacle(set, &set.iter().filter_map(server).collect::<Vec<_>>())).flatten()
+        };
+        // A slow disk is no obstacle to a group that can do without it.
+        let in_group = |group: &GroupFootprint| {
+            let counts = |it: &Obstacle| !matches!(it, Obstacle::Slow(_)) || !group_reads(group, server).1;
+            group.data.iter().filter_map(|(set, _)| obstacle(set)).find(counts)
+        };
+        title.sets.iter().find_map(|(set, _)| obstacle(set)).or_else(|| title.groups.iter().find_map(in_group))
+    }
+
+    /// The parameters that suit a title where it lies now. If its stream may have to decode, they include the memory
+    /// for a parity group.
+    pub(super) fn offer(&self, title: &Footprint, rate: BitRate) -> LeaseParams {
+        let is_down = |id: &DiskId| self.fleet.disk(*id).is_none_or(|disk| disk.state(self.now) != DiskState::Up);
+        let is_degraded = || title.groups.iter().flat_map(|group| &group.data).any(|(set, _)| set.iter().all(is_down));
+        let params = LeaseParams::offer(title, rate, self.fleet);
+        if self.headroom == Headroom::Node || is_degraded() { params.with_group_buffer(title) } else { params }
     }
 
     /// The devices and links that a title is read through.
@@ -175,6 +206,31 @@ impl<'a> Supply<'a> {
             None
         }
     }
+}
+
+/// The reads that a stream makes of a parity group if only some disks serve, each with the disks that share it. Also
+/// returns whether those are enough for all of the group's data.
+///
+/// Each lost block costs a read of parity. It also needs the group's other data. The stream has kept the earlier
+/// blocks, but must read the later ones before their time. It will not read them again, but when a disk fails all its
+/// streams get to that point together, so the disks must have room for those reads on top of the usual ones.
+fn group_reads<'a>(
+    group: &GroupFootprint,
+    server: impl Fn(&DiskId) -> Option<Server<'a>>,
+) -> (Vec<(Vec<Server<'a>>, f64)>, bool) {
+    let servers = |set: &[DiskId]| set.iter().filter_map(&server).collect::<Vec<_>>();
+    let parity: Vec<_> = group.parity.iter().filter_map(|set| servers(set).first().copied()).collect();
+    let (mut reads, mut lost_blocks) = (Vec::new(), 0);
+    for (set, fraction) in &group.data {
+        let own = servers(set);
+        if own.is_empty() {
+            lost_blocks += 1;
+            reads.push((parity.clone(), *fraction));
+        } else {
+            reads.push((own, if lost_blocks > 0 { 2.0 * fraction } else { *fraction }));
+        }
+    }
+    (reads, lost_blocks <= parity.len())
 }
 
 /// Shares `fraction` of the reads among `servers`, in proportion to their speed.

@@ -20,7 +20,7 @@ impl Admission {
         let (mut typical, mut obstacle, mut largest) = (Load::default(), None, None::<LeaseParams>);
         // A typical stream's cost is the mean of the sample's costs, weighted by the titles' sizes.
         for title in sample {
-            let params = LeaseParams::offer(title, rate, supply.fleet);
+            let params = supply.offer(title, rate);
             typical.add_times(&supply.demand(title, params), title.bytes as f64 / sample_bytes);
             obstacle = obstacle.or_else(|| supply.obstacle_to(title, params));
             largest = largest.filter(|it| it.buffer_bytes() > params.buffer_bytes()).or(Some(params));

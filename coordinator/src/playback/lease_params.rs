@@ -29,6 +29,8 @@ pub(super) struct LeaseParams {
     pub(super) is_matched: bool,
     /// The stream is a follower: its gateway serves it from what other streams have read, so it needs no disk time.
     pub(super) follows: bool,
+    /// The memory beyond the reads in which the stream keeps the parity group that it is playing.
+    group_bytes: u32,
 }
 
 impl LeaseParams {
@@ -41,9 +43,28 @@ impl LeaseParams {
         let ReadPlan { read_bytes, lanes, width, worst_wait_ms } =
             shape.read_plan(StreamNeeds { rate, block_bytes, preferred_read_bytes, stripes });
         let is_matched = shape.is_matched();
-        let params = Self { rate, read_bytes, lanes, depth: 1, width, worst_wait_ms, is_matched, follows: false };
+        let params = Self {
+            rate,
+            read_bytes,
+            lanes,
+            depth: 1,
+            width,
+            worst_wait_ms,
+            is_matched,
+            follows: false,
+            group_bytes: 0,
+        };
         let depths = profiles().map(|profile| profile.stream_depth(params.lane_rate(), params.read_bytes));
         Self { depth: depths.fold(1, u32::max), ..params }
+    }
+
+    /// Adds the memory for one parity group, and for the block beside it that is being played or read.
+    pub(super) fn with_group_buffer(self, title: &Footprint) -> Self {
+        let most_bytes = match title.group_blocks() {
+            0 => 0,
+            blocks => title.bytes.min(u64::from(blocks + 1) * u64::from(title.block_bytes)),
+        };
+        Self { group_bytes: (most_bytes as f64 - self.buffer_bytes()) as u32, ..self }
     }
 
     pub(super) fn of(lease: &v1::Lease) -> Self {
@@ -56,13 +77,27 @@ impl LeaseParams {
             worst_wait_ms: lease.worst_wait_ms,
             is_matched: lease.matched,
             follows: lease.follows,
+            group_bytes: lease.group_bytes,
         }
     }
 
     pub(super) fn lease(self, id: u64, version_id: u64) -> v1::Lease {
-        let Self { rate, read_bytes, lanes, depth, width, worst_wait_ms, is_matched: matched, follows } = self;
+        let Self { rate, read_bytes, lanes, depth, width, worst_wait_ms, is_matched: matched, follows, group_bytes } =
+            self;
         let bits_per_second = rate.bits_per_second();
-        v1::Lease { id, version_id, bits_per_second, read_bytes, lanes, depth, width, worst_wait_ms, matched, follows }
+        v1::Lease {
+            id,
+            version_id,
+            bits_per_second,
+            read_bytes,
+            lanes,
+            depth,
+            width,
+            worst_wait_ms,
+            matched,
+            follows,
+            group_bytes,
+        }
     }
 
     pub(super) fn with_disk_time(self) -> Self {
@@ -75,7 +110,7 @@ impl LeaseParams {
 
     /// What the stream's reads take of its client's memory.
     pub(super) fn buffer_bytes(self) -> f64 {
-        2.0 * f64::from(self.lanes) * f64::from(self.depth) * f64::from(self.read_bytes)
+        2.0 * f64::from(self.lanes) * f64::from(self.depth) * f64::from(self.read_bytes) + f64::from(self.group_bytes)
     }
 
     /// The time that a stripe plays for.

@@ -7,8 +7,7 @@ use capstan_proto::{
     v1,
 };
 
-use super::{footprint::Footprint, lease_params::LeaseParams};
-use crate::fleet::Fleet;
+use super::{demand::Supply, footprint::Footprint, lease_params::LeaseParams};
 
 /// A stream that has a lease or is queued for one.
 #[derive(Clone)]
@@ -40,9 +39,9 @@ impl Stream {
     }
 
     /// Replaces the parameters that were asked for with those that suit the title. A striped title has no followers.
-    pub(super) fn offer(&mut self, fleet: &Fleet) {
+    pub(super) fn offer(&mut self, supply: Supply) {
         let follows = self.params.follows;
-        self.params = LeaseParams::offer(&self.title, self.params.rate, fleet);
+        self.params = supply.offer(&self.title, self.params.rate);
         self.params.follows = follows && self.params.width == 0;
     }
 

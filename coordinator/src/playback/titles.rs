@@ -15,7 +15,11 @@ use rand::{SeedableRng, rngs::StdRng};
 
 use super::footprint::Footprint;
 use crate::{
-    catalogue::{queries, records::Version},
+    catalogue::{
+        groups::{self, Group},
+        queries,
+        records::Version,
+    },
     consensus::kv::{KvError, View},
     fleet::Fleet,
     layout::{Arrangement, Policy, default_copies},
@@ -53,14 +57,14 @@ pub(super) fn footprint(view: &dyn View, id: BlobId) -> Result<Footprint, Failur
 
 /// The footprint of a playlist, from a sample of its segments. Those that have been deleted are left out.
 pub(super) fn playlist_footprint(view: &dyn View, segment_ids: &[u64]) -> Result<Footprint, KvError> {
-    let mut blocks = Vec::new();
+    let mut sample = Sample::default();
     for &id in segment_ids {
         if let Some(version) = queries::current_version(view, BlobId(id))? {
             // A rendition that is one long file is judged by fewer pages than a title, since there may be many.
-            blocks.extend(sampled_blocks(view, &version, 1)?);
+            sample.add(view, &version, 1)?;
         }
     }
-    Ok(Footprint::of(blocks))
+    Ok(Footprint::with_groups(sample.blocks, &sample.groups))
 }
 
 /// Reads how a title is arranged now, which costs far less than reading its footprint.
@@ -70,26 +74,49 @@ pub(super) fn arrangement(view: &dyn View, id: BlobId) -> Result<Arrangement, Fa
 
 fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
     // Each part of a joined version begins its pattern afresh, so the whole follows no pattern.
-    if version.is_joined { Arrangement::default() } else { version.layout.arrangement(id) }
+    if version.is_joined && version.layout.is_pinned() {
+        Arrangement::default()
+    } else {
+        version.layout.arrangement(id)
+    }
 }
 
 fn footprint_of(view: &dyn View, id: BlobId, version: &Version) -> Result<Footprint, KvError> {
-    Ok(Footprint::of(sampled_blocks(view, version, TITLE_PAGES)?).arranged(arrangement_of(id, version)))
+    let mut sample = Sample::default();
+    sample.add(view, version, TITLE_PAGES)?;
+    Ok(Footprint::with_groups(sample.blocks, &sample.groups).arranged(arrangement_of(id, version)))
 }
 
-/// The length and disks of each block in about `most_pages` evenly spaced pages.
-fn sampled_blocks(view: &dyn View, version: &Version, most_pages: u32) -> Result<Vec<(u32, Vec<DiskId>)>, KvError> {
-    // A part's last page may be short, so the pages are spaced to give as many blocks as full ones would.
-    let pages = version.parts.iter().flat_map(|part| {
-        (0..part.block_count).step_by(PAGE_BLOCKS as usize).map(|index| BlockId { blob: BlobId(part.blob_id), index })
-    });
-    let mut blocks = Vec::new();
-    for first in pages.step_by(block_count(version).div_ceil(most_pages * PAGE_BLOCKS).max(1) as usize) {
-        let page = queries::page(view, first)?.ok_or_else(|| KvError("a page of the map is missing".to_owned()))?;
-        let copies = |disk_ids: &[u32]| disk_ids.iter().copied().map(DiskId).collect();
-        blocks.extend(page.blocks().map(|block| (block.length, copies(block.disk_ids))));
+#[derive(Default)]
+struct Sample {
+    /// The length and disks of each block that is in no parity group.
+    blocks: Vec<(u32, Vec<DiskId>)>,
+    groups: Vec<Group>,
+}
+
+impl Sample {
+    /// Adds about `most_pages` evenly spaced pages.
+    fn add(&mut self, view: &dyn View, version: &Version, most_pages: u32) -> Result<(), KvError> {
+        // A part's last page may be short, so the pages are spaced to give as many blocks as full ones would.
+        let pages = version.parts.iter().flat_map(|part| {
+            (0..part.block_count)
+                .step_by(PAGE_BLOCKS as usize)
+                .map(|index| BlockId { blob: BlobId(part.blob_id), index })
+        });
+        for first in pages.step_by(block_count(version).div_ceil(most_pages * PAGE_BLOCKS).max(1) as usize) {
+            let page = queries::page(view, first)?.ok_or_else(|| KvError("a page of the map is missing".to_owned()))?;
+            let found = groups::of_page(view, first, &page)?;
+            let grouped: HashSet<_> = found.iter().flat_map(Group::data).map(|member| member.id).collect();
+            let plain =
+                page.blocks().zip(first.index..).filter(|&(_, index)| !grouped.contains(&BlockId { index, ..first }));
+            self.blocks
+                .extend(plain.map(|(block, _)| (block.length, block.disk_ids.iter().copied().map(DiskId).collect())));
+            // A group that spans two pages of the sample comes up twice in a row.
+            let last = self.groups.last().map(|group| group.members[0].id);
+            self.groups.extend(found.into_iter().filter(|group| Some(group.members[0].id) != last));
+        }
+        Ok(())
     }
-    Ok(blocks)
 }
 
 fn block_count(version: &Version) -> u32 {

@@ -30,6 +30,7 @@ use crate::{
     },
     consensus::kv::View,
     fleet::Fleet,
+    layout::Shape,
     leader::Term,
     maintenance::upload_check,
     placement::{self, Batch},
@@ -75,7 +76,8 @@ impl Services {
     /// Adds what a reader needs besides the blocks: its permits, and the addresses of their disks.
     pub(super) fn map_reply(&self, caller: &Holder, term: &Term, mut runs: Vec<BlockRun>) -> GetMapResponse {
         runs.iter_mut().for_each(|run| run.permit = self.secret.permit(caller, run.blob_id, Read));
-        let disk_ids = runs.iter().flat_map(|run| &run.blocks).flat_map(|block| &block.disk_ids);
+        let parity = runs.iter().flat_map(|run| &run.groups).flat_map(|group| &group.parity);
+        let disk_ids = runs.iter().flat_map(|run| &run.blocks).chain(parity).flat_map(|block| &block.disk_ids);
         GetMapResponse { disks: addresses(&term.fleet.read(), disk_ids), runs, ..Default::default() }
     }
 
@@ -92,7 +94,9 @@ impl Catalogue for Services {
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Answer<CreateBucketResponse> {
         let (_, request) = authorize(request, Write, |it| &it.name)?;
         let name = request.name.clone();
-        let active_disks = self.leader.term().await?.fleet.read().active_disks();
+        let term = self.leader.term().await?;
+        term.releases.check_layout(request.layout).await?;
+        let active_disks = term.fleet.read().active_disks();
         let reply = self.catalogue.change(requests::create_bucket(request, active_disks)?).await?;
         answer(CreateBucketResponse { bucket: Some(reply.bucket.describe(name)) })
     }
@@ -113,7 +117,8 @@ impl Catalogue for Services {
     async fn stat_bucket(&self, request: Request<StatBucketRequest>) -> Answer<StatBucketResponse> {
         let name = authorize(request, Read, |it| &it.name)?.1.name;
         let bucket = self.catalogue.query(move |view| queries::bucket(view, &name)).await?;
-        let space = status::space(&self.leader.term().await?.fleet.read(), bucket.copies);
+        let room = bucket.layout.map_or(Ok(Shape::RANDOM), Shape::try_from)?.room(bucket.copies);
+        let space = status::space(&self.leader.term().await?.fleet.read(), room);
         answer(StatBucketResponse { bucket: Some(bucket), space: Some(space) })
     }
 
@@ -126,6 +131,7 @@ impl Catalogue for Services {
     async fn begin_upload(&self, request: Request<BeginUploadRequest>) -> Answer<BeginUploadResponse> {
         let ((caller, request), blob) = (authorize(request, Write, |it| &it.bucket)?, BlobId::random());
         let term = self.leader.term().await?;
+        term.releases.check_layout(request.layout).await?;
         // The bucket is looked up first, so that a missing bucket is reported whatever the state of the disks.
         let (asked, expected_size) = (request.clone(), request.expected_size);
         let (bucket, state) = self
@@ -327,9 +333,13 @@ fn map_to_verify(
     let mut required = Vec::new();
     for run in &runs {
         let (blob, layout) = (BlobId(run.blob_id), queries::blob(view, run.blob_id)?.layout());
-        let copies =
-            |index| layout.map_or(0, |layout| layout.minimum_copies(BlockId { blob, index }, active_disks) as u32);
-        required.extend((run.first_index..).take(run.blocks.len()).map(copies));
+        let copies = |(block, index): (&BlockRecord, u32)| {
+            let least = layout.map_or(0, |layout| layout.minimum_copies(BlockId { blob, index }, active_disks));
+            // A block that is in a parity group, or on its way into one, needs no more copies than it has.
+            let has_parity = layout.is_some_and(|layout| layout.group().is_some());
+            (if has_parity { least.min(block.disk_ids.len()) } else { least }) as u32
+        };
+        required.extend(run.blocks.iter().zip(run.first_index..).map(copies));
     }
     Ok((runs, required))
 }

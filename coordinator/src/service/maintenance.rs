@@ -64,6 +64,7 @@ impl Services {
         let RelayoutRequest { bucket, key, layout, copies } = request;
         names::check_bucket(&bucket)?;
         let term = self.warmed_up_term().await?;
+        term.releases.check_layout(layout).await?;
         let _alone = self.one_at_a_time.lock().await;
         let gone_disk_ids = self.catalogue.query(|view| Ok(queries::maintenance_state(view)?.gone_disk_ids)).await?;
         let disks = placement::ring(&term.fleet.read(), &gone_disk_ids, Instant::now()).len();

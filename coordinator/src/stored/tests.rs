@@ -43,6 +43,7 @@ fn round_trip(name: &str, bytes: &[u8]) -> Vec<u8> {
         ClockGap Expire Expiry ExpiryClock
         Version Indexed SetIndex FolderRename ObjectName RenameFolder RenameObject SetMultipartLayout
         OldVersion SetVersioning RestoreVersion EmptyTrash SetLock
+        Group Span Regrouping
     }
 }
 

@@ -67,6 +67,9 @@ pub(crate) struct Disk {
     /// Copies between disks have two budgets, so that repairs do not wait behind moves that get no disk time.
     pub(crate) move_memory: Budget,
     pub(crate) repair_memory: Budget,
+    /// Likewise for the other members of a parity group, while a block is computed from them.
+    pub(crate) move_group_memory: Budget,
+    pub(crate) repair_group_memory: Budget,
     /// A copy holds this from reserving its space until its write is queued, so that writes come in order of address.
     pub(crate) copy_order: tokio::sync::Mutex<()>,
     /// This is cancelled when the disk leaves its node's `DiskSet`.
@@ -116,6 +119,8 @@ impl Disk {
             write_memory: Budget::new(),
             move_memory: Budget::new(),
             repair_memory: Budget::new(),
+            move_group_memory: Budget::new(),
+            repair_group_memory: Budget::new(),
             copy_order: tokio::sync::Mutex::default(),
             closed: CancellationToken::new(),
             damage_log,

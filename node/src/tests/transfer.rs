@@ -22,7 +22,7 @@ impl Running {
         let address = self.node.address().to_owned();
         let source = |&disk_id| DiskAddress { disk_id, node_id: 1, address: address.clone(), ..Default::default() };
         let (fence, sources) = (fence(order), from.iter().map(source).collect());
-        let request = CopyBlockRequest { fence, disk_id: 2, block: Some(block), sources, repair: false };
+        let request = CopyBlockRequest { fence, disk_id: 2, block: Some(block), sources, repair: false, group: None };
         let answer = self.transfer_client().copy_block(request).await;
         answer.map(|answer| answer.into_inner().copied_bytes).map_err(|status| Failure::from(status).reason)
     }

@@ -3,6 +3,8 @@
 mod copy;
 mod expected;
 mod fetch;
+mod group;
+mod peer;
 
 use std::sync::Arc;
 

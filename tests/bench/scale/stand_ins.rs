@@ -149,7 +149,10 @@ fn has_no_data<T>() -> Answer<T> {
 impl Upkeep for StandIn {
     async fn copy_block(&self, request: Request<CopyBlockRequest>) -> Answer<CopyBlockResponse> {
         self.tally.copied_blocks.fetch_add(1, Relaxed);
-        Ok(Response::new(CopyBlockResponse { copied_bytes: request.get_ref().block.unwrap_or_default().length }))
+        Ok(Response::new(CopyBlockResponse {
+            copied_bytes: request.get_ref().block.unwrap_or_default().length,
+            checksum: 0,
+        }))
     }
 
     async fn drop_blocks(&self, _: Request<DropBlocksRequest>) -> Answer<DropBlocksResponse> {

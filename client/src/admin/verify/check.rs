@@ -10,19 +10,24 @@ use std::{
     time::Duration,
 };
 
+use capstan_media::Index;
+use capstan_parity::{GroupShape, is_parity};
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
     v1::{
-        BlockRecord, BlockSummary, CheckBlocksRequest, GetMapRequest, catalogue_client::CatalogueClient,
-        upkeep_client::UpkeepClient,
+        BlockRecord, BlockSummary, CheckBlocksRequest, GetIndexRequest, GetMapRequest, ParityGroup,
+        catalogue_client::CatalogueClient, titles_client::TitlesClient, upkeep_client::UpkeepClient,
     },
 };
 use capstan_rpc::transport::Channel;
 use futures::future::join_all;
 use tokio::time::timeout;
 
-use super::subjects::Subject;
+use super::{
+    findings::{Checked, Findings, Verdict},
+    subjects::Subject,
+};
 use crate::{
     Error, Result,
     admin::connection::{Admin, call},
@@ -32,45 +37,14 @@ const BLOCKS_PER_CALL: usize = 16;
 /// A check gets only the disk time that viewers leave, so a call can take long.
 const CALL_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// What is wrong with the copies of one object.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Findings {
-    /// The number of copies that do not match their checksum.
-    pub damaged_copies: u64,
-    /// The number of copies that are not on the disk that the map names.
-    pub missing_copies: u64,
-    /// The number of blocks that have a sound copy, but fewer than they should.
-    pub short_blocks: u64,
-    /// The byte ranges whose every copy is damaged or gone.
-    pub lost: Vec<Range<u64>>,
-    /// The byte ranges that have no sound copy, unless it is on a disk that could not be asked.
-    pub unreadable: Vec<Range<u64>>,
-    /// The disks whose copies are damaged or missing, or could not be checked.
-    pub disk_ids: BTreeSet<u32>,
-}
-
-impl Findings {
-    /// Whether any copy is known to be damaged or gone, as opposed to out of reach.
-    pub fn has_damage(&self) -> bool {
-        self.damaged_copies + self.missing_copies > 0 || !self.lost.is_empty()
-    }
-
-    /// Whether every block has all of its copies.
-    pub fn are_clean(&self) -> bool {
-        !self.has_damage() && self.short_blocks == 0 && self.unreadable.is_empty()
-    }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Verdict {
-    Sound,
-    Damaged,
-    Missing,
-    Unanswered,
-}
-
 type Blocks = Vec<(BlockId, BlockRecord)>;
+
+/// Blocks that are judged together: a parity group with its data first, or a block that is in none.
+struct Unit {
+    blocks: Blocks,
+    data_blocks: usize,
+    wanted_copies: usize,
+}
 
 pub(super) struct Checker {
     pub(super) admin: Admin,
@@ -93,49 +67,84 @@ impl Checker {
     async fn check_blocks(&self, object: &Subject) -> Result<Findings> {
         let (mut findings, mut position, mut offset) = (Findings::default(), 0, 0);
         while position < object.blocks {
-            let (blocks, required_copies) = self.map(object, position).await?;
-            if blocks.is_empty() {
+            let units = self.map(object, position).await?;
+            if units.is_empty() {
                 return Err(Error::Other(format!("the map of {:?} ends too soon", object.key)));
             }
-            let verdicts = self.ask_disks(&blocks).await;
+            let verdicts = self.ask_disks(&units.iter().flat_map(|unit| &unit.blocks).cloned().collect()).await;
             // A copy that is not found may have been moved since the map was read.
             let is_any_missing = verdicts.values().any(|&verdict| verdict == Verdict::Missing);
-            let later = if is_any_missing { self.map(object, position).await?.0 } else { Vec::new() };
-            for (at, (id, block)) in blocks.iter().enumerate() {
-                let has_moved =
-                    |disk_id: &u32| later.get(at).is_some_and(|(_, later)| !later.disk_ids.contains(disk_id));
-                let copies = block.disk_ids.iter().filter_map(|disk_id| match verdicts.get(&(*disk_id, *id))? {
-                    Verdict::Missing if has_moved(disk_id) => Some(Verdict::Sound),
-                    &verdict => Some(verdict),
-                });
-                let is_at_fault = |disk_id: &&u32| match verdicts.get(&(**disk_id, *id)) {
-                    None | Some(Verdict::Sound) => false,
-                    Some(verdict) => *verdict != Verdict::Missing || !has_moved(disk_id),
-                };
-                findings.disk_ids.extend(block.disk_ids.iter().filter(is_at_fault));
-                let bytes = offset..offset + u64::from(block.length);
-                offset = bytes.end;
-                // A leader of release 0.1.0 does not say which blocks have the extra copy of a fractional count.
-                let wanted = required_copies.get(at).map_or(object.copies as u64, |&copies| copies.into());
-                findings.add(&copies.collect::<Vec<_>>(), wanted, bytes);
+            let later = if is_any_missing { self.map(object, position).await? } else { Vec::new() };
+            let later: BTreeMap<_, _> = later.into_iter().flat_map(|unit| unit.blocks).collect();
+            let start = offset;
+            for Unit { blocks, data_blocks, wanted_copies } in &units {
+                let mut checked = Vec::new();
+                for (at, (id, block)) in blocks.iter().enumerate() {
+                    let has_moved =
+                        |disk_id| later.get(id).map_or(is_parity(*id), |it| !it.disk_ids.contains(&disk_id));
+                    let copies = block.disk_ids.iter().filter_map(|&disk_id| match verdicts.get(&(disk_id, *id))? {
+                        Verdict::Missing if has_moved(disk_id) => Some((disk_id, Verdict::Sound)),
+                        &verdict => Some((disk_id, verdict)),
+                    });
+                    let end = offset + if at < *data_blocks { u64::from(block.length) } else { 0 };
+                    checked.push(Checked { copies: copies.collect(), bytes: std::mem::replace(&mut offset, end)..end });
+                }
+                findings.add(&checked, *data_blocks, *wanted_copies);
+                position += *data_blocks as u32;
             }
-            position += blocks.len() as u32;
             if let Some(on_progress) = &self.on_progress {
-                let bytes = blocks.iter().map(|(_, block)| u64::from(block.length)).sum();
-                on_progress(self.checked_bytes.fetch_add(bytes, Ordering::Relaxed) + bytes);
+                on_progress(self.checked_bytes.fetch_add(offset - start, Ordering::Relaxed) + offset - start);
             }
+        }
+        if !(findings.lost.is_empty() && findings.unreadable.is_empty()) {
+            self.add_times(object, &mut findings).await;
         }
         Ok(findings)
     }
 
-    /// Fetches the next page of the map: its blocks, and the number of copies that each must have.
-    async fn map(&self, object: &Subject, skip_blocks: u32) -> Result<(Blocks, Vec<u32>)> {
+    /// Says when the damaged bytes play: by the title's index, or else by its mean rate.
+    async fn add_times(&self, object: &Subject, findings: &mut Findings) {
+        let Some(duration) = object.duration else { return };
+        let request = GetIndexRequest { version_id: object.version, ..Default::default() };
+        let message = call!(self.admin, TitlesClient.get_index(request)).await.ok().and_then(|reply| reply.index);
+        let index = message.and_then(|message| Index::from_message(&message, object.size));
+        let time_at = |offset: u64| match &index {
+            Some(index) => index.time_at(offset),
+            None => duration.mul_f64(offset as f64 / object.size as f64),
+        };
+        let times = |ranges: &[Range<u64>]| ranges.iter().map(|it| time_at(it.start)..time_at(it.end)).collect();
+        (findings.lost_times, findings.unreadable_times) = (times(&findings.lost), times(&findings.unreadable));
+    }
+
+    /// Fetches the next page of the map. A parity group that goes on beyond it is left for the next call.
+    async fn map(&self, object: &Subject, skip_blocks: u32) -> Result<Vec<Unit>> {
         let request = GetMapRequest { version_id: object.version, skip_blocks, ..Default::default() };
         let reply = call!(self.admin, CatalogueClient.get_map(request)).await?;
-        let named = reply.runs.into_iter().flat_map(|run| {
-            (run.first_index..).map(move |index| BlockId { blob: BlobId(run.blob_id), index }).zip(run.blocks)
-        });
-        Ok((named.collect(), reply.required_copies))
+        let (mut blocks, mut groups, mut units) = (Vec::new(), BTreeMap::new(), Vec::new());
+        for run in reply.runs {
+            let id = |index| BlockId { blob: BlobId(run.blob_id), index };
+            blocks.extend((run.first_index..).map(id).zip(run.blocks));
+            groups.extend(run.groups.into_iter().map(|group| (id(group.first_index), group)));
+        }
+        let mut at = 0;
+        while let Some(first) = blocks.get(at) {
+            let unit = match groups.remove(&first.0) {
+                Some(ParityGroup { data_blocks, parity, .. }) => {
+                    let shape = GroupShape::new(data_blocks, parity.len() as u32).map_err(Error::from_failure)?;
+                    let Some(data) = blocks.get(at..at + data_blocks as usize) else { break };
+                    let members = data.iter().cloned().chain(shape.parity_ids(first.0).zip(parity));
+                    Unit { blocks: members.collect(), data_blocks: data.len(), wanted_copies: 1 }
+                }
+                None => {
+                    // A leader of release 0.1.0 does not say which blocks have the extra copy of a fractional count.
+                    let wanted_copies = reply.required_copies.get(at).map_or(object.copies as usize, |&it| it as usize);
+                    Unit { blocks: vec![first.clone()], data_blocks: 1, wanted_copies }
+                }
+            };
+            at += unit.data_blocks;
+            units.push(unit);
+        }
+        Ok(units)
     }
 
     /// Returns a verdict on each copy, except those on disks that were removed.
@@ -187,21 +196,4 @@ async fn check_on_node(
     let answer = timeout(CALL_TIMEOUT, UpkeepClient::new(channel).check_blocks(request)).await;
     let answer = answer.map_err(|_| Failure::unavailable("it did not answer in time"))??.into_inner();
     Ok([answer.missing, answer.damaged].map(|names| names.into_iter().map(BlockId::from).collect()).into())
-}
-
-impl Findings {
-    fn add(&mut self, copies: &[Verdict], wanted: u64, bytes: Range<u64>) {
-        let count = |verdict| copies.iter().filter(|&&copy| copy == verdict).count() as u64;
-        self.damaged_copies += count(Verdict::Damaged);
-        self.missing_copies += count(Verdict::Missing);
-        let ranges = match (count(Verdict::Sound), count(Verdict::Unanswered)) {
-            (0, 0) => &mut self.lost,
-            (0, _) => &mut self.unreadable,
-            (sound, _) => return self.short_blocks += u64::from(sound < wanted),
-        };
-        match ranges.last_mut() {
-            Some(last) if last.end == bytes.start => last.end = bytes.end,
-            _ => ranges.push(bytes),
-        }
-    }
 }

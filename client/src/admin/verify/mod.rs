@@ -2,6 +2,7 @@
 //! and that every block on a disk is known to the catalogue.
 
 mod check;
+mod findings;
 mod subjects;
 
 use std::{collections::BTreeMap, fmt, future::ready, sync::Arc};
@@ -10,7 +11,7 @@ use capstan_proto::v1::{self, catalogue_client::CatalogueClient, maintenance_cli
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use self::check::Checker;
-pub use self::{check::Findings, subjects::Subject};
+pub use self::{findings::Findings, subjects::Subject};
 use super::connection::{Admin, call};
 use crate::{Error, Result};
 

@@ -1,5 +1,7 @@
 //! Lists what a verification checks: objects, old versions, open uploads, and the parts of unfinished multipart uploads.
 
+use std::time::Duration;
+
 use capstan_proto::{
     limits::MAX_LIST_OBJECTS,
     v1::{
@@ -32,12 +34,14 @@ pub struct Subject {
     pub(super) version: u64,
     pub(super) blocks: u32,
     pub(super) copies: f64,
+    pub(super) duration: Option<Duration>,
 }
 
 impl Subject {
     fn new(object: v1::Object, unfinished: Option<String>) -> Self {
-        let v1::Object { bucket, key, version_id: version, size, block_count: blocks, copies, .. } = object;
-        Self { bucket, key, version, size, blocks, copies, unfinished, old_version: None }
+        let v1::Object { bucket, key, version_id: version, size, block_count: blocks, copies, rate, .. } = object;
+        let duration = rate.map(|rate| Duration::from_millis(rate.duration_ms)).filter(|time| !time.is_zero());
+        Self { bucket, key, version, size, blocks, copies, duration, unfinished, old_version: None }
     }
 }
 

@@ -1,12 +1,20 @@
 //! Applies the commands of maintenance: moving copies, pausing balancing, and draining and removing disks.
 
-use capstan_proto::{failure::Failure, limits::PAGE_BLOCKS, v1::BlockRecord, v1::Reason};
+use capstan_parity::{first_block_of, is_parity};
+use capstan_proto::{
+    failure::Failure,
+    ids::{BlobId, BlockId},
+    limits::PAGE_BLOCKS,
+    v1::BlockRecord,
+    v1::Reason,
+};
 
 use super::machine::{Machine, Outcome};
 use crate::{
     catalogue::{
         command::{DrainDisks, Relocation, Remap, RemoveDisks},
         errors::no_such_disk,
+        groups::page_start,
         page::Page,
         queries::{self, Blob},
         records::MaintenanceState,
@@ -17,37 +25,46 @@ use crate::{
 
 impl Machine<'_> {
     pub(super) fn remap(&mut self, command: Remap) -> Result<(), KvError> {
-        let Remap { mark, relocations, copied_bytes, balanced_for, gone_disk_ids, switches } = command;
+        let Remap { mark, relocations, copied_bytes, balanced_for, gone_disk_ids, switches, regroupings } = command;
         let old = queries::maintenance_state(self.txn)?;
         if mark <= old.mark || mark.generation != self.totals.generation {
             return Ok(());
         }
         let moved_bytes = old.moved_bytes + copied_bytes;
         MAINTENANCE.put(self.txn, "", &MaintenanceState { mark, moved_bytes, balanced_for, gone_disk_ids, ..old });
-        let page_of = |moved: &Relocation| (moved.blob_id, moved.index / PAGE_BLOCKS);
+        let page_of = |moved: &Relocation| page_start(first_block_of(block_of(moved)));
         relocations.chunk_by(|a, b| page_of(a) == page_of(b)).try_for_each(|in_page| self.relocate(in_page))?;
+        regroupings.iter().try_for_each(|change| self.regroup(change))?;
         self.switch(switches)
     }
 
     fn relocate(&mut self, in_page: &[Relocation]) -> Result<(), KvError> {
-        let Relocation { blob_id, index, .. } = in_page[0];
+        let BlockId { blob: BlobId(blob_id), index } = first_block_of(block_of(&in_page[0]));
         let blob = queries::blob(self.txn, blob_id)?;
         let Some(layout) = blob.layout() else { return Ok(()) };
         let Some(old) = PAGES.get(self.txn, &page_row(blob_id, index))? else { return Ok(()) };
         let mut blocks: Vec<BlockRecord> = old.blocks().map(Into::into).collect();
-        for Relocation { index, old_disk_ids, new_disk_ids, .. } in in_page {
+        let mut groups = old.groups.clone();
+        for moved @ Relocation { old_disk_ids, new_disk_ids, .. } in in_page {
             let mut is_possible = !new_disk_ids.is_empty();
             for &disk_id in new_disk_ids.iter().filter(|disk_id| !old_disk_ids.contains(disk_id)) {
                 is_possible &= DISKS.has(self.txn, disk_id)?;
             }
-            match blocks.get_mut((index % PAGE_BLOCKS) as usize) {
+            let id = block_of(moved);
+            let block = if is_parity(id) {
+                let mut parity = groups.iter_mut().flat_map(|group| group.parity_ids().zip(&mut group.parity));
+                parity.find(|(other, _)| *other == id).map(|(_, block)| block)
+            } else {
+                blocks.get_mut((id.index % PAGE_BLOCKS) as usize)
+            };
+            match block {
                 Some(block) if is_possible && block.disk_ids == *old_disk_ids => {
                     block.disk_ids.clone_from(new_disk_ids);
                 }
                 _ => {}
             }
         }
-        let new = Page::pack(&blocks);
+        let new = Page { groups, ..Page::pack(&blocks) };
         if let Blob::Open(_) = blob {
             // An upload's blocks start to count as current at its commit, wherever they are by then.
             self.totals.upload_revision += 1;
@@ -95,4 +112,8 @@ impl Machine<'_> {
         }
         Ok(())
     }
+}
+
+fn block_of(moved: &Relocation) -> BlockId {
+    BlockId { blob: BlobId(moved.blob_id), index: moved.index }
 }

@@ -10,6 +10,7 @@ mod deferred;
 mod details;
 mod events;
 mod garbage;
+mod groups;
 mod history;
 mod keys;
 mod layouts;

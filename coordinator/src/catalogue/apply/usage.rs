@@ -81,7 +81,7 @@ fn usage_changes<'a>(pages: impl IntoIterator<Item = (&'a Page, i64)>) -> BTreeM
     let mut changes = BTreeMap::<u32, (i64, i64)>::new();
     for (page, sign) in pages {
         assert_eq!(sign.abs(), 1, "a page counts once");
-        for block in page.blocks() {
+        for block in page.blocks_with_parity() {
             for &disk_id in block.disk_ids {
                 let (blocks, bytes) = changes.entry(disk_id).or_default();
                 *blocks += sign;

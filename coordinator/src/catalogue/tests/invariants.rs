@@ -9,6 +9,7 @@ use capstan_proto::ids::{BlobId, BlockId};
 use crate::{
     catalogue::{
         apply::Task,
+        groups,
         queries::{self, Blob},
         records::{Class, Usage},
         tables::*,
@@ -158,9 +159,13 @@ fn check_map(view: &dyn View) {
         let is_pinned = is_current && versions[&id].target_layout().is_pinned();
         let (block_count, size) = extents.entry(id).or_default();
         assert_eq!(index, *block_count, "the pages of blob {id} have a gap");
-        for block in page.blocks() {
+        *block_count += page.block_count();
+        *size += page.blocks().map(|block| u64::from(block.length)).sum::<u64>();
+        let groups = groups::of_page(view, BlockId { blob: BlobId(id), index }, &page).unwrap();
+        let listed = page.groups.iter().filter(|group| !group.is_lone_block()).count();
+        assert!(!is_current || groups.len() == listed, "a group of blob {id} lacks members");
+        for block in page.blocks_with_parity() {
             let bytes = u64::from(block.length);
-            (*block_count, *size) = (*block_count + 1, *size + bytes);
             for &disk_id in block.disk_ids {
                 let sums = usage.entry(disk_id.into()).or_default();
                 sums.blocks += 1;

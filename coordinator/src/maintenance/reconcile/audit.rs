@@ -10,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use capstan_parity::is_parity;
 use capstan_proto::{
     ids::{BlockId, DiskId},
     v1::{ListBlocksRequest, ListBlocksResponse, ListedBlock},
@@ -137,13 +138,15 @@ impl Auditor {
         })?;
         audit.cursor = match (walked, listed_to) {
             (Walked::ToTheEnd, None) => {
+                audit.pass_over(|_| true, mismatches, now);
                 self.finish_audit(now);
                 return Ok(false);
             }
             (Walked::ForAStep, _) | (_, None) => listed_to.map_or(cursor, |listed_to| listed_to.min(cursor)),
             (_, Some(listed_to)) => listed_to,
         };
-        while audit.merge.pop_if(|block| block < audit.cursor).is_some() {}
+        let cursor = audit.cursor;
+        audit.pass_over(|block| block < cursor, mismatches, now);
         let mut asked = audit.listings.values().filter(|listing| listing.operation.is_some()).count();
         for (&id, listing) in &mut audit.listings {
             if listing.refill_at <= audit.cursor
@@ -261,13 +264,25 @@ impl Auditor {
 }
 
 impl Audit {
-    fn compare(&mut self, entry: Entry, mismatches: &mut Mismatches, now: Instant) {
-        // Listed copies of earlier blocks belong to no current version or open upload, so the audit skips them.
-        let mut copies = Vec::new();
-        while let Some(copy) = self.merge.pop_if(|block| block <= entry.id) {
-            if copy.block == entry.id {
-                copies.push((copy.disk, copy.content == Some((entry.block.length, entry.block.checksum))));
+    /// Takes out listed copies of blocks that the map does not have. Data blocks among them stay or go with their blob.
+    /// But a parity block may be left over in a blob that lives on, so it is recorded for `resolve` to judge.
+    fn pass_over(&mut self, is_passed: impl Fn(BlockId) -> bool, mismatches: &mut Mismatches, now: Instant) {
+        while let Some(copy) = self.merge.pop_if(&is_passed) {
+            match self.listings.get_mut(&copy.disk).filter(|_| is_parity(copy.block)) {
+                Some(_) if mismatches.admits_unmapped(copy.block) => {
+                    mismatches.open(copy.block, now).add_unmapped(copy.disk, false, false, now);
+                }
+                Some(listing) => listing.has_unrecorded_unmapped = true,
+                None => {}
             }
+        }
+    }
+
+    fn compare(&mut self, entry: Entry, mismatches: &mut Mismatches, now: Instant) {
+        self.pass_over(|block| block < entry.id, mismatches, now);
+        let mut copies = Vec::new();
+        while let Some(copy) = self.merge.pop_if(|block| block == entry.id) {
+            copies.push((copy.disk, copy.content == Some((entry.block.length, entry.block.checksum))));
         }
         for disk in entry.holders().filter(|&disk| !copies.contains(&(disk, true))) {
             match self.listings.get_mut(&disk) {

@@ -181,25 +181,27 @@ impl Pass {
             return None;
         }
         let (mismatch, length) = (state.mismatches.get(entry.id), f64::from(entry.block.length));
-        let health = BlockHealth::of(entry, mismatch, &state.inventory);
-        self.walked_bytes[health.wanted] += length;
+        let health = BlockHealth::of(entry, mismatch, &state.inventory, &state.mismatches);
+        let width = entry.layout.group().map_or(health.wanted, |group| group.width());
+        self.walked_bytes[width] += length * health.wanted as f64 / width as f64;
         if let Some(job) = state.jobs.get(entry.id) {
             job.new.iter().for_each(|&disk| self.hold(disk, length));
             return None;
         }
         entry.holders().for_each(|disk| self.hold(disk, length));
-        if health.need != Need::Nothing {
+        if health.need != Need::Nothing || health.group.as_ref().is_some_and(|group| !group.are_others_settled()) {
             return None;
         }
-        let (from, to) = self.best_move(entry, &health.staying, destinations, roles, state)?;
-        if mismatch.is_some_and(|mismatch| mismatch.is_on_hold(now)) {
+        let (from, to) = self.best_move(entry, &health, destinations, roles, state)?;
+        if mismatch.is_some_and(|mismatch| mismatch.is_on_hold(now)) || state.is_group_busy(&health) {
             self.has_skipped = true;
             return None;
         }
         self.hold(from, -length);
         self.hold(to, length);
         self.moved_bytes += length;
-        Some(Job::new(entry, Some(to), &[from], Urgency::Balance))
+        let job = Job::new(entry, Some(to), &[from], Urgency::Balance);
+        Some(if health.group.is_some() && from == health.staying[0].id { job.for_primary() } else { job })
     }
 
     fn hold(&mut self, disk: DiskId, bytes: f64) {
@@ -209,12 +211,12 @@ impl Pass {
     fn best_move(
         &self,
         entry: Entry,
-        holders: &[&Disk],
+        health: &BlockHealth,
         destinations: &[DiskId],
         roles: &Roles,
         state: &State,
     ) -> Option<(DiskId, DiskId)> {
-        let length = f64::from(entry.block.length);
+        let (holders, length) = (&health.staying, f64::from(entry.block.length));
         // How far ahead of its target a disk is in all, and how far ahead it is in the part of the map walked so far.
         let leads = |disk: &Disk| {
             let excess = state.space.excess_bytes(disk);
@@ -230,6 +232,9 @@ impl Pass {
                 continue;
             }
             let gain = |disk| spread_gain(holders.iter().copied().filter(|other| other.id != from.id), disk);
+            let group = health.binding_group(entry).filter(|_| from.id == holders[0].id);
+            let keeps_spread =
+                |to| group.map_or_else(|| gain(to) >= gain(from), |it| it.crowding(to) <= it.crowding(from));
             for to in destinations.iter().filter(|&&id| !entry.is_on(id)).filter_map(|&id| state.inventory.working(id))
             {
                 let (to_excess, to_lead) = leads(to);
@@ -237,7 +242,7 @@ impl Pass {
                 let is_useful = to_excess < -least_bytes && to_lead < 0.0 && from_excess - to_excess > length;
                 if is_useful
                     && from_lead - to_lead > best.0
-                    && gain(to) >= gain(from)
+                    && keeps_spread(to)
                     && state.space.has_room(to, entry.block.length)
                 {
                     best = (from_lead - to_lead, Some((from.id, to.id)));

@@ -1,11 +1,12 @@
 //! Plans the job for a block in need: chooses the disk that gains a copy and the disks that lose one.
 
-use std::time::Instant;
+use std::{cmp::Reverse, time::Instant};
 
 use capstan_proto::ids::DiskId;
 use rand::{Rng, seq::IndexedRandom};
 
 use super::{
+    group::GroupHealth,
     health::{BlockHealth, MAX_HOLDERS, Need},
     inventory::{Disk, spread, spread_gain},
     jobs::Job,
@@ -24,6 +25,13 @@ pub(super) struct Options<'a> {
     destinations: Vec<&'a Disk>,
 }
 
+/// Whether a job that vacates these disks gives a member of a group another primary.
+fn replaces_primary(entry: Entry, health: &BlockHealth, vacated: &[DiskId]) -> bool {
+    let stays = |id: &DiskId| health.staying.iter().chain(&health.awaited).any(|disk| disk.id == *id);
+    let first = entry.holders().find(|id| stays(id) || vacated.contains(id));
+    health.binding_group(entry).is_some() && first.is_none_or(|first| vacated.contains(&first))
+}
+
 impl State {
     /// The ways to meet a block's need. `None` if no disk can take the copy, or if there is nothing to do.
     pub(super) fn options<'a>(&'a self, entry: Entry, health: &BlockHealth<'a>) -> Option<Options<'a>> {
@@ -35,7 +43,7 @@ impl State {
             health.staying.iter().copied().filter(stays).collect()
         };
         let (vacated, least_gain) = match health.need {
-            Need::Nothing | Need::Waiting | Need::Switching => return None,
+            Need::Nothing | Need::Waiting | Need::Switching | Need::Encoding | Need::Dissolving => return None,
             Need::MovingHome => {
                 let homes = health.empty_homes().filter_map(|id| self.inventory.working(id));
                 let destinations: Vec<_> = homes.filter(|disk| self.can_take(disk, entry)).collect();
@@ -46,6 +54,11 @@ impl State {
                 let vacated: Vec<_> = health.to_unmap().collect();
                 return Some(Options { destinations: sole_survivor(&vacated), vacated });
             }
+            Need::Trimming if health.binding_group(entry).is_some() => {
+                let vacated: Vec<_> = health.staying[health.wanted..].iter().map(|disk| disk.id).collect();
+                return Some(Options { destinations: sole_survivor(&vacated), vacated });
+            }
+            Need::Spreading if health.binding_group(entry).is_some() => (Some(health.staying[0].id), 0),
             Need::Trimming => {
                 let is_all_home = !health.homes.is_empty() && health.empty_homes().next().is_none();
                 let vacated = if is_all_home { health.misplaced().collect() } else { vec![self.least_useful(health)?] };
@@ -59,6 +72,11 @@ impl State {
                 (Some(redundant), spread(&health.staying) - spread(&kept) + 1)
             }
         };
+        if let Some(group) = health.group.as_ref().filter(|_| replaces_primary(entry, health, vacated.as_slice())) {
+            let destinations = self.places_in_group(entry, health, group);
+            return (!destinations.is_empty())
+                .then(|| Options { vacated: vacated.into_iter().collect(), destinations });
+        }
         let mismatch = self.mismatches.get(entry.id);
         let mut best = ((least_gain, false, Existing::Nothing), Vec::new());
         for disk in self.inventory.members().filter(|disk| disk.is_working()) {
@@ -78,6 +96,32 @@ impl State {
             }
         }
         (!best.1.is_empty()).then(|| Options { vacated: vacated.into_iter().collect(), destinations: best.1 })
+    }
+
+    /// The disks that tie for the best place for a member's primary.
+    fn places_in_group<'a>(&'a self, entry: Entry, health: &BlockHealth, group: &GroupHealth) -> Vec<&'a Disk> {
+        // Several members may be on their way at once, so each is counted where it is going. It may never get there,
+        // so the disk that it is leaving stays out of the question too.
+        let going_to = |id| self.jobs.get(id).and_then(|job| job.to.filter(|to| job.new.first() == Some(to)));
+        let places =
+            group.others.iter().filter_map(|it| going_to(it.id).and_then(|to| self.inventory.disk(to)).or(it.disk));
+        let (planned, present) = (places.map(|disk| disk.candidate).collect::<Vec<_>>(), group.places());
+        let to_beat = (health.need == Need::Spreading).then(|| group.crowding_among(health.staying[0], &planned));
+        let (mismatch, mut ranked) = (self.mismatches.get(entry.id), Vec::new());
+        for disk in self.inventory.members().filter(|disk| disk.is_working()) {
+            let crowding = group.crowding_among(disk, &planned);
+            let is_free = !crowding.shares_a_disk() && present.iter().all(|other| other.disk != disk.id);
+            if is_free && to_beat.is_none_or(|to_beat| crowding < to_beat) && self.can_take(disk, entry) {
+                ranked.push(((Reverse(crowding), existing_copy(disk.id, mismatch, entry)), disk));
+            }
+        }
+        let best = ranked.iter().map(|&(rank, _)| rank).max();
+        ranked.into_iter().filter(|&(rank, _)| Some(rank) == best).map(|(_, disk)| disk).collect()
+    }
+
+    /// Whether another member of the block's group has a job.
+    pub(super) fn is_group_busy(&self, health: &BlockHealth) -> bool {
+        health.group.iter().flat_map(|group| &group.others).any(|other| self.jobs.get(other.id).is_some())
     }
 
     fn can_take(&self, disk: &Disk, entry: Entry) -> bool {
@@ -110,6 +154,7 @@ impl State {
             health.need == Need::MovingHome && health.is_restriping && self.restripe_limit < Some(entry.id.blob);
         if self.jobs.get(entry.id).is_some()
             || awaits_space
+            || health.need == Need::Spreading && self.is_group_busy(health)
             || is_on_hold
             || gives_up_a_sound_copy && !health.staying.iter().all(|disk| self.auditor.is_verified(disk))
         {
@@ -127,7 +172,8 @@ impl State {
         };
         let emptiest = || destinations.iter().min_by_key(|disk| self.space.excess_bytes(disk) as i64);
         let to = destinations.choose_weighted(rng, need).ok().or_else(emptiest);
-        Some(Job::new(entry, to.map(|disk| disk.id), &vacated, urgency))
+        let job = Job::new(entry, to.map(|disk| disk.id), &vacated, urgency);
+        Some(if replaces_primary(entry, health, &vacated) { job.for_primary() } else { job })
     }
 }
 

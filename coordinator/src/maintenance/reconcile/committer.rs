@@ -5,20 +5,19 @@
 
 use std::time::{Duration, Instant};
 
-use capstan_proto::ids::DiskId;
-
 use super::{
     jobs::Stage,
     operations::{Action, Purpose},
     state::State,
 };
 use crate::catalogue::{
-    command::{Change, Relocation, Remap, Switch},
+    command::{Change, Remap, Switch},
     records::Mark,
 };
 
 const COMMIT_INTERVAL: Duration = Duration::from_millis(200);
 const BATCH_JOBS: usize = 2048;
+const BATCH_REGROUPINGS: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Committer {
@@ -54,7 +53,7 @@ impl Committer {
                 mismatch.add_unmapped(disk, is_sound, true, now).is_own = true;
             }
         }
-        !batch.relocations.is_empty()
+        !batch.relocations.is_empty() || !batch.regroupings.is_empty()
     }
 
     /// Proposes the open batch again, or a new one if there is anything to record.
@@ -64,22 +63,24 @@ impl Committer {
         }
         let State { inventory, stored, jobs, operations, .. } = state;
         if self.batch.is_none() {
-            let ids = |disks: &[DiskId]| disks.iter().map(|disk| disk.0).collect();
-            let ready = jobs.by_block.iter_mut().filter(|(_, job)| job.stage == Stage::Ready).take(BATCH_JOBS);
-            let relocations = ready.map(|(block, job)| {
+            let ready =
+                jobs.by_block.iter_mut().filter(|(_, job)| job.stage == Stage::Ready && job.regrouping.is_none());
+            let relocations = ready.take(BATCH_JOBS).map(|(&block, job)| {
                 job.stage = Stage::Committing;
-                let (old_disk_ids, new_disk_ids) = (ids(&job.old), ids(&job.new));
-                Relocation { blob_id: block.blob.0, index: block.index, old_disk_ids, new_disk_ids }
+                job.relocation(block)
             });
             let relocations: Vec<_> = relocations.collect();
+            let regroupings = jobs.commit_regroupings(BATCH_REGROUPINGS);
             let gone_disk_ids = inventory.gone_disk_ids();
             let is_recorded = balanced_for == stored.balanced_for && gone_disk_ids == stored.gone_disk_ids;
-            if relocations.is_empty() && self.switches.is_empty() && self.is_established && is_recorded {
+            let is_empty = relocations.is_empty() && regroupings.is_empty() && self.switches.is_empty();
+            if is_empty && self.is_established && is_recorded {
                 return;
             }
             self.batch = Some(Remap {
                 mark: Mark { sequence: operations.mark.sequence + 1, ..operations.mark },
                 relocations,
+                regroupings,
                 copied_bytes: std::mem::take(&mut jobs.copied_bytes),
                 balanced_for,
                 gone_disk_ids,

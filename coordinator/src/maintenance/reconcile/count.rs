@@ -7,9 +7,11 @@ use std::{
     time::{Duration, Instant},
 };
 
+use capstan_parity::is_parity;
 use capstan_proto::ids::{BlobId, BlockId, DiskId};
 
 use super::{
+    group::GroupHealth,
     health::{BlockHealth, Need, Urgency},
     inventory::Availability,
     map::{self, Entry, FIRST_BLOCK, StepBudget, Walked},
@@ -26,6 +28,8 @@ const PAUSE_AFTER_WORK: Duration = Duration::from_secs(1);
 const UPLOAD_PAUSE_FACTOR: u32 = 10;
 /// Any further lost uploads learn of their loss when they commit.
 const MAX_LOST_UPLOADS: usize = 1024;
+/// Any further titles are found by a later count.
+const MAX_TITLES_TO_CONVERT: usize = 4096;
 
 /// The revisions of everything that a count depends on. While they stay the same, the count still holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -70,11 +74,23 @@ pub(super) struct BlockCounts {
     /// For each disk, the bytes that pinned layouts have yet to put there.
     pub(super) homeward_bytes: BTreeMap<DiskId, u64>,
     pub(super) restriping: Restriping,
+    /// Some of the versions in which parity groups are to be formed or dissolved.
+    pub(super) titles_to_convert: BTreeSet<BlobId>,
+    /// These three are as in `MaintenanceStatus`.
+    pub(super) grouped_bytes: u64,
+    pub(super) parity_bytes: u64,
+    pub(super) ungrouped_bytes: u64,
 }
 
 impl BlockCounts {
     fn count(&mut self, entry: Entry, state: &State, now: Instant) {
-        let health = BlockHealth::of(entry, state.mismatches.get(entry.id), &state.inventory);
+        let health = BlockHealth::of(entry, state.mismatches.get(entry.id), &state.inventory, &state.mismatches);
+        let length = u64::from(entry.block.length);
+        match (entry.group, is_parity(entry.id)) {
+            (Some(_), true) => self.parity_bytes += length,
+            (Some(_), false) => self.grouped_bytes += length,
+            (None, _) => self.ungrouped_bytes += if entry.awaits_group() { length } else { 0 },
+        }
         let given_up = (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
         self.count_need(entry, &health, state, now);
         if health.is_restriping {
@@ -94,12 +110,17 @@ impl BlockCounts {
             return;
         }
         self.pending_blocks += 1;
-        if health.sound() == 0 {
+        if let (Need::Encoding | Need::Dissolving, Some(title)) = (health.need, entry.title) {
+            return self.count_conversion(entry, title, state);
+        }
+        if !health.is_readable() {
             self.unsound_blocks += 1;
             entry.holders().for_each(|disk| *self.sole_copies.entry(disk).or_default() += 1);
             if health.need == Need::Waiting || mismatch.is_some_and(|mismatch| mismatch.has_no_source) {
                 let elsewhere = entry.holders().filter(|disk| !health.unusable.contains(disk));
-                let others: Vec<_> = elsewhere.filter_map(|id| Some(state.inventory.disk(id)?.availability)).collect();
+                let mut others: Vec<_> =
+                    elsewhere.filter_map(|id| Some(state.inventory.disk(id)?.availability)).collect();
+                others.extend(health.group.as_ref().and_then(GroupHealth::availability));
                 self.lost_blocks += u64::from(others.is_empty());
                 if others.is_empty() && entry.is_open && self.lost_uploads.len() < MAX_LOST_UPLOADS {
                     self.lost_uploads.insert(entry.id.blob);
@@ -109,7 +130,7 @@ impl BlockCounts {
                 return;
             }
         }
-        self.endangered_blocks += u64::from(health.sound() < health.required);
+        self.endangered_blocks += u64::from(health.is_endangered(entry));
         self.fixable_blocks += u64::from(health.need == Need::Switching && !state.stored.is_paused);
         let Some(urgency) = health.urgency() else { return };
         let copies = match health.need {
@@ -128,6 +149,20 @@ impl BlockCounts {
             self.fixable_blocks += 1;
             self.unplanned.insert(urgency);
         } else {
+            self.blocked_blocks += 1;
+        }
+    }
+
+    fn count_conversion(&mut self, entry: Entry, title: BlobId, state: &State) {
+        let shape = entry.layout.group().filter(|_| entry.awaits_group());
+        self.pending_bytes += shape.map_or(0, |it| u64::from(entry.block.length * it.parity / it.data));
+        let is_too_wide = shape.is_some_and(|shape| state.inventory.ring.len() < shape.width());
+        if !is_too_wide && self.titles_to_convert.len() < MAX_TITLES_TO_CONVERT {
+            self.titles_to_convert.insert(title);
+        }
+        if state.jobs.get(entry.id).is_some() || !is_too_wide && !state.is_stalled(title) {
+            self.fixable_blocks += 1;
+        } else if !state.inventory.awaits_a_member() {
             self.blocked_blocks += 1;
         }
     }

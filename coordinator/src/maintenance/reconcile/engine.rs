@@ -1,7 +1,7 @@
 //! Runs the parts of maintenance in order, a bounded amount of work at a time.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     ops::ControlFlow,
     time::{Duration, Instant},
 };
@@ -16,6 +16,7 @@ use super::{
     audit::Auditor,
     balance::Balancer,
     committer::Committer,
+    convert::Converter,
     count::{Counter, Revisions},
     failures::Failures,
     health::{BlockHealth, Urgency},
@@ -42,6 +43,7 @@ pub(crate) struct Maintenance {
     pub(super) committer: Committer,
     pub(super) counter: Counter,
     pub(super) balancer: Balancer,
+    converter: Converter,
     /// The inventory's revision and fingerprint at the last step.
     last_inventory: (u64, u64),
     /// The urgency and position of a walk through the map that plans all work of at least that urgency.
@@ -72,9 +74,11 @@ impl Maintenance {
                 auditor: Auditor::default(),
                 restripe_limit: None,
                 dropped_at: None,
+                stalls: BTreeMap::new(),
             },
             committer: Committer::default(),
             counter: Counter::default(),
+            converter: Converter::default(),
             last_inventory: (0, 0),
             walk: None,
             walks_due: BTreeSet::new(),
@@ -137,6 +141,7 @@ impl Maintenance {
             self.has_more_work |= auditor.step(view, inventory, mismatches, operations, now)?;
             self.plan(view, totals, now, rng)?;
             let State { inventory, mismatches, operations, jobs, .. } = &mut self.state;
+            jobs.abandon_broken_regroupings(mismatches, now);
             jobs.dispatch(inventory, mismatches, operations, now);
             // Drops are numbered last, because a disk refuses a drop that arrives after a copy with a higher number.
             self.state.resolve_mismatches(view, now, rng)?;
@@ -154,8 +159,7 @@ impl Maintenance {
         let page = |answer| if let Ok(Done::List(page)) = answer { Some(page) } else { None };
         match operations.close(id) {
             Some(Purpose::Copy(block)) => {
-                let outcome = answer.map(|done| if let Done::Copy { copied_bytes } = done { copied_bytes } else { 0 });
-                if let Some(disk) = jobs.finish(block, outcome, inventory, mismatches, now) {
+                if let Some(disk) = jobs.finish(block, answer, inventory, mismatches, now) {
                     auditor.audit_soon(disk, now);
                 }
             }
@@ -195,7 +199,7 @@ impl Maintenance {
         self.last_inventory = (revision, fingerprint);
     }
 
-    /// Counts the blocks, and plans the most urgent work that the count found. Balances if there is none.
+    /// Counts the blocks, and plans the most urgent work that the count found. If there is none, converts or balances.
     fn plan(&mut self, view: &dyn View, totals: Totals, now: Instant, rng: &mut impl Rng) -> Result<(), KvError> {
         let (is_paused, map_revision) = (self.state.stored.is_paused, totals.revision);
         let revisions = Revisions {
@@ -207,6 +211,7 @@ impl Maintenance {
         };
         if let Some(counts) = self.counter.step(view, &self.state, revisions, now)? {
             self.walks_due.clone_from(&counts.unplanned);
+            self.converter.take_on(&counts.titles_to_convert, &mut self.state, now);
             if !is_paused && counts.revisions.inventory == revisions.inventory {
                 self.committer.switches.clone_from(&counts.restriping.switches);
             }
@@ -229,7 +234,8 @@ impl Maintenance {
                 if budget.is_spent() || !self.state.has_room(urgency) {
                     return ControlFlow::Break(());
                 }
-                let health = BlockHealth::of(entry, self.state.mismatches.get(entry.id), &self.state.inventory);
+                let State { inventory, mismatches, .. } = &self.state;
+                let health = BlockHealth::of(entry, mismatches.get(entry.id), inventory, mismatches);
                 let is_due = health.urgency().is_some_and(|own| own <= urgency);
                 budget.spend(if is_due { self.state.inventory.active_disks } else { 0 });
                 if let Some(job) = is_due.then(|| self.state.plan_job(entry, &health, now, rng)).flatten() {
@@ -239,6 +245,8 @@ impl Maintenance {
             })?;
             self.walk = (walked != Walked::ToTheEnd).then_some((urgency, cursor));
             self.has_more_work |= walked == Walked::ForAStep || budget.is_spent();
+        } else if !self.converter.is_idle() {
+            self.has_more_work |= self.converter.step(view, &mut self.state, now, rng)?;
         } else if let Some(counts) = &self.counter.last
             && is_counted
             && self.state.are_members_audited()

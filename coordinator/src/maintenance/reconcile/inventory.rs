@@ -2,16 +2,19 @@
 //! The *members* are the disks that should hold a share.
 
 use std::{
+    cell::RefCell,
     collections::BTreeMap,
     time::{Duration, Instant},
 };
 
+use capstan_parity::MAX_GROUP_WIDTH;
 use capstan_proto::{
     ids::DiskId,
     limits::MAX_COPIES,
     v1::{DiskAddress, DiskState},
 };
 
+use super::crowding::Crowding;
 use crate::{
     fleet::{self, Fleet},
     placement::{self, Candidate, LONG_RUN_BLOCKS, Ring},
@@ -22,10 +25,12 @@ pub(super) const FAILURE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A file system's free space wavers, so shares follow a capacity only once it has changed by one part in this many.
 const CAPACITY_TOLERANCE: u64 = 200;
 
-/// A figure for each number of copies that a block may want.
-pub(super) type ByCopies = [f64; MAX_COPIES as usize + 1];
+/// A figure for each number of copies that a block may want. A parity group lies on its disks as one block would with a
+/// copy for each member, and is counted so.
+pub(super) type ByCopies = [f64; MAX_GROUP_WIDTH + 1];
+const _: () = assert!(MAX_GROUP_WIDTH >= MAX_COPIES as usize);
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Availability {
     Working,
     /// The disk's copies cannot be read, but are not replaced yet.
@@ -100,6 +105,8 @@ pub(super) struct Inventory {
     pub(super) active_disks: usize,
     /// The ring of the members.
     pub(super) ring: Ring,
+    /// The answers of `least_crowding` for the present members.
+    least_crowding: RefCell<BTreeMap<(usize, u32), Crowding>>,
 }
 
 impl Inventory {
@@ -167,16 +174,24 @@ impl Inventory {
     fn recompute(&mut self) {
         let members: Vec<_> = self.members().map(|disk| disk.candidate).collect();
         self.revision += 1;
+        self.least_crowding.take();
         self.active_disks = self.disks().filter(|disk| !disk.is_draining).count();
         self.fingerprint = placement::fingerprint_of(&members);
         self.ring = Ring::new(members.clone());
         self.disks.values_mut().for_each(|disk| disk.shares = ByCopies::default());
-        for copies in (1..=MAX_COPIES as usize).filter(|_| !members.is_empty()) {
+        for copies in (1..=MAX_GROUP_WIDTH).filter(|_| !members.is_empty()) {
             for quota in placement::long_run_quotas(&members, &[], copies.min(members.len()) as u64) {
                 let share = quota.copies as f64 / LONG_RUN_BLOCKS as f64;
                 self.disks.entry(quota.disk).and_modify(|disk| disk.shares[copies] = share);
             }
         }
+    }
+
+    /// The best spread that the members allow a parity group.
+    pub(super) fn least_crowding(&self, width: usize, tolerance: u32) -> Crowding {
+        *self.least_crowding.borrow_mut().entry((width, tolerance)).or_insert_with(|| {
+            Crowding::least(&self.members().map(|disk| disk.candidate).collect::<Vec<_>>(), width, tolerance)
+        })
     }
 
     /// `None` for a disk that was removed.

@@ -4,6 +4,7 @@
 
 use std::{
     collections::BTreeMap,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -11,28 +12,25 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlockId, DiskId},
     limits::MIB,
-    v1::{BlockSummary, CopyBlockRequest, Reason},
+    v1::{BlockSummary, CopyBlockRequest, CopyBlockResponse, GroupSources, Reason},
 };
 
 use super::{
     failures::Failures,
     health::Urgency,
-    inventory::{Disk, Inventory},
+    inventory::Inventory,
     map::Entry,
     mismatches::Mismatches,
-    operations::{Action, Operations, Purpose},
+    operations::{Action, Done, Operations, Purpose},
+    sources::{self, InFlight},
 };
+use crate::catalogue::{command::Relocation, groups::Group, records};
 
-/// The most copies in flight to a disk, or from one. With this many it writes without a pause and shares its syncs.
-pub(super) const DISK_COPIES: u32 = 48;
 /// A block that is longer than this counts as several copies in flight.
 const COPY_BYTES: u32 = 4 * MIB;
-const SLOW_DISK_COPIES: u32 = 2;
 /// Planning runs ahead by this many jobs for each disk, up to a limit.
 const JOBS_PER_DISK: usize = 128;
 const MAX_JOBS: usize = 8192;
-/// About the time that a copy takes a hard disk. It weighs the copies in flight against the disk's other work.
-const COPY_WORK_US: u32 = 40_000;
 /// A disk that fails so many copies in a row gets no more until `BACKOFF` has passed.
 const FAILURES_TO_BACK_OFF: u32 = 8;
 const BACKOFF: Duration = Duration::from_secs(2);
@@ -40,7 +38,7 @@ const BACKOFF: Duration = Duration::from_secs(2);
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Stage {
     Queued,
-    Copying { operation: u64, source: DiskId },
+    Copying { operation: u64 },
     Ready,
     Committing,
 }
@@ -54,6 +52,19 @@ pub(super) struct Job {
     pub(super) urgency: Urgency,
     pub(super) stage: Stage,
     pub(super) is_balanced: bool,
+    /// The group from which the block can be computed, as it was when the job was planned.
+    pub(super) group: Option<Arc<Group>>,
+    /// Set if the job goes into the map only together with those of the rest of a group.
+    pub(super) regrouping: Option<Arc<Regrouping>>,
+    /// The disks that are expected to serve the copy that is in flight.
+    read_from: Vec<DiskId>,
+}
+
+/// A parity group that is being formed or dissolved. Each of its members has a job.
+pub(super) struct Regrouping {
+    /// Without its parity blocks.
+    pub(super) group: records::Group,
+    pub(super) dissolves: bool,
 }
 
 impl Job {
@@ -61,35 +72,42 @@ impl Job {
         let mut new: Vec<_> = entry.holders().filter(|&disk| Some(disk) == to || !vacated.contains(&disk)).collect();
         new.extend(to.filter(|&to| !entry.is_on(to)));
         let stage = if to.is_some() { Stage::Queued } else { Stage::Ready };
-        let is_balanced = entry.is_balanced();
-        Self { block: entry.summary(), to, old: entry.holders().collect(), new, urgency, stage, is_balanced }
+        Self {
+            block: entry.summary(),
+            to,
+            old: entry.holders().collect(),
+            new,
+            urgency,
+            stage,
+            is_balanced: entry.is_balanced(),
+            group: entry.group.cloned().map(Arc::new),
+            regrouping: None,
+            read_from: Vec::new(),
+        }
+    }
+
+    /// Puts the new copy first in the map, which makes it the primary of a group's member.
+    pub(super) fn for_primary(mut self) -> Self {
+        self.new.sort_by_key(|&disk| Some(disk) != self.to);
+        self
+    }
+
+    fn is_new_parity(&self) -> bool {
+        self.old.is_empty()
     }
 
     pub(super) fn vacated(&self) -> impl Iterator<Item = DiskId> {
         self.old.iter().copied().filter(|disk| !self.new.contains(disk))
     }
 
+    pub(super) fn relocation(&self, block: BlockId) -> Relocation {
+        let [old_disk_ids, new_disk_ids] =
+            [&self.old, &self.new].map(|disks| disks.iter().map(|disk| disk.0).collect());
+        Relocation { blob_id: block.blob.0, index: block.index, old_disk_ids, new_disk_ids }
+    }
+
     fn weight(&self) -> u32 {
         self.block.length.div_ceil(COPY_BYTES)
-    }
-}
-
-/// The copies in flight on each disk. Repairs are counted apart, as they must not wait behind moves that get no disk
-/// time.
-#[derive(Default)]
-struct InFlight(BTreeMap<(DiskId, bool), u32>);
-
-impl InFlight {
-    fn used(&self, disk: &Disk, job: &Job) -> u32 {
-        self.0.get(&(disk.id, job.urgency.is_repair())).copied().unwrap_or(0)
-    }
-
-    fn is_free(&self, disk: &Disk, job: &Job) -> bool {
-        self.used(disk, job) < if disk.is_slow { SLOW_DISK_COPIES } else { DISK_COPIES }
-    }
-
-    fn take(&mut self, disk: DiskId, job: &Job) {
-        *self.0.entry((disk, job.urgency.is_repair())).or_default() += job.weight();
     }
 }
 
@@ -143,10 +161,11 @@ impl Jobs {
     ) {
         let is_obsolete = |job: &Job| {
             let needs_repair = !job.urgency.is_repair() && job.old.iter().any(|&disk| inventory.has_lost(disk));
-            needs_repair || job.to.is_some_and(|to| inventory.has_lost(to))
+            // A regrouping holds up the repair of all its members, whose disks this job does not know.
+            needs_repair || job.regrouping.is_some() || job.to.is_some_and(|to| inventory.has_lost(to))
         };
         self.by_block.retain(|&block, job| {
-            let (Stage::Copying { operation, .. }, Some(to), true) = (job.stage, job.to, is_obsolete(job)) else {
+            let (Stage::Copying { operation }, Some(to), true) = (job.stage, job.to, is_obsolete(job)) else {
                 return true;
             };
             operations.close(operation);
@@ -167,9 +186,9 @@ impl Jobs {
         let (mut writes, mut reads, mut queued) = (InFlight::default(), InFlight::default(), Vec::new());
         for (&block, job) in &self.by_block {
             match (job.stage, job.to) {
-                (Stage::Copying { source, .. }, Some(to)) => {
-                    writes.take(to, job);
-                    reads.take(source, job);
+                (Stage::Copying { .. }, Some(to)) => {
+                    writes.take(to, job.urgency, job.weight());
+                    job.read_from.iter().for_each(|&source| reads.take(source, job.urgency, job.weight()));
                 }
                 (Stage::Queued, Some(to)) if !self.is_backed_off(to, now) => queued.push((job.urgency, block, to)),
                 _ => {}
@@ -179,29 +198,28 @@ impl Jobs {
         for (urgency, block, to) in queued {
             let Some(job) = self.by_block.get_mut(&block) else { continue };
             let destination = inventory.working(to);
-            if destination.is_some_and(|disk| !writes.is_free(disk, job)) {
+            if destination.is_some_and(|disk| !writes.is_free(disk, urgency)) {
                 continue;
             }
-            let sources = sources(block, job, inventory, mismatches, &reads);
-            let (Some(destination), Some(first)) = (destination, sources.first()) else {
+            let order = sources::Order { block, holders: &job.old, to, urgency, group: job.group.as_deref() };
+            let (Some(destination), Some(found)) = (destination, order.sources(inventory, mismatches, &reads)) else {
                 self.by_block.remove(&block);
                 self.abandoned += 1;
                 continue;
             };
-            if !reads.is_free(first, job) {
+            if !found.read_from.iter().all(|disk| reads.is_free(disk, urgency)) {
                 continue;
             }
-            writes.take(to, job);
-            reads.take(first.id, job);
+            job.read_from = found.read_from.iter().map(|disk| disk.id).collect();
+            writes.take(to, urgency, job.weight());
+            job.read_from.iter().for_each(|&source| reads.take(source, urgency, job.weight()));
             let operation = operations.start(Purpose::Copy(block), |fence| {
-                let (block, repair) = (Some(job.block), urgency.is_repair());
-                let sources = sources.iter().map(|disk| disk.locate()).collect();
-                Action::Copy(
-                    destination.address.clone(),
-                    CopyBlockRequest { fence, disk_id: to.0, block, sources, repair },
-                )
+                let (block, repair, sources) = (Some(job.block), urgency.is_repair(), found.copies);
+                let group = found.group.map(|group| GroupSources { is_new: job.is_new_parity(), ..group });
+                let request = CopyBlockRequest { fence, disk_id: to.0, block, sources, repair, group };
+                Action::Copy(destination.address.clone(), request)
             });
-            job.stage = Stage::Copying { operation, source: first.id };
+            job.stage = Stage::Copying { operation };
         }
     }
 
@@ -209,7 +227,7 @@ impl Jobs {
     pub(super) fn finish(
         &mut self,
         block: BlockId,
-        outcome: Result<u32, Failure>,
+        outcome: Result<Done, Failure>,
         inventory: &Inventory,
         mismatches: &mut Mismatches,
         now: Instant,
@@ -217,8 +235,14 @@ impl Jobs {
         let job = self.by_block.get_mut(&block)?;
         let to = job.to?;
         let failure = match outcome {
-            Ok(copied_bytes) => {
+            Ok(done) => {
+                let Done::Copy(CopyBlockResponse { copied_bytes, checksum }) = done else {
+                    unreachable!("an order to copy is answered as one")
+                };
                 job.stage = Stage::Ready;
+                if job.is_new_parity() {
+                    job.block.checksum = checksum;
+                }
                 self.copied_bytes += u64::from(copied_bytes);
                 self.failures_by_disk.remove(&to);
                 self.failures = Failures::default();
@@ -235,7 +259,7 @@ impl Jobs {
         let mismatch = mismatches.open(block, now);
         mismatch.note_failure(now);
         // The destination tried every source and found none sound, so all the copies on working disks are bad.
-        if failure.reason == Reason::Corrupt {
+        if failure.reason == Reason::Corrupt && !job.is_new_parity() {
             job.old.iter().filter(|&&disk| inventory.working(disk).is_some()).for_each(|&disk| mismatch.mark_bad(disk));
             mismatch.unmapped.iter_mut().for_each(|copy| copy.is_sound &= inventory.working(copy.disk).is_none());
             if !std::mem::replace(&mut mismatch.has_no_source, true) {
@@ -258,28 +282,4 @@ impl Jobs {
 
 fn limit(inventory: &Inventory) -> usize {
     (JOBS_PER_DISK * inventory.active_disks.max(1)).min(MAX_JOBS)
-}
-
-/// The working disks that may have the block, the best first. The destination is included only if there is no other.
-fn sources<'a>(
-    block: BlockId,
-    job: &Job,
-    inventory: &'a Inventory,
-    mismatches: &Mismatches,
-    reads: &InFlight,
-) -> Vec<&'a Disk> {
-    let mismatch = mismatches.get(block);
-    let unmapped =
-        mismatch.into_iter().flat_map(|mismatch| &mismatch.unmapped).filter(|copy| !job.old.contains(&copy.disk));
-    let holders = job.old.iter().map(|disk| (*disk, mismatch.is_none_or(|mismatch| !mismatch.bad.contains(disk))));
-    let copies = holders.chain(unmapped.map(|copy| (copy.disk, copy.is_sound)));
-    let mut copies: Vec<_> = copies.filter_map(|(id, is_sound)| Some((inventory.working(id)?, is_sound))).collect();
-    if copies.len() > 1 {
-        copies.retain(|(disk, _)| Some(disk.id) != job.to);
-    }
-    copies.sort_by_key(|&(disk, is_sound)| {
-        let work = reads.used(disk, job) + disk.urgent_work_us / COPY_WORK_US;
-        (!is_sound, disk.is_slow, !reads.is_free(disk, job), work)
-    });
-    copies.into_iter().map(|(disk, _)| disk).collect()
 }

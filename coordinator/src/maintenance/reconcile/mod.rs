@@ -11,16 +11,22 @@
 //! 5. `jobs` has the copy made. Only then does `committer` change the map.
 //! 6. `resolve` drops the old copy, after a grace period in which readers learn of the change.
 //!
+//! For parity, `group` adds the rest of a block's group to its health, `crowding` spreads a group over the disks, and
+//! `convert` plans the jobs that form and dissolve groups, which `regroup` commits together.
+//!
 //! `engine` runs those steps on the shared `state`, and `report` says how far they have got.
 
 mod audit;
 mod balance;
 mod choose;
 mod committer;
+mod convert;
 mod count;
+mod crowding;
 mod delay;
 mod engine;
 mod failures;
+mod group;
 mod health;
 mod index_merge;
 mod inventory;
@@ -29,9 +35,11 @@ mod map;
 mod mismatches;
 mod operations;
 mod progress;
+mod regroup;
 mod report;
 mod resolve;
 mod restripe;
+mod sources;
 mod space;
 mod state;
 #[cfg(test)]

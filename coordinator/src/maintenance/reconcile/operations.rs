@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use capstan_proto::{
     ids::{BlockId, DiskId},
-    v1::{CopyBlockRequest, DropBlocksRequest, Fence, ListBlocksRequest, ListBlocksResponse},
+    v1::{CopyBlockRequest, CopyBlockResponse, DropBlocksRequest, Fence, ListBlocksRequest, ListBlocksResponse},
 };
 
 use crate::catalogue::{command::Change, records::Mark};
@@ -26,7 +26,7 @@ pub(crate) enum Action {
 
 /// The answer to the action of the same name.
 pub(crate) enum Done {
-    Copy { copied_bytes: u32 },
+    Copy(CopyBlockResponse),
     Drop,
     List(ListBlocksResponse),
     Commit,

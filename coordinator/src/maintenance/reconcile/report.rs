@@ -48,8 +48,11 @@ impl Maintenance {
         let (mut with_unmapped, mut unmapped_blocks, mut is_freeing, mut has_uncounted_change) =
             (BTreeSet::new(), 0, false, false);
         for mismatch in mismatches.iter() {
-            with_unmapped.extend(mismatch.unmapped.iter().map(|copy| copy.disk));
-            unmapped_blocks += u64::from(mismatch.unmapped.iter().any(|copy| inventory.working(copy.disk).is_some()));
+            // Nothing can be dropped from a disk that is away, so its drain does not wait for that.
+            let droppable =
+                mismatch.unmapped.iter().map(|copy| copy.disk).filter(|&id| inventory.working(id).is_some());
+            unmapped_blocks += u64::from(droppable.clone().next().is_some());
+            with_unmapped.extend(droppable);
             is_freeing |= mismatch.is_freeing(now);
             has_uncounted_change |= mismatch.has_uncounted_change;
         }
@@ -112,6 +115,8 @@ impl Maintenance {
         if status.pending_bytes > 0 && stall.is_none() {
             status.time_left_ms = ((self.seconds_left(status.pending_bytes, &disks, now) * 1000.0) as u64).max(1);
         }
+        (status.grouped_bytes, status.parity_bytes) = (counts.grouped_bytes, counts.parity_bytes);
+        status.ungrouped_bytes = counts.ungrouped_bytes;
         status.endangered_blocks = counts.endangered_blocks;
         (status.unreadable_blocks, status.lost_blocks) = (counts.unreadable_blocks, counts.lost_blocks);
 

@@ -12,6 +12,7 @@ use capstan_proto::{
 use rand::Rng;
 
 use super::{
+    group::Other,
     health::{BlockHealth, Need},
     map::{Entry, Finder, Found},
     mismatches::Mismatch,
@@ -44,6 +45,16 @@ impl State {
                 Ok(None) => self.mismatches.put_back(block, mismatch, later),
                 Ok(Some(Found::Current(entry))) => self.resolve(entry, mismatch, &mut drops, later, now, rng),
                 Ok(Some(Found::Unmanaged)) => {}
+                Ok(Some(Found::StrayParity)) => {
+                    for disk in std::mem::take(&mut mismatch.bad) {
+                        mismatch.add_unmapped(disk, false, false, now);
+                    }
+                    mismatch.unmapped.retain(|copy| !self.inventory.has_lost(copy.disk));
+                    if !mismatch.unmapped.is_empty() || mismatch.is_on_hold(now) {
+                        self.mismatches.put_back(block, mismatch, later);
+                        self.drop_due_copies(block, &mut drops, now);
+                    }
+                }
                 // The catalogue does not know the blob, perhaps because it was restored from a backup. Drop only the
                 // copies that this leader made, since the rest may be all that is left of an object.
                 Ok(Some(Found::Unknown)) => {
@@ -87,7 +98,7 @@ impl State {
         }
         mismatch.unmapped.retain(|copy| !entry.is_on(copy.disk) && !self.inventory.has_lost(copy.disk));
         self.mismatches.revision += u64::from(std::mem::take(&mut mismatch.has_uncounted_change));
-        let health = BlockHealth::of(entry, Some(&mismatch), &self.inventory);
+        let health = BlockHealth::of(entry, Some(&mismatch), &self.inventory, &self.mismatches);
         let is_awaiting_retry = mismatch.failures > 0 && (mismatch.is_on_hold(now) || health.urgency().is_some());
         if mismatch.bad.is_empty() && mismatch.unmapped.is_empty() && !is_awaiting_retry {
             // A block on its way home goes straight on, so that the space of its old copies comes back soon.
@@ -102,7 +113,10 @@ impl State {
         let next = times().min().filter(|&at| at < later || is_only_waiting).unwrap_or(later);
         let verified = health.staying.iter().chain(&health.leaving).filter(|disk| self.auditor.is_verified(disk));
         // An unmapped copy is dropped only while audited disks hold all the copies that the block requires.
-        let can_drop = verified.count() >= health.required;
+        // In a parity group, that goes for every member.
+        let is_verified = |other: &Other| other.sound.iter().any(|disk| self.auditor.is_verified(disk));
+        let others = health.binding_group(entry).map_or(&[][..], |group| &group.others);
+        let can_drop = verified.count() >= health.required && others.iter().all(is_verified);
         // Unmapped copies that wait for an audit must not crowd out its findings. A later audit will find them again.
         if !can_drop && health.need == Need::Nothing && !self.mismatches.admits_unmapped(entry.id) {
             mismatch.unmapped.iter().for_each(|copy| self.auditor.note_unrecorded(copy.disk, now));

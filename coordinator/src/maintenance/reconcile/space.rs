@@ -47,16 +47,33 @@ impl Space {
         jobs: impl Iterator<Item = &'a Job>,
     ) -> Result<Self, KvError> {
         let (mut space, mut bytes) = (Self::default(), ByCopies::default());
+        let (usage, mut group_bytes) = (queries::usage(view)?, ByCopies::default());
         for class in queries::classes(view)?.into_iter().filter(|class| !class.layout.is_pinned()) {
+            let squared_bytes = class.squared_block_kib as f64 * 1024.0 * 1024.0;
+            if let Some(group) = class.layout.group() {
+                let stored_bytes = class.bytes as f64 * (group.room() + f64::from(class.layout.extra_copies));
+                group_bytes[group.width()] += stored_bytes / group.width() as f64;
+                space.squared_block_bytes[group.width()] += squared_bytes;
+                continue;
+            }
             for (copies, part) in class.layout.copy_fractions(inventory.active_disks) {
                 bytes[copies] += part * class.bytes as f64;
-                space.squared_block_bytes[copies] += part * class.squared_block_kib as f64 * 1024.0 * 1024.0;
+                space.squared_block_bytes[copies] += part * squared_bytes;
             }
+        }
+        // Objects with parity take more than their shape says while they are in copies, and for good if they are small.
+        // So they are credited with all the bytes that the other objects do not explain.
+        let in_all = |bytes: &ByCopies| inventory.members().map(|disk| disk.share_of(bytes)).sum::<f64>();
+        if in_all(&group_bytes) > 0.0 {
+            let present = usage.iter().filter(|(id, _)| !inventory.has_lost(*id));
+            let held_bytes: f64 = present.map(|(_, it)| it.current_bytes as f64 - it.pinned_bytes as f64).sum();
+            let scale = ((held_bytes - in_all(&bytes)) / in_all(&group_bytes)).max(1.0);
+            bytes.iter_mut().zip(group_bytes).for_each(|(bytes, more)| *bytes += scale * more);
         }
         for disk in inventory.disks() {
             space.disks.insert(disk.id, DiskSpace { target_bytes: disk.share_of(&bytes), ..DiskSpace::default() });
         }
-        for (id, usage) in queries::usage(view)? {
+        for (id, usage) in usage {
             space.disks.entry(id).and_modify(|account| account.usage = usage);
         }
         jobs.for_each(|job| space.add_job(job));

@@ -1,8 +1,11 @@
 //! What maintenance knows and has in progress. Every choice for a block is made from this state.
 
-use std::time::Instant;
+use std::{collections::BTreeMap, time::Instant};
 
-use capstan_proto::ids::{BlobId, BlockId};
+use capstan_proto::{
+    ids::{BlobId, BlockId},
+    timing::NODE_SILENCE,
+};
 
 use super::{
     audit::Auditor,
@@ -28,6 +31,15 @@ pub(super) struct State {
     pub(super) restripe_limit: Option<BlobId>,
     /// When a disk last answered an operation to drop copies.
     pub(super) dropped_at: Option<Instant>,
+    /// The titles in which the last attempt found a parity group that cannot be formed.
+    pub(super) stalls: BTreeMap<BlobId, Stall>,
+}
+
+/// When a title could not be converted, and the revisions of the inventory and the mismatches at that time.
+#[derive(Clone, Copy)]
+pub(super) struct Stall {
+    pub(super) at: Instant,
+    revisions: (u64, u64),
 }
 
 impl State {
@@ -39,6 +51,17 @@ impl State {
     pub(super) fn add_job(&mut self, block: BlockId, job: Job) {
         self.space.add_job(&job);
         assert!(self.jobs.by_block.insert(block, job).is_none(), "a block has at most one job");
+    }
+
+    pub(super) fn stall_at(&self, at: Instant) -> Stall {
+        Stall { at, revisions: (self.inventory.revision, self.mismatches.revision) }
+    }
+
+    /// Whether a title could not be converted, and no disk has changed or gained room since.
+    pub(super) fn is_stalled(&self, title: BlobId) -> bool {
+        self.stalls.get(&title).is_some_and(|&Stall { at, revisions }| {
+            revisions == self.stall_at(at).revisions && self.dropped_at.is_none_or(|it| it + NODE_SILENCE < at)
+        })
     }
 
     /// Whether every member is working and has been audited. Until then, the disks' figures are too uncertain to balance.

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use capstan_parity::{GroupShape, is_parity};
 use capstan_proto::{
     ids::{BlobId, BlockId, DiskId},
     v1::{DiskState, ListObjectsRequest},
@@ -10,6 +11,7 @@ use capstan_proto::{
 use super::Cluster;
 use crate::{
     catalogue::{
+        groups::{self, Group, Member},
         page::Page,
         queries::{self, Blob},
         records::Layout,
@@ -31,15 +33,23 @@ pub(super) struct Mapped {
     pub(super) is_open: bool,
     /// The blob's layout, if the layout dictates which disks hold its blocks.
     pinned: Option<Layout>,
+    groups: Vec<Group>,
+    /// The groups that the layout calls for.
+    pub(super) shape: Option<GroupShape>,
 }
 
 impl Mapped {
     pub(super) fn holders(&self, block: BlockId) -> &[u32] {
-        self.page.blocks().nth(block.index as usize).map_or(&[], |block| block.disk_ids)
+        self.blocks(block.blob).find(|(id, _)| *id == block).map_or(&[], |(_, holders)| holders)
+    }
+
+    pub(super) fn group_of(&self, block: BlockId) -> Option<&Group> {
+        self.groups.iter().find(|group| group.member(block).is_some())
     }
 
     fn blocks(&self, blob: BlobId) -> impl Iterator<Item = (BlockId, &[u32])> {
-        self.page.blocks().zip(0..).map(move |(block, index)| (BlockId { blob, index }, block.disk_ids))
+        let data = self.page.blocks().zip(0..).map(move |(block, index)| (BlockId { blob, index }, block.disk_ids));
+        data.chain(self.groups.iter().flat_map(Group::parity).map(|it| (it.id, &it.record.disk_ids[..])))
     }
 }
 
@@ -86,13 +96,17 @@ impl Cluster {
     fn read_map(&mut self, view: &dyn View) -> Outcome {
         let old = std::mem::take(&mut self.committed.blobs);
         for row in queries::all_pages(view, BlockId { blob: BlobId(0), index: 0 }) {
-            let (BlockId { blob, .. }, page) = row.unwrap();
+            let (first @ BlockId { blob, .. }, page) = row.unwrap();
             let state = queries::blob(view, blob.0).unwrap();
             let is_whole = !(matches!(state, Blob::Current(_)) && self.ruined.contains(&blob));
             require(is_whole, || format!("upload {blob} was committed with a block lost"))?;
             let (layout, is_open) = (state.layout(), matches!(state, Blob::Open(_)));
             let (wanted_copies, pinned) = (layout.map(|it| it.copies as usize), layout.filter(|it| it.is_pinned()));
-            let mapped = Mapped { page, wanted_copies, is_open, pinned };
+            let (groups, shape) = (groups::of_page(view, first, &page).unwrap(), layout.and_then(Layout::group));
+            if old.get(&blob).is_some_and(|old| old.groups.len() > groups.len()) {
+                self.count("groups dissolved");
+            }
+            let mapped = Mapped { page, wanted_copies, is_open, pinned, groups, shape };
             if old.get(&blob).is_none_or(|old| old.page != mapped.page) {
                 self.check_blob(blob, &mapped)?;
             }
@@ -134,8 +148,17 @@ impl Cluster {
         require(!is_named, || format!("{block} was freed on disk {disk_id} while the map names it"))?;
         let survives = mapped.wanted_copies.is_none()
             || self.ruined.contains(&block.blob)
+            || mapped.group_of(block).map_or(is_parity(block), |group| self.survives_without(group, 0))
             || self.nodes.living().any(|(_, disk)| disk.has_sound(block));
         require(survives, || format!("the last sound copy of {block} was freed on disk {disk_id}"))
+    }
+
+    /// Whether the map has enough sound members of a group on disks other than this one.
+    pub(super) fn survives_without(&self, group: &Group, disk_id: u32) -> bool {
+        let is_sound = |member: &&Member| {
+            member.record.disk_ids.iter().any(|id| *id != disk_id && self.nodes.disks[id].has_sound(member.id))
+        };
+        group.members.iter().filter(is_sound).count() >= group.data_blocks()
     }
 
     /// Checks that the clients and the operator have finished, and that `capstan wait` would return.
@@ -154,10 +177,18 @@ impl Cluster {
     /// Checks that every block has enough sound copies on different nodes, and that any other copy is in `strays`.
     pub(super) fn check_copies(&self) -> Outcome {
         for (&blob, mapped) in &self.committed.blobs {
+            let wanted_groups = mapped.shape.map_or(0, |shape| mapped.page.block_count() / shape.data);
+            require(mapped.groups.len() == wanted_groups as usize, || format!("{blob} has {:?}", mapped.groups))?;
+            for Group { members, .. } in &mapped.groups {
+                let nodes: BTreeSet<_> =
+                    members.iter().map(|it| self.nodes.disks[&it.record.disk_ids[0]].node_id).collect();
+                require(nodes.len() == members.len(), || format!("{members:?} share a node"))?;
+            }
             for (block, holders) in mapped.blocks(blob) {
                 let sound = holders.iter().map(|id| &self.nodes.disks[id]).filter(|disk| disk.has_sound(block));
                 let nodes: BTreeSet<_> = sound.map(|disk| disk.node_id).collect();
-                let is_right = [nodes.len(), holders.len()].map(Some) == [mapped.wanted_copies; 2];
+                let wanted_copies = mapped.group_of(block).map_or(mapped.wanted_copies, |_| Some(1));
+                let is_right = [nodes.len(), holders.len()].map(Some) == [wanted_copies; 2];
                 require(is_right, || format!("{block} is on disks {holders:?}, and sound on nodes {nodes:?}"))?;
             }
         }
@@ -191,8 +222,9 @@ impl Cluster {
                 }
                 continue;
             }
-            let blocks = f64::from(mapped.page.block_count());
-            for quota in placement::long_run_quotas(&disks, &[], mapped.wanted_copies.unwrap_or(0) as u64) {
+            let width = mapped.shape.map_or(mapped.wanted_copies.unwrap_or(1), GroupShape::width);
+            let blocks = mapped.blocks(blob).map(|(_, holders)| holders.len() as f64).sum::<f64>() / width as f64;
+            for quota in placement::long_run_quotas(&disks, &[], width as u64) {
                 *excess.entry(quota.disk.0).or_default() -= blocks * quota.copies as f64 / LONG_RUN_BLOCKS as f64;
             }
             mapped.blocks(blob).flat_map(|(_, holders)| holders).for_each(|&id| *excess.entry(id).or_default() += 1.0);

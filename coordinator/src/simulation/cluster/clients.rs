@@ -11,7 +11,7 @@ use capstan_proto::{
 };
 use rand::Rng;
 
-use super::{Cluster, Proposer, TIMEOUT, uploads::Next};
+use super::{Cluster, Proposer, TIMEOUT, operator::PARITY, uploads::Next};
 use crate::{
     catalogue::{
         command::{Change, Reply},
@@ -144,7 +144,9 @@ impl Cluster {
         let copies = if self.random.random_ratio(1, 4) { 3.0 } else { 0.0 };
         let (key, block_bytes) = (self.clients[at].key.clone(), DEFAULT_BLOCK_BYTES);
         let fleet = &self.leaders[&term].fleet;
-        let request = BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, ..Default::default() };
+        let layout = (copies == 0.0 && self.random.random_ratio(1, 3)).then(|| PARITY.into());
+        let request =
+            BeginUploadRequest { bucket: BUCKET.into(), key, copies, block_bytes, layout, ..Default::default() };
         let mut command = requests::begin_upload(request, blob, &Bucket::default(), fleet.active_disks())?;
         command.upload.drains = fleet.drains;
         let demand = Batch::new(command.upload.layout.policy(), blob, blocks, block_bytes);

@@ -1,6 +1,7 @@
 //! The faults that befall the nodes and disks. Only `ruin_upload` destroys a block's last copy, so any other loss is a
 //! bug in the coordinators.
 
+use capstan_parity::is_parity;
 use capstan_proto::{ids::BlockId, v1::DiskState};
 use rand::{Rng, seq::IteratorRandom};
 
@@ -59,8 +60,17 @@ impl Cluster {
         self.check_map()
     }
 
-    /// Whether this copy can be destroyed, because the map or an open upload has a sound copy on another disk.
+    /// Whether this copy can be destroyed, because the map or an open upload has a sound copy on another disk, or
+    /// enough of its parity group.
     fn can_lose(&self, disk_id: u32, block: BlockId) -> bool {
+        let mapped = self.committed.blobs.get(&block.blob).filter(|mapped| mapped.wanted_copies.is_some());
+        match mapped.and_then(|mapped| Some((mapped.group_of(block)?, mapped.shape))) {
+            Some((group, _)) if !self.survives_without(group, disk_id) => return false,
+            // A group that the layout no longer calls for may be dissolved at any moment.
+            Some((group, shape)) if shape == Some(group.shape) => return true,
+            _ if is_parity(block) => return true,
+            _ => {}
+        }
         let upload = self.clients.iter().filter_map(|client| client.written()).find(|it| it.blob == block.blob);
         let holders = match (self.committed.blobs.get(&block.blob), upload) {
             (Some(mapped), _) if mapped.wanted_copies.is_some() && !mapped.holders(block).is_empty() => {

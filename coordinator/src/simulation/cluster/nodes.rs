@@ -8,14 +8,17 @@ use std::{
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},
-    v1::{CopyBlockRequest, DiskState, DropBlocksRequest, Fence, Reason, ReportNodeRequest},
+    v1::{CopyBlockRequest, CopyBlockResponse, DiskState, DropBlocksRequest, Fence, Reason, ReportNodeRequest},
 };
 
 use super::Cluster;
 use crate::{
     catalogue::command::Change,
     fleet::tests::node_report,
-    maintenance::{Action, Done, reconcile::tests::disks::ModelDisk},
+    maintenance::{
+        Action, Done,
+        reconcile::tests::disks::{ModelDisk, outcome_of, sources_of},
+    },
     simulation::{Bug, Outcome, Violation, require, workload::Phase},
 };
 
@@ -145,16 +148,14 @@ impl Cluster {
     }
 
     fn copy(&mut self, request: &CopyBlockRequest, is_awaited: bool) -> Result<Done, Failure> {
-        let (summary, to) = (request.block.unwrap(), request.disk_id);
+        let ((summary, response), to) = (outcome_of(request), request.disk_id);
         let block = BlockId::from(summary.name.unwrap());
         self.admit(to, request.fence, false)?;
         if self.nodes.disk(to).has_sound(block) {
-            return Ok(Done::Copy { copied_bytes: 0 });
+            return Ok(Done::Copy(CopyBlockResponse { copied_bytes: 0, ..response }));
         }
-        let mut sources = request.sources.iter().map(|source| &self.nodes.disks[&source.disk_id]);
-        if !sources.clone().any(|disk| disk.check_up().is_ok() && disk.has_sound(block)) {
-            sources.try_for_each(ModelDisk::check_up)?;
-            return Err(Failure::new(Reason::Corrupt, "every source is damaged or missing"));
+        if sources_of(request, &self.nodes.disks)?.len() > 1 {
+            self.count(if request.repair { "blocks rebuilt from their groups" } else { "parity blocks computed" });
         }
         self.nodes.disk(to).store(summary);
         self.count(if request.repair { "copies repaired" } else { "copies moved" });
@@ -167,7 +168,7 @@ impl Cluster {
         if self.bug == Some(Bug::DroppedCopySync) {
             self.nodes.unsynced.push((to, block));
         }
-        Ok(Done::Copy { copied_bytes: summary.length })
+        Ok(Done::Copy(response))
     }
 
     fn drop_blocks(&mut self, request: &DropBlocksRequest) -> Result<Result<Done, Failure>, Violation> {

@@ -34,6 +34,8 @@ const MOST_NODES: u64 = 6;
 const MOST_DISKS: usize = 8;
 /// This many nodes are always kept, since an object may need this many copies on different nodes.
 const LEAST_NODES: usize = 3;
+/// The widest group that so few nodes can hold.
+pub(super) const PARITY: Shape = Shape::parity(2, 1);
 
 /// A change that is repeated until it is answered.
 struct Request {
@@ -141,8 +143,9 @@ impl Cluster {
     pub(super) fn change_copies(&mut self) {
         let Some(term) = self.find_leader() else { return };
         let key = self.clients[self.random.random_range(0..CLIENTS)].key.clone();
-        let shapes = [Shape::RANDOM, Shape::striped(2), Shape::chunked(0, 0)];
-        let (shape, copies) = (shapes.into_iter().choose(&mut self.random), self.random.random_range(2..=3).into());
+        let shapes = [Shape::RANDOM, Shape::striped(2), Shape::chunked(0, 0), PARITY];
+        let shape = shapes.into_iter().choose(&mut self.random);
+        let copies = if shape == Some(PARITY) { 0.0 } else { self.random.random_range(2..=3).into() };
         let leader = &self.leaders[&term];
         if let Ok(change) = leader.store.read(|view| relayout(view, &key, shape, copies, leader.fleet.active_disks())) {
             self.propose(term, change, Proposer::Nobody);

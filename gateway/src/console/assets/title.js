@@ -97,7 +97,7 @@ function facts(object) {
     "Peak rate": peak_bits_per_second && rate(peak_bits_per_second),
     Type: object.content_type,
     Layout: object.layout,
-    Copies: String(Number(object.copies.toFixed(2))),
+    Copies: object.layout.startsWith("parity") ? null : String(Number(object.copies.toFixed(2))),
     Access: object.is_public ? "public" : "private",
     Stored: date(object.modified_ms),
   });

@@ -97,3 +97,35 @@ impl ModelDisk {
         Ok(ListBlocksResponse { blocks, next: found.next().and_then(|copy| copy.block?.name) })
     }
 }
+
+/// Returns the disks from which a node would read in order to make a copy, or the failure that it would report.
+pub(crate) fn sources_of(request: &CopyBlockRequest, disks: &BTreeMap<u32, ModelDisk>) -> Result<Vec<u32>, Failure> {
+    let find = |block: Option<BlockSummary>, sources: &[DiskAddress]| {
+        let serves =
+            |id: &u32| disks[id].check_up().is_ok() && disks[id].has_sound(block.unwrap().name.unwrap().into());
+        sources.iter().map(|source| source.disk_id).find(serves)
+    };
+    let group = request.group.clone().unwrap_or_default();
+    let members = group.order.iter().map(|&number| &group.members[number as usize]);
+    let found = members.clone().filter_map(|member| find(member.block, &member.sources));
+    let found: Vec<_> = found.take(group.data_blocks as usize).collect();
+    match find(request.block, &request.sources).filter(|_| !group.is_new) {
+        Some(disk_id) => Ok(vec![disk_id]),
+        None if !found.is_empty() && found.len() == group.data_blocks as usize => Ok(found),
+        None => {
+            let mut all = request.sources.iter().chain(members.flat_map(|member| &member.sources));
+            all.try_for_each(|source| disks[&source.disk_id].check_up())?;
+            let reason = if group.is_new { Reason::Unavailable } else { Reason::Corrupt };
+            Err(Failure::new(reason, "every source is damaged or missing"))
+        }
+    }
+}
+
+/// The block that an order makes, and the answer when it has been written.
+pub(crate) fn outcome_of(request: &CopyBlockRequest) -> (BlockSummary, CopyBlockResponse) {
+    let mut block = request.block.unwrap();
+    if request.group.as_ref().is_some_and(|group| group.is_new) {
+        block.checksum = block.name.unwrap().index;
+    }
+    (block, CopyBlockResponse { copied_bytes: block.length, checksum: block.checksum })
+}

@@ -4,6 +4,7 @@ mod balance;
 pub(crate) mod disks;
 mod drain;
 mod layouts;
+mod parity;
 mod repair;
 mod world;
 

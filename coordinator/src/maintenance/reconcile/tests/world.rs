@@ -14,10 +14,14 @@ use capstan_proto::{
 };
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
-use super::{BLOCK, disks::ModelDisk};
+use super::{
+    BLOCK,
+    disks::{ModelDisk, outcome_of, sources_of},
+};
 use crate::{
     catalogue::{
         command::{Change, DrainDisks},
+        groups::Group,
         requests,
         tests::{TestCatalogue, block, registration, relayout},
     },
@@ -185,7 +189,9 @@ impl World {
         let map = self.map();
         for (disk_id, disk) in self.disks.iter().filter(|(_, disk)| disk.state == DiskState::Up) {
             let mapped = map.iter().filter(|(_, holders)| holders.contains(disk_id)).map(|(block, _)| block);
-            assert!(mapped.eq(disk.copies.keys().filter(|block| map.contains_key(block))), "disk {disk_id}");
+            // A deleted object's copies stay, since nothing here frees them.
+            let is_live = |block: &&BlockId| map.contains_key(&BlockId { index: 0, ..**block });
+            assert!(mapped.eq(disk.copies.keys().filter(is_live)), "disk {disk_id}");
             assert!(disk.copies.values().all(|copy| !copy.damaged), "disk {disk_id}");
         }
         assert_eq!(self.progress.status.pending_blocks, 0);
@@ -199,6 +205,16 @@ impl World {
         };
         while map::walk(&self.bench.kv, &mut cursor, &mut note).unwrap() != Walked::ToTheEnd {}
         map
+    }
+
+    pub(super) fn groups(&self) -> Vec<Group> {
+        let (mut groups, mut cursor) = (Vec::new(), FIRST_BLOCK);
+        let mut note = |entry: Entry| {
+            groups.extend(entry.group.filter(|group| group.members[0].id == entry.id).cloned());
+            ControlFlow::Continue(())
+        };
+        while map::walk(&self.bench.kv, &mut cursor, &mut note).unwrap() != Walked::ToTheEnd {}
+        groups
     }
 
     /// For each block, the nodes whose working disks the map puts it on.
@@ -252,10 +268,15 @@ impl World {
         let (now, mut arrival, mut reply_to) = (self.now, self.now, Some((self.term, id)));
         if let Action::Copy(_, request) = &action {
             // The source reads it when it is free, and then the destination writes it.
-            for disk_id in [request.sources[0].disk_id, request.disk_id] {
-                let disk = self.disk(disk_id);
-                disk.busy_until = disk.busy_until.max(now) + BLOCK_TIME;
-                arrival = (arrival + BLOCK_TIME).max(disk.busy_until);
+            let first = request.sources.first().map(|source| vec![source.disk_id]);
+            let sources = first.unwrap_or_else(|| sources_of(request, &self.disks).unwrap_or_default());
+            for disk_ids in [sources, vec![request.disk_id]] {
+                arrival += BLOCK_TIME;
+                for disk_id in disk_ids {
+                    let disk = self.disk(disk_id);
+                    disk.busy_until = disk.busy_until.max(now) + BLOCK_TIME;
+                    arrival = arrival.max(disk.busy_until);
+                }
             }
         }
         if self.rng.random_bool(self.timeout_chance) {
@@ -282,12 +303,12 @@ impl World {
             }
             Action::Commit(change) => {
                 let Change::Remap(remap) = &*change else { panic!("maintenance only remaps") };
-                let blocks =
-                    remap.relocations.iter().map(|moved| BlockId { blob: BlobId(moved.blob_id), index: moved.index });
+                let moves = remap.relocations.iter().chain(remap.regroupings.iter().flat_map(|it| &it.relocations));
+                let blocks = moves.map(|moved| BlockId { blob: BlobId(moved.blob_id), index: moved.index });
                 let before: Vec<_> = blocks.filter_map(|block| Some((block, self.holders(block)?))).collect();
                 self.change(*change);
                 for (block, old) in before {
-                    let new = self.holders(block).unwrap();
+                    let new = self.holders(block).unwrap_or_default();
                     for disk_id in new.iter().filter(|disk_id| !old.contains(disk_id)) {
                         assert!(
                             self.disks[disk_id].copies.contains_key(&block),
@@ -303,22 +324,17 @@ impl World {
     }
 
     fn copy(&mut self, request: CopyBlockRequest) -> Result<Done, Failure> {
-        let (summary, to) = (request.block.unwrap(), request.disk_id);
+        let ((summary, response), to) = (outcome_of(&request), request.disk_id);
         let block = summary.name.unwrap().into();
         self.disk(to).admit(request.fence, false)?;
         self.disk(to).refusal.clone().map_or(Ok(()), Err)?;
         if self.disks[&to].has_sound(block) {
-            return Ok(Done::Copy { copied_bytes: 0 });
+            return Ok(Done::Copy(CopyBlockResponse { copied_bytes: 0, ..response }));
         }
-        let mut sources = request.sources.iter().map(|source| (source.disk_id, &self.disks[&source.disk_id]));
-        let serves = |(_, disk): &(u32, &ModelDisk)| disk.check_up().is_ok() && disk.has_sound(block);
-        let Some((from, _)) = sources.clone().find(serves) else {
-            sources.try_for_each(|(_, disk)| disk.check_up())?;
-            return Err(Failure::new(Reason::Corrupt, "every source is damaged or missing"));
-        };
+        let from = sources_of(&request, &self.disks)?[0];
         self.disk(to).store(summary);
         assert!(self.disks[&to].used_bytes() <= self.disks[&to].capacity_bytes);
         self.copied.push(Copied { block, from, to, is_repair: request.repair, at: self.now });
-        Ok(Done::Copy { copied_bytes: summary.length })
+        Ok(Done::Copy(response))
     }
 }
