@@ -3,6 +3,7 @@
 import json
 import random
 import struct
+import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -38,6 +39,11 @@ def distinct_titles(count: int) -> Iterator[bytes]:
         yield bytes(content)
 
 
+def is_served(url: str) -> bool:
+    command = ["curl", "--silent", "--fail", "--noproxy", "*", "--max-time", "10", "--head", url]
+    return subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+
 class Trial:
     """A store that holds titles, and the crowds that watch them."""
 
@@ -49,6 +55,7 @@ class Trial:
 
     def run(self, count: int, strike: Step = lambda: None, mend: Step = lambda: None) -> Outcome:
         self.store.settle()
+        wait_until("the titles to be served", lambda: all(map(is_served, self.urls)))
         wait_until("the disks to finish the last crowd's reads", self.is_idle)
         drop_page_cache()
         with fault(strike, mend):

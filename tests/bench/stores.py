@@ -5,7 +5,7 @@ import os
 import signal
 import subprocess
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
@@ -60,6 +60,20 @@ class Store(ExitStack, ABC):
         self.home, self.has_parity = home, has_parity
         self.node_pids: list[int] = []
         home.mkdir(parents=True, exist_ok=True)
+        self.restarts: list[Callable[[], int]] = []
+
+    def launch(
+        self, name: str, command: Sequence[str], variables: Mapping[str, str] | None = None, has_viewers: bool = False
+    ) -> int:
+        """Starts a server, and returns its id. One that viewers connect to is restarted between crowds."""
+        process = self.enter_context(ExitStack())
+
+        def restart() -> int:
+            process.close()
+            return process.enter_context(running(self.home / f"{name}.log", command, variables))
+
+        self.restarts += [restart] * has_viewers
+        return restart()
 
     @abstractmethod
     def start(self, disks: Sequence[Path]) -> None: ...
@@ -73,7 +87,9 @@ class Store(ExitStack, ABC):
         raise NotImplementedError
 
     def settle(self) -> None:
-        """Gets ready for the next crowd."""
+        """Gets ready for the next crowd. Some servers go on reading for minutes after their viewers have hung up."""
+        for restart in self.restarts:
+            restart()
 
     def encode(self) -> None:
         """Gives parity to what has been stored, if that does not happen as it is written."""
@@ -112,7 +128,7 @@ class SeaweedFS(Store):
     VOLUME_MIB = 512
 
     def start(self, disks: Sequence[Path]) -> None:
-        self.servers, self.disks = 0, disks
+        self.disks = disks
         options = [f"-mdir={self.home}", "-telemetry=false", "-peers=none", "-volumePreallocate"]
         further_copies = int(len(disks) > 1 and not self.has_parity)
         options += [f"-volumeSizeLimitMB={self.VOLUME_MIB}", f"-defaultReplication=00{further_copies}"]
@@ -123,30 +139,15 @@ class SeaweedFS(Store):
             self.add_volume_server(disk)
         # A filer that starts sooner fails its first writes.
         wait_until("SeaweedFS's master", lambda: b'"fid"' in (ask(master_port, "GET", "/dir/assign") or b""))
-        self.filer_ports = (free_port(), free_port())
-        self.start_filer()
-
-    def start_filer(self) -> None:
         options = [f"-master={self.master}", f"-defaultStoreDir={self.home}", f"-localSocket={self.home}/filer.sock"]
-        self.port, self.filer = self.serve("filer", options, ports=self.filer_ports)
-        self.filer_process = self.last_process
+        self.port, self.filer = self.serve("filer", options)
 
-    def settle(self) -> None:
-        """The filer goes on reading for minutes after its viewers have hung up, so it is restarted."""
-        self.filer_process.close()
-        self.start_filer()
-        wait_until("SeaweedFS's filer", lambda: ask(self.port, "GET", "/?limit=1") is not None)
-
-    def serve(
-        self, role: str, options: Sequence[str], variables: Mapping[str, str] | None = None, ports: Sequence[int] = ()
-    ) -> tuple[int, str]:
+    def serve(self, role: str, options: Sequence[str], variables: Mapping[str, str] | None = None) -> tuple[int, str]:
         """Returns the server's HTTP port, and its address as SeaweedFS writes it."""
-        http, grpc = ports or (free_port(), free_port())
+        http, grpc = free_port(), free_port()
         command = ["weed", role, *self.LOOPBACK, f"-port={http}", f"-port.grpc={grpc}", *options]
-        self.servers += 1
         self.callback(Path(f"/tmp/seaweedfs-{role}-grpc-{grpc}.sock").unlink, missing_ok=True)
-        self.last_process = self.enter_context(ExitStack())
-        pid = self.last_process.enter_context(running(self.home / f"{role}{self.servers}.log", command, variables))
+        pid = self.launch(f"{role}{http}", command, variables, has_viewers=role == "filer")
         if role == "volume":
             self.node_pids.append(pid)
         wait_until(f"SeaweedFS's {role}", lambda: is_listening(http) and is_listening(grpc))
@@ -180,7 +181,7 @@ class SeaweedFS(Store):
         master_port = int(self.master.split(":")[1].split(".")[0])
         wait_until("the new volume server", lambda: address in (ask(master_port, "GET", "/dir/status") or b""))
         shell = f"printf 'lock\\nvolume.balance -apply\\nunlock\\n' >commands; exec weed shell -master={self.master} <commands"
-        self.enter_context(running(self.home / "shell.log", ["sh", "-c", shell]))
+        self.launch("shell", ["sh", "-c", shell])
 
 
 class MinIO(Store):
@@ -199,7 +200,7 @@ class MinIO(Store):
         for port, disk in zip(ports, disks, strict=True):
             (disk / "minio").mkdir()
             command = ["minio", "server", "--address", f"127.0.0.1:{port}", *drives]
-            self.node_pids.append(self.enter_context(running(self.home / f"{port}.log", command, variables)))
+            self.node_pids.append(self.launch(str(port), command, variables, has_viewers=port == ports[0]))
         self.s3 = self.enter_context(closing(Connection(f"127.0.0.1:{ports[0]}", key)))
         wait_until("MinIO", self.makes_bucket)
         statement = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::media/*"}
@@ -258,7 +259,7 @@ class Garage(Store):
             s3_web = {{ bind_addr = "127.0.0.1:{web}", root_domain = ".web.localhost" }}
         """)
         command = ["garage", "--config", str(self.home / f"{node}.toml"), "server"]
-        self.enter_context(running(self.home / f"{node}.log", command, {"RUST_LOG": "warn"}))
+        self.launch(str(node), command, {"RUST_LOG": "warn"}, has_viewers=node == 0)
         wait_until("Garage", lambda: is_listening(rpc) and is_listening(web))
         name = self.tell("node", "id", "--quiet", node=node).strip()
         if node:
