@@ -67,7 +67,7 @@ fn finds(change: impl FnOnce(&mut Facts), expected: &[(Severity, &str, &str)]) {
     for (finding, &(severity, check, phrase)) in found.iter().zip(expected) {
         assert_eq!((finding.severity, finding.check), (severity, check), "{found:#?}");
         assert!(format!("{} {}", finding.message, finding.remedy).contains(phrase), "{finding:#?}");
-        assert!(include_str!("../../../../docs/reference/doctor.md").contains(&format!("| `{check}` |")), "{check}");
+        assert!(include_str!("../../../../../docs/reference/doctor.md").contains(&format!("| `{check}` |")), "{check}");
     }
 }
 
