@@ -8,8 +8,8 @@ use prost_types::field_descriptor_proto::{Label, Type};
 fn main() -> Result<(), Box<dyn Error>> {
     // Some stored records embed messages of the public API.
     println!("cargo:rerun-if-changed=proto\ncargo:rerun-if-changed=../proto/capstan");
-    let files =
-        ["records", "commands", "events", "lifecycle", "raft"].map(|name| format!("capstan/stored/{name}.proto"));
+    let files = ["records", "commands", "events", "lifecycle", "raft", "recordings"]
+        .map(|name| format!("capstan/stored/{name}.proto"));
     let mut descriptors = protox::compile(files, ["proto", "../proto"])?;
 
     // The stored formats omit a scalar that is 0, as proto3 does, but write most nested messages even when they are

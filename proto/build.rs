@@ -24,8 +24,10 @@ const FILES: &[&str] = &[
     "peer",
     "playback",
     "properties",
+    "recordings",
     "seats",
     "secrets",
+    "tails",
     "titles",
     "upkeep",
     "versioning",
@@ -43,6 +45,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .build_client(grpc)
         .build_server(grpc)
         .bytes(".")
+        .boxed(".capstan.v1.ReportOutcome.outcome.finished")
         .btree_map(".")
         .compile_fds(descriptors)?;
     Ok(())

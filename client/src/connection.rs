@@ -22,7 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Error, Result, leader::TIMEOUT, map::MapCache, meters, nodes::Nodes, permits::Permits, read::ReadCache,
-    router::Router, session::Session,
+    reporter::Reporter, router::Router, session::Session,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -51,6 +51,7 @@ pub struct Connection {
     pub(crate) file: Arc<ClusterFile>,
     pub(crate) nodes: Nodes,
     pub(crate) router: Router,
+    pub(crate) reporter: Reporter,
     pub(crate) maps: MapCache,
     pub(crate) permits: Permits,
     pub(crate) cache: Option<Arc<dyn ReadCache>>,
@@ -100,6 +101,7 @@ impl Connection {
             file: Arc::new(file.clone()),
             permits,
             cache,
+            reporter: Reporter::start(coordinators.clone(), session.id()),
             session,
             nodes: Nodes::new(Credentials::new(file), local_nodes),
             router: Router::start(coordinators.clone()),

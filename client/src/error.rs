@@ -68,7 +68,8 @@ pub enum Error {
     /// The disk or node that an administrative call names does not exist.
     #[error("{0}")]
     NotFound(String),
-    /// The cluster's present state does not allow a rename or an administrative call, or keeps maintenance from finishing.
+    /// The cluster's present state does not allow a rename, an administrative call or a write to a key that is being
+    /// recorded, or keeps maintenance from finishing.
     #[error("{0}")]
     Conflict(String),
     /// A rename or an administrative call needs a later release than some member runs.
@@ -128,6 +129,7 @@ impl Error {
             Reason::NoSuchMultipart => Self::NoSuchUpload(message),
             Reason::InvalidPart => Self::InvalidPart(message),
             Reason::NoSpace => Self::NoSpace(message),
+            Reason::Conflict => Self::Conflict(message),
             Reason::NoRoom => Self::NoRoom { reason: message, retry_after },
             Reason::NotLeader | Reason::Unavailable | Reason::DiskFailed | Reason::DiskSlow => {
                 Self::Unavailable(message)

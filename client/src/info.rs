@@ -121,6 +121,14 @@ pub struct ObjectInfo {
     pub tags: BTreeMap<String, String>,
     /// Anyone who can reach a gateway may read it, whatever its bucket's access.
     pub public: bool,
+    /// Whether it is a recording that is still growing. Its size, checksum and ETag then cover only its finished blocks, which
+    /// is also all that can be read of it, except by [`Client::play_live`](crate::Client::play_live).
+    pub is_recording: bool,
+    /// The bytes that retention has cut from its head while it was being recorded.
+    pub trimmed: u64,
+    /// For gateways: the [id](crate::RecordingInfo::id) of the recording that it is, or 0.
+    #[doc(hidden)]
+    pub recording_id: u64,
     /// S3's checksums, for gateways. They are empty in a listing.
     #[doc(hidden)]
     pub checksums: BTreeMap<String, String>,
@@ -202,6 +210,9 @@ impl ObjectInfo {
             public: object.public,
             checksums: object.checksums,
             parts: object.part_count,
+            is_recording: object.is_recording,
+            trimmed: object.trimmed_bytes,
+            recording_id: object.recording_id,
             has_default_copies: object.has_default_copies,
             permit: object.permit,
         }

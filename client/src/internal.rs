@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use tonic::{Response, Status};
 
 use crate::{
-    BucketInfo, Client, Error, Lease, Object, ObjectInfo, Player, Reader, Result,
+    BucketInfo, Client, Error, Lease, Object, ObjectInfo, Player, Reader, RecordingInfo, Result,
     grant::Grant,
     leader::{to_error, unless_too_old},
     map::Map,
@@ -32,6 +32,7 @@ pub use crate::{
     info::quoted_name,
     leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
     listing::{Listing, Page, list_page},
+    live::play_live,
     pace::is_playing_pace,
     plural::counted,
     put::{Upload, rate_of, request_for_copy},
@@ -144,4 +145,9 @@ pub async fn fetch_index(object: &Object) -> Result<Option<Index>> {
 /// Like [`Object::read`], or with `is_bulk` like [`Object::read_bulk`], once the map is loaded.
 pub fn read(object: &Object, range: Range<u64>, is_bulk: bool) -> Reader {
     object.reader(range, is_bulk)
+}
+
+/// The recordings that are growing now, by bucket and key.
+pub async fn recordings(client: &Client) -> Result<Vec<RecordingInfo>> {
+    client.admin().recordings().await
 }

@@ -26,7 +26,6 @@ pub(crate) fn unless_too_old<T>(outcome: Result<T, Status>) -> Result<T, Status>
 pub(crate) fn to_error(failure: Failure) -> Error {
     use Reason::*;
     match failure.reason {
-        Conflict => Error::Conflict(failure.message),
         Incompatible => Error::Incompatible(failure.message),
         // In a read these mean an outage, a full cluster or lost media. Here they are about one disk or one transfer,
         // and callers must not wait for them to pass.

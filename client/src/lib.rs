@@ -26,6 +26,8 @@
 //! | do both on one version | [`Client::open`], an [`Object`] | The version stays, even if replaced or deleted. |
 //! | store a file or a source | [`Client::put_file`], [`Client::put`] | Visible only once it is whole and durable. |
 //! | store what you produce | [`Client::write`], a [`Writer`] | The same, when the writer is finished. |
+//! | record a live feed | [`Client::record`], a [`Recorder`] | Admitted or refused at once. If admitted, visible as it grows and durable within 2 s. |
+//! | watch a recording as it grows | [`Client::play_live`], a [`LivePlayer`] | As for a player, a moment behind the writer. |
 //! | rename or copy | [`Client::rename`], [`Client::rename_folder`], [`Client::copy`] | A rename moves no data. A copy is as safe as its original. |
 //! | hear of new objects | [`Client::watch`], a stream of [`Event`]s | In order and once each, through changes of leader. |
 //! | undo a delete or an overwrite | [`Client::set_trash`], [`Client::list_deleted`], [`Client::undelete`] | No data moves, and nothing is lost. |
@@ -51,6 +53,7 @@ mod layout;
 mod leader;
 mod lease;
 mod listing;
+mod live;
 mod map;
 mod meters;
 mod nodes;
@@ -62,7 +65,10 @@ mod plural;
 mod put;
 mod read;
 mod reader;
+mod record;
+mod recording_info;
 mod rename;
+mod reporter;
 mod router;
 mod session;
 mod tasks;
@@ -82,11 +88,14 @@ pub use info::{Access, BucketInfo, ObjectInfo, Trash};
 pub use layout::{BlockInfo, GroupInfo, Layout};
 pub use lease::Lease;
 pub use listing::Entry;
+pub use live::{LiveOptions, LivePlayer};
 pub use object::Object;
 pub use player::{PlayOptions, Player};
 pub use put::PutOptions;
 pub use read::PlayStats;
 pub use reader::Reader;
+pub use record::{RecordOptions, Recorder};
+pub use recording_info::{Gap, RecordingInfo};
 pub use rename::IfExists;
 pub use trash::{Emptied, OldVersion, Undeleted};
 pub use version_id::VersionId;

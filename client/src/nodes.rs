@@ -49,6 +49,16 @@ pub(crate) struct Node {
     /// The connections for writes, each with its window. One window is too little to keep a solid-state disk busy while
     /// blocks wait to be synced.
     writes: [(Channel, Semaphore); 2],
+    pub(crate) tails: TailChannel,
+}
+
+/// The connection for recordings, which must not wait behind uploads.
+pub(crate) struct TailChannel {
+    pub(crate) channel: Channel,
+    /// The bytes of appends that may be in flight. The node refuses a connection that has too many.
+    pub(crate) window: Semaphore,
+    /// When the node last answered an append.
+    pub(crate) answered_at: Mutex<Instant>,
 }
 
 impl Node {
@@ -96,6 +106,11 @@ impl Nodes {
             address: address.to_owned(),
             local: self.local.iter().find(|node| node.address() == address).cloned(),
             reads: ReadChannels::new(connection)?,
+            tails: TailChannel {
+                channel: connection()?,
+                window: Semaphore::new(WRITE_WINDOW_BYTES as usize),
+                answered_at: Mutex::new(Instant::now()),
+            },
             writes: [connection()?, connection()?].map(|it| (it, Semaphore::new(WRITE_WINDOW_BYTES as usize))),
         })
     }

@@ -93,7 +93,7 @@ impl Object {
     /// Where its blocks lie now, in order.
     pub async fn blocks(&self) -> Result<Vec<BlockInfo>> {
         self.version.refresh_map(Duration::ZERO).await?;
-        let blocks = self.version.map.blocks().into_iter().map(|block| {
+        let blocks = self.version.map.blocks().into_iter().take(self.info().blocks as usize).map(|block| {
             let mut disk_ids: Vec<_> = block.disks.iter().map(|disk| disk.0).collect();
             disk_ids.sort_unstable();
             let group = block.group.filter(|group| group.first == block.id).map(|group| GroupInfo {

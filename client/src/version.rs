@@ -68,7 +68,8 @@ impl OpenVersion {
 
     /// Fetches the map from the leader, unless another reader of this version already has.
     pub(crate) async fn load_map(&self) -> Result<()> {
-        let is_loaded = || self.map.blocks.lock().len() == self.info.blocks as usize;
+        // Another reader of a recording may have opened it later, when it had more blocks.
+        let is_loaded = || self.map.blocks.lock().len() >= self.info.blocks as usize;
         if is_loaded() {
             return Ok(());
         }
@@ -80,7 +81,7 @@ impl OpenVersion {
 
     /// Fetches the index, unless another reader of this version already has, or the version cannot have one.
     pub(crate) async fn load_index(&self) -> Result<()> {
-        if self.info.rate_source == RateSource::Unspecified || self.info.bit_rate.is_none() {
+        if self.info.rate_source == RateSource::Unspecified || self.info.bit_rate.is_none() || self.info.is_recording {
             return Ok(());
         }
         let (mut fetched, is_final) = (self.map.index_fetched.lock().await, !needs_index(self.info.rate_source));
@@ -194,7 +195,8 @@ impl OpenVersion {
     async fn fetch_blocks(&self) -> Result<Vec<Block>> {
         let (connection, object, permit) = (&self.connection, &self.info, self.map.permit.lock().clone());
         let (mut blocks, mut groups) = (Vec::<Block>::new(), Vec::new());
-        while blocks.len() < object.blocks as usize {
+        let count = (object.blocks as usize).max(self.map.blocks.lock().len());
+        while blocks.len() < count {
             let (version_id, permit) = (object.version, permit.bytes());
             let request = &v1::GetMapRequest { version_id, skip_blocks: blocks.len() as u32, permit };
             let reply =
@@ -219,7 +221,9 @@ impl OpenVersion {
                 break;
             }
         }
-        if (blocks.len(), blocks.last().map_or(0, Block::end)) != (object.blocks as usize, object.size) {
+        // A recording may have grown since it was opened.
+        let own = blocks.get(..object.blocks as usize).filter(|own| object.is_recording || own.len() == blocks.len());
+        if blocks.len() < count || own.map(|own| own.last().map_or(0, Block::end)) != Some(object.size) {
             return Err(Error::Other(format!("the map of {} does not match its size", object.quoted_name())));
         }
         groups.into_iter().for_each(|(position, group)| map::add_group(&mut blocks, position, group));

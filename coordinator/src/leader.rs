@@ -35,6 +35,7 @@ use crate::{
     node_clients::NodeClients,
     playback::{Standby, Streams},
     popularity::{self, Plays},
+    recordings::Recordings,
     releases::Releases,
     replicated::ReplicatedCatalogue,
     revocations::RevocationList,
@@ -66,6 +67,7 @@ pub(crate) struct Term {
     pub(crate) secret_rotation: SecretRotation,
     pub(crate) webhooks: Webhooks,
     pub(crate) lifecycle: Lifecycle,
+    pub(crate) recordings: Recordings,
 }
 
 /// Follows Raft's elections, and has a [`Term`] whenever this coordinator leads.
@@ -143,7 +145,8 @@ impl Leader {
             membership::names::run(catalogue, fleet),
             membership::run(&catalogue.consensus, &revocations.revoked, &term.membership),
             term.webhooks.run(),
-            term.lifecycle.run(),
+            term.lifecycle.run(fleet),
+            term.recordings.run(&term.index_queue),
             backup.run(&term.releases)
         );
     }
@@ -161,6 +164,8 @@ impl Leader {
         let streams = Arc::new(Streams::new(catalogue.clone(), fleet.clone(), &sessions, headroom, cushion_slots, now));
         let releases = Releases { catalogue: catalogue.clone(), fleet: fleet.clone(), streams: streams.clone() };
         let lifecycle = Lifecycle::load(catalogue.clone()).await?;
+        let recordings =
+            Recordings::load(catalogue.clone(), fleet.clone(), streams.clone(), self.nodes.clone()).await?;
         Ok(Term {
             number,
             history: History::new(totals.generation, start_index),
@@ -173,6 +178,7 @@ impl Leader {
             backups: Mutex::default(),
             membership: Mutex::new(Planner::new(repair_after, now)),
             lifecycle,
+            recordings,
             webhooks: Webhooks::new(catalogue.clone(), secret.clone()),
             secret_rotation: SecretRotation::new(catalogue, secret, fleet.clone(), releases.clone(), now),
             fleet,

@@ -4,7 +4,7 @@
 //! joins the two.
 //!
 //! `fleet` is the leader's view of nodes and disks. From it `placement` chooses disks for new blocks, `playback` admits
-//! streams and routes reads, and `maintenance` repairs, moves and frees blocks. `backup`, `membership` and
+//! streams and routes reads, `maintenance` repairs, moves and frees blocks, and `recordings` looks after those that grow. `backup`, `membership` and
 //! `secret_rotation` look after the coordinators themselves.
 //!
 //! `leader` assembles those parts for each term, `service` answers gRPC calls with them, and `server` starts and stops
@@ -33,6 +33,7 @@ mod placement;
 mod playback;
 mod plural;
 mod popularity;
+mod recordings;
 mod releases;
 mod replicated;
 mod revocations;

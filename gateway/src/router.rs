@@ -46,7 +46,7 @@ impl Router {
     pub(crate) fn new(client: Client, objects: Objects, domain: Domain, shutdown: Shutdown) -> Self {
         let upload_memory = UploadMemory::new(GATEWAY_MEMORY_MIB);
         let s3 = S3::new(client.clone(), domain.clone(), upload_memory.clone());
-        let write_links = WriteLinks::new(client.clone(), upload_memory);
+        let write_links = WriteLinks::new(client.clone(), upload_memory, shutdown.grace_ended.clone());
         let (dav, packager, pages) = (Dav::new(&client), Packager::new(&client), Pages::new(&client));
         Self {
             client,

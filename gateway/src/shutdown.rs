@@ -41,7 +41,7 @@ pub(crate) struct Shutdown {
     stop: CancellationToken,
     /// Cancelled once the leader has named the other gateways, or has failed to in time.
     announced: CancellationToken,
-    grace_ended: CancellationToken,
+    pub(crate) grace_ended: CancellationToken,
     /// The number of players whose responses were cut, and who have yet to be redirected.
     awaited: AtomicUsize,
 }

@@ -8,7 +8,7 @@ use std::{
 use capstan_files::durable::DirLock;
 use capstan_proto::v1::{
     ListMembersRequest, Scheduler, ServerKind, blocks_server::BlocksServer, cluster_client::ClusterClient,
-    upkeep_server::UpkeepServer, vault_server::VaultServer,
+    tails_server::TailsServer, upkeep_server::UpkeepServer, vault_server::VaultServer,
 };
 use capstan_rpc::{
     checkup::CheckupService,
@@ -37,7 +37,7 @@ use crate::{
     checkpoints::Checkpoints,
     disk_manager::{DiskManager, Inventory, Opened, open_disks},
     reporter::{CALL_TIMEOUT, Reporter},
-    service::BlockService,
+    service::{BlockService, TailService},
     smart,
     store::BufferPool,
     telemetry,
@@ -234,6 +234,10 @@ fn routes(
         it.assumed_link_bits_per_second = link.filter(|link| link.is_assumed).map_or(0, |link| link.bits_per_second);
     });
     Routes::new(BlocksServer::new(blocks))
+        .add_service(TailsServer::new(TailService {
+            secret: config.cluster.secret.clone(),
+            disks: manager.disks.clone(),
+        }))
         .add_service(UpkeepServer::new(TransferService::new(manager.clone())))
         .add_service(VaultServer::new(backups))
         .add_service(checks)

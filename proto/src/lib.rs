@@ -13,6 +13,7 @@ pub mod member;
 mod messages;
 pub mod names;
 pub mod platter;
+pub mod recording;
 pub mod remedy;
 #[cfg(feature = "grpc")]
 mod status;

@@ -92,6 +92,7 @@ mod fuzz;
 pub mod live;
 pub mod platter;
 mod policy;
+pub mod recording;
 mod request;
 mod scheduler;
 #[doc(hidden)]

@@ -24,6 +24,9 @@ pub enum Class {
     Repair,
     /// Rebalancing, draining or scrubbing. It uses the time that all other classes leave, or its guaranteed share.
     Maintenance,
+    /// A recording's write, or with no bytes its sync. It has reserved time, so it goes before all best-effort work, and
+    /// from its deadline on before streams too.
+    Record,
 }
 
 impl Class {
@@ -33,7 +36,7 @@ impl Class {
 
     /// Whether the class counts as reading. Repair and maintenance do.
     pub fn is_read(self) -> bool {
-        !matches!(self, Self::Write | Self::Sync)
+        !matches!(self, Self::Write | Self::Sync | Self::Record)
     }
 }
 
@@ -44,7 +47,7 @@ pub struct Request {
     pub id: u64,
     /// The request's priority.
     pub class: Class,
-    /// When the operation should be complete. Only streams and starts use it.
+    /// When the operation should be complete. Only streams, starts and recordings use it.
     pub deadline: f64,
     /// Where the operation begins, as a fraction of the device.
     pub position: f64,
@@ -67,7 +70,8 @@ impl Request {
         let reading = f64::from(self.bytes) / profile.bytes_per_second_at(self.position);
         match self.class {
             Class::Sync => profile.sync_seconds,
-            Class::Write => reading * profile.read_bytes_per_second / profile.write_bytes_per_second,
+            Class::Record if self.bytes == 0 => profile.sync_seconds,
+            Class::Write | Class::Record => reading * profile.read_bytes_per_second / profile.write_bytes_per_second,
             _ => reading,
         }
     }

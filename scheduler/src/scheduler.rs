@@ -11,6 +11,7 @@ use crate::{
     disk::DiskModel,
     platter::Tour,
     policy::{self, Choice, Policy, View},
+    recording::RecordingQueue,
     request::{Class, Next, Request},
 };
 
@@ -49,6 +50,7 @@ pub struct Scheduler {
     /// The reads of playing streams. This list and `starts` are each in order of deadline.
     streams: Vec<Waiting>,
     starts: Vec<Waiting>,
+    recordings: RecordingQueue,
     best_effort: BestEffortQueues,
     arrivals: Arrivals,
     best_effort_share: Share,
@@ -68,6 +70,7 @@ impl Scheduler {
             arm,
             streams: Vec::new(),
             starts: Vec::new(),
+            recordings: RecordingQueue::default(),
             best_effort: BestEffortQueues::default(),
             arrivals: Arrivals::default(),
             best_effort_share: Share::new(BEST_EFFORT_SHARE),
@@ -108,6 +111,10 @@ impl Scheduler {
                 &mut self.streams
             }
             Class::Start => &mut self.starts,
+            Class::Record => {
+                self.arrivals.note(waiting.transfer_seconds, request.deadline - now, now);
+                &mut self.recordings.0
+            }
             _ => return self.best_effort.push(waiting),
         };
         assert!(!request.deadline.is_nan(), "{request:?} cannot be put in order of deadline");
@@ -140,6 +147,10 @@ impl Scheduler {
         if pressure > SATURATED_PRESSURE || is_holding {
             self.saturated_until = now + SATURATED_SECONDS;
         }
+        if let Some(id) = self.recordings.first(&self.arm, &backlog, pressure, starts > 0, now) {
+            return Next::Serve(self.serve(id));
+        }
+
         // Second, let best-effort work go ahead of the streams if it is owed a turn or they can spare the time.
         if let Some(waiting) = self.work_before_streams(&backlog, pressure, now).filter(|_| allows_best_effort).copied()
         {
@@ -161,6 +172,10 @@ impl Scheduler {
             }
         };
         // Last, fill whatever time the policy leaves with work that will end before it wants the disk again.
+        if let Some(waiting) = self.recordings.0.first().filter(|_| free_until.is_infinite()) {
+            return Next::Serve(self.serve(waiting.request.id));
+        }
+        let free_until = self.recordings.0.first().map_or(free_until, |it| free_until.min(it.request.deadline));
         let fits =
             |waiting: &&Waiting| allows_best_effort && now + self.arm.service_seconds(&waiting.request) <= free_until;
         match self
@@ -196,7 +211,8 @@ impl Scheduler {
     pub fn report(&self, now: f64) -> QueueReport {
         let positioning = self.arm.profile.random_positioning_seconds();
         let mut report = QueueReport { saturated: now < self.saturated_until, ..Default::default() };
-        for waiting in self.streams.iter().chain(&self.starts).chain(self.best_effort.iter()) {
+        for waiting in self.streams.iter().chain(&self.starts).chain(&self.recordings.0).chain(self.best_effort.iter())
+        {
             let work_us = ((waiting.transfer_seconds + positioning) * 1e6) as u32;
             let is_urgent = matches!(waiting.request.class, Class::Stream | Class::Start | Class::Prompt);
             report.reads += u32::from(is_urgent || waiting.request.class == Class::Bulk);
@@ -314,6 +330,9 @@ impl Scheduler {
 
     fn remove(&mut self, id: u64) -> Option<Waiting> {
         let from = |list: &mut Vec<Waiting>| Some(list.remove(list.iter().position(|other| other.request.id == id)?));
-        from(&mut self.streams).or_else(|| from(&mut self.starts)).or_else(|| self.best_effort.remove(id))
+        from(&mut self.streams)
+            .or_else(|| from(&mut self.starts))
+            .or_else(|| from(&mut self.recordings.0))
+            .or_else(|| self.best_effort.remove(id))
     }
 }

@@ -40,6 +40,7 @@ mod platter;
 mod playing;
 mod ports;
 mod readiness;
+mod recordings;
 mod recovery;
 mod remedies;
 mod renaming;

@@ -136,7 +136,7 @@ fn a_bad_upload_is_refused_with_its_cause_and_stores_nothing() {
     Sender::begin("PUT", &url, "Content-Length: 6000000\r\nExpect: 100-continue").expect(413, "");
     Sender::begin("PUT", &url, CHUNKED).chunk(b"").expect(400, "empty");
     put(&url, b"").expect(400, "empty");
-    put(&format!("{url}?record=4Mbps"), b"1").expect(400, "`record`");
+    put(&format!("{url}?record=fast"), b"1").expect(400, "`record` takes a bit rate");
     Sender::begin("POST", &url, CHUNKED).expect(405, "-method PUT");
     Sender::begin("PUT", &url, "Content-Length: 1\r\nContent-Range: bytes 5-5/6").expect(400, "Content-Range");
     Sender::begin("PUT", &url, "Content-Length: 1\r\nIf-None-Match: *").expect(412, "");

@@ -26,6 +26,7 @@ mod keys;
 mod layouts;
 mod limits;
 mod links;
+mod recordings;
 mod replace;
 pub mod reports;
 mod secret;

@@ -1,6 +1,6 @@
 //! Storing an object: the public calls.
 //!
-//! An [`Upload`] cuts the source into blocks. `block` writes each block's copies to the nodes, and `recorder` tells the
+//! An [`Upload`] cuts the source into blocks. `block` writes each block's copies to the nodes, and `registrar` tells the
 //! leader of them, while `indexing` finds out how the object plays. The commit then makes the object visible in one
 //! step. `resumable` makes a large file out of several uploads.
 
@@ -8,7 +8,7 @@ mod block;
 mod indexing;
 mod options;
 mod original;
-mod recorder;
+mod registrar;
 mod resumable;
 mod unchanged;
 mod upload;

@@ -19,7 +19,7 @@ use super::{
     block::BlockWriter,
     indexing::Indexing,
     original::{rate_of, request_for_copy},
-    recorder::Recorder,
+    registrar::Registrar,
 };
 use crate::{
     Error, ObjectInfo, Result,
@@ -50,13 +50,13 @@ pub struct Upload {
     in_flight_bytes: u32,
     writer: Arc<BlockWriter>,
     placements: VecDeque<v1::Placement>,
-    /// The recorder's [`Recorder::drains`] at the time when `placements` were asked for.
+    /// The registrar's [`Registrar::drains`] at the time when `placements` were asked for.
     placed_after_drains: u64,
     /// Whether any placement has asked for a block length of its own.
     has_varied: bool,
     next_index: u32,
     in_flight: VecDeque<AbortOnDropHandle<Result<v1::BlockRecord>>>,
-    recorder: Arc<Recorder>,
+    registrar: Arc<Registrar>,
     _recording: AbortOnDropHandle<()>,
     /// `None` for a part of a multipart upload, which means nothing by itself, unless it is lent that of the whole.
     pub(super) indexing: Option<Indexing>,
@@ -79,7 +79,7 @@ impl Upload {
         let begun =
             connection.catalogue(TIMEOUT, |mut rpc| async move { rpc.begin_upload(request.clone()).await }).await?;
         connection.nodes.learn(&begun.disks);
-        let (recorder, _recording) = Recorder::start(connection.clone(), BlobId(begun.blob_id));
+        let (registrar, _recording) = Registrar::start(connection.clone(), BlobId(begun.blob_id));
         Ok(Self {
             _hold: connection.session.hold(begun.blob_id)?,
             blob: BlobId(begun.blob_id),
@@ -91,7 +91,7 @@ impl Upload {
             has_varied: false,
             next_index: 0,
             in_flight: VecDeque::new(),
-            recorder,
+            registrar,
             _recording,
             indexing: (request.multipart_id == 0).then(Indexing::default),
             original: None,
@@ -202,7 +202,7 @@ impl Upload {
     /// Makes sure that the next block has a placement. The unused ones are replaced if a drain has begun, or if the
     /// next names a disk that has just failed.
     async fn place_next(&mut self) -> Result<()> {
-        let drains = self.recorder.drain_count();
+        let drains = self.registrar.drain_count();
         if drains != self.placed_after_drains
             || self.placements.front().is_none_or(|placement| self.writer.avoids_any(placement))
         {
@@ -220,13 +220,13 @@ impl Upload {
         }
         let id = BlockId { blob: self.blob, index: self.next_index };
         self.place_next().await?;
-        while !self.recorder.use_placement(self.placed_after_drains)? {
+        while !self.registrar.use_placement(self.placed_after_drains)? {
             self.place_next().await?;
         }
         let (writer, placement) = (self.writer.clone(), self.placements.pop_front().unwrap_or_default());
-        let recorder = self.recorder.clone();
+        let registrar = self.registrar.clone();
         let write = async move {
-            writer.write(id, data, placement).await.inspect(|record| recorder.note_durable(id.index, record.clone()))
+            writer.write(id, data, placement).await.inspect(|record| registrar.note_durable(id.index, record.clone()))
         };
         self.in_flight.push_back(AbortOnDropHandle::new(tokio::spawn(write)));
         self.next_index += 1;
@@ -244,7 +244,7 @@ impl Upload {
         }
         // The commit can carry only one page of blocks, so each full page is recorded before the upload goes on.
         let settled = self.next_index - self.in_flight.len() as u32;
-        self.recorder.record_to(settled - settled % PAGE_BLOCKS).await
+        self.registrar.record_to(settled - settled % PAGE_BLOCKS).await
     }
 
     /// Makes the upload visible. The blocks, the size, the checksum and the index are filled in here, and `details`
@@ -261,7 +261,7 @@ impl Upload {
         if let Some(indexing) = self.indexing.take() {
             indexing.finish(self.size, &mut details).await;
         }
-        let run = Some(self.recorder.last_run());
+        let run = Some(self.registrar.last_run());
         let request = &v1::CommitUploadRequest { run, size: self.size, checksum: self.checksum, ..details };
         let reply = self
             .connection

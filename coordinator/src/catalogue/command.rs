@@ -12,6 +12,7 @@ impl Change {
         match self {
             Self::CreateBucket(_) | Self::BeginUpload(_) | Self::RecordBlocks(_) | Self::CommitUpload(_) => true,
             Self::CreateMultipart(_) | Self::CompleteMultipart(_) | Self::CreateKey(_) | Self::SetIndex(_) => true,
+            Self::BeginRecording(_) => true,
             Self::SetObjectTags(command) => !command.tags.is_empty(),
             Self::SetBucketProperties(command) => command.tags.as_ref().is_some_and(|tags| !tags.values.is_empty()),
             Self::UpdateObject(update) => update.description.is_some(),

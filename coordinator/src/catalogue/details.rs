@@ -18,7 +18,7 @@ use super::{
 const DEFAULT_CONTENT_TYPE: &str = "application/octet-stream";
 
 impl Description {
-    pub(super) fn checked(given: v1::Description) -> Result<Self, Failure> {
+    pub(crate) fn checked(given: v1::Description) -> Result<Self, Failure> {
         let v1::Description { content_type, metadata: fields, public, lock, tags } = given;
         let content_type = if content_type.is_empty() { DEFAULT_CONTENT_TYPE.to_owned() } else { content_type };
         names::check_content_type(&content_type)?;

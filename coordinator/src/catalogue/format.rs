@@ -67,6 +67,7 @@ impl Change {
             Self::Subscribe(_) | Self::Unsubscribe(_) | Self::SetEventRules(_) => SINCE_0_1_1,
             Self::AcknowledgeEvents(_) | Self::SealWebhook(_) => SINCE_0_1_1,
             Self::SetLimits(_) | Self::SetLifecycle(_) | Self::Expire(_) | Self::SetExpiryClock(_) => SINCE_0_1_1,
+            Self::BeginRecording(_) | Self::UpdateRecordings(_) => SINCE_0_1_1,
             Self::RevokeLink(_) | Self::RevokeAllLinks(()) => SINCE_0_1_1,
             Self::SetVersioning(_) | Self::RestoreVersion(_) | Self::EmptyTrash(_) => SINCE_0_1_1,
             Self::SetLock(_) | Self::AdvanceLockClock(_) => SINCE_0_1_1,

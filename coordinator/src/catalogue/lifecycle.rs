@@ -152,7 +152,9 @@ pub(crate) fn clock(view: &dyn View) -> Result<ExpiryClock, KvError> {
 
 /// The bucket of each open upload, with the bytes that it has recorded.
 pub(crate) fn arriving(view: &dyn View) -> Result<Vec<(String, u64)>, KvError> {
-    let uploads = UPLOADS.scan(view, "", "").take(MAX_COUNTED_UPLOADS);
+    // A recording's blocks count as stored as soon as they are in the map.
+    let uploads = UPLOADS.scan(view, "", "").filter(|row| !row.as_ref().is_ok_and(|row| row.1.recording_id != 0));
+    let uploads = uploads.take(MAX_COUNTED_UPLOADS);
     uploads.map(|row| row.map(|(_, upload)| (upload.bucket, upload.recorded.size))).collect()
 }
 

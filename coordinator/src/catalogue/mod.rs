@@ -30,6 +30,7 @@ pub(crate) mod names;
 pub(crate) mod page;
 pub(crate) mod properties;
 pub(crate) mod queries;
+pub(crate) mod recordings;
 pub(crate) mod records;
 pub(crate) mod renames;
 pub(crate) mod requests;

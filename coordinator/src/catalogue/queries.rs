@@ -80,9 +80,11 @@ pub(crate) fn upload(view: &dyn View, blob: BlobId) -> Result<Upload, Failure> {
 
 /// Finds a version that is current, or that is retired but not yet freed.
 pub(crate) fn version(view: &dyn View, id: BlobId) -> Result<Version, Failure> {
-    let gone =
-        || Failure::new(Reason::NoSuchObject, format!("version {id} of the object has been deleted or replaced"));
-    VERSIONS.get(view, id.0)?.ok_or_else(gone)
+    VERSIONS.get(view, id.0)?.ok_or_else(|| gone(id))
+}
+
+fn gone(id: BlobId) -> Failure {
+    Failure::new(Reason::NoSuchObject, format!("version {id} of the object has been deleted or replaced"))
 }
 
 /// Finds a version only if it is the current or an old version of a key, a part of such a version, or a part of an unfinished
@@ -165,12 +167,19 @@ pub(crate) fn has_deferred(view: &dyn View) -> Result<bool, KvError> {
 
 /// Returns a version's blocks after the first `skip_blocks`, as many as fit in one reply.
 pub(crate) fn map(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
-    Ok(runs(view, &version(view, id)?, skip_blocks)?)
+    map_of_at_most(MAP_REPLY_BLOCKS, view, id, skip_blocks)
 }
 
 /// Like `map`, for only a few blocks.
 pub(crate) fn map_excerpt(view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
-    Ok(runs_of_at_most(MAP_EXCERPT_BLOCKS, view, &version(view, id)?, skip_blocks)?)
+    map_of_at_most(MAP_EXCERPT_BLOCKS, view, id, skip_blocks)
+}
+
+fn map_of_at_most(blocks: u32, view: &dyn View, id: BlobId, skip_blocks: u32) -> Result<Vec<v1::BlockRun>, Failure> {
+    let version = version(view, id)?;
+    // Retention may have freed the head of a recording's earlier version.
+    runs_of_at_most(blocks, view, &version, skip_blocks)
+        .map_err(|error| if version.is_outdated { gone(id) } else { error.into() })
 }
 
 /// Like `map`, for a version that need not be stored, such as the result of `recorded`.

@@ -77,6 +77,9 @@ impl Object {
             public: self.public,
             part_count: self.part_count,
             rate_source: self.rate_source,
+            recording_id: self.recording_id,
+            is_recording: self.is_recording,
+            trimmed_bytes: self.trimmed_bytes,
         }
     }
 }

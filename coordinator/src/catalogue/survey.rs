@@ -7,7 +7,7 @@ use super::{
     lifecycle::{Action, Expiry},
     queries,
     records::{Object, OldVersion},
-    tables::{HISTORY, METADATA, MULTIPARTS, OBJECTS, key_in, object_row},
+    tables::{HISTORY, METADATA, MULTIPARTS, OBJECTS, RECORDINGS, key_in, object_row},
     versions,
 };
 use crate::consensus::kv::{KvError, View};
@@ -22,7 +22,7 @@ pub(crate) enum Table {
     Uploads,
 }
 
-/// An object, an old version, a delete marker or a multipart upload.
+/// An object, an old version, a delete marker, a multipart upload or a blob of a recording.
 pub(crate) struct Item {
     /// How it would expire by age.
     pub(crate) expiry: Expiry,
@@ -80,7 +80,17 @@ impl Survey {
         match self.tables.last() {
             Some(Table::Objects) => {
                 for (key, object) in self.take_page(OBJECTS.scan(view, &within, &start))? {
-                    items.push(of_version(Action::Delete, key, &object, object.modified_unix_ms)?);
+                    if !object.is_recording {
+                        items.push(of_version(Action::Delete, key, &object, object.modified_unix_ms)?);
+                        continue;
+                    }
+                    // A recording that grows is never old as a whole, so each of its complete blobs expires by itself.
+                    for part in RECORDINGS.get(view, object.recording_id)?.unwrap_or_default().parts {
+                        let mut item = of_version(Action::Trim, key.clone(), &object, part.ended_unix_ms)?;
+                        (item.expiry.id, item.size, item.stored_unix_ms) =
+                            (part.blob_id, Some(part.size), part.ended_unix_ms);
+                        items.push(item);
+                    }
                 }
             }
             Some(Table::History) => {

@@ -13,7 +13,7 @@ use capstan_proto::{
 use prost::Message;
 
 use crate::consensus::kv::{self, KvError, Txn, View};
-use crate::stored::{commands::Reply, events::*, lifecycle::ExpiryClock, records::*};
+use crate::stored::{commands::Reply, events::*, lifecycle::ExpiryClock, recordings::*, records::*};
 
 /// One row, with an empty name.
 pub(super) const TOTALS: Table<Totals> = Table::new(b't');
@@ -85,6 +85,10 @@ pub(super) const EVENTS: Table<ObjectEvent> = Table::new(b'E');
 pub(super) const LIFECYCLES: Table<Lifecycle> = Table::new(b'Y');
 /// One row, with an empty name.
 pub(super) const EXPIRY_CLOCK: Table<ExpiryClock> = Table::new(b'Z');
+/// By the recording's id, for as long as its object is a current or an old version.
+pub(super) const RECORDINGS: Table<Recording> = Table::new(b'A');
+/// By the recording's id, while it grows.
+pub(super) const WRITE_LEASES: Table<WriteLease> = Table::new(b'B');
 /// By access key.
 pub(super) const KEYS: Table<AccessKey> = Table::new(b'a');
 /// Access keys by name.

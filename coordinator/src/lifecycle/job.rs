@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::v1::LifecycleRule;
+use capstan_proto::{ids::random_id, v1::LifecycleRule};
 
 use super::{clock::Clock, oldest::Oldest, policy::Policy};
 use crate::catalogue::{
@@ -61,6 +61,8 @@ pub(super) struct Job {
     seen_at: Instant,
     /// True if the last survey found nothing that could be deleted to make room.
     is_exhausted: bool,
+    /// See `note_recordings`.
+    shortfall_bytes: u64,
 }
 
 impl Job {
@@ -77,6 +79,7 @@ impl Job {
             recent_bytes: 0.0,
             seen_at: now,
             is_exhausted: false,
+            shortfall_bytes: 0,
         }
     }
 
@@ -95,6 +98,15 @@ impl Job {
         self.is_exhausted && self.policy.keep_bytes.is_some_and(|keep| self.bucket.stored_bytes() > keep)
     }
 
+    /// Notes how fast the bucket's recordings grow, and how much of the disks the other buckets leave it.
+    ///
+    /// Recordings cannot wait for deleted blocks to leave the disks. If those have no room beyond the limit for what is
+    /// written meanwhile, the bucket keeps that much less, down to half of its limit.
+    pub(super) fn note_recordings(&mut self, bytes_per_second: f64, room_bytes: u64) {
+        let (keep, ahead) = (self.policy.keep_bytes.unwrap_or(0), (bytes_per_second * LOOK_AHEAD.as_secs_f64()) as u64);
+        self.shortfall_bytes = keep.saturating_add(ahead).saturating_sub(room_bytes).min(ahead).min(keep / 2);
+    }
+
     /// `arriving_bytes` is what the bucket's open uploads have written so far.
     pub(super) fn next_step(&mut self, bucket: Bucket, arriving_bytes: u64, now: Instant) -> Option<Step> {
         // A bucket that is being counted seems to grow, but nobody is writing to it.
@@ -110,7 +122,8 @@ impl Job {
             return Some(self.command(&self.due, None));
         }
         let ahead = arriving_bytes + bucket.part_bytes + self.recent_bytes as u64;
-        let target = self.policy.keep_bytes.map(|keep| keep - ahead.min(keep / MARGIN_DIVISOR));
+        let target =
+            self.policy.keep_bytes.map(|keep| keep - ahead.min(keep / MARGIN_DIVISOR).max(self.shortfall_bytes));
         let needs_room = target.is_some_and(|target| bucket.stored_bytes() > target);
         if needs_room && !self.oldest.is_empty() {
             return Some(self.command(&self.oldest, target));
@@ -126,7 +139,13 @@ impl Job {
 
     fn command(&self, queue: &VecDeque<Expiry>, down_to_bytes: Option<u64>) -> Step {
         let (bucket, expiries) = (self.name.clone(), queue.iter().take(COMMAND_EXPIRIES).cloned().collect());
-        Step::Expire(Expire { bucket, revision: self.bucket.lifecycle_revision, down_to_bytes, expiries })
+        Step::Expire(Expire {
+            bucket,
+            revision: self.bucket.lifecycle_revision,
+            down_to_bytes,
+            expiries,
+            id_seed: random_id(),
+        })
     }
 
     /// Takes a page, and the survey as it is after that page. `took` is the time that reading it took.

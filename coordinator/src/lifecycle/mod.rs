@@ -36,10 +36,13 @@ use crate::{
     catalogue::{
         command::Change,
         lifecycle::{self, ExpiryClock},
+        queries, recordings,
         records::Bucket,
         survey::{Item, Survey},
     },
     consensus::kv::View,
+    fleet::{Fleet, SharedFleet},
+    layout::default_copies,
     maintenance::log_failure,
     replicated::{ReplicatedCatalogue, unix_ms},
 };
@@ -73,23 +76,25 @@ impl Lifecycle {
     }
 
     /// The future must be dropped as soon as the term ends.
-    pub(crate) async fn run(&self) {
+    pub(crate) async fn run(&self, fleet: &SharedFleet) {
         let mut jobs = BTreeMap::new();
         loop {
-            if !self.round(&mut jobs).await.map_err(|failure| log_failure(Err(failure))).unwrap_or(false) {
+            if !self.round(&mut jobs, fleet).await.map_err(|failure| log_failure(Err(failure))).unwrap_or(false) {
                 sleep(IDLE_PAUSE).await;
             }
         }
     }
 
     /// Gives each bucket's job one step, and returns whether any had something to do.
-    async fn round(&self, jobs: &mut BTreeMap<String, Job>) -> Result<bool, Failure> {
+    async fn round(&self, jobs: &mut BTreeMap<String, Job>, fleet: &SharedFleet) -> Result<bool, Failure> {
         let read = |view: &dyn View| {
             let buckets = lifecycle::configured_buckets(view)?;
             let is_any_sized = buckets.iter().any(|(_, bucket)| bucket.limits().keep_bytes > 0);
-            Ok((buckets, if is_any_sized { lifecycle::arriving(view)? } else { Vec::new() }, lifecycle::clock(view)?))
+            let growth =
+                if is_any_sized { (lifecycle::arriving(view)?, recordings::rates(view)?) } else { Default::default() };
+            Ok((buckets, growth, queries::totals(view)?, lifecycle::clock(view)?))
         };
-        let (buckets, arriving, recorded_clock) = self.catalogue.read(read).await?;
+        let (buckets, (arriving, rates), totals, recorded_clock) = self.catalogue.read(read).await?;
         let mut former = std::mem::take(jobs);
         for (name, bucket) in &buckets {
             let job = match former.remove(name).filter(|job| job.is_for(bucket)) {
@@ -103,6 +108,14 @@ impl Lifecycle {
         for (name, bucket) in buckets {
             let Some(job) = jobs.get_mut(&name).filter(|job| job.is_for(&bucket)) else { continue };
             let arriving_bytes = arriving.iter().filter(|(to, _)| *to == name).map(|(_, bytes)| bytes).sum();
+            let bits_per_second: u64 = rates.iter().filter(|(to, _)| *to == name).map(|(_, rate)| rate).sum();
+            if bits_per_second > 0 {
+                let others_bytes = (totals.object_bytes + totals.old_bytes).saturating_sub(bucket.stored_bytes());
+                let room_bytes = capacity_for(&bucket, &fleet.read()).saturating_sub(others_bytes);
+                job.note_recordings(bits_per_second as f64 / 8.0, room_bytes);
+            } else {
+                job.note_recordings(0.0, u64::MAX);
+            }
             if let Some(step) = job.next_step(bucket, arriving_bytes, Instant::now()) {
                 let outcome = self.carry_out(job, step).await.inspect_err(|_| job.give_up());
                 has_worked |= outcome.is_ok();
@@ -210,4 +223,13 @@ impl Lifecycle {
         }
         Ok(warnings)
     }
+}
+
+/// How much of a bucket the disks could hold if they held nothing else.
+fn capacity_for(bucket: &Bucket, fleet: &Fleet) -> u64 {
+    let disks = fleet.active_disks();
+    let copies = bucket.layout.map_or(default_copies(disks).into(), |layout| layout.required(disks).copies);
+    let total_bytes: f64 =
+        fleet.disks().filter(|disk| !disk.is_draining).map(|disk| disk.report.capacity_bytes as f64).sum();
+    (total_bytes / copies) as u64
 }

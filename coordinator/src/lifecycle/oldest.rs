@@ -14,6 +14,8 @@ struct Version {
     position: u64,
     key: String,
     id: u64,
+    /// It is a blob at the head of a recording.
+    is_head: bool,
 }
 
 pub(super) struct Oldest {
@@ -32,8 +34,9 @@ impl Oldest {
         !item.is_locked && item.size.is_some_and(|size| size > 0)
     }
 
-    pub(super) fn add(&mut self, Item { expiry: Expiry { key, id, position, .. }, stored_unix_ms, .. }: Item) {
-        self.found.push(Version { stored_unix_ms, position, key, id });
+    pub(super) fn add(&mut self, Item { expiry, stored_unix_ms, .. }: Item) {
+        let (is_head, Expiry { key, id, position, .. }) = (expiry.action() == Action::Trim, expiry);
+        self.found.push(Version { stored_unix_ms, position, key, id, is_head });
         if self.found.len() > self.most + 1 {
             self.found.pop();
         }
@@ -43,8 +46,8 @@ impl Oldest {
     /// not deleted for the margin the moment that it has been stored.
     pub(super) fn into_expiries(mut self) -> VecDeque<Expiry> {
         self.found.pop();
-        let evict = |Version { stored_unix_ms, position, key, id }| Expiry {
-            action: Action::Evict.into(),
+        let evict = |Version { stored_unix_ms, position, key, id, is_head }| Expiry {
+            action: if is_head { Action::Trim } else { Action::Evict }.into(),
             key,
             id,
             position,

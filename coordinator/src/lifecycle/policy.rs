@@ -78,6 +78,7 @@ impl Policy {
         let (everything, exactly) = (LifecycleRule::default(), |ms| (ms > 0).then_some(Age::Exactly { ms }));
         let (keep_for, keep_bytes) = (exactly(bucket.limits().keep_for_ms), bucket.limits().keep_bytes);
         add(&everything, Action::Delete, keep_for);
+        add(&everything, Action::Trim, keep_for);
         if let Some(versioning) = bucket.versioning {
             let trash = exactly(versioning.trash_ms);
             add(&everything, Action::RemoveOldVersion, trash);

@@ -60,7 +60,14 @@ impl Scan {
         let mut uploads = queries::uploads(view, from.upload_id);
         for row in uploads.by_ref().take(SCAN_ROWS) {
             let (id, upload) = row?;
-            candidates.push(Candidate { id: BlobId(id), kind: Kind::Upload, blocks: upload.recorded.part(id).work() });
+            // A recording whose writer has gone is finished, not freed.
+            if upload.recording_id == 0 {
+                candidates.push(Candidate {
+                    id: BlobId(id),
+                    kind: Kind::Upload,
+                    blocks: upload.recorded.part(id).work(),
+                });
+            }
         }
         let mut retired = queries::retired(view, from.retired_id);
         for row in retired.by_ref().take(SCAN_ROWS) {

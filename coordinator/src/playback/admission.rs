@@ -33,9 +33,10 @@ use super::{
     stream::Stream,
     time_slots::{StripedStream, TimeSlots},
     viewings::Viewings,
+    writes::{self, WriteDemand},
 };
 
-const RETRY_AFTER: Duration = Duration::from_secs(2);
+pub(super) const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// Disks' profiles and states change, so the load is summed afresh at this age, or sooner if a lease ends.
 const LOAD_AGE: Duration = Duration::from_millis(250);
 /// With very many streams the load may instead age this long for each stream, unless a loss has yet to be priced.
@@ -57,12 +58,14 @@ pub(crate) struct Admission {
     pub(super) leases: BTreeMap<SessionId, BTreeMap<LeaseId, Stream>>,
     pub(super) viewings: Viewings,
     pub(super) queue: Queue,
+    /// By their writers' ids.
+    pub(super) recordings: BTreeMap<u64, WriteDemand>,
     costs: CostCache,
     /// The total of `costs`, plus the clients' own links and memory, plus the leases granted since the last refresh.
     pub(super) reserved: Reserved,
     time_slots: TimeSlots,
     /// When `reserved` must next be summed. `None` if a lease has changed in a way that `reserved` does not show.
-    fresh_until: Option<Instant>,
+    pub(super) fresh_until: Option<Instant>,
 }
 
 impl Admission {
@@ -70,7 +73,17 @@ impl Admission {
     pub(crate) fn new(awaited: BTreeSet<SessionId>, now: Instant) -> Self {
         let sessions = Sessions::new(awaited, now);
         let (leases, viewings, queue, costs, reserved, time_slots) = Default::default();
-        Self { sessions, leases, viewings, queue, costs, reserved, time_slots, fresh_until: None }
+        Self {
+            sessions,
+            leases,
+            viewings,
+            queue,
+            costs,
+            reserved,
+            time_slots,
+            recordings: BTreeMap::new(),
+            fresh_until: None,
+        }
     }
 
     /// Grants a lease, or fails with `NoRoom`. A client repeats the call to learn that its turn in the queue has come.
@@ -87,11 +100,16 @@ impl Admission {
     /// Notes a request for a lease, and brings the load up to date. Fails if the load cannot be known yet.
     pub(super) fn prepare(&mut self, session: &v1::Session, supply: Supply) -> Result<SessionId, Failure> {
         let owner = self.sessions.hear(session, supply.now)?;
+        self.await_load(supply).map(|()| owner)
+    }
+
+    /// Brings the load up to date, or fails if it cannot be known yet.
+    pub(super) fn await_load(&mut self, supply: Supply) -> Result<(), Failure> {
         if !self.sessions.are_all_known(supply.now) || !supply.fleet.can_be_priced(supply.now) {
             return Err(Failure::unavailable("a new leader is still learning which streams are playing"));
         }
         self.refresh(supply);
-        Ok(owner)
+        Ok(())
     }
 
     pub(super) fn admit_in(
@@ -272,6 +290,7 @@ impl Admission {
                 load.add_times(&outlet_load(session, self.sessions.outlet(session), params), together.len() as f64);
             }
         }
+        load.add_times(&writes::load_of(self.recordings.values(), &self.sessions, supply), 1.0);
         (load, time_slots)
     }
 

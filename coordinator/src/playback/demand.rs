@@ -267,7 +267,7 @@ pub(super) fn device_of(disk: &Disk) -> Resource {
     Resource::Device(if disk.report.device_id == 0 { disk.id.0.into() } else { disk.report.device_id })
 }
 
-fn link_share(rate: BitRate, link_bits_per_second: u64) -> f64 {
+pub(super) fn link_share(rate: BitRate, link_bits_per_second: u64) -> f64 {
     rate.bits_per_second() as f64 / (link_bits_per_second as f64 * LINK_EFFICIENCY)
 }
 

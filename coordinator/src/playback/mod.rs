@@ -5,6 +5,7 @@
 //! `reserved` keep the sums cheap, and `admission` decides. `time_slots` staggers the starts of striped titles.
 //!
 //! A gateway's leases belong to `viewings`, which `adoption` moves between gateways. `standby` prepares the next leader.
+//! Recordings share the same disks: `writes` prices them, and `write_admission` lets them in.
 //!
 //! Routing sends each read to one of its block's copies, in `router`. The reads of chunked titles are first collected
 //! by `batcher`, and then assigned to disks together by `matching`.
@@ -37,8 +38,11 @@ mod tests;
 mod time_slots;
 mod titles;
 mod viewings;
+mod write_admission;
+mod writes;
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -63,6 +67,7 @@ pub(crate) use router::Router;
 use routing::{Routing, Routings};
 pub(crate) use standby::{Renewal, Standby};
 use titles::TitleCache;
+pub(crate) use writes::WriteDemand;
 
 use crate::{fleet::SharedFleet, replicated::ReplicatedCatalogue};
 
@@ -172,6 +177,15 @@ impl Streams {
             self.recorded.record(&self.catalogue, SessionId(session.id)).await?;
         }
         Ok(reply)
+    }
+
+    pub(crate) fn admit_recording(&self, writer_id: u64, demand: WriteDemand) -> Result<(), Failure> {
+        self.decide(|admission, supply| admission.admit_recording(writer_id, demand, supply))
+    }
+
+    /// Changes the recordings that have room, which are known by their writers' ids.
+    pub(crate) fn change_recordings(&self, change: impl FnOnce(&mut BTreeMap<u64, WriteDemand>)) {
+        self.admission.lock().change_recordings(change);
     }
 
     /// The footprints of the titles that a renewal's leases are on.

@@ -10,6 +10,7 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},
     limits::{DEFAULT_BLOCK_BYTES, PAGE_BLOCKS},
+    recording::BLOCK_BYTES,
 };
 use rand::{SeedableRng, rngs::StdRng};
 
@@ -84,7 +85,12 @@ fn arrangement_of(id: BlobId, version: &Version) -> Arrangement {
 fn footprint_of(view: &dyn View, id: BlobId, version: &Version) -> Result<Footprint, KvError> {
     let mut sample = Sample::default();
     sample.add(view, version, TITLE_PAGES)?;
-    Ok(Footprint::with_groups(sample.blocks, &sample.groups).arranged(arrangement_of(id, version)))
+    let mut footprint = Footprint::with_groups(sample.blocks, &sample.groups).arranged(arrangement_of(id, version));
+    if version.is_recording {
+        // A lease's reads are sized once, and must suit the blocks that are yet to come.
+        footprint.block_bytes = BLOCK_BYTES;
+    }
+    Ok(footprint)
 }
 
 #[derive(Default)]
@@ -104,8 +110,16 @@ impl Sample {
                 .map(|index| BlockId { blob: BlobId(part.blob_id), index })
         });
         for first in pages.step_by(block_count(version).div_ceil(most_pages * PAGE_BLOCKS).max(1) as usize) {
-            let page = queries::page(view, first)?.ok_or_else(|| KvError("a page of the map is missing".to_owned()))?;
-            let found = groups::of_page(view, first, &page)?;
+            let read = || {
+                let page =
+                    queries::page(view, first)?.ok_or_else(|| KvError("a page of the map is missing".to_owned()))?;
+                groups::of_page(view, first, &page).map(|found| (page, found))
+            };
+            let (page, found) = match read() {
+                // Retention may have freed the head of a recording's earlier version.
+                Err(_) if version.is_outdated => continue,
+                outcome => outcome?,
+            };
             let grouped: HashSet<_> = found.iter().flat_map(Group::data).map(|member| member.id).collect();
             let plain =
                 page.blocks().zip(first.index..).filter(|&(_, index)| !grouped.contains(&BlockId { index, ..first }));

@@ -24,7 +24,7 @@ use super::{
 use crate::{
     catalogue::{
         command::{Change, Reply},
-        details, lifecycle, links, multipart, queries,
+        details, lifecycle, links, multipart, queries, recordings,
         requests::{self, require},
         upload_lost,
     },
@@ -136,7 +136,10 @@ impl Catalogue for Services {
         let (asked, expected_size) = (request.clone(), request.expected_size);
         let (bucket, state) = self
             .catalogue
-            .query(move |view| Ok((multipart::defaults_for(view, &asked)?, queries::maintenance_state(view)?)))
+            .query(move |view| {
+                recordings::check_replaceable(view, &asked.bucket, &asked.key)?;
+                Ok((multipart::defaults_for(view, &asked)?, queries::maintenance_state(view)?))
+            })
             .await?;
         term.fleet.await_warm_up().await;
         let mut command = requests::begin_upload(request, blob, &bucket, term.fleet.read().active_disks())?;

@@ -18,6 +18,7 @@ mod membership;
 mod multipart;
 mod playback;
 mod properties;
+mod recordings;
 mod renames;
 mod secrets;
 mod status;
@@ -33,9 +34,9 @@ use capstan_proto::v1::{
     backups_server::BackupsServer, catalogue_server::CatalogueServer, cluster_server::ClusterServer,
     enrolment_server::EnrolmentServer, events_server::EventsServer, keys_server::KeysServer,
     lifecycles_server::LifecyclesServer, maintenance_server::MaintenanceServer, multiparts_server::MultipartsServer,
-    playback_server::PlaybackServer, properties_server::PropertiesServer, seats_server::SeatsServer,
-    secrets_server::SecretsServer, titles_server::TitlesServer, versions_server::VersionsServer,
-    viewings_server::ViewingsServer,
+    playback_server::PlaybackServer, properties_server::PropertiesServer, recordings_server::RecordingsServer,
+    seats_server::SeatsServer, secrets_server::SecretsServer, titles_server::TitlesServer,
+    versions_server::VersionsServer, viewings_server::ViewingsServer,
 };
 use capstan_rpc::checkup::CheckupService;
 use tonic::service::Routes;
@@ -58,6 +59,7 @@ pub(crate) fn routes(services: Services, folder: &Folder) -> Routes {
         .add_service(MultipartsServer::from_arc(services.clone()))
         .add_service(PlaybackServer::from_arc(services.clone()))
         .add_service(PropertiesServer::from_arc(services.clone()))
+        .add_service(RecordingsServer::from_arc(services.clone()))
         .add_service(SeatsServer::from_arc(services.clone()))
         .add_service(SecretsServer::from_arc(services.clone()))
         .add_service(TitlesServer::from_arc(services.clone()))

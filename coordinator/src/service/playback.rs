@@ -110,7 +110,7 @@ pub(super) fn checked_renewal(caller: &Holder, request: &mut RenewRequest) -> Re
 
 /// Returns the id by which the leader knows a session or a lease. Clients choose their own ids, so each is hashed with
 /// the client's credentials. No client can then name another's, and a new leader needs no record of whose they are.
-fn scoped_id(caller: &Holder, id: u64) -> u64 {
+pub(super) fn scoped_id(caller: &Holder, id: u64) -> u64 {
     if caller.role != Role::Client {
         return id;
     }

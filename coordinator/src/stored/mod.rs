@@ -22,6 +22,10 @@ pub(crate) mod raft {
     tonic::include_proto!("capstan.stored.raft");
 }
 
+pub(crate) mod recordings {
+    tonic::include_proto!("capstan.stored.recordings");
+}
+
 pub(crate) mod records {
     tonic::include_proto!("capstan.stored.records");
 }

@@ -11,7 +11,7 @@ use prost::{
 };
 use prost_types::FileDescriptorSet;
 
-use super::{commands::*, events::*, lifecycle::*, raft::*, records::*};
+use super::{commands::*, events::*, lifecycle::*, raft::*, recordings::*, records::*};
 
 fn golden() -> impl Iterator<Item = (&'static str, &'static str, Vec<u8>)> {
     include_str!("golden.txt").lines().map(|line| {
@@ -40,6 +40,7 @@ fn round_trip(name: &str, bytes: &[u8]) -> Vec<u8> {
         RecordedKey RegisterNode Relayout Relocation Remap RemoveDisks RemoveSessions Reply Retired RevokeInvitations
         Revoked Rotate Run SealKeys SetCopies SetNames Swept Switch Target Totals UpdateBucket UpdateObject Upload Usage
         AcknowledgeEvents EventQueue SealWebhook SetEventRules Subscribe Subscription Subscriptions Unsubscribe
+        BeginRecording RecordedPart Recording RecordingUpdate UpdateRecordings WriteLease
         ClockGap Expire Expiry ExpiryClock
         Version Indexed SetIndex FolderRename ObjectName RenameFolder RenameObject SetMultipartLayout
         OldVersion SetVersioning RestoreVersion EmptyTrash SetLock

@@ -25,6 +25,7 @@ pub(super) fn translate(error: Error) -> S3Error {
         Error::BucketExists(_) => Code::BucketAlreadyOwnedByYou,
         Error::BucketNotEmpty(_) => Code::BucketNotEmpty,
         Error::Forbidden(_) => Code::AccessDenied,
+        Error::Conflict(_) => Code::OperationAborted,
         Error::Incompatible(_) => Code::NotImplemented,
         Error::NoSpace(cause) => return custom("InsufficientStorage", StatusCode::INSUFFICIENT_STORAGE, cause),
         // Strangers may read this, so the disks are named only in the log.

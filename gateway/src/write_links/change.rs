@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 use capstan_client::{Client, Error, ObjectInfo, internal::stat_exactly};
 use capstan_proto::{
     names::{WRITE_LINK_FIELD, excerpt},
+    units::BitRate,
     v1::LinkInfo,
 };
 use capstan_rpc::{
@@ -39,6 +40,8 @@ pub(super) struct Change<'a> {
     pub(super) rights: WriteRights,
     pub(super) bucket: String,
     pub(super) key: String,
+    /// The rate of a PUT that is a recording.
+    pub(super) record: Option<BitRate>,
 }
 
 impl<'a> Change<'a> {
@@ -58,18 +61,9 @@ impl<'a> Change<'a> {
             return Err(Refusal::Method);
         }
         let key = tidy(&key, writable_folder_length(token).ok_or(Problem::WrongLink)?)?;
-        // No parameter is ignored, since its sender would believe that it had taken effect.
-        if let Some((name, _)) = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes()).next() {
-            let complaint = match &*name {
-                "record" => "the parameter `record` is not supported: this release reserves no room for recordings. \
-                             Without it, the feed is stored when it ends"
-                    .to_owned(),
-                name => format!("a write link takes no parameters, and this request has {}", excerpt(name)),
-            };
-            return Err(Problem::BadRequest(complaint).into());
-        }
+        let record = recording_rate(request)?;
         let Arrival(arrived_at) = *request.extensions.get().expect("the port notes every request's arrival");
-        Ok(Self { client, headers: &request.headers, arrived_at, link, rights, bucket, key })
+        Ok(Self { client, headers: &request.headers, arrived_at, link, rights, bucket, key, record })
     }
 
     /// The metadata of an object that this change stores. The key is part of it, so an object that the folder's owner
@@ -126,6 +120,28 @@ where
             outcome => return outcome,
         }
     }
+}
+
+/// Reads the only parameter that there is. No other is ignored, since its sender would believe that it had taken effect.
+fn recording_rate(request: &Parts) -> Result<Option<BitRate>, Problem> {
+    let mut rate = None;
+    for (name, value) in form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes()) {
+        let complaint = match value.parse() {
+            _ if name != "record" || request.method != Method::PUT || rate.is_some() => {
+                format!(
+                    "a write link takes only the parameter `record`, once in a PUT, and this request has {}",
+                    excerpt(&name)
+                )
+            }
+            Ok(parsed) => {
+                rate = Some(parsed);
+                continue;
+            }
+            Err(_) => format!("`record` takes a bit rate such as 4Mbps, not {}", excerpt(&value)),
+        };
+        return Err(Problem::BadRequest(complaint));
+    }
+    Ok(rate)
 }
 
 fn no_name() -> Problem {

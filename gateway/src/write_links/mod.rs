@@ -1,12 +1,13 @@
 //! PUT and DELETE under a write link. `docs/reference/http.md` describes them.
 //!
 //! A request becomes a [`change`], which has passed the link's checks, and takes its place in the link's [`order`]. Then
-//! [`put`] or [`delete`] carries it out. `connections` runs all of that in a task that outlives the client's connection.
+//! [`put`], [`record`] or [`delete`] carries it out. `connections` runs all of that in a task that outlives the client's connection.
 
 mod change;
 mod delete;
 mod order;
 mod put;
+mod record;
 mod refusal;
 
 use std::{
@@ -20,6 +21,7 @@ use http::{HeaderValue, Method, Response, Uri, header, request::Parts};
 use http_body::Body as _;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use self::{change::Change, order::Order, put::Source, refusal::Refusal};
 use crate::{
@@ -45,12 +47,14 @@ pub(crate) struct WriteLinks {
     client: Client,
     memory: Arc<UploadMemory>,
     order: Order,
+    /// Cancelled when the gateway is about to stop, so that its recordings are finished and their cameras go elsewhere.
+    stopping: CancellationToken,
     warned_at: Mutex<Option<Instant>>,
 }
 
 impl WriteLinks {
-    pub(crate) fn new(client: Client, memory: Arc<UploadMemory>) -> Self {
-        Self { client, memory, order: Order::default(), warned_at: Mutex::default() }
+    pub(crate) fn new(client: Client, memory: Arc<UploadMemory>, stopping: CancellationToken) -> Self {
+        Self { client, memory, stopping, order: Order::default(), warned_at: Mutex::default() }
     }
 
     pub(crate) async fn answer(
@@ -66,7 +70,11 @@ impl WriteLinks {
         let outcome = match Change::check(&self.client, secret, request, target) {
             Ok(change) if request.method == Method::DELETE => delete::delete(&change, &self.order, &mut body).await,
             Ok(change) => {
-                put::put(&change, &self.order, &self.memory, Source { body: &mut body, length, progress }).await
+                let source = Source { body: &mut body, length, progress };
+                match change.record {
+                    Some(rate) => record::record(&change, rate, source, &self.stopping).await,
+                    None => put::put(&change, &self.order, &self.memory, source).await,
+                }
             }
             Err(refusal) => Err(refusal),
         };

@@ -101,7 +101,7 @@ pub(super) async fn put(
     ticket.commit(commit).await
 }
 
-fn check_head(change: &Change<'_>, length: Option<u64>) -> Result<(), Refusal> {
+pub(super) fn check_head(change: &Change<'_>, length: Option<u64>) -> Result<(), Refusal> {
     // With either of these, the body is not the file.
     if change.headers.contains_key(header::CONTENT_RANGE) {
         return Err(Refusal::Unsupported("Content-Range"));
@@ -116,7 +116,7 @@ fn check_head(change: &Change<'_>, length: Option<u64>) -> Result<(), Refusal> {
 }
 
 /// An upload goes on while there is no leader to ask.
-async fn until_revoked(change: &Change<'_>) {
+pub(super) async fn until_revoked(change: &Change<'_>) {
     loop {
         sleep(REVOCATION_CHECK_INTERVAL).await;
         if matches!(change.is_revoked().await, Ok(true)) {
@@ -167,7 +167,7 @@ fn may_name(format: Format, playlist: &str, key: &str) -> bool {
 }
 
 /// The type that a key's extension suggests, if a browser can only show or play that. The sender's own word is not taken.
-fn passive_type(key: &str) -> &'static str {
+pub(super) fn passive_type(key: &str) -> &'static str {
     let suggested = content_type_for(key);
     let is_picture = suggested.starts_with("image/") && !suggested.contains("xml");
     let is_passive = media_type(&extension(key)).is_some() || is_picture || suggested == "text/plain";

@@ -1,5 +1,7 @@
 //! Why a change under a write link was not made, and how that is answered.
 
+use std::time::Duration;
+
 use capstan_client::Error;
 use capstan_proto::units::format_bytes;
 use http::{HeaderValue, Response, StatusCode, header};
@@ -15,13 +17,13 @@ use crate::{
 pub(super) enum Refusal {
     #[error(transparent)]
     Problem(#[from] Problem),
-    #[error("{0}, so nothing was stored")]
+    #[error("{0}")]
     Body(#[from] BodyError),
     #[error("a write link takes PUT and DELETE; give ffmpeg `-method PUT`")]
     Method,
-    #[error("{0} is not supported, so nothing was stored")]
+    #[error("{0} is not supported")]
     Unsupported(&'static str),
-    #[error("this link takes files of up to {} ({} bytes), so nothing was stored", format_bytes(*.0), .0)]
+    #[error("this link takes files of up to {} ({} bytes)", format_bytes(*.0), .0)]
     TooLarge(u64),
     #[error("the body is empty, so nothing was stored; an empty file needs `Content-Length: 0` and an unused name")]
     Empty,
@@ -33,10 +35,19 @@ pub(super) enum Refusal {
     Raced,
     #[error("the bucket does not allow this change")]
     Forbidden,
-    #[error("there is no space for this, so nothing was stored")]
+    #[error("there is no space for this")]
     NoSpace,
     #[error("this gateway has too many {0}; try again, or use another")]
     Busy(&'static str),
+    #[error("the name is being recorded to, or has a file that a recording cannot be added to; use another name")]
+    InUse,
+    #[error("the recording has been deleted")]
+    Deleted,
+    #[error("the cluster has no room for another recording at this rate; try again")]
+    NoRoom(Duration),
+    /// A recording ended early, and what had arrived is kept.
+    #[error("{0}; the recording ends there")]
+    CutOff(Box<Self>),
     #[error("the change failed; the gateway's log says why")]
     Failed,
 }
@@ -46,6 +57,7 @@ impl From<Error> for Refusal {
         match error {
             Error::Source(error) => error.downcast().unwrap_or(Self::Failed),
             Error::PreconditionFailed(_) | Error::NoSuchObject(_) => Self::Raced,
+            Error::Conflict(_) => Self::InUse,
             Error::NoSuchBucket(_) | Error::Unavailable(_) => Self::Problem(error.into()),
             error => {
                 tracing::warn!(%error, "cannot make a change under a write link");
@@ -63,20 +75,27 @@ impl Refusal {
     pub(super) fn into_response(self) -> Response<Body> {
         let status = match self {
             Self::Problem(problem) => return problem.into_response(),
+            Self::CutOff(cause) => {
+                let text = format!("{cause}; the recording ends there");
+                return text_response(cause.into_response().status(), &text);
+            }
             Self::Body(BodyError::CutShort) | Self::Empty | Self::Unsupported(_) => StatusCode::BAD_REQUEST,
             Self::Body(BodyError::Silent(_) | BodyError::TooSlow(_)) => StatusCode::REQUEST_TIMEOUT,
             Self::Method => StatusCode::METHOD_NOT_ALLOWED,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::NotOwn | Self::Forbidden => StatusCode::FORBIDDEN,
-            Self::Superseded | Self::Raced => StatusCode::CONFLICT,
+            Self::Superseded | Self::Raced | Self::InUse | Self::Deleted => StatusCode::CONFLICT,
             Self::NoSpace => StatusCode::INSUFFICIENT_STORAGE,
-            Self::Busy(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Busy(_) | Self::NoRoom(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Failed => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        let mut response = text_response(status, &self.to_string());
+        let is_about_body = matches!(self, Self::Body(_) | Self::Unsupported(_) | Self::TooLarge(_) | Self::NoSpace);
+        let mut response =
+            text_response(status, &format!("{self}{}", if is_about_body { ", so nothing was stored" } else { "" }));
         response.headers_mut().extend(match self {
             Self::Method => Some((header::ALLOW, HeaderValue::from_static("PUT, DELETE, OPTIONS"))),
             Self::Busy(_) => Some((header::RETRY_AFTER, 5.into())),
+            Self::NoRoom(wait) => Some((header::RETRY_AFTER, wait.as_secs().max(1).into())),
             _ => None,
         });
         response

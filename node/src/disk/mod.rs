@@ -1,7 +1,7 @@
 //! A working disk: its store behind its queue (`io`), and the background tasks that look after it.
 //!
 //! The tasks are the `committer`, the `compactor`, the `scrub`, the `salvage` of lost blocks, the `watch` on the
-//! store's files, and the trimming in `space`. Each owns its state, and `Disk` only puts them together.
+//! store's files, the trimming in `space`, and the saving of recordings' `tails`. Each owns its state, and `Disk` only puts them together.
 
 mod budget;
 mod committer;
@@ -12,6 +12,7 @@ mod io;
 mod salvage;
 mod scrub;
 mod space;
+mod tails;
 mod watch;
 
 use std::{
@@ -40,6 +41,7 @@ use parking_lot::Mutex;
 use salvage::Salvager;
 use scrub::Scrubber;
 pub(crate) use space::{CLAIM_TIMEOUT, Capacity};
+use tails::Tails;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use watch::FileWatch;
@@ -81,6 +83,7 @@ pub(crate) struct Disk {
     pub(crate) salvager: Salvager,
     pub(crate) fencing: Fencing,
     pub(crate) capacity: Capacity,
+    pub(crate) tails: Tails,
     /// The health of the drives under the disk, as `smart` last read it.
     pub(crate) drive_health: Mutex<Vec<DriveHealth>>,
     watch: Arc<Mutex<FileWatch>>,
@@ -100,6 +103,7 @@ impl Disk {
         let refusal = |error: StoreError| NodeError::disk(&config.path, error);
         let is_new = !store::is_started_in(&config.path);
         let store = Store::open(folder, Geometry::STANDARD, config.size).map_err(refusal)?;
+        let tails = Tails::open(&config.path, &store)?;
         let (watch, weak_store) = (FileWatch::new(&config.path, &store), Arc::downgrade(&store));
         queue.on_panic(move || weak_store.upgrade().iter().for_each(|store| store.note_panic()));
         damage_log.inspect(&config.path, &store, &remembered).map_err(refusal)?;
@@ -129,6 +133,7 @@ impl Disk {
             salvager: Salvager::new(io.clone()),
             fencing,
             capacity: Capacity::default(),
+            tails,
             drive_health: Mutex::default(),
             watch: Arc::new(Mutex::new(watch)),
             scrubber: Scrubber { io: io.clone(), round: Mutex::new(remembered.round) },
@@ -162,7 +167,9 @@ impl Disk {
             tokio::join!(keep_replicas, compact, space::keep_trimmed(&self.io));
         };
         let watch = async { watch::watch_files(&self.watch, &self.io).await.map(|why| self.reason_to_reopen.set(why)) };
-        self.fail_on_panic(async { tokio::join!(self.committer.run(&self.io), refresh, use_free_space, watch) }).await;
+        let tails = self.tails.run(&self.io, &self.compactor);
+        self.fail_on_panic(async { tokio::join!(self.committer.run(&self.io), refresh, use_free_space, watch, tails) })
+            .await;
     }
 
     /// Scrubs the disk until the future is dropped, aiming at one round in each `period`.
@@ -257,7 +264,8 @@ impl Disk {
     }
 
     pub(crate) fn report(&self) -> DiskReport {
-        let (Health { state, trouble }, used_bytes) = (self.io.health(), self.io.store.used_bytes());
+        let (Health { state, trouble }, used_bytes) =
+            (self.io.health(), self.io.store.used_bytes() + self.tails.log_bytes());
         let (round, (damaged_blocks, damage_findings)) = (*self.scrubber.round.lock(), self.io.store.damage());
         DiskReport {
             state: state.into(),
@@ -275,6 +283,7 @@ impl Disk {
             damage_findings,
             damage_found: self.damage_log.report(),
             opening_id: self.opening_id,
+            idle_tails: self.tails.idle().len() as u32,
             scrubbed_fraction: (round.read_bytes as f64 / used_bytes.max(1) as f64).min(1.0),
             last_scrub_unix_ms: round.last_ended_unix_ms,
             platter: Some(self.platter.report()),

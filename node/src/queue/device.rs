@@ -74,7 +74,11 @@ impl DeviceQueue {
         }
         let request = Request::new(state.new_id(), work.class, deadline, position, work.bytes);
         let request = Request { lease_id: work.lease_id, rate: work.rate, ..request };
-        let class = if work.writes { Class::Write } else { work.class };
+        let class = match (work.writes, work.bytes) {
+            (true, 0) => Class::Sync,
+            (true, _) => Class::Write,
+            (false, _) => work.class,
+        };
         let pushed = state.push(request, Job { class, folder, operation }, self.now());
         let wanted = (state.in_flight() + state.waiting()).min(state.depth());
         // If no further thread can be had, the present ones do the work.

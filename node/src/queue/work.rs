@@ -12,9 +12,9 @@ use capstan_scheduler::Class;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Work {
     pub(crate) class: Class,
-    /// Whether the operation is timed and judged as a write, although it waits as `class` does.
+    /// Whether the operation is timed and judged as a write, or with no bytes as a sync, although it waits as `class` does.
     pub(crate) writes: bool,
-    /// The deadline is ignored unless the class is `Stream`, `Start` or `Prompt`.
+    /// The deadline is ignored unless the class is `Stream`, `Start`, `Prompt` or `Record`.
     pub(crate) deadline: Instant,
     /// Where the operation begins, as a fraction of the device. This is ignored for `Sync`.
     pub(crate) position: f64,
@@ -34,6 +34,11 @@ impl Work {
     /// Describes a write that waits in the queue as `class` does.
     pub(crate) fn write(class: Class, position: f64, bytes: u32) -> Self {
         Self { writes: true, ..Self::best_effort(class, position, bytes) }
+    }
+
+    /// Describes a recording's write, or with no bytes its sync.
+    pub(crate) fn record(deadline: Instant, position: f64, bytes: u32) -> Self {
+        Self { deadline, ..Self::write(Class::Record, position, bytes) }
     }
 
     /// Describes work that has no deadline and no lease.

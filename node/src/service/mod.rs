@@ -2,6 +2,7 @@
 
 mod read;
 mod replies;
+mod tails;
 mod validate;
 mod write;
 
@@ -22,6 +23,7 @@ use capstan_rpc::{
 use futures::{StreamExt, stream};
 use read::Read;
 use replies::Replies;
+pub(crate) use tails::TailService;
 use tokio_util::{
     sync::CancellationToken,
     task::{TaskTracker, task_tracker::TaskTrackerToken},
@@ -82,7 +84,9 @@ impl BlockService {
             let count = blob_ids.len();
             return Err(Failure::invalid(format!("one call deletes at most {MAX_DELETE_BLOBS} blobs, not {count}")));
         }
-        let (disk, blobs) = (self.disks.get(disk_id)?, blob_ids.into_iter().map(BlobId).collect());
+        let (disk, mut blobs) = (self.disks.get(disk_id)?, blob_ids.into_iter().map(BlobId).collect::<Vec<_>>());
+        blobs.sort_unstable();
+        disk.tails.discard(|block| blobs.binary_search(&block.blob).is_ok());
         disk.unless_failed(async { disk.committer.submit(Change::DeleteBlobs(blobs)).await }).await
     }
 }

@@ -48,6 +48,13 @@ impl FreeSpace {
         preferred.into_iter().chain([best_fit]).find(|&address| self.take_exactly(&(address..address + bytes)))
     }
 
+    /// Takes `bytes` at `next` if they are free. Otherwise it begins a new run, in the smallest extent that has `run_bytes`,
+    /// or failing that in the largest.
+    pub(super) fn take_in_run(&mut self, bytes: u64, next: u64, run_bytes: u64) -> Option<u64> {
+        let &(_, start) = self.by_size.range((run_bytes.max(bytes), 0)..).next().or(self.by_size.last())?;
+        self.take(bytes, [next, start])
+    }
+
     /// Takes the first `bytes` that are free `within` a range, from about the address `from`. The start is rounded down
     /// so that a whole number of such blocks fits before it in the same hole.
     pub(super) fn take_first(&mut self, within: &Range<u64>, from: u64, bytes: u64) -> Option<u64> {

@@ -30,11 +30,13 @@ mod replay;
 mod replica;
 mod salvage;
 mod scan;
+mod segment;
 mod space;
 mod stamp;
 mod state;
 pub(crate) mod synthetic;
 mod table;
+mod tail_log;
 #[cfg(test)]
 mod tests;
 
@@ -50,5 +52,7 @@ pub(crate) use handles::{Pinned, Reservation, Written};
 pub(crate) use recovery::IndexDamage;
 pub(crate) use replica::{Image, Replica};
 pub(crate) use salvage::SCAN_STEP_BYTES;
+pub(crate) use segment::{SEGMENT_BYTES, Segment};
 pub(crate) use state::{Store, is_started_in};
 pub(crate) use table::Origin;
+pub(crate) use tail_log::{LogBatch, LogRecord, decode_log, encode_log};

@@ -11,7 +11,7 @@ use std::{
 use capstan_proto::ids::{BlobId, BlockId};
 
 use super::{
-    Entry,
+    Entry, FIRST_BLOCK,
     bands::Bands,
     entries::Entries,
     free::{FreeSpace, Untrimmed},
@@ -44,6 +44,8 @@ pub(crate) enum Origin {
     Copy,
     /// The block is moving from this place on the same disk. The move counts only if the index still has it there.
     Move(Entry),
+    /// The block is a recording's, and begins or continues a run of this many more bytes that are written together.
+    Recording(u64),
 }
 
 #[derive(Default)]
@@ -91,6 +93,8 @@ pub(super) struct Table {
     pub(super) damage_findings: u64,
     /// The address at which the latest copy from another disk ends.
     copies_end: u64,
+    /// The address at which the latest block of a recording ends.
+    recordings_end: u64,
     /// Space given to writes in progress, by block and address.
     reservations: BTreeMap<(BlockId, u64), Reserved>,
     pins: HashMap<u64, Pin>,
@@ -116,6 +120,10 @@ impl Table {
             let taken = match (&self.bands, origin) {
                 (Some(bands), _) => bands.take(&mut self.free, bands.tour.spot(block), bytes),
                 (None, Origin::Upload | Origin::Move(_)) => self.take_near_neighbours(block, bytes),
+                (None, Origin::Recording(run_bytes)) => self
+                    .free
+                    .take_in_run(bytes, self.recordings_end, run_bytes)
+                    .inspect(|at| self.recordings_end = at + bytes),
                 (None, Origin::Copy) => {
                     self.free.take(bytes, [self.copies_end]).inspect(|at| self.copies_end = at + bytes)
                 }
@@ -166,6 +174,11 @@ impl Table {
     pub(super) fn busy_addresses(&self) -> impl Iterator<Item = u64> {
         let deleted = self.pins.iter().filter(|(_, pin)| pin.is_deleted).map(|(&address, _)| address);
         self.reservations.keys().map(|&(_, address)| address).chain(deleted)
+    }
+
+    /// Whether any of the `busy_addresses` will soon be settled. A segment of the tails' log may stay for ever.
+    pub(super) fn is_busy(&self) -> bool {
+        self.reservations.keys().any(|&(block, _)| block != FIRST_BLOCK) || self.pins.values().any(|pin| pin.is_deleted)
     }
 
     pub(super) fn is_pinned(&self, address: u64) -> bool {

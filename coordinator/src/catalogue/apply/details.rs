@@ -7,13 +7,17 @@ use super::machine::{BATCH_PARTS, Machine, NotApplied, Outcome};
 use crate::catalogue::{
     command::{Condition, DeleteObjects, Indexed, Reply, SetIndex, Target, UpdateBucket, UpdateObject},
     errors::no_such_bucket,
+    recordings::being_recorded,
     records::{Bucket, Metadata, Object},
     tables::{BUCKETS, CORS, INDEXES, METADATA, OBJECTS, object_row},
 };
 
 impl Machine<'_> {
+    /// Refuses to replace a key's object unless the condition holds, and nobody is recording to it.
     pub(super) fn test(&self, bucket: &str, key: &str, condition: &Condition) -> Outcome<()> {
-        Ok(condition.test(bucket, key, OBJECTS.get(self.txn, &object_row(bucket, key))?.as_ref())?)
+        let object = OBJECTS.get(self.txn, &object_row(bucket, key))?;
+        condition.test(bucket, key, object.as_ref())?;
+        if object.is_some_and(|object| object.is_recording) { Err(being_recorded(key).into()) } else { Ok(()) }
     }
 
     pub(super) fn set_metadata(&mut self, version_id: u64, metadata: &Metadata) {
@@ -100,6 +104,7 @@ impl Machine<'_> {
         match *serial {
             Some(serial) => self.remove_version(bucket, key, serial, command.bypass_governance),
             None if command.always_mark && state != VersioningState::Off => {
+                self.require_deletable(bucket, key)?;
                 let serial = self.add_marker(bucket, key, state)?;
                 self.raise_version(DELETE_MARKER, bucket, key, serial)?;
                 Ok(Deletion { serial: Some(serial), delete_marker: true })

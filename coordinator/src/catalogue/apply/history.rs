@@ -10,7 +10,7 @@ use super::machine::Machine;
 use crate::{
     catalogue::{
         records::{Object, OldVersion, Retired, Version},
-        tables::{BOOSTED, BUCKETS, HISTORY, METADATA, NULL_VERSIONS, OBJECTS, VERSIONS, damaged},
+        tables::{BOOSTED, BUCKETS, HISTORY, METADATA, NULL_VERSIONS, OBJECTS, RECORDINGS, VERSIONS, damaged},
         tables::{history_row, object_row},
         versions::{self, NULL_SERIAL},
     },
@@ -81,6 +81,7 @@ impl Machine<'_> {
     /// Takes a key's current object away, and returns whether there was one. A bucket with locks is always enabled, so
     /// this never ends a locked version.
     fn supersede(&mut self, bucket: &str, key: &str, state: VersioningState) -> Result<bool, KvError> {
+        self.cut_off_recording(bucket, key)?;
         let Some(object) = self.take_current(bucket, key)? else { return Ok(false) };
         if state == VersioningState::Enabled || object.has_own_serial {
             self.set_old(bucket, &object, true)?;
@@ -155,6 +156,9 @@ impl Machine<'_> {
         }
         METADATA.delete(self.txn, object.version_id);
         BOOSTED.delete(self.txn, object.version_id);
+        if object.recording_id != 0 {
+            RECORDINGS.delete(self.txn, object.recording_id);
+        }
         self.retire(object.version_id, &Retired { parts: version.parts, was_aborted: false });
         Ok(())
     }
@@ -172,10 +176,11 @@ impl Machine<'_> {
         self.totals.last_position
     }
 
-    fn put_current(&mut self, bucket: &str, key: &str, object: &Object) -> Result<(), KvError> {
+    pub(super) fn put_current(&mut self, bucket: &str, key: &str, object: &Object) -> Result<(), KvError> {
         self.totals.objects += 1;
         self.totals.object_bytes += object.size;
         OBJECTS.put(self.txn, &object_row(bucket, key), object);
+        self.note_recording_name(bucket, key, object)?;
         self.count_object(bucket, key, object.size, 1)
     }
 

@@ -10,6 +10,7 @@ use crate::{
         command::{Boost, Relayout, SetCopies, Switch},
         errors::{no_such_bucket, no_such_object},
         queries,
+        recordings::being_recorded,
         records::{Bucket, Layout, MaintenanceState, Object, Part, Popularity, Version},
         tables::{BOOSTED, BUCKETS, MAINTENANCE, OBJECTS, VERSIONS, object_row},
     },
@@ -31,6 +32,9 @@ impl Machine<'_> {
             return Ok(());
         }
         let object = self.object(&bucket, &key)?;
+        if object.is_recording {
+            return Err(being_recorded(&key).into());
+        }
         if object.version_id != version_id {
             return Err(Failure::new(Reason::Conflict, "the object was replaced meanwhile; try again").into());
         }
@@ -76,9 +80,9 @@ impl Machine<'_> {
     }
 
     /// Stores a joined version. Its next layout comes into force if every part has switched already.
-    fn follow_parts(&mut self, id: u64, whole: Version) -> Result<(), KvError> {
+    pub(super) fn follow_parts(&mut self, id: u64, whole: Version) -> Result<(), KvError> {
         for part in &whole.parts {
-            if self.version(part.blob_id)?.next.is_some() {
+            if whole.is_recording || self.version(part.blob_id)?.next.is_some() {
                 VERSIONS.put(self.txn, id, &whole);
                 return Ok(());
             }
@@ -109,7 +113,9 @@ impl Machine<'_> {
             if parts >= BATCH_PARTS || self.budget == 0 {
                 break;
             }
-            let Some(whole) = queries::current_version(self.txn, BlobId(id))?.filter(|it| !it.is_part) else {
+            let Some(whole) =
+                queries::current_version(self.txn, BlobId(id))?.filter(|it| !it.is_part && !it.is_recording)
+            else {
                 continue;
             };
             parts += whole.parts.len();

@@ -132,7 +132,10 @@ impl Machine<'_> {
         Ok(())
     }
 
-    pub(super) fn expire(&mut self, Expire { bucket: name, revision, down_to_bytes, expiries }: Expire) -> Outcome {
+    pub(super) fn expire(
+        &mut self,
+        Expire { bucket: name, revision, down_to_bytes, expiries, id_seed }: Expire,
+    ) -> Outcome {
         let mut reply = Reply::of_bucket(self.bucket(&name)?);
         if reply.bucket.lifecycle_revision != revision {
             return Err(Failure::new(Reason::Conflict, format!("the rules of the bucket {name:?} have changed")).into());
@@ -142,14 +145,14 @@ impl Machine<'_> {
                 break;
             }
             reply.examined += 1;
-            reply.expired += u32::from(self.expire_one(&name, expiry)?);
+            reply.expired += u32::from(self.expire_one(&name, expiry, id_seed.wrapping_add(reply.examined.into()))?);
             reply.bucket = BUCKETS.get(self.txn, name.as_str())?.unwrap_or_default();
         }
         Ok(reply)
     }
 
-    /// Returns whether the thing was still as the leader saw it, and has been deleted.
-    fn expire_one(&mut self, bucket: &str, expiry: Expiry) -> Result<bool, KvError> {
+    /// Returns whether the thing was still as the leader saw it, and has been deleted. A trim makes the version `new_id`.
+    fn expire_one(&mut self, bucket: &str, expiry: Expiry, new_id: u64) -> Result<bool, KvError> {
         let (action, Expiry { key, id, position, since_unix_ms, .. }) = (expiry.action(), expiry);
         let current = OBJECTS.get(self.txn, &object_row(bucket, &key))?.filter(|object| object.version_id == id);
         match (action, current) {
@@ -177,6 +180,7 @@ impl Machine<'_> {
                 let removed = if is_same { self.remove_old_version(bucket, &key, position)? } else { None };
                 removed.map_or(Ok(false), |old| self.raise_version(EXPIRE, bucket, &key, old.serial()).map(|()| true))
             }
+            (Action::Trim, _) => self.trim_recording(bucket, &key, id, new_id),
             (Action::RemoveLoneMarker, _) => self.remove_lone_marker(bucket, &key),
             (Action::AbortUpload, _) => {
                 let name = MultipartName { bucket: bucket.to_owned(), key, id };

@@ -11,6 +11,7 @@ mod details;
 mod events;
 mod garbage;
 mod groups;
+mod growth;
 mod history;
 mod keys;
 mod layouts;
@@ -22,6 +23,7 @@ mod maintenance;
 mod multipart;
 mod namespace;
 mod properties;
+mod recordings;
 mod registry;
 mod renames;
 mod renewal;
@@ -173,6 +175,8 @@ impl Machine<'_> {
             Change::DeleteBucket(command) => self.delete_bucket(&command.name)?,
             Change::DeleteObject(command) => self.delete_object(&command.bucket, &command.key)?,
             Change::BeginUpload(command) => self.begin_upload(command)?,
+            Change::BeginRecording(command) => return self.begin_recording(command),
+            Change::UpdateRecordings(command) => self.update_recordings(command)?,
             Change::RecordBlocks(run) => self.record_blocks(&run)?,
             Change::AbortUpload(blob_id) => self.abort_upload(blob_id)?,
             Change::SetBucketProperties(command) => self.set_bucket_properties(command)?,

@@ -67,6 +67,7 @@ impl Machine<'_> {
 
     pub(super) fn delete_object(&mut self, bucket: &str, key: &str) -> Outcome<()> {
         self.require_bucket(bucket)?;
+        self.require_deletable(bucket, key)?;
         if !self.unlink(bucket, key)? {
             return Err(no_such_object(bucket, key).into());
         }

@@ -57,7 +57,10 @@ impl Machine<'_> {
     /// never took effect. So nothing that was due to be deleted is deleted. It stays on the disks until an operator
     /// decides.
     fn forget_pending_deletes(&mut self) -> Result<bool, KvError> {
-        let uploads = UPLOADS.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
+        // A recording's blobs stay, since the next leader finishes it with what the disks have.
+        let uploads =
+            UPLOADS.scan_numbered(self.txn, 0).filter(|row| !row.as_ref().is_ok_and(|row| row.1.recording_id != 0));
+        let uploads = uploads.take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
         let retired = RETIRED.scan_numbered(self.txn, 0).take(STEP_ROWS).collect::<Result<Vec<_>, _>>()?;
         let garbage = self.totals.garbage_start..self.totals.garbage_end;
         let has_work = !(uploads.is_empty() && retired.is_empty() && garbage.is_empty());

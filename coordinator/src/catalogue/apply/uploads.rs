@@ -157,12 +157,14 @@ impl Machine<'_> {
     }
 
     fn upload(&self, blob_id: u64) -> Outcome<Upload> {
-        Ok(UPLOADS.get(self.txn, blob_id)?.ok_or_else(|| no_such_upload(BlobId(blob_id)))?)
+        let upload = UPLOADS.get(self.txn, blob_id)?.filter(|upload| upload.recording_id == 0);
+        Ok(upload.ok_or_else(|| no_such_upload(BlobId(blob_id)))?)
     }
 
     /// Ends an upload that is not to be committed.
     pub(super) fn take_upload(&mut self, blob_id: u64) -> Result<Option<Upload>, KvError> {
-        let upload = UPLOADS.take(self.txn, blob_id)?;
+        let upload = UPLOADS.get(self.txn, blob_id)?.filter(|upload| upload.recording_id == 0);
+        upload.iter().for_each(|_| UPLOADS.delete(self.txn, blob_id));
         self.totals.upload_revision += u64::from(upload.is_some() && self.totals.is_upgraded());
         Ok(upload)
     }

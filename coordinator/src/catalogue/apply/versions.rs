@@ -85,7 +85,10 @@ impl Machine<'_> {
         }
         match old {
             Some(old) => self.end_old(bucket, key, &old)?,
-            None => self.take_current(bucket, key)?.iter().try_for_each(|object| self.discard(bucket, object))?,
+            None => {
+                self.cut_off_recording(bucket, key)?;
+                self.take_current(bucket, key)?.iter().try_for_each(|object| self.discard(bucket, object))?;
+            }
         }
         self.raise_version(DELETE, bucket, key, serial)?;
         self.promote(bucket, key)?;

@@ -104,7 +104,7 @@ impl Store {
         // Trimming takes holes out of the free space for a moment, and locking it out would hold up the disk's queue.
         // So a search that fails while there is trimming to do counts as blocked.
         let was_trimming = self.needs_trim();
-        let activity = |table: &Table| (table.busy_addresses().next().is_some(), table.changes);
+        let activity = |table: &Table| (table.is_busy(), table.changes);
         let (scopes, may_use_scratch, (was_busy, changes)) = {
             let table = self.table();
             (

@@ -23,7 +23,7 @@ const RECORD_INTERVAL: Duration = Duration::from_millis(250);
 /// When there are no new blocks, the leader is still asked about drains this often.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) struct Recorder {
+pub(super) struct Registrar {
     connection: Arc<Connection>,
     blob: BlobId,
     state: Mutex<State>,
@@ -54,11 +54,11 @@ impl State {
     }
 }
 
-impl Recorder {
+impl Registrar {
     /// Starts recording in the background, until the returned handle is dropped.
     pub(super) fn start(connection: Arc<Connection>, blob: BlobId) -> (Arc<Self>, AbortOnDropHandle<()>) {
-        let recorder = Arc::new(Self { connection, blob, state: Mutex::default() });
-        (recorder.clone(), AbortOnDropHandle::new(tokio::spawn(recorder.keep_recording())))
+        let registrar = Arc::new(Self { connection, blob, state: Mutex::default() });
+        (registrar.clone(), AbortOnDropHandle::new(tokio::spawn(registrar.keep_recording())))
     }
 
     /// A number that changes when a drain begins. Read it before asking for placements, and pass it to `use_placement`.

@@ -1,0 +1,196 @@
+//! Stores sealed tails as blocks. Those that are sealed at about the same time are written end to end, and share one commit.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use capstan_proto::{failure::Failure, ids::BlockId, limits::MIB, v1::Reason};
+use capstan_scheduler::Class;
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::{
+    table::TailTable,
+    tail::{Stage, Tail, Urgency},
+};
+use crate::{
+    disk::{Compactor, DiskIo},
+    queue::Work,
+    store::{Batch, BufferPool, Frames, Origin, Reservation, SpaceRequest, Store, Written, stored_bytes},
+    telemetry,
+    threads::blocking,
+};
+
+/// How long a write that makes bytes durable for the first time may give way to streams.
+pub(super) const URGENT_DEADLINE: Duration = Duration::from_millis(200);
+/// The same for a block that is safe in the log. Long before this, the backlog makes its writers ease the load.
+const LOGGED_DEADLINE: Duration = Duration::from_secs(9);
+/// How long a hard disk gathers tails for one batch.
+const UNLOGGED_GATHERING: Duration = Duration::from_millis(450);
+const LOGGED_GATHERING: Duration = Duration::from_millis(1000);
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
+const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(200);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const COMPACTION_TIMEOUT: Duration = Duration::from_secs(2);
+const BATCH_BYTES: u64 = 192 * MIB as u64;
+const BATCH_BLOCKS: usize = 512;
+
+/// Stores the tails of one urgency.
+pub(super) struct Sealer<'a> {
+    pub(super) io: &'a DiskIo,
+    pub(super) compactor: &'a Compactor,
+    pub(super) table: &'a Mutex<TailTable>,
+    pub(super) pool: &'a BufferPool,
+    pub(super) urgency: Urgency,
+}
+
+struct Job {
+    block: BlockId,
+    length: u32,
+    checksum: u32,
+    pieces: Vec<Bytes>,
+}
+
+impl Sealer<'_> {
+    /// Runs until the future is dropped.
+    pub(super) async fn run(self) {
+        loop {
+            if self.table.lock().iter().next().is_none() {
+                sleep(IDLE_POLL_INTERVAL).await;
+                continue;
+            }
+            let jobs = self.take_due(Instant::now());
+            let pause = match jobs.is_empty() {
+                true => POLL_INTERVAL,
+                false if self.store(jobs).await => continue,
+                false => RETRY_PAUSE,
+            };
+            sleep(pause).await;
+        }
+    }
+
+    /// Takes the oldest sealed tails, if the first has waited long enough for others.
+    fn take_due(&self, now: Instant) -> Vec<Job> {
+        let gathering = match self.urgency {
+            Urgency::Unlogged if self.io.queue.profile().is_rotational() => UNLOGGED_GATHERING,
+            Urgency::Logged if self.io.queue.profile().is_rotational() => LOGGED_GATHERING,
+            _ => Duration::ZERO,
+        };
+        let waiting_since = |tail: &Tail| match tail.stage {
+            Stage::Sealed(_) if tail.urgency() != self.urgency => None,
+            // Its first byte has been waiting to become durable since then.
+            Stage::Sealed(_) if self.urgency == Urgency::Unlogged => Some(tail.opened_at),
+            Stage::Sealed(at) => Some(at),
+            _ => None,
+        };
+        let mut table = self.table.lock();
+        let mut waiting: Vec<_> =
+            table.iter().filter_map(|(block, tail)| Some((waiting_since(tail)?, block))).collect();
+        waiting.sort_unstable();
+        if waiting.first().is_none_or(|&(since, _)| now < since + gathering) {
+            return Vec::new();
+        }
+        let (mut jobs, mut bytes) = (Vec::new(), 0);
+        for (_, block) in waiting.into_iter().take(BATCH_BLOCKS) {
+            if let Some(tail) = table.get_mut(block).filter(|_| bytes < BATCH_BYTES)
+                && let Stage::Sealed(at) = tail.stage
+            {
+                (tail.stage, bytes) = (Stage::Storing(at), bytes + u64::from(tail.length));
+                jobs.push(Job { block, length: tail.length, checksum: tail.checksum, pieces: tail.pieces.clone() });
+            }
+        }
+        jobs
+    }
+
+    fn work(&self, began: std::time::Instant, position: f64, bytes: u32) -> Work {
+        match self.urgency {
+            Urgency::Unlogged => Work::record(began + URGENT_DEADLINE, position, bytes),
+            Urgency::Logged => Work::record(began + LOGGED_DEADLINE, position, bytes),
+            Urgency::Excess if bytes == 0 => Work::sync(),
+            Urgency::Excess => Work::best_effort(Class::Write, position, bytes),
+        }
+    }
+
+    /// Returns whether every job succeeded.
+    async fn store(&self, jobs: Vec<Job>) -> bool {
+        let (began, blocks) = (std::time::Instant::now(), jobs.iter().map(|job| job.block).collect::<Vec<_>>());
+        let mut run_bytes: u64 = jobs.iter().map(|job| u64::from(stored_bytes(job.length))).sum();
+        let (mut writes, mut position, mut refusal) = (Vec::new(), 0.0, None);
+        for job in jobs {
+            // Once the disk is full, the rest of the batch does not wait to find that out.
+            let reservation = match refusal.clone() {
+                Some(failure) => Err(failure),
+                None => self.reserve(&job, run_bytes, began).await.inspect_err(|it| refusal = Some(it.clone())),
+            };
+            run_bytes -= u64::from(stored_bytes(job.length));
+            position = reservation.as_ref().map_or(position, Reservation::position);
+            writes.push((job, reservation));
+        }
+        let written = self.write(writes, began).await;
+        let (mut batch, mut outcomes) = (Batch::default(), Vec::new());
+        for put in written {
+            outcomes.push(put.map(|put| batch.puts.push(put)));
+        }
+        telemetry::committed();
+        let committed =
+            self.io.run(self.work(began, position, 0), move |store: &Arc<Store>| store.commit(&batch)).await;
+        let mut committed = committed.map(Vec::into_iter);
+        for outcome in outcomes.iter_mut().filter(|outcome| outcome.is_ok()) {
+            *outcome = match &mut committed {
+                Ok(each) => each.next().expect("each put has an outcome").map_err(Failure::from),
+                Err(failure) => Err(failure.clone()),
+            };
+        }
+        let (mut table, is_complete) = (self.table.lock(), outcomes.iter().all(Result::is_ok));
+        for (block, outcome) in blocks.into_iter().zip(outcomes) {
+            if let Some(tail) = table.get_mut(block)
+                && let Stage::Storing(at) = tail.stage
+            {
+                tail.stage = if outcome.is_ok() { Stage::Stored(Instant::now()) } else { Stage::Sealed(at) };
+                tail.failure = outcome.err();
+                tail.notify();
+            }
+        }
+        is_complete
+    }
+
+    /// Lays all the blocks out before it queues any, so that the disk can take them one after another.
+    async fn write(
+        &self,
+        jobs: Vec<(Job, Result<Reservation, Failure>)>,
+        began: std::time::Instant,
+    ) -> Vec<Result<Written, Failure>> {
+        let pool = self.pool.clone();
+        let frame = move |(job, reservation): (Job, Result<Reservation, Failure>)| {
+            let (reservation, mut frames) = (reservation?, Frames::new(&pool, job.length));
+            job.pieces.iter().for_each(|piece| frames.append(piece));
+            Ok::<_, Failure>((job.block, reservation, frames.seal(job.block, job.checksum)?))
+        };
+        let framed: Vec<_> = blocking(move || jobs.into_iter().map(frame).collect()).await;
+        let writes = framed.into_iter().map(|framed| async move {
+            let (block, reservation, sealed) = framed?;
+            // A deletion of the blob that came before the reservation would not have revoked it.
+            if self.table.lock().get(block).is_none() {
+                return Err(Failure::new(Reason::Conflict, "the tail has been dropped"));
+            }
+            let work = self.work(began, reservation.position(), stored_bytes(reservation.length()));
+            self.io.run(work, move |_| reservation.write(&sealed)).await
+        });
+        join_all(writes).await
+    }
+
+    async fn reserve(&self, job: &Job, run_bytes: u64, began: std::time::Instant) -> Result<Reservation, Failure> {
+        let (&Job { block, length, .. }, origin) = (job, Origin::Recording(run_bytes));
+        if let Some(reservation) = self.io.store.try_reserve(block, length, origin) {
+            return Ok(reservation);
+        }
+        match self.io.run(self.work(began, 0.0, 0), move |store| store.reserve(block, length, origin)).await {
+            // An unlogged tail cannot wait for blocks to be moved. Once it has failed here, it is logged.
+            Err(failure) if failure.reason == Reason::NoSpace && self.urgency != Urgency::Unlogged => {
+                let request = SpaceRequest { block, length, origin, band: None };
+                timeout(COMPACTION_TIMEOUT, self.compactor.make_room(request)).await.unwrap_or(Err(failure))
+            }
+            outcome => outcome,
+        }
+    }
+}

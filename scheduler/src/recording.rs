@@ -1,0 +1,58 @@
+//! What a recording costs a disk, and when its writes go ahead of streams.
+//!
+//! A recording's bytes are normally written twice: to a log that all the disk's recordings share, and later as whole blocks.
+//! A disk that falls behind has its recordings cut short blocks, which are written once and never logged. So the price is
+//! the greater of two writes in the fastest zone and one in the slowest, and holds wherever the disk has space left.
+
+use capstan_proto::{units::BitRate, v1::DiskProfile};
+
+use crate::{
+    arm::{Arm, Waiting},
+    backlog::Backlog,
+    cost::BEST_EFFORT_SHARE,
+};
+
+/// How often a hard disk logs the new bytes of its recordings.
+pub const ROUND_SECONDS: f64 = 0.8;
+/// A disk's write rate is measured on single blocks, each of which pays for being submitted and for the file system's
+/// records. A hard disk with at least this fraction of its read rate takes a long run of them as fast as its platter passes.
+const SINGLE_WRITE_RATIO: f64 = 0.8;
+/// A write that is not yet due waits while streams press the disk harder than this, or than the second figure if it
+/// needs no seek.
+const YIELDING_PRESSURE: f64 = 0.45;
+const YIELDING_PRESSURE_IN_RUN: f64 = 0.55;
+/// The slack that streams keep when such a write goes first.
+const KEPT_SLACK_SECONDS: f64 = 0.3;
+
+/// The fraction of a disk's capacity for streams that one copy of a recording takes.
+pub fn share(disk: &DiskProfile, rate: BitRate) -> f64 {
+    let zones = || disk.zones.iter().map(|zone| zone.read_bytes_per_second);
+    let fastest = zones().fold(disk.read_bytes_per_second, f64::max);
+    let slowest = zones().fold(disk.read_bytes_per_second, f64::min);
+    let measured = disk.write_bytes_per_second / disk.read_bytes_per_second;
+    let write_ratio = if disk.is_rotational() { (measured / SINGLE_WRITE_RATIO).min(1.0) } else { measured };
+    rate.bytes_per_second() * (2.0 / fastest).max(1.0 / slowest) / write_ratio / (1.0 - BEST_EFFORT_SHARE)
+}
+
+/// The fraction that a disk gives up once it has any recording: a seek and a sync in each round.
+pub fn overhead(disk: &DiskProfile) -> f64 {
+    // A solid-state disk goes on reading while it syncs.
+    let seconds = if disk.is_rotational() { disk.sync_seconds + disk.near_positioning_seconds } else { 0.0 };
+    seconds / ROUND_SECONDS / (1.0 - BEST_EFFORT_SHARE)
+}
+
+/// The recordings' operations that wait for one disk, in order of deadline.
+#[derive(Default)]
+pub(super) struct RecordingQueue(pub(super) Vec<Waiting>);
+
+impl RecordingQueue {
+    /// Returns the operation that should go before all else now. Until its deadline it gives way to starts, and to
+    /// streams that are short of time.
+    pub(super) fn first(&self, arm: &Arm, backlog: &Backlog, pressure: f64, has_starts: bool, now: f64) -> Option<u64> {
+        let first = self.0.first()?;
+        let limit = if arm.is_at(&first.request) { YIELDING_PRESSURE_IN_RUN } else { YIELDING_PRESSURE };
+        let can_be_spared =
+            !has_starts && pressure < limit && backlog.slack_seconds() > KEPT_SLACK_SECONDS + arm.detour_seconds(first);
+        (now >= first.request.deadline || can_be_spared).then_some(first.request.id)
+    }
+}
