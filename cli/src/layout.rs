@@ -1,7 +1,10 @@
 //! The options that choose a layout, and how one is reported.
 
 use anyhow::{Context, Result};
-use capstan_client::{Layout, ObjectInfo, admin::LayoutOptions};
+use capstan_client::{
+    Layout, ObjectInfo,
+    admin::{LayoutOptions, reports::Tolerance},
+};
 use capstan_parity::GroupShape;
 use capstan_proto::{limits::MAX_COPIES, names::excerpt};
 use clap::{Args, ValueEnum, value_parser};
@@ -100,6 +103,10 @@ pub(crate) fn to_json(layout: Layout) -> Value {
         Layout::Parity { data, parity } => json!({ "name": "parity", "data": data, "parity": parity }),
         other => json!({ "name": other.to_string() }),
     }
+}
+
+pub(crate) fn tolerance_to_json(Tolerance { disks, nodes, domains }: Tolerance) -> Value {
+    json!({ "disks": disks, "nodes": nodes, "domains": domains })
 }
 
 pub(crate) fn round_copies(copies: f64) -> f64 {

@@ -106,6 +106,12 @@ impl Object {
         Ok(blocks.collect())
     }
 
+    /// How many disks, nodes or failure domains can be lost with all of it still readable, going by where it lies and
+    /// the disks that work now. `None` if it is empty, or if some of it cannot be read even now.
+    pub async fn tolerance(&self) -> Result<Option<crate::admin::reports::Tolerance>> {
+        self.version.fetch_tolerance().await
+    }
+
     /// The node of a disk that [`blocks`](Self::blocks) has named. `None` if the disk has left the cluster.
     pub fn disk_address(&self, disk_id: u32) -> Option<v1::DiskAddress> {
         self.version.connection.nodes.place_of(capstan_proto::ids::DiskId(disk_id))

@@ -101,6 +101,15 @@ impl OpenVersion {
         Ok(message.and_then(|it| Index::from_message(&it, self.info.size)))
     }
 
+    pub(crate) async fn fetch_tolerance(&self) -> Result<Option<v1::Tolerance>> {
+        let permit = self.map.permit.lock().bytes();
+        let request = &v1::GetToleranceRequest { version_id: self.info.version, permit };
+        let get = |channel| async move {
+            crate::leader::unless_too_old(TitlesClient::new(channel).get_tolerance(request.clone()).await)
+        };
+        Ok(self.connection.leader(TIMEOUT, get).await?.tolerance)
+    }
+
     /// Like `load_index`, for a stream, which can do without.
     pub(crate) async fn try_load_index(&self) {
         let _ = timeout(INDEX_TIMEOUT, self.load_index()).await;

@@ -18,6 +18,7 @@ pub mod remedy;
 #[cfg(feature = "grpc")]
 mod status;
 pub mod timing;
+mod tolerance;
 pub mod units;
 pub mod version;
 

@@ -66,6 +66,7 @@ fn only_the_secret_administers() {
         "/WriteBlock",
         "/GetIndex",
         "/GetMapExcerpt",
+        "/GetTolerance",
     ];
     let viewings = ["/AdmitViewer", "/RenewViewings", "/CopyRenewal", "/FindPlaylists", "/ReportViewings"];
     let roles = [

@@ -69,6 +69,8 @@ impl Stat {
         let place = self.object.find_object(&client).await?;
         let opened = client.open(&place.bucket, &place.key).await?;
         let (object, blocks) = (opened.info(), opened.blocks().await?);
+        // A leader of release 0.1.0 cannot say, which is no reason to show nothing.
+        let tolerance = opened.tolerance().await.ok().flatten();
         let extra = if object.extra_copies > 0 {
             format!(", and {} while it is popular", object.extra_copies)
         } else {
@@ -96,6 +98,7 @@ impl Stat {
             ("layout", format!("{}{moving}", object.layout)),
             ("room", format!("{}, or {room:.2} times its size", format_bytes(stored_bytes))),
             ("blocks", format!("{}, of up to {}", object.blocks, format_bytes(object.block_bytes.into()))),
+            ("can lose", or_absent(tolerance.map(|it| it.in_words(false)))),
             ("modified", output::date(object.modified)),
             ("version", output::hex(object.version)),
             ("etag", object.etag.clone()),
@@ -105,6 +108,7 @@ impl Stat {
         let rows = facts.into_iter().chain(tags).map(|(name, value)| [name.to_owned(), value]);
         let (mut json, mut lines) = (to_json(object), output::table(rows));
         json["tags"] = serde_json::json!(object.tags);
+        json["can_lose"] = tolerance.map(layout::tolerance_to_json).into();
         json["extra_copies"] = object.extra_copies.into();
         json["stored_bytes"] = stored_bytes.into();
         json["parity_groups"] = groups.into();

@@ -24,6 +24,7 @@ Examples:
   capstan relayout media/film.mp4 --layout striped --width 3 && capstan wait
   capstan relayout media/show/ --layout chunked --chunk 4 --overlap 2 --recursive
   capstan relayout media/archive/ --parity 4+2 --recursive
+  capstan relayout media --copysets --recursive
   capstan relayout media --copies 3       # only for what is stored from now on";
 
 /// Move an object to another layout, in place and while it plays, or set a bucket's layout
@@ -35,6 +36,9 @@ pub(crate) struct Relayout {
     place: Place,
     #[command(flatten)]
     layout: LayoutArgs,
+    /// Move random objects onto a few sets of disks each, as uploads are, so that one failure too many harms few
+    #[arg(long)]
+    copysets: bool,
     /// Move every object in the folder or bucket
     #[arg(long, short)]
     recursive: bool,
@@ -45,8 +49,12 @@ pub(crate) struct Relayout {
 impl Relayout {
     pub(crate) async fn run(mut self, cluster: &Locator) -> Result<()> {
         let wanted = self.layout.options()?;
-        if wanted == LayoutOptions::new() {
+        let is_same_layout = wanted == LayoutOptions::new();
+        if is_same_layout && !self.copysets {
             return Err(Stop::usage("nothing to change; give --layout, --copies or both, or --parity"));
+        }
+        if self.copysets && self.place.key.is_empty() && !self.recursive {
+            return Err(Stop::usage("--copysets moves objects; name one, or add --recursive"));
         }
         let client = cluster.client().await?;
         let admin = client.admin();
@@ -54,7 +62,7 @@ impl Relayout {
             true => self.place.with_key(self.place.folder()).find_prefix(&client).await?,
             false => self.place.find_object(&client).await?,
         };
-        if !self.recursive || self.place.key.is_empty() {
+        if !self.recursive || self.place.key.is_empty() && !is_same_layout {
             self.change(&admin, &self.place.key, wanted).await?;
         }
         if self.recursive {
@@ -84,7 +92,7 @@ impl Relayout {
         let bucket = &self.place.bucket;
         let (LayoutChange { layout, copies, .. }, what) = match key {
             "" => (admin.set_bucket_layout(bucket, wanted).await?, format!("new objects in {bucket}")),
-            _ => (admin.relayout(bucket, key, wanted).await?, format!("{bucket}/{key}")),
+            _ => (admin.relayout(bucket, key, wanted.copysets(self.copysets)).await?, format!("{bucket}/{key}")),
         };
         let key = Some(key).filter(|key| !key.is_empty());
         self.format.print(

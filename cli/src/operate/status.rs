@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::{backup, disk_output, member, platter, progress};
 use crate::{
     cluster::Locator,
-    cluster_url, members,
+    cluster_url, layout, members,
     output::{self, Format, counted, headed_table, hex, or_absent},
     values::scheduler_name,
 };
@@ -67,7 +67,7 @@ fn summary(status: &reports::Status) -> Vec<String> {
     let (objects, buckets) = (counted(status.objects, "object"), counted(status.buckets, "bucket"));
     let rate = BitRate::from_bits_per_second;
     let mut room = format!("{} at {}", counted(streams.room.into(), "more viewer"), rate(streams.room_bits_per_second));
-    if streams.headroom {
+    if status.room_survives_a_node() {
         room += ", even if a node is lost";
     }
     let held = if streams.held > 0 { format!(" and {} holding a place", streams.held) } else { String::new() };
@@ -77,6 +77,7 @@ fn summary(status: &reports::Status) -> Vec<String> {
         ("stored", format!("{objects} in {buckets}, {}", format_bytes(status.object_bytes))),
         ("in the trash", if status.old_versions > 0 { trash } else { String::new() }),
         ("with parity", progress::parity_to_text(&maintenance)),
+        ("can lose", status.tolerance_in_words().unwrap_or_default()),
         ("streams", format!("{playing} playing{held} ({reserved}), {} waiting", streams.waiting)),
         ("room for", room),
         ("limited by", streams.limited_by),
@@ -168,6 +169,8 @@ fn to_json(status: &reports::Status) -> Value {
         },
         "maintenance": progress::to_json(&maintenance, &status.maintenance_delay),
         "backup": status.backup.as_ref().map(backup::to_json),
+        "can_lose": status.tolerance.map(layout::tolerance_to_json),
+        "spare_coordinators": status.spare_coordinators(),
         "buckets": status.buckets,
         "objects": status.objects,
         "object_bytes": status.object_bytes,

@@ -22,6 +22,7 @@ pub struct LayoutOptions {
     layout: Option<v1::Layout>,
     /// 0 if it is not given, as in a request.
     copies: f64,
+    copysets: bool,
 }
 
 impl LayoutOptions {
@@ -38,6 +39,12 @@ impl LayoutOptions {
     /// Copies of each block, from 1 to 8. With 1.25, a quarter of the blocks have two.
     pub fn copies(self, copies: impl Into<f64>) -> Self {
         Self { copies: copies.into(), ..self }
+    }
+
+    /// For [`Admin::relayout`]: also moves a random object onto the few sets of disks that an upload would get now, so
+    /// that one failure too many is less likely to harm it.
+    pub fn copysets(self, copysets: bool) -> Self {
+        Self { copysets, ..self }
     }
 }
 
@@ -79,7 +86,7 @@ impl Admin {
     /// Like [`Client::create_bucket`](crate::Client::create_bucket), with a layout and copies for the objects that are
     /// stored in it with none of their own.
     pub async fn create_bucket(&self, name: &str, access: Access, options: LayoutOptions) -> Result<BucketInfo> {
-        let (LayoutOptions { layout, copies }, public) = (options, access == Access::Public);
+        let (LayoutOptions { layout, copies, .. }, public) = (options, access == Access::Public);
         let request = v1::CreateBucketRequest { request_id: random_id(), name: name.into(), public, layout, copies };
         Ok(BucketInfo::new(call!(self, CatalogueClient.create_bucket(request)).await?.bucket.unwrap_or_default()))
     }
@@ -104,8 +111,8 @@ impl Admin {
     }
 
     async fn change_layout(&self, bucket: &str, key: &str, options: LayoutOptions) -> Result<LayoutChange> {
-        let LayoutOptions { layout, copies } = options;
-        let request = v1::RelayoutRequest { bucket: bucket.into(), key: key.into(), layout, copies };
+        let LayoutOptions { layout, copies, copysets } = options;
+        let request = v1::RelayoutRequest { bucket: bucket.into(), key: key.into(), layout, copies, copysets };
         let reply = call!(self, MaintenanceClient.relayout(request)).await?;
         Ok(LayoutChange { layout: Layout::from_wire(reply.layout), copies: reply.copies })
     }

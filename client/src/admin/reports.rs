@@ -12,5 +12,5 @@ pub use capstan_proto::v1::{
     GetStatusResponse as Status, InvitationInfo, KindEvidence, LimitsPreview, ListViewingsResponse as Viewers,
     MaintenanceStatus, Member, NodeStatus, OpeningsReport, Outlet as GatewayStatus, PlatterReport, PlatterScheme,
     PopularityResponse as Popularity, QueueReport, Refusal, Rights, Role, RotateSecretResponse as Rotation, Scheduler,
-    StreamStatus, Version, Viewing, ViewingStatus, Visit, Webhook, Zone,
+    StreamStatus, Tolerance, Version, Viewing, ViewingStatus, Visit, Webhook, Zone,
 };

@@ -50,10 +50,11 @@ impl Change {
             | Self::RevokeCredentials(_)
             // Removing a node's last disk revokes the node's credentials.
             | Self::RemoveDisks(_) => WITH_CREDENTIALS,
-            Self::RunDeferred(()) => SINCE_0_1_1,
             Self::CreateBucket(command) if command.layout.is_some_and(|it| it.group().is_some()) => SINCE_0_1_1,
             Self::BeginUpload(command) if command.upload.layout.group().is_some() => SINCE_0_1_1,
             Self::Relayout(command) if command.layout.group().is_some() => SINCE_0_1_1,
+            Self::RunDeferred(()) | Self::NoteUse(_) => SINCE_0_1_1,
+            Self::Relayout(command) if command.layout.copyset_seed != 0 => SINCE_0_1_1,
             Self::RecordBlocks(run) if run.needs_upgrade() => SINCE_0_1_1,
             Self::SetObjectTags(_) | Self::SetBucketProperties(_) => SINCE_0_1_1,
             Self::CommitUpload(command) if !command.metadata.tags.is_empty() => SINCE_0_1_1,

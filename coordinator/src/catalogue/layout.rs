@@ -89,7 +89,7 @@ impl Layout {
     /// Returns the layout without its ring, and the key of the row in which the catalogue counts such layouts' usage.
     /// Layouts that differ only in their ring need the same space, so they form one *class*.
     pub(super) fn usage_class(self) -> (Self, u64) {
-        let class = Self { ring: 0, ring_disks: 0, ..self };
+        let class = Self { ring: 0, ring_disks: 0, copyset_seed: 0, ..self };
         let is_plain = self.shape() == Shape::RANDOM && self.extra_copies == 0 && self.copies.fract() == 0.0;
         let row = match is_plain {
             true => (self.copies as u64) << 1 | u64::from(self.is_default),

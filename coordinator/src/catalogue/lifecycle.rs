@@ -17,11 +17,14 @@ use prost::Message;
 use super::{
     command::Change,
     errors::{check_id, no_such_bucket, require},
-    records::{Bucket, MultipartName, Upload},
+    records::{Bucket, Layout, MultipartName, Upload},
     tables::{BUCKETS, EXPIRY_CLOCK, LIFECYCLES, MULTIPARTS, OBJECTS, PARTS, PartRow, UPLOADS, object_row, text},
 };
-use crate::consensus::kv::{KvError, View};
 pub(crate) use crate::stored::lifecycle::{expiry::Action, *};
+use crate::{
+    consensus::kv::{KvError, View},
+    layout::{Policy, Shape},
+};
 
 pub(crate) const DAY_MS: u64 = 24 * 3600 * 1000;
 const MAX_RULES: usize = 1000;
@@ -35,6 +38,12 @@ const MAX_COUNTED_UPLOADS: usize = 4096;
 impl Bucket {
     pub(crate) fn limits(&self) -> BucketLimits {
         self.limits.unwrap_or_default()
+    }
+
+    /// The layout that the bucket gives its cold objects, if it has such a rule.
+    pub(super) fn cold_layout(&self) -> Option<Layout> {
+        let shape = Shape::try_from(self.limits().cold?.layout?).ok()?;
+        Some(Layout::new(Policy { shape, copies: shape.fixed_copies()? }, false))
     }
 
     fn has_quota(&self) -> bool {
@@ -77,7 +86,8 @@ impl Bucket {
             format_bytes(quota_bytes),
             format_bytes(keep_bytes)
         );
-        Ok(BucketLimits { keep_bytes, keep_for_ms: request.keep_for_ms.unwrap_or(old.keep_for_ms), quota_bytes })
+        let cold = request.cold.or(old.cold).filter(|rule| rule.after_ms > 0);
+        Ok(BucketLimits { keep_bytes, keep_for_ms: request.keep_for_ms.unwrap_or(old.keep_for_ms), quota_bytes, cold })
     }
 }
 

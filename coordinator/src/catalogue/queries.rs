@@ -94,6 +94,16 @@ pub(crate) fn current_version(view: &dyn View, id: BlobId) -> Result<Option<Vers
     Ok((!RETIRED.has(view, version.owner.unwrap_or(id.0))?).then_some(version))
 }
 
+/// Returns the title that a blob belongs to: the version that it has been joined into, or else the blob itself. Returns
+/// `None` for an object of one block.
+pub(crate) fn title_of(view: &dyn View, blob: BlobId) -> Result<Option<BlobId>, KvError> {
+    Ok(match VERSIONS.get(view, blob.0)? {
+        Some(Version { owner: Some(owner), .. }) => Some(BlobId(owner)),
+        Some(version) if version.parts.iter().all(|part| part.block_count <= 1) => None,
+        _ => Some(blob),
+    })
+}
+
 /// Returns the size of each version that has an extra copy because it is popular.
 pub(crate) fn boosted(view: &dyn View) -> Result<BTreeMap<BlobId, u64>, KvError> {
     BOOSTED.scan_numbered(view, 0).map(|row| row.map(|(id, size)| (BlobId(id), size))).collect()

@@ -22,7 +22,7 @@ pub(crate) struct Site {
 }
 
 /// A disk that may take copies.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Candidate {
     pub(crate) site: Site,
     /// The disks of a node that are on one device have the same value here, and no other disks do.

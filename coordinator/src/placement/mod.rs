@@ -1,14 +1,20 @@
 //! Chooses the disks for new blocks.
 //!
 //! This file finds the disks that can be written to. If the object's layout gives each copy a home, `ring` turns that
-//! into a disk. Otherwise `sampling` draws disks at random, in the proportions that `shares` works out.
+//! into a disk. Otherwise `sampling` draws disks at random, in the proportions that `shares` works out: for each block
+//! in a small cluster, and in any other for each of the title's `copysets`, on which `upload` then puts the blocks.
+//! `sets_in_use` keeps a title on few sets afterwards, and `tolerance` says which losses a block's disks allow.
 
 mod candidate;
+mod copysets;
 mod ring;
 mod sampling;
+mod sets_in_use;
 mod shares;
 #[cfg(test)]
 mod tests;
+pub(crate) mod tolerance;
+mod upload;
 
 use std::time::Instant;
 
@@ -20,9 +26,13 @@ use capstan_proto::{
     v1::{DiskState, Reason},
 };
 use capstan_scheduler::CostModel;
+pub(crate) use copysets::{Copysets, LEAST_DISKS};
 use rand::Rng;
 pub(crate) use ring::Ring;
+pub(crate) use sets_in_use::{Offer, SetsInUse, Strictness};
 pub(crate) use shares::{LONG_RUN_BLOCKS, long_run_quotas};
+pub(crate) use upload::Title;
+use upload::Writable;
 
 use crate::{
     fleet::{Disk, Fleet},
@@ -33,6 +43,7 @@ use crate::{
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Batch<'a> {
     pub(crate) policy: Policy,
+    pub(crate) title: Title,
     pub(crate) first: BlockId,
     pub(crate) blocks: u32,
     pub(crate) block_bytes: u32,
@@ -48,7 +59,16 @@ impl Batch<'_> {
     /// A batch of the first blocks of a blob.
     pub(crate) fn new(policy: Policy, blob: BlobId, blocks: u32, block_bytes: u32) -> Self {
         let first = BlockId { blob, index: 0 };
-        Self { policy, first, blocks, block_bytes, avoid: &[], have: &[], gone_disk_ids: &[] }
+        Self {
+            policy,
+            title: Title::whole(blob),
+            first,
+            blocks,
+            block_bytes,
+            avoid: &[],
+            have: &[],
+            gone_disk_ids: &[],
+        }
     }
 
     pub(crate) fn block_ids(self) -> impl Iterator<Item = BlockId> + use<> {
@@ -64,10 +84,15 @@ impl Batch<'_> {
     }
 }
 
-/// The ring of the cluster's disks. A disk that is down keeps its position until maintenance gives up waiting for it.
+/// The ring of the cluster's disks.
 pub(crate) fn ring(fleet: &Fleet, gone_disk_ids: &[u32], now: Instant) -> Ring {
+    Ring::new(members(fleet, gone_disk_ids, now))
+}
+
+/// The disks that rings and copysets are made of. One that is down stays until maintenance gives up waiting for it.
+fn members(fleet: &Fleet, gone_disk_ids: &[u32], now: Instant) -> Vec<Candidate> {
     let is_member = |disk: &&Disk| !disk.is_draining && (disk.is_readable(now) || !gone_disk_ids.contains(&disk.id.0));
-    Ring::new(fleet.disks().filter(is_member).map(|disk| Candidate::of(disk, fleet)).collect())
+    fleet.disks().filter(is_member).map(|disk| Candidate::of(disk, fleet)).collect()
 }
 
 /// Chooses the disks for each block of a batch.
@@ -84,11 +109,24 @@ pub(crate) fn place(
         disks.iter().filter_map(|&id| Some(Candidate::of(fleet.disk(id)?, fleet))).collect()
     };
     let further: Vec<_> = copies.iter().map(|copies| copies.saturating_sub(batch.have.len())).collect();
+    let members = members(fleet, batch.gone_disk_ids, now);
+    if !batch.policy.shape.is_pinned() && members.len() >= LEAST_DISKS && copies.iter().any(|&copies| copies > 1) {
+        let (writable, have) = (Writable::new(&candidates, &members), holders(batch.have));
+        let copysets = Copysets::new(members);
+        // A block with one copy is lost with any disk, so those are only spread evenly.
+        let singles: Vec<_> = further.iter().copied().filter(|&count| count == 1 && have.is_empty()).collect();
+        let mut singles = sampling::place_each(&candidates, &[], &singles, rng).into_iter();
+        let place_one = |(block, count): (BlockId, usize)| match count {
+            1 if have.is_empty() => singles.next().unwrap_or_default(),
+            _ => writable.complete(batch.title, (&batch.title.homes(&copysets, block, count), &have), count, rng),
+        };
+        return Ok(batch.block_ids().zip(further).map(place_one).collect());
+    }
     if !batch.policy.shape.is_pinned() || !batch.have.is_empty() {
         return Ok(sampling::place_each(&candidates, &holders(batch.have), &further, rng));
     }
     // If a copy's home cannot be written to, a random disk takes the copy until maintenance moves it home.
-    let ring = ring(fleet, batch.gone_disk_ids, now);
+    let ring = Ring::new(members);
     let place_one = |(block, copies): (BlockId, usize)| {
         let mut disks = ring.homes(batch.policy, block, copies).unwrap_or_default();
         disks.retain(|home| candidates.binary_search_by_key(home, |candidate| candidate.disk).is_ok());

@@ -49,10 +49,14 @@ fn place(
     splitter.placements
 }
 
-/// Cuts one of `parts` equal parts off a run, and returns its quotas and those of the rest. This is systematic
+fn cut(quotas: &[Quota], parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quota>) {
+    cut_fraction(quotas, 1, parts, rng)
+}
+
+/// Cuts `taken` of `parts` equal parts off a run, and returns their quotas and those of the rest. This is systematic
 /// sampling: the disks of a device, the devices of a node and the nodes of a domain lie side by side, so their sums
 /// too are rounded by less than one.
-fn cut(quotas: &[Quota], parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quota>) {
+pub(super) fn cut_fraction(quotas: &[Quota], taken: u64, parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quota>) {
     let by_device = |node: &[Quota]| node.chunk_by(|a, b| a.device == b.device).map(<[_]>::to_vec).collect::<Vec<_>>();
     let by_node = |domain: &[Quota]| domain.chunk_by(|a, b| a.site == b.site).map(by_device).collect::<Vec<_>>();
     let mut domains: Vec<_> = quotas.chunk_by(|a, b| a.site.domain == b.site.domain).map(by_node).collect();
@@ -60,12 +64,12 @@ fn cut(quotas: &[Quota], parts: u64, rng: &mut impl Rng) -> (Vec<Quota>, Vec<Quo
     domains.iter_mut().for_each(|nodes| nodes.shuffle(rng));
     domains.iter_mut().flatten().for_each(|devices| devices.shuffle(rng));
     domains.iter_mut().flatten().flatten().for_each(|disks| disks.shuffle(rng));
-    // Lay the quotas end to end and take every `parts`th copy, from a random start.
+    // Lay the quotas end to end and take that many of every `parts` copies, from a random start.
     let mut carry = rng.random_range(0..parts);
     let (mut part, mut rest) = (Vec::new(), Vec::new());
     for quota in domains.into_iter().flatten().flatten().flatten() {
-        let copies = (carry + quota.copies) / parts;
-        carry = (carry + quota.copies) % parts;
+        let copies = (carry + taken * quota.copies) / parts;
+        carry = (carry + taken * quota.copies) % parts;
         part.extend((copies > 0).then_some(Quota { copies, ..quota }));
         rest.extend((copies < quota.copies).then_some(Quota { copies: quota.copies - copies, ..quota }));
     }

@@ -19,11 +19,12 @@ use capstan_scheduler::CostModel;
 use super::{
     footprint::{Footprint, GroupFootprint},
     lease_params::LeaseParams,
+    levelling::{self, Reader},
     load::{Load, Resource},
 };
 use crate::{
     fleet::{Disk, Fleet, Node},
-    layout::DeviceShare,
+    layout::{DeviceShare, Shape},
 };
 
 /// The part of a link's nominal speed left for media after framing, acknowledgements and bursts.
@@ -137,7 +138,16 @@ impl<'a> Supply<'a> {
         let choiceless = choiceless.remove(&None).unwrap_or(0.0) + choiceless.into_values().fold(0.0, f64::max);
         let (lanes, is_matched, cushion_slots) = (params.lanes, params.is_matched, self.cushion_slots);
         let share = |fraction| DeviceShare { fraction, choiceless, lanes, is_matched, cushion_slots };
-        load_of(&flows, params, |fraction| title.arrangement.shape.margin_reads(share(fraction)))
+        let levelled = levelled(title, &flows, &up);
+        let margin_reads = |fraction| title.arrangement.shape.margin_reads(share(fraction));
+        let mut load = device_load(levelled.as_ref().unwrap_or(&flows), params, margin_reads);
+        // The router does not see the links, so levelling cannot be counted on to relieve them.
+        for (&(lost, _), (Server { node, .. }, fraction)) in
+            flows.iter().filter(|(_, it)| it.0.node.link_bits_per_second > 0)
+        {
+            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(params.rate, node.link_bits_per_second));
+        }
+        load
     }
 
     /// Returns a disk that rules out a new stream of the title. That takes a block whose copies are all on unfit disks.
@@ -241,23 +251,32 @@ fn divide<'a>(flows: &mut Flows<'a>, lost: Option<NodeId>, servers: &[Server<'a>
     }
 }
 
-/// Turns fractions of the reads into shares of devices and links. `margin_reads` gives the reads in each period that a
+/// The flows once the router has levelled the disks, if the title is one for which that matters.
+fn levelled<'a>(title: &Footprint, flows: &Flows<'a>, up: &BTreeMap<DiskId, Server<'a>>) -> Option<Flows<'a>> {
+    if title.arrangement.shape != Shape::RANDOM {
+        return None;
+    }
+    let reader =
+        |(&id, it): (&DiskId, &Server)| (id, Reader { node: it.node.id, device: device_of(it.disk), share: it.share });
+    let losses = flows.keys().filter_map(|&(lost, _)| lost).collect();
+    let fractions = levelling::level(&title.sets, &up.iter().map(reader).collect(), &losses)?;
+    Some(fractions.into_iter().map(|(key, fraction)| (key, (up[&key.1], fraction))).collect())
+}
+
+/// Turns fractions of the reads into shares of devices. `margin_reads` gives the reads in each period that a
 /// device must keep free, from the fraction of the title that it serves.
-fn load_of(flows: &Flows, params: LeaseParams, margin_reads: impl Fn(f64) -> f64) -> Load {
+fn device_load(flows: &Flows, params: LeaseParams, margin_reads: impl Fn(f64) -> f64) -> Load {
     let mut fraction_on = BTreeMap::<Resource, f64>::new();
     for (_, (server, fraction)) in flows.iter().filter(|((lost, _), _)| lost.is_none()) {
         *fraction_on.entry(device_of(server.disk)).or_default() += fraction;
     }
     let mut load = Load::default();
-    for (&(lost, _), &(Server { disk, node, share }, fraction)) in flows {
+    for (&(lost, _), &(Server { disk, share, .. }, fraction)) in flows {
         // Reads bunch up, so a device cannot be filled completely. A lane's period is 1 / share reads long, so the
         // margin takes `share * margin` of the device. The cost is scaled up to leave that free, at most twofold.
         let device = device_of(disk);
         let utilisation = (1.0 - share * margin_reads(fraction_on[&device])).clamp(0.5, 1.0);
         load.add(device, lost, fraction * f64::from(params.lanes) * share / utilisation);
-        if node.link_bits_per_second > 0 {
-            load.add(Resource::NodeLink(node.id), lost, fraction * link_share(params.rate, node.link_bits_per_second));
-        }
     }
     load
 }

@@ -22,6 +22,7 @@ mod footprint;
 mod forecast;
 mod gauges;
 mod lease_params;
+mod levelling;
 mod limit;
 mod load;
 mod matching;

@@ -33,7 +33,7 @@ use crate::{
     layout::Shape,
     leader::Term,
     maintenance::upload_check,
-    placement::{self, Batch},
+    placement::{self, Batch, Title},
 };
 
 /// How many blocks `BeginUpload` places, which saves a small upload a call to `PlaceBlocks`.
@@ -156,7 +156,8 @@ impl Catalogue for Services {
             let ring = placement::ring(&term.fleet.read(), gone_disk_ids, Instant::now());
             command.upload.layout = layout.on_ring(ring.fingerprint, ring.len());
         }
-        let batch = Batch { gone_disk_ids, ..Batch::new(layout.policy(), blob, FIRST_BLOCKS, block_bytes) };
+        let title = title_of(blob, &command.upload);
+        let batch = Batch { gone_disk_ids, title, ..Batch::new(layout.policy(), blob, FIRST_BLOCKS, block_bytes) };
         let PlaceBlocksResponse { placements, disks } = place(&term.fleet.read(), batch)?;
         term.holds.lock().touch([blob], Instant::now());
         self.catalogue.change(Change::BeginUpload(command)).await?;
@@ -185,6 +186,7 @@ impl Catalogue for Services {
         let [avoid, have] = [avoid_disk_ids, have_disk_ids].map(|ids| ids.into_iter().map(DiskId).collect::<Vec<_>>());
         let batch = Batch {
             policy: upload.layout.policy(),
+            title: title_of(blob, &upload),
             first: BlockId { blob, index: first_index },
             blocks: count,
             block_bytes: upload.block_bytes,
@@ -345,6 +347,14 @@ fn map_to_verify(
         required.extend(run.blocks.iter().zip(run.first_index..).map(copies));
     }
     Ok((runs, required))
+}
+
+/// The parts of a multipart upload share the copysets of the object that they will become.
+fn title_of(blob: BlobId, upload: &crate::catalogue::records::Upload) -> Title {
+    match upload.multipart_id {
+        0 => Title::whole(blob),
+        id => Title::part(BlobId(id), upload.part_number.into()),
+    }
 }
 
 fn place(fleet: &Fleet, batch: Batch) -> Result<PlaceBlocksResponse, Failure> {

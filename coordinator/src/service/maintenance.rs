@@ -26,6 +26,7 @@ use crate::{
         no_such_disk, queries, records,
         requests::{self, require},
     },
+    layout::Shape,
     leader::Term,
     maintenance::safety,
     placement,
@@ -61,7 +62,11 @@ impl Services {
 
     /// Checks and commits a change of shape or copies, and returns the layout that results.
     async fn change_layout(&self, request: RelayoutRequest) -> Result<records::Layout, Failure> {
-        let RelayoutRequest { bucket, key, layout, copies } = request;
+        let RelayoutRequest { bucket, key, layout, copies, copysets } = request;
+        require!(
+            !copysets || !key.is_empty(),
+            "only objects can be moved onto copysets; a bucket's uploads get them anyway"
+        );
         names::check_bucket(&bucket)?;
         let term = self.warmed_up_term().await?;
         term.releases.check_layout(layout).await?;
@@ -83,7 +88,12 @@ impl Services {
                 layout.copies
             );
             safety::check_room(&object, layout, &term.fleet.read(), Instant::now())?;
-            (layout, object.version_id)
+            if !copysets || layout.shape() != Shape::RANDOM {
+                (layout, object.version_id)
+            } else {
+                term.releases.check_new_formats("moving an object onto copysets").await?;
+                (records::Layout { copyset_seed: object.version_id, ..layout }, object.version_id)
+            }
         };
         self.catalogue.change(Change::Relayout(Relayout { bucket, key, version_id, layout })).await?;
         Ok(layout)
@@ -143,7 +153,7 @@ impl Maintenance for Services {
         let SetCopiesRequest { bucket, key, copies } = request.into_inner();
         names::check_key(&key)?;
         require!(copies != 0.0, "an object needs at least one copy; to delete it, use `capstan rm`");
-        self.change_layout(RelayoutRequest { bucket, key, layout: None, copies }).await?;
+        self.change_layout(RelayoutRequest { bucket, key, layout: None, copies, copysets: false }).await?;
         answer(SetCopiesResponse {})
     }
 

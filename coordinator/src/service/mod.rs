@@ -25,6 +25,7 @@ mod status;
 #[cfg(test)]
 mod tests;
 mod titles;
+mod tolerance;
 mod versions;
 mod viewings;
 

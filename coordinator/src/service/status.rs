@@ -55,6 +55,7 @@ pub(super) fn describe(
         nodes: fleet.nodes().map(|node| node_status(node, now)).collect(),
         disks: fleet.disks().map(|disk| disk_status(disk, mapped(disk.id), progress, now)).collect(),
         maintenance: Some(MaintenanceStatus { pending_deletes: totals.pending_deletes(), ..progress.status }),
+        tolerance: progress.tolerance,
         buckets: totals.buckets,
         objects: totals.objects,
         object_bytes: totals.object_bytes,

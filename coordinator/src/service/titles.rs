@@ -12,7 +12,10 @@ use capstan_rpc::trust::{
 };
 use tonic::Request;
 
-use super::call::{Answer, Services, answer, authorize};
+use super::{
+    call::{Answer, Services, answer, authorize},
+    tolerance,
+};
 use crate::catalogue::{indexes, queries};
 
 #[tonic::async_trait]
@@ -34,6 +37,15 @@ impl Titles for Services {
         let runs =
             self.catalogue.query(move |view| queries::map_excerpt(view, BlobId(version_id), skip_blocks)).await?;
         answer(self.map_reply(&caller, &term, runs))
+    }
+
+    async fn get_tolerance(&self, request: Request<GetToleranceRequest>) -> Answer<GetToleranceResponse> {
+        let (caller, GetToleranceRequest { version_id, permit }) = (Holder::of(&request), request.into_inner());
+        self.secret.check_permit(&caller, version_id, Read, &permit)?;
+        let term = self.hold(version_id).await?;
+        term.fleet.await_warm_up().await;
+        let tolerance = tolerance::of_version(&self.catalogue, BlobId(version_id), &term.fleet.snapshot()).await?;
+        answer(GetToleranceResponse { tolerance })
     }
 
     async fn claim_title(&self, request: Request<ClaimTitleRequest>) -> Answer<ClaimTitleResponse> {

@@ -41,7 +41,7 @@ fn round_trip(name: &str, bytes: &[u8]) -> Vec<u8> {
         Revoked Rotate Run SealKeys SetCopies SetNames Swept Switch Target Totals UpdateBucket UpdateObject Upload Usage
         AcknowledgeEvents EventQueue SealWebhook SetEventRules Subscribe Subscription Subscriptions Unsubscribe
         BeginRecording RecordedPart Recording RecordingUpdate UpdateRecordings WriteLease
-        ClockGap Expire Expiry ExpiryClock
+        ClockGap Expire Expiry ExpiryClock NoteUse
         Version Indexed SetIndex FolderRename ObjectName RenameFolder RenameObject SetMultipartLayout
         OldVersion SetVersioning RestoreVersion EmptyTrash SetLock
         Group Span Regrouping

@@ -103,8 +103,12 @@ impl Library {
     }
 
     pub(super) async fn blocks(&self, bucket: &str, key: &str) -> Result<Value, Refusal> {
-        let blocks = self.client.open(bucket, key).await?.blocks().await?;
-        spawn_blocking(move || blocks::picture(&blocks)).await.map_err(|_| Refusal::unavailable("it is stopping"))
+        let object = self.client.open(bucket, key).await?;
+        let blocks = object.blocks().await?;
+        let picture = spawn_blocking(move || blocks::picture(&blocks)).await;
+        let mut picture = picture.map_err(|_| Refusal::unavailable("it is stopping"))?;
+        picture["can_lose"] = object.tolerance().await.ok().flatten().map(|it| it.in_words(false)).into();
+        Ok(picture)
     }
 
     async fn look_up(&self, bucket: &str, key: &str) -> Result<(ObjectInfo, bool), Refusal> {

@@ -38,7 +38,7 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
             "room": streams.room,
             "room_bits_per_second": streams.room_bits_per_second,
             "limited_by": streams.limited_by,
-            "headroom": streams.headroom,
+            "headroom": status.room_survives_a_node(),
         },
         "maintenance": {
             "pending_blocks": maintenance.pending_blocks,
@@ -48,6 +48,7 @@ pub(super) fn describe(status: &GetStatusResponse) -> Value {
             "time_left_ms": maintenance.time_left_ms,
             "paused": maintenance.paused,
         },
+        "can_lose": status.tolerance_in_words(),
         "buckets": status.buckets,
         "objects": status.objects,
         "object_bytes": status.object_bytes,

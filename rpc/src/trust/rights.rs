@@ -19,7 +19,7 @@ pub(crate) fn allows(role: Role, path: &str) -> bool {
         ("Blocks", "WriteBlock") | ("Catalogue" | "Multiparts" | "Playback" | "Versions", _) => USERS_OF_OBJECTS,
         ("Events", "ReadEvents" | "GetEventRules" | "SetEventRules") => USERS_OF_OBJECTS,
         ("Lifecycles", "GetLifecycle" | "SetLifecycle" | "PreviewLimits") => USERS_OF_OBJECTS,
-        ("Titles", "GetIndex" | "GetMapExcerpt") => USERS_OF_OBJECTS,
+        ("Titles", "GetIndex" | "GetMapExcerpt" | "GetTolerance") => USERS_OF_OBJECTS,
         ("Titles", _) => &[Machine, Gateway],
         ("Viewings", "ListViewings" | "EndViewings") => &[],
         ("Viewings", _) => &[Machine, Gateway],

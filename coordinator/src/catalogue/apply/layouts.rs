@@ -48,8 +48,10 @@ impl Machine<'_> {
 
     /// Gives an object the layout in its record as its target. A new shape comes into force only once its copies exist,
     /// unless the shape asks for no particular disks.
-    fn retarget(&mut self, row: &Vec<u8>, object: Object) -> Result<(), KvError> {
-        OBJECTS.put(self.txn, row, &object);
+    pub(super) fn retarget(&mut self, row: &Vec<u8>, object: Object) -> Result<(), KvError> {
+        OBJECTS.put(self.txn, row, &Object { layout: Layout { copyset_seed: 0, ..object.layout }, ..object.clone() });
+        // A bucket must not turn an object to parity as soon as somebody has chosen copies for it.
+        let used_unix_ms = if self.totals.is_upgraded() { self.unix_ms } else { 0 };
         let retargeted = |old: &Version| {
             let Layout { extra_copies, ring, ring_disks, .. } = old.layout;
             let wanted = Layout { extra_copies, ring: 0, ring_disks: 0, ..object.layout };
@@ -58,7 +60,7 @@ impl Machine<'_> {
                 shape if !shape.is_pinned() || old.most_bytes() == 0 => (wanted, None),
                 _ => (old.layout, Some(wanted)),
             };
-            Version { layout, next, ..old.clone() }
+            Version { layout, next, used_unix_ms, ..old.clone() }
         };
         self.revise(object.version_id, retargeted).map(drop)
     }
@@ -96,7 +98,8 @@ impl Machine<'_> {
         for Switch { version_id, layout } in switches {
             let version = queries::current_version(self.txn, BlobId(version_id))?;
             if let Some(version) = version.filter(|version| version.target_layout().shape() == layout.shape()) {
-                let layout = Layout { ring: layout.ring, ring_disks: layout.ring_disks, ..version.target_layout() };
+                let Layout { ring, ring_disks, .. } = layout;
+                let layout = Layout { ring, ring_disks, copyset_seed: 0, ..version.target_layout() };
                 owners.extend(version.owner);
                 VERSIONS.put(self.txn, version_id, &Version { layout, next: None, ..version });
                 self.totals.revision += 1;

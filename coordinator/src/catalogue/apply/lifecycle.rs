@@ -17,10 +17,10 @@ use crate::{
     catalogue::{
         command::Reply,
         errors::no_such_bucket,
-        lifecycle::{self, Action, Expire, Expiry},
+        lifecycle::{self, Action, Expire, Expiry, NoteUse},
         multipart,
-        records::{Bucket, Deferred, Multipart, MultipartName, ObjectName},
-        tables::{BUCKETS, DEFERRED, HISTORY, LIFECYCLES, OBJECTS, history_row, object_row, text},
+        records::{Bucket, Deferred, Multipart, MultipartName, Object, ObjectName, Part, Version},
+        tables::{BUCKETS, DEFERRED, HISTORY, LIFECYCLES, OBJECTS, VERSIONS, history_row, object_row, text},
     },
     consensus::kv::KvError,
 };
@@ -151,6 +151,26 @@ impl Machine<'_> {
         Ok(reply)
     }
 
+    pub(super) fn note_use(&mut self, NoteUse { version_ids }: NoteUse) -> Result<(), KvError> {
+        for id in version_ids {
+            if let Some(version) = VERSIONS.get(self.txn, id)? {
+                VERSIONS.put(self.txn, id, &Version { used_unix_ms: self.unix_ms, ..version });
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives an object the layout of its bucket's rule, unless it has been used since the leader looked.
+    fn turn_to_parity(&mut self, bucket: &str, key: &str, object: Object, since_unix_ms: u64) -> Result<(), KvError> {
+        let (layout, version) =
+            (BUCKETS.get(self.txn, bucket)?.and_then(|it| it.cold_layout()), self.version(object.version_id)?);
+        if let Some(layout) = layout.filter(|_| version.used_unix_ms <= since_unix_ms) {
+            self.budget = self.budget.saturating_sub(version.parts.iter().map(Part::work).sum());
+            self.retarget(&object_row(bucket, key), Object { layout, ..object })?;
+        }
+        Ok(())
+    }
+
     /// Returns whether the thing was still as the leader saw it, and has been deleted. A trim makes the version `new_id`.
     fn expire_one(&mut self, bucket: &str, expiry: Expiry, new_id: u64) -> Result<bool, KvError> {
         let (action, Expiry { key, id, position, since_unix_ms, .. }) = (expiry.action(), expiry);
@@ -165,7 +185,10 @@ impl Machine<'_> {
                 self.unlink(bucket, &key)?;
                 self.raise_unlinked([EXPIRE, EXPIRE_MARKER], bucket, &key).map(|()| true)
             }
-            (Action::Delete, None) => Ok(false),
+            (Action::TurnToParity, Some(object)) => {
+                self.turn_to_parity(bucket, &key, object, since_unix_ms).map(|()| false)
+            }
+            (Action::Delete | Action::TurnToParity, None) => Ok(false),
             (Action::Evict, Some(object)) => {
                 self.take_current(bucket, &key)?;
                 self.discard(bucket, &object)?;

@@ -191,6 +191,7 @@ impl Machine<'_> {
             Change::SetCopies(command) => self.set_copies(command)?,
             Change::Relayout(command) => self.relayout(command)?,
             Change::Boost(command) => self.boost(command)?,
+            Change::NoteUse(command) => self.note_use(command)?,
             Change::SetPopularity(policy) => self.set_popularity(policy)?,
             Change::PauseRebalance(is_paused) => self.pause_rebalance(is_paused)?,
             Change::DrainDisks(command) => self.drain_disks(command)?,

@@ -21,7 +21,10 @@ use super::{
     space::Space,
     state::State,
 };
-use crate::consensus::kv::{KvError, View};
+use crate::{
+    consensus::kv::{KvError, View},
+    placement::Strictness,
+};
 
 /// Disks within this fraction of their targets are even, however many blocks that is.
 const EVEN_PART_OF_TARGET: f64 = 0.002;
@@ -33,7 +36,15 @@ const DRIFT_DEVIATIONS: f64 = 5.0;
 /// A disk must also be off by at least this many blocks.
 const DRIFT_BLOCKS: f64 = 2.0;
 /// Passes are limited because uploads may keep the disks from ever being quite even.
-const MAX_PASSES: u32 = 10;
+const MAX_PASSES: u32 = 14;
+/// Whether a pass is paced, and how strictly it keeps to titles' copysets. Each is tried once the one before fails.
+const STAGES: [(bool, Strictness); 5] = [
+    (true, Strictness::Strict),
+    (false, Strictness::Strict),
+    (true, Strictness::Lenient),
+    (false, Strictness::Lenient),
+    (false, Strictness::Free),
+];
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 /// When no move is possible, balancing is tried again only after this long, and only if the map has changed.
 const PAUSE_WHEN_STUCK: Duration = Duration::from_secs(300);
@@ -52,6 +63,7 @@ struct Pass {
     held_bytes: BTreeMap<DiskId, f64>,
     /// Whether moves are paced over the map. If not, any block may move while the totals are uneven.
     is_paced: bool,
+    strictness: Strictness,
     needed_bytes: f64,
     moved_bytes: f64,
     abandoned_before: u64,
@@ -64,7 +76,8 @@ pub(super) struct Balancer {
     pub(super) balanced_for: u64,
     pass: Option<Pass>,
     passes: u32,
-    is_pacing_exhausted: bool,
+    /// The place of the next pass in `STAGES`.
+    stage: usize,
     roles: Roles,
     paused_until: Option<Instant>,
     /// The map's revision when no further move could be found.
@@ -105,16 +118,16 @@ impl Balancer {
             *self = Self::new(0);
         }
         let mut is_stuck = false;
-        // A pass has ended, and so have its jobs. If pacing let it move under a quarter of what was needed, the next
-        // pass is not paced. If even an unpaced pass moved nothing, no move is possible.
+        // A pass has ended, and so have its jobs. If it moved under a quarter of what was needed, the next pass has
+        // more freedom. If even the freest pass moved nothing, no move is possible.
         if let Some(pass) = self.pass.take() {
             if pass.has_skipped || pass.abandoned_before != jobs.abandoned {
                 self.paused_until = Some(now + PAUSE_AFTER_FAILURE);
                 return Ok(false);
             }
             self.passes += 1;
-            is_stuck = !pass.is_paced && pass.moved_bytes == 0.0 || self.passes >= MAX_PASSES;
-            self.is_pacing_exhausted |= pass.moved_bytes < pass.needed_bytes / 4.0;
+            is_stuck = pass.strictness == Strictness::Free && pass.moved_bytes == 0.0 || self.passes >= MAX_PASSES;
+            self.stage = (self.stage + usize::from(pass.moved_bytes < pass.needed_bytes / 4.0)).min(STAGES.len() - 1);
         }
         // If the disks are still far apart, begin again with fresh roles, unless no move was ever made.
         if is_stuck || is_even(inventory, space, longest) {
@@ -135,12 +148,14 @@ impl Balancer {
             cursor: Some(FIRST_BLOCK),
             walked_bytes: ByCopies::default(),
             held_bytes: BTreeMap::new(),
-            is_paced: !self.is_pacing_exhausted,
+            is_paced: STAGES[self.stage].0,
+            strictness: STAGES[self.stage].1,
             needed_bytes: inventory.members().map(|disk| space.excess_bytes(disk).max(0.0)).sum(),
             moved_bytes: 0.0,
             abandoned_before: jobs.abandoned,
             has_skipped: false,
         });
+        state.titles.clear();
         Ok(true)
     }
 
@@ -155,6 +170,7 @@ impl Balancer {
                 return ControlFlow::Break(());
             }
             budget.spend(destinations.len());
+            state.titles.load(view, entry, &state.inventory, now);
             if let Some(job) = pass.visit(entry, &destinations, &self.roles, state, now) {
                 self.roles.sources.extend(job.vacated());
                 self.roles.destinations.extend(job.to);
@@ -197,6 +213,7 @@ impl Pass {
             self.has_skipped = true;
             return None;
         }
+        state.note_move(entry, &health, from, to);
         self.hold(from, -length);
         self.hold(to, length);
         self.moved_bytes += length;
@@ -244,6 +261,7 @@ impl Pass {
                     && from_lead - to_lead > best.0
                     && keeps_spread(to)
                     && state.space.has_room(to, entry.block.length)
+                    && state.copysets_allow(entry, health, from, to, self.strictness)
                 {
                     best = (from_lead - to_lead, Some((from.id, to.id)));
                 }

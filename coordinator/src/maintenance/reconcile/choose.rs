@@ -160,10 +160,13 @@ impl State {
         {
             return None;
         }
-        let Options { vacated, mut destinations } = self.options(entry, health)?;
+        let Options { mut vacated, mut destinations } = self.options(entry, health)?;
         let is_preferred = |disk: &&Disk| !disk.is_slow && !self.jobs.is_backed_off(disk.id, now);
         if destinations.iter().any(is_preferred) {
             destinations.retain(is_preferred);
+        }
+        if !self.follow_copyset(entry, health, &mut vacated, &mut destinations) {
+            return None;
         }
         // Drawing in proportion to need fills all disks at once, and gives each disk its share of every title.
         let need = |disk: &&Disk| {

@@ -18,7 +18,10 @@ use super::{
     restripe::Restriping,
     state::State,
 };
-use crate::consensus::kv::{KvError, View};
+use crate::{
+    consensus::kv::{KvError, View},
+    placement::tolerance::Weakest,
+};
 
 /// The least pauses before the next count, after a change and while work remains. A request for a count can end the
 /// first early.
@@ -63,6 +66,7 @@ pub(super) struct BlockCounts {
     /// Unreadable blocks whose disks are no longer waited for.
     pub(super) stranded_blocks: u64,
     pub(super) lost_blocks: u64,
+    pub(super) weakest: Weakest,
     /// The open uploads that have lost blocks.
     pub(super) lost_uploads: BTreeSet<BlobId>,
     /// Blocks with no sound copy on a working disk, even if one may yet be pieced together from damaged copies.
@@ -98,6 +102,11 @@ impl BlockCounts {
             let can_come = given_up == (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
             self.restriping.count(entry, if can_come { health.empty_homes().count() } else { 0 }, state, now);
         }
+        if entry.layout.copyset_seed != 0 {
+            // The switch only records that the move is over, so it waits until the old copies are gone too.
+            self.restriping.count(entry, usize::from(health.need != Need::Nothing), state, now);
+        }
+        self.weakest.add_copies(health.staying.iter().chain(&health.leaving).map(|disk| disk.candidate));
         self.restriping.is_trimming |= health.need == Need::Trimming;
     }
 

@@ -68,6 +68,7 @@ impl Maintenance {
                 inventory: Inventory::new(repair_after, stored.gone_disk_ids.clone()),
                 stored,
                 space: Space::default(),
+                titles: Default::default(),
                 mismatches: Mismatches::default(),
                 jobs: Jobs::default(),
                 operations: Operations::after(Mark { generation, term, sequence: 0 }),
@@ -237,6 +238,9 @@ impl Maintenance {
                 let State { inventory, mismatches, .. } = &self.state;
                 let health = BlockHealth::of(entry, mismatches.get(entry.id), inventory, mismatches);
                 let is_due = health.urgency().is_some_and(|own| own <= urgency);
+                if is_due {
+                    self.state.titles.load(view, entry, &self.state.inventory, now);
+                }
                 budget.spend(if is_due { self.state.inventory.active_disks } else { 0 });
                 if let Some(job) = is_due.then(|| self.state.plan_job(entry, &health, now, rng)).flatten() {
                     self.state.add_job(entry.id, job);

@@ -1,7 +1,10 @@
 //! Compares the copies that one block has with those that it should have, and names the block's most urgent need.
 
 use capstan_parity::is_parity;
-use capstan_proto::{ids::DiskId, limits::MAX_COPIES};
+use capstan_proto::{
+    ids::{BlobId, DiskId},
+    limits::MAX_COPIES,
+};
 
 use super::{
     group::{GroupHealth, Other},
@@ -9,6 +12,7 @@ use super::{
     map::Entry,
     mismatches::{Mismatch, Mismatches},
 };
+use crate::placement::Title;
 
 /// Copies on disks that are gone stay in the map, in case the disks return, until a block has this many holders.
 pub(super) const MAX_HOLDERS: usize = 2 * MAX_COPIES as usize;
@@ -82,6 +86,15 @@ pub(super) struct BlockHealth<'a> {
     pub(super) group: Option<GroupHealth<'a>>,
 }
 
+/// The disks of a block whose title is being moved onto new copysets.
+fn new_copyset(entry: Entry, copies: usize, inventory: &Inventory) -> Vec<DiskId> {
+    if is_parity(entry.id) {
+        return Vec::new();
+    }
+    let title = Title::part(BlobId(entry.layout.copyset_seed), entry.id.blob.0);
+    title.homes(&inventory.copysets, entry.id, copies).iter().map(|home| home.disk).collect()
+}
+
 impl<'a> BlockHealth<'a> {
     /// `mismatch` is the block's own, which may have been taken out of `mismatches`.
     pub(super) fn of(
@@ -94,6 +107,10 @@ impl<'a> BlockHealth<'a> {
         let homes = inventory.ring.homes(entry.layout.policy(), entry.id, wanted);
         let homes = homes.filter(|_| !entry.is_open && !is_parity(entry.id)).unwrap_or_default();
         let is_restriping = !homes.is_empty() && entry.layout.ring != inventory.ring.fingerprint;
+        let homes = match entry.layout.copyset_seed {
+ 0 => homes,
+ _ => new_copyset(entry, wanted, inventory),
+ };
         // A new shape may give the fractional copies to other blocks. Making those is a move and not a repair.
         let is_new_shape = is_restriping && entry.layout.ring == 0;
         let required =

@@ -17,7 +17,7 @@ use capstan_proto::{
 use super::crowding::Crowding;
 use crate::{
     fleet::{self, Fleet},
-    placement::{self, Candidate, LONG_RUN_BLOCKS, Ring},
+    placement::{self, Candidate, Copysets, LONG_RUN_BLOCKS, Ring},
 };
 
 /// How long a disk has to recover once its node reports it as failed.
@@ -107,6 +107,8 @@ pub(super) struct Inventory {
     pub(super) ring: Ring,
     /// The answers of `least_crowding` for the present members.
     least_crowding: RefCell<BTreeMap<(usize, u32), Crowding>>,
+    /// The copysets that titles would be given on the members.
+    pub(super) copysets: Copysets,
 }
 
 impl Inventory {
@@ -178,6 +180,7 @@ impl Inventory {
         self.active_disks = self.disks().filter(|disk| !disk.is_draining).count();
         self.fingerprint = placement::fingerprint_of(&members);
         self.ring = Ring::new(members.clone());
+        self.copysets = Copysets::new(members.clone());
         self.disks.values_mut().for_each(|disk| disk.shares = ByCopies::default());
         for copies in (1..=MAX_GROUP_WIDTH).filter(|_| !members.is_empty()) {
             for quota in placement::long_run_quotas(&members, &[], copies.min(members.len()) as u64) {

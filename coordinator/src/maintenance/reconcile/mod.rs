@@ -21,6 +21,7 @@ mod balance;
 mod choose;
 mod committer;
 mod convert;
+mod copysets;
 mod count;
 mod crowding;
 mod delay;

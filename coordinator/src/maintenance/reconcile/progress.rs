@@ -7,7 +7,7 @@ use std::{
 
 use capstan_proto::{
     ids::{BlobId, DiskId},
-    v1::{DiskRole, MaintenanceStatus},
+    v1::{DiskRole, MaintenanceStatus, Tolerance},
 };
 
 use crate::fleet::Fleet;
@@ -53,6 +53,8 @@ pub(crate) struct Progress {
     pub(crate) copies_are_moving: bool,
     /// Blocks with no sound copy on a working disk.
     pub(crate) unsound_blocks: u64,
+    /// What the least protected block can still lose.
+    pub(crate) tolerance: Option<Tolerance>,
     pub(crate) status: MaintenanceStatus,
     pub(crate) disks: BTreeMap<DiskId, DiskProgress>,
     /// Every working disk has been compared with the map, and no block lacks a copy.

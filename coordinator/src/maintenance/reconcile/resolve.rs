@@ -43,7 +43,10 @@ impl State {
             let is_busy = self.jobs.get(block).is_some() || mismatch.drops > 0;
             match (!is_busy).then(|| finder.find(view, block)).transpose() {
                 Ok(None) => self.mismatches.put_back(block, mismatch, later),
-                Ok(Some(Found::Current(entry))) => self.resolve(entry, mismatch, &mut drops, later, now, rng),
+                Ok(Some(Found::Current(entry))) => {
+                    self.titles.load(view, entry, &self.inventory, now);
+                    self.resolve(entry, mismatch, &mut drops, later, now, rng);
+                }
                 Ok(Some(Found::Unmanaged)) => {}
                 Ok(Some(Found::StrayParity)) => {
                     for disk in std::mem::take(&mut mismatch.bad) {

@@ -48,7 +48,7 @@ impl Restriping {
         // An object that seems too big may fit once the old copies of earlier objects have been dropped.
         let frees_space = || self.is_trimming || state.mismatches.iter().any(|mismatch| mismatch.is_freeing(now));
         self.objects += 1;
-        if coming_bytes == 0 || is_first && is_too_big && !frees_space() {
+        if coming_bytes == 0 || is_first && is_too_big && layout.is_pinned() && !frees_space() {
             let switch = Switch {
                 version_id: blob.0,
                 layout: layout.on_ring(state.inventory.ring.fingerprint, state.inventory.ring.len()),

@@ -9,6 +9,7 @@ use capstan_proto::{
 
 use super::{
     audit::Auditor,
+    copysets::TitleCache,
     health::Urgency,
     inventory::Inventory,
     jobs::{Job, Jobs},
@@ -23,6 +24,7 @@ pub(super) struct State {
     /// The catalogue's record of maintenance, as of the last step.
     pub(super) stored: MaintenanceState,
     pub(super) space: Space,
+    pub(super) titles: TitleCache,
     pub(super) mismatches: Mismatches,
     pub(super) jobs: Jobs,
     pub(super) operations: Operations,

@@ -1,3 +1,4 @@
+mod copysets;
 mod patterns;
 
 use std::collections::{BTreeMap, BTreeSet};

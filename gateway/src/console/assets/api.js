@@ -12,7 +12,7 @@
  *   time_left_ms: number, paused: boolean}} Maintenance
  * @typedef {{nodes: StorageNode[], coordinators: {name: string?, address: string, state: string}[], gateways: string[],
  *   gateway_names: Record<string, string?>, streams: Streams, maintenance: Maintenance, buckets: number,
- *   objects: number, object_bytes: number, old_versions: number, old_bytes: number}} Cluster
+ *   objects: number, object_bytes: number, old_versions: number, old_bytes: number, can_lose: string?}} Cluster
  * @typedef {Record<"viewers" | "read_bytes_per_second" | "queued_reads" | "slack_ms", number?>} Point
  * @typedef {{level: "good" | "warning" | "critical", headline: string, details: string[]}} Health
  * @typedef {{health: Health, is_live: boolean, is_copying_held_up?: boolean, age_ms: number?,

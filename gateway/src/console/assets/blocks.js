@@ -6,7 +6,7 @@ import { bytes, counted, number, sentence } from "./format.js";
 
 /**
  * @typedef {{disks: number[], bytes: number, cells: number[]}} Row
- * @typedef {{blocks: number, blocks_per_column: number, rows: Row[]}} Picture
+ * @typedef {{blocks: number, blocks_per_column: number, rows: Row[], can_lose: string?}} Picture
  */
 
 const COLOURS = 6;
@@ -39,15 +39,16 @@ export function blocksSection(bucket, key, signal) {
 
   function draw() {
     if (!picture) return;
-    const { blocks, blocks_per_column, rows } = picture;
+    const { blocks, blocks_per_column, rows, can_lose } = picture;
     const disks = counted(
       rows.reduce((sum, row) => sum + row.disks.length, 0),
       "disk",
     );
     const scale = blocks_per_column > 1 ? `; each column is ${number(blocks_per_column)} blocks` : "";
+    const loss = can_lose ? `. It can lose ${can_lose}.` : "";
     update(
       caption,
-      blocks > 0 ? `${counted(blocks, "block")} on ${disks}, from first to last${scale}` : "It has no blocks.",
+      blocks > 0 ? `${counted(blocks, "block")} on ${disks}, from first to last${scale}${loss}` : "It has no blocks.",
     );
     const homes = new Map(nodes.flatMap((node, place) => node.disks.map((disk) => [disk.id, { node, place, disk }])));
     const most = Math.max(...rows.map((row) => Math.max(...row.cells)));

@@ -100,7 +100,7 @@ function viewersCard({ streams }) {
 }
 
 /** @param {Cluster} cluster */
-function storageCard({ nodes, objects, buckets, object_bytes, old_versions, old_bytes }) {
+function storageCard({ nodes, objects, buckets, object_bytes, old_versions, old_bytes, can_lose }) {
   const disks = nodes.flatMap((node) => node.disks);
   const used = disks.reduce((sum, disk) => sum + disk.used_bytes, 0);
   const capacity = disks.reduce((sum, disk) => sum + disk.capacity_bytes, 0);
@@ -108,6 +108,7 @@ function storageCard({ nodes, objects, buckets, object_bytes, old_versions, old_
   const figure = `of ${bytes(capacity)}, ${percent(fill)} full`;
   return card(h("h2", {}, "Storage"), [bytes(used), figure], meter(fill, fill >= 0.9 ? "warning" : ""), [
     `${counted(objects, "object")} in ${counted(buckets, "bucket")}: ${bytes(object_bytes)} before copies.`,
+    ...(can_lose ? [`Can lose ${can_lose}.`] : []),
     ...(old_versions > 0 ? [`${counted(old_versions, "old version")} in the trash: ${bytes(old_bytes)}.`] : []),
   ]);
 }

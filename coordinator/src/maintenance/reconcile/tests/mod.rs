@@ -1,6 +1,7 @@
 //! The maintenance against model disks, in virtual time.
 
 mod balance;
+mod copysets;
 pub(crate) mod disks;
 mod drain;
 mod layouts;

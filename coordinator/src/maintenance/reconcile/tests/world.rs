@@ -124,7 +124,7 @@ impl World {
     pub(super) fn put(&mut self, key: &str, blocks: u32, block_bytes: u32) -> BlobId {
         self.report();
         let layout = Policy::random(default_copies(self.fleet.active_disks()));
-        let demand = Batch::new(layout, BlobId(0), blocks, block_bytes);
+        let demand = Batch::new(layout, BlobId(self.next_title()), blocks, block_bytes);
         let places = placement::place(demand, &self.fleet, self.now, &mut self.rng).unwrap();
         let record = |disks: &Vec<DiskId>| block(block_bytes, &disks.iter().map(|id| id.0).collect::<Vec<_>>());
         let records: Vec<_> = places.iter().map(record).collect();
@@ -134,6 +134,11 @@ impl World {
             disk_ids.into_iter().for_each(|disk_id| self.disk(disk_id).store(summary));
         }
         blob
+    }
+
+    /// A number that differs for each object that is stored, so that each gets copysets of its own.
+    fn next_title(&self) -> u64 {
+        crate::catalogue::queries::totals(&self.bench.kv).unwrap().objects
     }
 
     pub(super) fn put_films(&mut self, count: u32, blocks: u32) -> Vec<BlobId> {
