@@ -56,6 +56,8 @@ pub struct BucketInfo {
     pub keep: Option<u64>,
     /// The age at which its objects are deleted.
     pub keep_for: Option<Duration>,
+    /// The layout that it gives objects which have been neither stored nor played for a time, and that time.
+    pub parity_after: Option<(Layout, Duration)>,
     /// The size past which it refuses writes.
     pub quota: Option<u64>,
     /// The size of its objects, old versions and stored parts. This is known only if it has `keep` or `quota`.
@@ -156,6 +158,9 @@ impl BucketInfo {
         Self {
             keep: given(limits.keep_bytes),
             keep_for: given(limits.keep_for_ms).map(Duration::from_millis),
+            parity_after: limits
+                .cold
+                .map(|rule| (Layout::from_wire(rule.layout), Duration::from_millis(rule.after_ms))),
             quota: given(limits.quota_bytes),
             used: bucket.used_bytes,
             trash,

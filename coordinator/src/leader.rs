@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use capstan_proto::failure::Failure;
+use capstan_proto::{failure::Failure, ids::BlobId};
 use capstan_rpc::cluster_file::Secret;
 use parking_lot::Mutex;
 use tokio::{
@@ -68,6 +68,14 @@ pub(crate) struct Term {
     pub(crate) webhooks: Webhooks,
     pub(crate) lifecycle: Lifecycle,
     pub(crate) recordings: Recordings,
+}
+
+impl Term {
+    /// Takes in that a viewer has been admitted to a title.
+    pub(crate) fn note_play(&self, version: BlobId) {
+        self.plays.lock().note(version);
+        self.lifecycle.note_play(version);
+    }
 }
 
 /// Follows Raft's elections, and has a [`Term`] whenever this coordinator leads.

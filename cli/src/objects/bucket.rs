@@ -128,6 +128,7 @@ fn to_json(bucket: &BucketInfo) -> Value {
         "old_versions": bucket.old_versions,
         "old_bytes": bucket.old_bytes,
         "keep_bytes": bucket.keep,
+        "parity_after": bucket.parity_after.map(|(it, age)| json!({ "layout": layout::to_json(it), "seconds": age.as_secs_f64() })),
         "keep_for_seconds": bucket.keep_for.map(|age| age.as_secs_f64()),
         "quota_bytes": bucket.quota,
         "used_bytes": bucket.used,

@@ -18,7 +18,7 @@ use crate::output::{self, Format, counted};
 
 /// A limit, or `off`.
 #[derive(Clone, Copy)]
-struct Limit<T>(Option<T>);
+pub(super) struct Limit<T>(pub(super) Option<T>);
 
 #[derive(Args)]
 pub(super) struct LimitArgs {
@@ -114,6 +114,7 @@ pub(super) fn facts(bucket: &BucketInfo) -> Vec<String> {
     let facts = [
         bucket.keep.map(|bytes| format!("keeps {}", format_bytes(bytes))),
         bucket.keep_for.map(|age| format!("keeps for {}", humantime::format_duration(age))),
+        bucket.parity_after.map(|(layout, age)| format!("{layout} after {}", humantime::format_duration(age))),
         bucket.quota.map(|bytes| format!("quota of {}", format_bytes(bytes))),
         bucket.used.map(|bytes| format!("holds {}", format_bytes(bytes))),
     ];
@@ -126,7 +127,7 @@ fn parse_size(text: &str) -> Result<Limit<u64>> {
     Ok(Limit(size))
 }
 
-fn parse_age(text: &str) -> Result<Limit<Duration>> {
+pub(super) fn parse_age(text: &str) -> Result<Limit<Duration>> {
     let age = (text != "off").then(|| parse_duration(text)).transpose()?;
     ensure!(age.is_none_or(|age| age >= Duration::from_secs(1)), "give a time of at least 1s, or off");
     Ok(Limit(age))

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use capstan_proto::{
     ids::random_id,
-    v1::{PreviewLimitsRequest, SetLimitsRequest, lifecycles_client::LifecyclesClient},
+    v1::{ColdRule, PreviewLimitsRequest, SetLimitsRequest, lifecycles_client::LifecyclesClient},
 };
 
 use super::{
     connection::{Admin, TIMEOUT, call},
     reports::LimitsPreview,
 };
-use crate::{Result, Trash, leader::unless_too_old};
+use crate::{Layout, Result, Trash, leader::unless_too_old};
 
 /// A preview reads the whole bucket.
 const PREVIEW_TIMEOUT: Duration = Duration::from_secs(300);
@@ -46,6 +46,16 @@ impl LimitOptions {
     /// Has a write refused with [`Error::NoSpace`](crate::Error::NoSpace) if it would take the bucket past this size.
     pub fn quota(mut self, bytes: Option<u64>) -> Self {
         self.request.quota_bytes = Some(bytes.unwrap_or(0));
+        self
+    }
+
+    /// Has objects in plain copies turned to a parity layout once they have been neither stored nor played for a time.
+    pub fn parity_after(mut self, rule: Option<(Layout, Duration)>) -> Self {
+        let to_wire = |(layout, age): (Layout, Duration)| ColdRule {
+            after_ms: age.as_millis().try_into().unwrap_or(u64::MAX),
+            layout: Some(layout.to_wire()),
+        };
+        self.request.cold = Some(rule.map(to_wire).unwrap_or_default());
         self
     }
 

@@ -41,7 +41,7 @@ impl Bucket {
     }
 
     /// The layout that the bucket gives its cold objects, if it has such a rule.
-    pub(super) fn cold_layout(&self) -> Option<Layout> {
+    pub(crate) fn cold_layout(&self) -> Option<Layout> {
         let shape = Shape::try_from(self.limits().cold?.layout?).ok()?;
         Some(Layout::new(Policy { shape, copies: shape.fixed_copies()? }, false))
     }
@@ -95,6 +95,17 @@ pub(crate) fn set_limits(request: v1::SetLimitsRequest) -> Result<Change, Failur
     check_id("request", request.request_id)?;
     names::check_bucket(&request.bucket)?;
     Ok(Change::SetLimits(request))
+}
+
+/// Checks a rule against a cluster of so many disks, and fills in its defaults.
+pub(crate) fn checked_cold_rule(rule: v1::ColdRule, registered_disks: usize) -> Result<v1::ColdRule, Failure> {
+    if rule.after_ms == 0 {
+        return Ok(v1::ColdRule::default());
+    }
+    let asked = rule.layout.map_or(Ok(Shape::parity(0, 0)), Shape::try_from)?;
+    let shape = Policy::choose(asked, 0.0, registered_disks)?.shape;
+    require!(shape.group().is_some(), "cold objects can be turned only to parity, not to the layout {}", shape.name());
+    Ok(v1::ColdRule { layout: Some(shape.into()), ..rule })
 }
 
 pub(crate) fn set_rules(mut request: v1::SetLifecycleRequest) -> Result<Change, Failure> {

@@ -7,10 +7,13 @@ use super::{
     lifecycle::{Action, Expiry},
     queries,
     records::{Object, OldVersion},
-    tables::{HISTORY, METADATA, MULTIPARTS, OBJECTS, RECORDINGS, key_in, object_row},
+    tables::{HISTORY, METADATA, MULTIPARTS, OBJECTS, RECORDINGS, VERSIONS, key_in, object_row},
     versions,
 };
-use crate::consensus::kv::{KvError, View};
+use crate::{
+    consensus::kv::{KvError, View},
+    layout::Shape,
+};
 
 const PAGE_ROWS: usize = 512;
 
@@ -43,6 +46,7 @@ pub(crate) struct Survey {
     /// The tables that are left. The last is being read.
     tables: Vec<Table>,
     reads_tags: bool,
+    cold_copies: Option<f64>,
     start: Vec<u8>,
     /// The key of the last row of `HISTORY`, and the number of its old versions so far.
     counted: (String, u32),
@@ -51,7 +55,24 @@ pub(crate) struct Survey {
 impl Survey {
     pub(crate) fn new(bucket: &str, prefix: &str, tables: Vec<Table>, reads_tags: bool) -> Self {
         let (bucket, within) = (bucket.to_owned(), object_row(bucket, prefix));
-        Self { bucket, within, tables, reads_tags, start: Vec::new(), counted: Default::default() }
+        Self { bucket, within, tables, reads_tags, cold_copies: None, start: Vec::new(), counted: Default::default() }
+    }
+
+    /// Also lists the objects that could be turned to a parity which protects as so many copies do.
+    pub(crate) fn with_cold_copies(self, cold_copies: Option<f64>) -> Self {
+        Self { cold_copies, ..self }
+    }
+
+    /// A striped or chunked layout was chosen for speed, and more copies for safety, so such objects stay as they are.
+    fn cooling(&self, view: &dyn View, key: &str, object: &Object) -> Result<Option<Item>, KvError> {
+        let is_fit = |copies| object.layout.shape() == Shape::RANDOM && object.layout.copies <= copies;
+        if object.block_count < 2 || !self.cold_copies.is_some_and(is_fit) {
+            return Ok(None);
+        }
+        Ok(VERSIONS.get(view, object.version_id)?.map(|version| {
+            let since_unix_ms = version.used_unix_ms.max(object.modified_unix_ms);
+            Item::new(Action::TurnToParity, key.to_owned(), object.version_id, object.position, since_unix_ms)
+        }))
     }
 
     /// A survey of all a bucket's objects and old versions.
@@ -81,7 +102,9 @@ impl Survey {
             Some(Table::Objects) => {
                 for (key, object) in self.take_page(OBJECTS.scan(view, &within, &start))? {
                     if !object.is_recording {
+                        let cooling = self.cooling(view, &key, &object)?;
                         items.push(of_version(Action::Delete, key, &object, object.modified_unix_ms)?);
+                        items.extend(cooling);
                         continue;
                     }
                     // A recording that grows is never old as a whole, so each of its complete blobs expires by itself.

@@ -1,4 +1,5 @@
-//! The leader's deleting by rule: `--keep`, `--keep-for`, the trash, and S3's lifecycle rules.
+//! The leader's deleting by rule: `--keep`, `--keep-for`, the trash, and S3's lifecycle rules. Turning cold
+//! titles to parity goes the same way, by the plays that `recent_use` records.
 //!
 //! Each bucket has a `job`, which applies its `policy` by the `clock`. This file does the jobs' I/O. It gives each one
 //! small step in turn, so a large bucket holds up neither another bucket nor anybody's writes. A new leader only
@@ -9,6 +10,7 @@ mod job;
 mod oldest;
 mod policy;
 mod preview;
+mod recent_use;
 #[cfg(test)]
 mod tests;
 
@@ -19,6 +21,7 @@ use std::{
 
 use capstan_proto::{
     failure::Failure,
+    ids::BlobId,
     units::format_bytes,
     v1::{LimitsPreview, SetLimitsRequest, Versioning},
 };
@@ -31,6 +34,7 @@ use self::{
     job::{Job, Step},
     policy::Policy,
     preview::Preview,
+    recent_use::RecentUse,
 };
 use crate::{
     catalogue::{
@@ -58,6 +62,7 @@ const NEARLY_ALL: f64 = 0.9;
 pub(crate) struct Lifecycle {
     catalogue: ReplicatedCatalogue,
     clock: Mutex<Clock>,
+    recent_use: RecentUse,
     /// The buckets that are over their limit, and have nothing more that may be deleted.
     stuck: Mutex<Vec<String>>,
 }
@@ -66,7 +71,11 @@ impl Lifecycle {
     pub(crate) async fn load(catalogue: ReplicatedCatalogue) -> Result<Self, Failure> {
         describe_counter!(EXPIRED, "Objects, old versions, delete markers and uploads that were deleted by a rule.");
         let clock = Clock::resume(catalogue.read(|view| Ok(lifecycle::clock(view)?)).await?);
-        Ok(Self { catalogue, clock: Mutex::new(clock), stuck: Mutex::default() })
+        Ok(Self { catalogue, clock: Mutex::new(clock), recent_use: RecentUse::default(), stuck: Mutex::default() })
+    }
+
+    pub(crate) fn note_play(&self, version: BlobId) {
+        self.recent_use.note(version);
     }
 
     fn read_clock(&self) -> Clock {
@@ -95,6 +104,8 @@ impl Lifecycle {
             Ok((buckets, growth, queries::totals(view)?, lifecycle::clock(view)?))
         };
         let (buckets, (arriving, rates), totals, recorded_clock) = self.catalogue.read(read).await?;
+        let cold_ages = buckets.iter().filter_map(|(_, bucket)| Some(bucket.limits().cold?.after_ms));
+        log_failure(self.recent_use.record(&self.catalogue, cold_ages.min().unwrap_or(u64::MAX)).await);
         let mut former = std::mem::take(jobs);
         for (name, bucket) in &buckets {
             let job = match former.remove(name).filter(|job| job.is_for(bucket)) {

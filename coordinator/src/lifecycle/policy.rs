@@ -4,7 +4,7 @@
 
 use capstan_proto::v1::LifecycleRule;
 
-use super::clock::Clock;
+use super::{clock::Clock, recent_use::grain_ms};
 use crate::catalogue::{
     lifecycle::{Action, DAY_MS},
     records::Bucket,
@@ -59,6 +59,8 @@ impl Rule {
 pub(super) struct Policy {
     rules: Vec<Rule>,
     pub(super) keep_bytes: Option<u64>,
+    /// The copies that the parity for cold titles stands for.
+    cold_copies: Option<f64>,
 }
 
 impl Policy {
@@ -79,12 +81,15 @@ impl Policy {
         let (keep_for, keep_bytes) = (exactly(bucket.limits().keep_for_ms), bucket.limits().keep_bytes);
         add(&everything, Action::Delete, keep_for);
         add(&everything, Action::Trim, keep_for);
+        let cold_ms = bucket.limits().cold.map_or(0, |rule| rule.after_ms.saturating_add(grain_ms(rule.after_ms)));
+        add(&everything, Action::TurnToParity, exactly(cold_ms));
         if let Some(versioning) = bucket.versioning {
             let trash = exactly(versioning.trash_ms);
             add(&everything, Action::RemoveOldVersion, trash);
             add(&everything, Action::RemoveLoneMarker, (trash.is_some() || keep_bytes > 0).then_some(ANY_AGE));
         }
-        Self { rules, keep_bytes: (keep_bytes > 0).then_some(keep_bytes) }
+        let cold_copies = bucket.cold_layout().map(|layout| layout.copies);
+        Self { rules, keep_bytes: (keep_bytes > 0).then_some(keep_bytes), cold_copies }
     }
 
     /// The shortest time for which the rules keep anything, or `None` if nothing expires by age.
@@ -100,12 +105,13 @@ impl Policy {
         let tables = [
             (Table::Uploads, has(Action::AbortUpload)),
             (Table::History, is_sized || has(Action::RemoveOldVersion) || has(Action::RemoveLoneMarker)),
-            (Table::Objects, is_sized || has(Action::Delete)),
+            (Table::Objects, is_sized || has(Action::Delete) || has(Action::TurnToParity)),
         ];
         let tables = tables.into_iter().filter_map(|(table, is_needed)| is_needed.then_some(table)).collect();
         let prefixes = self.rules.iter().map(|rule| rule.filter.prefix.as_str()).chain(is_sized.then_some(""));
         let reads_tags = self.rules.iter().any(|rule| !rule.filter.tags.is_empty());
         Survey::new(bucket, prefixes.reduce(common_prefix).unwrap_or_default(), tables, reads_tags)
+            .with_cold_copies(self.cold_copies)
     }
 
     /// Returns the test of whether an item has expired by the clock's last reading.

@@ -265,3 +265,27 @@ fn a_command_spares_what_has_changed_since_the_leader_looked() {
     assert_eq!(rig.catalogue.run(Ok(Change::Expire(command))).unwrap_err().reason, Reason::Conflict);
     assert_eq!(rig.after(DAY_MS), "replaced");
 }
+
+#[test]
+fn only_titles_that_are_neither_stored_nor_played_lately_turn_to_parity() {
+    let mut rig = Rig::new();
+    let blocks = [block(1000, &[1, 2]), block(1000, &[1, 2])];
+    let [_, played] = ["cold", "played"].map(|key| rig.catalogue.put(key, &blocks));
+    rig.put("small", 1000);
+    let rule = lifecycle::checked_cold_rule(ColdRule { after_ms: 10 * DAY_MS, layout: None }, 6).unwrap();
+    rig.limit(SetLimitsRequest { cold: Some(rule), ..Default::default() });
+    let with_parity = |rig: &mut Rig, days| {
+        assert_eq!(rig.after(days * DAY_MS).split(' ').count(), 3, "nothing is deleted");
+        ["cold", "played", "small"].map(|key| {
+            let request = StatObjectRequest { bucket: BUCKET.into(), key: key.into() };
+            let object = queries::stat(&rig.catalogue.kv, request).unwrap().object.unwrap();
+            object.layout == rule.layout
+        })
+    };
+    assert_eq!(with_parity(&mut rig, 9), [false; 3]);
+    rig.catalogue.run(Ok(Change::NoteUse(lifecycle::NoteUse { version_ids: vec![played] }))).unwrap();
+    assert_eq!(with_parity(&mut rig, 3), [true, false, false]);
+    assert_eq!(with_parity(&mut rig, 6), [true, false, false]);
+    assert_eq!(with_parity(&mut rig, 3), [true, true, false]);
+    assert!(lifecycle::checked_cold_rule(rule, 5).unwrap_err().message.contains("needs 6 disks"));
+}

@@ -2,14 +2,17 @@
 
 use std::sync::Arc;
 
+use capstan_parity::GroupShape;
 use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId, DiskId},
+    v1::BlockRecord,
 };
 use rand::Rng;
 
 use super::Model;
 use crate::{
+    catalogue::groups::{Group, Member},
     layout::{Arrangement, Policy, Shape},
     placement::{self, Batch},
     playback::Footprint,
@@ -84,13 +87,16 @@ impl Model {
         Ok(title)
     }
 
-    /// A title with one block on each of these sets of disks.
+    /// A title with one block on each of these sets of disks. With parity it has a group on each, data first.
     pub fn store_on(&mut self, storage: Storage, sets: Vec<Vec<u32>>, now: f64) -> Result<Title, Failure> {
         let layout = self.layout(storage)?;
         let block_bytes = layout.stored_bytes(storage.block_bytes);
         let batch = Batch::new(layout, BlobId(0), sets.len() as u32, block_bytes);
         let block = |set: Vec<u32>| (block_bytes, set.into_iter().map(DiskId).collect());
-        let title = self.title(batch, sets.into_iter().map(block).collect(), now);
+        let title = match layout.shape.group() {
+            Some(shape) => self.grouped_title(batch, shape, &sets, now),
+            None => self.title(batch, sets.into_iter().map(block).collect(), now),
+        };
         self.publish(&title);
         Ok(title)
     }
@@ -146,6 +152,19 @@ impl Model {
 
     pub(super) fn layout(&self, storage: Storage) -> Result<Policy, Failure> {
         Policy::choose(storage.shape, storage.copies, self.fleet.active_disks())
+    }
+
+    fn grouped_title(&self, batch: Batch, shape: GroupShape, sets: &[Vec<u32>], now: f64) -> Title {
+        assert!(sets.iter().all(|set| set.len() == shape.width()), "a group has a disk for each member");
+        let record = |disk_id| BlockRecord { length: batch.block_bytes, checksum: 0, disk_ids: vec![disk_id] };
+        // Admission does not look at the members' names.
+        let member = |&disk_id: &u32| Member { id: batch.first, record: record(disk_id) };
+        let groups: Vec<_> =
+            sets.iter().map(|set| Group { shape, members: set.iter().map(member).collect() }).collect();
+        let data = sets.iter().flat_map(|set| &set[..shape.data as usize]);
+        let title = self.title(batch, data.map(|&disk_id| (batch.block_bytes, vec![DiskId(disk_id)])).collect(), now);
+        let arrangement = Arrangement::new(batch.policy.shape, title.blob, 0, 0);
+        Title { footprint: Arc::new(Footprint::with_groups([], &groups).arranged(arrangement)), ..title }
     }
 
     fn title(&self, batch: Batch, placed: Vec<(u32, Vec<DiskId>)>, now: f64) -> Title {

@@ -191,6 +191,15 @@ impl Copysets {
         drawn.entry((title, width)).or_insert_with(|| Arc::new(draw(title, &self.disks, width))).clone()
     }
 
+    /// The disks for the nth parity group of a title, or none if any will do.
+    pub(crate) fn for_group(&self, title: BlobId, ordinal: u64, width: usize) -> Vec<Candidate> {
+        // A group's parity moves round its disks from one group to the next. Skipping a set whenever the two turns
+        // have come round together keeps any set from having its parity on the same disks every time.
+        let count = self.of(title, width).len().max(1);
+        let period = (1..=width).map(|laps| laps * count).find(|groups| groups % width == 0).unwrap_or(count);
+        self.for_block(title, ordinal + ordinal / period as u64, width)
+    }
+
     /// The disks for the nth block of a title, or none if any will do.
     pub(crate) fn for_block(&self, title: BlobId, ordinal: u64, copies: usize) -> Vec<Candidate> {
         let sets = self.of(title, copies);

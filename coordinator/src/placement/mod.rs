@@ -116,9 +116,13 @@ pub(crate) fn place(
         // A block with one copy is lost with any disk, so those are only spread evenly.
         let singles: Vec<_> = further.iter().copied().filter(|&count| count == 1 && have.is_empty()).collect();
         let mut singles = sampling::place_each(&candidates, &[], &singles, rng).into_iter();
+        let homes = |block, count| match batch.policy.shape.group() {
+            Some(shape) => batch.title.homes_in_group(&copysets, block, count, shape),
+            None => batch.title.homes(&copysets, block, count),
+        };
         let place_one = |(block, count): (BlockId, usize)| match count {
             1 if have.is_empty() => singles.next().unwrap_or_default(),
-            _ => writable.complete(batch.title, (&batch.title.homes(&copysets, block, count), &have), count, rng),
+            _ => writable.complete(batch.title, (&homes(block, count), &have), count, rng),
         };
         return Ok(batch.block_ids().zip(further).map(place_one).collect());
     }

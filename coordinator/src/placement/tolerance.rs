@@ -14,9 +14,28 @@ pub(crate) struct Weakest {
 impl Weakest {
     /// Takes in a block whose readable copies are on these disks.
     pub(crate) fn add_copies(&mut self, disks: impl Iterator<Item = Candidate> + Clone) {
+        self.add(|unit| distinct(disks.clone(), unit));
+    }
+
+    /// Takes in a block that has copies of its own, and can also be computed from any `needed` members of its group.
+    /// `members` has one disk for each member that can be read, so further copies of the others are not counted on.
+    pub(crate) fn add_grouped(
+        &mut self,
+        own: impl Iterator<Item = Candidate> + Clone,
+        members: &[Candidate],
+        needed: usize,
+    ) {
         self.add(|unit| {
-            let is_first = |&(at, disk): &(usize, Candidate)| disks.clone().take(at).all(|it| unit(&it) != unit(&disk));
-            disks.clone().enumerate().filter(is_first).count()
+            let mut units: Vec<_> = members.iter().map(unit).collect();
+            units.sort_unstable();
+            let mut sizes: Vec<_> = units.chunk_by(|a, b| a == b).map(<[_]>::len).collect();
+            sizes.sort_unstable();
+            // The worst losses are of the units with the most members.
+            let (mut left, mut fatal) = (members.len(), 0);
+            while let Some(size) = sizes.pop().filter(|_| left >= needed) {
+                (left, fatal) = (left - size, fatal + 1);
+            }
+            fatal.max(distinct(own.clone(), unit))
         });
     }
 
@@ -42,3 +61,8 @@ impl Weakest {
 }
 
 type Unit = fn(&Candidate) -> u64;
+
+fn distinct(disks: impl Iterator<Item = Candidate> + Clone, unit: Unit) -> usize {
+    let is_first = |&(at, disk): &(usize, Candidate)| disks.clone().take(at).all(|it| unit(&it) != unit(&disk));
+    disks.clone().enumerate().filter(is_first).count()
+}

@@ -1,11 +1,12 @@
 //! Places the blocks of an upload on its title's copysets.
 
+use capstan_parity::GroupShape;
 use capstan_proto::ids::{BlobId, BlockId, DiskId};
 use rand::{Rng, seq::SliceRandom};
 
 use super::{
     candidate::Candidate,
-    copysets::{Copysets, chance, mixed, substitute},
+    copysets::{Copysets, chance, crowding, mixed, substitute},
 };
 
 /// The title that a blob belongs to.
@@ -30,6 +31,26 @@ impl Title {
     /// The disks on which a block's copies belong, or none if any will do.
     pub(crate) fn homes(self, copysets: &Copysets, block: BlockId, copies: usize) -> Vec<Candidate> {
         copysets.for_block(self.id, self.first_ordinal + u64::from(block.index), copies)
+    }
+
+    /// Like `homes`, for a block that is to join a parity group. Its copies lie within the group's set, so that one of
+    /// them can usually stay where it is.
+    pub(super) fn homes_in_group(
+        self,
+        copysets: &Copysets,
+        block: BlockId,
+        copies: usize,
+        shape: GroupShape,
+    ) -> Vec<Candidate> {
+        let (position, data) = (self.first_ordinal + u64::from(block.index), u64::from(shape.data));
+        let (mut set, mut homes) = (copysets.for_group(self.id, position / data, shape.width()), Vec::new());
+        let start = (position % data) as usize * set.len() / data as usize;
+        set.rotate_left(start);
+        for _ in 0..copies {
+            let least_crowded = (0..set.len()).min_by_key(|&at| crowding(&set[at], &homes));
+            homes.extend(least_crowded.map(|at| set.remove(at)));
+        }
+        if homes.len() == copies { homes } else { self.homes(copysets, block, copies) }
     }
 }
 

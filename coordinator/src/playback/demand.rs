@@ -253,7 +253,7 @@ fn divide<'a>(flows: &mut Flows<'a>, lost: Option<NodeId>, servers: &[Server<'a>
 
 /// The flows once the router has levelled the disks, if the title is one for which that matters.
 fn levelled<'a>(title: &Footprint, flows: &Flows<'a>, up: &BTreeMap<DiskId, Server<'a>>) -> Option<Flows<'a>> {
-    if title.arrangement.shape != Shape::RANDOM {
+    if title.arrangement.shape != Shape::RANDOM || !title.groups.is_empty() {
         return None;
     }
     let reader =

@@ -25,8 +25,12 @@ impl Lifecycles for Services {
     }
 
     async fn set_limits(&self, request: Request<SetLimitsRequest>) -> Answer<SetLimitsResponse> {
-        self.leader.term().await?.releases.check_new_formats("limiting a bucket").await?;
-        self.catalogue.change(lifecycle::set_limits(request.into_inner())?).await?;
+        let (term, request) = (self.leader.term().await?, request.into_inner());
+        term.releases.check_new_formats("limiting a bucket").await?;
+        term.fleet.await_warm_up().await;
+        let disks = term.fleet.read().active_disks();
+        let cold = request.cold.map(|rule| lifecycle::checked_cold_rule(rule, disks)).transpose()?;
+        self.catalogue.change(lifecycle::set_limits(SetLimitsRequest { cold, ..request })?).await?;
         answer(SetLimitsResponse {})
     }
 

@@ -38,7 +38,7 @@ impl Playback for Services {
         }
         let scoped = Lease { id: scoped_id(&caller, wanted.id), ..wanted };
         let granted = term.streams.admit(&session, &scoped, wait_in_line).await?;
-        term.plays.lock().note(version);
+        term.note_play(version);
         answer(AdmitResponse { lease: Some(Lease { id: wanted.id, ..granted }) })
     }
 

@@ -4,12 +4,15 @@ use std::time::Instant;
 
 use capstan_proto::{
     failure::Failure,
-    ids::{BlobId, DiskId},
+    ids::{BlobId, BlockId, DiskId},
     v1::Tolerance,
 };
 
 use crate::{
-    catalogue::queries,
+    catalogue::{
+        groups,
+        queries::{self, MapPage},
+    },
     consensus::kv::View,
     fleet::Fleet,
     placement::{Candidate, tolerance::Weakest},
@@ -31,11 +34,26 @@ pub(super) async fn of_version(
     loop {
         let read = move |view: &dyn View| {
             let version = queries::version(view, id)?;
-            Ok(queries::pages(view, &version, position).take(STEP_PAGES).collect::<Result<Vec<_>, _>>()?)
+            let with_groups = |found: MapPage| {
+                let first = BlockId { blob: found.blob, index: found.first_index };
+                Ok((groups::of_page(view, first, &found.page)?, found))
+            };
+            let pages = queries::pages(view, &version, position).take(STEP_PAGES);
+            Ok(pages.map(|found| found.and_then(with_groups)).collect::<Result<Vec<_>, _>>()?)
         };
         let pages = catalogue.query(read).await?;
-        for found in &pages {
-            found.page.blocks().for_each(|block| weakest.add_copies(block.disk_ids.iter().filter_map(readable)));
+        for (groups, found) in &pages {
+            for (block, index) in found.page.blocks().zip(found.first_index..) {
+                let own = block.disk_ids.iter().filter_map(readable);
+                match groups.iter().find(|group| group.member(BlockId { blob: found.blob, index }).is_some()) {
+                    Some(group) => {
+                        let members =
+                            group.members.iter().filter_map(|it| it.record.disk_ids.iter().find_map(readable));
+                        weakest.add_grouped(own, &members.collect::<Vec<_>>(), group.data_blocks());
+                    }
+                    None => weakest.add_copies(own),
+                }
+            }
             position = found.position + found.page.block_count();
         }
         if pages.len() < STEP_PAGES {

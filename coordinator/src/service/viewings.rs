@@ -29,7 +29,7 @@ impl Viewings for Services {
         let term = self.leader.term().await?;
         let reply = term.streams.admit_viewer(&session, &wanted, &arrival, wait_in_line).await?;
         if reply.lease.is_some() && arrival.playlist.is_none() {
-            term.plays.lock().note(BlobId(wanted.version_id));
+            term.note_play(BlobId(wanted.version_id));
         }
         answer(reply)
     }

@@ -41,8 +41,11 @@ impl Design {
         // Matching gains by the choice between copies, so it needs more than one.
         let useful_copies = if shape.is_matched() { DEFAULT_COPIES } else { 1 };
         let copies = question.choices.copies.unwrap_or(useful_copies.max(question.failures + 1));
+        let copies = shape.group().map_or(copies, |group| group.parity + 1);
+        let complaint = "parity K+M survives at most M failures; ask for more parity or fewer failures";
+        PlanError::ensure(copies > question.failures, complaint)?;
         let (profile, disk_bytes) = (question.drives[drive].profile(), question.drives[drive].capacity_bytes());
-        let stream = Stream::of(profile.kind(), shape, block_bytes, question.rate)?;
+        let stream = Stream::of(profile.kind(), shape, block_bytes, question.rate, question.failures)?;
         let opening_bytes = question.rate.bytes_per_second() * PREROLL.as_secs_f64();
         let opening_reads = (opening_bytes / f64::from(shape.width()) / f64::from(stream.read_bytes)).ceil();
         // A start goes next, after the read that the disk has begun.
@@ -65,7 +68,7 @@ impl Design {
     }
 
     pub(super) fn space_bytes(&self, hardware: Hardware) -> f64 {
-        self.disk_bytes * f64::from(hardware.disks()) / f64::from(self.copies)
+        self.disk_bytes * f64::from(hardware.disks()) / self.shape.room(self.copies.into())
     }
 
     /// The time to read and send a title's opening, plus the longest wait for a time slot if the title is striped.

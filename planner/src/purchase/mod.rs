@@ -3,7 +3,7 @@
 //! A `design` is a drive, a layout and a block size. `stream` asks the cluster's admission what one viewer of a design
 //! needs, and `storage` asks how many viewers some nodes admit. `equipment` adds memory, gateways and coordinators, and
 //! prices the whole. `search` finds the cheapest hardware, `nearest` explains why there is none, and `plan` assembles
-//! the answer. `growth` starts from a running cluster instead.
+//! the answer. `growth` starts from a running cluster instead, and `protection` weighs parity against copies.
 
 mod curves;
 mod design;
@@ -13,6 +13,7 @@ mod hardware;
 mod nearest;
 mod plan;
 mod planner;
+mod protection;
 mod question;
 mod search;
 mod storage;

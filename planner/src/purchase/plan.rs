@@ -77,9 +77,7 @@ impl Planner {
         let complaint = format!("a plan has at most {MAX_NODES} nodes and as many gateways");
         PlanError::ensure(nodes.max(gateway_machines) <= MAX_NODES, complaint)?;
         workstation.check_bays(node_disks)?;
-        let copies = design.copies;
-        let complaint = format!("{copies} copies need {copies} nodes; add nodes, or ask for fewer failures or copies");
-        PlanError::ensure(nodes >= copies, complaint)?;
+        design.check_spread(hardware, *failures)?;
         PlanError::ensure(hardware.gateways() > *failures, "there must be more gateways than failures")?;
         let complaint =
             format!("a stripe of {} disks is wider than the {} there are", design.width(), hardware.disks());

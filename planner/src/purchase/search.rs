@@ -70,7 +70,7 @@ impl Planner {
 
     /// Whether the library's copies and their indexes fit.
     pub(super) fn holds(&self, design: &Design, hardware: Hardware) -> bool {
-        hardware.nodes >= design.copies
+        design.is_spread_by(hardware, self.question.failures)
             && self.fill(design, hardware) <= MOST_FULL
             && self.node_bytes(design, hardware) <= self.question.workstation.memory_bytes
     }

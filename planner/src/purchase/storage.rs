@@ -8,7 +8,7 @@ use capstan_proto::{failure::Failure, units::BitRate, v1::Scheduler};
 use capstan_scheduler::CostModel;
 use rand::{SeedableRng, rngs::StdRng};
 
-use super::{Hardware, Limit, Planner, design::Design};
+use super::{Hardware, Limit, Planner, design::Design, protection::even_groups};
 use crate::PlanError;
 
 /// A cluster with more disks, or more sets of disks that share a block, is scaled up from a part of it. That keeps a
@@ -70,7 +70,7 @@ impl Planner {
 }
 
 fn part_nodes(design: &Design, node_disks: u32) -> u32 {
-    let least = design.copies + 2;
+    let least = design.shape.group().map_or(design.copies, |group| group.width() as u32) + 2;
     let groups = |nodes: u32| (0..design.copies).map(|n| f64::from(nodes - n) / f64::from(n + 1)).product::<f64>();
     let is_small = |&nodes: &u32| groups(nodes) * f64::from(node_disks) <= PART_SETS;
     let nodes = (least..=PART_DISKS / node_disks).take_while(is_small).last().unwrap_or(least);
@@ -79,6 +79,9 @@ fn part_nodes(design: &Design, node_disks: u32) -> u32 {
 
 /// Stores one title whose blocks are spread as those of a whole library would be.
 fn store_library(model: &mut Model, design: &Design, hardware: Hardware) -> Result<Title, Failure> {
+    if let Some(group) = design.shape.group() {
+        return model.store_on(design.storage(), even_groups(hardware, group.width() as u32), 0.0);
+    }
     if !design.shape.is_pinned() {
         return model.store_on(design.storage(), even_spread(hardware, design.copies), 0.0);
     }

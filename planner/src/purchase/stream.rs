@@ -33,9 +33,18 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    pub(super) fn of(kind: DiskKind, shape: Shape, block_bytes: u32, rate: BitRate) -> Result<Self, PlanError> {
+    pub(super) fn of(
+        kind: DiskKind,
+        shape: Shape,
+        block_bytes: u32,
+        rate: BitRate,
+        failures: u32,
+    ) -> Result<Self, PlanError> {
         let gateway = Outlet { memory_bytes: AMPLE_BYTES, ..Default::default() };
-        let (mut model, title) = model_with_gateway(gateway, kind, Storage { shape, copies: 1.0, block_bytes }, rate)?;
+        let storage = Storage { shape, copies: shape.group().and(shape.fixed_copies()).unwrap_or(1.0), block_bytes };
+        // With headroom, a stream of a parity title has the memory to decode a group.
+        let headroom = if failures > 0 { Headroom::Node } else { Headroom::None };
+        let (mut model, title) = model_with_gateway(gateway, kind, (storage, headroom), rate)?;
         let streams = model.status(&title, rate, 0.0).room;
         let lease = model.admit(1, &title, rate, 0.0)?;
         Ok(Self {
@@ -51,7 +60,7 @@ impl Stream {
 pub(super) fn link_viewers(link: BitRate, rate: BitRate) -> Result<u32, PlanError> {
     let gateway = Outlet { link_bits_per_second: link.bits_per_second(), ..Default::default() };
     let storage = Storage { shape: Shape::RANDOM, copies: 1.0, block_bytes: DEFAULT_BLOCK_BYTES };
-    let (mut model, title) = model_with_gateway(gateway, DiskKind::SolidState, storage, rate)?;
+    let (mut model, title) = model_with_gateway(gateway, DiskKind::SolidState, (storage, Headroom::None), rate)?;
     Ok(model.status(&title, rate, 0.0).room)
 }
 
@@ -59,17 +68,18 @@ pub(super) fn link_viewers(link: BitRate, rate: BitRate) -> Result<u32, PlanErro
 fn model_with_gateway(
     gateway: Outlet,
     kind: DiskKind,
-    storage: Storage,
+    (storage, headroom): (Storage, Headroom),
     rate: BitRate,
 ) -> Result<(Model, Title), PlanError> {
     let speed = rate.bytes_per_second() * UNLIMITED_STREAMS;
     let mut profile = DiskProfile { read_bytes_per_second: speed, write_bytes_per_second: speed, ..Default::default() };
     profile.set_kind(kind);
-    let disks = storage.shape.width().saturating_mul(2).min(MAX_NODE_DISKS as u32);
+    let group_disks = storage.shape.group().map_or(1, |group| group.width() as u32);
+    let disks = storage.shape.width().saturating_mul(2).min(MAX_NODE_DISKS as u32).max(group_disks);
     let scheduler = Scheduler::DeadlineScan;
-    let mut model = Model::new(Headroom::None, DEFAULT_CUSHION_SLOTS);
+    let mut model = Model::new(headroom, DEFAULT_CUSHION_SLOTS);
     model.add_node(&Machine { disks, disk_bytes: AMPLE_BYTES, profile, scheduler, link_bits_per_second: 0 }, 0.0);
     model.add_gateway(Outlet { url: "gateway".to_owned(), ..gateway }, 0.0);
-    let title = model.store_on(storage, vec![vec![1]], 0.0)?;
+    let title = model.store_on(storage, vec![(1..=group_disks).collect()], 0.0)?;
     Ok((model, title))
 }

@@ -2,10 +2,12 @@
 //! growing.
 
 mod growth;
+mod protection;
 mod report;
 mod setup;
 
 use anyhow::{Result, ensure};
+use capstan_client::Layout;
 use capstan_planner::{
     Drive,
     purchase::{Addition, Choices, Hardware, Planner, Question, Shape, Workstation},
@@ -21,7 +23,7 @@ use super::{
     report::{Output, explain, with_progress},
     values,
 };
-use crate::{cluster::Locator, exit::Stop, values::block_bytes};
+use crate::{cluster::Locator, exit::Stop, layout, values::block_bytes};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -39,7 +41,7 @@ const STORAGE: &str = "How titles are stored";
 #[derive(Args)]
 #[command(after_help = EXAMPLES, allow_negative_numbers = true)]
 #[command(group = ArgGroup::new("growth").multiple(true).conflicts_with_all(
-    ["viewers", "nodes", "library", "failures", "startup", "layout", "width", "copies"]
+    ["viewers", "nodes", "library", "failures", "startup", "layout", "width", "copies", "parity"]
 ))]
 #[command(group = ArgGroup::new("new_nodes"))]
 pub(crate) struct PurchaseArgs {
@@ -116,6 +118,10 @@ pub(crate) struct PurchaseArgs {
     /// Whole copies of each block [default: one more than the failures]
     #[arg(long, value_name = "N", value_parser = values::count, help_heading = STORAGE)]
     copies: Option<u32>,
+    /// Groups of K blocks with M parity blocks, in place of copies
+    #[arg(long, value_name = "K+M", value_parser = layout::parity, conflicts_with_all = ["layout", "width", "copies"])]
+    #[arg(help_heading = STORAGE)]
+    parity: Option<Layout>,
 
     #[command(flatten)]
     output: Output,
@@ -132,14 +138,14 @@ pub(super) async fn run(args: PurchaseArgs, cluster: &Locator) -> Result<()> {
         let planner = args.planner(args.drives(defaults, cluster).await?)?;
         let plans = with_progress(|progress| planner.buy(viewers, progress))?;
         args.output.draw(|| Ok(vec![with_progress(|progress| planner.cost_chart(viewers, progress))?]))?;
-        report::print(args.output.format, &planner.question, Some(viewers), &plans)
+        report::print(args.output.format, &planner, Some(viewers), &plans)
     } else if let Some(nodes) = args.nodes {
         let planner = args.planner(vec![args.one_drive("hdd", cluster).await?])?;
         let (node_disks, gateway_machines) = (args.disks.unwrap_or(1), args.gateways.unwrap_or(0));
         let hardware = Hardware { nodes, node_disks, gateway_machines };
         let plan = planner.forecast(hardware).map_err(explain)?;
         args.output.draw(|| Ok(vec![planner.viewers_chart(hardware)]))?;
-        report::print(args.output.format, &planner.question, None, &[plan])
+        report::print(args.output.format, &planner, None, &[plan])
     } else if args.add_disks.is_some() || args.add_nodes.is_some() {
         let addition = Addition {
             disks: args.add_disks.unwrap_or(0),
@@ -191,6 +197,9 @@ impl PurchaseArgs {
             (name, None) => shapes.retain(|shape| name.is_none_or(|name| shape.name() == name)),
             (Some("striped") | None, Some(width)) => shapes = vec![Shape::striped(width)],
             (_, Some(_)) => return Err(Stop::usage("--width is only for --layout striped")),
+        }
+        if let Some(Layout::Parity { data, parity }) = self.parity {
+            shapes = vec![Shape::parity(data, parity)];
         }
         let block_sizes = match (self.block_size, self.viewers, shapes[0].stripe_width()) {
             (Some(bytes), ..) => vec![bytes],

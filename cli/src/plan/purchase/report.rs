@@ -1,22 +1,27 @@
 //! The report of what to buy, or of what given hardware carries, as text and as JSON.
 
 use anyhow::Result;
-use capstan_planner::purchase::{Hardware, Limit, Plan, Question, Shape};
+use capstan_planner::purchase::{Hardware, Limit, Plan, Planner, Question, Shape};
 use serde_json::{Value, json};
 
-use super::setup::{self, exact_size, machines_with};
+use super::{
+    protection,
+    setup::{self, exact_size, machines_with},
+};
 use crate::{
     output::{Format, counted, headed_table, or_absent, table},
     plan::report::{figure, size, time},
 };
 
 /// Prints the plans, of which the first is the one to buy. `viewers` is the number that was asked for, if any was.
-pub(super) fn print(format: Format, question: &Question, viewers: Option<u32>, plans: &[Plan]) -> Result<()> {
+pub(super) fn print(format: Format, planner: &Planner, viewers: Option<u32>, plans: &[Plan]) -> Result<()> {
+    let (question, protections) = (&planner.question, planner.protections(&plans[0], viewers));
     let (steps, notes) = (setup::of_plan(&plans[0], question.failures), notes(question, &plans[0]));
     let mut json = to_json(&plans[0]);
     json["failures"] = question.failures.into();
     json["bits_per_second"] = question.rate.bits_per_second().into();
     json["runners_up"] = plans[1..].iter().map(to_json).collect();
+    json["protections"] = protections.iter().map(to_json).collect();
     json["setup"] = setup::to_json(&steps);
     json["notes"] = notes.clone().into();
 
@@ -26,6 +31,7 @@ pub(super) fn print(format: Format, question: &Question, viewers: Option<u32>, p
             ["", "COST", "DRIVE", "MACHINES", "DISKS", "LAYOUT", "BLOCK", "START-UP", "FULL", "VIEWERS", "LIMITED BY"];
         sections.push(headed_table(headings, plans.iter().zip(1..).map(|(plan, place)| row(plan, place))));
     }
+    sections.push(protection::to_text(&protections));
     sections.extend([setup::to_text(&steps), notes.iter().map(|note| format!("note: {note}")).collect()]);
     sections.retain(|section| !section.is_empty());
     format.print(json, sections.join(&String::new()))
@@ -60,7 +66,10 @@ fn facts(plan: &Plan) -> Vec<String> {
         0 => "the same machines".to_owned(),
         count => format!("those and on {}", machines_with(count, equipment.coordinator_memory_bytes)),
     };
-    let copies = if plan.copies == 1 { "1 copy".to_owned() } else { format!("{} copies", plan.copies) };
+    let stored = match plan.shape.group() {
+        Some(_) => protection::name(plan),
+        None => format!("{}, {}", layout(plan.shape), protection::name(plan)),
+    };
     let parts = format!("machines {}, memory {}", figure(equipment.machines_cost), figure(equipment.memory_cost));
     let cost = match (equipment.cost(), equipment.disks_cost) {
         (Some(all), Some(disks)) => format!("{} ({parts}, disks {})", figure(all), figure(disks)),
@@ -70,7 +79,7 @@ fn facts(plan: &Plan) -> Vec<String> {
         ("nodes", format!("{nodes} and {disks}{each}")),
         ("gateways", gateways),
         ("coordinators", format!("{}, on {coordinator_hosts}", equipment.coordinators)),
-        ("layout", format!("{}, {copies}, blocks of {}", layout(plan.shape), exact_size(plan.block_bytes.into()))),
+        ("layout", format!("{stored}, blocks of {}", exact_size(plan.block_bytes.into()))),
         ("viewers", format!("{}, limited by {}", plan.viewers, limit(plan.limit).1)),
         ("start-up", format!("about {}", startup(plan))),
         ("space", format!("{} of titles, {} full", size(plan.space_bytes), percent(plan.fill))),
@@ -116,7 +125,7 @@ fn notes(question: &Question, plan: &Plan) -> Vec<String> {
 fn to_json(plan: &Plan) -> Value {
     let Plan { hardware, equipment, .. } = plan;
     let Hardware { nodes, node_disks, gateway_machines } = *hardware;
-    json!({
+    let json = json!({
         "viewers": plan.viewers,
         "limited_by": limit(plan.limit).0,
         "startup_s": plan.startup_seconds,
@@ -139,7 +148,8 @@ fn to_json(plan: &Plan) -> Value {
         "fill": plan.fill,
         "cost": equipment.cost(),
         "costs": { "machines": equipment.machines_cost, "memory": equipment.memory_cost, "disks": equipment.disks_cost },
-    })
+    });
+    protection::describe(plan, json)
 }
 
 fn machines(plan: &Plan) -> u32 {

@@ -36,7 +36,10 @@ pub(super) fn of_plan(plan: &Plan, failures: u32) -> Vec<Step> {
     let first_gateway = if hardware.shares_machines() { 0 } else { hardware.nodes };
     let width = plan.shape.stripe_width().map(|width| format!(" --width {width}")).unwrap_or_default();
     let (layout, block_size) = (plan.shape.name(), exact_size(plan.block_bytes.into()));
-    let storage = format!("--layout {layout}{width} --copies {} --block-size {block_size}", plan.copies);
+    let storage = match plan.shape.group() {
+        Some(group) => format!("--parity {group} --block-size {block_size}"),
+        None => format!("--layout {layout}{width} --copies {} --block-size {block_size}", plan.copies),
+    };
     let mut steps = vec![
         Step::on("Found the cluster, which writes /var/lib/capstan/cluster.toml.", hosts(0, 1), |host| {
             coordinator(host, "--init")

@@ -267,8 +267,8 @@ impl State {
     }
 
     /// The disks that a title's group should use if they allow the best spread.
-    fn preferred_group_disks(&self, _title: BlobId, _ordinal: u32, _width: usize) -> Vec<DiskId> {
-        Vec::new()
+    fn preferred_group_disks(&self, title: BlobId, ordinal: u32, width: usize) -> Vec<DiskId> {
+        self.inventory.copysets.for_group(title, ordinal.into(), width).iter().map(|it| it.disk).collect()
     }
 
     /// Chooses a disk for each member of a new group. Returns `None` if the group would be less safe than the cluster

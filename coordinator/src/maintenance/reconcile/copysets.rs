@@ -2,7 +2,7 @@
 //! choices that `choose` and `balance` make for its blocks.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, hash_map},
     time::{Duration, Instant},
 };
 
@@ -19,7 +19,7 @@ use super::{
     state::State,
 };
 use crate::{
-    catalogue::{queries, records::Version},
+    catalogue::{groups, queries, records::Version},
     consensus::kv::{KvError, View},
     placement::{Candidate, LEAST_DISKS, Offer, SetsInUse, Strictness},
 };
@@ -66,7 +66,7 @@ impl TitleCache {
 
     fn read(&mut self, view: &dyn View, blob: BlobId, inventory: &Inventory) -> Result<Option<BlobId>, KvError> {
         let Some(title) = queries::title_of(view, blob)? else { return Ok(None) };
-        if let std::collections::hash_map::Entry::Vacant(place) = self.titles.entry(title) {
+        if let hash_map::Entry::Vacant(place) = self.titles.entry(title) {
             let version = match queries::open_upload(view, title)? {
                 Some(upload) => queries::recorded(title, &upload),
                 None => queries::current_version(view, title)?.unwrap_or_default(),
@@ -80,15 +80,17 @@ impl TitleCache {
         self.last.filter(|&(last, _)| last == blob).map(|(_, title)| title)
     }
 
+    /// `None` if the block is placed alone. So is a lone copy, and a grouped block while it has further copies.
     fn sets_of(&self, entry: Entry, health: &BlockHealth) -> Option<&Mutex<SetsInUse>> {
-        self.titles
-            .get(&self.title_of(entry.id.blob)?)?
-            .as_ref()
-            .filter(|_| health.wanted > 1 && health.homes.is_empty())
+        let is_in_a_set = match health.group {
+            Some(_) => health.wanted == 1 && health.need != Need::Trimming,
+            None => health.wanted > 1,
+        };
+        self.titles.get(&self.title_of(entry.id.blob)?)?.as_ref().filter(|_| is_in_a_set && health.homes.is_empty())
     }
 }
 
-/// The disks of evenly spaced blocks of a version, each with the bytes that it stands for.
+/// The disks of evenly spaced blocks or parity groups of a version, each with the bytes that it stands for.
 fn sample(view: &dyn View, version: &Version, inventory: &Inventory) -> Result<Vec<(f64, Vec<Candidate>)>, KvError> {
     let pages = version.parts.iter().flat_map(|part| {
         (0..part.block_count).step_by(PAGE_BLOCKS as usize).map(|index| BlockId { blob: BlobId(part.blob_id), index })
@@ -98,8 +100,18 @@ fn sample(view: &dyn View, version: &Version, inventory: &Inventory) -> Result<V
     let member = |&id: &u32| Some(inventory.disk(DiskId(id)).filter(|disk| disk.is_member())?.candidate);
     let mut blocks = Vec::new();
     for first in pages.step_by(step) {
-        for block in queries::page(view, first)?.unwrap_or_default().blocks() {
-            blocks.push((f64::from(block.length) * step as f64, block.disk_ids.iter().filter_map(member).collect()));
+        let page = queries::page(view, first)?.unwrap_or_default();
+        let groups = groups::of_page(view, first, &page)?;
+        for (block, index) in page.blocks().zip(first.index..) {
+            let id = BlockId { index, ..first };
+            let set = match groups.iter().find(|group| group.member(id).is_some()) {
+                None => block.disk_ids.iter().filter_map(member).collect(),
+                Some(group) if group.members[0].id != id => continue,
+                Some(group) => {
+                    group.members.iter().filter_map(|it| it.record.disk_ids.iter().find_map(member)).collect()
+                }
+            };
+            blocks.push((f64::from(block.length) * step as f64, set));
         }
     }
     Ok(blocks)
@@ -111,9 +123,11 @@ impl State {
         Offer { disk: disk.candidate, share, lacking_bytes: -self.space.excess_bytes(disk) }
     }
 
-    /// The disks in the block's set, other than those that it is leaving.
+    /// The disks in the block's set, other than those that it is leaving. A member of a parity group is in the group's.
     fn set_of<'a>(&self, health: &BlockHealth<'a>, vacated: &[DiskId]) -> Vec<&'a Disk> {
-        health.staying.iter().chain(&health.awaited).copied().filter(|disk| !vacated.contains(&disk.id)).collect()
+        let others = health.group.iter().flat_map(|group| &group.others).filter_map(|other| other.disk);
+        let own = health.staying.iter().chain(&health.awaited).copied().filter(|disk| !vacated.contains(&disk.id));
+        own.chain(others.filter(|disk| disk.is_member())).collect()
     }
 
     /// Narrows a job's choices to those that the rest of the block's copyset makes. Returns false if the job is to

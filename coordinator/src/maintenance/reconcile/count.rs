@@ -106,8 +106,21 @@ impl BlockCounts {
             // The switch only records that the move is over, so it waits until the old copies are gone too.
             self.restriping.count(entry, usize::from(health.need != Need::Nothing), state, now);
         }
-        self.weakest.add_copies(health.staying.iter().chain(&health.leaving).map(|disk| disk.candidate));
+        self.count_tolerance(entry, &health);
         self.restriping.is_trimming |= health.need == Need::Trimming;
+    }
+
+    fn count_tolerance(&mut self, entry: Entry, health: &BlockHealth) {
+        let own = health.staying.iter().chain(&health.leaving).map(|disk| disk.candidate);
+        match entry.group.zip(health.group.as_ref()) {
+            Some(_) if is_parity(entry.id) => {}
+            Some((group, members)) => {
+                let others = members.others.iter().filter_map(|other| Some(other.sound.first()?.candidate));
+                let members: Vec<_> = own.clone().take(1).chain(others).collect();
+                self.weakest.add_grouped(own, &members, group.data_blocks());
+            }
+            None => self.weakest.add_copies(own),
+        }
     }
 
     fn count_need(&mut self, entry: Entry, health: &BlockHealth, state: &State, now: Instant) {

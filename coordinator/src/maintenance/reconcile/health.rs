@@ -108,9 +108,9 @@ impl<'a> BlockHealth<'a> {
         let homes = homes.filter(|_| !entry.is_open && !is_parity(entry.id)).unwrap_or_default();
         let is_restriping = !homes.is_empty() && entry.layout.ring != inventory.ring.fingerprint;
         let homes = match entry.layout.copyset_seed {
- 0 => homes,
- _ => new_copyset(entry, wanted, inventory),
- };
+            0 => homes,
+            _ => new_copyset(entry, wanted, inventory),
+        };
         // A new shape may give the fractional copies to other blocks. Making those is a move and not a repair.
         let is_new_shape = is_restriping && entry.layout.ring == 0;
         let required =
