@@ -9,6 +9,7 @@ from pathlib import Path
 
 from abandoned import abandoned
 from catalogue import SHARED_CLUSTER
+from copysets import copysets
 from crowd import BROKEN_PROMISES, MISSED_TARGETS
 from expiry import expiry
 from faults import faults
@@ -46,6 +47,7 @@ ON_BENCHMARKS_PAGE = (
     faults,
     growth,
     upheaval,
+    copysets,
     waits,
     listing,
     old_versions,
@@ -65,6 +67,7 @@ PARTS = {
 }
 VARIABLES = """variables:
   BENCH_CAPSTAN  the binary to measure, in place of a new release build
+  BENCH_BEFORE   a binary from before copysets, for that part to compare with
   BENCH_TONIC    the same for the example bare_tonic
   BENCH_FILES    the number of files in resync and expiry, in place of 100,000
   BENCH_VERSIONS the number of old versions in old_versions, in place of 1,000,000"""

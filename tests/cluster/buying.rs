@@ -159,3 +159,23 @@ fn absurd_wishes_are_refused_with_their_cause() {
         sandbox.capstan("plan").args(options).fails(code, phrase);
     }
 }
+
+#[test]
+fn parity_is_weighed_against_copies() {
+    let sandbox = Sandbox::new();
+    let plan = sandbox.capstan("plan --nodes 6 --disks 2").json();
+    let protections = items(&plan["protections"]);
+    let find = |room: f64| protections.iter().find(|it| it["room"] == room).unwrap();
+    let (copies, parity) = (find(2.0), find(1.5));
+    assert_eq!(copies["viewers"], plan["viewers"]);
+    assert_eq!((number(&copies["can_lose"]["disks"]), number(&parity["can_lose"]["nodes"])), (1, 2));
+    assert_eq!(3 * number(&parity["space_bytes"]), 4 * number(&copies["space_bytes"]));
+    assert!((1..number(&copies["viewers"])).contains(&number(&parity["viewers"])));
+
+    let cost = |options: &str| {
+        sandbox.capstan(&format!("plan --viewers 100 --library 900TB --drive hdd {options}")).json()["cost"].as_f64()
+    };
+    assert!(cost("--parity 4+2") < cost("--copies 2"));
+    assert!(sandbox.capstan("plan --nodes 3 --disks 2 --parity 4+2").ok().contains("media --parity 4+2"));
+    sandbox.capstan("plan --nodes 2 --disks 3 --parity 4+2").fails(2, "survives the loss of 0, not 1");
+}

@@ -217,5 +217,6 @@ fn the_page_on_parity_works_as_written() {
     assert!(page.run(&cluster, "bucket create").contains("or 1.50 times its size"));
     assert!(page.run(&cluster, "--recursive").contains("with parity"));
     page.run(&cluster, "--copies 2");
+    assert!(page.run(&cluster, "--parity-after").contains("parity 4+2 after 30days"));
     cluster.expect("film.mp4", &film);
 }

@@ -93,3 +93,41 @@ fn sweep(sets: &mut [Vec<Portion>], disks: &[Reader], device_of: &[usize]) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use capstan_proto::{ids::BlobId, limits::DEFAULT_BLOCK_BYTES};
+    use rand::{SeedableRng, rngs::StdRng};
+
+    use super::*;
+    use crate::{
+        fleet::tests::fleet_of,
+        layout::Policy,
+        placement::{self, Batch},
+        playback::{Footprint, Headroom, demand::Supply, lease_params::LeaseParams},
+    };
+
+    #[test]
+    fn one_title_on_copysets_costs_the_disks_little_more_than_one_on_every_pair() {
+        let now = Instant::now();
+        for (nodes, each, most) in [(6, 2, 1.02), (3, 4, 1.05), (4, 3, 1.1), (12, 1, 1.15), (6, 4, 1.05)] {
+            let fleet = fleet_of(&vec![&[1 << 40; 4][..each]; nodes], now);
+            let cost = |blocks: Vec<Vec<DiskId>>| {
+                let title = Footprint::of(blocks.into_iter().map(|disks| (DEFAULT_BLOCK_BYTES, disks)));
+                let params = LeaseParams::offer(&title, "8Mbps".parse().unwrap(), &fleet);
+                Supply { fleet: &fleet, headroom: Headroom::Node, cushion_slots: 0, now }.demand(&title, params).peak()
+            };
+            let pairs = fleet.disks().flat_map(|a| fleet.disks().filter(|b| a.node < b.node).map(|b| vec![a.id, b.id]));
+            let on_every_pair = cost(pairs.collect());
+            let ratio = |id| {
+                let batch = Batch::new(Policy::random(2), BlobId(id), 480, DEFAULT_BLOCK_BYTES);
+                cost(placement::place(batch, &fleet, now, &mut StdRng::seed_from_u64(0)).unwrap()) / on_every_pair
+            };
+            let ratios: Vec<_> = (0..20).map(ratio).collect();
+            let mean = ratios.iter().sum::<f64>() / 20.0;
+            assert!(mean < most && ratios.iter().all(|&ratio| ratio > 0.99), "{nodes} x {each}: {ratios:?}");
+        }
+    }
+}

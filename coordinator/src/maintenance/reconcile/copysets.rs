@@ -82,7 +82,7 @@ impl TitleCache {
 
     /// `None` if the block is placed alone. So is a lone copy, and a grouped block while it has further copies.
     fn sets_of(&self, entry: Entry, health: &BlockHealth) -> Option<&Mutex<SetsInUse>> {
-        let is_in_a_set = match health.group {
+        let is_in_a_set = match health.binding_group(entry) {
             Some(_) => health.wanted == 1 && health.need != Need::Trimming,
             None => health.wanted > 1,
         };
@@ -101,7 +101,9 @@ fn sample(view: &dyn View, version: &Version, inventory: &Inventory) -> Result<V
     let mut blocks = Vec::new();
     for first in pages.step_by(step) {
         let page = queries::page(view, first)?.unwrap_or_default();
-        let groups = groups::of_page(view, first, &page)?;
+        let mut groups = groups::of_page(view, first, &page)?;
+        // The blocks of a group that is being dissolved get sets of their own with their new copies.
+        groups.retain(|group| Some(group.shape) == version.target_layout().group());
         for (block, index) in page.blocks().zip(first.index..) {
             let id = BlockId { index, ..first };
             let set = match groups.iter().find(|group| group.member(id).is_some()) {
@@ -124,8 +126,9 @@ impl State {
     }
 
     /// The disks in the block's set, other than those that it is leaving. A member of a parity group is in the group's.
-    fn set_of<'a>(&self, health: &BlockHealth<'a>, vacated: &[DiskId]) -> Vec<&'a Disk> {
-        let others = health.group.iter().flat_map(|group| &group.others).filter_map(|other| other.disk);
+    fn set_of<'a>(&self, entry: Entry, health: &BlockHealth<'a>, vacated: &[DiskId]) -> Vec<&'a Disk> {
+        let others =
+            health.binding_group(entry).into_iter().flat_map(|group| &group.others).filter_map(|other| other.disk);
         let own = health.staying.iter().chain(&health.awaited).copied().filter(|disk| !vacated.contains(&disk.id));
         own.chain(others.filter(|disk| disk.is_member())).collect()
     }
@@ -141,7 +144,7 @@ impl State {
     ) -> bool {
         let Some(mut sets) = self.titles.sets_of(entry, health).map(Mutex::lock) else { return true };
         if health.need == Need::Trimming {
-            let holders = self.set_of(health, &[]);
+            let holders = self.set_of(entry, health, &[]);
             let gain = |disk: &Disk| spread_gain(health.staying.iter().copied().filter(|it| it.id != disk.id), disk);
             let least = health.staying.iter().map(|disk| gain(disk)).min();
             let spare = health.staying.iter().filter(|disk| Some(gain(disk)) == least);
@@ -153,7 +156,7 @@ impl State {
         if destinations.len() < 2 {
             return true;
         }
-        let kept = candidates(&self.set_of(health, vacated));
+        let kept = candidates(&self.set_of(entry, health, vacated));
         let offers: Vec<_> = destinations.iter().map(|disk| self.offer(disk, kept.len() + 1)).collect();
         let to = sets.join(&kept, &offers);
         destinations.retain(|disk| Some(disk.id) == to);
@@ -171,7 +174,7 @@ impl State {
         strictness: Strictness,
     ) -> bool {
         let Some(sets) = self.titles.sets_of(entry, health) else { return health.homes.is_empty() };
-        let holders = self.set_of(health, &[]);
+        let holders = self.set_of(entry, health, &[]);
         let offers: Vec<_> = holders.iter().map(|disk| self.offer(disk, holders.len())).collect();
         sets.lock().allows(&offers, from.id, &self.offer(to, holders.len()), strictness)
     }
@@ -179,7 +182,7 @@ impl State {
     pub(super) fn note_move(&self, entry: Entry, health: &BlockHealth, from: DiskId, to: DiskId) {
         if let (Some(sets), Some(to)) = (self.titles.sets_of(entry, health), self.inventory.disk(to)) {
             sets.lock().note_move(
-                &candidates(&self.set_of(health, &[])),
+                &candidates(&self.set_of(entry, health, &[])),
                 from,
                 to.candidate,
                 entry.block.length.into(),

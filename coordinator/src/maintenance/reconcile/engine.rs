@@ -235,11 +235,11 @@ impl Maintenance {
                 if budget.is_spent() || !self.state.has_room(urgency) {
                     return ControlFlow::Break(());
                 }
-                let State { inventory, mismatches, .. } = &self.state;
+                let (inventory, mismatches) = (&self.state.inventory, &self.state.mismatches);
                 let health = BlockHealth::of(entry, mismatches.get(entry.id), inventory, mismatches);
                 let is_due = health.urgency().is_some_and(|own| own <= urgency);
                 if is_due {
-                    self.state.titles.load(view, entry, &self.state.inventory, now);
+                    self.state.titles.load(view, entry, inventory, now);
                 }
                 budget.spend(if is_due { self.state.inventory.active_disks } else { 0 });
                 if let Some(job) = is_due.then(|| self.state.plan_job(entry, &health, now, rng)).flatten() {

@@ -7,7 +7,8 @@
 //! 1. `inventory` follows which disks work, and `space` how full each is and should be.
 //! 2. `audit` compares the disks' indexes with the map, and records the differences in `mismatches`.
 //! 3. `count` walks the map, and asks `health` what each block needs.
-//! 4. `choose` plans a job for each block in need. When there are none, `balance` plans moves.
+//! 4. `choose` plans a job for each block in need. When there are none, `balance` plans moves. Both keep to the
+//!    title's `copysets`.
 //! 5. `jobs` has the copy made. Only then does `committer` change the map.
 //! 6. `resolve` drops the old copy, after a grace period in which readers learn of the change.
 //!

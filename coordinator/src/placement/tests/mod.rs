@@ -59,7 +59,8 @@ fn the_first_block_of_a_batch_meets_each_disk_with_the_right_probability() {
 #[test]
 fn a_film_of_a_hundred_blocks_is_spread_evenly_over_disks_and_pairs_of_nodes() {
     let now = Instant::now();
-    for nodes in 3..=5 {
+    // A larger cluster has copysets instead.
+    for nodes in 3..=4 {
         let fleet = fleet_of(&vec![&[TB, TB][..]; nodes], now);
         for seed in 0..30 {
             let film = place(batch(2, 100), &fleet, now, &mut StdRng::seed_from_u64(seed)).unwrap();

@@ -1,12 +1,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use capstan_proto::{ids::BlobId, v1::DiskState};
+use capstan_proto::{
+    ids::{BlobId, BlockId},
+    v1::DiskState,
+};
 
 use super::{
     BLOCK,
     world::{REPAIR_AFTER, World},
 };
-use crate::catalogue::{command::Change, queries, tests::relayout};
+use crate::{
+    catalogue::{command::Change, groups, queries, tests::relayout},
+    layout::Shape,
+};
 
 /// The mean number of sets of working disks that a title is on.
 fn sets_per_title(world: &World) -> f64 {
@@ -99,6 +105,35 @@ fn a_scattered_title_stays_where_it_is_until_it_is_moved_onto_copysets() {
     cost_of(&mut world, |world| world.change(Change::Relayout(command)));
     assert_eq!(sets_per_title(&world), 12.0);
     assert_eq!(queries::version(&world.bench.kv, film).unwrap().layout.copyset_seed, 0, "the move has ended");
+}
+
+#[test]
+fn parity_groups_lie_on_few_sets_through_a_repair_and_so_do_the_copies_that_replace_them() {
+    let mut world = World::new(5, &[&[4000, 4000][..]; 6]);
+    let films = world.put_films(6, 96);
+    let most_group_sets = |world: &World| {
+        let sets_of = |&blob: &BlobId| {
+            let (view, first) = (&world.bench.kv, BlockId { blob, index: 0 });
+            let groups = groups::of_page(view, first, &queries::page(view, first).unwrap().unwrap()).unwrap();
+            assert_eq!(groups.len(), 24);
+            let disks = groups.iter().map(|group| group.members.iter().flat_map(|it| it.record.disk_ids.clone()));
+            let working = disks.map(|disks| disks.filter(|id| world.disks[id].state == DiskState::Up).collect());
+            working.collect::<BTreeSet<BTreeSet<u32>>>().len()
+        };
+        films.iter().map(sets_of).max().unwrap()
+    };
+    (0..6).for_each(|number| world.relayout(&format!("film {number}"), Shape::parity(4, 2), 0.0));
+    world.settle();
+    assert_eq!(most_group_sets(&world), 4);
+    assert_eq!(world.progress.tolerance.map(|it| (it.disks, it.nodes)), Some((2, 2)));
+    world.set_state(&[1], DiskState::Failed);
+    world.pass(REPAIR_AFTER / 5);
+    world.add_disks(1, "", &[4000]);
+    world.settle();
+    assert!(most_group_sets(&world) <= 8, "{}", most_group_sets(&world));
+    (0..6).for_each(|number| world.relayout(&format!("film {number}"), Shape::RANDOM, 2.0));
+    world.settle();
+    assert!(sets_per_title(&world) < 15.0, "{}", sets_per_title(&world));
 }
 
 #[test]
