@@ -60,7 +60,7 @@ impl Recordings {
                 )?)
             }
         };
-        let placements = self.place(command.layout, command.blob_id)?;
+        let placements = self.place(&command.name, command.layout, command.blob_id)?;
         command.drains = placements.drains;
         let rate = BitRate::from_bits_per_second(command.bits_per_second);
         let demand = WriteDemand { copies: copies_of(command.layout, &self.fleet.read()), rate, session };

@@ -15,12 +15,13 @@ use crate::{
     catalogue::{
         command::Change,
         recordings::{self, RecordingUpdate, UpdateRecordings},
-        records::Layout,
+        records::{Layout, ObjectName},
     },
+    fingerprint::fingerprint,
     fleet::{Fleet, SharedFleet},
     layout::Policy,
     node_clients::NodeClients,
-    placement::{self, Batch},
+    placement::{self, Batch, Title},
     playback::Streams,
     replicated::ReplicatedCatalogue,
 };
@@ -72,11 +73,14 @@ impl Recordings {
     }
 
     /// Chooses disks for a writer's next blocks. A recording cannot wait, so it makes do with fewer copies if it must.
-    pub(super) fn place(&self, layout: Layout, blob_id: u64) -> Result<Placements, Failure> {
+    pub(super) fn place(&self, name: &ObjectName, layout: Layout, blob_id: u64) -> Result<Placements, Failure> {
         let (fleet, now) = (self.fleet.snapshot(), Instant::now());
+        // The copysets go by the name, which outlasts blobs and writers. Each batch begins anywhere among them.
+        let id = BlobId(fingerprint(name.bucket.bytes().chain([0]).chain(name.key.bytes())));
+        let title = Title::part(id, rand::random());
         let place = |copies: usize| {
             let batch = Batch::new(Policy::random(copies as u32), BlobId(blob_id), PLACED_BLOCKS, BLOCK_BYTES);
-            placement::place(batch, &fleet, now, &mut rand::rng())
+            placement::place(Batch { title, ..batch }, &fleet, now, &mut rand::rng())
         };
         let chosen =
             (2..=copies_of(layout, &fleet)).rev().find_map(|copies| place(copies).ok()).map_or_else(|| place(1), Ok)?;

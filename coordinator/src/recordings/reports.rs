@@ -95,7 +95,9 @@ impl Recordings {
         Ok(Outcome::Receipt(Receipt {
             recorded_end,
             // If no disk is up, the writer goes on trying those that it knows.
-            placements: needs_placements.then(|| self.place(lease.layout, lease.blob_id).ok()).flatten(),
+            placements: needs_placements
+                .then(|| self.place(&recording.name, lease.layout, lease.blob_id).ok())
+                .flatten(),
             full_blob_id: if is_blob_full { lease.blob_id } else { 0 },
             next_blob: (is_ending && lease.next_blob_id != 0)
                 .then(|| WritableBlob { id: lease.next_blob_id, ..Default::default() }),

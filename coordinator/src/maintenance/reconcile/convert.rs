@@ -93,6 +93,8 @@ impl Converter {
                     if run.is_empty() {
                         break;
                     }
+                    // A recording's blobs are grouped one by one, but share the copysets of the whole.
+                    let title = version.owner.map_or(title, BlobId);
                     let place = Place { title, ordinal: self.position / run_blocks, layout };
                     let (jobs, hindrance) = state.convert(view, &mut finder, &run, place, now, rng)?;
                     let disks = if jobs.is_empty() && hindrance.is_none() { 0 } else { state.inventory.active_disks };
