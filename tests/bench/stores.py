@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
-from rig import Cluster, free_address, is_listening, wait_until
+from rig import Cluster, Spindle, free_address, is_listening, wait_until
 from s3 import Connection, StatusError
 
 
@@ -185,27 +185,29 @@ class SeaweedFS(Store):
 
 
 class MinIO(Store):
-    """One server for each disk. Three of them cut an object into two parts, and add one of parity."""
+    """One server with all the disks, since in a container several refuse to share the loopback address.
+
+    On three disks it cuts an object into two parts, and adds one of parity.
+    """
 
     can_grow = False
 
     def start(self, disks: Sequence[Path]) -> None:
-        key, ports = {"access_key": "bench", "secret_key": os.urandom(16).hex()}, [free_port() for _ in disks]
+        key, address = {"access_key": "bench", "secret_key": os.urandom(16).hex()}, free_address()
         variables = {"MINIO_ROOT_USER": key["access_key"], "MINIO_ROOT_PASSWORD": key["secret_key"]}
         variables |= {"MINIO_UPDATE": "off", "MINIO_BROWSER": "off", "MINIO_CALLHOME_ENABLE": "off"}
         variables |= {"MINIO_SCANNER_SPEED": "slowest"}
         variables |= {"MINIO_STORAGE_CLASS_STANDARD": "EC:2"} if self.has_parity else {}
-        hosts = [f"http://127.0.0.1:{port}" if len(disks) > 1 else "" for port in ports]
-        drives = [f"{host}{disk}/minio" for host, disk in zip(hosts, disks, strict=True)]
-        for port, disk in zip(ports, disks, strict=True):
-            (disk / "minio").mkdir()
-            command = ["minio", "server", "--address", f"127.0.0.1:{port}", *drives]
-            self.node_pids.append(self.launch(str(port), command, variables, has_viewers=port == ports[0]))
-        self.s3 = self.enter_context(closing(Connection(f"127.0.0.1:{ports[0]}", key)))
+        self.disks, drives = disks, [f"{disk}/minio" for disk in disks]
+        self.launch("minio", ["minio", "server", "--address", address, *drives], variables, has_viewers=True)
+        self.s3 = self.enter_context(closing(Connection(address, key)))
         wait_until("MinIO", self.makes_bucket)
         statement = {"Effect": "Allow", "Principal": "*", "Action": "s3:GetObject", "Resource": "arn:aws:s3:::media/*"}
         policy = {"Version": "2012-10-17", "Statement": [statement]}
         self.s3.request("PUT", "/media", {"policy": ""}, json.dumps(policy).encode())
+
+    def kill_last_node(self) -> None:
+        Spindle(self.disks[-1]).tell("speed", "dead")
 
     def makes_bucket(self) -> bool:
         try:
