@@ -27,6 +27,8 @@ from packaged import packaged
 from parity import parity, parity_peers
 from peaks import peaks
 from peers import peer_clusters, peers
+from recording_cuts import recording_cuts
+from recordings import recording_faults, recording_keep, recordings
 from renaming import renaming
 from report import ONLY
 from resync import resync
@@ -58,6 +60,10 @@ ON_BENCHMARKS_PAGE = (
     layouts,
     parity,
     parity_peers,
+    recordings,
+    recording_faults,
+    recording_cuts,
+    recording_keep,
     simulator,
 )
 # These use one stocked cluster for as long as they follow one another.
@@ -69,6 +75,7 @@ VARIABLES = """variables:
   BENCH_CAPSTAN  the binary to measure, in place of a new release build
   BENCH_BEFORE   a binary from before copysets, for that part to compare with
   BENCH_TONIC    the same for the example bare_tonic
+  BENCH_CUTS     the number of power cuts in recording_cuts, in place of 20
   BENCH_FILES    the number of files in resync and expiry, in place of 100,000
   BENCH_VERSIONS the number of old versions in old_versions, in place of 1,000,000"""
 
@@ -90,14 +97,14 @@ def run_part(name: str, work: Path, soak_minutes: float) -> bool:
 
 def main() -> None:
     described = {name: part.__doc__ for name, part in PARTS.items()} | {"soak": soak.__doc__}
-    parts = "\n".join(f"  {name:<14}{description}" for name, description in described.items())
+    parts = "\n".join(f"  {name:<18}{description}" for name, description in described.items())
     epilogue = f"parts:\n{parts}\n\n{VARIABLES}"
     parser = argparse.ArgumentParser(
         "tests/bench/run", None, __doc__, epilogue, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="what to run (everything but the soak)")
     parser.add_argument("--dir", type=Path, default=ROOT / "target", help="where to put 35 GiB of disks")
-    rows_help = "of churn, habits, holding, mixed, mount, packaged, layouts, parity, speed, followers and streams, only rows with this in their name"
+    rows_help = "of churn, habits, holding, mixed, mount, packaged, layouts, parity, the recordings, speed, followers and streams, only rows with this in their name"
     parser.add_argument("--row", action="append", default=[], help=rows_help)
     parser.add_argument("--minutes", type=float, default=30, help="the length of the soak (30)")
     args = parser.parse_args()

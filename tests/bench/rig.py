@@ -249,8 +249,11 @@ class Cluster(ExitStack):
         self.callback(server.kill)
         return server
 
+    def servers(self) -> list[Server]:
+        return [*self.coordinators, *self.nodes, self.gateway]
+
     def pids(self) -> list[int]:
-        return [server.pid for server in (*self.coordinators, *self.nodes, self.gateway)]
+        return [server.pid for server in self.servers()]
 
     def leader(self) -> Server:
         """Waits until every coordinator votes, so that the leader can be spared."""

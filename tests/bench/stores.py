@@ -82,6 +82,19 @@ class Store(ExitStack, ABC):
     def put(self, name: str, content: bytes) -> str:
         """Stores a title of 8 Mb/s, and returns a URL at which anyone can read it."""
 
+    def url(self, name: str) -> str:
+        raise NotImplementedError
+
+    def feed_urls(self, names: Sequence[str], mbps: int) -> list[str]:
+        """Where cameras send what is then at each name's `url`."""
+        raise NotImplementedError
+
+    def lose_power(self) -> None:
+        self.close()
+
+    def regain_power(self, disks: Sequence[Path]) -> None:
+        self.start(disks)
+
     def grow(self, disk: Path) -> None:
         """Adds a node, and begins to move its share to it."""
         raise NotImplementedError
@@ -99,8 +112,13 @@ class Store(ExitStack, ABC):
 
 
 class Capstan(Store):
+    def __init__(
+        self, home: Path, has_parity: bool = False, coordinators: int = 1, gateway_options: Sequence[str] = ()
+    ) -> None:
+        super().__init__(home, has_parity)
+        self.cluster = self.enter_context(Cluster(home, coordinators, gateway_options))
+
     def start(self, disks: Sequence[Path]) -> None:
-        self.cluster = self.enter_context(Cluster(self.home))
         self.cluster.start(disks)
         self.node_pids = [node.pid for node in self.cluster.nodes]
         if self.has_parity:
@@ -112,7 +130,26 @@ class Capstan(Store):
     def put(self, name: str, content: bytes) -> str:
         command = self.cluster.command("put", "-", f"media/{name}", "--bitrate", "8Mbps")
         subprocess.run(command, input=content, check=True, capture_output=True)
+        return self.url(name)
+
+    def url(self, name: str) -> str:
         return f"http://{self.cluster.gateway.address}/media/{name}"
+
+    def feed_urls(self, names: Sequence[str], mbps: int) -> list[str]:
+        link = self.cluster.run("url", "media/", "--write", "--gateway", f"http://{self.cluster.gateway.address}")
+        return [f"{link.strip()}{name}?record={mbps}Mbps" for name in names]
+
+    def has_no_recordings(self) -> bool:
+        return not self.cluster.status()["recordings"]
+
+    def lose_power(self) -> None:
+        for server in self.cluster.servers():
+            server.kill()
+
+    def regain_power(self, disks: Sequence[Path]) -> None:
+        for server in self.cluster.servers():
+            server.start()
+        wait_until("the disks to be up", lambda: all(it["state"] == "up" for it in self.cluster.status()["disks"]))
 
     def grow(self, disk: Path) -> None:
         self.cluster.add_node(disk)
@@ -161,7 +198,13 @@ class SeaweedFS(Store):
     def put(self, name: str, content: bytes) -> str:
         # The master refuses writes now and then, while it makes a volume.
         wait_until("SeaweedFS to store", lambda: ask(self.port, "PUT", f"/{name}", content) is not None)
+        return self.url(name)
+
+    def url(self, name: str) -> str:
         return f"http://127.0.0.1:{self.port}/{name}"
+
+    def feed_urls(self, names: Sequence[str], mbps: int) -> list[str]:
+        return [self.url(name) for name in names]
 
     def encode(self) -> None:
         """Its code is 10+4, which on six servers survives any one."""

@@ -1,5 +1,7 @@
 //! Power cuts under load. A machine here is one server, with all of its files on one spindle.
 
+mod recordings;
+
 use std::{collections::HashMap, ops::Range, slice, thread, time::Duration};
 
 use crate::{

@@ -1,4 +1,4 @@
-//! Tests of how tails are rebuilt from the log. `tests/cluster/recordings.rs` and the power cuts cover the rest.
+//! Tests of how tails are rebuilt from the log. `tests/cluster/recordings` and the power cuts cover the rest.
 
 use capstan_proto::{
     checksum::crc32c,
