@@ -1,7 +1,7 @@
 //! What a recording costs a disk, and when its writes go ahead of streams.
 //!
 //! A recording's bytes are normally written twice: to a log that all the disk's recordings share, and later as whole blocks.
-//! A disk that falls behind has its recordings cut short blocks, which are written once and never logged. So the price is
+//! A disk that has no time for that has its recordings cut short blocks, which are written once and never logged. So the price is
 //! the greater of two writes in the fastest zone and one in the slowest, and holds wherever the disk has space left.
 
 use capstan_proto::{units::BitRate, v1::DiskProfile};
@@ -17,6 +17,9 @@ pub const ROUND_SECONDS: f64 = 0.8;
 /// A disk's write rate is measured on single blocks, each of which pays for being submitted and for the file system's
 /// records. A hard disk with at least this fraction of its read rate takes a long run of them as fast as its platter passes.
 const SINGLE_WRITE_RATIO: f64 = 0.8;
+/// The most of its time that a hard disk plans to spend on streams and on transferring recordings. Writing to the log, short
+/// blocks and whole blocks by turns takes about a fifth in seeks and syncs, and the rest lets it catch up.
+const TRANSFER_SHARE: f64 = 0.7;
 /// A write that is not yet due waits while streams press the disk harder than this, or than the second figure if it
 /// needs no seek.
 const YIELDING_PRESSURE: f64 = 0.45;
@@ -26,12 +29,26 @@ const KEPT_SLACK_SECONDS: f64 = 0.3;
 
 /// The fraction of a disk's capacity for streams that one copy of a recording takes.
 pub fn share(disk: &DiskProfile, rate: BitRate) -> f64 {
-    let zones = || disk.zones.iter().map(|zone| zone.read_bytes_per_second);
-    let fastest = zones().fold(disk.read_bytes_per_second, f64::max);
-    let slowest = zones().fold(disk.read_bytes_per_second, f64::min);
+    let seconds_per_byte = (2.0 / read_rate(disk, f64::max)).max(1.0 / read_rate(disk, f64::min)) / write_ratio(disk);
+    rate.bytes_per_second() * seconds_per_byte / (1.0 - BEST_EFFORT_SHARE)
+}
+
+/// The bytes a second that a hard disk can write for recordings, to its log and as blocks, while streams take
+/// `stream_share` of its time. With no `position` it counts on the slowest zone. A solid-state disk has no such limit,
+/// since its price covers two writes everywhere.
+pub fn write_budget(disk: &DiskProfile, position: Option<f64>, stream_share: f64) -> Option<f64> {
+    let zone = position.and_then(|position| disk.zones.iter().rfind(|zone| zone.start <= position));
+    let rate = zone.map_or(read_rate(disk, f64::min), |zone| zone.read_bytes_per_second) * write_ratio(disk);
+    disk.is_rotational().then_some(rate * (TRANSFER_SHARE - stream_share))
+}
+
+fn read_rate(disk: &DiskProfile, choose: fn(f64, f64) -> f64) -> f64 {
+    disk.zones.iter().map(|zone| zone.read_bytes_per_second).fold(disk.read_bytes_per_second, choose)
+}
+
+fn write_ratio(disk: &DiskProfile) -> f64 {
     let measured = disk.write_bytes_per_second / disk.read_bytes_per_second;
-    let write_ratio = if disk.is_rotational() { (measured / SINGLE_WRITE_RATIO).min(1.0) } else { measured };
-    rate.bytes_per_second() * (2.0 / fastest).max(1.0 / slowest) / write_ratio / (1.0 - BEST_EFFORT_SHARE)
+    if disk.is_rotational() { (measured / SINGLE_WRITE_RATIO).min(1.0) } else { measured }
 }
 
 /// The fraction that a disk gives up once it has any recording: a seek and a sync in each round.

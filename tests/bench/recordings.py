@@ -155,7 +155,7 @@ def play(cluster: Cluster, sizes: dict[str, int]) -> Outcome:
 
 def recording_keep(work: Path) -> None:
     """Three times a disk's capacity under --keep, and then the footage is played."""
-    cameras, mbps, disk_bytes = 50, 8, 6 << 30
+    cameras, mbps, disk_bytes = 32, 8, 4 << 30
     lap_seconds = disk_bytes / (cameras * mbps * 1e6 / 8)
     with (
         spindle(work / "keep-disk", str(disk_bytes)) as disk,
@@ -163,7 +163,7 @@ def recording_keep(work: Path) -> None:
     ):
         stock(store, [disk], 0)
         cluster = store.cluster
-        cluster.run("bucket", "set", "media", "--keep", "4GiB", "--yes")
+        cluster.run("bucket", "set", "media", "--keep", "2560MiB", "--yes")
         cluster.settle()
         servers, laps = cluster.servers(), []
         with filming(feeds(store, "feed", cameras, mbps), mbps, LEAD_SECONDS, 3 * lap_seconds) as filmed:
@@ -176,8 +176,8 @@ def recording_keep(work: Path) -> None:
         footage = play(cluster, feed_sizes(cluster))
         delete_feeds(cluster)
         with filling([disk], BRIEF_CALM_SECONDS):
-            cluster.store([mbps] * 7)
-        films = play(cluster, {str(n): TITLE_BYTES for n in range(7)})
+            cluster.store([mbps] * 5)
+        films = play(cluster, {str(n): TITLE_BYTES for n in range(5)})
     target(all(last <= 1.15 * second for second, last in zip(*laps[1:], strict=True)), "memory and speed are level")
     target(footage.smooth >= 0.97 * films.smooth, "old footage plays to as many viewers as a film")
     rows: list[Row] = [

@@ -5,7 +5,9 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
+use capstan_client::RecordOptions;
 use capstan_rpc::cluster_file::ClusterFile;
+use tokio::io::AsyncWriteExt;
 
 use crate::harness::{Cluster, Data, KIB, MIB, Server, Shape, items, wait_until};
 
@@ -66,6 +68,23 @@ fn restoring_an_old_backup_discards_nothing_that_came_later() {
     cluster.capstan("wait").ok();
     cluster.expect("film", &film);
     cluster.expect("later", &later);
+}
+
+#[test]
+fn a_recording_that_was_growing_in_a_backup_is_restored_with_what_came_later() {
+    let (mut cluster, feed) = (Cluster::start(Shape::SMALL), Data::new(9 * MIB));
+    let options = RecordOptions::new("40Mbps".parse().unwrap());
+    let mut recorder = cluster.block_on(cluster.client().record("media", "feed", options)).unwrap();
+    cluster.capstan("backup growing.backup").ok();
+    cluster.block_on(recorder.write_all(&feed.to_vec())).unwrap();
+    cluster.block_on(recorder.finish()).unwrap();
+    cluster.coordinators[0].kill();
+    let place = format!("--dir restored --listen {}", cluster.coordinators[0].address);
+    replace(&mut cluster, &format!("coordinator {place} --cluster {} --restore growing.backup", Cluster::FILE));
+    cluster.await_disks_up(2);
+    wait_until("the leader has finished it", || cluster.capstan("stat media/feed").json()["size"] == feed.len());
+    cluster.expect("feed", &feed);
+    cluster.verdict().ok();
 }
 
 #[test]

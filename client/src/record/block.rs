@@ -15,6 +15,7 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlockId, DiskId},
     recording::TAIL_PIECE_BYTES,
+    units::BitRate,
     v1::{self, Reason, tails_client::TailsClient},
 };
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -85,6 +86,9 @@ pub(super) struct BlockWrite {
     /// The disk that each copy is being sent to.
     pub(super) holders: Mutex<Vec<u32>>,
     pub(super) has_a_copy: AtomicBool,
+    pub(super) rate: BitRate,
+    /// A disk has said that it has no time for a whole block.
+    pub(super) is_over_budget: AtomicBool,
 }
 
 impl BlockWrite {
@@ -160,12 +164,14 @@ impl BlockWrite {
                     permit: self.permit.bytes(),
                     has_alternative: self.has_alternative(),
                     is_excess: content.is_excess,
+                    bits_per_second: if content.is_short { 0 } else { self.rate.bits_per_second() },
                 }
             };
             let is_last = request.seal.is_some();
             was_excess = request.is_excess;
             let reply = self.append(request).await?;
             self.disks.note_backlog(disk_id, Duration::from_millis(reply.backlog_ms.into()));
+            self.is_over_budget.fetch_or(reply.wants_short_blocks, Relaxed);
             if is_last && reply.is_stored {
                 return Ok(());
             }

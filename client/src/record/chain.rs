@@ -1,9 +1,10 @@
 //! Cuts a recording into blocks, and keeps those that the leader has yet to put in the map.
 //!
-//! A block is normally sent as it grows and sealed when it is full, so the disks write it twice. When a disk falls behind, some
-//! of its recordings turn to *short blocks* for a while, which are sent whole and so are written once.
+//! A block is normally sent as it grows and sealed when it is full, so the disks write it twice. When a disk says that it has no
+//! time for that, or falls behind all the same, the recording turns to *short blocks* for a while, which are sent whole and so
+//! are written once.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::{Arc, atomic::Ordering::Relaxed}, time::Duration};
 
 use bytes::Bytes;
 use capstan_proto::{
@@ -131,6 +132,9 @@ impl Chain {
                     (is_excess, content.length, content.checksum, content.is_short);
                 has_changed
             });
+            if block.write.is_over_budget.load(Relaxed) {
+                (is_short, self.short_until) = (true, now + SHORT_BLOCKS_TIME);
+            }
             let is_old = now >= block.opened_at + if is_short { SHORT_BLOCK_AGE } else { MAX_BLOCK_AGE };
             // A drain waits for every block that was placed before it.
             let is_due = is_closed || is_old || block.drains < self.disks.drains();
@@ -166,6 +170,8 @@ impl Chain {
             permit: self.blob.permit.clone(),
             holders: holders.into(),
             has_a_copy: false.into(),
+            rate: self.rate,
+            is_over_budget: false.into(),
         });
         let (content, changes) = watch::channel(Content { is_short: self.has_short_blocks(now), ..Content::default() });
         let writing = write.clone();

@@ -213,6 +213,11 @@ impl DiskQueue {
         self.0.queue.lock().folders[&self.0.id].reads.least_slack_ms(self.0.queue.now())
     }
 
+    /// Returns how long the whole device has spent on the reads of streams.
+    pub(crate) fn stream_seconds(&self) -> f64 {
+        self.0.queue.lock().folders.values().map(|folder| folder.reads.stream_seconds).sum()
+    }
+
     pub(crate) fn read_bytes(&self) -> u64 {
         self.0.queue.lock().folders[&self.0.id].reads.read_bytes
     }

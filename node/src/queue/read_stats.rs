@@ -9,6 +9,7 @@ const SPAN_SECONDS: f64 = 5.0;
 pub(super) struct ReadStats {
     pub(super) read_bytes: u64,
     pub(super) missed_deadlines: u64,
+    pub(super) stream_seconds: f64,
     /// The number of a span and its least slack, for the latest even span and the latest odd one.
     spans: [Option<(u64, f64)>; 2],
 }

@@ -238,12 +238,16 @@ impl State {
             let own = if self.monitor.is_rotational { seconds } else { timing.disk_seconds };
             self.live.observe(&request, run.expected, own.min(now - self.last_ended), now);
         }
+        let own_seconds = seconds.min(now - self.last_ended);
         self.last_ended = now;
         if request.class.is_read() && (self.monitor.is_up() || request.bytes >= super::health::SIGNIFICANT_READ_BYTES) {
             self.last_read = now;
         }
         if let Some(folder) = run.folder.and_then(|folder| self.folders.get_mut(&folder)) {
             folder.reads.note(&request, now);
+            if matches!(request.class, Class::Stream | Class::Start) {
+                folder.reads.stream_seconds += own_seconds;
+            }
         }
         (request, seconds)
     }

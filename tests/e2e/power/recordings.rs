@@ -53,7 +53,8 @@ fn power_cuts_cost_a_recording_only_its_last_moments() {
         room.at_once(&EVERYTHING, Spindle::restore_power);
         room.cluster.servers().for_each(Server::restart);
         room.cluster.await_disks_up(NODES.len());
-        let finished = wait_for("the leader finishes it", || recording(&room).ok().filter(|it| !it.object.is_recording));
+        let finished =
+            wait_for("the leader finishes it", || recording(&room).ok().filter(|it| !it.object.is_recording));
         assert_eq!((finished.gap_count, finished.end > kept), (cut, true));
         let lost = cut_at.saturating_duration_since(times[((finished.end - kept) / PIECE_BYTES) as usize]);
         println!("cut {cut} lost {lost:?}");

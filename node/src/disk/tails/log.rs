@@ -102,7 +102,8 @@ impl TailLog {
     pub(super) async fn run(mut self, io: &DiskIo, table: &Mutex<TailTable>, pool: &BufferPool) {
         let mut used_at = Instant::now();
         loop {
-            let began = Instant::now();
+            let (began, profile, stream_seconds) = (Instant::now(), io.queue.profile(), io.queue.stream_seconds());
+            table.lock().budget.review(&profile, stream_seconds, began);
             let (records, advances) = self.plan(&mut table.lock(), began);
             let first_number = self.first_number + self.used.len() as u64 - u64::from(self.room > 0);
             let outcome = if records.is_empty() { Ok(0) } else { self.write(io, records, pool).await };
@@ -120,7 +121,7 @@ impl TailLog {
                 .inspect_err(|failure| tracing::debug!(disk = ?io.path, "cannot resize the tails' log: {failure}"))
                 .ok();
             table.lock().log_bytes = self.bytes();
-            let is_rotational = io.queue.profile().is_rotational();
+            let is_rotational = profile.is_rotational();
             sleep_until(began + if is_rotational { Duration::from_secs_f64(ROUND_SECONDS) } else { SOLID_STATE_ROUND })
                 .await;
         }

@@ -2,7 +2,9 @@
 //!
 //! Each `tail` is kept in memory, in the `table`. The `log` makes the new bytes of all of them durable with one sequential
 //! write, and gives them back after a restart. Once a tail is sealed, the `sealer` stores it as an ordinary block.
+//! The `budget` says how many tails the disk has time to log.
 
+mod budget;
 mod log;
 mod sealer;
 mod table;
@@ -17,6 +19,7 @@ use capstan_proto::{
     failure::Failure,
     ids::{BlobId, BlockId},
     recording::{BLOCK_BYTES, MAX_UNRECORDED_BLOCKS, TAIL_PIECE_BYTES, TAIL_WAIT},
+    units::BitRate,
     v1::{AppendTailRequest, AppendTailResponse, DiskState, ReadTailResponse, Reason, Seal, TailCopy},
 };
 use parking_lot::Mutex;
@@ -69,7 +72,7 @@ impl Tails {
         block: BlockId,
         request: AppendTailRequest,
     ) -> Result<AppendTailResponse, Failure> {
-        let AppendTailRequest { offset, data, checksum, seal, has_alternative, is_excess, .. } = request;
+        let AppendTailRequest { offset, data, checksum, seal, has_alternative, is_excess, bits_per_second, .. } = request;
         let end = u64::from(offset) + data.len() as u64;
         if data.len() > TAIL_PIECE_BYTES as usize || !(1..=BLOCK_BYTES.into()).contains(&end) {
             let message =
@@ -86,7 +89,7 @@ impl Tails {
         if health.state == DiskState::Failed || (has_alternative && health.state != DiskState::Up) {
             return Err(health.into());
         }
-        let (length, is_sealed) = {
+        let (length, is_sealed, wants_short_blocks) = {
             let mut table = self.table.lock();
             table.check_writable(block.blob)?;
             if has_alternative && table.logging_since.is_some_and(|since| now > since + SLOW_LOG) {
@@ -97,13 +100,14 @@ impl Tails {
                 if let Some(entry) = stored(io, block) {
                     let is_it =
                         seal.is_none_or(|seal| (u64::from(entry.length), seal.checksum) == (end, entry.checksum));
-                    let reply = AppendTailResponse { length: entry.length, is_stored: true, backlog_ms: 0 };
+                    let reply = AppendTailResponse { length: entry.length, is_stored: true, ..Default::default() };
                     return is_it.then_some(reply).ok_or_else(|| differs(block));
                 }
                 if offset > 0 {
                     return Ok(AppendTailResponse::default());
                 }
                 table.open(block, capacity.bytes().saturating_sub(io.store.used_bytes()), now)?;
+                table.price(block, BitRate::from_bits_per_second(bits_per_second));
                 self.opened.notify_waiters();
             }
             let length = table.append(block, offset, &data, is_excess, now)?;
@@ -112,11 +116,13 @@ impl Tails {
                 // The bytes are kept all the same, since a sealed tail needs no log.
                 None => table.log_failure.clone().map_or(Ok(()), Err)?,
             }
-            (length, table.get(block).is_some_and(|tail| tail.stage != Stage::Open))
+            let tail = table.get(block).expect("it has just been appended to");
+            (length, tail.stage != Stage::Open, tail.is_over_budget)
         };
         let is_stored =
             self.await_stored(block, if is_sealed && data.is_empty() { now + TAIL_WAIT } else { now }).await?;
-        Ok(AppendTailResponse { length, is_stored, backlog_ms: self.table.lock().backlog.as_millis() as u32 })
+        let backlog_ms = self.table.lock().backlog.as_millis() as u32;
+        Ok(AppendTailResponse { length, is_stored, backlog_ms, wants_short_blocks })
     }
 
     /// Returns whether the tail has been stored by `deadline`.

@@ -142,6 +142,9 @@ impl Sealer<'_> {
             };
         }
         let (mut table, is_complete) = (self.table.lock(), outcomes.iter().all(Result::is_ok));
+        if is_complete {
+            table.budget.position = Some(position);
+        }
         for (block, outcome) in blocks.into_iter().zip(outcomes) {
             if let Some(tail) = table.get_mut(block)
                 && let Stage::Storing(at) = tail.stage

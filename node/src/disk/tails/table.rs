@@ -10,11 +10,12 @@ use capstan_proto::{
     ids::{BlobId, BlockId},
     limits::MAX_COPIES,
     recording::{BLOCK_BYTES, DISK_TAIL_BYTES, MAX_RECORDINGS},
+    units::BitRate,
     v1::{Reason, Seal, TailCopy},
 };
 use tokio::time::Instant;
 
-use super::tail::{PIECE_OVERHEAD_BYTES, Stage, Tail, Urgency};
+use super::{budget::Budget, tail::{PIECE_OVERHEAD_BYTES, Stage, Tail, Urgency}};
 use crate::store::{LogRecord, StoreError, stored_bytes};
 
 const IDLE_TIME: Duration = Duration::from_secs(10);
@@ -33,6 +34,7 @@ pub(super) struct TailTable {
     closed: HashMap<BlobId, Instant>,
     /// How long the oldest sealed tail had waited at the last `review`.
     pub(super) backlog: Duration,
+    pub(super) budget: Budget,
     pub(super) log_bytes: u64,
     /// When the round of the log that is under way began.
     pub(super) logging_since: Option<Instant>,
@@ -96,6 +98,14 @@ impl TailTable {
         Ok(())
     }
 
+    /// Gives a new tail its recording's rate, and decides whether the disk has time to write it twice.
+    pub(super) fn price(&mut self, block: BlockId, rate: BitRate) {
+        let (own, others) = (rate.bytes_per_second(), self.tails.values().filter(|tail| tail.stage == Stage::Open));
+        let writes = others.map(|tail| tail.bytes_per_second * if tail.is_over_budget { 1.0 } else { 2.0 });
+        let is_over_budget = own > 0.0 && !self.budget.covers(2.0 * own + writes.sum::<f64>());
+        self.tails.entry(block).and_modify(|tail| (tail.bytes_per_second, tail.is_over_budget) = (own, is_over_budget));
+    }
+
     fn check_memory(&self, more_bytes: usize) -> Result<(), Failure> {
         match self.memory_bytes + more_bytes as u64 + PIECE_OVERHEAD_BYTES > DISK_TAIL_BYTES {
             true => Err(Failure::unavailable("the disk has too much of its recordings in memory")),
@@ -123,6 +133,9 @@ impl TailTable {
         tail.extend(offset, data);
         self.memory_bytes += tail.memory_bytes();
         tail.written_at = now;
+        if tail.bytes_per_second == 0.0 && !is_excess {
+            self.budget.short_bytes += data.len() as u64;
+        }
         if tail.stage == Stage::Open {
             tail.is_excess = is_excess;
         }

@@ -46,6 +46,10 @@ pub(super) struct Tail {
     /// for it, since its block may have been stored and deleted long ago.
     pub(super) is_whole: bool,
     pub(super) is_excess: bool,
+    /// Its recording's rate, or 0 if it is a short block.
+    pub(super) bytes_per_second: f64,
+    /// Its writer has been asked to seal it soon.
+    pub(super) is_over_budget: bool,
     pub(super) next: Option<TailPlace>,
     /// How many of its bytes are durable in the log, and whether its end is.
     pub(super) logged: (u32, bool),
@@ -67,6 +71,8 @@ impl Tail {
             stage: Stage::Open,
             is_whole: false,
             is_excess: false,
+            bytes_per_second: 0.0,
+            is_over_budget: false,
             next: None,
             logged: (0, false),
             first_segment: None,

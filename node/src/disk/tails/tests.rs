@@ -1,9 +1,12 @@
-//! Tests of how tails are rebuilt from the log. `tests/cluster/recordings` and the power cuts cover the rest.
+//! Tests of how tails are rebuilt from the log, sealed and budgeted. `tests/cluster/recordings` and the power cuts cover the rest.
+
+use std::time::Duration;
 
 use capstan_proto::{
     checksum::crc32c,
     ids::{BlobId, BlockId},
-    v1::{Reason, Seal},
+    units::BitRate,
+    v1::{DiskKind, DiskProfile, Reason, Seal, Zone},
 };
 use tokio::time::Instant;
 
@@ -48,4 +51,31 @@ fn a_tail_is_sealed_only_as_it_is_and_then_takes_no_more() {
     assert!(table.seal(block(0), 5, Seal { checksum: crc32c(TEXT), next: None }, now).is_err());
     table.seal(block(0), 5, Seal { checksum: crc32c(&TEXT[..5]), next: None }, now).unwrap();
     assert_eq!(table.append(block(0), 5, &TEXT[5..], false, now).unwrap_err().reason, Reason::Conflict);
+}
+
+#[test]
+fn a_hard_disk_logs_only_as_many_tails_as_it_has_time_to_write_twice() {
+    let zones = [(0.0, 200e6), (0.5, 100e6)].map(|(start, read_bytes_per_second)| Zone { start, read_bytes_per_second });
+    let disk = DiskProfile {
+        read_bytes_per_second: 150e6,
+        write_bytes_per_second: 150e6,
+        kind: DiskKind::Rotational.into(),
+        zones: zones.into(),
+        ..Default::default()
+    };
+    let logged_of_fifty = |position, stream_seconds, short_bytes| {
+        let (mut table, now) = (TailTable::default(), Instant::now());
+        table.budget.review(&disk, 0.0, now);
+        (table.budget.position, table.budget.short_bytes) = (position, short_bytes);
+        table.budget.review(&disk, stream_seconds, now + Duration::from_secs(998));
+        for index in 0..50 {
+            table.open(block(index), 1 << 30, now).unwrap();
+            table.price(block(index), BitRate::from_bits_per_second(8_800_000));
+        }
+        table.iter().filter(|(_, tail)| !tail.is_over_budget).count()
+    };
+    assert_eq!(logged_of_fifty(Some(0.1), 0.0, 0), 50);
+    assert_eq!([logged_of_fifty(Some(0.9), 0.0, 0), logged_of_fifty(None, 0.0, 0)], [31, 31]);
+    assert_eq!(logged_of_fifty(Some(0.1), 500.0, 0), 18);
+    assert_eq!(logged_of_fifty(Some(0.1), 0.0, 100_000_000_000), 18);
 }
