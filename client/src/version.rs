@@ -76,7 +76,16 @@ impl OpenVersion {
         let wait = timeout(TIMEOUT * 2, self.map.fetched.lock()).await;
         let mut fetched = wait.map_err(|_| Error::Unavailable("the coordinator did not answer in time".to_owned()))?;
         // The reader that held the lock may have loaded the map meanwhile.
-        if is_loaded() { Ok(()) } else { self.fetch_map(&mut fetched).await }
+        if is_loaded() {
+            return Ok(());
+        }
+        let known = self.map.blocks.lock().clone();
+        if known.is_empty() || !self.info.is_recording {
+            return self.fetch_map(&mut fetched).await;
+        }
+        let grown = self.fetch_blocks(known).await?;
+        *self.map.blocks.lock() = grown;
+        Ok(())
     }
 
     /// Fetches the index, unless another reader of this version already has, or the version cannot have one.
@@ -192,7 +201,7 @@ impl OpenVersion {
     }
 
     async fn fetch_map(&self, fetched: &mut Option<Instant>) -> Result<()> {
-        let blocks = self.fetch_blocks().await;
+        let blocks = self.fetch_blocks(Vec::new()).await;
         // A failure counts as an attempt, so that readers do not flood a cluster that has no leader.
         *fetched = Some(Instant::now());
         self.map.excerpts.lock().clear();
@@ -200,10 +209,10 @@ impl OpenVersion {
         Ok(())
     }
 
-    /// Asks the leader for the whole map, one page at a time.
-    async fn fetch_blocks(&self) -> Result<Vec<Block>> {
+    /// Asks the leader for the rest of the map after `blocks`, one page at a time.
+    async fn fetch_blocks(&self, mut blocks: Vec<Block>) -> Result<Vec<Block>> {
         let (connection, object, permit) = (&self.connection, &self.info, self.map.permit.lock().clone());
-        let (mut blocks, mut groups) = (Vec::<Block>::new(), Vec::new());
+        let mut groups = Vec::new();
         let count = (object.blocks as usize).max(self.map.blocks.lock().len());
         while blocks.len() < count {
             let (version_id, permit) = (object.version, permit.bytes());

@@ -4,7 +4,11 @@
 //! time for that, or falls behind all the same, the recording turns to *short blocks* for a while, which are sent whole and so
 //! are written once.
 
-use std::{collections::VecDeque, sync::{Arc, atomic::Ordering::Relaxed}, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use capstan_proto::{
@@ -235,8 +239,8 @@ impl Chain {
         }
         let rest = || self.blocks.iter().skip(blocks.len());
         let open_block = |block: &Block| {
-            let place =
-                v1::TailPlace { block: Some(block.write.id.into()), disk_ids: block.write.holders.lock().clone() };
+            let holders = block.write.holders.lock().clone();
+            let place = v1::TailPlace { block: Some(block.write.id.into()), disk_ids: self.disks.working(holders) };
             v1::OpenBlock { place: Some(place), position: block.position, ..Default::default() }
         };
         let proposed = self.ending.as_ref().filter(|(_, next)| next.is_none());

@@ -71,12 +71,21 @@ impl Disks {
             first.unwrap_or_default()
         };
         for at in 0..disks.len() {
-            let has_failed = self.state.lock().failed_at.get(&disks[at]).is_some_and(|at| at.elapsed() < AVOID_TIME);
-            if has_failed {
+            if self.has_failed(disks[at]) {
                 disks[at] = self.substitute(disks[at], &disks).unwrap_or(disks[at]);
             }
         }
         disks
+    }
+
+    fn has_failed(&self, disk: u32) -> bool {
+        self.state.lock().failed_at.get(&disk).is_some_and(|at| at.elapsed() < AVOID_TIME)
+    }
+
+    /// Leaves out the holders that may lack a block's bytes because they have failed lately, unless all have.
+    pub(super) fn working(&self, holders: Vec<u32>) -> Vec<u32> {
+        let working: Vec<_> = holders.iter().copied().filter(|&disk| !self.has_failed(disk)).collect();
+        if working.is_empty() { holders } else { working }
     }
 
     /// Finds a disk to take the place of `failed` among `holders`, if possible on a node that has none of them.

@@ -29,6 +29,8 @@ const BLOB_BYTES: u64 = 256 * MIB as u64;
 const BLOBS_IN_RECORDING: u64 = 32;
 /// In a bucket that keeps little, blobs are as short as it takes for this many to fit.
 const BLOBS_IN_BUCKET: u64 = 1024;
+/// A finished recording goes whole only once it is no more than a bucket's limit divided by this.
+const WHOLE_DIVISOR: u64 = 8;
 
 /// A recording that is the current version of its key.
 #[derive(Clone)]
@@ -79,7 +81,7 @@ impl Found {
         let has_room = self.object.block_count < MAX_OBJECT_BLOCKS - 2 * MAX_UNRECORDED_BLOCKS as u32
             && self.recording.parts.len() < MAX_PARTS as usize;
         let key = excerpt(&self.recording.name.key);
-        let complaint = || format!("{key} is as long as a recording can be; go on under another key, or set --keep");
+        let complaint = || format!("{key} is as long as a recording can be; go on under another key");
         has_room.then_some(()).ok_or_else(|| Failure::invalid(complaint()))
     }
 
@@ -99,6 +101,28 @@ pub(crate) fn find(view: &dyn View, id: u64) -> Result<Option<Found>, KvError> {
     let Some(recording) = RECORDINGS.get(view, id)? else { return Ok(None) };
     let object = OBJECTS.get(view, &recording.name.row())?.filter(|object| object.recording_id == id);
     object.map(|object| Ok(Found { recording, object, lease: WRITE_LEASES.get(view, id)? })).transpose()
+}
+
+/// Returns the blobs that can expire before the rest of an object, under limits of which 0 means none.
+pub(crate) fn trimmable_parts(
+    view: &dyn View,
+    object: &Object,
+    keep_bytes: u64,
+    keep_for_ms: u64,
+) -> Result<Vec<RecordedPart>, KvError> {
+    if object.recording_id == 0 {
+        return Ok(Vec::new());
+    }
+    let mut parts = RECORDINGS.get(view, object.recording_id)?.unwrap_or_default().parts;
+    if !object.is_recording {
+        parts.pop();
+        let span_ms = parts.first().map_or(0, |first| object.modified_unix_ms.saturating_sub(first.ended_unix_ms));
+        let is_much = |(amount, limit): (u64, u64)| limit > 0 && amount > limit / WHOLE_DIVISOR;
+        if ![(object.size, keep_bytes), (span_ms, keep_for_ms)].into_iter().any(is_much) {
+            parts.clear();
+        }
+    }
+    Ok(parts)
 }
 
 pub(crate) fn deleted() -> Failure {

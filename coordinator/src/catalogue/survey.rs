@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::{
     apply::is_locked,
     lifecycle::{Action, Expiry},
-    queries,
+    queries, recordings,
     records::{Object, OldVersion},
-    tables::{HISTORY, METADATA, MULTIPARTS, OBJECTS, RECORDINGS, VERSIONS, key_in, object_row},
+    tables::{BUCKETS, HISTORY, METADATA, MULTIPARTS, OBJECTS, VERSIONS, key_in, object_row},
     versions,
 };
 use crate::{
@@ -100,15 +100,16 @@ impl Survey {
         let (within, start, mut items) = (self.within.clone(), std::mem::take(&mut self.start), Vec::new());
         match self.tables.last() {
             Some(Table::Objects) => {
+                let limits = BUCKETS.get(view, self.bucket.as_str())?.unwrap_or_default().limits();
                 for (key, object) in self.take_page(OBJECTS.scan(view, &within, &start))? {
+                    let parts = recordings::trimmable_parts(view, &object, limits.keep_bytes, limits.keep_for_ms)?;
+                    // A recording that grows is never old as a whole.
                     if !object.is_recording {
                         let cooling = self.cooling(view, &key, &object)?;
-                        items.push(of_version(Action::Delete, key, &object, object.modified_unix_ms)?);
+                        items.push(of_version(Action::Delete, key.clone(), &object, object.modified_unix_ms)?);
                         items.extend(cooling);
-                        continue;
                     }
-                    // A recording that grows is never old as a whole, so each of its complete blobs expires by itself.
-                    for part in RECORDINGS.get(view, object.recording_id)?.unwrap_or_default().parts {
+                    for part in parts {
                         let mut item = of_version(Action::Trim, key.clone(), &object, part.ended_unix_ms)?;
                         (item.expiry.id, item.size, item.stored_unix_ms) =
                             (part.blob_id, Some(part.size), part.ended_unix_ms);

@@ -39,13 +39,19 @@ const CLAIM_POLL: Duration = Duration::from_millis(100);
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Recordings {
-    /// The caller has checked the writer's right to the bucket, and adds the permits to the answer.
-    pub(crate) async fn begin(&self, request: BeginRecordingRequest) -> Result<BeginRecordingResponse, Failure> {
+    /// The caller has checked the writer's right to the bucket that it names, and adds the permits to the answer. A resumed
+    /// recording may have been moved, so `check_bucket` tests the one that it is in.
+    pub(crate) async fn begin(
+        &self,
+        request: BeginRecordingRequest,
+        check_bucket: impl Fn(&str) -> Result<(), Failure>,
+    ) -> Result<BeginRecordingResponse, Failure> {
         let (copies, session, predecessor) = (request.copies, SessionId(request.session_id), request.predecessor);
         let resumed = if let Some(Predecessor::Resumes(name)) = predecessor { Some(name) } else { None };
         let mut command = checked(request, resumed)?;
         let (existing, displaced) = self.await_key(&mut command, resumed).await?;
         let (writer_id, bucket) = (command.writer_id, command.name.bucket.clone());
+        check_bucket(&bucket)?;
         self.fleet.await_warm_up().await;
 
         command.layout = match &existing {
@@ -132,7 +138,9 @@ impl Recordings {
         predecessor: Option<Predecessor>,
     ) -> Result<(), Failure> {
         let mut writers = self.writers.lock();
-        if has_room || matches!(predecessor, Some(Predecessor::Follows(name)) if writers.hand_over(name, demand)) {
+        if has_room
+            || matches!(predecessor, Some(Predecessor::Follows(name)) if writers.hand_over(name, writer_id, demand))
+        {
             self.streams.change_recordings(|reserved| _ = reserved.insert(writer_id, demand));
         } else if writers.len() >= MAX_RECORDINGS {
             return Err(Failure::new(

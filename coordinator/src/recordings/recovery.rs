@@ -92,7 +92,8 @@ impl Case {
         let is_present = |&id: &u32| !absent.contains(&DiskId(id));
         let places = || open_blocks.iter().flat_map(|block| &block.place);
         let are_all_present = !open_blocks.is_empty() && places().all(|place| place.disk_ids.iter().any(is_present));
-        let copies = self.last_copies.unwrap_or(usize::MAX).min(copies_of(self.lease.layout, fleet));
+        let copies = places().map(|place| place.disk_ids.len()).chain(self.last_copies);
+        let copies = copies.fold(copies_of(self.lease.layout, fleet), usize::min);
         let absent_nodes: BTreeSet<_> = absent.iter().filter_map(|&id| Some(fleet.disk(id)?.node)).collect();
         let may_have_all = absent.len() >= copies && absent_nodes.len() >= copies.min(fleet.nodes().len());
         let has_waited = waited >= ABSENCE_WAIT || (*is_awaited && now >= fleet.led_since + NEW_LEADER_WAIT);

@@ -44,7 +44,8 @@ pub(super) struct Writer {
     pub(super) stopped_at: Option<Instant>,
     /// A writer is waiting to go on with its recording.
     pub(super) is_awaited: bool,
-    has_successor: bool,
+    /// The writer that has been given its room.
+    successor_id: Option<u64>,
 }
 
 impl Writer {
@@ -61,7 +62,7 @@ impl Writer {
             drains: 0,
             stopped_at: None,
             is_awaited: false,
-            has_successor: false,
+            successor_id: None,
         }
     }
 
@@ -178,10 +179,16 @@ impl Writers {
         Claim::Pending
     }
 
-    /// Whether a new recording may have this writer's room. Only one may.
-    pub(super) fn hand_over(&mut self, name: WriterName, demand: WriteDemand) -> bool {
+    /// Whether a new recording may have this writer's room. Only one may, and not while this writer still shares the room
+    /// with the one before it.
+    pub(super) fn hand_over(&mut self, name: WriterName, successor_id: u64, demand: WriteDemand) -> bool {
+        let is_shared = self.by_id.values().any(|writer| writer.successor_id == Some(name.writer_id));
         let fits = |writer: &&mut Writer| demand.rate <= writer.demand.rate && demand.copies <= writer.demand.copies;
-        self.get_mut(name).filter(fits).is_some_and(|writer| !std::mem::replace(&mut writer.has_successor, true))
+        !is_shared
+            && self
+                .get_mut(name)
+                .filter(fits)
+                .is_some_and(|writer| *writer.successor_id.get_or_insert(successor_id) == successor_id)
     }
 
     pub(super) fn stopped(&self) -> Vec<(u64, Writer)> {

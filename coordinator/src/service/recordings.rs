@@ -38,7 +38,8 @@ impl Recordings for Services {
         // A node of 0.1.0 keeps no tails, and a gateway of that release would cache a growing object as whole.
         term.releases.check_all_upgraded("recording").await?;
         let session_id = scoped_id(&caller, request.session_id);
-        let mut begun = term.recordings.begin(BeginRecordingRequest { session_id, ..request }).await?;
+        let check_bucket = |bucket: &str| caller.check_bucket(bucket, Write);
+        let mut begun = term.recordings.begin(BeginRecordingRequest { session_id, ..request }, check_bucket).await?;
         begun.blob.iter_mut().for_each(|blob| blob.permit = self.secret.permit(&caller, blob.id, Write));
         answer(begun)
     }

@@ -1,8 +1,10 @@
 //! Records a feed under a write link. Unlike an upload it is visible at once, and whatever has arrived is kept however it ends.
 
+use std::time::{Duration, SystemTime};
+
 use capstan_client::{BitRate, Error, RecordOptions, Recorder};
 use http::{Response, StatusCode};
-use tokio::io::AsyncWriteExt;
+use tokio::{io::AsyncWriteExt, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -41,6 +43,7 @@ pub(super) async fn record(
     let ended = tokio::select! {
         ended = receive(source.body, &mut recorder, max_bytes, &mut received_bytes) => ended,
         () = until_revoked(change) => Err(Problem::RevokedLink.into()),
+        () = until_expired(change) => Err(Problem::ExpiredLink.into()),
         () = stopping.cancelled() => Err(Problem::Stopping.into()),
     };
     match (ended, recorder.finish().await) {
@@ -52,6 +55,13 @@ pub(super) async fn record(
         (Err(cause), _) if received_bytes == 0 => Err(cause),
         (_, Err(error)) => Err(Refusal::CutOff(Box::new(refusal(error)))),
         (Err(cause), Ok(_)) => Err(Refusal::CutOff(Box::new(cause))),
+    }
+}
+
+/// A recording holds reserved time, so unlike an upload it does not outlast its link.
+async fn until_expired(change: &Change<'_>) {
+    while SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() <= change.link.expires_unix_s {
+        sleep(Duration::from_secs(1)).await;
     }
 }
 

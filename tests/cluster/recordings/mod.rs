@@ -171,3 +171,12 @@ fn a_feed_far_above_its_rate_is_stored_whole_and_the_next_file_inherits_the_room
     drop(next);
     recording_when(&cluster, "1", "a dropped recorder has finished", |it| !it.object.is_recording && it.end == KIB);
 }
+
+#[test]
+fn a_recording_ends_when_its_link_expires() {
+    let (cluster, data) = (Cluster::start(ONE_NODE), Data::new(KIB));
+    let mut camera = Camera::admitted(cluster.capstan("url media/ --write --expires 8s").ok().trim(), "feed");
+    camera.send(&data);
+    assert_eq!(camera.status(), 403);
+    cluster.expect("feed", &data);
+}

@@ -36,3 +36,21 @@ fn a_quota_ends_a_recording_and_keeps_what_it_had() {
     cluster.expect("feed", &data.slice(0..finished.end));
     assert!(matches!(try_record(&cluster, "other"), Err(Error::NoSpace(_))));
 }
+
+#[test]
+fn keep_takes_only_the_head_of_a_long_recording_that_is_finished() {
+    let (cluster, data) = (Cluster::start(ONE_NODE), Data::new(40 * MIB));
+    cluster.capstan("bucket set media --keep 48MiB --yes").ok();
+    for start in (0..5).map(|part| part * 8 * MIB) {
+        let mut recorder = record(&cluster, "feed");
+        send(&cluster, &mut recorder, &data.slice(start..start + 8 * MIB));
+        cluster.block_on(recorder.finish()).unwrap();
+    }
+    cluster.store("film", Data::new(16 * MIB), "");
+    wait_for("the head is trimmed, and the rest is there", || {
+        let object = cluster.block_on(cluster.client().stat("media", "feed")).unwrap();
+        let rest = cluster.capstan("get media/feed -").run().stdout;
+        (object.trimmed > 0 && rest == data.slice(object.trimmed..data.len()).to_vec()).then_some(())
+    });
+    cluster.verdict().ok();
+}

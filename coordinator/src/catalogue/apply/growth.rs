@@ -123,7 +123,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// Cuts the head off a growing recording, up to the end of a blob. Returns whether that was still possible.
+    /// Cuts the head off a recording, up to the end of a blob. Returns whether that was still possible.
     pub(super) fn trim_recording(
         &mut self,
         bucket: &str,
@@ -131,12 +131,12 @@ impl Machine<'_> {
         blob_id: u64,
         new_id: u64,
     ) -> Result<bool, KvError> {
-        let object =
-            OBJECTS.get(self.txn, &object_row(bucket, key))?.filter(|it| it.is_recording && !self.is_locked(it));
+        let object = OBJECTS.get(self.txn, &object_row(bucket, key))?.filter(|it| !self.is_locked(it));
         let Some(mut found) = recordings::find(self.txn, object.map_or(0, |object| object.recording_id))? else {
             return Ok(false);
         };
         let last = found.recording.parts.iter().position(|part| part.blob_id == blob_id);
+        let last = last.filter(|last| found.lease.is_some() || last + 1 < found.recording.parts.len());
         let Some(last) = last.filter(|_| self.require_unused(new_id).is_ok()) else { return Ok(false) };
         self.replace_version(&mut found.object, new_id, last + 1)?;
         let Found { recording, object, lease } = &mut found;

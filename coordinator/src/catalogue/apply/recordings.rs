@@ -31,7 +31,8 @@ impl Machine<'_> {
             }
             Some(Found { lease: Some(_), .. }) => return Err(recordings::being_recorded(&name.key).into()),
             _ if command.former_writer_id == 0 => {}
-            Some(found) if found.recording.writer_id == command.former_writer_id => {}
+            Some(Found { recording, .. })
+                if recording.is_resumable && recording.writer_id == command.former_writer_id => {}
             Some(_) => return Err(recordings::taken_over().into()),
             None => return Err(recordings::deleted().into()),
         }
@@ -46,6 +47,7 @@ impl Machine<'_> {
         self.open_blob(&found, blob_id, &lease, command.drains);
         (found.recording.writer_id, found.recording.bits_per_second, found.lease) =
             (writer_id, bits_per_second, Some(lease));
+        found.recording.is_resumable = false;
         self.store_recording(&mut found)?;
         Ok(Reply::of_object(name.bucket, name.key, found.object))
     }
@@ -133,11 +135,13 @@ impl Machine<'_> {
         lease.is_stopped |= update.stops || !is_sound;
         lease.recoverable_blocks = lease.recoverable_blocks.into_iter().chain(update.recoverable_blocks).min();
         found.lease = Some(lease);
+        self.extend_retention(&mut found)?;
         if update.finishes && (is_sound || update.is_recovery) {
             let added_ms = ((found.end() - end) as f64 * 8e3 / lease.bits_per_second as f64) as u64;
             let estimate = modified_unix_ms.saturating_add(added_ms).min(self.unix_ms);
             found.recording.ended_unix_ms =
                 update.idle_ms.map_or(estimate, |idle_ms| self.unix_ms.saturating_sub(idle_ms));
+            found.recording.is_resumable = update.is_recovery;
             return self.finish_recording(found);
         }
         self.store_recording(&mut found)
@@ -207,15 +211,19 @@ impl Machine<'_> {
         Ok(true)
     }
 
-    fn finish_recording(&mut self, mut found: Found) -> Result<(), KvError> {
-        let ObjectName { bucket, key } = &found.recording.name.clone();
-        // A default retention runs from when the last byte was stored.
+    /// A default retention runs from when the last byte was stored.
+    fn extend_retention(&self, found: &mut Found) -> Result<(), KvError> {
         let mut fresh = Object::default();
-        self.retain_by_default(&mut fresh, self.versioning(bucket)?);
+        self.retain_by_default(&mut fresh, self.versioning(&found.recording.name.bucket)?);
         if let Some(default) = fresh.lock.and_then(|lock| lock.retention) {
             let own = found.object.lock.get_or_insert_default().retention.get_or_insert(default);
             own.until_unix_ms = own.until_unix_ms.max(default.until_unix_ms);
         }
+        Ok(())
+    }
+
+    fn finish_recording(&mut self, mut found: Found) -> Result<(), KvError> {
+        let ObjectName { bucket, key } = &found.recording.name.clone();
         self.close_recording(&mut found)?;
         if found.end() > 0 {
             return self.raise_created(PUT, bucket, key, &found.object);

@@ -29,7 +29,8 @@ impl Budget {
             let span = (now - then).as_secs_f64();
             let blend = |mean: f64, amount: f64| (mean * MEMORY_SECONDS + amount) / (MEMORY_SECONDS + span);
             self.stream_share = blend(self.stream_share, stream_seconds - seconds_then);
-            self.short_bytes_per_second = blend(self.short_bytes_per_second, std::mem::take(&mut self.short_bytes) as f64);
+            self.short_bytes_per_second =
+                blend(self.short_bytes_per_second, std::mem::take(&mut self.short_bytes) as f64);
         }
         self.bytes_per_second = write_budget(disk, self.position, self.stream_share);
     }

@@ -72,7 +72,8 @@ impl Tails {
         block: BlockId,
         request: AppendTailRequest,
     ) -> Result<AppendTailResponse, Failure> {
-        let AppendTailRequest { offset, data, checksum, seal, has_alternative, is_excess, bits_per_second, .. } = request;
+        let AppendTailRequest { offset, data, checksum, seal, has_alternative, is_excess, bits_per_second, .. } =
+            request;
         let end = u64::from(offset) + data.len() as u64;
         if data.len() > TAIL_PIECE_BYTES as usize || !(1..=BLOCK_BYTES.into()).contains(&end) {
             let message =

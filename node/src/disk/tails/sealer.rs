@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use capstan_proto::{failure::Failure, ids::BlockId, limits::MIB, v1::Reason};
 use capstan_scheduler::Class;
-use futures::future::join_all;
+use futures::{StreamExt, future::join_all, stream};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -23,8 +23,8 @@ use crate::{
 
 /// How long a write that makes bytes durable for the first time may give way to streams.
 pub(super) const URGENT_DEADLINE: Duration = Duration::from_millis(200);
-/// The same for a block that is safe in the log. Long before this, the backlog makes its writers ease the load.
-const LOGGED_DEADLINE: Duration = Duration::from_secs(9);
+/// The same for a block that is safe in the log, from when it was sealed. Its writer can hold it for twice as long.
+const LOGGED_DEADLINE: Duration = Duration::from_secs(6);
 /// How long a hard disk gathers tails for one batch.
 const UNLOGGED_GATHERING: Duration = Duration::from_millis(450);
 const LOGGED_GATHERING: Duration = Duration::from_millis(1000);
@@ -34,6 +34,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(500);
 const COMPACTION_TIMEOUT: Duration = Duration::from_secs(2);
 const BATCH_BYTES: u64 = 192 * MIB as u64;
 const BATCH_BLOCKS: usize = 512;
+/// Two runs fit in the pool of buffers.
+const RUN_BYTES: u32 = 24 * MIB;
 
 /// Stores the tails of one urgency.
 pub(super) struct Sealer<'a> {
@@ -49,7 +51,10 @@ struct Job {
     length: u32,
     checksum: u32,
     pieces: Vec<Bytes>,
+    sealed_at: Instant,
 }
+
+type Placed = (Job, Result<Reservation, Failure>);
 
 impl Sealer<'_> {
     /// Runs until the future is dropped.
@@ -96,7 +101,8 @@ impl Sealer<'_> {
                 && let Stage::Sealed(at) = tail.stage
             {
                 (tail.stage, bytes) = (Stage::Storing(at), bytes + u64::from(tail.length));
-                jobs.push(Job { block, length: tail.length, checksum: tail.checksum, pieces: tail.pieces.clone() });
+                let (length, checksum, pieces) = (tail.length, tail.checksum, tail.pieces.clone());
+                jobs.push(Job { block, length, checksum, pieces, sealed_at: at });
             }
         }
         jobs
@@ -113,7 +119,8 @@ impl Sealer<'_> {
 
     /// Returns whether every job succeeded.
     async fn store(&self, jobs: Vec<Job>) -> bool {
-        let (began, blocks) = (std::time::Instant::now(), jobs.iter().map(|job| job.block).collect::<Vec<_>>());
+        let began = if self.urgency == Urgency::Logged { jobs[0].sealed_at } else { Instant::now() }.into_std();
+        let blocks: Vec<_> = jobs.iter().map(|job| job.block).collect();
         let mut run_bytes: u64 = jobs.iter().map(|job| u64::from(stored_bytes(job.length))).sum();
         let (mut writes, mut position, mut refusal) = (Vec::new(), 0.0, None);
         for job in jobs {
@@ -157,19 +164,37 @@ impl Sealer<'_> {
         is_complete
     }
 
-    /// Lays all the blocks out before it queues any, so that the disk can take them one after another.
-    async fn write(
+    /// Lays out one run of blocks while the disk takes the one before, so that the disk is not left to wait or to seek.
+    async fn write(&self, jobs: Vec<Placed>, began: std::time::Instant) -> Vec<Result<Written, Failure>> {
+        let (mut runs, mut room) = (Vec::<Vec<Placed>>::new(), 0);
+        for placed in jobs {
+            if room < placed.0.length {
+                runs.push(Vec::new());
+                room = RUN_BYTES;
+            }
+            room -= placed.0.length;
+            runs.last_mut().expect("a sealed tail is not empty").push(placed);
+        }
+        let turn = tokio::sync::Mutex::new(());
+        let writes: Vec<_> = runs.into_iter().map(|run| self.write_run(run, &turn, began)).collect();
+        stream::iter(writes).buffered(2).concat().await
+    }
+
+    async fn write_run(
         &self,
-        jobs: Vec<(Job, Result<Reservation, Failure>)>,
+        jobs: Vec<Placed>,
+        turn: &tokio::sync::Mutex<()>,
         began: std::time::Instant,
     ) -> Vec<Result<Written, Failure>> {
         let pool = self.pool.clone();
-        let frame = move |(job, reservation): (Job, Result<Reservation, Failure>)| {
+        let frame = move |(job, reservation): Placed| {
             let (reservation, mut frames) = (reservation?, Frames::new(&pool, job.length));
             job.pieces.iter().for_each(|piece| frames.append(piece));
             Ok::<_, Failure>((job.block, reservation, frames.seal(job.block, job.checksum)?))
         };
+        let turn = turn.lock().await;
         let framed: Vec<_> = blocking(move || jobs.into_iter().map(frame).collect()).await;
+        drop(turn);
         let writes = framed.into_iter().map(|framed| async move {
             let (block, reservation, sealed) = framed?;
             // A deletion of the blob that came before the reservation would not have revoked it.

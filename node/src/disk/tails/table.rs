@@ -15,7 +15,10 @@ use capstan_proto::{
 };
 use tokio::time::Instant;
 
-use super::{budget::Budget, tail::{PIECE_OVERHEAD_BYTES, Stage, Tail, Urgency}};
+use super::{
+    budget::Budget,
+    tail::{PIECE_OVERHEAD_BYTES, Stage, Tail, Urgency},
+};
 use crate::store::{LogRecord, StoreError, stored_bytes};
 
 const IDLE_TIME: Duration = Duration::from_secs(10);

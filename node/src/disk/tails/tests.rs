@@ -55,7 +55,8 @@ fn a_tail_is_sealed_only_as_it_is_and_then_takes_no_more() {
 
 #[test]
 fn a_hard_disk_logs_only_as_many_tails_as_it_has_time_to_write_twice() {
-    let zones = [(0.0, 200e6), (0.5, 100e6)].map(|(start, read_bytes_per_second)| Zone { start, read_bytes_per_second });
+    let zones =
+        [(0.0, 200e6), (0.5, 100e6)].map(|(start, read_bytes_per_second)| Zone { start, read_bytes_per_second });
     let disk = DiskProfile {
         read_bytes_per_second: 150e6,
         write_bytes_per_second: 150e6,
