@@ -33,6 +33,7 @@ const FILES: &[&str] = &[
     "versioning",
     "versions",
     "viewings",
+    "windows",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

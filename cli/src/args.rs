@@ -45,6 +45,7 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Bucket(objects::Bucket),
     Put(objects::Put),
+    Record(objects::Record),
     Get(objects::Get),
     Sync(objects::SyncFolder),
     Play(objects::Play),
@@ -108,7 +109,7 @@ pub(crate) fn parse() -> Result<Invocation> {
         if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
             error.exit();
         }
-        let complaint = complaint(&error);
+        let complaint = without_camera_url(complaint(&error));
         Stop::usage(format!("{complaint}{}; see `{} --help`", additions.explain(&complaint), named_command()))
     };
     let mut command = command();
@@ -127,6 +128,15 @@ fn complaint(error: &clap::Error) -> String {
     let said = paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more information"));
     let flatten = |text: &str| text.split_whitespace().filter(|&word| word != "tip:").collect::<Vec<_>>().join(" ");
     said.map(flatten).collect::<Vec<_>>().join("; ")
+}
+
+/// Ends a complaint where it begins to quote a camera's URL, which may hold a password with any characters in it.
+fn without_camera_url(complaint: String) -> String {
+    let lower = complaint.to_ascii_lowercase();
+    match ["rtsp:", "rtsps:"].into_iter().filter_map(|scheme| lower.find(scheme)).min() {
+        Some(at) => format!("{}rtsp://… is in the wrong place", complaint[..at].trim_end_matches(['"', '\''])),
+        None => complaint,
+    }
 }
 
 /// The command as far as it was typed, such as `capstan bucket create`, so that an error can point to its help.

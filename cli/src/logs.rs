@@ -10,7 +10,7 @@ use crate::{exit::Stop, output};
 
 /// These libraries log their ordinary work. They stay quiet unless `RUST_LOG` names them.
 const NOISY_CRATES: &str =
-    "raft=off,raft_engine=error,s3s=off,fuser=error,sled=error,h2=warn,hyper_util=warn,tower=warn";
+    "raft=off,retina=off,raft_engine=error,s3s=off,fuser=error,sled=error,h2=warn,hyper_util=warn,tower=warn";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub(crate) enum LogFormat {

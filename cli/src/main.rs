@@ -25,6 +25,7 @@ mod option_kinds;
 mod output;
 mod place;
 mod plan;
+mod recordings;
 mod servers;
 mod settings;
 mod signals;
@@ -71,6 +72,7 @@ async fn dispatch(command: Command, cluster: &Locator) -> Result<()> {
         Command::Gateway(gateway) => gateway.run(cluster).await,
         Command::Bucket(bucket) => bucket.run(cluster).await,
         Command::Put(put) => put.run(cluster).await,
+        Command::Record(record) => record.run(cluster).await,
         Command::Get(get) => get.run(cluster).await,
         Command::Sync(sync) => sync.run(cluster).await,
         Command::Play(play) => play.run(cluster).await,

@@ -5,6 +5,7 @@
 //! | caches reads | [`ReadCache`], given to [`connect`] |
 //! | lets viewers share leases | [`Session`], [`PooledLease`] and [`lease`] |
 //! | keeps viewings | [`ViewingTable`], [`Applicant`] and [`play`] |
+//! | serves recordings as they grow | [`LiveCursor`] and [`find_window`] |
 //! | makes the calls that only S3 needs | [`connection`], for the leader |
 //! | checks a body or a copy before it commits it | [`Upload`] |
 
@@ -33,6 +34,7 @@ pub use crate::{
     leader::{MID_UPLOAD_TIMEOUT, TIMEOUT},
     listing::{Listing, Page, list_page},
     live::play_live,
+    live_cursor::{LiveCursor, RecordingName},
     pace::is_playing_pace,
     plural::counted,
     put::{Upload, rate_of, request_for_copy},
@@ -41,6 +43,7 @@ pub use crate::{
     tasks::blocking,
     update::update_object,
     versions::{call_versions, list_versions, set_versioning, stat_version},
+    window::{WINDOW_INTERVAL, find_window},
 };
 
 /// Connects with a gateway's settings.

@@ -54,6 +54,7 @@ mod leader;
 mod lease;
 mod listing;
 mod live;
+mod live_cursor;
 mod map;
 mod meters;
 mod nodes;
@@ -77,6 +78,7 @@ mod update;
 mod version;
 mod version_id;
 mod versions;
+mod window;
 mod writer;
 
 pub use bytes::Bytes;

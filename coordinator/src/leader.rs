@@ -41,6 +41,7 @@ use crate::{
     revocations::RevocationList,
     secret_rotation::SecretRotation,
     webhooks::Webhooks,
+    windows::Windows,
 };
 
 /// How long a call waits for a newly elected leader to load its state.
@@ -58,6 +59,7 @@ pub(crate) struct Term {
     pub(crate) streams: Arc<Streams>,
     pub(crate) audience: Audience,
     pub(crate) index_queue: Mutex<IndexQueue>,
+    pub(crate) windows: Mutex<Windows>,
     pub(crate) plays: Mutex<Plays>,
     pub(crate) maintenance: MaintenanceHandle,
     pub(crate) bucket_access: BucketAccess,
@@ -181,6 +183,7 @@ impl Leader {
             plays: Mutex::default(),
             audience: Audience::default(),
             index_queue: Mutex::new(IndexQueue::new(now)),
+            windows: Mutex::default(),
             maintenance: MaintenanceHandle::new(),
             bucket_access: BucketAccess::new(catalogue.clone()),
             backups: Mutex::default(),

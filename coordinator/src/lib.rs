@@ -46,6 +46,7 @@ mod stored;
 #[doc(hidden)]
 pub mod synthetic;
 mod webhooks;
+mod windows;
 
 pub use config::{BackupSource, CoordinatorConfig, Start};
 pub use error::CoordinatorError;

@@ -19,6 +19,8 @@ tests:
         values: 0+10x90
       - {series: 'capstan_client_stalls_total{job="capstan", instance="a"}', values: 7x90}
       - {series: 'capstan_coordinator_refusals_total{job="capstan", instance="a"}', values: 0x5 3x85}
+      - {series: 'capstan_coordinator_silent_recordings{job="capstan", instance="a"}', values: 0x10 1 0x78}
+      - {series: 'capstan_coordinator_recording_gaps_total{job="capstan", instance="a"}', values: 4x90}
       - {series: 'capstan_node_disk_used_bytes{job="capstan", instance="a", disk="1"}', values: 80x90}
       - {series: 'capstan_node_disk_capacity_bytes{job="capstan", instance="a", disk="1"}', values: 100x90}
       - {series: 'capstan_node_disk_up{job="capstan", instance="a", disk="1"}', values: 1x90}
@@ -59,6 +61,10 @@ tests:
       - {series: 'capstan_node_disk_drive_health{job="capstan", instance="a", disk="2"}', values: 3x300}
       - {series: 'capstan_gateway_certificate_expiry_timestamp_seconds{job="capstan", instance="a"}', values: 500000x300}
       - {series: 'capstan_credentials_expiry_timestamp_seconds{job="capstan", instance="a"}', values: 500000x300}
+      - {series: 'capstan_coordinator_silent_recordings{job="capstan", instance="a"}', values: 2x300}
+      - {series: 'capstan_coordinator_recording_gaps_total{job="capstan", instance="a"}', values: 0+1x300}
+      - {series: 'capstan_coordinator_recordings_recovered_total{job="capstan", instance="a"}', values: 0+1x300}
+      - {series: 'capstan_coordinator_recordings_refused_total{job="capstan", instance="a"}', values: 0+1x300}
       - {series: 'capstan_build_info{job="capstan", instance="a", version="0.1.0"}', values: 1x300}
       - {series: 'capstan_build_info{job="capstan", instance="b", version="0.2.0"}', values: 1x300}
     promql_expr_test:
@@ -76,6 +82,10 @@ tests:
           - {labels: '{alertname="CapstanDisksInTrouble"}', value: 1}
           - {labels: '{alertname="CapstanDriveFailing"}', value: 1}
           - {labels: '{alertname="CapstanDriveWorn"}', value: 1}
+          - {labels: '{alertname="CapstanRecordingGaps"}', value: 1}
+          - {labels: '{alertname="CapstanRecordingWriterLost"}', value: 1}
+          - {labels: '{alertname="CapstanRecordingsRefused"}', value: 1}
+          - {labels: '{alertname="CapstanRecordingsSilent"}', value: 1}
           - {labels: '{alertname="CapstanRepairIsStuck"}', value: 1}
           - {labels: '{alertname="CapstanTooFewCoordinators"}', value: 1}
           - {labels: '{alertname="CapstanUpgradeUnfinished"}', value: 1}

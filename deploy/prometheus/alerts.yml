@@ -20,6 +20,30 @@ groups:
         annotations:
           summary: Viewers keep being refused. `capstan status` names the limit.
 
+  - name: capstan-recordings
+    rules:
+      - alert: CapstanRecordingsSilent
+        expr: sum by (job) (capstan_coordinator_silent_recordings) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Nothing comes for {{ $value }} recordings. `capstan status` names them; check their cameras."
+      - alert: CapstanRecordingGaps
+        expr: sum by (job) (increase(capstan_coordinator_recording_gaps_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A recording has a new gap, because its camera or its writer was away. `capstan status` shows which.
+      - alert: CapstanRecordingWriterLost
+        expr: sum by (job) (increase(capstan_coordinator_recordings_recovered_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A recording's writer has died or been cut off. What it sent is kept; start it again to append.
+      - alert: CapstanRecordingsRefused
+        expr: sum by (job) (increase(capstan_coordinator_recordings_refused_total[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A recording did not fit, so its feed is not being stored. `capstan status` names the limit.
+
   - name: capstan-data
     rules:
       - alert: CapstanBlocksLost

@@ -40,6 +40,7 @@ mod problem;
 mod proxies;
 mod query;
 mod range;
+mod recordings;
 mod redirect;
 mod router;
 mod s3;

@@ -23,7 +23,7 @@ use crate::{
     problem::Problem,
     query::Query,
     range::{self, Selection},
-    redirect, store,
+    recordings, redirect, store,
     target::Target,
     url,
     viewings::{LookUp, Read, Served, Viewer, Viewings},
@@ -172,13 +172,30 @@ impl Objects {
         let info = object.info();
         let validators = Validators::new(&info.etag, info.modified, SystemTime::now()).ok_or(Problem::Unreadable)?;
         let mut headers = HeaderMap::new();
-        validators.add_to(&mut headers);
         add_stored(&mut headers, info, *access, caller);
         let (is_get, wait) = (request.method == Method::GET, query.wait);
         let is_copy = matches!(caller, Caller::Program | Caller::Dav);
-        let read = |range| Read { bucket, object, range, viewer, credential, wait, is_copy, can_redirect };
-        match validators.judge(&request.headers) {
+        let read = |range| {
+            let (viewer, credential) = (viewer.clone(), credential.clone());
+            Read { bucket, object, range, viewer, credential, wait, is_copy, can_redirect }
+        };
+        let (verdict, asked) = (validators.judge(&request.headers), validators.range(&request.headers));
+        let asked = asked.filter(|_| is_get || caller == Caller::Program);
+        if info.is_recording && verdict != Verdict::Failed && caller == Caller::Web && !query.is_bulk {
+            let parts = (&self.client, &*self.viewings);
+            let live = recordings::answer(parts, request, asked, query.is_from_now, read(0..0));
+            if let Some(mut response) = Box::pin(live).await? {
+                describe_type(&mut headers, playable_type(info));
+                recordings::forbid_caching(&mut headers);
+                response.headers_mut().extend(headers);
+                return Ok(response);
+            }
+        }
+        validators.add_to(&mut headers);
+        match verdict {
             Verdict::Failed => return Err(Problem::PreconditionFailed),
+            // A recording can grow within the second that a date names.
+            Verdict::NotModified if info.is_recording && !request.headers.contains_key(header::IF_NONE_MATCH) => {}
             Verdict::NotModified => {
                 // A viewer is admitted or refused at the playlist, even if its browser still has a copy of that.
                 if is_get && !query.is_bulk && Format::of(&info.key, &info.content_type).is_some() {
@@ -189,7 +206,6 @@ impl Objects {
             Verdict::Send => {}
         }
 
-        let asked = validators.range(&request.headers).filter(|_| is_get || caller == Caller::Program);
         let (status, range) = match asked.map_or(Selection::Whole, |asked| range::select(asked, info.size)) {
             Selection::Whole => (StatusCode::OK, 0..info.size),
             Selection::Part(range) => {
@@ -226,6 +242,9 @@ impl Objects {
         // Chromium revalidates a cached playlist in two ranges, and a live one can change between them.
         if info.metadata.contains_key(WRITE_LINK_FIELD) && Format::of(&info.key, "").is_some() {
             headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        }
+        if info.is_recording {
+            recordings::forbid_caching(&mut headers);
         }
         let activity = match body.rate {
             Some(_) => Activity::Streaming,

@@ -43,6 +43,8 @@ pub(crate) enum Problem {
     Unpackaged(String),
     #[error("this title is still being indexed; try again, or add ?wait=10m to wait for that")]
     Indexing,
+    #[error("this recording has no whole segment yet; try again")]
+    NoSegmentYet,
     #[error("use GET, HEAD or OPTIONS; changes need a link from `capstan url --write`, or a request signed for S3")]
     MethodNotAllowed,
     #[error("the object is not the version that the request names")]
@@ -99,9 +101,10 @@ impl Problem {
             Self::MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
             Self::PreconditionFailed => StatusCode::PRECONDITION_FAILED,
             Self::Unsatisfiable { .. } => StatusCode::RANGE_NOT_SATISFIABLE,
-            Self::NoRoom { .. } | Self::Elsewhere { .. } | Self::Unavailable | Self::Stopping | Self::Indexing => {
+            Self::NoRoom { .. } | Self::Elsewhere { .. } | Self::Unavailable | Self::Stopping => {
                 StatusCode::SERVICE_UNAVAILABLE
             }
+            Self::Indexing | Self::NoSegmentYet => StatusCode::SERVICE_UNAVAILABLE,
             Self::Unreadable => StatusCode::INTERNAL_SERVER_ERROR,
         }
     }
@@ -120,7 +123,9 @@ impl Problem {
             Self::NoRoom { retry_after } => {
                 Some((header::RETRY_AFTER, (retry_after.as_secs_f64().ceil() as u64).max(1).into()))
             }
-            Self::Unavailable | Self::Stopping | Self::Indexing => Some((header::RETRY_AFTER, 1.into())),
+            Self::Unavailable | Self::Stopping | Self::Indexing | Self::NoSegmentYet => {
+                Some((header::RETRY_AFTER, 1.into()))
+            }
             _ => None,
         });
         response

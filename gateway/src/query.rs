@@ -24,6 +24,8 @@ pub(crate) struct Query {
     pub(crate) key: Option<String>,
     /// HLS may leave out all of a film's sound, if none of it can be carried.
     pub(crate) is_sound_optional: bool,
+    /// A recording that is growing is to be joined at its newest bytes.
+    pub(crate) is_from_now: bool,
 }
 
 impl Query {
@@ -47,6 +49,7 @@ impl Query {
                 }
                 "viewing" => return Err(refuse(&format!("{MIN_TOKEN_BYTES} to {MAX_VIEWER_BYTES} bytes long"))),
                 "sound" => query.is_sound_optional = value == "optional",
+                "from" => query.is_from_now = value == "now",
                 "key" => query.key = Some(value.into()),
                 _ => {}
             }

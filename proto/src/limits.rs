@@ -115,6 +115,8 @@ const _: () = {
     assert!(MAX_PARTS as usize * (MAX_ETAG_BYTES + 16) < MAX_MESSAGE_BYTES / 4);
     assert!(MAX_SESSION_LEASES * 64 < MAX_MESSAGE_BYTES);
 };
+/// The encoded window of live HLS that the leader keeps for a recording.
+pub const MAX_WINDOW_BYTES: usize = 64 << 10;
 /// Links that are revoked one by one and have yet to expire.
 pub const MAX_REVOKED_LINKS: usize = 10_000;
 /// Permits that one call renews.

@@ -18,6 +18,7 @@ from habits import habits
 from holding import holding
 from layouts import layouts
 from listing import listing
+from live import live
 from maintenance import growth, upheaval
 from mixed import mixed
 from mount import mount
@@ -64,6 +65,7 @@ ON_BENCHMARKS_PAGE = (
     recording_faults,
     recording_cuts,
     recording_keep,
+    live,
     simulator,
 )
 # These use one stocked cluster for as long as they follow one another.

@@ -58,6 +58,7 @@ fn only_the_secret_administers() {
         "Playback/",
         "v1.Versions/",
         "v1.Properties/",
+        "v1.Windows/",
         "/ReadEvents",
         "EventRules",
         "/GetLifecycle",

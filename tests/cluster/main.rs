@@ -29,6 +29,7 @@ mod layouts;
 mod leases;
 mod library;
 mod links;
+mod live;
 mod manual;
 mod members;
 mod multipart;

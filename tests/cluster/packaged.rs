@@ -11,14 +11,14 @@ const TS: &[u8] = include_bytes!("../../media/src/fixtures/rich.ts");
 const MP4: &[u8] = include_bytes!("../../media/src/fixtures/rich.mp4");
 
 #[track_caller]
-fn get(url: &str) -> Vec<u8> {
+pub(crate) fn get(url: &str) -> Vec<u8> {
     let response = http::get(url, &[]);
     assert_eq!(response.status, 200, "{url}");
     response.bytes()
 }
 
 /// The URLs that a playlist has on lines of their own.
-fn listed(playlist_url: &str) -> Vec<String> {
+pub(crate) fn listed(playlist_url: &str) -> Vec<String> {
     let (text, (folder, _)) = (String::from_utf8(get(playlist_url)).unwrap(), playlist_url.rsplit_once('/').unwrap());
     let resolve = |line: &str| if line.contains("://") { line.to_owned() } else { format!("{folder}/{line}") };
     text.lines().filter(|line| !line.starts_with('#')).map(resolve).collect()

@@ -21,7 +21,7 @@ pub(crate) fn make(sandbox: &Sandbox, name: &str, options: &str) {
 }
 
 /// A hash of each video frame that decodes.
-fn frames(sandbox: &Sandbox, seek: &str, input: &str) -> Vec<String> {
+pub(crate) fn frames(sandbox: &Sandbox, seek: &str, input: &str) -> Vec<String> {
     let text = ffmpeg(sandbox).args(seek).arg("-i").arg(input).args("-an -f framemd5 -").ok();
     text.lines().filter(|line| !line.starts_with('#')).map(|line| line.rsplit(' ').next().unwrap().to_owned()).collect()
 }

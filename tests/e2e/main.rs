@@ -4,6 +4,7 @@
 mod harness;
 
 mod ageing;
+mod cameras;
 mod cluster_name;
 mod compose;
 mod console;

@@ -24,7 +24,9 @@ fn the_manual_takes_a_file_a_feed_and_live_hls() {
     assert!(page.swap("${LINK}", &inbox).swap("$LINK", &inbox).run(&cluster, "curl").contains("stored"));
     assert!(cluster.capstan("get private/inbox/film.mp4 -").run().stdout == cluster.read("film.mp4"));
     page.run(&cluster, "mpegts");
-    wait_until("the feed is stored", || count(&cluster, "private/inbox/") == 2);
+    wait_until("the feed is stored", || {
+        count(&cluster, "private/inbox/") == 2 && items(&cluster.status()["recordings"]).is_empty()
+    });
     ffmpeg(&cluster).args("-i film.mp4 -c copy film.ts").ok();
     assert!(cluster.capstan("get private/inbox/camera.ts -").run().stdout == cluster.read("film.ts"));
 

@@ -3,7 +3,7 @@
 use std::{
     ffi::OsStr,
     fs,
-    io::{self, BufReader, Read},
+    io::{self, BufReader, Read, Write},
     os::unix::process::CommandExt,
     process::{Child, Command, Stdio},
     thread,
@@ -110,6 +110,11 @@ impl Running {
     /// Writes to its stdin.
     pub(crate) fn feed(&mut self, data: Data) {
         io::copy(&mut BufReader::with_capacity(MIB as usize, data), self.child.stdin.as_mut().unwrap()).unwrap();
+    }
+
+    /// Writes these bytes to its stdin.
+    pub(crate) fn send(&mut self, bytes: &[u8]) {
+        self.child.stdin.as_mut().unwrap().write_all(bytes).unwrap();
     }
 
     pub(crate) fn close_stdout(&mut self) {

@@ -13,6 +13,8 @@ pub(crate) struct Response {
     pub(crate) status: u16,
     headers: HashMap<String, String>,
     body: BufReader<TcpStream>,
+    /// What is left of the present chunk, if the body is chunked.
+    chunk_bytes: Option<u64>,
 }
 
 pub(crate) fn get(url: &str, headers: &[&str]) -> Response {
@@ -32,8 +34,9 @@ pub(crate) fn request(method: &str, url: &str, headers: &[&str]) -> Response {
     let mut lines = body.by_ref().lines().map(Result::unwrap).take_while(|line| !line.is_empty());
     let status = lines.next().expect("a response").split(' ').nth(1).unwrap().parse().unwrap();
     let split = |line: String| line.split_once(": ").map(|(name, value)| (name.to_lowercase(), value.to_owned()));
-    let headers = lines.filter_map(split).collect();
-    Response { status, headers, body }
+    let headers: HashMap<_, _> = lines.filter_map(split).collect();
+    let chunk_bytes = headers.get("transfer-encoding").filter(|_| method != "HEAD").map(|_| 0);
+    Response { status, headers, body, chunk_bytes }
 }
 
 impl Response {
@@ -51,6 +54,16 @@ impl Response {
 
 impl Read for Response {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.body.read(buffer)
+        if self.chunk_bytes == Some(0) {
+            let line = self.body.by_ref().lines().find(|line| !line.as_ref().is_ok_and(String::is_empty));
+            let length = u64::from_str_radix(&line.ok_or(io::ErrorKind::UnexpectedEof)??, 16).unwrap();
+            self.chunk_bytes = Some(if length == 0 { u64::MAX } else { length });
+        }
+        match &mut self.chunk_bytes {
+            None => self.body.read(buffer),
+            // The last chunk has been read.
+            Some(u64::MAX) => Ok(0),
+            Some(left) => self.body.by_ref().take(*left).read(buffer).inspect(|&length| *left -= length as u64),
+        }
     }
 }

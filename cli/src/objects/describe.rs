@@ -1,7 +1,7 @@
 //! `capstan ls` and `capstan stat`.
 
 use anyhow::Result;
-use capstan_client::{Layout, ObjectInfo};
+use capstan_client::{Error, Layout, ObjectInfo};
 use capstan_proto::units::format_bytes;
 use clap::Args;
 
@@ -10,6 +10,7 @@ use crate::{
     cluster::Locator,
     layout,
     output::{self, Format, or_absent},
+    recordings,
     values::Place,
 };
 
@@ -46,6 +47,7 @@ impl Ls {
 fn row(object: &ObjectInfo) -> String {
     let (date, size) = (output::date(object.modified), format_bytes(object.size));
     let (length, rate) = (or_absent(object.duration.map(output::clock)), or_absent(object.bit_rate));
+    let length = if object.is_recording { "growing".to_owned() } else { length };
     format!("{date}  {size:>10}  {length:>8}  {rate:>10}  {}", object.key)
 }
 
@@ -105,10 +107,19 @@ impl Stat {
             ("crc32c", format!("{:08x}", object.crc32c)),
         ];
         let tags = object.tags.iter().map(|(name, value)| ("tag", format!("{name:?} = {value:?}")));
-        let rows = facts.into_iter().chain(tags).map(|(name, value)| [name.to_owned(), value]);
+        let recording = match client.recording(&place.bucket, &place.key).await {
+            Err(Error::Invalid(_) | Error::Incompatible(_) | Error::NoSuchObject(_)) => None,
+            found => Some(found?),
+        };
+        let rows = facts
+            .into_iter()
+            .chain(recording.iter().flat_map(recordings::facts))
+            .chain(tags)
+            .map(|(name, value)| [name.to_owned(), value]);
         let (mut json, mut lines) = (to_json(object), output::table(rows));
         json["tags"] = serde_json::json!(object.tags);
         json["can_lose"] = tolerance.map(layout::tolerance_to_json).into();
+        json["recording"] = recording.as_ref().map(recordings::to_json).into();
         json["extra_copies"] = object.extra_copies.into();
         json["stored_bytes"] = stored_bytes.into();
         json["parity_groups"] = groups.into();

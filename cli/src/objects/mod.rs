@@ -10,7 +10,9 @@ mod get;
 mod mv_cp;
 mod object_json;
 mod play;
+mod play_live;
 mod put;
+mod record;
 mod rm;
 mod sink;
 mod sources;
@@ -29,6 +31,7 @@ pub(crate) use self::{
     mv_cp::{Cp, Mv},
     play::Play,
     put::{Put, Uploader},
+    record::Record,
     rm::Rm,
     sink::Sink,
     sources::{Source, Sources, find_sources},

@@ -14,6 +14,7 @@ pub(super) fn to_json(object: &ObjectInfo) -> Value {
         "duration_seconds": object.duration.map(|time| time.as_secs_f64()),
         "bits_per_second": object.bit_rate.map(BitRate::bits_per_second),
         "peak_bits_per_second": object.peak_bit_rate.map(BitRate::bits_per_second),
+        "is_recording": object.is_recording,
         "copies": object.copies,
         "layout": layout::to_json(object.layout),
         "blocks": object.blocks,

@@ -11,7 +11,7 @@ use capstan_proto::units::{format_bytes, parse_duration};
 use clap::Args;
 use serde_json::json;
 
-use super::sink::Sink;
+use super::{play_live, sink::Sink};
 use crate::{
     cluster::Locator,
     exit::Stop,
@@ -25,6 +25,7 @@ Examples:
   capstan play media/film.mkv | ffplay -
   capstan play media/match.ts --from 45m --wait 30s | mpv -
   capstan play media/match.ts --from 45m --speed -4 | ffplay -
+  capstan play cameras/door.ts --live | ffplay -
 
 Start-up time and stalls are reported on stderr.";
 
@@ -44,6 +45,9 @@ pub(crate) struct Play {
     /// Fast forward (2 to 64) or rewind (-1 to -64), by playing one piece in so many. Rewind starts at --from or the end
     #[arg(long, value_name = "N", default_value_t = 1, allow_negative_numbers = true)]
     speed: i32,
+    /// Join a recording that is growing at its next key frame, and not at its beginning
+    #[arg(long, conflicts_with_all = ["from", "speed"])]
+    live: bool,
     /// If the cluster is full, wait in line for up to this long
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     wait: Option<Duration>,
@@ -60,6 +64,12 @@ impl Play {
         let outcome = interruptible(async {
             let Place { bucket, key } = self.object.find_object(&client).await?;
             let object = client.open(&bucket, &key).await?;
+            if object.info().is_recording && self.speed == 1 {
+                let start = if self.live { None } else { Some(self.from.unwrap_or_default()) };
+                return play_live::run(&client, &object, start, self.wait.unwrap_or_default(), self.format).await;
+            } else if self.live {
+                return Err(Stop::usage(format!("{} is not being recorded; leave out --live", self.object.quoted())));
+            }
             let mut options = PlayOptions::new().speed(self.speed).wait(self.wait.unwrap_or_default());
             if let Some(offset) = self.offset(&object).await? {
                 options = options.start_at(offset);

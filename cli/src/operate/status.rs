@@ -1,7 +1,10 @@
 //! `capstan status`.
 
 use anyhow::Result;
-use capstan_client::admin::reports::{self, DiskProfile, DiskRole, DiskStatus, GatewayStatus, NodeStatus};
+use capstan_client::{
+    RecordingInfo,
+    admin::reports::{self, DiskProfile, DiskRole, DiskStatus, GatewayStatus, NodeStatus},
+};
 use capstan_proto::{
     member::Label,
     units::{BitRate, format_bytes},
@@ -14,6 +17,7 @@ use crate::{
     cluster::Locator,
     cluster_url, layout, members,
     output::{self, Format, counted, headed_table, hex, or_absent},
+    recordings,
     values::scheduler_name,
 };
 
@@ -35,11 +39,16 @@ impl Status {
             Some(rate) => admin.status_at(rate).await?,
             None => admin.status().await?,
         };
-        self.format.print(to_json(&status), to_text(&status))
+        let recordings = match admin.recordings().await {
+            // A node's credentials allow the status, but not the names of objects.
+            Err(capstan_client::Error::Forbidden(_)) => Vec::new(),
+            listed => listed?,
+        };
+        self.format.print(to_json(&status, &recordings), to_text(&status, &recordings))
     }
 }
 
-fn to_text(status: &reports::Status) -> Vec<String> {
+fn to_text(status: &reports::Status, recordings: &[RecordingInfo]) -> Vec<String> {
     let node_words = members::node_words(&status.nodes);
     let disks = status.disks.iter().map(|disk| disk_row(disk, node_words.get(&disk.node_id)));
     let tables = [
@@ -50,19 +59,26 @@ fn to_text(status: &reports::Status) -> Vec<String> {
         ),
         headed_table(["DISK", "NODE", "STATE", "USED", "CAPACITY", "READS", "RESERVED", "PLATTER", "PATH"], disks),
         headed_table(["GATEWAY", "URL", "MEMORY", "LINK", "RELEASE"], status.gateways.iter().map(gateway_row)),
+        recordings::table(recordings),
     ];
-    let warnings: Vec<_> = warnings(status).iter().map(|warning| format!("warning: {warning}")).collect();
-    let mut sections = vec![summary(status)];
+    let warnings: Vec<_> = warnings(status, recordings).iter().map(|warning| format!("warning: {warning}")).collect();
+    let mut sections = vec![summary(status, recordings)];
     sections.extend(tables.into_iter().filter(|table| table.len() > 1));
     sections.extend((!warnings.is_empty()).then_some(warnings));
     sections.join(&String::new())
 }
 
-fn warnings(status: &reports::Status) -> Vec<String> {
-    status.warnings.iter().cloned().chain(cluster_url::warning(&status.gateways)).collect()
+fn warnings(status: &reports::Status, recordings: &[RecordingInfo]) -> Vec<String> {
+    status
+        .warnings
+        .iter()
+        .cloned()
+        .chain(cluster_url::warning(&status.gateways))
+        .chain(recordings::warnings(recordings))
+        .collect()
 }
 
-fn summary(status: &reports::Status) -> Vec<String> {
+fn summary(status: &reports::Status, recordings: &[RecordingInfo]) -> Vec<String> {
     let (streams, maintenance) = (status.streams.clone().unwrap_or_default(), status.maintenance.unwrap_or_default());
     let (objects, buckets) = (counted(status.objects, "object"), counted(status.buckets, "bucket"));
     let rate = BitRate::from_bits_per_second;
@@ -79,6 +95,7 @@ fn summary(status: &reports::Status) -> Vec<String> {
         ("with parity", progress::parity_to_text(&maintenance)),
         ("can lose", status.tolerance_in_words().unwrap_or_default()),
         ("streams", format!("{playing} playing{held} ({reserved}), {} waiting", streams.waiting)),
+        ("recordings", recordings::summary(recordings)),
         ("room for", room),
         ("limited by", streams.limited_by),
         ("maintenance", progress::to_text(&maintenance, &status.maintenance_delay)),
@@ -150,7 +167,7 @@ fn node_state(node: &NodeStatus) -> &'static str {
     if node.up { "up" } else { "down" }
 }
 
-fn to_json(status: &reports::Status) -> Value {
+fn to_json(status: &reports::Status, recordings: &[RecordingInfo]) -> Value {
     let (streams, maintenance) = (status.streams.clone().unwrap_or_default(), status.maintenance.unwrap_or_default());
     json!({
         "members": member::to_json(&status.members),
@@ -167,6 +184,7 @@ fn to_json(status: &reports::Status) -> Value {
             "limited_by": streams.limited_by,
             "headroom": streams.headroom,
         },
+        "recordings": recordings.iter().map(recordings::to_json).collect::<Value>(),
         "maintenance": progress::to_json(&maintenance, &status.maintenance_delay),
         "backup": status.backup.as_ref().map(backup::to_json),
         "can_lose": status.tolerance.map(layout::tolerance_to_json),
@@ -177,7 +195,7 @@ fn to_json(status: &reports::Status) -> Value {
         "old_versions": status.old_versions,
         "old_bytes": status.old_bytes,
         "cluster_url": cluster_url::choose(&status.gateways).ok(),
-        "warnings": warnings(status),
+        "warnings": warnings(status, recordings),
     })
 }
 

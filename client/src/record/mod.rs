@@ -25,7 +25,7 @@ use tokio::{io::AsyncWrite, task::JoinHandle};
 
 pub use self::options::RecordOptions;
 use self::{intake::Intake, writing::Writing};
-use crate::{Client, Error, ObjectInfo, Result, client::check_name, tasks::joined};
+use crate::{Client, Error, ObjectInfo, Result, client::check_name, tasks::joined, window::WindowSender};
 
 /// A live feed that is being stored, as an [`AsyncWrite`]. Its object is visible and can be played while it grows.
 ///
@@ -45,6 +45,7 @@ pub struct Recorder {
     intake: Arc<Intake>,
     task: JoinHandle<Result<ObjectInfo>>,
     outcome: Option<Result<ObjectInfo>>,
+    window: WindowSender,
 }
 
 impl Client {
@@ -56,7 +57,8 @@ impl Client {
     pub async fn record(&self, bucket: &str, key: &str, options: RecordOptions) -> Result<Recorder> {
         check_name(bucket, key)?;
         let (writing, info) = Writing::begin(self.connection.clone(), options.request(bucket, key)?).await?;
-        Ok(Recorder { info, intake: writing.intake(), task: tokio::spawn(writing.run()), outcome: None })
+        let window = WindowSender::start(&self.connection, &info);
+        Ok(Recorder { info, window, intake: writing.intake(), task: tokio::spawn(writing.run()), outcome: None })
     }
 }
 
@@ -104,6 +106,7 @@ impl Recorder {
 impl AsyncWrite for Recorder {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if let Some(written) = ready!(self.intake.poll_write(cx, bytes)) {
+            self.window.push(&bytes[..written]);
             return Poll::Ready(Ok(written));
         }
         ready!(self.poll_outcome(cx))?;

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use capstan_proto::{
     failure::Failure,
+    ids::SessionId,
     timing::LEASE_LIFE,
     units::BitRate,
     v1::{Lease, Outlet, Place, RenewRequest, Session, StreamStatus},
 };
 
 use super::{Model, Title, clients::CLIENTS};
-use crate::playback::{Admission, Supply};
+use crate::playback::{Admission, Supply, WriteDemand};
 
 impl Model {
     /// Asks for a lease, under an id that has not been used before.
@@ -23,6 +24,12 @@ impl Model {
             self.decide(now, |admission, supply| admission.admit((&session, &wanted), footprint, false, supply))?;
         self.clients.of(id).1.leases.insert(id, lease);
         Ok(lease)
+    }
+
+    /// Reserves room for `count` recordings in place of any earlier ones, whether or not they fit.
+    pub fn set_recordings(&mut self, count: u32, copies: u32, rate: BitRate) {
+        let demand = WriteDemand { copies: copies as usize, rate, session: SessionId(0) };
+        self.admission.change_recordings(|all| *all = (0..count.into()).map(|id| (id, demand)).collect());
     }
 
     /// Ends a lease. Its capacity is free after the next [`tick`](Self::tick).

@@ -36,7 +36,7 @@ impl Admission {
     }
 
     /// Changes the recordings, which are known by their writers' ids, without asking whether they fit.
-    pub(super) fn change_recordings(&mut self, change: impl FnOnce(&mut BTreeMap<u64, WriteDemand>)) {
+    pub(crate) fn change_recordings(&mut self, change: impl FnOnce(&mut BTreeMap<u64, WriteDemand>)) {
         let before = self.recordings.clone();
         change(&mut self.recordings);
         self.fresh_until.take_if(|_| self.recordings != before);

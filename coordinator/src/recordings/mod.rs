@@ -52,6 +52,7 @@ impl Recordings {
             loop {
                 log_failure(self.reload().await);
                 gauges.set(self.writers.lock().demands().map(|(_, demand)| demand.rate));
+                gauges.set_silent(self.writers.lock().idle_times(Instant::now()));
                 sleep(TICK).await;
             }
         };

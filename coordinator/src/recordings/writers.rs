@@ -106,6 +106,10 @@ impl Writers {
         self.by_id.iter().map(|(&id, writer)| (id, writer.demand))
     }
 
+    pub(super) fn idle_times(&self, now: Instant) -> impl Iterator<Item = Duration> {
+        self.by_id.values().map(move |writer| writer.idle(now))
+    }
+
     /// Notes a writer that has been given room, and whose recording is about to be begun.
     pub(super) fn expect(&mut self, writer_id: u64, demand: WriteDemand, now: Instant) {
         self.by_id.entry(writer_id).or_insert_with(|| Writer::new(0, demand, now + BEGIN_TIME, now));

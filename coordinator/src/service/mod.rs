@@ -28,6 +28,7 @@ mod titles;
 mod tolerance;
 mod versions;
 mod viewings;
+mod windows;
 
 use std::sync::Arc;
 
@@ -37,7 +38,7 @@ use capstan_proto::v1::{
     lifecycles_server::LifecyclesServer, maintenance_server::MaintenanceServer, multiparts_server::MultipartsServer,
     playback_server::PlaybackServer, properties_server::PropertiesServer, recordings_server::RecordingsServer,
     seats_server::SeatsServer, secrets_server::SecretsServer, titles_server::TitlesServer,
-    versions_server::VersionsServer, viewings_server::ViewingsServer,
+    versions_server::VersionsServer, viewings_server::ViewingsServer, windows_server::WindowsServer,
 };
 use capstan_rpc::checkup::CheckupService;
 use tonic::service::Routes;
@@ -66,4 +67,5 @@ pub(crate) fn routes(services: Services, folder: &Folder) -> Routes {
         .add_service(TitlesServer::from_arc(services.clone()))
         .add_service(VersionsServer::from_arc(services.clone()))
         .add_service(ViewingsServer::from_arc(services.clone()))
+        .add_service(WindowsServer::from_arc(services.clone()))
 }

@@ -17,6 +17,7 @@ use super::{
     library::Library,
     monitor::Monitor,
     organise::Organiser,
+    recordings,
     reply::{Arguments, Refusal, Reply, json_reply},
     sessions::Sessions,
     sign_in, trash, upload, viewers,
@@ -108,6 +109,7 @@ impl Api {
             ("POST", "folder-link") => {
                 return self.library.folder_link(bucket, prefix, arguments.number("seconds")?).await;
             }
+            ("GET", "recordings") => return Ok(recordings::describe(self.library.client.admin().recordings().await?)),
             ("GET", "viewers") => return Ok(viewers::describe(self.library.client.admin().viewers().await?)),
             ("POST", "end-viewing") => viewers::end(&self.library.client, arguments.text("id")).await?,
             ("GET", "trash") => return trash::page(&self.library.client, arguments).await,

@@ -25,6 +25,7 @@ const FILES: &[(&str, &str)] = &files![
     "main.js",
     "nodes.js",
     "organise.js",
+    "recordings.js",
     "route.js",
     "selection.js",
     "title.js",

@@ -14,6 +14,7 @@ mod library;
 mod monitor;
 mod organise;
 mod overview;
+mod recordings;
 mod reply;
 mod sessions;
 mod sign_in;

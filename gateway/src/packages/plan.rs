@@ -25,7 +25,7 @@ pub(crate) struct Plan {
 
 impl Plan {
     /// Returns `None` if the index lacks a package that indexing the title afresh would give it.
-    pub(super) fn new(index: Option<&Index>, info: &ObjectInfo) -> Option<Self> {
+    pub(crate) fn new(index: Option<&Index>, info: &ObjectInfo) -> Option<Self> {
         let package = match index {
             Some(index) if PACKAGED_CONTAINERS.contains(&index.container()) => {
                 Ok(Package::open(index.package()?, info.size)?)

@@ -3,10 +3,12 @@
 //! `names` says what a request is for. The `hls` playlists, the `dash` manifest and the list of `tracks` are written from
 //! the title's plan in `packages`, with the `choices` of sound and subtitles that the title and its `sidecars` give. A
 //! player is admitted at the first of those, whose URLs then carry one of the `tokens`, and `viewings` makes its segments.
+//! A recording that is still growing has `live` playlists instead.
 
 mod choices;
 mod dash;
 mod hls;
+mod live;
 mod names;
 mod reply;
 mod sidecars;
@@ -35,6 +37,7 @@ use crate::{
     port::Activity,
     problem::Problem,
     query::Query,
+    recordings::Windows,
     redirect,
     target::Target,
     url,
@@ -52,6 +55,7 @@ pub(crate) struct Packager {
     packages: Packages,
     tokens: Tokens,
     text_memory: TextMemory,
+    windows: Windows,
 }
 
 /// A request for a part of a title that the caller may read.
@@ -74,6 +78,7 @@ impl Packager {
             packages: Packages::new(client.clone()),
             tokens: Tokens::new(),
             text_memory: TextMemory::new(),
+            windows: Windows::new(client.clone()),
         }
     }
 
@@ -95,7 +100,7 @@ impl Packager {
         query.key.take_if(|_| !is_key_in_query);
 
         let (has_own_token, stranger) = (query.viewing.is_some(), Viewer::of(&request.headers, peer, &query));
-        let is_newcomer = !matches!(name, Name::Part(..)) && query.viewer.is_none();
+        let is_newcomer = !matches!(name, Name::Part(..) | Name::Live(..)) && query.viewer.is_none();
         let likeness = digest([bucket.as_bytes(), key.as_bytes(), &stranger.likeness().to_be_bytes()]);
         let token = query.viewing.get_or_insert_with(|| self.tokens.supply(&stranger, is_newcomer));
         self.tokens.note_used(likeness, token);
@@ -104,6 +109,10 @@ impl Packager {
         let is_public = call.opened.access == Access::Public && target.token.is_none();
         let reply = Reply::new(request, &name, is_public, &self.text_memory);
         let answer = match name {
+            Name::Live(id, part) => self.send_live_part(call, (id, part), reply).await,
+            Name::Tracks | Name::Master | Name::Manifest if call.opened.object.info().is_recording => {
+                self.begin_live(call, name, reply).await
+            }
             Name::Tracks => self.list_tracks(&call, reply).await,
             Name::Master | Name::Manifest => self.begin(call, name, reply).await,
             Name::Part(edition, rendition, part) => self.send_part(call, (edition, rendition, part), reply).await,
@@ -132,7 +141,7 @@ impl Packager {
         }
         self.packages.check_room_for_tables(&call.opened.object, &plan)?;
         if call.request.method == Method::GET {
-            self.admit(&mut call, &plan).await?;
+            self.admit(&mut call, Some(&plan)).await?;
         }
         let (urls, fallbacks) = (call.urls(&plan), call.fallbacks());
         let content_type = if name == Name::Master { reply::PLAYLIST } else { reply::MANIFEST };
@@ -144,13 +153,14 @@ impl Packager {
         reply.with_bytes(content_type, text.await?)
     }
 
-    async fn admit(&self, call: &mut Call<'_>, plan: &Arc<Plan>) -> Result<(), Problem> {
-        match call.viewings.admit_to_package(call.read(0..0), plan).await {
+    /// Admits a viewer to a title that has this plan, or else to a recording.
+    async fn admit(&self, call: &mut Call<'_>, plan: Option<&Arc<Plan>>) -> Result<(), Problem> {
+        match call.admit(plan).await {
             Ok(()) if !call.has_own_token => self.tokens.note_admitted(call.likeness, call.token()),
             Err(refusal @ Problem::NoRoom { .. }) if !call.has_own_token => {
                 call.reading.query.viewing = Some(self.tokens.take_unused(call.likeness).await.ok_or(refusal)?);
                 call.reading.viewer = Viewer::of(&call.request.headers, call.peer, &call.reading.query);
-                return call.viewings.admit_to_package(call.read(0..0), plan).await;
+                return call.admit(plan).await;
             }
             outcome => return outcome,
         }
@@ -167,6 +177,10 @@ impl Packager {
         if info.version != edition.version {
             let watched = call.viewings.watched(&info.bucket, &info.key, &call.reading.viewer, edition.version);
             call.opened.object = watched.ok_or(Problem::NoSuchPart)?;
+        }
+        // These names are of a finished recording's HLS, and a writer has appended to it since.
+        if call.opened.object.info().is_recording {
+            return Err(Problem::NoSuchPart);
         }
         if reply.is_known() {
             return Ok(reply.not_modified());
@@ -271,6 +285,13 @@ impl Packager {
 }
 
 impl Call<'_> {
+    async fn admit(&self, plan: Option<&Arc<Plan>>) -> Result<(), Problem> {
+        match plan {
+            Some(plan) => self.viewings.admit_to_package(self.read(0..0), plan).await,
+            None => self.viewings.admit_to_recording(self.read(0..0), true).await,
+        }
+    }
+
     fn token(&self) -> &str {
         self.reading.query.viewing.as_deref().expect("a token has been supplied")
     }

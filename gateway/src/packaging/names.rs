@@ -13,6 +13,15 @@ pub(super) enum Name {
     Manifest,
     Tracks,
     Part(Edition, Rendition, Part),
+    /// A part of the live HLS of the recording with this id.
+    Live(u64, LivePart),
+}
+
+/// The numbers are positions in the recording, which stay the same when its head is trimmed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum LivePart {
+    Playlist { origin: u64 },
+    Segment { start: u64, bytes: u64 },
 }
 
 /// One package of one version of the object.
@@ -49,10 +58,20 @@ impl Name {
             "index.m3u8" => Self::Master,
             "index.mpd" => Self::Manifest,
             "tracks.json" => Self::Tracks,
+            _ if text.starts_with("live-") => Self::parse_live(text)?,
             _ => Self::parse_part(text)?,
         };
         // Each part has one spelling, and that has the extension which goes with it.
         (name.to_string() == text).then_some(name)
+    }
+
+    fn parse_live(text: &str) -> Option<Self> {
+        let numbers = text.rsplit_once('.')?.0.split('-').skip(1).map(|digits| u64::from_str_radix(digits, 16).ok());
+        match numbers.collect::<Option<Vec<_>>>()?[..] {
+            [id, origin] => Some(Self::Live(id, LivePart::Playlist { origin })),
+            [id, start, bytes] => Some(Self::Live(id, LivePart::Segment { start, bytes })),
+            _ => None,
+        }
     }
 
     fn parse_part(text: &str) -> Option<Self> {
@@ -96,6 +115,10 @@ impl fmt::Display for Name {
             Self::Master => return f.write_str("index.m3u8"),
             Self::Manifest => return f.write_str("index.mpd"),
             Self::Tracks => return f.write_str("tracks.json"),
+            Self::Live(id, LivePart::Playlist { origin }) => return write!(f, "live-{id:x}-{origin:x}.m3u8"),
+            Self::Live(id, LivePart::Segment { start, bytes }) => {
+                return write!(f, "live-{id:x}-{start:x}-{bytes:x}.ts");
+            }
             Self::Part(edition, rendition, part) => (edition, rendition, part),
         };
         write!(f, "{version:x}-{fingerprint:x}-")?;
@@ -150,6 +173,8 @@ mod fuzz {
     fn packaged_names() {
         let seeds = [
             "index.mpd",
+            "live-1f-0.m3u8",
+            "live-1f-bc-2f0.ts",
             "1f-a0-t1.mp4",
             "1f-a0-t0~12.m4s",
             "1f-a0-s3.m3u8",

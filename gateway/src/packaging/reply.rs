@@ -7,7 +7,7 @@ use headers::{ETag, HeaderMapExt, IfNoneMatch, IfRange};
 use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::names::Name;
+use super::names::{LivePart, Name};
 use crate::{
     body::Body,
     objects::describe_type,
@@ -18,6 +18,7 @@ use crate::{
 pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 pub(super) const MANIFEST: &str = "application/dash+xml";
 pub(super) const JSON: &str = "application/json";
+pub(super) const TRANSPORT_STREAM: &str = "video/mp2t";
 pub(super) const WEBVTT: &str = "text/vtt; charset=utf-8";
 
 /// A shorter playlist or track of subtitles is not counted, since the number of connections is limited too.
@@ -65,7 +66,8 @@ pub(super) struct Reply<'a> {
 
 impl<'a> Reply<'a> {
     pub(super) fn new(request: &'a Parts, name: &Name, is_public: bool, text_memory: &'a TextMemory) -> Self {
-        let (mut response, is_fixed) = (Response::<Body>::default(), matches!(name, Name::Part(..)));
+        let (mut response, is_fixed) =
+            (Response::<Body>::default(), matches!(name, Name::Part(..) | Name::Live(_, LivePart::Segment { .. })));
         // The bytes of a part never change, but the title may be deleted or made private. A cache that kept a master
         // playlist would give many viewers one token.
         let caching = match (is_fixed, is_public) {

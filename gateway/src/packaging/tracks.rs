@@ -39,6 +39,7 @@ pub(super) fn describe(info: &ObjectInfo, plan: &Plan, subtitles: &[Choice], url
         "audio": audio.collect::<Vec<_>>(),
         "subtitles": subtitles.collect::<Vec<_>>(),
         "left_out": left_out.collect::<Vec<_>>(),
+        "live": false,
         "error": error.as_ref().map(ToString::to_string),
     })
 }

@@ -67,7 +67,9 @@ impl From<Problem> for S3Error {
             Problem::MethodNotAllowed => s3_error!(MethodNotAllowed, "{problem}"),
             Problem::PreconditionFailed => s3_error!(PreconditionFailed, "{problem}"),
             Problem::Unsatisfiable { .. } => s3_error!(InvalidRange, "{problem}"),
-            Problem::Unavailable | Problem::Indexing | Problem::Stopping => s3_error!(ServiceUnavailable, "{problem}"),
+            Problem::Unavailable | Problem::Indexing | Problem::NoSegmentYet | Problem::Stopping => {
+                s3_error!(ServiceUnavailable, "{problem}")
+            }
             Problem::Unreadable | Problem::Unpackaged(_) => {
                 s3_error!(InternalError, "the request failed; the gateway's log says why")
             }

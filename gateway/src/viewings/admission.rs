@@ -134,7 +134,11 @@ impl Viewings {
             viewing.state.lock().inherit_hold();
         }
         // Players take a refused segment for the end, and this one may have fetched its playlist long ago.
-        let is_segment = request.is_segment() || matches!(request.part, Part::Packaged { is_playlist: false, .. });
+        let is_segment = request.is_segment()
+            || matches!(
+                request.part,
+                Part::Packaged { is_playlist: false, .. } | Part::Recording { is_beginning: false, .. }
+            );
         if is_overlapping_seek || (is_segment && !is_newcomer) {
             self.table.lock().insert(viewing, true);
             let state = &mut *viewing.state.lock();

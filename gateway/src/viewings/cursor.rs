@@ -42,7 +42,10 @@ impl Cursor {
     pub(super) fn reaches(&self, object: &Object, offset: u64) -> bool {
         let position = self.player.position();
         let first = self.recent.front().map_or(position, |(start, _)| *start);
-        self.player.info().version == object.info().version && (first..=position + self.recent_bytes).contains(&offset)
+        // A recording grows under one version, and a player ends at the size that it began with.
+        let (played, wanted) = (self.player.info(), object.info());
+        (played.version, played.size) == (wanted.version, wanted.size)
+            && (first..=position + self.recent_bytes).contains(&offset)
     }
 
     /// The next bytes from the start of `range`, which it must reach.

@@ -99,7 +99,10 @@ impl Leases {
             (Some(presentation), Some(_)) if presentation.is_live() => {
                 presentation.live_audience.admit(&self.session, request).await?
             }
-            (None, Some(followers)) => followers.admit(object, request, applicant.arrival.position).await?,
+            // Followers keep their distance in a title whose size is known.
+            (None, Some(followers)) if !object.info().is_recording => {
+                followers.admit(object, request, applicant.arrival.position).await?
+            }
             _ => self.session.admit(request).await.map(|(guard, terms)| Admission::own(Arc::new(guard), terms))?,
         };
         internal::lease(object, rate, admission).await

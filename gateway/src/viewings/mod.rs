@@ -10,11 +10,13 @@
 //! `docs/design/viewings.md` gives the reasons.
 //!
 //! A `packaged` title is sent as segments instead, which a `remuxer` makes in `staging` memory and keeps `ready`.
+//! A recording that is still growing is `live`.
 
 mod admission;
 mod cursor;
 mod delivery;
 mod leases;
+mod live;
 mod pace;
 mod packaged;
 mod page;
@@ -62,6 +64,7 @@ use self::{
     viewing::{State, Turn, Viewing},
 };
 pub(crate) use self::{
+    live::Excerpt,
     page::{Caller as PageCaller, Standing},
     recall::LookUp,
     remuxer::Source,

@@ -91,7 +91,8 @@ impl Viewings {
         urls
     }
 
-    async fn enter(&self, request: &Request<'_>) -> Result<Turn, Problem> {
+    /// The viewing under the request's token, which is admitted if it is new.
+    pub(super) async fn enter(&self, request: &Request<'_>) -> Result<Turn, Problem> {
         let viewing = {
             let mut table = self.table.lock();
             let rank = |it: &Arc<Viewing>| {

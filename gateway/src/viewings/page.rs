@@ -167,6 +167,9 @@ impl Viewings {
         match Format::of(&info.key, &info.content_type) {
             Some(_) if !self.leases.session.has_viewings() || info.size > MAX_PLAYLIST_BYTES as u64 => Ok(None),
             Some(format) => Ok(self.presentations.open(read.object, format).await?.map(Part::Playlist)),
+            None if info.is_recording => {
+                Ok(info.peak_bit_rate.map(|rate| Part::Recording { rate, is_beginning: true }))
+            }
             None => Ok(info.peak_bit_rate.filter(|_| !is_like_segment(info)).map(Part::Whole)),
         }
     }

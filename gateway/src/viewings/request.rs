@@ -61,6 +61,11 @@ pub(super) enum Part {
         rate: BitRate,
         is_playlist: bool,
     },
+    /// The object is a recording, and the request is for live HLS or for a response that follows it.
+    Recording {
+        rate: BitRate,
+        is_beginning: bool,
+    },
 }
 
 /// How well a request follows on from a viewing, the best first.
@@ -83,7 +88,7 @@ pub(super) enum Fit {
 impl Request<'_> {
     pub(super) fn presentation(&self) -> Option<&Arc<Presentation>> {
         match &self.part {
-            Part::Whole(_) | Part::Packaged { .. } => None,
+            Part::Whole(_) | Part::Packaged { .. } | Part::Recording { .. } => None,
             Part::Playlist(presentation) | Part::Segment(presentation, _) => Some(presentation),
         }
     }
@@ -101,12 +106,13 @@ impl Request<'_> {
 
     /// The version that a viewing must be of, unless the title is a presentation.
     pub(super) fn version(&self) -> Option<u64> {
-        self.presentation().is_none().then(|| self.read.object.info().version)
+        let is_recording = matches!(self.part, Part::Recording { .. });
+        self.presentation().is_none().then(|| if is_recording { 0 } else { self.read.object.info().version })
     }
 
     pub(super) fn rate(&self) -> BitRate {
         match &self.part {
-            Part::Whole(rate) | Part::Packaged { rate, .. } => *rate,
+            Part::Whole(rate) | Part::Packaged { rate, .. } | Part::Recording { rate, .. } => *rate,
             Part::Playlist(presentation) | Part::Segment(presentation, _) => presentation.rate,
         }
     }
@@ -139,6 +145,7 @@ impl Request<'_> {
             Part::Playlist(_) => true,
             Part::Segment(..) => false,
             Part::Packaged { is_playlist, .. } => is_playlist,
+            Part::Recording { is_beginning, .. } => is_beginning,
         }
     }
 
@@ -158,7 +165,7 @@ impl Request<'_> {
     pub(super) fn is_last(&self) -> bool {
         let is_last_object = match &self.part {
             Part::Whole(_) => true,
-            Part::Playlist(_) | Part::Packaged { .. } => false,
+            Part::Playlist(_) | Part::Packaged { .. } | Part::Recording { .. } => false,
             Part::Segment(_, location) => location.is_last,
         };
         is_last_object && self.read.range.end == self.read.object.info().size

@@ -8,7 +8,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use capstan_client::{BitRate, BucketInfo, Lease, Object, internal::Applicant};
+use capstan_client::{
+    BitRate, BucketInfo, Lease, Object,
+    internal::{Applicant, LiveCursor},
+};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -31,7 +34,7 @@ pub(super) struct Viewing {
     pub(super) bucket: String,
     /// The key of the object, or of the playlist that was asked for first.
     pub(super) key: String,
-    /// The object's version. It is `None` for a playlist, whose versions come and go.
+    /// The object's version. It is `None` for a playlist, whose versions come and go, and 0 for a growing recording.
     pub(super) version: Option<u64>,
     pub(super) rate: BitRate,
     pub(super) viewer: Viewer,
@@ -107,6 +110,8 @@ pub(super) struct State {
     pub(super) tracks: [Track; 2],
     /// It has one while it has a lease and plays the title as segments.
     pub(super) remuxer: Option<Remuxing>,
+    /// Where the last segment of live HLS ended, while it has a lease.
+    pub(super) live: Option<LiveCursor>,
     /// Whether a request with no identity can belong to it, which ends once its viewer has shown one.
     pub(super) is_anonymous: bool,
     pub(super) has_offered_cookie: bool,
@@ -147,6 +152,7 @@ impl State {
             title: None,
             tracks: Default::default(),
             remuxer: None,
+            live: None,
             is_anonymous,
             has_offered_cookie: false,
             is_newcomer,
@@ -191,7 +197,7 @@ impl State {
     /// Changes the status, and returns the old one. The cursors go with the old lease, and open responses are woken to
     /// read in the way that the new status allows.
     pub(super) fn set_status(&mut self, status: Status) -> Status {
-        self.remuxer = None;
+        (self.remuxer, self.live) = (None, None);
         for track in &mut self.tracks {
             (track.cursor, track.next) = (None, None);
             track.wake();

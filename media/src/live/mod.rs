@@ -8,21 +8,22 @@
 //! | [`Muxer`] | Writes a camera's frames as a transport stream. |
 //! | `walker` | Finds the key frames of one, and the places where its clock or its packets break off. |
 //! | [`Splitter`] | Cuts a feed into files that each play alone. |
-//! | [`Segmenter`] | Cuts a recording into the segments of live HLS. |
-//! | [`Marker`] | Lists those segments as a recording is written, so that a gateway need not read it to find them. |
+//! | [`Entrance`] | Joins a feed at its next key frame. |
+//! | `segmenter` | Cuts a recording into the segments of live HLS. |
+//! | [`Window`] | Numbers the latest of those, alike for its writer and for every gateway. |
 
-mod marks;
 mod muxer;
 mod segmenter;
 mod splitter;
 #[cfg(test)]
 pub(crate) mod tests;
 mod walker;
+mod window;
 
 pub use self::{
-    marks::{Marker, read_marks},
     muxer::{CLOCK_HERTZ, Frame, Muxer, VideoCodec},
-    segmenter::{Segment, Segmenter},
-    splitter::{Piece, Splitter},
+    segmenter::Segment,
+    splitter::{Entrance, Piece, Splitter},
     walker::{SIGNATURE_BYTES, is_transport_stream},
+    window::{Sequence, Window},
 };

@@ -2,9 +2,10 @@
 //!
 //! Every key frame has the program tables before it, so that the stream can be cut or entered there.
 
+use capstan_proto::v1::Codec;
 use mpeg2ts_reader::{mpegts_crc::sum32, packet::Packet};
 
-use crate::container::mpeg::WRAP_TICKS;
+use crate::{codec::nal, container::mpeg::WRAP_TICKS};
 
 /// The ticks in a second of a transport stream's timestamps.
 pub const CLOCK_HERTZ: i64 = 90_000;
@@ -32,14 +33,12 @@ pub enum VideoCodec {
 
 /// A picture with start codes, or a frame of AAC with its ADTS header.
 pub struct Frame<'a> {
-    /// Its bytes. A key frame's begin with its parameter sets.
+    /// Its bytes.
     pub bytes: &'a [u8],
     /// When it is shown, in ticks of [`CLOCK_HERTZ`].
     pub presentation_ticks: i64,
     /// When it is decoded, which is no later.
     pub decode_ticks: i64,
-    /// Whether a decoder can start at it.
-    pub is_key: bool,
 }
 
 /// Writes one connection's frames. Its output can be appended to that of another, and says that its clock is a new one.
@@ -50,30 +49,36 @@ pub struct Muxer {
     counters: [u8; 4],
     /// When the tables were last written.
     tables_ticks: Option<i64>,
+    /// Whether any picture has said that a decoder can start at it.
+    marks_key_frames: bool,
 }
 
 impl Muxer {
     /// A muxer for pictures, sound or both.
     pub fn new(video: Option<VideoCodec>, has_sound: bool) -> Self {
         assert!(video.is_some() || has_sound, "a program needs a stream");
-        Self { video, has_sound, counters: [0; 4], tables_ticks: None }
+        Self { video, has_sound, counters: [0; 4], tables_ticks: None, marks_key_frames: false }
     }
 
-    /// Adds a picture to `out`. Those before the first key frame cannot be decoded, and are left out.
-    pub fn picture(&mut self, frame: &Frame<'_>, out: &mut Vec<u8>) {
-        let codec = self.video.expect("the program has pictures");
-        if !frame.is_key && self.tables_ticks.is_none() {
-            return;
-        }
-        // A transport stream must have a delimiter before each picture, which RTP usually leaves out.
-        let first = frame.bytes.iter().position(|&byte| byte != 0).and_then(|one| frame.bytes.get(one + 1));
-        let delimiter: &[u8] = match (codec, first) {
-            (VideoCodec::H264, Some(header)) if header & 0x1F != 9 => b"\0\0\0\x01\x09\xF0",
-            (VideoCodec::Hevc, Some(header)) if header >> 1 != 35 => b"\0\0\0\x01\x46\x01\x50",
-            _ => b"",
+    /// Adds a picture to `out`, after its `parameter_sets` if it is a key frame. Those have start codes too. Pictures before
+    /// the first key frame cannot be decoded, and are left out.
+    pub fn picture(&mut self, frame: &Frame<'_>, parameter_sets: &[u8], out: &mut Vec<u8>) {
+        let (codec, delimiter): (_, &[u8]) = match self.video.expect("the program has pictures") {
+            VideoCodec::H264 => (Codec::H264, b"\0\0\0\x01\x09\xF0"),
+            VideoCodec::Hevc => (Codec::Hevc, b"\0\0\0\x01\x46\x01\x50"),
         };
-        let field = self.begin_timed(frame, frame.is_key, out);
-        self.write(VIDEO_PID, &field, &[&pes_header(0xE0, frame, None)[..], delimiter, frame.bytes].concat(), out);
+        // A transport stream must have one delimiter before all else in a picture. RTP usually has none.
+        let has_delimiter = frame.bytes.starts_with(&delimiter[..5]);
+        let bytes = frame.bytes.get(if has_delimiter { delimiter.len() } else { 0 }..).unwrap_or_default();
+        let is_marked = nal::is_key_frame(codec, bytes);
+        self.marks_key_frames |= is_marked;
+        // Some encoders mark none. Any intra picture is then taken for one, as it is when it follows parameter sets.
+        let is_key =
+            is_marked || (!self.marks_key_frames && nal::is_key_frame(codec, &[parameter_sets, bytes].concat()));
+        if is_key || self.tables_ticks.is_some() {
+            let (field, sets) = (self.begin_timed(frame, is_key, out), if is_key { parameter_sets } else { &[] });
+            self.write(VIDEO_PID, &field, &[&pes_header(0xE0, frame, None)[..], delimiter, sets, bytes].concat(), out);
+        }
     }
 
     /// Adds a frame of sound to `out`, unless it comes before the first picture.
@@ -98,7 +103,7 @@ impl Muxer {
             self.write_tables(out);
             self.tables_ticks = Some(frame.decode_ticks);
         }
-        let flags = HAS_CLOCK | if is_first { DISCONTINUITY } else { 0 } | if frame.is_key { RANDOM_ACCESS } else { 0 };
+        let flags = HAS_CLOCK | if is_first { DISCONTINUITY } else { 0 } | if has_tables { RANDOM_ACCESS } else { 0 };
         let clock = (frame.decode_ticks - CLOCK_LEAD_TICKS).rem_euclid(WRAP_TICKS) << 15 | 0x7E00;
         [&[flags], &clock.to_be_bytes()[2..]].concat()
     }

@@ -1,7 +1,7 @@
 //! Cuts a transport stream into the segments of live HLS, each of which is a range of its bytes.
 //!
 //! Whether a key frame begins a segment depends only on its own time and on that of the key frame before. So segmenters
-//! that begin at different places agree from their second segment on, and a writer's list can be joined to a gateway's.
+//! that begin at different places agree from their second segment on, and a gateway can go on from a writer's list.
 
 use std::{ops::Range, time::Duration};
 
@@ -26,8 +26,6 @@ pub struct Segment {
     pub tables: Bytes,
     /// How long it plays.
     pub duration: Duration,
-    /// Where the segment before it ends, or 0. What lies between them cannot be decoded.
-    pub previous_end: u64,
     /// Whether its timestamps do not go on from those of the segment before.
     pub is_after_break: bool,
 }
@@ -40,7 +38,7 @@ impl Segment {
 }
 
 /// Finds the segments of a transport stream, in one pass.
-pub struct Segmenter {
+pub(super) struct Segmenter {
     walker: Walker,
     cuts: Cuts,
 }
@@ -53,6 +51,7 @@ struct Cuts {
     open_ticks: i64,
     step_ticks: i64,
     key_ticks: i64,
+    /// Where the last segment ends, or 0.
     previous_end: u64,
     /// Its first segment may have begun at a key frame at which a segmenter that had seen more would not have cut.
     is_guessing: bool,
@@ -60,29 +59,29 @@ struct Cuts {
 
 impl Segmenter {
     /// A segmenter whose first byte is at `offset`. Unless that is 0, it leaves out the first segment that it finds.
-    pub fn at(offset: u64) -> Self {
+    pub(super) fn at(offset: u64) -> Self {
         Self { walker: Walker::at(offset, &[]), cuts: Cuts { is_guessing: offset > 0, ..Cuts::default() } }
     }
 
     /// A segmenter that finds all the segments after `last`. Its first byte is the first of `last`.
-    pub fn after(last: &Segment) -> Self {
+    pub(super) fn after(last: &Segment) -> Self {
         Self { walker: Walker::at(last.range.start, &last.tables), cuts: Cuts { is_guessing: true, ..Cuts::default() } }
     }
 
     /// The offset of the next byte to be pushed.
-    pub fn position(&self) -> u64 {
+    pub(super) fn position(&self) -> u64 {
         self.walker.end()
     }
 
     /// Takes the next bytes, and returns the segments that they complete.
-    pub fn push(&mut self, bytes: &[u8]) -> Vec<Segment> {
+    pub(super) fn push(&mut self, bytes: &[u8]) -> Vec<Segment> {
         let mut segments = Vec::new();
         self.walker.push(bytes, |frame| segments.extend(self.cuts.note(frame)));
         segments
     }
 
     /// The last segment, if the stream ends here.
-    pub fn last(&self) -> Option<Segment> {
+    pub(super) fn last(&self) -> Option<Segment> {
         let Cuts { open, open_ticks, step_ticks, is_guessing, .. } = &self.cuts;
         let open = open.clone().filter(|_| !is_guessing)?;
         // The last frame is taken to be as long as the one before.
@@ -112,7 +111,6 @@ impl Cuts {
                 range: frame.offset..frame.offset,
                 tables: frame.tables,
                 duration: Duration::ZERO,
-                previous_end: self.previous_end,
                 is_after_break: self.previous_end > 0
                     && (frame.step_ticks.is_none() || self.previous_end < frame.offset),
             });

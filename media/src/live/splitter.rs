@@ -1,4 +1,4 @@
-//! Cuts an endless transport stream into files, at key frames.
+//! Cuts an endless transport stream into files, at key frames, or joins one at a key frame.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use bytes::{Bytes, BytesMut};
 
 use super::{
     muxer::CLOCK_HERTZ,
-    walker::{FrameStart, Walker},
+    walker::{FrameStart, SIGNATURE_BYTES, Walker, is_transport_stream},
 };
 
 /// What becomes of a feed's bytes.
@@ -36,15 +36,20 @@ struct Clock {
 }
 
 impl Splitter {
-    /// Makes files that play for about `length`, except for the first, which plays for `first_length`.
-    pub fn new(first_length: Duration, length: Duration) -> Self {
-        let clock = Clock { file_ticks: ticks(length).max(1), left_ticks: ticks(first_length), has_key_frame: false };
+    /// Makes files that play for about `length`.
+    pub fn new(length: Duration) -> Self {
+        let clock = Clock { file_ticks: ticks(length).max(1), left_ticks: ticks(length), has_key_frame: false };
         Self { walker: Walker::default(), held: BytesMut::new(), clock }
     }
 
     /// Counts time in which the feed was away towards the present file's length.
     pub fn note_gap(&mut self, gap: Duration) {
         self.clock.left_ticks = self.clock.left_ticks.saturating_sub(ticks(gap));
+    }
+
+    /// Brings the next cut forward, if it is further away than `time`.
+    pub fn cut_within(&mut self, time: Duration) {
+        self.clock.left_ticks = self.clock.left_ticks.min(ticks(time));
     }
 
     /// Takes the next bytes of the feed.
@@ -82,6 +87,36 @@ impl Clock {
     }
 }
 
+/// Finds the first place in a feed at which a player can start.
+pub struct Entrance {
+    head: Vec<u8>,
+    splitter: Splitter,
+}
+
+impl Default for Entrance {
+    fn default() -> Self {
+        let clock = Clock { file_ticks: i64::MAX / 2, left_ticks: i64::MIN / 4, has_key_frame: true };
+        Self { head: Vec::new(), splitter: Splitter { clock, ..Splitter::new(Duration::ZERO) } }
+    }
+}
+
+impl Entrance {
+    /// Takes the next bytes. Once it has found the place, it returns all from there on, and has done its work. A feed that
+    /// is not a transport stream is entered at its first byte.
+    pub fn push(&mut self, bytes: &[u8]) -> Option<Bytes> {
+        if self.head.len() < SIGNATURE_BYTES {
+            self.head.extend_from_slice(bytes);
+            if self.head.len() >= SIGNATURE_BYTES && !is_transport_stream(&self.head) {
+                return Some(std::mem::take(&mut self.head).into());
+            }
+        }
+        let mut pieces = self.splitter.push(bytes).into_iter();
+        pieces.find(|piece| *piece == Piece::Cut)?;
+        let rest = pieces.filter_map(|piece| if let Piece::Bytes(bytes) = piece { Some(bytes) } else { None });
+        Some(rest.chain([self.splitter.finish()]).collect::<Vec<_>>().concat().into())
+    }
+}
+
 fn ticks(time: Duration) -> i64 {
-    (time.as_secs_f64() * CLOCK_HERTZ as f64) as i64
+    ((time.as_secs_f64() * CLOCK_HERTZ as f64) as i64).min(i64::MAX / 2)
 }

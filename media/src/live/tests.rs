@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
-use super::*;
+use super::{segmenter::Segmenter, *};
 use crate::{
     container::mpeg::WRAP_TICKS,
     tests::{fixture, index_in_pieces},
@@ -16,8 +16,8 @@ fn feed(first_ticks: i64, pictures: i64, group: i64) -> Vec<u8> {
     for number in 0..pictures {
         let (ticks, is_key) = (first_ticks + number * FRAME_TICKS, number % group == 0);
         let bytes = [&[0, 0, 0, 1, if is_key { 5 } else { 1 }][..], &vec![0xAA; number as usize % 400]].concat();
-        let frame = Frame { bytes: &bytes, presentation_ticks: ticks + FRAME_TICKS, decode_ticks: ticks, is_key };
-        muxer.picture(&frame, &mut out);
+        let frame = Frame { bytes: &bytes, presentation_ticks: ticks + FRAME_TICKS, decode_ticks: ticks };
+        muxer.picture(&frame, &[], &mut out);
         muxer.sound(&Frame { bytes: &[0xFF; 50], presentation_ticks: ticks, ..frame }, &mut out);
     }
     assert_eq!(out.len() % 188, 0);
@@ -37,7 +37,7 @@ fn all(mut segmenter: Segmenter, stream: &[u8], piece_bytes: usize) -> Vec<Segme
 }
 
 fn split(stream: &[u8], length: Duration, piece_bytes: usize) -> Vec<Vec<u8>> {
-    let (mut splitter, mut files) = (Splitter::new(length, length), vec![Vec::new()]);
+    let (mut splitter, mut files) = (Splitter::new(length), vec![Vec::new()]);
     let pieces: Vec<_> = stream.chunks(piece_bytes).flat_map(|piece| splitter.push(piece)).collect();
     for piece in pieces.into_iter().chain([Piece::Bytes(splitter.finish())]) {
         match piece {
@@ -57,10 +57,10 @@ fn troubled() -> Vec<u8> {
 /// Checks what must hold of any bytes at all.
 pub(crate) fn check_any(stream: &[u8]) {
     let segments = all(Segmenter::at(0), stream, 1000);
-    assert!(segments.iter().all(|it| it.previous_end <= it.range.start && it.range.start < it.range.end));
-    assert!(segments.windows(2).all(|pair| pair[0].range.end == pair[1].previous_end));
+    assert!(segments.iter().all(|it| it.range.start < it.range.end));
+    assert!(segments.windows(2).all(|pair| pair[0].range.end <= pair[1].range.start));
     assert!(split(stream, Duration::from_secs(1), 1000).concat().len() >= stream.len());
-    read_marks(stream.to_vec().into());
+    Window::decode(stream.to_vec().into()).iter_mut().for_each(|window| window.push(stream));
 }
 
 #[test]
@@ -90,18 +90,35 @@ fn segmenters_agree_wherever_they_begin() {
 }
 
 #[test]
-fn marks_list_the_same_segments() {
-    for stream in [troubled(), without_repeated_tables(&feed(0, 600, 25))] {
-        let (mut marker, mut listed) = (Marker::at(0), Vec::new());
-        for block in stream.chunks(100_000) {
-            marker.push(block);
-            listed.extend(read_marks(marker.take()));
+fn a_window_that_is_passed_on_numbers_segments_as_its_writer_does() {
+    // The last has more segments than a window, with a break before each.
+    let long: Vec<_> = (0..2000).flat_map(|_| feed(0, 2, 25)).collect();
+    for (stream, first) in [(troubled(), 0), (without_repeated_tables(&feed(0, 600, 25)), 0), (long, 199)] {
+        let mut writer = Window::new(0);
+        let (early, late) = stream.split_at(stream.len() / 20 * 19);
+        writer.push(early);
+        let copies = [64 << 10, 500].map(|most_bytes| Window::decode(writer.encode(most_bytes)).unwrap());
+        writer.push(late);
+        assert_eq!(writer.segments_from(0, true).0, Sequence { segments: first, breaks: first.saturating_sub(1) });
+        for mut copy in copies {
+            copy.push(&stream[copy.position() as usize..]);
+            let (sequence, segments) = copy.segments_from(0, true);
+            assert_eq!(copy.segment(&segments[1].range).as_ref(), Some(&segments[1]));
+            assert_eq!(writer.segments_from(segments[0].range.start, true), (sequence, segments));
         }
-        assert_eq!(listed, all(Segmenter::at(0), &stream, 1 << 20).split_last().unwrap().1);
     }
-    let mut marker = Marker::at(0);
-    marker.push(&fixture("film.mkv"));
-    assert!(marker.take().is_empty());
+}
+
+#[test]
+fn a_feed_is_entered_at_its_next_key_frame_or_at_once_if_it_is_no_transport_stream() {
+    let enter = |stream: &[u8]| {
+        let (mut entrance, mut pieces) = (Entrance::default(), stream.chunks(300));
+        let first = pieces.find_map(|piece| entrance.push(piece)).unwrap();
+        [first.to_vec(), pieces.flatten().copied().collect()].concat()
+    };
+    let (stream, other) = (feed(0, 200, 50), fixture("film.mkv"));
+    let second = all(Segmenter::at(0), &stream, 1000)[1].range.start as usize;
+    assert!(enter(&stream[1000..]) == stream[second..] && enter(&other) == other);
 }
 
 #[test]

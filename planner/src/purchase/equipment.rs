@@ -47,6 +47,7 @@ impl Planner {
         let node_bytes = self.node_bytes(design, hardware);
         let each = viewers.div_ceil(hardware.gateways().saturating_sub(self.question.failures).max(1));
         let taken_bytes = if hardware.shares_machines() { node_bytes } else { SYSTEM_BYTES };
+        let taken_bytes = taken_bytes.saturating_add(self.recorder_bytes(hardware));
         let gateway_memory_bytes =
             workstation.memory_for(taken_bytes.saturating_add(u64::from(each.max(1)) * design.stream.memory_bytes));
         let node_memory_bytes =
@@ -89,12 +90,16 @@ impl Planner {
     pub(super) fn node_bytes(&self, design: &Design, hardware: Hardware) -> u64 {
         let disk_bytes = self.fill(design, hardware) * self.drive(design).capacity_bytes();
         node_bytes(hardware.node_disks, disk_bytes / f64::from(design.stream.stored_bytes))
+            .saturating_add(self.tail_bytes(design, hardware))
     }
 
     /// The viewers that the gateways carry once the failures have happened.
     pub(super) fn gateway_viewers(&self, design: &Design, hardware: Hardware, buffer_bytes: u64) -> (u32, Limit) {
         let limits = [
-            (self.link_viewers(hardware).into(), Limit::GatewayLinks),
+            (
+                self.link_viewers(hardware).saturating_sub(self.viewers_displaced(design, hardware)).into(),
+                Limit::GatewayLinks,
+            ),
             (buffer_bytes / design.stream.memory_bytes, Limit::GatewayMemory),
             (MAX_SESSION_LEASES as u64, Limit::GatewayStreams),
         ];

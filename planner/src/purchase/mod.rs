@@ -4,7 +4,9 @@
 //! needs, and `storage` asks how many viewers some nodes admit. `equipment` adds memory, gateways and coordinators, and
 //! prices the whole. `search` finds the cheapest hardware, `nearest` explains why there is none, and `plan` assembles
 //! the answer. `growth` starts from a running cluster instead, and `protection` weighs parity against copies.
+//! Any `cameras` take their share of the hardware first.
 
+mod cameras;
 mod curves;
 mod design;
 mod equipment;
@@ -24,6 +26,7 @@ mod tests;
 pub use capstan_coordinator::model::Shape;
 
 pub use self::{
+    cameras::Cameras,
     equipment::Equipment,
     growth::{Addition, Capacity, Growth},
     hardware::{Hardware, Limit, MAX_NODES, MOST_FULL, Workstation},

@@ -19,7 +19,7 @@ impl Planner {
         let space_bytes = spaces.fold(0.0, f64::max);
         let (reason, nearest) = if self.link_viewers.0 == 0 {
             (format!("a link of {} cannot carry one stream of {rate}", workstation.link), self.fastest_rate())
-        } else if self.question.library_bytes.is_some_and(|bytes| bytes > space_bytes) {
+        } else if self.question.stored_bytes().is_some_and(|bytes| bytes > space_bytes) {
             let terabytes = three_digits(space_bytes / 1e12, f64::floor);
             (format!("the library needs more than {MAX_NODES} nodes"), Some(format!("a library of {terabytes}TB")))
         } else if let Some(seconds) = self.quickest_startup(viewers)? {

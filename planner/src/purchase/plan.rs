@@ -84,7 +84,8 @@ impl Planner {
         PlanError::ensure(design.width() <= hardware.disks(), complaint)?;
         if self.fill(design, hardware) > 1.0 {
             let space = format_bytes(design.space_bytes(hardware) as u64);
-            let reason = "the library does not fit on these disks".to_owned();
+            let stored = if self.question.cameras.is_some() { "all that is stored" } else { "the library" };
+            let reason = format!("{stored} does not fit on these disks");
             return Err(PlanError::impossible(reason, [Some(format!("a library of {space}"))]));
         }
         let needed = self.node_bytes(design, hardware);
@@ -94,6 +95,10 @@ impl Planner {
         }
         let (admitted, _) = self.admitted(design, hardware)?;
         let (passed, _) = self.gateway_viewers(design, hardware, u64::MAX);
+        if self.question.cameras.is_some() && admitted.min(passed) == 0 {
+            let reason = "these disks and links cannot record so many cameras and play to one viewer".to_owned();
+            return Err(PlanError::Impossible { reason, nearest: "leave out --nodes to find what can".to_owned() });
+        }
         self.plan(design, hardware, admitted.min(passed))
     }
 

@@ -33,7 +33,7 @@ impl Planner {
     }
 
     pub(super) fn fill(&self, design: &Design, hardware: Hardware) -> f64 {
-        self.question.library_bytes.map_or(MOST_FULL, |bytes| bytes / design.space_bytes(hardware))
+        self.question.stored_bytes().map_or(MOST_FULL, |bytes| bytes / design.space_bytes(hardware))
     }
 
     /// The streams that a node's link carries, or a gateway's.

@@ -6,6 +6,7 @@ use capstan_proto::{
     units::BitRate,
 };
 
+use super::Cameras;
 use super::hardware::Workstation;
 use crate::{Drive, PlanError};
 
@@ -24,6 +25,8 @@ pub struct Question {
     pub startup_seconds: f64,
     /// The size of one copy of all titles. If it is unknown, the disks are taken to be [`MOST_FULL`](super::MOST_FULL).
     pub library_bytes: Option<f64>,
+    /// What is recorded beside the viewers.
+    pub cameras: Option<Cameras>,
     /// The number of machines that may be lost at once.
     pub failures: u32,
     /// The drives to choose from.
@@ -35,6 +38,11 @@ pub struct Question {
 }
 
 impl Question {
+    /// The size of one copy of the library and the cameras' footage, if either is known.
+    pub fn stored_bytes(&self) -> Option<f64> {
+        self.library_bytes.into_iter().chain(self.cameras.map(|cameras| cameras.footage_bytes())).reduce(|a, b| a + b)
+    }
+
     pub(super) fn check(&self) -> Result<(), PlanError> {
         PlanError::ensure(self.rate.bits_per_second() > 0, "the bit rate must be more than zero")?;
         PlanError::check_positive("the start-up time", self.startup_seconds)?;
@@ -48,6 +56,7 @@ impl Question {
         for drive in &self.drives {
             drive.price.map_or(Ok(()), |price| PlanError::check_price("the cost of a disk", price))?;
         }
+        self.cameras.as_ref().map_or(Ok(()), Cameras::check)?;
         self.workstation.check()
     }
 }

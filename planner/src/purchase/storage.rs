@@ -49,6 +49,7 @@ impl Planner {
         let title = store_library(&mut model, design, part)?;
         // Admission's headroom covers the loss of one node, so the other failures are modelled as having happened.
         (1..failures).for_each(|node| model.report(node, |_| None, 0.0));
+        self.add_cameras(&mut model, design, (hardware, part));
         let status = model.status(&title, self.question.rate, 0.0);
 
         // Only random copies spread a lost node's reads over all the rest. Other layouts count as separate parts.

@@ -33,6 +33,7 @@ fn question(drive: Drive, failures: u32) -> Question {
         rate: rate("8Mbps"),
         startup_seconds: 2.0,
         library_bytes: None,
+        cameras: None,
         failures,
         drives: vec![drive],
         workstation: workstation(),
@@ -142,6 +143,7 @@ fn the_search_finds_what_brute_force_finds() {
             rate: BitRate::from_bits_per_second(megabits * 1_000_000),
             startup_seconds: *[0.3, 2.0, 60.0].choose(&mut rng).unwrap(),
             library_bytes: rng.random_bool(0.8).then(|| rng.random_range(1e11..9e12)),
+            cameras: None,
             failures: rng.random_range(0..=2),
             drives: vec![
                 priced("hdd", rng.random_range(100.0..500.0)),
@@ -258,4 +260,21 @@ fn further_disks_go_to_the_smallest_nodes_while_there_are_bays() {
     assert!(two.now.viewers < two.after.viewers && two.after.viewers < three.after.viewers, "{two:?}");
     let error = addition(22, 0).forecast(&status).unwrap_err().to_string();
     assert!(error.contains("21 would fit"), "{error}");
+}
+
+#[test]
+fn cameras_take_space_and_viewers_and_too_many_are_refused() {
+    let with = |count, days: f64| Question {
+        cameras: Some(Cameras { count, rate: rate("4Mbps"), kept_seconds: days * 86_400.0 }),
+        ..question(drive("hdd"), 1)
+    };
+    let [few, many] = [(20, 10.0), (40, 5.0)].map(|(count, days)| forecast(with(count, days), 3, 1));
+    let none = forecast(Question { library_bytes: Some(8.64e12), ..question(drive("hdd"), 1) }, 3, 1);
+    assert_near(few.fill, none.fill, 1e-9);
+    assert!(none.viewers > few.viewers + 20 && few.viewers > many.viewers + 20, "{none:?} {few:?} {many:?}");
+    let hardware = Hardware { nodes: 3, node_disks: 1, gateway_machines: 0 };
+    let refusal = Planner::new(with(400, 0.1)).unwrap().forecast(hardware).unwrap_err();
+    assert!(refusal.to_string().contains("so many cameras"), "{refusal}");
+    let bought = &buy(with(400, 0.1), 10).unwrap()[0];
+    assert!(bought.viewers >= 10 && bought.hardware.disks() > 3);
 }

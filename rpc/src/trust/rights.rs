@@ -29,7 +29,7 @@ pub(crate) fn allows(role: Role, path: &str) -> bool {
         ("Tails", "AppendTail" | "ReadTail") => USERS_OF_OBJECTS,
         ("Recordings", "ListRecordings") => &[Machine, Gateway],
         ("Recordings", _) => USERS_OF_OBJECTS,
-        ("Properties", _) => USERS_OF_OBJECTS,
+        ("Properties" | "Windows", _) => USERS_OF_OBJECTS,
         ("Keys", "GetKey") => &[Machine, Gateway],
         _ if service.starts_with("grpc.health.") || service.starts_with("grpc.reflection.") => EVERYONE,
         _ => &[],

@@ -22,9 +22,10 @@ import pages
 import pauses
 import proxies
 import publishing
+import recording
 import webdav
 
-CASES = browsing.CASES | pages.CASES | pauses.CASES | proxies.CASES | publishing.CASES | webdav.CASES
+CASES = browsing.CASES | pages.CASES | pauses.CASES | proxies.CASES | publishing.CASES | recording.CASES | webdav.CASES
 CASE_TIMEOUT_SECONDS = 400
 LOG_TAIL_LINES = 60
 

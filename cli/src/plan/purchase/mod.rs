@@ -1,6 +1,7 @@
 //! `capstan plan` with no subcommand: what to buy, what given hardware carries, or what the running cluster gains by
 //! growing.
 
+mod cameras;
 mod growth;
 mod protection;
 mod report;
@@ -29,6 +30,7 @@ const EXAMPLES: &str = "\
 Examples:
   capstan plan --viewers 500 --library 40TB                 # what to buy
   capstan plan --nodes 3 --disks 4 --bitrate 25Mbps         # what this would carry
+  capstan plan --cameras 80 --keep-for 30d --viewers 20     # what to buy for recording
   capstan plan --add-disks 2                                # what the running cluster would gain";
 
 const TODAYS_DRIVES: [&str; 4] = ["hdd", "hdd-5400", "sata-ssd", "nvme"];
@@ -124,6 +126,8 @@ pub(crate) struct PurchaseArgs {
     parity: Option<Layout>,
 
     #[command(flatten)]
+    cameras: cameras::CameraArgs,
+    #[command(flatten)]
     output: Output,
 }
 
@@ -131,7 +135,10 @@ fn failures(text: &str) -> Result<u32> {
     text.trim().parse().map_err(|_| anyhow::anyhow!("use a whole number, such as 0, 1 or 2"))
 }
 
-pub(super) async fn run(args: PurchaseArgs, cluster: &Locator) -> Result<()> {
+pub(super) async fn run(mut args: PurchaseArgs, cluster: &Locator) -> Result<()> {
+    if args.cameras.cameras().is_some() && args.nodes.is_none() {
+        args.viewers.get_or_insert(1);
+    }
     if let Some(viewers) = args.viewers {
         let is_one_drive = args.disk_cost.is_some() || args.disk_size.is_some();
         let defaults = if is_one_drive { &TODAYS_DRIVES[..1] } else { &TODAYS_DRIVES };
@@ -161,7 +168,7 @@ pub(super) async fn run(args: PurchaseArgs, cluster: &Locator) -> Result<()> {
         args.output.draw(|| Ok(vec![with_progress(|progress| Ok(addition.chart(&status, progress)))?]))?;
         growth::print(args.output.format, &addition, &growth)
     } else {
-        Err(Stop::usage("give --viewers, --nodes, --add-disks or --add-nodes; see `capstan plan --help`"))
+        Err(Stop::usage("give --viewers, --cameras, --nodes, --add-disks or --add-nodes; see `capstan plan --help`"))
     }
 }
 
@@ -172,6 +179,7 @@ impl PurchaseArgs {
             rate: self.bitrate,
             startup_seconds: self.startup,
             library_bytes: self.library,
+            cameras: self.cameras.cameras(),
             failures: self.failures.unwrap_or(if is_alone { 0 } else { 1 }),
             drives,
             workstation: self.workstation(),

@@ -5,7 +5,7 @@ use capstan_planner::purchase::{Hardware, Limit, Plan, Planner, Question, Shape}
 use serde_json::{Value, json};
 
 use super::{
-    protection,
+    cameras, protection,
     setup::{self, exact_size, machines_with},
 };
 use crate::{
@@ -20,12 +20,14 @@ pub(super) fn print(format: Format, planner: &Planner, viewers: Option<u32>, pla
     let mut json = to_json(&plans[0]);
     json["failures"] = question.failures.into();
     json["bits_per_second"] = question.rate.bits_per_second().into();
+    json["cameras"] = question.cameras.as_ref().map(cameras::to_json).into();
     json["runners_up"] = plans[1..].iter().map(to_json).collect();
     json["protections"] = protections.iter().map(to_json).collect();
     json["setup"] = setup::to_json(&steps);
     json["notes"] = notes.clone().into();
 
-    let mut sections = vec![vec![heading(question, viewers)], facts(&plans[0])];
+    let demand = [heading(question, viewers)].into_iter().chain(question.cameras.as_ref().map(cameras::to_text));
+    let mut sections = vec![demand.collect(), facts(&plans[0])];
     if plans.len() > 1 {
         let headings =
             ["", "COST", "DRIVE", "MACHINES", "DISKS", "LAYOUT", "BLOCK", "START-UP", "FULL", "VIEWERS", "LIMITED BY"];
@@ -110,7 +112,7 @@ fn notes(question: &Question, plan: &Plan) -> Vec<String> {
             plan.viewers == 0 && plan.limit == Limit::Disks,
             "one stream is too fast for these disks; `--viewers 1` finds a layout and the disks that carry it",
         ),
-        (question.library_bytes.is_none(), "no --library was given, so the disks are taken to be 90% full"),
+        (question.stored_bytes().is_none(), "no --library was given, so the disks are taken to be 90% full"),
         (question.failures == 0, "with no failures planned for, viewers may stall when a disk or a machine is lost"),
         (
             question.failures > 1,

@@ -6,6 +6,7 @@ import { complain } from "./dialogs.js";
 import { button, h, member, meter, prose, state, update } from "./dom.js";
 import { bytes, counted, number, percent, rate, time } from "./format.js";
 import { SLACK_HINT, nodesSection } from "./nodes.js";
+import { recordingsSection } from "./recordings.js";
 
 /** @typedef {import("./api.js").Cluster} Cluster */
 
@@ -31,7 +32,8 @@ export function clusterPage() {
   const health = h("section", { class: "health" }, h("h1", {}, "Asking the cluster…"));
   const [cards, charts] = ["cards", "card charts"].map((kind) => h("section", { class: kind }));
   const [nodes, servers] = [nodesSection(), h("section", { class: "cards servers" })];
-  const figures = h("div", { class: "stack", hidden: true }, cards, charts, nodes.element, servers);
+  const recordings = recordingsSection();
+  const figures = h("div", { class: "stack", hidden: true }, cards, charts, recordings.element, nodes.element, servers);
   return {
     title: "Cluster",
     element: h("div", { class: "stack" }, health, figures),
@@ -62,6 +64,7 @@ export function clusterPage() {
         charts,
         CHARTS.map((kind) => chart(kind, status)),
       );
+      if (is_live) recordings.refresh();
       nodes.show(cluster);
       update(servers, serverCards(cluster));
     },

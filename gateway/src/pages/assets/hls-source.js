@@ -11,6 +11,8 @@ import { TOKEN } from "./viewing.js";
 const BACK_BUFFER_SECONDS = 60;
 /** No more is fetched ahead, since a viewer who seeks or leaves wastes it. */
 const MAX_AHEAD_SECONDS = 60;
+/** A recording is played this many segments before the end of its playlist. */
+const LIVE_SEGMENTS = 2;
 /** How often a request that got no answer is made again, while the page looks for another gateway. */
 const [MAX_RESTARTS, RESTART_PAUSE_MS] = [30, 1000];
 /** A browser rounds the time that it is given by less than this. */
@@ -54,10 +56,13 @@ export async function playHls(job) {
   const manifestPolicy = Hls.DefaultConfig.manifestLoadPolicy.default;
   const hls = new Hls({
     manifestLoadPolicy: { default: { ...manifestPolicy, maxLoadTimeMs: INDEXING_MINUTES * 60e3 } },
-    startPosition: seconds > 0 ? seconds : -1,
+    // A recording's times count from wherever its playlist begins just now, so it is always joined at its end.
+    startPosition: seconds > 0 && !tracks.live ? seconds : -1,
     backBufferLength: BACK_BUFFER_SECONDS,
     maxMaxBufferLength: MAX_AHEAD_SECONDS,
-    liveDurationInfinity: true,
+    // A browser's controls have no bar to seek with unless the duration is finite.
+    liveDurationInfinity: !tracks.live,
+    ...(tracks.live && { liveSyncDurationCount: LIVE_SEGMENTS }),
     audioPreference: choices.audioPreference(tracks.audio),
     // A worker would need the policy to allow scripts that are made at run time.
     enableWorker: false,

@@ -17,6 +17,7 @@ import { leave, Viewing } from "./viewing.js";
  * @property {import("./choices.js").Choices} choices
  * @property {(status: Status) => void} show
  * @property {(text: string) => void} warn
+ * @property {(isLive: boolean) => void} showLive Whether the title is a recording that is still growing.
  * @property {() => void} onMuted The browser would start the title only without sound.
  */
 
@@ -98,6 +99,7 @@ export class Playback {
     if (signal.aborted) return;
     this.#methods = methodsFor(this.#title, this.#tracks);
     if (this.#methods.length === 0) return this.#giveUp({ kind: "unplayable", reason: whyUnplayable(this.#tracks) });
+    this.#screen.showLive(Boolean(this.#tracks.live));
     this.#screen.warn(whySilent(this.#tracks));
     this.#join();
   }
@@ -253,6 +255,7 @@ export class Playback {
     const { duration } = this.#screen.media;
     this.#savedSeconds = this.#seconds;
     // A live title has no end, and nothing to resume.
-    if (this.#source && Number.isFinite(duration)) noteProgress(this.#title, this.#seconds, duration);
+    const hasEnd = Number.isFinite(duration) && !this.#tracks.live;
+    if (this.#source && hasEnd) noteProgress(this.#title, this.#seconds, duration);
   }
 }

@@ -8,7 +8,7 @@ import { TOKEN } from "./viewing.js";
  * @typedef {import("./place.js").Entry} Entry
  * @typedef {{language?: string?, name?: string?, default?: boolean, isUnplayable?: boolean}} Track
  * @typedef {{container_type: string?, video: {codec: string}[], audio: (Track & {codec: string})[],
- *   subtitles: (Track & {url: string})[], left_out: string[], error: string?}} Tracks
+ *   subtitles: (Track & {url: string})[], left_out: string[], error: string?, live?: boolean}} Tracks
  * @typedef {"file" | "hls" | "native-hls"} Method
  *
  * @typedef {object} Job What a source is to play. It stops when `signal` is aborted.
@@ -84,13 +84,15 @@ export async function readTracks(title, signal) {
  * @param {Tracks} tracks
  * @returns {Method[]}
  */
-export function methodsFor(title, { container_type, video, audio, error }) {
+export function methodsFor(title, { container_type, video, audio, error, live }) {
   /** @type {Method[]} */
   const hls = Source ? ["hls"] : canPlay("application/vnd.apple.mpegurl") ? ["native-hls"] : [];
   if (title.kind === "playlist") return hls;
   if (error) return ["file"];
   const essential = video.length > 0 ? video : audio;
   if (essential.length > 0 && !essential.some(canDecode)) return [];
+  // Only a playlist lets a viewer join a recording at its end, and seek back.
+  if (live) return hls;
   // Few browsers let a page choose among a file's sound tracks.
   const fits = audio.length <= 1 && (container_type === null || canPlay(container_type));
   // A browser plays a file without the sound that it cannot decode, but refuses such a playlist.

@@ -15,6 +15,8 @@ import { Playback } from "./playback.js";
 
 /** How many of the folder's titles are listed before the one that is playing, and in all. */
 const [LISTED_BEFORE, LISTED] = [3, 50];
+/** How far before the end of a growing recording it can be played without waiting for the next segment. */
+const LIVE_MARGIN_SECONDS = 4;
 const RESUME_NOTICE_MS = 12e3;
 /** In another page's frame the title is one thing among others, so it takes no place until it is played. */
 const IS_FRAMED = parent !== self;
@@ -28,6 +30,7 @@ const notice = h("p", { class: "notice", role: "status" });
 const [heading, figures] = [h("h1"), h("p", { class: "note" })];
 const choices = new Choices(warn);
 const download = h("a", { class: "button" }, icon("download"), "Download");
+const live = h("button", { id: "live", title: "This is being recorded", hidden: true, onclick: goLive }, "Go to live");
 const [previous, next] = /** @type {const} */ (["previous", "next"]).map((way, index) => {
   const label = `${index ? "Next" : "Previous"} title`;
   return h(
@@ -60,7 +63,7 @@ const place = () => titles.findIndex(({ key }) => key.normalize() === title.key.
 export function showTitle(first) {
   const keys = KEY_HELP.map(([key, effect]) => h("div", {}, h("dt", {}, key), h("dd", {}, effect)));
   const help = h("details", { class: "keys" }, h("summary", {}, "Keyboard shortcuts"), h("dl", {}, keys));
-  const tools = h("div", { class: "tools" }, previous, next, choices.elements, download);
+  const tools = h("div", { class: "tools" }, previous, next, live, choices.elements, download);
   const about = h("div", { class: "about" }, h("div", { class: "heading" }, heading, figures), tools);
   const folder = facts.top === null ? null : folderOf(first.key);
   document.body.classList.toggle("framed", IS_FRAMED);
@@ -69,7 +72,7 @@ export function showTitle(first) {
     h("main", { class: "watch" }, h("section", { class: "player" }, stage, notice, about, help), aside),
   );
   for (const element of [video, audio]) {
-    element.addEventListener("ended", () => (playsOn.checked && titles[place() + 1] ? step(1) : playback?.release()));
+    element.addEventListener("ended", playOn);
     element.addEventListener("timeupdate", () => {
       if (linkedGateway !== gateway()) drawLinks();
       if (IS_FRAMED) parent.postMessage({ playedFraction: element.currentTime / element.duration }, "*");
@@ -139,6 +142,22 @@ function drawLinks() {
   update(queue, titles.slice(first, first + LISTED).map(row));
 }
 
+function goLive() {
+  const { duration } = media();
+  if (Number.isFinite(duration)) playback?.seek(Math.max(0, duration - LIVE_MARGIN_SECONDS));
+  media().play().catch(() => {});
+}
+
+/** A feed that is cut into files goes on in one that has begun since the folder was listed. */
+async function playOn() {
+  const [ended, wasLive] = [title, !live.hidden];
+  live.hidden = true;
+  if (wasLive && facts.top !== null) titles = await list(folderOf(title.key)).then((it) => it.titles, () => titles);
+  if (title !== ended) return;
+  if (playsOn.checked && titles[place() + 1]) step(1);
+  else playback?.release();
+}
+
 /** @param {number} by */
 function step(by) {
   const entry = titles[place() + by];
@@ -171,7 +190,10 @@ function play(seconds, after = null) {
   }
   const onMuted = () =>
     notify("The browser started this without sound.", "Turn the sound on", () => (video.muted = false));
-  playback = new Playback(title, seconds ?? resumeAt, after, { media: media(), choices, show, warn, onMuted });
+  const showLive = (/** @type {boolean} */ isLive) => void (live.hidden = !isLive);
+  showLive(false);
+  const screen = { media: media(), choices, show, warn, showLive, onMuted };
+  playback = new Playback(title, seconds ?? resumeAt, after, screen);
 }
 
 /**
