@@ -151,6 +151,12 @@ impl Nodes {
         self.has_failed_within(disk, DISTRUST)
     }
 
+    /// Whether a disk has just failed a read, and has given no sign of life since.
+    pub(crate) fn seems_dead(&self, disk: DiskId) -> bool {
+        let is_unheard = |disk: &Disk| disk.failed_at.is_some_and(|at| at.elapsed() < DISTRUST && disk.reported < at);
+        self.state.lock().disks.get(&disk).is_none_or(is_unheard)
+    }
+
     /// A disk that has left the cluster counts as failed.
     pub(crate) fn has_failed_within(&self, disk: DiskId, time: Duration) -> bool {
         self.state.lock().disks.get(&disk).is_none_or(|disk| disk.failed_at.is_some_and(|at| at.elapsed() < time))

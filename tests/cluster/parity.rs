@@ -129,16 +129,18 @@ fn a_degraded_stream_reads_no_more_than_a_healthy_one_and_a_new_disk_is_filled()
     cluster.nodes[3].kill();
     cluster.await_disks_up(5);
     let served = |cluster: &Cluster| cluster.node_total("capstan_node_served_bytes_total");
-    let before = served(&cluster);
-    let player = cluster.block_on(cluster.client().play("media", "film", PlayOptions::new())).unwrap();
-    let mut player = cluster.library().blocking(player);
-    for block in 0..48 {
-        film.slice(block * BLOCK..(block + 1) * BLOCK).expect_next(&mut player);
-        // A reader that races ahead asks for blocks before the decoding that needs them has begun.
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    let blocks_read = (served(&cluster) - before) / BLOCK;
-    assert!((48..=56).contains(&blocks_read), "{blocks_read} blocks were read, and decoding each anew takes 72");
+    // Decoding each lost block anew takes 72 reads. A busy machine adds hedged reads, so it gets several tries.
+    wait_until("a stream reads little more than its 48 blocks", || {
+        let before = served(&cluster);
+        let player = cluster.block_on(cluster.client().play("media", "film", PlayOptions::new())).unwrap();
+        let mut player = cluster.library().blocking(player);
+        for block in 0..48 {
+            film.slice(block * BLOCK..(block + 1) * BLOCK).expect_next(&mut player);
+            // A reader that races ahead asks for blocks before the decoding that needs them has begun.
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        (48..=54).contains(&((served(&cluster) - before) / BLOCK))
+    });
 
     cluster.capstan("disk drain 4").fails(1, "parity 4+2, which needs 6");
     cluster.add_node("1GiB");

@@ -30,7 +30,7 @@ use super::{
 };
 use crate::connection::Connection;
 
-/// The silence after which another source is asked for a start or a seek, or if the disk has just failed a read. A node
+/// The silence after which another source is asked for a start or a seek, or if the disk already seems dead. A node
 /// acknowledges a request at once, so a viewer who is waiting need not sit out `READ_SILENCE`.
 const AWAITED_SILENCE: Duration = Duration::from_millis(150);
 /// A node silent for this long is given up, even if there is no other copy.
@@ -86,7 +86,7 @@ impl CopyRead {
         let (connection, disk) = (watch.connection.clone(), watch.disk);
         let node = connection.nodes.holding(disk)?;
         let is_awaited = matches!(request.class(), ReadClass::Start | ReadClass::Prompt);
-        let silence = if is_awaited || connection.nodes.is_distrusted(disk) { AWAITED_SILENCE } else { READ_SILENCE };
+        let silence = if is_awaited || connection.nodes.seems_dead(disk) { AWAITED_SILENCE } else { READ_SILENCE };
         let remaining_bytes = request.length as usize;
         let (replies, place) = match &node.local {
             Some(local) => (Replies::Local(local.read_block(request)?), Place::default()),
