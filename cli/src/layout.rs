@@ -3,14 +3,14 @@
 use anyhow::{Context, Result};
 use capstan_client::{
     Layout, ObjectInfo,
-    admin::{LayoutOptions, reports::Tolerance},
+    admin::{Admin, LayoutOptions, reports::{NodeStatus, Tolerance}},
 };
 use capstan_parity::GroupShape;
 use capstan_proto::{limits::MAX_COPIES, names::excerpt};
 use clap::{Args, ValueEnum, value_parser};
 use serde_json::{Value, json};
 
-use crate::exit::Stop;
+use crate::{exit::Stop, output};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Kind {
@@ -78,6 +78,22 @@ pub(crate) fn parity(text: &str) -> Result<Layout> {
     let (data, parity) = numbers.with_context(|| format!("{} is not a parity such as 4+2", excerpt(text)))?;
     GroupShape::new(data, parity)?;
     Ok(Layout::Parity { data, parity })
+}
+
+/// Warns if a parity would not survive the loss of a node, as two copies would in this cluster.
+pub(crate) async fn warn_if_crowded(admin: &Admin, layout: Option<Layout>) {
+    let Some(Layout::Parity { data, parity }) = layout else { return };
+    // Whoever may not see the status cannot change the cluster either.
+    let Ok(status) = admin.status().await else { return };
+    let disks = |node: &NodeStatus| status.disks.iter().filter(|disk| disk.node_id == node.id).count() as u32;
+    let disks: Vec<_> = status.nodes.iter().map(disks).filter(|&disks| disks > 0).collect();
+    let spread: u32 = disks.iter().map(|&disks| disks.min(parity)).sum();
+    if disks.len() > 1 && (spread + 1..=disks.iter().sum()).contains(&(data + parity)) {
+        output::note(format_args!(
+            "warning: parity {data}+{parity} will not survive the loss of a node here, since some node must hold more than \
+             {parity} of a group's blocks; add nodes, or choose a smaller group"
+        ));
+    }
 }
 
 /// The room that an object takes once the cluster has converted it, as a multiple of its size.

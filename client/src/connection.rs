@@ -28,8 +28,8 @@ use crate::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// The memory that all of a client's readers together may borrow, to read further ahead than their own allowance.
 const SPARE_BUFFER_BYTES: u32 = 256 * MIB;
-/// How many blocks are decoded at once for readers with no lease. Each holds its whole group meanwhile.
-const UNRESERVED_DECODINGS: usize = 8;
+/// How many blocks are decoded at once for each class of reader with no lease. Each holds its group meanwhile.
+const UNLEASED_DECODINGS: usize = 8;
 
 /// What a gateway adds to a connection. Other programs use the default.
 #[derive(Default)]
@@ -56,8 +56,9 @@ pub struct Connection {
     pub(crate) permits: Permits,
     pub(crate) cache: Option<Arc<dyn ReadCache>>,
     pub(crate) spare_buffer: Arc<Semaphore>,
-    /// Turns to decode a block, for readers that have no memory reserved for it.
-    pub(crate) decoding_turns: Semaphore,
+    /// Turns to decode a block, for readers with no lease. Small reads must not wait behind downloads.
+    pub(crate) bulk_decodings: Semaphore,
+    pub(crate) prompt_decodings: Semaphore,
     _renewal: AbortOnDropHandle<()>,
     _rotation: AbortOnDropHandle<((), ())>,
 }
@@ -107,7 +108,8 @@ impl Connection {
             router: Router::start(coordinators.clone()),
             maps: MapCache::default(),
             spare_buffer: Arc::new(Semaphore::new(SPARE_BUFFER_BYTES as usize)),
-            decoding_turns: Semaphore::new(UNRESERVED_DECODINGS),
+            bulk_decodings: Semaphore::new(UNLEASED_DECODINGS),
+            prompt_decodings: Semaphore::new(UNLEASED_DECODINGS),
             _renewal: AbortOnDropHandle::new(tokio::spawn(renewal)),
             _rotation: AbortOnDropHandle::new(tokio::spawn(rotation)),
             coordinators,

@@ -8,4 +8,6 @@ mod code;
 mod shape;
 
 pub use code::{CODE, CodeError, Present, encode, parity_length, restore};
-pub use shape::{FIRST_PARITY_INDEX, GroupShape, MAX_GROUP_WIDTH, first_block_of, first_parity_at, is_parity};
+pub use shape::{
+    FIRST_PARITY_INDEX, GroupShape, MAX_GROUP_WIDTH, data_blocks_of, first_block_of, first_parity_at, is_parity,
+};

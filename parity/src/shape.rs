@@ -79,6 +79,11 @@ pub fn first_block_of(block: BlockId) -> BlockId {
     }
 }
 
+/// How many data blocks a parity block was computed from.
+pub fn data_blocks_of(parity: BlockId) -> usize {
+    (parity.index >> 4 & 0xf) as usize + 1
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;

@@ -53,7 +53,8 @@ class Library:
 
     def __init__(self, cluster: Cluster, disks: list[Spindle], layout: str) -> None:
         self.cluster, self.disks = cluster, disks
-        cluster.start([disk.path for disk in disks])
+        cluster.start([])
+        cluster.add_nodes_at_once([disk.path for disk in disks])
         cluster.run("relayout", "media", *layout.split())
         with filling(disks, BRIEF_CALM_SECONDS, SLOWNESS):
             self.urls = cluster.store([8] * TITLES)
@@ -62,6 +63,7 @@ class Library:
         self.room: float = sum(disk["used_bytes"] for disk in status["disks"]) / status["object_bytes"]
 
     def set_headroom(self, headroom: str) -> None:
+        self.cluster.end_viewings()
         self.cluster.coordinators[0].restart("--headroom", headroom)
 
     def crowd(self, name: str, strike: Step = lambda: None, mend: Step = lambda: None) -> int:
@@ -107,7 +109,9 @@ class Library:
         """One new disk takes all the blocks, so its own sequential rate is the most that the disks can give."""
         cluster, dead = self.cluster, self.cluster.nodes[-1]
         cluster.settle()
-        lost_bytes: int = cluster.status()["disks"][-1]["mapped_bytes"]
+        lost_bytes: int = next(
+            it["mapped_bytes"] for it in cluster.status()["disks"] if it["path"] == str(self.disks[-1].path)
+        )
         sequential = spare.sequential_rate(lost_bytes)
         dead.kill()
         wait_until("the loss to be seen", lambda: cluster.status()["maintenance"]["endangered_blocks"])

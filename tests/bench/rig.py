@@ -1,5 +1,6 @@
 """The things under test: emulated disks, nginx, and Capstan clusters of real processes."""
 
+import itertools
 import json
 import mmap
 import os
@@ -11,6 +12,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -236,6 +238,17 @@ class Cluster(ExitStack):
         place = ("--dir", self.work / name, "--disk", disk)
         self.nodes.append(self.serve(name, "--cluster", self.file, *place, *options))
         return self.nodes[-1]
+
+    def add_nodes_at_once(self, disks: Sequence[Path]) -> None:
+        """Slow disks take long to measure. The disks' ids are in no particular order."""
+
+        def start(number: int, disk: Path) -> Server:
+            return self.serve(
+                f"node{number}", "--cluster", self.file, "--dir", self.work / f"node{number}", "--disk", disk
+            )
+
+        with ThreadPoolExecutor(len(disks)) as pool:
+            self.nodes.extend(list(pool.map(start, itertools.count(len(self.nodes)), disks)))
 
     def add_gateway(self) -> Server:
         self.gateways.append(self.serve(f"gateway{len(self.gateways)}", "--cluster", self.file, *self.gateway_options))

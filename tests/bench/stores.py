@@ -119,10 +119,11 @@ class Capstan(Store):
         self.cluster = self.enter_context(Cluster(home, coordinators, gateway_options))
 
     def start(self, disks: Sequence[Path]) -> None:
-        self.cluster.start(disks)
-        self.node_pids = [node.pid for node in self.cluster.nodes]
+        self.cluster.start([] if self.has_parity else disks)
         if self.has_parity:
+            self.cluster.add_nodes_at_once(disks)
             self.cluster.run("bucket", "set", "media", "--parity", "4+2")
+        self.node_pids = [node.pid for node in self.cluster.nodes]
 
     def encode(self) -> None:
         self.cluster.run("wait")

@@ -60,7 +60,9 @@ impl Bucket {
         match self {
             Self::Create { name, public, layout, format } => {
                 let (options, readers) = (layout.options()?, if public { Access::Public } else { Access::Private });
-                let bucket = cluster.admin().await?.create_bucket(&name, readers, options).await?;
+                let admin = cluster.admin().await?;
+                let bucket = admin.create_bucket(&name, readers, options).await?;
+                layout::warn_if_crowded(&admin, Some(bucket.layout)).await;
                 format.print(to_json(&bucket), [format!("made the {} bucket {name}", access(&bucket))])
             }
             Self::Set { settings, format } if settings.limits.dry_run => {

@@ -43,6 +43,7 @@ impl SetArgs {
     pub(super) async fn apply(self, client: &Client) -> Result<BucketInfo> {
         // This may ask, so it comes before any other change.
         self.limits.confirm(client, &self.name, self.trash).await?;
+        layout::warn_if_crowded(&client.admin(), self.parity).await;
         if let Some(Limit(age)) = self.parity_after {
             cool(client, &self.name, self.parity, age).await?;
         }

@@ -60,6 +60,7 @@ impl Put {
         let target = self.tidy_target()?;
         let (options, mut sources) = (self.options()?, find_sources(&self.paths, &target)?);
         let client = cluster.client().await?;
+        layout::warn_if_crowded(&client.admin(), self.layout.layout()?).await;
         if target != self.target && self.is_target_in_use(&client).await? {
             self.warn_of_literal_target("objects are stored under that name");
             sources = find_sources(&self.paths, &self.target)?;

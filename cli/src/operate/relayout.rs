@@ -58,6 +58,7 @@ impl Relayout {
         }
         let client = cluster.client().await?;
         let admin = client.admin();
+        layout::warn_if_crowded(&admin, self.layout.layout()?).await;
         self.place = match self.recursive {
             true => self.place.with_key(self.place.folder()).find_prefix(&client).await?,
             false => self.place.find_object(&client).await?,

@@ -6,8 +6,13 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use capstan_parity::Present;
-use capstan_proto::{checksum::crc32c_joined, failure::Failure, ids::DiskId, v1::Reason};
+use capstan_parity::{GroupShape, Present};
+use capstan_proto::{
+    checksum::crc32c_joined,
+    failure::Failure,
+    ids::DiskId,
+    v1::{ReadClass, Reason},
+};
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use rand::seq::SliceRandom;
 use tokio::{
@@ -37,22 +42,26 @@ pub(super) async fn read(request: &Request<'_>) -> Result<Vec<Bytes>, Failure> {
     }
     let whole = Request { range: 0..block.length, ..request.clone() };
     let promise = whole.promise(&kept, Origin::Decoded);
-    let is_reserved = kept.is_reserved() && request.urgency.lease.is_some();
-    let _turn = if is_reserved { None } else { version.connection.decoding_turns.acquire().await.ok() };
+    let _turn = match request.urgency.class {
+        ReadClass::Bulk => version.connection.bulk_decodings.acquire().await.ok(),
+        ReadClass::Prompt => version.connection.prompt_decodings.acquire().await.ok(),
+        _ => None,
+    };
 
-    let (members, shape, length, checksum) = (version.map.members(group), group.shape, block.length, block.checksum);
+    let (members, shape) = (version.map.members(group), group.shape);
     let wanted = members.iter().position(|member| member.id == block.id).filter(|_| members.len() == shape.width());
     let wanted = wanted.ok_or_else(|| Failure::unavailable("the map has changed"))?;
-    let present =
-        Gathering { request, kept: &kept, members: &members, needed: shape.data as usize }.run(wanted).await?;
-    let chunks = blocking(move || {
-        let chunks = capstan_parity::restore(shape, &present, wanted, length as usize).map_err(|it| it.to_string())?;
-        (crc32c_joined(&chunks) == checksum)
-            .then_some(chunks)
-            .ok_or("what it gives does not match the checksum".to_owned())
-    });
-    let chunks = chunks.await.map_err(|complaint| Failure::new(Reason::Corrupt, complaint))?;
-    metrics::counter!(meters::DECODED_BLOCKS).increment(1);
+    let gathering = Gathering { request, kept: &kept, members: &members, needed: shape.data as usize };
+    let present = Arc::new(gathering.run(wanted).await?);
+    // Later blocks that are missing too are decoded as well, which saves reading the parity again for each.
+    for number in (wanted + 1..shape.data as usize).filter(|number| present.iter().all(|(other, _)| other != number)) {
+        let later = Request { block: &members[number], range: 0..members[number].length, ..request.clone() };
+        if let Some(promise) = later.promise(&kept, Origin::Decoded) {
+            let decoding = decode(shape, present.clone(), number, later.block);
+            tokio::spawn(async move { decoding.await.map(|chunks| promise.fulfil(&chunks)) });
+        }
+    }
+    let chunks = decode(shape, present, wanted, block).await?;
     if let Some(promise) = promise {
         promise.fulfil(&chunks);
     }
@@ -60,6 +69,23 @@ pub(super) async fn read(request: &Request<'_>) -> Result<Vec<Bytes>, Failure> {
         tokio::spawn(sleep(LINGER).map(move |()| drop(kept)));
     }
     Ok(kept::slice(&chunks, range.clone()))
+}
+
+/// Computes the member with this number, and checks it against the map.
+fn decode(
+    shape: GroupShape,
+    present: Arc<Vec<Present>>,
+    number: usize,
+    &Block { length, checksum, .. }: &Block,
+) -> impl Future<Output = Result<Vec<Bytes>, Failure>> + use<> {
+    blocking(move || match capstan_parity::restore(shape, &present, number, length as usize) {
+        Ok(chunks) if crc32c_joined(&chunks) == checksum => {
+            metrics::counter!(meters::DECODED_BLOCKS).increment(1);
+            Ok(chunks)
+        }
+        Ok(_) => Err(Failure::new(Reason::Corrupt, "what it gives does not match the checksum")),
+        Err(error) => Err(Failure::new(Reason::Corrupt, error.to_string())),
+    })
 }
 
 /// One try at reading a member.

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, btree_map};
 
-use capstan_parity::{CODE, GroupShape};
+use capstan_parity::{CODE, GroupShape, data_blocks_of, first_block_of};
 use capstan_proto::{
     ids::{BlobId, BlockId},
     limits::PAGE_BLOCKS,
@@ -133,6 +133,17 @@ pub(crate) fn of_page(view: &dyn View, first: BlockId, page: &Page) -> Result<Ve
         }
     }
     Ok(groups)
+}
+
+/// Returns the data blocks that a parity block was computed from, going by its name alone.
+pub(crate) fn data_of(view: &dyn View, parity: BlockId) -> Result<Vec<BlockId>, KvError> {
+    let (first, title) = (first_block_of(parity), title_to_encode(view, parity.blob)?.unwrap_or(parity.blob));
+    let parts = VERSIONS.get(view, title.0)?.unwrap_or_default().parts;
+    let ids = parts.iter().skip_while(|part| part.blob_id != first.blob.0).flat_map(|part| {
+        let blob = BlobId(part.blob_id);
+        (if blob == first.blob { first.index } else { 0 }..part.block_count).map(move |index| BlockId { blob, index })
+    });
+    Ok(ids.take(data_blocks_of(parity)).collect())
 }
 
 /// Returns the version whose blocks are grouped together with this blob's, or `None` if they are to stay as they are.

@@ -60,11 +60,11 @@ impl LeaseParams {
 
     /// Adds the memory for one parity group, and for the block beside it that is being played or read.
     pub(super) fn with_group_buffer(self, title: &Footprint) -> Self {
-        let most_bytes = match title.group_blocks() {
-            0 => 0,
-            blocks => title.bytes.min(u64::from(blocks + 1) * u64::from(title.block_bytes)),
-        };
-        Self { group_bytes: (most_bytes as f64 - self.buffer_bytes()) as u32, ..self }
+        let blocks = title.group_blocks();
+        let most_bytes = title.bytes.min(u64::from(blocks + 1) * u64::from(title.block_bytes));
+        // The reads may have room for the group already. A client would take 0 to mean that nothing is reserved.
+        let group_bytes = if blocks == 0 { 0 } else { ((most_bytes as f64 - self.buffer_bytes()) as u32).max(1) };
+        Self { group_bytes, ..self }
     }
 
     pub(super) fn of(lease: &v1::Lease) -> Self {

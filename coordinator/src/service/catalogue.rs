@@ -24,7 +24,7 @@ use super::{
 use crate::{
     catalogue::{
         command::{Change, Reply},
-        details, lifecycle, links, multipart, queries, recordings,
+        details, groups, lifecycle, links, multipart, queries, recordings,
         requests::{self, require},
         upload_lost,
     },
@@ -338,10 +338,11 @@ fn map_to_verify(
     let mut required = Vec::new();
     for run in &runs {
         let (blob, layout) = (BlobId(run.blob_id), queries::blob(view, run.blob_id)?.layout());
+        let has_parity =
+            layout.is_some_and(|it| it.group().is_some()) && groups::title_to_encode(view, blob)?.is_some();
         let copies = |(block, index): (&BlockRecord, u32)| {
             let least = layout.map_or(0, |layout| layout.minimum_copies(BlockId { blob, index }, active_disks));
             // A block that is in a parity group, or on its way into one, needs no more copies than it has.
-            let has_parity = layout.is_some_and(|layout| layout.group().is_some());
             (if has_parity { least.min(block.disk_ids.len()) } else { least }) as u32
         };
         required.extend(run.blocks.iter().zip(run.first_index..).map(copies));

@@ -6,7 +6,6 @@
 
 use std::{
     cmp::Reverse,
-    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -19,6 +18,7 @@ use capstan_proto::{
 use rand::{Rng, seq::SliceRandom};
 
 use super::{
+    count::BlockCounts,
     crowding::Crowding,
     health::{BlockHealth, Need, Urgency},
     inventory::Disk,
@@ -37,6 +37,8 @@ use crate::{
 
 /// A title that could not be converted is tried again after this long, unless the disks change first.
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
+/// The pause is longer by as much again for every so many such titles.
+const TITLES_PER_PAUSE: usize = 256;
 /// What looking at a block costs of a step's budget, so that a step reads about as many as a walk does.
 const BLOCK_COST: usize = 16;
 
@@ -64,11 +66,13 @@ impl Converter {
     }
 
     /// Takes the titles that a count has found, unless those of an earlier count are still being worked through.
-    pub(super) fn take_on(&mut self, titles: &BTreeSet<BlobId>, state: &mut State, now: Instant) {
-        state.stalls.retain(|title, _| titles.contains(title));
+    pub(super) fn take_on(&mut self, counts: &BlockCounts, state: &mut State, now: Instant) {
+        let BlockCounts { titles_to_convert, stalled_titles, .. } = counts;
+        state.stalls.retain(|title, _| titles_to_convert.contains(title) || stalled_titles.contains(title));
         if self.is_idle() {
-            let is_due = |title: &BlobId| !state.is_stalled(*title) || now >= state.stalls[title].at + RETRY_PAUSE;
-            self.titles = titles.iter().rev().copied().filter(is_due).collect();
+            let pause = RETRY_PAUSE * (1 + stalled_titles.len() / TITLES_PER_PAUSE) as u32;
+            let is_due = |title: &&BlobId| state.stalls.get(title).is_none_or(|stall| now >= stall.at + pause);
+            self.titles = stalled_titles.iter().filter(is_due).chain(titles_to_convert.iter().rev()).copied().collect();
         }
     }
 
@@ -274,7 +278,7 @@ impl State {
     }
 
     /// Chooses a disk for each member of a new group. Returns `None` if the group would be less safe than the cluster
-    /// allows, because some disks are away or full. Its blocks are then better off in their copies.
+    /// allows, because some disks are away, gone or full. Its blocks are then better off in their copies.
     fn group_disks(
         &self,
         data: &[Member],
@@ -306,8 +310,8 @@ impl State {
             chosen.push(disk.candidate);
         }
         let crowding = Crowding::of_group(&chosen, shape.parity);
-        let is_safe =
-            !crowding.shares_a_disk() && crowding.is_as_safe_as(self.inventory.least_crowding(width, shape.parity));
+        let is_safe = !crowding.shares_a_disk()
+            && crowding.is_as_safe_as(self.inventory.least_crowding(width, shape.parity, true));
         is_safe.then(|| chosen.iter().map(|candidate| candidate.disk).collect())
     }
 }

@@ -80,6 +80,8 @@ pub(super) struct BlockCounts {
     pub(super) restriping: Restriping,
     /// Some of the versions in which parity groups are to be formed or dissolved.
     pub(super) titles_to_convert: BTreeSet<BlobId>,
+    /// Those that have been tried in vain. They are kept apart, so that they leave the others their turn.
+    pub(super) stalled_titles: BTreeSet<BlobId>,
     /// These three are as in `MaintenanceStatus`.
     pub(super) grouped_bytes: u64,
     pub(super) parity_bytes: u64,
@@ -179,7 +181,9 @@ impl BlockCounts {
         let shape = entry.layout.group().filter(|_| entry.awaits_group());
         self.pending_bytes += shape.map_or(0, |it| u64::from(entry.block.length * it.parity / it.data));
         let is_too_wide = shape.is_some_and(|shape| state.inventory.ring.len() < shape.width());
-        if !is_too_wide && self.titles_to_convert.len() < MAX_TITLES_TO_CONVERT {
+        if state.is_stalled(title) {
+            self.stalled_titles.insert(title);
+        } else if !is_too_wide && self.titles_to_convert.len() < MAX_TITLES_TO_CONVERT {
             self.titles_to_convert.insert(title);
         }
         if state.jobs.get(entry.id).is_some() || !is_too_wide && !state.is_stalled(title) {

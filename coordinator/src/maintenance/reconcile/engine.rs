@@ -212,7 +212,7 @@ impl Maintenance {
         };
         if let Some(counts) = self.counter.step(view, &self.state, revisions, now)? {
             self.walks_due.clone_from(&counts.unplanned);
-            self.converter.take_on(&counts.titles_to_convert, &mut self.state, now);
+            self.converter.take_on(counts, &mut self.state, now);
             if !is_paused && counts.revisions.inventory == revisions.inventory {
                 self.committer.switches.clone_from(&counts.restriping.switches);
             }

@@ -104,7 +104,7 @@ impl<'a> GroupHealth<'a> {
         let (own, all) = (self.crowding_among(primary, &others), [&others[..], &[primary.candidate]].concat());
         // Nearly every group is as well spread as it can be, which saves looking at every disk.
         let can_improve =
-            Crowding::of_group(&all, self.tolerance) > inventory.least_crowding(all.len(), self.tolerance);
+            Crowding::of_group(&all, self.tolerance) > inventory.least_crowding(all.len(), self.tolerance, false);
         let is_better = |disk: &Disk| disk.is_working() && self.crowding_among(disk, &others) < own;
         own.shares_a_disk() || can_improve && inventory.members().any(is_better)
     }

@@ -106,7 +106,7 @@ pub(super) struct Inventory {
     /// The ring of the members.
     pub(super) ring: Ring,
     /// The answers of `least_crowding` for the present members.
-    least_crowding: RefCell<BTreeMap<(usize, u32), Crowding>>,
+    least_crowding: RefCell<BTreeMap<(usize, u32, bool), Crowding>>,
     /// The copysets that titles would be given on the members.
     pub(super) copysets: Copysets,
 }
@@ -190,10 +190,11 @@ impl Inventory {
         }
     }
 
-    /// The best spread that the members allow a parity group.
-    pub(super) fn least_crowding(&self, width: usize, tolerance: u32) -> Crowding {
-        *self.least_crowding.borrow_mut().entry((width, tolerance)).or_insert_with(|| {
-            Crowding::least(&self.members().map(|disk| disk.candidate).collect::<Vec<_>>(), width, tolerance)
+    /// The best spread that the members allow a parity group, or that they would if the disks that are gone returned.
+    pub(super) fn least_crowding(&self, width: usize, tolerance: u32, counts_gone: bool) -> Crowding {
+        *self.least_crowding.borrow_mut().entry((width, tolerance, counts_gone)).or_insert_with(|| {
+            let disks = self.disks().filter(|disk| disk.is_member() || counts_gone && !disk.is_draining);
+            Crowding::least(&disks.map(|disk| disk.candidate).collect::<Vec<_>>(), width, tolerance)
         })
     }
 

@@ -19,7 +19,10 @@ use super::{
     operations::{Action, Purpose},
     state::State,
 };
-use crate::consensus::kv::{KvError, View};
+use crate::{
+    catalogue::groups,
+    consensus::kv::{KvError, View},
+};
 
 const STEP_MISMATCHES: usize = 256;
 /// A mismatch that must wait is checked again after this long, or longer when there are many.
@@ -49,14 +52,9 @@ impl State {
                 }
                 Ok(Some(Found::Unmanaged)) => {}
                 Ok(Some(Found::StrayParity)) => {
-                    for disk in std::mem::take(&mut mismatch.bad) {
-                        mismatch.add_unmapped(disk, false, false, now);
-                    }
-                    mismatch.unmapped.retain(|copy| !self.inventory.has_lost(copy.disk));
-                    if !mismatch.unmapped.is_empty() || mismatch.is_on_hold(now) {
-                        self.mismatches.put_back(block, mismatch, later);
-                        self.drop_due_copies(block, &mut drops, now);
-                    }
+                    let can_drop = self.is_data_safe_without(block, view, &mut finder);
+                    self.resolve_stray((block, mismatch), matches!(can_drop, Ok(true)), &mut drops, later, now);
+                    outcome = outcome.and(can_drop.map(drop));
                 }
                 // The catalogue does not know the blob, perhaps because it was restored from a backup. Drop only the
                 // copies that this leader made, since the rest may be all that is left of an object.
@@ -114,12 +112,7 @@ impl State {
         let times = || mismatch.unmapped.iter().map(|copy| copy.due).chain(mismatch.retry_at).filter(|&at| at > now);
         let is_only_waiting = health.urgency().is_none() && mismatch.unmapped.iter().all(|copy| copy.due > now);
         let next = times().min().filter(|&at| at < later || is_only_waiting).unwrap_or(later);
-        let verified = health.staying.iter().chain(&health.leaving).filter(|disk| self.auditor.is_verified(disk));
-        // An unmapped copy is dropped only while audited disks hold all the copies that the block requires.
-        // In a parity group, that goes for every member.
-        let is_verified = |other: &Other| other.sound.iter().any(|disk| self.auditor.is_verified(disk));
-        let others = health.binding_group(entry).map_or(&[][..], |group| &group.others);
-        let can_drop = verified.count() >= health.required && others.iter().all(is_verified);
+        let can_drop = self.is_safe(entry, &health);
         // Unmapped copies that wait for an audit must not crowd out its findings. A later audit will find them again.
         if !can_drop && health.need == Need::Nothing && !self.mismatches.admits_unmapped(entry.id) {
             mismatch.unmapped.iter().for_each(|copy| self.auditor.note_unrecorded(copy.disk, now));
@@ -132,6 +125,52 @@ impl State {
             Some(job) => self.add_job(entry.id, job),
             None if can_drop => self.drop_due_copies(entry.id, drops, now),
             None => {}
+        }
+    }
+
+    /// Whether audited disks hold all the copies that a block requires, and every other member of its parity group.
+    /// Only then may anything that is not in the map be dropped.
+    fn is_safe(&self, entry: Entry, health: &BlockHealth) -> bool {
+        let verified = health.staying.iter().chain(&health.leaving).filter(|disk| self.auditor.is_verified(disk));
+        let is_verified = |other: &Other| other.sound.iter().any(|disk| self.auditor.is_verified(disk));
+        let others = health.binding_group(entry).map_or(&[][..], |group| &group.others);
+        verified.count() >= health.required && others.iter().all(is_verified)
+    }
+
+    /// Whether the data blocks of a parity block that is in no group can do without it. After a restore they may not:
+    /// the backup may be from before their copies were dropped, and a later backup may yet bring the group back.
+    fn is_data_safe_without(&self, parity: BlockId, view: &dyn View, finder: &mut Finder) -> Result<bool, KvError> {
+        for id in groups::data_of(view, parity)? {
+            if let Found::Current(entry) = finder.find(view, id)?
+                && !self
+                    .is_safe(entry, &BlockHealth::of(entry, self.mismatches.get(id), &self.inventory, &self.mismatches))
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn resolve_stray(
+        &mut self,
+        (block, mut mismatch): (BlockId, Mismatch),
+        can_drop: bool,
+        drops: &mut Drops,
+        later: Instant,
+        now: Instant,
+    ) {
+        for disk in std::mem::take(&mut mismatch.bad) {
+            mismatch.add_unmapped(disk, false, false, now);
+        }
+        mismatch.unmapped.retain(|copy| !self.inventory.has_lost(copy.disk));
+        if !can_drop && !self.mismatches.admits_unmapped(block) {
+            // It must not crowd out what an audit finds of the data. A later audit will find it again.
+            mismatch.unmapped.iter().for_each(|copy| self.auditor.note_unrecorded(copy.disk, now));
+        } else if !mismatch.unmapped.is_empty() || mismatch.is_on_hold(now) {
+            self.mismatches.put_back(block, mismatch, later);
+            if can_drop {
+                self.drop_due_copies(block, drops, now);
+            }
         }
     }
 

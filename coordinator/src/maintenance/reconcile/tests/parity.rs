@@ -1,15 +1,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use capstan_parity::is_parity;
+use capstan_parity::{first_block_of, is_parity};
 use capstan_proto::{
     ids::{BlockId, DiskId},
-    v1::DiskState::{Down, Failed, Up},
+    v1::{
+        BlockSummary,
+        DiskState::{Down, Failed, Up},
+    },
 };
 use rand::Rng;
 
 use super::{
     BLOCK, SECOND,
-    world::{BLOCK_TIME, World},
+    world::{BLOCK_TIME, REPAIR_AFTER, World},
 };
 use crate::{
     catalogue::{
@@ -183,7 +186,7 @@ fn conversion_waits_while_a_group_could_not_survive_a_node() {
     world.set_state(&[7, 8, 9], Down);
     world.pass(5 * SECOND);
     world.relayout("film", FOUR_TWO, 0.0);
-    world.pass(20 * SECOND);
+    world.pass(REPAIR_AFTER + 20 * SECOND);
     assert!(world.groups().is_empty());
     world.set_state(&[7, 8, 9], Up);
     world.settle();
@@ -226,4 +229,21 @@ fn a_popular_title_gains_a_plain_copy_and_loses_the_same_one() {
     world.change(Change::Boost(Boost { gain_ids: Vec::new(), lose_ids: ids }));
     world.settle();
     assert_eq!(world.map(), before);
+}
+
+#[test]
+fn parity_that_no_group_names_is_kept_for_as_long_as_its_data_is_short_of_copies() {
+    let mut world = World::new(8, &[&[100][..]; 6]);
+    let blob = world.put("film", 8, BLOCK);
+    world.settle();
+    // This is what a restore of a backup from before a conversion finds, if a block has been lost since.
+    for first in [0, 4].map(|index| BlockId { blob, index }) {
+        let name = FOUR_TWO.group().unwrap().parity_ids(first).next().map(Into::into);
+        world.disk(1).store(BlockSummary { name, length: BLOCK, checksum: 1 });
+    }
+    world.disks.values_mut().for_each(|disk| disk.copies.retain(|block, _| block.index != 6));
+    world.elect();
+    world.pass(30 * SECOND);
+    let left = world.disks[&1].copies.keys().copied().filter(|&block| is_parity(block));
+    assert_eq!(left.map(|block| first_block_of(block).index).collect::<Vec<_>>(), [4]);
 }
