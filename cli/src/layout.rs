@@ -3,7 +3,10 @@
 use anyhow::{Context, Result};
 use capstan_client::{
     Layout, ObjectInfo,
-    admin::{Admin, LayoutOptions, reports::{NodeStatus, Tolerance}},
+    admin::{
+        Admin, LayoutOptions,
+        reports::{NodeStatus, Tolerance},
+    },
 };
 use capstan_parity::GroupShape;
 use capstan_proto::{limits::MAX_COPIES, names::excerpt};

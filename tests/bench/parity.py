@@ -75,6 +75,7 @@ class Library:
         write_row(
             "parity", ("Layout", "Room", *CROWD_HEADINGS), (name, f"{self.room:.3f}", *crowd_cells(outcome)), CROWDS
         )
+        target(outcome.refused > 0, f"more viewers were offered than {name} admits")
         return outcome.smooth
 
     def faults(self) -> dict[str, tuple[Step, Step]]:
