@@ -27,10 +27,10 @@ from rig import (
 from stores import STORES, Capstan
 
 # The disks are slowed so that six of them, and not the processors, limit the viewers.
-SLOWNESS, DISKS, SIZE = 3, 6, "4G"
+SLOWNESS, DISKS, SIZE = 4, 6, "4G"
 # Each viewer needs 50 MB of a title to itself.
-TITLES, OFFERED = 15, 150
-PEER_TITLES, PEER_OFFERED = 8, 80
+TITLES, OFFERED = 10, 100
+PEER_TITLES, PEER_OFFERED = 5, 50
 PEERS = ("Capstan", "SeaweedFS", "MinIO")
 ONE_COPY, TWO_COPIES = "1 copy, no headroom", "2 copies"
 PARITY_BARE, PARITY = "4+2, no headroom", "4+2, healthy"
