@@ -80,20 +80,19 @@ def trial(
 
 def on_one_disk(it: Trial) -> Row:
     if isinstance(it.store, Capstan):
-        overloaded = it.run(OVERLOAD)
-        outcomes, read_ahead = [it.run(overloaded.smooth + overloaded.stalled)], "not used"
-    else:
-        tried = {}
-        for kib in READ_AHEADS_KIB:
-            it.disks[0].set_read_ahead(kib)
-            tried[kib] = it.run(FIRST_GUESS)
-        best_kib = max(tried, key=lambda kib: (tried[kib].smooth, -tried[kib].startup_p99_ms))
-        it.disks[0].set_read_ahead(best_kib)
-        outcomes, read_ahead = search(it.run, tried[best_kib], STEP), f"{best_kib:,} KiB"
-        overloaded = it.run(OVERLOAD)
+        # It admits only those who fit, so one crowd shows both figures.
+        crowd = it.run(OVERLOAD)
+        return ("not used", "none" if crowd.stalled else crowd.smooth, f"{crowd.startup_p99_ms:,} ms", crowd.smooth)
+    tried = {}
+    for kib in READ_AHEADS_KIB:
+        it.disks[0].set_read_ahead(kib)
+        tried[kib] = it.run(FIRST_GUESS)
+    best_kib = max(tried, key=lambda kib: (tried[kib].smooth, -tried[kib].startup_p99_ms))
+    it.disks[0].set_read_ahead(best_kib)
+    outcomes = search(it.run, tried[best_kib], STEP)
     most = most_smooth(outcomes)
     count = most.viewers if most.smooth == most.viewers else f"under {most.viewers}"
-    return (read_ahead, count, f"{most.startup_p99_ms:,} ms", overloaded.smooth)
+    return (f"{best_kib:,} KiB", count, f"{most.startup_p99_ms:,} ms", it.run(OVERLOAD).smooth)
 
 
 def on_three_disks(it: Trial, spare: Spindle) -> Row:
