@@ -17,9 +17,12 @@ pub const ROUND_SECONDS: f64 = 0.8;
 /// A disk's write rate is measured on single blocks, each of which pays for being submitted and for the file system's
 /// records. A hard disk with at least this fraction of its read rate takes a long run of them as fast as its platter passes.
 const SINGLE_WRITE_RATIO: f64 = 0.8;
-/// The most of its time that a hard disk plans to spend on streams and on transferring recordings. Writing to the log, short
-/// blocks and whole blocks by turns takes about a fifth in seeks and syncs, and the rest lets it catch up.
-const TRANSFER_SHARE: f64 = 0.7;
+/// The most of its time that a hard disk plans to use. The rest lets it catch up.
+const PLANNED_SHARE: f64 = 0.86;
+/// The syncs in a second while the log, short blocks and whole blocks take turns.
+const SYNCS_PER_SECOND: f64 = 4.0;
+/// Streams that are being crowded out take less time than they need, so what they take counts for this much more.
+const STREAM_WEIGHT: f64 = 2.0;
 /// A write that is not yet due waits while streams press the disk harder than this, or than the second figure if it
 /// needs no seek.
 const YIELDING_PRESSURE: f64 = 0.45;
@@ -39,7 +42,8 @@ pub fn share(disk: &DiskProfile, rate: BitRate) -> f64 {
 pub fn write_budget(disk: &DiskProfile, position: Option<f64>, stream_share: f64) -> Option<f64> {
     let zone = position.and_then(|position| disk.zones.iter().rfind(|zone| zone.start <= position));
     let rate = zone.map_or(read_rate(disk, f64::min), |zone| zone.read_bytes_per_second) * write_ratio(disk);
-    disk.is_rotational().then_some(rate * (TRANSFER_SHARE - stream_share))
+    let sync_share = SYNCS_PER_SECOND * (disk.sync_seconds + disk.near_positioning_seconds);
+    disk.is_rotational().then_some(rate * (PLANNED_SHARE - sync_share - STREAM_WEIGHT * stream_share))
 }
 
 fn read_rate(disk: &DiskProfile, choose: fn(f64, f64) -> f64) -> f64 {

@@ -8,9 +8,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from report import Row
-from rig import NGINX_DIRECT_PORT, YARDSTICK, nginx
+from rig import NGINX_DIRECT_PORT, YARDSTICK, is_listening, nginx, wait_until
 from stores import Capstan, SeaweedFS, Store
 
 CAMERA_HEADINGS = ("Cameras", "Whole", "Dropped frames", "Refused", "Failed")
@@ -72,3 +73,8 @@ RECORDERS: dict[str, type[Store]] = {"Capstan": Capstan, "nginx": Nginx, "Seawee
 
 def feeds(store: Store, prefix: str, count: int, mbps: int) -> list[str]:
     return store.feed_urls([f"{prefix}-{n}.bin" for n in range(count)], mbps)
+
+
+def make_ready(store: Store) -> None:
+    store.settle()
+    wait_until("the store to listen", lambda: is_listening(urlsplit(store.url("")).port or 80))

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from cameras import RECORDERS
+from cameras import RECORDERS, make_ready
 from crowd import target
 from report import is_wanted, write_row
 from rig import Spindle, spindle, wait_until
@@ -61,7 +61,7 @@ def recording_cuts(work: Path) -> None:
         with spindle(work / f"cuts-{kind}", "8G") as disk, RECORDERS[kind](disk.path / "home") as store:
             (data := disk.path / "data").mkdir()
             store.start([data])
-            store.settle()
+            make_ready(store)
             os.sync()
             for cut in range(CUTS):
                 names = [f"feed-{cut}-{n}.bin" for n in range(FEEDS)]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from cameras import CAMERA_HEADINGS, RECORDERS, Footage, feeds, filming, run_cameras
+from cameras import CAMERA_HEADINGS, RECORDERS, Footage, feeds, filming, make_ready, run_cameras
 from crowd import RAMP_SECONDS, Outcome, play_all, promised, tally, target, watch
 from faults import FAULTS, Step, fault, fault_steps
 from peers import distinct_titles
@@ -81,7 +81,7 @@ def recordings(work: Path) -> None:
         if is_wanted(name):
             with spindle(work / f"recordings{n}-disk", load.disk_size) as disk, kind(work / f"recordings{n}") as store:
                 titles = stock(store, [disk], load.titles)
-                store.settle()
+                make_ready(store)
                 write_row("recordings", HEADINGS, run(name, store, load, titles), runs)
 
 
@@ -120,7 +120,7 @@ def recording_faults(work: Path) -> None:
                     if what == FAULTS[-1]:
                         # A recording is answered only when a leader has finished it.
                         steps = (partial(interrupt, store.cluster, steps[0]), steps[1])
-                store.settle()
+                make_ready(store)
                 write_row("recording-faults", HEADINGS, run(name, store, THREE_DISKS, titles, steps), order)
 
 

@@ -130,6 +130,7 @@ impl TailLog {
     /// Frees the segments that no tail needs, and chooses what the round writes.
     fn plan(&mut self, table: &mut TailTable, now: Instant) -> (Vec<LogRecord>, Vec<Advance>) {
         table.review(now);
+        table.shed();
         let needed_from = table.unstored().filter_map(|(_, tail)| tail.first_segment).min().unwrap_or(u64::MAX);
         while self.first_number < needed_from && self.used.len() > usize::from(self.room > 0) {
             self.free.extend(self.used.pop_front());

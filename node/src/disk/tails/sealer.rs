@@ -23,8 +23,8 @@ use crate::{
 
 /// How long a write that makes bytes durable for the first time may give way to streams.
 pub(super) const URGENT_DEADLINE: Duration = Duration::from_millis(200);
-/// The same for a block that is safe in the log, from when it was sealed. Its writer can hold it for twice as long.
-const LOGGED_DEADLINE: Duration = Duration::from_secs(6);
+/// The same for a block that is safe in the log, from when it was sealed. Its writer can hold it a little longer.
+const LOGGED_DEADLINE: Duration = Duration::from_secs(9);
 /// How long a hard disk gathers tails for one batch.
 const UNLOGGED_GATHERING: Duration = Duration::from_millis(450);
 const LOGGED_GATHERING: Duration = Duration::from_millis(1000);

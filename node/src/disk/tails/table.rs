@@ -22,6 +22,8 @@ use super::{
 use crate::store::{LogRecord, StoreError, stored_bytes};
 
 const IDLE_TIME: Duration = Duration::from_secs(10);
+/// Tails are cut short only once this much of their writing is beyond the budget, which wavers.
+const SHEDDING_RATIO: f64 = 0.9;
 const MAX_LISTED: usize = 4096;
 /// How long a stored tail can still be read.
 const LINGER: Duration = Duration::from_millis(1500);
@@ -103,10 +105,28 @@ impl TailTable {
 
     /// Gives a new tail its recording's rate, and decides whether the disk has time to write it twice.
     pub(super) fn price(&mut self, block: BlockId, rate: BitRate) {
-        let (own, others) = (rate.bytes_per_second(), self.tails.values().filter(|tail| tail.stage == Stage::Open));
-        let writes = others.map(|tail| tail.bytes_per_second * if tail.is_over_budget { 1.0 } else { 2.0 });
-        let is_over_budget = own > 0.0 && !self.budget.covers(2.0 * own + writes.sum::<f64>());
+        let own = rate.bytes_per_second();
+        let is_over_budget = own > 0.0 && !self.budget.covers(2.0 * own + self.written_bytes_per_second());
         self.tails.entry(block).and_modify(|tail| (tail.bytes_per_second, tail.is_over_budget) = (own, is_over_budget));
+    }
+
+    fn written_bytes_per_second(&self) -> f64 {
+        self.tails.values().map(Tail::written_bytes_per_second).sum()
+    }
+
+    /// Asks for tails to be sealed early if the budget has shrunk, as it does when viewers come. The shortest go first, since
+    /// what has been logged must be written again in any case.
+    pub(super) fn shed(&mut self) {
+        let mut written = self.written_bytes_per_second();
+        let mut logged: Vec<_> =
+            self.tails.values_mut().filter(|tail| tail.stage == Stage::Open && !tail.is_over_budget).collect();
+        logged.sort_unstable_by_key(|tail| tail.length);
+        for tail in logged {
+            if self.budget.covers(SHEDDING_RATIO * written) {
+                break;
+            }
+            (tail.is_over_budget, written) = (true, written - tail.bytes_per_second);
+        }
     }
 
     fn check_memory(&self, more_bytes: usize) -> Result<(), Failure> {

@@ -115,6 +115,15 @@ impl Tail {
         }
     }
 
+    /// The rate at which it makes the disk write, as far as the budget has not counted it among short blocks.
+    pub(super) fn written_bytes_per_second(&self) -> f64 {
+        match self.stage {
+            Stage::Open if self.is_over_budget => self.bytes_per_second,
+            Stage::Open => 2.0 * self.bytes_per_second,
+            _ => 0.0,
+        }
+    }
+
     /// Whether the log is what keeps the tail safe.
     pub(super) fn needs_log(&self) -> bool {
         match self.stage {

@@ -60,6 +60,7 @@ fn a_hard_disk_logs_only_as_many_tails_as_it_has_time_to_write_twice() {
     let disk = DiskProfile {
         read_bytes_per_second: 150e6,
         write_bytes_per_second: 150e6,
+        sync_seconds: 0.04,
         kind: DiskKind::Rotational.into(),
         zones: zones.into(),
         ..Default::default()
@@ -73,10 +74,15 @@ fn a_hard_disk_logs_only_as_many_tails_as_it_has_time_to_write_twice() {
             table.open(block(index), 1 << 30, now).unwrap();
             table.price(block(index), BitRate::from_bits_per_second(8_800_000));
         }
-        table.iter().filter(|(_, tail)| !tail.is_over_budget).count()
+        let logged = |table: &TailTable| table.iter().filter(|(_, tail)| !tail.is_over_budget).count();
+        let at_first = logged(&table);
+        table.budget.review(&disk, 1000.0, now + Duration::from_secs(1996));
+        table.shed();
+        assert_eq!(logged(&table), 0, "viewers have taken the disk");
+        at_first
     };
     assert_eq!(logged_of_fifty(Some(0.1), 0.0, 0), 50);
     assert_eq!([logged_of_fifty(Some(0.9), 0.0, 0), logged_of_fifty(None, 0.0, 0)], [31, 31]);
-    assert_eq!(logged_of_fifty(Some(0.1), 500.0, 0), 18);
+    assert_eq!(logged_of_fifty(Some(0.1), 250.0, 0), 18);
     assert_eq!(logged_of_fifty(Some(0.1), 0.0, 100_000_000_000), 18);
 }
