@@ -59,7 +59,7 @@ struct Block {
     opened_at: Instant,
     /// How many drains had been ordered when its disks were chosen.
     drains: u64,
-    /// `None` once it and all before it are stored. Until then the recording may have to be sent again from there.
+    /// `None` once it is stored, and normally all before it too. Until then the recording may have to be sent again from there.
     content: Option<watch::Sender<Content>>,
     stored_on: Option<Vec<u32>>,
 }
@@ -218,7 +218,10 @@ impl Chain {
         let block =
             self.blocks.iter_mut().rfind(|block| block.write.id == id).expect("a block is kept until it is stored");
         block.stored_on = Some(outcome?);
-        for block in self.blocks.iter_mut().take_while(|block| block.stored_on.is_some()) {
+        // A block that a busy disk has logged may wait there for long, and must not fill the buffer with those after it.
+        let is_backlogged = self.disks.backlog().as_secs_f64() > LEAST_BACKLOG_SECONDS;
+        let passed = self.blocks.iter_mut().take_while(|block| is_backlogged || block.stored_on.is_some());
+        for block in passed.filter(|block| block.stored_on.is_some()) {
             block.content.take().inspect(|_| self.intake.release(block.length as usize));
         }
         Ok(())
@@ -279,10 +282,11 @@ impl Chain {
         self.blocks.front().is_some_and(|block| block.stored_on.is_some())
     }
 
-    /// Stops all writes, and returns the bytes that are still held, with the position of the first.
+    /// Stops all writes, and returns the last run of bytes that are still held, with the position of the first.
     pub(super) fn dismantle(&mut self) -> (Vec<Bytes>, u64) {
         self.writes = JoinSet::new();
-        let held = || self.blocks.iter().filter_map(|block| Some((block.position, block.content.as_ref()?)));
+        let first = self.blocks.iter().rposition(|block| block.content.is_none()).map_or(0, |at| at + 1);
+        let held = || self.blocks.range(first..).filter_map(|block| Some((block.position, block.content.as_ref()?)));
         (
             held().flat_map(|(_, content)| content.borrow().pieces.clone()).collect(),
             held().next().map_or(self.end, |(at, _)| at),

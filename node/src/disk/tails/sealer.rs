@@ -23,8 +23,10 @@ use crate::{
 
 /// How long a write that makes bytes durable for the first time may give way to streams.
 pub(super) const URGENT_DEADLINE: Duration = Duration::from_millis(200);
-/// The same for a block that is safe in the log, from when it was sealed. Its writer can hold it a little longer.
+/// The same for a block that is safe in the log, from when it was sealed. After that such blocks fall due one by one at the
+/// rate below, so that a disk which viewers have filled pays its debt without stalling them.
 const LOGGED_DEADLINE: Duration = Duration::from_secs(9);
+const OVERDUE_BYTES_PER_SECOND: f64 = 6e6;
 /// How long a hard disk gathers tails for one batch.
 const UNLOGGED_GATHERING: Duration = Duration::from_millis(450);
 const LOGGED_GATHERING: Duration = Duration::from_millis(1000);
@@ -51,7 +53,8 @@ struct Job {
     length: u32,
     checksum: u32,
     pieces: Vec<Bytes>,
-    sealed_at: Instant,
+    /// When it stops giving way to streams.
+    deadline: Instant,
 }
 
 type Placed = (Job, Result<Reservation, Failure>);
@@ -101,17 +104,23 @@ impl Sealer<'_> {
                 && let Stage::Sealed(at) = tail.stage
             {
                 (tail.stage, bytes) = (Stage::Storing(at), bytes + u64::from(tail.length));
+                let deadline = match self.urgency {
+                    Urgency::Logged => {
+                        let after = jobs.last().map_or(now, |job: &Job| job.deadline).max(at + LOGGED_DEADLINE);
+                        after + Duration::from_secs_f64(f64::from(tail.length) / OVERDUE_BYTES_PER_SECOND)
+                    }
+                    _ => now + URGENT_DEADLINE,
+                };
                 let (length, checksum, pieces) = (tail.length, tail.checksum, tail.pieces.clone());
-                jobs.push(Job { block, length, checksum, pieces, sealed_at: at });
+                jobs.push(Job { block, length, checksum, pieces, deadline });
             }
         }
         jobs
     }
 
-    fn work(&self, began: std::time::Instant, position: f64, bytes: u32) -> Work {
+    fn work(&self, deadline: Instant, position: f64, bytes: u32) -> Work {
         match self.urgency {
-            Urgency::Unlogged => Work::record(began + URGENT_DEADLINE, position, bytes),
-            Urgency::Logged => Work::record(began + LOGGED_DEADLINE, position, bytes),
+            Urgency::Unlogged | Urgency::Logged => Work::record(deadline.into_std(), position, bytes),
             Urgency::Excess if bytes == 0 => Work::sync(),
             Urgency::Excess => Work::best_effort(Class::Write, position, bytes),
         }
@@ -119,7 +128,7 @@ impl Sealer<'_> {
 
     /// Returns whether every job succeeded.
     async fn store(&self, jobs: Vec<Job>) -> bool {
-        let began = if self.urgency == Urgency::Logged { jobs[0].sealed_at } else { Instant::now() }.into_std();
+        let deadline = jobs[0].deadline;
         let blocks: Vec<_> = jobs.iter().map(|job| job.block).collect();
         let mut run_bytes: u64 = jobs.iter().map(|job| u64::from(stored_bytes(job.length))).sum();
         let (mut writes, mut position, mut refusal) = (Vec::new(), 0.0, None);
@@ -127,20 +136,20 @@ impl Sealer<'_> {
             // Once the disk is full, the rest of the batch does not wait to find that out.
             let reservation = match refusal.clone() {
                 Some(failure) => Err(failure),
-                None => self.reserve(&job, run_bytes, began).await.inspect_err(|it| refusal = Some(it.clone())),
+                None => self.reserve(&job, run_bytes).await.inspect_err(|it| refusal = Some(it.clone())),
             };
             run_bytes -= u64::from(stored_bytes(job.length));
             position = reservation.as_ref().map_or(position, Reservation::position);
             writes.push((job, reservation));
         }
-        let written = self.write(writes, began).await;
+        let written = self.write(writes).await;
         let (mut batch, mut outcomes) = (Batch::default(), Vec::new());
         for put in written {
             outcomes.push(put.map(|put| batch.puts.push(put)));
         }
         telemetry::committed();
         let committed =
-            self.io.run(self.work(began, position, 0), move |store: &Arc<Store>| store.commit(&batch)).await;
+            self.io.run(self.work(deadline, position, 0), move |store: &Arc<Store>| store.commit(&batch)).await;
         let mut committed = committed.map(Vec::into_iter);
         for outcome in outcomes.iter_mut().filter(|outcome| outcome.is_ok()) {
             *outcome = match &mut committed {
@@ -165,7 +174,7 @@ impl Sealer<'_> {
     }
 
     /// Lays out one run of blocks while the disk takes the one before, so that the disk is not left to wait or to seek.
-    async fn write(&self, jobs: Vec<Placed>, began: std::time::Instant) -> Vec<Result<Written, Failure>> {
+    async fn write(&self, jobs: Vec<Placed>) -> Vec<Result<Written, Failure>> {
         let (mut runs, mut room) = (Vec::<Vec<Placed>>::new(), 0);
         for placed in jobs {
             if room < placed.0.length {
@@ -176,7 +185,7 @@ impl Sealer<'_> {
             runs.last_mut().expect("a sealed tail is not empty").push(placed);
         }
         let turn = tokio::sync::Mutex::new(());
-        let writes: Vec<_> = runs.into_iter().map(|run| self.write_run(run, &turn, began)).collect();
+        let writes: Vec<_> = runs.into_iter().map(|run| self.write_run(run, &turn)).collect();
         stream::iter(writes).buffered(2).concat().await
     }
 
@@ -184,35 +193,34 @@ impl Sealer<'_> {
         &self,
         jobs: Vec<Placed>,
         turn: &tokio::sync::Mutex<()>,
-        began: std::time::Instant,
     ) -> Vec<Result<Written, Failure>> {
         let pool = self.pool.clone();
         let frame = move |(job, reservation): Placed| {
             let (reservation, mut frames) = (reservation?, Frames::new(&pool, job.length));
             job.pieces.iter().for_each(|piece| frames.append(piece));
-            Ok::<_, Failure>((job.block, reservation, frames.seal(job.block, job.checksum)?))
+            Ok::<_, Failure>((job.block, job.deadline, reservation, frames.seal(job.block, job.checksum)?))
         };
         let turn = turn.lock().await;
         let framed: Vec<_> = blocking(move || jobs.into_iter().map(frame).collect()).await;
         drop(turn);
         let writes = framed.into_iter().map(|framed| async move {
-            let (block, reservation, sealed) = framed?;
+            let (block, deadline, reservation, sealed) = framed?;
             // A deletion of the blob that came before the reservation would not have revoked it.
             if self.table.lock().get(block).is_none() {
                 return Err(Failure::new(Reason::Conflict, "the tail has been dropped"));
             }
-            let work = self.work(began, reservation.position(), stored_bytes(reservation.length()));
+            let work = self.work(deadline, reservation.position(), stored_bytes(reservation.length()));
             self.io.run(work, move |_| reservation.write(&sealed)).await
         });
         join_all(writes).await
     }
 
-    async fn reserve(&self, job: &Job, run_bytes: u64, began: std::time::Instant) -> Result<Reservation, Failure> {
+    async fn reserve(&self, job: &Job, run_bytes: u64) -> Result<Reservation, Failure> {
         let (&Job { block, length, .. }, origin) = (job, Origin::Recording(run_bytes));
         if let Some(reservation) = self.io.store.try_reserve(block, length, origin) {
             return Ok(reservation);
         }
-        match self.io.run(self.work(began, 0.0, 0), move |store| store.reserve(block, length, origin)).await {
+        match self.io.run(self.work(Instant::now(), 0.0, 0), move |store| store.reserve(block, length, origin)).await {
             // An unlogged tail cannot wait for blocks to be moved. Once it has failed here, it is logged.
             Err(failure) if failure.reason == Reason::NoSpace && self.urgency != Urgency::Unlogged => {
                 let request = SpaceRequest { block, length, origin, band: None };
