@@ -189,11 +189,7 @@ impl Sealer<'_> {
         stream::iter(writes).buffered(2).concat().await
     }
 
-    async fn write_run(
-        &self,
-        jobs: Vec<Placed>,
-        turn: &tokio::sync::Mutex<()>,
-    ) -> Vec<Result<Written, Failure>> {
+    async fn write_run(&self, jobs: Vec<Placed>, turn: &tokio::sync::Mutex<()>) -> Vec<Result<Written, Failure>> {
         let pool = self.pool.clone();
         let frame = move |(job, reservation): Placed| {
             let (reservation, mut frames) = (reservation?, Frames::new(&pool, job.length));
