@@ -9,6 +9,9 @@ use super::{
     copysets::{Copysets, chance, crowding, mixed, substitute},
 };
 
+/// This is a prime above any likely number of sets, so that consecutive parts begin on each set in turn.
+const PART_STRIDE: u64 = 7919;
+
 /// The title that a blob belongs to.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Title {
@@ -25,7 +28,7 @@ impl Title {
 
     /// For one of several blobs, whose lengths are not known. `number` is any that tells it from the others.
     pub(crate) fn part(id: BlobId, number: u64) -> Self {
-        Self { id, first_ordinal: mixed(number) >> 32 }
+        Self { id, first_ordinal: u64::from(number as u32) * PART_STRIDE }
     }
 
     /// The disks on which a block's copies belong, or none if any will do.

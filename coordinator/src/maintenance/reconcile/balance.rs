@@ -28,6 +28,7 @@ use crate::{
 
 /// Disks within this fraction of their targets are even, however many blocks that is.
 const EVEN_PART_OF_TARGET: f64 = 0.002;
+const CLOSE_PART_OF_TARGET: f64 = 0.01;
 /// Balanced disks are left alone until one is off by this fraction of its capacity, or by this fraction of its target
 /// plus so many standard deviations of random placement.
 const DRIFT_PART_OF_CAPACITY: f64 = 0.02;
@@ -126,8 +127,9 @@ impl Balancer {
                 return Ok(false);
             }
             self.passes += 1;
-            is_stuck = pass.strictness == Strictness::Free && pass.moved_bytes == 0.0 || self.passes >= MAX_PASSES;
-            self.stage = (self.stage + usize::from(pass.moved_bytes < pass.needed_bytes / 4.0)).min(STAGES.len() - 1);
+            let is_last = pass.strictness == Strictness::Free || !pass.is_paced && is_close(inventory, space, longest);
+            is_stuck = is_last && pass.moved_bytes == 0.0 || self.passes >= MAX_PASSES;
+            self.stage += usize::from(!is_last && pass.moved_bytes < pass.needed_bytes / 4.0);
         }
         // If the disks are still far apart, begin again with fresh roles, unless no move was ever made.
         if is_stuck || is_even(inventory, space, longest) {
@@ -276,6 +278,12 @@ pub(super) fn is_even(inventory: &Inventory, space: &Space, longest_block_bytes:
     let is_near = |disk| space.excess_bytes(disk).abs() <= EVEN_PART_OF_TARGET * space.of(disk).target_bytes;
     let (most, least) = (excesses().fold(0.0, f64::max), excesses().fold(0.0, f64::min));
     most == 0.0 || least == 0.0 || most - least <= longest_block_bytes || inventory.members().all(is_near)
+}
+
+/// Whether the disks are so nearly even that it is not worth giving titles more copysets.
+fn is_close(inventory: &Inventory, space: &Space, longest_block_bytes: f64) -> bool {
+    let allowed = |disk| (CLOSE_PART_OF_TARGET * space.of(disk).target_bytes).max(DRIFT_BLOCKS * longest_block_bytes);
+    inventory.members().all(|disk| space.excess_bytes(disk).abs() <= allowed(disk))
 }
 
 fn has_drifted(inventory: &Inventory, space: &Space, longest_block_bytes: f64) -> bool {

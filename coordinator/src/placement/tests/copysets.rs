@@ -42,6 +42,15 @@ fn batches_parts_and_substitutes_keep_to_the_same_sets() {
 }
 
 #[test]
+fn equal_parts_fill_the_disks_evenly() {
+    let (now, mut rng) = (Instant::now(), StdRng::seed_from_u64(1));
+    let fleet = fleet_of(&[&[TB, TB][..]; 6], now);
+    let part = |number| Batch { title: Title::part(BlobId(7), number), ..title(100 + number, 2, 1) };
+    let blocks: Vec<_> = (1..=24).flat_map(|number| place(part(number), &fleet, now, &mut rng).unwrap()).collect();
+    assert_eq!(tally(blocks.iter().flatten()), vec![4; 12]);
+}
+
+#[test]
 fn unequal_disks_get_their_shares_and_every_set_is_spread() {
     let (now, mut rng) = (Instant::now(), StdRng::seed_from_u64(1));
     let nodes: [&[u64]; 4] = [&[TB, 2 * TB, 3 * TB], &[4 * TB, 2 * TB], &[TB, TB, TB, 2 * TB], &[2 * TB, TB]];
