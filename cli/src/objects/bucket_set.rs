@@ -69,8 +69,8 @@ async fn cool(client: &Client, name: &str, parity: Option<Layout>, age: Option<D
     let parity = parity.or(bucket.parity_after.map(|(layout, _)| layout)).or(for_uploads);
     let rule = age.map(|age| (parity.unwrap_or(Layout::Parity { data: 0, parity: 0 }), age));
     admin.set_limits(name, LimitOptions::new().parity_after(rule)).await?;
-    // New objects would otherwise still get parity at once. They keep the copies that protect as well as it did.
-    if let (Some(Layout::Parity { parity, .. }), Some(_)) = (for_uploads, age) {
+    // New objects would otherwise still get parity at once. They keep the copies that protect as well as the rule's.
+    if let (Some(_), Some((Layout::Parity { parity, .. }, _))) = (for_uploads, rule) {
         admin.set_bucket_layout(name, LayoutOptions::new().layout(Layout::Random).copies(parity + 1)).await?;
     }
     Ok(())

@@ -1,8 +1,12 @@
 //! Works out how many disks, nodes or failure domains can be lost before some block can no longer be read.
 
-use capstan_proto::v1::Tolerance;
+use std::collections::BTreeMap;
+
+use capstan_parity::GroupShape;
+use capstan_proto::{failure::Failure, v1::Tolerance};
 
 use super::candidate::Candidate;
+use crate::fleet::Fleet;
 
 /// The least tolerance of all the blocks and parity groups that it has been shown.
 #[derive(Clone, Copy, Debug, Default)]
@@ -65,4 +69,24 @@ type Unit = fn(&Candidate) -> u64;
 fn distinct(disks: impl Iterator<Item = Candidate> + Clone, unit: Unit) -> usize {
     let is_first = |&(at, disk): &(usize, Candidate)| disks.clone().take(at).all(|it| unit(&it) != unit(&disk));
     disks.clone().enumerate().filter(is_first).count()
+}
+
+/// Refuses a parity whose groups could not survive the loss of a node or a domain, where two copies would.
+pub(crate) fn check_spread(shape: GroupShape, fleet: &Fleet) -> Result<(), Failure> {
+    let units: [(&str, Unit); 2] = [("node", |it| it.site.node.0), ("domain", |it| it.site.domain.0)];
+    for (noun, unit) in units {
+        let mut disks_in = BTreeMap::<u64, usize>::new();
+        for disk in fleet.disks().filter(|disk| !disk.is_draining) {
+            *disks_in.entry(unit(&Candidate::of(disk, fleet))).or_default() += 1;
+        }
+        let widest: usize = disks_in.values().map(|&disks| disks.min(shape.parity as usize)).sum();
+        if disks_in.len() > 1 && widest < shape.width() {
+            return Err(Failure::invalid(format!(
+                "titles in copies survive the loss of a {noun}, but with parity {shape} on these {} {noun}s they would \
+                 not; add a {noun}, or choose fewer data blocks or more parity blocks",
+                disks_in.len()
+            )));
+        }
+    }
+    Ok(())
 }

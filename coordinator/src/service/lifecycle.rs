@@ -5,7 +5,7 @@ use capstan_rpc::trust::Access::{Read, Write};
 use tonic::Request;
 
 use super::call::{Answer, Services, answer, authorize};
-use crate::catalogue::lifecycle;
+use crate::{catalogue::lifecycle, layout::Shape, placement::tolerance::check_spread};
 
 #[tonic::async_trait]
 impl Lifecycles for Services {
@@ -30,6 +30,8 @@ impl Lifecycles for Services {
         term.fleet.await_warm_up().await;
         let disks = term.fleet.read().active_disks();
         let cold = request.cold.map(|rule| lifecycle::checked_cold_rule(rule, disks)).transpose()?;
+        let shape = cold.and_then(|rule| Shape::try_from(rule.layout?).ok()?.group());
+        shape.map_or(Ok(()), |shape| check_spread(shape, &term.fleet.read()))?;
         self.catalogue.change(lifecycle::set_limits(SetLimitsRequest { cold, ..request })?).await?;
         answer(SetLimitsResponse {})
     }

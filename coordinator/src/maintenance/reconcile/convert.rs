@@ -98,8 +98,9 @@ impl Converter {
                         break;
                     }
                     // A recording's blobs are grouped one by one, but share the copysets of the whole.
-                    let title = version.owner.map_or(title, BlobId);
-                    let place = Place { title, ordinal: self.position / run_blocks, layout };
+                    // Each begins anywhere among them, or the first few would get all the short blobs' groups.
+                    let (title, first) = version.owner.map_or((title, 0), |id| (BlobId(id), u32::from(title.0 as u16)));
+                    let place = Place { title, ordinal: first + self.position / run_blocks, layout };
                     let (jobs, hindrance) = state.convert(view, &mut finder, &run, place, now, rng)?;
                     let disks = if jobs.is_empty() && hindrance.is_none() { 0 } else { state.inventory.active_disks };
                     budget.spend(run.len() * (BLOCK_COST + disks));

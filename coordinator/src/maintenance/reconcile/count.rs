@@ -99,14 +99,14 @@ impl BlockCounts {
         }
         let given_up = (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
         self.count_need(entry, &health, state, now);
+        // A copy that cannot be made must not hold up the object's switch.
+        let can_come = given_up == (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
         if health.is_restriping {
-            // A copy that cannot be made must not hold up the object's switch.
-            let can_come = given_up == (self.blocked_blocks, self.lost_blocks, self.stranded_blocks);
             self.restriping.count(entry, if can_come { health.empty_homes().count() } else { 0 }, state, now);
         }
         if entry.layout.copyset_seed != 0 {
             // The switch only records that the move is over, so it waits until the old copies are gone too.
-            self.restriping.count(entry, usize::from(health.need != Need::Nothing), state, now);
+            self.restriping.count(entry, usize::from(can_come && health.need != Need::Nothing), state, now);
         }
         self.count_tolerance(entry, &health);
         self.restriping.is_trimming |= health.need == Need::Trimming;

@@ -91,7 +91,9 @@ fn new_copyset(entry: Entry, copies: usize, inventory: &Inventory) -> Vec<DiskId
     if is_parity(entry.id) {
         return Vec::new();
     }
-    let title = Title::part(BlobId(entry.layout.copyset_seed), entry.id.blob.0);
+    // A title that was uploaded whole keeps its turn, so that nothing moves if it is on these sets already.
+    let (id, blob) = (BlobId(entry.layout.copyset_seed), entry.id.blob);
+    let title = if id == blob { Title::whole(id) } else { Title::part(id, blob.0) };
     title.homes(&inventory.copysets, entry.id, copies).iter().map(|home| home.disk).collect()
 }
 

@@ -151,7 +151,7 @@ impl Maintenance {
             lost_uploads: counts.lost_uploads.clone(),
             copies_are_moving: self.changed_at.is_some_and(|at| now < at + MOVE_GRACE) || is_freeing,
             unsound_blocks: counts.unsound_blocks,
-            tolerance: counts.weakest.tolerance(),
+            tolerance: counts.weakest.tolerance().filter(|_| is_current),
             has_all_copies: is_informed
                 && counts.endangered_blocks + counts.unreadable_blocks + counts.lost_blocks == 0,
             status,

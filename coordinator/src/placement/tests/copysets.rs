@@ -30,7 +30,7 @@ fn batches_parts_and_substitutes_keep_to_the_same_sets() {
     for avoid in [&[][..], &[DiskId(3), DiskId(4)]] {
         let mut blocks = Vec::new();
         for number in 0..100 {
-            let first = BlockId { blob: BlobId(100 + number), index: number as u32 % 3 };
+            let first = BlockId { blob: BlobId(100 + number), index: number as u32 / 50 * 32 };
             let part = Batch { title: Title::part(BlobId(7), number), first, avoid, ..title(0, 2, 2) };
             blocks.extend(place(part, &fleet, now, &mut rng).unwrap());
         }
@@ -89,4 +89,14 @@ fn the_tolerance_is_that_of_the_weakest_block() {
     assert_eq!(tolerance(&[&[1, 3, 4], &[1, 2, 3]]), Some((2, 1)));
     assert_eq!(tolerance(&[&[1, 2], &[2, 3, 4]]), Some((1, 0)));
     assert_eq!([tolerance(&[]), tolerance(&[&[1, 3], &[]])], [None, None]);
+}
+
+#[test]
+fn a_parity_that_would_be_lost_with_a_node_is_no_match_for_copies() {
+    let check = |nodes, each, (data, parity)| {
+        let fleet = fleet_of(&vec![&[TB; 6][..each]; nodes], Instant::now());
+        tolerance::check_spread(capstan_parity::GroupShape { data, parity }, &fleet).is_ok()
+    };
+    assert!(check(3, 2, (4, 2)) && check(2, 3, (2, 2)) && check(1, 6, (4, 2)));
+    assert!(!check(2, 3, (4, 2)) && !check(4, 2, (4, 1)));
 }
