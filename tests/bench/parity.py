@@ -22,6 +22,7 @@ from rig import (
     filling,
     random_file,
     spindle,
+    title_file,
     wait_until,
 )
 from stores import STORES, Capstan
@@ -30,6 +31,8 @@ from stores import STORES, Capstan
 SLOWNESS, DISKS, SIZE = 4, 6, "4G"
 # Each viewer needs 50 MB of a title to itself.
 TITLES, OFFERED = 10, 100
+# With no headroom more fit, so each watches for less and needs only 40 MB.
+BARE_CROWD = (130, "--seconds=20")
 PEER_TITLES, PEER_OFFERED = 5, 50
 PEERS = ("Capstan", "SeaweedFS", "MinIO")
 ONE_COPY, TWO_COPIES = "1 copy, no headroom", "2 copies"
@@ -40,9 +43,9 @@ PAIRS, REBUILD = "4+2, every pair of nodes killed", "4+2, a disk is rebuilt"
 
 
 @contextmanager
-def slowed_disks(home: Path, count: int) -> Iterator[list[Spindle]]:
+def slowed_disks(home: Path, count: int, size: str = SIZE) -> Iterator[list[Spindle]]:
     with ExitStack() as stack:
-        disks = [stack.enter_context(spindle(home / f"disk{n}", SIZE)) for n in range(count)]
+        disks = [stack.enter_context(spindle(home / f"disk{n}", size)) for n in range(count)]
         for disk in disks:
             disk.tell("speed", str(SLOWNESS))
         yield disks
@@ -57,8 +60,11 @@ class Library:
         cluster.add_nodes_at_once([disk.path for disk in disks])
         cluster.run("relayout", "media", *layout.split())
         with filling(disks, BRIEF_CALM_SECONDS, SLOWNESS):
-            self.urls = cluster.store([8] * TITLES)
-            cluster.run("wait")
+            # Each title is converted before the next is stored, which then takes the room that its copies have left.
+            for number in range(TITLES):
+                cluster.run("put", title_file(cluster.work.parent), f"media/{number}", "--bitrate", "8Mbps")
+                cluster.run("wait")
+        self.urls = [f"http://{cluster.gateway.address}/media/{number}" for number in range(TITLES)]
         status = cluster.status()
         self.room: float = sum(disk["used_bytes"] for disk in status["disks"]) / status["object_bytes"]
 
@@ -71,7 +77,7 @@ class Library:
         self.cluster.settle()
         print(name, flush=True)
         with fault(strike, mend):
-            outcome = promised(watch(self.urls, OFFERED))
+            outcome = promised(watch(self.urls, *(BARE_CROWD if name in (ONE_COPY, PARITY_BARE) else (OFFERED,))))
         write_row(
             "parity", ("Layout", "Room", *CROWD_HEADINGS), (name, f"{self.room:.3f}", *crowd_cells(outcome)), CROWDS
         )
@@ -175,7 +181,9 @@ def parity_peers(work: Path) -> None:
     for name in filter(is_wanted, PEERS):
         print(name, flush=True)
         home, cells = work / f"parity-{name}", list[int]()
-        with slowed_disks(home, DISKS) as disks, STORES[name](home, has_parity=True) as store:
+        # SeaweedFS needs room for a server's volumes and all their shards at once.
+        size = "12G" if name == "SeaweedFS" else SIZE
+        with slowed_disks(home, DISKS, size) as disks, STORES[name](home, has_parity=True) as store:
             store.start([disk.path for disk in disks])
             with filling(disks, BRIEF_CALM_SECONDS, SLOWNESS):
                 urls = [store.put(str(n), content) for n, content in enumerate(distinct_titles(PEER_TITLES))]

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -35,6 +36,14 @@ def running(log: Path, command: Sequence[str | Path], variables: Mapping[str, st
 
 def free_port() -> int:
     return int(free_address().split(":")[1])
+
+
+def is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
 
 
 def ask(port: int, method: str, path: str, body: bytes = b"") -> bytes | None:
@@ -182,7 +191,9 @@ class SeaweedFS(Store):
 
     def serve(self, role: str, options: Sequence[str], variables: Mapping[str, str] | None = None) -> tuple[int, str]:
         """Returns the server's HTTP port, and its address as SeaweedFS writes it."""
-        http, grpc = free_port(), free_port()
+        # A server that reads another's shards takes its gRPC port to be 10,000 above that for HTTP.
+        http = next(port for port in iter(free_port, 0) if port < 55_000 and is_free(port + 10_000))
+        grpc = http + 10_000
         command = ["weed", role, *self.LOOPBACK, f"-port={http}", f"-port.grpc={grpc}", *options]
         self.callback(Path(f"/tmp/seaweedfs-{role}-grpc-{grpc}.sock").unlink, missing_ok=True)
         pid = self.launch(f"{role}{http}", command, variables, has_viewers=role == "filer")
