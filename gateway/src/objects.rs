@@ -170,7 +170,8 @@ impl Objects {
         Reading { caller, viewer, query, credential, can_redirect }: Reading,
     ) -> Result<Response<Body>, Problem> {
         let info = object.info();
-        let validators = Validators::new(&info.etag, info.modified, SystemTime::now()).ok_or(Problem::Unreadable)?;
+        let (etag, size) = recordings::named_prefix(info, &request.headers).unwrap_or((&info.etag, info.size));
+        let validators = Validators::new(etag, info.modified, SystemTime::now()).ok_or(Problem::Unreadable)?;
         let mut headers = HeaderMap::new();
         add_stored(&mut headers, info, *access, caller);
         let (is_get, wait) = (request.method == Method::GET, query.wait);
@@ -181,7 +182,12 @@ impl Objects {
         };
         let (verdict, asked) = (validators.judge(&request.headers), validators.range(&request.headers));
         let asked = asked.filter(|_| is_get || caller == Caller::Program);
-        if info.is_recording && verdict != Verdict::Failed && caller == Caller::Web && !query.is_bulk {
+        if info.is_recording
+            && !request.headers.contains_key(header::IF_MATCH)
+            && verdict != Verdict::Failed
+            && caller == Caller::Web
+            && !query.is_bulk
+        {
             let parts = (&self.client, &*self.viewings);
             let live = recordings::answer(parts, request, asked, query.is_from_now, read(0..0));
             if let Some(mut response) = Box::pin(live).await? {
@@ -206,14 +212,14 @@ impl Objects {
             Verdict::Send => {}
         }
 
-        let (status, range) = match asked.map_or(Selection::Whole, |asked| range::select(asked, info.size)) {
-            Selection::Whole => (StatusCode::OK, 0..info.size),
+        let (status, range) = match asked.map_or(Selection::Whole, |asked| range::select(asked, size)) {
+            Selection::Whole => (StatusCode::OK, 0..size),
             Selection::Part(range) => {
-                let stated = format!("bytes {}-{}/{}", range.start, range.end - 1, info.size);
+                let stated = format!("bytes {}-{}/{size}", range.start, range.end - 1);
                 headers.insert(header::CONTENT_RANGE, stated.try_into().expect("numbers are fit for a header"));
                 (StatusCode::PARTIAL_CONTENT, range)
             }
-            Selection::Unsatisfiable => return Err(Problem::Unsatisfiable { size: info.size }),
+            Selection::Unsatisfiable => return Err(Problem::Unsatisfiable { size }),
         };
         let length = range.end - range.start;
         // S3 must give back exactly the type that was stored.

@@ -67,6 +67,8 @@ fn players_follow_a_recording_to_its_end_and_other_readers_get_a_prefix() {
     assert!(get(&format!("{url}?class=bulk")) == all[..sealed]);
     assert!(cluster.capstan("get media/cam.ts -").run().stdout == all[..sealed]);
 
+    let etag = http::get(&url, &["Range: bytes=1-1"]).header("etag").to_owned();
+
     let mut whole: [Box<dyn Read>; 3] = [
         Box::new(http::get(&url, &["Range: bytes=0-"])),
         Box::new(http::get(&url, &["Range: bytes=0-9007199254740991"])),
@@ -82,6 +84,7 @@ fn players_follow_a_recording_to_its_end_and_other_readers_get_a_prefix() {
     assert!(writer.finish().ok().contains(&format!("\"size\":{}", all.len())));
     whole.iter_mut().for_each(|player| assert_eq!(player.read(&mut [0]).unwrap(), 0));
     assert!(joined.bytes() == late && get(&url) == all);
+    assert!(http::get(&url, &["Range: bytes=5-", &format!("If-Match: {etag}")]).bytes() == all[5..sealed]);
 }
 
 #[test]

@@ -28,6 +28,14 @@ pub(crate) fn forbid_caching(headers: &mut HeaderMap) {
     headers.remove(header::EXPIRES);
 }
 
+/// The ETag and the size of the earlier state of a recording that `If-Match` names. The AWS CLI downloads in ranges under the
+/// ETag that it saw first. Those bytes are still there, so it can finish however the recording has grown.
+pub(crate) fn named_prefix<'a>(info: &ObjectInfo, request: &'a HeaderMap) -> Option<(&'a str, u64)> {
+    let etag = request.get(header::IF_MATCH).filter(|_| info.recording_id != 0)?.to_str().ok()?.trim_matches('"');
+    let size = u64::from_str_radix(etag.rsplit_once('.')?.1, 16).ok().filter(|&size| size <= info.size)?;
+    (etag == format!("{:016x}.{size:x}", info.version)).then_some((etag, size))
+}
+
 /// Returns `None` if the request is one for the sealed blocks. The caller adds the headers that describe the object.
 pub(crate) async fn answer(
     (client, viewings): (&Client, &Viewings),

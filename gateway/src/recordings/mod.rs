@@ -7,6 +7,6 @@ mod follow;
 mod windows;
 
 pub(crate) use self::{
-    follow::{answer, forbid_caching},
+    follow::{answer, forbid_caching, named_prefix},
     windows::{Listing, Windows},
 };
