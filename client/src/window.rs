@@ -25,7 +25,9 @@ const MAX_BACKLOG_BYTES: usize = 32 * MIB as usize;
 pub async fn find_window(connection: &Connection, info: &ObjectInfo, end: u64) -> Result<Option<Window>> {
     let request = &v1::GetWindowRequest { bucket: info.bucket.clone(), recording_id: info.recording_id };
     let get = |channel| async move { WindowsClient::new(channel).get_window(request.clone()).await };
-    let sent = Window::decode(connection.leader(TIMEOUT, get).await?.window);
+    let mut sent = Window::decode(connection.leader(TIMEOUT, get).await?.window);
+    sent.iter_mut().for_each(|window| window.truncate(end));
+    let sent = sent.filter(|window| !window.is_empty());
     Ok(sent.or_else(|| (end <= SHORT_BYTES).then(|| Window::new(0))).filter(|it| it.position() >= info.trimmed))
 }
 
@@ -55,11 +57,13 @@ impl WindowSender {
         Self { state, _task: AbortOnDropHandle::new(task) }
     }
 
-    /// Takes the next bytes of the recording.
-    pub(crate) fn push(&self, bytes: &[u8]) {
+    /// Takes the next bytes of the recording, which end at the position `end`.
+    pub(crate) fn push(&self, bytes: &[u8], end: u64) {
         let state = &mut *self.state.lock();
         match state {
-            State::Current(window) => window.push(bytes),
+            State::Current(window) if window.position() + bytes.len() as u64 == end => window.push(bytes),
+            // Earlier bytes have been lost with their disks, so the positions in the window no longer hold.
+            State::Current(window) => **window = Window::new(end),
             State::Behind { backlog, .. } => {
                 backlog.extend_from_slice(bytes);
                 if backlog.len() > MAX_BACKLOG_BYTES {

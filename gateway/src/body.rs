@@ -50,6 +50,12 @@ impl Body {
         Self::start(chunks, "best_effort").await
     }
 
+    /// Ends the body early if `end` comes.
+    pub(crate) fn until(mut self, end: impl Future<Output = ()> + Send + 'static) -> Self {
+        self.rest = self.rest.map(|source| Source { chunks: source.chunks.take_until(end).boxed(), ..source });
+        self
+    }
+
     /// Waits for the first bytes before the headers are sent, so that a failure to read them can still be reported with
     /// a status. A viewer can do nothing with the headers before then anyway.
     async fn start(chunks: Chunks, class: &'static str) -> Result<Self, Error> {

@@ -40,6 +40,16 @@ pub(crate) fn check(
     Ok(info)
 }
 
+/// Returns once a link has expired or has been revoked. While there is no leader, only the first can be known.
+pub(crate) async fn until_invalid(client: capstan_client::Client, link: LinkInfo) {
+    const INTERVAL: std::time::Duration = std::time::Duration::from_secs(5);
+    while SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() <= link.expires_unix_s
+        && !matches!(crate::store::is_link_revoked(&client, &link).await, Ok(true))
+    {
+        tokio::time::sleep(INTERVAL).await;
+    }
+}
+
 /// Like [`check`], for a change to the object.
 pub(crate) fn check_write(
     secret: &Secret,

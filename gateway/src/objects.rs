@@ -8,7 +8,7 @@ use std::{net::IpAddr, ops::Range, sync::Arc, time::SystemTime};
 use bytes::Bytes;
 use capstan_client::{Access, BucketInfo, Client, Object, ObjectInfo, internal::open_in_bucket};
 use capstan_media::playlist::Format;
-use capstan_proto::{limits::SMALL_OBJECT_BYTES, names::WRITE_LINK_FIELD};
+use capstan_proto::{limits::SMALL_OBJECT_BYTES, names::WRITE_LINK_FIELD, v1::LinkInfo};
 use capstan_rpc::cluster_file::Secret;
 use futures::{StreamExt, future::OptionFuture};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header, request::Parts};
@@ -58,6 +58,8 @@ pub(crate) struct Opened {
     pub(crate) access: Access,
     /// Whether the caller has shown a link, a signature or the secret.
     pub(crate) has_right: bool,
+    /// The link that it has shown, if it came by one.
+    pub(crate) link: Option<LinkInfo>,
 }
 
 impl Opened {
@@ -78,7 +80,7 @@ impl Opened {
         if access != Access::Public && !has_right {
             return Err(Problem::Unauthorized);
         }
-        Ok(Self { object: object.ok_or(Problem::NoSuchObject)?, bucket, access, has_right })
+        Ok(Self { object: object.ok_or(Problem::NoSuchObject)?, bucket, access, has_right, link: None })
     }
 }
 
@@ -159,14 +161,15 @@ impl Objects {
         let (bucket, object) = self.viewings.look_up(&reading.look_up(request, bucket, key), at_leader).await?;
         *policy = Policy::of(&bucket);
         reading.can_redirect = matches!(policy, Policy::Open) && redirect::is_portable(request, target);
-        Ok((Opened::new(bucket, key, object, |_| has_secret || link.is_some())?, reading))
+        let opened = Opened::new(bucket, key, object, |_| has_secret || link.is_some())?;
+        Ok((Opened { link, ..opened }, reading))
     }
 
     /// Answers a request for an object that the caller may read.
     pub(crate) async fn send(
         &self,
         request: &Parts,
-        Opened { object, bucket, access, .. }: &Opened,
+        Opened { object, bucket, access, link, .. }: &Opened,
         Reading { caller, viewer, query, credential, can_redirect }: Reading,
     ) -> Result<Response<Body>, Problem> {
         let info = object.info();
@@ -189,7 +192,7 @@ impl Objects {
             && !query.is_bulk
         {
             let parts = (&self.client, &*self.viewings);
-            let live = recordings::answer(parts, request, asked, query.is_from_now, read(0..0));
+            let live = recordings::answer(parts, request, asked, (query.is_from_now, link.clone()), read(0..0));
             if let Some(mut response) = Box::pin(live).await? {
                 describe_type(&mut headers, playable_type(info));
                 recordings::forbid_caching(&mut headers);

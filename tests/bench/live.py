@@ -1,6 +1,7 @@
 """The delay from a camera to a viewer of its recording."""
 
 import json
+import math
 import re
 import statistics
 import subprocess
@@ -89,20 +90,21 @@ def fetch(url: str) -> bytes:
 def watch_hls(master: str, camera: Camera, delays: list[float]) -> None:
     """Adds the delay with which each segment begins to play."""
     url = urljoin(master, fetch(master).decode().splitlines()[-1])
-    number, plays_at = None, 0.0
+    number, plays_at, skipped = None, 0.0, 0.0
     while True:
         asked_at, playlist = time.monotonic(), fetch(url).decode()
         segments = re.findall(r"#EXTINF:([\d.]+),\n(.*)", playlist)
         if number is None:
             behind = float(re.findall(r"TIME-OFFSET=-([\d.]+)", playlist)[0])
-            number = len(segments) - round(behind / SEGMENT_SECONDS)
+            number = len(segments) - math.ceil(behind / SEGMENT_SECONDS)
+            skipped = -behind % SEGMENT_SECONDS
         is_changed = number < len(segments)
         for seconds, name in segments[number:]:
             if fetch(urljoin(url, name)) not in camera.stream:
                 raise RuntimeError(f"wrong bytes in segment {number}")
             plays_at = max(plays_at, time.monotonic())
-            delays.append(plays_at - camera.sent_at[number * SEGMENT_SECONDS * FRAMES_PER_SECOND])
-            number, plays_at = number + 1, plays_at + float(seconds)
+            delays.append(plays_at - skipped - camera.sent_at[number * SEGMENT_SECONDS * FRAMES_PER_SECOND])
+            number, plays_at, skipped = number + 1, plays_at + float(seconds) - skipped, 0.0
         # The last segment waits for the recording to be finished, which is no part of the delay.
         if number >= SECONDS // SEGMENT_SECONDS - 1:
             return

@@ -127,12 +127,12 @@ fn live_hls_is_the_same_at_every_gateway_across_an_append_and_ends() {
 #[test]
 fn a_feed_is_cut_into_files_on_a_full_cluster_with_no_byte_lost() {
     let cluster = Cluster::start(Shape::SMALL);
-    let (feed, mut writer) = (groups(6, 1000), record(&cluster, "media/door/ --bitrate 1Gbps --segment 4s"));
+    let (feed, mut writer) = (groups(300, 10), record(&cluster, "media/door/ --bitrate 200Mbps --segment 200s"));
     writer.send(&feed[0]);
     cluster.status_when("it is let in", |status| items(&status["recordings"]).len() == 1);
     let mut rivals = Vec::new();
     let refused = loop {
-        let mut rival = record(&cluster, &format!("media/rival{} --bitrate 1Gbps", rivals.len()));
+        let mut rival = record(&cluster, &format!("media/rival{} --bitrate 200Mbps", rivals.len()));
         let is_in = || items(&cluster.status()["recordings"]).len() == rivals.len() + 2;
         wait_until("a rival is let in or refused", || !rival.is_alive() || is_in());
         if !rival.is_alive() {
@@ -147,7 +147,42 @@ fn a_feed_is_cut_into_files_on_a_full_cluster_with_no_byte_lost() {
     assert_eq!((outcome.ok().lines().count(), &*outcome.stderr), (3, ""));
     let files = cluster.capstan("ls media/door/").json();
     let stored = items(&files).iter().map(|file| get(&cluster.url(file["key"].as_str().unwrap())));
-    assert!(stored.eq(feed.chunks(2).map(<[_]>::concat)));
+    assert!(stored.eq(feed.chunks(100).map(<[_]>::concat)));
+}
+
+#[test]
+fn a_cut_waits_for_a_leader_while_the_feed_goes_on() {
+    let mut cluster = Cluster::start(Shape::SMALL);
+    let (feed, mut writer) = (groups(6, 1000), record(&cluster, "media/door/ --bitrate 1Mbps --segment 4s"));
+    writer.send(&feed[0]);
+    let key = |status: &serde_json::Value| status["recordings"][0]["key"].as_str().map(str::to_owned);
+    let mut viewer = http::get(&cluster.url(&wait_for("it is let in", || key(&cluster.status()))), &[]);
+    // The last packet is held back until the next shows whether a file ends there.
+    let (all, first, early) = (feed.concat(), feed[0].len() - 188, feed[..4].concat().len());
+    expect(&mut viewer, &all[..first]);
+    cluster.coordinators[0].kill();
+    writer.send(&all[feed[0].len()..early]);
+    expect(&mut viewer, &all[first..early - 188]);
+    cluster.coordinators[0].restart();
+    cluster.status_when("the next file is begun", |status| items(&status["recordings"]).len() == 2);
+    writer.send(&all[early..]);
+    writer.finish().ok();
+    let files = cluster.capstan("ls media/door/").json();
+    let stored: Vec<_> = items(&files).iter().map(|file| get(&cluster.url(file["key"].as_str().unwrap()))).collect();
+    assert!(stored.len() > 1 && stored.concat() == all);
+}
+
+#[test]
+fn a_response_that_follows_a_recording_ends_with_its_link() {
+    let cluster = Cluster::start(Shape::SMALL);
+    let (feed, mut writer) = (groups(1, 1000).concat(), record(&cluster, "media/cam.ts --bitrate 1Mbps"));
+    writer.send(&feed);
+    await_bytes(&cluster, feed.len());
+    let link = cluster.capstan("url media/cam.ts --expires 1h").ok();
+    let mut viewer = http::get(link.trim(), &[]);
+    expect(&mut viewer, &feed);
+    cluster.capstan("url --revoke").arg(link.trim()).ok();
+    assert!(viewer.bytes().is_empty() && writer.is_alive());
 }
 
 #[test]

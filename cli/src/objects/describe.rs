@@ -1,7 +1,7 @@
 //! `capstan ls` and `capstan stat`.
 
 use anyhow::Result;
-use capstan_client::{Error, Layout, ObjectInfo};
+use capstan_client::{Layout, ObjectInfo};
 use capstan_proto::units::format_bytes;
 use clap::Args;
 
@@ -107,10 +107,8 @@ impl Stat {
             ("crc32c", format!("{:08x}", object.crc32c)),
         ];
         let tags = object.tags.iter().map(|(name, value)| ("tag", format!("{name:?} = {value:?}")));
-        let recording = match client.recording(&place.bucket, &place.key).await {
-            Err(Error::Invalid(_) | Error::Incompatible(_) | Error::NoSuchObject(_)) => None,
-            found => Some(found?),
-        };
+        let recording =
+            if object.recording_id == 0 { None } else { Some(client.recording(&object.bucket, &object.key).await?) };
         let rows = facts
             .into_iter()
             .chain(recording.iter().flat_map(recordings::facts))

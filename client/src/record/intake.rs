@@ -109,9 +109,13 @@ impl Intake {
         state.waker.take().into_iter().for_each(Waker::wake);
     }
 
+    /// The position after the last byte that was written.
+    pub(super) fn end(&self) -> u64 {
+        self.state.lock().end
+    }
+
     pub(super) fn note_gap(&self, length: Duration) {
-        let end = self.state.lock().end;
-        self.note_gap_at(end, length);
+        self.note_gap_at(self.end(), length);
     }
 
     /// Gaps that come faster than the leader takes them are joined, as are those with no byte between them.

@@ -106,7 +106,7 @@ impl Recorder {
 impl AsyncWrite for Recorder {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if let Some(written) = ready!(self.intake.poll_write(cx, bytes)) {
-            self.window.push(&bytes[..written]);
+            self.window.push(&bytes[..written], self.intake.end());
             return Poll::Ready(Ok(written));
         }
         ready!(self.poll_outcome(cx))?;

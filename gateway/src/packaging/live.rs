@@ -18,8 +18,10 @@ use crate::{body::Body, port::Activity, problem::Problem, recordings::Listing, v
 
 const HEAD: &str = "#EXTM3U\n#EXT-X-VERSION:3\n";
 const WRITTEN: &str = "a string takes any text";
-/// A player begins this many segments from the end, which with the one under way puts it up to three behind.
+/// A player begins this many segments from the end, less the time that bytes may take to become readable. With the segment that
+/// is under way, it is then at most three behind the camera.
 const START_SEGMENTS: usize = 2;
+const ARRIVAL_SECONDS: f64 = 0.5;
 
 impl Packager {
     /// Answers a request for one of the names at which a player begins.
@@ -111,7 +113,8 @@ fn media_playlist(Listing { first, segments, has_ended, .. }: &Listing, id: u64,
     );
     if !has_ended && !segments.is_empty() {
         let behind: f64 = segments.iter().rev().take(START_SEGMENTS).map(seconds).sum();
-        writeln!(text, "#EXT-X-START:TIME-OFFSET=-{behind:.3}").expect(WRITTEN);
+        let behind = (behind - ARRIVAL_SECONDS).max(behind / 2.0);
+        writeln!(text, "#EXT-X-START:TIME-OFFSET=-{behind:.3},PRECISE=YES").expect(WRITTEN);
     }
     for segment in segments {
         let (start, bytes) = (segment.range.start, segment.range.end - segment.range.start);

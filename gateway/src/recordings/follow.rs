@@ -7,11 +7,13 @@ use capstan_client::{
     Client, Error, ObjectInfo,
     internal::{LiveCursor, RecordingName},
 };
+use capstan_proto::v1::LinkInfo;
 use futures::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header, request::Parts};
 
 use crate::{
     body::Body,
+    link,
     port::Activity,
     problem::Problem,
     range::{self, Selection},
@@ -41,10 +43,10 @@ pub(crate) async fn answer(
     (client, viewings): (&Client, &Viewings),
     request: &Parts,
     asked: Option<&str>,
-    is_from_now: bool,
+    (is_from_now, link): (bool, Option<LinkInfo>),
     read: Read<'_>,
 ) -> Result<Option<Response<Body>>, Problem> {
-    let ObjectInfo { bucket, key, size: sealed, .. } = read.object.info();
+    let ObjectInfo { bucket, key, size: sealed, recording_id, .. } = read.object.info();
     // Players begin with an open range, and ffmpeg cannot take a reply to it that states no total.
     let asked = asked.filter(|asked| *asked != "bytes=0-" && !is_from_now);
     let wanted = asked.map_or(Selection::Whole, |asked| range::select(asked, u64::MAX));
@@ -55,9 +57,9 @@ pub(crate) async fn answer(
         Selection::Whole => true,
     };
     let recording = match client.recording(bucket, key).await {
-        Ok(recording) => recording,
+        Ok(recording) if recording.id == *recording_id => recording,
         // Another object has taken the key since it was looked up.
-        Err(Error::Invalid(_)) => return Ok(None),
+        Ok(_) | Err(Error::Invalid(_)) => return Ok(None),
         Err(error) => return Err(error.into()),
     };
     let (name, first) = (RecordingName::of(&recording), recording.object.trimmed);
@@ -90,7 +92,12 @@ pub(crate) async fn answer(
         return Ok(Some(response));
     }
     if is_endless {
-        *response.body_mut() = viewings.follow(read, Excerpt { name, positions }, is_from_now).await?;
+        let body = viewings.follow(read, Excerpt { name, positions }, is_from_now).await?;
+        // The response has no end of its own, and a link must not show what is recorded after its time.
+        *response.body_mut() = match link {
+            Some(link) => body.until(link::until_invalid(client.clone(), link)),
+            None => body,
+        };
         response.extensions_mut().insert(Activity::Streaming);
     } else {
         // The newest bytes are in the nodes' memory, so they need no lease.

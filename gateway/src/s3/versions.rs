@@ -101,7 +101,7 @@ pub(super) async fn choose(
         }
         Some(v1::ObjectVersion { object: Some(object), .. }) => {
             let object = open_version(client, object_info(object)).map_err(translate)?;
-            Ok(Opened { object, bucket, access: capstan_client::Access::Private, has_right: true })
+            Ok(Opened { object, bucket, access: capstan_client::Access::Private, has_right: true, link: None })
         }
         _ if id.is_some() => Err(s3_error!(NoSuchVersion, "the key has no such version")),
         _ => Err(Problem::NoSuchObject.into()),

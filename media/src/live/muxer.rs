@@ -51,13 +51,22 @@ pub struct Muxer {
     tables_ticks: Option<i64>,
     /// Whether any picture has said that a decoder can start at it.
     marks_key_frames: bool,
+    /// The parameter sets of the last picture.
+    parameter_sets: Vec<u8>,
 }
 
 impl Muxer {
     /// A muxer for pictures, sound or both.
     pub fn new(video: Option<VideoCodec>, has_sound: bool) -> Self {
         assert!(video.is_some() || has_sound, "a program needs a stream");
-        Self { video, has_sound, counters: [0; 4], tables_ticks: None, marks_key_frames: false }
+        Self {
+            video,
+            has_sound,
+            counters: [0; 4],
+            tables_ticks: None,
+            marks_key_frames: false,
+            parameter_sets: Vec::new(),
+        }
     }
 
     /// Adds a picture to `out`, after its `parameter_sets` if it is a key frame. Those have start codes too. Pictures before
@@ -76,7 +85,14 @@ impl Muxer {
         let is_key =
             is_marked || (!self.marks_key_frames && nal::is_key_frame(codec, &[parameter_sets, bytes].concat()));
         if is_key || self.tables_ticks.is_some() {
-            let (field, sets) = (self.begin_timed(frame, is_key, out), if is_key { parameter_sets } else { &[] });
+            // Only the picture parameter set, which is the last, can change between key frames.
+            let start = match memchr::memmem::rfind(parameter_sets, b"\0\0\0\x01") {
+                _ if is_key => 0,
+                Some(last) if self.parameter_sets != parameter_sets => last,
+                _ => parameter_sets.len(),
+            };
+            parameter_sets.clone_into(&mut self.parameter_sets);
+            let (field, sets) = (self.begin_timed(frame, is_key, out), &parameter_sets[start..]);
             self.write(VIDEO_PID, &field, &[&pes_header(0xE0, frame, None)[..], delimiter, sets, bytes].concat(), out);
         }
     }

@@ -149,3 +149,25 @@ fn only_plain_transport_streams_are_taken_for_one() {
     assert!(is_one("film.ts", 0) && is_one("film.ts", 100));
     assert!(!is_one("film.m2ts", 0) && !is_one("film.mkv", 0));
 }
+
+#[test]
+fn a_window_that_ran_ahead_of_what_was_stored_goes_on_from_what_was() {
+    let (first, mut ahead, mut whole) = (feed(0, 300, 25), Window::new(0), Window::new(0));
+    let (stored, appended) = (first.len() / 376 * 188, feed(0, 200, 25));
+    let stream = [&first[..stored], &appended].concat();
+    ahead.push(&first);
+    ahead.truncate(stored as u64);
+    ahead.push(&stream[ahead.position() as usize..]);
+    whole.push(&stream);
+    assert_eq!(ahead.segments_from(0, true), whole.segments_from(0, true));
+}
+
+#[test]
+fn a_picture_parameter_set_that_changes_between_key_frames_is_written_once() {
+    let (mut muxer, mut out) = (Muxer::new(Some(VideoCodec::H264), false), Vec::new());
+    for (kind, set) in [(5, b"old"), (1, b"old"), (1, b"new"), (1, b"new")] {
+        let frame = Frame { bytes: &[0, 0, 0, 1, kind, 0xAA], presentation_ticks: 0, decode_ticks: 0 };
+        muxer.picture(&frame, &[&b"\0\0\0\x01\x67seq\0\0\0\x01\x68"[..], set].concat(), &mut out);
+    }
+    assert_eq!([b"seq", b"old", b"new"].map(|text| memchr::memmem::find_iter(&out, text).count()), [1, 1, 1]);
+}

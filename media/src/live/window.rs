@@ -79,6 +79,14 @@ impl Window {
         self.segmenter.position()
     }
 
+    /// Forgets the segments that reach past `end`. A writer lists bytes that it has yet to store, and may die before it does.
+    pub fn truncate(&mut self, end: u64) {
+        if self.segments.back().is_some_and(|last| last.range.end > end) {
+            self.segments.retain(|segment| segment.range.end <= end);
+            self.segmenter = self.segments.back().map_or_else(|| Segmenter::at(self.origin), Segmenter::after);
+        }
+    }
+
     /// Takes the next bytes of the recording.
     pub fn push(&mut self, bytes: &[u8]) {
         self.segments.extend(self.segmenter.push(bytes));
@@ -129,7 +137,7 @@ impl Window {
         let (first, segments) = self.segments_from(oldest.map_or(u64::MAX, |it| it.range.start), false);
         let (mut end, mut stated) = (0, Bytes::new());
         let encode = |Segment { range, tables, duration, is_after_break }| EncodedSegment {
-            skipped_bytes: range.start - std::mem::replace(&mut end, range.end),
+            skipped_bytes: range.start.saturating_sub(std::mem::replace(&mut end, range.end)),
             bytes: range.end - range.start,
             duration_ms: duration.as_millis().try_into().unwrap_or(u32::MAX),
             is_after_break,

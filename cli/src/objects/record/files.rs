@@ -1,12 +1,19 @@
 //! Writes a feed to one recording, or with `--segment` to one after another.
 
-use std::time::{Duration, SystemTime};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant, SystemTime},
+};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use capstan_client::{Client, Error, RecordOptions, Recorder};
 use capstan_media::live::{Piece, Splitter};
 use capstan_proto::units::format_bytes;
-use tokio::{io::AsyncWriteExt, task::JoinSet};
+use tokio::{io::AsyncWriteExt, time::timeout};
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::camera::Event;
 use crate::{
@@ -17,8 +24,9 @@ use crate::{
 
 /// If the next file cannot be begun, the present one goes on for this long before that is tried again.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
-/// The most files that are being finished at once, each of which has a buffer.
-const MAX_FINISHING: usize = 4;
+/// How long a live feed is held up at a cut, and the most that any other is held up longer.
+const CUT_TIMEOUT: Duration = Duration::from_secs(1);
+const MAX_GAINED: Duration = Duration::from_secs(10);
 
 pub(super) struct Files {
     client: Client,
@@ -26,9 +34,13 @@ pub(super) struct Files {
     format: Format,
     recorder: Recorder,
     cutting: Option<(Splitter, Names)>,
-    /// The earlier files, each of which gives whether it was finished.
-    finishing: JoinSet<bool>,
-    unfinished: u64,
+    file_length: Duration,
+    file_began: Instant,
+    /// The next file, if a cut has been put off while that is being begun.
+    next: Option<AbortOnDropHandle<Result<Recorder>>>,
+    /// The finishing of the file before, and how many could not be finished.
+    finishing: TaskTracker,
+    unfinished: Arc<AtomicU64>,
 }
 
 /// Names files by the time at which they begin.
@@ -53,14 +65,20 @@ impl Files {
             let verb = if recorder.info().size > 0 { "appending to" } else { "recording" };
             output::note(format_args!("{verb} {place}"));
         }
+        // Only a tracker that is closed can be waited for. It still takes tasks.
+        let finishing = TaskTracker::new();
+        finishing.close();
         Ok(Self {
             client: client.clone(),
             options,
             format,
             recorder,
             cutting,
-            finishing: JoinSet::new(),
-            unfinished: 0,
+            file_length: file_length.unwrap_or_default(),
+            file_began: Instant::now(),
+            next: None,
+            finishing,
+            unfinished: Arc::default(),
         })
     }
 
@@ -83,39 +101,52 @@ impl Files {
         Ok(())
     }
 
-    /// Goes on in a new file, under the same reservation. No frame is worth losing for a cut, so a failure only puts it off.
+    /// Goes on in a new file, under the same reservation. No frame is worth losing for a cut, so if that file is not there
+    /// soon, the cut is put off.
     async fn cut(&mut self) {
-        while self.finishing.len() >= MAX_FINISHING {
-            self.join_next().await;
-        }
         let (splitter, names) = self.cutting.as_mut().expect("only a splitter cuts");
-        let (place, options) = (names.next(SystemTime::now()), self.options.clone().follows(&self.recorder));
-        match self.client.record(&place.bucket, &place.key, options).await {
+        // A feed that has come faster than it plays can wait for as long as it has gained.
+        let gained = self.file_length.saturating_sub(self.file_began.elapsed()).min(MAX_GAINED);
+        let time_limit = if self.next.is_some() { Duration::ZERO } else { CUT_TIMEOUT + gained };
+        let next = self.next.get_or_insert_with(|| {
+            let (client, earlier) = (self.client.clone(), self.finishing.clone());
+            let (place, options) = (names.next(SystemTime::now()), self.options.clone().follows(&self.recorder));
+            AbortOnDropHandle::new(tokio::spawn(async move {
+                // A reservation is handed on only once the file that had it before is finished.
+                earlier.wait().await;
+                let begun = client.record(&place.bucket, &place.key, options).await;
+                begun.with_context(|| format!("cannot begin {place}"))
+            }))
+        });
+        let Ok(begun) = timeout(time_limit, next).await else { return splitter.cut_within(Duration::ZERO) };
+        self.next = None;
+        match begun.map_err(anyhow::Error::from).flatten() {
             Ok(next) => {
                 let (last, format) = (std::mem::replace(&mut self.recorder, next), self.format);
-                let name = format!("{}/{}", last.info().bucket, last.info().key);
-                let complain = move |error| output::note(format_args!("warning: cannot finish {name}: {error}"));
-                self.finishing.spawn(async move { finish(last, format).await.map_err(complain).is_ok() });
+                let (name, unfinished) =
+                    (format!("{}/{}", last.info().bucket, last.info().key), self.unfinished.clone());
+                self.file_began = Instant::now();
+                self.finishing.spawn(async move {
+                    if let Err(error) = finish(last, format).await {
+                        output::note(format_args!("warning: cannot finish {name}: {error}"));
+                        unfinished.fetch_add(1, Relaxed);
+                    }
+                });
             }
             Err(error) => {
-                output::note(format_args!("warning: cannot begin {place}, so the present file goes on: {error}"));
+                output::note(format_args!("warning: {error:#}; the present file goes on"));
                 splitter.cut_within(RETRY_AFTER);
             }
         }
     }
 
-    async fn join_next(&mut self) {
-        self.unfinished += u64::from(matches!(self.finishing.join_next().await, Some(Ok(false) | Err(_))));
-    }
-
     pub(super) async fn finish(mut self) -> Result<()> {
+        self.next = None;
         let held = self.cutting.as_mut().map(|(splitter, _)| splitter.finish()).unwrap_or_default();
         let written = write(&mut self.recorder, &held).await;
-        while !self.finishing.is_empty() {
-            self.join_next().await;
-        }
+        self.finishing.wait().await;
         written.and(finish(self.recorder, self.format).await)?;
-        match self.unfinished {
+        match self.unfinished.load(Relaxed) {
             0 => Ok(()),
             count => Err(anyhow!("could not finish {}; each is named above", output::counted(count, "earlier file"))),
         }
