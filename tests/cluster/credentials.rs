@@ -59,6 +59,11 @@ fn only_the_secret_administers() {
         "v1.Versions/",
         "v1.Properties/",
         "v1.Windows/",
+        "Recordings/BeginRecording",
+        "Recordings/ReportRecordings",
+        "Recordings/GetRecording",
+        "/AppendTail",
+        "/ReadTail",
         "/ReadEvents",
         "EventRules",
         "/GetLifecycle",
@@ -72,7 +77,10 @@ fn only_the_secret_administers() {
     let viewings = ["/AdmitViewer", "/RenewViewings", "/CopyRenewal", "/FindPlaylists", "/ReportViewings"];
     let roles = [
         ("node", vec!["/RegisterNode", "/ReportNode", "/GetStatus", "Checkup/"]),
-        ("gateway", [&objects[..], &viewings, &["/GetKey", "/GetStatus", "Checkup/", "Titles/"]].concat()),
+        (
+            "gateway",
+            [&objects[..], &viewings, &["/GetKey", "/GetStatus", "Checkup/", "Titles/", "/ListRecordings"]].concat(),
+        ),
         ("client", objects.to_vec()),
     ];
     let everyones = ["/grpc.", "/ListMembers", "/ReadBlock", "/RenewCredentials", "/Join"];
