@@ -16,7 +16,7 @@ use super::{
 use crate::{
     disk::{Compactor, DiskIo},
     queue::Work,
-    store::{Batch, BufferPool, Frames, Origin, Reservation, SpaceRequest, Store, Written, stored_bytes},
+    store::{Batch, BufferPool, Frames, Origin, Reservation, SpaceRequest, Store, Stretch, Written, stored_bytes},
     telemetry,
     threads::blocking,
 };
@@ -191,24 +191,43 @@ impl Sealer<'_> {
 
     async fn write_run(&self, jobs: Vec<Placed>, turn: &tokio::sync::Mutex<()>) -> Vec<Result<Written, Failure>> {
         let pool = self.pool.clone();
-        let frame = move |(job, reservation): Placed| {
-            let (reservation, mut frames) = (reservation?, Frames::new(&pool, job.length));
-            job.pieces.iter().for_each(|piece| frames.append(piece));
-            Ok::<_, Failure>((job.block, job.deadline, reservation, frames.seal(job.block, job.checksum)?))
+        let lay_out = move || {
+            let (mut ready, mut outcomes) = (Vec::new(), Vec::new());
+            for (job, reservation) in jobs {
+                outcomes.push(reservation.and_then(|reservation| {
+                    let mut frames = Frames::new(&pool, job.length);
+                    job.pieces.iter().for_each(|piece| frames.append(piece));
+                    ready.push((reservation, frames.seal(job.block, job.checksum)?));
+                    Ok((job.block, job.deadline))
+                }));
+            }
+            (Stretch::join(ready, &pool), outcomes)
         };
         let turn = turn.lock().await;
-        let framed: Vec<_> = blocking(move || jobs.into_iter().map(frame).collect()).await;
+        let (stretches, outcomes) = blocking(lay_out).await;
         drop(turn);
-        let writes = framed.into_iter().map(|framed| async move {
-            let (block, deadline, reservation, sealed) = framed?;
+        let (deadlines, mut writes): (Vec<_>, _) = (outcomes.iter().flatten().map(|it| it.1).collect(), Vec::new());
+        let mut first = 0;
+        for stretch in stretches {
+            let ((position, bytes), count) = (stretch.transfer(), stretch.blocks());
+            let write = self.io.run(self.work(deadlines[first], position, bytes), move |_| stretch.write());
+            first += count;
+            writes.push(async move {
+                match write.await {
+                    Ok(written) => written.into_iter().map(Ok).collect::<Vec<_>>(),
+                    Err(failure) => (0..count).map(|_| Err(failure.clone())).collect(),
+                }
+            });
+        }
+        let mut written = join_all(writes).await.into_iter().flatten();
+        let finish = |outcome: Result<(BlockId, Instant), Failure>| {
+            let (block, _) = outcome?;
+            let put = written.next().expect("each block that was laid out has an outcome")?;
             // A deletion of the blob that came before the reservation would not have revoked it.
-            if self.table.lock().get(block).is_none() {
-                return Err(Failure::new(Reason::Conflict, "the tail has been dropped"));
-            }
-            let work = self.work(deadline, reservation.position(), stored_bytes(reservation.length()));
-            self.io.run(work, move |_| reservation.write(&sealed)).await
-        });
-        join_all(writes).await
+            let is_wanted = self.table.lock().get(block).is_some();
+            is_wanted.then_some(put).ok_or_else(|| Failure::new(Reason::Conflict, "the tail has been dropped"))
+        };
+        outcomes.into_iter().map(finish).collect()
     }
 
     async fn reserve(&self, job: &Job, run_bytes: u64) -> Result<Reservation, Failure> {
