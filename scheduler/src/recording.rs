@@ -23,6 +23,10 @@ const PLANNED_SHARE: f64 = 0.86;
 const SYNCS_PER_SECOND: f64 = 4.0;
 /// Streams that are being crowded out take less time than they need, so what they take counts for this much more.
 const STREAM_WEIGHT: f64 = 2.0;
+/// Short blocks cost about this many more syncs in each round, once recordings take `BUSY_SHARE` of a disk.
+const FURTHER_SYNCS: f64 = 2.0;
+const BUSY_SHARE: f64 = 0.4;
+const NEARLY_ALL: f64 = 0.995;
 /// A write that is not yet due waits while streams press the disk harder than this, or than the second figure if it
 /// needs no seek.
 const YIELDING_PRESSURE: f64 = 0.45;
@@ -60,6 +64,12 @@ pub fn overhead(disk: &DiskProfile) -> f64 {
     // A solid-state disk goes on reading while it syncs.
     let seconds = if disk.is_rotational() { disk.sync_seconds + disk.near_positioning_seconds } else { 0.0 };
     seconds / ROUND_SECONDS / (1.0 - BEST_EFFORT_SHARE)
+}
+
+/// The further fraction that streams cannot have on a disk whose recordings take `share`. Beside streams they turn to short
+/// blocks, which need more syncs and break up the arm's sweeps. It never fills the disk, so it keeps no recording out.
+pub fn kept_from_streams(disk: &DiskProfile, share: f64) -> f64 {
+    (FURTHER_SYNCS * overhead(disk) * (share / BUSY_SHARE).min(1.0)).min(NEARLY_ALL - share).max(0.0)
 }
 
 /// The recordings' operations that wait for one disk, in order of deadline.

@@ -57,8 +57,8 @@ pub(super) fn load_of<'a>(
             load.add(Resource::OutletMemory(session), None, buffer_bytes(rate) as f64 / outlet.memory_bytes as f64);
         }
     }
-    // For each device, the tails that it can expect to have, and what it costs to have any.
-    let mut tails = BTreeMap::<Resource, (f64, f64)>::new();
+    // For each device, the tails that it can expect to have, the time that they take, and its profile.
+    let mut tails = BTreeMap::<Resource, (f64, f64, _)>::new();
     for (copies, rates) in by_copies {
         let fractions = fractions(copies, supply);
         let mut of_nodes = BTreeMap::<NodeId, f64>::new();
@@ -79,10 +79,14 @@ pub(super) fn load_of<'a>(
                 load.add(device_of(disk), lost, fraction * time);
                 link.inspect(|link| load.add(Resource::NodeLink(node.id), lost, fraction * link));
             }
-            tails.entry(device_of(disk)).or_insert((0.0, recording::overhead(profile))).0 += fraction * sum(&|_| 1.0);
+            let (count, share, _) = tails.entry(device_of(disk)).or_insert((0.0, 0.0, profile));
+            (*count, *share) = (*count + fraction * sum(&|_| 1.0), *share + fraction * time);
         }
     }
-    tails.into_iter().for_each(|(device, (count, overhead))| load.add(device, None, count.min(1.0) * overhead));
+    for (device, (count, share, profile)) in tails {
+        let overhead = count.min(1.0) * recording::overhead(profile);
+        load.add(device, None, overhead + recording::kept_from_streams(profile, share + overhead));
+    }
     load
 }
 

@@ -42,6 +42,7 @@ const UNUSED_TIME: Duration = Duration::from_secs(3);
 /// some spare ones, it is logged afresh.
 const MOST_WASTE: u64 = 3;
 const SPARE_SEGMENTS: u64 = 4;
+const MOST_EXTRA_SEGMENTS: usize = 16;
 const MAX_SEGMENTS: usize = ((MOST_WASTE + 1) * DISK_TAIL_BYTES / SEGMENT_BYTES as u64) as usize;
 
 #[derive(Deserialize, Serialize)]
@@ -82,14 +83,17 @@ impl TailLog {
             saved => saved?,
         };
         let Some(Saved { salt, segments, .. }) = saved else { return Ok((log, Vec::new())) };
-        (log.salt, log.used) = (salt.0, store.retake_segments(&segments).into_iter().map(Arc::new).collect());
+        log.salt = salt.0;
         let (pool, mut records) = (BufferPool::default(), Vec::new());
-        for segment in &log.used {
+        for segment in store.retake_segments(&segments) {
             let read =
                 segment.read(&pool).inspect_err(|error| tracing::warn!(disk = ?dir, "a tail may be lost: {error}"));
             let found = decode_log(&read.unwrap_or_default(), log.salt).map_err(|error| NodeError::disk(dir, error))?;
             let wanted = found.into_iter().filter(|record| store.pin(record.block).is_none());
+            let count = records.len();
             records.extend(wanted.map(|record| LogRecord { data: record.data.to_vec().into(), ..record }));
+            // If all were taken to be in use, the log would have to grow at every start.
+            if records.len() > count { &mut log.used } else { &mut log.free }.push_back(Arc::new(segment));
         }
         Ok((log, records))
     }
@@ -180,10 +184,11 @@ impl TailLog {
         Ok(count)
     }
 
-    /// Adds at least `least` segments, and a quarter of what there is if the disk has room for that.
+    /// Adds at least `least` segments, and up to a quarter of what there is if the disk has room for that.
     async fn grow(&mut self, io: &DiskIo, least: usize) -> Result<(), Failure> {
         let mut addresses: Vec<_> = self.used.iter().chain(&self.free).map(|segment| segment.address()).collect();
-        let wanted = least.max(addresses.len() / 4).min(MAX_SEGMENTS.saturating_sub(addresses.len()));
+        let wanted =
+            least.max((addresses.len() / 4).min(MOST_EXTRA_SEGMENTS)).min(MAX_SEGMENTS.saturating_sub(addresses.len()));
         let (path, salt) = (self.path.clone(), HexId(self.salt));
         let grow = move |store: &Arc<Store>| {
             let mut added = Vec::new();

@@ -26,7 +26,7 @@ pub(super) const URGENT_DEADLINE: Duration = Duration::from_millis(200);
 /// The same for a block that is safe in the log, from when it was sealed. After that such blocks fall due one by one at the
 /// rate below, so that a disk which viewers have filled pays its debt without stalling them.
 const LOGGED_DEADLINE: Duration = Duration::from_secs(9);
-const OVERDUE_BYTES_PER_SECOND: f64 = 6e6;
+const OVERDUE_BYTES_PER_SECOND: f64 = 4e6;
 /// How long a hard disk gathers tails for one batch.
 const UNLOGGED_GATHERING: Duration = Duration::from_millis(450);
 const LOGGED_GATHERING: Duration = Duration::from_millis(1000);

@@ -24,6 +24,8 @@ use crate::store::{LogRecord, StoreError, stored_bytes};
 const IDLE_TIME: Duration = Duration::from_secs(10);
 /// Tails are cut short only once this much of their writing is beyond the budget, which wavers.
 const SHEDDING_RATIO: f64 = 0.9;
+/// Beyond this backlog all are, since a writer has no room for a second whole block to wait.
+const SHEDDING_BACKLOG: Duration = Duration::from_secs(4);
 const MAX_LISTED: usize = 4096;
 /// How long a stored tail can still be read.
 const LINGER: Duration = Duration::from_millis(1500);
@@ -122,7 +124,7 @@ impl TailTable {
             self.tails.values_mut().filter(|tail| tail.stage == Stage::Open && !tail.is_over_budget).collect();
         logged.sort_unstable_by_key(|tail| tail.length);
         for tail in logged {
-            if self.budget.covers(SHEDDING_RATIO * written) {
+            if self.budget.covers(SHEDDING_RATIO * written) && self.backlog < SHEDDING_BACKLOG {
                 break;
             }
             (tail.is_over_budget, written) = (true, written - tail.bytes_per_second);
