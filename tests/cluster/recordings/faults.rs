@@ -91,6 +91,8 @@ fn a_disk_is_drained_while_it_has_tails() {
     cluster.block_on(admin.wait_for_drain(&[1], |_| {})).unwrap();
     send(&cluster, &mut recorder, &data.slice(9 * MIB..14 * MIB));
     cluster.block_on(recorder.finish()).unwrap();
+    // A block is stored in one copy if a node is slow to answer, and repair makes the other.
+    cluster.answered("wait --timeout 100s").ok();
     let blocks = cluster.block_on(async { cluster.client().open("media", "feed").await?.blocks().await }).unwrap();
     assert!(blocks.iter().all(|block| block.disk_ids == [2, 3]), "{blocks:?}");
     cluster.expect("feed", &data);

@@ -24,8 +24,10 @@ fn try_record(cluster: &Cluster, key: &str) -> Result<Recorder, Error> {
     cluster.block_on(cluster.client().record("media", key, RecordOptions::new(RATE)))
 }
 
+/// The tests share one disk, which has no room for a recording while the others keep it busy.
 fn record(cluster: &Cluster, key: &str) -> Recorder {
-    try_record(cluster, key).unwrap()
+    let is_answer = |outcome: &Result<Recorder, Error>| !matches!(outcome, Err(Error::NoRoom { .. }));
+    wait_for("there is room to record", || Some(try_record(cluster, key)).filter(is_answer)).unwrap()
 }
 
 fn send(cluster: &Cluster, recorder: &mut Recorder, data: &Data) {
