@@ -86,8 +86,12 @@ fn a_large_cluster_is_forecast_as_if_it_had_been_filled_at_random() {
     let mut model = Model::new(Headroom::Node, DEFAULT_CUSHION_SLOTS);
     (0..nodes).for_each(|_| model.add_node(&machine, 0.0));
     let storage = Storage { shape: Shape::RANDOM, copies: 2.0, block_bytes: DEFAULT_BLOCK_BYTES };
-    let title = model.store(storage, 96 * GIB, &mut StdRng::seed_from_u64(1), 0.0).unwrap();
-    assert_near(plan.viewers.into(), model.status(&title, rate, 0.0).room.into(), 0.05);
+    // Each title is on a few copysets of its own, and the forecast is for viewers who are spread over the library.
+    let mut random = StdRng::seed_from_u64(1);
+    let titles: Vec<_> = (0..64).map(|_| model.store(storage, 3 * GIB, &mut random, 0.0).unwrap()).collect();
+    let sets = titles.iter().flat_map(|title| title.blocks()).map(|block| block.disk_ids.clone()).collect();
+    let library = model.store_on(storage, sets, 0.0).unwrap();
+    assert_near(plan.viewers.into(), model.status(&library, rate, 0.0).room.into(), 0.05);
 }
 
 #[test]
