@@ -63,7 +63,7 @@ fn assert_smooth(outcome: &Outcome, measured: u32) {
 #[test]
 fn each_scheduler_lets_in_what_it_does_on_a_real_disk_and_nobody_stalls() {
     use Scheduler::*;
-    for (scheduler, measured) in [(DeadlineScan, 102), (Scan, 87), (Fifo, 67), (BubbleUp, 50), (FixedStretch, 50)] {
+    for (scheduler, measured) in [(DeadlineScan, 102), (Scan, 97), (Fifo, 67), (BubbleUp, 71), (FixedStretch, 71)] {
         assert_smooth(&outcome(1, 150, |it| it.hardware.scheduler = scheduler), measured);
     }
 }
