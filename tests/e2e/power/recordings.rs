@@ -61,6 +61,8 @@ fn power_cuts_cost_a_recording_only_its_last_moments() {
         assert!(lost <= MOST_LOST);
         kept = finished.end;
         room.cluster.expect("feed", &feed.slice(0..kept));
+        // The longest tail may have reached only one disk, and repair then makes its other copy.
+        room.cluster.answered("wait --timeout 100s").ok();
         room.cluster.verdict().ok();
     }
 }
