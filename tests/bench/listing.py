@@ -45,7 +45,7 @@ def bucket(home: Path) -> Iterator[tuple[Cluster, dict[str, str]]]:
 def time_pages(*buckets: tuple[Cluster, dict[str, str]]) -> list[dict[str, float]]:
     """For each bucket, whose keys are as `fill` makes them, the median seconds for each kind of page.
 
-    The buckets take turns request by request, since the machine's own speed drifts by more than they differ.
+    The buckets take turns request by request, so that a drift in the machine's own speed favours none.
     """
     # Each with the element that it must have so many of.
     pages = {
